@@ -1,0 +1,89 @@
+//! `qu backup` and `qu restore`.
+
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+
+use super::{
+    item::mutate,
+    output::{Consent, now_at, say},
+};
+use crate::{
+    control::Client,
+    model::text::whole_seconds,
+    protocol::{
+        MUTATION_LIMIT,
+        control::{GetCluster, GetItems, TakeBackup},
+    },
+    state::{
+        Backup, Mutation,
+        seal::{seal, unseal},
+    },
+    storage::files,
+};
+
+#[derive(Args)]
+pub struct Save {
+    /// Where to write it, or - for standard output. It holds the alerts' passwords
+    file: PathBuf,
+}
+
+impl Save {
+    pub async fn run(self, daemon: &Client) -> Result<()> {
+        let backup = daemon.call(TakeBackup {}).await?;
+        if daemon.call(GetCluster {}).await?.master.is_none() {
+            writeln!(std::io::stderr(), "warning: this node follows no master, so its copy may be behind")?;
+        }
+        let sealed = seal("backup", &backup);
+        if self.file == Path::new("-") {
+            return std::io::stdout()
+                .write_all(&sealed)
+                .and_then(|()| std::io::stdout().flush())
+                .context("cannot write the backup");
+        }
+        // Renaming over a device or a link would destroy it.
+        if self.file.symlink_metadata().is_ok_and(|found| !found.is_file()) {
+            bail!("{} is not a regular file; name one, or - for standard output", self.file.display());
+        }
+        files::write(&self.file, &sealed, files::PRIVATE)?;
+        say!("saved {} of version {} to {}", contents(&backup), backup.version, self.file.display());
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Restore {
+    /// A file from `qu backup`, or - for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    consent: Consent,
+}
+
+impl Restore {
+    pub async fn run(self, daemon: &Client) -> Result<()> {
+        if self.file == Path::new("-") && !self.consent.yes {
+            bail!("a restore from standard input cannot ask, so it needs -y");
+        }
+        let sealed = files::read_input(&self.file, MUTATION_LIMIT as u64)?;
+        let backup: Backup =
+            unseal("backup", &sealed).with_context(|| format!("cannot restore {}", self.file.display()))?;
+        let (present, restored) = (daemon.call(GetItems {}).await?.value, contents(&backup));
+        self.consent.ask(&format!(
+            "replace the present {} checks and {} alerts with the {restored} of {}?",
+            present.checks.len(),
+            present.alerts.len(),
+            whole_seconds(backup.taken_at)
+        ))?;
+        let version = mutate(daemon, Mutation::Restore(backup)).await?;
+        say!("restored {restored} {}", now_at(version));
+        Ok(())
+    }
+}
+
+fn contents(backup: &Backup) -> String {
+    format!("{} checks and {} alerts", backup.checks.len(), backup.alerts.len())
+}

@@ -1,0 +1,148 @@
+//! `qu enroll`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Subcommand;
+use jiff::Timestamp;
+
+use super::{
+    item::mutate,
+    output::{Consent, Format, now_at, or_dash, say, table},
+    serve::Listen,
+};
+use crate::{
+    control::Client,
+    home::{Setup, enroll},
+    model::{
+        Period, Token,
+        text::{list, whole_seconds},
+    },
+    protocol::control::{CreateToken, ListTokens, TokenStatus},
+    settings::DataDir,
+    state::Mutation,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a token for one new node
+    Create {
+        /// A name to approve or revoke it by
+        #[arg(long, default_value = "", hide_default_value = true)]
+        name: String,
+        /// How long it can be used, 168h at most
+        #[arg(long, value_name = "DURATION", default_value = "1h")]
+        ttl: Period,
+        /// Admit the node without `qu enroll approve`
+        #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        auto_approve: Option<bool>,
+    },
+    /// Show the tokens, and the nodes that await approval
+    List(Format),
+    /// Admit the node that has used a token
+    Approve {
+        #[arg(value_name = "ID_OR_NAME")]
+        token: String,
+    },
+    /// Withdraw a token
+    Revoke {
+        #[arg(value_name = "ID_OR_NAME")]
+        token: String,
+    },
+    /// Set this node up as a member; needs no daemon
+    Join {
+        token: String,
+        #[command(flatten)]
+        listen: Listen,
+        #[command(flatten)]
+        consent: Consent,
+    },
+}
+
+impl Command {
+    pub async fn run(self, daemon: &Client) -> Result<()> {
+        match self {
+            Self::Create { name, ttl, auto_approve } => {
+                let auto_approve = auto_approve.unwrap_or(false);
+                announce(
+                    &daemon.call(CreateToken { name: name.clone(), ttl, auto_approve }).await?,
+                    &name,
+                    auto_approve,
+                );
+            }
+            Self::List(format) => format.print(&daemon.call(ListTokens {}).await?, |tokens| tokens_table(tokens))?,
+            Self::Approve { token } => {
+                let version = mutate(daemon, Mutation::ApproveEnrollment(token.clone())).await?;
+                say!("approved {token} {}", now_at(version));
+            }
+            Self::Revoke { token } => {
+                let version = mutate(daemon, Mutation::RevokeEnrollment(token.clone())).await?;
+                say!("revoked {token} {}", now_at(version));
+            }
+            Self::Join { token, listen, consent } => join(&token.parse()?, listen, consent).await?,
+        }
+        Ok(())
+    }
+}
+
+fn announce(token: &Token, name: &str, auto_approve: bool) {
+    let Token { id, expires_at, .. } = token;
+    say!("enrollment token created.\n  id          : {id}");
+    if !name.is_empty() {
+        say!("  name        : {name}");
+    }
+    say!(
+        "  expires at  : {}  ({} from now)",
+        whole_seconds(*expires_at),
+        time_left(*expires_at).unwrap_or(Period::seconds(0))
+    );
+    match auto_approve {
+        true => say!("  approval    : auto (whoever holds the token becomes a member)"),
+        false => say!("  approval    : manual (run `qu enroll approve {id}` once it has been used)"),
+    }
+    say!("\nrun on the new host:\n  qu enroll join {}\n\nto withdraw it: qu enroll revoke {id}", token.encode());
+}
+
+fn time_left(until: Timestamp) -> Option<Period> {
+    let left = Duration::try_from(until.duration_since(Timestamp::now())).ok()?;
+    Some(Period::seconds(left.as_secs_f64().round() as u64))
+}
+
+fn tokens_table(tokens: &[TokenStatus]) -> String {
+    if tokens.is_empty() {
+        return "no outstanding enrollment tokens.".into();
+    }
+    let row = |TokenStatus { id, name, auto_approve, expires_at, pending_join }: &TokenStatus| {
+        let approval = if *auto_approve { "auto" } else { "manual" };
+        let expires = time_left(*expires_at).map_or("EXPIRED".into(), |left| left.to_string());
+        let joiner = pending_join.as_ref().map(|joiner| format!("{:.12} @ {}", joiner.node_id, joiner.advertise));
+        [id.clone(), or_dash(name.clone()), approval.into(), expires, or_dash(joiner.unwrap_or_default())]
+    };
+    table(["ID", "NAME", "APPROVAL", "EXPIRES", "PENDING JOINER"], tokens.iter().map(row))
+}
+
+async fn join(token: &Token, listen: Listen, consent: Consent) -> Result<()> {
+    let dir = DataDir::from_environment();
+    let setup = Setup::read_new(&dir, listen.into_layer())?;
+    say!(
+        "generated local identity: {}\nadvertise:                {}",
+        setup.settings.node_id,
+        setup.settings.advertise
+    );
+    consent
+        .ask(&format!("join the cluster at {}?", list(token.endpoints.iter().map(|endpoint| &endpoint.advertise))))?;
+
+    let enroll::Enrolled { through, roster, is_approved } = enroll::join(&dir, &setup, token).await?;
+    let member = roster.all().find(|peer| peer.holds(&through.fingerprint)).map(|peer| peer.node_id.to_string());
+    say!("cluster endpoint:         {}", through.advertise);
+    say!("cluster node id:          {}", or_dash(member.unwrap_or_default()));
+    say!("cluster fingerprint:      {}  (as in the token)\n", through.fingerprint);
+    match is_approved {
+        true => say!("enrollment accepted; now run `qu serve`"),
+        false => say!(
+            "enrollment submitted; run `qu enroll approve {}` on a member, and `qu serve` here, in either order",
+            token.id
+        ),
+    }
+    Ok(())
+}

@@ -1,0 +1,101 @@
+//! What `qu check` and `qu alert` do alike.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::output::{now_at, say};
+use crate::{
+    control::{Client, ControlError},
+    model::{Alert, Check, Item},
+    protocol::control::{Call, GetAlert, GetCheck, Mutate, Versioned},
+    state::{Change, Diff, Mutation, RefusalKind},
+};
+
+/// How often an edit starts over because someone else changed the same item first.
+const MOST_CONFLICTS: usize = 8;
+
+pub trait Editable: Item {
+    fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>>;
+    fn diff(change: Change<Self>) -> Diff;
+}
+
+impl Editable for Check {
+    fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
+        GetCheck { reference }
+    }
+
+    fn diff(change: Change<Self>) -> Diff {
+        Diff { checks: vec![change], ..Diff::default() }
+    }
+}
+
+impl Editable for Alert {
+    fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
+        GetAlert { reference }
+    }
+
+    fn diff(change: Change<Self>) -> Diff {
+        Diff { alerts: vec![change], ..Diff::default() }
+    }
+}
+
+pub async fn mutate(daemon: &Client, mutation: Mutation) -> Result<u64, ControlError> {
+    mutation.validate()?;
+    daemon.call(Mutate { mutation, manager: None }).await
+}
+
+pub struct Edited {
+    pub name: String,
+    pub version: u64,
+    pub is_changed: bool,
+}
+
+/// Reads an item, changes it and writes it back, without undoing what anyone did in between.
+pub async fn edit<T: Editable>(
+    daemon: &Client,
+    reference: &str,
+    change: impl Fn(&mut T) -> Result<()>,
+) -> Result<Edited> {
+    let mut conflicts = 0;
+    loop {
+        let Versioned { version: base_version, value: before } = daemon.call(T::getter(reference.to_owned())).await?;
+        let mut item = T::clone(&before);
+        change(&mut item)?;
+        let (name, is_changed) = (item.name().to_owned(), item != *before);
+        let diff = T::diff(Change::Update { id: before.id().to_owned(), item: Arc::new(item) });
+        match mutate(daemon, Mutation::ReplaceConfig { base_version, diff }).await {
+            Err(ControlError::Refused(refusal))
+                if refusal.kind == RefusalKind::Conflict && conflicts < MOST_CONFLICTS =>
+            {
+                conflicts += 1
+            }
+            written => return Ok(Edited { name, version: written?, is_changed }),
+        }
+    }
+}
+
+pub async fn switch<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
+    let set = |item: &mut T| {
+        *item.disabled_mut() = disabled;
+        Ok(())
+    };
+    let state = if disabled { "disabled" } else { "enabled" };
+    match edit(daemon, reference, set).await? {
+        Edited { name, version, is_changed: true } => say!("{state} {} {name} {}", T::NOUN, now_at(version)),
+        Edited { name, .. } => say!("{} {name} already {state}", T::NOUN),
+    }
+    Ok(())
+}
+
+/// Sets a field if its flag was given.
+pub fn set<T: Clone>(field: &mut T, flag: &Option<T>) {
+    flag.iter().for_each(|value| field.clone_from(value));
+}
+
+/// Sets a list from a comma-separated flag, which an empty value clears.
+pub fn set_list(field: &mut Vec<String>, flag: &Option<Vec<String>>) {
+    if let Some(entries) = flag {
+        *field = entries.iter().map(|entry| entry.trim().to_owned()).filter(|entry| !entry.is_empty()).collect();
+    }
+}

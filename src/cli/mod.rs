@@ -1,0 +1,143 @@
+//! The command line: one file for each noun, which parses, calls and prints.
+
+mod alert;
+mod backup;
+mod check;
+mod cluster;
+mod enroll;
+mod item;
+mod logging;
+mod node;
+mod output;
+mod serve;
+mod status;
+
+use std::{io::Write, process::ExitCode};
+
+use anyhow::Result;
+use clap::{ArgAction, Parser, Subcommand, error::ErrorKind};
+
+use self::output::say;
+use crate::{control::Client, operator, settings::socket_path};
+
+/// An uptime monitor in which every node probes, the nodes vote, and one elected master alerts once
+#[derive(Parser)]
+#[command(name = "qu", version = concat!("version ", env!("CARGO_PKG_VERSION")), disable_version_flag = true)]
+struct Cli {
+    /// Print the version
+    #[arg(short, long, action = ArgAction::Version)]
+    version: (),
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Set up this node's identity and data directory
+    Init(serve::Init),
+    /// Run the daemon, setting the node up first if need be
+    Serve(serve::Serve),
+    /// Show the cluster and the state of every check
+    Status(output::Format),
+    /// Manage checks
+    #[command(subcommand)]
+    Check(check::Command),
+    /// Manage the channels that are told of outages
+    #[command(subcommand)]
+    Alert(alert::Command),
+    /// Manage the members of the cluster
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Bring in a node with a one-use token
+    #[command(subcommand)]
+    Enroll(enroll::Command),
+    /// Show the keys that this node trusts
+    #[command(subcommand)]
+    Trust(node::Trust),
+    /// Manage this node's key
+    #[command(subcommand)]
+    Key(node::Key),
+    /// Change the master or the secret, or recover a lost majority
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+    /// Save the checks and alerts to a file
+    Backup(backup::Save),
+    /// Replace the checks and alerts with those of a backup
+    Restore(backup::Restore),
+    /// Sync UptimeCheck and UptimeAlert resources through the daemon beside it
+    Operator(serve::Operate),
+    /// Print the CustomResourceDefinitions
+    Crds {
+        /// Only this one
+        #[arg(value_parser = ["uptimechecks", "uptimealerts"])]
+        plural: Option<String>,
+    },
+}
+
+/// Runs the `qu` program with this process's arguments.
+pub fn run() -> ExitCode {
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            say!("{}", help.to_string().trim_end());
+            return ExitCode::SUCCESS;
+        }
+        Err(usage) => {
+            let _ = usage.print();
+            return ExitCode::FAILURE;
+        }
+    };
+    match start(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn start(command: Command) -> Result<()> {
+    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    let mut runtime = match command {
+        Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    // On one core too, a long piece of work must leave a thread for the heartbeats.
+    let workers = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8);
+    let runtime = runtime.worker_threads(workers).enable_all().build()?;
+    let result = runtime.block_on(dispatch(command, Client::new(socket_path())));
+    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+    result
+}
+
+async fn dispatch(command: Command, daemon: Client) -> Result<()> {
+    match command {
+        Command::Init(init) => init.run(),
+        Command::Serve(serve) => serve.run(daemon).await,
+        Command::Status(format) => status::show(&daemon, format).await,
+        Command::Check(command) => command.run(&daemon).await,
+        Command::Alert(command) => command.run(&daemon).await,
+        Command::Node(command) => command.run(&daemon).await,
+        Command::Enroll(command) => command.run(&daemon).await,
+        Command::Trust(command) => command.run(),
+        Command::Key(command) => command.run(&daemon).await,
+        Command::Cluster(command) => command.run(&daemon).await,
+        Command::Backup(save) => save.run(&daemon.patient()).await,
+        Command::Restore(restore) => restore.run(&daemon.patient()).await,
+        Command::Operator(operate) => operate.run(daemon).await,
+        Command::Crds { plural } => {
+            say!("{}", operator::definitions(plural.as_deref()).trim_end());
+            Ok(())
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_flags_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,104 @@
+//! `qu node`, `qu trust` and `qu key`.
+
+use anyhow::{Context, Result};
+use clap::Subcommand;
+
+use super::{
+    item::mutate,
+    output::{Consent, Format, now_at, say, table},
+    status::members,
+};
+use crate::{
+    control::Client,
+    identity::trust::{self, Trusted},
+    model::{Address, NodeId, text::whole_seconds},
+    protocol::control::{AddNode, GetCluster, InspectNode, RemoveNode, RotateKey},
+    settings::DataDir,
+    state::{Diff, Mutation, PeerChange},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show the members and the master
+    List(Format),
+    /// Add a running node that holds the cluster secret
+    Add {
+        #[arg(value_name = "HOST:PORT")]
+        address: Address,
+        #[command(flatten)]
+        consent: Consent,
+    },
+    /// Change the address at which a member is dialled
+    Edit {
+        id: NodeId,
+        /// The new address
+        #[arg(long, value_name = "HOST:PORT")]
+        address: Address,
+    },
+    /// Remove a member, live or dead
+    Remove { id: NodeId },
+}
+
+impl Command {
+    pub async fn run(self, daemon: &Client) -> Result<()> {
+        match self {
+            Self::List(format) => format.print(&daemon.call(GetCluster {}).await?, members)?,
+            Self::Add { address, consent } => {
+                let (id, fingerprint) = daemon.call(InspectNode { address: address.clone() }).await?;
+                say!("node id:     {id}\nfingerprint: {fingerprint}");
+                consent.ask("add this node?")?;
+                let version = daemon.call(AddNode { address, fingerprint }).await?;
+                say!("added node {id} {}", now_at(version));
+            }
+            Self::Edit { id, address } => {
+                let cluster = daemon.call(GetCluster {}).await?;
+                let peer = cluster.peers.into_iter().find(|peer| peer.node_id == id);
+                let from = peer
+                    .with_context(|| format!("no node {:?}; `qu node list` shows those there are", id.as_str()))?
+                    .advertise;
+                let diff = Diff {
+                    peers: vec![PeerChange::Move { node: id.clone(), from, to: address.clone() }],
+                    ..Diff::default()
+                };
+                let version =
+                    mutate(daemon, Mutation::ReplaceConfig { base_version: cluster.config_version, diff }).await?;
+                say!("updated peer {id} -> {address} {}", now_at(version));
+            }
+            Self::Remove { id } => {
+                let version = daemon.call(RemoveNode { node: id.clone() }).await?;
+                say!("removed {id} {}", now_at(version));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Trust {
+    /// Show the other members' keys; works without a daemon
+    List(Format),
+}
+
+impl Trust {
+    pub fn run(self) -> Result<()> {
+        let Self::List(format) = self;
+        let row = |Trusted { node_id, address, fingerprint, added_at, .. }: &Trusted| {
+            [node_id.to_string(), address.to_string(), fingerprint.to_string(), whole_seconds(*added_at)]
+        };
+        let entries = trust::read(&DataDir::from_environment().trust_file())?;
+        format.print(&entries, |entries| table(["NODE_ID", "ADDRESS", "FINGERPRINT", "ADDED"], entries.iter().map(row)))
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Key {
+    /// Give this node a new key, without a restart
+    Rotate,
+}
+
+impl Key {
+    pub async fn run(self, daemon: &Client) -> Result<()> {
+        say!("rotated key; the fingerprint is now {}", daemon.patient().call(RotateKey {}).await?);
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! Heartbeats between all members, and what this node concludes from them.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use tokio::{
+    task::JoinSet,
+    time::{MissedTickBehavior, interval},
+};
+
+use super::Node;
+use crate::{
+    clock,
+    members::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse, steps::has_quorum},
+    model::{Peer, RaftId},
+    protocol::peer::{CallError, Request, Response},
+};
+
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Neighbours {
+    pub liveness: Liveness,
+    /// Why the latest heartbeat to a peer failed. It may be heard from all the same, over a one-way link.
+    pub failures: BTreeMap<RaftId, CallError>,
+}
+
+impl Node {
+    pub(super) async fn send_heartbeats(self: Arc<Self>) -> Infallible {
+        let (mut ticks, mut calls) = (interval(HEARTBEAT_EVERY), JoinSet::new());
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            ticks.tick().await;
+            while calls.try_join_next().is_some() {}
+            let (roster, pulse) = (self.roster(), self.pulse());
+            for peer in roster.all().filter(|peer| peer.raft_id != self.me) {
+                calls.spawn(self.clone().beat(peer.raft_id, pulse.clone()));
+            }
+            let mut neighbours = self.neighbours.lock();
+            neighbours.liveness.keep_only(|id| roster.get(id).is_some());
+            neighbours.failures.retain(|id, _| roster.get(*id).is_some());
+        }
+    }
+
+    async fn beat(self: Arc<Self>, to: RaftId, pulse: Pulse) {
+        match self.peers.call(to, Request::Heartbeat(pulse), PATIENCE).await {
+            Ok(Response::Heartbeat(pulse, roster)) => {
+                roster.iter().for_each(|roster| self.peers.learn(roster));
+                let mut neighbours = self.neighbours.lock();
+                neighbours.liveness.hear(to, pulse, clock::now());
+                neighbours.failures.remove(&to);
+            }
+            Ok(_) => {}
+            Err(failure) => drop(self.neighbours.lock().failures.insert(to, failure)),
+        }
+    }
+
+    pub(super) fn answer_heartbeat(&self, from: RaftId, pulse: Pulse) -> Response {
+        let newer_roster = Some(self.roster()).filter(|roster| roster.version > pulse.roster_version);
+        self.neighbours.lock().liveness.hear(from, pulse, clock::now());
+        Response::Heartbeat(self.pulse(), newer_roster)
+    }
+
+    /// Whether `peer` answers at the address, and with the key, that it is given here.
+    pub(super) async fn answers_as(&self, peer: &Peer) -> Result<(), CallError> {
+        self.peers.call_at(peer, Request::Heartbeat(self.pulse()), PATIENCE).await.map(drop)
+    }
+
+    pub(super) fn pulse(&self) -> Pulse {
+        let (voters, live) = (self.consensus.view().seats.voters, self.live());
+        let unreached: Vec<RaftId> = self.neighbours.lock().failures.keys().copied().collect();
+        Pulse {
+            boot: self.boot,
+            priority: self.profile.priority,
+            reaches_majority: has_quorum(voters, |id| live.contains(&id) && !unreached.contains(&id)),
+            stopping: self.is_stopping.load(Ordering::Relaxed),
+            disk: if self.store.is_full() { DiskLevel::Full } else { self.world.disk() },
+            clock: self.world.wall_clock(),
+            roster_version: self.affiliation.lock().roster.version,
+        }
+    }
+
+    /// The members that were heard from lately, and this one.
+    pub fn live(&self) -> BTreeSet<RaftId> {
+        let (roster, neighbours, now) = (self.roster(), self.neighbours.lock(), clock::now());
+        let others = roster.all().map(|peer| peer.raft_id).filter(|id| neighbours.liveness.live(*id, now).is_some());
+        others.chain([self.me]).collect()
+    }
+
+    /// The live voters that are not on their way out, by name.
+    pub(super) fn live_voters(&self) -> Vec<Peer> {
+        let (voters, live) = (self.consensus.view().seats.voters, self.live());
+        let is_live_voter = |peer: &&Peer| voters.contains(&peer.raft_id) && live.contains(&peer.raft_id);
+        let mut peers: Vec<Peer> = self.roster().peers.iter().filter(is_live_voter).cloned().collect();
+        peers.sort_by(|a, b| a.node_id.cmp(&b.node_id));
+        peers
+    }
+
+    pub(super) fn has_quorum(&self) -> bool {
+        let live = self.live();
+        has_quorum(self.consensus.view().seats.voters, |id| live.contains(&id))
+    }
+
+    /// Until then, a peer that has not been heard from may only not have had its turn.
+    pub(super) fn can_tell_the_dead(&self) -> bool {
+        self.uptime() >= DEAD_AFTER
+    }
+
+    /// The peers that are not known to have stored roster `version`.
+    pub fn unaware_of_roster(&self, version: u64) -> Vec<String> {
+        let (roster, neighbours, now) = (self.roster(), self.neighbours.lock(), clock::now());
+        let is_aware =
+            |id| neighbours.liveness.live(id, now).is_some_and(|contact| contact.pulse.roster_version >= version);
+        let unaware = roster.peers.iter().filter(|peer| peer.raft_id != self.me && !is_aware(peer.raft_id));
+        unaware.map(|peer| peer.node_id.to_string()).collect()
+    }
+}

@@ -1,0 +1,202 @@
+//! One member of a cluster: the tasks that feed the pure decisions and carry out their effects.
+//!
+//! It touches the outside only through [`World`], [`Network`] and the store, so the simulation runs this very code.
+//!
+//! | Task | Runs on | Does |
+//! |---|---|---|
+//! | `heartbeat` | every node | tells peers that it is alive, and learns who else is |
+//! | `steward` | every node | keeps the roster on disk, and starts elections promptly |
+//! | `prober`, `reporter` | every node | run the probes that are due, and send the results to the master |
+//! | `office` | the leader | becomes master, runs `judge` and `seating`, and hands over |
+//! | `courier` | the master | delivers the outbox |
+
+mod answers;
+mod courier;
+mod guards;
+mod handover;
+mod heartbeat;
+mod judge;
+mod office;
+mod prober;
+mod reporter;
+mod seating;
+#[cfg(test)]
+mod simulation;
+mod status;
+mod steward;
+mod writes;
+
+use std::{
+    collections::BTreeMap,
+    convert::Infallible,
+    sync::{Arc, atomic::AtomicBool},
+    time::{Duration, Instant},
+};
+
+use futures_util::future::BoxFuture;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, RwLock},
+    task::JoinSet,
+};
+
+use self::{courier::Route, heartbeat::Neighbours, judge::Bench, office::Office, reporter::Findings};
+use crate::{
+    clock,
+    members::DiskLevel,
+    model::{Alert, Check, ClusterId, Key, NodeId, Outcome, RaftId, Roster},
+    notify::Letter,
+    outbox::SendFailure,
+    raft::{Consensus, RaftFailure, Replica, Tuning},
+    storage::{Affiliation, Store},
+    transport::{Network, Peers},
+    verdict::RoundCall,
+};
+
+/// Everything outside the cluster.
+pub trait World: Send + Sync {
+    fn wall_clock(&self) -> Timestamp;
+    fn random(&self) -> u64;
+    fn disk(&self) -> DiskLevel;
+    fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome>;
+    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>>;
+}
+
+#[derive(Debug, Clone)]
+pub struct Profile {
+    pub node_id: NodeId,
+    pub priority: i32,
+    pub cooldown: Duration,
+    pub tuning: Tuning,
+    pub most_probes: usize,
+}
+
+/// Why a node stopped running.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Ending {
+    /// It is no longer a member, and its store says so.
+    Retired(String),
+    /// Starting it again from its store will mend it.
+    Stuck(String),
+    Failed(String),
+}
+
+pub struct Node {
+    pub me: RaftId,
+    pub cluster: ClusterId,
+    pub replica: Arc<Replica>,
+    profile: Profile,
+    world: Arc<dyn World>,
+    store: Store,
+    peers: Peers,
+    consensus: Consensus,
+    boot: u64,
+    started: Instant,
+    is_ready: AtomicBool,
+    is_stopping: AtomicBool,
+    /// As it is in the store.
+    affiliation: Mutex<Affiliation>,
+    neighbours: Mutex<Neighbours>,
+    office: Mutex<Office>,
+    /// Held for the length of a handover, so that there is one at a time.
+    handing_over: tokio::sync::Mutex<()>,
+    /// Held while a change of members is judged and committed, so that two cannot each pass and together lose quorum.
+    changing_members: tokio::sync::Mutex<()>,
+    /// Each send holds it for reading, so a handover waits for them by taking it for writing.
+    sending: Arc<RwLock<()>>,
+    routes: Mutex<BTreeMap<Key, Route>>,
+    bench: Signalled<Option<Bench>>,
+    findings: Signalled<Findings>,
+    rounds: Signalled<BTreeMap<Key, RoundCall>>,
+}
+
+/// Work for a task, and the bell that wakes it.
+#[derive(Default)]
+struct Signalled<T> {
+    value: Mutex<T>,
+    bell: Notify,
+}
+
+impl<T> Signalled<T> {
+    fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        let result = change(&mut self.value.lock());
+        self.bell.notify_one();
+        result
+    }
+}
+
+impl Node {
+    pub async fn start(
+        profile: Profile,
+        store: Store,
+        affiliation: Affiliation,
+        network: Arc<dyn Network>,
+        world: Arc<dyn World>,
+    ) -> Result<Arc<Self>, RaftFailure> {
+        let (replica, peers) =
+            (Arc::new(Replica::new(world.random())), Peers::new(network, affiliation.roster.clone()));
+        let consensus =
+            Consensus::start(store.clone(), replica.clone(), peers.clone(), profile.tuning, world.random()).await?;
+        Ok(Arc::new(Self {
+            me: store.raft_id(),
+            cluster: affiliation.cluster,
+            boot: world.random(),
+            started: clock::now(),
+            affiliation: Mutex::new(affiliation),
+            replica,
+            profile,
+            world,
+            store,
+            peers,
+            consensus,
+            is_ready: Default::default(),
+            is_stopping: Default::default(),
+            neighbours: Default::default(),
+            office: Default::default(),
+            handing_over: Default::default(),
+            changing_members: Default::default(),
+            sending: Default::default(),
+            routes: Default::default(),
+            bench: Default::default(),
+            findings: Default::default(),
+            rounds: Default::default(),
+        }))
+    }
+
+    /// Dropping the future stops the tasks; [`Node::stop`] stops Raft.
+    pub async fn run(self: Arc<Self>) -> Ending {
+        let mut tasks = JoinSet::new();
+        let mut spawn = |task: BoxFuture<'static, Infallible>| drop(tasks.spawn(async { match task.await {} }));
+        spawn(Box::pin(self.clone().send_heartbeats()));
+        spawn(Box::pin(self.clone().run_probes()));
+        spawn(Box::pin(self.clone().report_findings()));
+        spawn(Box::pin(self.clone().deliver_outbox()));
+        spawn(Box::pin(self.clone().seek_office()));
+        spawn(Box::pin(self.clone().keep_raft_moving()));
+        tasks.spawn(self.clone().keep_house());
+        let ended = tasks.join_next().await.expect("there are tasks");
+        ended.unwrap_or_else(|panic| Ending::Failed(panic.to_string()))
+    }
+
+    pub async fn stop(&self) {
+        self.consensus.stop().await;
+    }
+
+    /// The newest that this node has heard of.
+    pub fn roster(&self) -> Arc<Roster> {
+        self.peers.roster()
+    }
+
+    pub fn is_voter(&self, id: RaftId) -> bool {
+        self.consensus.view().seats.voters.contains(&id)
+    }
+
+    pub fn uptime(&self) -> Duration {
+        clock::now() - self.started
+    }
+
+    fn name_of(&self, id: RaftId) -> String {
+        self.roster().get(id).map_or_else(|| "a former member".into(), |peer| peer.node_id.to_string())
+    }
+}

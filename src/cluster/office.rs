@@ -1,0 +1,123 @@
+//! Becoming master, and staying it.
+
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tracing::info;
+
+use super::Node;
+use crate::{
+    clock,
+    members::mastership::Mandate,
+    model::RaftId,
+    state::{Command, Proposal},
+};
+
+/// A leader that was last heard longer ago than this did not just die: the cluster was without one.
+const RECENT: Duration = Duration::from_secs(10);
+pub(super) const COMMIT_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Office {
+    pub tenure: Option<Tenure>,
+    /// What the previous master said of the handover that is under way.
+    pub offer: Option<Offer>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Tenure {
+    pub term: u64,
+    pub mandate: Mandate,
+    pub since: Instant,
+    pub resigned: Option<Instant>,
+}
+
+pub struct Offer {
+    pub term: u64,
+    pub mandate: Mandate,
+    pub reason: String,
+}
+
+impl Node {
+    pub(super) async fn seek_office(self: Arc<Self>) -> Infallible {
+        loop {
+            let view = self.consensus.view();
+            if !view.leads {
+                self.consensus.next_change(Duration::from_millis(500)).await;
+                continue;
+            }
+            tokio::select! {
+                biased;
+                () = self.end_of_term(view.term) => {}
+                never = self.serve_term(view.term, view.seats.voters.len()) => match never {},
+            }
+            *self.bench.value.lock() = None;
+            if self.office.lock().tenure.take().is_some() {
+                info!("this node is no longer the master");
+            }
+        }
+    }
+
+    async fn serve_term(&self, term: u64, voters: usize) -> Infallible {
+        let (mandate, reason) = self.mandate(term, voters);
+        // Once this is applied, so is everything that earlier masters committed.
+        let took_over = Command::TookOver { node: self.profile.node_id.clone(), term, reason: reason.clone() };
+        while self.consensus.propose(self.proposal(took_over.clone()), COMMIT_PATIENCE).await.is_err() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        self.open_bench(term);
+        self.office.lock().tenure = Some(Tenure { term, mandate, since: clock::now(), resigned: None });
+        info!("this node is the master in term {term}: {reason}");
+        tokio::select! {
+            biased;
+            never = self.call_rounds() => never,
+            never = self.commit_decisions() => never,
+            never = self.seat_members() => never,
+            never = self.follow_handover_policy() => never,
+        }
+    }
+
+    pub(super) async fn end_of_term(&self, term: u64) {
+        while Some(self.consensus.view()).is_some_and(|view| view.leads && view.term == term) {
+            self.consensus.next_change(Duration::from_millis(250)).await;
+        }
+    }
+
+    fn mandate(&self, term: u64, voters: usize) -> (Mandate, String) {
+        let offer = self.office.lock().offer.take().filter(|offer| offer.term + 1 == term);
+        let silent = self.consensus.heard_leader().filter(|(_, heard)| clock::now() - *heard < RECENT);
+        match (offer, silent) {
+            (Some(Offer { mandate, reason, .. }), _) => (mandate, reason),
+            _ if voters == 1 => (Mandate::Unopposed, "it is the only voter".into()),
+            (_, Some((former, _))) => {
+                (Mandate::Elected { after: Some(former) }, format!("{} fell silent", self.name_of(former)))
+            }
+            _ => {
+                (Mandate::Elected { after: None }, "it was elected when the cluster started or regained quorum".into())
+            }
+        }
+    }
+
+    /// The term, if this node may act as the master at this moment.
+    pub fn master_term(&self) -> Option<u64> {
+        let tenure = self.office.lock().tenure.filter(|tenure| tenure.resigned.is_none())?;
+        let view = self.consensus.view();
+        (view.has_lease && view.term == tenure.term).then_some(tenure.term)
+    }
+
+    /// This node, or the one that it is following.
+    pub fn master(&self) -> Option<RaftId> {
+        if self.consensus.view().leads {
+            return self.master_term().map(|_| self.me);
+        }
+        let (leader, heard) = self.consensus.heard_leader()?;
+        (clock::now() - heard < self.profile.tuning.lease()).then_some(leader)
+    }
+
+    pub(super) fn proposal(&self, command: Command) -> Proposal {
+        Proposal { at: self.world.wall_clock(), command }
+    }
+}

@@ -1,0 +1,335 @@
+//! Random faults, then healing, then the promises.
+//!
+//! `QU_SEEDS=0..10000` chooses the seeds, and `QU_SEEDS=42 QU_SIM_LOG=1` replays one with the nodes' logs.
+
+use std::{
+    panic::catch_unwind,
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use jiff::{SignedDuration, Timestamp};
+use tokio::task::JoinHandle;
+
+use super::{Sim, ledger::SUBJECT, millis, seconds};
+use crate::{
+    document::{Document, yaml},
+    fixtures::{alert, check, node},
+    model::{Alert, Check, Enrollment, Health, Period},
+    outbox::FailureKind,
+    state::{Applied, Mutation},
+};
+
+const USUAL_SEEDS: &str = "0..200";
+const TURMOIL: Duration = Duration::from_secs(40);
+const ALERTS: [&str; 2] = ["chat", "mail"];
+const FLAPPING: [&str; 2] = ["shop", "bank"];
+/// Never down, though each node's probe of it fails now and then.
+const STEADY: &str = "steady";
+
+struct Chaos {
+    sim: Sim,
+    /// Nothing fails; all that happens is planned. Then not even a repeat is allowed.
+    is_calm: bool,
+    writes: Vec<JoinHandle<Applied>>,
+    stopping: Vec<(usize, JoinHandle<()>)>,
+    change: Option<MemberChange>,
+    last_blip: Duration,
+}
+
+/// One at a time, so that the cluster is never made to lose its majority for good.
+struct MemberChange {
+    host: usize,
+    is_join: bool,
+    attempt: Option<(usize, JoinHandle<Applied>)>,
+}
+
+impl Sim {
+    pub(super) fn monitor(&mut self, checks: &[&str], alerts: &[&str]) {
+        for name in alerts {
+            self.write(0, Mutation::AddAlert(Alert { subject_template: SUBJECT.into(), ..alert(name) }.into()))
+                .unwrap();
+        }
+        for name in checks {
+            let check = Check { interval: Period::seconds(1), timeout: Period::seconds(1), ..check(name) };
+            self.write(0, Mutation::AddCheck(check.into())).unwrap();
+        }
+    }
+
+    pub(super) fn health(&self, host: usize, check: &str) -> Option<Health> {
+        let state = self.node(host).replica.read();
+        Some(state.verdicts.get(&state.config.checks.named(check)?)?.health)
+    }
+}
+
+/// A write that shows if it is applied twice, which adding a check would not.
+fn numbered_write(number: usize) -> Mutation {
+    let (name, secret_hash, auto_approve, created_at, pending_join) = Default::default();
+    let (id, created_by, expires_at) = (number.to_string(), node("n0"), Timestamp::MAX);
+    Mutation::CreateEnrollment(Enrollment {
+        id,
+        name,
+        secret_hash,
+        auto_approve,
+        created_by,
+        created_at,
+        expires_at,
+        pending_join,
+    })
+}
+
+impl Chaos {
+    fn run(seed: u64) -> Vec<String> {
+        let mut sim = Sim::new(seed, [3, 5, 3][(seed % 3) as usize], seconds(8));
+        sim.monitor(&[FLAPPING[0], FLAPPING[1], STEADY], &ALERTS);
+        let (writes, stopping, change, last_blip) = Default::default();
+        let mut chaos = Self { sim, is_calm: seed.is_multiple_of(5), writes, stopping, change, last_blip };
+        let end = chaos.sim.now + TURMOIL;
+        while chaos.sim.now < end {
+            chaos.act();
+            chaos.follow_up();
+            chaos.sim.run_for(millis(100));
+        }
+        chaos.heal();
+        chaos.assert_promises();
+        chaos.sim.story.clone()
+    }
+
+    fn act(&mut self) {
+        let members = self.members();
+        let sim = &mut self.sim;
+        let active = sim.active();
+        let anyone = sim.dice.below(sim.hosts.len() as u64) as usize;
+        // Half of all faults hit the master.
+        let victim = sim.master().filter(|_| sim.dice.below(2) == 0).unwrap_or(anyone);
+        let event = match (sim.dice.below(200), sim.dice.pick(&active)) {
+            (0..50, Some(host)) if self.writes.len() < 200 => {
+                let mutation = numbered_write(self.writes.len());
+                return self.writes.push(sim.spawn(host, async |node| node.mutate(mutation, None).await));
+            }
+            (50..58, _) => {
+                let (check, outages) = (FLAPPING[sim.dice.below(2) as usize], &mut sim.outside.lock().outages);
+                let is_down = !outages.remove(check) && outages.insert(check.into());
+                format!("{check} is {}", if is_down { "down" } else { "up" })
+            }
+            (58, _) if sim.now - self.last_blip > seconds(15) => {
+                self.last_blip = sim.now;
+                sim.outside.lock().blips.extend(active.iter().map(|host| (*host, STEADY.into())));
+                "one probe fails on each node".into()
+            }
+            (59..61, Some(host)) => {
+                sim.spawn(host, async |node| node.step_down(None).await);
+                "the master is asked to step down".into()
+            }
+            (61..63, _)
+                if active.contains(&victim)
+                    && self.stopping.is_empty()
+                    && (!self.is_calm || active.len() == members) =>
+            {
+                self.stopping.push((victim, self.sim.spawn(victim, async |node| node.prepare_to_stop().await)));
+                format!("n{victim} is told to stop")
+            }
+            (63..65, _) if self.change.is_none() && sim.members_are_settled() => self.change_members(victim),
+            (65..77, _) => return sim.start(anyone),
+            (77..81, _) => {
+                self.mend();
+                "the network, the channels and the disks are mended".into()
+            }
+            (fault @ 81..97, _) if !self.is_calm => self.break_something(fault - 81, victim, anyone),
+            _ => return,
+        };
+        self.sim.note(event);
+    }
+
+    fn break_something(&mut self, fault: u64, victim: usize, other: usize) -> String {
+        let sim = &mut self.sim;
+        let (everyone, length) = (0..sim.hosts.len(), millis(200 + sim.dice.below(6000)));
+        let (wire, outside) = (sim.wire.clone(), sim.outside.clone());
+        match fault {
+            0 | 1 => sim.crash(victim),
+            2 | 3 => sim.pause(victim, length),
+            4 | 5 => everyone.for_each(|host| wire.lock().separate(victim, host)),
+            6 => wire.lock().separate(victim, other),
+            7 => everyone.filter(|host| ![victim, other].contains(host)).for_each(|host| {
+                wire.lock().separate(victim, host);
+                wire.lock().separate(other, host);
+            }),
+            8 => wire.lock().cut.extend(everyone.map(|host| (host, victim))),
+            9 => wire.lock().cut.extend(everyone.map(|host| (victim, host))),
+            10 => drop(wire.lock().firewalled.insert((other, victim))),
+            11 => {
+                let wire = &mut *wire.lock();
+                (wire.jitter, wire.loss_percent) = (length / 8, sim.dice.below(20));
+            }
+            12 => outside.lock().skews.extend([(victim, SignedDuration::from_hours(sim.dice.below(200) as i64 - 100))]),
+            13 => drop(outside.lock().muted.insert(victim)),
+            14 => outside.lock().refusals = vec![FailureKind::Temporary, FailureKind::Throttled(length)],
+            _ => drop(outside.lock().full_disks.insert(victim)),
+        }
+        let names =
+            ["crash", "crash", "pause", "pause", "isolation", "isolation", "cut link", "split", "deafness", "muteness"];
+        let more = ["firewall", "bad network", "clock jump", "no way to channels", "refusing channels", "full disk"];
+        format!("{}: n{victim} (n{other}, {length:?})", [&names[..], &more].concat()[fault as usize])
+    }
+
+    fn members(&self) -> usize {
+        self.sim.master().map_or(0, |master| self.sim.node(master).roster().peers.len())
+    }
+
+    fn change_members(&mut self, victim: usize) -> String {
+        let is_member =
+            self.sim.node(self.sim.master().unwrap()).roster().is_member(self.sim.hosts[victim].peer.raft_id);
+        let (host, is_join, event) = match self.sim.dice.below(3) {
+            0 if is_member && self.members() > 3 => (victim, false, "is removed"),
+            1 if is_member && !self.is_calm => {
+                self.sim.wipe(victim);
+                (victim, true, "loses its disk")
+            }
+            _ if self.members() < 6 => (self.sim.add_host(), true, "is added"),
+            _ => return "the members stay".into(),
+        };
+        self.change = Some(MemberChange { host, is_join, attempt: None });
+        format!("n{host} {event}")
+    }
+
+    /// Does what a daemon, or a person who keeps trying, would do.
+    fn follow_up(&mut self) {
+        let sim = &mut self.sim;
+        for (host, stopped) in self.stopping.extract_if(.., |(_, stopping)| stopping.is_finished()) {
+            if stopped.now_or_never().is_some_and(|stopped| stopped.is_ok()) {
+                sim.crash(host);
+                sim.note(format!("n{host} has stopped"));
+            }
+        }
+        let Some(MemberChange { host, is_join, attempt }) = &mut self.change else { return };
+        let peer = sim.hosts[*host].peer.clone();
+        if let Some((through, ended)) = attempt.take_if(|(_, attempt)| attempt.is_finished()) {
+            let knows = sim.hosts[through]
+                .process
+                .as_ref()
+                .is_some_and(|process| process.node.roster().is_member(peer.raft_id) == *is_join);
+            let is_done = knows && (!*is_join || matches!(ended.now_or_never(), Some(Ok(Ok(_)))));
+            if is_done && *is_join {
+                sim.welcome(*host, through);
+            }
+            if is_done && (*is_join || sim.master() == Some(through)) {
+                self.change = None;
+            }
+        } else if attempt.is_none() {
+            let mutation = if *is_join { Mutation::AddPeer(peer) } else { Mutation::RemovePeer(peer.node_id) };
+            let active = sim.active();
+            *attempt = sim
+                .dice
+                .pick(&active)
+                .map(|through| (through, sim.spawn(through, async |node| node.mutate(mutation, None).await)));
+        }
+    }
+
+    fn mend(&mut self) {
+        self.sim.wire.lock().heal();
+        let outside = &mut *self.sim.outside.lock();
+        (outside.muted, outside.refusals, outside.full_disks) = Default::default();
+    }
+
+    fn heal(&mut self) {
+        self.mend();
+        self.sim.note("everything is healed".into());
+        // A verdict that is about to flip must not pass for the last one.
+        let (start, mut quiet_since) = (self.sim.now, self.sim.now);
+        while self.sim.now - quiet_since < seconds(3) {
+            assert!(self.sim.now - start < seconds(180), "the cluster did not settle: {:?}", self.unrest());
+            (0..self.sim.hosts.len()).for_each(|host| self.sim.start(host));
+            self.follow_up();
+            self.sim.run_for(millis(300));
+            if self.unrest().is_some() {
+                quiet_since = self.sim.now;
+            }
+        }
+    }
+
+    fn unrest(&self) -> Option<String> {
+        let sim = &self.sim;
+        let Some(master) = sim.master() else { return Some("there is no master".into()) };
+        if self.change.is_some()
+            || !self.stopping.is_empty()
+            || !sim.members_are_settled()
+            || sim.active().len() != self.members()
+        {
+            return Some(format!("the members are changing: {:?}", sim.inspect(master, |node| node.consensus.view())));
+        }
+        let truth = |check: &str| if sim.outside.lock().outages.contains(check) { Health::Down } else { Health::Up };
+        if let Some(check) = FLAPPING.iter().find(|check| sim.health(master, check) != Some(truth(check))) {
+            return Some(format!("the verdict on {check} is wrong"));
+        }
+        let state = sim.node(master).replica.read().clone();
+        let differing = sim.active().into_iter().find(|host| *sim.node(*host).replica.read() != state);
+        (differing.map(|host| format!("n{host} has another state")))
+            .or_else(|| state.outbox.channels().next().map(|_| "messages are waiting".into()))
+            .or_else(|| self.writes.iter().any(|write| !write.is_finished()).then(|| "a write has no answer".into()))
+    }
+
+    fn assert_promises(&mut self) {
+        let (sim, master) = (&self.sim, self.sim.master().unwrap());
+        let text = |host: usize| yaml::render(&Document::of(&sim.node(host).replica.read().config));
+        assert!(sim.active().into_iter().all(|host| text(host) == text(master)), "cluster.yaml differs");
+
+        let applied = sim.node(master).replica.read().config.enrollments.clone();
+        for (number, write) in self.writes.drain(..).enumerate() {
+            let times = applied.iter().filter(|applied| applied.id == number.to_string()).count();
+            let allowed = match write.now_or_never().unwrap() {
+                Ok(Ok(_version)) => 1..=1,
+                Ok(Err(refusal)) if !refusal.message.contains("may still take effect") => 0..=0,
+                Ok(Err(_)) | Err(_) => 0..=1,
+            };
+            assert!(allowed.contains(&times), "write {number} was applied {times} times, and not {allowed:?}");
+        }
+
+        let outside = sim.outside.lock();
+        outside.ledger.assert_sound();
+        assert!(!self.is_calm || outside.ledger.repeats == 0, "a message was repeated, though nothing failed");
+        for alert in ALERTS {
+            assert_eq!(outside.ledger.told(alert, STEADY), [""; 0], "{alert} heard of a check that was never down");
+            for check in FLAPPING {
+                let believes_down = outside.ledger.told(alert, check).last().is_some_and(|verb| verb == "DOWN");
+                assert_eq!(believes_down, outside.outages.contains(check), "{alert} is left wrong about {check}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_promises_hold_under_random_faults() {
+    if std::env::var_os("QU_SIM_LOG").is_some() {
+        use tracing_subscriber::prelude::*;
+        let only_ours = tracing_subscriber::filter::Targets::new().with_target("quptime", tracing::Level::DEBUG);
+        tracing_subscriber::fmt()
+            .without_time()
+            .with_target(false)
+            .with_max_level(tracing::Level::DEBUG)
+            .finish()
+            .with(only_ours)
+            .init();
+    }
+    let seeds = std::env::var("QU_SEEDS").unwrap_or_else(|_| USUAL_SEEDS.into());
+    let (first, end) = match seeds.split_once("..") {
+        Some((first, end)) => (first.parse().unwrap(), end.parse().unwrap()),
+        None => (seeds.parse().unwrap(), seeds.parse::<u64>().unwrap() + 1),
+    };
+    let next = AtomicU64::new(first);
+    let first_failure = || {
+        let mut seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| *seed < end);
+        seeds.find(|seed| catch_unwind(|| Chaos::run(*seed)).is_err()).inspect(|_| next.store(end, Ordering::Relaxed))
+    };
+    let failed: Vec<u64> = std::thread::scope(|scope| {
+        let workers: Vec<_> =
+            (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(first_failure)).collect();
+        workers.into_iter().filter_map(|worker| worker.join().unwrap()).collect()
+    });
+    assert!(failed.is_empty(), "seeds {failed:?} failed; replay one with QU_SEEDS={} QU_SIM_LOG=1", failed[0]);
+}
+
+#[test]
+fn a_seed_repeats_exactly() {
+    assert_eq!(Chaos::run(7), Chaos::run(7));
+}

@@ -1,0 +1,305 @@
+//! A seeded simulation of whole clusters: the real nodes, Raft and store, on a simulated network and clock.
+//!
+//! Each node has a paused runtime of its own, and all advance in steps. A crash drops a runtime, and a pause skips it.
+
+mod chaos;
+mod ledger;
+mod outside;
+mod scenarios;
+mod wire;
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::{
+    runtime::{Builder, RngSeed, Runtime},
+    task::JoinHandle,
+    time::Instant,
+};
+
+use self::{
+    outside::{Outside, Surroundings},
+    wire::{Plug, Wire},
+};
+use super::{Ending, Node, Profile};
+use crate::{
+    fixtures::peer,
+    model::{ClusterId, Peer, Secret},
+    raft::{Genesis, Tuning},
+    state::{Applied, Mutation, State},
+    storage::{AFFILIATION, Affiliation, Store},
+};
+
+const STEP: Duration = Duration::from_millis(20);
+const CLUSTER: ClusterId = ClusterId(1);
+
+fn seconds(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// SplitMix64.
+struct Dice(u64);
+
+impl Dice {
+    fn roll(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        mixed ^ (mixed >> 31)
+    }
+
+    fn below(&mut self, limit: u64) -> u64 {
+        self.roll() % limit.max(1)
+    }
+
+    fn pick(&mut self, choices: &[usize]) -> Option<usize> {
+        choices.get(self.below(choices.len() as u64) as usize).copied()
+    }
+}
+
+struct Host {
+    peer: Peer,
+    priority: i32,
+    store: Store,
+    process: Option<Process>,
+}
+
+struct Process {
+    node: Arc<Node>,
+    ending: JoinHandle<Ending>,
+    /// A moment on the simulation's clock and on the runtime's.
+    booted: (Duration, Instant),
+    paused_until: Duration,
+    runtime: Runtime,
+}
+
+struct Sim {
+    dice: Dice,
+    now: Duration,
+    cooldown: Duration,
+    hosts: Vec<Host>,
+    wire: Arc<Mutex<Wire>>,
+    outside: Arc<Mutex<Outside>>,
+    /// Each master in turn, with its term.
+    masters: Vec<(usize, u64)>,
+    story: Vec<String>,
+}
+
+impl Sim {
+    /// A cluster of `size` voters, of which host 0 has the lowest id and is the master.
+    fn new(seed: u64, size: usize, cooldown: Duration) -> Self {
+        let mut dice = Dice(seed);
+        let (wire, outside) = (Wire::new(Dice(dice.roll())), Outside::new(Dice(dice.roll())));
+        let (wire, outside) = (Arc::new(Mutex::new(wire)), Arc::new(Mutex::new(outside)));
+        let mut sim = Self {
+            dice,
+            now: Duration::ZERO,
+            cooldown,
+            hosts: Vec::new(),
+            wire,
+            outside,
+            masters: Vec::new(),
+            story: Vec::new(),
+        };
+        let founder = sim.add_host();
+        let Host { peer, store, .. } = &sim.hosts[founder];
+        let state = State::found(peer.clone(), Secret::default(), Default::default());
+        store
+            .write(|tables| Genesis { cluster: CLUSTER, founder: peer.clone(), state, term: 0 }.write(tables))
+            .unwrap();
+        sim.start(founder);
+        for _ in 1..size {
+            let joiner = sim.add_host();
+            sim.write(founder, Mutation::AddPeer(sim.hosts[joiner].peer.clone())).unwrap();
+            sim.welcome(joiner, founder);
+        }
+        sim.run_until("the cluster forms", seconds(20), |sim| {
+            sim.members_are_settled() && sim.node(0).candidates().len() == size - 1
+        });
+        sim
+    }
+
+    fn add_host(&mut self) -> usize {
+        let peer = peer(&format!("n{}", self.hosts.len()), self.dice.roll());
+        self.hosts.push(Host { store: Store::in_memory(peer.raft_id), peer, priority: 0, process: None });
+        self.hosts.len() - 1
+    }
+
+    /// Gives an empty host what `member` would tell a joiner, and starts it.
+    fn welcome(&mut self, host: usize, member: usize) {
+        let Host { peer, store, .. } = &self.hosts[host];
+        let affiliation = Affiliation::new(CLUSTER, self.node(member).roster(), peer.raft_id, peer.advertise.clone());
+        store.write(|tables| tables.set(AFFILIATION, &affiliation)).unwrap();
+        self.start(host);
+    }
+
+    /// Does nothing for a host that is running, empty or retired.
+    fn start(&mut self, host: usize) {
+        let Host { peer, priority, store, process: None } = &self.hosts[host] else { return };
+        let affiliation = store.read(|tables| tables.get(AFFILIATION)).unwrap();
+        let Some(affiliation) = affiliation.filter(|affiliation| affiliation.retired.is_none()) else { return };
+        let tuning = Tuning { heartbeat: millis(400), snapshot_every: 24 };
+        let profile = Profile {
+            node_id: peer.node_id.clone(),
+            priority: *priority,
+            cooldown: self.cooldown,
+            tuning,
+            most_probes: 16,
+        };
+        let plug = Arc::new(Plug { host, peer: peer.clone(), wire: self.wire.clone() });
+        let surroundings = Arc::new(Surroundings { host, outside: self.outside.clone() });
+
+        let seed = RngSeed::from_bytes(&self.dice.roll().to_be_bytes());
+        let runtime = Builder::new_current_thread().enable_time().start_paused(true).rng_seed(seed).build().unwrap();
+        let node = runtime.block_on(Node::start(profile, store.clone(), affiliation, plug, surroundings)).unwrap();
+        let (ending, booted) =
+            (runtime.spawn(node.clone().run()), (self.now, runtime.block_on(async { Instant::now() })));
+        self.hosts[host].process = Some(Process { node, ending, booted, paused_until: Duration::ZERO, runtime });
+    }
+
+    fn crash(&mut self, host: usize) {
+        self.hosts[host].process = None;
+    }
+
+    fn wipe(&mut self, host: usize) {
+        let peer = peer(self.hosts[host].peer.node_id.as_str(), self.dice.roll());
+        self.hosts[host] = Host { store: Store::in_memory(peer.raft_id), peer, priority: 0, process: None };
+    }
+
+    fn pause(&mut self, host: usize, length: Duration) {
+        self.hosts[host].process.iter_mut().for_each(|process| process.paused_until = self.now + length);
+    }
+
+    fn node(&self, host: usize) -> &Arc<Node> {
+        &self.hosts[host].process.as_ref().expect("the host is running").node
+    }
+
+    /// The hosts that are neither stopped nor paused.
+    fn active(&self) -> Vec<usize> {
+        let is_active =
+            |host: &usize| self.hosts[*host].process.as_ref().is_some_and(|process| process.paused_until < self.now);
+        (0..self.hosts.len()).filter(is_active).collect()
+    }
+
+    /// Looks at a node on its own clock.
+    fn inspect<T>(&self, host: usize, look: impl FnOnce(&Node) -> T) -> T {
+        let process = self.hosts[host].process.as_ref().expect("the host is running");
+        let _clock = process.runtime.enter();
+        look(&process.node)
+    }
+
+    fn spawn<F: Future<Output: Send> + Send + 'static>(
+        &self,
+        host: usize,
+        work: impl FnOnce(Arc<Node>) -> F,
+    ) -> JoinHandle<F::Output> {
+        let process = self.hosts[host].process.as_ref().expect("the host is running");
+        process.runtime.spawn(work(process.node.clone()))
+    }
+
+    fn finish<T>(&mut self, work: JoinHandle<T>) -> T {
+        self.run_until("a call ends", seconds(30), |_| work.is_finished());
+        work.now_or_never().unwrap().unwrap()
+    }
+
+    fn write(&mut self, host: usize, mutation: Mutation) -> Applied {
+        self.finish(self.spawn(host, async |node| node.mutate(mutation, None).await))
+    }
+
+    fn master(&self) -> Option<usize> {
+        let acting = |host: usize| Some((host, self.inspect(host, Node::master_term)?));
+        let acting: Vec<(usize, u64)> = self.active().into_iter().filter_map(acting).collect();
+        assert!(acting.len() <= 1, "two masters at once: {acting:?}");
+        acting.first().map(|(host, _)| *host)
+    }
+
+    /// Whether Raft's voters are exactly the roster's members.
+    fn members_are_settled(&self) -> bool {
+        self.master().is_some_and(|master| {
+            let (view, roster) = self.inspect(master, |node| (node.consensus.view(), node.roster()));
+            let members = roster.all().map(|peer| peer.raft_id).collect();
+            view.seats_are_committed
+                && !view.seats.is_joint
+                && roster.departing.is_empty()
+                && view.seats.voters == members
+        })
+    }
+
+    fn step(&mut self) {
+        self.now += STEP;
+        self.outside.lock().now = self.now;
+        self.carry_messages();
+        for host in self.active() {
+            let process = self.hosts[host].process.as_mut().unwrap();
+            let until = process.booted.1 + (self.now - process.booted.0);
+            let _span = tracing::info_span!("", host, at = ?self.now).entered();
+            process.runtime.block_on(async {
+                // After a pause the clock has moved on before any task runs again.
+                if let Some(lost) = until.saturating_duration_since(Instant::now()).checked_sub(STEP * 2) {
+                    tokio::time::advance(lost + STEP).await;
+                }
+                tokio::time::sleep_until(until).await;
+            });
+            if process.ending.is_finished() {
+                let ending = (&mut process.ending).now_or_never().unwrap().unwrap();
+                assert!(!matches!(ending, Ending::Failed(_)), "n{host} ended: {ending:?}");
+                self.note(format!("n{host} ends: {ending:?}"));
+                self.crash(host);
+                self.start(host);
+            }
+        }
+        self.watch_the_master();
+    }
+
+    fn watch_the_master(&mut self) {
+        let master = self.master();
+        self.outside.lock().master = master;
+        let Some(master) = master else { return };
+        self.outside.lock().ledger.note_receipts(&self.node(master).replica.read());
+        let term = self.inspect(master, Node::master_term).unwrap();
+        if self.masters.last() != Some(&(master, term)) {
+            assert!(
+                self.masters.iter().all(|(_, earlier)| *earlier < term),
+                "term {term} did not rise: {:?}",
+                self.masters
+            );
+            self.masters.push((master, term));
+            self.note(format!("n{master} is the master in term {term}"));
+        }
+    }
+
+    fn run_for(&mut self, length: Duration) {
+        let end = self.now + length;
+        while self.now < end {
+            self.step();
+        }
+    }
+
+    /// Returns how long it took.
+    fn run_until(&mut self, what: &str, limit: Duration, is_done: impl Fn(&Self) -> bool) -> Duration {
+        let start = self.now;
+        while !is_done(self) {
+            assert!(self.now - start < limit, "not within {limit:?}: {what}");
+            self.step();
+        }
+        self.now - start
+    }
+
+    fn note(&mut self, event: String) {
+        tracing::info!("{:?} {event}", self.now);
+        self.story.push(format!("{:8.2}s {event}", self.now.as_secs_f64()));
+    }
+}
+
+impl Drop for Sim {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.story.join("\n"));
+        }
+    }
+}

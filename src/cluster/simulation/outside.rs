@@ -1,0 +1,93 @@
+//! The simulated world: targets, channels, wall clocks and disks.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use super::{Dice, ledger::Ledger, millis};
+use crate::{
+    cluster::World,
+    members::DiskLevel,
+    model::{Alert, Check, Outcome},
+    notify::Letter,
+    outbox::{FailureKind, SendFailure},
+};
+
+pub struct Outside {
+    dice: Dice,
+    pub now: Duration,
+    pub master: Option<usize>,
+    /// The checks whose targets are down.
+    pub outages: BTreeSet<String>,
+    /// The hosts whose next probe of a check fails.
+    pub blips: BTreeSet<(usize, String)>,
+    pub probes: Vec<(Duration, usize, String)>,
+    /// The hosts that reach no channel.
+    pub muted: BTreeSet<usize>,
+    /// What the channels answer next, last first, before they accept again.
+    pub refusals: Vec<FailureKind>,
+    pub skews: BTreeMap<usize, SignedDuration>,
+    pub full_disks: BTreeSet<usize>,
+    pub ledger: Ledger,
+}
+
+impl Outside {
+    pub fn new(dice: Dice) -> Self {
+        let (now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger) = Default::default();
+        Self { dice, now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger }
+    }
+}
+
+pub struct Surroundings {
+    pub host: usize,
+    pub outside: Arc<Mutex<Outside>>,
+}
+
+fn after<T: Send + 'static>(delay: Duration, value: T) -> BoxFuture<'static, T> {
+    Box::pin(async move {
+        sleep(delay).await;
+        value
+    })
+}
+
+impl World for Surroundings {
+    fn wall_clock(&self) -> Timestamp {
+        let outside = self.outside.lock();
+        Timestamp::from_second(1_800_000_000).unwrap()
+            + outside.now
+            + outside.skews.get(&self.host).copied().unwrap_or_default()
+    }
+
+    fn random(&self) -> u64 {
+        self.outside.lock().dice.roll()
+    }
+
+    fn disk(&self) -> DiskLevel {
+        if self.outside.lock().full_disks.contains(&self.host) { DiskLevel::Critical } else { DiskLevel::Ample }
+    }
+
+    fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome> {
+        let outside = &mut *self.outside.lock();
+        outside.probes.push((outside.now, self.host, check.name.clone()));
+        let fails = outside.blips.remove(&(self.host, check.name.clone())) || outside.outages.contains(&check.name);
+        after(millis(outside.dice.below(100)), if fails { Outcome::fail("no answer") } else { Outcome::Pass })
+    }
+
+    /// A message arrives at once and its answer takes a while, which is the gap in which a master can die.
+    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>> {
+        let outside = &mut *self.outside.lock();
+        let refusal =
+            if outside.muted.contains(&self.host) { Some(FailureKind::Unreachable) } else { outside.refusals.pop() };
+        if refusal.is_none() {
+            outside.ledger.note_delivery(&alert.name, &letter, outside.master == Some(self.host));
+        }
+        after(millis(outside.dice.below(500)), refusal.map_or(Ok(()), |kind| Err(SendFailure::new(kind, "refused"))))
+    }
+}

@@ -1,0 +1,169 @@
+//! The node's state as people and programs see it.
+
+use std::{collections::HashMap, time::Duration};
+
+use tokio::time::timeout;
+
+use super::Node;
+use crate::{
+    clock,
+    members::DiskLevel,
+    model::{Key, Peer, VoteCount, majority_of, redact},
+    protocol::{
+        peer::{CallError, Request, Response},
+        status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, PeerStatus, Route},
+    },
+    raft::Touched,
+    state::State,
+};
+
+const MASTER_PATIENCE: Duration = Duration::from_secs(2);
+const WATCH_PATIENCE: Duration = Duration::from_secs(1);
+
+impl Node {
+    pub async fn cluster_status(&self) -> ClusterStatus {
+        let alerts = self.alert_statuses().await;
+        let (view, roster, live, now) = (self.consensus.view(), self.roster(), self.live(), clock::now());
+        let wall = self.world.wall_clock();
+        let peer = |peer: &Peer| {
+            let heard = self.neighbours.lock().liveness.last(peer.raft_id).map(|contact| contact.heard);
+            PeerStatus {
+                node_id: peer.node_id.clone(),
+                advertise: peer.advertise.clone(),
+                live: live.contains(&peer.raft_id),
+                voter: view.seats.voters.contains(&peer.raft_id),
+                last_seen: if peer.raft_id == self.me {
+                    Some(wall)
+                } else {
+                    heard.and_then(|heard| wall.checked_sub(now - heard).ok())
+                },
+            }
+        };
+        let stalled = |alert: &AlertStatus| {
+            Some(format!("alert {} has {} waiting: {}", alert.name, alert.pending, alert.failure.as_ref()?))
+        };
+        let (config_version, last_master_change) = {
+            let state = self.replica.read();
+            (state.config.version, state.master.clone())
+        };
+        ClusterStatus {
+            node_id: self.profile.node_id.clone(),
+            term: view.term,
+            master: self.master().and_then(|master| Some(roster.get(master)?.node_id.clone())),
+            quorum: self.has_quorum(),
+            quorum_size: majority_of(if view.seats.voters.is_empty() {
+                roster.peers.len()
+            } else {
+                view.seats.voters.len()
+            }),
+            config_version,
+            last_master_change,
+            peers: roster.peers.iter().map(peer).collect(),
+            warnings: self.member_warnings().into_iter().chain(alerts.iter().filter_map(stalled)).collect(),
+        }
+    }
+
+    fn member_warnings(&self) -> Vec<String> {
+        if !self.affiliation.lock().admitted {
+            return vec!["this node awaits approval; run `qu enroll approve` on a member".into()];
+        }
+        let (roster, own_disk, voters) = (self.roster(), self.pulse().disk, self.consensus.view().seats.voters);
+        let (neighbours, now) = (self.neighbours.lock(), clock::now());
+        let mut warnings = Vec::new();
+        for Peer { node_id, raft_id, advertise, .. } in &roster.peers {
+            let contact = neighbours.liveness.live(*raft_id, now);
+            match neighbours.failures.get(raft_id) {
+                Some(CallError::Denied(denial)) => {
+                    warnings.push(format!("{node_id} at {advertise} refuses this node: {denial}"))
+                }
+                Some(failure) => warnings.push(format!("{node_id} cannot be reached at {advertise}: {failure}")),
+                None if !voters.contains(raft_id) => {
+                    warnings.push(format!("{node_id} is catching up, and does not vote yet"))
+                }
+                None => {}
+            }
+            let disk = if *raft_id == self.me { Some(own_disk) } else { contact.map(|contact| contact.pulse.disk) };
+            warnings
+                .extend(disk.and_then(DiskLevel::warning).map(|warning| format!("the disk of {node_id} {warning}")));
+        }
+        warnings
+    }
+
+    /// With the master's present counts, if it answers.
+    pub async fn check_statuses(&self) -> Vec<CheckStatus> {
+        let mut counts: HashMap<Key, VoteCount> = match self.ask_master(Request::Counts).await {
+            Some(Response::Counts(counts)) => counts.into_iter().collect(),
+            _ => HashMap::new(),
+        };
+        let state = self.replica.read();
+        let defaults = state.config.default_alerts();
+        let with_count = |(key, _)| {
+            let status = check_status(&state, key, &defaults)?;
+            Some(match counts.remove(&key) {
+                Some(count) => CheckStatus { count, ..status },
+                None => status,
+            })
+        };
+        state.config.checks.iter().filter_map(with_count).collect()
+    }
+
+    pub async fn alert_statuses(&self) -> Vec<AlertStatus> {
+        let is_quiet = self.replica.read().outbox.channels().next().is_none();
+        let mut failures: HashMap<Key, String> = HashMap::new();
+        if !is_quiet && let Some(Response::DeliveryFailures(found)) = self.ask_master(Request::DeliveryFailures).await {
+            failures.extend(found);
+        }
+        let state = self.replica.read();
+        let statuses = state.config.alerts.iter().map(|(key, alert)| AlertStatus {
+            pending: state.outbox.queue_length(key),
+            failure: failures.remove(&key),
+            ..AlertStatus::from(&**alert)
+        });
+        statuses.collect()
+    }
+
+    /// What changed after `cursor`, as soon as anything has, or the term is no longer `master_term`.
+    pub async fn changes(&self, mut cursor: Cursor, master_term: Option<u64>) -> Changes {
+        let mut changes = self.replica.subscribe();
+        if self.replica.end() == cursor && self.master_term() == master_term {
+            let _ = timeout(WATCH_PATIENCE, changes.changed()).await;
+        }
+        let (alerts, master_term) = (self.alert_statuses().await, self.master_term());
+        let known_version = cursor.version;
+        let (state, mut touched) = self.replica.follow(&mut cursor);
+        // Any check may report elsewhere now.
+        if state.config.alerts_changed_since(known_version) {
+            touched = Touched::All;
+        }
+        let defaults = state.config.default_alerts();
+        let keys = touched.keys(&state, std::iter::empty());
+        let checks = keys.into_iter().filter_map(|key| check_status(&state, key, &defaults)).collect();
+        Changes { cursor, master_term, checks, alerts }
+    }
+
+    async fn ask_master(&self, request: Request) -> Option<Response> {
+        match self.master()? {
+            master if master == self.me => Some(Box::pin(self.answer(master, request)).await),
+            master => self.peers.call(master, request, MASTER_PATIENCE).await.ok(),
+        }
+    }
+}
+
+fn check_status(state: &State, key: Key, defaults: &[Key]) -> Option<CheckStatus> {
+    let (check, verdict) = (&state.config.checks.get(key)?.item, state.verdicts.get(&key));
+    let votes = verdict.map(|verdict| verdict.votes.clone()).unwrap_or_default();
+    let alerts = state.config.alerts_of(check, defaults).into_iter();
+    Some(CheckStatus {
+        id: check.id.clone(),
+        name: check.name.clone(),
+        kind: check.kind,
+        target: redact(&check.target),
+        disabled: check.disabled,
+        managed_by: check.managed_by,
+        state: verdict.map(|verdict| verdict.health).unwrap_or_default(),
+        since: verdict.map(|verdict| verdict.since),
+        count: VoteCount::of(&votes),
+        votes,
+        alerts: alerts.map(|(_, alert)| Route { name: alert.name.clone(), default: alert.default }).collect(),
+    })
+}

@@ -1,0 +1,136 @@
+//! Every node's chores: prompt heartbeats and elections, and keeping its place in the cluster on disk.
+
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use tokio::time::sleep;
+
+use super::{Ending, Node};
+use crate::{
+    clock,
+    members::mastership::Candidate,
+    model::{Address, RaftId},
+    protocol::{handshake::Denial, peer::CallError},
+    storage::{AFFILIATION, Affiliation},
+};
+
+const CHORES_EVERY: Duration = Duration::from_millis(200);
+/// The voters heard the last heartbeat at about the same time, and all their leases must have run out.
+const CAMPAIGN_MARGIN: Duration = Duration::from_millis(40);
+
+impl Node {
+    /// Raft's own timers are a safety net. Alone they would wait up to two leases, and elect anyone.
+    pub(super) async fn keep_raft_moving(self: Arc<Self>) -> Infallible {
+        let beat = self.profile.tuning.heartbeat / 2;
+        let (mut last_campaign, mut followed) = (self.started, None);
+        loop {
+            let (view, now) = (self.consensus.view(), clock::now());
+            let leader =
+                if view.leads { Some(self.me) } else { self.consensus.heard_leader().map(|(leader, _)| leader) };
+            if let Some(former) = std::mem::replace(&mut followed, leader).filter(|former| Some(*former) != leader) {
+                self.neighbours.lock().liveness.restart_cooldown(former, now);
+            }
+            let mut wake = now + beat;
+            if view.leads {
+                last_campaign = now;
+                if view.has_lease {
+                    self.consensus.send_heartbeat().await;
+                }
+            } else if view.seats.voters.iter().eq([&self.me]) {
+                self.consensus.campaign(true).await;
+            } else if view.seats.voters.contains(&self.me) {
+                match self.turn_to_campaign(last_campaign) {
+                    turn if turn > now => wake = wake.min(turn),
+                    _ => {
+                        last_campaign = now;
+                        self.consensus.campaign(false).await;
+                    }
+                }
+            }
+            clock::sleep_until(wake).await;
+        }
+    }
+
+    /// The preferred voter goes first, and the others follow far enough apart not to split the vote.
+    fn turn_to_campaign(&self, last_campaign: Instant) -> Instant {
+        let (leader, heard) = self.consensus.heard_leader().unzip();
+        let quiet_since =
+            [heard, self.consensus.backed_candidate()].into_iter().flatten().fold(last_campaign, Instant::max);
+        // The master that fell silent goes last, even if it is back already: it may be about to die again.
+        let (me, was_master) = (self.as_candidate(), leader.is_none() && self.consensus.led_before);
+        let is_ahead = |rival: &&Candidate| was_master || Some(rival.raft_id) != leader && me.goes_after(rival);
+        let ahead = self.candidates().iter().filter(is_ahead).count() as u32;
+        quiet_since + self.profile.tuning.lease() + CAMPAIGN_MARGIN + self.profile.tuning.heartbeat * 3 / 4 * ahead
+    }
+
+    pub(super) async fn keep_house(self: Arc<Self>) -> Ending {
+        loop {
+            if let Some(failure) = self.consensus.failure() {
+                return Ending::Failed(format!("the replicated log stopped: {failure}"));
+            }
+            if self.is_stuck_in_handover() {
+                return Ending::Stuck("no other node took over".into());
+            }
+            let (roster, retired) = (self.roster(), self.reason_to_retire());
+            let saved = self.update_affiliation(|affiliation| {
+                affiliation.admitted |= roster.is_member(self.me);
+                (affiliation.roster, affiliation.retired) = (roster, retired.clone());
+            });
+            saved.await;
+            if let Some(why) = retired {
+                return Ending::Retired(why);
+            }
+            let view = self.consensus.view();
+            if view.is_caught_up && view.seats.voters.contains(&self.me) && self.master().is_some() {
+                self.is_ready.store(true, Ordering::Relaxed);
+            }
+            sleep(CHORES_EVERY).await;
+        }
+    }
+
+    /// Whether it has been a voter with the whole log at any time since it started.
+    pub fn is_ready(&self) -> bool {
+        self.is_ready.load(Ordering::Relaxed)
+    }
+
+    /// The configured address that the cluster was last told of.
+    pub fn announced_address(&self) -> Address {
+        self.affiliation.lock().advertise.clone()
+    }
+
+    pub async fn note_announced_address(&self, address: Address) {
+        self.update_affiliation(|affiliation| affiliation.advertise = address).await;
+    }
+
+    /// A write that fails leaves the old value, so the next round of chores tries again.
+    async fn update_affiliation(&self, change: impl FnOnce(&mut Affiliation)) {
+        let mut wanted = self.affiliation.lock().clone();
+        change(&mut wanted);
+        if wanted == *self.affiliation.lock() {
+            return;
+        }
+        let copy = wanted.clone();
+        if self.store.offload(move |store| store.write(|tables| tables.set(AFFILIATION, &copy))).await.is_ok() {
+            *self.affiliation.lock() = wanted;
+        }
+    }
+
+    fn reason_to_retire(&self) -> Option<String> {
+        const REMOVED: &str = "it was removed from the cluster";
+        let (roster, admitted) = (self.roster(), self.affiliation.lock().admitted);
+        let dismissal = |(by, failure): (&RaftId, &CallError)| match failure {
+            CallError::Denied(Denial::Superseded) => {
+                Some(format!("{} has recovered the cluster without it", self.name_of(*by)))
+            }
+            CallError::Denied(Denial::NotMember { roster_version }) if admitted && *roster_version > roster.version => {
+                Some(REMOVED.into())
+            }
+            _ => None,
+        };
+        let dismissed = self.neighbours.lock().failures.iter().find_map(dismissal);
+        dismissed.or_else(|| (admitted && roster.get(self.me).is_none()).then(|| REMOVED.into()))
+    }
+}

@@ -1,0 +1,130 @@
+//! Getting a command to the master and into the log, from any node and through elections.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::{Node, office::COMMIT_PATIENCE};
+use crate::{
+    clock,
+    model::{Manager, RaftId},
+    protocol::{
+        MUTATION_LIMIT, encoded_size,
+        peer::{CallError, Request, Response},
+        transfer_time,
+    },
+    state::{Applied, Command, Mutation, MutationRequest, Refusal},
+};
+
+/// Long enough for two elections.
+const WRITE_PATIENCE: Duration = Duration::from_secs(8);
+const RETRY_EVERY: Duration = Duration::from_millis(25);
+const LOCAL_COPY_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Why an attempt gave no answer.
+#[derive(PartialEq)]
+pub(super) enum Miss {
+    /// The command is in no log.
+    Declined,
+    Unsure,
+}
+
+impl Node {
+    /// When this succeeds, the change is on a majority's disks and, as a rule, in this node's replica.
+    pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>) -> Applied {
+        mutation.validate()?;
+        let request = MutationRequest { id: self.world.random(), by: self.profile.node_id.clone(), manager, mutation };
+        let version = self.submit(Command::Mutate(Box::new(request))).await?;
+        let mut changes = self.replica.subscribe();
+        let arrival =
+            async { while self.replica.read().config.version < version && changes.changed().await.is_ok() {} };
+        let _ = timeout(LOCAL_COPY_PATIENCE, arrival).await;
+        Ok(version)
+    }
+
+    pub(super) async fn submit(&self, command: Command) -> Applied {
+        let size = encoded_size(&command);
+        if size > MUTATION_LIMIT {
+            return Err(Refusal::invalid(format!(
+                "the change is larger than {} MiB; make it in parts",
+                MUTATION_LIMIT >> 20
+            )));
+        }
+        let (deadline, mut is_unsure) = (clock::now() + WRITE_PATIENCE + transfer_time(size), false);
+        for attempt in 0.. {
+            let routed = async {
+                match self.master() {
+                    Some(master) if master == self.me => self.execute(&command).await,
+                    // This node may be cut off from the master alone, or in one direction, so others are asked in turn.
+                    Some(master) if attempt % 2 == 0 => self.forward(master, &command, false).await,
+                    _ => self.forward(self.relay(attempt / 2).ok_or(Miss::Declined)?, &command, true).await,
+                }
+            };
+            match timeout(deadline.saturating_duration_since(clock::now()), routed).await {
+                Ok(Ok(applied)) => return applied,
+                Ok(Err(miss)) => is_unsure |= miss == Miss::Unsure,
+                Err(_) => is_unsure = true,
+            }
+            if clock::now() + RETRY_EVERY * 4 >= deadline || self.can_tell_the_dead() && !self.has_quorum() {
+                break;
+            }
+            self.consensus.next_change(RETRY_EVERY).await;
+        }
+        let caveat = if is_unsure { " (it had been sent already, and may still take effect)" } else { "" };
+        Err(Refusal::unavailable(format!("no quorum: refusing mutation{caveat}")))
+    }
+
+    fn relay(&self, turn: usize) -> Option<RaftId> {
+        let (live, neighbours) = (self.live(), self.neighbours.lock());
+        let reached: Vec<RaftId> =
+            live.into_iter().filter(|id| *id != self.me && !neighbours.failures.contains_key(id)).collect();
+        reached.get(turn.checked_rem(reached.len())?).copied()
+    }
+
+    pub(super) async fn forward(&self, to: RaftId, command: &Command, may_relay: bool) -> Result<Applied, Miss> {
+        let patience = WRITE_PATIENCE / 2 + transfer_time(encoded_size(command));
+        let call = self.peers.call(to, Request::Submit { command: command.clone(), may_relay }, patience);
+        match self.until_next_master(call).await {
+            Some(Ok(Response::Submitted(applied))) => Ok(applied),
+            Some(Ok(Response::Declined) | Err(CallError::Unreachable(_) | CallError::Denied(_))) => Err(Miss::Declined),
+            _ => Err(Miss::Unsure),
+        }
+    }
+
+    /// A master that went silent will never answer, so its successor is asked without waiting for a timeout.
+    pub(super) async fn until_next_master<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let term = self.consensus.view().term;
+        let succession = async {
+            while self.consensus.view().term == term || self.master().is_none() {
+                self.consensus.next_change(Duration::from_millis(100)).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            done = work => Some(done),
+            () = succession => None,
+        }
+    }
+
+    /// The master's half.
+    pub(super) async fn execute(&self, command: &Command) -> Result<Applied, Miss> {
+        let mut _one_at_a_time = None;
+        if let Command::Mutate(request) = command {
+            if request.mutation.changes_members() {
+                _one_at_a_time = Some(self.changing_members.lock().await);
+            }
+            self.master_term().ok_or(Miss::Declined)?;
+            // A retry must get its first answer, though the guards might now judge otherwise.
+            if let Some(answer) = self.replica.read().answer_to(request.id) {
+                return Ok(answer);
+            }
+            if let Err(refusal) = self.guard(&request.mutation).await {
+                return Ok(Err(refusal));
+            }
+        }
+        self.master_term().ok_or(Miss::Declined)?;
+        let patience = COMMIT_PATIENCE + transfer_time(encoded_size(command));
+        let proposed = self.until_next_master(self.consensus.propose(self.proposal(command.clone()), patience)).await;
+        proposed.and_then(Result::ok).ok_or(Miss::Unsure)
+    }
+}

@@ -1,0 +1,106 @@
+//! The daemon as the control socket and the HTTP view meet it.
+
+use std::{sync::Arc, time::Duration};
+
+use jiff::Timestamp;
+use tokio::time::timeout;
+
+use super::Daemon;
+use crate::{
+    control::{Answer, answer},
+    model::Item,
+    protocol::{
+        control::{Items, Mutate, Request, TokenStatus, Versioned},
+        status::{ClusterStatus, Status},
+    },
+    state::{Applied, Catalog, Refusal, State},
+    web::Site,
+};
+
+/// A script that changes something and then reads `cluster.yaml` should find it there.
+const MIRROR_PATIENCE: Duration = Duration::from_millis(500);
+
+impl Daemon {
+    pub(super) async fn handle(self: Arc<Self>, request: Request) -> Answer {
+        match request {
+            Request::GetCluster(call) => answer(call, async |_| Ok(self.cluster_status().await)).await,
+            Request::GetStatus(call) => answer(call, async |_| Ok(self.status().await)).await,
+            Request::ListChecks(call) => answer(call, async |_| Ok(self.node().await?.check_statuses().await)).await,
+            Request::ListAlerts(call) => answer(call, async |_| Ok(self.node().await?.alert_statuses().await)).await,
+            Request::Watch(call) => {
+                answer(call, async |call| Ok(self.node().await?.changes(call.after, call.master_term).await)).await
+            }
+            Request::GetCheck(call) => {
+                answer(call, async |call| self.read(|state| find(&state.config.checks, &call.reference, state)).await?)
+                    .await
+            }
+            Request::GetAlert(call) => {
+                answer(call, async |call| self.read(|state| find(&state.config.alerts, &call.reference, state)).await?)
+                    .await
+            }
+            Request::GetItems(call) => answer(call, |_| self.read(items)).await,
+            Request::Mutate(call) => answer(call, |call| self.mutate(call)).await,
+            Request::TestCheck(call) => {
+                answer(call, async |call| self.test_check(&call.reference, call.transition).await).await
+            }
+            Request::TestAlert(call) => answer(call, async |call| self.test_alert(&call.reference).await).await,
+            Request::CreateToken(call) => answer(call, |call| self.create_token(call)).await,
+            Request::ListTokens(call) => {
+                answer(call, |_| self.read(|state| state.config.enrollments.iter().map(TokenStatus::from).collect()))
+                    .await
+            }
+            Request::InspectNode(call) => answer(call, async |call| self.inspect_node(&call.address).await).await,
+            Request::AddNode(call) => answer(call, |call| self.add_node(call)).await,
+            Request::RemoveNode(call) => answer(call, |call| self.remove_node(call.node)).await,
+            Request::StepDown(call) => answer(call, async |call| self.node().await?.step_down(call.to).await).await,
+            Request::TakeBackup(call) => answer(call, |_| self.read(|state| state.backup(Timestamp::now()))).await,
+            Request::RotateKey(call) => answer(call, |_| self.rotate_key()).await,
+            Request::GetClusterSecret(call) => answer(call, |_| self.read(|state| state.secret.clone())).await,
+        }
+    }
+
+    async fn mutate(&self, Mutate { mutation, manager }: Mutate) -> Applied {
+        let version = self.node().await?.mutate(mutation, manager).await?;
+        let _ = timeout(MIRROR_PATIENCE, self.mirrored.subscribe().wait_for(|shown| *shown >= version)).await;
+        Ok(version)
+    }
+
+    async fn read<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
+        let node = self.node().await?;
+        let state = node.replica.read();
+        match state.config.version {
+            0 => Err(Refusal::unavailable("this node has not received the cluster's state yet; see `qu status`")),
+            _ => Ok(read(&state)),
+        }
+    }
+
+    async fn cluster_status(&self) -> ClusterStatus {
+        let mut status = match self.member() {
+            Ok(node) => node.cluster_status().await,
+            Err(why) => ClusterStatus::outside(self.settings.node_id.clone(), why),
+        };
+        status.warnings.extend(self.notices.lock().values().cloned());
+        status
+    }
+}
+
+impl Site for Daemon {
+    fn readiness(&self) -> Result<(), String> {
+        self.member()?.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
+    }
+
+    async fn status(&self) -> Status {
+        let checks = async { Some(self.member().ok()?.check_statuses().await) };
+        let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
+        Status { cluster, checks: checks.unwrap_or_default() }
+    }
+}
+
+fn find<T: Item>(catalog: &Catalog<T>, reference: &str, state: &State) -> Result<Versioned<Arc<T>>, Refusal> {
+    let (_, item) = catalog.find(reference).ok_or_else(|| Refusal::unknown::<T>(reference))?;
+    Ok(Versioned { version: state.config.version, value: item.clone() })
+}
+
+fn items(State { config, .. }: &State) -> Versioned<Items> {
+    Versioned { version: config.version, value: Items { checks: config.checks.items(), alerts: config.alerts.items() } }
+}

@@ -1,0 +1,112 @@
+//! What a member's daemon looks after besides: `trust.yaml`, the disk reserve, the log, and its own entry in the roster.
+
+use std::{collections::BTreeMap, convert::Infallible, time::Duration};
+
+use tokio::time::sleep;
+use tracing::{info, warn};
+
+use super::Daemon;
+use crate::{
+    cluster::{Node, World},
+    identity::trust,
+    members::DiskLevel,
+    model::{NodeId, Peer, Secret},
+    state::{Diff, Mutation, PeerChange},
+    storage::Store,
+};
+
+const CHORES_EVERY: Duration = Duration::from_millis(500);
+const STALE_SECRET: &str = "the configured secret is not the cluster's, so this node could not rejoin after losing its \
+    disk; set QUPTIME_CLUSTER_SECRET to what `qu cluster secret show` prints";
+
+impl Daemon {
+    /// Those that write to the cluster may wait for long, so they have a loop of their own.
+    pub(super) async fn do_chores(&self, node: &Node, store: &Store) -> Infallible {
+        let local = async {
+            let (mut trusted_version, mut disk, mut were_live) = (0, DiskLevel::Ample, BTreeMap::new());
+            loop {
+                let roster = node.roster();
+                if roster.version != trusted_version && trust::write(&self.dir.trust_file(), &roster, node.me).is_ok() {
+                    trusted_version = roster.version;
+                }
+                disk = self.watch_disk(store, disk).await;
+                were_live = log_liveness(node, were_live);
+                sleep(CHORES_EVERY).await;
+            }
+        };
+        let shared = async {
+            self.take_shared_secret(node).await;
+            loop {
+                if node.is_ready() {
+                    self.settle_keys(node).await;
+                    self.notice("secret", self.shared_secret_unknown_to(node).map(|_| STALE_SECRET.into()));
+                }
+                self.announce_address(node).await;
+                sleep(CHORES_EVERY).await;
+            }
+        };
+        tokio::select! {
+            never = local => never,
+            never = shared => never,
+        }
+    }
+
+    async fn watch_disk(&self, store: &Store, before: DiskLevel) -> DiskLevel {
+        let level = self.host.disk();
+        match level.warning() {
+            _ if level == before => {}
+            Some(warning) => warn!("the disk of {} {warning}", self.dir.path().display()),
+            None => info!("the disk has room again"),
+        }
+        if level == DiskLevel::Ample {
+            let _ = store.offload(Store::top_up_reserve).await;
+        }
+        level
+    }
+
+    /// Follows a change of the configured address, and so leaves alone one that `qu node edit` made.
+    async fn announce_address(&self, node: &Node) {
+        let (roster, to) = (node.roster(), self.settings.advertise.clone());
+        let Some(Peer { node_id, advertise, .. }) =
+            roster.get(node.me).filter(|_| node.announced_address() != to).cloned()
+        else {
+            return;
+        };
+        let diff = Diff {
+            peers: vec![PeerChange::Move { node: node_id, from: advertise, to: to.clone() }],
+            ..Diff::default()
+        };
+        let moved = node.mutate(Mutation::ReplaceConfig { base_version: 0, diff }, None).await;
+        self.notice(
+            "address",
+            moved.as_ref().err().map(|why| format!("the cluster does not know this node as {to} yet: {why}")),
+        );
+        if moved.is_ok() {
+            node.note_announced_address(to).await;
+        }
+    }
+
+    /// An unused node that is restarted with a secret is being prepared for `qu node add`, so it takes that secret.
+    async fn take_shared_secret(&self, node: &Node) {
+        if let Some(secret) = self.shared_secret_unknown_to(node).filter(|_| node.replica.read().config.is_pristine()) {
+            let _ = node.mutate(Mutation::SetClusterSecret(secret.clone()), None).await;
+        }
+    }
+
+    fn shared_secret_unknown_to(&self, node: &Node) -> Option<&Secret> {
+        let is_shared = self.has_shared_secret || self.settings.join.is_some();
+        self.settings.cluster_secret.as_ref().filter(|secret| is_shared && **secret != node.replica.read().secret)
+    }
+}
+
+fn log_liveness(node: &Node, before: BTreeMap<NodeId, bool>) -> BTreeMap<NodeId, bool> {
+    let (roster, live) = (node.roster(), node.live());
+    let now: BTreeMap<NodeId, bool> =
+        roster.peers.iter().map(|peer| (peer.node_id.clone(), live.contains(&peer.raft_id))).collect();
+    for (peer, is_live) in
+        now.iter().filter(|(peer, is_live)| before.get(*peer).is_some_and(|was_live| was_live != *is_live))
+    {
+        if *is_live { info!("peer {peer} is live") } else { warn!("peer {peer} has gone silent") }
+    }
+    now
+}

@@ -1,0 +1,195 @@
+//! Keeps `cluster.yaml` in step with the configuration, in both directions.
+//!
+//! The file is replaced only while it holds bytes that are accounted for: the daemon's own, or an edit that has been
+//! committed or saved aside.
+
+use std::{
+    convert::Infallible,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+use tokio::time::{sleep, timeout};
+use tracing::info;
+
+use super::Daemon;
+use crate::{
+    clock,
+    cluster::Node,
+    document::{Document, Edit, yaml},
+    model::{Invalid, invalid, sha256_label},
+    random,
+    storage::{
+        blocking,
+        files::{self, FileError},
+    },
+};
+
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+/// An edit is taken once the file has been still for this long.
+const SETTLE: Duration = Duration::from_millis(700);
+/// An edit that was made while the daemon was stopped waits this long for the cluster to come up.
+const START_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Changes whenever the file does, for the price of a `stat`.
+type Stamp = Option<(u64, u64, i64, i64)>;
+
+struct Mirror<'a> {
+    daemon: &'a Daemon,
+    node: &'a Node,
+    path: PathBuf,
+    stamp: Stamp,
+    read_at: Option<Instant>,
+    /// The digest of the bytes that may be replaced.
+    accounted: String,
+    /// The version that the file shows, if it is the daemon's own.
+    shown: Option<u64>,
+    /// Writing is pointless until the file has been read again.
+    is_held: bool,
+    /// The digest of the last edit that was refused, and where it is kept.
+    rejected: Option<(String, PathBuf)>,
+}
+
+impl Daemon {
+    pub(super) async fn mirror_config(&self, node: &Node) -> Infallible {
+        let (path, accounted) = (self.dir.cluster_file(), String::new());
+        let mut mirror = Mirror {
+            daemon: self,
+            node,
+            path,
+            stamp: None,
+            read_at: None,
+            accounted,
+            shown: None,
+            is_held: false,
+            rejected: None,
+        };
+        let mut changes = node.replica.subscribe();
+        loop {
+            mirror.step().await;
+            let version = node.replica.read().config.version;
+            if mirror.is_held || mirror.shown == Some(version) || version == 0 {
+                let new_version =
+                    async { while node.replica.read().config.version == version && changes.changed().await.is_ok() {} };
+                let _ = timeout(LOOK_EVERY, new_version).await;
+            }
+        }
+    }
+}
+
+impl Mirror<'_> {
+    async fn step(&mut self) {
+        let (stamp, now) = (stamp(&self.path), clock::now());
+        if stamp != std::mem::replace(&mut self.stamp, stamp) {
+            self.read_at = Some(now + SETTLE);
+        }
+        if self.read_at.take_if(|due| *due <= now).is_some() {
+            let read = self.read().await;
+            self.is_held = read.is_err();
+            self.daemon.notice("cluster.yaml in", read.err().map(|why| format!("{why}; it is left as it is")));
+        }
+        if self.rejected.take_if(|(_, kept)| !kept.exists()).is_some() {
+            self.daemon.notice("edit", None);
+        }
+        let version = self.node.replica.read().config.version;
+        if !self.is_held && self.shown != Some(version) && version > 0 {
+            let written = self.write().await;
+            self.is_held = !matches!(written, Ok(true));
+            self.daemon.notice("cluster.yaml out", written.err().map(|why| why.to_string()));
+            // A save in the same instant as ours may leave the stamp as it is.
+            self.read_at.get_or_insert(clock::now() + SETTLE);
+        }
+    }
+
+    async fn write(&mut self) -> Result<bool, FileError> {
+        let (document, path, accounted) =
+            (Document::of(&self.node.replica.read().config), self.path.clone(), self.accounted.clone());
+        let version = document.version;
+        let written = blocking(move || {
+            let text = yaml::render(&document);
+            let own = sha256_label(text.as_bytes());
+            let is_accounted =
+                |file: &Path| digest_of(file).is_ok_and(|found| found.is_none_or(|found| found == accounted));
+            let is_there = digest_of(&path).is_ok_and(|found| found.as_ref() == Some(&own));
+            Ok((is_there || files::replace_if(&path, text.as_bytes(), is_accounted)?).then_some(own))
+        });
+        let Some(own) = written.await? else { return Ok(false) };
+        (self.accounted, self.shown) = (own, Some(version));
+        self.daemon.mirrored.send_replace(version);
+        Ok(true)
+    }
+
+    async fn read(&mut self) -> Result<(), FileError> {
+        let path = self.path.clone();
+        let found =
+            blocking(move || Ok(files::read(&path, yaml::LARGEST_FILE)?.map(|bytes| (sha256_label(&bytes), bytes))));
+        let Some((digest, bytes)) = found.await? else {
+            self.shown = None;
+            return Ok(());
+        };
+        if digest == self.accounted || stamp(&self.path) != self.stamp {
+            return Ok(());
+        }
+        match self.take_edit(bytes.clone()).await {
+            Ok(None) => {}
+            Ok(Some(version)) => {
+                info!("took an edit of cluster.yaml as version {version}");
+                self.daemon.notice("edit", None);
+            }
+            Err(why) => self.reject(&digest, &bytes, &why)?,
+        }
+        (self.accounted, self.shown) = (digest, None);
+        Ok(())
+    }
+
+    /// The new version, or `None` if the file says nothing that its own version did not.
+    async fn take_edit(&self, bytes: Vec<u8>) -> Result<Option<u64>, Invalid> {
+        let edit = blocking(move || Edit::parse(&bytes)).await?;
+        if edit.version > self.node.replica.read().config.version {
+            self.cluster_is_up().await;
+        }
+        let (version, current) = (edit.version, self.node.replica.read().config.version);
+        let base = self.node.replica.read().config.at(version).ok_or_else(|| match version > current {
+            true => {
+                invalid!("it names version {version}, and the cluster is at {current}; leave `version` as you found it")
+            }
+            false => {
+                invalid!("it names version {version}, which is too old to merge; make the change in the present file")
+            }
+        })?;
+        let (mutation, edit) = blocking(move || (edit.mutation(&base, random::uuid), edit)).await;
+        let Some(mutation) = mutation? else { return Ok(None) };
+        self.cluster_is_up().await;
+        self.node.mutate(mutation, None).await.map(Some).map_err(|refusal| edit.explain(&refusal))
+    }
+
+    async fn cluster_is_up(&self) {
+        while !self.node.is_ready() && self.node.uptime() < START_PATIENCE {
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
+    fn reject(&mut self, digest: &str, bytes: &[u8], why: &Invalid) -> Result<(), FileError> {
+        // A tool that puts the same file back again and again must not fill the disk.
+        let kept = match self.rejected.clone() {
+            Some((same, kept)) if same == digest => kept,
+            _ => files::aside(&self.path, "rejected"),
+        };
+        files::write(&kept, bytes, files::PRIVATE)?;
+        self.daemon.notice(
+            "edit",
+            Some(format!("an edit of cluster.yaml was not taken: {why}. It is kept as {}", kept.display())),
+        );
+        self.rejected = Some((digest.to_owned(), kept));
+        Ok(())
+    }
+}
+
+fn stamp(path: &Path) -> Stamp {
+    path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+}
+
+fn digest_of(path: &Path) -> Result<Option<String>, FileError> {
+    Ok(files::read(path, yaml::LARGEST_FILE)?.map(|bytes| sha256_label(&bytes)))
+}

@@ -1,0 +1,65 @@
+//! The real world, as the cluster code sees it.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use futures_util::future::BoxFuture;
+use jiff::Timestamp;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::{
+    cluster::World,
+    members::DiskLevel,
+    model::{Alert, Check, Outcome},
+    net::Dns,
+    notify::{Letter, Notifier},
+    outbox::SendFailure,
+    probe::probe,
+    random,
+    settings::DataDir,
+    storage::disk_level,
+};
+
+pub struct Host {
+    dir: DataDir,
+    dns: Dns,
+    notifier: Notifier,
+    pub most_probes: usize,
+}
+
+impl Host {
+    pub fn new(dir: DataDir, dns: Dns) -> Result<Self> {
+        // A probe holds two descriptors at times, and half of them are left for peers, alerts and the store.
+        let most_probes = (raise_descriptor_limit() / 4).clamp(16, 8192) as usize;
+        Ok(Self { dir, notifier: Notifier::new(dns.clone())?, dns, most_probes })
+    }
+}
+
+fn raise_descriptor_limit() -> u64 {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+impl World for Host {
+    fn wall_clock(&self) -> Timestamp {
+        Timestamp::now()
+    }
+
+    fn random(&self) -> u64 {
+        random::number()
+    }
+
+    fn disk(&self) -> DiskLevel {
+        disk_level(self.dir.path())
+    }
+
+    fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome> {
+        let dns = self.dns.clone();
+        Box::pin(async move { probe(&check, &dns).await })
+    }
+
+    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>> {
+        Box::pin(self.notifier.clone().send(alert, letter))
+    }
+}

@@ -1,0 +1,141 @@
+//! `qu serve`: opens the ports, gives the cluster code the real world, and takes the node through its lives.
+
+mod admission;
+mod calls;
+mod chores;
+mod config_file;
+mod door;
+mod founding;
+mod host;
+mod life;
+mod rotation;
+mod seeking;
+mod trials;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+    sync::Arc,
+};
+
+use anyhow::{Result, anyhow, bail};
+use parking_lot::Mutex;
+use tokio::{net::TcpListener, sync::watch};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use self::{
+    host::Host,
+    life::{Invitation, Life},
+};
+use crate::{
+    control::ControlSocket,
+    home::{self, Setup},
+    members::founding::Pledge,
+    model::{Address, Secret, text::root_cause},
+    settings::{DataDir, HttpAddr, Layer, Settings, socket_path, variable},
+    storage::files,
+    transport::{self, Dialer},
+    web,
+};
+
+const DEFAULT_HTTP: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 9902);
+
+struct Daemon {
+    settings: Settings,
+    /// The secret came from the environment, so whatever gave it may have given it to other nodes too.
+    has_shared_secret: bool,
+    dir: DataDir,
+    dialer: Dialer,
+    host: Arc<Host>,
+    life: watch::Sender<Life>,
+    /// Where others say that a cluster is. Nothing there is believed without the secret.
+    hints: Mutex<VecDeque<Address>>,
+    pledge: Mutex<Pledge>,
+    invitation: watch::Sender<Option<Invitation>>,
+    /// The version of the configuration that `cluster.yaml` shows.
+    mirrored: watch::Sender<u64>,
+    rotating: tokio::sync::Mutex<()>,
+    /// Warnings for `qu status`, by topic.
+    notices: Mutex<BTreeMap<&'static str, String>>,
+}
+
+/// Runs until `stop`. `on_listening` is started once the control socket is open.
+pub async fn serve(flags: Layer, stop: CancellationToken, on_listening: impl FnOnce(&DataDir)) -> Result<()> {
+    let dir = DataDir::from_environment();
+    let mut setup = Setup::read(&dir, flags)?;
+    if setup.settings.join.is_some() && setup.settings.cluster_secret.is_none() {
+        bail!("joining needs the cluster secret; set QUPTIME_CLUSTER_SECRET to what `qu cluster secret show` prints");
+    }
+    let _lock = dir.lock()?;
+    let peer_port = bind(setup.settings.bind, "choose another with --port or QUPTIME_BIND_PORT").await?;
+    let http_way_out = "set QUPTIME_HTTP_ADDR to another address, or to off";
+    let http_port = match setup.settings.http_addr {
+        Some(HttpAddr::Off) => Ok(None),
+        Some(HttpAddr::On(address)) => Ok(Some(bind(address, http_way_out).await?)),
+        // Several nodes may share a host, and a port that nobody asked for must not stop one.
+        None => bind(DEFAULT_HTTP, http_way_out).await.map(Some),
+    };
+    let control = ControlSocket::bind(&socket_path())?;
+
+    files::sweep_drafts(dir.path());
+    if setup.is_new {
+        setup.initialise(&dir)?;
+    }
+    let daemon = Arc::new(Daemon::new(setup.settings, dir)?);
+    let Settings { node_id, bind, advertise, .. } = &daemon.settings;
+    info!("node {node_id} listens on {bind} as {advertise}, with its data in {}", daemon.dir.path().display());
+    on_listening(&daemon.dir);
+
+    let http = async {
+        match http_port.inspect_err(|why| daemon.notice("http", Some(format!("there is no HTTP view: {why}")))) {
+            Ok(Some(listener)) => web::serve(listener, daemon.clone()).await,
+            _ => std::future::pending().await,
+        }
+    };
+    let handler = daemon.clone();
+    tokio::select! {
+        ended = daemon.live(&stop) => ended.inspect(|()| info!("stopped")),
+        never = transport::listen(peer_port, daemon.dialer.tls.clone(), daemon.clone()) => match never {},
+        never = control.serve(move |request| handler.clone().handle(request)) => match never {},
+        never = http => match never {},
+    }
+}
+
+async fn bind(address: SocketAddr, way_out: &str) -> Result<TcpListener> {
+    let failed = |error| anyhow!("cannot listen on {address}: {}; {way_out}", root_cause(&error).to_lowercase());
+    TcpListener::bind(address).await.map_err(failed)
+}
+
+impl Daemon {
+    fn new(settings: Settings, dir: DataDir) -> Result<Self> {
+        let dialer = home::dialer(&settings, home::identity(&dir, &settings.node_id)?);
+        Ok(Self {
+            has_shared_secret: variable::<Secret>("QUPTIME_CLUSTER_SECRET")?.is_some(),
+            host: Arc::new(Host::new(dir.clone(), dialer.dns.clone())?),
+            life: watch::Sender::new(Life::Starting),
+            settings,
+            dir,
+            dialer,
+            hints: Default::default(),
+            pledge: Default::default(),
+            invitation: Default::default(),
+            mirrored: Default::default(),
+            rotating: Default::default(),
+            notices: Default::default(),
+        })
+    }
+
+    /// Shows a warning in `qu status` until it is withdrawn, and logs it once.
+    fn notice(&self, topic: &'static str, warning: Option<String>) {
+        let mut notices = self.notices.lock();
+        match warning {
+            None => drop(notices.remove(topic)),
+            Some(warning) if notices.get(topic) == Some(&warning) => {}
+            Some(warning) => {
+                warn!("{warning}");
+                notices.insert(topic, warning);
+            }
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! An empty node's search for its cluster. It joins one if it can, and founds one only if nothing speaks against that.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Result;
+use futures_util::future::join_all;
+use tokio::time::sleep;
+use tracing::info;
+
+use super::{
+    Daemon,
+    life::{Invitation, Life},
+};
+use crate::{
+    clock,
+    cluster::Node,
+    members::founding::Answer,
+    model::{Address, ClusterId, Host, Roster, Secret, text::list},
+    protocol::handshake::{Ask, Reply},
+    settings::Join,
+    storage::{AFFILIATION, Affiliation, Store},
+    transport::Credential,
+};
+
+const ROUND_EVERY: Duration = Duration::from_millis(400);
+/// Members call a peer each second, so by then a living cluster that counts on this node has been heard from.
+const LISTEN_FIRST: Duration = Duration::from_millis(2500);
+const MOST_HINTS: usize = 16;
+const MOST_ADDRESSES: usize = 64;
+
+/// What one round of asking found.
+struct Survey {
+    /// Those that are in a cluster.
+    members: Vec<(Address, ClusterId)>,
+    /// The fixed set that may found one, or why it is not known.
+    founders: Result<Vec<(Address, Answer)>, String>,
+}
+
+impl Daemon {
+    /// Returns once the store belongs to a cluster.
+    pub(super) async fn seek(&self, store: &Store, invitation: Option<Invitation>) -> Result<()> {
+        let mut secret = self.settings.cluster_secret.clone();
+        let mut known_members = self.former_peers();
+        // Once a cluster is known to exist, its silence is no reason to found another.
+        let mut must_join = !known_members.is_empty();
+        let may_have_company = self.settings.join.is_some() || self.has_shared_secret;
+        let earliest_founding = clock::now() + if may_have_company { LISTEN_FIRST } else { Duration::ZERO };
+        self.note_waiting(store, &secret, must_join, "it is looking for its peers".into());
+
+        let mut invitation = invitation;
+        loop {
+            if let Some(invited) = invitation.take().or_else(|| self.invitation.send_replace(None)) {
+                (known_members, secret, must_join) = (vec![invited.to], Some(invited.secret), true);
+            }
+            let survey = self.survey(secret.as_ref(), &known_members).await;
+            must_join |= !survey.members.is_empty();
+            let waiting_for = match (&secret, survey.founders) {
+                (Some(secret), _) if !survey.members.is_empty() => {
+                    match self.ask_to_join(store, secret, &survey.members).await {
+                        Ok((cluster, roster)) => return self.enter(store, cluster, roster),
+                        Err(why) => why,
+                    }
+                }
+                (_, _) if must_join => self.explain_silence(&known_members),
+                (_, Err(why)) => why,
+                (_, Ok(_)) if clock::now() < earliest_founding => "it is looking for its peers".into(),
+                (_, Ok(founders)) => match self.gather_pledges(store.raft_id(), secret.as_ref(), founders).await {
+                    Ok(()) => return self.found(store, secret),
+                    Err(why) => why,
+                },
+            };
+            self.note_waiting(store, &secret, must_join, waiting_for);
+            sleep(ROUND_EVERY).await;
+        }
+    }
+
+    /// A cluster of one that holds nothing gives way to a real one that calls it, or that `QUPTIME_JOIN` leads to.
+    pub(super) async fn find_better_cluster(&self, node: &Arc<Node>) -> Invitation {
+        let search = async {
+            loop {
+                sleep(ROUND_EVERY * 2).await;
+                let secret = Some(node.replica.read())
+                    .filter(|state| state.config.is_pristine())
+                    .map(|state| state.secret.clone());
+                let Some(secret) = secret else { continue };
+                // Of two such clusters, only one may give way.
+                let members = self.survey(Some(&secret), &[]).await.members;
+                let is_calling = |address: &Address| self.hints.lock().contains(address);
+                let better = members
+                    .into_iter()
+                    .find(|(at, cluster)| *cluster < node.cluster || *cluster != node.cluster && is_calling(at));
+                if let Some((to, _)) = better.filter(|_| node.replica.read().config.is_pristine()) {
+                    return Invitation { to, secret };
+                }
+            }
+        };
+        tokio::select! {
+            invitation = search => invitation,
+            invitation = self.invited() => invitation,
+        }
+    }
+
+    pub(super) fn take_hint(&self, address: Address) {
+        let mut hints = self.hints.lock();
+        if !hints.contains(&address) {
+            hints.push_front(address);
+            hints.truncate(MOST_HINTS);
+        }
+    }
+
+    async fn survey(&self, secret: Option<&Secret>, known_members: &[Address]) -> Survey {
+        let Some(secret) = secret else { return Survey { members: Vec::new(), founders: Ok(Vec::new()) } };
+        let fixed = self.fixed_set().await;
+        let mut addresses = fixed.clone().unwrap_or_default();
+        let (fixed_count, hints) = (addresses.len(), self.hints.lock().clone());
+        for extra in known_members.iter().chain(&hints) {
+            if !addresses.contains(extra) {
+                addresses.push(extra.clone());
+            }
+        }
+        let asked =
+            addresses.iter().map(|address| self.dialer.ask(address, Credential::Secret(secret, None), &Ask::WhoAreYou));
+        let (mut members, mut founders) = (Vec::new(), Vec::new());
+        for (at, (address, answer)) in addresses.iter().zip(join_all(asked).await).enumerate() {
+            let answer = match answer.map(|(reply, _)| reply) {
+                Ok(Ok(Reply::IAm { cluster: Some(cluster), .. })) => {
+                    members.push((address.clone(), cluster));
+                    continue;
+                }
+                Ok(Ok(Reply::IAm { node_id, raft_id, .. })) => Answer::Empty { node_id, raft_id },
+                Ok(Ok(_)) => Answer::Silent("it was removed from a cluster".into()),
+                Ok(Err(refusal)) => Answer::Silent(refusal.message),
+                Err(error) => Answer::Silent(error.to_string()),
+            };
+            if at < fixed_count {
+                founders.push((address.clone(), answer));
+            } else {
+                self.hints.lock().retain(|hint| hint != address);
+            }
+        }
+        Survey { members, founders: fixed.map(|_| founders) }
+    }
+
+    async fn fixed_set(&self) -> Result<Vec<Address>, String> {
+        let found = match &self.settings.join {
+            None => Ok(Vec::new()),
+            Some(Join::List(addresses)) => Ok(addresses.clone()),
+            Some(Join::Srv(name)) => self.dialer.dns.services(name).await,
+            Some(Join::Dns(Address { host, port })) => {
+                let found = self.dialer.dns.addresses(host).await;
+                found.map(|ips| ips.into_iter().map(|ip| Address { host: Host::Ip(ip), port: *port }).collect())
+            }
+        };
+        let mut addresses = found.map_err(|why| why.detail)?;
+        addresses.sort();
+        addresses.truncate(MOST_ADDRESSES);
+        Ok(addresses)
+    }
+
+    /// Any member will do, as it forwards the request to the master.
+    async fn ask_to_join(
+        &self,
+        store: &Store,
+        secret: &Secret,
+        members: &[(Address, ClusterId)],
+    ) -> Result<(ClusterId, Roster), String> {
+        let (ask, mut failures) = (Ask::Join(self.as_peer(store)), Vec::new());
+        for (address, _) in members {
+            let failure =
+                match self.dialer.ask(address, Credential::Secret(secret, None), &ask).await.map(|(reply, _)| reply) {
+                    Ok(Ok(Reply::Welcome { cluster, roster })) => return Ok((cluster, roster)),
+                    Ok(Ok(_)) => "an unexpected answer".into(),
+                    Ok(Err(refusal)) => refusal.message,
+                    Err(error) => error.to_string(),
+                };
+            failures.push(format!("{address} ({failure})"));
+        }
+        Err(format!("it was not let in by {}", list(failures)))
+    }
+
+    fn enter(&self, store: &Store, cluster: ClusterId, roster: Roster) -> Result<()> {
+        self.retire_cluster_file("before-join")?;
+        let affiliation = Affiliation::new(cluster, roster.into(), store.raft_id(), self.settings.advertise.clone());
+        store.write(|tables| tables.set(AFFILIATION, &affiliation))?;
+        info!("joined cluster {cluster}");
+        Ok(())
+    }
+
+    fn explain_silence(&self, known_members: &[Address]) -> String {
+        let at = if known_members.is_empty() { String::new() } else { format!(" at {}", list(known_members)) };
+        format!(
+            "its cluster{at} has not let it in; it needs a running member and QUPTIME_CLUSTER_SECRET. \
+             If that cluster is gone for good, move {} away and restart",
+            self.dir.cluster_file().display()
+        )
+    }
+
+    fn note_waiting(&self, store: &Store, secret: &Option<Secret>, must_join: bool, waiting_for: String) {
+        let life = Life::Empty {
+            raft_id: store.raft_id(),
+            secret: secret.clone(),
+            may_found: !must_join,
+            waiting_for: waiting_for.clone(),
+        };
+        let before = self.life.send_replace(life);
+        if matches!(before, Life::Empty { waiting_for: before, .. } if before != waiting_for) {
+            info!("not in a cluster yet: {waiting_for}");
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! A hand-edited `cluster.yaml`, compared with the version that it names.
+
+use std::{collections::HashSet, sync::Arc};
+
+use jiff::Timestamp;
+use serde::{Deserialize, de::IgnoredAny};
+use serde_saphyr::Spanned;
+
+use super::{ListedPeer, yaml};
+use crate::{
+    model::{Address, Alert, Check, Enrollment, Invalid, Item, NodeId, Roster, invalid},
+    state::{Backup, Catalog, Change, Config, Diff, Mutation, PeerChange, Refusal},
+};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Fields {
+    version: Option<u64>,
+    #[serde(rename = "updated_at")]
+    _updated_at: Option<IgnoredAny>,
+    #[serde(rename = "updated_by")]
+    _updated_by: Option<IgnoredAny>,
+    peers: Option<Vec<Spanned<ListedPeer>>>,
+    checks: Option<Vec<Spanned<Check>>>,
+    alerts: Option<Vec<Spanned<Alert>>>,
+    pending_enrollments: Option<Vec<Enrollment>>,
+}
+
+pub struct Edit {
+    pub version: u64,
+    peers: Vec<Spanned<ListedPeer>>,
+    checks: Vec<Spanned<Check>>,
+    alerts: Vec<Spanned<Alert>>,
+    enrollments: Option<Vec<Enrollment>>,
+}
+
+impl Edit {
+    /// A list that is missing or blank is more likely a truncated file than a wish to delete everything.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Invalid> {
+        let no_version = || invalid!("it lacks `version`, so there is nothing to compare it with");
+        let lacks = |list: &str| invalid!("it lacks `{list}`; if you mean to have none, write `{list}: []`");
+        let fields = yaml::parse::<Option<Fields>>(bytes)?.ok_or_else(|| invalid!("it is empty"))?;
+        Ok(Self {
+            version: fields.version.ok_or_else(no_version)?,
+            peers: fields.peers.ok_or_else(|| invalid!("it lacks `peers`"))?,
+            checks: fields.checks.ok_or_else(|| lacks("checks"))?,
+            alerts: fields.alerts.ok_or_else(|| lacks("alerts"))?,
+            enrollments: fields.pending_enrollments,
+        })
+    }
+
+    /// What the person changed in `base`, which is the configuration at [`Edit::version`].
+    pub fn mutation(&self, base: &Config, mut new_id: impl FnMut() -> String) -> Result<Option<Mutation>, Invalid> {
+        if self.enrollments.as_ref().is_some_and(|enrollments| *enrollments != *base.enrollments) {
+            return Err(invalid!("`pending_enrollments` cannot be edited; use `qu enroll`"));
+        }
+        let diff = Diff {
+            checks: Change::between(&base.checks.items(), &identified(&base.checks, &self.checks, &mut new_id)?),
+            alerts: Change::between(&base.alerts.items(), &identified(&base.alerts, &self.alerts, &mut new_id)?),
+            peers: self.peer_changes(&base.roster)?,
+        };
+        let is_change = !diff.is_empty();
+        let mutation = Mutation::ReplaceConfig { base_version: self.version, diff };
+        mutation.validate().map_err(|refusal| self.explain(&refusal))?;
+        Ok(is_change.then_some(mutation))
+    }
+
+    /// The refusal, with the line of what it is about.
+    pub fn explain(&self, refusal: &Refusal) -> Invalid {
+        fn line<T: Item>(items: &[Spanned<T>], (noun, name): &(String, String)) -> Option<u64> {
+            items.iter().rfind(|item| noun == T::NOUN && item.value.name() == name).map(|item| item.referenced.line())
+        }
+        match refusal.subject.as_ref().and_then(|subject| line(&self.checks, subject).or(line(&self.alerts, subject))) {
+            Some(line) => invalid!("line {line}: {refusal}"),
+            None => invalid!("{refusal}"),
+        }
+    }
+
+    pub fn alerts(&self) -> impl Iterator<Item = &Alert> {
+        self.alerts.iter().map(|alert| &alert.value)
+    }
+
+    pub fn has_items(&self) -> bool {
+        !self.checks.is_empty() || !self.alerts.is_empty()
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = (&NodeId, &Address)> {
+        self.peers.iter().map(|peer| (&peer.value.node_id, &peer.value.advertise))
+    }
+
+    /// Its checks and alerts, for a cluster that has none.
+    pub fn as_backup(&self, taken_at: Timestamp, mut new_id: impl FnMut() -> String) -> Result<Backup, Invalid> {
+        let checks = identified(&Catalog::default(), &self.checks, &mut new_id)?;
+        let alerts = identified(&Catalog::default(), &self.alerts, &mut new_id)?;
+        Ok(Backup { taken_at, version: self.version, checks, alerts, open_incidents: Vec::new() })
+    }
+
+    fn peer_changes(&self, base: &Roster) -> Result<Vec<PeerChange>, Invalid> {
+        let mut changes = Vec::new();
+        for Spanned { value: listed, referenced, .. } in &self.peers {
+            let (node, line) = (&listed.node_id, referenced.line());
+            let peer = base.named(node).filter(|peer| peer.fingerprint == listed.fingerprint).ok_or_else(|| {
+                invalid!(
+                    "line {line}: node {node} or its key is new; use `qu enroll`, `qu node add` or `qu key rotate`"
+                )
+            })?;
+            if peer.advertise != listed.advertise {
+                changes.push(PeerChange::Move {
+                    node: node.clone(),
+                    from: peer.advertise.clone(),
+                    to: listed.advertise.clone(),
+                });
+            }
+        }
+        let gone = base.peers.iter().filter(|peer| self.peers().all(|(node, _)| *node != peer.node_id));
+        changes.extend(gone.map(|peer| PeerChange::Remove(peer.node_id.clone())));
+        Ok(changes)
+    }
+}
+
+/// The listed items, each with an id: its own, else that of its namesake in `base`, else a new one.
+fn identified<T: Item>(
+    base: &Catalog<T>,
+    listed: &[Spanned<T>],
+    new_id: &mut impl FnMut() -> String,
+) -> Result<Vec<Arc<T>>, Invalid> {
+    let (mut items, mut seen) = (Vec::with_capacity(listed.len()), HashSet::new());
+    for Spanned { value, referenced, .. } in listed {
+        for (field, text) in [("name", value.name()), ("id", value.id())] {
+            if !text.is_empty() && !seen.insert((field, text)) {
+                let (line, noun) = (referenced.line(), T::NOUN);
+                return Err(invalid!(
+                    "line {line}: another {noun} has the {field} {text:?}; in a copy, change the name and delete the id"
+                ));
+            }
+        }
+        let mut item = value.clone();
+        if item.id().is_empty() {
+            let namesake = base.named(item.name()).and_then(|key| base.get(key));
+            item.set_id(namesake.map_or_else(&mut *new_id, |entry| entry.item.id().to_owned()));
+        }
+        items.push(Arc::new(item));
+    }
+    Ok(items)
+}

@@ -1,0 +1,65 @@
+//! The one place that reads and writes YAML files.
+
+use std::borrow::Cow;
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::model::{Invalid, invalid, text::one_line};
+
+/// Room for several hundred thousand checks.
+pub const LARGEST_FILE: u64 = 128 << 20;
+const MOST_NODES: usize = 20_000_000;
+
+pub fn render(value: &impl Serialize) -> String {
+    // Folding long lines would only get in the way of `grep` and `sed`.
+    let options =
+        serde_saphyr::ser_options! { indent_step: 2, compact_list_indent: false, folded_wrap_chars: usize::MAX };
+    let text = serde_saphyr::to_string_with_options(value, options).expect("our files are plain data");
+    text.split_inclusive('\n').flat_map(in_go_style).collect()
+}
+
+/// Go's writer indents the top-level lists by four, and leaves times unquoted.
+fn in_go_style(line: &str) -> [&str; 5] {
+    let indent = if line.starts_with(' ') { "  " } else { "" };
+    // Anything deeper may be a line of someone's template.
+    let is_field = !line.starts_with("     ");
+    match line.strip_suffix("\"\n").and_then(|line| line.split_once(": \"")) {
+        Some((key, time)) if is_field && key.ends_with("_at") && !key.contains(':') => [indent, key, ": ", time, "\n"],
+        _ => [indent, line, "", "", ""],
+    }
+}
+
+pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
+    let options = serde_saphyr::options! {
+        // A snippet would quote the lines around the mistake, and with them a password.
+        with_snippet: false,
+        budget: serde_saphyr::budget! {
+            max_nodes: MOST_NODES,
+            max_events: MOST_NODES * 2,
+            max_total_scalar_bytes: LARGEST_FILE as usize,
+            max_depth: 16,
+            enforce_alias_anchor_ratio: false,
+        },
+    };
+    serde_saphyr::from_str_with_options(&decode(bytes)?, options).map_err(|why| Invalid(one_line(&why.to_string())))
+}
+
+/// UTF-8, or UTF-16 with a byte-order mark, as Windows saves it.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Invalid> {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, odd) = rest.as_chunks();
+        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+        text.ok()
+            .filter(|_| odd.is_empty())
+            .map(Cow::Owned)
+            .ok_or_else(|| invalid!("it is broken UTF-16; save it as UTF-8"))
+    };
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).map(Cow::Borrowed).map_err(|why| {
+            let line = rest[..why.valid_up_to()].iter().filter(|byte| **byte == b'\n').count() + 1;
+            invalid!("line {line} is not UTF-8; save the file as UTF-8")
+        }),
+    }
+}

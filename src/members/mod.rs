@@ -1,0 +1,8 @@
+//! Who is alive, who should be master, who founds a cluster, and the next safe change of membership.
+
+pub mod founding;
+mod liveness;
+pub mod mastership;
+pub mod steps;
+
+pub use liveness::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse};

@@ -1,0 +1,99 @@
+//! The words of qu and all their validation, shared by the CLI, the files and the operator.
+
+mod address;
+mod alert;
+mod check;
+mod enrollment;
+mod ids;
+mod outcome;
+mod peer;
+mod period;
+mod secret;
+mod target;
+pub mod template;
+pub mod text;
+
+pub use address::{Address, Host};
+pub use alert::{Alert, AlertKind, Channel, Smtp, SmtpSecurity};
+pub use check::{Check, CheckKind};
+pub use enrollment::{Endpoint, Enrollment, PendingJoin, Token};
+pub use ids::{ClusterId, Key, NodeId, RaftId, uuid_v4};
+pub use outcome::{Health, Outcome, Vote, VoteCount};
+pub use peer::{Fingerprint, Peer, Roster, majority_of};
+pub use period::Period;
+pub use secret::{Secret, sha256_label};
+pub use target::{Target, parse_url, redact};
+
+use serde::{Deserialize, Serialize};
+
+/// Input that cannot work. The text names the cause and the way out, and never holds a secret.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);
+
+macro_rules! invalid {
+    ($($message:tt)*) => { $crate::model::Invalid(format!($($message)*)) };
+}
+pub(crate) use invalid;
+
+/// Gives a type the serde form of its `Display` and `FromStr`.
+macro_rules! serde_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                <String as serde::Deserialize>::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use serde_as_text;
+
+/// The program that owns a check or an alert, which people must then change through that program.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Manager {
+    Kubernetes,
+}
+
+/// What checks and alerts have in common.
+pub trait Item: Clone + PartialEq {
+    /// `check` or `alert`, for messages.
+    const NOUN: &'static str;
+
+    fn id(&self) -> &str;
+    fn name(&self) -> &str;
+    fn manager(&self) -> Option<Manager>;
+    fn set_id(&mut self, id: String);
+    fn disabled_mut(&mut self) -> &mut bool;
+    fn validate(&self) -> Result<(), Invalid>;
+
+    /// The namespace and name of the Kubernetes resource that this was made from.
+    fn resource(&self) -> Option<(&str, &str)> {
+        self.manager().and_then(|Manager::Kubernetes| self.name().split_once('/'))
+    }
+}
+
+/// Long enough for a Kubernetes namespace, a slash and a resource name.
+const LONGEST_NAME: usize = 320;
+
+fn validate_name(what: &str, name: &str) -> Result<(), Invalid> {
+    if name.is_empty() {
+        Err(invalid!("the {what} is empty"))
+    } else if name.len() > LONGEST_NAME {
+        Err(invalid!("the {what} is {} bytes long; the limit is {LONGEST_NAME}", name.len()))
+    } else if name.chars().any(char::is_control) || name.trim() != name {
+        Err(invalid!("the {what} {name:?} has a control character, or a space at one end; remove it"))
+    } else {
+        Ok(())
+    }
+}
+
+/// For `skip_serializing_if`: `cluster.yaml` leaves out what is zero, false or empty.
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -1,0 +1,146 @@
+//! Durations as Go spells them.
+
+use std::{fmt, str::FromStr, time::Duration};
+
+use super::{Invalid, invalid, serde_as_text, text::shorten};
+
+const SECOND: u128 = 1_000_000_000;
+const UNITS: [(&str, u128); 8] = [
+    ("ns", 1),
+    ("us", 1_000),
+    ("µs", 1_000),
+    ("μs", 1_000),
+    ("ms", 1_000_000),
+    ("s", SECOND),
+    ("m", 60 * SECOND),
+    ("h", 3600 * SECOND),
+];
+
+/// A length of time such as `45s` or `1h30m`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Period(pub Duration);
+serde_as_text!(Period);
+
+impl Period {
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+impl FromStr for Period {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let refuse = |why: &str| invalid!("{:?} is not a duration: {why}", shorten(text, 40));
+        let mut rest = text.trim().strip_prefix('+').unwrap_or(text.trim());
+        match rest {
+            "0" => return Ok(Self(Duration::ZERO)),
+            "" => return Err(refuse("write it like 30s, 5m or 1h30m")),
+            _ if rest.starts_with('-') => return Err(refuse("it must not be negative")),
+            _ => {}
+        }
+        let numeric = |c: char| c.is_ascii_digit() || c == '.';
+        let mut nanos: u128 = 0;
+        while !rest.is_empty() {
+            let (number, tail) = rest.split_at(rest.find(|c| !numeric(c)).unwrap_or(rest.len()));
+            let (unit, tail) = tail.split_at(tail.find(numeric).unwrap_or(tail.len()));
+            let Some(&(_, scale)) = UNITS.iter().find(|(name, _)| *name == unit.trim()) else {
+                return Err(refuse("give each number one of the units ms, s, m and h, as in 30s or 1h30m"));
+            };
+            nanos += scaled(number, scale).ok_or_else(|| refuse("write it like 30s, 5m or 1h30m"))?;
+            rest = tail;
+        }
+        // Go's limit, about 292 years, which also keeps later arithmetic far from overflow.
+        let nanos = i64::try_from(nanos).map_err(|_| refuse("it is too long"))?;
+        Ok(Self(Duration::from_nanos(nanos.unsigned_abs())))
+    }
+}
+
+fn scaled(number: &str, scale: u128) -> Option<u128> {
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    if whole.is_empty() && fraction.is_empty() || fraction.contains('.') {
+        return None;
+    }
+    let fraction = &fraction[..fraction.len().min(18)];
+    let value = |digits: &str| if digits.is_empty() { Some(0) } else { digits.parse::<u64>().ok().map(u128::from) };
+    Some(value(whole)? * scale + value(fraction)? * scale / 10u128.pow(fraction.len() as u32))
+}
+
+impl fmt::Display for Period {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let nanos = self.0.as_nanos();
+        let decimal = |value: u128, digits: usize| {
+            let scale = 10u128.pow(digits as u32);
+            let text = format!("{}.{:0digits$}", value / scale, value % scale);
+            text.trim_end_matches('0').trim_end_matches('.').to_owned()
+        };
+        let (minutes, seconds) = (nanos / (60 * SECOND), decimal(nanos % (60 * SECOND), 9));
+        match nanos {
+            0 => write!(f, "0s"),
+            1..1_000 => write!(f, "{nanos}ns"),
+            1_000..1_000_000 => write!(f, "{}µs", decimal(nanos, 3)),
+            1_000_000..SECOND => write!(f, "{}ms", decimal(nanos, 6)),
+            _ if minutes == 0 => write!(f, "{seconds}s"),
+            _ if minutes < 60 => write!(f, "{minutes}m{seconds}s"),
+            _ => write!(f, "{}h{}m{seconds}s", minutes / 60, minutes % 60),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn is_written_as_go_writes_it() {
+        for (typed, written) in [
+            ("45s", "45s"),
+            ("300s", "5m0s"),
+            ("6h", "6h0m0s"),
+            ("2.25s", "2.25s"),
+            (".25s", "250ms"),
+            ("20us", "20µs"),
+            ("1.5h", "1h30m0s"),
+            ("+1m 30s", "1m30s"),
+            ("10s", "10s"),
+            ("0", "0s"),
+        ] {
+            assert_eq!(typed.parse::<Period>().unwrap().to_string(), written);
+        }
+    }
+
+    #[test]
+    fn a_refusal_says_what_to_write() {
+        for (typed, advice) in [
+            ("30", "units"),
+            ("1d", "units"),
+            ("", "like 30s"),
+            ("s", "like 30s"),
+            ("1.2.3s", "like 30s"),
+            ("-5s", "negative"),
+            ("9999999h", "too long"),
+        ] {
+            let error = typed.parse::<Period>().unwrap_err().0;
+            assert!(error.contains(advice), "{typed}: {error}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::fixtures::seeded())]
+
+        #[test]
+        fn survives_a_round_trip(nanos in 0..i64::MAX as u64, shift in 0..60) {
+            let period = Period(Duration::from_nanos(nanos >> shift));
+            prop_assert_eq!(period.to_string().parse(), Ok(period));
+        }
+
+        #[test]
+        fn whatever_is_accepted_can_be_read_again(text in "[0-9.µnumsh +-]{0,30}") {
+            if let Ok(period) = text.parse::<Period>() {
+                prop_assert_eq!(period.to_string().parse(), Ok(period));
+            }
+        }
+    }
+}

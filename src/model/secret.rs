@@ -1,0 +1,57 @@
+//! Text that must not reach a log, and the digest that stands in for it.
+
+use std::{convert::Infallible, fmt, str::FromStr};
+
+use aws_lc_rs::digest;
+use serde::{Deserialize, Serialize};
+
+use super::{Invalid, invalid};
+
+/// A password, a token or a URL that holds one. It has no `Display`, and its `Debug` hides it.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whoever sees one proof of the cluster secret can guess at it offline, so a short one is refused.
+    pub fn validate_as_cluster_secret(&self) -> Result<(), Invalid> {
+        match self.0.len() {
+            16..=1024 => Ok(()),
+            _ => Err(invalid!("the cluster secret must be 16 to 1024 bytes long; try `openssl rand -hex 32`")),
+        }
+    }
+}
+
+impl<T: Into<String>> From<T> for Secret {
+    fn from(text: T) -> Self {
+        Self(text.into())
+    }
+}
+
+impl FromStr for Secret {
+    type Err = Infallible;
+
+    fn from_str(text: &str) -> Result<Self, Infallible> {
+        Ok(text.into())
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+/// `sha256:` and 64 hex digits.
+pub fn sha256_label(bytes: &[u8]) -> String {
+    let sum = digest::digest(&digest::SHA256, bytes);
+    sum.as_ref().iter().fold(String::from("sha256:"), |label, byte| label + &format!("{byte:02x}"))
+}

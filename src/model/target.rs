@@ -1,0 +1,100 @@
+//! What a check points at, and how to show it without its credentials.
+
+use url::Url;
+
+use super::{Address, CheckKind, Host, Invalid, invalid};
+
+const LONGEST_TARGET: usize = 2048;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Target {
+    Http(Url),
+    Tcp(Address),
+    Icmp(Host),
+}
+
+impl Target {
+    pub fn parse(kind: CheckKind, text: &str) -> Result<Self, Invalid> {
+        if text.len() > LONGEST_TARGET {
+            return Err(invalid!("the target is {} bytes long; the limit is {LONGEST_TARGET}", text.len()));
+        }
+        match kind {
+            CheckKind::Http => parse_url(text).map(Self::Http).map_err(|why| invalid!("{:?} {why}", redact(text))),
+            CheckKind::Tcp => text.parse().map(Self::Tcp),
+            CheckKind::Icmp => text.parse().map(Self::Icmp).map_err(|why| invalid!("{why}; write the host alone")),
+        }
+        .map_err(|why| invalid!("{kind} target {why}"))
+    }
+}
+
+/// An `http` or `https` URL. The refusal is a predicate without its subject, as the URL may be a secret.
+pub fn parse_url(text: &str) -> Result<Url, Invalid> {
+    let has_scheme = |scheme: &str| text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
+    if !has_scheme("http://") && !has_scheme("https://") {
+        return Err(invalid!("must start with http:// or https://"));
+    }
+    // The URL parser would silently drop these.
+    if text.chars().any(char::is_control) {
+        return Err(invalid!("has a control character, such as a line break; remove it"));
+    }
+    let url = Url::parse(text).map_err(|why| invalid!("is not a URL: {why}"))?;
+    match Address::of_url(&url) {
+        Ok(Address { port: 1.., .. }) => Ok(url),
+        _ => Err(invalid!("is not a URL: its host or port is not valid")),
+    }
+}
+
+/// The target without the user, password and token-like query values that it may hold.
+pub fn redact(target: &str) -> String {
+    const SENSITIVE: [&str; 8] = ["token", "key", "secret", "pass", "pwd", "sig", "auth", "credential"];
+
+    let (scheme, rest) = target.split_at(target.find("://").map_or(0, |at| at + 3));
+    // A password with a stray `/` does not parse, and must stay out of the error all the same.
+    let authority_end = match parse_url(target) {
+        Ok(_) => rest.find(['/', '?', '#']).unwrap_or(rest.len()),
+        Err(_) => rest.len(),
+    };
+    let (mask, rest) = rest[..authority_end].rfind('@').map_or(("", rest), |at| ("***", &rest[at..]));
+    let Some((path, query)) = rest.split_once('?') else {
+        return format!("{scheme}{mask}{rest}");
+    };
+    let pairs = query.split('&').map(|pair| match pair.split_once('=') {
+        Some((name, _)) if SENSITIVE.iter().any(|word| name.to_lowercase().contains(word)) => format!("{name}=***"),
+        _ => pair.to_owned(),
+    });
+    format!("{scheme}{mask}{path}?{}", pairs.collect::<Vec<_>>().join("&"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_are_hidden_and_nothing_else() {
+        for (target, shown) in [
+            ("https://ann:hunter2@a.test/x", "https://***@a.test/x"),
+            ("https://ann:hun/ter2@a.test/x", "https://***@a.test/x"),
+            ("https://a.test/@ann?page=2&API_KEY=hunter2", "https://a.test/@ann?page=2&API_KEY=***"),
+            ("ann:hunter2@db.test:5432", "***@db.test:5432"),
+            ("[::1]:80", "[::1]:80"),
+        ] {
+            assert_eq!(redact(target), shown);
+        }
+    }
+
+    #[test]
+    fn a_malformed_target_is_refused_with_the_way_out() {
+        for (kind, target, advice) in [
+            (CheckKind::Http, "example.com", "must start with http://"),
+            (CheckKind::Http, "http://ann:hunter2@a.test:99999", "invalid port"),
+            (CheckKind::Http, "http://a.test/\n", "control character"),
+            (CheckKind::Http, "http://a..test", "host or port"),
+            (CheckKind::Tcp, "db.test", "write host:port"),
+            (CheckKind::Tcp, "postgres://ann:hunter2@db.test:5432", "is a URL"),
+            (CheckKind::Icmp, "a.test:80", "the host alone"),
+        ] {
+            let error = Target::parse(kind, target).unwrap_err().0;
+            assert!(error.contains(advice) && !error.contains("hunter2"), "{error}");
+        }
+    }
+}

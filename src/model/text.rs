@@ -1,0 +1,54 @@
+//! Taming text that comes from users or from targets.
+
+use std::error::Error;
+
+use jiff::Timestamp;
+
+/// At most `limit` characters, the last of them an ellipsis if anything was cut.
+pub fn shorten(text: &str, limit: usize) -> String {
+    if text.chars().nth(limit).is_none() {
+        return text.to_owned();
+    }
+    text.chars().take(limit.saturating_sub(1)).chain(['…']).collect()
+}
+
+/// One line that can neither start a mail header nor steer a terminal.
+pub fn one_line(text: &str) -> String {
+    let parts: Vec<&str> = text.split(char::is_control).map(str::trim).filter(|part| !part.is_empty()).collect();
+    parts.join(" ")
+}
+
+/// RFC 3339 in UTC, in whole seconds.
+pub fn whole_seconds(time: Timestamp) -> String {
+    format!("{time:.0}")
+}
+
+/// The innermost cause, which is the one that says what happened.
+pub fn root_cause(mut error: &(dyn Error + 'static)) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    let text = error.to_string();
+    text.split(" (os error ").next().unwrap_or(&text).to_owned()
+}
+
+/// The items with commas between them.
+pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cuts_on_a_character_and_marks_the_cut() {
+        assert_eq!(shorten("東京🔔", 3), "東京🔔");
+        assert_eq!(shorten("東京🔔!", 3), "東京…");
+    }
+
+    #[test]
+    fn control_characters_do_not_survive() {
+        assert_eq!(one_line("down\r\nBcc: x\u{1b}[2J\n"), "down Bcc: x [2J");
+    }
+}

@@ -1,0 +1,47 @@
+//! What every use of the network shares: names, connections, public roots and frames.
+
+mod connect;
+mod dns;
+pub mod frame;
+mod roots;
+
+use std::{fmt, io, time::Duration};
+
+use rustix::io::Errno;
+
+pub use self::{connect::connect, dns::Dns, roots::public_tls};
+use crate::model::text::root_cause;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{detail}")]
+pub struct NetError {
+    pub detail: String,
+    /// This node has run out of something, which says nothing about the other side.
+    pub is_local: bool,
+}
+
+impl NetError {
+    pub fn remote(detail: impl fmt::Display) -> Self {
+        Self { detail: detail.to_string(), is_local: false }
+    }
+
+    pub fn io(doing: impl fmt::Display, error: &io::Error) -> Self {
+        let is_local =
+            matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM));
+        let mut cause = root_cause(error);
+        if error.raw_os_error().is_some() {
+            cause = cause.to_lowercase();
+        }
+        Self { detail: format!("{doing}: {cause}"), is_local }
+    }
+}
+
+/// The next connection. Running out of descriptors is waited out, since a listener must outlive it.
+pub async fn accept<T, F: Future<Output = io::Result<T>>>(mut attempt: impl FnMut() -> F) -> T {
+    loop {
+        match attempt().await {
+            Ok(accepted) => return accepted,
+            Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! Turns a notification into a message, and hands it to a channel.
+
+mod compose;
+mod discord;
+mod smtp;
+
+use std::sync::Arc;
+
+pub use self::compose::{Letter, Occasion, compose};
+use crate::{
+    model::{Alert, Channel},
+    net::Dns,
+    outbox::{FailureKind, SendFailure},
+};
+
+#[derive(Clone)]
+pub struct Notifier {
+    dns: Dns,
+    http: reqwest::Client,
+}
+
+impl Notifier {
+    pub fn new(dns: Dns) -> Result<Self, reqwest::Error> {
+        Ok(Self { http: discord::client(dns.clone())?, dns })
+    }
+
+    /// One attempt.
+    pub async fn send(self, alert: Arc<Alert>, letter: Letter) -> Result<(), SendFailure> {
+        match alert.channel().map_err(|why| SendFailure::new(FailureKind::Rejected, why))? {
+            Channel::Smtp(server) => smtp::send(&self.dns, &server, &letter).await,
+            Channel::Discord(webhook) => discord::send(&self.http, webhook, &letter).await,
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! From resources to the configuration that they ask for. Pure.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use super::{
+    crd::{CheckType, SecretRef, UptimeAlertSpec, UptimeCheckSpec},
+    resource::{Kind, Name, Resource, Spec, is_name},
+};
+use crate::{
+    model::{Alert, AlertKind, Check, CheckKind, Invalid, Item, Manager, Period, Secret, invalid},
+    protocol::control::Items,
+    state::{Change, Diff},
+};
+
+/// Why a spec is not in force.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Problem {
+    /// It cannot work until it is changed.
+    Invalid(String),
+    /// It may work later as it is. The first part is the condition's reason.
+    Waiting(&'static str, String),
+}
+
+impl From<Invalid> for Problem {
+    fn from(invalid: Invalid) -> Self {
+        Self::Invalid(invalid.0)
+    }
+}
+
+/// The keys of each Secret that is referred to, by namespace and name, or why it cannot be used.
+pub type SecretValues = BTreeMap<(String, String), Result<BTreeMap<String, Vec<u8>>, String>>;
+
+pub struct Plan {
+    pub diff: Diff,
+    pub problems: HashMap<Name, Problem>,
+}
+
+/// `resources` must be complete: what the operator made and is not among them is removed.
+pub fn plan(resources: &BTreeMap<Name, Resource>, secrets: &SecretValues, present: &Items) -> Plan {
+    let mut problems = HashMap::new();
+    let of_kind = |kind| resources.values().filter(move |resource| resource.name.kind == kind);
+    let checks = changes(&present.checks, of_kind(Kind::Check), &mut problems, |resource| match &resource.spec {
+        Spec::Check(spec) => Ok(check(resource, spec)?),
+        other => Err(undecodable(other)),
+    });
+    let alerts = changes(&present.alerts, of_kind(Kind::Alert), &mut problems, |resource| match &resource.spec {
+        Spec::Alert(spec) => alert(resource, spec, secrets),
+        other => Err(undecodable(other)),
+    });
+    Plan { diff: Diff { checks, alerts, peers: Vec::new() }, problems }
+}
+
+fn changes<'a, T: Item>(
+    present: &[Arc<T>],
+    resources: impl Iterator<Item = &'a Resource>,
+    problems: &mut HashMap<Name, Problem>,
+    convert: impl Fn(&Resource) -> Result<T, Problem>,
+) -> Vec<Change<T>> {
+    let by_name: HashMap<&str, &Arc<T>> = present.iter().map(|item| (item.name(), item)).collect();
+    let mut wanted = Vec::new();
+    for resource in resources {
+        let name = resource.name.item_name();
+        let (made, last_good) = match by_name.get(name.as_str()) {
+            Some(other) if other.manager().is_none() => (
+                Err(Problem::Waiting(
+                    "NameTaken",
+                    format!("a {} named {name} was made by hand; remove or rename it", T::NOUN),
+                )),
+                None,
+            ),
+            last_good => (convert(resource).and_then(|item| Ok(item.validate().map(|()| Arc::new(item))?)), last_good),
+        };
+        match made {
+            Ok(item) => wanted.push(item),
+            Err(problem) => {
+                // A typo or a missing Secret must not switch monitoring off.
+                wanted.extend(last_good.map(|item| Arc::clone(item)));
+                problems.insert(resource.name.clone(), problem);
+            }
+        }
+    }
+    let owned: Vec<Arc<T>> =
+        present.iter().filter(|item| item.manager() == Some(Manager::Kubernetes)).cloned().collect();
+    Change::between(&owned, &wanted)
+}
+
+fn undecodable(spec: &Spec) -> Problem {
+    let why = if let Spec::Undecodable(why) = spec { why } else { "it is of another kind" };
+    Problem::Invalid(format!("the spec is not understood by this qu: {why}"))
+}
+
+fn check(resource: &Resource, spec: &UptimeCheckSpec) -> Result<Check, Invalid> {
+    let kind = match spec.kind {
+        CheckType::Http => CheckKind::Http,
+        CheckType::Tcp => CheckKind::Tcp,
+        CheckType::Icmp => CheckKind::Icmp,
+    };
+    let usual = Check::new(resource.uid.clone(), resource.name.item_name(), kind, spec.target.clone());
+    let period = |field: &str, text: &Option<String>, usual: Period| {
+        text.as_ref().map_or(Ok(usual), |text| text.parse().map_err(|why| invalid!("{field}: {why}")))
+    };
+    let alert_name = |name: &String| match is_name(name) {
+        true => Ok(format!("{}/{name}", resource.name.namespace)),
+        false => Err(invalid!("alertRefs: {name:?} is not the name of an UptimeAlert in this namespace")),
+    };
+    let http = spec.http.clone().unwrap_or_default();
+    Ok(Check {
+        interval: period("interval", &spec.interval, usual.interval)?,
+        timeout: period("timeout", &spec.timeout, usual.timeout)?,
+        expect_status: http.expect_status.unwrap_or(usual.expect_status),
+        body_match: http.body_match.unwrap_or_default(),
+        alert_ids: spec.alert_refs.iter().map(|reference| alert_name(&reference.name)).collect::<Result<_, _>>()?,
+        disabled: spec.suspend,
+        managed_by: Some(Manager::Kubernetes),
+        ..usual
+    })
+}
+
+fn alert(resource: &Resource, spec: &UptimeAlertSpec, secrets: &SecretValues) -> Result<Alert, Problem> {
+    let common = Alert {
+        id: resource.uid.clone(),
+        name: resource.name.item_name(),
+        default: spec.default,
+        disabled: spec.suspend,
+        subject_template: spec.subject_template.clone().unwrap_or_default(),
+        body_template: spec.body_template.clone().unwrap_or_default(),
+        managed_by: Some(Manager::Kubernetes),
+        ..Alert::default()
+    };
+    let credential = resource.secret_ref().map(|reference| credential(&resource.name.namespace, reference, secrets));
+    let credential = || credential.clone().unwrap_or_else(|| Ok(Secret::default()));
+    match (&spec.discord, spec.smtp.clone()) {
+        (Some(_), None) => {
+            let alert = Alert { kind: AlertKind::Discord, discord_webhook: credential()?, ..common };
+            // The fault is in the Secret, which can be mended without touching the spec.
+            alert.channel().map_err(|why| Problem::Waiting("SecretUnusable", why.0))?;
+            Ok(alert)
+        }
+        (None, Some(smtp)) if smtp.username.is_some() != smtp.password_secret_ref.is_some() => {
+            Err(Problem::Invalid("set both or neither of username and passwordSecretRef".into()))
+        }
+        (None, Some(smtp)) => Ok(Alert {
+            kind: AlertKind::Smtp,
+            smtp_host: smtp.host,
+            smtp_port: smtp.port.unwrap_or(587),
+            smtp_starttls: smtp.starttls.unwrap_or(true),
+            smtp_from: smtp.from,
+            smtp_to: smtp.to,
+            smtp_user: smtp.username.unwrap_or_default(),
+            smtp_password: credential()?,
+            ..common
+        }),
+        _ => Err(Problem::Invalid("set exactly one of discord and smtp".into())),
+    }
+}
+
+fn credential(namespace: &str, SecretRef { name, key }: &SecretRef, secrets: &SecretValues) -> Result<Secret, Problem> {
+    let unusable = |why: &str| Problem::Waiting("SecretUnusable", format!("Secret {name} {why}"));
+    let secret = secrets.get(&(namespace.to_owned(), name.clone())).ok_or_else(|| unusable("has not been read yet"))?;
+    let bytes = secret
+        .as_ref()
+        .map_err(|why| unusable(why))?
+        .get(key)
+        .ok_or_else(|| unusable(&format!("has no key {key:?}")))?;
+    // A Secret that was made from a file nearly always ends in a line break that nobody meant.
+    Ok(str::from_utf8(bytes).map_err(|_| unusable("is not text"))?.trim_end_matches(['\r', '\n']).into())
+}

@@ -1,0 +1,165 @@
+//! From the daemon's state to the status that a resource should have. Pure.
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::{
+    crd::{CheckState, Condition, NodeVote, UptimeAlertStatus, UptimeCheckStatus},
+    desired::Problem,
+    resource::{Resource, Spec},
+};
+use crate::{
+    model::{
+        Health, Vote,
+        text::{list, whole_seconds},
+    },
+    protocol::status::{AlertStatus, CheckStatus},
+};
+
+/// A status that differs from the resource's, and what in it deserves an Event.
+#[derive(Debug)]
+pub struct Update {
+    pub status: Value,
+    pub news: Vec<News>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct News {
+    pub is_warning: bool,
+    pub reason: String,
+    pub note: String,
+}
+
+/// Builds conditions that keep their transition time while their status stays.
+struct Conditions<'a> {
+    before: &'a [Condition],
+    generation: i64,
+    now: Timestamp,
+    after: Vec<Condition>,
+    news: Vec<News>,
+}
+
+impl<'a> Conditions<'a> {
+    fn with_readiness(before: &'a [Condition], generation: i64, problem: Option<&Problem>, now: Timestamp) -> Self {
+        let mut conditions = Self { before, generation, now, after: Vec::new(), news: Vec::new() };
+        match problem {
+            None => conditions.set("Ready", Some(true), "InForce", "the spec is in force"),
+            Some(Problem::Waiting(reason, why)) => conditions.set("Ready", Some(false), reason, why),
+            Some(Problem::Invalid(why)) => {
+                conditions.set("Ready", Some(false), "InvalidSpec", why);
+                conditions.set("Stalled", Some(true), "InvalidSpec", why);
+            }
+        }
+        conditions
+    }
+
+    fn set(&mut self, kind: &str, holds: Option<bool>, reason: &str, message: &str) {
+        let status = holds.map_or("Unknown", |holds| if holds { "True" } else { "False" });
+        let before = self.before.iter().find(|condition| condition.kind == kind);
+        let unchanged = before.filter(|before| before.status == status);
+        // Going wrong is news, and so is coming right again; starting out well is not.
+        let is_news =
+            holds == Some(false) || holds == Some(true) && before.is_some_and(|before| before.status == "False");
+        if unchanged.is_none() && is_news && kind != "Alerting" {
+            self.news.push(News { is_warning: holds == Some(false), reason: reason.into(), note: message.into() });
+        }
+        self.after.push(Condition {
+            kind: kind.into(),
+            status: status.into(),
+            reason: reason.into(),
+            message: message.into(),
+            observed_generation: self.generation,
+            last_transition_time: unchanged
+                .map_or_else(|| whole_seconds(self.now), |before| before.last_transition_time.clone()),
+        });
+    }
+
+    /// The message of the first of these conditions that does not hold, or else of the last.
+    fn headline(&self, kinds: [&str; 2]) -> String {
+        let [first, last] = kinds.map(|kind| self.after.iter().find(|condition| condition.kind == kind));
+        first
+            .filter(|first| first.status != "True")
+            .or(last)
+            .map(|condition| condition.message.clone())
+            .unwrap_or_default()
+    }
+}
+
+/// `running` is the check that is in force under the resource's name, which may be an earlier version of it.
+pub fn of_check(
+    resource: &Resource,
+    problem: Option<&Problem>,
+    running: Option<&CheckStatus>,
+    has_alert: impl Fn(&str) -> bool,
+    now: Timestamp,
+) -> Option<Update> {
+    let before: UptimeCheckStatus = serde_json::from_str(&resource.status).unwrap_or_default();
+    let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
+    let (state, is_up, reason, message) = match running.map(|check| (check.disabled, check.state, &check.count)) {
+        None => (CheckState::Unknown, None, "NotRunning", "the check is not running".into()),
+        Some((true, ..)) => (CheckState::Suspended, None, "Suspended", "the check is suspended".into()),
+        Some((_, Health::Up, count)) => (CheckState::Up, Some(true), "Up", count.to_string()),
+        Some((_, Health::Down, count)) => (CheckState::Down, Some(false), "Down", count.to_string()),
+        Some((_, _, count)) if count.detail.is_empty() => {
+            (CheckState::Unknown, None, "NoVerdict", "there is no verdict yet".into())
+        }
+        Some((_, _, count)) => (CheckState::Unknown, None, "NoVerdict", count.detail.clone()),
+    };
+    conditions.set("Up", is_up, reason, &message);
+
+    let references = if let Spec::Check(spec) = &resource.spec { spec.alert_refs.as_slice() } else { &[] };
+    let missing: Vec<&str> =
+        references.iter().map(|reference| reference.name.as_str()).filter(|name| !has_alert(name)).collect();
+    let absence = if missing.is_empty() { String::new() } else { format!("; not in force: {}", list(&missing)) };
+    match running.map(|check| check.alerts.as_slice()).unwrap_or_default() {
+        [] => {
+            conditions.set("Alerting", Some(false), "NoAlert", &format!("nobody would be told of an outage{absence}"))
+        }
+        alerts => {
+            let reason = if missing.is_empty() { "AlertsAttached" } else { "SomeAlertsMissing" };
+            conditions.set(
+                "Alerting",
+                Some(true),
+                reason,
+                &format!("reports to {}{absence}", list(alerts.iter().map(|alert| &alert.name))),
+            );
+        }
+    }
+
+    let vote = |Vote { node, outcome }: &Vote| NodeVote {
+        node: node.to_string(),
+        ok: Some(outcome.health()).filter(|health| *health != Health::Unknown).map(|health| health == Health::Up),
+        detail: outcome.detail().to_owned(),
+    };
+    let after = UptimeCheckStatus {
+        state: Some(state),
+        message: conditions.headline(["Ready", "Up"]),
+        observed_generation: resource.generation,
+        votes: running.iter().flat_map(|check| &check.votes).map(vote).collect(),
+        conditions: conditions.after,
+    };
+    (after != before).then(|| Update { status: json!(after), news: conditions.news })
+}
+
+pub fn of_alert(
+    resource: &Resource,
+    problem: Option<&Problem>,
+    running: Option<&AlertStatus>,
+    now: Timestamp,
+) -> Option<Update> {
+    let before: UptimeAlertStatus = serde_json::from_str(&resource.status).unwrap_or_default();
+    let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
+    match running {
+        None => conditions.set("Delivering", None, "NotRunning", "the alert is not in force"),
+        Some(AlertStatus { enabled: false, .. }) => {
+            conditions.set("Delivering", None, "Suspended", "the alert is suspended")
+        }
+        Some(AlertStatus { failure: Some(why), .. }) => {
+            conditions.set("Delivering", Some(false), "DeliveryFailing", why)
+        }
+        Some(_) => conditions.set("Delivering", Some(true), "NoFailures", "no message is failing"),
+    }
+    let message = conditions.headline(["Ready", "Delivering"]);
+    let after = UptimeAlertStatus { message, observed_generation: resource.generation, conditions: conditions.after };
+    (after != before).then(|| Update { status: json!(after), news: conditions.news })
+}

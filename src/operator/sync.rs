@@ -1,0 +1,254 @@
+//! The operator's work for as long as its daemon is the master.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    pin::pin,
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, stream};
+use jiff::Timestamp;
+use tokio::task::JoinSet;
+use tracing::info;
+
+use super::{
+    Complaints, Options,
+    desired::{Plan, Problem, SecretValues, plan},
+    resource::{Kind, Name},
+    secrets, status,
+    watch::{Resources, Seen},
+    writer::Writer,
+};
+use crate::{
+    clock,
+    control::{Client, ControlError},
+    model::{Health, Manager},
+    protocol::{
+        control::{GetItems, Mutate, Watch},
+        status::{AlertStatus, Changes, CheckStatus, Cursor},
+    },
+    state::{Diff, Mutation},
+};
+
+const DEBOUNCE: Duration = Duration::from_millis(100);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+const REREAD_SECRETS_EVERY: Duration = Duration::from_secs(30);
+/// A Secret that is missing is likely on its way.
+const RETRY_SECRETS_EVERY: Duration = Duration::from_secs(3);
+/// A new check's first status waits this long for a verdict, which halves the writes.
+const VERDICT_WAIT: Duration = Duration::from_millis(1500);
+const CHANGES_PER_MUTATION: usize = 500;
+
+struct Sync<'a> {
+    api: &'a kube::Client,
+    daemon: &'a Client,
+    resources: Resources,
+    writer: Writer,
+    secrets: SecretValues,
+    secret_reads: JoinSet<SecretValues>,
+    reread_secrets_at: Instant,
+    retry_secrets_at: Instant,
+    sync_at: Option<Instant>,
+    /// The version of the configuration after the last sync, and the version that the states below belong to.
+    synced_version: u64,
+    seen_version: u64,
+    /// The uid and generation that the last sync dealt with, and what kept each spec from being in force.
+    synced: HashMap<Name, (String, i64, Option<Problem>)>,
+    checks: HashMap<Name, CheckStatus>,
+    alerts: HashMap<Name, AlertStatus>,
+    complaints: Complaints,
+}
+
+/// Starts from a fresh list, so that nothing is ever pruned on the word of a watch that went stale.
+pub async fn serve_term(api: &kube::Client, daemon: &Client, options: &Options, term: u64) {
+    let mut changes = pin!(stream::unfold(Cursor::default(), async |after| {
+        let changes = daemon.call(Watch { after, master_term: Some(term) }).await.ok()?;
+        let cursor = changes.cursor;
+        (changes.master_term == Some(term)).then_some((changes, cursor))
+    }));
+    let mut sync = Sync::new(api, daemon, options);
+    loop {
+        let due = sync.next_due();
+        tokio::select! {
+            changes = changes.next() => match changes {
+                Some(changes) => sync.take_states(changes),
+                None => return,
+            },
+            seen = sync.resources.next() => match seen {
+                Seen::Spec => sync.sync_soon(),
+                Seen::Status(name) => sync.writer.review(name, clock::now()),
+                Seen::Nothing => {}
+            },
+            written = sync.writer.finished() => written.into_iter().for_each(|resource| sync.resources.note_status(resource)),
+            Some(Ok(read)) = sync.secret_reads.join_next() => sync.take_secrets(read),
+            () = clock::sleep_until(due) => {}
+        }
+        let now = clock::now();
+        if sync.sync_at.take_if(|due| *due <= now).is_some() && sync.resources.is_complete() {
+            sync.sync().await;
+        }
+        sync.reread_secrets(now);
+        sync.write_statuses(now);
+    }
+}
+
+impl<'a> Sync<'a> {
+    fn new(api: &'a kube::Client, daemon: &'a Client, options: &Options) -> Self {
+        Self {
+            api,
+            daemon,
+            resources: Resources::watch(api, &options.namespaces),
+            writer: Writer::new(api.clone()),
+            reread_secrets_at: clock::now() + REREAD_SECRETS_EVERY,
+            retry_secrets_at: clock::now(),
+            secrets: Default::default(),
+            secret_reads: Default::default(),
+            sync_at: None,
+            synced_version: 0,
+            seen_version: 0,
+            synced: Default::default(),
+            checks: Default::default(),
+            alerts: Default::default(),
+            complaints: Default::default(),
+        }
+    }
+
+    fn next_due(&self) -> Instant {
+        let statuses = self.writer.next_due().filter(|_| self.knows_states());
+        [self.sync_at, statuses].into_iter().flatten().fold(clock::now() + RETRY_AFTER, Instant::min)
+    }
+
+    fn sync_soon(&mut self) {
+        self.sync_at.get_or_insert(clock::now() + DEBOUNCE);
+    }
+
+    fn knows_states(&self) -> bool {
+        self.seen_version >= self.synced_version
+    }
+
+    async fn sync(&mut self) {
+        let named = secrets::named_by(self.resources.all.values());
+        self.secrets.retain(|name, _| named.contains(name));
+        let unread: BTreeSet<_> = named.into_iter().filter(|name| !self.secrets.contains_key(name)).collect();
+        self.secrets.extend(secrets::read(self.api.clone(), unread).await);
+        match self.commit().await {
+            Ok(problems) => {
+                self.complaints.clear();
+                self.note_synced(problems);
+            }
+            Err(why) => {
+                self.complaints.make(format!("cannot sync yet: {why}"));
+                self.sync_at = Some(clock::now() + RETRY_AFTER);
+            }
+        }
+    }
+
+    async fn commit(&mut self) -> Result<HashMap<Name, Problem>, ControlError> {
+        let present = self.daemon.call(GetItems {}).await?;
+        let Plan { diff, problems } = plan(&self.resources.all, &self.secrets, &present.value);
+        // Alerts go first, so that a check which is down from the start finds them there.
+        let alerts =
+            diff.alerts.chunks(CHANGES_PER_MUTATION).map(|alerts| Diff { alerts: alerts.to_vec(), ..Diff::default() });
+        let checks =
+            diff.checks.chunks(CHANGES_PER_MUTATION).map(|checks| Diff { checks: checks.to_vec(), ..Diff::default() });
+        let mut version = present.version;
+        for diff in alerts.chain(checks) {
+            let mutation = Mutation::ReplaceConfig { base_version: present.version, diff };
+            version = self.daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes) }).await?;
+        }
+        if !diff.is_empty() {
+            info!("synced {} checks and {} alerts as version {version}", diff.checks.len(), diff.alerts.len());
+        }
+        self.synced_version = version;
+        Ok(problems)
+    }
+
+    fn note_synced(&mut self, mut problems: HashMap<Name, Problem>) {
+        let (mut before, now) = (std::mem::take(&mut self.synced), clock::now());
+        for (name, resource) in &self.resources.all {
+            let outcome = (resource.uid.clone(), resource.generation, problems.remove(name));
+            if before.remove(name).as_ref() != Some(&outcome) {
+                let awaits_verdict = name.kind == Kind::Check && outcome.2.is_none() && !self.checks.contains_key(name);
+                self.writer.review(name.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
+            }
+            self.synced.insert(name.clone(), outcome);
+        }
+        self.checks.retain(|name, _| self.synced.contains_key(name));
+    }
+
+    fn take_states(&mut self, changes: Changes) {
+        let now = clock::now();
+        self.seen_version = changes.cursor.version;
+        // Someone else changed the configuration, and a restore may have touched what is ours.
+        if self.seen_version > self.synced_version {
+            self.sync_soon();
+        }
+        let own = |kind, name: &str, manager: Option<Manager>| manager.and_then(|_| Name::of_item(kind, name));
+        for check in changes.checks {
+            let Some(name) = own(Kind::Check, &check.name, check.managed_by) else { continue };
+            let awaits_verdict = check.state == Health::Unknown && !check.disabled;
+            self.writer.review(name.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
+            self.checks.insert(name, check);
+        }
+        let alerts = changes
+            .alerts
+            .into_iter()
+            .filter_map(|alert| Some((own(Kind::Alert, &alert.name, alert.managed_by)?, alert)));
+        let before = std::mem::replace(&mut self.alerts, alerts.collect());
+        for (name, _) in self.alerts.iter().filter(|(name, alert)| before.get(*name) != Some(*alert)) {
+            self.writer.review(name.clone(), now);
+        }
+    }
+
+    /// In the background, so that an API server that hangs holds up nothing else.
+    fn reread_secrets(&mut self, now: Instant) {
+        if !self.secret_reads.is_empty() || now < self.retry_secrets_at {
+            return;
+        }
+        let waits = |name: &Name| {
+            self.synced.get(name).is_some_and(|(.., problem)| matches!(problem, Some(Problem::Waiting(..))))
+        };
+        let is_time_for_all = now >= self.reread_secrets_at;
+        let due =
+            secrets::named_by(self.resources.all.values().filter(|resource| is_time_for_all || waits(&resource.name)));
+        self.secret_reads.spawn(secrets::read(self.api.clone(), due));
+        self.retry_secrets_at = now + RETRY_SECRETS_EVERY;
+        if is_time_for_all {
+            self.reread_secrets_at = now + REREAD_SECRETS_EVERY;
+        }
+    }
+
+    fn take_secrets(&mut self, read: SecretValues) {
+        if read.iter().any(|(name, value)| self.secrets.get(name) != Some(value)) {
+            self.secrets.extend(read);
+            self.sync_soon();
+        }
+    }
+
+    fn write_statuses(&mut self, now: Instant) {
+        while self.knows_states()
+            && let Some(name) = self.writer.pop_due(now)
+        {
+            let Some((resource, (uid, generation, problem))) =
+                self.resources.all.get(&name).zip(self.synced.get(&name))
+            else {
+                continue;
+            };
+            // A newer spec is reviewed once it has been synced.
+            if (uid, *generation) != (&resource.uid, resource.generation) {
+                continue;
+            }
+            let has_alert =
+                |alert: &str| self.alerts.contains_key(&Name { kind: Kind::Alert, name: alert.into(), ..name.clone() });
+            let update = match name.kind {
+                Kind::Check => {
+                    status::of_check(resource, problem.as_ref(), self.checks.get(&name), has_alert, Timestamp::now())
+                }
+                Kind::Alert => status::of_alert(resource, problem.as_ref(), self.alerts.get(&name), Timestamp::now()),
+            };
+            if let Some(update) = update {
+                self.writer.write(resource, update);
+            }
+        }
+    }
+}

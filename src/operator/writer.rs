@@ -1,0 +1,134 @@
+//! Writes statuses and Events: a few at a time, one at a time for each resource, and never twice in quick succession.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::{Duration, Instant},
+};
+
+use k8s_openapi::api::core::v1::ObjectReference;
+use kube::{
+    Api, Client,
+    api::{DynamicObject, Patch, PatchParams},
+    runtime::events::{Event, EventType, Recorder},
+};
+use serde_json::json;
+use tokio::{task::JoinSet, time::timeout};
+
+use super::{
+    API_PATIENCE, Complaints,
+    resource::{Name, Resource},
+    status::{News, Update},
+};
+use crate::{
+    clock,
+    model::text::{root_cause, shorten},
+};
+
+/// One name for all pods, so that the fields keep their owner through a failover.
+const MANAGER: &str = "quptime-operator";
+const WRITES_AT_ONCE: usize = 8;
+const REST_AFTER_WRITE: Duration = Duration::from_millis(500);
+const REST_AFTER_FAILURE: Duration = Duration::from_secs(5);
+/// The API server takes 1 kB, and a character may be four bytes.
+const LONGEST_NOTE: usize = 250;
+
+pub struct Writer {
+    api: Client,
+    recorder: Recorder,
+    queue: BTreeSet<(Instant, Name)>,
+    turns: HashMap<Name, Turn>,
+    writes: JoinSet<(Name, Result<Option<Resource>, String>)>,
+    complaints: Complaints,
+}
+
+#[derive(Clone, Copy)]
+enum Turn {
+    Waiting(Instant),
+    /// It is looked at again when the rest after a write has ended.
+    Writing,
+    Resting,
+}
+
+impl Writer {
+    pub fn new(api: Client) -> Self {
+        let (queue, turns, writes, complaints) = Default::default();
+        Self { recorder: Recorder::new(api.clone(), MANAGER.into()), api, queue, turns, writes, complaints }
+    }
+
+    /// Has the resource's status compared with what it should be, by `at` if it is not resting then.
+    pub fn review(&mut self, name: Name, at: Instant) {
+        match self.turns.get(&name) {
+            None => {}
+            Some(Turn::Waiting(later)) if *later > at => drop(self.queue.remove(&(*later, name.clone()))),
+            Some(_) => return,
+        }
+        self.turns.insert(name.clone(), Turn::Waiting(at));
+        self.queue.insert((at, name));
+    }
+
+    pub fn next_due(&self) -> Option<Instant> {
+        self.queue.first().filter(|_| self.writes.len() < WRITES_AT_ONCE).map(|(due, _)| *due)
+    }
+
+    pub fn pop_due(&mut self, now: Instant) -> Option<Name> {
+        self.next_due().filter(|due| *due <= now)?;
+        let (_, name) = self.queue.pop_first()?;
+        self.turns.remove(&name);
+        Some(name)
+    }
+
+    pub fn write(&mut self, resource: &Resource, update: Update) {
+        let (api, recorder, name, uid) =
+            (self.api.clone(), self.recorder.clone(), resource.name.clone(), resource.uid.clone());
+        self.turns.insert(name.clone(), Turn::Writing);
+        self.writes.spawn(async move {
+            let written = timeout(API_PATIENCE, apply(api, &name, &uid, &update)).await;
+            let written = written.unwrap_or_else(|_| Err("the API server did not answer in time".into()));
+            if matches!(written, Ok(Some(_))) {
+                for news in update.news {
+                    // An Event is a courtesy, and never worth a retry.
+                    let _ = timeout(API_PATIENCE, recorder.publish(&event(news), &reference(&name, &uid))).await;
+                }
+            }
+            (name, written)
+        });
+    }
+
+    /// Waits for a write to end, and returns the resource as that left it.
+    pub async fn finished(&mut self) -> Option<Resource> {
+        let Some(Ok((name, written))) = self.writes.join_next().await else { return std::future::pending().await };
+        let rest = if written.is_ok() { REST_AFTER_WRITE } else { REST_AFTER_FAILURE };
+        self.turns.insert(name.clone(), Turn::Resting);
+        self.queue.insert((clock::now() + rest, name));
+        written.map_err(|why| self.complaints.make(format!("cannot write a status: {why}"))).ok().flatten()
+    }
+}
+
+/// `None` if the resource is gone.
+async fn apply(api: Client, name: &Name, uid: &str, update: &Update) -> Result<Option<Resource>, String> {
+    let kind = name.kind.api_resource();
+    let patch = json!({ "apiVersion": kind.api_version, "kind": kind.kind, "metadata": { "uid": uid }, "status": update.status });
+    let api: Api<DynamicObject> = Api::namespaced_with(api, &name.namespace, &kind);
+    match api.patch_status(&name.name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await {
+        Ok(object) => Ok(Some(Resource::decode(name.kind, object))),
+        Err(kube::Error::Api(refusal)) if [404, 409].contains(&refusal.code) => Ok(None),
+        Err(error) => Err(root_cause(&error)),
+    }
+}
+
+fn event(News { is_warning, reason, note }: News) -> Event {
+    let type_ = if is_warning { EventType::Warning } else { EventType::Normal };
+    Event { type_, reason, note: Some(shorten(&note, LONGEST_NOTE)), action: "Monitor".into(), secondary: None }
+}
+
+fn reference(Name { kind, namespace, name }: &Name, uid: &str) -> ObjectReference {
+    let kind = kind.api_resource();
+    ObjectReference {
+        api_version: Some(kind.api_version),
+        kind: Some(kind.kind),
+        namespace: Some(namespace.clone()),
+        name: Some(name.clone()),
+        uid: Some(uid.into()),
+        ..ObjectReference::default()
+    }
+}

@@ -1,0 +1,117 @@
+//! The ICMP probe: one echo request, whose reply must carry this probe's own random token.
+
+use std::{
+    io::{self, ErrorKind},
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use socket2::{Domain, Protocol, Socket, Type};
+use tokio::net::UdpSocket;
+
+use super::Attempt;
+use crate::{model::Host, net::NetError, random};
+
+/// How long an address has before the next one is pinged as well.
+const HEAD_START: Duration = Duration::from_millis(500);
+const MOST_ADDRESSES: usize = 4;
+
+pub async fn ping(attempt: &Attempt, host: &Host) -> Result<(), NetError> {
+    let addresses = attempt.resolve(host).await?;
+    attempt.enter("waiting for the reply");
+    let staggered = |(turn, ip): (u32, IpAddr)| async move {
+        tokio::time::sleep(HEAD_START * turn).await;
+        echo(ip).await
+    };
+    let mut pings: FuturesUnordered<_> = (0..).zip(addresses).take(MOST_ADDRESSES).map(staggered).collect();
+    let mut failure = None;
+    while let Some(result) = pings.next().await {
+        let Err(error) = result else { return Ok(()) };
+        failure.get_or_insert(error);
+    }
+    Err(failure.unwrap_or_else(|| NetError::remote("the name has no address")))
+}
+
+async fn echo(ip: IpAddr) -> Result<(), NetError> {
+    let socket = open(ip).map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied => NetError {
+            detail: "this node may not ping; add its group to the sysctl net.ipv4.ping_group_range".into(),
+            is_local: true,
+        },
+        _ => NetError { is_local: true, ..NetError::io("open a ping socket", &error) },
+    })?;
+    let request = Echo { is_v4: ip.is_ipv4(), random: random::bytes() };
+    let exchange = async {
+        // A connected socket hears only this address, and learns at once that it is unreachable.
+        socket.connect(SocketAddr::new(ip, 0)).await?;
+        socket.send(&request.packet()).await?;
+        let mut packet = [0; 256];
+        loop {
+            let length = socket.recv(&mut packet).await?;
+            if request.is_answered_by(&packet[..length]) {
+                return Ok(());
+            }
+        }
+    };
+    exchange.await.map_err(|error| NetError::io(format_args!("ping {ip}"), &error))
+}
+
+/// A datagram socket needs only the sysctl; a raw one needs `CAP_NET_RAW`.
+fn open(ip: IpAddr) -> io::Result<UdpSocket> {
+    let (domain, protocol) =
+        if ip.is_ipv4() { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
+    let socket =
+        Socket::new(domain, Type::DGRAM, Some(protocol)).or_else(|_| Socket::new(domain, Type::RAW, Some(protocol)))?;
+    socket.set_nonblocking(true)?;
+    UdpSocket::from_std(socket.into())
+}
+
+struct Echo {
+    is_v4: bool,
+    /// The id, the sequence number and the token.
+    random: [u8; 20],
+}
+
+impl Echo {
+    fn packet(&self) -> Vec<u8> {
+        let mut packet = [&[if self.is_v4 { 8 } else { 128 }, 0, 0, 0][..], &self.random].concat();
+        // The kernel sums ICMPv6 itself, and overwrites this.
+        let sum: u32 = packet.as_chunks().0.iter().map(|pair| u32::from(u16::from_be_bytes(*pair))).sum();
+        let folded = (sum & 0xffff) + (sum >> 16);
+        packet[2..4].copy_from_slice(&(!((folded + (folded >> 16)) as u16)).to_be_bytes());
+        packet
+    }
+
+    /// The id is not compared, since the kernel picks its own on a datagram socket.
+    fn is_answered_by(&self, packet: &[u8]) -> bool {
+        let ip_header = match packet.first() {
+            Some(first) if self.is_v4 && first >> 4 == 4 => usize::from(first & 0x0f) * 4,
+            _ => 0,
+        };
+        let reply_type = if self.is_v4 { 0 } else { 129 };
+        matches!(packet.get(ip_header..), Some([kind, _, _, _, _, _, rest @ ..]) if *kind == reply_type && *rest == self.random[2..])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_reply_with_this_sequence_and_token_counts() {
+        let echo = Echo { is_v4: true, random: std::array::from_fn(|at| at as u8) };
+        let altered = |at: usize| {
+            let mut reply = echo.packet();
+            reply[0] = 0;
+            reply[at] ^= 1;
+            reply
+        };
+        let (other_id, other_sequence, other_token) = (altered(4), altered(7), altered(23));
+        assert!(echo.is_answered_by(&other_id));
+        assert!(echo.is_answered_by(&[&[0x45; 20][..], &other_id].concat()));
+        for packet in [echo.packet(), other_sequence, other_token, Vec::new(), vec![0x4f]] {
+            assert!(!echo.is_answered_by(&packet), "{packet:?}");
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Calls on the control socket. Each is a type that names its answer, so that a mismatch does not compile.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Status};
+use crate::{
+    model::{Address, Alert, Check, Enrollment, Fingerprint, Manager, NodeId, Period, Secret, Token},
+    state::{Backup, Mutation},
+};
+
+pub trait Call: Into<Request> {
+    type Answer: Serialize + DeserializeOwned;
+}
+
+macro_rules! calls {
+    ($($(#[$doc:meta])* $name:ident { $($field:ident: $type:ty),* } -> $answer:ty;)*) => {
+        #[derive(Debug, Serialize, Deserialize)]
+        #[serde(rename_all = "snake_case")]
+        pub enum Request {
+            $($name(Box<$name>),)*
+        }
+
+        $(
+            $(#[$doc])*
+            #[derive(Debug, Serialize, Deserialize)]
+            pub struct $name { $(pub $field: $type),* }
+
+            impl Call for $name {
+                type Answer = $answer;
+            }
+
+            impl From<$name> for Request {
+                fn from(call: $name) -> Self {
+                    Self::$name(Box::new(call))
+                }
+            }
+        )*
+    };
+}
+
+calls! {
+    GetCluster {} -> ClusterStatus;
+    GetStatus {} -> Status;
+    ListChecks {} -> Vec<CheckStatus>;
+    ListAlerts {} -> Vec<AlertStatus>;
+    /// Waits a few seconds at most for something to change.
+    Watch { after: Cursor, master_term: Option<u64> } -> Changes;
+    GetCheck { reference: String } -> Versioned<Arc<Check>>;
+    GetAlert { reference: String } -> Versioned<Arc<Alert>>;
+    GetItems {} -> Versioned<Items>;
+    /// Answers with the version of the configuration afterwards.
+    Mutate { mutation: Mutation, manager: Option<Manager> } -> u64;
+    TestCheck { reference: String, transition: Transition } -> ();
+    TestAlert { reference: String } -> ();
+    CreateToken { name: String, ttl: Period, auto_approve: bool } -> Token;
+    ListTokens {} -> Vec<TokenStatus>;
+    /// Asks who is at an address, with the cluster secret.
+    InspectNode { address: Address } -> (NodeId, Fingerprint);
+    AddNode { address: Address, fingerprint: Fingerprint } -> u64;
+    RemoveNode { node: NodeId } -> u64;
+    StepDown { to: Option<NodeId> } -> NodeId;
+    TakeBackup {} -> Backup;
+    RotateKey {} -> Fingerprint;
+    GetClusterSecret {} -> Secret;
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Versioned<T> {
+    pub version: u64,
+    pub value: T,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Items {
+    pub checks: Vec<Arc<Check>>,
+    pub alerts: Vec<Arc<Alert>>,
+}
+
+/// The change of state that `qu check test` acts out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Transition {
+    Down,
+    Up,
+    Recovered,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TokenStatus {
+    pub id: String,
+    pub name: String,
+    pub auto_approve: bool,
+    pub expires_at: Timestamp,
+    pub pending_join: Option<Joiner>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Joiner {
+    pub node_id: NodeId,
+    pub advertise: Address,
+    pub fingerprint: Fingerprint,
+}
+
+impl From<&Enrollment> for TokenStatus {
+    fn from(enrollment: &Enrollment) -> Self {
+        let Enrollment { id, name, auto_approve, expires_at, pending_join, .. } = enrollment.clone();
+        let pending_join = pending_join.map(|join| Joiner {
+            node_id: join.node_id,
+            advertise: join.advertise,
+            fingerprint: join.fingerprint,
+        });
+        Self { id, name, auto_approve, expires_at, pending_join }
+    }
+}

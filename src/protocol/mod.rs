@@ -1,0 +1,41 @@
+//! Everything that is said between nodes and on the control socket: JSON behind a 4-byte big-endian length.
+
+pub mod consensus;
+pub mod control;
+pub mod handshake;
+pub mod peer;
+pub mod status;
+
+/// The versions of the peer protocol that this release speaks. Two nodes use the highest that they share.
+pub const VERSIONS: std::ops::RangeInclusive<u32> = 1..=1;
+
+/// The largest frame from a caller that is not pinned.
+pub const STRANGER_FRAME_LIMIT: usize = 16 << 10;
+/// The largest frame between members.
+pub const PEER_FRAME_LIMIT: usize = 64 << 20;
+/// The largest mutation, which must fit into a frame with its wrapping.
+pub const MUTATION_LIMIT: usize = 60 << 20;
+/// The largest frame on the control socket, where a listing holds every check.
+pub const CONTROL_FRAME_LIMIT: usize = 256 << 20;
+
+/// How many bytes `value` takes in a frame.
+pub fn encoded_size(value: &impl serde::Serialize) -> usize {
+    struct Counter(usize);
+    impl std::io::Write for Counter {
+        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+            self.0 += bytes.len();
+            Ok(bytes.len())
+        }
+        fn flush(&mut self) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+    let mut counter = Counter(0);
+    serde_json::to_writer(&mut counter, value).expect("messages are plain data");
+    counter.0
+}
+
+/// How long a slow link, of 256 kB a second, needs for `bytes`.
+pub fn transfer_time(bytes: usize) -> std::time::Duration {
+    std::time::Duration::from_millis(bytes as u64 / 256)
+}

@@ -1,0 +1,85 @@
+//! Calls between members.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{consensus, handshake::Denial};
+use crate::{
+    members::{Pulse, mastership::Mandate},
+    model::{Key, NodeId, Roster, VoteCount},
+    outbox::{Notification, SendFailure},
+    state::{Applied, Command, Refusal},
+    verdict::{Report, RoundCall},
+};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Consensus(consensus::Request),
+    Heartbeat(Pulse),
+    /// For the master. A peer that is not the master passes it on if `may_relay`.
+    Submit {
+        command: Command,
+        may_relay: bool,
+    },
+    Reports(Vec<Report>),
+    Rounds(Vec<RoundCall>),
+    /// The master cannot connect to this channel; try for it.
+    Deliver {
+        alert: Key,
+        notification: Arc<Notification>,
+    },
+    /// The master is about to hand over to the receiver.
+    TakeOver {
+        term: u64,
+        mandate: Mandate,
+        reason: String,
+    },
+    StepDown {
+        to: Option<NodeId>,
+    },
+    Counts,
+    DeliveryFailures,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Response {
+    Done,
+    Consensus(consensus::Response),
+    /// With the roster, if the caller's is older.
+    Heartbeat(Pulse, Option<Arc<Roster>>),
+    Submitted(Applied),
+    /// When the tenure is new to the caller, it sends all its latest results again.
+    Counted {
+        tenure: u64,
+    },
+    Delivered(Result<(), SendFailure>),
+    SteppedDown(Result<NodeId, Refusal>),
+    Counts(Vec<(Key, VoteCount)>),
+    DeliveryFailures(Vec<(Key, String)>),
+    /// The command reached a log, but was not seen to commit.
+    Unsure,
+    /// The receiver is not the master, or cannot serve this now.
+    Declined,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum CallError {
+    /// Nothing was sent.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The request may or may not have been carried out.
+    #[error("{0}")]
+    Failed(String),
+    #[error(transparent)]
+    Denied(#[from] Denial),
+}
+
+impl Request {
+    /// Whether the cluster's life depends on it, so that it must not queue behind other calls.
+    pub fn is_vital(&self) -> bool {
+        matches!(self, Self::Consensus(_) | Self::Heartbeat(_) | Self::TakeOver { .. })
+    }
+}

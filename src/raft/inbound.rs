@@ -1,0 +1,114 @@
+//! Raft's messages as they arrive from other members.
+
+use std::{sync::Arc, time::Instant};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use openraft::{
+    raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest},
+    storage::Snapshot,
+};
+
+use super::{
+    Consensus,
+    machine::{Sealed, unseal_state},
+    types::{entry, snapshot_meta},
+};
+use crate::{
+    clock,
+    model::RaftId,
+    protocol::consensus::{Ballot, Coverage, Request, Response},
+};
+
+/// The most that SQLite stores in one value.
+const LARGEST_SNAPSHOT: usize = 1_000_000_000;
+
+#[derive(Default)]
+pub struct Inbox {
+    heard_leader: Option<(RaftId, Instant)>,
+    backed_candidate: Option<Instant>,
+    partial_snapshot: Option<(Ballot, Coverage, Vec<u8>)>,
+}
+
+impl Consensus {
+    /// The last other node that this one followed, and when it last heard from it.
+    pub fn heard_leader(&self) -> Option<(RaftId, Instant)> {
+        self.inbox.lock().heard_leader
+    }
+
+    /// When this node last encouraged another's campaign.
+    pub fn backed_candidate(&self) -> Option<Instant> {
+        self.inbox.lock().backed_candidate
+    }
+
+    /// `None` declines.
+    pub async fn answer(&self, request: Request) -> Option<Response> {
+        match request {
+            Request::Append { ballot, after, records, committed } => {
+                let request = AppendEntriesRequest {
+                    vote: ballot.into(),
+                    prev_log_id: after.map(Into::into),
+                    entries: records.into_iter().map(entry).collect(),
+                    leader_commit: committed.map(Into::into),
+                };
+                let response = match self.raft.append_entries(request).await.ok()? {
+                    AppendEntriesResponse::HigherVote(vote) => return Some(Response::Outvoted(vote.into())),
+                    AppendEntriesResponse::Success => Response::Done,
+                    AppendEntriesResponse::PartialSuccess(last) => Response::AppendedUpTo(last.map(Into::into)),
+                    AppendEntriesResponse::Conflict => Response::LogsDiffer,
+                };
+                self.inbox.lock().heard_leader = Some((ballot.leader, clock::now()));
+                Some(response)
+            }
+            Request::Vote { is_handover: false, .. } if clock::now() < self.abstains_until => None,
+            Request::Vote { ballot, last, is_trial, is_handover } => {
+                let request = VoteRequest {
+                    vote: ballot.into(),
+                    last_log_id: last.map(Into::into),
+                    leadership_transfer: is_handover,
+                };
+                let response =
+                    if is_trial { self.raft.pre_vote(request).await } else { self.raft.vote(request).await }.ok()?;
+                let granted = response.vote_granted;
+                if granted {
+                    self.inbox.lock().backed_candidate = Some(clock::now());
+                }
+                Some(Response::Voted {
+                    ballot: response.vote.into(),
+                    last: response.last_log_id.map(Into::into),
+                    granted,
+                })
+            }
+            Request::Transfer { ballot, to, last } => {
+                let request = TransferLeaderRequest::new(ballot.into(), to, last.map(Into::into));
+                self.raft.handle_transfer_leader(request).await.ok()?.ok().map(|()| Response::Done)
+            }
+            Request::SnapshotChunk { ballot, coverage, offset, base64, is_last } => {
+                self.gather(ballot, &coverage, offset, &BASE64_STANDARD.decode(base64).ok()?)?;
+                if !is_last {
+                    return Some(Response::Done);
+                }
+                let (.., sealed) = self.inbox.lock().partial_snapshot.take()?;
+                self.install(ballot, coverage, Arc::new(sealed)).await.map(Response::Installed)
+            }
+        }
+    }
+
+    fn gather(&self, ballot: Ballot, coverage: &Coverage, offset: usize, chunk: &[u8]) -> Option<()> {
+        let partial = &mut self.inbox.lock().partial_snapshot;
+        if offset == 0 {
+            *partial = Some((ballot, coverage.clone(), Vec::new()));
+        }
+        let (from, of, sealed) = partial.as_mut()?;
+        let continues = *from == ballot && of == coverage && sealed.len() == offset;
+        (continues && offset + chunk.len() <= LARGEST_SNAPSHOT).then(|| sealed.extend(chunk))
+    }
+
+    /// Checked first, because Raft would stop for good at a snapshot that does not open.
+    async fn install(&self, ballot: Ballot, coverage: Coverage, sealed: Sealed) -> Option<Ballot> {
+        let copy = sealed.clone();
+        let opened = self.disk.store.offload(move |_| unseal_state(&copy).map(drop)).await;
+        opened.inspect_err(|why| tracing::warn!("refused the master's snapshot: {why}")).ok()?;
+        let snapshot = Snapshot { meta: snapshot_meta(coverage), snapshot: sealed };
+        Some(self.raft.install_full_snapshot(ballot.into(), snapshot).await.ok()?.vote.into())
+    }
+}

@@ -1,0 +1,63 @@
+//! What the rest of qu needs to know of Raft's state at one moment.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use openraft::{Instant, RaftMetrics, ServerState};
+
+use super::types::Types;
+use crate::{members::steps::Seats, model::RaftId};
+
+/// Under a steady flow of writes a follower is always a little behind.
+const TOLERATED_LAG: u64 = 32;
+
+#[derive(Debug, Clone)]
+pub struct View {
+    pub term: u64,
+    /// Raft's leader stays one when it is cut off, so this alone permits nothing.
+    pub leads: bool,
+    /// It leads, and no other node can have been elected.
+    pub has_lease: bool,
+    pub seats: Seats,
+    pub seats_are_committed: bool,
+    /// On the leader: the nodes that have answered it lately and hold its log.
+    pub in_step: BTreeSet<RaftId>,
+    /// It has applied all that it knows the cluster to have committed.
+    pub is_caught_up: bool,
+}
+
+impl View {
+    pub(super) fn of(metrics: &RaftMetrics<Types>, lease: Duration) -> Self {
+        let membership = metrics.membership_config.membership();
+        let seats = Seats {
+            voters: membership.voter_ids().collect(),
+            learners: membership.learner_ids().collect(),
+            is_joint: membership.get_joint_config().len() > 1,
+        };
+        let seats_are_committed = metrics.committed_membership_config.log_id() == metrics.membership_config.log_id();
+        let leads = metrics.state == ServerState::Leader && metrics.running_state.is_ok();
+
+        // The leader gives its lease up a little early, in case a voter's clock runs fast.
+        let is_acknowledged = metrics.last_quorum_acked.is_some_and(|sent| sent.elapsed() < lease - lease / 32);
+        let is_alone = seats.voters.len() == 1 && seats.voters.contains(&metrics.id) && !seats.is_joint;
+
+        let committed = metrics.local_committed.map_or(0, |committed| committed.index);
+        let has_answered = |id: &RaftId| {
+            let answered = metrics.heartbeat.as_ref().and_then(|heartbeats| *heartbeats.get(id)?);
+            answered.is_some_and(|sent| sent.elapsed() < lease * 2 / 3)
+        };
+        let in_step = (metrics.replication.iter().flatten())
+            .filter(|(id, held)| has_answered(id) && held.is_some_and(|held| held.index + TOLERATED_LAG >= committed))
+            .map(|(id, _)| *id)
+            .collect();
+
+        Self {
+            term: metrics.current_term,
+            leads,
+            has_lease: leads && (is_acknowledged || is_alone),
+            seats,
+            seats_are_committed,
+            in_step,
+            is_caught_up: metrics.cluster_committed.is_some() && metrics.last_applied >= metrics.cluster_committed,
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Randomness from the operating system.
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+
+use crate::model::uuid_v4;
+
+pub fn bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("the system has a source of randomness");
+    bytes
+}
+
+pub fn number() -> u64 {
+    u64::from_be_bytes(bytes())
+}
+
+pub fn uuid() -> String {
+    uuid_v4(bytes())
+}
+
+/// `N` random bytes as text that is safe in URLs, and that no command line takes for a flag.
+pub fn text<const N: usize>() -> String {
+    loop {
+        let text = BASE64_URL_SAFE_NO_PAD.encode(bytes::<N>());
+        if !text.starts_with('-') {
+            return text;
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! One source of settings: flags, the environment or `node.yaml`.
+
+use std::{
+    env::VarError,
+    fmt,
+    net::{IpAddr, SocketAddr},
+    num::{NonZeroU16, NonZeroU32, NonZeroUsize},
+    path::Path,
+    str::FromStr,
+};
+
+use serde::{Deserialize, Deserializer, Serialize, de::Error};
+
+use super::Join;
+use crate::{
+    document::yaml,
+    model::{Address, Invalid, NodeId, Period, Secret, invalid, serde_as_text},
+    storage::files,
+};
+
+const LARGEST_NODE_FILE: u64 = 1 << 20;
+
+/// Declares each setting once: its key in `node.yaml`, its type and its variable.
+macro_rules! layer {
+    ($($field:ident: $type:ty = $variable:literal,)*) => {
+        #[derive(Debug, Clone, Default, Serialize, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub struct Layer {
+            $(
+                #[serde(default, deserialize_with = "scalar", skip_serializing_if = "Option::is_none")]
+                pub $field: Option<$type>,
+            )*
+        }
+
+        impl Layer {
+            pub fn from_environment() -> Result<Self, Invalid> {
+                Ok(Self { $($field: variable($variable)?,)* })
+            }
+
+            /// Fills the gaps in this layer from a weaker one.
+            pub fn over(self, weaker: Self) -> Self {
+                Self { $($field: self.$field.or(weaker.$field),)* }
+            }
+        }
+    };
+}
+
+layer! {
+    node_id: NodeId = "QUPTIME_NODE_ID",
+    bind_addr: IpAddr = "QUPTIME_BIND_ADDR",
+    bind_port: NonZeroU16 = "QUPTIME_BIND_PORT",
+    advertise: Address = "QUPTIME_ADVERTISE",
+    cluster_secret: Secret = "QUPTIME_CLUSTER_SECRET",
+    join: Join = "QUPTIME_JOIN",
+    bootstrap_expect: NonZeroUsize = "QUPTIME_BOOTSTRAP_EXPECT",
+    priority: i32 = "QUPTIME_PRIORITY",
+    master_cooldown: Period = "QUPTIME_MASTER_COOLDOWN",
+    http_addr: HttpAddr = "QUPTIME_HTTP_ADDR",
+    raft_heartbeat: Period = "QUPTIME_RAFT_HEARTBEAT",
+    snapshot_every: NonZeroU32 = "QUPTIME_SNAPSHOT_EVERY",
+    dns_servers: String = "QUPTIME_DNS_SERVERS",
+}
+
+impl Layer {
+    /// `None` if there is no such file.
+    pub fn read(path: &Path) -> Result<Option<Self>, Invalid> {
+        let bytes = files::read(path, LARGEST_NODE_FILE).map_err(|why| invalid!("{why}"))?;
+        let parse = |bytes: Vec<u8>| yaml::parse::<Option<Self>>(&bytes).map(Option::unwrap_or_default);
+        bytes.map(parse).transpose().map_err(|why| invalid!("{}: {why}", path.display()))
+    }
+}
+
+/// An empty variable counts as unset.
+pub fn variable<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, Invalid> {
+    match std::env::var(name) {
+        Ok(text) => unless_blank(&text).map_err(|why| invalid!("{name} is not valid: {why}")),
+        Err(VarError::NotPresent) => Ok(None),
+        Err(VarError::NotUnicode(_)) => Err(invalid!("{name} is not valid: it is not UTF-8")),
+    }
+}
+
+/// A value in the file is spelled as it is in the environment.
+fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(deserializer: D) -> Result<Option<T>, D::Error> {
+    unless_blank(&Option::<String>::deserialize(deserializer)?.unwrap_or_default()).map_err(D::Error::custom)
+}
+
+fn unless_blank<T: FromStr>(text: &str) -> Result<Option<T>, T::Err> {
+    Some(text.trim()).filter(|text| !text.is_empty()).map(str::parse).transpose()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum HttpAddr {
+    Off,
+    On(SocketAddr),
+}
+serde_as_text!(HttpAddr);
+
+impl FromStr for HttpAddr {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let with_host = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.to_owned() };
+        match with_host.parse() {
+            Ok(address) => Ok(Self::On(address)),
+            Err(_) if text.eq_ignore_ascii_case("off") => Ok(Self::Off),
+            Err(_) => Err(invalid!("{text:?} is neither `off` nor an IP address with a port, such as 127.0.0.1:9902")),
+        }
+    }
+}
+
+impl fmt::Display for HttpAddr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Off => f.write_str("off"),
+            Self::On(address) => address.fmt(f),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::settings::Settings;
+
+    fn layer(text: &str) -> Layer {
+        yaml::parse(text.as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn a_stronger_layer_wins_and_a_blank_is_unset() {
+        let file = layer("node_id: 123\nbind_addr: 0.0.0.0\nbind_port: 9901\nadvertise: \"\"\nhttp_addr: off\n");
+        let settings = Settings::from_layer(layer("bind_port: 7").over(file)).unwrap();
+        assert_eq!(settings.node_id.as_str(), "123");
+        assert_eq!(settings.advertise.to_string(), "127.0.0.1:7");
+        assert_eq!(settings.http_addr, Some(HttpAddr::Off));
+    }
+
+    #[test]
+    fn a_misspelt_key_is_named_with_its_line() {
+        let why = yaml::parse::<Layer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().0;
+        assert!(why.contains("bind_prot") && why.contains("line 2"), "{why}");
+    }
+}

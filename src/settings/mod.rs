@@ -1,0 +1,85 @@
+//! A node's own settings. A flag beats the environment, which beats `node.yaml`.
+
+mod join;
+mod layer;
+mod paths;
+
+use std::{
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    time::Duration,
+};
+
+pub use self::{
+    join::Join,
+    layer::{HttpAddr, Layer, variable},
+    paths::{DataDir, DirLock, socket_path},
+};
+use crate::model::{Address, Invalid, NodeId, Period, Secret, invalid};
+
+pub const DEFAULT_PORT: u16 = 9901;
+pub const DEFAULT_BIND: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub node_id: NodeId,
+    pub bind: SocketAddr,
+    pub advertise: Address,
+    /// For founding or joining. A member goes by the replicated secret.
+    pub cluster_secret: Option<Secret>,
+    pub join: Option<Join>,
+    pub bootstrap_expect: Option<usize>,
+    pub priority: i32,
+    pub master_cooldown: Duration,
+    /// `None` if nobody chose one.
+    pub http_addr: Option<HttpAddr>,
+    pub raft_heartbeat: Duration,
+    pub snapshot_every: u64,
+    /// In place of the system's.
+    pub dns_servers: Vec<SocketAddr>,
+}
+
+impl Settings {
+    pub fn from_layer(layer: Layer) -> Result<Self, Invalid> {
+        let bind =
+            SocketAddr::new(layer.bind_addr.unwrap_or(DEFAULT_BIND), layer.bind_port.map_or(DEFAULT_PORT, u16::from));
+        let reachable = if bind.ip().is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { bind.ip() };
+        let servers = layer.dns_servers.unwrap_or_default();
+        let settings = Self {
+            node_id: layer
+                .node_id
+                .ok_or_else(|| invalid!("node.yaml lacks `node_id`; add it, or set QUPTIME_NODE_ID"))?,
+            bind,
+            advertise: layer.advertise.unwrap_or_else(|| SocketAddr::new(reachable, bind.port()).into()),
+            cluster_secret: layer.cluster_secret,
+            join: layer.join,
+            bootstrap_expect: layer.bootstrap_expect.map(usize::from),
+            priority: layer.priority.unwrap_or(0),
+            master_cooldown: layer.master_cooldown.unwrap_or(Period::seconds(120)).0,
+            http_addr: layer.http_addr,
+            raft_heartbeat: layer.raft_heartbeat.map_or(Duration::from_millis(400), |period| period.0),
+            snapshot_every: layer.snapshot_every.map_or(2000, |records| u32::from(records).into()),
+            dns_servers: (servers.split(',').map(str::trim).filter(|server| !server.is_empty()))
+                .map(Address::parse_resolver)
+                .collect::<Result<_, _>>()?,
+        };
+        settings.validate().map(|()| settings)
+    }
+
+    fn validate(&self) -> Result<(), Invalid> {
+        self.cluster_secret.iter().try_for_each(Secret::validate_as_cluster_secret)?;
+        if self.join.is_none() && self.bootstrap_expect.is_some_and(|expect| expect > 1) {
+            return Err(invalid!(
+                "QUPTIME_BOOTSTRAP_EXPECT needs QUPTIME_JOIN, which says where the other founders are"
+            ));
+        }
+        if !(Duration::from_millis(50)..=Duration::from_secs(2)).contains(&self.raft_heartbeat) {
+            return Err(invalid!("the Raft heartbeat {} is out of range; use 50ms to 2s", Period(self.raft_heartbeat)));
+        }
+        match self.advertise.host {
+            crate::model::Host::Ip(ip) if ip.is_unspecified() => {
+                Err(invalid!("peers cannot dial {}; advertise a name or address of this host", self.advertise))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! An ordered set of checks or alerts that can be found by id, by name and by key.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::model::{Item, Key};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Entry<T> {
+    pub item: Arc<T>,
+    /// The version of the configuration in which it last changed.
+    pub revision: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Catalog<T> {
+    last_key: u64,
+    entries: BTreeMap<Key, Entry<T>>,
+    #[serde(skip)]
+    ids: HashMap<String, Key>,
+    #[serde(skip)]
+    names: HashMap<String, Key>,
+}
+
+impl<T> Default for Catalog<T> {
+    fn default() -> Self {
+        Self { last_key: 0, entries: BTreeMap::new(), ids: HashMap::new(), names: HashMap::new() }
+    }
+}
+
+impl<T: Item> Catalog<T> {
+    pub fn get(&self, key: Key) -> Option<&Entry<T>> {
+        self.entries.get(&key)
+    }
+
+    pub fn with_id(&self, id: &str) -> Option<Key> {
+        self.ids.get(id).copied()
+    }
+
+    pub fn named(&self, name: &str) -> Option<Key> {
+        self.names.get(name).copied()
+    }
+
+    /// By id or by name.
+    pub fn find(&self, reference: &str) -> Option<(Key, &Arc<T>)> {
+        let key = self.with_id(reference).or_else(|| self.named(reference))?;
+        Some((key, &self.get(key)?.item))
+    }
+
+    /// In the order of their creation.
+    pub fn iter(&self) -> impl Iterator<Item = (Key, &Arc<T>)> {
+        self.entries.iter().map(|(key, entry)| (*key, &entry.item))
+    }
+
+    pub fn items(&self) -> Vec<Arc<T>> {
+        self.iter().map(|(_, item)| item.clone()).collect()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub(super) fn new_key(&mut self) -> Key {
+        self.last_key += 1;
+        Key(self.last_key)
+    }
+
+    /// The caller sees to it that the key, the id and the name are free.
+    pub(super) fn insert(&mut self, key: Key, entry: Entry<T>) {
+        self.ids.insert(entry.item.id().to_owned(), key);
+        self.names.insert(entry.item.name().to_owned(), key);
+        self.entries.insert(key, entry);
+    }
+
+    pub(super) fn take(&mut self, key: Key) -> Option<Entry<T>> {
+        let entry = self.entries.remove(&key)?;
+        self.ids.remove(entry.item.id());
+        self.names.remove(entry.item.name());
+        Some(entry)
+    }
+
+    /// Puts back what was under these keys before a change.
+    pub(super) fn revert(&mut self, before: &BTreeMap<Key, Option<Entry<T>>>) {
+        before.keys().for_each(|key| drop(self.take(*key)));
+        for (key, entry) in before {
+            entry.iter().for_each(|entry| self.insert(*key, entry.clone()));
+        }
+    }
+}
+
+impl<'de, T: Item + Deserialize<'de>> Deserialize<'de> for Catalog<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        struct Stored<T> {
+            last_key: u64,
+            entries: BTreeMap<Key, Entry<T>>,
+        }
+        let Stored { last_key, entries } = Stored::deserialize(deserializer)?;
+        let mut catalog = Self { last_key, ..Self::default() };
+        entries.into_iter().for_each(|(key, entry)| catalog.insert(key, entry));
+        Ok(catalog)
+    }
+}

@@ -1,0 +1,186 @@
+//! What the log holds. These types are a stored format.
+
+use std::{fmt, sync::Arc};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{Backup, Change, Diff};
+use crate::{
+    model::{Alert, Check, Enrollment, Fingerprint, Invalid, Item, Key, Manager, NodeId, Peer, RaftId, Secret},
+    verdict::Decision,
+};
+
+/// A command and the master's time for it, so that applying it needs no clock.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Proposal {
+    pub at: Timestamp,
+    pub command: Command,
+}
+
+impl fmt::Display for Proposal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "proposal of {}", self.at)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    Mutate(Box<MutationRequest>),
+    Decide(Vec<Decision>),
+    Receipt {
+        alert: Key,
+        id: u64,
+    },
+    Abandon {
+        alert: Key,
+        id: u64,
+    },
+    TookOver {
+        node: NodeId,
+        term: u64,
+        reason: String,
+    },
+    /// Raft has let go of a removed peer, so the trust in it can end.
+    Forget(RaftId),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct MutationRequest {
+    /// Random, and the same on every retry.
+    pub id: u64,
+    pub by: NodeId,
+    /// None for a person.
+    pub manager: Option<Manager>,
+    pub mutation: Mutation,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mutation {
+    /// Replaces a check of the same name.
+    AddCheck(Arc<Check>),
+    RemoveCheck(String),
+    AddAlert(Arc<Alert>),
+    RemoveAlert(String),
+    /// Takes the place of members with the same id or address.
+    AddPeer(Peer),
+    RemovePeer(NodeId),
+    ReplaceConfig {
+        base_version: u64,
+        diff: Diff,
+    },
+    Restore(Backup),
+    CreateEnrollment(Enrollment),
+    UseEnrollment {
+        id: String,
+        secret_hash: String,
+        joiner: Peer,
+    },
+    ApproveEnrollment(String),
+    RevokeEnrollment(String),
+    SetClusterSecret(Secret),
+    SetKeys {
+        peer: RaftId,
+        fingerprint: Fingerprint,
+        cert_pem: String,
+        next: Option<Fingerprint>,
+    },
+}
+
+impl Mutation {
+    /// Runs before a mutation is proposed. Applying must not validate: a later release may judge otherwise.
+    pub fn validate(&self) -> Result<(), Refusal> {
+        fn all<'a, T: Item + 'a>(mut items: impl Iterator<Item = &'a Arc<T>>) -> Result<(), Refusal> {
+            items.try_for_each(|item| {
+                let refuse = |why| Refusal::invalid(format!("{} {}: {why}", T::NOUN, item.name().escape_debug()));
+                item.validate().map_err(|why| refuse(why).about(&**item))
+            })
+        }
+        match self {
+            Self::AddCheck(check) => Ok(check.validate()?),
+            Self::AddAlert(alert) => Ok(alert.validate()?),
+            Self::ReplaceConfig { diff, .. } => {
+                all(diff.checks.iter().filter_map(Change::item))?;
+                all(diff.alerts.iter().filter_map(Change::item))
+            }
+            Self::Restore(backup) => all(backup.checks.iter()).and_then(|()| all(backup.alerts.iter())),
+            Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn changes_members(&self) -> bool {
+        match self {
+            Self::ReplaceConfig { diff, .. } => !diff.peers.is_empty(),
+            other => matches!(other, Self::AddPeer(_) | Self::RemovePeer(_)),
+        }
+    }
+
+    /// Whether it must wait while disks are nearly full. Mending the membership must not.
+    pub fn needs_disk_space(&self) -> bool {
+        match self {
+            Self::ReplaceConfig { diff, .. } => !diff.checks.is_empty() || !diff.alerts.is_empty(),
+            Self::AddCheck(_) | Self::AddAlert(_) | Self::RemoveCheck(_) | Self::RemoveAlert(_) | Self::Restore(_) => {
+                true
+            }
+            _ => false,
+        }
+    }
+}
+
+/// The version of the configuration afterwards, or why nothing changed.
+pub type Applied = Result<u64, Refusal>;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub kind: RefusalKind,
+    pub message: String,
+    /// The noun and name of what is at fault, so that a file can be searched for its line.
+    pub subject: Option<(String, String)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RefusalKind {
+    /// Asking again will not help.
+    Invalid,
+    /// Someone else changed the same thing first: read again, and retry.
+    Conflict,
+    /// The cluster cannot do it at the moment.
+    Unavailable,
+}
+
+impl Refusal {
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self { kind: RefusalKind::Invalid, message: message.into(), subject: None }
+    }
+
+    pub fn conflict(message: impl Into<String>) -> Self {
+        Self { kind: RefusalKind::Conflict, ..Self::invalid(message) }
+    }
+
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self { kind: RefusalKind::Unavailable, ..Self::invalid(message) }
+    }
+
+    pub fn unknown<T: Item>(reference: &str) -> Self {
+        Self::invalid(format!("no {0} {reference:?}; `qu {0} list` shows those there are", T::NOUN))
+    }
+
+    pub fn bad_token(why: &str) -> Self {
+        Self::invalid(format!("the token {why}; make another with `qu enroll create`"))
+    }
+
+    pub fn about<T: Item>(self, item: &T) -> Self {
+        Self { subject: Some((T::NOUN.to_owned(), item.name().to_owned())), ..self }
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        Self::invalid(invalid.0)
+    }
+}

@@ -1,0 +1,97 @@
+//! The configuration, and enough of its past to merge an edit that began a while ago.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{Catalog, diff::Before};
+use crate::model::{Alert, Check, Enrollment, Key, NodeId, Roster};
+
+/// How far back an edit may start: this many versions, holding this many old items.
+const REMEMBERED_VERSIONS: usize = 1000;
+const REMEMBERED_ITEMS: usize = 10_000;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Config {
+    pub version: u64,
+    pub updated_at: Timestamp,
+    pub updated_by: NodeId,
+    pub roster: Arc<Roster>,
+    pub enrollments: Arc<Vec<Enrollment>>,
+    pub checks: Catalog<Check>,
+    pub alerts: Catalog<Alert>,
+    past: VecDeque<Arc<Undo>>,
+}
+
+/// How to get from one version to the one before it.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Undo {
+    pub checks: Before<Check>,
+    pub alerts: Before<Alert>,
+    pub roster: Option<Arc<Roster>>,
+    pub enrollments: Option<Arc<Vec<Enrollment>>>,
+}
+
+impl Config {
+    pub(super) fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
+        let (enrollments, checks, alerts, past) = Default::default();
+        Self { version: 1, updated_at: at, updated_by: by, roster: Arc::new(roster), enrollments, checks, alerts, past }
+    }
+
+    /// The content as it was at `version`, if that is remembered.
+    pub fn at(&self, version: u64) -> Option<Self> {
+        let steps =
+            usize::try_from(self.version.checked_sub(version)?).ok().filter(|steps| *steps <= self.past.len())?;
+        let mut config = Self { version, ..self.clone() };
+        self.past.iter().rev().take(steps).for_each(|undo| config.revert(undo));
+        Some(config)
+    }
+
+    /// True as well if that is not remembered.
+    pub fn alerts_changed_since(&self, version: u64) -> bool {
+        let steps = self.version.saturating_sub(version) as usize;
+        steps > self.past.len() || self.past.iter().rev().take(steps).any(|undo| !undo.alerts.is_empty())
+    }
+
+    /// The alerts that a check reports to: those it names, then the defaults, less the disabled and the suppressed.
+    pub fn alerts_of(&self, check: &Check, defaults: &[Key]) -> Vec<(Key, &Arc<Alert>)> {
+        let named = check.alert_ids.iter().filter_map(|reference| self.alerts.find(reference));
+        let defaults = defaults.iter().filter_map(|key| Some((*key, &self.alerts.get(*key)?.item)));
+        let mut effective: Vec<(Key, &Arc<Alert>)> = Vec::new();
+        for (key, alert) in named.chain(defaults.filter(|(_, alert)| alert.is_default_for(check))) {
+            let is_suppressed = check.suppress_alert_ids.iter().any(|reference| alert.answers_to(reference));
+            if !alert.disabled && !is_suppressed && effective.iter().all(|(listed, _)| *listed != key) {
+                effective.push((key, alert));
+            }
+        }
+        effective
+    }
+
+    /// For [`Config::alerts_of`], which is called for many checks in a row.
+    pub fn default_alerts(&self) -> Vec<Key> {
+        self.alerts.iter().filter(|(_, alert)| alert.default).map(|(key, _)| key).collect()
+    }
+
+    /// Whether joining another cluster would lose nothing.
+    pub fn is_pristine(&self) -> bool {
+        self.roster.all().count() == 1 && self.checks.is_empty() && self.alerts.is_empty()
+    }
+
+    pub(super) fn revert(&mut self, undo: &Undo) {
+        self.checks.revert(&undo.checks);
+        self.alerts.revert(&undo.alerts);
+        self.roster = undo.roster.as_ref().unwrap_or(&self.roster).clone();
+        self.enrollments = undo.enrollments.as_ref().unwrap_or(&self.enrollments).clone();
+    }
+
+    pub(super) fn raise_version(&mut self, undo: Arc<Undo>, by: NodeId, at: Timestamp) {
+        (self.version, self.updated_by, self.updated_at) = (self.version + 1, by, at);
+        self.past.push_back(undo);
+        let size = |undo: &Arc<Undo>| undo.checks.len() + undo.alerts.len();
+        let mut items: usize = self.past.iter().map(size).sum();
+        while self.past.len() > REMEMBERED_VERSIONS || items > REMEMBERED_ITEMS {
+            items -= self.past.pop_front().as_ref().map_or(0, size);
+        }
+    }
+}

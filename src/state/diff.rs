@@ -1,0 +1,164 @@
+//! The difference between two configurations, and how it is merged into a third.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Catalog, Entry, Refusal};
+use crate::model::{Address, Alert, Check, Item, Key, Manager, NodeId};
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Diff {
+    pub checks: Vec<Change<Check>>,
+    pub alerts: Vec<Change<Alert>>,
+    pub peers: Vec<PeerChange>,
+}
+
+impl Diff {
+    pub fn is_empty(&self) -> bool {
+        self.checks.is_empty() && self.alerts.is_empty() && self.peers.is_empty()
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change<T> {
+    Create(Arc<T>),
+    /// `id` is the one before the change.
+    Update {
+        id: String,
+        item: Arc<T>,
+    },
+    Remove {
+        id: String,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PeerChange {
+    Move { node: NodeId, from: Address, to: Address },
+    Remove(NodeId),
+}
+
+impl<T: Item> Change<T> {
+    pub fn item(&self) -> Option<&Arc<T>> {
+        match self {
+            Self::Create(item) | Self::Update { item, .. } => Some(item),
+            Self::Remove { .. } => None,
+        }
+    }
+
+    /// Pairs items by id, and those left over by name. Removals come first, as they free names.
+    pub fn between(old: &[Arc<T>], new: &[Arc<T>]) -> Vec<Self> {
+        let new_ids: HashSet<&str> = new.iter().map(|item| item.id()).collect();
+        let mut by_id: HashMap<&str, &Arc<T>> = old.iter().map(|item| (item.id(), item)).collect();
+        let left_over: HashMap<&str, &str> =
+            old.iter().filter(|item| !new_ids.contains(item.id())).map(|item| (item.name(), item.id())).collect();
+        let mut puts = Vec::new();
+        for item in new {
+            match by_id.remove(item.id()).or_else(|| by_id.remove(left_over.get(item.name())?)) {
+                Some(before) if before == item => {}
+                Some(before) => puts.push(Self::Update { id: before.id().to_owned(), item: item.clone() }),
+                None => puts.push(Self::Create(item.clone())),
+            }
+        }
+        let gone = old.iter().filter(|item| by_id.contains_key(item.id()));
+        gone.map(|item| Self::Remove { id: item.id().to_owned() }).chain(puts).collect()
+    }
+}
+
+/// What each touched key held before a change.
+pub type Before<T> = BTreeMap<Key, Option<Entry<T>>>;
+
+/// On whose behalf a change is made.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Author {
+    /// A person, or a manager: either may touch only what is its own.
+    Owner(Option<Manager>),
+    /// A restore, which puts back everyone's.
+    Cluster,
+}
+
+pub struct Merge {
+    pub author: Author,
+    pub base_version: u64,
+    pub new_version: u64,
+}
+
+impl Merge {
+    /// Applies `changes`, noting in `before` how to take them back, which the caller must do after a refusal.
+    pub fn apply<T: Item>(
+        &self,
+        catalog: &mut Catalog<T>,
+        changes: &[Change<T>],
+        before: &mut Before<T>,
+    ) -> Result<(), Refusal> {
+        // Everything leaves before anything enters, so that two items can swap names.
+        let mut entering = Vec::new();
+        for change in changes {
+            let found = match change {
+                Change::Create(item) | Change::Update { item, .. } if is_present(catalog, item) => continue,
+                Change::Create(_) => None,
+                Change::Update { id, item } => Some(catalog.with_id(id).ok_or_else(|| self.overtaken(&**item))?),
+                Change::Remove { id } => catalog.with_id(id),
+            };
+            if let Some(key) = found
+                && let Some(entry) = catalog.take(key)
+            {
+                before.entry(key).or_insert(Some(entry.clone()));
+                self.may_touch(&*entry.item)?;
+                if entry.revision > self.base_version {
+                    return Err(self.overtaken(&*entry.item));
+                }
+            }
+            entering.extend(change.item().map(|item| (found, item)));
+        }
+        for (key, item) in entering {
+            self.may_touch(&**item)?;
+            if let Some(other) =
+                catalog.named(item.name()).or(catalog.with_id(item.id())).and_then(|key| catalog.get(key))
+            {
+                return Err(self.collision(&**item, other));
+            }
+            let key = key.unwrap_or_else(|| catalog.new_key());
+            before.entry(key).or_insert(None);
+            catalog.insert(key, Entry { item: item.clone(), revision: self.new_version });
+        }
+        Ok(())
+    }
+
+    fn may_touch<T: Item>(&self, item: &T) -> Result<(), Refusal> {
+        if self.author == Author::Cluster || self.author == Author::Owner(item.manager()) {
+            return Ok(());
+        }
+        let (noun, name) = (T::NOUN, item.name());
+        let message = match item.resource() {
+            Some((namespace, resource)) => format!(
+                "{noun} {name} is managed by Kubernetes; change it with `kubectl edit uptime{noun} {resource} -n {namespace}`"
+            ),
+            None => format!("{noun} {name} belongs to someone else"),
+        };
+        Err(Refusal::invalid(message).about(item))
+    }
+
+    fn overtaken<T: Item>(&self, item: &T) -> Refusal {
+        let (noun, name, base) = (T::NOUN, item.name(), self.base_version);
+        Refusal::conflict(format!("{noun} {name} was changed by someone else after version {base}")).about(item)
+    }
+
+    fn collision<T: Item>(&self, item: &T, other: &Entry<T>) -> Refusal {
+        if other.revision > self.base_version && other.revision != self.new_version {
+            return self.overtaken(item);
+        }
+        let (field, value) = if other.item.name() == item.name() { ("name", item.name()) } else { ("id", item.id()) };
+        Refusal::invalid(format!("another {} has the {field} {value}; each needs its own", T::NOUN)).about(item)
+    }
+}
+
+fn is_present<T: Item>(catalog: &Catalog<T>, item: &Arc<T>) -> bool {
+    catalog.with_id(item.id()).and_then(|key| catalog.get(key)).is_some_and(|entry| entry.item == *item)
+}

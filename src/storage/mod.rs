@@ -1,0 +1,23 @@
+//! What a node keeps on disk: the store with the log and the snapshot, and files that are replaced atomically.
+
+pub mod files;
+mod space;
+mod store;
+mod tables;
+#[cfg(test)]
+mod tests;
+
+pub use self::{
+    space::disk_level,
+    store::{Store, StoreError},
+    tables::{AFFILIATION, Affiliation, COMMITTED, PURGED, Tables, VOTE},
+};
+
+/// Runs `work` on a thread that may block.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        Err(Err(_runtime_is_ending)) => std::future::pending().await,
+    }
+}

@@ -1,0 +1,197 @@
+//! The SQLite database of one node: how it is made, opened, checked and written.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
+
+use super::{
+    files::{self, Draft, FileError},
+    tables::{RAFT_ID, SCHEMA, Tables},
+};
+use crate::model::RaftId;
+
+const FORMAT: u32 = 1;
+const RESERVE_BYTES: u32 = 4 << 20;
+const PAGE_BYTES: u32 = 4096;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the disk is full")]
+    Full,
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+    #[error("the store has format {0}, and this qu reads format {FORMAT}; upgrade qu")]
+    Format(u32),
+    #[error("{0}")]
+    Sqlite(String),
+    #[error(transparent)]
+    File(#[from] FileError),
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull) => Self::Full,
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => Self::Damaged(error.to_string()),
+            _ => Self::Sqlite(error.to_string()),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Store(Arc<Shared>);
+
+struct Shared {
+    connection: Mutex<Connection>,
+    /// A simulated store has none.
+    path: Option<PathBuf>,
+    raft_id: RaftId,
+    is_full: AtomicBool,
+}
+
+impl Store {
+    /// Makes a store under a temporary name and then renames it, so that an empty or partial one is always damage.
+    pub fn create(
+        path: &Path,
+        raft_id: RaftId,
+        fill: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let draft = Draft::write(path, &[], files::PRIVATE)?;
+        let connection = Connection::open(&draft.0)?;
+        Self::lay_out(&connection, raft_id)?;
+        fill(&Tables(&connection))?;
+        connection.close().map_err(|(_, error)| error)?;
+        // A journal that outlived its database would be replayed into the new one.
+        Self::move_file(&journal_of(path), "replaced")?;
+        Ok(files::rename(&draft.0, path)?)
+    }
+
+    /// Checks all of the store before anything is written to it.
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        // SQLite takes an empty file for a new database, and deletes the journal beside it.
+        if path.metadata().map_err(FileError::of("read", path))?.len() == 0 {
+            return Err(StoreError::Damaged("the file is empty".into()));
+        }
+        let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        // Closing must neither write to a damaged store nor give up the journal's space.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        connection.pragma_update(None, "locking_mode", "exclusive")?;
+        match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
+            FORMAT => Tables(&connection).verify()?,
+            0 => return Err(StoreError::Damaged("it has no format version".into())),
+            other => return Err(StoreError::Format(other)),
+        }
+        let raft_id = Tables(&connection).get(RAFT_ID)?.ok_or_else(|| StoreError::Damaged("it has no id".into()))?;
+        connection.execute_batch("PRAGMA journal_mode = wal; PRAGMA wal_autocheckpoint = 256")?;
+        Ok(Self::new(connection, Some(path.to_owned()), raft_id))
+    }
+
+    #[cfg(test)]
+    pub fn in_memory(raft_id: RaftId) -> Self {
+        let connection = Connection::open_in_memory().unwrap();
+        Self::lay_out(&connection, raft_id).unwrap();
+        Self::new(connection, None, raft_id)
+    }
+
+    /// Renames a store that is no longer used, and returns its new name.
+    pub fn set_aside(path: &Path, label: &str) -> Result<PathBuf, StoreError> {
+        let aside = files::aside(path, label);
+        files::rename(path, &aside)?;
+        if journal_of(path).exists() {
+            files::rename(&journal_of(path), &journal_of(&aside))?;
+        }
+        Ok(aside)
+    }
+
+    pub fn raft_id(&self) -> RaftId {
+        self.0.raft_id
+    }
+
+    /// Whether the latest write failed for want of space.
+    pub fn is_full(&self) -> bool {
+        self.0.is_full.load(Ordering::Relaxed)
+    }
+
+    pub fn read<T>(&self, read: impl FnOnce(&Tables<'_>) -> Result<T, StoreError>) -> Result<T, StoreError> {
+        read(&Tables(&self.0.connection.lock()))
+    }
+
+    /// One transaction, which is on the disk when this returns.
+    pub fn write(&self, write: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>) -> Result<(), StoreError> {
+        self.transact("PRAGMA synchronous = full", write)
+    }
+
+    /// One transaction, which a power cut may undo until the next [`Store::write`].
+    pub fn write_lazily(&self, write: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>) -> Result<(), StoreError> {
+        self.transact("PRAGMA synchronous = normal", write)
+    }
+
+    /// Runs `work` where it may block.
+    pub async fn offload<T: Send + 'static>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        if self.0.path.is_none() {
+            return work(self);
+        }
+        let store = self.clone();
+        super::blocking(move || work(&store)).await
+    }
+
+    /// Keeps free room inside the database and its journal, where no other program can take it.
+    pub fn top_up_reserve(&self) -> Result<(), StoreError> {
+        let Some(path) = &self.0.path else { return Ok(()) };
+        let connection = self.0.connection.lock();
+        let free_pages: u32 = connection.pragma_query_value(None, "freelist_count", |row| row.get(0))?;
+        let journal_bytes = journal_of(path).metadata().map_or(0, |journal| journal.len());
+        if (u64::from(free_pages) * u64::from(PAGE_BYTES)).min(journal_bytes) < u64::from(RESERVE_BYTES / 2) {
+            connection.execute("INSERT INTO ballast VALUES (zeroblob(?))", [RESERVE_BYTES])?;
+            connection.execute("DELETE FROM ballast", [])?;
+        }
+        Ok(())
+    }
+
+    /// Moves the journal's content into the database, so that the one file is complete.
+    pub fn checkpoint(&self) -> Result<(), StoreError> {
+        Ok(self.0.connection.lock().execute_batch("PRAGMA wal_checkpoint(restart)")?)
+    }
+
+    fn transact(
+        &self,
+        sync: &str,
+        write: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let mut connection = self.0.connection.lock();
+        let attempt = || {
+            connection.execute_batch(sync)?;
+            let transaction = connection.transaction()?;
+            write(&Tables(&transaction))?;
+            Ok(transaction.commit()?)
+        };
+        let result = attempt();
+        self.0.is_full.store(matches!(result, Err(StoreError::Full)), Ordering::Relaxed);
+        result
+    }
+
+    fn lay_out(connection: &Connection, raft_id: RaftId) -> Result<(), StoreError> {
+        connection
+            .execute_batch(&format!("PRAGMA page_size = {PAGE_BYTES}; PRAGMA user_version = {FORMAT}; {SCHEMA}"))?;
+        Tables(connection).set(RAFT_ID, &raft_id)
+    }
+
+    fn move_file(path: &Path, label: &str) -> Result<(), FileError> {
+        if path.exists() { files::rename(path, &files::aside(path, label)) } else { Ok(()) }
+    }
+
+    fn new(connection: Connection, path: Option<PathBuf>, raft_id: RaftId) -> Self {
+        Self(Arc::new(Shared { connection: Mutex::new(connection), path, raft_id, is_full: AtomicBool::new(false) }))
+    }
+}
+
+fn journal_of(path: &Path) -> PathBuf {
+    files::with_suffix(path, "-wal")
+}

@@ -1,0 +1,174 @@
+//! The count of one check.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{Court, Decision, RoundCall, Verdict, count::Count};
+use crate::model::{Check, Health, Key, NodeId, Outcome, Vote};
+
+/// What a round allows, beyond the probe's timeout, for the call and the answer to travel.
+const ROUND_SLACK: Duration = Duration::from_secs(3);
+/// How long a first `up` waits for the remaining nodes, so that it is committed once, with every vote.
+const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
+/// A vote is worth a commit of its own once it has been cast this often in a row.
+const LASTING: u8 = 3;
+
+pub struct Case {
+    key: Key,
+    pub revision: u64,
+    check: Arc<Check>,
+    health: Health,
+    /// The votes in the replicated verdict.
+    committed: Vec<(NodeId, Health)>,
+    ballots: Vec<Ballot>,
+    /// Until then, having no ballots means only that this master, or this check, is new.
+    patient_until: Instant,
+    first_up_by: Option<Instant>,
+    /// A node changed its result to one that disagrees with the state.
+    doubted: bool,
+    round: Option<Round>,
+    next_round_allowed: Instant,
+    /// What the previous round found, if that was not the state.
+    challenger: Option<Health>,
+    pub wake_at: Instant,
+}
+
+struct Ballot {
+    vote: Vote,
+    stale_at: Instant,
+    in_a_row: u8,
+}
+
+struct Round {
+    number: u64,
+    ends_at: Instant,
+    answers: Vec<(NodeId, Health)>,
+}
+
+impl Case {
+    pub fn new(key: Key, revision: u64, check: Arc<Check>, verdict: Option<&Verdict>, now: Instant) -> Self {
+        let patient_until = now + check.freshness();
+        Self {
+            key,
+            revision,
+            check,
+            health: verdict.map_or(Health::Unknown, |verdict| verdict.health),
+            committed: verdict.map(|verdict| stances(&verdict.votes)).unwrap_or_default(),
+            ballots: Vec::new(),
+            patient_until,
+            first_up_by: None,
+            doubted: false,
+            round: None,
+            next_round_allowed: now,
+            challenger: None,
+            wake_at: patient_until,
+        }
+    }
+
+    pub fn hear(&mut self, node: &NodeId, outcome: Outcome, round: Option<u64>, age: Duration, now: Instant) {
+        let Some(remaining) = self.check.freshness().checked_sub(age) else { return };
+        let health = outcome.health();
+        if let Some(open) = self.round.as_mut().filter(|open| Some(open.number) == round) {
+            open.answers.retain(|(answered, _)| answered != node);
+            open.answers.push((node.clone(), health));
+        }
+        let place = self.ballots.binary_search_by(|ballot| ballot.vote.node.cmp(node));
+        let repeated = place.ok().map(|at| &self.ballots[at]).filter(|last| last.vote.outcome.health() == health);
+        let in_a_row = repeated.map_or(1, |last| last.in_a_row.saturating_add(1));
+        // An answer to a round is being weighed already; doubting it too would chain rounds together.
+        self.doubted |= in_a_row == 1 && round.is_none() && health != self.health && health != Health::Unknown;
+        let ballot = Ballot { vote: Vote { node: node.clone(), outcome }, stale_at: now + remaining, in_a_row };
+        match place {
+            Ok(at) => self.ballots[at] = ballot,
+            Err(at) => self.ballots.insert(at, ballot),
+        }
+    }
+
+    pub fn votes(&self, now: Instant) -> Vec<Vote> {
+        self.ballots.iter().filter(|ballot| ballot.stale_at > now).map(|ballot| ballot.vote.clone()).collect()
+    }
+
+    /// Draws the conclusions that are due, and leaves `wake_at` in the future.
+    pub fn advance(&mut self, court: &mut Court, now: Instant) {
+        self.ballots.retain(|ballot| ballot.stale_at > now);
+        let count = Count::of(self.ballots.iter().map(|b| (&b.vote.node, b.vote.outcome.health())), &court.live);
+        let nobody_votes = count.has_no_votes() && now >= self.patient_until;
+        let standing = count.result().or(nobody_votes.then_some(Health::Unknown));
+
+        self.close_round(court, nobody_votes, now);
+        if self.health == Health::Unknown && standing == Some(Health::Up) {
+            if count.is_complete() || now >= *self.first_up_by.get_or_insert(now + STRAGGLER_WAIT) {
+                self.decide(court, Health::Up, now);
+            }
+        } else {
+            self.first_up_by = None;
+        }
+
+        // Passing results settle an unknown check by themselves, and a lone failure cannot make it worse.
+        let contested = match self.health {
+            Health::Unknown => standing == Some(Health::Down),
+            state => self.doubted || standing.is_some_and(|standing| standing != state),
+        };
+        let wants_round = self.round.is_none() && (contested || self.challenger.is_some());
+        if wants_round && now >= self.next_round_allowed {
+            self.open_round(court, now);
+        } else if !wants_round && self.round.is_none() && self.first_up_by.is_none() && self.a_vote_has_lasted() {
+            self.decide(court, self.health, now);
+        }
+
+        let deadlines = [
+            self.round.as_ref().map(|round| round.ends_at),
+            self.first_up_by,
+            wants_round.then_some(self.next_round_allowed),
+            self.ballots.iter().map(|ballot| ballot.stale_at).min(),
+            Some(self.patient_until),
+        ];
+        self.wake_at =
+            deadlines.into_iter().flatten().filter(|at| *at > now).min().unwrap_or(now + self.check.freshness());
+    }
+
+    fn open_round(&mut self, court: &mut Court, now: Instant) {
+        court.last_round = court.last_round.wrapping_add(1);
+        court.calls.push(RoundCall { check: self.key, revision: self.revision, round: court.last_round });
+        let ends_at = now + self.check.timeout.0 + ROUND_SLACK;
+        self.round = Some(Round { number: court.last_round, ends_at, answers: Vec::new() });
+        self.next_round_allowed = now + self.check.retry_interval();
+        self.doubted = false;
+    }
+
+    fn close_round(&mut self, court: &mut Court, nobody_votes: bool, now: Instant) {
+        let Some(round) = &self.round else { return };
+        let count = Count::of(round.answers.iter().map(|(node, health)| (node, *health)), &court.live);
+        let found = match count.final_result() {
+            Some(found) => Some(found),
+            None if now >= round.ends_at => count.result().or(nobody_votes.then_some(Health::Unknown)),
+            None => return,
+        };
+        self.round = None;
+        match found.filter(|found| *found != self.health) {
+            Some(found) if self.challenger == Some(found) => self.decide(court, found, now),
+            challenger => self.challenger = challenger,
+        }
+    }
+
+    fn a_vote_has_lasted(&self) -> bool {
+        self.ballots.iter().any(|Ballot { vote, in_a_row, .. }| {
+            let is_committed =
+                |(node, health): &(NodeId, Health)| *node == vote.node && *health == vote.outcome.health();
+            *in_a_row >= LASTING && !self.committed.iter().any(is_committed)
+        })
+    }
+
+    fn decide(&mut self, court: &mut Court, health: Health, now: Instant) {
+        let votes = self.votes(now);
+        (self.health, self.committed) = (health, stances(&votes));
+        (self.challenger, self.first_up_by, self.doubted) = (None, None, false);
+        court.decisions.push(Decision { check: self.key, revision: self.revision, health, votes });
+    }
+}
+
+fn stances(votes: &[Vote]) -> Vec<(NodeId, Health)> {
+    votes.iter().map(|vote| (vote.node.clone(), vote.outcome.health())).collect()
+}

@@ -1,0 +1,146 @@
+//! Votes in, verdicts out: freshness, majority and two rounds of hysteresis. See `DESIGN.md` beside this file.
+
+mod case;
+mod count;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use self::case::Case;
+use crate::model::{Check, Health, Key, NodeId, Outcome, Vote, is_default};
+
+/// The replicated state of a check.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Verdict {
+    pub health: Health,
+    pub previous: Health,
+    pub since: Timestamp,
+    /// As of the last flip, or of the last change of a vote that lasted.
+    pub votes: Vec<Vote>,
+}
+
+/// A probe's result on its way to the master.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    pub check: Key,
+    pub revision: u64,
+    pub outcome: Outcome,
+    /// An age, not a time, so that freshness does not depend on anyone's clock being right.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub age_millis: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub round: Option<u64>,
+}
+
+/// The master's request that every node probe a check now.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RoundCall {
+    pub check: Key,
+    pub revision: u64,
+    pub round: u64,
+}
+
+/// A verdict to commit.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Decision {
+    pub check: Key,
+    pub revision: u64,
+    pub health: Health,
+    pub votes: Vec<Vote>,
+}
+
+/// What the cases share: who may vote, and what they want done.
+#[derive(Default)]
+struct Court {
+    live: Vec<NodeId>,
+    last_round: u64,
+    calls: Vec<RoundCall>,
+    decisions: Vec<Decision>,
+}
+
+/// The master's count of all checks. A report costs O(nodes + log checks).
+pub struct Tally {
+    court: Court,
+    cases: BTreeMap<Key, Case>,
+    timers: BTreeSet<(Instant, Key)>,
+}
+
+impl Tally {
+    /// `seed` keeps this master's round numbers apart from its predecessors'.
+    pub fn new(seed: u64) -> Self {
+        Self { court: Court { last_round: seed, ..Court::default() }, cases: BTreeMap::new(), timers: BTreeSet::new() }
+    }
+
+    pub fn set_live_nodes(&mut self, live: Vec<NodeId>) {
+        self.court.live = live;
+    }
+
+    /// Starts counting a check from its replicated verdict, unless this revision is being counted already.
+    pub fn put(&mut self, key: Key, revision: u64, check: &Arc<Check>, verdict: Option<&Verdict>, now: Instant) {
+        if self.cases.get(&key).is_some_and(|case| case.revision == revision) {
+            return;
+        }
+        self.remove(key);
+        let case = Case::new(key, revision, check.clone(), verdict, now);
+        self.timers.insert((case.wake_at, key));
+        self.cases.insert(key, case);
+    }
+
+    pub fn remove(&mut self, key: Key) {
+        if let Some(case) = self.cases.remove(&key) {
+            self.timers.remove(&(case.wake_at, key));
+        }
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.cases.keys().copied()
+    }
+
+    pub fn report(&mut self, node: &NodeId, report: Report, now: Instant) {
+        let Some(case) = self.cases.get_mut(&report.check).filter(|case| case.revision == report.revision) else {
+            return;
+        };
+        let age = Duration::from_millis(report.age_millis);
+        case.hear(node, report.outcome, report.round, age, now);
+        self.advance(report.check, now);
+    }
+
+    /// Handles the timers that are due.
+    pub fn tick(&mut self, now: Instant) {
+        while let Some(&(_, key)) = self.timers.first().filter(|(due, _)| *due <= now) {
+            self.advance(key, now);
+        }
+    }
+
+    pub fn next_due(&self) -> Option<Instant> {
+        self.timers.first().map(|&(due, _)| due)
+    }
+
+    pub fn take_calls(&mut self) -> Vec<RoundCall> {
+        std::mem::take(&mut self.court.calls)
+    }
+
+    pub fn take_decisions(&mut self, most: usize) -> Vec<Decision> {
+        self.court.decisions.drain(..most.min(self.court.decisions.len())).collect()
+    }
+
+    /// Each check's fresh votes.
+    pub fn votes(&self, now: Instant) -> impl Iterator<Item = (Key, Vec<Vote>)> {
+        self.cases.iter().map(move |(key, case)| (*key, case.votes(now)))
+    }
+
+    fn advance(&mut self, key: Key, now: Instant) {
+        let Some(case) = self.cases.get_mut(&key) else { return };
+        self.timers.remove(&(case.wake_at, key));
+        case.advance(&mut self.court, now);
+        self.timers.insert((case.wake_at, key));
+    }
+}

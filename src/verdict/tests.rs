@@ -1,0 +1,152 @@
+//! Stories about one check with a 30 s interval and the nodes a, b and c.
+//!
+//! A string gives one result for each node: `+` passes, `-` fails, `?` abstains and a space says nothing.
+
+use super::*;
+use crate::fixtures::{check, node, vote};
+
+struct Story {
+    tally: Tally,
+    now: Instant,
+    round: Option<u64>,
+}
+
+impl Story {
+    fn starting(health: Health) -> Self {
+        let (mut tally, now) = (Tally::new(0), Instant::now());
+        tally.set_live_nodes(["a", "b", "c"].map(node).into());
+        let outcome = if health == Health::Up { Outcome::Pass } else { Outcome::fail("503") };
+        let votes = ["a", "b", "c"].map(|name| vote(name, outcome.clone())).into();
+        let verdict = Verdict { health, previous: Health::Unknown, since: Timestamp::UNIX_EPOCH, votes };
+        tally.put(Key(1), 1, &Arc::new(check("shop")), (health != Health::Unknown).then_some(&verdict), now);
+        Self { tally, now, round: None }
+    }
+
+    fn send(&mut self, results: &str, round: Option<u64>, revision: u64, age_millis: u64) -> &mut Self {
+        for (name, result) in ["a", "b", "c"].into_iter().zip(results.chars()) {
+            let outcome = match result {
+                '+' => Outcome::Pass,
+                '-' => Outcome::fail("503"),
+                '?' => Outcome::abstain("no sockets"),
+                _ => continue,
+            };
+            self.tally.report(&node(name), Report { check: Key(1), revision, outcome, age_millis, round }, self.now);
+        }
+        self
+    }
+
+    fn probe(&mut self, results: &str) -> &mut Self {
+        self.send(results, None, 1, 0)
+    }
+
+    /// Expects that a round has been called, and answers it.
+    #[track_caller]
+    fn round(&mut self, results: &str) -> &mut Self {
+        let calls = self.tally.take_calls();
+        assert_eq!(calls.len(), 1, "one round should have been called");
+        self.round = Some(calls[0].round);
+        self.send(results, self.round, 1, 0)
+    }
+
+    #[track_caller]
+    fn no_round(&mut self) -> &mut Self {
+        assert_eq!(self.tally.take_calls(), []);
+        self
+    }
+
+    fn wait(&mut self, seconds: u64) -> &mut Self {
+        self.now += Duration::from_secs(seconds);
+        self.tally.tick(self.now);
+        self
+    }
+
+    #[track_caller]
+    fn decided(&mut self, expected: &[Health]) -> &mut Self {
+        let decided: Vec<Health> = self.tally.take_decisions(9).iter().map(|decision| decision.health).collect();
+        assert_eq!(decided, expected);
+        self
+    }
+}
+
+#[test]
+fn unknown_to_up_takes_one_round_of_ordinary_probes() {
+    Story::starting(Health::Unknown).probe("++ ").decided(&[]).probe("  +").decided(&[Health::Up]).no_round();
+}
+
+#[test]
+fn a_first_up_waits_for_a_majority_but_not_long_for_the_rest() {
+    Story::starting(Health::Unknown).probe("+  ").wait(20).decided(&[]).probe(" + ").wait(1).decided(&[Health::Up]);
+}
+
+#[test]
+fn unknown_to_down_takes_two_rounds() {
+    let mut story = Story::starting(Health::Unknown);
+    story.probe("---").round("---").decided(&[]).wait(5).round("---").decided(&[Health::Down]);
+}
+
+#[test]
+fn one_node_notices_an_outage_and_two_rounds_confirm_it() {
+    let mut story = Story::starting(Health::Up);
+    story.probe("+++").no_round().probe("-  ").round("---").wait(4).no_round().decided(&[]);
+    story.wait(1).round("---").decided(&[Health::Down]).wait(5).no_round();
+    story.probe(" + ").round("+++").decided(&[]).wait(5).round("+++").decided(&[Health::Up]);
+}
+
+#[test]
+fn one_failure_on_each_node_flips_nothing() {
+    let mut story = Story::starting(Health::Up);
+    story.probe("+++").probe("-  ").round("+--").wait(5).round("+++").wait(5).no_round().decided(&[]);
+    story.probe("---").round("+++").wait(5).round("+++").wait(5).no_round().decided(&[]);
+}
+
+#[test]
+fn the_two_rounds_must_be_in_a_row() {
+    let mut story = Story::starting(Health::Up);
+    story.probe("-++").round("---").wait(5).round("+++").wait(5).probe("-  ").round("---").decided(&[]);
+}
+
+#[test]
+fn a_round_counts_only_its_own_probes() {
+    let mut story = Story::starting(Health::Up);
+    story.probe("-++").round("---");
+    let first = story.round;
+    story.wait(5).round("-  ").probe(" --").send(" --", first, 1, 0).decided(&[]);
+}
+
+#[test]
+fn a_node_that_keeps_failing_alone_is_recorded_once_and_causes_one_round() {
+    let mut story = Story::starting(Health::Up);
+    story.probe("-++").round("-++").decided(&[]).wait(30).probe("-++").decided(&[Health::Up]);
+    story.wait(30).probe("-++").no_round().decided(&[]);
+}
+
+#[test]
+fn a_tie_is_up_and_an_abstention_is_no_vote() {
+    Story::starting(Health::Down).probe("+-?").round("+-?").wait(5).round("+-?").decided(&[Health::Up]);
+    Story::starting(Health::Up).probe("-??").round("-??").wait(5).round("-??").decided(&[Health::Down]);
+    Story::starting(Health::Up).probe("???").round("???").wait(5).round("???").decided(&[Health::Unknown]);
+}
+
+#[test]
+fn a_minority_of_the_live_nodes_decides_nothing() {
+    Story::starting(Health::Up).probe("-  ").round("-  ").wait(13).no_round().wait(60).decided(&[]);
+}
+
+#[test]
+fn dead_nodes_are_not_waited_for() {
+    let mut story = Story::starting(Health::Up);
+    story.tally.set_live_nodes(vec![node("a"), node("b")]);
+    story.probe("-  ").round("-- ").wait(5).round("-- ").decided(&[Health::Down]);
+}
+
+#[test]
+fn a_new_master_carries_on_until_the_results_go_stale() {
+    let mut story = Story::starting(Health::Down);
+    story.wait(60).send("---", None, 1, 50_000).wait(39).no_round().decided(&[]);
+    story.wait(1).round("   ").wait(13).round("   ").wait(13).decided(&[Health::Unknown]);
+}
+
+#[test]
+fn results_that_are_stale_or_for_an_older_revision_are_ignored() {
+    Story::starting(Health::Up).send("---", None, 0, 0).send("---", None, 1, 90_001).no_round();
+}
