@@ -1,1 +1,20 @@
+//! Real `qu` processes, driven as a user would drive them. `tests/run` installs what the modules need.
 
+mod support;
+
+// These need nothing but the binary.
+mod commands;
+mod edits;
+mod enrolment;
+mod guards;
+mod joining;
+mod members;
+mod recovery;
+mod serving;
+mod webhooks;
+
+// These need tools, or root as well.
+mod discovery;
+mod kubernetes;
+mod mail;
+mod namespaces;

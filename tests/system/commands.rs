@@ -1,0 +1,122 @@
+//! What the commands for checks and alerts print, and what they refuse.
+
+use crate::support::{Node, assert_contains, eventually, http::Target};
+
+const HOOK: &str = "--webhook http://127.0.0.1:1/hunter2";
+
+/// Ids are random, so they are blanked.
+fn without_ids(text: &str) -> String {
+    let is_id = |word: &&str| word.len() == 36 && word.matches('-').count() == 4;
+    text.split([' ', '=', '\n']).filter(is_id).fold(text.to_owned(), |text, id| text.replace(id, "ID"))
+}
+
+#[test]
+fn each_command_prints_its_documented_line() {
+    let (node, target) = (Node::started("a"), Target::new());
+    let (add_shop, add_chat) =
+        (format!("check add http shop {} --alerts mail", target.url), format!("alert add discord chat {HOOK}"));
+    for (command, expected) in [
+        (
+            "alert add smtp mail --host 127.0.0.1 --port 1 --from a@b.test --to c@d.test,e@f.test",
+            "added smtp alert mail id=ID — cluster version 2",
+        ),
+        (&add_chat, "added discord alert chat id=ID — cluster version 3"),
+        (&add_shop, "added check shop (http) id=ID — cluster version 4"),
+        ("check add tcp db 127.0.0.1:1", "added check db (tcp) id=ID — cluster version 5"),
+        ("check disable db", "disabled check db (cluster version now 6)"),
+        ("check disable db", "check db already disabled"),
+        ("check edit db --name base --timeout=3s", "updated check base (cluster version now 7)"),
+        ("alert default chat on", "alert chat default=true — cluster version 8"),
+        ("alert edit mail --name post --starttls=false", "updated alert post (cluster version now 9)"),
+        ("alert enable post", "alert post already enabled"),
+        ("--version", concat!("qu version ", env!("CARGO_PKG_VERSION"))),
+    ] {
+        assert_eq!(without_ids(&node.qu(command)), format!("{expected}\n"));
+    }
+    node.await_state("shop", "up");
+    let rows = without_ids(&node.qu("check list"));
+    assert_eq!(
+        rows.lines().collect::<Vec<_>>(),
+        [
+            "ID                                    NAME  STATE               OK/TOTAL  ALERTS      DETAIL",
+            "ID  shop  up                  1/1       post,chat*  ",
+            "ID  base  (disabled) unknown  0/0       chat*       ",
+        ]
+    );
+    let status = node.qu("status");
+    assert!(status.starts_with(
+        "node       a\nterm       1\nmaster     a\nquorum     true (need 1)\nconfig ver 9\n\nPEERS\n   NODE_ID"
+    ));
+    assert_contains(&status, &format!("(* = this node)\n\nCHECKS\n{}(alerts marked * are", node.qu("check list")));
+
+    assert_eq!(node.qu("check edit shop --alerts ''"), "updated check shop (cluster version now 10)\n");
+    assert_eq!(node.qu("alert remove post"), "removed alert post (cluster version now 11)\n");
+    assert_eq!(node.qu("check remove base"), "removed check base (cluster version now 12)\n");
+    assert_contains(node.qu("check"), "Usage: qu check");
+}
+
+#[test]
+fn alerts_are_listed_without_a_daemon() {
+    let mut node = Node::started("a");
+    node.qu(&format!("alert add discord chat {HOOK} --default"));
+    let listed = node.qu("alert list");
+    assert_contains(without_ids(&listed), "TYPE     ENABLED  DEFAULT  NAME\nID  discord  true     true     chat\n");
+    eventually("it is in the file", || node.read("cluster.yaml").contains("chat"));
+    assert_eq!(node.stop().qu("alert list"), listed);
+}
+
+#[test]
+fn bad_input_is_named_and_changes_nothing() {
+    let node = Node::started("a");
+    node.qu("check add tcp db 127.0.0.1:1");
+    node.qu(&format!("alert add discord chat {HOOK}"));
+    for (command, cause) in [
+        ("check add http shop shop.test", "must start with http:// or https://"),
+        ("check add http shop http://me:hunter2@/", "is not a URL"),
+        ("check add tcp db db.test", "has no port; write host:port"),
+        ("check add icmp gate http://gate.test", "write the host alone"),
+        ("check add gopher hole hole.test", "use http, tcp or icmp"),
+        ("check add tcp '' 127.0.0.1:1", "the check name is empty"),
+        ("check edit db --interval 30", "give each number one of the units"),
+        ("check edit db --interval 0s", "out of range"),
+        ("check edit db --expect 204", "are for http checks"),
+        ("check edit db --alerts pager", "no alert \"pager\"; `qu alert list` shows"),
+        ("check edit db --resolvers dns.test", "must be an IP address"),
+        ("check remove shop", "no check \"shop\"; `qu check list` shows"),
+        ("check test db", "has no alert"),
+        ("check frobnicate", "unrecognized subcommand"),
+        ("alert add discord chat", "needs --webhook"),
+        ("alert add discord chat --webhook hunter2", "the webhook must start with http"),
+        ("alert add smtp mail --host mail.test --from a@b.test --to nobody", "is not a mail address"),
+        (
+            "alert add smtp mail --host mail.test --from a@b.test --to c@d.test --user me --password hunter2 --starttls=false",
+            "unencrypted",
+        ),
+        ("alert edit chat --body {{.Verb", "the body template is not valid"),
+        ("alert edit chat --body-file absent.tmpl", "cannot read absent.tmpl"),
+        ("alert edit chat --host mail.test", "are for smtp alerts"),
+        ("alert test chat", "alert chat was not sent"),
+        ("node remove a", "is the only member"),
+        ("cluster stepdown", "is the only voter"),
+        ("enroll create --ttl 169h", "168h0m0s at most"),
+    ] {
+        let error = node.refusal(command);
+        assert_contains(&error, cause);
+        assert!(!error.contains("hunter2"), "{error}");
+    }
+    assert_eq!(node.version(), 3);
+}
+
+#[test]
+fn edits_from_many_terminals_at_once_all_last() {
+    let node = Node::started("a");
+    node.qu("check add http shop http://127.0.0.1:1/");
+    std::thread::scope(|scope| {
+        for flag in ["--interval 41s", "--timeout 7s", "--expect 204", "--body-match ready"] {
+            let node = &node;
+            scope.spawn(move || node.qu(&format!("check edit shop {flag}")));
+        }
+    });
+    let wanted = "interval: 41s\n      timeout: 7s\n      expect_status: 204\n      body_match: ready\n";
+    eventually("all four are in the file", || node.read("cluster.yaml").contains(wanted));
+}

@@ -1,0 +1,72 @@
+//! Finding peers through a real DNS server.
+
+use std::{fs, net::Ipv4Addr, process::Command};
+
+use tempfile::TempDir;
+
+use crate::support::{Cluster, Node, Process, SECRET, eventually, fresh_ip};
+
+struct Dnsmasq {
+    ip: Ipv4Addr,
+    process: Option<Process>,
+    home: TempDir,
+}
+
+impl Dnsmasq {
+    fn serving(cluster: &mut Cluster) -> Self {
+        let mut dns = Self { ip: fresh_ip(), process: None, home: tempfile::tempdir().unwrap() };
+        dns.publish(&[]);
+        cluster
+            .iter_mut()
+            .for_each(|node| _ = node.set("DNS_SERVERS", format!("{}:5353", dns.ip)).set("BOOTSTRAP_EXPECT", 3));
+        dns
+    }
+
+    /// Each node under its own name, under `qu.test`, and in an SRV record. All other names do not exist.
+    fn publish(&mut self, nodes: &[Node]) {
+        let records = |Node { id, ip, .. }: &Node| {
+            format!("host-record={id}.qu.test,qu.test,{ip}\nsrv-host=_peer._tcp.qu.test,{id}.qu.test,9901\n")
+        };
+        let base = format!("port=5353\nlisten-address={}\nbind-interfaces\nno-resolv\nno-hosts\nlocal=/#/\n", self.ip);
+        let config = self.home.path().join("dnsmasq.conf");
+        fs::write(&config, base + &nodes.iter().map(records).collect::<String>()).unwrap();
+        self.process = None;
+        let mut command = Command::new("dnsmasq");
+        command.arg("--no-daemon").arg(format!("--conf-file={}", config.display()));
+        self.process = Some(Process::spawn(&mut command, &self.home.path().join("log")));
+    }
+}
+
+#[test]
+fn late_dns_founds_one_cluster_and_a_name_is_followed_to_its_new_address() {
+    let mut cluster = Cluster::planned(3);
+    let mut dns = Dnsmasq::serving(&mut cluster);
+    for node in cluster.iter_mut() {
+        let name = format!("{}.qu.test.:9901", node.id);
+        node.set("JOIN", "dns://qu.test.:9901").set("ADVERTISE", name).start().await_warning("no such host");
+    }
+    dns.publish(&cluster[1..]);
+    cluster[1].await_warning("found 2 empty nodes, and exactly 3 found a cluster");
+    dns.publish(&cluster);
+    cluster.await_whole();
+
+    cluster[1].kill().move_to(fresh_ip()).start();
+    dns.publish(&cluster);
+    cluster[0].qu("check add tcp by-name b.qu.test:9901");
+    cluster.await_whole();
+    cluster[1].await_state("by-name", "up");
+}
+
+#[test]
+fn srv_records_found_a_cluster_and_the_same_command_line_scales_it_up() {
+    let mut cluster = Cluster::planned(4);
+    let mut dns = Dnsmasq::serving(&mut cluster);
+    cluster.iter_mut().for_each(|node| _ = node.set("JOIN", "srv://_peer._tcp.qu.test.").set("CLUSTER_SECRET", SECRET));
+    let mut fourth = cluster.pop().unwrap();
+    dns.publish(&cluster);
+    cluster.start();
+    fourth.start();
+    cluster.push(fourth);
+    cluster.await_whole();
+    eventually("four need three", || cluster[3].json("node list")["quorum_size"] == 3);
+}

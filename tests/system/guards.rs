@@ -1,0 +1,189 @@
+//! What a caller on the peer port can do without being a member.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+    sync::Arc,
+    time::Duration,
+};
+
+use rustls::{
+    ClientConfig, ClientConnection, DigitallySignedStruct, Error, SignatureScheme, StreamOwned,
+    client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+};
+use serde_json::{Value, json};
+
+use crate::support::{Cluster, Node, SECRET, eventually, http::Target};
+
+#[derive(Debug)]
+struct AnyServer;
+
+impl ServerCertVerifier for AnyServer {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        panic!("the node accepted TLS 1.2")
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        vec![SignatureScheme::ECDSA_NISTP256_SHA256]
+    }
+}
+
+struct Caller(StreamOwned<ClientConnection, TcpStream>);
+
+impl Caller {
+    /// Calls with the keys of `keys_of`.
+    fn new(node: &Node, keys_of: &Node) -> Self {
+        let certificate = CertificateDer::from_pem_file(keys_of.path("keys/cert.pem")).unwrap();
+        let key = PrivateKeyDer::from_pem_file(keys_of.path("keys/private.pem")).unwrap();
+        let config = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+        let config = config
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(AnyServer));
+        let config = Arc::new(config.with_client_auth_cert(vec![certificate], key).unwrap());
+        let socket = TcpStream::connect(node.address()).unwrap();
+        socket.set_read_timeout(Some(Duration::from_secs(90))).unwrap();
+        Self(StreamOwned::new(ClientConnection::new(config, node.ip.into()).unwrap(), socket))
+    }
+
+    /// `None` if the node hangs up.
+    fn say(&mut self, message: &Value) -> Option<Value> {
+        let json = message.to_string();
+        self.0.write_all(&[&(json.len() as u32).to_be_bytes(), json.as_bytes()].concat()).ok()?;
+        self.listen()
+    }
+
+    fn listen(&mut self) -> Option<Value> {
+        let mut length = [0; 4];
+        let read = self.0.read_exact(&mut length);
+        read.inspect_err(|why| assert_ne!(why.kind(), std::io::ErrorKind::WouldBlock, "the node never hung up"))
+            .ok()?;
+        serde_json::from_reader((&mut self.0).take(u32::from_be_bytes(length).into())).ok()
+    }
+
+    fn greet(&mut self, purpose: Value) -> Value {
+        self.say(&json!({ "versions": { "start": 1, "end": 1 }, "purpose": purpose })).unwrap()
+    }
+}
+
+fn stranger() -> Node {
+    let node = Node::new("stranger");
+    node.qu("init");
+    node
+}
+
+/// What `from` says to `to` when it calls as a member.
+fn claim(from: &Node, to: &Node) -> Value {
+    let store = tempfile::tempdir().unwrap();
+    for name in ["state.db", "state.db-wal"] {
+        std::fs::copy(to.path(name), store.path().join(name)).unwrap();
+    }
+    let copy = rusqlite::Connection::open(store.path().join("state.db")).unwrap();
+    let stored: Vec<u8> =
+        copy.query_row("SELECT value FROM slots WHERE key = 'affiliation'", [], |row| row.get(0)).unwrap();
+    let affiliation: Value = serde_json::from_slice(&stored).unwrap();
+    let peers = affiliation["roster"]["peers"].as_array().unwrap();
+    let raft_id = |node: &Node| peers.iter().find(|peer| peer["node_id"] == node.id).unwrap()["raft_id"].clone();
+    json!({ "member": { "cluster": affiliation["cluster"], "from": raft_id(from), "to": raft_id(to), "advertise": from.address() } })
+}
+
+#[test]
+fn only_a_members_key_makes_a_member_and_only_while_it_is_one() {
+    let (cluster, stranger) = (Cluster::started(3), stranger());
+    let (claim, ask_for_counts) = (claim(&cluster[2], &cluster[0]), json!("counts"));
+
+    let mut impostor = Caller::new(&cluster[0], &stranger);
+    assert_eq!(impostor.greet(claim.clone()), json!({ "Err": "wrong_key" }));
+    assert_eq!(impostor.say(&ask_for_counts), None);
+
+    let mut member = Caller::new(&cluster[0], &cluster[2]);
+    assert!(member.greet(claim.clone())["Ok"].is_object());
+    assert!(member.say(&ask_for_counts).is_some());
+    cluster[0].qu("node remove c");
+    assert_eq!(member.say(&ask_for_counts), None);
+    assert!(Caller::new(&cluster[0], &cluster[2]).greet(claim)["Err"]["not_member"].is_object());
+}
+
+#[test]
+fn a_stranger_can_only_try_to_join_and_only_so_often() {
+    let (node, stranger) = (Node::started("a"), stranger());
+    for (ask, answer) in [(json!("who_are_you"), Some("that takes the cluster secret")), (json!("counts"), None)] {
+        let mut caller = Caller::new(&node, &stranger);
+        assert!(caller.greet(json!("token"))["Ok"].is_object());
+        assert_eq!(caller.say(&ask).as_ref().map(|answer| answer["Err"]["message"].as_str().unwrap()), answer);
+    }
+    let future = json!({ "versions": { "start": 7, "end": 8 }, "purpose": "token" });
+    assert!(Caller::new(&node, &stranger).say(&future).unwrap()["Err"]["version"].is_object());
+
+    let guess = || Caller::new(&node, &stranger).greet(json!({ "secret": { "proof": vec![0; 32] } }))["Err"].clone();
+    assert_eq!(guess(), "wrong_secret");
+    assert!(std::iter::repeat_with(guess).take(100).any(|denial| denial == "too_many_attempts"));
+    assert_eq!((node.log().matches("refused a join").count(), node.version()), (1, 1));
+}
+
+#[test]
+fn huge_frames_and_crowds_of_idle_callers_are_dropped_and_starve_no_peer() {
+    let (mut cluster, stranger) = (Cluster::started(3), stranger());
+    let (term, pid) = (cluster[0].term(), cluster[0].process.as_ref().unwrap().pid());
+    let mut boaster = Caller::new(&cluster[0], &stranger);
+    boaster.0.write_all(&u32::MAX.to_be_bytes()).unwrap();
+    assert_eq!(boaster.listen(), None);
+
+    let mut crowd: Vec<TcpStream> = (0..700).map(|_| TcpStream::connect(cluster[0].address()).unwrap()).collect();
+    // Connections are taken in order, so an answer to this one means that the crowd is in.
+    Caller::new(&cluster[0], &stranger).greet(json!("token"));
+    eventually("the crowd is thinned", || std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() < 320);
+    cluster[1].kill().start().qu("check add tcp db 127.0.0.1:1");
+    assert_eq!(crowd.pop().unwrap().read(&mut [0]).unwrap_or(0), 0);
+    assert_eq!(cluster[0].term(), term);
+}
+
+#[test]
+fn checks_on_the_nodes_own_port_are_ordinary() {
+    let (mut cluster, clock, mut joiner) = (Cluster::started(3), Target::new(), Node::new("d"));
+    let (term, quiet_from) = (cluster[0].term(), cluster[0].log().len());
+    let address = cluster[0].address();
+    cluster[0].qu(&format!("check add tcp port {address} --interval 100ms"));
+    cluster[0].qu(&format!("check add http wrong https://{address}/ --interval 100ms"));
+    cluster[0].qu(&format!("check add http clock {} --interval 100ms", clock.url));
+    cluster[0].await_state("port", "up");
+    clock.await_more_probes(100);
+
+    joiner.set("CLUSTER_SECRET", SECRET).set("JOIN", address).start();
+    cluster.push(joiner);
+    cluster.await_whole();
+    let log = cluster[0].log().split_off(quiet_from);
+    assert_eq!(
+        (cluster[0].term(), log.matches("check port is").count(), log.matches("WARN").count()),
+        (term, 1, 0),
+        "{log}"
+    );
+    assert!(log.lines().count() < 12, "{log}");
+}

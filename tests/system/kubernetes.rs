@@ -1,0 +1,192 @@
+//! The operator against a real API server.
+
+use rustix::process::{Signal, kill_process};
+
+use crate::support::{
+    Cluster, Node, assert_contains, eventually,
+    http::{Target, Webhook},
+    kube::ApiServer,
+    mailpit::Mailpit,
+};
+
+fn resource(kind: &str, namespace: &str, name: &str, spec: &str) -> String {
+    format!(
+        "---\napiVersion: quptime.io/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}, namespace: {namespace}}}\nspec: {{{spec}}}\n"
+    )
+}
+
+fn check(namespace: &str, name: &str, target: &Target, more: &str) -> String {
+    resource("UptimeCheck", namespace, name, &format!("type: http, target: '{}', interval: 500ms, {more}", target.url))
+}
+
+fn discord(namespace: &str, name: &str, more: &str) -> String {
+    resource(
+        "UptimeAlert",
+        namespace,
+        name,
+        &format!("discord: {{webhookSecretRef: {{name: hook, key: url}}}}, {more}"),
+    )
+}
+
+fn secret(namespace: &str, url: &str, label: bool) -> String {
+    let metadata = format!("{{name: hook, namespace: {namespace}, labels: {{quptime.io/secret: '{label}'}}}}");
+    format!("---\napiVersion: v1\nkind: Secret\nmetadata: {metadata}\nstringData: {{url: '{url}'}}\n")
+}
+
+#[test]
+fn from_kubectl_apply_to_one_voted_alert() {
+    let (api, mail, target, webhook) = (ApiServer::start(), Mailpit::start(""), Target::new(), Webhook::new());
+    let mut cluster = Cluster::started(3);
+    let _operators: Vec<_> = cluster.iter().map(|node| api.operator_for(node)).collect();
+    cluster[1].qu(&format!("check add http by-hand {}", Target::new().url));
+
+    api.kubectl("create namespace shop");
+    let smtp = format!(
+        "default: true, smtp: {{host: {}, port: 1025, starttls: false, from: qu@shop.test, to: [ops@shop.test]}}",
+        mail.ip
+    );
+    let alerts = [
+        secret("shop", &webhook.url, true),
+        discord("shop", "chat", ""),
+        resource("UptimeAlert", "shop", "mail", &smtp),
+    ];
+    api.apply(&(alerts.concat() + &check("shop", "home", &target, "alertRefs: [{name: chat}]")));
+    let shows = |state: &str| {
+        let row = || {
+            api.kubectl("get uptimechecks -n shop --no-headers")
+                .split_whitespace()
+                .take(6)
+                .collect::<Vec<_>>()
+                .join(" ")
+        };
+        eventually(&format!("kubectl get shows {state}"), || {
+            row() == format!("home http {} {state} True True", target.url)
+        });
+    };
+    let both_got = |verbs: &[&str]| {
+        webhook.await_verbs(verbs);
+        cluster[0].await_empty_outbox();
+        target.await_more_probes(18);
+        assert_eq!([webhook.verbs(), mail.verbs()], [verbs, verbs]);
+    };
+    let home = "uptimecheck home -n shop";
+    shows("Up");
+    both_got(&[]);
+
+    let unlucky = cluster[2].process.as_ref().unwrap().pid();
+    target.fail_when(move |request| request.is_from_process(unlucky));
+    api.await_field(home, ".status.votes[*].ok", "true true false");
+    both_got(&[]);
+    shows("Up");
+
+    target.fail();
+    shows("Down");
+    both_got(&["DOWN"]);
+    target.mend();
+    shows("Up");
+    both_got(&["DOWN", "RECOVERED"]);
+    assert_eq!(api.field("events -n shop --field-selector involvedObject.name=home", ".items[*].reason"), "Down Up");
+
+    assert_contains(cluster[1].refusal("check remove shop/home"), "kubectl edit uptimecheck home -n shop");
+    api.kubectl(&format!("delete {home}"));
+    eventually("the check is removed", || cluster[2].checks() == ["by-hand"]);
+    cluster.await_whole();
+    let file = cluster[0].read("cluster.yaml");
+    assert!(cluster.iter().all(|node| node.read("cluster.yaml") == file));
+
+    for node in cluster.iter_mut() {
+        std::fs::remove_file(node.kill().path("cluster.yaml")).unwrap();
+    }
+    cluster.start();
+    assert_eq!(cluster[1].read("cluster.yaml"), file);
+    assert_contains(cluster[2].qu("alert list"), "shop/chat");
+    cluster[0].await_state("by-hand", "up");
+
+    // The operators have outlived their daemons, and follow the master.
+    eventually("c takes over", || cluster[0].try_qu("cluster stepdown --to c").is_ok());
+    api.apply(&check("shop", "home", &target, ""));
+    shows("Up");
+    assert_eq!([webhook.verbs().len(), mail.verbs().len()], [2, 2]);
+}
+
+#[test]
+fn the_operator_copes_with_bad_resources_secrets_and_outages() {
+    let (api, node, target, first, second) =
+        (ApiServer::start(), Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
+    let mut operator = api.operator_for(&node);
+    api.kubectl("create namespace shop");
+    api.kubectl("create namespace bank");
+
+    // The schema refuses what it can.
+    for (kind, spec, cause) in [
+        ("UptimeCheck", "type: http, target: shop.test", "starts with http://"),
+        ("UptimeCheck", "type: tcp, target: db.test", "host:port"),
+        ("UptimeCheck", "type: icmp, target: db.test, http: {}", "need type: http"),
+        ("UptimeCheck", "type: icmp, target: db.test, interval: 1d", "spec.interval"),
+        ("UptimeCheck", "type: icmp, target: db.test, alertRefs: [{name: bank/chat}]", "spec.alertRefs[0].name"),
+        ("UptimeAlert", "default: true", "exactly one of discord and smtp"),
+    ] {
+        assert_contains(api.try_kubectl("apply -f -", &resource(kind, "shop", "bad", spec)).unwrap_err(), cause);
+    }
+
+    // What it cannot refuse stops nobody else, and a default alert stays in its namespace.
+    let (home, chat, vault) = ("uptimecheck home -n shop", "uptimealert chat -n shop", "uptimecheck vault -n bank");
+    api.apply(
+        &[
+            secret("shop", &first.url, false),
+            discord("shop", "chat", "default: true"),
+            check("shop", "home", &target, ""),
+        ]
+        .concat(),
+    );
+    api.apply(&(discord("bank", "broken", "") + &check("bank", "vault", &target, "")));
+    api.await_reason(chat, "Ready", "SecretUnusable");
+    api.await_reason(home, "Alerting", "NoAlert");
+    api.apply(&secret("shop", &first.url, true));
+    api.await_reason(home, "Alerting", "AlertsAttached");
+    api.await_reason(vault, "Alerting", "NoAlert");
+
+    // A bad edit leaves the last good version running.
+    api.apply(&check("shop", "home", &target, "timeout: 9h"));
+    api.await_reason(home, "Stalled", "InvalidSpec");
+    assert_contains(api.kubectl(&format!("get {home} -o wide")), "timeout 9h0m0s is out of range");
+    first.refuse_with([(500, ""); 50]);
+    target.fail();
+    api.await_reason(chat, "Delivering", "DeliveryFailing");
+
+    // A changed Secret is followed, and nothing is written while nothing changes.
+    api.apply(&(secret("shop", &second.url, true) + &check("shop", "home", &target, "")));
+    second.await_verbs(&["DOWN"]);
+    api.await_reason(chat, "Delivering", "NoFailures");
+    api.kubectl(&format!("wait {home} --for condition=Ready --timeout 90s"));
+    target.await_more_probes(12);
+    let writes = || {
+        api.kubectl("get --raw /metrics")
+            .lines()
+            .filter(|line| line.starts_with("apiserver_request_total") && line.contains("APPLY"))
+            .collect::<String>()
+    };
+    let before = writes();
+    assert_contains(&before, "uptimechecks");
+    target.await_more_probes(20);
+    assert_eq!(writes(), before);
+    assert!(!(api.kubectl("get quptime,events -A -o yaml") + &node.log()).contains("hunter2"));
+
+    // Without the API server, alerts go on and nothing is pruned, not even by an operator that starts then.
+    kill_process(api.pid(), Signal::STOP).unwrap();
+    assert!(operator.terminate().success());
+    operator = api.operator_for(&node);
+    target.mend();
+    second.await_verbs(&["DOWN", "RECOVERED"]);
+    assert_eq!(node.checks().len(), 2);
+    kill_process(api.pid(), Signal::CONT).unwrap();
+    api.await_field(home, ".status.state", "Up");
+
+    // What is deleted while the operator is away goes when it returns.
+    drop(operator);
+    api.kubectl(&format!("delete {vault}"));
+    api.apply(&check("shop", "home", &target, "suspend: true"));
+    let _operator = api.operator_for(&node);
+    api.await_field(home, ".status.state", "Suspended");
+    assert_eq!(node.checks(), ["shop/home"]);
+}

@@ -1,0 +1,288 @@
+//! Faults of the network and the disk against real processes, each in namespaces of its own. These need root.
+
+use std::{
+    collections::HashSet,
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use rustix::process::Signal;
+
+use crate::{
+    mail,
+    support::{
+        Cluster, Node, assert_contains, eventually,
+        http::{Target, Webhook},
+        mailpit::Mailpit,
+        netns::{Namespace, Network},
+    },
+};
+
+struct Stage {
+    cluster: Cluster,
+    network: Network,
+    target: Target,
+    webhook: Webhook,
+}
+
+impl Stage {
+    fn new(size: usize) -> Self {
+        let (network, cluster) = Network::with_cluster(size);
+        Self::on(network, cluster)
+    }
+
+    /// The check `shop` is up and reports to the webhook, and `a` is the master.
+    fn on(network: Network, mut cluster: Cluster) -> Self {
+        let (target, webhook) = (Target::on(network.listener()), Webhook::on(network.listener()));
+        cluster.start();
+        cluster[0].qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
+        cluster[0].qu(&format!("check add http shop {} --interval 500ms --timeout 2s", target.url));
+        cluster.iter().for_each(|node| node.await_state("shop", "up"));
+        assert_eq!(cluster.master(), 0);
+        Self { cluster, network, target, webhook }
+    }
+
+    /// These messages have come, have their receipts, and are followed by no others.
+    #[track_caller]
+    fn expect(&self, verbs: &[&str]) {
+        self.webhook.await_verbs(verbs);
+        self.cluster[self.cluster.master()].await_empty_outbox();
+        self.target.await_more_probes(12);
+        assert_eq!(self.webhook.verbs(), verbs);
+    }
+
+    fn await_successor_of(&self, former: usize) -> usize {
+        eventually("another node is the master", || self.cluster.master() != former);
+        self.cluster.master()
+    }
+}
+
+#[test]
+fn a_master_cut_from_one_peer_stays_the_one_master_and_sends_one_down() {
+    let stage = Stage::new(3);
+    let term = stage.cluster[0].term();
+    stage.network.cut(0, 1);
+    eventually("b has lost sight of a", || stage.cluster[1].voters() == ["b", "c"]);
+    stage.target.fail();
+    stage.expect(&["DOWN"]);
+    stage.cluster[1].qu("check edit shop --timeout 3s");
+    assert_eq!(
+        (stage.cluster[1].master(), stage.cluster[2].master(), stage.cluster[0].term()),
+        (None, Some("a".into()), term)
+    );
+}
+
+#[test]
+fn no_write_that_was_acknowledged_during_partitions_is_lost() {
+    let Stage { cluster, network, .. } = &Stage::new(5);
+    let (acknowledged, is_over) = (Mutex::new(Vec::new()), AtomicBool::new(false));
+    let await_writes_through = |host: usize| {
+        let count =
+            || acknowledged.lock().unwrap().iter().filter(|name: &&String| name.starts_with(&cluster[host].id)).count();
+        let wanted = count() + 4;
+        eventually("writes go on", || count() >= wanted || is_over.load(Ordering::Relaxed));
+    };
+    std::thread::scope(|scope| {
+        for node in cluster.iter() {
+            let (acknowledged, is_over) = (&acknowledged, &is_over);
+            scope.spawn(move || {
+                for name in
+                    (0..).take_while(|_| !is_over.load(Ordering::Relaxed)).map(|number| format!("{}{number}", node.id))
+                {
+                    if node.try_qu(&format!("check add http {name} http://127.0.0.1:1/ --interval 1h")).is_ok() {
+                        acknowledged.lock().unwrap().push(name);
+                    }
+                    std::thread::sleep(std::time::Duration::from_millis(200));
+                }
+            });
+        }
+        let partitions = scope.spawn(|| {
+            for minority in [1, 2, 1] {
+                let master = cluster.master();
+                network.isolate(&[master, (master + 1) % 5][..minority]);
+                await_writes_through((master + 2) % 5);
+                eventually("the minority knows", || cluster[master].json("node list")["quorum"] == false);
+                network.heal();
+                await_writes_through(master);
+            }
+        });
+        let outcome = partitions.join();
+        is_over.store(true, Ordering::Relaxed);
+        outcome.unwrap();
+    });
+    cluster.await_whole();
+    let kept = cluster[0].checks();
+    assert_eq!(acknowledged.into_inner().unwrap().into_iter().filter(|name| !kept.contains(name)).count(), 0);
+}
+
+#[test]
+fn failovers_during_an_outage_and_its_recovery_send_one_of_each() {
+    let mut stage = Stage::new(3);
+    stage.target.fail();
+    stage.expect(&["DOWN"]);
+    stage.cluster[0].kill();
+    stage.expect(&["DOWN"]);
+
+    stage.cluster[0].start().await_ready();
+    let second = stage.cluster.master();
+    stage.cluster[second].kill();
+    stage.target.mend();
+    stage.expect(&["DOWN", "RECOVERED"]);
+}
+
+#[test]
+fn an_alert_outlives_a_429_a_500_and_the_master() {
+    let mut stage = Stage::new(3);
+    stage.webhook.refuse_with([(429, r#"{"retry_after":0.3}"#)].into_iter().chain([(500, ""); 20]));
+    stage.target.fail();
+    eventually("it has been refused twice", || stage.webhook.attempts().len() >= 2);
+    stage.cluster[0].kill();
+    stage.webhook.refuse_with([]);
+    stage.expect(&["DOWN"]);
+}
+
+#[test]
+fn one_failed_probe_on_each_node_is_no_outage() {
+    let stage = Stage::new(3);
+    for _ in 0..3 {
+        let mut have_failed = HashSet::new();
+        stage.target.fail_when(move |request| have_failed.insert(request.from.ip()));
+        stage.target.await_more_probes(24);
+    }
+    stage.expect(&[]);
+    assert!(!stage.cluster[0].log().contains("shop is down"));
+}
+
+#[test]
+fn the_lowest_id_waits_when_it_returns_and_an_emptied_file_changes_nothing() {
+    let stage = Stage::new(3);
+    stage.network.isolate(&[0]);
+    let successor = stage.await_successor_of(0);
+    stage.network.heal();
+    stage.cluster.await_whole();
+
+    std::fs::write(stage.cluster[0].path("cluster.yaml"), "").unwrap();
+    stage.cluster[0].await_warning("it is empty");
+    stage.target.await_more_probes(36);
+    stage.cluster.await_whole();
+    assert_eq!((stage.cluster.master(), stage.cluster[0].checks()), (successor, vec!["shop".to_owned()]));
+}
+
+#[test]
+fn a_deaf_master_and_a_paused_one_are_replaced() {
+    let stage = Stage::new(3);
+    stage.network.drop_incoming(0, &format!("ip saddr {{ {}, {} }}", stage.cluster[1].ip, stage.cluster[2].ip));
+    let second = stage.await_successor_of(0);
+    stage.target.fail();
+    stage.expect(&["DOWN"]);
+    stage.network.heal();
+    stage.cluster.await_whole();
+
+    let paused = stage.cluster[second].process.as_ref().unwrap();
+    paused.signal(Signal::STOP);
+    stage.target.mend();
+    stage.webhook.await_verbs(&["DOWN", "RECOVERED"]);
+    paused.signal(Signal::CONT);
+    stage.cluster.await_whole();
+    stage.expect(&["DOWN", "RECOVERED"]);
+}
+
+#[test]
+fn a_master_that_cannot_reach_the_webhook_sends_through_another_voter() {
+    let stage = Stage::new(3);
+    let port = stage.webhook.url.split([':', '/']).nth(4).unwrap();
+    stage.network.drop_incoming(0, &format!("tcp sport {port}"));
+    stage.target.fail();
+    stage.expect(&["DOWN"]);
+    assert_eq!((stage.cluster.master(), stage.webhook.senders()[0].ip()), (0, stage.cluster[1].ip.into()));
+}
+
+#[test]
+fn a_wiped_node_rejoins_across_a_cut_link() {
+    let mut stage = Stage::new(3);
+    stage.target.fail();
+    stage.expect(&["DOWN"]);
+    stage.network.cut(1, 2);
+    stage.cluster[2].wipe().start().await_state("shop", "down");
+    stage.network.heal();
+    stage.cluster.await_whole();
+    stage.expect(&["DOWN"]);
+}
+
+#[test]
+fn full_disks_warn_hand_over_refuse_configuration_keep_alerting_and_recover() {
+    let (network, cluster) = Network::with_cluster(3);
+    let dirs: Vec<String> = cluster.iter().map(|node| node.path("").display().to_string()).collect();
+    for (host, dir) in network.hosts.iter().zip(&dirs) {
+        host.sh(&format!("mkdir {dir}; mount -t tmpfs -o size=32m none {dir}"));
+    }
+    let stage = Stage::on(network, cluster);
+    let on_disk = |host: usize, script: &str| stage.network.hosts[host].try_sh(&format!("cd {}; {script}", dirs[host]));
+    let fill = |host: usize| assert_contains(on_disk(host, "cat /dev/zero >>filler").unwrap_err(), "No space left");
+
+    on_disk(0, "head -c 18m /dev/zero >filler").unwrap();
+    stage.cluster[1].await_warning("the disk of a is running out of space");
+    stage.cluster[0].qu("check edit shop --timeout 3s");
+
+    fill(0);
+    let successor = stage.await_successor_of(0);
+    assert_contains(stage.cluster[successor].qu("status"), "full disk");
+    stage.cluster[0].qu("check edit shop --timeout 4s");
+
+    (1..3).for_each(fill);
+    stage.cluster[successor].await_warning("the disk of c is full");
+    assert_contains(stage.cluster[0].refusal("check remove shop"), "is nearly full, and the rest is kept for alerts");
+    stage.target.fail();
+    stage.expect(&["DOWN"]);
+    stage.target.mend();
+    stage.expect(&["DOWN", "RECOVERED"]);
+
+    (0..3).for_each(|host| _ = on_disk(host, "rm filler").unwrap());
+    eventually("writes work again", || stage.cluster[0].try_qu("check edit shop --timeout 5s").is_ok());
+    eventually("the warnings end", || stage.cluster.iter().all(|node| node.warnings() == "[]"));
+    stage.cluster.await_whole();
+}
+
+#[test]
+fn a_node_that_runs_through_its_reserve_waits_and_catches_up() {
+    let (network, cluster) = Network::with_cluster(3);
+    let dir = cluster[2].path("").display().to_string();
+    network.hosts[2].sh(&format!("mkdir {dir}; mount -t tmpfs -o size=32m none {dir}"));
+    let Stage { cluster, network, .. } = &Stage::on(network, cluster);
+    network.hosts[2].try_sh(&format!("cat /dev/zero >{dir}/filler")).unwrap_err();
+
+    let template = "x".repeat(16_000);
+    for number in (0..1000).take_while(|_| cluster[2].version() + 10 > cluster[0].version()) {
+        cluster[0].qu(&format!("alert edit chat --subject {number}{template} --body {template}"));
+    }
+    assert!(cluster[2].version() < cluster[0].version());
+    network.hosts[2].sh(&format!("rm {dir}/filler"));
+    cluster.await_whole();
+}
+
+#[test]
+fn ping_needs_only_the_sysctl_and_without_it_the_node_abstains() {
+    let (namespace, mut node) = (Namespace::new(), Node::new("a"));
+    namespace
+        .sh("ip link add void type veth peer name unplugged; ip addr add 192.0.2.1/24 dev void; ip link set void up");
+    node.wrapper = [namespace.wrapper(), ["setpriv", "--bounding-set=-net_raw"].map(String::from).into()].concat();
+    node.start().qu("check add icmp near 127.0.0.1 --interval 200ms");
+    node.qu("check add icmp far 192.0.2.2 --interval 200ms --timeout 300ms");
+    eventually("the node names the fix", || {
+        node.check("far")["detail"].to_string().contains("net.ipv4.ping_group_range")
+    });
+    assert_eq!(node.check("far")["state"], "unknown");
+
+    namespace.sh("echo 0 0 >/proc/sys/net/ipv4/ping_group_range");
+    node.await_state("near", "up");
+    node.await_state("far", "down");
+}
+
+#[test]
+fn port_465_is_tls_from_the_start() {
+    let server = Mailpit::start(&format!("{} --smtp-require-tls --smtp IP:465", mail::TLS));
+    mail::node_mailing(&server, "--port 465 --to one@example.test").qu("alert test mail");
+    assert_eq!(server.verbs().len(), 1);
+}

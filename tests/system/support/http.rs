@@ -1,0 +1,187 @@
+//! A target to probe, a stand-in for Discord, and a bare HTTP client.
+
+use std::{
+    collections::VecDeque,
+    fs,
+    io::{BufRead, BufReader, Read, Write},
+    net::{SocketAddr, TcpListener, TcpStream},
+    sync::Arc,
+    time::Instant,
+};
+
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use super::{eventually, loopback_listener};
+
+pub struct Request {
+    pub from: SocketAddr,
+    /// In lower case.
+    head: String,
+    body: String,
+}
+
+fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) + Send + Sync + 'static) -> SocketAddr {
+    let (address, respond) = (listener.local_addr().unwrap(), Arc::new(respond));
+    let answer = move |socket: TcpStream| -> std::io::Result<()> {
+        let (mut reader, mut head) = (BufReader::new(&socket), String::new());
+        while !head.ends_with("\r\n\r\n") {
+            if reader.read_line(&mut head)? == 0 {
+                return Ok(());
+            }
+        }
+        let (head, mut body) = (head.to_lowercase(), String::new());
+        let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        reader.take(length.unwrap_or(0)).read_to_string(&mut body)?;
+        let (status, body) = respond(&Request { from: socket.peer_addr()?, head, body });
+        write!(&socket, "HTTP/1.1 {status} X\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+    };
+    std::thread::spawn(move || {
+        for socket in listener.incoming().flatten() {
+            let answer = answer.clone();
+            std::thread::spawn(move || answer(socket));
+        }
+    });
+    address
+}
+
+/// The status and the body.
+pub fn get(address: &str, path: &str) -> Option<(u16, String)> {
+    let (mut socket, mut response) = (TcpStream::connect(address).ok()?, String::new());
+    write!(socket, "GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n").ok()?;
+    socket.read_to_string(&mut response).ok()?;
+    Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
+}
+
+type Rule = Box<dyn FnMut(&Request) -> bool + Send>;
+
+pub struct Target {
+    pub url: String,
+    /// What fails, and how many probes have come.
+    state: Arc<Mutex<(Rule, usize)>>,
+}
+
+impl Target {
+    pub fn new() -> Self {
+        Self::on(loopback_listener())
+    }
+
+    pub fn on(listener: TcpListener) -> Self {
+        let state: Arc<Mutex<(Rule, usize)>> = Arc::new(Mutex::new((Box::new(|_| false), 0)));
+        let shared = state.clone();
+        let address = serve(listener, move |request| {
+            let (fails, probes) = &mut *shared.lock();
+            *probes += 1;
+            (if fails(request) { 503 } else { 200 }, String::new())
+        });
+        Self { url: format!("http://{address}/"), state }
+    }
+
+    pub fn fail_when(&self, rule: impl FnMut(&Request) -> bool + Send + 'static) {
+        self.state.lock().0 = Box::new(rule);
+    }
+
+    pub fn fail(&self) {
+        self.fail_when(|_| true);
+    }
+
+    pub fn mend(&self) {
+        self.fail_when(|_| false);
+    }
+
+    pub fn probes(&self) -> usize {
+        self.state.lock().1
+    }
+
+    /// The way to let time pass when nothing should happen.
+    pub fn await_more_probes(&self, more: usize) {
+        let wanted = self.probes() + more;
+        eventually("the target is probed", || self.probes() >= wanted);
+    }
+}
+
+impl Request {
+    /// On loopback all nodes call from one address, so the kernel is asked whose socket it is.
+    pub fn is_from_process(&self, pid: u32) -> bool {
+        let (sockets, port) = (fs::read_to_string("/proc/net/tcp").unwrap(), format!(":{:04X}", self.from.port()));
+        let rows = sockets.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+        let inodes: Vec<String> =
+            rows.filter(|row| row[1].ends_with(&port)).map(|row| format!("socket:[{}]", row[9])).collect();
+        let mut links =
+            fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten().filter_map(|fd| fs::read_link(fd.path()).ok());
+        links.any(|link| inodes.contains(&link.display().to_string()))
+    }
+}
+
+/// Holds a caller to Discord's documented rules.
+pub struct Webhook {
+    pub url: String,
+    state: Arc<Mutex<Inbox>>,
+}
+
+#[derive(Default)]
+struct Inbox {
+    script: VecDeque<(u16, String)>,
+    attempts: Vec<Instant>,
+    accepted: Vec<(SocketAddr, String)>,
+}
+
+impl Webhook {
+    pub fn new() -> Self {
+        Self::on(loopback_listener())
+    }
+
+    pub fn on(listener: TcpListener) -> Self {
+        let state = Arc::<Mutex<Inbox>>::default();
+        let shared = state.clone();
+        let address = serve(listener, move |request| {
+            let (mut inbox, message) =
+                (shared.lock(), serde_json::from_str::<Value>(&request.body).unwrap_or_default());
+            inbox.attempts.push(Instant::now());
+            let content = message["content"].as_str().unwrap_or_default();
+            let is_valid = request.head.starts_with("post /api/webhooks/1/hunter2?thread_id=5&wait=true ")
+                && request.head.contains("content-type: application/json")
+                && message["allowed_mentions"]["parse"] == serde_json::json!([])
+                && (1..=2000).contains(&content.encode_utf16().count());
+            if !is_valid {
+                return (400, r#"{"code":50035}"#.into());
+            }
+            inbox.script.pop_front().unwrap_or_else(|| {
+                inbox.accepted.push((request.from, content.into()));
+                (200, "{}".into())
+            })
+        });
+        Self { url: format!("http://{address}/api/webhooks/1/hunter2?thread_id=5"), state }
+    }
+
+    /// Replaces what it will answer before it accepts again.
+    pub fn refuse_with<'a>(&self, answers: impl IntoIterator<Item = (u16, &'a str)>) {
+        self.state.lock().script = answers.into_iter().map(|(status, body)| (status, body.into())).collect();
+    }
+
+    pub fn attempts(&self) -> Vec<Instant> {
+        self.state.lock().attempts.clone()
+    }
+
+    pub fn messages(&self) -> Vec<String> {
+        self.state.lock().accepted.iter().map(|(_, content)| content.clone()).collect()
+    }
+
+    pub fn senders(&self) -> Vec<SocketAddr> {
+        self.state.lock().accepted.iter().map(|(from, _)| *from).collect()
+    }
+
+    pub fn verbs(&self) -> Vec<&'static str> {
+        self.messages().iter().map(|message| verb(message)).collect()
+    }
+
+    #[track_caller]
+    pub fn await_verbs(&self, expected: &[&str]) {
+        eventually("the webhook is called", || self.verbs().len() >= expected.len());
+        assert_eq!(self.verbs(), expected);
+    }
+}
+
+pub fn verb(message: &str) -> &'static str {
+    ["DOWN", "RECOVERED"].into_iter().find(|verb| message.contains(verb)).unwrap_or("other")
+}

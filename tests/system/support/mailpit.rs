@@ -1,0 +1,58 @@
+//! A real mail server.
+
+use std::{net::Ipv4Addr, process::Command};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Process, eventually, fresh_ip, http};
+
+pub struct Mailpit {
+    pub ip: Ipv4Addr,
+    _process: Process,
+    pub home: TempDir,
+}
+
+impl Mailpit {
+    /// It listens on port 1025 unless the flags say otherwise. They can name `cert.pem` and `key.pem`, which `ca.pem`
+    /// vouches for, and `IP`.
+    pub fn start(flags: &str) -> Self {
+        let (ip, home) = (fresh_ip(), tempfile::tempdir().unwrap());
+        let mut authority = rcgen::CertificateParams::default();
+        authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        authority.distinguished_name.push(rcgen::DnType::CommonName, "test authority");
+        let authority = rcgen::CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
+        let key = rcgen::KeyPair::generate().unwrap();
+        let certificate = rcgen::CertificateParams::new([ip.to_string()]).unwrap().signed_by(&key, &authority).unwrap();
+        for (name, pem) in
+            [("ca.pem", authority.pem()), ("cert.pem", certificate.pem()), ("key.pem", key.serialize_pem())]
+        {
+            std::fs::write(home.path().join(name), pem).unwrap();
+        }
+        let flags = format!(
+            "--smtp IP:1025 --listen IP:8025 --database mail.db --disable-version-check --smtp-disable-rdns {flags}"
+        );
+        let mut command = Command::new("mailpit");
+        command.args(flags.replace("IP", &ip.to_string()).split_whitespace()).current_dir(home.path());
+        let mailpit = Self { ip, _process: Process::spawn(&mut command, &home.path().join("log")), home };
+        eventually("mailpit is up", || mailpit.api("messages").is_object());
+        mailpit
+    }
+
+    pub fn api(&self, path: &str) -> Value {
+        let answer = http::get(&format!("{}:8025", self.ip), &format!("/api/v1/{path}"));
+        answer.and_then(|(_, body)| serde_json::from_str(&body).ok()).unwrap_or_default()
+    }
+
+    /// Oldest first.
+    pub fn verbs(&self) -> Vec<&'static str> {
+        let messages = self.api("messages")["messages"].take();
+        messages
+            .as_array()
+            .unwrap()
+            .iter()
+            .rev()
+            .map(|message| http::verb(message["Subject"].as_str().unwrap()))
+            .collect()
+    }
+}

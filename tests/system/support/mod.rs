@@ -1,0 +1,49 @@
+//! What the tests share.
+
+mod cluster;
+pub mod http;
+pub mod kube;
+pub mod mailpit;
+pub mod netns;
+mod node;
+mod process;
+
+use std::{
+    net::{Ipv4Addr, TcpListener},
+    sync::atomic::{AtomicU32, Ordering},
+    time::{Duration, Instant},
+};
+
+pub use self::{
+    cluster::{Cluster, SECRET},
+    node::Node,
+    process::{Process, run},
+};
+
+/// Far more than anything takes: it bounds a test that fails, and measures nothing.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(80));
+    }
+}
+
+#[track_caller]
+pub fn assert_contains(text: impl AsRef<str>, part: &str) {
+    assert!(text.as_ref().contains(part), "{part:?} is not in:\n{}", text.as_ref());
+}
+
+/// A loopback address that no other test uses, so that every port on it is free.
+pub fn fresh_ip() -> Ipv4Addr {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let number = NEXT.fetch_add(1, Ordering::Relaxed);
+    Ipv4Addr::new(127, (std::process::id() % 200 + 20) as u8, (number / 250) as u8, (number % 250 + 1) as u8)
+}
+
+pub fn loopback_listener() -> TcpListener {
+    TcpListener::bind((fresh_ip(), 0)).unwrap()
+}

@@ -1,0 +1,100 @@
+//! A small network of its own: one namespace for each node, around a bridge with the test's servers. It has no way out.
+
+use std::{
+    fs::{self, File},
+    net::{Ipv4Addr, TcpListener},
+    os::fd::AsFd,
+    process::Command,
+};
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+
+use super::{Cluster, Process, eventually, run};
+
+const HUB: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 100);
+
+/// A network and a mount namespace, which last as long as the process that holds them.
+pub struct Namespace(Process);
+
+impl Namespace {
+    pub fn new() -> Self {
+        let holder = Process::spawn(Command::new("unshare").args(["--net", "--mount", "cat"]), "/dev/null".as_ref());
+        let has_entered = || fs::read_to_string(format!("/proc/{}/comm", holder.pid())).unwrap() == "cat\n";
+        eventually("the namespace exists", has_entered);
+        let namespace = Self(holder);
+        namespace.sh("ip link set lo up");
+        namespace
+    }
+
+    pub fn wrapper(&self) -> Vec<String> {
+        ["nsenter", "--net", "--mount", "--target", &self.0.pid().to_string()].map(String::from).into()
+    }
+
+    pub fn try_sh(&self, script: &str) -> Result<String, String> {
+        run(Command::new("nsenter").args(&self.wrapper()[1..]).args(["sh", "-ec", script]), "")
+    }
+
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        self.try_sh(script).unwrap()
+    }
+}
+
+pub struct Network {
+    hub: Namespace,
+    pub hosts: Vec<Namespace>,
+}
+
+fn ip(host: usize) -> Ipv4Addr {
+    Ipv4Addr::new(192, 0, 2, host as u8 + 1)
+}
+
+impl Network {
+    /// The network, and a cluster on it that has not been started.
+    pub fn with_cluster(size: usize) -> (Self, Cluster) {
+        let (hub, mut cluster) = (Namespace::new(), Cluster::planned(size));
+        hub.sh(&format!("ip link add hub type bridge; ip addr add {HUB}/24 dev hub; ip link set hub up"));
+        let hosts: Vec<Namespace> = (0..size).map(|_| Namespace::new()).collect();
+        for (at, (host, node)) in hosts.iter().zip(cluster.iter_mut()).enumerate() {
+            let pid = host.0.pid();
+            hub.sh(&format!(
+                "ip link add to{at} type veth peer name eth0 netns {pid}; ip link set to{at} master hub up"
+            ));
+            host.sh(&format!("ip addr add {}/24 dev eth0; ip link set eth0 up", ip(at)));
+            host.sh("nft 'add table ip faults; add chain ip faults in { type filter hook input priority 0; }'");
+            node.move_to(ip(at)).wrapper = host.wrapper();
+        }
+        cluster.introduce();
+        (Self { hub, hosts }, cluster)
+    }
+
+    /// A port that every node can reach.
+    pub fn listener(&self) -> TcpListener {
+        let namespace = File::open(format!("/proc/{}/ns/net", self.hub.0.pid())).unwrap();
+        let bind = move || {
+            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            TcpListener::bind((HUB, 0)).unwrap()
+        };
+        std::thread::spawn(bind).join().unwrap()
+    }
+
+    /// Drops, without a word, the packets that come to `host` and match.
+    pub fn drop_incoming(&self, host: usize, matching: &str) {
+        self.hosts[host].sh(&format!("nft add rule ip faults in {matching} drop"));
+    }
+
+    pub fn cut(&self, a: usize, b: usize) {
+        self.drop_incoming(a, &format!("ip saddr {}", ip(b)));
+        self.drop_incoming(b, &format!("ip saddr {}", ip(a)));
+    }
+
+    pub fn isolate(&self, side: &[usize]) {
+        for other in (0..self.hosts.len()).filter(|other| !side.contains(other)) {
+            side.iter().for_each(|host| self.cut(*host, other));
+        }
+    }
+
+    pub fn heal(&self) {
+        self.hosts.iter().for_each(|host| drop(host.sh("nft flush chain ip faults in")));
+    }
+}

@@ -1,0 +1,200 @@
+use std::{collections::BTreeMap, fs, net::Ipv4Addr, path::PathBuf, process::Command};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Process, eventually, fresh_ip, run};
+
+const QU: &str = env!("CARGO_BIN_EXE_qu");
+
+pub struct Node {
+    pub id: String,
+    pub ip: Ipv4Addr,
+    pub process: Option<Process>,
+    /// The command that the daemon is started through.
+    pub wrapper: Vec<String>,
+    pub home: TempDir,
+    env: BTreeMap<String, String>,
+}
+
+/// Splits at spaces, except between single quotes.
+fn words(line: &str) -> Vec<&str> {
+    let parts = line.split('\'').enumerate();
+    parts.flat_map(|(at, part)| if at % 2 == 1 { vec![part] } else { part.split_whitespace().collect() }).collect()
+}
+
+impl Node {
+    pub fn new(id: &str) -> Self {
+        let home = tempfile::tempdir().unwrap();
+        let mut node =
+            Self { id: id.into(), ip: fresh_ip(), process: None, wrapper: Vec::new(), home, env: BTreeMap::new() };
+        let (dir, socket) = (node.path(""), node.home.path().join("socket"));
+        node.set("DIR", dir.display()).set("SOCKET", socket.display()).set("NODE_ID", id);
+        node.move_to(node.ip);
+        node
+    }
+
+    /// A cluster of one.
+    pub fn started(id: &str) -> Self {
+        let mut node = Self::new(id);
+        node.start().await_ready();
+        node
+    }
+
+    /// Sets `QUPTIME_name`, or a variable that is not qu's if the name starts with `$`.
+    pub fn set(&mut self, name: &str, value: impl ToString) -> &mut Self {
+        self.env.insert(name.strip_prefix('$').map_or(format!("QUPTIME_{name}"), String::from), value.to_string());
+        self
+    }
+
+    pub fn move_to(&mut self, ip: Ipv4Addr) -> &mut Self {
+        self.ip = ip;
+        self.set("BIND_ADDR", ip).set("HTTP_ADDR", format!("{ip}:9902"))
+    }
+
+    pub fn address(&self) -> String {
+        format!("{}:9901", self.ip)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.home.path().join("data").join(name)
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        // The daemon may have mounts of its own.
+        let root = self.process.as_ref().map_or(String::new(), |process| format!("/proc/{}/root", process.pid()));
+        fs::read_to_string(format!("{root}{}", self.path(name).display())).unwrap_or_default()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.home.path().join("log")).unwrap_or_default()
+    }
+
+    pub fn command(&self, line: &str) -> Command {
+        self.command_through(&[], line)
+    }
+
+    fn command_through(&self, wrapper: &[String], line: &str) -> Command {
+        let mut program = wrapper.iter().map(String::as_str).chain([QU]).chain(words(line));
+        let mut command = Command::new(program.next().unwrap());
+        command.args(program).env_clear().env("PATH", std::env::var_os("PATH").unwrap()).envs(&self.env);
+        command.current_dir(self.home.path());
+        command
+    }
+
+    pub fn spawn(&self, line: &str) -> Process {
+        Process::spawn(&mut self.command_through(&self.wrapper, line), &self.home.path().join("log"))
+    }
+
+    pub fn start(&mut self) -> &mut Self {
+        self.process = Some(self.spawn("serve"));
+        eventually("the daemon answers", || self.try_qu("node list").is_ok());
+        self
+    }
+
+    pub fn await_ready(&self) {
+        eventually(&format!("{} has a master", self.id), || self.master().is_some() && self.version() > 0);
+    }
+
+    /// `kill -9`.
+    pub fn kill(&mut self) -> &mut Self {
+        self.process = None;
+        self
+    }
+
+    pub fn stop(&mut self) -> &mut Self {
+        assert!(self.process.take().unwrap().terminate().success());
+        self
+    }
+
+    pub fn wipe(&mut self) -> &mut Self {
+        fs::remove_dir_all(self.kill().path("")).unwrap();
+        self
+    }
+
+    pub fn try_qu(&self, line: &str) -> Result<String, String> {
+        run(&mut self.command(line), "")
+    }
+
+    #[track_caller]
+    pub fn qu(&self, line: &str) -> String {
+        self.try_qu(line).unwrap_or_else(|error| panic!("qu {line} on {}: {error}", self.id))
+    }
+
+    /// The error of a command that must fail.
+    #[track_caller]
+    pub fn refusal(&self, line: &str) -> String {
+        let stderr = self.try_qu(line).expect_err(line);
+        stderr[stderr.find("error: ").unwrap_or_else(|| panic!("no error in {stderr:?}"))..].to_owned()
+    }
+
+    pub fn json(&self, line: &str) -> Value {
+        self.try_qu(&format!("{line} -o json")).map_or(Value::Null, |json| serde_json::from_str(&json).unwrap())
+    }
+
+    pub fn master(&self) -> Option<String> {
+        self.json("node list")["master"].as_str().map(String::from)
+    }
+
+    pub fn term(&self) -> u64 {
+        self.json("node list")["term"].as_u64().unwrap()
+    }
+
+    pub fn version(&self) -> u64 {
+        self.json("node list")["config_version"].as_u64().unwrap_or(0)
+    }
+
+    pub fn warnings(&self) -> String {
+        self.json("node list")["warnings"].to_string()
+    }
+
+    /// The members that are live and vote, in order of their ids.
+    pub fn voters(&self) -> Vec<String> {
+        let status = self.json("node list");
+        let peers = status["peers"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|peer| peer["live"] == true && peer["voter"] == true);
+        let mut ids: Vec<String> = peers.map(|peer| peer["node_id"].as_str().unwrap().into()).collect();
+        ids.sort();
+        ids
+    }
+
+    pub fn checks(&self) -> Vec<String> {
+        let checks = self.json("status")["checks"].take();
+        checks.as_array().into_iter().flatten().map(|check| check["name"].as_str().unwrap().into()).collect()
+    }
+
+    pub fn check(&self, name: &str) -> Value {
+        let checks = self.json("status")["checks"].take();
+        checks.as_array().into_iter().flatten().find(|check| check["name"] == name).cloned().unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn await_state(&self, check: &str, state: &str) {
+        eventually(&format!("{check} is {state} on {}", self.id), || self.check(check)["state"] == state);
+    }
+
+    #[track_caller]
+    pub fn await_warning(&self, part: &str) {
+        eventually(&format!("{} warns of {part:?}", self.id), || self.warnings().contains(part));
+    }
+
+    /// Every message has been sent, and its receipt committed.
+    pub fn await_empty_outbox(&self) {
+        eventually("the outbox is empty", || {
+            self.json("alert list").as_array().is_some_and(|all| all.iter().all(|alert| alert["pending"] == 0))
+        });
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = self.log();
+            let lines: Vec<&str> = log.lines().collect();
+            eprintln!("--- {} {}\n{}", self.id, self.warnings(), lines[lines.len().saturating_sub(40)..].join("\n"));
+        }
+    }
+}

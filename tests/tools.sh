@@ -1,0 +1,24 @@
+# shellcheck shell=bash
+# Finds or installs the programs that the tests and the linters need. What is on PATH comes first.
+
+CACHE=${XDG_CACHE_HOME:-$HOME/.cache}
+TOOLS=${QUPTIME_TEST_TOOLS:-$CACHE/quptime/tools}
+export PATH=$PATH:$TOOLS/bin:${LOCAL_K8S_TOOLS:-$CACHE/local-k8s/tools}/bin:/usr/sbin:/sbin
+
+have() { command -v "$1" >/dev/null; }
+
+from_conda() { # PROGRAM...: each is also the name of its package
+  local program verb=create missing=()
+  for program; do have "$program" || missing+=("$program"); done
+  ((${#missing[@]})) || return 0
+  have micromamba || return 1
+  [[ ! -d $TOOLS/conda-meta ]] || verb=install
+  micromamba "$verb" -qy -p "$TOOLS" --override-channels -c conda-forge "${missing[@]}" >&2
+}
+
+from_apt() { # PROGRAM PACKAGE
+  local apt=(apt-get -qq -o DPkg::Lock::Timeout=300)
+  have "$1" && return 0
+  ((EUID == 0)) && have apt-get && "${apt[@]}" update >&2 &&
+    DEBIAN_FRONTEND=noninteractive "${apt[@]}" install -y --no-install-recommends "$2" >&2
+}
