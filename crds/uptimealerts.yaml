@@ -48,7 +48,7 @@ spec:
                 type: string
               default:
                 default: false
-                description: Attaches it to every check of this namespace.
+                description: Attaches it to every check of the namespaces that it serves.
                 type: boolean
               discord:
                 description: Posts to a Discord webhook.
@@ -71,6 +71,41 @@ spec:
                     type: object
                 required:
                 - webhookSecretRef
+                type: object
+              namespaceSelector:
+                description: The other namespaces that it serves; {} for all. Only for an alert in the operator's own namespace.
+                nullable: true
+                properties:
+                  matchExpressions:
+                    items:
+                      properties:
+                        key:
+                          maxLength: 317
+                          type: string
+                        operator:
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          items:
+                            maxLength: 63
+                            type: string
+                          maxItems: 256
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    maxItems: 32
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    maxProperties: 32
+                    type: object
                 type: object
               smtp:
                 description: Sends mail.

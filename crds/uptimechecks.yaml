@@ -48,7 +48,7 @@ spec:
             description: A target that every node of qu probes.
             properties:
               alertRefs:
-                description: The UptimeAlerts of this namespace to tell, besides the default ones.
+                description: The UptimeAlerts to tell, besides the default ones.
                 items:
                   properties:
                     name:
@@ -56,11 +56,32 @@ spec:
                       maxLength: 253
                       pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                       type: string
+                    namespace:
+                      description: The operator's own namespace, for an alert that is shared from there.
+                      maxLength: 63
+                      nullable: true
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
                   required:
                   - name
                   type: object
                 maxItems: 32
                 type: array
+              downWhen:
+                description: How many of the locations must fail; any if not set.
+                enum:
+                - any
+                - most
+                - all
+                - null
+                nullable: true
+                type: string
+              gracePeriod:
+                description: How long a new or resumed check may fail before its first Up.
+                maxLength: 32
+                nullable: true
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
               http:
                 description: Options of the type http.
                 nullable: true
@@ -84,6 +105,15 @@ spec:
                 nullable: true
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
+              locations:
+                description: Probe only from these, each of which votes within itself. The pods of qu are `cluster`.
+                items:
+                  maxLength: 127
+                  pattern: ^[-.a-z0-9]+(/[-.a-z0-9]+)?$
+                  type: string
+                maxItems: 16
+                type: array
+                x-kubernetes-list-type: set
               suspend:
                 default: false
                 description: Stops probing, and keeps the check.
@@ -111,6 +141,8 @@ spec:
             - type
             type: object
             x-kubernetes-validations:
+            - message: downWhen needs locations
+              rule: "!has(self.downWhen) || has(self.locations)"
             - message: "http options need type: http"
               rule: "!has(self.http) || self.type == 'http'"
             - message: an http target starts with http:// or https://

@@ -44,7 +44,7 @@ pub fn alert(name: &str) -> Alert {
 }
 
 pub fn vote(name: &str, outcome: Outcome) -> Vote {
-    Vote { node: node(name), outcome }
+    Vote { node: node(name), location: None, outcome }
 }
 
 pub fn shared<T>(items: impl IntoIterator<Item = T>) -> Vec<Arc<T>> {

@@ -46,11 +46,15 @@ mod control;
 mod web;
 
 // 3. Programs.
+mod probing;
+
 mod cluster;
 
 mod home;
 
 mod daemon;
+
+mod outpost;
 
 mod operator;
 

@@ -1,4 +1,4 @@
-//! `qu check`.
+//! `qu check` and `qu probe`.
 
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
@@ -10,9 +10,13 @@ use super::{
 };
 use crate::{
     control::Client,
-    model::{Check, CheckKind, Period},
+    home::Setup,
+    model::{Check, CheckKind, DownWhen, Item, Outcome, Period},
+    net::Dns,
+    probe::probe,
     protocol::control::{ListChecks, TestCheck, Transition},
     random,
+    settings::{DataDir, Layer, Settings},
     state::Mutation,
 };
 
@@ -83,6 +87,15 @@ pub struct Options {
     /// The DNS servers to ask instead of the system's
     #[arg(long, value_name = "IP[:PORT],…", value_delimiter = ',')]
     resolvers: Option<Vec<String>>,
+    /// Probe only from these locations, each of which votes within itself; '' for all voters
+    #[arg(long, value_name = "LOCATION,…", value_delimiter = ',')]
+    locations: Option<Vec<String>>,
+    /// How many of the locations must fail: any, most or all [default: any]
+    #[arg(long, value_name = "RULE")]
+    down_when: Option<DownWhen>,
+    /// How long a new check may fail before its first up [default: 0s]
+    #[arg(long, value_name = "DURATION")]
+    grace_period: Option<Period>,
     /// http: the final status [default: 200]
     #[arg(long, value_name = "STATUS")]
     expect: Option<u16>,
@@ -102,6 +115,16 @@ impl Options {
         set(&mut check.body_match, &self.body_match);
         set_list(&mut check.alert_ids, &self.alerts);
         set_list(&mut check.resolvers, &self.resolvers);
+        set(&mut check.down_when, &self.down_when);
+        set(&mut check.grace_period, &self.grace_period);
+        if let Some(locations) = &self.locations {
+            check.locations = locations
+                .iter()
+                .map(|name| name.trim())
+                .filter(|name| !name.is_empty())
+                .map(str::parse)
+                .collect::<Result<_, _>>()?;
+        }
         Ok(())
     }
 }
@@ -137,6 +160,32 @@ impl Command {
                 daemon.patient().call(TestCheck { reference: check.clone(), transition }).await?;
                 say!("test {state} transition fired for check {check}");
             }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Probe {
+    /// http, tcp or icmp
+    #[arg(value_name = "TYPE")]
+    kind: CheckKind,
+    /// A URL for http, host:port for tcp, a host for icmp
+    target: String,
+    #[command(flatten)]
+    options: Options,
+}
+
+impl Probe {
+    pub async fn run(self) -> Result<()> {
+        let mut check = Check::new("probe".into(), "probe".into(), self.kind, self.target);
+        self.options.apply(&mut check)?;
+        check.validate()?;
+        let Settings { dns_servers, deny_ranges, .. } =
+            Setup::read(&DataDir::from_environment(), Layer::default())?.settings;
+        match probe(&check, &Dns::default().asking(dns_servers).denying(deny_ranges)).await {
+            Outcome::Pass => say!("passed"),
+            Outcome::Fail(detail) | Outcome::Abstain(detail) => bail!(detail),
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! `qu cluster`.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Subcommand;
 
 use super::{
@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     control::Client,
-    home::{new_cluster_secret, recover},
+    home::{Setup, new_cluster_secret, recover},
     model::{NodeId, text::list},
     protocol::control::{GetClusterSecret, StepDown},
     settings::DataDir,
@@ -62,7 +62,10 @@ impl Command {
 }
 
 async fn recover(consent: Consent) -> Result<()> {
-    let recovery = recover::prepare(&DataDir::from_environment()).await?;
+    let dir = DataDir::from_environment();
+    let settings = Setup::read_existing(&dir)?.settings;
+    let _lock = dir.lock().context("recovery needs the node stopped")?;
+    let recovery = recover::prepare(&dir, settings).await?;
     let config = &recovery.genesis.state.config;
     let (checks, alerts) = (config.checks.iter().count(), config.alerts.iter().count());
     say!(

@@ -1,8 +1,8 @@
 //! `qu enroll`.
 
-use std::time::Duration;
+use std::{io::Write, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Subcommand;
 use jiff::Timestamp;
 
@@ -15,11 +15,11 @@ use crate::{
     control::Client,
     home::{Setup, enroll},
     model::{
-        Period, Token,
+        Location, Period, Secret, Token,
         text::{list, whole_seconds},
     },
-    protocol::control::{CreateToken, ListTokens, TokenStatus},
-    settings::DataDir,
+    protocol::control::{CreateProbeCredential, CreateToken, ListTokens, TokenStatus},
+    settings::{DataDir, Role},
     state::Mutation,
 };
 
@@ -36,6 +36,12 @@ pub enum Command {
         /// Admit the node without `qu enroll approve`
         #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
         auto_approve: Option<bool>,
+        /// With probe, make a lasting credential for any number of probe nodes instead
+        #[arg(long, default_value = "voter", value_name = "voter|probe")]
+        role: Role,
+        /// The location that the probe credential is for
+        #[arg(long, conflicts_with_all = ["ttl", "auto_approve"])]
+        location: Option<Location>,
     },
     /// Show the tokens, and the nodes that await approval
     List(Format),
@@ -62,7 +68,21 @@ pub enum Command {
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
-            Self::Create { name, ttl, auto_approve } => {
+            Self::Create { role: Role::Probe, location: None, .. } => bail!("a probe credential needs --location"),
+            Self::Create { role: Role::Voter, location: Some(_), .. } => {
+                bail!("--location needs --role probe; a voter sets QUPTIME_LOCATION itself")
+            }
+            Self::Create { name, location: Some(location), .. } => {
+                let credential = daemon.call(CreateProbeCredential { name, location: location.clone() }).await?;
+                // Only the credential goes to standard output, so that it can be piped into a Secret.
+                writeln!(
+                    std::io::stderr(),
+                    "probe credential {} for {location}; give it to nodes as QUPTIME_PROBE_CREDENTIAL",
+                    credential.id
+                )?;
+                say!("{}", Secret::from(credential).expose());
+            }
+            Self::Create { name, ttl, auto_approve, .. } => {
                 let auto_approve = auto_approve.unwrap_or(false);
                 announce(
                     &daemon.call(CreateToken { name: name.clone(), ttl, auto_approve }).await?,
@@ -76,7 +96,15 @@ impl Command {
                 say!("approved {token} {}", now_at(version));
             }
             Self::Revoke { token } => {
-                let version = mutate(daemon, Mutation::RevokeEnrollment(token.clone())).await?;
+                let tokens = daemon.call(ListTokens {}).await?;
+                let revocation = match tokens
+                    .into_iter()
+                    .find(|listed| listed.id == token || !token.is_empty() && listed.name == token)
+                {
+                    Some(TokenStatus { id, location: Some(_), .. }) => Mutation::RevokeGrant(id),
+                    _ => Mutation::RevokeEnrollment(token.clone()),
+                };
+                let version = mutate(daemon, revocation).await?;
                 say!("revoked {token} {}", now_at(version));
             }
             Self::Join { token, listen, consent } => join(&token.parse()?, listen, consent).await?,
@@ -112,11 +140,13 @@ fn tokens_table(tokens: &[TokenStatus]) -> String {
     if tokens.is_empty() {
         return "no outstanding enrollment tokens.".into();
     }
-    let row = |TokenStatus { id, name, auto_approve, expires_at, pending_join }: &TokenStatus| {
+    let row = |TokenStatus { id, name, auto_approve, expires_at, location, pending_join }: &TokenStatus| {
         let approval = if *auto_approve { "auto" } else { "manual" };
-        let expires = time_left(*expires_at).map_or("EXPIRED".into(), |left| left.to_string());
+        let approval = location.as_ref().map_or(approval.into(), |location| format!("probe:{location}"));
+        let expires =
+            expires_at.map_or("never".into(), |end| time_left(end).map_or("EXPIRED".into(), |left| left.to_string()));
         let joiner = pending_join.as_ref().map(|joiner| format!("{:.12} @ {}", joiner.node_id, joiner.advertise));
-        [id.clone(), or_dash(name.clone()), approval.into(), expires, or_dash(joiner.unwrap_or_default())]
+        [id.clone(), or_dash(name.clone()), approval, expires, or_dash(joiner.unwrap_or_default())]
     };
     table(["ID", "NAME", "APPROVAL", "EXPIRES", "PENDING JOINER"], tokens.iter().map(row))
 }

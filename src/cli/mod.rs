@@ -8,6 +8,7 @@ mod enroll;
 mod item;
 mod logging;
 mod node;
+mod operate;
 mod output;
 mod serve;
 mod status;
@@ -42,6 +43,8 @@ enum Command {
     /// Manage checks
     #[command(subcommand)]
     Check(check::Command),
+    /// Run one probe from here, without a daemon; the exit status is its result
+    Probe(check::Probe),
     /// Manage the channels that are told of outages
     #[command(subcommand)]
     Alert(alert::Command),
@@ -65,7 +68,7 @@ enum Command {
     /// Replace the checks and alerts with those of a backup
     Restore(backup::Restore),
     /// Sync UptimeCheck and UptimeAlert resources through the daemon beside it
-    Operator(serve::Operate),
+    Operator(operate::Operate),
     /// Print the CustomResourceDefinitions
     Crds {
         /// Only this one
@@ -116,6 +119,7 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Serve(serve) => serve.run(daemon).await,
         Command::Status(format) => status::show(&daemon, format).await,
         Command::Check(command) => command.run(&daemon).await,
+        Command::Probe(probe) => probe.run().await,
         Command::Alert(command) => command.run(&daemon).await,
         Command::Node(command) => command.run(&daemon).await,
         Command::Enroll(command) => command.run(&daemon).await,

@@ -1,4 +1,4 @@
-//! `qu init`, `qu serve` and `qu operator`.
+//! `qu init` and `qu serve`.
 
 use std::{
     collections::HashMap,
@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -18,14 +18,14 @@ use crate::{
     control::Client,
     daemon,
     home::Setup,
-    model::{Address, Check, CheckKind, Health, Item, Period, Secret, redact, text::shorten},
-    operator,
+    model::{Address, Check, CheckKind, Health, Item, Location, Period, Secret, redact, text::shorten},
+    outpost,
     protocol::{
         control::{GetCheck, Mutate, Watch},
         status::{CheckStatus, Cursor},
     },
     random,
-    settings::{DataDir, HttpAddr, Join, Layer, variable},
+    settings::{DataDir, HttpAddr, Join, Layer, Role},
     state::Mutation,
 };
 
@@ -89,6 +89,12 @@ pub struct Serve {
     /// How long a preferred node must be live before it displaces the master [env: QUPTIME_MASTER_COOLDOWN] [default: 2m]
     #[arg(long, value_name = "DURATION")]
     master_cooldown: Option<Period>,
+    /// voter, or probe for a node that only runs the checks of its location [env: QUPTIME_ROLE] [default: voter]
+    #[arg(long)]
+    role: Option<Role>,
+    /// Where this node probes from, such as eu-west [env: QUPTIME_LOCATION] [default: cluster]
+    #[arg(long)]
+    location: Option<Location>,
     /// Where to serve health and status, or off [env: QUPTIME_HTTP_ADDR] [default: 127.0.0.1:9902]
     #[arg(long, value_name = "IP:PORT")]
     http_addr: Option<HttpAddr>,
@@ -98,21 +104,47 @@ pub struct Serve {
 
 impl Serve {
     pub async fn run(self, daemon: Client) -> Result<()> {
-        let Self { checks, listen, join, bootstrap_expect, priority, master_cooldown, http_addr, logging } = self;
+        let Self {
+            checks,
+            listen,
+            join,
+            bootstrap_expect,
+            priority,
+            master_cooldown,
+            role,
+            location,
+            http_addr,
+            logging,
+        } = self;
         let check_of = |url: String| {
             let check = Check::new(random::uuid(), shorten(&redact(url.trim()), 80), CheckKind::Http, url);
             check.parsed_target().and_then(|_| check.validate()).map(|()| check)
         };
         let checks: Vec<Check> = checks.into_iter().map(check_of).collect::<Result<_, _>>()?;
         logging.start()?;
-        let flags = Layer { join, bootstrap_expect, priority, master_cooldown, http_addr, ..listen.into_layer() };
+        let flags = Layer {
+            join,
+            bootstrap_expect,
+            priority,
+            master_cooldown,
+            role,
+            location,
+            http_addr,
+            ..listen.into_layer()
+        };
+        let dir = DataDir::from_environment();
+        let setup = Setup::read(&dir, flags)?;
+        if setup.settings.role == Role::Probe {
+            ensure!(checks.is_empty(), "a probe node gets its checks from the cluster, and takes no --check");
+            return outpost::serve(setup.settings, stop_signal()?).await;
+        }
         let narrate = |dir: &DataDir| {
             if !checks.is_empty() {
                 say!("data dir: {}", dir.path().display());
                 tokio::spawn(add_and_narrate(daemon, checks));
             }
         };
-        daemon::serve(flags, stop_signal()?, narrate).await
+        daemon::serve(dir, setup, stop_signal()?, narrate).await
     }
 }
 
@@ -142,29 +174,7 @@ async fn add_and_narrate(daemon: Client, checks: Vec<Check>) {
     }
 }
 
-#[derive(Args)]
-pub struct Operate {
-    /// Watch only these namespaces [env: QUPTIME_NAMESPACES] [default: all]
-    #[arg(long = "namespace", value_name = "NAME", value_delimiter = ',')]
-    namespaces: Vec<String>,
-    #[command(flatten)]
-    logging: Logging,
-}
-
-impl Operate {
-    pub async fn run(mut self, daemon: Client) -> Result<()> {
-        self.logging.start()?;
-        if self.namespaces.is_empty() {
-            self.namespaces.extend(
-                variable::<String>("QUPTIME_NAMESPACES")?.iter().flat_map(|names| names.split(',')).map(String::from),
-            );
-        }
-        let options = operator::Options::new(&self.namespaces)?;
-        stop_signal()?.run_until_cancelled(operator::run(daemon, options)).await.unwrap_or(Ok(()))
-    }
-}
-
-fn stop_signal() -> Result<CancellationToken> {
+pub fn stop_signal() -> Result<CancellationToken> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let stop = CancellationToken::new();
     let cancel_on_exit = stop.clone().drop_guard();

@@ -10,7 +10,7 @@ use crate::{
     model::text::whole_seconds,
     protocol::{
         control::GetStatus,
-        status::{CheckStatus, ClusterStatus, PeerStatus, Route, Status},
+        status::{CheckStatus, ClusterStatus, PeerStatus, ProbeStatus, Route, Status},
     },
 };
 
@@ -21,6 +21,21 @@ pub async fn show(daemon: &Client, format: Format) -> Result<()> {
             members(cluster),
             checks_table(checks)
         );
+        if !cluster.probes.is_empty() {
+            let row = |probe: &ProbeStatus| {
+                [
+                    probe.node_id.to_string(),
+                    probe.location.to_string(),
+                    probe.live.to_string(),
+                    whole_seconds(probe.last_seen),
+                ]
+            };
+            let _ = write!(
+                text,
+                "\n\nPROBE NODES\n{}",
+                table(["NODE_ID", "LOCATION", "LIVE", "LAST_SEEN"], cluster.probes.iter().map(row))
+            );
+        }
         if let Some(change) = &cluster.last_master_change {
             let _ = write!(
                 text,

@@ -36,7 +36,7 @@ impl Node {
             Request::Submit { .. } => None,
             Request::Reports(reports) => self.count(from, reports).map(|tenure| Response::Counted { tenure }),
             Request::Rounds(calls) => {
-                self.take_rounds(calls);
+                self.trays.take_rounds(calls);
                 Some(Response::Done)
             }
             Request::Deliver { alert, notification } => {
@@ -44,6 +44,8 @@ impl Node {
             }
             Request::TakeOver { term, mandate, reason } => Some(self.consider_offer(Offer { term, mandate, reason })),
             Request::StepDown { to } => Some(Response::SteppedDown(self.appoint(to).await)),
+            Request::Visit { location, visit } => Some(Response::Briefed(self.brief(location, visit))),
+            Request::Probes => self.probe_statuses().map(Response::Probes),
             Request::Counts => self.present_counts().map(Response::Counts),
             Request::DeliveryFailures => Some(Response::DeliveryFailures(self.delivery_failures())),
         };

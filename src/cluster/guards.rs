@@ -70,6 +70,13 @@ impl Node {
             let Some(peer) = roster.named(node) else { continue };
             match self.answers_as(&Peer { advertise: to.clone(), ..peer.clone() }).await {
                 Ok(()) => drop(live.insert(peer.raft_id)),
+                // Two nodes that have swapped addresses must be able to say so, one after the other.
+                Err(_)
+                    if let Some(other) =
+                        roster.peers.iter().find(|other| other.advertise == *to && other.node_id != *node) =>
+                {
+                    return Err(Refusal::invalid(format!("{to} is the address of node {}", other.node_id)));
+                }
                 Err(why) if live.remove(&peer.raft_id) => {
                     silent += &format!("{node} does not answer at {to} ({why}), so ")
                 }

@@ -7,16 +7,18 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::join_all;
 use tokio::{
     task::JoinSet,
     time::{MissedTickBehavior, interval},
 };
+use tracing::info;
 
 use super::Node;
 use crate::{
     clock,
     members::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse, steps::has_quorum},
-    model::{Peer, RaftId},
+    model::{Address, Location, Peer, RaftId, Roster},
     protocol::peer::{CallError, Request, Response},
 };
 
@@ -70,12 +72,39 @@ impl Node {
         self.peers.call_at(peer, Request::Heartbeat(self.pulse()), PATIENCE).await.map(drop)
     }
 
+    /// The peers that cannot be dialled, and the addresses of those that can.
+    pub fn whereabouts(&self) -> (Vec<Peer>, Vec<Address>) {
+        let (roster, failures) = (self.roster(), self.neighbours.lock().failures.clone());
+        let others = roster.all().filter(|peer| peer.raft_id != self.me).cloned();
+        let (lost, reached): (Vec<Peer>, Vec<Peer>) = others.partition(|peer| failures.contains_key(&peer.raft_id));
+        (lost, reached.iter().map(|peer| self.peers.address_of(peer)).collect())
+    }
+
+    /// Dials `peer` from now on at whichever of `leads` answers with its key.
+    pub async fn look_for(&self, peer: &Peer, leads: &[Address]) {
+        let tried = self.peers.address_of(peer);
+        let elsewhere =
+            leads.iter().filter(|lead| **lead != tried).map(|lead| Peer { advertise: lead.clone(), ..peer.clone() });
+        let answers =
+            join_all(elsewhere.map(async |there| self.answers_as(&there).await.ok().map(|()| there.advertise)));
+        if let Some(found) = answers.await.into_iter().flatten().next() {
+            info!("peer {} does not answer at {tried}, but at {found}", peer.node_id);
+            self.peers.take_detour(peer, found);
+        }
+    }
+
+    pub fn learn_roster(&self, roster: &Arc<Roster>) {
+        self.peers.learn(roster);
+    }
+
     pub(super) fn pulse(&self) -> Pulse {
         let (voters, live) = (self.consensus.view().seats.voters, self.live());
         let unreached: Vec<RaftId> = self.neighbours.lock().failures.keys().copied().collect();
         Pulse {
             boot: self.boot,
             priority: self.profile.priority,
+            location: self.profile.location.clone(),
+            placement: self.placement.lock().clone(),
             reaches_majority: has_quorum(voters, |id| live.contains(&id) && !unreached.contains(&id)),
             stopping: self.is_stopping.load(Ordering::Relaxed),
             disk: if self.store.is_full() { DiskLevel::Full } else { self.world.disk() },
@@ -98,6 +127,18 @@ impl Node {
         let mut peers: Vec<Peer> = self.roster().peers.iter().filter(is_live_voter).cloned().collect();
         peers.sort_by(|a, b| a.node_id.cmp(&b.node_id));
         peers
+    }
+
+    /// As of its last heartbeat.
+    pub(super) fn location_of(&self, id: RaftId) -> Option<Location> {
+        let heard = || self.neighbours.lock().liveness.last(id).map(|contact| contact.pulse.location.clone());
+        if id == self.me { Some(self.profile.location.clone()) } else { heard() }
+    }
+
+    /// How long ago it was heard from.
+    pub(super) fn silence_of(&self, id: RaftId) -> Option<Duration> {
+        let heard = || self.neighbours.lock().liveness.last(id).map(|contact| clock::now() - contact.heard);
+        if id == self.me { Some(Duration::ZERO) } else { heard() }
     }
 
     pub(super) fn has_quorum(&self) -> bool {

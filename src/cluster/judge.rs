@@ -1,6 +1,11 @@
 //! The master's tally at work: reports go in, and calls for rounds and decisions come out.
 
-use std::{convert::Infallible, time::Duration};
+use std::{
+    collections::BTreeMap,
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{sync::Notify, time::sleep};
@@ -9,42 +14,58 @@ use tracing::info;
 use super::{Node, office::COMMIT_PATIENCE};
 use crate::{
     clock,
-    model::{Key, RaftId, VoteCount},
-    protocol::{peer::Request, status::Cursor},
+    members::outposts::{EXPIRE_AFTER, Outposts},
+    model::{Key, Location, RaftId, VoteCount},
+    protocol::{outpost::Orders, peer::Request, status::Cursor},
     state::Command,
-    verdict::{Decision, Report, Tally},
+    verdict::{Decision, Electorate, Report, RoundCall, Tally, Voter},
 };
 
 const DECISIONS_PER_RECORD: usize = 1000;
 const CALLS_PER_MESSAGE: usize = 10_000;
 const REVIEW_EVERY: Duration = Duration::from_millis(250);
 const CALL_PATIENCE: Duration = Duration::from_secs(3);
+/// Probe nodes that are alive have found a new master by then.
+const GATHERING: Duration = Duration::from_secs(15);
 
 pub struct Bench {
-    term: u64,
-    tally: Tally,
+    pub term: u64,
+    pub tally: Tally,
+    pub outposts: Outposts,
+    /// By location, with the version of the configuration that they were drawn from.
+    pub orders: BTreeMap<Location, (u64, Arc<Orders>)>,
+    opened: Instant,
     cursor: Cursor,
-    has_decisions: std::sync::Arc<Notify>,
+    has_decisions: Arc<Notify>,
 }
 
 impl Node {
     pub(super) fn open_bench(&self, term: u64) {
-        let bench = Bench {
+        let (outposts, orders, cursor, has_decisions) = Default::default();
+        let mut bench = Bench {
             term,
             tally: Tally::new(self.world.random()),
-            cursor: Cursor::default(),
-            has_decisions: Default::default(),
+            outposts,
+            orders,
+            opened: clock::now(),
+            cursor,
+            has_decisions,
         };
+        self.convene(&mut bench);
         *self.bench.value.lock() = Some(bench);
     }
 
     /// Returns the term in which the reports were counted.
     pub(super) fn count(&self, from: RaftId, reports: Vec<Report>) -> Option<u64> {
         self.master_term()?;
-        let node = self.roster().get(from)?.node_id.clone();
+        let voter = Voter {
+            node: self.roster().get(from)?.node_id.clone(),
+            location: self.location_of(from)?,
+            is_member: true,
+        };
         let term = self.on_bench(|bench| {
             let now = clock::now();
-            reports.into_iter().for_each(|report| bench.tally.report(&node, report, now));
+            reports.into_iter().for_each(|report| bench.tally.report(&voter, report, now));
             bench.term
         });
         self.bench.bell.notify_one();
@@ -57,18 +78,48 @@ impl Node {
         })
     }
 
+    /// Tells the tally who may vote now.
+    pub(super) fn convene(&self, bench: &mut Bench) {
+        let (now, live_voters) = (clock::now(), self.live_voters());
+        bench.outposts.expire(now);
+        let mut locations = bench.outposts.posts(now);
+        for peer in &self.roster().peers {
+            let Some(location) = self.location_of(peer.raft_id) else { continue };
+            let is_live = live_voters.iter().any(|live| live.raft_id == peer.raft_id);
+            // A voter never expires, but its location stops waiting for it as for any other node.
+            if is_live || self.silence_of(peer.raft_id).is_some_and(|silence| silence < EXPIRE_AFTER) {
+                let post = locations.entry(location).or_default();
+                let nodes = if is_live { &mut post.live } else { &mut post.away };
+                nodes.insert(nodes.partition_point(|other| *other < peer.node_id), peer.node_id.clone());
+            }
+        }
+        let voters = live_voters.into_iter().map(|peer| peer.node_id).collect();
+        bench.tally.set_electorate(Electorate { voters, locations, is_gathering: now - bench.opened < GATHERING });
+    }
+
     pub(super) async fn call_rounds(&self) -> Infallible {
-        let mut calls_under_way = FuturesUnordered::new();
+        let (mut calls_under_way, mut convened) = (FuturesUnordered::new(), clock::now());
         loop {
-            let now = clock::now();
+            let (now, is_master) = (clock::now(), self.master_term().is_some());
+            if !is_master {
+                // No reports come without quorum, and that must not be taken for checks that nobody probes.
+                sleep(REVIEW_EVERY).await;
+                continue;
+            }
             let turn = self.on_bench(|bench| {
+                if now - convened >= REVIEW_EVERY {
+                    self.convene(bench);
+                    convened = now;
+                }
                 bench.tally.tick(now);
                 bench.has_decisions.notify_one();
-                (bench.tally.take_calls(), bench.tally.next_due())
+                let calls = bench.tally.take_calls();
+                self.call_outposts(bench, &calls);
+                (calls, bench.tally.next_due())
             });
             let (calls, due) = turn.unwrap_or_default();
             for calls in calls.chunks(CALLS_PER_MESSAGE) {
-                self.take_rounds(calls.to_vec());
+                self.trays.take_rounds(calls.to_vec());
                 for peer in self.live_voters().into_iter().filter(|peer| peer.raft_id != self.me) {
                     calls_under_way.push(self.peers.call(peer.raft_id, Request::Rounds(calls.to_vec()), CALL_PATIENCE));
                 }
@@ -79,6 +130,14 @@ impl Node {
                 () = self.bench.bell.notified() => {}
                 () = clock::sleep_until(due.into_iter().fold(now + REVIEW_EVERY, Ord::min)) => {}
             }
+        }
+    }
+
+    fn call_outposts(&self, bench: &mut Bench, calls: &[RoundCall]) {
+        let (state, now) = (self.replica.read(), clock::now());
+        for call in calls {
+            let locations = state.config.checks.get(call.check).into_iter().flat_map(|check| &check.item.locations);
+            locations.for_each(|location| bench.outposts.call(location, *call, now));
         }
     }
 
@@ -115,16 +174,15 @@ impl Node {
     }
 
     /// Brings the tally up to date first, so that a report never arrives before its check.
-    fn on_bench<T>(&self, work: impl FnOnce(&mut Bench) -> T) -> Option<T> {
-        let live = self.live_voters().into_iter().map(|peer| peer.node_id).collect();
+    pub(super) fn on_bench<T>(&self, work: impl FnOnce(&mut Bench) -> T) -> Option<T> {
         let mut bench = self.bench.value.lock();
-        let (bench, now) = (bench.as_mut()?, clock::now());
-        bench.tally.set_live_nodes(live);
+        let (bench, now, wall) = (bench.as_mut()?, clock::now(), self.world.wall_clock());
         let (state, touched) = self.replica.follow(&mut bench.cursor);
         for key in touched.keys(&state, bench.tally.keys()) {
             match state.config.checks.get(key).filter(|check| !check.item.disabled) {
                 Some(check) => {
-                    bench.tally.put(key, check.revision, &check.item, state.verdicts.get(&key).map(|v| &**v), now)
+                    let verdict = state.verdicts.get(&key).map(|verdict| &**verdict);
+                    bench.tally.put(key, check.revision, &check.item, verdict, state.grace_left(key, wall), now);
                 }
                 None => bench.tally.remove(key),
             }

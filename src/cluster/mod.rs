@@ -6,11 +6,12 @@
 //! |---|---|---|
 //! | `heartbeat` | every node | tells peers that it is alive, and learns who else is |
 //! | `steward` | every node | keeps the roster on disk, and starts elections promptly |
-//! | `prober`, `reporter` | every node | run the probes that are due, and send the results to the master |
+//! | `prober` | every node | runs the probes that are due, and sends the results to the master |
 //! | `office` | the leader | becomes master, runs `judge` and `seating`, and hands over |
 //! | `courier` | the master | delivers the outbox |
 
 mod answers;
+mod briefing;
 mod courier;
 mod guards;
 mod handover;
@@ -18,7 +19,6 @@ mod heartbeat;
 mod judge;
 mod office;
 mod prober;
-mod reporter;
 mod seating;
 #[cfg(test)]
 mod simulation;
@@ -36,22 +36,19 @@ use std::{
 use futures_util::future::BoxFuture;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{Notify, RwLock},
-    task::JoinSet,
-};
+use tokio::{sync::RwLock, task::JoinSet};
 
-use self::{courier::Route, heartbeat::Neighbours, judge::Bench, office::Office, reporter::Findings};
+use self::{courier::Route, heartbeat::Neighbours, judge::Bench, office::Office};
 use crate::{
     clock,
-    members::DiskLevel,
-    model::{Alert, Check, ClusterId, Key, NodeId, Outcome, RaftId, Roster},
+    members::{DiskLevel, placement::Placement},
+    model::{Alert, Check, ClusterId, Key, Location, NodeId, Outcome, RaftId, Roster},
     notify::Letter,
     outbox::SendFailure,
+    probing::{Signalled, Trays},
     raft::{Consensus, RaftFailure, Replica, Tuning},
     storage::{Affiliation, Store},
     transport::{Network, Peers},
-    verdict::RoundCall,
 };
 
 /// Everything outside the cluster.
@@ -67,6 +64,8 @@ pub trait World: Send + Sync {
 pub struct Profile {
     pub node_id: NodeId,
     pub priority: i32,
+    pub location: Location,
+    pub placement: Placement,
     pub cooldown: Duration,
     pub tuning: Tuning,
     pub most_probes: usize,
@@ -77,6 +76,8 @@ pub struct Profile {
 pub enum Ending {
     /// It is no longer a member, and its store says so.
     Retired(String),
+    /// The same, because a survivor has recovered the cluster without it.
+    Superseded(String),
     /// Starting it again from its store will mend it.
     Stuck(String),
     Failed(String),
@@ -107,23 +108,8 @@ pub struct Node {
     sending: Arc<RwLock<()>>,
     routes: Mutex<BTreeMap<Key, Route>>,
     bench: Signalled<Option<Bench>>,
-    findings: Signalled<Findings>,
-    rounds: Signalled<BTreeMap<Key, RoundCall>>,
-}
-
-/// Work for a task, and the bell that wakes it.
-#[derive(Default)]
-struct Signalled<T> {
-    value: Mutex<T>,
-    bell: Notify,
-}
-
-impl<T> Signalled<T> {
-    fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
-        let result = change(&mut self.value.lock());
-        self.bell.notify_one();
-        result
-    }
+    trays: Arc<Trays>,
+    placement: Mutex<Placement>,
 }
 
 impl Node {
@@ -144,6 +130,7 @@ impl Node {
             boot: world.random(),
             started: clock::now(),
             affiliation: Mutex::new(affiliation),
+            placement: Mutex::new(profile.placement.clone()),
             replica,
             profile,
             world,
@@ -159,8 +146,7 @@ impl Node {
             sending: Default::default(),
             routes: Default::default(),
             bench: Default::default(),
-            findings: Default::default(),
-            rounds: Default::default(),
+            trays: Default::default(),
         }))
     }
 
@@ -186,6 +172,10 @@ impl Node {
     /// The newest that this node has heard of.
     pub fn roster(&self) -> Arc<Roster> {
         self.peers.roster()
+    }
+
+    pub fn set_zone(&self, zone: String) {
+        self.placement.lock().zone = Some(zone);
     }
 
     pub fn is_voter(&self, id: RaftId) -> bool {

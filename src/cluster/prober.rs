@@ -1,65 +1,56 @@
-//! Runs the probes that the schedule or the master calls for, a bounded number at a time.
+//! A voter's probing: it follows the replicated checks, and sends its results to the master in batches.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    convert::Infallible,
-    panic::AssertUnwindSafe,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use futures_util::FutureExt;
-use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
-use super::{Node, reporter::Finding};
+use super::Node;
 use crate::{
     clock,
-    model::{Check, Key, Outcome},
-    protocol::status::Cursor,
-    schedule::{Schedule, Turn},
-    state::Entry,
-    verdict::RoundCall,
+    model::Check,
+    probing::Prober,
+    protocol::{
+        peer::{Request, Response},
+        status::Cursor,
+    },
+    schedule::Turn,
 };
 
-/// Probes start in small batches, as waking for each one costs more than the probe.
-const LEAST_SLEEP: Duration = Duration::from_millis(20);
 const TURN_LIFE: Duration = Duration::from_secs(1);
-
-struct Prober {
-    node: Arc<Node>,
-    cursor: Cursor,
-    checks: BTreeMap<Key, Entry<Check>>,
-    schedule: Schedule,
-    running: JoinSet<(Key, Finding)>,
-    /// The revisions whose regular probe is under way. A slow one is not joined by another.
-    busy: BTreeSet<(Key, u64)>,
-}
+const BATCH: usize = 2000;
+/// Results that come within this time share a batch.
+const LINGER: Duration = Duration::from_millis(25);
+const REVIEW_EVERY: Duration = Duration::from_millis(250);
+const REPORT_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Node {
     pub(super) async fn run_probes(self: Arc<Self>) -> Infallible {
-        let (mut changes, schedule) = (self.replica.subscribe(), Schedule::new(self.turn()));
-        let (cursor, checks, running, busy) = Default::default();
-        let mut prober = Prober { node: self.clone(), cursor, checks, schedule, running, busy };
+        let (world, mut changes, mut cursor) = (self.world.clone(), self.replica.subscribe(), Cursor::default());
+        let mut prober = Prober::new(
+            Box::new(move |check| world.probe(check)),
+            self.profile.most_probes,
+            self.turn(),
+            self.trays.clone(),
+        );
+        let is_mine = |check: &Check| {
+            !check.disabled && (check.locations.is_empty() || check.locations.contains(&self.profile.location))
+        };
         loop {
-            let now = clock::now();
-            if now - prober.schedule.turn.at >= TURN_LIFE {
+            if clock::now() - prober.schedule.turn.at >= TURN_LIFE {
                 prober.schedule.turn = self.turn();
             }
-            prober.follow_config(now);
-            prober.start_what_is_due(now);
-            let due = prober.schedule.next_due().filter(|_| prober.has_room()).unwrap_or(now + TURN_LIFE * 60);
+            {
+                let (state, touched) = self.replica.follow(&mut cursor);
+                for key in touched.keys(&state, prober.keys()) {
+                    prober.assign(key, state.config.checks.get(key).filter(|check| is_mine(&check.item)));
+                }
+            }
             tokio::select! {
                 biased;
-                Some(Ok((key, finding))) = prober.running.join_next() => prober.finish(key, finding),
+                () = prober.work() => {}
                 _ = changes.changed() => {}
-                () = self.rounds.bell.notified() => {}
-                () = clock::sleep_until(due.max(now + LEAST_SLEEP)) => {}
             }
         }
-    }
-
-    pub(super) fn take_rounds(&self, calls: Vec<RoundCall>) {
-        self.rounds.update(|rounds| rounds.extend(calls.into_iter().map(|call| (call.check, call))));
     }
 
     fn turn(&self) -> Turn {
@@ -72,54 +63,42 @@ impl Node {
         let rank = voters.iter().position(|peer| peer.raft_id == self.me).unwrap_or(0);
         Turn { rank, nodes: voters.len(), master_millis, at: now }
     }
-}
 
-impl Prober {
-    fn follow_config(&mut self, now: Instant) {
-        let (state, touched) = self.node.replica.follow(&mut self.cursor);
-        for key in touched.keys(&state, self.checks.keys().copied()) {
-            let wanted = state.config.checks.get(key).filter(|check| !check.item.disabled);
-            if wanted.map(|check| check.revision) == self.checks.get(&key).map(|check| check.revision) {
+    pub(super) async fn report_findings(self: Arc<Self>) -> Infallible {
+        let findings = &self.trays.findings;
+        loop {
+            let Some(master) = self.master() else {
+                self.consensus.next_change(REVIEW_EVERY).await;
+                continue;
+            };
+            // An empty batch is how a new master's tenure is discovered.
+            let term = self.consensus.view().term;
+            if Some(findings.value.lock())
+                .is_some_and(|findings| findings.waiting() == 0 && findings.tenure == Some(term))
+            {
+                if timeout(REVIEW_EVERY, findings.bell.notified()).await.is_ok() {
+                    sleep(LINGER).await;
+                }
                 continue;
             }
-            self.node.findings.value.lock().forget(key);
-            if let Some(check) = wanted {
-                self.schedule.put(key, check.item.interval.0, now);
-                self.checks.insert(key, check.clone());
-            } else {
-                self.schedule.remove(key);
-                self.checks.remove(&key);
+            let batch = findings.value.lock().take_batch(BATCH);
+            let reports = batch.reports(clock::now());
+            let counted_in = match master == self.me {
+                true => self.count(self.me, reports),
+                false => match self
+                    .until_next_master(self.peers.call(master, Request::Reports(reports), REPORT_PATIENCE))
+                    .await
+                {
+                    Some(Ok(Response::Counted { tenure })) => Some(tenure),
+                    _ => None,
+                },
+            };
+            findings.value.lock().settle(batch, counted_in);
+            match counted_in {
+                None => sleep(LINGER * 4).await,
+                Some(_) if findings.value.lock().waiting() < BATCH => sleep(LINGER).await,
+                Some(_) => tokio::task::yield_now().await,
             }
-        }
-    }
-
-    fn has_room(&self) -> bool {
-        self.running.len() < self.node.profile.most_probes
-    }
-
-    /// Rounds go first: an alert is waiting on them.
-    fn start_what_is_due(&mut self, now: Instant) {
-        while self.has_room() {
-            let call = self.node.rounds.value.lock().pop_first().map(|(_, call)| call);
-            let Some(key) = call.map(|call| call.check).or_else(|| self.schedule.pop_due(now)) else { return };
-            let Some(Entry { item, revision }) = self.checks.get(&key).cloned() else { continue };
-            if !call.map_or_else(|| self.busy.insert((key, revision)), |call| call.revision == revision) {
-                continue;
-            }
-            let (probe, round) = (AssertUnwindSafe(self.node.world.probe(item)), call.map(|call| call.round));
-            self.running.spawn(async move {
-                let outcome = probe.catch_unwind().await.unwrap_or_else(|_| Outcome::abstain("the probe crashed"));
-                (key, Finding { revision, outcome, round, started: now, ended: clock::now() })
-            });
-        }
-    }
-
-    fn finish(&mut self, key: Key, finding: Finding) {
-        if finding.round.is_none() {
-            self.busy.remove(&(key, finding.revision));
-        }
-        if self.checks.get(&key).is_some_and(|check| check.revision == finding.revision) {
-            self.node.findings.update(|findings| findings.add(key, finding));
         }
     }
 }

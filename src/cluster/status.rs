@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use super::Node;
 use crate::{
     clock,
-    members::DiskLevel,
+    members::{DiskLevel, placement},
     model::{Key, Peer, VoteCount, majority_of, redact},
     protocol::{
         peer::{CallError, Request, Response},
@@ -22,32 +22,39 @@ const WATCH_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Node {
     pub async fn cluster_status(&self) -> ClusterStatus {
-        let alerts = self.alert_statuses().await;
-        let (view, roster, live, now) = (self.consensus.view(), self.roster(), self.live(), clock::now());
-        let wall = self.world.wall_clock();
-        let peer = |peer: &Peer| {
-            let heard = self.neighbours.lock().liveness.last(peer.raft_id).map(|contact| contact.heard);
-            PeerStatus {
-                node_id: peer.node_id.clone(),
-                advertise: peer.advertise.clone(),
-                live: live.contains(&peer.raft_id),
-                voter: view.seats.voters.contains(&peer.raft_id),
-                last_seen: if peer.raft_id == self.me {
-                    Some(wall)
-                } else {
-                    heard.and_then(|heard| wall.checked_sub(now - heard).ok())
-                },
-            }
+        let (alerts, probes) = tokio::join!(self.alert_statuses(), self.ask_master(Request::Probes));
+        let probes = if let Some(Response::Probes(probes)) = probes { Some(probes) } else { None };
+        let (view, roster, live, wall) = (self.consensus.view(), self.roster(), self.live(), self.world.wall_clock());
+        let peer = |peer: &Peer| PeerStatus {
+            node_id: peer.node_id.clone(),
+            advertise: peer.advertise.clone(),
+            live: live.contains(&peer.raft_id),
+            voter: view.seats.voters.contains(&peer.raft_id),
+            location: self.location_of(peer.raft_id),
+            last_seen: self.silence_of(peer.raft_id).and_then(|silence| wall.checked_sub(silence).ok()),
         };
+        let mut warnings = [self.member_warnings(), self.placement_warnings()].concat();
         let stalled = |alert: &AlertStatus| {
             Some(format!("alert {} has {} waiting: {}", alert.name, alert.pending, alert.failure.as_ref()?))
         };
+        warnings.extend(alerts.iter().filter_map(stalled));
+        let unmanned = probes.iter().flat_map(|probes| self.unmanned_locations(probes));
+        warnings.extend(
+            unmanned.map(|location| format!("checks name the location {location}, but no live node probes from there")),
+        );
         let (config_version, last_master_change) = {
             let state = self.replica.read();
             (state.config.version, state.master.clone())
         };
+        if !self.has_quorum() && self.can_tell_the_dead() && config_version > 0 {
+            warnings.push(format!(
+                "cluster {} has no quorum, so no alert is sent; bring voters back, or recover it",
+                self.cluster
+            ));
+        }
         ClusterStatus {
             node_id: self.profile.node_id.clone(),
+            cluster_id: Some(self.cluster.to_string()),
             term: view.term,
             master: self.master().and_then(|master| Some(roster.get(master)?.node_id.clone())),
             quorum: self.has_quorum(),
@@ -59,8 +66,16 @@ impl Node {
             config_version,
             last_master_change,
             peers: roster.peers.iter().map(peer).collect(),
-            warnings: self.member_warnings().into_iter().chain(alerts.iter().filter_map(stalled)).collect(),
+            probes: probes.unwrap_or_default(),
+            warnings,
         }
+    }
+
+    fn placement_warnings(&self) -> Vec<String> {
+        let voters = self.candidates().into_iter().chain([self.as_candidate()]);
+        let mut placed: Vec<_> = voters.map(|voter| (voter.node_id, voter.pulse.placement)).collect();
+        placed.sort_by(|(a, _), (b, _)| a.cmp(b));
+        placement::warnings(&placed, self.roster().peers.len())
     }
 
     fn member_warnings(&self) -> Vec<String> {

@@ -77,11 +77,11 @@ impl Node {
             let (roster, retired) = (self.roster(), self.reason_to_retire());
             let saved = self.update_affiliation(|affiliation| {
                 affiliation.admitted |= roster.is_member(self.me);
-                (affiliation.roster, affiliation.retired) = (roster, retired.clone());
+                (affiliation.roster, affiliation.retired) = (roster, retired.as_ref().map(|(why, _)| why.clone()));
             });
             saved.await;
-            if let Some(why) = retired {
-                return Ending::Retired(why);
+            if let Some((why, ending)) = retired {
+                return ending(why);
             }
             let view = self.consensus.view();
             if view.is_caught_up && view.seats.voters.contains(&self.me) && self.master().is_some() {
@@ -118,19 +118,24 @@ impl Node {
         }
     }
 
-    fn reason_to_retire(&self) -> Option<String> {
-        const REMOVED: &str = "it was removed from the cluster";
+    fn reason_to_retire(&self) -> Option<Dismissal> {
+        let removed = || -> Dismissal { ("it was removed from the cluster".into(), Ending::Retired) };
         let (roster, admitted) = (self.roster(), self.affiliation.lock().admitted);
-        let dismissal = |(by, failure): (&RaftId, &CallError)| match failure {
-            CallError::Denied(Denial::Superseded) => {
-                Some(format!("{} has recovered the cluster without it", self.name_of(*by)))
+        let dismissal = |(by, failure): (&RaftId, &CallError)| -> Option<Dismissal> {
+            match failure {
+                CallError::Denied(Denial::Superseded) => {
+                    Some((format!("{} has recovered the cluster without it", self.name_of(*by)), Ending::Superseded))
+                }
+                CallError::Denied(Denial::NotMember { roster_version }) => {
+                    (admitted && *roster_version > roster.version).then(removed)
+                }
+                _ => None,
             }
-            CallError::Denied(Denial::NotMember { roster_version }) if admitted && *roster_version > roster.version => {
-                Some(REMOVED.into())
-            }
-            _ => None,
         };
         let dismissed = self.neighbours.lock().failures.iter().find_map(dismissal);
-        dismissed.or_else(|| (admitted && roster.get(self.me).is_none()).then(|| REMOVED.into()))
+        dismissed.or_else(|| (admitted && roster.get(self.me).is_none()).then(removed))
     }
 }
+
+/// Why, and of which kind.
+type Dismissal = (String, fn(String) -> Ending);

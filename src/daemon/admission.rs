@@ -7,7 +7,10 @@ use tokio::time::{sleep, timeout};
 
 use super::Daemon;
 use crate::{
-    model::{Address, Endpoint, Enrollment, Fingerprint, NodeId, Peer, Period, Token, sha256_label, text::one_line},
+    model::{
+        Address, Endpoint, Enrollment, Fingerprint, Grant, Location, NodeId, Peer, Period, ProbeCredential, Secret,
+        Token, sha256_label, text::one_line,
+    },
     protocol::{
         control::{AddNode, CreateToken},
         handshake::{Ask, Denial, Reply},
@@ -32,9 +35,7 @@ impl Daemon {
         if ttl > LONGEST_TTL {
             return Err(Refusal::invalid(format!("a token may last {LONGEST_TTL} at most")));
         }
-        if name.len() > LONGEST_TOKEN_NAME || one_line(&name) != name {
-            return Err(Refusal::invalid(format!("a token's name is one line of {LONGEST_TOKEN_NAME} bytes at most")));
-        }
+        validate_token_name(&name)?;
         let (node, created_at) = (self.node().await?, Timestamp::now());
         let expires_at = created_at + if ttl.0.is_zero() { USUAL_TTL } else { ttl }.0;
         let (id, secret, created_by) = (random::text::<6>(), random::text::<32>(), self.settings.node_id.clone());
@@ -57,6 +58,18 @@ impl Daemon {
         let endpoints =
             peers.into_iter().map(|Peer { advertise, fingerprint, .. }| Endpoint { advertise, fingerprint }).collect();
         Ok(Token { id, secret: secret.into(), endpoints, expires_at })
+    }
+
+    pub(super) async fn create_probe_credential(
+        &self,
+        name: String,
+        location: Location,
+    ) -> Result<ProbeCredential, Refusal> {
+        validate_token_name(&name)?;
+        let (id, secret) = (random::text::<6>(), Secret::from(random::text::<32>()));
+        let grant = Grant { id: id.clone(), name, location, secret: secret.clone(), created_at: Timestamp::now() };
+        self.node().await?.mutate(Mutation::CreateGrant(grant), None).await?;
+        Ok(ProbeCredential { id, secret })
     }
 
     pub(super) async fn inspect_node(&self, address: &Address) -> Result<(NodeId, Fingerprint), Refusal> {
@@ -127,4 +140,11 @@ pub(super) async fn settles(condition: impl Fn() -> bool) -> bool {
         }
     };
     timeout(SETTLING_PATIENCE, poll).await.is_ok()
+}
+
+fn validate_token_name(name: &str) -> Result<(), Refusal> {
+    let is_valid = name.len() <= LONGEST_TOKEN_NAME && one_line(name) == name;
+    is_valid
+        .then_some(())
+        .ok_or_else(|| Refusal::invalid(format!("a token's name is one line of {LONGEST_TOKEN_NAME} bytes at most")))
 }

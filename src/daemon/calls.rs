@@ -11,7 +11,7 @@ use crate::{
     model::Item,
     protocol::{
         control::{Items, Mutate, Request, TokenStatus, Versioned},
-        status::{ClusterStatus, Status},
+        status::{AlertStatus, ClusterStatus, Status},
     },
     state::{Applied, Catalog, Refusal, State},
     web::Site,
@@ -45,9 +45,12 @@ impl Daemon {
             }
             Request::TestAlert(call) => answer(call, async |call| self.test_alert(&call.reference).await).await,
             Request::CreateToken(call) => answer(call, |call| self.create_token(call)).await,
-            Request::ListTokens(call) => {
-                answer(call, |_| self.read(|state| state.config.enrollments.iter().map(TokenStatus::from).collect()))
-                    .await
+            Request::ListTokens(call) => answer(call, |_| self.read(tokens)).await,
+            Request::CreateProbeCredential(call) => {
+                answer(call, |call| self.create_probe_credential(call.name, call.location)).await
+            }
+            Request::SetZone(call) => {
+                answer(call, async |call| self.node().await.map(|node| node.set_zone(call.zone))).await
             }
             Request::InspectNode(call) => answer(call, async |call| self.inspect_node(&call.address).await).await,
             Request::AddNode(call) => answer(call, |call| self.add_node(call)).await,
@@ -89,6 +92,11 @@ impl Site for Daemon {
         self.member()?.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
     }
 
+    async fn alerts(&self) -> Vec<AlertStatus> {
+        let Ok(node) = self.member() else { return Vec::new() };
+        node.alert_statuses().await
+    }
+
     async fn status(&self) -> Status {
         let checks = async { Some(self.member().ok()?.check_statuses().await) };
         let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
@@ -103,4 +111,8 @@ fn find<T: Item>(catalog: &Catalog<T>, reference: &str, state: &State) -> Result
 
 fn items(State { config, .. }: &State) -> Versioned<Items> {
     Versioned { version: config.version, value: Items { checks: config.checks.items(), alerts: config.alerts.items() } }
+}
+
+fn tokens(state: &State) -> Vec<TokenStatus> {
+    state.config.enrollments.iter().map(TokenStatus::from).chain(state.grants.iter().map(TokenStatus::from)).collect()
 }

@@ -81,8 +81,9 @@ impl Daemon {
             "address",
             moved.as_ref().err().map(|why| format!("the cluster does not know this node as {to} yet: {why}")),
         );
-        if moved.is_ok() {
-            node.note_announced_address(to).await;
+        match moved {
+            Ok(_) => node.note_announced_address(to).await,
+            Err(_) => sleep(CHORES_EVERY * 6).await,
         }
     }
 

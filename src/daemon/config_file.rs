@@ -20,6 +20,7 @@ use crate::{
     document::{Document, Edit, yaml},
     model::{Invalid, invalid, sha256_label},
     random,
+    state::{Diff, Mutation},
     storage::{
         blocking,
         files::{self, FileError},
@@ -49,6 +50,10 @@ struct Mirror<'a> {
     is_held: bool,
     /// The digest of the last edit that was refused, and where it is kept.
     rejected: Option<(String, PathBuf)>,
+    /// The digest of a refused edit that could not be saved aside yet, and the refusal.
+    unsaved: Option<(String, Invalid)>,
+    /// The last edit that was taken, and the version that it started from.
+    taken: Option<(u64, Diff)>,
 }
 
 impl Daemon {
@@ -64,6 +69,8 @@ impl Daemon {
             shown: None,
             is_held: false,
             rejected: None,
+            unsaved: None,
+            taken: None,
         };
         let mut changes = node.replica.subscribe();
         loop {
@@ -87,6 +94,7 @@ impl Mirror<'_> {
         if self.read_at.take_if(|due| *due <= now).is_some() {
             let read = self.read().await;
             self.is_held = read.is_err();
+            self.read_at = self.is_held.then(|| clock::now() + SETTLE);
             self.daemon.notice("cluster.yaml in", read.err().map(|why| format!("{why}; it is left as it is")));
         }
         if self.rejected.take_if(|(_, kept)| !kept.exists()).is_some() {
@@ -131,20 +139,26 @@ impl Mirror<'_> {
         if digest == self.accounted || stamp(&self.path) != self.stamp {
             return Ok(());
         }
-        match self.take_edit(bytes.clone()).await {
+        let outcome = match self.unsaved.take().filter(|(same, _)| *same == digest) {
+            Some((_, why)) => Err(why),
+            None => self.take_edit(bytes.clone()).await,
+        };
+        match outcome {
             Ok(None) => {}
             Ok(Some(version)) => {
                 info!("took an edit of cluster.yaml as version {version}");
                 self.daemon.notice("edit", None);
             }
-            Err(why) => self.reject(&digest, &bytes, &why)?,
+            Err(why) => {
+                self.reject(&digest, &bytes, &why).inspect_err(|_| self.unsaved = Some((digest.clone(), why)))?
+            }
         }
         (self.accounted, self.shown) = (digest, None);
         Ok(())
     }
 
     /// The new version, or `None` if the file says nothing that its own version did not.
-    async fn take_edit(&self, bytes: Vec<u8>) -> Result<Option<u64>, Invalid> {
+    async fn take_edit(&mut self, bytes: Vec<u8>) -> Result<Option<u64>, Invalid> {
         let edit = blocking(move || Edit::parse(&bytes)).await?;
         if edit.version > self.node.replica.read().config.version {
             self.cluster_is_up().await;
@@ -158,10 +172,23 @@ impl Mirror<'_> {
                 invalid!("it names version {version}, which is too old to merge; make the change in the present file")
             }
         })?;
-        let (mutation, edit) = blocking(move || (edit.mutation(&base, random::uuid), edit)).await;
-        let Some(mutation) = mutation? else { return Ok(None) };
+        let (diff, edit) = blocking(move || (edit.diff(&base, random::uuid), edit)).await;
+        let diff = diff?;
+        // Compared with its version, a second save from the same editor does not show what it takes back.
+        if self.taken.as_ref().is_some_and(|(base, earlier)| *base == version && !diff.includes(earlier)) {
+            return Err(invalid!(
+                "an earlier edit of version {version} has been taken; reload the file, and make the change again"
+            ));
+        }
+        if diff.is_empty() {
+            return Ok(None);
+        }
         self.cluster_is_up().await;
-        self.node.mutate(mutation, None).await.map(Some).map_err(|refusal| edit.explain(&refusal))
+        let applied =
+            self.node.mutate(Mutation::ReplaceConfig { base_version: version, diff: diff.clone() }, None).await;
+        let new_version = applied.map_err(|refusal| edit.explain(&refusal))?;
+        self.taken = Some((version, diff));
+        Ok(Some(new_version))
     }
 
     async fn cluster_is_up(&self) {

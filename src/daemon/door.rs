@@ -1,5 +1,7 @@
 //! The daemon as callers on the peer port meet it.
 
+use std::net::IpAddr;
+
 use super::{
     Daemon,
     life::{Invitation, Life},
@@ -8,9 +10,10 @@ use crate::{
     clock,
     cluster::Node,
     identity::certifies,
-    model::{Address, Fingerprint, Peer, RaftId, Roster, Secret, sha256_label},
+    model::{Address, Fingerprint, Grant, Location, Peer, RaftId, Roster, Secret, sha256_label},
     protocol::{
         handshake::{Ask, Claim, Denial, Reply},
+        outpost::{Briefing, Visit},
         peer::{Request, Response},
     },
     state::{Mutation, Refusal},
@@ -20,16 +23,11 @@ use crate::{
 impl Door for Daemon {
     fn recognise(&self, claim: &Claim, key: &Fingerprint) -> Result<(), Denial> {
         let life = self.life.borrow().clone();
-        let recognised = match life {
+        match life {
             Life::Member(node) => node.recognise(claim, key),
             Life::Empty { .. } => Err(Denial::NotThatNode),
             Life::Starting | Life::Retired(_) => Err(Denial::Inactive),
-        };
-        // A node that lost its store but not its keys is still dialled as the member that it was.
-        if matches!(recognised, Err(Denial::NotThatNode | Denial::OtherCluster)) {
-            self.take_hint(claim.advertise.clone());
         }
-        recognised
     }
 
     fn cluster_secret(&self) -> Result<Secret, Denial> {
@@ -45,8 +43,17 @@ impl Door for Daemon {
         secret.ok_or(Denial::WrongSecret)
     }
 
-    fn beckoned(&self, advertise: Address) {
-        self.take_hint(advertise);
+    fn grant(&self, id: &str) -> Result<Grant, Denial> {
+        let node = self.member().ok().filter(|node| node.replica.read().config.version > 0).ok_or(Denial::Inactive)?;
+        node.grant(id).ok_or(Denial::WrongCredential)
+    }
+
+    async fn answer_visit(&self, location: Location, visit: Visit) -> Result<Briefing, Refusal> {
+        self.member().map_err(Refusal::unavailable)?.host_visit(location, visit).await
+    }
+
+    fn take_hint(&self, from: IpAddr, advertise: Address) {
+        self.hints.lock().take(from, advertise, clock::now());
     }
 
     async fn answer_member(&self, from: RaftId, request: Request) -> Response {
@@ -65,7 +72,7 @@ impl Door for Daemon {
             }
             (Ask::WhoAreYou, Life::Retired(_)) => Ok(Reply::Idle { node_id }),
             (Ask::Pledge { founder, advertise }, Life::Empty { may_found: true, .. }) => {
-                self.take_hint(advertise);
+                self.take_hint(guest.from, advertise);
                 let is_given = self.pledge.lock().give(founder, clock::now());
                 is_given.then_some(Reply::Agreed).ok_or_else(|| Refusal::unavailable("it backs another founder"))
             }
@@ -77,6 +84,7 @@ impl Door for Daemon {
                 self.invitation.send_replace(Some(Invitation { to: advertise, secret }));
                 Ok(Reply::Agreed)
             }
+            (Ask::Roster, Life::Member(node)) => Ok(welcome(&node)),
             (Ask::Join(joiner), Life::Member(node)) => admit(&node, Mutation::AddPeer(checked(joiner, &guest)?)).await,
             (Ask::Enroll { id, secret, joiner }, Life::Member(node)) => {
                 let (joiner, secret_hash) = (checked(joiner, &guest)?, sha256_label(secret.expose().as_bytes()));
@@ -103,6 +111,9 @@ fn checked(joiner: Peer, guest: &Guest) -> Result<Peer, Refusal> {
 }
 
 async fn admit(node: &Node, mutation: Mutation) -> Result<Reply, Refusal> {
-    node.mutate(mutation, None).await?;
-    Ok(Reply::Welcome { cluster: node.cluster, roster: Roster::clone(&node.roster()) })
+    node.mutate(mutation, None).await.map(|_| welcome(node))
+}
+
+fn welcome(node: &Node) -> Reply {
+    Reply::Welcome { cluster: node.cluster, roster: Roster::clone(&node.roster()) }
 }

@@ -16,7 +16,6 @@ use crate::{
     protocol::handshake::{Ask, Reply},
     raft::Genesis,
     random,
-    settings::Join,
     state::{Command, Mutation, MutationRequest, Proposal, State},
     storage::{Store, files},
     transport::Credential,
@@ -32,8 +31,8 @@ impl Daemon {
     ) -> Result<(), String> {
         let settings = &self.settings;
         let (Some(join), Some(secret)) = (&settings.join, secret) else { return Ok(()) };
-        let expect = match join {
-            Join::List(listed) => {
+        let expect = match join.listed.as_slice() {
+            listed @ [_, ..] => {
                 // A list may leave out the node that reads it.
                 answers.push((
                     settings.advertise.clone(),

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 use jiff::Timestamp;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::{
     cluster::World,
     members::DiskLevel,
     model::{Alert, Check, Outcome},
-    net::Dns,
+    net::{Dns, most_probes},
     notify::{Letter, Notifier},
     outbox::SendFailure,
     probe::probe,
@@ -29,16 +28,8 @@ pub struct Host {
 
 impl Host {
     pub fn new(dir: DataDir, dns: Dns) -> Result<Self> {
-        // A probe holds two descriptors at times, and half of them are left for peers, alerts and the store.
-        let most_probes = (raise_descriptor_limit() / 4).clamp(16, 8192) as usize;
-        Ok(Self { dir, notifier: Notifier::new(dns.clone())?, dns, most_probes })
+        Ok(Self { dir, notifier: Notifier::new(dns.clone())?, dns, most_probes: most_probes() })
     }
-}
-
-fn raise_descriptor_limit() -> u64 {
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 impl World for Host {

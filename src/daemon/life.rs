@@ -80,6 +80,10 @@ impl Daemon {
                 Some(Departure::Ended(Ending::Stuck(why))) => {
                     warn!("restarting this node's part in the cluster: {why}")
                 }
+                Some(Departure::Ended(Ending::Superseded(why))) => {
+                    warn!("this node takes no further part in its cluster: {why}");
+                    may_rejoin = self.settings.join.is_some();
+                }
                 Some(Departure::Ended(Ending::Retired(why))) => warn!("this node takes no further part: {why}"),
                 Some(Departure::Invited(invited)) => (store, invitation) = (self.start_afresh()?, Some(invited)),
                 None => store = self.start_afresh()?,
@@ -107,6 +111,8 @@ impl Daemon {
         let profile = Profile {
             node_id: settings.node_id.clone(),
             priority: settings.priority,
+            location: settings.location.clone().unwrap_or_default(),
+            placement: settings.placement.clone(),
             cooldown: settings.master_cooldown,
             tuning: Tuning { heartbeat: settings.raft_heartbeat, snapshot_every: settings.snapshot_every },
             most_probes: self.host.most_probes,
@@ -126,6 +132,7 @@ impl Daemon {
             () = stopped => Departure::Stop,
             invitation = self.find_better_cluster(&node) => Departure::Invited(invitation),
             never = self.do_chores(&node, store) => match never {},
+            never = self.search_for_peers(&node) => match never {},
             never = self.mirror_config(&node) => match never {},
         };
         *may_rejoin &= !node.is_ready();

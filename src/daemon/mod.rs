@@ -6,25 +6,24 @@ mod chores;
 mod config_file;
 mod door;
 mod founding;
+mod hints;
 mod host;
 mod life;
 mod rotation;
+mod searching;
 mod seeking;
 mod trials;
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    net::SocketAddr,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use parking_lot::Mutex;
-use tokio::{net::TcpListener, sync::watch};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::{
+    hints::Hints,
     host::Host,
     life::{Invitation, Life},
 };
@@ -32,8 +31,9 @@ use crate::{
     control::ControlSocket,
     home::{self, Setup},
     members::founding::Pledge,
-    model::{Address, Secret, text::root_cause},
-    settings::{DataDir, HttpAddr, Layer, Settings, socket_path, variable},
+    model::Secret,
+    net::listen,
+    settings::{DataDir, HttpAddr, Settings, socket_path, variable},
     storage::files,
     transport::{self, Dialer},
     web,
@@ -49,8 +49,7 @@ struct Daemon {
     dialer: Dialer,
     host: Arc<Host>,
     life: watch::Sender<Life>,
-    /// Where others say that a cluster is. Nothing there is believed without the secret.
-    hints: Mutex<VecDeque<Address>>,
+    hints: Mutex<Hints>,
     pledge: Mutex<Pledge>,
     invitation: watch::Sender<Option<Invitation>>,
     /// The version of the configuration that `cluster.yaml` shows.
@@ -61,20 +60,23 @@ struct Daemon {
 }
 
 /// Runs until `stop`. `on_listening` is started once the control socket is open.
-pub async fn serve(flags: Layer, stop: CancellationToken, on_listening: impl FnOnce(&DataDir)) -> Result<()> {
-    let dir = DataDir::from_environment();
-    let mut setup = Setup::read(&dir, flags)?;
+pub async fn serve(
+    dir: DataDir,
+    mut setup: Setup,
+    stop: CancellationToken,
+    on_listening: impl FnOnce(&DataDir),
+) -> Result<()> {
     if setup.settings.join.is_some() && setup.settings.cluster_secret.is_none() {
         bail!("joining needs the cluster secret; set QUPTIME_CLUSTER_SECRET to what `qu cluster secret show` prints");
     }
     let _lock = dir.lock()?;
-    let peer_port = bind(setup.settings.bind, "choose another with --port or QUPTIME_BIND_PORT").await?;
+    let peer_port = listen(setup.settings.bind, "choose another with --port or QUPTIME_BIND_PORT").await?;
     let http_way_out = "set QUPTIME_HTTP_ADDR to another address, or to off";
     let http_port = match setup.settings.http_addr {
         Some(HttpAddr::Off) => Ok(None),
-        Some(HttpAddr::On(address)) => Ok(Some(bind(address, http_way_out).await?)),
+        Some(HttpAddr::On(address)) => Ok(Some(listen(address, http_way_out).await?)),
         // Several nodes may share a host, and a port that nobody asked for must not stop one.
-        None => bind(DEFAULT_HTTP, http_way_out).await.map(Some),
+        None => listen(DEFAULT_HTTP, http_way_out).await.map(Some),
     };
     let control = ControlSocket::bind(&socket_path())?;
 
@@ -82,6 +84,7 @@ pub async fn serve(flags: Layer, stop: CancellationToken, on_listening: impl FnO
     if setup.is_new {
         setup.initialise(&dir)?;
     }
+    home::recover::obey_order(&dir, &setup.settings).await?;
     let daemon = Arc::new(Daemon::new(setup.settings, dir)?);
     let Settings { node_id, bind, advertise, .. } = &daemon.settings;
     info!("node {node_id} listens on {bind} as {advertise}, with its data in {}", daemon.dir.path().display());
@@ -89,7 +92,7 @@ pub async fn serve(flags: Layer, stop: CancellationToken, on_listening: impl FnO
 
     let http = async {
         match http_port.inspect_err(|why| daemon.notice("http", Some(format!("there is no HTTP view: {why}")))) {
-            Ok(Some(listener)) => web::serve(listener, daemon.clone()).await,
+            Ok(Some(listener)) => web::serve(listener, daemon.clone(), daemon.settings.http_token.clone()).await,
             _ => std::future::pending().await,
         }
     };
@@ -102,17 +105,12 @@ pub async fn serve(flags: Layer, stop: CancellationToken, on_listening: impl FnO
     }
 }
 
-async fn bind(address: SocketAddr, way_out: &str) -> Result<TcpListener> {
-    let failed = |error| anyhow!("cannot listen on {address}: {}; {way_out}", root_cause(&error).to_lowercase());
-    TcpListener::bind(address).await.map_err(failed)
-}
-
 impl Daemon {
     fn new(settings: Settings, dir: DataDir) -> Result<Self> {
         let dialer = home::dialer(&settings, home::identity(&dir, &settings.node_id)?);
         Ok(Self {
             has_shared_secret: variable::<Secret>("QUPTIME_CLUSTER_SECRET")?.is_some(),
-            host: Arc::new(Host::new(dir.clone(), dialer.dns.clone())?),
+            host: Arc::new(Host::new(dir.clone(), dialer.dns.denying(settings.deny_ranges.clone()))?),
             life: watch::Sender::new(Life::Starting),
             settings,
             dir,

@@ -15,9 +15,9 @@ use crate::{
     clock,
     cluster::Node,
     members::founding::Answer,
-    model::{Address, ClusterId, Host, Roster, Secret, text::list},
+    model::{Address, ClusterId, Roster, Secret, text::list},
+    net::Found,
     protocol::handshake::{Ask, Reply},
-    settings::Join,
     storage::{AFFILIATION, Affiliation, Store},
     transport::Credential,
 };
@@ -25,8 +25,6 @@ use crate::{
 const ROUND_EVERY: Duration = Duration::from_millis(400);
 /// Members call a peer each second, so by then a living cluster that counts on this node has been heard from.
 const LISTEN_FIRST: Duration = Duration::from_millis(2500);
-const MOST_HINTS: usize = 16;
-const MOST_ADDRESSES: usize = 64;
 
 /// What one round of asking found.
 struct Survey {
@@ -85,7 +83,7 @@ impl Daemon {
                 let Some(secret) = secret else { continue };
                 // Of two such clusters, only one may give way.
                 let members = self.survey(Some(&secret), &[]).await.members;
-                let is_calling = |address: &Address| self.hints.lock().contains(address);
+                let is_calling = |address: &Address| self.hints.lock().fresh(clock::now()).contains(address);
                 let better = members
                     .into_iter()
                     .find(|(at, cluster)| *cluster < node.cluster || *cluster != node.cluster && is_calling(at));
@@ -100,27 +98,19 @@ impl Daemon {
         }
     }
 
-    pub(super) fn take_hint(&self, address: Address) {
-        let mut hints = self.hints.lock();
-        if !hints.contains(&address) {
-            hints.push_front(address);
-            hints.truncate(MOST_HINTS);
-        }
-    }
-
     async fn survey(&self, secret: Option<&Secret>, known_members: &[Address]) -> Survey {
         let Some(secret) = secret else { return Survey { members: Vec::new(), founders: Ok(Vec::new()) } };
-        let fixed = self.fixed_set().await;
+        let Found { fixed, others } = self.settings.join.clone().unwrap_or_default().resolve(&self.dialer.dns).await;
         let mut addresses = fixed.clone().unwrap_or_default();
-        let (fixed_count, hints) = (addresses.len(), self.hints.lock().clone());
-        for extra in known_members.iter().chain(&hints) {
+        let (fixed_count, hints) = (addresses.len(), self.hints.lock().fresh(clock::now()));
+        for extra in known_members.iter().chain(&others).chain(&hints) {
             if !addresses.contains(extra) {
                 addresses.push(extra.clone());
             }
         }
         let asked =
             addresses.iter().map(|address| self.dialer.ask(address, Credential::Secret(secret, None), &Ask::WhoAreYou));
-        let (mut members, mut founders) = (Vec::new(), Vec::new());
+        let (mut members, mut founders, mut caller) = (Vec::new(), Vec::new(), None);
         for (at, (address, answer)) in addresses.iter().zip(join_all(asked).await).enumerate() {
             let answer = match answer.map(|(reply, _)| reply) {
                 Ok(Ok(Reply::IAm { cluster: Some(cluster), .. })) => {
@@ -134,27 +124,13 @@ impl Daemon {
             };
             if at < fixed_count {
                 founders.push((address.clone(), answer));
-            } else {
-                self.hints.lock().retain(|hint| hint != address);
+            } else if let Answer::Silent(why) = answer
+                && hints.contains(address)
+            {
+                caller = Some(format!("a node at {address} takes this one for a member, and cannot be asked: {why}"));
             }
         }
-        Survey { members, founders: fixed.map(|_| founders) }
-    }
-
-    async fn fixed_set(&self) -> Result<Vec<Address>, String> {
-        let found = match &self.settings.join {
-            None => Ok(Vec::new()),
-            Some(Join::List(addresses)) => Ok(addresses.clone()),
-            Some(Join::Srv(name)) => self.dialer.dns.services(name).await,
-            Some(Join::Dns(Address { host, port })) => {
-                let found = self.dialer.dns.addresses(host).await;
-                found.map(|ips| ips.into_iter().map(|ip| Address { host: Host::Ip(ip), port: *port }).collect())
-            }
-        };
-        let mut addresses = found.map_err(|why| why.detail)?;
-        addresses.sort();
-        addresses.truncate(MOST_ADDRESSES);
-        Ok(addresses)
+        Survey { members, founders: caller.map_or(fixed.map(|_| founders), Err) }
     }
 
     /// Any member will do, as it forwards the request to the master.

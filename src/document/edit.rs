@@ -9,7 +9,7 @@ use serde_saphyr::Spanned;
 use super::{ListedPeer, yaml};
 use crate::{
     model::{Address, Alert, Check, Enrollment, Invalid, Item, NodeId, Roster, invalid},
-    state::{Backup, Catalog, Change, Config, Diff, Mutation, PeerChange, Refusal},
+    state::{Backup, Catalog, Change, Config, Diff, PeerChange, Refusal},
 };
 
 #[derive(Deserialize)]
@@ -50,7 +50,7 @@ impl Edit {
     }
 
     /// What the person changed in `base`, which is the configuration at [`Edit::version`].
-    pub fn mutation(&self, base: &Config, mut new_id: impl FnMut() -> String) -> Result<Option<Mutation>, Invalid> {
+    pub fn diff(&self, base: &Config, mut new_id: impl FnMut() -> String) -> Result<Diff, Invalid> {
         if self.enrollments.as_ref().is_some_and(|enrollments| *enrollments != *base.enrollments) {
             return Err(invalid!("`pending_enrollments` cannot be edited; use `qu enroll`"));
         }
@@ -59,10 +59,8 @@ impl Edit {
             alerts: Change::between(&base.alerts.items(), &identified(&base.alerts, &self.alerts, &mut new_id)?),
             peers: self.peer_changes(&base.roster)?,
         };
-        let is_change = !diff.is_empty();
-        let mutation = Mutation::ReplaceConfig { base_version: self.version, diff };
-        mutation.validate().map_err(|refusal| self.explain(&refusal))?;
-        Ok(is_change.then_some(mutation))
+        diff.validate().map_err(|refusal| self.explain(&refusal))?;
+        Ok(diff)
     }
 
     /// The refusal, with the line of what it is about.

@@ -23,11 +23,8 @@ fn sample() -> (Config, String) {
 }
 
 fn read(config: &Config, bytes: &[u8]) -> Result<Option<Diff>, String> {
-    match Edit::parse(bytes).and_then(|edit| edit.mutation(config, || "new-id".into())) {
-        Ok(Some(Mutation::ReplaceConfig { diff, .. })) => Ok(Some(diff)),
-        Ok(_) => Ok(None),
-        Err(why) => Err(why.0),
-    }
+    let diff = Edit::parse(bytes).and_then(|edit| edit.diff(config, || "new-id".into()));
+    diff.map(|diff| Some(diff).filter(|diff| !diff.is_empty())).map_err(|why| why.0)
 }
 
 #[test]

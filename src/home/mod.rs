@@ -13,7 +13,7 @@ use crate::{
     model::{NodeId, RaftId, Secret},
     net::Dns,
     random,
-    settings::{DataDir, Layer, Settings},
+    settings::{DataDir, Layer, Role, Settings},
     state::State,
     storage::{Store, StoreError, files},
     transport::{Dialer, Tls},
@@ -41,8 +41,11 @@ impl Setup {
     pub fn read(dir: &DataDir, flags: Layer) -> Result<Self> {
         let file = Layer::read(&dir.node_file())?;
         let is_new = file.is_none();
-        let weakest = file.unwrap_or_else(|| Layer { node_id: random::uuid().parse().ok(), ..Layer::default() });
-        let layer = flags.over(Layer::from_environment()?).over(weakest);
+        let mut layer = flags.over(Layer::from_environment()?).over(file.unwrap_or_default());
+        // A probe node keeps nothing, so its host's name is the only one that lasts.
+        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let made_up = if layer.role == Some(Role::Probe) { Some(host_name()) } else { is_new.then(random::uuid) };
+        layer.node_id = layer.node_id.or(made_up.and_then(|id| id.parse().ok()));
         Ok(Self { has_own_address: layer.advertise.is_some(), settings: Settings::from_layer(layer)?, is_new })
     }
 

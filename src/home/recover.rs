@@ -5,17 +5,19 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use futures_util::future::join_all;
 use jiff::Timestamp;
+use tracing::{info, warn};
 
-use super::{Setup, dialer, identity, open_store};
+use super::{dialer, identity, open_store};
 use crate::{
-    model::{ClusterId, NodeId, Peer, RaftId, majority_of, text::list},
+    members::steps::has_quorum,
+    model::{ClusterId, NodeId, Peer, RaftId, text::list},
     protocol::{
         handshake::Denial,
         peer::{CallError, Request},
     },
-    raft::{Genesis, salvage},
+    raft::{Genesis, Salvage, salvage},
     random,
-    settings::{DataDir, DirLock},
+    settings::{DataDir, RecoveryOrder, Settings},
     storage::{AFFILIATION, Store, files},
     transport::{Network, Pool},
 };
@@ -27,46 +29,62 @@ pub struct Recovery {
     pub dropped: Vec<NodeId>,
     pub genesis: Genesis,
     dir: DataDir,
-    _lock: DirLock,
 }
 
-pub async fn prepare(dir: &DataDir) -> Result<Recovery> {
-    let settings = Setup::read_existing(dir)?.settings;
-    let lock = dir.lock().context("recovery needs the node stopped")?;
+/// Carries out `QUPTIME_RECOVER` if it names this node and its cluster. A refusal does not stop the node from starting.
+pub async fn obey_order(dir: &DataDir, settings: &Settings) -> Result<()> {
+    let is_for_this_node = |order: &&RecoveryOrder| order.survivor == settings.node_id && dir.store().exists();
+    let Some(RecoveryOrder { lost, .. }) = settings.recover.as_ref().filter(is_for_this_node) else { return Ok(()) };
+    if open_store(dir)?.read(|tables| tables.get(AFFILIATION))?.is_none_or(|affiliation| affiliation.cluster != *lost) {
+        info!("QUPTIME_RECOVER has no effect, as this node is not in cluster {lost}; it can be unset");
+        return Ok(());
+    }
+    match prepare(dir, settings.clone()).await {
+        Ok(recovery) => {
+            let kept = recovery.carry_out()?;
+            warn!(
+                "recovered cluster {lost} as {}; the old store is kept as {}",
+                recovery.genesis.cluster,
+                kept.display()
+            );
+        }
+        Err(why) => warn!("QUPTIME_RECOVER was not obeyed: {why:#}"),
+    }
+    Ok(())
+}
+
+/// The caller holds the directory's lock.
+pub async fn prepare(dir: &DataDir, settings: Settings) -> Result<Recovery> {
     let (identity, store) = (identity(dir, &settings.node_id)?, open_store(dir)?);
     let found = store.read(|tables| Ok(tables.get(AFFILIATION)?.zip(salvage(tables)?)))?;
-    let (old, (mut state, term)) =
+    let (old, Salvage { mut state, term, members }) =
         found.context("this node never received the cluster's state; recover from another")?;
 
     let others: Vec<&Peer> = old.roster.peers.iter().filter(|peer| peer.raft_id != store.raft_id()).collect();
     let pool = Pool::new(dialer(&settings, identity.clone()), old.cluster, store.raft_id(), settings.advertise.clone());
     let answers = join_all(others.iter().map(|peer| pool.call(peer, Request::DeliveryFailures, PATIENCE))).await;
     let mut alive = Vec::new();
-    for (Peer { node_id, .. }, answer) in others.iter().zip(answers) {
+    for (peer @ Peer { node_id, .. }, answer) in others.iter().zip(answers) {
         match answer {
             Err(CallError::Denied(Denial::Superseded)) => {
                 bail!("{node_id} has recovered the cluster already; join it instead")
             }
-            Ok(_) | Err(CallError::Denied(Denial::NotMember { .. })) => alive.push(node_id),
+            Ok(_) | Err(CallError::Denied(Denial::NotMember { .. })) => alive.push(peer),
             Err(_) => {}
         }
     }
-    if !others.is_empty() && alive.len() + 1 >= majority_of(others.len() + 1) {
+    let is_alive = |id| id == store.raft_id() || alive.iter().any(|peer| peer.raft_id == id);
+    if !alive.is_empty() && members.voters.into_iter().all(|voters| has_quorum(voters, is_alive)) {
         bail!(
             "the majority is not lost: {} still answered; start this node, and `qu node remove` the dead",
-            list(alive)
+            list(alive.iter().map(|peer| &peer.node_id))
         );
     }
 
     let founder = identity.as_peer(settings.node_id, RaftId(random::number()), settings.advertise);
     state.recover(founder.clone(), old.cluster, Timestamp::now());
     let genesis = Genesis { cluster: ClusterId(random::number()), founder, state, term };
-    Ok(Recovery {
-        dropped: others.iter().map(|peer| peer.node_id.clone()).collect(),
-        genesis,
-        dir: dir.clone(),
-        _lock: lock,
-    })
+    Ok(Recovery { dropped: others.iter().map(|peer| peer.node_id.clone()).collect(), genesis, dir: dir.clone() })
 }
 
 impl Recovery {

@@ -8,7 +8,8 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::model::RaftId;
+use super::placement::Placement;
+use crate::model::{Location, RaftId};
 
 pub const HEARTBEAT_EVERY: Duration = Duration::from_secs(1);
 pub const DEAD_AFTER: Duration = Duration::from_secs(4);
@@ -43,6 +44,8 @@ pub struct Pulse {
     /// Drawn at each start, which gives away even a restart that missed no heartbeat.
     pub boot: u64,
     pub priority: i32,
+    pub location: Location,
+    pub placement: Placement,
     pub reaches_majority: bool,
     pub stopping: bool,
     pub disk: DiskLevel,

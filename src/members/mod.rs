@@ -3,6 +3,8 @@
 pub mod founding;
 mod liveness;
 pub mod mastership;
+pub mod outposts;
+pub mod placement;
 pub mod steps;
 
 pub use liveness::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse};

@@ -77,6 +77,9 @@ pub struct Alert {
     pub subject_template: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub body_template: String,
+    /// The Kubernetes namespaces that it serves besides its own.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub namespaces: Vec<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub managed_by: Option<Manager>,
 }
@@ -139,9 +142,15 @@ impl Alert {
         Ok(Smtp { server, security, login, from: mailbox("sender", &self.smtp_from)?, to })
     }
 
-    /// Whether this alert is attached to `check` unasked. One from Kubernetes stays inside its namespace.
+    /// Whether `check` may report to this alert. Namespaces are kept apart, unless the alert is shared with one.
+    pub fn serves(&self, check: &Check) -> bool {
+        let both = self.resource().zip(check.resource());
+        both.is_none_or(|((own, _), (its, _))| own == its || self.namespaces.iter().any(|served| served == its))
+    }
+
+    /// Whether it is attached unasked. One from Kubernetes leaves checks that were made by hand alone.
     pub fn is_default_for(&self, check: &Check) -> bool {
-        self.default && self.resource().is_none_or(|(own, _)| check.resource().is_some_and(|(its, _)| its == own))
+        self.default && (self.resource().is_none() || check.resource().is_some())
     }
 
     pub fn answers_to(&self, reference: &str) -> bool {

@@ -4,13 +4,18 @@ use std::{fmt, net::SocketAddr, ops::RangeInclusive, str::FromStr, time::Duratio
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Invalid, Item, Manager, Period, Target, invalid, is_default, serde_as_text, validate_name};
+use super::{
+    Address, DownWhen, Invalid, Item, Location, Manager, Period, Target, invalid, is_default, serde_as_text,
+    validate_name,
+};
 
 const INTERVALS: RangeInclusive<Period> = Period(Duration::from_millis(100))..=Period::seconds(7 * 24 * 3600);
 const TIMEOUTS: RangeInclusive<Period> = Period(Duration::from_millis(1))..=Period::seconds(300);
 const LONGEST_BODY_MATCH: usize = 4096;
 const MOST_ALERTS: usize = 32;
 const MOST_RESOLVERS: usize = 8;
+const MOST_LOCATIONS: usize = 16;
+const GRACE_PERIODS: RangeInclusive<Period> = Period::seconds(0)..=Period::seconds(7 * 24 * 3600);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CheckKind {
@@ -69,6 +74,14 @@ pub struct Check {
     pub disabled: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub resolvers: Vec<String>,
+    /// Empty for all voters.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub locations: Vec<Location>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub down_when: DownWhen,
+    /// For this long after it is added or enabled, a check that has not yet been up cannot be down.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub grace_period: Period,
     #[serde(default, skip_serializing_if = "is_default")]
     pub managed_by: Option<Manager>,
 }
@@ -88,6 +101,9 @@ impl Check {
             suppress_alert_ids: Vec::new(),
             disabled: false,
             resolvers: Vec::new(),
+            locations: Vec::new(),
+            down_when: DownWhen::default(),
+            grace_period: Period::default(),
             managed_by: None,
         }
     }
@@ -110,6 +126,19 @@ impl Check {
 
     pub fn expected_status(&self) -> u16 {
         if self.expect_status == 0 { 200 } else { self.expect_status }
+    }
+
+    /// Only what it takes to run the probe.
+    pub fn bare(&self) -> Self {
+        let Self { kind, target, interval, timeout, expect_status, body_match, resolvers, .. } = self.clone();
+        Self {
+            interval,
+            timeout,
+            expect_status,
+            body_match,
+            resolvers,
+            ..Self::new(String::new(), String::new(), kind, target)
+        }
     }
 
     /// How long a result counts.
@@ -151,7 +180,11 @@ impl Item for Check {
         validate_name("check name", &self.name)?;
         self.parsed_target()?;
         self.parsed_resolvers()?;
-        for (field, value, range) in [("interval", self.interval, INTERVALS), ("timeout", self.timeout, TIMEOUTS)] {
+        for (field, value, range) in [
+            ("interval", self.interval, INTERVALS),
+            ("timeout", self.timeout, TIMEOUTS),
+            ("grace period", self.grace_period, GRACE_PERIODS),
+        ] {
             if !range.contains(&value) {
                 return Err(invalid!("{field} {value} is out of range; use {} to {}", range.start(), range.end()));
             }
@@ -167,10 +200,16 @@ impl Item for Check {
             ("alerts", self.alert_ids.len(), MOST_ALERTS),
             ("suppressed alerts", self.suppress_alert_ids.len(), MOST_ALERTS),
             ("resolvers", self.resolvers.len(), MOST_RESOLVERS),
+            ("locations", self.locations.len(), MOST_LOCATIONS),
         ] {
             if count > limit {
                 return Err(invalid!("the check has {count} {what}; the limit is {limit}"));
             }
+        }
+        if let Some(twice) =
+            self.locations.iter().find(|one| self.locations.iter().filter(|other| one == other).count() > 1)
+        {
+            return Err(invalid!("the location {twice} is named twice"));
         }
         self.alert_ids.iter().chain(&self.suppress_alert_ids).try_for_each(|alert| validate_name("alert name", alert))
     }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{NodeId, text};
+use super::{Location, NodeId, text};
 
 const LONGEST_DETAIL: usize = 300;
 
@@ -24,6 +24,15 @@ impl Outcome {
 
     pub fn abstain(detail: impl fmt::Display) -> Self {
         Self::Abstain(tame(detail))
+    }
+
+    /// For one that came from a node which is not trusted to have done this.
+    pub fn tamed(&self) -> Self {
+        match self {
+            Self::Pass => Self::Pass,
+            Self::Fail(detail) => Self::fail(detail),
+            Self::Abstain(detail) => Self::abstain(detail),
+        }
     }
 
     /// The state that this result speaks for.
@@ -70,6 +79,9 @@ impl fmt::Display for Health {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vote {
     pub node: NodeId,
+    /// Set if the check names locations.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub location: Option<Location>,
     pub outcome: Outcome,
 }
 
@@ -88,7 +100,10 @@ impl VoteCount {
         let with = |health| votes.iter().filter(move |vote| vote.outcome.health() == health);
         let ok = with(Health::Up).count();
         let explained = with(Health::Down).chain(with(Health::Unknown)).next();
-        let detail = explained.map(|vote| vote.outcome.detail().to_owned()).unwrap_or_default();
+        let detail = explained.map_or_else(String::new, |Vote { location, outcome, .. }| match location {
+            Some(location) => format!("from {location}: {}", outcome.detail()),
+            None => outcome.detail().to_owned(),
+        });
         Self { ok, total: ok + with(Health::Down).count(), detail }
     }
 }

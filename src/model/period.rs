@@ -17,7 +17,7 @@ const UNITS: [(&str, u128); 8] = [
 ];
 
 /// A length of time such as `45s` or `1h30m`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Period(pub Duration);
 serde_as_text!(Period);
 

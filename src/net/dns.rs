@@ -20,7 +20,7 @@ use tokio::net::TcpStream;
 use super::{NetError, connect};
 use crate::{
     clock,
-    model::{Address, Host},
+    model::{Address, Host, Ranges},
 };
 
 /// A resolver is rebuilt this often, which picks up changes to `resolv.conf` and `hosts`.
@@ -33,17 +33,48 @@ type Resolvers = HashMap<Vec<SocketAddr>, (std::time::Instant, TokioResolver)>;
 pub struct Dns {
     /// Empty for the system's.
     servers: Vec<SocketAddr>,
+    denied: Ranges,
     resolvers: Arc<Mutex<Resolvers>>,
 }
 
 impl Dns {
     /// One that asks `servers` instead, unless there are none.
     pub fn asking(&self, servers: Vec<SocketAddr>) -> Self {
-        if servers.is_empty() { self.clone() } else { Self { servers, resolvers: self.resolvers.clone() } }
+        if servers.is_empty() { self.clone() } else { Self { servers, ..self.clone() } }
+    }
+
+    /// One that never yields an address in `denied`. Everything that dials for a user gets its addresses here.
+    pub fn denying(&self, denied: Ranges) -> Self {
+        Self { denied, ..self.clone() }
+    }
+
+    pub async fn addresses(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
+        self.permitted(self.look_up(host).await?)
+    }
+
+    /// Fails if nothing is left.
+    pub fn permitted(&self, mut addresses: Vec<IpAddr>) -> Result<Vec<IpAddr>, NetError> {
+        let denial = addresses.iter().find_map(|ip| Some((*ip, self.denied.covering(*ip)?)));
+        addresses.retain(|ip| self.denied.covering(*ip).is_none());
+        match denial.filter(|_| addresses.is_empty()) {
+            Some((ip, range)) => {
+                Err(NetError::remote(format_args!("{ip} is in {range}, which qu is set not to reach")))
+            }
+            None => Ok(addresses),
+        }
+    }
+
+    /// For a host that a proxy may be left to resolve: fails only if it is known to be denied.
+    pub async fn vet(&self, host: &Host) -> Result<(), NetError> {
+        if self.denied.is_empty() {
+            return Ok(());
+        }
+        let found = tokio::time::timeout(Duration::from_secs(2), self.look_up(host)).await;
+        self.permitted(found.ok().and_then(Result::ok).unwrap_or_default()).map(drop)
     }
 
     /// The families take turns, starting with IPv4.
-    pub async fn addresses(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
+    async fn look_up(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
         let name = match host {
             Host::Ip(ip) => return Ok(vec![*ip]),
             Host::Name(name) => name,

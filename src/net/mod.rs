@@ -1,15 +1,20 @@
 //! What every use of the network shares: names, connections, public roots and frames.
 
 mod connect;
+mod discover;
 mod dns;
 pub mod frame;
 mod roots;
 
-use std::{fmt, io, time::Duration};
+use std::{fmt, io, net::SocketAddr, time::Duration};
 
-use rustix::io::Errno;
+use rustix::{
+    io::Errno,
+    process::{Resource, Rlimit, getrlimit, setrlimit},
+};
+use tokio::net::TcpListener;
 
-pub use self::{connect::connect, dns::Dns, roots::public_tls};
+pub use self::{connect::connect, discover::Found, dns::Dns, roots::public_tls};
 use crate::model::text::root_cause;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -44,4 +49,17 @@ pub async fn accept<T, F: Future<Output = io::Result<T>>>(mut attempt: impl FnMu
             Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
         }
     }
+}
+
+pub async fn listen(address: SocketAddr, way_out: &str) -> Result<TcpListener, NetError> {
+    let failed = |error| NetError::io(format_args!("cannot listen on {address}"), &error);
+    TcpListener::bind(address).await.map_err(|error| NetError::remote(format_args!("{}; {way_out}", failed(error))))
+}
+
+/// Raises the limit on descriptors as far as it goes, and says how many probes may run at once within it.
+pub fn most_probes() -> usize {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    // A probe holds two at times, and half are left for peers, alerts and the store.
+    (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4).clamp(16, 8192) as usize
 }

@@ -4,11 +4,14 @@
 
 #![expect(clippy::duplicated_attributes, reason = "it takes the printer columns of one type for repeats")]
 
+use std::collections::BTreeMap;
+
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 const DURATION: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
+const LOCATION: &str = r"^[-.a-z0-9]+(/[-.a-z0-9]+)?$";
 const NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 
 /// A target that every node of qu probes.
@@ -27,6 +30,7 @@ const NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 ))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[kube(printcolumn(name = "Message", type_ = "string", json_path = ".status.message", priority = 1))]
+#[x_kube(validation = Rule::new("!has(self.downWhen) || has(self.locations)").message("downWhen needs locations"))]
 #[x_kube(validation = Rule::new("!has(self.http) || self.type == 'http'").message("http options need type: http"))]
 #[x_kube(validation = Rule::new("self.type != 'http' || self.target.matches('^(?i)https?://')").message("an http target starts with http:// or https://"))]
 #[x_kube(validation = Rule::new("self.type != 'tcp' || self.target.matches('^[^/]+:[0-9]+$')").message("a tcp target is host:port"))]
@@ -48,7 +52,18 @@ pub struct UptimeCheckSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(pattern(DURATION), length(max = 32))]
     pub timeout: Option<String>,
-    /// The UptimeAlerts of this namespace to tell, besides the default ones.
+    /// How long a new or resumed check may fail before its first Up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(pattern(DURATION), length(max = 32))]
+    pub grace_period: Option<String>,
+    /// Probe only from these, each of which votes within itself. The pods of qu are `cluster`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16), inner(pattern(LOCATION), length(max = 127)), extend("x-kubernetes-list-type" = "set"))]
+    pub locations: Vec<String>,
+    /// How many of the locations must fail; any if not set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub down_when: Option<DownWhen>,
+    /// The UptimeAlerts to tell, besides the default ones.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 32))]
     pub alert_refs: Vec<AlertRef>,
@@ -68,6 +83,15 @@ pub enum CheckType {
     Http,
     Tcp,
     Icmp,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum DownWhen {
+    Any,
+    Most,
+    All,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -90,6 +114,10 @@ pub struct AlertRef {
     /// The name of an UptimeAlert.
     #[schemars(pattern(NAME), length(max = 253))]
     pub name: String,
+    /// The operator's own namespace, for an alert that is shared from there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(pattern(NAME), length(max = 63))]
+    pub namespace: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -166,9 +194,12 @@ pub struct Condition {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct UptimeAlertSpec {
-    /// Attaches it to every check of this namespace.
+    /// Attaches it to every check of the namespaces that it serves.
     #[serde(default)]
     pub default: bool,
+    /// The other namespaces that it serves; {} for all. Only for an alert in the operator's own namespace.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespace_selector: Option<NamespaceSelector>,
     /// Stops sending, and keeps the alert.
     #[serde(default)]
     pub suspend: bool,
@@ -223,6 +254,30 @@ pub struct SmtpChannel {
     /// Holds the login's password.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub password_secret_ref: Option<SecretRef>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct NamespaceSelector {
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 32))]
+    pub match_labels: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32))]
+    pub match_expressions: Vec<LabelRequirement>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct LabelRequirement {
+    #[schemars(length(max = 317))]
+    pub key: String,
+    #[schemars(extend("enum" = ["In", "NotIn", "Exists", "DoesNotExist"]))]
+    pub operator: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256), inner(length(max = 63)))]
+    pub values: Vec<String>,
 }
 
 /// One key of a Secret of this namespace that has the label quptime.io/secret: "true".

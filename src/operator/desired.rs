@@ -1,16 +1,17 @@
 //! From resources to the configuration that they ask for. Pure.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
 use super::{
-    crd::{CheckType, SecretRef, UptimeAlertSpec, UptimeCheckSpec},
-    resource::{Kind, Name, Resource, Spec, is_name},
+    crd::{self, CheckType, SecretRef, UptimeAlertSpec, UptimeCheckSpec},
+    resource::{Kind, Name, Resource, Spec},
+    tenancy::Tenancy,
 };
 use crate::{
-    model::{Alert, AlertKind, Check, CheckKind, Invalid, Item, Manager, Period, Secret, invalid},
+    model::{Alert, AlertKind, Check, CheckKind, DownWhen, Invalid, Item, Manager, Period, Secret, invalid},
     protocol::control::Items,
     state::{Change, Diff},
 };
@@ -38,16 +39,33 @@ pub struct Plan {
     pub problems: HashMap<Name, Problem>,
 }
 
-/// `resources` must be complete: what the operator made and is not among them is removed.
-pub fn plan(resources: &BTreeMap<Name, Resource>, secrets: &SecretValues, present: &Items) -> Plan {
-    let mut problems = HashMap::new();
+/// Everything that the configuration follows from.
+pub struct Inputs<'a> {
+    /// It must hold every check and alert: what the operator made and is not among them is removed.
+    pub resources: &'a BTreeMap<Name, Resource>,
+    pub has_namespaces: bool,
+    pub secrets: &'a SecretValues,
+    pub tenancy: &'a Tenancy,
+}
+
+pub fn plan(inputs: &Inputs<'_>, present: &Items) -> Plan {
+    let (Inputs { resources, tenancy, .. }, mut problems) = (inputs, HashMap::new());
+    let in_force: HashSet<&str> = present.checks.iter().map(|check| check.name.as_str()).collect();
+    let over_quota = tenancy.over_quota(resources, |name| in_force.contains(name.item_name().as_str()));
     let of_kind = |kind| resources.values().filter(move |resource| resource.name.kind == kind);
     let checks = changes(&present.checks, of_kind(Kind::Check), &mut problems, |resource| match &resource.spec {
-        Spec::Check(spec) => Ok(check(resource, spec)?),
+        _ if over_quota.contains(&resource.name) => {
+            let most = tenancy.most_checks.unwrap_or_default();
+            Err(Problem::Waiting(
+                "QuotaExceeded",
+                format!("a namespace may have {most} checks; delete another to make room"),
+            ))
+        }
+        Spec::Check(spec) => Ok(check(resource, spec, tenancy)?),
         other => Err(undecodable(other)),
     });
     let alerts = changes(&present.alerts, of_kind(Kind::Alert), &mut problems, |resource| match &resource.spec {
-        Spec::Alert(spec) => alert(resource, spec, secrets),
+        Spec::Alert(spec) => alert(resource, spec, inputs),
         other => Err(undecodable(other)),
     });
     Plan { diff: Diff { checks, alerts, peers: Vec::new() }, problems }
@@ -92,45 +110,60 @@ fn undecodable(spec: &Spec) -> Problem {
     Problem::Invalid(format!("the spec is not understood by this qu: {why}"))
 }
 
-fn check(resource: &Resource, spec: &UptimeCheckSpec) -> Result<Check, Invalid> {
+fn check(resource: &Resource, spec: &UptimeCheckSpec, tenancy: &Tenancy) -> Result<Check, Invalid> {
     let kind = match spec.kind {
         CheckType::Http => CheckKind::Http,
         CheckType::Tcp => CheckKind::Tcp,
         CheckType::Icmp => CheckKind::Icmp,
     };
     let usual = Check::new(resource.uid.clone(), resource.name.item_name(), kind, spec.target.clone());
-    let period = |field: &str, text: &Option<String>, usual: Period| {
-        text.as_ref().map_or(Ok(usual), |text| text.parse().map_err(|why| invalid!("{field}: {why}")))
+    let period = |field: &str, text: &Option<String>| {
+        text.as_deref().map(str::parse::<Period>).transpose().map_err(|why| invalid!("{field}: {why}"))
     };
-    let alert_name = |name: &String| match is_name(name) {
-        true => Ok(format!("{}/{name}", resource.name.namespace)),
-        false => Err(invalid!("alertRefs: {name:?} is not the name of an UptimeAlert in this namespace")),
-    };
-    let http = spec.http.clone().unwrap_or_default();
+    let (namespace, http) = (&resource.name.namespace, spec.http.clone().unwrap_or_default());
     Ok(Check {
-        interval: period("interval", &spec.interval, usual.interval)?,
-        timeout: period("timeout", &spec.timeout, usual.timeout)?,
+        interval: tenancy.interval(period("interval", &spec.interval)?, usual.interval)?,
+        timeout: period("timeout", &spec.timeout)?.unwrap_or(usual.timeout),
+        grace_period: period("gracePeriod", &spec.grace_period)?.unwrap_or_default(),
         expect_status: http.expect_status.unwrap_or(usual.expect_status),
         body_match: http.body_match.unwrap_or_default(),
-        alert_ids: spec.alert_refs.iter().map(|reference| alert_name(&reference.name)).collect::<Result<_, _>>()?,
+        alert_ids: spec
+            .alert_refs
+            .iter()
+            .map(|reference| tenancy.alert_name(namespace, reference))
+            .collect::<Result<_, _>>()?,
+        locations: spec
+            .locations
+            .iter()
+            .map(|location| tenancy.location(namespace, location))
+            .collect::<Result<_, _>>()?,
+        down_when: match spec.down_when {
+            Some(crd::DownWhen::Any) | None => DownWhen::Any,
+            Some(crd::DownWhen::Most) => DownWhen::Most,
+            Some(crd::DownWhen::All) => DownWhen::All,
+        },
         disabled: spec.suspend,
         managed_by: Some(Manager::Kubernetes),
         ..usual
     })
 }
 
-fn alert(resource: &Resource, spec: &UptimeAlertSpec, secrets: &SecretValues) -> Result<Alert, Problem> {
+fn alert(resource: &Resource, spec: &UptimeAlertSpec, inputs: &Inputs<'_>) -> Result<Alert, Problem> {
+    let (namespace, namespaces) = (&resource.name.namespace, inputs.has_namespaces.then_some(inputs.resources));
+    let served =
+        spec.namespace_selector.as_ref().map(|selector| inputs.tenancy.served(namespace, selector, namespaces));
     let common = Alert {
         id: resource.uid.clone(),
         name: resource.name.item_name(),
         default: spec.default,
+        namespaces: served.transpose()?.unwrap_or_default(),
         disabled: spec.suspend,
         subject_template: spec.subject_template.clone().unwrap_or_default(),
         body_template: spec.body_template.clone().unwrap_or_default(),
         managed_by: Some(Manager::Kubernetes),
         ..Alert::default()
     };
-    let credential = resource.secret_ref().map(|reference| credential(&resource.name.namespace, reference, secrets));
+    let credential = resource.secret_ref().map(|reference| credential(namespace, reference, inputs.secrets));
     let credential = || credential.clone().unwrap_or_else(|| Ok(Secret::default()));
     match (&spec.discord, spec.smtp.clone()) {
         (Some(_), None) => {

@@ -2,16 +2,20 @@
 
 pub mod crd;
 mod desired;
+mod discoverer;
+mod discovery;
+mod pod;
 mod resource;
 mod secrets;
 mod status;
 mod sync;
+mod tenancy;
 #[cfg(test)]
 mod tests;
 mod watch;
 mod writer;
 
-use std::time::Duration;
+use std::{convert::Infallible, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use kube::CustomResourceExt;
@@ -19,6 +23,7 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use self::crd::{UptimeAlert, UptimeCheck};
+pub use self::{pod::provide_secret, tenancy::Tenancy};
 use crate::{
     control::Client,
     protocol::{control::Watch, status::Cursor},
@@ -29,36 +34,45 @@ const API_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Options {
     /// Empty for all.
-    namespaces: Vec<String>,
-}
-
-impl Options {
-    pub fn new(namespaces: &[String]) -> Result<Self> {
-        let mut namespaces: Vec<String> = namespaces.iter().map(|name| name.trim().to_owned()).collect();
-        if let Some(bad) = namespaces.iter().find(|name| !resource::is_name(name) || name.contains('.')) {
-            bail!("{bad:?} is not the name of a namespace");
-        }
-        namespaces.sort();
-        namespaces.dedup();
-        Ok(Self { namespaces })
-    }
+    pub namespaces: Vec<String>,
+    pub tenancy: Tenancy,
+    pub discovery: bool,
+    pub cluster_domain: String,
+    pub statefulset: Option<String>,
+    /// The Kubernetes node that this pod runs on.
+    pub host: Option<String>,
 }
 
 /// Fails only at the start. After that it outlasts both its daemon and the API server.
-pub async fn run(daemon: Client, options: Options) -> Result<()> {
+pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
+    if let Some(bad) = options.namespaces.iter().chain([&options.cluster_domain]).find(|name| !resource::is_name(name))
+    {
+        bail!("{bad:?} is not a valid name in Kubernetes");
+    }
+    options.namespaces.sort();
+    options.namespaces.dedup();
     let config = kube::Config::infer().await.context("found no API server; run this in a pod, or set KUBECONFIG")?;
-    info!("using the API server at {}", config.cluster_url);
+    options.tenancy.home = config.default_namespace.clone();
+    info!("using the API server at {}, from the namespace {}", config.cluster_url, options.tenancy.home);
     let api = kube::Client::try_from(config)?;
+    tokio::select! {
+        never = follow_master(&api, &daemon, &options) => match never {},
+        never = pod::tell_zone(&api, &daemon, options.host.as_deref()) => match never {},
+    }
+}
+
+async fn follow_master(api: &kube::Client, daemon: &Client, options: &Options) -> Infallible {
     let (mut after, mut complaints) = (Cursor::default(), Complaints::default());
     loop {
         match daemon.call(Watch { after, master_term: None }).await {
             Ok(changes) => {
                 complaints.clear();
                 after = changes.cursor;
-                if let Some(term) = changes.master_term {
-                    info!("this node is the master; syncing");
-                    sync::serve_term(&api, &daemon, &options, term).await;
-                    info!("this node is not the master; standing by");
+                let Some(term) = changes.master_term else { continue };
+                info!("this node is the master; syncing");
+                tokio::select! {
+                    () = sync::serve_term(api, daemon, options, term) => info!("this node is not the master; standing by"),
+                    never = pod::follow_scale(api, daemon, options.statefulset.as_deref()) => match never {},
                 }
             }
             Err(why) => {

@@ -1,24 +1,48 @@
-//! A resource as the operator keeps it. Each is decoded alone, so that one bad object cannot stop the rest.
+//! An object as the operator keeps it. Each is decoded alone, so that one bad object cannot stop the rest.
 
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::{
+    core::v1::{Namespace, Service},
+    networking::v1::Ingress,
+};
 use kube::{
-    ResourceExt,
-    api::{ApiResource, DynamicObject},
+    Api, Client, ResourceExt,
+    api::{ApiResource, DynamicObject, GroupVersionKind},
 };
 use serde_json::Value;
 
-use super::crd::{SecretRef, UptimeAlert, UptimeAlertSpec, UptimeCheck, UptimeCheckSpec};
+use super::{
+    crd::{SecretRef, UptimeAlert, UptimeAlertSpec, UptimeCheck, UptimeCheckSpec},
+    discovery::{self, Wanted},
+};
+use crate::model::Invalid;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
     Alert,
     Check,
+    Namespace,
+    Ingress,
+    HttpRoute,
+    Service,
 }
 
 impl Kind {
+    pub const OURS: [Self; 2] = [Self::Alert, Self::Check];
+    /// Those from which checks are discovered.
+    pub const SOURCES: [Self; 3] = [Self::Ingress, Self::HttpRoute, Self::Service];
+
     pub fn api_resource(self) -> ApiResource {
         match self {
             Self::Alert => ApiResource::erase::<UptimeAlert>(&()),
             Self::Check => ApiResource::erase::<UptimeCheck>(&()),
+            Self::Namespace => ApiResource::erase::<Namespace>(&()),
+            Self::Ingress => ApiResource::erase::<Ingress>(&()),
+            Self::HttpRoute => {
+                ApiResource::from_gvk(&GroupVersionKind::gvk("gateway.networking.k8s.io", "v1", "HTTPRoute"))
+            }
+            Self::Service => ApiResource::erase::<Service>(&()),
         }
     }
 }
@@ -26,11 +50,16 @@ impl Kind {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name {
     pub kind: Kind,
+    /// A namespace counts as being inside itself.
     pub namespace: String,
     pub name: String,
 }
 
 impl Name {
+    pub fn of(kind: Kind, object: &DynamicObject) -> Self {
+        Self { kind, namespace: object.namespace().unwrap_or_else(|| object.name_any()), name: object.name_any() }
+    }
+
     /// Of the resource that an item of the configuration was made from.
     pub fn of_item(kind: Kind, item_name: &str) -> Option<Self> {
         item_name.split_once('/').map(|(namespace, name)| Self { kind, namespace: namespace.into(), name: name.into() })
@@ -39,13 +68,20 @@ impl Name {
     pub fn item_name(&self) -> String {
         format!("{}/{}", self.namespace, self.name)
     }
+
+    pub fn api(&self, client: Client) -> Api<DynamicObject> {
+        Api::namespaced_with(client, &self.namespace, &self.kind.api_resource())
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Spec {
-    Check(UptimeCheckSpec),
-    Alert(UptimeAlertSpec),
+    Check(Box<UptimeCheckSpec>),
+    Alert(Box<UptimeAlertSpec>),
     Undecodable(String),
+    /// Its labels.
+    Namespace(BTreeMap<String, String>),
+    Source(Result<Wanted, Invalid>),
 }
 
 #[derive(Debug, Clone)]
@@ -53,46 +89,60 @@ pub struct Resource {
     pub name: Name,
     pub uid: String,
     pub generation: i64,
+    /// In seconds since 1970.
+    pub created: i64,
     /// Orders what is heard from the watch and from our own writes.
     pub resource_version: Option<u64>,
+    /// For a discovered check: its source, and the digest of what was applied.
+    pub origin: Option<(Name, String)>,
     pub spec: Spec,
     /// As JSON, which takes a fraction of the memory of its tree.
     pub status: String,
 }
 
 impl Resource {
-    pub fn decode(kind: Kind, mut object: DynamicObject) -> Self {
+    /// `None` for an object that is no concern of ours.
+    pub fn decode(kind: Kind, mut object: DynamicObject, cluster_domain: &str) -> Option<Self> {
+        let name = Name::of(kind, &object);
         let mut take = |field: &str| object.data.get_mut(field).map(Value::take).unwrap_or_default();
         let (spec, status) = (take("spec"), take("status").to_string());
         let spec = match kind {
             Kind::Check => serde_json::from_value(spec).map(Spec::Check),
             Kind::Alert => serde_json::from_value(spec).map(Spec::Alert),
+            Kind::Namespace => Ok(Spec::Namespace(object.labels().clone())),
+            _ => Ok(Spec::Source(discovery::derive(&name, object.annotations(), &spec, cluster_domain)?)),
         };
-        Self {
-            name: Name { kind, namespace: object.namespace().unwrap_or_default(), name: object.name_any() },
+        let owner = object.owner_references().iter().find_map(|owner| {
+            let kind = Kind::SOURCES.into_iter().find(|kind| kind.api_resource().kind == owner.kind)?;
+            Some(Name { kind, namespace: name.namespace.clone(), name: owner.name.clone() })
+        });
+        Some(Self {
             uid: object.uid().unwrap_or_default(),
             generation: object.metadata.generation.unwrap_or(0),
+            created: object.creation_timestamp().map_or(0, |time| time.0.as_second()),
             resource_version: object.resource_version().and_then(|version| version.parse().ok()),
+            origin: owner.zip(object.annotations().get(discovery::APPLIED).cloned()).filter(|_| kind == Kind::Check),
             spec: spec.unwrap_or_else(|why| Spec::Undecodable(why.to_string())),
+            name,
             status,
-        }
+        })
     }
 
     pub fn secret_ref(&self) -> Option<&SecretRef> {
-        let Spec::Alert(UptimeAlertSpec { discord, smtp, .. }) = &self.spec else { return None };
-        discord
-            .as_ref()
-            .map(|discord| &discord.webhook_secret_ref)
-            .or_else(|| smtp.as_ref()?.password_secret_ref.as_ref())
+        let Spec::Alert(alert) = &self.spec else { return None };
+        let webhook = alert.discord.as_ref().map(|discord| &discord.webhook_secret_ref);
+        webhook.or_else(|| alert.smtp.as_ref()?.password_secret_ref.as_ref())
     }
 
     pub fn has_same_spec(&self, other: &Self) -> bool {
-        self.uid == other.uid && self.generation == other.generation
+        (&self.uid, self.generation, &self.origin, &self.spec)
+            == (&other.uid, other.generation, &other.origin, &other.spec)
     }
 }
 
 /// An older definition may let through a reference that would lead out of its namespace.
 pub fn is_name(text: &str) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
-    (1..=253).contains(&text.len()) && text.bytes().all(is_allowed) && !text.starts_with('.')
+    let is_end = |character: char| character.is_ascii_alphanumeric();
+    text.len() <= 253 && text.bytes().all(is_allowed) && text.starts_with(is_end) && text.ends_with(is_end)
 }

@@ -90,7 +90,6 @@ pub fn of_check(
     resource: &Resource,
     problem: Option<&Problem>,
     running: Option<&CheckStatus>,
-    has_alert: impl Fn(&str) -> bool,
     now: Timestamp,
 ) -> Option<Update> {
     let before: UptimeCheckStatus = serde_json::from_str(&resource.status).unwrap_or_default();
@@ -108,10 +107,17 @@ pub fn of_check(
     conditions.set("Up", is_up, reason, &message);
 
     let references = if let Spec::Check(spec) = &resource.spec { spec.alert_refs.as_slice() } else { &[] };
-    let missing: Vec<&str> =
-        references.iter().map(|reference| reference.name.as_str()).filter(|name| !has_alert(name)).collect();
-    let absence = if missing.is_empty() { String::new() } else { format!("; not in force: {}", list(&missing)) };
-    match running.map(|check| check.alerts.as_slice()).unwrap_or_default() {
+    let routes = running.map(|check| check.alerts.as_slice()).unwrap_or_default();
+    let names = references
+        .iter()
+        .map(|alert| format!("{}/{}", alert.namespace.as_ref().unwrap_or(&resource.name.namespace), alert.name));
+    let missing: Vec<String> = names.filter(|name| routes.iter().all(|route| route.name != *name)).collect();
+    let absence = if missing.is_empty() {
+        String::new()
+    } else {
+        format!("; missing, suspended or not shared: {}", list(&missing))
+    };
+    match routes {
         [] => {
             conditions.set("Alerting", Some(false), "NoAlert", &format!("nobody would be told of an outage{absence}"))
         }
@@ -126,7 +132,7 @@ pub fn of_check(
         }
     }
 
-    let vote = |Vote { node, outcome }: &Vote| NodeVote {
+    let vote = |Vote { node, outcome, .. }: &Vote| NodeVote {
         node: node.to_string(),
         ok: Some(outcome.health()).filter(|health| *health != Health::Unknown).map(|health| health == Health::Up),
         detail: outcome.detail().to_owned(),

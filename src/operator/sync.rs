@@ -13,7 +13,9 @@ use tracing::info;
 
 use super::{
     Complaints, Options,
-    desired::{Plan, Problem, SecretValues, plan},
+    desired::{Inputs, Plan, Problem, SecretValues, plan},
+    discoverer::Discoverer,
+    discovery,
     resource::{Kind, Name},
     secrets, status,
     watch::{Resources, Seen},
@@ -42,7 +44,9 @@ const CHANGES_PER_MUTATION: usize = 500;
 struct Sync<'a> {
     api: &'a kube::Client,
     daemon: &'a Client,
+    options: &'a Options,
     resources: Resources,
+    discoverer: Discoverer,
     writer: Writer,
     secrets: SecretValues,
     secret_reads: JoinSet<SecretValues>,
@@ -75,16 +79,19 @@ pub async fn serve_term(api: &kube::Client, daemon: &Client, options: &Options, 
                 None => return,
             },
             seen = sync.resources.next() => match seen {
-                Seen::Spec => sync.sync_soon(),
+                Seen::Spec => sync.sync_in(DEBOUNCE),
                 Seen::Status(name) => sync.writer.review(name, clock::now()),
                 Seen::Nothing => {}
             },
             written = sync.writer.finished() => written.into_iter().for_each(|resource| sync.resources.note_status(resource)),
+            has_failed = sync.discoverer.needs_a_plan() => sync.sync_in(if has_failed { RETRY_AFTER * 10 } else { DEBOUNCE }),
             Some(Ok(read)) = sync.secret_reads.join_next() => sync.take_secrets(read),
             () = clock::sleep_until(due) => {}
         }
         let now = clock::now();
-        if sync.sync_at.take_if(|due| *due <= now).is_some() && sync.resources.is_complete() {
+        if sync.sync_at.take_if(|due| *due <= now).is_some()
+            && Kind::OURS.iter().all(|kind| sync.resources.is_listed(*kind))
+        {
             sync.sync().await;
         }
         sync.reread_secrets(now);
@@ -93,11 +100,13 @@ pub async fn serve_term(api: &kube::Client, daemon: &Client, options: &Options, 
 }
 
 impl<'a> Sync<'a> {
-    fn new(api: &'a kube::Client, daemon: &'a Client, options: &Options) -> Self {
+    fn new(api: &'a kube::Client, daemon: &'a Client, options: &'a Options) -> Self {
         Self {
             api,
             daemon,
-            resources: Resources::watch(api, &options.namespaces),
+            options,
+            resources: Resources::watch(api, options),
+            discoverer: Discoverer::new(api.clone()),
             writer: Writer::new(api.clone()),
             reread_secrets_at: clock::now() + REREAD_SECRETS_EVERY,
             retry_secrets_at: clock::now(),
@@ -118,8 +127,8 @@ impl<'a> Sync<'a> {
         [self.sync_at, statuses].into_iter().flatten().fold(clock::now() + RETRY_AFTER, Instant::min)
     }
 
-    fn sync_soon(&mut self) {
-        self.sync_at.get_or_insert(clock::now() + DEBOUNCE);
+    fn sync_in(&mut self, wait: Duration) {
+        self.sync_at = self.sync_at.into_iter().chain([clock::now() + wait]).min();
     }
 
     fn knows_states(&self) -> bool {
@@ -127,6 +136,7 @@ impl<'a> Sync<'a> {
     }
 
     async fn sync(&mut self) {
+        self.discoverer.carry_out(discovery::plan(&self.resources.all, |kind| self.resources.is_listed(kind)));
         let named = secrets::named_by(self.resources.all.values());
         self.secrets.retain(|name, _| named.contains(name));
         let unread: BTreeSet<_> = named.into_iter().filter(|name| !self.secrets.contains_key(name)).collect();
@@ -138,14 +148,21 @@ impl<'a> Sync<'a> {
             }
             Err(why) => {
                 self.complaints.make(format!("cannot sync yet: {why}"));
-                self.sync_at = Some(clock::now() + RETRY_AFTER);
+                self.sync_in(RETRY_AFTER);
             }
         }
     }
 
     async fn commit(&mut self) -> Result<HashMap<Name, Problem>, ControlError> {
         let present = self.daemon.call(GetItems {}).await?;
-        let Plan { diff, problems } = plan(&self.resources.all, &self.secrets, &present.value);
+        let has_namespaces = self.resources.is_listed(Kind::Namespace);
+        let inputs = Inputs {
+            resources: &self.resources.all,
+            has_namespaces,
+            secrets: &self.secrets,
+            tenancy: &self.options.tenancy,
+        };
+        let Plan { diff, problems } = plan(&inputs, &present.value);
         // Alerts go first, so that a check which is down from the start finds them there.
         let alerts =
             diff.alerts.chunks(CHANGES_PER_MUTATION).map(|alerts| Diff { alerts: alerts.to_vec(), ..Diff::default() });
@@ -165,7 +182,7 @@ impl<'a> Sync<'a> {
 
     fn note_synced(&mut self, mut problems: HashMap<Name, Problem>) {
         let (mut before, now) = (std::mem::take(&mut self.synced), clock::now());
-        for (name, resource) in &self.resources.all {
+        for (name, resource) in self.resources.all.iter().filter(|(name, _)| Kind::OURS.contains(&name.kind)) {
             let outcome = (resource.uid.clone(), resource.generation, problems.remove(name));
             if before.remove(name).as_ref() != Some(&outcome) {
                 let awaits_verdict = name.kind == Kind::Check && outcome.2.is_none() && !self.checks.contains_key(name);
@@ -181,7 +198,7 @@ impl<'a> Sync<'a> {
         self.seen_version = changes.cursor.version;
         // Someone else changed the configuration, and a restore may have touched what is ours.
         if self.seen_version > self.synced_version {
-            self.sync_soon();
+            self.sync_in(DEBOUNCE);
         }
         let own = |kind, name: &str, manager: Option<Manager>| manager.and_then(|_| Name::of_item(kind, name));
         for check in changes.checks {
@@ -221,7 +238,7 @@ impl<'a> Sync<'a> {
     fn take_secrets(&mut self, read: SecretValues) {
         if read.iter().any(|(name, value)| self.secrets.get(name) != Some(value)) {
             self.secrets.extend(read);
-            self.sync_soon();
+            self.sync_in(DEBOUNCE);
         }
     }
 
@@ -238,13 +255,9 @@ impl<'a> Sync<'a> {
             if (uid, *generation) != (&resource.uid, resource.generation) {
                 continue;
             }
-            let has_alert =
-                |alert: &str| self.alerts.contains_key(&Name { kind: Kind::Alert, name: alert.into(), ..name.clone() });
             let update = match name.kind {
-                Kind::Check => {
-                    status::of_check(resource, problem.as_ref(), self.checks.get(&name), has_alert, Timestamp::now())
-                }
-                Kind::Alert => status::of_alert(resource, problem.as_ref(), self.alerts.get(&name), Timestamp::now()),
+                Kind::Check => status::of_check(resource, problem.as_ref(), self.checks.get(&name), Timestamp::now()),
+                _ => status::of_alert(resource, problem.as_ref(), self.alerts.get(&name), Timestamp::now()),
             };
             if let Some(update) = update {
                 self.writer.write(resource, update);

@@ -4,7 +4,9 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
 use super::{
-    desired::{Problem, SecretValues, plan},
+    Tenancy,
+    desired::{self, Inputs, Plan, Problem, SecretValues},
+    discovery::{self, Action},
     resource::{Kind, Name, Resource},
     status,
 };
@@ -17,12 +19,16 @@ use crate::{
 
 fn resource(kind: Kind, name: &str, spec: Value) -> (Name, Resource) {
     let object = json!({ "metadata": { "namespace": "shop", "name": name, "uid": format!("uid-{name}"), "generation": 1 }, "spec": spec });
-    let resource = Resource::decode(kind, serde_json::from_value(object).unwrap());
+    let resource = Resource::decode(kind, serde_json::from_value(object).unwrap(), "").unwrap();
     (resource.name.clone(), resource)
 }
 
 fn http(name: &str) -> (Name, Resource) {
     resource(Kind::Check, name, json!({ "type": "http", "target": "http://shop.test/" }))
+}
+
+fn plan(resources: &BTreeMap<Name, Resource>, secrets: &SecretValues, present: &Items) -> Plan {
+    desired::plan(&Inputs { resources, has_namespaces: true, secrets, tenancy: &Tenancy::default() }, present)
 }
 
 fn in_force(resources: &BTreeMap<Name, Resource>) -> Items {
@@ -112,7 +118,7 @@ fn a_status_is_written_only_when_it_changes_and_times_move_only_with_their_condi
             alerts: Vec::new(),
         };
         let now = Timestamp::UNIX_EPOCH + SignedDuration::from_mins(minute);
-        status::of_check(&resource, None, Some(&running), |_| true, now)
+        status::of_check(&resource, None, Some(&running), now)
             .inspect(|update| resource.status = update.status.to_string())
     };
     let reasons = |update: &status::Update| update.news.iter().map(|news| news.reason.clone()).collect::<Vec<_>>();
@@ -127,4 +133,76 @@ fn a_status_is_written_only_when_it_changes_and_times_move_only_with_their_condi
     assert_eq!(condition(0), ["Ready", "True", "1970-01-01T00:01:00Z"]);
     assert_eq!(condition(1), ["Up", "False", "1970-01-01T00:03:00Z"]);
     assert_eq!(reasons(&observe(Health::Up, Outcome::Pass, 4).unwrap()), ["Up"]);
+}
+
+fn source(kind: Kind, annotations: Value, spec: Value) -> BTreeMap<Name, Resource> {
+    let mut object = json!({ "metadata": { "namespace": "shop", "name": "web", "uid": "uid-web", "annotations": annotations }, "spec": spec });
+    object["metadata"]["annotations"]["quptime.io/check"] = "true".into();
+    let resource = Resource::decode(kind, serde_json::from_value(object).unwrap(), "cluster.local").unwrap();
+    [(resource.name.clone(), resource)].into()
+}
+
+#[test]
+fn each_host_or_port_becomes_one_check_of_something_that_is_served() {
+    let targets = |kind, annotations, spec| {
+        let target = |action| match action {
+            Action::Apply(name, manifest) => format!("{} {}", name.name, manifest["spec"]["target"].as_str().unwrap()),
+            Action::Warn(.., why) | Action::Delete(_, why) => why,
+        };
+        discovery::plan(&source(kind, annotations, spec), |_| true).into_iter().map(target).collect::<Vec<_>>()
+    };
+    let paths =
+        |paths: &[&str]| json!({ "paths": paths.iter().map(|path| json!({ "path": path })).collect::<Vec<_>>() });
+    let ingress = json!({ "tls": [{ "hosts": ["*.shop.test"] }], "rules": [
+        { "host": "a.shop.test", "http": paths(&["/api", "/"]) }, { "host": "plain.test", "http": paths(&["/x(.*)", "/api"]) },
+        { "host": "*.shop.test" }, { "host": "a.shop.test" }, {},
+    ] });
+    assert_eq!(
+        targets(Kind::Ingress, json!({}), ingress),
+        ["ingress-web-a.shop.test https://a.shop.test/", "ingress-web-plain.test http://plain.test/api"]
+    );
+
+    let route = json!({ "hostnames": ["shop.test"], "rules": [{ "matches": [{ "path": { "value": "/cart" } }] }] });
+    assert_eq!(targets(Kind::HttpRoute, json!({}), route.clone()), ["httproute-web-shop.test https://shop.test/cart"]);
+    let overrides = json!({ "quptime.io/path": "/health", "quptime.io/scheme": "http" });
+    assert_eq!(
+        targets(Kind::HttpRoute, overrides.clone(), route.clone()),
+        ["httproute-web-shop.test http://shop.test/health"]
+    );
+
+    let ports = json!([{ "port": 80, "targetPort": 8080 }, { "port": 53, "protocol": "UDP" }]);
+    assert_eq!(
+        targets(Kind::Service, json!({}), json!({ "ports": ports })),
+        ["service-web-80 web.shop.svc.cluster.local:80"]
+    );
+    let headless = json!({ "ports": ports, "clusterIP": "None" });
+    assert_eq!(
+        targets(Kind::Service, overrides, headless),
+        ["service-web-8080 http://web.shop.svc.cluster.local:8080/health"]
+    );
+
+    for (annotation, value) in [("interval", "1d"), ("interval", "1ms"), ("path", "health"), ("alerts", "On Call")] {
+        let outcome = targets(Kind::HttpRoute, json!({ format!("quptime.io/{annotation}"): value }), route.clone());
+        assert!(
+            matches!(&outcome[..], [why] if why.starts_with("its checks are left") && why.contains(annotation)),
+            "{outcome:?}"
+        );
+    }
+}
+
+#[test]
+fn a_discovered_check_is_written_once_and_deleted_only_after_a_complete_list() {
+    let mut resources = source(Kind::Service, json!({}), json!({ "ports": [{ "port": 80 }] }));
+    let Some(Action::Apply(name, mut manifest)) = discovery::plan(&resources, |_| true).pop() else {
+        panic!("nothing is applied")
+    };
+    manifest["metadata"]["namespace"] = "shop".into();
+    manifest["spec"]["suspend"] = true.into();
+    resources
+        .insert(name.clone(), Resource::decode(Kind::Check, serde_json::from_value(manifest).unwrap(), "").unwrap());
+    assert_eq!(discovery::plan(&resources, |_| true), []);
+
+    resources.retain(|name, _| name.kind == Kind::Check);
+    assert_eq!(discovery::plan(&resources, |_| false), []);
+    assert_eq!(discovery::plan(&resources, |_| true), [Action::Delete(name, String::new())]);
 }

@@ -1,4 +1,4 @@
-//! The resources as the API server last showed them, and whether that picture is complete.
+//! The objects as the API server last showed them, and whether that picture is complete.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,10 +16,12 @@ use kube::{
 };
 
 use super::{
-    Complaints,
+    Complaints, Options,
     resource::{Kind, Name, Resource},
 };
 use crate::model::text::root_cause;
+
+const PAGE_SIZE: u32 = 250;
 
 /// One kind in one namespace, or in all.
 struct Scope {
@@ -33,6 +35,7 @@ struct Scope {
 
 pub struct Resources {
     pub all: BTreeMap<Name, Resource>,
+    cluster_domain: String,
     scopes: Vec<Scope>,
     events: SelectAll<BoxStream<'static, (usize, watcher::Result<Event<DynamicObject>>)>>,
 }
@@ -45,96 +48,99 @@ pub enum Seen {
 }
 
 impl Resources {
-    pub fn watch(client: &Client, namespaces: &[String]) -> Self {
-        let namespaces: Vec<Option<String>> =
-            if namespaces.is_empty() { vec![None] } else { namespaces.iter().cloned().map(Some).collect() };
-        let (mut scopes, mut events) = (Vec::new(), SelectAll::new());
-        for (kind, namespace) in [Kind::Alert, Kind::Check]
-            .into_iter()
-            .flat_map(|kind| namespaces.iter().map(move |name| (kind, name.clone())))
-        {
-            let api: Api<DynamicObject> = match &namespace {
-                Some(namespace) => Api::namespaced_with(client.clone(), namespace, &kind.api_resource()),
-                None => Api::all_with(client.clone(), &kind.api_resource()),
-            };
-            let scope = scopes.len();
-            events.push(
-                watcher(api, watcher::Config::default().page_size(250))
-                    .default_backoff()
-                    .map(move |event| (scope, event))
-                    .boxed(),
-            );
-            scopes.push(Scope {
-                kind,
-                namespace,
-                has_listed: false,
-                listed: BTreeSet::new(),
-                complaints: Complaints::default(),
-            });
+    pub fn watch(client: &Client, options: &Options) -> Self {
+        let (all, scopes, events) = Default::default();
+        let mut resources = Self { all, cluster_domain: options.cluster_domain.clone(), scopes, events };
+        let sources = Kind::SOURCES.into_iter().filter(|_| options.discovery);
+        for kind in Kind::OURS.into_iter().chain([Kind::Namespace]).chain(sources) {
+            match options.namespaces.as_slice() {
+                [] => resources.add_scope(client, kind, None),
+                listed => {
+                    listed.iter().for_each(|namespace| resources.add_scope(client, kind, Some(namespace.clone())))
+                }
+            }
         }
-        Self { all: BTreeMap::new(), scopes, events }
+        resources
     }
 
-    /// Until then, a resource that is missing may merely not have been listed.
-    pub fn is_complete(&self) -> bool {
-        self.scopes.iter().all(|scope| scope.has_listed)
+    fn add_scope(&mut self, client: &Client, kind: Kind, namespace: Option<String>) {
+        let (everywhere, config) =
+            (Api::all_with(client.clone(), &kind.api_resource()), watcher::Config::default().page_size(PAGE_SIZE));
+        let (api, config) = match &namespace {
+            None => (everywhere, config),
+            Some(namespace) if kind == Kind::Namespace => {
+                (everywhere, config.fields(&format!("metadata.name={namespace}")))
+            }
+            Some(namespace) => (Api::namespaced_with(client.clone(), namespace, &kind.api_resource()), config),
+        };
+        let scope = self.scopes.len();
+        self.events.push(watcher(api, config).default_backoff().map(move |event| (scope, event)).boxed());
+        self.scopes.push(Scope {
+            kind,
+            namespace,
+            has_listed: false,
+            listed: BTreeSet::new(),
+            complaints: Complaints::default(),
+        });
+    }
+
+    /// Until then, an object of this kind that is missing may merely not have been listed.
+    pub fn is_listed(&self, kind: Kind) -> bool {
+        let mut scopes = self.scopes.iter().filter(|scope| scope.kind == kind).peekable();
+        scopes.peek().is_some() && scopes.all(|scope| scope.has_listed)
     }
 
     pub async fn next(&mut self) -> Seen {
         let Some((scope, event)) = self.events.next().await else { return std::future::pending().await };
         let scope = &mut self.scopes[scope];
+        let kind = scope.kind;
         match event {
             Ok(Event::Init) => scope.listed.clear(),
             Ok(Event::InitApply(object)) => {
-                let resource = Resource::decode(scope.kind, object);
-                scope.listed.insert(resource.name.clone());
-                return self.put(resource);
+                scope.listed.insert(Name::of(kind, &object));
+                return self.put(kind, object);
             }
             Ok(Event::InitDone) => {
                 let listed = std::mem::take(&mut scope.listed);
                 let is_outside = |name: &Name| {
-                    name.kind != scope.kind || scope.namespace.as_ref().is_some_and(|own| *own != name.namespace)
+                    name.kind != kind || scope.namespace.as_ref().is_some_and(|own| *own != name.namespace)
                 };
                 self.all.retain(|name, _| is_outside(name) || listed.contains(name));
                 scope.has_listed = true;
                 scope.complaints.clear();
                 return Seen::Spec;
             }
-            Ok(Event::Apply(object)) => {
-                let resource = Resource::decode(scope.kind, object);
-                return self.put(resource);
-            }
-            Ok(Event::Delete(object)) => {
-                self.all.remove(&Resource::decode(scope.kind, object).name);
-                return Seen::Spec;
-            }
+            Ok(Event::Apply(object)) => return self.put(kind, object),
+            Ok(Event::Delete(object)) => return self.remove(&Name::of(kind, &object)),
             Err(error) => {
-                let (plural, why) = (scope.kind.api_resource().plural, root_cause(&error));
-                let advice = if why.contains("404") {
-                    "; install the definitions with `qu crds | kubectl apply -f -`"
-                } else {
-                    ""
-                };
-                scope
-                    .complaints
-                    .make(format!("cannot watch {plural}, so nothing is added or removed for now: {why}{advice}"));
+                let (plural, why) = (kind.api_resource().plural, root_cause(&error));
+                let is_undefined = matches!(&error, watcher::Error::InitialListFailed(kube::Error::Api(refusal)) if refusal.code == 404);
+                match is_undefined {
+                    // Gateway API is optional, and is picked up if it is installed later.
+                    true if kind == Kind::HttpRoute => {}
+                    true => {
+                        scope.complaints.make(format!("{plural} are not defined; run `qu crds | kubectl apply -f -`"))
+                    }
+                    false => scope.complaints.make(format!("cannot watch {plural}, so changes to them wait: {why}")),
+                }
             }
         }
         Seen::Nothing
     }
 
-    fn put(&mut self, resource: Resource) -> Seen {
-        let name = resource.name.clone();
-        match self.all.get(&name) {
-            Some(known) if known.has_same_spec(&resource) => {
-                self.note_status(resource);
-                Seen::Status(name)
-            }
-            _ => {
-                self.all.insert(name, resource);
-                Seen::Spec
-            }
+    fn put(&mut self, kind: Kind, object: DynamicObject) -> Seen {
+        let name = Name::of(kind, &object);
+        let Some(resource) = Resource::decode(kind, object, &self.cluster_domain) else { return self.remove(&name) };
+        if self.all.get(&name).is_some_and(|known| known.has_same_spec(&resource)) {
+            self.note_status(resource);
+            return Seen::Status(name);
         }
+        self.all.insert(name, resource);
+        Seen::Spec
+    }
+
+    fn remove(&mut self, name: &Name) -> Seen {
+        self.all.remove(name).map_or(Seen::Nothing, |_| Seen::Spec)
     }
 
     /// The watch may report an older status after the answer to our write has shown a newer one.

@@ -7,8 +7,8 @@ use std::{
 
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{
-    Api, Client,
-    api::{DynamicObject, Patch, PatchParams},
+    Client,
+    api::{Patch, PatchParams},
     runtime::events::{Event, EventType, Recorder},
 };
 use serde_json::json;
@@ -86,8 +86,7 @@ impl Writer {
             let written = written.unwrap_or_else(|_| Err("the API server did not answer in time".into()));
             if matches!(written, Ok(Some(_))) {
                 for news in update.news {
-                    // An Event is a courtesy, and never worth a retry.
-                    let _ = timeout(API_PATIENCE, recorder.publish(&event(news), &reference(&name, &uid))).await;
+                    publish(&recorder, &name, &uid, news).await;
                 }
             }
             (name, written)
@@ -108,17 +107,19 @@ impl Writer {
 async fn apply(api: Client, name: &Name, uid: &str, update: &Update) -> Result<Option<Resource>, String> {
     let kind = name.kind.api_resource();
     let patch = json!({ "apiVersion": kind.api_version, "kind": kind.kind, "metadata": { "uid": uid }, "status": update.status });
-    let api: Api<DynamicObject> = Api::namespaced_with(api, &name.namespace, &kind);
-    match api.patch_status(&name.name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await {
-        Ok(object) => Ok(Some(Resource::decode(name.kind, object))),
+    match name.api(api).patch_status(&name.name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await {
+        Ok(object) => Ok(Resource::decode(name.kind, object, "")),
         Err(kube::Error::Api(refusal)) if [404, 409].contains(&refusal.code) => Ok(None),
         Err(error) => Err(root_cause(&error)),
     }
 }
 
-fn event(News { is_warning, reason, note }: News) -> Event {
+/// An Event is a courtesy, and never worth a retry.
+pub async fn publish(recorder: &Recorder, name: &Name, uid: &str, News { is_warning, reason, note }: News) {
     let type_ = if is_warning { EventType::Warning } else { EventType::Normal };
-    Event { type_, reason, note: Some(shorten(&note, LONGEST_NOTE)), action: "Monitor".into(), secondary: None }
+    let event =
+        Event { type_, reason, note: Some(shorten(&note, LONGEST_NOTE)), action: "Monitor".into(), secondary: None };
+    let _ = timeout(API_PATIENCE, recorder.publish(&event, &reference(name, uid))).await;
 }
 
 fn reference(Name { kind, namespace, name }: &Name, uid: &str) -> ObjectReference {

@@ -99,8 +99,16 @@ impl Outbox {
         self.take(alert, id, |_| None);
     }
 
-    /// Gives a message up, so that the channel counts as never told. Its follow-up would make no sense alone.
-    pub fn abandon(&mut self, alert: Key, id: u64) {
+    /// Gives up a message that could not be delivered. A lost RECOVERED must not silence the next DOWN.
+    pub fn expire(&mut self, alert: Key, id: u64) {
+        match self.queues.get(&alert).and_then(|queue| queue.get(&id)).map(|notification| notification.to) {
+            Some(Health::Down) => self.abandon(alert, id),
+            _ => self.receipt(alert, id),
+        }
+    }
+
+    /// Takes a message back, so that the channel counts as never told. Its follow-up would make no sense alone.
+    fn abandon(&mut self, alert: Key, id: u64) {
         self.take(alert, id, |lane| {
             let follow_up = lane.queued.iter().copied().find(|queued| *queued > id);
             lane.told_down ^= follow_up.is_none();

@@ -35,11 +35,20 @@ fn a_channel_hears_only_what_differs_from_what_it_was_told() {
 #[test]
 fn a_down_that_was_given_up_is_never_followed_by_a_recovery() {
     let mut outbox = after(&[Down, Up, Down]);
-    outbox.abandon(CHAT, 1);
+    outbox.expire(CHAT, 1);
     assert_eq!(queued(&outbox), [Down]);
-    outbox.abandon(CHAT, 3);
+    outbox.expire(CHAT, 3);
     tell(&mut outbox, 1, Up);
     assert_eq!(outbox, Outbox { last_id: 3, ..Outbox::default() });
+}
+
+#[test]
+fn a_recovery_that_was_given_up_does_not_silence_the_next_outage() {
+    let mut outbox = after(&[Down, Up]);
+    outbox.receipt(CHAT, 1);
+    outbox.expire(CHAT, 2);
+    tell(&mut outbox, 1, Down);
+    assert_eq!(queued(&outbox), [Down]);
 }
 
 proptest! {

@@ -22,6 +22,9 @@ pub async fn probe(check: &Check, dns: &Dns) -> Outcome {
         Ok(parsed) => parsed,
         Err(why) => return Outcome::abstain(why),
     };
+    if let Some(denial) = resolvers.iter().find_map(|resolver| dns.permitted(vec![resolver.ip()]).err()) {
+        return Outcome::fail(format_args!("the resolver {denial}"));
+    }
     let attempt = Attempt { dns: dns.asking(resolvers), phase: Mutex::new("starting") };
     let run = async {
         match target {

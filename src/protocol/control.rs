@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Status};
 use crate::{
-    model::{Address, Alert, Check, Enrollment, Fingerprint, Manager, NodeId, Period, Secret, Token},
+    model::{
+        Address, Alert, Check, Enrollment, Fingerprint, Grant, Location, Manager, NodeId, Period, ProbeCredential,
+        Secret, Token,
+    },
     state::{Backup, Mutation},
 };
 
@@ -56,6 +59,9 @@ calls! {
     TestCheck { reference: String, transition: Transition } -> ();
     TestAlert { reference: String } -> ();
     CreateToken { name: String, ttl: Period, auto_approve: bool } -> Token;
+    CreateProbeCredential { name: String, location: Location } -> ProbeCredential;
+    /// Where the operator beside this node has found it to be.
+    SetZone { zone: String } -> ();
     ListTokens {} -> Vec<TokenStatus>;
     /// Asks who is at an address, with the cluster secret.
     InspectNode { address: Address } -> (NodeId, Fingerprint);
@@ -93,7 +99,10 @@ pub struct TokenStatus {
     pub id: String,
     pub name: String,
     pub auto_approve: bool,
-    pub expires_at: Timestamp,
+    /// A probe credential does not expire.
+    pub expires_at: Option<Timestamp>,
+    /// Set for a probe credential.
+    pub location: Option<Location>,
     pub pending_join: Option<Joiner>,
 }
 
@@ -112,6 +121,13 @@ impl From<&Enrollment> for TokenStatus {
             advertise: join.advertise,
             fingerprint: join.fingerprint,
         });
-        Self { id, name, auto_approve, expires_at, pending_join }
+        Self { id, name, auto_approve, expires_at: Some(expires_at), location: None, pending_join }
+    }
+}
+
+impl From<&Grant> for TokenStatus {
+    fn from(grant: &Grant) -> Self {
+        let Grant { id, name, location, .. } = grant.clone();
+        Self { id, name, auto_approve: true, expires_at: None, location: Some(location), pending_join: None }
     }
 }

@@ -20,6 +20,11 @@ pub enum Purpose {
     Secret {
         proof: Vec<u8>,
     },
+    /// Proves a probe credential in the same way. Visits follow.
+    Probe {
+        grant: String,
+        proof: Vec<u8>,
+    },
     /// The caller expected a member here and met another key. An empty node takes it as a hint of where to join.
     Beckon {
         advertise: Address,
@@ -63,6 +68,8 @@ pub enum Denial {
     Inactive,
     #[error("it holds a different cluster secret")]
     WrongSecret,
+    #[error("it does not know this probe credential, which may have been revoked")]
+    WrongCredential,
     #[error("it has seen too many failed attempts from this address; wait a minute")]
     TooManyAttempts,
 }
@@ -72,6 +79,8 @@ pub enum Denial {
 pub enum Ask {
     WhoAreYou,
     Join(Peer),
+    /// From a member that knows nobody who is still there.
+    Roster,
     /// The caller is about to found a cluster, and wants this empty node to wait for it.
     Pledge {
         founder: RaftId,

@@ -3,6 +3,7 @@
 pub mod consensus;
 pub mod control;
 pub mod handshake;
+pub mod outpost;
 pub mod peer;
 pub mod status;
 
@@ -11,6 +12,8 @@ pub const VERSIONS: std::ops::RangeInclusive<u32> = 1..=1;
 
 /// The largest frame from a caller that is not pinned.
 pub const STRANGER_FRAME_LIMIT: usize = 16 << 10;
+/// The largest frame from a probe node.
+pub const VISIT_FRAME_LIMIT: usize = 1 << 20;
 /// The largest frame between members.
 pub const PEER_FRAME_LIMIT: usize = 64 << 20;
 /// The largest mutation, which must fit into a frame with its wrapping.

@@ -4,10 +4,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{consensus, handshake::Denial};
+use super::{
+    consensus,
+    handshake::Denial,
+    outpost::{Briefing, Visit},
+    status::ProbeStatus,
+};
 use crate::{
     members::{Pulse, mastership::Mandate},
-    model::{Key, NodeId, Roster, VoteCount},
+    model::{Key, Location, NodeId, Roster, VoteCount},
     outbox::{Notification, SendFailure},
     state::{Applied, Command, Refusal},
     verdict::{Report, RoundCall},
@@ -41,6 +46,12 @@ pub enum Request {
     },
     Counts,
     DeliveryFailures,
+    /// A probe node has called on the sender, with a credential for this location.
+    Visit {
+        location: Location,
+        visit: Visit,
+    },
+    Probes,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -59,6 +70,8 @@ pub enum Response {
     SteppedDown(Result<NodeId, Refusal>),
     Counts(Vec<(Key, VoteCount)>),
     DeliveryFailures(Vec<(Key, String)>),
+    Briefed(Result<Briefing, Refusal>),
+    Probes(Vec<ProbeStatus>),
     /// The command reached a log, but was not seen to commit.
     Unsure,
     /// The receiver is not the master, or cannot serve this now.

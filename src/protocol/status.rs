@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    model::{Address, Alert, AlertKind, CheckKind, Health, Manager, NodeId, Vote, VoteCount},
+    model::{Address, Alert, AlertKind, CheckKind, Health, Location, Manager, NodeId, Vote, VoteCount},
     state::MasterChange,
 };
 
@@ -18,6 +18,7 @@ pub struct Status {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ClusterStatus {
     pub node_id: NodeId,
+    pub cluster_id: Option<String>,
     pub term: u64,
     pub master: Option<NodeId>,
     pub quorum: bool,
@@ -25,15 +26,20 @@ pub struct ClusterStatus {
     pub config_version: u64,
     pub last_master_change: Option<MasterChange>,
     pub peers: Vec<PeerStatus>,
+    /// Only the master knows them, so without one the list is empty.
+    pub probes: Vec<ProbeStatus>,
     pub warnings: Vec<String>,
 }
 
 impl ClusterStatus {
     /// Of a node that is in no cluster.
     pub fn outside(node_id: NodeId, why: String) -> Self {
-        let (term, master, quorum, quorum_size, config_version, last_master_change, peers) = Default::default();
+        let (cluster_id, probes, term, master, quorum, quorum_size, config_version, last_master_change, peers) =
+            Default::default();
         Self {
             node_id,
+            cluster_id,
+            probes,
             term,
             master,
             quorum,
@@ -52,7 +58,16 @@ pub struct PeerStatus {
     pub advertise: Address,
     pub live: bool,
     pub voter: bool,
+    pub location: Option<Location>,
     pub last_seen: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ProbeStatus {
+    pub node_id: NodeId,
+    pub location: Location,
+    pub live: bool,
+    pub last_seen: Timestamp,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -34,17 +34,26 @@ impl Genesis {
     }
 }
 
-/// The state after every record in the store, and the latest term. `None` if the node never received the state.
+/// What is left of a cluster in one store.
+pub struct Salvage {
+    pub state: State,
+    pub term: u64,
+    pub members: Members,
+}
+
+/// The state after every record in the store. `None` if the node never received the state.
 ///
 /// Records that are not known to have committed are applied too: the lost majority may have acknowledged them.
-pub fn salvage(tables: &Tables<'_>) -> Result<Option<(State, u64)>, StoreError> {
+pub fn salvage(tables: &Tables<'_>) -> Result<Option<Salvage>, StoreError> {
     let Some((coverage, sealed)) = tables.snapshot()? else { return Ok(None) };
     let mut state = unseal_state(&sealed).map_err(|why| StoreError::Damaged(why.0))?;
-    let first = coverage.last.map_or(0, |last| last.index + 1);
+    let (first, mut members) = (coverage.last.map_or(0, |last| last.index + 1), coverage.members);
     for record in tables.records(first..u64::MAX, usize::MAX)? {
-        if let Content::Proposal(proposal) = record.content {
-            let _ = state.apply(&proposal, &mut Vec::new());
+        match record.content {
+            Content::Proposal(proposal) => drop(state.apply(&proposal, &mut Vec::new())),
+            Content::Members(newer) => members = newer,
+            Content::Blank => {}
         }
     }
-    Ok(Some((state, tables.get(VOTE)?.map_or(0, |vote| vote.term))))
+    Ok(Some(Salvage { state, members, term: tables.get(VOTE)?.map_or(0, |vote| vote.term) }))
 }

@@ -27,7 +27,7 @@ use parking_lot::Mutex;
 
 use self::{disk::Disk, inbound::Inbox, log::Log, machine::Machine, outbound::Dialer, types::Types};
 pub use self::{
-    genesis::{Genesis, salvage},
+    genesis::{Genesis, Salvage, salvage},
     replica::{Replica, Touched},
     view::View,
 };

@@ -3,18 +3,18 @@
 use std::{
     env::VarError,
     fmt,
-    net::{IpAddr, SocketAddr},
+    net::IpAddr,
     num::{NonZeroU16, NonZeroU32, NonZeroUsize},
     path::Path,
     str::FromStr,
 };
 
-use serde::{Deserialize, Deserializer, Serialize, de::Error};
+use serde::{Deserialize, Deserializer, de::Error};
 
-use super::Join;
+use super::{HttpAddr, Join, RecoveryOrder, Role};
 use crate::{
     document::yaml,
-    model::{Address, Invalid, NodeId, Period, Secret, invalid, serde_as_text},
+    model::{Address, Invalid, Location, NodeId, Period, ProbeCredential, Ranges, Secret, invalid},
     storage::files,
 };
 
@@ -23,11 +23,11 @@ const LARGEST_NODE_FILE: u64 = 1 << 20;
 /// Declares each setting once: its key in `node.yaml`, its type and its variable.
 macro_rules! layer {
     ($($field:ident: $type:ty = $variable:literal,)*) => {
-        #[derive(Debug, Clone, Default, Serialize, Deserialize)]
+        #[derive(Debug, Clone, Default, Deserialize)]
         #[serde(deny_unknown_fields)]
         pub struct Layer {
             $(
-                #[serde(default, deserialize_with = "scalar", skip_serializing_if = "Option::is_none")]
+                #[serde(default, deserialize_with = "scalar")]
                 pub $field: Option<$type>,
             )*
         }
@@ -59,6 +59,14 @@ layer! {
     raft_heartbeat: Period = "QUPTIME_RAFT_HEARTBEAT",
     snapshot_every: NonZeroU32 = "QUPTIME_SNAPSHOT_EVERY",
     dns_servers: String = "QUPTIME_DNS_SERVERS",
+    deny_ranges: Ranges = "QUPTIME_DENY_RANGES",
+    http_token: Secret = "QUPTIME_HTTP_TOKEN",
+    role: Role = "QUPTIME_ROLE",
+    location: Location = "QUPTIME_LOCATION",
+    probe_credential: ProbeCredential = "QUPTIME_PROBE_CREDENTIAL",
+    host: String = "QUPTIME_HOST",
+    zone: String = "QUPTIME_ZONE",
+    recover: RecoveryOrder = "QUPTIME_RECOVER",
 }
 
 impl Layer {
@@ -70,11 +78,19 @@ impl Layer {
     }
 }
 
-/// An empty variable counts as unset.
+/// An empty variable counts as unset. Without it, the file that `NAME_FILE` names is read.
 pub fn variable<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, Invalid> {
     match std::env::var(name) {
         Ok(text) => unless_blank(&text).map_err(|why| invalid!("{name} is not valid: {why}")),
-        Err(VarError::NotPresent) => Ok(None),
+        Err(VarError::NotPresent) => {
+            let Some(path) = std::env::var_os(format!("{name}_FILE")).filter(|path| !path.is_empty()) else {
+                return Ok(None);
+            };
+            let bytes =
+                files::read_input(path.as_ref(), LARGEST_NODE_FILE).map_err(|why| invalid!("{name}_FILE: {why}"))?;
+            unless_blank(&String::from_utf8_lossy(&bytes))
+                .map_err(|why| invalid!("the content of {name}_FILE is not valid: {why}"))
+        }
         Err(VarError::NotUnicode(_)) => Err(invalid!("{name} is not valid: it is not UTF-8")),
     }
 }
@@ -86,35 +102,6 @@ fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(deserializer
 
 fn unless_blank<T: FromStr>(text: &str) -> Result<Option<T>, T::Err> {
     Some(text.trim()).filter(|text| !text.is_empty()).map(str::parse).transpose()
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum HttpAddr {
-    Off,
-    On(SocketAddr),
-}
-serde_as_text!(HttpAddr);
-
-impl FromStr for HttpAddr {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let with_host = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.to_owned() };
-        match with_host.parse() {
-            Ok(address) => Ok(Self::On(address)),
-            Err(_) if text.eq_ignore_ascii_case("off") => Ok(Self::Off),
-            Err(_) => Err(invalid!("{text:?} is neither `off` nor an IP address with a port, such as 127.0.0.1:9902")),
-        }
-    }
-}
-
-impl fmt::Display for HttpAddr {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Off => f.write_str("off"),
-            Self::On(address) => address.fmt(f),
-        }
-    }
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 mod join;
 mod layer;
 mod paths;
+mod values;
 
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
@@ -10,11 +11,17 @@ use std::{
 };
 
 pub use self::{
-    join::Join,
-    layer::{HttpAddr, Layer, variable},
-    paths::{DataDir, DirLock, socket_path},
+    join::{Join, Lookup},
+    layer::{Layer, variable},
+    paths::{DataDir, socket_path},
+    values::{HttpAddr, RecoveryOrder, Role},
 };
-use crate::model::{Address, Invalid, NodeId, Period, Secret, invalid};
+use crate::{
+    members::placement::Placement,
+    model::{
+        Address, Host, Invalid, Location, NodeId, Period, ProbeCredential, Ranges, Secret, invalid, text::one_line,
+    },
+};
 
 pub const DEFAULT_PORT: u16 = 9901;
 pub const DEFAULT_BIND: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
@@ -36,6 +43,13 @@ pub struct Settings {
     pub snapshot_every: u64,
     /// In place of the system's.
     pub dns_servers: Vec<SocketAddr>,
+    pub deny_ranges: Ranges,
+    pub http_token: Option<Secret>,
+    pub role: Role,
+    pub location: Option<Location>,
+    pub probe_credential: Option<ProbeCredential>,
+    pub placement: Placement,
+    pub recover: Option<RecoveryOrder>,
 }
 
 impl Settings {
@@ -58,6 +72,16 @@ impl Settings {
             http_addr: layer.http_addr,
             raft_heartbeat: layer.raft_heartbeat.map_or(Duration::from_millis(400), |period| period.0),
             snapshot_every: layer.snapshot_every.map_or(2000, |records| u32::from(records).into()),
+            deny_ranges: layer.deny_ranges.unwrap_or_default(),
+            http_token: layer.http_token,
+            role: layer.role.unwrap_or_default(),
+            location: layer.location,
+            probe_credential: layer.probe_credential,
+            placement: Placement {
+                host: layer.host.as_deref().map(one_line),
+                zone: layer.zone.as_deref().map(one_line),
+            },
+            recover: layer.recover,
             dns_servers: (servers.split(',').map(str::trim).filter(|server| !server.is_empty()))
                 .map(Address::parse_resolver)
                 .collect::<Result<_, _>>()?,
@@ -67,6 +91,9 @@ impl Settings {
 
     fn validate(&self) -> Result<(), Invalid> {
         self.cluster_secret.iter().try_for_each(Secret::validate_as_cluster_secret)?;
+        if self.role == Role::Voter && self.probe_credential.is_some() {
+            return Err(invalid!("QUPTIME_PROBE_CREDENTIAL is for probe nodes; set QUPTIME_ROLE=probe"));
+        }
         if self.join.is_none() && self.bootstrap_expect.is_some_and(|expect| expect > 1) {
             return Err(invalid!(
                 "QUPTIME_BOOTSTRAP_EXPECT needs QUPTIME_JOIN, which says where the other founders are"
@@ -76,7 +103,7 @@ impl Settings {
             return Err(invalid!("the Raft heartbeat {} is out of range; use 50ms to 2s", Period(self.raft_heartbeat)));
         }
         match self.advertise.host {
-            crate::model::Host::Ip(ip) if ip.is_unspecified() => {
+            Host::Ip(ip) if ip.is_unspecified() => {
                 Err(invalid!("peers cannot dial {}; advertise a name or address of this host", self.advertise))
             }
             _ => Ok(()),

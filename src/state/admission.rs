@@ -56,9 +56,6 @@ impl Transaction<'_> {
         if advertise != *from {
             return Err(Refusal::conflict(format!("someone else has moved node {node} to {advertise}")));
         }
-        if let Some(other) = self.config.roster.peers.iter().find(|peer| peer.advertise == *to) {
-            return Err(Refusal::invalid(format!("{to} is the address of node {}", other.node_id)));
-        }
         self.edit_peer(raft_id, |peer| peer.advertise = to.clone())
     }
 

@@ -5,9 +5,9 @@ use std::{fmt, sync::Arc};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Backup, Change, Diff};
+use super::{Backup, Diff, diff::validate_all};
 use crate::{
-    model::{Alert, Check, Enrollment, Fingerprint, Invalid, Item, Key, Manager, NodeId, Peer, RaftId, Secret},
+    model::{Alert, Check, Enrollment, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId, Peer, RaftId, Secret},
     verdict::Decision,
 };
 
@@ -81,6 +81,8 @@ pub enum Mutation {
     ApproveEnrollment(String),
     RevokeEnrollment(String),
     SetClusterSecret(Secret),
+    CreateGrant(Grant),
+    RevokeGrant(String),
     SetKeys {
         peer: RaftId,
         fingerprint: Fingerprint,
@@ -92,20 +94,13 @@ pub enum Mutation {
 impl Mutation {
     /// Runs before a mutation is proposed. Applying must not validate: a later release may judge otherwise.
     pub fn validate(&self) -> Result<(), Refusal> {
-        fn all<'a, T: Item + 'a>(mut items: impl Iterator<Item = &'a Arc<T>>) -> Result<(), Refusal> {
-            items.try_for_each(|item| {
-                let refuse = |why| Refusal::invalid(format!("{} {}: {why}", T::NOUN, item.name().escape_debug()));
-                item.validate().map_err(|why| refuse(why).about(&**item))
-            })
-        }
         match self {
             Self::AddCheck(check) => Ok(check.validate()?),
             Self::AddAlert(alert) => Ok(alert.validate()?),
-            Self::ReplaceConfig { diff, .. } => {
-                all(diff.checks.iter().filter_map(Change::item))?;
-                all(diff.alerts.iter().filter_map(Change::item))
+            Self::ReplaceConfig { diff, .. } => diff.validate(),
+            Self::Restore(backup) => {
+                validate_all(backup.checks.iter()).and_then(|()| validate_all(backup.alerts.iter()))
             }
-            Self::Restore(backup) => all(backup.checks.iter()).and_then(|()| all(backup.alerts.iter())),
             Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),
             _ => Ok(()),
         }

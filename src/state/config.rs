@@ -61,7 +61,11 @@ impl Config {
         let mut effective: Vec<(Key, &Arc<Alert>)> = Vec::new();
         for (key, alert) in named.chain(defaults.filter(|(_, alert)| alert.is_default_for(check))) {
             let is_suppressed = check.suppress_alert_ids.iter().any(|reference| alert.answers_to(reference));
-            if !alert.disabled && !is_suppressed && effective.iter().all(|(listed, _)| *listed != key) {
+            if !alert.disabled
+                && alert.serves(check)
+                && !is_suppressed
+                && effective.iter().all(|(listed, _)| *listed != key)
+            {
                 effective.push((key, alert));
             }
         }

@@ -21,6 +21,30 @@ impl Diff {
     pub fn is_empty(&self) -> bool {
         self.checks.is_empty() && self.alerts.is_empty() && self.peers.is_empty()
     }
+
+    /// Whether it makes every change that `other` makes.
+    pub fn includes(&self, other: &Self) -> bool {
+        // Diffs of one base list their changes in the same order, unless items were moved about.
+        fn has_all<T: PartialEq>(changes: &[T], wanted: &[T]) -> bool {
+            let mut rest = changes.iter();
+            wanted.iter().all(|wanted| rest.any(|change| change == wanted))
+        }
+        has_all(&self.checks, &other.checks)
+            && has_all(&self.alerts, &other.alerts)
+            && has_all(&self.peers, &other.peers)
+    }
+
+    pub fn validate(&self) -> Result<(), Refusal> {
+        validate_all(self.checks.iter().filter_map(Change::item))?;
+        validate_all(self.alerts.iter().filter_map(Change::item))
+    }
+}
+
+pub(super) fn validate_all<'a, T: Item + 'a>(mut items: impl Iterator<Item = &'a Arc<T>>) -> Result<(), Refusal> {
+    items.try_for_each(|item| {
+        let refuse = |why| Refusal::invalid(format!("{} {}: {why}", T::NOUN, item.name().escape_debug()));
+        item.validate().map_err(|why| refuse(why).about(&**item))
+    })
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -13,6 +13,7 @@ mod transaction;
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::Arc,
+    time::Duration,
 };
 
 use jiff::Timestamp;
@@ -26,19 +27,23 @@ pub use self::{
 };
 use self::{config::Undo, transaction::Transaction};
 use crate::{
-    model::{Alert, Check, ClusterId, Health, Key, NodeId, Peer, Roster, Secret},
+    model::{Alert, Check, ClusterId, Grant, Health, Key, NodeId, Peer, Roster, Secret},
     outbox::Outbox,
     verdict::{Decision, Verdict},
 };
 
 /// A retry comes within seconds, and no cluster commits this many mutations in that time.
 const REMEMBERED_REQUESTS: usize = 16_384;
+const MOST_GRANTS: usize = 256;
 const REMEMBERED_PREDECESSORS: usize = 8;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct State {
     pub config: Config,
     pub secret: Secret,
+    pub grants: Vec<Grant>,
+    /// When each check that has a grace period, and no verdict yet, was added or enabled.
+    graces: BTreeMap<Key, Timestamp>,
     pub verdicts: BTreeMap<Key, Arc<Verdict>>,
     pub outbox: Outbox,
     pub master: Option<MasterChange>,
@@ -80,8 +85,18 @@ impl State {
     }
 
     fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
-        let (secret, verdicts, outbox, master, predecessors, answers) = Default::default();
-        Self { config: Config::new(roster, by, at), secret, verdicts, outbox, master, predecessors, answers }
+        let (secret, grants, graces, verdicts, outbox, master, predecessors, answers) = Default::default();
+        Self {
+            config: Config::new(roster, by, at),
+            secret,
+            grants,
+            graces,
+            verdicts,
+            outbox,
+            master,
+            predecessors,
+            answers,
+        }
     }
 
     /// Makes `survivor` the only member of a cluster that succeeds `lost`.
@@ -105,6 +120,14 @@ impl State {
         Backup { taken_at, version: *version, checks: checks.items(), alerts: alerts.items(), open_incidents }
     }
 
+    /// How much longer a check cannot be down. A clock that is set back cannot lengthen it beyond one period.
+    pub fn grace_left(&self, key: Key, now: Timestamp) -> Duration {
+        let Some((start, check)) = self.graces.get(&key).zip(self.config.checks.get(key)) else {
+            return Duration::ZERO;
+        };
+        check.item.grace_period.0.saturating_sub(now.duration_since(*start).try_into().unwrap_or_default())
+    }
+
     /// What became of a mutation that has been applied already.
     pub fn answer_to(&self, request: u64) -> Option<Applied> {
         let (_, answer) = self.answers.iter().rev().find(|(id, _)| *id == request)?;
@@ -120,7 +143,7 @@ impl State {
                 touched.extend(decisions.iter().filter_map(|decision| self.decide(decision, &defaults, proposal.at)));
             }
             Command::Receipt { alert, id } => self.outbox.receipt(*alert, *id),
-            Command::Abandon { alert, id } => self.outbox.abandon(*alert, *id),
+            Command::Abandon { alert, id } => self.outbox.expire(*alert, *id),
             Command::TookOver { node, term, reason } => {
                 self.master =
                     Some(MasterChange { node: node.clone(), term: *term, reason: reason.clone(), at: proposal.at });
@@ -152,12 +175,19 @@ impl State {
         result.inspect_err(|_| self.config.revert(&undo))?;
         match &request.mutation {
             Mutation::SetClusterSecret(secret) => self.secret = secret.clone(),
+            Mutation::CreateGrant(_) if self.grants.len() >= MOST_GRANTS => {
+                return Err(Refusal::invalid(format!(
+                    "there are {MOST_GRANTS} probe credentials already; `qu enroll revoke` some"
+                )));
+            }
+            Mutation::CreateGrant(grant) => self.grants.push(grant.clone()),
+            Mutation::RevokeGrant(id) => self.grants.retain(|grant| grant.id != *id),
             Mutation::Restore(backup) => self.reopen_incidents(backup, &undo),
             _ => {}
         }
         if *undo != Undo::default() {
             self.config.raise_version(undo.clone(), request.by.clone(), at);
-            self.follow_config(&undo);
+            self.follow_config(&undo, at);
             touched.extend(undo.checks.keys());
         }
         Ok(())
@@ -174,7 +204,7 @@ impl State {
     }
 
     /// Brings verdicts and the outbox into line with a changed configuration.
-    fn follow_config(&mut self, undo: &Undo) {
+    fn follow_config(&mut self, undo: &Undo, at: Timestamp) {
         for &key in undo.alerts.keys() {
             match self.config.alerts.get(key) {
                 None => self.outbox.forget_alert(key),
@@ -182,10 +212,16 @@ impl State {
                 Some(_) => {}
             }
         }
-        for &key in undo.checks.keys() {
+        for (&key, before) in &undo.checks {
             let check = self.config.checks.get(key);
-            if check.is_none_or(|check| check.item.disabled) {
-                self.verdicts.remove(&key);
+            let was_idle = before.as_ref().is_none_or(|before| before.item.disabled);
+            match check.filter(|check| !check.item.disabled) {
+                None => {
+                    self.verdicts.remove(&key);
+                    self.graces.remove(&key);
+                }
+                Some(check) if was_idle && !check.item.grace_period.0.is_zero() => self.graces.extend([(key, at)]),
+                Some(_) => {}
             }
             if check.is_none() {
                 self.outbox.forget_check(key);
@@ -206,6 +242,9 @@ impl State {
             Some(old) if old.health == health => (old.previous, old.since),
             old => (old.map_or(Health::Unknown, |old| old.health), at),
         };
+        if health != Health::Unknown {
+            self.graces.remove(&key);
+        }
         self.verdicts.insert(key, Arc::new(Verdict { health, previous, since, votes }));
         self.announce(key, defaults);
         Some(key)

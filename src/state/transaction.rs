@@ -42,8 +42,8 @@ impl Transaction<'_> {
             Mutation::SetKeys { peer, fingerprint, cert_pem, next } => {
                 self.set_keys(*peer, fingerprint, cert_pem, next)
             }
-            // The secret is state beside the configuration: it is not in `cluster.yaml`.
-            Mutation::SetClusterSecret(_) => Ok(()),
+            // These are state beside the configuration: they are not in `cluster.yaml`.
+            Mutation::SetClusterSecret(_) | Mutation::CreateGrant(_) | Mutation::RevokeGrant(_) => Ok(()),
         }
     }
 

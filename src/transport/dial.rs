@@ -6,7 +6,7 @@ use tokio::time::timeout;
 
 use super::tls::{Session, Side, Tls};
 use crate::{
-    model::{Address, Fingerprint, Peer, Secret, text::root_cause},
+    model::{Address, Fingerprint, Peer, ProbeCredential, Secret, text::root_cause},
     net::{Dns, frame},
     protocol::{
         STRANGER_FRAME_LIMIT, VERSIONS,
@@ -32,6 +32,7 @@ pub struct Dialer {
 pub enum Credential<'a> {
     Secret(&'a Secret, Option<&'a Fingerprint>),
     Token(&'a Fingerprint),
+    Probe(&'a ProbeCredential),
 }
 
 impl Dialer {
@@ -54,7 +55,7 @@ impl Dialer {
         credential: Credential<'_>,
         ask: &Ask,
     ) -> Result<(Result<Reply, Refusal>, Fingerprint), CallError> {
-        let mut session = within_dial_timeout(self.introduce(address, credential)).await?;
+        let mut session = self.introduce(address, credential).await?;
         let exchange = async {
             frame::write(&mut session.stream, ask, STRANGER_FRAME_LIMIT).await?;
             frame::read(&mut session.stream, LARGEST_REPLY).await
@@ -63,24 +64,30 @@ impl Dialer {
         Ok((answer.map_err(|error| CallError::Failed(root_cause(&error)))?, session.key))
     }
 
-    async fn introduce(&self, address: &Address, credential: Credential<'_>) -> Result<Session, CallError> {
-        let mut session = self.open(address).await?;
-        if let Credential::Secret(_, Some(key)) | Credential::Token(key) = credential
-            && *key != session.key
-        {
-            return Err(CallError::Unreachable(format!("its key is {}, and {key} was expected", session.key)));
-        }
-        match credential {
-            Credential::Token(_) => drop(greet(&mut session, Purpose::Token).await?),
-            Credential::Secret(secret, _) => {
-                let proof = session.prove(secret, Side::Caller);
-                let accepted = greet(&mut session, Purpose::Secret { proof }).await?;
-                if !session.is_proved(secret, Side::Callee, &accepted.proof) {
-                    return Err(Denial::WrongSecret.into());
-                }
+    pub(super) async fn introduce(&self, address: &Address, credential: Credential<'_>) -> Result<Session, CallError> {
+        within_dial_timeout(async {
+            let mut session = self.open(address).await?;
+            if let Credential::Secret(_, Some(key)) | Credential::Token(key) = credential
+                && *key != session.key
+            {
+                return Err(CallError::Unreachable(format!("its key is {}, and {key} was expected", session.key)));
             }
-        }
-        Ok(session)
+            let (purpose, secret) = match credential {
+                Credential::Token(_) => (Purpose::Token, None),
+                Credential::Secret(secret, _) => {
+                    (Purpose::Secret { proof: session.prove(secret, Side::Caller) }, Some(secret))
+                }
+                Credential::Probe(ProbeCredential { id, secret }) => {
+                    (Purpose::Probe { grant: id.clone(), proof: session.prove(secret, Side::Caller) }, Some(secret))
+                }
+            };
+            let accepted = greet(&mut session, purpose).await?;
+            match secret.is_none_or(|secret| session.is_proved(secret, Side::Callee, &accepted.proof)) {
+                true => Ok(session),
+                false => Err(Denial::WrongSecret.into()),
+            }
+        })
+        .await
     }
 
     async fn open(&self, address: &Address) -> Result<Session, CallError> {

@@ -3,6 +3,7 @@
 use std::{convert::Infallible, io, net::IpAddr, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
     io::AsyncBufReadExt,
     net::{TcpListener, TcpStream},
@@ -18,11 +19,12 @@ use super::{
 };
 use crate::{
     clock,
-    model::{Address, Fingerprint, RaftId, Secret},
+    model::{Address, Fingerprint, Grant, Location, RaftId, Secret},
     net::{accept, frame},
     protocol::{
-        PEER_FRAME_LIMIT, STRANGER_FRAME_LIMIT, VERSIONS,
+        PEER_FRAME_LIMIT, STRANGER_FRAME_LIMIT, VERSIONS, VISIT_FRAME_LIMIT,
         handshake::{Accepted, Ask, Claim, Denial, Hello, Purpose, Reply},
+        outpost::{Briefing, Visit},
         peer::{Request, Response},
         transfer_time,
     },
@@ -34,10 +36,12 @@ const GREETING_LIMIT: Duration = Duration::from_secs(5);
 /// How soon an idle connection notices that its caller was removed.
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
 const MOST_MEMBER_CONNECTIONS: usize = 2048;
+const MOST_PROBE_CONNECTIONS: usize = 2048;
 const MOST_ASKS: usize = 64;
 
 /// A caller that is not a member.
 pub struct Guest {
+    pub from: IpAddr,
     pub key: Fingerprint,
     pub holds_secret: bool,
 }
@@ -46,7 +50,10 @@ pub struct Guest {
 pub trait Door: Send + Sync + 'static {
     fn recognise(&self, claim: &Claim, key: &Fingerprint) -> Result<(), Denial>;
     fn cluster_secret(&self) -> Result<Secret, Denial>;
-    fn beckoned(&self, advertise: Address);
+    fn grant(&self, id: &str) -> Result<Grant, Denial>;
+    fn answer_visit(&self, location: Location, visit: Visit) -> impl Future<Output = Result<Briefing, Refusal>> + Send;
+    /// A caller says that it is a member, and where it is. That may be so or not.
+    fn take_hint(&self, from: IpAddr, advertise: Address);
     fn answer_member(&self, from: RaftId, request: Request) -> impl Future<Output = Response> + Send;
     fn answer_guest(&self, guest: Guest, ask: Ask) -> impl Future<Output = Result<Reply, Refusal>> + Send;
 }
@@ -57,17 +64,21 @@ struct Port<D> {
     lobby: Mutex<Lobby<oneshot::Sender<Infallible>>>,
     offenders: Mutex<Offenders>,
     members: Semaphore,
+    probes: Semaphore,
     asks: Semaphore,
 }
 
 enum Caller {
     Member(Claim),
+    /// With the id of its credential.
+    Probe(String),
     Guest(Guest, Box<Ask>),
 }
 
 pub async fn listen<D: Door>(listener: TcpListener, tls: Arc<Tls>, door: Arc<D>) -> Infallible {
-    let (members, asks) = (Semaphore::new(MOST_MEMBER_CONNECTIONS), Semaphore::new(MOST_ASKS));
-    let port = Arc::new(Port { door, tls, lobby: Mutex::default(), offenders: Mutex::default(), members, asks });
+    let [members, probes, asks] = [MOST_MEMBER_CONNECTIONS, MOST_PROBE_CONNECTIONS, MOST_ASKS].map(Semaphore::new);
+    let port =
+        Arc::new(Port { door, tls, lobby: Mutex::default(), offenders: Mutex::default(), members, probes, asks });
     loop {
         let (socket, from) = accept(|| listener.accept()).await;
         let (port, from) = (port.clone(), from.ip().to_canonical());
@@ -82,9 +93,8 @@ pub async fn listen<D: Door>(listener: TcpListener, tls: Arc<Tls>, door: Arc<D>)
             // A port scan, a TCP check and a peer that went away all end in an error, and none is news.
             let _ = match greeted {
                 Some(Ok(Some((session, Caller::Member(claim))))) => port.serve_member(session, &claim).await,
-                Some(Ok(Some((session, Caller::Guest(guest, ask))))) => {
-                    port.serve_guest(session, from, guest, *ask).await
-                }
+                Some(Ok(Some((session, Caller::Guest(guest, ask))))) => port.serve_guest(session, guest, *ask).await,
+                Some(Ok(Some((session, Caller::Probe(grant))))) => port.serve_probe(session, &grant).await,
                 _ => Ok(()),
             };
         });
@@ -101,8 +111,10 @@ impl<D: Door> Port<D> {
         let caller = match hello.purpose {
             _ if decision.is_err() => return Ok(None),
             Purpose::Member(claim) => Caller::Member(claim),
+            Purpose::Probe { grant, .. } => Caller::Probe(grant),
             purpose => {
-                let guest = Guest { key: session.key.clone(), holds_secret: matches!(purpose, Purpose::Secret { .. }) };
+                let guest =
+                    Guest { from, key: session.key.clone(), holds_secret: matches!(purpose, Purpose::Secret { .. }) };
                 Caller::Guest(guest, frame::read(&mut session.stream, STRANGER_FRAME_LIMIT).await?)
             }
         };
@@ -113,11 +125,19 @@ impl<D: Door> Port<D> {
         let version =
             VERSIONS.rev().find(|version| hello.versions.contains(version)).ok_or(Denial::Version(VERSIONS))?;
         let proof = match &hello.purpose {
-            Purpose::Member(claim) => self.door.recognise(claim, &session.key).map(|()| Vec::new())?,
+            Purpose::Member(claim) => {
+                self.door.take_hint(from, claim.advertise.clone());
+                self.door.recognise(claim, &session.key).map(|()| Vec::new())?
+            }
             Purpose::Beckon { advertise } => {
-                self.door.beckoned(advertise.clone());
+                self.door.take_hint(from, advertise.clone());
                 return Err(Denial::NotThatNode);
             }
+            // A revoked probe node keeps calling, and must not bar others behind the same address. Its secret cannot be guessed.
+            Purpose::Probe { grant, proof } => match self.door.grant(grant)?.secret {
+                secret if session.is_proved(&secret, Side::Caller, proof) => session.prove(&secret, Side::Callee),
+                _ => return Err(Denial::WrongCredential),
+            },
             _ if self.offenders.lock().is_barred(from, clock::now()) => return Err(Denial::TooManyAttempts),
             Purpose::Token => Vec::new(),
             Purpose::Secret { proof } => match self.door.cluster_secret() {
@@ -132,26 +152,21 @@ impl<D: Door> Port<D> {
         Ok(Accepted { version, proof })
     }
 
-    async fn serve_member(&self, mut session: Session, claim: &Claim) -> io::Result<()> {
+    async fn serve_member(&self, session: Session, claim: &Claim) -> io::Result<()> {
         let Ok(_place) = self.members.try_acquire() else { return Ok(()) };
-        let slowest_frame = transfer_time(PEER_FRAME_LIMIT);
-        let mut last_used = clock::now();
-        loop {
-            let has_request = timeout(RECHECK_EVERY, session.stream.fill_buf()).await.is_ok();
-            if self.door.recognise(claim, &session.key).is_err() || clock::now() - last_used > IDLE_LIMIT {
-                return Ok(());
-            }
-            if has_request {
-                let request = timeout(slowest_frame, frame::read(&mut session.stream, PEER_FRAME_LIMIT)).await??;
-                let response = timeout(slowest_frame, self.door.answer_member(claim.from, request)).await?;
-                timeout(slowest_frame, frame::write(&mut session.stream, &response, PEER_FRAME_LIMIT)).await??;
-                last_used = clock::now();
-            }
-        }
+        let key = session.key.clone();
+        let admission = || self.door.recognise(claim, &key).ok();
+        converse(session, PEER_FRAME_LIMIT, admission, |(), request| self.door.answer_member(claim.from, request)).await
     }
 
-    async fn serve_guest(&self, mut session: Session, from: IpAddr, guest: Guest, ask: Ask) -> io::Result<()> {
-        let holds_secret = guest.holds_secret;
+    async fn serve_probe(&self, session: Session, grant: &str) -> io::Result<()> {
+        let Ok(_place) = self.probes.try_acquire() else { return Ok(()) };
+        let admission = || self.door.grant(grant).ok().map(|grant| grant.location);
+        converse(session, VISIT_FRAME_LIMIT, admission, |location, visit| self.door.answer_visit(location, visit)).await
+    }
+
+    async fn serve_guest(&self, mut session: Session, guest: Guest, ask: Ask) -> io::Result<()> {
+        let Guest { from, holds_secret, .. } = guest;
         let answer = match self.asks.try_acquire() {
             Err(_) => Err(Refusal::unavailable("the node is busy with other joins; try again")),
             Ok(_) if !holds_secret && !matches!(ask, Ask::Enroll { .. }) => {
@@ -170,6 +185,27 @@ impl<D: Door> Port<D> {
     fn note_failure(&self, from: IpAddr, why: &str) {
         if self.offenders.lock().note_failure(from, clock::now()) {
             warn!("refused a join from {from}: {why}");
+        }
+    }
+}
+
+/// Answers requests for as long as `admission` lets the caller in, and it is not idle.
+async fn converse<A, Q: DeserializeOwned, F: Future<Output: Serialize>>(
+    mut session: Session,
+    limit: usize,
+    admission: impl Fn() -> Option<A>,
+    answer: impl Fn(A, Q) -> F,
+) -> io::Result<()> {
+    let (slowest_request, slowest_answer) = (GREETING_LIMIT + transfer_time(limit), transfer_time(PEER_FRAME_LIMIT));
+    let mut last_used = clock::now();
+    loop {
+        let has_request = timeout(RECHECK_EVERY, session.stream.fill_buf()).await.is_ok();
+        let Some(admitted) = admission().filter(|_| clock::now() - last_used < IDLE_LIMIT) else { return Ok(()) };
+        if has_request {
+            let request = timeout(slowest_request, frame::read(&mut session.stream, limit)).await??;
+            let response = frame::encode(&timeout(slowest_answer, answer(admitted, request)).await?, PEER_FRAME_LIMIT)?;
+            timeout(slowest_answer, frame::send(&mut session.stream, &response)).await??;
+            last_used = clock::now();
         }
     }
 }

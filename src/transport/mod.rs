@@ -6,6 +6,7 @@ mod listener;
 mod peers;
 mod pool;
 mod tls;
+mod visitor;
 
 pub use self::{
     dial::{Credential, Dialer},
@@ -13,4 +14,5 @@ pub use self::{
     peers::{Network, Peers},
     pool::Pool,
     tls::Tls,
+    visitor::Visitor,
 };

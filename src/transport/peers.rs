@@ -1,12 +1,12 @@
 //! Calling members by their Raft id, over a real network or a simulated one.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 
 use crate::{
-    model::{Peer, RaftId, Roster},
+    model::{Address, Peer, RaftId, Roster},
     protocol::peer::{CallError, Request, Response},
 };
 
@@ -20,11 +20,13 @@ pub trait Network: Send + Sync {
 pub struct Peers {
     network: Arc<dyn Network>,
     roster: Arc<RwLock<Arc<Roster>>>,
+    /// For a member that was found elsewhere: where the roster has it, and where it is.
+    detours: Arc<RwLock<BTreeMap<RaftId, (Address, Address)>>>,
 }
 
 impl Peers {
     pub fn new(network: Arc<dyn Network>, roster: Arc<Roster>) -> Self {
-        Self { network, roster: Arc::new(RwLock::new(roster)) }
+        Self { network, roster: Arc::new(RwLock::new(roster)), detours: Arc::default() }
     }
 
     pub fn roster(&self) -> Arc<Roster> {
@@ -36,6 +38,9 @@ impl Peers {
         let mut known = self.roster.write();
         if roster.version > known.version {
             *known = roster.clone();
+            self.detours
+                .write()
+                .retain(|id, (listed, _)| roster.get(*id).is_some_and(|peer| peer.advertise == *listed));
         }
     }
 
@@ -43,7 +48,16 @@ impl Peers {
     pub async fn call(&self, to: RaftId, request: Request, patience: Duration) -> Result<Response, CallError> {
         let roster = self.roster();
         let peer = roster.get(to).ok_or_else(|| CallError::Unreachable("it is not a member".into()))?;
-        self.call_at(peer, request, patience).await
+        self.call_at(&Peer { advertise: self.address_of(peer), ..peer.clone() }, request, patience).await
+    }
+
+    pub fn address_of(&self, peer: &Peer) -> Address {
+        self.detours.read().get(&peer.raft_id).map_or(&peer.advertise, |(_, found)| found).clone()
+    }
+
+    /// It lasts until the roster moves the member.
+    pub fn take_detour(&self, peer: &Peer, to: Address) {
+        self.detours.write().insert(peer.raft_id, (peer.advertise.clone(), to));
     }
 
     pub async fn call_at(&self, peer: &Peer, request: Request, patience: Duration) -> Result<Response, CallError> {

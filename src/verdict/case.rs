@@ -5,7 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Court, Decision, RoundCall, Verdict, count::Count};
+use super::{
+    Court, Decision, RoundCall, Verdict, Voter,
+    count::{Poll, Stance},
+};
 use crate::model::{Check, Health, Key, NodeId, Outcome, Vote};
 
 /// What a round allows, beyond the probe's timeout, for the call and the answer to travel.
@@ -25,6 +28,8 @@ pub struct Case {
     ballots: Vec<Ballot>,
     /// Until then, having no ballots means only that this master, or this check, is new.
     patient_until: Instant,
+    /// Until then, a check that is unknown does not become down.
+    grace_until: Instant,
     first_up_by: Option<Instant>,
     /// A node changed its result to one that disagrees with the state.
     doubted: bool,
@@ -44,11 +49,18 @@ struct Ballot {
 struct Round {
     number: u64,
     ends_at: Instant,
-    answers: Vec<(NodeId, Health)>,
+    answers: Vec<Vote>,
 }
 
 impl Case {
-    pub fn new(key: Key, revision: u64, check: Arc<Check>, verdict: Option<&Verdict>, now: Instant) -> Self {
+    pub fn new(
+        key: Key,
+        revision: u64,
+        check: Arc<Check>,
+        verdict: Option<&Verdict>,
+        grace: Duration,
+        now: Instant,
+    ) -> Self {
         let patient_until = now + check.freshness();
         Self {
             key,
@@ -58,6 +70,7 @@ impl Case {
             committed: verdict.map(|verdict| stances(&verdict.votes)).unwrap_or_default(),
             ballots: Vec::new(),
             patient_until,
+            grace_until: now + grace,
             first_up_by: None,
             doubted: false,
             round: None,
@@ -67,19 +80,24 @@ impl Case {
         }
     }
 
-    pub fn hear(&mut self, node: &NodeId, outcome: Outcome, round: Option<u64>, age: Duration, now: Instant) {
+    pub fn hear(&mut self, voter: &Voter, outcome: Outcome, round: Option<u64>, age: Duration, now: Instant) {
         let Some(remaining) = self.check.freshness().checked_sub(age) else { return };
-        let health = outcome.health();
+        let location = self.check.locations.iter().find(|named| **named == voter.location).cloned();
+        if location.is_none() && !(voter.is_member && self.check.locations.is_empty()) {
+            return;
+        }
+        let (node, health) = (&voter.node, outcome.health());
+        let vote = Vote { node: node.clone(), location, outcome };
         if let Some(open) = self.round.as_mut().filter(|open| Some(open.number) == round) {
-            open.answers.retain(|(answered, _)| answered != node);
-            open.answers.push((node.clone(), health));
+            open.answers.retain(|earlier| earlier.node != *node);
+            open.answers.push(vote.clone());
         }
         let place = self.ballots.binary_search_by(|ballot| ballot.vote.node.cmp(node));
         let repeated = place.ok().map(|at| &self.ballots[at]).filter(|last| last.vote.outcome.health() == health);
         let in_a_row = repeated.map_or(1, |last| last.in_a_row.saturating_add(1));
         // An answer to a round is being weighed already; doubting it too would chain rounds together.
         self.doubted |= in_a_row == 1 && round.is_none() && health != self.health && health != Health::Unknown;
-        let ballot = Ballot { vote: Vote { node: node.clone(), outcome }, stale_at: now + remaining, in_a_row };
+        let ballot = Ballot { vote, stale_at: now + remaining, in_a_row };
         match place {
             Ok(at) => self.ballots[at] = ballot,
             Err(at) => self.ballots.insert(at, ballot),
@@ -92,8 +110,10 @@ impl Case {
 
     /// Draws the conclusions that are due, and leaves `wake_at` in the future.
     pub fn advance(&mut self, court: &mut Court, now: Instant) {
-        self.ballots.retain(|ballot| ballot.stale_at > now);
-        let count = Count::of(self.ballots.iter().map(|b| (&b.vote.node, b.vote.outcome.health())), &court.live);
+        let has_expired =
+            |vote: &Vote| vote.location.as_ref().is_some_and(|at| !court.electorate.knows(&vote.node, at));
+        self.ballots.retain(|ballot| ballot.stale_at > now && !has_expired(&ballot.vote));
+        let count = Poll::of(self.ballots.iter().map(|ballot| stance(&ballot.vote)), &self.check, &court.electorate);
         let nobody_votes = count.has_no_votes() && now >= self.patient_until;
         let standing = count.result().or(nobody_votes.then_some(Health::Unknown));
 
@@ -108,7 +128,7 @@ impl Case {
 
         // Passing results settle an unknown check by themselves, and a lone failure cannot make it worse.
         let contested = match self.health {
-            Health::Unknown => standing == Some(Health::Down),
+            Health::Unknown => standing == Some(Health::Down) && now >= self.grace_until,
             state => self.doubted || standing.is_some_and(|standing| standing != state),
         };
         let wants_round = self.round.is_none() && (contested || self.challenger.is_some());
@@ -124,6 +144,7 @@ impl Case {
             wants_round.then_some(self.next_round_allowed),
             self.ballots.iter().map(|ballot| ballot.stale_at).min(),
             Some(self.patient_until),
+            Some(self.grace_until),
         ];
         self.wake_at =
             deadlines.into_iter().flatten().filter(|at| *at > now).min().unwrap_or(now + self.check.freshness());
@@ -140,7 +161,7 @@ impl Case {
 
     fn close_round(&mut self, court: &mut Court, nobody_votes: bool, now: Instant) {
         let Some(round) = &self.round else { return };
-        let count = Count::of(round.answers.iter().map(|(node, health)| (node, *health)), &court.live);
+        let count = Poll::of(round.answers.iter().map(stance), &self.check, &court.electorate);
         let found = match count.final_result() {
             Some(found) => Some(found),
             None if now >= round.ends_at => count.result().or(nobody_votes.then_some(Health::Unknown)),
@@ -171,4 +192,8 @@ impl Case {
 
 fn stances(votes: &[Vote]) -> Vec<(NodeId, Health)> {
     votes.iter().map(|vote| (vote.node.clone(), vote.outcome.health())).collect()
+}
+
+fn stance(vote: &Vote) -> Stance<'_> {
+    (&vote.node, vote.location.as_ref(), vote.outcome.health())
 }

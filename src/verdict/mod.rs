@@ -15,7 +15,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use self::case::Case;
-use crate::model::{Check, Health, Key, NodeId, Outcome, Vote, is_default};
+pub use self::count::{Electorate, Post};
+use crate::model::{Check, Health, Key, Location, NodeId, Outcome, Vote, is_default};
 
 /// The replicated state of a check.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,10 +58,18 @@ pub struct Decision {
     pub votes: Vec<Vote>,
 }
 
+/// Whoever a report comes from.
+pub struct Voter {
+    pub node: NodeId,
+    pub location: Location,
+    /// It votes in Raft too, and so on checks that name no location.
+    pub is_member: bool,
+}
+
 /// What the cases share: who may vote, and what they want done.
 #[derive(Default)]
 struct Court {
-    live: Vec<NodeId>,
+    electorate: Electorate,
     last_round: u64,
     calls: Vec<RoundCall>,
     decisions: Vec<Decision>,
@@ -79,17 +88,25 @@ impl Tally {
         Self { court: Court { last_round: seed, ..Court::default() }, cases: BTreeMap::new(), timers: BTreeSet::new() }
     }
 
-    pub fn set_live_nodes(&mut self, live: Vec<NodeId>) {
-        self.court.live = live;
+    pub fn set_electorate(&mut self, electorate: Electorate) {
+        self.court.electorate = electorate;
     }
 
     /// Starts counting a check from its replicated verdict, unless this revision is being counted already.
-    pub fn put(&mut self, key: Key, revision: u64, check: &Arc<Check>, verdict: Option<&Verdict>, now: Instant) {
+    pub fn put(
+        &mut self,
+        key: Key,
+        revision: u64,
+        check: &Arc<Check>,
+        verdict: Option<&Verdict>,
+        grace: Duration,
+        now: Instant,
+    ) {
         if self.cases.get(&key).is_some_and(|case| case.revision == revision) {
             return;
         }
         self.remove(key);
-        let case = Case::new(key, revision, check.clone(), verdict, now);
+        let case = Case::new(key, revision, check.clone(), verdict, grace, now);
         self.timers.insert((case.wake_at, key));
         self.cases.insert(key, case);
     }
@@ -104,12 +121,12 @@ impl Tally {
         self.cases.keys().copied()
     }
 
-    pub fn report(&mut self, node: &NodeId, report: Report, now: Instant) {
+    pub fn report(&mut self, voter: &Voter, report: Report, now: Instant) {
         let Some(case) = self.cases.get_mut(&report.check).filter(|case| case.revision == report.revision) else {
             return;
         };
         let age = Duration::from_millis(report.age_millis);
-        case.hear(node, report.outcome, report.round, age, now);
+        case.hear(voter, report.outcome, report.round, age, now);
         self.advance(report.check, now);
     }
 
@@ -128,8 +145,12 @@ impl Tally {
         std::mem::take(&mut self.court.calls)
     }
 
+    /// No check is in a batch twice, so a batch that is committed twice does no more than once.
     pub fn take_decisions(&mut self, most: usize) -> Vec<Decision> {
-        self.court.decisions.drain(..most.min(self.court.decisions.len())).collect()
+        let mut seen = BTreeSet::new();
+        let distinct =
+            self.court.decisions.iter().take(most).take_while(|decision| seen.insert(decision.check)).count();
+        self.court.decisions.drain(..distinct).collect()
     }
 
     /// Each check's fresh votes.

@@ -3,23 +3,58 @@
 //! A string gives one result for each node: `+` passes, `-` fails, `?` abstains and a space says nothing.
 
 use super::*;
-use crate::fixtures::{check, node, vote};
+use crate::{
+    fixtures::{check, node, vote},
+    model::DownWhen,
+};
 
 struct Story {
     tally: Tally,
     now: Instant,
     round: Option<u64>,
+    /// `c` is a probe node.
+    has_outpost: bool,
+}
+
+fn location_of(name: &str) -> Location {
+    if name == "c" { "edge".parse().unwrap() } else { Location::default() }
 }
 
 impl Story {
     fn starting(health: Health) -> Self {
         let (mut tally, now) = (Tally::new(0), Instant::now());
-        tally.set_live_nodes(["a", "b", "c"].map(node).into());
+        tally.set_electorate(Electorate { voters: ["a", "b", "c"].map(node).into(), ..Electorate::default() });
         let outcome = if health == Health::Up { Outcome::Pass } else { Outcome::fail("503") };
         let votes = ["a", "b", "c"].map(|name| vote(name, outcome.clone())).into();
         let verdict = Verdict { health, previous: Health::Unknown, since: Timestamp::UNIX_EPOCH, votes };
-        tally.put(Key(1), 1, &Arc::new(check("shop")), (health != Health::Unknown).then_some(&verdict), now);
-        Self { tally, now, round: None }
+        tally.put(
+            Key(1),
+            1,
+            &Arc::new(check("shop")),
+            (health != Health::Unknown).then_some(&verdict),
+            Duration::ZERO,
+            now,
+        );
+        Self { tally, now, round: None, has_outpost: false }
+    }
+
+    /// The check names the locations of a and b, and of c.
+    fn located(health: Health, down_when: DownWhen) -> Self {
+        let mut story = Self { has_outpost: true, ..Self::starting(health) };
+        let check = Check { locations: vec![location_of("a"), location_of("c")], down_when, ..check("shop") };
+        let verdict = Verdict { health, previous: Health::Unknown, since: Timestamp::UNIX_EPOCH, votes: Vec::new() };
+        story.tally.remove(Key(1));
+        story.tally.put(Key(1), 1, &Arc::new(check), Some(&verdict), Duration::ZERO, story.now);
+        story.edge_is(Some(Post { live: vec![node("c")], away: Vec::new() }));
+        story
+    }
+
+    fn edge_is(&mut self, edge: Option<Post>) -> &mut Self {
+        let voters = vec![node("a"), node("b")];
+        let cluster = (location_of("a"), Post { live: voters.clone(), away: Vec::new() });
+        let locations = edge.map(|edge| (location_of("c"), edge)).into_iter().chain([cluster]).collect();
+        self.tally.set_electorate(Electorate { voters, locations, is_gathering: false });
+        self
     }
 
     fn send(&mut self, results: &str, round: Option<u64>, revision: u64, age_millis: u64) -> &mut Self {
@@ -30,7 +65,9 @@ impl Story {
                 '?' => Outcome::abstain("no sockets"),
                 _ => continue,
             };
-            self.tally.report(&node(name), Report { check: Key(1), revision, outcome, age_millis, round }, self.now);
+            let voter =
+                Voter { node: node(name), location: location_of(name), is_member: name != "c" || !self.has_outpost };
+            self.tally.report(&voter, Report { check: Key(1), revision, outcome, age_millis, round }, self.now);
         }
         self
     }
@@ -135,7 +172,7 @@ fn a_minority_of_the_live_nodes_decides_nothing() {
 #[test]
 fn dead_nodes_are_not_waited_for() {
     let mut story = Story::starting(Health::Up);
-    story.tally.set_live_nodes(vec![node("a"), node("b")]);
+    story.tally.set_electorate(Electorate { voters: vec![node("a"), node("b")], ..Electorate::default() });
     story.probe("-  ").round("-- ").wait(5).round("-- ").decided(&[Health::Down]);
 }
 
@@ -149,4 +186,49 @@ fn a_new_master_carries_on_until_the_results_go_stale() {
 #[test]
 fn results_that_are_stale_or_for_an_older_revision_are_ignored() {
     Story::starting(Health::Up).send("---", None, 0, 0).send("---", None, 1, 90_001).no_round();
+}
+
+#[test]
+fn the_rule_says_whether_one_location_can_be_outvoted() {
+    let mut story = Story::located(Health::Up, DownWhen::Any);
+    story.probe("++-").round("++-").wait(5).round("++-").decided(&[Health::Down]);
+    for rule in [DownWhen::Most, DownWhen::All] {
+        let mut story = Story::located(Health::Up, rule);
+        story.probe("++-").round("++-").wait(5).no_round().decided(&[]);
+        story.probe("---").round("---").wait(5).round("---").decided(&[Health::Down]);
+    }
+}
+
+#[test]
+fn a_location_that_is_away_is_waited_for_until_it_expires() {
+    let mut story = Story::located(Health::Down, DownWhen::Any);
+    story.edge_is(Some(Post { live: Vec::new(), away: vec![node("c")] }));
+    story.probe("++ ").round("++ ").wait(20).probe("++ ").wait(20).no_round().decided(&[]);
+    story.edge_is(None).probe("++ ").round("++ ").wait(5).round("++ ").decided(&[Health::Up]);
+}
+
+#[test]
+fn a_probe_node_has_no_vote_on_a_check_that_does_not_name_its_location() {
+    let mut story = Story { has_outpost: true, ..Story::starting(Health::Up) };
+    story.probe("  -").no_round();
+    assert_eq!(story.tally.votes(story.now).next().unwrap().1, []);
+}
+
+#[test]
+fn a_grace_period_holds_back_only_a_first_down() {
+    let graced = || {
+        let mut story = Story::starting(Health::Unknown);
+        story.tally.remove(Key(1));
+        story.tally.put(Key(1), 1, &Arc::new(check("shop")), None, Duration::from_secs(60), story.now);
+        story
+    };
+    graced().probe("---").wait(59).no_round().wait(1).round("---").wait(5).round("---").decided(&[Health::Down]);
+    graced()
+        .probe("+++")
+        .decided(&[Health::Up])
+        .probe("---")
+        .round("---")
+        .wait(5)
+        .round("---")
+        .decided(&[Health::Down]);
 }

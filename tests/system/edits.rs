@@ -89,3 +89,20 @@ fn an_edit_is_taken_at_start_and_a_deleted_file_comes_back() {
     eventually("the file is back", || node.read("cluster.yaml").contains("renamed"));
     assert_eq!((node.version(), node.warnings().as_str()), (3, "[]"));
 }
+
+#[test]
+fn a_second_save_from_the_same_editor_is_taken_unless_it_takes_the_first_back() {
+    let node = Node::started("a");
+    node.qu("check add tcp db 127.0.0.1:1 --interval 1h");
+    node.qu("check add tcp cache 127.0.0.1:3 --interval 2h");
+    eventually("both are in the file", || node.read("cluster.yaml").contains("cache"));
+    let opened = node.read("cluster.yaml");
+    let first = opened.replace("name: db", "name: base");
+    for (text, version) in [(&first, 4), (&first.replace("name: cache", "name: store"), 5)] {
+        save(&node, text);
+        eventually("the edit is taken", || node.read("cluster.yaml").starts_with(&format!("version: {version}")));
+    }
+    save(&node, &opened);
+    node.await_warning("reload the file");
+    assert_eq!((node.checks(), kept_aside(&node)), (vec!["base".into(), "store".into()], vec![opened]));
+}

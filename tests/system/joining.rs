@@ -114,3 +114,29 @@ fn after_a_rotation_only_the_new_secret_lets_a_node_in() {
     cluster.await_whole();
     assert!(cluster.iter().all(|node| !node.log().contains(secret.trim()) && !node.log().contains(SECRET)));
 }
+
+#[test]
+fn a_wiped_founder_with_an_old_secret_does_not_found_while_it_is_being_called() {
+    let mut cluster = Cluster::planned(3);
+    let seed = cluster[0].address();
+    cluster.iter_mut().for_each(|node| _ = node.set("JOIN", &seed));
+    cluster.start();
+    cluster[0].qu("cluster secret rotate");
+    cluster[0].wipe().start().await_warning("takes this one for a member, and cannot be asked: it holds a different");
+    assert_eq!(foundings(&cluster), 1);
+}
+
+#[test]
+fn a_node_that_slept_while_its_peers_were_replaced_completes_their_majority() {
+    let mut cluster = Cluster::started(3);
+    cluster[2].stop();
+    for id in ["d", "e"] {
+        let mut node = Node::new(id);
+        node.set("CLUSTER_SECRET", SECRET).set("JOIN", cluster[0].address()).start();
+        cluster.push(node);
+    }
+    eventually("d and e vote", || cluster[3].voters().len() == 4 && cluster[4].voters().len() == 4);
+    cluster[..2].iter_mut().for_each(|node| _ = node.kill());
+    cluster[2].start();
+    eventually("writes work", || cluster[2].try_qu("check add tcp db 127.0.0.1:1").is_ok());
+}

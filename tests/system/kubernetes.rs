@@ -5,37 +5,14 @@ use rustix::process::{Signal, kill_process};
 use crate::support::{
     Cluster, Node, assert_contains, eventually,
     http::{Target, Webhook},
-    kube::ApiServer,
+    kube::{Kubernetes, check, discord, resource, secret},
     mailpit::Mailpit,
 };
 
-fn resource(kind: &str, namespace: &str, name: &str, spec: &str) -> String {
-    format!(
-        "---\napiVersion: quptime.io/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}, namespace: {namespace}}}\nspec: {{{spec}}}\n"
-    )
-}
-
-fn check(namespace: &str, name: &str, target: &Target, more: &str) -> String {
-    resource("UptimeCheck", namespace, name, &format!("type: http, target: '{}', interval: 500ms, {more}", target.url))
-}
-
-fn discord(namespace: &str, name: &str, more: &str) -> String {
-    resource(
-        "UptimeAlert",
-        namespace,
-        name,
-        &format!("discord: {{webhookSecretRef: {{name: hook, key: url}}}}, {more}"),
-    )
-}
-
-fn secret(namespace: &str, url: &str, label: bool) -> String {
-    let metadata = format!("{{name: hook, namespace: {namespace}, labels: {{quptime.io/secret: '{label}'}}}}");
-    format!("---\napiVersion: v1\nkind: Secret\nmetadata: {metadata}\nstringData: {{url: '{url}'}}\n")
-}
-
 #[test]
 fn from_kubectl_apply_to_one_voted_alert() {
-    let (api, mail, target, webhook) = (ApiServer::start(), Mailpit::start(""), Target::new(), Webhook::new());
+    let (api, mail, target, webhook) =
+        (Kubernetes::with_definitions(), Mailpit::start(""), Target::new(), Webhook::new());
     let mut cluster = Cluster::started(3);
     let _operators: Vec<_> = cluster.iter().map(|node| api.operator_for(node)).collect();
     cluster[1].qu(&format!("check add http by-hand {}", Target::new().url));
@@ -50,7 +27,7 @@ fn from_kubectl_apply_to_one_voted_alert() {
         discord("shop", "chat", ""),
         resource("UptimeAlert", "shop", "mail", &smtp),
     ];
-    api.apply(&(alerts.concat() + &check("shop", "home", &target, "alertRefs: [{name: chat}]")));
+    api.apply(&(alerts.concat() + &check("shop", "home", &target.url, "alertRefs: [{name: chat}]")));
     let shows = |state: &str| {
         let row = || {
             api.kubectl("get uptimechecks -n shop --no-headers")
@@ -104,7 +81,7 @@ fn from_kubectl_apply_to_one_voted_alert() {
 
     // The operators have outlived their daemons, and follow the master.
     eventually("c takes over", || cluster[0].try_qu("cluster stepdown --to c").is_ok());
-    api.apply(&check("shop", "home", &target, ""));
+    api.apply(&check("shop", "home", &target.url, ""));
     shows("Up");
     assert_eq!([webhook.verbs().len(), mail.verbs().len()], [2, 2]);
 }
@@ -112,7 +89,7 @@ fn from_kubectl_apply_to_one_voted_alert() {
 #[test]
 fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     let (api, node, target, first, second) =
-        (ApiServer::start(), Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
+        (Kubernetes::with_definitions(), Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
     let mut operator = api.operator_for(&node);
     api.kubectl("create namespace shop");
     api.kubectl("create namespace bank");
@@ -135,11 +112,11 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
         &[
             secret("shop", &first.url, false),
             discord("shop", "chat", "default: true"),
-            check("shop", "home", &target, ""),
+            check("shop", "home", &target.url, ""),
         ]
         .concat(),
     );
-    api.apply(&(discord("bank", "broken", "") + &check("bank", "vault", &target, "")));
+    api.apply(&(discord("bank", "broken", "") + &check("bank", "vault", &target.url, "")));
     api.await_reason(chat, "Ready", "SecretUnusable");
     api.await_reason(home, "Alerting", "NoAlert");
     api.apply(&secret("shop", &first.url, true));
@@ -147,7 +124,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     api.await_reason(vault, "Alerting", "NoAlert");
 
     // A bad edit leaves the last good version running.
-    api.apply(&check("shop", "home", &target, "timeout: 9h"));
+    api.apply(&check("shop", "home", &target.url, "timeout: 9h"));
     api.await_reason(home, "Stalled", "InvalidSpec");
     assert_contains(api.kubectl(&format!("get {home} -o wide")), "timeout 9h0m0s is out of range");
     first.refuse_with([(500, ""); 50]);
@@ -155,7 +132,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     api.await_reason(chat, "Delivering", "DeliveryFailing");
 
     // A changed Secret is followed, and nothing is written while nothing changes.
-    api.apply(&(secret("shop", &second.url, true) + &check("shop", "home", &target, "")));
+    api.apply(&(secret("shop", &second.url, true) + &check("shop", "home", &target.url, "")));
     second.await_verbs(&["DOWN"]);
     api.await_reason(chat, "Delivering", "NoFailures");
     api.kubectl(&format!("wait {home} --for condition=Ready --timeout 90s"));
@@ -173,19 +150,19 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     assert!(!(api.kubectl("get quptime,events -A -o yaml") + &node.log()).contains("hunter2"));
 
     // Without the API server, alerts go on and nothing is pruned, not even by an operator that starts then.
-    kill_process(api.pid(), Signal::STOP).unwrap();
+    kill_process(api.pid("apiserver"), Signal::STOP).unwrap();
     assert!(operator.terminate().success());
     operator = api.operator_for(&node);
     target.mend();
     second.await_verbs(&["DOWN", "RECOVERED"]);
     assert_eq!(node.checks().len(), 2);
-    kill_process(api.pid(), Signal::CONT).unwrap();
+    kill_process(api.pid("apiserver"), Signal::CONT).unwrap();
     api.await_field(home, ".status.state", "Up");
 
     // What is deleted while the operator is away goes when it returns.
     drop(operator);
     api.kubectl(&format!("delete {vault}"));
-    api.apply(&check("shop", "home", &target, "suspend: true"));
+    api.apply(&check("shop", "home", &target.url, "suspend: true"));
     let _operator = api.operator_for(&node);
     api.await_field(home, ".status.state", "Suspended");
     assert_eq!(node.checks(), ["shop/home"]);

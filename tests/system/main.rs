@@ -6,15 +6,19 @@ mod support;
 mod commands;
 mod edits;
 mod enrolment;
+mod exposure;
 mod guards;
 mod joining;
+mod locations;
 mod members;
 mod recovery;
 mod serving;
 mod webhooks;
 
 // These need tools, or root as well.
+mod chart;
 mod discovery;
 mod kubernetes;
 mod mail;
 mod namespaces;
+mod pods;

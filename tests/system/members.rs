@@ -1,6 +1,6 @@
 //! The master's comings and goings, and changes of members, addresses and keys.
 
-use crate::support::{Cluster, assert_contains, eventually, fresh_ip};
+use crate::support::{Cluster, Node, assert_contains, eventually, fresh_ip};
 
 #[test]
 fn the_master_hands_over_on_request_and_on_sigterm_and_a_write_waits_out_its_death() {
@@ -106,4 +106,18 @@ fn every_key_is_rotated_under_one_master_while_writes_go_on() {
     cluster[2].kill();
     eventually("c is dead", || cluster[0].voters() == ["a", "b"]);
     assert_contains(cluster[0].refusal("key rotate"), "bring back or remove c");
+}
+
+#[test]
+fn members_find_each_other_when_all_their_addresses_change_or_swap() {
+    let mut cluster = Cluster::started(3);
+    for new in [[fresh_ip(), cluster[2].ip, cluster[1].ip], [fresh_ip(), fresh_ip(), fresh_ip()]] {
+        cluster.iter_mut().zip(new).for_each(|(node, ip)| _ = node.kill().move_to(ip));
+        cluster.introduce();
+        cluster.start();
+        let listed = |node: &Node| format!("node_id: {}\n      advertise: {}\n", node.id, node.address());
+        eventually("the roster has the new addresses", || {
+            cluster.iter().all(|node| cluster[0].read("cluster.yaml").contains(&listed(node)))
+        });
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashSet,
+    process::Command,
     sync::{
         Mutex,
         atomic::{AtomicBool, Ordering},
@@ -13,7 +14,7 @@ use rustix::process::Signal;
 use crate::{
     mail,
     support::{
-        Cluster, Node, assert_contains, eventually,
+        Cluster, Node, Process, assert_contains, eventually,
         http::{Target, Webhook},
         mailpit::Mailpit,
         netns::{Namespace, Network},
@@ -239,7 +240,12 @@ fn full_disks_warn_hand_over_refuse_configuration_keep_alerting_and_recover() {
     stage.target.mend();
     stage.expect(&["DOWN", "RECOVERED"]);
 
+    // An edit that can be neither taken nor saved aside stays where it is, until there is room.
+    on_disk(1, "printf '#' | dd of=cluster.yaml conv=notrunc").unwrap();
+    stage.cluster[1].await_warning("it is left as it is");
+
     (0..3).for_each(|host| _ = on_disk(host, "rm filler").unwrap());
+    eventually("the edit is saved aside", || on_disk(1, "rm cluster.yaml.rejected-*").is_ok());
     eventually("writes work again", || stage.cluster[0].try_qu("check edit shop --timeout 5s").is_ok());
     eventually("the warnings end", || stage.cluster.iter().all(|node| node.warnings() == "[]"));
     stage.cluster.await_whole();
@@ -285,4 +291,29 @@ fn port_465_is_tls_from_the_start() {
     let server = Mailpit::start(&format!("{} --smtp-require-tls --smtp IP:465", mail::TLS));
     mail::node_mailing(&server, "--port 465 --to one@example.test").qu("alert test mail");
     assert_eq!(server.verbs().len(), 1);
+}
+
+#[test]
+fn slow_search_domains_are_blamed_on_dns_and_a_final_dot_avoids_them() {
+    let (namespace, mut node) = (Namespace::new(), Node::new("a"));
+    let resolv = node.home.path().join("resolv.conf");
+    std::fs::write(&resolv, "nameserver 127.0.0.1\nsearch shop.test a.slow b.slow c.slow d.slow\noptions ndots:5\n")
+        .unwrap();
+    namespace.sh(&format!("mount --bind {} /etc/resolv.conf", resolv.display()));
+    // Questions about `slow` are passed on to a port where nobody answers.
+    let zones = "--no-daemon --no-resolv --no-hosts --conf-file=/dev/null --local=/test/ --server=/slow/127.0.0.2#54 \
+        --host-record=db.shop.test,127.0.0.1 --host-record=www.outside.test,127.0.0.1";
+    let mut dnsmasq = Command::new("nsenter");
+    dnsmasq.args(&namespace.wrapper()[1..]).arg("dnsmasq").args(zones.split_whitespace());
+    let _dnsmasq = Process::spawn(&mut dnsmasq, &node.home.path().join("log"));
+
+    node.wrapper = namespace.wrapper();
+    node.start();
+    for (name, host) in [("short", "db"), ("rooted", "www.outside.test."), ("searched", "www.outside.test")] {
+        node.qu(&format!("check add tcp {name} {host}:53 --interval 500ms --timeout 2s"));
+    }
+    node.await_state("short", "up");
+    node.await_state("rooted", "up");
+    node.await_state("searched", "down");
+    assert_eq!(node.check("searched")["detail"], "timeout after 2s while waiting for DNS");
 }

@@ -147,6 +147,8 @@ impl Sim {
         let profile = Profile {
             node_id: peer.node_id.clone(),
             priority: *priority,
+            location: Default::default(),
+            placement: Default::default(),
             cooldown: self.cooldown,
             tuning,
             most_probes: 16,

@@ -89,6 +89,19 @@ fn when_quorum_returns_the_lowest_id_leads_at_once() {
 }
 
 #[test]
+fn a_master_without_quorum_decides_nothing() {
+    let mut sim = three();
+    sim.monitor(&["shop"], &[]);
+    sim.run_for(seconds(5));
+    let verdicts = sim.node(0).replica.read().verdicts.clone();
+    (1..3).for_each(|host| sim.crash(host));
+    sim.run_for(seconds(90));
+    (1..3).for_each(|host| sim.start(host));
+    sim.run_for(seconds(20));
+    assert_eq!(sim.node(0).replica.read().verdicts, verdicts);
+}
+
+#[test]
 fn a_stepdown_holds_for_a_cooldown() {
     let mut sim = three();
     sim.run_for(COOLDOWN);

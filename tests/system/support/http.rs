@@ -34,7 +34,8 @@ fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) + Se
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
         reader.take(length.unwrap_or(0)).read_to_string(&mut body)?;
         let (status, body) = respond(&Request { from: socket.peer_addr()?, head, body });
-        write!(&socket, "HTTP/1.1 {status} X\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+        let location = if status == 302 { format!("Location: {body}\r\n") } else { String::new() };
+        write!(&socket, "HTTP/1.1 {status} X\r\n{location}Content-Length: {}\r\n\r\n{body}", body.len())
     };
     std::thread::spawn(move || {
         for socket in listener.incoming().flatten() {
@@ -43,6 +44,12 @@ fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) + Se
         }
     });
     address
+}
+
+/// A URL that redirects to `url`.
+pub fn redirect_to(url: &str) -> String {
+    let url = url.to_owned();
+    format!("http://{}/", serve(loopback_listener(), move |_| (302, url.clone())))
 }
 
 /// The status and the body.

@@ -1,28 +1,39 @@
-//! A real Kubernetes API server.
+//! A real Kubernetes: the API server alone, or with a node that runs pods.
 
-use std::{path::PathBuf, process::Command};
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+};
 
+use rustix::process::Pid;
 use tempfile::TempDir;
 
 use super::{Node, Process, eventually, run};
 
-const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-pub struct ApiServer(TempDir);
+pub struct Kubernetes(TempDir);
 
-impl ApiServer {
-    /// With qu's definitions installed.
-    pub fn start() -> Self {
-        let server = Self(tempfile::tempdir().unwrap());
-        run(server.local_k8s().args(["up", "api"]), "").unwrap();
-        server.kubectl(&format!("apply -f {ROOT}/crds"));
-        server.kubectl("wait --for condition=Established crd --all");
-        server
+impl Kubernetes {
+    /// `tier` is `api` or `node`.
+    pub fn start(tier: &str) -> Self {
+        let kubernetes = Self(tempfile::tempdir().unwrap());
+        run(&mut kubernetes.local_k8s(&format!("up {tier}")), "").unwrap();
+        kubernetes
     }
 
-    fn local_k8s(&self) -> Command {
+    /// An API server with qu's definitions.
+    pub fn with_definitions() -> Self {
+        let kubernetes = Self::start("api");
+        kubernetes.kubectl("apply -f crds");
+        kubernetes.kubectl("wait --for condition=Established crd --all");
+        kubernetes
+    }
+
+    pub fn local_k8s(&self, line: &str) -> Command {
         let mut command = Command::new(format!("{ROOT}/tests/local-k8s/local-k8s"));
-        command.env("LOCAL_K8S_STATE", self.0.path().join("state"));
+        command.env("LOCAL_K8S_STATE", self.0.path().join("state")).env("KUBECACHEDIR", self.0.path().join("cache"));
+        command.args(line.split_whitespace()).current_dir(ROOT);
         command
     }
 
@@ -31,9 +42,7 @@ impl ApiServer {
     }
 
     pub fn try_kubectl(&self, line: &str, input: &str) -> Result<String, String> {
-        let mut command = Command::new("kubectl");
-        command.env("KUBECONFIG", self.kubeconfig()).env("KUBECACHEDIR", self.0.path().join("cache"));
-        run(command.args(line.split_whitespace()), input)
+        run(&mut self.local_k8s(&format!("run kubectl {line}")), input)
     }
 
     #[track_caller]
@@ -41,14 +50,18 @@ impl ApiServer {
         self.try_kubectl(line, "").unwrap()
     }
 
+    pub fn helm(&self, line: &str) -> Result<String, String> {
+        run(&mut self.local_k8s(&format!("run helm {line}")), "")
+    }
+
     #[track_caller]
     pub fn apply(&self, yaml: &str) {
         self.try_kubectl("apply -f -", yaml).unwrap();
     }
 
-    /// `resource` is as for `kubectl get`, and `path` a JSONPath without spaces.
+    /// `resource` is as for `kubectl get`, and `path` a JSONPath without spaces. It is empty if there is none.
     pub fn field(&self, resource: &str, path: &str) -> String {
-        self.kubectl(&format!("get {resource} -o jsonpath={{{path}}}"))
+        self.try_kubectl(&format!("get {resource} -o jsonpath={{{path}}}"), "").unwrap_or_default()
     }
 
     #[track_caller]
@@ -62,17 +75,73 @@ impl ApiServer {
     }
 
     pub fn operator_for(&self, node: &Node) -> Process {
-        Process::spawn(node.command("operator").env("KUBECONFIG", self.kubeconfig()), &node.home.path().join("log"))
+        operator(node, &self.kubeconfig(), "")
     }
 
-    pub fn pid(&self) -> rustix::process::Pid {
-        let record = std::fs::read_to_string(self.0.path().join("state/pids/apiserver")).unwrap();
-        rustix::process::Pid::from_raw(record.split(' ').next().unwrap().parse().unwrap()).unwrap()
+    /// A kubeconfig with no more rights than the pods of the release `qu` in `namespace` have.
+    pub fn kubeconfig_of_pods(&self, namespace: &str) -> PathBuf {
+        let (path, token) =
+            (self.0.path().join("pods.kubeconfig"), self.kubectl(&format!("create token qu -n {namespace}")));
+        std::fs::copy(self.kubeconfig(), &path).unwrap();
+        self.kubectl(&format!("--kubeconfig {} config set-credentials pods --token {token}", path.display()));
+        self.kubectl(&format!(
+            "--kubeconfig {} config set-context --current --user pods --namespace {namespace}",
+            path.display()
+        ));
+        path
+    }
+
+    /// Of `apiserver` in the tier `api`, or of `node`.
+    pub fn pid(&self, name: &str) -> Pid {
+        let record = std::fs::read_to_string(self.0.path().join("state/pids").join(name)).unwrap();
+        Pid::from_raw(record.split(' ').next().unwrap().parse().unwrap()).unwrap()
     }
 }
 
-impl Drop for ApiServer {
+impl Drop for Kubernetes {
     fn drop(&mut self) {
-        let _ = self.local_k8s().arg("down").status();
+        if std::thread::panicking() {
+            let logs =
+                "logs -n quptime -l app.kubernetes.io/name=quptime --all-containers --prefix --tail 25 --ignore-errors";
+            for line in ["get pods,quptime -A -o wide", "get events -A --field-selector type=Warning", logs] {
+                eprintln!(
+                    "{}",
+                    self.try_kubectl(&format!("{line} --request-timeout 5s"), "").unwrap_or_else(|error| error)
+                );
+            }
+        }
+        let _ = self.local_k8s("down").status();
     }
+}
+
+pub fn operator(node: &Node, kubeconfig: &Path, flags: &str) -> Process {
+    Process::spawn(
+        node.command(&format!("operator {flags}")).env("KUBECONFIG", kubeconfig),
+        &node.home.path().join("log"),
+    )
+}
+
+pub fn resource(kind: &str, namespace: &str, name: &str, spec: &str) -> String {
+    format!(
+        "---\napiVersion: quptime.io/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}, namespace: {namespace}}}\nspec: {{{spec}}}\n"
+    )
+}
+
+pub fn check(namespace: &str, name: &str, url: &str, more: &str) -> String {
+    resource("UptimeCheck", namespace, name, &format!("type: http, target: '{url}', interval: 500ms, {more}"))
+}
+
+/// An alert that uses the Secret below.
+pub fn discord(namespace: &str, name: &str, more: &str) -> String {
+    resource(
+        "UptimeAlert",
+        namespace,
+        name,
+        &format!("discord: {{webhookSecretRef: {{name: hook, key: url}}}}, {more}"),
+    )
+}
+
+pub fn secret(namespace: &str, url: &str, label: bool) -> String {
+    let metadata = format!("{{name: hook, namespace: {namespace}, labels: {{quptime.io/secret: '{label}'}}}}");
+    format!("---\napiVersion: v1\nkind: Secret\nmetadata: {metadata}\nstringData: {{url: '{url}'}}\n")
 }

@@ -70,12 +70,7 @@ impl Network {
 
     /// A port that every node can reach.
     pub fn listener(&self) -> TcpListener {
-        let namespace = File::open(format!("/proc/{}/ns/net", self.hub.0.pid())).unwrap();
-        let bind = move || {
-            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
-            TcpListener::bind((HUB, 0)).unwrap()
-        };
-        std::thread::spawn(bind).join().unwrap()
+        listen_inside(self.hub.0.pid(), HUB)
     }
 
     /// Drops, without a word, the packets that come to `host` and match.
@@ -97,4 +92,14 @@ impl Network {
     pub fn heal(&self) {
         self.hosts.iter().for_each(|host| drop(host.sh("nft flush chain ip faults in")));
     }
+}
+
+/// A port in the network namespace of the process `pid`.
+pub fn listen_inside(pid: u32, ip: Ipv4Addr) -> TcpListener {
+    let namespace = File::open(format!("/proc/{pid}/ns/net")).unwrap();
+    let bind = move || {
+        move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+        TcpListener::bind((ip, 0)).unwrap()
+    };
+    std::thread::spawn(bind).join().unwrap()
 }

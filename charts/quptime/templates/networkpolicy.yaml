@@ -1,0 +1,23 @@
+{{- if .Values.networkPolicy.enabled -}}
+# Egress stays open, because a probe that is blocked looks like an outage.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "qu.metadata" . | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "qu.selector" . | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: peer, protocol: TCP}]
+      from:
+        - podSelector:
+            matchLabels: {{- include "qu.selector" . | nindent 14 }}
+        {{- with .Values.networkPolicy.peersFrom }}{{ toYaml . | nindent 8 }}{{ end }}
+    - ports: [{port: http, protocol: TCP}]
+      {{- with .Values.networkPolicy.httpFrom }}
+      from:
+        - podSelector:
+            matchLabels: {app.kubernetes.io/name: quptime-test}
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+{{- end }}

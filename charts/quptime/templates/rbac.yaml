@@ -1,0 +1,82 @@
+{{- define "qu.tenantRules" -}}
+- {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts], verbs: [list, watch]}
+- {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status], verbs: [patch]}
+# By name only. The operator uses none that lacks the label quptime.io/secret.
+- {apiGroups: [""], resources: [secrets], verbs: [get]}
+- {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+{{- if .Values.operator.discovery }}
+- {apiGroups: [quptime.io], resources: [uptimechecks], verbs: [create, patch, delete]}
+- {apiGroups: [""], resources: [services], verbs: [list, watch]}
+- {apiGroups: [networking.k8s.io], resources: [ingresses], verbs: [list, watch]}
+- {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [list, watch]}
+{{- end }}
+{{- end }}
+
+{{/* A role and its binding to the pods; without a namespace, a ClusterRole. */}}
+{{- define "qu.grant" }}
+{{- $kind := ternary "ClusterRole" "Role" (empty .namespace) }}
+{{- range $suffix := list "" "Binding" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}{{ $suffix }}
+metadata:
+  name: {{ $.name }}
+  {{- with $.namespace }}
+  namespace: {{ quote . }}
+  {{- end }}
+  labels: {{- include "qu.labels" $.root | nindent 4 }}
+{{- if $suffix }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $.name }}}
+subjects: [{kind: ServiceAccount, name: {{ include "qu.name" $.root }}, namespace: {{ quote $.root.Release.Namespace }}}]
+{{- else }}
+rules: {{- $.rules | trim | nindent 2 }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "qu.ownRules" -}}
+- {apiGroups: [apps], resources: [statefulsets], resourceNames: [{{ include "qu.name" . }}], verbs: [get]}
+{{- if not .Values.clusterSecret.existingSecret }}
+- {apiGroups: [""], resources: [secrets], resourceNames: [{{ include "qu.name" . }}-cluster-secret], verbs: [get, update]}
+{{- end }}
+{{- end }}
+
+{{- define "qu.clusterRules" -}}
+# For the zones of the pods, and the labels that shared alerts select by.
+- {apiGroups: [""], resources: [nodes], verbs: [get]}
+{{- with .Values.operator.namespaces }}
+- {apiGroups: [""], resources: [namespaces], resourceNames: {{ append . $.Release.Namespace | uniq | toJson }}, verbs: [list, watch]}
+{{- else }}
+- {apiGroups: [""], resources: [namespaces], verbs: [list, watch]}
+{{ include "qu.tenantRules" . }}
+{{- end }}
+{{- end -}}
+
+apiVersion: v1
+kind: ServiceAccount
+metadata: {{- include "qu.metadata" . | nindent 2 }}
+automountServiceAccountToken: false
+{{- if .Values.rbac.create }}
+{{- $global := include "qu.globalName" . }}
+{{- include "qu.grant" (dict "root" . "name" (include "qu.name" .) "namespace" .Release.Namespace "rules" (include "qu.ownRules" .)) }}
+{{- include "qu.grant" (dict "root" . "name" $global "namespace" "" "rules" (include "qu.clusterRules" .)) }}
+{{- with .Values.operator.namespaces }}
+{{- range append . $.Release.Namespace | uniq }}
+{{- include "qu.grant" (dict "root" $ "name" $global "namespace" . "rules" (include "qu.tenantRules" $)) }}
+{{- end }}
+{{- end }}
+{{- if .Values.rbac.aggregate }}
+{{- range $role, $verbs := dict "view" "get, list, watch" "edit" "create, update, patch, delete, deletecollection" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $global }}-{{ $role }}
+  labels:
+    {{- include "qu.labels" $ | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
+rules:
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts], verbs: [{{ $verbs }}]}
+{{- end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,20 @@
+{{- if .Values.serviceMonitor.enabled -}}
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "qu.metadata" . | nindent 2 }}
+    {{- with .Values.serviceMonitor.labels }}{{ toYaml . | nindent 4 }}{{ end }}
+spec:
+  # The headless Service lists every pod, ready or not.
+  selector:
+    matchLabels:
+      {{- include "qu.selector" . | nindent 6 }}
+      app.kubernetes.io/component: peers
+  endpoints:
+    - port: http
+      path: /metrics
+      interval: {{ .Values.serviceMonitor.interval }}
+      relabelings:
+        # `action` is spelled out, or its default would keep Argo CD from showing Synced.
+        - {action: replace, sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance}
+{{- end }}

@@ -1,0 +1,189 @@
+{{- $name := include "qu.name" . }}
+{{- $generatesSecret := not .Values.clusterSecret.existingSecret -}}
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  {{- include "qu.metadata" . | nindent 2 }}
+  {{- if .Values.scaleGuard.membersRemoved }}
+  annotations:
+    quptime.io/members-removed: "true"
+  {{- end }}
+spec:
+  replicas: {{ .Values.replicas }}
+  serviceName: {{ $name }}-peers
+  # No pod can be ready before the others have started.
+  podManagementPolicy: Parallel
+  minReadySeconds: 2
+  selector:
+    matchLabels: {{- include "qu.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "qu.labels" . | nindent 8 }}
+        {{- with .Values.podLabels }}{{ toYaml . | nindent 8 }}{{ end }}
+      annotations:
+        kubectl.kubernetes.io/default-container: daemon
+        {{- with .Values.external.pods }}
+        quptime.io/addresses-checksum: {{ toJson . | sha256sum }}
+        {{- end }}
+        {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
+    spec:
+      serviceAccountName: {{ $name }}
+      automountServiceAccountToken: false
+      # A Service called `quptime` would otherwise set variables that look like qu's own.
+      enableServiceLinks: false
+      {{- with include "qu.priorityClass" . }}
+      priorityClassName: {{ . }}
+      {{- end }}
+      {{- range $key := list "nodeSelector" "tolerations" "affinity" }}
+      {{- with get $.Values $key }}
+      {{ $key }}: {{- toYaml . | nindent 8 }}
+      {{- end }}
+      {{- end }}
+      {{- with .Values.image.pullSecrets }}
+      imagePullSecrets: {{- toYaml . | nindent 8 }}
+      {{- end }}
+      topologySpreadConstraints:
+        {{- with .Values.topologySpreadConstraints }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+        - topologyKey: {{ . }}
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{- include "qu.selector" $ | nindent 14 }}
+        {{- end }}
+        {{- end }}
+      securityContext:
+        runAsUser: 65532
+        runAsGroup: 65532
+        fsGroup: 65532
+        fsGroupChangePolicy: OnRootMismatch
+        # Allows ping without a capability.
+        sysctls: [{name: net.ipv4.ping_group_range, value: 65532 65532}]
+      # With the usual 5, most outside names would first be tried in each search domain. With 1, `db.shop` would leave.
+      dnsConfig:
+        options: [{name: ndots, value: "2"}]
+      {{- if $generatesSecret }}
+      initContainers:
+        - name: secret
+          {{- include "qu.container" . | nindent 10 }}
+          args: [operator, provide-secret, {{ $name }}-cluster-secret, /etc/quptime/secret, /run/quptime/cluster-secret]
+          resources: {{- toYaml .Values.operator.resources | nindent 12 }}
+          volumeMounts:
+            - {name: run, mountPath: /run/quptime}
+            - {name: cluster-secret, mountPath: /etc/quptime/secret, readOnly: true}
+            - {name: api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+      {{- end }}
+      containers:
+        - name: daemon
+          {{- include "qu.container" . | nindent 10 }}
+          args: [serve, --log-format={{ .Values.log.format }}, --log-level={{ .Values.log.level }}]
+          envFrom:
+            - configMapRef: {name: {{ $name }}}
+          env:
+            - name: QUPTIME_NODE_ID
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: QUPTIME_HOST
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+            # The pod's own address, whichever family that is.
+            - name: QUPTIME_BIND_ADDR
+              valueFrom: {fieldRef: {fieldPath: status.podIP}}
+            - {name: QUPTIME_HTTP_ADDR, value: ":9902"}
+            {{- if .Values.external.pods }}
+            - {name: QUPTIME_ADVERTISE_FILE, value: /etc/quptime/addresses/$(QUPTIME_NODE_ID)}
+            {{- else }}
+            - {name: QUPTIME_ADVERTISE, value: "$(QUPTIME_NODE_ID).{{ include "qu.peerDomain" . }}:9901"}
+            {{- end }}
+            - {name: QUPTIME_LOCATION, value: {{ quote .Values.daemon.location }}}
+            - {name: QUPTIME_MASTER_COOLDOWN, value: {{ quote .Values.daemon.masterCooldown }}}
+            - {name: QUPTIME_DENY_RANGES, value: {{ join "," .Values.daemon.denyRanges | quote }}}
+            {{- if $generatesSecret }}
+            - {name: QUPTIME_CLUSTER_SECRET_FILE, value: /run/quptime/cluster-secret}
+            {{- end }}
+            {{- range $variable, $secret := dict "CLUSTER_SECRET" .Values.clusterSecret "HTTP_TOKEN" .Values.daemon.httpToken }}
+            {{- if $secret.existingSecret }}
+            - name: QUPTIME_{{ $variable }}
+              valueFrom: {secretKeyRef: {name: {{ quote $secret.existingSecret }}, key: {{ quote $secret.key }}}}
+            {{- end }}
+            {{- end }}
+            {{- with .Values.daemon.extraEnv }}{{ toYaml . | nindent 12 }}{{ end }}
+          ports:
+            - {name: peer, containerPort: 9901}
+            - {name: http, containerPort: 9902}
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 2
+            timeoutSeconds: 2
+          lifecycle:
+            preStop: {sleep: {seconds: 1}}
+          resources: {{- toYaml .Values.daemon.resources | nindent 12 }}
+          volumeMounts:
+            - {name: data, mountPath: /var/lib/quptime}
+            - {name: run, mountPath: /run/quptime}
+            {{- if .Values.external.pods }}
+            - {name: addresses, mountPath: /etc/quptime/addresses, readOnly: true}
+            {{- end }}
+            {{- with .Values.daemon.extraVolumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}
+        - name: operator
+          {{- include "qu.container" . | nindent 10 }}
+          args:
+            - operator
+            - --log-format={{ .Values.log.format }}
+            - --log-level={{ .Values.log.level }}
+            - --statefulset={{ $name }}
+            - --cluster-domain={{ .Values.clusterDomain }}
+            {{- with .Values.operator.namespaces }}
+            - --namespace={{ append . $.Release.Namespace | uniq | join "," }}
+            {{- end }}
+            {{- if .Values.operator.discovery }}
+            - --discovery
+            {{- end }}
+            {{- with .Values.operator.maxChecks }}
+            - --max-checks={{ int . }}
+            {{- end }}
+            {{- with .Values.operator.minInterval }}
+            - --min-interval={{ . }}
+            {{- end }}
+          env:
+            - name: QUPTIME_HOST
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          resources: {{- toYaml .Values.operator.resources | nindent 12 }}
+          volumeMounts:
+            - {name: run, mountPath: /run/quptime}
+            - {name: api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+      volumes:
+        - name: run
+          emptyDir: {medium: Memory, sizeLimit: 1Mi}
+        # What Kubernetes would mount into every container. The daemon dials what tenants name, and gets no token.
+        - name: api-access
+          projected:
+            sources:
+              - serviceAccountToken: {path: token, expirationSeconds: 3600}
+              - configMap: {name: kube-root-ca.crt, items: [{key: ca.crt, path: ca.crt}]}
+              - downwardAPI: {items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]}
+        {{- if $generatesSecret }}
+        - name: cluster-secret
+          secret: {secretName: {{ $name }}-cluster-secret}
+        {{- end }}
+        {{- if .Values.external.pods }}
+        - name: addresses
+          configMap: {name: {{ $name }}-addresses}
+        {{- end }}
+        {{- with .Values.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}
+  volumeClaimTemplates:
+    - apiVersion: v1
+      kind: PersistentVolumeClaim
+      metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        {{- with .Values.persistence.storageClass }}
+        storageClassName: {{ quote . }}
+        {{- end }}
+        resources:
+          requests: {storage: {{ quote .Values.persistence.size }}}

@@ -1,0 +1,106 @@
+# Use 3 or 5. One step down must leave a majority: 5 to 3 works, and 3 to 1 needs `scaleGuard.membersRemoved`.
+replicas: 3
+
+# The name of the StatefulSet and its Services; the release's if empty.
+fullnameOverride: ""
+clusterDomain: cluster.local
+
+image:
+  # No image is published. Build one from the Dockerfile, and name it here.
+  repository: localhost/quptime
+  # The chart's appVersion if empty.
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+clusterSecret:
+  # A Secret with 16 bytes or more under `key`. If empty, the first pod generates one, which outlives the release.
+  existingSecret: ""
+  key: secret
+
+daemon:
+  # What checks that name locations call these pods.
+  location: cluster
+  masterCooldown: 2m
+  # Probes and alerts may not reach these. The defaults are link-local, and the cloud metadata services beyond it.
+  denyRanges: [169.254.0.0/16, fe80::/10, fd00:ec2::254/128, 100.100.100.200/32]
+  # A Secret with the bearer token for /status. Without one, other pods see only health and metrics.
+  httpToken:
+    existingSecret: ""
+    key: token
+  resources:
+    requests: {cpu: 50m, memory: 96Mi}
+  extraEnv: []
+  extraVolumeMounts: []
+
+operator:
+  # Watch only these namespaces, and the release's, with Roles in place of a ClusterRole. Empty for all.
+  namespaces: []
+  # Make checks for annotated Ingresses, HTTPRoutes and Services.
+  discovery: true
+  # Limits for each namespace; 0 and "" for none.
+  maxChecks: 0
+  minInterval: ""
+  resources:
+    requests: {cpu: 10m, memory: 64Mi}
+
+log:
+  format: text
+  level: info
+
+# These cannot be changed after the install.
+persistence:
+  size: 1Gi
+  storageClass: ""
+
+crds:
+  # They are kept on uninstall, since deleting them would delete every check.
+  install: true
+
+rbac:
+  create: true
+  # Lets those who may view or edit a namespace do so with its checks and alerts.
+  aggregate: true
+
+priorityClass:
+  # Set `create: false` to use an existing class by `name`, or none.
+  create: true
+  name: ""
+  value: 1000000
+
+scaleGuard:
+  # An admission policy that refuses a scale-down which would lose quorum, also by `kubectl scale` or GitOps.
+  enabled: true
+  # Says that the members which are to go have been removed with `qu node remove`.
+  membersRemoved: false
+
+# "POD:CLUSTER_ID": when that pod next starts, it recovers that cluster, whose majority is lost for good.
+recover: ""
+
+# For voters outside Kubernetes, which must reach each pod and be reached by it.
+external:
+  # One entry for each pod, in order, such as {address: "qu-0.example.com:9901"}; `nodePort` is optional.
+  pods: []
+  serviceType: LoadBalancer
+  annotations: {}
+
+networkPolicy:
+  enabled: false
+  # Who may reach the peer port besides these pods: probe nodes, and outside voters.
+  peersFrom: []
+  # Who may reach health and metrics; everyone if empty.
+  httpFrom: []
+
+serviceMonitor:
+  enabled: false
+  labels: {}
+  interval: 30s
+
+podAnnotations: {}
+podLabels: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+# If empty, pods are spread over hosts and zones as far as there are any.
+topologySpreadConstraints: []
+extraVolumes: []

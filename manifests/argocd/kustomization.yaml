@@ -1,0 +1,9 @@
+# A component for your Argo CD kustomization. Or paste health.lua into argocd-cm under these two keys.
+apiVersion: kustomize.config.k8s.io/v1alpha1
+kind: Component
+configMapGenerator:
+  - name: argocd-cm
+    behavior: merge
+    files:
+      - resource.customizations.health.quptime.io_UptimeCheck=health.lua
+      - resource.customizations.health.quptime.io_UptimeAlert=health.lua

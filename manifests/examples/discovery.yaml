@@ -1,0 +1,28 @@
+# Makes the UptimeCheck ingress-shop-shop.example.com, of https://shop.example.com/health.
+apiVersion: networking.k8s.io/v1
+kind: Ingress
+metadata:
+  name: shop
+  annotations:
+    quptime.io/check: "true"
+    quptime.io/path: /health
+    quptime.io/interval: 1m
+    quptime.io/alerts: oncall
+spec:
+  tls: [{hosts: [shop.example.com]}]
+  rules:
+    - host: shop.example.com
+      http:
+        paths:
+          - {path: /, pathType: Prefix, backend: {service: {name: shop, port: {number: 80}}}}
+---
+# Makes the UptimeCheck service-shop-80, a TCP check.
+apiVersion: v1
+kind: Service
+metadata:
+  name: shop
+  annotations:
+    quptime.io/check: "true"
+spec:
+  selector: {app: shop}
+  ports: [{port: 80, targetPort: 8080}]

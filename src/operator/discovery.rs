@@ -1,0 +1,211 @@
+//! From annotated Ingresses, HTTPRoutes and Services to the `UptimeCheck`s that they should own. Pure.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::{
+    crd::{AlertRef, CheckType, UptimeCheckSpec},
+    resource::{Kind, Name, Resource, Spec, is_name},
+};
+use crate::model::{Check, CheckKind, Invalid, Item, Period, invalid, sha256_label};
+
+/// On a discovered check: a digest of what was last applied, which shows when an annotation has been removed.
+pub const APPLIED: &str = "quptime.io/applied";
+/// Time for DNS, a certificate and the first pods.
+const GRACE_PERIOD: &str = "5m";
+
+/// The checks of one source, by the host or port that each is for.
+pub type Wanted = BTreeMap<String, UptimeCheckSpec>;
+
+#[derive(Debug, PartialEq)]
+pub enum Action {
+    Apply(Name, Value),
+    /// With the check's uid.
+    Delete(Name, String),
+    /// To the source, with its uid.
+    Warn(Name, String, String),
+}
+
+/// `None` unless the object asks to be checked.
+pub fn derive(
+    name: &Name,
+    annotations: &BTreeMap<String, String>,
+    spec: &Value,
+    cluster_domain: &str,
+) -> Option<Result<Wanted, Invalid>> {
+    let note = |key: &str| {
+        annotations.get(&format!("quptime.io/{key}")).map(|value| value.trim()).filter(|value| !value.is_empty())
+    };
+    match note("check")?.to_lowercase().as_str() {
+        "true" => Some(wanted(name, &note, spec, cluster_domain)),
+        "false" => None,
+        _ => Some(Err(invalid!("quptime.io/check must be \"true\" or \"false\""))),
+    }
+}
+
+fn wanted<'a>(
+    name: &Name,
+    note: &impl Fn(&str) -> Option<&'a str>,
+    spec: &Value,
+    cluster_domain: &str,
+) -> Result<Wanted, Invalid> {
+    let (path, scheme) = (note("path"), note("scheme"));
+    if path.is_some_and(|path| !path.starts_with('/'))
+        || scheme.is_some_and(|scheme| !["http", "https"].contains(&scheme))
+    {
+        return Err(invalid!("quptime.io/path must start with /, and quptime.io/scheme must be http or https"));
+    }
+    let interval: Option<Period> =
+        note("interval").map(str::parse).transpose().map_err(|why| invalid!("quptime.io/interval: {why}"))?;
+    let alerts = note("alerts").unwrap_or_default().split(',').map(str::trim).filter(|alert| !alert.is_empty());
+    let alert_refs: Vec<AlertRef> = alerts.map(alert_ref).collect::<Result<_, _>>()?;
+
+    let url = |usual_scheme: &str, host: &str, usual_path: &str| {
+        format!("{}://{host}{}", scheme.unwrap_or(usual_scheme), path.unwrap_or(usual_path))
+    };
+    let targets: Vec<(String, String)> = match name.kind {
+        Kind::Ingress => {
+            ingress_hosts(spec).map(|(host, scheme, path)| (host.into(), url(scheme, host, path))).collect()
+        }
+        Kind::HttpRoute => route_hosts(spec).map(|(host, path)| (host.into(), url("https", host, path))).collect(),
+        _ => (service_ports(spec)
+            .map(|port| (port, format!("{}.{}.svc.{cluster_domain}:{port}", name.name, name.namespace))))
+        .map(|(port, address)| {
+            (port.to_string(), if path.or(scheme).is_some() { url("http", &address, "/") } else { address })
+        })
+        .collect(),
+    };
+
+    let mut wanted = Wanted::new();
+    for (key, target) in targets {
+        let (kind, checked_as) =
+            if target.contains("://") { (CheckType::Http, CheckKind::Http) } else { (CheckType::Tcp, CheckKind::Tcp) };
+        let usual = Check::new("-".into(), "-".into(), checked_as, target.clone());
+        Check { interval: interval.unwrap_or(usual.interval), ..usual }.validate()?;
+        let (interval, grace_period) = (interval.map(|interval| interval.to_string()), Some(GRACE_PERIOD.into()));
+        wanted.entry(key).or_insert(UptimeCheckSpec {
+            kind,
+            target,
+            interval,
+            grace_period,
+            alert_refs: alert_refs.clone(),
+            ..Default::default()
+        });
+    }
+    if wanted.is_empty() { Err(invalid!("it has no TCP port, or no host without a wildcard")) } else { Ok(wanted) }
+}
+
+fn alert_ref(text: &str) -> Result<AlertRef, Invalid> {
+    let (namespace, name) = text.split_once('/').map_or((None, text), |(namespace, name)| (Some(namespace), name));
+    match namespace.into_iter().chain([name]).all(is_name) {
+        true => Ok(AlertRef { name: name.into(), namespace: namespace.map(String::from) }),
+        false => Err(invalid!("quptime.io/alerts: {text:?} is not the name of an UptimeAlert")),
+    }
+}
+
+fn each(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+fn plain_host(host: &Value) -> Option<&str> {
+    host.as_str().filter(|host| is_name(host))
+}
+
+/// `/` if it is routed, or else the first path that is, since `/` would then be a false alarm.
+fn served_path<'a>(paths: impl Iterator<Item = &'a Value>) -> &'a str {
+    let is_literal = |path: &&str| path.starts_with('/') && !path.contains(['*', '(', '[', '$', '+', '?', '{', '|']);
+    paths
+        .filter_map(|path| path.as_str().or(path.is_null().then_some("/")))
+        .filter(is_literal)
+        .min_by_key(|path| *path != "/")
+        .unwrap_or("/")
+}
+
+/// Each with its scheme and path.
+fn ingress_hosts(spec: &Value) -> impl Iterator<Item = (&str, &str, &str)> {
+    each(&spec["rules"]).filter_map(|rule| plain_host(&rule["host"])).map(|host| {
+        let wildcard = host.split_once('.').map(|(_, parent)| format!("*.{parent}"));
+        let covers = |name: &Value| name == host || name.as_str() == wildcard.as_deref();
+        let has_tls =
+            each(&spec["tls"]).any(|tls| each(&tls["hosts"]).next().is_none() || each(&tls["hosts"]).any(covers));
+        let paths =
+            each(&spec["rules"]).filter(|rule| rule["host"] == host).flat_map(|rule| each(&rule["http"]["paths"]));
+        (host, if has_tls { "https" } else { "http" }, served_path(paths.map(|path| &path["path"])))
+    })
+}
+
+fn route_hosts(spec: &Value) -> impl Iterator<Item = (&str, &str)> {
+    let path = served_path(
+        each(&spec["rules"]).flat_map(|rule| each(&rule["matches"])).map(|matched| &matched["path"]["value"]),
+    );
+    each(&spec["hostnames"]).filter_map(plain_host).map(move |host| (host, path))
+}
+
+/// The name of a headless Service leads straight to its pods, which listen on the target port.
+fn service_ports(spec: &Value) -> impl Iterator<Item = u64> {
+    let tcp = each(&spec["ports"]).filter(|port| port["protocol"].is_null() || port["protocol"] == "TCP");
+    tcp.filter_map(|port| port["targetPort"].as_u64().filter(|_| spec["clusterIP"] == "None").or(port["port"].as_u64()))
+}
+
+/// `is_listed` says whether all objects of a kind are known; only then is one that is missing gone.
+pub fn plan(resources: &BTreeMap<Name, Resource>, is_listed: impl Fn(Kind) -> bool) -> Vec<Action> {
+    let mut actions = Vec::new();
+    for source in resources.values() {
+        let warn = |why: String| Action::Warn(source.name.clone(), source.uid.clone(), why);
+        match &source.spec {
+            Spec::Source(Err(why)) => actions.push(warn(format!("its checks are left as they are: {why}"))),
+            Spec::Source(Ok(wanted)) => actions.extend(wanted.iter().filter_map(|(key, spec)| {
+                let name = check_name(&source.name, key);
+                let (manifest, present) = (manifest(&name, source, spec), resources.get(&name));
+                match present.map(|present| (present, &present.origin)) {
+                    Some((present, Some((owner, applied)))) if *owner == source.name => {
+                        let is_current = manifest["metadata"]["annotations"][APPLIED] == *applied
+                            && still_says(present, &manifest["spec"]);
+                        (!is_current).then_some(Action::Apply(name, manifest))
+                    }
+                    Some(_) => Some(warn(format!("the UptimeCheck {} exists, and belongs to someone else", name.name))),
+                    None => Some(Action::Apply(name, manifest)),
+                }
+            })),
+            _ => {}
+        }
+    }
+    let is_unwanted = |check: &&Resource| match check
+        .origin
+        .as_ref()
+        .map(|(owner, _)| (owner, resources.get(owner).map(|source| &source.spec)))
+    {
+        Some((owner, Some(Spec::Source(Ok(wanted))))) => wanted.keys().all(|key| check_name(owner, key) != check.name),
+        Some((owner, None)) => is_listed(owner.kind),
+        _ => false,
+    };
+    actions.extend(
+        resources.values().filter(is_unwanted).map(|check| Action::Delete(check.name.clone(), check.uid.clone())),
+    );
+    actions
+}
+
+fn check_name(source: &Name, key: &str) -> Name {
+    let mut name = format!("{}-{}-{key}", source.kind.api_resource().kind.to_lowercase(), source.name);
+    if name.len() > 253 {
+        name = format!("{}-{}", name[..230].trim_end_matches(['.', '-']), &sha256_label(name.as_bytes())[7..23]);
+    }
+    Name { kind: Kind::Check, namespace: source.namespace.clone(), name }
+}
+
+/// It leaves out `suspend`, `http` and the like, so that people may set those by hand.
+fn manifest(name: &Name, source: &Resource, spec: &UptimeCheckSpec) -> Value {
+    let (check, owner, mut spec) = (name.kind.api_resource(), source.name.kind.api_resource(), json!(spec));
+    spec.as_object_mut().map(|fields| fields.remove("suspend"));
+    let applied = sha256_label(format!("{}{spec}", source.uid).as_bytes());
+    let owner = json!({ "apiVersion": owner.api_version, "kind": owner.kind, "name": source.name.name, "uid": source.uid, "controller": true });
+    let metadata = json!({ "name": name.name, "labels": { "quptime.io/discovered": "true" }, "annotations": { APPLIED: applied }, "ownerReferences": [owner] });
+    json!({ "apiVersion": check.api_version, "kind": check.kind, "metadata": metadata, "spec": spec })
+}
+
+fn still_says(present: &Resource, wanted: &Value) -> bool {
+    let Spec::Check(spec) = &present.spec else { return false };
+    let spec = json!(spec);
+    wanted.as_object().into_iter().flatten().all(|(field, value)| spec[field] == *value)
+}

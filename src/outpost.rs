@@ -1,0 +1,178 @@
+//! `qu serve` in the role `probe`: it keeps nothing, listens for no peer, and calls on any voter for its orders.
+
+use std::{
+    collections::BTreeMap,
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail};
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use crate::{
+    clock, home,
+    identity::Identity,
+    model::{Address, Key, ProbeCredential},
+    net::{self, Dns},
+    probe::probe,
+    probing::{Prober, Trays},
+    protocol::outpost::{Orders, REPORTS_PER_VISIT, Visit},
+    random,
+    schedule::Turn,
+    settings::{HttpAddr, Join, Settings},
+    transport::{Dialer, Visitor},
+    web,
+};
+
+const VISIT_EVERY: Duration = Duration::from_secs(1);
+/// Results that come within this time share a visit.
+const LINGER: Duration = Duration::from_millis(100);
+const RETRY_AFTER: Duration = Duration::from_millis(500);
+
+struct Outpost {
+    settings: Settings,
+    join: Join,
+    credential: ProbeCredential,
+    dialer: Dialer,
+    trays: Arc<Trays>,
+    orders: watch::Sender<(Option<Arc<Orders>>, Turn)>,
+    is_ready: Arc<AtomicBool>,
+}
+
+pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
+    let join =
+        settings.join.clone().context("a probe node needs QUPTIME_JOIN, with the address of at least one voter")?;
+    let credential = (settings.probe_credential.clone()).context(
+        "a probe node needs QUPTIME_PROBE_CREDENTIAL; `qu enroll create --role probe --location NAME` makes one",
+    )?;
+    let http_port = match settings.http_addr {
+        Some(HttpAddr::On(address)) => Some(net::listen(address, "set QUPTIME_HTTP_ADDR to another address").await?),
+        _ => None,
+    };
+    let outpost = Outpost {
+        dialer: home::dialer(&settings, Identity::generate(&settings.node_id)),
+        orders: watch::Sender::new((None, Turn { rank: 0, nodes: 1, master_millis: 0, at: clock::now() })),
+        trays: Arc::default(),
+        is_ready: Arc::default(),
+        settings,
+        join,
+        credential,
+    };
+    let is_ready = outpost.is_ready.clone();
+    let readiness = move || is_ready.load(Ordering::Relaxed).then_some(()).ok_or("it has had no orders yet".to_owned());
+    let http = async {
+        let Some(listener) = http_port else { return std::future::pending().await };
+        web::serve_health(listener, readiness).await
+    };
+    tokio::select! {
+        () = stop.cancelled() => Ok(()),
+        failed = outpost.keep_visiting() => failed.map(|never| match never {}),
+        never = outpost.run_probes() => match never {},
+        never = http => match never {},
+    }
+}
+
+impl Outpost {
+    async fn run_probes(&self) -> Infallible {
+        let dns: Dns = self.dialer.dns.denying(self.settings.deny_ranges.clone());
+        let run = move |check: Arc<_>| -> futures_util::future::BoxFuture<'static, _> {
+            let dns = dns.clone();
+            Box::pin(async move { probe(&check, &dns).await })
+        };
+        let mut briefings = self.orders.subscribe();
+        let (mut prober, mut stamp) =
+            (Prober::new(Box::new(run), net::most_probes(), briefings.borrow().1, self.trays.clone()), None);
+        loop {
+            tokio::select! {
+                // Orders go first, since a call for a round may have come with them.
+                biased;
+                _ = briefings.changed() => {}
+                () = prober.work() => continue,
+            }
+            let (orders, turn) = briefings.borrow().clone();
+            prober.schedule.turn = turn;
+            if let Some(orders) = orders.filter(|orders| stamp.replace(orders.stamp) != Some(orders.stamp)) {
+                let wanted: BTreeMap<Key, _> = orders.checks.iter().map(|(key, check)| (*key, check)).collect();
+                for key in prober.keys().chain(wanted.keys().copied()).collect::<Vec<_>>() {
+                    prober.assign(key, wanted.get(&key).copied());
+                }
+                info!("probing {} checks", wanted.len());
+            }
+        }
+    }
+
+    /// Stays with one voter for as long as it serves, and then tries the next.
+    async fn keep_visiting(&self) -> Result<Infallible> {
+        let (mut turn, mut complaints) = (random::number() as u32 as usize, Vec::new());
+        loop {
+            turn += 1;
+            let complaint = match self.join.resolve(&self.dialer.dns).await.all() {
+                Ok(voters) if !voters.is_empty() => {
+                    let voter = &voters[turn % voters.len()];
+                    format!("cannot report through {voter}: {}", self.visit_through(voter, &mut complaints).await?)
+                }
+                found => format!("no voter was found at {}: {}", self.join, found.err().unwrap_or_default()),
+            };
+            if !complaints.contains(&complaint) && complaints.len() < 16 {
+                warn!("{complaint}");
+                complaints.push(complaint);
+            }
+            sleep(RETRY_AFTER).await;
+        }
+    }
+
+    /// Returns why this voter no longer serves.
+    async fn visit_through(&self, voter: &Address, complaints: &mut Vec<String>) -> Result<String> {
+        let mut visitor = match Visitor::connect(&self.dialer, voter, &self.credential).await {
+            Ok(visitor) => visitor,
+            Err(why) => return Ok(why.to_string()),
+        };
+        let (findings, mut is_first) = (&self.trays.findings, true);
+        loop {
+            let (batch, held) = (findings.value.lock().take_batch(REPORTS_PER_VISIT), self.orders.borrow().0.clone());
+            let visit = Visit {
+                node: self.settings.node_id.clone(),
+                stamp: held.as_ref().map(|held| held.stamp),
+                reports: batch.reports(clock::now()),
+            };
+            let answer = visitor.visit(&visit).await;
+            findings.value.lock().settle(batch, answer.as_ref().ok().map(|briefing| briefing.tenure));
+            let briefing = match answer {
+                Ok(briefing) => briefing,
+                Err(why) => return Ok(why),
+            };
+            if let Some(named) = self.settings.location.as_ref().filter(|named| **named != briefing.location) {
+                bail!(
+                    "QUPTIME_LOCATION is {named}, but the credential is for {}; unset it, or use another",
+                    briefing.location
+                );
+            }
+            if std::mem::take(&mut is_first) {
+                info!("probing for {}, through {voter}", briefing.location);
+                complaints.clear();
+                self.is_ready.store(true, Ordering::Relaxed);
+            }
+            let turn = Turn {
+                rank: briefing.rank,
+                nodes: briefing.nodes,
+                master_millis: briefing.master_millis,
+                at: clock::now(),
+            };
+            self.orders.send_replace((briefing.orders.or(held), turn));
+            self.trays.take_rounds(briefing.rounds);
+            if findings.value.lock().waiting() < REPORTS_PER_VISIT {
+                let _ = timeout(VISIT_EVERY - LINGER, findings.bell.notified()).await;
+                sleep(LINGER).await;
+            }
+        }
+    }
+}

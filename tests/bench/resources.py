@@ -1,0 +1,109 @@
+#!/usr/bin/env python3
+"""Measures the operator with three daemons, three operators and a real API server, beside kubectl's own time.
+
+usage: resources.py QU
+"""
+
+import json
+import os
+import re
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+from failover import Qu, wait_until
+
+TESTS = Path(__file__).resolve().parent.parent
+IDLE_SECONDS = 60
+
+
+def kubectl(line: str, text: str = "") -> str:
+    return subprocess.run(["kubectl", *line.split()], input=text, text=True, capture_output=True, check=True).stdout
+
+
+def accept_for_ever(listener: socket.socket) -> None:
+    while True:
+        listener.accept()[0].close()
+
+
+class Checks:
+    """Applies checks, and notes when a watch first shows each as Up."""
+
+    def __init__(self) -> None:
+        listener = socket.create_server(("127.0.0.1", 0), backlog=4096)
+        self.target = f"127.0.0.1:{listener.getsockname()[1]}"
+        self.up_at: dict[str, float] = {}
+        watch = ["kubectl", "get", "uptimechecks", "--watch", "--no-headers"]
+        self.watch = subprocess.Popen(watch, stdout=subprocess.PIPE, text=True)
+        threading.Thread(target=accept_for_ever, args=(listener,), daemon=True).start()
+        threading.Thread(target=self.follow, daemon=True).start()
+
+    def follow(self) -> None:
+        for row in self.watch.stdout or []:
+            if "Up" in row.split():
+                self.up_at.setdefault(row.split()[0], time.monotonic())
+
+    def apply(self, names: list[str], interval: str) -> tuple[float, float]:
+        """Seconds from the start of `kubectl apply` until it ends, and until the last check is Up."""
+        kind = {"apiVersion": "quptime.io/v1alpha1", "kind": "UptimeCheck"}
+        spec = {"type": "tcp", "target": self.target, "interval": interval}
+        manifests = "\n".join(json.dumps({**kind, "metadata": {"name": name}, "spec": spec}) for name in names)
+        started = time.monotonic()
+        kubectl("apply --server-side -f -", manifests)
+        applied = time.monotonic()
+        while not all(name in self.up_at for name in names):
+            if time.monotonic() - applied > 300:
+                sys.exit("the checks did not come up")
+            time.sleep(0.1)
+        return applied - started, max(self.up_at[name] for name in names) - started
+
+
+def writes() -> int:
+    counters = re.findall(r"^apiserver_request_total\{(.*)\} (\d+)$", kubectl("get --raw /metrics"), re.MULTILINE)
+    ours = re.compile(r'group="(quptime\.io|events\.k8s\.io)".*verb="(APPLY|PATCH|POST|PUT|DELETE)"')
+    return sum(int(count) for labels, count in counters if ours.search(labels))
+
+
+def peak_mebibytes(process: subprocess.Popen[bytes]) -> int:
+    return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
+
+
+def measure(binary: str) -> None:
+    kubectl(f"apply -f {TESTS.parent / 'crds'}")
+    kubectl("wait --for condition=Established crd --all")
+    system, checks = Qu(binary), Checks()
+    with system as trio:
+        trio.processes[6] = checks.watch  # type: ignore[assignment]
+        for host in range(3):
+            trio.spawn(3 + host, [binary, "operator", "--discovery"], {**os.environ, **system.env(host)})
+        checks.apply(["warm-up"], "1h")
+        times = [checks.apply([f"single-{number}"], "1h")[1] for number in range(20)]
+        print(f"one check, interval 1h: Up after median {statistics.median(times):.2f} s, worst {max(times):.2f} s")
+        for count in (1000, 5000):
+            kubectl("delete --raw /apis/quptime.io/v1alpha1/namespaces/default/uptimechecks")
+            wait_until(lambda: system.ask(0, "check list -o json").stdout.strip() == b"[]")
+            applied, up = checks.apply([f"of-{count}-{number}" for number in range(count)], "30s")
+            print(f"{count} checks: kubectl took {applied:.1f} s, and all were Up after {up:.1f} s")
+        time.sleep(5)
+        before = writes()
+        time.sleep(IDLE_SECONDS)
+        print(f"writes in {IDLE_SECONDS} idle seconds: {writes() - before}, after {before} in all")
+        print("peak MiB of the daemons:", [peak_mebibytes(trio.processes[host]) for host in range(3)])
+        print("peak MiB of the operators:", [peak_mebibytes(trio.processes[3 + host]) for host in range(3)])
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    with tempfile.TemporaryDirectory() as home:
+        os.environ.update(LOCAL_K8S_STATE=f"{home}/state", KUBECONFIG=f"{home}/state/kubeconfig")
+        subprocess.run([TESTS / "local-k8s/local-k8s", "up", "api"], stdout=subprocess.DEVNULL, check=True)
+        try:
+            measure(os.path.abspath(sys.argv[1]))
+        finally:
+            subprocess.run([TESTS / "local-k8s/local-k8s", "down"], check=True)

@@ -1,0 +1,189 @@
+//! The chart and the manifests against a real API server. No pod runs here; a local operator has the pods' rights.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::support::{
+    Node, assert_contains, eventually,
+    http::{Target, Webhook},
+    kube::{Kubernetes, ROOT, check, discord, operator, resource, secret},
+    netns::Namespace,
+    run,
+};
+
+const EVERYTHING: &str =
+    "-f charts/quptime/values-gitops.yaml --set serviceMonitor.enabled=true,daemon.httpToken.existingSecret=token";
+
+fn helm(line: &str) -> Result<String, String> {
+    run(Command::new("helm").args(line.split_whitespace()).current_dir(ROOT), "")
+}
+
+/// A definition that accepts any spec, in place of one from a project that is not installed.
+fn definition(group: &str, kind: &str) -> String {
+    let (plural, schema) = (
+        format!("{}s", kind.to_lowercase()),
+        "{openAPIV3Schema: {type: object, x-kubernetes-preserve-unknown-fields: true}}",
+    );
+    format!(
+        "---\n{{apiVersion: apiextensions.k8s.io/v1, kind: CustomResourceDefinition,
+          metadata: {{name: {plural}.{group}, annotations: {{api-approved.kubernetes.io: unapproved}}}},
+          spec: {{group: {group}, scope: Namespaced, names: {{kind: {kind}, plural: {plural}}},
+                 versions: [{{name: v1, served: true, storage: true, schema: {schema}}}]}}}}"
+    )
+}
+
+/// What Argo CD's rule says of a resource.
+fn argo_health(api: &Kubernetes, resource: &str) -> String {
+    fn lua(value: &Value) -> String {
+        match value {
+            Value::Object(fields) => format!(
+                "{{{}}}",
+                fields.iter().map(|(key, value)| format!("[{key:?}]={},", lua(value))).collect::<String>()
+            ),
+            Value::Array(items) => format!("{{{}}}", items.iter().map(|item| lua(item) + ",").collect::<String>()),
+            other => other.to_string(),
+        }
+    }
+    let object = serde_json::from_str(&api.kubectl(&format!("get {resource} -o json"))).unwrap();
+    let script = format!("obj = {}\nio.write(dofile('manifests/argocd/health.lua').status)", lua(&object));
+    run(Command::new("lua").arg("-").current_dir(ROOT), &script).unwrap()
+}
+
+#[test]
+fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
+    let render = |flags: &str| helm(&format!("template qu charts/quptime --kube-version 1.34.0 {flags}"));
+    assert_eq!(render(""), render(""));
+    assert_contains(render(EVERYTHING).unwrap(), "action: replace");
+    assert_contains(render("--set replicaCount=5").unwrap_err(), "replicaCount");
+    assert_contains(render("--set external.pods[0].address=a.test:1").unwrap_err(), "an entry for each replica");
+
+    // Scaling must not restart the pods.
+    let pods = |replicas: u32| {
+        render(&format!("--set replicas={replicas} -s templates/statefulset.yaml"))
+            .unwrap()
+            .replace(&format!("replicas: {replicas}"), "")
+    };
+    assert_eq!(pods(1), pods(5));
+    run(Command::new(format!("{ROOT}/manifests/generate")).arg("--check").env("QU", env!("CARGO_BIN_EXE_qu")), "")
+        .unwrap();
+}
+
+#[test]
+fn the_manifests_install_and_every_example_comes_into_force() {
+    let (api, mut node) = (Kubernetes::start("api"), Node::new("a"));
+    // The examples name hosts outside, so the daemon runs where there is no way out.
+    let namespace = Namespace::new();
+    node.wrapper = namespace.wrapper();
+    node.start();
+    api.kubectl("apply -k manifests");
+    api.kubectl("wait --for condition=Established crd --all");
+    api.kubectl("apply --warnings-as-errors -f manifests/examples");
+    assert_eq!(argo_health(&api, "uptimecheck homepage"), "Progressing");
+    let specs = || api.field("uptimecheck homepage database gateway", ".items[*]['.spec','.metadata.generation']");
+    let applied = specs();
+
+    let _operator = operator(&node, &api.kubeconfig_of_pods("quptime"), "--discovery");
+    let names = "database gateway homepage ingress-shop-shop.example.com service-shop-80 web-inside";
+    api.await_field("uptimechecks", ".items[*].metadata.name", names);
+    api.kubectl("wait quptime --all -A --for condition=Ready --timeout 90s");
+    assert_eq!((specs(), applied.is_empty()), (applied, false));
+    api.await_field("uptimecheck gateway", ".status.state", "Down");
+    assert_eq!(argo_health(&api, "uptimecheck gateway"), "Healthy");
+
+    // Discovery follows annotations, repairs what it owns, and picks up Gateway API when that arrives.
+    let discovered = "uptimecheck ingress-shop-shop.example.com";
+    assert_eq!(
+        api.field(discovered, ".spec['.target','.gracePeriod','.interval']"),
+        "https://shop.example.com/health 5m 1m0s"
+    );
+    api.kubectl("annotate ingress shop quptime.io/interval-");
+    api.await_field(discovered, ".spec.interval", "");
+    api.kubectl(&format!("delete {discovered}"));
+    api.await_field(discovered, ".metadata.ownerReferences[0].name", "shop");
+    api.kubectl("annotate ingress shop --overwrite quptime.io/path=health");
+    api.await_field("events --field-selector involvedObject.kind=Ingress", ".items[*].reason", "CannotCheck");
+    api.kubectl("annotate service shop quptime.io/check-");
+    api.apply(&definition("gateway.networking.k8s.io", "HTTPRoute"));
+    let route = "---\n{apiVersion: gateway.networking.k8s.io/v1, kind: HTTPRoute,
+        metadata: {name: cart, annotations: {quptime.io/check: 'true'}}, spec: {hostnames: [cart.test]}}";
+    eventually("the route is made", || api.try_kubectl("apply -f -", route).is_ok());
+    api.await_field(
+        "uptimechecks -l quptime.io/discovered",
+        ".items[*].metadata.name",
+        "httproute-cart-cart.test ingress-shop-shop.example.com",
+    );
+
+    assert_contains(
+        api.try_kubectl("scale -n quptime statefulset qu --replicas 1", "").unwrap_err(),
+        "qu node remove POD",
+    );
+    api.kubectl("scale -n quptime statefulset qu --replicas 2");
+    assert!(!node.log().contains("forbidden"), "{}", node.log());
+}
+
+#[test]
+fn tenants_are_kept_apart_within_their_quota_by_an_operator_with_few_rights() {
+    let (api, node, target, webhook) = (Kubernetes::start("api"), Node::started("a"), Target::new(), Webhook::new());
+    ["quptime", "shop", "bank", "other"]
+        .iter()
+        .for_each(|namespace| _ = api.kubectl(&format!("create namespace {namespace}")));
+    api.apply(&definition("monitoring.coreos.com", "ServiceMonitor"));
+    api.kubectl("wait --for condition=Established crd --all");
+    api.helm(&format!("install qu charts/quptime -n quptime {EVERYTHING}")).unwrap();
+    api.kubectl("wait --for condition=Established crd --all");
+    let may =
+        |what: &str| api.try_kubectl(&format!("auth can-i {what} --as system:serviceaccount:quptime:qu"), "").is_ok();
+    assert_eq!(
+        ["get secrets -n shop", "list secrets -n shop", "get secrets -n other", "update secrets -n quptime"].map(may),
+        [true, false, false, false]
+    );
+
+    let flags = "--namespace shop,bank,quptime --max-checks 2 --min-interval 400ms --discovery";
+    let _operator = operator(&node, &api.kubeconfig_of_pods("quptime"), flags);
+    let (shared, for_production) =
+        ("alertRefs: [{name: platform, namespace: quptime}]", "namespaceSelector: {matchLabels: {tier: production}}");
+    target.fail();
+    api.apply(
+        &[
+            secret("quptime", &webhook.url, true),
+            discord("quptime", "platform", for_production),
+            discord("bank", "greedy", "default: true, namespaceSelector: {}"),
+            check("shop", "home", &target.url, shared),
+            check("bank", "nosy", &target.url, "alertRefs: [{name: chat, namespace: shop}]"),
+            check("bank", "spy", &target.url, "locations: [shop/web]"),
+            check("other", "unwatched", &target.url, ""),
+            resource("UptimeCheck", "quptime", "hasty", "type: tcp, target: '127.0.0.1:1', interval: 100ms"),
+        ]
+        .concat(),
+    );
+    for (resource, cause) in [
+        ("uptimealert greedy -n bank", "only an alert in the namespace quptime"),
+        ("uptimecheck nosy -n bank", "only alerts of this namespace"),
+        ("uptimecheck spy -n bank", "belongs to another namespace"),
+        ("uptimecheck hasty -n quptime", "allows 400ms or more"),
+    ] {
+        api.await_reason(resource, "Stalled", "InvalidSpec");
+        assert_contains(api.field(resource, ".status.message"), cause);
+    }
+    assert_eq!(argo_health(&api, "uptimecheck spy -n bank"), "Degraded");
+
+    let home = "uptimecheck home -n shop";
+    api.await_field(home, ".status.state", "Down");
+    api.await_reason(home, "Alerting", "NoAlert");
+    assert_eq!((node.checks(), webhook.verbs().len()), (vec!["shop/home".to_owned()], 0));
+    api.kubectl("label namespace shop tier=production");
+    webhook.await_verbs(&["DOWN"]);
+    api.await_reason(home, "Alerting", "AlertsAttached");
+
+    api.apply(&(check("shop", "second", &target.url, "") + &check("shop", "third", &target.url, "")));
+    api.await_reason("uptimecheck third -n shop", "Ready", "QuotaExceeded");
+    api.kubectl("delete uptimecheck second -n shop");
+    api.await_reason("uptimecheck third -n shop", "Ready", "InForce");
+
+    api.kubectl("delete secret hook -n quptime");
+    api.await_reason("uptimealert platform -n quptime", "Ready", "SecretUnusable");
+    target.mend();
+    webhook.await_verbs(&["DOWN", "RECOVERED"]);
+    assert!(!node.log().contains("forbidden"), "{}", node.log());
+}

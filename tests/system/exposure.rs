@@ -1,0 +1,55 @@
+//! What a node may reach, and what it shows. The denied ranges here are parts of loopback.
+
+use std::{
+    io::{Read, Write},
+    net::{TcpListener, TcpStream},
+};
+
+use crate::support::{
+    Node, assert_contains, eventually,
+    http::{Target, Webhook, get, redirect_to},
+};
+
+#[test]
+fn denied_ranges_hold_for_names_redirects_resolvers_webhooks_and_mail() {
+    let on_localhost = || TcpListener::bind("127.0.0.1:0").unwrap();
+    let (mut node, inside, webhook, outside) =
+        (Node::new("a"), Target::on(on_localhost()), Webhook::on(on_localhost()), Target::new());
+    node.set("DENY_RANGES", "127.0.0.0/24, ::1/128").start().await_ready();
+    assert_eq!(node.qu(&format!("probe http {}", redirect_to(&outside.url))), "passed\n");
+
+    let spelled = |host: &str| inside.url.replace("127.0.0.1", host);
+    let urls = ["127.0.0.1", "localhost", "2130706433", "0.0.0.0", "[::ffff:127.0.0.1]"].map(spelled);
+    let probes = urls.iter().chain([&redirect_to(&urls[1])]).map(|url| format!("probe http {url}")).collect::<Vec<_>>();
+    let others = ["probe tcp localhost:1", "probe icmp 127.0.0.2", "probe tcp shop.test:1 --resolvers 127.0.0.3"];
+    node.qu(&format!("alert add discord by-address --webhook {}", webhook.url));
+    node.qu(&format!("alert add discord by-name --webhook {}", webhook.url.replace("127.0.0.1", "localhost")));
+    node.qu("alert add smtp mail --host localhost --port 1 --from a@b.test --to c@d.test");
+    let alerts = ["alert test by-address", "alert test by-name", "alert test mail"];
+    for command in probes.iter().map(String::as_str).chain(others).chain(alerts) {
+        assert_contains(node.refusal(command), "which qu is set not to reach");
+    }
+
+    node.qu(&format!("check add http inside {} --interval 200ms", inside.url));
+    node.await_state("inside", "down");
+    assert_eq!((inside.probes(), webhook.attempts().len()), (0, 0));
+}
+
+#[test]
+fn with_a_token_set_only_health_and_metrics_are_open() {
+    let (mut node, target) = (Node::new("a"), Target::new());
+    node.set("HTTP_TOKEN", "hunter2").start().qu(&format!("check add http '\"odd\\' {}", target.url));
+    let view = format!("{}:9902", node.ip);
+    let metrics = || get(&view, "/metrics").unwrap().1;
+    eventually("the verdict is a metric", || metrics().contains("\nqu_check_up{check=\"\\\"odd\\\\\"} 1\n"));
+    assert!(metrics().contains("\nqu_master 1\n") && !metrics().contains("127."));
+
+    let status_with = |token: &str| {
+        let (mut socket, mut response) = (TcpStream::connect(&view).unwrap(), String::new());
+        write!(socket, "GET /status HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n").unwrap();
+        socket.read_to_string(&mut response).unwrap();
+        response[9..12].to_owned()
+    };
+    assert_eq!(["hunter2", "hunter3", ""].map(status_with), ["200", "401", "401"]);
+    assert_eq!(["/status", "/healthz"].map(|path| get(&view, path).unwrap().0), [401, 200]);
+}

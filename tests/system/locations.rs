@@ -1,0 +1,86 @@
+//! Probe nodes, and checks that name locations.
+
+use crate::support::{
+    Cluster, Node, assert_contains, eventually,
+    http::{Target, Webhook, get},
+};
+
+fn probe_node(id: &str, voters: &[Node], credential: &str) -> Node {
+    let mut node = Node::new(id);
+    let addresses: Vec<String> = voters.iter().map(Node::address).collect();
+    node.set("ROLE", "probe").set("JOIN", addresses.join(",")).set("PROBE_CREDENTIAL", credential);
+    node.process = Some(node.spawn("serve"));
+    node
+}
+
+#[test]
+fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
+    let (mut cluster, shop, private, webhook) = (Cluster::started(3), Target::new(), Target::new(), Webhook::new());
+    cluster[0].qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
+    cluster[0].qu(&format!("check add http private {} --interval 300ms", private.url));
+    cluster[0].qu(&format!("check add http any {} --interval 300ms --locations cluster,edge", shop.url));
+    cluster[0]
+        .qu(&format!("check add http all {} --interval 300ms --locations cluster,edge --down-when all", shop.url));
+    cluster[1].await_warning("checks name the location edge, but no live node probes from there");
+
+    let edge = probe_node("far", &cluster, &cluster[1].qu("enroll create --role probe --location edge --name far"));
+    let pid = edge.process.as_ref().unwrap().pid();
+    private.fail_when(move |request| request.is_from_process(pid));
+    eventually("the probe node votes", || cluster[2].check("any")["total"] == 4);
+    assert_contains(
+        cluster[2].qu("status"),
+        "PROBE NODES\nNODE_ID   LOCATION  LIVE  LAST_SEEN\nfar@edge  edge      true",
+    );
+    assert_eq!(get(&format!("{}:9902", edge.ip), "/readyz").unwrap().0, 200);
+
+    shop.fail_when(move |request| request.is_from_process(pid));
+    webhook.await_verbs(&["DOWN"]);
+    assert_contains(&webhook.messages()[0], "Detail:     from edge: status 503");
+
+    // It finds the next master, and no RECOVERED slips out before it has.
+    cluster[0].await_empty_outbox();
+    cluster[0].kill();
+    eventually("it reports to the new master", || cluster[1].json("node list")["probes"][0]["live"] == true);
+    private.await_more_probes(20);
+    assert_eq!((webhook.verbs(), cluster[1].check("all")["state"].as_str()), (vec!["DOWN"], Some("up")));
+    shop.mend();
+    webhook.await_verbs(&["DOWN", "RECOVERED"]);
+
+    assert_contains(edge.log(), "probing 2 checks");
+    assert_eq!(cluster[1].check("private")["ok"], cluster[1].check("private")["total"]);
+    assert!(!edge.path("").exists(), "a probe node keeps nothing");
+    cluster[1].qu("enroll revoke far");
+    eventually("the credential stops working", || edge.log().contains("may have been revoked"));
+}
+
+#[test]
+fn a_credential_is_good_for_its_role_and_location_alone() {
+    let voter = [Node::started("a")];
+    let credential = voter[0].qu("enroll create --role probe --location edge");
+    assert_contains(voter[0].qu("enroll list"), "probe:edge  never");
+    assert!(!(voter[0].read("cluster.yaml") + &voter[0].qu("enroll list -o json")).contains(credential[9..].trim()));
+
+    let mut elsewhere = probe_node("b", &voter, &credential);
+    assert_contains(elsewhere.kill().set("LOCATION", "home").refusal("serve"), "but the credential is for edge");
+
+    let mut ambitious = Node::new("c");
+    ambitious
+        .set("JOIN", voter[0].address())
+        .set("CLUSTER_SECRET", &credential[9..])
+        .start()
+        .await_warning("a different cluster secret");
+    assert_contains(voter[0].refusal("enroll create --role probe"), "needs --location");
+    assert_contains(voter[0].refusal("check add tcp db 127.0.0.1:1 --locations EU_West"), "is not a location");
+}
+
+#[test]
+fn a_new_check_may_fail_for_its_grace_period() {
+    let (node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
+    target.fail();
+    node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
+    node.qu(&format!("check add http shop {} --interval 100ms --grace-period 1h", target.url));
+    target.await_more_probes(15);
+    assert_eq!((node.check("shop")["state"].as_str(), webhook.verbs().len()), (Some("unknown"), 0));
+    node.qu("check edit shop --grace-period 1s");
+    webhook.await_verbs(&["DOWN"]);
+}

@@ -1,0 +1,198 @@
+//! The image and the chart on real pods. `tests/run` builds the image, and runs this apart from the other tests.
+
+use std::net::{Ipv4Addr, TcpListener};
+
+use serde_json::Value;
+
+use crate::support::{
+    Node, assert_contains, eventually,
+    http::{Target, Webhook},
+    kube::{Kubernetes, check, discord, resource, secret},
+    netns::listen_inside,
+    run,
+};
+
+/// Where pods reach the node's own network namespace.
+const HOST: Ipv4Addr = Ipv4Addr::new(10, 244, 0, 1);
+const HOME: &str = "uptimecheck home -n shop";
+
+struct Install(Kubernetes);
+
+impl Install {
+    fn listener(&self) -> TcpListener {
+        listen_inside(self.0.pid("node").as_raw_pid() as u32, HOST)
+    }
+
+    fn try_qu(&self, pod: usize, line: &str) -> Result<String, String> {
+        self.0.try_kubectl(&format!("exec -n quptime qu-{pod} -- qu {line}"), "")
+    }
+
+    fn json(&self, pod: usize, line: &str) -> Value {
+        self.try_qu(pod, &format!("{line} -o json")).map_or(Value::Null, |json| serde_json::from_str(&json).unwrap())
+    }
+
+    fn upgrade(&self, values: &str) -> Result<String, String> {
+        self.0.helm(&format!("upgrade qu charts/quptime -n quptime --reuse-values --set {values}"))
+    }
+
+    /// The pods are current and ready, and are all the members that there are, but for `others`.
+    #[track_caller]
+    fn await_voters(&self, pods: usize, others: usize) {
+        self.0.kubectl("rollout status -n quptime statefulset qu --timeout 5m");
+        eventually(&format!("{pods} pods vote"), || {
+            let status = self.json(0, "node list");
+            let peers = status["peers"].as_array().cloned().unwrap_or_default();
+            let is_settled = status["master"].is_string() && status["quorum_size"] == (pods + others) / 2 + 1;
+            is_settled
+                && peers.len() == pods + others
+                && peers.iter().all(|peer| peer["live"] == true && peer["voter"] == true)
+        });
+        eventually("no other pod is left", || {
+            self.0.field("pods -n quptime", ".items[*].metadata.name").split(' ').count() == pods
+        });
+    }
+
+    fn scale(&self, pods: usize) {
+        self.upgrade(&format!("replicas={pods}")).unwrap();
+        self.await_voters(pods, 0);
+    }
+
+    fn delete_with_volumes(&self, pods: &[usize]) {
+        let names = |prefix: &str| pods.iter().map(|pod| format!("{prefix}qu-{pod} ")).collect::<String>();
+        self.0.kubectl(&format!("delete -n quptime pvc {} --wait=false", names("data-")));
+        self.0.kubectl(&format!("delete -n quptime pod {}", names("")));
+    }
+
+    fn await_empty_outbox(&self) {
+        eventually("the outbox is empty", || self.json(0, "alert list")[0]["pending"] == 0);
+    }
+}
+
+#[test]
+fn an_install_lives_through_everything_that_a_platform_team_does_to_it() {
+    let install = Install(Kubernetes::start("node"));
+    let (api, target, webhook) = (&install.0, Target::on(install.listener()), Webhook::on(install.listener()));
+    run(&mut api.local_k8s("load target/image/dev.tar"), "").unwrap();
+    for namespace in ["quptime", "shop"] {
+        api.kubectl(&format!("create namespace {namespace}"));
+    }
+    api.kubectl("label namespace quptime default pod-security.kubernetes.io/enforce=restricted");
+    api.kubectl("label nodes --all topology.kubernetes.io/zone=here");
+    api.helm("install qu charts/quptime -n quptime").unwrap();
+    install.await_voters(3, 0);
+    api.helm("test qu -n quptime").unwrap();
+
+    let others = [
+        resource("UptimeCheck", "shop", "by-short-name", "type: tcp, target: 'kubernetes.default:443', interval: 5s"),
+        resource("UptimeCheck", "shop", "ping", &format!("type: icmp, target: {HOST}, interval: 5s")),
+        check("shop", "home", &target.url, "timeout: 5s").replace("500ms", "1s"),
+        resource(
+            "UptimeCheck",
+            "shop",
+            "peek",
+            "type: http, target: 'http://qu.quptime.svc:9902/status', http: {expectStatus: 401}",
+        ),
+    ];
+    api.apply(&(secret("shop", &webhook.url, true) + &discord("shop", "chat", "default: true") + &others.concat()));
+    api.await_field("uptimechecks -n shop", ".items[*].status.state", "Up Up Up Up");
+    // These two would fail along with the pods and the API server of a busy machine.
+    api.kubectl("delete uptimecheck -n shop peek by-short-name");
+    eventually("the shared zone is named", || {
+        install.try_qu(0, "status").unwrap().contains("qu-0, qu-1, qu-2 share the zone here")
+    });
+    assert_contains(install.try_qu(0, "status").unwrap(), "qu-0, qu-1, qu-2 share the host");
+
+    one_outage_outlasts_deletions_upgrades_and_scaling(&install, &target, &webhook);
+    a_sidecar_checks_its_own_localhost(&install);
+    a_lost_majority_is_recovered_by_a_value(&install);
+    scaling_to_one_is_refused_with_a_way_that_works(&install);
+    a_host_outside_joins(&install);
+
+    let cluster_id = install.json(0, "node list")["cluster_id"].take();
+    api.helm("uninstall qu -n quptime --wait").unwrap();
+    api.kubectl("delete namespace shop --timeout 90s");
+    api.helm("install qu charts/quptime -n quptime --set replicas=1").unwrap();
+    install.await_voters(1, 0);
+    assert_eq!(install.json(0, "node list")["cluster_id"], cluster_id);
+    api.helm("uninstall qu -n quptime --wait").unwrap();
+    api.kubectl("delete namespace quptime --timeout 90s");
+    assert_eq!(webhook.verbs(), ["DOWN", "RECOVERED"]);
+}
+
+fn one_outage_outlasts_deletions_upgrades_and_scaling(install: &Install, target: &Target, webhook: &Webhook) {
+    let api = &install.0;
+    target.fail();
+    webhook.await_verbs(&["DOWN"]);
+    api.kubectl(&format!("delete pod -n quptime {}", install.json(0, "node list")["master"].as_str().unwrap()));
+    install.await_voters(3, 0);
+
+    install.upgrade("log.format=json").unwrap();
+    install.await_voters(3, 0);
+    assert!(api.kubectl("logs -n quptime qu-0").starts_with('{'));
+
+    [5, 3, 5].into_iter().for_each(|pods| install.scale(pods));
+    assert_contains(api.kubectl("logs -n quptime qu-4"), "joining afresh");
+    install.delete_with_volumes(&[0]);
+    install.await_voters(5, 0);
+    assert_contains(api.kubectl("logs -n quptime qu-0"), "joined cluster");
+
+    assert_eq!((api.field(HOME, ".status.state"), webhook.verbs()), ("Down".into(), vec!["DOWN"]));
+    target.mend();
+    api.await_field(HOME, ".status.state", "Up");
+    webhook.await_verbs(&["DOWN", "RECOVERED"]);
+    install.await_empty_outbox();
+    install.scale(3);
+}
+
+fn a_sidecar_checks_its_own_localhost(install: &Install) {
+    let (api, credential) =
+        (&install.0, install.try_qu(0, "enroll create --role probe --location default/web").unwrap());
+    api.try_kubectl("create secret generic qu-probe --from-file credential=/dev/stdin", &credential).unwrap();
+    api.kubectl("apply -f manifests/examples/sidecar.yaml");
+    api.await_field("uptimecheck web-inside", ".status.state", "Up");
+    assert!(api.field("uptimecheck web-inside", ".status.votes[*].node").ends_with("@default/web"));
+    api.kubectl("delete -f manifests/examples/sidecar.yaml");
+}
+
+fn a_lost_majority_is_recovered_by_a_value(install: &Install) {
+    let (api, lost) = (&install.0, install.json(2, "node list")["cluster_id"].take());
+    install.delete_with_volumes(&[0, 1]);
+    eventually("quorum is lost", || install.json(2, "node list")["quorum"] == false);
+    assert_contains(
+        install.upgrade(&format!("recover=qu-2:{}", lost.as_str().unwrap())).unwrap(),
+        "kubectl delete pod -n quptime qu-2",
+    );
+    api.kubectl("delete pod -n quptime qu-2");
+    install.await_voters(3, 0);
+    assert_ne!(install.json(0, "node list")["cluster_id"], lost);
+    assert_contains(install.try_qu(0, "check list").unwrap(), "shop/home");
+}
+
+fn scaling_to_one_is_refused_with_a_way_that_works(install: &Install) {
+    assert_contains(install.upgrade("replicas=1").unwrap_err(), "qu node remove POD");
+    for pod in ["qu-2", "qu-1"] {
+        install.try_qu(0, &format!("node remove {pod}")).unwrap();
+    }
+    install.upgrade("replicas=1,scaleGuard.membersRemoved=true").unwrap();
+    install.await_voters(1, 0);
+}
+
+fn a_host_outside_joins(install: &Install) {
+    let api = &install.0;
+    install
+        .upgrade(&format!(
+            "external.serviceType=NodePort,external.pods[0].address={HOST}:30901,external.pods[0].nodePort=30901"
+        ))
+        .unwrap();
+    install.await_voters(1, 0);
+
+    let mut outsider = Node::new("outsider");
+    outsider.wrapper =
+        ["nsenter", "--net", "--target", &api.pid("node").as_raw_pid().to_string()].map(String::from).into();
+    let secret = install.try_qu(0, "cluster secret show").unwrap();
+    outsider.move_to(HOST).set("JOIN", format!("{HOST}:30901")).set("CLUSTER_SECRET", secret).start();
+    install.await_voters(1, 1);
+    outsider.await_state("shop/home", "up");
+    assert_contains(outsider.qu("node list"), &format!("{HOST}:30901"));
+    install.try_qu(0, "node remove outsider").unwrap();
+}
