@@ -808,6 +808,7 @@ spec:
             - --log-format=text
             - --log-level=info
             - --statefulset=qu
+            - --max-alerts=100
             - --cluster-domain=cluster.local
             - --discovery
           env:

@@ -1,16 +1,18 @@
 //! `qu serve` in the role `probe`: it keeps nothing, listens for no peer, and calls on any voter for its orders.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     convert::Infallible,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail};
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -21,7 +23,7 @@ use tracing::{info, warn};
 use crate::{
     clock, home,
     identity::Identity,
-    model::{Address, Key, ProbeCredential},
+    model::{Address, Key, Outcome, ProbeCredential},
     net::{self, Dns},
     probe::probe,
     probing::{Prober, Trays},
@@ -30,6 +32,7 @@ use crate::{
     schedule::Turn,
     settings::{HttpAddr, Join, Settings},
     transport::{Dialer, Visitor},
+    verdict::Report,
     web,
 };
 
@@ -46,6 +49,8 @@ struct Outpost {
     trays: Arc<Trays>,
     orders: watch::Sender<(Option<Arc<Orders>>, Turn)>,
     is_ready: Arc<AtomicBool>,
+    started: Instant,
+    have_passed: Mutex<BTreeSet<Key>>,
 }
 
 pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
@@ -63,6 +68,8 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
         orders: watch::Sender::new((None, Turn { rank: 0, nodes: 1, master_millis: 0, at: clock::now() })),
         trays: Arc::default(),
         is_ready: Arc::default(),
+        started: clock::now(),
+        have_passed: Mutex::default(),
         settings,
         join,
         credential,
@@ -84,7 +91,7 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
 impl Outpost {
     async fn run_probes(&self) -> Infallible {
         let dns: Dns = self.dialer.dns.denying(self.settings.deny_ranges.clone());
-        let run = move |check: Arc<_>| -> futures_util::future::BoxFuture<'static, _> {
+        let run = move |check: Arc<_>| -> BoxFuture<'static, _> {
             let dns = dns.clone();
             Box::pin(async move { probe(&check, &dns).await })
         };
@@ -108,6 +115,18 @@ impl Outpost {
                 info!("probing {} checks", wanted.len());
             }
         }
+    }
+
+    /// A sidecar starts before its application, so a check's grace period also runs from this node's start.
+    fn without_teething(&self, mut reports: Vec<Report>, orders: Option<&Orders>) -> Vec<Report> {
+        let (checks, mut have_passed) = (orders.map_or(&[][..], |orders| &orders.checks), self.have_passed.lock());
+        reports.retain(|report| {
+            let check = checks.binary_search_by_key(&report.check, |(key, _)| *key).map(|at| &checks[at].1.item);
+            let is_early = check.is_ok_and(|check| clock::now() - self.started < check.grace_period.0);
+            have_passed.extend((is_early && report.outcome == Outcome::Pass).then_some(report.check));
+            !is_early || have_passed.contains(&report.check)
+        });
+        reports
     }
 
     /// Stays with one voter for as long as it serves, and then tries the next.
@@ -142,7 +161,7 @@ impl Outpost {
             let visit = Visit {
                 node: self.settings.node_id.clone(),
                 stamp: held.as_ref().map(|held| held.stamp),
-                reports: batch.reports(clock::now()),
+                reports: self.without_teething(batch.reports(clock::now()), held.as_deref()),
             };
             let answer = visitor.visit(&visit).await;
             findings.value.lock().settle(batch, answer.as_ref().ok().map(|briefing| briefing.tenure));

@@ -41,6 +41,8 @@ operator:
   # Limits for each namespace; 0 and "" for none.
   maxChecks: 0
   minInterval: ""
+  # Every voter holds every alert, so there is always a limit on those.
+  maxAlerts: 100
   resources:
     requests: {cpu: 10m, memory: 64Mi}
 

@@ -47,4 +47,5 @@ metadata:
 spec:
   type: http
   target: http://127.0.0.1:8080/healthz
+  gracePeriod: 1m # also for each new pod, until its first pass
   locations: [default/web] # a location with a slash belongs to the namespace before it

@@ -21,6 +21,9 @@ pub struct Operate {
     /// Refuse a namespace's checks beyond this many
     #[arg(long, value_name = "COUNT")]
     max_checks: Option<usize>,
+    /// Refuse a namespace's alerts beyond this many
+    #[arg(long, value_name = "COUNT", default_value = "100")]
+    max_alerts: usize,
     /// Refuse checks with a shorter interval
     #[arg(long, value_name = "DURATION")]
     min_interval: Option<Period>,
@@ -54,9 +57,24 @@ enum Task {
 
 impl Operate {
     pub async fn run(self, daemon: Client) -> Result<()> {
-        let Self { namespaces, max_checks, min_interval, discovery, cluster_domain, statefulset, logging, task } = self;
+        let Self {
+            namespaces,
+            max_checks,
+            max_alerts,
+            min_interval,
+            discovery,
+            cluster_domain,
+            statefulset,
+            logging,
+            task,
+        } = self;
         logging.start()?;
-        let tenancy = Tenancy { most_checks: max_checks, shortest_interval: min_interval, ..Tenancy::default() };
+        let tenancy = Tenancy {
+            most_checks: max_checks,
+            most_alerts: Some(max_alerts),
+            shortest_interval: min_interval,
+            ..Tenancy::default()
+        };
         let options =
             Options { namespaces, tenancy, discovery, cluster_domain, statefulset, host: variable("QUPTIME_HOST")? };
         let work = async {

@@ -20,7 +20,7 @@ use crate::{
     state::Command,
 };
 
-const MOST_SENDS: usize = 64;
+const MOST_SENDS: usize = 256;
 const REVIEW_EVERY: Duration = Duration::from_millis(250);
 /// Longer than any channel takes to give up.
 const RELAY_PATIENCE: Duration = Duration::from_secs(80);
@@ -30,6 +30,7 @@ const RELAY_PATIENCE: Duration = Duration::from_secs(80);
 pub struct Route {
     revision: u64,
     dispatch: Dispatch,
+    last_send: Option<Instant>,
 }
 
 struct Parcel {
@@ -65,16 +66,19 @@ impl Node {
             state.outbox.queue_length(*key) > 0
                 && state.config.alerts.get(*key).is_some_and(|alert| alert.revision == route.revision)
         });
+        // The channel that has waited longest goes first, so that slow ones cannot keep every place.
+        let mut idle: Vec<Key> = state.outbox.channels().filter(|key| is_master && !busy.contains(key)).collect();
+        idle.sort_by_key(|key| routes.get(key).and_then(|route| route.last_send));
         let parcel = |key: Key| {
             let alert = state.config.alerts.get(key)?;
             let route = routes.entry(key).or_insert_with(|| Route { revision: alert.revision, ..Route::default() });
             let next = route.dispatch.next(state.outbox.queue(key), now);
             let notification = next.map_err(|due| *wake = due.into_iter().fold(*wake, Ord::min)).ok()?.clone();
             let _holds_up_handover = self.sending.clone().try_read_owned().ok()?;
+            route.last_send = Some(now);
             Some(Parcel { key, alert: alert.item.clone(), notification, _holds_up_handover })
         };
-        let idle = state.outbox.channels().filter(|key| is_master && !busy.contains(key));
-        idle.filter_map(parcel).take(MOST_SENDS.saturating_sub(busy.len())).collect()
+        idle.into_iter().filter_map(parcel).take(MOST_SENDS.saturating_sub(busy.len())).collect()
     }
 
     async fn deliver(self: Arc<Self>, parcel: Parcel) -> Key {

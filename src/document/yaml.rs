@@ -41,7 +41,20 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
             enforce_alias_anchor_ratio: false,
         },
     };
-    serde_saphyr::from_str_with_options(&decode(bytes)?, options).map_err(|why| Invalid(one_line(&why.to_string())))
+    serde_saphyr::from_str_with_options(&decode(bytes)?, options)
+        .map_err(|why| Invalid(without_values(&one_line(&why.to_string()))))
+}
+
+/// A slip around the colon makes a password part of its key, and the key is quoted as unknown.
+fn without_values(message: &str) -> String {
+    let Some((key, rest)) = message.strip_prefix("unknown field `").and_then(|rest| rest.rsplit_once("`, expected"))
+    else {
+        return message.to_owned();
+    };
+    match key.split_once([' ', ':', '=']) {
+        Some((start, _)) => format!("unknown field `{start}…`, expected{rest}"),
+        None => message.to_owned(),
+    }
 }
 
 /// UTF-8, or UTF-16 with a byte-order mark, as Windows saves it.

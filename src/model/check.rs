@@ -130,13 +130,15 @@ impl Check {
 
     /// Only what it takes to run the probe.
     pub fn bare(&self) -> Self {
-        let Self { kind, target, interval, timeout, expect_status, body_match, resolvers, .. } = self.clone();
+        let Self { kind, target, interval, timeout, expect_status, body_match, resolvers, grace_period, .. } =
+            self.clone();
         Self {
             interval,
             timeout,
             expect_status,
             body_match,
             resolvers,
+            grace_period,
             ..Self::new(String::new(), String::new(), kind, target)
         }
     }

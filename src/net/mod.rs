@@ -4,6 +4,7 @@ mod connect;
 mod discover;
 mod dns;
 pub mod frame;
+mod lobby;
 mod roots;
 
 use std::{fmt, io, net::SocketAddr, time::Duration};
@@ -14,7 +15,7 @@ use rustix::{
 };
 use tokio::net::TcpListener;
 
-pub use self::{connect::connect, discover::Found, dns::Dns, roots::public_tls};
+pub use self::{connect::connect, discover::Found, dns::Dns, lobby::Lobby, roots::public_tls};
 use crate::model::text::root_cause;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

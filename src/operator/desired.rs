@@ -1,14 +1,14 @@
 //! From resources to the configuration that they ask for. Pure.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashMap},
     sync::Arc,
 };
 
 use super::{
     crd::{self, CheckType, SecretRef, UptimeAlertSpec, UptimeCheckSpec},
     resource::{Kind, Name, Resource, Spec},
-    tenancy::Tenancy,
+    tenancy::{self, Tenancy},
 };
 use crate::{
     model::{Alert, AlertKind, Check, CheckKind, DownWhen, Invalid, Item, Manager, Period, Secret, invalid},
@@ -41,43 +41,39 @@ pub struct Plan {
 
 /// Everything that the configuration follows from.
 pub struct Inputs<'a> {
-    /// It must hold every check and alert: what the operator made and is not among them is removed.
     pub resources: &'a BTreeMap<Name, Resource>,
+    /// Whether a namespace's resources are all there. Only then is it synced, and what is missing removed.
+    pub is_known: &'a dyn Fn(&str) -> bool,
     pub has_namespaces: bool,
     pub secrets: &'a SecretValues,
     pub tenancy: &'a Tenancy,
 }
 
 pub fn plan(inputs: &Inputs<'_>, present: &Items) -> Plan {
-    let (Inputs { resources, tenancy, .. }, mut problems) = (inputs, HashMap::new());
-    let in_force: HashSet<&str> = present.checks.iter().map(|check| check.name.as_str()).collect();
-    let over_quota = tenancy.over_quota(resources, |name| in_force.contains(name.item_name().as_str()));
-    let of_kind = |kind| resources.values().filter(move |resource| resource.name.kind == kind);
-    let checks = changes(&present.checks, of_kind(Kind::Check), &mut problems, |resource| match &resource.spec {
-        _ if over_quota.contains(&resource.name) => {
-            let most = tenancy.most_checks.unwrap_or_default();
-            Err(Problem::Waiting(
-                "QuotaExceeded",
-                format!("a namespace may have {most} checks; delete another to make room"),
-            ))
-        }
-        Spec::Check(spec) => Ok(check(resource, spec, tenancy)?),
+    let mut problems = HashMap::new();
+    let checks = changes(Kind::Check, &present.checks, inputs, &mut problems, |resource| match &resource.spec {
+        Spec::Check(spec) => Ok(check(resource, spec, inputs.tenancy)?),
         other => Err(undecodable(other)),
     });
-    let alerts = changes(&present.alerts, of_kind(Kind::Alert), &mut problems, |resource| match &resource.spec {
+    let alerts = changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| match &resource.spec {
         Spec::Alert(spec) => alert(resource, spec, inputs),
         other => Err(undecodable(other)),
     });
     Plan { diff: Diff { checks, alerts, peers: Vec::new() }, problems }
 }
 
-fn changes<'a, T: Item>(
+fn changes<T: Item>(
+    kind: Kind,
     present: &[Arc<T>],
-    resources: impl Iterator<Item = &'a Resource>,
+    Inputs { resources, is_known, tenancy, .. }: &Inputs<'_>,
     problems: &mut HashMap<Name, Problem>,
     convert: impl Fn(&Resource) -> Result<T, Problem>,
 ) -> Vec<Change<T>> {
     let by_name: HashMap<&str, &Arc<T>> = present.iter().map(|item| (item.name(), item)).collect();
+    let resources: Vec<&Resource> =
+        resources.values().filter(|it| it.name.kind == kind && is_known(&it.name.namespace)).collect();
+    let quota = if kind == Kind::Check { tenancy.most_checks } else { tenancy.most_alerts }.unwrap_or(usize::MAX);
+    let over_quota = tenancy::beyond(quota, &resources, |name| by_name.contains_key(name.item_name().as_str()));
     let mut wanted = Vec::new();
     for resource in resources {
         let name = resource.name.item_name();
@@ -89,6 +85,10 @@ fn changes<'a, T: Item>(
                 )),
                 None,
             ),
+            None if over_quota.contains(&resource.name) => {
+                let why = format!("a namespace may have {quota} {}s; delete another to make room", T::NOUN);
+                (Err(Problem::Waiting("QuotaExceeded", why)), None)
+            }
             last_good => (convert(resource).and_then(|item| Ok(item.validate().map(|()| Arc::new(item))?)), last_good),
         };
         match made {
@@ -100,8 +100,11 @@ fn changes<'a, T: Item>(
             }
         }
     }
-    let owned: Vec<Arc<T>> =
-        present.iter().filter(|item| item.manager() == Some(Manager::Kubernetes)).cloned().collect();
+    let owned: Vec<Arc<T>> = present
+        .iter()
+        .filter(|item| item.resource().is_some_and(|(namespace, _)| is_known(namespace)))
+        .cloned()
+        .collect();
     Change::between(&owned, &wanted)
 }
 

@@ -14,6 +14,7 @@ use crate::model::{Check, CheckKind, Invalid, Item, Period, invalid, sha256_labe
 pub const APPLIED: &str = "quptime.io/applied";
 /// Time for DNS, a certificate and the first pods.
 const GRACE_PERIOD: &str = "5m";
+const MOST_TARGETS: usize = 100;
 
 /// The checks of one source, by the host or port that each is for.
 pub type Wanted = BTreeMap<String, UptimeCheckSpec>;
@@ -56,6 +57,9 @@ fn wanted<'a>(
     {
         return Err(invalid!("quptime.io/path must start with /, and quptime.io/scheme must be http or https"));
     }
+    if ["rules", "hostnames", "ports", "tls"].iter().any(|list| each(&spec[list]).count() > MOST_TARGETS) {
+        return Err(invalid!("it has more than {MOST_TARGETS} rules, hosts or ports"));
+    }
     let interval: Option<Period> =
         note("interval").map(str::parse).transpose().map_err(|why| invalid!("quptime.io/interval: {why}"))?;
     let alerts = note("alerts").unwrap_or_default().split(',').map(str::trim).filter(|alert| !alert.is_empty());
@@ -93,7 +97,11 @@ fn wanted<'a>(
             ..Default::default()
         });
     }
-    if wanted.is_empty() { Err(invalid!("it has no TCP port, or no host without a wildcard")) } else { Ok(wanted) }
+    if wanted.is_empty() {
+        Err(invalid!("it has no TCP port with a known number, or no host without a wildcard"))
+    } else {
+        Ok(wanted)
+    }
 }
 
 fn alert_ref(text: &str) -> Result<AlertRef, Invalid> {
@@ -142,16 +150,18 @@ fn route_hosts(spec: &Value) -> impl Iterator<Item = (&str, &str)> {
     each(&spec["hostnames"]).filter_map(plain_host).map(move |host| (host, path))
 }
 
-/// The name of a headless Service leads straight to its pods, which listen on the target port.
+/// The name of a headless Service leads straight to its pods, which listen on the target port. If that is a
+/// name, only the pods know its number.
 fn service_ports(spec: &Value) -> impl Iterator<Item = u64> {
     let tcp = each(&spec["ports"]).filter(|port| port["protocol"].is_null() || port["protocol"] == "TCP");
-    tcp.filter_map(|port| port["targetPort"].as_u64().filter(|_| spec["clusterIP"] == "None").or(port["port"].as_u64()))
+    let field = if spec["clusterIP"] == "None" { "targetPort" } else { "port" };
+    tcp.filter_map(move |port| port[field].as_u64())
 }
 
-/// `is_listed` says whether all objects of a kind are known; only then is one that is missing gone.
-pub fn plan(resources: &BTreeMap<Name, Resource>, is_listed: impl Fn(Kind) -> bool) -> Vec<Action> {
+/// `is_listed` says whether all objects of a kind in a namespace are known; only then is one that is missing gone.
+pub fn plan(resources: &BTreeMap<Name, Resource>, is_listed: impl Fn(Kind, &str) -> bool) -> Vec<Action> {
     let mut actions = Vec::new();
-    for source in resources.values() {
+    for source in resources.values().filter(|source| is_listed(Kind::Check, &source.name.namespace)) {
         let warn = |why: String| Action::Warn(source.name.clone(), source.uid.clone(), why);
         match &source.spec {
             Spec::Source(Err(why)) => actions.push(warn(format!("its checks are left as they are: {why}"))),
@@ -177,7 +187,7 @@ pub fn plan(resources: &BTreeMap<Name, Resource>, is_listed: impl Fn(Kind) -> bo
         .map(|(owner, _)| (owner, resources.get(owner).map(|source| &source.spec)))
     {
         Some((owner, Some(Spec::Source(Ok(wanted))))) => wanted.keys().all(|key| check_name(owner, key) != check.name),
-        Some((owner, None)) => is_listed(owner.kind),
+        Some((owner, None)) => is_listed(owner.kind, &owner.namespace),
         _ => false,
     };
     actions.extend(

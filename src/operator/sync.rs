@@ -39,7 +39,9 @@ const REREAD_SECRETS_EVERY: Duration = Duration::from_secs(30);
 const RETRY_SECRETS_EVERY: Duration = Duration::from_secs(3);
 /// A new check's first status waits this long for a verdict, which halves the writes.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
-const CHANGES_PER_MUTATION: usize = 500;
+/// At their largest, these stay well within what one mutation may hold.
+const CHECKS_PER_MUTATION: usize = 500;
+const ALERTS_PER_MUTATION: usize = 50;
 
 struct Sync<'a> {
     api: &'a kube::Client,
@@ -89,9 +91,7 @@ pub async fn serve_term(api: &kube::Client, daemon: &Client, options: &Options, 
             () = clock::sleep_until(due) => {}
         }
         let now = clock::now();
-        if sync.sync_at.take_if(|due| *due <= now).is_some()
-            && Kind::OURS.iter().all(|kind| sync.resources.is_listed(*kind))
-        {
+        if sync.sync_at.take_if(|due| *due <= now).is_some() {
             sync.sync().await;
         }
         sync.reread_secrets(now);
@@ -136,7 +136,11 @@ impl<'a> Sync<'a> {
     }
 
     async fn sync(&mut self) {
-        self.discoverer.carry_out(discovery::plan(&self.resources.all, |kind| self.resources.is_listed(kind)));
+        if self.options.discovery {
+            self.discoverer.carry_out(discovery::plan(&self.resources.all, |kind, namespace| {
+                self.resources.is_listed(kind, namespace)
+            }));
+        }
         let named = secrets::named_by(self.resources.all.values());
         self.secrets.retain(|name, _| named.contains(name));
         let unread: BTreeSet<_> = named.into_iter().filter(|name| !self.secrets.contains_key(name)).collect();
@@ -155,9 +159,11 @@ impl<'a> Sync<'a> {
 
     async fn commit(&mut self) -> Result<HashMap<Name, Problem>, ControlError> {
         let present = self.daemon.call(GetItems {}).await?;
-        let has_namespaces = self.resources.is_listed(Kind::Namespace);
+        let has_namespaces = self.resources.is_listed_everywhere(Kind::Namespace);
+        let is_known = &|namespace: &str| self.resources.is_known(namespace);
         let inputs = Inputs {
             resources: &self.resources.all,
+            is_known,
             has_namespaces,
             secrets: &self.secrets,
             tenancy: &self.options.tenancy,
@@ -165,9 +171,9 @@ impl<'a> Sync<'a> {
         let Plan { diff, problems } = plan(&inputs, &present.value);
         // Alerts go first, so that a check which is down from the start finds them there.
         let alerts =
-            diff.alerts.chunks(CHANGES_PER_MUTATION).map(|alerts| Diff { alerts: alerts.to_vec(), ..Diff::default() });
+            diff.alerts.chunks(ALERTS_PER_MUTATION).map(|alerts| Diff { alerts: alerts.to_vec(), ..Diff::default() });
         let checks =
-            diff.checks.chunks(CHANGES_PER_MUTATION).map(|checks| Diff { checks: checks.to_vec(), ..Diff::default() });
+            diff.checks.chunks(CHECKS_PER_MUTATION).map(|checks| Diff { checks: checks.to_vec(), ..Diff::default() });
         let mut version = present.version;
         for diff in alerts.chain(checks) {
             let mutation = Mutation::ReplaceConfig { base_version: present.version, diff };
@@ -182,7 +188,8 @@ impl<'a> Sync<'a> {
 
     fn note_synced(&mut self, mut problems: HashMap<Name, Problem>) {
         let (mut before, now) = (std::mem::take(&mut self.synced), clock::now());
-        for (name, resource) in self.resources.all.iter().filter(|(name, _)| Kind::OURS.contains(&name.kind)) {
+        let was_planned = |name: &Name| Kind::OURS.contains(&name.kind) && self.resources.is_known(&name.namespace);
+        for (name, resource) in self.resources.all.iter().filter(|(name, _)| was_planned(name)) {
             let outcome = (resource.uid.clone(), resource.generation, problems.remove(name));
             if before.remove(name).as_ref() != Some(&outcome) {
                 let awaits_verdict = name.kind == Kind::Check && outcome.2.is_none() && !self.checks.contains_key(name);
@@ -190,7 +197,7 @@ impl<'a> Sync<'a> {
             }
             self.synced.insert(name.clone(), outcome);
         }
-        self.checks.retain(|name, _| self.synced.contains_key(name));
+        self.checks.retain(|name, _| self.synced.contains_key(name) || !self.resources.is_known(&name.namespace));
     }
 
     fn take_states(&mut self, changes: Changes) {

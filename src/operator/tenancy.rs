@@ -8,7 +8,7 @@ use kube::core::{Selector, SelectorExt};
 use super::{
     crd::{AlertRef, NamespaceSelector},
     desired::Problem,
-    resource::{Kind, Name, Resource, Spec, is_name},
+    resource::{Name, Resource, Spec, is_name},
 };
 use crate::model::{Invalid, Location, Period, invalid};
 
@@ -17,29 +17,23 @@ pub struct Tenancy {
     /// The operator's own, whose alerts alone can serve others.
     pub home: String,
     pub most_checks: Option<usize>,
+    pub most_alerts: Option<usize>,
     pub shortest_interval: Option<Period>,
 }
 
-impl Tenancy {
-    /// Checks that are in force keep their places, and the rest get in oldest first.
-    pub fn over_quota<'a>(
-        &self,
-        resources: &'a BTreeMap<Name, Resource>,
-        is_in_force: impl Fn(&Name) -> bool,
-    ) -> HashSet<&'a Name> {
-        let Some(most) = self.most_checks else { return HashSet::new() };
-        let mut checks: Vec<&Resource> =
-            resources.values().filter(|resource| resource.name.kind == Kind::Check).collect();
-        checks.sort_by_cached_key(|check| (!is_in_force(&check.name), check.created));
-        let mut counts: HashMap<&str, usize> = HashMap::new();
-        let is_over = |name: &&'a Name| {
-            let count = counts.entry(&name.namespace).or_default();
-            *count += 1;
-            *count > most && !is_in_force(name)
-        };
-        checks.into_iter().map(|check| &check.name).filter(is_over).collect()
-    }
+/// The resources for which their namespace has no room. Those in force keep their places; the rest get in oldest first.
+pub fn beyond<'a>(quota: usize, resources: &[&'a Resource], is_in_force: impl Fn(&Name) -> bool) -> HashSet<&'a Name> {
+    let (mut queue, mut counts) = (resources.to_vec(), HashMap::<&str, usize>::new());
+    queue.sort_by_cached_key(|resource| (!is_in_force(&resource.name), resource.created));
+    let is_over = |name: &&'a Name| {
+        let count = counts.entry(&name.namespace).or_default();
+        *count += 1;
+        *count > quota
+    };
+    queue.into_iter().map(|resource| &resource.name).filter(is_over).collect()
+}
 
+impl Tenancy {
     pub fn interval(&self, asked: Option<Period>, usual: Period) -> Result<Period, Invalid> {
         match (asked, self.shortest_interval.unwrap_or_default()) {
             (None, shortest) => Ok(usual.max(shortest)),

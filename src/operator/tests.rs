@@ -28,7 +28,10 @@ fn http(name: &str) -> (Name, Resource) {
 }
 
 fn plan(resources: &BTreeMap<Name, Resource>, secrets: &SecretValues, present: &Items) -> Plan {
-    desired::plan(&Inputs { resources, has_namespaces: true, secrets, tenancy: &Tenancy::default() }, present)
+    desired::plan(
+        &Inputs { resources, is_known: &|_| true, has_namespaces: true, secrets, tenancy: &Tenancy::default() },
+        present,
+    )
 }
 
 fn in_force(resources: &BTreeMap<Name, Resource>) -> Items {
@@ -55,6 +58,20 @@ fn only_what_the_operator_made_is_pruned() {
     present.checks.push(Arc::new(check("by-hand")));
     let diff = plan(&[http("kept")].into(), &SecretValues::new(), &present).diff;
     assert_eq!(diff.checks, [Change::Remove { id: "uid-deleted".into() }]);
+}
+
+#[test]
+fn a_namespace_that_has_not_been_listed_is_left_as_it_is() {
+    let (present, resources) = (in_force(&[http("unseen")].into()), [http("seen")].into());
+    let (secrets, tenancy) = Default::default();
+    let inputs = Inputs {
+        resources: &resources,
+        is_known: &|_| false,
+        has_namespaces: true,
+        secrets: &secrets,
+        tenancy: &tenancy,
+    };
+    assert!(desired::plan(&inputs, &present).diff.is_empty());
 }
 
 #[test]
@@ -149,7 +166,7 @@ fn each_host_or_port_becomes_one_check_of_something_that_is_served() {
             Action::Apply(name, manifest) => format!("{} {}", name.name, manifest["spec"]["target"].as_str().unwrap()),
             Action::Warn(.., why) | Action::Delete(_, why) => why,
         };
-        discovery::plan(&source(kind, annotations, spec), |_| true).into_iter().map(target).collect::<Vec<_>>()
+        discovery::plan(&source(kind, annotations, spec), |_, _| true).into_iter().map(target).collect::<Vec<_>>()
     };
     let paths =
         |paths: &[&str]| json!({ "paths": paths.iter().map(|path| json!({ "path": path })).collect::<Vec<_>>() });
@@ -171,6 +188,12 @@ fn each_host_or_port_becomes_one_check_of_something_that_is_served() {
     );
 
     let ports = json!([{ "port": 80, "targetPort": 8080 }, { "port": 53, "protocol": "UDP" }]);
+    let named = json!({ "clusterIP": "None", "ports": [{ "port": 80, "targetPort": "http" }] });
+    assert!(targets(Kind::Service, json!({}), named)[0].contains("no TCP port with a known number"));
+    assert!(
+        targets(Kind::Ingress, json!({}), json!({ "rules": vec![json!({ "host": "a.test" }); 101] }))[0]
+            .contains("more than 100")
+    );
     assert_eq!(
         targets(Kind::Service, json!({}), json!({ "ports": ports })),
         ["service-web-80 web.shop.svc.cluster.local:80"]
@@ -193,16 +216,16 @@ fn each_host_or_port_becomes_one_check_of_something_that_is_served() {
 #[test]
 fn a_discovered_check_is_written_once_and_deleted_only_after_a_complete_list() {
     let mut resources = source(Kind::Service, json!({}), json!({ "ports": [{ "port": 80 }] }));
-    let Some(Action::Apply(name, mut manifest)) = discovery::plan(&resources, |_| true).pop() else {
+    let Some(Action::Apply(name, mut manifest)) = discovery::plan(&resources, |_, _| true).pop() else {
         panic!("nothing is applied")
     };
     manifest["metadata"]["namespace"] = "shop".into();
     manifest["spec"]["suspend"] = true.into();
     resources
         .insert(name.clone(), Resource::decode(Kind::Check, serde_json::from_value(manifest).unwrap(), "").unwrap());
-    assert_eq!(discovery::plan(&resources, |_| true), []);
+    assert_eq!(discovery::plan(&resources, |_, _| true), []);
 
     resources.retain(|name, _| name.kind == Kind::Check);
-    assert_eq!(discovery::plan(&resources, |_| false), []);
-    assert_eq!(discovery::plan(&resources, |_| true), [Action::Delete(name, String::new())]);
+    assert_eq!(discovery::plan(&resources, |kind, _| kind == Kind::Check), []);
+    assert_eq!(discovery::plan(&resources, |_, _| true), [Action::Delete(name, String::new())]);
 }

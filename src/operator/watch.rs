@@ -84,10 +84,19 @@ impl Resources {
         });
     }
 
-    /// Until then, an object of this kind that is missing may merely not have been listed.
-    pub fn is_listed(&self, kind: Kind) -> bool {
-        let mut scopes = self.scopes.iter().filter(|scope| scope.kind == kind).peekable();
-        scopes.peek().is_some() && scopes.all(|scope| scope.has_listed)
+    /// Until then, an object that is missing may merely not have been listed. One namespace does not wait for another.
+    pub fn is_listed(&self, kind: Kind, namespace: &str) -> bool {
+        let covers = |scope: &&Scope| scope.kind == kind && scope.namespace.as_ref().is_none_or(|own| own == namespace);
+        self.scopes.iter().filter(covers).all(|scope| scope.has_listed)
+    }
+
+    pub fn is_listed_everywhere(&self, kind: Kind) -> bool {
+        self.scopes.iter().filter(|scope| scope.kind == kind).all(|scope| scope.has_listed)
+    }
+
+    /// Whether all checks and alerts of a namespace are known. One that is not watched has none.
+    pub fn is_known(&self, namespace: &str) -> bool {
+        Kind::OURS.iter().all(|kind| self.is_listed(*kind, namespace))
     }
 
     pub async fn next(&mut self) -> Seen {
@@ -98,7 +107,9 @@ impl Resources {
             Ok(Event::Init) => scope.listed.clear(),
             Ok(Event::InitApply(object)) => {
                 scope.listed.insert(Name::of(kind, &object));
-                return self.put(kind, object);
+                let has_listed = scope.has_listed;
+                let seen = self.put(kind, object);
+                return if has_listed { seen } else { Seen::Nothing };
             }
             Ok(Event::InitDone) => {
                 let listed = std::mem::take(&mut scope.listed);

@@ -37,5 +37,6 @@ pub struct Briefing {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Orders {
     pub stamp: u64,
+    /// In the order of their keys.
     pub checks: Vec<(Key, Entry<Check>)>,
 }

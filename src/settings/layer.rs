@@ -123,6 +123,14 @@ mod tests {
     }
 
     #[test]
+    fn a_secret_that_runs_into_its_key_is_not_quoted() {
+        for text in ["{cluster_secret:hunter2}", "cluster_secret hunter2: x", "cluster_secret=hunter2: x"] {
+            let why = yaml::parse::<Layer>(text.as_bytes()).unwrap_err().0;
+            assert!(why.contains("cluster_secret…") && !why.contains("hunter2"), "{why}");
+        }
+    }
+
+    #[test]
     fn a_misspelt_key_is_named_with_its_line() {
         let why = yaml::parse::<Layer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().0;
         assert!(why.contains("bind_prot") && why.contains("line 2"), "{why}");

@@ -72,7 +72,11 @@ impl Settings {
             http_addr: layer.http_addr,
             raft_heartbeat: layer.raft_heartbeat.map_or(Duration::from_millis(400), |period| period.0),
             snapshot_every: layer.snapshot_every.map_or(2000, |records| u32::from(records).into()),
-            deny_ranges: layer.deny_ranges.unwrap_or_default(),
+            // A probe node runs what others ask of it, often on a cloud host with a metadata service.
+            deny_ranges: match layer.deny_ranges {
+                None if layer.role == Some(Role::Probe) => "169.254.0.0/16, fe80::/10".parse()?,
+                chosen => chosen.unwrap_or_default(),
+            },
             http_token: layer.http_token,
             role: layer.role.unwrap_or_default(),
             location: layer.location,

@@ -1,49 +1,15 @@
-//! What callers may cost before they are known to be members.
+//! A limit on failed attempts to join.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::HashMap,
     net::IpAddr,
     time::{Duration, Instant},
 };
 
-const MOST_STRANGERS: usize = 256;
 const MOST_OFFENDERS: usize = 4096;
 /// An address may fail this often at once, and then once in each `FORGIVEN_EVERY`.
 const FAILURE_BURST: u32 = 20;
 const FORGIVEN_EVERY: Duration = Duration::from_secs(2);
-
-/// The connections whose callers have not yet proved anything. `T` is whatever ends one when it is dropped.
-pub struct Lobby<T> {
-    last_ticket: u64,
-    waiting: BTreeMap<u64, (IpAddr, T)>,
-}
-
-impl<T> Default for Lobby<T> {
-    fn default() -> Self {
-        Self { last_ticket: 0, waiting: BTreeMap::new() }
-    }
-}
-
-impl<T> Lobby<T> {
-    /// A full lobby drops the oldest connection of its busiest address. Refusing the newest would let a flood shut
-    /// peers out.
-    pub fn enter(&mut self, from: IpAddr, connection: T) -> u64 {
-        if self.waiting.len() >= MOST_STRANGERS {
-            let mut load: HashMap<IpAddr, usize> = HashMap::new();
-            self.waiting.values().for_each(|(address, _)| *load.entry(*address).or_default() += 1);
-            let victim =
-                self.waiting.iter().rev().max_by_key(|(_, (address, _))| load[address]).map(|(ticket, _)| *ticket);
-            victim.map(|ticket| self.leave(ticket));
-        }
-        self.last_ticket += 1;
-        self.waiting.insert(self.last_ticket, (from, connection));
-        self.last_ticket
-    }
-
-    pub fn leave(&mut self, ticket: u64) -> Option<T> {
-        self.waiting.remove(&ticket).map(|(_, connection)| connection)
-    }
-}
 
 /// Slows the guessing of secrets and tokens. Only failures count, so health checks and honest joins are never limited.
 #[derive(Default)]
@@ -76,15 +42,6 @@ mod tests {
 
     const PEER: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(127, 0, 0, 2));
     const FLOOD: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(127, 0, 0, 3));
-
-    #[test]
-    fn a_flood_evicts_only_itself_oldest_first() {
-        let mut lobby = Lobby::default();
-        let peer = lobby.enter(PEER, ());
-        let flood: Vec<u64> = (0..1000).map(|_| lobby.enter(FLOOD, ())).collect();
-        assert_eq!(lobby.waiting.len(), MOST_STRANGERS);
-        assert_eq!([peer, flood[0], flood[999]].map(|ticket| lobby.leave(ticket)), [Some(()), None, Some(())]);
-    }
 
     #[test]
     fn failures_bar_one_address_for_a_while_and_are_reported_once() {

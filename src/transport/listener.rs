@@ -1,26 +1,26 @@
 //! The peer port: finds out who is calling, and lets each caller do only what it may.
 
-use std::{convert::Infallible, io, net::IpAddr, sync::Arc, time::Duration};
+use std::{collections::HashMap, convert::Infallible, io, net::IpAddr, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
     io::AsyncBufReadExt,
     net::{TcpListener, TcpStream},
-    sync::{Semaphore, oneshot},
+    sync::Semaphore,
     time::timeout,
 };
 use tracing::warn;
 
 use super::{
     dial::ASK_TIMEOUT,
-    gate::{Lobby, Offenders},
+    gate::Offenders,
     tls::{Session, Side, Tls},
 };
 use crate::{
     clock,
     model::{Address, Fingerprint, Grant, Location, RaftId, Secret},
-    net::{accept, frame},
+    net::{Lobby, accept, frame},
     protocol::{
         PEER_FRAME_LIMIT, STRANGER_FRAME_LIMIT, VERSIONS, VISIT_FRAME_LIMIT,
         handshake::{Accepted, Ask, Claim, Denial, Hello, Purpose, Reply},
@@ -37,6 +37,7 @@ const GREETING_LIMIT: Duration = Duration::from_secs(5);
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
 const MOST_MEMBER_CONNECTIONS: usize = 2048;
 const MOST_PROBE_CONNECTIONS: usize = 2048;
+const MOST_PER_CREDENTIAL: usize = 128;
 const MOST_ASKS: usize = 64;
 
 /// A caller that is not a member.
@@ -61,10 +62,11 @@ pub trait Door: Send + Sync + 'static {
 struct Port<D> {
     door: Arc<D>,
     tls: Arc<Tls>,
-    lobby: Mutex<Lobby<oneshot::Sender<Infallible>>>,
     offenders: Mutex<Offenders>,
     members: Semaphore,
     probes: Semaphore,
+    /// So that one credential cannot take every place.
+    by_credential: Mutex<HashMap<String, Arc<Semaphore>>>,
     asks: Semaphore,
 }
 
@@ -77,19 +79,23 @@ enum Caller {
 
 pub async fn listen<D: Door>(listener: TcpListener, tls: Arc<Tls>, door: Arc<D>) -> Infallible {
     let [members, probes, asks] = [MOST_MEMBER_CONNECTIONS, MOST_PROBE_CONNECTIONS, MOST_ASKS].map(Semaphore::new);
-    let port =
-        Arc::new(Port { door, tls, lobby: Mutex::default(), offenders: Mutex::default(), members, probes, asks });
+    let port = Arc::new(Port {
+        door,
+        tls,
+        by_credential: Mutex::default(),
+        offenders: Mutex::default(),
+        members,
+        probes,
+        asks,
+    });
+    let lobby = Lobby::default();
     loop {
         let (socket, from) = accept(|| listener.accept()).await;
         let (port, from) = (port.clone(), from.ip().to_canonical());
-        let (place, evicted) = oneshot::channel();
-        let ticket = port.lobby.lock().enter(from, place);
+        let greeter = port.clone();
+        let greeting = lobby.host(from, async move { timeout(GREETING_LIMIT, greeter.greet(socket, from)).await.ok() });
         tokio::spawn(async move {
-            let greeted = tokio::select! {
-                greeted = timeout(GREETING_LIMIT, port.greet(socket, from)) => greeted.ok(),
-                _ = evicted => None,
-            };
-            port.lobby.lock().leave(ticket);
+            let greeted = greeting.await.flatten();
             // A port scan, a TCP check and a peer that went away all end in an error, and none is news.
             let _ = match greeted {
                 Some(Ok(Some((session, Caller::Member(claim))))) => port.serve_member(session, &claim).await,
@@ -160,7 +166,12 @@ impl<D: Door> Port<D> {
     }
 
     async fn serve_probe(&self, session: Session, grant: &str) -> io::Result<()> {
-        let Ok(_place) = self.probes.try_acquire() else { return Ok(()) };
+        let share = {
+            let mut shares = self.by_credential.lock();
+            shares.retain(|_, share| Arc::strong_count(share) > 1);
+            shares.entry(grant.to_owned()).or_insert_with(|| Arc::new(Semaphore::new(MOST_PER_CREDENTIAL))).clone()
+        };
+        let (Ok(_place), Ok(_share)) = (self.probes.try_acquire(), share.try_acquire()) else { return Ok(()) };
         let admission = || self.door.grant(grant).ok().map(|grant| grant.location);
         converse(session, VISIT_FRAME_LIMIT, admission, |location, visit| self.door.answer_visit(location, visit)).await
     }

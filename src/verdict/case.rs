@@ -35,6 +35,8 @@ pub struct Case {
     doubted: bool,
     round: Option<Round>,
     next_round_allowed: Instant,
+    /// However fast a node reports, it cannot make the cluster write faster than this allows.
+    next_vote_commit: Instant,
     /// What the previous round found, if that was not the state.
     challenger: Option<Health>,
     pub wake_at: Instant,
@@ -75,6 +77,7 @@ impl Case {
             doubted: false,
             round: None,
             next_round_allowed: now,
+            next_vote_commit: now,
             challenger: None,
             wake_at: patient_until,
         }
@@ -134,7 +137,13 @@ impl Case {
         let wants_round = self.round.is_none() && (contested || self.challenger.is_some());
         if wants_round && now >= self.next_round_allowed {
             self.open_round(court, now);
-        } else if !wants_round && self.round.is_none() && self.first_up_by.is_none() && self.a_vote_has_lasted() {
+        } else if !wants_round
+            && self.round.is_none()
+            && self.first_up_by.is_none()
+            && now >= self.next_vote_commit
+            && self.a_vote_has_lasted()
+        {
+            self.next_vote_commit = now + self.check.interval.0.max(Duration::from_secs(1));
             self.decide(court, self.health, now);
         }
 

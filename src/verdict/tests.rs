@@ -203,7 +203,7 @@ fn the_rule_says_whether_one_location_can_be_outvoted() {
 fn a_location_that_is_away_is_waited_for_until_it_expires() {
     let mut story = Story::located(Health::Down, DownWhen::Any);
     story.edge_is(Some(Post { live: Vec::new(), away: vec![node("c")] }));
-    story.probe("++ ").round("++ ").wait(20).probe("++ ").wait(20).no_round().decided(&[]);
+    story.probe("++ ").round("++ ").wait(20).round("++ ").wait(20).no_round().decided(&[]);
     story.edge_is(None).probe("++ ").round("++ ").wait(5).round("++ ").decided(&[Health::Up]);
 }
 
@@ -231,4 +231,14 @@ fn a_grace_period_holds_back_only_a_first_down() {
         .wait(5)
         .round("---")
         .decided(&[Health::Down]);
+}
+
+#[test]
+fn a_node_that_reports_wildly_causes_one_write_an_interval() {
+    let mut story = Story::starting(Health::Up);
+    story.probe("+++");
+    for result in ["  ?", "  +"].repeat(100) {
+        story.probe(result).probe(result).probe(result);
+    }
+    story.decided(&[Health::Up]).decided(&[]);
 }

@@ -19,11 +19,10 @@ use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 
 use crate::{
     model::{Secret, sha256_label},
-    net::accept,
+    net::{Lobby, accept},
     protocol::status::{AlertStatus, Status},
 };
 
-const MOST_CONNECTIONS: usize = 512;
 /// A view costs as much as there are checks, and must not crowd out probes or `/healthz`.
 const VIEWS_AT_ONCE: usize = 2;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(3);
@@ -69,17 +68,13 @@ fn health(readiness: impl Fn() -> Result<(), String> + Clone + Send + Sync + 'st
 }
 
 async fn serve_routes(listener: TcpListener, routes: Router) -> Infallible {
-    let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    let lobby = Lobby::default();
     loop {
-        let place = places.clone().acquire_owned().await;
-        let (socket, _) = accept(|| listener.accept()).await;
+        let (socket, from) = accept(|| listener.accept()).await;
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).keep_alive(false).max_buf_size(64 << 10);
         let connection = http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone()));
-        tokio::spawn(async move {
-            let _place = place;
-            timeout(CONNECTION_TIMEOUT, connection).await
-        });
+        tokio::spawn(lobby.host(from.ip(), timeout(CONNECTION_TIMEOUT, connection)));
     }
 }
 

@@ -16,6 +16,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from typing import Self
 
 ROUNDS = 20
 ONE_WAY_DELAY = 0.150
@@ -40,7 +41,7 @@ class Trio:
         self.ips = [f"127.{os.getpid() % 200 + 20}.200.{host + 1}" for host in range(3)]
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
 
-    def __enter__(self) -> "Trio":
+    def __enter__(self) -> Self:
         for host in range(3):
             self.start(host)
         self.settle()

@@ -139,7 +139,10 @@ fn tenants_are_kept_apart_within_their_quota_by_an_operator_with_few_rights() {
         [true, false, false, false]
     );
 
-    let flags = "--namespace shop,bank,quptime --max-checks 2 --min-interval 400ms --discovery";
+    let other = r#"[{"op":"add","path":"/rules/1/resourceNames/-","value":"other"}]"#;
+    api.kubectl(&format!("patch clusterrole quptime-quptime-qu --type json -p {other}"));
+    // It may not read inside `other`, which must hold up no other namespace.
+    let flags = "--namespace shop,bank,quptime,other --max-checks 2 --min-interval 400ms --discovery";
     let _operator = operator(&node, &api.kubeconfig_of_pods("quptime"), flags);
     let (shared, for_production) =
         ("alertRefs: [{name: platform, namespace: quptime}]", "namespaceSelector: {matchLabels: {tier: production}}");
@@ -185,5 +188,9 @@ fn tenants_are_kept_apart_within_their_quota_by_an_operator_with_few_rights() {
     api.await_reason("uptimealert platform -n quptime", "Ready", "SecretUnusable");
     target.mend();
     webhook.await_verbs(&["DOWN", "RECOVERED"]);
-    assert!(!node.log().contains("forbidden"), "{}", node.log());
+    assert!(
+        node.log().lines().filter(|line| line.contains("forbidden")).all(|line| line.contains("other")),
+        "{}",
+        node.log()
+    );
 }

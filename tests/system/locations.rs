@@ -84,3 +84,25 @@ fn a_new_check_may_fail_for_its_grace_period() {
     node.qu("check edit shop --grace-period 1s");
     webhook.await_verbs(&["DOWN"]);
 }
+
+#[test]
+fn new_sidecars_do_not_outvote_a_working_one_while_their_applications_start() {
+    let (voter, target) = ([Node::started("a")], Target::new());
+    let credential = voter[0].qu("enroll create --role probe --location shop/web");
+    voter[0]
+        .qu(&format!("check add http inside {} --interval 200ms --locations shop/web --grace-period 1h", target.url));
+    let first = probe_node("first", &voter, &credential);
+    voter[0].await_state("inside", "up");
+
+    let pid = first.process.as_ref().unwrap().pid();
+    target.fail_when(move |request| !request.is_from_process(pid));
+    let newcomers = ["second", "third"].map(|id| probe_node(id, &voter, &credential));
+    eventually("they probe", || newcomers.iter().all(|node| node.log().contains("probing 1 checks")));
+    target.await_more_probes(60);
+    assert!(!voter[0].log().contains("is down"));
+
+    target.mend();
+    eventually("all three pass", || voter[0].check("inside")["ok"] == 3);
+    target.fail();
+    voter[0].await_state("inside", "down");
+}

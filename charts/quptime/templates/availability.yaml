@@ -3,6 +3,8 @@
 {{- $present := lookup "apps/v1" "StatefulSet" .Release.Namespace $name | dig "spec" "replicas" 0 | int }}
 {{- if and (gt $wanted 0) (le (mul $wanted 2) $present) (not .Values.scaleGuard.membersRemoved) }}
 {{- fail (include "qu.scaleRefusal" .) }}
+{{- else if and .Values.scaleGuard.membersRemoved (gt $present 0) (gt $wanted $present) }}
+{{- fail "set scaleGuard.membersRemoved back to false, so that the next scale-down is guarded" }}
 {{- end -}}
 apiVersion: policy/v1
 kind: PodDisruptionBudget

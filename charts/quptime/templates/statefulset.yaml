@@ -137,6 +137,7 @@ spec:
             - --log-format={{ .Values.log.format }}
             - --log-level={{ .Values.log.level }}
             - --statefulset={{ $name }}
+            - --max-alerts={{ int .Values.operator.maxAlerts }}
             - --cluster-domain={{ .Values.clusterDomain }}
             {{- with .Values.operator.namespaces }}
             - --namespace={{ append . $.Release.Namespace | uniq | join "," }}

@@ -36,6 +36,7 @@ pub struct Wire {
     pub loss_percent: u64,
 }
 
+#[expect(clippy::large_enum_variant, reason = "half of all messages are of the larger kind")]
 enum Message {
     Call { from: usize, caller: Peer, to: Peer, request: Request, reply: oneshot::Sender<Answer> },
     Answer { from: usize, to: usize, answer: Answer, reply: oneshot::Sender<Answer> },
