@@ -27,7 +27,10 @@ use crate::{
     net::{self, Dns},
     probe::probe,
     probing::{Prober, Trays},
-    protocol::outpost::{Orders, REPORTS_PER_VISIT, Visit},
+    protocol::{
+        handshake::Denial,
+        outpost::{Orders, REPORTS_PER_VISIT, Visit},
+    },
     random,
     schedule::Turn,
     settings::{HttpAddr, Join, Settings},
@@ -75,7 +78,9 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
         credential,
     };
     let is_ready = outpost.is_ready.clone();
-    let readiness = move || is_ready.load(Ordering::Relaxed).then_some(()).ok_or("it has had no orders yet".to_owned());
+    let readiness = move || {
+        is_ready.load(Ordering::Relaxed).then_some(()).ok_or("no voter has accepted it; see its log".to_owned())
+    };
     let http = async {
         let Some(listener) = http_port else { return std::future::pending().await };
         web::serve_health(listener, readiness).await
@@ -153,7 +158,10 @@ impl Outpost {
     async fn visit_through(&self, voter: &Address, complaints: &mut Vec<String>) -> Result<String> {
         let mut visitor = match Visitor::connect(&self.dialer, voter, &self.credential).await {
             Ok(visitor) => visitor,
-            Err(why) => return Ok(why.to_string()),
+            Err(why) => {
+                self.is_ready.fetch_and(why != Denial::WrongCredential.into(), Ordering::Relaxed);
+                return Ok(why.to_string());
+            }
         };
         let (findings, mut is_first) = (&self.trays.findings, true);
         loop {

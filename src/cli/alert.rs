@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand, builder::BoolishValueParser};
 
 use super::{
-    item::{Edited, edit, mutate, set, set_list, switch},
+    item::{Edited, add, edit, mutate, set, set_list, switch},
     output::{Format, now_at, say, table},
 };
 use crate::{
@@ -180,7 +180,7 @@ impl Command {
                     (alert.smtp_port, alert.smtp_starttls) = (SUBMISSION_PORT, true);
                 }
                 options.with_files_read()?.apply(&mut alert)?;
-                let (id, version) = (alert.id.clone(), mutate(daemon, Mutation::AddAlert(alert.into())).await?);
+                let (id, version) = (alert.id.clone(), add(daemon, alert, Mutation::AddAlert).await?);
                 say!("added {kind} alert {name} id={id} — cluster version {version}");
             }
             Self::Edit { alert, name, options } => {

@@ -1,7 +1,8 @@
 //! `qu backup` and `qu restore`.
 
 use std::{
-    io::Write,
+    fs::File,
+    io::{Read, Write},
     path::{Path, PathBuf},
 };
 
@@ -48,6 +49,13 @@ impl Save {
         // Renaming over a device or a link would destroy it.
         if self.file.symlink_metadata().is_ok_and(|found| !found.is_file()) {
             bail!("{} is not a regular file; name one, or - for standard output", self.file.display());
+        }
+        let mut start = Vec::new();
+        if File::open(&self.file)
+            .and_then(|file| file.take(10).read_to_end(&mut start))
+            .is_ok_and(|read| read > 0 && start != sealed[..10])
+        {
+            bail!("{} exists and is not a backup; remove it, or name another file", self.file.display());
         }
         files::write(&self.file, &sealed, files::PRIVATE)?;
         say!("saved {} of version {} to {}", contents(&backup), backup.version, self.file.display());

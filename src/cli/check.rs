@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 
 use super::{
-    item::{Edited, edit, mutate, set, set_list, switch},
+    item::{Edited, add, edit, mutate, set, set_list, switch},
     output::{Format, now_at, say},
     status::checks_table,
 };
@@ -125,6 +125,9 @@ impl Options {
                 .map(str::parse)
                 .collect::<Result<_, _>>()?;
         }
+        if self.down_when.is_some() && check.locations.is_empty() {
+            bail!("--down-when needs --locations");
+        }
         Ok(())
     }
 }
@@ -136,7 +139,7 @@ impl Command {
                 let id = random::uuid();
                 let mut check = Check::new(id.clone(), name.clone(), kind, target);
                 options.apply(&mut check)?;
-                let version = mutate(daemon, Mutation::AddCheck(check.into())).await?;
+                let version = add(daemon, check, Mutation::AddCheck).await?;
                 say!("added check {name} ({kind}) id={id} — cluster version {version}");
             }
             Self::Edit { check, name, target, options } => {

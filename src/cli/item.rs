@@ -1,6 +1,6 @@
 //! What `qu check` and `qu alert` do alike.
 
-use std::sync::Arc;
+use std::{io::Write, sync::Arc};
 
 use anyhow::Result;
 
@@ -8,7 +8,7 @@ use super::output::{now_at, say};
 use crate::{
     control::{Client, ControlError},
     model::{Alert, Check, Item},
-    protocol::control::{Call, GetAlert, GetCheck, Mutate, Versioned},
+    protocol::control::{Call, GetAlert, GetCheck, GetCluster, Mutate, Versioned},
     state::{Change, Diff, Mutation, RefusalKind},
 };
 
@@ -43,6 +43,23 @@ impl Editable for Alert {
 pub async fn mutate(daemon: &Client, mutation: Mutation) -> Result<u64, ControlError> {
     mutation.validate()?;
     daemon.call(Mutate { mutation, manager: None }).await
+}
+
+/// Adds an item, with a note on standard error if that replaces another, since the line on standard output is the same.
+pub async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(Arc<T>) -> Mutation) -> Result<u64> {
+    let (name, mutation) = (item.name().to_owned(), mutation(Arc::new(item)));
+    mutation.validate()?;
+    let is_taken = match daemon.call(T::getter(name.clone())).await {
+        Err(ControlError::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => false,
+        // A node that has only just joined can write before it can read.
+        Err(ControlError::Refused(_)) if daemon.call(GetCluster {}).await?.cluster_id.is_some() => false,
+        known => known?.value.name() == name,
+    };
+    let version = mutate(daemon, mutation).await?;
+    if is_taken {
+        writeln!(std::io::stderr(), "note: this replaced the {} that was named {name}", T::NOUN)?;
+    }
+    Ok(version)
 }
 
 pub struct Edited {

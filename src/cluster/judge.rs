@@ -15,7 +15,7 @@ use super::{Node, office::COMMIT_PATIENCE};
 use crate::{
     clock,
     members::outposts::{EXPIRE_AFTER, Outposts},
-    model::{Key, Location, RaftId, VoteCount},
+    model::{Key, Location, NodeId, RaftId, VoteCount},
     protocol::{outpost::Orders, peer::Request, status::Cursor},
     state::Command,
     verdict::{Decision, Electorate, Report, RoundCall, Tally, Voter},
@@ -93,8 +93,16 @@ impl Node {
                 nodes.insert(nodes.partition_point(|other| *other < peer.node_id), peer.node_id.clone());
             }
         }
-        let voters = live_voters.into_iter().map(|peer| peer.node_id).collect();
-        bench.tally.set_electorate(Electorate { voters, locations, is_gathering: now - bench.opened < GATHERING });
+        let voters: Vec<NodeId> = live_voters.into_iter().map(|peer| peer.node_id).collect();
+        let mut absent: Vec<NodeId> =
+            self.roster().peers.iter().map(|peer| peer.node_id.clone()).filter(|id| !voters.contains(id)).collect();
+        absent.sort();
+        bench.tally.set_electorate(Electorate {
+            voters,
+            absent,
+            locations,
+            is_gathering: now - bench.opened < GATHERING,
+        });
     }
 
     pub(super) async fn call_rounds(&self) -> Infallible {

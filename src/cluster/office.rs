@@ -91,7 +91,8 @@ impl Node {
         let silent = self.consensus.heard_leader().filter(|(_, heard)| clock::now() - *heard < RECENT);
         match (offer, silent) {
             (Some(Offer { mandate, reason, .. }), _) => (mandate, reason),
-            _ if voters == 1 => (Mandate::Unopposed, "it is the only voter".into()),
+            _ if voters == 1 && term == 1 => (Mandate::Unopposed, "it founded the cluster".into()),
+            _ if voters == 1 => (Mandate::Unopposed, "it was the only voter".into()),
             (_, Some((former, _))) => {
                 (Mandate::Elected { after: Some(former) }, format!("{} fell silent", self.name_of(former)))
             }

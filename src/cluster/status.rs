@@ -44,6 +44,12 @@ impl Node {
         );
         let (config_version, last_master_change) = {
             let state = self.replica.read();
+            let waiting = state
+                .config
+                .enrollments
+                .iter()
+                .filter_map(|token| Some((&token.id, &token.pending_join.as_ref()?.node_id)));
+            warnings.extend(waiting.map(|(token, node)| format!("node {node} awaits `qu enroll approve {token}`")));
             (state.config.version, state.master.clone())
         };
         if !self.has_quorum() && self.can_tell_the_dead() && config_version > 0 {

@@ -39,14 +39,12 @@ impl Node {
                 if view.has_lease {
                     self.consensus.send_heartbeat().await;
                 }
-            } else if view.seats.voters.iter().eq([&self.me]) {
-                self.consensus.campaign(true).await;
-            } else if view.seats.voters.contains(&self.me) {
+            } else if view.seats.voters.contains(&self.me) && view.seats.voters.len() > 1 {
                 match self.turn_to_campaign(last_campaign) {
                     turn if turn > now => wake = wake.min(turn),
                     _ => {
                         last_campaign = now;
-                        self.consensus.campaign(false).await;
+                        self.consensus.campaign().await;
                     }
                 }
             }

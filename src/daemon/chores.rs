@@ -11,7 +11,8 @@ use crate::{
     identity::trust,
     members::DiskLevel,
     model::{NodeId, Peer, Secret},
-    state::{Diff, Mutation, PeerChange},
+    settings::Layer,
+    state::{Diff, Mutation, PeerChange, State},
     storage::Store,
 };
 
@@ -87,9 +88,14 @@ impl Daemon {
         }
     }
 
-    /// An unused node that is restarted with a secret is being prepared for `qu node add`, so it takes that secret.
+    /// A lone node that is restarted with a secret is being prepared for company, so it takes that secret. One that has
+    /// been rotated since the node was set up is kept, unless the node is unused.
     async fn take_shared_secret(&self, node: &Node) {
-        if let Some(secret) = self.shared_secret_unknown_to(node).filter(|_| node.replica.read().config.is_pristine()) {
+        let first = Layer::read(&self.dir.node_file()).ok().flatten().and_then(|file| file.cluster_secret);
+        let may_change = |state: &State| {
+            state.config.is_pristine() || state.config.is_solitary() && first.as_ref() == Some(&state.secret)
+        };
+        if let Some(secret) = self.shared_secret_unknown_to(node).filter(|_| may_change(&node.replica.read())) {
             let _ = node.mutate(Mutation::SetClusterSecret(secret.clone()), None).await;
         }
     }

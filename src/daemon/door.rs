@@ -66,9 +66,12 @@ impl Door for Daemon {
     async fn answer_guest(&self, guest: Guest, ask: Ask) -> Result<Reply, Refusal> {
         let (life, node_id) = (self.life.borrow().clone(), self.settings.node_id.clone());
         match (ask, life) {
-            (Ask::WhoAreYou, Life::Empty { raft_id, .. }) => Ok(Reply::IAm { node_id, raft_id, cluster: None }),
+            (Ask::WhoAreYou, Life::Empty { raft_id, .. }) => {
+                Ok(Reply::IAm { node_id, raft_id, cluster: None, is_unused: true })
+            }
             (Ask::WhoAreYou, Life::Member(node)) => {
-                Ok(Reply::IAm { node_id, raft_id: node.me, cluster: Some(node.cluster) })
+                let is_unused = node.replica.read().config.is_pristine();
+                Ok(Reply::IAm { node_id, raft_id: node.me, cluster: Some(node.cluster), is_unused })
             }
             (Ask::WhoAreYou, Life::Retired(_)) => Ok(Reply::Idle { node_id }),
             (Ask::Pledge { founder, advertise }, Life::Empty { may_found: true, .. }) => {

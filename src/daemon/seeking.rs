@@ -28,10 +28,19 @@ const LISTEN_FIRST: Duration = Duration::from_millis(2500);
 
 /// What one round of asking found.
 struct Survey {
-    /// Those that are in a cluster.
-    members: Vec<(Address, ClusterId)>,
+    members: Vec<Member>,
+    /// Those that could not be asked, with the reason.
+    silent: Vec<String>,
     /// The fixed set that may found one, or why it is not known.
     founders: Result<Vec<(Address, Answer)>, String>,
+}
+
+/// A node that is in a cluster.
+struct Member {
+    address: Address,
+    cluster: ClusterId,
+    /// Its cluster has no other member, and no checks or alerts.
+    is_unused: bool,
 }
 
 impl Daemon {
@@ -59,7 +68,7 @@ impl Daemon {
                         Err(why) => why,
                     }
                 }
-                (_, _) if must_join => self.explain_silence(&known_members),
+                (_, _) if must_join => self.explain_silence(&survey.silent),
                 (_, Err(why)) => why,
                 (_, Ok(_)) if clock::now() < earliest_founding => "it is looking for its peers".into(),
                 (_, Ok(founders)) => match self.gather_pledges(store.raft_id(), secret.as_ref(), founders).await {
@@ -76,20 +85,27 @@ impl Daemon {
     pub(super) async fn find_better_cluster(&self, node: &Arc<Node>) -> Invitation {
         let search = async {
             loop {
-                sleep(ROUND_EVERY * 2).await;
+                let is_pristine = || node.replica.read().config.is_pristine();
+                sleep(ROUND_EVERY * if is_pristine() { 2 } else { 12 }).await;
                 let secret = Some(node.replica.read())
-                    .filter(|state| state.config.is_pristine())
+                    .filter(|state| state.config.is_solitary())
                     .map(|state| state.secret.clone());
-                let Some(secret) = secret else { continue };
+                let mut others = self.survey(secret.as_ref(), &[]).await.members;
+                others.retain(|other| other.cluster != node.cluster);
+
                 // Of two such clusters, only one may give way.
-                let members = self.survey(Some(&secret), &[]).await.members;
-                let is_calling = |address: &Address| self.hints.lock().fresh(clock::now()).contains(address);
-                let better = members
-                    .into_iter()
-                    .find(|(at, cluster)| *cluster < node.cluster || *cluster != node.cluster && is_calling(at));
-                if let Some((to, _)) = better.filter(|_| node.replica.read().config.is_pristine()) {
-                    return Invitation { to, secret };
+                let should_yield = |other: &&Member| other.cluster < node.cluster || !other.is_unused;
+                if let Some((other, secret)) = others.iter().find(should_yield).zip(secret).filter(|_| is_pristine()) {
+                    return Invitation { to: other.address.clone(), secret };
                 }
+                let apart = |other: &Member| {
+                    format!(
+                        "this node is a cluster of its own, and does not join that at {} because it has checks or alerts; \
+                         to join, save them with `qu backup` and remove them",
+                        other.address
+                    )
+                };
+                self.notice("apart", others.iter().find(|other| !other.is_unused).map(apart));
             }
         };
         tokio::select! {
@@ -99,7 +115,9 @@ impl Daemon {
     }
 
     async fn survey(&self, secret: Option<&Secret>, known_members: &[Address]) -> Survey {
-        let Some(secret) = secret else { return Survey { members: Vec::new(), founders: Ok(Vec::new()) } };
+        let Some(secret) = secret else {
+            return Survey { members: Vec::new(), silent: Vec::new(), founders: Ok(Vec::new()) };
+        };
         let Found { fixed, others } = self.settings.join.clone().unwrap_or_default().resolve(&self.dialer.dns).await;
         let mut addresses = fixed.clone().unwrap_or_default();
         let (fixed_count, hints) = (addresses.len(), self.hints.lock().fresh(clock::now()));
@@ -110,11 +128,11 @@ impl Daemon {
         }
         let asked =
             addresses.iter().map(|address| self.dialer.ask(address, Credential::Secret(secret, None), &Ask::WhoAreYou));
-        let (mut members, mut founders, mut caller) = (Vec::new(), Vec::new(), None);
+        let (mut members, mut silent, mut founders, mut caller) = (Vec::new(), Vec::new(), Vec::new(), None);
         for (at, (address, answer)) in addresses.iter().zip(join_all(asked).await).enumerate() {
             let answer = match answer.map(|(reply, _)| reply) {
-                Ok(Ok(Reply::IAm { cluster: Some(cluster), .. })) => {
-                    members.push((address.clone(), cluster));
+                Ok(Ok(Reply::IAm { cluster: Some(cluster), is_unused, .. })) => {
+                    members.push(Member { address: address.clone(), cluster, is_unused });
                     continue;
                 }
                 Ok(Ok(Reply::IAm { node_id, raft_id, .. })) => Answer::Empty { node_id, raft_id },
@@ -122,6 +140,9 @@ impl Daemon {
                 Ok(Err(refusal)) => Answer::Silent(refusal.message),
                 Err(error) => Answer::Silent(error.to_string()),
             };
+            if let Answer::Silent(why) = &answer {
+                silent.push(format!("{address} ({why})"));
+            }
             if at < fixed_count {
                 founders.push((address.clone(), answer));
             } else if let Answer::Silent(why) = answer
@@ -130,7 +151,7 @@ impl Daemon {
                 caller = Some(format!("a node at {address} takes this one for a member, and cannot be asked: {why}"));
             }
         }
-        Survey { members, founders: caller.map_or(fixed.map(|_| founders), Err) }
+        Survey { members, silent, founders: caller.map_or(fixed.map(|_| founders), Err) }
     }
 
     /// Any member will do, as it forwards the request to the master.
@@ -138,10 +159,10 @@ impl Daemon {
         &self,
         store: &Store,
         secret: &Secret,
-        members: &[(Address, ClusterId)],
+        members: &[Member],
     ) -> Result<(ClusterId, Roster), String> {
         let (ask, mut failures) = (Ask::Join(self.as_peer(store)), Vec::new());
-        for (address, _) in members {
+        for Member { address, .. } in members {
             let failure =
                 match self.dialer.ask(address, Credential::Secret(secret, None), &ask).await.map(|(reply, _)| reply) {
                     Ok(Ok(Reply::Welcome { cluster, roster })) => return Ok((cluster, roster)),
@@ -162,10 +183,10 @@ impl Daemon {
         Ok(())
     }
 
-    fn explain_silence(&self, known_members: &[Address]) -> String {
-        let at = if known_members.is_empty() { String::new() } else { format!(" at {}", list(known_members)) };
+    fn explain_silence(&self, silent: &[String]) -> String {
+        let tried = if silent.is_empty() { String::new() } else { format!(", and tried {}", list(silent)) };
         format!(
-            "its cluster{at} has not let it in; it needs a running member and QUPTIME_CLUSTER_SECRET. \
+            "its cluster has not let it in; it needs a running member and QUPTIME_CLUSTER_SECRET{tried}. \
              If that cluster is gone for good, move {} away and restart",
             self.dir.cluster_file().display()
         )

@@ -122,7 +122,7 @@ impl Alert {
             let parsed = text.parse().ok().filter(|_| text.len() <= 512 && !text.contains(char::is_control));
             parsed.ok_or_else(|| invalid!("the {role} {text:?} is not a mail address, such as ops@example.com"))
         };
-        let host = self.smtp_host.parse().map_err(|why| invalid!("the smtp host {why}"))?;
+        let host = self.smtp_host.parse().map_err(|why| invalid!("the smtp host {why}; the port is set apart"))?;
         let security = match (self.smtp_port, self.smtp_starttls) {
             (0, _) => return Err(invalid!("the smtp port is missing; 587 is the usual one")),
             (IMPLICIT_TLS_PORT, _) => SmtpSecurity::ImplicitTls,

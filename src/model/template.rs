@@ -32,7 +32,11 @@ impl Template {
     }
 
     pub fn render(&self, data: Value) -> Result<String, Invalid> {
-        self.0.render(&Context::from(data)).map_err(|why| Invalid(one_line(&why.to_string())))
+        self.0.render(&Context::from(data)).map_err(|why| {
+            let why = one_line(&why.to_string());
+            // The engine goes on to print all that it was given.
+            Invalid(why.split_once("` in ").map_or(why.clone(), |(unknown, _)| format!("{unknown}`")))
+        })
     }
 }
 

@@ -188,6 +188,6 @@ mod tests {
     fn a_part_that_fails_falls_back_alone() {
         let (letter, fault) = letter("{{.Verb}}", "{{.Check.Nmae}}");
         assert_eq!((letter.subject.as_str(), letter.has_own_body), ("DOWN", false));
-        assert!(fault.unwrap().0.contains("Nmae"));
+        assert!(fault.unwrap().0.ends_with("no field `Nmae`"));
     }
 }

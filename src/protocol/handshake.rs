@@ -100,11 +100,12 @@ pub enum Ask {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reply {
-    /// An empty node has no cluster.
+    /// An empty node has no cluster. An unused one would lose nothing by joining another.
     IAm {
         node_id: NodeId,
         raft_id: RaftId,
         cluster: Option<ClusterId>,
+        is_unused: bool,
     },
     /// It was a member once, and waits to be added again.
     Idle {

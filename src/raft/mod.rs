@@ -163,9 +163,9 @@ impl Consensus {
         changed.map(drop).map_err(RaftFailure::from_any)
     }
 
-    /// Only a sole voter can be sure to win, so the others ask first.
-    pub async fn campaign(&self, is_unopposed: bool) {
-        let _ = self.raft.trigger().elect(!is_unopposed).await;
+    /// It asks first whether it could win, so a campaign against a working leader changes nothing.
+    pub async fn campaign(&self) {
+        let _ = self.raft.trigger().elect(true).await;
     }
 
     pub async fn send_heartbeat(&self) {

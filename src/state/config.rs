@@ -79,7 +79,11 @@ impl Config {
 
     /// Whether joining another cluster would lose nothing.
     pub fn is_pristine(&self) -> bool {
-        self.roster.all().count() == 1 && self.checks.is_empty() && self.alerts.is_empty()
+        self.is_solitary() && self.checks.is_empty() && self.alerts.is_empty()
+    }
+
+    pub fn is_solitary(&self) -> bool {
+        self.roster.all().count() == 1
     }
 
     pub(super) fn revert(&mut self, undo: &Undo) {

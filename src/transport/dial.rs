@@ -92,7 +92,12 @@ impl Dialer {
 
     async fn open(&self, address: &Address) -> Result<Session, CallError> {
         let socket = self.dns.connect(address).await.map_err(|error| CallError::Unreachable(error.detail))?;
-        let not_qu = |error| CallError::Unreachable(format!("TLS with {address} failed: {}", root_cause(&error)));
+        let not_qu = |error| {
+            CallError::Unreachable(format!(
+                "TLS with {address} failed ({}); is that a node's peer port?",
+                root_cause(&error)
+            ))
+        };
         self.tls.connect(socket).await.map_err(not_qu)
     }
 }

@@ -1,8 +1,8 @@
 //! A probe node's connection to a voter.
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
-use tokio::time::timeout;
+use tokio::{io::AsyncBufReadExt, time::timeout};
 
 use super::{Credential, Dialer, tls::Session};
 use crate::{
@@ -32,12 +32,14 @@ impl Visitor {
         let exchange = async {
             let ask = async {
                 frame::write(stream, visit, VISIT_FRAME_LIMIT).await?;
-                tokio::io::AsyncBufReadExt::fill_buf(stream).await.map(drop)
+                // If the voter has hung up, reading the frame says so in plain words.
+                let _ = stream.fill_buf().await;
+                io::Result::Ok(())
             };
             timeout(PATIENCE, ask).await??;
             timeout(transfer_time(PEER_FRAME_LIMIT), frame::read::<Result<Briefing, Refusal>>(stream, PEER_FRAME_LIMIT))
                 .await?
         };
-        exchange.await.map_err(|error: std::io::Error| root_cause(&error))?.map_err(|refusal| refusal.message)
+        exchange.await.map_err(|error: io::Error| root_cause(&error))?.map_err(|refusal| refusal.message)
     }
 }

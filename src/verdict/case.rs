@@ -113,9 +113,8 @@ impl Case {
 
     /// Draws the conclusions that are due, and leaves `wake_at` in the future.
     pub fn advance(&mut self, court: &mut Court, now: Instant) {
-        let has_expired =
-            |vote: &Vote| vote.location.as_ref().is_some_and(|at| !court.electorate.knows(&vote.node, at));
-        self.ballots.retain(|ballot| ballot.stale_at > now && !has_expired(&ballot.vote));
+        let still_counts = |vote: &Vote| court.electorate.knows(&vote.node, vote.location.as_ref());
+        self.ballots.retain(|ballot| ballot.stale_at > now && still_counts(&ballot.vote));
         let count = Poll::of(self.ballots.iter().map(|ballot| stance(&ballot.vote)), &self.check, &court.electorate);
         let nobody_votes = count.has_no_votes() && now >= self.patient_until;
         let standing = count.result().or(nobody_votes.then_some(Health::Unknown));

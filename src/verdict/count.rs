@@ -9,6 +9,8 @@ use crate::model::{Check, DownWhen, Health, Location, NodeId, majority_of};
 pub struct Electorate {
     /// The live voters, which probe every check that names no location.
     pub voters: Vec<NodeId>,
+    /// The members that are silent. Their results count while they are fresh, unlike those of a removed node.
+    pub absent: Vec<NodeId>,
     pub locations: BTreeMap<Location, Post>,
     /// The master is so new that a location which it has not heard from may be about to report.
     pub is_gathering: bool,
@@ -23,10 +25,12 @@ pub struct Post {
 }
 
 impl Electorate {
-    pub fn knows(&self, node: &NodeId, location: &Location) -> bool {
-        self.locations
-            .get(location)
-            .is_some_and(|post| [&post.live, &post.away].iter().any(|nodes| nodes.binary_search(node).is_ok()))
+    pub fn knows(&self, node: &NodeId, location: Option<&Location>) -> bool {
+        let lists = match location {
+            None => Some([&self.voters, &self.absent]),
+            Some(location) => self.locations.get(location).map(|post| [&post.live, &post.away]),
+        };
+        lists.into_iter().flatten().any(|nodes| nodes.binary_search(node).is_ok())
     }
 }
 

@@ -53,7 +53,7 @@ impl Story {
         let voters = vec![node("a"), node("b")];
         let cluster = (location_of("a"), Post { live: voters.clone(), away: Vec::new() });
         let locations = edge.map(|edge| (location_of("c"), edge)).into_iter().chain([cluster]).collect();
-        self.tally.set_electorate(Electorate { voters, locations, is_gathering: false });
+        self.tally.set_electorate(Electorate { voters, locations, ..Electorate::default() });
         self
     }
 
@@ -203,7 +203,9 @@ fn the_rule_says_whether_one_location_can_be_outvoted() {
 fn a_location_that_is_away_is_waited_for_until_it_expires() {
     let mut story = Story::located(Health::Down, DownWhen::Any);
     story.edge_is(Some(Post { live: Vec::new(), away: vec![node("c")] }));
-    story.probe("++ ").round("++ ").wait(20).round("++ ").wait(20).no_round().decided(&[]);
+    story.probe("++ ").round("++ ").wait(20).round("++ ").wait(20).no_round();
+    // The passing votes have lasted, and are committed under the same verdict.
+    story.decided(&[Health::Down]);
     story.edge_is(None).probe("++ ").round("++ ").wait(5).round("++ ").decided(&[Health::Up]);
 }
 
@@ -241,4 +243,16 @@ fn a_node_that_reports_wildly_causes_one_write_an_interval() {
         story.probe(result).probe(result).probe(result);
     }
     story.decided(&[Health::Up]).decided(&[]);
+}
+
+#[test]
+fn the_vote_of_a_silent_member_stands_and_that_of_a_removed_one_does_not() {
+    let mut story = Story::starting(Health::Up);
+    story.probe("+++").tally.set_electorate(Electorate {
+        voters: vec![node("a")],
+        absent: vec![node("b")],
+        ..Electorate::default()
+    });
+    story.probe("+  ");
+    assert_eq!(story.tally.votes(story.now).next().unwrap().1, [vote("a", Outcome::Pass), vote("b", Outcome::Pass)]);
 }

@@ -122,6 +122,7 @@ fn a_wiped_founder_with_an_old_secret_does_not_found_while_it_is_being_called() 
     cluster.iter_mut().for_each(|node| _ = node.set("JOIN", &seed));
     cluster.start();
     cluster[0].qu("cluster secret rotate");
+    cluster[1..].iter().for_each(|node| node.await_warning("the configured secret is not the cluster's"));
     cluster[0].wipe().start().await_warning("takes this one for a member, and cannot be asked: it holds a different");
     assert_eq!(foundings(&cluster), 1);
 }
@@ -139,4 +140,18 @@ fn a_node_that_slept_while_its_peers_were_replaced_completes_their_majority() {
     cluster[..2].iter_mut().for_each(|node| _ = node.kill());
     cluster[2].start();
     eventually("writes work", || cluster[2].try_qu("check add tcp db 127.0.0.1:1").is_ok());
+}
+
+#[test]
+fn nodes_that_ran_alone_come_together_unless_checks_would_be_lost() {
+    let mut cluster = Cluster(["a", "b", "c"].map(Node::started).into());
+    cluster[1].qu("check add tcp first 127.0.0.1:1");
+    cluster[2].qu("check add tcp second 127.0.0.1:1");
+    cluster.introduce();
+    cluster.iter_mut().for_each(|node| _ = node.stop().start());
+    eventually("a has joined one of them", || cluster[0].voters().len() == 2);
+    let apart = if cluster[0].checks() == ["first"] { 2 } else { 1 };
+    cluster[apart].await_warning("because it has checks or alerts");
+    cluster[apart].qu(&format!("check remove {}", cluster[apart].checks()[0]));
+    cluster.await_whole();
 }

@@ -51,6 +51,7 @@ fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
     assert!(!edge.path("").exists(), "a probe node keeps nothing");
     cluster[1].qu("enroll revoke far");
     eventually("the credential stops working", || edge.log().contains("may have been revoked"));
+    assert_eq!(get(&format!("{}:9902", edge.ip), "/readyz").unwrap().0, 503);
 }
 
 #[test]

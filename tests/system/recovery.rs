@@ -74,6 +74,8 @@ fn a_backup_restores_here_or_elsewhere_and_repeats_no_alert() {
     webhook.await_verbs(&["DOWN"]);
     cluster[1].await_empty_outbox();
     assert_contains(cluster[1].qu("backup saved"), "saved 1 checks and 1 alerts");
+    cluster[1].qu("backup saved");
+    assert_contains(cluster[1].refusal("backup log"), "exists and is not a backup");
     let file = cluster[1].home.path().join("saved").display().to_string();
 
     cluster[0].qu("check add tcp later 127.0.0.1:1 --interval 1h");
