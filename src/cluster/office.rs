@@ -44,15 +44,11 @@ pub struct Offer {
 impl Node {
     pub(super) async fn seek_office(self: Arc<Self>) -> Infallible {
         loop {
-            let view = self.consensus.view();
-            if !view.leads {
-                self.consensus.next_change(Duration::from_millis(500)).await;
-                continue;
-            }
+            let Some(term) = self.consensus.change_of_lead(None).await else { continue };
             tokio::select! {
                 biased;
-                () = self.end_of_term(view.term) => {}
-                never = self.serve_term(view.term, view.seats.voters.len()) => match never {},
+                _ = self.consensus.change_of_lead(Some(term)) => {}
+                never = self.serve_term(term) => match never {},
             }
             *self.bench.value.lock() = None;
             if self.office.lock().tenure.take().is_some() {
@@ -61,8 +57,8 @@ impl Node {
         }
     }
 
-    async fn serve_term(&self, term: u64, voters: usize) -> Infallible {
-        let (mandate, reason) = self.mandate(term, voters);
+    async fn serve_term(&self, term: u64) -> Infallible {
+        let (mandate, reason) = self.mandate(term, self.consensus.view().seats.voters.len());
         // Once this is applied, so is everything that earlier masters committed.
         let took_over = Command::TookOver { node: self.profile.node_id.clone(), term, reason: reason.clone() };
         while self.consensus.propose(self.proposal(took_over.clone()), COMMIT_PATIENCE).await.is_err() {
@@ -77,12 +73,6 @@ impl Node {
             never = self.commit_decisions() => never,
             never = self.seat_members() => never,
             never = self.follow_handover_policy() => never,
-        }
-    }
-
-    pub(super) async fn end_of_term(&self, term: u64) {
-        while Some(self.consensus.view()).is_some_and(|view| view.leads && view.term == term) {
-            self.consensus.next_change(Duration::from_millis(250)).await;
         }
     }
 

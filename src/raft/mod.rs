@@ -130,7 +130,21 @@ impl Consensus {
         self.raft.metrics().borrow_watched().running_state.as_ref().err().map(RaftFailure::from_any)
     }
 
-    /// Waits until the term, the leader or the members change, or for `at_most`.
+    /// Waits until the term in which this node leads, if any, is no longer `led`. It misses no change.
+    pub async fn change_of_lead(&self, led: Option<u64>) -> Option<u64> {
+        let mut metrics = self.raft.metrics();
+        loop {
+            let leads = View::led_term(&metrics.borrow_and_update());
+            if leads != led {
+                return leads;
+            }
+            if metrics.changed().await.is_err() {
+                return std::future::pending().await;
+            }
+        }
+    }
+
+    /// A pause of `at_most` for a loop that polls, which a new term, leader or set of members usually cuts short.
     pub async fn next_change(&self, at_most: Duration) {
         let mut metrics = self.raft.server_metrics();
         drop(metrics.borrow_and_update());

@@ -26,6 +26,10 @@ pub struct View {
 }
 
 impl View {
+    pub(super) fn led_term(metrics: &RaftMetrics<Types>) -> Option<u64> {
+        (metrics.state == ServerState::Leader && metrics.running_state.is_ok()).then_some(metrics.current_term)
+    }
+
     pub(super) fn of(metrics: &RaftMetrics<Types>, lease: Duration) -> Self {
         let membership = metrics.membership_config.membership();
         let seats = Seats {
@@ -34,7 +38,7 @@ impl View {
             is_joint: membership.get_joint_config().len() > 1,
         };
         let seats_are_committed = metrics.committed_membership_config.log_id() == metrics.membership_config.log_id();
-        let leads = metrics.state == ServerState::Leader && metrics.running_state.is_ok();
+        let leads = Self::led_term(metrics).is_some();
 
         // The leader gives its lease up a little early, in case a voter's clock runs fast.
         let is_acknowledged = metrics.last_quorum_acked.is_some_and(|sent| sent.elapsed() < lease - lease / 32);
