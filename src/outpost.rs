@@ -69,7 +69,7 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
     let outpost = Outpost {
         dialer: home::dialer(&settings, Identity::generate(&settings.node_id)),
         orders: watch::Sender::new((None, Turn { rank: 0, nodes: 1, master_millis: 0, at: clock::now() })),
-        trays: Arc::default(),
+        trays: Arc::new(Trays::new(1)),
         is_ready: Arc::default(),
         started: clock::now(),
         have_passed: Mutex::default(),
@@ -102,7 +102,7 @@ impl Outpost {
         };
         let mut briefings = self.orders.subscribe();
         let (mut prober, mut stamp) =
-            (Prober::new(Box::new(run), net::most_probes(), briefings.borrow().1, self.trays.clone()), None);
+            (Prober::new(Box::new(run), net::most_probes(), briefings.borrow().1, self.trays.clone(), 0), None);
         loop {
             tokio::select! {
                 // Orders go first, since a call for a round may have come with them.

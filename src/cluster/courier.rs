@@ -21,7 +21,7 @@ use crate::{
 };
 
 const MOST_SENDS: usize = 256;
-const REVIEW_EVERY: Duration = Duration::from_millis(250);
+const REVIEW_EVERY: Duration = Duration::from_millis(200);
 /// Longer than any channel takes to give up.
 const RELAY_PATIENCE: Duration = Duration::from_secs(80);
 
@@ -45,7 +45,7 @@ impl Node {
     pub(super) async fn deliver_outbox(self: Arc<Self>) -> Infallible {
         let (mut changes, mut sends, mut busy) = (self.replica.subscribe(), JoinSet::new(), BTreeSet::new());
         loop {
-            let mut wake = clock::now() + REVIEW_EVERY;
+            let mut wake = clock::now() + self.until_tick(REVIEW_EVERY);
             for parcel in self.due_parcels(&busy, &mut wake) {
                 busy.insert(parcel.key);
                 sends.spawn(self.clone().deliver(parcel));

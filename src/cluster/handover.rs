@@ -26,7 +26,7 @@ impl Node {
     pub(super) async fn follow_handover_policy(&self) -> Infallible {
         let mut last_led = clock::now();
         loop {
-            sleep(REVIEW_EVERY).await;
+            sleep(self.until_tick(REVIEW_EVERY)).await;
             if self.master_term().is_none() {
                 continue;
             }

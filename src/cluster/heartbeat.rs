@@ -8,10 +8,7 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use tokio::{
-    task::JoinSet,
-    time::{MissedTickBehavior, interval},
-};
+use tokio::{task::JoinSet, time::sleep};
 use tracing::info;
 
 use super::Node;
@@ -33,18 +30,16 @@ pub struct Neighbours {
 
 impl Node {
     pub(super) async fn send_heartbeats(self: Arc<Self>) -> Infallible {
-        let (mut ticks, mut calls) = (interval(HEARTBEAT_EVERY), JoinSet::new());
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut calls = JoinSet::new();
         loop {
-            ticks.tick().await;
             while calls.try_join_next().is_some() {}
             let (roster, pulse) = (self.roster(), self.pulse());
             for peer in roster.all().filter(|peer| peer.raft_id != self.me) {
                 calls.spawn(self.clone().beat(peer.raft_id, pulse.clone()));
             }
-            let mut neighbours = self.neighbours.lock();
-            neighbours.liveness.keep_only(|id| roster.get(id).is_some());
-            neighbours.failures.retain(|id, _| roster.get(*id).is_some());
+            self.neighbours.lock().liveness.keep_only(|id| roster.get(id).is_some());
+            self.neighbours.lock().failures.retain(|id, _| roster.get(*id).is_some());
+            sleep(self.until_tick(HEARTBEAT_EVERY)).await;
         }
     }
 
@@ -107,6 +102,7 @@ impl Node {
             placement: self.placement.lock().clone(),
             reaches_majority: has_quorum(voters, |id| live.contains(&id) && !unreached.contains(&id)),
             stopping: self.is_stopping.load(Ordering::Relaxed),
+            strained: self.trays.is_strained(clock::now()),
             disk: if self.store.is_full() { DiskLevel::Full } else { self.world.disk() },
             clock: self.world.wall_clock(),
             roster_version: self.affiliation.lock().roster.version,

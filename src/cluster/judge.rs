@@ -23,7 +23,7 @@ use crate::{
 
 const DECISIONS_PER_RECORD: usize = 1000;
 const CALLS_PER_MESSAGE: usize = 10_000;
-const REVIEW_EVERY: Duration = Duration::from_millis(250);
+const REVIEW_EVERY: Duration = Duration::from_millis(200);
 const CALL_PATIENCE: Duration = Duration::from_secs(3);
 /// Probe nodes that are alive have found a new master by then.
 const GATHERING: Duration = Duration::from_secs(15);
@@ -115,7 +115,7 @@ impl Node {
                 continue;
             }
             let turn = self.on_bench(|bench| {
-                if now - convened >= REVIEW_EVERY {
+                if now - convened >= REVIEW_EVERY / 2 {
                     self.convene(bench);
                     convened = now;
                 }
@@ -136,7 +136,7 @@ impl Node {
                 biased;
                 Some(_) = calls_under_way.next() => {}
                 () = self.bench.bell.notified() => {}
-                () = clock::sleep_until(due.into_iter().fold(now + REVIEW_EVERY, Ord::min)) => {}
+                () = clock::sleep_until(due.into_iter().fold(now + self.until_tick(REVIEW_EVERY), Ord::min)) => {}
             }
         }
     }

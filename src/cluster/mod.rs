@@ -36,7 +36,7 @@ use std::{
 use futures_util::future::BoxFuture;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use tokio::{sync::RwLock, task::JoinSet};
+use tokio::{runtime::Handle, sync::RwLock, task::JoinSet};
 
 use self::{courier::Route, heartbeat::Neighbours, judge::Bench, office::Office};
 use crate::{
@@ -56,6 +56,8 @@ pub trait World: Send + Sync {
     fn wall_clock(&self) -> Timestamp;
     fn random(&self) -> u64;
     fn disk(&self) -> DiskLevel;
+    /// The runtimes that share the probing among them.
+    fn probe_lanes(&self) -> Vec<Handle>;
     fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome>;
     fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>>;
 }
@@ -131,6 +133,7 @@ impl Node {
             started: clock::now(),
             affiliation: Mutex::new(affiliation),
             placement: Mutex::new(profile.placement.clone()),
+            trays: Arc::new(Trays::new(world.probe_lanes().len())),
             replica,
             profile,
             world,
@@ -146,7 +149,6 @@ impl Node {
             sending: Default::default(),
             routes: Default::default(),
             bench: Default::default(),
-            trays: Default::default(),
         }))
     }
 
@@ -155,12 +157,17 @@ impl Node {
         let mut tasks = JoinSet::new();
         let mut spawn = |task: BoxFuture<'static, Infallible>| drop(tasks.spawn(async { match task.await {} }));
         spawn(Box::pin(self.clone().send_heartbeats()));
-        spawn(Box::pin(self.clone().run_probes()));
+
         spawn(Box::pin(self.clone().report_findings()));
         spawn(Box::pin(self.clone().deliver_outbox()));
         spawn(Box::pin(self.clone().seek_office()));
         spawn(Box::pin(self.clone().keep_raft_moving()));
         tasks.spawn(self.clone().keep_house());
+        let lanes = self.world.probe_lanes();
+        for (lane, runtime) in lanes.iter().enumerate() {
+            let probing = self.clone().run_probes(lane, lanes.len());
+            tasks.spawn_on(async { match probing.await {} }, runtime);
+        }
         let ended = tasks.join_next().await.expect("there are tasks");
         ended.unwrap_or_else(|panic| Ending::Failed(panic.to_string()))
     }
@@ -184,6 +191,11 @@ impl Node {
 
     pub fn uptime(&self) -> Duration {
         clock::now() - self.started
+    }
+
+    /// Until the next multiple of `period` since the start. Chores that wait so wake together, which costs far less.
+    pub fn until_tick(&self, period: Duration) -> Duration {
+        period - Duration::from_nanos_u128(self.uptime().as_nanos() % period.as_nanos())
     }
 
     fn name_of(&self, id: RaftId) -> String {

@@ -18,19 +18,22 @@ use crate::{
 
 const TURN_LIFE: Duration = Duration::from_secs(1);
 const BATCH: usize = 2000;
-/// Results that come within this time share a batch.
+/// Results that repeat the last ones are sent this often.
+const ROUTINE_EVERY: Duration = Duration::from_millis(500);
+/// News that comes within this time shares a batch.
 const LINGER: Duration = Duration::from_millis(25);
 const REVIEW_EVERY: Duration = Duration::from_millis(250);
 const REPORT_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Node {
-    pub(super) async fn run_probes(self: Arc<Self>) -> Infallible {
+    pub(super) async fn run_probes(self: Arc<Self>, lane: usize, lanes: usize) -> Infallible {
         let (world, mut changes, mut cursor) = (self.world.clone(), self.replica.subscribe(), Cursor::default());
         let mut prober = Prober::new(
             Box::new(move |check| world.probe(check)),
-            self.profile.most_probes,
+            self.profile.most_probes / lanes,
             self.turn(),
             self.trays.clone(),
+            lane,
         );
         let is_mine = |check: &Check| {
             !check.disabled && (check.locations.is_empty() || check.locations.contains(&self.profile.location))
@@ -65,8 +68,12 @@ impl Node {
     }
 
     pub(super) async fn report_findings(self: Arc<Self>) -> Infallible {
-        let findings = &self.trays.findings;
+        let (findings, mut is_behind) = (&self.trays.findings, true);
         loop {
+            if !is_behind && timeout(self.until_tick(ROUTINE_EVERY), findings.bell.notified()).await.is_ok() {
+                sleep(LINGER).await;
+            }
+            is_behind = true;
             let Some(master) = self.master() else {
                 self.consensus.next_change(REVIEW_EVERY).await;
                 continue;
@@ -76,9 +83,7 @@ impl Node {
             if Some(findings.value.lock())
                 .is_some_and(|findings| findings.waiting() == 0 && findings.tenure == Some(term))
             {
-                if timeout(REVIEW_EVERY, findings.bell.notified()).await.is_ok() {
-                    sleep(LINGER).await;
-                }
+                is_behind = false;
                 continue;
             }
             let batch = findings.value.lock().take_batch(BATCH);
@@ -96,7 +101,7 @@ impl Node {
             findings.value.lock().settle(batch, counted_in);
             match counted_in {
                 None => sleep(LINGER * 4).await,
-                Some(_) if findings.value.lock().waiting() < BATCH => sleep(LINGER).await,
+                Some(_) if findings.value.lock().waiting() < BATCH => is_behind = false,
                 Some(_) => tokio::task::yield_now().await,
             }
         }

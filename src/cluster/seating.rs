@@ -16,7 +16,7 @@ const REVIEW_EVERY: Duration = Duration::from_millis(200);
 impl Node {
     pub(super) async fn seat_members(&self) -> Infallible {
         loop {
-            self.consensus.next_change(REVIEW_EVERY).await;
+            self.consensus.next_change(self.until_tick(REVIEW_EVERY)).await;
             let (view, roster) = (self.consensus.view(), self.replica.read().config.roster.clone());
             if !view.seats_are_committed || self.master_term().is_none() {
                 continue;

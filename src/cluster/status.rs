@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use super::Node;
 use crate::{
     clock,
-    members::{DiskLevel, placement},
+    members::placement,
     model::{Key, Peer, VoteCount, majority_of, redact},
     protocol::{
         peer::{CallError, Request, Response},
@@ -88,7 +88,7 @@ impl Node {
         if !self.affiliation.lock().admitted {
             return vec!["this node awaits approval; run `qu enroll approve` on a member".into()];
         }
-        let (roster, own_disk, voters) = (self.roster(), self.pulse().disk, self.consensus.view().seats.voters);
+        let (roster, own, voters) = (self.roster(), self.pulse(), self.consensus.view().seats.voters);
         let (neighbours, now) = (self.neighbours.lock(), clock::now());
         let mut warnings = Vec::new();
         for Peer { node_id, raft_id, advertise, .. } in &roster.peers {
@@ -103,9 +103,15 @@ impl Node {
                 }
                 None => {}
             }
-            let disk = if *raft_id == self.me { Some(own_disk) } else { contact.map(|contact| contact.pulse.disk) };
-            warnings
-                .extend(disk.and_then(DiskLevel::warning).map(|warning| format!("the disk of {node_id} {warning}")));
+            let Some(pulse) = (*raft_id == self.me).then_some(&own).or(contact.map(|contact| &contact.pulse)) else {
+                continue;
+            };
+            warnings.extend(pulse.disk.warning().map(|warning| format!("the disk of {node_id} {warning}")));
+            warnings.extend(pulse.strained.then(|| {
+                format!(
+                    "{node_id} cannot keep up with its probes, and abstains on some; it needs more CPU or open files"
+                )
+            }));
         }
         warnings
     }

@@ -33,7 +33,7 @@ impl Node {
             if let Some(former) = std::mem::replace(&mut followed, leader).filter(|former| Some(*former) != leader) {
                 self.neighbours.lock().liveness.restart_cooldown(former, now);
             }
-            let mut wake = now + beat;
+            let mut wake = now + self.until_tick(beat);
             if view.leads {
                 last_campaign = now;
                 if view.has_lease {
@@ -85,7 +85,7 @@ impl Node {
             if view.is_caught_up && view.seats.voters.contains(&self.me) && self.master().is_some() {
                 self.is_ready.store(true, Ordering::Relaxed);
             }
-            sleep(CHORES_EVERY).await;
+            sleep(self.until_tick(CHORES_EVERY)).await;
         }
     }
 

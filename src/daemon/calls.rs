@@ -19,6 +19,8 @@ use crate::{
 
 /// A script that changes something and then reads `cluster.yaml` should find it there.
 const MIRROR_PATIENCE: Duration = Duration::from_millis(500);
+/// With more checks than this, writing the file takes too long to wait for.
+const MOST_MIRRORED_AT_ONCE: usize = 500;
 
 impl Daemon {
     pub(super) async fn handle(self: Arc<Self>, request: Request) -> Answer {
@@ -63,8 +65,11 @@ impl Daemon {
     }
 
     async fn mutate(&self, Mutate { mutation, manager }: Mutate) -> Applied {
-        let version = self.node().await?.mutate(mutation, manager).await?;
-        let _ = timeout(MIRROR_PATIENCE, self.mirrored.subscribe().wait_for(|shown| *shown >= version)).await;
+        let node = self.node().await?;
+        let version = node.mutate(mutation, manager).await?;
+        if node.replica.read().config.checks.len() <= MOST_MIRRORED_AT_ONCE {
+            let _ = timeout(MIRROR_PATIENCE, self.mirrored.subscribe().wait_for(|shown| *shown >= version)).await;
+        }
         Ok(version)
     }
 

@@ -16,7 +16,7 @@ use crate::{
     storage::Store,
 };
 
-const CHORES_EVERY: Duration = Duration::from_millis(500);
+const CHORES_EVERY: Duration = Duration::from_millis(400);
 const STALE_SECRET: &str = "the configured secret is not the cluster's, so this node could not rejoin after losing its \
     disk; set QUPTIME_CLUSTER_SECRET to what `qu cluster secret show` prints";
 
@@ -32,7 +32,7 @@ impl Daemon {
                 }
                 disk = self.watch_disk(store, disk).await;
                 were_live = log_liveness(node, were_live);
-                sleep(CHORES_EVERY).await;
+                sleep(node.until_tick(CHORES_EVERY)).await;
             }
         };
         let shared = async {
@@ -43,7 +43,7 @@ impl Daemon {
                     self.notice("secret", self.shared_secret_unknown_to(node).map(|_| STALE_SECRET.into()));
                 }
                 self.announce_address(node).await;
-                sleep(CHORES_EVERY).await;
+                sleep(node.until_tick(CHORES_EVERY)).await;
             }
         };
         tokio::select! {

@@ -27,7 +27,9 @@ use crate::{
     },
 };
 
-const LOOK_EVERY: Duration = Duration::from_millis(200);
+const LOOK_EVERY: Duration = Duration::from_millis(400);
+const FREE_REST: Duration = Duration::from_millis(100);
+const LONGEST_REST: Duration = Duration::from_secs(5);
 /// An edit is taken once the file has been still for this long.
 const SETTLE: Duration = Duration::from_millis(700);
 /// An edit that was made while the daemon was stopped waits this long for the cluster to come up.
@@ -74,19 +76,24 @@ impl Daemon {
         };
         let mut changes = node.replica.subscribe();
         loop {
-            mirror.step().await;
+            let started = clock::now();
+            if mirror.step().await {
+                // A large file is written once for many changes, and takes a fifth of one core at most.
+                sleep(((clock::now() - started) * 4).saturating_sub(FREE_REST).min(LONGEST_REST)).await;
+            }
             let version = node.replica.read().config.version;
             if mirror.is_held || mirror.shown == Some(version) || version == 0 {
                 let new_version =
                     async { while node.replica.read().config.version == version && changes.changed().await.is_ok() {} };
-                let _ = timeout(LOOK_EVERY, new_version).await;
+                let _ = timeout(node.until_tick(LOOK_EVERY), new_version).await;
             }
         }
     }
 }
 
 impl Mirror<'_> {
-    async fn step(&mut self) {
+    /// Says whether it wrote the file.
+    async fn step(&mut self) -> bool {
         let (stamp, now) = (stamp(&self.path), clock::now());
         if stamp != std::mem::replace(&mut self.stamp, stamp) {
             self.read_at = Some(now + SETTLE);
@@ -101,13 +108,15 @@ impl Mirror<'_> {
             self.daemon.notice("edit", None);
         }
         let version = self.node.replica.read().config.version;
-        if !self.is_held && self.shown != Some(version) && version > 0 {
+        let is_due = !self.is_held && self.shown != Some(version) && version > 0;
+        if is_due {
             let written = self.write().await;
             self.is_held = !matches!(written, Ok(true));
             self.daemon.notice("cluster.yaml out", written.err().map(|why| why.to_string()));
             // A save in the same instant as ours may leave the stamp as it is.
             self.read_at.get_or_insert(clock::now() + SETTLE);
         }
+        is_due
     }
 
     async fn write(&mut self) -> Result<bool, FileError> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 use jiff::Timestamp;
+use tokio::runtime::Handle;
 
 use crate::{
     cluster::World,
@@ -14,6 +15,7 @@ use crate::{
     notify::{Letter, Notifier},
     outbox::SendFailure,
     probe::probe,
+    probing::ProbeThreads,
     random,
     settings::DataDir,
     storage::disk_level,
@@ -23,12 +25,19 @@ pub struct Host {
     dir: DataDir,
     dns: Dns,
     notifier: Notifier,
+    threads: ProbeThreads,
     pub most_probes: usize,
 }
 
 impl Host {
     pub fn new(dir: DataDir, dns: Dns) -> Result<Self> {
-        Ok(Self { dir, notifier: Notifier::new(dns.clone())?, dns, most_probes: most_probes() })
+        Ok(Self {
+            dir,
+            notifier: Notifier::new(dns.clone())?,
+            dns,
+            threads: ProbeThreads::start()?,
+            most_probes: most_probes(),
+        })
     }
 }
 
@@ -43,6 +52,10 @@ impl World for Host {
 
     fn disk(&self) -> DiskLevel {
         disk_level(self.dir.path())
+    }
+
+    fn probe_lanes(&self) -> Vec<Handle> {
+        self.threads.handles.clone()
     }
 
     fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome> {

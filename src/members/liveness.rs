@@ -48,6 +48,8 @@ pub struct Pulse {
     pub placement: Placement,
     pub reaches_majority: bool,
     pub stopping: bool,
+    /// It has lately been unable to run all its probes.
+    pub strained: bool,
     pub disk: DiskLevel,
     pub clock: Timestamp,
     pub roster_version: u64,

@@ -1,6 +1,7 @@
 //! Connecting to a host that has several addresses.
 
 use std::{
+    io::ErrorKind,
     net::{IpAddr, SocketAddr},
     time::Duration,
 };
@@ -17,8 +18,16 @@ const HEAD_START: Duration = Duration::from_millis(250);
 pub async fn connect(addresses: &[IpAddr], port: u16) -> Result<TcpStream, NetError> {
     let dial = async |address: SocketAddr| {
         let stream = TcpStream::connect(address).await.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
-        stream.map_err(|error| NetError::io(format_args!("connect to {address}"), &error))
+        stream.map_err(|error| {
+            let failure = NetError::io(format_args!("connect to {address}"), &error);
+            // With IPv6, the same error more often means a node that has none, and the other addresses then count.
+            let is_out_of_ports = error.kind() == ErrorKind::AddrNotAvailable && address.is_ipv4();
+            NetError { is_local: failure.is_local || is_out_of_ports, ..failure }
+        })
     };
+    if let [only] = addresses {
+        return dial(SocketAddr::new(*only, port)).await;
+    }
     let mut untried = addresses.iter().map(|ip| SocketAddr::new(*ip, port));
     let (mut attempts, mut failure) = (FuturesUnordered::new(), None::<NetError>);
     loop {

@@ -61,6 +61,6 @@ pub async fn listen(address: SocketAddr, way_out: &str) -> Result<TcpListener, N
 pub fn most_probes() -> usize {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    // A probe holds two at times, and half are left for peers, alerts and the store.
-    (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4).clamp(16, 8192) as usize
+    // The other half is for peers, alerts, the store, and probes that try two addresses at once.
+    (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 2).clamp(32, 16_384) as usize
 }

@@ -1,58 +1,39 @@
 //! Runs the probes that a schedule or a master calls for, a bounded number at a time. Voters and probe nodes share it.
 
 mod findings;
+#[cfg(test)]
+mod tests;
+mod threads;
+mod trays;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     panic::AssertUnwindSafe,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
-use parking_lot::Mutex;
-use tokio::{sync::Notify, task::JoinSet};
+use tokio::task::JoinSet;
 
 use self::findings::Finding;
-pub use self::findings::Findings;
+pub use self::{
+    threads::ProbeThreads,
+    trays::{Signalled, Trays},
+};
 use crate::{
     clock,
     model::{Check, Key, Outcome},
     schedule::{Schedule, Turn},
     state::Entry,
-    verdict::RoundCall,
 };
 
-/// Probes start in small batches, as waking for each one costs more than the probe.
-const LEAST_SLEEP: Duration = Duration::from_millis(20);
+/// Probes start in batches, as waking for each one costs more than the probe.
+const BATCH_EVERY: Duration = Duration::from_millis(50);
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
-
-/// Work for a task, and the bell that wakes it.
-#[derive(Default)]
-pub struct Signalled<T> {
-    pub value: Mutex<T>,
-    pub bell: Notify,
-}
-
-impl<T> Signalled<T> {
-    fn update(&self, change: impl FnOnce(&mut T)) {
-        change(&mut self.value.lock());
-        self.bell.notify_one();
-    }
-}
-
-/// What a [`Prober`] shares with the tasks that talk to the master.
-#[derive(Default)]
-pub struct Trays {
-    pub findings: Signalled<Findings>,
-    rounds: Signalled<BTreeMap<Key, RoundCall>>,
-}
-
-impl Trays {
-    pub fn take_rounds(&self, calls: Vec<RoundCall>) {
-        self.rounds.update(|rounds| rounds.extend(calls.into_iter().map(|call| (call.check, call))));
-    }
-}
+/// While probes are under way, the prober wakes this often to learn whether it is being held up.
+const WATCH_EVERY: Duration = Duration::from_millis(250);
+const TOLERATED_DELAY: Duration = Duration::from_millis(100);
 
 type Probe = Box<dyn Fn(Arc<Check>) -> BoxFuture<'static, Outcome> + Send + Sync>;
 
@@ -61,31 +42,45 @@ pub struct Prober {
     probe: Probe,
     most_probes: usize,
     trays: Arc<Trays>,
-    checks: BTreeMap<Key, Entry<Check>>,
-    running: JoinSet<(Key, Finding)>,
-    /// The revisions whose regular probe is under way. A slow one is not joined by another.
-    busy: BTreeSet<(Key, u64)>,
+    /// Which share of the checks is this prober's.
+    lane: usize,
+    checks: BTreeMap<Key, Assignment>,
+    /// Each with the value of `lost` at its start.
+    running: JoinSet<(Key, Finding, Duration)>,
+    next_batch: Instant,
+    meant_to_wake: Instant,
+    /// All the time for which this thread could not attend to its probes.
+    lost: Duration,
+}
+
+struct Assignment {
+    check: Entry<Check>,
+    /// A slow probe is not joined by a regular one.
+    under_way: u16,
+    timed_out: bool,
 }
 
 impl Prober {
-    pub fn new(probe: Probe, most_probes: usize, turn: Turn, trays: Arc<Trays>) -> Self {
-        let (checks, running, busy) = Default::default();
-        Self { schedule: Schedule::new(turn), probe, most_probes, trays, checks, running, busy }
+    pub fn new(probe: Probe, most_probes: usize, turn: Turn, trays: Arc<Trays>, lane: usize) -> Self {
+        let ((checks, running, lost), now) = (Default::default(), clock::now());
+        let schedule = Schedule::new(turn);
+        Self { schedule, probe, most_probes, trays, lane, checks, running, next_batch: now, meant_to_wake: now, lost }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = Key> {
         self.checks.keys().copied()
     }
 
-    /// Starts, changes or ends the probing of one check.
+    /// Starts, changes or ends the probing of one check, if it is in this lane.
     pub fn assign(&mut self, key: Key, wanted: Option<&Entry<Check>>) {
-        if wanted.map(|check| check.revision) == self.checks.get(&key).map(|check| check.revision) {
+        let held = self.checks.get(&key).map(|held| held.check.revision);
+        if self.trays.lane_of(key) != self.lane || wanted.map(|check| check.revision) == held {
             return;
         }
         self.trays.findings.value.lock().forget(key);
         if let Some(check) = wanted {
             self.schedule.put(key, check.item.interval.0, clock::now());
-            self.checks.insert(key, check.clone());
+            self.checks.insert(key, Assignment { check: check.clone(), under_way: 0, timed_out: false });
         } else {
             self.schedule.remove(key);
             self.checks.remove(&key);
@@ -94,44 +89,87 @@ impl Prober {
 
     /// Starts what is due, and waits for the next thing to do. It may be cancelled.
     pub async fn work(&mut self) {
-        let now = clock::now();
-        self.start_what_is_due(now);
-        let due = self.schedule.next_due().filter(|_| self.has_room()).unwrap_or(now + LONGEST_SLEEP);
+        let now = self.note_delay();
+        self.start_rounds(now);
+        if now >= self.next_batch {
+            self.start_batch(now);
+        }
+        let latest = now + if self.running.is_empty() { LONGEST_SLEEP } else { WATCH_EVERY };
+        self.meant_to_wake = self.schedule.next_due().map_or(latest, |due| due.max(self.next_batch).min(latest));
         tokio::select! {
             biased;
-            Some(Ok((key, finding))) = self.running.join_next() => self.finish(key, finding),
-            () = self.trays.rounds.bell.notified() => {}
-            () = clock::sleep_until(due.max(now + LEAST_SLEEP)) => {}
-        }
-    }
-
-    fn has_room(&self) -> bool {
-        self.running.len() < self.most_probes
-    }
-
-    /// Rounds go first: an alert is waiting on them.
-    fn start_what_is_due(&mut self, now: Instant) {
-        while self.has_room() {
-            let call = self.trays.rounds.value.lock().pop_first().map(|(_, call)| call);
-            let Some(key) = call.map(|call| call.check).or_else(|| self.schedule.pop_due(now)) else { return };
-            let Some(Entry { item, revision }) = self.checks.get(&key).cloned() else { continue };
-            if !call.map_or_else(|| self.busy.insert((key, revision)), |call| call.revision == revision) {
-                continue;
+            Some(Ok(ended)) = self.running.join_next() => {
+                self.note_delay();
+                self.finish(ended);
+                while let Some(Ok(ended)) = self.running.try_join_next() {
+                    self.finish(ended);
+                }
             }
-            let (probe, round) = (AssertUnwindSafe((self.probe)(item)), call.map(|call| call.round));
-            self.running.spawn(async move {
-                let outcome = probe.catch_unwind().await.unwrap_or_else(|_| Outcome::abstain("the probe crashed"));
-                (key, Finding { revision, outcome, round, started: now, ended: clock::now() })
-            });
+            () = self.trays.rounds[self.lane].bell.notified() => {}
+            () = clock::sleep_until(self.meant_to_wake) => {}
         }
     }
 
-    fn finish(&mut self, key: Key, finding: Finding) {
-        if finding.round.is_none() {
-            self.busy.remove(&(key, finding.revision));
+    fn note_delay(&mut self) -> Instant {
+        let now = clock::now();
+        let delay = now.saturating_duration_since(self.meant_to_wake);
+        if delay > TOLERATED_DELAY {
+            self.lost += delay;
+            self.meant_to_wake = now;
         }
-        if self.checks.get(&key).is_some_and(|check| check.revision == finding.revision) {
-            self.trays.findings.update(|findings| findings.add(key, finding));
+        now
+    }
+
+    /// An alert is waiting on each, so they queue for a place. The last eighth is kept for checks that answer.
+    fn start_rounds(&mut self, now: Instant) {
+        while self.running.len() < self.most_probes / 8 * 7 {
+            let Some((key, call)) = self.trays.rounds[self.lane].value.lock().pop_first() else { return };
+            if self.checks.get(&key).is_some_and(|held| held.check.revision == call.revision) {
+                self.start(key, Some(call.round), now);
+            }
         }
+    }
+
+    fn start_batch(&mut self, now: Instant) {
+        while let Some(key) = self.schedule.pop_due(now) {
+            self.next_batch = now + BATCH_EVERY;
+            let Some(held) = self.checks.get(&key).filter(|held| held.under_way == 0) else { continue };
+            // Targets that hang must not take the places of those that answer. Their last result stands meanwhile.
+            if held.timed_out && self.running.len() >= self.most_probes / 4 * 3 {
+                self.trays.note_strain(now);
+            } else if self.running.len() < self.most_probes {
+                self.start(key, None, now);
+            } else {
+                let outcome = Outcome::abstain("this node has as many probes under way as it has sockets for");
+                let finding = Finding { revision: held.check.revision, outcome, round: None, started: now, ended: now };
+                self.trays.note_strain(now);
+                self.trays.file(key, finding);
+            }
+        }
+    }
+
+    fn start(&mut self, key: Key, round: Option<u64>, started: Instant) {
+        let Some(held) = self.checks.get_mut(&key) else { return };
+        held.under_way += 1;
+        let (probe, revision, lost) = ((self.probe)(held.check.item.clone()), held.check.revision, self.lost);
+        self.running.spawn(async move {
+            let outcome =
+                AssertUnwindSafe(probe).catch_unwind().await.unwrap_or_else(|_| Outcome::abstain("the probe crashed"));
+            (key, Finding { revision, outcome, round, started, ended: clock::now() }, lost)
+        });
+    }
+
+    fn finish(&mut self, (key, mut finding, lost_before): (Key, Finding, Duration)) {
+        let Some(held) = self.checks.get_mut(&key).filter(|held| held.check.revision == finding.revision) else {
+            return;
+        };
+        let timeout = held.check.item.timeout.0;
+        held.under_way = held.under_way.saturating_sub(1);
+        held.timed_out = finding.outcome != Outcome::Pass && finding.ended - finding.started >= timeout;
+        if held.timed_out && self.lost - lost_before > timeout / 4 {
+            finding.outcome = Outcome::abstain("this node fell behind, so the timeout says nothing about the target");
+            self.trays.note_strain(finding.ended);
+        }
+        self.trays.file(key, finding);
     }
 }

@@ -60,6 +60,10 @@ impl<T: Item> Catalog<T> {
         self.iter().map(|(_, item)| item.clone()).collect()
     }
 
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }

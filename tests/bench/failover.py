@@ -16,19 +16,19 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
-ROUNDS = 20
+ROUNDS = int(os.environ.get("ROUNDS", "20"))
 ONE_WAY_DELAY = 0.150
 DISTANCE_SECONDS = 600
 
 
-def wait_until(holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + 60
+def wait_until(holds: Callable[[], object], pause: float = 0.005, patience: float = 60) -> None:
+    deadline = time.monotonic() + patience
     while not holds():
         if time.monotonic() > deadline:
             sys.exit("the cluster did not settle")
-        time.sleep(0.005)
+        time.sleep(pause)
 
 
 class Trio:
@@ -102,8 +102,11 @@ class Qu(Trio):
     def start(self, host: int) -> None:
         self.spawn(host, [self.binary, "serve"], self.env(host))
 
+    def status(self, host: int) -> dict[str, Any]:
+        return json.loads(self.ask(host, "node list -o json").stdout or "{}")
+
     def leader(self, host: int) -> tuple[int, int] | None:
-        status = json.loads(self.ask(host, "node list -o json").stdout or "{}")
+        status = self.status(host)
         is_whole = sum(peer["voter"] for peer in status.get("peers", [])) == 3
         return (int(status["master"]), status["term"]) if is_whole and status["master"] else None
 

@@ -17,6 +17,7 @@ import time
 from pathlib import Path
 
 from failover import Qu, wait_until
+from rig import mebibytes
 
 TESTS = Path(__file__).resolve().parent.parent
 IDLE_SECONDS = 60
@@ -69,10 +70,6 @@ def writes() -> int:
     return sum(int(count) for labels, count in counters if ours.search(labels))
 
 
-def peak_mebibytes(process: subprocess.Popen[bytes]) -> int:
-    return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
-
-
 def measure(binary: str) -> None:
     kubectl(f"apply -f {TESTS.parent / 'crds'}")
     kubectl("wait --for condition=Established crd --all")
@@ -93,8 +90,8 @@ def measure(binary: str) -> None:
         before = writes()
         time.sleep(IDLE_SECONDS)
         print(f"writes in {IDLE_SECONDS} idle seconds: {writes() - before}, after {before} in all")
-        print("peak MiB of the daemons:", [peak_mebibytes(trio.processes[host]) for host in range(3)])
-        print("peak MiB of the operators:", [peak_mebibytes(trio.processes[3 + host]) for host in range(3)])
+        print("peak MiB of the daemons:", [round(mebibytes(trio.processes[host])) for host in range(3)])
+        print("peak MiB of the operators:", [round(mebibytes(trio.processes[3 + host])) for host in range(3)])
 
 
 if __name__ == "__main__":

@@ -151,7 +151,7 @@ impl Sim {
             placement: Default::default(),
             cooldown: self.cooldown,
             tuning,
-            most_probes: 16,
+            most_probes: 32,
         };
         let plug = Arc::new(Plug { host, peer: peer.clone(), wire: self.wire.clone() });
         let surroundings = Arc::new(Surroundings { host, outside: self.outside.clone() });

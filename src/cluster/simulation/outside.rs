@@ -9,7 +9,7 @@ use std::{
 use futures_util::future::BoxFuture;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::{runtime::Handle, time::sleep};
 
 use super::{Dice, ledger::Ledger, millis};
 use crate::{
@@ -71,6 +71,10 @@ impl World for Surroundings {
 
     fn disk(&self) -> DiskLevel {
         if self.outside.lock().full_disks.contains(&self.host) { DiskLevel::Critical } else { DiskLevel::Ample }
+    }
+
+    fn probe_lanes(&self) -> Vec<Handle> {
+        vec![Handle::current(); 2]
     }
 
     fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome> {
