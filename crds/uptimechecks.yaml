@@ -20,7 +20,7 @@ spec:
     - jsonPath: .spec.type
       name: Type
       type: string
-    - jsonPath: .spec.target
+    - jsonPath: .status.target
       name: Target
       type: string
     - jsonPath: .status.state
@@ -45,21 +45,17 @@ spec:
         description: A target that every node of qu probes.
         properties:
           spec:
-            description: A target that every node of qu probes.
             properties:
               alertRefs:
-                description: The UptimeAlerts to tell, besides the default ones.
+                description: The alerts to tell besides the default ones
                 items:
                   properties:
                     name:
-                      description: The name of an UptimeAlert.
                       maxLength: 253
                       pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                       type: string
                     namespace:
-                      description: The operator's own namespace, for an alert that is shared from there.
                       maxLength: 63
-                      nullable: true
                       pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                       type: string
                   required:
@@ -67,90 +63,478 @@ spec:
                   type: object
                 maxItems: 32
                 type: array
+              degradedLatency:
+                description: Degraded when a probe takes longer than this
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              dns:
+                description: Options for dns
+                properties:
+                  answers:
+                    description: All the answers that there must be, and no others
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 64
+                    type: array
+                  expect:
+                    description: Text that one answer must contain, in any case
+                    maxLength: 4096
+                    type: string
+                  record:
+                    description: "The type of record [default: a]"
+                    enum:
+                    - a
+                    - aaaa
+                    - cname
+                    - mx
+                    - txt
+                    - ns
+                    - srv
+                    - caa
+                    type: string
+                  resolver:
+                    description: The server to ask, unless the check or the cluster has resolvers
+                    maxLength: 260
+                    type: string
+                type: object
               downWhen:
-                description: How many of the locations must fail; any if not set.
+                description: "How many of the locations must fail [default: any]"
                 enum:
                 - any
                 - most
                 - all
-                - null
-                nullable: true
                 type: string
+              failureThreshold:
+                description: "How many rounds in a row make the verdict worse [default: 2]"
+                maximum: 100.0
+                minimum: 1.0
+                type: integer
               gracePeriod:
-                description: How long a new or resumed check may fail before its first Up.
+                description: How long a new or resumed check may fail before its first up
                 maxLength: 32
-                nullable: true
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
-              http:
-                description: Options of the type http.
-                nullable: true
+              grpc:
+                description: Options for grpc
                 properties:
-                  bodyMatch:
-                    description: Text that the first 1 MiB of the body must contain.
-                    maxLength: 4096
-                    nullable: true
+                  service:
+                    description: "The service to ask about [default: the whole server]"
+                    maxLength: 512
                     type: string
+                  tls:
+                    description: Connect with TLS
+                    type: boolean
+                type: object
+              http:
+                description: Options for http
+                properties:
+                  bearerTokenSecretRef:
+                    description: "A token for Bearer authentication. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  body:
+                    description: The request's body
+                    maxLength: 65536
+                    type: string
+                  bodyLacks:
+                    description: Text that the first 1 MiB of the body must not contain
+                    maxLength: 4096
+                    type: string
+                  bodyMatch:
+                    description: Text that the first 1 MiB of the body must contain
+                    maxLength: 4096
+                    type: string
+                  bodyRegex:
+                    description: A regular expression that the first 1 MiB of the body must match
+                    maxLength: 1024
+                    type: string
+                  bodySecretRef:
+                    description: "The request's body. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  expectHeaders:
+                    description: What must hold of the response's headers, as in `Content-Type contains json`
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 16
+                    type: array
+                  expectJson:
+                    description: What must hold of the body as JSON, as in `$.status == ok`
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 16
+                    type: array
                   expectStatus:
-                    description: The status after any redirects; 200 if not set.
-                    format: int32
-                    maximum: 599.0
-                    minimum: 200.0
+                    description: "The final status, or several, as in 200,301-302,4xx [default: 200]"
+                    maxLength: 256
                     nullable: true
+                    x-kubernetes-int-or-string: true
+                  headerSecretRefs:
+                    additionalProperties:
+                      properties:
+                        key:
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                        name:
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - key
+                      - name
+                      type: object
+                    description: "Headers of the request, Host too. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    maxProperties: 32
+                    type: object
+                  headers:
+                    additionalProperties:
+                      maxLength: 4096
+                      type: string
+                    description: Headers of the request, Host too
+                    maxProperties: 32
+                    type: object
+                  maxRedirects:
+                    description: "How many redirects to follow; with 0, a redirect is the final answer [default: 9]"
+                    maximum: 30.0
+                    minimum: 0.0
+                    type: integer
+                  method:
+                    description: "The request's method [default: GET]"
+                    maxLength: 32
+                    type: string
+                  passwordSecretRef:
+                    description: "Its password. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  proxy:
+                    description: The URL of an HTTP proxy, with its user and password if it needs them
+                    maxLength: 2048
+                    type: string
+                  proxySecretRef:
+                    description: "The URL of an HTTP proxy, with its user and password if it needs them. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  username:
+                    description: The user for Basic authentication
+                    maxLength: 512
+                    type: string
+                  version:
+                    description: "With auto, HTTP/2 if the server offers it over TLS [default: http1]"
+                    enum:
+                    - http1
+                    - http2
+                    - auto
+                    type: string
+                type: object
+              icmp:
+                description: Options for icmp
+                properties:
+                  count:
+                    description: "How many echo requests to send, 200ms apart [default: 1]"
+                    maximum: 50.0
+                    minimum: 1.0
+                    type: integer
+                  maxLoss:
+                    description: "The percentage of them that may be lost [default: all but one]"
+                    maximum: 99.0
+                    minimum: 0.0
                     type: integer
                 type: object
               interval:
-                description: How often each node probes; 30s if not set.
+                description: "How often each node probes, or a push job reports [default: 30s]"
                 maxLength: 32
-                nullable: true
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
+              ipFamily:
+                description: "Use only addresses of this family [default: any]"
+                enum:
+                - any
+                - ipv4
+                - ipv6
+                type: string
+              labels:
+                additionalProperties:
+                  maxLength: 4096
+                  type: string
+                description: Labels, by which checks are selected
+                maxProperties: 32
+                type: object
               locations:
-                description: Probe only from these, each of which votes within itself. The pods of qu are `cluster`.
+                description: Probe only from these, each of which votes within itself; the voters are at `cluster`
                 items:
-                  maxLength: 127
-                  pattern: ^[-.a-z0-9]+(/[-.a-z0-9]+)?$
+                  maxLength: 4096
                   type: string
                 maxItems: 16
                 type: array
-                x-kubernetes-list-type: set
-              suspend:
-                default: false
-                description: Stops probing, and keeps the check.
-                type: boolean
-              target:
-                description: A URL for http, host:port for tcp, a host for icmp.
-                maxLength: 2048
-                minLength: 1
-                type: string
-              timeout:
-                description: How long a whole probe may take; 10s if not set.
+              push:
+                description: Options for push
+                properties:
+                  grace:
+                    description: "How late the job may be [default: 1m]"
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  tokenSecretRef:
+                    description: "The secret part of the URL that the job calls. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - tokenSecretRef
+                type: object
+              resolvers:
+                description: The DNS servers to ask in turn, as IP or IP:PORT, instead of the cluster's or the system's
+                items:
+                  maxLength: 4096
+                  type: string
+                maxItems: 8
+                type: array
+              retryInterval:
+                description: "The time between those rounds [default: the interval, or 5s if that is less]"
                 maxLength: 32
-                nullable: true
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
+              successThreshold:
+                description: "How many rounds in a row make the verdict better [default: 2]"
+                maximum: 100.0
+                minimum: 1.0
+                type: integer
+              suppressAlertRefs:
+                description: The alerts never to tell
+                items:
+                  properties:
+                    name:
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    namespace:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                maxItems: 32
+                type: array
+              suspend:
+                description: Stops probing, and keeps the check
+                type: boolean
+              target:
+                description: A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
+                maxLength: 2048
+                type: string
+              tcp:
+                description: Options for tcp
+                properties:
+                  expect:
+                    description: Text that the first 64 KiB of the answer must contain
+                    maxLength: 4096
+                    type: string
+                  send:
+                    description: What to send once connected
+                    maxLength: 4096
+                    type: string
+                  sendSecretRef:
+                    description: "What to send once connected. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+              timeout:
+                description: "How long a whole probe may take [default: 10s]"
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              tls:
+                description: Options for tls
+                properties:
+                  ca:
+                    description: The certificates to trust instead of the system's, in PEM
+                    maxLength: 262144
+                    type: string
+                  caSecretRef:
+                    description: "The certificates to trust instead of the system's, in PEM. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  cert:
+                    description: A client certificate with its chain, in PEM
+                    maxLength: 32768
+                    type: string
+                  certSecretRef:
+                    description: "A client certificate with its chain, in PEM. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  degradedDays:
+                    description: Degraded when the certificate ends within this many days
+                    maximum: 3650.0
+                    minimum: 1.0
+                    type: integer
+                  keySecretRef:
+                    description: "Its private key, in PEM. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  serverName:
+                    description: The name to ask for and to verify, if not the target's
+                    maxLength: 254
+                    type: string
+                  starttls:
+                    description: The protocol to speak before TLS begins
+                    enum:
+                    - none
+                    - smtp
+                    - imap
+                    - postgres
+                    type: string
+                  verify:
+                    description: "Whether to verify the chain and the name [default: true, but false for tls without a CA]"
+                    type: boolean
+                  warnDays:
+                    description: "Down when the certificate ends within this many days [default: 14 for tls, else never]"
+                    maximum: 3650.0
+                    minimum: 1.0
+                    type: integer
+                type: object
               type:
-                description: How to probe.
+                description: How to probe
                 enum:
                 - http
                 - tcp
                 - icmp
+                - tls
+                - dns
+                - grpc
+                - push
                 type: string
             required:
-            - target
             - type
             type: object
             x-kubernetes-validations:
+            - message: push needs push.tokenSecretRef, and every other type a target
+              rule: "self.type == 'push' ? has(self.push) && !has(self.target) : has(self.target)"
             - message: downWhen needs locations
               rule: "!has(self.downWhen) || has(self.locations)"
-            - message: "http options need type: http"
-              rule: "!has(self.http) || self.type == 'http'"
             - message: an http target starts with http:// or https://
-              rule: self.type != 'http' || self.target.matches('^(?i)https?://')
-            - message: a tcp target is host:port
-              rule: self.type != 'tcp' || self.target.matches('^[^/]+:[0-9]+$')
-            - message: an icmp target is a host alone
-              rule: self.type != 'icmp' || !self.target.contains('/')
+              rule: "!(self.type in ['http']) || !has(self.target) || self.target.matches('^(?i)https?://')"
+            - message: the target is host:port
+              rule: "!(self.type in ['tcp', 'grpc']) || !has(self.target) || self.target.matches('^[^/]+:[0-9]+$')"
+            - message: the target is a host alone
+              rule: "!(self.type in ['icmp', 'dns']) || !has(self.target) || !self.target.contains('/')"
+            - message: "dns options need type: dns"
+              rule: "!has(self.dns) || self.type in [\"dns\"]"
+            - message: "grpc options need type: grpc"
+              rule: "!has(self.grpc) || self.type in [\"grpc\"]"
+            - message: "http options need type: http or grpc"
+              rule: "!has(self.http) || self.type in [\"http\", \"grpc\"]"
+            - message: "icmp options need type: icmp"
+              rule: "!has(self.icmp) || self.type in [\"icmp\"]"
+            - message: "push options need type: push"
+              rule: "!has(self.push) || self.type in [\"push\"]"
+            - message: "tcp options need type: tcp or tls"
+              rule: "!has(self.tcp) || self.type in [\"tcp\", \"tls\"]"
+            - message: "tls options need type: http, tls or grpc"
+              rule: "!has(self.tls) || self.type in [\"http\", \"tls\", \"grpc\"]"
           status:
             default:
               observedGeneration: -1
@@ -198,11 +582,15 @@ spec:
                 description: The verdict.
                 enum:
                 - Up
+                - Degraded
                 - Down
                 - Unknown
                 - Suspended
                 - null
                 nullable: true
+                type: string
+              target:
+                description: The target that is in force, without its credentials.
                 type: string
               votes:
                 description: As of the last change of the verdict, or of a vote that lasted.

@@ -107,24 +107,22 @@ spec:
         description: A channel that is told when checks go down and recover.
         properties:
           spec:
-            description: A channel that is told when checks go down and recover.
             properties:
               bodyTemplate:
-                description: A Go template for the body.
+                description: A Go template for the body
                 maxLength: 16384
-                nullable: true
                 type: string
               default:
                 default: false
-                description: Attaches it to every check of the namespaces that it
-                  serves.
+                description: Attaches it to every check; as a resource, to those of
+                  the namespaces that it serves
                 type: boolean
               discord:
-                description: Posts to a Discord webhook.
-                nullable: true
+                description: Options for discord
                 properties:
                   webhookSecretRef:
-                    description: Holds the webhook's URL.
+                    description: 'The webhook''s URL. From a Secret of this namespace
+                      with the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -143,8 +141,7 @@ spec:
                 type: object
               namespaceSelector:
                 description: The other namespaces that it serves; {} for all. Only
-                  for an alert in the operator's own namespace.
-                nullable: true
+                  for an alert in the operator's own namespace
                 properties:
                   matchExpressions:
                     items:
@@ -173,27 +170,25 @@ spec:
                     type: array
                   matchLabels:
                     additionalProperties:
+                      maxLength: 63
                       type: string
                     maxProperties: 32
                     type: object
                 type: object
               smtp:
-                description: Sends mail.
-                nullable: true
+                description: Options for smtp
                 properties:
                   from:
-                    description: The sender.
+                    description: The sender
                     maxLength: 512
-                    minLength: 1
                     type: string
                   host:
-                    description: The mail server.
+                    description: The mail server
                     maxLength: 254
-                    minLength: 1
                     type: string
                   passwordSecretRef:
-                    description: Holds the login's password.
-                    nullable: true
+                    description: 'Its password. From a Secret of this namespace with
+                      the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -208,29 +203,24 @@ spec:
                     - name
                     type: object
                   port:
-                    description: 587 if not set. Port 465 means TLS from the start.
-                    format: int32
+                    description: 'Its port, of which 465 means TLS from the start
+                      [default: 587]'
                     maximum: 65535
                     minimum: 1
-                    nullable: true
                     type: integer
                   starttls:
-                    description: Whether to insist on STARTTLS; true if not set.
-                    nullable: true
+                    description: 'Whether to insist on STARTTLS [default: true]'
                     type: boolean
                   to:
-                    description: The recipients.
+                    description: The recipients
                     items:
-                      maxLength: 512
-                      minLength: 1
+                      maxLength: 4096
                       type: string
                     maxItems: 64
-                    minItems: 1
                     type: array
                   username:
-                    description: The login.
+                    description: The login
                     maxLength: 512
-                    nullable: true
                     type: string
                 required:
                 - from
@@ -238,18 +228,16 @@ spec:
                 - to
                 type: object
               subjectTemplate:
-                description: A Go template for the subject.
+                description: A Go template for the subject
                 maxLength: 16384
-                nullable: true
                 type: string
               suspend:
-                default: false
-                description: Stops sending, and keeps the alert.
+                description: Stops sending, and keeps the alert
                 type: boolean
             type: object
             x-kubernetes-validations:
-            - message: set exactly one of discord and smtp
-              rule: has(self.discord) != has(self.smtp)
+            - message: 'set exactly one channel: smtp or discord'
+              rule: '[has(self.smtp), has(self.discord)].exists_one(set, set)'
           status:
             default:
               observedGeneration: -1
@@ -328,7 +316,7 @@ spec:
     - jsonPath: .spec.type
       name: Type
       type: string
-    - jsonPath: .spec.target
+    - jsonPath: .status.target
       name: Target
       type: string
     - jsonPath: .status.state
@@ -353,22 +341,17 @@ spec:
         description: A target that every node of qu probes.
         properties:
           spec:
-            description: A target that every node of qu probes.
             properties:
               alertRefs:
-                description: The UptimeAlerts to tell, besides the default ones.
+                description: The alerts to tell besides the default ones
                 items:
                   properties:
                     name:
-                      description: The name of an UptimeAlert.
                       maxLength: 253
                       pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                       type: string
                     namespace:
-                      description: The operator's own namespace, for an alert that
-                        is shared from there.
                       maxLength: 63
-                      nullable: true
                       pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                       type: string
                   required:
@@ -376,92 +359,515 @@ spec:
                   type: object
                 maxItems: 32
                 type: array
+              degradedLatency:
+                description: Degraded when a probe takes longer than this
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              dns:
+                description: Options for dns
+                properties:
+                  answers:
+                    description: All the answers that there must be, and no others
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 64
+                    type: array
+                  expect:
+                    description: Text that one answer must contain, in any case
+                    maxLength: 4096
+                    type: string
+                  record:
+                    description: 'The type of record [default: a]'
+                    enum:
+                    - a
+                    - aaaa
+                    - cname
+                    - mx
+                    - txt
+                    - ns
+                    - srv
+                    - caa
+                    type: string
+                  resolver:
+                    description: The server to ask, unless the check or the cluster
+                      has resolvers
+                    maxLength: 260
+                    type: string
+                type: object
               downWhen:
-                description: How many of the locations must fail; any if not set.
+                description: 'How many of the locations must fail [default: any]'
                 enum:
                 - any
                 - most
                 - all
-                - null
-                nullable: true
                 type: string
+              failureThreshold:
+                description: 'How many rounds in a row make the verdict worse [default:
+                  2]'
+                maximum: 100
+                minimum: 1
+                type: integer
               gracePeriod:
                 description: How long a new or resumed check may fail before its first
-                  Up.
+                  up
                 maxLength: 32
-                nullable: true
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
-              http:
-                description: Options of the type http.
-                nullable: true
+              grpc:
+                description: Options for grpc
                 properties:
-                  bodyMatch:
-                    description: Text that the first 1 MiB of the body must contain.
-                    maxLength: 4096
-                    nullable: true
+                  service:
+                    description: 'The service to ask about [default: the whole server]'
+                    maxLength: 512
                     type: string
+                  tls:
+                    description: Connect with TLS
+                    type: boolean
+                type: object
+              http:
+                description: Options for http
+                properties:
+                  bearerTokenSecretRef:
+                    description: 'A token for Bearer authentication. From a Secret
+                      of this namespace with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  body:
+                    description: The request's body
+                    maxLength: 65536
+                    type: string
+                  bodyLacks:
+                    description: Text that the first 1 MiB of the body must not contain
+                    maxLength: 4096
+                    type: string
+                  bodyMatch:
+                    description: Text that the first 1 MiB of the body must contain
+                    maxLength: 4096
+                    type: string
+                  bodyRegex:
+                    description: A regular expression that the first 1 MiB of the
+                      body must match
+                    maxLength: 1024
+                    type: string
+                  bodySecretRef:
+                    description: 'The request''s body. From a Secret of this namespace
+                      with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  expectHeaders:
+                    description: What must hold of the response's headers, as in `Content-Type
+                      contains json`
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 16
+                    type: array
+                  expectJson:
+                    description: What must hold of the body as JSON, as in `$.status
+                      == ok`
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 16
+                    type: array
                   expectStatus:
-                    description: The status after any redirects; 200 if not set.
-                    format: int32
-                    maximum: 599
-                    minimum: 200
+                    description: 'The final status, or several, as in 200,301-302,4xx
+                      [default: 200]'
+                    maxLength: 256
                     nullable: true
+                    x-kubernetes-int-or-string: true
+                  headerSecretRefs:
+                    additionalProperties:
+                      properties:
+                        key:
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                        name:
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - key
+                      - name
+                      type: object
+                    description: 'Headers of the request, Host too. From a Secret
+                      of this namespace with the label quptime.io/secret: "true"'
+                    maxProperties: 32
+                    type: object
+                  headers:
+                    additionalProperties:
+                      maxLength: 4096
+                      type: string
+                    description: Headers of the request, Host too
+                    maxProperties: 32
+                    type: object
+                  maxRedirects:
+                    description: 'How many redirects to follow; with 0, a redirect
+                      is the final answer [default: 9]'
+                    maximum: 30
+                    minimum: 0
+                    type: integer
+                  method:
+                    description: 'The request''s method [default: GET]'
+                    maxLength: 32
+                    type: string
+                  passwordSecretRef:
+                    description: 'Its password. From a Secret of this namespace with
+                      the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  proxy:
+                    description: The URL of an HTTP proxy, with its user and password
+                      if it needs them
+                    maxLength: 2048
+                    type: string
+                  proxySecretRef:
+                    description: 'The URL of an HTTP proxy, with its user and password
+                      if it needs them. From a Secret of this namespace with the label
+                      quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  username:
+                    description: The user for Basic authentication
+                    maxLength: 512
+                    type: string
+                  version:
+                    description: 'With auto, HTTP/2 if the server offers it over TLS
+                      [default: http1]'
+                    enum:
+                    - http1
+                    - http2
+                    - auto
+                    type: string
+                type: object
+              icmp:
+                description: Options for icmp
+                properties:
+                  count:
+                    description: 'How many echo requests to send, 200ms apart [default:
+                      1]'
+                    maximum: 50
+                    minimum: 1
+                    type: integer
+                  maxLoss:
+                    description: 'The percentage of them that may be lost [default:
+                      all but one]'
+                    maximum: 99
+                    minimum: 0
                     type: integer
                 type: object
               interval:
-                description: How often each node probes; 30s if not set.
+                description: 'How often each node probes, or a push job reports [default:
+                  30s]'
                 maxLength: 32
-                nullable: true
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
+              ipFamily:
+                description: 'Use only addresses of this family [default: any]'
+                enum:
+                - any
+                - ipv4
+                - ipv6
+                type: string
+              labels:
+                additionalProperties:
+                  maxLength: 4096
+                  type: string
+                description: Labels, by which checks are selected
+                maxProperties: 32
+                type: object
               locations:
-                description: Probe only from these, each of which votes within itself.
-                  The pods of qu are `cluster`.
+                description: Probe only from these, each of which votes within itself;
+                  the voters are at `cluster`
                 items:
-                  maxLength: 127
-                  pattern: ^[-.a-z0-9]+(/[-.a-z0-9]+)?$
+                  maxLength: 4096
                   type: string
                 maxItems: 16
                 type: array
-                x-kubernetes-list-type: set
-              suspend:
-                default: false
-                description: Stops probing, and keeps the check.
-                type: boolean
-              target:
-                description: A URL for http, host:port for tcp, a host for icmp.
-                maxLength: 2048
-                minLength: 1
-                type: string
-              timeout:
-                description: How long a whole probe may take; 10s if not set.
+              push:
+                description: Options for push
+                properties:
+                  grace:
+                    description: 'How late the job may be [default: 1m]'
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  tokenSecretRef:
+                    description: 'The secret part of the URL that the job calls. From
+                      a Secret of this namespace with the label quptime.io/secret:
+                      "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - tokenSecretRef
+                type: object
+              resolvers:
+                description: The DNS servers to ask in turn, as IP or IP:PORT, instead
+                  of the cluster's or the system's
+                items:
+                  maxLength: 4096
+                  type: string
+                maxItems: 8
+                type: array
+              retryInterval:
+                description: 'The time between those rounds [default: the interval,
+                  or 5s if that is less]'
                 maxLength: 32
-                nullable: true
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
+              successThreshold:
+                description: 'How many rounds in a row make the verdict better [default:
+                  2]'
+                maximum: 100
+                minimum: 1
+                type: integer
+              suppressAlertRefs:
+                description: The alerts never to tell
+                items:
+                  properties:
+                    name:
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    namespace:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                maxItems: 32
+                type: array
+              suspend:
+                description: Stops probing, and keeps the check
+                type: boolean
+              target:
+                description: A URL for http; host:port for tcp and grpc; a host for
+                  icmp; any of those for tls; a name for dns
+                maxLength: 2048
+                type: string
+              tcp:
+                description: Options for tcp
+                properties:
+                  expect:
+                    description: Text that the first 64 KiB of the answer must contain
+                    maxLength: 4096
+                    type: string
+                  send:
+                    description: What to send once connected
+                    maxLength: 4096
+                    type: string
+                  sendSecretRef:
+                    description: 'What to send once connected. From a Secret of this
+                      namespace with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+              timeout:
+                description: 'How long a whole probe may take [default: 10s]'
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              tls:
+                description: Options for tls
+                properties:
+                  ca:
+                    description: The certificates to trust instead of the system's,
+                      in PEM
+                    maxLength: 262144
+                    type: string
+                  caSecretRef:
+                    description: 'The certificates to trust instead of the system''s,
+                      in PEM. From a Secret of this namespace with the label quptime.io/secret:
+                      "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  cert:
+                    description: A client certificate with its chain, in PEM
+                    maxLength: 32768
+                    type: string
+                  certSecretRef:
+                    description: 'A client certificate with its chain, in PEM. From
+                      a Secret of this namespace with the label quptime.io/secret:
+                      "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  degradedDays:
+                    description: Degraded when the certificate ends within this many
+                      days
+                    maximum: 3650
+                    minimum: 1
+                    type: integer
+                  keySecretRef:
+                    description: 'Its private key, in PEM. From a Secret of this namespace
+                      with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  serverName:
+                    description: The name to ask for and to verify, if not the target's
+                    maxLength: 254
+                    type: string
+                  starttls:
+                    description: The protocol to speak before TLS begins
+                    enum:
+                    - none
+                    - smtp
+                    - imap
+                    - postgres
+                    type: string
+                  verify:
+                    description: 'Whether to verify the chain and the name [default:
+                      true, but false for tls without a CA]'
+                    type: boolean
+                  warnDays:
+                    description: 'Down when the certificate ends within this many
+                      days [default: 14 for tls, else never]'
+                    maximum: 3650
+                    minimum: 1
+                    type: integer
+                type: object
               type:
-                description: How to probe.
+                description: How to probe
                 enum:
                 - http
                 - tcp
                 - icmp
+                - tls
+                - dns
+                - grpc
+                - push
                 type: string
             required:
-            - target
             - type
             type: object
             x-kubernetes-validations:
+            - message: push needs push.tokenSecretRef, and every other type a target
+              rule: 'self.type == ''push'' ? has(self.push) && !has(self.target) :
+                has(self.target)'
             - message: downWhen needs locations
               rule: '!has(self.downWhen) || has(self.locations)'
-            - message: 'http options need type: http'
-              rule: '!has(self.http) || self.type == ''http'''
             - message: an http target starts with http:// or https://
-              rule: self.type != 'http' || self.target.matches('^(?i)https?://')
-            - message: a tcp target is host:port
-              rule: self.type != 'tcp' || self.target.matches('^[^/]+:[0-9]+$')
-            - message: an icmp target is a host alone
-              rule: self.type != 'icmp' || !self.target.contains('/')
+              rule: '!(self.type in [''http'']) || !has(self.target) || self.target.matches(''^(?i)https?://'')'
+            - message: the target is host:port
+              rule: '!(self.type in [''tcp'', ''grpc'']) || !has(self.target) || self.target.matches(''^[^/]+:[0-9]+$'')'
+            - message: the target is a host alone
+              rule: '!(self.type in [''icmp'', ''dns'']) || !has(self.target) || !self.target.contains(''/'')'
+            - message: 'dns options need type: dns'
+              rule: '!has(self.dns) || self.type in ["dns"]'
+            - message: 'grpc options need type: grpc'
+              rule: '!has(self.grpc) || self.type in ["grpc"]'
+            - message: 'http options need type: http or grpc'
+              rule: '!has(self.http) || self.type in ["http", "grpc"]'
+            - message: 'icmp options need type: icmp'
+              rule: '!has(self.icmp) || self.type in ["icmp"]'
+            - message: 'push options need type: push'
+              rule: '!has(self.push) || self.type in ["push"]'
+            - message: 'tcp options need type: tcp or tls'
+              rule: '!has(self.tcp) || self.type in ["tcp", "tls"]'
+            - message: 'tls options need type: http, tls or grpc'
+              rule: '!has(self.tls) || self.type in ["http", "tls", "grpc"]'
           status:
             default:
               observedGeneration: -1
@@ -511,11 +917,15 @@ spec:
                 description: The verdict.
                 enum:
                 - Up
+                - Degraded
                 - Down
                 - Unknown
                 - Suspended
                 - null
                 nullable: true
+                type: string
+              target:
+                description: The target that is in force, without its credentials.
                 type: string
               votes:
                 description: As of the last change of the verdict, or of a vote that

@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 /// The code of a module and of all below it, without its tests and comments.
 fn source(path: &Path) -> String {
     if path.is_dir() {
-        let is_test = |entry: &Path| entry.ends_with("tests.rs") || entry.ends_with("simulation");
+        let is_test = |entry: &Path| ["tests.rs", "tests", "simulation"].iter().any(|name| entry.ends_with(name));
         let entries = fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path());
         return entries.filter(|entry| !is_test(entry)).map(|entry| source(&entry)).collect();
     }

@@ -24,6 +24,7 @@ mod protocol;
 mod clock;
 
 mod random;
+mod threads;
 
 mod storage;
 

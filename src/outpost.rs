@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use futures_util::future::BoxFuture;
+
 use parking_lot::Mutex;
 use tokio::{
     sync::watch,
@@ -24,9 +24,8 @@ use crate::{
     clock, home,
     identity::Identity,
     model::{Address, Key, Outcome, ProbeCredential},
-    net::{self, Dns},
-    probe::probe,
-    probing::{Prober, Trays},
+    net,
+    probing::{Prober, Trays, runner},
     protocol::{
         handshake::Denial,
         outpost::{Orders, REPORTS_PER_VISIT, Visit},
@@ -95,11 +94,8 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
 
 impl Outpost {
     async fn run_probes(&self) -> Infallible {
-        let dns: Dns = self.dialer.dns.denying(self.settings.deny_ranges.clone());
-        let run = move |check: Arc<_>| -> BoxFuture<'static, _> {
-            let dns = dns.clone();
-            Box::pin(async move { probe(&check, &dns).await })
-        };
+        let dns = Arc::new(self.dialer.dns.denying(self.settings.deny_ranges.clone()));
+        let run = move |check| runner(check, dns.clone());
         let mut briefings = self.orders.subscribe();
         let (mut prober, mut stamp) =
             (Prober::new(Box::new(run), net::most_probes(), briefings.borrow().1, self.trays.clone(), 0), None);

@@ -5,7 +5,12 @@ CACHE=${XDG_CACHE_HOME:-$HOME/.cache}
 TOOLS=${QUPTIME_TEST_TOOLS:-$CACHE/quptime/tools}
 export PATH=$PATH:$TOOLS/bin:${LOCAL_K8S_TOOLS:-$CACHE/local-k8s/tools}/bin:/usr/sbin:/sbin
 
-have() { command -v "$1" >/dev/null; }
+have() {
+  local dir
+  # Debian keeps PostgreSQL's server off PATH.
+  for dir in /usr/lib/postgresql/*/bin; do [[ :$PATH: == *":$dir:"* ]] || PATH=$PATH:$dir; done
+  command -v "$1" >/dev/null
+}
 
 from_conda() { # PROGRAM...: each is also the name of its package
   local program verb=create missing=()
@@ -20,5 +25,5 @@ from_apt() { # PROGRAM PACKAGE
   local apt=(apt-get -qq -o DPkg::Lock::Timeout=300)
   have "$1" && return 0
   ((EUID == 0)) && have apt-get && "${apt[@]}" update >&2 &&
-    DEBIAN_FRONTEND=noninteractive "${apt[@]}" install -y --no-install-recommends "$2" >&2
+    DEBIAN_FRONTEND=noninteractive "${apt[@]}" install -y --no-install-recommends "$2" >&2 && have "$1"
 }

@@ -1,22 +1,22 @@
-//! `qu check` and `qu probe`.
+//! `qu check`.
 
-use anyhow::{Result, bail};
-use clap::{Args, Subcommand};
+use std::io::Write;
+
+use anyhow::Result;
+use clap::Subcommand;
 
 use super::{
-    item::{Edited, add, edit, mutate, set, set_list, switch},
+    explain,
+    flags::Flags,
+    item::{Edited, add, edit, mutate, set, switch},
     output::{Format, now_at, say},
     status::checks_table,
 };
 use crate::{
     control::Client,
-    home::Setup,
-    model::{Check, CheckKind, DownWhen, Item, Outcome, Period},
-    net::Dns,
-    probe::probe,
-    protocol::control::{ListChecks, TestCheck, Transition},
+    model::{Check, CheckKind},
+    protocol::control::{GetCheck, ListChecks, TestCheck, Transition},
     random,
-    settings::{DataDir, Layer, Settings},
     state::Mutation,
 };
 
@@ -24,14 +24,14 @@ use crate::{
 pub enum Command {
     /// Add a check, or replace the one of that name
     Add {
-        /// http, tcp or icmp
+        /// http, tcp, icmp, tls, dns, grpc or push
         #[arg(value_name = "TYPE")]
         kind: CheckKind,
         name: String,
-        /// A URL for http, host:port for tcp, a host for icmp
-        target: String,
+        /// A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
+        target: Option<String>,
         #[command(flatten)]
-        options: Options,
+        options: Flags<Check>,
     },
     /// Change what the flags name, and nothing else
     Edit {
@@ -44,10 +44,17 @@ pub enum Command {
         #[arg(long)]
         target: Option<String>,
         #[command(flatten)]
-        options: Options,
+        options: Flags<Check>,
     },
     /// Show every check and its state
     List(Format),
+    /// Show each node's last result, and why the state is what it is
+    Explain {
+        #[arg(value_name = "ID_OR_NAME")]
+        check: String,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Remove a check
     Remove {
         #[arg(value_name = "ID_OR_NAME")]
@@ -73,74 +80,32 @@ pub enum Command {
     },
 }
 
-#[derive(Args)]
-pub struct Options {
-    /// How often each node probes [default: 30s]
-    #[arg(long, value_name = "DURATION")]
-    interval: Option<Period>,
-    /// How long a whole probe may take [default: 10s]
-    #[arg(long, value_name = "DURATION")]
-    timeout: Option<Period>,
-    /// The alerts to tell besides the default ones; '' for none
-    #[arg(long, value_name = "ID_OR_NAME,…", value_delimiter = ',')]
-    alerts: Option<Vec<String>>,
-    /// The DNS servers to ask instead of the system's
-    #[arg(long, value_name = "IP[:PORT],…", value_delimiter = ',')]
-    resolvers: Option<Vec<String>>,
-    /// Probe only from these locations, each of which votes within itself; '' for all voters
-    #[arg(long, value_name = "LOCATION,…", value_delimiter = ',')]
-    locations: Option<Vec<String>>,
-    /// How many of the locations must fail: any, most or all [default: any]
-    #[arg(long, value_name = "RULE")]
-    down_when: Option<DownWhen>,
-    /// How long a new check may fail before its first up [default: 0s]
-    #[arg(long, value_name = "DURATION")]
-    grace_period: Option<Period>,
-    /// http: the final status [default: 200]
-    #[arg(long, value_name = "STATUS")]
-    expect: Option<u16>,
-    /// http: text that the first 1 MiB of the body must contain
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
-    body_match: Option<String>,
-}
-
-impl Options {
-    fn apply(&self, check: &mut Check) -> Result<()> {
-        if check.kind != CheckKind::Http && (self.expect.is_some() || self.body_match.is_some()) {
-            bail!("--expect and --body-match are for http checks, and this one is {}", check.kind);
-        }
-        set(&mut check.interval, &self.interval);
-        set(&mut check.timeout, &self.timeout);
-        set(&mut check.expect_status, &self.expect);
-        set(&mut check.body_match, &self.body_match);
-        set_list(&mut check.alert_ids, &self.alerts);
-        set_list(&mut check.resolvers, &self.resolvers);
-        set(&mut check.down_when, &self.down_when);
-        set(&mut check.grace_period, &self.grace_period);
-        if let Some(locations) = &self.locations {
-            check.locations = locations
-                .iter()
-                .map(|name| name.trim())
-                .filter(|name| !name.is_empty())
-                .map(str::parse)
-                .collect::<Result<_, _>>()?;
-        }
-        if self.down_when.is_some() && check.locations.is_empty() {
-            bail!("--down-when needs --locations");
-        }
-        Ok(())
-    }
-}
-
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Add { kind, name, target, options } => {
                 let id = random::uuid();
-                let mut check = Check::new(id.clone(), name.clone(), kind, target);
+                let mut check = Check::new(id.clone(), name.clone(), kind, target.unwrap_or_default());
+                if kind == CheckKind::Push {
+                    // A script that is run again must not cut the job off.
+                    let before = daemon
+                        .call(GetCheck { reference: name.clone() })
+                        .await
+                        .map(|it| it.value.options.push_token.clone());
+                    check.options.push_token =
+                        before.ok().filter(|token| !token.is_empty()).unwrap_or_else(|| random::text::<18>().into());
+                }
                 options.apply(&mut check)?;
+                let token = check.options.push_token.clone();
                 let version = add(daemon, check, Mutation::AddCheck).await?;
                 say!("added check {name} ({kind}) id={id} — cluster version {version}");
+                if !token.is_empty() {
+                    writeln!(
+                        std::io::stderr(),
+                        "have the job call this path on any node's HTTP port: /push/{}",
+                        token.expose()
+                    )?;
+                }
             }
             Self::Edit { check, name, target, options } => {
                 let change = |check: &mut Check| {
@@ -152,6 +117,7 @@ impl Command {
                 say!("updated check {name} {}", now_at(version));
             }
             Self::List(format) => format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks))?,
+            Self::Explain { check, format } => explain::check(daemon, check, format).await?,
             Self::Remove { check } => {
                 let version = mutate(daemon, Mutation::RemoveCheck(check.clone())).await?;
                 say!("removed check {check} {}", now_at(version));
@@ -163,32 +129,6 @@ impl Command {
                 daemon.patient().call(TestCheck { reference: check.clone(), transition }).await?;
                 say!("test {state} transition fired for check {check}");
             }
-        }
-        Ok(())
-    }
-}
-
-#[derive(Args)]
-pub struct Probe {
-    /// http, tcp or icmp
-    #[arg(value_name = "TYPE")]
-    kind: CheckKind,
-    /// A URL for http, host:port for tcp, a host for icmp
-    target: String,
-    #[command(flatten)]
-    options: Options,
-}
-
-impl Probe {
-    pub async fn run(self) -> Result<()> {
-        let mut check = Check::new("probe".into(), "probe".into(), self.kind, self.target);
-        self.options.apply(&mut check)?;
-        check.validate()?;
-        let Settings { dns_servers, deny_ranges, .. } =
-            Setup::read(&DataDir::from_environment(), Layer::default())?.settings;
-        match probe(&check, &Dns::default().asking(dns_servers).denying(deny_ranges)).await {
-            Outcome::Pass => say!("passed"),
-            Outcome::Fail(detail) | Outcome::Abstain(detail) => bail!(detail),
         }
         Ok(())
     }

@@ -1,19 +1,19 @@
 //! `qu cluster`.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 
 use super::{
-    item::mutate,
-    output::{Consent, Format, or_dash, read_line, say},
+    item::{mutate, offline},
+    output::{Consent, Format, now_at, or_dash, read_line, say},
 };
 use crate::{
     control::Client,
     home::{Setup, new_cluster_secret, recover},
     model::{NodeId, text::list},
-    protocol::control::{GetClusterSecret, StepDown},
+    protocol::control::{GetCluster, GetClusterSecret, StepDown},
     settings::DataDir,
-    state::Mutation,
+    state::{Diff, Mutation},
 };
 
 #[derive(Subcommand)]
@@ -29,6 +29,22 @@ pub enum Command {
     /// Show or change the secret that lets nodes join
     #[command(subcommand)]
     Secret(Secret),
+    /// Show or change the DNS servers that checks ask, unless they name their own
+    #[command(subcommand)]
+    Resolvers(Resolvers),
+}
+
+#[derive(Subcommand)]
+pub enum Resolvers {
+    /// Print them; works without a daemon too
+    Show(Format),
+    /// Replace them; they are asked in this order
+    Set {
+        #[arg(value_name = "IP[:PORT]", value_delimiter = ',', required = true)]
+        resolvers: Vec<String>,
+    },
+    /// Go back to each node's own
+    Clear,
 }
 
 #[derive(Subcommand)]
@@ -47,6 +63,24 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Stepdown { to } => say!("the master is now {}", daemon.call(StepDown { to }).await?),
+            Self::Resolvers(Resolvers::Show(format)) => {
+                let from_daemon = daemon.call(GetCluster {}).await.map(|cluster| cluster.resolvers);
+                let resolvers = from_daemon.or_else(|error| offline(error).map(|file| file.resolvers))?;
+                format.print(&resolvers, |all| {
+                    if all.is_empty() { "(none: each node asks its own)".into() } else { all.join("\n") }
+                })?
+            }
+            Self::Resolvers(Resolvers::Set { resolvers }) => {
+                let resolvers: Vec<String> =
+                    resolvers.iter().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty()).collect();
+                ensure!(!resolvers.is_empty(), "name a resolver, or run `qu cluster resolvers clear`");
+                let version = set_resolvers(daemon, resolvers.clone()).await?;
+                say!("cluster resolvers set to {} {}", list(resolvers), now_at(version));
+            }
+            Self::Resolvers(Resolvers::Clear) => {
+                let version = set_resolvers(daemon, Vec::new()).await?;
+                say!("cluster resolvers cleared {}", now_at(version));
+            }
             Self::Recover(consent) => recover(consent).await?,
             Self::Secret(Secret::Show(format)) => {
                 format.print(&daemon.call(GetClusterSecret {}).await?, |secret| secret.expose().into())?
@@ -59,6 +93,11 @@ impl Command {
         }
         Ok(())
     }
+}
+
+async fn set_resolvers(daemon: &Client, resolvers: Vec<String>) -> Result<u64> {
+    let diff = Diff { resolvers: Some(resolvers), ..Diff::default() };
+    Ok(mutate(daemon, Mutation::ReplaceConfig { base_version: u64::MAX, diff }).await?)
 }
 
 async fn recover(consent: Consent) -> Result<()> {

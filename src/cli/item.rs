@@ -2,14 +2,17 @@
 
 use std::{io::Write, sync::Arc};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::output::{now_at, say};
 use crate::{
     control::{Client, ControlError},
+    document::{Edit, yaml},
     model::{Alert, Check, Item},
     protocol::control::{Call, GetAlert, GetCheck, GetCluster, Mutate, Versioned},
+    settings::DataDir,
     state::{Change, Diff, Mutation, RefusalKind},
+    storage::files,
 };
 
 /// How often an edit starts over because someone else changed the same item first.
@@ -105,14 +108,14 @@ pub async fn switch<T: Editable>(daemon: &Client, reference: &str, disabled: boo
     Ok(())
 }
 
+/// `cluster.yaml`, if the error is only that no daemon runs.
+pub fn offline(error: ControlError) -> Result<Edit> {
+    let path = DataDir::from_environment().cluster_file();
+    let bytes = if matches!(error, ControlError::NoDaemon(_)) { files::read(&path, yaml::LARGEST_FILE)? } else { None };
+    Edit::parse(&bytes.ok_or(error)?).with_context(|| path.display().to_string())
+}
+
 /// Sets a field if its flag was given.
 pub fn set<T: Clone>(field: &mut T, flag: &Option<T>) {
     flag.iter().for_each(|value| field.clone_from(value));
-}
-
-/// Sets a list from a comma-separated flag, which an empty value clears.
-pub fn set_list(field: &mut Vec<String>, flag: &Option<Vec<String>>) {
-    if let Some(entries) = flag {
-        *field = entries.iter().map(|entry| entry.trim().to_owned()).filter(|entry| !entry.is_empty()).collect();
-    }
 }

@@ -5,6 +5,8 @@ mod backup;
 mod check;
 mod cluster;
 mod enroll;
+mod explain;
+mod flags;
 mod item;
 mod logging;
 mod node;
@@ -44,7 +46,7 @@ enum Command {
     #[command(subcommand)]
     Check(check::Command),
     /// Run one probe from here, without a daemon; the exit status is its result
-    Probe(check::Probe),
+    Probe(explain::Probe),
     /// Manage the channels that are told of outages
     #[command(subcommand)]
     Alert(alert::Command),
@@ -101,13 +103,7 @@ pub fn run() -> ExitCode {
 
 fn start(command: Command) -> Result<()> {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    let mut runtime = match command {
-        Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
-        _ => tokio::runtime::Builder::new_current_thread(),
-    };
-    // On one core too, a long piece of work must leave a thread for the heartbeats.
-    let workers = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8);
-    let runtime = runtime.worker_threads(workers).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(dispatch(command, Client::new(socket_path())));
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     result

@@ -30,9 +30,10 @@ impl Node {
         let answer = match request {
             Request::Consensus(request) => self.consensus.answer(request).await.map(Response::Consensus),
             Request::Heartbeat(pulse) => Some(self.answer_heartbeat(from, pulse)),
-            Request::Submit { command: command @ (Command::Mutate(_) | Command::Receipt { .. }), may_relay } => {
-                Some(self.take_submission(&command, may_relay).await)
-            }
+            Request::Submit {
+                command: command @ (Command::Mutate(_) | Command::Beat { .. } | Command::Receipt { .. }),
+                may_relay,
+            } => Some(self.take_submission(&command, may_relay).await),
             Request::Submit { .. } => None,
             Request::Reports(reports) => self.count(from, reports).map(|tenure| Response::Counted { tenure }),
             Request::Rounds(calls) => {
@@ -46,6 +47,7 @@ impl Node {
             Request::StepDown { to } => Some(Response::SteppedDown(self.appoint(to).await)),
             Request::Visit { location, visit } => Some(Response::Briefed(self.brief(location, visit))),
             Request::Probes => self.probe_statuses().map(Response::Probes),
+            Request::Hearing(check) => self.hearing(check).map(Response::Hearing),
             Request::Counts => self.present_counts().map(Response::Counts),
             Request::DeliveryFailures => Some(Response::DeliveryFailures(self.delivery_failures())),
         };

@@ -53,7 +53,7 @@ impl Node {
             departing: !self.roster().is_member(self.me),
         };
         match incumbent.handover(&self.candidates()) {
-            Some((to, reason)) => self.hand_over(to, Mandate::HandedOver, reason).await,
+            Some((to, reason)) => self.hand_over(to, incumbent.mandate_of_successor(), reason).await,
             None => Ok(()),
         }
     }

@@ -137,6 +137,16 @@ impl Node {
         if id == self.me { Some(Duration::ZERO) } else { heard() }
     }
 
+    /// How far this node's clock is ahead of the slowest that it has heard of.
+    pub(super) fn lead_over_other_clocks(&self) -> Duration {
+        let (roster, now, wall, neighbours) =
+            (self.roster(), clock::now(), self.world.wall_clock(), self.neighbours.lock());
+        let contacts = roster.all().filter_map(|peer| neighbours.liveness.last(peer.raft_id));
+        let leads = contacts
+            .filter_map(|it| Duration::try_from(wall.duration_since(it.pulse.clock)).ok()?.checked_sub(now - it.heard));
+        leads.max().unwrap_or_default()
+    }
+
     pub(super) fn has_quorum(&self) -> bool {
         let live = self.live();
         has_quorum(self.consensus.view().seats.voters, |id| live.contains(&id))

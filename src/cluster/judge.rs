@@ -8,51 +8,82 @@ use std::{
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
+use jiff::Timestamp;
 use tokio::{sync::Notify, time::sleep};
 use tracing::info;
 
 use super::{Node, office::COMMIT_PATIENCE};
 use crate::{
     clock,
-    members::outposts::{EXPIRE_AFTER, Outposts},
-    model::{Key, Location, NodeId, RaftId, VoteCount},
+    members::{
+        mastership::Mandate,
+        outposts::{EXPIRE_AFTER, Outposts},
+    },
+    model::{Health, Key, Location, NodeId, RaftId, VoteCount},
     protocol::{outpost::Orders, peer::Request, status::Cursor},
     state::Command,
-    verdict::{Decision, Electorate, Report, RoundCall, Tally, Voter},
+    verdict::{Decision, Electorate, Hearing, Report, RoundCall, Tally, Vigil, Voter},
 };
 
 const DECISIONS_PER_RECORD: usize = 1000;
 const CALLS_PER_MESSAGE: usize = 10_000;
 const REVIEW_EVERY: Duration = Duration::from_millis(200);
 const CALL_PATIENCE: Duration = Duration::from_secs(3);
+/// After this long without quorum, a job's beat may have been turned away.
+const BLACKOUT: Duration = Duration::from_secs(3);
 /// Probe nodes that are alive have found a new master by then.
 const GATHERING: Duration = Duration::from_secs(15);
 
 pub struct Bench {
     pub term: u64,
     pub tally: Tally,
+    pub vigil: Vigil,
     pub outposts: Outposts,
     /// By location, with the version of the configuration that they were drawn from.
     pub orders: BTreeMap<Location, (u64, Arc<Orders>)>,
     opened: Instant,
+    /// The cluster has been without quorum, and the log does not say so yet.
+    has_resumed: bool,
     cursor: Cursor,
+    overdue: Vec<(Key, Timestamp)>,
     has_decisions: Arc<Notify>,
 }
 
+impl Bench {
+    fn next_command(&mut self) -> Option<Command> {
+        if std::mem::take(&mut self.has_resumed) {
+            return Some(Command::Resumed);
+        } else if !self.overdue.is_empty() {
+            return Some(Command::Overdue(std::mem::take(&mut self.overdue)));
+        }
+        Some(self.tally.take_decisions(DECISIONS_PER_RECORD))
+            .filter(|decisions| !decisions.is_empty())
+            .map(Command::Decide)
+    }
+}
+
 impl Node {
-    pub(super) fn open_bench(&self, term: u64) {
-        let (outposts, orders, cursor, has_decisions) = Default::default();
+    pub(super) fn open_bench(&self, term: u64, mandate: Mandate) {
+        let (vigil, outposts, orders, cursor, overdue, has_decisions) = Default::default();
         let mut bench = Bench {
             term,
             tally: Tally::new(self.world.random()),
+            vigil,
             outposts,
             orders,
             opened: clock::now(),
+            has_resumed: false,
             cursor,
+            overdue,
             has_decisions,
         };
         self.convene(&mut bench);
         *self.bench.value.lock() = Some(bench);
+        let skew = self.lead_over_other_clocks();
+        self.on_bench(|bench| {
+            bench.vigil.after_election(skew, clock::now());
+            bench.has_resumed = matches!(mandate, Mandate::Unopposed | Mandate::Elected { after: None });
+        });
     }
 
     /// Returns the term in which the reports were counted.
@@ -76,6 +107,10 @@ impl Node {
         self.on_bench(|bench| {
             bench.tally.votes(clock::now()).map(|(key, votes)| (key, VoteCount::of(&votes))).collect()
         })
+    }
+
+    pub(super) fn hearing(&self, check: Key) -> Option<Hearing> {
+        self.on_bench(|bench| bench.tally.hearing(check, clock::now()))?
     }
 
     /// Tells the tally who may vote now.
@@ -115,11 +150,18 @@ impl Node {
                 continue;
             }
             let turn = self.on_bench(|bench| {
+                bench.has_resumed |= now - convened >= BLACKOUT;
+                if now - convened >= REVIEW_EVERY * 5 {
+                    bench.vigil.after_election(Duration::ZERO, now);
+                }
                 if now - convened >= REVIEW_EVERY / 2 {
                     self.convene(bench);
                     convened = now;
                 }
                 bench.tally.tick(now);
+                bench
+                    .overdue
+                    .extend(bench.vigil.take_overdue(now, DECISIONS_PER_RECORD.saturating_sub(bench.overdue.len())));
                 bench.has_decisions.notify_one();
                 let calls = bench.tally.take_calls();
                 self.call_outposts(bench, &calls);
@@ -153,32 +195,33 @@ impl Node {
     pub(super) async fn commit_decisions(&self) -> Infallible {
         let bell = self.on_bench(|bench| bench.has_decisions.clone()).unwrap_or_default();
         loop {
-            let taken = self.bench.value.lock().as_mut().map(|bench| bench.tally.take_decisions(DECISIONS_PER_RECORD));
-            let Some(decisions) = taken.filter(|decisions| !decisions.is_empty()) else {
+            let Some(command) = self.bench.value.lock().as_mut().and_then(Bench::next_command) else {
                 bell.notified().await;
                 continue;
             };
-            let news = self.news_in(&decisions);
-            while self
-                .consensus
-                .propose(self.proposal(Command::Decide(decisions.clone())), COMMIT_PATIENCE)
-                .await
-                .is_err()
-            {
+            let news = self.news_in(&command);
+            while self.consensus.propose(self.proposal(command.clone()), COMMIT_PATIENCE).await.is_err() {
                 sleep(REVIEW_EVERY).await;
             }
             news.iter().for_each(|line| info!("{line}"));
         }
     }
 
-    fn news_in(&self, decisions: &[Decision]) -> Vec<String> {
+    fn news_in(&self, command: &Command) -> Vec<String> {
         let state = self.replica.read();
+        let name = |check: Key| Some(&state.config.checks.get(check)?.item.name);
         let line = |Decision { check, health, votes, .. }: &Decision| {
-            let before = state.verdicts.get(check).map(|verdict| verdict.health).unwrap_or_default();
-            let (name, count) = (&state.config.checks.get(*check)?.item.name, VoteCount::of(votes));
-            (before != *health).then(|| format!("check {name} is {health}: {count}"))
+            let (name, before) =
+                (name(*check)?, state.verdicts.get(check).map(|verdict| verdict.health).unwrap_or_default());
+            (before != *health).then(|| format!("check {name} is {health}: {}", VoteCount::of(votes)))
         };
-        decisions.iter().filter_map(line).collect()
+        match command {
+            Command::Decide(decisions) => decisions.iter().filter_map(line).collect(),
+            Command::Overdue(silent) => {
+                silent.iter().filter_map(|(check, _)| Some(format!("check {} is overdue", name(*check)?))).collect()
+            }
+            _ => Vec::new(),
+        }
     }
 
     /// Brings the tally up to date first, so that a report never arrives before its check.
@@ -186,13 +229,20 @@ impl Node {
         let mut bench = self.bench.value.lock();
         let (bench, now, wall) = (bench.as_mut()?, clock::now(), self.world.wall_clock());
         let (state, touched) = self.replica.follow(&mut bench.cursor);
-        for key in touched.keys(&state, bench.tally.keys()) {
-            match state.config.checks.get(key).filter(|check| !check.item.disabled) {
+        for key in touched.keys(&state, bench.tally.keys().chain(bench.vigil.keys())) {
+            let (check, verdict) = (state.config.checks.get(key), state.verdicts.get(&key).map(|verdict| &**verdict));
+            match check.filter(|check| check.item.is_probed()) {
                 Some(check) => {
-                    let verdict = state.verdicts.get(&key).map(|verdict| &**verdict);
-                    bench.tally.put(key, check.revision, &check.item, verdict, state.grace_left(key, wall), now);
+                    bench.tally.put(key, check.revision, &check.item, verdict, state.grace_left(key, wall), now)
                 }
                 None => bench.tally.remove(key),
+            }
+            match check
+                .zip(state.beats.get(&key))
+                .filter(|_| verdict.is_none_or(|verdict| verdict.health != Health::Down))
+            {
+                Some((check, last_beat)) => bench.vigil.put(key, &check.item, *last_beat, now, wall),
+                None => bench.vigil.remove(key),
             }
         }
         drop(state);

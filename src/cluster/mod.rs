@@ -11,6 +11,7 @@
 //! | `courier` | the master | delivers the outbox |
 
 mod answers;
+mod beats;
 mod briefing;
 mod courier;
 mod guards;
@@ -38,14 +39,14 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::RwLock, task::JoinSet};
 
-use self::{courier::Route, heartbeat::Neighbours, judge::Bench, office::Office};
+use self::{beats::Tokens, courier::Route, heartbeat::Neighbours, judge::Bench, office::Office};
 use crate::{
     clock,
     members::{DiskLevel, placement::Placement},
-    model::{Alert, Check, ClusterId, Key, Location, NodeId, Outcome, RaftId, Roster},
+    model::{Alert, Check, ClusterId, Key, Location, NodeId, RaftId, Roster},
     notify::Letter,
     outbox::SendFailure,
-    probing::{Signalled, Trays},
+    probing::{Runner, Signalled, Trays},
     raft::{Consensus, RaftFailure, Replica, Tuning},
     storage::{Affiliation, Store},
     transport::{Network, Peers},
@@ -58,7 +59,7 @@ pub trait World: Send + Sync {
     fn disk(&self) -> DiskLevel;
     /// The runtimes that share the probing among them.
     fn probe_lanes(&self) -> Vec<Handle>;
-    fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome>;
+    fn prepare(&self, check: Arc<Check>) -> Runner;
     fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>>;
 }
 
@@ -111,6 +112,7 @@ pub struct Node {
     routes: Mutex<BTreeMap<Key, Route>>,
     bench: Signalled<Option<Bench>>,
     trays: Arc<Trays>,
+    tokens: Mutex<Tokens>,
     placement: Mutex<Placement>,
 }
 
@@ -149,6 +151,7 @@ impl Node {
             sending: Default::default(),
             routes: Default::default(),
             bench: Default::default(),
+            tokens: Default::default(),
         }))
     }
 

@@ -64,7 +64,7 @@ impl Node {
         while self.consensus.propose(self.proposal(took_over.clone()), COMMIT_PATIENCE).await.is_err() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        self.open_bench(term);
+        self.open_bench(term, mandate);
         self.office.lock().tenure = Some(Tenure { term, mandate, since: clock::now(), resigned: None });
         info!("this node is the master in term {term}: {reason}");
         tokio::select! {

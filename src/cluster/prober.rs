@@ -7,7 +7,7 @@ use tokio::time::{sleep, timeout};
 use super::Node;
 use crate::{
     clock,
-    model::Check,
+    model::{Address, Check},
     probing::Prober,
     protocol::{
         peer::{Request, Response},
@@ -29,21 +29,26 @@ impl Node {
     pub(super) async fn run_probes(self: Arc<Self>, lane: usize, lanes: usize) -> Infallible {
         let (world, mut changes, mut cursor) = (self.world.clone(), self.replica.subscribe(), Cursor::default());
         let mut prober = Prober::new(
-            Box::new(move |check| world.probe(check)),
+            Box::new(move |check| world.prepare(check)),
             self.profile.most_probes / lanes,
             self.turn(),
             self.trays.clone(),
             lane,
         );
         let is_mine = |check: &Check| {
-            !check.disabled && (check.locations.is_empty() || check.locations.contains(&self.profile.location))
+            check.is_probed() && (check.locations.is_empty() || check.locations.contains(&self.profile.location))
         };
         loop {
             if clock::now() - prober.schedule.turn.at >= TURN_LIFE {
                 prober.schedule.turn = self.turn();
             }
             {
+                let known_version = cursor.version;
                 let (state, touched) = self.replica.follow(&mut cursor);
+                if cursor.version != known_version {
+                    prober.resolvers =
+                        state.config.resolvers.iter().flat_map(|text| Address::parse_resolver(text)).collect();
+                }
                 for key in touched.keys(&state, prober.keys()) {
                     prober.assign(key, state.config.checks.get(key).filter(|check| is_mine(&check.item)));
                 }

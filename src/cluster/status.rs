@@ -8,13 +8,14 @@ use super::Node;
 use crate::{
     clock,
     members::placement,
-    model::{Key, Peer, VoteCount, majority_of, redact},
+    model::{Check, Key, Peer, Vote, VoteCount, majority_of, text::whole_seconds},
     protocol::{
         peer::{CallError, Request, Response},
-        status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, PeerStatus, Route},
+        status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, PeerStatus, Route},
     },
     raft::Touched,
-    state::State,
+    state::{Refusal, State},
+    verdict::{Hearing, Testimony},
 };
 
 const MASTER_PATIENCE: Duration = Duration::from_secs(2);
@@ -42,7 +43,7 @@ impl Node {
         warnings.extend(
             unmanned.map(|location| format!("checks name the location {location}, but no live node probes from there")),
         );
-        let (config_version, last_master_change) = {
+        let (config_version, resolvers, last_master_change) = {
             let state = self.replica.read();
             let waiting = state
                 .config
@@ -50,7 +51,7 @@ impl Node {
                 .iter()
                 .filter_map(|token| Some((&token.id, &token.pending_join.as_ref()?.node_id)));
             warnings.extend(waiting.map(|(token, node)| format!("node {node} awaits `qu enroll approve {token}`")));
-            (state.config.version, state.master.clone())
+            (state.config.version, state.config.resolvers.to_vec(), state.master.clone())
         };
         if !self.has_quorum() && self.can_tell_the_dead() && config_version > 0 {
             warnings.push(format!(
@@ -70,6 +71,7 @@ impl Node {
                 view.seats.voters.len()
             }),
             config_version,
+            resolvers,
             last_master_change,
             peers: roster.peers.iter().map(peer).collect(),
             probes: probes.unwrap_or_default(),
@@ -134,6 +136,37 @@ impl Node {
         state.config.checks.iter().filter_map(with_count).collect()
     }
 
+    pub async fn explain(&self, reference: &str) -> Result<Explanation, Refusal> {
+        let unknown = || Refusal::unknown::<Check>(reference);
+        let key = self.replica.read().config.checks.find(reference).ok_or_else(unknown)?.0;
+        let from_master = self.ask_master(Request::Hearing(key)).await;
+        let state = self.replica.read();
+        let check = check_status(&state, key, &state.config.default_alerts()).ok_or_else(unknown)?;
+        let only = |sentence: String| Hearing { reasoning: vec![sentence], ..Hearing::default() };
+        let hearing = match (from_master, state.beats.get(&key).zip(state.config.checks.get(key))) {
+            _ if check.disabled => only("It is disabled.".into()),
+            (_, Some((last, push))) => only(format!(
+                "Its job must report every {}, and may be {} late, counting from {}.",
+                push.item.interval, push.item.options.push_grace, whole_seconds(*last)
+            )),
+            (Some(Response::Hearing(hearing)), _) => hearing,
+            _ => Hearing {
+                results: self.own_testimony(key).into_iter().collect(),
+                ..only("No master answers, so the state is the last that was decided, and only this node's result is known.".into())
+            },
+        };
+        Ok(Explanation { check, hearing })
+    }
+
+    fn own_testimony(&self, key: Key) -> Option<Testimony> {
+        let finding = self.trays.findings.value.lock().latest(key)?.clone();
+        Some(Testimony {
+            vote: Vote { node: self.profile.node_id.clone(), location: None, outcome: finding.seen.outcome },
+            evidence: finding.seen.evidence,
+            age_millis: (clock::now() - finding.ended).as_millis() as u64,
+        })
+    }
+
     pub async fn alert_statuses(&self) -> Vec<AlertStatus> {
         let is_quiet = self.replica.read().outbox.channels().next().is_none();
         let mut failures: HashMap<Key, String> = HashMap::new();
@@ -184,7 +217,8 @@ fn check_status(state: &State, key: Key, defaults: &[Key]) -> Option<CheckStatus
         id: check.id.clone(),
         name: check.name.clone(),
         kind: check.kind,
-        target: redact(&check.target),
+        target: check.shown_target(),
+        labels: check.labels.clone(),
         disabled: check.disabled,
         managed_by: check.managed_by,
         state: verdict.map(|verdict| verdict.health).unwrap_or_default(),

@@ -50,14 +50,15 @@ impl Answer {
     }
 }
 
-/// Removes its file when dropped.
 pub struct ControlSocket {
     listener: UnixListener,
-    path: PathBuf,
 }
 
+/// Removes the socket when dropped.
+pub struct SocketFile(PathBuf);
+
 impl ControlSocket {
-    pub fn bind(path: &Path) -> Result<Self, Invalid> {
+    pub fn bind(path: &Path) -> Result<(Self, SocketFile), Invalid> {
         let bind = || {
             prepare_directory(path)?;
             clear_stale_socket(path)?;
@@ -71,7 +72,7 @@ impl ControlSocket {
                 root_cause(&why)
             )
         })?;
-        Ok(Self { listener, path: path.to_owned() })
+        Ok((Self { listener }, SocketFile(path.to_owned())))
     }
 
     pub async fn serve<F>(&self, handle: impl Fn(Request) -> F + Clone + Send + 'static) -> Infallible
@@ -97,9 +98,9 @@ impl ControlSocket {
     }
 }
 
-impl Drop for ControlSocket {
+impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        let _ = fs::remove_file(&self.0);
     }
 }
 

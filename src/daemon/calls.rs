@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::Daemon;
 use crate::{
     control::{Answer, answer},
-    model::Item,
+    model::{Item, Outcome},
     protocol::{
         control::{Items, Mutate, Request, TokenStatus, Versioned},
         status::{AlertStatus, ClusterStatus, Status},
@@ -39,6 +39,9 @@ impl Daemon {
             Request::GetAlert(call) => {
                 answer(call, async |call| self.read(|state| find(&state.config.alerts, &call.reference, state)).await?)
                     .await
+            }
+            Request::ExplainCheck(call) => {
+                answer(call, async |call| self.node().await?.explain(&call.reference).await).await
             }
             Request::GetItems(call) => answer(call, |_| self.read(items)).await,
             Request::Mutate(call) => answer(call, |call| self.mutate(call)).await,
@@ -95,6 +98,10 @@ impl Daemon {
 impl Site for Daemon {
     fn readiness(&self) -> Result<(), String> {
         self.member()?.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
+    }
+
+    async fn beat(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
+        self.node().await?.beat_push(token, outcome).await
     }
 
     async fn alerts(&self) -> Vec<AlertStatus> {

@@ -13,7 +13,7 @@ use crate::{
     model::{NodeId, Peer, Secret},
     settings::Layer,
     state::{Diff, Mutation, PeerChange, State},
-    storage::Store,
+    storage::{Store, blocking},
 };
 
 const CHORES_EVERY: Duration = Duration::from_millis(400);
@@ -27,8 +27,9 @@ impl Daemon {
             let (mut trusted_version, mut disk, mut were_live) = (0, DiskLevel::Ample, BTreeMap::new());
             loop {
                 let roster = node.roster();
-                if roster.version != trusted_version && trust::write(&self.dir.trust_file(), &roster, node.me).is_ok() {
-                    trusted_version = roster.version;
+                if roster.version != trusted_version {
+                    let (path, me, version) = (self.dir.trust_file(), node.me, roster.version);
+                    trusted_version = blocking(move || trust::write(&path, &roster, me)).await.map_or(0, |()| version);
                 }
                 disk = self.watch_disk(store, disk).await;
                 were_live = log_liveness(node, were_live);
@@ -59,7 +60,9 @@ impl Daemon {
             Some(warning) => warn!("the disk of {} {warning}", self.dir.path().display()),
             None => info!("the disk has room again"),
         }
-        if level == DiskLevel::Ample {
+        // The reserve is only ever used up by writes.
+
+        if level == DiskLevel::Ample && store.take_has_written() {
             let _ = store.offload(Store::top_up_reserve).await;
         }
         level

@@ -10,34 +10,31 @@ use tokio::runtime::Handle;
 use crate::{
     cluster::World,
     members::DiskLevel,
-    model::{Alert, Check, Outcome},
+    model::{Alert, Check},
     net::{Dns, most_probes},
     notify::{Letter, Notifier},
     outbox::SendFailure,
-    probe::probe,
-    probing::ProbeThreads,
+    probing::{Runner, runner},
     random,
     settings::DataDir,
     storage::disk_level,
+    threads::Thread,
 };
 
 pub struct Host {
     dir: DataDir,
-    dns: Dns,
+    dns: Arc<Dns>,
     notifier: Notifier,
-    threads: ProbeThreads,
+    threads: Vec<Thread>,
     pub most_probes: usize,
 }
 
 impl Host {
     pub fn new(dir: DataDir, dns: Dns) -> Result<Self> {
-        Ok(Self {
-            dir,
-            notifier: Notifier::new(dns.clone())?,
-            dns,
-            threads: ProbeThreads::start()?,
-            most_probes: most_probes(),
-        })
+        // One for every two cores, since more would only thin out the batches.
+        let count = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));
+        let threads = (0..count).map(|_| Thread::start("probes")).collect::<Result<_, _>>()?;
+        Ok(Self { dir, notifier: Notifier::new(dns.clone())?, dns: dns.into(), threads, most_probes: most_probes() })
     }
 }
 
@@ -55,12 +52,11 @@ impl World for Host {
     }
 
     fn probe_lanes(&self) -> Vec<Handle> {
-        self.threads.handles.clone()
+        self.threads.iter().map(|thread| thread.runtime.clone()).collect()
     }
 
-    fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome> {
-        let dns = self.dns.clone();
-        Box::pin(async move { probe(&check, &dns).await })
+    fn prepare(&self, check: Arc<Check>) -> Runner {
+        runner(check, self.dns.clone())
     }
 
     fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>> {

@@ -35,6 +35,7 @@ use crate::{
     net::listen,
     settings::{DataDir, HttpAddr, Settings, socket_path, variable},
     storage::files,
+    threads::Thread,
     transport::{self, Dialer},
     web,
 };
@@ -78,7 +79,13 @@ pub async fn serve(
         // Several nodes may share a host, and a port that nobody asked for must not stop one.
         None => listen(DEFAULT_HTTP, http_way_out).await.map(Some),
     };
-    let control = ControlSocket::bind(&socket_path())?;
+    let public_port = match setup.settings.public_addr {
+        Some(HttpAddr::On(address)) => {
+            Some(listen(address, "set QUPTIME_PUBLIC_ADDR to another address, or to off").await?)
+        }
+        _ => None,
+    };
+    let (control, _socket_file) = ControlSocket::bind(&socket_path())?;
 
     files::sweep_drafts(dir.path());
     if setup.is_new {
@@ -90,18 +97,23 @@ pub async fn serve(
     info!("node {node_id} listens on {bind} as {advertise}, with its data in {}", daemon.dir.path().display());
     on_listening(&daemon.dir);
 
-    let http = async {
-        match http_port.inspect_err(|why| daemon.notice("http", Some(format!("there is no HTTP view: {why}")))) {
-            Ok(Some(listener)) => web::serve(listener, daemon.clone(), daemon.settings.http_token.clone()).await,
-            _ => std::future::pending().await,
+    let http_port = http_port.inspect_err(|why| daemon.notice("http", Some(format!("there is no HTTP view: {why}"))));
+    let (site, handler) = (daemon.clone(), daemon.clone());
+    let views = async {
+        match (http_port, public_port) {
+            (Ok(None) | Err(_), None) => std::future::pending().await,
+            (private, public) => {
+                let token = site.settings.http_token.clone();
+                Thread::run("web", web::serve(private.ok().flatten(), public, site, token)).await
+            }
         }
     };
-    let handler = daemon.clone();
+    let commands = async move { control.serve(move |request| handler.clone().handle(request)).await };
     tokio::select! {
         ended = daemon.live(&stop) => ended.inspect(|()| info!("stopped")),
         never = transport::listen(peer_port, daemon.dialer.tls.clone(), daemon.clone()) => match never {},
-        never = control.serve(move |request| handler.clone().handle(request)) => match never {},
-        never = http => match never {},
+        failure = Thread::run("control", commands) => Err(failure.into()),
+        failure = views => Err(failure.into()),
     }
 }
 

@@ -24,6 +24,7 @@ struct Fields {
     checks: Option<Vec<Spanned<Check>>>,
     alerts: Option<Vec<Spanned<Alert>>>,
     pending_enrollments: Option<Vec<Enrollment>>,
+    resolvers: Option<Vec<String>>,
 }
 
 pub struct Edit {
@@ -31,6 +32,7 @@ pub struct Edit {
     peers: Vec<Spanned<ListedPeer>>,
     checks: Vec<Spanned<Check>>,
     alerts: Vec<Spanned<Alert>>,
+    pub resolvers: Vec<String>,
     enrollments: Option<Vec<Enrollment>>,
 }
 
@@ -46,6 +48,7 @@ impl Edit {
             checks: fields.checks.ok_or_else(|| lacks("checks"))?,
             alerts: fields.alerts.ok_or_else(|| lacks("alerts"))?,
             enrollments: fields.pending_enrollments,
+            resolvers: fields.resolvers.unwrap_or_default(),
         })
     }
 
@@ -58,6 +61,7 @@ impl Edit {
             checks: Change::between(&base.checks.items(), &identified(&base.checks, &self.checks, &mut new_id)?),
             alerts: Change::between(&base.alerts.items(), &identified(&base.alerts, &self.alerts, &mut new_id)?),
             peers: self.peer_changes(&base.roster)?,
+            resolvers: Some(self.resolvers.clone()).filter(|resolvers| *resolvers != *base.resolvers),
         };
         diff.validate().map_err(|refusal| self.explain(&refusal))?;
         Ok(diff)
@@ -90,7 +94,14 @@ impl Edit {
     pub fn as_backup(&self, taken_at: Timestamp, mut new_id: impl FnMut() -> String) -> Result<Backup, Invalid> {
         let checks = identified(&Catalog::default(), &self.checks, &mut new_id)?;
         let alerts = identified(&Catalog::default(), &self.alerts, &mut new_id)?;
-        Ok(Backup { taken_at, version: self.version, checks, alerts, open_incidents: Vec::new() })
+        Ok(Backup {
+            taken_at,
+            version: self.version,
+            checks,
+            alerts,
+            resolvers: self.resolvers.clone(),
+            open_incidents: Vec::new(),
+        })
     }
 
     fn peer_changes(&self, base: &Roster) -> Result<Vec<PeerChange>, Invalid> {

@@ -27,6 +27,8 @@ pub struct Document {
     alerts: Vec<Arc<Alert>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pending_enrollments: Arc<Vec<Enrollment>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    resolvers: Arc<Vec<String>>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -53,6 +55,7 @@ impl Document {
             checks: config.checks.items(),
             alerts: config.alerts.items(),
             pending_enrollments: config.enrollments.clone(),
+            resolvers: config.resolvers.clone(),
         }
     }
 }

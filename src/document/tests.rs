@@ -94,7 +94,7 @@ fn a_bad_edit_is_refused_with_its_line_and_without_secrets() {
         (text.replace("interval: 30s", "interval: 30"), "line 16"),
         (text.replace("default: true", "default: [true"), "line 25"),
         (text.replace("http://shop.test/", "shop.test"), "line 12: check shop: http target"),
-        (text.replace("http://chat.test/hook", "chat.test/hook"), "line 22: alert chat: the webhook must start"),
+        (text.replace("http://chat.test/hook", "chat.test/hook"), "line 22: alert chat: `discord_webhook` must start"),
         (
             text.replace("alerts:\n", "    - {name: shop, type: icmp, target: a}\nalerts:\n"),
             "line 21: another check has the name",

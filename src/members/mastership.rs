@@ -72,6 +72,15 @@ pub fn successor<'a>(others: impl IntoIterator<Item = &'a Candidate>) -> Option<
 }
 
 impl Incumbent {
+    /// While the first choice after an election is still being made, a better node may yet appear.
+    pub fn mandate_of_successor(&self) -> Mandate {
+        if self.held_for < OPENING && matches!(self.mandate, Mandate::Elected { .. }) {
+            self.mandate
+        } else {
+            Mandate::HandedOver
+        }
+    }
+
     /// Whom to hand over to, and why.
     pub fn handover<'a>(&self, others: &'a [Candidate]) -> Option<(&'a Candidate, String)> {
         let me = &self.me.node_id;

@@ -61,6 +61,11 @@ impl Address {
         Ok(Self { host, port: url.port_or_known_default().unwrap_or_default() })
     }
 
+    /// A host, with `port` unless it names another.
+    pub fn parse_with_port(text: &str, port: u16) -> Result<Self, Invalid> {
+        text.parse().map(|host| Self { host, port }).or_else(|_| text.parse())
+    }
+
     /// A DNS server: an IP address, with port 53 unless it names another.
     pub fn parse_resolver(text: &str) -> Result<SocketAddr, Invalid> {
         match (text.parse(), text.parse()) {

@@ -1,87 +1,55 @@
 //! An alert: a channel that is told when checks go down and recover.
 
-use std::{fmt, str::FromStr};
-
 use lettre::message::Mailbox;
-use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::{
-    Address, Check, Invalid, Item, Manager, Secret, invalid, is_default, parse_url, serde_as_text, template::Template,
+    Address, Check, Field, Invalid, Item, Manager, Record, Secret,
+    Shape::{Document, Number, Switch, Text, Words},
+    choice, invalid, parse_url, record,
+    template::Template,
     validate_name,
 };
 
-const MOST_RECIPIENTS: usize = 64;
-const LONGEST_CREDENTIAL: usize = 4096;
 const IMPLICIT_TLS_PORT: u16 = 465;
+const SMTP: &[&str] = &["smtp"];
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum AlertKind {
-    #[default]
-    Smtp,
-    Discord,
-}
-serde_as_text!(AlertKind);
+choice! { pub enum AlertKind as "alert type" { Smtp = "smtp", Discord = "discord" } }
 
-impl FromStr for AlertKind {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text.to_lowercase().as_str() {
-            "smtp" => Ok(Self::Smtp),
-            "discord" => Ok(Self::Discord),
-            _ => Err(invalid!("unknown alert type {text:?}; use smtp or discord")),
-        }
+record! {
+    /// The fields and their order are those of `cluster.yaml`; [`Alert::channel`] gives them a type.
+    pub struct Alert {
+        id: String => Field::OWN.shown();
+        name: String => Field::OWN.required();
+        kind as "type": AlertKind => Field::OWN.required();
+        /// Attaches it to every check; as a resource, to those of the namespaces that it serves
+        default: bool => Switch.at("default", "default");
+        /// Stops sending, and keeps the alert
+        disabled: bool => Switch.at("", "suspend");
+        /// The mail server
+        smtp_host: String => Text(254).at("host", "smtp.host").of(SMTP).required();
+        /// Its port, of which 465 means TLS from the start [default: 587]
+        smtp_port: u16 => Number(1, 65_535).at("port", "smtp.port").of(SMTP);
+        /// The login
+        smtp_user: String => Text(512).at("user", "smtp.username").of(SMTP);
+        /// Its password
+        smtp_password: Secret => Text(4096).at("password", "smtp.password").of(SMTP).secret();
+        /// The sender
+        smtp_from: String => Text(512).at("from", "smtp.from").of(SMTP).required();
+        /// The recipients
+        smtp_to: Vec<String> => Words(64).at("to", "smtp.to").of(SMTP).required();
+        /// Whether to insist on STARTTLS [default: true]
+        smtp_starttls: bool => Switch.at("starttls", "smtp.starttls").of(SMTP);
+        /// The webhook's URL
+        discord_webhook: Secret => Text(4096).at("webhook", "discord.webhook").of(&["discord"]).secret().required();
+        /// A Go template for the subject
+        subject_template: String => Document(16 << 10).at("subject", "subjectTemplate");
+        /// A Go template for the body
+        body_template: String => Document(16 << 10).at("body", "bodyTemplate");
+        /// The Kubernetes namespaces that it serves besides its own.
+        namespaces: Vec<String> => Field::OWN;
+        managed_by: Option<Manager> => Field::OWN;
     }
-}
-
-impl fmt::Display for AlertKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Smtp => "smtp",
-            Self::Discord => "discord",
-        })
-    }
-}
-
-/// The fields and their order are those of `cluster.yaml`; [`Alert::channel`] gives them a type.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Alert {
-    #[serde(default)]
-    pub id: String,
-    pub name: String,
-    #[serde(rename = "type")]
-    pub kind: AlertKind,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub default: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub disabled: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub smtp_host: String,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub smtp_port: u16,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub smtp_user: String,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub smtp_password: Secret,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub smtp_from: String,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub smtp_to: Vec<String>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub smtp_starttls: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub discord_webhook: Secret,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub subject_template: String,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub body_template: String,
-    /// The Kubernetes namespaces that it serves besides its own.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub namespaces: Vec<String>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub managed_by: Option<Manager>,
 }
 
 pub enum Channel {
@@ -105,15 +73,18 @@ pub enum SmtpSecurity {
 }
 
 impl Alert {
+    /// With the defaults of the command line and of a resource, which `cluster.yaml` spells out.
+    pub fn new(id: String, name: String, kind: AlertKind) -> Self {
+        let is_mail = kind == AlertKind::Smtp;
+        Self { id, name, kind, smtp_port: if is_mail { 587 } else { 0 }, smtp_starttls: is_mail, ..Self::default() }
+    }
+
     pub fn channel(&self) -> Result<Channel, Invalid> {
-        let has_smtp_settings = !self.smtp_host.is_empty() || !self.smtp_to.is_empty();
         match self.kind {
-            AlertKind::Smtp if !self.discord_webhook.is_empty() => Err(invalid!("an smtp alert takes no webhook")),
-            AlertKind::Discord if has_smtp_settings => Err(invalid!("a discord alert takes no smtp settings")),
             AlertKind::Smtp => self.smtp().map(Channel::Smtp),
             AlertKind::Discord => parse_url(self.discord_webhook.expose())
                 .map(Channel::Discord)
-                .map_err(|why| invalid!("the webhook {why}")),
+                .map_err(|why| invalid!("`discord_webhook` {why}")),
         }
     }
 
@@ -131,13 +102,14 @@ impl Alert {
         };
         let server = Address { host, port: self.smtp_port };
         let login = (!self.smtp_user.is_empty()).then(|| (self.smtp_user.clone(), self.smtp_password.clone()));
+        if self.smtp_user.is_empty() != self.smtp_password.is_empty() {
+            return Err(invalid!("set both or neither of `smtp_user` and `smtp_password`"));
+        }
         let is_local = ["localhost", "127.0.0.1", "::1"].contains(&server.host.to_string().as_str());
         if login.is_some() && security == SmtpSecurity::Plain && !is_local {
             return Err(invalid!("the smtp password would travel unencrypted; turn starttls on, or use port 465"));
         }
-        if !(1..=MOST_RECIPIENTS).contains(&self.smtp_to.len()) {
-            return Err(invalid!("an smtp alert needs 1 to {MOST_RECIPIENTS} recipients"));
-        }
+
         let to = self.smtp_to.iter().map(|to| mailbox("recipient", to)).collect::<Result<_, _>>()?;
         Ok(Smtp { server, security, login, from: mailbox("sender", &self.smtp_from)?, to })
     }
@@ -169,6 +141,10 @@ impl Item for Alert {
         &self.name
     }
 
+    fn kind_word(&self) -> &'static str {
+        self.kind.word()
+    }
+
     fn manager(&self) -> Option<Manager> {
         self.managed_by
     }
@@ -184,10 +160,7 @@ impl Item for Alert {
     fn validate(&self) -> Result<(), Invalid> {
         validate_name("alert id", &self.id)?;
         validate_name("alert name", &self.name)?;
-        let credentials = [self.smtp_user.as_str(), self.smtp_password.expose(), self.discord_webhook.expose()];
-        if credentials.iter().any(|credential| credential.len() > LONGEST_CREDENTIAL) {
-            return Err(invalid!("a user, password or webhook may be {LONGEST_CREDENTIAL} bytes long at most"));
-        }
+        self.check_fields(self.kind.word())?;
         self.channel()?;
         for (part, source) in [("subject", &self.subject_template), ("body", &self.body_template)] {
             Template::parse(source).map_err(|why| invalid!("the {part} template is not valid: {why}"))?;

@@ -1,146 +1,112 @@
 //! A check: what to probe, how often, and whom to tell.
 
-use std::{fmt, net::SocketAddr, ops::RangeInclusive, str::FromStr, time::Duration};
-
-use serde::{Deserialize, Serialize};
+use std::{net::SocketAddr, time::Duration};
 
 use super::{
-    Address, DownWhen, Invalid, Item, Location, Manager, Period, Target, invalid, is_default, serde_as_text,
-    validate_name,
+    Address, DnsRecord, DownWhen, Expectations, Field, Invalid, Item, Labels, Location, Manager, Period, ProbeOptions,
+    Record,
+    Shape::{self, Choice, Map, Number, References, Switch, Text, Words},
+    Statuses, Target, choice, invalid,
+    probe_options::{DNS, HTTP, PROBED, SECURED},
+    record, redact, validate_labels, validate_name,
 };
 
-const INTERVALS: RangeInclusive<Period> = Period(Duration::from_millis(100))..=Period::seconds(7 * 24 * 3600);
-const TIMEOUTS: RangeInclusive<Period> = Period(Duration::from_millis(1))..=Period::seconds(300);
-const LONGEST_BODY_MATCH: usize = 4096;
-const MOST_ALERTS: usize = 32;
-const MOST_RESOLVERS: usize = 8;
-const MOST_LOCATIONS: usize = 16;
-const GRACE_PERIODS: RangeInclusive<Period> = Period::seconds(0)..=Period::seconds(7 * 24 * 3600);
+const WEEK: u64 = 7 * 24 * 3_600_000;
+/// A job may run once a month, or once a year.
+const LONGEST_PUSH_INTERVAL: u64 = 57 * WEEK;
+const USUAL_WARN_DAYS: u16 = 14;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum CheckKind {
-    Http,
-    Tcp,
-    Icmp,
-}
-serde_as_text!(CheckKind);
-
-impl FromStr for CheckKind {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        [Self::Http, Self::Tcp, Self::Icmp]
-            .into_iter()
-            .find(|kind| kind.to_string().eq_ignore_ascii_case(text))
-            .ok_or_else(|| invalid!("unknown check type {text:?}; use http, tcp or icmp"))
+choice! {
+    pub enum CheckKind as "check type" {
+        Http = "http", Tcp = "tcp", Icmp = "icmp", Tls = "tls", Dns = "dns", Grpc = "grpc", Push = "push",
     }
 }
 
-impl fmt::Display for CheckKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Http => "http",
-            Self::Tcp => "tcp",
-            Self::Icmp => "icmp",
-        })
+record! {
+    /// The fields and their order are those of `cluster.yaml`.
+    pub struct Check {
+        id: String => Field::OWN.shown();
+        name: String => Field::OWN.required();
+        /// How to probe
+        kind as "type": CheckKind => Choice(CheckKind::WORDS).at("", "type").required();
+        /// A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
+        target: String => Text(2048).at("", "target").of(PROBED).required();
+        /// How often each node probes, or a push job reports [default: 30s]
+        interval: Period = Period::seconds(30) => Shape::millis(100, LONGEST_PUSH_INTERVAL).at("interval", "interval").shown();
+        /// How long a whole probe may take [default: 10s]
+        timeout: Period = Period::seconds(10) => Shape::millis(1, 300_000).at("timeout", "timeout").shown();
+        /// The final status, or several, as in 200,301-302,4xx [default: 200]
+        expect_status: Statuses => Shape::Statuses.at("expect", "http.expectStatus").of(HTTP);
+        /// Text that the first 1 MiB of the body must contain
+        body_match: String => Text(4096).at("body-match", "http.bodyMatch").of(HTTP);
+        /// Down when the certificate ends within this many days [default: 14 for tls, else never]
+        tls_warn_days: u16 => Number(1, 3650).at("warn-days", "tls.warnDays").of(SECURED);
+        /// The name to ask for and to verify, if not the target's
+        tls_server_name: String => Text(254).at("sni", "tls.serverName").of(SECURED);
+        /// The type of record [default: a]
+        dns_record: Option<DnsRecord> => Choice(DnsRecord::WORDS).at("record", "dns.record").of(DNS);
+        /// The server to ask, unless the check or the cluster has resolvers
+        dns_resolver: String => Text(260).at("resolver", "dns.resolver").of(DNS);
+        /// Text that one answer must contain, in any case
+        dns_expect: String => Text(4096).at("expect", "dns.expect").of(DNS);
+        /// The alerts to tell besides the default ones
+        alert_ids: Vec<String> => References(32).at("alerts", "alertRefs");
+        /// The alerts never to tell
+        suppress_alert_ids: Vec<String> => References(32).at("suppress-alerts", "suppressAlertRefs");
+        /// Stops probing, and keeps the check
+        disabled: bool => Switch.at("", "suspend");
+        /// The DNS servers to ask in turn, as IP or IP:PORT, instead of the cluster's or the system's
+        resolvers: Vec<String> => Words(8).at("resolvers", "resolvers").of(PROBED);
+        /// Probe only from these, each of which votes within itself; the voters are at `cluster`
+        locations: Vec<Location> => Words(16).at("locations", "locations").of(PROBED);
+        /// How many of the locations must fail [default: any]
+        down_when: DownWhen => Choice(DownWhen::WORDS).at("down-when", "downWhen").of(PROBED);
+        /// How long a new or resumed check may fail before its first up
+        grace_period: Period => Shape::millis(0, WEEK).at("grace-period", "gracePeriod").of(PROBED);
+        /// Labels, by which checks are selected
+        labels: Labels => Map(32).at("label", "labels");
+        managed_by: Option<Manager> => Field::OWN;
+        ..options: Rare<ProbeOptions>;
     }
-}
-
-/// The fields and their order are those of `cluster.yaml`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Check {
-    #[serde(default)]
-    pub id: String,
-    pub name: String,
-    #[serde(rename = "type")]
-    pub kind: CheckKind,
-    pub target: String,
-    #[serde(default = "Check::default_interval")]
-    pub interval: Period,
-    #[serde(default = "Check::default_timeout")]
-    pub timeout: Period,
-    /// Zero stands for 200.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub expect_status: u16,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub body_match: String,
-    /// Ids or names.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub alert_ids: Vec<String>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub suppress_alert_ids: Vec<String>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub disabled: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub resolvers: Vec<String>,
-    /// Empty for all voters.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub locations: Vec<Location>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub down_when: DownWhen,
-    /// For this long after it is added or enabled, a check that has not yet been up cannot be down.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub grace_period: Period,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub managed_by: Option<Manager>,
 }
 
 impl Check {
     pub fn new(id: String, name: String, kind: CheckKind, target: String) -> Self {
-        Self {
-            id,
-            name,
-            kind,
-            target,
-            interval: Self::default_interval(),
-            timeout: Self::default_timeout(),
-            expect_status: if kind == CheckKind::Http { 200 } else { 0 },
-            body_match: String::new(),
-            alert_ids: Vec::new(),
-            suppress_alert_ids: Vec::new(),
-            disabled: false,
-            resolvers: Vec::new(),
-            locations: Vec::new(),
-            down_when: DownWhen::default(),
-            grace_period: Period::default(),
-            managed_by: None,
-        }
+        let expect_status = if kind == CheckKind::Http { Statuses::only(200) } else { Statuses::default() };
+        Self { id, name, kind, target, expect_status, ..Self::default() }
     }
 
-    fn default_interval() -> Period {
-        Period::seconds(30)
-    }
-
-    fn default_timeout() -> Period {
-        Period::seconds(10)
+    /// Whether nodes run it. A push check waits to be told.
+    pub fn is_probed(&self) -> bool {
+        !self.disabled && self.kind != CheckKind::Push
     }
 
     pub fn parsed_target(&self) -> Result<Target, Invalid> {
-        Target::parse(self.kind, &self.target)
+        Target::parse(self.kind, &self.target, self.options.starttls)
+    }
+
+    pub fn shown_target(&self) -> String {
+        if self.kind == CheckKind::Push { format!("every {}", self.interval) } else { redact(&self.target) }
     }
 
     pub fn parsed_resolvers(&self) -> Result<Vec<SocketAddr>, Invalid> {
         self.resolvers.iter().map(|resolver| Address::parse_resolver(resolver)).collect()
     }
 
-    pub fn expected_status(&self) -> u16 {
-        if self.expect_status == 0 { 200 } else { self.expect_status }
+    /// Unlike the others, it may have a name, as when a zone's own server is to be asked.
+    pub fn parsed_dns_resolver(&self) -> Result<Option<Address>, Invalid> {
+        let text = Some(self.dns_resolver.trim()).filter(|text| !text.is_empty());
+        text.map(|text| Address::parse_with_port(text, 53)).transpose().map_err(|why| invalid!("`dns_resolver` {why}"))
+    }
+
+    pub fn warn_days(&self) -> u16 {
+        if self.kind == CheckKind::Tls && self.tls_warn_days == 0 { USUAL_WARN_DAYS } else { self.tls_warn_days }
     }
 
     /// Only what it takes to run the probe.
     pub fn bare(&self) -> Self {
-        let Self { kind, target, interval, timeout, expect_status, body_match, resolvers, grace_period, .. } =
-            self.clone();
-        Self {
-            interval,
-            timeout,
-            expect_status,
-            body_match,
-            resolvers,
-            grace_period,
-            ..Self::new(String::new(), String::new(), kind, target)
-        }
+        let (id, name, alert_ids, suppress_alert_ids, locations, labels, managed_by) = Default::default();
+        Self { id, name, alert_ids, suppress_alert_ids, locations, labels, managed_by, ..self.clone() }
     }
 
     /// How long a result counts.
@@ -150,7 +116,7 @@ impl Check {
 
     /// The least time between the starts of two confirmation rounds.
     pub fn retry_interval(&self) -> Duration {
-        self.interval.0.min(Duration::from_secs(5))
+        self.options.retry_interval.map_or(self.interval.0.min(Duration::from_secs(5)), |chosen| chosen.0)
     }
 }
 
@@ -163,6 +129,10 @@ impl Item for Check {
 
     fn name(&self) -> &str {
         &self.name
+    }
+
+    fn kind_word(&self) -> &'static str {
+        self.kind.word()
     }
 
     fn manager(&self) -> Option<Manager> {
@@ -180,37 +150,37 @@ impl Item for Check {
     fn validate(&self) -> Result<(), Invalid> {
         validate_name("check id", &self.id)?;
         validate_name("check name", &self.name)?;
-        self.parsed_target()?;
+        self.check_fields(self.kind.word())?;
+        let target = self.parsed_target()?;
         self.parsed_resolvers()?;
-        for (field, value, range) in [
-            ("interval", self.interval, INTERVALS),
-            ("timeout", self.timeout, TIMEOUTS),
-            ("grace period", self.grace_period, GRACE_PERIODS),
-        ] {
-            if !range.contains(&value) {
-                return Err(invalid!("{field} {value} is out of range; use {} to {}", range.start(), range.end()));
-            }
+        self.parsed_dns_resolver()?;
+        self.options.validate(&target)?;
+        Expectations::of(self)?;
+        validate_labels(&self.labels)?;
+        let has_tls_options = self.tls_warn_days > 0 || !self.tls_server_name.is_empty() || self.options.shapes_tls();
+        if self.kind == CheckKind::Grpc && has_tls_options && !self.options.grpc_tls {
+            return Err(invalid!("TLS options have no effect without `grpc_tls`"));
         }
-        if self.kind != CheckKind::Http && (self.expect_status != 0 || !self.body_match.is_empty()) {
-            return Err(invalid!("an expected status or body applies to http checks only, and this is {}", self.kind));
+        if !self.tls_server_name.is_empty() {
+            self.tls_server_name.parse::<super::Host>().map_err(|why| invalid!("`tls_server_name` {why}"))?;
         }
-        if !(200..=599).contains(&self.expected_status()) {
-            return Err(invalid!("expected status {} is not a final HTTP status; use 200 to 599", self.expect_status));
+        if Duration::from_millis(200) * u32::from(self.options.icmp_count - 1) >= self.timeout.0 {
+            return Err(invalid!(
+                "`icmp_count` requests, 200ms apart, do not fit into the timeout of {}",
+                self.timeout
+            ));
         }
-        for (what, count, limit) in [
-            ("bytes of body match", self.body_match.len(), LONGEST_BODY_MATCH),
-            ("alerts", self.alert_ids.len(), MOST_ALERTS),
-            ("suppressed alerts", self.suppress_alert_ids.len(), MOST_ALERTS),
-            ("resolvers", self.resolvers.len(), MOST_RESOLVERS),
-            ("locations", self.locations.len(), MOST_LOCATIONS),
-        ] {
-            if count > limit {
-                return Err(invalid!("the check has {count} {what}; the limit is {limit}"));
-            }
+        if self.options.degraded_latency >= self.timeout {
+            return Err(invalid!("`degraded_latency` must be less than the timeout of {}", self.timeout));
         }
-        if let Some(twice) =
-            self.locations.iter().find(|one| self.locations.iter().filter(|other| one == other).count() > 1)
-        {
+        if (1..=self.warn_days()).contains(&self.options.degraded_days) {
+            return Err(invalid!("`degraded_days` must be more than `tls_warn_days`, which is {}", self.warn_days()));
+        }
+        if self.down_when != DownWhen::Any && self.locations.is_empty() {
+            return Err(invalid!("`down_when` needs `locations`"));
+        }
+        let is_twice = |one: &&Location| self.locations.iter().filter(|other| one == other).count() > 1;
+        if let Some(twice) = self.locations.iter().find(is_twice) {
             return Err(invalid!("the location {twice} is named twice"));
         }
         self.alert_ids.iter().chain(&self.suppress_alert_ids).try_for_each(|alert| validate_name("alert name", alert))

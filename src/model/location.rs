@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr, sync::Arc};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Invalid, Secret, invalid, serde_as_text, text::shorten};
+use super::{Invalid, Secret, choice, invalid, serde_as_text, text::shorten};
 
 /// A label such as `eu-west`. One such as `shop/web` belongs to the Kubernetes namespace before the slash.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -45,22 +45,9 @@ impl fmt::Display for Location {
     }
 }
 
-/// How many of a check's locations must fail for it to be down.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum DownWhen {
-    #[default]
-    Any,
-    Most,
-    All,
-}
-
-impl FromStr for DownWhen {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        serde_json::from_value(text.to_lowercase().into()).map_err(|_| invalid!("use any, most or all"))
-    }
+choice! {
+    /// How many of a check's locations must fail for it to be down.
+    pub enum DownWhen as "rule" { Any = "any", Most = "most", All = "all" }
 }
 
 /// What the cluster keeps of a [`ProbeCredential`].

@@ -2,33 +2,51 @@
 
 mod address;
 mod alert;
+mod assertion;
 mod check;
 mod enrollment;
+mod evidence;
+mod expectations;
+mod field;
 mod ids;
+mod labels;
 mod location;
 mod outcome;
 mod peer;
 mod period;
+mod probe_options;
 mod ranges;
+pub mod record;
 mod secret;
+mod statuses;
 mod target;
 pub mod template;
 pub mod text;
 
-pub use address::{Address, Host};
-pub use alert::{Alert, AlertKind, Channel, Smtp, SmtpSecurity};
-pub use check::{Check, CheckKind};
-pub use enrollment::{Endpoint, Enrollment, PendingJoin, Token};
-pub use ids::{ClusterId, Key, NodeId, RaftId, uuid_v4};
-pub use location::{DownWhen, Grant, Location, ProbeCredential};
-pub use outcome::{Health, Outcome, Vote, VoteCount};
-pub use peer::{Fingerprint, Peer, Roster, majority_of};
-pub use period::Period;
-pub use ranges::Ranges;
-pub use secret::{Secret, sha256_label};
-pub use target::{Target, parse_url, redact};
-
 use serde::{Deserialize, Serialize};
+
+pub(crate) use self::record::{choice, record};
+pub use self::{
+    address::{Address, Host},
+    alert::{Alert, AlertKind, Channel, Smtp, SmtpSecurity},
+    check::{Check, CheckKind},
+    enrollment::{Endpoint, Enrollment, PendingJoin, Token},
+    evidence::{Evidence, Observation, Reason},
+    expectations::Expectations,
+    field::{Field, Presence, Secrecy, Shape},
+    ids::{ClusterId, Key, NodeId, RaftId, uuid_v4},
+    labels::{Labels, validate_labels},
+    location::{DownWhen, Grant, Location, ProbeCredential},
+    outcome::{Health, Outcome, Vote, VoteCount},
+    peer::{Fingerprint, Peer, Roster, majority_of},
+    period::Period,
+    probe_options::{DnsRecord, HttpVersion, IpFamily, ProbeOptions, StartTls},
+    ranges::Ranges,
+    record::{Rare, Record},
+    secret::{Secret, sha256_label},
+    statuses::Statuses,
+    target::{Target, parse_url, redact, url_secrets},
+};
 
 /// Input that cannot work. The text names the cause and the way out, and never holds a secret.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -65,12 +83,13 @@ pub enum Manager {
 }
 
 /// What checks and alerts have in common.
-pub trait Item: Clone + PartialEq {
+pub trait Item: Record + Clone + PartialEq {
     /// `check` or `alert`, for messages.
     const NOUN: &'static str;
 
     fn id(&self) -> &str;
     fn name(&self) -> &str;
+    fn kind_word(&self) -> &'static str;
     fn manager(&self) -> Option<Manager>;
     fn set_id(&mut self, id: String);
     fn disabled_mut(&mut self) -> &mut bool;

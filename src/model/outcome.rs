@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Location, NodeId, text};
+use super::{Location, NodeId, choice, text};
 
 const LONGEST_DETAIL: usize = 300;
 
@@ -12,6 +12,8 @@ const LONGEST_DETAIL: usize = 300;
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
     Pass,
+    /// It answered, but slowly, or with a certificate that ends soon.
+    Degraded(String),
     Fail(String),
     /// The node could not probe through its own fault, which says nothing about the target.
     Abstain(String),
@@ -22,6 +24,10 @@ impl Outcome {
         Self::Fail(tame(detail))
     }
 
+    pub fn degraded(detail: impl fmt::Display) -> Self {
+        Self::Degraded(tame(detail))
+    }
+
     pub fn abstain(detail: impl fmt::Display) -> Self {
         Self::Abstain(tame(detail))
     }
@@ -30,6 +36,7 @@ impl Outcome {
     pub fn tamed(&self) -> Self {
         match self {
             Self::Pass => Self::Pass,
+            Self::Degraded(detail) => Self::degraded(detail),
             Self::Fail(detail) => Self::fail(detail),
             Self::Abstain(detail) => Self::abstain(detail),
         }
@@ -39,6 +46,7 @@ impl Outcome {
     pub fn health(&self) -> Health {
         match self {
             Self::Pass => Health::Up,
+            Self::Degraded(_) => Health::Degraded,
             Self::Fail(_) => Health::Down,
             Self::Abstain(_) => Health::Unknown,
         }
@@ -47,7 +55,7 @@ impl Outcome {
     pub fn detail(&self) -> &str {
         match self {
             Self::Pass => "",
-            Self::Fail(detail) | Self::Abstain(detail) => detail,
+            Self::Degraded(detail) | Self::Fail(detail) | Self::Abstain(detail) => detail,
         }
     }
 }
@@ -57,23 +65,9 @@ fn tame(detail: impl fmt::Display) -> String {
     text::shorten(&text::one_line(&detail.to_string()), LONGEST_DETAIL)
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Health {
-    #[default]
-    Unknown,
-    Up,
-    Down,
-}
-
-impl fmt::Display for Health {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Unknown => "unknown",
-            Self::Up => "up",
-            Self::Down => "down",
-        })
-    }
+choice! {
+    /// After `Unknown`, from best to worst.
+    pub enum Health as "state" { Unknown = "unknown", Up = "up", Degraded = "degraded", Down = "down" }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,18 +82,19 @@ pub struct Vote {
 /// Votes summed up for people.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VoteCount {
+    /// Degraded ones too.
     pub ok: usize,
     /// Without abstentions.
     pub total: usize,
-    /// From a failing node, or else from one that abstains.
+    /// From the node with the worst result, or else from one that abstains.
     pub detail: String,
 }
 
 impl VoteCount {
     pub fn of(votes: &[Vote]) -> Self {
         let with = |health| votes.iter().filter(move |vote| vote.outcome.health() == health);
-        let ok = with(Health::Up).count();
-        let explained = with(Health::Down).chain(with(Health::Unknown)).next();
+        let ok = with(Health::Up).chain(with(Health::Degraded)).count();
+        let explained = with(Health::Down).chain(with(Health::Degraded)).chain(with(Health::Unknown)).next();
         let detail = explained.map_or_else(String::new, |Vote { location, outcome, .. }| match location {
             Some(location) => format!("from {location}: {}", outcome.detail()),
             None => outcome.detail().to_owned(),

@@ -1,30 +1,67 @@
 //! What a check points at, and how to show it without its credentials.
 
+use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{Address, CheckKind, Host, Invalid, invalid};
+use super::{Address, CheckKind, Host, Invalid, StartTls, invalid};
 
-const LONGEST_TARGET: usize = 2048;
+const SENSITIVE: [&str; 8] = ["token", "key", "secret", "pass", "pwd", "sig", "auth", "credential"];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Target {
     Http(Url),
     Tcp(Address),
     Icmp(Host),
+    Tls(Address),
+    Dns(Host),
+    Grpc(Address),
+    Push,
 }
 
 impl Target {
-    pub fn parse(kind: CheckKind, text: &str) -> Result<Self, Invalid> {
-        if text.len() > LONGEST_TARGET {
-            return Err(invalid!("the target is {} bytes long; the limit is {LONGEST_TARGET}", text.len()));
-        }
+    pub fn parse(kind: CheckKind, text: &str, starttls: StartTls) -> Result<Self, Invalid> {
         match kind {
+            CheckKind::Push => Ok(Self::Push),
+            CheckKind::Tls => parse_tls(text, starttls).map(Self::Tls),
+            CheckKind::Grpc => text.parse().map(Self::Grpc),
+            CheckKind::Dns => match text.parse() {
+                Ok(name @ Host::Name(_)) => Ok(Self::Dns(name)),
+                _ => Err(invalid!("{:?} is not a name, such as example.com", redact(text))),
+            },
             CheckKind::Http => parse_url(text).map(Self::Http).map_err(|why| invalid!("{:?} {why}", redact(text))),
             CheckKind::Tcp => text.parse().map(Self::Tcp),
             CheckKind::Icmp => text.parse().map(Self::Icmp).map_err(|why| invalid!("{why}; write the host alone")),
         }
         .map_err(|why| invalid!("{kind} target {why}"))
     }
+}
+
+/// A host, a host and a port, or a URL of any scheme.
+fn parse_tls(text: &str, starttls: StartTls) -> Result<Address, Invalid> {
+    let usual_port = match starttls {
+        StartTls::None => 443,
+        StartTls::Smtp => 25,
+        StartTls::Imap => 143,
+        StartTls::Postgres => 5432,
+    };
+    match Url::parse(text) {
+        Ok(url) if text.contains("://") => {
+            let host = percent_decode_str(url.host_str().unwrap_or_default()).decode_utf8_lossy().parse()?;
+            Ok(Address { host, port: url.port().unwrap_or(usual_port) })
+        }
+        _ => Address::parse_with_port(text, usual_port),
+    }
+}
+
+fn is_sensitive(parameter: &str) -> bool {
+    SENSITIVE.iter().any(|word| parameter.to_lowercase().contains(word))
+}
+
+/// What [`redact`] hides, as a server would repeat it.
+pub fn url_secrets(url: &Url) -> Vec<String> {
+    let login = url.password().unwrap_or(url.username());
+    let values = url.query_pairs().filter(|(name, _)| is_sensitive(name)).map(|(_, value)| value.into_owned());
+    values.chain([percent_decode_str(login).decode_utf8_lossy().into_owned()]).collect()
 }
 
 /// An `http` or `https` URL. The refusal is a predicate without its subject, as the URL may be a secret.
@@ -46,8 +83,6 @@ pub fn parse_url(text: &str) -> Result<Url, Invalid> {
 
 /// The target without the user, password and token-like query values that it may hold.
 pub fn redact(target: &str) -> String {
-    const SENSITIVE: [&str; 8] = ["token", "key", "secret", "pass", "pwd", "sig", "auth", "credential"];
-
     let (scheme, rest) = target.split_at(target.find("://").map_or(0, |at| at + 3));
     // A password with a stray `/` does not parse, and must stay out of the error all the same.
     let authority_end = match parse_url(target) {
@@ -59,7 +94,7 @@ pub fn redact(target: &str) -> String {
         return format!("{scheme}{mask}{rest}");
     };
     let pairs = query.split('&').map(|pair| match pair.split_once('=') {
-        Some((name, _)) if SENSITIVE.iter().any(|word| name.to_lowercase().contains(word)) => format!("{name}=***"),
+        Some((name, _)) if is_sensitive(name) => format!("{name}=***"),
         _ => pair.to_owned(),
     });
     format!("{scheme}{mask}{path}?{}", pairs.collect::<Vec<_>>().join("&"))
@@ -83,6 +118,20 @@ mod tests {
     }
 
     #[test]
+    fn a_tls_target_is_a_host_an_address_or_a_url() {
+        for (target, starttls, address) in [
+            ("a.test", StartTls::None, "a.test:443"),
+            ("::1", StartTls::None, "[::1]:443"),
+            ("[::1]:993", StartTls::None, "[::1]:993"),
+            ("https://me:pw@münchen.test/x", StartTls::None, "xn--mnchen-3ya.test:443"),
+            ("postgres://münchen.test", StartTls::Postgres, "xn--mnchen-3ya.test:5432"),
+            ("mail.test", StartTls::Smtp, "mail.test:25"),
+        ] {
+            assert_eq!(Target::parse(CheckKind::Tls, target, starttls), Ok(Target::Tls(address.parse().unwrap())));
+        }
+    }
+
+    #[test]
     fn a_malformed_target_is_refused_with_the_way_out() {
         for (kind, target, advice) in [
             (CheckKind::Http, "example.com", "must start with http://"),
@@ -93,7 +142,7 @@ mod tests {
             (CheckKind::Tcp, "postgres://ann:hunter2@db.test:5432", "is a URL"),
             (CheckKind::Icmp, "a.test:80", "the host alone"),
         ] {
-            let error = Target::parse(kind, target).unwrap_err().0;
+            let error = Target::parse(kind, target, StartTls::None).unwrap_err().0;
             assert!(error.contains(advice) && !error.contains("hunter2"), "{error}");
         }
     }

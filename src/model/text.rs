@@ -37,6 +37,37 @@ pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
+/// As in `a, b or c`.
+pub fn alternatives(words: &[&str]) -> String {
+    match words {
+        [others @ .., last] if !others.is_empty() => format!("{} or {last}", others.join(", ")),
+        _ => words.concat(),
+    }
+}
+
+/// The end of a message about a word that is not known, if one that is known is close to it.
+pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let plain = |word: &str| shorten(word, 64).to_lowercase().replace(['_', '-'], "");
+    let scored = known.into_iter().map(|known| (strsim::jaro_winkler(&plain(word), &plain(known)), known));
+    let best = scored.filter(|(score, _)| *score > 0.85).max_by(|a, b| a.0.total_cmp(&b.0));
+    best.map(|(_, known)| format!("; did you mean `{known}`?")).unwrap_or_default()
+}
+
+/// Rounded down in its largest unit, as in `9d`, `5h` or `12m`.
+pub fn roughly(duration: std::time::Duration) -> String {
+    match duration.as_secs() {
+        seconds @ 86_400.. => format!("{}d", seconds / 86_400),
+        seconds @ 3600.. => format!("{}h", seconds / 3600),
+        seconds @ 60.. => format!("{}m", seconds / 60),
+        seconds => format!("{seconds}s"),
+    }
+}
+
+/// Replaces each secret that is long enough not to turn up by chance.
+pub fn without_secrets(text: String, secrets: &[String]) -> String {
+    secrets.iter().filter(|secret| secret.len() >= 4).fold(text, |text, secret| text.replace(secret, "***"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -10,36 +10,51 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::net::TcpStream;
 
 use super::NetError;
+use crate::model::Reason;
 
 /// An address that stays silent this long is joined by the next, as in RFC 8305.
 const HEAD_START: Duration = Duration::from_millis(250);
 
-/// The first connection that succeeds, or else the failure of the first address. The caller sets the deadline.
+/// The caller sets the deadline.
 pub async fn connect(addresses: &[IpAddr], port: u16) -> Result<TcpStream, NetError> {
-    let dial = async |address: SocketAddr| {
-        let stream = TcpStream::connect(address).await.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
-        stream.map_err(|error| {
-            let failure = NetError::io(format_args!("connect to {address}"), &error);
-            // With IPv6, the same error more often means a node that has none, and the other addresses then count.
-            let is_out_of_ports = error.kind() == ErrorKind::AddrNotAvailable && address.is_ipv4();
-            NetError { is_local: failure.is_local || is_out_of_ports, ..failure }
-        })
-    };
-    if let [only] = addresses {
-        return dial(SocketAddr::new(*only, port)).await;
+    dial_any(addresses, port).await.map(|(stream, _)| stream)
+}
+
+/// The same, with the address that answered.
+pub async fn dial_any(addresses: &[IpAddr], port: u16) -> Result<(TcpStream, IpAddr), NetError> {
+    match addresses {
+        [only] => dial(SocketAddr::new(*only, port)).await,
+        several => Box::pin(first_success(several.to_vec(), HEAD_START, |ip| dial(SocketAddr::new(ip, port)))).await,
     }
-    let mut untried = addresses.iter().map(|ip| SocketAddr::new(*ip, port));
-    let (mut attempts, mut failure) = (FuturesUnordered::new(), None::<NetError>);
+}
+
+async fn dial(address: SocketAddr) -> Result<(TcpStream, IpAddr), NetError> {
+    let stream = TcpStream::connect(address).await.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
+    stream.map(|stream| (stream, address.ip())).map_err(|error| {
+        let failure = NetError::io(format_args!("connect to {address}"), &error);
+        // With IPv6, the same error more often means a node that has none, and the other addresses then count.
+        let is_out_of_ports = error.kind() == ErrorKind::AddrNotAvailable && address.is_ipv4();
+        if is_out_of_ports { failure.blaming(Reason::Local) } else { failure }
+    })
+}
+
+/// Starts each attempt when the one before has failed, or has had its head start. If all fail, the first failure counts.
+pub async fn first_success<C, T, F: Future<Output = Result<T, NetError>>>(
+    choices: Vec<C>,
+    head_start: Duration,
+    attempt: impl Fn(C) -> F,
+) -> Result<T, NetError> {
+    let (mut untried, mut attempts, mut failure) = (choices.into_iter(), FuturesUnordered::new(), None::<NetError>);
     loop {
-        attempts.extend(untried.next().map(&dial));
+        attempts.extend(untried.next().map(&attempt));
         tokio::select! {
             finished = attempts.next() => match finished {
-                Some(Ok(stream)) => return Ok(stream),
-                Some(Err(error)) if failure.is_none() || error.is_local => failure = Some(error),
+                Some(Ok(success)) => return Ok(success),
+                Some(Err(error)) if failure.is_none() || error.is_local() => failure = Some(error),
                 Some(Err(_)) => {}
-                None => return Err(failure.unwrap_or_else(|| NetError::remote("the name has no address"))),
+                None => return Err(failure.unwrap_or_else(|| NetError::new(Reason::Dns, "there is no address to try"))),
             },
-            () = tokio::time::sleep(HEAD_START), if untried.len() > 0 => {}
+            () = tokio::time::sleep(head_start), if untried.len() > 0 => {}
         }
     }
 }

@@ -1,40 +1,28 @@
 //! Name resolution without a cache, so that each probe and each dial sees what DNS says now.
 
 use std::{
-    collections::HashMap,
     net::{IpAddr, SocketAddr},
-    sync::Arc,
+    pin::pin,
     time::Duration,
 };
 
-use hickory_resolver::{
-    Resolver, TokioResolver,
-    config::{LookupIpStrategy, NameServerConfig, ResolverConfig},
-    net::{NetError as ResolveError, runtime::TokioRuntimeProvider},
-    proto::rr::RData,
-    system_conf::read_system_conf,
-};
-use parking_lot::Mutex;
-use tokio::net::TcpStream;
+use hickory_resolver::proto::rr::{RData, RecordType};
+use tokio::{net::TcpStream, time::timeout};
 
-use super::{NetError, connect};
-use crate::{
-    clock,
-    model::{Address, Host, Ranges},
-};
+use super::{NetError, connect, nameservers::Nameservers};
+use crate::model::{Address, Host, IpFamily, Ranges, Reason};
 
-/// A resolver is rebuilt this often, which picks up changes to `resolv.conf` and `hosts`.
-const RESOLVER_LIFE: Duration = Duration::from_secs(30);
-const MOST_RESOLVERS: usize = 256;
-
-type Resolvers = HashMap<Vec<SocketAddr>, (std::time::Instant, TokioResolver)>;
+/// Some servers and firewalls never answer for one family. As in RFC 8305, that must not hold up the other.
+const IPV6_WAIT: Duration = Duration::from_millis(50);
+/// Longer, since many nodes can do nothing with IPv6 alone.
+const IPV4_WAIT: Duration = Duration::from_millis(1500);
 
 #[derive(Clone, Default)]
 pub struct Dns {
     /// Empty for the system's.
     servers: Vec<SocketAddr>,
     denied: Ranges,
-    resolvers: Arc<Mutex<Resolvers>>,
+    nameservers: Nameservers,
 }
 
 impl Dns {
@@ -49,7 +37,11 @@ impl Dns {
     }
 
     pub async fn addresses(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
-        self.permitted(self.look_up(host).await?)
+        self.addresses_in(IpFamily::Any, host).await
+    }
+
+    pub async fn addresses_in(&self, family: IpFamily, host: &Host) -> Result<Vec<IpAddr>, NetError> {
+        self.permitted(self.look_up(family, host).await?)
     }
 
     /// Fails if nothing is left.
@@ -58,7 +50,7 @@ impl Dns {
         addresses.retain(|ip| self.denied.covering(*ip).is_none());
         match denial.filter(|_| addresses.is_empty()) {
             Some((ip, range)) => {
-                Err(NetError::remote(format_args!("{ip} is in {range}, which qu is set not to reach")))
+                Err(NetError::new(Reason::Denied, format_args!("{ip} is in {range}, which qu is set not to reach")))
             }
             None => Ok(addresses),
         }
@@ -69,80 +61,57 @@ impl Dns {
         if self.denied.is_empty() {
             return Ok(());
         }
-        let found = tokio::time::timeout(Duration::from_secs(2), self.look_up(host)).await;
+        let found = timeout(Duration::from_secs(2), self.look_up(IpFamily::Any, host)).await;
         self.permitted(found.ok().and_then(Result::ok).unwrap_or_default()).map(drop)
     }
 
+    async fn look_up(&self, family: IpFamily, host: &Host) -> Result<Vec<IpAddr>, NetError> {
+        match (host, family) {
+            (Host::Ip(IpAddr::V4(_)), IpFamily::V6) | (Host::Ip(IpAddr::V6(_)), IpFamily::V4) => {
+                Err(NetError::new(Reason::Dns, format_args!("{host} is not an {family} address")))
+            }
+            (Host::Ip(ip), _) => Ok(vec![*ip]),
+            // Boxed, or every probe would carry its room for as long as it runs.
+            (Host::Name(name), IpFamily::Any) => Box::pin(self.look_up_both(name)).await,
+            (Host::Name(name), family) => Box::pin(self.nameservers.addresses(&self.servers, name, family)).await,
+        }
+    }
+
     /// The families take turns, starting with IPv4.
-    async fn look_up(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
-        let name = match host {
-            Host::Ip(ip) => return Ok(vec![*ip]),
-            Host::Name(name) => name,
+    async fn look_up_both(&self, name: &str) -> Result<Vec<IpAddr>, NetError> {
+        let mut v4 = pin!(self.nameservers.addresses(&self.servers, name, IpFamily::V4));
+        let mut v6 = pin!(self.nameservers.addresses(&self.servers, name, IpFamily::V6));
+        let wait = |first: &Result<_, _>, wait| if first.is_ok() { wait } else { Duration::MAX };
+        let (v4, v6) = tokio::select! {
+            biased;
+            first = &mut v4 => {
+                let second = timeout(wait(&first, IPV6_WAIT), v6).await;
+                (Some(first), second.ok())
+            }
+            first = &mut v6 => (timeout(wait(&first, IPV4_WAIT), v4).await.ok(), Some(first)),
         };
-        let found = self.resolver()?.lookup_ip(name.as_str()).await.map_err(|error| explain(host, &error))?;
-        let (v4, v6): (Vec<IpAddr>, Vec<IpAddr>) = found.iter().partition(IpAddr::is_ipv4);
+        let (v4, v6) = match (v4, v6) {
+            (Some(Err(failure)), None | Some(Err(_))) => return Err(failure),
+            (v4, v6) => (v4.and_then(Result::ok).unwrap_or_default(), v6.and_then(Result::ok).unwrap_or_default()),
+        };
         Ok((0..v4.len().max(v6.len())).flat_map(|at| [v4.get(at), v6.get(at)]).flatten().copied().collect())
     }
 
+    /// The records of exactly this name, whatever the hosts file and the search domains say, and who gave them.
+    pub async fn records(&self, name: &Host, kind: RecordType) -> Result<(Vec<RData>, IpAddr), NetError> {
+        self.nameservers.records(&self.servers, &format!("{}.", name.to_string().trim_end_matches('.')), kind).await
+    }
+
     pub async fn services(&self, name: &Host) -> Result<Vec<Address>, NetError> {
-        let found = self.resolver()?.srv_lookup(name.to_string()).await.map_err(|error| explain(name, &error))?;
-        let address = |data: &RData| match data {
+        let (found, _) = self.nameservers.records(&self.servers, &name.to_string(), RecordType::SRV).await?;
+        let address = |data: RData| match data {
             RData::SRV(service) => Some(Address { host: service.target.to_ascii().parse().ok()?, port: service.port }),
             _ => None,
         };
-        Ok(found.answers().iter().filter_map(|record| address(&record.data)).collect())
+        Ok(found.into_iter().filter_map(address).collect())
     }
 
     pub async fn connect(&self, address: &Address) -> Result<TcpStream, NetError> {
         connect(&self.addresses(&address.host).await?, address.port).await
-    }
-
-    fn resolver(&self) -> Result<TokioResolver, NetError> {
-        let (mut resolvers, now) = (self.resolvers.lock(), clock::now());
-        if let Some((_, resolver)) = resolvers.get(&self.servers).filter(|(built, _)| now - *built < RESOLVER_LIFE) {
-            return Ok(resolver.clone());
-        }
-        let resolver =
-            self.build().map_err(|why| NetError { detail: format!("cannot set up DNS: {why}"), is_local: true })?;
-        if resolvers.len() >= MOST_RESOLVERS {
-            resolvers.clear();
-        }
-        resolvers.insert(self.servers.clone(), (now, resolver.clone()));
-        Ok(resolver)
-    }
-
-    fn build(&self) -> Result<TokioResolver, ResolveError> {
-        let server = |address: &SocketAddr| {
-            let mut server = NameServerConfig::udp_and_tcp(address.ip());
-            server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-            server
-        };
-        // Like the C library, fall back on a server on this host.
-        let (system, mut options) = read_system_conf().unwrap_or_else(|_| {
-            (
-                ResolverConfig::from_parts(None, Vec::new(), vec![server(&([127, 0, 0, 1], 53).into())]),
-                Default::default(),
-            )
-        });
-        let config = match self.servers.as_slice() {
-            [] => system,
-            servers => ResolverConfig::from_parts(
-                system.domain().cloned(),
-                system.search().to_vec(),
-                servers.iter().map(server).collect(),
-            ),
-        };
-        (options.cache_size, options.ip_strategy, options.edns0) = (0, LookupIpStrategy::Ipv4AndIpv6, true);
-        Resolver::builder_with_config(config, TokioRuntimeProvider::default()).with_options(options).build()
-    }
-}
-
-fn explain(host: &Host, error: &ResolveError) -> NetError {
-    match error {
-        ResolveError::Io(error) => NetError::io(format_args!("resolve {host}"), error),
-        ResolveError::Timeout => NetError::remote(format_args!("resolve {host}: no answer from the DNS server")),
-        _ if error.is_nx_domain() => NetError::remote(format_args!("resolve {host}: no such host")),
-        _ if error.is_no_records_found() => NetError::remote(format_args!("resolve {host}: the name has no address")),
-        _ => NetError::remote(format_args!("resolve {host}: {error}")),
     }
 }

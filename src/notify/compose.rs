@@ -4,7 +4,7 @@ use std::{collections::HashMap, fmt::Write};
 
 use crate::{
     model::{
-        Alert, Check, CheckKind, Health, Invalid, NodeId, invalid, redact,
+        Alert, CheckKind, Health, Invalid, NodeId, invalid, redact,
         template::{Template, Value},
         text::{one_line, shorten, whole_seconds},
     },
@@ -59,13 +59,17 @@ impl Occasion<'_> {
     }
 
     fn default_subject(&self) -> String {
-        let Check { name, kind, target, .. } = &*self.notification.check;
-        let kind = match kind {
+        let check = &self.notification.check;
+        let kind = match check.kind {
+            CheckKind::Tls => "TLS cert",
+            CheckKind::Dns => "DNS",
+            CheckKind::Grpc => "gRPC",
+            CheckKind::Push => "Job",
             CheckKind::Http => "HTTP",
             CheckKind::Tcp => "TCP",
             CheckKind::Icmp => "Ping",
         };
-        format!("[quptime] {kind} {} — {name} ({})", self.verb(), redact(target))
+        format!("[quptime] {kind} {} — {} ({})", self.verb(), check.name, check.shown_target())
     }
 
     fn default_body(&self) -> String {
@@ -74,24 +78,33 @@ impl Occasion<'_> {
             CheckKind::Http => ("HTTP endpoint", "URL"),
             CheckKind::Tcp => ("TCP service", "Endpoint"),
             CheckKind::Icmp => ("host", "Host"),
+            CheckKind::Tls => ("TLS certificate", "Host"),
+            CheckKind::Dns => ("DNS record", "Target"),
+            CheckKind::Grpc => ("gRPC service", "Endpoint"),
+            CheckKind::Push => ("job", "Expected"),
         };
         let news = if self.verb() == "RECOVERED" { "has" } else { "is" };
+        let (is_tls, unless_zero) =
+            (check.kind == CheckKind::Tls, |number: u16, text| if number == 0 { String::new() } else { text });
         let lines = [
-            (target_label, redact(&check.target)),
-            (
-                "Expected",
-                if check.expect_status == 0 { String::new() } else { format!("status {}", check.expect_status) },
-            ),
+            (target_label, check.shown_target()),
+            ("Expected", unless_zero(check.expect_status.first(), format!("status {}", check.expect_status))),
             ("Body match", one_line(&check.body_match)),
-            ("Detail", count.detail.clone()),
+            ("SNI", check.tls_server_name.clone()),
+            ("Warn window", unless_zero(check.tls_warn_days, format!("{} days", check.tls_warn_days))),
+            ("Record", check.dns_record.map(|record| record.to_string()).unwrap_or_default()),
+            ("Resolver", check.dns_resolver.clone()),
+            ("Expected", one_line(&check.dns_expect)),
+            (if is_tls { "Cert state" } else { "Detail" }, count.detail.clone()),
             ("Previous", from.to_string()),
             ("Reporters", format!("{}/{} OK, {} failing", count.ok, count.total, count.total - count.ok)),
             ("Master", self.sender.to_string()),
             ("When", whole_seconds(*at)),
         ];
         let mut body = format!("The {thing} \"{}\" {news} {}.\n\n", check.name, self.verb().to_lowercase());
+        let width = if is_tls || check.tls_warn_days > 0 { 13 } else { 12 };
         for (label, value) in lines.iter().filter(|(_, value)| !value.is_empty()) {
-            let _ = writeln!(body, "{:<12}{value}", format!("{label}:"));
+            let _ = writeln!(body, "{:<width$}{value}", format!("{label}:"));
         }
         body
     }
@@ -107,14 +120,13 @@ impl Occasion<'_> {
             ("Target", text(&redact(&check.target))),
             ("Interval", text(&check.interval)),
             ("Timeout", text(&check.timeout)),
-            ("ExpectStatus", i64::from(check.expect_status).into()),
+            ("ExpectStatus", i64::from(check.expect_status.first()).into()),
             ("BodyMatch", text(&check.body_match)),
-            // Templates that are shared with QUptime read these whatever the type.
-            ("TLSWarnDays", 0.into()),
-            ("TLSServerName", text(&"")),
-            ("DNSRecord", text(&"")),
-            ("DNSResolver", text(&"")),
-            ("DNSExpect", text(&"")),
+            ("TLSWarnDays", i64::from(check.tls_warn_days).into()),
+            ("TLSServerName", text(&check.tls_server_name)),
+            ("DNSRecord", text(&check.dns_record.map_or("", |record| record.word()))),
+            ("DNSResolver", text(&check.dns_resolver)),
+            ("DNSExpect", text(&check.dns_expect)),
             ("Disabled", check.disabled.into()),
             ("AlertIDs", list(&check.alert_ids)),
             ("SuppressAlertIDs", list(&check.suppress_alert_ids)),
@@ -151,7 +163,7 @@ mod tests {
     use super::*;
     use crate::{
         fixtures::{alert, check, node},
-        model::{Key, VoteCount},
+        model::{Check, Key, VoteCount},
     };
 
     fn letter(subject: &str, body: &str) -> (Letter, Option<Invalid>) {

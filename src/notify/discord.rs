@@ -14,7 +14,7 @@ use url::Url;
 use super::Letter;
 use crate::{
     model::text::{root_cause, shorten},
-    net::{Dns, public_tls},
+    net::{Authorities, Dns},
     outbox::{FailureKind, SendFailure},
 };
 
@@ -23,7 +23,8 @@ const LONGEST_CONTENT: usize = 2000;
 const UNKNOWN_WEBHOOK: u32 = 10015;
 
 pub fn client(dns: Dns) -> Result<Client, reqwest::Error> {
-    let builder = Client::builder().tls_backend_preconfigured(rustls::ClientConfig::clone(&public_tls()));
+    let builder =
+        Client::builder().tls_backend_preconfigured(Authorities::public().client(|tls| tls.with_no_client_auth()));
     (builder.dns_resolver(Resolver(dns)).user_agent("quptime/1.0"))
         .connect_timeout(Duration::from_secs(5))
         .timeout(Duration::from_secs(10))

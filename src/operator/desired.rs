@@ -6,12 +6,12 @@ use std::{
 };
 
 use super::{
-    crd::{self, CheckType, SecretRef, UptimeAlertSpec, UptimeCheckSpec},
-    resource::{Kind, Name, Resource, Spec},
+    resource::{Kind, Name, Resource},
+    spec::{self, SecretRef, in_paths, secret_refs},
     tenancy::{self, Tenancy},
 };
 use crate::{
-    model::{Alert, AlertKind, Check, CheckKind, DownWhen, Invalid, Item, Manager, Period, Secret, invalid},
+    model::{Alert, AlertKind, Check, Invalid, Item, Manager, invalid, text::alternatives},
     protocol::control::Items,
     state::{Change, Diff},
 };
@@ -51,15 +51,9 @@ pub struct Inputs<'a> {
 
 pub fn plan(inputs: &Inputs<'_>, present: &Items) -> Plan {
     let mut problems = HashMap::new();
-    let checks = changes(Kind::Check, &present.checks, inputs, &mut problems, |resource| match &resource.spec {
-        Spec::Check(spec) => Ok(check(resource, spec, inputs.tenancy)?),
-        other => Err(undecodable(other)),
-    });
-    let alerts = changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| match &resource.spec {
-        Spec::Alert(spec) => alert(resource, spec, inputs),
-        other => Err(undecodable(other)),
-    });
-    Plan { diff: Diff { checks, alerts, peers: Vec::new() }, problems }
+    let checks = changes(Kind::Check, &present.checks, inputs, &mut problems, |resource| check(resource, inputs));
+    let alerts = changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| alert(resource, inputs));
+    Plan { diff: Diff { checks, alerts, ..Diff::default() }, problems }
 }
 
 fn changes<T: Item>(
@@ -89,7 +83,7 @@ fn changes<T: Item>(
                 let why = format!("a namespace may have {quota} {}s; delete another to make room", T::NOUN);
                 (Err(Problem::Waiting("QuotaExceeded", why)), None)
             }
-            last_good => (convert(resource).and_then(|item| Ok(item.validate().map(|()| Arc::new(item))?)), last_good),
+            last_good => (convert(resource).and_then(|item| validated(item, resource)), last_good),
         };
         match made {
             Ok(item) => wanted.push(item),
@@ -108,92 +102,45 @@ fn changes<T: Item>(
     Change::between(&owned, &wanted)
 }
 
-fn undecodable(spec: &Spec) -> Problem {
-    let why = if let Spec::Undecodable(why) = spec { why } else { "it is of another kind" };
-    Problem::Invalid(format!("the spec is not understood by this qu: {why}"))
-}
-
-fn check(resource: &Resource, spec: &UptimeCheckSpec, tenancy: &Tenancy) -> Result<Check, Invalid> {
-    let kind = match spec.kind {
-        CheckType::Http => CheckKind::Http,
-        CheckType::Tcp => CheckKind::Tcp,
-        CheckType::Icmp => CheckKind::Icmp,
-    };
-    let usual = Check::new(resource.uid.clone(), resource.name.item_name(), kind, spec.target.clone());
-    let period = |field: &str, text: &Option<String>| {
-        text.as_deref().map(str::parse::<Period>).transpose().map_err(|why| invalid!("{field}: {why}"))
-    };
-    let (namespace, http) = (&resource.name.namespace, spec.http.clone().unwrap_or_default());
-    Ok(Check {
-        interval: tenancy.interval(period("interval", &spec.interval)?, usual.interval)?,
-        timeout: period("timeout", &spec.timeout)?.unwrap_or(usual.timeout),
-        grace_period: period("gracePeriod", &spec.grace_period)?.unwrap_or_default(),
-        expect_status: http.expect_status.unwrap_or(usual.expect_status),
-        body_match: http.body_match.unwrap_or_default(),
-        alert_ids: spec
-            .alert_refs
-            .iter()
-            .map(|reference| tenancy.alert_name(namespace, reference))
-            .collect::<Result<_, _>>()?,
-        locations: spec
-            .locations
-            .iter()
-            .map(|location| tenancy.location(namespace, location))
-            .collect::<Result<_, _>>()?,
-        down_when: match spec.down_when {
-            Some(crd::DownWhen::Any) | None => DownWhen::Any,
-            Some(crd::DownWhen::Most) => DownWhen::Most,
-            Some(crd::DownWhen::All) => DownWhen::All,
-        },
-        disabled: spec.suspend,
-        managed_by: Some(Manager::Kubernetes),
-        ..usual
+fn validated<T: Item>(item: T, resource: &Resource) -> Result<Arc<T>, Problem> {
+    let Err(why) = item.validate() else { return Ok(Arc::new(item)) };
+    // A fault in a Secret can be mended without touching the spec.
+    let from_secrets = secret_refs::<T>(resource.own_spec())?;
+    Err(match from_secrets.iter().any(|(field, ..)| why.0.contains(&format!("`{}`", field.key))) {
+        true => Problem::Waiting("SecretUnusable", in_paths::<T>(why).0),
+        false => in_paths::<T>(why).into(),
     })
 }
 
-fn alert(resource: &Resource, spec: &UptimeAlertSpec, inputs: &Inputs<'_>) -> Result<Alert, Problem> {
-    let (namespace, namespaces) = (&resource.name.namespace, inputs.has_namespaces.then_some(inputs.resources));
-    let served =
-        spec.namespace_selector.as_ref().map(|selector| inputs.tenancy.served(namespace, selector, namespaces));
-    let common = Alert {
-        id: resource.uid.clone(),
-        name: resource.name.item_name(),
-        default: spec.default,
-        namespaces: served.transpose()?.unwrap_or_default(),
-        disabled: spec.suspend,
-        subject_template: spec.subject_template.clone().unwrap_or_default(),
-        body_template: spec.body_template.clone().unwrap_or_default(),
-        managed_by: Some(Manager::Kubernetes),
-        ..Alert::default()
-    };
-    let credential = resource.secret_ref().map(|reference| credential(namespace, reference, inputs.secrets));
-    let credential = || credential.clone().unwrap_or_else(|| Ok(Secret::default()));
-    match (&spec.discord, spec.smtp.clone()) {
-        (Some(_), None) => {
-            let alert = Alert { kind: AlertKind::Discord, discord_webhook: credential()?, ..common };
-            // The fault is in the Secret, which can be mended without touching the spec.
-            alert.channel().map_err(|why| Problem::Waiting("SecretUnusable", why.0))?;
-            Ok(alert)
-        }
-        (None, Some(smtp)) if smtp.username.is_some() != smtp.password_secret_ref.is_some() => {
-            Err(Problem::Invalid("set both or neither of username and passwordSecretRef".into()))
-        }
-        (None, Some(smtp)) => Ok(Alert {
-            kind: AlertKind::Smtp,
-            smtp_host: smtp.host,
-            smtp_port: smtp.port.unwrap_or(587),
-            smtp_starttls: smtp.starttls.unwrap_or(true),
-            smtp_from: smtp.from,
-            smtp_to: smtp.to,
-            smtp_user: smtp.username.unwrap_or_default(),
-            smtp_password: credential()?,
-            ..common
-        }),
-        _ => Err(Problem::Invalid("set exactly one of discord and smtp".into())),
-    }
+fn check(resource: &Resource, Inputs { secrets, tenancy, .. }: &Inputs<'_>) -> Result<Check, Problem> {
+    let (spec, namespace) = (resource.own_spec(), &resource.name.namespace);
+    let kind = spec["type"].as_str().ok_or_else(|| invalid!("it lacks a type"))?.parse()?;
+    let mut check = Check::new(resource.uid.clone(), resource.name.item_name(), kind, String::new());
+    (check.interval, check.managed_by) = (tenancy.usual_interval(check.interval), Some(Manager::Kubernetes));
+    spec::fill(&mut check, spec, namespace, &[], |reference| credential(namespace, reference, secrets))?;
+    tenancy.permit(namespace, &check)?;
+    Ok(check)
 }
 
-fn credential(namespace: &str, SecretRef { name, key }: &SecretRef, secrets: &SecretValues) -> Result<Secret, Problem> {
+fn alert(resource: &Resource, inputs: &Inputs<'_>) -> Result<Alert, Problem> {
+    let (spec, namespace) = (resource.own_spec(), &resource.name.namespace);
+    let [channel] = AlertKind::WORDS.iter().filter(|channel| spec.get(channel).is_some()).collect::<Vec<_>>()[..]
+    else {
+        return Err(Problem::Invalid(format!("set exactly one channel: {}", alternatives(AlertKind::WORDS))));
+    };
+    let mut alert = Alert::new(resource.uid.clone(), resource.name.item_name(), channel.parse()?);
+    alert.managed_by = Some(Manager::Kubernetes);
+    if let Some(selector) = spec.get("namespaceSelector") {
+        alert.namespaces =
+            inputs.tenancy.served(namespace, selector, inputs.has_namespaces.then_some(inputs.resources))?;
+    }
+    spec::fill(&mut alert, spec, namespace, &["namespaceSelector"], |reference| {
+        credential(namespace, reference, inputs.secrets)
+    })?;
+    Ok(alert)
+}
+
+fn credential(namespace: &str, SecretRef { name, key }: &SecretRef, secrets: &SecretValues) -> Result<String, Problem> {
     let unusable = |why: &str| Problem::Waiting("SecretUnusable", format!("Secret {name} {why}"));
     let secret = secrets.get(&(namespace.to_owned(), name.clone())).ok_or_else(|| unusable("has not been read yet"))?;
     let bytes = secret
@@ -201,6 +148,5 @@ fn credential(namespace: &str, SecretRef { name, key }: &SecretRef, secrets: &Se
         .map_err(|why| unusable(why))?
         .get(key)
         .ok_or_else(|| unusable(&format!("has no key {key:?}")))?;
-    // A Secret that was made from a file nearly always ends in a line break that nobody meant.
-    Ok(str::from_utf8(bytes).map_err(|_| unusable("is not text"))?.trim_end_matches(['\r', '\n']).into())
+    String::from_utf8(bytes.clone()).map_err(|_| unusable("is not text"))
 }

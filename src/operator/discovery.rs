@@ -4,10 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::{
-    crd::{AlertRef, CheckType, UptimeCheckSpec},
-    resource::{Kind, Name, Resource, Spec, is_name},
-};
+use super::resource::{Kind, Name, Resource, Spec, is_name};
 use crate::model::{Check, CheckKind, Invalid, Item, Period, invalid, sha256_label};
 
 /// On a discovered check: a digest of what was last applied, which shows when an annotation has been removed.
@@ -17,7 +14,7 @@ const GRACE_PERIOD: &str = "5m";
 const MOST_TARGETS: usize = 100;
 
 /// The checks of one source, by the host or port that each is for.
-pub type Wanted = BTreeMap<String, UptimeCheckSpec>;
+pub type Wanted = BTreeMap<String, Value>;
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
@@ -63,7 +60,7 @@ fn wanted<'a>(
     let interval: Option<Period> =
         note("interval").map(str::parse).transpose().map_err(|why| invalid!("quptime.io/interval: {why}"))?;
     let alerts = note("alerts").unwrap_or_default().split(',').map(str::trim).filter(|alert| !alert.is_empty());
-    let alert_refs: Vec<AlertRef> = alerts.map(alert_ref).collect::<Result<_, _>>()?;
+    let alert_refs: Vec<Value> = alerts.map(alert_ref).collect::<Result<_, _>>()?;
 
     let url = |usual_scheme: &str, host: &str, usual_path: &str| {
         format!("{}://{host}{}", scheme.unwrap_or(usual_scheme), path.unwrap_or(usual_path))
@@ -83,19 +80,12 @@ fn wanted<'a>(
 
     let mut wanted = Wanted::new();
     for (key, target) in targets {
-        let (kind, checked_as) =
-            if target.contains("://") { (CheckType::Http, CheckKind::Http) } else { (CheckType::Tcp, CheckKind::Tcp) };
-        let usual = Check::new("-".into(), "-".into(), checked_as, target.clone());
+        let kind = if target.contains("://") { CheckKind::Http } else { CheckKind::Tcp };
+        let usual = Check::new("-".into(), "-".into(), kind, target.clone());
         Check { interval: interval.unwrap_or(usual.interval), ..usual }.validate()?;
-        let (interval, grace_period) = (interval.map(|interval| interval.to_string()), Some(GRACE_PERIOD.into()));
-        wanted.entry(key).or_insert(UptimeCheckSpec {
-            kind,
-            target,
-            interval,
-            grace_period,
-            alert_refs: alert_refs.clone(),
-            ..Default::default()
-        });
+        let alert_refs = Some(&alert_refs).filter(|all| !all.is_empty());
+        let spec = json!({ "type": kind, "target": target, "interval": interval, "gracePeriod": GRACE_PERIOD, "alertRefs": alert_refs });
+        wanted.entry(key).or_insert(without_nulls(spec));
     }
     if wanted.is_empty() {
         Err(invalid!("it has no TCP port with a known number, or no host without a wildcard"))
@@ -104,10 +94,15 @@ fn wanted<'a>(
     }
 }
 
-fn alert_ref(text: &str) -> Result<AlertRef, Invalid> {
+fn without_nulls(mut object: Value) -> Value {
+    object.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    object
+}
+
+fn alert_ref(text: &str) -> Result<Value, Invalid> {
     let (namespace, name) = text.split_once('/').map_or((None, text), |(namespace, name)| (Some(namespace), name));
     match namespace.into_iter().chain([name]).all(is_name) {
-        true => Ok(AlertRef { name: name.into(), namespace: namespace.map(String::from) }),
+        true => Ok(without_nulls(json!({ "name": name, "namespace": namespace }))),
         false => Err(invalid!("quptime.io/alerts: {text:?} is not the name of an UptimeAlert")),
     }
 }
@@ -205,9 +200,8 @@ fn check_name(source: &Name, key: &str) -> Name {
 }
 
 /// It leaves out `suspend`, `http` and the like, so that people may set those by hand.
-fn manifest(name: &Name, source: &Resource, spec: &UptimeCheckSpec) -> Value {
-    let (check, owner, mut spec) = (name.kind.api_resource(), source.name.kind.api_resource(), json!(spec));
-    spec.as_object_mut().map(|fields| fields.remove("suspend"));
+fn manifest(name: &Name, source: &Resource, spec: &Value) -> Value {
+    let (check, owner) = (name.kind.api_resource(), source.name.kind.api_resource());
     let applied = sha256_label(format!("{}{spec}", source.uid).as_bytes());
     let owner = json!({ "apiVersion": owner.api_version, "kind": owner.kind, "name": source.name.name, "uid": source.uid, "controller": true });
     let metadata = json!({ "name": name.name, "labels": { "quptime.io/discovered": "true" }, "annotations": { APPLIED: applied }, "ownerReferences": [owner] });
@@ -215,7 +209,5 @@ fn manifest(name: &Name, source: &Resource, spec: &UptimeCheckSpec) -> Value {
 }
 
 fn still_says(present: &Resource, wanted: &Value) -> bool {
-    let Spec::Check(spec) = &present.spec else { return false };
-    let spec = json!(spec);
-    wanted.as_object().into_iter().flatten().all(|(field, value)| spec[field] == *value)
+    wanted.as_object().into_iter().flatten().all(|(field, value)| present.own_spec()[field] == *value)
 }

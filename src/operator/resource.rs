@@ -13,10 +13,11 @@ use kube::{
 use serde_json::Value;
 
 use super::{
-    crd::{SecretRef, UptimeAlert, UptimeAlertSpec, UptimeCheck, UptimeCheckSpec},
+    crd::{UptimeAlert, UptimeCheck},
     discovery::{self, Wanted},
+    spec::secret_refs,
 };
-use crate::model::Invalid;
+use crate::model::{Alert, Check, Invalid};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
@@ -76,9 +77,8 @@ impl Name {
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Spec {
-    Check(Box<UptimeCheckSpec>),
-    Alert(Box<UptimeAlertSpec>),
-    Undecodable(String),
+    /// Of one of our own kinds.
+    Own(Value),
     /// Its labels.
     Namespace(BTreeMap<String, String>),
     Source(Result<Wanted, Invalid>),
@@ -107,10 +107,9 @@ impl Resource {
         let mut take = |field: &str| object.data.get_mut(field).map(Value::take).unwrap_or_default();
         let (spec, status) = (take("spec"), take("status").to_string());
         let spec = match kind {
-            Kind::Check => serde_json::from_value(spec).map(Spec::Check),
-            Kind::Alert => serde_json::from_value(spec).map(Spec::Alert),
-            Kind::Namespace => Ok(Spec::Namespace(object.labels().clone())),
-            _ => Ok(Spec::Source(discovery::derive(&name, object.annotations(), &spec, cluster_domain)?)),
+            Kind::Namespace => Spec::Namespace(object.labels().clone()),
+            own if Kind::OURS.contains(&own) => Spec::Own(spec),
+            _ => Spec::Source(discovery::derive(&name, object.annotations(), &spec, cluster_domain)?),
         };
         let owner = object.owner_references().iter().find_map(|owner| {
             let kind = Kind::SOURCES.into_iter().find(|kind| kind.api_resource().kind == owner.kind)?;
@@ -122,16 +121,20 @@ impl Resource {
             created: object.creation_timestamp().map_or(0, |time| time.0.as_second()),
             resource_version: object.resource_version().and_then(|version| version.parse().ok()),
             origin: owner.zip(object.annotations().get(discovery::APPLIED).cloned()).filter(|_| kind == Kind::Check),
-            spec: spec.unwrap_or_else(|why| Spec::Undecodable(why.to_string())),
+            spec,
             name,
             status,
         })
     }
 
-    pub fn secret_ref(&self) -> Option<&SecretRef> {
-        let Spec::Alert(alert) = &self.spec else { return None };
-        let webhook = alert.discord.as_ref().map(|discord| &discord.webhook_secret_ref);
-        webhook.or_else(|| alert.smtp.as_ref()?.password_secret_ref.as_ref())
+    /// `null` for an object of another's kind.
+    pub fn own_spec(&self) -> &Value {
+        if let Spec::Own(spec) = &self.spec { spec } else { &Value::Null }
+    }
+
+    pub fn secret_names(&self) -> impl Iterator<Item = String> {
+        let refs = if self.name.kind == Kind::Alert { secret_refs::<Alert> } else { secret_refs::<Check> };
+        refs(self.own_spec()).into_iter().flatten().map(|(.., reference)| reference.name)
     }
 
     pub fn has_same_spec(&self, other: &Self) -> bool {

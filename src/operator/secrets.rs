@@ -1,4 +1,4 @@
-//! Reads the Secrets that alerts name, one by one: the right to list or watch would open all the others too.
+//! Reads the Secrets that checks and alerts name, one by one: the right to list or watch would open all the others too.
 
 use std::collections::BTreeSet;
 
@@ -18,9 +18,7 @@ const LABEL: &str = "quptime.io/secret";
 const READS_AT_ONCE: usize = 8;
 
 pub fn named_by<'a>(resources: impl Iterator<Item = &'a Resource>) -> BTreeSet<(String, String)> {
-    resources
-        .filter_map(|resource| Some((resource.name.namespace.clone(), resource.secret_ref()?.name.clone())))
-        .collect()
+    resources.flat_map(|resource| resource.secret_names().map(|name| (resource.name.namespace.clone(), name))).collect()
 }
 
 /// A Secret about which the API server says nothing definite is left out, so that its last value stays in use.

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 use super::{
     crd::{CheckState, Condition, NodeVote, UptimeAlertStatus, UptimeCheckStatus},
     desired::Problem,
-    resource::{Resource, Spec},
+    resource::Resource,
+    spec::references,
 };
 use crate::{
     model::{
@@ -98,6 +99,7 @@ pub fn of_check(
         None => (CheckState::Unknown, None, "NotRunning", "the check is not running".into()),
         Some((true, ..)) => (CheckState::Suspended, None, "Suspended", "the check is suspended".into()),
         Some((_, Health::Up, count)) => (CheckState::Up, Some(true), "Up", count.to_string()),
+        Some((_, Health::Degraded, count)) => (CheckState::Degraded, Some(true), "Degraded", count.to_string()),
         Some((_, Health::Down, count)) => (CheckState::Down, Some(false), "Down", count.to_string()),
         Some((_, _, count)) if count.detail.is_empty() => {
             (CheckState::Unknown, None, "NoVerdict", "there is no verdict yet".into())
@@ -105,13 +107,18 @@ pub fn of_check(
         Some((_, _, count)) => (CheckState::Unknown, None, "NoVerdict", count.detail.clone()),
     };
     conditions.set("Up", is_up, reason, &message);
+    // The condition stays true, so it would make no Event.
+    if before.state != Some(state)
+        && conditions.news.is_empty()
+        && [before.state, Some(state)].contains(&Some(CheckState::Degraded))
+    {
+        conditions.news.push(News { is_warning: state == CheckState::Degraded, reason: reason.into(), note: message });
+    }
 
-    let references = if let Spec::Check(spec) = &resource.spec { spec.alert_refs.as_slice() } else { &[] };
     let routes = running.map(|check| check.alerts.as_slice()).unwrap_or_default();
-    let names = references
-        .iter()
-        .map(|alert| format!("{}/{}", alert.namespace.as_ref().unwrap_or(&resource.name.namespace), alert.name));
-    let missing: Vec<String> = names.filter(|name| routes.iter().all(|route| route.name != *name)).collect();
+    let names = references(&resource.own_spec()["alertRefs"], &resource.name.namespace).unwrap_or_default();
+    let missing: Vec<String> =
+        names.into_iter().filter(|name| routes.iter().all(|route| route.name != *name)).collect();
     let absence = if missing.is_empty() {
         String::new()
     } else {
@@ -134,10 +141,11 @@ pub fn of_check(
 
     let vote = |Vote { node, outcome, .. }: &Vote| NodeVote {
         node: node.to_string(),
-        ok: Some(outcome.health()).filter(|health| *health != Health::Unknown).map(|health| health == Health::Up),
+        ok: Some(outcome.health()).filter(|health| *health != Health::Unknown).map(|health| health != Health::Down),
         detail: outcome.detail().to_owned(),
     };
     let after = UptimeCheckStatus {
+        target: running.map(|check| check.target.clone()).unwrap_or_default(),
         state: Some(state),
         message: conditions.headline(["Ready", "Up"]),
         observed_generation: resource.generation,

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use kube::core::{Selector, SelectorExt};
+use serde_json::Value;
 
 use super::{
-    crd::{AlertRef, NamespaceSelector},
     desired::Problem,
-    resource::{Name, Resource, Spec, is_name},
+    resource::{Name, Resource, Spec},
 };
-use crate::model::{Invalid, Location, Period, invalid};
+use crate::model::{Check, Invalid, Period, invalid};
 
 #[derive(Debug, Clone, Default)]
 pub struct Tenancy {
@@ -34,41 +34,36 @@ pub fn beyond<'a>(quota: usize, resources: &[&'a Resource], is_in_force: impl Fn
 }
 
 impl Tenancy {
-    pub fn interval(&self, asked: Option<Period>, usual: Period) -> Result<Period, Invalid> {
-        match (asked, self.shortest_interval.unwrap_or_default()) {
-            (None, shortest) => Ok(usual.max(shortest)),
-            (Some(asked), shortest) if asked < shortest => {
-                Err(invalid!("interval {asked} is too short; this cluster allows {shortest} or more"))
-            }
-            (Some(asked), _) => Ok(asked),
-        }
+    pub fn usual_interval(&self, usual: Period) -> Period {
+        usual.max(self.shortest_interval.unwrap_or_default())
     }
 
     /// Whether a shared alert serves the namespace is decided when it is used, so that a new label takes effect alone.
-    pub fn alert_name(&self, own: &str, AlertRef { name, namespace }: &AlertRef) -> Result<String, Invalid> {
-        match namespace.as_deref().unwrap_or(own) {
-            _ if !is_name(name) => Err(invalid!("alertRefs: {name:?} is not the name of an UptimeAlert")),
-            namespace if namespace == own || namespace == self.home => Ok(format!("{namespace}/{name}")),
-            _ => Err(invalid!(
-                "alertRefs: only alerts of this namespace, and shared ones of {}, can be named",
-                self.home
-            )),
+    pub fn permit(&self, own: &str, check: &Check) -> Result<(), Invalid> {
+        let shortest = self.shortest_interval.unwrap_or_default();
+        // The usual retry interval is short too, and one that is chosen may be as short as that.
+        let retry_limit = shortest.min(Period::seconds(5));
+        for (what, asked, limit) in
+            [("interval", check.interval, shortest), ("retryInterval", Period(check.retry_interval()), retry_limit)]
+        {
+            if asked < limit {
+                return Err(invalid!("{what} {asked} is too short; this cluster allows {limit} or more"));
+            }
         }
-    }
-
-    pub fn location(&self, own: &str, text: &str) -> Result<Location, Invalid> {
-        let location: Location = text.parse()?;
-        match location.namespace() {
-            Some(other) if other != own => Err(invalid!("the location {location} belongs to another namespace")),
-            _ => Ok(location),
+        let is_within_reach =
+            |alert: &String| alert.split_once('/').is_some_and(|(its, _)| its == own || its == self.home);
+        if !check.alert_ids.iter().chain(&check.suppress_alert_ids).all(is_within_reach) {
+            return Err(invalid!("only alerts of this namespace, and shared ones of {}, can be named", self.home));
         }
+        let foreign = check.locations.iter().find(|location| location.namespace().is_some_and(|its| its != own));
+        foreign.map_or(Ok(()), |location| Err(invalid!("the location {location} belongs to another namespace")))
     }
 
     /// The namespaces that an alert of `own` serves. `namespaces` is `None` until they have been listed.
     pub fn served(
         &self,
         own: &str,
-        selector: &NamespaceSelector,
+        selector: &Value,
         namespaces: Option<&BTreeMap<Name, Resource>>,
     ) -> Result<Vec<String>, Problem> {
         if own != self.home {
@@ -78,7 +73,7 @@ impl Tenancy {
             )));
         }
         let selector: LabelSelector =
-            serde_json::from_value(serde_json::json!(selector)).map_err(|why| invalid!("namespaceSelector: {why}"))?;
+            serde_json::from_value(selector.clone()).map_err(|why| invalid!("namespaceSelector: {why}"))?;
         let selector = Selector::try_from(selector).map_err(|why| invalid!("namespaceSelector: {why}"))?;
         let namespaces = namespaces
             .ok_or_else(|| Problem::Waiting("NamespacesUnknown", "the namespaces have not been listed yet".into()))?;

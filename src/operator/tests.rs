@@ -127,6 +127,7 @@ fn a_status_is_written_only_when_it_changes_and_times_move_only_with_their_condi
             kind: CheckKind::Http,
             target: String::new(),
             disabled: false,
+            labels: Default::default(),
             managed_by: Some(Manager::Kubernetes),
             state,
             since: None,
@@ -228,4 +229,32 @@ fn a_discovered_check_is_written_once_and_deleted_only_after_a_complete_list() {
     resources.retain(|name, _| name.kind == Kind::Check);
     assert_eq!(discovery::plan(&resources, |kind, _| kind == Kind::Check), []);
     assert_eq!(discovery::plan(&resources, |_, _| true), [Action::Delete(name, String::new())]);
+}
+
+#[test]
+fn options_and_their_secrets_reach_the_check_and_a_fault_is_named_by_its_path() {
+    let from = |key: &str| json!({ "name": "login", "key": key });
+    let planned = |http: Value| {
+        let keys = [("token".to_owned(), "hunter2\n".into()), ("broken".to_owned(), "hunter2\nx".into())];
+        let secrets = [(("shop".to_owned(), "login".to_owned()), Ok(keys.into()))].into();
+        let spec = json!({ "type": "http", "target": "http://shop.test/", "failureThreshold": 5, "http": http });
+        let Plan { diff, problems } = plan(&[resource(Kind::Check, "a", spec)].into(), &secrets, &Items::default());
+        problems.into_values().next().map_or_else(|| Ok(json!(diff.checks[0].item())), Err)
+    };
+    let http = json!({ "expectStatus": "2xx", "headers": { "A": "1" }, "headerSecretRefs": { "B": from("token") } });
+    let made = planned(http).unwrap();
+    assert_eq!([&made["expect_status"], &made["failure_threshold"]], [&json!("200-299"), &json!(5)]);
+    assert_eq!(made["headers"], json!({ "A": "1", "B": "hunter2" }));
+    let broken = planned(json!({ "bearerTokenSecretRef": from("broken") }));
+    assert!(
+        matches!(broken, Err(Problem::Waiting("SecretUnusable", why)) if why.starts_with("http.bearerTokenSecretRef has a control"))
+    );
+    for (http, cause) in [
+        (json!({ "bodyRegex": "(" }), "http.bodyRegex: it is not a regular expression"),
+        (json!({ "bodyMatches": "x" }), "did you mean `http.bodyMatch`?"),
+        (json!({ "password": "x" }), "did you mean `http.passwordSecretRef`?"),
+        (json!({ "body": "x", "bodySecretRef": from("token") }), "set only one of"),
+    ] {
+        assert!(matches!(planned(http), Err(Problem::Invalid(why)) if why.contains(cause)), "{cause}");
+    }
 }

@@ -1,60 +1,86 @@
-//! The ICMP probe: one echo request, whose reply must carry this probe's own random token.
+//! The ICMP probe: echo requests, whose replies must carry this probe's own random token.
 
 use std::{
     io::{self, ErrorKind},
     net::{IpAddr, SocketAddr},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 
-use super::Attempt;
-use crate::{model::Host, net::NetError, random};
+use super::attempt::{Attempt, Phase};
+use crate::{
+    clock,
+    model::{Check, Host, Reason},
+    net::{NetError, first_success},
+    random,
+};
 
 /// How long an address has before the next one is pinged as well.
 const HEAD_START: Duration = Duration::from_millis(500);
+const SPACING: Duration = Duration::from_millis(200);
 const MOST_ADDRESSES: usize = 4;
 
-pub async fn ping(attempt: &Attempt, host: &Host) -> Result<(), NetError> {
-    let addresses = attempt.resolve(host).await?;
-    attempt.enter("waiting for the reply");
-    let staggered = |(turn, ip): (u32, IpAddr)| async move {
-        tokio::time::sleep(HEAD_START * turn).await;
-        echo(ip).await
+pub async fn run(attempt: &Attempt, check: &Check, host: &Host) -> Result<(), NetError> {
+    let mut addresses = attempt.resolve(host).await?;
+    addresses.truncate(MOST_ADDRESSES);
+    attempt.enter(Phase::Response);
+    attempt.if_timed_out(NetError::new(Reason::Timeout, "no reply"));
+    let count = usize::from(check.options.icmp_count);
+    let needed = count - count * usize::from(check.options.icmp_max_loss) / 100;
+    let series = async |ip: IpAddr| {
+        let socket = open(ip).map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => NetError::new(
+                Reason::Local,
+                "this node may not ping; add its group to the sysctl net.ipv4.ping_group_range",
+            ),
+            _ => NetError::io("open a ping socket", &error).blaming(Reason::Local),
+        })?;
+        let on_reply = |replies: usize, mean: Duration| {
+            attempt.note_address(ip);
+            attempt.note_latency(mean);
+            attempt.if_timed_out(NetError::new(
+                Reason::Loss,
+                format_args!("{replies} of {count} replies, and {needed} are needed"),
+            ));
+            replies >= needed
+        };
+        ping(&socket, ip, count, on_reply).await.map_err(|error| NetError::io(format_args!("ping {ip}"), &error))
     };
-    let mut pings: FuturesUnordered<_> = (0..).zip(addresses).take(MOST_ADDRESSES).map(staggered).collect();
-    let mut failure = None;
-    while let Some(result) = pings.next().await {
-        let Err(error) = result else { return Ok(()) };
-        failure.get_or_insert(error);
-    }
-    Err(failure.unwrap_or_else(|| NetError::remote("the name has no address")))
+    first_success(addresses, HEAD_START, series).await
 }
 
-async fn echo(ip: IpAddr) -> Result<(), NetError> {
-    let socket = open(ip).map_err(|error| match error.kind() {
-        ErrorKind::PermissionDenied => NetError {
-            detail: "this node may not ping; add its group to the sysctl net.ipv4.ping_group_range".into(),
-            is_local: true,
-        },
-        _ => NetError { is_local: true, ..NetError::io("open a ping socket", &error) },
-    })?;
-    let request = Echo { is_v4: ip.is_ipv4(), random: random::bytes() };
-    let exchange = async {
-        // A connected socket hears only this address, and learns at once that it is unreachable.
-        socket.connect(SocketAddr::new(ip, 0)).await?;
-        socket.send(&request.packet()).await?;
-        let mut packet = [0; 256];
-        loop {
-            let length = socket.recv(&mut packet).await?;
-            if request.is_answered_by(&packet[..length]) {
-                return Ok(());
+/// Goes on until `is_enough`, which is given the number of replies and their mean round trip.
+async fn ping(
+    socket: &UdpSocket,
+    ip: IpAddr,
+    count: usize,
+    is_enough: impl Fn(usize, Duration) -> bool,
+) -> io::Result<()> {
+    // A connected socket hears only this address, and learns at once that it is unreachable.
+    socket.connect(SocketAddr::new(ip, 0)).await?;
+    let (mut unanswered, mut packet) = (Vec::<(Echo, Instant)>::new(), [0; 256]);
+    let (mut sent, mut next, mut total) = (0, clock::now(), Duration::ZERO);
+    loop {
+        tokio::select! {
+            length = socket.recv(&mut packet) => {
+                let reply = &packet[..length?];
+                let Some(at) = unanswered.iter().position(|(echo, _)| echo.is_answered_by(reply)) else { continue };
+                total += clock::now() - unanswered.swap_remove(at).1;
+                let replies = sent - unanswered.len();
+                if is_enough(replies, total / replies as u32) {
+                    return Ok(());
+                }
+            }
+            () = clock::sleep_until(next), if sent < count => {
+                let (echo, now) = (Echo { is_v4: ip.is_ipv4(), random: random::bytes() }, clock::now());
+                socket.send(&echo.packet()).await?;
+                unanswered.push((echo, now));
+                (sent, next) = (sent + 1, now + SPACING);
             }
         }
-    };
-    exchange.await.map_err(|error| NetError::io(format_args!("ping {ip}"), &error))
+    }
 }
 
 /// A datagram socket needs only the sysctl; a raw one needs `CAP_NET_RAW`.

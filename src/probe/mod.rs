@@ -1,65 +1,131 @@
 //! One probe of one target, on a new connection and under one deadline. A failure is a result, not an error.
+//!
+//! A type of check is one file here with a function `run`, and one line in [`Probe::attempt`].
 
+mod attempt;
 mod body;
 mod cookies;
+mod dialogue;
+mod dns;
+mod exchange;
+mod grpc;
 mod http;
 mod icmp;
+mod tcp;
 #[cfg(test)]
 mod tests;
+mod tls;
 
-use std::net::IpAddr;
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use parking_lot::Mutex;
-use tokio::net::TcpStream;
+use futures_util::{FutureExt, future::BoxFuture};
+use jiff::{SignedDuration, Timestamp};
 
+use self::{attempt::Attempt, tls::TlsClient};
 use crate::{
-    model::{Address, Check, Host, Outcome, Target},
-    net::{Dns, NetError, connect},
+    model::{
+        Address, Check, Evidence, Expectations, Invalid, Observation, Outcome, Period, Reason, Record, Target,
+        text::without_secrets, url_secrets,
+    },
+    net::{Dns, NetError, Validity},
 };
 
-pub async fn probe(check: &Check, dns: &Dns) -> Outcome {
-    let (target, resolvers) = match check.parsed_target().and_then(|target| Ok((target, check.parsed_resolvers()?))) {
-        Ok(parsed) => parsed,
-        Err(why) => return Outcome::abstain(why),
-    };
-    if let Some(denial) = resolvers.iter().find_map(|resolver| dns.permitted(vec![resolver.ip()]).err()) {
-        return Outcome::fail(format_args!("the resolver {denial}"));
+/// A check, with all that can be worked out before the first probe.
+pub struct Probe {
+    check: Arc<Check>,
+    target: Target,
+    resolvers: Vec<SocketAddr>,
+    expectations: Option<Box<Expectations>>,
+    tls: TlsClient,
+}
+
+impl Probe {
+    pub fn new(check: Arc<Check>) -> Result<Self, Invalid> {
+        Ok(Self {
+            target: check.parsed_target()?,
+            resolvers: check.parsed_resolvers()?,
+            expectations: Expectations::of(&check)?.map(Box::new),
+            tls: TlsClient::new(&check)?,
+            check,
+        })
     }
-    let attempt = Attempt { dns: dns.asking(resolvers), phase: Mutex::new("starting") };
-    let run = async {
-        match target {
-            Target::Http(url) => http::get(&attempt, check, url).await,
-            Target::Tcp(address) => attempt.connect(&address).await.map(drop),
-            Target::Icmp(host) => icmp::ping(&attempt, &host).await,
+
+    /// `shared` are the cluster's resolvers.
+    pub async fn run(&self, dns: &Dns, shared: &[SocketAddr]) -> Observation {
+        let resolvers = if self.resolvers.is_empty() { shared } else { &self.resolvers };
+        let attempt = Attempt::new(dns.asking(resolvers.to_vec()), self.check.options.ip_family);
+        let result = match resolvers.iter().find_map(|resolver| dns.permitted(vec![resolver.ip()]).err()) {
+            Some(denial) => Err(NetError::new(Reason::Denied, format_args!("the resolver {denial}"))),
+            None => tokio::time::timeout(self.check.timeout.0, self.attempt(&attempt, resolvers.is_empty()))
+                .await
+                .unwrap_or_else(|_| Err(attempt.timed_out(self.check.timeout))),
+        };
+        let (evidence, validity) = attempt.finish();
+        let ending = |days| validity.as_ref().and_then(|validity| ends_within(validity, days));
+        let (reason, outcome) = match result.and_then(|()| ending(self.check.warn_days()).map_or(Ok(()), Err)) {
+            Err(error) if error.is_local() => (error.reason, Outcome::abstain(self.hide(error.detail))),
+            Err(error) => (error.reason, Outcome::fail(self.hide(error.detail))),
+            Ok(()) => match ending(self.check.options.degraded_days).or_else(|| self.slowness(evidence.latency())) {
+                Some(flaw) => (flaw.reason, Outcome::degraded(flaw)),
+                None => (Reason::Ok, Outcome::Pass),
+            },
+        };
+        Observation { outcome, evidence: Evidence { reason, ..evidence } }
+    }
+
+    fn attempt<'a>(&'a self, attempt: &'a Attempt, has_no_resolvers: bool) -> BoxFuture<'a, Result<(), NetError>> {
+        match &self.target {
+            Target::Http(url) => http::run(attempt, self, url).boxed(),
+            Target::Tcp(address) => tcp::run(attempt, self, address).boxed(),
+            Target::Icmp(host) => icmp::run(attempt, &self.check, host).boxed(),
+            Target::Tls(address) => tcp::run_secured(attempt, self, address).boxed(),
+            Target::Dns(name) => {
+                let own: Option<Address> = self.check.parsed_dns_resolver().unwrap_or_default();
+                dns::run(attempt, &self.check, name, own.filter(|_| has_no_resolvers)).boxed()
+            }
+            Target::Grpc(address) => grpc::run(attempt, self, address).boxed(),
+            Target::Push => {
+                async { Err(NetError::new(Reason::Local, "a push check is not probed; its job reports")) }.boxed()
+            }
         }
-    };
-    match tokio::time::timeout(check.timeout.0, run).await {
-        Ok(Ok(())) => Outcome::Pass,
-        Ok(Err(error)) if error.is_local => Outcome::abstain(error),
-        Ok(Err(error)) => Outcome::fail(error),
-        Err(_) => Outcome::fail(format_args!("timeout after {} while {}", check.timeout, attempt.phase.lock())),
+    }
+
+    fn slowness(&self, latency: Duration) -> Option<NetError> {
+        let limit =
+            Some(self.check.options.degraded_latency).filter(|limit| !limit.0.is_zero() && latency > limit.0)?;
+        let latency = Period(Duration::from_millis(latency.as_micros().div_ceil(1000) as u64));
+        Some(NetError::new(Reason::Slow, format_args!("took {latency}, which is more than {limit}")))
+    }
+
+    /// A server may repeat what it was sent.
+    fn hide(&self, text: String) -> String {
+        let mut secrets = self.check.secrets();
+        if let Target::Http(url) = &self.target {
+            secrets.extend(url_secrets(url));
+            secrets.extend(http::login(&self.check, url).map(|login| login.trim_start_matches("Basic ").to_owned()));
+        }
+        // These say where a request goes and what it is, and would garble the message.
+        let plain = self
+            .check
+            .options
+            .headers
+            .iter()
+            .filter(|(name, _)| http::is_harmless(name) || name.eq_ignore_ascii_case("host"));
+        plain.for_each(|(_, value)| secrets.retain(|secret| secret != value.expose()));
+        without_secrets(text, &secrets)
     }
 }
 
-/// Remembers what a probe is doing, so that a timeout can say where the time went.
-struct Attempt {
-    dns: Dns,
-    phase: Mutex<&'static str>,
+fn ends_within(validity: &Validity, days: u16) -> Option<NetError> {
+    let now = Some(days).filter(|days| *days > 0).map(|_| Timestamp::now())?;
+    let left = validity.span.end().duration_since(now);
+    let reason = if left.is_negative() { Reason::CertExpired } else { Reason::CertExpiring };
+    (left < SignedDuration::from_hours(i64::from(days) * 24)).then(|| NetError::new(reason, validity.describe(now)))
 }
 
-impl Attempt {
-    fn enter(&self, phase: &'static str) {
-        *self.phase.lock() = phase;
-    }
-
-    async fn resolve(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
-        self.enter("waiting for DNS");
-        self.dns.addresses(host).await
-    }
-
-    async fn connect(&self, address: &Address) -> Result<TcpStream, NetError> {
-        let addresses = self.resolve(&address.host).await?;
-        self.enter("connecting");
-        connect(&addresses, address.port).await
+/// For an option that was checked when the check was saved.
+impl From<Invalid> for NetError {
+    fn from(invalid: Invalid) -> Self {
+        Self::new(Reason::Local, invalid)
     }
 }

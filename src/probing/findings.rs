@@ -6,14 +6,14 @@ use std::{
 };
 
 use crate::{
-    model::{Key, Outcome},
+    model::{Key, Observation},
     verdict::Report,
 };
 
 #[derive(Clone)]
 pub struct Finding {
     pub revision: u64,
-    pub outcome: Outcome,
+    pub seen: Observation,
     pub round: Option<u64>,
     pub started: Instant,
     pub ended: Instant,
@@ -34,10 +34,11 @@ pub struct Batch(Vec<(Key, Finding)>);
 
 impl Batch {
     pub fn reports(&self, now: Instant) -> Vec<Report> {
-        let report = |(check, Finding { revision, outcome, round, ended, .. })| Report {
+        let report = |(check, Finding { revision, seen, round, ended, .. })| Report {
             check,
             revision,
-            outcome,
+            outcome: seen.outcome,
+            evidence: seen.evidence,
             age_millis: Instant::duration_since(&now, ended).as_millis() as u64,
             round,
         };
@@ -48,7 +49,7 @@ impl Batch {
 impl Findings {
     /// Says whether the master should hear of it at once.
     pub(super) fn add(&mut self, key: Key, finding: Finding) -> bool {
-        let is_same = |latest: &Finding| latest.outcome.health() == finding.outcome.health();
+        let is_same = |latest: &Finding| latest.seen.outcome.health() == finding.seen.outcome.health();
         let is_news = finding.round.is_some() || !self.latest.get(&key).is_some_and(is_same);
         // A slow probe that began during an outage must not undo the quick one that saw it end.
         if self.latest.get(&key).is_none_or(|latest| latest.started <= finding.started) {
@@ -65,6 +66,10 @@ impl Findings {
         self.latest.remove(&key);
         self.unsent.remove(&key);
         self.round_answers.remove(&key);
+    }
+
+    pub fn latest(&self, key: Key) -> Option<&Finding> {
+        self.latest.get(&key)
     }
 
     pub fn waiting(&self) -> usize {

@@ -3,11 +3,12 @@
 mod findings;
 #[cfg(test)]
 mod tests;
-mod threads;
+
 mod trays;
 
 use std::{
     collections::BTreeMap,
+    net::SocketAddr,
     panic::AssertUnwindSafe,
     sync::Arc,
     time::{Duration, Instant},
@@ -17,13 +18,12 @@ use futures_util::{FutureExt, future::BoxFuture};
 use tokio::task::JoinSet;
 
 use self::findings::Finding;
-pub use self::{
-    threads::ProbeThreads,
-    trays::{Signalled, Trays},
-};
+pub use self::trays::{Signalled, Trays};
 use crate::{
     clock,
-    model::{Check, Key, Outcome},
+    model::{Check, Health, Key, Observation, Reason},
+    net::Dns,
+    probe::Probe,
     schedule::{Schedule, Turn},
     state::Entry,
 };
@@ -35,11 +35,23 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 const WATCH_EVERY: Duration = Duration::from_millis(250);
 const TOLERATED_DELAY: Duration = Duration::from_millis(100);
 
-type Probe = Box<dyn Fn(Arc<Check>) -> BoxFuture<'static, Outcome> + Send + Sync>;
+/// Runs one probe of a check, given the cluster's resolvers.
+pub type Runner = Box<dyn Fn(Arc<[SocketAddr]>) -> BoxFuture<'static, Observation> + Send + Sync>;
+type Prepare = Box<dyn Fn(Arc<Check>) -> Runner + Send + Sync>;
+
+/// For real targets.
+pub fn runner(check: Arc<Check>, dns: Arc<Dns>) -> Runner {
+    let probe = Probe::new(check).map(Arc::new);
+    Box::new(move |resolvers| match (probe.clone(), dns.clone()) {
+        (Ok(probe), dns) => async move { probe.run(&dns, &resolvers).await }.boxed(),
+        (Err(why), _) => std::future::ready(Observation::abstain(why)).boxed(),
+    })
+}
 
 pub struct Prober {
     pub schedule: Schedule,
-    probe: Probe,
+    pub resolvers: Arc<[SocketAddr]>,
+    prepare: Prepare,
     most_probes: usize,
     trays: Arc<Trays>,
     /// Which share of the checks is this prober's.
@@ -55,16 +67,30 @@ pub struct Prober {
 
 struct Assignment {
     check: Entry<Check>,
+    /// Made at the first probe, which spreads the cost of many new checks.
+    runner: Option<Runner>,
     /// A slow probe is not joined by a regular one.
     under_way: u16,
     timed_out: bool,
 }
 
 impl Prober {
-    pub fn new(probe: Probe, most_probes: usize, turn: Turn, trays: Arc<Trays>, lane: usize) -> Self {
-        let ((checks, running, lost), now) = (Default::default(), clock::now());
+    pub fn new(prepare: Prepare, most_probes: usize, turn: Turn, trays: Arc<Trays>, lane: usize) -> Self {
+        let ((resolvers, checks, running, lost), now) = (Default::default(), clock::now());
         let schedule = Schedule::new(turn);
-        Self { schedule, probe, most_probes, trays, lane, checks, running, next_batch: now, meant_to_wake: now, lost }
+        Self {
+            schedule,
+            resolvers,
+            prepare,
+            most_probes,
+            trays,
+            lane,
+            checks,
+            running,
+            next_batch: now,
+            meant_to_wake: now,
+            lost,
+        }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = Key> {
@@ -80,7 +106,7 @@ impl Prober {
         self.trays.findings.value.lock().forget(key);
         if let Some(check) = wanted {
             self.schedule.put(key, check.item.interval.0, clock::now());
-            self.checks.insert(key, Assignment { check: check.clone(), under_way: 0, timed_out: false });
+            self.checks.insert(key, Assignment { check: check.clone(), runner: None, under_way: 0, timed_out: false });
         } else {
             self.schedule.remove(key);
             self.checks.remove(&key);
@@ -140,8 +166,8 @@ impl Prober {
             } else if self.running.len() < self.most_probes {
                 self.start(key, None, now);
             } else {
-                let outcome = Outcome::abstain("this node has as many probes under way as it has sockets for");
-                let finding = Finding { revision: held.check.revision, outcome, round: None, started: now, ended: now };
+                let seen = Observation::abstain("this node has as many probes under way as it has sockets for");
+                let finding = Finding { revision: held.check.revision, seen, round: None, started: now, ended: now };
                 self.trays.note_strain(now);
                 self.trays.file(key, finding);
             }
@@ -151,11 +177,14 @@ impl Prober {
     fn start(&mut self, key: Key, round: Option<u64>, started: Instant) {
         let Some(held) = self.checks.get_mut(&key) else { return };
         held.under_way += 1;
-        let (probe, revision, lost) = ((self.probe)(held.check.item.clone()), held.check.revision, self.lost);
+        let runner = held.runner.get_or_insert_with(|| (self.prepare)(held.check.item.clone()));
+        let (probe, revision, lost) = (runner(self.resolvers.clone()), held.check.revision, self.lost);
         self.running.spawn(async move {
-            let outcome =
-                AssertUnwindSafe(probe).catch_unwind().await.unwrap_or_else(|_| Outcome::abstain("the probe crashed"));
-            (key, Finding { revision, outcome, round, started, ended: clock::now() }, lost)
+            let seen = AssertUnwindSafe(probe)
+                .catch_unwind()
+                .await
+                .unwrap_or_else(|_| Observation::abstain("the probe crashed"));
+            (key, Finding { revision, seen, round, started, ended: clock::now() }, lost)
         });
     }
 
@@ -163,11 +192,15 @@ impl Prober {
         let Some(held) = self.checks.get_mut(&key).filter(|held| held.check.revision == finding.revision) else {
             return;
         };
-        let timeout = held.check.item.timeout.0;
+        let (check, health) = (&held.check.item, finding.seen.outcome.health());
         held.under_way = held.under_way.saturating_sub(1);
-        held.timed_out = finding.outcome != Outcome::Pass && finding.ended - finding.started >= timeout;
-        if held.timed_out && self.lost - lost_before > timeout / 4 {
-            finding.outcome = Outcome::abstain("this node fell behind, so the timeout says nothing about the target");
+        held.timed_out = health == Health::Down && finding.ended - finding.started >= check.timeout.0;
+        let broken_limit = match finding.seen.evidence.reason {
+            Reason::Slow => Some(check.options.degraded_latency),
+            _ => held.timed_out.then_some(check.timeout),
+        };
+        if broken_limit.is_some_and(|limit| self.lost - lost_before > limit.0 / 4) {
+            finding.seen = Observation::abstain("this node fell behind, so the delay says nothing about the target");
             self.trays.note_strain(finding.ended);
         }
         self.trays.file(key, finding);

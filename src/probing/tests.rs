@@ -5,18 +5,15 @@ use tokio::time::{advance, sleep, timeout};
 use super::*;
 use crate::{
     fixtures::check,
-    model::{Health, Period},
+    model::{Outcome, Period},
 };
 
 /// The first `hanging` checks time out, and the rest pass. All are due every ten seconds.
 fn prober(checks: u64, hanging: u64, most_probes: usize) -> Prober {
-    let probe = |check: Arc<Check>| -> BoxFuture<'static, Outcome> {
-        Box::pin(async move {
-            if check.name != "hangs" {
-                return Outcome::Pass;
-            }
-            sleep(check.timeout.0).await;
-            Outcome::fail("timeout")
+    let probe = |check: Arc<Check>| -> Runner {
+        Box::new(move |_| match check.name.as_str() {
+            "hangs" => sleep(check.timeout.0).map(|()| Outcome::fail("timeout").into()).boxed(),
+            _ => async { Outcome::Pass.into() }.boxed(),
         })
     };
     let turn = Turn { rank: 0, nodes: 1, master_millis: 0, at: clock::now() };

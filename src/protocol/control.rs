@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Status};
+use super::status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, Status};
 use crate::{
     model::{
         Address, Alert, Check, Enrollment, Fingerprint, Grant, Location, Manager, NodeId, Period, ProbeCredential,
@@ -53,6 +53,7 @@ calls! {
     Watch { after: Cursor, master_term: Option<u64> } -> Changes;
     GetCheck { reference: String } -> Versioned<Arc<Check>>;
     GetAlert { reference: String } -> Versioned<Arc<Alert>>;
+    ExplainCheck { reference: String } -> Explanation;
     GetItems {} -> Versioned<Items>;
     /// Answers with the version of the configuration afterwards.
     Mutate { mutation: Mutation, manager: Option<Manager> } -> u64;

@@ -15,7 +15,7 @@ use crate::{
     model::{Key, Location, NodeId, Roster, VoteCount},
     outbox::{Notification, SendFailure},
     state::{Applied, Command, Refusal},
-    verdict::{Report, RoundCall},
+    verdict::{Hearing, Report, RoundCall},
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -45,6 +45,7 @@ pub enum Request {
         to: Option<NodeId>,
     },
     Counts,
+    Hearing(Key),
     DeliveryFailures,
     /// A probe node has called on the sender, with a credential for this location.
     Visit {
@@ -69,6 +70,7 @@ pub enum Response {
     Delivered(Result<(), SendFailure>),
     SteppedDown(Result<NodeId, Refusal>),
     Counts(Vec<(Key, VoteCount)>),
+    Hearing(Hearing),
     DeliveryFailures(Vec<(Key, String)>),
     Briefed(Result<Briefing, Refusal>),
     Probes(Vec<ProbeStatus>),

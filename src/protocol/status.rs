@@ -4,8 +4,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    model::{Address, Alert, AlertKind, CheckKind, Health, Location, Manager, NodeId, Vote, VoteCount},
+    model::{Address, Alert, AlertKind, CheckKind, Health, Labels, Location, Manager, NodeId, Vote, VoteCount},
     state::MasterChange,
+    verdict::Hearing,
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -24,6 +25,7 @@ pub struct ClusterStatus {
     pub quorum: bool,
     pub quorum_size: usize,
     pub config_version: u64,
+    pub resolvers: Vec<String>,
     pub last_master_change: Option<MasterChange>,
     pub peers: Vec<PeerStatus>,
     /// Only the master knows them, so without one the list is empty.
@@ -47,6 +49,7 @@ impl ClusterStatus {
             config_version,
             last_master_change,
             peers,
+            resolvers: Vec::new(),
             warnings: vec![why],
         }
     }
@@ -78,6 +81,7 @@ pub struct CheckStatus {
     pub kind: CheckKind,
     pub target: String,
     pub disabled: bool,
+    pub labels: Labels,
     pub managed_by: Option<Manager>,
     pub state: Health,
     pub since: Option<Timestamp>,
@@ -87,6 +91,13 @@ pub struct CheckStatus {
     /// As of the last flip, or of the last change of a vote that lasted.
     pub votes: Vec<Vote>,
     pub alerts: Vec<Route>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Explanation {
+    pub check: CheckStatus,
+    #[serde(flatten)]
+    pub hearing: Hearing,
 }
 
 /// An alert that a check reports to.

@@ -56,6 +56,7 @@ layer! {
     priority: i32 = "QUPTIME_PRIORITY",
     master_cooldown: Period = "QUPTIME_MASTER_COOLDOWN",
     http_addr: HttpAddr = "QUPTIME_HTTP_ADDR",
+    public_addr: HttpAddr = "QUPTIME_PUBLIC_ADDR",
     raft_heartbeat: Period = "QUPTIME_RAFT_HEARTBEAT",
     snapshot_every: NonZeroU32 = "QUPTIME_SNAPSHOT_EVERY",
     dns_servers: String = "QUPTIME_DNS_SERVERS",

@@ -39,6 +39,7 @@ pub struct Settings {
     pub master_cooldown: Duration,
     /// `None` if nobody chose one.
     pub http_addr: Option<HttpAddr>,
+    pub public_addr: Option<HttpAddr>,
     pub raft_heartbeat: Duration,
     pub snapshot_every: u64,
     /// In place of the system's.
@@ -70,6 +71,7 @@ impl Settings {
             priority: layer.priority.unwrap_or(0),
             master_cooldown: layer.master_cooldown.unwrap_or(Period::seconds(120)).0,
             http_addr: layer.http_addr,
+            public_addr: layer.public_addr,
             raft_heartbeat: layer.raft_heartbeat.map_or(Duration::from_millis(400), |period| period.0),
             snapshot_every: layer.snapshot_every.map_or(2000, |records| u32::from(records).into()),
             // A probe node runs what others ask of it, often on a cloud host with a metadata service.

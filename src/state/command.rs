@@ -5,9 +5,15 @@ use std::{fmt, sync::Arc};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Backup, Diff, diff::validate_all};
+use super::{
+    Backup, Diff,
+    diff::{validate_all, validate_resolvers},
+};
 use crate::{
-    model::{Alert, Check, Enrollment, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId, Peer, RaftId, Secret},
+    model::{
+        Alert, Check, Enrollment, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId, Outcome, Peer, RaftId,
+        Secret,
+    },
     verdict::Decision,
 };
 
@@ -29,6 +35,15 @@ impl fmt::Display for Proposal {
 pub enum Command {
     Mutate(Box<MutationRequest>),
     Decide(Vec<Decision>),
+    /// The job of these push checks has reported.
+    Beat {
+        checks: Vec<Key>,
+        outcome: Outcome,
+    },
+    /// These push checks have been silent since that beat.
+    Overdue(Vec<(Key, Timestamp)>),
+    /// The cluster has been without quorum.
+    Resumed,
     Receipt {
         alert: Key,
         id: u64,
@@ -99,6 +114,7 @@ impl Mutation {
             Self::AddAlert(alert) => Ok(alert.validate()?),
             Self::ReplaceConfig { diff, .. } => diff.validate(),
             Self::Restore(backup) => {
+                validate_resolvers(&backup.resolvers)?;
                 validate_all(backup.checks.iter()).and_then(|()| validate_all(backup.alerts.iter()))
             }
             Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),

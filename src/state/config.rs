@@ -21,6 +21,7 @@ pub struct Config {
     pub enrollments: Arc<Vec<Enrollment>>,
     pub checks: Catalog<Check>,
     pub alerts: Catalog<Alert>,
+    pub resolvers: Arc<Vec<String>>,
     past: VecDeque<Arc<Undo>>,
 }
 
@@ -31,12 +32,23 @@ pub(super) struct Undo {
     pub alerts: Before<Alert>,
     pub roster: Option<Arc<Roster>>,
     pub enrollments: Option<Arc<Vec<Enrollment>>>,
+    pub resolvers: Option<Arc<Vec<String>>>,
 }
 
 impl Config {
     pub(super) fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
-        let (enrollments, checks, alerts, past) = Default::default();
-        Self { version: 1, updated_at: at, updated_by: by, roster: Arc::new(roster), enrollments, checks, alerts, past }
+        let (enrollments, checks, alerts, resolvers, past) = Default::default();
+        Self {
+            version: 1,
+            updated_at: at,
+            updated_by: by,
+            roster: Arc::new(roster),
+            enrollments,
+            checks,
+            alerts,
+            resolvers,
+            past,
+        }
     }
 
     /// The content as it was at `version`, if that is remembered.
@@ -48,10 +60,14 @@ impl Config {
         Some(config)
     }
 
-    /// True as well if that is not remembered.
     pub fn alerts_changed_since(&self, version: u64) -> bool {
+        self.changed_since(version, |undo| !undo.alerts.is_empty())
+    }
+
+    /// True as well if that is not remembered.
+    pub(super) fn changed_since(&self, version: u64, is_change: impl Fn(&Undo) -> bool) -> bool {
         let steps = self.version.saturating_sub(version) as usize;
-        steps > self.past.len() || self.past.iter().rev().take(steps).any(|undo| !undo.alerts.is_empty())
+        steps > self.past.len() || self.past.iter().rev().take(steps).any(|undo| is_change(undo))
     }
 
     /// The alerts that a check reports to: those it names, then the defaults, less the disabled and the suppressed.
@@ -89,6 +105,7 @@ impl Config {
     pub(super) fn revert(&mut self, undo: &Undo) {
         self.checks.revert(&undo.checks);
         self.alerts.revert(&undo.alerts);
+        self.resolvers = undo.resolvers.as_ref().unwrap_or(&self.resolvers).clone();
         self.roster = undo.roster.as_ref().unwrap_or(&self.roster).clone();
         self.enrollments = undo.enrollments.as_ref().unwrap_or(&self.enrollments).clone();
     }

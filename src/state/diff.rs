@@ -10,16 +10,21 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, Entry, Refusal};
 use crate::model::{Address, Alert, Check, Item, Key, Manager, NodeId};
 
+const MOST_RESOLVERS: usize = 8;
+
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Diff {
     pub checks: Vec<Change<Check>>,
     pub alerts: Vec<Change<Alert>>,
     pub peers: Vec<PeerChange>,
+    /// The cluster's, if they change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resolvers: Option<Vec<String>>,
 }
 
 impl Diff {
     pub fn is_empty(&self) -> bool {
-        self.checks.is_empty() && self.alerts.is_empty() && self.peers.is_empty()
+        self.checks.is_empty() && self.alerts.is_empty() && self.peers.is_empty() && self.resolvers.is_none()
     }
 
     /// Whether it makes every change that `other` makes.
@@ -32,12 +37,21 @@ impl Diff {
         has_all(&self.checks, &other.checks)
             && has_all(&self.alerts, &other.alerts)
             && has_all(&self.peers, &other.peers)
+            && has_all(self.resolvers.as_slice(), other.resolvers.as_slice())
     }
 
     pub fn validate(&self) -> Result<(), Refusal> {
+        self.resolvers.as_deref().map_or(Ok(()), validate_resolvers)?;
         validate_all(self.checks.iter().filter_map(Change::item))?;
         validate_all(self.alerts.iter().filter_map(Change::item))
     }
+}
+
+pub(super) fn validate_resolvers(resolvers: &[String]) -> Result<(), Refusal> {
+    if resolvers.len() > MOST_RESOLVERS {
+        return Err(Refusal::invalid(format!("the cluster may have {MOST_RESOLVERS} resolvers at most")));
+    }
+    Ok(resolvers.iter().try_for_each(|resolver| Address::parse_resolver(resolver).map(drop))?)
 }
 
 pub(super) fn validate_all<'a, T: Item + 'a>(mut items: impl Iterator<Item = &'a Arc<T>>) -> Result<(), Refusal> {

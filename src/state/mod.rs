@@ -1,6 +1,7 @@
 //! The replicated state, and `apply`: the one deterministic function that changes it.
 
 mod admission;
+mod beats;
 mod catalog;
 mod command;
 mod config;
@@ -27,7 +28,7 @@ pub use self::{
 };
 use self::{config::Undo, transaction::Transaction};
 use crate::{
-    model::{Alert, Check, ClusterId, Grant, Health, Key, NodeId, Peer, Roster, Secret},
+    model::{Alert, Check, CheckKind, ClusterId, Grant, Health, Key, NodeId, Peer, Roster, Secret},
     outbox::Outbox,
     verdict::{Decision, Verdict},
 };
@@ -44,6 +45,8 @@ pub struct State {
     pub grants: Vec<Grant>,
     /// When each check that has a grace period, and no verdict yet, was added or enabled.
     graces: BTreeMap<Key, Timestamp>,
+    /// When each push check was last told of its job, or else was added or enabled.
+    pub beats: BTreeMap<Key, Timestamp>,
     pub verdicts: BTreeMap<Key, Arc<Verdict>>,
     pub outbox: Outbox,
     pub master: Option<MasterChange>,
@@ -67,6 +70,7 @@ pub struct Backup {
     pub version: u64,
     pub checks: Vec<Arc<Check>>,
     pub alerts: Vec<Arc<Alert>>,
+    pub resolvers: Vec<String>,
     /// The ids of a check and of an alert that is owed its RECOVERED.
     pub open_incidents: Vec<(String, String)>,
 }
@@ -85,12 +89,13 @@ impl State {
     }
 
     fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
-        let (secret, grants, graces, verdicts, outbox, master, predecessors, answers) = Default::default();
+        let (secret, grants, graces, beats, verdicts, outbox, master, predecessors, answers) = Default::default();
         Self {
             config: Config::new(roster, by, at),
             secret,
             grants,
             graces,
+            beats,
             verdicts,
             outbox,
             master,
@@ -117,7 +122,14 @@ impl State {
         let Config { version, checks, alerts, .. } = &self.config;
         let ids = |(check, alert)| Some((checks.get(check)?.item.id.clone(), alerts.get(alert)?.item.id.clone()));
         let open_incidents = self.outbox.open_incidents().filter_map(ids).collect();
-        Backup { taken_at, version: *version, checks: checks.items(), alerts: alerts.items(), open_incidents }
+        Backup {
+            taken_at,
+            version: *version,
+            checks: checks.items(),
+            alerts: alerts.items(),
+            resolvers: self.config.resolvers.to_vec(),
+            open_incidents,
+        }
     }
 
     /// How much longer a check cannot be down. A clock that is set back cannot lengthen it beyond one period.
@@ -142,6 +154,13 @@ impl State {
                 let defaults = self.config.default_alerts();
                 touched.extend(decisions.iter().filter_map(|decision| self.decide(decision, &defaults, proposal.at)));
             }
+            Command::Beat { checks, outcome } => {
+                touched.extend(checks.iter().filter_map(|key| self.beat(*key, outcome, proposal.at)))
+            }
+            Command::Overdue(silent) => {
+                touched.extend(silent.iter().filter_map(|(key, since)| self.overdue(*key, *since, proposal.at)))
+            }
+            Command::Resumed => self.excuse_missed_beats(proposal.at, touched),
             Command::Receipt { alert, id } => self.outbox.receipt(*alert, *id),
             Command::Abandon { alert, id } => self.outbox.expire(*alert, *id),
             Command::TookOver { node, term, reason } => {
@@ -223,6 +242,10 @@ impl State {
                 Some(check) if was_idle && !check.item.grace_period.0.is_zero() => self.graces.extend([(key, at)]),
                 Some(_) => {}
             }
+            match check.filter(|check| !check.item.disabled && check.item.kind == CheckKind::Push) {
+                Some(_) => drop(self.beats.entry(key).or_insert(at)),
+                None => drop(self.beats.remove(&key)),
+            }
             if check.is_none() {
                 self.outbox.forget_check(key);
             }
@@ -256,7 +279,7 @@ impl State {
         let is_enabled = |alert: &Key| self.config.alerts.get(*alert).is_some_and(|alert| !alert.item.disabled);
         let audience: Vec<Key> = match verdict.health {
             Health::Down => self.config.alerts_of(&check.item, defaults).into_iter().map(|(alert, _)| alert).collect(),
-            Health::Up | Health::Unknown => self.outbox.told_down(key).filter(is_enabled).collect(),
+            _ => self.outbox.told_down(key).filter(is_enabled).collect(),
         };
         audience.into_iter().for_each(|alert| self.outbox.tell(alert, key, &check.item, verdict));
     }

@@ -31,7 +31,8 @@ impl Transaction<'_> {
             Mutation::Restore(backup) => {
                 let checks = Change::between(&self.config.checks.items(), &backup.checks);
                 let alerts = Change::between(&self.config.alerts.items(), &backup.alerts);
-                self.merge(&Diff { checks, alerts, peers: Vec::new() }, Author::Cluster, current)
+                let resolvers = Some(backup.resolvers.clone());
+                self.merge(&Diff { checks, alerts, resolvers, ..Diff::default() }, Author::Cluster, current)
             }
             Mutation::AddPeer(peer) => self.add_peer(peer),
             Mutation::RemovePeer(node) => self.remove_peer(node),
@@ -54,6 +55,14 @@ impl Transaction<'_> {
         if author == Author::Owner(None) {
             self.follow_renamed_alerts();
             self.refuse_unknown_alerts()?;
+        }
+        if let Some(resolvers) = diff.resolvers.clone().filter(|wanted| *wanted != *self.config.resolvers) {
+            if self.config.changed_since(base_version, |undo| undo.resolvers.is_some()) {
+                return Err(Refusal::conflict(format!(
+                    "the resolvers were changed by someone else after version {base_version}"
+                )));
+            }
+            self.undo.resolvers = Some(std::mem::replace(&mut self.config.resolvers, resolvers.into()));
         }
         diff.peers.iter().try_for_each(|change| match change {
             PeerChange::Move { node, from, to } => self.move_peer(node, from, to),

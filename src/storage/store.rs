@@ -54,6 +54,7 @@ struct Shared {
     path: Option<PathBuf>,
     raft_id: RaftId,
     is_full: AtomicBool,
+    has_written: AtomicBool,
 }
 
 impl Store {
@@ -119,6 +120,11 @@ impl Store {
         self.0.is_full.load(Ordering::Relaxed)
     }
 
+    /// Whether anything was written since this was last asked.
+    pub fn take_has_written(&self) -> bool {
+        self.0.has_written.swap(false, Ordering::Relaxed)
+    }
+
     pub fn read<T>(&self, read: impl FnOnce(&Tables<'_>) -> Result<T, StoreError>) -> Result<T, StoreError> {
         read(&Tables(&self.0.connection.lock()))
     }
@@ -173,6 +179,7 @@ impl Store {
             Ok(transaction.commit()?)
         };
         let result = attempt();
+        self.0.has_written.store(true, Ordering::Relaxed);
         self.0.is_full.store(matches!(result, Err(StoreError::Full)), Ordering::Relaxed);
         result
     }
@@ -188,7 +195,13 @@ impl Store {
     }
 
     fn new(connection: Connection, path: Option<PathBuf>, raft_id: RaftId) -> Self {
-        Self(Arc::new(Shared { connection: Mutex::new(connection), path, raft_id, is_full: AtomicBool::new(false) }))
+        Self(Arc::new(Shared {
+            connection: Mutex::new(connection),
+            path,
+            raft_id,
+            is_full: false.into(),
+            has_written: true.into(),
+        }))
     }
 }
 

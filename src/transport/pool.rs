@@ -11,7 +11,7 @@ use std::{
 
 use futures_util::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
-use tokio::{io::AsyncBufReadExt, sync::Semaphore, time::timeout};
+use tokio::{io::AsyncBufReadExt, runtime::Handle, sync::Semaphore, time::timeout};
 
 use super::{Dialer, Network, listener::IDLE_LIMIT, tls::Session};
 use crate::{
@@ -31,6 +31,8 @@ const MOST_CALLS: usize = 24;
 pub struct Pool(Arc<Shared>);
 
 struct Shared {
+    /// Every connection belongs to it, so that no heartbeat depends on the thread of some earlier caller.
+    runtime: Handle,
     dialer: Dialer,
     cluster: ClusterId,
     me: RaftId,
@@ -47,7 +49,7 @@ struct Route {
 
 impl Pool {
     pub fn new(dialer: Dialer, cluster: ClusterId, me: RaftId, advertise: Address) -> Self {
-        Self(Arc::new(Shared { dialer, cluster, me, advertise, routes: Mutex::default() }))
+        Self(Arc::new(Shared { runtime: Handle::current(), dialer, cluster, me, advertise, routes: Mutex::default() }))
     }
 }
 
@@ -55,7 +57,7 @@ impl Network for Pool {
     fn call(&self, to: &Peer, request: Request, patience: Duration) -> BoxFuture<'static, Result<Response, CallError>> {
         let (pool, peer) = (self.0.clone(), to.clone());
         // Far away, a dial takes longer than Raft waits. It must finish all the same, or no call would ever get through.
-        let call = tokio::spawn(async move { timeout(patience, pool.call(&peer, request)).await });
+        let call = self.0.runtime.spawn(async move { timeout(patience, pool.call(&peer, request)).await });
         call.map(|ended| {
             ended.ok().and_then(Result::ok).unwrap_or_else(|| Err(CallError::Failed("no answer in time".into())))
         })

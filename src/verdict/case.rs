@@ -6,10 +6,10 @@ use std::{
 };
 
 use super::{
-    Court, Decision, RoundCall, Verdict, Voter,
+    Court, Decision, Electorate, Hearing, Report, RoundCall, Testimony, Verdict, Voter,
     count::{Poll, Stance},
 };
-use crate::model::{Check, Health, Key, NodeId, Outcome, Vote};
+use crate::model::{Check, Evidence, Health, Key, NodeId, Period, Vote};
 
 /// What a round allows, beyond the probe's timeout, for the call and the answer to travel.
 const ROUND_SLACK: Duration = Duration::from_secs(3);
@@ -37,13 +37,14 @@ pub struct Case {
     next_round_allowed: Instant,
     /// However fast a node reports, it cannot make the cluster write faster than this allows.
     next_vote_commit: Instant,
-    /// What the previous round found, if that was not the state.
-    challenger: Option<Health>,
+    /// What the previous rounds agree on, if that is not the state, and how many they are.
+    challenger: Option<(Health, u8)>,
     pub wake_at: Instant,
 }
 
 struct Ballot {
     vote: Vote,
+    evidence: Evidence,
     stale_at: Instant,
     in_a_row: u8,
 }
@@ -83,8 +84,9 @@ impl Case {
         }
     }
 
-    pub fn hear(&mut self, voter: &Voter, outcome: Outcome, round: Option<u64>, age: Duration, now: Instant) {
-        let Some(remaining) = self.check.freshness().checked_sub(age) else { return };
+    pub fn hear(&mut self, voter: &Voter, report: Report, now: Instant) {
+        let Report { outcome, evidence, round, age_millis, .. } = report;
+        let Some(remaining) = self.check.freshness().checked_sub(Duration::from_millis(age_millis)) else { return };
         let location = self.check.locations.iter().find(|named| **named == voter.location).cloned();
         if location.is_none() && !(voter.is_member && self.check.locations.is_empty()) {
             return;
@@ -100,7 +102,7 @@ impl Case {
         let in_a_row = repeated.map_or(1, |last| last.in_a_row.saturating_add(1));
         // An answer to a round is being weighed already; doubting it too would chain rounds together.
         self.doubted |= in_a_row == 1 && round.is_none() && health != self.health && health != Health::Unknown;
-        let ballot = Ballot { vote, stale_at: now + remaining, in_a_row };
+        let ballot = Ballot { vote, evidence, stale_at: now + remaining, in_a_row };
         match place {
             Ok(at) => self.ballots[at] = ballot,
             Err(at) => self.ballots.insert(at, ballot),
@@ -130,7 +132,7 @@ impl Case {
 
         // Passing results settle an unknown check by themselves, and a lone failure cannot make it worse.
         let contested = match self.health {
-            Health::Unknown => standing == Some(Health::Down) && now >= self.grace_until,
+            Health::Unknown => standing >= Some(Health::Degraded) && now >= self.grace_until,
             state => self.doubted || standing.is_some_and(|standing| standing != state),
         };
         let wants_round = self.round.is_none() && (contested || self.challenger.is_some());
@@ -176,10 +178,70 @@ impl Case {
             None => return,
         };
         self.round = None;
-        match found.filter(|found| *found != self.health) {
-            Some(found) if self.challenger == Some(found) => self.decide(court, found, now),
-            challenger => self.challenger = challenger,
+        let Some(found) = found.filter(|found| *found != self.health) else { return self.challenger = None };
+        // Rounds that find down and degraded in turn do agree that the check is at least degraded.
+        let (agreed, rounds) = match self.challenger {
+            Some((earlier, rounds)) if earlier == found => (found, rounds + 1),
+            Some((earlier, rounds)) if earlier.min(found) > self.health => (earlier.min(found), rounds + 1),
+            Some((earlier, rounds)) if earlier.min(found) > Health::Unknown && earlier.max(found) < self.health => {
+                (earlier.max(found), rounds + 1)
+            }
+            _ => (found, 1),
+        };
+        self.challenger = Some((agreed, rounds));
+        if rounds >= self.rounds_needed(agreed) {
+            self.decide(court, agreed, now);
         }
+    }
+
+    fn rounds_needed(&self, to: Health) -> u8 {
+        match to {
+            Health::Unknown => 2,
+            better if better < self.health => self.check.options.success_threshold,
+            _ => self.check.options.failure_threshold,
+        }
+    }
+
+    pub fn hearing(&self, electorate: &Electorate, now: Instant) -> Hearing {
+        let fresh = || self.ballots.iter().filter(|ballot| ballot.stale_at > now);
+        let testimony = |Ballot { vote, evidence, stale_at, .. }: &Ballot| Testimony {
+            vote: vote.clone(),
+            evidence: evidence.clone(),
+            age_millis: self.check.freshness().saturating_sub(*stale_at - now).as_millis() as u64,
+        };
+        let standing = Poll::of(fresh().map(|ballot| stance(&ballot.vote)), &self.check, electorate).result();
+        let share = |health| Some((fresh().filter(|ballot| ballot.vote.outcome.health() == health).count(), health));
+        let shares = [Health::Down, Health::Degraded, Health::Up, Health::Unknown].into_iter().filter_map(share);
+        let shares = shares.filter(|(count, _)| *count > 0).map(|(count, health)| match health {
+            Health::Unknown => format!("{count} abstaining"),
+            health => format!("{count} {health}"),
+        });
+        let rule = match self.check.locations.is_empty() {
+            true => "the worst state that more than half of the votes reach".into(),
+            false => format!("each location voting within itself, and the rule `{}`", self.check.down_when),
+        };
+        let mut reasoning = vec![match standing {
+            _ if fresh().next().is_none() => {
+                format!("No node has a result from the last {}.", Period(self.check.freshness()))
+            }
+            Some(standing) => format!(
+                "The latest results are {}. Going by {rule}, that is {standing}.",
+                crate::model::text::list(shares)
+            ),
+            None => "Too few of the live nodes have reported for a count.".into(),
+        }];
+        reasoning.extend(match self.challenger {
+            Some((to, rounds)) => Some(format!(
+                "{rounds} of the {} rounds in a row that make it {to} have been seen.",
+                self.rounds_needed(to)
+            )),
+            None if self.round.is_some() => Some("All nodes are probing again to confirm a change.".into()),
+            None if self.health == Health::Unknown && now < self.grace_until => {
+                Some("Its grace period has not ended.".into())
+            }
+            None => None,
+        });
+        Hearing { results: fresh().map(testimony).collect(), reasoning }
     }
 
     fn a_vote_has_lasted(&self) -> bool {

@@ -83,23 +83,28 @@ impl Poll {
 
     /// There is a result only if it is the same whichever way the undecided locations go.
     fn combine(&self, result: fn(Count) -> Option<Health>) -> Option<Health> {
-        let with = |health| self.counts.iter().filter(|count| result(**count) == health).count();
-        let (down, up, undecided) = (with(Some(Health::Down)), with(Some(Health::Up)), with(None));
-        let verdict = |down: usize, up: usize| match self.down_when {
-            _ if down + up == 0 => Health::Unknown,
-            DownWhen::Any if down > 0 => Health::Down,
-            DownWhen::Most if down > up => Health::Down,
-            DownWhen::All if up == 0 => Health::Down,
-            _ => Health::Up,
+        let verdict = |undecided: Health| {
+            let results = || self.counts.iter().map(|count| result(*count).unwrap_or(undecided));
+            let voting = results().filter(|health| *health != Health::Unknown).count();
+            let holds = |level: &Health| match (self.down_when, results().filter(|health| health >= level).count()) {
+                (DownWhen::Any, failing) => failing > 0,
+                (DownWhen::Most, failing) => failing * 2 > voting,
+                (DownWhen::All, failing) => failing == voting,
+            };
+            if voting == 0 {
+                Health::Unknown
+            } else {
+                [Health::Down, Health::Degraded].into_iter().find(holds).unwrap_or(Health::Up)
+            }
         };
-        Some(verdict(down + undecided, up))
-            .filter(|worst| *worst == verdict(down, up + undecided) && !self.counts.is_empty())
+        Some(verdict(Health::Down)).filter(|worst| *worst == verdict(Health::Up) && !self.counts.is_empty())
     }
 }
 
 #[derive(Debug, Clone, Copy)]
 struct Count {
     up: usize,
+    degraded: usize,
     down: usize,
     live: usize,
     /// Live nodes that have not answered. An abstention is an answer.
@@ -108,9 +113,10 @@ struct Count {
 
 impl Count {
     fn of<'a>(answers: impl Iterator<Item = (&'a NodeId, Health)>, live: &[NodeId]) -> Self {
-        let mut count = Self { up: 0, down: 0, live: live.len(), silent: live.len() };
+        let mut count = Self { up: 0, degraded: 0, down: 0, live: live.len(), silent: live.len() };
         for (node, health) in answers {
             count.up += usize::from(health == Health::Up);
+            count.degraded += usize::from(health == Health::Degraded);
             count.down += usize::from(health == Health::Down);
             count.silent -= usize::from(live.binary_search(node).is_ok());
         }
@@ -118,23 +124,26 @@ impl Count {
     }
 
     fn has_no_votes(self) -> bool {
-        self.up + self.down == 0
+        self.up + self.degraded + self.down == 0
     }
 
     /// `None` until a majority of the live nodes has answered.
     fn result(self) -> Option<Health> {
-        (self.live - self.silent >= majority_of(self.live)).then(|| match self {
+        (self.live - self.silent >= majority_of(self.live)).then(|| self.median())
+    }
+
+    /// The worst state that more than half of the votes reach.
+    fn median(self) -> Health {
+        match self {
             _ if self.has_no_votes() => Health::Unknown,
-            _ if self.down > self.up => Health::Down,
+            _ if self.down > self.up + self.degraded => Health::Down,
+            _ if self.down + self.degraded > self.up => Health::Degraded,
             _ => Health::Up,
-        })
+        }
     }
 
     fn final_result(self) -> Option<Health> {
-        self.result().filter(|result| match result {
-            Health::Up => self.up >= self.down + self.silent,
-            Health::Down => self.down > self.up + self.silent,
-            Health::Unknown => self.silent == 0,
-        })
+        let extremes = [Self { up: self.up + self.silent, ..self }, Self { down: self.down + self.silent, ..self }];
+        self.result().filter(|result| extremes.iter().all(|extreme| extreme.median() == *result))
     }
 }

@@ -4,6 +4,7 @@ mod case;
 mod count;
 #[cfg(test)]
 mod tests;
+mod vigil;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -15,8 +16,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use self::case::Case;
-pub use self::count::{Electorate, Post};
-use crate::model::{Check, Health, Key, Location, NodeId, Outcome, Vote, is_default};
+pub use self::{
+    count::{Electorate, Post},
+    vigil::Vigil,
+};
+use crate::model::{Check, Evidence, Health, Key, Location, NodeId, Outcome, Vote, is_default};
 
 /// The replicated state of a check.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +38,7 @@ pub struct Report {
     pub check: Key,
     pub revision: u64,
     pub outcome: Outcome,
+    pub evidence: Evidence,
     /// An age, not a time, so that freshness does not depend on anyone's clock being right.
     #[serde(default, skip_serializing_if = "is_default")]
     pub age_millis: u64,
@@ -56,6 +61,24 @@ pub struct Decision {
     pub revision: u64,
     pub health: Health,
     pub votes: Vec<Vote>,
+}
+
+/// How one check stands with the master.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Hearing {
+    pub results: Vec<Testimony>,
+    /// Sentences for people.
+    pub reasoning: Vec<String>,
+}
+
+/// One node's latest result.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Testimony {
+    #[serde(flatten)]
+    pub vote: Vote,
+    #[serde(flatten)]
+    pub evidence: Evidence,
+    pub age_millis: u64,
 }
 
 /// Whoever a report comes from.
@@ -125,9 +148,9 @@ impl Tally {
         let Some(case) = self.cases.get_mut(&report.check).filter(|case| case.revision == report.revision) else {
             return;
         };
-        let age = Duration::from_millis(report.age_millis);
-        case.hear(voter, report.outcome, report.round, age, now);
-        self.advance(report.check, now);
+        let key = report.check;
+        case.hear(voter, report, now);
+        self.advance(key, now);
     }
 
     /// Handles the timers that are due.
@@ -151,6 +174,10 @@ impl Tally {
         let distinct =
             self.court.decisions.iter().take(most).take_while(|decision| seen.insert(decision.check)).count();
         self.court.decisions.drain(..distinct).collect()
+    }
+
+    pub fn hearing(&self, key: Key, now: Instant) -> Option<Hearing> {
+        Some(self.cases.get(&key)?.hearing(&self.court.electorate, now))
     }
 
     /// Each check's fresh votes.

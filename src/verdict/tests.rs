@@ -1,6 +1,6 @@
 //! Stories about one check with a 30 s interval and the nodes a, b and c.
 //!
-//! A string gives one result for each node: `+` passes, `-` fails, `?` abstains and a space says nothing.
+//! A string gives one result for each node: `+` passes, `-` fails, `~` is slow, `?` abstains and a space says nothing.
 
 use super::*;
 use crate::{
@@ -62,12 +62,17 @@ impl Story {
             let outcome = match result {
                 '+' => Outcome::Pass,
                 '-' => Outcome::fail("503"),
+                '~' => Outcome::degraded("slow"),
                 '?' => Outcome::abstain("no sockets"),
                 _ => continue,
             };
             let voter =
                 Voter { node: node(name), location: location_of(name), is_member: name != "c" || !self.has_outpost };
-            self.tally.report(&voter, Report { check: Key(1), revision, outcome, age_millis, round }, self.now);
+            self.tally.report(
+                &voter,
+                Report { check: Key(1), revision, outcome, evidence: Default::default(), age_millis, round },
+                self.now,
+            );
         }
         self
     }
@@ -255,4 +260,34 @@ fn the_vote_of_a_silent_member_stands_and_that_of_a_removed_one_does_not() {
     });
     story.probe("+  ");
     assert_eq!(story.tally.votes(story.now).next().unwrap().1, [vote("a", Outcome::Pass), vote("b", Outcome::Pass)]);
+}
+
+#[test]
+fn degraded_is_the_median_of_the_votes() {
+    for (votes, health) in
+        [("~~+", Health::Degraded), ("-~+", Health::Degraded), ("-~~", Health::Degraded), ("--~", Health::Down)]
+    {
+        Story::starting(Health::Up).probe(votes).round(votes).wait(5).round(votes).decided(&[health]);
+    }
+    Story::starting(Health::Up).probe("~++").round("~++").wait(5).no_round().decided(&[]);
+}
+
+#[test]
+fn rounds_that_differ_move_the_state_only_as_far_as_they_agree() {
+    Story::starting(Health::Up).probe("---").round("---").wait(5).round("~~~").decided(&[Health::Degraded]);
+    Story::starting(Health::Down).probe("+++").round("+++").wait(5).round("~~~").decided(&[Health::Degraded]);
+    Story::starting(Health::Degraded).probe("+++").round("+++").wait(5).round("---").decided(&[]);
+}
+
+#[test]
+fn thresholds_and_the_retry_interval_are_the_checks_own() {
+    let (mut story, mut check) = (Story::starting(Health::Unknown), check("shop"));
+    (check.options.failure_threshold, check.options.success_threshold) = (3, 1);
+    check.options.retry_interval = Some(crate::model::Period::seconds(20));
+    story.tally.remove(Key(1));
+    story.tally.put(Key(1), 1, &Arc::new(check), None, Duration::ZERO, story.now);
+    story.probe("---").round("---").wait(19).no_round().wait(1).round("---").decided(&[]);
+    let reasoning = story.tally.hearing(Key(1), story.now).unwrap().reasoning;
+    assert_eq!(reasoning[1], "2 of the 3 rounds in a row that make it down have been seen.");
+    story.wait(20).round("---").decided(&[Health::Down]).wait(20).probe("+  ").round("+++").decided(&[Health::Up]);
 }

@@ -33,7 +33,7 @@ pub fn render(Status { cluster, checks }: &Status, alerts: &[AlertStatus]) -> St
     let peers = cluster.peers.iter().map(|peer| (Some(("peer", peer.node_id.as_str())), peer.live.into()));
     gauge("qu_peer_live", "Whether this node hears a member.", peers.collect());
     let decided = checks.iter().filter(|check| check.state != Health::Unknown);
-    let verdicts = decided.map(|check| (Some(("check", check.name.as_str())), (check.state == Health::Up).into()));
+    let verdicts = decided.map(|check| (Some(("check", check.name.as_str())), (check.state != Health::Down).into()));
     gauge("qu_check_up", "The verdict on a check; absent while it is unknown.", verdicts.collect());
     let queues = alerts.iter().map(|alert| (Some(("alert", alert.name.as_str())), alert.pending as u64));
     gauge("qu_alert_pending_messages", "Messages that have not been delivered yet.", queues.collect());

@@ -1,6 +1,7 @@
 //! The read-only HTTP view: health, readiness, metrics and status.
 
 mod metrics;
+mod push;
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -10,6 +11,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
+use futures_util::future::OptionFuture;
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -18,9 +20,10 @@ use hyper_util::{
 use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 
 use crate::{
-    model::{Secret, sha256_label},
+    model::{Outcome, Secret, sha256_label},
     net::{Lobby, accept},
     protocol::status::{AlertStatus, Status},
+    state::Refusal,
 };
 
 /// A view costs as much as there are checks, and must not crowd out probes or `/healthz`.
@@ -33,6 +36,7 @@ pub trait Site: Send + Sync + 'static {
     fn readiness(&self) -> Result<(), String>;
     fn status(&self) -> impl Future<Output = Status> + Send;
     fn alerts(&self) -> impl Future<Output = Vec<AlertStatus>> + Send;
+    fn beat(&self, token: &str, outcome: Outcome) -> impl Future<Output = Result<(), Refusal>> + Send;
 }
 
 struct View<S> {
@@ -43,11 +47,22 @@ struct View<S> {
     turns: Semaphore,
 }
 
-pub async fn serve<S: Site>(listener: TcpListener, site: Arc<S>, token: Option<Secret>) -> Infallible {
+pub async fn serve<S: Site>(
+    private: Option<TcpListener>,
+    public: Option<TcpListener>,
+    site: Arc<S>,
+    token: Option<Secret>,
+) {
+    let private = OptionFuture::from(private.map(|listener| serve_private(listener, site.clone(), token)));
+    tokio::join!(private, OptionFuture::from(public.map(|listener| serve_routes(listener, push::routes(site)))));
+}
+
+async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>, token: Option<Secret>) -> Infallible {
     let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
     let view = Arc::new(View { site: site.clone(), token, is_local, turns: Semaphore::new(VIEWS_AT_ONCE) });
     let for_metrics = view.clone();
-    let routes = health(move || site.readiness())
+    let routes = push::routes(site.clone())
+        .merge(health(move || site.readiness()))
         .route("/metrics", get(async move || for_metrics.metrics().await))
         .route("/status", get(async move |headers: HeaderMap| view.status(&headers).await))
         .fallback((StatusCode::NOT_FOUND, "not found; there are /status, /metrics, /healthz and /readyz\n"));

@@ -5,6 +5,7 @@ prometheus-blackbox-exporter, and the machine to itself.
 usage: probes.py QU [cost|busy|growth|alert|idle|bad_day|outposts]...
 """
 
+import http.client
 import http.server
 import os
 import re
@@ -55,16 +56,13 @@ def running(*command: object) -> Iterator[Process]:
 
 def scrape(address: tuple[str, int], url: str, rate: int, has_ended: Callable[[], bool]) -> None:
     """As Prometheus would, on kept connections. It asks in batches of 50 ms, as qu probes, which favours blackbox."""
-    streams = [socket.create_connection(address) for _ in range(rate // 20)]
+    streams = [http.client.HTTPConnection(*address) for _ in range(rate // 20)]
     due = time.monotonic()
     while not has_ended():
         for stream in streams:
-            stream.sendall(f"GET /probe?module=get&target={url}/blackbox HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+            stream.request("GET", f"/probe?module=get&target={url}/blackbox")
         for stream in streams:
-            answer = b""
-            while not answer.endswith((b"\r\n0\r\n\r\n", b"probe_success 1\n")):
-                answer += stream.recv(1 << 16)
-            assert b"\nprobe_success 1" in answer
+            assert b"\nprobe_success 1" in stream.getresponse().read()
         due += 0.05
         time.sleep(max(0, due - time.monotonic()))
 

@@ -58,7 +58,7 @@ class Nginx:
               {temporary}
               log_format probes '$msec $uri $connection_requests $ssl_session_reused';
               access_log log probes buffer=256k flush=500ms;
-              ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3;
+              ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3; ssl_ecdh_curve X25519;
               server {{
                 listen {self.ip}:8080 backlog=4096; listen {self.ip}:8443 ssl backlog=4096;
                 location / {{ return 200 ok; }}

@@ -16,7 +16,7 @@ fn denied_ranges_hold_for_names_redirects_resolvers_webhooks_and_mail() {
     let (mut node, inside, webhook, outside) =
         (Node::new("a"), Target::on(on_localhost()), Webhook::on(on_localhost()), Target::new());
     node.set("DENY_RANGES", "127.0.0.0/24, ::1/128").start().await_ready();
-    assert_eq!(node.qu(&format!("probe http {}", redirect_to(&outside.url))), "passed\n");
+    assert_contains(node.qu(&format!("probe http {}", redirect_to(&outside.url))), "result       up\n");
 
     let spelled = |host: &str| inside.url.replace("127.0.0.1", host);
     let urls = ["127.0.0.1", "localhost", "2130706433", "0.0.0.0", "[::ffff:127.0.0.1]"].map(spelled);

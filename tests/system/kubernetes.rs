@@ -101,7 +101,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
         ("UptimeCheck", "type: icmp, target: db.test, http: {}", "need type: http"),
         ("UptimeCheck", "type: icmp, target: db.test, interval: 1d", "spec.interval"),
         ("UptimeCheck", "type: icmp, target: db.test, alertRefs: [{name: bank/chat}]", "spec.alertRefs[0].name"),
-        ("UptimeAlert", "default: true", "exactly one of discord and smtp"),
+        ("UptimeAlert", "default: true", "exactly one channel"),
     ] {
         assert_contains(api.try_kubectl("apply -f -", &resource(kind, "shop", "bad", spec)).unwrap_err(), cause);
     }

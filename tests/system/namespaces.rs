@@ -287,6 +287,28 @@ fn ping_needs_only_the_sysctl_and_without_it_the_node_abstains() {
 }
 
 #[test]
+fn pings_count_their_own_replies_in_both_families_and_against_a_loss_limit() {
+    let (namespace, mut node) = (Namespace::new(), Node::new("a"));
+    namespace.sh("nft 'add table ip faults; add chain ip faults in { type filter hook input priority 0; }'");
+    namespace.sh("nft add rule ip faults in ip daddr 127.0.0.2 icmp type echo-request numgen inc mod 2 0 drop");
+    node.wrapper = namespace.wrapper();
+    node.start();
+    // On raw sockets, every probe is shown the replies to all the others.
+    for number in 0..100 {
+        node.qu(&format!(
+            "check add icmp c{number} {} --interval 1s --count 2 --max-loss 0",
+            ["127.0.0.1", "[::1]"][number % 2]
+        ));
+    }
+    eventually("all are up", || node.qu("check list").matches(" up ").count() == 100);
+    node.qu("check add icmp lossy 127.0.0.2 --interval 1s --timeout 1500ms --count 4 --max-loss 25");
+    node.await_state("lossy", "down");
+    assert_contains(node.check("lossy")["detail"].to_string(), "of 4 replies, and 3 are needed");
+    node.qu("check edit lossy --max-loss 50");
+    node.await_state("lossy", "up");
+}
+
+#[test]
 fn port_465_is_tls_from_the_start() {
     let server = Mailpit::start(&format!("{} --smtp-require-tls --smtp IP:465", mail::TLS));
     mail::node_mailing(&server, "--port 465 --to one@example.test").qu("alert test mail");

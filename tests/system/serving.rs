@@ -100,3 +100,18 @@ fn the_log_can_be_json_and_a_stop_leaves_no_socket() {
     assert!(!node.home.path().join("socket").exists());
     assert_contains(node.set("NODE_ID", "b").refusal("serve"), "is that of node a, not b");
 }
+
+#[test]
+fn a_node_that_runs_out_of_sockets_says_so_and_calls_no_healthy_target_down() {
+    let (mut node, healthy, mute) = (Node::new("a"), Target::new(), crate::support::loopback_listener());
+    node.wrapper = ["prlimit", "--nofile=100:100"].map(String::from).into();
+    node.start().qu(&format!("check add http healthy {} --interval 200ms", healthy.url));
+    node.await_state("healthy", "up");
+    for number in 0..80 {
+        node.qu(&format!("check add http c{number} http://{} --interval 1s --timeout 20s", mute.local_addr().unwrap()));
+    }
+    node.await_warning("a cannot keep up with its probes");
+    assert_contains(node.qu("check list"), "as many probes under way as it has sockets for");
+    eventually("the healthy check has a place again", || node.check("healthy")["ok"] == 1);
+    assert!(!node.log().contains("check healthy is down"));
+}

@@ -39,23 +39,20 @@ spec:
         description: A channel that is told when checks go down and recover.
         properties:
           spec:
-            description: A channel that is told when checks go down and recover.
             properties:
               bodyTemplate:
-                description: A Go template for the body.
+                description: A Go template for the body
                 maxLength: 16384
-                nullable: true
                 type: string
               default:
                 default: false
-                description: Attaches it to every check of the namespaces that it serves.
+                description: Attaches it to every check; as a resource, to those of the namespaces that it serves
                 type: boolean
               discord:
-                description: Posts to a Discord webhook.
-                nullable: true
+                description: Options for discord
                 properties:
                   webhookSecretRef:
-                    description: Holds the webhook's URL.
+                    description: "The webhook's URL. From a Secret of this namespace with the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -73,8 +70,7 @@ spec:
                 - webhookSecretRef
                 type: object
               namespaceSelector:
-                description: The other namespaces that it serves; {} for all. Only for an alert in the operator's own namespace.
-                nullable: true
+                description: The other namespaces that it serves; {} for all. Only for an alert in the operator's own namespace
                 properties:
                   matchExpressions:
                     items:
@@ -103,27 +99,24 @@ spec:
                     type: array
                   matchLabels:
                     additionalProperties:
+                      maxLength: 63
                       type: string
                     maxProperties: 32
                     type: object
                 type: object
               smtp:
-                description: Sends mail.
-                nullable: true
+                description: Options for smtp
                 properties:
                   from:
-                    description: The sender.
+                    description: The sender
                     maxLength: 512
-                    minLength: 1
                     type: string
                   host:
-                    description: The mail server.
+                    description: The mail server
                     maxLength: 254
-                    minLength: 1
                     type: string
                   passwordSecretRef:
-                    description: Holds the login's password.
-                    nullable: true
+                    description: "Its password. From a Secret of this namespace with the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -138,29 +131,23 @@ spec:
                     - name
                     type: object
                   port:
-                    description: 587 if not set. Port 465 means TLS from the start.
-                    format: int32
+                    description: "Its port, of which 465 means TLS from the start [default: 587]"
                     maximum: 65535.0
                     minimum: 1.0
-                    nullable: true
                     type: integer
                   starttls:
-                    description: Whether to insist on STARTTLS; true if not set.
-                    nullable: true
+                    description: "Whether to insist on STARTTLS [default: true]"
                     type: boolean
                   to:
-                    description: The recipients.
+                    description: The recipients
                     items:
-                      maxLength: 512
-                      minLength: 1
+                      maxLength: 4096
                       type: string
                     maxItems: 64
-                    minItems: 1
                     type: array
                   username:
-                    description: The login.
+                    description: The login
                     maxLength: 512
-                    nullable: true
                     type: string
                 required:
                 - from
@@ -168,18 +155,16 @@ spec:
                 - to
                 type: object
               subjectTemplate:
-                description: A Go template for the subject.
+                description: A Go template for the subject
                 maxLength: 16384
-                nullable: true
                 type: string
               suspend:
-                default: false
-                description: Stops sending, and keeps the alert.
+                description: Stops sending, and keeps the alert
                 type: boolean
             type: object
             x-kubernetes-validations:
-            - message: set exactly one of discord and smtp
-              rule: has(self.discord) != has(self.smtp)
+            - message: "set exactly one channel: smtp or discord"
+              rule: "[has(self.smtp), has(self.discord)].exists_one(set, set)"
           status:
             default:
               observedGeneration: -1

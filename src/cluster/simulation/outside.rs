@@ -18,6 +18,7 @@ use crate::{
     model::{Alert, Check, Outcome},
     notify::Letter,
     outbox::{FailureKind, SendFailure},
+    probing::Runner,
 };
 
 pub struct Outside {
@@ -77,11 +78,17 @@ impl World for Surroundings {
         vec![Handle::current(); 2]
     }
 
-    fn probe(&self, check: Arc<Check>) -> BoxFuture<'static, Outcome> {
-        let outside = &mut *self.outside.lock();
-        outside.probes.push((outside.now, self.host, check.name.clone()));
-        let fails = outside.blips.remove(&(self.host, check.name.clone())) || outside.outages.contains(&check.name);
-        after(millis(outside.dice.below(100)), if fails { Outcome::fail("no answer") } else { Outcome::Pass })
+    fn prepare(&self, check: Arc<Check>) -> Runner {
+        let (host, outside) = (self.host, self.outside.clone());
+        Box::new(move |_| {
+            let outside = &mut *outside.lock();
+            outside.probes.push((outside.now, host, check.name.clone()));
+            let fails = outside.blips.remove(&(host, check.name.clone())) || outside.outages.contains(&check.name);
+            after(
+                millis(outside.dice.below(100)),
+                if fails { Outcome::fail("no answer") } else { Outcome::Pass }.into(),
+            )
+        })
     }
 
     /// A message arrives at once and its answer takes a while, which is the gap in which a master can die.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Sim, millis, seconds};
 use crate::{
     fixtures::{check, node},
-    model::{Check, Health, Period},
+    model::{Check, CheckKind, Health, Outcome, Period},
     outbox::FailureKind,
     state::Mutation,
 };
@@ -191,4 +191,34 @@ fn a_node_that_slept_through_truncation_and_new_members_catches_up() {
     sim.run_until("n2 has caught up", seconds(10), |sim| {
         *sim.node(2).replica.read() == *sim.node(joiner).replica.read()
     });
+}
+
+#[test]
+fn a_push_check_outlives_its_masters_and_their_clocks_and_then_misses_its_job() {
+    let mut sim = three();
+    sim.monitor(&[], &["chat"]);
+    let mut job = Check::new("id".into(), "shop".into(), CheckKind::Push, String::new());
+    (job.interval, job.options.push_grace, job.options.push_token) =
+        (Period::seconds(20), Period::seconds(2), "x".repeat(16).into());
+    sim.write(0, Mutation::AddCheck(job.into())).unwrap();
+    sim.outside.lock().skews.insert(1, jiff::SignedDuration::from_hours(3));
+    let beat =
+        |sim: &mut Sim| sim.finish(sim.spawn(2, async |node| node.beat_push(&"x".repeat(16), Outcome::Pass).await));
+    for _ in 0..4 {
+        sim.run_for(seconds(9));
+        let master = sim.master().filter(|master| *master != 2).unwrap_or(0);
+        sim.crash(master);
+        sim.run_for(seconds(9));
+        sim.start(master);
+        beat(&mut sim).unwrap();
+    }
+    (0..2).for_each(|host| sim.crash(host));
+    sim.run_for(seconds(30));
+    beat(&mut sim).unwrap_err();
+    (0..2).for_each(|host| sim.start(host));
+    sim.run_for(seconds(15));
+    beat(&mut sim).unwrap();
+    assert_eq!(told(&sim), [""; 0]);
+    let silence = sim.run_until("it is overdue", seconds(24), |sim| told(sim) == ["DOWN"]);
+    assert!(silence >= seconds(21));
 }

@@ -54,8 +54,13 @@ pub fn redirect_to(url: &str) -> String {
 
 /// The status and the body.
 pub fn get(address: &str, path: &str) -> Option<(u16, String)> {
+    send(address, "GET", path, "")
+}
+
+pub fn send(address: &str, method: &str, path: &str, body: &str) -> Option<(u16, String)> {
     let (mut socket, mut response) = (TcpStream::connect(address).ok()?, String::new());
-    write!(socket, "GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n").ok()?;
+    write!(socket, "{method} {path} HTTP/1.0\r\nHost: {address}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+        .ok()?;
     socket.read_to_string(&mut response).ok()?;
     Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
 }

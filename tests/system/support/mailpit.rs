@@ -5,7 +5,7 @@ use std::{net::Ipv4Addr, process::Command};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Process, eventually, fresh_ip, http};
+use super::{Process, eventually, fresh_ip, http, pki};
 
 pub struct Mailpit {
     pub ip: Ipv4Addr,
@@ -18,17 +18,7 @@ impl Mailpit {
     /// vouches for, and `IP`.
     pub fn start(flags: &str) -> Self {
         let (ip, home) = (fresh_ip(), tempfile::tempdir().unwrap());
-        let mut authority = rcgen::CertificateParams::default();
-        authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
-        authority.distinguished_name.push(rcgen::DnType::CommonName, "test authority");
-        let authority = rcgen::CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
-        let key = rcgen::KeyPair::generate().unwrap();
-        let certificate = rcgen::CertificateParams::new([ip.to_string()]).unwrap().signed_by(&key, &authority).unwrap();
-        for (name, pem) in
-            [("ca.pem", authority.pem()), ("cert.pem", certificate.pem()), ("key.pem", key.serialize_pem())]
-        {
-            std::fs::write(home.path().join(name), pem).unwrap();
-        }
+        pki::write(home.path(), ip);
         let flags = format!(
             "--smtp IP:1025 --listen IP:8025 --database mail.db --disable-version-check --smtp-disable-rdns {flags}"
         );

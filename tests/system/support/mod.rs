@@ -6,7 +6,9 @@ pub mod kube;
 pub mod mailpit;
 pub mod netns;
 mod node;
+mod pki;
 mod process;
+mod server;
 
 use std::{
     net::{Ipv4Addr, TcpListener},
@@ -18,6 +20,7 @@ pub use self::{
     cluster::{Cluster, SECRET},
     node::Node,
     process::{Process, run},
+    server::Server,
 };
 
 /// Far more than anything takes: it bounds a test that fails, and measures nothing.

@@ -1,0 +1,54 @@
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::*;
+
+#[tokio::test]
+async fn tcp_passes_once_connected() {
+    for (ip, bare) in [("127.0.0.77:0", "127.0.0.77"), ("[::1]:0", "::1")] {
+        let listener = TcpListener::bind(ip).await.unwrap();
+        let address = listener.local_addr().unwrap();
+        assert_eq!(observe("tcp", address, json!({})).await.passes().evidence.address, bare.parse().ok());
+        drop(listener);
+        observe("tcp", address, json!({}))
+            .await
+            .fails(Reason::Refused, &format!("connect to {address}: connection refused"));
+    }
+}
+
+#[tokio::test]
+async fn tcp_sends_and_looks_for_an_answer_that_comes_in_pieces() {
+    let server = listen(async |mut socket| {
+        socket.set_nodelay(true)?;
+        socket.write_all(b"hello ").await?;
+        loop {
+            let byte = socket.read_u8().await?;
+            socket.write_all(&[byte.to_ascii_uppercase()]).await?;
+            if byte == b'.' {
+                return std::io::Result::Ok(());
+            }
+        }
+    });
+    let server = server.await;
+    let talk = |send: &str, expect: &str| {
+        observe("tcp", server, json!({ "tcp_send": send, "tcp_expect": expect, "timeout": "900ms" }))
+    };
+    talk("", "hello").await.passes();
+    talk("ping\r\n", "o PING").await.passes();
+    talk("", "PONG").await.fails(Reason::Mismatch, "the answer does not contain \"PONG\" (got \"hello \")");
+    talk("PASSWORD.", "PONG").await.fails(Reason::Mismatch, "(got \"hello ***\")");
+}
+
+#[tokio::test]
+async fn a_server_that_will_not_start_tls_is_quoted() {
+    let server = listen(async |mut socket| {
+        for answer in ["220-two\r\n220 lines\r\n", "250 hello\r\n", "454 not now\r\n"] {
+            socket.write_all(answer.as_bytes()).await?;
+            let _ = socket.read(&mut [0; 64]).await?;
+        }
+        std::io::Result::Ok(())
+    });
+    let server = server.await;
+    observe("tls", server, json!({ "starttls": "smtp" })).await.fails(Reason::Protocol, "it said \"454 not now\"");
+    observe("tls", server, json!({})).await.fails(Reason::Protocol, "does not speak TLS on this port");
+    observe("grpc", server, json!({})).await.fails(Reason::Protocol, "no valid response");
+}

@@ -1,0 +1,38 @@
+//! Any real server, at an address and in a directory of its own.
+
+use std::{
+    net::{Ipv4Addr, TcpStream},
+    process::Command,
+};
+
+use tempfile::TempDir;
+
+use super::{Process, eventually, fresh_ip, pki};
+
+pub struct Server {
+    pub ip: Ipv4Addr,
+    _process: Process,
+    pub home: TempDir,
+}
+
+impl Server {
+    /// `script` is for `sh`, and ends by `exec`ing the server. It finds `config` in the file of that name and the files of
+    /// [`pki::write`] beside it. Both may say `@IP`.
+    pub fn start(script: &str, config: &str, port: u16) -> Self {
+        let (ip, home) = (fresh_ip(), tempfile::tempdir().unwrap());
+        let [script, config] = [script, config].map(|text| text.replace("@IP", &ip.to_string()));
+        pki::write(home.path(), ip);
+        std::fs::write(home.path().join("config"), config).unwrap();
+        let mut process =
+            Process::spawn(Command::new("sh").args(["-ec", &script]).current_dir(&home), &home.path().join("log"));
+        eventually("the server listens", || {
+            assert!(process.exit_status().is_none(), "{}", std::fs::read_to_string(home.path().join("log")).unwrap());
+            TcpStream::connect((ip, port)).is_ok()
+        });
+        Self { ip, _process: process, home }
+    }
+
+    pub fn file(&self, name: &str) -> String {
+        self.home.path().join(name).display().to_string()
+    }
+}
