@@ -40,14 +40,97 @@ spec:
         properties:
           spec:
             properties:
+              alertmanager:
+                description: Options for alertmanager
+                properties:
+                  tokenSecretRef:
+                    description: "A bearer token. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: The URL of each replica, with commas between them
+                    maxLength: 4096
+                    type: string
+                  urlSecretRef:
+                    description: "The URL of each replica, with commas between them. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - url
+                type: object
               bodyTemplate:
                 description: A Go template for the body
                 maxLength: 16384
                 type: string
+              clusterAlerts:
+                description: It is also told when qu itself is in trouble
+                type: boolean
+              deadman:
+                description: Options for deadman
+                properties:
+                  every:
+                    description: "How often to call it [default: 1m]"
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  url:
+                    description: The URL to call
+                    maxLength: 4096
+                    type: string
+                  urlSecretRef:
+                    description: "The URL to call. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - url
+                type: object
               default:
                 default: false
                 description: Attaches it to every check; as a resource, to those of the namespaces that it serves
                 type: boolean
+              delay:
+                description: "How long an outage must last before it is told [default: 1m for pagerduty, else 0s]"
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              digestAbove:
+                description: "When more checks than this change together, they share a message; 0 for never [default: 5]"
+                maximum: 1000.0
+                minimum: 0.0
+                type: integer
               discord:
                 description: Options for discord
                 properties:
@@ -104,12 +187,135 @@ spec:
                     maxProperties: 32
                     type: object
                 type: object
+              ntfy:
+                description: Options for ntfy
+                properties:
+                  tokenSecretRef:
+                    description: "An access token. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  topic:
+                    description: The topic
+                    maxLength: 64
+                    type: string
+                  topicSecretRef:
+                    description: "The topic. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: "The server [default: https://ntfy.sh]"
+                    maxLength: 2048
+                    type: string
+                  urlSecretRef:
+                    description: "The server [default: https://ntfy.sh]. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - topic
+                type: object
+              pagerduty:
+                description: Options for pagerduty
+                properties:
+                  routingKeySecretRef:
+                    description: "The key of an Events API v2 integration. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: "Where the Events API is [default: https://events.pagerduty.com]"
+                    maxLength: 2048
+                    type: string
+                required:
+                - routingKeySecretRef
+                type: object
+              recoveryDelay:
+                description: "How long a recovery must last before it is told [default: 1m for pagerduty, else 0s]"
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              remindEvery:
+                description: "How often to say that an outage goes on [default: never]"
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              selector:
+                description: Attaches it to the checks with these labels, as in team=db,env!=dev
+                maxLength: 1024
+                type: string
+              slack:
+                description: Options for slack
+                properties:
+                  webhookSecretRef:
+                    description: "The incoming webhook's URL. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - webhookSecretRef
+                type: object
               smtp:
                 description: Options for smtp
                 properties:
                   from:
                     description: The sender
                     maxLength: 512
+                    type: string
+                  hello:
+                    description: "The name to greet the server with [default: this node's address]"
+                    maxLength: 254
                     type: string
                   host:
                     description: The mail server
@@ -131,13 +337,21 @@ spec:
                     - name
                     type: object
                   port:
-                    description: "Its port, of which 465 means TLS from the start [default: 587]"
+                    description: "Its port [default: 587]"
                     maximum: 65535.0
                     minimum: 1.0
                     type: integer
                   starttls:
-                    description: "Whether to insist on STARTTLS [default: true]"
+                    description: "Whether to insist on STARTTLS, where the TLS mode is auto [default: true]"
                     type: boolean
+                  tls:
+                    description: "With auto, TLS from the start on port 465 alone [default: auto]"
+                    enum:
+                    - auto
+                    - implicit
+                    - starttls
+                    - none
+                    type: string
                   to:
                     description: The recipients
                     items:
@@ -154,6 +368,13 @@ spec:
                 - host
                 - to
                 type: object
+              states:
+                description: "The states that it is told of [default: down and degraded; down alone for pagerduty]"
+                items:
+                  maxLength: 4096
+                  type: string
+                maxItems: 2
+                type: array
               subjectTemplate:
                 description: A Go template for the subject
                 maxLength: 16384
@@ -161,10 +382,131 @@ spec:
               suspend:
                 description: Stops sending, and keeps the alert
                 type: boolean
+              teams:
+                description: Options for teams
+                properties:
+                  webhookSecretRef:
+                    description: "The URL of the workflow's webhook. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - webhookSecretRef
+                type: object
+              telegram:
+                description: Options for telegram
+                properties:
+                  chat:
+                    description: The chat's number, or @name
+                    maxLength: 64
+                    type: string
+                  thread:
+                    description: A topic of a forum
+                    maximum: 2147483647.0
+                    minimum: 1.0
+                    type: integer
+                  tokenSecretRef:
+                    description: "The bot's token. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: "Where the Bot API is [default: https://api.telegram.org]"
+                    maxLength: 2048
+                    type: string
+                required:
+                - chat
+                - tokenSecretRef
+                type: object
+              webhook:
+                description: Options for webhook
+                properties:
+                  headerSecretRefs:
+                    additionalProperties:
+                      properties:
+                        key:
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                        name:
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - key
+                      - name
+                      type: object
+                    description: "Headers of the request. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    maxProperties: 32
+                    type: object
+                  headers:
+                    additionalProperties:
+                      maxLength: 4096
+                      type: string
+                    description: Headers of the request
+                    maxProperties: 32
+                    type: object
+                  signingKeySecretRef:
+                    description: "The key to sign with, as whsec_ and base64; during a change, two with a space between them. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: Where to post
+                    maxLength: 4096
+                    type: string
+                  urlSecretRef:
+                    description: "Where to post. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - url
+                type: object
             type: object
             x-kubernetes-validations:
-            - message: "set exactly one channel: smtp or discord"
-              rule: "[has(self.smtp), has(self.discord)].exists_one(set, set)"
+            - message: "set exactly one channel: smtp, discord, slack, pagerduty, alertmanager, ntfy, telegram, teams, webhook or deadman"
+              rule: "[has(self.smtp), has(self.discord), has(self.slack), has(self.pagerduty), has(self.alertmanager), has(self.ntfy), has(self.telegram), has(self.teams), has(self.webhook), has(self.deadman)].exists_one(set, set)"
           status:
             default:
               observedGeneration: -1

@@ -63,11 +63,38 @@ spec:
                   type: object
                 maxItems: 32
                 type: array
+              annotations:
+                additionalProperties:
+                  maxLength: 4096
+                  type: string
+                description: Notes that go out with its alerts, such as runbook=URL
+                maxProperties: 16
+                type: object
+              canary:
+                description: A node that fails every canary takes itself for blind, and abstains
+                type: boolean
               degradedLatency:
                 description: Degraded when a probe takes longer than this
                 maxLength: 32
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
+              dependsOn:
+                description: While one of these checks is down, its own alerts are held back
+                items:
+                  properties:
+                    name:
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    namespace:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                maxItems: 8
+                type: array
               dns:
                 description: Options for dns
                 properties:
@@ -352,6 +379,14 @@ spec:
                 description: "The time between those rounds [default: the interval, or 5s if that is less]"
                 maxLength: 32
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              severity:
+                description: "How urgent its outage is [default: critical]"
+                enum:
+                - critical
+                - error
+                - warning
+                - info
                 type: string
               successThreshold:
                 description: "How many rounds in a row make the verdict better [default: 2]"

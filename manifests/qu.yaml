@@ -108,15 +108,104 @@ spec:
         properties:
           spec:
             properties:
+              alertmanager:
+                description: Options for alertmanager
+                properties:
+                  tokenSecretRef:
+                    description: 'A bearer token. From a Secret of this namespace
+                      with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: The URL of each replica, with commas between them
+                    maxLength: 4096
+                    type: string
+                  urlSecretRef:
+                    description: 'The URL of each replica, with commas between them.
+                      From a Secret of this namespace with the label quptime.io/secret:
+                      "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - url
+                type: object
               bodyTemplate:
                 description: A Go template for the body
                 maxLength: 16384
                 type: string
+              clusterAlerts:
+                description: It is also told when qu itself is in trouble
+                type: boolean
+              deadman:
+                description: Options for deadman
+                properties:
+                  every:
+                    description: 'How often to call it [default: 1m]'
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  url:
+                    description: The URL to call
+                    maxLength: 4096
+                    type: string
+                  urlSecretRef:
+                    description: 'The URL to call. From a Secret of this namespace
+                      with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - url
+                type: object
               default:
                 default: false
                 description: Attaches it to every check; as a resource, to those of
                   the namespaces that it serves
                 type: boolean
+              delay:
+                description: 'How long an outage must last before it is told [default:
+                  1m for pagerduty, else 0s]'
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              digestAbove:
+                description: 'When more checks than this change together, they share
+                  a message; 0 for never [default: 5]'
+                maximum: 1000
+                minimum: 0
+                type: integer
               discord:
                 description: Options for discord
                 properties:
@@ -175,12 +264,142 @@ spec:
                     maxProperties: 32
                     type: object
                 type: object
+              ntfy:
+                description: Options for ntfy
+                properties:
+                  tokenSecretRef:
+                    description: 'An access token. From a Secret of this namespace
+                      with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  topic:
+                    description: The topic
+                    maxLength: 64
+                    type: string
+                  topicSecretRef:
+                    description: 'The topic. From a Secret of this namespace with
+                      the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: 'The server [default: https://ntfy.sh]'
+                    maxLength: 2048
+                    type: string
+                  urlSecretRef:
+                    description: 'The server [default: https://ntfy.sh]. From a Secret
+                      of this namespace with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - topic
+                type: object
+              pagerduty:
+                description: Options for pagerduty
+                properties:
+                  routingKeySecretRef:
+                    description: 'The key of an Events API v2 integration. From a
+                      Secret of this namespace with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: 'Where the Events API is [default: https://events.pagerduty.com]'
+                    maxLength: 2048
+                    type: string
+                required:
+                - routingKeySecretRef
+                type: object
+              recoveryDelay:
+                description: 'How long a recovery must last before it is told [default:
+                  1m for pagerduty, else 0s]'
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              remindEvery:
+                description: 'How often to say that an outage goes on [default: never]'
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+              selector:
+                description: Attaches it to the checks with these labels, as in team=db,env!=dev
+                maxLength: 1024
+                type: string
+              slack:
+                description: Options for slack
+                properties:
+                  webhookSecretRef:
+                    description: 'The incoming webhook''s URL. From a Secret of this
+                      namespace with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - webhookSecretRef
+                type: object
               smtp:
                 description: Options for smtp
                 properties:
                   from:
                     description: The sender
                     maxLength: 512
+                    type: string
+                  hello:
+                    description: 'The name to greet the server with [default: this
+                      node''s address]'
+                    maxLength: 254
                     type: string
                   host:
                     description: The mail server
@@ -203,14 +422,23 @@ spec:
                     - name
                     type: object
                   port:
-                    description: 'Its port, of which 465 means TLS from the start
-                      [default: 587]'
+                    description: 'Its port [default: 587]'
                     maximum: 65535
                     minimum: 1
                     type: integer
                   starttls:
-                    description: 'Whether to insist on STARTTLS [default: true]'
+                    description: 'Whether to insist on STARTTLS, where the TLS mode
+                      is auto [default: true]'
                     type: boolean
+                  tls:
+                    description: 'With auto, TLS from the start on port 465 alone
+                      [default: auto]'
+                    enum:
+                    - auto
+                    - implicit
+                    - starttls
+                    - none
+                    type: string
                   to:
                     description: The recipients
                     items:
@@ -227,6 +455,14 @@ spec:
                 - host
                 - to
                 type: object
+              states:
+                description: 'The states that it is told of [default: down and degraded;
+                  down alone for pagerduty]'
+                items:
+                  maxLength: 4096
+                  type: string
+                maxItems: 2
+                type: array
               subjectTemplate:
                 description: A Go template for the subject
                 maxLength: 16384
@@ -234,10 +470,140 @@ spec:
               suspend:
                 description: Stops sending, and keeps the alert
                 type: boolean
+              teams:
+                description: Options for teams
+                properties:
+                  webhookSecretRef:
+                    description: 'The URL of the workflow''s webhook. From a Secret
+                      of this namespace with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - webhookSecretRef
+                type: object
+              telegram:
+                description: Options for telegram
+                properties:
+                  chat:
+                    description: The chat's number, or @name
+                    maxLength: 64
+                    type: string
+                  thread:
+                    description: A topic of a forum
+                    maximum: 2147483647
+                    minimum: 1
+                    type: integer
+                  tokenSecretRef:
+                    description: 'The bot''s token. From a Secret of this namespace
+                      with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: 'Where the Bot API is [default: https://api.telegram.org]'
+                    maxLength: 2048
+                    type: string
+                required:
+                - chat
+                - tokenSecretRef
+                type: object
+              webhook:
+                description: Options for webhook
+                properties:
+                  headerSecretRefs:
+                    additionalProperties:
+                      properties:
+                        key:
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                        name:
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - key
+                      - name
+                      type: object
+                    description: 'Headers of the request. From a Secret of this namespace
+                      with the label quptime.io/secret: "true"'
+                    maxProperties: 32
+                    type: object
+                  headers:
+                    additionalProperties:
+                      maxLength: 4096
+                      type: string
+                    description: Headers of the request
+                    maxProperties: 32
+                    type: object
+                  signingKeySecretRef:
+                    description: 'The key to sign with, as whsec_ and base64; during
+                      a change, two with a space between them. From a Secret of this
+                      namespace with the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: Where to post
+                    maxLength: 4096
+                    type: string
+                  urlSecretRef:
+                    description: 'Where to post. From a Secret of this namespace with
+                      the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - url
+                type: object
             type: object
             x-kubernetes-validations:
-            - message: 'set exactly one channel: smtp or discord'
-              rule: '[has(self.smtp), has(self.discord)].exists_one(set, set)'
+            - message: 'set exactly one channel: smtp, discord, slack, pagerduty,
+                alertmanager, ntfy, telegram, teams, webhook or deadman'
+              rule: '[has(self.smtp), has(self.discord), has(self.slack), has(self.pagerduty),
+                has(self.alertmanager), has(self.ntfy), has(self.telegram), has(self.teams),
+                has(self.webhook), has(self.deadman)].exists_one(set, set)'
           status:
             default:
               observedGeneration: -1
@@ -359,11 +725,40 @@ spec:
                   type: object
                 maxItems: 32
                 type: array
+              annotations:
+                additionalProperties:
+                  maxLength: 4096
+                  type: string
+                description: Notes that go out with its alerts, such as runbook=URL
+                maxProperties: 16
+                type: object
+              canary:
+                description: A node that fails every canary takes itself for blind,
+                  and abstains
+                type: boolean
               degradedLatency:
                 description: Degraded when a probe takes longer than this
                 maxLength: 32
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
+              dependsOn:
+                description: While one of these checks is down, its own alerts are
+                  held back
+                items:
+                  properties:
+                    name:
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    namespace:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                maxItems: 8
+                type: array
               dns:
                 description: Options for dns
                 properties:
@@ -673,6 +1068,14 @@ spec:
                 maxLength: 32
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                 type: string
+              severity:
+                description: 'How urgent its outage is [default: critical]'
+                enum:
+                - critical
+                - error
+                - warning
+                - info
+                type: string
               successThreshold:
                 description: 'How many rounds in a row make the verdict better [default:
                   2]'
@@ -956,6 +1359,177 @@ spec:
     subresources:
       status: {}
 ---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: uptimesilences.quptime.io
+spec:
+  group: quptime.io
+  names:
+    categories:
+    - quptime
+    kind: UptimeSilence
+    plural: uptimesilences
+    shortNames:
+    - upsilence
+    singular: uptimesilence
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Active")].status
+      name: Active
+      type: string
+    - jsonPath: .spec.ends
+      name: Ends
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Checks about which nothing is sent for a while, once or in a
+          window that recurs.
+        properties:
+          spec:
+            properties:
+              all:
+                description: Every check; as a resource, those of its namespace
+                type: boolean
+              checkRefs:
+                description: The checks to silence
+                items:
+                  properties:
+                    name:
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    namespace:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                maxItems: 256
+                type: array
+              comment:
+                description: Why
+                maxLength: 1024
+                type: string
+              ends:
+                description: When it ends
+                format: date-time
+                maxLength: 64
+                type: string
+              selector:
+                description: And those with these labels, as in team=db,env!=dev
+                maxLength: 1024
+                type: string
+              starts:
+                description: 'When it starts, as in 2027-01-31T22:00:00+01:00 [default:
+                  now]'
+                format: date-time
+                maxLength: 64
+                type: string
+              window:
+                description: Options for window
+                properties:
+                  days:
+                    description: 'The days on which a window opens: mon, sat-sun,
+                      or a day of the month [default: every day]'
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 31
+                    type: array
+                  from:
+                    description: The time at which the window opens, as in 22:00
+                    maxLength: 8
+                    type: string
+                  timeZone:
+                    description: 'The zone of those times, as in Europe/Berlin [default:
+                      UTC]'
+                    maxLength: 64
+                    type: string
+                  to:
+                    description: The time at which it closes, on the next day if need
+                      be
+                    maxLength: 8
+                    type: string
+                type: object
+            type: object
+            x-kubernetes-validations:
+            - message: set checkRefs, selector or both, or else all
+              rule: (has(self.all) && self.all) != (has(self.checkRefs) || has(self.selector))
+            - message: set ends, or a window
+              rule: has(self.ends) || has(self.window)
+          status:
+            default:
+              observedGeneration: -1
+            nullable: true
+            properties:
+              conditions:
+                description: 'Ready: the spec is in force. Active: its checks are
+                  silenced just now. Stalled: the spec cannot work.'
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      description: True, False or Unknown.
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              message:
+                description: What is wrong with the spec, or else whether it is in
+                  force.
+                type: string
+              observedGeneration:
+                description: The generation that this status speaks of.
+                format: int64
+                type: integer
+            required:
+            - observedGeneration
+            type: object
+        required:
+        - spec
+        title: UptimeSilence
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -968,8 +1542,8 @@ rules:
   # For the zones of the pods, and the labels that shared alerts select by.
   - {apiGroups: [""], resources: [nodes], verbs: [get]}
   - {apiGroups: [""], resources: [namespaces], verbs: [list, watch]}
-  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts], verbs: [list, watch]}
-  - {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status], verbs: [patch]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [list, watch]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}
   # By name only. The operator uses none that lacks the label quptime.io/secret.
   - {apiGroups: [""], resources: [secrets], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
@@ -988,7 +1562,7 @@ metadata:
     app.kubernetes.io/version: "0.4.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
-  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts], verbs: [create, update, patch, delete, deletecollection]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [create, update, patch, delete, deletecollection]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -1000,7 +1574,7 @@ metadata:
     app.kubernetes.io/version: "0.4.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
-  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts], verbs: [get, list, watch]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [get, list, watch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

@@ -12,9 +12,8 @@ mod verdict;
 
 mod outbox;
 
-mod state;
-
 mod members;
+mod state;
 
 mod document;
 

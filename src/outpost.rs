@@ -94,7 +94,7 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
 
 impl Outpost {
     async fn run_probes(&self) -> Infallible {
-        let dns = Arc::new(self.dialer.dns.denying(self.settings.deny_ranges.clone()));
+        let dns = Arc::new(self.dialer.dns.forgetful().denying(self.settings.deny_ranges.clone()));
         let run = move |check| runner(check, dns.clone());
         let mut briefings = self.orders.subscribe();
         let (mut prober, mut stamp) =

@@ -21,10 +21,14 @@ clusterSecret:
 daemon:
   # What checks that name locations call these pods.
   location: cluster
+  # Named in every message, for people who run more than one cluster.
+  clusterName: ""
+  # Where messages link to, with `?check=NAME` added.
+  externalURL: ""
   masterCooldown: 2m
   # Probes and alerts may not reach these. The defaults are link-local, and the cloud metadata services beyond it.
   denyRanges: [169.254.0.0/16, fe80::/10, fd00:ec2::254/128, 100.100.100.200/32]
-  # A Secret with the bearer token for /status. Without one, other pods see only health and metrics.
+  # A Secret with the bearer token for /status. Without one, other pods see only health and metrics, and can push.
   httpToken:
     existingSecret: ""
     key: token
@@ -90,7 +94,7 @@ networkPolicy:
   enabled: false
   # Who may reach the peer port besides these pods: probe nodes, and outside voters.
   peersFrom: []
-  # Who may reach health and metrics; everyone if empty.
+  # Who may reach health, metrics and the URLs of push checks; everyone if empty.
   httpFrom: []
 
 serviceMonitor:

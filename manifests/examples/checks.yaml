@@ -20,6 +20,8 @@ spec:
   type: tcp
   target: db.example.com:5432
   gracePeriod: 2m
+  labels: {team: db}
+  dependsOn: [{name: gateway}]
 ---
 apiVersion: quptime.io/v1alpha1
 kind: UptimeCheck
@@ -28,3 +30,4 @@ metadata:
 spec:
   type: icmp
   target: 192.0.2.1
+

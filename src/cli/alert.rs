@@ -2,6 +2,8 @@
 
 use anyhow::Result;
 use clap::{Subcommand, builder::BoolishValueParser};
+use jiff::Timestamp;
+use serde_json::json;
 
 use super::{
     flags::Flags,
@@ -10,9 +12,11 @@ use super::{
 };
 use crate::{
     control::Client,
-    model::{Alert, AlertKind},
+    model::{Alert, AlertKind, Check, Notification, Occasion, text::whole_seconds},
+    notify::{Letter, compose},
+    outbox::Delivery,
     protocol::{
-        control::{ListAlerts, TestAlert},
+        control::{GetAlert, GetCheck, GetOccasion, ListAlerts, ListDeliveries, TestAlert, Transition},
         status::AlertStatus,
     },
     random,
@@ -23,7 +27,7 @@ use crate::{
 pub enum Command {
     /// Add an alert, or replace the one of that name
     Add {
-        /// smtp or discord
+        /// smtp, discord, slack, pagerduty, alertmanager, ntfy, telegram, teams, webhook or deadman
         #[arg(value_name = "TYPE")]
         kind: AlertKind,
         name: String,
@@ -64,6 +68,32 @@ pub enum Command {
         #[arg(value_name = "on|off", value_parser = BoolishValueParser::new(), action = clap::ArgAction::Set, hide_possible_values = true)]
         default: bool,
     },
+    /// Show the messages that are pending, sent and failed, and why
+    Log {
+        /// Only this alert's
+        #[arg(value_name = "ID_OR_NAME")]
+        alert: Option<String>,
+        /// How many rows at most
+        #[arg(long, default_value = "50")]
+        limit: usize,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print a message without sending it. The flags of `edit` try a change, and with no alert or check it needs no daemon
+    Preview {
+        #[arg(value_name = "ID_OR_NAME")]
+        alert: Option<String>,
+        /// The check that it is about [default: an example]
+        #[arg(long, value_name = "ID_OR_NAME")]
+        check: Option<String>,
+        /// The change to act out
+        #[arg(long, default_value = "down", value_parser = ["down", "degraded", "up", "recovered"])]
+        state: String,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        options: Flags<Alert>,
+    },
     /// Send a test message from this node
     Test {
         #[arg(value_name = "ID_OR_NAME")]
@@ -103,6 +133,18 @@ impl Command {
                 let Edited { name, version, .. } = edit(daemon, &alert, change).await?;
                 say!("alert {name} default={default} — cluster version {version}");
             }
+            Self::Log { alert, limit, format } => {
+                let mut deliveries = daemon.call(ListDeliveries { alert }).await?;
+                deliveries.truncate(limit);
+                format.print(&deliveries, |deliveries| log_table(deliveries))?
+            }
+            Self::Preview { alert, check, state, format, options } => {
+                let transition = serde_json::from_value(state.into())?;
+                let Letter { subject, body, .. } = preview(daemon, alert, check, transition, &options).await?;
+                format.print(&json!({ "subject": subject, "body": body }), |_| {
+                    format!("{subject}\n\n{}", body.trim_end())
+                })?
+            }
             Self::Test { alert } => {
                 daemon.patient().call(TestAlert { reference: alert.clone() }).await?;
                 say!("test alert sent via {alert}");
@@ -114,6 +156,45 @@ impl Command {
 
 async fn list(daemon: &Client) -> Result<Vec<AlertStatus>> {
     daemon.call(ListAlerts {}).await.or_else(|error| Ok(offline(error)?.alerts().map(AlertStatus::from).collect()))
+}
+
+async fn preview(
+    daemon: &Client,
+    alert: Option<String>,
+    check: Option<String>,
+    transition: Transition,
+    flags: &Flags<Alert>,
+) -> Result<Letter> {
+    let occasion = match alert.is_some() || check.is_some() {
+        true => daemon.call(GetOccasion {}).await?,
+        false => Occasion { sender: "node-1".into(), ..Occasion::default() },
+    };
+    let mut alert = match alert {
+        Some(reference) => Alert::clone(&daemon.call(GetAlert { reference }).await?.value),
+        None => Alert::default(),
+    };
+    let check = match check {
+        Some(reference) => daemon.call(GetCheck { reference }).await?.value,
+        None => Check::example().into(),
+    };
+    flags.apply_unchecked(&mut alert)?;
+    let (from, to) = transition.states();
+    match compose(
+        &alert,
+        String::new(),
+        vec![Notification::example(&check, from, to, 3, Timestamp::now()).into()],
+        &occasion,
+    ) {
+        (letter, None) => Ok(letter),
+        (_, Some(fault)) => Err(fault.into()),
+    }
+}
+
+fn log_table(deliveries: &[Delivery]) -> String {
+    let row = |Delivery { at, alert, state, what, detail }: &Delivery| {
+        [whole_seconds(*at), alert.clone(), format!("{state:?}").to_lowercase(), what.clone(), detail.clone()]
+    };
+    table(["TIME", "ALERT", "STATE", "MESSAGE", "DETAIL"], deliveries.iter().map(row))
 }
 
 fn alerts_table(alerts: &[AlertStatus]) -> String {

@@ -75,7 +75,7 @@ pub enum Command {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
         /// The change to act out
-        #[arg(long, default_value = "down", value_parser = ["down", "up", "recovered"])]
+        #[arg(long, default_value = "down", value_parser = ["down", "degraded", "up", "recovered"])]
         state: String,
     },
 }

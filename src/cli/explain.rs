@@ -111,6 +111,12 @@ pub async fn check(daemon: &Client, reference: String, format: Format) -> Result
         let mut lines = vec![format!("{} ({} {}) is {}{since}.", check.name, check.kind, check.target, check.state)];
         lines.extend(hearing.reasoning.iter().cloned());
         lines.extend(
+            check.silenced_by.iter().map(|silence| format!("Nothing is sent about it during the silence {silence}.")),
+        );
+        lines.extend(
+            check.held_back_by.iter().map(|parent| format!("Its alerts are held back while {parent} is down.")),
+        );
+        lines.extend(
             hearing.results.iter().find_map(|it| Some(format!("Its certificate {}.", certificate(&it.evidence)?))),
         );
         match hearing.results.as_slice() {

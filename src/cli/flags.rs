@@ -38,7 +38,8 @@ fn file_flag(field: &Field) -> Option<String> {
 }
 
 fn help<T: Record>(flag: &str) -> String {
-    let part = |Field { kinds, help, shape, .. }: &Field| {
+    let part = |Field { key, kinds, help, shape, .. }: &Field| {
+        let help = if key.replace('_', "-") == flag { help.to_string() } else { format!("{help} [key: {key}]") };
         let choices =
             if let Shape::Choice(words) = shape { format!(" [one of: {}]", words.join(", ")) } else { String::new() };
         if (1..=3).contains(&kinds.len()) {
@@ -66,6 +67,7 @@ impl<T: Record> Args for Flags<T> {
                 }
                 Shape::Number(..) => flag.value_name("NUMBER"),
                 Shape::Duration(..) => flag.value_name("DURATION"),
+                Shape::Moment => flag.value_name("TIME"),
                 Shape::Choice(_) => flag.value_name("WORD"),
                 Shape::Words(_) | Shape::References(_) => flag.value_name("A,B,…").action(ArgAction::Append),
                 Shape::Phrases(_) => flag.value_name("TEXT").action(ArgAction::Append).allow_hyphen_values(true),
@@ -121,6 +123,11 @@ fn read(field: &Field, path: &str) -> Result<String> {
 impl<T: Item> Flags<T> {
     /// Sets what the flags name, and then checks the whole. An empty value restores the usual one.
     pub fn apply(&self, item: &mut T) -> Result<()> {
+        self.apply_unchecked(item)?;
+        Ok(item.validate().map_err(in_flags::<T>)?)
+    }
+
+    pub fn apply_unchecked(&self, item: &mut T) -> Result<()> {
         let kind = item.kind_word();
         for (flag, values) in &self.given {
             let Some(field) = behind::<T>(flag).find(|field| field.applies_to(kind)) else {
@@ -129,11 +136,11 @@ impl<T: Item> Flags<T> {
             };
             item.set(field, value(field, values).with_context(|| format!("--{flag}"))?).map_err(in_flags::<T>)?;
         }
-        Ok(item.validate().map_err(in_flags::<T>)?)
+        Ok(())
     }
 }
 
-fn in_flags<T: Record>(invalid: Invalid) -> Invalid {
+pub fn in_flags<T: Record>(invalid: Invalid) -> Invalid {
     T::reword(invalid, |field| (!field.flag.is_empty()).then(|| format!("--{}", field.flag)))
 }
 
@@ -150,6 +157,9 @@ fn value(field: &Field, values: &[String]) -> Result<Value> {
         }
         Shape::Words(_) | Shape::References(_) => {
             filled.flat_map(|words| words.split(',')).map(str::trim).filter(|word| !word.is_empty()).collect()
+        }
+        Shape::Moment => {
+            last.parse::<jiff::Timestamp>().ok().context("write it like 2027-01-31T22:00:00+01:00")?.to_string().into()
         }
         Shape::Phrases(_) => filled.cloned().collect(),
         Shape::Map(_) => {

@@ -21,9 +21,13 @@ const MOST_CONFLICTS: usize = 8;
 pub trait Editable: Item {
     fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>>;
     fn diff(change: Change<Self>) -> Diff;
+    fn set_disabled(&mut self, disabled: bool);
 }
 
 impl Editable for Check {
+    fn set_disabled(&mut self, disabled: bool) {
+        self.disabled = disabled;
+    }
     fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
         GetCheck { reference }
     }
@@ -34,6 +38,9 @@ impl Editable for Check {
 }
 
 impl Editable for Alert {
+    fn set_disabled(&mut self, disabled: bool) {
+        self.disabled = disabled;
+    }
     fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
         GetAlert { reference }
     }
@@ -97,7 +104,7 @@ pub async fn edit<T: Editable>(
 
 pub async fn switch<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
     let set = |item: &mut T| {
-        *item.disabled_mut() = disabled;
+        item.set_disabled(disabled);
         Ok(())
     };
     let state = if disabled { "disabled" } else { "enabled" };

@@ -13,6 +13,7 @@ mod node;
 mod operate;
 mod output;
 mod serve;
+mod silence;
 mod status;
 
 use std::{io::Write, process::ExitCode};
@@ -50,6 +51,9 @@ enum Command {
     /// Manage the channels that are told of outages
     #[command(subcommand)]
     Alert(alert::Command),
+    /// Keep quiet about checks during a deploy or a maintenance window
+    #[command(subcommand)]
+    Silence(silence::Command),
     /// Manage the members of the cluster
     #[command(subcommand)]
     Node(node::Command),
@@ -69,12 +73,12 @@ enum Command {
     Backup(backup::Save),
     /// Replace the checks and alerts with those of a backup
     Restore(backup::Restore),
-    /// Sync UptimeCheck and UptimeAlert resources through the daemon beside it
+    /// Sync UptimeCheck, UptimeAlert and UptimeSilence resources through the daemon beside it
     Operator(operate::Operate),
     /// Print the CustomResourceDefinitions
     Crds {
         /// Only this one
-        #[arg(value_parser = ["uptimechecks", "uptimealerts"])]
+        #[arg(value_parser = ["uptimechecks", "uptimealerts", "uptimesilences"])]
         plural: Option<String>,
     },
 }
@@ -117,6 +121,7 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Check(command) => command.run(&daemon).await,
         Command::Probe(probe) => probe.run().await,
         Command::Alert(command) => command.run(&daemon).await,
+        Command::Silence(command) => command.run(&daemon).await,
         Command::Node(command) => command.run(&daemon).await,
         Command::Enroll(command) => command.run(&daemon).await,
         Command::Trust(command) => command.run(),

@@ -70,10 +70,14 @@ pub fn members(cluster: &ClusterStatus) -> String {
 
 pub fn checks_table(checks: &[CheckStatus]) -> String {
     let route = |route: &Route| format!("{}{}", route.name, if route.default { "*" } else { "" });
-    let row = |CheckStatus { id, name, disabled, state, count, alerts, .. }: &CheckStatus| {
-        let state = format!("{}{state}", if *disabled { "(disabled) " } else { "" });
-        let alerts = or_dash(alerts.iter().map(route).collect::<Vec<_>>().join(","));
-        [id.clone(), name.clone(), state, format!("{}/{}", count.ok, count.total), alerts, count.detail.clone()]
-    };
+    let row =
+        |CheckStatus { id, name, disabled, state, count, alerts, silenced_by, held_back_by, .. }: &CheckStatus| {
+            let state = format!("{}{state}", if *disabled { "(disabled) " } else { "" });
+            let held = held_back_by.iter().filter(|_| state != "up").map(|parent| format!("(held back by {parent}) "));
+            let notes =
+                silenced_by.first().map(|_| "(silenced) ".to_owned()).into_iter().chain(held).collect::<String>();
+            let alerts = or_dash(alerts.iter().map(route).collect::<Vec<_>>().join(","));
+            [id.clone(), name.clone(), state, format!("{}/{}", count.ok, count.total), alerts, notes + &count.detail]
+        };
     table(["ID", "NAME", "STATE", "OK/TOTAL", "ALERTS", "DETAIL"], checks.iter().map(row))
 }

@@ -40,15 +40,13 @@ impl Node {
                 self.trays.take_rounds(calls);
                 Some(Response::Done)
             }
-            Request::Deliver { alert, notification } => {
-                self.deliver_for(from, alert, &notification).await.map(Response::Delivered)
-            }
+            Request::Deliver { alert, events } => self.deliver_for(from, alert, &events).await.map(Response::Delivered),
             Request::TakeOver { term, mandate, reason } => Some(self.consider_offer(Offer { term, mandate, reason })),
             Request::StepDown { to } => Some(Response::SteppedDown(self.appoint(to).await)),
             Request::Visit { location, visit } => Some(Response::Briefed(self.brief(location, visit))),
             Request::Probes => self.probe_statuses().map(Response::Probes),
             Request::Hearing(check) => self.hearing(check).map(Response::Hearing),
-            Request::Counts => self.present_counts().map(Response::Counts),
+            Request::Counts => self.present_counts().await.map(Response::Counts),
             Request::DeliveryFailures => Some(Response::DeliveryFailures(self.delivery_failures())),
         };
         answer.unwrap_or(Response::Declined)

@@ -8,20 +8,19 @@ use std::{
 };
 
 use tokio::{sync::OwnedRwLockReadGuard, task::JoinSet, time::sleep};
-use tracing::{error, info, warn};
+use tracing::{debug, error, info, warn};
 
-use super::Node;
+use super::{Node, SLOW_TICK, TICK};
 use crate::{
     clock,
-    model::{Alert, Key, RaftId},
-    notify::{Occasion, compose},
-    outbox::{Dispatch, FailureKind, Notification, SendFailure},
+    model::{Alert, Cause, Key, Notification, RaftId},
+    notify::compose,
+    outbox::{DeliveryState, Dispatch, FailureKind, SendFailure, Sent, summary},
     protocol::peer::{Request, Response},
     state::Command,
 };
 
 const MOST_SENDS: usize = 256;
-const REVIEW_EVERY: Duration = Duration::from_millis(200);
 /// Longer than any channel takes to give up.
 const RELAY_PATIENCE: Duration = Duration::from_secs(80);
 
@@ -36,7 +35,7 @@ pub struct Route {
 struct Parcel {
     key: Key,
     alert: Arc<Alert>,
-    notification: Arc<Notification>,
+    events: Vec<Arc<Notification>>,
     _holds_up_handover: OwnedRwLockReadGuard<()>,
 }
 
@@ -45,7 +44,8 @@ impl Node {
     pub(super) async fn deliver_outbox(self: Arc<Self>) -> Infallible {
         let (mut changes, mut sends, mut busy) = (self.replica.subscribe(), JoinSet::new(), BTreeSet::new());
         loop {
-            let mut wake = clock::now() + self.until_tick(REVIEW_EVERY);
+            let is_idle = self.replica.read().outbox.channels().next().is_none();
+            let mut wake = clock::now() + self.until_tick(if is_idle { SLOW_TICK } else { TICK });
             for parcel in self.due_parcels(&busy, &mut wake) {
                 busy.insert(parcel.key);
                 sends.spawn(self.clone().deliver(parcel));
@@ -63,80 +63,104 @@ impl Node {
         let is_master = self.master_term().is_some();
         let (state, mut routes, now) = (self.replica.read(), self.routes.lock(), clock::now());
         routes.retain(|key, route| {
-            state.outbox.queue_length(*key) > 0
-                && state.config.alerts.get(*key).is_some_and(|alert| alert.revision == route.revision)
+            state.config.alerts.get(*key).is_some_and(|alert| alert.revision == route.revision)
+                && (state.outbox.queue_length(*key) > 0 || route.dispatch.rest(now))
         });
         // The channel that has waited longest goes first, so that slow ones cannot keep every place.
         let mut idle: Vec<Key> = state.outbox.channels().filter(|key| is_master && !busy.contains(key)).collect();
         idle.sort_by_key(|key| routes.get(key).and_then(|route| route.last_send));
         let parcel = |key: Key| {
-            let alert = state.config.alerts.get(key)?;
+            let alert = state.config.alerts.get(key).filter(|alert| !alert.item.disabled)?;
             let route = routes.entry(key).or_insert_with(|| Route { revision: alert.revision, ..Route::default() });
-            let next = route.dispatch.next(state.outbox.queue(key), now);
-            let notification = next.map_err(|due| *wake = due.into_iter().fold(*wake, Ord::min)).ok()?.clone();
+            let next = route.dispatch.next(state.outbox.queue(key), alert.item.grouping(), now);
+            let events = next.map_err(|due| *wake = due.into_iter().fold(*wake, Ord::min)).ok()?;
             let _holds_up_handover = self.sending.clone().try_read_owned().ok()?;
             route.last_send = Some(now);
-            Some(Parcel { key, alert: alert.item.clone(), notification, _holds_up_handover })
+            Some(Parcel { key, alert: alert.item.clone(), events, _holds_up_handover })
         };
         idle.into_iter().filter_map(parcel).take(MOST_SENDS.saturating_sub(busy.len())).collect()
     }
 
     async fn deliver(self: Arc<Self>, parcel: Parcel) -> Key {
-        let Parcel { key, alert, notification, .. } = &parcel;
-        let about = format!("alert {}: check {} is {}", alert.name, notification.check.name, notification.to);
-        let mut result = self.send(alert, notification).await;
+        let Parcel { key, alert, events, .. } = &parcel;
+        let about = format!("alert {}: {}", alert.name, summary(events));
+        match self.send_somehow(*key, alert, events).await {
+            Ok(detail) => {
+                match detail.as_str() {
+                    "" if events.iter().all(|event| event.cause == Cause::Reminder) => debug!("{about}: sent"),
+                    "" => info!("{about}: sent"),
+                    detail => warn!("{about}: sent; {detail}"),
+                }
+                self.routes.lock().entry(*key).and_modify(|route| route.dispatch.delivered(events, clock::now()));
+                let ids: Vec<u64> = events.iter().map(|event| event.id).collect();
+                let is_pending = || ids.iter().any(|id| !self.replica.read().outbox.is_settled(*key, *id));
+                let receipt = Command::Receipt { alert: *key, ids: ids.clone(), state: DeliveryState::Sent, detail };
+                while is_pending() && self.submit(receipt.clone()).await.is_err() {
+                    sleep(TICK).await;
+                }
+            }
+            Err(failure) => match self.note_failure(*key, events, &failure) {
+                ids if ids.is_empty() => warn!("{about}: will be retried: {failure}"),
+                ids => {
+                    error!("{about}: given up after a day: {failure}");
+                    let (alert, state, detail) = (*key, DeliveryState::Failed, failure.reason);
+                    let _ = self.execute(&Command::Receipt { alert, ids, state, detail }).await;
+                }
+            },
+        }
+        *key
+    }
+
+    /// From this node, or else through each of the others in turn.
+    pub(super) async fn send_somehow(&self, key: Key, alert: &Arc<Alert>, events: &[Arc<Notification>]) -> Sent {
+        let mut result = self.send(alert, events).await;
         for helper in self.live_voters().into_iter().filter(|peer| peer.raft_id != self.me) {
             if !result.as_ref().is_err_and(|failure| failure.kind == FailureKind::Unreachable)
                 || self.master_term().is_none()
             {
                 break;
             }
-            result = self.relay_send(helper.raft_id, *key, notification).await.unwrap_or(result);
+            let through = |note: String| {
+                format!("through {}, since the master could not connect. {note}", helper.node_id).trim_end().into()
+            };
+            result = self.relay_send(helper.raft_id, key, events).await.map_or(result, |sent| sent.map(through));
         }
-        match result {
-            Ok(()) => {
-                info!("{about}: sent");
-                self.routes.lock().entry(*key).and_modify(|route| route.dispatch.delivered(notification));
-                let is_pending = || !self.replica.read().outbox.is_settled(*key, notification.id);
-                while is_pending() && self.submit(Command::Receipt { alert: *key, id: notification.id }).await.is_err()
-                {
-                    sleep(REVIEW_EVERY).await;
-                }
-            }
-            Err(failure) if self.note_failure(*key, notification, &failure) => {
-                error!("{about}: given up after a day: {failure}");
-                let _ = self.execute(&Command::Abandon { alert: *key, id: notification.id }).await;
-            }
-            Err(failure) => warn!("{about}: will be retried: {failure}"),
-        }
-        *key
+        result
     }
 
-    /// Says whether to give the message up.
-    fn note_failure(&self, key: Key, notification: &Notification, failure: &SendFailure) -> bool {
+    /// Returns the ids to give up.
+    fn note_failure(&self, key: Key, events: &[Arc<Notification>], failure: &SendFailure) -> Vec<u64> {
         let (now, wall) = (clock::now(), self.world.wall_clock());
-        self.routes.lock().get_mut(&key).is_some_and(|route| route.dispatch.failed(notification, failure, now, wall))
+        self.routes
+            .lock()
+            .get_mut(&key)
+            .map(|route| route.dispatch.failed(events, failure, now, wall))
+            .unwrap_or_default()
     }
 
-    async fn send(&self, alert: &Arc<Alert>, notification: &Notification) -> Result<(), SendFailure> {
-        let id = format!("{}-{}", self.cluster, notification.id);
-        let (letter, fault) = compose(alert, &Occasion { id, notification, sender: &self.profile.node_id });
-        fault.iter().for_each(|fault| warn!("alert {}: {fault}; the default is used", alert.name));
-        self.world.send(alert.clone(), letter).await
+    pub(super) async fn send(&self, alert: &Arc<Alert>, events: &[Arc<Notification>]) -> Sent {
+        let ids = || events.iter().map(|event| event.id);
+        let id = match ids().min().zip(ids().max()) {
+            Some((first, last)) if first < last => format!("{}-{first}-{last}-{}", self.cluster, events.len()),
+            only => format!("{}-{}", self.cluster, only.unwrap_or_default().0),
+        };
+        self.send_as(id, alert, events.to_vec()).await
+    }
+
+    pub(super) async fn send_as(&self, id: String, alert: &Arc<Alert>, events: Vec<Arc<Notification>>) -> Sent {
+        let (its, occasion) = (alert.clone(), self.profile.occasion.clone());
+        // A user's template may take a second, which the cluster's thread does not have.
+        let (letter, fault) = self.store.offload(move |_| compose(&its, id, events, &occasion)).await;
+        let note = self.world.send(alert.clone(), letter).await?;
+        Ok(fault.map_or(note.clone(), |fault| format!("{fault}; the default was used. {note}").trim_end().into()))
     }
 
     /// `None` if the helper did not try.
-    async fn relay_send(
-        &self,
-        helper: RaftId,
-        alert: Key,
-        notification: &Arc<Notification>,
-    ) -> Option<Result<(), SendFailure>> {
-        let call =
-            self.peers.call(helper, Request::Deliver { alert, notification: notification.clone() }, RELAY_PATIENCE);
+    async fn relay_send(&self, helper: RaftId, alert: Key, events: &[Arc<Notification>]) -> Option<Sent> {
+        let call = self.peers.call(helper, Request::Deliver { alert, events: events.to_vec() }, RELAY_PATIENCE);
         let death = async {
             while self.live().contains(&helper) {
-                sleep(REVIEW_EVERY).await;
+                sleep(TICK).await;
             }
         };
         tokio::select! {
@@ -147,25 +171,21 @@ impl Node {
     }
 
     /// The helper's half. It sends only for the master that it follows, and nothing that has its receipt.
-    pub(super) async fn deliver_for(
-        &self,
-        master: RaftId,
-        key: Key,
-        notification: &Notification,
-    ) -> Option<Result<(), SendFailure>> {
+    pub(super) async fn deliver_for(&self, master: RaftId, key: Key, events: &[Arc<Notification>]) -> Option<Sent> {
         let _holds_up_a_stop = self.sending.try_read().ok()?;
-        if self.master() != Some(master) || self.replica.read().outbox.is_settled(key, notification.id) {
+        if self.master() != Some(master)
+            || events.iter().any(|event| self.replica.read().outbox.is_settled(key, event.id))
+        {
             return None;
         }
         let alert = self.replica.read().config.alerts.get(key)?.item.clone();
-        Some(self.send(&alert, notification).await)
+        Some(self.send(&alert, events).await)
     }
 
     pub(super) fn delivery_failures(&self) -> Vec<(Key, String)> {
-        self.routes
-            .lock()
-            .iter()
-            .filter_map(|(key, route)| Some((*key, route.dispatch.last_failure()?.to_owned())))
-            .collect()
+        let failure = |(key, route): (&Key, &Route)| Some((*key, route.dispatch.last_failure()?.to_owned()));
+        let mut failures: Vec<_> = self.routes.lock().iter().filter_map(failure).collect();
+        failures.extend(self.deadman_failures.lock().clone());
+        failures
     }
 }

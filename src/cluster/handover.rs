@@ -17,7 +17,7 @@ use crate::{
     state::Refusal,
 };
 
-const REVIEW_EVERY: Duration = Duration::from_millis(200);
+const REVIEW_EVERY: Duration = super::TICK;
 const OFFER_PATIENCE: Duration = Duration::from_secs(1);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(3);
 const SUCCESSION_PATIENCE: Duration = Duration::from_secs(4);

@@ -103,6 +103,7 @@ impl Node {
             reaches_majority: has_quorum(voters, |id| live.contains(&id) && !unreached.contains(&id)),
             stopping: self.is_stopping.load(Ordering::Relaxed),
             strained: self.trays.is_strained(clock::now()),
+            blind: self.trays.is_blind(),
             disk: if self.store.is_full() { DiskLevel::Full } else { self.world.disk() },
             clock: self.world.wall_clock(),
             roster_version: self.affiliation.lock().roster.version,

@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use tokio::{sync::Notify, time::sleep};
 use tracing::info;
 
-use super::{Node, office::COMMIT_PATIENCE};
+use super::{Node, SLICE, office::COMMIT_PATIENCE};
 use crate::{
     clock,
     members::{
@@ -27,7 +27,7 @@ use crate::{
 
 const DECISIONS_PER_RECORD: usize = 1000;
 const CALLS_PER_MESSAGE: usize = 10_000;
-const REVIEW_EVERY: Duration = Duration::from_millis(200);
+const REVIEW_EVERY: Duration = super::TICK;
 const CALL_PATIENCE: Duration = Duration::from_secs(3);
 /// After this long without quorum, a job's beat may have been turned away.
 const BLACKOUT: Duration = Duration::from_secs(3);
@@ -103,10 +103,19 @@ impl Node {
         term
     }
 
-    pub(super) fn present_counts(&self) -> Option<Vec<(Key, VoteCount)>> {
-        self.on_bench(|bench| {
-            bench.tally.votes(clock::now()).map(|(key, votes)| (key, VoteCount::of(&votes))).collect()
-        })
+    pub(super) async fn present_counts(&self) -> Option<Vec<(Key, VoteCount)>> {
+        let mut counts: Vec<(Key, VoteCount)> = Vec::new();
+        loop {
+            let (before, from) = (counts.len(), Key(counts.last().map_or(0, |(key, _)| key.0 + 1)));
+            self.on_bench(|bench| {
+                let votes = bench.tally.votes(from, clock::now()).take(SLICE);
+                counts.extend(votes.map(|(key, votes)| (key, VoteCount::of(&votes))));
+            })?;
+            if counts.len() < before + SLICE {
+                return Some(counts);
+            }
+            tokio::task::yield_now().await;
+        }
     }
 
     pub(super) fn hearing(&self, check: Key) -> Option<Hearing> {
@@ -151,7 +160,7 @@ impl Node {
             }
             let turn = self.on_bench(|bench| {
                 bench.has_resumed |= now - convened >= BLACKOUT;
-                if now - convened >= REVIEW_EVERY * 5 {
+                if now - convened >= REVIEW_EVERY * 4 {
                     bench.vigil.after_election(Duration::ZERO, now);
                 }
                 if now - convened >= REVIEW_EVERY / 2 {

@@ -9,11 +9,15 @@
 //! | `prober` | every node | runs the probes that are due, and sends the results to the master |
 //! | `office` | the leader | becomes master, runs `judge` and `seating`, and hands over |
 //! | `courier` | the master | delivers the outbox |
+//! | `clerk` | the master | commits what follows from the time: delays, reminders and silences |
+//! | `worries`, `deadman` | the master; in part every node | say when qu itself is in trouble |
 
 mod answers;
 mod beats;
 mod briefing;
+mod clerk;
 mod courier;
+mod deadman;
 mod guards;
 mod handover;
 mod heartbeat;
@@ -25,6 +29,7 @@ mod seating;
 mod simulation;
 mod status;
 mod steward;
+mod worries;
 mod writes;
 
 use std::{
@@ -43,14 +48,21 @@ use self::{beats::Tokens, courier::Route, heartbeat::Neighbours, judge::Bench, o
 use crate::{
     clock,
     members::{DiskLevel, placement::Placement},
-    model::{Alert, Check, ClusterId, Key, Location, NodeId, RaftId, Roster},
+    model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, RaftId, Roster},
     notify::Letter,
-    outbox::SendFailure,
+    outbox::Sent,
     probing::{Runner, Signalled, Trays},
     raft::{Consensus, RaftFailure, Replica, Tuning},
     storage::{Affiliation, Store},
     transport::{Network, Peers},
 };
+
+/// Chores wake at multiples of these, and so together.
+pub const TICK: Duration = Duration::from_millis(250);
+pub const SLOW_TICK: Duration = Duration::from_secs(1);
+
+/// A listing reads this many checks at a time, so that heartbeats and the log get their turns in between.
+const SLICE: usize = 2000;
 
 /// Everything outside the cluster.
 pub trait World: Send + Sync {
@@ -60,7 +72,7 @@ pub trait World: Send + Sync {
     /// The runtimes that share the probing among them.
     fn probe_lanes(&self) -> Vec<Handle>;
     fn prepare(&self, check: Arc<Check>) -> Runner;
-    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>>;
+    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Sent>;
 }
 
 #[derive(Debug, Clone)]
@@ -70,6 +82,9 @@ pub struct Profile {
     pub location: Location,
     pub placement: Placement,
     pub cooldown: Duration,
+    /// How long qu's own trouble must last before it is told.
+    pub concern_delay: Duration,
+    pub occasion: Occasion,
     pub tuning: Tuning,
     pub most_probes: usize,
 }
@@ -110,6 +125,7 @@ pub struct Node {
     /// Each send holds it for reading, so a handover waits for them by taking it for writing.
     sending: Arc<RwLock<()>>,
     routes: Mutex<BTreeMap<Key, Route>>,
+    deadman_failures: Mutex<BTreeMap<Key, String>>,
     bench: Signalled<Option<Bench>>,
     trays: Arc<Trays>,
     tokens: Mutex<Tokens>,
@@ -150,6 +166,7 @@ impl Node {
             changing_members: Default::default(),
             sending: Default::default(),
             routes: Default::default(),
+            deadman_failures: Default::default(),
             bench: Default::default(),
             tokens: Default::default(),
         }))
@@ -164,6 +181,7 @@ impl Node {
         spawn(Box::pin(self.clone().report_findings()));
         spawn(Box::pin(self.clone().deliver_outbox()));
         spawn(Box::pin(self.clone().seek_office()));
+        spawn(Box::pin(self.clone().tell_of_lost_quorum()));
         spawn(Box::pin(self.clone().keep_raft_moving()));
         tasks.spawn(self.clone().keep_house());
         let lanes = self.world.probe_lanes();

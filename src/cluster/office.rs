@@ -64,6 +64,12 @@ impl Node {
         while self.consensus.propose(self.proposal(took_over.clone()), COMMIT_PATIENCE).await.is_err() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
+        // A window may have opened while there was no master, and no verdict must slip out before that is known.
+        while let Some(change) = self.change_of_silences()
+            && self.consensus.propose(self.proposal(change), COMMIT_PATIENCE).await.is_err()
+        {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
         self.open_bench(term, mandate);
         self.office.lock().tenure = Some(Tenure { term, mandate, since: clock::now(), resigned: None });
         info!("this node is the master in term {term}: {reason}");
@@ -71,6 +77,9 @@ impl Node {
             biased;
             never = self.call_rounds() => never,
             never = self.commit_decisions() => never,
+            never = self.run_errands() => never,
+            never = self.watch_over_qu() => never,
+            never = self.call_dead_men() => never,
             never = self.seat_members() => never,
             never = self.follow_handover_policy() => never,
         }

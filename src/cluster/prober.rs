@@ -42,17 +42,18 @@ impl Node {
             if clock::now() - prober.schedule.turn.at >= TURN_LIFE {
                 prober.schedule.turn = self.turn();
             }
-            {
+            let changed: Vec<_> = {
                 let known_version = cursor.version;
                 let (state, touched) = self.replica.follow(&mut cursor);
                 if cursor.version != known_version {
                     prober.resolvers =
                         state.config.resolvers.iter().flat_map(|text| Address::parse_resolver(text)).collect();
                 }
-                for key in touched.keys(&state, prober.keys()) {
-                    prober.assign(key, state.config.checks.get(key).filter(|check| is_mine(&check.item)));
-                }
-            }
+                let entry = |key| (key, state.config.checks.get(key).filter(|check| is_mine(&check.item)).cloned());
+                touched.keys(&state, prober.keys()).into_iter().map(entry).collect()
+            };
+            // Preparing many takes long, and the log cannot be applied while the state is being read.
+            changed.into_iter().for_each(|(key, check)| prober.assign(key, check.as_ref()));
             tokio::select! {
                 biased;
                 () = prober.work() => {}

@@ -11,7 +11,7 @@ use crate::{
     state::Command,
 };
 
-const REVIEW_EVERY: Duration = Duration::from_millis(200);
+const REVIEW_EVERY: Duration = super::TICK;
 
 impl Node {
     pub(super) async fn seat_members(&self) -> Infallible {

@@ -7,11 +7,14 @@ use tokio::time::timeout;
 use super::Node;
 use crate::{
     clock,
-    members::placement,
-    model::{Check, Key, Peer, Vote, VoteCount, majority_of, text::whole_seconds},
+    members::{placement, watchman::Topic},
+    model::{Alert, AlertKind, Check, Key, Peer, Vote, VoteCount, majority_of, text::whole_seconds},
+    outbox::{Delivery, DeliveryState, summary},
     protocol::{
         peer::{CallError, Request, Response},
-        status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, PeerStatus, Route},
+        status::{
+            AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, PeerStatus, Route, SilenceStatus,
+        },
     },
     raft::Touched,
     state::{Refusal, State},
@@ -36,7 +39,9 @@ impl Node {
         };
         let mut warnings = [self.member_warnings(), self.placement_warnings()].concat();
         let stalled = |alert: &AlertStatus| {
-            Some(format!("alert {} has {} waiting: {}", alert.name, alert.pending, alert.failure.as_ref()?))
+            let trouble =
+                if alert.pending > 0 { format!("has {} waiting", alert.pending) } else { "is failing".into() };
+            Some(format!("alert {} {trouble}: {}", alert.name, alert.failure.as_ref()?))
         };
         warnings.extend(alerts.iter().filter_map(stalled));
         let unmanned = probes.iter().flat_map(|probes| self.unmanned_locations(probes));
@@ -51,6 +56,12 @@ impl Node {
                 .iter()
                 .filter_map(|token| Some((&token.id, &token.pending_join.as_ref()?.node_id)));
             warnings.extend(waiting.map(|(token, node)| format!("node {node} awaits `qu enroll approve {token}`")));
+            let unknown = state.concerns.raised().filter(|concern| concern.topic == Topic::UnknownChecks);
+            warnings
+                .extend(unknown.map(|it| format!("{}: {}", it.check.name, VoteCount::of(&it.verdict.votes).detail)));
+            if !state.config.checks.is_empty() && state.watchers().next().is_none() {
+                warnings.push("no alert is told when qu itself is in trouble; give one --cluster-alerts".into());
+            }
             (state.config.version, state.config.resolvers.to_vec(), state.master.clone())
         };
         if !self.has_quorum() && self.can_tell_the_dead() && config_version > 0 {
@@ -109,6 +120,7 @@ impl Node {
                 continue;
             };
             warnings.extend(pulse.disk.warning().map(|warning| format!("the disk of {node_id} {warning}")));
+            warnings.extend(pulse.blind.then(|| format!("{node_id} is blind: it fails every canary, and abstains")));
             warnings.extend(pulse.strained.then(|| {
                 format!(
                     "{node_id} cannot keep up with its probes, and abstains on some; it needs more CPU or open files"
@@ -124,16 +136,20 @@ impl Node {
             Some(Response::Counts(counts)) => counts.into_iter().collect(),
             _ => HashMap::new(),
         };
-        let state = self.replica.read();
-        let defaults = state.config.default_alerts();
-        let with_count = |(key, _)| {
-            let status = check_status(&state, key, &defaults)?;
-            Some(match counts.remove(&key) {
-                Some(count) => CheckStatus { count, ..status },
-                None => status,
-            })
-        };
-        state.config.checks.iter().filter_map(with_count).collect()
+        let keys: Vec<Key> = self.replica.read().config.checks.iter().map(|(key, _)| key).collect();
+        let mut statuses = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(super::SLICE) {
+            let state = self.replica.read();
+            let defaults = state.config.default_alerts();
+            statuses.extend(keys.iter().filter_map(|key| {
+                let status = check_status(&state, *key, &defaults)?;
+                Some(match counts.remove(key) {
+                    Some(count) => CheckStatus { count, ..status },
+                    None => status,
+                })
+            }));
+        }
+        statuses
     }
 
     pub async fn explain(&self, reference: &str) -> Result<Explanation, Refusal> {
@@ -168,7 +184,10 @@ impl Node {
     }
 
     pub async fn alert_statuses(&self) -> Vec<AlertStatus> {
-        let is_quiet = self.replica.read().outbox.channels().next().is_none();
+        let has_dead_man =
+            |state: &State| state.config.alerts.iter().any(|(_, alert)| alert.kind == AlertKind::Deadman);
+        let is_quiet = Some(self.replica.read())
+            .is_some_and(|state| state.outbox.channels().next().is_none() && !has_dead_man(&state));
         let mut failures: HashMap<Key, String> = HashMap::new();
         if !is_quiet && let Some(Response::DeliveryFailures(found)) = self.ask_master(Request::DeliveryFailures).await {
             failures.extend(found);
@@ -182,6 +201,47 @@ impl Node {
         statuses.collect()
     }
 
+    pub fn silence_statuses(&self) -> Vec<SilenceStatus> {
+        let (wall, state) = (self.world.wall_clock(), self.replica.read());
+        let statuses = state.config.silences.iter().map(|(key, silence)| SilenceStatus {
+            silence: silence.clone(),
+            active: state.active_silences.contains(&key),
+            ended: silence.has_ended(wall),
+        });
+        statuses.collect()
+    }
+
+    pub async fn deliveries(&self, only: Option<String>) -> Result<Vec<Delivery>, Refusal> {
+        let statuses = self.alert_statuses().await;
+        let state = self.replica.read();
+        let name = |reference: String| {
+            state
+                .config
+                .alerts
+                .find(&reference)
+                .map(|(_, it)| &it.name)
+                .ok_or_else(|| Refusal::unknown::<Alert>(&reference))
+        };
+        let (only, mut pending) = (only.map(name).transpose()?, Vec::new());
+        for (key, alert) in state.config.alerts.iter() {
+            let detail =
+                statuses.iter().find(|it| it.id == alert.id).and_then(|it| it.failure.clone()).unwrap_or_default();
+            pending.extend(state.outbox.queue(key).map(|event| Delivery {
+                at: event.at,
+                alert: alert.name.clone(),
+                state: DeliveryState::Pending,
+                what: summary(std::slice::from_ref(event)),
+                detail: detail.clone(),
+            }));
+        }
+        let settled = state.outbox.log.iter().rev().map(|delivery| Delivery::clone(delivery));
+        Ok(pending
+            .into_iter()
+            .chain(settled)
+            .filter(|delivery| only.is_none_or(|name| delivery.alert == *name))
+            .collect())
+    }
+
     /// What changed after `cursor`, as soon as anything has, or the term is no longer `master_term`.
     pub async fn changes(&self, mut cursor: Cursor, master_term: Option<u64>) -> Changes {
         let mut changes = self.replica.subscribe();
@@ -189,7 +249,7 @@ impl Node {
             let _ = timeout(WATCH_PATIENCE, changes.changed()).await;
         }
         let (alerts, master_term) = (self.alert_statuses().await, self.master_term());
-        let known_version = cursor.version;
+        let (known_version, silences) = (cursor.version, self.silence_statuses());
         let (state, mut touched) = self.replica.follow(&mut cursor);
         // Any check may report elsewhere now.
         if state.config.alerts_changed_since(known_version) {
@@ -198,7 +258,7 @@ impl Node {
         let defaults = state.config.default_alerts();
         let keys = touched.keys(&state, std::iter::empty());
         let checks = keys.into_iter().filter_map(|key| check_status(&state, key, &defaults)).collect();
-        Changes { cursor, master_term, checks, alerts }
+        Changes { cursor, master_term, checks, alerts, silences }
     }
 
     async fn ask_master(&self, request: Request) -> Option<Response> {
@@ -225,6 +285,10 @@ fn check_status(state: &State, key: Key, defaults: &[Key]) -> Option<CheckStatus
         since: verdict.map(|verdict| verdict.since),
         count: VoteCount::of(&votes),
         votes,
+        silenced_by: state.silences_over(check).map(|silence| silence.name.clone()).collect(),
+        held_back_by: state
+            .fallen_parent(key)
+            .and_then(|parent| Some(state.config.checks.get(parent)?.item.name.clone())),
         alerts: alerts.map(|(_, alert)| Route { name: alert.name.clone(), default: alert.default }).collect(),
     })
 }

@@ -8,7 +8,7 @@ use std::{
 
 use tokio::time::sleep;
 
-use super::{Ending, Node};
+use super::{Ending, Node, SLOW_TICK, TICK};
 use crate::{
     clock,
     members::mastership::Candidate,
@@ -17,14 +17,13 @@ use crate::{
     storage::{AFFILIATION, Affiliation},
 };
 
-const CHORES_EVERY: Duration = Duration::from_millis(200);
 /// The voters heard the last heartbeat at about the same time, and all their leases must have run out.
 const CAMPAIGN_MARGIN: Duration = Duration::from_millis(40);
 
 impl Node {
     /// Raft's own timers are a safety net. Alone they would wait up to two leases, and elect anyone.
     pub(super) async fn keep_raft_moving(self: Arc<Self>) -> Infallible {
-        let beat = self.profile.tuning.heartbeat / 2;
+        let beat = self.profile.tuning.heartbeat * 5 / 8;
         let (mut last_campaign, mut followed) = (self.started, None);
         loop {
             let (view, now) = (self.consensus.view(), clock::now());
@@ -33,7 +32,8 @@ impl Node {
             if let Some(former) = std::mem::replace(&mut followed, leader).filter(|former| Some(*former) != leader) {
                 self.neighbours.lock().liveness.restart_cooldown(former, now);
             }
-            let mut wake = now + self.until_tick(beat);
+            let mut wake = now + self.until_tick(if view.leads { beat } else { SLOW_TICK });
+            self.consensus.set_own_timers(&view);
             if view.leads {
                 last_campaign = now;
                 if view.has_lease {
@@ -44,19 +44,22 @@ impl Node {
                     turn if turn > now => wake = wake.min(turn),
                     _ => {
                         last_campaign = now;
+                        wake = wake.min(now + beat);
                         self.consensus.campaign().await;
                     }
                 }
             }
-            clock::sleep_until(wake).await;
+            self.consensus.next_change(wake.saturating_duration_since(clock::now())).await;
         }
     }
 
     /// The preferred voter goes first, and the others follow far enough apart not to split the vote.
     fn turn_to_campaign(&self, last_campaign: Instant) -> Instant {
         let (leader, heard) = self.consensus.heard_leader().unzip();
-        let quiet_since =
-            [heard, self.consensus.backed_candidate()].into_iter().flatten().fold(last_campaign, Instant::max);
+        let quiet_since = [heard, self.consensus.backed_candidate(), self.consensus.leader_excused_until()]
+            .into_iter()
+            .flatten()
+            .fold(last_campaign, Instant::max);
         // The master that fell silent goes last, even if it is back already: it may be about to die again.
         let (me, was_master) = (self.as_candidate(), leader.is_none() && self.consensus.led_before);
         let is_ahead = |rival: &&Candidate| was_master || Some(rival.raft_id) != leader && me.goes_after(rival);
@@ -85,7 +88,7 @@ impl Node {
             if view.is_caught_up && view.seats.voters.contains(&self.me) && self.master().is_some() {
                 self.is_ready.store(true, Ordering::Relaxed);
             }
-            sleep(self.until_tick(CHORES_EVERY)).await;
+            sleep(self.until_tick(if self.is_ready() { TICK * 2 } else { TICK })).await;
         }
     }
 

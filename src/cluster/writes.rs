@@ -32,7 +32,7 @@ pub(super) enum Miss {
 impl Node {
     /// When this succeeds, the change is on a majority's disks and, as a rule, in this node's replica.
     pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>) -> Applied {
-        mutation.validate()?;
+        let mutation = self.store.offload(move |_| mutation.validate().map(|()| mutation)).await?;
         let request = MutationRequest { id: self.world.random(), by: self.profile.node_id.clone(), manager, mutation };
         let version = self.submit(Command::Mutate(Box::new(request))).await?;
         let mut changes = self.replica.subscribe();

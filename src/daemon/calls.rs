@@ -43,6 +43,12 @@ impl Daemon {
             Request::ExplainCheck(call) => {
                 answer(call, async |call| self.node().await?.explain(&call.reference).await).await
             }
+
+            Request::ListSilences(call) => answer(call, async |_| Ok(self.node().await?.silence_statuses())).await,
+            Request::ListDeliveries(call) => {
+                answer(call, async |call| self.node().await?.deliveries(call.alert).await).await
+            }
+            Request::GetOccasion(call) => answer(call, async |_| Ok(self.settings.occasion())).await,
             Request::GetItems(call) => answer(call, |_| self.read(items)).await,
             Request::Mutate(call) => answer(call, |call| self.mutate(call)).await,
             Request::TestCheck(call) => {
@@ -122,7 +128,14 @@ fn find<T: Item>(catalog: &Catalog<T>, reference: &str, state: &State) -> Result
 }
 
 fn items(State { config, .. }: &State) -> Versioned<Items> {
-    Versioned { version: config.version, value: Items { checks: config.checks.items(), alerts: config.alerts.items() } }
+    Versioned {
+        version: config.version,
+        value: Items {
+            checks: config.checks.items(),
+            alerts: config.alerts.items(),
+            silences: config.silences.items(),
+        },
+    }
 }
 
 fn tokens(state: &State) -> Vec<TokenStatus> {

@@ -2,11 +2,13 @@
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
+use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::Daemon;
 use crate::{
+    clock,
     cluster::{Node, World},
     identity::trust,
     members::DiskLevel,
@@ -16,7 +18,8 @@ use crate::{
     storage::{Store, blocking},
 };
 
-const CHORES_EVERY: Duration = Duration::from_millis(400);
+const CHORES_EVERY: Duration = Duration::from_millis(500);
+const RELEARN_EVERY: Duration = Duration::from_secs(300);
 const STALE_SECRET: &str = "the configured secret is not the cluster's, so this node could not rejoin after losing its \
     disk; set QUPTIME_CLUSTER_SECRET to what `qu cluster secret show` prints";
 
@@ -47,7 +50,21 @@ impl Daemon {
                 sleep(node.until_tick(CHORES_EVERY)).await;
             }
         };
+        let channels = async {
+            let mut known = (0, clock::now());
+            loop {
+                let (version, now) = (node.replica.read().config.version, clock::now());
+                if now >= known.1 || node.replica.read().config.alerts_changed_since(known.0) {
+                    let alerts = stream::iter(node.replica.read().config.alerts.items());
+                    alerts.for_each_concurrent(8, |alert| self.host.notifier.clone().learn_addresses(alert)).await;
+                    known.1 = now + RELEARN_EVERY;
+                }
+                known.0 = version;
+                sleep(node.until_tick(CHORES_EVERY)).await;
+            }
+        };
         tokio::select! {
+            never = channels => never,
             never = local => never,
             never = shared => never,
         }

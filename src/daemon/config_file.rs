@@ -27,7 +27,7 @@ use crate::{
     },
 };
 
-const LOOK_EVERY: Duration = Duration::from_millis(400);
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 const FREE_REST: Duration = Duration::from_millis(100);
 const LONGEST_REST: Duration = Duration::from_secs(5);
 /// An edit is taken once the file has been still for this long.
@@ -74,18 +74,22 @@ impl Daemon {
             unsaved: None,
             taken: None,
         };
-        let mut changes = node.replica.subscribe();
+        let (mut changes, mut rest) = (node.replica.subscribe(), Duration::ZERO);
         loop {
             let started = clock::now();
             if mirror.step().await {
                 // A large file is written once for many changes, and takes a fifth of one core at most.
-                sleep(((clock::now() - started) * 4).saturating_sub(FREE_REST).min(LONGEST_REST)).await;
+                rest = ((clock::now() - started) * 4).saturating_sub(FREE_REST).min(LONGEST_REST);
+                sleep(rest).await;
             }
             let version = node.replica.read().config.version;
             if mirror.is_held || mirror.shown == Some(version) || version == 0 {
                 let new_version =
                     async { while node.replica.read().config.version == version && changes.changed().await.is_ok() {} };
-                let _ = timeout(node.until_tick(LOOK_EVERY), new_version).await;
+                if timeout(node.until_tick(LOOK_EVERY), new_version).await.is_ok() && !rest.is_zero() {
+                    // Rendering it would take the processor from the acknowledgement of that very change.
+                    sleep(FREE_REST).await;
+                }
             }
         }
     }
@@ -215,7 +219,10 @@ impl Mirror<'_> {
         files::write(&kept, bytes, files::PRIVATE)?;
         self.daemon.notice(
             "edit",
-            Some(format!("an edit of cluster.yaml was not taken: {why}. It is kept as {}", kept.display())),
+            Some(format!(
+                "an edit of cluster.yaml was not taken: {why}. It is kept, and this warning with it, as {}",
+                kept.display()
+            )),
         );
         self.rejected = Some((digest.to_owned(), kept));
         Ok(())

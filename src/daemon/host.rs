@@ -13,7 +13,7 @@ use crate::{
     model::{Alert, Check},
     net::{Dns, most_probes},
     notify::{Letter, Notifier},
-    outbox::SendFailure,
+    outbox::Sent,
     probing::{Runner, runner},
     random,
     settings::DataDir,
@@ -24,7 +24,7 @@ use crate::{
 pub struct Host {
     dir: DataDir,
     dns: Arc<Dns>,
-    notifier: Notifier,
+    pub notifier: Notifier,
     threads: Vec<Thread>,
     pub most_probes: usize,
 }
@@ -34,7 +34,13 @@ impl Host {
         // One for every two cores, since more would only thin out the batches.
         let count = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));
         let threads = (0..count).map(|_| Thread::start("probes")).collect::<Result<_, _>>()?;
-        Ok(Self { dir, notifier: Notifier::new(dns.clone())?, dns: dns.into(), threads, most_probes: most_probes() })
+        Ok(Self {
+            dir,
+            notifier: Notifier::new(dns.remembering())?,
+            dns: dns.forgetful().into(),
+            threads,
+            most_probes: most_probes(),
+        })
     }
 }
 
@@ -59,7 +65,7 @@ impl World for Host {
         runner(check, self.dns.clone())
     }
 
-    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>> {
+    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Sent> {
         Box::pin(self.notifier.clone().send(alert, letter))
     }
 }

@@ -114,6 +114,8 @@ impl Daemon {
             location: settings.location.clone().unwrap_or_default(),
             placement: settings.placement.clone(),
             cooldown: settings.master_cooldown,
+            concern_delay: settings.concern_delay,
+            occasion: settings.occasion(),
             tuning: Tuning { heartbeat: settings.raft_heartbeat, snapshot_every: settings.snapshot_every },
             most_probes: self.host.most_probes,
         };

@@ -8,9 +8,8 @@ use jiff::Timestamp;
 use super::Daemon;
 use crate::{
     cluster::World,
-    model::{Alert, Check, CheckKind, Health, Key, VoteCount, text::whole_seconds},
-    notify::{Letter, Occasion, compose},
-    outbox::Notification,
+    model::{Alert, Check, Notification, text::whole_seconds},
+    notify::{Letter, compose},
     protocol::control::Transition,
     random,
     state::Refusal,
@@ -21,9 +20,7 @@ impl Daemon {
         let node = self.node().await?;
         let alert = node.replica.read().config.alerts.find(reference).map(|(_, alert)| alert.clone());
         let alert = alert.ok_or_else(|| Refusal::unknown::<Alert>(reference))?;
-        let example =
-            Check::new("test-check".into(), "test-check".into(), CheckKind::Http, "https://example.com".into());
-        let mut letter = self.trial_letter(&alert, Arc::new(example), Transition::Down, 3)?;
+        let mut letter = self.trial_letter(&alert, &Check::example(), Transition::Down, 3)?;
         if alert.subject_template.is_empty() && alert.body_template.is_empty() {
             let (sender, now) = (&self.settings.node_id, whole_seconds(Timestamp::now()));
             letter.subject = "[quptime] test alert".into();
@@ -39,10 +36,7 @@ impl Daemon {
             let config = &node.replica.read().config;
             let (_, check) = config.checks.find(reference).ok_or_else(|| Refusal::unknown::<Check>(reference))?;
             for (_, alert) in config.alerts_of(check, &config.default_alerts()) {
-                sends.push((
-                    alert.clone(),
-                    self.trial_letter(alert, check.clone(), transition, config.roster.peers.len())?,
-                ));
+                sends.push((alert.clone(), self.trial_letter(alert, check, transition, config.roster.peers.len())?));
             }
         }
         if sends.is_empty() {
@@ -58,24 +52,13 @@ impl Daemon {
     fn trial_letter(
         &self,
         alert: &Alert,
-        check: Arc<Check>,
+        check: &Check,
         transition: Transition,
         total: usize,
     ) -> Result<Letter, Refusal> {
-        let (from, to, ok, detail) = match transition {
-            Transition::Down => (Health::Up, Health::Down, 0, "[test] nothing is wrong; someone is trying the alert"),
-            Transition::Up => (Health::Unknown, Health::Up, total, ""),
-            Transition::Recovered => (Health::Down, Health::Up, total, ""),
-        };
-        let count = VoteCount { ok, total, detail: detail.into() };
-        let notification =
-            Notification { id: 0, check_key: Key::default(), check, from, to, count, at: Timestamp::now() };
-        let occasion = Occasion {
-            id: format!("test-{}", random::uuid()),
-            notification: &notification,
-            sender: &self.settings.node_id,
-        };
-        match compose(alert, &occasion) {
+        let (from, to) = transition.states();
+        let event = Notification::example(check, from, to, total, Timestamp::now());
+        match compose(alert, format!("test-{}", random::uuid()), vec![event.into()], &self.settings.occasion()) {
             (letter, None) => Ok(letter),
             (_, Some(fault)) => Err(Refusal::invalid(format!("alert {}: {fault}", alert.name))),
         }
@@ -83,6 +66,10 @@ impl Daemon {
 
     async fn send_trial(&self, alert: Arc<Alert>, letter: Letter) -> Result<(), Refusal> {
         let sent = self.host.send(alert.clone(), letter).await;
-        sent.map_err(|failure| Refusal::unavailable(format!("alert {} was not sent: {failure}", alert.name)))
+        match sent {
+            Ok(note) if note.is_empty() => Ok(()),
+            Ok(note) => Err(Refusal::unavailable(format!("alert {} was sent, but {note}", alert.name))),
+            Err(failure) => Err(Refusal::unavailable(format!("alert {} was not sent: {failure}", alert.name))),
+        }
     }
 }

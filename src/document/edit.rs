@@ -8,7 +8,7 @@ use serde_saphyr::Spanned;
 
 use super::{ListedPeer, yaml};
 use crate::{
-    model::{Address, Alert, Check, Enrollment, Invalid, Item, NodeId, Roster, invalid},
+    model::{Address, Alert, Check, Enrollment, Invalid, Item, NodeId, Roster, Silence, invalid},
     state::{Backup, Catalog, Change, Config, Diff, PeerChange, Refusal},
 };
 
@@ -23,6 +23,7 @@ struct Fields {
     peers: Option<Vec<Spanned<ListedPeer>>>,
     checks: Option<Vec<Spanned<Check>>>,
     alerts: Option<Vec<Spanned<Alert>>>,
+    silences: Option<Vec<Spanned<Silence>>>,
     pending_enrollments: Option<Vec<Enrollment>>,
     resolvers: Option<Vec<String>>,
 }
@@ -32,6 +33,7 @@ pub struct Edit {
     peers: Vec<Spanned<ListedPeer>>,
     checks: Vec<Spanned<Check>>,
     alerts: Vec<Spanned<Alert>>,
+    silences: Vec<Spanned<Silence>>,
     pub resolvers: Vec<String>,
     enrollments: Option<Vec<Enrollment>>,
 }
@@ -48,6 +50,7 @@ impl Edit {
             checks: fields.checks.ok_or_else(|| lacks("checks"))?,
             alerts: fields.alerts.ok_or_else(|| lacks("alerts"))?,
             enrollments: fields.pending_enrollments,
+            silences: fields.silences.unwrap_or_default(),
             resolvers: fields.resolvers.unwrap_or_default(),
         })
     }
@@ -60,6 +63,10 @@ impl Edit {
         let diff = Diff {
             checks: Change::between(&base.checks.items(), &identified(&base.checks, &self.checks, &mut new_id)?),
             alerts: Change::between(&base.alerts.items(), &identified(&base.alerts, &self.alerts, &mut new_id)?),
+            silences: Change::between(
+                &base.silences.items(),
+                &identified(&base.silences, &self.silences, &mut new_id)?,
+            ),
             peers: self.peer_changes(&base.roster)?,
             resolvers: Some(self.resolvers.clone()).filter(|resolvers| *resolvers != *base.resolvers),
         };
@@ -72,7 +79,9 @@ impl Edit {
         fn line<T: Item>(items: &[Spanned<T>], (noun, name): &(String, String)) -> Option<u64> {
             items.iter().rfind(|item| noun == T::NOUN && item.value.name() == name).map(|item| item.referenced.line())
         }
-        match refusal.subject.as_ref().and_then(|subject| line(&self.checks, subject).or(line(&self.alerts, subject))) {
+        match refusal.subject.as_ref().and_then(|subject| {
+            line(&self.checks, subject).or(line(&self.alerts, subject)).or(line(&self.silences, subject))
+        }) {
             Some(line) => invalid!("line {line}: {refusal}"),
             None => invalid!("{refusal}"),
         }
@@ -94,11 +103,13 @@ impl Edit {
     pub fn as_backup(&self, taken_at: Timestamp, mut new_id: impl FnMut() -> String) -> Result<Backup, Invalid> {
         let checks = identified(&Catalog::default(), &self.checks, &mut new_id)?;
         let alerts = identified(&Catalog::default(), &self.alerts, &mut new_id)?;
+        let silences = identified(&Catalog::default(), &self.silences, &mut new_id)?;
         Ok(Backup {
             taken_at,
             version: self.version,
             checks,
             alerts,
+            silences,
             resolvers: self.resolvers.clone(),
             open_incidents: Vec::new(),
         })

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::edit::Edit;
 use crate::{
-    model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Peer},
+    model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Peer, Silence},
     state::Config,
 };
 
@@ -25,6 +25,8 @@ pub struct Document {
     peers: Vec<ListedPeer>,
     checks: Vec<Arc<Check>>,
     alerts: Vec<Arc<Alert>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    silences: Vec<Arc<Silence>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pending_enrollments: Arc<Vec<Enrollment>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -54,6 +56,7 @@ impl Document {
             peers: config.roster.peers.iter().map(listed).collect(),
             checks: config.checks.items(),
             alerts: config.alerts.items(),
+            silences: config.silences.items(),
             pending_enrollments: config.enrollments.clone(),
             resolvers: config.resolvers.clone(),
         }

@@ -125,7 +125,7 @@ pub fn identity(dir: &DataDir, node_id: &NodeId) -> Result<Identity> {
 }
 
 pub fn dialer(settings: &Settings, identity: Identity) -> Dialer {
-    Dialer { tls: Tls::new(identity).into(), dns: Dns::default().asking(settings.dns_servers.clone()) }
+    Dialer { tls: Tls::new(identity).into(), dns: Dns::default().asking(settings.dns_servers.clone()).remembering() }
 }
 
 pub fn open_store(dir: &DataDir) -> Result<Store> {

@@ -50,6 +50,8 @@ pub struct Pulse {
     pub stopping: bool,
     /// It has lately been unable to run all its probes.
     pub strained: bool,
+    /// It fails every canary.
+    pub blind: bool,
     pub disk: DiskLevel,
     pub clock: Timestamp,
     pub roster_version: u64,

@@ -6,5 +6,6 @@ pub mod mastership;
 pub mod outposts;
 pub mod placement;
 pub mod steps;
+pub mod watchman;
 
 pub use liveness::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse};

@@ -1,34 +1,59 @@
-//! An alert: a channel that is told when checks go down and recover.
+//! An alert: a channel, and the rules for what it is told and when.
 
-use lettre::message::Mailbox;
-use url::Url;
+use std::{collections::BTreeMap, time::Duration};
 
 use super::{
-    Address, Check, Field, Invalid, Item, Manager, Record, Secret,
-    Shape::{Document, Number, Switch, Text, Words},
-    choice, invalid, parse_url, record,
+    Cause::{Change, Reminder, Removed},
+    Check, Field, Health, Invalid, Item, Manager, Notification, Occasion, Period, Record, Secret, Selector,
+    Shape::{self, Choice, Document, Map, Number, Switch, Text, Words},
+    SmtpTls, choice, invalid, record,
     template::Template,
     validate_name,
 };
 
-const IMPLICIT_TLS_PORT: u16 = 465;
 const SMTP: &[&str] = &["smtp"];
+const FOR_PEOPLE: &[&str] = &["smtp", "discord", "slack", "ntfy", "telegram", "teams"];
+const TOLD: &[&str] =
+    &["smtp", "discord", "slack", "ntfy", "telegram", "teams", "pagerduty", "alertmanager", "webhook"];
+/// Alertmanager ends an alert that it is not told of again.
+const ALERTMANAGER_REFRESH: Duration = Duration::from_secs(60);
 
-choice! { pub enum AlertKind as "alert type" { Smtp = "smtp", Discord = "discord" } }
+choice! {
+    pub enum AlertKind as "alert type" {
+        Smtp = "smtp", Discord = "discord", Slack = "slack", PagerDuty = "pagerduty", Alertmanager = "alertmanager",
+        Ntfy = "ntfy", Telegram = "telegram", Teams = "teams", Webhook = "webhook",
+        /// It is told nothing. It is called for as long as qu works, and raises the alarm itself when that stops.
+        Deadman = "deadman",
+    }
+}
 
 record! {
-    /// The fields and their order are those of `cluster.yaml`; [`Alert::channel`] gives them a type.
+    /// The fields and their order are those of `cluster.yaml`.
     pub struct Alert {
         id: String => Field::OWN.shown();
         name: String => Field::OWN.required();
         kind as "type": AlertKind => Field::OWN.required();
         /// Attaches it to every check; as a resource, to those of the namespaces that it serves
-        default: bool => Switch.at("default", "default");
+        default: bool => Switch.at("default", "default").of(TOLD);
         /// Stops sending, and keeps the alert
         disabled: bool => Switch.at("", "suspend");
+        /// Attaches it to the checks with these labels, as in team=db,env!=dev
+        selector: Selector => Text(1024).at("selector", "selector").of(TOLD);
+        /// The states that it is told of [default: down and degraded; down alone for pagerduty]
+        states: Vec<Health> => Words(2).at("states", "states").of(TOLD);
+        /// How long an outage must last before it is told [default: 1m for pagerduty, else 0s]
+        delay: Option<Period> => Shape::up_to_hours(168).at("delay", "delay").of(TOLD);
+        /// How long a recovery must last before it is told [default: 1m for pagerduty, else 0s]
+        recovery_delay: Option<Period> => Shape::up_to_hours(168).at("recovery-delay", "recoveryDelay").of(TOLD);
+        /// How often to say that an outage goes on [default: never]
+        remind_every: Period => Shape::millis(1000, 168 * 3_600_000).at("remind-every", "remindEvery").of(TOLD);
+        /// When more checks than this change together, they share a message; 0 for never [default: 5]
+        digest_above: u16 = 5 => Number(0, 1000).at("digest-above", "digestAbove").of(FOR_PEOPLE);
+        /// It is also told when qu itself is in trouble
+        cluster_alerts: bool => Switch.at("cluster-alerts", "clusterAlerts").of(TOLD);
         /// The mail server
         smtp_host: String => Text(254).at("host", "smtp.host").of(SMTP).required();
-        /// Its port, of which 465 means TLS from the start [default: 587]
+        /// Its port [default: 587]
         smtp_port: u16 => Number(1, 65_535).at("port", "smtp.port").of(SMTP);
         /// The login
         smtp_user: String => Text(512).at("user", "smtp.username").of(SMTP);
@@ -38,38 +63,68 @@ record! {
         smtp_from: String => Text(512).at("from", "smtp.from").of(SMTP).required();
         /// The recipients
         smtp_to: Vec<String> => Words(64).at("to", "smtp.to").of(SMTP).required();
-        /// Whether to insist on STARTTLS [default: true]
+        /// Whether to insist on STARTTLS, where the TLS mode is auto [default: true]
         smtp_starttls: bool => Switch.at("starttls", "smtp.starttls").of(SMTP);
+        /// With auto, TLS from the start on port 465 alone [default: auto]
+        smtp_tls: SmtpTls => Choice(SmtpTls::WORDS).at("tls", "smtp.tls").of(SMTP);
+        /// The name to greet the server with [default: this node's address]
+        smtp_hello: String => Text(254).at("hello", "smtp.hello").of(SMTP);
         /// The webhook's URL
         discord_webhook: Secret => Text(4096).at("webhook", "discord.webhook").of(&["discord"]).secret().required();
+        /// The incoming webhook's URL
+        slack_webhook: Secret => Text(4096).at("webhook", "slack.webhook").of(&["slack"]).secret().required();
+        /// The URL of the workflow's webhook
+        teams_webhook: Secret => Text(4096).at("webhook", "teams.webhook").of(&["teams"]).secret().required();
+        /// The key of an Events API v2 integration
+        pagerduty_routing_key: Secret => Text(64).at("routing-key", "pagerduty.routingKey").of(&["pagerduty"]).secret().required();
+        /// Where the Events API is [default: https://events.pagerduty.com]
+        pagerduty_url: String => Text(2048).at("url", "pagerduty.url").of(&["pagerduty"]);
+        /// The URL of each replica, with commas between them
+        alertmanager_url: Secret => Text(4096).at("url", "alertmanager.url").of(&["alertmanager"]).sensitive().required();
+        /// A bearer token
+        alertmanager_token: Secret => Text(4096).at("token", "alertmanager.token").of(&["alertmanager"]).secret();
+        /// The server [default: https://ntfy.sh]
+        ntfy_url: Secret => Text(2048).at("url", "ntfy.url").of(&["ntfy"]).sensitive();
+        /// The topic
+        ntfy_topic: Secret => Text(64).at("topic", "ntfy.topic").of(&["ntfy"]).sensitive().required();
+        /// An access token
+        ntfy_token: Secret => Text(4096).at("token", "ntfy.token").of(&["ntfy"]).secret();
+        /// The bot's token
+        telegram_token: Secret => Text(256).at("token", "telegram.token").of(&["telegram"]).secret().required();
+        /// The chat's number, or @name
+        telegram_chat: String => Text(64).at("chat", "telegram.chat").of(&["telegram"]).required();
+        /// A topic of a forum
+        telegram_thread: u32 => Number(1, 2_147_483_647).at("thread", "telegram.thread").of(&["telegram"]);
+        /// Where the Bot API is [default: https://api.telegram.org]
+        telegram_url: String => Text(2048).at("url", "telegram.url").of(&["telegram"]);
+        /// Where to post
+        webhook_url: Secret => Text(4096).at("url", "webhook.url").of(&["webhook"]).sensitive().required();
+        /// The key to sign with, as whsec_ and base64; during a change, two with a space between them
+        webhook_secret: Secret => Text(256).at("secret", "webhook.signingKey").of(&["webhook"]).secret();
+        /// Headers of the request
+        webhook_headers: BTreeMap<String, Secret> => Map(32).at("header", "webhook.headers").of(&["webhook"]).sensitive();
+        /// The URL to call
+        deadman_url: Secret => Text(4096).at("url", "deadman.url").of(&["deadman"]).sensitive().required();
+        /// How often to call it [default: 1m]
+        deadman_every: Period = Period::seconds(60) => Shape::millis(1000, 86_400_000).at("every", "deadman.every").of(&["deadman"]);
         /// A Go template for the subject
-        subject_template: String => Document(16 << 10).at("subject", "subjectTemplate");
+        subject_template: String => Document(16 << 10).at("subject", "subjectTemplate").of(TOLD);
         /// A Go template for the body
-        body_template: String => Document(16 << 10).at("body", "bodyTemplate");
+        body_template: String => Document(16 << 10).at("body", "bodyTemplate").of(TOLD);
         /// The Kubernetes namespaces that it serves besides its own.
         namespaces: Vec<String> => Field::OWN;
         managed_by: Option<Manager> => Field::OWN;
     }
 }
 
-pub enum Channel {
-    Smtp(Smtp),
-    Discord(Url),
-}
-
-pub struct Smtp {
-    pub server: Address,
-    pub security: SmtpSecurity,
-    pub login: Option<(String, Secret)>,
-    pub from: Mailbox,
-    pub to: Vec<Mailbox>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum SmtpSecurity {
-    Plain,
-    StartTls,
-    ImplicitTls,
+/// How messages that wait together are sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Grouping {
+    OneByOne,
+    /// Each is an event of its own, in one request.
+    Batch,
+    /// One message, once more than this many checks are concerned.
+    DigestAbove(usize),
 }
 
 impl Alert {
@@ -79,54 +134,88 @@ impl Alert {
         Self { id, name, kind, smtp_port: if is_mail { 587 } else { 0 }, smtp_starttls: is_mail, ..Self::default() }
     }
 
-    pub fn channel(&self) -> Result<Channel, Invalid> {
-        match self.kind {
-            AlertKind::Smtp => self.smtp().map(Channel::Smtp),
-            AlertKind::Discord => parse_url(self.discord_webhook.expose())
-                .map(Channel::Discord)
-                .map_err(|why| invalid!("`discord_webhook` {why}")),
-        }
-    }
-
-    fn smtp(&self) -> Result<Smtp, Invalid> {
-        let mailbox = |role: &str, text: &str| {
-            let parsed = text.parse().ok().filter(|_| text.len() <= 512 && !text.contains(char::is_control));
-            parsed.ok_or_else(|| invalid!("the {role} {text:?} is not a mail address, such as ops@example.com"))
-        };
-        let host = self.smtp_host.parse().map_err(|why| invalid!("the smtp host {why}; the port is set apart"))?;
-        let security = match (self.smtp_port, self.smtp_starttls) {
-            (0, _) => return Err(invalid!("the smtp port is missing; 587 is the usual one")),
-            (IMPLICIT_TLS_PORT, _) => SmtpSecurity::ImplicitTls,
-            (_, true) => SmtpSecurity::StartTls,
-            (_, false) => SmtpSecurity::Plain,
-        };
-        let server = Address { host, port: self.smtp_port };
-        let login = (!self.smtp_user.is_empty()).then(|| (self.smtp_user.clone(), self.smtp_password.clone()));
-        if self.smtp_user.is_empty() != self.smtp_password.is_empty() {
-            return Err(invalid!("set both or neither of `smtp_user` and `smtp_password`"));
-        }
-        let is_local = ["localhost", "127.0.0.1", "::1"].contains(&server.host.to_string().as_str());
-        if login.is_some() && security == SmtpSecurity::Plain && !is_local {
-            return Err(invalid!("the smtp password would travel unencrypted; turn starttls on, or use port 465"));
-        }
-
-        let to = self.smtp_to.iter().map(|to| mailbox("recipient", to)).collect::<Result<_, _>>()?;
-        Ok(Smtp { server, security, login, from: mailbox("sender", &self.smtp_from)?, to })
-    }
-
     /// Whether `check` may report to this alert. Namespaces are kept apart, unless the alert is shared with one.
     pub fn serves(&self, check: &Check) -> bool {
         let both = self.resource().zip(check.resource());
-        both.is_none_or(|((own, _), (its, _))| own == its || self.namespaces.iter().any(|served| served == its))
+        self.kind != AlertKind::Deadman
+            && both.is_none_or(|((own, _), (its, _))| own == its || self.namespaces.iter().any(|served| served == its))
     }
 
     /// Whether it is attached unasked. One from Kubernetes leaves checks that were made by hand alone.
     pub fn is_default_for(&self, check: &Check) -> bool {
-        self.default && (self.resource().is_none() || check.resource().is_some())
+        (self.default || self.selector.selects(&check.labels))
+            && (self.resource().is_none() || check.resource().is_some())
     }
 
     pub fn answers_to(&self, reference: &str) -> bool {
         self.id == reference || self.name == reference
+    }
+
+    pub fn wants(&self, trouble: Health) -> bool {
+        match self.states.as_slice() {
+            [] => trouble == Health::Down || self.kind != AlertKind::PagerDuty,
+            chosen => chosen.contains(&trouble),
+        }
+    }
+
+    pub fn delay_for(&self, is_worse: bool) -> Duration {
+        let usual = Duration::from_secs(if self.kind == AlertKind::PagerDuty { 60 } else { 0 });
+        if is_worse { self.delay } else { self.recovery_delay }.map_or(usual, |chosen| chosen.0)
+    }
+
+    pub fn needs_refreshing(&self) -> bool {
+        self.kind == AlertKind::Alertmanager
+    }
+
+    pub fn reminder_period(&self) -> Option<Duration> {
+        let chosen = Some(self.remind_every.0).filter(|period| !period.is_zero());
+        chosen.into_iter().chain(self.needs_refreshing().then_some(ALERTMANAGER_REFRESH)).min()
+    }
+
+    pub fn grouping(&self) -> Grouping {
+        match self.digest_above {
+            _ if self.kind == AlertKind::Alertmanager => Grouping::Batch,
+            most @ 1.. if FOR_PEOPLE.contains(&self.kind.word()) => Grouping::DigestAbove(most.into()),
+            _ => Grouping::OneByOne,
+        }
+    }
+
+    pub fn sends_json(&self) -> bool {
+        let allows = |(name, value): (&String, &Secret)| {
+            !name.eq_ignore_ascii_case("content-type") || value.expose().contains("json")
+        };
+        self.kind == AlertKind::Webhook && self.webhook_headers.iter().all(allows)
+    }
+
+    /// Of what its body template gave.
+    pub fn check_body(&self, text: &str) -> Result<(), Invalid> {
+        let flaw = self.sends_json().then(|| serde_json::from_str::<serde::de::IgnoredAny>(text).err()).flatten();
+        flaw.map_or(Ok(()), |why| Err(invalid!("it gives no JSON ({why}); for other text, set a Content-Type header")))
+    }
+
+    /// Each is tried on made-up messages, which shows a field that does not exist.
+    fn validate_templates(&self) -> Result<(), Invalid> {
+        for (part, source) in [("subject", &self.subject_template), ("body", &self.body_template)] {
+            let refuse = |why| invalid!("the {part} template is not valid: {why}");
+            let template = Template::parse(source).map_err(refuse)?;
+            let (up, down) = (Health::Up, Health::Down);
+            for (cause, from, to) in [
+                (Change, up, down),
+                (Change, down, up),
+                (Change, up, Health::Degraded),
+                (Reminder, down, down),
+                (Removed, down, up),
+            ] {
+                let example =
+                    Notification { cause, ..Notification::example(&Check::example(), from, to, 3, Default::default()) };
+                match template.render(Occasion::default().context(&example, str::to_owned)) {
+                    Ok(text) if part == "body" && !text.trim().is_empty() => self.check_body(&text).map_err(refuse)?,
+                    Err(why) if why.0.contains("no field") => return Err(refuse(why)),
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
     }
 }
 
@@ -153,18 +242,17 @@ impl Item for Alert {
         self.id = id;
     }
 
-    fn disabled_mut(&mut self) -> &mut bool {
-        &mut self.disabled
-    }
-
     fn validate(&self) -> Result<(), Invalid> {
         validate_name("alert id", &self.id)?;
         validate_name("alert name", &self.name)?;
         self.check_fields(self.kind.word())?;
-        self.channel()?;
-        for (part, source) in [("subject", &self.subject_template), ("body", &self.body_template)] {
-            Template::parse(source).map_err(|why| invalid!("the {part} template is not valid: {why}"))?;
+        if self.states.iter().any(|state| *state < Health::Degraded) {
+            return Err(invalid!("`states` may be down and degraded; whoever is told of those is told of their end"));
         }
-        Ok(())
+        if self.default && !self.selector.is_empty() {
+            return Err(invalid!("`selector` has no effect with `default`, which takes every check"));
+        }
+        self.validate_channel()?;
+        self.validate_templates()
     }
 }

@@ -23,7 +23,8 @@ pub struct Assertion<S> {
 enum Test {
     Exists,
     Absent,
-    Equals(bool, Value),
+    /// With the value as it was written, since `2.10` is not the text `2.1`.
+    Equals(bool, Value, String),
     Compares(&'static [Ordering], f64),
     Contains(String),
     Matches(Regex),
@@ -71,6 +72,8 @@ impl Test {
         };
         let bare = operand.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\''));
         let value = bare.map_or_else(|| serde_json::from_str(operand).unwrap_or_else(|_| operand.into()), Value::from);
+        let written = if value.is_number() { operand.to_owned() } else { as_text(&value) };
+        let is_unquoted = written == operand && operator != "matches ";
         let compares = |orderings| {
             number(&value)
                 .map(|limit| Self::Compares(orderings, limit))
@@ -78,13 +81,16 @@ impl Test {
         };
         match operator {
             _ if operand.is_empty() => Err(invalid!("a value must follow; write \"\" for empty text")),
-            "==" | "!=" => Ok(Self::Equals(operator == "==", value)),
+            _ if is_unquoted && (operand.starts_with('=') || operand.contains(" && ") || operand.contains(" || ")) => {
+                Err(invalid!("give one operator and one value, in quotes if it holds an operator"))
+            }
+            "==" | "!=" => Ok(Self::Equals(operator == "==", value, written)),
             "<" => compares(&[Ordering::Less]),
             "<=" => compares(&[Ordering::Less, Ordering::Equal]),
             ">" => compares(&[Ordering::Greater]),
             ">=" => compares(&[Ordering::Greater, Ordering::Equal]),
-            "contains " => Ok(Self::Contains(as_text(&value))),
-            _ => parse_regex(&as_text(&value)).map(Self::Matches),
+            "contains " => Ok(Self::Contains(written)),
+            _ => parse_regex(&written).map(Self::Matches),
         }
     }
 
@@ -92,12 +98,11 @@ impl Test {
         match self {
             Self::Exists => true,
             Self::Absent => false,
-            Self::Equals(is_wanted, value) => {
+            Self::Equals(is_wanted, value, written) => {
                 // Large ids differ in digits that a float does not keep.
                 let is_float = value.is_f64() || found.is_f64();
                 *is_wanted
-                    == (as_text(found) == as_text(value)
-                        || is_float && value.is_number() && found.as_f64() == value.as_f64())
+                    == (as_text(found) == *written || is_float && value.is_number() && found.as_f64() == value.as_f64())
             }
             Self::Compares(orderings, limit) => {
                 number(found).and_then(|found| found.partial_cmp(limit)).is_some_and(|order| orderings.contains(&order))
@@ -169,7 +174,7 @@ mod tests {
 
     fn judge(text: &str) -> Result<(), String> {
         let document = json!({
-            "status": "ok", "load": 0.5, "n": "7", "id": 9007199254740993u64, "tags": ["a b"], "a-b": true,
+            "status": "ok", "version": "2.1", "load": 0.5, "n": "7", "id": 9007199254740993u64, "tags": ["a b"], "a-b": true,
             "nodes": [{ "up": true, "name": "x y" }, { "up": false }],
         });
         let assertion = Assertion::parse(text, parse_json_path).map_err(|why| why.0)?;
@@ -204,6 +209,7 @@ mod tests {
         for (text, found) in [
             ("$.nodes[*].up == true", "false"),
             ("$.missing != 1", "nothing"),
+            ("$.version == 2.10", "\"2.1\""),
             ("$.status > 1", "\"ok\""),
             ("$.id == 9007199254740992", "9007199254740993"),
             ("len($.tags) > 1", "1"),
@@ -218,6 +224,8 @@ mod tests {
         for (text, advice) in [
             ("status == ok", "JSONPath"),
             ("$.a = 1", "go on with =="),
+            ("$.a === 1", "one operator"),
+            ("$.a == ok && $.b < 1", "one operator"),
             ("$.a <", "a value must follow"),
             ("$.a < soon", "needs a number"),
             ("$.a matches (", "unclosed group"),

@@ -14,12 +14,19 @@ use super::{
 const WEEK: u64 = 7 * 24 * 3_600_000;
 /// A job may run once a month, or once a year.
 const LONGEST_PUSH_INTERVAL: u64 = 57 * WEEK;
+/// No valid id has a control character.
+const OWN_PREFIX: &str = "\tqu:";
 const USUAL_WARN_DAYS: u16 = 14;
 
 choice! {
     pub enum CheckKind as "check type" {
         Http = "http", Tcp = "tcp", Icmp = "icmp", Tls = "tls", Dns = "dns", Grpc = "grpc", Push = "push",
     }
+}
+
+choice! {
+    /// From the most urgent to the least.
+    pub enum Severity as "severity" { Critical = "critical", Error = "error", Warning = "warning", Info = "info" }
 }
 
 record! {
@@ -65,6 +72,14 @@ record! {
         grace_period: Period => Shape::millis(0, WEEK).at("grace-period", "gracePeriod").of(PROBED);
         /// Labels, by which checks are selected
         labels: Labels => Map(32).at("label", "labels");
+        /// Notes that go out with its alerts, such as runbook=URL
+        annotations: Labels => Map(16).at("annotation", "annotations");
+        /// How urgent its outage is [default: critical]
+        severity: Severity => Choice(Severity::WORDS).at("severity", "severity");
+        /// While one of these checks is down, its own alerts are held back
+        depends_on: Vec<String> => References(8).at("depends-on", "dependsOn");
+        /// A node that fails every canary takes itself for blind, and abstains
+        canary: bool => Switch.at("canary", "canary").of(PROBED);
         managed_by: Option<Manager> => Field::OWN;
         ..options: Rare<ProbeOptions>;
     }
@@ -74,6 +89,25 @@ impl Check {
     pub fn new(id: String, name: String, kind: CheckKind, target: String) -> Self {
         let expect_status = if kind == CheckKind::Http { Statuses::only(200) } else { Statuses::default() };
         Self { id, name, kind, target, expect_status, ..Self::default() }
+    }
+
+    pub fn example() -> Self {
+        Self::new("test-check".into(), "test-check".into(), CheckKind::Http, "https://example.com".into())
+    }
+
+    /// A stand-in, so that qu's own trouble travels the same way as that of a check.
+    pub fn about_qu(topic: &str, title: &str) -> Self {
+        Self::new(format!("{OWN_PREFIX}{topic}"), title.into(), CheckKind::Push, String::new())
+    }
+
+    pub fn is_about_qu(&self) -> bool {
+        self.id.starts_with(OWN_PREFIX)
+    }
+
+    /// What a message may say of it: no credential, and none of the bulky options.
+    pub fn outline(&self) -> Self {
+        let target = if self.is_about_qu() { String::new() } else { self.shown_target() };
+        Self { target, options: Default::default(), ..self.clone() }
     }
 
     /// Whether nodes run it. A push check waits to be told.
@@ -106,12 +140,29 @@ impl Check {
     /// Only what it takes to run the probe.
     pub fn bare(&self) -> Self {
         let (id, name, alert_ids, suppress_alert_ids, locations, labels, managed_by) = Default::default();
-        Self { id, name, alert_ids, suppress_alert_ids, locations, labels, managed_by, ..self.clone() }
+        let (annotations, depends_on) = Default::default();
+        Self {
+            id,
+            name,
+            alert_ids,
+            suppress_alert_ids,
+            locations,
+            labels,
+            annotations,
+            depends_on,
+            managed_by,
+            ..self.clone()
+        }
     }
 
     /// How long a result counts.
     pub fn freshness(&self) -> Duration {
         (self.interval.0 * 3).max(Duration::from_secs(30))
+    }
+
+    /// The longest that so many rounds take, when they are called for now.
+    pub fn time_for_rounds(&self, rounds: u8) -> Duration {
+        (self.retry_interval().max(self.timeout.0) + Duration::from_secs(1)) * u32::from(rounds) + self.retry_interval()
     }
 
     /// The least time between the starts of two confirmation rounds.
@@ -143,8 +194,8 @@ impl Item for Check {
         self.id = id;
     }
 
-    fn disabled_mut(&mut self) -> &mut bool {
-        &mut self.disabled
+    fn parents(&self) -> &[String] {
+        &self.depends_on
     }
 
     fn validate(&self) -> Result<(), Invalid> {
@@ -157,6 +208,8 @@ impl Item for Check {
         self.options.validate(&target)?;
         Expectations::of(self)?;
         validate_labels(&self.labels)?;
+        self.annotations.keys().try_for_each(|name| validate_name("annotation's name", name))?;
+        self.depends_on.iter().try_for_each(|parent| validate_name("check name", parent))?;
         let has_tls_options = self.tls_warn_days > 0 || !self.tls_server_name.is_empty() || self.options.shapes_tls();
         if self.kind == CheckKind::Grpc && has_tls_options && !self.options.grpc_tls {
             return Err(invalid!("TLS options have no effect without `grpc_tls`"));

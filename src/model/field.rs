@@ -35,6 +35,8 @@ pub enum Shape {
     Document(usize),
     Choice(&'static [&'static str]),
     Statuses,
+    /// In RFC 3339.
+    Moment,
     /// This many at most. One flag can give several, with commas between them.
     Words(usize),
     /// The same, but they may hold commas, so each takes a flag.

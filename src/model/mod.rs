@@ -3,14 +3,18 @@
 mod address;
 mod alert;
 mod assertion;
+mod channel;
 mod check;
 mod enrollment;
 mod evidence;
 mod expectations;
 mod field;
 mod ids;
+mod kin;
 mod labels;
 mod location;
+mod notification;
+mod occasion;
 mod outcome;
 mod peer;
 mod period;
@@ -18,6 +22,7 @@ mod probe_options;
 mod ranges;
 pub mod record;
 mod secret;
+mod silence;
 mod statuses;
 mod target;
 pub mod template;
@@ -28,15 +33,19 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::record::{choice, record};
 pub use self::{
     address::{Address, Host},
-    alert::{Alert, AlertKind, Channel, Smtp, SmtpSecurity},
-    check::{Check, CheckKind},
+    alert::{Alert, AlertKind, Grouping},
+    channel::{Smtp, SmtpTls},
+    check::{Check, CheckKind, Severity},
     enrollment::{Endpoint, Enrollment, PendingJoin, Token},
     evidence::{Evidence, Observation, Reason},
     expectations::Expectations,
     field::{Field, Presence, Secrecy, Shape},
     ids::{ClusterId, Key, NodeId, RaftId, uuid_v4},
-    labels::{Labels, validate_labels},
+    kin::{DEEPEST_DEPENDENCY, generations, reachable},
+    labels::{Labels, Selector, validate_labels},
     location::{DownWhen, Grant, Location, ProbeCredential},
+    notification::{Cause, Incident, Notification},
+    occasion::Occasion,
     outcome::{Health, Outcome, Vote, VoteCount},
     peer::{Fingerprint, Peer, Roster, majority_of},
     period::Period,
@@ -44,6 +53,7 @@ pub use self::{
     ranges::Ranges,
     record::{Rare, Record},
     secret::{Secret, sha256_label},
+    silence::Silence,
     statuses::Statuses,
     target::{Target, parse_url, redact, url_secrets},
 };
@@ -82,7 +92,7 @@ pub enum Manager {
     Kubernetes,
 }
 
-/// What checks and alerts have in common.
+/// What checks, alerts and silences have in common.
 pub trait Item: Record + Clone + PartialEq {
     /// `check` or `alert`, for messages.
     const NOUN: &'static str;
@@ -92,8 +102,13 @@ pub trait Item: Record + Clone + PartialEq {
     fn kind_word(&self) -> &'static str;
     fn manager(&self) -> Option<Manager>;
     fn set_id(&mut self, id: String);
-    fn disabled_mut(&mut self) -> &mut bool;
+
     fn validate(&self) -> Result<(), Invalid>;
+
+    /// The ids or names of the items of its own kind that it depends on.
+    fn parents(&self) -> &[String] {
+        &[]
+    }
 
     /// The namespace and name of the Kubernetes resource that this was made from.
     fn resource(&self) -> Option<(&str, &str)> {

@@ -54,7 +54,8 @@ fn parse_tls(text: &str, starttls: StartTls) -> Result<Address, Invalid> {
 }
 
 fn is_sensitive(parameter: &str) -> bool {
-    SENSITIVE.iter().any(|word| parameter.to_lowercase().contains(word))
+    // Azure calls a function's key its code.
+    parameter == "code" || SENSITIVE.iter().any(|word| parameter.to_lowercase().contains(word))
 }
 
 /// What [`redact`] hides, as a server would repeat it.

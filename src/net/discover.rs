@@ -24,7 +24,7 @@ impl Found {
 impl Join {
     pub async fn resolve(&self, dns: &Dns) -> Found {
         let looked_up = match &self.lookup {
-            Some(lookup) => look_up(lookup, dns).await.map_err(|why| why.detail),
+            Some(lookup) => look_up(lookup, &dns.forgetful()).await.map_err(|why| why.detail),
             None => Ok(Vec::new()),
         };
         match self.listed.as_slice() {

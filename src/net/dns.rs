@@ -1,12 +1,15 @@
 //! Name resolution without a cache, so that each probe and each dial sees what DNS says now.
 
 use std::{
+    collections::HashMap,
     net::{IpAddr, SocketAddr},
     pin::pin,
+    sync::Arc,
     time::Duration,
 };
 
 use hickory_resolver::proto::rr::{RData, RecordType};
+use parking_lot::Mutex;
 use tokio::{net::TcpStream, time::timeout};
 
 use super::{NetError, connect, nameservers::Nameservers};
@@ -17,13 +20,20 @@ const IPV6_WAIT: Duration = Duration::from_millis(50);
 /// Longer, since many nodes can do nothing with IPv6 alone.
 const IPV4_WAIT: Duration = Duration::from_millis(1500);
 
+/// How long DNS has to answer before a name's last known addresses are used.
+const PATIENCE_WITH_FALLBACK: Duration = Duration::from_millis(700);
+const MOST_REMEMBERED: usize = 4096;
+
 #[derive(Clone, Default)]
 pub struct Dns {
     /// Empty for the system's.
     servers: Vec<SocketAddr>,
     denied: Ranges,
     nameservers: Nameservers,
+    last_known: Option<LastKnown>,
 }
+
+type LastKnown = Arc<Mutex<HashMap<Host, Vec<IpAddr>>>>;
 
 impl Dns {
     /// One that asks `servers` instead, unless there are none.
@@ -36,8 +46,38 @@ impl Dns {
         Self { denied, ..self.clone() }
     }
 
+    /// One for peers and channels, which must be reached even when DNS is what has failed. Probes must see that it has.
+    pub fn remembering(&self) -> Self {
+        Self { last_known: Some(Arc::default()), ..self.clone() }
+    }
+
+    /// The same without that memory.
+    pub fn forgetful(&self) -> Self {
+        Self { last_known: None, ..self.clone() }
+    }
+
     pub async fn addresses(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
-        self.addresses_in(IpFamily::Any, host).await
+        let Some(memory) = self.last_known.clone().filter(|_| matches!(host, Host::Name(_))) else {
+            return self.addresses_in(IpFamily::Any, host).await;
+        };
+        let (known, dns, host) = (memory.lock().get(host).cloned(), self.clone(), host.clone());
+        // In a task of its own, so that a slow answer is still remembered for the next time.
+        let lookup = tokio::spawn(async move {
+            let found = dns.look_up(IpFamily::Any, &host).await?;
+            let mut memory = memory.lock();
+            if memory.len() >= MOST_REMEMBERED && !memory.contains_key(&host) {
+                memory.clear();
+            }
+            memory.insert(host, found.clone());
+            Ok(found)
+        });
+        self.permitted(
+            match (timeout(if known.is_some() { PATIENCE_WITH_FALLBACK } else { Duration::MAX }, lookup).await, known) {
+                (Ok(Ok(Ok(found))), _) | (_, Some(found)) => found,
+                (Ok(Ok(Err(failure))), None) => return Err(failure),
+                _ => return Err(NetError::new(Reason::Local, "the lookup was cut off")),
+            },
+        )
     }
 
     pub async fn addresses_in(&self, family: IpFamily, host: &Host) -> Result<Vec<IpAddr>, NetError> {

@@ -1,205 +1,316 @@
 //! The words of a message: the alert's templates, or else the defaults.
 
-use std::{collections::HashMap, fmt::Write};
+use std::{fmt::Write, sync::Arc};
 
+use serde_json::{Value, json};
+
+use super::layout::{escape_json, escape_slack, escape_telegram};
 use crate::{
     model::{
-        Alert, CheckKind, Health, Invalid, NodeId, invalid, redact,
-        template::{Template, Value},
-        text::{one_line, shorten, whole_seconds},
+        Alert, AlertKind, Cause, CheckKind, Health, Invalid, Notification, Occasion, Vote, invalid,
+        template::Template,
+        text::{list, one_line, shorten, whole_seconds},
     },
-    outbox::Notification,
+    outbox::{FailureKind, SendFailure, summary},
 };
 
 const LONGEST_SUBJECT: usize = 500;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Letter {
     /// The same on every repeat, from whichever node.
     pub id: String,
     pub subject: String,
     pub body: String,
-    /// The body is the user's own, and chat shows it without the subject.
+    /// The body is the user's own, with its values escaped for the channel. Chat shows it without the subject.
     pub has_own_body: bool,
-}
-
-pub struct Occasion<'a> {
-    pub id: String,
-    pub notification: &'a Notification,
-    pub sender: &'a NodeId,
+    pub events: Vec<Arc<Notification>>,
+    pub occasion: Occasion,
+    /// For a channel that takes a batch of events: the letter about each.
+    pub parts: Vec<Letter>,
 }
 
 /// A template that fails gives way to the default, so that the alert still goes out; the fault comes with it.
-pub fn compose(alert: &Alert, occasion: &Occasion<'_>) -> (Letter, Option<Invalid>) {
+pub fn compose(
+    alert: &Alert,
+    id: String,
+    events: Vec<Arc<Notification>>,
+    occasion: &Occasion,
+) -> (Letter, Option<Invalid>) {
+    let mut letter = Letter { id, events, occasion: occasion.clone(), ..Letter::default() };
+    let [event] = &letter.events.clone()[..] else {
+        (letter.subject, letter.body) = (
+            format!("{} {} checks: {}", prefix(occasion), letter.events.len(), summary(&letter.events)),
+            digest(&letter),
+        );
+        let (mut alert, mut fault) = (alert.clone(), None);
+        for event in letter.events.iter().filter(|_| alert.kind == AlertKind::Alertmanager).cloned().collect::<Vec<_>>()
+        {
+            let (part, its_fault) = compose(&alert, String::new(), vec![event], occasion);
+            letter.parts.push(part);
+            // One that runs into a limit would do so for each event.
+            if its_fault.is_some() {
+                (fault, alert.subject_template, alert.body_template) = (its_fault, String::new(), String::new());
+            }
+        }
+        return (letter, fault);
+    };
+    let escape = match alert.kind {
+        AlertKind::Slack => escape_slack,
+        AlertKind::Telegram => escape_telegram,
+        _ if alert.sends_json() => escape_json,
+        _ => str::to_owned,
+    };
     let mut fault = None;
-    let mut render = |part: &str, source: &str| {
-        let rendered = Template::parse(Some(source).filter(|source| !source.is_empty())?)
-            .and_then(|template| template.render(occasion.context()));
+    let mut render = |part: &str, source: &str, escape| {
+        let template = Template::parse(Some(source).filter(|source| !source.is_empty())?);
+        let rendered =
+            template
+                .and_then(|template| template.render(occasion.context(event, escape)))
+                .and_then(|text| if part == "body" { alert.check_body(&text).map(|()| text) } else { Ok(text) });
         let rendered = rendered.map_err(|why| fault = Some(invalid!("the {part} template failed: {why}")));
         rendered.ok().filter(|text| !text.trim().is_empty())
     };
-    let subject = render("subject", &alert.subject_template).unwrap_or_else(|| occasion.default_subject());
-    let body = render("body", &alert.body_template);
-    let letter = Letter {
-        id: occasion.id.clone(),
-        subject: shorten(&one_line(&subject), LONGEST_SUBJECT),
-        has_own_body: body.is_some(),
-        body: body.unwrap_or_else(|| occasion.default_body()),
-    };
+    let subject = render("subject", &alert.subject_template, str::to_owned).unwrap_or_else(|| subject(event, occasion));
+    let own_body = render("body", &alert.body_template, escape);
+    (letter.subject, letter.has_own_body) = (shorten(&one_line(&subject), LONGEST_SUBJECT), own_body.is_some());
+    letter.body = own_body.unwrap_or_else(|| body(event, occasion));
     (letter, fault)
 }
 
-impl Occasion<'_> {
-    fn verb(&self) -> &'static str {
-        match (self.notification.from, self.notification.to) {
-            (_, Health::Down) => "DOWN",
-            (Health::Down, _) => "RECOVERED",
-            _ => "UP",
+impl Letter {
+    pub fn worst(&self) -> Health {
+        self.events.iter().map(|event| event.to).max().unwrap_or_default()
+    }
+
+    pub fn link(&self) -> Option<String> {
+        match &self.events[..] {
+            [only] => self.occasion.link(&only.check),
+            _ => self.occasion.external_url.clone(),
         }
     }
 
-    fn default_subject(&self) -> String {
-        let check = &self.notification.check;
-        let kind = match check.kind {
-            CheckKind::Tls => "TLS cert",
-            CheckKind::Dns => "DNS",
-            CheckKind::Grpc => "gRPC",
-            CheckKind::Push => "Job",
-            CheckKind::Http => "HTTP",
-            CheckKind::Tcp => "TCP",
-            CheckKind::Icmp => "Ping",
-        };
-        format!("[quptime] {kind} {} — {} ({})", self.verb(), check.name, check.shown_target())
+    /// For a receiver that is a program.
+    pub fn fields(&self, event: &Notification) -> Value {
+        let Notification { check, incident, .. } = event;
+        let vote = |Vote { node, location, outcome }: &Vote| json!({ "node": node, "location": location, "state": outcome.health(), "detail": outcome.detail() });
+        json!({
+            "check": check.name,
+            "check_type": if check.is_about_qu() { "qu" } else { check.kind.word() },
+            "target": check.target,
+            "state": event.to,
+            "previous": event.from,
+            "cause": event.cause,
+            "detail": event.count().detail,
+            "severity": event.severity(),
+            "incident": incident.key,
+            "since": whole_seconds(incident.began),
+            "duration_seconds": event.duration().0.as_secs(),
+            "votes": event.votes.iter().map(vote).collect::<Vec<_>>(),
+            "labels": check.labels,
+            "annotations": check.annotations,
+            "dependents": event.dependents.0,
+            "cluster": self.occasion.cluster_name,
+            "link": self.occasion.link(check),
+        })
     }
 
-    fn default_body(&self) -> String {
-        let Notification { check, from, count, at, .. } = self.notification;
-        let (thing, target_label) = match check.kind {
-            CheckKind::Http => ("HTTP endpoint", "URL"),
-            CheckKind::Tcp => ("TCP service", "Endpoint"),
-            CheckKind::Icmp => ("host", "Host"),
-            CheckKind::Tls => ("TLS certificate", "Host"),
-            CheckKind::Dns => ("DNS record", "Target"),
-            CheckKind::Grpc => ("gRPC service", "Endpoint"),
-            CheckKind::Push => ("job", "Expected"),
-        };
-        let news = if self.verb() == "RECOVERED" { "has" } else { "is" };
-        let (is_tls, unless_zero) =
-            (check.kind == CheckKind::Tls, |number: u16, text| if number == 0 { String::new() } else { text });
-        let lines = [
-            (target_label, check.shown_target()),
-            ("Expected", unless_zero(check.expect_status.first(), format!("status {}", check.expect_status))),
-            ("Body match", one_line(&check.body_match)),
-            ("SNI", check.tls_server_name.clone()),
-            ("Warn window", unless_zero(check.tls_warn_days, format!("{} days", check.tls_warn_days))),
-            ("Record", check.dns_record.map(|record| record.to_string()).unwrap_or_default()),
-            ("Resolver", check.dns_resolver.clone()),
-            ("Expected", one_line(&check.dns_expect)),
-            (if is_tls { "Cert state" } else { "Detail" }, count.detail.clone()),
-            ("Previous", from.to_string()),
-            ("Reporters", format!("{}/{} OK, {} failing", count.ok, count.total, count.total - count.ok)),
-            ("Master", self.sender.to_string()),
-            ("When", whole_seconds(*at)),
-        ];
-        let mut body = format!("The {thing} \"{}\" {news} {}.\n\n", check.name, self.verb().to_lowercase());
-        let width = if is_tls || check.tls_warn_days > 0 { 13 } else { 12 };
-        for (label, value) in lines.iter().filter(|(_, value)| !value.is_empty()) {
-            let _ = writeln!(body, "{:<width$}{value}", format!("{label}:"));
-        }
-        body
-    }
-
-    fn context(&self) -> Value {
-        let Notification { check, from, to, count, at, .. } = self.notification;
-        let list = |items: &[String]| Value::Array(items.iter().map(Value::from).collect());
-        let text = |value: &dyn ToString| Value::from(value.to_string());
-        let check_fields = object([
-            ("ID", text(&check.id)),
-            ("Name", text(&check.name)),
-            ("Type", text(&check.kind)),
-            ("Target", text(&redact(&check.target))),
-            ("Interval", text(&check.interval)),
-            ("Timeout", text(&check.timeout)),
-            ("ExpectStatus", i64::from(check.expect_status.first()).into()),
-            ("BodyMatch", text(&check.body_match)),
-            ("TLSWarnDays", i64::from(check.tls_warn_days).into()),
-            ("TLSServerName", text(&check.tls_server_name)),
-            ("DNSRecord", text(&check.dns_record.map_or("", |record| record.word()))),
-            ("DNSResolver", text(&check.dns_resolver)),
-            ("DNSExpect", text(&check.dns_expect)),
-            ("Disabled", check.disabled.into()),
-            ("AlertIDs", list(&check.alert_ids)),
-            ("SuppressAlertIDs", list(&check.suppress_alert_ids)),
-            ("Resolvers", list(&check.resolvers)),
-        ]);
-        let snapshot = object([
-            ("CheckID", text(&check.id)),
-            ("State", text(to)),
-            ("Reports", (count.total as i64).into()),
-            ("OKCount", (count.ok as i64).into()),
-            ("NotOK", ((count.total - count.ok) as i64).into()),
-            ("Detail", text(&count.detail)),
-            ("UpdateAt", text(&at.strftime("%Y-%m-%d %H:%M:%S +0000 UTC"))),
-        ]);
-        object([
-            ("Verb", text(&self.verb())),
-            ("VerbLower", text(&self.verb().to_lowercase())),
-            ("From", text(from)),
-            ("To", text(to)),
-            ("NodeID", text(self.sender)),
-            ("When", text(&whole_seconds(*at))),
-            ("Check", check_fields),
-            ("Snapshot", snapshot),
-        ])
+    pub(super) fn is_not_single(&self) -> SendFailure {
+        SendFailure::new(FailureKind::Temporary, "this channel takes one event at a time")
     }
 }
 
-fn object<const N: usize>(fields: [(&str, Value); N]) -> Value {
-    Value::Object(HashMap::from(fields.map(|(name, value)| (name.to_owned(), value))))
+fn prefix(Occasion { cluster_name, .. }: &Occasion) -> String {
+    if cluster_name.is_empty() { "[quptime]".into() } else { format!("[quptime {cluster_name}]") }
+}
+
+/// Its name in a subject, its name in a sentence, and the label of its target.
+fn words(kind: CheckKind) -> [&'static str; 3] {
+    match kind {
+        CheckKind::Http => ["HTTP", "HTTP endpoint", "URL"],
+        CheckKind::Tcp => ["TCP", "TCP service", "Endpoint"],
+        CheckKind::Icmp => ["Ping", "host", "Host"],
+        CheckKind::Tls => ["TLS cert", "TLS certificate", "Host"],
+        CheckKind::Dns => ["DNS", "DNS record", "Target"],
+        CheckKind::Grpc => ["gRPC", "gRPC service", "Endpoint"],
+        CheckKind::Push => ["Job", "job", "Expected"],
+    }
+}
+
+fn subject(event: &Notification, occasion: &Occasion) -> String {
+    let (prefix, check, verb) = (prefix(occasion), &event.check, event.verb());
+    let still = if event.cause == Cause::Reminder { "still " } else { "" };
+    match check.is_about_qu() {
+        true => format!("{prefix} {still}{verb} — {}{}", if event.is_trouble() { "" } else { "was: " }, check.name),
+        false => format!("{prefix} {} {still}{verb} — {} ({})", words(check.kind)[0], check.name, check.target),
+    }
+}
+
+fn news(event: &Notification) -> String {
+    match (event.cause, event.verb()) {
+        (Cause::Removed, _) => "was removed, which closes its incident".into(),
+        (Cause::Suspended, _) => "was disabled, which closes its incident".into(),
+        (Cause::Rerouted, _) => "no longer reports here, which closes its incident".into(),
+        (Cause::Reminder, _) => format!("is still {}", event.to),
+        (_, "RECOVERED") => "has recovered".into(),
+        _ => format!("is {}", event.to),
+    }
+}
+
+fn body(event: &Notification, occasion: &Occasion) -> String {
+    let (Notification { check, from, at, dependents: (names, dependents), .. }, count) = (event, event.count());
+    let ([_, thing, target_label], is_tls) = (words(check.kind), check.kind == CheckKind::Tls);
+    let only_if = |holds: bool, text: String| if holds { text } else { String::new() };
+    let (is_probed, is_split) =
+        (check.kind != CheckKind::Push, event.votes.iter().any(|vote| vote.outcome.health() != event.to));
+    let more = only_if(*dependents > names.len(), format!(", and {} more", dependents - names.len()));
+    let lines = [
+        (target_label, check.target.clone()),
+        ("Expected", only_if(check.expect_status.first() > 0, format!("status {}", check.expect_status))),
+        ("Body match", check.body_match.clone()),
+        ("SNI", check.tls_server_name.clone()),
+        ("Warn window", only_if(check.tls_warn_days > 0, format!("{} days", check.tls_warn_days))),
+        ("Record", check.dns_record.map(|record| record.to_string()).unwrap_or_default()),
+        ("Resolver", check.dns_resolver.clone()),
+        ("Expected", check.dns_expect.clone()),
+        (if is_tls { "Cert state" } else { "Detail" }, count.detail.clone()),
+        ("Duration", only_if(!event.duration().0.is_zero(), event.duration().to_string())),
+        ("Holds back", list(names) + &more),
+        ("Previous", only_if(!check.is_about_qu(), from.to_string())),
+        (
+            "Reporters",
+            only_if(
+                is_probed && count.total > 0,
+                format!("{}/{} OK, {} failing", count.ok, count.total, count.total - count.ok),
+            ),
+        ),
+        (
+            "Votes",
+            only_if(
+                is_probed && is_split,
+                list(event.votes.iter().map(|vote| format!("{} {}", vote.node, vote.outcome.health()))),
+            ),
+        ),
+        ("Labels", list(check.labels.iter().map(|(name, value)| format!("{name}={value}")))),
+        ("Link", occasion.link(check).unwrap_or_default()),
+        ("Master", occasion.sender.clone()),
+        ("When", whole_seconds(*at)),
+    ];
+    let mut body = match check.is_about_qu() {
+        true => format!(
+            "{}: {}.\n\n",
+            if event.is_trouble() { "qu itself is in trouble" } else { "This is over" },
+            check.name
+        ),
+        false => format!("The {thing} \"{}\" {}.\n\n", check.name, news(event)),
+    };
+    let (notes, width) =
+        (check.annotations.iter().map(|(name, value)| (name.as_str(), value.clone())), if is_tls { 12 } else { 11 });
+    for (label, value) in lines.into_iter().chain(notes).filter(|(_, value)| !value.is_empty()) {
+        let _ = writeln!(body, "{:<width$} {}", format!("{label}:"), one_line(&value));
+    }
+    body
+}
+
+/// The worst come first, and the counts are in the subject, so a channel may cut it anywhere.
+fn digest(letter: &Letter) -> String {
+    let mut events: Vec<_> = letter.events.iter().collect();
+    events.sort_by_key(|event| (std::cmp::Reverse(event.to), event.check.severity, &event.check.name));
+    let mut body = letter.link().map(|link| format!("{link}\n\n")).unwrap_or_default();
+    for event in events {
+        let mut note = if event.is_trouble() {
+            shorten(&event.count().detail, 120)
+        } else {
+            format!("after {}", event.duration())
+        };
+        if let (names, count @ 1..) = &event.dependents {
+            let _ = write!(note, "; holds back {count}: {}", shorten(&list(names), 120));
+        }
+        let still = if event.cause == Cause::Reminder { "still " } else { "" };
+        let _ = writeln!(body, "{still}{} {}: {note}", event.verb(), event.check.name);
+    }
+    body
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::{
-        fixtures::{alert, check, node},
-        model::{Check, Key, VoteCount},
+        fixtures::{alert, check, vote},
+        model::{Check, Outcome},
     };
 
-    fn letter(subject: &str, body: &str) -> (Letter, Option<Invalid>) {
-        let notification = Notification {
-            id: 1,
-            check_key: Key(1),
-            check: Check { target: "http://me:hunter2@shop.test/".into(), ..check("shop") }.into(),
-            from: Health::Up,
-            to: Health::Down,
-            count: VoteCount { ok: 1, total: 3, detail: "status 503".into() },
-            at: jiff::Timestamp::UNIX_EPOCH,
-        };
-        let alert = Alert { subject_template: subject.into(), body_template: body.into(), ..alert("chat") };
-        compose(&alert, &Occasion { id: "id".into(), notification: &notification, sender: &node("a") })
+    fn event(from: Health, to: Health) -> Arc<Notification> {
+        let mut check = Check { target: "http://me:hunter2@shop.test/".into(), ..check("shop") };
+        check.annotations.insert("runbook".into(), "http://wiki.test/".into());
+        let mut event = Notification::example(&check, from, to, 3, jiff::Timestamp::UNIX_EPOCH);
+        if to == Health::Down {
+            event.votes = vec![
+                vote("a", Outcome::Pass),
+                vote("b", Outcome::fail("<!channel> \"503\"")),
+                vote("c", Outcome::fail("")),
+            ];
+        }
+        event.into()
+    }
+
+    fn letter(kind: AlertKind, subject: &str, body: &str) -> (Letter, Option<Invalid>) {
+        let alert = Alert { kind, subject_template: subject.into(), body_template: body.into(), ..alert("chat") };
+        compose(
+            &alert,
+            "id".into(),
+            vec![event(Health::Up, Health::Down)],
+            &Occasion { sender: "a".into(), ..Occasion::default() },
+        )
     }
 
     #[test]
     fn the_default_message_says_everything_but_the_password() {
-        let (letter, fault) = letter("", "");
+        let (letter, fault) = letter(AlertKind::Smtp, "", "");
         assert_eq!((letter.subject.as_str(), fault), ("[quptime] HTTP DOWN — shop (http://***@shop.test/)", None));
         let expected = "The HTTP endpoint \"shop\" is down.\n\nURL:        http://***@shop.test/\nExpected:   status 200\n\
-            Detail:     status 503\nPrevious:   up\nReporters:  1/3 OK, 2 failing\nMaster:     a\nWhen:       1970-01-01T00:00:00Z\n";
+            Detail:     <!channel> \"503\"\nPrevious:   up\nReporters:  1/3 OK, 2 failing\nVotes:      a up, b down, c down\n\
+            Master:     a\nWhen:       1970-01-01T00:00:00Z\nrunbook:    http://wiki.test/\n";
         assert_eq!(letter.body, expected);
     }
 
     #[test]
+    fn a_digest_counts_in_its_subject_and_lists_the_worst_first() {
+        let events =
+            vec![event(Health::Down, Health::Up), event(Health::Up, Health::Down), event(Health::Up, Health::Down)];
+        let (letter, _) = compose(
+            &alert("chat"),
+            "id".into(),
+            events,
+            &Occasion { cluster_name: "prod".into(), ..Occasion::default() },
+        );
+        assert_eq!(letter.subject, "[quptime prod] 3 checks: 2 DOWN, 1 RECOVERED");
+        assert!(letter.body.starts_with("DOWN shop: ") && letter.body.ends_with("\nRECOVERED shop: after 4m30s\n"));
+    }
+
+    #[test]
     fn templates_see_the_documented_fields_and_a_subject_stays_one_line() {
-        let body = "{{if eq .Verb \"DOWN\"}}{{.Snapshot.NotOK}}/{{.Snapshot.Reports}}{{end}} {{.Check.Interval}} {{.Check.AlertIDs}}";
-        let (letter, _) = letter("{{.Check.Name}}\r\nBcc: {{.VerbLower}}", body);
-        assert_eq!((letter.subject.as_str(), letter.body.as_str()), ("shop Bcc: down", "2/3 30s []"));
+        let body = "{{if eq .Verb \"DOWN\"}}{{.Snapshot.NotOK}}/{{.Snapshot.Reports}}{{end}} {{.Check.Interval}} {{.Check.AlertIDs}} \
+            {{range .Votes}}{{.Node}}={{.OK}} {{end}}{{.Severity}} {{.Duration}} {{.Check.Annotations.runbook}}";
+        let (letter, _) = letter(AlertKind::Smtp, "{{.Check.Name}}\r\nBcc: {{.VerbLower}}", body);
+        assert_eq!(letter.subject, "shop Bcc: down");
+        assert_eq!(letter.body, "2/3 30s [] a=true b=false c=false critical 0s http://wiki.test/");
+    }
+
+    #[test]
+    fn a_templates_values_are_escaped_for_its_channel_and_its_own_words_are_not() {
+        assert_eq!(
+            letter(AlertKind::Slack, "", "<!here> {{.Snapshot.Detail}}").0.body,
+            "<!here> &lt;!channel&gt; \"503\""
+        );
+        assert_eq!(letter(AlertKind::Webhook, "", r#"["{{.Snapshot.Detail}}"]"#).0.body, r#"["<!channel> \"503\""]"#);
+        assert!(letter(AlertKind::Webhook, "", "[{{.Verb}}]").1.unwrap().0.contains("gives no JSON"));
     }
 
     #[test]
     fn a_part_that_fails_falls_back_alone() {
-        let (letter, fault) = letter("{{.Verb}}", "{{.Check.Nmae}}");
+        let (letter, fault) = letter(AlertKind::Smtp, "{{.Verb}}", "{{index .Votes 7}}");
         assert_eq!((letter.subject.as_str(), letter.has_own_body), ("DOWN", false));
-        assert!(fault.unwrap().0.ends_with("no field `Nmae`"));
+        assert!(fault.unwrap().0.starts_with("the body template failed"));
     }
 }

@@ -1,41 +1,65 @@
-//! Turns a notification into a message, and hands it to a channel.
+//! Turns notifications into a message, and hands it to a channel.
+//!
+//! A channel is one file here with a function `send`, and one line in [`Notifier::send`].
 
+mod alertmanager;
 mod compose;
 mod discord;
+mod layout;
+mod ntfy;
+mod pagerduty;
+mod post;
+mod slack;
 mod smtp;
+mod teams;
+mod telegram;
+mod webhook;
 
 use std::sync::Arc;
 
-pub use self::compose::{Letter, Occasion, compose};
+pub use self::compose::{Letter, compose};
+use self::post::Post;
 use crate::{
-    model::{Address, Alert, Channel},
+    model::{Alert, AlertKind},
     net::Dns,
-    outbox::{FailureKind, SendFailure},
+    outbox::{FailureKind, Sent},
 };
 
 #[derive(Clone)]
 pub struct Notifier {
     dns: Dns,
-    http: reqwest::Client,
+    post: Post,
 }
 
 impl Notifier {
     pub fn new(dns: Dns) -> Result<Self, reqwest::Error> {
-        Ok(Self { http: discord::client(dns.clone())?, dns })
+        Ok(Self { post: Post::new(dns.clone())?, dns })
     }
 
     /// One attempt.
-    pub async fn send(self, alert: Arc<Alert>, letter: Letter) -> Result<(), SendFailure> {
-        match alert.channel().map_err(|why| SendFailure::new(FailureKind::Rejected, why))? {
-            Channel::Smtp(server) => smtp::send(&self.dns, &server, &letter).await,
-            Channel::Discord(webhook) => {
-                // The HTTP client asks no resolver about an IP address, or about a name that it hands to a proxy.
-                let rejected =
-                    |why: String| SendFailure::new(FailureKind::Rejected, format_args!("the webhook's address {why}"));
-                let address = Address::of_url(&webhook).map_err(|why| rejected(why.0))?;
-                self.dns.vet(&address.host).await.map_err(|why| rejected(why.detail))?;
-                discord::send(&self.http, webhook, &letter).await
+    pub async fn send(self, alert: Arc<Alert>, letter: Letter) -> Sent {
+        let (post, alert, letter, urls) = (&self.post, &*alert, &letter, alert.urls()?);
+        let url = || urls[0].clone();
+        match alert.kind {
+            AlertKind::Smtp => smtp::send(&self.dns, &alert.smtp()?, letter).await,
+            AlertKind::Discord => discord::send(post, url(), letter).await,
+            AlertKind::Slack => slack::send(post, url(), letter).await,
+            AlertKind::Teams => teams::send(post, url(), letter).await,
+            AlertKind::Ntfy => ntfy::send(post, url(), alert, letter).await,
+            AlertKind::Telegram => telegram::send(post, url(), alert, letter).await,
+            AlertKind::PagerDuty => pagerduty::send(post, url(), alert, letter).await,
+            AlertKind::Alertmanager => alertmanager::send(post, &urls, alert, letter).await,
+            AlertKind::Webhook => webhook::send(post, url(), alert, letter).await,
+            AlertKind::Deadman => {
+                post.send("the dead man's URL", post.get(url())).await?.accepted_or(FailureKind::Temporary)
             }
+        }
+    }
+
+    /// Looks up where an alert's messages go, so that an address is known on the day when DNS is what has failed.
+    pub async fn learn_addresses(self, alert: Arc<Alert>) {
+        for host in alert.hosts() {
+            let _ = self.dns.addresses(&host).await;
         }
     }
 }

@@ -14,20 +14,19 @@ use lettre::{
     },
 };
 use tokio::time::timeout;
-use tracing::warn;
 
 use super::Letter;
 use crate::{
-    model::{Smtp, SmtpSecurity, text::root_cause},
+    model::{Host, Smtp, SmtpTls, text::root_cause},
     net::Dns,
-    outbox::{FailureKind, SendFailure},
+    outbox::{FailureKind, SendFailure, Sent},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Generous, because giving up on the answer to the final dot is what makes mail come twice.
 const DIALOGUE_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub async fn send(dns: &Dns, server: &Smtp, letter: &Letter) -> Result<(), SendFailure> {
+pub async fn send(dns: &Dns, server: &Smtp, letter: &Letter) -> Sent {
     let message = message(server, letter).map_err(|why| SendFailure::new(FailureKind::Rejected, why))?;
     let silent =
         |kind| SendFailure::new(kind, format_args!("the mail server {} did not answer in time", server.server));
@@ -37,9 +36,9 @@ pub async fn send(dns: &Dns, server: &Smtp, letter: &Letter) -> Result<(), SendF
         log_in(&mut connection, server, &me).await?;
         submit(&mut connection, server, &message).await
     };
-    timeout(DIALOGUE_TIMEOUT, dialogue).await.map_err(|_| silent(FailureKind::Temporary))??;
+    let note = timeout(DIALOGUE_TIMEOUT, dialogue).await.map_err(|_| silent(FailureKind::Temporary))??;
     tokio::spawn(async move { timeout(CONNECT_TIMEOUT, connection.quit()).await });
-    Ok(())
+    Ok(note)
 }
 
 fn message(server: &Smtp, letter: &Letter) -> Result<Vec<u8>, lettre::error::Error> {
@@ -63,11 +62,13 @@ async fn connect(dns: &Dns, server: &Smtp) -> Result<(AsyncSmtpConnection, Clien
     };
     let socket = dns.connect(&server.server).await.map_err(|why| unreachable(&why))?;
     // An address literal is always valid in EHLO, which a pod's bare name is not.
-    let me = match socket.local_addr().map_err(|why| unreachable(&why))?.ip() {
-        std::net::IpAddr::V4(ip) => ClientId::Ipv4(ip),
-        std::net::IpAddr::V6(ip) => ClientId::Ipv6(ip),
+    let me = match server.hello.clone().unwrap_or(Host::Ip(socket.local_addr().map_err(|why| unreachable(&why))?.ip()))
+    {
+        Host::Name(name) => ClientId::Domain(name),
+        Host::Ip(std::net::IpAddr::V4(ip)) => ClientId::Ipv4(ip),
+        Host::Ip(std::net::IpAddr::V6(ip)) => ClientId::Ipv6(ip),
     };
-    let connection = if server.security == SmtpSecurity::ImplicitTls {
+    let connection = if server.tls == SmtpTls::Implicit {
         // lettre starts TLS only on a socket of its own, so ours served to find an address that answers.
         let address = socket.peer_addr().map_err(|why| unreachable(&why))?;
         drop(socket);
@@ -79,7 +80,7 @@ async fn connect(dns: &Dns, server: &Smtp) -> Result<(AsyncSmtpConnection, Clien
 }
 
 async fn log_in(connection: &mut AsyncSmtpConnection, server: &Smtp, me: &ClientId) -> Result<(), SendFailure> {
-    if server.security == SmtpSecurity::StartTls {
+    if server.tls == SmtpTls::StartTls {
         if !connection.can_starttls() {
             let why = "the mail server does not offer STARTTLS; turn starttls off only if you trust the way to it";
             return Err(SendFailure::new(FailureKind::Temporary, why));
@@ -103,7 +104,7 @@ async fn log_in(connection: &mut AsyncSmtpConnection, server: &Smtp, me: &Client
 }
 
 /// One mistyped address must not keep the alert from the others, so each recipient is judged alone.
-async fn submit(connection: &mut AsyncSmtpConnection, server: &Smtp, message: &[u8]) -> Result<(), SendFailure> {
+async fn submit(connection: &mut AsyncSmtpConnection, server: &Smtp, message: &[u8]) -> Sent {
     let sender = Mail::new(Some(server.from.email.clone()), Vec::new());
     connection.command(sender).await.map_err(|why| failure("the sender", &why))?;
     let mut refusals = Vec::new();
@@ -113,12 +114,16 @@ async fn submit(connection: &mut AsyncSmtpConnection, server: &Smtp, message: &[
         }
     }
     if refusals.len() == server.to.len() {
+        // If any may yet be accepted, it is worth trying again soon.
+        refusals.sort_by_key(|refusal| refusal.kind != FailureKind::Temporary);
         return Err(refusals.swap_remove(0));
     }
     connection.command(Data).await.map_err(|why| failure("the message", &why))?;
     connection.message(message).await.map_err(|why| failure("the message", &why))?;
-    refusals.iter().for_each(|refusal| warn!("mail was sent to the other recipients, but {refusal}"));
-    Ok(())
+    Ok(refusals
+        .first()
+        .map(|first| format!("{} of the recipients missed it: {first}", refusals.len()))
+        .unwrap_or_default())
 }
 
 fn tls(server: &Smtp) -> Result<TlsParameters, SendFailure> {

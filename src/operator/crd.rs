@@ -1,4 +1,4 @@
-//! The `UptimeCheck` and `UptimeAlert` resources, from which `crds/` is generated.
+//! The resources, from which `crds/` is generated.
 //!
 //! A spec is held as JSON. Its schema follows from the fields of a check or an alert, so the two cannot drift apart.
 
@@ -28,6 +28,7 @@ macro_rules! with_schema {
 }
 with_schema!(UptimeCheckSpec, schema::of_check());
 with_schema!(UptimeAlertSpec, schema::of_alert());
+with_schema!(UptimeSilenceSpec, schema::of_silence());
 
 /// A target that every node of qu probes.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, CustomResource)]
@@ -139,6 +140,36 @@ pub struct UptimeAlertStatus {
     /// The generation that this status speaks of.
     pub observed_generation: i64,
     /// Ready: the spec is in force. Delivering: no message is failing. Stalled: the spec cannot work.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+}
+
+/// Checks about which nothing is sent for a while, once or in a window that recurs.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, CustomResource)]
+#[kube(group = "quptime.io", version = "v1alpha1", kind = "UptimeSilence", namespaced)]
+#[kube(status = "UptimeSilenceStatus", shortname = "upsilence", category = "quptime")]
+#[kube(doc = "Checks about which nothing is sent for a while, once or in a window that recurs.")]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
+#[kube(printcolumn(name = "Active", type_ = "string", json_path = ".status.conditions[?(@.type==\"Active\")].status"))]
+#[kube(printcolumn(name = "Ends", type_ = "string", json_path = ".spec.ends"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Message", type_ = "string", json_path = ".status.message", priority = 1))]
+pub struct UptimeSilenceSpec {
+    #[serde(flatten)]
+    pub fields: Map<String, Value>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct UptimeSilenceStatus {
+    /// What is wrong with the spec, or else whether it is in force.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub message: String,
+    /// The generation that this status speaks of.
+    pub observed_generation: i64,
+    /// Ready: the spec is in force. Active: its checks are silenced just now. Stalled: the spec cannot work.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

@@ -1,7 +1,7 @@
 //! From resources to the configuration that they ask for. Pure.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
 };
 
@@ -11,7 +11,7 @@ use super::{
     tenancy::{self, Tenancy},
 };
 use crate::{
-    model::{Alert, AlertKind, Check, Invalid, Item, Manager, invalid, text::alternatives},
+    model::{Alert, AlertKind, Check, Invalid, Item, Manager, Silence, invalid, reachable, text::alternatives},
     protocol::control::Items,
     state::{Change, Diff},
 };
@@ -51,9 +51,17 @@ pub struct Inputs<'a> {
 
 pub fn plan(inputs: &Inputs<'_>, present: &Items) -> Plan {
     let mut problems = HashMap::new();
-    let checks = changes(Kind::Check, &present.checks, inputs, &mut problems, |resource| check(resource, inputs));
-    let alerts = changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| alert(resource, inputs));
-    Plan { diff: Diff { checks, alerts, ..Diff::default() }, problems }
+    let circular = on_cycles(inputs.resources);
+    let checks = changes(Kind::Check, &present.checks, inputs, &mut problems, |resource| {
+        match circular.contains(&resource.name) {
+            true => Err(Problem::Invalid("dependsOn leads back to this check; take one link of the cycle out".into())),
+            false => check(resource, inputs),
+        }
+    });
+    let silences = changes(Kind::Silence, &present.silences, inputs, &mut problems, silence);
+    let mut alerts = changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| alert(resource, inputs));
+    alerts.extend(present.alerts.iter().filter_map(|last_good| reshared(last_good, inputs, &problems)));
+    Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, problems }
 }
 
 fn changes<T: Item>(
@@ -102,6 +110,27 @@ fn changes<T: Item>(
     Change::between(&owned, &wanted)
 }
 
+fn on_cycles(resources: &BTreeMap<Name, Resource>) -> BTreeSet<&Name> {
+    let parents = |name: &Name| {
+        let named =
+            resources.get(name).and_then(|it| spec::references(&it.own_spec()["dependsOn"], &name.namespace).ok());
+        named
+            .into_iter()
+            .flatten()
+            .filter_map(|parent| Some(resources.get_key_value(&Name::of_item(Kind::Check, &parent)?)?.0))
+    };
+    let dependent = resources.values().filter(|resource| resource.own_spec()["dependsOn"].is_array());
+    dependent.map(|resource| &resource.name).filter(|name| reachable(*name, parents).contains(name)).collect()
+}
+
+fn silence(resource: &Resource) -> Result<Silence, Problem> {
+    let (id, name, namespace) = (resource.uid.clone(), resource.name.item_name(), &resource.name.namespace);
+    let mut silence = Silence { id, name, managed_by: Some(Manager::Kubernetes), ..Silence::default() };
+    spec::fill(&mut silence, resource.own_spec(), namespace, &[], |_| Ok::<_, Invalid>(String::new()))?;
+    tenancy::keep_inside(namespace, "checkRefs", &silence.checks)?;
+    Ok(silence)
+}
+
 fn validated<T: Item>(item: T, resource: &Resource) -> Result<Arc<T>, Problem> {
     let Err(why) = item.validate() else { return Ok(Arc::new(item)) };
     // A fault in a Secret can be mended without touching the spec.
@@ -130,14 +159,28 @@ fn alert(resource: &Resource, inputs: &Inputs<'_>) -> Result<Alert, Problem> {
     };
     let mut alert = Alert::new(resource.uid.clone(), resource.name.item_name(), channel.parse()?);
     alert.managed_by = Some(Manager::Kubernetes);
-    if let Some(selector) = spec.get("namespaceSelector") {
-        alert.namespaces =
-            inputs.tenancy.served(namespace, selector, inputs.has_namespaces.then_some(inputs.resources))?;
-    }
+    alert.namespaces = served(resource, inputs)?;
     spec::fill(&mut alert, spec, namespace, &["namespaceSelector"], |reference| {
         credential(namespace, reference, inputs.secrets)
     })?;
+    inputs.tenancy.keep_home(namespace, "clusterAlerts", alert.cluster_alerts)?;
     Ok(alert)
+}
+
+fn served(
+    alert: &Resource,
+    Inputs { tenancy, has_namespaces, resources, .. }: &Inputs<'_>,
+) -> Result<Vec<String>, Problem> {
+    let Some(selector) = alert.own_spec().get("namespaceSelector") else { return Ok(Vec::new()) };
+    tenancy.served(&alert.name.namespace, selector, has_namespaces.then_some(*resources))
+}
+
+/// An alert that runs in its last good version still follows the labels of the namespaces.
+fn reshared(last_good: &Arc<Alert>, inputs: &Inputs<'_>, problems: &HashMap<Name, Problem>) -> Option<Change<Alert>> {
+    let name = Name::of_item(Kind::Alert, &last_good.name)
+        .filter(|it| last_good.managed_by.is_some() && problems.contains_key(it))?;
+    let namespaces = served(inputs.resources.get(&name)?, inputs).ok().filter(|now| *now != last_good.namespaces)?;
+    Some(Change::Update { id: last_good.id.clone(), item: Arc::new(Alert { namespaces, ..Alert::clone(last_good) }) })
 }
 
 fn credential(namespace: &str, SecretRef { name, key }: &SecretRef, secrets: &SecretValues) -> Result<String, Problem> {

@@ -13,7 +13,7 @@ use kube::{
 use serde_json::Value;
 
 use super::{
-    crd::{UptimeAlert, UptimeCheck},
+    crd::{UptimeAlert, UptimeCheck, UptimeSilence},
     discovery::{self, Wanted},
     spec::secret_refs,
 };
@@ -23,6 +23,7 @@ use crate::model::{Alert, Check, Invalid};
 pub enum Kind {
     Alert,
     Check,
+    Silence,
     Namespace,
     Ingress,
     HttpRoute,
@@ -30,7 +31,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const OURS: [Self; 2] = [Self::Alert, Self::Check];
+    pub const OURS: [Self; 3] = [Self::Alert, Self::Check, Self::Silence];
     /// Those from which checks are discovered.
     pub const SOURCES: [Self; 3] = [Self::Ingress, Self::HttpRoute, Self::Service];
 
@@ -38,6 +39,7 @@ impl Kind {
         match self {
             Self::Alert => ApiResource::erase::<UptimeAlert>(&()),
             Self::Check => ApiResource::erase::<UptimeCheck>(&()),
+            Self::Silence => ApiResource::erase::<UptimeSilence>(&()),
             Self::Namespace => ApiResource::erase::<Namespace>(&()),
             Self::Ingress => ApiResource::erase::<Ingress>(&()),
             Self::HttpRoute => {

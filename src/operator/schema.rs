@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::spec::secret_path;
-use crate::model::{Alert, AlertKind, Check, Field, Presence, Record, Secrecy, Shape, text::alternatives};
+use crate::model::{Alert, AlertKind, Check, Field, Presence, Record, Secrecy, Shape, Silence, text::alternatives};
 
 const DURATION: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
 const NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
@@ -61,6 +61,18 @@ pub fn of_alert() -> Value {
     let message = format!("set exactly one channel: {}", alternatives(AlertKind::WORDS));
     schema["x-kubernetes-validations"] =
         json!([rule(&format!("[{}].exists_one(set, set)", present.join(", ")), &message)]);
+    schema
+}
+
+pub fn of_silence() -> Value {
+    let mut schema = of_record::<Silence>();
+    schema["x-kubernetes-validations"] = json!([
+        rule(
+            "(has(self.all) && self.all) != (has(self.checkRefs) || has(self.selector))",
+            "set checkRefs, selector or both, or else all"
+        ),
+        rule("has(self.ends) || has(self.window)", "set ends, or a window"),
+    ]);
     schema
 }
 
@@ -123,6 +135,7 @@ fn of_field(field: &Field) -> Value {
         Shape::Number(least, most) => json!({ "type": "integer", "minimum": least, "maximum": most }),
         Shape::Duration(..) => json!({ "type": "string", "pattern": DURATION, "maxLength": 32 }),
         Shape::Text(most) | Shape::Document(most) => json!({ "type": "string", "maxLength": most }),
+        Shape::Moment => json!({ "type": "string", "format": "date-time", "maxLength": 64 }),
         Shape::Choice(words) => json!({ "type": "string", "enum": words }),
         Shape::Statuses => json!({ "x-kubernetes-int-or-string": true, "maxLength": 256 }),
         Shape::Words(most) | Shape::Phrases(most) => json!({ "type": "array", "maxItems": most, "items": entry }),

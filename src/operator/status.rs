@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{
-    crd::{CheckState, Condition, NodeVote, UptimeAlertStatus, UptimeCheckStatus},
+    crd::{CheckState, Condition, NodeVote, UptimeAlertStatus, UptimeCheckStatus, UptimeSilenceStatus},
     desired::Problem,
     resource::Resource,
     spec::references,
@@ -14,7 +14,7 @@ use crate::{
         Health, Vote,
         text::{list, whole_seconds},
     },
-    protocol::status::{AlertStatus, CheckStatus},
+    protocol::status::{AlertStatus, CheckStatus, SilenceStatus},
 };
 
 /// A status that differs from the resource's, and what in it deserves an Event.
@@ -61,7 +61,7 @@ impl<'a> Conditions<'a> {
         // Going wrong is news, and so is coming right again; starting out well is not.
         let is_news =
             holds == Some(false) || holds == Some(true) && before.is_some_and(|before| before.status == "False");
-        if unchanged.is_none() && is_news && kind != "Alerting" {
+        if unchanged.is_none() && is_news && !["Alerting", "Active"].contains(&kind) {
             self.news.push(News { is_warning: holds == Some(false), reason: reason.into(), note: message.into() });
         }
         self.after.push(Condition {
@@ -175,5 +175,28 @@ pub fn of_alert(
     }
     let message = conditions.headline(["Ready", "Delivering"]);
     let after = UptimeAlertStatus { message, observed_generation: resource.generation, conditions: conditions.after };
+    (after != before).then(|| Update { status: json!(after), news: conditions.news })
+}
+
+pub fn of_silence(
+    resource: &Resource,
+    problem: Option<&Problem>,
+    running: Option<&SilenceStatus>,
+    now: Timestamp,
+) -> Option<Update> {
+    let before: UptimeSilenceStatus = serde_json::from_str(&resource.status).unwrap_or_default();
+    let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
+    match running {
+        None => conditions.set("Active", None, "NotRunning", "the silence is not in force"),
+        Some(SilenceStatus { active: true, .. }) => {
+            conditions.set("Active", Some(true), "Silencing", "nothing is sent about its checks")
+        }
+        Some(SilenceStatus { ended: true, .. }) => {
+            conditions.set("Active", Some(false), "Ended", "it has ended, and can be deleted")
+        }
+        Some(_) => conditions.set("Active", Some(false), "Waiting", "its time has not come"),
+    }
+    let message = conditions.headline(["Ready", "Active"]);
+    let after = UptimeSilenceStatus { message, observed_generation: resource.generation, conditions: conditions.after };
     (after != before).then(|| Update { status: json!(after), news: conditions.news })
 }

@@ -27,7 +27,7 @@ use crate::{
     model::{Health, Manager},
     protocol::{
         control::{GetItems, Mutate, Watch},
-        status::{AlertStatus, Changes, CheckStatus, Cursor},
+        status::{AlertStatus, Changes, CheckStatus, Cursor, SilenceStatus},
     },
     state::{Diff, Mutation},
 };
@@ -40,7 +40,7 @@ const RETRY_SECRETS_EVERY: Duration = Duration::from_secs(3);
 /// A new check's first status waits this long for a verdict, which halves the writes.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
 /// At their largest, these stay well within what one mutation may hold.
-const CHECKS_PER_MUTATION: usize = 500;
+const CHECKS_PER_MUTATION: usize = 50;
 const ALERTS_PER_MUTATION: usize = 50;
 
 struct Sync<'a> {
@@ -62,6 +62,7 @@ struct Sync<'a> {
     synced: HashMap<Name, (String, i64, Option<Problem>)>,
     checks: HashMap<Name, CheckStatus>,
     alerts: HashMap<Name, AlertStatus>,
+    silences: HashMap<Name, SilenceStatus>,
     complaints: Complaints,
 }
 
@@ -118,6 +119,7 @@ impl<'a> Sync<'a> {
             synced: Default::default(),
             checks: Default::default(),
             alerts: Default::default(),
+            silences: Default::default(),
             complaints: Default::default(),
         }
     }
@@ -169,13 +171,17 @@ impl<'a> Sync<'a> {
             tenancy: &self.options.tenancy,
         };
         let Plan { diff, problems } = plan(&inputs, &present.value);
-        // Alerts go first, so that a check which is down from the start finds them there.
+        let silences = diff
+            .silences
+            .chunks(ALERTS_PER_MUTATION)
+            .map(|silences| Diff { silences: silences.to_vec(), ..Diff::default() });
+        // Silences and alerts go first, so that a check which is down from the start finds them there.
         let alerts =
             diff.alerts.chunks(ALERTS_PER_MUTATION).map(|alerts| Diff { alerts: alerts.to_vec(), ..Diff::default() });
         let checks =
             diff.checks.chunks(CHECKS_PER_MUTATION).map(|checks| Diff { checks: checks.to_vec(), ..Diff::default() });
         let mut version = present.version;
-        for diff in alerts.chain(checks) {
+        for diff in silences.chain(alerts).chain(checks) {
             let mutation = Mutation::ReplaceConfig { base_version: present.version, diff };
             version = self.daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes) }).await?;
         }
@@ -218,9 +224,12 @@ impl<'a> Sync<'a> {
             .alerts
             .into_iter()
             .filter_map(|alert| Some((own(Kind::Alert, &alert.name, alert.managed_by)?, alert)));
-        let before = std::mem::replace(&mut self.alerts, alerts.collect());
-        for (name, _) in self.alerts.iter().filter(|(name, alert)| before.get(*name) != Some(*alert)) {
-            self.writer.review(name.clone(), now);
+        let silences = changes
+            .silences
+            .into_iter()
+            .filter_map(|it| Some((own(Kind::Silence, &it.silence.name, it.silence.managed_by)?, it)));
+        for name in [replace_all(&mut self.alerts, alerts), replace_all(&mut self.silences, silences)].concat() {
+            self.writer.review(name, now);
         }
     }
 
@@ -264,6 +273,9 @@ impl<'a> Sync<'a> {
             }
             let update = match name.kind {
                 Kind::Check => status::of_check(resource, problem.as_ref(), self.checks.get(&name), Timestamp::now()),
+                Kind::Silence => {
+                    status::of_silence(resource, problem.as_ref(), self.silences.get(&name), Timestamp::now())
+                }
                 _ => status::of_alert(resource, problem.as_ref(), self.alerts.get(&name), Timestamp::now()),
             };
             if let Some(update) = update {
@@ -271,4 +283,10 @@ impl<'a> Sync<'a> {
             }
         }
     }
+}
+
+/// Returns the names whose state is new.
+fn replace_all<T: PartialEq>(known: &mut HashMap<Name, T>, states: impl Iterator<Item = (Name, T)>) -> Vec<Name> {
+    let before = std::mem::replace(known, states.collect());
+    known.iter().filter(|(name, state)| before.get(*name) != Some(*state)).map(|(name, _)| name.clone()).collect()
 }

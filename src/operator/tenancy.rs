@@ -33,7 +33,20 @@ pub fn beyond<'a>(quota: usize, resources: &[&'a Resource], is_in_force: impl Fn
     queue.into_iter().map(|resource| &resource.name).filter(is_over).collect()
 }
 
+pub fn keep_inside(own: &str, field: &str, names: &[String]) -> Result<(), Invalid> {
+    let is_inside = |name: &String| name.split_once('/').is_some_and(|(its, _)| its == own);
+    names.iter().all(is_inside).then_some(()).ok_or_else(|| invalid!("{field} can name only checks of this namespace"))
+}
+
 impl Tenancy {
+    /// For an option that concerns every tenant.
+    pub fn keep_home(&self, own: &str, field: &str, is_set: bool) -> Result<(), Invalid> {
+        if is_set && own != self.home {
+            Err(invalid!("only a resource in the namespace {} may set {field}", self.home))
+        } else {
+            Ok(())
+        }
+    }
     pub fn usual_interval(&self, usual: Period) -> Period {
         usual.max(self.shortest_interval.unwrap_or_default())
     }
@@ -55,6 +68,8 @@ impl Tenancy {
         if !check.alert_ids.iter().chain(&check.suppress_alert_ids).all(is_within_reach) {
             return Err(invalid!("only alerts of this namespace, and shared ones of {}, can be named", self.home));
         }
+        keep_inside(own, "dependsOn", &check.depends_on)?;
+        self.keep_home(own, "canary", check.canary)?;
         let foreign = check.locations.iter().find(|location| location.namespace().is_some_and(|its| its != own));
         foreign.map_or(Ok(()), |location| Err(invalid!("the location {location} belongs to another namespace")))
     }

@@ -36,7 +36,7 @@ fn plan(resources: &BTreeMap<Name, Resource>, secrets: &SecretValues, present: &
 
 fn in_force(resources: &BTreeMap<Name, Resource>) -> Items {
     let diff = plan(resources, &SecretValues::new(), &Items::default()).diff;
-    Items { checks: diff.checks.iter().filter_map(Change::item).cloned().collect(), alerts: Vec::new() }
+    Items { checks: diff.checks.iter().filter_map(Change::item).cloned().collect(), ..Items::default() }
 }
 
 #[test]
@@ -44,6 +44,7 @@ fn the_committed_definitions_are_those_of_the_types() {
     for (plural, committed) in [
         ("uptimechecks", include_str!("../../crds/uptimechecks.yaml")),
         ("uptimealerts", include_str!("../../crds/uptimealerts.yaml")),
+        ("uptimesilences", include_str!("../../crds/uptimesilences.yaml")),
     ] {
         assert!(
             super::definitions(Some(plural)) == committed,
@@ -94,7 +95,7 @@ fn a_bad_edit_keeps_its_last_good_version_and_stops_nobody_else() {
 
 #[test]
 fn a_check_that_was_made_by_hand_keeps_its_name() {
-    let present = Items { checks: vec![Arc::new(check("shop/a"))], alerts: Vec::new() };
+    let present = Items { checks: vec![Arc::new(check("shop/a"))], ..Items::default() };
     let plan = plan(&[http("a")].into(), &SecretValues::new(), &present);
     assert!(plan.diff.is_empty());
     assert!(matches!(plan.problems[&http("a").0], Problem::Waiting("NameTaken", _)));
@@ -134,6 +135,8 @@ fn a_status_is_written_only_when_it_changes_and_times_move_only_with_their_condi
             count: VoteCount::of(&votes),
             votes,
             alerts: Vec::new(),
+            silenced_by: Vec::new(),
+            held_back_by: None,
         };
         let now = Timestamp::UNIX_EPOCH + SignedDuration::from_mins(minute);
         status::of_check(&resource, None, Some(&running), now)

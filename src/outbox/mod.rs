@@ -1,42 +1,32 @@
 //! Which notifications are owed, and when to try them. See `DESIGN.md` beside this file.
 
 mod dispatch;
+mod lane;
 #[cfg(test)]
 mod tests;
+mod timers;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub use self::dispatch::{Dispatch, FailureKind, SendFailure};
-use crate::{
-    model::{Check, Health, Key, VoteCount},
-    verdict::Verdict,
+use self::lane::Lane;
+pub use self::{
+    dispatch::{Dispatch, FailureKind, SendFailure, Sent},
+    lane::Standing,
+    timers::{Moment, Timers},
 };
+use crate::model::{Alert, Cause, Check, Health, Incident, Key, Notification};
 
 /// A channel that cannot keep up with a flapping check holds this many messages about it at most.
-const LONGEST_LANE: usize = 8;
-
-/// One thing to tell one channel. It is complete in itself, so it can be sent after its check is gone.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Notification {
-    pub id: u64,
-    pub check_key: Key,
-    pub check: Arc<Check>,
-    pub from: Health,
-    pub to: Health,
-    pub count: VoteCount,
-    pub at: Timestamp,
-}
-
-/// What one channel knows about one check. Its messages alternate between down and up.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-struct Lane {
-    /// Counts what is queued as told.
-    told_down: bool,
-    queued: Vec<u64>,
-}
+const LONGEST_LANE: usize = 4;
+/// Beyond this, a channel is not told of an outage of a check that has been removed since.
+const LONGEST_QUEUE_FOR_THE_GONE: usize = 10_000;
+const LONGEST_LOG: usize = 1000;
 
 /// The replicated part: what each channel was last told, and what has no receipt yet.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,81 +34,170 @@ pub struct Outbox {
     last_id: u64,
     /// By alert, then by id.
     queues: BTreeMap<Key, BTreeMap<u64, Arc<Notification>>>,
-    /// By check, then by alert. A lane that is up and empty is not stored.
+    /// By check, then by alert. A lane that has nothing to remember is not stored.
     lanes: BTreeMap<Key, BTreeMap<Key, Lane>>,
+    /// Oldest first.
+    pub log: VecDeque<Arc<Delivery>>,
+}
+
+/// What became of one message, which may have been about many checks.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Delivery {
+    pub at: Timestamp,
+    pub alert: String,
+    pub state: DeliveryState,
+    pub what: String,
+    pub detail: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeliveryState {
+    Pending,
+    Sent,
+    Failed,
+}
+
+/// As in `shop DOWN`, or `12 DOWN, 1 RECOVERED`.
+pub fn summary(notifications: &[Arc<Notification>]) -> String {
+    if let [only] = notifications {
+        return format!(
+            "{}{} {}",
+            only.check.name,
+            if only.cause == Cause::Reminder { " still" } else { "" },
+            only.verb()
+        );
+    }
+    let count = |verb| (notifications.iter().filter(|notification| notification.verb() == verb).count(), verb);
+    let counts = ["DOWN", "DEGRADED", "RECOVERED", "CLOSED"].map(count).into_iter().filter(|(count, _)| *count > 0);
+    crate::model::text::list(counts.map(|(count, verb)| format!("{count} {verb}")))
 }
 
 impl Outbox {
-    /// Queues a message for `alert` if the verdict differs from what it was last told.
-    pub fn tell(&mut self, alert: Key, check_key: Key, check: &Arc<Check>, verdict: &Verdict) {
-        let is_down = verdict.health == Health::Down;
-        if verdict.health == Health::Unknown || is_down == self.told_down(check_key).any(|told| told == alert) {
-            return;
+    /// Queues what `alert` is owed about a check by now, and says when to look again.
+    pub fn review(&mut self, key: Key, alert: &Alert, standing: &Standing<'_>) -> Option<Moment> {
+        let lane = self.lanes.entry(standing.key).or_default().entry(key).or_default();
+        let (message, next) = lane.review(alert, standing);
+        message.into_iter().for_each(|message| self.queue_up(key, message));
+        self.tidy(standing.key, key);
+        next
+    }
+
+    /// Ends the incident for a channel that will hear no more of the check.
+    pub fn close(&mut self, alert: Key, key: Key, check: &Check, cause: Cause, at: Timestamp) {
+        let head = self.lane(key, alert).and_then(|lane| lane.queued.first().copied());
+        if let Some(head) =
+            head.filter(|_| cause == Cause::Removed && self.queue_length(alert) > LONGEST_QUEUE_FOR_THE_GONE)
+        {
+            self.take_back(alert, head);
         }
+        if let Some(message) = self.lane(key, alert).and_then(|lane| lane.close(key, check, cause, at)) {
+            self.queue_up(alert, message);
+        }
+        self.tidy(key, alert);
+    }
+
+    fn lane(&mut self, check: Key, alert: Key) -> Option<&mut Lane> {
+        self.lanes.get_mut(&check)?.get_mut(&alert)
+    }
+
+    fn queue_up(&mut self, alert: Key, message: Notification) {
         self.last_id += 1;
-        let notification = Notification {
-            id: self.last_id,
-            check_key,
-            check: check.clone(),
-            from: if is_down { verdict.previous } else { Health::Down },
-            to: verdict.health,
-            count: VoteCount::of(&verdict.votes),
-            at: verdict.since,
-        };
+        let lane = self.lanes.entry(message.check_key).or_default().entry(alert).or_default();
         let queue = self.queues.entry(alert).or_default();
-        queue.insert(notification.id, Arc::new(notification));
-        let lane = self.lanes.entry(check_key).or_default().entry(alert).or_default();
-        lane.told_down = is_down;
+        queue.insert(self.last_id, Arc::new(Notification { id: self.last_id, ..message }));
         lane.queued.push(self.last_id);
         if lane.queued.len() > LONGEST_LANE {
-            // The first may be on its way. Dropping the next two keeps the alternation and the latest state.
-            lane.queued.drain(1..3).for_each(|id| drop(queue.remove(&id)));
+            // What lies between two messages of one state, and the second, add nothing. The first may be on its way.
+            let states: Vec<Health> = lane.queued.iter().map(|id| queue[id].to).collect();
+            let pair = (1..states.len())
+                .find_map(|later| Some((states[..later].iter().position(|it| *it == states[later])?, later)));
+            for id in
+                pair.into_iter().flat_map(|(earlier, later)| lane.queued.drain(earlier + 1..=later).collect::<Vec<_>>())
+            {
+                queue.remove(&id);
+            }
         }
     }
 
-    /// The alerts that believe a check to be down.
-    pub fn told_down(&self, check: Key) -> impl Iterator<Item = Key> {
-        self.lanes.get(&check).into_iter().flatten().filter(|(_, lane)| lane.told_down).map(|(alert, _)| *alert)
+    fn tidy(&mut self, check: Key, alert: Key) {
+        if let Some(lanes) = self.lanes.get_mut(&check) {
+            if lanes.get(&alert).is_some_and(Lane::is_idle) {
+                lanes.remove(&alert);
+            }
+            if lanes.is_empty() {
+                self.lanes.remove(&check);
+            }
+        }
+        if self.queue_length(alert) == 0 {
+            self.queues.remove(&alert);
+        }
     }
 
-    /// The checks and alerts where a DOWN has been delivered and its RECOVERED has not.
-    pub fn open_incidents(&self) -> impl Iterator<Item = (Key, Key)> {
-        self.lanes.iter().flat_map(|(check, lanes)| {
-            let open = lanes.iter().filter(|(_, lane)| lane.told_down == lane.queued.len().is_multiple_of(2));
-            open.map(|(alert, _)| (*check, *alert))
+    /// The checks about which some channel has been told, or is yet to be.
+    pub fn troubled(&self) -> impl Iterator<Item = Key> {
+        self.lanes.keys().copied()
+    }
+
+    pub fn involved_with(&self, check: Key) -> Vec<Key> {
+        self.lanes.get(&check).into_iter().flat_map(BTreeMap::keys).copied().collect()
+    }
+
+    /// By check and alert, the trouble that has been delivered and whose end has not.
+    pub fn open_incidents(&self) -> impl Iterator<Item = (Key, Key, Health, &Incident)> {
+        let lanes =
+            self.lanes.iter().flat_map(|(check, lanes)| lanes.iter().map(move |(alert, lane)| (*check, *alert, lane)));
+        lanes.filter_map(|(check, alert, lane)| {
+            let (believed, incident) = match lane.queued.first().and_then(|id| self.queues.get(&alert)?.get(id)) {
+                Some(next) => (next.believed, &next.incident),
+                None => (lane.told, lane.incident.as_ref()?),
+            };
+            (believed > Health::Up).then_some((check, alert, believed, incident))
         })
     }
 
-    /// Records a DOWN that another cluster delivered.
-    pub fn assume_told_down(&mut self, check: Key, alert: Key) {
-        self.lanes.entry(check).or_default().entry(alert).or_default().told_down = true;
+    /// Records what another cluster delivered.
+    pub fn assume_told(&mut self, check: Key, alert: Key, told: Health, incident: Incident) {
+        let lane = self.lanes.entry(check).or_default().entry(alert).or_default();
+        (lane.told, lane.incident) = (told, Some(incident));
     }
 
     /// Takes a delivered message out. A receipt that comes twice does nothing.
-    pub fn receipt(&mut self, alert: Key, id: u64) {
-        self.take(alert, id, |_| None);
+    pub fn receipt(&mut self, alert: Key, id: u64) -> Option<Arc<Notification>> {
+        let message = self.queues.get_mut(&alert)?.remove(&id)?;
+        self.lane(message.check_key, alert).into_iter().for_each(|lane| lane.queued.retain(|queued| *queued != id));
+        self.tidy(message.check_key, alert);
+        Some(message)
     }
 
-    /// Gives up a message that could not be delivered. A lost RECOVERED must not silence the next DOWN.
-    pub fn expire(&mut self, alert: Key, id: u64) {
-        match self.queues.get(&alert).and_then(|queue| queue.get(&id)).map(|notification| notification.to) {
-            Some(Health::Down) => self.abandon(alert, id),
+    /// Gives up a message that could not be delivered. If its lane is then reviewed, the present state is queued afresh.
+    pub fn expire(&mut self, alert: Key, id: u64) -> Option<Arc<Notification>> {
+        match self.queues.get(&alert)?.get(&id)?.cause {
+            Cause::Change | Cause::Reminder => self.take_back(alert, id),
             _ => self.receipt(alert, id),
         }
     }
 
-    /// Takes a message back, so that the channel counts as never told. Its follow-up would make no sense alone.
-    fn abandon(&mut self, alert: Key, id: u64) {
-        self.take(alert, id, |lane| {
-            let follow_up = lane.queued.iter().copied().find(|queued| *queued > id);
-            lane.told_down ^= follow_up.is_none();
-            follow_up
-        });
+    /// Empties the lane from its first message `id` on, so that the channel counts as never told any of it.
+    fn take_back(&mut self, alert: Key, id: u64) -> Option<Arc<Notification>> {
+        let first = self.queues.get(&alert)?.get(&id)?.clone();
+        let lane = self.lanes.get_mut(&first.check_key)?.get_mut(&alert)?;
+        let mut dropped = std::mem::take(&mut lane.queued);
+        let last = self.queues.get_mut(&alert)?.get_mut(dropped.last()?)?;
+        (lane.told, lane.incident) = (first.believed, Some(first.incident.clone()));
+        // No review would bring this one back, since its check has no verdict any more.
+        if matches!(last.cause, Cause::Removed | Cause::Suspended) && first.believed > Health::Up {
+            let closing = Arc::make_mut(last);
+            (closing.believed, closing.incident) = (first.believed, first.incident.clone());
+            (lane.told, lane.queued) = (Health::Up, Vec::from_iter(dropped.pop()));
+        }
+        dropped.into_iter().for_each(|id| drop(self.receipt(alert, id)));
+        Some(first)
     }
 
-    pub fn abandon_all(&mut self, alert: Key) {
+    pub fn take_back_all(&mut self, alert: Key) {
         let ids: Vec<u64> = self.queue(alert).map(|notification| notification.id).collect();
-        ids.into_iter().for_each(|id| self.abandon(alert, id));
+        ids.into_iter().for_each(|id| drop(self.take_back(alert, id)));
     }
 
     pub fn forget_alert(&mut self, alert: Key) {
@@ -129,9 +208,11 @@ impl Outbox {
         });
     }
 
-    /// What is queued about the check is still delivered.
-    pub fn forget_check(&mut self, check: Key) {
-        self.lanes.remove(&check);
+    pub fn note(&mut self, delivery: Delivery) {
+        if self.log.len() == LONGEST_LOG {
+            self.log.pop_front();
+        }
+        self.log.push_back(delivery.into());
     }
 
     /// The alerts that have something queued.
@@ -151,24 +232,5 @@ impl Outbox {
     /// Whether a message was once queued and no longer is.
     pub fn is_settled(&self, alert: Key, id: u64) -> bool {
         id <= self.last_id && !self.queues.get(&alert).is_some_and(|queue| queue.contains_key(&id))
-    }
-
-    /// Removes a message, and with it the one that `adjust` names.
-    fn take(&mut self, alert: Key, id: u64, adjust: impl FnOnce(&mut Lane) -> Option<u64>) {
-        let Some(queue) = self.queues.get_mut(&alert) else { return };
-        let Some(notification) = queue.remove(&id) else { return };
-        if let Some(lanes) = self.lanes.get_mut(&notification.check_key)
-            && let Some(lane) = lanes.get_mut(&alert)
-        {
-            let companion = adjust(lane).inspect(|companion| drop(queue.remove(companion)));
-            lane.queued.retain(|queued| *queued != id && Some(*queued) != companion);
-            lanes.retain(|_, lane| *lane != Lane::default());
-            if lanes.is_empty() {
-                self.lanes.remove(&notification.check_key);
-            }
-        }
-        if queue.is_empty() {
-            self.queues.remove(&alert);
-        }
     }
 }

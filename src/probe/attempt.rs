@@ -119,8 +119,9 @@ impl Trace {
             Some((Phase::Dns, since)) => (&mut self.evidence.dns_us, since),
             Some((Phase::Connect | Phase::Proxy | Phase::Greeting, since)) => (&mut self.evidence.connect_us, since),
             Some((Phase::Tls, since)) => (&mut self.evidence.tls_us, since),
-            Some((Phase::Response, since)) => (&mut self.evidence.first_byte_us, since),
-            Some((Phase::Body, _)) | None => return,
+            // A ping has only its round trip, which it has noted.
+            Some((Phase::Response, since)) if self.evidence.total_us == 0 => (&mut self.evidence.first_byte_us, since),
+            Some((Phase::Response | Phase::Body, _)) | None => return,
         };
         *spent = spent.saturating_add(micros(now - since));
     }

@@ -48,9 +48,12 @@ impl Batch {
 
 impl Findings {
     /// Says whether the master should hear of it at once.
-    pub(super) fn add(&mut self, key: Key, finding: Finding) -> bool {
+    pub(super) fn is_news(&self, key: Key, finding: &Finding) -> bool {
         let is_same = |latest: &Finding| latest.seen.outcome.health() == finding.seen.outcome.health();
-        let is_news = finding.round.is_some() || !self.latest.get(&key).is_some_and(is_same);
+        finding.round.is_some() || !self.latest.get(&key).is_some_and(is_same)
+    }
+
+    pub(super) fn add(&mut self, key: Key, finding: Finding) {
         // A slow probe that began during an outage must not undo the quick one that saw it end.
         if self.latest.get(&key).is_none_or(|latest| latest.started <= finding.started) {
             self.latest.insert(key, Finding { round: None, ..finding.clone() });
@@ -59,7 +62,6 @@ impl Findings {
         if finding.round.is_some() {
             self.round_answers.insert(key, finding);
         }
-        is_news
     }
 
     pub(super) fn forget(&mut self, key: Key) {

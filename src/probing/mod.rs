@@ -1,6 +1,7 @@
 //! Runs the probes that a schedule or a master calls for, a bounded number at a time. Voters and probe nodes share it.
 
 mod findings;
+mod sight;
 #[cfg(test)]
 mod tests;
 
@@ -33,6 +34,7 @@ const BATCH_EVERY: Duration = Duration::from_millis(50);
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 /// While probes are under way, the prober wakes this often to learn whether it is being held up.
 const WATCH_EVERY: Duration = Duration::from_millis(250);
+const HURRY_EVERY: Duration = Duration::from_millis(500);
 const TOLERATED_DELAY: Duration = Duration::from_millis(100);
 
 /// Runs one probe of a check, given the cluster's resolvers.
@@ -60,6 +62,7 @@ pub struct Prober {
     /// Each with the value of `lost` at its start.
     running: JoinSet<(Key, Finding, Duration)>,
     next_batch: Instant,
+    next_hurry: Instant,
     meant_to_wake: Instant,
     /// All the time for which this thread could not attend to its probes.
     lost: Duration,
@@ -88,6 +91,7 @@ impl Prober {
             checks,
             running,
             next_batch: now,
+            next_hurry: now,
             meant_to_wake: now,
             lost,
         }
@@ -103,7 +107,7 @@ impl Prober {
         if self.trays.lane_of(key) != self.lane || wanted.map(|check| check.revision) == held {
             return;
         }
-        self.trays.findings.value.lock().forget(key);
+        self.trays.forget(key, wanted.is_some_and(|check| check.item.canary));
         if let Some(check) = wanted {
             self.schedule.put(key, check.item.interval.0, clock::now());
             self.checks.insert(key, Assignment { check: check.clone(), runner: None, under_way: 0, timed_out: false });
@@ -116,11 +120,12 @@ impl Prober {
     /// Starts what is due, and waits for the next thing to do. It may be cancelled.
     pub async fn work(&mut self) {
         let now = self.note_delay();
+        let is_hurried = self.start_canaries(now);
         self.start_rounds(now);
         if now >= self.next_batch {
             self.start_batch(now);
         }
-        let latest = now + if self.running.is_empty() { LONGEST_SLEEP } else { WATCH_EVERY };
+        let latest = now + if self.running.is_empty() && !is_hurried { LONGEST_SLEEP } else { WATCH_EVERY };
         self.meant_to_wake = self.schedule.next_due().map_or(latest, |due| due.max(self.next_batch).min(latest));
         tokio::select! {
             biased;
@@ -144,6 +149,20 @@ impl Prober {
             self.meant_to_wake = now;
         }
         now
+    }
+
+    /// They take a place even if there is none, since every failure waits for them. Says whether any has yet to start.
+    fn start_canaries(&mut self, now: Instant) -> bool {
+        let trays = self.trays.clone();
+        let mut hurried = trays.hurried[self.lane].lock();
+        if now >= self.next_hurry && !hurried.is_empty() {
+            self.next_hurry = now + HURRY_EVERY;
+            let is_idle = |key: &Key| self.checks.get(key).is_none_or(|held| held.under_way == 0);
+            for key in hurried.extract_if(.., is_idle).collect::<Vec<_>>() {
+                self.start(key, None, now);
+            }
+        }
+        !hurried.is_empty()
     }
 
     /// An alert is waiting on each, so they queue for a place. The last eighth is kept for checks that answer.

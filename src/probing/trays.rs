@@ -1,7 +1,7 @@
 //! What the probers share with the tasks that talk to the master.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, Instant},
 };
 
@@ -9,7 +9,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tracing::warn;
 
-use super::findings::{Finding, Findings};
+use super::{
+    findings::{Finding, Findings},
+    sight::Sight,
+};
 use crate::{model::Key, verdict::RoundCall};
 
 const STRAIN_LASTS: Duration = Duration::from_secs(60);
@@ -26,13 +29,17 @@ pub struct Trays {
     pub findings: Signalled<Findings>,
     /// One for each lane.
     pub(super) rounds: Vec<Signalled<BTreeMap<Key, RoundCall>>>,
+    /// The canaries that should be probed at once, by lane. The bell is that of the rounds.
+    pub(super) hurried: Vec<Mutex<BTreeSet<Key>>>,
+    sight: Mutex<Sight>,
     strained_at: Mutex<Option<Instant>>,
 }
 
 impl Trays {
     pub fn new(lanes: usize) -> Self {
         let rounds = std::iter::repeat_with(Signalled::default).take(lanes).collect();
-        Self { findings: Signalled::default(), rounds, strained_at: Mutex::default() }
+        let hurried = std::iter::repeat_with(Mutex::default).take(lanes).collect();
+        Self { findings: Signalled::default(), rounds, hurried, sight: Mutex::default(), strained_at: Mutex::default() }
     }
 
     pub fn take_rounds(&self, calls: Vec<RoundCall>) {
@@ -52,9 +59,34 @@ impl Trays {
         key.0 as usize % self.rounds.len()
     }
 
+    pub fn is_blind(&self) -> bool {
+        self.sight.lock().is_blind()
+    }
+
+    /// A check has changed, and its results so far are void.
+    pub(super) fn forget(&self, key: Key, is_canary: bool) {
+        self.findings.value.lock().forget(key);
+        self.pass_on(self.sight.lock().assign(key, is_canary));
+    }
+
     pub(super) fn file(&self, key: Key, finding: Finding) {
-        if self.findings.value.lock().add(key, finding) {
-            self.findings.bell.notify_one();
+        let (mut sight, is_news) = (self.sight.lock(), self.findings.value.lock().is_news(key, &finding));
+        let (ready, needs_canaries) = sight.sift(key, finding, is_news);
+        self.pass_on(ready);
+        for canary in sight.canaries().take_while(|_| needs_canaries) {
+            if self.hurried[self.lane_of(canary)].lock().insert(canary) {
+                self.rounds[self.lane_of(canary)].bell.notify_one();
+            }
+        }
+    }
+
+    fn pass_on(&self, ready: Vec<(Key, Finding)>) {
+        for (key, finding) in ready {
+            let mut findings = self.findings.value.lock();
+            if findings.is_news(key, &finding) {
+                self.findings.bell.notify_one();
+            }
+            findings.add(key, finding);
         }
     }
 

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, Status};
+use super::status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, SilenceStatus, Status};
 use crate::{
     model::{
-        Address, Alert, Check, Enrollment, Fingerprint, Grant, Location, Manager, NodeId, Period, ProbeCredential,
-        Secret, Token,
+        Address, Alert, Check, Enrollment, Fingerprint, Grant, Health, Location, Manager, NodeId, Occasion, Period,
+        ProbeCredential, Secret, Silence, Token,
     },
+    outbox::Delivery,
     state::{Backup, Mutation},
 };
 
@@ -54,6 +55,11 @@ calls! {
     GetCheck { reference: String } -> Versioned<Arc<Check>>;
     GetAlert { reference: String } -> Versioned<Arc<Alert>>;
     ExplainCheck { reference: String } -> Explanation;
+
+    ListSilences {} -> Vec<SilenceStatus>;
+    /// What is waiting, and then what is settled, newest first.
+    ListDeliveries { alert: Option<String> } -> Vec<Delivery>;
+    GetOccasion {} -> Occasion;
     GetItems {} -> Versioned<Items>;
     /// Answers with the version of the configuration afterwards.
     Mutate { mutation: Mutation, manager: Option<Manager> } -> u64;
@@ -84,6 +90,7 @@ pub struct Versioned<T> {
 pub struct Items {
     pub checks: Vec<Arc<Check>>,
     pub alerts: Vec<Arc<Alert>>,
+    pub silences: Vec<Arc<Silence>>,
 }
 
 /// The change of state that `qu check test` acts out.
@@ -91,8 +98,21 @@ pub struct Items {
 #[serde(rename_all = "snake_case")]
 pub enum Transition {
     Down,
+    Degraded,
     Up,
     Recovered,
+}
+
+impl Transition {
+    /// Before and after.
+    pub fn states(self) -> (Health, Health) {
+        match self {
+            Self::Down => (Health::Up, Health::Down),
+            Self::Degraded => (Health::Up, Health::Degraded),
+            Self::Up => (Health::Unknown, Health::Up),
+            Self::Recovered => (Health::Down, Health::Up),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

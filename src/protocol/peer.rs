@@ -12,8 +12,8 @@ use super::{
 };
 use crate::{
     members::{Pulse, mastership::Mandate},
-    model::{Key, Location, NodeId, Roster, VoteCount},
-    outbox::{Notification, SendFailure},
+    model::{Key, Location, NodeId, Notification, Roster, VoteCount},
+    outbox::Sent,
     state::{Applied, Command, Refusal},
     verdict::{Hearing, Report, RoundCall},
 };
@@ -33,7 +33,7 @@ pub enum Request {
     /// The master cannot connect to this channel; try for it.
     Deliver {
         alert: Key,
-        notification: Arc<Notification>,
+        events: Vec<Arc<Notification>>,
     },
     /// The master is about to hand over to the receiver.
     TakeOver {
@@ -67,7 +67,7 @@ pub enum Response {
     Counted {
         tenure: u64,
     },
-    Delivered(Result<(), SendFailure>),
+    Delivered(Sent),
     SteppedDown(Result<NodeId, Refusal>),
     Counts(Vec<(Key, VoteCount)>),
     Hearing(Hearing),

@@ -1,10 +1,14 @@
 //! Views of a node for people and programs. They hold no secret.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    model::{Address, Alert, AlertKind, CheckKind, Health, Labels, Location, Manager, NodeId, Vote, VoteCount},
+    model::{
+        Address, Alert, AlertKind, CheckKind, Health, Labels, Location, Manager, NodeId, Silence, Vote, VoteCount,
+    },
     state::MasterChange,
     verdict::Hearing,
 };
@@ -91,6 +95,10 @@ pub struct CheckStatus {
     /// As of the last flip, or of the last change of a vote that lasted.
     pub votes: Vec<Vote>,
     pub alerts: Vec<Route>,
+    /// The silences that are in force over it.
+    pub silenced_by: Vec<String>,
+    /// A check that it depends on, and that is down.
+    pub held_back_by: Option<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -128,6 +136,13 @@ impl From<&Alert> for AlertStatus {
     }
 }
 
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct SilenceStatus {
+    pub silence: Arc<Silence>,
+    pub active: bool,
+    pub ended: bool,
+}
+
 /// A place in a node's stream of changes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
@@ -146,4 +161,5 @@ pub struct Changes {
     /// At least those that changed. Removals are not listed.
     pub checks: Vec<CheckStatus>,
     pub alerts: Vec<AlertStatus>,
+    pub silences: Vec<SilenceStatus>,
 }

@@ -1,6 +1,9 @@
 //! Raft's messages as they arrive from other members.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use openraft::{
@@ -16,14 +19,19 @@ use super::{
 use crate::{
     clock,
     model::RaftId,
-    protocol::consensus::{Ballot, Coverage, Request, Response},
+    protocol::consensus::{Ballot, Content, Coverage, Record, Request, Response},
+    state::{Command, Proposal},
 };
 
 /// The most that SQLite stores in one value.
 const LARGEST_SNAPSHOT: usize = 1_000_000_000;
 
+/// A record with many checks keeps every node busy, the leader too. Its silence is excused for this long for each.
+const EXCUSE_PER_CHECK: Duration = Duration::from_micros(100);
+
 #[derive(Default)]
 pub struct Inbox {
+    excused_until: Option<Instant>,
     heard_leader: Option<(RaftId, Instant)>,
     backed_candidate: Option<Instant>,
     partial_snapshot: Option<(Ballot, Coverage, Vec<u8>)>,
@@ -40,10 +48,27 @@ impl Consensus {
         self.inbox.lock().backed_candidate
     }
 
+    pub fn leader_excused_until(&self) -> Option<Instant> {
+        self.inbox.lock().excused_until.filter(|until| *until > clock::now())
+    }
+
+    fn excuse_leader_for(&self, records: &[Record]) {
+        let bulk = |record: &Record| match &record.content {
+            Content::Proposal(Proposal { command: Command::Mutate(request), .. }) => request.mutation.bulk(),
+            _ => 0,
+        };
+        let excuse = EXCUSE_PER_CHECK * records.iter().map(bulk).sum::<usize>() as u32;
+        if excuse > self.tuning.lease() {
+            self.inbox.lock().excused_until = Some(clock::now() + excuse);
+            self.raft.runtime_config().elect(false);
+        }
+    }
+
     /// `None` declines.
     pub async fn answer(&self, request: Request) -> Option<Response> {
         match request {
             Request::Append { ballot, after, records, committed } => {
+                self.excuse_leader_for(&records);
                 let request = AppendEntriesRequest {
                     vote: ballot.into(),
                     prev_log_id: after.map(Into::into),

@@ -182,6 +182,12 @@ impl Consensus {
         let _ = self.raft.trigger().elect(true).await;
     }
 
+    /// Raft's own heartbeats would come on top of those that a leader with a lease asks for, and each wakes every voter.
+    pub fn set_own_timers(&self, view: &View) {
+        self.raft.runtime_config().heartbeat(!(view.leads && view.has_lease));
+        self.raft.runtime_config().elect(self.leader_excused_until().is_none());
+    }
+
     pub async fn send_heartbeat(&self) {
         let _ = self.raft.trigger().heartbeat().await;
     }

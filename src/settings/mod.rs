@@ -19,7 +19,9 @@ pub use self::{
 use crate::{
     members::placement::Placement,
     model::{
-        Address, Host, Invalid, Location, NodeId, Period, ProbeCredential, Ranges, Secret, invalid, text::one_line,
+        Address, Host, Invalid, Location, NodeId, Occasion, Period, ProbeCredential, Ranges, Secret, invalid,
+        parse_url,
+        text::{one_line, shorten},
     },
 };
 
@@ -40,6 +42,9 @@ pub struct Settings {
     /// `None` if nobody chose one.
     pub http_addr: Option<HttpAddr>,
     pub public_addr: Option<HttpAddr>,
+    pub cluster_name: String,
+    pub external_url: Option<String>,
+    pub concern_delay: Duration,
     pub raft_heartbeat: Duration,
     pub snapshot_every: u64,
     /// In place of the system's.
@@ -72,6 +77,9 @@ impl Settings {
             master_cooldown: layer.master_cooldown.unwrap_or(Period::seconds(120)).0,
             http_addr: layer.http_addr,
             public_addr: layer.public_addr,
+            cluster_name: shorten(&one_line(&layer.cluster_name.unwrap_or_default()), 64),
+            external_url: layer.external_url,
+            concern_delay: layer.concern_delay.unwrap_or(Period::seconds(60)).0,
             raft_heartbeat: layer.raft_heartbeat.map_or(Duration::from_millis(400), |period| period.0),
             snapshot_every: layer.snapshot_every.map_or(2000, |records| u32::from(records).into()),
             // A probe node runs what others ask of it, often on a cloud host with a metadata service.
@@ -95,7 +103,20 @@ impl Settings {
         settings.validate().map(|()| settings)
     }
 
+    pub fn occasion(&self) -> Occasion {
+        let (cluster_name, external_url) = (self.cluster_name.clone(), self.external_url.clone());
+        Occasion { sender: self.node_id.to_string(), cluster_name, external_url }
+    }
+
     fn validate(&self) -> Result<(), Invalid> {
+        self.external_url
+            .as_deref()
+            .map(parse_url)
+            .transpose()
+            .map_err(|why| invalid!("QUPTIME_EXTERNAL_URL {why}"))?;
+        if !(1..=3600).contains(&self.concern_delay.as_secs()) {
+            return Err(invalid!("QUPTIME_CONCERN_DELAY is out of range; use 1s to 1h"));
+        }
         self.cluster_secret.iter().try_for_each(Secret::validate_as_cluster_secret)?;
         if self.role == Role::Voter && self.probe_credential.is_some() {
             return Err(invalid!("QUPTIME_PROBE_CREDENTIAL is for probe nodes; set QUPTIME_ROLE=probe"));

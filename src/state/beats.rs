@@ -9,15 +9,18 @@ use crate::{
 };
 
 impl State {
-    pub(super) fn beat(&mut self, key: Key, outcome: &Outcome, at: Timestamp) -> Option<Key> {
-        *self.beats.get_mut(&key)? = at;
-        self.decide_push(key, outcome.clone(), at)
+    pub(super) fn beat(&mut self, key: Key, outcome: &Outcome, at: Timestamp, touched: &mut Vec<Key>) {
+        if let Some(last) = self.beats.get_mut(&key) {
+            *last = at;
+            self.decide_push(key, outcome.clone(), at, touched);
+        }
     }
 
     /// A beat that was committed meanwhile overtakes it.
-    pub(super) fn overdue(&mut self, key: Key, since: Timestamp, at: Timestamp) -> Option<Key> {
-        self.beats.get(&key).filter(|last| **last == since)?;
-        self.decide_push(key, Outcome::fail(format_args!("no beat since {}", whole_seconds(since))), at)
+    pub(super) fn overdue(&mut self, key: Key, since: Timestamp, at: Timestamp, touched: &mut Vec<Key>) {
+        if self.beats.get(&key) == Some(&since) {
+            self.decide_push(key, Outcome::fail(format_args!("no beat since {}", whole_seconds(since))), at, touched);
+        }
     }
 
     /// A job that was due while nobody could take its beat gets a whole period again.
@@ -31,9 +34,10 @@ impl State {
         }
     }
 
-    fn decide_push(&mut self, check: Key, outcome: Outcome, at: Timestamp) -> Option<Key> {
-        let (revision, health) = (self.config.checks.get(check)?.revision, outcome.health());
-        let votes = vec![Vote { node: "job".parse().ok()?, location: None, outcome }];
-        self.decide(&Decision { check, revision, health, votes }, &self.config.default_alerts(), at)
+    fn decide_push(&mut self, check: Key, outcome: Outcome, at: Timestamp, touched: &mut Vec<Key>) {
+        let Some((entry, node)) = self.config.checks.get(check).zip("job".parse().ok()) else { return };
+        let (revision, health, votes) =
+            (entry.revision, outcome.health(), vec![Vote { node, location: None, outcome }]);
+        self.decide(&Decision { check, revision, health, votes }, &self.config.default_alerts(), at, touched);
     }
 }

@@ -1,13 +1,13 @@
 //! An ordered set of checks or alerts that can be found by id, by name and by key.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
 };
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::model::{Item, Key};
+use crate::model::{DEEPEST_DEPENDENCY, Item, Key, generations, reachable};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Entry<T> {
@@ -24,11 +24,20 @@ pub struct Catalog<T> {
     ids: HashMap<String, Key>,
     #[serde(skip)]
     names: HashMap<String, Key>,
+    /// By the id or name that they depend on.
+    #[serde(skip)]
+    children: BTreeSet<(String, Key)>,
 }
 
 impl<T> Default for Catalog<T> {
     fn default() -> Self {
-        Self { last_key: 0, entries: BTreeMap::new(), ids: HashMap::new(), names: HashMap::new() }
+        Self {
+            last_key: 0,
+            entries: BTreeMap::new(),
+            ids: HashMap::new(),
+            names: HashMap::new(),
+            children: BTreeSet::new(),
+        }
     }
 }
 
@@ -60,6 +69,31 @@ impl<T: Item> Catalog<T> {
         self.iter().map(|(_, item)| item.clone()).collect()
     }
 
+    /// Nearest first. An item on a cycle has none, or the cycle would hold its own alerts back for ever.
+    pub fn ancestors(&self, key: Key) -> Vec<Key> {
+        let found: Vec<Vec<Key>> = generations(key, |key| self.parents(key)).take(DEEPEST_DEPENDENCY + 1).collect();
+        let is_sound = found.len() <= DEEPEST_DEPENDENCY && !found.iter().flatten().any(|other| *other == key);
+        if is_sound { found.concat() } else { Vec::new() }
+    }
+
+    pub(super) fn reached_from(&self, key: Key) -> Vec<Key> {
+        reachable(key, |key| self.parents(key))
+    }
+
+    fn parents(&self, key: Key) -> impl Iterator<Item = Key> {
+        self.get(key).into_iter().flat_map(|it| it.item.parents()).filter_map(|parent| Some(self.find(parent)?.0))
+    }
+
+    pub fn descendants(&self, key: Key) -> Vec<Key> {
+        let children = |key| self.get(key).into_iter().flat_map(|parent| self.children_of(&parent.item));
+        generations(key, children).take(DEEPEST_DEPENDENCY).flatten().collect()
+    }
+
+    pub(super) fn children_of<'a>(&'a self, parent: &'a T) -> impl Iterator<Item = Key> {
+        let naming = |name: &str| self.children.range((name.to_owned(), Key(0))..=(name.to_owned(), Key(u64::MAX)));
+        [parent.id(), parent.name()].into_iter().flat_map(naming).map(|(_, child)| *child)
+    }
+
     pub fn len(&self) -> usize {
         self.entries.len()
     }
@@ -77,6 +111,7 @@ impl<T: Item> Catalog<T> {
     pub(super) fn insert(&mut self, key: Key, entry: Entry<T>) {
         self.ids.insert(entry.item.id().to_owned(), key);
         self.names.insert(entry.item.name().to_owned(), key);
+        self.children.extend(entry.item.parents().iter().map(|parent| (parent.clone(), key)));
         self.entries.insert(key, entry);
     }
 
@@ -84,6 +119,9 @@ impl<T: Item> Catalog<T> {
         let entry = self.entries.remove(&key)?;
         self.ids.remove(entry.item.id());
         self.names.remove(entry.item.name());
+        for parent in entry.item.parents() {
+            self.children.remove(&(parent.clone(), key));
+        }
         Some(entry)
     }
 

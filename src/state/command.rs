@@ -1,6 +1,6 @@
 //! What the log holds. These types are a stored format.
 
-use std::{fmt, sync::Arc};
+use std::{collections::BTreeSet, fmt, sync::Arc};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -10,10 +10,12 @@ use super::{
     diff::{validate_all, validate_resolvers},
 };
 use crate::{
+    members::watchman::{Topic, Worry},
     model::{
         Alert, Check, Enrollment, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId, Outcome, Peer, RaftId,
-        Secret,
+        Secret, Silence,
     },
+    outbox::DeliveryState,
     verdict::Decision,
 };
 
@@ -44,13 +46,22 @@ pub enum Command {
     Overdue(Vec<(Key, Timestamp)>),
     /// The cluster has been without quorum.
     Resumed,
+    /// These messages have been sent, or given up.
     Receipt {
         alert: Key,
-        id: u64,
+        ids: Vec<u64>,
+        state: DeliveryState,
+        detail: String,
     },
-    Abandon {
-        alert: Key,
-        id: u64,
+    /// A timer is due.
+    Review,
+    /// The silences that are in force from now on.
+    Silences(BTreeSet<Key>),
+    /// What these checks depend on has been probed again, and is not down.
+    Cleared(Vec<Key>),
+    Worry {
+        raised: Vec<Worry>,
+        cleared: Vec<Topic>,
     },
     TookOver {
         node: NodeId,
@@ -79,6 +90,8 @@ pub enum Mutation {
     RemoveCheck(String),
     AddAlert(Arc<Alert>),
     RemoveAlert(String),
+    AddSilence(Arc<Silence>),
+    RemoveSilence(String),
     /// Takes the place of members with the same id or address.
     AddPeer(Peer),
     RemovePeer(NodeId),
@@ -112,13 +125,24 @@ impl Mutation {
         match self {
             Self::AddCheck(check) => Ok(check.validate()?),
             Self::AddAlert(alert) => Ok(alert.validate()?),
+            Self::AddSilence(silence) => Ok(silence.validate()?),
             Self::ReplaceConfig { diff, .. } => diff.validate(),
             Self::Restore(backup) => {
                 validate_resolvers(&backup.resolvers)?;
+                validate_all(backup.silences.iter())?;
                 validate_all(backup.checks.iter()).and_then(|()| validate_all(backup.alerts.iter()))
             }
             Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),
             _ => Ok(()),
+        }
+    }
+
+    /// How many checks it carries.
+    pub fn bulk(&self) -> usize {
+        match self {
+            Self::ReplaceConfig { diff, .. } => diff.checks.len(),
+            Self::Restore(backup) => backup.checks.len(),
+            _ => 0,
         }
     }
 

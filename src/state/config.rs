@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, diff::Before};
-use crate::model::{Alert, Check, Enrollment, Key, NodeId, Roster};
+use crate::model::{Alert, Check, Enrollment, Key, NodeId, Roster, Silence};
 
 /// How far back an edit may start: this many versions, holding this many old items.
 const REMEMBERED_VERSIONS: usize = 1000;
@@ -21,6 +21,7 @@ pub struct Config {
     pub enrollments: Arc<Vec<Enrollment>>,
     pub checks: Catalog<Check>,
     pub alerts: Catalog<Alert>,
+    pub silences: Catalog<Silence>,
     pub resolvers: Arc<Vec<String>>,
     past: VecDeque<Arc<Undo>>,
 }
@@ -30,6 +31,7 @@ pub struct Config {
 pub(super) struct Undo {
     pub checks: Before<Check>,
     pub alerts: Before<Alert>,
+    pub silences: Before<Silence>,
     pub roster: Option<Arc<Roster>>,
     pub enrollments: Option<Arc<Vec<Enrollment>>>,
     pub resolvers: Option<Arc<Vec<String>>>,
@@ -37,7 +39,7 @@ pub(super) struct Undo {
 
 impl Config {
     pub(super) fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
-        let (enrollments, checks, alerts, resolvers, past) = Default::default();
+        let (enrollments, checks, alerts, silences, resolvers, past) = Default::default();
         Self {
             version: 1,
             updated_at: at,
@@ -46,6 +48,7 @@ impl Config {
             enrollments,
             checks,
             alerts,
+            silences,
             resolvers,
             past,
         }
@@ -70,7 +73,7 @@ impl Config {
         steps > self.past.len() || self.past.iter().rev().take(steps).any(|undo| is_change(undo))
     }
 
-    /// The alerts that a check reports to: those it names, then the defaults, less the disabled and the suppressed.
+    /// The alerts that a check reports to: those it names, then those that take it unasked, less the disabled and the suppressed.
     pub fn alerts_of(&self, check: &Check, defaults: &[Key]) -> Vec<(Key, &Arc<Alert>)> {
         let named = check.alert_ids.iter().filter_map(|reference| self.alerts.find(reference));
         let defaults = defaults.iter().filter_map(|key| Some((*key, &self.alerts.get(*key)?.item)));
@@ -90,7 +93,11 @@ impl Config {
 
     /// For [`Config::alerts_of`], which is called for many checks in a row.
     pub fn default_alerts(&self) -> Vec<Key> {
-        self.alerts.iter().filter(|(_, alert)| alert.default).map(|(key, _)| key).collect()
+        self.alerts
+            .iter()
+            .filter(|(_, alert)| alert.default || !alert.selector.is_empty())
+            .map(|(key, _)| key)
+            .collect()
     }
 
     /// Whether joining another cluster would lose nothing.
@@ -105,6 +112,7 @@ impl Config {
     pub(super) fn revert(&mut self, undo: &Undo) {
         self.checks.revert(&undo.checks);
         self.alerts.revert(&undo.alerts);
+        self.silences.revert(&undo.silences);
         self.resolvers = undo.resolvers.as_ref().unwrap_or(&self.resolvers).clone();
         self.roster = undo.roster.as_ref().unwrap_or(&self.roster).clone();
         self.enrollments = undo.enrollments.as_ref().unwrap_or(&self.enrollments).clone();
@@ -113,7 +121,7 @@ impl Config {
     pub(super) fn raise_version(&mut self, undo: Arc<Undo>, by: NodeId, at: Timestamp) {
         (self.version, self.updated_by, self.updated_at) = (self.version + 1, by, at);
         self.past.push_back(undo);
-        let size = |undo: &Arc<Undo>| undo.checks.len() + undo.alerts.len();
+        let size = |undo: &Arc<Undo>| undo.checks.len() + undo.alerts.len() + undo.silences.len();
         let mut items: usize = self.past.iter().map(size).sum();
         while self.past.len() > REMEMBERED_VERSIONS || items > REMEMBERED_ITEMS {
             items -= self.past.pop_front().as_ref().map_or(0, size);

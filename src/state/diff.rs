@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, Entry, Refusal};
-use crate::model::{Address, Alert, Check, Item, Key, Manager, NodeId};
+use crate::model::{Address, Alert, Check, Item, Key, Manager, NodeId, Silence};
 
 const MOST_RESOLVERS: usize = 8;
 
@@ -16,6 +16,7 @@ const MOST_RESOLVERS: usize = 8;
 pub struct Diff {
     pub checks: Vec<Change<Check>>,
     pub alerts: Vec<Change<Alert>>,
+    pub silences: Vec<Change<Silence>>,
     pub peers: Vec<PeerChange>,
     /// The cluster's, if they change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -24,7 +25,11 @@ pub struct Diff {
 
 impl Diff {
     pub fn is_empty(&self) -> bool {
-        self.checks.is_empty() && self.alerts.is_empty() && self.peers.is_empty() && self.resolvers.is_none()
+        self.checks.is_empty()
+            && self.alerts.is_empty()
+            && self.silences.is_empty()
+            && self.peers.is_empty()
+            && self.resolvers.is_none()
     }
 
     /// Whether it makes every change that `other` makes.
@@ -36,6 +41,7 @@ impl Diff {
         }
         has_all(&self.checks, &other.checks)
             && has_all(&self.alerts, &other.alerts)
+            && has_all(&self.silences, &other.silences)
             && has_all(&self.peers, &other.peers)
             && has_all(self.resolvers.as_slice(), other.resolvers.as_slice())
     }
@@ -43,6 +49,7 @@ impl Diff {
     pub fn validate(&self) -> Result<(), Refusal> {
         self.resolvers.as_deref().map_or(Ok(()), validate_resolvers)?;
         validate_all(self.checks.iter().filter_map(Change::item))?;
+        validate_all(self.silences.iter().filter_map(Change::item))?;
         validate_all(self.alerts.iter().filter_map(Change::item))
     }
 }

@@ -1,18 +1,21 @@
 //! The replicated state, and `apply`: the one deterministic function that changes it.
 
 mod admission;
+mod announce;
 mod beats;
 mod catalog;
 mod command;
+mod concerns;
 mod config;
 mod diff;
+mod references;
 pub mod seal;
 #[cfg(test)]
 mod tests;
 mod transaction;
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -20,16 +23,19 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use self::{announce::Hold, concerns::Concerns, config::Undo, transaction::Transaction};
 pub use self::{
     catalog::{Catalog, Entry},
     command::{Applied, Command, Mutation, MutationRequest, Proposal, Refusal, RefusalKind},
     config::Config,
     diff::{Change, Diff, PeerChange},
 };
-use self::{config::Undo, transaction::Transaction};
 use crate::{
-    model::{Alert, Check, CheckKind, ClusterId, Grant, Health, Key, NodeId, Peer, Roster, Secret},
-    outbox::Outbox,
+    model::{
+        Alert, Cause, Check, CheckKind, ClusterId, Grant, Health, Incident, Key, NodeId, Peer, RaftId, Roster, Secret,
+        Silence,
+    },
+    outbox::{Outbox, Timers},
     verdict::{Decision, Verdict},
 };
 
@@ -49,6 +55,12 @@ pub struct State {
     pub beats: BTreeMap<Key, Timestamp>,
     pub verdicts: BTreeMap<Key, Arc<Verdict>>,
     pub outbox: Outbox,
+    pub timers: Timers,
+    pub holds: BTreeMap<Key, Hold>,
+    pub active_silences: BTreeSet<Key>,
+    pub concerns: Concerns,
+    /// The founder's id, which unlike the cluster's outlasts a recovery. Pagers know incidents by it.
+    pub lineage: RaftId,
     pub master: Option<MasterChange>,
     /// The clusters that this one was recovered from.
     pub predecessors: Vec<ClusterId>,
@@ -70,15 +82,20 @@ pub struct Backup {
     pub version: u64,
     pub checks: Vec<Arc<Check>>,
     pub alerts: Vec<Arc<Alert>>,
+    pub silences: Vec<Arc<Silence>>,
     pub resolvers: Vec<String>,
-    /// The ids of a check and of an alert that is owed its RECOVERED.
-    pub open_incidents: Vec<(String, String)>,
+    /// The ids of a check and of an alert that is owed its RECOVERED, and what that was told.
+    pub open_incidents: Vec<(String, String, Health, Incident)>,
 }
 
 impl State {
     pub fn found(founder: Peer, secret: Secret, at: Timestamp) -> Self {
-        let by = founder.node_id.clone();
-        Self { secret, ..Self::new(Roster { version: 1, peers: vec![founder], departing: Vec::new() }, by, at) }
+        let (by, lineage) = (founder.node_id.clone(), founder.raft_id);
+        Self {
+            secret,
+            lineage,
+            ..Self::new(Roster { version: 1, peers: vec![founder], departing: Vec::new() }, by, at)
+        }
     }
 
     /// What a joiner holds until the cluster's state arrives: version 0, with no members.
@@ -90,8 +107,14 @@ impl State {
 
     fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
         let (secret, grants, graces, beats, verdicts, outbox, master, predecessors, answers) = Default::default();
+        let (timers, holds, active_silences, concerns, lineage) = Default::default();
         Self {
             config: Config::new(roster, by, at),
+            timers,
+            holds,
+            active_silences,
+            concerns,
+            lineage,
             secret,
             grants,
             graces,
@@ -120,13 +143,16 @@ impl State {
 
     pub fn backup(&self, taken_at: Timestamp) -> Backup {
         let Config { version, checks, alerts, .. } = &self.config;
-        let ids = |(check, alert)| Some((checks.get(check)?.item.id.clone(), alerts.get(alert)?.item.id.clone()));
+        let ids = |(check, alert, told, incident): (_, _, _, &Incident)| {
+            Some((checks.get(check)?.item.id.clone(), alerts.get(alert)?.item.id.clone(), told, incident.clone()))
+        };
         let open_incidents = self.outbox.open_incidents().filter_map(ids).collect();
         Backup {
             taken_at,
             version: *version,
             checks: checks.items(),
             alerts: alerts.items(),
+            silences: self.config.silences.items(),
             resolvers: self.config.resolvers.to_vec(),
             open_incidents,
         }
@@ -148,21 +174,29 @@ impl State {
 
     /// Adds to `touched` the checks whose definition or verdict changed.
     pub fn apply(&mut self, proposal: &Proposal, touched: &mut Vec<Key>) -> Applied {
+        let at = proposal.at;
+        self.timers.advance(at);
         match &proposal.command {
-            Command::Mutate(request) => return self.mutate_once(request, proposal.at, touched),
+            Command::Mutate(request) => return self.mutate_once(request, at, touched),
             Command::Decide(decisions) => {
                 let defaults = self.config.default_alerts();
-                touched.extend(decisions.iter().filter_map(|decision| self.decide(decision, &defaults, proposal.at)));
+                decisions.iter().for_each(|decision| self.decide(decision, &defaults, at, touched));
             }
-            Command::Beat { checks, outcome } => {
-                touched.extend(checks.iter().filter_map(|key| self.beat(*key, outcome, proposal.at)))
+            Command::Beat { checks, outcome } => checks.iter().for_each(|key| self.beat(*key, outcome, at, touched)),
+            Command::Overdue(silent) => silent.iter().for_each(|(key, since)| self.overdue(*key, *since, at, touched)),
+            Command::Resumed => self.excuse_missed_beats(at, touched),
+            Command::Receipt { alert, ids, state, detail } => self.settle(*alert, ids, *state, detail, at),
+            Command::Review => self.review_due(at),
+            Command::Silences(active) => {
+                let judged = active.iter().copied().filter(|key| self.config.silences.get(*key).is_some()).collect();
+                self.active_silences = judged;
+                self.announce_troubled(at);
             }
-            Command::Overdue(silent) => {
-                touched.extend(silent.iter().filter_map(|(key, since)| self.overdue(*key, *since, proposal.at)))
+            Command::Cleared(children) => {
+                self.holds.retain(|child, hold| !hold.awaits_parents || children.binary_search(child).is_err());
+                self.announce_all(children.iter().copied(), at);
             }
-            Command::Resumed => self.excuse_missed_beats(proposal.at, touched),
-            Command::Receipt { alert, id } => self.outbox.receipt(*alert, *id),
-            Command::Abandon { alert, id } => self.outbox.expire(*alert, *id),
+            Command::Worry { raised, cleared } => self.worry(raised, cleared, at),
             Command::TookOver { node, term, reason } => {
                 self.master =
                     Some(MasterChange { node: node.clone(), term: *term, reason: reason.clone(), at: proposal.at });
@@ -206,7 +240,7 @@ impl State {
         }
         if *undo != Undo::default() {
             self.config.raise_version(undo.clone(), request.by.clone(), at);
-            self.follow_config(&undo, at);
+            self.follow_config(&undo, at, touched);
             touched.extend(undo.checks.keys());
         }
         Ok(())
@@ -214,20 +248,28 @@ impl State {
 
     /// For a check that this cluster had already, its own record of who was told is the better one.
     fn reopen_incidents(&mut self, backup: &Backup, undo: &Undo) {
-        for (check, alert) in &backup.open_incidents {
+        for (check, alert, told, incident) in &backup.open_incidents {
             let check = self.config.checks.with_id(check).filter(|key| undo.checks.get(key) == Some(&None));
             if let Some((check, alert)) = check.zip(self.config.alerts.with_id(alert)) {
-                self.outbox.assume_told_down(check, alert);
+                self.outbox.assume_told(check, alert, *told, incident.clone());
             }
         }
     }
 
     /// Brings verdicts and the outbox into line with a changed configuration.
-    fn follow_config(&mut self, undo: &Undo, at: Timestamp) {
+    fn follow_config(&mut self, undo: &Undo, at: Timestamp, touched: &mut Vec<Key>) {
+        for &key in undo.silences.keys() {
+            match self.config.silences.get(key).map(|silence| &silence.item) {
+                Some(silence) if silence.recurs() => {}
+                Some(silence) if silence.is_active(at) => drop(self.active_silences.insert(key)),
+                _ => drop(self.active_silences.remove(&key)),
+            }
+        }
+        let mut orphans = Vec::new();
         for &key in undo.alerts.keys() {
             match self.config.alerts.get(key) {
                 None => self.outbox.forget_alert(key),
-                Some(alert) if alert.item.disabled => self.outbox.abandon_all(key),
+                Some(alert) if alert.item.disabled => self.outbox.take_back_all(key),
                 Some(_) => {}
             }
         }
@@ -246,41 +288,47 @@ impl State {
                 Some(_) => drop(self.beats.entry(key).or_insert(at)),
                 None => drop(self.beats.remove(&key)),
             }
-            if check.is_none() {
-                self.outbox.forget_check(key);
+            if let Some(Entry { item: old, .. }) =
+                before.as_ref().filter(|_| check.is_none_or(|check| check.item.disabled))
+            {
+                let cause = if check.is_some() { Cause::Suspended } else { Cause::Removed };
+                orphans.extend(
+                    self.config
+                        .checks
+                        .children_of(old)
+                        .flat_map(|child| [vec![child], self.config.checks.descendants(child)].concat()),
+                );
+                self.close_incidents(key, old, cause, at);
             }
         }
-        let rerouted: Vec<Key> = match undo.alerts.is_empty() {
-            true => undo.checks.keys().copied().collect(),
-            false => self.verdicts.keys().copied().collect(),
-        };
-        let defaults = self.config.default_alerts();
-        rerouted.into_iter().for_each(|key| self.announce(key, &defaults));
+        // An edit may also have cut a link between a check and a fallen parent further up.
+        let edited =
+            undo.checks.iter().filter(|(_, before)| before.as_ref().is_some_and(|it| !it.item.depends_on.is_empty()));
+        orphans.extend(edited.flat_map(|(key, _)| self.config.checks.descendants(*key)));
+        touched.extend(&orphans);
+        match undo.alerts.is_empty() && undo.silences.is_empty() {
+            true => self.announce_all(undo.checks.keys().copied().chain(orphans), at),
+            false => self.announce_troubled(at),
+        }
     }
 
-    fn decide(&mut self, decision: &Decision, defaults: &[Key], at: Timestamp) -> Option<Key> {
+    fn decide(&mut self, decision: &Decision, defaults: &[Key], at: Timestamp, touched: &mut Vec<Key>) {
         let Decision { check: key, revision, health, votes } = decision.clone();
-        self.config.checks.get(key).filter(|check| check.revision == revision && !check.item.disabled)?;
+        if self.config.checks.get(key).is_none_or(|check| check.revision != revision || check.item.disabled) {
+            return;
+        }
+        let before = self.health(key);
         let (previous, since) = match self.verdicts.get(&key) {
-            Some(old) if old.health == health => (old.previous, old.since),
-            old => (old.map_or(Health::Unknown, |old| old.health), at),
+            Some(old) if before == health => (old.previous, old.since),
+            _ => (before, at),
         };
         if health != Health::Unknown {
             self.graces.remove(&key);
         }
         self.verdicts.insert(key, Arc::new(Verdict { health, previous, since, votes }));
-        self.announce(key, defaults);
-        Some(key)
-    }
-
-    /// DOWN goes to the check's alerts; RECOVERED goes to those that were told DOWN, wherever the check reports now.
-    fn announce(&mut self, key: Key, defaults: &[Key]) {
-        let Some((check, verdict)) = self.config.checks.get(key).zip(self.verdicts.get(&key)) else { return };
-        let is_enabled = |alert: &Key| self.config.alerts.get(*alert).is_some_and(|alert| !alert.item.disabled);
-        let audience: Vec<Key> = match verdict.health {
-            Health::Down => self.config.alerts_of(&check.item, defaults).into_iter().map(|(alert, _)| alert).collect(),
-            _ => self.outbox.told_down(key).filter(is_enabled).collect(),
-        };
-        audience.into_iter().for_each(|alert| self.outbox.tell(alert, key, &check.item, verdict));
+        for key in [key].into_iter().chain(self.hold_for_kin(key, before)) {
+            self.announce(key, defaults, at);
+            touched.push(key);
+        }
     }
 }

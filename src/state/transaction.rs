@@ -5,11 +5,11 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::{
-    Catalog, Change, Config, Diff, Entry, Mutation, PeerChange, Refusal,
+    Catalog, Change, Config, Diff, Mutation, PeerChange, Refusal,
     config::Undo,
     diff::{Author, Merge},
 };
-use crate::model::{Alert, Check, Item, Key, Manager};
+use crate::model::{Item, Manager, Silence};
 
 pub(super) struct Transaction<'a> {
     pub config: &'a mut Config,
@@ -27,12 +27,32 @@ impl Transaction<'_> {
             Mutation::AddAlert(alert) => self.merge(&of_alerts(add(&self.config.alerts, alert)), owner, current),
             Mutation::RemoveCheck(check) => self.merge(&of_checks(remove(&self.config.checks, check)?), owner, current),
             Mutation::RemoveAlert(alert) => self.merge(&of_alerts(remove(&self.config.alerts, alert)?), owner, current),
+            Mutation::AddSilence(silence) => {
+                let silences = &self.config.silences;
+                let is_spent =
+                    |old: &Silence| old.has_ended(self.at) && old.managed_by.is_none() && old.name != silence.name;
+                let spent = silences
+                    .iter()
+                    .filter(|(_, old)| is_spent(old))
+                    .map(|(_, old)| Change::Remove { id: old.id.clone() });
+                self.merge(
+                    &Diff { silences: spent.chain([add(silences, silence)]).collect(), ..Diff::default() },
+                    owner,
+                    current,
+                )
+            }
+            Mutation::RemoveSilence(silence) => self.merge(
+                &Diff { silences: vec![remove(&self.config.silences, silence)?], ..Diff::default() },
+                owner,
+                current,
+            ),
             Mutation::ReplaceConfig { base_version, diff } => self.merge(diff, owner, *base_version),
             Mutation::Restore(backup) => {
                 let checks = Change::between(&self.config.checks.items(), &backup.checks);
                 let alerts = Change::between(&self.config.alerts.items(), &backup.alerts);
                 let resolvers = Some(backup.resolvers.clone());
-                self.merge(&Diff { checks, alerts, resolvers, ..Diff::default() }, Author::Cluster, current)
+                let silences = Change::between(&self.config.silences.items(), &backup.silences);
+                self.merge(&Diff { checks, alerts, silences, resolvers, ..Diff::default() }, Author::Cluster, current)
             }
             Mutation::AddPeer(peer) => self.add_peer(peer),
             Mutation::RemovePeer(node) => self.remove_peer(node),
@@ -52,9 +72,10 @@ impl Transaction<'_> {
         let merge = Merge { author, base_version, new_version: self.config.version + 1 };
         merge.apply(&mut self.config.alerts, &diff.alerts, &mut self.undo.alerts)?;
         merge.apply(&mut self.config.checks, &diff.checks, &mut self.undo.checks)?;
+        merge.apply(&mut self.config.silences, &diff.silences, &mut self.undo.silences)?;
         if author == Author::Owner(None) {
-            self.follow_renamed_alerts();
-            self.refuse_unknown_alerts()?;
+            self.follow_renames();
+            self.refuse_dead_ends()?;
         }
         if let Some(resolvers) = diff.resolvers.clone().filter(|wanted| *wanted != *self.config.resolvers) {
             if self.config.changed_since(base_version, |undo| undo.resolvers.is_some()) {
@@ -68,51 +89,6 @@ impl Transaction<'_> {
             PeerChange::Move { node, from, to } => self.move_peer(node, from, to),
             PeerChange::Remove(node) => self.remove_peer(node),
         })
-    }
-
-    /// Renaming or replacing an alert must not quietly detach it from its checks.
-    fn follow_renamed_alerts(&mut self) {
-        let alerts = &self.config.alerts;
-        let renames: Vec<(&str, &str)> = (self.undo.alerts.iter())
-            .filter_map(|(key, before)| Some((&before.as_ref()?.item, &alerts.get(*key)?.item)))
-            .flat_map(|(old, new)| [(old.id(), new.id()), (old.name(), new.name())])
-            .filter(|(old, _)| alerts.find(old).is_none())
-            .collect();
-        if renames.is_empty() {
-            return;
-        }
-        let renamed = |reference: &String| renames.iter().find(|(old, _)| old == reference).map(|(_, new)| *new);
-        let is_affected = |check: &Check| {
-            check.managed_by.is_none()
-                && check.alert_ids.iter().chain(&check.suppress_alert_ids).any(|r| renamed(r).is_some())
-        };
-        let affected: Vec<Key> =
-            self.config.checks.iter().filter(|(_, check)| is_affected(check)).map(|(key, _)| key).collect();
-        for key in affected {
-            let Some(before) = self.config.checks.take(key) else { continue };
-            let mut check = Check::clone(&before.item);
-            for reference in check.alert_ids.iter_mut().chain(&mut check.suppress_alert_ids) {
-                *reference = renamed(reference).unwrap_or(reference).to_owned();
-            }
-            self.undo.checks.entry(key).or_insert(Some(before));
-            self.config.checks.insert(key, Entry { item: Arc::new(check), revision: self.config.version + 1 });
-        }
-    }
-
-    /// A reference to an alert that was since removed may stay, but no new one may lead nowhere.
-    fn refuse_unknown_alerts(&self) -> Result<(), Refusal> {
-        fn references(check: &Check) -> impl Iterator<Item = &String> {
-            check.alert_ids.iter().chain(&check.suppress_alert_ids)
-        }
-        for (key, before) in &self.undo.checks {
-            let Some(Entry { item: check, .. }) = self.config.checks.get(*key) else { continue };
-            let is_old =
-                |reference| before.iter().flat_map(|before| references(&before.item)).any(|old| old == reference);
-            if let Some(unknown) = references(check).find(|r| self.config.alerts.find(r).is_none() && !is_old(*r)) {
-                return Err(Refusal::unknown::<Alert>(unknown).about(&**check));
-            }
-        }
-        Ok(())
     }
 }
 

@@ -39,6 +39,8 @@ pub struct Case {
     next_vote_commit: Instant,
     /// What the previous rounds agree on, if that is not the state, and how many they are.
     challenger: Option<(Health, u8)>,
+    /// The start of the last round, if it found the check up or degraded.
+    pub cleared_at: Option<Instant>,
     pub wake_at: Instant,
 }
 
@@ -51,6 +53,7 @@ struct Ballot {
 
 struct Round {
     number: u64,
+    began: Instant,
     ends_at: Instant,
     answers: Vec<Vote>,
 }
@@ -80,6 +83,7 @@ impl Case {
             next_round_allowed: now,
             next_vote_commit: now,
             challenger: None,
+            cleared_at: None,
             wake_at: patient_until,
         }
     }
@@ -107,6 +111,10 @@ impl Case {
             Ok(at) => self.ballots[at] = ballot,
             Err(at) => self.ballots.insert(at, ballot),
         }
+    }
+
+    pub fn doubt(&mut self) {
+        self.doubted = true;
     }
 
     pub fn votes(&self, now: Instant) -> Vec<Vote> {
@@ -164,7 +172,7 @@ impl Case {
         court.last_round = court.last_round.wrapping_add(1);
         court.calls.push(RoundCall { check: self.key, revision: self.revision, round: court.last_round });
         let ends_at = now + self.check.timeout.0 + ROUND_SLACK;
-        self.round = Some(Round { number: court.last_round, ends_at, answers: Vec::new() });
+        self.round = Some(Round { number: court.last_round, began: now, ends_at, answers: Vec::new() });
         self.next_round_allowed = now + self.check.retry_interval();
         self.doubted = false;
     }
@@ -177,6 +185,7 @@ impl Case {
             None if now >= round.ends_at => count.result().or(nobody_votes.then_some(Health::Unknown)),
             None => return,
         };
+        self.cleared_at = matches!(found, Some(Health::Up | Health::Degraded)).then_some(round.began);
         self.round = None;
         let Some(found) = found.filter(|found| *found != self.health) else { return self.challenger = None };
         // Rounds that find down and degraded in turn do agree that the check is at least degraded.

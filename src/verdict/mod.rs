@@ -23,7 +23,7 @@ pub use self::{
 use crate::model::{Check, Evidence, Health, Key, Location, NodeId, Outcome, Vote, is_default};
 
 /// The replicated state of a check.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Verdict {
     pub health: Health,
     pub previous: Health,
@@ -176,13 +176,24 @@ impl Tally {
         self.court.decisions.drain(..distinct).collect()
     }
 
+    /// Has a round called, as soon as one is allowed.
+    pub fn doubt(&mut self, key: Key, now: Instant) {
+        self.cases.entry(key).and_modify(Case::doubt);
+        self.advance(key, now);
+    }
+
+    /// Whether a round that began at `since` or later has found the check not to be down. One that is not counted is clear.
+    pub fn is_clear(&self, key: Key, since: Instant) -> bool {
+        self.cases.get(&key).is_none_or(|case| case.cleared_at >= Some(since))
+    }
+
     pub fn hearing(&self, key: Key, now: Instant) -> Option<Hearing> {
         Some(self.cases.get(&key)?.hearing(&self.court.electorate, now))
     }
 
     /// Each check's fresh votes.
-    pub fn votes(&self, now: Instant) -> impl Iterator<Item = (Key, Vec<Vote>)> {
-        self.cases.iter().map(move |(key, case)| (*key, case.votes(now)))
+    pub fn votes(&self, from: Key, now: Instant) -> impl Iterator<Item = (Key, Vec<Vote>)> {
+        self.cases.range(from..).map(move |(key, case)| (*key, case.votes(now)))
     }
 
     fn advance(&mut self, key: Key, now: Instant) {

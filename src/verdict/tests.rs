@@ -218,7 +218,7 @@ fn a_location_that_is_away_is_waited_for_until_it_expires() {
 fn a_probe_node_has_no_vote_on_a_check_that_does_not_name_its_location() {
     let mut story = Story { has_outpost: true, ..Story::starting(Health::Up) };
     story.probe("  -").no_round();
-    assert_eq!(story.tally.votes(story.now).next().unwrap().1, []);
+    assert_eq!(story.tally.votes(Key(0), story.now).next().unwrap().1, []);
 }
 
 #[test]
@@ -259,7 +259,10 @@ fn the_vote_of_a_silent_member_stands_and_that_of_a_removed_one_does_not() {
         ..Electorate::default()
     });
     story.probe("+  ");
-    assert_eq!(story.tally.votes(story.now).next().unwrap().1, [vote("a", Outcome::Pass), vote("b", Outcome::Pass)]);
+    assert_eq!(
+        story.tally.votes(Key(0), story.now).next().unwrap().1,
+        [vote("a", Outcome::Pass), vote("b", Outcome::Pass)]
+    );
 }
 
 #[test]

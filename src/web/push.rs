@@ -25,6 +25,7 @@ pub fn routes<S: Site>(site: Arc<S>) -> Router {
     let plain = async |State(site): State<Arc<S>>, Path(token): Path<String>| beat(&*site, &token, Outcome::Pass).await;
     Router::new()
         .route("/push/{token}", any(plain))
+        .route("/push/{token}/", any(plain))
         .route("/push/{token}/{result}", any(with_result::<S>))
         .with_state(site)
 }

@@ -165,7 +165,8 @@ def webhook(trio: Loaded) -> Iterator[dict[str, float]]:
 
     with http.server.HTTPServer((trio.nginx.ip, 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        trio.ask(0, f"alert add discord chat --default --webhook http://{trio.nginx.ip}:{server.server_port}/")
+        url = f"http://{trio.nginx.ip}:{server.server_port}/"
+        trio.ask(0, f"alert add discord chat --default --digest-above 0 --webhook {url}")
         yield told
         server.shutdown()
 
@@ -184,7 +185,8 @@ def alert(binary: str, nginx: Nginx) -> None:
             nginx.fail(True)
             wait_until(lambda: len(told) == 40)
             nginx.fail(False)
-            print(f"seconds from the start of an outage to its alert: {spread([at - started for at in told.values()], 1)}")
+            waits = [at - started for at in told.values()]
+            print(f"seconds from the start of an outage to its alert: {spread(waits, 1)}")
 
 
 def idle(binary: str, nginx: Nginx) -> None:
@@ -196,6 +198,7 @@ def idle(binary: str, nginx: Nginx) -> None:
         time.sleep(30)
         shares = "/".join(f"{(cpu_seconds(daemon) - start) / 30:.2%}" for daemon, start in zip(trio.daemons, before))
         print(f"idle with 10 HTTPS checks, the master first: {shares} of a core, MiB {memory(trio, 'VmRSS')}")
+        print(f"  of those, pages of the binary: {memory(trio, 'RssFile')}")
 
 
 def bad_day(binary: str, nginx: Nginx) -> None:
@@ -204,7 +207,8 @@ def bad_day(binary: str, nginx: Nginx) -> None:
     doomed.ip = nginx.ip[:-1] + "2"
     with doomed, Loaded(binary, nginx) as trio:
         term = trio.status(0)["term"]
-        trio.load([f"{(nginx, doomed)[at % 2].url('http')}/{at}" for at in range(10_000)], "interval: 10s")
+        targets = [f"{(nginx, doomed)[at % 2].url('http', at // 2)}/{at}" for at in range(10_000)]
+        trio.load(targets, "interval: 10s")
         trio.await_count("up", 10_000)
         doomed.process.send_signal(signal.SIGSTOP)
         timing = punctuality(nginx, 5000, 10, 50)

@@ -60,7 +60,7 @@ class Nginx:
               access_log log probes buffer=256k flush=500ms;
               ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3; ssl_ecdh_curve X25519;
               server {{
-                listen {self.ip}:8080 backlog=4096; listen {self.ip}:8443 ssl backlog=4096;
+                listen {self.ip}:8080-8089 backlog=4096; listen {self.ip}:8443 ssl backlog=4096;
                 location / {{ return 200 ok; }}
                 location /flaky {{ if (-f {self.home}/failing) {{ return 503; }} return 200 ok; }}
               }}
@@ -80,8 +80,9 @@ class Nginx:
         except OSError:
             return False
 
-    def url(self, scheme: str) -> str:
-        return f"{scheme}://{self.ip}:{8443 if scheme == 'https' else 8080}"
+    def url(self, scheme: str, door: int = 0) -> str:
+        """HTTP has ten doors, since the kernel is slow to find a free port for the 15,000th caller of one."""
+        return f"{scheme}://{self.ip}:{8443 if scheme == 'https' else 8080 + door % 10}"
 
     def fail(self, failing: bool) -> None:
         (self.home / "failing").touch() if failing else (self.home / "failing").unlink()
@@ -130,7 +131,7 @@ class Loaded(Qu):
     def load(self, targets: list[str], options: str) -> float:
         """Adds the checks by an edit of cluster.yaml, and returns the seconds until that has been taken."""
         file, started = Path(self.home.name) / "0/cluster.yaml", time.monotonic()
-        rows = "".join(f"  - {{name: c{at}, type: http, target: '{url}', {options}}}\n" for at, url in enumerate(targets))
+        rows = "".join(f"  - {{name: c{at}, type: http, target: '{it}', {options}}}\n" for at, it in enumerate(targets))
         text = file.read_text()
         file.write_text(text.replace("checks: []\n", f"checks:\n{rows}"))
         version = int(text.split()[1])

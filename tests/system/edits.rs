@@ -87,7 +87,10 @@ fn an_edit_is_taken_at_start_and_a_deleted_file_comes_back() {
     eventually("it is written back", || node.read("cluster.yaml").starts_with("version: 3"));
     fs::remove_file(node.path("cluster.yaml")).unwrap();
     eventually("the file is back", || node.read("cluster.yaml").contains("renamed"));
-    assert_eq!((node.version(), node.warnings().as_str()), (3, "[]"));
+    assert_eq!(
+        (node.version(), node.warnings().as_str()),
+        (3, r#"["no alert is told when qu itself is in trouble; give one --cluster-alerts"]"#)
+    );
 }
 
 #[test]

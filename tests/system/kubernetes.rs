@@ -167,3 +167,34 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     api.await_field(home, ".status.state", "Suspended");
     assert_eq!(node.checks(), ["shop/home"]);
 }
+
+#[test]
+fn a_silence_holds_back_its_own_namespace_alone() {
+    let (api, node, target, webhook) =
+        (Kubernetes::with_definitions(), Node::started("a"), Target::new(), Webhook::new());
+    let _operator = api.operator_for(&node);
+    for namespace in ["shop", "bank"] {
+        api.kubectl(&format!("create namespace {namespace}"));
+        let alert = secret(namespace, &webhook.url, true) + &discord(namespace, "chat", "default: true");
+        api.apply(&(alert + &check(namespace, "home", &target.url, "")));
+        api.await_reason(&format!("uptimecheck home -n {namespace}"), "Alerting", "AlertsAttached");
+    }
+    let nightly = "all: true, window: {from: '22:00', to: '23:00', timeZone: Mars/Olympus}";
+    api.apply(&resource("UptimeSilence", "bank", "nightly", nightly));
+    api.await_reason("uptimesilence nightly -n bank", "Stalled", "InvalidSpec");
+    api.apply(&resource("UptimeSilence", "shop", "deploy", "all: true, ends: '2999-01-01T00:00:00Z'"));
+    api.kubectl("wait uptimesilence deploy -n shop --for condition=Active --timeout 90s");
+    target.fail();
+    api.await_field("uptimecheck home -n shop", ".status.state", "Down");
+    webhook.await_verbs(&["DOWN"]);
+    assert_contains(&webhook.messages()[0], "bank/home");
+
+    // A silence from the command line reaches what the operator owns.
+    node.qu("silence add mine --check shop/home --for 1h");
+    api.kubectl("delete uptimesilence deploy -n shop");
+    eventually("the silence is removed", || !node.qu("silence list").contains("deploy"));
+    target.await_more_probes(6);
+    assert_eq!(webhook.verbs().len(), 1);
+    node.qu("silence remove mine");
+    webhook.await_verbs(&["DOWN", "DOWN"]);
+}

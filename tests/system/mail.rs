@@ -55,9 +55,8 @@ fn a_login_goes_only_over_verified_starttls() {
 fn one_refused_recipient_does_not_keep_the_mail_from_the_others() {
     let server = Mailpit::start("--smtp-allowed-recipients ^one@");
     let node = node_mailing(&server, "--port 1025 --starttls=false --to typo@example.test,one@example.test");
-    node.qu("alert test mail");
+    assert_contains(node.refusal("alert test mail"), "1 of the recipients missed it");
     assert_eq!(server.verbs().len(), 1);
-    assert_contains(node.log(), "recipient typo@example.test: 550");
     node.qu("alert edit mail --to typo@example.test");
     assert_contains(node.refusal("alert test mail"), "recipient typo@example.test: 550");
 }

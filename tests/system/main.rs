@@ -3,6 +3,7 @@
 mod support;
 
 // These need nothing but the binary.
+mod channels;
 mod commands;
 mod edits;
 mod enrolment;
@@ -13,14 +14,18 @@ mod locations;
 mod members;
 mod push;
 mod recovery;
+mod routing;
 mod serving;
+mod strict_mail;
 mod webhooks;
 
 // These need tools, or root as well.
+mod alertmanager;
 mod chart;
 mod discovery;
 mod kubernetes;
 mod mail;
 mod namespaces;
+mod on_call;
 mod pods;
 mod servers;

@@ -246,7 +246,7 @@ fn full_disks_warn_hand_over_refuse_configuration_keep_alerting_and_recover() {
 
     (0..3).for_each(|host| _ = on_disk(host, "rm filler").unwrap());
     eventually("the edit is saved aside", || on_disk(1, "rm cluster.yaml.rejected-*").is_ok());
-    eventually("writes work again", || stage.cluster[0].try_qu("check edit shop --timeout 5s").is_ok());
+    eventually("writes work again", || stage.cluster[0].try_qu("alert edit chat --cluster-alerts").is_ok());
     eventually("the warnings end", || stage.cluster.iter().all(|node| node.warnings() == "[]"));
     stage.cluster.await_whole();
 }

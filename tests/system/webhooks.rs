@@ -10,8 +10,8 @@ use crate::support::{
 #[test]
 fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_and_hold_up_no_other() {
     let (node, target, healthy, ip) = (Node::started("a"), Target::new(), Webhook::new(), fresh_ip());
-    node.qu(&format!("alert add discord healthy --default --webhook {}", healthy.url));
-    let body = "--body '{{.Check.Name}} {{.Verb}}'";
+    node.qu(&format!("alert add discord healthy --default --digest-above 0 --webhook {}", healthy.url));
+    let body = "--digest-above 0 --body '{{.Check.Name}} {{.Verb}}'";
     node.qu(&format!(
         "alert add discord flaky --default {body} --webhook http://{ip}:8080/api/webhooks/1/hunter2?thread_id=5"
     ));
@@ -69,6 +69,6 @@ fn test_messages_are_sent_and_a_long_one_is_cut() {
     assert!(messages[0].starts_with("[quptime] test alert\n```\n"));
     assert!(messages[1].starts_with("[quptime] HTTP RECOVERED — shop (http://"));
     assert!(messages[2].starts_with("shop 🔥") && messages[2].ends_with('…'));
-    node.qu("alert edit chat --body {{.Check.Nmae}}");
+    node.qu("alert edit chat --body '{{index .Votes 9}}'");
     assert_contains(node.refusal("alert test chat"), "the body template failed");
 }

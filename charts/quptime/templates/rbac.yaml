@@ -1,6 +1,6 @@
 {{- define "qu.tenantRules" -}}
-- {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts], verbs: [list, watch]}
-- {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status], verbs: [patch]}
+- {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [list, watch]}
+- {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}
 # By name only. The operator uses none that lacks the label quptime.io/secret.
 - {apiGroups: [""], resources: [secrets], verbs: [get]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
@@ -76,7 +76,7 @@ metadata:
     {{- include "qu.labels" $ | nindent 4 }}
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
-  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts], verbs: [{{ $verbs }}]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [{{ $verbs }}]}
 {{- end }}
 {{- end }}
 {{- end }}

@@ -97,6 +97,11 @@ spec:
             - {name: QUPTIME_ADVERTISE, value: "$(QUPTIME_NODE_ID).{{ include "qu.peerDomain" . }}:9901"}
             {{- end }}
             - {name: QUPTIME_LOCATION, value: {{ quote .Values.daemon.location }}}
+            {{- range $variable, $value := dict "CLUSTER_NAME" .Values.daemon.clusterName "EXTERNAL_URL" .Values.daemon.externalURL }}
+            {{- if $value }}
+            - {name: QUPTIME_{{ $variable }}, value: {{ quote $value }}}
+            {{- end }}
+            {{- end }}
             - {name: QUPTIME_MASTER_COOLDOWN, value: {{ quote .Values.daemon.masterCooldown }}}
             - {name: QUPTIME_DENY_RANGES, value: {{ join "," .Values.daemon.denyRanges | quote }}}
             {{- if $generatesSecret }}

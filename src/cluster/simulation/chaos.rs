@@ -16,15 +16,18 @@ use super::{Sim, ledger::SUBJECT, millis, seconds};
 use crate::{
     document::{Document, yaml},
     fixtures::{alert, check, node},
-    model::{Alert, Check, Enrollment, Health, Period},
+    model::{Alert, Check, Enrollment, Health, Period, Silence},
     outbox::FailureKind,
     state::{Applied, Mutation},
 };
 
 const USUAL_SEEDS: &str = "0..200";
 const TURMOIL: Duration = Duration::from_secs(40);
-const ALERTS: [&str; 2] = ["chat", "mail"];
-const FLAPPING: [&str; 2] = ["shop", "bank"];
+/// The last waits before it is told of an outage, and of its end.
+const ALERTS: [&str; 2] = ["chat", "pager"];
+/// The last depends on the first.
+const FLAPPING: [&str; 3] = ["shop", "bank", "cart"];
+const DELAY: Period = Period::seconds(2);
 /// Never down, though each node's probe of it fails now and then.
 const STEADY: &str = "steady";
 
@@ -48,11 +51,18 @@ struct MemberChange {
 impl Sim {
     pub(super) fn monitor(&mut self, checks: &[&str], alerts: &[&str]) {
         for name in alerts {
-            self.write(0, Mutation::AddAlert(Alert { subject_template: SUBJECT.into(), ..alert(name) }.into()))
-                .unwrap();
+            let delay = (*name == "pager").then_some(DELAY);
+            self.write(
+                0,
+                Mutation::AddAlert(
+                    Alert { delay, recovery_delay: delay, subject_template: SUBJECT.into(), ..alert(name) }.into(),
+                ),
+            )
+            .unwrap();
         }
         for name in checks {
-            let check = Check { interval: Period::seconds(1), timeout: Period::seconds(1), ..check(name) };
+            let depends_on = Vec::from_iter((*name == "cart").then(|| "shop".into()));
+            let check = Check { depends_on, interval: Period::seconds(1), timeout: Period::seconds(1), ..check(name) };
             self.write(0, Mutation::AddCheck(check.into())).unwrap();
         }
     }
@@ -82,7 +92,7 @@ fn numbered_write(number: usize) -> Mutation {
 impl Chaos {
     fn run(seed: u64) -> Vec<String> {
         let mut sim = Sim::new(seed, [3, 5, 3][(seed % 3) as usize], seconds(8));
-        sim.monitor(&[FLAPPING[0], FLAPPING[1], STEADY], &ALERTS);
+        sim.monitor(&[FLAPPING[0], FLAPPING[1], FLAPPING[2], STEADY], &ALERTS);
         let (writes, stopping, change, last_blip) = Default::default();
         let mut chaos = Self { sim, is_calm: seed.is_multiple_of(5), writes, stopping, change, last_blip };
         let end = chaos.sim.now + TURMOIL;
@@ -109,7 +119,7 @@ impl Chaos {
                 return self.writes.push(sim.spawn(host, async |node| node.mutate(mutation, None).await));
             }
             (50..58, _) => {
-                let (check, outages) = (FLAPPING[sim.dice.below(2) as usize], &mut sim.outside.lock().outages);
+                let (check, outages) = (FLAPPING[sim.dice.below(3) as usize], &mut sim.outside.lock().outages);
                 let is_down = !outages.remove(check) && outages.insert(check.into());
                 format!("{check} is {}", if is_down { "down" } else { "up" })
             }
@@ -135,6 +145,13 @@ impl Chaos {
             (77..81, _) => {
                 self.mend();
                 "the network, the channels and the disks are mended".into()
+            }
+            (97..99, Some(host)) => {
+                let (check, length) = (FLAPPING[sim.dice.below(3) as usize], millis(sim.dice.below(8000)));
+                let (id, ends) = (format!("silence-{check}"), Some(sim.outside.lock().ledger.wall + length));
+                let silence = Silence { name: id.clone(), id, checks: vec![check.into()], ends, ..Silence::default() };
+                sim.spawn(host, async |node| node.mutate(Mutation::AddSilence(silence.into()), None).await);
+                format!("{check} is silenced for {length:?}")
             }
             (fault @ 81..97, _) if !self.is_calm => self.break_something(fault - 81, victim, anyone),
             _ => return,
@@ -237,14 +254,25 @@ impl Chaos {
         self.sim.note("everything is healed".into());
         // A verdict that is about to flip must not pass for the last one.
         let (start, mut quiet_since) = (self.sim.now, self.sim.now);
-        while self.sim.now - quiet_since < seconds(3) {
+        while self.sim.now - quiet_since < DELAY.0 + seconds(3) {
             assert!(self.sim.now - start < seconds(180), "the cluster did not settle: {:?}", self.unrest());
             (0..self.sim.hosts.len()).for_each(|host| self.sim.start(host));
+            self.lift_silences();
             self.follow_up();
             self.sim.run_for(millis(300));
             if self.unrest().is_some() {
                 quiet_since = self.sim.now;
             }
+        }
+    }
+
+    /// A master whose clock is behind would keep them for hours.
+    fn lift_silences(&mut self) {
+        let Some(master) = self.sim.master() else { return };
+        let silences = self.sim.node(master).replica.read().config.silences.items();
+        for silence in silences.iter().filter(|silence| silence.has_ended(self.sim.outside.lock().ledger.wall)) {
+            let removal = Mutation::RemoveSilence(silence.name.clone());
+            self.sim.spawn(master, async |node| node.mutate(removal, None).await);
         }
     }
 
@@ -265,6 +293,9 @@ impl Chaos {
         let state = sim.node(master).replica.read().clone();
         let differing = sim.active().into_iter().find(|host| *sim.node(*host).replica.read() != state);
         (differing.map(|host| format!("n{host} has another state")))
+            .or_else(|| {
+                (!state.config.silences.is_empty() || !state.holds.is_empty()).then(|| "news is held back".into())
+            })
             .or_else(|| state.outbox.channels().next().map(|_| "messages are waiting".into()))
             .or_else(|| self.writes.iter().any(|write| !write.is_finished()).then(|| "a write has no answer".into()))
     }
@@ -292,7 +323,12 @@ impl Chaos {
             assert_eq!(outside.ledger.told(alert, STEADY), [""; 0], "{alert} heard of a check that was never down");
             for check in FLAPPING {
                 let believes_down = outside.ledger.told(alert, check).last().is_some_and(|verb| verb == "DOWN");
-                assert_eq!(believes_down, outside.outages.contains(check), "{alert} is left wrong about {check}");
+                let is_held_back =
+                    check == "cart" && ["shop", "cart"].iter().all(|check| outside.outages.contains(*check));
+                assert!(
+                    is_held_back || believes_down == outside.outages.contains(check),
+                    "{alert} is left wrong about {check}"
+                );
             }
         }
     }

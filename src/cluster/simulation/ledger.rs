@@ -15,7 +15,11 @@ pub struct Ledger {
     delivered: BTreeMap<u64, (String, String)>,
     receipted: BTreeSet<u64>,
     pub repeats: usize,
+    pub wall: jiff::Timestamp,
+    pub has_true_clocks: bool,
     faults: Vec<String>,
+    /// The state when it was last observed.
+    before: Option<State>,
 }
 
 impl Ledger {
@@ -36,7 +40,43 @@ impl Ledger {
         }
     }
 
-    pub fn note_receipts(&mut self, state: &State) {
+    /// Whatever held a check's news back at the last look, and does so still, has held it in between.
+    fn look_for_leaks(&mut self, state: &State) {
+        let Some(before) = self.before.as_ref().filter(|before| before.config.version == state.config.version) else {
+            return;
+        };
+        for (alert, event) in
+            state.outbox.channels().flat_map(|alert| state.outbox.queue(alert).map(move |event| (alert, event)))
+        {
+            if before.outbox.is_settled(alert, event.id) || before.outbox.queue(alert).any(|old| old.id == event.id) {
+                continue;
+            }
+            let is_silenced = |state: &State| state.silences_over(&event.check).next().is_some();
+            let fall = |state: &State| state.fallen_parent(event.check_key).map(|parent| state.verdicts[&parent].since);
+            let (alert, waited) = (&state.config.alerts.get(alert).unwrap().item, self.wall.duration_since(event.at));
+            let is_early = self.has_true_clocks && waited < alert.delay_for(event.is_trouble()).try_into().unwrap();
+            for (has_leaked, despite) in [
+                (is_silenced(before) && is_silenced(state), "a silence"),
+                (event.is_trouble() && fall(before).is_some() && fall(before) == fall(state), "a fallen parent"),
+                (is_early, "a delay"),
+            ] {
+                self.faults.extend(
+                    has_leaked.then(|| format!("{} {} was queued despite {despite}", event.check.name, event.verb())),
+                );
+            }
+        }
+    }
+
+    pub fn observe(&mut self, state: &State) {
+        if self
+            .before
+            .as_ref()
+            .is_some_and(|before| before.timers.now == state.timers.now && before.outbox == state.outbox)
+        {
+            return;
+        }
+        self.look_for_leaks(state);
+        self.before = Some(state.clone());
         let is_settled =
             |id: u64, alert: &str| state.config.alerts.named(alert).is_some_and(|key| state.outbox.is_settled(key, id));
         self.receipted

@@ -150,6 +150,8 @@ impl Sim {
             location: Default::default(),
             placement: Default::default(),
             cooldown: self.cooldown,
+            concern_delay: seconds(60),
+            occasion: Default::default(),
             tuning,
             most_probes: 32,
         };
@@ -234,7 +236,7 @@ impl Sim {
 
     fn step(&mut self) {
         self.now += STEP;
-        self.outside.lock().now = self.now;
+        self.outside.lock().advance_to(self.now);
         self.carry_messages();
         for host in self.active() {
             let process = self.hosts[host].process.as_mut().unwrap();
@@ -262,7 +264,7 @@ impl Sim {
         let master = self.master();
         self.outside.lock().master = master;
         let Some(master) = master else { return };
-        self.outside.lock().ledger.note_receipts(&self.node(master).replica.read());
+        self.outside.lock().ledger.observe(&self.node(master).replica.read());
         let term = self.inspect(master, Node::master_term).unwrap();
         if self.masters.last() != Some(&(master, term)) {
             assert!(

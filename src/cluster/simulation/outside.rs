@@ -17,7 +17,7 @@ use crate::{
     members::DiskLevel,
     model::{Alert, Check, Outcome},
     notify::Letter,
-    outbox::{FailureKind, SendFailure},
+    outbox::{FailureKind, SendFailure, Sent},
     probing::Runner,
 };
 
@@ -40,6 +40,12 @@ pub struct Outside {
 }
 
 impl Outside {
+    pub fn advance_to(&mut self, now: Duration) {
+        self.now = now;
+        self.ledger.wall = Timestamp::from_second(1_800_000_000).unwrap() + now;
+        self.ledger.has_true_clocks = self.skews.is_empty();
+    }
+
     pub fn new(dice: Dice) -> Self {
         let (now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger) = Default::default();
         Self { dice, now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger }
@@ -61,9 +67,7 @@ fn after<T: Send + 'static>(delay: Duration, value: T) -> BoxFuture<'static, T> 
 impl World for Surroundings {
     fn wall_clock(&self) -> Timestamp {
         let outside = self.outside.lock();
-        Timestamp::from_second(1_800_000_000).unwrap()
-            + outside.now
-            + outside.skews.get(&self.host).copied().unwrap_or_default()
+        outside.ledger.wall + outside.skews.get(&self.host).copied().unwrap_or_default()
     }
 
     fn random(&self) -> u64 {
@@ -92,13 +96,16 @@ impl World for Surroundings {
     }
 
     /// A message arrives at once and its answer takes a while, which is the gap in which a master can die.
-    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Result<(), SendFailure>> {
+    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Sent> {
         let outside = &mut *self.outside.lock();
         let refusal =
             if outside.muted.contains(&self.host) { Some(FailureKind::Unreachable) } else { outside.refusals.pop() };
         if refusal.is_none() {
             outside.ledger.note_delivery(&alert.name, &letter, outside.master == Some(self.host));
         }
-        after(millis(outside.dice.below(500)), refusal.map_or(Ok(()), |kind| Err(SendFailure::new(kind, "refused"))))
+        after(
+            millis(outside.dice.below(500)),
+            refusal.map_or(Ok(String::new()), |kind| Err(SendFailure::new(kind, "refused"))),
+        )
     }
 }

@@ -16,12 +16,11 @@ use super::{eventually, loopback_listener};
 
 pub struct Request {
     pub from: SocketAddr,
-    /// In lower case.
     head: String,
-    body: String,
+    pub body: String,
 }
 
-fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) + Send + Sync + 'static) -> SocketAddr {
+pub fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) + Send + Sync + 'static) -> SocketAddr {
     let (address, respond) = (listener.local_addr().unwrap(), Arc::new(respond));
     let answer = move |socket: TcpStream| -> std::io::Result<()> {
         let (mut reader, mut head) = (BufReader::new(&socket), String::new());
@@ -30,12 +29,12 @@ fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) + Se
                 return Ok(());
             }
         }
-        let (head, mut body) = (head.to_lowercase(), String::new());
-        let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-        reader.take(length.unwrap_or(0)).read_to_string(&mut body)?;
-        let (status, body) = respond(&Request { from: socket.peer_addr()?, head, body });
+        let mut request = Request { from: socket.peer_addr()?, head, body: String::new() };
+        reader.take(request.header("content-length").parse().unwrap_or(0)).read_to_string(&mut request.body)?;
+        let (status, body) = respond(&request);
+        let wait = if status == 429 && body == "rate_limited" { "Retry-After: 1\r\n" } else { "" };
         let location = if status == 302 { format!("Location: {body}\r\n") } else { String::new() };
-        write!(&socket, "HTTP/1.1 {status} X\r\n{location}Content-Length: {}\r\n\r\n{body}", body.len())
+        write!(&socket, "HTTP/1.1 {status} X\r\n{wait}{location}Content-Length: {}\r\n\r\n{body}", body.len())
     };
     std::thread::spawn(move || {
         for socket in listener.incoming().flatten() {
@@ -113,6 +112,15 @@ impl Target {
 }
 
 impl Request {
+    /// Such as `POST /path`.
+    pub fn line(&self) -> &str {
+        self.head.split(" HTTP/").next().unwrap()
+    }
+
+    pub fn header(&self, name: &str) -> &str {
+        let mut headers = self.head.lines().filter_map(|line| line.split_once(": "));
+        headers.find(|(its, _)| its.eq_ignore_ascii_case(name)).map_or("", |(_, value)| value)
+    }
     /// On loopback all nodes call from one address, so the kernel is asked whose socket it is.
     pub fn is_from_process(&self, pid: u32) -> bool {
         let (sockets, port) = (fs::read_to_string("/proc/net/tcp").unwrap(), format!(":{:04X}", self.from.port()));
@@ -151,8 +159,8 @@ impl Webhook {
                 (shared.lock(), serde_json::from_str::<Value>(&request.body).unwrap_or_default());
             inbox.attempts.push(Instant::now());
             let content = message["content"].as_str().unwrap_or_default();
-            let is_valid = request.head.starts_with("post /api/webhooks/1/hunter2?thread_id=5&wait=true ")
-                && request.head.contains("content-type: application/json")
+            let is_valid = request.line() == "POST /api/webhooks/1/hunter2?thread_id=5&wait=true"
+                && request.header("content-type") == "application/json"
                 && message["allowed_mentions"]["parse"] == serde_json::json!([])
                 && (1..=2000).contains(&content.encode_utf16().count());
             if !is_valid {
@@ -195,5 +203,5 @@ impl Webhook {
 }
 
 pub fn verb(message: &str) -> &'static str {
-    ["DOWN", "RECOVERED"].into_iter().find(|verb| message.contains(verb)).unwrap_or("other")
+    ["CLOSED", "DOWN", "RECOVERED"].into_iter().find(|verb| message.contains(verb)).unwrap_or("other")
 }

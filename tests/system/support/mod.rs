@@ -9,6 +9,8 @@ mod node;
 mod pki;
 mod process;
 mod server;
+pub mod services;
+pub mod smtp;
 
 use std::{
     net::{Ipv4Addr, TcpListener},

@@ -41,7 +41,7 @@ impl Namespace {
 }
 
 pub struct Network {
-    hub: Namespace,
+    pub hub: Namespace,
     pub hosts: Vec<Namespace>,
 }
 

@@ -7,9 +7,12 @@ use crate::{
     model::{
         Enrollment,
         Health::{Down, Up},
-        Manager,
+        Manager, Notification,
     },
+    outbox::DeliveryState,
 };
+
+mod routing;
 
 struct Cluster {
     state: State,
@@ -65,8 +68,14 @@ impl Cluster {
         for alert in outbox.channels() {
             for message in outbox.queue(alert) {
                 let name = &self.state.config.alerts.get(alert).unwrap().item.name;
-                heard.push(format!("{name}: {} {}", message.check.name, message.to));
-                self.apply(Command::Receipt { alert, id: message.id }).unwrap();
+                heard.push(format!("{name}: {} {}", message.check.name, word(message)));
+                self.apply(Command::Receipt {
+                    alert,
+                    ids: vec![message.id],
+                    state: DeliveryState::Sent,
+                    detail: String::new(),
+                })
+                .unwrap();
             }
         }
         heard
@@ -75,6 +84,10 @@ impl Cluster {
     fn names(&self) -> Vec<String> {
         self.state.config.checks.iter().map(|(_, check)| check.name.clone()).collect()
     }
+}
+
+fn word(message: &Notification) -> String {
+    if message.cause == Cause::Change { message.to.to_string() } else { format!("{:?}", message.cause).to_lowercase() }
 }
 
 fn retargeted(name: &str, target: &str) -> Check {
@@ -127,13 +140,13 @@ fn replacing_a_check_under_its_name_keeps_what_was_told() {
 }
 
 #[test]
-fn an_alert_attached_during_an_outage_is_told_and_a_detached_one_still_hears_the_end() {
+fn an_alert_attached_during_an_outage_is_told_and_a_detached_one_has_its_incident_closed() {
     let mut cluster = Cluster::with(&["shop"], &["chat"]);
     cluster.decide("shop", Down);
     cluster.put_alert(alert("mail"));
     cluster.put_alert(Alert { default: false, ..alert("chat") });
     cluster.decide("shop", Up);
-    assert_eq!(cluster.deliver(), ["chat: shop down", "chat: shop up", "mail: shop down", "mail: shop up"]);
+    assert_eq!(cluster.deliver(), ["chat: shop down", "chat: shop rerouted", "mail: shop down", "mail: shop up"]);
 }
 
 #[test]

@@ -1,0 +1,104 @@
+//! `qu silence`.
+
+use anyhow::{Context, Result, ensure};
+use clap::Subcommand;
+use jiff::Timestamp;
+
+use super::{
+    flags::{Flags, in_flags},
+    item::mutate,
+    output::{Format, now_at, or_dash, say, table},
+};
+use crate::{
+    control::Client,
+    model::{
+        Item, Period, Silence,
+        text::{one_line, whole_seconds},
+    },
+    protocol::{control::ListSilences, status::SilenceStatus},
+    random,
+    state::Mutation,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Send nothing about some checks for a while, or replace the silence of that name
+    #[command(after_help = "Examples:\n  qu silence add --check shop --for 30m --comment 'deploy 1.4'\n  \
+        qu silence add patching --selector team=db --days sat --from 22:00 --to 02:00 --time-zone Europe/Berlin")]
+    Add {
+        /// [default: a new one]
+        name: Option<String>,
+        /// How long it lasts
+        #[arg(long = "for", value_name = "DURATION", conflicts_with = "ends")]
+        length: Option<Period>,
+        #[command(flatten)]
+        options: Flags<Silence>,
+    },
+    /// Show every silence, and whether it is in force
+    List(Format),
+    /// End a silence. What has changed meanwhile is then sent
+    Remove {
+        #[arg(value_name = "ID_OR_NAME")]
+        silence: String,
+    },
+}
+
+impl Command {
+    pub async fn run(self, daemon: &Client) -> Result<()> {
+        match self {
+            Self::Add { name, length, options } => {
+                let (id, now) = (random::uuid(), Timestamp::from_second(Timestamp::now().as_second() + 1)?);
+                let name = name.unwrap_or_else(|| format!("silence-{}", &id[..6]));
+                let mut silence = Silence { id: id.clone(), name: name.clone(), ..Silence::default() };
+                options.apply_unchecked(&mut silence)?;
+                if let Some(Period(length)) = length {
+                    silence.ends =
+                        Some(silence.starts.unwrap_or(now).checked_add(length).context("--for is too long")?);
+                }
+                ensure!(silence.ends.is_some() || silence.recurs(), "say how long: --for, --ends, or --from and --to");
+                ensure!(!silence.has_ended(Timestamp::now()), "the silence would be over already");
+                silence.validate().map_err(in_flags::<Silence>)?;
+                let version = mutate(daemon, Mutation::AddSilence(silence.into())).await?;
+                say!("added silence {name} id={id} — cluster version {version}");
+            }
+            Self::List(format) => {
+                let header = ["NAME", "STATE", "CHECKS", "WHEN", "COMMENT"];
+                format
+                    .print(&daemon.call(ListSilences {}).await?, |silences| table(header, silences.iter().map(row)))?
+            }
+            Self::Remove { silence } => {
+                let version = mutate(daemon, Mutation::RemoveSilence(silence.clone())).await?;
+                say!("removed silence {silence} {}", now_at(version));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn row(SilenceStatus { silence, active, ended }: &SilenceStatus) -> [String; 5] {
+    let Silence { name, checks, selector, all, starts, ends, days, from, to, time_zone, comment, .. } = &**silence;
+    let join = |parts: &[String]| parts.iter().filter(|part| !part.is_empty()).cloned().collect::<Vec<_>>().join(" ");
+    let bound = |word: &str, time: &Option<Timestamp>| {
+        time.map(|time| format!("{word} {}", whole_seconds(time))).unwrap_or_default()
+    };
+    let window = if silence.recurs() {
+        join(&[days.join(","), format!("{from}-{to}"), time_zone.clone()])
+    } else {
+        String::new()
+    };
+    let state = if *active {
+        "active"
+    } else if *ended {
+        "ended"
+    } else {
+        "waiting"
+    };
+    let covered = if *all { "(all)".into() } else { join(&[checks.join(","), selector.to_string()]) };
+    [
+        name.clone(),
+        state.into(),
+        covered,
+        or_dash(join(&[window, bound("from", starts), bound("until", ends)])),
+        one_line(comment),
+    ]
+}

@@ -1,0 +1,195 @@
+//! Who watches the monitor: the master looks for qu's own trouble, and any node says when it has no quorum.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+    sync::Arc,
+};
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
+use tracing::warn;
+
+use super::{Node, SLOW_TICK, office::COMMIT_PATIENCE};
+use crate::{
+    clock,
+    members::watchman::{Topic, Watchman, Worry},
+    model::{Alert, Check, Health, Incident, Key, NodeId, Notification, majority_of, text::list},
+    state::Command,
+};
+
+impl Node {
+    pub(super) async fn watch_over_qu(&self) -> Infallible {
+        let mut watchman = Watchman::new(self.profile.concern_delay);
+        loop {
+            // It reads every check, so not too often.
+            sleep(self.until_tick(SLOW_TICK * (self.profile.concern_delay.as_secs() as u32 / 12).max(1))).await;
+            if self.master_term().is_none() {
+                watchman = Watchman::new(self.profile.concern_delay);
+                continue;
+            }
+            let raised: Vec<Topic> =
+                self.replica.read().concerns.raised().map(|concern| concern.topic.clone()).collect();
+            let mut present = [self.worries_about_nodes(), self.worries_about_channels(&raised)].concat();
+            let is_blind = present.iter().any(|worry| worry.topic == Topic::Blind);
+            present.extend(self.worry_about_unknown_checks(&mut watchman, &raised, is_blind));
+            let (raised, cleared) = watchman.review(present, raised, clock::now());
+            if !raised.is_empty() || !cleared.is_empty() {
+                raised.iter().for_each(|Worry { title, detail, .. }| warn!("{title}: {detail}"));
+                let _ =
+                    self.consensus.propose(self.proposal(Command::Worry { raised, cleared }), COMMIT_PATIENCE).await;
+            }
+        }
+    }
+
+    /// And whether they are most of the live ones.
+    pub(super) fn blind_voters(&self) -> (Vec<NodeId>, bool) {
+        let (blind, seeing): (Vec<_>, Vec<_>) =
+            self.candidates().into_iter().chain([self.as_candidate()]).partition(|it| it.pulse.blind);
+        let are_most = blind.len() >= majority_of(blind.len() + seeing.len());
+        (blind.into_iter().map(|voter| voter.node_id).collect(), are_most)
+    }
+
+    fn worries_about_nodes(&self) -> Vec<Worry> {
+        let (roster, live, (blind, is_blind)) = (self.roster(), self.live(), self.blind_voters());
+        let mut worries = Vec::new();
+        let mut worry = |topic, title: String, detail: String| worries.push(Worry { topic, title, detail });
+        if is_blind {
+            let nodes = list(blind);
+            worry(
+                Topic::Blind,
+                "qu is blind".into(),
+                format!("every canary fails from {nodes}; look at DNS and the way out from there"),
+            );
+        } else {
+            for node in blind {
+                worry(
+                    Topic::BlindPeer(node.clone()),
+                    format!("node {node} is blind"),
+                    "it fails every canary, and abstains".into(),
+                );
+            }
+        }
+        for peer in roster.peers.iter().filter(|peer| !live.contains(&peer.raft_id)) {
+            let detail = format!(
+                "{} of {} members are live; bring it back, or `qu node remove` it",
+                live.len(),
+                roster.peers.len()
+            );
+            worry(Topic::DeadPeer(peer.node_id.clone()), format!("node {} is silent", peer.node_id), detail);
+        }
+        for location in self.unmanned_locations(&self.probe_statuses().unwrap_or_default()) {
+            worry(
+                Topic::Location(location.clone()),
+                format!("nobody probes from {location}"),
+                "checks name it, but none of its nodes is live".into(),
+            );
+        }
+        worries
+    }
+
+    fn worries_about_channels(&self, raised: &[Topic]) -> Vec<Worry> {
+        let mut failures: BTreeMap<Key, String> = self.delivery_failures().into_iter().collect();
+        let state = self.replica.read();
+        // A new master has not yet seen it fail.
+        for key in state.outbox.channels().filter(|key| raised.contains(&Topic::Channel(*key))) {
+            failures.entry(key).or_default();
+        }
+        let worry = |(key, detail)| {
+            Some(Worry {
+                topic: Topic::Channel(key),
+                title: format!("alert {} is failing", state.config.alerts.get(key)?.item.name),
+                detail,
+            })
+        };
+        failures.into_iter().filter_map(worry).collect()
+    }
+
+    /// Less those that blindness or the loss of their locations explains, since that is told by itself.
+    fn worry_about_unknown_checks(&self, watchman: &mut Watchman, raised: &[Topic], is_blind: bool) -> Option<Worry> {
+        let unmanned = self.unmanned_locations(&self.probe_statuses().unwrap_or_default());
+        let is_stranded =
+            |check: &Check| !check.locations.is_empty() && check.locations.iter().all(|it| unmanned.contains(it));
+        let (wall, state, is_raised) =
+            (self.world.wall_clock(), self.replica.read(), raised.contains(&Topic::UnknownChecks));
+        let probed = state
+            .config
+            .checks
+            .iter()
+            .filter(|(_, check)| check.is_probed() && !is_stranded(check) && (is_raised || !is_blind))
+            .map(|(key, _)| key);
+        let unknown =
+            probed.filter(|key| state.health(*key) == Health::Unknown && state.grace_left(*key, wall).is_zero());
+        let stuck = Some(watchman.long_unknown(unknown, is_raised, clock::now())).filter(|stuck| !stuck.is_empty())?;
+        let names = list(stuck.iter().take(10).filter_map(|key| Some(&state.config.checks.get(*key)?.item.name)));
+        Some(Worry {
+            topic: Topic::UnknownChecks,
+            title: "checks stay unknown".into(),
+            detail: format!("no node can judge {}: {names}", stuck.len()),
+        })
+    }
+
+    /// Nothing can be committed then, so this is the one message that bypasses the outbox.
+    pub(super) async fn tell_of_lost_quorum(self: Arc<Self>) -> Infallible {
+        let (mut lost, mut told, mut next_try) = (None, BTreeSet::new(), clock::now());
+        loop {
+            sleep(self.until_tick(SLOW_TICK)).await;
+            let (now, is_adrift) = (clock::now(), self.master().is_none() && !self.has_quorum());
+            if is_adrift {
+                lost.get_or_insert_with(|| (now, self.world.wall_clock()));
+            }
+            let Some((since, began)) = lost else { continue };
+            if !is_adrift && told.is_empty() {
+                lost = None;
+            } else if now >= next_try && (!is_adrift || now - since >= self.profile.concern_delay) {
+                next_try = now + (self.profile.concern_delay / 4).min(SLOW_TICK * 60);
+                self.send_own_view(is_adrift, began, &mut told).await;
+            }
+        }
+    }
+
+    async fn send_own_view(&self, is_adrift: bool, began: jiff::Timestamp, told: &mut BTreeSet<Key>) {
+        let (me, wall) = (&self.profile.node_id, self.world.wall_clock());
+        let worry = Worry {
+            topic: Topic::NoQuorum(me.clone()),
+            title: format!("node {me} has no quorum"),
+            detail: "this is its own view: either it is cut off, or the cluster decides and sends nothing".into(),
+        };
+        let (check, (from, to)) =
+            (worry.as_check(), if is_adrift { (Health::Up, Health::Down) } else { (Health::Down, Health::Up) });
+        let (due, key): (Vec<(Key, Arc<Alert>)>, _) = {
+            let state = self.replica.read();
+            told.retain(|key| state.watchers().any(|(watcher, _)| watcher == *key));
+            let is_silenced =
+                is_adrift && state.config.silences.iter().any(|(_, it)| it.covers(&check) && it.is_active(wall));
+            let due = state.watchers().filter(|(key, alert)| match told.contains(key) {
+                true => !is_adrift || alert.needs_refreshing(),
+                false => is_adrift && !is_silenced,
+            });
+            (
+                due.map(|(key, alert)| (key, alert.clone())).collect(),
+                format!("qu-{}-{}", state.lineage, worry.topic.slug()),
+            )
+        };
+        let example = Notification::example(&check, from, to, 0, wall);
+        let id = format!("{:016x}-{}-{}", self.boot, began.as_second(), example.verb());
+        let (incident, votes) = (
+            Incident { key, began, ..example.incident.clone() },
+            if is_adrift { worry.as_votes() } else { Vec::new() },
+        );
+        let event = Arc::new(Notification { incident, votes, ..example });
+        let send = async |(key, alert): (Key, Arc<Alert>)| {
+            self.send_as(format!("{id}-{}", key.0), &alert, vec![event.clone()])
+                .await
+                .inspect_err(|why| warn!("alert {}: {}: {why}", alert.name, worry.title))
+                .map(|_| key)
+        };
+        for key in join_all(due.into_iter().map(send)).await.into_iter().flatten() {
+            if is_adrift {
+                told.insert(key)
+            } else {
+                told.remove(&key)
+            };
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! ntfy, as JSON to the server's root, so that no text travels in a header.
+
+use serde_json::json;
+use url::Url;
+
+use super::{Letter, layout::fit, post::Post};
+use crate::{
+    model::{Alert, Health, Severity},
+    outbox::Sent,
+};
+
+/// A longer message would become an attachment.
+const LONGEST_MESSAGE: usize = 4096;
+const LONGEST_TITLE: usize = 250;
+
+pub async fn send(post: &Post, server: Url, alert: &Alert, letter: &Letter) -> Sent {
+    let severity = letter.events.iter().filter(|event| event.is_trouble()).map(|event| event.severity()).min();
+    let (priority, tag) = match (letter.worst(), severity) {
+        (Health::Down, Some(Severity::Critical)) => (5, "rotating_light"),
+        (Health::Down, Some(Severity::Error)) => (4, "rotating_light"),
+        (_, Some(Severity::Info)) => (2, "warning"),
+        (_, Some(_)) => (3, "warning"),
+        (_, None) => (3, "white_check_mark"),
+    };
+    let mut message = json!({
+        "topic": alert.ntfy_topic.expose(),
+        "title": fit(&letter.subject, LONGEST_TITLE, char::len_utf8),
+        "message": fit(&letter.body, LONGEST_MESSAGE, char::len_utf8),
+        "priority": priority,
+        "tags": [tag],
+    });
+    letter.link().into_iter().for_each(|link| message["click"] = link.into());
+    let mut request = post.to(server).json(&message);
+    if !alert.ntfy_token.is_empty() {
+        request = request.bearer_auth(alert.ntfy_token.expose());
+    }
+    post.send("ntfy", request).await?.accepted()
+}

@@ -1,0 +1,64 @@
+//! Replicated timers, so that a delay or a reminder outlives the master.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Add,
+    time::Duration,
+};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::model::Key;
+
+/// Milliseconds on a clock that follows the masters' own, but never runs backwards.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Moment(i64);
+
+impl Moment {
+    pub const NEVER: Self = Self(i64::MAX);
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_millis() as i64))
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Timers {
+    pub now: Moment,
+    /// All the time by which the masters' clocks have gone back.
+    offset: i64,
+    by_check: BTreeMap<Key, Moment>,
+    by_time: BTreeSet<(Moment, Key)>,
+}
+
+impl Timers {
+    pub fn advance(&mut self, wall: Timestamp) {
+        self.offset = self.offset.max(self.now.0 - wall.as_millisecond());
+        self.now = Moment(wall.as_millisecond() + self.offset);
+    }
+
+    pub fn set(&mut self, check: Key, due: Option<Moment>) {
+        if let Some(before) = self.by_check.remove(&check) {
+            self.by_time.remove(&(before, check));
+        }
+        if let Some(due) = due.filter(|due| *due != Moment::NEVER) {
+            self.by_check.insert(check, due);
+            self.by_time.insert((due, check));
+        }
+    }
+
+    /// Also when the clock has gone back, since until the log knows that, no timer would come due.
+    pub fn need_attention(&self, wall: Timestamp) -> bool {
+        let now = Moment(wall.as_millisecond() + self.offset);
+        self.by_time.first().is_some_and(|(due, _)| *due <= now || now < self.now)
+    }
+
+    pub fn due(&self, most: usize) -> Vec<Key> {
+        self.by_time.iter().take_while(|(due, _)| *due <= self.now).take(most).map(|(_, check)| *check).collect()
+    }
+}

@@ -1,0 +1,94 @@
+//! What a person's change must do to the names by which items refer to each other.
+
+use std::sync::Arc;
+
+use super::{Catalog, Entry, Refusal, diff::Before, transaction::Transaction};
+use crate::model::{Alert, Check, Item, Key, text::list};
+
+/// Pairs of an id or name that has gone, and the one that its item has now.
+type Renames = Vec<(String, String)>;
+
+impl Transaction<'_> {
+    /// Renaming or replacing an item must not quietly detach what names it.
+    pub fn follow_renames(&mut self) {
+        let (config, undo) = (&mut *self.config, &mut self.undo);
+        let (alerts, checks) = (renames(&config.alerts, &undo.alerts), renames(&config.checks, &undo.checks));
+        let revision = config.version + 1;
+        rewrite(&mut config.checks, &mut undo.checks, revision, &alerts, |it| &it.alert_ids, |it| &mut it.alert_ids);
+        rewrite(
+            &mut config.checks,
+            &mut undo.checks,
+            revision,
+            &alerts,
+            |it| &it.suppress_alert_ids,
+            |it| &mut it.suppress_alert_ids,
+        );
+        rewrite(&mut config.checks, &mut undo.checks, revision, &checks, |it| &it.depends_on, |it| &mut it.depends_on);
+        rewrite(&mut config.silences, &mut undo.silences, revision, &checks, |it| &it.checks, |it| &mut it.checks);
+    }
+
+    /// A reference to something that was since removed may stay, but no new one may lead nowhere, or in a circle.
+    pub fn refuse_dead_ends(&self) -> Result<(), Refusal> {
+        let (config, undo) = (&*self.config, &self.undo);
+        refuse_unknown::<_, Alert>(&config.checks, &undo.checks, &config.alerts, |it| &it.alert_ids)?;
+        refuse_unknown::<_, Alert>(&config.checks, &undo.checks, &config.alerts, |it| &it.suppress_alert_ids)?;
+        refuse_unknown::<_, Check>(&config.checks, &undo.checks, &config.checks, |it| &it.depends_on)?;
+        refuse_unknown::<_, Check>(&config.silences, &undo.silences, &config.checks, |it| &it.checks)?;
+        for (key, check) in undo.checks.keys().filter_map(|key| Some((*key, &config.checks.get(*key)?.item))) {
+            let mut others = config.checks.reached_from(key);
+            if others.contains(&key) {
+                others.retain(|other| config.checks.reached_from(*other).contains(&key));
+                let names = list(others.iter().take(8).filter_map(|other| Some(&config.checks.get(*other)?.item.name)));
+                let message =
+                    format!("check {} would depend on itself, in a cycle of {names}; take one link out", check.name);
+                return Err(Refusal::invalid(message).about(&**check));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn renames<T: Item>(catalog: &Catalog<T>, before: &Before<T>) -> Renames {
+    (before.iter().filter_map(|(key, before)| Some((&before.as_ref()?.item, &catalog.get(*key)?.item))))
+        .flat_map(|(old, new)| [(old.id(), new.id()), (old.name(), new.name())])
+        .filter(|(old, _)| catalog.find(old).is_none())
+        .map(|(old, new)| (old.to_owned(), new.to_owned()))
+        .collect()
+}
+
+fn rewrite<T: Item>(
+    catalog: &mut Catalog<T>,
+    before: &mut Before<T>,
+    revision: u64,
+    renames: &Renames,
+    references: fn(&T) -> &Vec<String>,
+    references_mut: fn(&mut T) -> &mut Vec<String>,
+) {
+    let renamed = |reference: &String| renames.iter().find(|(old, _)| old == reference).map(|(_, new)| new);
+    let is_affected = |item: &T| item.manager().is_none() && references(item).iter().any(|it| renamed(it).is_some());
+    let all = catalog.iter().take_while(|_| !renames.is_empty());
+    for key in all.filter(|(_, item)| is_affected(item)).map(|(key, _)| key).collect::<Vec<Key>>() {
+        let Some(old) = catalog.take(key) else { continue };
+        let mut item = T::clone(&old.item);
+        references_mut(&mut item)
+            .iter_mut()
+            .for_each(|reference| *reference = renamed(reference).unwrap_or(reference).clone());
+        before.entry(key).or_insert(Some(old));
+        catalog.insert(key, Entry { item: Arc::new(item), revision });
+    }
+}
+
+fn refuse_unknown<T: Item, U: Item>(
+    catalog: &Catalog<T>,
+    before: &Before<T>,
+    named: &Catalog<U>,
+    references: fn(&T) -> &Vec<String>,
+) -> Result<(), Refusal> {
+    for (item, before) in before.iter().filter_map(|(key, before)| Some((&catalog.get(*key)?.item, before))) {
+        let is_old = |reference: &String| before.iter().any(|before| references(&before.item).contains(reference));
+        if let Some(unknown) = references(item).iter().find(|it| named.find(it).is_none() && !is_old(it)) {
+            return Err(Refusal::unknown::<U>(unknown).about(&**item));
+        }
+    }
+    Ok(())
+}

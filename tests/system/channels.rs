@@ -1,0 +1,111 @@
+//! Every channel, against a stand-in that holds it to the service's rules.
+
+use std::{collections::HashSet, time::Duration};
+
+use crate::support::{Node, assert_contains, eventually, http::Target, services::Service};
+
+const KINDS: [&str; 6] = ["slack", "pagerduty", "ntfy", "telegram", "teams", "webhook"];
+
+fn attach(node: &Node, kind: &'static str, flags: &str) -> Service {
+    let service = Service::new(kind);
+    node.qu(&format!("alert add {kind} {kind} --default --delay 0s --recovery-delay 0s {} {flags}", service.flags));
+    service
+}
+
+#[test]
+fn an_outage_with_hostile_text_reaches_every_channel_as_text() {
+    let (mut node, target) = (Node::new("a"), Target::new());
+    node.set("CLUSTER_NAME", "prod").set("EXTERNAL_URL", "https://qu.example.test/").start().await_ready();
+    let services = KINDS.map(|kind| attach(&node, kind, ""));
+    let notes: String = (0..12).map(|at| format!("--annotation 'n{at}={}' ", "🔥\"&``` ".repeat(90))).collect();
+    target.fail();
+    node.qu(&format!(
+        "check add http '<!channel> & @all' {} --interval 200ms --severity error --label team=db \
+         --annotation book=https://wiki.example.test/ {notes}",
+        target.url
+    ));
+    let [slack, pagerduty, ntfy, telegram, teams, webhook] =
+        services.each_ref().map(|it| it.await_messages(1).remove(0));
+    assert_contains(slack["text"].as_str().unwrap(), "[quptime prod] HTTP DOWN — &lt;!channel&gt; &amp; @all");
+    assert_eq!([&pagerduty["payload"]["severity"], &pagerduty["links"][0]["text"]], ["error", "book"]);
+    assert!(ntfy["priority"] == 4 && ntfy["message"].as_str().unwrap().ends_with('…'));
+    assert!(!telegram["text"].as_str().unwrap().contains("@all"));
+    assert_contains(teams.to_string(), "https://qu.example.test/?check=");
+    for fields in [&webhook["data"], &pagerduty["payload"]["custom_details"]] {
+        let found = ["/check", "/labels/team", "/votes/0/node", "/cluster"].map(|at| fields.pointer(at).unwrap());
+        assert_eq!(found, ["<!channel> & @all", "db", "a", "prod"]);
+    }
+
+    target.mend();
+    let [_, resolve, .., recovered] = services.each_ref().map(|it| it.await_messages(2).remove(1));
+    assert_eq!((&resolve["event_action"], &resolve["dedup_key"]), (&"resolve".into(), &pagerduty["dedup_key"]));
+    assert_eq!(recovered["type"], "check.recovered");
+    node.await_empty_outbox();
+    assert_eq!(node.qu("alert log").matches(" sent ").count(), 12);
+    let shown = ["status", "alert list", "alert log"].map(|line| node.json(line).to_string()).concat();
+    assert!(!(shown + &node.log()).contains("hunter2"));
+}
+
+#[test]
+fn each_service_is_retried_as_it_asks() {
+    let (node, target) = (Node::started("a"), Target::new());
+    let [slack, pagerduty, telegram, webhook] =
+        ["slack", "pagerduty", "telegram", "webhook"].map(|kind| attach(&node, kind, ""));
+    slack.refuse_with([(410, "channel_is_archived")]);
+    pagerduty.refuse_with([(400, "")]);
+    telegram.refuse_with([
+        (429, r#"{"parameters":{"retry_after":2}}"#),
+        (400, r#"{"parameters":{"migrate_to_chat_id":-5}}"#),
+    ]);
+    webhook.refuse_with([(302, "/elsewhere"), (429, "rate_limited")]);
+    target.fail();
+    node.qu(&format!("check add http shop {} --interval 200ms", target.url));
+
+    assert_eq!(telegram.await_messages(1)[0]["chat_id"], -5);
+    assert!(telegram.attempts()[1].0 - telegram.attempts()[0].0 >= Duration::from_secs(2));
+    webhook.await_story(&["shop down"]);
+    let ids: Vec<String> = webhook.attempts().into_iter().map(|(_, id)| id).collect();
+    assert_eq!(ids, [ids[0].as_str(); 3]);
+    assert_eq!([slack.attempts().len(), pagerduty.attempts().len()], [1, 1]);
+    let log = node.qu("alert log slack");
+    assert!(log.contains("pending") && log.contains("channel_is_archived"), "{log}");
+}
+
+#[test]
+fn a_storm_is_a_digest_in_chat_and_one_event_for_each_check_on_the_pager() {
+    const CHECKS: usize = 1000;
+    let (node, target) = (Node::started("a"), Target::new());
+    let (slack, pagerduty) = (attach(&node, "slack", ""), attach(&node, "pagerduty", ""));
+    eventually("the file is current", || node.read("cluster.yaml").contains("pagerduty"));
+    let check = |at| format!("  - {{id: c{at}, name: c{at}, type: http, target: '{}', interval: 8s}}\n", target.url);
+    let checks = format!("checks:\n{}", (0..CHECKS).map(check).collect::<String>());
+    target.fail();
+    std::fs::write(node.path("cluster.yaml"), node.read("cluster.yaml").replace("checks: []\n", &checks)).unwrap();
+
+    let counted = || -> usize {
+        let count = |text: &str| text.strip_prefix("[quptime] ")?.split_once(" checks: ")?.0.parse().ok();
+        slack.messages().iter().map(|message| count(message["text"].as_str().unwrap()).unwrap_or(1)).sum()
+    };
+    eventually("every check is counted", || counted() >= CHECKS);
+    let keys: HashSet<String> = pagerduty.await_messages(CHECKS).iter().map(|it| it["dedup_key"].to_string()).collect();
+    node.await_empty_outbox();
+    assert_eq!([counted(), keys.len(), pagerduty.messages().len()], [CHECKS; 3]);
+    assert!(slack.messages().len() <= 15, "{}", slack.messages().len());
+}
+
+#[test]
+fn a_template_is_checked_when_saved_and_gives_way_when_it_fails() {
+    let (node, target) = (Node::started("a"), Target::new());
+    let webhook = attach(&node, "webhook", "");
+    assert_contains(node.refusal("alert edit webhook --body {{.Check.Nmae}}"), "Nmae");
+    node.qu(r#"alert edit webhook --body '{"second": "{{(index .Votes 1).Node}}"}'"#);
+    assert_contains(
+        node.qu("alert preview webhook --subject {{.Verb}} --state recovered"),
+        "RECOVERED\n\n{\"second\": \"",
+    );
+    assert!(webhook.attempts().is_empty());
+    target.fail();
+    node.qu(&format!("check add http shop {} --interval 200ms", target.url));
+    webhook.await_story(&["shop down"]);
+    eventually("the log says why", || node.qu("alert log").contains("the default was used"));
+}

@@ -1,0 +1,43 @@
+//! Mail to servers that insist on their own way.
+
+use crate::support::{
+    Node, assert_contains,
+    smtp::{StrictServer, Style},
+};
+
+fn node_mailing(server: &StrictServer, flags: &str) -> Node {
+    let (mut node, (host, port)) = (Node::new("a"), (server.address.ip(), server.address.port()));
+    node.set("$SSL_CERT_FILE", server.home.path().join("ca.pem").display()).start().await_ready();
+    node.qu(&format!(
+        "alert add smtp mail --host {host} --port {port} --from qu@example.test --to ops@example.test {flags}"
+    ));
+    node
+}
+
+#[test]
+fn each_style_of_tls_and_login_delivers_awkward_text_on_any_port() {
+    for (style, flags) in [
+        (Style::ImplicitTls, "--tls implicit"),
+        (Style::StartTlsThenLogin, "--user me --password hunter2"),
+        (Style::Plain, "--tls none --hello qu.example.test"),
+    ] {
+        let server = StrictServer::start(style);
+        let node = node_mailing(
+            &server,
+            &format!("{flags} --subject 'Büro 東京\nBcc: x' --body '{}\n.\n東'", "x".repeat(3000)),
+        );
+        node.qu("alert test mail");
+        let record = server.record();
+        assert_contains(&record.mails[0], "Subject: =?utf-8?");
+        assert!(!record.mails[0].contains("\nBcc:"));
+        assert_eq!(record.commands[0] == "EHLO qu.example.test", style == Style::Plain);
+    }
+}
+
+#[test]
+fn no_password_is_sent_where_starttls_is_missing() {
+    let server = StrictServer::start(Style::Plain);
+    let node = node_mailing(&server, "--user me --password hunter2");
+    assert_contains(node.refusal("alert test mail"), "does not offer STARTTLS");
+    assert!(server.record().commands.iter().all(|command| command.starts_with("EHLO")));
+}

@@ -1,0 +1,129 @@
+//! A mail server that forgives nothing, in the styles that mailpit lacks.
+
+use std::{
+    io::{self, BufRead, BufReader, Read, Write},
+    net::{SocketAddr, TcpStream},
+    sync::Arc,
+};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use parking_lot::Mutex;
+use rustls::{
+    ServerConfig, ServerConnection, StreamOwned,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+};
+use tempfile::TempDir;
+
+use super::{fresh_ip, pki};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Style {
+    ImplicitTls,
+    /// It offers a login only after STARTTLS, and then only LOGIN.
+    StartTlsThenLogin,
+    Plain,
+}
+
+pub struct StrictServer {
+    pub address: SocketAddr,
+    pub home: TempDir,
+    record: Arc<Mutex<Record>>,
+}
+
+#[derive(Default, Clone)]
+pub struct Record {
+    pub commands: Vec<String>,
+    pub mails: Vec<String>,
+}
+
+impl StrictServer {
+    pub fn start(style: Style) -> Self {
+        let (ip, home, record) = (fresh_ip(), tempfile::tempdir().unwrap(), Arc::<Mutex<Record>>::default());
+        pki::write(home.path(), ip);
+        let certificate = CertificateDer::from_pem_file(home.path().join("cert.pem")).unwrap();
+        let key = PrivateKeyDer::from_pem_file(home.path().join("key.pem")).unwrap();
+        let builder = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let tls = Arc::new(
+            builder
+                .with_safe_default_protocol_versions()
+                .unwrap()
+                .with_no_client_auth()
+                .with_single_cert(vec![certificate], key)
+                .unwrap(),
+        );
+        let (listener, shared) = (std::net::TcpListener::bind((ip, 0)).unwrap(), record.clone());
+        let address = listener.local_addr().unwrap();
+        let session = move |mut socket: TcpStream| -> io::Result<()> {
+            if style != Style::ImplicitTls {
+                socket.write_all(b"220 strict\r\n")?;
+                if !converse(&mut socket, style, false, &shared)? {
+                    return Ok(());
+                }
+            }
+            let mut secured = StreamOwned::new(ServerConnection::new(tls.clone()).unwrap(), socket);
+            if style == Style::ImplicitTls {
+                secured.write_all(b"220 strict\r\n")?;
+            }
+            converse(secured, style, true, &shared).map(drop)
+        };
+        std::thread::spawn(move || listener.incoming().flatten().for_each(|socket| drop(session(socket))));
+        Self { address, home, record }
+    }
+
+    pub fn record(&self) -> Record {
+        self.record.lock().clone()
+    }
+}
+
+/// Says whether TLS is to start.
+fn converse(stream: impl Read + Write, style: Style, is_secure: bool, record: &Mutex<Record>) -> io::Result<bool> {
+    let mut stream = BufReader::new(stream);
+    let mut exchange = |reply: &str| -> io::Result<String> {
+        stream.get_mut().write_all(reply.as_bytes())?;
+        let mut line = String::new();
+        if stream.read_line(&mut line)? == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(line) }
+    };
+    let (mut reply, mut is_greeted, mut may_send) = ("", false, style != Style::StartTlsThenLogin);
+    loop {
+        let line = exchange(reply)?;
+        record.lock().commands.push(line.trim_end().into());
+        reply = match (line.trim_end().split_once(' ').unwrap_or((line.trim_end(), "")), style) {
+            (("EHLO", name), _) => {
+                is_greeted = name.contains('.');
+                match (style, is_secure) {
+                    (Style::StartTlsThenLogin, false) => "250-strict\r\n250 STARTTLS\r\n",
+                    (Style::StartTlsThenLogin, true) => "250-strict\r\n250 AUTH LOGIN\r\n",
+                    _ => "250 strict\r\n",
+                }
+            }
+            _ if !is_greeted => "503 first say EHLO, with a full name\r\n",
+            (("STARTTLS", _), Style::StartTlsThenLogin) if !is_secure => {
+                return stream.get_mut().write_all(b"220 go on\r\n").map(|()| true);
+            }
+            (("AUTH", "LOGIN"), Style::StartTlsThenLogin) if is_secure => {
+                let said = [exchange("334 VXNlcm5hbWU6\r\n")?, exchange("334 UGFzc3dvcmQ6\r\n")?];
+                may_send = said == ["me", "hunter2"].map(|word| BASE64_STANDARD.encode(word) + "\r\n");
+                if may_send { "235 welcome\r\n" } else { "535 no\r\n" }
+            }
+            (("MAIL" | "RCPT", _), _) if may_send => "250 fine\r\n",
+            (("DATA", _), _) if may_send => {
+                let mut lines = vec![exchange("354 go on\r\n")?];
+                while lines.last().unwrap() != ".\r\n" {
+                    lines.push(exchange("")?);
+                }
+                lines.pop();
+                let is_proper =
+                    |line: &String| line.len() <= 1000 && line.is_ascii() && line.find('\r') == Some(line.len() - 2);
+                let has = |header: &&str| lines.iter().any(|line| line.starts_with(header));
+                if lines.iter().all(is_proper) && ["Date: ", "From: ", "Message-ID: "].iter().all(has) {
+                    record.lock().mails.push(lines.concat());
+                    "250 queued\r\n"
+                } else {
+                    "554 malformed\r\n"
+                }
+            }
+            (("QUIT", _), _) => return Ok(false),
+            _ => "504 not here\r\n",
+        };
+    }
+}
