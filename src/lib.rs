@@ -58,6 +58,8 @@ mod outpost;
 
 mod operator;
 
+mod manifest;
+
 mod cli;
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! The command line: one file for each noun, which parses, calls and prints.
 
 mod alert;
+mod apply;
 mod backup;
 mod check;
 mod cluster;
@@ -54,6 +55,13 @@ enum Command {
     /// Keep quiet about checks during a deploy or a maintenance window
     #[command(subcommand)]
     Silence(silence::Command),
+    /// Make the checks, alerts and silences match the manifests that kubectl takes
+    Apply(apply::Apply),
+    /// Print the checks, alerts and silences as manifests
+    Export(apply::Export),
+    /// Print another monitor's configuration as manifests
+    #[command(subcommand)]
+    Import(apply::Import),
     /// Manage the members of the cluster
     #[command(subcommand)]
     Node(node::Command),
@@ -75,12 +83,23 @@ enum Command {
     Restore(backup::Restore),
     /// Sync UptimeCheck, UptimeAlert and UptimeSilence resources through the daemon beside it
     Operator(operate::Operate),
+    #[command(hide = true)]
+    Builder(Retired),
+    #[command(hide = true)]
+    Update(Retired),
     /// Print the CustomResourceDefinitions
     Crds {
         /// Only this one
         #[arg(value_parser = ["uptimechecks", "uptimealerts", "uptimesilences"])]
         plural: Option<String>,
     },
+}
+
+/// A command of Go qu that has no counterpart, with whatever flags a script gives it.
+#[derive(clap::Args)]
+struct Retired {
+    #[arg(allow_hyphen_values = true, hide = true)]
+    _ignored: Vec<String>,
 }
 
 /// Runs the `qu` program with this process's arguments.
@@ -122,6 +141,9 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Probe(probe) => probe.run().await,
         Command::Alert(command) => command.run(&daemon).await,
         Command::Silence(command) => command.run(&daemon).await,
+        Command::Apply(apply) => apply.run(&daemon.patient()).await,
+        Command::Export(export) => export.run(&daemon.patient()).await,
+        Command::Import(import) => import.run(),
         Command::Node(command) => command.run(&daemon).await,
         Command::Enroll(command) => command.run(&daemon).await,
         Command::Trust(command) => command.run(),
@@ -130,6 +152,8 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Backup(save) => save.run(&daemon.patient()).await,
         Command::Restore(restore) => restore.run(&daemon.patient()).await,
         Command::Operator(operate) => operate.run(daemon).await,
+        Command::Builder(_) => anyhow::bail!("there is no builder; try a template with `qu alert preview --body …`"),
+        Command::Update(_) => anyhow::bail!("qu does not update itself; use your package manager, or a new image"),
         Command::Crds { plural } => {
             say!("{}", operator::definitions(plural.as_deref()).trim_end());
             Ok(())

@@ -77,11 +77,24 @@ impl Command {
 pub enum Trust {
     /// Show the other members' keys; works without a daemon
     List(Format),
+    #[command(hide = true)]
+    Remove { id: String },
 }
 
 impl Trust {
     pub fn run(self) -> Result<()> {
-        let Self::List(format) = self;
+        let format = match self {
+            Self::List(format) => format,
+            Self::Remove { id } => match trust::read(&DataDir::from_environment().trust_file())? {
+                entries if entries.iter().any(|entry| entry.node_id.as_str() == id) => {
+                    anyhow::bail!("every node trusts exactly the members; end that with `qu node remove {id}`")
+                }
+                _ => {
+                    say!("no trust entry for {id}");
+                    return Ok(());
+                }
+            },
+        };
         let row = |Trusted { node_id, address, fingerprint, added_at, .. }: &Trusted| {
             [node_id.to_string(), address.to_string(), fingerprint.to_string(), whole_seconds(*added_at)]
         };

@@ -149,7 +149,7 @@ impl Node {
 
     pub(super) async fn send_as(&self, id: String, alert: &Arc<Alert>, events: Vec<Arc<Notification>>) -> Sent {
         let (its, occasion) = (alert.clone(), self.profile.occasion.clone());
-        // A user's template may take a second, which the cluster's thread does not have.
+        // A batch may run a costly template 400 times, which the cluster's thread has no time for.
         let (letter, fault) = self.store.offload(move |_| compose(&its, id, events, &occasion)).await;
         let note = self.world.send(alert.clone(), letter).await?;
         Ok(fault.map_or(note.clone(), |fault| format!("{fault}; the default was used. {note}").trim_end().into()))

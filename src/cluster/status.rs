@@ -59,6 +59,7 @@ impl Node {
             let unknown = state.concerns.raised().filter(|concern| concern.topic == Topic::UnknownChecks);
             warnings
                 .extend(unknown.map(|it| format!("{}: {}", it.check.name, VoteCount::of(&it.verdict.votes).detail)));
+            warnings.extend(state.inherited_flaws().take(20));
             if !state.config.checks.is_empty() && state.watchers().next().is_none() {
                 warnings.push("no alert is told when qu itself is in trouble; give one --cluster-alerts".into());
             }

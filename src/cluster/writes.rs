@@ -121,6 +121,12 @@ impl Node {
             if let Err(refusal) = self.guard(&request.mutation).await {
                 return Ok(Err(refusal));
             }
+            if self.consensus.excuse_for(request.mutation.bulk()).is_some() {
+                let _ = self
+                    .consensus
+                    .propose(self.proposal(Command::Brace(request.mutation.bulk())), COMMIT_PATIENCE)
+                    .await;
+            }
         }
         self.master_term().ok_or(Miss::Declined)?;
         let patience = COMMIT_PATIENCE + transfer_time(encoded_size(command));

@@ -89,6 +89,13 @@ impl Door for Daemon {
             }
             (Ask::Roster, Life::Member(node)) => Ok(welcome(&node)),
             (Ask::Join(joiner), Life::Member(node)) => admit(&node, Mutation::AddPeer(checked(joiner, &guest)?)).await,
+            (Ask::Inherit(_), Life::Empty { .. }) => self.answer_heir(&guest.key),
+            (Ask::Inherit(heir), Life::Member(node)) => {
+                let listed = node.roster().named(&heir.node_id).filter(|listed| listed.holds(&guest.key)).cloned();
+                let listed = listed.ok_or_else(|| Refusal::unavailable("it does not know this node as a member"))?;
+                let heir = Peer { advertise: listed.advertise, ..checked(heir, &guest)? };
+                admit(&node, Mutation::AddPeer(heir)).await.or(Ok(Reply::Later))
+            }
             (Ask::Enroll { id, secret, joiner }, Life::Member(node)) => {
                 let (joiner, secret_hash) = (checked(joiner, &guest)?, sha256_label(secret.expose().as_bytes()));
                 // Guesses are turned away here, so that a stranger cannot make the cluster write to its log.

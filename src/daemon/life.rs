@@ -69,6 +69,7 @@ impl Daemon {
                 may_rejoin = false;
                 continue;
             };
+            self.legacy.lock().take().map_or(Ok(()), |legacy| legacy.settle())?;
             let departure = match affiliation.retired {
                 Some(_) if may_rejoin => None,
                 Some(why) => Some(self.idle(why, stop).await),

@@ -12,6 +12,7 @@ mod life;
 mod rotation;
 mod searching;
 mod seeking;
+mod succession;
 mod trials;
 
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
@@ -29,7 +30,7 @@ use self::{
 };
 use crate::{
     control::ControlSocket,
-    home::{self, Setup},
+    home::{self, Setup, legacy::Legacy},
     members::founding::Pledge,
     model::Secret,
     net::listen,
@@ -50,6 +51,8 @@ struct Daemon {
     dialer: Dialer,
     host: Arc<Host>,
     life: watch::Sender<Life>,
+    /// Until a node of Go qu has become a member.
+    legacy: Mutex<Option<Arc<Legacy>>>,
     hints: Mutex<Hints>,
     pledge: Mutex<Pledge>,
     invitation: watch::Sender<Option<Invitation>>,
@@ -121,6 +124,7 @@ impl Daemon {
     fn new(settings: Settings, dir: DataDir) -> Result<Self> {
         let dialer = home::dialer(&settings, home::identity(&dir, &settings.node_id)?);
         Ok(Self {
+            legacy: Mutex::new(Legacy::open(&dir, &dialer.tls.identity())?.map(Arc::new)),
             has_shared_secret: variable::<Secret>("QUPTIME_CLUSTER_SECRET")?.is_some(),
             host: Arc::new(Host::new(dir.clone(), dialer.dns.denying(settings.deny_ranges.clone()))?),
             life: watch::Sender::new(Life::Starting),

@@ -46,6 +46,10 @@ struct Member {
 impl Daemon {
     /// Returns once the store belongs to a cluster.
     pub(super) async fn seek(&self, store: &Store, invitation: Option<Invitation>) -> Result<()> {
+        let legacy = self.legacy.lock().clone();
+        if let Some(legacy) = legacy {
+            return self.inherit(store, &legacy).await;
+        }
         let mut secret = self.settings.cluster_secret.clone();
         let mut known_members = self.former_peers();
         // Once a cluster is known to exist, its silence is no reason to found another.
@@ -175,7 +179,7 @@ impl Daemon {
         Err(format!("it was not let in by {}", list(failures)))
     }
 
-    fn enter(&self, store: &Store, cluster: ClusterId, roster: Roster) -> Result<()> {
+    pub(super) fn enter(&self, store: &Store, cluster: ClusterId, roster: Roster) -> Result<()> {
         self.retire_cluster_file("before-join")?;
         let affiliation = Affiliation::new(cluster, roster.into(), store.raft_id(), self.settings.advertise.clone());
         store.write(|tables| tables.set(AFFILIATION, &affiliation))?;
@@ -192,7 +196,7 @@ impl Daemon {
         )
     }
 
-    fn note_waiting(&self, store: &Store, secret: &Option<Secret>, must_join: bool, waiting_for: String) {
+    pub(super) fn note_waiting(&self, store: &Store, secret: &Option<Secret>, must_join: bool, waiting_for: String) {
         let life = Life::Empty {
             raft_id: store.raft_id(),
             secret: secret.clone(),

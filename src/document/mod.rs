@@ -1,6 +1,7 @@
 //! `cluster.yaml`: the configuration as text, and a hand edit of that text as a mutation.
 
 mod edit;
+mod heritage;
 #[cfg(test)]
 mod tests;
 pub mod yaml;
@@ -10,7 +11,10 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub use self::edit::Edit;
+pub use self::{
+    edit::Edit,
+    heritage::{FormerPeer, Heritage},
+};
 use crate::{
     model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Peer, Silence},
     state::Config,

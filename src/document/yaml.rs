@@ -11,11 +11,14 @@ pub const LARGEST_FILE: u64 = 128 << 20;
 const MOST_NODES: usize = 20_000_000;
 
 pub fn render(value: &impl Serialize) -> String {
+    render_plainly(value).split_inclusive('\n').flat_map(in_go_style).collect()
+}
+
+pub fn render_plainly(value: &impl Serialize) -> String {
     // Folding long lines would only get in the way of `grep` and `sed`.
     let options =
         serde_saphyr::ser_options! { indent_step: 2, compact_list_indent: false, folded_wrap_chars: usize::MAX };
-    let text = serde_saphyr::to_string_with_options(value, options).expect("our files are plain data");
-    text.split_inclusive('\n').flat_map(in_go_style).collect()
+    serde_saphyr::to_string_with_options(value, options).expect("our files are plain data")
 }
 
 /// Go's writer indents the top-level lists by four, and leaves times unquoted.
@@ -30,7 +33,24 @@ fn in_go_style(line: &str) -> [&str; 5] {
 }
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
-    let options = serde_saphyr::options! {
+    serde_saphyr::from_str_with_options(&decode(bytes)?, options()).map_err(explain)
+}
+
+/// Each that is not empty, with the line on which it starts. Only `true` and `false` are read as switches.
+pub fn parse_documents(bytes: &[u8]) -> Result<Vec<(u64, serde_json::Value)>, Invalid> {
+    let mut options = options();
+    (options.strict_booleans, options.leading_zero_numbers_as_strings) = (true, true);
+    let documents: Vec<serde_saphyr::Spanned<serde_json::Value>> =
+        serde_saphyr::from_multiple_with_options(&decode(bytes)?, options).map_err(explain)?;
+    Ok(documents.into_iter().filter(|it| !it.value.is_null()).map(|it| (it.referenced.line(), it.value)).collect())
+}
+
+fn explain(why: serde_saphyr::Error) -> Invalid {
+    Invalid(without_values(&one_line(&why.to_string())))
+}
+
+fn options() -> serde_saphyr::Options {
+    serde_saphyr::options! {
         // A snippet would quote the lines around the mistake, and with them a password.
         with_snippet: false,
         budget: serde_saphyr::budget! {
@@ -38,11 +58,10 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
             max_events: MOST_NODES * 2,
             max_total_scalar_bytes: LARGEST_FILE as usize,
             max_depth: 16,
+            max_documents: MOST_NODES,
             enforce_alias_anchor_ratio: false,
         },
-    };
-    serde_saphyr::from_str_with_options(&decode(bytes)?, options)
-        .map_err(|why| Invalid(without_values(&one_line(&why.to_string()))))
+    }
 }
 
 /// A slip around the colon makes a password part of its key, and the key is quoted as unknown.

@@ -1,6 +1,7 @@
 //! A node's data directory while no daemon runs in it: setting it up, enrolling it, and recovering a cluster from it.
 
 pub mod enroll;
+pub mod legacy;
 pub mod recover;
 
 use anyhow::{Context, Result, bail};
@@ -39,7 +40,15 @@ struct NodeFile<'a> {
 impl Setup {
     /// Writes nothing.
     pub fn read(dir: &DataDir, flags: Layer) -> Result<Self> {
-        let file = Layer::read(&dir.node_file())?;
+        let mut file = Layer::read(&dir.node_file())?;
+        // Go qu took a secret of any length, and its nodes have no more need of one.
+        if let Some(file) =
+            file.as_mut().filter(|file| file.cluster_secret.iter().any(|it| it.validate_as_cluster_secret().is_err()))
+            && (dir.path().join("before-upgrade").exists()
+                || Identity::load(&dir.keys())?.is_some_and(|it| it.is_from_go_qu()))
+        {
+            file.cluster_secret = None;
+        }
         let is_new = file.is_none();
         let mut layer = flags.over(Layer::from_environment()?).over(file.unwrap_or_default());
         // A probe node keeps nothing, so its host's name is the only one that lasts.

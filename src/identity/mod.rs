@@ -92,6 +92,11 @@ impl Identity {
         files::remove(&dir.join("next.pem"))
     }
 
+    /// It made RSA keys, and we never do.
+    pub fn is_from_go_qu(&self) -> bool {
+        self.certified_key.key.algorithm() == rustls::SignatureAlgorithm::RSA
+    }
+
     pub fn as_peer(&self, node_id: NodeId, raft_id: RaftId, advertise: Address) -> Peer {
         let (fingerprint, cert_pem) = (self.fingerprint.clone(), self.cert_pem.clone());
         Peer { node_id, raft_id, advertise, fingerprint, next_fingerprint: None, cert_pem, added_at: Timestamp::now() }

@@ -6,6 +6,7 @@ pub mod mastership;
 pub mod outposts;
 pub mod placement;
 pub mod steps;
+pub mod succession;
 pub mod watchman;
 
 pub use liveness::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse};

@@ -1,7 +1,5 @@
 //! What a template sees of a notification.
 
-use std::collections::HashMap;
-
 use url::Url;
 
 use super::{Cause, Check, Health, Labels, Notification, Vote, template::Value, text::whole_seconds};
@@ -28,16 +26,17 @@ impl Occasion {
     pub fn context(&self, notification: &Notification, escape: fn(&str) -> String) -> Value {
         let (Notification { check, from, to, at, votes, .. }, count) = (notification, notification.count());
         let text = |value: &dyn ToString| Value::from(escape(&value.to_string()));
-        let list = |items: &[String]| Value::Array(items.iter().map(|item| text(item)).collect());
-        let map =
-            |entries: &Labels| Value::Map(entries.iter().map(|(name, value)| (escape(name), text(value))).collect());
-        let number = |number: usize| Value::from(number as i64);
+        let list = |items: &[String]| Value::List(items.iter().map(|item| text(item)).collect());
+        let map = |entries: &Labels| {
+            Value::Map(std::rc::Rc::new(entries.iter().map(|(name, value)| (escape(name), text(value))).collect()))
+        };
+        let number = |number: usize| Value::Int(number as i64);
         let vote = |Vote { node, location, outcome }: &Vote| {
             object([
                 ("Node", text(node)),
                 ("Location", text(&location.clone().unwrap_or_default())),
                 ("State", text(&outcome.health())),
-                ("OK", matches!(outcome.health(), Health::Up | Health::Degraded).into()),
+                ("OK", Value::Bool(matches!(outcome.health(), Health::Up | Health::Degraded))),
                 ("Detail", text(&outcome.detail())),
             ])
         };
@@ -46,8 +45,8 @@ impl Occasion {
             ("Name", text(&check.name)),
             ("Type", text(&check.kind)),
             ("Target", text(&check.target)),
-            ("Interval", text(&check.interval)),
-            ("Timeout", text(&check.timeout)),
+            ("Interval", check.interval.into()),
+            ("Timeout", check.timeout.into()),
             ("ExpectStatus", number(check.expect_status.first().into())),
             ("BodyMatch", text(&check.body_match)),
             ("TLSWarnDays", number(check.tls_warn_days.into())),
@@ -55,7 +54,7 @@ impl Occasion {
             ("DNSRecord", text(&check.dns_record.map_or("", |record| record.word()))),
             ("DNSResolver", text(&check.dns_resolver)),
             ("DNSExpect", text(&check.dns_expect)),
-            ("Disabled", check.disabled.into()),
+            ("Disabled", Value::Bool(check.disabled)),
             ("AlertIDs", list(&check.alert_ids)),
             ("SuppressAlertIDs", list(&check.suppress_alert_ids)),
             ("Resolvers", list(&check.resolvers)),
@@ -69,7 +68,7 @@ impl Occasion {
             ("OKCount", number(count.ok)),
             ("NotOK", number(count.total - count.ok)),
             ("Detail", text(&count.detail)),
-            ("UpdateAt", text(&at.strftime("%Y-%m-%d %H:%M:%S +0000 UTC"))),
+            ("UpdateAt", Value::Time(*at)),
         ]);
         object([
             ("Verb", text(&notification.verb())),
@@ -81,10 +80,10 @@ impl Occasion {
             ("Check", check_fields),
             ("Snapshot", snapshot),
             ("Since", text(&whole_seconds(notification.incident.began))),
-            ("Duration", text(&notification.duration())),
-            ("Reminder", (notification.cause == Cause::Reminder).into()),
+            ("Duration", notification.duration().into()),
+            ("Reminder", Value::Bool(notification.cause == Cause::Reminder)),
             ("Severity", text(&notification.severity())),
-            ("Votes", Value::Array(votes.iter().map(vote).collect())),
+            ("Votes", Value::List(votes.iter().map(vote).collect())),
             ("Dependents", list(&notification.dependents.0)),
             ("Cluster", text(&self.cluster_name)),
             ("Link", text(&self.link(check).unwrap_or_default())),
@@ -92,6 +91,6 @@ impl Occasion {
     }
 }
 
-fn object<const N: usize>(fields: [(&str, Value); N]) -> Value {
-    Value::Object(HashMap::from(fields.map(|(name, value)| (name.to_owned(), value))))
+fn object<const N: usize>(fields: [(&'static str, Value); N]) -> Value {
+    Value::Object(fields.into())
 }

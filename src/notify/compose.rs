@@ -64,10 +64,9 @@ pub fn compose(
     let mut fault = None;
     let mut render = |part: &str, source: &str, escape| {
         let template = Template::parse(Some(source).filter(|source| !source.is_empty())?);
-        let rendered =
-            template
-                .and_then(|template| template.render(occasion.context(event, escape)))
-                .and_then(|text| if part == "body" { alert.check_body(&text).map(|()| text) } else { Ok(text) });
+        let rendered = template
+            .and_then(|template| template.render(occasion.context(event, escape)))
+            .and_then(|text| if part == "body" { alert.check_body(&text).map(|()| text) } else { Ok(text) });
         let rendered = rendered.map_err(|why| fault = Some(invalid!("the {part} template failed: {why}")));
         rendered.ok().filter(|text| !text.trim().is_empty())
     };

@@ -11,7 +11,7 @@ use super::{
     tenancy::{self, Tenancy},
 };
 use crate::{
-    model::{Alert, AlertKind, Check, Invalid, Item, Manager, Silence, invalid, reachable, text::alternatives},
+    model::{Alert, Check, Invalid, Item, Manager, Silence, invalid, reachable},
     protocol::control::Items,
     state::{Change, Diff},
 };
@@ -153,11 +153,7 @@ fn check(resource: &Resource, Inputs { secrets, tenancy, .. }: &Inputs<'_>) -> R
 
 fn alert(resource: &Resource, inputs: &Inputs<'_>) -> Result<Alert, Problem> {
     let (spec, namespace) = (resource.own_spec(), &resource.name.namespace);
-    let [channel] = AlertKind::WORDS.iter().filter(|channel| spec.get(channel).is_some()).collect::<Vec<_>>()[..]
-    else {
-        return Err(Problem::Invalid(format!("set exactly one channel: {}", alternatives(AlertKind::WORDS))));
-    };
-    let mut alert = Alert::new(resource.uid.clone(), resource.name.item_name(), channel.parse()?);
+    let mut alert = Alert::new(resource.uid.clone(), resource.name.item_name(), spec::channel(spec)?);
     alert.managed_by = Some(Manager::Kubernetes);
     alert.namespaces = served(resource, inputs)?;
     spec::fill(&mut alert, spec, namespace, &["namespaceSelector"], |reference| {

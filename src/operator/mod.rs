@@ -8,7 +8,7 @@ mod pod;
 mod resource;
 mod schema;
 mod secrets;
-mod spec;
+pub(crate) mod spec;
 mod status;
 mod sync;
 mod tenancy;

@@ -3,8 +3,10 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::resource::is_name;
-use crate::model::{Field, Invalid, Record, Secrecy, Shape, invalid, record::unknown_key};
+pub use super::resource::is_name;
+use crate::model::{
+    AlertKind, Field, Invalid, Record, Secrecy, Shape, invalid, record::unknown_key, text::alternatives,
+};
 
 /// One key of a Secret.
 #[derive(Debug, Clone, Deserialize)]
@@ -58,6 +60,13 @@ pub fn secret_refs<T: Record>(spec: &Value) -> Result<Vec<FromSecret<'_>>, Inval
         }
     }
     Ok(found)
+}
+
+pub fn channel(spec: &Value) -> Result<AlertKind, Invalid> {
+    match AlertKind::WORDS.iter().filter(|channel| spec.get(channel).is_some()).collect::<Vec<_>>()[..] {
+        [channel] => channel.parse(),
+        _ => Err(invalid!("set exactly one channel: {}", alternatives(AlertKind::WORDS))),
+    }
 }
 
 /// As `NAMESPACE/NAME`.

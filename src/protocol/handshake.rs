@@ -4,7 +4,10 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Address, ClusterId, NodeId, Peer, RaftId, Roster, Secret};
+use crate::{
+    members::succession::Heir,
+    model::{Address, ClusterId, NodeId, Peer, RaftId, Roster, Secret},
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Hello {
@@ -29,7 +32,7 @@ pub enum Purpose {
     Beckon {
         advertise: Address,
     },
-    /// An [`Ask::Enroll`] follows.
+    /// An [`Ask::Enroll`] or an [`Ask::Inherit`] follows.
     Token,
 }
 
@@ -79,6 +82,8 @@ pub enum Denial {
 pub enum Ask {
     WhoAreYou,
     Join(Peer),
+    /// From a node of a cluster of Go qu, whose key is all that it has to show.
+    Inherit(Peer),
     /// From a member that knows nobody who is still there.
     Roster,
     /// The caller is about to found a cluster, and wants this empty node to wait for it.
@@ -117,4 +122,7 @@ pub enum Reply {
         roster: Roster,
     },
     Agreed,
+    Heir(Heir),
+    /// The cluster has been carried over, and cannot let the caller in yet.
+    Later,
 }

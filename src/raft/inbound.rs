@@ -52,13 +52,18 @@ impl Consensus {
         self.inbox.lock().excused_until.filter(|until| *until > clock::now())
     }
 
+    /// `None` if a lease is time enough for so many checks.
+    pub fn excuse_for(&self, checks: usize) -> Option<Duration> {
+        Some(EXCUSE_PER_CHECK * checks.min(1_000_000) as u32).filter(|excuse| *excuse > self.tuning.lease())
+    }
+
     fn excuse_leader_for(&self, records: &[Record]) {
         let bulk = |record: &Record| match &record.content {
             Content::Proposal(Proposal { command: Command::Mutate(request), .. }) => request.mutation.bulk(),
+            Content::Proposal(Proposal { command: Command::Brace(checks), .. }) => *checks,
             _ => 0,
         };
-        let excuse = EXCUSE_PER_CHECK * records.iter().map(bulk).sum::<usize>() as u32;
-        if excuse > self.tuning.lease() {
+        if let Some(excuse) = self.excuse_for(records.iter().map(bulk).max().unwrap_or(0)) {
             self.inbox.lock().excused_until = Some(clock::now() + excuse);
             self.raft.runtime_config().elect(false);
         }

@@ -53,6 +53,8 @@ pub enum Command {
         state: DeliveryState,
         detail: String,
     },
+    /// It changes nothing, and warns the voters that a record with this many checks comes next.
+    Brace(usize),
     /// A timer is due.
     Review,
     /// The silences that are in force from now on.

@@ -8,6 +8,7 @@ mod command;
 mod concerns;
 mod config;
 mod diff;
+mod heritage;
 mod references;
 pub mod seal;
 #[cfg(test)]
@@ -29,6 +30,7 @@ pub use self::{
     command::{Applied, Command, Mutation, MutationRequest, Proposal, Refusal, RefusalKind},
     config::Config,
     diff::{Change, Diff, PeerChange},
+    heritage::Flaw,
 };
 use crate::{
     model::{
@@ -64,6 +66,7 @@ pub struct State {
     pub master: Option<MasterChange>,
     /// The clusters that this one was recovered from.
     pub predecessors: Vec<ClusterId>,
+    flaws: heritage::Flaws,
     answers: VecDeque<(u64, Result<u64, Box<Refusal>>)>,
 }
 
@@ -107,8 +110,9 @@ impl State {
 
     fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
         let (secret, grants, graces, beats, verdicts, outbox, master, predecessors, answers) = Default::default();
-        let (timers, holds, active_silences, concerns, lineage) = Default::default();
+        let (timers, holds, active_silences, concerns, lineage, flaws) = Default::default();
         Self {
+            flaws,
             config: Config::new(roster, by, at),
             timers,
             holds,
@@ -186,6 +190,7 @@ impl State {
             Command::Overdue(silent) => silent.iter().for_each(|(key, since)| self.overdue(*key, *since, at, touched)),
             Command::Resumed => self.excuse_missed_beats(at, touched),
             Command::Receipt { alert, ids, state, detail } => self.settle(*alert, ids, *state, detail, at),
+            Command::Brace(_) => {}
             Command::Review => self.review_due(at),
             Command::Silences(active) => {
                 let judged = active.iter().copied().filter(|key| self.config.silences.get(*key).is_some()).collect();

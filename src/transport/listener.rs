@@ -62,6 +62,7 @@ pub trait Door: Send + Sync + 'static {
 struct Port<D> {
     door: Arc<D>,
     tls: Arc<Tls>,
+    has_met_go_qu: std::sync::atomic::AtomicBool,
     offenders: Mutex<Offenders>,
     members: Semaphore,
     probes: Semaphore,
@@ -84,6 +85,7 @@ pub async fn listen<D: Door>(listener: TcpListener, tls: Arc<Tls>, door: Arc<D>)
         tls,
         by_credential: Mutex::default(),
         offenders: Mutex::default(),
+        has_met_go_qu: false.into(),
         members,
         probes,
         asks,
@@ -111,7 +113,14 @@ impl<D: Door> Port<D> {
     async fn greet(&self, socket: TcpStream, from: IpAddr) -> io::Result<Option<(Session, Caller)>> {
         socket.set_nodelay(true)?;
         let mut session = self.tls.accept(socket).await?;
-        let hello: Hello = frame::read(&mut session.stream, STRANGER_FRAME_LIMIT).await?;
+        let hello: serde_json::Value = frame::read(&mut session.stream, STRANGER_FRAME_LIMIT).await?;
+        let Ok(hello) = serde_json::from_value::<Hello>(hello) else {
+            // It calls each second, and must not be barred for that when it has been upgraded.
+            if !self.has_met_go_qu.swap(true, std::sync::atomic::Ordering::Relaxed) {
+                warn!("the caller at {from} speaks another protocol; it may still run Go qu, and must be upgraded too");
+            }
+            return Ok(None);
+        };
         let decision = self.decide(&hello, &session, from);
         frame::write(&mut session.stream, &decision, STRANGER_FRAME_LIMIT).await?;
         let caller = match hello.purpose {
@@ -180,7 +189,7 @@ impl<D: Door> Port<D> {
         let Guest { from, holds_secret, .. } = guest;
         let answer = match self.asks.try_acquire() {
             Err(_) => Err(Refusal::unavailable("the node is busy with other joins; try again")),
-            Ok(_) if !holds_secret && !matches!(ask, Ask::Enroll { .. }) => {
+            Ok(_) if !holds_secret && !matches!(ask, Ask::Enroll { .. } | Ask::Inherit(_)) => {
                 Err(Refusal::invalid("that takes the cluster secret"))
             }
             Ok(_place) => timeout(ASK_TIMEOUT, self.door.answer_guest(guest, ask)).await?,

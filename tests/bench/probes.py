@@ -224,7 +224,8 @@ def outposts(binary: str, nginx: Nginx) -> None:
         credential = trio.ask(0, "enroll create --role probe --location far").stdout.decode().strip()
         for at in range(50):
             settings = {"QUPTIME_NODE_ID": f"probe-{at}", "QUPTIME_PROBE_CREDENTIAL": credential}
-            trio.spawn(3 + at, [binary, "serve", "--role", "probe"], {**trio.env(0), **settings})
+            # They stand for other hosts, so their start must not take the processor from the voters.
+            trio.spawn(3 + at, ["nice", "-n19", binary, "serve", "--role", "probe"], {**trio.env(0), **settings})
         trio.load([f"{nginx.url('http')}/{at}" for at in range(1000)], "interval: 30s, locations: [far]")
         trio.await_count("up", 1000)
         time.sleep(10)

@@ -83,7 +83,7 @@ def measure(binary: str) -> None:
         print(f"one check, interval 1h: Up after median {statistics.median(times):.2f} s, worst {max(times):.2f} s")
         for count in (1000, 5000):
             kubectl("delete --raw /apis/quptime.io/v1alpha1/namespaces/default/uptimechecks")
-            wait_until(lambda: system.ask(0, "check list -o json").stdout.strip() == b"[]")
+            wait_until(lambda: b"default/" not in system.ask(0, "check list").stdout, pause=0.5)
             applied, up = checks.apply([f"of-{count}-{number}" for number in range(count)], "30s")
             print(f"{count} checks: kubectl took {applied:.1f} s, and all were Up after {up:.1f} s")
         time.sleep(5)

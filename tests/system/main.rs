@@ -17,6 +17,7 @@ mod recovery;
 mod routing;
 mod serving;
 mod strict_mail;
+mod upgrade;
 mod webhooks;
 
 // These need tools, or root as well.
@@ -25,6 +26,7 @@ mod chart;
 mod discovery;
 mod kubernetes;
 mod mail;
+mod manifests;
 mod namespaces;
 mod on_call;
 mod pods;

@@ -51,7 +51,8 @@ impl Ledger {
             if before.outbox.is_settled(alert, event.id) || before.outbox.queue(alert).any(|old| old.id == event.id) {
                 continue;
             }
-            let is_silenced = |state: &State| state.silences_over(&event.check).next().is_some();
+            // Between two looks, a master whose clock is ahead may end a silence, and the next bring it back.
+            let is_silenced = |state: &State| state.silences_over(&event.check).any(|it| it.is_active(event.queued_at));
             let fall = |state: &State| state.fallen_parent(event.check_key).map(|parent| state.verdicts[&parent].since);
             let (alert, waited) = (&state.config.alerts.get(alert).unwrap().item, self.wall.duration_since(event.at));
             let is_early = self.has_true_clocks && waited < alert.delay_for(event.is_trouble()).try_into().unwrap();

@@ -1,0 +1,43 @@
+//! Go's `text/template`, with limits on what a template may cost.
+//!
+//! It is our own, because the crates know no methods, and templates that were written for QUptime format times.
+
+mod functions;
+mod parse;
+mod printf;
+mod run;
+#[cfg(test)]
+mod tests;
+mod time;
+mod value;
+
+use std::collections::BTreeMap;
+
+pub use self::value::Value;
+use super::{Invalid, invalid};
+
+const LONGEST_SOURCE: usize = 16 << 10;
+/// Of the result, and of any text on the way to it.
+const LONGEST_TEXT: usize = 64 << 10;
+
+pub struct Template {
+    body: Vec<parse::Node>,
+    defined: BTreeMap<String, Vec<parse::Node>>,
+}
+
+impl Template {
+    pub fn parse(source: &str) -> Result<Self, Invalid> {
+        match source.len() {
+            ..=LONGEST_SOURCE => parse::template(source),
+            length => Err(invalid!("it is {length} bytes long; the limit is {LONGEST_SOURCE}")),
+        }
+    }
+
+    pub fn render(&self, data: Value) -> Result<String, Invalid> {
+        run::render(self, data)
+    }
+}
+
+fn within_limit(length: usize) -> Result<(), Invalid> {
+    if length <= LONGEST_TEXT { Ok(()) } else { Err(invalid!("it makes more than {} KiB of text", LONGEST_TEXT >> 10)) }
+}

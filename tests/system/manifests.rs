@@ -1,0 +1,51 @@
+//! Manifests on a plain host.
+
+use std::fs;
+
+use crate::support::{
+    Node, assert_contains,
+    http::{Target, Webhook},
+    kube::{Kubernetes, check, discord, secret},
+    run,
+};
+
+#[test]
+fn a_directory_is_applied_compared_and_pruned_in_single_writes() {
+    let (node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
+    let write = |name: &str, text: String| fs::write(node.home.path().join(name), text).unwrap();
+    node.qu(&format!("check add http by-hand {}", Target::new().url));
+    node.qu("silence add deploy --check by-hand --for 1h");
+    write("alerts.yml", secret("default", &webhook.url, false) + &discord("default", "chat", ""));
+    write("checks.yaml", check("default", "shop", &target.url, "alertRefs: [{name: caht}]"));
+    assert_contains(node.refusal("apply -f ."), "caht");
+    write("checks.yaml", check("default", "shop", &target.url, "alertRefs: [{name: chat}]"));
+    assert_eq!(node.qu("apply -f ."), "+ alert chat\n+ check shop\napplied (cluster version now 4)\n");
+    assert_eq!(node.qu("apply -f ."), "nothing to change\n");
+    target.fail();
+    webhook.await_verbs(&["DOWN"]);
+
+    write("alerts.yml", secret("default", &Webhook::new().url, false) + &discord("default", "chat", "remindEvery: 1h"));
+    let changes =
+        "~ alert chat\n    remindEvery: \"0s\" -> \"1h0m0s\"\n    discord.webhook: (changed)\n- check by-hand\n";
+    assert_contains(node.qu("apply -f . --prune --dry-run"), changes);
+    assert_contains(node.refusal("apply -f - --prune"), "hold no check");
+    assert_eq!(node.version(), 4);
+    assert_contains(node.qu("apply -f . --prune"), changes);
+    assert_eq!((node.checks(), node.qu("silence list").contains("deploy")), (vec!["shop".into()], true));
+}
+
+#[test]
+fn what_is_exported_comes_back_unchanged_and_suits_kubernetes_too() {
+    let (node, api) = (Node::started("a"), Kubernetes::with_definitions());
+    node.qu(
+        "alert add smtp 'Ops Mail' --host 127.0.0.1 --starttls=false --from a@a.test --to b@a.test --body 'a\n  b\n\n'",
+    );
+    node.qu("check add http 'Büro 東京' http://127.0.0.1:1 --header X-Key=hunter2 --expect 2xx --alerts 'Ops Mail' --label n=no");
+    node.qu("check add push no --interval 24h --depends-on 'Büro 東京'");
+    node.qu("silence add nightly --check no --from 22:00 --to 02:00");
+    let exported = node.qu("export");
+    assert_eq!(run(&mut node.command("apply -f - --prune"), &exported).unwrap(), "nothing to change\n");
+    assert!(exported.contains("hunter2") && !node.qu("export --no-secrets").contains("hunter2"));
+    api.apply(&exported);
+    assert_eq!(api.field("uptimechecks", ".items[*].metadata.name"), "b-ro no");
+}
