@@ -257,12 +257,24 @@ impl Chaos {
         while self.sim.now - quiet_since < DELAY.0 + seconds(3) {
             assert!(self.sim.now - start < seconds(180), "the cluster did not settle: {:?}", self.unrest());
             (0..self.sim.hosts.len()).for_each(|host| self.sim.start(host));
+            self.ask_callers_for_rosters();
             self.lift_silences();
             self.follow_up();
             self.sim.run_for(millis(300));
             if self.unrest().is_some() {
                 quiet_since = self.sim.now;
             }
+        }
+    }
+
+    /// What `daemon::searching` does with the cluster secret, for a node that slept while its peers were replaced.
+    fn ask_callers_for_rosters(&self) {
+        let nodes = || self.sim.hosts.iter().filter_map(|host| Some(&host.process.as_ref()?.node));
+        for node in nodes().filter(|_| self.sim.master().is_none()) {
+            nodes()
+                .map(|caller| caller.roster())
+                .filter(|its| its.is_member(node.me))
+                .for_each(|its| node.learn_roster(&its));
         }
     }
 
