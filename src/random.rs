@@ -1,4 +1,4 @@
-//! Randomness from the operating system.
+//! Randomness from the operating system. aws-lc's own takes 45 ms to start, which is most of a command's time.
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
@@ -6,7 +6,7 @@ use crate::model::uuid_v4;
 
 pub fn bytes<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    aws_lc_rs::rand::fill(&mut bytes).expect("the system has a source of randomness");
+    getrandom::fill(&mut bytes).expect("the system has a source of randomness");
     bytes
 }
 

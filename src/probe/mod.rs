@@ -41,6 +41,9 @@ pub struct Probe {
 
 impl Probe {
     pub fn new(check: Arc<Check>) -> Result<Self, Invalid> {
+        // The first use of aws-lc's generator is slow, and must not be taken for the target's handshake.
+        static SEEDED: std::sync::Once = std::sync::Once::new();
+        SEEDED.call_once(|| _ = aws_lc_rs::rand::fill(&mut [0]));
         Ok(Self {
             target: check.parsed_target()?,
             resolvers: check.parsed_resolvers()?,
