@@ -95,6 +95,10 @@ spec:
                   type: object
                 maxItems: 8
                 type: array
+              displayName:
+                description: "What the public page calls it [default: its name, without a namespace]"
+                maxLength: 120
+                type: string
               dns:
                 description: Options for dns
                 properties:
@@ -342,6 +346,9 @@ spec:
                   type: string
                 maxItems: 16
                 type: array
+              public:
+                description: Shows its state and uptime on the public page
+                type: boolean
               push:
                 description: Options for push
                 properties:

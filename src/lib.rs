@@ -12,6 +12,8 @@ mod verdict;
 
 mod outbox;
 
+mod history;
+
 mod members;
 mod state;
 
@@ -23,6 +25,7 @@ mod protocol;
 mod clock;
 
 mod random;
+mod systemd;
 mod threads;
 
 mod storage;
@@ -64,6 +67,8 @@ mod cli;
 
 #[cfg(test)]
 mod fixtures;
+#[cfg(test)]
+mod fuzz;
 #[cfg(test)]
 mod layers;
 

@@ -76,6 +76,7 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
         join,
         credential,
     };
+    crate::systemd::tell_ready();
     let is_ready = outpost.is_ready.clone();
     let readiness = move || {
         is_ready.load(Ordering::Relaxed).then_some(()).ok_or("no voter has accepted it; see its log".to_owned())

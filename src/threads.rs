@@ -32,3 +32,10 @@ impl Thread {
         }
     }
 }
+
+/// Gives the thread that runs `work` about a tenth of the share of any other, whenever they compete for a core.
+pub async fn politely<T>(work: impl Future<Output = T>) -> T {
+    // On Linux, this concerns the calling thread alone.
+    let _ = rustix::process::nice(10);
+    work.await
+}

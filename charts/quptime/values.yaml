@@ -28,7 +28,11 @@ daemon:
   masterCooldown: 2m
   # Probes and alerts may not reach these. The defaults are link-local, and the cloud metadata services beyond it.
   denyRanges: [169.254.0.0/16, fe80::/10, fd00:ec2::254/128, 100.100.100.200/32]
-  # A Secret with the bearer token for /status. Without one, other pods see only health and metrics, and can push.
+  # Series for each check in /metrics, about seven of them.
+  checkMetrics: true
+  # Shows the operator's pages and the API, with every namespace's targets, to all who reach the pods.
+  httpOpen: false
+  # A Secret with the token for those. Without either, other pods see only health and metrics, and can push.
   httpToken:
     existingSecret: ""
     key: token
@@ -90,6 +94,21 @@ external:
   serviceType: LoadBalancer
   annotations: {}
 
+# The status page, badges and push checks, on the port `public` of the Service.
+public:
+  enabled: false
+  title: Status
+  # The name under which the Ingress or the HTTPRoute publishes it.
+  host: ""
+  ingress:
+    enabled: false
+    className: ""
+    annotations: {}
+    tlsSecretName: ""
+  httpRoute:
+    # An HTTPRoute is made if this names a Gateway, as in [{name: edge, namespace: gateways}].
+    parentRefs: []
+
 networkPolicy:
   enabled: false
   # Who may reach the peer port besides these pods: probe nodes, and outside voters.
@@ -101,6 +120,15 @@ serviceMonitor:
   enabled: false
   labels: {}
   interval: 30s
+
+prometheusRule:
+  enabled: false
+  labels: {}
+
+# A ConfigMap for Grafana's sidecar to find.
+grafanaDashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
 
 podAnnotations: {}
 podLabels: {}

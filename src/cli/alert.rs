@@ -198,8 +198,8 @@ fn log_table(deliveries: &[Delivery]) -> String {
 }
 
 fn alerts_table(alerts: &[AlertStatus]) -> String {
-    let row = |AlertStatus { id, kind, enabled, default, name, .. }: &AlertStatus| {
-        [id.clone(), kind.to_string(), enabled.to_string(), default.to_string(), name.clone()]
+    let row = |AlertStatus { id, kind, disabled, default, name, .. }: &AlertStatus| {
+        [id.clone(), kind.to_string(), (!disabled).to_string(), default.to_string(), name.clone()]
     };
     table(["ID", "TYPE", "ENABLED", "DEFAULT", "NAME"], alerts.iter().map(row))
 }

@@ -10,6 +10,7 @@ use super::{
     flags::Flags,
     item::{Edited, add, edit, mutate, set, switch},
     output::{Format, now_at, say},
+    report,
     status::checks_table,
 };
 use crate::{
@@ -55,7 +56,16 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Remove a check
+    /// Show its uptime and its incidents
+    History {
+        #[arg(value_name = "ID_OR_NAME")]
+        check: String,
+        #[command(flatten)]
+        when: report::When,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Remove a check, with its history
     Remove {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
@@ -118,6 +128,7 @@ impl Command {
             }
             Self::List(format) => format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks))?,
             Self::Explain { check, format } => explain::check(daemon, check, format).await?,
+            Self::History { check, when, format } => report::history(daemon, check, when, format).await?,
             Self::Remove { check } => {
                 let version = mutate(daemon, Mutation::RemoveCheck(check.clone())).await?;
                 say!("removed check {check} {}", now_at(version));

@@ -5,13 +5,16 @@ use clap::Subcommand;
 
 use super::{
     item::{mutate, offline},
-    output::{Consent, Format, now_at, or_dash, read_line, say},
+    output::{Consent, Format, now_at, or_dash, read_line, say, table},
 };
 use crate::{
     control::Client,
     home::{Setup, new_cluster_secret, recover},
-    model::{NodeId, text::list},
-    protocol::control::{GetCluster, GetClusterSecret, StepDown},
+    model::{
+        ClusterEvent, NodeId,
+        text::{list, whole_seconds},
+    },
+    protocol::control::{GetCluster, GetClusterSecret, ListEvents, StepDown},
     settings::DataDir,
     state::{Diff, Mutation},
 };
@@ -24,6 +27,8 @@ pub enum Command {
         #[arg(long, value_name = "ID")]
         to: Option<NodeId>,
     },
+    /// Show the latest elections, handovers and changes of members, with their causes
+    Events(Format),
     /// Make this stopped node a new cluster of one, when the majority is gone for good
     Recover(Consent),
     /// Show or change the secret that lets nodes join
@@ -80,6 +85,14 @@ impl Command {
             Self::Resolvers(Resolvers::Clear) => {
                 let version = set_resolvers(daemon, Vec::new()).await?;
                 say!("cluster resolvers cleared {}", now_at(version));
+            }
+            Self::Events(format) => {
+                let row = |it: &ClusterEvent| {
+                    [whole_seconds(it.at), it.kind.to_string(), it.node.to_string(), it.reason.clone()]
+                };
+                format.print(&daemon.call(ListEvents {}).await?, |all| {
+                    table(["TIME", "EVENT", "NODE", "REASON"], all.iter().map(row))
+                })?
             }
             Self::Recover(consent) => recover(consent).await?,
             Self::Secret(Secret::Show(format)) => {

@@ -88,9 +88,9 @@ fn certificate(evidence: &Evidence) -> Option<String> {
 
 pub async fn check(daemon: &Client, reference: String, format: Format) -> Result<()> {
     format.print(&daemon.call(ExplainCheck { reference }).await?, |Explanation { check, hearing }| {
-        let row = |Testimony { vote: Vote { node, outcome, .. }, evidence, age_millis }: &Testimony| {
+        let row = |Testimony { vote: Vote { node, outcome, .. }, evidence, age_ms }: &Testimony| {
             let [result, reason, address, dns, connect, tls, first_byte, total] = cells(outcome, evidence).map(or_dash);
-            let age = roughly(Duration::from_millis(*age_millis));
+            let age = roughly(Duration::from_millis(*age_ms));
             [
                 node.to_string(),
                 age,

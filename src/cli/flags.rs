@@ -3,7 +3,10 @@
 use std::marker::PhantomData;
 
 use anyhow::{Context, Result, anyhow, bail};
-use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches};
+use clap::{
+    Arg, ArgAction, ArgMatches, Args, FromArgMatches,
+    builder::{Resettable, Str},
+};
 use serde_json::{Map, Value};
 
 use crate::{
@@ -56,11 +59,8 @@ impl<T: Record> Args for Flags<T> {
         for field in flagged::<T>() {
             let group =
                 field.path.split_once('.').filter(|_| behind::<T>(field.flag).count() == 1).map(|(group, _)| group);
-            let heading = group.map(|group| format!("Options for {group}"));
-            let flag = Arg::new(field.flag)
-                .long(field.flag)
-                .help(help::<T>(field.flag))
-                .help_heading(heading.clone().unwrap_or("Options".into()));
+            let heading = Resettable::from(group.map(|group| Str::from(format!("Options for {group}"))));
+            let flag = Arg::new(field.flag).long(field.flag).help(help::<T>(field.flag)).help_heading(heading.clone());
             command = command.arg(match field.shape {
                 Shape::Switch => {
                     flag.value_name("BOOL").num_args(0..=1).require_equals(true).default_missing_value("true")
@@ -81,7 +81,7 @@ impl<T: Record> Args for Flags<T> {
                     .long(name)
                     .value_name("FILE")
                     .help("The same, from a file, or - for standard input");
-                command = command.arg(from_file.help_heading(heading.unwrap_or("Options".into())));
+                command = command.arg(from_file.help_heading(heading));
             }
         }
         command
@@ -132,7 +132,11 @@ impl<T: Item> Flags<T> {
         for (flag, values) in &self.given {
             let Some(field) = behind::<T>(flag).find(|field| field.applies_to(kind)) else {
                 let kinds: Vec<&str> = behind::<T>(flag).flat_map(|field| field.kinds).copied().collect();
-                bail!("--{flag} is for {} {}s, and this one is {kind}", alternatives(&kinds), T::NOUN);
+                let own =
+                    T::fields().iter().filter(|field| field.kinds == [kind]).map(|field| format!("--{}", field.flag));
+                let own = Some(Vec::from_iter(own)).filter(|own| (1..=4).contains(&own.len()));
+                let hint = own.map(|own| format!(", which takes {}", own.join(", "))).unwrap_or_default();
+                bail!("--{flag} is for {} {}s, and this one is {kind}{hint}", alternatives(&kinds), T::NOUN);
             };
             item.set(field, value(field, values).with_context(|| format!("--{flag}"))?).map_err(in_flags::<T>)?;
         }
@@ -144,7 +148,7 @@ pub fn in_flags<T: Record>(invalid: Invalid) -> Invalid {
     T::reword(invalid, |field| (!field.flag.is_empty()).then(|| format!("--{}", field.flag)))
 }
 
-fn value(field: &Field, values: &[String]) -> Result<Value> {
+pub fn value(field: &Field, values: &[String]) -> Result<Value> {
     let (last, filled) =
         (values.last().map_or("", String::as_str), values.iter().filter(|value| !value.trim().is_empty()));
     Ok(match field.shape {

@@ -102,13 +102,17 @@ pub async fn edit<T: Editable>(
     }
 }
 
-pub async fn switch<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
+pub async fn set_disabled<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<Edited> {
     let set = |item: &mut T| {
         item.set_disabled(disabled);
         Ok(())
     };
+    edit(daemon, reference, set).await
+}
+
+pub async fn switch<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
     let state = if disabled { "disabled" } else { "enabled" };
-    match edit(daemon, reference, set).await? {
+    match set_disabled::<T>(daemon, reference, disabled).await? {
         Edited { name, version, is_changed: true } => say!("{state} {} {name} {}", T::NOUN, now_at(version)),
         Edited { name, .. } => say!("{} {name} already {state}", T::NOUN),
     }

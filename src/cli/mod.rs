@@ -1,26 +1,31 @@
 //! The command line: one file for each noun, which parses, calls and prints.
 
 mod alert;
+mod announcement;
 mod apply;
 mod backup;
 mod check;
 mod cluster;
+mod doctor;
 mod enroll;
 mod explain;
 mod flags;
 mod item;
 mod logging;
+mod manual;
 mod node;
 mod operate;
 mod output;
+mod report;
 mod serve;
 mod silence;
 mod status;
+mod tui;
 
 use std::{io::Write, process::ExitCode};
 
 use anyhow::Result;
-use clap::{ArgAction, Parser, Subcommand, error::ErrorKind};
+use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 
 use self::output::say;
 use crate::{control::Client, operator, settings::socket_path};
@@ -43,7 +48,9 @@ enum Command {
     /// Run the daemon, setting the node up first if need be
     Serve(serve::Serve),
     /// Show the cluster and the state of every check
-    Status(output::Format),
+    Status(status::Command),
+    /// Watch and manage everything in the terminal
+    Tui,
     /// Manage checks
     #[command(subcommand)]
     Check(check::Command),
@@ -55,6 +62,11 @@ enum Command {
     /// Keep quiet about checks during a deploy or a maintenance window
     #[command(subcommand)]
     Silence(silence::Command),
+    /// Show every check's uptime over a period
+    Report(report::Command),
+    /// Manage the notices on the public page
+    #[command(subcommand)]
+    Announcement(announcement::Command),
     /// Make the checks, alerts and silences match the manifests that kubectl takes
     Apply(apply::Apply),
     /// Print the checks, alerts and silences as manifests
@@ -77,6 +89,8 @@ enum Command {
     /// Change the master or the secret, or recover a lost majority
     #[command(subcommand)]
     Cluster(cluster::Command),
+    /// Examine this node's files, disk, clock and network, and say how to fix what is wrong
+    Doctor(output::Format),
     /// Save the checks and alerts to a file
     Backup(backup::Save),
     /// Replace the checks and alerts with those of a backup
@@ -87,6 +101,14 @@ enum Command {
     Builder(Retired),
     #[command(hide = true)]
     Update(Retired),
+    /// Print the script that completes qu's commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Man {
+        /// Write one page for each command there instead
+        #[arg(long)]
+        dir: Option<std::path::PathBuf>,
+    },
     /// Print the CustomResourceDefinitions
     Crds {
         /// Only this one
@@ -104,7 +126,7 @@ struct Retired {
 
 /// Runs the `qu` program with this process's arguments.
 pub fn run() -> ExitCode {
-    let command = match Cli::try_parse() {
+    let command = match program().try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => cli.command,
         Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
             say!("{}", help.to_string().trim_end());
@@ -124,6 +146,10 @@ pub fn run() -> ExitCode {
     }
 }
 
+fn program() -> clap::Command {
+    manual::with_examples(Cli::command())
+}
+
 fn start(command: Command) -> Result<()> {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -136,7 +162,16 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
     match command {
         Command::Init(init) => init.run(),
         Command::Serve(serve) => serve.run(daemon).await,
-        Command::Status(format) => status::show(&daemon, format).await,
+        Command::Status(command) => command.run(&daemon).await,
+        Command::Doctor(format) => doctor::run(&daemon, format).await,
+        Command::Tui => tui::run(daemon).await,
+        Command::Report(command) => command.run(&daemon.patient()).await,
+        Command::Announcement(command) => command.run(&daemon).await,
+        Command::Man { dir } => manual::man(program(), dir.as_deref()),
+        Command::Completions { shell } => {
+            manual::print_completions(program(), shell);
+            Ok(())
+        }
         Command::Check(command) => command.run(&daemon).await,
         Command::Probe(probe) => probe.run().await,
         Command::Alert(command) => command.run(&daemon).await,

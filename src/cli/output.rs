@@ -1,9 +1,10 @@
 //! Printing, and asking.
 
-use std::io::{BufRead, Read, Write};
+use std::io::{BufRead, IsTerminal, Read, Write};
 
 use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
+use ratatui::crossterm::style::Stylize;
 use serde::Serialize;
 
 /// Like `println!`, but a reader that has gone away, such as `head`, is no reason to panic.
@@ -29,6 +30,10 @@ enum Style {
 }
 
 impl Format {
+    pub fn is_json(self) -> bool {
+        matches!(self.output, Style::Json)
+    }
+
     pub fn print<T: Serialize>(self, value: &T, as_text: impl FnOnce(&T) -> String) -> Result<()> {
         match self.output {
             Style::Text => say!("{}", as_text(value)),
@@ -43,9 +48,24 @@ pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [
     let rows: Vec<[String; N]> = std::iter::once(header.map(str::to_owned)).chain(rows).collect();
     let widest = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: [usize; N] = std::array::from_fn(|column| if column + 1 == N { 0 } else { widest(column) + 2 });
-    let line =
-        |row: &[String; N]| row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect::<String>();
+    let is_coloured = wants_colour();
+    let cell = |column: usize, text: &str| {
+        let padded = format!("{text:0$}", widths[column]);
+        match (header[column], text) {
+            _ if !is_coloured => padded,
+            ("STATE" | "RESULT" | "LIVE", "up" | "true" | "sent" | "ok") => padded.dark_green().to_string(),
+            ("STATE" | "RESULT", "degraded" | "pending" | "warn") => padded.dark_yellow().to_string(),
+            ("STATE" | "RESULT" | "LIVE", "down" | "false" | "failed" | "fail") => padded.red().bold().to_string(),
+            _ => padded,
+        }
+    };
+    let line = |row: &[String; N]| row.iter().enumerate().map(|(column, text)| cell(column, text)).collect::<String>();
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+fn wants_colour() -> bool {
+    let variable = |name| std::env::var(name).unwrap_or_default();
+    std::io::stdout().is_terminal() && variable("NO_COLOR").is_empty() && variable("TERM") != "dumb"
 }
 
 pub fn or_dash(text: String) -> String {

@@ -34,7 +34,7 @@ pub struct Listen {
     /// The address that peers dial [env: QUPTIME_ADVERTISE] [default: the bind address, or 127.0.0.1]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<Address>,
-    /// The address to listen on for peers [env: QUPTIME_BIND_ADDR] [default: 0.0.0.0]
+    /// The address to listen on for peers [env: QUPTIME_BIND_ADDR] [default: 0.0.0.0, for all in IPv4 and IPv6]
     #[arg(long, value_name = "IP")]
     bind: Option<IpAddr>,
     /// The port to listen on for peers [env: QUPTIME_BIND_PORT] [default: 9901]
@@ -77,7 +77,7 @@ pub struct Serve {
     checks: Vec<String>,
     #[command(flatten)]
     listen: Listen,
-    /// Where to find peers: host:port,… or dns://name:port or srv://name [env: QUPTIME_JOIN]
+    /// Where to find peers: host:port,…, dns://name:port, srv://name, etcd://host/key or consul://host/key [env: QUPTIME_JOIN]
     #[arg(long)]
     join: Option<Join>,
     /// How many nodes found a new cluster [env: QUPTIME_BOOTSTRAP_EXPECT]
@@ -89,7 +89,7 @@ pub struct Serve {
     /// How long a preferred node must be live before it displaces the master [env: QUPTIME_MASTER_COOLDOWN] [default: 2m]
     #[arg(long, value_name = "DURATION")]
     master_cooldown: Option<Period>,
-    /// voter, or probe for a node that only runs the checks of its location [env: QUPTIME_ROLE] [default: voter]
+    /// voter; witness, which only helps to elect; or probe, which only runs the checks of its location [env: QUPTIME_ROLE] [default: voter]
     #[arg(long)]
     role: Option<Role>,
     /// Where this node probes from, such as eu-west [env: QUPTIME_LOCATION] [default: cluster]

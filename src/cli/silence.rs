@@ -23,8 +23,6 @@ use crate::{
 #[derive(Subcommand)]
 pub enum Command {
     /// Send nothing about some checks for a while, or replace the silence of that name
-    #[command(after_help = "Examples:\n  qu silence add --check shop --for 30m --comment 'deploy 1.4'\n  \
-        qu silence add patching --selector team=db --days sat --from 22:00 --to 02:00 --time-zone Europe/Berlin")]
     Add {
         /// [default: a new one]
         name: Option<String>,
@@ -75,7 +73,7 @@ impl Command {
     }
 }
 
-fn row(SilenceStatus { silence, active, ended }: &SilenceStatus) -> [String; 5] {
+pub fn row(SilenceStatus { silence, active, ended }: &SilenceStatus) -> [String; 5] {
     let Silence { name, checks, selector, all, starts, ends, days, from, to, time_zone, comment, .. } = &**silence;
     let join = |parts: &[String]| parts.iter().filter(|part| !part.is_empty()).cloned().collect::<Vec<_>>().join(" ");
     let bound = |word: &str, time: &Option<Timestamp>| {

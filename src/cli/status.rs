@@ -1,8 +1,17 @@
 //! `qu status`, and the parts of it that `node list` and `check list` show.
 
-use std::fmt::Write;
+use std::{
+    fmt::Write,
+    io::{IsTerminal, Write as _},
+    time::Duration,
+};
 
 use anyhow::Result;
+use clap::Args;
+use ratatui::crossterm::{
+    cursor::MoveTo,
+    terminal::{self, Clear, ClearType},
+};
 
 use super::output::{Format, or_dash, table};
 use crate::{
@@ -14,42 +23,99 @@ use crate::{
     },
 };
 
-pub async fn show(daemon: &Client, format: Format) -> Result<()> {
-    format.print(&daemon.call(GetStatus {}).await?, |Status { cluster, checks }| {
-        let mut text = format!(
-            "{}\n\nCHECKS\n{}\n(alerts marked * are attached as defaults)",
-            members(cluster),
-            checks_table(checks)
+const WATCH_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Args)]
+pub struct Command {
+    /// Keep it up to date; into a pipe, or as JSON lines, print it again at each change
+    #[arg(short, long)]
+    watch: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Command {
+    pub async fn run(self, daemon: &Client) -> Result<()> {
+        let status = daemon.call(GetStatus {}).await?;
+        if self.watch { watch(daemon, status, self.format).await } else { self.format.print(&status, describe) }
+    }
+}
+
+/// It outlasts a restart of the daemon, and ends when its reader does.
+async fn watch(daemon: &Client, first: Status, format: Format) -> Result<()> {
+    let (mut latest, mut printed, mut out) = (Ok(first), String::new(), std::io::stdout());
+    let redraws = out.is_terminal() && !format.is_json();
+    loop {
+        let gist = latest.as_ref().map_or_else(String::clone, gist);
+        let written = match &mut latest {
+            Ok(status) if redraws => {
+                status.checks.sort_by_key(CheckStatus::urgency);
+                write!(out, "{}", screen(&describe(status)))
+            }
+            Err(why) if redraws => write!(out, "{}", screen(why)),
+            _ if gist == printed => Ok(()),
+            Ok(status) if format.is_json() => writeln!(out, "{}", serde_json::to_string(status)?),
+            Ok(status) => writeln!(out, "{}\n", describe(status)),
+            Err(why) => writeln!(std::io::stderr(), "warning: {why}"),
+        };
+        if written.and_then(|()| out.flush()).is_err() {
+            return Ok(());
+        }
+        printed = gist;
+        tokio::time::sleep(WATCH_EVERY).await;
+        latest = daemon.call(GetStatus {}).await.map_err(|why| why.to_string());
+    }
+}
+
+/// Without the times that change every second.
+fn gist(status: &Status) -> String {
+    let mut status = status.clone();
+    status.cluster.peers.iter_mut().for_each(|peer| peer.last_seen = None);
+    status.cluster.probes.iter_mut().for_each(|probe| probe.last_seen = Default::default());
+    describe(&status)
+}
+
+fn screen(text: &str) -> String {
+    let room = terminal::size().map_or(24, |(_, rows)| usize::from(rows)).max(3) - 2;
+    let mut lines: Vec<String> =
+        text.lines().take(room).map(|line| format!("{line}{}", Clear(ClearType::UntilNewLine))).collect();
+    let hidden = text.lines().count().saturating_sub(room);
+    lines.extend((hidden > 0).then(|| format!("… and {hidden} more lines; see `qu tui`")));
+    // The escapes turn the wrapping of long lines off and on.
+    format!("{}\x1b[?7l{}{}\n\x1b[?7h", MoveTo(0, 0), lines.join("\n"), Clear(ClearType::FromCursorDown))
+}
+
+fn describe(Status { cluster, checks }: &Status) -> String {
+    let mut text =
+        format!("{}\n\nCHECKS\n{}\n(alerts marked * are attached as defaults)", members(cluster), checks_table(checks));
+    if !cluster.probes.is_empty() {
+        let row = |probe: &ProbeStatus| {
+            [
+                probe.node_id.to_string(),
+                probe.location.to_string(),
+                probe.live.to_string(),
+                whole_seconds(probe.last_seen),
+            ]
+        };
+        let _ = write!(
+            text,
+            "\n\nPROBE NODES\n{}",
+            table(["NODE_ID", "LOCATION", "LIVE", "LAST_SEEN"], cluster.probes.iter().map(row))
         );
-        if !cluster.probes.is_empty() {
-            let row = |probe: &ProbeStatus| {
-                [
-                    probe.node_id.to_string(),
-                    probe.location.to_string(),
-                    probe.live.to_string(),
-                    whole_seconds(probe.last_seen),
-                ]
-            };
-            let _ = write!(
-                text,
-                "\n\nPROBE NODES\n{}",
-                table(["NODE_ID", "LOCATION", "LIVE", "LAST_SEEN"], cluster.probes.iter().map(row))
-            );
-        }
-        if let Some(change) = &cluster.last_master_change {
-            let _ = write!(
-                text,
-                "\n\nLAST MASTER CHANGE\n{} took over at {}: {}",
-                change.node,
-                whole_seconds(change.at),
-                change.reason
-            );
-        }
-        if !cluster.warnings.is_empty() {
-            let _ = write!(text, "\n\nWARNINGS\n{}", cluster.warnings.join("\n"));
-        }
-        text
-    })
+    }
+    if let Some(change) = &cluster.last_master_change {
+        let _ = write!(
+            text,
+            "\n\nLAST MASTER CHANGE\n{} took over at {}: {}",
+            change.node,
+            whole_seconds(change.at),
+            change.reason
+        );
+    }
+    if !cluster.warnings.is_empty() {
+        let _ = write!(text, "\n\nWARNINGS\n{}", cluster.warnings.join("\n"));
+    }
+    text
 }
 
 pub fn members(cluster: &ClusterStatus) -> String {

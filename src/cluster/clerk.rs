@@ -25,9 +25,14 @@ impl Node {
                 let silences =
                     (std::mem::replace(&mut judged, moment) != moment).then(|| self.change_of_silences()).flatten();
                 let is_due = self.replica.read().timers.need_attention(self.world.wall_clock());
-                for command in [silences, self.cleared_children(&mut asked), is_due.then_some(Command::Review)]
-                    .into_iter()
-                    .flatten()
+                for command in [
+                    silences,
+                    self.unrecorded_gap(),
+                    self.cleared_children(&mut asked),
+                    is_due.then_some(Command::Review),
+                ]
+                .into_iter()
+                .flatten()
                 {
                     if self.consensus.propose(self.proposal(command), COMMIT_PATIENCE).await.is_err() {
                         sleep(TICK).await;
@@ -43,6 +48,13 @@ impl Node {
         let active: BTreeSet<Key> =
             state.config.silences.iter().filter(|(_, it)| it.is_active(wall)).map(|(key, _)| key).collect();
         (active != state.active_silences).then_some(Command::Silences(active))
+    }
+
+    fn unrecorded_gap(&self) -> Option<Command> {
+        self.watch.lock().latest_gap.filter(|_| self.has_quorum())?;
+        let others = self.candidates().into_iter().map(|voter| voter.pulse.gap);
+        let gap = self.watch.lock().shared_gap(others)?;
+        (!self.replica.read().history.knows_gap(gap)).then_some(Command::Unwatched(gap))
     }
 
     /// Calls the rounds that held checks wait for. `asked` remembers for which hold, and when, that was done.

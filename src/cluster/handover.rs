@@ -50,6 +50,7 @@ impl Node {
             mandate: tenure.mandate,
             held_for: clock::now() - tenure.since,
             cooldown: self.profile.cooldown,
+            preempt: self.profile.preempt,
             departing: !self.roster().is_member(self.me),
         };
         match incumbent.handover(&self.candidates()) {
@@ -123,6 +124,7 @@ impl Node {
             _ => return Err(failed("was overtaken by an election")),
         }
         info!("handing over to {}: {reason}", to.node_id);
+        self.office.lock().farewell = Some(reason);
         self.consensus.transfer(to.raft_id).await;
 
         // With two voters, the successor's election and first commit need this node.

@@ -33,6 +33,9 @@ impl Node {
         let mut calls = JoinSet::new();
         loop {
             while calls.try_join_next().is_some() {}
+            if self.master().is_some() {
+                self.watch.lock().see_master(self.world.wall_clock());
+            }
             let (roster, pulse) = (self.roster(), self.pulse());
             for peer in roster.all().filter(|peer| peer.raft_id != self.me) {
                 calls.spawn(self.clone().beat(peer.raft_id, pulse.clone()));
@@ -92,6 +95,39 @@ impl Node {
         self.peers.learn(roster);
     }
 
+    /// A heartbeat out of turn. For each peer, the round trip and how far its clock is ahead, in milliseconds.
+    pub async fn sound_peers(&self, patience: Duration) -> Vec<(Peer, Result<(Duration, i64), CallError>)> {
+        let sound = async |peer: &Peer| {
+            let (sent, wall) = (clock::now(), self.world.wall_clock());
+            let answer = self.peers.call(peer.raft_id, Request::Heartbeat(self.pulse()), patience).await?;
+            let Response::Heartbeat(pulse, _) = answer else { return Err(CallError::Failed("it declined".into())) };
+            let round_trip = clock::now() - sent;
+            Ok((round_trip, pulse.clock.as_millisecond() - wall.as_millisecond() - round_trip.as_millis() as i64 / 2))
+        };
+        let roster = self.roster();
+        let others: Vec<&Peer> = roster.peers.iter().filter(|peer| peer.raft_id != self.me).collect();
+        others.iter().copied().cloned().zip(join_all(others.iter().copied().map(sound)).await).collect()
+    }
+
+    /// Whether the master of the term before has said that the floating address is free.
+    pub fn is_address_released_for(&self, term: u64) -> bool {
+        let (roster, neighbours) = (self.roster(), self.neighbours.lock());
+        let others = roster.all().filter_map(|peer| Some(neighbours.liveness.last(peer.raft_id)?.pulse.floating));
+        others
+            .chain([*self.floating.lock()])
+            .any(|floating| floating.released.is_some_and(|released| released + 1 == term))
+    }
+
+    /// As of its last heartbeat.
+    pub(super) fn is_witness(&self, id: RaftId) -> bool {
+        let heard = || self.neighbours.lock().liveness.last(id).is_some_and(|contact| contact.pulse.witness);
+        if id == self.me { self.profile.is_witness } else { heard() }
+    }
+
+    pub(super) fn live_probers(&self) -> Vec<Peer> {
+        self.live_voters().into_iter().filter(|peer| !self.is_witness(peer.raft_id)).collect()
+    }
+
     pub(super) fn pulse(&self) -> Pulse {
         let (voters, live) = (self.consensus.view().seats.voters, self.live());
         let unreached: Vec<RaftId> = self.neighbours.lock().failures.keys().copied().collect();
@@ -104,9 +140,12 @@ impl Node {
             stopping: self.is_stopping.load(Ordering::Relaxed),
             strained: self.trays.is_strained(clock::now()),
             blind: self.trays.is_blind(),
+            witness: self.profile.is_witness,
+            floating: *self.floating.lock(),
             disk: if self.store.is_full() { DiskLevel::Full } else { self.world.disk() },
             clock: self.world.wall_clock(),
             roster_version: self.affiliation.lock().roster.version,
+            gap: self.watch.lock().latest_gap,
         }
     }
 
@@ -126,10 +165,11 @@ impl Node {
         peers
     }
 
-    /// As of its last heartbeat.
+    /// Where it probes from, as of its last heartbeat.
     pub(super) fn location_of(&self, id: RaftId) -> Option<Location> {
         let heard = || self.neighbours.lock().liveness.last(id).map(|contact| contact.pulse.location.clone());
-        if id == self.me { Some(self.profile.location.clone()) } else { heard() }
+        let location = if id == self.me { Some(self.profile.location.clone()) } else { heard() };
+        location.filter(|_| !self.is_witness(id))
     }
 
     /// How long ago it was heard from.
@@ -148,7 +188,7 @@ impl Node {
         leads.max().unwrap_or_default()
     }
 
-    pub(super) fn has_quorum(&self) -> bool {
+    pub fn has_quorum(&self) -> bool {
         let live = self.live();
         has_quorum(self.consensus.view().seats.voters, |id| live.contains(&id))
     }

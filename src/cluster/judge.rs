@@ -124,7 +124,7 @@ impl Node {
 
     /// Tells the tally who may vote now.
     pub(super) fn convene(&self, bench: &mut Bench) {
-        let (now, live_voters) = (clock::now(), self.live_voters());
+        let (now, live_voters) = (clock::now(), self.live_probers());
         bench.outposts.expire(now);
         let mut locations = bench.outposts.posts(now);
         for peer in &self.roster().peers {
@@ -138,8 +138,14 @@ impl Node {
             }
         }
         let voters: Vec<NodeId> = live_voters.into_iter().map(|peer| peer.node_id).collect();
-        let mut absent: Vec<NodeId> =
-            self.roster().peers.iter().map(|peer| peer.node_id.clone()).filter(|id| !voters.contains(id)).collect();
+        let mut absent: Vec<NodeId> = self
+            .roster()
+            .peers
+            .iter()
+            .filter(|peer| !self.is_witness(peer.raft_id))
+            .map(|peer| peer.node_id.clone())
+            .filter(|id| !voters.contains(id))
+            .collect();
         absent.sort();
         bench.tally.set_electorate(Electorate {
             voters,
@@ -179,7 +185,7 @@ impl Node {
             let (calls, due) = turn.unwrap_or_default();
             for calls in calls.chunks(CALLS_PER_MESSAGE) {
                 self.trays.take_rounds(calls.to_vec());
-                for peer in self.live_voters().into_iter().filter(|peer| peer.raft_id != self.me) {
+                for peer in self.live_probers().into_iter().filter(|peer| peer.raft_id != self.me) {
                     calls_under_way.push(self.peers.call(peer.raft_id, Request::Rounds(calls.to_vec()), CALL_PATIENCE));
                 }
             }

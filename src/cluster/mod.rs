@@ -23,6 +23,7 @@ mod handover;
 mod heartbeat;
 mod judge;
 mod office;
+mod past;
 mod prober;
 mod seating;
 #[cfg(test)]
@@ -47,7 +48,7 @@ use tokio::{runtime::Handle, sync::RwLock, task::JoinSet};
 use self::{beats::Tokens, courier::Route, heartbeat::Neighbours, judge::Bench, office::Office};
 use crate::{
     clock,
-    members::{DiskLevel, placement::Placement},
+    members::{DiskLevel, Floating, placement::Placement, watch::Watch},
     model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, RaftId, Roster},
     notify::Letter,
     outbox::Sent,
@@ -82,11 +83,15 @@ pub struct Profile {
     pub location: Location,
     pub placement: Placement,
     pub cooldown: Duration,
+    pub preempt: bool,
+    pub is_witness: bool,
     /// How long qu's own trouble must last before it is told.
     pub concern_delay: Duration,
     pub occasion: Occasion,
     pub tuning: Tuning,
     pub most_probes: usize,
+    /// When this node last saw a master, before it was started.
+    pub watched_until: Option<Timestamp>,
 }
 
 /// Why a node stopped running.
@@ -127,7 +132,9 @@ pub struct Node {
     routes: Mutex<BTreeMap<Key, Route>>,
     deadman_failures: Mutex<BTreeMap<Key, String>>,
     bench: Signalled<Option<Bench>>,
-    trays: Arc<Trays>,
+    pub trays: Arc<Trays>,
+    pub watch: Mutex<Watch>,
+    pub floating: Mutex<Floating>,
     tokens: Mutex<Tokens>,
     placement: Mutex<Placement>,
 }
@@ -152,6 +159,7 @@ impl Node {
             affiliation: Mutex::new(affiliation),
             placement: Mutex::new(profile.placement.clone()),
             trays: Arc::new(Trays::new(world.probe_lanes().len())),
+            watch: Mutex::new(Watch { until: profile.watched_until, latest_gap: None }),
             replica,
             profile,
             world,
@@ -169,6 +177,7 @@ impl Node {
             deadman_failures: Default::default(),
             bench: Default::default(),
             tokens: Default::default(),
+            floating: Default::default(),
         }))
     }
 
@@ -219,7 +228,15 @@ impl Node {
         period - Duration::from_nanos_u128(self.uptime().as_nanos() % period.as_nanos())
     }
 
-    fn name_of(&self, id: RaftId) -> String {
+    pub fn term(&self) -> u64 {
+        self.consensus.view().term
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
+    pub fn name_of(&self, id: RaftId) -> String {
         self.roster().get(id).map_or_else(|| "a former member".into(), |peer| peer.node_id.to_string())
     }
 }

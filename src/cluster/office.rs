@@ -25,6 +25,8 @@ pub struct Office {
     pub tenure: Option<Tenure>,
     /// What the previous master said of the handover that is under way.
     pub offer: Option<Offer>,
+    /// Why this node handed over, if its last tenure ended so.
+    pub farewell: Option<String>,
 }
 
 #[derive(Clone, Copy)]
@@ -58,9 +60,11 @@ impl Node {
     }
 
     async fn serve_term(&self, term: u64) -> Infallible {
+        let is_handover = self.office.lock().offer.as_ref().is_some_and(|offer| offer.term + 1 == term);
         let (mandate, reason) = self.mandate(term, self.consensus.view().seats.voters.len());
         // Once this is applied, so is everything that earlier masters committed.
-        let took_over = Command::TookOver { node: self.profile.node_id.clone(), term, reason: reason.clone() };
+        let took_over =
+            Command::TookOver { node: self.profile.node_id.clone(), term, reason: reason.clone(), is_handover };
         while self.consensus.propose(self.proposal(took_over.clone()), COMMIT_PATIENCE).await.is_err() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
@@ -71,6 +75,7 @@ impl Node {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         self.open_bench(term, mandate);
+        self.office.lock().farewell = None;
         self.office.lock().tenure = Some(Tenure { term, mandate, since: clock::now(), resigned: None });
         info!("this node is the master in term {term}: {reason}");
         tokio::select! {
@@ -106,6 +111,15 @@ impl Node {
         let tenure = self.office.lock().tenure.filter(|tenure| tenure.resigned.is_none())?;
         let view = self.consensus.view();
         (view.has_lease && view.term == tenure.term).then_some(tenure.term)
+    }
+
+    pub fn why_not_master(&self) -> String {
+        self.office.lock().farewell.clone().unwrap_or_else(|| "a majority no longer answers this node".into())
+    }
+
+    /// A master without its lease may yet get it back; one that has resigned, or been succeeded, may not.
+    pub fn has_left_term(&self, term: u64) -> bool {
+        self.office.lock().tenure.is_none_or(|tenure| tenure.term != term || tenure.resigned.is_some())
     }
 
     /// This node, or the one that it is following.

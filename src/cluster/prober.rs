@@ -36,7 +36,9 @@ impl Node {
             lane,
         );
         let is_mine = |check: &Check| {
-            check.is_probed() && (check.locations.is_empty() || check.locations.contains(&self.profile.location))
+            !self.profile.is_witness
+                && check.is_probed()
+                && (check.locations.is_empty() || check.locations.contains(&self.profile.location))
         };
         loop {
             if clock::now() - prober.schedule.turn.at >= TURN_LIFE {
@@ -63,14 +65,14 @@ impl Node {
     }
 
     fn turn(&self) -> Turn {
-        let (voters, master, now) = (self.live_voters(), self.master(), clock::now());
+        let (voters, master, now) = (self.live_probers(), self.master(), clock::now());
         let heard = master.and_then(|master| self.neighbours.lock().liveness.live(master, now).cloned());
         let master_millis = match heard {
             Some(contact) => contact.pulse.clock.as_millisecond() + (now - contact.heard).as_millis() as i64,
             None => self.world.wall_clock().as_millisecond(),
         };
         let rank = voters.iter().position(|peer| peer.raft_id == self.me).unwrap_or(0);
-        Turn { rank, nodes: voters.len(), master_millis, at: now }
+        Turn { rank, nodes: voters.len().max(1), master_millis, at: now }
     }
 
     pub(super) async fn report_findings(self: Arc<Self>) -> Infallible {

@@ -8,13 +8,11 @@ use super::Node;
 use crate::{
     clock,
     members::{placement, watchman::Topic},
-    model::{Alert, AlertKind, Check, Key, Peer, Vote, VoteCount, majority_of, text::whole_seconds},
+    model::{Alert, AlertKind, Check, Key, NodeId, Peer, Vote, VoteCount, majority_of, text::whole_seconds},
     outbox::{Delivery, DeliveryState, summary},
     protocol::{
         peer::{CallError, Request, Response},
-        status::{
-            AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, PeerStatus, Route, SilenceStatus,
-        },
+        status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, PeerStatus, SilenceStatus},
     },
     raft::Touched,
     state::{Refusal, State},
@@ -34,6 +32,7 @@ impl Node {
             advertise: peer.advertise.clone(),
             live: live.contains(&peer.raft_id),
             voter: view.seats.voters.contains(&peer.raft_id),
+            witness: self.is_witness(peer.raft_id),
             location: self.location_of(peer.raft_id),
             last_seen: self.silence_of(peer.raft_id).and_then(|silence| wall.checked_sub(silence).ok()),
         };
@@ -91,6 +90,13 @@ impl Node {
         }
     }
 
+    pub fn replication_lags(&self) -> Vec<(NodeId, u64)> {
+        let (roster, lags) = (self.roster(), self.consensus.view().lags);
+        lags.into_iter()
+            .filter_map(|(id, lag)| Some((roster.peers.iter().find(|peer| peer.raft_id == id)?.node_id.clone(), lag)))
+            .collect()
+    }
+
     fn placement_warnings(&self) -> Vec<String> {
         let voters = self.candidates().into_iter().chain([self.as_candidate()]);
         let mut placed: Vec<_> = voters.map(|voter| (voter.node_id, voter.pulse.placement)).collect();
@@ -103,8 +109,14 @@ impl Node {
             return vec!["this node awaits approval; run `qu enroll approve` on a member".into()];
         }
         let (roster, own, voters) = (self.roster(), self.pulse(), self.consensus.view().seats.voters);
-        let (neighbours, now) = (self.neighbours.lock(), clock::now());
         let mut warnings = Vec::new();
+        if roster.peers.len() == 2 {
+            warnings.push("two voters tolerate no failure: if either stops, no alert is sent; add a third, or a small witness with QUPTIME_ROLE=witness".into());
+        }
+        if roster.peers.iter().all(|peer| self.is_witness(peer.raft_id)) {
+            warnings.push("every member is a witness, so nothing is probed; add a voter".into());
+        }
+        let (neighbours, now) = (self.neighbours.lock(), clock::now());
         for Peer { node_id, raft_id, advertise, .. } in &roster.peers {
             let contact = neighbours.liveness.live(*raft_id, now);
             match neighbours.failures.get(raft_id) {
@@ -121,6 +133,12 @@ impl Node {
                 continue;
             };
             warnings.extend(pulse.disk.warning().map(|warning| format!("the disk of {node_id} {warning}")));
+            warnings.extend(
+                pulse
+                    .floating
+                    .is_failing
+                    .then(|| format!("{node_id} cannot hold the floating address; see `qu status` there")),
+            );
             warnings.extend(pulse.blind.then(|| format!("{node_id} is blind: it fails every canary, and abstains")));
             warnings.extend(pulse.strained.then(|| {
                 format!(
@@ -143,7 +161,7 @@ impl Node {
             let state = self.replica.read();
             let defaults = state.config.default_alerts();
             statuses.extend(keys.iter().filter_map(|key| {
-                let status = check_status(&state, *key, &defaults)?;
+                let status = CheckStatus::of(&state, *key, &defaults)?;
                 Some(match counts.remove(key) {
                     Some(count) => CheckStatus { count, ..status },
                     None => status,
@@ -158,7 +176,7 @@ impl Node {
         let key = self.replica.read().config.checks.find(reference).ok_or_else(unknown)?.0;
         let from_master = self.ask_master(Request::Hearing(key)).await;
         let state = self.replica.read();
-        let check = check_status(&state, key, &state.config.default_alerts()).ok_or_else(unknown)?;
+        let check = CheckStatus::of(&state, key, &state.config.default_alerts()).ok_or_else(unknown)?;
         let only = |sentence: String| Hearing { reasoning: vec![sentence], ..Hearing::default() };
         let hearing = match (from_master, state.beats.get(&key).zip(state.config.checks.get(key))) {
             _ if check.disabled => only("It is disabled.".into()),
@@ -180,7 +198,7 @@ impl Node {
         Some(Testimony {
             vote: Vote { node: self.profile.node_id.clone(), location: None, outcome: finding.seen.outcome },
             evidence: finding.seen.evidence,
-            age_millis: (clock::now() - finding.ended).as_millis() as u64,
+            age_ms: (clock::now() - finding.ended).as_millis() as u64,
         })
     }
 
@@ -258,7 +276,7 @@ impl Node {
         }
         let defaults = state.config.default_alerts();
         let keys = touched.keys(&state, std::iter::empty());
-        let checks = keys.into_iter().filter_map(|key| check_status(&state, key, &defaults)).collect();
+        let checks = keys.into_iter().filter_map(|key| CheckStatus::of(&state, key, &defaults)).collect();
         Changes { cursor, master_term, checks, alerts, silences }
     }
 
@@ -268,28 +286,4 @@ impl Node {
             master => self.peers.call(master, request, MASTER_PATIENCE).await.ok(),
         }
     }
-}
-
-fn check_status(state: &State, key: Key, defaults: &[Key]) -> Option<CheckStatus> {
-    let (check, verdict) = (&state.config.checks.get(key)?.item, state.verdicts.get(&key));
-    let votes = verdict.map(|verdict| verdict.votes.clone()).unwrap_or_default();
-    let alerts = state.config.alerts_of(check, defaults).into_iter();
-    Some(CheckStatus {
-        id: check.id.clone(),
-        name: check.name.clone(),
-        kind: check.kind,
-        target: check.shown_target(),
-        labels: check.labels.clone(),
-        disabled: check.disabled,
-        managed_by: check.managed_by,
-        state: verdict.map(|verdict| verdict.health).unwrap_or_default(),
-        since: verdict.map(|verdict| verdict.since),
-        count: VoteCount::of(&votes),
-        votes,
-        silenced_by: state.silences_over(check).map(|silence| silence.name.clone()).collect(),
-        held_back_by: state
-            .fallen_parent(key)
-            .and_then(|parent| Some(state.config.checks.get(parent)?.item.name.clone())),
-        alerts: alerts.map(|(_, alert)| Route { name: alert.name.clone(), default: alert.default }).collect(),
-    })
 }

@@ -1,4 +1,4 @@
-//! The daemon as the control socket and the HTTP view meet it.
+//! The daemon as the control socket meets it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,10 +8,10 @@ use tokio::time::timeout;
 use super::Daemon;
 use crate::{
     control::{Answer, answer},
-    model::{Item, Outcome},
+    model::Item,
     protocol::{
         control::{Items, Mutate, Request, TokenStatus, Versioned},
-        status::{AlertStatus, ClusterStatus, Status},
+        status::ClusterStatus,
     },
     state::{Applied, Catalog, Refusal, State},
     web::Site,
@@ -44,6 +44,16 @@ impl Daemon {
                 answer(call, async |call| self.node().await?.explain(&call.reference).await).await
             }
 
+            Request::GetHistory(call) => {
+                answer(call, async |call| self.node().await?.history(&call.reference, call.period)).await
+            }
+            Request::GetLatency(call) => {
+                answer(call, async |call| self.latency_of(&call.reference, call.range).await).await
+            }
+            Request::GetReport(call) => {
+                answer(call, async |call| Ok(self.node().await?.report(call.period, &call.selector))).await
+            }
+            Request::ListAnnouncements(call) => answer(call, |_| self.read(|state| state.announcements.clone())).await,
             Request::ListSilences(call) => answer(call, async |_| Ok(self.node().await?.silence_statuses())).await,
             Request::ListDeliveries(call) => {
                 answer(call, async |call| self.node().await?.deliveries(call.alert).await).await
@@ -63,6 +73,12 @@ impl Daemon {
             Request::SetZone(call) => {
                 answer(call, async |call| self.node().await.map(|node| node.set_zone(call.zone))).await
             }
+            Request::ReportOperator(call) => {
+                *self.operator.lock() = Some((Timestamp::now(), call.report));
+                answer(call, async |_| Ok(())).await
+            }
+            Request::Examine(call) => answer(call, async |_| Ok(self.examine().await)).await,
+            Request::ListEvents(call) => answer(call, |_| self.read(|state| state.events.newest_first())).await,
             Request::InspectNode(call) => answer(call, async |call| self.inspect_node(&call.address).await).await,
             Request::AddNode(call) => answer(call, |call| self.add_node(call)).await,
             Request::RemoveNode(call) => answer(call, |call| self.remove_node(call.node)).await,
@@ -83,42 +99,17 @@ impl Daemon {
     }
 
     async fn read<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
-        let node = self.node().await?;
-        let state = node.replica.read();
-        match state.config.version {
-            0 => Err(Refusal::unavailable("this node has not received the cluster's state yet; see `qu status`")),
-            _ => Ok(read(&state)),
-        }
+        self.node().await?;
+        self.peek(read)
     }
 
-    async fn cluster_status(&self) -> ClusterStatus {
+    pub(super) async fn cluster_status(&self) -> ClusterStatus {
         let mut status = match self.member() {
             Ok(node) => node.cluster_status().await,
             Err(why) => ClusterStatus::outside(self.settings.node_id.clone(), why),
         };
         status.warnings.extend(self.notices.lock().values().cloned());
         status
-    }
-}
-
-impl Site for Daemon {
-    fn readiness(&self) -> Result<(), String> {
-        self.member()?.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
-    }
-
-    async fn beat(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
-        self.node().await?.beat_push(token, outcome).await
-    }
-
-    async fn alerts(&self) -> Vec<AlertStatus> {
-        let Ok(node) = self.member() else { return Vec::new() };
-        node.alert_statuses().await
-    }
-
-    async fn status(&self) -> Status {
-        let checks = async { Some(self.member().ok()?.check_statuses().await) };
-        let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
-        Status { cluster, checks: checks.unwrap_or_default() }
     }
 }
 

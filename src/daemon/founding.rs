@@ -31,6 +31,9 @@ impl Daemon {
     ) -> Result<(), String> {
         let settings = &self.settings;
         let (Some(join), Some(secret)) = (&settings.join, secret) else { return Ok(()) };
+        if let Some(registry) = join.registry() {
+            return self.claim(registry, me).await;
+        }
         let expect = match join.listed.as_slice() {
             listed @ [_, ..] => {
                 // A list may leave out the node that reads it.

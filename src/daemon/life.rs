@@ -7,13 +7,14 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::Daemon;
+use super::{Daemon, role::Duties};
 use crate::{
     cluster::{Ending, Node, Profile},
     home,
     model::{Address, RaftId, Secret},
     raft::Tuning,
     random,
+    settings::Role,
     state::Refusal,
     storage::{AFFILIATION, Affiliation, Store},
     transport::Pool,
@@ -119,6 +120,9 @@ impl Daemon {
             occasion: settings.occasion(),
             tuning: Tuning { heartbeat: settings.raft_heartbeat, snapshot_every: settings.snapshot_every },
             most_probes: self.host.most_probes,
+            watched_until: self.watched_until(),
+            preempt: settings.preempt,
+            is_witness: settings.role == Role::Witness,
         };
         let network = Arc::new(Pool::new(self.dialer.clone(), affiliation.cluster, me, settings.advertise.clone()));
         let node = Node::start(profile, store.clone(), affiliation, network, self.host.clone()).await;
@@ -130,6 +134,7 @@ impl Daemon {
             info!("stopping");
             node.prepare_to_stop().await;
         };
+        let mut duties = Duties::default();
         let departure = tokio::select! {
             ending = node.clone().run() => Departure::Ended(ending),
             () = stopped => Departure::Stop,
@@ -137,10 +142,15 @@ impl Daemon {
             never = self.do_chores(&node, store) => match never {},
             never = self.search_for_peers(&node) => match never {},
             never = self.mirror_config(&node) => match never {},
+            never = self.keep_notes(&node) => match never {},
+            never = self.keep_registered(&node) => match never {},
+            never = self.follow_role(&node, &mut duties) => match never {},
         };
+        self.leave_role(&node, duties).await;
         *may_rejoin &= !node.is_ready();
         self.life.send_replace(Life::Starting);
         node.stop().await;
+        self.write_notes(&node).await;
         let _ = store.offload(Store::checkpoint).await;
         Ok(departure)
     }

@@ -5,19 +5,27 @@ mod calls;
 mod chores;
 mod config_file;
 mod door;
+mod examination;
+mod floating;
 mod founding;
 mod hints;
+mod hooks;
 mod host;
 mod life;
+mod notes;
+mod registration;
+mod role;
 mod rotation;
 mod searching;
 mod seeking;
+mod site;
 mod succession;
 mod trials;
 
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 
 use anyhow::{Result, bail};
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -25,6 +33,7 @@ use tracing::{info, warn};
 
 use self::{
     hints::Hints,
+    hooks::Hooks,
     host::Host,
     life::{Invitation, Life},
 };
@@ -34,9 +43,10 @@ use crate::{
     members::founding::Pledge,
     model::Secret,
     net::listen,
+    protocol::status::OperatorReport,
     settings::{DataDir, HttpAddr, Settings, socket_path, variable},
     storage::files,
-    threads::Thread,
+    threads::{self, Thread},
     transport::{self, Dialer},
     web,
 };
@@ -54,11 +64,15 @@ struct Daemon {
     /// Until a node of Go qu has become a member.
     legacy: Mutex<Option<Arc<Legacy>>>,
     hints: Mutex<Hints>,
+    hooks: Hooks,
     pledge: Mutex<Pledge>,
     invitation: watch::Sender<Option<Invitation>>,
     /// The version of the configuration that `cluster.yaml` shows.
     mirrored: watch::Sender<u64>,
     rotating: tokio::sync::Mutex<()>,
+    using_latencies: tokio::sync::Mutex<()>,
+    /// What the operator beside it last said, and when.
+    operator: Mutex<Option<(jiff::Timestamp, OperatorReport)>>,
     /// Warnings for `qu status`, by topic.
     notices: Mutex<BTreeMap<&'static str, String>>,
 }
@@ -99,24 +113,26 @@ pub async fn serve(
     let Settings { node_id, bind, advertise, .. } = &daemon.settings;
     info!("node {node_id} listens on {bind} as {advertise}, with its data in {}", daemon.dir.path().display());
     on_listening(&daemon.dir);
+    crate::systemd::tell_ready();
 
     let http_port = http_port.inspect_err(|why| daemon.notice("http", Some(format!("there is no HTTP view: {why}"))));
-    let (site, handler) = (daemon.clone(), daemon.clone());
-    let views = async {
-        match (http_port, public_port) {
-            (Ok(None) | Err(_), None) => std::future::pending().await,
-            (private, public) => {
-                let token = site.settings.http_token.clone();
-                Thread::run("web", web::serve(private.ok().flatten(), public, site, token)).await
-            }
-        }
-    };
+    let view = http_port.ok().flatten().map(|port| Thread::run("web", web::serve_private(port, daemon.clone())));
+    let public =
+        public_port.map(|port| Thread::run("public", threads::politely(web::serve_public(port, daemon.clone()))));
+    let handler = daemon.clone();
     let commands = async move { control.serve(move |request| handler.clone().handle(request)).await };
+    let lives = async {
+        let ended = daemon.live(&stop).await;
+        daemon.finish_hooks().await;
+        ended
+    };
     tokio::select! {
-        ended = daemon.live(&stop) => ended.inspect(|()| info!("stopped")),
+        ended = lives => ended.inspect(|()| info!("stopped")),
+        never = daemon.run_hooks() => match never {},
         never = transport::listen(peer_port, daemon.dialer.tls.clone(), daemon.clone()) => match never {},
         failure = Thread::run("control", commands) => Err(failure.into()),
-        failure = views => Err(failure.into()),
+        Some(failure) = OptionFuture::from(view) => Err(failure.into()),
+        Some(failure) = OptionFuture::from(public) => Err(failure.into()),
     }
 }
 
@@ -132,10 +148,13 @@ impl Daemon {
             dir,
             dialer,
             hints: Default::default(),
+            hooks: Default::default(),
             pledge: Default::default(),
             invitation: Default::default(),
             mirrored: Default::default(),
             rotating: Default::default(),
+            using_latencies: Default::default(),
+            operator: Default::default(),
             notices: Default::default(),
         })
     }

@@ -1,5 +1,6 @@
 //! A node's data directory while no daemon runs in it: setting it up, enrolling it, and recovering a cluster from it.
 
+pub mod checkup;
 pub mod enroll;
 pub mod legacy;
 pub mod recover;

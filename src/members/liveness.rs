@@ -9,7 +9,10 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::placement::Placement;
-use crate::model::{Location, RaftId};
+use crate::{
+    history::Span,
+    model::{Location, RaftId},
+};
 
 pub const HEARTBEAT_EVERY: Duration = Duration::from_secs(1);
 pub const DEAD_AFTER: Duration = Duration::from_secs(4);
@@ -50,11 +53,23 @@ pub struct Pulse {
     pub stopping: bool,
     /// It has lately been unable to run all its probes.
     pub strained: bool,
+    pub witness: bool,
+    pub floating: Floating,
     /// It fails every canary.
     pub blind: bool,
     pub disk: DiskLevel,
     pub clock: Timestamp,
     pub roster_version: u64,
+    /// The last time for which it saw no master.
+    pub gap: Option<Span>,
+}
+
+/// How a node stands with the floating address.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Floating {
+    pub is_failing: bool,
+    /// It was the master in this term, has left it for good, and nobody held the address after that.
+    pub released: Option<u64>,
 }
 
 impl Pulse {
@@ -64,6 +79,8 @@ impl Pulse {
             Self { stopping: true, .. } => Some("is shutting down"),
             Self { disk: DiskLevel::Full, .. } => Some("has a full disk"),
             Self { disk: DiskLevel::Critical, .. } => Some("has a nearly full disk"),
+            Self { floating: Floating { is_failing: true, .. }, .. } => Some("cannot hold the floating address"),
+            Self { witness: true, .. } => Some("is a witness"),
             _ => None,
         }
     }

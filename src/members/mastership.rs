@@ -62,6 +62,8 @@ pub struct Incumbent {
     pub mandate: Mandate,
     pub held_for: Duration,
     pub cooldown: Duration,
+    /// Whether a preferred node displaces one that is settled in office.
+    pub preempt: bool,
     /// It was removed from the cluster.
     pub departing: bool,
 }
@@ -92,7 +94,7 @@ impl Incumbent {
             Mandate::Appointed if self.held_for < self.cooldown => false,
             // A master that died and is back already may be about to die again.
             Mandate::Elected { after } if is_opening && after != Some(other.raft_id) => true,
-            _ => other.live_for >= self.cooldown,
+            _ => self.preempt && other.live_for >= self.cooldown,
         };
         let to = successor(others.iter().filter(may_displace)).filter(|to| to.rank() < self.me.rank())?;
         Some((to, format!("{} is preferred to {me}", to.node_id)))
@@ -116,7 +118,7 @@ mod tests {
 
     fn master(name: &str, mandate: Mandate, held_for: u64) -> Incumbent {
         let (held_for, cooldown) = (Duration::from_secs(held_for), Duration::from_secs(120));
-        Incumbent { me: voter(name, 0), mandate, held_for, cooldown, departing: false }
+        Incumbent { me: voter(name, 0), mandate, held_for, cooldown, preempt: true, departing: false }
     }
 
     fn choice(master: &Incumbent, others: &[Candidate]) -> Option<String> {

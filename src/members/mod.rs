@@ -5,8 +5,10 @@ mod liveness;
 pub mod mastership;
 pub mod outposts;
 pub mod placement;
+pub mod posture;
 pub mod steps;
 pub mod succession;
+pub mod watch;
 pub mod watchman;
 
-pub use liveness::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse};
+pub use liveness::{DEAD_AFTER, DiskLevel, Floating, HEARTBEAT_EVERY, Liveness, Pulse};

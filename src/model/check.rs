@@ -80,6 +80,10 @@ record! {
         depends_on: Vec<String> => References(8).at("depends-on", "dependsOn");
         /// A node that fails every canary takes itself for blind, and abstains
         canary: bool => Switch.at("canary", "canary").of(PROBED);
+        /// Shows its state and uptime on the public page
+        public: bool => Switch.at("public", "public");
+        /// What the public page calls it [default: its name, without a namespace]
+        display_name: String => Text(120).at("display-name", "displayName");
         managed_by: Option<Manager> => Field::OWN;
         ..options: Rare<ProbeOptions>;
     }
@@ -110,6 +114,20 @@ impl Check {
         Self { target, options: Default::default(), ..self.clone() }
     }
 
+    pub fn public_name(&self) -> &str {
+        let own = self.resource().map_or(self.name.as_str(), |(_, name)| name);
+        if self.display_name.trim().is_empty() { own } else { &self.display_name }
+    }
+
+    /// Its label `group`, or else its namespace.
+    pub fn group(&self) -> &str {
+        self.labels
+            .get("group")
+            .map(String::as_str)
+            .or(self.resource().map(|(namespace, _)| namespace))
+            .unwrap_or_default()
+    }
+
     /// Whether nodes run it. A push check waits to be told.
     pub fn is_probed(&self) -> bool {
         !self.disabled && self.kind != CheckKind::Push
@@ -120,7 +138,7 @@ impl Check {
     }
 
     pub fn shown_target(&self) -> String {
-        if self.kind == CheckKind::Push { format!("every {}", self.interval) } else { redact(&self.target) }
+        if self.kind == CheckKind::Push { format!("every {:#}", self.interval) } else { redact(&self.target) }
     }
 
     pub fn parsed_resolvers(&self) -> Result<Vec<SocketAddr>, Invalid> {
@@ -140,8 +158,9 @@ impl Check {
     /// Only what it takes to run the probe.
     pub fn bare(&self) -> Self {
         let (id, name, alert_ids, suppress_alert_ids, locations, labels, managed_by) = Default::default();
-        let (annotations, depends_on) = Default::default();
+        let (annotations, depends_on, display_name) = Default::default();
         Self {
+            display_name,
             id,
             name,
             alert_ids,
@@ -208,6 +227,7 @@ impl Item for Check {
         self.options.validate(&target)?;
         Expectations::of(self)?;
         validate_labels(&self.labels)?;
+        validate_name("display name", self.public_name())?;
         self.annotations.keys().try_for_each(|name| validate_name("annotation's name", name))?;
         self.depends_on.iter().try_for_each(|parent| validate_name("check name", parent))?;
         let has_tls_options = self.tls_warn_days > 0 || !self.tls_server_name.is_empty() || self.options.shapes_tls();

@@ -2,10 +2,12 @@
 
 mod address;
 mod alert;
+mod announcement;
 mod assertion;
 mod channel;
 mod check;
 mod enrollment;
+mod event;
 mod evidence;
 mod expectations;
 mod field;
@@ -13,6 +15,7 @@ mod ids;
 mod kin;
 mod labels;
 mod location;
+mod moment;
 mod notification;
 mod occasion;
 mod outcome;
@@ -21,6 +24,7 @@ mod period;
 mod probe_options;
 mod ranges;
 pub mod record;
+mod search;
 mod secret;
 mod silence;
 mod statuses;
@@ -34,9 +38,11 @@ pub(crate) use self::record::{choice, record};
 pub use self::{
     address::{Address, Host},
     alert::{Alert, AlertKind, Grouping},
+    announcement::Announcement,
     channel::{Smtp, SmtpTls},
     check::{Check, CheckKind, Severity},
     enrollment::{Endpoint, Enrollment, PendingJoin, Token},
+    event::{ClusterEvent, EventKind},
     evidence::{Evidence, Observation, Reason},
     expectations::Expectations,
     field::{Field, Presence, Secrecy, Shape},
@@ -44,6 +50,7 @@ pub use self::{
     kin::{DEEPEST_DEPENDENCY, generations, reachable},
     labels::{Labels, Selector, validate_labels},
     location::{DownWhen, Grant, Location, ProbeCredential},
+    moment::parse_moment,
     notification::{Cause, Incident, Notification},
     occasion::Occasion,
     outcome::{Health, Outcome, Vote, VoteCount},
@@ -52,6 +59,7 @@ pub use self::{
     probe_options::{DnsRecord, HttpVersion, IpFamily, ProbeOptions, StartTls},
     ranges::Ranges,
     record::{Rare, Record},
+    search::Search,
     secret::{Secret, sha256_label},
     silence::Silence,
     statuses::Statuses,

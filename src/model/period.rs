@@ -66,6 +66,7 @@ fn scaled(number: &str, scale: u128) -> Option<u128> {
     Some(value(whole)? * scale + value(fraction)? * scale / 10u128.pow(fraction.len() as u32))
 }
 
+/// As Go writes it, or with `{:#}` without the units that are zero at its end.
 impl fmt::Display for Period {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let nanos = self.0.as_nanos();
@@ -81,6 +82,11 @@ impl fmt::Display for Period {
             1_000..1_000_000 => write!(f, "{}µs", decimal(nanos, 3)),
             1_000_000..SECOND => write!(f, "{}ms", decimal(nanos, 6)),
             _ if minutes == 0 => write!(f, "{seconds}s"),
+            _ if f.alternate() && seconds == "0" => match (minutes / 60, minutes % 60) {
+                (0, minutes) => write!(f, "{minutes}m"),
+                (hours, 0) => write!(f, "{hours}h"),
+                (hours, minutes) => write!(f, "{hours}h{minutes}m"),
+            },
             _ if minutes < 60 => write!(f, "{minutes}m{seconds}s"),
             _ => write!(f, "{}h{}m{seconds}s", minutes / 60, minutes % 60),
         }
@@ -108,6 +114,9 @@ mod tests {
             ("0", "0s"),
         ] {
             assert_eq!(typed.parse::<Period>().unwrap().to_string(), written);
+        }
+        for brief in ["24h", "1h30m", "5m", "1m30s", "30s"] {
+            assert_eq!(format!("{:#}", brief.parse::<Period>().unwrap()), brief);
         }
     }
 

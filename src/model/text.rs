@@ -63,6 +63,18 @@ pub fn roughly(duration: std::time::Duration) -> String {
     }
 }
 
+/// In its two largest units, as in `2d 5h` or `3m 20s`.
+pub fn length(seconds: i64) -> String {
+    let parts = [(seconds / 86_400, 'd'), (seconds / 3600 % 24, 'h'), (seconds / 60 % 60, 'm'), (seconds % 60, 's')];
+    let shown = parts.iter().skip_while(|(count, _)| *count <= 0).take(2).filter(|(count, _)| *count > 0);
+    let words: Vec<String> = shown.map(|(count, unit)| format!("{count}{unit}")).collect();
+    if words.is_empty() { "0s".into() } else { words.join(" ") }
+}
+
+pub fn percent(share: Option<f64>) -> String {
+    share.map_or_else(|| "-".into(), |share| format!("{share}%"))
+}
+
 /// Replaces each secret that is long enough not to turn up by chance.
 pub fn without_secrets(text: String, secrets: &[String]) -> String {
     secrets.iter().filter(|secret| secret.len() >= 4).fold(text, |text, secret| text.replace(secret, "***"))

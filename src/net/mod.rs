@@ -7,14 +7,20 @@ mod dns;
 pub mod frame;
 mod lobby;
 mod nameservers;
+mod registry;
+pub mod vip;
 
-use std::{fmt, io, net::SocketAddr, time::Duration};
+use std::{
+    fmt, io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
+};
 
 use rustix::{
     io::Errno,
     process::{Resource, Rlimit, getrlimit, setrlimit},
 };
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 pub use self::{
     authorities::{Authorities, Examination, Validity},
@@ -22,6 +28,8 @@ pub use self::{
     discover::Found,
     dns::Dns,
     lobby::Lobby,
+    nameservers::{sound_resolver, system_resolvers},
+    registry::Listing,
 };
 use crate::model::{Reason, text::root_cause};
 
@@ -73,11 +81,31 @@ pub async fn accept<T, F: Future<Output = io::Result<T>>>(mut attempt: impl FnMu
     }
 }
 
+/// An unspecified address of either family stands for both, as it did in Go qu, or for IPv4 on a host without IPv6.
 pub async fn listen(address: SocketAddr, way_out: &str) -> Result<TcpListener, NetError> {
     let failed = |error| NetError::io(format_args!("cannot listen on {address}"), &error);
-    TcpListener::bind(address)
-        .await
-        .map_err(|error| NetError::new(Reason::Local, format_args!("{}; {way_out}", failed(error))))
+    let listener = match address.ip().is_unspecified().then(|| listen_on_both(address.port())) {
+        None => TcpListener::bind(address).await,
+        Some(Err(why)) if why.kind() != io::ErrorKind::AddrInUse => {
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await
+        }
+        Some(both) => both,
+    };
+    listener.map_err(|error| NetError::new(Reason::Local, format_args!("{}; {way_out}", failed(error))))
+}
+
+fn listen_on_both(port: u16) -> io::Result<TcpListener> {
+    let socket = TcpSocket::new_v6()?;
+    socket2::SockRef::from(&socket).set_only_v6(false)?;
+    socket.set_reuseaddr(true)?;
+    socket.bind((Ipv6Addr::UNSPECIFIED, port).into())?;
+    socket.listen(1024)
+}
+
+/// The next connection and its caller, whose IPv4 address a listener for both families reports as an IPv6 one.
+pub async fn accept_tcp(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    let (socket, from) = accept(|| listener.accept()).await;
+    (socket, SocketAddr::new(from.ip().to_canonical(), from.port()))
 }
 
 /// Raises the limit on descriptors as far as it goes, and says how many probes may run at once within it.

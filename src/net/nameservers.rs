@@ -111,6 +111,27 @@ impl Nameservers {
     }
 }
 
+pub fn system_resolvers() -> Vec<SocketAddr> {
+    read_system_conf()
+        .iter()
+        .flat_map(|(system, _)| system.name_servers())
+        .map(|server| (server.ip, 53).into())
+        .collect()
+}
+
+/// How long it takes to answer for the root. That it knows of no root is an answer too, as in a closed network.
+pub async fn sound_resolver(server: SocketAddr, patience: Duration) -> Result<Duration, String> {
+    let (started, fresh, servers) = (clock::now(), Nameservers::default(), [server]);
+    let lookup = |resolver: TokioResolver, root| async move {
+        match resolver.lookup(root, RecordType::NS).await {
+            Err(ResolveError::Dns(_)) => Ok(()),
+            answer => answer.map(drop),
+        }
+    };
+    let answer = tokio::time::timeout(patience, fresh.ask(&servers, IpFamily::Any, ".", lookup)).await;
+    answer.ok().and_then(Result::ok).map(|_| clock::now() - started).ok_or_else(|| format!("{server} does not answer"))
+}
+
 fn build(servers: &[SocketAddr], family: IpFamily) -> Result<Panel, ResolveError> {
     let server = |address: &SocketAddr| {
         let mut server = NameServerConfig::udp_and_tcp(address.ip());

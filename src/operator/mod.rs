@@ -28,7 +28,10 @@ use self::crd::{UptimeAlert, UptimeCheck, UptimeSilence};
 pub use self::{pod::provide_secret, tenancy::Tenancy};
 use crate::{
     control::Client,
-    protocol::{control::Watch, status::Cursor},
+    protocol::{
+        control::{ReportOperator, Watch},
+        status::Cursor,
+    },
 };
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
@@ -70,6 +73,7 @@ async fn follow_master(api: &kube::Client, daemon: &Client, options: &Options) -
             Ok(changes) => {
                 complaints.clear();
                 after = changes.cursor;
+                let _ = daemon.call(ReportOperator { report: Default::default() }).await;
                 let Some(term) = changes.master_term else { continue };
                 info!("this node is the master; syncing");
                 tokio::select! {

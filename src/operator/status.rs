@@ -165,7 +165,7 @@ pub fn of_alert(
     let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
     match running {
         None => conditions.set("Delivering", None, "NotRunning", "the alert is not in force"),
-        Some(AlertStatus { enabled: false, .. }) => {
+        Some(AlertStatus { disabled: true, .. }) => {
             conditions.set("Delivering", None, "Suspended", "the alert is suspended")
         }
         Some(AlertStatus { failure: Some(why), .. }) => {

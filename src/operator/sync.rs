@@ -26,8 +26,8 @@ use crate::{
     control::{Client, ControlError},
     model::{Health, Manager},
     protocol::{
-        control::{GetItems, Mutate, Watch},
-        status::{AlertStatus, Changes, CheckStatus, Cursor, SilenceStatus},
+        control::{GetItems, Mutate, ReportOperator, Watch},
+        status::{AlertStatus, Changes, CheckStatus, Cursor, OperatorReport, SilenceStatus},
     },
     state::{Diff, Mutation},
 };
@@ -55,6 +55,7 @@ struct Sync<'a> {
     reread_secrets_at: Instant,
     retry_secrets_at: Instant,
     sync_at: Option<Instant>,
+    report_at: Instant,
     /// The version of the configuration after the last sync, and the version that the states below belong to.
     synced_version: u64,
     seen_version: u64,
@@ -97,6 +98,7 @@ pub async fn serve_term(api: &kube::Client, daemon: &Client, options: &Options, 
         }
         sync.reread_secrets(now);
         sync.write_statuses(now);
+        sync.report(now).await;
     }
 }
 
@@ -114,6 +116,7 @@ impl<'a> Sync<'a> {
             secrets: Default::default(),
             secret_reads: Default::default(),
             sync_at: None,
+            report_at: clock::now(),
             synced_version: 0,
             seen_version: 0,
             synced: Default::default(),
@@ -127,6 +130,18 @@ impl<'a> Sync<'a> {
     fn next_due(&self) -> Instant {
         let statuses = self.writer.next_due().filter(|_| self.knows_states());
         [self.sync_at, statuses].into_iter().flatten().fold(clock::now() + RETRY_AFTER, Instant::min)
+    }
+
+    /// For the daemon's metrics.
+    async fn report(&mut self, now: Instant) {
+        if now >= self.report_at {
+            self.report_at = now + RETRY_AFTER;
+            let stalled = self.synced.values().filter(|(.., problem)| problem.is_some()).count();
+            let is_failing = self.complaints.0.is_some() || !self.resources.is_listed_everywhere(Kind::Check);
+            let report =
+                OperatorReport { is_syncing: true, is_failing, in_force: self.synced.len() - stalled, stalled };
+            let _ = self.daemon.call(ReportOperator { report }).await;
+        }
     }
 
     fn sync_in(&mut self, wait: Duration) {

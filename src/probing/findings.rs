@@ -39,7 +39,7 @@ impl Batch {
             revision,
             outcome: seen.outcome,
             evidence: seen.evidence,
-            age_millis: Instant::duration_since(&now, ended).as_millis() as u64,
+            age_ms: Instant::duration_since(&now, ended).as_millis() as u64,
             round,
         };
         self.0.iter().cloned().map(report).collect()

@@ -13,7 +13,11 @@ use super::{
     findings::{Finding, Findings},
     sight::Sight,
 };
-use crate::{model::Key, verdict::RoundCall};
+use crate::{
+    history::latency::{Rollup, Rollups},
+    model::{Health, Key},
+    verdict::RoundCall,
+};
 
 const STRAIN_LASTS: Duration = Duration::from_secs(60);
 
@@ -31,6 +35,8 @@ pub struct Trays {
     pub(super) rounds: Vec<Signalled<BTreeMap<Key, RoundCall>>>,
     /// The canaries that should be probed at once, by lane. The bell is that of the rounds.
     pub(super) hurried: Vec<Mutex<BTreeSet<Key>>>,
+    /// Of the probes that passed since a voter last saved them.
+    pub latencies: Mutex<Rollups>,
     sight: Mutex<Sight>,
     strained_at: Mutex<Option<Instant>>,
 }
@@ -39,7 +45,14 @@ impl Trays {
     pub fn new(lanes: usize) -> Self {
         let rounds = std::iter::repeat_with(Signalled::default).take(lanes).collect();
         let hurried = std::iter::repeat_with(Mutex::default).take(lanes).collect();
-        Self { findings: Signalled::default(), rounds, hurried, sight: Mutex::default(), strained_at: Mutex::default() }
+        Self {
+            findings: Signalled::default(),
+            rounds,
+            hurried,
+            latencies: Mutex::default(),
+            sight: Mutex::default(),
+            strained_at: Mutex::default(),
+        }
     }
 
     pub fn take_rounds(&self, calls: Vec<RoundCall>) {
@@ -66,10 +79,14 @@ impl Trays {
     /// A check has changed, and its results so far are void.
     pub(super) fn forget(&self, key: Key, is_canary: bool) {
         self.findings.value.lock().forget(key);
+        self.latencies.lock().remove(&key);
         self.pass_on(self.sight.lock().assign(key, is_canary));
     }
 
     pub(super) fn file(&self, key: Key, finding: Finding) {
+        if matches!(finding.seen.outcome.health(), Health::Up | Health::Degraded) {
+            self.latencies.lock().entry(key).or_default().absorb(Rollup::of(finding.seen.evidence.total_us));
+        }
         let (mut sight, is_news) = (self.sight.lock(), self.findings.value.lock().is_news(key, &finding));
         let (ready, needs_canaries) = sight.sift(key, finding, is_news);
         self.pass_on(ready);

@@ -5,11 +5,18 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, SilenceStatus, Status};
+use super::{
+    doctor::Diagnosis,
+    history::{CheckHistory, Latency, Report},
+    status::{
+        AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, OperatorReport, SilenceStatus, Status,
+    },
+};
 use crate::{
+    history::{Span, latency::Range},
     model::{
-        Address, Alert, Check, Enrollment, Fingerprint, Grant, Health, Location, Manager, NodeId, Occasion, Period,
-        ProbeCredential, Secret, Silence, Token,
+        Address, Alert, Announcement, Check, ClusterEvent, Enrollment, Fingerprint, Grant, Health, Location, Manager,
+        NodeId, Occasion, Period, ProbeCredential, Secret, Selector, Silence, Token,
     },
     outbox::Delivery,
     state::{Backup, Mutation},
@@ -56,6 +63,11 @@ calls! {
     GetAlert { reference: String } -> Versioned<Arc<Alert>>;
     ExplainCheck { reference: String } -> Explanation;
 
+    GetHistory { reference: String, period: Span } -> CheckHistory;
+    GetLatency { reference: String, range: Range } -> Latency;
+    /// An empty selector stands for all checks.
+    GetReport { period: Span, selector: Selector } -> Report;
+    ListAnnouncements {} -> Vec<Announcement>;
     ListSilences {} -> Vec<SilenceStatus>;
     /// What is waiting, and then what is settled, newest first.
     ListDeliveries { alert: Option<String> } -> Vec<Delivery>;
@@ -69,6 +81,9 @@ calls! {
     CreateProbeCredential { name: String, location: Location } -> ProbeCredential;
     /// Where the operator beside this node has found it to be.
     SetZone { zone: String } -> ();
+    ReportOperator { report: OperatorReport } -> ();
+    Examine {} -> Vec<Diagnosis>;
+    ListEvents {} -> Vec<ClusterEvent>;
     ListTokens {} -> Vec<TokenStatus>;
     /// Asks who is at an address, with the cluster secret.
     InspectNode { address: Address } -> (NodeId, Fingerprint);

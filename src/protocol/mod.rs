@@ -2,7 +2,9 @@
 
 pub mod consensus;
 pub mod control;
+pub mod doctor;
 pub mod handshake;
+pub mod history;
 pub mod outpost;
 pub mod peer;
 pub mod status;

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     model::{
-        Address, Alert, AlertKind, CheckKind, Health, Labels, Location, Manager, NodeId, Silence, Vote, VoteCount,
+        Address, Alert, AlertKind, CheckKind, Health, Key, Labels, Location, Manager, NodeId, Silence, Vote, VoteCount,
     },
-    state::MasterChange,
+    state::{MasterChange, State},
     verdict::Hearing,
 };
 
@@ -38,6 +38,15 @@ pub struct ClusterStatus {
 }
 
 impl ClusterStatus {
+    pub fn role_of(&self, peer: &PeerStatus) -> &'static str {
+        match peer {
+            _ if self.master.as_ref() == Some(&peer.node_id) => "master",
+            PeerStatus { voter: true, witness: true, .. } => "witness",
+            PeerStatus { voter: true, .. } => "voter",
+            _ => "learner",
+        }
+    }
+
     /// Of a node that is in no cluster.
     pub fn outside(node_id: NodeId, why: String) -> Self {
         let (cluster_id, probes, term, master, quorum, quorum_size, config_version, last_master_change, peers) =
@@ -65,6 +74,7 @@ pub struct PeerStatus {
     pub advertise: Address,
     pub live: bool,
     pub voter: bool,
+    pub witness: bool,
     pub location: Option<Location>,
     pub last_seen: Option<Timestamp>,
 }
@@ -101,6 +111,48 @@ pub struct CheckStatus {
     pub held_back_by: Option<String>,
 }
 
+impl CheckStatus {
+    /// `defaults` is [`crate::state::Config::default_alerts`].
+    pub fn of(state: &State, key: Key, defaults: &[Key]) -> Option<Self> {
+        let (check, verdict) = (&state.config.checks.get(key)?.item, state.verdicts.get(&key));
+        let votes = verdict.map(|verdict| verdict.votes.clone()).unwrap_or_default();
+        let alerts = state.config.alerts_of(check, defaults).into_iter();
+        Some(Self {
+            id: check.id.clone(),
+            name: check.name.clone(),
+            kind: check.kind,
+            target: check.shown_target(),
+            labels: check.labels.clone(),
+            disabled: check.disabled,
+            managed_by: check.managed_by,
+            state: verdict.map(|verdict| verdict.health).unwrap_or_default(),
+            since: verdict.map(|verdict| verdict.since),
+            count: VoteCount::of(&votes),
+            votes,
+            silenced_by: state.silences_over(check).map(|silence| silence.name.clone()).collect(),
+            held_back_by: state
+                .fallen_parent(key)
+                .and_then(|parent| Some(state.config.checks.get(parent)?.item.name.clone())),
+            alerts: alerts.map(|(_, alert)| Route { name: alert.name.clone(), default: alert.default }).collect(),
+        })
+    }
+
+    pub fn urgency(&self) -> u8 {
+        urgency(self.state, self.disabled)
+    }
+}
+
+/// Lists show the lowest first.
+pub fn urgency(state: Health, is_disabled: bool) -> u8 {
+    match state {
+        _ if is_disabled => 4,
+        Health::Down => 0,
+        Health::Degraded => 1,
+        Health::Unknown => 2,
+        Health::Up => 3,
+    }
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Explanation {
     pub check: CheckStatus,
@@ -121,7 +173,7 @@ pub struct AlertStatus {
     pub name: String,
     #[serde(rename = "type")]
     pub kind: AlertKind,
-    pub enabled: bool,
+    pub disabled: bool,
     pub default: bool,
     pub managed_by: Option<Manager>,
     pub pending: usize,
@@ -132,7 +184,7 @@ pub struct AlertStatus {
 impl From<&Alert> for AlertStatus {
     fn from(alert: &Alert) -> Self {
         let Alert { id, name, kind, disabled, default, managed_by, .. } = alert.clone();
-        Self { id, name, kind, enabled: !disabled, default, managed_by, pending: 0, failure: None }
+        Self { id, name, kind, disabled, default, managed_by, pending: 0, failure: None }
     }
 }
 
@@ -141,6 +193,26 @@ pub struct SilenceStatus {
     pub silence: Arc<Silence>,
     pub active: bool,
     pub ended: bool,
+}
+
+/// What only the metrics show.
+#[derive(Debug, Default)]
+pub struct Vitals {
+    /// On the master: how many records each member lacks.
+    pub lags: Vec<(NodeId, u64)>,
+    pub disk_free_bytes: Option<u64>,
+    pub is_disk_low: bool,
+    pub store_bytes: u64,
+    pub is_strained: bool,
+    pub operator: Option<(Timestamp, OperatorReport)>,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct OperatorReport {
+    pub is_syncing: bool,
+    pub is_failing: bool,
+    pub in_force: usize,
+    pub stalled: usize,
 }
 
 /// A place in a node's stream of changes.

@@ -21,6 +21,8 @@ pub struct View {
     pub seats_are_committed: bool,
     /// On the leader: the nodes that have answered it lately and hold its log.
     pub in_step: BTreeSet<RaftId>,
+    /// On the leader: how many committed records each node lacks.
+    pub lags: Vec<(RaftId, u64)>,
     /// It has applied all that it knows the cluster to have committed.
     pub is_caught_up: bool,
 }
@@ -61,6 +63,12 @@ impl View {
             seats,
             seats_are_committed,
             in_step,
+            lags: metrics
+                .replication
+                .iter()
+                .flatten()
+                .map(|(id, held)| (*id, committed.saturating_sub(held.map_or(0, |held| held.index))))
+                .collect(),
             is_caught_up: metrics.cluster_committed.is_some() && metrics.last_applied >= metrics.cluster_committed,
         }
     }

@@ -5,13 +5,13 @@ use std::{
     fmt,
     net::IpAddr,
     num::{NonZeroU16, NonZeroU32, NonZeroUsize},
-    path::Path,
+    path::{Path, PathBuf},
     str::FromStr,
 };
 
 use serde::{Deserialize, Deserializer, de::Error};
 
-use super::{HttpAddr, Join, RecoveryOrder, Role};
+use super::{FloatingAddresses, HttpAddr, Join, RecoveryOrder, Role};
 use crate::{
     document::yaml,
     model::{Address, Invalid, Location, NodeId, Period, ProbeCredential, Ranges, Secret, invalid},
@@ -65,12 +65,29 @@ layer! {
     dns_servers: String = "QUPTIME_DNS_SERVERS",
     deny_ranges: Ranges = "QUPTIME_DENY_RANGES",
     http_token: Secret = "QUPTIME_HTTP_TOKEN",
+    http_open: bool = "QUPTIME_HTTP_OPEN",
+    public_title: String = "QUPTIME_PUBLIC_TITLE",
+    check_metrics: bool = "QUPTIME_CHECK_METRICS",
     role: Role = "QUPTIME_ROLE",
     location: Location = "QUPTIME_LOCATION",
     probe_credential: ProbeCredential = "QUPTIME_PROBE_CREDENTIAL",
     host: String = "QUPTIME_HOST",
     zone: String = "QUPTIME_ZONE",
     recover: RecoveryOrder = "QUPTIME_RECOVER",
+    preempt: bool = "QUPTIME_PREEMPT",
+    vip: FloatingAddresses = "QUPTIME_VIP",
+    vip_interface: String = "QUPTIME_VIP_INTERFACE",
+    on_promote: String = "QUPTIME_ON_PROMOTE",
+    on_demote: String = "QUPTIME_ON_DEMOTE",
+    on_backup: String = "QUPTIME_ON_BACKUP",
+    on_fault: String = "QUPTIME_ON_FAULT",
+    hook_timeout: Period = "QUPTIME_HOOK_TIMEOUT",
+    discovery_ca: PathBuf = "QUPTIME_DISCOVERY_CA",
+    discovery_cert: PathBuf = "QUPTIME_DISCOVERY_CERT",
+    discovery_key: PathBuf = "QUPTIME_DISCOVERY_KEY",
+    discovery_user: String = "QUPTIME_DISCOVERY_USER",
+    discovery_password: Secret = "QUPTIME_DISCOVERY_PASSWORD",
+    discovery_token: Secret = "QUPTIME_DISCOVERY_TOKEN",
 }
 
 impl Layer {

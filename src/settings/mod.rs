@@ -6,18 +6,19 @@ mod paths;
 mod values;
 
 use std::{
+    collections::BTreeMap,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     time::Duration,
 };
 
 pub use self::{
-    join::{Join, Lookup},
+    join::{Access, Join, Lookup, Registry, RegistryKind},
     layer::{Layer, variable},
     paths::{DataDir, socket_path},
-    values::{HttpAddr, RecoveryOrder, Role},
+    values::{FloatingAddresses, HttpAddr, RecoveryOrder, Role},
 };
 use crate::{
-    members::placement::Placement,
+    members::{placement::Placement, posture::Hook},
     model::{
         Address, Host, Invalid, Location, NodeId, Occasion, Period, ProbeCredential, Ranges, Secret, invalid,
         parse_url,
@@ -51,11 +52,21 @@ pub struct Settings {
     pub dns_servers: Vec<SocketAddr>,
     pub deny_ranges: Ranges,
     pub http_token: Option<Secret>,
+    /// Without a token, anyone who reaches the view may see it.
+    pub http_open: bool,
+    pub public_title: String,
+    pub check_metrics: bool,
     pub role: Role,
     pub location: Option<Location>,
     pub probe_credential: Option<ProbeCredential>,
     pub placement: Placement,
     pub recover: Option<RecoveryOrder>,
+    pub preempt: bool,
+    pub vip: FloatingAddresses,
+    pub vip_interface: Option<String>,
+    /// Commands for `sh`.
+    pub hooks: BTreeMap<Hook, String>,
+    pub hook_timeout: Duration,
 }
 
 impl Settings {
@@ -64,14 +75,33 @@ impl Settings {
             SocketAddr::new(layer.bind_addr.unwrap_or(DEFAULT_BIND), layer.bind_port.map_or(DEFAULT_PORT, u16::from));
         let reachable = if bind.ip().is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { bind.ip() };
         let servers = layer.dns_servers.unwrap_or_default();
+        let hooks = [
+            (Hook::Promote, layer.on_promote),
+            (Hook::Demote, layer.on_demote),
+            (Hook::Backup, layer.on_backup),
+            (Hook::Fault, layer.on_fault),
+        ];
+        let access = Access {
+            ca: layer.discovery_ca,
+            cert: layer.discovery_cert,
+            key: layer.discovery_key,
+            user: layer.discovery_user,
+            password: layer.discovery_password,
+            token: layer.discovery_token,
+        };
         let settings = Self {
+            preempt: layer.preempt.unwrap_or(true),
+            vip: layer.vip.unwrap_or_default(),
+            vip_interface: layer.vip_interface,
+            hooks: hooks.into_iter().filter_map(|(hook, command)| Some((hook, command?))).collect(),
+            hook_timeout: layer.hook_timeout.unwrap_or(Period::seconds(30)).0,
             node_id: layer
                 .node_id
                 .ok_or_else(|| invalid!("node.yaml lacks `node_id`; add it, or set QUPTIME_NODE_ID"))?,
             bind,
             advertise: layer.advertise.unwrap_or_else(|| SocketAddr::new(reachable, bind.port()).into()),
             cluster_secret: layer.cluster_secret,
-            join: layer.join,
+            join: layer.join.map(|join| join.with_access(access)).transpose()?,
             bootstrap_expect: layer.bootstrap_expect.map(usize::from),
             priority: layer.priority.unwrap_or(0),
             master_cooldown: layer.master_cooldown.unwrap_or(Period::seconds(120)).0,
@@ -88,6 +118,9 @@ impl Settings {
                 chosen => chosen.unwrap_or_default(),
             },
             http_token: layer.http_token,
+            http_open: layer.http_open.unwrap_or(false),
+            public_title: layer.public_title.map_or_else(|| "Status".into(), |title| shorten(&one_line(&title), 120)),
+            check_metrics: layer.check_metrics.unwrap_or(true),
             role: layer.role.unwrap_or_default(),
             location: layer.location,
             probe_credential: layer.probe_credential,
@@ -118,7 +151,17 @@ impl Settings {
             return Err(invalid!("QUPTIME_CONCERN_DELAY is out of range; use 1s to 1h"));
         }
         self.cluster_secret.iter().try_for_each(Secret::validate_as_cluster_secret)?;
-        if self.role == Role::Voter && self.probe_credential.is_some() {
+        if !(1..=600).contains(&self.hook_timeout.as_secs()) {
+            return Err(invalid!("QUPTIME_HOOK_TIMEOUT is out of range; use 1s to 10m"));
+        }
+        let is_own = |ip| self.bind.ip() == ip || self.advertise.host == Host::Ip(ip);
+        if self.vip.0.iter().any(|vip| is_own(vip.addr())) {
+            return Err(invalid!("QUPTIME_VIP is this node's own address, which must stay with it; choose a free one"));
+        }
+        if self.role != Role::Voter && !self.vip.0.is_empty() {
+            return Err(invalid!("only a voter can hold QUPTIME_VIP; leave it out here"));
+        }
+        if self.role != Role::Probe && self.probe_credential.is_some() {
             return Err(invalid!("QUPTIME_PROBE_CREDENTIAL is for probe nodes; set QUPTIME_ROLE=probe"));
         }
         if self.join.is_none() && self.bootstrap_expect.is_some_and(|expect| expect > 1) {

@@ -68,6 +68,15 @@ impl DataDir {
         self.0.join("state.db")
     }
 
+    pub fn latency_file(&self) -> PathBuf {
+        self.0.join("latency.db")
+    }
+
+    /// Empty. Its time of change is when the node last saw a master, which even a full disk can note.
+    pub fn watch_stamp(&self) -> PathBuf {
+        self.0.join("last-watched")
+    }
+
     pub fn keys(&self) -> PathBuf {
         self.0.join("keys")
     }

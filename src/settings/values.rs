@@ -2,6 +2,8 @@
 
 use std::{net::SocketAddr, str::FromStr};
 
+use ipnet::IpNet;
+
 use crate::model::{ClusterId, Invalid, NodeId, invalid};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,6 +29,7 @@ impl FromStr for HttpAddr {
 pub enum Role {
     #[default]
     Voter,
+    Witness,
     Probe,
 }
 
@@ -36,9 +39,32 @@ impl FromStr for Role {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         match text.to_lowercase().as_str() {
             "voter" => Ok(Self::Voter),
+            "witness" => Ok(Self::Witness),
             "probe" => Ok(Self::Probe),
-            _ => Err(invalid!("unknown role {text:?}; use voter or probe")),
+            _ => Err(invalid!("unknown role {text:?}; use voter, witness or probe")),
         }
+    }
+}
+
+/// `QUPTIME_VIP`.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct FloatingAddresses(pub Vec<IpNet>);
+
+impl FromStr for FloatingAddresses {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let parse = |entry: &str| {
+            let is_usable = |net: &IpNet| {
+                !(net.addr().is_unspecified() || net.addr().is_multicast() || net.addr().is_loopback())
+                    && net.prefix_len() > 0
+            };
+            let net = entry.trim().parse().ok().filter(is_usable);
+            net.ok_or_else(|| {
+                invalid!("{entry:?} is not a host's address with the length of its prefix, such as 192.0.2.10/24")
+            })
+        };
+        text.split(',').map(parse).collect::<Result<_, _>>().map(Self)
     }
 }
 

@@ -140,6 +140,9 @@ impl State {
         };
         let settled: Vec<_> = ids.iter().filter_map(take).collect();
         let Some(alert) = self.config.alerts.get(key).map(|alert| &alert.item) else { return };
+        let counts = self.deliveries.entry(key).or_default();
+        *if state == DeliveryState::Sent { &mut counts.sent } else { &mut counts.failed } +=
+            u64::from(!settled.is_empty());
         if settled.iter().any(|it| it.cause != Cause::Reminder || !alert.needs_refreshing()) {
             self.outbox.note(Delivery {
                 at,

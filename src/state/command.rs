@@ -10,10 +10,11 @@ use super::{
     diff::{validate_all, validate_resolvers},
 };
 use crate::{
+    history::Span,
     members::watchman::{Topic, Worry},
     model::{
-        Alert, Check, Enrollment, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId, Outcome, Peer, RaftId,
-        Secret, Silence,
+        Alert, Announcement, Check, Enrollment, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId, Outcome, Peer,
+        RaftId, Secret, Silence,
     },
     outbox::DeliveryState,
     verdict::Decision,
@@ -46,6 +47,8 @@ pub enum Command {
     Overdue(Vec<(Key, Timestamp)>),
     /// The cluster has been without quorum.
     Resumed,
+    /// No member saw a master for this time.
+    Unwatched(Span),
     /// These messages have been sent, or given up.
     Receipt {
         alert: Key,
@@ -69,6 +72,7 @@ pub enum Command {
         node: NodeId,
         term: u64,
         reason: String,
+        is_handover: bool,
     },
     /// Raft has let go of a removed peer, so the trust in it can end.
     Forget(RaftId),
@@ -94,6 +98,8 @@ pub enum Mutation {
     RemoveAlert(String),
     AddSilence(Arc<Silence>),
     RemoveSilence(String),
+    Announce(Announcement),
+    Retract(String),
     /// Takes the place of members with the same id or address.
     AddPeer(Peer),
     RemovePeer(NodeId),
@@ -128,6 +134,7 @@ impl Mutation {
             Self::AddCheck(check) => Ok(check.validate()?),
             Self::AddAlert(alert) => Ok(alert.validate()?),
             Self::AddSilence(silence) => Ok(silence.validate()?),
+            Self::Announce(announcement) => Ok(announcement.validate()?),
             Self::ReplaceConfig { diff, .. } => diff.validate(),
             Self::Restore(backup) => {
                 validate_resolvers(&backup.resolvers)?;

@@ -8,7 +8,9 @@ mod command;
 mod concerns;
 mod config;
 mod diff;
+mod events;
 mod heritage;
+mod publicity;
 mod references;
 pub mod seal;
 #[cfg(test)]
@@ -24,7 +26,7 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use self::{announce::Hold, concerns::Concerns, config::Undo, transaction::Transaction};
+use self::{announce::Hold, concerns::Concerns, config::Undo, events::Events, transaction::Transaction};
 pub use self::{
     catalog::{Catalog, Entry},
     command::{Applied, Command, Mutation, MutationRequest, Proposal, Refusal, RefusalKind},
@@ -33,9 +35,10 @@ pub use self::{
     heritage::Flaw,
 };
 use crate::{
+    history::History,
     model::{
-        Alert, Cause, Check, CheckKind, ClusterId, Grant, Health, Incident, Key, NodeId, Peer, RaftId, Roster, Secret,
-        Silence,
+        Alert, Announcement, Cause, Check, CheckKind, ClusterId, EventKind, Grant, Health, Incident, Key, NodeId, Peer,
+        RaftId, Roster, Secret, Silence, VoteCount,
     },
     outbox::{Outbox, Timers},
     verdict::{Decision, Verdict},
@@ -56,7 +59,13 @@ pub struct State {
     /// When each push check was last told of its job, or else was added or enabled.
     pub beats: BTreeMap<Key, Timestamp>,
     pub verdicts: BTreeMap<Key, Arc<Verdict>>,
+    pub history: History,
+    /// For the public page, oldest first.
+    pub announcements: Vec<Announcement>,
     pub outbox: Outbox,
+    /// By alert.
+    pub deliveries: BTreeMap<Key, DeliveryCounts>,
+    pub events: Events,
     pub timers: Timers,
     pub holds: BTreeMap<Key, Hold>,
     pub active_silences: BTreeSet<Key>,
@@ -76,6 +85,12 @@ pub struct MasterChange {
     pub term: u64,
     pub reason: String,
     pub at: Timestamp,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct DeliveryCounts {
+    pub sent: u64,
+    pub failed: u64,
 }
 
 /// What `qu backup` saves. Members, keys and the cluster secret are left out: a restore never changes them.
@@ -110,8 +125,12 @@ impl State {
 
     fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
         let (secret, grants, graces, beats, verdicts, outbox, master, predecessors, answers) = Default::default();
-        let (timers, holds, active_silences, concerns, lineage, flaws) = Default::default();
+        let (timers, holds, active_silences, concerns, lineage, flaws, history, announcements) = Default::default();
         Self {
+            deliveries: BTreeMap::new(),
+            events: Events::default(),
+            history,
+            announcements,
             flaws,
             config: Config::new(roster, by, at),
             timers,
@@ -134,6 +153,7 @@ impl State {
     /// Makes `survivor` the only member of a cluster that succeeds `lost`.
     pub fn recover(&mut self, survivor: Peer, lost: ClusterId, at: Timestamp) {
         let by = survivor.node_id.clone();
+        self.events.note(at, EventKind::Recovered, &by, format!("it dropped all other members of cluster {lost}"));
         let roster = Roster { version: self.config.roster.version + 1, peers: vec![survivor], departing: Vec::new() };
         let undo = Undo {
             roster: Some(std::mem::replace(&mut self.config.roster, Arc::new(roster))),
@@ -190,11 +210,13 @@ impl State {
             Command::Overdue(silent) => silent.iter().for_each(|(key, since)| self.overdue(*key, *since, at, touched)),
             Command::Resumed => self.excuse_missed_beats(at, touched),
             Command::Receipt { alert, ids, state, detail } => self.settle(*alert, ids, *state, detail, at),
+            Command::Unwatched(gap) => self.history.note_gap(*gap),
             Command::Brace(_) => {}
             Command::Review => self.review_due(at),
             Command::Silences(active) => {
                 let judged = active.iter().copied().filter(|key| self.config.silences.get(*key).is_some()).collect();
                 self.active_silences = judged;
+                self.note_maintenance(at);
                 self.announce_troubled(at);
             }
             Command::Cleared(children) => {
@@ -202,7 +224,14 @@ impl State {
                 self.announce_all(children.iter().copied(), at);
             }
             Command::Worry { raised, cleared } => self.worry(raised, cleared, at),
-            Command::TookOver { node, term, reason } => {
+            Command::TookOver { term, .. } if self.master.as_ref().is_some_and(|master| master.term == *term) => {}
+            Command::TookOver { node, term, reason, is_handover } => {
+                self.events.note(
+                    at,
+                    if *is_handover { EventKind::Handover } else { EventKind::Election },
+                    node,
+                    reason.clone(),
+                );
                 self.master =
                     Some(MasterChange { node: node.clone(), term: *term, reason: reason.clone(), at: proposal.at });
             }
@@ -241,7 +270,12 @@ impl State {
             Mutation::CreateGrant(grant) => self.grants.push(grant.clone()),
             Mutation::RevokeGrant(id) => self.grants.retain(|grant| grant.id != *id),
             Mutation::Restore(backup) => self.reopen_incidents(backup, &undo),
+            Mutation::Announce(announcement) => self.post(announcement),
+            Mutation::Retract(id) => self.retract(id)?,
             _ => {}
+        }
+        if let Some(before) = &undo.roster {
+            self.events.note_roster(at, before, &self.config.roster, request);
         }
         if *undo != Undo::default() {
             self.config.raise_version(undo.clone(), request.by.clone(), at);
@@ -273,7 +307,10 @@ impl State {
         let mut orphans = Vec::new();
         for &key in undo.alerts.keys() {
             match self.config.alerts.get(key) {
-                None => self.outbox.forget_alert(key),
+                None => {
+                    self.outbox.forget_alert(key);
+                    self.deliveries.remove(&key);
+                }
                 Some(alert) if alert.item.disabled => self.outbox.take_back_all(key),
                 Some(_) => {}
             }
@@ -283,7 +320,12 @@ impl State {
             let was_idle = before.as_ref().is_none_or(|before| before.item.disabled);
             match check.filter(|check| !check.item.disabled) {
                 None => {
-                    self.verdicts.remove(&key);
+                    let was_judged = self.verdicts.remove(&key).is_some();
+                    match check {
+                        None => self.history.forget(key),
+                        Some(_) if was_judged => self.history.note(key, Health::Unknown, "", at),
+                        Some(_) => {}
+                    }
                     self.graces.remove(&key);
                 }
                 Some(check) if was_idle && !check.item.grace_period.0.is_zero() => self.graces.extend([(key, at)]),
@@ -305,6 +347,9 @@ impl State {
                 );
                 self.close_incidents(key, old, cause, at);
             }
+        }
+        if !undo.silences.is_empty() || !undo.checks.is_empty() && !self.active_silences.is_empty() {
+            self.note_maintenance(at);
         }
         // An edit may also have cut a link between a check and a fallen parent further up.
         let edited =
@@ -329,6 +374,9 @@ impl State {
         };
         if health != Health::Unknown {
             self.graces.remove(&key);
+        }
+        if health != before {
+            self.history.note(key, health, &VoteCount::of(&votes).detail, at);
         }
         self.verdicts.insert(key, Arc::new(Verdict { health, previous, since, votes }));
         for key in [key].into_iter().chain(self.hold_for_kin(key, before)) {

@@ -64,7 +64,11 @@ impl Transaction<'_> {
                 self.set_keys(*peer, fingerprint, cert_pem, next)
             }
             // These are state beside the configuration: they are not in `cluster.yaml`.
-            Mutation::SetClusterSecret(_) | Mutation::CreateGrant(_) | Mutation::RevokeGrant(_) => Ok(()),
+            Mutation::SetClusterSecret(_)
+            | Mutation::CreateGrant(_)
+            | Mutation::RevokeGrant(_)
+            | Mutation::Announce(_)
+            | Mutation::Retract(_) => Ok(()),
         }
     }
 

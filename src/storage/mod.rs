@@ -1,6 +1,7 @@
 //! What a node keeps on disk: the store with the log and the snapshot, and files that are replaced atomically.
 
 pub mod files;
+mod latency;
 mod space;
 mod store;
 mod tables;
@@ -8,7 +9,8 @@ mod tables;
 mod tests;
 
 pub use self::{
-    space::disk_level,
+    latency::LatencyFile,
+    space::{disk_level, disk_space},
     store::{Store, StoreError},
     tables::{AFFILIATION, Affiliation, COMMITTED, PURGED, Tables, VOTE},
 };

@@ -8,10 +8,13 @@ const MIB: u64 = 1 << 20;
 
 /// A file system that does not say how large it is counts as ample; a failing write still tells.
 pub fn disk_level(dir: &Path) -> DiskLevel {
-    let known = rustix::fs::statvfs(dir).ok().filter(|disk| disk.f_blocks > 0);
-    known.map_or(DiskLevel::Ample, |disk| {
-        level(disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize))
-    })
+    disk_space(dir).map_or(DiskLevel::Ample, |(free, total)| level(free, total))
+}
+
+/// The bytes that are free, and all bytes.
+pub fn disk_space(dir: &Path) -> Option<(u64, u64)> {
+    let disk = rustix::fs::statvfs(dir).ok().filter(|disk| disk.f_blocks > 0)?;
+    Some((disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize)))
 }
 
 fn level(free: u64, total: u64) -> DiskLevel {

@@ -1,9 +1,13 @@
 use std::{fs, path::Path};
 
+use flate2::read::GzDecoder;
+use serde_json::{Value, json};
+
 use super::*;
 use crate::{
     model::RaftId,
     protocol::consensus::{Content, Position, Record},
+    state::{State, seal::unseal},
 };
 
 fn record(index: u64) -> Record {
@@ -70,4 +74,42 @@ fn a_save_that_lands_during_a_replacement_survives() {
     assert!(files::replace_if(&path, b"newer", |_| true).unwrap());
     assert_eq!(fs::read(&path).unwrap(), b"newer");
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
+}
+
+/// Whether `now` holds all that `then` did. A later release may add to it.
+fn holds_all(now: &Value, then: &Value) -> bool {
+    match (now, then) {
+        (Value::Object(now), Value::Object(then)) => {
+            then.iter().all(|(name, then)| now.get(name).is_some_and(|now| holds_all(now, then)))
+        }
+        (Value::Array(now), Value::Array(then)) => {
+            now.len() == then.len() && now.iter().zip(then).all(|(now, then)| holds_all(now, then))
+        }
+        _ => now == then,
+    }
+}
+
+/// A running node forgets old history, so that part of the promise is checked here, without a clock.
+#[test]
+fn every_field_of_a_store_of_format_1_is_read() {
+    let dir = tempfile::tempdir().unwrap();
+    for name in ["state.db", "state.db-wal"] {
+        let packed =
+            fs::read(format!("{}/tests/promises/format-1/data/{name}.gz", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        std::io::copy(&mut GzDecoder::new(&packed[..]), &mut fs::File::create(dir.path().join(name)).unwrap()).unwrap();
+    }
+    let store = Store::open(&dir.path().join("state.db")).unwrap();
+    let rows = |query: &str| -> Vec<Vec<u8>> {
+        store
+            .read(|tables| Ok(tables.0.prepare(query)?.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?))
+            .unwrap()
+    };
+    let (snapshot, log) = (&rows("SELECT value FROM slots WHERE key = 'snapshot'")[0], rows("SELECT value FROM log"));
+    let state = json!(unseal::<State>("snapshot", snapshot).unwrap());
+    assert!(holds_all(&state, &unseal("snapshot", snapshot).unwrap()));
+    assert!(log.len() > 3);
+    for stored in log {
+        let record = json!(serde_json::from_slice::<Record>(&stored).unwrap());
+        assert!(holds_all(&record, &serde_json::from_slice(&stored).unwrap()), "{record}");
+    }
 }

@@ -20,7 +20,7 @@ use super::{
 use crate::{
     clock,
     model::{Address, Fingerprint, Grant, Location, RaftId, Secret},
-    net::{Lobby, accept, frame},
+    net::{Lobby, accept_tcp, frame},
     protocol::{
         PEER_FRAME_LIMIT, STRANGER_FRAME_LIMIT, VERSIONS, VISIT_FRAME_LIMIT,
         handshake::{Accepted, Ask, Claim, Denial, Hello, Purpose, Reply},
@@ -92,7 +92,7 @@ pub async fn listen<D: Door>(listener: TcpListener, tls: Arc<Tls>, door: Arc<D>)
     });
     let lobby = Lobby::default();
     loop {
-        let (socket, from) = accept(|| listener.accept()).await;
+        let (socket, from) = accept_tcp(&listener).await;
         let (port, from) = (port.clone(), from.ip().to_canonical());
         let greeter = port.clone();
         let greeting = lobby.host(from, async move { timeout(GREETING_LIMIT, greeter.greet(socket, from)).await.ok() });

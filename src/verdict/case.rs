@@ -89,8 +89,8 @@ impl Case {
     }
 
     pub fn hear(&mut self, voter: &Voter, report: Report, now: Instant) {
-        let Report { outcome, evidence, round, age_millis, .. } = report;
-        let Some(remaining) = self.check.freshness().checked_sub(Duration::from_millis(age_millis)) else { return };
+        let Report { outcome, evidence, round, age_ms, .. } = report;
+        let Some(remaining) = self.check.freshness().checked_sub(Duration::from_millis(age_ms)) else { return };
         let location = self.check.locations.iter().find(|named| **named == voter.location).cloned();
         if location.is_none() && !(voter.is_member && self.check.locations.is_empty()) {
             return;
@@ -216,7 +216,7 @@ impl Case {
         let testimony = |Ballot { vote, evidence, stale_at, .. }: &Ballot| Testimony {
             vote: vote.clone(),
             evidence: evidence.clone(),
-            age_millis: self.check.freshness().saturating_sub(*stale_at - now).as_millis() as u64,
+            age_ms: self.check.freshness().saturating_sub(*stale_at - now).as_millis() as u64,
         };
         let standing = Poll::of(fresh().map(|ballot| stance(&ballot.vote)), &self.check, electorate).result();
         let share = |health| Some((fresh().filter(|ballot| ballot.vote.outcome.health() == health).count(), health));

@@ -41,7 +41,7 @@ pub struct Report {
     pub evidence: Evidence,
     /// An age, not a time, so that freshness does not depend on anyone's clock being right.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub age_millis: u64,
+    pub age_ms: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub round: Option<u64>,
 }
@@ -78,7 +78,7 @@ pub struct Testimony {
     pub vote: Vote,
     #[serde(flatten)]
     pub evidence: Evidence,
-    pub age_millis: u64,
+    pub age_ms: u64,
 }
 
 /// Whoever a report comes from.

@@ -57,7 +57,7 @@ impl Story {
         self
     }
 
-    fn send(&mut self, results: &str, round: Option<u64>, revision: u64, age_millis: u64) -> &mut Self {
+    fn send(&mut self, results: &str, round: Option<u64>, revision: u64, age_ms: u64) -> &mut Self {
         for (name, result) in ["a", "b", "c"].into_iter().zip(results.chars()) {
             let outcome = match result {
                 '+' => Outcome::Pass,
@@ -70,7 +70,7 @@ impl Story {
                 Voter { node: node(name), location: location_of(name), is_member: name != "c" || !self.has_outpost };
             self.tally.report(
                 &voter,
-                Report { check: Key(1), revision, outcome, evidence: Default::default(), age_millis, round },
+                Report { check: Key(1), revision, outcome, evidence: Default::default(), age_ms, round },
                 self.now,
             );
         }

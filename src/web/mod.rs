@@ -1,72 +1,87 @@
-//! The read-only HTTP view: health, readiness, metrics and status.
+//! The two HTTP listeners: the operator's view, and the public page. Neither can change anything, but for a job's beat.
 
+mod api;
+mod figures;
+mod gate;
+mod listing;
 mod metrics;
+mod pages;
+mod public;
 mod push;
+mod reply;
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use axum::{
-    Json, Router,
-    http::{HeaderMap, StatusCode, header},
-    response::{IntoResponse, Response},
-    routing::get,
-};
-use futures_util::future::OptionFuture;
+use axum::{Router, http::StatusCode, middleware, routing::get};
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+use jiff::Timestamp;
+use tokio::{net::TcpListener, time::timeout};
 
+use self::gate::Gate;
 use crate::{
-    model::{Outcome, Secret, sha256_label},
-    net::{Lobby, accept},
-    protocol::status::{AlertStatus, Status},
-    state::Refusal,
+    history::latency::Range,
+    model::{Evidence, Key, Outcome},
+    net::{Lobby, accept_tcp},
+    protocol::{
+        history::Latency,
+        status::{AlertStatus, ClusterStatus, Explanation, Status, Vitals},
+    },
+    settings::Settings,
+    state::{Refusal, State},
 };
 
-/// A view costs as much as there are checks, and must not crowd out probes or `/healthz`.
-const VIEWS_AT_ONCE: usize = 2;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub trait Site: Send + Sync + 'static {
+    fn settings(&self) -> &Settings;
     /// Why the node is not ready.
     fn readiness(&self) -> Result<(), String>;
+    /// The log waits meanwhile, so `read` should only copy.
+    fn peek<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal>;
+    fn freshness(&self) -> Freshness;
+    fn vitals(&self) -> Vitals;
+    /// Of this node's latest probe.
+    fn evidence(&self, check: Key) -> Option<Evidence>;
+    fn cluster(&self) -> impl Future<Output = ClusterStatus> + Send;
     fn status(&self) -> impl Future<Output = Status> + Send;
     fn alerts(&self) -> impl Future<Output = Vec<AlertStatus>> + Send;
+    fn explain(&self, check: &str) -> impl Future<Output = Result<Explanation, Refusal>> + Send;
+    fn latency(&self, check: &str, range: Range) -> impl Future<Output = Result<Latency, Refusal>> + Send;
     fn beat(&self, token: &str, outcome: Outcome) -> impl Future<Output = Result<(), Refusal>> + Send;
 }
 
-struct View<S> {
-    site: Arc<S>,
-    token: Option<Secret>,
-    /// Only this host can call.
-    is_local: bool,
-    turns: Semaphore,
+#[derive(Clone, Copy)]
+pub struct Freshness {
+    /// The node's state was true at this time.
+    pub as_of: Timestamp,
+    pub is_stale: bool,
 }
 
-pub async fn serve<S: Site>(
-    private: Option<TcpListener>,
-    public: Option<TcpListener>,
-    site: Arc<S>,
-    token: Option<Secret>,
-) {
-    let private = OptionFuture::from(private.map(|listener| serve_private(listener, site.clone(), token)));
-    tokio::join!(private, OptionFuture::from(public.map(|listener| serve_routes(listener, push::routes(site)))));
-}
-
-async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>, token: Option<Secret>) -> Infallible {
+pub async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
     let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    let view = Arc::new(View { site: site.clone(), token, is_local, turns: Semaphore::new(VIEWS_AT_ONCE) });
-    let for_metrics = view.clone();
-    let routes = push::routes(site.clone())
+    let gate = Arc::new(Gate::new(site.settings(), is_local));
+    let guarded = (pages::routes().merge(api::routes()))
+        .route_layer(middleware::from_fn_with_state(gate, gate::admit))
+        .route("/metrics", get(metrics::serve))
+        .route_layer(middleware::from_fn_with_state(Arc::default(), gate::take_turn))
+        .with_state(site.clone());
+    let routes = (guarded.merge(reply::assets()).merge(push::routes(site.clone())))
         .merge(health(move || site.readiness()))
-        .route("/metrics", get(async move || for_metrics.metrics().await))
-        .route("/status", get(async move |headers: HeaderMap| view.status(&headers).await))
-        .fallback((StatusCode::NOT_FOUND, "not found; there are /status, /metrics, /healthz and /readyz\n"));
+        .fallback((
+            StatusCode::NOT_FOUND,
+            "not found; there are /, /api/v1/openapi.json, /metrics, /healthz and /readyz\n",
+        ));
     serve_routes(listener, routes).await
+}
+
+pub async fn serve_public<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
+    let routes = public::routes(site.clone()).merge(reply::assets()).merge(push::routes(site));
+    serve_routes(listener, routes.fallback((StatusCode::NOT_FOUND, "not found\n"))).await
 }
 
 pub async fn serve_health(
@@ -83,34 +98,12 @@ fn health(readiness: impl Fn() -> Result<(), String> + Clone + Send + Sync + 'st
 }
 
 async fn serve_routes(listener: TcpListener, routes: Router) -> Infallible {
-    let lobby = Lobby::default();
+    let (lobby, routes) = (Lobby::default(), routes.layer(middleware::map_response(reply::harden)));
     loop {
-        let (socket, from) = accept(|| listener.accept()).await;
+        let (socket, from) = accept_tcp(&listener).await;
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).keep_alive(false).max_buf_size(64 << 10);
         let connection = http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone()));
         tokio::spawn(lobby.host(from.ip(), timeout(CONNECTION_TIMEOUT, connection)));
-    }
-}
-
-impl<S: Site> View<S> {
-    async fn status(&self, headers: &HeaderMap) -> Response {
-        let shown = headers.get(header::AUTHORIZATION).and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
-        // Comparing digests gives nothing away by its timing.
-        let is_right =
-            |token: &Secret| shown.is_some_and(|shown| sha256_label(shown) == sha256_label(token.expose().as_bytes()));
-        if !self.token.as_ref().map_or(self.is_local, is_right) {
-            let why = "this needs `Authorization: Bearer` with the node's QUPTIME_HTTP_TOKEN\n";
-            return (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], why).into_response();
-        }
-        let _turn = self.turns.acquire().await;
-        Json(self.site.status().await).into_response()
-    }
-
-    async fn metrics(&self) -> Response {
-        let _turn = self.turns.acquire().await;
-        let (status, alerts) = tokio::join!(self.site.status(), self.site.alerts());
-        ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics::render(&status, &alerts))
-            .into_response()
     }
 }

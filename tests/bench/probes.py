@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Measures what a probe costs, how many a cluster carries, and how soon it alerts. It needs nginx, openssl, cc and
+"""Measures what a probe costs, how many a cluster carries, and how soon it alerts. It needs nginx, openssl, cc, ab and
 prometheus-blackbox-exporter, and the machine to itself.
 
-usage: probes.py QU [cost|busy|growth|alert|idle|bad_day|outposts]...
+usage: probes.py QU [cost|busy|growth|alert|idle|bad_day|outposts|pages]...
 """
 
 import http.client
@@ -174,7 +174,7 @@ def webhook(trio: Loaded) -> Iterator[dict[str, float]]:
 def alert(binary: str, nginx: Nginx) -> None:
     """The checks' turns are spread over the interval, so one outage samples every phase."""
     with Loaded(binary, nginx) as trio:
-        trio.load([f"{nginx.url('http')}/flaky/{at}" for at in range(40)], "interval: 30s")
+        trio.load([f"{nginx.url('http')}/flaky/0/{at}" for at in range(40)], "interval: 30s")
         trio.await_count("up", 40)
         with webhook(trio) as told:
             for failing, seconds in [(True, 4), (False, 9)] * 3:
@@ -238,8 +238,34 @@ def outposts(binary: str, nginx: Nginx) -> None:
         )
 
 
+def fetch(ip: str, port: int, path: str) -> float:
+    """In milliseconds."""
+    started, connection = time.monotonic(), http.client.HTTPConnection(ip, port)
+    connection.request("GET", path)
+    answer = connection.getresponse()
+    assert answer.read() and answer.status == 200, path
+    return (time.monotonic() - started) * 1000
+
+
+def pages(binary: str, nginx: Nginx) -> None:
+    with Loaded(binary, nginx, has_pages=True) as trio:
+        trio.load([f"{nginx.url('http')}/{at}" for at in range(10_000)], "interval: 10s, public: true")
+        trio.await_count("up", 10_000)
+        master, term = trio.ips[0], trio.status(0)["term"]
+        for path in ("/", "/?q=c99", "/?check=c1", "/cluster", "/api/v1/checks", "/metrics"):
+            print(f"ms for {path} with 10,000 checks: {spread([fetch(master, 9902, path) for _ in range(20)], 0)}")
+        # Each of these comes after the last rendering has expired.
+        cold = [time.sleep(1.1) or fetch(master, 9903, "/") for _ in range(10)]
+        print(f"ms for the public page: {spread(cold, 0)}")
+        flood = ["ab", "-q", "-r", "-c", "100", "-t", "42", "-n", "5000000", f"http://{master}:9903/"]
+        with subprocess.Popen(flood, stdout=subprocess.PIPE, text=True) as crowd:
+            timing = punctuality(nginx, 10_000, 10, 30)
+            rate = re.findall(r"Requests per second: +(\d+)", crowd.communicate()[0])[0]
+        print(f"while the master serves {rate} public pages a second: {timing}, {elections(trio, term)}")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cost, busy, growth, alert, idle, bad_day, outposts)}
+    parts = {part.__name__: part for part in (cost, busy, growth, alert, idle, bad_day, outposts, pages)}
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
         sys.exit(__doc__)
     for part in sys.argv[2:] or parts:

@@ -32,7 +32,7 @@ class Hit(NamedTuple):
 
 
 class Nginx:
-    """Answers 200, or 503 under /flaky while `fail` is in force. Its log is what counts the probes."""
+    """Answers 200, or 503 under /flaky/GROUP/ while `fail` is in force. Its log is what counts the probes."""
 
     def __init__(self) -> None:
         self.directory = tempfile.TemporaryDirectory()
@@ -62,7 +62,7 @@ class Nginx:
               server {{
                 listen {self.ip}:8080-8089 backlog=4096; listen {self.ip}:8443 ssl backlog=4096;
                 location / {{ return 200 ok; }}
-                location /flaky {{ if (-f {self.home}/failing) {{ return 503; }} return 200 ok; }}
+                location ~ ^/flaky/(\\d+)/ {{ if (-f {self.home}/failing-$1) {{ return 503; }} return 200 ok; }}
               }}
             }}""")
         self.process = subprocess.Popen(["nginx", "-p", self.home, "-c", "nginx.conf", "-e", "errors"])
@@ -84,8 +84,9 @@ class Nginx:
         """HTTP has ten doors, since the kernel is slow to find a free port for the 15,000th caller of one."""
         return f"{scheme}://{self.ip}:{8443 if scheme == 'https' else 8080 + door % 10}"
 
-    def fail(self, failing: bool) -> None:
-        (self.home / "failing").touch() if failing else (self.home / "failing").unlink()
+    def fail(self, failing: bool, group: int = 0) -> None:
+        flag = self.home / f"failing-{group}"
+        flag.touch() if failing else flag.unlink()
 
     def hits(self, start: float, end: float) -> list[Hit]:
         """Fails unless each came on a new connection, with a full handshake. It empties the log."""
@@ -112,12 +113,13 @@ def on_time(hits: list[Hit], interval: float, start: float, end: float) -> int:
 class Loaded(Qu):
     """Three voters that trust nginx's authority."""
 
-    def __init__(self, binary: str, nginx: Nginx) -> None:
+    def __init__(self, binary: str, nginx: Nginx, has_pages: bool = False) -> None:
         super().__init__(binary)
-        self.nginx = nginx
+        self.nginx, self.has_pages = nginx, has_pages
 
     def env(self, host: int) -> dict[str, str]:
-        return {**super().env(host), "SSL_CERT_FILE": str(self.nginx.authority)}
+        pages = {"QUPTIME_HTTP_ADDR": f"{self.ips[host]}:9902", "QUPTIME_PUBLIC_ADDR": f"{self.ips[host]}:9903"}
+        return {**super().env(host), "SSL_CERT_FILE": str(self.nginx.authority), **(pages if self.has_pages else {})}
 
     def settle(self) -> int:
         wait_until(lambda: all(self.leader(host) for host in range(3)))

@@ -12,8 +12,9 @@ use crate::support::{
     run,
 };
 
-const EVERYTHING: &str =
-    "-f charts/quptime/values-gitops.yaml --set serviceMonitor.enabled=true,daemon.httpToken.existingSecret=token";
+const EVERYTHING: &str = "-f charts/quptime/values-gitops.yaml --set serviceMonitor.enabled=true,daemon.httpToken.existingSecret=token \
+     --set prometheusRule.enabled=true,grafanaDashboard.enabled=true,daemon.checkMetrics=false \
+     --set public.enabled=true,public.host=status.test,public.ingress.enabled=true,public.ingress.tlsSecretName=tls";
 
 fn helm(line: &str) -> Result<String, String> {
     run(Command::new("helm").args(line.split_whitespace()).current_dir(ROOT), "")
@@ -55,6 +56,9 @@ fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
     let render = |flags: &str| helm(&format!("template qu charts/quptime --kube-version 1.34.0 {flags}"));
     assert_eq!(render(""), render(""));
     assert_contains(render(EVERYTHING).unwrap(), "action: replace");
+    let route = "--set public.httpRoute.parentRefs[0].name=edge";
+    assert_contains(render(&format!("{EVERYTHING} {route}")).unwrap(), "name: qu, port: 9903");
+    assert_contains(render(route).unwrap_err(), "needs public.enabled=true and public.host");
     assert_contains(render("--set replicaCount=5").unwrap_err(), "replicaCount");
     assert_contains(render("--set external.pods[0].address=a.test:1").unwrap_err(), "an entry for each replica");
 
@@ -129,6 +133,7 @@ fn tenants_are_kept_apart_within_their_quota_by_an_operator_with_few_rights() {
         .iter()
         .for_each(|namespace| _ = api.kubectl(&format!("create namespace {namespace}")));
     api.apply(&definition("monitoring.coreos.com", "ServiceMonitor"));
+    api.apply(&definition("monitoring.coreos.com", "PrometheusRule"));
     api.kubectl("wait --for condition=Established crd --all");
     api.helm(&format!("install qu charts/quptime -n quptime {EVERYTHING}")).unwrap();
     api.kubectl("wait --for condition=Established crd --all");

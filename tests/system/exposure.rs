@@ -1,13 +1,10 @@
 //! What a node may reach, and what it shows. The denied ranges here are parts of loopback.
 
-use std::{
-    io::{Read, Write},
-    net::{TcpListener, TcpStream},
-};
+use std::net::TcpListener;
 
 use crate::support::{
     Node, assert_contains, eventually,
-    http::{Target, Webhook, get, redirect_to},
+    http::{Target, Webhook, exchange, get, redirect_to},
 };
 
 #[test]
@@ -44,12 +41,27 @@ fn with_a_token_set_only_health_and_metrics_are_open() {
     eventually("the verdict is a metric", || metrics().contains("\nqu_check_up{check=\"\\\"odd\\\\\"} 1\n"));
     assert!(metrics().contains("\nqu_master 1\n") && !metrics().contains("127."));
 
-    let status_with = |token: &str| {
-        let (mut socket, mut response) = (TcpStream::connect(&view).unwrap(), String::new());
-        write!(socket, "GET /status HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n").unwrap();
-        socket.read_to_string(&mut response).unwrap();
-        response[9..12].to_owned()
-    };
-    assert_eq!(["hunter2", "hunter3", ""].map(status_with), ["200", "401", "401"]);
+    for path in ["/", "/cluster", "/status", "/api/v1/checks"] {
+        let status_with = |credential| status(&view, path, &format!("Authorization: {credential}"));
+        // These are me:hunter2 and hunter2:x.
+        assert_eq!(["Bearer hunter2", "Basic bWU6aHVudGVyMg=="].map(status_with), ["200"; 2]);
+        assert_eq!(["Bearer hunter3", "Bearer ", "Basic aHVudGVyMjp4", ""].map(status_with), ["401"; 4]);
+    }
     assert_eq!(["/status", "/healthz"].map(|path| get(&view, path).unwrap().0), [401, 200]);
+}
+
+#[test]
+fn without_a_token_a_foreign_name_for_loopback_is_refused_unless_the_view_is_open() {
+    let mut node = Node::started("a");
+    let status_for = |node: &Node, host| status(&node.view(), "/", &format!("Host: {host}"));
+    assert_eq!(
+        ["localhost:9902", "[::1]:9902", "rebound.test:9902"].map(|host| status_for(&node, host)),
+        ["200", "200", "401"]
+    );
+    node.stop().set("HTTP_OPEN", "true").start().await_ready();
+    assert_eq!(status_for(&node, "rebound.test"), "200");
+}
+
+fn status(address: &str, path: &str, header: &str) -> String {
+    exchange(address, &format!("GET {path} HTTP/1.0\r\n{header}\r\n\r\n")).unwrap()[9..12].to_owned()
 }

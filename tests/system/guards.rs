@@ -132,6 +132,14 @@ fn only_a_members_key_makes_a_member_and_only_while_it_is_one() {
 }
 
 #[test]
+fn a_later_release_is_met_on_the_version_that_both_speak() {
+    let (node, later) = (Node::started("a"), stranger());
+    let hello = |oldest| json!({ "versions": { "start": oldest, "end": 9 }, "purpose": "token", "novelty": true });
+    assert_eq!(Caller::new(&node, &later).say(&hello(1)).unwrap()["Ok"]["version"], 1);
+    assert_eq!(Caller::new(&node, &later).say(&hello(2)).unwrap()["Err"]["version"], json!({ "start": 1, "end": 1 }));
+}
+
+#[test]
 fn a_stranger_can_only_try_to_join_and_only_so_often() {
     let (node, stranger) = (Node::started("a"), stranger());
     for (ask, answer) in [(json!("who_are_you"), Some("that takes the cluster secret")), (json!("counts"), None)] {

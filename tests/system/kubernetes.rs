@@ -126,6 +126,10 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     // A bad edit leaves the last good version running.
     api.apply(&check("shop", "home", &target.url, "timeout: 9h"));
     api.await_reason(home, "Stalled", "InvalidSpec");
+    eventually("the operator reports it", || {
+        node.page("/metrics").contains("\nqu_operator_resources{state=\"stalled\"} 1\n")
+    });
+    assert_contains(node.page("/metrics"), "\nqu_operator_failing 0\n");
     assert_contains(api.kubectl(&format!("get {home} -o wide")), "timeout 9h0m0s is out of range");
     first.refuse_with([(500, ""); 50]);
     target.fail();

@@ -16,7 +16,8 @@ fn one_command_monitors_a_url_and_says_where_its_data_is() {
     assert_contains(node.log(), &format!("data dir: {}", node.path("").display()));
 
     target.fail();
-    node.stop().process = Some(node.spawn(&serve));
+    node.stop();
+    node.process = Some(node.spawn(&serve));
     eventually("the outage is printed", || node.log().contains("is down (0/1 OK, status 503 Service Unavailable)\n"));
     assert_eq!((node.checks().len(), node.version()), (1, 2));
 }

@@ -13,6 +13,9 @@ spec:
         - podSelector:
             matchLabels: {{- include "qu.selector" . | nindent 14 }}
         {{- with .Values.networkPolicy.peersFrom }}{{ toYaml . | nindent 8 }}{{ end }}
+    {{- if .Values.public.enabled }}
+    - ports: [{port: public, protocol: TCP}]
+    {{- end }}
     - ports: [{port: http, protocol: TCP}]
       {{- with .Values.networkPolicy.httpFrom }}
       from:

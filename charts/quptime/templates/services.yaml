@@ -25,3 +25,6 @@ spec:
   ports:
     - {name: peer, port: 9901, targetPort: peer}
     - {name: http, port: 9902, targetPort: http}
+    {{- if .Values.public.enabled }}
+    - {name: public, port: 9903, targetPort: public}
+    {{- end }}

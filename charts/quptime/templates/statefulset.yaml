@@ -91,6 +91,16 @@ spec:
             - name: QUPTIME_BIND_ADDR
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
             - {name: QUPTIME_HTTP_ADDR, value: ":9902"}
+            {{- if .Values.daemon.httpOpen }}
+            - {name: QUPTIME_HTTP_OPEN, value: "true"}
+            {{- end }}
+            {{- if not .Values.daemon.checkMetrics }}
+            - {name: QUPTIME_CHECK_METRICS, value: "false"}
+            {{- end }}
+            {{- if .Values.public.enabled }}
+            - {name: QUPTIME_PUBLIC_ADDR, value: ":9903"}
+            - {name: QUPTIME_PUBLIC_TITLE, value: {{ quote .Values.public.title }}}
+            {{- end }}
             {{- if .Values.external.pods }}
             - {name: QUPTIME_ADVERTISE_FILE, value: /etc/quptime/addresses/$(QUPTIME_NODE_ID)}
             {{- else }}
@@ -117,6 +127,9 @@ spec:
           ports:
             - {name: peer, containerPort: 9901}
             - {name: http, containerPort: 9902}
+            {{- if .Values.public.enabled }}
+            - {name: public, containerPort: 9903}
+            {{- end }}
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 5

@@ -147,6 +147,9 @@ impl Sim {
         let profile = Profile {
             node_id: peer.node_id.clone(),
             priority: *priority,
+            watched_until: None,
+            preempt: true,
+            is_witness: false,
             location: Default::default(),
             placement: Default::default(),
             cooldown: self.cooldown,

@@ -118,7 +118,7 @@ impl fmt::Display for Value {
             Self::Duration(nanos) => {
                 write!(f, "{}{}", if *nanos < 0 { "-" } else { "" }, Period(Duration::from_nanos(nanos.unsigned_abs())))
             }
-            other => f.write_str(&other.join(|it| Ok(it.to_string())).unwrap_or(Ok("<nil>".into()))?),
+            other => f.write_str(&other.join(|it| Ok::<_, fmt::Error>(it.to_string())).unwrap_or(Ok("<nil>".into()))?),
         }
     }
 }

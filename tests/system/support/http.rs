@@ -57,11 +57,17 @@ pub fn get(address: &str, path: &str) -> Option<(u16, String)> {
 }
 
 pub fn send(address: &str, method: &str, path: &str, body: &str) -> Option<(u16, String)> {
-    let (mut socket, mut response) = (TcpStream::connect(address).ok()?, String::new());
-    write!(socket, "{method} {path} HTTP/1.0\r\nHost: {address}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
-        .ok()?;
-    socket.read_to_string(&mut response).ok()?;
+    let request =
+        format!("{method} {path} HTTP/1.0\r\nHost: {address}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    let response = exchange(address, &request)?;
     Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
+}
+
+/// The whole response.
+pub fn exchange(address: &str, request: &str) -> Option<String> {
+    let (mut socket, mut response) = (TcpStream::connect(address).ok()?, String::new());
+    socket.write_all(request.as_bytes()).ok()?;
+    socket.read_to_string(&mut response).ok().map(|_| response)
 }
 
 type Rule = Box<dyn FnMut(&Request) -> bool + Send>;

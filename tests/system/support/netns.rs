@@ -34,6 +34,13 @@ impl Namespace {
         run(Command::new("nsenter").args(&self.wrapper()[1..]).args(["sh", "-ec", script]), "")
     }
 
+    pub fn spawn(&self, script: &str) -> Process {
+        Process::spawn(
+            Command::new("nsenter").args(&self.wrapper()[1..]).args(["sh", "-ec", script]),
+            "/dev/null".as_ref(),
+        )
+    }
+
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
         self.try_sh(script).unwrap()

@@ -56,6 +56,18 @@ impl Node {
         format!("{}:9901", self.ip)
     }
 
+    pub fn view(&self) -> String {
+        format!("{}:9902", self.ip)
+    }
+
+    /// The body of a page of the operator's view, which must be there.
+    #[track_caller]
+    pub fn page(&self, path: &str) -> String {
+        let (status, body) = super::http::get(&self.view(), path).unwrap();
+        assert_eq!(status, 200, "{path}: {body}");
+        body
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.home.path().join("data").join(name)
     }

@@ -1,0 +1,42 @@
+{{- $public := .Values.public }}
+{{- if and (or $public.ingress.enabled $public.httpRoute.parentRefs) (not (and $public.enabled $public.host)) }}
+{{- fail "an Ingress or HTTPRoute needs public.enabled=true and public.host" }}
+{{- end }}
+{{- if $public.ingress.enabled }}
+---
+apiVersion: networking.k8s.io/v1
+kind: Ingress
+metadata:
+  {{- include "qu.metadata" . | nindent 2 }}
+  {{- with $public.ingress.annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  {{- with $public.ingress.className }}
+  ingressClassName: {{ quote . }}
+  {{- end }}
+  {{- with $public.ingress.tlsSecretName }}
+  tls: [{hosts: [{{ quote $public.host }}], secretName: {{ quote . }}}]
+  {{- end }}
+  rules:
+    - host: {{ quote $public.host }}
+      http:
+        paths:
+          - path: /
+            pathType: Prefix
+            backend:
+              service: {name: {{ include "qu.name" . }}, port: {name: public}}
+{{- end }}
+{{- with $public.httpRoute.parentRefs }}
+---
+apiVersion: gateway.networking.k8s.io/v1
+kind: HTTPRoute
+metadata: {{- include "qu.metadata" $ | nindent 2 }}
+spec:
+  parentRefs: {{- toYaml . | nindent 4 }}
+  hostnames: [{{ quote $public.host }}]
+  # The defaults are spelled out, or they would keep Argo CD from showing Synced.
+  rules:
+    - matches: [{path: {type: PathPrefix, value: /}}]
+      backendRefs: [{group: "", kind: Service, name: {{ include "qu.name" $ }}, port: 9903, weight: 1}]
+{{- end }}

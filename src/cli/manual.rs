@@ -1,0 +1,88 @@
+//! The help's examples, the man pages and the shell completions, all from the one definition of the commands.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use clap::Command;
+use clap_complete::Shell;
+
+use super::output::say;
+
+/// Each goes to the command that it starts with, and to those above that.
+const EXAMPLES: &[&str] = &[
+    "serve --check https://example.com",
+    "serve --advertise a.example.com:9901 --join a.example.com:9901,b.example.com:9901,c.example.com:9901",
+    "init --advertise a.example.com:9901",
+    "status --watch",
+    "status -o json",
+    "check add http shop https://shop.example.com --interval 10s --body-match Welcome",
+    "check add tcp postgres db.example.com:5432 --alerts oncall",
+    "check add push backup --interval 24h",
+    "check edit shop --timeout 5s --public",
+    "check explain shop",
+    "check history shop --from 7d",
+    "probe tls example.com",
+    "alert add slack chat --webhook-file hook.txt --default",
+    "alert add smtp oncall --host mail.example.com --from qu@example.com --to ops@example.com",
+    "alert test oncall",
+    "silence add --check shop --for 30m --comment 'deploy 1.4'",
+    "silence add patching --selector team=db --days sat --from 22:00 --to 02:00 --time-zone Europe/Berlin",
+    "report --from 2026-11-01 --to 2026-12-01 -o csv",
+    "announcement add 'Planned maintenance' --text 'Saturday, 22:00 to 23:00 UTC.' --for 72h",
+    "apply -f checks/ --prune --dry-run",
+    "import gatus config.yaml",
+    "node add c.example.com:9901",
+    "node remove c",
+    "enroll create --name c --auto-approve",
+    "cluster stepdown --to b",
+    "backup qu.backup",
+    "restore qu.backup",
+    "completions bash",
+];
+const FIRST_STEPS: &str =
+    "Examples:\n  qu serve --check https://example.com\n  qu status\n  qu tui\n  qu check add --help";
+
+pub fn with_examples(program: Command) -> Command {
+    program.after_help(FIRST_STEPS).mut_subcommands(|command| add_examples(command, ""))
+}
+
+fn add_examples(command: Command, above: &str) -> Command {
+    let path = format!("{above}{} ", command.get_name());
+    let lines: String =
+        EXAMPLES.iter().filter(|line| line.starts_with(&path)).map(|line| format!("\n  qu {line}")).collect();
+    let command = command.mut_subcommands(|command| add_examples(command, &path));
+    if lines.is_empty() { command } else { command.after_help(format!("Examples:{lines}")) }
+}
+
+pub fn print_completions(mut program: Command, shell: Shell) {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut program, "qu", &mut script);
+    say!("{}", String::from_utf8_lossy(&script).trim_end());
+}
+
+pub fn man(program: Command, dir: Option<&Path>) -> Result<()> {
+    let program = program.version(env!("CARGO_PKG_VERSION"));
+    let Some(dir) = dir else {
+        let mut page = Vec::new();
+        clap_mangen::Man::new(program).render(&mut page)?;
+        say!("{}", String::from_utf8_lossy(&page).trim_end());
+        return Ok(());
+    };
+    let written = std::fs::create_dir_all(dir).and_then(|()| clap_mangen::generate_to(program, dir));
+    written.with_context(|| format!("cannot write the pages to {}", dir.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use crate::cli::Cli;
+
+    #[test]
+    fn every_example_parses() {
+        for example in super::EXAMPLES {
+            let line = format!("qu {}", example.replace("hook.txt", "/dev/null"));
+            Cli::try_parse_from(shlex::split(&line).unwrap()).unwrap_or_else(|why| panic!("{line}: {why}"));
+        }
+    }
+}

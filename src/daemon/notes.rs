@@ -1,0 +1,81 @@
+//! What a node notes for itself: its probes' latency, and when it last saw a master.
+
+use std::{convert::Infallible, fs::File, time::Duration};
+
+use jiff::Timestamp;
+use tokio::time::sleep;
+
+use super::Daemon;
+use crate::{
+    cluster::{Node, World},
+    history::latency::Range,
+    members::DiskLevel,
+    model::Check,
+    protocol::history::{Latency, LatencyPoint},
+    state::Refusal,
+    storage::{LatencyFile, StoreError, blocking},
+};
+
+const WRITE_EVERY: Duration = Duration::from_secs(60);
+
+impl Daemon {
+    pub(super) async fn keep_notes(&self, node: &Node) -> Infallible {
+        loop {
+            sleep(node.until_tick(WRITE_EVERY)).await;
+            self.write_notes(node).await;
+        }
+    }
+
+    pub(super) async fn write_notes(&self, node: &Node) {
+        let (stamp, until) = (self.dir.watch_stamp(), node.watch.lock().until);
+        let _ = blocking(move || {
+            let until = until?.try_into().ok()?;
+            File::create(stamp).ok()?.set_modified(until).ok()
+        })
+        .await;
+
+        let (fresh, checks) =
+            (std::mem::take(&mut *node.trays.latencies.lock()), node.replica.read().config.checks.len());
+        if !fresh.is_empty() && self.host.disk() == DiskLevel::Ample {
+            let saved = self.with_latencies(node, move |file| file.add(&fresh, checks, Timestamp::now())).await;
+            self.notice("latency", saved.err().map(|why| why.message));
+        }
+    }
+
+    /// The store's own time stands in for a stamp that is missing.
+    pub(super) fn watched_until(&self) -> Option<Timestamp> {
+        let changed = |path: std::path::PathBuf| Timestamp::try_from(path.metadata().ok()?.modified().ok()?).ok();
+        changed(self.dir.watch_stamp()).or_else(|| changed(self.dir.store()))
+    }
+
+    pub(super) async fn latency_of(&self, reference: &str, range: Range) -> Result<Latency, Refusal> {
+        let (node, now) = (self.node().await?, Timestamp::now());
+        let key =
+            node.replica.read().config.checks.find(reference).ok_or_else(|| Refusal::unknown::<Check>(reference))?.0;
+        let mut series = self.with_latencies(&node, move |file| file.series(key, range, now)).await?;
+        if let Some(unsaved) = node.trays.latencies.lock().get(&key) {
+            series.entry(range.slot(now)).or_default().absorb(*unsaved);
+        }
+        let point = |(slot, rollup)| Some(LatencyPoint { at: Timestamp::from_second(slot).ok()?, rollup });
+        let points = series.into_iter().filter_map(point).collect();
+        Ok(Latency { node_id: self.settings.node_id.clone(), range, step_seconds: range.steps().0, points })
+    }
+
+    async fn with_latencies<T: Send + 'static>(
+        &self,
+        node: &Node,
+        work: impl FnOnce(&mut LatencyFile) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let _one_at_a_time = self.using_latencies.lock().await;
+        let (path, lineage) = (self.dir.latency_file(), node.replica.read().lineage);
+        let done = blocking(move || {
+            let done = work(&mut LatencyFile::open(&path, lineage)?);
+            if matches!(done, Err(StoreError::Damaged(_))) {
+                let _ = std::fs::remove_file(path);
+            }
+            done
+        });
+        done.await
+            .map_err(|why| Refusal::unavailable(format!("cannot use {}: {why}", self.dir.latency_file().display())))
+    }
+}

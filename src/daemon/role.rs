@@ -1,0 +1,66 @@
+//! Follows this node's role, for the floating address and the hooks.
+
+use std::{convert::Infallible, time::Duration};
+
+use tokio::time::sleep;
+
+use super::{Daemon, floating::Float};
+use crate::{
+    clock,
+    cluster::{Node, World},
+    members::{
+        DiskLevel,
+        posture::{Posture, Shift, Sighting, Stance},
+    },
+    settings::Role,
+};
+
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+pub struct Duties {
+    posture: Posture,
+    float: Float,
+}
+
+impl Daemon {
+    pub(super) async fn follow_role(&self, node: &Node, duties: &mut Duties) -> Infallible {
+        if self.settings.hooks.is_empty() && self.settings.vip.0.is_empty() {
+            return std::future::pending().await;
+        }
+        loop {
+            self.tend_address(node, &mut duties.float, node.master_term()).await;
+            let change = node.replica.read().master.clone();
+            let stance = match (node.master(), &change) {
+                (Some(master), _) if master == node.me && self.settings.role == Role::Voter => Stance::Master,
+                (Some(_), Some(change))
+                    if change.node != self.settings.node_id && node.is_ready() && !node.is_stopping() =>
+                {
+                    Stance::Backup
+                }
+                _ => Stance::Candidate,
+            };
+            let reason = match (stance, change) {
+                (Stance::Candidate, _) | (_, None) => node.why_not_master(),
+                (_, Some(change)) => change.reason,
+            };
+            let disk = (self.host.disk() >= DiskLevel::Critical).then_some("this node's disk is nearly full");
+            let fault = duties.float.fault.as_ref().map(|(why, _)| why.as_str()).or(disk);
+            self.fire(node, duties.posture.observe(Sighting { stance, fault, reason: &reason }, clock::now()));
+            sleep(node.until_tick(LOOK_EVERY)).await;
+        }
+    }
+
+    /// Before the node stops, so that it can still tell its successor.
+    pub(super) async fn leave_role(&self, node: &Node, mut duties: Duties) {
+        duties.float.release(node).await;
+        self.fire(node, duties.posture.leave("this node is stopping"));
+    }
+
+    fn fire(&self, node: &Node, shifts: impl IntoIterator<Item = Shift>) {
+        for shift in shifts {
+            let master = node.master().map(|master| node.name_of(master)).unwrap_or_default();
+            self.hooks.push(shift, master, node.term());
+        }
+    }
+}

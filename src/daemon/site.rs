@@ -1,0 +1,92 @@
+//! The daemon as its HTTP listeners meet it.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::Daemon;
+use crate::{
+    clock,
+    cluster::World,
+    history::latency::Range,
+    members::DiskLevel,
+    model::{Evidence, Key, Outcome},
+    protocol::{
+        history::Latency,
+        status::{AlertStatus, ClusterStatus, Explanation, Status, Vitals},
+    },
+    settings::Settings,
+    state::{Refusal, State},
+    storage::{disk_space, files},
+    web::{Freshness, Site},
+};
+
+/// A node may hear its peers and still find no master. An election takes less than this.
+const STALE_AFTER: SignedDuration = SignedDuration::from_secs(10);
+
+impl Site for Daemon {
+    fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    fn readiness(&self) -> Result<(), String> {
+        self.member()?.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
+    }
+
+    fn peek<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
+        let node = self.member().map_err(Refusal::unavailable)?;
+        let state = node.replica.read();
+        match state.config.version {
+            0 => Err(Refusal::unavailable("this node has not received the cluster's state yet; see `qu status`")),
+            _ => Ok(read(&state)),
+        }
+    }
+
+    fn freshness(&self) -> Freshness {
+        let Ok(node) = self.member() else { return Freshness { as_of: Timestamp::now(), is_stale: true } };
+        let as_of = node.vouched_until();
+        Freshness { as_of, is_stale: !node.has_quorum() || Timestamp::now().duration_since(as_of) > STALE_AFTER }
+    }
+
+    fn vitals(&self) -> Vitals {
+        let (node, store) = (self.member().ok(), self.dir.store());
+        let stored = [files::with_suffix(&store, "-wal"), store, self.dir.latency_file()];
+        Vitals {
+            lags: node.iter().flat_map(|node| node.replication_lags()).collect(),
+            disk_free_bytes: disk_space(self.dir.path()).map(|(free, _)| free),
+            is_disk_low: self.host.disk() > DiskLevel::Ample,
+            store_bytes: stored.iter().filter_map(|path| Some(path.metadata().ok()?.len())).sum(),
+            is_strained: node.is_some_and(|node| node.trays.is_strained(clock::now())),
+            operator: *self.operator.lock(),
+        }
+    }
+
+    fn evidence(&self, check: Key) -> Option<Evidence> {
+        Some(self.member().ok()?.trays.findings.value.lock().latest(check)?.seen.evidence.clone())
+    }
+
+    async fn cluster(&self) -> ClusterStatus {
+        self.cluster_status().await
+    }
+
+    async fn status(&self) -> Status {
+        let checks = async { Some(self.member().ok()?.check_statuses().await) };
+        let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
+        Status { cluster, checks: checks.unwrap_or_default() }
+    }
+
+    async fn alerts(&self) -> Vec<AlertStatus> {
+        let Ok(node) = self.member() else { return Vec::new() };
+        node.alert_statuses().await
+    }
+
+    async fn explain(&self, check: &str) -> Result<Explanation, Refusal> {
+        self.member().map_err(Refusal::unavailable)?.explain(check).await
+    }
+
+    async fn latency(&self, check: &str, range: Range) -> Result<Latency, Refusal> {
+        self.latency_of(check, range).await
+    }
+
+    async fn beat(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
+        self.node().await?.beat_push(token, outcome).await
+    }
+}

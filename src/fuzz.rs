@@ -1,0 +1,231 @@
+//! Feeds mangled samples to every parser that is our own, and uses whatever it accepts. None may panic.
+//!
+//! `PROPTEST_CASES=100000` makes a long run of it. A finding becomes a test beside its parser.
+
+use std::{fmt::Display, path::Path, str::FromStr};
+
+use futures_util::FutureExt;
+use jiff::Timestamp;
+use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
+
+use crate::{
+    document::{Document, Edit, Heritage, yaml},
+    fixtures::{node, peer, seeded},
+    history::Span,
+    manifest::{self, Manifest},
+    model::{
+        Address, CheckKind, Health, Period, ProbeCredential, Ranges, Selector, StartTls, Statuses, Target, Token,
+        redact, sha256_label,
+        template::{Template, Value},
+    },
+    net::frame,
+    probe::Probe,
+    protocol::{control, handshake, peer},
+    settings::{Join, Layer, Settings},
+    state::{Backup, Command, Mutation, MutationRequest, Proposal, State, seal::unseal},
+    verdict::Decision,
+};
+
+const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
+
+/// Parted by spaces.
+const AWKWARD: &str = "0 -1 1 255 65536 4294967296 9223372036854775807 18446744073709551615 99999999999999999999999 1e999 \
+    0.0000000001 9999 24 60 0s 1ns 2562047h 9999999999h null true ~ \"\" [] {} [ ] { } ( ) {{ }} \" ' ` \\ : :: , . - + = != \
+    % %00 # @ / // ? & * &a *a | $ ! < > \n \r\n \t \0 é İ 東京 🦀 \u{feff} \u{202e} --- end range http tcp push 9999-12-31T23:59:59Z";
+
+fn read(path: &str) -> String {
+    std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(path)).unwrap()
+}
+
+/// Words and single signs, so that a change often leaves the outer syntax whole.
+fn tokens(text: &str) -> Vec<&[u8]> {
+    text.as_bytes().chunk_by(|a, b| a.is_ascii_alphanumeric() && b.is_ascii_alphanumeric()).collect()
+}
+
+fn fuzz(samples: &[&str], feed: impl Fn(&str)) {
+    let changes = prop::collection::vec((0..6u8, any::<Index>(), any::<Index>()), 1..4);
+    let awkward: Vec<&[u8]> = AWKWARD.split(' ').map(str::as_bytes).collect();
+    let mangled = (any::<Index>(), changes).prop_map(|(sample, changes)| {
+        let mut tokens = tokens(sample.get::<&str>(samples));
+        for (kind, place, other) in changes {
+            let words: Vec<usize> =
+                (0..tokens.len()).filter(|at| tokens[*at].is_ascii() && tokens[*at].len() > 1).collect();
+            let at = if kind < 2 && !words.is_empty() { *place.get(&words) } else { place.index(tokens.len()) };
+            match kind {
+                0 | 2 => tokens[at] = other.get::<&[u8]>(&awkward),
+                1 => tokens[at] = other.get::<&[u8]>(&tokens),
+                3 => tokens.insert(at, other.get::<&[u8]>(&awkward)),
+                4 => tokens[at] = b"",
+                _ => tokens.insert(at, other.get::<&[u8]>(&tokens)),
+            }
+        }
+        String::from_utf8_lossy(&tokens.concat()).into_owned()
+    });
+    let survives = |text: String| {
+        feed(&text);
+        Ok(())
+    };
+    TestRunner::new(seeded()).run(&mangled, survives).unwrap();
+}
+
+/// What is accepted must be written in a way that means the same.
+fn round_trip<T: FromStr + Display + PartialEq>(text: &str) {
+    if let Ok(value) = text.parse::<T>() {
+        assert!(value.to_string().parse::<T>().is_ok_and(|again| again == value), "{text:?} is written as {value}");
+    }
+}
+
+/// Commits it if a daemon would, and takes its checks through an outage.
+fn live_with(mutation: Mutation) {
+    if mutation.validate().is_err() {
+        return;
+    }
+    let mut state = State::found(peer("a", 1), "secret".into(), NOW);
+    let apply = |state: &mut State, command| drop(state.apply(&Proposal { at: NOW, command }, &mut Vec::new()));
+    apply(&mut state, Command::Mutate(Box::new(MutationRequest { id: 1, by: node("a"), manager: None, mutation })));
+    for health in [Health::Down, Health::Up] {
+        let decide = |(check, _)| Decision {
+            check,
+            revision: state.config.checks.get(check).unwrap().revision,
+            health,
+            votes: Vec::new(),
+        };
+        let decisions = state.config.checks.iter().map(decide).collect();
+        apply(&mut state, Command::Decide(decisions));
+        apply(&mut state, Command::Review);
+    }
+    state.config.silences.iter().for_each(|(_, silence)| _ = silence.is_active(NOW));
+    state.config.checks.iter().for_each(|(_, check)| drop(Probe::new(check.clone())));
+    let written = yaml::render(&Document::of(&state.config));
+    Edit::parse(written.as_bytes()).unwrap_or_else(|why| panic!("{why}, in our own file:\n{written}"));
+}
+
+#[test]
+fn durations_and_times() {
+    fuzz(&["1h30m", "1.5s", "1m 30s", "500ms", "7d", "1µs", "2027-01-31T22:00:00+01:00", "2027-02-28"], |text| {
+        round_trip::<Period>(text);
+        let _ = Span::parse(text, "now", NOW).map(|span| span.length());
+        let _ = Span::parse("30d", text, NOW).map(|span| span.length());
+    });
+}
+
+#[test]
+fn targets_and_addresses() {
+    let samples = [
+        "https://user:pass@bücher.test:8443/a%20b?token=x&y=1#z",
+        "[2001:db8::1]:443",
+        "db.test:5432,192.0.2.1:9901,dns://qu.test:9901",
+        "etcd+tls://a.test,b.test:2379/prod/qu",
+        "_sip._tcp.a.test.",
+        "10.0.0.0/8,fe80::/10",
+    ];
+    fuzz(&samples, |text| {
+        for kind in CheckKind::WORDS {
+            let _ = Target::parse(kind.parse().unwrap(), text, StartTls::default());
+        }
+        let _ = (redact(text), Address::parse_resolver(text), text.parse::<Join>(), text.parse::<Ranges>());
+        round_trip::<Address>(text);
+    });
+}
+
+#[test]
+fn statuses_and_selectors() {
+    fuzz(&["200-299,301,4xx", "team=db,env!=dev,!canary,tier"], |text| {
+        round_trip::<Statuses>(text);
+        round_trip::<Selector>(text);
+    });
+}
+
+#[test]
+fn tokens_and_credentials() {
+    use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+    let fingerprint = peer("a", 1).fingerprint;
+    let token = format!(
+        r#"{{"id":"1","secret":"s","endpoints":[{{"advertise":"a.test:9901","fingerprint":"{fingerprint}"}}],"expires_at":"{NOW}"}}"#
+    );
+    assert!(BASE64_URL_SAFE_NO_PAD.encode(&token).parse::<Token>().is_ok());
+    fuzz(&[&token, &format!("0123abcd.{}", "x".repeat(43))], |text| {
+        if let Ok(token) = BASE64_URL_SAFE_NO_PAD.encode(text).parse::<Token>() {
+            assert_eq!(token.encode().parse(), Ok(token));
+        }
+        let _ = (text.parse::<Token>(), text.parse::<ProbeCredential>());
+    });
+}
+
+#[test]
+fn templates() {
+    let samples = [
+        r#"{{range $i, $x := .List}}{{if eq $i 0}}{{continue}}{{else if $x}}{{printf "%-5.2s|%+08.3f|%[1]q" . 1.5}}{{end}}{{end}}"#,
+        r#"{{define "t"}}{{slice . 0 3 | html | urlquery}}{{end}}{{template "t" .Name}}{{index .List 1}}{{range 3}}{{.}}{{end}}"#,
+        r#"{{- .At.Format "Mon Jan _2 15:04:05.000 -07:00 2006" -}} {{.Every.Seconds}} {{printf "%*d %c %x" 4 2 'é' "\u00e9"}}"#,
+    ];
+    let data = || {
+        let name = Value::Text("東京 <a>".into());
+        let list = Value::List([name.clone(), name.clone()].into());
+        Value::Object(
+            [("Name", name), ("List", list), ("At", Value::Time(NOW)), ("Every", Period::seconds(90).into())].into(),
+        )
+    };
+    let render = |text: &str| Template::parse(text).and_then(|template| template.render(data()));
+    samples.iter().for_each(|sample| drop(render(sample).unwrap()));
+    fuzz(&samples, |text| drop(render(text)));
+}
+
+#[test]
+fn frames() {
+    let samples = [
+        r#"{"versions":{"start":1,"end":1},"purpose":{"beckon":{"advertise":"a.test:9901"}}}"#,
+        r#"{"pledge":{"founder":7,"advertise":"[2001:db8::1]:9901"}}"#,
+        r#"{"submit":{"command":{"unwatched":{"from":1,"to":20000}},"may_relay":true}}"#,
+    ];
+    fuzz(&samples, |text| {
+        for bytes in [[&(text.len() as u32).to_be_bytes(), text.as_bytes()].concat(), text.into()] {
+            let _ = frame::read::<handshake::Hello>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
+            let _ = frame::read::<handshake::Ask>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
+            let _ = frame::read::<peer::Request>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
+            let _ = frame::read::<control::Request>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
+        }
+    });
+}
+
+#[test]
+fn backups() {
+    let backup = read("tests/promises/format-1/qu.backup");
+    fuzz(&[backup.split_once('\n').unwrap().1], |json| {
+        let sealed = format!("qu-backup 1 {}\n{json}", sha256_label(json.as_bytes()));
+        let _ = unseal::<Backup>("backup", sealed.as_bytes()).map(Mutation::Restore).map(live_with);
+        assert!(unseal::<Backup>("backup", json.as_bytes()).is_err());
+    });
+}
+
+#[test]
+fn cluster_files() {
+    let mut ids = 0..;
+    let ids = std::cell::RefCell::new(|| format!("new-{:?}", ids.next()));
+    fuzz(&[&read("tests/promises/format-1/data/cluster.yaml")], |text| {
+        let edited = Edit::parse(text.as_bytes()).and_then(|edit| edit.as_backup(NOW, &mut *ids.borrow_mut()));
+        let inherited = Heritage::parse(text.as_bytes()).map(|old| old.configuration(NOW, &mut *ids.borrow_mut()).0);
+        [edited, inherited].into_iter().flatten().map(Mutation::Restore).for_each(live_with);
+    });
+}
+
+#[test]
+fn node_files() {
+    let sample = "node_id: a\nbind_port: 9901\nadvertise: a.test:9901\njoin: a.test:9901,srv://qu.test\nbootstrap_expect: 3\n\
+        master_cooldown: 2m\nhttp_addr: :9902\ndns_servers: 192.0.2.53:53\nvip: 192.0.2.10/24\nhook_timeout: 30s\nrecover: a:12\n";
+    fuzz(&[sample], |text| drop(yaml::parse::<Layer>(text.as_bytes()).and_then(Settings::from_layer)));
+}
+
+#[test]
+fn manifests_ours_and_foreign() {
+    let gatus = "maintenance: {start: '23:30', duration: 1h, every: [Monday]}\nendpoints:\n  - name: api\n    url: https://a.test\n    \
+        interval: 2m\n    alerts: [{type: slack, failure-threshold: 5}]\n    conditions: ['[STATUS] < 300', 'len([BODY].a[0]) > 1', \
+        '[BODY] == pat(*x*)', '[RESPONSE_TIME] < 500', '[CERTIFICATE_EXPIRATION] > 48h', '[STATUS] == any(200, 204)']\n";
+    let blackbox = "modules: {web: {prober: http, timeout: 5s, http: {valid_status_codes: [200]}}}\n---\n\
+        {kind: Probe, metadata: {name: p}, spec: {module: web, interval: 1m, targets: {staticConfig: {static: [a.test]}}}}";
+    fuzz(&[&read("tests/promises/format-1/export.yaml"), gatus, blackbox], |text| {
+        let Ok(manifests) = Manifest::parse_all("f.yaml", text.as_bytes()) else { return };
+        let _ = (manifest::read(&manifests).map(|items| manifest::export(&items)), manifest::from_blackbox(&manifests));
+        manifests.into_iter().for_each(|it| drop(manifest::from_gatus(it.object, |_| None)));
+    });
+}

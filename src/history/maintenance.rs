@@ -1,0 +1,77 @@
+//! Which checks were silenced when. A nightly window over 100,000 checks costs one span a night.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{DAY, KEPT_DAYS, Span};
+use crate::model::Key;
+
+const MOST_COVERS: usize = 4096;
+const MOST_SPANS: usize = 2000;
+/// Comparing costs as much as there are checks.
+const COMPARED_COVERS: usize = 32;
+
+/// The one that was last in force comes last.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Maintenance(Vec<Arc<Cover>>);
+
+/// The times at which exactly these checks were silenced.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Cover {
+    /// The first and last of each run of keys.
+    runs: Vec<(u64, u64)>,
+    spans: Vec<Span>,
+}
+
+impl Cover {
+    fn of(keys: impl Iterator<Item = Key>) -> Self {
+        let mut runs: Vec<(u64, u64)> = Vec::new();
+        for Key(key) in keys {
+            match runs.last_mut() {
+                Some((_, last)) if *last + 1 == key => *last = key,
+                _ => runs.push((key, key)),
+            }
+        }
+        Self { runs, spans: Vec::new() }
+    }
+
+    fn holds(&self, Key(key): Key) -> bool {
+        self.runs.get(self.runs.partition_point(|(_, last)| *last < key)).is_some_and(|(first, _)| *first <= key)
+    }
+}
+
+impl Maintenance {
+    /// Only the checks in `with_past` tell two covers apart, so adding one under a silence makes no new cover.
+    pub fn change<K: Iterator<Item = Key>>(
+        &mut self,
+        silenced: impl Iterator<Item = Key>,
+        with_past: impl Fn() -> K,
+        now: i64,
+    ) {
+        let mut cover = Cover::of(silenced);
+        if let Some(last) = self.0.last_mut().filter(|last| last.spans.last().is_some_and(|span| span.is_open())) {
+            Arc::make_mut(last).spans.last_mut().into_iter().for_each(|span| span.to = now.max(span.from));
+        }
+        if cover.runs.is_empty() {
+            return;
+        }
+        let is_same = |at: &usize| with_past().all(|key| self.0[*at].holds(key) == cover.holds(key));
+        if let Some(at) = (0..self.0.len()).rev().take(COMPARED_COVERS).find(is_same) {
+            cover.spans = Arc::unwrap_or_clone(self.0.remove(at)).spans;
+        }
+        let from = cover.spans.pop_if(|last| last.to >= now).map_or(now, |unbroken| unbroken.from);
+        cover.spans.push(Span::open(from));
+        let is_kept = |span: &Span| span.to > now - KEPT_DAYS * DAY;
+        cover.spans.retain(is_kept);
+        cover.spans.drain(..cover.spans.len().saturating_sub(MOST_SPANS));
+        self.0.retain(|cover| cover.spans.last().is_some_and(is_kept));
+        self.0.push(cover.into());
+        self.0.drain(..self.0.len().saturating_sub(MOST_COVERS));
+    }
+
+    /// In no order.
+    pub fn over(&self, key: Key) -> Vec<Span> {
+        self.0.iter().filter(|cover| cover.holds(key)).flat_map(|cover| &cover.spans).copied().collect()
+    }
+}

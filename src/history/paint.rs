@@ -1,0 +1,133 @@
+//! Gives each moment of a check's past one shade, from which uptime over any period follows.
+
+use std::{
+    collections::BTreeMap,
+    ops::{AddAssign, Index, Sub},
+    sync::Arc,
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{DAY, Span, Spell, Timeline};
+use crate::model::Health;
+
+/// Where several apply, the later one wins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shade {
+    Up,
+    Degraded,
+    Down,
+    Maintenance,
+    Unwatched,
+}
+
+/// The milliseconds of each shade, and the incidents that began.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    millis: [i64; 5],
+    pub incidents: i64,
+}
+
+pub struct Record {
+    timeline: Arc<Timeline>,
+    /// In order, and apart. What they leave out is unwatched.
+    strokes: Vec<(Span, Shade)>,
+}
+
+impl Record {
+    pub(super) fn paint(timeline: Arc<Timeline>, known: Span, maintenance: &[Span], gaps: &[Span]) -> Self {
+        // A silence excuses what begins during it, for as long as it lasts, and nothing that began before.
+        let prevails = |spell: &Spell| !maintenance.iter().any(|span| span.contains(spell.span.from));
+        let spells = timeline.spells.iter().map(|spell| match spell.health {
+            Health::Down => (spell.span, (prevails(spell), Shade::Down)),
+            Health::Degraded => (spell.span, (prevails(spell), Shade::Degraded)),
+            Health::Unknown | Health::Up => (spell.span, (true, Shade::Unwatched)),
+        });
+        let coats = (spells.chain([(known, (false, Shade::Up))]))
+            .chain(maintenance.iter().map(|span| (*span, (false, Shade::Maintenance))))
+            .chain(gaps.iter().map(|span| (*span, (true, Shade::Unwatched))));
+        let mut edges: Vec<_> = (coats.filter_map(|(span, coat)| Some((span.within(known)?, coat))))
+            .flat_map(|(span, coat)| [(span.from, coat, 1), (span.to, coat, -1)])
+            .collect();
+        edges.sort_unstable();
+
+        let (mut depths, mut strokes, mut from) = (BTreeMap::new(), Vec::new(), known.from);
+        for (to, coat, change) in edges {
+            let top = depths.iter().rfind(|(_, depth)| **depth > 0).filter(|_| from < to);
+            strokes.extend(top.map(|((_, shade), _)| (Span { from, to }, *shade)));
+            *depths.entry(coat).or_insert(0) += change;
+            from = to;
+        }
+        Self { timeline, strokes }
+    }
+
+    /// Newest first, without those that are folded into daily totals.
+    pub fn incidents(&self) -> impl Iterator<Item = &Spell> {
+        self.timeline.spells.iter().rev().filter(|spell| spell.health != Health::Unknown)
+    }
+
+    /// The shades add up to the length of `period`.
+    pub fn totals(&self, period: Span) -> Totals {
+        let mut totals = Totals::default();
+        let first = self.strokes.partition_point(|(span, _)| span.to <= period.from);
+        for (span, shade) in self.strokes[first..].iter().map_while(|(span, shade)| Some((span.within(period)?, shade)))
+        {
+            totals.millis[*shade as usize] += span.length();
+        }
+        totals.incidents = self.incidents().filter(|spell| period.contains(spell.span.from)).count() as i64;
+        self.add_folded(period, &mut totals);
+        totals.millis[Shade::Unwatched as usize] += period.length() - totals.millis.iter().sum::<i64>();
+        totals
+    }
+
+    /// The hours of what is folded are no longer known, so a part of a day gets its share.
+    fn add_folded(&self, period: Span, totals: &mut Totals) {
+        let Timeline { began, spells, folded } = &*self.timeline;
+        let folded_time = Span { from: *began, to: spells.front().map_or(i64::MAX, |spell| spell.span.from + 1) };
+        for (day, difference) in folded.range(period.from / DAY..).take_while(|(day, _)| **day * DAY < period.to) {
+            let Some(whole) = folded_time.within(Span { from: day * DAY, to: (day + 1) * DAY }) else { continue };
+            let part = whole.within(period).map_or(0, Span::length);
+            let share = |amount: i64| amount * part / whole.length();
+            totals.millis = std::array::from_fn(|at| (totals.millis[at] + share(difference.millis[at])).max(0));
+            totals.incidents += share(difference.incidents);
+        }
+        let excess = totals.millis.iter().sum::<i64>() - period.length();
+        totals.millis[Shade::Up as usize] -= excess.clamp(0, totals[Shade::Up]);
+    }
+}
+
+impl Totals {
+    /// Of the time that was watched and not under maintenance. A degraded check is available.
+    pub fn uptime_percent(&self) -> Option<f64> {
+        let available = self[Shade::Up] + self[Shade::Degraded];
+        let judged = available + self[Shade::Down];
+        // Rounded down, so that 100 means that there was no outage.
+        (judged > 0).then(|| (available * 100_000 / judged) as f64 / 1000.0)
+    }
+}
+
+impl Index<Shade> for Totals {
+    type Output = i64;
+
+    fn index(&self, shade: Shade) -> &i64 {
+        &self.millis[shade as usize]
+    }
+}
+
+impl AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.millis = std::array::from_fn(|at| self.millis[at] + other.millis[at]);
+        self.incidents += other.incidents;
+    }
+}
+
+impl Sub for Totals {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self {
+            millis: std::array::from_fn(|at| self.millis[at] - other.millis[at]),
+            incidents: self.incidents - other.incidents,
+        }
+    }
+}

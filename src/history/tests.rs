@@ -1,0 +1,109 @@
+use proptest::prelude::*;
+
+use super::{latency::*, *};
+use crate::{
+    fixtures::seeded,
+    model::Health::{Degraded, Down, Unknown, Up},
+};
+
+const HOUR: i64 = DAY / 24;
+const SHOP: Key = Key(1);
+
+fn at(hour: i64) -> Timestamp {
+    Timestamp::from_millisecond(hour * HOUR).unwrap()
+}
+
+fn history(changes: &[(i64, Health)]) -> History {
+    let mut history = History::default();
+    changes.iter().for_each(|(hour, health)| history.note(SHOP, *health, "why", at(*hour)));
+    history
+}
+
+/// Up, degraded, down, maintenance and unwatched.
+fn hours(history: &History, from: i64, to: i64) -> [i64; 5] {
+    let totals = history.record(SHOP, at(to)).totals(Span::between(at(from), at(to)));
+    [Shade::Up, Shade::Degraded, Shade::Down, Shade::Maintenance, Shade::Unwatched].map(|shade| totals[shade] / HOUR)
+}
+
+#[test]
+fn time_before_the_first_verdict_without_one_or_without_a_master_is_not_up() {
+    let mut history = history(&[(0, Unknown), (2, Up), (4, Down), (7, Degraded), (8, Unknown), (9, Up)]);
+    assert_eq!(hours(&history, 0, 12), [5, 1, 3, 0, 3]);
+    history.note_gap(Span::between(at(3), at(5)));
+    assert_eq!(hours(&history, 0, 12), [4, 1, 2, 0, 5]);
+    let percent = |from, to| history.record(SHOP, at(12)).totals(Span::between(at(from), at(to))).uptime_percent();
+    assert_eq!([percent(0, 12), percent(0, 2), percent(9, 99)], [Some(71.428), None, Some(100.0)]);
+}
+
+#[test]
+fn a_silence_excuses_only_an_outage_that_begins_during_it_and_only_until_it_ends() {
+    for (falls, expected) in [(1, [3, 0, 7, 0, 0]), (3, [4, 0, 2, 4, 0])] {
+        let mut history = history(&[(0, Up), (falls, Down), (8, Up)]);
+        history.note_maintenance([SHOP].into_iter(), at(2));
+        history.note_maintenance([Key(2)].into_iter(), at(6));
+        assert_eq!(hours(&history, 0, 10), expected);
+    }
+}
+
+#[test]
+fn a_nightly_window_and_checks_added_under_it_cost_one_span_a_night() {
+    let mut history = history(&[(0, Up)]);
+    for night in 0..500 {
+        history.note_maintenance((1..=night + 1).map(Key), at(night as i64 * 24));
+        history.note_maintenance((1..=night + 2).map(Key), at(night as i64 * 24 + 1));
+        history.note_maintenance(std::iter::empty(), at(night as i64 * 24 + 2));
+    }
+    assert_eq!(history.maintenance.over(SHOP).len(), 401);
+    assert_eq!(hours(&history, 0, 500 * 24), [400 * 22, 0, 0, 400 * 2, 100 * 24]);
+}
+
+#[test]
+fn a_flapping_check_is_bounded_and_its_uptime_stays_exact() {
+    let changes: Vec<_> = (0..4800).map(|hour| (hour, if hour % 4 == 3 { Down } else { Up })).collect();
+    let history = history(&changes);
+    assert_eq!(history.record(SHOP, at(4800)).incidents().count(), 200);
+    assert_eq!(hours(&history, 0, 4800), [3600, 0, 1200, 0, 0]);
+    assert_eq!(hours(&history, 24, 48), [18, 0, 6, 0, 0]);
+    assert_eq!(history.record(SHOP, at(4800)).totals(Span::between(at(0), at(4800))).incidents, 1200);
+}
+
+#[test]
+fn what_is_older_than_400_days_is_dropped() {
+    let history = history(&[(0, Down), (1, Up), (402 * 24, Down)]);
+    assert_eq!(history.record(SHOP, at(402 * 24)).incidents().count(), 1);
+    assert_eq!(hours(&history, 0, 402 * 24), [400 * 24, 0, 0, 0, 48]);
+}
+
+#[test]
+fn latency_is_kept_in_full_for_8000_checks_and_cut_short_beyond() {
+    let kept = |checks| (Range::Month.slot(at(9999)) - Range::Month.horizon(checks, at(9999))) / 7200 + 1;
+    assert_eq!([0, 8000, 100_000].map(kept), [360, 360, 29]);
+    let mut rollup = Rollup::of(10);
+    [20, 60].into_iter().for_each(|micros| rollup.absorb(Rollup::of(micros)));
+    let rollups = Rollups::from([(Key(513), Rollup { probes: 3, mean_us: 30, max_us: 60 })]);
+    assert_eq!(decode(2, &encode(&rollups)).collect::<Vec<_>>(), [(Key(513), rollup)]);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 40, ..seeded() })]
+
+    #[test]
+    fn the_shades_add_up_whatever_the_clock_does(
+        steps in prop::collection::vec((-2..9_i64, 0..7_usize), 0..700),
+        (from, length) in (0..2000_i64, 0..900_i64),
+    ) {
+        let (mut history, mut now) = (History::default(), 24);
+        for (step, what) in steps {
+            now += step;
+            match what {
+                4 | 5 => history.note_maintenance([SHOP].into_iter().take(what - 4), at(now)),
+                6 => history.note_gap(Span::between(at(now - 3), at(now))),
+                _ => history.note(SHOP, [Up, Down, Degraded, Unknown][what], "", at(now)),
+            }
+        }
+        let totals = history.record(SHOP, at(now)).totals(Span::between(at(from), at(from + length)));
+        let shades = [Shade::Up, Shade::Degraded, Shade::Down, Shade::Maintenance, Shade::Unwatched].map(|it| totals[it]);
+        prop_assert!(shades.iter().all(|millis| *millis >= 0), "{:?}", shades);
+        prop_assert_eq!(shades.iter().sum::<i64>(), length * HOUR);
+    }
+}

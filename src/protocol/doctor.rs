@@ -1,0 +1,31 @@
+//! What `qu doctor` finds.
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::choice;
+
+choice! {
+    pub enum Grade as "result" { Ok = "ok", Warn = "warn", Fail = "fail" }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Diagnosis {
+    pub topic: String,
+    pub result: Grade,
+    pub detail: String,
+    pub fix: Option<String>,
+}
+
+impl Diagnosis {
+    pub fn ok(topic: &str, detail: impl ToString) -> Self {
+        Self { topic: topic.into(), result: Grade::Ok, detail: detail.to_string(), fix: None }
+    }
+
+    pub fn warn(topic: &str, detail: impl ToString, fix: impl ToString) -> Self {
+        Self { result: Grade::Warn, fix: Some(fix.to_string()), ..Self::ok(topic, detail) }
+    }
+
+    pub fn fail(topic: &str, detail: impl ToString, fix: impl ToString) -> Self {
+        Self { result: Grade::Fail, ..Self::warn(topic, detail, fix) }
+    }
+}

@@ -1,0 +1,56 @@
+//! The latest changes of master and of members.
+
+use std::collections::VecDeque;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{Mutation, MutationRequest};
+use crate::model::{ClusterEvent, EventKind, NodeId, Roster};
+
+const MOST_EVENTS: usize = 200;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Events {
+    latest: VecDeque<ClusterEvent>,
+    pub master_changes: u64,
+}
+
+impl Events {
+    pub fn newest_first(&self) -> Vec<ClusterEvent> {
+        self.latest.iter().rev().cloned().collect()
+    }
+
+    pub(super) fn note(&mut self, at: Timestamp, kind: EventKind, node: &NodeId, reason: String) {
+        self.master_changes += u64::from(matches!(kind, EventKind::Election | EventKind::Handover));
+        self.latest.push_back(ClusterEvent { at, kind, node: node.clone(), reason });
+        self.latest.drain(..self.latest.len().saturating_sub(MOST_EVENTS));
+    }
+
+    pub(super) fn note_roster(&mut self, at: Timestamp, before: &Roster, after: &Roster, request: &MutationRequest) {
+        let MutationRequest { by, mutation, .. } = request;
+        let has_token = matches!(mutation, Mutation::UseEnrollment { .. } | Mutation::ApproveEnrollment(_));
+        let admitted = format!("{by} let it in with {}", if has_token { "a token" } else { "the cluster secret" });
+        for peer in &after.peers {
+            let (kind, reason) = match before.named(&peer.node_id) {
+                None => (EventKind::Joined, format!("{admitted}, at {}", peer.advertise)),
+                Some(old) if old.raft_id != peer.raft_id => {
+                    (EventKind::Replaced, format!("it came back without its data, and {admitted}"))
+                }
+                Some(old) if old.advertise != peer.advertise => {
+                    (EventKind::Moved, format!("{by} changed its address from {} to {}", old.advertise, peer.advertise))
+                }
+                Some(_) => continue,
+            };
+            self.note(at, kind, &peer.node_id, reason);
+        }
+        for gone in before.peers.iter().filter(|peer| after.named(&peer.node_id).is_none()) {
+            let heir = after.peers.iter().find(|peer| peer.advertise == gone.advertise);
+            let reason = heir.map_or_else(
+                || format!("that was asked for on {by}"),
+                |heir| format!("{} took its address", heir.node_id),
+            );
+            self.note(at, EventKind::Removed, &gone.node_id, reason);
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! What is kept only to be shown: announcements, and the times of maintenance.
+
+use jiff::Timestamp;
+
+use super::{Refusal, State};
+use crate::model::Announcement;
+
+const MOST_ANNOUNCEMENTS: usize = 100;
+
+impl State {
+    pub(super) fn post(&mut self, announcement: &Announcement) {
+        self.announcements.push(announcement.clone());
+        if self.announcements.len() > MOST_ANNOUNCEMENTS {
+            let ended = self.announcements.iter().position(|old| !old.is_shown(announcement.at));
+            self.announcements.remove(ended.unwrap_or(0));
+        }
+    }
+
+    pub(super) fn retract(&mut self, id: &str) -> Result<(), Refusal> {
+        let unknown =
+            || Refusal::invalid(format!("no announcement {id:?}; `qu announcement list` shows those there are"));
+        self.announcements.remove(self.announcements.iter().position(|it| it.id == id).ok_or_else(unknown)?);
+        Ok(())
+    }
+
+    pub(super) fn note_maintenance(&mut self, at: Timestamp) {
+        let active = self.active_silences.iter().filter_map(|key| self.config.silences.get(*key));
+        let silences: Vec<_> = active.map(|entry| &entry.item).collect();
+        let checks = self.config.checks.iter().take_while(|_| !silences.is_empty());
+        let silenced = checks.filter(|(_, check)| silences.iter().any(|silence| silence.covers(check)));
+        self.history.note_maintenance(silenced.map(|(key, _)| key), at);
+    }
+}

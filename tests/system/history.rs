@@ -1,0 +1,79 @@
+//! Incidents and uptime, through failovers and stops.
+
+use std::{
+    fs::File,
+    time::{Duration, SystemTime},
+};
+
+use serde_json::Value;
+
+use crate::support::{Cluster, Node, assert_contains, eventually, http::Target};
+
+fn seconds(node: &Node, shade: &str) -> i64 {
+    node.json("check history shop")[format!("{shade}_seconds")].as_i64().unwrap_or(0)
+}
+
+#[test]
+fn an_incident_outlives_the_master_that_saw_it_begin_and_reaches_a_node_that_lost_its_disk() {
+    let (mut cluster, target) = (Cluster::started(3), Target::new());
+    cluster[0].qu(&format!("check add http shop {} --interval 200ms", target.url));
+    cluster[1].await_state("shop", "up");
+    target.fail();
+    cluster.iter().for_each(|node| node.await_state("shop", "down"));
+    let master = cluster.master();
+    cluster[master].wipe();
+    target.mend();
+    cluster[(master + 1) % 3].await_state("shop", "up");
+    cluster[master].start();
+
+    let incidents = |node: &Node| node.json("check history shop")["incidents"].take();
+    eventually("all agree", || cluster.iter().all(|node| incidents(node)[0]["ended"].is_string()));
+    let [incident] = <[Value; 1]>::try_from(incidents(&cluster[master]).as_array().unwrap().clone()).unwrap();
+    assert!(cluster.iter().all(|node| incidents(node)[0] == incident));
+    assert_contains(incident["detail"].as_str().unwrap(), "503");
+    assert_eq!(incident["seconds"], seconds(&cluster[0], "down"));
+    assert_contains(cluster[0].qu("check history shop"), "  down  ");
+    let events = cluster[0].qu("cluster events");
+    assert_contains(&events, &format!("{} fell silent", cluster[master].id));
+    assert_contains(&events, "came back without its data");
+}
+
+#[test]
+fn maintenance_and_the_time_of_a_stop_are_not_up() {
+    let (mut node, target) = (Node::started("a"), Target::new());
+    node.qu(&format!("check add http shop {} --interval 200ms", target.url));
+    node.await_state("shop", "up");
+    node.qu("silence add deploy --all --for 1h");
+    target.fail();
+    node.await_state("shop", "down");
+    eventually("maintenance is counted", || seconds(&node, "maintenance") >= 2);
+    target.mend();
+    node.await_state("shop", "up");
+    node.qu("silence remove deploy");
+    assert_eq!(node.json("check history shop")["uptime_percent"], 100.0);
+
+    // As if it had been stopped for an hour, which then covers all of the check's life.
+    node.stop();
+    File::open(node.path("last-watched")).unwrap().set_modified(SystemTime::now() - Duration::from_hours(1)).unwrap();
+    node.start().await_ready();
+    eventually("the gap is recorded", || seconds(&node, "maintenance") == 0);
+    let saved: Value = serde_json::from_str(&node.page("/api/v1/checks/shop/latency?range=30d")).unwrap();
+    assert!(node.path("latency.db").exists() && saved["points"][0]["mean_us"].as_u64() > Some(0), "{saved}");
+}
+
+#[test]
+fn a_report_keeps_names_as_text_and_refuses_a_period_that_it_cannot_read() {
+    let node = Node::started("a");
+    for name in ["=1+1", "'a,\"b\";@c'", "plain --label team=db"] {
+        node.qu(&format!("check add push {name}"));
+    }
+    let csv = node.qu("report --from 2020-01-01 --to 2020-01-02 -o csv");
+    let lines: Vec<&str> = csv.lines().collect();
+    assert!(lines[0].starts_with("name,id,from,to,uptime_percent,") && lines[1].starts_with("\"'=1+1\","), "{csv}");
+    assert!(lines[2].starts_with("\"a,\"\"b\"\";'@c\","), "{csv}");
+    assert!(lines[3].ends_with(",2020-01-01T00:00:00Z,2020-01-02T00:00:00Z,,0,0,0,0,0,86400"), "{csv}");
+    assert_eq!(node.json("report --selector team=db")["checks"].as_array().unwrap().len(), 1);
+    assert_contains(node.refusal("report --from yesterday"), "is not a time");
+    assert_contains(node.refusal("report --from 1d --to 2d"), "the period is empty");
+    assert_contains(node.refusal("check history other"), "no check \"other\"");
+}

@@ -1,0 +1,130 @@
+//! The API, and what the public page gives away.
+
+use serde_json::{Value, json};
+
+use crate::support::{
+    Cluster, Node, assert_contains, eventually,
+    http::{Target, exchange, get, send},
+};
+
+fn api(node: &Node, path: &str) -> Value {
+    serde_json::from_str(&node.page(&format!("/api/v1{path}"))).unwrap()
+}
+
+/// Stricter than JSON Schema: a field that is not described is a fault.
+fn conform(value: &Value, schema: &Value, description: &Value) {
+    let schema = schema["$ref"].as_str().map_or(schema, |path| description.pointer(&path[1..]).unwrap());
+    let kind = match value {
+        Value::Null => "null",
+        Value::Bool(_) => "boolean",
+        Value::Number(number) if number.is_f64() => "number",
+        Value::Number(_) => "integer",
+        Value::String(_) => "string",
+        Value::Array(_) => "array",
+        Value::Object(_) => "object",
+    };
+    assert!(schema["type"].to_string().contains(&format!("\"{kind}\"")), "{value} is not {schema}");
+    assert!(schema["enum"].as_array().is_none_or(|words| words.contains(value)), "{value} is not {schema}");
+    value.as_array().into_iter().flatten().for_each(|item| conform(item, &schema["items"], description));
+    if let Some((fields, required)) = value.as_object().zip(schema["required"].as_array()) {
+        assert!(
+            required.iter().all(|name| fields.contains_key(name.as_str().unwrap())),
+            "{value} lacks one of {required:?}"
+        );
+        fields.iter().for_each(|(name, field)| conform(field, &schema["properties"][name], description));
+    }
+}
+
+#[test]
+fn every_route_answers_as_its_description_says_and_pages_skip_nothing() {
+    let (node, target) = (Node::started("a"), Target::new());
+    node.qu(&format!("check add http shop/front {} --interval 200ms --label team=web", target.url));
+    node.qu(&format!("alert add webhook hook --url {}", target.url));
+    node.await_state("shop/front", "up");
+    target.fail();
+    node.await_state("shop/front", "down");
+    let description = api(&node, "/openapi.json");
+    for (path, route) in description["paths"].as_object().unwrap() {
+        let schema = route.pointer("/get/responses/200/content/application~1json/schema").unwrap();
+        conform(&api(&node, &path.replace("{check}", "shop%2Ffront")), schema, &description);
+        assert_eq!(send(&node.view(), "POST", &format!("/api/v1{}", path.replace("{check}", "x")), "").unwrap().0, 405);
+    }
+
+    ["b", "c", "d"].iter().for_each(|name| drop(node.qu(&format!("check add push {name}"))));
+    let names =
+        |page: &Value| Value::from_iter(page["checks"].as_array().unwrap().iter().map(|check| check["name"].clone()));
+    let first = api(&node, "/checks?limit=2");
+    node.qu("check remove b");
+    let second = api(&node, &format!("/checks?limit=2&after={}", first["next"].as_str().unwrap()));
+    assert_eq!(
+        [names(&first), names(&second), second["next"].clone()],
+        [json!(["shop/front", "b"]), json!(["c", "d"]), Value::Null]
+    );
+    for query in ["state=down", "q=FRONT+http", "selector=team%3Dweb"] {
+        assert_eq!(names(&api(&node, &format!("/checks?{query}"))), json!(["shop/front"]), "{query}");
+    }
+    for (path, status) in [
+        ("?limit=0", 400),
+        ("?state=x", 400),
+        ("?after=x", 400),
+        ("/x", 404),
+        ("/c/history?from=x", 400),
+        ("/c/latency?range=1y", 400),
+    ] {
+        let (found, body) = get(&node.view(), &format!("/api/v1/checks{path}")).unwrap();
+        assert!(found == status && body.starts_with("{\"error\":"), "{path}: {found} {body}");
+    }
+}
+
+#[test]
+fn the_public_page_shows_only_public_names_and_every_page_says_when_it_is_stale() {
+    let (mut cluster, target) = (Cluster::planned(2), Target::new());
+    let public = format!("{}:9903", cluster[0].ip);
+    cluster[0].set("PUBLIC_ADDR", &public).set("PUBLIC_TITLE", "Acme & Co").set("CLUSTER_NAME", "backstage");
+    cluster.start();
+    let add = |rest: &str| cluster[0].qu(&format!("check add http {rest} {} --interval 200ms", target.url));
+    add("inner-shop --public --display-name 'The <Shop>' --label team=hush");
+    add("inner-ledger");
+    cluster[0].qu("announcement add 'New & shiny' --text '<b>soon</b>'");
+    target.fail();
+    let page = |path| get(&public, path).unwrap().1;
+    eventually("the outage is shown", || page("/").contains("The &#60;Shop&#62; is down"));
+
+    let badge = "/badges/The%20%3CShop%3E/status.svg";
+    assert_contains(page(badge), ">down</text>");
+    assert_contains(page("/feed.atom"), "<title>The &#60;Shop&#62; is down</title>");
+    assert_contains(page("/feed.atom"), "<content>&#60;b&#62;soon&#60;/b&#62;</content>");
+    for path in ["/", "/?check=inner-ledger&q=inner", "/feed.atom", badge] {
+        let text = page(path);
+        assert!(
+            ["inner", "127.", "status 503", "hush", "backstage", "<Shop>"]
+                .iter()
+                .all(|private| !text.contains(private)),
+            "{text}"
+        );
+    }
+    for path in [
+        "/badges/inner-ledger/status.svg",
+        "/badges/inner-shop/status.svg",
+        "/status",
+        "/metrics",
+        "/cluster",
+        "/api/v1/checks",
+    ] {
+        assert_eq!(get(&public, path).unwrap().0, 404, "{path}");
+    }
+    assert_contains(
+        exchange(&public, "GET / HTTP/1.0\r\n\r\n").unwrap(),
+        "content-security-policy: default-src 'none';",
+    );
+    cluster[1].qu(&format!("announcement remove {}", cluster[0].json("announcement list")[0]["id"].as_str().unwrap()));
+    eventually("the announcement is gone", || !page("/").contains("shiny"));
+
+    assert!(!page("/").contains("stale") && !cluster[0].page("/").contains("stale"));
+    cluster[1].kill();
+    eventually("it is stale", || page("/").contains("This data is stale") && page(badge).contains(">unknown</text>"));
+    ["/", "/?check=inner-shop", "/cluster"]
+        .iter()
+        .for_each(|path| assert_contains(cluster[0].page(path), "This data is stale"));
+    assert_eq!(api(&cluster[0], "/checks")["stale"], true);
+}

@@ -1,0 +1,137 @@
+//! What a release has offered and stored must keep working. `QU_BLESS=1` rewrites the two snapshots.
+
+use std::{collections::BTreeSet, fs, process::Command};
+
+use serde_json::Value;
+
+use crate::support::{Node, assert_contains, eventually, http::send, kube::ROOT, run};
+
+const FORMAT_1: &str = "tests/promises/format-1";
+
+fn read(path: &str) -> String {
+    fs::read_to_string(format!("{ROOT}/{path}")).unwrap()
+}
+
+#[track_caller]
+fn assert_snapshot(path: &str, now: &str) {
+    if std::env::var_os("QU_BLESS").is_some() {
+        fs::write(format!("{ROOT}/{path}"), now).unwrap();
+    }
+    let then = read(path);
+    let missing = |from: &str, here: &str| {
+        Vec::from_iter(from.lines().filter(|it| !here.lines().any(|line| line == *it)).map(String::from))
+    };
+    let (gone, new) = (missing(&then, now), missing(now, &then));
+    assert!(
+        then == now,
+        "{path} has changed; if that breaks nobody, run this with QU_BLESS=1\ngone: {gone:#?}\nnew: {new:#?}"
+    );
+}
+
+/// The stored node, with a key of its own, since the one that it had is not kept.
+fn stored_node() -> Node {
+    let node = Node::new("a");
+    node.qu("init");
+    let unpack = format!("cp -r {ROOT}/{FORMAT_1}/data/. . && gunzip *.gz");
+    run(Command::new("sh").args(["-ec", &unpack]).current_dir(node.path("")), "").unwrap();
+    node
+}
+
+#[test]
+fn a_data_directory_of_format_1_opens_whole() {
+    let mut node = stored_node();
+    node.start().await_ready();
+    assert_eq!(node.qu("export"), read(&format!("{FORMAT_1}/export.yaml")));
+    assert_eq!(node.check("database")["state"], "down");
+    assert_contains(node.qu("announcement list"), "Planned work");
+    assert_contains(node.qu("enroll list"), "paris");
+    assert_eq!(node.qu("cluster secret show"), "the-secret-of-a-stored-test-cluster\n");
+    node.qu("check add push another");
+}
+
+#[test]
+fn a_backup_of_format_1_restores_whole() {
+    let node = Node::started("b");
+    node.qu(&format!("restore -y {ROOT}/{FORMAT_1}/qu.backup"));
+    assert_eq!(node.qu("export"), read(&format!("{FORMAT_1}/export.yaml")));
+}
+
+#[test]
+fn data_of_a_later_format_is_refused_and_left_untouched() {
+    let mut node = Node::started("a");
+    node.stop();
+    let store = rusqlite::Connection::open(node.path("state.db")).unwrap();
+    store.pragma_update(None, "user_version", 2).unwrap();
+    drop(store);
+    let files = || ["state.db", "cluster.yaml", "node.yaml"].map(|name| fs::read(node.path(name)).unwrap());
+    let before = files();
+    assert_contains(node.refusal("serve"), "has format 2, and this qu reads format 1; upgrade qu");
+    assert!(files() == before);
+}
+
+fn help(node: &Node, path: &str, page: &mut String) {
+    let text = node.qu(&format!("{path} --help"));
+    let commands = text.split_once("\nCommands:\n").and_then(|(_, rest)| rest.split("\n\n").next()).unwrap_or_default();
+    let lines: Vec<&str> = text.lines().map(str::trim_end).collect();
+    *page += &format!("\n## qu{path}\n\n```text\n{}\n```\n", lines.join("\n"));
+    for name in commands.lines().filter_map(|line| line.split_whitespace().next()).filter(|name| *name != "help") {
+        help(node, &format!("{path} {name}"), page);
+    }
+}
+
+#[test]
+fn the_help_is_as_the_reference_shows_it() {
+    let mut page = "# Commands\n\nGenerated from `qu --help`.\n".to_owned();
+    help(&Node::new("a"), "", &mut page);
+    assert_snapshot("docs/commands.md", &page);
+}
+
+/// Every path of a JSON schema, with its type.
+fn fields(schema: &Value, root: &Value, path: &str, names: &mut BTreeSet<String>) {
+    let schema = schema["$ref"].as_str().map_or(schema, |to| root.pointer(&to[1..]).unwrap());
+    let facts = ["type", "enum", "default"].into_iter().filter_map(|key| Some(format!(" {}", schema.get(key)?)));
+    names.insert(format!("{path}{}", facts.collect::<String>().replace('"', "")));
+    for (name, field) in schema["properties"].as_object().into_iter().flatten() {
+        fields(field, root, &format!("{path}.{name}"), names);
+    }
+    if let Some(item) = schema.get("items") {
+        fields(item, root, &format!("{path}[]"), names);
+    }
+}
+
+#[test]
+fn the_resources_values_routes_and_metrics_keep_their_names() {
+    let (mut node, mut names) = (Node::new("a"), BTreeSet::new());
+    let public = format!("{}:9903", node.ip);
+    node.set("PUBLIC_ADDR", &public).start().await_ready();
+    for plural in ["uptimechecks", "uptimealerts", "uptimesilences"] {
+        let definition: Value = serde_saphyr::from_str(&node.qu(&format!("crds {plural}"))).unwrap();
+        for version in definition["spec"]["versions"].as_array().unwrap() {
+            let path = format!("resource {} {plural}", version["name"].as_str().unwrap());
+            fields(&version["schema"]["openAPIV3Schema"], &Value::Null, &path, &mut names);
+        }
+    }
+    let values = serde_json::from_str(&read("charts/quptime/values.schema.json")).unwrap();
+    fields(&values, &values, "chart values", &mut names);
+
+    let api: Value = serde_json::from_str(&node.page("/api/v1/openapi.json")).unwrap();
+    for (path, route) in api["paths"].as_object().unwrap() {
+        let answer = route.pointer("/get/responses/200/content/application~1json/schema").unwrap();
+        fields(answer, &api, &format!("route /api/v1{path} "), &mut names);
+    }
+    node.qu("check add push job --public --token 0123456789abcdef0123");
+    let pushes = "/push/0123456789abcdef0123 /push/0123456789abcdef0123/fail /push/0123456789abcdef0123/0";
+    for (listener, address, paths) in [
+        ("view", node.view(), "/ /?check=job /cluster /status /metrics /healthz /readyz"),
+        ("public", public, "/ /feed.atom /badges/job/status.svg /badges/job/uptime.svg"),
+    ] {
+        for path in paths.split(' ').chain(pushes.split(' ')) {
+            eventually(path, || send(&address, "GET", path, "").unwrap().0 == 200);
+            names.insert(format!("route {path} on the {listener} listener"));
+        }
+    }
+    names.extend(
+        node.page("/metrics").lines().filter_map(|line| Some(format!("metric {}", line.strip_prefix("# TYPE ")?))),
+    );
+    assert_snapshot("tests/promises/names.txt", &names.into_iter().map(|name| name + "\n").collect::<String>());
+}

@@ -1,0 +1,110 @@
+//! Finding peers through a real etcd and a real Consul, each behind TLS and credentials.
+
+use std::process::Command;
+
+use crate::support::{Cluster, Node, Server, eventually, run};
+
+const TOKEN: &str = "0f6bd7a2-only-for-tests";
+
+/// `admin` runs the registry's own client: `get` and `delete` are its arguments for the key.
+fn found_lose_the_key_and_join(
+    join: &str,
+    access: &[(&str, String)],
+    admin: impl Fn(&str) -> Result<String, String>,
+    [get, delete]: [&str; 2],
+) {
+    let introduce = |node: &mut Node| {
+        node.set("JOIN", join);
+        access.iter().for_each(|(name, value)| _ = node.set(&format!("DISCOVERY_{name}"), value));
+    };
+    let mut cluster = Cluster::planned(3);
+    cluster.iter_mut().for_each(introduce);
+    cluster.start();
+    assert_eq!(cluster.iter().filter(|node| node.log().contains("founded cluster")).count(), 1);
+    let lists = |nodes: &[Node]| {
+        admin(get).is_ok_and(|value| {
+            value.matches(":9901").count() == nodes.len() && nodes.iter().all(|node| value.contains(&node.address()))
+        })
+    };
+    eventually("all are listed", || lists(&cluster));
+
+    let mut stranger = Node::new("x");
+    introduce(&mut stranger);
+    stranger
+        .set("CLUSTER_SECRET", "not-the-secret-of-that-cluster")
+        .start()
+        .await_warning("where no member with this secret answers");
+    stranger
+        .stop()
+        .set(&format!("DISCOVERY_{}", access[0].0), "a-wrong-credential")
+        .start()
+        .await_warning("check the QUPTIME_DISCOVERY_ settings");
+    assert!(!stranger.log().contains("a-wrong-credential"));
+
+    cluster[1].qu("node remove a");
+    cluster[0].wipe().set("NODE_ID", "d").id = "d".into();
+    eventually("the key follows", || lists(&cluster[1..]));
+    admin(delete).unwrap();
+    cluster[0].start();
+    cluster.await_whole();
+    eventually("the key is back", || lists(&cluster));
+}
+
+#[test]
+fn etcd() {
+    let urls = "http://@IP:2379,https://@IP:2479";
+    let script = format!(
+        "exec etcd --listen-client-urls {urls} --advertise-client-urls {urls} --listen-peer-urls http://@IP:2380 --cert-file cert.pem --key-file key.pem --bcrypt-cost 4"
+    );
+    let etcd = Server::start(&script, "", 2479);
+    let admin = |line: &str| {
+        run(Command::new("etcdctl").arg(format!("--endpoints={}:2379", etcd.ip)).args(line.split(' ')), "")
+    };
+    eventually("etcd serves", || admin(&format!("user add root:{TOKEN}")).is_ok());
+    admin("auth enable").unwrap();
+    let access = [("PASSWORD", TOKEN.into()), ("USER", "root".into()), ("CA", etcd.file("ca.pem"))];
+    let join = format!("etcd+tls://{0}:1,{0}:2479/qu/prod", etcd.ip);
+    found_lose_the_key_and_join(
+        &join,
+        &access,
+        |line| admin(&format!("--user=root:{TOKEN} {line}")),
+        ["get qu/prod", "del qu/prod"],
+    );
+}
+
+#[test]
+fn consul() {
+    // In the words of Consul 1.7, which is conda-forge's.
+    let config = format!(
+        "disable_update_check = true\nports {{ https = 8501, dns = -1, grpc = -1 }}\n\
+         acl {{ enabled = true, default_policy = \"deny\", tokens {{ master = \"{TOKEN}\" }} }}\n\
+         ca_file = \"ca.pem\"\ncert_file = \"cert.pem\"\nkey_file = \"key.pem\"\nverify_incoming_https = true"
+    );
+    let consul = Server::start(
+        "exec consul agent -dev -bind @IP -client @IP -config-file config -config-format hcl",
+        &config,
+        8501,
+    );
+    let admin = |line: &str| {
+        run(
+            Command::new("consul")
+                .args(line.split(' '))
+                .env("CONSUL_HTTP_ADDR", format!("{}:8500", consul.ip))
+                .env("CONSUL_HTTP_TOKEN", TOKEN),
+            "",
+        )
+    };
+    eventually("Consul serves", || admin("kv put other value").is_ok());
+    let access = [
+        ("TOKEN", TOKEN.into()),
+        ("CA", consul.file("ca.pem")),
+        ("CERT", consul.file("cert.pem")),
+        ("KEY", consul.file("key.pem")),
+    ];
+    found_lose_the_key_and_join(
+        &format!("consul+tls://{}:8501/qu/prod", consul.ip),
+        &access,
+        admin,
+        ["kv get qu/prod", "kv delete qu/prod"],
+    );
+}

@@ -1,0 +1,123 @@
+//! `qu tui` and `qu status --watch` in tmux, at 80 by 24.
+
+use std::{fs, path::PathBuf, process::Command};
+
+use crate::support::{
+    Node, assert_contains, eventually,
+    http::{Target, Webhook},
+    run,
+};
+
+struct Terminal(PathBuf);
+
+impl Terminal {
+    /// A shell that has the node's settings, and `$QU`.
+    fn on(node: &Node) -> Self {
+        let (terminal, qu) = (Self(node.home.path().join("tmux")), node.command(""));
+        let mut tmux = terminal.tmux(&["-f", "/dev/null", "new-session", "-d", "-x", "80", "-y", "24", "sh"]);
+        tmux.envs(qu.get_envs().filter_map(|(name, value)| Some((name, value?))))
+            .env("QU", qu.get_program())
+            .env_remove("NO_COLOR");
+        run(&mut tmux, "").unwrap();
+        terminal
+    }
+
+    fn tmux(&self, arguments: &[&str]) -> Command {
+        let mut tmux = Command::new("tmux");
+        tmux.env("LC_ALL", "C.UTF-8").arg("-uS").arg(&self.0).args(arguments);
+        tmux
+    }
+
+    fn ask(&self, arguments: &[&str]) -> String {
+        run(&mut self.tmux(arguments), "").unwrap()
+    }
+
+    /// Presses `keys`, and returns the screen once it shows `text`.
+    #[track_caller]
+    fn step(&self, keys: &[&str], text: &str) -> String {
+        self.ask(&[&["send-keys"], keys].concat());
+        eventually(&format!("the screen shows {text:?}"), || self.ask(&["capture-pane", "-p"]).contains(text));
+        self.ask(&["capture-pane", "-p"])
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.ask(&["capture-pane", "-p"]));
+        }
+        let _ = self.tmux(&["kill-server"]).output();
+    }
+}
+
+#[test]
+fn a_check_is_added_edited_tested_silenced_and_removed_through_a_restart() {
+    let (mut node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
+    let terminal = Terminal::on(&node);
+    terminal.step(
+        &["before=$(stty -g); $QU tui; [ $(stty -g) = $before ] && echo it\\ is\\ restored", "Enter"],
+        "No checks yet",
+    );
+    terminal.step(&["2", "a", "chat", "Down", "Right", "Down"], "discord");
+    terminal.step(&["Enter"], "needs `discord_webhook`");
+    terminal.step(&["Escape"], "No alerts yet");
+    node.qu(&format!("alert add discord chat --webhook {} --default", webhook.url));
+    terminal.step(&[], "● enabled  chat");
+    assert!(!terminal.step(&["e"], "•••").contains("127."));
+    terminal.step(&["Escape"], "● enabled");
+
+    terminal.step(&["1", "a", "shop", "Down", "Down", &target.url, "Down", "C-u", "200", "Enter"], "is not a duration");
+    terminal.step(&["ms", "Enter"], "● up       shop");
+    terminal.step(&["t", "y"], "the test was sent");
+    assert_eq!(webhook.messages().len(), 1);
+    terminal.step(&["e"], "Edit check");
+    terminal.step(&["front", "Enter"], "● up       shopfront");
+    assert_contains(node.read("cluster.yaml"), "interval: 200ms");
+    terminal.step(&["s", "Enter"], "(silenced)");
+
+    node.kill();
+    assert_contains(terminal.step(&[], "STALE"), "shopfront");
+    target.fail();
+    node.start();
+    terminal.step(&[], "✕ down     shopfront");
+    assert_contains(terminal.step(&["Enter"], "so far"), "VOTES");
+    terminal.step(&["4"], "● live     a");
+    terminal.step(&["1", "d", "n", "d"], "Remove shopfront");
+    assert_eq!(node.checks(), ["shopfront"]);
+    terminal.step(&["y"], "No checks yet");
+    terminal.step(&["q"], "it is restored");
+    assert_eq!(terminal.ask(&["display", "-p", "#{alternate_on} #{cursor_flag}"]), "0 1\n");
+}
+
+#[test]
+fn ten_thousand_checks_are_scrolled_and_searched() {
+    let mut node = Node::new("a");
+    node.qu("init");
+    let checks: String = (0..10_000)
+        .map(|number| format!("- {{name: c{number:04}, type: tcp, target: '127.0.0.1:1', disabled: true}}\n"))
+        .collect();
+    let file = node.read("cluster.yaml").replace("checks: []\n", &format!("checks:\n{checks}"));
+    fs::write(node.path("cluster.yaml"), file).unwrap();
+    node.start().await_ready();
+    let terminal = Terminal::on(&node);
+    terminal.step(&["$QU tui", "Enter"], " 1 of 10000 ");
+    terminal.step(&["G"], "c9999");
+    assert_contains(terminal.step(&["/", "C123", "Enter"], " 1 of 10 "), "c1239");
+    assert_contains(node.page("/?page=200"), "c9999");
+}
+
+#[test]
+fn status_has_colour_only_on_a_terminal_and_follows_changes() {
+    let (node, target) = (Node::started("a"), Target::new());
+    node.qu(&format!("check add http shop {} --interval 200ms", target.url));
+    let terminal = Terminal::on(&node);
+    terminal.step(&["$QU status --watch", "Enter"], "shop  up ");
+    assert_contains(terminal.ask(&["capture-pane", "-pe"]), "mup");
+    assert!(!node.qu("status").contains('\x1b'));
+    let _piped = node.spawn("status --watch -o json");
+    eventually("the first line is printed", || node.log().contains("\"state\":\"up\""));
+    target.fail();
+    terminal.step(&[], "shop  down ");
+    eventually("the change is printed", || node.log().contains("\"state\":\"down\""));
+    assert_contains(node.refusal("tui"), "needs a terminal");
+}
