@@ -5,8 +5,9 @@ FROM ${BUILDER} AS build
 ARG PROFILE=release
 WORKDIR /src
 COPY . .
-# The flag goes to the last step alone, since macros and build scripts cannot be linked statically.
+# The flags go to the last step alone, since macros and build scripts cannot be linked statically.
 RUN cargo rustc --locked --profile "$PROFILE" --bin qu -- -C target-feature=+crt-static -C strip=symbols \
+      -C link-arg=-Wl,-z,pack-relative-relocs \
  && case "$PROFILE" in dev) built=debug ;; *) built=$PROFILE ;; esac \
  && install -D "${CARGO_TARGET_DIR:-target}/$built/qu" /out/usr/local/bin/qu \
  && install -D -m 644 /etc/ssl/certs/ca-certificates.crt /out/etc/ssl/certs/ca-certificates.crt \

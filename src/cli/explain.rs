@@ -44,8 +44,9 @@ impl Probe {
         }
         let mut check = Check::new("probe".into(), "probe".into(), self.kind, self.target);
         self.options.apply(&mut check)?;
-        let Settings { dns_servers, deny_ranges, .. } =
-            Setup::read(&DataDir::from_environment(), Layer::default())?.settings;
+        // It needs a node's resolvers and denied ranges, but not its identity.
+        let nameless = Layer { node_id: Some("probe".parse()?), ..Layer::default() };
+        let Settings { dns_servers, deny_ranges, .. } = Setup::read(&DataDir::from_environment(), nameless)?.settings;
         let seen =
             probe::Probe::new(check.into())?.run(&Dns::default().asking(dns_servers).denying(deny_ranges), &[]).await;
         self.format.print(&seen, describe)?;

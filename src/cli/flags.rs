@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use clap::{
     Arg, ArgAction, ArgMatches, Args, FromArgMatches,
     builder::{Resettable, Str},
@@ -11,7 +11,10 @@ use serde_json::{Map, Value};
 
 use crate::{
     document::yaml,
-    model::{Field, Invalid, Item, Record, Secrecy, Shape, text::alternatives},
+    model::{
+        Field, Invalid, Item, Record, Secrecy, Shape,
+        text::{alternatives, truth},
+    },
     storage::files,
 };
 
@@ -153,7 +156,7 @@ pub fn value(field: &Field, values: &[String]) -> Result<Value> {
         (values.last().map_or("", String::as_str), values.iter().filter(|value| !value.trim().is_empty()));
     Ok(match field.shape {
         _ if values.iter().all(String::is_empty) => Value::Null,
-        Shape::Switch => last.to_lowercase().parse::<bool>().map_err(|_| anyhow!("use true or false"))?.into(),
+        Shape::Switch => truth(last).context("use true or false")?.into(),
         Shape::Number(least, most) => {
             let number =
                 last.trim().trim_end_matches('%').parse().ok().filter(|number| (least..=most).contains(number));

@@ -1,5 +1,7 @@
 //! `qu silence`.
 
+use std::io::Write;
+
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use jiff::Timestamp;
@@ -58,6 +60,9 @@ impl Command {
                 silence.validate().map_err(in_flags::<Silence>)?;
                 let version = mutate(daemon, Mutation::AddSilence(silence.into())).await?;
                 say!("added silence {name} id={id} — cluster version {version}");
+                if daemon.call(ListSilences {}).await?.iter().any(|it| it.silence.name == name && !it.matches_checks) {
+                    writeln!(std::io::stderr(), "warning: it matches no check; `qu check list` shows those there are")?;
+                }
             }
             Self::List(format) => {
                 let header = ["NAME", "STATE", "CHECKS", "WHEN", "COMMENT"];
@@ -73,7 +78,7 @@ impl Command {
     }
 }
 
-pub fn row(SilenceStatus { silence, active, ended }: &SilenceStatus) -> [String; 5] {
+pub fn row(SilenceStatus { silence, active, ended, matches_checks }: &SilenceStatus) -> [String; 5] {
     let Silence { name, checks, selector, all, starts, ends, days, from, to, time_zone, comment, .. } = &**silence;
     let join = |parts: &[String]| parts.iter().filter(|part| !part.is_empty()).cloned().collect::<Vec<_>>().join(" ");
     let bound = |word: &str, time: &Option<Timestamp>| {
@@ -95,7 +100,7 @@ pub fn row(SilenceStatus { silence, active, ended }: &SilenceStatus) -> [String;
     [
         name.clone(),
         state.into(),
-        covered,
+        if *matches_checks { covered } else { format!("{covered} (matches none)") },
         or_dash(join(&[window, bound("from", starts), bound("until", ends)])),
         one_line(comment),
     ]

@@ -128,9 +128,12 @@ pub fn members(cluster: &ClusterStatus) -> String {
         [mark.into(), peer.node_id.to_string(), peer.advertise.to_string(), peer.live.to_string(), last_seen]
     };
     let peers = table(["", "NODE_ID", "ADVERTISE", "LIVE", "LAST_SEEN"], cluster.peers.iter().map(row));
+    let witnesses =
+        cluster.peers.iter().filter(|peer| peer.witness).map(|peer| format!("\n({} is a witness)", peer.node_id));
+    let witnesses: String = witnesses.collect();
     format!(
         "node       {node_id}\nterm       {term}\nmaster     {master}\nquorum     {quorum} (need {quorum_size})\n\
-         config ver {config_version}\n\nPEERS\n{peers}\n(* = this node)"
+         config ver {config_version}\n\nPEERS\n{peers}\n(* = this node){witnesses}"
     )
 }
 

@@ -54,7 +54,8 @@ impl Node {
     }
 
     fn can_vouch_to(&self, dead_man: &Alert) -> bool {
-        let (is_fit, failures) = (self.master_term().is_some() && !self.blind_voters().1, self.delivery_failures());
+        let can_see = !self.live_probers().is_empty() && !self.blind_voters().1;
+        let (is_fit, failures) = (self.master_term().is_some() && can_see, self.delivery_failures());
         let (state, own_namespace) = (self.replica.read(), dead_man.resource().map(|(namespace, _)| namespace));
         // One tenant's broken channel must not set off another's alarm.
         let matters = |alert: &Alert| {

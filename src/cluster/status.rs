@@ -149,12 +149,16 @@ impl Node {
         warnings
     }
 
-    /// With the master's present counts, if it answers.
-    pub async fn check_statuses(&self) -> Vec<CheckStatus> {
-        let mut counts: HashMap<Key, VoteCount> = match self.ask_master(Request::Counts).await {
+    pub async fn vote_counts(&self) -> HashMap<Key, VoteCount> {
+        match self.ask_master(Request::Counts).await {
             Some(Response::Counts(counts)) => counts.into_iter().collect(),
             _ => HashMap::new(),
-        };
+        }
+    }
+
+    /// With the master's present counts, if it answers.
+    pub async fn check_statuses(&self) -> Vec<CheckStatus> {
+        let mut counts = self.vote_counts().await;
         let keys: Vec<Key> = self.replica.read().config.checks.iter().map(|(key, _)| key).collect();
         let mut statuses = Vec::with_capacity(keys.len());
         for keys in keys.chunks(super::SLICE) {
@@ -226,6 +230,7 @@ impl Node {
             silence: silence.clone(),
             active: state.active_silences.contains(&key),
             ended: silence.has_ended(wall),
+            matches_checks: state.config.checks.iter().any(|(_, check)| silence.covers(check)),
         });
         statuses.collect()
     }

@@ -42,10 +42,10 @@ impl Node {
         }
     }
 
-    /// And whether they are most of the live ones.
+    /// And whether they are most of the live ones that probe.
     pub(super) fn blind_voters(&self) -> (Vec<NodeId>, bool) {
-        let (blind, seeing): (Vec<_>, Vec<_>) =
-            self.candidates().into_iter().chain([self.as_candidate()]).partition(|it| it.pulse.blind);
+        let probers = self.candidates().into_iter().chain([self.as_candidate()]).filter(|it| !it.pulse.witness);
+        let (blind, seeing): (Vec<_>, Vec<_>) = probers.partition(|it| it.pulse.blind);
         let are_most = blind.len() >= majority_of(blind.len() + seeing.len());
         (blind.into_iter().map(|voter| voter.node_id).collect(), are_most)
     }

@@ -68,9 +68,10 @@ impl Daemon {
         }
     }
 
-    /// At a stop, `on_demote` gets its time.
+    /// At a stop, the one that is running and the last one each get their time.
     pub(super) async fn finish_hooks(&self) {
-        let _ = timeout(self.settings.hook_timeout, self.hooks.0.subscribe().wait_for(VecDeque::is_empty)).await;
+        self.hooks.0.send_if_modified(|queue| queue.len() > 2 && queue.drain(1..queue.len() - 1).count() > 0);
+        let _ = timeout(self.settings.hook_timeout * 2, self.hooks.0.subscribe().wait_for(VecDeque::is_empty)).await;
     }
 
     async fn run_hook(&self, command: &str, Event { shift, master, term }: Event) -> Result<(), String> {

@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use super::Daemon;
 use crate::{
     cluster::{Node, World},
-    history::latency::Range,
+    history::latency::{Range, slot_bytes},
     members::DiskLevel,
     model::Check,
     protocol::history::{Latency, LatencyPoint},
@@ -16,28 +16,40 @@ use crate::{
     storage::{LatencyFile, StoreError, blocking},
 };
 
-const WRITE_EVERY: Duration = Duration::from_secs(60);
+/// Less than the shortest gap, so that a crash and a quick restart make none.
+const STAMP_EVERY: Duration = Duration::from_secs(5);
+const STAMPS_PER_WRITE: u32 = 12;
 
 impl Daemon {
     pub(super) async fn keep_notes(&self, node: &Node) -> Infallible {
         loop {
-            sleep(node.until_tick(WRITE_EVERY)).await;
-            self.write_notes(node).await;
+            for _ in 0..STAMPS_PER_WRITE {
+                sleep(node.until_tick(STAMP_EVERY)).await;
+                self.stamp(node).await;
+            }
+            self.write_latencies(node).await;
         }
     }
 
     pub(super) async fn write_notes(&self, node: &Node) {
+        self.stamp(node).await;
+        self.write_latencies(node).await;
+    }
+
+    async fn stamp(&self, node: &Node) {
         let (stamp, until) = (self.dir.watch_stamp(), node.watch.lock().until);
         let _ = blocking(move || {
             let until = until?.try_into().ok()?;
             File::create(stamp).ok()?.set_modified(until).ok()
         })
         .await;
+    }
 
-        let (fresh, checks) =
-            (std::mem::take(&mut *node.trays.latencies.lock()), node.replica.read().config.checks.len());
+    async fn write_latencies(&self, node: &Node) {
+        let fresh = std::mem::take(&mut *node.trays.latencies.lock());
+        let bytes = slot_bytes(&Vec::from_iter(node.replica.read().config.checks.iter().map(|(key, _)| key)));
         if !fresh.is_empty() && self.host.disk() == DiskLevel::Ample {
-            let saved = self.with_latencies(node, move |file| file.add(&fresh, checks, Timestamp::now())).await;
+            let saved = self.with_latencies(node, move |file| file.add(&fresh, bytes, Timestamp::now())).await;
             self.notice("latency", saved.err().map(|why| why.message));
         }
     }

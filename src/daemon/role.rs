@@ -10,7 +10,7 @@ use crate::{
     cluster::{Node, World},
     members::{
         DiskLevel,
-        posture::{Posture, Shift, Sighting, Stance},
+        posture::{Hook, Posture, Shift, Sighting, Stance},
     },
     settings::Role,
 };
@@ -21,6 +21,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 pub struct Duties {
     posture: Posture,
     float: Float,
+    /// A demotion names the term that it ends, so that it cannot be taken for its successor's word.
+    promoted_in: u64,
 }
 
 impl Daemon {
@@ -46,7 +48,8 @@ impl Daemon {
             };
             let disk = (self.host.disk() >= DiskLevel::Critical).then_some("this node's disk is nearly full");
             let fault = duties.float.fault.as_ref().map(|(why, _)| why.as_str()).or(disk);
-            self.fire(node, duties.posture.observe(Sighting { stance, fault, reason: &reason }, clock::now()));
+            let shifts = duties.posture.observe(Sighting { stance, fault, reason: &reason }, clock::now());
+            self.fire(node, shifts, &mut duties.promoted_in);
             sleep(node.until_tick(LOOK_EVERY)).await;
         }
     }
@@ -54,13 +57,17 @@ impl Daemon {
     /// Before the node stops, so that it can still tell its successor.
     pub(super) async fn leave_role(&self, node: &Node, mut duties: Duties) {
         duties.float.release(node).await;
-        self.fire(node, duties.posture.leave("this node is stopping"));
+        self.fire(node, duties.posture.leave("this node is stopping"), &mut duties.promoted_in);
     }
 
-    fn fire(&self, node: &Node, shifts: impl IntoIterator<Item = Shift>) {
+    fn fire(&self, node: &Node, shifts: impl IntoIterator<Item = Shift>, promoted_in: &mut u64) {
         for shift in shifts {
             let master = node.master().map(|master| node.name_of(master)).unwrap_or_default();
-            self.hooks.push(shift, master, node.term());
+            let term = if shift.hook == Hook::Demote { *promoted_in } else { node.term() };
+            if shift.hook == Hook::Promote {
+                *promoted_in = term;
+            }
+            self.hooks.push(shift, master, term);
         }
     }
 }

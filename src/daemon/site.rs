@@ -1,5 +1,7 @@
 //! The daemon as its HTTP listeners meet it.
 
+use std::collections::HashMap;
+
 use jiff::{SignedDuration, Timestamp};
 
 use super::Daemon;
@@ -8,7 +10,7 @@ use crate::{
     cluster::World,
     history::latency::Range,
     members::DiskLevel,
-    model::{Evidence, Key, Outcome},
+    model::{Evidence, Key, Outcome, VoteCount},
     protocol::{
         history::Latency,
         status::{AlertStatus, ClusterStatus, Explanation, Status, Vitals},
@@ -61,6 +63,11 @@ impl Site for Daemon {
 
     fn evidence(&self, check: Key) -> Option<Evidence> {
         Some(self.member().ok()?.trays.findings.value.lock().latest(check)?.seen.evidence.clone())
+    }
+
+    async fn vote_counts(&self) -> HashMap<Key, VoteCount> {
+        let Ok(node) = self.member() else { return HashMap::new() };
+        node.vote_counts().await
     }
 
     async fn cluster(&self) -> ClusterStatus {

@@ -7,11 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Key, choice};
 
-/// What all roll-ups may take, before the overhead of the file.
 const MOST_BYTES: i64 = 64 << 20;
 /// Checks share a row, since 100,000 rows a minute would cost more than the probes.
 const SHARD: u64 = 256;
 const CELL_BYTES: usize = 13;
+const PAGE_BYTES: usize = 4096;
+/// Its keys, and its entries in the indexes.
+const ROW_BYTES: usize = 96;
 
 choice! {
     pub enum Range as "range" { Day = "24h", Hours = "2h", Month = "30d" }
@@ -35,8 +37,8 @@ impl Range {
     }
 
     /// The first slot to keep. With many checks, every range is cut short alike.
-    pub fn horizon(self, checks: usize, now: Timestamp) -> i64 {
-        let wanted = Self::ALL.iter().map(|range| range.steps().1).sum::<i64>() * (checks * CELL_BYTES) as i64;
+    pub fn horizon(self, slot_bytes: usize, now: Timestamp) -> i64 {
+        let wanted = Self::ALL.iter().map(|range| range.steps().1).sum::<i64>() * slot_bytes as i64;
         let (step, count) = self.steps();
         self.slot(now) - ((count * MOST_BYTES / wanted.max(MOST_BYTES)).max(1) - 1) * step
     }
@@ -66,6 +68,12 @@ pub type Rollups = BTreeMap<Key, Rollup>;
 
 pub fn shard_of(key: Key) -> u64 {
     key.0 / SHARD
+}
+
+/// The most that one roll-up of these checks takes in the file, where rows may leave half of a page empty.
+pub fn slot_bytes(keys: &[Key]) -> usize {
+    let shards = keys.chunk_by(|a, b| shard_of(*a) == shard_of(*b));
+    shards.map(|keys| (keys.len() * CELL_BYTES * 2).min(PAGE_BYTES) + ROW_BYTES).sum()
 }
 
 /// All must be of one shard.

@@ -8,6 +8,8 @@ use super::{DAY, KEPT_DAYS, Span};
 use crate::model::Key;
 
 const MOST_COVERS: usize = 4096;
+/// Of all covers together.
+const MOST_RUNS: usize = 250_000;
 const MOST_SPANS: usize = 2000;
 /// Comparing costs as much as there are checks.
 const COMPARED_COVERS: usize = 32;
@@ -67,11 +69,16 @@ impl Maintenance {
         cover.spans.drain(..cover.spans.len().saturating_sub(MOST_SPANS));
         self.0.retain(|cover| cover.spans.last().is_some_and(is_kept));
         self.0.push(cover.into());
-        self.0.drain(..self.0.len().saturating_sub(MOST_COVERS));
+        let sizes = self.0.iter().rev().scan(0, |runs, cover| Some(std::mem::replace(runs, *runs + cover.runs.len())));
+        let kept = sizes.take_while(|newer_runs| *newer_runs < MOST_RUNS).take(MOST_COVERS).count();
+        self.0.drain(..self.0.len() - kept);
     }
 
-    /// In no order.
+    /// In order.
     pub fn over(&self, key: Key) -> Vec<Span> {
-        self.0.iter().filter(|cover| cover.holds(key)).flat_map(|cover| &cover.spans).copied().collect()
+        let mut spans: Vec<Span> =
+            self.0.iter().filter(|cover| cover.holds(key)).flat_map(|cover| &cover.spans).copied().collect();
+        spans.sort_unstable_by_key(|span| span.from);
+        spans
     }
 }

@@ -37,11 +37,13 @@ pub struct Record {
 impl Record {
     pub(super) fn paint(timeline: Arc<Timeline>, known: Span, maintenance: &[Span], gaps: &[Span]) -> Self {
         // A silence excuses what begins during it, for as long as it lasts, and nothing that began before.
-        let prevails = |spell: &Spell| !maintenance.iter().any(|span| span.contains(spell.span.from));
-        let spells = timeline.spells.iter().map(|spell| match spell.health {
-            Health::Down => (spell.span, (prevails(spell), Shade::Down)),
-            Health::Degraded => (spell.span, (prevails(spell), Shade::Degraded)),
-            Health::Unknown | Health::Up => (spell.span, (true, Shade::Unwatched)),
+        let spells = timeline.spells.iter().flat_map(|Spell { health, span, .. }| {
+            let (shade, from) = match health {
+                Health::Down => (Shade::Down, end_of_maintenance(maintenance, span.from)),
+                Health::Degraded => (Shade::Degraded, end_of_maintenance(maintenance, span.from)),
+                Health::Unknown | Health::Up => (Shade::Unwatched, span.from),
+            };
+            [(*span, (false, shade)), (Span { from: from.min(span.to), to: span.to }, (true, shade))]
         });
         let coats = (spells.chain([(known, (false, Shade::Up))]))
             .chain(maintenance.iter().map(|span| (*span, (false, Shade::Maintenance))))
@@ -59,6 +61,10 @@ impl Record {
             from = to;
         }
         Self { timeline, strokes }
+    }
+
+    pub fn latest_shade(&self) -> Shade {
+        self.strokes.last().map_or(Shade::Unwatched, |(_, shade)| *shade)
     }
 
     /// Newest first, without those that are folded into daily totals.
@@ -94,6 +100,15 @@ impl Record {
         let excess = totals.millis.iter().sum::<i64>() - period.length();
         totals.millis[Shade::Up as usize] -= excess.clamp(0, totals[Shade::Up]);
     }
+}
+
+/// The first moment from `at` on that is under none. `maintenance` is in order, and apart.
+fn end_of_maintenance(maintenance: &[Span], at: i64) -> i64 {
+    let later = &maintenance[maintenance.partition_point(|span| span.to <= at)..];
+    later
+        .iter()
+        .try_fold(at, |at, span| if span.from <= at { Ok(at.max(span.to)) } else { Err(at) })
+        .unwrap_or_else(|at| at)
 }
 
 impl Totals {

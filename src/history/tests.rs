@@ -46,6 +46,16 @@ fn a_silence_excuses_only_an_outage_that_begins_during_it_and_only_until_it_ends
 }
 
 #[test]
+fn a_later_silence_does_not_excuse_what_an_earlier_one_did() {
+    let mut history = history(&[(0, Up), (2, Down)]);
+    for (hour, silenced) in [(1, 1), (3, 2), (4, 0), (6, 1), (8, 0)] {
+        history.note_maintenance((1..=silenced).map(Key), at(hour));
+    }
+    assert_eq!(hours(&history, 0, 10), [1, 0, 6, 3, 0]);
+    assert_eq!([3, 7].map(|hour| history.record(SHOP, at(hour)).latest_shade()), [Shade::Maintenance, Shade::Down]);
+}
+
+#[test]
 fn a_nightly_window_and_checks_added_under_it_cost_one_span_a_night() {
     let mut history = history(&[(0, Up)]);
     for night in 0..500 {
@@ -75,9 +85,10 @@ fn what_is_older_than_400_days_is_dropped() {
 }
 
 #[test]
-fn latency_is_kept_in_full_for_8000_checks_and_cut_short_beyond() {
-    let kept = |checks| (Range::Month.slot(at(9999)) - Range::Month.horizon(checks, at(9999))) / 7200 + 1;
-    assert_eq!([0, 8000, 100_000].map(kept), [360, 360, 29]);
+fn latency_is_kept_in_full_for_6000_checks_and_cut_short_beyond() {
+    let horizon = |checks| Range::Month.horizon(slot_bytes(&Vec::from_iter((0..checks).map(Key))), at(9999));
+    let kept = |checks| (Range::Month.slot(at(9999)) - horizon(checks)) / 7200 + 1;
+    assert_eq!([0, 6000, 100_000].map(kept), [360, 360, 23]);
     let mut rollup = Rollup::of(10);
     [20, 60].into_iter().for_each(|micros| rollup.absorb(Rollup::of(micros)));
     let rollups = Rollups::from([(Key(513), Rollup { probes: 3, mean_us: 30, max_us: 60 })]);

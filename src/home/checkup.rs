@@ -34,8 +34,12 @@ fn permissions(dir: &DataDir, files: &[PathBuf]) -> Diagnosis {
         let wrong = files.iter().filter(|file| file.metadata().is_ok_and(|it| is_wrong(file, it)));
         list(wrong.filter_map(|file| file.file_name()).map(|name| name.display()))
     };
-    let secret = [dir.node_file(), dir.cluster_file(), dir.store(), dir.keys().join("private.pem")];
-    let exposed = names(&|file, it| secret.iter().any(|secret| secret == file) && it.mode() & 0o006 != 0);
+    // By the start of the name, which takes in the journal and what has been set aside.
+    let is_secret = |file: &Path| {
+        let name = file.file_name().unwrap_or_default().to_string_lossy();
+        ["node.yaml", "cluster.yaml", "state.db", "private", "before-upgrade"].iter().any(|it| name.starts_with(it))
+    };
+    let exposed = names(&|file, it| is_secret(file) && it.mode() & 0o006 != 0);
     let foreign = names(&|_, it| owner != 0 && it.uid() != owner);
     match (exposed.is_empty(), foreign.is_empty()) {
         (false, _) => {

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::read::as_text;
 use crate::{
-    model::{Invalid, Item, Period, invalid},
+    model::{Invalid, Item, Period, invalid, text::truth},
     protocol::control::Items,
 };
 
@@ -35,8 +35,7 @@ impl Settings {
     }
 
     pub fn switch(&mut self, path: &str, usual: bool) -> bool {
-        let text = self.text(path).to_lowercase();
-        if text.is_empty() { usual } else { ["true", "yes", "on"].contains(&text.as_str()) }
+        truth(&self.text(path)).unwrap_or(usual)
     }
 
     pub fn period(&mut self, path: &str, usual: u64) -> Result<Period, Invalid> {

@@ -8,15 +8,15 @@ use serde_json::Value;
 use super::{API_VERSION, DEFAULT_NAMESPACE, TRUE_NAME};
 use crate::{
     document::yaml,
-    model::{Alert, Check, Invalid, Item, Record, Selector, Shape, Silence, invalid, text::suggestion},
+    model::{
+        Alert, Check, Invalid, Item, NAMESPACE_LABEL, Record, Selector, Shape, Silence, invalid,
+        text::{suggestion, truth},
+    },
     operator::spec::{self, SecretRef, in_paths, is_name},
     protocol::control::Items,
 };
 
 const KINDS: [&str; 4] = ["UptimeCheck", "UptimeAlert", "UptimeSilence", "Secret"];
-/// What keeps namespaces apart where there are none.
-const NAMESPACE_LABEL: &str = "quptime.io/namespace";
-
 pub struct Manifest {
     /// Its file and line.
     pub origin: String,
@@ -193,11 +193,10 @@ impl Reader<'_> {
 
 /// YAML cannot know that `123` is a name here, and `yes` a switch there.
 fn loosen(value: &mut Value, shape: Shape) {
-    let words = [("yes", true), ("on", true), ("true", true), ("no", false), ("off", false), ("false", false)];
     match (shape, &mut *value) {
         (Shape::Switch, Value::String(text)) => {
-            if let Some((_, truth)) = words.iter().find(|(word, _)| word.eq_ignore_ascii_case(text)) {
-                *value = (*truth).into();
+            if let Some(truth) = truth(text) {
+                *value = truth.into();
             }
         }
         (Shape::Switch | Shape::Number(..) | Shape::Statuses, _) => {}

@@ -228,6 +228,9 @@ impl Item for Check {
         Expectations::of(self)?;
         validate_labels(&self.labels)?;
         validate_name("display name", self.public_name())?;
+        if self.public && self.display_name.trim().is_empty() && self.name.contains("://") {
+            return Err(invalid!("its name is a URL, which the public page would show; give it a `display_name`"));
+        }
         self.annotations.keys().try_for_each(|name| validate_name("annotation's name", name))?;
         self.depends_on.iter().try_for_each(|parent| validate_name("check name", parent))?;
         let has_tls_options = self.tls_warn_days > 0 || !self.tls_server_name.is_empty() || self.options.shapes_tls();

@@ -6,6 +6,9 @@ use super::{Invalid, invalid, serde_as_text, text::shorten};
 
 pub type Labels = BTreeMap<String, String>;
 
+/// Set on the checks of resources, so that a selector can choose a namespace.
+pub const NAMESPACE_LABEL: &str = "quptime.io/namespace";
+
 fn is_word(text: &str) -> bool {
     text.len() <= 317 && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte))
 }

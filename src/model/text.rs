@@ -71,6 +71,15 @@ pub fn length(seconds: i64) -> String {
     if words.is_empty() { "0s".into() } else { words.join(" ") }
 }
 
+/// However a person spells it.
+pub fn truth(text: &str) -> Option<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Some(true),
+        "false" | "no" | "off" | "0" => Some(false),
+        _ => None,
+    }
+}
+
 pub fn percent(share: Option<f64>) -> String {
     share.map_or_else(|| "-".into(), |share| format!("{share}%"))
 }

@@ -29,6 +29,8 @@ pub struct Vip {
     link: LinkAddr,
     /// Whether it was there when the interface was looked at.
     pub is_present: bool,
+    /// The interface has a route to that network, which must not inherit this address's short life.
+    has_route: bool,
 }
 
 impl Vip {
@@ -49,8 +51,11 @@ impl Vip {
         if !flags.contains(InterfaceFlags::IFF_UP | InterfaceFlags::IFF_RUNNING) {
             return Err(format!("the interface {name} is down"));
         }
+        let mut others =
+            all.iter().filter(|entry| entry.interface_name == name).filter_map(ip).filter(|ip| *ip != net.addr());
         Ok(Self {
             net,
+            has_route: others.any(|ip| ip.is_ipv6() && net.contains(&ip)),
             interface: name.into(),
             link,
             is_present: all.iter().any(|entry| ip(entry) == Some(net.addr())),
@@ -113,12 +118,14 @@ impl Vip {
             |kind: u16, value: &[u8]| [&(value.len() as u16 + 4).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
         // Never preferred, so that no probe leaves from an address that may move in the middle of it.
         let lifetimes = [0, LIFETIME.as_secs() as u32, 0, 0].map(u32::to_ne_bytes).concat();
+        let traits = libc::IFA_F_NODAD | if self.has_route { libc::IFA_F_NOPREFIXROUTE } else { 0 };
         let body = [
-            &[family as u8, self.net.prefix_len(), libc::IFA_F_NODAD as u8, libc::RT_SCOPE_UNIVERSE][..],
+            &[family as u8, self.net.prefix_len(), 0, libc::RT_SCOPE_UNIVERSE][..],
             &(interface as u32).to_ne_bytes(),
             &attribute(libc::IFA_LOCAL, &octets),
             &attribute(libc::IFA_ADDRESS, &octets),
             &attribute(libc::IFA_CACHEINFO, &lifetimes),
+            &attribute(libc::IFA_FLAGS, &traits.to_ne_bytes()),
         ]
         .concat();
         let (length, flags) = (body.len() as u32 + 16, (flags | libc::NLM_F_REQUEST | libc::NLM_F_ACK) as u16);

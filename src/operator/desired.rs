@@ -11,7 +11,7 @@ use super::{
     tenancy::{self, Tenancy},
 };
 use crate::{
-    model::{Alert, Check, Invalid, Item, Manager, Silence, invalid, reachable},
+    model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Silence, invalid, reachable},
     protocol::control::Items,
     state::{Change, Diff},
 };
@@ -147,6 +147,7 @@ fn check(resource: &Resource, Inputs { secrets, tenancy, .. }: &Inputs<'_>) -> R
     let mut check = Check::new(resource.uid.clone(), resource.name.item_name(), kind, String::new());
     (check.interval, check.managed_by) = (tenancy.usual_interval(check.interval), Some(Manager::Kubernetes));
     spec::fill(&mut check, spec, namespace, &[], |reference| credential(namespace, reference, secrets))?;
+    check.labels.insert(NAMESPACE_LABEL.into(), namespace.clone());
     tenancy.permit(namespace, &check)?;
     Ok(check)
 }

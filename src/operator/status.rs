@@ -124,6 +124,10 @@ pub fn of_check(
     } else {
         format!("; missing, suspended or not shared: {}", list(&missing))
     };
+    let unheard = running
+        .filter(|_| !missing.is_empty())
+        .map(|_| format!("; cannot tell {}", list(&missing)))
+        .unwrap_or_default();
     match routes {
         [] => {
             conditions.set("Alerting", Some(false), "NoAlert", &format!("nobody would be told of an outage{absence}"))
@@ -147,7 +151,7 @@ pub fn of_check(
     let after = UptimeCheckStatus {
         target: running.map(|check| check.target.clone()).unwrap_or_default(),
         state: Some(state),
-        message: conditions.headline(["Ready", "Up"]),
+        message: conditions.headline(["Ready", "Up"]) + &unheard,
         observed_generation: resource.generation,
         votes: running.iter().flat_map(|check| &check.votes).map(vote).collect(),
         conditions: conditions.after,
@@ -196,7 +200,8 @@ pub fn of_silence(
         }
         Some(_) => conditions.set("Active", Some(false), "Waiting", "its time has not come"),
     }
-    let message = conditions.headline(["Ready", "Active"]);
+    let is_idle = running.is_some_and(|silence| !silence.matches_checks && !silence.ended);
+    let message = conditions.headline(["Ready", "Active"]) + if is_idle { "; it matches no check" } else { "" };
     let after = UptimeSilenceStatus { message, observed_generation: resource.generation, conditions: conditions.after };
     (after != before).then(|| Update { status: json!(after), news: conditions.news })
 }

@@ -193,6 +193,8 @@ pub struct SilenceStatus {
     pub silence: Arc<Silence>,
     pub active: bool,
     pub ended: bool,
+    /// If not, it probably has a typo.
+    pub matches_checks: bool,
 }
 
 /// What only the metrics show.

@@ -11,7 +11,7 @@ use std::{
 
 use serde::{Deserialize, Deserializer, de::Error};
 
-use super::{FloatingAddresses, HttpAddr, Join, RecoveryOrder, Role};
+use super::{FloatingAddresses, HttpAddr, Join, RecoveryOrder, Role, values::Switch};
 use crate::{
     document::yaml,
     model::{Address, Invalid, Location, NodeId, Period, ProbeCredential, Ranges, Secret, invalid},
@@ -65,16 +65,16 @@ layer! {
     dns_servers: String = "QUPTIME_DNS_SERVERS",
     deny_ranges: Ranges = "QUPTIME_DENY_RANGES",
     http_token: Secret = "QUPTIME_HTTP_TOKEN",
-    http_open: bool = "QUPTIME_HTTP_OPEN",
+    http_open: Switch = "QUPTIME_HTTP_OPEN",
     public_title: String = "QUPTIME_PUBLIC_TITLE",
-    check_metrics: bool = "QUPTIME_CHECK_METRICS",
+    check_metrics: Switch = "QUPTIME_CHECK_METRICS",
     role: Role = "QUPTIME_ROLE",
     location: Location = "QUPTIME_LOCATION",
     probe_credential: ProbeCredential = "QUPTIME_PROBE_CREDENTIAL",
     host: String = "QUPTIME_HOST",
     zone: String = "QUPTIME_ZONE",
     recover: RecoveryOrder = "QUPTIME_RECOVER",
-    preempt: bool = "QUPTIME_PREEMPT",
+    preempt: Switch = "QUPTIME_PREEMPT",
     vip: FloatingAddresses = "QUPTIME_VIP",
     vip_interface: String = "QUPTIME_VIP_INTERFACE",
     on_promote: String = "QUPTIME_ON_PROMOTE",
@@ -141,6 +141,13 @@ mod tests {
         assert_eq!(settings.node_id.as_str(), "123");
         assert_eq!(settings.advertise.to_string(), "127.0.0.1:7");
         assert_eq!(settings.http_addr, Some(HttpAddr::Off));
+    }
+
+    #[test]
+    fn a_switch_is_spelt_in_any_usual_way() {
+        let settings =
+            Settings::from_layer(layer("{node_id: a, preempt: False, http_open: yes, check_metrics: 0}")).unwrap();
+        assert_eq!([settings.preempt, settings.http_open, settings.check_metrics], [false, true, false]);
     }
 
     #[test]

@@ -90,7 +90,7 @@ impl Settings {
             token: layer.discovery_token,
         };
         let settings = Self {
-            preempt: layer.preempt.unwrap_or(true),
+            preempt: layer.preempt.is_none_or(|it| it.0),
             vip: layer.vip.unwrap_or_default(),
             vip_interface: layer.vip_interface,
             hooks: hooks.into_iter().filter_map(|(hook, command)| Some((hook, command?))).collect(),
@@ -118,9 +118,9 @@ impl Settings {
                 chosen => chosen.unwrap_or_default(),
             },
             http_token: layer.http_token,
-            http_open: layer.http_open.unwrap_or(false),
+            http_open: layer.http_open.is_some_and(|it| it.0),
             public_title: layer.public_title.map_or_else(|| "Status".into(), |title| shorten(&one_line(&title), 120)),
-            check_metrics: layer.check_metrics.unwrap_or(true),
+            check_metrics: layer.check_metrics.is_none_or(|it| it.0),
             role: layer.role.unwrap_or_default(),
             location: layer.location,
             probe_credential: layer.probe_credential,

@@ -4,7 +4,18 @@ use std::{net::SocketAddr, str::FromStr};
 
 use ipnet::IpNet;
 
-use crate::model::{ClusterId, Invalid, NodeId, invalid};
+use crate::model::{ClusterId, Invalid, NodeId, invalid, text::truth};
+
+#[derive(Debug, Clone, Copy)]
+pub struct Switch(pub bool);
+
+impl FromStr for Switch {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        truth(text).map(Self).ok_or_else(|| invalid!("{text:?} is neither true nor false"))
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum HttpAddr {

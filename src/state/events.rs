@@ -34,6 +34,10 @@ impl Events {
         for peer in &after.peers {
             let (kind, reason) = match before.named(&peer.node_id) {
                 None => (EventKind::Joined, format!("{admitted}, at {}", peer.advertise)),
+                Some(old) if old.raft_id != peer.raft_id && old.fingerprint == peer.fingerprint => (
+                    EventKind::Replaced,
+                    "it joined afresh with its old key, as after an upgrade from QUptime or a lost store".into(),
+                ),
                 Some(old) if old.raft_id != peer.raft_id => {
                     (EventKind::Replaced, format!("it came back without its data, and {admitted}"))
                 }

@@ -32,13 +32,13 @@ impl LatencyFile {
         Ok(Self(file))
     }
 
-    /// Adds to the roll-ups that hold `now`, and drops those that there is no room for with so many `checks`.
-    pub fn add(&mut self, fresh: &Rollups, checks: usize, now: Timestamp) -> Result<(), StoreError> {
+    /// Adds to the roll-ups that hold `now`, and drops those that there is no room for if each takes `slot_bytes`.
+    pub fn add(&mut self, fresh: &Rollups, slot_bytes: usize, now: Timestamp) -> Result<(), StoreError> {
         let (file, fresh) = (self.0.transaction()?, fresh.iter().collect::<Vec<_>>());
         for range in Range::ALL {
             let (step, slot) = (range.steps().0, range.slot(now));
             let expire = "DELETE FROM rollups WHERE step = ?1 AND slot < ?2 OR step = ?1 AND slot > ?3 + 86400";
-            file.execute(expire, [step, range.horizon(checks, now), slot])?;
+            file.execute(expire, [step, range.horizon(slot_bytes, now), slot])?;
             for batch in fresh.chunk_by(|a, b| shard_of(*a.0) == shard_of(*b.0)) {
                 let shard = shard_of(*batch[0].0);
                 let mut read =

@@ -1,6 +1,7 @@
 //! `/metrics`, for Prometheus. Anyone may read it, so it holds names, but no target and no error.
 
 use std::{
+    collections::HashMap,
     fmt::{Display, Write},
     sync::Arc,
 };
@@ -12,7 +13,7 @@ use super::{
     listing::{Listed, STATES},
 };
 use crate::{
-    model::{Health, VoteCount},
+    model::{Health, Key, VoteCount},
     protocol::status::{AlertStatus, ClusterStatus, OperatorReport, Vitals},
 };
 
@@ -51,7 +52,7 @@ pub async fn serve<S: Site>(State(site): State<Arc<S>>) -> impl IntoResponse {
     let count = |state| (label([("state", state)]), listed.iter().filter(|it| it.state() == state).count());
     out.family("checks", "How many checks are in a state.", STATES.map(count));
     if site.settings().check_metrics {
-        of_checks(&mut out, &*site, &listed);
+        of_checks(&mut out, &*site, &listed, site.vote_counts().await);
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
 }
@@ -121,7 +122,7 @@ fn of_alerts(out: &mut Exposition, site: &impl Site, alerts: &[AlertStatus]) {
     );
 }
 
-fn of_checks(out: &mut Exposition, site: &impl Site, listed: &[Listed]) {
+fn of_checks(out: &mut Exposition, site: &impl Site, listed: &[Listed], mut counts: HashMap<Key, VoteCount>) {
     let mut checks = Vec::with_capacity(listed.len());
     for slice in listed.chunks(SLICE) {
         let _ = site.peek(|state| {
@@ -131,7 +132,7 @@ fn of_checks(out: &mut Exposition, site: &impl Site, listed: &[Listed]) {
         });
     }
     let checks = checks.into_iter().map(|(it, (verdict, is_silenced))| {
-        let count = verdict.map(|verdict| VoteCount::of(&verdict.votes)).unwrap_or_default();
+        let count = counts.remove(&it.key).or_else(|| Some(VoteCount::of(&verdict?.votes))).unwrap_or_default();
         (label([("check", &it.check.name)]), it.health, count, is_silenced, site.evidence(it.key))
     });
     let checks: Vec<_> = checks.collect();

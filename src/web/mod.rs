@@ -10,7 +10,7 @@ mod public;
 mod push;
 mod reply;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{Router, http::StatusCode, middleware, routing::get};
 use hyper::server::conn::http1;
@@ -24,7 +24,7 @@ use tokio::{net::TcpListener, time::timeout};
 use self::gate::Gate;
 use crate::{
     history::latency::Range,
-    model::{Evidence, Key, Outcome},
+    model::{Evidence, Key, Outcome, VoteCount},
     net::{Lobby, accept_tcp},
     protocol::{
         history::Latency,
@@ -47,6 +47,8 @@ pub trait Site: Send + Sync + 'static {
     fn vitals(&self) -> Vitals;
     /// Of this node's latest probe.
     fn evidence(&self, check: Key) -> Option<Evidence>;
+    /// The master's, if it answers.
+    fn vote_counts(&self) -> impl Future<Output = HashMap<Key, VoteCount>> + Send;
     fn cluster(&self) -> impl Future<Output = ClusterStatus> + Send;
     fn status(&self) -> impl Future<Output = Status> + Send;
     fn alerts(&self) -> impl Future<Output = Vec<AlertStatus>> + Send;

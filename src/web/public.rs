@@ -102,12 +102,15 @@ struct Badge<'a> {
 pub fn routes<S: Site>(site: Arc<S>) -> Router {
     let page = async |State(front): State<Arc<Front<S>>>, query: Query| {
         let query = query.only("page");
-        front.answer("text/html; charset=utf-8", format!("page {}", query.text("page")), |window| window.page(&query))
+        let name =
+            |window: &Window| format!("page {}", Pager::new(&query, window.services.len()).map_or(0, |it| it.page));
+        front.answer("text/html; charset=utf-8", name, |window| window.page(&query))
     };
-    let feed =
-        async |State(front): State<Arc<Front<S>>>| front.answer("application/atom+xml", "feed".into(), Window::feed);
+    let feed = async |State(front): State<Arc<Front<S>>>| {
+        front.answer("application/atom+xml", |_| "feed".into(), Window::feed)
+    };
     let badge = async |State(front): State<Arc<Front<S>>>, Path((name, kind)): Path<(String, String)>| {
-        front.answer(SVG, format!("badge {kind}/{name}"), |window| window.badge(&name, &kind))
+        front.answer(SVG, |_| format!("badge {kind}/{name}"), |window| window.badge(&name, &kind))
     };
     (Router::new().route("/", get(page)).route("/feed.atom", get(feed)).route("/badges/{name}/{kind}", get(badge)))
         .with_state(Arc::new(Front { site, window: Mutex::default() }))
@@ -117,13 +120,14 @@ impl<S: Site> Front<S> {
     fn answer(
         &self,
         kind: &'static str,
-        name: String,
+        name: impl FnOnce(&Window) -> String,
         make: impl FnOnce(&Window) -> Result<String, Fault>,
     ) -> Response {
         let look_up = || -> Result<Bytes, Fault> {
             let mut held = self.window.lock();
             let fresh = held.take().filter(|window| clock::now() - window.taken < FRESH_FOR);
             let window = held.insert(fresh.map_or_else(|| Window::open(&*self.site), Ok)?);
+            let name = name(window);
             if let Some(body) = window.rendered.get(&name) {
                 return Ok(body.clone());
             }
@@ -144,11 +148,13 @@ impl Window {
         let (freshness, mut services) = (site.freshness(), Vec::new());
         for slice in Listed::all(site, |check| check.public && !check.disabled)?.chunks(SLICE) {
             site.peek(|state| {
-                services.extend(slice.iter().map(|it| Service {
-                    key: it.key,
-                    name: it.check.public_name().to_owned(),
-                    state: if state.silences_over(&it.check).next().is_some() { "maintenance" } else { it.state() },
-                    record: state.history.record(it.key, freshness.as_of),
+                services.extend(slice.iter().map(|it| {
+                    let record = state.history.record(it.key, freshness.as_of);
+                    // A silence does not hide an outage that began before it.
+                    let is_excused = !matches!(record.latest_shade(), Shade::Down | Shade::Degraded)
+                        && state.silences_over(&it.check).next().is_some();
+                    let state = if is_excused { "maintenance" } else { it.state() };
+                    Service { key: it.key, name: it.check.public_name().to_owned(), state, record }
                 }))
             })?;
         }

@@ -80,6 +80,7 @@ fn bad_input_is_named_and_changes_nothing() {
         ("check edit db --interval 30", "give each number one of the units"),
         ("check edit db --interval 0s", "out of range"),
         ("check edit db --body-match ok", "--body-match is for http checks, and this one is tcp"),
+        ("check add http http://a.test http://a.test --public", "give it a --display-name"),
         ("alert add webhook hook --webhook http://a.test", "and this one is webhook, which takes --url, "),
         ("check add http shop", "http needs `target`"),
         ("check add http shop http://a.test --expect 99", "not a final HTTP status"),

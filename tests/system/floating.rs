@@ -46,6 +46,10 @@ fn it_follows_the_master_through_every_fault_and_is_never_in_two_places() {
     let monitor =
         |at: usize| network.hosts[at].spawn(&format!("exec ip -ts -o monitor address >{}", logs[at].display()));
     let _monitors: Vec<Process> = (0..3).map(monitor).collect();
+    // As a router's advertisement would give it.
+    for (host, number) in network.hosts.iter().zip(1..) {
+        host.sh(&format!("ip addr add 2001:db8::{number}/64 dev eth0 nodad valid_lft 3600 preferred_lft 3600"));
+    }
     // Without an announcement, the client would go on sending to the old holder for an hour.
     network
         .hub
@@ -73,6 +77,7 @@ fn it_follows_the_master_through_every_fault_and_is_never_in_two_places() {
         holder = successor;
     }
 
+    network.hosts.iter().for_each(|host| assert_contains(host.sh("ip -6 route show 2001:db8::/64"), "expires 3"));
     let logs: Vec<String> = logs.iter().map(|log| fs::read_to_string(log).unwrap()).collect();
     for vip in VIPS {
         let mut events: Vec<(&str, usize)> =

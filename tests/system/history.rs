@@ -43,6 +43,8 @@ fn maintenance_and_the_time_of_a_stop_are_not_up() {
     let (mut node, target) = (Node::started("a"), Target::new());
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
     node.await_state("shop", "up");
+    let typo = node.command("silence add typo --selector taem=web --for 1h").output().unwrap();
+    assert_contains(String::from_utf8(typo.stderr).unwrap(), "it matches no check");
     node.qu("silence add deploy --all --for 1h");
     target.fail();
     node.await_state("shop", "down");

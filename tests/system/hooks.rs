@@ -30,7 +30,9 @@ fn hooks_follow_a_handover_a_lost_quorum_and_a_stop_in_order() {
     eventually("a has heard that b is caught up", || cluster[0].try_qu("cluster stepdown").is_ok());
     await_last(&cluster[1], &format!("b promote backup master b a was asked to step down {}", cluster[1].term()));
     await_last(&cluster[0], "a backup ");
-    assert_contains(told(&cluster[0]).iter().rev().nth(1).unwrap(), "a demote master ");
+    let [.., promotion, demotion, _] = &told(&cluster[0])[..] else { panic!("{:?}", told(&cluster[0])) };
+    assert_contains(demotion, "a demote master ");
+    assert_eq!(demotion.rsplit(' ').next(), promotion.rsplit(' ').next(), "it names the term that it ends");
     assert_contains(cluster[0].qu("cluster events"), "handover  b     a was asked to step down");
 
     cluster[0].kill();

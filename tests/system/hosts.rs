@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 
 use crate::support::{
-    Cluster, Server, assert_contains, eventually,
+    Cluster, Node, Server, assert_contains, eventually,
     http::{Target, Webhook},
     netns::Network,
 };
@@ -57,6 +57,24 @@ fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
     cluster[1].qu("node remove a");
     cluster[1].await_warning("two voters tolerate no failure");
     assert_contains(cluster[1].qu("cluster events"), "that was asked for on b");
+}
+
+#[test]
+fn a_witness_neither_hides_a_blind_server_nor_keeps_a_dead_one_in_the_metrics() {
+    let (mut cluster, canary, webhook) = (Cluster::planned(3), Target::new(), Webhook::new());
+    cluster[2].set("ROLE", "witness");
+    cluster.iter_mut().for_each(|node| _ = node.set("CONCERN_DELAY", "1s"));
+    cluster.start();
+    assert_contains(cluster[2].qu("status"), "(c is a witness)");
+    cluster[0].qu(&format!("alert add discord chat --webhook {} --cluster-alerts", webhook.url));
+    cluster[0].qu(&format!("check add http canary {} --interval 200ms --canary", canary.url));
+    let has_votes =
+        |node: &Node, count| node.page("/metrics").contains(&format!("qu_check_votes{{check=\"canary\"}} {count}\n"));
+    eventually("both servers vote", || has_votes(&cluster[2], 2));
+    cluster[1].kill();
+    eventually("one server votes", || has_votes(&cluster[2], 1));
+    canary.fail();
+    eventually("the cluster says that it is blind", || webhook.messages().concat().contains("qu is blind"));
 }
 
 #[test]

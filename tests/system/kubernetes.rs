@@ -130,6 +130,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
         node.page("/metrics").contains("\nqu_operator_resources{state=\"stalled\"} 1\n")
     });
     assert_contains(node.page("/metrics"), "\nqu_operator_failing 0\n");
+    assert_contains(node.qu("report --selector quptime.io/namespace=shop"), "shop/home");
     assert_contains(api.kubectl(&format!("get {home} -o wide")), "timeout 9h0m0s is out of range");
     first.refuse_with([(500, ""); 50]);
     target.fail();

@@ -22,6 +22,9 @@ fn the_script_can_be_run_again_mends_ownership_and_its_service_is_found_by_root(
     let (host, install) = (scratch_host(&node), format!("{ROOT}/packaging/install {QU}"));
     assert_contains(host.sh(&install), "next: edit /etc/default/quptime");
     host.sh("/usr/local/bin/qu init; echo QUPTIME_PRIORITY=7 >/etc/default/quptime; chmod 644 /etc/quptime/node.yaml");
+    host.sh("install -m 644 /dev/null /etc/quptime/state.db-wal");
+    assert_contains(host.try_sh("/usr/local/bin/qu doctor >&2").unwrap_err(), "state.db-wal");
+    host.sh("rm /etc/quptime/state.db-wal");
     assert_contains(host.try_sh("/usr/local/bin/qu doctor >&2").unwrap_err(), "every user has access to node.yaml");
     host.sh(&install);
     assert_eq!(

@@ -40,8 +40,8 @@ impl Errand {
     async fn attempt(self, daemon: &Client) -> Result<Outcome> {
         let done = |what: &str| Outcome::Done(what.into());
         Ok(match self {
-            Self::EditCheck(id) => Outcome::Form(Form::of(&*daemon.call(Check::getter(id)).await?.value, &[])),
-            Self::EditAlert(id) => Outcome::Form(Form::of(&*daemon.call(Alert::getter(id)).await?.value, &[])),
+            Self::EditCheck(id) => editing(&*daemon.call(Check::getter(id)).await?.value)?,
+            Self::EditAlert(id) => editing(&*daemon.call(Alert::getter(id)).await?.value)?,
             Self::Save(mut form) => match save(daemon, &form).await {
                 Ok(message) => Outcome::Done(message),
                 Err(why) => {
@@ -108,4 +108,9 @@ async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(std::sync::Arc<
     ensure!(daemon.call(T::getter(name.clone())).await.is_err(), "there is a {} named {name} already", T::NOUN);
     mutate(daemon, mutation(item.into())).await?;
     Ok(format!("added {name}"))
+}
+
+fn editing(item: &impl Item) -> Result<Outcome> {
+    ensure!(item.manager().is_none(), "{} is managed by Kubernetes; change it with `kubectl edit`", item.name());
+    Ok(Outcome::Form(Form::of(item, &[])))
 }
