@@ -226,8 +226,11 @@ def outposts(binary: str, nginx: Nginx) -> None:
             settings = {"QUPTIME_NODE_ID": f"probe-{at}", "QUPTIME_PROBE_CREDENTIAL": credential}
             # They stand for other hosts, so their start must not take the processor from the voters.
             trio.spawn(3 + at, ["nice", "-n19", binary, "serve", "--role", "probe"], {**trio.env(0), **settings})
-        trio.load([f"{nginx.url('http')}/{at}" for at in range(1000)], "interval: 30s, locations: [far]")
-        trio.await_count("up", 1000)
+        # A new check is probed at once, and 50,000 such probes together would swamp nginx.
+        for first in range(0, 1000, 100):
+            targets = [f"{nginx.url('http', at)}/{at}" for at in range(first, first + 100)]
+            trio.load(targets, "interval: 30s, locations: [far]", first)
+            trio.await_count("up", first + 100)
         time.sleep(10)
         start, before = time.time(), cpu_seconds(trio.daemons[0])
         time.sleep(15)

@@ -55,7 +55,8 @@ class Checks:
         spec = {"type": "tcp", "target": self.target, "interval": interval}
         manifests = "\n".join(json.dumps({**kind, "metadata": {"name": name}, "spec": spec}) for name in names)
         started = time.monotonic()
-        kubectl("apply --server-side -f -", manifests)
+        # With its own validation, kubectl is up to twice as slow. The server still applies its rules.
+        kubectl("apply --server-side --validate=false -f -", manifests)
         applied = time.monotonic()
         while not all(name in self.up_at for name in names):
             if time.monotonic() - applied > 300:

@@ -130,12 +130,13 @@ class Loaded(Qu):
     def daemons(self) -> list[Process]:
         return [self.processes[host] for host in range(3)]
 
-    def load(self, targets: list[str], options: str) -> float:
+    def load(self, targets: list[str], options: str, first: int = 0) -> float:
         """Adds the checks by an edit of cluster.yaml, and returns the seconds until that has been taken."""
         file, started = Path(self.home.name) / "0/cluster.yaml", time.monotonic()
-        rows = "".join(f"  - {{name: c{at}, type: http, target: '{it}', {options}}}\n" for at, it in enumerate(targets))
+        row = "    - {{name: c{}, type: http, target: '{}', {}}}\n"
+        rows = "".join(row.format(at, target, options) for at, target in enumerate(targets, first))
         text = file.read_text()
-        file.write_text(text.replace("checks: []\n", f"checks:\n{rows}"))
+        file.write_text(text.replace("checks: []\n", "checks:\n").replace("checks:\n", f"checks:\n{rows}"))
         version = int(text.split()[1])
         wait_until(lambda: self.status(2)["config_version"] > version, pause=0.1)
         return time.monotonic() - started

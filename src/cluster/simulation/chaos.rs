@@ -270,7 +270,9 @@ impl Chaos {
     /// What `daemon::searching` does with the cluster secret, for a node that slept while its peers were replaced.
     fn ask_callers_for_rosters(&self) {
         let nodes = || self.sim.hosts.iter().filter_map(|host| Some(&host.process.as_ref()?.node));
-        for node in nodes().filter(|_| self.sim.master().is_none()) {
+        let is_adrift = |host: &usize| self.sim.inspect(*host, |node| node.master().is_none());
+        let running = (0..self.sim.hosts.len()).filter(|host| self.sim.hosts[*host].process.is_some());
+        for node in running.filter(is_adrift).map(|host| self.sim.node(host)) {
             nodes()
                 .map(|caller| caller.roster())
                 .filter(|its| its.is_member(node.me))
