@@ -35,12 +35,12 @@ class Floating(Qu):
             pid = self.processes[3 + host].pid
             wait_until(lambda pid=pid: Path(f"/proc/{pid}/comm").read_text() == "sleep\n")
             sh(f"ip link add to{host} type veth peer name eth0 netns {pid}; ip link set to{host} master hub up")
-            sh(f"nsenter -nt {pid} sh -ec 'ip link set lo up; ip addr add {ip}/24 dev eth0; ip link set eth0 up'")
+            sh(f"nsenter -n -t {pid} sh -ec 'ip link set lo up; ip addr add {ip}/24 dev eth0; ip link set eth0 up'")
 
     def start(self, host: int) -> None:
         own = {"VIP": f"{VIP}/24", "PUBLIC_ADDR": ":9903", "PUBLIC_TITLE": f"served by {host}", "PREEMPT": "false"}
         env = {**self.env(host), **{f"QUPTIME_{name}": value for name, value in own.items()}}
-        self.spawn(host, ["nsenter", "-nt", str(self.processes[3 + host].pid), self.binary, "serve"], env)
+        self.spawn(host, ["nsenter", "-n", "-t", str(self.processes[3 + host].pid), self.binary, "serve"], env)
 
 
 def server() -> int | None:
