@@ -119,7 +119,7 @@ impl Sim {
             sim.welcome(joiner, founder);
         }
         sim.run_until("the cluster forms", seconds(20), |sim| {
-            sim.members_are_settled() && sim.node(0).candidates().len() == size - 1
+            sim.members_are_settled() && sim.inspect(0, Node::candidates).len() == size - 1
         });
         sim
     }
