@@ -43,10 +43,10 @@ impl Command {
 
 /// It outlasts a restart of the daemon, and ends when its reader does.
 async fn watch(daemon: &Client, first: Status, format: Format) -> Result<()> {
-    let (mut latest, mut printed, mut out) = (Ok(first), String::new(), std::io::stdout());
+    let (mut latest, mut printed, mut out) = (Ok(first), None, std::io::stdout());
     let redraws = out.is_terminal() && !format.is_json();
     loop {
-        let gist = latest.as_ref().map_or_else(String::clone, gist);
+        let gist = (!redraws).then(|| latest.as_ref().map_or_else(String::clone, gist));
         let written = match &mut latest {
             Ok(status) if redraws => {
                 status.checks.sort_by_key(CheckStatus::urgency);

@@ -17,6 +17,7 @@ use crate::{
 };
 
 const KINDS: [&str; 4] = ["UptimeCheck", "UptimeAlert", "UptimeSilence", "Secret"];
+
 pub struct Manifest {
     /// Its file and line.
     pub origin: String,

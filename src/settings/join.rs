@@ -88,6 +88,10 @@ impl Join {
     pub(super) fn with_access(mut self, access: Access) -> Result<Self, Invalid> {
         let Some(Lookup::Registry(registry)) = &mut self.lookup else { return Ok(self) };
         let Access { ca, cert, key, user, password, token } = &access;
+        let has_foreign_credential = match registry.kind {
+            RegistryKind::Etcd => token.is_some(),
+            RegistryKind::Consul => user.is_some(),
+        };
         if cert.is_some() != key.is_some() || user.is_some() != password.is_some() {
             return Err(invalid!("QUPTIME_DISCOVERY_CERT goes with _KEY, and _USER with _PASSWORD"));
         } else if !registry.has_tls && (ca.is_some() || cert.is_some()) {
@@ -95,7 +99,7 @@ impl Join {
                 "certificates have no effect without TLS; write QUPTIME_JOIN={}+tls://…",
                 registry.kind
             ));
-        } else if if registry.kind == RegistryKind::Etcd { token.is_some() } else { user.is_some() } {
+        } else if has_foreign_credential {
             return Err(invalid!("etcd takes QUPTIME_DISCOVERY_USER and _PASSWORD, and Consul takes _TOKEN"));
         }
         registry.access = access;

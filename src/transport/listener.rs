@@ -93,7 +93,7 @@ pub async fn listen<D: Door>(listener: TcpListener, tls: Arc<Tls>, door: Arc<D>)
     let lobby = Lobby::default();
     loop {
         let (socket, from) = accept_tcp(&listener).await;
-        let (port, from) = (port.clone(), from.ip().to_canonical());
+        let (port, from) = (port.clone(), from.ip());
         let greeter = port.clone();
         let greeting = lobby.host(from, async move { timeout(GREETING_LIMIT, greeter.greet(socket, from)).await.ok() });
         tokio::spawn(async move {

@@ -13,17 +13,16 @@ use serde::Serialize;
 
 use super::{
     Site,
-    listing::{Listed, Query, narrow},
+    listing::{Listed, Query, find_with_record, narrow},
     reply::Fault,
 };
 use crate::{
     history::Span,
-    model::{Check, ClusterEvent},
+    model::ClusterEvent,
     protocol::{
         history::{CheckHistory, Latency},
         status::{CheckStatus, Explanation},
     },
-    state::Refusal,
 };
 
 const USUAL_LIMIT: usize = 100;
@@ -82,10 +81,7 @@ async fn history<S: Site>(State(site): State<Arc<S>>, Path(name): Path<String>, 
     let (now, as_of) = (Timestamp::now(), site.freshness().as_of);
     let bound = |name, usual| Some(query.text(name)).filter(|text| !text.is_empty()).unwrap_or(usual);
     let period = Span::parse(bound("from", "30d"), bound("to", "now"), now).map_err(Fault::bad_request)?;
-    let found = site.peek(|state| {
-        state.config.checks.find(&name).map(|(key, check)| (check.clone(), state.history.record(key, as_of)))
-    })?;
-    let (check, record) = found.ok_or_else(|| Refusal::unknown::<Check>(&name))?;
+    let (check, record) = find_with_record(&*site, &name, as_of)?;
     Ok(Json(CheckHistory::of(&check, &record, period, now)))
 }
 

@@ -3,12 +3,15 @@
 use std::{collections::BTreeMap, convert::Infallible, fmt::Display, str::FromStr, sync::Arc};
 
 use axum::{extract::FromRequestParts, http::request::Parts};
+use jiff::Timestamp;
 use url::form_urlencoded;
 
 use super::{Site, reply::Fault};
 use crate::{
+    history::Record,
     model::{Check, Health, Key, Search, Selector},
     protocol::status::urgency,
+    state::Refusal,
 };
 
 /// The parameters that are not empty.
@@ -75,6 +78,14 @@ impl Listed {
     pub fn state(&self) -> &'static str {
         if self.check.disabled { "disabled" } else { self.health.word() }
     }
+}
+
+/// One check, by its name or id, and its past.
+pub fn find_with_record(site: &impl Site, name: &str, as_of: Timestamp) -> Result<(Arc<Check>, Record), Refusal> {
+    let found = site.peek(|state| {
+        state.config.checks.find(name).map(|(key, check)| (check.clone(), state.history.record(key, as_of)))
+    })?;
+    found.ok_or_else(|| Refusal::unknown::<Check>(name))
 }
 
 pub const STATES: [&str; 5] = ["down", "degraded", "unknown", "up", "disabled"];

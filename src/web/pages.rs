@@ -15,17 +15,16 @@ use jiff::Timestamp;
 use super::{
     Freshness, Site,
     figures::{self, BAR_DAYS, Bars, Chart},
-    listing::{Listed, Pager, Query, STATES, narrow},
+    listing::{Listed, Pager, Query, STATES, find_with_record, narrow},
     reply::{Fault, render},
 };
 use crate::{
     history::{DAY, KEPT_DAYS, Span, latency::Range},
-    model::{Check, ClusterEvent, Labels, text},
+    model::{ClusterEvent, Labels, text},
     protocol::{
         history::PastIncident,
         status::{AlertStatus, CheckStatus, ClusterStatus, Explanation},
     },
-    state::Refusal,
     verdict::Hearing,
 };
 
@@ -162,14 +161,7 @@ fn section(listed: &Listed) -> (u8, &str) {
 
 async fn check(site: &impl Site, name: &str, query: &Query) -> Result<String, Fault> {
     let (frame, range) = (frame(site, "check"), query.parsed("range")?.unwrap_or_default());
-    let found = site.peek(|state| {
-        state
-            .config
-            .checks
-            .find(name)
-            .map(|(key, check)| (check.clone(), state.history.record(key, frame.freshness.as_of)))
-    })?;
-    let (definition, record) = found.ok_or_else(|| Refusal::unknown::<Check>(name))?;
+    let (definition, record) = find_with_record(site, name, frame.freshness.as_of)?;
     let (explanation, latency) = tokio::join!(site.explain(name), site.latency(name, range));
     let (Explanation { check, hearing }, now) = (explanation?, Timestamp::now());
     let uptime = |(label, days)| {

@@ -128,10 +128,10 @@ impl Tab {
             }
             (Self::Alerts, _) => {
                 let alert = &picture.alerts[at];
-                let state = match (!alert.disabled, &alert.failure) {
-                    (false, _) => badge(Health::Unknown, true),
-                    (true, Some(_)) => "✕ failing".red().bold(),
-                    (true, None) => "● enabled".green(),
+                let state = match alert.failure {
+                    _ if alert.disabled => badge(Health::Unknown, true),
+                    Some(_) => "✕ failing".red().bold(),
+                    None => "● enabled".green(),
                 };
                 let default = if alert.default { "yes" } else { "" };
                 with(
