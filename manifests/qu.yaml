@@ -782,13 +782,21 @@ spec:
                     description: 'The type of record [default: a]'
                     enum:
                     - a
+                    - A
                     - aaaa
+                    - AAAA
                     - cname
+                    - CNAME
                     - mx
+                    - MX
                     - txt
+                    - TXT
                     - ns
+                    - NS
                     - srv
+                    - SRV
                     - caa
+                    - CAA
                     type: string
                   resolver:
                     description: The server to ask, unless the check or the cluster

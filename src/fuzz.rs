@@ -177,7 +177,12 @@ fn frames() {
         r#"{"versions":{"start":1,"end":1},"purpose":{"beckon":{"advertise":"a.test:9901"}}}"#,
         r#"{"pledge":{"founder":7,"advertise":"[2001:db8::1]:9901"}}"#,
         r#"{"submit":{"command":{"unwatched":{"from":1,"to":20000}},"may_relay":true}}"#,
+        r#"{"get_report":{"period":{"from":1,"to":20000},"selector":"team=db"}}"#,
     ];
+    serde_json::from_str::<handshake::Hello>(samples[0]).unwrap();
+    serde_json::from_str::<handshake::Ask>(samples[1]).unwrap();
+    serde_json::from_str::<peer::Request>(samples[2]).unwrap();
+    serde_json::from_str::<control::Request>(samples[3]).unwrap();
     fuzz(&samples, |text| {
         for bytes in [[&(text.len() as u32).to_be_bytes(), text.as_bytes()].concat(), text.into()] {
             let _ = frame::read::<handshake::Hello>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
@@ -203,7 +208,7 @@ fn cluster_files() {
     let mut ids = 0..;
     let ids = std::cell::RefCell::new(|| format!("new-{:?}", ids.next()));
     fuzz(&[&read("tests/promises/format-1/data/cluster.yaml")], |text| {
-        let edited = Edit::parse(text.as_bytes()).and_then(|edit| edit.as_backup(NOW, &mut *ids.borrow_mut()));
+        let edited = Edit::parse(text.as_bytes()).and_then(|edit| Ok(edit.into_backup(NOW, &mut *ids.borrow_mut())?.0));
         let inherited = Heritage::parse(text.as_bytes()).map(|old| old.configuration(NOW, &mut *ids.borrow_mut()).0);
         [edited, inherited].into_iter().flatten().map(Mutation::Restore).for_each(live_with);
     });
@@ -213,6 +218,7 @@ fn cluster_files() {
 fn node_files() {
     let sample = "node_id: a\nbind_port: 9901\nadvertise: a.test:9901\njoin: a.test:9901,srv://qu.test\nbootstrap_expect: 3\n\
         master_cooldown: 2m\nhttp_addr: :9902\ndns_servers: 192.0.2.53:53\nvip: 192.0.2.10/24\nhook_timeout: 30s\nrecover: a:12\n";
+    yaml::parse::<Layer>(sample.as_bytes()).unwrap();
     fuzz(&[sample], |text| drop(yaml::parse::<Layer>(text.as_bytes()).and_then(Settings::from_layer)));
 }
 

@@ -22,7 +22,7 @@ impl Thread {
         Ok(thread)
     }
 
-    /// For work that never ends. A panic in it is passed on.
+    /// For work that never ends. A panic in it becomes the error.
     pub async fn run(name: &str, work: impl Future<Output: Send> + Send + 'static) -> io::Error {
         match Self::start(name) {
             Ok(thread) => {

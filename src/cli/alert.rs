@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{
     flags::Flags,
-    item::{Edited, add, edit, mutate, offline, set, switch},
+    item::{Edited, add, edit, mutate, offline, set, show, switch},
     output::{Format, now_at, say, table},
 };
 use crate::{
@@ -46,6 +46,13 @@ pub enum Command {
     },
     /// Show every alert; works without a daemon too
     List(Format),
+    /// Show its options, without credentials
+    Show {
+        #[arg(value_name = "ID_OR_NAME")]
+        alert: String,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Remove an alert, with the messages that wait for it
     Remove {
         #[arg(value_name = "ID_OR_NAME")]
@@ -119,6 +126,7 @@ impl Command {
                 say!("updated alert {name} {}", now_at(version));
             }
             Self::List(format) => format.print(&list(daemon).await?, |alerts| alerts_table(alerts))?,
+            Self::Show { alert, format } => show::<Alert>(daemon, alert, format).await?,
             Self::Remove { alert } => {
                 let version = mutate(daemon, Mutation::RemoveAlert(alert.clone())).await?;
                 say!("removed alert {alert} {}", now_at(version));

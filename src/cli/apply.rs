@@ -24,7 +24,6 @@ use crate::{
 };
 
 #[derive(Args)]
-#[command(after_help = "Example:\n  qu apply -f monitoring/ -f secrets.yaml --prune --dry-run")]
 pub struct Apply {
     /// A file, a directory of .yaml, .yml and .json files, or - for standard input
     #[arg(short, long, required = true, value_name = "PATH")]
@@ -45,7 +44,6 @@ pub struct Export {
 }
 
 #[derive(Subcommand)]
-#[command(after_help = "Example:\n  qu import gatus config.yaml > checks.yaml; qu apply -f checks.yaml")]
 pub enum Import {
     /// From Gatus's config.yaml, with its variables taken from the environment
     Gatus { file: PathBuf },

@@ -8,7 +8,7 @@ use clap::Subcommand;
 use super::{
     explain,
     flags::Flags,
-    item::{Edited, add, edit, mutate, set, switch},
+    item::{Edited, add, edit, mutate, new_push_token, set, show, switch},
     output::{Format, now_at, say},
     report,
     status::checks_table,
@@ -49,6 +49,13 @@ pub enum Command {
     },
     /// Show every check and its state
     List(Format),
+    /// Show its options, without credentials
+    Show {
+        #[arg(value_name = "ID_OR_NAME")]
+        check: String,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Show each node's last result, and why the state is what it is
     Explain {
         #[arg(value_name = "ID_OR_NAME")]
@@ -103,7 +110,7 @@ impl Command {
                         .await
                         .map(|it| it.value.options.push_token.clone());
                     check.options.push_token =
-                        before.ok().filter(|token| !token.is_empty()).unwrap_or_else(|| random::text::<18>().into());
+                        before.ok().filter(|token| !token.is_empty()).unwrap_or_else(new_push_token);
                 }
                 options.apply(&mut check)?;
                 let token = check.options.push_token.clone();
@@ -127,6 +134,7 @@ impl Command {
                 say!("updated check {name} {}", now_at(version));
             }
             Self::List(format) => format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks))?,
+            Self::Show { check, format } => show::<Check>(daemon, check, format).await?,
             Self::Explain { check, format } => explain::check(daemon, check, format).await?,
             Self::History { check, when, format } => report::history(daemon, check, when, format).await?,
             Self::Remove { check } => {

@@ -69,7 +69,7 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Create { role: Role::Probe, location: None, .. } => bail!("a probe credential needs --location"),
-            Self::Create { role: Role::Voter, location: Some(_), .. } => {
+            Self::Create { role: Role::Voter | Role::Witness, location: Some(_), .. } => {
                 bail!("--location needs --role probe; a voter sets QUPTIME_LOCATION itself")
             }
             Self::Create { name, location: Some(location), .. } => {

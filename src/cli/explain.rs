@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use clap::Args;
 use jiff::Timestamp;
+use serde::Serialize;
 
 use super::{
     flags::Flags,
@@ -14,7 +15,7 @@ use crate::{
     control::Client,
     home::Setup,
     model::{
-        Check, CheckKind, Evidence, Health, Observation, Outcome, Vote,
+        Check, CheckKind, Evidence, Health, Outcome, ShownVote,
         text::{roughly, whole_seconds},
     },
     net::Dns,
@@ -49,7 +50,8 @@ impl Probe {
         let Settings { dns_servers, deny_ranges, .. } = Setup::read(&DataDir::from_environment(), nameless)?.settings;
         let seen =
             probe::Probe::new(check.into())?.run(&Dns::default().asking(dns_servers).denying(deny_ranges), &[]).await;
-        self.format.print(&seen, describe)?;
+        let (state, detail) = (seen.outcome.health(), seen.outcome.detail());
+        self.format.print(&Found { state, detail, evidence: &seen.evidence }, describe)?;
         match seen.outcome {
             Outcome::Pass | Outcome::Degraded(_) => Ok(()),
             Outcome::Fail(detail) | Outcome::Abstain(detail) => bail!(detail),
@@ -57,18 +59,27 @@ impl Probe {
     }
 }
 
-fn describe(Observation { outcome, evidence }: &Observation) -> String {
+/// The same keys as a result of `qu check explain`.
+#[derive(Serialize)]
+struct Found<'a> {
+    state: Health,
+    detail: &'a str,
+    #[serde(flatten)]
+    evidence: &'a Evidence,
+}
+
+fn describe(&Found { state, detail, evidence }: &Found<'_>) -> String {
     let labels = ["result", "reason", "address", "dns", "connect", "tls", "first byte", "total"];
-    let more = [("certificate", certificate(evidence).unwrap_or_default()), ("detail", outcome.detail().to_owned())];
-    let lines = labels.into_iter().zip(cells(outcome, evidence)).chain(more).filter(|(_, value)| !value.is_empty());
+    let more = [("certificate", certificate(evidence).unwrap_or_default()), ("detail", detail.to_owned())];
+    let lines = labels.into_iter().zip(cells(state, evidence)).chain(more).filter(|(_, value)| !value.is_empty());
     lines.map(|(label, value)| format!("{label:<13}{value}")).collect::<Vec<_>>().join("\n")
 }
 
-fn cells(outcome: &Outcome, evidence: &Evidence) -> [String; 8] {
+fn cells(state: Health, evidence: &Evidence) -> [String; 8] {
     let Evidence { reason, address, dns_us, connect_us, tls_us, first_byte_us, total_us, .. } = *evidence;
     let [dns, connect, tls, first_byte, total] = [dns_us, connect_us, tls_us, first_byte_us, total_us]
         .map(|micros| if micros == 0 { String::new() } else { format!("{:.2}ms", f64::from(micros) / 1000.0) });
-    let result = if outcome.health() == Health::Unknown { "abstains" } else { outcome.health().word() };
+    let result = if state == Health::Unknown { "abstains" } else { state.word() };
     [
         result.into(),
         reason.to_string(),
@@ -89,22 +100,10 @@ fn certificate(evidence: &Evidence) -> Option<String> {
 
 pub async fn check(daemon: &Client, reference: String, format: Format) -> Result<()> {
     format.print(&daemon.call(ExplainCheck { reference }).await?, |Explanation { check, hearing }| {
-        let row = |Testimony { vote: Vote { node, outcome, .. }, evidence, age_ms }: &Testimony| {
-            let [result, reason, address, dns, connect, tls, first_byte, total] = cells(outcome, evidence).map(or_dash);
+        let row = |Testimony { vote: ShownVote { node, state, detail, .. }, evidence, age_ms }: &Testimony| {
+            let [result, reason, address, dns, connect, tls, first_byte, total] = cells(*state, evidence).map(or_dash);
             let age = roughly(Duration::from_millis(*age_ms));
-            [
-                node.to_string(),
-                age,
-                result,
-                reason,
-                address,
-                dns,
-                connect,
-                tls,
-                first_byte,
-                total,
-                outcome.detail().into(),
-            ]
+            [node.to_string(), age, result, reason, address, dns, connect, tls, first_byte, total, detail.clone()]
         };
         let header =
             ["NODE", "AGE", "RESULT", "REASON", "ADDRESS", "DNS", "CONNECT", "TLS", "FIRST_BYTE", "TOTAL", "DETAIL"];

@@ -83,6 +83,7 @@ impl<T: Record> Args for Flags<T> {
                 let from_file = Arg::new(name.clone())
                     .long(name)
                     .value_name("FILE")
+                    .conflicts_with(field.flag)
                     .help("The same, from a file, or - for standard input");
                 command = command.arg(from_file.help_heading(heading));
             }

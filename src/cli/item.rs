@@ -1,15 +1,19 @@
-//! What `qu check` and `qu alert` do alike.
+//! What `qu check`, `qu alert`, `qu silence` and the terminal UI do alike.
 
 use std::{io::Write, sync::Arc};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
+use serde::{Serialize, Serializer};
+use serde_json::Value;
 
-use super::output::{now_at, say};
+use super::output::{Format, now_at, say};
 use crate::{
     control::{Client, ControlError},
     document::{Edit, yaml},
-    model::{Alert, Check, Item},
-    protocol::control::{Call, GetAlert, GetCheck, GetCluster, Mutate, Versioned},
+    model::{Alert, Check, Item, Secret, Silence},
+    protocol::control::{Call, GetAlert, GetCheck, GetCluster, ListSilences, Mutate, Versioned},
+    random,
     settings::DataDir,
     state::{Change, Diff, Mutation, RefusalKind},
     storage::files,
@@ -70,6 +74,39 @@ pub async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(Arc<T>) -> 
         writeln!(std::io::stderr(), "note: this replaced the {} that was named {name}", T::NOUN)?;
     }
     Ok(version)
+}
+
+pub fn new_push_token() -> Secret {
+    random::text::<18>().into()
+}
+
+pub fn new_silence() -> Silence {
+    let id = random::uuid();
+    Silence { name: format!("silence-{}", &id[..6]), id, ..Silence::default() }
+}
+
+/// Returns the version, and a warning if the silence probably has a typo.
+pub async fn add_silence(daemon: &Client, silence: Silence) -> Result<(u64, Option<&'static str>)> {
+    ensure!(!silence.has_ended(Timestamp::now()), "the silence would be over already");
+    let name = silence.name.clone();
+    let version = mutate(daemon, Mutation::AddSilence(silence.into())).await?;
+    let is_idle = daemon.call(ListSilences {}).await?.iter().any(|it| it.silence.name == name && !it.matches_checks);
+    Ok((version, is_idle.then_some("it matches no check")))
+}
+
+/// Its entry in `cluster.yaml`, without credentials.
+pub async fn show<T: Editable>(daemon: &Client, reference: String, format: Format) -> Result<()> {
+    let given = daemon.call(T::getter(reference)).await?.value.given();
+    let entries = Vec::from_iter(given.into_iter().map(|(field, value)| (field.key, field.censor(value))));
+    format.print(&InOrder(entries), |entries| yaml::render_plainly(entries).trim_end().to_owned())
+}
+
+struct InOrder(Vec<(&'static str, Value)>);
+
+impl Serialize for InOrder {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(key, value)| (key, value)))
+    }
 }
 
 pub struct Edited {

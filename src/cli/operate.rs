@@ -21,7 +21,7 @@ pub struct Operate {
     /// Refuse a namespace's checks beyond this many
     #[arg(long, value_name = "COUNT")]
     max_checks: Option<usize>,
-    /// Refuse a namespace's alerts beyond this many
+    /// Refuse a namespace's alerts, and its silences, beyond this many of each
     #[arg(long, value_name = "COUNT", default_value = "100")]
     max_alerts: usize,
     /// Refuse checks with a shorter interval

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use super::{
     flags::{Flags, in_flags},
-    item::mutate,
+    item::{add_silence, mutate, new_silence, set},
     output::{Format, now_at, or_dash, say, table},
 };
 use crate::{
@@ -18,7 +18,6 @@ use crate::{
         text::{one_line, whole_seconds},
     },
     protocol::{control::ListSilences, status::SilenceStatus},
-    random,
     state::Mutation,
 };
 
@@ -47,21 +46,20 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Add { name, length, options } => {
-                let (id, now) = (random::uuid(), Timestamp::from_second(Timestamp::now().as_second() + 1)?);
-                let name = name.unwrap_or_else(|| format!("silence-{}", &id[..6]));
-                let mut silence = Silence { id: id.clone(), name: name.clone(), ..Silence::default() };
+                let (mut silence, now) = (new_silence(), Timestamp::from_second(Timestamp::now().as_second() + 1)?);
+                set(&mut silence.name, &name);
                 options.apply_unchecked(&mut silence)?;
                 if let Some(Period(length)) = length {
                     silence.ends =
                         Some(silence.starts.unwrap_or(now).checked_add(length).context("--for is too long")?);
                 }
                 ensure!(silence.ends.is_some() || silence.recurs(), "say how long: --for, --ends, or --from and --to");
-                ensure!(!silence.has_ended(Timestamp::now()), "the silence would be over already");
                 silence.validate().map_err(in_flags::<Silence>)?;
-                let version = mutate(daemon, Mutation::AddSilence(silence.into())).await?;
+                let (name, id) = (silence.name.clone(), silence.id.clone());
+                let (version, warning) = add_silence(daemon, silence).await?;
                 say!("added silence {name} id={id} — cluster version {version}");
-                if daemon.call(ListSilences {}).await?.iter().any(|it| it.silence.name == name && !it.matches_checks) {
-                    writeln!(std::io::stderr(), "warning: it matches no check; `qu check list` shows those there are")?;
+                if let Some(warning) = warning {
+                    writeln!(std::io::stderr(), "warning: {warning}; `qu check list` shows those there are")?;
                 }
             }
             Self::List(format) => {

@@ -33,8 +33,8 @@ impl Node {
 
     fn holders_of(&self, token: &str) -> Option<Vec<Key>> {
         let (mut tokens, state) = (self.tokens.lock(), self.replica.read());
-        if tokens.version != state.config.version {
-            *tokens = Tokens { version: state.config.version, checks: HashMap::new() };
+        if state.config.checks_changed_since(std::mem::replace(&mut tokens.version, state.config.version)) {
+            tokens.checks.clear();
             for (key, check) in state.config.checks.iter().filter(|(_, check)| check.kind == CheckKind::Push) {
                 tokens.checks.entry(sha256_label(check.options.push_token.expose().as_bytes())).or_default().push(key);
             }

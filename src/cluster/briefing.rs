@@ -70,7 +70,8 @@ impl Node {
 
     fn orders_for(&self, location: &Location, bench: &mut Bench) -> Arc<Orders> {
         let config = &self.replica.read().config;
-        if let Some((_, orders)) = bench.orders.get(location).filter(|(version, _)| *version == config.version) {
+        bench.orders.retain(|_, (version, _)| !config.checks_changed_since(std::mem::replace(version, config.version)));
+        if let Some((_, orders)) = bench.orders.get(location) {
             return orders.clone();
         }
         let named = config.checks.iter().filter(|(_, check)| !check.disabled && check.locations.contains(location));
@@ -83,7 +84,6 @@ impl Node {
         let (checks, mut stamp): (Vec<_>, _) = (named.filter_map(order).collect(), DefaultHasher::new());
         checks.iter().for_each(|(key, check)| (key, check.revision).hash(&mut stamp));
         let orders = Arc::new(Orders { stamp: stamp.finish(), checks });
-        bench.orders.retain(|_, (version, _)| *version == config.version);
         bench.orders.insert(location.clone(), (config.version, orders.clone()));
         orders
     }

@@ -19,8 +19,12 @@ use crate::{
 impl Node {
     pub(super) async fn run_errands(&self) -> Infallible {
         let (mut changes, mut asked, mut judged) = (self.replica.subscribe(), BTreeMap::new(), None);
+        let mut last_tick = None;
         loop {
             if self.master_term().is_some() {
+                // A fallen parent may hold thousands, and each record would have them all looked at.
+                let tick = Some(self.uptime().as_millis() / TICK.as_millis());
+                let looks_at_holds = std::mem::replace(&mut last_tick, tick) != tick || asked.is_empty();
                 let moment = Some((self.replica.read().config.version, self.uptime().as_secs()));
                 let silences =
                     (std::mem::replace(&mut judged, moment) != moment).then(|| self.change_of_silences()).flatten();
@@ -28,7 +32,7 @@ impl Node {
                 for command in [
                     silences,
                     self.unrecorded_gap(),
-                    self.cleared_children(&mut asked),
+                    looks_at_holds.then(|| self.cleared_children(&mut asked)).flatten(),
                     is_due.then_some(Command::Review),
                 ]
                 .into_iter()

@@ -15,7 +15,7 @@ const MOST_CALLS: usize = 64;
 
 impl Node {
     pub(super) async fn call_dead_men(&self) -> Infallible {
-        let (mut due, mut calls) = (BTreeMap::<Key, Instant>::new(), FuturesUnordered::new());
+        let (mut due, mut calls) = (BTreeMap::<Key, (Instant, Arc<Alert>)>::new(), FuturesUnordered::new());
         self.deadman_failures.lock().clear();
         loop {
             tokio::select! {
@@ -24,16 +24,17 @@ impl Node {
                 () = sleep(self.until_tick(SLOW_TICK)) => {}
             }
             let (dead_men, now) = (self.dead_men(), clock::now());
-            due.retain(|key, _| dead_men.contains_key(key));
+            // One that was edited is called at once.
+            due.retain(|key, (_, called)| dead_men.get(key).is_some_and(|alert| Arc::ptr_eq(alert, called)));
             self.deadman_failures.lock().retain(|key, _| dead_men.contains_key(key));
             for (key, alert) in dead_men {
-                if due.get(&key).is_some_and(|due| *due > now)
+                if due.get(&key).is_some_and(|(due, _)| *due > now)
                     || calls.len() >= MOST_CALLS
                     || !self.can_vouch_to(&alert)
                 {
                     continue;
                 }
-                due.insert(key, now + alert.deadman_every.0 - SLOW_TICK / 2);
+                due.insert(key, (now + alert.deadman_every.0 - SLOW_TICK / 2, alert.clone()));
                 calls.push(async move {
                     match self.send_somehow(key, &alert, &[]).await {
                         Ok(_) => self.deadman_failures.lock().remove(&key),

@@ -34,7 +34,7 @@ mod worries;
 mod writes;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     convert::Infallible,
     sync::{Arc, atomic::AtomicBool},
     time::{Duration, Instant},
@@ -121,6 +121,8 @@ pub struct Node {
     is_stopping: AtomicBool,
     /// As it is in the store.
     affiliation: Mutex<Affiliation>,
+    /// Held from reading it to having written it, so that no change undoes another.
+    storing_affiliation: tokio::sync::Mutex<()>,
     neighbours: Mutex<Neighbours>,
     office: Mutex<Office>,
     /// Held for the length of a handover, so that there is one at a time.
@@ -136,6 +138,8 @@ pub struct Node {
     pub watch: Mutex<Watch>,
     pub floating: Mutex<Floating>,
     tokens: Mutex<Tokens>,
+    /// Those that cover any check, as of a version of the configuration.
+    matched_silences: Mutex<(u64, BTreeSet<Key>)>,
     placement: Mutex<Placement>,
 }
 
@@ -177,6 +181,8 @@ impl Node {
             deadman_failures: Default::default(),
             bench: Default::default(),
             tokens: Default::default(),
+            matched_silences: Default::default(),
+            storing_affiliation: Default::default(),
             floating: Default::default(),
         }))
     }
@@ -186,8 +192,9 @@ impl Node {
         let mut tasks = JoinSet::new();
         let mut spawn = |task: BoxFuture<'static, Infallible>| drop(tasks.spawn(async { match task.await {} }));
         spawn(Box::pin(self.clone().send_heartbeats()));
-
-        spawn(Box::pin(self.clone().report_findings()));
+        if !self.profile.is_witness {
+            spawn(Box::pin(self.clone().report_findings()));
+        }
         spawn(Box::pin(self.clone().deliver_outbox()));
         spawn(Box::pin(self.clone().seek_office()));
         spawn(Box::pin(self.clone().tell_of_lost_quorum()));
@@ -229,7 +236,7 @@ impl Node {
     }
 
     pub fn term(&self) -> u64 {
-        self.consensus.view().term
+        self.consensus.term()
     }
 
     pub fn is_stopping(&self) -> bool {

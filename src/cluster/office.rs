@@ -75,6 +75,8 @@ impl Node {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         self.open_bench(term, mandate);
+        // Like any new master, it tries every channel at once.
+        self.routes.lock().clear();
         self.office.lock().farewell = None;
         self.office.lock().tenure = Some(Tenure { term, mandate, since: clock::now(), resigned: None });
         info!("this node is the master in term {term}: {reason}");
@@ -109,8 +111,7 @@ impl Node {
     /// The term, if this node may act as the master at this moment.
     pub fn master_term(&self) -> Option<u64> {
         let tenure = self.office.lock().tenure.filter(|tenure| tenure.resigned.is_none())?;
-        let view = self.consensus.view();
-        (view.has_lease && view.term == tenure.term).then_some(tenure.term)
+        self.consensus.leased_term().filter(|term| *term == tenure.term)
     }
 
     pub fn why_not_master(&self) -> String {
@@ -124,7 +125,7 @@ impl Node {
 
     /// This node, or the one that it is following.
     pub fn master(&self) -> Option<RaftId> {
-        if self.consensus.view().leads {
+        if self.consensus.leads() {
             return self.master_term().map(|_| self.me);
         }
         let (leader, heard) = self.consensus.heard_leader()?;

@@ -11,7 +11,7 @@ use crate::{
 impl Node {
     pub fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, Refusal> {
         let (now, state) = (self.world.wall_clock(), self.replica.read());
-        let (key, check) = state.config.checks.find(reference).ok_or_else(|| Refusal::unknown::<Check>(reference))?;
+        let (key, check) = state.config.checks.require(reference)?;
         Ok(CheckHistory::of(check, &state.history.record(key, self.vouched_until()), period, now))
     }
 

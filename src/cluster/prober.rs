@@ -87,7 +87,7 @@ impl Node {
                 continue;
             };
             // An empty batch is how a new master's tenure is discovered.
-            let term = self.consensus.view().term;
+            let term = self.term();
             if Some(findings.value.lock())
                 .is_some_and(|findings| findings.waiting() == 0 && findings.tenure == Some(term))
             {

@@ -8,7 +8,7 @@ use super::Node;
 use crate::{
     clock,
     members::{placement, watchman::Topic},
-    model::{Alert, AlertKind, Check, Key, NodeId, Peer, Vote, VoteCount, majority_of, text::whole_seconds},
+    model::{AlertKind, Check, Key, NodeId, Peer, Silence, Vote, VoteCount, majority_of, text::whole_seconds},
     outbox::{Delivery, DeliveryState, summary},
     protocol::{
         peer::{CallError, Request, Response},
@@ -177,7 +177,7 @@ impl Node {
 
     pub async fn explain(&self, reference: &str) -> Result<Explanation, Refusal> {
         let unknown = || Refusal::unknown::<Check>(reference);
-        let key = self.replica.read().config.checks.find(reference).ok_or_else(unknown)?.0;
+        let key = self.replica.read().config.checks.require(reference)?.0;
         let from_master = self.ask_master(Request::Hearing(key)).await;
         let state = self.replica.read();
         let check = CheckStatus::of(&state, key, &state.config.default_alerts()).ok_or_else(unknown)?;
@@ -200,7 +200,7 @@ impl Node {
     fn own_testimony(&self, key: Key) -> Option<Testimony> {
         let finding = self.trays.findings.value.lock().latest(key)?.clone();
         Some(Testimony {
-            vote: Vote { node: self.profile.node_id.clone(), location: None, outcome: finding.seen.outcome },
+            vote: (&Vote { node: self.profile.node_id.clone(), location: None, outcome: finding.seen.outcome }).into(),
             evidence: finding.seen.evidence,
             age_ms: (clock::now() - finding.ended).as_millis() as u64,
         })
@@ -225,12 +225,18 @@ impl Node {
     }
 
     pub fn silence_statuses(&self) -> Vec<SilenceStatus> {
-        let (wall, state) = (self.world.wall_clock(), self.replica.read());
+        let (wall, mut matched, state) = (self.world.wall_clock(), self.matched_silences.lock(), self.replica.read());
+        // The operator asks after every record, and a silence with a typo is compared with every check.
+        if matched.0 != state.config.version {
+            let matches = |silence: &Silence| state.config.checks.iter().any(|(_, check)| silence.covers(check));
+            let keys = state.config.silences.iter().filter(|(_, silence)| matches(silence)).map(|(key, _)| key);
+            *matched = (state.config.version, keys.collect());
+        }
         let statuses = state.config.silences.iter().map(|(key, silence)| SilenceStatus {
             silence: silence.clone(),
             active: state.active_silences.contains(&key),
             ended: silence.has_ended(wall),
-            matches_checks: state.config.checks.iter().any(|(_, check)| silence.covers(check)),
+            matches_checks: matched.1.contains(&key),
         });
         statuses.collect()
     }
@@ -238,14 +244,7 @@ impl Node {
     pub async fn deliveries(&self, only: Option<String>) -> Result<Vec<Delivery>, Refusal> {
         let statuses = self.alert_statuses().await;
         let state = self.replica.read();
-        let name = |reference: String| {
-            state
-                .config
-                .alerts
-                .find(&reference)
-                .map(|(_, it)| &it.name)
-                .ok_or_else(|| Refusal::unknown::<Alert>(&reference))
-        };
+        let name = |reference: String| state.config.alerts.require(&reference).map(|(_, it)| &it.name);
         let (only, mut pending) = (only.map(name).transpose()?, Vec::new());
         for (key, alert) in state.config.alerts.iter() {
             let detail =

@@ -108,6 +108,7 @@ impl Node {
 
     /// A write that fails leaves the old value, so the next round of chores tries again.
     async fn update_affiliation(&self, change: impl FnOnce(&mut Affiliation)) {
+        let _one_at_a_time = self.storing_affiliation.lock().await;
         let mut wanted = self.affiliation.lock().clone();
         change(&mut wanted);
         if wanted == *self.affiliation.lock() {

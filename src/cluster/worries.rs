@@ -14,7 +14,7 @@ use super::{Node, SLOW_TICK, office::COMMIT_PATIENCE};
 use crate::{
     clock,
     members::watchman::{Topic, Watchman, Worry},
-    model::{Alert, Check, Health, Incident, Key, NodeId, Notification, majority_of, text::list},
+    model::{Alert, Check, Health, Incident, Key, Location, NodeId, Notification, majority_of, text::list},
     state::Command,
 };
 
@@ -30,9 +30,10 @@ impl Node {
             }
             let raised: Vec<Topic> =
                 self.replica.read().concerns.raised().map(|concern| concern.topic.clone()).collect();
-            let mut present = [self.worries_about_nodes(), self.worries_about_channels(&raised)].concat();
+            let unmanned = Vec::from_iter(self.unmanned_locations(&self.probe_statuses().unwrap_or_default()));
+            let mut present = [self.worries_about_nodes(&unmanned), self.worries_about_channels(&raised)].concat();
             let is_blind = present.iter().any(|worry| worry.topic == Topic::Blind);
-            present.extend(self.worry_about_unknown_checks(&mut watchman, &raised, is_blind));
+            present.extend(self.worry_about_unknown_checks(&mut watchman, &raised, &unmanned, is_blind));
             let (raised, cleared) = watchman.review(present, raised, clock::now());
             if !raised.is_empty() || !cleared.is_empty() {
                 raised.iter().for_each(|Worry { title, detail, .. }| warn!("{title}: {detail}"));
@@ -50,7 +51,7 @@ impl Node {
         (blind.into_iter().map(|voter| voter.node_id).collect(), are_most)
     }
 
-    fn worries_about_nodes(&self) -> Vec<Worry> {
+    fn worries_about_nodes(&self, unmanned: &[Location]) -> Vec<Worry> {
         let (roster, live, (blind, is_blind)) = (self.roster(), self.live(), self.blind_voters());
         let mut worries = Vec::new();
         let mut worry = |topic, title: String, detail: String| worries.push(Worry { topic, title, detail });
@@ -78,7 +79,7 @@ impl Node {
             );
             worry(Topic::DeadPeer(peer.node_id.clone()), format!("node {} is silent", peer.node_id), detail);
         }
-        for location in self.unmanned_locations(&self.probe_statuses().unwrap_or_default()) {
+        for location in unmanned {
             worry(
                 Topic::Location(location.clone()),
                 format!("nobody probes from {location}"),
@@ -106,8 +107,13 @@ impl Node {
     }
 
     /// Less those that blindness or the loss of their locations explains, since that is told by itself.
-    fn worry_about_unknown_checks(&self, watchman: &mut Watchman, raised: &[Topic], is_blind: bool) -> Option<Worry> {
-        let unmanned = self.unmanned_locations(&self.probe_statuses().unwrap_or_default());
+    fn worry_about_unknown_checks(
+        &self,
+        watchman: &mut Watchman,
+        raised: &[Topic],
+        unmanned: &[Location],
+        is_blind: bool,
+    ) -> Option<Worry> {
         let is_stranded =
             |check: &Check| !check.locations.is_empty() && check.locations.iter().all(|it| unmanned.contains(it));
         let (wall, state, is_raised) =

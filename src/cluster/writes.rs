@@ -93,9 +93,9 @@ impl Node {
 
     /// A master that went silent will never answer, so its successor is asked without waiting for a timeout.
     pub(super) async fn until_next_master<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        let term = self.consensus.view().term;
+        let term = self.term();
         let succession = async {
-            while self.consensus.view().term == term || self.master().is_none() {
+            while self.term() == term || self.master().is_none() {
                 self.consensus.next_change(Duration::from_millis(100)).await;
             }
         };

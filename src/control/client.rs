@@ -49,6 +49,11 @@ impl Client {
     pub async fn call<C: Call>(&self, call: C) -> Result<C::Answer, ControlError> {
         let exchange = async {
             let mut stream = UnixStream::connect(&self.socket).await?;
+            // Under /tmp, another user may have made the socket first, in the hope of being sent a password.
+            let me = rustix::process::geteuid();
+            if !me.is_root() && stream.peer_cred()?.uid() != me.as_raw() {
+                return Err(ErrorKind::PermissionDenied.into());
+            }
             frame::write(&mut stream, &call.into(), CONTROL_FRAME_LIMIT).await?;
             frame::read::<Result<C::Answer, Refusal>>(&mut stream, CONTROL_FRAME_LIMIT).await
         };

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use tokio::time::timeout;
 
 use super::Daemon;
@@ -11,7 +11,7 @@ use crate::{
     model::Item,
     protocol::{
         control::{Items, Mutate, Request, TokenStatus, Versioned},
-        status::ClusterStatus,
+        status::{ClusterStatus, OperatorReport},
     },
     state::{Applied, Catalog, Refusal, State},
     web::Site,
@@ -21,6 +21,8 @@ use crate::{
 const MIRROR_PATIENCE: Duration = Duration::from_millis(500);
 /// With more checks than this, writing the file takes too long to wait for.
 const MOST_MIRRORED_AT_ONCE: usize = 500;
+/// An operator that has been silent for longer has stopped.
+const REPORT_LASTS: SignedDuration = SignedDuration::from_secs(30);
 
 impl Daemon {
     pub(super) async fn handle(self: Arc<Self>, request: Request) -> Answer {
@@ -109,12 +111,20 @@ impl Daemon {
             Err(why) => ClusterStatus::outside(self.settings.node_id.clone(), why),
         };
         status.warnings.extend(self.notices.lock().values().cloned());
+        if let Some((heard, OperatorReport { stalled: count @ 1.., .. })) = *self.operator.lock()
+            && Timestamp::now().duration_since(heard) < REPORT_LASTS
+        {
+            let subject = if count == 1 { "resource is" } else { "resources are" };
+            status
+                .warnings
+                .push(format!("{count} Kubernetes {subject} not in force; `kubectl get quptime -A -o wide` says why"));
+        }
         status
     }
 }
 
 fn find<T: Item>(catalog: &Catalog<T>, reference: &str, state: &State) -> Result<Versioned<Arc<T>>, Refusal> {
-    let (_, item) = catalog.find(reference).ok_or_else(|| Refusal::unknown::<T>(reference))?;
+    let (_, item) = catalog.require(reference)?;
     Ok(Versioned { version: state.config.version, value: item.clone() })
 }
 

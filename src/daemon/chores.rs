@@ -1,4 +1,4 @@
-//! What a member's daemon looks after besides: `trust.yaml`, the disk reserve, the log, and its own entry in the roster.
+//! A member's housekeeping: its files and disk, what the cluster knows of it, and the last addresses of the channels.
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
@@ -78,7 +78,6 @@ impl Daemon {
             None => info!("the disk has room again"),
         }
         // The reserve is only ever used up by writes.
-
         if level == DiskLevel::Ample && store.take_has_written() {
             let _ = store.offload(Store::top_up_reserve).await;
         }

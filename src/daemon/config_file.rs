@@ -4,6 +4,7 @@
 //! committed or saved aside.
 
 use std::{
+    collections::HashSet,
     convert::Infallible,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
@@ -20,7 +21,7 @@ use crate::{
     document::{Document, Edit, yaml},
     model::{Invalid, invalid, sha256_label},
     random,
-    state::{Diff, Mutation},
+    state::Mutation,
     storage::{
         blocking,
         files::{self, FileError},
@@ -54,8 +55,8 @@ struct Mirror<'a> {
     rejected: Option<(String, PathBuf)>,
     /// The digest of a refused edit that could not be saved aside yet, and the refusal.
     unsaved: Option<(String, Invalid)>,
-    /// The last edit that was taken, and the version that it started from.
-    taken: Option<(u64, Diff)>,
+    /// The version that the last edit which was taken started from, and the digests of its changes.
+    taken: Option<(u64, HashSet<u64>)>,
 }
 
 impl Daemon {
@@ -185,10 +186,10 @@ impl Mirror<'_> {
                 invalid!("it names version {version}, which is too old to merge; make the change in the present file")
             }
         })?;
-        let (diff, edit) = blocking(move || (edit.diff(&base, random::uuid), edit)).await;
-        let diff = diff?;
+        let compare = move || edit.diff(&base, random::uuid).map(|(diff, lines)| (diff.digests(), diff, lines));
+        let (digests, diff, lines) = blocking(compare).await?;
         // Compared with its version, a second save from the same editor does not show what it takes back.
-        if self.taken.as_ref().is_some_and(|(base, earlier)| *base == version && !diff.includes(earlier)) {
+        if self.taken.as_ref().is_some_and(|(base, earlier)| *base == version && !digests.is_superset(earlier)) {
             return Err(invalid!(
                 "an earlier edit of version {version} has been taken; reload the file, and make the change again"
             ));
@@ -197,10 +198,9 @@ impl Mirror<'_> {
             return Ok(None);
         }
         self.cluster_is_up().await;
-        let applied =
-            self.node.mutate(Mutation::ReplaceConfig { base_version: version, diff: diff.clone() }, None).await;
-        let new_version = applied.map_err(|refusal| edit.explain(&refusal))?;
-        self.taken = Some((version, diff));
+        let applied = self.node.mutate(Mutation::ReplaceConfig { base_version: version, diff }, None).await;
+        let new_version = applied.map_err(|refusal| lines.explain(&refusal))?;
+        self.taken = Some((version, digests));
         Ok(Some(new_version))
     }
 

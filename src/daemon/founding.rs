@@ -67,12 +67,13 @@ impl Daemon {
         let path = self.dir.cluster_file();
         let way_out = || format!("{} cannot be the first configuration; mend it, or move it away", path.display());
         if let Some(edit) = self.read_cluster_file().with_context(way_out)?.filter(Edit::has_items) {
-            let mutation = Mutation::Restore(edit.as_backup(now, random::uuid).with_context(way_out)?);
-            mutation.validate().map_err(|refusal| edit.explain(&refusal)).with_context(way_out)?;
+            let (backup, lines) = edit.into_backup(now, random::uuid).with_context(way_out)?;
+            let mutation = Mutation::Restore(backup);
+            mutation.validate().map_err(|refusal| lines.explain(&refusal)).with_context(way_out)?;
             let request =
                 MutationRequest { id: random::number(), by: founder.node_id.clone(), manager: None, mutation };
             let proposal = Proposal { at: now, command: Command::Mutate(Box::new(request)) };
-            state.apply(&proposal, &mut Vec::new()).map_err(|refusal| edit.explain(&refusal)).with_context(way_out)?;
+            state.apply(&proposal, &mut Vec::new()).map_err(|refusal| lines.explain(&refusal)).with_context(way_out)?;
         }
         let genesis = Genesis { cluster: ClusterId(random::number()), founder, state, term: 0 };
         store.write(|tables| genesis.write(tables))?;

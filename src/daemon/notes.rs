@@ -10,7 +10,6 @@ use crate::{
     cluster::{Node, World},
     history::latency::{Range, slot_bytes},
     members::DiskLevel,
-    model::Check,
     protocol::history::{Latency, LatencyPoint},
     state::Refusal,
     storage::{LatencyFile, StoreError, blocking},
@@ -40,7 +39,7 @@ impl Daemon {
         let (stamp, until) = (self.dir.watch_stamp(), node.watch.lock().until);
         let _ = blocking(move || {
             let until = until?.try_into().ok()?;
-            File::create(stamp).ok()?.set_modified(until).ok()
+            File::options().append(true).create(true).open(stamp).ok()?.set_modified(until).ok()
         })
         .await;
     }
@@ -62,8 +61,7 @@ impl Daemon {
 
     pub(super) async fn latency_of(&self, reference: &str, range: Range) -> Result<Latency, Refusal> {
         let (node, now) = (self.node().await?, Timestamp::now());
-        let key =
-            node.replica.read().config.checks.find(reference).ok_or_else(|| Refusal::unknown::<Check>(reference))?.0;
+        let key = node.replica.read().config.checks.require(reference)?.0;
         let mut series = self.with_latencies(&node, move |file| file.series(key, range, now)).await?;
         if let Some(unsaved) = node.trays.latencies.lock().get(&key) {
             series.entry(range.slot(now)).or_default().absorb(*unsaved);
@@ -81,7 +79,7 @@ impl Daemon {
         let _one_at_a_time = self.using_latencies.lock().await;
         let (path, lineage) = (self.dir.latency_file(), node.replica.read().lineage);
         let done = blocking(move || {
-            let done = work(&mut LatencyFile::open(&path, lineage)?);
+            let done = LatencyFile::open(&path, lineage).and_then(|mut file| work(&mut file));
             if matches!(done, Err(StoreError::Damaged(_))) {
                 let _ = std::fs::remove_file(path);
             }

@@ -8,7 +8,7 @@ use super::Daemon;
 use crate::{
     cluster::Node,
     model::{RaftId, text::list},
-    net::Listing,
+    net::{Listing, Session},
     settings::{Join, Registry},
 };
 
@@ -20,7 +20,7 @@ impl Daemon {
     /// Succeeds if this node is the one to found the cluster.
     pub(super) async fn claim(&self, registry: &Registry, me: RaftId) -> Result<(), String> {
         let (claim, dns) = (Listing::new(me, vec![self.settings.advertise.clone()]), &self.dialer.dns);
-        match registry.read(dns).await.map_err(|why| why.detail)?.0 {
+        match registry.read(dns, &mut None).await.map_err(|why| why.detail)?.0 {
             // It stopped between its claim and the founding, or the answer was lost.
             Some(listing) if listing.founder == claim.founder => Ok(()),
             Some(Listing { members, .. }) => Err(format!(
@@ -39,17 +39,27 @@ impl Daemon {
         let Some(registry) = self.settings.join.as_ref().and_then(Join::registry) else {
             return std::future::pending().await;
         };
+        let mut session = None;
         loop {
-            let failure = if node.master_term().is_some() { self.register(registry, node).await.err() } else { None };
+            let failure = if node.master_term().is_some() {
+                self.register(registry, &mut session, node).await.err()
+            } else {
+                None
+            };
             self.notice("registry", failure.map(|why| format!("new nodes may not find this cluster: {why}")));
             sleep(node.until_tick(REFRESH_EVERY)).await;
         }
     }
 
-    async fn register(&self, registry: &Registry, node: &Node) -> Result<(), String> {
+    async fn register<'a>(
+        &self,
+        registry: &'a Registry,
+        session: &mut Option<Session<'a>>,
+        node: &Node,
+    ) -> Result<(), String> {
         let members = node.roster().peers.iter().map(|peer| peer.advertise.clone()).collect();
         let (wanted, dns) = (Listing::new(node.replica.read().lineage, members), &self.dialer.dns);
-        match registry.read(dns).await.map_err(|why| why.detail)? {
+        match registry.read(dns, session).await.map_err(|why| why.detail)? {
             (Some(listing), _) if listing == wanted => Ok(()),
             (Some(listing), _) if listing.founder != wanted.founder => Err(format!(
                 "{registry} belongs to another cluster, at {}; give each a key of its own",

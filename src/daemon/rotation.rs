@@ -27,9 +27,10 @@ impl Daemon {
         if !settles(|| node.unaware_of_roster(version).is_empty()).await {
             return Err(absent(node.unaware_of_roster(version)));
         }
-        next.save_as_next(&keys).and_then(|()| next.save(&keys)).map_err(unwritable)?;
+        // From here on the new key is this node's, in memory and at the next start, whichever later write fails.
+        next.save_as_next(&keys).map_err(unwritable)?;
         self.dialer.tls.switch_to(next.clone());
-        Identity::discard_next(&keys).map_err(unwritable)?;
+        next.save(&keys).and_then(|()| Identity::discard_next(&keys)).map_err(unwritable)?;
         self.announce_keys(&node, None).await?;
         Ok(next.fingerprint)
     }

@@ -22,7 +22,7 @@ const SEARCH_EVERY: Duration = Duration::from_secs(2);
 impl Daemon {
     pub(super) async fn search_for_peers(&self, node: &Node) -> Infallible {
         loop {
-            sleep(SEARCH_EVERY).await;
+            sleep(node.until_tick(SEARCH_EVERY)).await;
             let (lost, mut accounted_for) = node.whereabouts();
             if lost.is_empty() {
                 continue;

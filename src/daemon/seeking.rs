@@ -90,7 +90,7 @@ impl Daemon {
         let search = async {
             loop {
                 let is_pristine = || node.replica.read().config.is_pristine();
-                sleep(ROUND_EVERY * if is_pristine() { 2 } else { 12 }).await;
+                sleep(node.until_tick(Duration::from_secs(if is_pristine() { 1 } else { 5 }))).await;
                 let secret = Some(node.replica.read())
                     .filter(|state| state.config.is_solitary())
                     .map(|state| state.secret.clone());

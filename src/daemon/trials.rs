@@ -18,8 +18,7 @@ use crate::{
 impl Daemon {
     pub(super) async fn test_alert(&self, reference: &str) -> Result<(), Refusal> {
         let node = self.node().await?;
-        let alert = node.replica.read().config.alerts.find(reference).map(|(_, alert)| alert.clone());
-        let alert = alert.ok_or_else(|| Refusal::unknown::<Alert>(reference))?;
+        let alert = node.replica.read().config.alerts.require(reference)?.1.clone();
         let mut letter = self.trial_letter(&alert, &Check::example(), Transition::Down, 3)?;
         if alert.subject_template.is_empty() && alert.body_template.is_empty() {
             let (sender, now) = (&self.settings.node_id, whole_seconds(Timestamp::now()));
@@ -34,7 +33,7 @@ impl Daemon {
         let mut sends = Vec::new();
         {
             let config = &node.replica.read().config;
-            let (_, check) = config.checks.find(reference).ok_or_else(|| Refusal::unknown::<Check>(reference))?;
+            let (_, check) = config.checks.require(reference)?;
             for (_, alert) in config.alerts_of(check, &config.default_alerts()) {
                 sends.push((alert.clone(), self.trial_letter(alert, check, transition, config.roster.peers.len())?));
             }

@@ -21,9 +21,9 @@ struct Fields {
     #[serde(rename = "updated_by")]
     _updated_by: Option<IgnoredAny>,
     peers: Option<Vec<Spanned<ListedPeer>>>,
-    checks: Option<Vec<Spanned<Check>>>,
-    alerts: Option<Vec<Spanned<Alert>>>,
-    silences: Option<Vec<Spanned<Silence>>>,
+    checks: Option<Listed<Check>>,
+    alerts: Option<Listed<Alert>>,
+    silences: Option<Listed<Silence>>,
     pending_enrollments: Option<Vec<Enrollment>>,
     resolvers: Option<Vec<String>>,
 }
@@ -31,11 +31,29 @@ struct Fields {
 pub struct Edit {
     pub version: u64,
     peers: Vec<Spanned<ListedPeer>>,
-    checks: Vec<Spanned<Check>>,
-    alerts: Vec<Spanned<Alert>>,
-    silences: Vec<Spanned<Silence>>,
+    checks: Listed<Check>,
+    alerts: Listed<Alert>,
+    silences: Listed<Silence>,
     pub resolvers: Vec<String>,
     enrollments: Option<Vec<Enrollment>>,
+}
+
+/// The items move on into the mutation as they are, so that a large file is in memory once.
+type Listed<T> = Vec<Spanned<Arc<T>>>;
+
+/// Where each item stood in the file, by its noun and its name.
+#[derive(Default)]
+pub struct Lines(Vec<(&'static str, String, u64)>);
+
+impl Lines {
+    /// The refusal, with the line of what it is about.
+    pub fn explain(&self, refusal: &Refusal) -> Invalid {
+        let find = |(noun, name): &(String, String)| self.0.iter().find(|it| it.0 == noun && it.1 == *name);
+        match refusal.subject.as_ref().and_then(find) {
+            Some((.., line)) => invalid!("line {line}: {refusal}"),
+            None => invalid!("{refusal}"),
+        }
+    }
 }
 
 impl Edit {
@@ -56,63 +74,49 @@ impl Edit {
     }
 
     /// What the person changed in `base`, which is the configuration at [`Edit::version`].
-    pub fn diff(&self, base: &Config, mut new_id: impl FnMut() -> String) -> Result<Diff, Invalid> {
+    pub fn diff(self, base: &Config, mut new_id: impl FnMut() -> String) -> Result<(Diff, Lines), Invalid> {
         if self.enrollments.as_ref().is_some_and(|enrollments| *enrollments != *base.enrollments) {
             return Err(invalid!("`pending_enrollments` cannot be edited; use `qu enroll`"));
         }
+        let (peers, mut lines) = (self.peer_changes(&base.roster)?, Lines::default());
+        let checks = identified(&base.checks, self.checks, &mut lines, &mut new_id)?;
+        let alerts = identified(&base.alerts, self.alerts, &mut lines, &mut new_id)?;
+        let silences = identified(&base.silences, self.silences, &mut lines, &mut new_id)?;
         let diff = Diff {
-            checks: Change::between(&base.checks.items(), &identified(&base.checks, &self.checks, &mut new_id)?),
-            alerts: Change::between(&base.alerts.items(), &identified(&base.alerts, &self.alerts, &mut new_id)?),
-            silences: Change::between(
-                &base.silences.items(),
-                &identified(&base.silences, &self.silences, &mut new_id)?,
-            ),
-            peers: self.peer_changes(&base.roster)?,
-            resolvers: Some(self.resolvers.clone()).filter(|resolvers| *resolvers != *base.resolvers),
+            checks: Change::between(&base.checks.items(), &checks),
+            alerts: Change::between(&base.alerts.items(), &alerts),
+            silences: Change::between(&base.silences.items(), &silences),
+            peers,
+            resolvers: Some(self.resolvers).filter(|resolvers| *resolvers != *base.resolvers),
         };
-        diff.validate().map_err(|refusal| self.explain(&refusal))?;
-        Ok(diff)
-    }
-
-    /// The refusal, with the line of what it is about.
-    pub fn explain(&self, refusal: &Refusal) -> Invalid {
-        fn line<T: Item>(items: &[Spanned<T>], (noun, name): &(String, String)) -> Option<u64> {
-            items.iter().rfind(|item| noun == T::NOUN && item.value.name() == name).map(|item| item.referenced.line())
-        }
-        match refusal.subject.as_ref().and_then(|subject| {
-            line(&self.checks, subject).or(line(&self.alerts, subject)).or(line(&self.silences, subject))
-        }) {
-            Some(line) => invalid!("line {line}: {refusal}"),
-            None => invalid!("{refusal}"),
-        }
+        diff.validate().map_err(|refusal| lines.explain(&refusal))?;
+        Ok((diff, lines))
     }
 
     pub fn alerts(&self) -> impl Iterator<Item = &Alert> {
-        self.alerts.iter().map(|alert| &alert.value)
+        self.alerts.iter().map(|alert| &*alert.value)
     }
 
+    /// Whether it holds anything but members.
     pub fn has_items(&self) -> bool {
-        !self.checks.is_empty() || !self.alerts.is_empty()
+        !(self.checks.is_empty() && self.alerts.is_empty() && self.silences.is_empty() && self.resolvers.is_empty())
     }
 
     pub fn peers(&self) -> impl Iterator<Item = (&NodeId, &Address)> {
         self.peers.iter().map(|peer| (&peer.value.node_id, &peer.value.advertise))
     }
 
-    /// Its checks and alerts, for a cluster that has none.
-    pub fn as_backup(&self, taken_at: Timestamp, mut new_id: impl FnMut() -> String) -> Result<Backup, Invalid> {
-        let checks = identified(&Catalog::default(), &self.checks, &mut new_id)?;
-        let alerts = identified(&Catalog::default(), &self.alerts, &mut new_id)?;
-        let silences = identified(&Catalog::default(), &self.silences, &mut new_id)?;
-        Ok(Backup {
-            taken_at,
-            version: self.version,
-            checks,
-            alerts,
-            silences,
-            resolvers: self.resolvers.clone(),
-            open_incidents: Vec::new(),
-        })
+    /// Its items, for a cluster that has none.
+    pub fn into_backup(
+        self,
+        taken_at: Timestamp,
+        mut new_id: impl FnMut() -> String,
+    ) -> Result<(Backup, Lines), Invalid> {
+        let (version, resolvers, mut lines) = (self.version, self.resolvers, Lines::default());
+        let checks = identified(&Catalog::default(), self.checks, &mut lines, &mut new_id)?;
+        let alerts = identified(&Catalog::default(), self.alerts, &mut lines, &mut new_id)?;
+        let silences = identified(&Catalog::default(), self.silences, &mut lines, &mut new_id)?;
+        Ok((Backup { taken_at, version, checks, alerts, silences, resolvers, open_incidents: Vec::new() }, lines))
     }
 
     fn peer_changes(&self, base: &Roster) -> Result<Vec<PeerChange>, Invalid> {
@@ -141,11 +145,12 @@ impl Edit {
 /// The listed items, each with an id: its own, else that of its namesake in `base`, else a new one.
 fn identified<T: Item>(
     base: &Catalog<T>,
-    listed: &[Spanned<T>],
+    listed: Listed<T>,
+    lines: &mut Lines,
     new_id: &mut impl FnMut() -> String,
 ) -> Result<Vec<Arc<T>>, Invalid> {
-    let (mut items, mut seen) = (Vec::with_capacity(listed.len()), HashSet::new());
-    for Spanned { value, referenced, .. } in listed {
+    let mut seen = HashSet::new();
+    for Spanned { value, referenced, .. } in &listed {
         for (field, text) in [("name", value.name()), ("id", value.id())] {
             if !text.is_empty() && !seen.insert((field, text)) {
                 let (line, noun) = (referenced.line(), T::NOUN);
@@ -154,12 +159,14 @@ fn identified<T: Item>(
                 ));
             }
         }
-        let mut item = value.clone();
+        lines.0.push((T::NOUN, value.name().to_owned(), referenced.line()));
+    }
+    let identify = |Spanned { value: mut item, .. }: Spanned<Arc<T>>| {
         if item.id().is_empty() {
             let namesake = base.named(item.name()).and_then(|key| base.get(key));
-            item.set_id(namesake.map_or_else(&mut *new_id, |entry| entry.item.id().to_owned()));
+            Arc::make_mut(&mut item).set_id(namesake.map_or_else(&mut *new_id, |entry| entry.item.id().to_owned()));
         }
-        items.push(Arc::new(item));
-    }
-    Ok(items)
+        item
+    };
+    Ok(listed.into_iter().map(identify).collect())
 }

@@ -23,7 +23,7 @@ fn sample() -> (Config, String) {
 }
 
 fn read(config: &Config, bytes: &[u8]) -> Result<Option<Diff>, String> {
-    let diff = Edit::parse(bytes).and_then(|edit| edit.diff(config, || "new-id".into()));
+    let diff = Edit::parse(bytes).and_then(|edit| Ok(edit.diff(config, || "new-id".into())?.0));
     diff.map(|diff| Some(diff).filter(|diff| !diff.is_empty())).map_err(|why| why.0)
 }
 

@@ -115,10 +115,8 @@ pub fn new_cluster_secret() -> Secret {
 pub fn identity(dir: &DataDir, node_id: &NodeId) -> Result<Identity> {
     let keys = dir.keys();
     if let Some(next) = Identity::load_next(&keys)? {
-        // A rotation was cut off. If that was between its two files, it is finished; otherwise the daemon settles it.
-        if Identity::load(&keys).is_err() {
-            next.save(&keys)?;
-        }
+        // A rotation was cut off after every member had come to trust this key.
+        next.save(&keys)?;
         Identity::discard_next(&keys)?;
     }
     match Identity::load(&keys)? {

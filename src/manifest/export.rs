@@ -9,18 +9,22 @@ use serde_json::{Map, Value, json};
 
 use super::{API_VERSION, TRUE_NAME};
 use crate::{
-    model::{Item, Secrecy, Shape},
+    model::{Item, Secrecy, Shape, Silence},
     operator::spec::{is_name, secret_path},
     protocol::control::Items,
 };
 
-/// By an item's id and by its name, the name of its resource.
+/// By an item's id and by its name, the name of its resource: behind its namespace, if Kubernetes owns it.
 type Names = HashMap<String, String>;
 
 /// What Kubernetes owns is left out, as it has manifests already. Each credential goes into a Secret.
 pub fn export(Items { checks, alerts, silences }: &Items) -> Vec<Value> {
     let (check_names, alert_names) = (names(checks), names(alerts));
     let referred = |key: &str| if key.ends_with("alert_ids") { &alert_names } else { &check_names };
+    let still_applies = |it: &&Arc<Silence>| {
+        it.all || !it.selector.is_empty() || it.checks.iter().any(|check| check_names.contains_key(check))
+    };
+    let silences = &Vec::from_iter(silences.iter().filter(still_applies).cloned());
     [
         manifests("UptimeAlert", alerts, &alert_names, referred),
         manifests("UptimeCheck", checks, &check_names, referred),
@@ -43,7 +47,15 @@ fn names<T: Item>(items: &[Arc<T>]) -> Names {
             if is_fit(item.name()) { Some(item.name().into()) } else { numbered.find(|it| taken.insert(it.clone())) };
         names.extend([item.id(), item.name()].map(|known_as| (known_as.to_owned(), name.clone().unwrap_or_default())));
     }
+    for item in items.iter().filter(|item| item.manager().is_some()) {
+        names.extend([item.id(), item.name()].map(|known_as| (known_as.to_owned(), item.name().to_owned())));
+    }
     names
+}
+
+fn reference(name: &str) -> Value {
+    name.split_once('/')
+        .map_or(json!({ "name": name }), |(namespace, name)| json!({ "name": name, "namespace": namespace }))
 }
 
 fn manifests<'a, T: Item>(
@@ -67,7 +79,7 @@ fn manifests<'a, T: Item>(
             let (path, value) = match (field.secrecy, field.shape, value) {
                 (_, Shape::References(_), Value::Array(references)) => {
                     let known = references.iter().filter_map(|it| referred(field.key).get(it.as_str()?));
-                    (field.path.to_owned(), known.map(|name| json!({ "name": name })).collect())
+                    (field.path.to_owned(), known.map(|name| reference(name)).collect())
                 }
                 (Secrecy::Public, _, value) => (field.path.to_owned(), value),
                 (_, _, Value::Object(entries)) => {

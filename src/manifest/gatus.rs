@@ -52,6 +52,7 @@ pub fn from_gatus(mut config: Value, variable: impl Fn(&str) -> Option<String>) 
             };
             let made = made.map(|mut check| {
                 check.disabled = !settings.switch("enabled", true);
+                let group = group.replace(|it: char| !it.is_ascii_alphanumeric() && !"-_./".contains(it), "-");
                 check.labels.extend(Some(("group".into(), group)).filter(|(_, group)| !group.is_empty()));
                 attach_alerts(&mut check, &mut settings, &usual_alerts, &mut conversion);
                 check

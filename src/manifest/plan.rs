@@ -5,10 +5,8 @@ use std::{
     sync::Arc,
 };
 
-use serde_json::Value;
-
 use crate::{
-    model::{Invalid, Item, Secrecy, Silence, invalid, redact, text::shorten},
+    model::{Invalid, Item, Secrecy, Silence, invalid, text::shorten},
     protocol::control::Items,
     state::{Change, Diff},
 };
@@ -75,14 +73,13 @@ impl<F: FnMut() -> String> Planner<F> {
 
 fn differences<T: Item>(old: &T, new: &T) -> String {
     let changed = T::fields().iter().filter(|field| old.get(field.key) != new.get(field.key));
-    let show = |value: Value| {
-        shorten(&value.as_str().map_or_else(|| value.to_string(), |text| format!("{:?}", redact(text))), 200)
-    };
+
     let line =
         |field: &crate::model::Field| match (field.secrecy, if field.path.is_empty() { field.key } else { field.path })
         {
             (Secrecy::Public, path) => {
-                format!("\n    {path}: {} -> {}", show(old.get(field.key)), show(new.get(field.key)))
+                let [old, new] = [old, new].map(|item| shorten(&field.censor(item.get(field.key)).to_string(), 200));
+                format!("\n    {path}: {old} -> {new}")
             }
             (_, path) => format!("\n    {path}: (changed)"),
         };

@@ -1,7 +1,8 @@
 use super::*;
 use crate::{
     document::yaml,
-    model::{Item, Period},
+    fixtures::{alert, check},
+    model::{Alert, Check, Item, Manager, Period, Silence},
     protocol::control::Items,
 };
 
@@ -42,6 +43,7 @@ fn a_mistake_has_its_file_its_line_and_a_way_out() {
     for (bad, advice) in [
         (resource("Check", "name: b", "type: icmp, target: a, intervall: 1s"), "did you mean `interval`?"),
         (resource("Check", "name: b", "type: icmp, target: a, interval: 30"), "as in 30s"),
+        (resource("Check", "name: b", "type: http, target: 'http://a', http.bodyMatch: x"), "`http: {bodyMatch: …}`"),
         (resource("Chek", "name: b", ""), "did you mean `UptimeCheck`?"),
         (resource("Check", "name: My Shop", ""), TRUE_NAME),
         (
@@ -53,6 +55,24 @@ fn a_mistake_has_its_file_its_line_and_a_way_out() {
         let why = read(&manifests(&(good.clone() + &bad))).unwrap_err().0;
         assert!(why.starts_with("f.yaml:7: Uptime") && why.contains(advice), "{why}");
     }
+}
+
+#[test]
+fn an_export_keeps_links_to_what_kubernetes_owns_and_leaves_out_a_silence_of_nothing() {
+    let mut items = Items::default();
+    items.alerts.push(Alert { managed_by: Some(Manager::Kubernetes), ..alert("shop/chat") }.into());
+    items.checks.push(Check { alert_ids: vec!["shop/chat".into()], ..check("home") }.into());
+    let (checks, ends) = (vec!["removed".into()], Some(jiff::Timestamp::UNIX_EPOCH));
+    items.silences.push(Silence { id: "s".into(), name: "s".into(), checks, ends, ..Silence::default() }.into());
+    assert_eq!(changes_on_return(&items), [""; 0]);
+}
+
+#[test]
+fn a_gatus_group_may_be_any_text() {
+    let config =
+        serde_json::json!({ "endpoints": [{ "name": "a", "group": "Core Services", "url": "tcp://a.test:1" }] });
+    let checks = from_gatus(config, |_| None).unwrap().items.checks;
+    assert_eq!((checks[0].name(), checks[0].group()), ("Core Services/a", "Core-Services"));
 }
 
 const GATUS: &str = r#"

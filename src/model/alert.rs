@@ -100,7 +100,7 @@ record! {
         /// Where to post
         webhook_url: Secret => Text(4096).at("url", "webhook.url").of(&["webhook"]).sensitive().required();
         /// The key to sign with, as whsec_ and base64; during a change, two with a space between them
-        webhook_secret: Secret => Text(256).at("secret", "webhook.signingKey").of(&["webhook"]).secret();
+        webhook_signing_key: Secret => Text(256).at("signing-key", "webhook.signingKey").of(&["webhook"]).secret();
         /// Headers of the request
         webhook_headers: BTreeMap<String, Secret> => Map(32).at("header", "webhook.headers").of(&["webhook"]).sensitive();
         /// The URL to call
@@ -255,4 +255,12 @@ impl Item for Alert {
         self.validate_channel()?;
         self.validate_templates()
     }
+}
+
+#[test]
+fn every_channel_but_the_dead_man_is_told() {
+    assert_eq!(
+        std::collections::BTreeSet::from_iter(TOLD.iter().chain(&["deadman"])),
+        AlertKind::WORDS.iter().collect()
+    );
 }

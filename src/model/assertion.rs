@@ -15,9 +15,16 @@ const LARGEST_COMPILED_REGEX: usize = 1 << 20;
 pub struct Assertion<S> {
     pub text: String,
     pub subject: S,
-    /// It is about how many there are: `len(…)`.
-    is_count: bool,
+    count: Option<Count>,
     test: Test,
+}
+
+/// What `len(…)` counts.
+enum Count {
+    /// Of the one list or object that a plain path leads to.
+    Members,
+    /// Of a path with a wildcard, a filter, a slice or a union, even if it finds just one object.
+    Matches,
 }
 
 enum Test {
@@ -38,17 +45,23 @@ impl<S> Assertion<S> {
         let counted = about.strip_prefix("len(").and_then(|inner| inner.strip_suffix(')'));
         let parts = subject(counted.unwrap_or(about)).and_then(|subject| Ok((subject, Test::parse(rest.trim())?)));
         let (subject, test) = parts.map_err(|why| invalid!("{:?}: {why}", shorten(text, 80)))?;
-        Ok(Self { text: text.to_owned(), subject, is_count: counted.is_some(), test })
+        let finds_many = |path: &str| {
+            let syntax: String = unquoted(path).map(|(_, character, _)| character).collect();
+            syntax.contains(['*', '?', ':', ',']) || syntax.contains("..")
+        };
+        let count = counted.map(|path| if finds_many(path) { Count::Matches } else { Count::Members });
+        Ok(Self { text: text.to_owned(), subject, count, test })
     }
 
     /// It must hold of everything that the subject found. If it does not, this says what was there instead.
     pub fn judge(&self, found: &[&Value]) -> Result<(), String> {
-        let count = Value::from(match found {
-            [Value::Array(items)] => items.len(),
-            [Value::Object(members)] => members.len(),
+        let count = Value::from(match (&self.count, found) {
+            (Some(Count::Members), [Value::Array(items)]) => items.len(),
+            (Some(Count::Members), [Value::Object(members)]) => members.len(),
+            (Some(Count::Members), [Value::Null]) => 0,
             _ => found.len(),
         });
-        let found = if self.is_count { &[&count][..] } else { found };
+        let found = if self.count.is_some() { &[&count][..] } else { found };
         let offence = match found.iter().find(|value| !self.test.holds(value)) {
             Some(value) => value.to_string(),
             None if found.is_empty() && !matches!(self.test, Test::Absent) => "nothing".into(),
@@ -175,7 +188,7 @@ mod tests {
     fn judge(text: &str) -> Result<(), String> {
         let document = json!({
             "status": "ok", "version": "2.1", "load": 0.5, "n": "7", "id": 9007199254740993u64, "tags": ["a b"], "a-b": true,
-            "nodes": [{ "up": true, "name": "x y" }, { "up": false }],
+            "nodes": [{ "up": true, "name": "x y" }, { "up": false, "name": "z" }], "none": null,
         });
         let assertion = Assertion::parse(text, parse_json_path).map_err(|why| why.0)?;
         assertion.judge(&assertion.subject.query(&document).all())
@@ -196,6 +209,7 @@ mod tests {
             r"$.status matches ^o\w$",
             "$.nodes[?@.name == 'x y'].up == true",
             "len($.nodes) == 2",
+            "len($.none) == 0",
             "len($.nodes[?@.up == false]) <= 1",
             "$.error absent",
             "$.status",

@@ -86,8 +86,8 @@ impl Alert {
         let decode = |key: &str| {
             BASE64_STANDARD.decode(key.strip_prefix("whsec_")?).ok().filter(|key| (24..=64).contains(&key.len()))
         };
-        self.webhook_secret.expose().split_whitespace().map(decode).collect::<Option<_>>().ok_or_else(|| {
-            invalid!("`webhook_secret` must be whsec_ and 24 to 64 bytes in base64; try `echo whsec_$(openssl rand -base64 32)`")
+        self.webhook_signing_key.expose().split_whitespace().map(decode).collect::<Option<_>>().ok_or_else(|| {
+            invalid!("`webhook_signing_key` must be whsec_ and 24 to 64 bytes in base64; try `echo whsec_$(openssl rand -base64 32)`")
         })
     }
 

@@ -3,8 +3,8 @@
 use std::{net::SocketAddr, time::Duration};
 
 use super::{
-    Address, DnsRecord, DownWhen, Expectations, Field, Invalid, Item, Labels, Location, Manager, Period, ProbeOptions,
-    Record,
+    Address, DnsRecord, DownWhen, Expectations, Field, Invalid, Item, Labels, Location, Manager, NAMESPACE_LABEL,
+    Period, ProbeOptions, Record,
     Shape::{self, Choice, Map, Number, References, Switch, Text, Words},
     Statuses, Target, choice, invalid,
     probe_options::{DNS, HTTP, PROBED, SECURED},
@@ -121,11 +121,7 @@ impl Check {
 
     /// Its label `group`, or else its namespace.
     pub fn group(&self) -> &str {
-        self.labels
-            .get("group")
-            .map(String::as_str)
-            .or(self.resource().map(|(namespace, _)| namespace))
-            .unwrap_or_default()
+        self.labels.get("group").or(self.labels.get(NAMESPACE_LABEL)).map_or("", String::as_str)
     }
 
     /// Whether nodes run it. A push check waits to be told.

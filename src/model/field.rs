@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Invalid, Period, invalid};
+use super::{Invalid, Period, invalid, redact};
 
 const LONGEST_ENTRY: usize = 4096;
 
@@ -62,6 +62,20 @@ pub enum Secrecy {
     Sensitive,
     /// A resource can only take it from a Secret.
     Secret,
+}
+
+impl Field {
+    /// A value of this field without its credentials. Of a map of those, the names stay.
+    pub fn censor(&self, value: Value) -> Value {
+        match (self.secrecy, value) {
+            (Secrecy::Public, Value::String(url)) if self.key == "target" || self.key.ends_with("_url") => {
+                redact(&url).into()
+            }
+            (Secrecy::Public, value) => value,
+            (_, Value::Object(entries)) => entries.into_iter().map(|(name, _)| (name, "***")).collect(),
+            _ => "***".into(),
+        }
+    }
 }
 
 impl Shape {

@@ -53,7 +53,7 @@ pub use self::{
     moment::parse_moment,
     notification::{Cause, Incident, Notification},
     occasion::Occasion,
-    outcome::{Health, Outcome, Vote, VoteCount},
+    outcome::{Health, Outcome, ShownVote, Vote, VoteCount},
     peer::{Fingerprint, Peer, Roster, majority_of},
     period::Period,
     probe_options::{DnsRecord, HttpVersion, IpFamily, ProbeOptions, StartTls},

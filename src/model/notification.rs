@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Check, Health, Key, NodeId, Outcome, Period, Severity, Vote, VoteCount};
 
+const TEST_KEY: &str = "qu-test-";
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Notification {
     pub id: u64,
@@ -69,7 +71,7 @@ impl Notification {
             votes: nodes.map(|node| Vote { node, location: None, outcome: outcome.clone() }).collect(),
             at,
             queued_at: at,
-            incident: Incident { key: format!("qu-test-{:.200}", check.id), began, opened_as: check.clone() },
+            incident: Incident { key: format!("{TEST_KEY}{:.200}", check.id), began, opened_as: check.clone() },
             dependents: Default::default(),
             check,
         }
@@ -83,6 +85,10 @@ impl Notification {
             (_, Health::Up, _) => "UP",
             _ => "RECOVERED",
         }
+    }
+
+    pub fn is_test(&self) -> bool {
+        self.incident.key.starts_with(TEST_KEY)
     }
 
     pub fn is_trouble(&self) -> bool {

@@ -79,6 +79,27 @@ pub struct Vote {
     pub outcome: Outcome,
 }
 
+/// A vote as programs see it: in the API, in `-o json` and in webhooks.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShownVote {
+    pub node: NodeId,
+    pub location: Option<Location>,
+    /// Unknown for a node that abstains.
+    pub state: Health,
+    pub detail: String,
+}
+
+impl From<&Vote> for ShownVote {
+    fn from(Vote { node, location, outcome }: &Vote) -> Self {
+        Self {
+            node: node.clone(),
+            location: location.clone(),
+            state: outcome.health(),
+            detail: outcome.detail().into(),
+        }
+    }
+}
+
 /// Votes summed up for people.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VoteCount {

@@ -205,3 +205,8 @@ fn certificates(key: &str, pem: &str) -> Result<Vec<CertificateDer<'static>>, In
     (found.ok().filter(|found| found.is_empty() == pem.is_empty()))
         .ok_or_else(|| invalid!("`{key}` holds no certificate in PEM; give its text, and not a file's name"))
 }
+
+#[test]
+fn every_type_but_push_is_probed() {
+    assert_eq!([PROBED, &["push"]].concat(), super::CheckKind::WORDS);
+}

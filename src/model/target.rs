@@ -84,7 +84,9 @@ pub fn parse_url(text: &str) -> Result<Url, Invalid> {
 
 /// The target without the user, password and token-like query values that it may hold.
 pub fn redact(target: &str) -> String {
-    let (scheme, rest) = target.split_at(target.find("://").map_or(0, |at| at + 3));
+    // A URL may have more slashes than two before its user.
+    let rest = target.split_once("://").map_or(target, |(_, rest)| rest.trim_start_matches(['/', '\\']));
+    let scheme = &target[..target.len() - rest.len()];
     // A password with a stray `/` does not parse, and must stay out of the error all the same.
     let authority_end = match parse_url(target) {
         Ok(_) => rest.find(['/', '?', '#']).unwrap_or(rest.len()),
@@ -112,6 +114,7 @@ mod tests {
             ("https://ann:hun/ter2@a.test/x", "https://***@a.test/x"),
             ("https://a.test/@ann?page=2&API_KEY=hunter2", "https://a.test/@ann?page=2&API_KEY=***"),
             ("ann:hunter2@db.test:5432", "***@db.test:5432"),
+            ("https:///ann:hunter2@a.test/", "https:///***@a.test/"),
             ("[::1]:80", "[::1]:80"),
         ] {
             assert_eq!(redact(target), shown);

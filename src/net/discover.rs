@@ -37,7 +37,9 @@ impl Join {
 async fn look_up(lookup: &Lookup, dns: &Dns) -> Result<Vec<Address>, NetError> {
     let mut addresses = match lookup {
         Lookup::Srv(name) => dns.services(name).await?,
-        Lookup::Registry(registry) => registry.read(dns).await?.0.map(|listing| listing.members).unwrap_or_default(),
+        Lookup::Registry(registry) => {
+            registry.read(dns, &mut None).await?.0.map(|listing| listing.members).unwrap_or_default()
+        }
         Lookup::Dns(Address { host, port }) => {
             dns.addresses(host).await?.into_iter().map(|ip| Address { host: Host::Ip(ip), port: *port }).collect()
         }

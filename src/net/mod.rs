@@ -29,7 +29,7 @@ pub use self::{
     dns::Dns,
     lobby::Lobby,
     nameservers::{sound_resolver, system_resolvers},
-    registry::Listing,
+    registry::{Listing, Session},
 };
 use crate::model::{Reason, text::root_cause};
 

@@ -36,7 +36,7 @@ impl Listing {
     }
 }
 
-struct Session<'a> {
+pub struct Session<'a> {
     registry: &'a Registry,
     client: Client,
     origin: String,
@@ -45,11 +45,21 @@ struct Session<'a> {
 }
 
 impl Registry {
-    /// With the key's revision, which is 0 while it does not exist.
-    pub async fn read(&self, dns: &Dns) -> Result<(Option<Listing>, u64), NetError> {
+    /// With the key's revision, which is 0 while it does not exist. `kept` spares etcd a password hash at each read.
+    pub async fn read<'a>(
+        &'a self,
+        dns: &Dns,
+        kept: &mut Option<Session<'a>>,
+    ) -> Result<(Option<Listing>, u64), NetError> {
+        if let Some(session) = kept
+            && let Ok(found) = session.read().await
+        {
+            return Ok(found);
+        }
         let mut failures = Vec::new();
         for server in &self.servers {
-            match async { Session::open(self, server, dns).await?.read().await }.await {
+            *kept = None;
+            match async { kept.insert(Session::open(self, server, dns).await?).read().await }.await {
                 Ok(found) => return Ok(found),
                 Err(why) => failures.push(format!("{server} ({why:#})")),
             }

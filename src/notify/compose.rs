@@ -4,10 +4,10 @@ use std::{fmt::Write, sync::Arc};
 
 use serde_json::{Value, json};
 
-use super::layout::{escape_json, escape_slack, escape_telegram};
+use super::layout::{escape_discord, escape_json, escape_slack, escape_telegram};
 use crate::{
     model::{
-        Alert, AlertKind, Cause, CheckKind, Health, Invalid, Notification, Occasion, Vote, invalid,
+        Alert, AlertKind, Cause, CheckKind, Health, Invalid, Notification, Occasion, ShownVote, invalid,
         template::Template,
         text::{list, one_line, shorten, whole_seconds},
     },
@@ -56,6 +56,7 @@ pub fn compose(
         return (letter, fault);
     };
     let escape = match alert.kind {
+        AlertKind::Discord => escape_discord,
         AlertKind::Slack => escape_slack,
         AlertKind::Telegram => escape_telegram,
         _ if alert.sends_json() => escape_json,
@@ -64,9 +65,14 @@ pub fn compose(
     let mut fault = None;
     let mut render = |part: &str, source: &str, escape| {
         let template = Template::parse(Some(source).filter(|source| !source.is_empty())?);
-        let rendered = template
-            .and_then(|template| template.render(occasion.context(event, escape)))
-            .and_then(|text| if part == "body" { alert.check_body(&text).map(|()| text) } else { Ok(text) });
+        let rendered =
+            template.and_then(|template| template.render(occasion.context(event, escape))).and_then(|text| {
+                if part == "body" && !text.trim().is_empty() {
+                    alert.check_body(&text).map(|()| text)
+                } else {
+                    Ok(text)
+                }
+            });
         let rendered = rendered.map_err(|why| fault = Some(invalid!("the {part} template failed: {why}")));
         rendered.ok().filter(|text| !text.trim().is_empty())
     };
@@ -92,7 +98,7 @@ impl Letter {
     /// For a receiver that is a program.
     pub fn fields(&self, event: &Notification) -> Value {
         let Notification { check, incident, .. } = event;
-        let vote = |Vote { node, location, outcome }: &Vote| json!({ "node": node, "location": location, "state": outcome.health(), "detail": outcome.detail() });
+
         json!({
             "check": check.name,
             "check_type": if check.is_about_qu() { "qu" } else { check.kind.word() },
@@ -105,12 +111,13 @@ impl Letter {
             "incident": incident.key,
             "since": whole_seconds(incident.began),
             "duration_seconds": event.duration().0.as_secs(),
-            "votes": event.votes.iter().map(vote).collect::<Vec<_>>(),
+            "votes": event.votes.iter().map(ShownVote::from).collect::<Vec<_>>(),
             "labels": check.labels,
             "annotations": check.annotations,
             "dependents": event.dependents.0,
             "cluster": self.occasion.cluster_name,
             "link": self.occasion.link(check),
+            "test": event.is_test(),
         })
     }
 

@@ -21,8 +21,13 @@ pub fn fit(text: &str, most: usize, size: fn(char) -> usize) -> String {
 pub fn fenced(letter: &Letter, most: usize) -> String {
     // A backtick would open or close the code block.
     let [subject, body] = [&letter.subject, &letter.body].map(|text| text.replace('`', "'"));
-    let opening = format!("{subject}\n```\n");
+    let opening = format!("{}\n```\n", escape_discord(&subject));
     format!("{opening}{}\n```", fit(&body, most - opening.encode_utf16().count() - "\n```".len(), char::len_utf16))
+}
+
+/// A word joiner keeps text from becoming a link with a label of its own.
+pub fn escape_discord(text: &str) -> String {
+    text.replace('`', "'").replace("](", "]\u{2060}(")
 }
 
 pub fn escape_slack(text: &str) -> String {
@@ -43,6 +48,12 @@ pub fn escape_json(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_target_cannot_put_a_masked_link_above_the_fence() {
+        let letter = Letter { subject: "[log in](https://x.test)".into(), ..Letter::default() };
+        assert!(fenced(&letter, 2000).starts_with("[log in]\u{2060}(https://x.test)\n"));
+    }
 
     #[test]
     fn a_long_message_keeps_its_subject_and_its_fence_and_marks_the_cut() {

@@ -136,6 +136,11 @@ fn of_field(field: &Field) -> Value {
         Shape::Duration(..) => json!({ "type": "string", "pattern": DURATION, "maxLength": 32 }),
         Shape::Text(most) | Shape::Document(most) => json!({ "type": "string", "maxLength": most }),
         Shape::Moment => json!({ "type": "string", "format": "date-time", "maxLength": 64 }),
+        // Zone files and dig spell these in capitals.
+        Shape::Choice(words) if field.key == "dns_record" => {
+            let both = words.iter().flat_map(|word| [word.to_string(), word.to_uppercase()]);
+            json!({ "type": "string", "enum": both.collect::<Vec<_>>() })
+        }
         Shape::Choice(words) => json!({ "type": "string", "enum": words }),
         Shape::Statuses => json!({ "x-kubernetes-int-or-string": true, "maxLength": 256 }),
         Shape::Words(most) | Shape::Phrases(most) => json!({ "type": "array", "maxItems": most, "items": entry }),

@@ -133,6 +133,9 @@ fn refuse_unknown_keys<T: Record>(spec: &Value, others: &[&str]) -> Result<(), I
     let group_of = |path| str::split_once(path, '.').map(|(group, _)| group);
     for (key, value) in spec.as_object().ok_or_else(|| invalid!("it has no spec"))? {
         let given = match value {
+            _ if let Some((group, member)) = key.split_once('.').filter(|_| known.contains(key)) => {
+                return Err(invalid!("write {key} as `{group}: {{{member}: …}}`"));
+            }
             _ if known.iter().all(|path| group_of(path) != Some(key)) => vec![key.clone()],
             Value::Object(members) => members.keys().map(|member| format!("{key}.{member}")).collect(),
             _ => return Err(invalid!("{key} must hold keys with their values")),

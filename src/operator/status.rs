@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     model::{
-        Health, Vote,
+        Health, ShownVote,
         text::{list, whole_seconds},
     },
     protocol::status::{AlertStatus, CheckStatus, SilenceStatus},
@@ -143,10 +143,10 @@ pub fn of_check(
         }
     }
 
-    let vote = |Vote { node, outcome, .. }: &Vote| NodeVote {
+    let vote = |ShownVote { node, state, detail, .. }: &ShownVote| NodeVote {
         node: node.to_string(),
-        ok: Some(outcome.health()).filter(|health| *health != Health::Unknown).map(|health| health != Health::Down),
-        detail: outcome.detail().to_owned(),
+        ok: (*state != Health::Unknown).then_some(*state != Health::Down),
+        detail: detail.clone(),
     };
     let after = UptimeCheckStatus {
         target: running.map(|check| check.target.clone()).unwrap_or_default(),

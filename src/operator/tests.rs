@@ -133,7 +133,7 @@ fn a_status_is_written_only_when_it_changes_and_times_move_only_with_their_condi
             state,
             since: None,
             count: VoteCount::of(&votes),
-            votes,
+            votes: votes.iter().map(Into::into).collect(),
             alerts: Vec::new(),
             silenced_by: Vec::new(),
             held_back_by: None,

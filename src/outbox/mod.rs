@@ -35,7 +35,7 @@ pub struct Outbox {
     /// By alert, then by id.
     queues: BTreeMap<Key, BTreeMap<u64, Arc<Notification>>>,
     /// By check, then by alert. A lane that has nothing to remember is not stored.
-    lanes: BTreeMap<Key, BTreeMap<Key, Lane>>,
+    lanes: BTreeMap<Key, BTreeMap<Key, Box<Lane>>>,
     /// Oldest first.
     pub log: VecDeque<Arc<Delivery>>,
 }
@@ -98,7 +98,7 @@ impl Outbox {
     }
 
     fn lane(&mut self, check: Key, alert: Key) -> Option<&mut Lane> {
-        self.lanes.get_mut(&check)?.get_mut(&alert)
+        Some(self.lanes.get_mut(&check)?.get_mut(&alert)?)
     }
 
     fn queue_up(&mut self, alert: Key, message: Notification) {
@@ -122,7 +122,7 @@ impl Outbox {
 
     fn tidy(&mut self, check: Key, alert: Key) {
         if let Some(lanes) = self.lanes.get_mut(&check) {
-            if lanes.get(&alert).is_some_and(Lane::is_idle) {
+            if lanes.get(&alert).is_some_and(|lane| lane.is_idle()) {
                 lanes.remove(&alert);
             }
             if lanes.is_empty() {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
-use flate2::write::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use flate2::write::{DeflateDecoder, GzDecoder, ZlibDecoder};
 use http::{Response, header};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
@@ -106,7 +106,7 @@ fn decoder_for<'a>(
         "gzip" | "x-gzip" if first_byte != 0x1f => {
             return Err(NetError::new(Reason::Decoding, "the body is not valid gzip: it lacks the header"));
         }
-        "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(sink)),
+        "gzip" | "x-gzip" => Box::new(GzDecoder::new(sink)),
         // Servers disagree on whether it has a wrapper.
         "deflate" if first_byte & 0x0f == 8 => Box::new(ZlibDecoder::new(sink)),
         "deflate" => Box::new(DeflateDecoder::new(sink)),

@@ -17,12 +17,14 @@ pub struct Finding {
     pub round: Option<u64>,
     pub started: Instant,
     pub ended: Instant,
+    /// The node was under strain, and abstains though the probe might have failed.
+    pub is_disowned: bool,
 }
 
 /// Two entries for each check at most, however long there is no master.
 #[derive(Default)]
 pub struct Findings {
-    latest: BTreeMap<Key, Finding>,
+    latest: BTreeMap<Key, Box<Finding>>,
     unsent: BTreeSet<Key>,
     /// Kept apart, so that a regular result cannot replace one before it is sent.
     round_answers: BTreeMap<Key, Finding>,
@@ -50,13 +52,13 @@ impl Findings {
     /// Says whether the master should hear of it at once.
     pub(super) fn is_news(&self, key: Key, finding: &Finding) -> bool {
         let is_same = |latest: &Finding| latest.seen.outcome.health() == finding.seen.outcome.health();
-        finding.round.is_some() || !self.latest.get(&key).is_some_and(is_same)
+        finding.round.is_some() || !self.latest.get(&key).is_some_and(|latest| is_same(latest))
     }
 
     pub(super) fn add(&mut self, key: Key, finding: Finding) {
         // A slow probe that began during an outage must not undo the quick one that saw it end.
         if self.latest.get(&key).is_none_or(|latest| latest.started <= finding.started) {
-            self.latest.insert(key, Finding { round: None, ..finding.clone() });
+            self.latest.insert(key, Finding { round: None, ..finding.clone() }.into());
             self.unsent.extend(finding.round.is_none().then_some(key));
         }
         if finding.round.is_some() {
@@ -71,7 +73,7 @@ impl Findings {
     }
 
     pub fn latest(&self, key: Key) -> Option<&Finding> {
-        self.latest.get(&key)
+        Some(self.latest.get(&key)?)
     }
 
     pub fn waiting(&self) -> usize {
@@ -81,7 +83,7 @@ impl Findings {
     pub fn take_batch(&mut self, most: usize) -> Batch {
         let answers = std::iter::from_fn(|| self.round_answers.pop_first());
         let regular = std::iter::from_fn(|| self.unsent.pop_first())
-            .filter_map(|key| Some((key, self.latest.get(&key)?.clone())));
+            .filter_map(|key| Some((key, Finding::clone(self.latest.get(&key)?))));
         Batch(answers.chain(regular).take(most).collect())
     }
 

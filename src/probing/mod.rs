@@ -4,7 +4,6 @@ mod findings;
 mod sight;
 #[cfg(test)]
 mod tests;
-
 mod trays;
 
 use std::{
@@ -186,7 +185,14 @@ impl Prober {
                 self.start(key, None, now);
             } else {
                 let seen = Observation::abstain("this node has as many probes under way as it has sockets for");
-                let finding = Finding { revision: held.check.revision, seen, round: None, started: now, ended: now };
+                let finding = Finding {
+                    revision: held.check.revision,
+                    seen,
+                    round: None,
+                    started: now,
+                    ended: now,
+                    is_disowned: true,
+                };
                 self.trays.note_strain(now);
                 self.trays.file(key, finding);
             }
@@ -203,7 +209,7 @@ impl Prober {
                 .catch_unwind()
                 .await
                 .unwrap_or_else(|_| Observation::abstain("the probe crashed"));
-            (key, Finding { revision, seen, round, started, ended: clock::now() }, lost)
+            (key, Finding { revision, seen, round, started, ended: clock::now(), is_disowned: false }, lost)
         });
     }
 
@@ -220,6 +226,7 @@ impl Prober {
         };
         if broken_limit.is_some_and(|limit| self.lost - lost_before > limit.0 / 4) {
             finding.seen = Observation::abstain("this node fell behind, so the delay says nothing about the target");
+            finding.is_disowned = true;
             self.trays.note_strain(finding.ended);
         }
         self.trays.file(key, finding);

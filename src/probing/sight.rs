@@ -33,8 +33,10 @@ impl Sight {
     /// Returns the results that can go to the master now, and whether the canaries should be probed at once.
     pub fn sift(&mut self, key: Key, finding: Finding, is_news: bool) -> (Vec<(Key, Finding)>, bool) {
         let (has_failed, mut ready) = (finding.seen.outcome.health() == Health::Down, Vec::new());
-        let is_canary =
-            self.canaries.get_mut(&key).map(|latest| *latest = Some((finding.started, has_failed))).is_some();
+        let is_canary = self.canaries.contains_key(&key);
+        if is_canary && !finding.is_disowned {
+            self.canaries.insert(key, Some((finding.started, has_failed)));
+        }
         let is_blind = self.is_blind();
         // What has been overtaken must not come out after it.
         self.waiting.remove(&(key, finding.round.is_some()));
@@ -79,7 +81,7 @@ mod tests {
     use super::*;
     use crate::model::Outcome;
 
-    /// Each step is a check and `+` or `-`; `A` and `B` are canaries. It gives what comes out, with `?` for abstaining.
+    /// Each step is a check and `+`, `-` or `?` for abstaining; `A` and `B` are canaries. It gives what comes out.
     fn story(steps: &str) -> String {
         let (mut sight, start, mut out) = (Sight::default(), Instant::now(), Vec::new());
         sight.assign(Key(b'A'.into()), true);
@@ -87,11 +89,22 @@ mod tests {
         for (second, step) in steps.split(' ').map(str::as_bytes).enumerate() {
             let (started, outcome) = (
                 start + Duration::from_secs(second as u64),
-                if step[1] == b'+' { Outcome::Pass } else { Outcome::fail("") },
+                match step[1] {
+                    b'+' => Outcome::Pass,
+                    b'-' => Outcome::fail(""),
+                    _ => Outcome::abstain(""),
+                },
             );
             let (ready, _) = sight.sift(
                 Key(step[0].into()),
-                Finding { revision: 1, seen: outcome.into(), round: None, started, ended: started },
+                Finding {
+                    revision: 1,
+                    seen: outcome.into(),
+                    round: None,
+                    started,
+                    ended: started,
+                    is_disowned: step[1] == b'?',
+                },
                 true,
             );
             out.extend(ready.iter().map(|(key, it)| {
@@ -104,6 +117,7 @@ mod tests {
     #[test]
     fn a_failure_counts_once_a_canary_has_passed_after_it() {
         assert_eq!(story("A+ B+ x- y+"), "A+ B+ y+");
+        assert_eq!(story("A+ B+ x- A?"), "A+ B+ A?");
         assert_eq!(story("A+ B+ x- A- B+"), "A+ B+ B+ A- x-");
         assert_eq!(story("A+ B+ x- A- B- y+ A+ x- A+"), "A+ B+ A? B? x? y? A+ A+ x-");
     }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     model::{
-        Address, Alert, AlertKind, CheckKind, Health, Key, Labels, Location, Manager, NodeId, Silence, Vote, VoteCount,
+        Address, Alert, AlertKind, CheckKind, Health, Key, Labels, Location, Manager, NodeId, ShownVote, Silence,
+        VoteCount,
     },
     state::{MasterChange, State},
     verdict::Hearing,
@@ -103,7 +104,7 @@ pub struct CheckStatus {
     #[serde(flatten)]
     pub count: VoteCount,
     /// As of the last flip, or of the last change of a vote that lasted.
-    pub votes: Vec<Vote>,
+    pub votes: Vec<ShownVote>,
     pub alerts: Vec<Route>,
     /// The silences that are in force over it.
     pub silenced_by: Vec<String>,
@@ -115,7 +116,7 @@ impl CheckStatus {
     /// `defaults` is [`crate::state::Config::default_alerts`].
     pub fn of(state: &State, key: Key, defaults: &[Key]) -> Option<Self> {
         let (check, verdict) = (&state.config.checks.get(key)?.item, state.verdicts.get(&key));
-        let votes = verdict.map(|verdict| verdict.votes.clone()).unwrap_or_default();
+        let votes = verdict.map(|verdict| &verdict.votes[..]).unwrap_or_default();
         let alerts = state.config.alerts_of(check, defaults).into_iter();
         Some(Self {
             id: check.id.clone(),
@@ -127,8 +128,8 @@ impl CheckStatus {
             managed_by: check.managed_by,
             state: verdict.map(|verdict| verdict.health).unwrap_or_default(),
             since: verdict.map(|verdict| verdict.since),
-            count: VoteCount::of(&votes),
-            votes,
+            count: VoteCount::of(votes),
+            votes: votes.iter().map(ShownVote::from).collect(),
             silenced_by: state.silences_over(check).map(|silence| silence.name.clone()).collect(),
             held_back_by: state
                 .fallen_parent(key)

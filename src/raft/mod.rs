@@ -126,6 +126,19 @@ impl Consensus {
         View::of(&self.raft.metrics().borrow_watched(), self.tuning.lease())
     }
 
+    pub fn term(&self) -> u64 {
+        self.raft.metrics().borrow_watched().current_term
+    }
+
+    pub fn leads(&self) -> bool {
+        View::led_term(&self.raft.metrics().borrow_watched()).is_some()
+    }
+
+    /// The term in which this node leads, while no other can have been elected.
+    pub fn leased_term(&self) -> Option<u64> {
+        View::leased_term(&self.raft.metrics().borrow_watched(), self.tuning.lease())
+    }
+
     pub fn failure(&self) -> Option<RaftFailure> {
         self.raft.metrics().borrow_watched().running_state.as_ref().err().map(RaftFailure::from_any)
     }

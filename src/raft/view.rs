@@ -32,6 +32,16 @@ impl View {
         (metrics.state == ServerState::Leader && metrics.running_state.is_ok()).then_some(metrics.current_term)
     }
 
+    pub(super) fn leased_term(metrics: &RaftMetrics<Types>, lease: Duration) -> Option<u64> {
+        // The leader gives its lease up a little early, in case a voter's clock runs fast.
+        let is_acknowledged = metrics.last_quorum_acked.is_some_and(|sent| sent.elapsed() < lease - lease / 32);
+        let is_alone = || {
+            let voters = &metrics.membership_config.membership().get_joint_config()[..];
+            matches!(voters, [only] if only.len() == 1 && only.contains(&metrics.id))
+        };
+        Self::led_term(metrics).filter(|_| is_acknowledged || is_alone())
+    }
+
     pub(super) fn of(metrics: &RaftMetrics<Types>, lease: Duration) -> Self {
         let membership = metrics.membership_config.membership();
         let seats = Seats {
@@ -41,10 +51,6 @@ impl View {
         };
         let seats_are_committed = metrics.committed_membership_config.log_id() == metrics.membership_config.log_id();
         let leads = Self::led_term(metrics).is_some();
-
-        // The leader gives its lease up a little early, in case a voter's clock runs fast.
-        let is_acknowledged = metrics.last_quorum_acked.is_some_and(|sent| sent.elapsed() < lease - lease / 32);
-        let is_alone = seats.voters.len() == 1 && seats.voters.contains(&metrics.id) && !seats.is_joint;
 
         let committed = metrics.local_committed.map_or(0, |committed| committed.index);
         let has_answered = |id: &RaftId| {
@@ -59,7 +65,7 @@ impl View {
         Self {
             term: metrics.current_term,
             leads,
-            has_lease: leads && (is_acknowledged || is_alone),
+            has_lease: Self::leased_term(metrics, lease).is_some(),
             seats,
             seats_are_committed,
             in_step,

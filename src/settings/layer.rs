@@ -102,8 +102,10 @@ impl Layer {
 /// An empty variable counts as unset. Without it, the file that `NAME_FILE` names is read.
 pub fn variable<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, Invalid> {
     match std::env::var(name) {
-        Ok(text) => unless_blank(&text).map_err(|why| invalid!("{name} is not valid: {why}")),
-        Err(VarError::NotPresent) => {
+        Ok(text) if !text.trim().is_empty() => {
+            unless_blank(&text).map_err(|why| invalid!("{name} is not valid: {why}"))
+        }
+        Ok(_) | Err(VarError::NotPresent) => {
             let Some(path) = std::env::var_os(format!("{name}_FILE")).filter(|path| !path.is_empty()) else {
                 return Ok(None);
             };

@@ -7,6 +7,7 @@ use std::{
 
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::Refusal;
 use crate::model::{DEEPEST_DEPENDENCY, Item, Key, generations, reachable};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -58,6 +59,19 @@ impl<T: Item> Catalog<T> {
     pub fn find(&self, reference: &str) -> Option<(Key, &Arc<T>)> {
         let key = self.with_id(reference).or_else(|| self.named(reference))?;
         Some((key, &self.get(key)?.item))
+    }
+
+    /// The same, for a reference that someone typed, and perhaps without its namespace.
+    pub fn require(&self, reference: &str) -> Result<(Key, &Arc<T>), Refusal> {
+        self.find(reference).ok_or_else(|| {
+            let suffix = format!("/{reference}");
+            match self.iter().find(|(_, item)| item.name().ends_with(&suffix)) {
+                Some((_, item)) => {
+                    Refusal::invalid(format!("no {} {reference:?}; did you mean {}?", T::NOUN, item.name()))
+                }
+                None => Refusal::unknown::<T>(reference),
+            }
+        })
     }
 
     /// In the order of their creation.

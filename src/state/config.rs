@@ -63,6 +63,10 @@ impl Config {
         Some(config)
     }
 
+    pub fn checks_changed_since(&self, version: u64) -> bool {
+        self.changed_since(version, |undo| !undo.checks.is_empty())
+    }
+
     pub fn alerts_changed_since(&self, version: u64) -> bool {
         self.changed_since(version, |undo| !undo.alerts.is_empty())
     }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     sync::Arc,
 };
 
@@ -32,18 +33,15 @@ impl Diff {
             && self.resolvers.is_none()
     }
 
-    /// Whether it makes every change that `other` makes.
-    pub fn includes(&self, other: &Self) -> bool {
-        // Diffs of one base list their changes in the same order, unless items were moved about.
-        fn has_all<T: PartialEq>(changes: &[T], wanted: &[T]) -> bool {
-            let mut rest = changes.iter();
-            wanted.iter().all(|wanted| rest.any(|change| change == wanted))
+    /// A hash of each change, by which two diffs can be compared without keeping a copy of every item.
+    pub fn digests(&self) -> HashSet<u64> {
+        fn of<T: Serialize>(list: &str, changes: &[T]) -> impl Iterator<Item = u64> {
+            let hasher = BuildHasherDefault::<DefaultHasher>::new();
+            changes.iter().map(move |change| hasher.hash_one((list, serde_json::to_vec(change).ok())))
         }
-        has_all(&self.checks, &other.checks)
-            && has_all(&self.alerts, &other.alerts)
-            && has_all(&self.silences, &other.silences)
-            && has_all(&self.peers, &other.peers)
-            && has_all(self.resolvers.as_slice(), other.resolvers.as_slice())
+        let Self { checks, alerts, silences, peers, resolvers } = self;
+        let items = of("checks", checks).chain(of("alerts", alerts)).chain(of("silences", silences));
+        items.chain(of("peers", peers)).chain(of("resolvers", resolvers.as_slice())).collect()
     }
 
     pub fn validate(&self) -> Result<(), Refusal> {

@@ -348,7 +348,12 @@ impl State {
                 self.close_incidents(key, old, cause, at);
             }
         }
-        if !undo.silences.is_empty() || !undo.checks.is_empty() && !self.active_silences.is_empty() {
+        let is_silenced =
+            |entry: Option<&Entry<Check>>| entry.is_some_and(|it| self.silences_over(&it.item).next().is_some());
+        let has_crossed = |(key, before): (&Key, &Option<_>)| {
+            is_silenced(before.as_ref()) != is_silenced(self.config.checks.get(*key))
+        };
+        if !undo.silences.is_empty() || undo.checks.iter().any(has_crossed) {
             self.note_maintenance(at);
         }
         // An edit may also have cut a link between a check and a fallen parent further up.

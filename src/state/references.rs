@@ -1,12 +1,12 @@
 //! What a person's change must do to the names by which items refer to each other.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::{Catalog, Entry, Refusal, diff::Before, transaction::Transaction};
 use crate::model::{Alert, Check, Item, Key, text::list};
 
-/// Pairs of an id or name that has gone, and the one that its item has now.
-type Renames = Vec<(String, String)>;
+/// For each id or name that has gone, the one that its item has now.
+type Renames = BTreeMap<String, String>;
 
 impl Transaction<'_> {
     /// Renaming or replacing an item must not quietly detach what names it.
@@ -64,7 +64,7 @@ fn rewrite<T: Item>(
     references: fn(&T) -> &Vec<String>,
     references_mut: fn(&mut T) -> &mut Vec<String>,
 ) {
-    let renamed = |reference: &String| renames.iter().find(|(old, _)| old == reference).map(|(_, new)| new);
+    let renamed = |reference: &String| renames.get(reference);
     let is_affected = |item: &T| item.manager().is_none() && references(item).iter().any(|it| renamed(it).is_some());
     let all = catalog.iter().take_while(|_| !renames.is_empty());
     for key in all.filter(|(_, item)| is_affected(item)).map(|(key, _)| key).collect::<Vec<Key>>() {

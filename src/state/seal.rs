@@ -7,8 +7,11 @@ use crate::model::{Invalid, invalid, sha256_label};
 const FORMAT: u32 = 1;
 
 pub fn seal(kind: &str, content: &impl Serialize) -> Vec<u8> {
-    let json = serde_json::to_vec(content).expect("state is plain data");
-    [format!("qu-{kind} {FORMAT} {}\n", sha256_label(&json)).into_bytes(), json].concat()
+    let mut sealed = serde_json::to_vec(content).expect("state is plain data");
+    let header = format!("qu-{kind} {FORMAT} {}\n", sha256_label(&sealed));
+    // In place, as a snapshot may take a hundred megabytes.
+    sealed.splice(..0, header.into_bytes());
+    sealed
 }
 
 pub fn unseal<T: DeserializeOwned>(kind: &str, sealed: &[u8]) -> Result<T, Invalid> {

@@ -104,6 +104,6 @@ fn add<T: Item>(catalog: &Catalog<T>, item: &Arc<T>) -> Change<T> {
 }
 
 fn remove<T: Item>(catalog: &Catalog<T>, reference: &str) -> Result<Change<T>, Refusal> {
-    let (_, item) = catalog.find(reference).ok_or_else(|| Refusal::unknown::<T>(reference))?;
+    let (_, item) = catalog.require(reference)?;
     Ok(Change::Remove { id: item.id().to_owned() })
 }

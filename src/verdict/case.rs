@@ -109,7 +109,10 @@ impl Case {
         let ballot = Ballot { vote, evidence, stale_at: now + remaining, in_a_row };
         match place {
             Ok(at) => self.ballots[at] = ballot,
-            Err(at) => self.ballots.insert(at, ballot),
+            Err(at) => {
+                self.ballots.reserve_exact(1);
+                self.ballots.insert(at, ballot);
+            }
         }
     }
 
@@ -214,7 +217,7 @@ impl Case {
     pub fn hearing(&self, electorate: &Electorate, now: Instant) -> Hearing {
         let fresh = || self.ballots.iter().filter(|ballot| ballot.stale_at > now);
         let testimony = |Ballot { vote, evidence, stale_at, .. }: &Ballot| Testimony {
-            vote: vote.clone(),
+            vote: vote.into(),
             evidence: evidence.clone(),
             age_ms: self.check.freshness().saturating_sub(*stale_at - now).as_millis() as u64,
         };

@@ -20,7 +20,7 @@ pub use self::{
     count::{Electorate, Post},
     vigil::Vigil,
 };
-use crate::model::{Check, Evidence, Health, Key, Location, NodeId, Outcome, Vote, is_default};
+use crate::model::{Check, Evidence, Health, Key, Location, NodeId, Outcome, ShownVote, Vote, is_default};
 
 /// The replicated state of a check.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,7 +75,7 @@ pub struct Hearing {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Testimony {
     #[serde(flatten)]
-    pub vote: Vote,
+    pub vote: ShownVote,
     #[serde(flatten)]
     pub evidence: Evidence,
     pub age_ms: u64,
@@ -101,7 +101,8 @@ struct Court {
 /// The master's count of all checks. A report costs O(nodes + log checks).
 pub struct Tally {
     court: Court,
-    cases: BTreeMap<Key, Case>,
+    /// Boxed, since keys that only ascend leave the tree's nodes half empty.
+    cases: BTreeMap<Key, Box<Case>>,
     timers: BTreeSet<(Instant, Key)>,
 }
 
@@ -131,7 +132,7 @@ impl Tally {
         self.remove(key);
         let case = Case::new(key, revision, check.clone(), verdict, grace, now);
         self.timers.insert((case.wake_at, key));
-        self.cases.insert(key, case);
+        self.cases.insert(key, case.into());
     }
 
     pub fn remove(&mut self, key: Key) {
@@ -178,7 +179,7 @@ impl Tally {
 
     /// Has a round called, as soon as one is allowed.
     pub fn doubt(&mut self, key: Key, now: Instant) {
-        self.cases.entry(key).and_modify(Case::doubt);
+        self.cases.entry(key).and_modify(|case| case.doubt());
         self.advance(key, now);
     }
 

@@ -82,10 +82,9 @@ impl Listed {
 
 /// One check, by its name or id, and its past.
 pub fn find_with_record(site: &impl Site, name: &str, as_of: Timestamp) -> Result<(Arc<Check>, Record), Refusal> {
-    let found = site.peek(|state| {
-        state.config.checks.find(name).map(|(key, check)| (check.clone(), state.history.record(key, as_of)))
-    })?;
-    found.ok_or_else(|| Refusal::unknown::<Check>(name))
+    site.peek(|state| {
+        state.config.checks.require(name).map(|(key, check)| (check.clone(), state.history.record(key, as_of)))
+    })?
 }
 
 pub const STATES: [&str; 5] = ["down", "degraded", "unknown", "up", "disabled"];

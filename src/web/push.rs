@@ -6,7 +6,7 @@ use axum::{
     Router,
     body::Body,
     extract::{Path, State},
-    http::{StatusCode, header},
+    http::StatusCode,
     response::{IntoResponse, Response},
     routing::any,
 };
@@ -62,5 +62,5 @@ async fn beat(site: &impl Site, token: &str, outcome: Outcome) -> Response {
         // The reason may name nodes, and this can be the public port.
         Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "the beat was not recorded; try again, or try another node\n"),
     };
-    (status, [(header::CACHE_CONTROL, "no-store")], text).into_response()
+    (status, text).into_response()
 }

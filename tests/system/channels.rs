@@ -34,6 +34,7 @@ fn an_outage_with_hostile_text_reaches_every_channel_as_text() {
     for fields in [&webhook["data"], &pagerduty["payload"]["custom_details"]] {
         let found = ["/check", "/labels/team", "/votes/0/node", "/cluster"].map(|at| fields.pointer(at).unwrap());
         assert_eq!(found, ["<!channel> & @all", "db", "a", "prod"]);
+        assert_eq!(fields["test"], false);
     }
 
     target.mend();

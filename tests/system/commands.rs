@@ -96,6 +96,8 @@ fn bad_input_is_named_and_changes_nothing() {
         ("check edit db --resolvers dns.test", "must be an IP address"),
         ("check remove shop", "no check \"shop\"; `qu check list` shows"),
         ("check test db", "has no alert"),
+        ("alert edit chat --webhook http://a.test --webhook-file hook", "cannot be used with"),
+        ("enroll create --role witness --location far", "--location needs --role probe"),
         ("check frobnicate", "unrecognized subcommand"),
         ("alert add discord chat", "needs --webhook"),
         ("alert add discord chat --webhook hunter2", "--webhook must start with http"),
@@ -131,4 +133,29 @@ fn edits_from_many_terminals_at_once_all_last() {
     });
     let wanted = "interval: 41s\n      timeout: 7s\n      expect_status: 204\n      body_match: ready\n";
     eventually("all four are in the file", || node.read("cluster.yaml").contains(wanted));
+}
+
+#[test]
+fn an_item_is_shown_without_its_credentials_and_found_without_its_namespace() {
+    let node = Node::started("a");
+    node.qu("check add http shop/home http://me:hunter2@127.0.0.1:1/ --header X-Key=hunter2 --interval 1m");
+    node.qu(&format!("alert add discord chat {HOOK}"));
+    let shown = node.qu("check show shop/home");
+    assert_contains(&shown, "type: http\ntarget: http://***@127.0.0.1:1/\ninterval: 1m0s\n");
+    assert!(shown.contains("X-Key") && !shown.contains("hunter2"), "{shown}");
+    assert_eq!(node.json("alert show chat")["discord_webhook"], "***");
+    assert_contains(node.refusal("check explain home"), "did you mean shop/home?");
+}
+
+#[test]
+fn what_is_set_before_the_first_start_is_kept() {
+    let mut node = Node::new("a");
+    node.qu("init");
+    let file = "version: 1\npeers: []\nchecks: []\nalerts: []\nresolvers: ['127.0.0.1:5353']\n";
+    std::fs::write(node.path("cluster.yaml"), file).unwrap();
+    let secret = node.path("secret");
+    std::fs::write(&secret, "a-secret-that-came-from-a-file\n").unwrap();
+    node.set("CLUSTER_SECRET", "").set("CLUSTER_SECRET_FILE", secret.display()).start().await_ready();
+    assert_contains(node.qu("cluster resolvers show"), "127.0.0.1:5353");
+    assert_eq!(node.qu("cluster secret show"), "a-secret-that-came-from-a-file\n");
 }

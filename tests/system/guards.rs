@@ -100,7 +100,7 @@ fn stranger() -> Node {
 }
 
 /// What `from` says to `to` when it calls as a member.
-fn claim(from: &Node, to: &Node) -> Value {
+fn claim(from: &Node, to: &Node) -> Option<Value> {
     let store = tempfile::tempdir().unwrap();
     for name in ["state.db", "state.db-wal"] {
         std::fs::copy(to.path(name), store.path().join(name)).unwrap();
@@ -110,14 +110,18 @@ fn claim(from: &Node, to: &Node) -> Value {
         copy.query_row("SELECT value FROM slots WHERE key = 'affiliation'", [], |row| row.get(0)).unwrap();
     let affiliation: Value = serde_json::from_slice(&stored).unwrap();
     let peers = affiliation["roster"]["peers"].as_array().unwrap();
-    let raft_id = |node: &Node| peers.iter().find(|peer| peer["node_id"] == node.id).unwrap()["raft_id"].clone();
-    json!({ "member": { "cluster": affiliation["cluster"], "from": raft_id(from), "to": raft_id(to), "advertise": from.address() } })
+    let raft_id = |node: &Node| peers.iter().find(|peer| peer["node_id"] == node.id).map(|peer| &peer["raft_id"]);
+    let (cluster, advertise) = (&affiliation["cluster"], from.address());
+    Some(
+        json!({ "member": { "cluster": cluster, "from": raft_id(from)?, "to": raft_id(to)?, "advertise": advertise } }),
+    )
 }
 
 #[test]
 fn only_a_members_key_makes_a_member_and_only_while_it_is_one() {
     let (cluster, stranger) = (Cluster::started(3), stranger());
-    let (claim, ask_for_counts) = (claim(&cluster[2], &cluster[0]), json!("counts"));
+    eventually("a has stored the roster", || claim(&cluster[2], &cluster[0]).is_some());
+    let (claim, ask_for_counts) = (claim(&cluster[2], &cluster[0]).unwrap(), json!("counts"));
 
     let mut impostor = Caller::new(&cluster[0], &stranger);
     assert_eq!(impostor.greet(claim.clone()), json!({ "Err": "wrong_key" }));

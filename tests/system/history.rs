@@ -58,7 +58,7 @@ fn maintenance_and_the_time_of_a_stop_are_not_up() {
     node.stop();
     File::open(node.path("last-watched")).unwrap().set_modified(SystemTime::now() - Duration::from_hours(1)).unwrap();
     node.start().await_ready();
-    eventually("the gap is recorded", || seconds(&node, "maintenance") == 0);
+    eventually("the gap is recorded", || node.json("check history shop")["maintenance_seconds"] == 0);
     let saved: Value = serde_json::from_str(&node.page("/api/v1/checks/shop/latency?range=30d")).unwrap();
     assert!(node.path("latency.db").exists() && saved["points"][0]["mean_us"].as_u64() > Some(0), "{saved}");
 }

@@ -80,7 +80,9 @@ fn from_kubectl_apply_to_one_voted_alert() {
     cluster[0].await_state("by-hand", "up");
 
     // The operators have outlived their daemons, and follow the master.
-    eventually("c takes over", || cluster[0].try_qu("cluster stepdown --to c").is_ok());
+    eventually("c takes over", || {
+        cluster[0].try_qu("cluster stepdown --to c").is_ok() || cluster[0].master().as_deref() == Some("c")
+    });
     api.apply(&check("shop", "home", &target.url, ""));
     shows("Up");
     assert_eq!([webhook.verbs().len(), mail.verbs().len()], [2, 2]);
@@ -122,13 +124,14 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     api.apply(&secret("shop", &first.url, true));
     api.await_reason(home, "Alerting", "AlertsAttached");
     api.await_reason(vault, "Alerting", "NoAlert");
+    let stalled = |count| format!("\nqu_operator_resources{{state=\"stalled\"}} {count}\n");
+    eventually("only the bank's alert is stalled", || node.page("/metrics").contains(&stalled(1)));
 
     // A bad edit leaves the last good version running.
     api.apply(&check("shop", "home", &target.url, "timeout: 9h"));
     api.await_reason(home, "Stalled", "InvalidSpec");
-    eventually("the operator reports it", || {
-        node.page("/metrics").contains("\nqu_operator_resources{state=\"stalled\"} 1\n")
-    });
+    eventually("the operator reports it too", || node.page("/metrics").contains(&stalled(2)));
+    node.await_warning("2 Kubernetes resources are not in force");
     assert_contains(node.page("/metrics"), "\nqu_operator_failing 0\n");
     assert_contains(node.qu("report --selector quptime.io/namespace=shop"), "shop/home");
     assert_contains(api.kubectl(&format!("get {home} -o wide")), "timeout 9h0m0s is out of range");

@@ -47,7 +47,8 @@ fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
     webhook.await_verbs(&["DOWN", "RECOVERED"]);
 
     assert_contains(edge.log(), "probing 2 checks");
-    assert_eq!(cluster[1].check("private")["ok"], cluster[1].check("private")["total"]);
+    let count = cluster[1].check("private");
+    assert_eq!(count["ok"].as_u64().unwrap(), count["total"].as_u64().unwrap());
     assert!(!edge.path("").exists(), "a probe node keeps nothing");
     cluster[1].qu("enroll revoke far");
     eventually("the credential stops working", || edge.log().contains("may have been revoked"));

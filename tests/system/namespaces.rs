@@ -160,9 +160,11 @@ fn one_failed_probe_on_each_node_is_no_outage() {
 fn the_lowest_id_waits_when_it_returns_and_an_emptied_file_changes_nothing() {
     let stage = Stage::new(3);
     stage.network.isolate(&[0]);
-    let successor = stage.await_successor_of(0);
+    stage.await_successor_of(0);
     stage.network.heal();
     stage.cluster.await_whole();
+    let successor = stage.cluster.master();
+    assert_ne!(successor, 0);
 
     std::fs::write(stage.cluster[0].path("cluster.yaml"), "").unwrap();
     stage.cluster[0].await_warning("it is empty");
@@ -303,7 +305,9 @@ fn pings_count_their_own_replies_in_both_families_and_against_a_loss_limit() {
     eventually("all are up", || node.qu("check list").matches(" up ").count() == 100);
     node.qu("check add icmp lossy 127.0.0.2 --interval 1s --timeout 1500ms --count 4 --max-loss 25");
     node.await_state("lossy", "down");
-    assert_contains(node.check("lossy")["detail"].to_string(), "of 4 replies, and 3 are needed");
+    eventually("the loss is named", || {
+        node.check("lossy")["detail"].to_string().contains("of 4 replies, and 3 are needed")
+    });
     node.qu("check edit lossy --max-loss 50");
     node.await_state("lossy", "up");
 }
@@ -337,5 +341,5 @@ fn slow_search_domains_are_blamed_on_dns_and_a_final_dot_avoids_them() {
     node.await_state("short", "up");
     node.await_state("rooted", "up");
     node.await_state("searched", "down");
-    assert_eq!(node.check("searched")["detail"], "timeout after 2s while waiting for DNS");
+    eventually("DNS is blamed", || node.check("searched")["detail"] == "timeout after 2s while waiting for DNS");
 }

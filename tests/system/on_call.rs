@@ -37,6 +37,8 @@ fn broken_dns_then_the_masters_way_out_then_a_whole_location() {
     }
     master.qu(&format!("check add http shop {} {often}", named(&shop.url)));
     master.await_state("shop", "up");
+    // Meanwhile, each node looks chat's address up.
+    shop.await_more_probes(9);
     let mut read = 0;
     let mut receives = |subject: &str| {
         eventually(subject, || chat.messages().len() > read);

@@ -92,7 +92,7 @@ fn the_public_page_shows_only_public_names_and_every_page_says_when_it_is_stale(
 
     let badge = "/badges/The%20%3CShop%3E/status.svg";
     assert_contains(page(badge), ">down</text>");
-    assert_contains(page("/feed.atom"), "<title>The &#60;Shop&#62; is down</title>");
+    eventually("the feed has it", || page("/feed.atom").contains("<title>The &#60;Shop&#62; is down</title>"));
     assert_contains(page("/feed.atom"), "<content>&#60;b&#62;soon&#60;/b&#62;</content>");
     for path in ["/", "/?check=inner-ledger&q=inner", "/feed.atom", badge] {
         let text = page(path);

@@ -1,10 +1,15 @@
-//! What a release has offered and stored must keep working. `QU_BLESS=1` rewrites the two snapshots.
+//! What a release has offered and stored must keep working. `QU_BLESS=1` rewrites the snapshots.
 
 use std::{collections::BTreeSet, fs, process::Command};
 
 use serde_json::Value;
 
-use crate::support::{Node, assert_contains, eventually, http::send, kube::ROOT, run};
+use crate::support::{
+    Cluster, Node, assert_contains, eventually,
+    http::{Target, Webhook, send},
+    kube::ROOT,
+    run,
+};
 
 const FORMAT_1: &str = "tests/promises/format-1";
 
@@ -134,4 +139,53 @@ fn the_resources_values_routes_and_metrics_keep_their_names() {
         node.page("/metrics").lines().filter_map(|line| Some(format!("metric {}", line.strip_prefix("# TYPE ")?))),
     );
     assert_snapshot("tests/promises/names.txt", &names.into_iter().map(|name| name + "\n").collect::<String>());
+}
+
+/// Every path to a value.
+fn keys(value: &Value, path: &str, names: &mut BTreeSet<String>) {
+    match value {
+        Value::Object(members) => members.iter().for_each(|(key, it)| keys(it, &format!("{path}.{key}"), names)),
+        Value::Array(items) => items.iter().for_each(|item| keys(item, &format!("{path}[]"), names)),
+        _ => drop(names.insert(path.to_owned())),
+    }
+}
+
+#[test]
+fn the_json_of_every_command_keeps_its_keys() {
+    let (cluster, target, webhook) = (Cluster::started(2), Target::new(), Webhook::new());
+    let node = &cluster[0];
+    target.fail();
+    node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
+    node.qu(&format!("check add http shop {} --interval 300ms --label team=web", target.url));
+    webhook.await_verbs(&["DOWN"]);
+    node.await_empty_outbox();
+    target.mend();
+    node.await_state("shop", "up");
+    node.qu("silence add deploy --check shop --for 1h --comment why");
+    node.qu("announcement add Work --text Soon --for 1h");
+    node.qu("enroll create --name c");
+    node.qu("cluster resolvers set 127.0.0.1:5353");
+
+    let (help, probe) = (read("docs/commands.md"), format!("http {}", target.url));
+    let readers = help.split("\n## qu ").filter(|page| page.contains("-o, --output"));
+    let readers: Vec<&str> = readers.filter_map(|page| page.lines().next()).collect();
+    let snapshot = || {
+        let mut names = BTreeSet::new();
+        for command in &readers {
+            let argument = match *command {
+                "check explain" | "check history" | "check show" => "shop",
+                "alert show" => "chat",
+                "probe" => &probe,
+                _ => "",
+            };
+            // The doctor fails, since nothing answers at that resolver.
+            let printed = node.command(&format!("{command} {argument} -o json")).output().unwrap().stdout;
+            keys(&serde_json::from_slice(&printed).expect(command), &format!("{command}: "), &mut names);
+        }
+        names.into_iter().map(|name| name + "\n").collect::<String>()
+    };
+    // A result that passes leaves out `reason`, and the other node's may still be on its way.
+    let path = "tests/promises/json.txt";
+    let settled = std::iter::repeat_with(&snapshot).take(10).find(|now| *now == read(path));
+    assert_snapshot(path, &settled.unwrap_or_else(snapshot));
 }

@@ -28,6 +28,7 @@ fn a_job_reports_to_any_node_through_a_failover_and_is_missed_when_it_stops() {
 
     cluster[1].qu("check add push backup --interval 1s --grace 0s");
     webhook.await_verbs(&["DOWN", "RECOVERED", "DOWN"]);
+    cluster[2].await_state("backup", "down");
     assert_contains(cluster[2].qu("check explain backup"), "no beat since");
     let shown = [
         cluster[1].log(),
@@ -67,7 +68,7 @@ fn degraded_is_voted_like_any_other_state() {
     });
     node.qu(&format!("check add http shop {} --interval 500ms --degraded-latency 200ms", target.url));
     node.await_state("shop", "degraded");
-    assert_contains(node.qu("check list"), "which is more than 200ms");
+    eventually("the list says why", || node.qu("check list").contains("which is more than 200ms"));
     node.qu("check edit shop --degraded-latency ''");
     node.await_state("shop", "up");
 }

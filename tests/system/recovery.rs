@@ -72,6 +72,7 @@ fn a_backup_restores_here_or_elsewhere_and_repeats_no_alert() {
     cluster[0].qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
     cluster[0].qu(&format!("check add http shop {} --interval 300ms", target.url));
     webhook.await_verbs(&["DOWN"]);
+    cluster[1].await_state("shop", "down");
     cluster[1].await_empty_outbox();
     assert_contains(cluster[1].qu("backup saved"), "saved 1 checks and 1 alerts");
     cluster[1].qu("backup saved");

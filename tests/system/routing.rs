@@ -118,7 +118,9 @@ fn people_hear_of_a_failing_channel_a_dead_peer_and_a_lost_quorum_and_the_dead_m
     let target = watch(&cluster[0], "shop", "");
     cluster[0].await_warning("when qu itself is in trouble");
     let hook = channel(&cluster[0], "hook", "--cluster-alerts");
-    cluster[0].qu(&format!("alert add deadman switch --url {} --every 1s", dead_man.url));
+    cluster[0].qu(&format!("alert add deadman switch --url {} --every 1h", dead_man.url));
+    eventually("it is called", || dead_man.probes() == 1);
+    cluster[0].qu("alert edit switch --every 1s");
     dead_man.await_more_probes(2);
 
     broken.refuse_with([(410, "")]);

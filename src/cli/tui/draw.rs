@@ -158,7 +158,7 @@ fn closeup_lines(Explanation { check, hearing }: &Explanation, history: &CheckHi
     lines.extend(heading("VOTES".into()).into_iter().filter(|_| !hearing.results.is_empty()));
     lines.extend(hearing.results.iter().map(|it| {
         let millis = it.evidence.latency().as_secs_f64() * 1000.0;
-        entry(it.vote.outcome.health(), format!("{}  {millis:.1}ms  {}", it.vote.node, it.vote.outcome.detail()))
+        entry(it.vote.state, format!("{}  {millis:.1}ms  {}", it.vote.node, it.vote.detail))
     }));
     let uptime = &history.summary.uptime;
     lines.extend(heading(format!(

@@ -5,9 +5,9 @@ use jiff::Timestamp;
 
 use super::form::Form;
 use crate::{
-    cli::item::{Editable, edit, mutate},
+    cli::item::{Editable, add_silence, edit, mutate, new_push_token, new_silence},
     control::Client,
-    model::{Alert, Check, CheckKind, Item, Silence},
+    model::{Alert, Check, CheckKind, Item},
     protocol::control::{TestAlert, TestCheck, Transition},
     random,
     state::Mutation,
@@ -80,7 +80,7 @@ async fn save(daemon: &Client, form: &Form) -> Result<String> {
         (Check::NOUN, None) => {
             let mut check = Check::new(id, String::new(), form.kind().parse()?, String::new());
             if check.kind == CheckKind::Push {
-                check.options.push_token = random::text::<18>().into();
+                check.options.push_token = new_push_token();
             }
             form.fill_in(&mut check, now)?;
             let token = check.options.push_token.clone();
@@ -93,11 +93,10 @@ async fn save(daemon: &Client, form: &Form) -> Result<String> {
             add(daemon, alert, Mutation::AddAlert).await
         }
         _ => {
-            let mut silence = Silence { name: format!("silence-{}", &id[..6]), id, ..Silence::default() };
+            let mut silence = new_silence();
             form.fill_in(&mut silence, now)?;
-            ensure!(!silence.has_ended(now), "the silence would be over already");
             let added = format!("added {}", silence.name);
-            Ok(mutate(daemon, Mutation::AddSilence(silence.into())).await.map(|_| added)?)
+            Ok(add_silence(daemon, silence).await?.1.map_or(added.clone(), |warning| format!("{added}, but {warning}")))
         }
     }
 }

@@ -43,7 +43,10 @@ impl Form {
     pub fn of<T: Item>(item: &T, kinds: &'static [&'static str]) -> Self {
         let id = Some(item.id().to_owned()).filter(|id| !id.is_empty());
         let row = |field: &Field| {
-            let initial = spell(field, &item.get(field.key));
+            let (value, usual) = (item.get(field.key), T::usual().get(field.key));
+            // A zero that only stands for "not set" is left blank.
+            let initial =
+                if value == usual && (value == 0 || value == "0s") { String::new() } else { spell(field, &value) };
             let shape = match field.key {
                 "type" => Shape::Choice(if id.is_some() { &[] } else { kinds }),
                 "name" | "target" => Shape::Text(LONGEST_INPUT),
@@ -136,8 +139,7 @@ fn spell(field: &Field, value: &Value) -> String {
     };
     let words: Vec<String> = match value {
         Value::Null => Vec::new(),
-        Value::Number(number) if number.as_u64() == Some(0) => Vec::new(),
-        Value::String(text) => return if text == "0s" { String::new() } else { text.clone() },
+        Value::String(text) => return text.clone(),
         Value::Array(items) => items.iter().map(|item| spell(field, item)).collect(),
         Value::Object(entries) => {
             entries.iter().map(|(name, it)| format!("{name}={}", it.as_str().unwrap_or_default())).collect()

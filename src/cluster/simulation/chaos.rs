@@ -21,8 +21,7 @@ use crate::{
     state::{Applied, Mutation},
 };
 
-/// Without optimisation a seed takes seconds, and CI has 30 minutes for everything.
-const USUAL_SEEDS: &str = "0..50";
+const USUAL_SEEDS: &str = "0..200";
 const TURMOIL: Duration = Duration::from_secs(40);
 /// The last waits before it is told of an outage, and of its end.
 const ALERTS: [&str; 2] = ["chat", "pager"];

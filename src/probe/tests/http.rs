@@ -115,7 +115,8 @@ async fn a_body_is_matched_decoded_and_its_faults_are_named() {
         DeflateEncoder::new(encoded("deflate"), Compression::fast()),
     );
     zlib.write_all(b"all ready").and(raw.write_all(b"all ready")).unwrap();
-    for response in [gzipped(b"all ready"), zlib.finish().unwrap(), raw.finish().unwrap()] {
+    let trailed = [gzipped(b"all ready"), "<!-- served from the cache -->".into()].concat();
+    for response in [gzipped(b"all ready"), trailed, zlib.finish().unwrap(), raw.finish().unwrap()] {
         given(response, json!({ "body_regex": "^all ready$" })).await.passes();
     }
     given(gzipped(b"all Ready"), ready()).await.fails(Reason::Mismatch, "body match miss");

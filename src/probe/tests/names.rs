@@ -39,9 +39,17 @@ async fn name_server(rule: fn(RecordType) -> Option<ResponseCode>) -> String {
 #[tokio::test]
 async fn either_family_will_do_unless_one_is_pinned() {
     let resolvers = [name_server(|_| Some(ResponseCode::NoError)).await];
-    for (listening, pinned_to_other) in [("127.0.0.1:0", "ipv6"), ("[::1]:0", "ipv4")] {
-        let listener = TcpListener::bind(listening).await.unwrap();
-        let address = listener.local_addr().unwrap();
+    for (listening, other, pinned_to_other) in [("127.0.0.1:0", "::1", "ipv6"), ("[::1]:0", "127.0.0.1", "ipv4")] {
+        // The same port of the other family is held, so that no other test can listen there.
+        let (_listener, _held, address) = loop {
+            let listener = TcpListener::bind(listening).await.unwrap();
+            let (address, other) = (listener.local_addr().unwrap(), other.parse::<std::net::IpAddr>().unwrap());
+            let twin = std::net::SocketAddr::new(other, address.port());
+            let held = socket2::Socket::new(socket2::Domain::for_address(twin), socket2::Type::STREAM, None).unwrap();
+            if held.bind(&twin.into()).is_ok() {
+                break (listener, held, address);
+            }
+        };
         let dial = |family| {
             observe(
                 "tcp",

@@ -61,7 +61,7 @@ impl Service {
             "telegram" => format!("--url http://{address} --token 1:hunter2 --chat=-1001234567890 --thread 7"),
             _ => {
                 let key = BASE64_STANDARD.encode(SIGNING_KEY);
-                format!("--url http://{address}/in --secret whsec_{key} --header 'X-Key: hunter2'")
+                format!("--url http://{address}/in --signing-key whsec_{key} --header 'X-Key: hunter2'")
             }
         };
         Self { flags, inbox }
