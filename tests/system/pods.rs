@@ -9,12 +9,16 @@ use crate::support::{
     http::{Target, Webhook},
     kube::{Kubernetes, check, discord, resource, secret},
     netns::listen_inside,
-    run,
+    run, under_test,
 };
 
 /// Where pods reach the node's own network namespace.
 const HOST: Ipv4Addr = Ipv4Addr::new(10, 244, 0, 1);
 const HOME: &str = "uptimecheck home -n shop";
+
+fn chart() -> String {
+    under_test("CHART", "charts/quptime")
+}
 
 struct Install(Kubernetes);
 
@@ -32,7 +36,7 @@ impl Install {
     }
 
     fn upgrade(&self, values: &str) -> Result<String, String> {
-        self.0.helm(&format!("upgrade qu charts/quptime -n quptime --reuse-values --set {values}"))
+        self.0.helm(&format!("upgrade qu {} -n quptime --reuse-values --set {values}", chart()))
     }
 
     /// The pods are current and ready, and are all the members that there are, but for `others`.
@@ -72,13 +76,13 @@ impl Install {
 fn an_install_lives_through_everything_that_a_platform_team_does_to_it() {
     let install = Install(Kubernetes::start("node"));
     let (api, target, webhook) = (&install.0, Target::on(install.listener()), Webhook::on(install.listener()));
-    run(&mut api.local_k8s("load target/image/dev.tar"), "").unwrap();
+    run(&mut api.local_k8s(&format!("load {}", under_test("IMAGE", "target/image/dev.tar"))), "").unwrap();
     for namespace in ["quptime", "shop"] {
         api.kubectl(&format!("create namespace {namespace}"));
     }
     api.kubectl("label namespace quptime default pod-security.kubernetes.io/enforce=restricted");
     api.kubectl("label nodes --all topology.kubernetes.io/zone=here");
-    api.helm("install qu charts/quptime -n quptime").unwrap();
+    api.helm(&format!("install qu {} -n quptime", chart())).unwrap();
     install.await_voters(3, 0);
     api.helm("test qu -n quptime").unwrap();
 
@@ -111,7 +115,7 @@ fn an_install_lives_through_everything_that_a_platform_team_does_to_it() {
     let cluster_id = install.json(0, "node list")["cluster_id"].take();
     api.helm("uninstall qu -n quptime --wait").unwrap();
     api.kubectl("delete namespace shop --timeout 90s");
-    api.helm("install qu charts/quptime -n quptime --set replicas=1").unwrap();
+    api.helm(&format!("install qu {} -n quptime --set replicas=1", chart())).unwrap();
     install.await_voters(1, 0);
     assert_eq!(install.json(0, "node list")["cluster_id"], cluster_id);
     api.helm("uninstall qu -n quptime --wait").unwrap();

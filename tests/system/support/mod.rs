@@ -42,6 +42,11 @@ pub fn assert_contains(text: impl AsRef<str>, part: &str) {
     assert!(text.as_ref().contains(part), "{part:?} is not in:\n{}", text.as_ref());
 }
 
+/// What `tests/installs` has built, or else the usual one.
+pub fn under_test(what: &str, usual: &str) -> String {
+    std::env::var(format!("QUPTIME_TEST_{what}")).unwrap_or_else(|_| usual.into())
+}
+
 /// A loopback address that no other test uses, so that every port on it is free.
 pub fn fresh_ip() -> Ipv4Addr {
     static NEXT: AtomicU32 = AtomicU32::new(0);

@@ -5,7 +5,8 @@ use tempfile::TempDir;
 
 use super::{Process, eventually, fresh_ip, run};
 
-const QU: &str = env!("CARGO_BIN_EXE_qu");
+static QU: std::sync::LazyLock<String> =
+    std::sync::LazyLock::new(|| super::under_test("BINARY", env!("CARGO_BIN_EXE_qu")));
 
 pub struct Node {
     pub id: String,
@@ -87,7 +88,7 @@ impl Node {
     }
 
     fn command_through(&self, wrapper: &[String], line: &str) -> Command {
-        let mut program = wrapper.iter().map(String::as_str).chain([QU]).chain(words(line));
+        let mut program = wrapper.iter().map(String::as_str).chain([QU.as_str()]).chain(words(line));
         let mut command = Command::new(program.next().unwrap());
         command.args(program).env_clear().env("PATH", std::env::var_os("PATH").unwrap()).envs(&self.env);
         command.current_dir(self.home.path());
