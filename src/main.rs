@@ -1,3 +1,7 @@
+/// glibc keeps what a burst has freed in the arena of each thread, which made the master half as large again.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     quptime::run()
 }

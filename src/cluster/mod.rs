@@ -22,6 +22,7 @@ mod guards;
 mod handover;
 mod heartbeat;
 mod judge;
+mod listing;
 mod office;
 mod past;
 mod prober;

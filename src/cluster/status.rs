@@ -156,25 +156,6 @@ impl Node {
         }
     }
 
-    /// With the master's present counts, if it answers.
-    pub async fn check_statuses(&self) -> Vec<CheckStatus> {
-        let mut counts = self.vote_counts().await;
-        let keys: Vec<Key> = self.replica.read().config.checks.iter().map(|(key, _)| key).collect();
-        let mut statuses = Vec::with_capacity(keys.len());
-        for keys in keys.chunks(super::SLICE) {
-            let state = self.replica.read();
-            let defaults = state.config.default_alerts();
-            statuses.extend(keys.iter().filter_map(|key| {
-                let status = CheckStatus::of(&state, *key, &defaults)?;
-                Some(match counts.remove(key) {
-                    Some(count) => CheckStatus { count, ..status },
-                    None => status,
-                })
-            }));
-        }
-        statuses
-    }
-
     pub async fn explain(&self, reference: &str) -> Result<Explanation, Refusal> {
         let unknown = || Refusal::unknown::<Check>(reference);
         let key = self.replica.read().config.checks.require(reference)?.0;

@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use serde::Serialize;
 use tokio::{
     net::{UnixListener, UnixStream},
     sync::Semaphore,
@@ -38,13 +39,14 @@ pub async fn answer<C: Call, F>(call: Box<C>, handle: impl FnOnce(C) -> F) -> An
 where
     F: Future<Output = Result<C::Answer, Refusal>>,
 {
-    match frame::encode(&handle(*call).await, CONTROL_FRAME_LIMIT) {
-        Ok(frame) => Answer(frame),
-        Err(why) => Answer::refusal(why),
-    }
+    Answer::of(handle(*call).await)
 }
 
 impl Answer {
+    /// For a result that is only written like the type that its call promises.
+    pub fn of(result: Result<impl Serialize, Refusal>) -> Self {
+        frame::encode(&result, CONTROL_FRAME_LIMIT).map_or_else(Self::refusal, Self)
+    }
     fn refusal(why: impl std::fmt::Display) -> Self {
         Self(frame::encode(&Err::<(), _>(Refusal::invalid(why.to_string())), CONTROL_FRAME_LIMIT).unwrap_or_default())
     }

@@ -28,8 +28,8 @@ impl Daemon {
     pub(super) async fn handle(self: Arc<Self>, request: Request) -> Answer {
         match request {
             Request::GetCluster(call) => answer(call, async |_| Ok(self.cluster_status().await)).await,
-            Request::GetStatus(call) => answer(call, async |_| Ok(self.status().await)).await,
-            Request::ListChecks(call) => answer(call, async |_| Ok(self.node().await?.check_statuses().await)).await,
+            Request::GetStatus(_) => Answer::of(Ok(self.status().await)),
+            Request::ListChecks(_) => Answer::of(async { Ok(self.node().await?.check_listing().await) }.await),
             Request::ListAlerts(call) => answer(call, async |_| Ok(self.node().await?.alert_statuses().await)).await,
             Request::Watch(call) => {
                 answer(call, async |call| Ok(self.node().await?.changes(call.after, call.master_term).await)).await

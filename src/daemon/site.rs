@@ -74,8 +74,8 @@ impl Site for Daemon {
         self.cluster_status().await
     }
 
-    async fn status(&self) -> Status {
-        let checks = async { Some(self.member().ok()?.check_statuses().await) };
+    async fn status(&self) -> Status<impl serde::Serialize + use<>> {
+        let checks = async { Some(self.member().ok()?.check_listing().await) };
         let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
         Status { cluster, checks: checks.unwrap_or_default() }
     }

@@ -1,6 +1,6 @@
 //! `qu cluster recover`: making one survivor the whole of a new cluster, when the majority is gone for good.
 
-use std::time::Duration;
+use std::{os::unix::fs::MetadataExt, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use futures_util::future::join_all;
@@ -55,6 +55,10 @@ pub async fn obey_order(dir: &DataDir, settings: &Settings) -> Result<()> {
 
 /// The caller holds the directory's lock.
 pub async fn prepare(dir: &DataDir, settings: Settings) -> Result<Recovery> {
+    let owner = dir.store().metadata().ok().map(|store| store.uid());
+    if let Some(owner) = owner.filter(|owner| *owner != rustix::process::geteuid().as_raw()) {
+        bail!("the store belongs to user {owner}, who could not open the new one; run this as that user");
+    }
     let (identity, store) = (identity(dir, &settings.node_id)?, open_store(dir)?);
     let found = store.read(|tables| Ok(tables.get(AFFILIATION)?.zip(salvage(tables)?)))?;
     let (old, Salvage { mut state, term, members }) =

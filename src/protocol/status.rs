@@ -15,10 +15,10 @@ use crate::{
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Status {
+pub struct Status<Checks = Vec<CheckStatus>> {
     #[serde(flatten)]
     pub cluster: ClusterStatus,
-    pub checks: Vec<CheckStatus>,
+    pub checks: Checks,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -50,7 +50,7 @@ pub trait Site: Send + Sync + 'static {
     /// The master's, if it answers.
     fn vote_counts(&self) -> impl Future<Output = HashMap<Key, VoteCount>> + Send;
     fn cluster(&self) -> impl Future<Output = ClusterStatus> + Send;
-    fn status(&self) -> impl Future<Output = Status> + Send;
+    fn status(&self) -> impl Future<Output = Status<impl serde::Serialize + use<Self>>> + Send;
     fn alerts(&self) -> impl Future<Output = Vec<AlertStatus>> + Send;
     fn explain(&self, check: &str) -> impl Future<Output = Result<Explanation, Refusal>> + Send;
     fn latency(&self, check: &str, range: Range) -> impl Future<Output = Result<Latency, Refusal>> + Send;

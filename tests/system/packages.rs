@@ -45,7 +45,7 @@ fn the_script_can_be_run_again_mends_ownership_and_its_service_is_found_by_root(
     ));
     let settings =
         format!("QUPTIME_DIR=/etc/quptime RUNTIME_DIRECTORY=/run/quptime NOTIFY_SOCKET={}", socket.display());
-    let _service = host.spawn(&format!(
+    let service = host.spawn(&format!(
         "{settings} exec setpriv --reuid quptime --regid quptime --clear-groups /usr/local/bin/qu serve"
     ));
     let mut message = [0; 7];
@@ -53,6 +53,8 @@ fn the_script_can_be_run_again_mends_ownership_and_its_service_is_found_by_root(
     eventually("it says that it is ready", || notified.recv(&mut message).is_ok());
     assert_eq!(&message, b"READY=1");
     assert_contains(host.sh("/usr/local/bin/qu status"), "PEERS");
+    drop(service);
+    assert_contains(host.try_sh("/usr/local/bin/qu cluster recover -y").unwrap_err(), "run this as that user");
 }
 
 #[test]
