@@ -77,8 +77,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - url
                 type: object
               bodyTemplate:
                 description: A Go template for the body
@@ -114,8 +112,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - url
                 type: object
               default:
                 default: false
@@ -243,8 +239,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - topic
                 type: object
               pagerduty:
                 description: Options for pagerduty
@@ -500,8 +494,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - url
                 type: object
             type: object
             x-kubernetes-validations:

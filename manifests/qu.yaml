@@ -148,8 +148,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - url
                 type: object
               bodyTemplate:
                 description: A Go template for the body
@@ -186,8 +184,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - url
                 type: object
               default:
                 default: false
@@ -323,8 +319,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - topic
                 type: object
               pagerduty:
                 description: Options for pagerduty
@@ -594,8 +588,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - url
                 type: object
             type: object
             x-kubernetes-validations:

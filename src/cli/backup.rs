@@ -77,6 +77,9 @@ impl Restore {
             bail!("a restore from standard input cannot ask, so it needs -y");
         }
         let sealed = files::read_input(&self.file, MUTATION_LIMIT as u64)?;
+        if sealed.is_empty() && self.file == Path::new("-") {
+            bail!("standard input is empty; `kubectl exec` needs -i to pass it on");
+        }
         let backup: Backup =
             unseal("backup", &sealed).with_context(|| format!("cannot restore {}", self.file.display()))?;
         let (present, restored) = (daemon.call(GetItems {}).await?.value, contents(&backup));
@@ -86,8 +89,16 @@ impl Restore {
             present.alerts.len(),
             whole_seconds(backup.taken_at)
         ))?;
+        let managers = backup.checks.iter().map(|it| it.managed_by).chain(backup.alerts.iter().map(|it| it.managed_by));
+        let owned = managers.flatten().count();
         let version = mutate(daemon, Mutation::Restore(backup)).await?;
         say!("restored {restored} {}", now_at(version));
+        if owned > 0 {
+            writeln!(
+                std::io::stderr(),
+                "note: Kubernetes owns {owned} of them; the operator removes those whose resources are gone"
+            )?;
+        }
         Ok(())
     }
 }

@@ -88,6 +88,8 @@ fn a_bad_edit_is_refused_with_its_line_and_without_secrets() {
     for (edited, expected) in [
         (String::new(), "it is empty"),
         (text.replace("version: 3\n", ""), "lacks `version`"),
+        (text.replace("version: 3\n", "version: three\n"), "a whole number is needed at line 1"),
+        (text.replace("name: shop", "name:"), "text is missing"),
         (cut_at("alerts:\n"), "lacks `alerts`"),
         (cut_at("    - id: id-chat"), "lacks `alerts`"),
         (text.replace("interval: 30s", "intervall: 30s"), "line 16"),

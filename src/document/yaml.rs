@@ -46,7 +46,16 @@ pub fn parse_documents(bytes: &[u8]) -> Result<Vec<(u64, serde_json::Value)>, In
 }
 
 fn explain(why: serde_saphyr::Error) -> Invalid {
-    Invalid(without_values(&one_line(&why.to_string())))
+    let message = without_values(&one_line(&why.to_string()));
+    // These speak of Rust's types.
+    let plain = [
+        ("cannot deserialize null into string; use Option<String>", "text is missing (write \"\" for none)"),
+        ("invalid u64", "a whole number is needed"),
+        ("invalid u32", "a whole number is needed"),
+        ("invalid u16", "a whole number up to 65535 is needed"),
+        ("invalid u8", "a whole number up to 255 is needed"),
+    ];
+    Invalid(plain.iter().fold(message, |message, (theirs, ours)| message.replace(theirs, ours)))
 }
 
 fn options() -> serde_saphyr::Options {

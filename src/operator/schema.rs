@@ -85,7 +85,14 @@ pub fn of_record<T: Record>() -> Value {
     for field in T::fields().iter().filter(|field| !field.path.is_empty()) {
         let is_required = field.presence == Presence::Required && (field.kinds.is_empty() || field.path.contains('.'));
         if field.secrecy != Secrecy::Secret {
-            place(&mut schema, field.path, of_field(field), field.help, is_required);
+            // One that may come from a Secret instead is the operator's to insist on.
+            place(
+                &mut schema,
+                field.path,
+                of_field(field),
+                field.help,
+                is_required && field.secrecy == Secrecy::Public,
+            );
         }
         if field.secrecy != Secrecy::Public {
             let reference = json!({ "type": "object", "required": ["name", "key"], "properties": {

@@ -86,8 +86,8 @@ fn refuse_unknown<T: Item, U: Item>(
 ) -> Result<(), Refusal> {
     for (item, before) in before.iter().filter_map(|(key, before)| Some((&catalog.get(*key)?.item, before))) {
         let is_old = |reference: &String| before.iter().any(|before| references(&before.item).contains(reference));
-        if let Some(unknown) = references(item).iter().find(|it| named.find(it).is_none() && !is_old(it)) {
-            return Err(Refusal::unknown::<U>(unknown).about(&**item));
+        for reference in references(item).iter().filter(|it| !is_old(it)) {
+            named.require(reference).map_err(|refusal| refusal.about(&**item))?;
         }
     }
     Ok(())

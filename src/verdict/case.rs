@@ -9,7 +9,7 @@ use super::{
     Court, Decision, Electorate, Hearing, Report, RoundCall, Testimony, Verdict, Voter,
     count::{Poll, Stance},
 };
-use crate::model::{Check, Evidence, Health, Key, NodeId, Period, Vote};
+use crate::model::{Check, Evidence, Health, Key, Location, NodeId, Period, Vote};
 
 /// What a round allows, beyond the probe's timeout, for the call and the answer to travel.
 const ROUND_SLACK: Duration = Duration::from_secs(3);
@@ -242,6 +242,11 @@ impl Case {
             ),
             None => "Too few of the live nodes have reported for a count.".into(),
         }];
+        let is_unmanned =
+            |location: &&Location| electorate.locations.get(*location).is_none_or(|post| post.live.is_empty());
+        reasoning.extend(
+            self.check.locations.iter().filter(is_unmanned).map(|it| format!("No live node probes from {it}.")),
+        );
         reasoning.extend(match self.challenger {
             Some((to, rounds)) => Some(format!(
                 "{rounds} of the {} rounds in a row that make it {to} have been seen.",

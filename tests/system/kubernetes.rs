@@ -108,6 +108,11 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
         assert_contains(api.try_kubectl("apply -f -", &resource(kind, "shop", "bad", spec)).unwrap_err(), cause);
     }
 
+    for (channel, option) in [("webhook", "url"), ("deadman", "url"), ("alertmanager", "url"), ("ntfy", "topic")] {
+        let spec = format!("{channel}: {{{option}SecretRef: {{name: hook, key: url}}}}");
+        api.try_kubectl("apply --dry-run=server -f -", &resource("UptimeAlert", "shop", "hidden", &spec)).unwrap();
+    }
+
     // What it cannot refuse stops nobody else, and a default alert stays in its namespace.
     let (home, chat, vault) = ("uptimecheck home -n shop", "uptimealert chat -n shop", "uptimecheck vault -n bank");
     api.apply(
@@ -184,7 +189,9 @@ fn a_silence_holds_back_its_own_namespace_alone() {
     for namespace in ["shop", "bank"] {
         api.kubectl(&format!("create namespace {namespace}"));
         let alert = secret(namespace, &webhook.url, true) + &discord(namespace, "chat", "default: true");
-        api.apply(&(alert + &check(namespace, "home", &target.url, "")));
+        let spare = resource("UptimeAlert", namespace, "spare", "webhook: {urlSecretRef: {name: hook, key: url}}");
+        api.apply(&(alert + &spare + &check(namespace, "home", &target.url, "")));
+        api.kubectl(&format!("wait uptimealert spare -n {namespace} --for condition=Ready --timeout 90s"));
         api.await_reason(&format!("uptimecheck home -n {namespace}"), "Alerting", "AlertsAttached");
     }
     let nightly = "all: true, window: {from: '22:00', to: '23:00', timeZone: Mars/Olympus}";

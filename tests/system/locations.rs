@@ -23,6 +23,9 @@ fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
         .qu(&format!("check add http all {} --interval 300ms --locations cluster,edge --down-when all", shop.url));
     cluster[1].await_warning("checks name the location edge, but no live node probes from there");
 
+    eventually("the empty location is named", || {
+        cluster[0].qu("check explain any").contains("No live node probes from edge.")
+    });
     let edge = probe_node("far", &cluster, &cluster[1].qu("enroll create --role probe --location edge --name far"));
     let pid = edge.process.as_ref().unwrap().pid();
     private.fail_when(move |request| request.is_from_process(pid));

@@ -85,6 +85,10 @@ fn an_install_lives_through_everything_that_a_platform_team_does_to_it() {
     api.helm(&format!("install qu {} -n quptime", chart())).unwrap();
     install.await_voters(3, 0);
     api.helm("test qu -n quptime").unwrap();
+    // The manual's way in for probe nodes.
+    api.kubectl("expose service qu -n quptime --name qu-probes --type LoadBalancer --port 9901 --target-port peer");
+    api.await_field("endpoints qu-probes -n quptime", ".subsets[*].ports[*].port", "9901");
+    api.kubectl("delete service qu-probes -n quptime");
 
     let others = [
         resource("UptimeCheck", "shop", "by-short-name", "type: tcp, target: 'kubernetes.default:443', interval: 5s"),
