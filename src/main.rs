@@ -1,4 +1,4 @@
-/// glibc keeps what a burst has freed in the arena of each thread, which made the master half as large again.
+/// glibc keeps what a burst has freed in the arena of each thread, which made the master a third larger or more.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,4 +1,4 @@
-//! The status of every check, made while it is written: 100,000 of them at once would take 80 MiB.
+//! The status of every check, made while it is written: 100,000 of them at once would take about 70 MiB.
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -47,6 +47,7 @@ impl Answer {
     pub fn of(result: Result<impl Serialize, Refusal>) -> Self {
         frame::encode(&result, CONTROL_FRAME_LIMIT).map_or_else(Self::refusal, Self)
     }
+
     fn refusal(why: impl std::fmt::Display) -> Self {
         Self(frame::encode(&Err::<(), _>(Refusal::invalid(why.to_string())), CONTROL_FRAME_LIMIT).unwrap_or_default())
     }

@@ -23,6 +23,9 @@ use crate::{
 };
 
 const ROUND_EVERY: Duration = Duration::from_millis(400);
+/// How often a cluster of one looks for a better one. Once it holds something, it would only warn.
+const LOOK_WHILE_UNUSED: Duration = Duration::from_secs(1);
+const LOOK_WHILE_USED: Duration = Duration::from_secs(5);
 /// Members call a peer each second, so by then a living cluster that counts on this node has been heard from.
 const LISTEN_FIRST: Duration = Duration::from_millis(2500);
 
@@ -90,7 +93,7 @@ impl Daemon {
         let search = async {
             loop {
                 let is_pristine = || node.replica.read().config.is_pristine();
-                sleep(node.until_tick(Duration::from_secs(if is_pristine() { 1 } else { 5 }))).await;
+                sleep(node.until_tick(if is_pristine() { LOOK_WHILE_UNUSED } else { LOOK_WHILE_USED })).await;
                 let secret = Some(node.replica.read())
                     .filter(|state| state.config.is_solitary())
                     .map(|state| state.secret.clone());

@@ -5,7 +5,9 @@ use std::{collections::BTreeMap, time::Duration};
 use serde_json::Value;
 
 use super::foreign::{Conversion, Settings};
-use crate::model::{Alert, AlertKind, Check, CheckKind, Invalid, Period, Record, Silence, invalid, redact};
+use crate::model::{
+    Alert, AlertKind, Check, CheckKind, Invalid, Period, Record, Silence, invalid, redact, suits_a_label,
+};
 
 /// A provider, our type, and for each of its keys ours.
 type Provider = (&'static str, AlertKind, &'static [(&'static str, &'static str)]);
@@ -52,7 +54,7 @@ pub fn from_gatus(mut config: Value, variable: impl Fn(&str) -> Option<String>) 
             };
             let made = made.map(|mut check| {
                 check.disabled = !settings.switch("enabled", true);
-                let group = group.replace(|it: char| !it.is_ascii_alphanumeric() && !"-_./".contains(it), "-");
+                let group = group.replace(|it| !suits_a_label(it), "-");
                 check.labels.extend(Some(("group".into(), group)).filter(|(_, group)| !group.is_empty()));
                 attach_alerts(&mut check, &mut settings, &usual_alerts, &mut conversion);
                 check

@@ -73,7 +73,6 @@ impl<F: FnMut() -> String> Planner<F> {
 
 fn differences<T: Item>(old: &T, new: &T) -> String {
     let changed = T::fields().iter().filter(|field| old.get(field.key) != new.get(field.key));
-
     let line =
         |field: &crate::model::Field| match (field.secrecy, if field.path.is_empty() { field.key } else { field.path })
         {

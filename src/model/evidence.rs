@@ -67,7 +67,7 @@ impl Evidence {
 }
 
 /// All that one probe found.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Observation {
     pub outcome: Outcome,
     pub evidence: Evidence,

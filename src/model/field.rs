@@ -64,20 +64,6 @@ pub enum Secrecy {
     Secret,
 }
 
-impl Field {
-    /// A value of this field without its credentials. Of a map of those, the names stay.
-    pub fn censor(&self, value: Value) -> Value {
-        match (self.secrecy, value) {
-            (Secrecy::Public, Value::String(url)) if self.key == "target" || self.key.ends_with("_url") => {
-                redact(&url).into()
-            }
-            (Secrecy::Public, value) => value,
-            (_, Value::Object(entries)) => entries.into_iter().map(|(name, _)| (name, "***")).collect(),
-            _ => "***".into(),
-        }
-    }
-}
-
 impl Shape {
     pub const fn millis(least: u64, most: u64) -> Self {
         Self::Duration(Duration::from_millis(least), Duration::from_millis(most))
@@ -150,6 +136,18 @@ impl Field {
                 entries.values().try_for_each(entry)
             }
             _ => Ok(()),
+        }
+    }
+
+    /// A value of this field without its credentials. Of a map of those, the names stay.
+    pub fn censor(&self, value: Value) -> Value {
+        match (self.secrecy, value) {
+            (Secrecy::Public, Value::String(url)) if self.key == "target" || self.key.ends_with("_url") => {
+                redact(&url).into()
+            }
+            (Secrecy::Public, value) => value,
+            (_, Value::Object(entries)) => entries.into_iter().map(|(name, _)| (name, "***")).collect(),
+            _ => "***".into(),
         }
     }
 }

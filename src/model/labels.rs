@@ -10,7 +10,11 @@ pub type Labels = BTreeMap<String, String>;
 pub const NAMESPACE_LABEL: &str = "quptime.io/namespace";
 
 fn is_word(text: &str) -> bool {
-    text.len() <= 317 && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte))
+    text.len() <= 317 && text.chars().all(suits_a_label)
+}
+
+pub fn suits_a_label(character: char) -> bool {
+    character.is_ascii_alphanumeric() || "-_./".contains(character)
 }
 
 pub fn validate_labels(labels: &Labels) -> Result<(), Invalid> {

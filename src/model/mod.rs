@@ -48,7 +48,7 @@ pub use self::{
     field::{Field, Presence, Secrecy, Shape},
     ids::{ClusterId, Key, NodeId, RaftId, uuid_v4},
     kin::{DEEPEST_DEPENDENCY, generations, reachable},
-    labels::{Labels, NAMESPACE_LABEL, Selector, validate_labels},
+    labels::{Labels, NAMESPACE_LABEL, Selector, suits_a_label, validate_labels},
     location::{DownWhen, Grant, Location, ProbeCredential},
     moment::parse_moment,
     notification::{Cause, Incident, Notification},

@@ -65,16 +65,12 @@ pub fn compose(
     let mut fault = None;
     let mut render = |part: &str, source: &str, escape| {
         let template = Template::parse(Some(source).filter(|source| !source.is_empty())?);
-        let rendered =
-            template.and_then(|template| template.render(occasion.context(event, escape))).and_then(|text| {
-                if part == "body" && !text.trim().is_empty() {
-                    alert.check_body(&text).map(|()| text)
-                } else {
-                    Ok(text)
-                }
-            });
-        let rendered = rendered.map_err(|why| fault = Some(invalid!("the {part} template failed: {why}")));
-        rendered.ok().filter(|text| !text.trim().is_empty())
+        let rendered = match template.and_then(|template| template.render(occasion.context(event, escape))) {
+            Ok(text) if text.trim().is_empty() => return None,
+            Ok(text) if part == "body" => alert.check_body(&text).map(|()| text),
+            other => other,
+        };
+        rendered.map_err(|why| fault = Some(invalid!("the {part} template failed: {why}"))).ok()
     };
     let subject = render("subject", &alert.subject_template, str::to_owned).unwrap_or_else(|| subject(event, occasion));
     let own_body = render("body", &alert.body_template, escape);
@@ -98,7 +94,6 @@ impl Letter {
     /// For a receiver that is a program.
     pub fn fields(&self, event: &Notification) -> Value {
         let Notification { check, incident, .. } = event;
-
         json!({
             "check": check.name,
             "check_type": if check.is_about_qu() { "qu" } else { check.kind.word() },

@@ -20,8 +20,8 @@ pub fn fit(text: &str, most: usize, size: fn(char) -> usize) -> String {
 /// The subject above the body in a code block, within `most` units of UTF-16, which is the strictest way to count.
 pub fn fenced(letter: &Letter, most: usize) -> String {
     // A backtick would open or close the code block.
-    let [subject, body] = [&letter.subject, &letter.body].map(|text| text.replace('`', "'"));
-    let opening = format!("{}\n```\n", escape_discord(&subject));
+    let body = letter.body.replace('`', "'");
+    let opening = format!("{}\n```\n", escape_discord(&letter.subject));
     format!("{opening}{}\n```", fit(&body, most - opening.encode_utf16().count() - "\n```".len(), char::len_utf16))
 }
 

@@ -102,8 +102,8 @@ impl Layer {
 /// An empty variable counts as unset. Without it, the file that `NAME_FILE` names is read.
 pub fn variable<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, Invalid> {
     match std::env::var(name) {
-        Ok(text) if !text.trim().is_empty() => {
-            unless_blank(&text).map_err(|why| invalid!("{name} is not valid: {why}"))
+        Ok(text) if let Some(parsed) = unless_blank(&text).transpose() => {
+            parsed.map(Some).map_err(|why| invalid!("{name} is not valid: {why}"))
         }
         Ok(_) | Err(VarError::NotPresent) => {
             let Some(path) = std::env::var_os(format!("{name}_FILE")).filter(|path| !path.is_empty()) else {
