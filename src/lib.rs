@@ -70,6 +70,8 @@ mod fixtures;
 #[cfg(test)]
 mod fuzz;
 #[cfg(test)]
+mod golden;
+#[cfg(test)]
 mod layers;
 
 pub use crate::{cli::run, operator::crd};

@@ -34,6 +34,15 @@ macro_rules! calls {
             $($name(Box<$name>),)*
         }
 
+        #[cfg(test)]
+        impl Request {
+            pub fn round_trip_answer(&self, answer: &serde_json::Value) -> serde_json::Value {
+                match self {
+                    $(Self::$name(_) => super::round_trip::<Result<$answer, crate::state::Refusal>>(answer),)*
+                }
+            }
+        }
+
         $(
             $(#[$doc])*
             #[derive(Debug, Serialize, Deserialize)]

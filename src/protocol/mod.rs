@@ -44,3 +44,10 @@ pub fn encoded_size(value: &impl serde::Serialize) -> usize {
 pub fn transfer_time(bytes: usize) -> std::time::Duration {
     std::time::Duration::from_millis(bytes as u64 / 256)
 }
+
+/// Reads a value as a `T`, and writes it again.
+#[cfg(test)]
+pub fn round_trip<T: serde::Serialize + serde::de::DeserializeOwned>(value: &serde_json::Value) -> serde_json::Value {
+    let read = T::deserialize(value).unwrap_or_else(|why| panic!("cannot read {value}: {why}"));
+    serde_json::to_value(read).unwrap()
+}

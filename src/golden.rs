@@ -1,0 +1,88 @@
+//! Holds this release to what 0.4.0 sent and stored, as recorded in `tests/promises/messages-1`.
+
+use serde_json::Value;
+
+use crate::{
+    model::{Alert, Check, Record, Silence, sha256_label},
+    protocol::{control, handshake, outpost, peer, round_trip},
+    state::{
+        Applied, Proposal, State,
+        seal::{seal, unseal},
+    },
+    storage::Affiliation,
+};
+
+fn read(name: &str) -> String {
+    std::fs::read_to_string(format!("{}/tests/promises/messages-1/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+fn round_trip_message(kind: &str, message: &Value) -> Value {
+    match kind {
+        "peer request" => round_trip::<peer::Request>(message),
+        "peer response" => round_trip::<peer::Response>(message),
+        "hello" => round_trip::<handshake::Hello>(message),
+        "hello answer" => round_trip::<Result<handshake::Accepted, handshake::Denial>>(message),
+        "guest request" => round_trip::<handshake::Ask>(message),
+        "guest response" => round_trip::<handshake::Reply>(message),
+        "probe node request" => round_trip::<outpost::Visit>(message),
+        "probe node response" => round_trip::<outpost::Briefing>(message),
+        "affiliation" => round_trip::<Affiliation>(message),
+        "control call" => {
+            let request: control::Request = serde_json::from_value(message[0].clone()).unwrap();
+            serde_json::json!([request, request.round_trip_answer(&message[1])])
+        }
+        _ => panic!("unknown kind of message {kind:?}"),
+    }
+}
+
+/// Whether `new` is `old`, but for added keys. 0.4.0 ignores those in messages.
+fn extends(new: &Value, old: &Value) -> bool {
+    match (new, old) {
+        (Value::Object(new), Value::Object(old)) => {
+            old.iter().all(|(key, old)| new.get(key).is_some_and(|new| extends(new, old)))
+        }
+        (Value::Array(new), Value::Array(old)) => {
+            new.len() == old.len() && new.iter().zip(old).all(|(new, old)| extends(new, old))
+        }
+        _ => new == old,
+    }
+}
+
+#[test]
+fn every_message_is_read_and_written_as_before() {
+    for line in read("messages.jsonl").lines() {
+        let (kind, old): (String, Value) = serde_json::from_str(line).unwrap();
+        let new = round_trip_message(&kind, &old);
+        assert!(extends(&new, &old), "a {kind} has changed\nwas: {old}\nnow: {new}");
+    }
+}
+
+/// An option that equals its default is not stored, so another default would change what users have stored.
+#[test]
+fn every_option_keeps_its_default() {
+    let defaults: Value = serde_json::from_str(&read("defaults.json")).unwrap();
+    for (kind, options) in defaults.as_object().unwrap() {
+        for (key, default) in options.as_object().unwrap() {
+            let now = match kind.as_str() {
+                "check" => Check::usual().get(key),
+                "alert" => Alert::usual().get(key),
+                _ => Silence::usual().get(key),
+            };
+            assert_eq!(now, *default, "the default of `{key}` of a {kind}");
+        }
+    }
+}
+
+/// Each line holds a record, its answer and the digest of the state after it. Mixed versions stay in step only so.
+#[test]
+fn the_log_gives_the_same_state_after_every_record() {
+    let mut state: State = unseal("snapshot", read("first.snapshot").as_bytes()).unwrap();
+    for line in read("log.jsonl").lines() {
+        let (proposal, answer, digest): (Proposal, Applied, String) = serde_json::from_str(line).unwrap();
+        assert_eq!(serde_json::to_string(&(&proposal, &answer, &digest)).unwrap(), line);
+        assert_eq!(state.apply(&proposal, &mut Vec::new()), answer, "{line}");
+        assert_eq!(sha256_label(&serde_json::to_vec(&state).unwrap()), digest, "{line}");
+    }
+    assert_eq!(String::from_utf8(seal("snapshot", &state)).unwrap(), read("last.snapshot"));
+    assert_eq!(unseal::<State>("snapshot", read("last.snapshot").as_bytes()).unwrap(), state);
+}
