@@ -7,7 +7,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 value: 1000000
 description: The monitor must outlast what it monitors.
 ---
@@ -19,7 +19,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   maxUnavailable: 1
   selector:
@@ -35,7 +35,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 automountServiceAccountToken: false
 ---
 # Empty, so that the chart renders the same each time. The first pod fills it, and it stays as long as the volumes.
@@ -47,7 +47,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
   annotations:
     helm.sh/resource-policy: keep
 ---
@@ -60,7 +60,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 data:
   # Only the first three pods can found a cluster, and only together. The last entry finds the others.
   QUPTIME_JOIN: "qu-0.qu-peers.quptime.svc.cluster.local.:9901,qu-1.qu-peers.quptime.svc.cluster.local.:9901,qu-2.qu-peers.quptime.svc.cluster.local.:9901,dns://qu-peers.quptime.svc.cluster.local.:9901"
@@ -1545,7 +1545,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   # For the zones of the pods, and the labels that shared alerts select by.
   - {apiGroups: [""], resources: [nodes], verbs: [get]}
@@ -1567,7 +1567,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [create, update, patch, delete, deletecollection]}
@@ -1579,7 +1579,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [get, list, watch]}
@@ -1591,7 +1591,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: quptime-quptime-qu}
 subjects: [{kind: ServiceAccount, name: qu, namespace: "quptime"}]
 ---
@@ -1603,7 +1603,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   - {apiGroups: [apps], resources: [statefulsets], resourceNames: [qu], verbs: [get]}
   - {apiGroups: [""], resources: [secrets], resourceNames: [qu-cluster-secret], verbs: [get, update]}
@@ -1616,7 +1616,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: qu}
 subjects: [{kind: ServiceAccount, name: qu, namespace: "quptime"}]
 ---
@@ -1628,7 +1628,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
     app.kubernetes.io/component: peers
 spec:
   clusterIP: None
@@ -1650,7 +1650,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   selector:
     app.kubernetes.io/name: quptime
@@ -1667,7 +1667,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   replicas: 3
   serviceName: qu-peers
@@ -1683,7 +1683,7 @@ spec:
       labels:
         app.kubernetes.io/name: quptime
         app.kubernetes.io/instance: "qu"
-        app.kubernetes.io/version: "0.4.0"
+        app.kubernetes.io/version: "0.5.0"
       annotations:
         kubectl.kubernetes.io/default-container: daemon
     spec:
@@ -1719,7 +1719,7 @@ spec:
         options: [{name: ndots, value: "2"}]
       initContainers:
         - name: secret
-          image: "localhost/quptime:0.4.0"
+          image: "localhost/quptime:0.5.0"
           imagePullPolicy: IfNotPresent
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
@@ -1739,7 +1739,7 @@ spec:
             - {name: api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
       containers:
         - name: daemon
-          image: "localhost/quptime:0.4.0"
+          image: "localhost/quptime:0.5.0"
           imagePullPolicy: IfNotPresent
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
@@ -1786,7 +1786,7 @@ spec:
             - {name: data, mountPath: /var/lib/quptime}
             - {name: run, mountPath: /run/quptime}
         - name: operator
-          image: "localhost/quptime:0.4.0"
+          image: "localhost/quptime:0.5.0"
           imagePullPolicy: IfNotPresent
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
@@ -1841,7 +1841,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   failurePolicy: Ignore
   matchConstraints:
@@ -1869,7 +1869,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quptime
     app.kubernetes.io/instance: "qu"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   policyName: quptime-quptime-qu
   validationActions: [Deny]

@@ -2,7 +2,7 @@ apiVersion: v2
 name: quptime
 description: An uptime monitor in which every pod probes, the pods vote, and one elected master alerts once
 type: application
-version: 0.4.0
-appVersion: 0.4.0
+version: 0.5.0
+appVersion: 0.5.0
 kubeVersion: ">=1.33.0-0"
 keywords: [monitoring, uptime, alerting]

@@ -18,7 +18,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       initContainers:
         - name: qu
-          image: localhost/quptime:0.4.0
+          image: localhost/quptime:0.5.0
           restartPolicy: Always
           env:
             - {name: QUPTIME_ROLE, value: probe}
@@ -34,7 +34,7 @@ spec:
       containers:
         # Stands in for your application: something that listens on localhost alone.
         - name: web
-          image: localhost/quptime:0.4.0
+          image: localhost/quptime:0.5.0
           args: [serve, --bind=127.0.0.1, --http-addr=127.0.0.1:8080]
           securityContext:
             allowPrivilegeEscalation: false
