@@ -17,6 +17,15 @@ pub fn fit(text: &str, most: usize, size: fn(char) -> usize) -> String {
     }
 }
 
+/// The bytes that a character takes in a JSON string.
+pub fn len_in_json(character: char) -> usize {
+    match character {
+        '"' | '\\' | '\n' | '\r' | '\t' => 2,
+        ..' ' => 6,
+        _ => character.len_utf8(),
+    }
+}
+
 /// The subject above the body in a code block, within `most` units of UTF-16, which is the strictest way to count.
 pub fn fenced(letter: &Letter, most: usize) -> String {
     // A backtick would open or close the code block.

@@ -3,14 +3,20 @@
 use serde_json::json;
 use url::Url;
 
-use super::{Letter, layout::fit, post::Post};
+use super::{
+    Letter,
+    layout::{fit, len_in_json},
+    post::Post,
+};
 use crate::{
     model::{Alert, Health, Severity},
     outbox::Sent,
 };
 
-/// A longer message would become an attachment.
-const LONGEST_MESSAGE: usize = 4096;
+/// A message of 4096 bytes or more would become an attachment.
+const LONGEST_MESSAGE: usize = 4095;
+/// The server reads no more JSON than twice its limit for a message.
+const MAX_REQUEST_BYTES: usize = 8191;
 const LONGEST_TITLE: usize = 250;
 
 pub async fn send(post: &Post, server: Url, alert: &Alert, letter: &Letter) -> Sent {
@@ -25,11 +31,13 @@ pub async fn send(post: &Post, server: Url, alert: &Alert, letter: &Letter) -> S
     let mut message = json!({
         "topic": alert.ntfy_topic.expose(),
         "title": fit(&letter.subject, LONGEST_TITLE, char::len_utf8),
-        "message": fit(&letter.body, LONGEST_MESSAGE, char::len_utf8),
+        "message": "",
         "priority": priority,
         "tags": [tag],
     });
     letter.link().into_iter().for_each(|link| message["click"] = link.into());
+    let room = MAX_REQUEST_BYTES.saturating_sub(message.to_string().len());
+    message["message"] = fit(&fit(&letter.body, LONGEST_MESSAGE, char::len_utf8), room, len_in_json).into();
     let mut request = post.to(server).json(&message);
     if !alert.ntfy_token.is_empty() {
         request = request.bearer_auth(alert.ntfy_token.expose());

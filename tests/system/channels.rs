@@ -110,3 +110,25 @@ fn a_template_is_checked_when_saved_and_gives_way_when_it_fails() {
     webhook.await_story(&["shop down"]);
     eventually("the log says why", || node.qu("alert log").contains("the default was used"));
 }
+
+#[test]
+fn text_of_any_length_is_cut_to_exactly_what_each_service_takes() {
+    let node = Node::started("a");
+    for kind in ["slack", "ntfy", "telegram", "teams"] {
+        let service = attach(&node, kind, "");
+        for character in ["x", r#"\""#, r"\x01"] {
+            node.qu(&format!(
+                r#"alert edit {kind} --body '{{{{range 5000}}}}{{{{"{}"}}}}{{{{end}}}}'"#,
+                character.repeat(10)
+            ));
+            // Slack takes one message a second.
+            eventually(&format!("{kind} takes {character}"), || match node.try_qu(&format!("alert test {kind}")) {
+                Err(error) if error.contains("429") => false,
+                result => result.map(|_| true).unwrap(),
+            });
+        }
+        if kind == "ntfy" {
+            assert_eq!(service.messages()[0]["message"].as_str().unwrap().len(), 4095);
+        }
+    }
+}

@@ -123,7 +123,8 @@ fn is_valid(kind: &str, request: &Request, message: &Value) -> bool {
         }
         "ntfy" => {
             (request.line(), request.header("authorization"), text("/topic")) == ("POST /", "Bearer hunter2", "ops_1")
-                && (1..=4096).contains(&text("/message").len())
+                && (1..=4095).contains(&text("/message").len())
+                && request.body.len() < 8192
                 && message["priority"].as_u64().is_some_and(|priority| (1..=5).contains(&priority))
         }
         "telegram" => {
