@@ -14,7 +14,7 @@ use super::{Node, SLOW_TICK, TICK};
 use crate::{
     clock,
     model::{Alert, Cause, Key, Notification, RaftId},
-    notify::compose,
+    notify::{compose, contain_panic},
     outbox::{DeliveryState, Dispatch, FailureKind, SendFailure, Sent, summary},
     protocol::peer::{Request, Response},
     state::Command,
@@ -151,7 +151,7 @@ impl Node {
         let (its, occasion) = (alert.clone(), self.profile.occasion.clone());
         // A batch may run a costly template 400 times, which the cluster's thread has no time for.
         let (letter, fault) = self.store.offload(move |_| compose(&its, id, events, &occasion)).await;
-        let note = self.world.send(alert.clone(), letter).await?;
+        let note = contain_panic(async { self.world.send(alert.clone(), letter).await }).await?;
         Ok(fault.map_or(note.clone(), |fault| format!("{fault}; the default was used. {note}").trim_end().into()))
     }
 

@@ -9,7 +9,7 @@ use super::Daemon;
 use crate::{
     cluster::World,
     model::{Alert, Check, Notification, text::whole_seconds},
-    notify::{Letter, compose},
+    notify::{Letter, compose, contain_panic},
     protocol::control::Transition,
     random,
     state::Refusal,
@@ -64,7 +64,7 @@ impl Daemon {
     }
 
     async fn send_trial(&self, alert: Arc<Alert>, letter: Letter) -> Result<(), Refusal> {
-        let sent = self.host.send(alert.clone(), letter).await;
+        let sent = contain_panic(self.host.send(alert.clone(), letter)).await;
         match sent {
             Ok(note) if note.is_empty() => Ok(()),
             Ok(note) => Err(Refusal::unavailable(format!("alert {} was sent, but {note}", alert.name))),

@@ -1,6 +1,6 @@
 //! An alert: a channel, and the rules for what it is told and when.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, panic::catch_unwind, time::Duration};
 
 use super::{
     Cause::{Change, Reminder, Removed},
@@ -253,7 +253,8 @@ impl Item for Alert {
             return Err(invalid!("`selector` has no effect with `default`, which takes every check"));
         }
         self.validate_channel()?;
-        self.validate_templates()
+        catch_unwind(|| self.validate_templates())
+            .unwrap_or_else(|_| Err(invalid!("a trial of the templates crashed, which is a bug in qu")))
     }
 }
 

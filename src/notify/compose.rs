@@ -4,7 +4,10 @@ use std::{fmt::Write, sync::Arc};
 
 use serde_json::{Value, json};
 
-use super::layout::{escape_discord, escape_json, escape_slack, escape_telegram};
+use super::{
+    compose,
+    layout::{escape_discord, escape_json, escape_slack, escape_telegram},
+};
 use crate::{
     model::{
         Alert, AlertKind, Cause, CheckKind, Health, Invalid, Notification, Occasion, ShownVote, invalid,
@@ -30,14 +33,9 @@ pub struct Letter {
     pub parts: Vec<Letter>,
 }
 
-/// A template that fails gives way to the default, so that the alert still goes out; the fault comes with it.
-pub fn compose(
-    alert: &Alert,
-    id: String,
-    events: Vec<Arc<Notification>>,
-    occasion: &Occasion,
-) -> (Letter, Option<Invalid>) {
-    let mut letter = Letter { id, events, occasion: occasion.clone(), ..Letter::default() };
+/// Writes the text of a blank letter. A template that fails gives way to the default; the fault comes with it.
+pub(super) fn render(alert: &Alert, mut letter: Letter) -> (Letter, Option<Invalid>) {
+    let occasion = &letter.occasion.clone();
     let [event] = &letter.events.clone()[..] else {
         (letter.subject, letter.body) = (
             format!("{} {} checks: {}", prefix(occasion), letter.events.len(), summary(&letter.events)),

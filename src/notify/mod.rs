@@ -4,6 +4,7 @@
 
 mod alertmanager;
 mod compose;
+mod containment;
 mod discord;
 mod layout;
 mod ntfy;
@@ -17,8 +18,11 @@ mod webhook;
 
 use std::sync::Arc;
 
-pub use self::compose::{Letter, compose};
 use self::post::Post;
+pub use self::{
+    compose::Letter,
+    containment::{compose, contain_panic},
+};
 use crate::{
     model::{Alert, AlertKind},
     net::Dns,

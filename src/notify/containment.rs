@@ -1,0 +1,102 @@
+//! Keeps a panic in rendering or sending to the one message.
+//!
+//! The outbox is replicated, so a message that stopped one leader would stop each of its successors too. The text of a
+//! panic is left out of every result, because it may quote a secret.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+};
+
+use futures_util::FutureExt;
+
+use super::{Letter, compose::render};
+use crate::{
+    model::{Alert, AlertKind, Invalid, Notification, Occasion, invalid},
+    outbox::{FailureKind, SendFailure, Sent, summary},
+};
+
+/// A message, and why the alert's own templates were not used for it, if they failed.
+type Composed = (Letter, Option<Invalid>);
+
+/// Renders a message. A template that fails or panics gives way to the default, so that the alert still goes out.
+pub fn compose(alert: &Alert, id: String, events: Vec<Arc<Notification>>, occasion: &Occasion) -> Composed {
+    let blank = Letter { id, events, occasion: occasion.clone(), ..Letter::default() };
+    render_or_fall_back(alert, blank, render)
+}
+
+fn render_or_fall_back(alert: &Alert, blank: Letter, render: fn(&Alert, Letter) -> Composed) -> Composed {
+    let attempt = |alert: &Alert| catch_unwind(AssertUnwindSafe(|| render(alert, blank.clone())));
+    attempt(alert).unwrap_or_else(|_| {
+        let plain = Alert { subject_template: String::new(), body_template: String::new(), ..alert.clone() };
+        let letter = attempt(&plain).map_or_else(|_| summary_only(alert, &blank), |(letter, _)| letter);
+        (letter, Some(invalid!("rendering crashed, which is a bug in qu")))
+    })
+}
+
+/// The last resort: names and states, and nothing else.
+fn summary_only(alert: &Alert, blank: &Letter) -> Letter {
+    let about = |events: &[Arc<Notification>]| Letter {
+        id: blank.id.clone(),
+        subject: format!("[quptime] {}", summary(events)),
+        body: events.chunks(1).map(|event| summary(event) + "\n").collect(),
+        events: events.to_vec(),
+        occasion: blank.occasion.clone(),
+        ..Letter::default()
+    };
+    let mut letter = about(&blank.events);
+    if alert.kind == AlertKind::Alertmanager {
+        letter.parts = blank.events.chunks(1).map(about).collect();
+    }
+    letter
+}
+
+/// Runs a send. A panic counts as a rejection, which holds up no other check and splits a digest.
+pub async fn contain_panic(send: impl Future<Output = Sent>) -> Sent {
+    let crashed = |_| Err(SendFailure::new(FailureKind::Rejected, "sending crashed, which is a bug in qu"));
+    AssertUnwindSafe(send).catch_unwind().await.unwrap_or_else(crashed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        fixtures::{alert, check},
+        model::Health,
+    };
+
+    fn blank(names: &[&str]) -> Letter {
+        let down = |name: &&str| Notification::example(&check(name), Health::Up, Health::Down, 1, Default::default());
+        Letter { id: "id".into(), events: names.iter().map(down).map(Arc::new).collect(), ..Letter::default() }
+    }
+
+    #[test]
+    fn a_template_that_panics_gives_way_to_the_default() {
+        let templated = Alert { body_template: "{{.Verb}}".into(), ..alert("chat") };
+        let (letter, fault) = render_or_fall_back(&templated, blank(&["shop"]), |alert, blank| {
+            assert!(alert.body_template.is_empty(), "hunter2");
+            render(alert, blank)
+        });
+        assert_eq!(letter, render(&alert("chat"), blank(&["shop"])).0);
+        assert_eq!(fault.unwrap().0, "rendering crashed, which is a bug in qu");
+    }
+
+    #[test]
+    fn if_the_default_panics_too_every_check_is_still_named() {
+        let batching = Alert { kind: AlertKind::Alertmanager, ..alert("am") };
+        let (letter, fault) = render_or_fall_back(&batching, blank(&["shop", "cart"]), |_, _| panic!("always"));
+        assert_eq!([&letter.id, &letter.subject, &letter.body], ["id", "[quptime] 2 DOWN", "shop DOWN\ncart DOWN\n"]);
+        assert_eq!(Vec::from_iter(letter.parts.iter().map(|part| &part.body)), ["shop DOWN\n", "cart DOWN\n"]);
+        assert!(fault.is_some());
+    }
+
+    #[tokio::test]
+    async fn a_send_that_panics_is_a_rejection_that_quotes_nothing() {
+        let send = async {
+            tokio::task::yield_now().await;
+            panic!("hunter2")
+        };
+        let failure = contain_panic(send).await.unwrap_err();
+        assert_eq!(failure, SendFailure::new(FailureKind::Rejected, "sending crashed, which is a bug in qu"));
+    }
+}
