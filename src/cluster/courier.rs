@@ -1,7 +1,7 @@
-//! Delivers the outbox: one message at a time for each channel, and channels side by side.
+//! Delivers the outbox: channels side by side, and for each what its [`Dispatch`] chooses.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, VecDeque},
     convert::Infallible,
     sync::Arc,
     time::{Duration, Instant},
@@ -15,12 +15,14 @@ use crate::{
     clock,
     model::{Alert, Cause, Key, Notification, RaftId},
     notify::{compose, contain_panic},
-    outbox::{DeliveryState, Dispatch, FailureKind, SendFailure, Sent, summary},
+    outbox::{Attempt, DeliveryState, Dispatch, FailureKind, SendFailure, Sent, summary},
     protocol::peer::{Request, Response},
     state::Command,
 };
 
 const MOST_SENDS: usize = 256;
+/// Beyond this many sends in all, a channel gets one at a time, which leaves the other places to idle channels.
+const MAX_SENDS_WITH_CONCURRENCY: usize = MOST_SENDS / 2;
 /// Longer than any channel takes to give up.
 const RELAY_PATIENCE: Duration = Duration::from_secs(80);
 
@@ -34,32 +36,61 @@ pub struct Route {
 
 struct Parcel {
     key: Key,
+    revision: u64,
     alert: Arc<Alert>,
-    events: Vec<Arc<Notification>>,
+    attempt: Arc<Attempt>,
     _holds_up_handover: OwnedRwLockReadGuard<()>,
+}
+
+/// The attempts that have neither failed nor got their receipt, by alert. They outlast a term and an edit of the alert.
+#[derive(Default)]
+struct UnderWay(BTreeMap<Key, Vec<Arc<Attempt>>>);
+
+impl UnderWay {
+    fn of(&self, key: Key) -> &[Arc<Attempt>] {
+        self.0.get(&key).map_or(&[], Vec::as_slice)
+    }
+
+    fn count(&self) -> usize {
+        self.0.values().map(Vec::len).sum()
+    }
+
+    fn add(&mut self, parcel: &Parcel) {
+        self.0.entry(parcel.key).or_default().push(parcel.attempt.clone());
+    }
+
+    fn remove(&mut self, key: Key, attempt: &Arc<Attempt>) {
+        self.0.entry(key).or_default().retain(|other| !Arc::ptr_eq(other, attempt));
+        self.0.retain(|_, attempts| !attempts.is_empty());
+    }
 }
 
 impl Node {
     /// It outlives a term, so that a send that was under way at a handover still gets its receipt.
     pub(super) async fn deliver_outbox(self: Arc<Self>) -> Infallible {
-        let (mut changes, mut sends, mut busy) = (self.replica.subscribe(), JoinSet::new(), BTreeSet::new());
+        let mut changes = self.replica.subscribe();
+        let mut sends = JoinSet::new();
+        let mut under_way = UnderWay::default();
         loop {
             let is_idle = self.replica.read().outbox.channels().next().is_none();
             let mut wake = clock::now() + self.until_tick(if is_idle { SLOW_TICK } else { TICK });
-            for parcel in self.due_parcels(&busy, &mut wake) {
-                busy.insert(parcel.key);
+            for parcel in self.due_parcels(&mut under_way, &mut wake) {
                 sends.spawn(self.clone().deliver(parcel));
             }
             tokio::select! {
                 biased;
-                Some(done) = sends.join_next() => drop(busy.remove(&done.expect("a send does not panic"))),
+                Some(done) = sends.join_next() => {
+                    let (key, attempt) = done.expect("a panic in rendering or sending is contained");
+                    under_way.remove(key, &attempt);
+                }
                 _ = changes.changed() => {}
                 () = clock::sleep_until(wake) => {}
             }
         }
     }
 
-    fn due_parcels(&self, busy: &BTreeSet<Key>, wake: &mut Instant) -> Vec<Parcel> {
+    /// Adds them to `under_way`, and brings `wake` forward to when the next is due.
+    fn due_parcels(&self, under_way: &mut UnderWay, wake: &mut Instant) -> Vec<Parcel> {
         let is_master = self.master_term().is_some();
         let (state, mut routes, now) = (self.replica.read(), self.routes.lock(), clock::now());
         routes.retain(|key, route| {
@@ -67,22 +98,36 @@ impl Node {
                 && (state.outbox.queue_length(*key) > 0 || route.dispatch.rest(now))
         });
         // The channel that has waited longest goes first, so that slow ones cannot keep every place.
-        let mut idle: Vec<Key> = state.outbox.channels().filter(|key| is_master && !busy.contains(key)).collect();
-        idle.sort_by_key(|key| routes.get(key).and_then(|route| route.last_send));
-        let parcel = |key: Key| {
+        let mut turns: VecDeque<Key> = state.outbox.channels().filter(|_| is_master).collect();
+        turns.make_contiguous().sort_by_key(|key| routes.get(key).and_then(|route| route.last_send));
+        let mut next_parcel = |key: Key, under_way: &[Arc<Attempt>]| {
             let alert = state.config.alerts.get(key).filter(|alert| !alert.item.disabled)?;
-            let route = routes.entry(key).or_insert_with(|| Route { revision: alert.revision, ..Route::default() });
-            let next = route.dispatch.next(state.outbox.queue(key), alert.item.grouping(), now);
-            let events = next.map_err(|due| *wake = due.into_iter().fold(*wake, Ord::min)).ok()?;
+            let revision = alert.revision;
             let _holds_up_handover = self.sending.clone().try_read_owned().ok()?;
+            let route = routes.entry(key).or_insert_with(|| Route { revision, ..Route::default() });
+            let next = route.dispatch.next(&state.outbox, key, &alert.item, under_way, now);
+            let attempt = next.map_err(|due| *wake = due.into_iter().fold(*wake, Ord::min)).ok()?;
             route.last_send = Some(now);
-            Some(Parcel { key, alert: alert.item.clone(), events, _holds_up_handover })
+            Some(Parcel { key, revision, alert: alert.item.clone(), attempt: attempt.into(), _holds_up_handover })
         };
-        idle.into_iter().filter_map(parcel).take(MOST_SENDS.saturating_sub(busy.len())).collect()
+        let already = under_way.count();
+        let mut parcels = Vec::new();
+        while let Some(key) = turns.pop_front() {
+            let limit = if under_way.of(key).is_empty() { MOST_SENDS } else { MAX_SENDS_WITH_CONCURRENCY };
+            if already + parcels.len() < limit
+                && let Some(parcel) = next_parcel(key, under_way.of(key))
+            {
+                under_way.add(&parcel);
+                parcels.push(parcel);
+                turns.push_back(key);
+            }
+        }
+        parcels
     }
 
-    async fn deliver(self: Arc<Self>, parcel: Parcel) -> Key {
-        let Parcel { key, alert, events, .. } = &parcel;
+    async fn deliver(self: Arc<Self>, parcel: Parcel) -> (Key, Arc<Attempt>) {
+        let Parcel { key, alert, attempt, .. } = &parcel;
+        let events = &attempt.notifications;
         let about = format!("alert {}: {}", alert.name, summary(events));
         match self.send_somehow(*key, alert, events).await {
             Ok(detail) => {
@@ -91,7 +136,7 @@ impl Node {
                     "" => info!("{about}: sent"),
                     detail => warn!("{about}: sent; {detail}"),
                 }
-                self.routes.lock().entry(*key).and_modify(|route| route.dispatch.delivered(events, clock::now()));
+                self.update_dispatch(&parcel, |dispatch| dispatch.delivered(attempt, clock::now()));
                 let ids: Vec<u64> = events.iter().map(|event| event.id).collect();
                 let is_pending = || ids.iter().any(|id| !self.replica.read().outbox.is_settled(*key, *id));
                 let receipt = Command::Receipt { alert: *key, ids: ids.clone(), state: DeliveryState::Sent, detail };
@@ -99,7 +144,7 @@ impl Node {
                     sleep(TICK).await;
                 }
             }
-            Err(failure) => match self.note_failure(*key, events, &failure) {
+            Err(failure) => match self.note_failure(&parcel, &failure) {
                 ids if ids.is_empty() => warn!("{about}: will be retried: {failure}"),
                 ids => {
                     error!("{about}: given up after a day: {failure}");
@@ -108,7 +153,7 @@ impl Node {
                 }
             },
         }
-        *key
+        (*key, attempt.clone())
     }
 
     /// From this node, or else through each of the others in turn.
@@ -129,13 +174,17 @@ impl Node {
     }
 
     /// Returns the ids to give up.
-    fn note_failure(&self, key: Key, events: &[Arc<Notification>], failure: &SendFailure) -> Vec<u64> {
+    fn note_failure(&self, parcel: &Parcel, failure: &SendFailure) -> Vec<u64> {
         let (now, wall) = (clock::now(), self.world.wall_clock());
-        self.routes
-            .lock()
-            .get_mut(&key)
-            .map(|route| route.dispatch.failed(events, failure, now, wall))
+        self.update_dispatch(parcel, |dispatch| dispatch.failed(&parcel.attempt, failure, now, wall))
             .unwrap_or_default()
+    }
+
+    /// Does nothing if the alert was edited during the send, whose result then says nothing about the new settings.
+    fn update_dispatch<T>(&self, parcel: &Parcel, update: impl FnOnce(&mut Dispatch) -> T) -> Option<T> {
+        let mut routes = self.routes.lock();
+        let route = routes.get_mut(&parcel.key).filter(|route| route.revision == parcel.revision)?;
+        Some(update(&mut route.dispatch))
     }
 
     pub(super) async fn send(&self, alert: &Arc<Alert>, events: &[Arc<Notification>]) -> Sent {

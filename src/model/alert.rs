@@ -180,6 +180,17 @@ impl Alert {
         }
     }
 
+    /// How many messages about different checks may be under way at once.
+    ///
+    /// Chat services take about one a second, and people read them in order. Alertmanager gets batches instead.
+    pub fn max_concurrent_sends(&self) -> usize {
+        match self.kind {
+            AlertKind::Webhook => 8,
+            AlertKind::PagerDuty => 4,
+            _ => 1,
+        }
+    }
+
     pub fn sends_json(&self) -> bool {
         let allows = |(name, value): (&String, &Secret)| {
             !name.eq_ignore_ascii_case("content-type") || value.expose().contains("json")

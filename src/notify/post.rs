@@ -115,7 +115,8 @@ impl Answer {
 
     pub fn refusal(&self, kind: FailureKind, advice: &str) -> SendFailure {
         let kind = self.retry_after.filter(|_| kind == FailureKind::Temporary).map_or(kind, FailureKind::Throttled);
-        SendFailure::new(kind, format_args!("{} answered {}{advice}", self.service, self.status))
+        let failure = SendFailure::new(kind, format_args!("{} answered {}{advice}", self.service, self.status));
+        SendFailure { is_rate_limit: self.status == StatusCode::TOO_MANY_REQUESTS, ..failure }
     }
 }
 

@@ -1,18 +1,26 @@
-//! The master's memory of one channel's failures, and so of what to try when.
+//! Decides what one channel is sent next, and when, from its queue and from the leader's memory of its failures.
+
+mod backlog;
+mod failure;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{HashMap, HashSet},
-    fmt,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use jiff::{SignedDuration, Timestamp};
-use serde::{Deserialize, Serialize};
 
-use crate::model::{Grouping, Invalid, Key, Notification, text};
+use self::backlog::{Backlog, Candidate, Queue, Urgency};
+pub use self::failure::{FailureKind, SendFailure, Sent};
+use super::Outbox;
+use crate::model::{Alert, Grouping, Key, Notification, Severity};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
+/// Longer, because a service that has called a message wrong is less likely to take it next time.
+const FIRST_RETRY_AFTER_REJECTION: Duration = Duration::from_secs(5);
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 const LONGEST_REQUESTED_WAIT: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -25,180 +33,286 @@ const LARGEST_BATCH: usize = 200;
 const FREE_REJECTIONS: u32 = 5;
 /// A message is given up only after failing this long as well, so that a jump of the clock cannot lose it.
 const LEAST_EFFORT: Duration = Duration::from_secs(600);
+/// After this many sends in a row have overtaken the oldest message, it goes next, so that no severity starves.
+const MAX_OVERTAKES: u32 = 4;
+/// While the channel is failing, a message that has failed this often goes last, since it may be the cause.
+const SUSPECT_AFTER_FAILURES: u32 = 2;
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[error("{reason}")]
-pub struct SendFailure {
-    pub kind: FailureKind,
-    pub reason: String,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum FailureKind {
-    /// No connection was made, so another node may try without the risk of a repeat.
-    Unreachable,
-    Temporary,
-    /// The service said how long to wait.
-    Throttled(Duration),
-    /// The service refuses this message as it is.
-    Rejected,
-    /// The service says that the channel was deleted, and must not be asked again.
-    Gone,
-}
-
-/// On success, what a person should know all the same, if anything.
-pub type Sent = Result<String, SendFailure>;
-
-impl From<Invalid> for SendFailure {
-    fn from(why: Invalid) -> Self {
-        Self::new(FailureKind::Rejected, why)
-    }
-}
-
-impl SendFailure {
-    pub fn new(kind: FailureKind, reason: impl fmt::Display) -> Self {
-        Self { kind, reason: text::shorten(&text::one_line(&reason.to_string()), 300) }
-    }
-}
-
+/// The retry state of one channel. It is not replicated.
 #[derive(Debug, Default)]
 pub struct Dispatch {
+    backlog: Backlog,
+    /// Set from a failure of the channel as a whole until its next success.
     channel: Option<Backoff>,
     /// By check. A message that fails holds up later ones about its check, but no others.
-    lanes: HashMap<Key, Backoff>,
+    retries: HashMap<Key, Retry>,
     last_failure: Option<String>,
-    /// Half of the last group that the service rejected. It may have been too large, or spoilt by one message.
-    largest_group: Option<usize>,
+    /// Halved when the service rejects a group, which may be too large or spoilt by one message. Success doubles it.
+    group_limit: Option<usize>,
+    /// The last group was cut to that limit, so the rest need not wait for the next digest.
+    has_remainder: bool,
+    /// How many sends may be under way: one after a failure, and one more with each success.
+    concurrency_limit: Option<usize>,
     rejections_in_a_row: u32,
+    overtakes: u32,
     /// When each check was last in a message, for as long as that counts towards a storm.
-    recent: HashMap<Key, Instant>,
+    recent: HashMap<Key, (Instant, Severity)>,
 }
 
+/// One send: the notifications that share a message.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Attempt {
+    pub notifications: Vec<Arc<Notification>>,
+    urgency: Urgency,
+    started: Instant,
+}
+
+/// The wait of a channel that is failing.
 #[derive(Debug, Clone, Copy)]
 struct Backoff {
-    since: Instant,
     failures: u32,
+    failed_at: Instant,
     until: Instant,
 }
 
-impl Backoff {
-    fn after(earlier: Option<Self>, wait: Option<Duration>, now: Instant) -> Self {
-        let (since, failures) = earlier.map_or((now, 0), |earlier| (earlier.since, earlier.failures));
-        let doubled = (FIRST_RETRY * 2u32.pow(failures.min(16))).min(LONGEST_RETRY);
-        Self { since, failures: failures.saturating_add(1), until: now + wait.unwrap_or(doubled) }
-    }
+/// The state of a check's first message, once an attempt with it has failed.
+#[derive(Debug, Clone, Copy)]
+struct Retry {
+    since: Instant,
+    /// Only those that the message itself may have caused.
+    failures: u32,
+    until: Instant,
+    /// It was rejected on its own, so it would spoil a group.
+    must_go_alone: bool,
+    was_expedited: bool,
+}
+
+fn doubled(first: Duration, failures: u32) -> Duration {
+    (first * 2u32.pow(failures.min(16))).min(LONGEST_RETRY)
 }
 
 impl Dispatch {
-    /// What to send now, as one message, or else the time to ask again.
-    pub fn next<'a>(
-        &self,
-        queue: impl Iterator<Item = &'a Arc<Notification>>,
-        grouping: Grouping,
+    /// What to send now through the alert `key`, beside the attempts that are `under_way`, or else when to ask again.
+    pub fn next(
+        &mut self,
+        outbox: &Outbox,
+        key: Key,
+        alert: &Alert,
+        under_way: &[Arc<Attempt>],
         now: Instant,
-    ) -> Result<Vec<Arc<Notification>>, Option<Instant>> {
+    ) -> Result<Attempt, Option<Instant>> {
         if let Some(channel) = self.channel.filter(|channel| channel.until > now) {
             return Err(Some(channel.until));
         }
-        let most = match grouping {
+        let concurrency = alert.max_concurrent_sends().min(self.concurrency_limit.unwrap_or(usize::MAX));
+        let is_full = under_way.len() >= concurrency;
+        if is_full && (concurrency == 1 || under_way.len() >= 2 * concurrency) {
+            return Err(None);
+        }
+        let queue = outbox.queues.get(&key).ok_or(None)?;
+        self.backlog.update(queue);
+        self.retries.retain(|check, _| self.backlog.candidate(queue, *check).is_some());
+        match alert.grouping() {
+            Grouping::DigestAbove(_) => self.recent.retain(|_, (sent, _)| now - *sent < STORM_MEMORY),
+            _ => self.recent.clear(),
+        }
+
+        let limit = match alert.grouping() {
             Grouping::OneByOne => 1,
             Grouping::Batch => LARGEST_BATCH,
             Grouping::DigestAbove(_) => LARGEST_DIGEST,
         };
-        let most = self.largest_group.unwrap_or(most);
-        let (mut seen, mut due, mut retries) = (HashSet::new(), Vec::new(), Vec::new());
-        for first in queue.filter(|notification| seen.insert(notification.check_key)) {
-            match self.lanes.get(&first.check_key) {
-                Some(lane) => retries.push((lane.until, first)),
-                None => due.push(first.clone()),
-            }
-            if due.len() == most {
-                break;
-            }
+        let limit = limit.min(self.group_limit.unwrap_or(usize::MAX));
+        let mut due = self.due(queue, under_way, limit, !is_full, now);
+        let Some(first) = due.first() else { return Err(self.next_retry(now)) };
+        // Slow sends must not keep a more urgent message waiting, so they do not count against it.
+        if is_full && under_way.iter().filter(|attempt| attempt.urgency <= first.urgency).count() >= concurrency {
+            return Err(self.next_retry(now));
         }
-        // Untried messages go first, or one that always fails would use up every turn of the channel.
-        retries.sort_by_key(|(until, _)| *until);
-        due.extend(
-            retries.iter().take_while(|(until, _)| *until <= now).take(most - due.len()).map(|(_, it)| (*it).clone()),
-        );
-        if due.is_empty() {
-            return Err(retries.first().map(|(until, _)| *until));
+        due = self.group(due, alert.grouping(), now)?;
+
+        let oldest = self.backlog.oldest(queue, self.eligibility(under_way, now), 1).pop();
+        let has_oldest = oldest.is_none_or(|oldest| due.iter().any(|it| it.notification.id == oldest.notification.id));
+        self.overtakes = if has_oldest { 0 } else { self.overtakes.saturating_add(1) };
+        let urgency = due.iter().map(|candidate| candidate.urgency).min().ok_or(None)?;
+        let notifications = due.into_iter().map(|candidate| candidate.notification).collect();
+        Ok(Attempt { notifications, urgency, started: now })
+    }
+
+    /// Up to `limit` messages that may be sent now, in the order in which they should be.
+    fn due(
+        &self,
+        queue: &Queue,
+        under_way: &[Arc<Attempt>],
+        limit: usize,
+        may_favour_oldest: bool,
+        now: Instant,
+    ) -> Vec<Candidate> {
+        let mut due = self.backlog.most_urgent(queue, self.eligibility(under_way, now), limit);
+        if may_favour_oldest && self.overtakes >= MAX_OVERTAKES && due.len() == limit {
+            due = self.backlog.oldest(queue, self.eligibility(under_way, now), limit);
         }
-        let Grouping::DigestAbove(calm) = grouping else { return Ok(due) };
-        let recent = || self.recent.iter().filter(|(_, sent)| now - **sent < STORM_MEMORY);
-        let concerned: HashSet<Key> =
-            recent().map(|(check, _)| *check).chain(due.iter().map(|it| it.check_key)).collect();
-        // What concerns qu itself is rare, and must not be lost among the rest.
-        match (due.iter().find(|it| it.check.is_about_qu()), recent().map(|(_, sent)| *sent + DIGEST_EVERY).max()) {
-            (Some(own), _) => Ok(vec![own.clone()]),
-            _ if concerned.len() <= calm => Ok(vec![due.swap_remove(0)]),
-            (_, Some(next_digest)) if next_digest > now => Err(Some(next_digest)),
-            _ => Ok(due),
+
+        // Suspects take turns, or one that always fails would use up every attempt of the channel.
+        let busy = checks_in(under_way);
+        let suspects = (self.retries.iter())
+            .filter(|(check, retry)| self.is_suspect(retry) && retry.until <= now && !busy.contains(check));
+        let mut suspects: Vec<(Instant, Key)> = suspects.map(|(check, retry)| (retry.until, *check)).collect();
+        suspects.sort_unstable();
+        let room = limit - due.len();
+        due.extend(suspects.into_iter().filter_map(|(_, check)| self.backlog.candidate(queue, check)).take(room));
+        due
+    }
+
+    /// Tells whether a check's first message may be sent in its usual turn.
+    fn eligibility(&self, under_way: &[Arc<Attempt>], now: Instant) -> impl Fn(Key) -> bool {
+        let busy = checks_in(under_way);
+        move |check| {
+            !busy.contains(&check)
+                && self.retries.get(&check).is_none_or(|retry| retry.until <= now && !self.is_suspect(retry))
         }
     }
 
-    pub fn delivered(&mut self, notifications: &[Arc<Notification>], now: Instant) {
-        (self.channel, self.rejections_in_a_row) = (None, 0);
-        self.recent.retain(|_, sent| now - *sent < STORM_MEMORY);
-        for notification in notifications {
-            self.lanes.remove(&notification.check_key);
-            self.recent.insert(notification.check_key, now);
+    fn is_suspect(&self, retry: &Retry) -> bool {
+        self.channel.is_some() && retry.failures >= SUSPECT_AFTER_FAILURES
+    }
+
+    fn next_retry(&self, now: Instant) -> Option<Instant> {
+        self.retries.values().map(|retry| retry.until).filter(|until| *until > now).min()
+    }
+
+    /// Chooses those of `due`, which is not empty, that share the next message. An error says when that is due.
+    fn group(&self, due: Vec<Candidate>, grouping: Grouping, now: Instant) -> Result<Vec<Candidate>, Option<Instant>> {
+        let must_go_alone =
+            |it: &Candidate| self.retries.get(&it.notification.check_key).is_some_and(|retry| retry.must_go_alone);
+        if must_go_alone(&due[0]) {
+            return Ok(vec![due[0].clone()]);
         }
-        if self.lanes.is_empty() {
+        let (alone, group): (Vec<_>, Vec<_>) = due.into_iter().partition(must_go_alone);
+        let Grouping::DigestAbove(calm) = grouping else { return Ok(group) };
+        // What concerns qu itself is rare, and must not be lost among the rest.
+        if let Some(own) = group.iter().find(|it| it.notification.check.is_about_qu()) {
+            return Ok(vec![own.clone()]);
+        }
+        // A storm of lower severity neither puts a message into a digest nor makes it wait.
+        let severity = group[0].urgency.severity;
+        let told = self.recent.iter().map(|(check, (_, its))| (*check, *its));
+        let waiting = group.iter().map(|it| (it.notification.check_key, it.urgency.severity));
+        let storm: HashSet<Key> = told.chain(waiting).filter(|(_, its)| *its <= severity).map(|it| it.0).collect();
+        if storm.len() <= calm && self.group_limit.is_none() {
+            return Ok(vec![group[0].clone()]);
+        }
+        let last_sent = self.recent.values().filter(|(_, its)| *its == severity).map(|(sent, _)| *sent).max();
+        match last_sent.map(|sent| sent + DIGEST_EVERY) {
+            Some(next_digest) if next_digest > now && !self.has_remainder => {
+                alone.into_iter().next().map(|it| vec![it]).ok_or(Some(next_digest))
+            }
+            _ => Ok(group),
+        }
+    }
+
+    pub fn delivered(&mut self, attempt: &Attempt, now: Instant) {
+        for notification in &attempt.notifications {
+            self.retries.remove(&notification.check_key);
+            self.recent.insert(notification.check_key, (now, notification.severity()));
+        }
+        if self.retries.is_empty() {
             self.last_failure = None;
         }
+        if self.predates_failure(attempt) {
+            return;
+        }
+        if self.channel.is_some() || self.rejections_in_a_row > 0 {
+            self.expedite_retries(now);
+        }
+        self.channel = None;
+        self.rejections_in_a_row = 0;
+        self.concurrency_limit = self.concurrency_limit.map(|limit| limit.saturating_add(1));
+        let filled_limit = self.group_limit.filter(|limit| attempt.notifications.len() >= *limit);
+        self.has_remainder = filled_limit.is_some();
+        self.group_limit = filled_limit.map(|limit| limit * 2);
+    }
+
+    /// The channel works again, so it may have been at fault, and not the messages. Each is given that benefit once.
+    fn expedite_retries(&mut self, now: Instant) {
+        for retry in self.retries.values_mut().filter(|retry| retry.failures > 0 && !retry.was_expedited) {
+            *retry = Retry { until: now, must_go_alone: false, was_expedited: true, ..*retry };
+        }
+    }
+
+    /// Such an attempt says nothing new about the channel: its success ends no wait, and its failure doubles none.
+    fn predates_failure(&self, attempt: &Attempt) -> bool {
+        self.channel.is_some_and(|channel| attempt.started <= channel.failed_at)
     }
 
     /// For when nothing is waiting any more. Says whether a storm is still worth remembering.
     pub fn rest(&mut self, now: Instant) -> bool {
         *self = Self { recent: std::mem::take(&mut self.recent), ..Self::default() };
-        self.recent.retain(|_, sent| now - *sent < STORM_MEMORY);
+        self.recent.retain(|_, (sent, _)| now - *sent < STORM_MEMORY);
         !self.recent.is_empty()
     }
 
     /// Notes a failure, and returns the ids of the messages that it is time to give up.
-    pub fn failed(
-        &mut self,
-        notifications: &[Arc<Notification>],
-        failure: &SendFailure,
-        now: Instant,
-        wall: Timestamp,
-    ) -> Vec<u64> {
-        let wait = match failure.kind {
-            FailureKind::Unreachable | FailureKind::Temporary => None,
-            FailureKind::Throttled(wait) => Some(wait.clamp(FIRST_RETRY / 10, LONGEST_REQUESTED_WAIT)),
-            FailureKind::Rejected if notifications.len() > 1 => {
-                self.largest_group = Some(notifications.len() / 2);
-                Some(FIRST_RETRY)
-            }
-            FailureKind::Rejected => Some(LONGEST_RETRY),
-            FailureKind::Gone => Some(DAY),
-        };
-        if failure.kind != FailureKind::Rejected {
-            self.channel = Some(Backoff::after(self.channel, wait, now));
-        } else if self.rejections_in_a_row >= FREE_REJECTIONS {
-            self.channel = Some(Backoff::after(None, None, now));
-        } else {
-            self.rejections_in_a_row += 1;
-        }
+    pub fn failed(&mut self, attempt: &Attempt, failure: &SendFailure, now: Instant, wall: Timestamp) -> Vec<u64> {
         self.last_failure = Some(failure.reason.clone());
-        let mut is_hopeless = |notification: &Notification| {
-            let lane = Backoff::after(self.lanes.remove(&notification.check_key), wait, now);
-            let is_a_day_old = wall.duration_since(notification.queued_at) >= SignedDuration::from_hours(24);
-            let give_up = is_a_day_old && now - lane.since >= LEAST_EFFORT;
-            self.lanes.extend((!give_up).then_some((notification.check_key, lane)));
-            give_up
+        self.slow_down(attempt, failure.kind, now);
+        let is_alone = attempt.notifications.len() == 1;
+        let first_wait = match failure.kind {
+            FailureKind::Temporary if !failure.is_rate_limit => Some(FIRST_RETRY),
+            FailureKind::Rejected if is_alone => Some(FIRST_RETRY_AFTER_REJECTION),
+            // The channel's own wait covers these, after which the message keeps its place.
+            _ => None,
         };
-        notifications
-            .iter()
-            .filter(|notification| is_hopeless(notification))
-            .map(|notification| notification.id)
-            .collect()
+        let mut given_up = Vec::new();
+        for notification in &attempt.notifications {
+            let fresh = Retry { since: now, failures: 0, until: now, must_go_alone: false, was_expedited: false };
+            let retry = self.retries.entry(notification.check_key).or_insert(fresh);
+            if let Some(first_wait) = first_wait {
+                retry.until = now + doubled(first_wait, retry.failures);
+                retry.failures = retry.failures.saturating_add(1);
+                retry.must_go_alone = failure.kind == FailureKind::Rejected;
+            }
+            let is_a_day_old = wall.duration_since(notification.queued_at) >= SignedDuration::from_hours(24);
+            if is_a_day_old && now - retry.since >= LEAST_EFFORT {
+                self.retries.remove(&notification.check_key);
+                given_up.push(notification.id);
+            }
+        }
+        given_up
+    }
+
+    /// What a failure means for the channel as a whole.
+    fn slow_down(&mut self, attempt: &Attempt, kind: FailureKind, now: Instant) {
+        let mut failures = self.channel.map_or(0, |channel| channel.failures);
+        if self.predates_failure(attempt) {
+            failures = failures.saturating_sub(1);
+        }
+        let wait = match kind {
+            FailureKind::Unreachable | FailureKind::Temporary => doubled(FIRST_RETRY, failures),
+            FailureKind::Throttled(wait) => wait.clamp(FIRST_RETRY / 10, LONGEST_REQUESTED_WAIT),
+            FailureKind::Gone => DAY,
+            FailureKind::Rejected => {
+                // If a message is rejected on its own, the size of the groups was not the cause.
+                self.group_limit = Some(attempt.notifications.len() / 2).filter(|half| *half > 0);
+                self.rejections_in_a_row = self.rejections_in_a_row.saturating_add(1);
+                if self.group_limit.is_none() && self.rejections_in_a_row <= FREE_REJECTIONS {
+                    return;
+                }
+                failures = 0;
+                FIRST_RETRY
+            }
+        };
+        let until = self.channel.map_or(now, |channel| channel.until).max(now + wait);
+        self.channel = Some(Backoff { failures: failures.saturating_add(1), failed_at: now, until });
+        self.concurrency_limit = Some(1);
     }
 
     /// Why messages are waiting.
     pub fn last_failure(&self) -> Option<&str> {
         self.last_failure.as_deref()
     }
+}
+
+fn checks_in(attempts: &[Arc<Attempt>]) -> HashSet<Key> {
+    attempts.iter().flat_map(|attempt| &attempt.notifications).map(|notification| notification.check_key).collect()
 }

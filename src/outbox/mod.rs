@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use self::lane::Lane;
 pub use self::{
-    dispatch::{Dispatch, FailureKind, SendFailure, Sent},
+    dispatch::{Attempt, Dispatch, FailureKind, SendFailure, Sent},
     lane::Standing,
     timers::{Moment, Timers},
 };

@@ -1,19 +1,13 @@
-use std::time::{Duration, Instant};
-
 use proptest::prelude::*;
 
 use super::*;
 use crate::{
     fixtures::{alert, check, seeded},
-    model::{
-        Grouping,
-        Health::{Degraded, Down, Unknown, Up},
-    },
+    model::Health::{Degraded, Down, Unknown, Up},
     verdict::Verdict,
 };
 
 const CHAT: Key = Key(1);
-const DIGEST: Grouping = Grouping::DigestAbove(5);
 
 fn tell(outbox: &mut Outbox, key: u64, health: Health) {
     let (now, wall, held_until, dependents, incident_key) = Default::default();
@@ -95,74 +89,5 @@ proptest! {
             prop_assert_eq!(outbox.open_incidents().next().map_or(Up, |(.., told, _)| told), believed);
         }
         prop_assert_eq!(believed, truth);
-    }
-}
-
-fn fail(dispatch: &mut Dispatch, outbox: &Outbox, kind: FailureKind, now: Instant, hours_old: i64) -> bool {
-    let (sent, wall) =
-        (dispatch.next(outbox.queue(CHAT), DIGEST, now).unwrap(), Timestamp::from_second(hours_old * 3600));
-    !dispatch.failed(&sent, &SendFailure::new(kind, "no"), now, wall.unwrap()).is_empty()
-}
-
-#[test]
-fn retries_double_from_a_second_to_five_minutes_and_keep_the_order() {
-    let (outbox, mut dispatch, mut now) = (after(&[Down, Up]), Dispatch::default(), Instant::now());
-    for expected in [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300] {
-        assert_eq!(summary(&dispatch.next(outbox.queue(CHAT), DIGEST, now).unwrap()), "shop DOWN");
-        assert!(!fail(&mut dispatch, &outbox, FailureKind::Temporary, now, 23));
-        assert_eq!(dispatch.next(outbox.queue(CHAT), DIGEST, now), Err(Some(now + Duration::from_secs(expected))));
-        now += Duration::from_secs(expected);
-    }
-    assert!(fail(&mut dispatch, &outbox, FailureKind::Temporary, now, 24));
-}
-
-#[test]
-fn a_jump_of_the_clock_gives_nothing_up() {
-    assert!(!fail(&mut Dispatch::default(), &after(&[Down]), FailureKind::Temporary, Instant::now(), 9000));
-}
-
-#[test]
-fn a_stated_wait_holds_the_whole_channel_and_a_rejection_only_its_check() {
-    let (mut outbox, now, wait) = (after(&[Down, Up]), Instant::now(), Duration::from_millis(1500));
-    tell(&mut outbox, 2, Down);
-    let mut dispatch = Dispatch::default();
-    fail(&mut dispatch, &outbox, FailureKind::Throttled(wait), now, 0);
-    assert_eq!(dispatch.next(outbox.queue(CHAT), DIGEST, now), Err(Some(now + wait)));
-    let mut dispatch = Dispatch::default();
-    fail(&mut dispatch, &outbox, FailureKind::Rejected, now, 0);
-    assert_eq!(dispatch.next(outbox.queue(CHAT), DIGEST, now).unwrap()[0].check_key, Key(2));
-}
-
-#[test]
-fn a_storm_that_trickles_in_becomes_a_few_digests_and_a_lone_alert_waits_for_nothing() {
-    // Each message as the second in which it went out, and the number of checks in it.
-    let sent = |grouping| {
-        let (mut outbox, mut dispatch, start, mut sent) =
-            (Outbox::default(), Dispatch::default(), Instant::now(), Vec::new());
-        for tick in (0..3000).chain([6000]) {
-            let now = start + Duration::from_millis(tick * 15);
-            if !(1000..6000).contains(&tick) {
-                tell(&mut outbox, tick, Down);
-            }
-            if let Ok(message) = dispatch.next(outbox.queue(CHAT), grouping, now) {
-                message.iter().for_each(|notification| drop(outbox.receipt(CHAT, notification.id)));
-                dispatch.delivered(&message, now);
-                sent.push(((now - start).as_secs(), message.len()));
-            }
-        }
-        sent
-    };
-    assert_eq!(sent(DIGEST), [(0, 1), (0, 1), (0, 1), (0, 1), (0, 1), (10, 667), (20, 328), (90, 1)]);
-    assert_eq!(sent(Grouping::OneByOne).len(), 1001);
-}
-
-#[test]
-fn a_digest_that_is_rejected_is_halved() {
-    let (mut outbox, mut dispatch, mut now) = (Outbox::default(), Dispatch::default(), Instant::now());
-    (1..=40).for_each(|key| tell(&mut outbox, key, Down));
-    for size in [40, 20, 10] {
-        assert_eq!(dispatch.next(outbox.queue(CHAT), DIGEST, now).unwrap().len(), size);
-        fail(&mut dispatch, &outbox, FailureKind::Rejected, now, 0);
-        now += Duration::from_secs(1);
     }
 }

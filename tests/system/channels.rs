@@ -12,6 +12,22 @@ fn attach(node: &Node, kind: &'static str, flags: &str) -> Service {
     service
 }
 
+/// Adds the checks `c0`, `c1` and so on in one edit of `cluster.yaml`.
+fn add_checks(node: &Node, count: usize, target: &Target, severity: &str) {
+    let version = format!("version: {}\n", node.version());
+    eventually("the file is current", || node.read("cluster.yaml").contains(&version));
+    let options = format!("type: http, target: '{}', interval: 8s, severity: {severity}", target.url);
+    let checks: String = (0..count).map(|at| format!("  - {{id: c{at}, name: c{at}, {options}}}\n")).collect();
+    let edited = node.read("cluster.yaml").replace("checks: []\n", &format!("checks:\n{checks}"));
+    std::fs::write(node.path("cluster.yaml"), edited).unwrap();
+}
+
+/// How many checks Slack has been told of, alone or in digests.
+fn counted(slack: &Service) -> usize {
+    let count = |text: &str| text.strip_prefix("[quptime] ")?.split_once(" checks: ")?.0.parse().ok();
+    slack.messages().iter().map(|message| count(message["text"].as_str().unwrap()).unwrap_or(1)).sum()
+}
+
 #[test]
 fn an_outage_with_hostile_text_reaches_every_channel_as_text() {
     let (mut node, target) = (Node::new("a"), Target::new());
@@ -67,7 +83,9 @@ fn each_service_is_retried_as_it_asks() {
     webhook.await_story(&["shop down"]);
     let ids: Vec<String> = webhook.attempts().into_iter().map(|(_, id)| id).collect();
     assert_eq!(ids, [ids[0].as_str(); 3]);
-    assert_eq!([slack.attempts().len(), pagerduty.attempts().len()], [1, 1]);
+    pagerduty.await_messages(1);
+    assert!(pagerduty.attempts()[1].0 - pagerduty.attempts()[0].0 >= Duration::from_secs(5));
+    assert_eq!([slack.attempts().len(), pagerduty.attempts().len()], [1, 2]);
     let log = node.qu("alert log slack");
     assert!(log.contains("pending") && log.contains("channel_is_archived"), "{log}");
 }
@@ -77,20 +95,13 @@ fn a_storm_is_a_digest_in_chat_and_one_event_for_each_check_on_the_pager() {
     const CHECKS: usize = 1000;
     let (node, target) = (Node::started("a"), Target::new());
     let (slack, pagerduty) = (attach(&node, "slack", ""), attach(&node, "pagerduty", ""));
-    eventually("the file is current", || node.read("cluster.yaml").contains("pagerduty"));
-    let check = |at| format!("  - {{id: c{at}, name: c{at}, type: http, target: '{}', interval: 8s}}\n", target.url);
-    let checks = format!("checks:\n{}", (0..CHECKS).map(check).collect::<String>());
     target.fail();
-    std::fs::write(node.path("cluster.yaml"), node.read("cluster.yaml").replace("checks: []\n", &checks)).unwrap();
+    add_checks(&node, CHECKS, &target, "critical");
 
-    let counted = || -> usize {
-        let count = |text: &str| text.strip_prefix("[quptime] ")?.split_once(" checks: ")?.0.parse().ok();
-        slack.messages().iter().map(|message| count(message["text"].as_str().unwrap()).unwrap_or(1)).sum()
-    };
-    eventually("every check is counted", || counted() >= CHECKS);
+    eventually("every check is counted", || counted(&slack) >= CHECKS);
     let keys: HashSet<String> = pagerduty.await_messages(CHECKS).iter().map(|it| it["dedup_key"].to_string()).collect();
     node.await_empty_outbox();
-    assert_eq!([counted(), keys.len(), pagerduty.messages().len()], [CHECKS; 3]);
+    assert_eq!([counted(&slack), keys.len(), pagerduty.messages().len()], [CHECKS; 3]);
     assert!(slack.messages().len() <= 15, "{}", slack.messages().len());
 }
 
@@ -109,6 +120,40 @@ fn a_template_is_checked_when_saved_and_gives_way_when_it_fails() {
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
     webhook.await_story(&["shop down"]);
     eventually("the log says why", || node.qu("alert log").contains("the default was used"));
+}
+
+#[test]
+fn a_storm_goes_out_in_digests_again_after_a_run_of_rejections() {
+    let (node, target) = (Node::started("a"), Target::new());
+    let slack = attach(&node, "slack", "");
+    slack.refuse_with([(400, "invalid_payload"); 12]);
+    target.fail();
+    add_checks(&node, 300, &target, "critical");
+    eventually("every check is counted", || counted(&slack) >= 300);
+    node.await_empty_outbox();
+    assert_eq!(counted(&slack), 300);
+    assert!(slack.messages().len() <= 20, "{}", slack.messages().len());
+}
+
+#[test]
+fn a_critical_page_overtakes_a_backlog_that_is_sent_several_at_a_time() {
+    let (node, target) = (Node::started("a"), Target::new());
+    let pagerduty = attach(&node, "pagerduty", "");
+    pagerduty.hold_answers(true);
+    target.fail();
+    add_checks(&node, 100, &target, "info");
+    eventually("all are queued", || node.json("alert list")[0]["pending"] == 100);
+    node.qu(&format!("check add http shop {} --interval 200ms", target.url));
+    let is_page = |message: &serde_json::Value| message["payload"]["component"] == "shop";
+    eventually("the page has come", || pagerduty.messages().iter().any(is_page));
+    let before = pagerduty.messages().iter().position(is_page).unwrap();
+    assert!((4..20).contains(&before), "{before} came before the page");
+    pagerduty.hold_answers(false);
+    node.await_empty_outbox();
+    assert_eq!(
+        HashSet::<String>::from_iter(pagerduty.messages().iter().map(|it| it["dedup_key"].to_string())).len(),
+        101
+    );
 }
 
 #[test]

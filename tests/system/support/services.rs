@@ -32,6 +32,7 @@ struct Inbox {
     attempts: Vec<(Instant, String)>,
     accepted: Vec<Value>,
     last_accepted: Option<Instant>,
+    holds_answers: bool,
 }
 
 impl Service {
@@ -48,11 +49,14 @@ impl Service {
             if kind == "slack" && inbox.last_accepted.is_some_and(|last| last.elapsed() < Duration::from_secs(1)) {
                 return (429, "rate_limited".into());
             }
-            inbox.script.pop_front().unwrap_or_else(|| {
+            let answer = inbox.script.pop_front().unwrap_or_else(|| {
                 inbox.accepted.push(message);
                 inbox.last_accepted = Some(Instant::now());
                 (if matches!(kind, "pagerduty" | "teams") { 202 } else { 200 }, "ok".into())
-            })
+            });
+            drop(inbox);
+            eventually("the answer is released", || !shared.lock().holds_answers);
+            answer
         });
         let flags = match kind {
             "slack" | "teams" => format!("--webhook http://{address}/hook?sig=hunter2"),
@@ -70,6 +74,11 @@ impl Service {
     /// What it will answer before it accepts again.
     pub fn refuse_with<'a>(&self, answers: impl IntoIterator<Item = (u16, &'a str)>) {
         self.inbox.lock().script = answers.into_iter().map(|(status, body)| (status, body.into())).collect();
+    }
+
+    /// While this is set, it takes messages and leaves their senders waiting.
+    pub fn hold_answers(&self, holds: bool) {
+        self.inbox.lock().holds_answers = holds;
     }
 
     /// When each request came, and its `webhook-id`.
