@@ -83,6 +83,6 @@ fn the_log_gives_the_same_state_after_every_record() {
         assert_eq!(state.apply(&proposal, &mut Vec::new()), answer, "{line}");
         assert_eq!(sha256_label(&serde_json::to_vec(&state).unwrap()), digest, "{line}");
     }
-    assert_eq!(String::from_utf8(seal("snapshot", &state)).unwrap(), read("last.snapshot"));
+    assert_eq!(String::from_utf8(seal("snapshot", state.level, &state)).unwrap(), read("last.snapshot"));
     assert_eq!(unseal::<State>("snapshot", read("last.snapshot").as_bytes()).unwrap(), state);
 }

@@ -23,7 +23,7 @@ use tracing::{info, warn};
 use crate::{
     clock, home,
     identity::Identity,
-    model::{Address, Key, Outcome, ProbeCredential},
+    model::{Address, Key, Outcome, ProbeCredential, Release},
     net,
     probing::{Prober, Trays, runner},
     protocol::{
@@ -167,6 +167,7 @@ impl Outpost {
                 node: self.settings.node_id.clone(),
                 stamp: held.as_ref().map(|held| held.stamp),
                 reports: self.without_teething(batch.reports(clock::now()), held.as_deref()),
+                release: Release::current(),
             };
             let answer = visitor.visit(&visit).await;
             findings.value.lock().settle(batch, answer.as_ref().ok().map(|briefing| briefing.tenure));

@@ -39,7 +39,9 @@ impl Save {
         if daemon.call(GetCluster {}).await?.master.is_none() {
             writeln!(std::io::stderr(), "warning: this node follows no master, so its copy may be behind")?;
         }
-        let sealed = seal("backup", &backup);
+        // The lowest format that can hold it, so that an older release can restore it if it knows the options.
+        let format = backup.requirement().map(|needs| needs.level).unwrap_or_default();
+        let sealed = seal("backup", format, &backup);
         if self.file == Path::new("-") {
             return std::io::stdout()
                 .write_all(&sealed)

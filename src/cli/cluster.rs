@@ -37,6 +37,9 @@ pub enum Command {
     /// Show or change the DNS servers that checks ask, unless they name their own
     #[command(subcommand)]
     Resolvers(Resolvers),
+    /// Show or finish a rolling upgrade
+    #[command(subcommand)]
+    Upgrade(super::upgrade::Command),
 }
 
 #[derive(Subcommand)]
@@ -94,6 +97,7 @@ impl Command {
                     table(["TIME", "EVENT", "NODE", "REASON"], all.iter().map(row))
                 })?
             }
+            Self::Upgrade(command) => command.run(daemon).await?,
             Self::Recover(consent) => recover(consent).await?,
             Self::Secret(Secret::Show(format)) => {
                 format.print(&daemon.call(GetClusterSecret {}).await?, |secret| secret.expose().into())?

@@ -21,6 +21,7 @@ mod serve;
 mod silence;
 mod status;
 mod tui;
+mod upgrade;
 
 use std::{io::Write, process::ExitCode};
 

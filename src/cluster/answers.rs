@@ -31,7 +31,8 @@ impl Node {
             Request::Consensus(request) => self.consensus.answer(request).await.map(Response::Consensus),
             Request::Heartbeat(pulse) => Some(self.answer_heartbeat(from, pulse)),
             Request::Submit {
-                command: command @ (Command::Mutate(_) | Command::Beat { .. } | Command::Receipt { .. }),
+                command:
+                    command @ (Command::Mutate(_) | Command::Beat { .. } | Command::Receipt { .. } | Command::RaiseLevel(_)),
                 may_relay,
             } => Some(self.take_submission(&command, may_relay).await),
             Request::Submit { .. } => None,

@@ -23,7 +23,7 @@ impl Node {
         }
     }
 
-    fn guard_disks(&self) -> Result<(), Refusal> {
+    pub(super) fn guard_disks(&self) -> Result<(), Refusal> {
         let (own, voters) = (self.pulse().disk, self.consensus.view().seats.voters);
         let (neighbours, now) = (self.neighbours.lock(), clock::now());
         let level = |id: RaftId| {

@@ -16,7 +16,10 @@ use crate::{
     clock,
     members::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse, steps::has_quorum},
     model::{Address, Location, Peer, RaftId, Roster},
-    protocol::peer::{CallError, Request, Response},
+    protocol::{
+        handshake::Denial,
+        peer::{CallError, Request, Response},
+    },
 };
 
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -48,6 +51,11 @@ impl Node {
 
     async fn beat(self: Arc<Self>, to: RaftId, pulse: Pulse) {
         match self.peers.call(to, Request::Heartbeat(pulse), PATIENCE).await {
+            // It cannot follow the log, so it does not count as live.
+            Ok(Response::Heartbeat(pulse, _)) if pulse.release.feature_level < self.level() => {
+                let denial = Denial::Version(1..=pulse.release.feature_level.0);
+                self.neighbours.lock().failures.insert(to, denial.into());
+            }
             Ok(Response::Heartbeat(pulse, roster)) => {
                 roster.iter().for_each(|roster| self.peers.learn(roster));
                 let mut neighbours = self.neighbours.lock();
@@ -146,6 +154,7 @@ impl Node {
             clock: self.world.wall_clock(),
             roster_version: self.affiliation.lock().roster.version,
             gap: self.watch.lock().latest_gap,
+            release: self.profile.release.clone(),
         }
     }
 

@@ -12,15 +12,15 @@ use jiff::Timestamp;
 use tokio::{sync::Notify, time::sleep};
 use tracing::info;
 
-use super::{Node, SLICE, office::COMMIT_PATIENCE};
+use super::{Node, SLICE, briefing::Assignment, office::COMMIT_PATIENCE};
 use crate::{
     clock,
     members::{
         mastership::Mandate,
         outposts::{EXPIRE_AFTER, Outposts},
     },
-    model::{Health, Key, Location, NodeId, RaftId, VoteCount},
-    protocol::{outpost::Orders, peer::Request, status::Cursor},
+    model::{FeatureLevel, Health, Key, Location, NodeId, RaftId, VoteCount},
+    protocol::{peer::Request, status::Cursor},
     state::Command,
     verdict::{Decision, Electorate, Hearing, Report, RoundCall, Tally, Vigil, Voter},
 };
@@ -39,8 +39,8 @@ pub struct Bench {
     pub tally: Tally,
     pub vigil: Vigil,
     pub outposts: Outposts,
-    /// By location, with the version of the configuration that they were drawn from.
-    pub orders: BTreeMap<Location, (u64, Arc<Orders>)>,
+    /// By the location and feature level of the probe nodes.
+    pub orders: BTreeMap<(Location, FeatureLevel), Assignment>,
     opened: Instant,
     /// The cluster has been without quorum, and the log does not say so yet.
     has_resumed: bool,

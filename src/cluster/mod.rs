@@ -31,6 +31,7 @@ mod seating;
 mod simulation;
 mod status;
 mod steward;
+mod upgrade;
 mod worries;
 mod writes;
 
@@ -50,7 +51,7 @@ use self::{beats::Tokens, courier::Route, heartbeat::Neighbours, judge::Bench, o
 use crate::{
     clock,
     members::{DiskLevel, Floating, placement::Placement, watch::Watch},
-    model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, RaftId, Roster},
+    model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, RaftId, Release, Roster},
     notify::Letter,
     outbox::Sent,
     probing::{Runner, Signalled, Trays},
@@ -91,6 +92,9 @@ pub struct Profile {
     pub occasion: Occasion,
     pub tuning: Tuning,
     pub most_probes: usize,
+    pub release: Release,
+    /// How long every member must support a higher feature level before it is raised. `None` leaves that to a person.
+    pub auto_finalize: Option<Duration>,
     /// When this node last saw a master, before it was started.
     pub watched_until: Option<Timestamp>,
 }

@@ -88,6 +88,7 @@ impl Node {
             never = self.watch_over_qu() => never,
             never = self.call_dead_men() => never,
             never = self.seat_members() => never,
+            never = self.finalize_automatically() => never,
             never = self.follow_handover_policy() => never,
         }
     }

@@ -35,6 +35,7 @@ impl Node {
             witness: self.is_witness(peer.raft_id),
             location: self.location_of(peer.raft_id),
             last_seen: self.silence_of(peer.raft_id).and_then(|silence| wall.checked_sub(silence).ok()),
+            release: self.release_of(peer.raft_id),
         };
         let mut warnings = [self.member_warnings(), self.placement_warnings()].concat();
         let stalled = |alert: &AlertStatus| {
@@ -82,6 +83,7 @@ impl Node {
                 view.seats.voters.len()
             }),
             config_version,
+            feature_level: self.level(),
             resolvers,
             last_master_change,
             peers: roster.peers.iter().map(peer).collect(),

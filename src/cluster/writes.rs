@@ -32,7 +32,11 @@ pub(super) enum Miss {
 impl Node {
     /// When this succeeds, the change is on a majority's disks and, as a rule, in this node's replica.
     pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>) -> Applied {
-        let mutation = self.store.offload(move |_| mutation.validate().map(|()| mutation)).await?;
+        let validate = move |_: &_| mutation.validate().map(|()| (mutation.requirement(), mutation));
+        let (requirement, mutation) = self.store.offload(validate).await?;
+        if let Some(requirement) = requirement {
+            self.meet_requirement(requirement).await?;
+        }
         let request = MutationRequest { id: self.world.random(), by: self.profile.node_id.clone(), manager, mutation };
         let version = self.submit(Command::Mutate(Box::new(request))).await?;
         let mut changes = self.replica.subscribe();
@@ -127,6 +131,16 @@ impl Node {
                     .propose(self.proposal(Command::Brace(request.mutation.bulk())), COMMIT_PATIENCE)
                     .await;
             }
+        }
+        if let Command::RaiseLevel(level) = command
+            && *level > self.level()
+        {
+            _one_at_a_time = Some(self.changing_members.lock().await);
+            // Each member makes a copy of its store.
+            if let Err(refusal) = self.guard_level(*level).and_then(|()| self.guard_disks()) {
+                return Ok(Err(refusal));
+            }
+            tracing::info!("raising the cluster to feature level {level}");
         }
         self.master_term().ok_or(Miss::Declined)?;
         let patience = COMMIT_PATIENCE + transfer_time(encoded_size(command));

@@ -84,10 +84,18 @@ impl Daemon {
         let node = self.node().await?;
         let newcomer = || node.roster().peers.iter().find(|peer| peer.holds(&fingerprint)).map(|peer| peer.raft_id);
         let listed_before = newcomer();
-        if let (Reply::IAm { cluster, .. }, _) = self.ask_node(&address, Some(&fingerprint), Ask::WhoAreYou).await?
-            && cluster == Some(node.cluster)
+        if let (Reply::IAm { cluster, feature_level, .. }, _) =
+            self.ask_node(&address, Some(&fingerprint), Ask::WhoAreYou).await?
         {
-            return Ok(node.replica.read().config.version);
+            if cluster == Some(node.cluster) {
+                return Ok(node.replica.read().config.version);
+            }
+            if feature_level < node.level() {
+                return Err(Refusal::invalid(format!(
+                    "the node at {address} supports feature level {feature_level}, and the cluster is at {}; upgrade it first",
+                    node.level()
+                )));
+            }
         }
         let advertise = node.roster().get(node.me).map_or(&self.settings.advertise, |me| &me.advertise).clone();
         self.ask_node(&address, Some(&fingerprint), Ask::Adopt { advertise: advertise.clone() }).await?;

@@ -85,6 +85,7 @@ impl Daemon {
             Request::AddNode(call) => answer(call, |call| self.add_node(call)).await,
             Request::RemoveNode(call) => answer(call, |call| self.remove_node(call.node)).await,
             Request::StepDown(call) => answer(call, async |call| self.node().await?.step_down(call.to).await).await,
+            Request::FinalizeUpgrade(call) => answer(call, async |_| self.node().await?.finalize_upgrade().await).await,
             Request::TakeBackup(call) => answer(call, |_| self.read(|state| state.backup(Timestamp::now()))).await,
             Request::RotateKey(call) => answer(call, |_| self.rotate_key()).await,
             Request::GetClusterSecret(call) => answer(call, |_| self.read(|state| state.secret.clone())).await,

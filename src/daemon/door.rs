@@ -10,7 +10,7 @@ use crate::{
     clock,
     cluster::Node,
     identity::certifies,
-    model::{Address, Fingerprint, Grant, Location, Peer, RaftId, Roster, Secret, sha256_label},
+    model::{Address, FeatureLevel, Fingerprint, Grant, Location, Peer, RaftId, Roster, Secret, sha256_label},
     protocol::{
         handshake::{Ask, Claim, Denial, Reply},
         outpost::{Briefing, Visit},
@@ -28,6 +28,10 @@ impl Door for Daemon {
             Life::Empty { .. } => Err(Denial::NotThatNode),
             Life::Starting | Life::Retired(_) => Err(Denial::Inactive),
         }
+    }
+
+    fn level(&self) -> FeatureLevel {
+        self.member().map(|node| node.level()).unwrap_or_default()
     }
 
     fn cluster_secret(&self) -> Result<Secret, Denial> {
@@ -65,13 +69,14 @@ impl Door for Daemon {
 
     async fn answer_guest(&self, guest: Guest, ask: Ask) -> Result<Reply, Refusal> {
         let (life, node_id) = (self.life.borrow().clone(), self.settings.node_id.clone());
+        let feature_level = FeatureLevel::LATEST;
         match (ask, life) {
             (Ask::WhoAreYou, Life::Empty { raft_id, .. }) => {
-                Ok(Reply::IAm { node_id, raft_id, cluster: None, is_unused: true })
+                Ok(Reply::IAm { node_id, raft_id, cluster: None, is_unused: true, feature_level })
             }
             (Ask::WhoAreYou, Life::Member(node)) => {
                 let is_unused = node.replica.read().config.is_pristine();
-                Ok(Reply::IAm { node_id, raft_id: node.me, cluster: Some(node.cluster), is_unused })
+                Ok(Reply::IAm { node_id, raft_id: node.me, cluster: Some(node.cluster), is_unused, feature_level })
             }
             (Ask::WhoAreYou, Life::Retired(_)) => Ok(Reply::Idle { node_id }),
             (Ask::Pledge { founder, advertise }, Life::Empty { may_found: true, .. }) => {

@@ -1,6 +1,6 @@
 //! Founding a cluster, and what becomes of a `cluster.yaml` that was there before it.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use futures_util::future::join_all;
 use jiff::Timestamp;
 use tokio::time::timeout;
@@ -12,7 +12,7 @@ use crate::{
     document::{Edit, yaml},
     home::new_cluster_secret,
     members::founding::{Answer, PLEDGE_WINDOW, cofounders},
-    model::{Address, ClusterId, Peer, RaftId, Secret},
+    model::{Address, ClusterId, FeatureLevel, Peer, RaftId, Secret},
     protocol::handshake::{Ask, Reply},
     raft::Genesis,
     random,
@@ -39,7 +39,11 @@ impl Daemon {
                 // A list may leave out the node that reads it.
                 answers.push((
                     settings.advertise.clone(),
-                    Answer::Empty { node_id: settings.node_id.clone(), raft_id: me },
+                    Answer::Empty {
+                        node_id: settings.node_id.clone(),
+                        raft_id: me,
+                        feature_level: FeatureLevel::LATEST,
+                    },
                 ));
                 settings.bootstrap_expect.unwrap_or(listed.len())
             }
@@ -61,15 +65,19 @@ impl Daemon {
     }
 
     /// The checks and alerts of a `cluster.yaml` that is there become the first configuration.
-    pub(super) fn found(&self, store: &Store, secret: Option<Secret>) -> Result<()> {
+    pub(super) fn found(&self, store: &Store, secret: Option<Secret>, level: FeatureLevel) -> Result<()> {
         let (founder, now) = (self.as_peer(store), Timestamp::now());
         let mut state = State::found(founder.clone(), secret.unwrap_or_else(new_cluster_secret), now);
+        state.raise_level(level, now);
         let path = self.dir.cluster_file();
         let way_out = || format!("{} cannot be the first configuration; mend it, or move it away", path.display());
         if let Some(edit) = self.read_cluster_file().with_context(way_out)?.filter(Edit::has_items) {
             let (backup, lines) = edit.into_backup(now, random::uuid).with_context(way_out)?;
             let mutation = Mutation::Restore(backup);
             mutation.validate().map_err(|refusal| lines.explain(&refusal)).with_context(way_out)?;
+            if mutation.requirement().is_some_and(|needs| needs.level > level) {
+                bail!("{} uses options that another founder is too old for; upgrade that node first", path.display());
+            }
             let request =
                 MutationRequest { id: random::number(), by: founder.node_id.clone(), manager: None, mutation };
             let proposal = Proposal { at: now, command: Command::Mutate(Box::new(request)) };

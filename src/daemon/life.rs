@@ -11,7 +11,7 @@ use super::{Daemon, role::Duties};
 use crate::{
     cluster::{Ending, Node, Profile},
     home,
-    model::{Address, RaftId, Secret},
+    model::{Address, RaftId, Release, Secret},
     raft::Tuning,
     random,
     settings::Role,
@@ -120,6 +120,8 @@ impl Daemon {
             occasion: settings.occasion(),
             tuning: Tuning { heartbeat: settings.raft_heartbeat, snapshot_every: settings.snapshot_every },
             most_probes: self.host.most_probes,
+            release: Release::current(),
+            auto_finalize: settings.auto_finalize,
             watched_until: self.watched_until(),
             preempt: settings.preempt,
             is_witness: settings.role == Role::Witness,

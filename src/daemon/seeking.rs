@@ -14,7 +14,7 @@ use super::{
 use crate::{
     clock,
     cluster::Node,
-    members::founding::Answer,
+    members::founding::{Answer, starting_level},
     model::{Address, ClusterId, Roster, Secret, text::list},
     net::Found,
     protocol::handshake::{Ask, Reply},
@@ -78,10 +78,13 @@ impl Daemon {
                 (_, _) if must_join => self.explain_silence(&survey.silent),
                 (_, Err(why)) => why,
                 (_, Ok(_)) if clock::now() < earliest_founding => "it is looking for its peers".into(),
-                (_, Ok(founders)) => match self.gather_pledges(store.raft_id(), secret.as_ref(), founders).await {
-                    Ok(()) => return self.found(store, secret),
-                    Err(why) => why,
-                },
+                (_, Ok(founders)) => {
+                    let level = starting_level(&founders);
+                    match self.gather_pledges(store.raft_id(), secret.as_ref(), founders).await {
+                        Ok(()) => return self.found(store, secret, level),
+                        Err(why) => why,
+                    }
+                }
             };
             self.note_waiting(store, &secret, must_join, waiting_for);
             sleep(ROUND_EVERY).await;
@@ -142,7 +145,9 @@ impl Daemon {
                     members.push(Member { address: address.clone(), cluster, is_unused });
                     continue;
                 }
-                Ok(Ok(Reply::IAm { node_id, raft_id, .. })) => Answer::Empty { node_id, raft_id },
+                Ok(Ok(Reply::IAm { node_id, raft_id, feature_level, .. })) => {
+                    Answer::Empty { node_id, raft_id, feature_level }
+                }
                 Ok(Ok(_)) => Answer::Silent("it was removed from a cluster".into()),
                 Ok(Err(refusal)) => Answer::Silent(refusal.message),
                 Err(error) => Answer::Silent(error.to_string()),

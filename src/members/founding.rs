@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::model::{Address, NodeId, RaftId, text::list};
+use crate::model::{Address, FeatureLevel, NodeId, RaftId, text::list};
 
 /// A founder has this long to act on the pledges that it gathered, and they bind for twice as long.
 pub const PLEDGE_WINDOW: Duration = Duration::from_secs(5);
@@ -15,8 +15,17 @@ pub const PLEDGE_WINDOW: Duration = Duration::from_secs(5);
 /// What was heard from one address of the fixed set.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Answer {
-    Empty { node_id: NodeId, raft_id: RaftId },
+    Empty { node_id: NodeId, raft_id: RaftId, feature_level: FeatureLevel },
     Silent(String),
+}
+
+/// The feature level at which a cluster starts: the highest that this node and all the other founders support.
+pub fn starting_level(answers: &[(Address, Answer)]) -> FeatureLevel {
+    let levels = answers.iter().filter_map(|(_, answer)| match answer {
+        Answer::Empty { feature_level, .. } => Some(*feature_level),
+        Answer::Silent(_) => None,
+    });
+    levels.fold(FeatureLevel::LATEST, Ord::min)
 }
 
 /// The nodes that must pledge themselves before `me` founds a cluster, or why it must wait.
@@ -24,7 +33,7 @@ pub fn cofounders(me: RaftId, expect: usize, answers: &[(Address, Answer)]) -> R
     let (mut empty, mut silent) = (Vec::new(), Vec::new());
     for (address, answer) in answers {
         match answer {
-            Answer::Empty { node_id, raft_id } => empty.push((node_id, *raft_id, address)),
+            Answer::Empty { node_id, raft_id, .. } => empty.push((node_id, *raft_id, address)),
             Answer::Silent(why) => silent.push(format!("{address} ({why})")),
         }
     }
@@ -71,7 +80,11 @@ mod tests {
     fn may_found(me: char, answers: &str) -> Result<usize, String> {
         let answer = |name: char| match name {
             ' ' => Answer::Silent("refused".into()),
-            _ => Answer::Empty { node_id: node(&name.to_lowercase().to_string()), raft_id: RaftId(name.into()) },
+            _ => Answer::Empty {
+                node_id: node(&name.to_lowercase().to_string()),
+                raft_id: RaftId(name.into()),
+                feature_level: FeatureLevel::V1,
+            },
         };
         let answers: Vec<_> = answers.chars().map(|name| ("a.test:1".parse().unwrap(), answer(name))).collect();
         cofounders(RaftId(me.into()), 3, &answers).map(|others| others.len())

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::placement::Placement;
 use crate::{
     history::Span,
-    model::{Location, RaftId},
+    model::{Location, RaftId, Release},
 };
 
 pub const HEARTBEAT_EVERY: Duration = Duration::from_secs(1);
@@ -62,6 +62,8 @@ pub struct Pulse {
     pub roster_version: u64,
     /// The last time for which it saw no master.
     pub gap: Option<Span>,
+    #[serde(default)]
+    pub release: Release,
 }
 
 /// How a node stands with the floating address.

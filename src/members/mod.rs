@@ -8,6 +8,7 @@ pub mod placement;
 pub mod posture;
 pub mod steps;
 pub mod succession;
+pub mod upgrade;
 pub mod watch;
 pub mod watchman;
 

@@ -7,7 +7,7 @@ use std::{
 
 use super::DEAD_AFTER;
 use crate::{
-    model::{Key, Location, NodeId},
+    model::{Key, Location, NodeId, Release},
     verdict::{Post, RoundCall},
 };
 
@@ -19,6 +19,7 @@ pub struct Outposts(BTreeMap<Location, BTreeMap<NodeId, Outpost>>);
 
 struct Outpost {
     heard: Instant,
+    release: Release,
     rounds: BTreeMap<Key, RoundCall>,
 }
 
@@ -38,7 +39,7 @@ impl Outpost {
 
 impl Outposts {
     /// `None` if the location is full of live nodes.
-    pub fn visit(&mut self, location: &Location, node: &NodeId, now: Instant) -> Option<Visited> {
+    pub fn visit(&mut self, location: &Location, node: &NodeId, release: Release, now: Instant) -> Option<Visited> {
         let nodes = self.0.entry(location.clone()).or_default();
         let is_news = !nodes.get(node).is_some_and(|known| known.is_live(now));
         if nodes.len() >= MOST_PER_LOCATION && !nodes.contains_key(node) {
@@ -46,7 +47,7 @@ impl Outposts {
                 nodes.iter().filter(|(_, other)| !other.is_live(now)).min_by_key(|(_, other)| other.heard)?;
             nodes.remove(&longest_away.clone());
         }
-        let before = nodes.insert(node.clone(), Outpost { heard: now, rounds: BTreeMap::new() });
+        let before = nodes.insert(node.clone(), Outpost { heard: now, release, rounds: BTreeMap::new() });
         let live = || nodes.iter().filter(|(_, other)| other.is_live(now));
         let rounds = before.into_iter().flat_map(|before| before.rounds.into_values()).collect();
         Some(Visited {
@@ -74,9 +75,9 @@ impl Outposts {
     }
 
     /// Each node with the time since it was heard.
-    pub fn all(&self, now: Instant) -> impl Iterator<Item = (&Location, &NodeId, Duration)> {
+    pub fn all(&self, now: Instant) -> impl Iterator<Item = (&Location, &NodeId, &Release, Duration)> {
         self.0.iter().flat_map(move |(location, nodes)| {
-            nodes.iter().map(move |(node, outpost)| (location, node, now - outpost.heard))
+            nodes.iter().map(move |(node, outpost)| (location, node, &outpost.release, now - outpost.heard))
         })
     }
 
@@ -97,10 +98,12 @@ mod tests {
     #[test]
     fn a_location_is_bounded_and_its_absent_nodes_give_way_or_expire() {
         let (mut outposts, edge, start) = (Outposts::default(), Location::default(), Instant::now());
-        let admitted = (0..100).filter_map(|number| outposts.visit(&edge, &node(&number.to_string()), start)).count();
+        let admitted = (0..100)
+            .filter_map(|number| outposts.visit(&edge, &node(&number.to_string()), Release::current(), start))
+            .count();
         assert_eq!(admitted, MOST_PER_LOCATION);
 
-        assert!(outposts.visit(&edge, &node("late"), start + DEAD_AFTER).is_some());
+        assert!(outposts.visit(&edge, &node("late"), Release::current(), start + DEAD_AFTER).is_some());
         let post = outposts.posts(start + DEAD_AFTER).remove(&edge).unwrap();
         assert_eq!((post.live, post.away.len()), (vec![node("late")], MOST_PER_LOCATION - 1));
         outposts.expire(start + EXPIRE_AFTER);

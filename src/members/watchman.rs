@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Key, Location, NodeId};
+use crate::model::{FeatureLevel, Key, Location, NodeId};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -23,6 +23,11 @@ pub enum Topic {
 }
 
 impl Topic {
+    /// The lowest feature level at which it may be replicated.
+    pub fn level(&self) -> FeatureLevel {
+        FeatureLevel::V1
+    }
+
     pub fn slug(&self) -> String {
         match self {
             Self::Blind => "blind".into(),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Invalid, Period, invalid, redact};
+use super::{FeatureLevel, Invalid, Period, invalid, redact};
 
 const LONGEST_ENTRY: usize = 4096;
 
@@ -22,6 +22,8 @@ pub struct Field {
     pub kinds: &'static [&'static str],
     pub presence: Presence,
     pub secrecy: Secrecy,
+    /// The lowest feature level at which it may be set.
+    pub level: FeatureLevel,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -75,7 +77,7 @@ impl Shape {
 
     pub const fn at(self, flag: &'static str, path: &'static str) -> Field {
         let (presence, secrecy) = (Presence::Optional, Secrecy::Public);
-        Field { key: "", help: "", shape: self, flag, path, kinds: &[], presence, secrecy }
+        Field { key: "", help: "", shape: self, flag, path, kinds: &[], presence, secrecy, level: FeatureLevel::V1 }
     }
 }
 
@@ -101,6 +103,12 @@ impl Field {
 
     pub const fn secret(self) -> Self {
         Self { secrecy: Secrecy::Secret, ..self }
+    }
+
+    /// For an option that nodes below `level` cannot read.
+    #[allow(dead_code)]
+    pub const fn since(self, level: FeatureLevel) -> Self {
+        Self { level, ..self }
     }
 
     pub fn applies_to(&self, kind: &str) -> bool {

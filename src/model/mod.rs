@@ -14,6 +14,7 @@ mod field;
 mod ids;
 mod kin;
 mod labels;
+mod level;
 mod location;
 mod moment;
 mod notification;
@@ -49,6 +50,7 @@ pub use self::{
     ids::{ClusterId, Key, NodeId, RaftId, uuid_v4},
     kin::{DEEPEST_DEPENDENCY, generations, reachable},
     labels::{Labels, NAMESPACE_LABEL, Selector, suits_a_label, validate_labels},
+    level::{FeatureLevel, Release},
     location::{DownWhen, Grant, Location, ProbeCredential},
     moment::parse_moment,
     notification::{Cause, Incident, Notification},

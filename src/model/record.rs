@@ -16,7 +16,7 @@ use serde::{
 use serde_json::Value;
 
 use super::{
-    Field, Invalid, Presence, Secrecy, invalid,
+    FeatureLevel, Field, Invalid, Presence, Secrecy, invalid,
     text::{alternatives, suggestion},
 };
 
@@ -44,6 +44,13 @@ pub trait Record: Default + Serialize + 'static {
     fn given(&self) -> Vec<(&'static Field, Value)> {
         let mut written = serde_json::to_value(self).expect("a record is plain data");
         Self::fields().iter().filter_map(|field| Some((field, written.get_mut(field.key)?.take()))).collect()
+    }
+
+    /// The lowest feature level at which a node can read it.
+    fn level(&self) -> FeatureLevel {
+        let newer = Self::fields().iter().filter(|field| field.level > FeatureLevel::V1);
+        let used = newer.filter(|field| self.get(field.key) != Self::usual().get(field.key));
+        used.map(|field| field.level).max().unwrap_or(FeatureLevel::V1)
     }
 
     /// Whether each field belongs to the type, is there if it must be, and is within its bounds.

@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{model::RaftId, state::Proposal};
+use crate::{
+    model::{FeatureLevel, RaftId},
+    state::{Command, Proposal},
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Position {
@@ -32,6 +35,15 @@ pub struct Members {
 pub struct Record {
     pub position: Position,
     pub content: Content,
+}
+
+impl Record {
+    pub fn raises_level_to(&self) -> Option<FeatureLevel> {
+        match self.content {
+            Content::Proposal(Proposal { command: Command::RaiseLevel(level), .. }) => Some(level),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -15,8 +15,8 @@ use super::{
 use crate::{
     history::{Span, latency::Range},
     model::{
-        Address, Alert, Announcement, Check, ClusterEvent, Enrollment, Fingerprint, Grant, Health, Location, Manager,
-        NodeId, Occasion, Period, ProbeCredential, Secret, Selector, Silence, Token,
+        Address, Alert, Announcement, Check, ClusterEvent, Enrollment, FeatureLevel, Fingerprint, Grant, Health,
+        Location, Manager, NodeId, Occasion, Period, ProbeCredential, Secret, Selector, Silence, Token,
     },
     outbox::Delivery,
     state::{Backup, Mutation},
@@ -99,6 +99,8 @@ calls! {
     AddNode { address: Address, fingerprint: Fingerprint } -> u64;
     RemoveNode { node: NodeId } -> u64;
     StepDown { to: Option<NodeId> } -> NodeId;
+    /// Raises the feature level to the highest that every member supports, and answers with that.
+    FinalizeUpgrade {} -> FeatureLevel;
     TakeBackup {} -> Backup;
     RotateKey {} -> Fingerprint;
     GetClusterSecret {} -> Secret;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     members::succession::Heir,
-    model::{Address, ClusterId, NodeId, Peer, RaftId, Roster, Secret},
+    model::{Address, ClusterId, FeatureLevel, NodeId, Peer, RaftId, Roster, Secret},
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -111,6 +111,9 @@ pub enum Reply {
         raft_id: RaftId,
         cluster: Option<ClusterId>,
         is_unused: bool,
+        /// The highest that it supports.
+        #[serde(default)]
+        feature_level: FeatureLevel,
     },
     /// It was a member once, and waits to be added again.
     Idle {

@@ -9,8 +9,8 @@ pub mod outpost;
 pub mod peer;
 pub mod status;
 
-/// The versions of the peer protocol that this release speaks. Two nodes use the highest that they share.
-pub const VERSIONS: std::ops::RangeInclusive<u32> = 1..=1;
+/// The versions of the peer protocol that this release speaks, one for each feature level.
+pub const VERSIONS: std::ops::RangeInclusive<u32> = 1..=crate::model::FeatureLevel::LATEST.0;
 
 /// The largest frame from a caller that is not pinned.
 pub const STRANGER_FRAME_LIMIT: usize = 16 << 10;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    model::{Check, Key, Location, NodeId},
+    model::{Check, Key, Location, NodeId, Release},
     state::Entry,
     verdict::{Report, RoundCall},
 };
@@ -18,6 +18,8 @@ pub struct Visit {
     /// Of the orders that the node holds.
     pub stamp: Option<u64>,
     pub reports: Vec<Report>,
+    #[serde(default)]
+    pub release: Release,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

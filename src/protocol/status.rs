@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     model::{
-        Address, Alert, AlertKind, CheckKind, Health, Key, Labels, Location, Manager, NodeId, ShownVote, Silence,
-        VoteCount,
+        Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, Key, Labels, Location, Manager, NodeId, Release,
+        ShownVote, Silence, VoteCount,
     },
     state::{MasterChange, State},
     verdict::Hearing,
@@ -30,6 +30,8 @@ pub struct ClusterStatus {
     pub quorum: bool,
     pub quorum_size: usize,
     pub config_version: u64,
+    #[serde(default)]
+    pub feature_level: FeatureLevel,
     pub resolvers: Vec<String>,
     pub last_master_change: Option<MasterChange>,
     pub peers: Vec<PeerStatus>,
@@ -63,6 +65,7 @@ impl ClusterStatus {
             config_version,
             last_master_change,
             peers,
+            feature_level: FeatureLevel::V1,
             resolvers: Vec::new(),
             warnings: vec![why],
         }
@@ -78,6 +81,9 @@ pub struct PeerStatus {
     pub witness: bool,
     pub location: Option<Location>,
     pub last_seen: Option<Timestamp>,
+    /// As of its last heartbeat.
+    #[serde(default)]
+    pub release: Option<Release>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -86,6 +92,8 @@ pub struct ProbeStatus {
     pub location: Location,
     pub live: bool,
     pub last_seen: Timestamp,
+    #[serde(default)]
+    pub release: Option<Release>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

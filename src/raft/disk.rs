@@ -4,7 +4,10 @@ use std::{io, sync::Arc, time::Duration};
 
 use tokio_util::sync::CancellationToken;
 
-use crate::storage::{Store, StoreError, Tables};
+use crate::{
+    model::FeatureLevel,
+    storage::{Store, StoreError, Tables},
+};
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 
@@ -31,6 +34,14 @@ impl Disk {
         write: impl Fn(&Tables<'_>) -> Result<(), StoreError> + Send + Sync + 'static,
     ) -> io::Result<()> {
         self.persist(move |store| store.write(&write)).await
+    }
+
+    /// Must come before anything of that format is written.
+    pub async fn migrate(&self, format: FeatureLevel) -> io::Result<()> {
+        if format == FeatureLevel::V1 {
+            return Ok(());
+        }
+        self.persist(move |store| store.migrate(format)).await
     }
 
     pub async fn persist(

@@ -22,6 +22,7 @@ impl Genesis {
         let me = self.founder.raft_id;
         let start = Position { term: self.term, leader: me, index: 0 };
         let members = Members { voters: vec![[me].into()], learners: Default::default() };
+        tables.set_format(self.state.level)?;
         tables.offer_snapshot(
             &Coverage { last: Some(start), members, members_at: Some(start) },
             &seal_state(&self.state),

@@ -93,6 +93,7 @@ impl RaftLogStorage<Types> for Log {
         I: IntoIterator<Item = EntryOf<Types>, IntoIter: Send> + Send,
     {
         let records: Vec<Record> = entries.into_iter().map(Into::into).collect();
+        self.0.migrate(records.iter().filter_map(Record::raises_level_to).max().unwrap_or_default()).await?;
         self.0.write(move |tables| tables.append(&records)).await?;
         flushed.io_completed(Ok(()));
         Ok(())

@@ -18,7 +18,7 @@ use crate::{
     model::Invalid,
     state::{
         State,
-        seal::{seal, unseal},
+        seal::{format_of, seal, unseal},
     },
     transport::Peers,
 };
@@ -27,7 +27,7 @@ use crate::{
 pub type Sealed = Arc<Vec<u8>>;
 
 pub fn seal_state(state: &State) -> Vec<u8> {
-    seal("snapshot", state)
+    seal("snapshot", state.level, state)
 }
 
 pub fn unseal_state(sealed: &[u8]) -> Result<State, Invalid> {
@@ -128,5 +128,6 @@ impl RaftSnapshotBuilder<Types> for Builder {
 
 async fn save(disk: &Disk, meta: &SnapshotMetaOf<Types>, sealed: Sealed) -> io::Result<()> {
     let coverage = coverage(meta);
+    disk.migrate(format_of(&sealed).unwrap_or_default()).await?;
     disk.write(move |tables| tables.offer_snapshot(&coverage, &sealed)).await
 }

@@ -11,7 +11,10 @@ use std::{
 
 use serde::{Deserialize, Deserializer, de::Error};
 
-use super::{FloatingAddresses, HttpAddr, Join, RecoveryOrder, Role, values::Switch};
+use super::{
+    FloatingAddresses, HttpAddr, Join, RecoveryOrder, Role,
+    values::{DelayOrOff, Switch},
+};
 use crate::{
     document::yaml,
     model::{Address, Invalid, Location, NodeId, Period, ProbeCredential, Ranges, Secret, invalid},
@@ -60,6 +63,7 @@ layer! {
     cluster_name: String = "QUPTIME_CLUSTER_NAME",
     external_url: String = "QUPTIME_EXTERNAL_URL",
     concern_delay: Period = "QUPTIME_CONCERN_DELAY",
+    auto_finalize: DelayOrOff = "QUPTIME_AUTO_FINALIZE",
     raft_heartbeat: Period = "QUPTIME_RAFT_HEARTBEAT",
     snapshot_every: NonZeroU32 = "QUPTIME_SNAPSHOT_EVERY",
     dns_servers: String = "QUPTIME_DNS_SERVERS",

@@ -46,6 +46,8 @@ pub struct Settings {
     pub cluster_name: String,
     pub external_url: Option<String>,
     pub concern_delay: Duration,
+    /// `None` if only `qu cluster upgrade finalize` raises the feature level.
+    pub auto_finalize: Option<Duration>,
     pub raft_heartbeat: Duration,
     pub snapshot_every: u64,
     /// In place of the system's.
@@ -110,6 +112,7 @@ impl Settings {
             cluster_name: shorten(&one_line(&layer.cluster_name.unwrap_or_default()), 64),
             external_url: layer.external_url,
             concern_delay: layer.concern_delay.unwrap_or(Period::seconds(60)).0,
+            auto_finalize: layer.auto_finalize.map_or(Some(Duration::from_secs(600)), |delay| delay.0),
             raft_heartbeat: layer.raft_heartbeat.map_or(Duration::from_millis(400), |period| period.0),
             snapshot_every: layer.snapshot_every.map_or(2000, |records| u32::from(records).into()),
             // A probe node runs what others ask of it, often on a cloud host with a metadata service.

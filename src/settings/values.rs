@@ -1,10 +1,10 @@
 //! Settings that have a spelling of their own.
 
-use std::{net::SocketAddr, str::FromStr};
+use std::{net::SocketAddr, str::FromStr, time::Duration};
 
 use ipnet::IpNet;
 
-use crate::model::{ClusterId, Invalid, NodeId, invalid, text::truth};
+use crate::model::{ClusterId, Invalid, NodeId, Period, invalid, text::truth};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Switch(pub bool);
@@ -14,6 +14,23 @@ impl FromStr for Switch {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         truth(text).map(Self).ok_or_else(|| invalid!("{text:?} is neither true nor false"))
+    }
+}
+
+/// A duration, or `off`.
+#[derive(Debug, Clone, Copy)]
+pub struct DelayOrOff(pub Option<Duration>);
+
+impl FromStr for DelayOrOff {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.parse::<Period>() {
+            Ok(delay) => Ok(Self(Some(delay.0))),
+            // YAML tools rewrite `off` as `false`.
+            Err(_) if truth(text) == Some(false) => Ok(Self(None)),
+            Err(_) => Err(invalid!("{text:?} is neither `off` nor a duration, such as 10m")),
+        }
     }
 }
 

@@ -6,15 +6,15 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Backup, Diff,
+    Backup, Change, Diff,
     diff::{validate_all, validate_resolvers},
 };
 use crate::{
     history::Span,
     members::watchman::{Topic, Worry},
     model::{
-        Alert, Announcement, Check, Enrollment, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId, Outcome, Peer,
-        RaftId, Secret, Silence,
+        Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId,
+        Outcome, Peer, RaftId, Secret, Silence,
     },
     outbox::DeliveryState,
     verdict::Decision,
@@ -76,6 +76,47 @@ pub enum Command {
     },
     /// Raft has let go of a removed peer, so the trust in it can end.
     Forget(RaftId),
+    /// Every member supports this level, and from here on the cluster uses it.
+    RaiseLevel(FeatureLevel),
+}
+
+impl Command {
+    /// The lowest feature level at which a node can read it.
+    pub fn level(&self) -> FeatureLevel {
+        match self {
+            Self::Mutate(request) => request.mutation.requirement().map_or(FeatureLevel::V1, |needs| needs.level),
+            Self::RaiseLevel(level) => *level,
+            Self::Worry { raised, .. } => raised.iter().map(|worry| worry.topic.level()).max().unwrap_or_default(),
+            Self::Decide(_)
+            | Self::Beat { .. }
+            | Self::Overdue(_)
+            | Self::Resumed
+            | Self::Unwatched(_)
+            | Self::Receipt { .. }
+            | Self::Brace(_)
+            | Self::Review
+            | Self::Silences(_)
+            | Self::Cleared(_)
+            | Self::TookOver { .. }
+            | Self::Forget(_) => FeatureLevel::V1,
+        }
+    }
+}
+
+/// A feature level above the first that a change needs, and the item that needs it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Requirement {
+    pub level: FeatureLevel,
+    /// The item's noun and name.
+    pub subject: (String, String),
+}
+
+impl Requirement {
+    /// The highest among `items`.
+    pub(super) fn of<'a, T: Item + 'a>(items: impl Iterator<Item = &'a Arc<T>>) -> Option<Self> {
+        let item = items.max_by_key(|item| item.level()).filter(|item| item.level() > FeatureLevel::V1)?;
+        Some(Self { level: item.level(), subject: (T::NOUN.to_owned(), item.name().to_owned()) })
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -143,6 +184,34 @@ impl Mutation {
             }
             Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),
             _ => Ok(()),
+        }
+    }
+
+    /// `None` if every release can read it.
+    pub fn requirement(&self) -> Option<Requirement> {
+        match self {
+            Self::AddCheck(check) => Requirement::of([check].into_iter()),
+            Self::AddAlert(alert) => Requirement::of([alert].into_iter()),
+            Self::AddSilence(silence) => Requirement::of([silence].into_iter()),
+            Self::ReplaceConfig { diff, .. } => Requirement::of(diff.checks.iter().filter_map(Change::item))
+                .max(Requirement::of(diff.alerts.iter().filter_map(Change::item)))
+                .max(Requirement::of(diff.silences.iter().filter_map(Change::item))),
+            Self::Restore(backup) => backup.requirement(),
+            Self::RemoveCheck(_)
+            | Self::RemoveAlert(_)
+            | Self::RemoveSilence(_)
+            | Self::Announce(_)
+            | Self::Retract(_)
+            | Self::AddPeer(_)
+            | Self::RemovePeer(_)
+            | Self::CreateEnrollment(_)
+            | Self::UseEnrollment { .. }
+            | Self::ApproveEnrollment(_)
+            | Self::RevokeEnrollment(_)
+            | Self::SetClusterSecret(_)
+            | Self::CreateGrant(_)
+            | Self::RevokeGrant(_)
+            | Self::SetKeys { .. } => None,
         }
     }
 

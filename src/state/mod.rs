@@ -10,6 +10,7 @@ mod config;
 mod diff;
 mod events;
 mod heritage;
+mod migration;
 mod publicity;
 mod references;
 pub mod seal;
@@ -29,7 +30,7 @@ use serde::{Deserialize, Serialize};
 use self::{announce::Hold, concerns::Concerns, config::Undo, events::Events, transaction::Transaction};
 pub use self::{
     catalog::{Catalog, Entry},
-    command::{Applied, Command, Mutation, MutationRequest, Proposal, Refusal, RefusalKind},
+    command::{Applied, Command, Mutation, MutationRequest, Proposal, Refusal, RefusalKind, Requirement},
     config::Config,
     diff::{Change, Diff, PeerChange},
     heritage::Flaw,
@@ -37,8 +38,8 @@ pub use self::{
 use crate::{
     history::History,
     model::{
-        Alert, Announcement, Cause, Check, CheckKind, ClusterId, EventKind, Grant, Health, Incident, Key, NodeId, Peer,
-        RaftId, Roster, Secret, Silence, VoteCount,
+        Alert, Announcement, Cause, Check, CheckKind, ClusterId, EventKind, FeatureLevel, Grant, Health, Incident, Key,
+        NodeId, Peer, RaftId, Roster, Secret, Silence, VoteCount, is_default,
     },
     outbox::{Outbox, Timers},
     verdict::{Decision, Verdict},
@@ -77,6 +78,9 @@ pub struct State {
     pub predecessors: Vec<ClusterId>,
     flaws: heritage::Flaws,
     answers: VecDeque<(u64, Result<u64, Box<Refusal>>)>,
+    /// At level 1, `apply` gives the results of release 0.4.0, and the fields from here on are not stored.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub level: FeatureLevel,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,7 +110,17 @@ pub struct Backup {
     pub open_incidents: Vec<(String, String, Health, Incident)>,
 }
 
+impl Backup {
+    /// `None` if every release can read it.
+    pub fn requirement(&self) -> Option<Requirement> {
+        Requirement::of(self.checks.iter())
+            .max(Requirement::of(self.alerts.iter()))
+            .max(Requirement::of(self.silences.iter()))
+    }
+}
+
 impl State {
+    /// The first state of a cluster, at feature level 1.
     pub fn found(founder: Peer, secret: Secret, at: Timestamp) -> Self {
         let (by, lineage) = (founder.node_id.clone(), founder.raft_id);
         Self {
@@ -127,6 +141,7 @@ impl State {
         let (secret, grants, graces, beats, verdicts, outbox, master, predecessors, answers) = Default::default();
         let (timers, holds, active_silences, concerns, lineage, flaws, history, announcements) = Default::default();
         Self {
+            level: FeatureLevel::V1,
             deliveries: BTreeMap::new(),
             events: Events::default(),
             history,
@@ -240,6 +255,7 @@ impl State {
                 roster.departing.retain(|peer| peer.raft_id != *raft_id);
                 roster.version += 1;
             }
+            Command::RaiseLevel(level) => self.raise_level(*level, at),
         }
         Ok(self.config.version)
     }

@@ -2,16 +2,21 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::model::{Invalid, invalid, sha256_label};
+use crate::model::{FeatureLevel, Invalid, invalid, sha256_label};
 
-const FORMAT: u32 = 1;
-
-pub fn seal(kind: &str, content: &impl Serialize) -> Vec<u8> {
+/// `format` is the lowest feature level at which a node can read `content`.
+pub fn seal(kind: &str, format: FeatureLevel, content: &impl Serialize) -> Vec<u8> {
     let mut sealed = serde_json::to_vec(content).expect("state is plain data");
-    let header = format!("qu-{kind} {FORMAT} {}\n", sha256_label(&sealed));
+    let header = format!("qu-{kind} {format} {}\n", sha256_label(&sealed));
     // In place, as a snapshot may take a hundred megabytes.
     sealed.splice(..0, header.into_bytes());
     sealed
+}
+
+/// The format that [`seal`] was given.
+pub fn format_of(sealed: &[u8]) -> Option<FeatureLevel> {
+    let format = sealed.splitn(3, |byte| *byte == b' ').nth(1)?;
+    str::from_utf8(format).ok()?.parse().ok().map(FeatureLevel)
 }
 
 pub fn unseal<T: DeserializeOwned>(kind: &str, sealed: &[u8]) -> Result<T, Invalid> {
@@ -23,8 +28,9 @@ pub fn unseal<T: DeserializeOwned>(kind: &str, sealed: &[u8]) -> Result<T, Inval
     if name.trim_start_matches('\u{feff}') != format!("qu-{kind}") {
         return Err(invalid!("it is not a qu {kind}"));
     }
-    if format.parse() != Ok(FORMAT) {
-        return Err(invalid!("the {kind} has format {format:?}, and this qu reads format {FORMAT}; upgrade qu"));
+    if !format.parse().is_ok_and(|format| FeatureLevel(format).is_supported()) {
+        let latest = FeatureLevel::LATEST;
+        return Err(invalid!("the {kind} has format {format:?}, and this qu reads format {latest}; upgrade qu"));
     }
     if sha256_label(json.trim_ascii()) != checksum {
         return Err(invalid!("the {kind} is damaged or incomplete: its checksum does not match"));
@@ -39,14 +45,15 @@ mod tests {
 
     #[test]
     fn only_an_intact_file_of_a_known_kind_and_format_opens() {
-        let sealed = String::from_utf8(seal("backup", &[1, 2])).unwrap();
+        let sealed = String::from_utf8(seal("backup", FeatureLevel::V1, &[1, 2])).unwrap();
         let open = |text: &str| unseal::<Vec<u8>>("backup", text.as_bytes()).map_err(|why| why.0);
         assert_eq!(open(&sealed), Ok(vec![1, 2]));
         assert_eq!(open(&(sealed.replace('\n', "\r\n") + "\r\n")), Ok(vec![1, 2]));
         assert!(open(&sealed.replace("[1,", "[3,")).unwrap_err().contains("checksum"));
         assert!(open(&sealed[..sealed.len() - 1]).unwrap_err().contains("checksum"));
-        assert!(open(&sealed.replace("backup 1", "backup 2")).unwrap_err().contains("upgrade qu"));
+        assert!(open(&sealed.replace("backup 1", "backup 99")).unwrap_err().contains("upgrade qu"));
         assert!(open(&sealed.replace("backup", "snapshot")).unwrap_err().contains("not a qu backup"));
+        assert_eq!(format_of(sealed.as_bytes()), Some(FeatureLevel::V1));
         assert!(open("").unwrap_err().contains("not a qu backup"));
     }
 }

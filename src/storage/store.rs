@@ -15,9 +15,8 @@ use super::{
     files::{self, Draft, FileError},
     tables::{RAFT_ID, SCHEMA, Tables},
 };
-use crate::model::RaftId;
+use crate::model::{FeatureLevel, RaftId};
 
-const FORMAT: u32 = 1;
 const RESERVE_BYTES: u32 = 4 << 20;
 const PAGE_BYTES: u32 = 4096;
 
@@ -27,8 +26,8 @@ pub enum StoreError {
     Full,
     #[error("the store is damaged: {0}")]
     Damaged(String),
-    #[error("the store has format {0}, and this qu reads format {FORMAT}; upgrade qu")]
-    Format(u32),
+    #[error("the store has format {0}, and this qu reads format {latest}; upgrade qu", latest = FeatureLevel::LATEST)]
+    Format(FeatureLevel),
     #[error("{0}")]
     Sqlite(String),
     #[error(transparent)]
@@ -84,9 +83,9 @@ impl Store {
         // Closing must neither write to a damaged store nor give up the journal's space.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         connection.pragma_update(None, "locking_mode", "exclusive")?;
-        match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
-            FORMAT => Tables(&connection).verify()?,
-            0 => return Err(StoreError::Damaged("it has no format version".into())),
+        match Tables(&connection).format()? {
+            format if format.is_supported() => Tables(&connection).verify()?,
+            FeatureLevel(0) => return Err(StoreError::Damaged("it has no format version".into())),
             other => return Err(StoreError::Format(other)),
         }
         let raft_id = Tables(&connection).get(RAFT_ID)?.ok_or_else(|| StoreError::Damaged("it has no id".into()))?;
@@ -139,6 +138,29 @@ impl Store {
         self.transact("PRAGMA synchronous = normal", write)
     }
 
+    /// Raises the store's format, unless it is there already. A copy from before is kept, as in `state.db.format-1`.
+    pub fn migrate(&self, format: FeatureLevel) -> Result<(), StoreError> {
+        {
+            let connection = self.0.connection.lock();
+            let old_format = Tables(&connection).format()?;
+            if old_format >= format {
+                return Ok(());
+            }
+            // A node that has only just joined has nothing to go back to.
+            if let Some(path) = &self.0.path
+                && Tables(&connection).has_snapshot()?
+            {
+                let copy = files::with_suffix(path, &format!(".format-{old_format}"));
+                let draft = Draft::write(&copy, &[], files::PRIVATE)?;
+                connection.execute_batch("PRAGMA synchronous = full")?;
+                connection.execute("VACUUM INTO CAST(? AS TEXT)", [draft.0.as_os_str().as_encoded_bytes()])?;
+                files::rename(&draft.0, &copy)?;
+                tracing::info!(copy = %copy.display(), "migrating the store to format {format}");
+            }
+        }
+        self.write(|tables| tables.set_format(format.max(tables.format()?)))
+    }
+
     /// Runs `work` where it may block.
     pub async fn offload<T: Send + 'static>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         if self.0.path.is_none() {
@@ -185,8 +207,8 @@ impl Store {
     }
 
     fn lay_out(connection: &Connection, raft_id: RaftId) -> Result<(), StoreError> {
-        connection
-            .execute_batch(&format!("PRAGMA page_size = {PAGE_BYTES}; PRAGMA user_version = {FORMAT}; {SCHEMA}"))?;
+        connection.execute_batch(&format!("PRAGMA page_size = {PAGE_BYTES}; {SCHEMA}"))?;
+        Tables(connection).set_format(FeatureLevel::V1)?;
         Tables(connection).set(RAFT_ID, &raft_id)
     }
 

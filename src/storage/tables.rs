@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::StoreError;
 use crate::{
-    model::{Address, ClusterId, RaftId, Roster},
+    model::{Address, ClusterId, FeatureLevel, RaftId, Roster},
     protocol::consensus::{Ballot, Coverage, Position, Record},
 };
 
@@ -57,6 +57,19 @@ impl Tables<'_> {
 
     pub fn set<T: Serialize>(&self, slot: Slot<T>, value: &T) -> Result<(), StoreError> {
         self.set_bytes(slot.0, &encode(value))
+    }
+
+    /// The highest feature level of anything that the store holds. A release that does not support it refuses the store.
+    pub fn format(&self) -> Result<FeatureLevel, StoreError> {
+        Ok(FeatureLevel(self.0.pragma_query_value(None, "user_version", |row| row.get(0))?))
+    }
+
+    pub fn set_format(&self, format: FeatureLevel) -> Result<(), StoreError> {
+        Ok(self.0.pragma_update(None, "user_version", format.0)?)
+    }
+
+    pub(super) fn has_snapshot(&self) -> Result<bool, StoreError> {
+        Ok(self.get(COVERAGE)?.is_some())
     }
 
     /// The sealed state, and how much of the log it stands for.

@@ -55,8 +55,8 @@ fn damage_is_named_and_the_file_is_left_as_it_is() {
 fn a_later_format_is_refused() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("state.db");
-    Store::create(&path, RaftId(7), |tables| Ok(tables.0.execute_batch("PRAGMA user_version = 2")?)).unwrap();
-    assert!(matches!(Store::open(&path), Err(StoreError::Format(2))));
+    Store::create(&path, RaftId(7), |tables| Ok(tables.0.execute_batch("PRAGMA user_version = 99")?)).unwrap();
+    assert!(matches!(Store::open(&path), Err(StoreError::Format(crate::model::FeatureLevel(99)))));
 }
 
 #[test]

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     clock,
-    model::{Address, Fingerprint, Grant, Location, RaftId, Secret},
+    model::{Address, FeatureLevel, Fingerprint, Grant, Location, RaftId, Secret},
     net::{Lobby, accept_tcp, frame},
     protocol::{
         PEER_FRAME_LIMIT, STRANGER_FRAME_LIMIT, VERSIONS, VISIT_FRAME_LIMIT,
@@ -50,6 +50,8 @@ pub struct Guest {
 /// The node behind the port.
 pub trait Door: Send + Sync + 'static {
     fn recognise(&self, claim: &Claim, key: &Fingerprint) -> Result<(), Denial>;
+    /// The feature level of its cluster, which every member must support.
+    fn level(&self) -> FeatureLevel;
     fn cluster_secret(&self) -> Result<Secret, Denial>;
     fn grant(&self, id: &str) -> Result<Grant, Denial>;
     fn answer_visit(&self, location: Location, visit: Visit) -> impl Future<Output = Result<Briefing, Refusal>> + Send;
@@ -137,8 +139,13 @@ impl<D: Door> Port<D> {
     }
 
     fn decide(&self, hello: &Hello, session: &Session, from: IpAddr) -> Result<Accepted, Denial> {
-        let version =
-            VERSIONS.rev().find(|version| hello.versions.contains(version)).ok_or(Denial::Version(VERSIONS))?;
+        // A probe node may be older than the cluster, since it gets only the checks that it can read.
+        let versions = match hello.purpose {
+            Purpose::Probe { .. } => VERSIONS,
+            _ => self.door.level().0..=*VERSIONS.end(),
+        };
+        let version = versions.clone().rev().find(|version| hello.versions.contains(version));
+        let version = version.ok_or(Denial::Version(versions))?;
         let proof = match &hello.purpose {
             Purpose::Member(claim) => {
                 self.door.take_hint(from, claim.advertise.clone());

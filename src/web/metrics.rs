@@ -70,6 +70,7 @@ fn of_cluster(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
         changes.map(|it| ("", it)),
     );
     out.single("config_version", "The version of the configuration.", cluster.config_version);
+    out.single("feature_level", "The feature level of the cluster.", cluster.feature_level.0);
     out.single("warnings", "How many warnings `qu status` shows.", cluster.warnings.len() as u64);
     let peers = cluster.peers.iter().map(|peer| (label([("peer", peer.node_id.as_str())]), u8::from(peer.live)));
     out.family("peer_live", "Whether this node hears a member.", peers);

@@ -66,11 +66,11 @@ fn data_of_a_later_format_is_refused_and_left_untouched() {
     let mut node = Node::started("a");
     node.stop();
     let store = rusqlite::Connection::open(node.path("state.db")).unwrap();
-    store.pragma_update(None, "user_version", 2).unwrap();
+    store.pragma_update(None, "user_version", 3).unwrap();
     drop(store);
     let files = || ["state.db", "cluster.yaml", "node.yaml"].map(|name| fs::read(node.path(name)).unwrap());
     let before = files();
-    assert_contains(node.refusal("serve"), "has format 2, and this qu reads format 1; upgrade qu");
+    assert_contains(node.refusal("serve"), "has format 3, and this qu reads format 2; upgrade qu");
     assert!(files() == before);
 }
 

@@ -25,7 +25,7 @@ use self::{
 use super::{Ending, Node, Profile};
 use crate::{
     fixtures::peer,
-    model::{ClusterId, Peer, Secret},
+    model::{ClusterId, FeatureLevel, Peer, Release, Secret},
     raft::{Genesis, Tuning},
     state::{Applied, Mutation, State},
     storage::{AFFILIATION, Affiliation, Store},
@@ -108,7 +108,8 @@ impl Sim {
         };
         let founder = sim.add_host();
         let Host { peer, store, .. } = &sim.hosts[founder];
-        let state = State::found(peer.clone(), Secret::default(), Default::default());
+        let mut state = State::found(peer.clone(), Secret::default(), Default::default());
+        state.raise_level(FeatureLevel::LATEST, Default::default());
         store
             .write(|tables| Genesis { cluster: CLUSTER, founder: peer.clone(), state, term: 0 }.write(tables))
             .unwrap();
@@ -157,6 +158,8 @@ impl Sim {
             occasion: Default::default(),
             tuning,
             most_probes: 32,
+            release: Release::current(),
+            auto_finalize: None,
         };
         let plug = Arc::new(Plug { host, peer: peer.clone(), wire: self.wire.clone() });
         let surroundings = Arc::new(Surroundings { host, outside: self.outside.clone() });

@@ -243,7 +243,7 @@ proptest! {
             prop_assert_eq!(answer.is_err(), has_twins);
             seen.extend(answer.map(|version| (version, wanted)));
         }
-        let reopened: State = seal::unseal("snapshot", &seal::seal("snapshot", &cluster.state)).unwrap();
+        let reopened: State = seal::unseal("snapshot", &seal::seal("snapshot", cluster.state.level, &cluster.state)).unwrap();
         prop_assert_eq!(&reopened, &cluster.state);
         for (version, wanted) in seen {
             prop_assert_eq!(sorted(reopened.config.at(version).unwrap().checks.items()), wanted);

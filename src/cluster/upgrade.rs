@@ -1,0 +1,96 @@
+//! Raising the cluster's feature level: on request, for a change that needs it, or after a delay.
+
+use std::convert::Infallible;
+
+use tokio::time::{sleep, timeout};
+
+use super::{Node, SLOW_TICK};
+use crate::{
+    clock,
+    members::upgrade::{FinalizeTimer, MemberReleases},
+    model::{FeatureLevel, RaftId, Release},
+    state::{Command, Refusal, Requirement},
+};
+
+impl Node {
+    /// The cluster's feature level, as far as this node has applied the log.
+    pub fn level(&self) -> FeatureLevel {
+        self.replica.read().level
+    }
+
+    /// As of its last heartbeat.
+    pub(super) fn release_of(&self, id: RaftId) -> Option<Release> {
+        if id == self.me {
+            return Some(self.profile.release.clone());
+        }
+        self.neighbours.lock().liveness.last(id).map(|contact| contact.pulse.release.clone())
+    }
+
+    fn member_releases(&self) -> MemberReleases {
+        let live = self.live();
+        let release = |id| self.release_of(id).filter(|_| live.contains(&id));
+        MemberReleases(self.roster().all().map(|peer| (peer.node_id.clone(), release(peer.raft_id))).collect())
+    }
+
+    /// `qu cluster upgrade finalize`, on any node.
+    pub async fn finalize_upgrade(&self) -> Result<FeatureLevel, Refusal> {
+        let level = self.profile.release.feature_level;
+        if self.level() < level {
+            self.raise_level(level).await?;
+        }
+        Ok(level)
+    }
+
+    /// Raises the level for a change that needs it, or says why that cannot be done.
+    pub(super) async fn meet_requirement(&self, Requirement { level, subject }: Requirement) -> Result<(), Refusal> {
+        if self.level() >= level {
+            return Ok(());
+        }
+        let raised = match self.profile.auto_finalize {
+            Some(_) => self.raise_level(level).await,
+            None => self.guard_level(level).and(Err(Refusal::invalid("run `qu cluster upgrade finalize` first"))),
+        };
+        raised.map_err(|refusal| Refusal {
+            message: format!("{} {} uses an option of feature level {level}: {refusal}", subject.0, subject.1),
+            subject: Some(subject),
+            ..refusal
+        })
+    }
+
+    async fn raise_level(&self, level: FeatureLevel) -> Result<(), Refusal> {
+        // The leader judges this too, but an old one could not even read the request.
+        self.guard_level(level)?;
+        self.submit(Command::RaiseLevel(level)).await?;
+        let mut changes = self.replica.subscribe();
+        let applied_here = async { while self.level() < level && changes.changed().await.is_ok() {} };
+        let _ = timeout(SLOW_TICK, applied_here).await;
+        Ok(())
+    }
+
+    /// Refuses a level that some member may not support.
+    pub(super) fn guard_level(&self, level: FeatureLevel) -> Result<(), Refusal> {
+        match self.member_releases().obstacles_to(level) {
+            Some(obstacles) => Err(Refusal::invalid(format!(
+                "the cluster must stay at feature level {} while {obstacles}; upgrade, start or remove those members",
+                self.level()
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// The leader's task that raises the level once every member has supported more for the configured delay.
+    pub(super) async fn finalize_automatically(&self) -> Infallible {
+        if let Some(delay) = self.profile.auto_finalize {
+            let mut timer = FinalizeTimer::new(delay);
+            while self.level() < self.profile.release.feature_level {
+                sleep(self.until_tick(SLOW_TICK)).await;
+                let due = timer.observe(self.member_releases().common_level(), clock::now());
+                if let Some(level) = due.filter(|level| *level > self.level()) {
+                    // A refusal, as for want of disk space, is tried again in the next turn.
+                    let _ = self.execute(&Command::RaiseLevel(level)).await;
+                }
+            }
+        }
+        std::future::pending().await
+    }
+}
