@@ -41,5 +41,6 @@ mod packages;
 mod pods;
 mod prometheus;
 mod registries;
+mod rolling_upgrade;
 mod servers;
 mod terminal;

@@ -8,6 +8,11 @@ use super::{Process, eventually, fresh_ip, run};
 static QU: std::sync::LazyLock<String> =
     std::sync::LazyLock::new(|| super::under_test("BINARY", env!("CARGO_BIN_EXE_qu")));
 
+/// The real 0.4.0, which `tests/run` has built already.
+static OLD_QU: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
+    run(&mut Command::new(format!("{}/tests/build-release", super::kube::ROOT)), "").unwrap().trim_end().to_owned()
+});
+
 pub struct Node {
     pub id: String,
     pub ip: Ipv4Addr,
@@ -15,6 +20,8 @@ pub struct Node {
     /// The command that the daemon is started through.
     pub wrapper: Vec<String>,
     pub home: TempDir,
+    /// Whether commands, `serve` included, run release 0.4.0.
+    pub is_old: bool,
     env: BTreeMap<String, String>,
 }
 
@@ -27,8 +34,15 @@ fn words(line: &str) -> Vec<&str> {
 impl Node {
     pub fn new(id: &str) -> Self {
         let home = tempfile::tempdir().unwrap();
-        let mut node =
-            Self { id: id.into(), ip: fresh_ip(), process: None, wrapper: Vec::new(), home, env: BTreeMap::new() };
+        let mut node = Self {
+            id: id.into(),
+            ip: fresh_ip(),
+            process: None,
+            wrapper: Vec::new(),
+            home,
+            is_old: false,
+            env: BTreeMap::new(),
+        };
         let (dir, socket) = (node.path(""), node.home.path().join("socket"));
         node.set("DIR", dir.display()).set("SOCKET", socket.display()).set("NODE_ID", id);
         node.move_to(node.ip);
@@ -88,7 +102,8 @@ impl Node {
     }
 
     fn command_through(&self, wrapper: &[String], line: &str) -> Command {
-        let mut program = wrapper.iter().map(String::as_str).chain([QU.as_str()]).chain(words(line));
+        let binary = if self.is_old { OLD_QU.as_str() } else { QU.as_str() };
+        let mut program = wrapper.iter().map(String::as_str).chain([binary]).chain(words(line));
         let mut command = Command::new(program.next().unwrap());
         command.args(program).env_clear().env("PATH", std::env::var_os("PATH").unwrap()).envs(&self.env);
         command.current_dir(self.home.path());
