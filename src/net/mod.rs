@@ -5,6 +5,7 @@ mod connect;
 mod discover;
 mod dns;
 pub mod frame;
+mod hosts;
 mod lobby;
 mod nameservers;
 mod registry;
@@ -24,7 +25,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 pub use self::{
     authorities::{Authorities, Examination, Validity},
-    connect::{connect, dial_any, first_success},
+    connect::Addresses,
     discover::Found,
     dns::Dns,
     lobby::Lobby,

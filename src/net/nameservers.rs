@@ -8,35 +8,64 @@ use std::{
 };
 
 use hickory_resolver::{
-    Resolver, TokioResolver,
+    NameServerPool, PoolContext, Resolver, TlsConfig, TokioResolver,
     config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig},
-    net::{DnsError, NetError as ResolveError, runtime::TokioRuntimeProvider},
+    net::{
+        DnsError, NetError as ResolveError,
+        runtime::TokioRuntimeProvider,
+        xfer::{DnsHandle, FirstAnswer, RetryDnsHandle},
+    },
     proto::{
-        op::ResponseCode,
-        rr::{Name, RData, RecordType},
+        op::{DnsRequestOptions, Query, ResponseCode},
+        rr::{Name, RData, Record, RecordType},
     },
     system_conf::read_system_conf,
 };
 use parking_lot::Mutex;
 
-use super::{NetError, connect::first_success};
+use super::{NetError, connect::first_success, hosts::HostsFile};
 use crate::{
     clock,
     model::{IpFamily, Reason},
 };
 
 /// Resolvers are rebuilt this often, which picks up changes to `resolv.conf` and `hosts`.
-const RESOLVER_LIFE: Duration = Duration::from_secs(30);
+pub(super) const RESOLVER_LIFE: Duration = Duration::from_secs(30);
 const MOST_LISTS: usize = 256;
+const NO_SUCH_HOST: &str = "no such host";
+const MAX_ALIASES: usize = 16;
 const HEAD_START: Duration = Duration::from_millis(300);
 
-/// One resolver for each server of a list.
-type Panel = Arc<[(IpAddr, TokioResolver)]>;
+/// One client for each server of a list.
+type Panel = Arc<[Client]>;
 /// The servers, and the family of addresses to look up. `Any` stands for records as they are in DNS.
 type Purpose = (Vec<SocketAddr>, IpFamily);
 
+/// The ways to ask one server.
+#[derive(Clone)]
+struct Client {
+    server: IpAddr,
+    /// It searches domains and follows aliases, and answers for names such as `localhost` by itself.
+    resolver: TokioResolver,
+    /// It does none of that.
+    direct: RetryDnsHandle<NameServerPool<TokioRuntimeProvider>>,
+}
+
+/// A server's reply to one query.
+pub struct Reply {
+    pub server: IpAddr,
+    /// Those of the type that was asked for.
+    pub records: Vec<RData>,
+    /// Where the name's aliases lead, if the reply says nothing of that name.
+    pub open_alias: Option<String>,
+    pub is_recursive: bool,
+}
+
 #[derive(Clone, Default)]
-pub struct Nameservers(Arc<Mutex<HashMap<Purpose, (Instant, Panel)>>>);
+pub struct Nameservers {
+    panels: Arc<Mutex<HashMap<Purpose, (Instant, Panel)>>>,
+    pub hosts: HostsFile,
+}
 
 impl Nameservers {
     pub async fn addresses(
@@ -45,24 +74,55 @@ impl Nameservers {
         name: &str,
         family: IpFamily,
     ) -> Result<Vec<IpAddr>, NetError> {
-        let (found, _) =
-            self.ask(servers, family, name, |resolver, name| async move { resolver.lookup_ip(name).await }).await?;
+        let (found, _) = self
+            .ask(servers, family, name, |client, name| async move { client.resolver.lookup_ip(name).await })
+            .await?;
         let is_wanted = |ip: &IpAddr| ip.is_ipv4() == (family == IpFamily::V4);
         Some(found.iter().flat_map(|found| found.iter()).filter(is_wanted).collect::<Vec<_>>())
             .filter(|addresses| !addresses.is_empty())
             .ok_or_else(|| NetError::new(Reason::Dns, format_args!("resolve {name}: the name has no address")))
     }
 
-    pub async fn records(
-        &self,
-        servers: &[SocketAddr],
-        name: &str,
-        kind: RecordType,
-    ) -> Result<(Vec<RData>, IpAddr), NetError> {
-        let lookup = |resolver: TokioResolver, name| async move { resolver.lookup(name, kind).await };
-        let (found, server) = self.ask(servers, IpFamily::Any, name, lookup).await?;
-        let records = found.iter().flat_map(|found| found.answers()).filter(|record| record.record_type() == kind);
-        Ok((records.map(|record| record.data.clone()).collect(), server))
+    pub async fn records(&self, servers: &[SocketAddr], name: &str, kind: RecordType) -> Result<Vec<RData>, NetError> {
+        let lookup = |client: Client, name| async move { client.resolver.lookup(name, kind).await };
+        let (found, _) = self.ask(servers, IpFamily::Any, name, lookup).await?;
+        Ok(found.map(|found| of_type(found.answers(), kind)).unwrap_or_default())
+    }
+
+    pub async fn query(&self, servers: &[SocketAddr], name: &str, kind: RecordType) -> Result<Reply, NetError> {
+        let send = |client: Client, name| async move {
+            let mut options = DnsRequestOptions::default();
+            options.use_edns = true;
+            let response = client.direct.lookup(Query::query(name, kind), options).first_answer().await?;
+            Ok(DnsError::from_response(response)?)
+        };
+        let (response, server) = self.ask(servers, IpFamily::Any, name, send).await?;
+        let Some(response) = response else {
+            return Ok(Reply { server, records: Vec::new(), open_alias: None, is_recursive: false });
+        };
+        // It came with an alias, whose target is what does not exist.
+        if response.response_code == ResponseCode::NXDomain {
+            return Err(no_such_host(name));
+        }
+        let asked = parse(name)?;
+        let target_of = |owner: &Name| {
+            response.answers.iter().find_map(|record| match &record.data {
+                RData::CNAME(target) if record.name == *owner => Some(target.0.clone()),
+                _ => None,
+            })
+        };
+        let chain: Vec<Name> = std::iter::successors(Some(asked), target_of).take(MAX_ALIASES).collect();
+        if chain.len() == MAX_ALIASES && kind != RecordType::CNAME {
+            return Err(NetError::new(
+                Reason::Dns,
+                format_args!("resolve {name}: its aliases are too many, or a loop"),
+            ));
+        }
+        let records = of_type(response.answers.iter().filter(|record| chain.contains(&record.name)), kind);
+        // A zone's SOA beside an alias says that the target has no such record.
+        let is_open = records.is_empty() && response.soa().is_none();
+        let open_alias = chain[1..].last().filter(|_| is_open).map(Name::to_ascii);
+        Ok(Reply { server, records, open_alias, is_recursive: response.recursion_available })
     }
 
     /// `None` if the name exists, and has no such record. A server that says so, or that it does not exist, is believed.
@@ -71,19 +131,16 @@ impl Nameservers {
         servers: &[SocketAddr],
         family: IpFamily,
         name: &str,
-        lookup: impl Fn(TokioResolver, Name) -> F,
+        lookup: impl Fn(Client, Name) -> F,
     ) -> Result<(Option<T>, IpAddr), NetError> {
-        // Given text, the library would refuse an underscore inside a label.
-        let parsed =
-            Name::from_ascii(name).map_err(|why| NetError::new(Reason::Dns, format_args!("resolve {name}: {why}")))?;
-        let attempt = |(server, resolver): (IpAddr, TokioResolver)| {
-            let asked = lookup(resolver, parsed.clone());
+        let parsed = parse(name)?;
+        let attempt = |client: Client| {
+            let server = client.server;
+            let asked = lookup(client, parsed.clone());
             async move {
                 match asked.await {
                     Ok(found) => Ok(Ok((Some(found), server))),
-                    Err(error) if error.is_nx_domain() => {
-                        Ok(Err(NetError::new(Reason::Dns, format_args!("resolve {name}: no such host"))))
-                    }
+                    Err(error) if error.is_nx_domain() => Ok(Err(no_such_host(name))),
                     Err(ResolveError::Dns(DnsError::NoRecordsFound(none)))
                         if none.response_code == ResponseCode::NoError =>
                     {
@@ -97,7 +154,7 @@ impl Nameservers {
     }
 
     fn panel(&self, servers: &[SocketAddr], family: IpFamily) -> Result<Panel, NetError> {
-        let (mut panels, purpose, now) = (self.0.lock(), (servers.to_vec(), family), clock::now());
+        let (mut panels, purpose, now) = (self.panels.lock(), (servers.to_vec(), family), clock::now());
         if let Some((_, panel)) = panels.get(&purpose).filter(|(built, _)| now - *built < RESOLVER_LIFE) {
             return Ok(panel.clone());
         }
@@ -122,8 +179,8 @@ pub fn system_resolvers() -> Vec<SocketAddr> {
 /// How long it takes to answer for the root. That it knows of no root is an answer too, as in a closed network.
 pub async fn sound_resolver(server: SocketAddr, patience: Duration) -> Result<Duration, String> {
     let (started, fresh, servers) = (clock::now(), Nameservers::default(), [server]);
-    let lookup = |resolver: TokioResolver, root| async move {
-        match resolver.lookup(root, RecordType::NS).await {
+    let lookup = |client: Client, root| async move {
+        match client.resolver.lookup(root, RecordType::NS).await {
             Err(ResolveError::Dns(_)) => Ok(()),
             answer => answer.map(drop),
         }
@@ -154,17 +211,36 @@ fn build(servers: &[SocketAddr], family: IpFamily) -> Result<Panel, ResolveError
     }
     let servers =
         if servers.is_empty() { system.name_servers().to_vec() } else { servers.iter().map(server).collect() };
-    let resolver = |server: NameServerConfig| {
-        let (ip, config) =
-            (server.ip, ResolverConfig::from_parts(system.domain().cloned(), system.search().to_vec(), vec![server]));
-        Ok((
-            ip,
-            Resolver::builder_with_config(config, TokioRuntimeProvider::default())
-                .with_options(options.clone())
-                .build()?,
-        ))
+    let client = |server: NameServerConfig| {
+        let provider = TokioRuntimeProvider::default();
+        let context = Arc::new(PoolContext::new(options.clone(), TlsConfig::new()?));
+        let pool = NameServerPool::from_config([server.clone()], context, provider.clone());
+        let config =
+            ResolverConfig::from_parts(system.domain().cloned(), system.search().to_vec(), vec![server.clone()]);
+        let resolver = Resolver::builder_with_config(config, provider).with_options(options.clone()).build()?;
+        Ok(Client { server: server.ip, resolver, direct: RetryDnsHandle::new(pool, options.attempts) })
     };
-    servers.into_iter().map(resolver).collect()
+    servers.into_iter().map(client).collect()
+}
+
+/// Given text, the library would refuse an underscore inside a label.
+pub(super) fn parse(name: &str) -> Result<Name, NetError> {
+    Name::from_ascii(name).map_err(|why| NetError::new(Reason::Dns, format_args!("resolve {name}: {why}")))
+}
+
+fn of_type<'a>(records: impl IntoIterator<Item = &'a Record>, kind: RecordType) -> Vec<RData> {
+    records.into_iter().filter(|record| record.record_type() == kind).map(|record| record.data.clone()).collect()
+}
+
+fn no_such_host(name: &str) -> NetError {
+    NetError::new(Reason::Dns, format_args!("resolve {name}: {NO_SUCH_HOST}"))
+}
+
+impl NetError {
+    /// Whether a server answered that the name does not exist.
+    pub fn is_unknown_name(&self) -> bool {
+        self.reason == Reason::Dns && self.detail.ends_with(NO_SUCH_HOST)
+    }
 }
 
 fn explain(name: &str, server: IpAddr, error: &ResolveError) -> NetError {

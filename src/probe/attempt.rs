@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use crate::{
     clock,
     model::{Address, Evidence, Host, IpFamily, Period, Reason},
-    net::{Dns, NetError, Validity, dial_any},
+    net::{Addresses, Dns, NetError, Validity},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -39,6 +39,7 @@ struct Trace {
     validity: Option<Validity>,
     /// What a timeout would mean just now, if that is more than the phase says.
     if_timed_out: Option<NetError>,
+    stalled_on: Option<NetError>,
 }
 
 impl Attempt {
@@ -69,25 +70,33 @@ impl Attempt {
         self.trace.lock().if_timed_out = Some(error);
     }
 
-    pub async fn resolve(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
+    /// Every address so far has failed, and DNS has yet to answer for the other family. `None` ends that.
+    pub fn note_stall(&self, failure: Option<&NetError>) {
+        self.trace.lock().stalled_on = failure.cloned();
+    }
+
+    pub async fn resolve(&self, host: &Host) -> Result<Addresses, NetError> {
         if matches!(host, Host::Name(_)) {
             self.enter(Phase::Dns);
         }
-        let addresses = self.dns.addresses_in(self.family, host).await?;
-        self.trace.lock().evidence.address = addresses.first().copied();
+        let addresses = self.dns.resolve(self.family, host).await?;
+        self.trace.lock().evidence.address = addresses.first();
         Ok(addresses)
     }
 
     pub async fn connect(&self, address: &Address) -> Result<TcpStream, NetError> {
         let addresses = self.resolve(&address.host).await?;
         self.enter(Phase::Connect);
-        let (stream, used) = dial_any(&addresses, address.port).await?;
+        let (stream, used) = addresses.connect(address.port, |failure| self.note_stall(failure)).await?;
         self.note_address(used);
         Ok(stream)
     }
 
     pub fn timed_out(&self, timeout: Period) -> NetError {
         let mut trace = self.trace.lock();
+        if let Some(NetError { reason, detail }) = trace.stalled_on.take() {
+            return NetError::new(reason, format_args!("{detail}, and DNS did not answer for the other IP family"));
+        }
         let doing = match trace.phase.map_or(Phase::Connect, |(phase, _)| phase) {
             Phase::Dns => "waiting for DNS",
             Phase::Connect => "connecting",

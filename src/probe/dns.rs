@@ -1,8 +1,9 @@
-//! The DNS probe: the records of one type under exactly one name.
+//! The DNS probe: a query to a server, for the records of one type under exactly one name.
 
 use std::{
     collections::BTreeSet,
     net::{IpAddr, SocketAddr},
+    time::Duration,
 };
 
 use hickory_resolver::proto::rr::{RData, RecordType};
@@ -10,29 +11,61 @@ use hickory_resolver::proto::rr::{RData, RecordType};
 use super::attempt::{Attempt, Phase};
 use crate::{
     model::{Address, Check, DnsRecord, Host, Reason},
-    net::NetError,
+    net::{Dns, NetError},
 };
 
+/// How long one address of a named server has before the next is asked as well.
+const HEAD_START: Duration = Duration::from_millis(300);
+const MAX_QUERIES: usize = 8;
+
 pub async fn run(attempt: &Attempt, check: &Check, name: &Host, server: Option<Address>) -> Result<(), NetError> {
-    let mut servers = Vec::new();
-    if let Some(Address { host, port }) = server {
-        servers.extend(attempt.resolve(&host).await?.into_iter().map(|ip| SocketAddr::new(ip, port)));
-    }
-    let (dns, record) = (attempt.dns.asking(servers), check.dns_record.unwrap_or_default());
+    let record = check.dns_record.unwrap_or_default();
+    let name = name.to_string();
     attempt.enter(Phase::Dns);
-    let (found, server) = dns.records(name, record_type(record)).await?;
-    attempt.note_address(server);
-    let mut answers: Vec<String> = found.iter().map(spell).collect();
+    let Some(Address { host, port }) = server else {
+        return judge(check, record, &answers(attempt, &attempt.dns, check, &name).await?);
+    };
+    let ask = async |ip| {
+        let dns = attempt.dns.asking(vec![SocketAddr::new(ip, port)]);
+        match answers(attempt, &dns, check, &name).await {
+            // As with a list of resolvers, a server that denies the name is believed.
+            Err(failure) if !failure.is_unknown_name() => Err(failure),
+            answered => Ok(answered),
+        }
+    };
+    let addresses = attempt.resolve(&host).await?;
+    let answers = addresses.first_success(HEAD_START, ask, |failure| attempt.note_stall(failure)).await??;
+    judge(check, record, &answers)
+}
+
+/// Sorted, since servers rotate their answers, and the detail should not change with that.
+async fn answers(attempt: &Attempt, dns: &Dns, check: &Check, name: &str) -> Result<Vec<String>, NetError> {
+    let record = check.dns_record.unwrap_or_default();
+    let mut reply = dns.query(name, record_type(record)).await?;
+    attempt.note_address(reply.server);
+    for _ in 1..MAX_QUERIES {
+        let Some(alias) = reply.open_alias.take() else { break };
+        // For a server that does not recurse, an alias into another zone is the whole answer. If more is expected,
+        // the server may have that zone too.
+        let as_answer = vec![alias.clone()];
+        if !reply.is_recursive && judge(check, record, &as_answer).is_ok() {
+            return Ok(as_answer);
+        }
+        reply = match dns.query(&alias, record_type(record)).await {
+            Err(failure) if !reply.is_recursive && !failure.is_local() => return Ok(as_answer),
+            followed => followed?,
+        };
+    }
+    let mut answers: Vec<String> = reply.records.iter().map(spell).collect();
     // A name that has an address and no alias is its own canonical name.
     if answers.is_empty() && record == DnsRecord::Cname {
-        let has = async |kind| dns.records(name, kind).await.is_ok_and(|(found, _)| !found.is_empty());
+        let has = async |kind| dns.query(name, kind).await.is_ok_and(|reply| !reply.records.is_empty());
         if has(RecordType::A).await || has(RecordType::AAAA).await {
-            answers.push(format!("{}.", name.to_string().trim_end_matches('.')));
+            answers.push(format!("{}.", name.trim_end_matches('.')));
         }
     }
-    // Servers rotate their answers, and the detail should not change with that.
     answers.sort();
-    judge(check, record, &answers)
+    Ok(answers)
 }
 
 fn judge(check: &Check, record: DnsRecord, answers: &[String]) -> Result<(), NetError> {

@@ -13,7 +13,7 @@ use super::attempt::{Attempt, Phase};
 use crate::{
     clock,
     model::{Check, Host, Reason},
-    net::{NetError, first_success},
+    net::NetError,
     random,
 };
 
@@ -48,7 +48,7 @@ pub async fn run(attempt: &Attempt, check: &Check, host: &Host) -> Result<(), Ne
         };
         ping(&socket, ip, count, on_reply).await.map_err(|error| NetError::io(format_args!("ping {ip}"), &error))
     };
-    first_success(addresses, HEAD_START, series).await
+    addresses.first_success(HEAD_START, series, |failure| attempt.note_stall(failure)).await
 }
 
 /// Goes on until `is_enough`, which is given the number of replies and their mean round trip.

@@ -1,55 +1,88 @@
 //! Name servers that misbehave in ways that a real one cannot be told to.
 
+use std::time::Duration;
+
 use hickory_resolver::proto::{
     op::{Message, ResponseCode},
     rr::{
-        RData, Record, RecordType,
-        rdata::{A, AAAA},
+        Name, RData, Record, RecordType,
+        rdata::{A, AAAA, CNAME, SOA},
     },
 };
 use tokio::net::UdpSocket;
 
 use super::*;
 
-/// Every name is at `::1` and at `127.0.0.1`. `rule` gives the code for a type of query, or `None` to stay silent.
-async fn name_server(rule: fn(RecordType) -> Option<ResponseCode>) -> String {
-    let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+/// `answer` fills in the response, and says after how long to send it, or `None` to stay silent.
+async fn serve_dns(answer: impl Fn(&mut Message) -> Option<Duration> + Send + 'static) -> String {
+    let socket = Arc::new(UdpSocket::bind("127.0.0.1:0").await.unwrap());
     let address = socket.local_addr().unwrap().to_string();
     tokio::spawn(async move {
         let mut packet = [0; 1500];
         while let Ok((length, from)) = socket.recv_from(&mut packet).await {
             let mut message = Message::from_vec(&packet[..length]).unwrap().into_response();
-            let query = message.queries[0].clone();
-            let Some(code) = rule(query.query_type()) else { continue };
-            let data = if query.query_type() == RecordType::A {
-                RData::A(A::new(127, 0, 0, 1))
-            } else {
-                RData::AAAA(AAAA::new(0, 0, 0, 0, 0, 0, 0, 1))
-            };
-            message.metadata.response_code = code;
-            message
-                .answers
-                .extend((code == ResponseCode::NoError).then(|| Record::from_rdata(query.name().clone(), 60, data)));
-            socket.send_to(&message.to_vec().unwrap(), from).await.unwrap();
+            let Some(delay) = answer(&mut message) else { continue };
+            let socket = socket.clone();
+            tokio::spawn(async move {
+                tokio::time::sleep(delay).await;
+                socket.send_to(&message.to_vec().unwrap(), from).await.unwrap();
+            });
         }
     });
     address
 }
 
+fn answer_with_loopback(message: &mut Message) {
+    let query = &message.queries[0];
+    let data = if query.query_type() == RecordType::A {
+        RData::A(A::new(127, 0, 0, 1))
+    } else {
+        RData::AAAA(AAAA::new(0, 0, 0, 0, 0, 0, 0, 1))
+    };
+    let record = Record::from_rdata(query.name().clone(), 60, data);
+    message.answers.push(record);
+}
+
+/// Every name is at `::1` and at `127.0.0.1`. `rule` gives the code for a type of query, or `None` to stay silent.
+async fn name_server(rule: fn(RecordType) -> Option<ResponseCode>) -> String {
+    serve_dns(move |message| {
+        message.metadata.response_code = rule(message.queries[0].query_type())?;
+        if message.metadata.response_code == ResponseCode::NoError {
+            answer_with_loopback(message);
+        }
+        Some(Duration::ZERO)
+    })
+    .await
+}
+
+/// The same addresses, but one type of query takes 2 s.
+async fn late_name_server(late: RecordType) -> String {
+    serve_dns(move |message| {
+        answer_with_loopback(message);
+        Some(Duration::from_secs(if message.queries[0].query_type() == late { 2 } else { 0 }))
+    })
+    .await
+}
+
+/// The same port of the other family is held, so that no other test can listen there.
+async fn listen_in_one_family(listening: &str) -> (TcpListener, socket2::Socket, SocketAddr) {
+    loop {
+        let listener = TcpListener::bind(listening).await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let other = if address.is_ipv4() { "::1" } else { "127.0.0.1" };
+        let twin = SocketAddr::new(other.parse().unwrap(), address.port());
+        let held = socket2::Socket::new(socket2::Domain::for_address(twin), socket2::Type::STREAM, None).unwrap();
+        if held.bind(&twin.into()).is_ok() {
+            return (listener, held, address);
+        }
+    }
+}
+
 #[tokio::test]
 async fn either_family_will_do_unless_one_is_pinned() {
     let resolvers = [name_server(|_| Some(ResponseCode::NoError)).await];
-    for (listening, other, pinned_to_other) in [("127.0.0.1:0", "::1", "ipv6"), ("[::1]:0", "127.0.0.1", "ipv4")] {
-        // The same port of the other family is held, so that no other test can listen there.
-        let (_listener, _held, address) = loop {
-            let listener = TcpListener::bind(listening).await.unwrap();
-            let (address, other) = (listener.local_addr().unwrap(), other.parse::<std::net::IpAddr>().unwrap());
-            let twin = std::net::SocketAddr::new(other, address.port());
-            let held = socket2::Socket::new(socket2::Domain::for_address(twin), socket2::Type::STREAM, None).unwrap();
-            if held.bind(&twin.into()).is_ok() {
-                break (listener, held, address);
-            }
-        };
+    for (listening, pinned_to_other) in [("127.0.0.1:0", "ipv6"), ("[::1]:0", "ipv4")] {
+        let (_listener, _held, address) = listen_in_one_family(listening).await;
         let dial = |family| {
             observe(
                 "tcp",
@@ -80,4 +113,84 @@ async fn a_resolver_that_is_silent_or_fails_gives_way_and_one_that_denies_the_na
         asking(&[&failing], "4s").await.fails(Reason::Dns, "127.0.0.1 answers: Server Failure");
         asking(&[&silent], "500ms").await.fails(Reason::Timeout, "timeout after 500ms while waiting for DNS");
     }
+}
+
+#[tokio::test]
+async fn an_address_that_comes_late_is_still_tried() {
+    for (listening, late) in [("127.0.0.1:0", RecordType::A), ("[::1]:0", RecordType::AAAA)] {
+        let (_listener, _held, address) = listen_in_one_family(listening).await;
+        let resolvers = [late_name_server(late).await];
+        let target = format!("shop.test.:{}", address.port());
+        let seen = observe("tcp", &target, json!({ "resolvers": resolvers })).await;
+        assert_eq!(seen.passes().evidence.address, Some(address.ip()));
+
+        // As peers and mail connect, and then as the HTTP client of the channels looks a name up.
+        let dns = || Dns::default().asking(vec![resolvers[0].parse().unwrap()]).remembering();
+        assert_eq!(dns().connect(&target.parse().unwrap()).await.unwrap().peer_addr().unwrap(), address);
+        let (dns, host) = (dns(), "shop.test.".parse().unwrap());
+        for _ in 0..2 {
+            assert!(dns.addresses(&host).await.unwrap().contains(&address.ip()));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_is_the_reason_when_the_other_family_never_comes() {
+    let resolvers = [name_server(|kind| (kind == RecordType::A).then_some(ResponseCode::NoError)).await];
+    let (_listener, _held, address) = listen_in_one_family("[::1]:0").await;
+    let options = json!({ "resolvers": resolvers, "timeout": "2s" });
+    observe("tcp", format!("shop.test.:{}", address.port()), options).await.fails(Reason::Refused, "refused");
+}
+
+#[tokio::test]
+async fn a_dns_check_asks_the_server_even_for_a_special_name() {
+    let good = name_server(|_| Some(ResponseCode::NoError)).await;
+    let failing = name_server(|_| Some(ResponseCode::ServFail)).await;
+    for name in ["localhost", "app.localhost", "shop.invalid", "shop.onion"] {
+        observe("dns", name, json!({ "resolvers": [failing] })).await.fails(Reason::Dns, "Server Failure");
+        observe("dns", name, json!({ "resolvers": [good] })).await.passes();
+    }
+}
+
+/// The server of the zones `shop.test` and `own.test`. It does not follow an alias from one zone into another.
+fn answer_for_zones(message: &mut Message) {
+    let name = |text| Name::from_ascii(text).unwrap();
+    let asked = message.queries[0].name().clone();
+    let alias = |to| Record::from_rdata(asked.clone(), 60, RData::CNAME(CNAME(name(to))));
+    let soa = SOA::new(name("ns.shop.test."), name("admin.shop.test."), 1, 60, 60, 60, 60);
+    let soa = Record::from_rdata(name("shop.test."), 60, RData::SOA(soa));
+    message.metadata.authoritative = true;
+    match asked.to_ascii().as_str() {
+        "www.shop.test." => message.answers.push(alias("edge.cdn.test.")),
+        "api.shop.test." => message.answers.push(alias("api.own.test.")),
+        "loop.shop.test." => message.answers.push(alias("loop.shop.test.")),
+        "api.own.test." => message.answers.push(Record::from_rdata(asked.clone(), 60, RData::A(A::new(192, 0, 2, 1)))),
+        "empty.shop.test." => {
+            message.answers.push(alias("shop.test."));
+            message.authorities.push(soa);
+        }
+        "dangling.shop.test." => {
+            message.answers.push(alias("gone.shop.test."));
+            message.authorities.push(soa);
+            message.metadata.response_code = ResponseCode::NXDomain;
+        }
+        _ => message.metadata.response_code = ResponseCode::Refused,
+    }
+}
+
+#[tokio::test]
+async fn an_alias_into_another_zone_is_an_authoritative_servers_whole_answer() {
+    let resolvers = [serve_dns(|message| {
+        answer_for_zones(message);
+        Some(Duration::ZERO)
+    })
+    .await];
+    let ask = |name, expected| observe("dns", name, json!({ "resolvers": resolvers, "dns_expect": expected }));
+    ask("www.shop.test", "").await.passes();
+    ask("www.shop.test", "cdn.test").await.passes();
+    ask("www.shop.test", "192.0.2.1").await.fails(Reason::Mismatch, "got edge.cdn.test.");
+    ask("api.shop.test", "192.0.2.1").await.passes();
+    ask("empty.shop.test", "").await.fails(Reason::Dns, "has no a record");
+    ask("dangling.shop.test", "").await.fails(Reason::Dns, "no such host");
+    ask("loop.shop.test", "").await.fails(Reason::Dns, "loop");
 }
