@@ -18,7 +18,7 @@ use crate::{
     control::Client,
     daemon,
     home::Setup,
-    model::{Address, Check, CheckKind, Health, Item, Location, Period, Secret, redact, text::shorten},
+    model::{Address, Check, CheckKind, Health, Item, Location, Period, Secret, UrlNames, redact, redact_for_state, text::shorten},
     outpost,
     protocol::{
         control::{GetCheck, Mutate, Watch},
@@ -28,6 +28,8 @@ use crate::{
     settings::{DataDir, HttpAddr, Join, Layer, Role},
     state::Mutation,
 };
+
+const MAX_CHECK_NAME_LENGTH: usize = 80;
 
 #[derive(Args)]
 pub struct Listen {
@@ -116,8 +118,10 @@ impl Serve {
             http_addr,
             logging,
         } = self;
+        let mut names = UrlNames::default();
         let check_of = |url: String| {
-            let check = Check::new(random::uuid(), shorten(&redact(url.trim()), 80), CheckKind::Http, url);
+            let name = names.unique(shorten(&redact(url.trim()), MAX_CHECK_NAME_LENGTH), &url);
+            let check = Check::new(random::uuid(), name, CheckKind::Http, url);
             check.parsed_target().and_then(|_| check.validate()).map(|()| check)
         };
         let checks: Vec<Check> = checks.into_iter().map(check_of).collect::<Result<_, _>>()?;
@@ -151,8 +155,13 @@ impl Serve {
 async fn add_and_narrate(daemon: Client, checks: Vec<Check>) {
     let pause = || tokio::time::sleep(Duration::from_secs(1));
     for check in checks.into_iter().map(Arc::new) {
-        let known = daemon.call(GetCheck { reference: check.name.clone() }).await;
-        while !known.as_ref().is_ok_and(|known| known.value.target == check.target)
+        // Release 0.4.0 hid less of the URL in the name.
+        let former_name = shorten(&redact_for_state(check.target.trim()), MAX_CHECK_NAME_LENGTH);
+        let mut is_known = false;
+        for reference in [check.name.clone(), former_name] {
+            is_known |= daemon.call(GetCheck { reference }).await.is_ok_and(|known| known.value.target == check.target);
+        }
+        while !is_known
             && let Err(why) = daemon.call(Mutate { mutation: Mutation::AddCheck(check.clone()), manager: None }).await
         {
             tracing::warn!("the check of {} is not added yet: {why}", check.name);

@@ -6,7 +6,7 @@ use super::{
     Manifest,
     foreign::{Conversion, Settings},
 };
-use crate::model::{Check, CheckKind, Invalid, invalid, redact};
+use crate::model::{Check, CheckKind, Invalid, UrlNames, invalid, redact};
 
 /// The modules may stand alone, in a ConfigMap, or under `config` in the values of their chart.
 pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
@@ -23,6 +23,7 @@ pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
         return Err(invalid!("no file has a Probe resource, which is what names the targets"));
     }
     let mut conversion = Conversion::default();
+    let mut names = UrlNames::default();
     for probe in documents.iter().filter(|it| it.kind() == "Probe") {
         let name = probe.text("/metadata/name");
         let mut spec = Settings { subject: format!("Probe {name}"), rest: probe.object["spec"].clone() };
@@ -34,6 +35,7 @@ pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
         spec.take("prober");
         for target in targets {
             let name = format!("{name}/{}", redact(&target).rsplit("://").next().unwrap_or_default());
+            let name = names.unique(name, &target);
             let mut settings = Settings { subject: format!("module {module}"), rest: modules[&module].clone() };
             let made = check(name.clone(), target, &mut settings).and_then(|mut check| {
                 (check.interval, check.timeout) =

@@ -8,7 +8,7 @@ use super::{
     Shape::{self, Choice, Map, Number, References, Switch, Text, Words},
     Statuses, Target, choice, invalid,
     probe_options::{DNS, HTTP, PROBED, SECURED},
-    record, redact, validate_labels, validate_name,
+    record, redact, redact_for_state, validate_labels, validate_name,
 };
 
 const WEEK: u64 = 7 * 24 * 3_600_000;
@@ -108,9 +108,14 @@ impl Check {
         self.id.starts_with(OWN_PREFIX)
     }
 
-    /// What a message may say of it: no credential, and none of the bulky options.
+    /// What the outbox keeps of it: none of the bulky options, and not the plainest credentials. Its target is fit to
+    /// send only after [`redact`].
     pub fn outline(&self) -> Self {
-        let target = if self.is_about_qu() { String::new() } else { self.shown_target() };
+        let target = match self.kind {
+            _ if self.is_about_qu() => String::new(),
+            CheckKind::Push => self.shown_target(),
+            _ => redact_for_state(&self.target),
+        };
         Self { target, options: Default::default(), ..self.clone() }
     }
 

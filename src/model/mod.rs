@@ -25,6 +25,7 @@ mod period;
 mod probe_options;
 mod ranges;
 pub mod record;
+mod redaction;
 mod search;
 mod secret;
 mod silence;
@@ -65,7 +66,8 @@ pub use self::{
     secret::{Secret, sha256_label},
     silence::Silence,
     statuses::Statuses,
-    target::{Target, parse_url, redact, url_secrets},
+    redaction::{UrlNames, redact, redact_for_state, url_secrets},
+    target::{Target, parse_url},
 };
 
 /// Input that cannot work. The text names the cause and the way out, and never holds a secret.

@@ -1,11 +1,9 @@
-//! What a check points at, and how to show it without its credentials.
+//! What a check points at.
 
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{Address, CheckKind, Host, Invalid, StartTls, invalid};
-
-const SENSITIVE: [&str; 8] = ["token", "key", "secret", "pass", "pwd", "sig", "auth", "credential"];
+use super::{Address, CheckKind, Host, Invalid, StartTls, invalid, redact};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Target {
@@ -53,18 +51,6 @@ fn parse_tls(text: &str, starttls: StartTls) -> Result<Address, Invalid> {
     }
 }
 
-fn is_sensitive(parameter: &str) -> bool {
-    // Azure calls a function's key its code.
-    parameter == "code" || SENSITIVE.iter().any(|word| parameter.to_lowercase().contains(word))
-}
-
-/// What [`redact`] hides, as a server would repeat it.
-pub fn url_secrets(url: &Url) -> Vec<String> {
-    let login = url.password().unwrap_or(url.username());
-    let values = url.query_pairs().filter(|(name, _)| is_sensitive(name)).map(|(_, value)| value.into_owned());
-    values.chain([percent_decode_str(login).decode_utf8_lossy().into_owned()]).collect()
-}
-
 /// An `http` or `https` URL. The refusal is a predicate without its subject, as the URL may be a secret.
 pub fn parse_url(text: &str) -> Result<Url, Invalid> {
     let has_scheme = |scheme: &str| text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
@@ -80,27 +66,6 @@ pub fn parse_url(text: &str) -> Result<Url, Invalid> {
         Ok(Address { port: 1.., .. }) => Ok(url),
         _ => Err(invalid!("is not a URL: its host or port is not valid")),
     }
-}
-
-/// The target without the user, password and token-like query values that it may hold.
-pub fn redact(target: &str) -> String {
-    // A URL may have more slashes than two before its user.
-    let rest = target.split_once("://").map_or(target, |(_, rest)| rest.trim_start_matches(['/', '\\']));
-    let scheme = &target[..target.len() - rest.len()];
-    // A password with a stray `/` does not parse, and must stay out of the error all the same.
-    let authority_end = match parse_url(target) {
-        Ok(_) => rest.find(['/', '?', '#']).unwrap_or(rest.len()),
-        Err(_) => rest.len(),
-    };
-    let (mask, rest) = rest[..authority_end].rfind('@').map_or(("", rest), |at| ("***", &rest[at..]));
-    let Some((path, query)) = rest.split_once('?') else {
-        return format!("{scheme}{mask}{rest}");
-    };
-    let pairs = query.split('&').map(|pair| match pair.split_once('=') {
-        Some((name, _)) if is_sensitive(name) => format!("{name}=***"),
-        _ => pair.to_owned(),
-    });
-    format!("{scheme}{mask}{path}?{}", pairs.collect::<Vec<_>>().join("&"))
 }
 
 #[cfg(test)]

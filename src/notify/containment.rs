@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 
 use super::{Letter, compose::render};
 use crate::{
-    model::{Alert, AlertKind, Invalid, Notification, Occasion, invalid},
+    model::{Alert, AlertKind, Invalid, Notification, Occasion, invalid, redact},
     outbox::{FailureKind, SendFailure, Sent, summary},
 };
 
@@ -21,8 +21,18 @@ type Composed = (Letter, Option<Invalid>);
 
 /// Renders a message. A template that fails or panics gives way to the default, so that the alert still goes out.
 pub fn compose(alert: &Alert, id: String, events: Vec<Arc<Notification>>, occasion: &Occasion) -> Composed {
+    let events = events.into_iter().map(with_redacted_target).collect();
     let blank = Letter { id, events, occasion: occasion.clone(), ..Letter::default() };
     render_or_fall_back(alert, blank, render)
+}
+
+/// Every channel and template reads the event that this returns.
+fn with_redacted_target(mut event: Arc<Notification>) -> Arc<Notification> {
+    let target = redact(&event.check.target);
+    if target != event.check.target {
+        Arc::make_mut(&mut Arc::make_mut(&mut event).check).target = target;
+    }
+    event
 }
 
 fn render_or_fall_back(alert: &Alert, blank: Letter, render: fn(&Alert, Letter) -> Composed) -> Composed {

@@ -65,3 +65,26 @@ fn without_a_token_a_foreign_name_for_loopback_is_refused_unless_the_view_is_ope
 fn status(address: &str, path: &str, header: &str) -> String {
     exchange(address, &format!("GET {path} HTTP/1.0\r\n{header}\r\n\r\n")).unwrap()[9..12].to_owned()
 }
+
+#[test]
+fn a_credential_in_a_url_is_shown_nowhere_whatever_its_name() {
+    let node = Node::started("a");
+    let target = Target::new();
+    let webhook = Webhook::new();
+    let url = format!("{}/x7Gq2LmZ0pRt5VbNhunter2?jwt=hunter2&page=2", target.url.trim_end_matches('/'));
+    node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
+    let mut shown = node.qu(&format!("check add http shop {url} --interval 500ms"));
+    target.fail_when(|request| request.line().contains("hunter2?jwt=hunter2"));
+    webhook.await_verbs(&["DOWN"]);
+    assert_contains(node.qu("check show shop"), "/***?jwt=***&page=2");
+
+    shown += &webhook.messages().concat();
+    for command in ["status", "status -o json", "check list", "check show shop", "check explain shop"] {
+        shown += &node.qu(command);
+    }
+    for path in ["/", "/status", "/metrics", "/?check=shop"] {
+        shown += &node.page(path);
+    }
+    shown += &node.log();
+    assert!(!shown.contains("hunter2"), "{shown}");
+}
