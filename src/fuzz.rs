@@ -230,7 +230,7 @@ fn manifests_ours_and_foreign() {
     let blackbox = "modules: {web: {prober: http, timeout: 5s, http: {valid_status_codes: [200]}}}\n---\n\
         {kind: Probe, metadata: {name: p}, spec: {module: web, interval: 1m, targets: {staticConfig: {static: [a.test]}}}}";
     fuzz(&[&read("tests/promises/format-1/export.yaml"), gatus, blackbox], |text| {
-        let Ok(manifests) = Manifest::parse_all("f.yaml", text.as_bytes()) else { return };
+        let Ok(manifests) = Manifest::parse_all("f.yaml", text.as_bytes(), &mut Default::default()) else { return };
         let _ = (manifest::read(&manifests).map(|items| manifest::export(&items)), manifest::from_blackbox(&manifests));
         manifests.into_iter().for_each(|it| drop(manifest::from_gatus(it.object, |_| None)));
     });

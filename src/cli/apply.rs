@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     control::Client,
-    document::yaml,
+    document::{Budget, yaml},
     manifest::{self, Conversion, Manifest},
     protocol::control::{GetItems, Items, Versioned},
     random,
@@ -121,6 +121,7 @@ fn print(items: &Items, is_wanted: impl Fn(&Value) -> bool) {
 
 fn load(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
     let mut manifests = Vec::new();
+    let mut budget = Budget::default();
     for path in paths {
         for file in
             if path.is_dir() { files_in(path).with_context(|| path.display().to_string())? } else { vec![path.clone()] }
@@ -128,6 +129,7 @@ fn load(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
             manifests.extend(Manifest::parse_all(
                 &file.display().to_string(),
                 &files::read_input(&file, yaml::LARGEST_FILE)?,
+                &mut budget,
             )?);
         }
     }

@@ -18,7 +18,10 @@ use crate::{
     control::Client,
     daemon,
     home::Setup,
-    model::{Address, Check, CheckKind, Health, Item, Location, Period, Secret, UrlNames, redact, redact_for_state, text::shorten},
+    model::{
+        Address, Check, CheckKind, Health, Item, Location, Period, Secret, UrlNames, redact, redact_for_state,
+        text::shorten,
+    },
     outpost,
     protocol::{
         control::{GetCheck, Mutate, Watch},

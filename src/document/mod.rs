@@ -1,5 +1,6 @@
 //! `cluster.yaml`: the configuration as text, and a hand edit of that text as a mutation.
 
+mod budget;
 mod edit;
 mod heritage;
 #[cfg(test)]
@@ -12,6 +13,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    budget::Budget,
     edit::Edit,
     heritage::{FormerPeer, Heritage},
 };

@@ -4,11 +4,13 @@ use std::borrow::Cow;
 
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::budget::{Budget, MAX_DEPTH};
 use crate::model::{Invalid, invalid, text::one_line};
 
 /// Room for several hundred thousand checks.
 pub const LARGEST_FILE: u64 = 128 << 20;
-const MOST_NODES: usize = 20_000_000;
+/// How far the parser may get beyond the values that were counted, on its way to the error that ended the count.
+const UNCOUNTED_VALUES: usize = 1000;
 
 pub fn render(value: &impl Serialize) -> String {
     render_plainly(value).split_inclusive('\n').flat_map(in_go_style).collect()
@@ -33,15 +35,18 @@ fn in_go_style(line: &str) -> [&str; 5] {
 }
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
-    serde_saphyr::from_str_with_options(&decode(bytes)?, options()).map_err(explain)
+    let text = decode(bytes)?;
+    let options = options(Budget::default().charge(&text)?);
+    serde_saphyr::from_str_with_options(&text, options).map_err(explain)
 }
 
 /// Each that is not empty, with the line on which it starts. Only `true` and `false` are read as switches.
-pub fn parse_documents(bytes: &[u8]) -> Result<Vec<(u64, serde_json::Value)>, Invalid> {
-    let mut options = options();
+pub fn parse_documents(bytes: &[u8], budget: &mut Budget) -> Result<Vec<(u64, serde_json::Value)>, Invalid> {
+    let text = decode(bytes)?;
+    let mut options = options(budget.charge(&text)?);
     (options.strict_booleans, options.leading_zero_numbers_as_strings) = (true, true);
     let documents: Vec<serde_saphyr::Spanned<serde_json::Value>> =
-        serde_saphyr::from_multiple_with_options(&decode(bytes)?, options).map_err(explain)?;
+        serde_saphyr::from_multiple_with_options(&text, options).map_err(explain)?;
     Ok(documents.into_iter().filter(|it| !it.value.is_null()).map(|it| (it.referenced.line(), it.value)).collect())
 }
 
@@ -58,18 +63,24 @@ fn explain(why: serde_saphyr::Error) -> Invalid {
     Invalid(plain.iter().fold(message, |message, (theirs, ours)| message.replace(theirs, ours)))
 }
 
-fn options() -> serde_saphyr::Options {
+/// For input in which [`Budget`] has counted so many values.
+fn options(values: usize) -> serde_saphyr::Options {
+    let max_nodes = values + UNCOUNTED_VALUES;
     serde_saphyr::options! {
         // A snippet would quote the lines around the mistake, and with them a password.
         with_snippet: false,
         budget: serde_saphyr::budget! {
-            max_nodes: MOST_NODES,
-            max_events: MOST_NODES * 2,
+            max_nodes: max_nodes,
+            // Each may be an alias, a collection and a document at once.
+            max_events: max_nodes * 5,
             max_total_scalar_bytes: LARGEST_FILE as usize,
-            max_depth: 16,
-            max_documents: MOST_NODES,
+            max_depth: MAX_DEPTH,
+            max_documents: max_nodes,
+            max_aliases: max_nodes,
+            max_merge_keys: max_nodes,
             enforce_alias_anchor_ratio: false,
         },
+        alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: max_nodes * 2 },
     }
 }
 

@@ -1,38 +1,63 @@
 //! The modules of blackbox_exporter, and the Prometheus Operator's `Probe` resources that use them.
 
-use serde_json::Value;
+use std::{borrow::Cow, collections::HashSet};
+
+use serde_json::{Value, json};
 
 use super::{
     Manifest,
-    foreign::{Conversion, Settings},
+    foreign::{Conversion, Settings, limit_checks},
+    read::limit_size,
 };
-use crate::model::{Check, CheckKind, Invalid, UrlNames, invalid, redact};
+use crate::{
+    document::yaml,
+    model::{Check, CheckKind, Invalid, UrlNames, invalid, redact},
+};
+
+/// Kubernetes allows no larger ConfigMap.
+const MAX_EMBEDDED_BYTES: usize = 1 << 20;
+const MAX_PROBE_VALUES: usize = 200_000;
+const MAX_MODULE_VALUES: usize = 1000;
+/// Each target gets a copy of its module and labels.
+const MAX_COPIED_BYTES: usize = 128 << 20;
 
 /// The modules may stand alone, in a ConfigMap, or under `config` in the values of their chart.
 pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
     let embedded = |it: &Manifest| {
-        it.object["data"].as_object().into_iter().flatten().find_map(|(_, text)| {
-            crate::document::yaml::parse::<Value>(text.as_str()?.as_bytes()).ok()?.get("modules").cloned()
-        })
+        let texts = it.object["data"].as_object().into_iter().flatten().filter_map(|(_, text)| text.as_str());
+        let mut texts = texts.filter(|text| text.len() <= MAX_EMBEDDED_BYTES);
+        texts.find_map(|text| Some(yaml::parse::<Value>(text.as_bytes()).ok()?.get_mut("modules")?.take()))
     };
     let modules = documents.iter().find_map(|it| {
-        it.object.get("modules").or(it.object.pointer("/config/modules")).cloned().or_else(|| embedded(it))
+        let plain = it.object.get("modules").or(it.object.pointer("/config/modules"));
+        plain.map(Cow::Borrowed).or_else(|| embedded(it).map(Cow::Owned))
     });
     let modules = modules.ok_or_else(|| invalid!("no file has `modules`; give blackbox.yml too"))?;
     if documents.iter().all(|it| it.kind() != "Probe") {
         return Err(invalid!("no file has a Probe resource, which is what names the targets"));
     }
     let mut conversion = Conversion::default();
+    let mut seen = HashSet::new();
+    let mut target_count = 0;
+    let mut copied_bytes = 0;
     let mut names = UrlNames::default();
     for probe in documents.iter().filter(|it| it.kind() == "Probe") {
         let name = probe.text("/metadata/name");
+        limit_size(&format!("Probe {name}"), &probe.object["spec"], MAX_PROBE_VALUES)?;
         let mut spec = Settings { subject: format!("Probe {name}"), rest: probe.object["spec"].clone() };
         let module = Some(spec.text("module")).filter(|it| !it.is_empty()).unwrap_or("http_2xx".into());
+        limit_size(&format!("module {module}"), &modules[&module], MAX_MODULE_VALUES)?;
         let (targets, mut labels) =
             (spec.texts("targets.staticConfig.static"), spec.entries("targets.staticConfig.labels"));
         labels.push(("group".into(), Some(spec.text("jobName")).filter(|it| !it.is_empty()).unwrap_or(name.clone())));
         let (interval, timeout) = (spec.period("interval", 30), spec.period("scrapeTimeout", 10));
         spec.take("prober");
+        target_count += targets.len();
+        limit_checks(target_count)?;
+        copied_bytes += targets.len() * json!([name, module, modules[&module], labels]).to_string().len();
+        if copied_bytes > MAX_COPIED_BYTES {
+            return Err(invalid!("the checks would hold more than {} MiB of settings", MAX_COPIED_BYTES >> 20));
+        }
         for target in targets {
             let name = format!("{name}/{}", redact(&target).rsplit("://").next().unwrap_or_default());
             let name = names.unique(name, &target);
@@ -43,13 +68,15 @@ pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
                 check.labels.extend(labels.clone());
                 Ok(check)
             });
+            let noted = conversion.dropped.len();
             let check = conversion.finish(settings, made.map_err(|why| invalid!("for {name}, {why}")));
             conversion.items.checks.extend(check.map(Into::into));
+            // Each target of a module would repeat the same notes.
+            let notes = conversion.dropped.split_off(noted);
+            conversion.dropped.extend(notes.into_iter().filter(|line| seen.insert(line.clone())));
         }
         conversion.note_rest(spec);
     }
-    let mut seen = std::collections::HashSet::new();
-    conversion.dropped.retain(|line| seen.insert(line.clone()));
     Ok(conversion)
 }
 

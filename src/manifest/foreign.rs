@@ -6,9 +6,21 @@ use serde_json::Value;
 
 use super::read::as_text;
 use crate::{
-    model::{Invalid, Item, Period, invalid, text::truth},
+    model::{
+        Invalid, Item, Period, invalid,
+        text::{shorten, truth},
+    },
     protocol::control::Items,
 };
+
+/// Of those that one endpoint or module loses.
+const MAX_LISTED_SETTINGS: usize = 100;
+const MAX_NOTE_PART_LENGTH: usize = 200;
+const MAX_CHECKS: usize = 200_000;
+
+pub fn limit_checks(count: usize) -> Result<(), Invalid> {
+    if count > MAX_CHECKS { Err(invalid!("one import may make {MAX_CHECKS} checks at most")) } else { Ok(()) }
+}
 
 #[derive(Default)]
 pub struct Conversion {
@@ -87,15 +99,22 @@ impl Conversion {
     }
 
     pub(super) fn note_rest(&mut self, Settings { subject, rest }: Settings) {
-        fn paths(prefix: &str, value: &Value) -> Vec<String> {
-            match value {
-                Value::Null => Vec::new(),
-                Value::Object(entries) => {
-                    entries.iter().flat_map(|(key, it)| paths(&format!("{prefix}.{key}"), it)).collect()
-                }
-                _ => vec![prefix.trim_start_matches('.').into()],
-            }
+        let mut paths = Vec::new();
+        add_paths("", &rest, &mut paths);
+        if paths.len() > MAX_LISTED_SETTINGS {
+            paths[MAX_LISTED_SETTINGS] = "further settings".into();
         }
-        self.dropped.extend(paths("", &rest).into_iter().map(|path| format!("{subject}: {path}")));
+        let subject = shorten(&subject, MAX_NOTE_PART_LENGTH);
+        self.dropped.extend(paths.into_iter().map(|path| format!("{subject}: {path}")));
+    }
+}
+
+/// Stops one beyond the most that are listed.
+fn add_paths(prefix: &str, value: &Value, paths: &mut Vec<String>) {
+    match value {
+        _ if paths.len() > MAX_LISTED_SETTINGS => {}
+        Value::Null => {}
+        Value::Object(entries) => entries.iter().for_each(|(key, it)| add_paths(&format!("{prefix}.{key}"), it, paths)),
+        _ => paths.push(shorten(prefix.trim_start_matches('.'), MAX_NOTE_PART_LENGTH)),
     }
 }

@@ -4,10 +4,16 @@ use std::{collections::BTreeMap, time::Duration};
 
 use serde_json::Value;
 
-use super::foreign::{Conversion, Settings};
+use super::{
+    foreign::{Conversion, Settings, limit_checks},
+    read::limit_size,
+};
 use crate::model::{
     Alert, AlertKind, Check, CheckKind, Invalid, Period, Record, Silence, invalid, redact, suits_a_label,
 };
+
+/// Parts of these are copied many times over.
+const MAX_SECTION_VALUES: usize = 10_000;
 
 /// A provider, our type, and for each of its keys ours.
 type Provider = (&'static str, AlertKind, &'static [(&'static str, &'static str)]);
@@ -27,6 +33,10 @@ pub fn from_gatus(mut config: Value, variable: impl Fn(&str) -> Option<String>) 
     if !config["endpoints"].is_array() {
         return Err(invalid!("it has no list of endpoints, so it is no configuration of Gatus"));
     }
+    let lists = ["endpoints", "external-endpoints"].map(|list| config[list].as_array().map_or(&[][..], Vec::as_slice));
+    limit_checks(lists[0].len() + lists[1].len())?;
+    lists.into_iter().flatten().try_for_each(|endpoint| limit_size("an endpoint", endpoint, MAX_SECTION_VALUES))?;
+    limit_size("alerting", &config["alerting"], MAX_SECTION_VALUES)?;
     let mut conversion = Conversion::default();
     expand(&mut config, &variable, &mut conversion.dropped);
     let (mut config, mut usual_alerts) =
@@ -46,7 +56,7 @@ pub fn from_gatus(mut config: Value, variable: impl Fn(&str) -> Option<String>) 
             let mut settings = Settings { subject: String::new(), rest };
             let (group, name) = (settings.text("group"), settings.text("name"));
             let name = if group.is_empty() { name } else { format!("{group}/{name}") };
-            settings.subject = format!("endpoint {name}");
+            settings.subject = format!("endpoint {name:.200}");
             let made = if is_external {
                 job(name, &mut settings)
             } else {

@@ -1,13 +1,13 @@
 //! From manifests to the items that they ask for.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{cell::Cell, collections::HashMap, sync::Arc};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::Value;
 
 use super::{API_VERSION, DEFAULT_NAMESPACE, TRUE_NAME};
 use crate::{
-    document::yaml,
+    document::{Budget, yaml},
     model::{
         Alert, Check, Invalid, Item, NAMESPACE_LABEL, Record, Selector, Shape, Silence, invalid,
         text::{suggestion, truth},
@@ -17,6 +17,10 @@ use crate::{
 };
 
 const KINDS: [&str; 4] = ["UptimeCheck", "UptimeAlert", "UptimeSilence", "Secret"];
+/// Far more than a valid spec has.
+const MAX_SPEC_VALUES: usize = 10_000;
+/// Each reference to a Secret makes a copy of its value.
+const MAX_SECRET_BYTES: usize = 128 << 20;
 
 pub struct Manifest {
     /// Its file and line.
@@ -25,11 +29,12 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    pub fn parse_all(file: &str, bytes: &[u8]) -> Result<Vec<Self>, Invalid> {
+    pub fn parse_all(file: &str, bytes: &[u8], budget: &mut Budget) -> Result<Vec<Self>, Invalid> {
         let mut manifests = Vec::new();
-        for (line, mut object) in yaml::parse_documents(bytes).map_err(|why| invalid!("{file}: {why}"))? {
+        for (line, mut object) in yaml::parse_documents(bytes, budget).map_err(|why| invalid!("{file}: {why}"))? {
             let objects = match object.get_mut("items").and_then(Value::as_array_mut) {
-                Some(items) => std::mem::take(items),
+                Some(items) if items.iter().all(Value::is_object) => std::mem::take(items),
+                Some(_) => return Err(invalid!("{file}:{line}: each of its items must be a manifest")),
                 None => vec![object],
             };
             manifests.extend(objects.into_iter().map(|object| Self { origin: format!("{file}:{line}"), object }));
@@ -90,7 +95,24 @@ pub fn as_text(value: &Value) -> Option<String> {
     value.as_str().map(String::from).or_else(|| is_exact.then(|| value.to_string()))
 }
 
-struct Reader<'a>(HashMap<(&'a str, String), &'a Manifest>);
+/// Refuses a value that is too large to be copied.
+pub(super) fn limit_size(what: &str, value: &Value, max_values: usize) -> Result<(), Invalid> {
+    fn count(value: &Value) -> usize {
+        match value {
+            Value::Array(items) => 1 + items.iter().map(count).sum::<usize>(),
+            Value::Object(entries) => 1 + entries.values().map(count).sum::<usize>(),
+            _ => 1,
+        }
+    }
+    if count(value) > max_values { Err(invalid!("{what} has more than {max_values} values")) } else { Ok(()) }
+}
+
+#[derive(Default)]
+struct Reader<'a> {
+    /// By kind and full name.
+    manifests: HashMap<(&'a str, String), &'a Manifest>,
+    secret_bytes: Cell<usize>,
+}
 
 /// The items have no ids yet.
 pub fn read(manifests: &[Manifest]) -> Result<Items, Invalid> {
@@ -101,11 +123,11 @@ pub fn read(manifests: &[Manifest]) -> Result<Items, Invalid> {
             format!("{} {}", it.kind(), it.text("/metadata/name")).trim().escape_debug()
         )
     };
-    let (mut reader, mut items) = (Reader(HashMap::new()), Items::default());
+    let (mut reader, mut items) = (Reader::default(), Items::default());
     for manifest in manifests {
         manifest.check_head().map_err(|why| blame(manifest, why))?;
         if let Some(first) =
-            reader.0.insert((manifest.kind(), manifest.full_name()), manifest).filter(|it| !it.is_foreign())
+            reader.manifests.insert((manifest.kind(), manifest.full_name()), manifest).filter(|it| !it.is_foreign())
         {
             return Err(blame(manifest, invalid!("it is also at {}; each needs its own name", first.origin)));
         }
@@ -158,17 +180,25 @@ impl Reader<'_> {
     }
 
     fn fill<T: Record>(&self, record: &mut T, manifest: &Manifest, others: &[&str]) -> Result<(), Invalid> {
+        limit_size("its spec", &manifest.object["spec"], MAX_SPEC_VALUES)?;
         let (mut spec, namespace) = (manifest.object["spec"].clone(), manifest.namespace());
         for field in T::fields().iter().filter(|field| !field.path.is_empty()) {
             spec.pointer_mut(&format!("/{}", field.path.replace('.', "/")))
                 .into_iter()
                 .for_each(|it| loosen(it, field.shape));
         }
-        spec::fill(record, &spec, &namespace, others, |reference| self.secret(&namespace, reference))
+        spec::fill(record, &spec, &namespace, others, |reference| {
+            let secret = self.secret(&namespace, reference)?;
+            self.secret_bytes.set(self.secret_bytes.get() + secret.len());
+            if self.secret_bytes.get() > MAX_SECRET_BYTES {
+                return Err(invalid!("the references to Secrets add up to more than {} MiB", MAX_SECRET_BYTES >> 20));
+            }
+            Ok(secret)
+        })
     }
 
     fn secret(&self, namespace: &str, SecretRef { name, key }: &SecretRef) -> Result<String, Invalid> {
-        let secret = self.0.get(&("Secret", format!("{namespace}/{name}")));
+        let secret = self.manifests.get(&("Secret", format!("{namespace}/{name}")));
         let secret = &secret
             .ok_or_else(|| invalid!("Secret {name} is in none of the files; give its file with another -f"))?
             .object;
@@ -187,7 +217,8 @@ impl Reader<'_> {
     /// One that is not among the manifests may be in the cluster already.
     fn rename<'a>(&self, kind: &'static str, references: impl IntoIterator<Item = &'a mut String>) {
         for reference in references {
-            *reference = self.0.get(&(kind, reference.clone())).map_or_else(|| plain(reference), |it| it.item_name());
+            *reference =
+                self.manifests.get(&(kind, reference.clone())).map_or_else(|| plain(reference), |it| it.item_name());
         }
     }
 }

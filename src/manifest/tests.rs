@@ -7,7 +7,7 @@ use crate::{
 };
 
 fn manifests(text: &str) -> Vec<Manifest> {
-    Manifest::parse_all("f.yaml", text.as_bytes()).unwrap()
+    Manifest::parse_all("f.yaml", text.as_bytes(), &mut Default::default()).unwrap()
 }
 
 fn resource(kind: &str, metadata: &str, spec: &str) -> String {

@@ -62,11 +62,11 @@ pub use self::{
     probe_options::{DnsRecord, HttpVersion, IpFamily, ProbeOptions, StartTls},
     ranges::Ranges,
     record::{Rare, Record},
+    redaction::{UrlNames, redact, redact_for_state, url_secrets},
     search::Search,
     secret::{Secret, sha256_label},
     silence::Silence,
     statuses::Statuses,
-    redaction::{UrlNames, redact, redact_for_state, url_secrets},
     target::{Target, parse_url},
 };
 

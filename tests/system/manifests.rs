@@ -49,3 +49,23 @@ fn what_is_exported_comes_back_unchanged_and_suits_kubernetes_too() {
     api.apply(&exported);
     assert_eq!(api.field("uptimechecks", ".items[*].metadata.name"), "b-ro no");
 }
+
+#[test]
+fn input_that_would_exhaust_memory_is_refused_with_the_limit() {
+    let node = Node::started("a");
+    let write = |name: &str, text: &str| fs::write(node.home.path().join(name), text).unwrap();
+    let maps = "- {a: 1}\n".repeat(2_400_000);
+    write("list.yaml", &maps);
+    assert_contains(
+        node.refusal("apply -f list.yaml"),
+        "list.yaml: line 500001: the input has a list or map of more than",
+    );
+
+    let aliases = format!("a: &a [{}]\nb: [{}]\n", "{a: 1},".repeat(1000), "*a,".repeat(2000));
+    write("aliases.yaml", &aliases);
+    for command in ["apply -f", "import gatus", "import blackbox"] {
+        assert_contains(node.refusal(&format!("{command} aliases.yaml")), "more than 1200000 lists and maps");
+    }
+    fs::write(node.path("cluster.yaml"), node.read("cluster.yaml") + &aliases).unwrap();
+    node.await_warning("more than 1200000 lists and maps");
+}
