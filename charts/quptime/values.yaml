@@ -26,6 +26,9 @@ daemon:
   # Where messages link to, with `?check=NAME` added.
   externalURL: ""
   masterCooldown: 2m
+  # How long after the last pod is upgraded the feature level rises, which rules out `helm rollback`; 10m if empty.
+  # With "off", only `qu cluster upgrade finalize` raises it.
+  autoFinalize: ""
   # Probes and alerts may not reach these. The defaults are link-local, and the cloud metadata services beyond it.
   denyRanges: [169.254.0.0/16, fe80::/10, fd00:ec2::254/128, 100.100.100.200/32]
   # Series for each check in /metrics, about seven of them.

@@ -62,6 +62,13 @@ fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
     assert_contains(render("--set replicaCount=5").unwrap_err(), "replicaCount");
     assert_contains(render("--set external.pods[0].address=a.test:1").unwrap_err(), "an entry for each replica");
 
+    assert!(!render("").unwrap().contains("AUTO_FINALIZE"));
+    for (value, variable) in [("30m", "30m"), ("off", "off"), ("false", "off")] {
+        let rendered = render(&format!("--set daemon.autoFinalize={value}")).unwrap();
+        assert_contains(rendered, &format!("QUPTIME_AUTO_FINALIZE, value: \"{variable}\""));
+    }
+    assert_contains(render("--set daemon.autoFinalize=soon").unwrap_err(), "autoFinalize");
+
     // Scaling must not restart the pods.
     let pods = |replicas: u32| {
         render(&format!("--set replicas={replicas} -s templates/statefulset.yaml"))

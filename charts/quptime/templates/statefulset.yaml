@@ -113,6 +113,10 @@ spec:
             {{- end }}
             {{- end }}
             - {name: QUPTIME_MASTER_COOLDOWN, value: {{ quote .Values.daemon.masterCooldown }}}
+            {{- /* YAML reads an unquoted `off` as false. */}}
+            {{- with ternary "off" .Values.daemon.autoFinalize (kindIs "bool" .Values.daemon.autoFinalize) }}
+            - {name: QUPTIME_AUTO_FINALIZE, value: {{ quote . }}}
+            {{- end }}
             - {name: QUPTIME_DENY_RANGES, value: {{ join "," .Values.daemon.denyRanges | quote }}}
             {{- if $generatesSecret }}
             - {name: QUPTIME_CLUSTER_SECRET_FILE, value: /run/quptime/cluster-secret}
