@@ -1,13 +1,18 @@
 //! The image and the chart on real pods. `tests/run` builds the image, and runs this apart from the other tests.
 
-use std::net::{Ipv4Addr, TcpListener};
+use std::{
+    net::{Ipv4Addr, TcpListener},
+    process::Command,
+    thread,
+};
 
+use parking_lot::Mutex;
 use serde_json::Value;
 
 use crate::support::{
     Node, assert_contains, eventually,
     http::{Target, Webhook},
-    kube::{Kubernetes, check, discord, resource, secret},
+    kube::{Kubernetes, ROOT, check, discord, resource, secret},
     netns::listen_inside,
     run, under_test,
 };
@@ -15,6 +20,15 @@ use crate::support::{
 /// Where pods reach the node's own network namespace.
 const HOST: Ipv4Addr = Ipv4Addr::new(10, 244, 0, 1);
 const HOME: &str = "uptimecheck home -n shop";
+/// The commit of release 0.4.0.
+const RELEASE_COMMIT: &str = "5a1a140";
+
+/// Two nodes at once would starve each other's pods of CPU.
+static ONE_NODE: Mutex<()> = Mutex::new(());
+
+fn image() -> String {
+    under_test("IMAGE", "target/image/dev.tar")
+}
 
 fn chart() -> String {
     under_test("CHART", "charts/quptime")
@@ -25,6 +39,10 @@ struct Install(Kubernetes);
 impl Install {
     fn listener(&self) -> TcpListener {
         listen_inside(self.0.pid("node").as_raw_pid() as u32, HOST)
+    }
+
+    fn load(&self, image: &str) {
+        run(&mut self.0.local_k8s(&format!("load {image}")), "").unwrap();
     }
 
     fn try_qu(&self, pod: usize, line: &str) -> Result<String, String> {
@@ -68,15 +86,19 @@ impl Install {
     }
 
     fn await_empty_outbox(&self) {
-        eventually("the outbox is empty", || self.json(0, "alert list")[0]["pending"] == 0);
+        eventually("the outbox is empty", || {
+            let alerts = self.json(0, "alert list");
+            alerts.as_array().is_some_and(|all| !all.is_empty() && all.iter().all(|alert| alert["pending"] == 0))
+        });
     }
 }
 
 #[test]
 fn an_install_lives_through_everything_that_a_platform_team_does_to_it() {
+    let _turn = ONE_NODE.lock();
     let install = Install(Kubernetes::start("node"));
     let (api, target, webhook) = (&install.0, Target::on(install.listener()), Webhook::on(install.listener()));
-    run(&mut api.local_k8s(&format!("load {}", under_test("IMAGE", "target/image/dev.tar"))), "").unwrap();
+    install.load(&image());
     for namespace in ["quptime", "shop"] {
         api.kubectl(&format!("create namespace {namespace}"));
     }
@@ -203,4 +225,102 @@ fn a_host_outside_joins(install: &Install) {
     outsider.await_state("shop/home", "up");
     assert_contains(outsider.qu("node list"), &format!("{HOST}:30901"));
     install.try_qu(0, "node remove outsider").unwrap();
+}
+
+#[test]
+fn an_upgrade_from_0_4_0_and_its_rollback_lose_no_write_and_repeat_no_alert() {
+    let _turn = ONE_NODE.lock();
+    let release = tempfile::tempdir().unwrap();
+    let dir = release.path().display();
+    let script = format!(
+        "git archive {RELEASE_COMMIT} charts | tar -x -C {dir}; tests/build-image --from $(tests/build-release) {dir}/qu.tar"
+    );
+    run(Command::new("bash").args(["-eo", "pipefail", "-c", &script]).current_dir(ROOT), "").unwrap();
+
+    let install = Install(Kubernetes::start("node"));
+    let api = &install.0;
+    install.load(&format!("{dir}/qu.tar"));
+    install.load(&image());
+    api.helm(&format!("install qu {dir}/charts/quptime -n quptime --create-namespace")).unwrap();
+    // One outage lasts through every rollout, and another begins or ends in the middle of each.
+    let [(lasting, lasting_alerts), (changing, changing_alerts)] = ["shop", "bank"].map(|namespace| {
+        let target = Target::on(install.listener());
+        let webhook = Webhook::on(install.listener());
+        api.kubectl(&format!("create namespace {namespace}"));
+        api.kubectl("wait --for condition=Established crd --all");
+        let check = check(namespace, "home", &target.url, "timeout: 5s").replace("500ms", "1s");
+        api.apply(&(secret(namespace, &webhook.url, true) + &discord(namespace, "chat", "default: true") + &check));
+        (target, webhook)
+    });
+    install.await_voters(3, 0);
+    api.await_field("uptimechecks -A", ".items[*].status.state", "Up Up");
+    lasting.fail();
+    lasting_alerts.await_verbs(&["DOWN"]);
+
+    let new = env!("CARGO_PKG_VERSION");
+    let upgrade = format!("upgrade qu {} -n quptime --reuse-values --set daemon.autoFinalize=off", chart());
+    let mut written = Vec::new();
+    let verbs = ["DOWN", "RECOVERED", "DOWN"];
+    for (step, (helm, version)) in
+        [(&*upgrade, new), ("rollback qu -n quptime", "0.4.0"), (&upgrade, new)].iter().enumerate()
+    {
+        api.helm(helm).unwrap();
+        thread::scope(|scope| {
+            let rollout = scope.spawn(|| {
+                api.await_field(
+                    "pod qu-2 -n quptime",
+                    ".spec.containers[0].image",
+                    &format!("localhost/quptime:{version}"),
+                );
+                api.await_field("pod qu-2 -n quptime", ".status.conditions[?(@.type=='Ready')].status", "True");
+                if verbs[step] == "DOWN" {
+                    changing.fail()
+                } else {
+                    changing.mend()
+                }
+                install.await_voters(3, 0);
+            });
+            let before = written.len();
+            for attempt in (0..).take_while(|_| !rollout.is_finished()) {
+                written.extend(write_checks(&install, &format!("write-{step}-{attempt}"), attempt % 3));
+                lasting.await_more_probes(3);
+            }
+            assert!(written[before..].iter().any(|name| !name.contains('/')), "no pod took a write");
+        });
+        for pod in 0..3 {
+            assert_contains(install.try_qu(pod, "--version").unwrap(), version);
+            eventually(&format!("qu-{pod} has every write"), || {
+                let status = install.json(pod, "status");
+                let checks = status["checks"].as_array().cloned().unwrap_or_default();
+                written.iter().all(|name| checks.iter().any(|check| check["name"] == *name))
+            });
+        }
+        changing_alerts.await_verbs(&verbs[..=step]);
+        assert_eq!(lasting_alerts.verbs(), ["DOWN"]);
+    }
+
+    assert_eq!(install.json(0, "cluster upgrade status")["feature_level"], 1);
+    assert_contains(install.try_qu(0, "cluster upgrade finalize").unwrap(), "feature level 2");
+    for pod in 0..3 {
+        eventually("the level has risen", || install.json(pod, "cluster upgrade status")["feature_level"] == 2);
+    }
+    lasting.mend();
+    changing.mend();
+    api.await_field(HOME, ".status.state", "Up");
+    api.await_field("uptimecheck home -n bank", ".status.state", "Up");
+    install.await_empty_outbox();
+    lasting_alerts.await_verbs(&["DOWN", "RECOVERED"]);
+    changing_alerts.await_verbs(&["DOWN", "RECOVERED", "DOWN", "RECOVERED"]);
+}
+
+/// Adds one check as a resource and one through a pod, and returns the names of those that were acknowledged.
+fn write_checks(install: &Install, name: &str, pod: usize) -> Vec<String> {
+    install.0.apply(&resource("UptimeCheck", "shop", name, "type: tcp, target: '127.0.0.1:1', suspend: true"));
+    let mut written = vec![format!("shop/{name}")];
+    // The pod may be gone, or be killed under the command, which then ends with any status.
+    let add = format!("run kubectl exec -n quptime qu-{pod} -- qu check add push {name} --interval 24h");
+    if install.0.local_k8s(&add).output().unwrap().status.success() {
+        written.push(name.into());
+    }
+    written
 }
