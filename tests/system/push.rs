@@ -41,6 +41,32 @@ fn a_job_reports_to_any_node_through_a_failover_and_is_missed_when_it_stops() {
 }
 
 #[test]
+fn a_failure_in_any_spelling_is_recorded_and_a_long_log_is_read_to_its_end() {
+    let (node, webhook) = (Node::started("a"), Webhook::new());
+    let url = "/push/hunter2-hunter2-hunter2";
+    node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
+    node.qu("check add push backup --interval 1h --token hunter2-hunter2-hunter2");
+    let log = "disk full\n".repeat(2_000_000);
+    let mut verbs = Vec::new();
+    for (ending, body, detail) in [
+        ("?status=down&msg=no+space", "", "the job reported status=down: no space"),
+        ("/?success=false", "", "the job reported success=false"),
+        ("?status=dwon", "", "the job reported status=dwon"),
+        ("/-1", "", "the job exited with -1"),
+        ("/256", &log, "the job exited with 256: disk full"),
+    ] {
+        assert_eq!(send(&node.view(), "POST", &format!("{url}{ending}"), body).unwrap().0, 200);
+        verbs.push("DOWN");
+        webhook.await_verbs(&verbs);
+        assert_contains(webhook.messages().last().unwrap(), detail);
+        assert_eq!(send(&node.view(), "POST", &format!("{url}?status=up&msg=OK"), body).unwrap().0, 200);
+        verbs.push("RECOVERED");
+        webhook.await_verbs(&verbs);
+    }
+    assert_eq!(send(&node.view(), "POST", "/push/other", &log).unwrap().0, 404);
+}
+
+#[test]
 fn explain_shows_each_nodes_result_and_no_credential() {
     let (mut cluster, target) = (Cluster::started(3), Target::new());
     let unlucky = cluster[2].process.as_ref().unwrap().pid();
