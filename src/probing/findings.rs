@@ -51,8 +51,12 @@ impl Batch {
 impl Findings {
     /// Says whether the master should hear of it at once.
     pub(super) fn is_news(&self, key: Key, finding: &Finding) -> bool {
-        let is_same = |latest: &Finding| latest.seen.outcome.health() == finding.seen.outcome.health();
-        finding.round.is_some() || !self.latest.get(&key).is_some_and(|latest| is_same(latest))
+        finding.round.is_some() || self.is_change(key, finding)
+    }
+
+    /// Whether it speaks for another state than the check's last result.
+    pub(super) fn is_change(&self, key: Key, finding: &Finding) -> bool {
+        self.latest.get(&key).is_none_or(|latest| latest.seen.outcome.health() != finding.seen.outcome.health())
     }
 
     pub(super) fn add(&mut self, key: Key, finding: Finding) {

@@ -31,17 +31,25 @@ impl Sight {
     }
 
     /// Returns the results that can go to the master now, and whether the canaries should be probed at once.
-    pub fn sift(&mut self, key: Key, finding: Finding, is_news: bool) -> (Vec<(Key, Finding)>, bool) {
+    ///
+    /// A failure that only repeats this node's last result does not wait, even as the answer to a round: the canaries
+    /// may take longer than the round stays open.
+    pub fn sift(&mut self, key: Key, finding: Finding, is_change: bool) -> (Vec<(Key, Finding)>, bool) {
         let (has_failed, mut ready) = (finding.seen.outcome.health() == Health::Down, Vec::new());
         let is_canary = self.canaries.contains_key(&key);
         if is_canary && !finding.is_disowned {
             self.canaries.insert(key, Some((finding.started, has_failed)));
         }
         let is_blind = self.is_blind();
+        let place = (key, finding.round.is_some());
         // What has been overtaken must not come out after it.
-        self.waiting.remove(&(key, finding.round.is_some()));
-        if is_blind || has_failed && is_news && !self.is_vouched_for(&finding) {
-            self.waiting.insert((key, finding.round.is_some()), finding);
+        let earlier = self.waiting.remove(&place);
+        if is_blind {
+            self.waiting.insert(place, finding);
+        } else if has_failed && is_change && !self.is_vouched_for(&finding) {
+            // The first of several failures stays, or a check that is quicker than the canaries would wait for ever.
+            let first = earlier.filter(|earlier| earlier.round == finding.round);
+            self.waiting.insert(place, first.unwrap_or(finding));
         } else {
             ready.push((key, finding));
         }
@@ -64,7 +72,7 @@ impl Sight {
                     place.0,
                     Finding { seen: Observation::abstain("this node is blind: it fails every canary"), ..finding },
                 ));
-            } else if self.is_vouched_for(&finding) {
+            } else if self.is_vouched_for(&finding) || ready.last().is_some_and(|(key, _)| *key == place.0) {
                 ready.push((place.0, finding));
             } else {
                 self.waiting.insert(place, finding);

@@ -87,8 +87,9 @@ impl Trays {
         if matches!(finding.seen.outcome.health(), Health::Up | Health::Degraded) {
             self.latencies.lock().entry(key).or_default().absorb(Rollup::of(finding.seen.evidence.total_us));
         }
-        let (mut sight, is_news) = (self.sight.lock(), self.findings.value.lock().is_news(key, &finding));
-        let (ready, needs_canaries) = sight.sift(key, finding, is_news);
+        let mut sight = self.sight.lock();
+        let is_change = self.findings.value.lock().is_change(key, &finding);
+        let (ready, needs_canaries) = sight.sift(key, finding, is_change);
         self.pass_on(ready);
         for canary in sight.canaries().take_while(|_| needs_canaries) {
             if self.hurried[self.lane_of(canary)].lock().insert(canary) {
