@@ -6,6 +6,8 @@
 // 1. Decisions. No runtime, socket, file, clock or random source: times and seeds are arguments.
 mod model;
 
+mod budget;
+
 mod schedule;
 
 mod verdict;

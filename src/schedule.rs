@@ -8,11 +8,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::model::Key;
+use crate::{
+    budget::{Limit, TokenBucket},
+    model::Key,
+};
 
-/// New and changed checks are probed ahead of their slot, but no more often than this: 1,000 a second.
-const FIRST_PROBE_SPACING: Duration = Duration::from_millis(1);
-const FIRST_PROBE_BURST: u32 = 100;
+/// New and changed checks are probed ahead of their slot within this limit, and otherwise in their slot. It is for the
+/// whole node, since any number of names may turn out to be one server.
+const FIRST_PROBES: Limit = Limit { spacing: Duration::from_millis(100), burst: 20 };
 
 /// This node's place among those that probe, and the clock that they share.
 #[derive(Debug, Clone, Copy)]
@@ -40,32 +43,47 @@ pub struct Schedule {
     pub turn: Turn,
     checks: HashMap<Key, Timing>,
     slots: BTreeSet<(Instant, Key)>,
-    unprobed: BTreeSet<Key>,
-    next_first_probe: Instant,
+    /// By `Timing::added`. The latest goes first, so that one new check does not wait behind a thousand.
+    unprobed: BTreeSet<(Instant, Key)>,
+    first_probes: TokenBucket,
+    first_probe_limit: Limit,
 }
 
 struct Timing {
     interval: Duration,
     slot: Instant,
+    /// When the check was added or changed, until its first slot.
+    added: Option<Instant>,
 }
 
 impl Schedule {
-    pub fn new(turn: Turn) -> Self {
-        let (checks, slots, unprobed) = Default::default();
-        Self { turn, checks, slots, unprobed, next_first_probe: turn.at }
+    /// `lanes` is the number of schedules that share this node's checks.
+    pub fn new(turn: Turn, lanes: u32) -> Self {
+        Self {
+            turn,
+            checks: HashMap::new(),
+            slots: BTreeSet::new(),
+            unprobed: BTreeSet::new(),
+            first_probes: TokenBucket::default(),
+            first_probe_limit: Limit {
+                spacing: FIRST_PROBES.spacing * lanes,
+                burst: FIRST_PROBES.burst.div_ceil(lanes),
+            },
+        }
     }
 
     /// Adds a check, or notes that it changed.
     pub fn put(&mut self, key: Key, interval: Duration, now: Instant) {
         self.remove(key);
-        self.arm(key, interval, now);
-        self.unprobed.insert(key);
+        self.arm(key, interval, now, Some(now));
+        self.unprobed.insert((now, key));
     }
 
     pub fn remove(&mut self, key: Key) {
-        if let Some(timing) = self.checks.remove(&key) {
-            self.slots.remove(&(timing.slot, key));
-            self.unprobed.remove(&key);
+        let Some(timing) = self.checks.remove(&key) else { return };
+        self.slots.remove(&(timing.slot, key));
+        if let Some(added) = timing.added {
+            self.unprobed.remove(&(added, key));
         }
     }
 
@@ -76,26 +94,24 @@ impl Schedule {
         {
             let interval = self.checks[&key].interval;
             self.remove(key);
-            self.arm(key, interval, now + interval / 2);
+            self.arm(key, interval, now + interval / 2, None);
             return Some(key);
         }
-        if self.next_first_probe > now {
+        if self.unprobed.is_empty() || !self.first_probes.take(self.first_probe_limit, now) {
             return None;
         }
-        let key = self.unprobed.pop_first()?;
-        let burst_start = now.checked_sub(FIRST_PROBE_SPACING * FIRST_PROBE_BURST).unwrap_or(now);
-        self.next_first_probe = self.next_first_probe.max(burst_start) + FIRST_PROBE_SPACING;
-        Some(key)
+        self.unprobed.pop_last().map(|(_, key)| key)
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        let first_probe = (!self.unprobed.is_empty()).then_some(self.next_first_probe);
+        let next_token = self.first_probes.next_token(self.first_probe_limit);
+        let first_probe = self.unprobed.last().map(|&(added, _)| next_token.unwrap_or(added).max(added));
         self.slots.first().map(|&(slot, _)| slot).into_iter().chain(first_probe).min()
     }
 
-    fn arm(&mut self, key: Key, interval: Duration, earliest: Instant) {
+    fn arm(&mut self, key: Key, interval: Duration, earliest: Instant, added: Option<Instant>) {
         let slot = self.turn.slot(key, interval, earliest);
-        self.checks.insert(key, Timing { interval, slot });
+        self.checks.insert(key, Timing { interval, slot, added });
         self.slots.insert((slot, key));
     }
 }
@@ -109,7 +125,7 @@ mod tests {
     /// When each probe starts, in milliseconds.
     fn probes(rank: usize, checks: u64, seconds: u64) -> Vec<u64> {
         let start = Instant::now();
-        let mut schedule = Schedule::new(Turn { rank, nodes: 3, master_millis: 1_234_567, at: start });
+        let mut schedule = Schedule::new(Turn { rank, nodes: 3, master_millis: 1_234_567, at: start }, 1);
         (1..=checks).for_each(|key| schedule.put(Key(key), INTERVAL, start));
         let mut times = Vec::new();
         while let Some(now) = schedule.next_due().filter(|due| *due < start + Duration::from_secs(seconds)) {
@@ -132,14 +148,26 @@ mod tests {
     fn checks_spread_evenly_and_first_probes_are_rate_limited() {
         let times = probes(0, 30_000, 90);
         let in_second = |second| times.iter().filter(|time| **time / 1000 == second).count();
-        assert!((1900..=2110).contains(&in_second(0)), "{}", in_second(0));
+        assert!((1000..=1040).contains(&in_second(0)), "{}", in_second(0));
         assert!((60..90).map(in_second).all(|count| (990..=1010).contains(&count)));
+    }
+
+    #[test]
+    fn one_new_check_goes_ahead_of_many_that_wait_for_their_first_probe() {
+        let start = Instant::now();
+        let mut schedule = Schedule::new(Turn { rank: 0, nodes: 1, master_millis: 0, at: start }, 2);
+        let day = Duration::from_secs(86_400);
+        (2..100).for_each(|key| schedule.put(Key(key), day, start));
+        assert_eq!(std::iter::from_fn(|| schedule.pop_due(start)).count(), 10);
+        schedule.put(Key(1), day, start + Duration::from_millis(1));
+        let due = schedule.next_due().unwrap();
+        assert_eq!((due - start, schedule.pop_due(due)), (Duration::from_millis(200), Some(Key(1))));
     }
 
     #[test]
     fn a_node_that_was_paused_probes_once_and_a_removed_check_never() {
         let start = Instant::now();
-        let mut schedule = Schedule::new(Turn { rank: 0, nodes: 1, master_millis: 0, at: start });
+        let mut schedule = Schedule::new(Turn { rank: 0, nodes: 1, master_millis: 0, at: start }, 1);
         schedule.put(Key(1), INTERVAL, start);
         schedule.put(Key(2), INTERVAL, start);
         schedule.remove(Key(2));

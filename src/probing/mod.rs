@@ -79,7 +79,7 @@ struct Assignment {
 impl Prober {
     pub fn new(prepare: Prepare, most_probes: usize, turn: Turn, trays: Arc<Trays>, lane: usize) -> Self {
         let ((resolvers, checks, running, lost), now) = (Default::default(), clock::now());
-        let schedule = Schedule::new(turn);
+        let schedule = Schedule::new(turn, trays.rounds.len() as u32);
         Self {
             schedule,
             resolvers,

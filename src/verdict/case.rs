@@ -9,7 +9,10 @@ use super::{
     Court, Decision, Electorate, Hearing, Report, RoundCall, Testimony, Verdict, Voter,
     count::{Poll, Stance},
 };
-use crate::model::{Check, Evidence, Health, Key, Location, NodeId, Period, Vote};
+use crate::{
+    budget::Budget,
+    model::{Check, Evidence, Health, Key, Location, NodeId, Period, Vote},
+};
 
 /// What a round allows, beyond the probe's timeout, for the call and the answer to travel.
 const ROUND_SLACK: Duration = Duration::from_secs(3);
@@ -33,8 +36,12 @@ pub struct Case {
     first_up_by: Option<Instant>,
     /// A node changed its result to one that disagrees with the state.
     doubted: bool,
+    /// A notification is held back for a limited time until this check is settled, so its rounds cannot wait.
+    is_urgent: bool,
     round: Option<Round>,
     next_round_allowed: Instant,
+    /// Later than `next_round_allowed` after a round that had to wait, whose last result may be recent.
+    next_call_allowed: Instant,
     /// However fast a node reports, it cannot make the cluster write faster than this allows.
     next_vote_commit: Instant,
     /// What the previous rounds agree on, if that is not the state, and how many they are.
@@ -49,13 +56,28 @@ struct Ballot {
     evidence: Evidence,
     stale_at: Instant,
     in_a_row: u8,
+    /// It raised the doubt that the next round is to settle.
+    is_trigger: bool,
 }
 
 struct Round {
     number: u64,
     began: Instant,
     ends_at: Instant,
+    /// The nodes have been asked to probe.
+    is_called: bool,
+    /// It could not be called at once, so the results of scheduled probes answer it too.
+    has_waited: bool,
     answers: Vec<Vote>,
+}
+
+impl Round {
+    fn accepts(&self, report: &Report, now: Instant) -> bool {
+        match report.round {
+            Some(number) => number == self.number,
+            None => self.has_waited && Duration::from_millis(report.age_ms) <= now - self.began,
+        }
+    }
 }
 
 impl Case {
@@ -79,8 +101,10 @@ impl Case {
             grace_until: now + grace,
             first_up_by: None,
             doubted: false,
+            is_urgent: false,
             round: None,
             next_round_allowed: now,
+            next_call_allowed: now,
             next_vote_commit: now,
             challenger: None,
             cleared_at: None,
@@ -88,7 +112,8 @@ impl Case {
         }
     }
 
-    pub fn hear(&mut self, voter: &Voter, report: Report, now: Instant) {
+    pub fn hear(&mut self, voter: &Voter, report: Report, budget: &mut Budget, now: Instant) {
+        let is_answer = self.round.as_ref().is_some_and(|open| open.accepts(&report, now));
         let Report { outcome, evidence, round, age_ms, .. } = report;
         let Some(remaining) = self.check.freshness().checked_sub(Duration::from_millis(age_ms)) else { return };
         let location = self.check.locations.iter().find(|named| **named == voter.location).cloned();
@@ -96,8 +121,11 @@ impl Case {
             return;
         }
         let (node, health) = (&voter.node, outcome.health());
+        if health != Health::Unknown {
+            budget.put(self.key, evidence.address, self.check.interval.0);
+        }
         let vote = Vote { node: node.clone(), location, outcome };
-        if let Some(open) = self.round.as_mut().filter(|open| Some(open.number) == round) {
+        if is_answer && let Some(open) = &mut self.round {
             open.answers.retain(|earlier| earlier.node != *node);
             open.answers.push(vote.clone());
         }
@@ -105,8 +133,10 @@ impl Case {
         let repeated = place.ok().map(|at| &self.ballots[at]).filter(|last| last.vote.outcome.health() == health);
         let in_a_row = repeated.map_or(1, |last| last.in_a_row.saturating_add(1));
         // An answer to a round is being weighed already; doubting it too would chain rounds together.
-        self.doubted |= in_a_row == 1 && round.is_none() && health != self.health && health != Health::Unknown;
-        let ballot = Ballot { vote, evidence, stale_at: now + remaining, in_a_row };
+        let is_trigger =
+            in_a_row == 1 && round.is_none() && !is_answer && health != self.health && health != Health::Unknown;
+        self.doubted |= is_trigger;
+        let ballot = Ballot { vote, evidence, stale_at: now + remaining, in_a_row, is_trigger };
         match place {
             Ok(at) => self.ballots[at] = ballot,
             Err(at) => {
@@ -118,6 +148,7 @@ impl Case {
 
     pub fn doubt(&mut self) {
         self.doubted = true;
+        self.is_urgent = true;
     }
 
     pub fn votes(&self, now: Instant) -> Vec<Vote> {
@@ -149,12 +180,13 @@ impl Case {
         let wants_round = self.round.is_none() && (contested || self.challenger.is_some());
         if wants_round && now >= self.next_round_allowed {
             self.open_round(court, now);
-        } else if !wants_round
-            && self.round.is_none()
-            && self.first_up_by.is_none()
-            && now >= self.next_vote_commit
-            && self.a_vote_has_lasted()
-        {
+            // The result that raised the doubt may be all that the round needs.
+            return self.advance(court, now);
+        }
+        self.ask_for_call(court, now);
+        let is_settled = !wants_round && self.round.is_none();
+        self.is_urgent &= !is_settled;
+        if is_settled && self.first_up_by.is_none() && now >= self.next_vote_commit && self.a_vote_has_lasted() {
             self.next_vote_commit = now + self.check.interval.0.max(Duration::from_secs(1));
             self.decide(court, self.health, now);
         }
@@ -163,6 +195,7 @@ impl Case {
             self.round.as_ref().map(|round| round.ends_at),
             self.first_up_by,
             wants_round.then_some(self.next_round_allowed),
+            self.round.as_ref().map(|_| self.next_call_allowed),
             self.ballots.iter().map(|ballot| ballot.stale_at).min(),
             Some(self.patient_until),
             Some(self.grace_until),
@@ -173,11 +206,36 @@ impl Case {
 
     fn open_round(&mut self, court: &mut Court, now: Instant) {
         court.last_round = court.last_round.wrapping_add(1);
-        court.calls.push(RoundCall { check: self.key, revision: self.revision, round: court.last_round });
-        let ends_at = now + self.check.timeout.0 + ROUND_SLACK;
-        self.round = Some(Round { number: court.last_round, began: now, ends_at, answers: Vec::new() });
+        // A node's next slot is up to one and a half intervals away, just after the nodes' turns have changed.
+        let ends_at = now + self.check.interval.0 * 3 / 2 + self.check.timeout.0 + ROUND_SLACK;
+        let number = court.last_round;
+        self.round =
+            Some(Round { number, began: now, ends_at, is_called: false, has_waited: false, answers: Vec::new() });
         self.next_round_allowed = now + self.check.retry_interval();
         self.doubted = false;
+        self.ask_for_call(court, now);
+        if let Some(round) = self.round.as_mut().filter(|round| !round.is_called) {
+            round.has_waited = true;
+            let triggers = self.ballots.iter().filter(|ballot| ballot.is_trigger && self.challenger.is_none());
+            round.answers.extend(triggers.map(|ballot| ballot.vote.clone()));
+        }
+        self.ballots.iter_mut().for_each(|ballot| ballot.is_trigger = false);
+    }
+
+    fn ask_for_call(&mut self, court: &mut Court, now: Instant) {
+        let is_due = self.round.as_ref().is_some_and(|round| !round.is_called) && now >= self.next_call_allowed;
+        if is_due && (self.is_urgent || court.budget.request(self.key, now)) {
+            self.call_round(court, now);
+        }
+    }
+
+    /// Has every node probe now, for the open round.
+    pub fn call_round(&mut self, court: &mut Court, now: Instant) {
+        let Some(round) = &mut self.round else { return };
+        round.is_called = true;
+        round.ends_at = now + self.check.timeout.0 + ROUND_SLACK;
+        court.budget.cancel(self.key);
+        court.calls.push(RoundCall { check: self.key, revision: self.revision, round: round.number });
     }
 
     fn close_round(&mut self, court: &mut Court, nobody_votes: bool, now: Instant) {
@@ -189,6 +247,10 @@ impl Case {
             None => return,
         };
         self.cleared_at = matches!(found, Some(Health::Up | Health::Degraded)).then_some(round.began);
+        if round.has_waited {
+            court.budget.cancel(self.key);
+            self.next_call_allowed = now + self.check.retry_interval();
+        }
         self.round = None;
         let Some(found) = found.filter(|found| *found != self.health) else { return self.challenger = None };
         // Rounds that find down and degraded in turn do agree that the check is at least degraded.
@@ -252,6 +314,9 @@ impl Case {
                 "{rounds} of the {} rounds in a row that make it {to} have been seen.",
                 self.rounds_needed(to)
             )),
+            None if self.round.as_ref().is_some_and(|round| !round.is_called) => {
+                Some("Many checks of its address are in doubt, so a change may wait for the scheduled probes.".into())
+            }
             None if self.round.is_some() => Some("All nodes are probing again to confirm a change.".into()),
             None if self.health == Health::Unknown && now < self.grace_until => {
                 Some("Its grace period has not ended.".into())
@@ -273,6 +338,7 @@ impl Case {
         let votes = self.votes(now);
         (self.health, self.committed) = (health, stances(&votes));
         (self.challenger, self.first_up_by, self.doubted) = (None, None, false);
+        self.ballots.iter_mut().for_each(|ballot| ballot.is_trigger = false);
         court.decisions.push(Decision { check: self.key, revision: self.revision, health, votes });
     }
 }

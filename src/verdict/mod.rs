@@ -20,7 +20,10 @@ pub use self::{
     count::{Electorate, Post},
     vigil::Vigil,
 };
-use crate::model::{Check, Evidence, Health, Key, Location, NodeId, Outcome, ShownVote, Vote, is_default};
+use crate::{
+    budget::Budget,
+    model::{Check, Evidence, Health, Key, Location, NodeId, Outcome, ShownVote, Vote, is_default},
+};
 
 /// The replicated state of a check.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,6 +96,7 @@ pub struct Voter {
 #[derive(Default)]
 struct Court {
     electorate: Electorate,
+    budget: Budget,
     last_round: u64,
     calls: Vec<RoundCall>,
     decisions: Vec<Decision>,
@@ -130,6 +134,7 @@ impl Tally {
             return;
         }
         self.remove(key);
+        self.court.budget.put(key, None, check.interval.0);
         let case = Case::new(key, revision, check.clone(), verdict, grace, now);
         self.timers.insert((case.wake_at, key));
         self.cases.insert(key, case.into());
@@ -138,6 +143,7 @@ impl Tally {
     pub fn remove(&mut self, key: Key) {
         if let Some(case) = self.cases.remove(&key) {
             self.timers.remove(&(case.wake_at, key));
+            self.court.budget.remove(key);
         }
     }
 
@@ -150,7 +156,7 @@ impl Tally {
             return;
         };
         let key = report.check;
-        case.hear(voter, report, now);
+        case.hear(voter, report, &mut self.court.budget, now);
         self.advance(key, now);
     }
 
@@ -159,10 +165,14 @@ impl Tally {
         while let Some(&(_, key)) = self.timers.first().filter(|(due, _)| *due <= now) {
             self.advance(key, now);
         }
+        for key in self.court.budget.take_granted(now) {
+            self.cases.entry(key).and_modify(|case| case.call_round(&mut self.court, now));
+            self.advance(key, now);
+        }
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        self.timers.first().map(|&(due, _)| due)
+        self.timers.first().map(|&(due, _)| due).into_iter().chain(self.court.budget.next_due()).min()
     }
 
     pub fn take_calls(&mut self) -> Vec<RoundCall> {
@@ -177,7 +187,7 @@ impl Tally {
         self.court.decisions.drain(..distinct).collect()
     }
 
-    /// Has a round called, as soon as one is allowed.
+    /// Has a round called as soon as the retry interval allows, whatever the budget: a notification waits for it.
     pub fn doubt(&mut self, key: Key, now: Instant) {
         self.cases.entry(key).and_modify(|case| case.doubt());
         self.advance(key, now);

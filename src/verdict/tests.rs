@@ -49,6 +49,15 @@ impl Story {
         story
     }
 
+    /// Other checks of the same address want more rounds than its budget has, and their longer interval puts them first.
+    fn without_budget(&mut self) -> &mut Self {
+        for key in (2..2000).map(Key) {
+            self.tally.court.budget.put(key, None, Duration::from_secs(3600));
+            self.tally.court.budget.request(key, self.now);
+        }
+        self
+    }
+
     fn edge_is(&mut self, edge: Option<Post>) -> &mut Self {
         let voters = vec![node("a"), node("b")];
         let cluster = (location_of("a"), Post { live: voters.clone(), away: Vec::new() });
@@ -293,4 +302,43 @@ fn thresholds_and_the_retry_interval_are_the_checks_own() {
     let reasoning = story.tally.hearing(Key(1), story.now).unwrap().reasoning;
     assert_eq!(reasoning[1], "2 of the 3 rounds in a row that make it down have been seen.");
     story.wait(20).round("---").decided(&[Health::Down]).wait(20).probe("+  ").round("+++").decided(&[Health::Up]);
+}
+
+#[test]
+fn without_budget_the_scheduled_probes_answer_the_rounds() {
+    let mut story = Story::starting(Health::Up);
+    story.without_budget().probe("+++").probe("-  ").wait(10).probe(" - ").wait(10).probe("  -").decided(&[]);
+    story.wait(10).probe("-  ").decided(&[Health::Down]).no_round();
+}
+
+#[test]
+fn without_budget_one_failure_on_each_node_still_flips_nothing() {
+    let mut story = Story::starting(Health::Up);
+    story.without_budget().probe("+++");
+    for result in ["-  ", " - ", "  -", "+  ", " + ", "  +"] {
+        story.probe(result).wait(10).decided(&[]).no_round();
+    }
+}
+
+#[test]
+fn a_result_from_before_a_round_does_not_answer_it() {
+    let mut story = Story::starting(Health::Up);
+    story.without_budget().probe("-- ").wait(6).send("- -", None, 1, 2000).decided(&[]);
+    story.probe(" --").decided(&[Health::Down]);
+}
+
+#[test]
+fn a_call_keeps_the_retry_interval_from_the_last_scheduled_answer() {
+    let mut story = Story::starting(Health::Up);
+    story.without_budget().probe("+++").probe("-  ").wait(10).probe(" - ");
+    (2..2000).for_each(|key| story.tally.court.budget.remove(Key(key)));
+    story.wait(4).no_round().wait(1).round("---").decided(&[Health::Down]);
+}
+
+#[test]
+fn rounds_that_a_held_notification_waits_for_need_no_budget() {
+    let mut story = Story::starting(Health::Down);
+    story.without_budget().probe("---");
+    story.tally.doubt(Key(1), story.now);
+    story.round("+++").wait(5).round("+++").decided(&[Health::Up]).wait(5).probe("-  ").no_round();
 }

@@ -32,7 +32,10 @@ class Hit(NamedTuple):
 
 
 class Nginx:
-    """Answers 200, or 503 under /flaky/GROUP/ while `fail` is in force. Its log is what counts the probes."""
+    """Answers 200, or 503 under /flaky/GROUP/ while `fail` is in force. Its log is what counts the probes.
+
+    Under /limited/ it serves 400 requests a second, after a burst of 100, and fails with group 0.
+    """
 
     def __init__(self) -> None:
         self.directory = tempfile.TemporaryDirectory()
@@ -59,10 +62,15 @@ class Nginx:
               log_format probes '$msec $uri $connection_requests $ssl_session_reused';
               access_log log probes buffer=256k flush=500ms;
               ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3; ssl_ecdh_curve X25519;
+              limit_req_zone $server_addr zone=limited:1m rate=400r/s;
               server {{
                 listen {self.ip}:8080-8089 backlog=4096; listen {self.ip}:8443 ssl backlog=4096;
                 location / {{ return 200 ok; }}
                 location ~ ^/flaky/(\\d+)/ {{ if (-f {self.home}/failing-$1) {{ return 503; }} return 200 ok; }}
+                location /limited/ {{
+                  if (-f {self.home}/failing-0) {{ return 503; }}
+                  limit_req zone=limited burst=100 nodelay; empty_gif;
+                }}
               }}
             }}""")
         self.process = subprocess.Popen(["nginx", "-p", self.home, "-c", "nginx.conf", "-e", "errors"])

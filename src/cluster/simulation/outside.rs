@@ -29,6 +29,7 @@ pub struct Outside {
     pub outages: BTreeSet<String>,
     /// The hosts whose next probe of a check fails.
     pub blips: BTreeSet<(usize, String)>,
+    pub targets: Targets,
     pub probes: Vec<(Duration, usize, String)>,
     /// The hosts that reach no channel.
     pub muted: BTreeSet<usize>,
@@ -48,7 +49,50 @@ impl Outside {
 
     pub fn new(dice: Dice) -> Self {
         let (now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger) = Default::default();
-        Self { dice, now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger }
+        Self {
+            dice,
+            now,
+            master,
+            outages,
+            blips,
+            probes,
+            muted,
+            refusals,
+            skews,
+            full_disks,
+            ledger,
+            targets: Targets::default(),
+        }
+    }
+}
+
+/// How the targets answer, apart from the outages of single checks.
+#[derive(Default)]
+pub struct Targets {
+    /// The checks that take this long. The others take up to 100 ms.
+    pub latencies: BTreeMap<String, Duration>,
+    /// If set, it is the target of every check.
+    pub server: Option<RateLimitedServer>,
+}
+
+/// A server that refuses requests beyond its rate, after a burst of a quarter of a second's worth.
+#[derive(Default)]
+pub struct RateLimitedServer {
+    pub requests_per_second: u32,
+    pub is_down: bool,
+    /// The requests that were beyond the rate.
+    pub refused: usize,
+    pub busy_until: Duration,
+}
+
+impl RateLimitedServer {
+    fn serves(&mut self, now: Duration) -> bool {
+        if self.busy_until > now + millis(250) {
+            self.refused += 1;
+            return false;
+        }
+        self.busy_until = self.busy_until.max(now) + millis(1000) / self.requests_per_second;
+        !self.is_down
     }
 }
 
@@ -88,9 +132,11 @@ impl World for Surroundings {
             let outside = &mut *outside.lock();
             outside.probes.push((outside.now, host, check.name.clone()));
             let fails = outside.blips.remove(&(host, check.name.clone())) || outside.outages.contains(&check.name);
+            let is_refused = outside.targets.server.as_mut().is_some_and(|server| !server.serves(outside.now));
+            let latency = outside.targets.latencies.get(&check.name).copied();
             after(
-                millis(outside.dice.below(100)),
-                if fails { Outcome::fail("no answer") } else { Outcome::Pass }.into(),
+                latency.unwrap_or_else(|| millis(outside.dice.below(100))),
+                if fails || is_refused { Outcome::fail("no answer") } else { Outcome::Pass }.into(),
             )
         })
     }

@@ -1,5 +1,7 @@
 //! Stories about timing and policy, which only a simulated clock can tell exactly.
 
+mod load;
+
 use std::time::Duration;
 
 use super::{Sim, millis, seconds};
