@@ -15,7 +15,7 @@ use crate::{
     clock,
     model::{Alert, Cause, Key, Notification, RaftId},
     notify::{compose, contain_panic},
-    outbox::{Attempt, DeliveryState, Dispatch, FailureKind, SendFailure, Sent, summary},
+    outbox::{Attempt, ClosingOrder, DeliveryState, Dispatch, FailureKind, SendFailure, Sent, summary},
     protocol::peer::{Request, Response},
     state::Command,
 };
@@ -71,10 +71,11 @@ impl Node {
         let mut changes = self.replica.subscribe();
         let mut sends = JoinSet::new();
         let mut under_way = UnderWay::default();
+        let mut closing_order = ClosingOrder::default();
         loop {
             let is_idle = self.replica.read().outbox.channels().next().is_none();
             let mut wake = clock::now() + self.until_tick(if is_idle { SLOW_TICK } else { TICK });
-            for parcel in self.due_parcels(&mut under_way, &mut wake) {
+            for parcel in self.due_parcels(&mut under_way, &mut closing_order, &mut wake) {
                 sends.spawn(self.clone().deliver(parcel));
             }
             tokio::select! {
@@ -90,18 +91,26 @@ impl Node {
     }
 
     /// Adds them to `under_way`, and brings `wake` forward to when the next is due.
-    fn due_parcels(&self, under_way: &mut UnderWay, wake: &mut Instant) -> Vec<Parcel> {
+    fn due_parcels(
+        &self,
+        under_way: &mut UnderWay,
+        closing_order: &mut ClosingOrder,
+        wake: &mut Instant,
+    ) -> Vec<Parcel> {
         let is_master = self.master_term().is_some();
         let (state, mut routes, now) = (self.replica.read(), self.routes.lock(), clock::now());
         routes.retain(|key, route| {
-            state.config.alerts.get(*key).is_some_and(|alert| alert.revision == route.revision)
+            state.destination(*key).is_some_and(|alert| alert.revision == route.revision)
                 && (state.outbox.queue_length(*key) > 0 || route.dispatch.rest(now))
         });
+        let retired = state.retired_alerts.iter().map(|(key, retired)| (*key, retired.origin));
+        let waiting = closing_order.waiting(retired, |key| !under_way.of(key).is_empty(), now);
         // The channel that has waited longest goes first, so that slow ones cannot keep every place.
-        let mut turns: VecDeque<Key> = state.outbox.channels().filter(|_| is_master).collect();
+        let mut turns: VecDeque<Key> =
+            state.outbox.channels().filter(|key| is_master && !waiting.contains(key)).collect();
         turns.make_contiguous().sort_by_key(|key| routes.get(key).and_then(|route| route.last_send));
         let mut next_parcel = |key: Key, under_way: &[Arc<Attempt>]| {
-            let alert = state.config.alerts.get(key).filter(|alert| !alert.item.disabled)?;
+            let alert = state.destination(key).filter(|alert| !alert.item.disabled)?;
             let revision = alert.revision;
             let _holds_up_handover = self.sending.clone().try_read_owned().ok()?;
             let route = routes.entry(key).or_insert_with(|| Route { revision, ..Route::default() });
@@ -227,7 +236,7 @@ impl Node {
         {
             return None;
         }
-        let alert = self.replica.read().config.alerts.get(key)?.item.clone();
+        let alert = self.replica.read().destination(key)?.item.clone();
         Some(self.send(&alert, events).await)
     }
 

@@ -6,6 +6,7 @@ mod announcement;
 mod assertion;
 mod channel;
 mod check;
+mod destination;
 mod enrollment;
 mod event;
 mod evidence;
@@ -43,6 +44,7 @@ pub use self::{
     announcement::Announcement,
     channel::{Smtp, SmtpTls},
     check::{Check, CheckKind, Severity},
+    destination::ReceiverChange,
     enrollment::{Endpoint, Enrollment, PendingJoin, Token},
     event::{ClusterEvent, EventKind},
     evidence::{Evidence, Observation, Reason},

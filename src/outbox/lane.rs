@@ -48,6 +48,14 @@ impl Lane {
         self.told == Health::Up && self.queued.is_empty() && self.differs.is_none()
     }
 
+    /// For new receivers of an outage that has lasted through the alert's delay already.
+    pub fn forget_what_was_told(&mut self) {
+        if self.told > Health::Up {
+            self.told = Health::Up;
+            self.differs = Some((true, Moment::LONG_AGO));
+        }
+    }
+
     /// The message that is due, and when another may be. What is silenced needs no time: its end has it reviewed.
     pub fn review(&mut self, alert: &Alert, standing: &Standing<'_>) -> (Option<Notification>, Option<Moment>) {
         let Standing { verdict, now, .. } = *standing;

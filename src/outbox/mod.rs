@@ -2,6 +2,7 @@
 
 mod dispatch;
 mod lane;
+mod redirect;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -18,6 +19,7 @@ use self::lane::Lane;
 pub use self::{
     dispatch::{Attempt, Dispatch, FailureKind, SendFailure, Sent},
     lane::Standing,
+    redirect::{ClosingOrder, OpenIncident},
     timers::{Moment, Timers},
 };
 use crate::model::{Alert, Cause, Check, Health, Incident, Key, Notification};

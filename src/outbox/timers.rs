@@ -17,6 +17,8 @@ pub struct Moment(i64);
 
 impl Moment {
     pub const NEVER: Self = Self(i64::MAX);
+    /// Any delay that started then has passed.
+    pub const LONG_AGO: Self = Self(i64::MIN / 2);
 }
 
 impl Add<Duration> for Moment {

@@ -38,6 +38,14 @@ impl State {
         self.config.checks.ancestors(key).into_iter().find(|parent| self.health(*parent) == Health::Down)
     }
 
+    /// The alerts that a check, or a problem of qu itself, reports to.
+    pub(super) fn audience_of(&self, check: &Check, defaults: &[Key]) -> Vec<(Key, Arc<Alert>)> {
+        if check.is_about_qu() {
+            return self.audience_of_concern(check, defaults);
+        }
+        self.config.alerts_of(check, defaults).into_iter().map(|(key, alert)| (key, alert.clone())).collect()
+    }
+
     /// Queues what is owed about a check, and sets its timer. `defaults` is [`super::Config::default_alerts`].
     pub(super) fn announce(&mut self, key: Key, defaults: &[Key], wall: Timestamp) {
         let (involved, now) = (self.outbox.involved_with(key), self.timers.now);
@@ -53,12 +61,7 @@ impl State {
         if involved.is_empty() && verdict.health <= Health::Up {
             return self.timers.set(key, None);
         }
-        let audience: Vec<(Key, Arc<Alert>)> = match check.is_about_qu() {
-            true => self.audience_of_concern(&check, defaults),
-            false => {
-                self.config.alerts_of(&check, defaults).into_iter().map(|(key, alert)| (key, alert.clone())).collect()
-            }
-        };
+        let audience = self.audience_of(&check, defaults);
         let has_left = |alert: &Key| audience.iter().all(|(listening, _)| listening != alert);
         let is_enabled = |alert: &Key| self.config.alerts.get(*alert).is_some_and(|alert| !alert.item.disabled);
         for alert in involved.into_iter().filter(has_left).filter(is_enabled) {
@@ -139,10 +142,14 @@ impl State {
             if state == DeliveryState::Sent { self.outbox.receipt(key, *id) } else { self.outbox.expire(key, *id) }
         };
         let settled: Vec<_> = ids.iter().filter_map(take).collect();
-        let Some(alert) = self.config.alerts.get(key).map(|alert| &alert.item) else { return };
-        let counts = self.deliveries.entry(key).or_default();
-        *if state == DeliveryState::Sent { &mut counts.sent } else { &mut counts.failed } +=
-            u64::from(!settled.is_empty());
+        let Some(alert) = self.destination(key).map(|alert| alert.item.clone()) else { return };
+        if self.retired_alerts.contains_key(&key) {
+            self.release_retired(key);
+        } else {
+            let counts = self.deliveries.entry(key).or_default();
+            let count = if state == DeliveryState::Sent { &mut counts.sent } else { &mut counts.failed };
+            *count += u64::from(!settled.is_empty());
+        }
         if settled.iter().any(|it| it.cause != Cause::Reminder || !alert.needs_refreshing()) {
             self.outbox.note(Delivery {
                 at,

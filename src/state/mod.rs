@@ -13,6 +13,7 @@ mod heritage;
 mod migration;
 mod publicity;
 mod references;
+mod retired;
 pub mod seal;
 #[cfg(test)]
 mod tests;
@@ -81,6 +82,8 @@ pub struct State {
     /// At level 1, `apply` gives the results of release 0.4.0, and the fields from here on are not stored.
     #[serde(default, skip_serializing_if = "is_default")]
     pub level: FeatureLevel,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub retired_alerts: BTreeMap<Key, retired::RetiredAlert>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -142,6 +145,7 @@ impl State {
         let (timers, holds, active_silences, concerns, lineage, flaws, history, announcements) = Default::default();
         Self {
             level: FeatureLevel::V1,
+            retired_alerts: BTreeMap::new(),
             deliveries: BTreeMap::new(),
             events: Events::default(),
             history,
@@ -321,7 +325,10 @@ impl State {
             }
         }
         let mut orphans = Vec::new();
-        for &key in undo.alerts.keys() {
+        for (&key, before) in &undo.alerts {
+            if let Some(old) = before.as_ref().filter(|_| self.level >= FeatureLevel::V2) {
+                self.follow_receivers(key, old, at);
+            }
             match self.config.alerts.get(key) {
                 None => {
                     self.outbox.forget_alert(key);

@@ -12,6 +12,7 @@ use crate::{
     outbox::DeliveryState,
 };
 
+mod replaced_alerts;
 mod routing;
 
 struct Cluster {
@@ -22,8 +23,13 @@ struct Cluster {
 
 impl Cluster {
     fn with(checks: &[&str], alerts: &[&str]) -> Self {
+        Self::at_level(FeatureLevel::LATEST, checks, alerts)
+    }
+
+    fn at_level(level: FeatureLevel, checks: &[&str], alerts: &[&str]) -> Self {
         let now = Timestamp::UNIX_EPOCH;
         let mut cluster = Self { state: State::found(peer("a", 1), "secret".into(), now), requests: 0, now };
+        cluster.state.raise_level(level, now);
         alerts.iter().for_each(|name| cluster.put_alert(alert(name)));
         checks.iter().for_each(|name| cluster.put_check(check(name)));
         cluster
@@ -67,7 +73,7 @@ impl Cluster {
         let (outbox, mut heard) = (self.state.outbox.clone(), Vec::new());
         for alert in outbox.channels() {
             for message in outbox.queue(alert) {
-                let name = &self.state.config.alerts.get(alert).unwrap().item.name;
+                let name = &self.state.destination(alert).unwrap().item.name;
                 heard.push(format!("{name}: {} {}", message.check.name, word(message)));
                 self.apply(Command::Receipt {
                     alert,

@@ -1,0 +1,96 @@
+//! Alerts that are deleted, replaced or pointed elsewhere during an outage.
+
+use super::*;
+use crate::model::{AlertKind, Period};
+
+fn pager(name: &str, routing_key: &str) -> Alert {
+    Alert { kind: AlertKind::PagerDuty, pagerduty_routing_key: routing_key.into(), ..alert(name) }
+}
+
+/// A cluster whose pager has been told that the shop is down.
+fn paged() -> Cluster {
+    let mut cluster = Cluster::with(&["shop"], &[]);
+    cluster.put_alert(pager("pager", "old"));
+    cluster.decide("shop", Down);
+    cluster.now += SignedDuration::from_secs(60);
+    cluster.apply(Command::Review).unwrap();
+    assert_eq!(deliver(&mut cluster), ["old DOWN"]);
+    cluster
+}
+
+/// Delivers everything, as `routing key` and verb.
+fn deliver(cluster: &mut Cluster) -> Vec<String> {
+    let state = &cluster.state;
+    let of_channel = |alert| {
+        let routing_key = state.destination(alert).unwrap().item.pagerduty_routing_key.expose();
+        state.outbox.queue(alert).map(move |notification| format!("{routing_key} {}", notification.verb()))
+    };
+    let heard = state.outbox.channels().flat_map(of_channel).collect();
+    cluster.deliver();
+    assert!(cluster.state.retired_alerts.is_empty(), "an old credential is kept");
+    heard
+}
+
+#[test]
+fn a_new_receiver_gets_the_outage_at_once_and_the_old_one_its_end() {
+    let mut cluster = paged();
+    cluster.put_alert(Alert { recovery_delay: Some(Period::seconds(0)), ..pager("pager", "new") });
+    assert_eq!(deliver(&mut cluster), ["new DOWN", "old CLOSED"]);
+    cluster.decide("shop", Up);
+    assert_eq!(deliver(&mut cluster), ["new RECOVERED"]);
+    assert_eq!(cluster.state.outbox.troubled().count(), 0);
+}
+
+#[test]
+fn a_deleted_alert_resolves_what_it_opened_even_if_it_was_disabled() {
+    for disabled in [false, true] {
+        let mut cluster = paged();
+        cluster.put_alert(Alert { disabled, ..pager("pager", "old") });
+        cluster.mutate(Mutation::RemoveAlert("pager".into())).unwrap();
+        assert_eq!(deliver(&mut cluster), ["old CLOSED"]);
+    }
+}
+
+#[test]
+fn an_edit_that_keeps_the_receiver_repeats_nothing() {
+    let mut cluster = paged();
+    cluster.put_alert(Alert { id: "another".into(), subject_template: "x".into(), ..pager("pager", "old") });
+    assert_eq!(deliver(&mut cluster), [""; 0]);
+}
+
+#[test]
+fn an_alert_that_takes_the_place_of_another_takes_over_its_incident() {
+    let mut cluster = paged();
+    let successor = Alert { recovery_delay: Some(Period::seconds(0)), ..pager("renamed", "old") };
+    let alerts = vec![Change::Remove { id: "id-pager".into() }, Change::Create(successor.into())];
+    cluster.mutate(Mutation::ReplaceConfig { base_version: 99, diff: Diff { alerts, ..Diff::default() } }).unwrap();
+    assert_eq!(deliver(&mut cluster), [""; 0]);
+    cluster.decide("shop", Up);
+    assert_eq!(deliver(&mut cluster), ["old RECOVERED"]);
+}
+
+#[test]
+fn a_recovery_that_was_still_owed_goes_only_to_the_receiver_that_heard_of_the_outage() {
+    let mut cluster = paged();
+    cluster.decide("shop", Up);
+    cluster.put_alert(pager("pager", "new"));
+    assert_eq!(deliver(&mut cluster), ["old CLOSED"]);
+    assert_eq!(cluster.state.outbox.troubled().count(), 0);
+}
+
+#[test]
+fn what_was_never_delivered_goes_to_the_new_receiver_whatever_the_old_one_answers() {
+    let mut cluster = Cluster::with(&["shop"], &[]);
+    let at_once = |key| Alert {
+        delay: Some(Period::seconds(0)),
+        recovery_delay: Some(Period::seconds(0)),
+        ..pager("pager", key)
+    };
+    cluster.put_alert(at_once("old"));
+    cluster.decide("shop", Down);
+    cluster.decide("shop", Up);
+    cluster.put_alert(at_once("new"));
+    let late = Command::Receipt { alert: Key(1), ids: vec![1], state: DeliveryState::Sent, detail: String::new() };
+    cluster.apply(late).unwrap();
+    assert_eq!(deliver(&mut cluster), ["new DOWN", "new RECOVERED", "old CLOSED"]);
+}
