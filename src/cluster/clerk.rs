@@ -69,6 +69,7 @@ impl Node {
         for (child, hold) in holds {
             let mut awaited =
                 if hold.awaits_parents { self.replica.read().config.checks.ancestors(child) } else { vec![child] };
+            awaited.retain(|parent| !hold.awaits_parents || self.replica.read().can_suppress(*parent));
             let is_fallen =
                 hold.awaits_parents && awaited.iter().any(|parent| self.replica.read().health(*parent) == Health::Down);
             awaited.retain(|_| !is_fallen);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::State;
 use crate::{
-    model::{Alert, Cause, Check, Health, Key, Silence},
+    model::{Alert, Cause, Check, FeatureLevel, Health, Key, Silence},
     outbox::{Delivery, DeliveryState, Moment, Standing, summary},
     verdict::Verdict,
 };
@@ -33,9 +33,20 @@ impl State {
         active.filter(|silence| silence.covers(check))
     }
 
-    /// The nearest check that it depends on and that is down.
+    /// The nearest check that it depends on, that is down, and whose outage is notified in its place.
     pub fn fallen_parent(&self, key: Key) -> Option<Key> {
-        self.config.checks.ancestors(key).into_iter().find(|parent| self.health(*parent) == Health::Down)
+        let ancestors = self.config.checks.ancestors(key);
+        ancestors.into_iter().find(|parent| self.health(*parent) == Health::Down && self.can_suppress(*parent))
+    }
+
+    /// Whether a check's outage suppresses those of its dependents. If it had no alert, nobody would hear of either.
+    pub fn can_suppress(&self, parent: Key) -> bool {
+        if self.level < FeatureLevel::V2 {
+            return true;
+        }
+        let Some(parent) = self.config.checks.get(parent) else { return false };
+        let alerts = self.config.alerts_of(&parent.item, &self.config.default_alerts());
+        alerts.iter().any(|(_, alert)| alert.wants(Health::Down))
     }
 
     /// The alerts that a check, or a problem of qu itself, reports to.
@@ -109,7 +120,7 @@ impl State {
     pub(super) fn hold_for_kin(&mut self, key: Key, before: Health) -> Vec<Key> {
         let (checks, health, now) = (&self.config.checks, self.health(key), self.timers.now);
         let item = |key: Key| checks.get(key).map(|check| &check.item).filter(|check| check.is_probed());
-        let parents = checks.ancestors(key).into_iter().filter_map(item);
+        let parents = checks.ancestors(key).into_iter().filter(|parent| self.can_suppress(*parent)).filter_map(item);
         if let Some(wait) = parents
             .map(|it| it.time_for_rounds(it.options.failure_threshold))
             .max()
@@ -117,8 +128,8 @@ impl State {
         {
             self.holds.insert(key, Hold { until: now + wait, awaits_parents: true });
         }
-        let mut released =
-            if before == Health::Down && health != before { checks.descendants(key) } else { Vec::new() };
+        let has_recovered = before == Health::Down && health != before && self.can_suppress(key);
+        let mut released = if has_recovered { checks.descendants(key) } else { Vec::new() };
         released.retain(|child| self.verdicts.get(child).is_some_and(|verdict| verdict.health > Health::Up));
         for (child, check) in released.iter().filter_map(|child| Some((*child, item(*child)?))) {
             let until = now + check.time_for_rounds(check.options.success_threshold);

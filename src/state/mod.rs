@@ -379,9 +379,12 @@ impl State {
         if !undo.silences.is_empty() || undo.checks.iter().any(has_crossed) {
             self.note_maintenance(at);
         }
-        // An edit may also have cut a link between a check and a fallen parent further up.
+        // An edit may also have cut a link between a check and a fallen parent further up, or taken a parent's alerts.
+        let concerns_dependents = |key: Key, before: &Entry<Check>| {
+            !before.item.depends_on.is_empty() || self.level >= FeatureLevel::V2 && self.health(key) == Health::Down
+        };
         let edited =
-            undo.checks.iter().filter(|(_, before)| before.as_ref().is_some_and(|it| !it.item.depends_on.is_empty()));
+            undo.checks.iter().filter(|(key, before)| before.as_ref().is_some_and(|it| concerns_dependents(**key, it)));
         orphans.extend(edited.flat_map(|(key, _)| self.config.checks.descendants(*key)));
         touched.extend(&orphans);
         match undo.alerts.is_empty() && undo.silences.is_empty() {

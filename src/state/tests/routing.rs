@@ -175,3 +175,15 @@ fn an_outage_that_could_not_be_delivered_for_a_day_is_logged_and_queued_afresh()
         [DeliveryState::Failed, DeliveryState::Sent]
     );
 }
+
+#[test]
+fn a_parent_whose_outage_nobody_hears_of_suppresses_nothing() {
+    let mut cluster = Cluster::with(&["router"], &["chat"]);
+    cluster.put_alert(Alert { states: vec![Degraded], ..alert("slow") });
+    cluster.depend("db", "router").and(cluster.depend("shop", "router")).unwrap();
+    assert_eq!([cluster.turn("router", Down), cluster.turn("db", Down)].concat(), ["chat: router down"]);
+
+    cluster.put_check(Check { suppress_alert_ids: vec!["chat".into()], ..check("router") });
+    assert_eq!(cluster.wait(27), ["chat: router rerouted", "chat: db down"]);
+    assert_eq!(cluster.turn("shop", Down), ["chat: shop down"]);
+}
