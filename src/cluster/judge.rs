@@ -15,6 +15,7 @@ use tracing::info;
 use super::{Node, SLICE, briefing::Assignment, office::COMMIT_PATIENCE};
 use crate::{
     clock,
+    history::Span,
     members::{
         mastership::Mandate,
         outposts::{EXPIRE_AFTER, Outposts},
@@ -42,8 +43,8 @@ pub struct Bench {
     /// By the location and feature level of the probe nodes.
     pub orders: BTreeMap<(Location, FeatureLevel), Assignment>,
     opened: Instant,
-    /// The cluster has been without quorum, and the log does not say so yet.
-    has_resumed: bool,
+    /// The record that excuses the jobs which were due while the cluster had no quorum, until it is proposed.
+    excuse: Option<Command>,
     cursor: Cursor,
     overdue: Vec<(Key, Timestamp)>,
     has_decisions: Arc<Notify>,
@@ -51,8 +52,8 @@ pub struct Bench {
 
 impl Bench {
     fn next_command(&mut self) -> Option<Command> {
-        if std::mem::take(&mut self.has_resumed) {
-            return Some(Command::Resumed);
+        if self.excuse.is_some() {
+            return self.excuse.take();
         } else if !self.overdue.is_empty() {
             return Some(Command::Overdue(std::mem::take(&mut self.overdue)));
         }
@@ -72,7 +73,7 @@ impl Node {
             outposts,
             orders,
             opened: clock::now(),
-            has_resumed: false,
+            excuse: None,
             cursor,
             overdue,
             has_decisions,
@@ -80,10 +81,23 @@ impl Node {
         self.convene(&mut bench);
         *self.bench.value.lock() = Some(bench);
         let skew = self.lead_over_other_clocks();
+        let had_downtime = matches!(mandate, Mandate::Unopposed | Mandate::Elected { after: None });
+        let last_saw_master = self.watch.lock().until;
+        let excuse = had_downtime.then(|| self.excuse_for_downtime(last_saw_master.unwrap_or(Timestamp::UNIX_EPOCH)));
         self.on_bench(|bench| {
             bench.vigil.after_election(skew, clock::now());
-            bench.has_resumed = matches!(mandate, Mandate::Unopposed | Mandate::Elected { after: None });
+            bench.excuse = excuse.flatten();
         });
+    }
+
+    /// `None` if no job was due between `since` and now.
+    fn excuse_for_downtime(&self, since: Timestamp) -> Option<Command> {
+        let downtime = Span::between(since, self.world.wall_clock());
+        let state = self.replica.read();
+        if state.jobs_due_during(downtime).is_empty() {
+            return None;
+        }
+        Some(if state.level >= FeatureLevel::V2 { Command::ExcuseJobs(downtime) } else { Command::Resumed })
     }
 
     /// Returns the term in which the reports were counted.
@@ -165,7 +179,10 @@ impl Node {
                 continue;
             }
             let turn = self.on_bench(|bench| {
-                bench.has_resumed |= now - convened >= BLACKOUT;
+                if now - convened >= BLACKOUT {
+                    let since = self.world.wall_clock().saturating_sub(now - convened).unwrap_or(Timestamp::UNIX_EPOCH);
+                    bench.excuse = self.excuse_for_downtime(since).or(bench.excuse.take());
+                }
                 if now - convened >= REVIEW_EVERY * 4 {
                     bench.vigil.after_election(Duration::ZERO, now);
                 }

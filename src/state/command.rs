@@ -45,7 +45,7 @@ pub enum Command {
     },
     /// These push checks have been silent since that beat.
     Overdue(Vec<(Key, Timestamp)>),
-    /// The cluster has been without quorum.
+    /// The cluster has been without quorum. From feature level 2, [`Command::ExcuseJobs`] takes its place.
     Resumed,
     /// No member saw a master for this time.
     Unwatched(Span),
@@ -78,6 +78,8 @@ pub enum Command {
     Forget(RaftId),
     /// Every member supports this level, and from here on the cluster uses it.
     RaiseLevel(FeatureLevel),
+    /// The cluster could take no beat during this time.
+    ExcuseJobs(Span),
 }
 
 impl Command {
@@ -86,6 +88,7 @@ impl Command {
         match self {
             Self::Mutate(request) => request.mutation.requirement().map_or(FeatureLevel::V1, |needs| needs.level),
             Self::RaiseLevel(level) => *level,
+            Self::ExcuseJobs(_) => FeatureLevel::V2,
             Self::Worry { raised, .. } => raised.iter().map(|worry| worry.topic.level()).max().unwrap_or_default(),
             Self::Decide(_)
             | Self::Beat { .. }

@@ -84,6 +84,9 @@ pub struct State {
     pub level: FeatureLevel,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub retired_alerts: BTreeMap<Key, retired::RetiredAlert>,
+    /// The true last beat of each job whose entry in `beats` was moved forward by an excuse.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    excused_beats: BTreeMap<Key, Timestamp>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -146,6 +149,7 @@ impl State {
         Self {
             level: FeatureLevel::V1,
             retired_alerts: BTreeMap::new(),
+            excused_beats: BTreeMap::new(),
             deliveries: BTreeMap::new(),
             events: Events::default(),
             history,
@@ -228,6 +232,7 @@ impl State {
             Command::Beat { checks, outcome } => checks.iter().for_each(|key| self.beat(*key, outcome, at, touched)),
             Command::Overdue(silent) => silent.iter().for_each(|(key, since)| self.overdue(*key, *since, at, touched)),
             Command::Resumed => self.excuse_missed_beats(at, touched),
+            Command::ExcuseJobs(downtime) => self.excuse_jobs(*downtime, at, touched),
             Command::Receipt { alert, ids, state, detail } => self.settle(*alert, ids, *state, detail, at),
             Command::Unwatched(gap) => self.history.note_gap(*gap),
             Command::Brace(_) => {}
@@ -356,7 +361,10 @@ impl State {
             }
             match check.filter(|check| !check.item.disabled && check.item.kind == CheckKind::Push) {
                 Some(_) => drop(self.beats.entry(key).or_insert(at)),
-                None => drop(self.beats.remove(&key)),
+                None => {
+                    self.beats.remove(&key);
+                    self.excused_beats.remove(&key);
+                }
             }
             if let Some(Entry { item: old, .. }) =
                 before.as_ref().filter(|_| check.is_none_or(|check| check.item.disabled))
