@@ -44,7 +44,7 @@ impl Node {
 
     /// A check that is disabled needs no beat at all.
     fn has_just_heard(&self, key: Key, outcome: &Outcome) -> bool {
-        let (wall, state) = (self.world.wall_clock(), self.replica.read());
+        let (wall, state) = (self.cluster_time(), self.replica.read());
         let Some((last, check)) = state.beats.get(&key).zip(state.config.checks.get(key)) else { return true };
         let spacing = LEAST_SPACING.min(check.item.interval.0 / 10);
         Duration::try_from(wall.duration_since(*last)).is_ok_and(|silence| silence < spacing)

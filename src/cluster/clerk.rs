@@ -1,26 +1,35 @@
 //! The master's errands that follow from the time of day: timers, silences, and waiting on parents.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    convert::Infallible,
-    time::Instant,
-};
+use std::{collections::BTreeMap, convert::Infallible, time::Instant};
 
+use jiff::Timestamp;
 use tokio::time::{sleep, timeout};
 
 use super::{Node, SLOW_TICK, TICK, office::COMMIT_PATIENCE};
 use crate::{
     clock,
-    model::{Health, Key},
+    members::clocks::{JumpDetector, MAX_SKEW},
+    model::{FeatureLevel, Health, Key},
     outbox::Moment,
-    state::Command,
+    state::{Command, Proposal},
 };
 
 impl Node {
     pub(super) async fn run_errands(&self) -> Infallible {
         let (mut changes, mut asked, mut judged) = (self.replica.subscribe(), BTreeMap::new(), None);
         let mut last_tick = None;
+        let mut cluster_clock = JumpDetector::default();
+        let mut last_record = self.replica.read().timers.wall_clock();
         loop {
+            let time = self.cluster_time();
+            let latest_record = self.replica.read().timers.wall_clock();
+            // A record since the last reading may have the new time already, and must not be followed by the old.
+            let is_log_quiet = std::mem::replace(&mut last_record, latest_record) == latest_record;
+            if let Some(jump) = cluster_clock.observe(time, clock::now())
+                && is_log_quiet
+            {
+                self.record_clock_set_back(time - jump).await;
+            }
             if self.master_term().is_some() {
                 // A fallen parent may hold thousands, and each record would have them all looked at.
                 let tick = Some(self.uptime().as_millis() / TICK.as_millis());
@@ -28,7 +37,7 @@ impl Node {
                 let moment = Some((self.replica.read().config.version, self.uptime().as_secs()));
                 let silences =
                     (std::mem::replace(&mut judged, moment) != moment).then(|| self.change_of_silences()).flatten();
-                let is_due = self.replica.read().timers.need_attention(self.world.wall_clock());
+                let is_due = self.replica.read().timers.need_attention(self.cluster_time());
                 for command in [
                     silences,
                     self.unrecorded_gap(),
@@ -47,10 +56,18 @@ impl Node {
         }
     }
 
+    /// Records what the clock showed before it was set back. The log then knows by how much, however quiet it has been.
+    pub(super) async fn record_clock_set_back(&self, old_reading: Timestamp) {
+        if old_reading.duration_since(self.cluster_time()) > MAX_SKEW && self.level() >= FeatureLevel::V2 {
+            for at in [old_reading, self.cluster_time()] {
+                let _ = self.consensus.propose(Proposal { at, command: Command::Review }, COMMIT_PATIENCE).await;
+            }
+        }
+    }
+
     pub(super) fn change_of_silences(&self) -> Option<Command> {
-        let (wall, state) = (self.world.wall_clock(), self.replica.read());
-        let active: BTreeSet<Key> =
-            state.config.silences.iter().filter(|(_, it)| it.is_active(wall)).map(|(key, _)| key).collect();
+        let (wall, state) = (self.cluster_time(), self.replica.read());
+        let active = state.silences_in_force(wall);
         (active != state.active_silences).then_some(Command::Silences(active))
     }
 

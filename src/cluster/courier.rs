@@ -184,7 +184,7 @@ impl Node {
 
     /// Returns the ids to give up.
     fn note_failure(&self, parcel: &Parcel, failure: &SendFailure) -> Vec<u64> {
-        let (now, wall) = (clock::now(), self.world.wall_clock());
+        let (now, wall) = (clock::now(), self.cluster_time());
         self.update_dispatch(parcel, |dispatch| dispatch.failed(&parcel.attempt, failure, now, wall))
             .unwrap_or_default()
     }

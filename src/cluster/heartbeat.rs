@@ -9,12 +9,12 @@ use std::{
 
 use futures_util::future::join_all;
 use tokio::{task::JoinSet, time::sleep};
-use tracing::info;
+use tracing::{info, warn};
 
 use super::Node;
 use crate::{
     clock,
-    members::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse, steps::has_quorum},
+    members::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse, clocks::JumpDetector, steps::has_quorum},
     model::{Address, Location, Peer, RaftId, Roster},
     protocol::{
         handshake::Denial,
@@ -29,15 +29,23 @@ pub struct Neighbours {
     pub liveness: Liveness,
     /// Why the latest heartbeat to a peer failed. It may be heard from all the same, over a one-way link.
     pub failures: BTreeMap<RaftId, CallError>,
+    pub own_clock: JumpDetector,
 }
 
 impl Node {
     pub(super) async fn send_heartbeats(self: Arc<Self>) -> Infallible {
         let mut calls = JoinSet::new();
+        self.neighbours.lock().own_clock =
+            JumpDetector::after_restart(self.profile.watched_until, self.world.wall_clock(), clock::now());
         loop {
             while calls.try_join_next().is_some() {}
+            let jump = self.neighbours.lock().own_clock.observe(self.world.wall_clock(), clock::now());
+            if let Some(jump) = jump {
+                warn!(seconds = jump.as_secs(), "this node's clock has jumped");
+            }
             if self.master().is_some() {
-                self.watch.lock().see_master(self.world.wall_clock());
+                let time = self.cluster_time();
+                self.watch.lock().see_master(time);
             }
             let (roster, pulse) = (self.roster(), self.pulse());
             for peer in roster.all().filter(|peer| peer.raft_id != self.me) {
@@ -187,14 +195,10 @@ impl Node {
         if id == self.me { Some(Duration::ZERO) } else { heard() }
     }
 
-    /// How far this node's clock is ahead of the slowest that it has heard of.
+    /// How far the cluster's time is ahead of the slowest clock that this node has heard of.
     pub(super) fn lead_over_other_clocks(&self) -> Duration {
-        let (roster, now, wall, neighbours) =
-            (self.roster(), clock::now(), self.world.wall_clock(), self.neighbours.lock());
-        let contacts = roster.all().filter_map(|peer| neighbours.liveness.last(peer.raft_id));
-        let leads = contacts
-            .filter_map(|it| Duration::try_from(wall.duration_since(it.pulse.clock)).ok()?.checked_sub(now - it.heard));
-        leads.max().unwrap_or_default()
+        let slowest = self.peer_clocks().into_iter().map(|(_, clock)| clock).fold(self.world.wall_clock(), Ord::min);
+        self.cluster_time().duration_since(slowest).try_into().unwrap_or_default()
     }
 
     pub fn has_quorum(&self) -> bool {

@@ -92,7 +92,7 @@ impl Node {
 
     /// `None` if no job was due between `since` and now.
     fn excuse_for_downtime(&self, since: Timestamp) -> Option<Command> {
-        let downtime = Span::between(since, self.world.wall_clock());
+        let downtime = Span::between(since, self.cluster_time());
         let state = self.replica.read();
         if state.jobs_due_during(downtime).is_empty() {
             return None;
@@ -180,7 +180,7 @@ impl Node {
             }
             let turn = self.on_bench(|bench| {
                 if now - convened >= BLACKOUT {
-                    let since = self.world.wall_clock().saturating_sub(now - convened).unwrap_or(Timestamp::UNIX_EPOCH);
+                    let since = self.cluster_time().saturating_sub(now - convened).unwrap_or(Timestamp::UNIX_EPOCH);
                     bench.excuse = self.excuse_for_downtime(since).or(bench.excuse.take());
                 }
                 if now - convened >= REVIEW_EVERY * 4 {
@@ -259,7 +259,7 @@ impl Node {
     /// Brings the tally up to date first, so that a report never arrives before its check.
     pub(super) fn on_bench<T>(&self, work: impl FnOnce(&mut Bench) -> T) -> Option<T> {
         let mut bench = self.bench.value.lock();
-        let (bench, now, wall) = (bench.as_mut()?, clock::now(), self.world.wall_clock());
+        let (bench, now, wall) = (bench.as_mut()?, clock::now(), self.cluster_time());
         let (state, touched) = self.replica.follow(&mut bench.cursor);
         for key in touched.keys(&state, bench.tally.keys().chain(bench.vigil.keys())) {
             let (check, verdict) = (state.config.checks.get(key), state.verdicts.get(&key).map(|verdict| &**verdict));

@@ -16,6 +16,7 @@ mod answers;
 mod beats;
 mod briefing;
 mod clerk;
+mod clocks;
 mod courier;
 mod deadman;
 mod guards;
@@ -168,7 +169,7 @@ impl Node {
             affiliation: Mutex::new(affiliation),
             placement: Mutex::new(profile.placement.clone()),
             trays: Arc::new(Trays::new(world.probe_lanes().len())),
-            watch: Mutex::new(Watch { until: profile.watched_until, latest_gap: None }),
+            watch: Mutex::new(Watch::new(profile.watched_until)),
             replica,
             profile,
             world,

@@ -62,6 +62,10 @@ impl Node {
     async fn serve_term(&self, term: u64) -> Infallible {
         let is_handover = self.office.lock().offer.as_ref().is_some_and(|offer| offer.term + 1 == term);
         let (mandate, reason) = self.mandate(term, self.consensus.view().seats.voters.len());
+        let last_saw_master = self.watch.lock().until;
+        if let Some(reading) = last_saw_master {
+            self.record_clock_set_back(reading).await;
+        }
         // Once this is applied, so is everything that earlier masters committed.
         let took_over =
             Command::TookOver { node: self.profile.node_id.clone(), term, reason: reason.clone(), is_handover };
@@ -134,6 +138,6 @@ impl Node {
     }
 
     pub(super) fn proposal(&self, command: Command) -> Proposal {
-        Proposal { at: self.world.wall_clock(), command }
+        Proposal { at: self.cluster_time(), command }
     }
 }

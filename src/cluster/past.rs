@@ -10,7 +10,7 @@ use crate::{
 
 impl Node {
     pub fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, Refusal> {
-        let (now, state) = (self.world.wall_clock(), self.replica.read());
+        let (now, state) = (self.cluster_time(), self.replica.read());
         let (key, check) = state.config.checks.require(reference)?;
         Ok(CheckHistory::of(check, &state.history.record(key, self.vouched_until()), period, now))
     }
@@ -34,6 +34,6 @@ impl Node {
     /// A node without a master knows nothing of the time since it last had one.
     pub fn vouched_until(&self) -> jiff::Timestamp {
         let lost = self.master().is_none().then(|| self.watch.lock().until).flatten();
-        lost.unwrap_or_else(|| self.world.wall_clock())
+        lost.unwrap_or_else(|| self.cluster_time())
     }
 }

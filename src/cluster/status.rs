@@ -38,6 +38,7 @@ impl Node {
             release: self.release_of(peer.raft_id),
         };
         let mut warnings = [self.member_warnings(), self.placement_warnings()].concat();
+        warnings.extend(self.clock_problems().into_iter().map(|problem| problem.detail));
         let stalled = |alert: &AlertStatus| {
             let trouble =
                 if alert.pending > 0 { format!("has {} waiting", alert.pending) } else { "is failing".into() };
@@ -208,7 +209,7 @@ impl Node {
     }
 
     pub fn silence_statuses(&self) -> Vec<SilenceStatus> {
-        let (wall, mut matched, state) = (self.world.wall_clock(), self.matched_silences.lock(), self.replica.read());
+        let (wall, mut matched, state) = (self.cluster_time(), self.matched_silences.lock(), self.replica.read());
         // The operator asks after every record, and a silence with a typo is compared with every check.
         if matched.0 != state.config.version {
             let matches = |silence: &Silence| state.config.checks.iter().any(|(_, check)| silence.covers(check));

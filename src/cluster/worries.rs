@@ -32,6 +32,8 @@ impl Node {
                 self.replica.read().concerns.raised().map(|concern| concern.topic.clone()).collect();
             let unmanned = Vec::from_iter(self.unmanned_locations(&self.probe_statuses().unwrap_or_default()));
             let mut present = [self.worries_about_nodes(&unmanned), self.worries_about_channels(&raised)].concat();
+            let level = self.level();
+            present.extend(self.clock_problems().into_iter().filter(|problem| problem.topic.level() <= level));
             let is_blind = present.iter().any(|worry| worry.topic == Topic::Blind);
             present.extend(self.worry_about_unknown_checks(&mut watchman, &raised, &unmanned, is_blind));
             let (raised, cleared) = watchman.review(present, raised, clock::now());
@@ -117,7 +119,7 @@ impl Node {
         let is_stranded =
             |check: &Check| !check.locations.is_empty() && check.locations.iter().all(|it| unmanned.contains(it));
         let (wall, state, is_raised) =
-            (self.world.wall_clock(), self.replica.read(), raised.contains(&Topic::UnknownChecks));
+            (self.cluster_time(), self.replica.read(), raised.contains(&Topic::UnknownChecks));
         let probed = state
             .config
             .checks

@@ -45,7 +45,7 @@ impl Site for Daemon {
     fn freshness(&self) -> Freshness {
         let Ok(node) = self.member() else { return Freshness { as_of: Timestamp::now(), is_stale: true } };
         let as_of = node.vouched_until();
-        Freshness { as_of, is_stale: !node.has_quorum() || Timestamp::now().duration_since(as_of) > STALE_AFTER }
+        Freshness { as_of, is_stale: !node.has_quorum() || node.cluster_time().duration_since(as_of) > STALE_AFTER }
     }
 
     fn vitals(&self) -> Vitals {
@@ -53,6 +53,7 @@ impl Site for Daemon {
         let stored = [files::with_suffix(&store, "-wal"), store, self.dir.latency_file()];
         Vitals {
             lags: node.iter().flat_map(|node| node.replication_lags()).collect(),
+            clock_skews: node.iter().flat_map(|node| node.clock_skews()).collect(),
             disk_free_bytes: disk_space(self.dir.path()).map(|(free, _)| free),
             is_disk_low: self.host.disk() > DiskLevel::Ample,
             store_bytes: stored.iter().filter_map(|path| Some(path.metadata().ok()?.len())).sum(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{DAY, KEPT_DAYS, Span};
+use super::{ClockCorrection, Span};
 use crate::model::Key;
 
 const MOST_COVERS: usize = 4096;
@@ -50,6 +50,7 @@ impl Maintenance {
         silenced: impl Iterator<Item = Key>,
         with_past: impl Fn() -> K,
         now: i64,
+        horizon: i64,
     ) {
         let mut cover = Cover::of(silenced);
         if let Some(last) = self.0.last_mut().filter(|last| last.spans.last().is_some_and(|span| span.is_open())) {
@@ -64,7 +65,7 @@ impl Maintenance {
         }
         let from = cover.spans.pop_if(|last| last.to >= now).map_or(now, |unbroken| unbroken.from);
         cover.spans.push(Span::open(from));
-        let is_kept = |span: &Span| span.to > now - KEPT_DAYS * DAY;
+        let is_kept = |span: &Span| span.to > horizon;
         cover.spans.retain(is_kept);
         cover.spans.drain(..cover.spans.len().saturating_sub(MOST_SPANS));
         self.0.retain(|cover| cover.spans.last().is_some_and(is_kept));
@@ -72,6 +73,12 @@ impl Maintenance {
         let sizes = self.0.iter().rev().scan(0, |runs, cover| Some(std::mem::replace(runs, *runs + cover.runs.len())));
         let kept = sizes.take_while(|newer_runs| *newer_runs < MOST_RUNS).take(MOST_COVERS).count();
         self.0.drain(..self.0.len() - kept);
+    }
+
+    pub fn correct(&mut self, correction: ClockCorrection) {
+        for cover in &mut self.0 {
+            Arc::make_mut(cover).spans.iter_mut().for_each(|span| *span = correction.span(*span));
+        }
     }
 
     /// In order.

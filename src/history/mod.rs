@@ -1,5 +1,6 @@
 //! What each check's state has been. It is part of the replicated state; see `DESIGN.md`.
 
+mod correction;
 pub mod latency;
 mod maintenance;
 mod paint;
@@ -17,10 +18,11 @@ use serde::{Deserialize, Serialize};
 
 use self::maintenance::Maintenance;
 pub use self::{
+    correction::ClockCorrection,
     paint::{Record, Shade, Totals},
     span::{DAY, Span},
 };
-use crate::model::{Health, Key, text::shorten};
+use crate::model::{Health, Key, is_default, text::shorten};
 
 pub const KEPT_DAYS: i64 = 400;
 /// Shared among the checks, within the bounds below.
@@ -35,6 +37,9 @@ pub struct History {
     maintenance: Maintenance,
     /// When the cluster had no master. In order, and apart.
     gaps: Vec<Span>,
+    /// From feature level 2, only the limits on their number drop entries, so that a wrong clock cannot erase any.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ignores_age: bool,
 }
 
 /// A check has been up since `began`, except for what is listed.
@@ -71,9 +76,12 @@ impl History {
             let detail = shorten(detail, LONGEST_DETAIL);
             timeline.spells.push_back(Spell { health, span: Span::open(now), detail });
         }
-        let horizon = now - KEPT_DAYS * DAY;
+        let horizon = horizon(self.ignores_age, now);
         timeline.spells.retain(|spell| spell.span.to > horizon);
         timeline.folded.retain(|day, _| (day + 1) * DAY > horizon);
+        while self.ignores_age && timeline.folded.len() > KEPT_DAYS as usize + 1 {
+            timeline.folded.pop_first();
+        }
         while self.timelines[&key].spells.len() > room {
             self.fold_oldest(key);
         }
@@ -85,14 +93,15 @@ impl History {
 
     /// `silenced` is in order, and holds all the checks that are under a silence from now on.
     pub fn note_maintenance(&mut self, silenced: impl Iterator<Item = Key>, at: Timestamp) {
-        self.maintenance.change(silenced, || self.timelines.keys().copied(), at.as_millisecond());
+        let now = at.as_millisecond();
+        self.maintenance.change(silenced, || self.timelines.keys().copied(), now, horizon(self.ignores_age, now));
     }
 
     pub fn note_gap(&mut self, mut gap: Span) {
         for joined in self.gaps.extract_if(.., |known| known.within(gap).is_some()).collect::<Vec<_>>() {
             gap = Span { from: gap.from.min(joined.from), to: gap.to.max(joined.to) };
         }
-        self.gaps.retain(|known| known.to > gap.to - KEPT_DAYS * DAY);
+        self.gaps.retain(|known| known.to > horizon(self.ignores_age, gap.to));
         self.gaps.insert(self.gaps.partition_point(|known| known.from < gap.from), gap);
         // Two that are joined count the time between them as unwatched, which is better than counting either as up.
         if self.gaps.len() > MOST_GAPS {
@@ -124,6 +133,11 @@ impl History {
             *timeline.folded.entry(day.from / DAY).or_default() += with.totals(day) - without.totals(day);
         }
     }
+}
+
+/// What ended before this time is dropped.
+fn horizon(ignores_age: bool, now: i64) -> i64 {
+    if ignores_age { i64::MIN } else { now - KEPT_DAYS * DAY }
 }
 
 impl Timeline {

@@ -1,5 +1,6 @@
 //! Who is alive, who should be master, who founds a cluster, and the next safe change of membership.
 
+pub mod clocks;
 pub mod founding;
 mod liveness;
 pub mod mastership;

@@ -12,11 +12,23 @@ pub struct Watch {
     /// When it last saw a master.
     pub until: Option<Timestamp>,
     pub latest_gap: Option<Span>,
+    /// The latest time that it has seen, while the clock is behind that.
+    set_back_from: Option<Timestamp>,
 }
 
 impl Watch {
+    pub fn new(until: Option<Timestamp>) -> Self {
+        Self { until, ..Self::default() }
+    }
+
     pub fn see_master(&mut self, now: Timestamp) {
-        let missed = self.until.replace(now).map(|until| Span::between(until, now));
+        let until = self.until.replace(now);
+        if until > Some(now) {
+            self.set_back_from = self.set_back_from.max(until);
+        }
+        // A clock that is put right again jumps over time that was watched before it was set back.
+        let watched_until = until.max(self.set_back_from.take_if(|latest| *latest <= now));
+        let missed = watched_until.map(|until| Span::between(until, now));
         self.latest_gap = missed.filter(|gap| gap.length() >= SHORTEST_GAP_MILLIS).or(self.latest_gap);
     }
 
@@ -30,6 +42,15 @@ impl Watch {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_clock_that_was_set_back_and_put_right_makes_no_gap_of_the_past() {
+        let mut watch = Watch::default();
+        for second in [9000, 0, 1, 9002] {
+            watch.see_master(Timestamp::from_second(second).unwrap());
+        }
+        assert_eq!(watch.latest_gap, None);
+    }
 
     #[test]
     fn only_what_every_member_missed_is_a_gap() {

@@ -18,6 +18,7 @@ pub enum Topic {
     Location(Location),
     Channel(Key),
     UnknownChecks,
+    Clock(NodeId),
     /// Never replicated: each node says it for itself.
     NoQuorum(NodeId),
 }
@@ -25,7 +26,7 @@ pub enum Topic {
 impl Topic {
     /// The lowest feature level at which it may be replicated.
     pub fn level(&self) -> FeatureLevel {
-        FeatureLevel::V1
+        if matches!(self, Self::Clock(_)) { FeatureLevel::V2 } else { FeatureLevel::V1 }
     }
 
     pub fn slug(&self) -> String {
@@ -36,6 +37,7 @@ impl Topic {
             Self::Location(location) => format!("location/{location}"),
             Self::Channel(key) => format!("alert/{}", key.0),
             Self::UnknownChecks => "unknown".into(),
+            Self::Clock(node) => format!("clock/{node}"),
             Self::NoQuorum(node) => format!("quorum/{node}"),
         }
     }

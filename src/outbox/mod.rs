@@ -158,6 +158,14 @@ impl Outbox {
         })
     }
 
+    /// Changes when the open incidents began, from which their notifications give a duration.
+    pub fn correct_incident_starts(&mut self, correct: impl Fn(Timestamp) -> Timestamp) {
+        let lanes = self.lanes.values_mut().flat_map(BTreeMap::values_mut);
+        for incident in lanes.filter_map(|lane| lane.incident.as_mut()) {
+            incident.began = correct(incident.began);
+        }
+    }
+
     /// Records what another cluster delivered.
     pub fn assume_told(&mut self, check: Key, alert: Key, told: Health, incident: Incident) {
         let lane = self.lanes.entry(check).or_default().entry(alert).or_default();

@@ -44,6 +44,16 @@ impl Timers {
         self.now = Moment(wall.as_millisecond() + self.offset);
     }
 
+    /// What this clock shows when the wall clock shows `wall`.
+    pub fn moment_at(&self, wall: Timestamp) -> Moment {
+        Moment(wall.as_millisecond() + self.offset)
+    }
+
+    /// The time on the latest record.
+    pub fn wall_clock(&self) -> Timestamp {
+        Timestamp::from_millisecond(self.now.0 - self.offset).unwrap_or_default()
+    }
+
     pub fn set(&mut self, check: Key, due: Option<Moment>) {
         if let Some(before) = self.by_check.remove(&check) {
             self.by_time.remove(&(before, check));
@@ -56,7 +66,7 @@ impl Timers {
 
     /// Also when the clock has gone back, since until the log knows that, no timer would come due.
     pub fn need_attention(&self, wall: Timestamp) -> bool {
-        let now = Moment(wall.as_millisecond() + self.offset);
+        let now = self.moment_at(wall);
         self.by_time.first().is_some_and(|(due, _)| *due <= now || now < self.now)
     }
 

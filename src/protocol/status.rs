@@ -211,6 +211,8 @@ pub struct SilenceStatus {
 pub struct Vitals {
     /// On the master: how many records each member lacks.
     pub lags: Vec<(NodeId, u64)>,
+    /// How far the clock of each live member is ahead of the cluster's time.
+    pub clock_skews: Vec<(NodeId, jiff::SignedDuration)>,
     pub disk_free_bytes: Option<u64>,
     pub is_disk_low: bool,
     pub store_bytes: u64,

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::State;
-use crate::model::FeatureLevel;
+use crate::model::{FeatureLevel, Key};
 
 impl State {
     /// Migrates the state to `level`, unless it is there already.
@@ -12,6 +12,13 @@ impl State {
             return;
         }
         self.level = level;
+        self.history.ignores_age = true;
+        // At level 1, a clock that was ahead left history in the future for good.
+        if let Some(latest) = self.history.latest_time() {
+            self.correct_times(latest, at, &mut Vec::new());
+        }
+        let silences: Vec<Key> = self.config.silences.iter().map(|(key, _)| key).collect();
+        silences.into_iter().for_each(|key| self.note_silence_limits(key, at));
         // The rules for notifications differ between levels, so open incidents are looked at again.
         self.announce_troubled(at);
     }

@@ -4,6 +4,7 @@ mod admission;
 mod announce;
 mod beats;
 mod catalog;
+mod clock;
 mod command;
 mod concerns;
 mod config;
@@ -15,6 +16,7 @@ mod publicity;
 mod references;
 mod retired;
 pub mod seal;
+mod silences;
 #[cfg(test)]
 mod tests;
 mod transaction;
@@ -87,6 +89,8 @@ pub struct State {
     /// The true last beat of each job whose entry in `beats` was moved forward by an excuse.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     excused_beats: BTreeMap<Key, Timestamp>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    silence_limits: BTreeMap<Key, silences::SilenceLimits>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -150,6 +154,7 @@ impl State {
             level: FeatureLevel::V1,
             retired_alerts: BTreeMap::new(),
             excused_beats: BTreeMap::new(),
+            silence_limits: BTreeMap::new(),
             deliveries: BTreeMap::new(),
             events: Events::default(),
             history,
@@ -222,7 +227,7 @@ impl State {
     /// Adds to `touched` the checks whose definition or verdict changed.
     pub fn apply(&mut self, proposal: &Proposal, touched: &mut Vec<Key>) -> Applied {
         let at = proposal.at;
-        self.timers.advance(at);
+        self.advance_clock(at, touched);
         match &proposal.command {
             Command::Mutate(request) => return self.mutate_once(request, at, touched),
             Command::Decide(decisions) => {
@@ -237,12 +242,7 @@ impl State {
             Command::Unwatched(gap) => self.history.note_gap(*gap),
             Command::Brace(_) => {}
             Command::Review => self.review_due(at),
-            Command::Silences(active) => {
-                let judged = active.iter().copied().filter(|key| self.config.silences.get(*key).is_some()).collect();
-                self.active_silences = judged;
-                self.note_maintenance(at);
-                self.announce_troubled(at);
-            }
+            Command::Silences(active) => self.set_active_silences(active, at),
             Command::Cleared(children) => {
                 self.holds.retain(|child, hold| !hold.awaits_parents || children.binary_search(child).is_err());
                 self.announce_all(children.iter().copied(), at);
@@ -264,7 +264,10 @@ impl State {
                 roster.departing.retain(|peer| peer.raft_id != *raft_id);
                 roster.version += 1;
             }
-            Command::RaiseLevel(level) => self.raise_level(*level, at),
+            Command::RaiseLevel(level) => {
+                self.raise_level(*level, at);
+                touched.extend(self.verdicts.keys().chain(self.beats.keys()));
+            }
         }
         Ok(self.config.version)
     }
@@ -323,11 +326,7 @@ impl State {
     /// Brings verdicts and the outbox into line with a changed configuration.
     fn follow_config(&mut self, undo: &Undo, at: Timestamp, touched: &mut Vec<Key>) {
         for &key in undo.silences.keys() {
-            match self.config.silences.get(key).map(|silence| &silence.item) {
-                Some(silence) if silence.recurs() => {}
-                Some(silence) if silence.is_active(at) => drop(self.active_silences.insert(key)),
-                _ => drop(self.active_silences.remove(&key)),
-            }
+            self.follow_silence(key, at);
         }
         let mut orphans = Vec::new();
         for (&key, before) in &undo.alerts {

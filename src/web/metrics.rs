@@ -78,10 +78,12 @@ fn of_cluster(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
 
 fn of_node(
     out: &mut Exposition,
-    Vitals { lags, disk_free_bytes, is_disk_low, store_bytes, is_strained, operator }: Vitals,
+    Vitals { lags, clock_skews, disk_free_bytes, is_disk_low, store_bytes, is_strained, operator }: Vitals,
 ) {
     let lags = lags.iter().map(|(peer, lag)| (label([("peer", peer.as_str())]), lag));
     out.family("replication_lag_records", "On the master: the log records that a member lacks.", lags);
+    let skews = clock_skews.iter().map(|(peer, skew)| (label([("peer", peer.as_str())]), skew.as_secs()));
+    out.family("clock_skew_seconds", "How far a member's clock is ahead of the cluster's time.", skews);
     out.family("disk_free_bytes", "What is left on the data directory's disk.", disk_free_bytes.map(|it| ("", it)));
     out.single("disk_low", "Whether that disk is running out of space.", is_disk_low);
     out.single("store_bytes", "The size of the log, the snapshot and the latency roll-ups.", store_bytes);

@@ -12,6 +12,7 @@ use crate::{
     outbox::DeliveryState,
 };
 
+mod clocks;
 mod push;
 mod replaced_alerts;
 mod routing;

@@ -11,10 +11,9 @@ const NOTHING: [&str; 0] = [];
 
 impl Cluster {
     /// Does what the master's clerk would.
-    fn wait(&mut self, seconds: i64) -> Vec<String> {
+    pub(super) fn wait(&mut self, seconds: i64) -> Vec<String> {
         self.now += SignedDuration::from_secs(seconds);
-        let active =
-            self.state.config.silences.iter().filter(|(_, it)| it.is_active(self.now)).map(|(key, _)| key).collect();
+        let active = self.state.silences_in_force(self.now);
         if active != self.state.active_silences {
             self.apply(Command::Silences(active)).unwrap();
         }
@@ -24,12 +23,12 @@ impl Cluster {
         self.deliver()
     }
 
-    fn turn(&mut self, name: &str, health: Health) -> Vec<String> {
+    pub(super) fn turn(&mut self, name: &str, health: Health) -> Vec<String> {
         self.decide(name, health);
         self.deliver()
     }
 
-    fn silence(&mut self, checks: &[&str], seconds: i64) {
+    pub(super) fn silence(&mut self, checks: &[&str], seconds: i64) {
         let (ends, checks) =
             (Some(self.now + SignedDuration::from_secs(seconds)), checks.iter().map(|it| it.to_string()).collect());
         self.mutate(Mutation::AddSilence(
