@@ -43,7 +43,7 @@ impl Assignment {
                 withheld.insert(key, entry.revision);
             } else {
                 (key, entry.revision).hash(&mut stamp);
-                checks.push((key, Entry { item: Arc::new(check), revision: entry.revision }));
+                checks.push((key, Entry::new(Arc::new(check), entry.revision)));
             }
         }
         Self { config_version: config.version, orders: Arc::new(Orders { stamp: stamp.finish(), checks }), withheld }

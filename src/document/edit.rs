@@ -166,7 +166,9 @@ fn identified<T: Item>(
             let namesake = base.named(item.name()).and_then(|key| base.get(key));
             Arc::make_mut(&mut item).set_id(namesake.map_or_else(&mut *new_id, |entry| entry.item.id().to_owned()));
         }
-        item
+        // If the cluster has changed the item since, only a digest tells that the person has not.
+        let unchanged = base.with_id(item.id()).and_then(|key| base.get(key)).filter(|entry| entry.is_digest_of(&item));
+        unchanged.map_or(item, |entry| entry.item.clone())
     };
     Ok(listed.into_iter().map(identify).collect())
 }

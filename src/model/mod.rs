@@ -119,6 +119,14 @@ pub trait Item: Record + Clone + PartialEq {
 
     fn validate(&self) -> Result<(), Invalid>;
 
+    /// An item with nothing but an id and a name.
+    fn placeholder(id: &str, name: &str) -> Self {
+        let mut item = Self::default();
+        item.set_id(id.to_owned());
+        item.read("name", serde_json::Value::from(name)).expect("every item has a name");
+        item
+    }
+
     /// The ids or names of the items of its own kind that it depends on.
     fn parents(&self) -> &[String] {
         &[]

@@ -20,7 +20,7 @@ fn prober(checks: u64, hanging: u64, most_probes: usize) -> Prober {
     let mut prober = Prober::new(Box::new(probe), most_probes, turn, Arc::new(Trays::new(1)), 0);
     for key in 0..checks {
         let item = Check { interval: Period::seconds(10), ..check(if key < hanging { "hangs" } else { "answers" }) };
-        prober.assign(Key(key), Some(&Entry { item: item.into(), revision: 1 }));
+        prober.assign(Key(key), Some(&Entry::new(item.into(), 1)));
     }
     prober
 }

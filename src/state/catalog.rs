@@ -8,13 +8,40 @@ use std::{
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::Refusal;
-use crate::model::{DEEPEST_DEPENDENCY, Item, Key, generations, reachable};
+use crate::model::{DEEPEST_DEPENDENCY, Item, Key, generations, reachable, sha256_label};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Entry<T> {
     pub item: Arc<T>,
     /// The version of the configuration in which it last changed.
     pub revision: u64,
+    /// Set in an entry of a past version that keeps only the item's id and name: the digest of the whole item.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest: Option<Box<str>>,
+}
+
+impl<T: Item> Entry<T> {
+    pub fn new(item: Arc<T>, revision: u64) -> Self {
+        Self { item, revision, digest: None }
+    }
+
+    /// Enough to tell whether a file still holds the item unchanged, but none of its credentials.
+    pub(super) fn without_content(&self) -> Self {
+        if self.digest.is_some() {
+            return self.clone();
+        }
+        let item = Arc::new(T::placeholder(self.item.id(), self.item.name()));
+        Self { item, revision: self.revision, digest: Some(digest_of(&*self.item)) }
+    }
+
+    /// Whether this entry is what [`Entry::without_content`] made of `item`.
+    pub fn is_digest_of(&self, item: &T) -> bool {
+        self.digest.as_ref().is_some_and(|digest| *digest == digest_of(item))
+    }
+}
+
+fn digest_of(item: &impl Serialize) -> Box<str> {
+    sha256_label(&serde_json::to_vec(item).expect("an item is plain data")).into()
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]

@@ -5,8 +5,8 @@ use std::{collections::VecDeque, sync::Arc};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, diff::Before};
-use crate::model::{Alert, Check, Enrollment, Key, NodeId, Roster, Silence};
+use super::{Catalog, Entry, diff::Before};
+use crate::model::{Alert, Check, Enrollment, Item, Key, NodeId, Roster, Silence};
 
 /// How far back an edit may start: this many versions, holding this many old items.
 const REMEMBERED_VERSIONS: usize = 1000;
@@ -37,6 +37,21 @@ pub(super) struct Undo {
     pub resolvers: Option<Arc<Vec<String>>>,
 }
 
+impl Undo {
+    /// The same without the content of checks and alerts, which may hold credentials that have been replaced.
+    pub fn without_content(&self) -> Self {
+        fn strip<T: Item>(before: &Before<T>) -> Before<T> {
+            before.iter().map(|(key, entry)| (*key, entry.as_ref().map(Entry::without_content))).collect()
+        }
+        Self { checks: strip(&self.checks), alerts: strip(&self.alerts), ..self.clone() }
+    }
+
+    /// Whether the change replaced or removed a check or an alert.
+    pub fn replaces_items(&self) -> bool {
+        self.checks.values().any(Option::is_some) || self.alerts.values().any(Option::is_some)
+    }
+}
+
 impl Config {
     pub(super) fn new(roster: Roster, by: NodeId, at: Timestamp) -> Self {
         let (enrollments, checks, alerts, silences, resolvers, past) = Default::default();
@@ -54,7 +69,8 @@ impl Config {
         }
     }
 
-    /// The content as it was at `version`, if that is remembered.
+    /// The content as it was at `version`, if that is remembered. Of a check or an alert that has changed since, there may
+    /// be only [`Entry::digest`].
     pub fn at(&self, version: u64) -> Option<Self> {
         let steps =
             usize::try_from(self.version.checked_sub(version)?).ok().filter(|steps| *steps <= self.past.len())?;
@@ -120,6 +136,10 @@ impl Config {
         self.resolvers = undo.resolvers.as_ref().unwrap_or(&self.resolvers).clone();
         self.roster = undo.roster.as_ref().unwrap_or(&self.roster).clone();
         self.enrollments = undo.enrollments.as_ref().unwrap_or(&self.enrollments).clone();
+    }
+
+    pub(super) fn forget_past_content(&mut self) {
+        self.past.iter_mut().for_each(|undo| *undo = Arc::new(undo.without_content()));
     }
 
     pub(super) fn raise_version(&mut self, undo: Arc<Undo>, by: NodeId, at: Timestamp) {

@@ -169,7 +169,7 @@ impl Merge {
             }
             let key = key.unwrap_or_else(|| catalog.new_key());
             before.entry(key).or_insert(None);
-            catalog.insert(key, Entry { item: item.clone(), revision: self.new_version });
+            catalog.insert(key, Entry::new(item.clone(), self.new_version));
         }
         Ok(())
     }

@@ -12,6 +12,9 @@ impl State {
             return;
         }
         self.level = level;
+        self.config.forget_past_content();
+        // A cluster that is being founded has nothing to erase.
+        self.erasures += u64::from(self.master.is_some());
         self.history.ignores_age = true;
         // At level 1, a clock that was ahead left history in the future for good.
         if let Some(latest) = self.history.latest_time() {

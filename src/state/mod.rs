@@ -91,6 +91,9 @@ pub struct State {
     excused_beats: BTreeMap<Key, Timestamp>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     silence_limits: BTreeMap<Key, silences::SilenceLimits>,
+    /// Rises whenever a credential may have left the state, so that each member can erase it from its store.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub erasures: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -155,6 +158,7 @@ impl State {
             retired_alerts: BTreeMap::new(),
             excused_beats: BTreeMap::new(),
             silence_limits: BTreeMap::new(),
+            erasures: 0,
             deliveries: BTreeMap::new(),
             events: Events::default(),
             history,
@@ -305,8 +309,13 @@ impl State {
         if let Some(before) = &undo.roster {
             self.events.note_roster(at, before, &self.config.roster, request);
         }
+        let erases_credentials = self.level >= FeatureLevel::V2
+            && (undo.replaces_items()
+                || matches!(request.mutation, Mutation::SetClusterSecret(_) | Mutation::RevokeGrant(_)));
+        self.erasures += u64::from(erases_credentials);
         if *undo != Undo::default() {
-            self.config.raise_version(undo.clone(), request.by.clone(), at);
+            let remembered = if erases_credentials { Arc::new(undo.without_content()) } else { undo.clone() };
+            self.config.raise_version(remembered, request.by.clone(), at);
             self.follow_config(&undo, at, touched);
             touched.extend(undo.checks.keys());
         }

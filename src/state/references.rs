@@ -74,7 +74,7 @@ fn rewrite<T: Item>(
             .iter_mut()
             .for_each(|reference| *reference = renamed(reference).unwrap_or(reference).clone());
         before.entry(key).or_insert(Some(old));
-        catalog.insert(key, Entry { item: Arc::new(item), revision });
+        catalog.insert(key, Entry::new(Arc::new(item), revision));
     }
 }
 

@@ -47,6 +47,7 @@ impl State {
     pub(super) fn release_retired(&mut self, key: Key) {
         if self.outbox.queue_length(key) == 0 {
             self.retired_alerts.remove(&key);
+            self.erasures += 1;
         }
     }
 

@@ -124,7 +124,7 @@ fn only_a_change_of_configuration_raises_the_version() {
 
 #[test]
 fn edits_of_different_checks_merge_and_edits_of_one_conflict() {
-    let mut cluster = Cluster::with(&["a", "b"], &[]);
+    let mut cluster = Cluster::at_level(FeatureLevel::V1, &["a", "b"], &[]);
     cluster.put_check(retargeted("a", "http://theirs.test"));
     cluster.put_check(check("c"));
     let before = cluster.state.config.checks.items();
@@ -232,6 +232,21 @@ fn a_token_admits_one_node_until_it_expires() {
     assert_eq!(cluster.state.config.roster.peers.len(), 2);
 }
 
+#[test]
+fn the_past_keeps_no_replaced_credential_and_the_migration_drops_those_that_it_has() {
+    for level in [FeatureLevel::V1, FeatureLevel::V2] {
+        let mut cluster = Cluster::at_level(level, &[], &[]);
+        cluster.put_alert(Alert { discord_webhook: "http://chat.test/hunter2".into(), ..alert("chat") });
+        cluster.put_check(retargeted("shop", "http://shop.test/?jwt=hunter2"));
+        cluster.put_alert(alert("chat"));
+        cluster.mutate(Mutation::RemoveCheck("shop".into())).unwrap();
+        cluster.apply(Command::RaiseLevel(FeatureLevel::V2)).unwrap();
+        assert!(!serde_json::to_string(&cluster.state).unwrap().contains("hunter2"));
+        let past = cluster.state.config.at(3).unwrap();
+        assert!(past.checks.get(Key(1)).unwrap().is_digest_of(&retargeted("shop", "http://shop.test/?jwt=hunter2")));
+    }
+}
+
 proptest! {
     #![proptest_config(seeded())]
 
@@ -239,7 +254,7 @@ proptest! {
     fn any_sequence_of_replacements_arrives_and_can_be_looked_back_on(
         versions in prop::collection::vec(prop::collection::btree_map(0..6u8, 0..6u8, 0..6), 1..8),
     ) {
-        let (mut cluster, mut seen) = (Cluster::with(&[], &[]), Vec::new());
+        let (mut cluster, mut seen) = (Cluster::at_level(FeatureLevel::V1, &[], &[]), Vec::new());
         let sorted = |mut checks: Vec<Arc<Check>>| {
             checks.sort_by(|a, b| a.name.cmp(&b.name));
             checks
