@@ -26,6 +26,7 @@ mod protocol;
 // 2. Input and output. Each hides one outside system.
 mod clock;
 
+mod console;
 mod random;
 mod systemd;
 mod threads;

@@ -5,7 +5,7 @@ use clap::{Args, ValueEnum};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
-use crate::settings::variable;
+use crate::{console, settings::variable};
 
 #[derive(Args)]
 pub struct Logging {
@@ -38,11 +38,12 @@ impl Logging {
         let raft = if level == LevelFilter::TRACE { LevelFilter::INFO } else { LevelFilter::OFF };
         let targets = Targets::new().with_target("quptime", level).with_target("openraft", raft);
         let lines =
-            tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+            tracing_subscriber::fmt::layer().with_writer(console::stderr).with_target(false).log_internal_errors(false);
         let lines = match self.log_format.or(variable("QUPTIME_LOG_FORMAT")?) {
             Some(LogFormat::Json) => lines.json().flatten_event(true).boxed(),
             Some(LogFormat::Text) | None => lines.boxed(),
         };
-        Ok(tracing_subscriber::registry().with(lines).with(targets).try_init()?)
+        tracing_subscriber::registry().with(lines).with(targets).try_init()?;
+        Ok(console::start()?)
     }
 }

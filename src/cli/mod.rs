@@ -29,7 +29,7 @@ use anyhow::Result;
 use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 
 use self::output::say;
-use crate::{control::Client, operator, settings::socket_path};
+use crate::{console, control::Client, operator, settings::socket_path};
 
 /// An uptime monitor in which every node probes, the nodes vote, and one elected master alerts once
 #[derive(Parser)]
@@ -138,10 +138,11 @@ pub fn run() -> ExitCode {
             return ExitCode::FAILURE;
         }
     };
+    let _flush = console::FlushOnDrop;
     match start(command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(std::io::stderr(), "error: {error:#}");
+            let _ = writeln!(console::stderr(), "error: {error:#}");
             ExitCode::FAILURE
         }
     }
