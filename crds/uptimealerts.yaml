@@ -432,6 +432,29 @@ spec:
                 - chat
                 - tokenSecretRef
                 type: object
+              tls:
+                description: Options for tls
+                properties:
+                  ca:
+                    description: The certificates to trust instead of the system's, in PEM
+                    maxLength: 262144
+                    type: string
+                  caSecretRef:
+                    description: "The certificates to trust instead of the system's, in PEM. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
               webhook:
                 description: Options for webhook
                 properties:

@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, panic::catch_unwind, time::Duration};
 
 use super::{
     Cause::{Change, Reminder, Removed},
-    Check, Field, Health, Invalid, Item, Manager, Notification, Occasion, Period, Record, Secret, Selector,
+    Check, FeatureLevel, Field, Health, Invalid, Item, Manager, Notification, Occasion, Period, Record, Secret,
+    Selector,
     Shape::{self, Choice, Document, Map, Number, Switch, Text, Words},
     SmtpTls, choice, invalid, record,
     template::Template,
@@ -107,6 +108,8 @@ record! {
         deadman_url: Secret => Text(4096).at("url", "deadman.url").of(&["deadman"]).sensitive().required();
         /// How often to call it [default: 1m]
         deadman_every: Period = Period::seconds(60) => Shape::millis(1000, 86_400_000).at("every", "deadman.every").of(&["deadman"]);
+        /// The certificates to trust instead of the system's, in PEM
+        tls_ca: String => Document(256 << 10).at("ca", "tls.ca").sensitive().since(FeatureLevel::V2);
         /// A Go template for the subject
         subject_template: String => Document(16 << 10).at("subject", "subjectTemplate").of(TOLD);
         /// A Go template for the body

@@ -3,10 +3,12 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{HeaderMap, HeaderValue};
 use lettre::message::Mailbox;
+use rustls::pki_types::CertificateDer;
 use url::Url;
 
 use super::{
-    Address, Alert, AlertKind, Host, Invalid, Secret, choice, invalid, parse_url, probe_options::parse_headers,
+    Address, Alert, AlertKind, Host, Invalid, Secret, choice, invalid, parse_url,
+    probe_options::{parse_authorities, parse_headers},
 };
 
 const IMPLICIT_TLS_PORT: u16 = 465;
@@ -18,6 +20,8 @@ pub struct Smtp {
     pub server: Address,
     /// Never `Auto`.
     pub tls: SmtpTls,
+    /// Empty for the system's.
+    pub authorities: Vec<CertificateDer<'static>>,
     pub hello: Option<Host>,
     pub login: Option<(String, Secret)>,
     pub from: Mailbox,
@@ -75,7 +79,20 @@ impl Alert {
         let hello = Some(&self.smtp_hello).filter(|name| !name.is_empty()).map(|name| name.parse());
         let hello = hello.transpose().map_err(|why| invalid!("`smtp_hello` {why}"))?;
         let to = self.smtp_to.iter().map(|to| mailbox("recipient", to)).collect::<Result<_, _>>()?;
-        Ok(Smtp { server, tls, hello, login, from: mailbox("sender", &self.smtp_from)?, to })
+        Ok(Smtp {
+            server,
+            tls,
+            authorities: self.authorities()?,
+            hello,
+            login,
+            from: mailbox("sender", &self.smtp_from)?,
+            to,
+        })
+    }
+
+    /// Empty for the system's.
+    pub fn authorities(&self) -> Result<Vec<CertificateDer<'static>>, Invalid> {
+        parse_authorities(&self.tls_ca)
     }
 
     pub fn parsed_webhook_headers(&self) -> Result<HeaderMap, Invalid> {
@@ -125,6 +142,7 @@ impl Alert {
         }
         self.parsed_webhook_headers()?;
         self.signing_keys()?;
+        self.authorities()?;
         if self.kind == AlertKind::Smtp { self.smtp().map(drop) } else { self.urls().map(drop) }
     }
 }

@@ -106,7 +106,6 @@ impl Field {
     }
 
     /// For an option that nodes below `level` cannot read.
-    #[allow(dead_code)]
     pub const fn since(self, level: FeatureLevel) -> Self {
         Self { level, ..self }
     }

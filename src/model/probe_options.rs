@@ -128,11 +128,7 @@ impl ProbeOptions {
 
     /// Empty for the system's.
     pub fn authorities(&self) -> Result<Vec<CertificateDer<'static>>, Invalid> {
-        let certificates = certificates("tls_ca", &self.tls_ca)?;
-        match RootCertStore::empty().add_parsable_certificates(certificates.clone()) {
-            (0, 1..) => Err(invalid!("`tls_ca` holds no certificate that can be read")),
-            _ => Ok(certificates),
-        }
+        parse_authorities(&self.tls_ca)
     }
 
     pub fn client_key(&self) -> Result<Option<CertifiedKey>, Invalid> {
@@ -198,6 +194,15 @@ pub fn parse_headers(key: &str, headers: &BTreeMap<String, Secret>) -> Result<He
         Ok((name, value))
     };
     headers.iter().map(parse).collect()
+}
+
+/// Reads the `tls_ca` of a check or an alert.
+pub(super) fn parse_authorities(pem: &str) -> Result<Vec<CertificateDer<'static>>, Invalid> {
+    let certificates = certificates("tls_ca", pem)?;
+    match RootCertStore::empty().add_parsable_certificates(certificates.clone()) {
+        (0, 1..) => Err(invalid!("`tls_ca` holds no certificate that can be read")),
+        _ => Ok(certificates),
+    }
 }
 
 fn certificates(key: &str, pem: &str) -> Result<Vec<CertificateDer<'static>>, Invalid> {

@@ -1,5 +1,8 @@
 //! The certificate authorities that targets, webhooks and mail servers are verified against.
 
+mod system;
+mod verifier;
+
 use std::{
     collections::HashMap,
     ops::RangeInclusive,
@@ -22,6 +25,7 @@ use rustls::{
 use webpki::{EndEntityCert, KeyUsage};
 use x509_parser::parse_x509_certificate;
 
+use self::{system::SystemRoots, verifier::Verifier};
 use super::NetError;
 use crate::model::{Reason, text::whole_seconds};
 
@@ -57,17 +61,24 @@ pub struct Examination {
 }
 
 impl Authorities {
-    /// The system's, or Mozilla's on a system that has none.
+    /// The system's, or Mozilla's on a system that has none, and those of `SSL_CERT_FILE` and `SSL_CERT_DIR`.
     pub fn public() -> Arc<Self> {
         static PUBLIC: LazyLock<Arc<Authorities>> = LazyLock::new(|| {
             let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            if roots.is_empty() {
+            let system = SystemRoots::read();
+            roots.add_parsable_certificates(system.certificates);
+            if !system.has_store {
                 roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
             }
             Arc::new(Authorities { roots: roots.into(), own: Vec::new(), proven: Mutex::default() })
         });
         PUBLIC.clone()
+    }
+
+    /// The certificates behind [`Authorities::public`], for a library that builds its own store. Mozilla's are not
+    /// among them, since qu holds only their keys.
+    pub fn public_certificates() -> Vec<CertificateDer<'static>> {
+        SystemRoots::read().certificates
     }
 
     pub fn only(own: Vec<CertificateDer<'static>>) -> Arc<Self> {
@@ -85,6 +96,15 @@ impl Authorities {
         let mut config =
             finish(builder.expect("the provider has TLS 1.2 and 1.3").with_root_certificates(self.roots.clone()));
         config.resumption = Resumption::disabled();
+        config
+    }
+
+    /// For a channel, which shows no certificate of its own.
+    pub fn channel_client(self: Arc<Self>) -> ClientConfig {
+        let mut config = self.client(|tls| tls.with_no_client_auth());
+        if !self.own.is_empty() {
+            config.dangerous().set_certificate_verifier(Arc::new(Verifier(self)));
+        }
         config
     }
 

@@ -25,8 +25,8 @@ pub use self::{
 };
 use crate::{
     model::{Alert, AlertKind},
-    net::Dns,
-    outbox::{FailureKind, Sent},
+    net::{Authorities, Dns},
+    outbox::{FailureKind, SendFailure, Sent},
 };
 
 #[derive(Clone)]
@@ -37,12 +37,13 @@ pub struct Notifier {
 
 impl Notifier {
     pub fn new(dns: Dns) -> Result<Self, reqwest::Error> {
-        Ok(Self { post: Post::new(dns.clone())?, dns })
+        Ok(Self { post: Post::new(dns.clone(), Authorities::public())?, dns })
     }
 
     /// One attempt.
     pub async fn send(self, alert: Arc<Alert>, letter: Letter) -> Sent {
-        let (post, alert, letter, urls) = (&self.post, &*alert, &letter, alert.urls()?);
+        let post = &self.client_for(&alert)?;
+        let (alert, letter, urls) = (&*alert, &letter, alert.urls()?);
         let url = || urls[0].clone();
         match alert.kind {
             AlertKind::Smtp => smtp::send(&self.dns, &alert.smtp()?, letter).await,
@@ -58,6 +59,15 @@ impl Notifier {
                 post.send("the dead man's URL", post.get(url())).await?.accepted_or(FailureKind::Temporary)
             }
         }
+    }
+
+    /// No connection is ever reused, so a client for one send loses nothing.
+    fn client_for(&self, alert: &Alert) -> Result<Post, SendFailure> {
+        let own = alert.authorities()?;
+        if own.is_empty() {
+            return Ok(self.post.clone());
+        }
+        Post::new(self.dns.clone(), Authorities::only(own)).map_err(|why| SendFailure::new(FailureKind::Temporary, why))
     }
 
     /// Looks up where an alert's messages go, so that an address is known on the day when DNS is what has failed.

@@ -1,6 +1,6 @@
 //! HTTP for the channels. Nothing of a URL or of an answer's text gets into an error, as either may hold a secret.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
 use reqwest::{
@@ -34,9 +34,8 @@ pub struct Answer {
 }
 
 impl Post {
-    pub fn new(dns: Dns) -> Result<Self, reqwest::Error> {
-        let builder =
-            Client::builder().tls_backend_preconfigured(Authorities::public().client(|tls| tls.with_no_client_auth()));
+    pub fn new(dns: Dns, authorities: Arc<Authorities>) -> Result<Self, reqwest::Error> {
+        let builder = Client::builder().tls_backend_preconfigured(authorities.channel_client());
         let client = (builder.dns_resolver(Resolver(dns.clone())).user_agent("quptime/1.0"))
             .connect_timeout(Duration::from_secs(6))
             .timeout(Duration::from_secs(15))

@@ -8,7 +8,7 @@ use lettre::{
     transport::smtp::{
         Error,
         authentication::{Credentials, Mechanism},
-        client::{AsyncSmtpConnection, TlsParameters},
+        client::{AsyncSmtpConnection, Certificate, CertificateStore, TlsParameters},
         commands::{Data, Mail, Rcpt},
         extension::ClientId,
     },
@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use super::Letter;
 use crate::{
     model::{Host, Smtp, SmtpTls, text::root_cause},
-    net::Dns,
+    net::{Authorities, Dns},
     outbox::{FailureKind, SendFailure, Sent},
 };
 
@@ -127,8 +127,17 @@ async fn submit(connection: &mut AsyncSmtpConnection, server: &Smtp, message: &[
 }
 
 fn tls(server: &Smtp) -> Result<TlsParameters, SendFailure> {
-    TlsParameters::new(server.server.host.to_string().trim_end_matches('.').to_owned())
-        .map_err(|why| failure("TLS", &why))
+    let roots =
+        if server.authorities.is_empty() { Authorities::public_certificates() } else { server.authorities.clone() };
+    // lettre's own store would lose the system's roots to SSL_CERT_FILE.
+    let name = server.server.host.to_string().trim_end_matches('.').to_owned();
+    let mut builder = TlsParameters::builder(name).certificate_store(CertificateStore::None);
+    // It also refuses all of the roots if it cannot parse one.
+    for root in roots.into_iter().filter(|root| webpki::anchor_from_trusted_cert(root).is_ok()) {
+        builder =
+            builder.add_root_certificate(Certificate::from_der(root.to_vec()).map_err(|why| failure("TLS", &why))?);
+    }
+    builder.build().map_err(|why| failure("TLS", &why))
 }
 
 fn failure(at: &str, error: &Error) -> SendFailure {
