@@ -2,6 +2,9 @@
 
 pub mod files;
 mod latency;
+mod sequence;
+#[cfg(test)]
+mod sequence_tests;
 mod space;
 mod store;
 mod tables;

@@ -1,6 +1,7 @@
 //! The SQLite database of one node: how it is made, opened, checked and written.
 
 use std::{
+    io,
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -13,12 +14,15 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
 
 use super::{
     files::{self, Draft, FileError},
-    tables::{RAFT_ID, SCHEMA, Tables},
+    sequence::SequenceFile,
+    tables::{RAFT_ID, SCHEMA, Tables, WRITES},
 };
 use crate::model::{FeatureLevel, RaftId};
 
 const RESERVE_BYTES: u32 = 4 << 20;
 const PAGE_BYTES: u32 = 4096;
+/// A copy's count of writes is raised by this, so that one that is put back does not seem to have lost its tail.
+const COPY_LEAD: u64 = 1 << 40;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -51,6 +55,7 @@ struct Shared {
     connection: Mutex<Connection>,
     /// A simulated store has none.
     path: Option<PathBuf>,
+    sequence: Option<SequenceFile>,
     raft_id: RaftId,
     is_full: AtomicBool,
     has_written: AtomicBool,
@@ -70,6 +75,7 @@ impl Store {
         connection.close().map_err(|(_, error)| error)?;
         // A journal that outlived its database would be replayed into the new one.
         Self::move_file(&journal_of(path), "replaced")?;
+        files::remove(&SequenceFile::path_beside(path))?;
         Ok(files::rename(&draft.0, path)?)
     }
 
@@ -89,23 +95,30 @@ impl Store {
             other => return Err(StoreError::Format(other)),
         }
         let raft_id = Tables(&connection).get(RAFT_ID)?.ok_or_else(|| StoreError::Damaged("it has no id".into()))?;
+        let sequence = SequenceFile::read(path, raft_id);
+        let lost = sequence.count().saturating_sub(Tables(&connection).get(WRITES)?.unwrap_or(0));
+        if lost > 0 {
+            return Err(StoreError::Damaged(format!("it has lost its last {lost} writes")));
+        }
         connection.execute_batch("PRAGMA journal_mode = wal; PRAGMA wal_autocheckpoint = 256")?;
-        Ok(Self::new(connection, Some(path.to_owned()), raft_id))
+        Ok(Self::new(connection, Some(path.to_owned()), Some(sequence), raft_id))
     }
 
     #[cfg(test)]
     pub fn in_memory(raft_id: RaftId) -> Self {
         let connection = Connection::open_in_memory().unwrap();
         Self::lay_out(&connection, raft_id).unwrap();
-        Self::new(connection, None, raft_id)
+        Self::new(connection, None, None, raft_id)
     }
 
     /// Renames a store that is no longer used, and returns its new name.
     pub fn set_aside(path: &Path, label: &str) -> Result<PathBuf, StoreError> {
         let aside = files::aside(path, label);
         files::rename(path, &aside)?;
-        if journal_of(path).exists() {
-            files::rename(&journal_of(path), &journal_of(&aside))?;
+        for companion in [journal_of, SequenceFile::path_beside] {
+            if companion(path).exists() {
+                files::rename(&companion(path), &companion(&aside))?;
+            }
         }
         Ok(aside)
     }
@@ -130,7 +143,14 @@ impl Store {
 
     /// One transaction, which is on the disk when this returns.
     pub fn write(&self, write: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>) -> Result<(), StoreError> {
-        self.transact("PRAGMA synchronous = full", write)
+        let count = self.transact("PRAGMA synchronous = full", |tables| {
+            write(tables)?;
+            tables.add_to_writes(1)
+        })?;
+        if let Some(sequence) = &self.0.sequence {
+            sequence.record(count);
+        }
+        Ok(())
     }
 
     /// One transaction, which a power cut may undo until the next [`Store::write`].
@@ -154,6 +174,7 @@ impl Store {
                 let draft = Draft::write(&copy, &[], files::PRIVATE)?;
                 connection.execute_batch("PRAGMA synchronous = full")?;
                 connection.execute("VACUUM INTO CAST(? AS TEXT)", [draft.0.as_os_str().as_encoded_bytes()])?;
+                Tables(&Connection::open(&draft.0)?).add_to_writes(COPY_LEAD)?;
                 files::rename(&draft.0, &copy)?;
                 tracing::info!(copy = %copy.display(), "migrating the store to format {format}");
             }
@@ -185,20 +206,31 @@ impl Store {
 
     /// Moves the journal's content into the database, so that the one file is complete.
     pub fn checkpoint(&self) -> Result<(), StoreError> {
-        Ok(self.0.connection.lock().execute_batch("PRAGMA wal_checkpoint(restart)")?)
+        let connection = self.0.connection.lock();
+        connection.execute_batch("PRAGMA synchronous = full; PRAGMA wal_checkpoint(restart)")?;
+        // The journal's frames are still valid, and if one were damaged, those before it would be replayed over newer
+        // pages. The next write starts the journal again and so voids them all, without giving up their space.
+        let tables = Tables(&connection);
+        tables.set_format(tables.format()?)
     }
 
-    fn transact(
+    /// Waits for the disk as a write would, and leaves the database alone.
+    pub fn test_disk(&self) -> io::Result<()> {
+        self.0.sequence.as_ref().map_or(Ok(()), SequenceFile::sync)
+    }
+
+    fn transact<T>(
         &self,
         sync: &str,
-        write: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>,
-    ) -> Result<(), StoreError> {
+        write: impl FnOnce(&Tables<'_>) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
         let mut connection = self.0.connection.lock();
         let attempt = || {
             connection.execute_batch(sync)?;
             let transaction = connection.transaction()?;
-            write(&Tables(&transaction))?;
-            Ok(transaction.commit()?)
+            let written = write(&Tables(&transaction))?;
+            transaction.commit()?;
+            Ok(written)
         };
         let result = attempt();
         self.0.has_written.store(true, Ordering::Relaxed);
@@ -216,10 +248,11 @@ impl Store {
         if path.exists() { files::rename(path, &files::aside(path, label)) } else { Ok(()) }
     }
 
-    fn new(connection: Connection, path: Option<PathBuf>, raft_id: RaftId) -> Self {
+    fn new(connection: Connection, path: Option<PathBuf>, sequence: Option<SequenceFile>, raft_id: RaftId) -> Self {
         Self(Arc::new(Shared {
             connection: Mutex::new(connection),
             path,
+            sequence,
             raft_id,
             is_full: false.into(),
             has_written: true.into(),

@@ -25,6 +25,8 @@ pub const AFFILIATION: Slot<Affiliation> = Slot("affiliation", PhantomData);
 pub const VOTE: Slot<Ballot> = Slot("vote", PhantomData);
 pub const COMMITTED: Slot<Option<Position>> = Slot("committed", PhantomData);
 pub const PURGED: Slot<Position> = Slot("purged", PhantomData);
+/// How many durable writes the store has had, not counting those of release 0.4.0.
+pub(super) const WRITES: Slot<u64> = Slot("writes", PhantomData);
 const COVERAGE: Slot<Coverage> = Slot("coverage", PhantomData);
 const SNAPSHOT: &str = "snapshot";
 
@@ -70,6 +72,13 @@ impl Tables<'_> {
 
     pub(super) fn has_snapshot(&self) -> Result<bool, StoreError> {
         Ok(self.get(COVERAGE)?.is_some())
+    }
+
+    /// Returns the new count.
+    pub(super) fn add_to_writes(&self, more: u64) -> Result<u64, StoreError> {
+        let count = self.get(WRITES)?.unwrap_or(0).saturating_add(more);
+        self.set(WRITES, &count)?;
+        Ok(count)
     }
 
     /// The sealed state, and how much of the log it stands for.
@@ -155,7 +164,7 @@ fn key(index: u64) -> i64 {
     index.try_into().unwrap_or(i64::MAX)
 }
 
-fn crc(bytes: &[u8]) -> u32 {
+pub(super) fn crc(bytes: &[u8]) -> u32 {
     let mut crc = flate2::Crc::new();
     crc.update(bytes);
     crc.sum()

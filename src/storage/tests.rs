@@ -10,7 +10,7 @@ use crate::{
     state::{State, seal::unseal},
 };
 
-fn record(index: u64) -> Record {
+pub fn record(index: u64) -> Record {
     Record { position: Position { term: 1, leader: RaftId(7), index }, content: Content::Blank }
 }
 
