@@ -56,7 +56,8 @@ impl Node {
 
     fn can_vouch_to(&self, dead_man: &Alert) -> bool {
         let can_see = !self.live_probers().is_empty() && !self.blind_voters().1;
-        let (is_fit, failures) = (self.master_term().is_some() && can_see, self.delivery_failures());
+        let is_fit = self.master_term().is_some() && can_see && self.stall().is_none();
+        let failures = self.delivery_failures();
         let (state, own_namespace) = (self.replica.read(), dead_man.resource().map(|(namespace, _)| namespace));
         // One tenant's broken channel must not set off another's alarm.
         let matters = |alert: &Alert| {

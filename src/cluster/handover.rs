@@ -149,6 +149,10 @@ impl Node {
 
     /// Raft's leader never campaigns, so one whose transfer came to nothing may be the only node that could win.
     pub(super) fn is_stuck_in_handover(&self) -> bool {
+        // A restart would not mend a disk, and the node could no longer say what is wrong with it.
+        if self.is_disk_stalled() {
+            return false;
+        }
         let resigned = self.office.lock().tenure.and_then(|tenure| tenure.resigned);
         resigned.is_some_and(|resigned| clock::now() - resigned > SUCCESSION_PATIENCE + self.profile.tuning.lease() * 2)
     }

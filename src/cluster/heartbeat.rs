@@ -43,7 +43,7 @@ impl Node {
             if let Some(jump) = jump {
                 warn!(seconds = jump.as_secs(), "this node's clock has jumped");
             }
-            if self.master().is_some() {
+            if self.master().is_some() && self.stall().is_none() && !self.is_disk_stalled() {
                 let time = self.cluster_time();
                 self.watch.lock().see_master(time);
             }
@@ -163,6 +163,8 @@ impl Node {
             roster_version: self.affiliation.lock().roster.version,
             gap: self.watch.lock().latest_gap,
             release: self.profile.release.clone(),
+            write_ms: self.write_time().as_millis() as u64,
+            commits: Some(self.commits.lock().report(clock::now())),
         }
     }
 

@@ -10,7 +10,8 @@
 //! | `office` | the leader | becomes master, runs `judge` and `seating`, and hands over |
 //! | `courier` | the master | delivers the outbox |
 //! | `clerk` | the master | commits what follows from the time: delays, reminders and silences |
-//! | `worries`, `deadman` | the master; in part every node | say when qu itself is in trouble |
+//! | `worries`, `deadman` | the master | say when qu itself is in trouble |
+//! | `stalls`, `direct` | every node | notice that nothing can be committed, and say so without the log |
 
 mod answers;
 mod beats;
@@ -19,6 +20,7 @@ mod clerk;
 mod clocks;
 mod courier;
 mod deadman;
+mod direct;
 mod guards;
 mod handover;
 mod heartbeat;
@@ -30,6 +32,7 @@ mod prober;
 mod seating;
 #[cfg(test)]
 mod simulation;
+mod stalls;
 mod status;
 mod steward;
 mod upgrade;
@@ -51,7 +54,7 @@ use tokio::{runtime::Handle, sync::RwLock, task::JoinSet};
 use self::{beats::Tokens, courier::Route, heartbeat::Neighbours, judge::Bench, office::Office};
 use crate::{
     clock,
-    members::{DiskLevel, Floating, placement::Placement, watch::Watch},
+    members::{DiskLevel, Floating, commits::CommitMonitor, placement::Placement, watch::Watch},
     model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, RaftId, Release, Roster},
     notify::Letter,
     outbox::Sent,
@@ -131,6 +134,7 @@ pub struct Node {
     storing_affiliation: tokio::sync::Mutex<()>,
     neighbours: Mutex<Neighbours>,
     office: Mutex<Office>,
+    commits: Mutex<CommitMonitor>,
     /// Held for the length of a handover, so that there is one at a time.
     handing_over: tokio::sync::Mutex<()>,
     /// Held while a change of members is judged and committed, so that two cannot each pass and together lose quorum.
@@ -167,6 +171,7 @@ impl Node {
             boot: world.random(),
             started: clock::now(),
             affiliation: Mutex::new(affiliation),
+            commits: Mutex::new(CommitMonitor::new(clock::now())),
             placement: Mutex::new(profile.placement.clone()),
             trays: Arc::new(Trays::new(world.probe_lanes().len())),
             watch: Mutex::new(Watch::new(profile.watched_until)),
@@ -204,6 +209,9 @@ impl Node {
         spawn(Box::pin(self.clone().deliver_outbox()));
         spawn(Box::pin(self.clone().seek_office()));
         spawn(Box::pin(self.clone().tell_of_lost_quorum()));
+        spawn(Box::pin(self.clone().test_disk()));
+        spawn(Box::pin(self.clone().monitor_commits()));
+        spawn(Box::pin(self.clone().notify_of_stalls()));
         spawn(Box::pin(self.clone().keep_raft_moving()));
         tasks.spawn(self.clone().keep_house());
         let lanes = self.world.probe_lanes();

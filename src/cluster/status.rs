@@ -37,7 +37,7 @@ impl Node {
             last_seen: self.silence_of(peer.raft_id).and_then(|silence| wall.checked_sub(silence).ok()),
             release: self.release_of(peer.raft_id),
         };
-        let mut warnings = [self.member_warnings(), self.placement_warnings()].concat();
+        let mut warnings = [self.stall_warnings(), self.member_warnings(), self.placement_warnings()].concat();
         warnings.extend(self.clock_problems().into_iter().map(|problem| problem.detail));
         let stalled = |alert: &AlertStatus| {
             let trouble =
@@ -78,6 +78,7 @@ impl Node {
             term: view.term,
             master: self.master().and_then(|master| Some(roster.get(master)?.node_id.clone())),
             quorum: self.has_quorum(),
+            cannot_commit: self.stall(),
             quorum_size: majority_of(if view.seats.voters.is_empty() {
                 roster.peers.len()
             } else {

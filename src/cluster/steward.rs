@@ -115,7 +115,7 @@ impl Node {
             return;
         }
         let copy = wanted.clone();
-        if self.store.offload(move |store| store.write(|tables| tables.set(AFFILIATION, &copy))).await.is_ok() {
+        if self.store.run_synced(move |store| store.write(|tables| tables.set(AFFILIATION, &copy))).await.is_ok() {
             *self.affiliation.lock() = wanted;
         }
     }

@@ -1,20 +1,18 @@
-//! Who watches the monitor: the master looks for qu's own trouble, and any node says when it has no quorum.
+//! Who watches the monitor: the master looks for qu's own trouble.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    convert::Infallible,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, convert::Infallible};
 
-use futures_util::future::join_all;
 use tokio::time::sleep;
 use tracing::warn;
 
 use super::{Node, SLOW_TICK, office::COMMIT_PATIENCE};
 use crate::{
     clock,
-    members::watchman::{Topic, Watchman, Worry},
-    model::{Alert, Check, Health, Incident, Key, Location, NodeId, Notification, majority_of, text::list},
+    members::{
+        commits::STALL_TIMEOUT,
+        watchman::{Topic, Watchman, Worry},
+    },
+    model::{Check, Health, Key, Location, NodeId, majority_of, text::list},
     state::Command,
 };
 
@@ -81,6 +79,14 @@ impl Node {
             );
             worry(Topic::DeadPeer(peer.node_id.clone()), format!("node {} is silent", peer.node_id), detail);
         }
+        // To the log such a node is as good as dead, and release 0.4.0 knows no other topic for it.
+        for (node, _) in self.write_times().into_iter().filter(|(_, time)| *time >= STALL_TIMEOUT) {
+            worry(
+                Topic::DeadPeer(node.clone()),
+                format!("the disk of node {node} has stalled"),
+                "its writes do not finish, so qu tolerates one failure less".into(),
+            );
+        }
         for location in unmanned {
             worry(
                 Topic::Location(location.clone()),
@@ -135,69 +141,5 @@ impl Node {
             title: "checks stay unknown".into(),
             detail: format!("no node can judge {}: {names}", stuck.len()),
         })
-    }
-
-    /// Nothing can be committed then, so this is the one message that bypasses the outbox.
-    pub(super) async fn tell_of_lost_quorum(self: Arc<Self>) -> Infallible {
-        let (mut lost, mut told, mut next_try) = (None, BTreeSet::new(), clock::now());
-        loop {
-            sleep(self.until_tick(SLOW_TICK)).await;
-            let (now, is_adrift) = (clock::now(), self.master().is_none() && !self.has_quorum());
-            if is_adrift {
-                lost.get_or_insert_with(|| (now, self.world.wall_clock()));
-            }
-            let Some((since, began)) = lost else { continue };
-            if !is_adrift && told.is_empty() {
-                lost = None;
-            } else if now >= next_try && (!is_adrift || now - since >= self.profile.concern_delay) {
-                next_try = now + (self.profile.concern_delay / 4).min(SLOW_TICK * 60);
-                self.send_own_view(is_adrift, began, &mut told).await;
-            }
-        }
-    }
-
-    async fn send_own_view(&self, is_adrift: bool, began: jiff::Timestamp, told: &mut BTreeSet<Key>) {
-        let (me, wall) = (&self.profile.node_id, self.world.wall_clock());
-        let worry = Worry {
-            topic: Topic::NoQuorum(me.clone()),
-            title: format!("node {me} has no quorum"),
-            detail: "this is its own view: either it is cut off, or the cluster decides and sends nothing".into(),
-        };
-        let (check, (from, to)) =
-            (worry.as_check(), if is_adrift { (Health::Up, Health::Down) } else { (Health::Down, Health::Up) });
-        let (due, key): (Vec<(Key, Arc<Alert>)>, _) = {
-            let state = self.replica.read();
-            told.retain(|key| state.watchers().any(|(watcher, _)| watcher == *key));
-            let is_silenced =
-                is_adrift && state.config.silences.iter().any(|(_, it)| it.covers(&check) && it.is_active(wall));
-            let due = state.watchers().filter(|(key, alert)| match told.contains(key) {
-                true => !is_adrift || alert.needs_refreshing(),
-                false => is_adrift && !is_silenced,
-            });
-            (
-                due.map(|(key, alert)| (key, alert.clone())).collect(),
-                format!("qu-{}-{}", state.lineage, worry.topic.slug()),
-            )
-        };
-        let example = Notification::example(&check, from, to, 0, wall);
-        let id = format!("{:016x}-{}-{}", self.boot, began.as_second(), example.verb());
-        let (incident, votes) = (
-            Incident { key, began, ..example.incident.clone() },
-            if is_adrift { worry.as_votes() } else { Vec::new() },
-        );
-        let event = Arc::new(Notification { incident, votes, ..example });
-        let send = async |(key, alert): (Key, Arc<Alert>)| {
-            self.send_as(format!("{id}-{}", key.0), &alert, vec![event.clone()])
-                .await
-                .inspect_err(|why| warn!("alert {}: {}: {why}", alert.name, worry.title))
-                .map(|_| key)
-        };
-        for key in join_all(due.into_iter().map(send)).await.into_iter().flatten() {
-            if is_adrift {
-                told.insert(key)
-            } else {
-                told.remove(&key)
-            };
-        }
     }
 }

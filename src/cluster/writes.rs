@@ -75,7 +75,9 @@ impl Node {
             self.consensus.next_change(RETRY_EVERY).await;
         }
         let caveat = if is_unsure { " (it had been sent already, and may still take effect)" } else { "" };
-        Err(Refusal::unavailable(format!("no quorum: refusing mutation{caveat}")))
+        let stall = self.stall().filter(|_| self.has_quorum());
+        let cause = stall.map(|stall| format!("; qu cannot commit: {}", stall.reason)).unwrap_or_default();
+        Err(Refusal::unavailable(format!("no quorum: refusing mutation{caveat}{cause}")))
     }
 
     fn relay(&self, turn: usize) -> Option<RaftId> {

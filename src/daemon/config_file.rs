@@ -99,7 +99,8 @@ impl Daemon {
 impl Mirror<'_> {
     /// Says whether it wrote the file.
     async fn step(&mut self) -> bool {
-        let (stamp, now) = (stamp(&self.path), clock::now());
+        let stamp = stamp(self.path.clone()).await;
+        let now = clock::now();
         if stamp != std::mem::replace(&mut self.stamp, stamp) {
             self.read_at = Some(now + SETTLE);
         }
@@ -109,7 +110,10 @@ impl Mirror<'_> {
             self.read_at = self.is_held.then(|| clock::now() + SETTLE);
             self.daemon.notice("cluster.yaml in", read.err().map(|why| format!("{why}; it is left as it is")));
         }
-        if self.rejected.take_if(|(_, kept)| !kept.exists()).is_some() {
+        if let Some((_, kept)) = self.rejected.clone()
+            && !blocking(move || kept.exists()).await
+        {
+            self.rejected = None;
             self.daemon.notice("edit", None);
         }
         let version = self.node.replica.read().config.version;
@@ -150,7 +154,7 @@ impl Mirror<'_> {
             self.shown = None;
             return Ok(());
         };
-        if digest == self.accounted || stamp(&self.path) != self.stamp {
+        if digest == self.accounted || stamp(self.path.clone()).await != self.stamp {
             return Ok(());
         }
         let outcome = match self.unsaved.take().filter(|(same, _)| *same == digest) {
@@ -164,7 +168,7 @@ impl Mirror<'_> {
                 self.daemon.notice("edit", None);
             }
             Err(why) => {
-                self.reject(&digest, &bytes, &why).inspect_err(|_| self.unsaved = Some((digest.clone(), why)))?
+                self.reject(&digest, bytes, &why).await.inspect_err(|_| self.unsaved = Some((digest.clone(), why)))?
             }
         }
         (self.accounted, self.shown) = (digest, None);
@@ -210,13 +214,15 @@ impl Mirror<'_> {
         }
     }
 
-    fn reject(&mut self, digest: &str, bytes: &[u8], why: &Invalid) -> Result<(), FileError> {
+    async fn reject(&mut self, digest: &str, bytes: Vec<u8>, why: &Invalid) -> Result<(), FileError> {
         // A tool that puts the same file back again and again must not fill the disk.
-        let kept = match self.rejected.clone() {
-            Some((same, kept)) if same == digest => kept,
-            _ => files::aside(&self.path, "rejected"),
+        let earlier = self.rejected.clone().filter(|(same, _)| same == digest);
+        let path = self.path.clone();
+        let save = move || {
+            let kept = earlier.map_or_else(|| files::aside(&path, "rejected"), |(_, kept)| kept);
+            files::write(&kept, &bytes, files::PRIVATE).map(|()| kept)
         };
-        files::write(&kept, bytes, files::PRIVATE)?;
+        let kept = blocking(save).await?;
         self.daemon.notice(
             "edit",
             Some(format!(
@@ -229,8 +235,9 @@ impl Mirror<'_> {
     }
 }
 
-fn stamp(path: &Path) -> Stamp {
-    path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+async fn stamp(path: PathBuf) -> Stamp {
+    let file = blocking(move || path.metadata()).await.ok()?;
+    Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
 }
 
 fn digest_of(path: &Path) -> Result<Option<String>, FileError> {

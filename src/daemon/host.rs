@@ -17,12 +17,12 @@ use crate::{
     probing::{Runner, runner},
     random,
     settings::DataDir,
-    storage::disk_level,
+    storage::{DiskGauge, files},
     threads::Thread,
 };
 
 pub struct Host {
-    dir: DataDir,
+    pub disk_gauge: DiskGauge,
     dns: Arc<Dns>,
     pub notifier: Notifier,
     threads: Vec<Thread>,
@@ -34,8 +34,9 @@ impl Host {
         // One for every two cores, since more would only thin out the batches.
         let count = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));
         let threads = (0..count).map(|_| Thread::start("probes")).collect::<Result<_, _>>()?;
+        let stored = vec![dir.store(), files::with_suffix(&dir.store(), "-wal"), dir.latency_file()];
         Ok(Self {
-            dir,
+            disk_gauge: DiskGauge::start(dir.path().to_owned(), stored)?,
             notifier: Notifier::new(dns.remembering())?,
             dns: dns.forgetful().into(),
             threads,
@@ -54,7 +55,7 @@ impl World for Host {
     }
 
     fn disk(&self) -> DiskLevel {
-        disk_level(self.dir.path())
+        self.disk_gauge.usage().level
     }
 
     fn probe_lanes(&self) -> Vec<Handle> {

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
@@ -22,6 +22,8 @@ use crate::{
 
 /// A call that needs a cluster waits this long for a node that is still founding or joining one.
 const MEMBERSHIP_PATIENCE: Duration = Duration::from_secs(8);
+/// A stop waits this long for the disk. The store is safe without it, as after a crash.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub enum Life {
@@ -151,10 +153,22 @@ impl Daemon {
         self.leave_role(&node, duties).await;
         *may_rejoin &= !node.is_ready();
         self.life.send_replace(Life::Starting);
-        node.stop().await;
-        self.write_notes(&node).await;
-        let _ = store.offload(Store::checkpoint).await;
-        Ok(departure)
+        let close = async {
+            node.stop().await;
+            let _ = store.offload(Store::checkpoint).await;
+            self.write_notes(&node).await;
+        };
+        let give_up = async {
+            stop.cancelled().await;
+            sleep(CLOSE_TIMEOUT).await;
+        };
+        tokio::select! {
+            () = close => Ok(departure),
+            () = give_up => {
+                warn!("stopping without waiting any longer for the disk");
+                Ok(Departure::Stop)
+            }
+        }
     }
 
     async fn idle(&self, why: String, stop: &CancellationToken) -> Departure {

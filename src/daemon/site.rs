@@ -7,7 +7,6 @@ use jiff::{SignedDuration, Timestamp};
 use super::Daemon;
 use crate::{
     clock,
-    cluster::World,
     history::latency::Range,
     members::DiskLevel,
     model::{Evidence, Key, Outcome, VoteCount},
@@ -17,7 +16,6 @@ use crate::{
     },
     settings::Settings,
     state::{Refusal, State},
-    storage::{disk_space, files},
     web::{Freshness, Site},
 };
 
@@ -30,7 +28,11 @@ impl Site for Daemon {
     }
 
     fn readiness(&self) -> Result<(), String> {
-        self.member()?.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
+        let node = self.member()?;
+        if node.is_disk_stalled() {
+            return Err("this node's disk has stalled".into());
+        }
+        node.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
     }
 
     fn peek<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
@@ -49,14 +51,15 @@ impl Site for Daemon {
     }
 
     fn vitals(&self) -> Vitals {
-        let (node, store) = (self.member().ok(), self.dir.store());
-        let stored = [files::with_suffix(&store, "-wal"), store, self.dir.latency_file()];
+        let node = self.member().ok();
+        let usage = self.host.disk_gauge.usage();
         Vitals {
             lags: node.iter().flat_map(|node| node.replication_lags()).collect(),
             clock_skews: node.iter().flat_map(|node| node.clock_skews()).collect(),
-            disk_free_bytes: disk_space(self.dir.path()).map(|(free, _)| free),
-            is_disk_low: self.host.disk() > DiskLevel::Ample,
-            store_bytes: stored.iter().filter_map(|path| Some(path.metadata().ok()?.len())).sum(),
+            disk_free_bytes: usage.free_bytes,
+            is_disk_low: usage.level > DiskLevel::Ample,
+            store_bytes: usage.file_bytes,
+            write_time: node.as_ref().map(|node| node.write_time()).unwrap_or_default(),
             is_strained: node.is_some_and(|node| node.trays.is_strained(clock::now())),
             operator: *self.operator.lock(),
         }

@@ -8,7 +8,10 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::placement::Placement;
+use super::{
+    commits::{CommitReport, STALL_TIMEOUT},
+    placement::Placement,
+};
 use crate::{
     history::Span,
     model::{Location, RaftId, Release},
@@ -64,6 +67,12 @@ pub struct Pulse {
     pub gap: Option<Span>,
     #[serde(default)]
     pub release: Release,
+    /// How long a write to its disk takes, or has taken so far.
+    #[serde(default)]
+    pub write_ms: u64,
+    /// Release 0.4.0 sends none.
+    #[serde(default)]
+    pub commits: Option<CommitReport>,
 }
 
 /// How a node stands with the floating address.
@@ -75,11 +84,16 @@ pub struct Floating {
 }
 
 impl Pulse {
+    pub fn write_time(&self) -> Duration {
+        Duration::from_millis(self.write_ms)
+    }
+
     /// Why this node should not be master.
     pub fn fault(&self) -> Option<&'static str> {
         match self {
             Self { stopping: true, .. } => Some("is shutting down"),
             Self { disk: DiskLevel::Full, .. } => Some("has a full disk"),
+            _ if self.write_time() >= STALL_TIMEOUT => Some("has a stalled disk"),
             Self { disk: DiskLevel::Critical, .. } => Some("has a nearly full disk"),
             Self { floating: Floating { is_failing: true, .. }, .. } => Some("cannot hold the floating address"),
             Self { witness: true, .. } => Some("is a witness"),

@@ -1,6 +1,7 @@
 //! Who is alive, who should be master, who founds a cluster, and the next safe change of membership.
 
 pub mod clocks;
+pub mod commits;
 pub mod founding;
 mod liveness;
 pub mod mastership;

@@ -21,6 +21,8 @@ pub enum Topic {
     Clock(NodeId),
     /// Never replicated: each node says it for itself.
     NoQuorum(NodeId),
+    /// Never replicated, since nothing can be.
+    CannotCommit,
 }
 
 impl Topic {
@@ -39,6 +41,7 @@ impl Topic {
             Self::UnknownChecks => "unknown".into(),
             Self::Clock(node) => format!("clock/{node}"),
             Self::NoQuorum(node) => format!("quorum/{node}"),
+            Self::CannotCommit => "commit".into(),
         }
     }
 }

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    members::commits::Stall,
     model::{
         Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, Key, Labels, Location, Manager, NodeId, Release,
         ShownVote, Silence, VoteCount,
@@ -29,6 +30,9 @@ pub struct ClusterStatus {
     pub master: Option<NodeId>,
     pub quorum: bool,
     pub quorum_size: usize,
+    /// Set while the cluster cannot commit, and so reports no outage.
+    #[serde(default)]
+    pub cannot_commit: Option<Stall>,
     pub config_version: u64,
     #[serde(default)]
     pub feature_level: FeatureLevel,
@@ -66,6 +70,7 @@ impl ClusterStatus {
             last_master_change,
             peers,
             feature_level: FeatureLevel::V1,
+            cannot_commit: None,
             resolvers: Vec::new(),
             warnings: vec![why],
         }
@@ -216,6 +221,8 @@ pub struct Vitals {
     pub disk_free_bytes: Option<u64>,
     pub is_disk_low: bool,
     pub store_bytes: u64,
+    /// How long a write to the disk takes, or has taken so far.
+    pub write_time: std::time::Duration,
     pub is_strained: bool,
     pub operator: Option<(Timestamp, OperatorReport)>,
 }

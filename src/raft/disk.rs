@@ -26,14 +26,22 @@ impl Disk {
         &self,
         read: impl FnOnce(&Tables<'_>) -> Result<T, StoreError> + Send + 'static,
     ) -> io::Result<T> {
-        self.store.offload(|store| store.read(read)).await.map_err(io::Error::other)
+        self.store.run(|store| store.read(read)).await.map_err(io::Error::other)
     }
 
     pub async fn write(
         &self,
         write: impl Fn(&Tables<'_>) -> Result<(), StoreError> + Send + Sync + 'static,
     ) -> io::Result<()> {
-        self.persist(move |store| store.write(&write)).await
+        self.persist(true, move |store| store.write(&write)).await
+    }
+
+    /// A power cut may undo it until the next [`Disk::write`].
+    pub async fn write_lazily(
+        &self,
+        write: impl Fn(&Tables<'_>) -> Result<(), StoreError> + Send + Sync + 'static,
+    ) -> io::Result<()> {
+        self.persist(false, move |store| store.write_lazily(&write)).await
     }
 
     /// Must come before anything of that format is written.
@@ -41,17 +49,22 @@ impl Disk {
         if format == FeatureLevel::V1 {
             return Ok(());
         }
-        self.persist(move |store| store.migrate(format)).await
+        self.persist(false, move |store| store.migrate(format)).await
     }
 
-    pub async fn persist(
+    async fn persist(
         &self,
+        is_timed: bool,
         attempt: impl Fn(&Store) -> Result<(), StoreError> + Send + Sync + 'static,
     ) -> io::Result<()> {
         let attempt = Arc::new(attempt);
+        // A write that waits for room is under way all that time.
+        let _under_way = self.store.timer().start();
         loop {
             let attempt = attempt.clone();
-            match self.store.offload(move |store| attempt(store)).await {
+            let work = move |store: &Store| attempt(store);
+            let result = if is_timed { self.store.run_synced(work).await } else { self.store.run(work).await };
+            match result {
                 Err(StoreError::Full) if !self.stopping.is_cancelled() => {
                     self.stopping.run_until_cancelled(tokio::time::sleep(RETRY_EVERY)).await;
                 }

@@ -81,7 +81,7 @@ impl RaftLogStorage<Types> for Log {
     /// With this, a node that starts without quorum still has its configuration to probe by. Safety does not need it.
     async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
         let committed = committed.map(Into::into);
-        self.0.persist(move |store| store.write_lazily(|tables| tables.set(COMMITTED, &committed))).await
+        self.0.write_lazily(move |tables| tables.set(COMMITTED, &committed)).await
     }
 
     async fn read_committed(&mut self) -> io::Result<Option<LogIdOf<Types>>> {

@@ -25,6 +25,10 @@ pub struct View {
     pub lags: Vec<(RaftId, u64)>,
     /// It has applied all that it knows the cluster to have committed.
     pub is_caught_up: bool,
+    /// The index of the last record in the log.
+    pub appended: u64,
+    /// The index of the last record that was applied.
+    pub applied: u64,
 }
 
 impl View {
@@ -76,6 +80,8 @@ impl View {
                 .map(|(id, held)| (*id, committed.saturating_sub(held.map_or(0, |held| held.index))))
                 .collect(),
             is_caught_up: metrics.cluster_committed.is_some() && metrics.last_applied >= metrics.cluster_committed,
+            appended: metrics.last_log_index.unwrap_or(0),
+            applied: metrics.last_applied.map_or(0, |applied| applied.index),
         }
     }
 }

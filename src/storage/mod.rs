@@ -10,10 +10,11 @@ mod store;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod timing;
 
 pub use self::{
     latency::LatencyFile,
-    space::{disk_level, disk_space},
+    space::{DiskGauge, disk_level, disk_space},
     store::{Store, StoreError},
     tables::{AFFILIATION, Affiliation, COMMITTED, PURGED, Tables, VOTE},
 };

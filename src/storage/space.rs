@@ -1,14 +1,65 @@
 //! How full the disk is.
 
-use std::path::Path;
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
 
 use crate::members::DiskLevel;
 
 const MIB: u64 = 1 << 20;
+const MEASURE_INTERVAL: Duration = Duration::from_millis(500);
+
+/// One measurement of a disk, and of some files on it.
+#[derive(Clone, Copy)]
+pub struct DiskUsage {
+    pub level: DiskLevel,
+    pub free_bytes: Option<u64>,
+    pub file_bytes: u64,
+}
+
+/// The latest [`DiskUsage`]. A thread of its own measures it, since a network disk that hangs blocks even that.
+pub struct DiskGauge(Arc<Mutex<DiskUsage>>);
+
+impl DiskGauge {
+    pub fn start(dir: PathBuf, files: Vec<PathBuf>) -> io::Result<Self> {
+        let measure = move || {
+            let space = disk_space(&dir);
+            DiskUsage {
+                level: level_of(space),
+                free_bytes: space.map(|(free, _)| free),
+                file_bytes: files.iter().filter_map(|path| Some(path.metadata().ok()?.len())).sum(),
+            }
+        };
+        let latest = Arc::new(Mutex::new(measure()));
+        let gauge = Arc::downgrade(&latest);
+        thread::Builder::new().name("disk".into()).spawn(move || {
+            while let Some(latest) = gauge.upgrade() {
+                thread::sleep(MEASURE_INTERVAL);
+                let usage = measure();
+                *latest.lock() = usage;
+            }
+        })?;
+        Ok(Self(latest))
+    }
+
+    pub fn usage(&self) -> DiskUsage {
+        *self.0.lock()
+    }
+}
 
 /// A file system that does not say how large it is counts as ample; a failing write still tells.
 pub fn disk_level(dir: &Path) -> DiskLevel {
-    disk_space(dir).map_or(DiskLevel::Ample, |(free, total)| level(free, total))
+    level_of(disk_space(dir))
+}
+
+fn level_of(space: Option<(u64, u64)>) -> DiskLevel {
+    space.map_or(DiskLevel::Ample, |(free, total)| level(free, total))
 }
 
 /// The bytes that are free, and all bytes.

@@ -16,6 +16,7 @@ use super::{
     files::{self, Draft, FileError},
     sequence::SequenceFile,
     tables::{RAFT_ID, SCHEMA, Tables, WRITES},
+    timing::WriteTimer,
 };
 use crate::model::{FeatureLevel, RaftId};
 
@@ -59,6 +60,9 @@ struct Shared {
     raft_id: RaftId,
     is_full: AtomicBool,
     has_written: AtomicBool,
+    timer: WriteTimer,
+    #[cfg(test)]
+    simulated_disk: super::timing::SimulatedDisk,
 }
 
 impl Store {
@@ -191,6 +195,32 @@ impl Store {
         super::blocking(move || work(&store)).await
     }
 
+    /// Runs `work`, which uses the store but does not wait for the disk unless another write does.
+    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        #[cfg(test)]
+        drop(self.0.simulated_disk.connection.lock().await);
+        self.offload(work).await
+    }
+
+    /// Runs `work`, which waits for the disk, and times it.
+    pub async fn run_synced<T: Send + 'static>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        let timed = self.0.timer.start();
+        #[cfg(test)]
+        self.0.simulated_disk.sync().await;
+        let result = self.offload(work).await;
+        timed.synced();
+        result
+    }
+
+    pub fn timer(&self) -> &WriteTimer {
+        &self.0.timer
+    }
+
+    #[cfg(test)]
+    pub fn simulated_disk(&self) -> &super::timing::SimulatedDisk {
+        &self.0.simulated_disk
+    }
+
     /// Keeps free room inside the database and its journal, where no other program can take it.
     pub fn top_up_reserve(&self) -> Result<(), StoreError> {
         let Some(path) = &self.0.path else { return Ok(()) };
@@ -256,6 +286,9 @@ impl Store {
             raft_id,
             is_full: false.into(),
             has_written: true.into(),
+            timer: WriteTimer::default(),
+            #[cfg(test)]
+            simulated_disk: Default::default(),
         }))
     }
 }

@@ -62,6 +62,8 @@ fn of_cluster(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
     out.single("quorum", "Whether this node hears a majority of the voters.", cluster.quorum);
     out.single("master", "Whether this node is the master.", cluster.master.as_ref() == Some(&cluster.node_id));
     out.single("has_master", "Whether this node is, or follows, a master.", cluster.master.is_some());
+    let can_commit = cluster.config_version > 0 && cluster.cannot_commit.is_none();
+    out.single("can_commit", "Whether the cluster can commit, as far as this node knows.", can_commit);
     out.single("term", "Rises with every election.", cluster.term);
     let changes = site.peek(|state| state.events.master_changes).ok();
     out.family(
@@ -78,7 +80,7 @@ fn of_cluster(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
 
 fn of_node(
     out: &mut Exposition,
-    Vitals { lags, clock_skews, disk_free_bytes, is_disk_low, store_bytes, is_strained, operator }: Vitals,
+    Vitals { lags, clock_skews, disk_free_bytes, is_disk_low, store_bytes, write_time, is_strained, operator }: Vitals,
 ) {
     let lags = lags.iter().map(|(peer, lag)| (label([("peer", peer.as_str())]), lag));
     out.family("replication_lag_records", "On the master: the log records that a member lacks.", lags);
@@ -86,6 +88,11 @@ fn of_node(
     out.family("clock_skew_seconds", "How far a member's clock is ahead of the cluster's time.", skews);
     out.family("disk_free_bytes", "What is left on the data directory's disk.", disk_free_bytes.map(|it| ("", it)));
     out.single("disk_low", "Whether that disk is running out of space.", is_disk_low);
+    out.family(
+        "disk_write_seconds",
+        "How long the last write to that disk took, or the age of one that has not finished.",
+        [("", write_time.as_secs_f64())],
+    );
     out.single("store_bytes", "The size of the log, the snapshot and the latency roll-ups.", store_bytes);
     out.single("probes_strained", "Whether this node cannot keep up with its probes.", is_strained);
     let Some((heard, OperatorReport { is_syncing, is_failing, in_force, stalled })) = operator else { return };

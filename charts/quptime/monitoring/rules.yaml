@@ -9,6 +9,19 @@ groups:
         annotations:
           summary: qu has no master, so it sends no alert
           description: Bring back a majority of the voters. `qu status` on any of them says which are missing.
+      - alert: QuCannotCommit
+        expr: max by (job, namespace) (qu_can_commit) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: qu cannot commit, so it reports no outage
+          description: "`qu status` on any voter gives the cause."
+      - alert: QuDiskHasStalled
+        expr: qu_disk_write_seconds >= 10
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Writes to the disk of {{ $labels.instance }} do not finish"
       - alert: QuIsGone
         expr: count by (job, namespace) (last_over_time(qu_build_info[6h])) unless count by (job, namespace) (qu_build_info)
         for: 2m

@@ -7,8 +7,20 @@ use crate::{notify::Letter, state::State};
 /// Makes every subject `check verb`.
 pub const SUBJECT: &str = "{{.Check.Name}} {{.Verb}}";
 
+/// A notification about qu itself.
+#[derive(Debug)]
+pub struct SelfReport {
+    pub alert: String,
+    /// The title, and `DOWN` or `RECOVERED`.
+    pub subject: String,
+}
+
 #[derive(Default)]
 pub struct Ledger {
+    /// In order, with any repeats. They are not among what was told of checks.
+    pub self_reports: Vec<SelfReport>,
+    /// How often a dead man's switch was called.
+    pub switch_calls: usize,
     /// By alert and check, without repeats.
     told: BTreeMap<(String, String), Vec<String>>,
     /// The alert and subject of each id that was delivered.
@@ -24,6 +36,15 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn note_delivery(&mut self, alert: &str, letter: &Letter, is_from_master: bool) {
+        let Some(event) = letter.events.first() else {
+            self.switch_calls += 1;
+            return;
+        };
+        if event.check.is_about_qu() {
+            let subject = format!("{} {}", event.check.name, event.verb());
+            self.self_reports.push(SelfReport { alert: alert.into(), subject });
+            return;
+        }
         let id = letter.id.rsplit('-').next().unwrap().parse().unwrap();
         let message = (alert.to_owned(), letter.subject.clone());
         let Some(first) = self.delivered.insert(id, message.clone()) else {
