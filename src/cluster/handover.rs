@@ -21,6 +21,8 @@ const REVIEW_EVERY: Duration = super::TICK;
 const OFFER_PATIENCE: Duration = Duration::from_secs(1);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(3);
 const SUCCESSION_PATIENCE: Duration = Duration::from_secs(4);
+/// A stop waits for the handover, and must end before a supervisor kills the process.
+const MAX_DISK_ALLOWANCE: Duration = Duration::from_secs(9);
 
 impl Node {
     pub(super) async fn follow_handover_policy(&self) -> Infallible {
@@ -75,7 +77,7 @@ impl Node {
         let no_master = || Refusal::unavailable("there is no master just now; see `qu status`");
         match self.master().ok_or_else(no_master)? {
             master if master == self.me => self.appoint(to).await,
-            master => match self.peers.call(master, Request::StepDown { to }, SUCCESSION_PATIENCE * 3).await {
+            master => match self.peers.call(master, Request::StepDown { to }, self.succession_timeout() * 3).await {
                 Ok(Response::SteppedDown(result)) => result,
                 _ => Err(Refusal::unavailable("the master did not answer; see `qu status`")),
             },
@@ -134,9 +136,14 @@ impl Node {
                 && changes.changed().await.is_ok()
             {}
         };
-        timeout(SUCCESSION_PATIENCE, succeeded).await.map_err(|_| failed("did not take over in time"))?;
+        timeout(self.succession_timeout(), succeeded).await.map_err(|_| failed("did not take over in time"))?;
         let has_taken_over = self.replica.read().master.as_ref().is_some_and(|master| master.node == to.node_id);
         has_taken_over.then_some(()).ok_or_else(|| failed("lost the election to another node"))
+    }
+
+    /// For the successor's election and its first commit.
+    fn succession_timeout(&self) -> Duration {
+        SUCCESSION_PATIENCE + (self.consensus.disk_allowance() * 2).min(MAX_DISK_ALLOWANCE)
     }
 
     pub(super) fn consider_offer(&self, offer: Offer) -> Response {
@@ -154,7 +161,9 @@ impl Node {
             return false;
         }
         let resigned = self.office.lock().tenure.and_then(|tenure| tenure.resigned);
-        resigned.is_some_and(|resigned| clock::now() - resigned > SUCCESSION_PATIENCE + self.profile.tuning.lease() * 2)
+        resigned.is_some_and(|resigned| {
+            clock::now() - resigned > self.succession_timeout() + self.profile.tuning.lease() * 2
+        })
     }
 
     /// The other live voters.

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use super::{Ending, Node, SLOW_TICK, TICK};
 use crate::{
     clock,
-    members::mastership::Candidate,
+    members::{commits::STALL_TIMEOUT, mastership::Candidate},
     model::{Address, RaftId},
     protocol::{handshake::Denial, peer::CallError},
     storage::{AFFILIATION, Affiliation},
@@ -33,13 +33,14 @@ impl Node {
                 self.neighbours.lock().liveness.restart_cooldown(former, now);
             }
             let mut wake = now + self.until_tick(if view.leads { beat } else { SLOW_TICK });
+            self.consensus.allow_for_disks(self.slowest_working_disk());
             self.consensus.set_own_timers(&view);
             if view.leads {
                 last_campaign = now;
                 if view.has_lease {
                     self.consensus.send_heartbeat().await;
                 }
-            } else if view.seats.voters.contains(&self.me) && view.seats.voters.len() > 1 {
+            } else if view.seats.voters.contains(&self.me) && view.seats.voters.len() > 1 && !self.is_disk_stalled() {
                 match self.turn_to_campaign(last_campaign) {
                     turn if turn > now => wake = wake.min(turn),
                     _ => {
@@ -56,15 +57,23 @@ impl Node {
     /// The preferred voter goes first, and the others follow far enough apart not to split the vote.
     fn turn_to_campaign(&self, last_campaign: Instant) -> Instant {
         let (leader, heard) = self.consensus.heard_leader().unzip();
-        let quiet_since = [heard, self.consensus.backed_candidate(), self.consensus.leader_excused_until()]
+        // An election that is under way gets the time to store its votes. The first one starts as soon as ever.
+        let last_election = self.consensus.backed_candidate().map_or(last_campaign, |backed| backed.max(last_campaign));
+        let quiet_since = [heard, self.consensus.leader_excused_until()]
             .into_iter()
             .flatten()
-            .fold(last_campaign, Instant::max);
+            .fold(last_election + self.consensus.disk_allowance(), Instant::max);
         // The master that fell silent goes last, even if it is back already: it may be about to die again.
         let (me, was_master) = (self.as_candidate(), leader.is_none() && self.consensus.led_before);
         let is_ahead = |rival: &&Candidate| was_master || Some(rival.raft_id) != leader && me.goes_after(rival);
         let ahead = self.candidates().iter().filter(is_ahead).count() as u32;
         quiet_since + self.profile.tuning.lease() + CAMPAIGN_MARGIN + self.profile.tuning.heartbeat * 3 / 4 * ahead
+    }
+
+    /// Nobody waits for a disk that has stalled.
+    fn slowest_working_disk(&self) -> Duration {
+        let times = self.write_times().into_iter().map(|(_, time)| time);
+        times.filter(|time| *time < STALL_TIMEOUT).max().unwrap_or_default()
     }
 
     pub(super) async fn keep_house(self: Arc<Self>) -> Ending {

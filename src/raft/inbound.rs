@@ -7,19 +7,21 @@ use std::{
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use openraft::{
+    async_runtime::WatchReceiver,
     raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest},
     storage::Snapshot,
+    type_config::alias::VoteOf,
 };
 
 use super::{
     Consensus,
     machine::{Sealed, unseal_state},
-    types::{entry, snapshot_meta},
+    types::{Types, entry, snapshot_meta},
 };
 use crate::{
     clock,
     model::RaftId,
-    protocol::consensus::{Ballot, Content, Coverage, Record, Request, Response},
+    protocol::consensus::{Ballot, Content, Coverage, Position, Record, Request, Response},
     state::{Command, Proposal},
 };
 
@@ -32,7 +34,9 @@ const EXCUSE_PER_CHECK: Duration = Duration::from_micros(100);
 #[derive(Default)]
 pub struct Inbox {
     excused_until: Option<Instant>,
-    heard_leader: Option<(RaftId, Instant)>,
+    heard_leader: Option<(Ballot, Instant)>,
+    /// The last index that this node has told that leader is on its disk.
+    acknowledged: Option<(Ballot, u64)>,
     backed_candidate: Option<Instant>,
     partial_snapshot: Option<(Ballot, Coverage, Vec<u8>)>,
 }
@@ -40,7 +44,11 @@ pub struct Inbox {
 impl Consensus {
     /// The last other node that this one followed, and when it last heard from it.
     pub fn heard_leader(&self) -> Option<(RaftId, Instant)> {
-        self.inbox.lock().heard_leader
+        self.inbox.lock().heard_leader.map(|(ballot, heard)| (ballot.leader, heard))
+    }
+
+    pub(super) fn heard_term(&self) -> u64 {
+        self.inbox.lock().heard_leader.map_or(0, |(ballot, _)| ballot.term)
     }
 
     /// When this node last encouraged another's campaign.
@@ -71,23 +79,21 @@ impl Consensus {
 
     /// `None` declines.
     pub async fn answer(&self, request: Request) -> Option<Response> {
+        // Raft may take long to answer, and this node must not campaign meanwhile.
+        match &request {
+            Request::Append { ballot, .. } => self.note_leader(*ballot),
+            Request::Vote { is_trial: false, .. } | Request::Transfer { .. } if self.are_disks_slow() => {
+                self.inbox.lock().backed_candidate = Some(clock::now());
+            }
+            _ => {}
+        }
+        // Nothing could be stored, and the requests would pile up.
+        if self.disk.store.timer().is_stalled() {
+            return None;
+        }
         match request {
             Request::Append { ballot, after, records, committed } => {
-                self.excuse_leader_for(&records);
-                let request = AppendEntriesRequest {
-                    vote: ballot.into(),
-                    prev_log_id: after.map(Into::into),
-                    entries: records.into_iter().map(entry).collect(),
-                    leader_commit: committed.map(Into::into),
-                };
-                let response = match self.raft.append_entries(request).await.ok()? {
-                    AppendEntriesResponse::HigherVote(vote) => return Some(Response::Outvoted(vote.into())),
-                    AppendEntriesResponse::Success => Response::Done,
-                    AppendEntriesResponse::PartialSuccess(last) => Response::AppendedUpTo(last.map(Into::into)),
-                    AppendEntriesResponse::Conflict => Response::LogsDiffer,
-                };
-                self.inbox.lock().heard_leader = Some((ballot.leader, clock::now()));
-                Some(response)
+                self.answer_append(ballot, after, records, committed).await
             }
             Request::Vote { is_handover: false, .. } if clock::now() < self.abstains_until => None,
             Request::Vote { ballot, last, is_trial, is_handover } => {
@@ -109,6 +115,10 @@ impl Consensus {
                 })
             }
             Request::Transfer { ballot, to, last } => {
+                // Raft would wait only briefly for the successor's disk, and then drop the transfer.
+                if to == self.disk.store.raft_id() {
+                    self.log.flush().await.ok()?;
+                }
                 let request = TransferLeaderRequest::new(ballot.into(), to, last.map(Into::into));
                 self.raft.handle_transfer_leader(request).await.ok()?.ok().map(|()| Response::Done)
             }
@@ -121,6 +131,65 @@ impl Consensus {
                 self.install(ballot, coverage, Arc::new(sealed)).await.map(Response::Installed)
             }
         }
+    }
+
+    fn note_leader(&self, ballot: Ballot) {
+        let vote = VoteOf::<Types>::from(ballot);
+        let is_current = vote >= self.raft.metrics().borrow_watched().vote;
+        let mut inbox = self.inbox.lock();
+        let is_superseded = inbox.heard_leader.is_some_and(|(heard, _)| VoteOf::<Types>::from(heard) > vote);
+        if is_current && !is_superseded {
+            inbox.heard_leader = Some((ballot, clock::now()));
+        }
+    }
+
+    async fn answer_append(
+        &self,
+        ballot: Ballot,
+        after: Option<Position>,
+        records: Vec<Record>,
+        committed: Option<Position>,
+    ) -> Option<Response> {
+        self.excuse_leader_for(&records);
+        let last = records.last().map(|record| record.position).or(after);
+        let may_answer_early =
+            records.is_empty() && self.log.writer.has_unwritten_records() && self.has_acknowledged(ballot, after);
+        let vote = ballot.into();
+        let request = AppendEntriesRequest {
+            vote,
+            prev_log_id: after.map(Into::into),
+            entries: records.into_iter().map(entry).collect(),
+            leader_commit: committed.map(Into::into),
+        };
+        // Raft answers a heartbeat only once the records before it are written, which on a slow disk costs the leader
+        // its lease. It takes messages in order, so if it still follows that leader at the next one, it has renewed
+        // the lease, and the answer promises nothing that is not on the disk.
+        let answer = tokio::select! {
+            biased;
+            answer = self.raft.append_entries(request) => answer.ok()?,
+            Ok(true) = self.raft.with_raft_state(move |state| *state.vote_ref() == vote), if may_answer_early => {
+                AppendEntriesResponse::Success
+            }
+        };
+        self.note_leader(ballot);
+        Some(match answer {
+            AppendEntriesResponse::Success => {
+                if let Some(last) = last.filter(|_| !self.has_acknowledged(ballot, last)) {
+                    self.inbox.lock().acknowledged = Some((ballot, last.index));
+                }
+                Response::Done
+            }
+            AppendEntriesResponse::PartialSuccess(last) => Response::AppendedUpTo(last.map(Into::into)),
+            AppendEntriesResponse::Conflict => Response::LogsDiffer,
+            AppendEntriesResponse::HigherVote(vote) => Response::Outvoted(vote.into()),
+        })
+    }
+
+    /// Whether the vote for that leader, and its log up to `position`, are known to be on the disk.
+    fn has_acknowledged(&self, ballot: Ballot, position: Option<Position>) -> bool {
+        let acknowledged = self.inbox.lock().acknowledged.filter(|(leader, _)| *leader == ballot);
+        self.log.has_stored_vote_for(ballot)
+            && position.map(|position| position.index) <= acknowledged.map(|(_, index)| index)
     }
 
     fn gather(&self, ballot: Ballot, coverage: &Coverage, offset: usize, chunk: &[u8]) -> Option<()> {

@@ -4,6 +4,7 @@ use std::{
     fmt::Debug,
     io,
     ops::{Bound, RangeBounds},
+    sync::Arc,
 };
 
 use openraft::{
@@ -11,26 +12,47 @@ use openraft::{
     storage::{IOFlushed, LogState, RaftLogStorage},
     type_config::alias::{EntryOf, LogIdOf, VoteOf},
 };
+use parking_lot::Mutex;
 
 use super::{
     disk::Disk,
     types::{Types, entry},
+    writer::{Change, Writer},
 };
 use crate::{
-    protocol::consensus::Record,
+    protocol::consensus::{Ballot, Record},
     storage::{COMMITTED, PURGED, VOTE},
 };
 
 /// What one message to a follower carries, unless a single record is larger.
 const BATCH_BYTES: usize = 1 << 20;
 
+/// The log as Raft uses it. Raft's one task awaits each call, so only a new vote and a truncation wait for the disk.
 #[derive(Clone)]
-pub struct Log(pub Disk);
+pub struct Log {
+    disk: Disk,
+    pub writer: Writer,
+    /// The last vote that is known to be on the disk.
+    durable_vote: Arc<Mutex<Option<Ballot>>>,
+}
 
 impl Log {
-    async fn entries(&self, start: u64, end: u64, most_bytes: usize) -> io::Result<Vec<EntryOf<Types>>> {
-        let records = self.0.read(move |tables| tables.records(start..end, most_bytes)).await?;
-        Ok(records.into_iter().map(entry).collect())
+    pub fn new(disk: Disk, stored_vote: Option<Ballot>) -> Self {
+        Self { writer: Writer::start(disk.clone()), disk, durable_vote: Arc::new(Mutex::new(stored_vote)) }
+    }
+
+    /// Whether the disk holds a vote for that leader in that term.
+    pub fn has_stored_vote_for(&self, ballot: Ballot) -> bool {
+        self.durable_vote.lock().is_some_and(|stored| stored.term == ballot.term && stored.leader == ballot.leader)
+    }
+
+    /// Waits until all that is queued is written.
+    pub async fn flush(&self) -> io::Result<()> {
+        self.writer.write(None).await
+    }
+
+    async fn entries(&self, start: u64, end: u64, max_bytes: Option<usize>) -> io::Result<Vec<EntryOf<Types>>> {
+        Ok(self.writer.records(start..end, max_bytes).await?.into_iter().map(entry).collect())
     }
 }
 
@@ -49,15 +71,16 @@ impl RaftLogReader<Types> for Log {
             Bound::Excluded(end) => *end,
             Bound::Unbounded => u64::MAX,
         };
-        self.entries(start, end, usize::MAX).await
+        self.entries(start, end, None).await
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<EntryOf<Types>>> {
-        self.entries(start, end, BATCH_BYTES).await
+        self.entries(start, end, Some(BATCH_BYTES)).await
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
-        Ok(self.0.read(|tables| tables.get(VOTE)).await?.map(Into::into))
+        self.flush().await?;
+        Ok(self.disk.read(|tables| tables.get(VOTE)).await?.map(Into::into))
     }
 }
 
@@ -65,7 +88,8 @@ impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        let (purged, last) = self.0.read(|tables| Ok((tables.get(PURGED)?, tables.last_position()?))).await?;
+        self.flush().await?;
+        let (purged, last) = self.disk.read(|tables| Ok((tables.get(PURGED)?, tables.last_position()?))).await?;
         Ok(LogState { last_purged_log_id: purged.map(Into::into), last_log_id: last.map(Into::into) })
     }
 
@@ -74,18 +98,24 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
-        let ballot = (*vote).into();
-        self.0.write(move |tables| tables.set(VOTE, &ballot)).await
+        let ballot: Ballot = (*vote).into();
+        // No other vote lies between one that was given and the same one won, so losing the second breaks no promise.
+        if ballot.won && self.has_stored_vote_for(ballot) {
+            return self.writer.queue(Change::Won(ballot), drop).await;
+        }
+        self.writer.write(Some(Change::Vote(ballot))).await?;
+        *self.durable_vote.lock() = Some(ballot);
+        Ok(())
     }
 
     /// With this, a node that starts without quorum still has its configuration to probe by. Safety does not need it.
     async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
-        let committed = committed.map(Into::into);
-        self.0.write_lazily(move |tables| tables.set(COMMITTED, &committed)).await
+        self.writer.queue(Change::Committed(committed.map(Into::into)), drop).await
     }
 
     async fn read_committed(&mut self) -> io::Result<Option<LogIdOf<Types>>> {
-        Ok(self.0.read(|tables| tables.get(COMMITTED)).await?.flatten().map(Into::into))
+        self.flush().await?;
+        Ok(self.disk.read(|tables| tables.get(COMMITTED)).await?.flatten().map(Into::into))
     }
 
     async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
@@ -93,23 +123,15 @@ impl RaftLogStorage<Types> for Log {
         I: IntoIterator<Item = EntryOf<Types>, IntoIter: Send> + Send,
     {
         let records: Vec<Record> = entries.into_iter().map(Into::into).collect();
-        self.0.migrate(records.iter().filter_map(Record::raises_level_to).max().unwrap_or_default()).await?;
-        self.0.write(move |tables| tables.append(&records)).await?;
-        flushed.io_completed(Ok(()));
-        Ok(())
+        self.writer.queue(Change::Append(Arc::new(records)), |written| flushed.io_completed(written)).await
     }
 
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
         let start = last.map_or(0, |last| last.index + 1);
-        self.0.write(move |tables| tables.delete_records(start..u64::MAX)).await
+        self.writer.write(Some(Change::Truncate(start))).await
     }
 
     async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
-        self.0
-            .write(move |tables| {
-                tables.delete_records(0..last.index + 1)?;
-                tables.set(PURGED, &last.into())
-            })
-            .await
+        self.writer.queue(Change::Purge(last.into()), drop).await
     }
 }

@@ -7,10 +7,12 @@ mod log;
 mod machine;
 mod outbound;
 mod replica;
+mod runtime;
 #[cfg(test)]
 mod tests;
 mod types;
 mod view;
+mod writer;
 
 use std::{
     collections::BTreeSet,
@@ -94,6 +96,9 @@ pub struct Unsure;
 pub struct Consensus {
     raft: Raft<Types, Machine>,
     disk: Disk,
+    log: Log,
+    /// Added to each wait that includes a write on another node.
+    disk_allowance: Arc<Mutex<Duration>>,
     tuning: Tuning,
     inbox: Mutex<Inbox>,
     /// A restart forgets the lease that this node granted, so it takes no part in elections until that has run out.
@@ -112,14 +117,17 @@ impl Consensus {
     ) -> Result<Self, RaftFailure> {
         let (me, disk) = (store.raft_id(), Disk::new(store));
         let vote = disk.read(|tables| tables.get(VOTE)).await.map_err(RaftFailure::from_any)?;
-        let owes_lease = vote.is_some_and(|vote| vote.won && vote.leader != me);
+        // That the vote won may not have reached the disk.
+        let owes_lease = vote.is_some_and(|vote| vote.leader != me);
         let abstains_until = clock::now() + if owes_lease { tuning.lease() } else { Duration::ZERO };
         let machine = Machine::load(disk.clone(), replica, peers.clone()).await.map_err(RaftFailure::from_any)?;
-        let dialer = Dialer { peers, abstains_until };
-        let raft = Raft::new(me, Arc::new(tuning.config()?), dialer, Log(disk.clone()), machine);
+        let disk_allowance = Arc::<Mutex<Duration>>::default();
+        let dialer = Dialer { peers, abstains_until, disk_allowance: disk_allowance.clone() };
+        let log = Log::new(disk.clone(), vote);
+        let raft = Raft::new(me, Arc::new(tuning.config()?), dialer, log.clone(), machine);
         let raft = types::seeded(seed, raft).await.map_err(RaftFailure::from_any)?;
         let led_before = vote.is_some_and(|vote| vote.won && vote.leader == me);
-        Ok(Self { raft, disk, tuning, inbox: Mutex::default(), abstains_until, led_before })
+        Ok(Self { raft, disk, log, disk_allowance, tuning, inbox: Mutex::default(), abstains_until, led_before })
     }
 
     pub fn view(&self) -> View {
@@ -130,8 +138,10 @@ impl Consensus {
         self.raft.metrics().borrow_watched().current_term
     }
 
+    /// Raft learns of a successor only once it has stored that one's vote, which a stalled disk never does.
     pub fn leads(&self) -> bool {
-        View::led_term(&self.raft.metrics().borrow_watched()).is_some()
+        let led_term = View::led_term(&self.raft.metrics().borrow_watched());
+        led_term.is_some_and(|term| term >= self.heard_term())
     }
 
     /// The term in which this node leads, while no other can have been elected.
@@ -170,7 +180,7 @@ impl Consensus {
     }
 
     pub async fn propose(&self, proposal: Proposal, patience: Duration) -> Result<Applied, Unsure> {
-        match tokio::time::timeout(patience, self.raft.client_write(proposal)).await {
+        match tokio::time::timeout(patience + self.disk_allowance(), self.raft.client_write(proposal)).await {
             Ok(Ok(written)) => Ok(written.data),
             _ => Err(Unsure),
         }
@@ -190,6 +200,20 @@ impl Consensus {
         changed.map(drop).map_err(RaftFailure::from_any)
     }
 
+    /// `write_time` is that of the slowest voter whose disk works. An election takes two writes, one after the other.
+    pub fn allow_for_disks(&self, write_time: Duration) {
+        *self.disk_allowance.lock() = write_time * 3;
+    }
+
+    /// How much longer than on fast disks an election or a commit may take.
+    pub fn disk_allowance(&self) -> Duration {
+        *self.disk_allowance.lock()
+    }
+
+    fn are_disks_slow(&self) -> bool {
+        self.disk_allowance() > self.tuning.heartbeat
+    }
+
     /// It asks first whether it could win, so a campaign against a working leader changes nothing.
     pub async fn campaign(&self) {
         let _ = self.raft.trigger().elect(true).await;
@@ -198,7 +222,15 @@ impl Consensus {
     /// Raft's own heartbeats would come on top of those that a leader with a lease asks for, and each wakes every voter.
     pub fn set_own_timers(&self, view: &View) {
         self.raft.runtime_config().heartbeat(!(view.leads && view.has_lease));
-        self.raft.runtime_config().elect(self.leader_excused_until().is_none());
+        // While Raft waits for a vote to be stored, its ticks pile up, about five to a heartbeat. If they filled its
+        // queue of notifications, it would wait for ever to add its own.
+        let write_time = self.disk.store.timer().write_time();
+        self.raft.runtime_config().tick(write_time < self.tuning.heartbeat * 50);
+        // Raft's own timer would start the next election while the votes of this one are being stored.
+        let can_campaign = view.seats.voters.len() > 1 && view.seats.voters.contains(&self.disk.store.raft_id());
+        self.raft
+            .runtime_config()
+            .elect(self.leader_excused_until().is_none() && !(self.are_disks_slow() && can_campaign));
     }
 
     pub async fn send_heartbeat(&self) {
@@ -213,5 +245,6 @@ impl Consensus {
     pub async fn stop(&self) {
         self.disk.stop_waiting();
         let _ = self.raft.shutdown().await;
+        let _ = self.log.flush().await;
     }
 }

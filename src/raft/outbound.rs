@@ -1,6 +1,9 @@
 //! Raft's messages on their way to other members.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use openraft::{
@@ -13,6 +16,7 @@ use openraft::{
     },
     type_config::alias::{SnapshotOf, VoteOf},
 };
+use parking_lot::Mutex;
 
 use super::{
     machine::Sealed,
@@ -38,18 +42,24 @@ const CHUNK_BYTES: usize = 1 << 20;
 pub struct Dialer {
     pub peers: Peers,
     pub abstains_until: Instant,
+    pub disk_allowance: Arc<Mutex<Duration>>,
 }
 
 pub struct Link {
     dialer: Dialer,
     to: RaftId,
+    is_for_heartbeats: bool,
 }
 
 impl RaftNetworkFactory<Types> for Dialer {
     type Network = Link;
 
     async fn new_client(&mut self, to: RaftId, _: &EmptyNode) -> Link {
-        Link { dialer: self.clone(), to }
+        Link { dialer: self.clone(), to, is_for_heartbeats: false }
+    }
+
+    async fn new_heartbeat_client(&mut self, to: RaftId, _: &EmptyNode) -> Link {
+        Link { dialer: self.clone(), to, is_for_heartbeats: true }
     }
 }
 
@@ -61,10 +71,19 @@ fn unexpected() -> Unreachable<Types> {
     unreachable("it declined")
 }
 
+/// For a call whose answer does not wait for the disk, the timeout that Raft asks for is right. See `runtime.rs`.
+async fn within<T, E: From<Unreachable<Types>>>(
+    option: RPCOption,
+    call: impl Future<Output = Result<T, E>>,
+) -> Result<T, E> {
+    let answer = tokio::time::timeout(option.hard_ttl(), call).await;
+    answer.unwrap_or_else(|_| Err(unreachable("no answer in time").into()))
+}
+
 impl Link {
     async fn call(&self, request: Request, bytes: usize) -> Result<Response, Unreachable<Types>> {
-        match self.dialer.peers.call(self.to, peer::Request::Consensus(request), PATIENCE + transfer_time(bytes)).await
-        {
+        let timeout = PATIENCE + transfer_time(bytes) + *self.dialer.disk_allowance.lock();
+        match self.dialer.peers.call(self.to, peer::Request::Consensus(request), timeout).await {
             Ok(peer::Response::Consensus(response)) => Ok(response),
             Ok(_) => Err(unexpected()),
             Err(error) => Err(Unreachable::new(&error)),
@@ -121,12 +140,14 @@ impl RaftNetworkV2<Types> for Link {
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let records: Vec<_> = request.entries.into_iter().map(Into::into).collect();
         let bytes = encoded_size(&records);
         let (after, committed) = (request.prev_log_id.map(Into::into), request.leader_commit.map(Into::into));
-        match self.call(Request::Append { ballot: request.vote.into(), after, records, committed }, bytes).await? {
+        let call = self.call(Request::Append { ballot: request.vote.into(), after, records, committed }, bytes);
+        let response = if self.is_for_heartbeats { within(option, call).await } else { call.await };
+        match response? {
             Response::Done => Ok(AppendEntriesResponse::Success),
             Response::AppendedUpTo(last) => Ok(AppendEntriesResponse::PartialSuccess(last.map(Into::into))),
             Response::LogsDiffer => Ok(AppendEntriesResponse::Conflict),
@@ -146,9 +167,9 @@ impl RaftNetworkV2<Types> for Link {
     async fn pre_vote(
         &mut self,
         request: VoteRequest<Types>,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, true).await
+        within(option, self.ask_for_vote(request, true)).await
     }
 
     async fn full_snapshot(

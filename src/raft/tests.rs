@@ -39,7 +39,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
         let disk = Disk::new(Store::open(&path).unwrap());
         let peers = Peers::new(Arc::new(Unplugged), Arc::default());
         let machine = Machine::load(disk.clone(), Arc::new(Replica::new(1)), peers).await.unwrap();
-        Ok((dir, Log(disk), machine))
+        Ok((dir, Log::new(disk, None), machine))
     }
 }
 

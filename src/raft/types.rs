@@ -9,6 +9,7 @@ use openraft::{
     type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, VoteOf},
 };
 
+use super::runtime::LongTimeouts;
 use crate::{
     model::RaftId,
     protocol::consensus::{Ballot, Content, Coverage, Members, Position, Record},
@@ -20,7 +21,7 @@ type Runtime = TokioRuntime;
 #[cfg(test)]
 type Runtime = openraft_rt::deterministic_rng::DeterministicRng<TokioRuntime>;
 
-openraft::declare_raft_types!(pub Types: D = Proposal, R = Applied, NodeId = RaftId, Node = EmptyNode, AsyncRuntime = Runtime);
+openraft::declare_raft_types!(pub Types: D = Proposal, R = Applied, NodeId = RaftId, Node = EmptyNode, AsyncRuntime = LongTimeouts<Runtime>);
 
 /// In a simulation, the timers of a Raft that is started inside this follow from `seed`.
 pub fn seeded<F: Future>(seed: u64, start: F) -> impl Future<Output = F::Output> {

@@ -29,6 +29,7 @@ mod alertmanager;
 mod browser;
 mod chart;
 mod discovery;
+mod disks;
 mod floating;
 mod hosts;
 mod kubernetes;

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use jiff::{SignedDuration, Timestamp};
 use tokio::task::JoinHandle;
 
-use super::{Sim, ledger::SUBJECT, millis, seconds};
+use super::{Sim, disks::HUNG, ledger::SUBJECT, millis, seconds};
 use crate::{
     document::{Document, yaml},
     fixtures::{alert, check, node},
@@ -154,6 +154,7 @@ impl Chaos {
                 format!("{check} is silenced for {length:?}")
             }
             (fault @ 81..97, _) if !self.is_calm => self.break_something(fault - 81, victim, anyone),
+            (99..102, _) if !self.is_calm => self.slow_down_disks(victim),
             _ => return,
         };
         self.sim.note(event);
@@ -188,6 +189,18 @@ impl Chaos {
             ["crash", "crash", "pause", "pause", "isolation", "isolation", "cut link", "split", "deafness", "muteness"];
         let more = ["firewall", "bad network", "clock jump", "no way to channels", "refusing channels", "full disk"];
         format!("{}: n{victim} (n{other}, {length:?})", [&names[..], &more].concat()[fault as usize])
+    }
+
+    fn slow_down_disks(&mut self, victim: usize) -> String {
+        let is_hung = self.sim.dice.below(3) == 0;
+        let delay = if is_hung { HUNG } else { millis(self.sim.dice.below(2500)) };
+        let fault = if is_hung { "hung disk".into() } else { format!("disk that takes {delay:?}") };
+        if self.sim.dice.below(3) == 0 {
+            self.sim.set_all_sync_delays(delay);
+            return format!("{fault}: every node");
+        }
+        self.sim.set_sync_delay(victim, delay);
+        format!("{fault}: n{victim}")
     }
 
     fn members(&self) -> usize {
@@ -245,6 +258,7 @@ impl Chaos {
 
     fn mend(&mut self) {
         self.sim.wire.lock().heal();
+        self.sim.set_all_sync_delays(Duration::ZERO);
         let outside = &mut *self.sim.outside.lock();
         (outside.muted, outside.refusals, outside.full_disks) = Default::default();
     }

@@ -3,6 +3,7 @@
 //! Each node has a paused runtime of its own, and all advance in steps. A crash drops a runtime, and a pause skips it.
 
 mod chaos;
+mod disks;
 mod ledger;
 mod outside;
 mod scenarios;
