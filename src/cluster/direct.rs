@@ -39,7 +39,7 @@ impl Node {
             let now = clock::now();
             let is_down = self.master().is_none() && !self.has_quorum();
             if is_down {
-                lost.get_or_insert_with(|| (now, self.world.wall_clock()));
+                lost.get_or_insert_with(|| (now, self.cluster_time()));
             }
             let Some((since, began)) = lost else { continue };
             notified.retain(|key| self.replica.read().config.alerts.get(*key).is_some_and(|it| !it.item.disabled));
@@ -75,7 +75,7 @@ impl Node {
             let (is_down, began, detail) = match due {
                 Some(_) if now < next_try => continue,
                 Some(Due::Stall(stall)) => (true, stall.since, format!("no outage is reported: {}", stall.reason)),
-                Some(Due::Recovery(began)) => (false, began.unwrap_or_else(|| self.world.wall_clock()), String::new()),
+                Some(Due::Recovery(began)) => (false, began.unwrap_or_else(|| self.cluster_time()), String::new()),
                 None => continue,
             };
             next_try = now + self.retry_interval();
@@ -102,7 +102,7 @@ impl Node {
     /// that took it.
     async fn send_directly(&self, notice: &Notice, notified: &BTreeSet<Key>, on_delivery: impl Fn(Key)) -> Vec<Key> {
         let Notice { worry, is_down, began } = notice;
-        let wall = self.world.wall_clock();
+        let wall = self.cluster_time();
         let check = worry.as_check();
         let slug = worry.topic.slug();
         let recipients = recipients(&self.replica.read(), &check, *is_down, notified, wall);

@@ -82,7 +82,7 @@ impl Node {
         seen.voters = view.seats.voters.len();
         seen.write_times = self.write_times();
 
-        let wall = self.world.wall_clock();
+        let wall = self.cluster_time();
         let state = self.replica.read();
         let mut monitor = self.commits.lock();
         let was_stalled = monitor.stall().is_some();
