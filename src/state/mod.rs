@@ -243,7 +243,13 @@ impl State {
             Command::Resumed => self.excuse_missed_beats(at, touched),
             Command::ExcuseJobs(downtime) => self.excuse_jobs(*downtime, at, touched),
             Command::Receipt { alert, ids, state, detail } => self.settle(*alert, ids, *state, detail, at),
-            Command::Unwatched(gap) => self.history.note_gap(*gap),
+            Command::Unwatched(gap) => {
+                self.history.note_gap(*gap);
+                // A gap is also how the clock's jump forward shows, after which every job would seem overdue.
+                if self.level >= FeatureLevel::V2 {
+                    self.excuse_jobs(*gap, at, touched);
+                }
+            }
             Command::Brace(_) => {}
             Command::Review => self.review_due(at),
             Command::Silences(active) => self.set_active_silences(active, at),

@@ -54,3 +54,11 @@ fn a_beat_or_a_long_downtime_allows_another_excuse() {
     cluster.apply(Command::Beat { checks: vec![Key(1)], outcome: Outcome::Pass }).unwrap();
     assert!(excuses(&mut cluster, 4 * DAY - 5, 4 * DAY + 5));
 }
+
+#[test]
+fn a_jump_of_the_clock_excuses_the_jobs_that_it_passes_over() {
+    let mut cluster = daily_job();
+    cluster.now = Timestamp::from_second(730 * DAY).unwrap();
+    cluster.apply(Command::Unwatched(Span::between(Timestamp::UNIX_EPOCH, cluster.now))).unwrap();
+    assert_eq!(cluster.state.beats[&Key(1)], cluster.now);
+}
