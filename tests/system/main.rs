@@ -28,6 +28,7 @@ mod webhooks;
 mod alertmanager;
 mod browser;
 mod chart;
+mod clocks;
 mod discovery;
 mod disks;
 mod floating;

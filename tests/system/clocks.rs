@@ -1,0 +1,112 @@
+//! Daemons whose wall clocks are wrong, by way of libfaketime.
+
+use std::{fs, process::Command};
+
+use crate::support::{
+    Cluster, Node, assert_contains, eventually,
+    http::{Target, Webhook},
+    run,
+};
+
+/// Starts the daemon with a wall clock that [`set_clock`] can change. Its monotonic clock stays true.
+fn fake_clock(node: &mut Node) {
+    let library = run(Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"]), "").unwrap();
+    node.wrapper = vec![
+        "env".into(),
+        format!("LD_PRELOAD={}", library.trim()),
+        format!("FAKETIME_TIMESTAMP_FILE={}", node.home.path().join("clock").display()),
+        "FAKETIME_NO_CACHE=1".into(),
+        "FAKETIME_DONT_FAKE_MONOTONIC=1".into(),
+        "NO_FAKE_STAT=1".into(),
+    ];
+    set_clock(node, "+0");
+}
+
+/// `offset` is like `+730d`.
+fn set_clock(node: &Node, offset: &str) {
+    let draft = node.home.path().join("clock.new");
+    fs::write(&draft, offset).unwrap();
+    fs::rename(draft, node.home.path().join("clock")).unwrap();
+}
+
+fn outage(node: &Node, target: &Target) {
+    target.fail();
+    node.await_state("shop", "down");
+    target.mend();
+    node.await_state("shop", "up");
+}
+
+/// Those that lie in the last hour of true time.
+fn incidents(node: &Node) -> usize {
+    node.json("check history shop")["incidents"].as_array().unwrap().len()
+}
+
+#[test]
+fn a_master_two_years_ahead_is_outvoted_and_reported() {
+    let (mut cluster, target, webhook) = (Cluster::planned(3), Target::new(), Webhook::new());
+    fake_clock(&mut cluster[0]);
+    cluster[0].set("CONCERN_DELAY", "2s");
+    cluster.start();
+    cluster[0].qu(&format!("alert add discord ops --cluster-alerts --webhook {}", webhook.url));
+    cluster[0].qu(&format!("check add http shop {} --interval 200ms", target.url));
+    cluster[1].await_state("shop", "up");
+    outage(&cluster[1], &target);
+    assert_eq!(cluster.master(), 0);
+
+    set_clock(&cluster[0], "+730d");
+    cluster[1].await_warning("ahead of the cluster's");
+    eventually("the skew is notified", || webhook.messages().concat().contains("node a may have the wrong time"));
+    assert_contains(cluster[2].page("/metrics"), "qu_clock_skew_seconds{peer=\"a\"} 6307");
+    outage(&cluster[1], &target);
+    assert_eq!(incidents(&cluster[1]), 2);
+}
+
+#[test]
+fn a_single_node_keeps_its_history_and_its_silences_ended_through_jumps_both_ways() {
+    let (mut node, target, webhook) = (Node::new("a"), Target::new(), Webhook::new());
+    fake_clock(&mut node);
+    node.start().await_ready();
+    node.qu(&format!("check add http shop {} --interval 200ms", target.url));
+    node.await_state("shop", "up");
+    outage(&node, &target);
+    set_clock(&node, "+730d");
+    node.await_warning("the clock of a jumped forward");
+    outage(&node, &target);
+    set_clock(&node, "+0");
+    node.await_warning("the clock of a jumped back");
+    outage(&node, &target);
+    assert_eq!(incidents(&node), 3);
+
+    node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
+    node.qu("silence add deploy --check shop --for 2s");
+    eventually("the silence ends", || node.json("silence list")[0]["active"] == false);
+    set_clock(&node, "-1h");
+    node.await_warning("the clock of a jumped back by 1h");
+    target.fail();
+    webhook.await_verbs(&["DOWN"]);
+}
+
+#[test]
+fn a_restart_gives_a_job_more_time_only_if_it_was_due() {
+    let mut node = Node::new("a");
+    fake_clock(&mut node);
+    node.start().await_ready();
+    node.qu("check add push backup --interval 24h --token 0123456789abcdef");
+    node.page("/push/0123456789abcdef");
+    let counted_from = |node: &Node| node.json("check explain backup")["reasoning"].to_string();
+    let last_beat = counted_from(&node);
+    assert_contains(&last_beat, "counting from");
+
+    set_clock(&node, "+23h");
+    node.await_warning("the clock of a jumped forward");
+    node.stop().start().await_ready();
+    // Whatever the new master has to say of the job is in the log before this.
+    node.qu("announcement add Restarted");
+    assert_eq!(counted_from(&node), last_beat);
+
+    node.stop();
+    set_clock(&node, "+25h");
+    node.start().await_ready();
+    eventually("the job is excused", || counted_from(&node) != last_beat);
+    assert_eq!(node.check("backup")["state"], "up");
+}
