@@ -213,6 +213,10 @@ impl Node {
         spawn(Box::pin(self.clone().monitor_commits()));
         spawn(Box::pin(self.clone().notify_of_stalls()));
         spawn(Box::pin(self.clone().keep_raft_moving()));
+        let node = self.clone();
+        spawn(Box::pin(async move {
+            node.consensus.erase_replaced_credentials(&node.replica, || node.world.disk() == DiskLevel::Ample).await
+        }));
         tasks.spawn(self.clone().keep_house());
         let lanes = self.world.probe_lanes();
         for (lane, runtime) in lanes.iter().enumerate() {

@@ -1,6 +1,7 @@
 //! Consensus over the store and the transport. This is the only module that names openraft. See `DESIGN.md`.
 
 mod disk;
+mod erase;
 mod genesis;
 mod inbound;
 mod log;

@@ -16,7 +16,7 @@ pub use self::{
     latency::LatencyFile,
     space::{DiskGauge, disk_level, disk_space},
     store::{Store, StoreError},
-    tables::{AFFILIATION, Affiliation, COMMITTED, PURGED, Tables, VOTE},
+    tables::{AFFILIATION, Affiliation, COMMITTED, ERASED, PURGED, Tables, VOTE},
 };
 
 /// Runs `work` on a thread that may block.

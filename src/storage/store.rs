@@ -234,6 +234,15 @@ impl Store {
         Ok(())
     }
 
+    /// Rewrites the database and empties the journal, so that neither holds anything that has been deleted.
+    pub fn vacuum(&self) -> Result<(), StoreError> {
+        // A container may have no directory for temporary files.
+        let statements =
+            "PRAGMA synchronous = full; PRAGMA temp_store = memory; VACUUM; PRAGMA wal_checkpoint(truncate)";
+        self.0.connection.lock().execute_batch(statements)?;
+        self.top_up_reserve()
+    }
+
     /// Moves the journal's content into the database, so that the one file is complete.
     pub fn checkpoint(&self) -> Result<(), StoreError> {
         let connection = self.0.connection.lock();

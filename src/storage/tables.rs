@@ -27,6 +27,8 @@ pub const COMMITTED: Slot<Option<Position>> = Slot("committed", PhantomData);
 pub const PURGED: Slot<Position> = Slot("purged", PhantomData);
 /// How many durable writes the store has had, not counting those of release 0.4.0.
 pub(super) const WRITES: Slot<u64> = Slot("writes", PhantomData);
+/// The count of erasures in the state up to which replaced credentials have left this store.
+pub const ERASED: Slot<u64> = Slot("erased", PhantomData);
 const COVERAGE: Slot<Coverage> = Slot("coverage", PhantomData);
 const SNAPSHOT: &str = "snapshot";
 

@@ -7,6 +7,7 @@ mod channels;
 mod commands;
 mod edits;
 mod enrolment;
+mod erasure;
 mod exposure;
 mod guards;
 mod history;
