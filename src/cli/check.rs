@@ -16,7 +16,7 @@ use super::{
 use crate::{
     control::Client,
     model::{Check, CheckKind},
-    protocol::control::{GetCheck, ListChecks, TestCheck, Transition},
+    protocol::control::{ExplainCheck, GetCheck, ListChecks, TestCheck, Transition},
     random,
     state::Mutation,
 };
@@ -114,6 +114,7 @@ impl Command {
                 }
                 options.apply(&mut check)?;
                 let token = check.options.push_token.clone();
+                let is_canary = check.canary;
                 let version = add(daemon, check, Mutation::AddCheck).await?;
                 say!("added check {name} ({kind}) id={id} — cluster version {version}");
                 if !token.is_empty() {
@@ -122,6 +123,9 @@ impl Command {
                         "have the job call this path on any node's HTTP port: /push/{}",
                         token.expose()
                     )?;
+                }
+                if !is_canary {
+                    warn_if_no_alert(daemon, &name).await?;
                 }
             }
             Self::Edit { check, name, target, options } => {
@@ -151,4 +155,16 @@ impl Command {
         }
         Ok(())
     }
+}
+
+/// The check has been added by now, so a daemon that cannot say is no error.
+async fn warn_if_no_alert(daemon: &Client, name: &str) -> Result<()> {
+    let explanation = daemon.call(ExplainCheck { reference: name.to_owned() }).await;
+    if explanation.is_ok_and(|explanation| explanation.check.alerts.is_empty()) {
+        writeln!(
+            std::io::stderr(),
+            "warning: no alert is notified when {name} fails; use --alerts, or add an alert with --default"
+        )?;
+    }
+    Ok(())
 }

@@ -15,11 +15,12 @@ use crate::{
         status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, PeerStatus, SilenceStatus},
     },
     raft::Touched,
-    state::{Refusal, State},
+    state::{Config, Refusal, State},
     verdict::{Hearing, Testimony},
 };
 
 const MASTER_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_NAMED_CHECKS: usize = 5;
 const WATCH_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Node {
@@ -60,6 +61,7 @@ impl Node {
             let unknown = state.concerns.raised().filter(|concern| concern.topic == Topic::UnknownChecks);
             warnings
                 .extend(unknown.map(|it| format!("{}: {}", it.check.name, VoteCount::of(&it.verdict.votes).detail)));
+            warnings.extend(missing_alerts_warning(&state.config));
             warnings.extend(state.inherited_flaws().take(20));
             if !state.config.checks.is_empty() && state.watchers().next().is_none() {
                 warnings.push("no alert is told when qu itself is in trouble; give one --cluster-alerts".into());
@@ -275,4 +277,18 @@ impl Node {
             master => self.peers.call(master, request, MASTER_PATIENCE).await.ok(),
         }
     }
+}
+
+fn missing_alerts_warning(config: &Config) -> Option<String> {
+    let names: Vec<&String> = config.checks_without_alerts().map(|check| &check.name).collect();
+    let subject = match names.len() {
+        0 => return None,
+        1 => "1 check notifies".to_owned(),
+        count => format!("{count} checks notify"),
+    };
+    let more = if names.len() > MAX_NAMED_CHECKS { ", …" } else { "" };
+    let names = crate::model::text::list(names.iter().take(MAX_NAMED_CHECKS));
+    Some(format!(
+        "{subject} no alert ({names}{more}). Fix: `qu check edit NAME --alerts ALERT`, or `qu alert edit ALERT --default`"
+    ))
 }

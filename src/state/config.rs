@@ -120,6 +120,14 @@ impl Config {
             .collect()
     }
 
+    /// The enabled checks that were not made from a resource, and that notify no alert. A canary needs none.
+    pub fn checks_without_alerts(&self) -> impl Iterator<Item = &Arc<Check>> {
+        let defaults = self.default_alerts();
+        let is_expected_to_alert = |check: &&Arc<Check>| !check.disabled && !check.canary && check.managed_by.is_none();
+        let checks = self.checks.iter().map(|(_, check)| check).filter(is_expected_to_alert);
+        checks.filter(move |check| self.alerts_of(check, &defaults).is_empty())
+    }
+
     /// Whether joining another cluster would lose nothing.
     pub fn is_pristine(&self) -> bool {
         self.is_solitary() && self.checks.is_empty() && self.alerts.is_empty()

@@ -19,6 +19,7 @@ mod pages;
 mod promises;
 mod push;
 mod recovery;
+mod replaced_alerts;
 mod routing;
 mod serving;
 mod strict_mail;
