@@ -1,22 +1,16 @@
 //! Random faults, then healing, then the promises.
-//!
-//! `QU_SEEDS=0..10000` chooses the seeds, and `QU_SEEDS=42 QU_SIM_LOG=1` replays one with the nodes' logs.
 
-use std::{
-    panic::catch_unwind,
-    sync::atomic::{AtomicU64, Ordering},
-    time::Duration,
-};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use jiff::{SignedDuration, Timestamp};
 use tokio::task::JoinHandle;
 
-use super::{Sim, disks::HUNG, ledger::SUBJECT, millis, seconds};
+use super::{Sim, disks::HUNG, ledger::SUBJECT, millis, reporters::EDGE, seconds, seeds::for_each_seed};
 use crate::{
     document::{Document, yaml},
     fixtures::{alert, check, node},
-    model::{Alert, Check, Enrollment, Health, Period, Silence},
+    model::{Alert, Check, Enrollment, FeatureLevel, Health, Period, Release, Silence},
     outbox::FailureKind,
     state::{Applied, Mutation},
 };
@@ -30,6 +24,9 @@ const FLAPPING: [&str; 3] = ["shop", "bank", "cart"];
 const DELAY: Period = Period::seconds(2);
 /// Never down, though each node's probe of it fails now and then.
 const STEADY: &str = "steady";
+
+/// A push check.
+const JOB: &str = "job";
 
 struct Chaos {
     sim: Sim,
@@ -91,8 +88,12 @@ fn numbered_write(number: usize) -> Mutation {
 
 impl Chaos {
     fn run(seed: u64) -> Vec<String> {
-        let mut sim = Sim::new(seed, [3, 5, 3][(seed % 3) as usize], seconds(8));
+        // One cluster in four starts at feature level 1, and is upgraded as its nodes restart.
+        let release = if seed % 4 == 1 { Release::default() } else { Release::current() };
+        let mut sim = Sim::of_release(release, seed, [3, 5, 3][(seed % 3) as usize], seconds(8));
         sim.monitor(&[FLAPPING[0], FLAPPING[1], FLAPPING[2], STEADY], &ALERTS);
+        sim.add_job(JOB, seconds(5));
+        sim.add_probe_node();
         let (writes, stopping, change, last_blip) = Default::default();
         let mut chaos = Self { sim, is_calm: seed.is_multiple_of(5), writes, stopping, change, last_blip };
         let end = chaos.sim.now + TURMOIL;
@@ -123,6 +124,11 @@ impl Chaos {
                 let is_down = !outages.remove(check) && outages.insert(check.into());
                 format!("{check} is {}", if is_down { "down" } else { "up" })
             }
+            (102..104, _) => {
+                let (check, outages) = ([JOB, EDGE][sim.dice.below(2) as usize], &mut sim.outside.lock().outages);
+                let is_down = !outages.remove(check) && outages.insert(check.into());
+                format!("{check} is {}", if is_down { "down" } else { "up" })
+            }
             (58, _) if sim.now - self.last_blip > seconds(15) => {
                 self.last_blip = sim.now;
                 sim.outside.lock().blips.extend(active.iter().map(|host| (*host, STEADY.into())));
@@ -141,7 +147,10 @@ impl Chaos {
                 format!("n{victim} is told to stop")
             }
             (63..65, _) if self.change.is_none() && sim.members_are_settled() => self.change_members(victim),
-            (65..77, _) => return sim.start(anyone),
+            (65..77, _) => {
+                sim.change_release(anyone);
+                return sim.start(anyone);
+            }
             (77..81, _) => {
                 self.mend();
                 "the network, the channels and the disks are mended".into()
@@ -270,6 +279,7 @@ impl Chaos {
         let (start, mut quiet_since) = (self.sim.now, self.sim.now);
         while self.sim.now - quiet_since < DELAY.0 + seconds(3) {
             assert!(self.sim.now - start < seconds(180), "the cluster did not settle: {:?}", self.unrest());
+            self.upgrade_a_host();
             (0..self.sim.hosts.len()).for_each(|host| self.sim.start(host));
             self.ask_callers_for_rosters();
             self.lift_silences();
@@ -278,6 +288,17 @@ impl Chaos {
             if self.unrest().is_some() {
                 quiet_since = self.sim.now;
             }
+        }
+    }
+
+    /// Stops one host that runs the old release, so that it starts again with the new one.
+    fn upgrade_a_host(&mut self) {
+        let sim = &mut self.sim;
+        sim.release = Release::current();
+        sim.hosts.iter_mut().for_each(|host| host.release = Release::current());
+        let is_old = |host: &usize| sim.node(*host).profile.release != Release::current();
+        if let Some(host) = sim.active().into_iter().find(is_old).filter(|_| self.stopping.is_empty()) {
+            self.stopping.push((host, sim.spawn(host, async |node| node.prepare_to_stop().await)));
         }
     }
 
@@ -314,8 +335,13 @@ impl Chaos {
         {
             return Some(format!("the members are changing: {:?}", sim.inspect(master, |node| node.consensus.view())));
         }
+        if sim.node(master).level() < FeatureLevel::LATEST {
+            return Some("the feature level has not risen".into());
+        }
         let truth = |check: &str| if sim.outside.lock().outages.contains(check) { Health::Down } else { Health::Up };
-        if let Some(check) = FLAPPING.iter().find(|check| sim.health(master, check) != Some(truth(check))) {
+        if let Some(check) =
+            FLAPPING.iter().chain(&[JOB, EDGE]).find(|check| sim.health(master, check) != Some(truth(check)))
+        {
             return Some(format!("the verdict on {check} is wrong"));
         }
         let state = sim.node(master).replica.read().clone();
@@ -349,7 +375,7 @@ impl Chaos {
         assert!(!self.is_calm || outside.ledger.repeats == 0, "a message was repeated, though nothing failed");
         for alert in ALERTS {
             assert_eq!(outside.ledger.told(alert, STEADY), [""; 0], "{alert} heard of a check that was never down");
-            for check in FLAPPING {
+            for check in FLAPPING.into_iter().chain([JOB, EDGE]) {
                 let believes_down = outside.ledger.told(alert, check).last().is_some_and(|verb| verb == "DOWN");
                 let is_held_back =
                     check == "cart" && ["shop", "cart"].iter().all(|check| outside.outages.contains(*check));
@@ -364,33 +390,7 @@ impl Chaos {
 
 #[test]
 fn the_promises_hold_under_random_faults() {
-    if std::env::var_os("QU_SIM_LOG").is_some() {
-        use tracing_subscriber::prelude::*;
-        let only_ours = tracing_subscriber::filter::Targets::new().with_target("quptime", tracing::Level::DEBUG);
-        tracing_subscriber::fmt()
-            .without_time()
-            .with_target(false)
-            .with_max_level(tracing::Level::DEBUG)
-            .finish()
-            .with(only_ours)
-            .init();
-    }
-    let seeds = std::env::var("QU_SEEDS").unwrap_or_else(|_| USUAL_SEEDS.into());
-    let (first, end) = match seeds.split_once("..") {
-        Some((first, end)) => (first.parse().unwrap(), end.parse().unwrap()),
-        None => (seeds.parse().unwrap(), seeds.parse::<u64>().unwrap() + 1),
-    };
-    let next = AtomicU64::new(first);
-    let first_failure = || {
-        let mut seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| *seed < end);
-        seeds.find(|seed| catch_unwind(|| Chaos::run(*seed)).is_err()).inspect(|_| next.store(end, Ordering::Relaxed))
-    };
-    let failed: Vec<u64> = std::thread::scope(|scope| {
-        let workers: Vec<_> =
-            (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(first_failure)).collect();
-        workers.into_iter().filter_map(|worker| worker.join().unwrap()).collect()
-    });
-    assert!(failed.is_empty(), "seeds {failed:?} failed; replay one with QU_SEEDS={} QU_SIM_LOG=1", failed[0]);
+    for_each_seed(USUAL_SEEDS, |seed| drop(Chaos::run(seed)));
 }
 
 #[test]

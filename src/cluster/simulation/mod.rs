@@ -4,14 +4,19 @@
 
 mod chaos;
 mod disks;
+mod lasting;
 mod ledger;
+mod levels;
 mod outside;
+mod reporters;
 mod scenarios;
+mod seeds;
 mod wire;
 
 use std::{sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::{
     runtime::{Builder, RngSeed, Runtime},
@@ -21,6 +26,7 @@ use tokio::{
 
 use self::{
     outside::{Outside, Surroundings},
+    reporters::{Job, ProbeNode},
     wire::{Plug, Wire},
 };
 use super::{Ending, Node, Profile};
@@ -66,8 +72,21 @@ impl Dice {
 struct Host {
     peer: Peer,
     priority: i32,
+    /// What its next start runs.
+    release: Release,
+    /// Whether it has ever run a release above feature level 1.
+    was_upgraded: bool,
+    /// When it last saw a master, as the daemon notes on disk.
+    watched_until: Option<Timestamp>,
     store: Store,
     process: Option<Process>,
+}
+
+impl Host {
+    fn empty(peer: Peer, release: Release) -> Self {
+        let store = Store::in_memory(peer.raft_id);
+        Self { peer, priority: 0, release, was_upgraded: false, watched_until: None, store, process: None }
+    }
 }
 
 struct Process {
@@ -83,7 +102,13 @@ struct Sim {
     dice: Dice,
     now: Duration,
     cooldown: Duration,
+    /// What a new host runs.
+    release: Release,
     hosts: Vec<Host>,
+    /// How many of the hosts were there from the start.
+    founders: usize,
+    jobs: Vec<Job>,
+    probe_nodes: Vec<ProbeNode>,
     wire: Arc<Mutex<Wire>>,
     outside: Arc<Mutex<Outside>>,
     /// Each master in turn, with its term.
@@ -94,6 +119,10 @@ struct Sim {
 impl Sim {
     /// A cluster of `size` voters, of which host 0 has the lowest id and is the master.
     fn new(seed: u64, size: usize, cooldown: Duration) -> Self {
+        Self::of_release(Release::current(), seed, size, cooldown)
+    }
+
+    fn of_release(release: Release, seed: u64, size: usize, cooldown: Duration) -> Self {
         let mut dice = Dice(seed);
         let (wire, outside) = (Wire::new(Dice(dice.roll())), Outside::new(Dice(dice.roll())));
         let (wire, outside) = (Arc::new(Mutex::new(wire)), Arc::new(Mutex::new(outside)));
@@ -101,7 +130,11 @@ impl Sim {
             dice,
             now: Duration::ZERO,
             cooldown,
+            release,
             hosts: Vec::new(),
+            founders: size,
+            jobs: Vec::new(),
+            probe_nodes: Vec::new(),
             wire,
             outside,
             masters: Vec::new(),
@@ -110,7 +143,7 @@ impl Sim {
         let founder = sim.add_host();
         let Host { peer, store, .. } = &sim.hosts[founder];
         let mut state = State::found(peer.clone(), Secret::default(), Default::default());
-        state.raise_level(FeatureLevel::LATEST, Default::default());
+        state.raise_level(sim.release.feature_level, Default::default());
         store
             .write(|tables| Genesis { cluster: CLUSTER, founder: peer.clone(), state, term: 0 }.write(tables))
             .unwrap();
@@ -128,7 +161,7 @@ impl Sim {
 
     fn add_host(&mut self) -> usize {
         let peer = peer(&format!("n{}", self.hosts.len()), self.dice.roll());
-        self.hosts.push(Host { store: Store::in_memory(peer.raft_id), peer, priority: 0, process: None });
+        self.hosts.push(Host::empty(peer, self.release.clone()));
         self.hosts.len() - 1
     }
 
@@ -142,14 +175,16 @@ impl Sim {
 
     /// Does nothing for a host that is running, empty or retired.
     fn start(&mut self, host: usize) {
-        let Host { peer, priority, store, process: None } = &self.hosts[host] else { return };
+        let Host { peer, priority, release, watched_until, store, process: None, .. } = &self.hosts[host] else {
+            return;
+        };
         let affiliation = store.read(|tables| tables.get(AFFILIATION)).unwrap();
         let Some(affiliation) = affiliation.filter(|affiliation| affiliation.retired.is_none()) else { return };
         let tuning = Tuning { heartbeat: millis(400), snapshot_every: 24 };
         let profile = Profile {
             node_id: peer.node_id.clone(),
             priority: *priority,
-            watched_until: None,
+            watched_until: *watched_until,
             preempt: true,
             is_witness: false,
             location: Default::default(),
@@ -159,8 +194,8 @@ impl Sim {
             occasion: Default::default(),
             tuning,
             most_probes: 32,
-            release: Release::current(),
-            auto_finalize: None,
+            release: release.clone(),
+            auto_finalize: Some(levels::AUTO_FINALIZE),
         };
         let plug = Arc::new(Plug { host, peer: peer.clone(), wire: self.wire.clone() });
         let surroundings = Arc::new(Surroundings { host, outside: self.outside.clone() });
@@ -170,16 +205,19 @@ impl Sim {
         let node = runtime.block_on(Node::start(profile, store.clone(), affiliation, plug, surroundings)).unwrap();
         let (ending, booted) =
             (runtime.spawn(node.clone().run()), (self.now, runtime.block_on(async { Instant::now() })));
+        self.hosts[host].was_upgraded |= self.hosts[host].release.feature_level > FeatureLevel::V1;
         self.hosts[host].process = Some(Process { node, ending, booted, paused_until: Duration::ZERO, runtime });
     }
 
     fn crash(&mut self, host: usize) {
-        self.hosts[host].process = None;
+        if let Some(process) = self.hosts[host].process.take() {
+            self.hosts[host].watched_until = process.node.watch.lock().until;
+        }
     }
 
     fn wipe(&mut self, host: usize) {
         let peer = peer(self.hosts[host].peer.node_id.as_str(), self.dice.roll());
-        self.hosts[host] = Host { store: Store::in_memory(peer.raft_id), peer, priority: 0, process: None };
+        self.hosts[host] = Host::empty(peer, self.release.clone());
     }
 
     fn pause(&mut self, host: usize, length: Duration) {
@@ -245,6 +283,8 @@ impl Sim {
         self.now += STEP;
         self.outside.lock().advance_to(self.now);
         self.carry_messages();
+        self.run_jobs();
+        self.run_probe_nodes();
         for host in self.active() {
             let process = self.hosts[host].process.as_mut().unwrap();
             let until = process.booted.1 + (self.now - process.booted.0);

@@ -37,6 +37,8 @@ pub struct Outside {
     pub refusals: Vec<FailureKind>,
     pub skews: BTreeMap<usize, SignedDuration>,
     pub full_disks: BTreeSet<usize>,
+    /// The webhook and the subject of each notification that was delivered.
+    pub delivered: Vec<(String, String)>,
     pub ledger: Ledger,
 }
 
@@ -62,6 +64,7 @@ impl Outside {
             full_disks,
             ledger,
             targets: Targets::default(),
+            delivered: Vec::new(),
         }
     }
 }
@@ -147,6 +150,7 @@ impl World for Surroundings {
         let refusal =
             if outside.muted.contains(&self.host) { Some(FailureKind::Unreachable) } else { outside.refusals.pop() };
         if refusal.is_none() {
+            outside.delivered.push((alert.discord_webhook.expose().into(), letter.subject.clone()));
             outside.ledger.note_delivery(&alert.name, &letter, outside.master == Some(self.host));
         }
         after(

@@ -109,6 +109,9 @@ impl Sim {
                         wire.post(Message::Answer { from: host, to: from, answer, reply });
                         continue;
                     }
+                    if !self.can_read(from, host, &request) {
+                        continue;
+                    }
                     let wire = self.wire.clone();
                     self.spawn(host, async move |node| {
                         let claim = Claim {

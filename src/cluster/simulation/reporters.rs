@@ -1,0 +1,143 @@
+//! What reports to a simulated cluster from outside: jobs, and probe nodes.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::FutureExt;
+use tokio::task::JoinHandle;
+
+use super::{Sim, millis, seconds};
+use crate::{
+    fixtures::{check, node},
+    model::{Check, CheckKind, Location, Outcome, Period, Release},
+    protocol::outpost::{Briefing, Orders, Visit},
+    state::{Mutation, Refusal},
+    verdict::{Report, RoundCall},
+};
+
+/// The check that only probe nodes probe.
+pub const EDGE: &str = "edge";
+
+/// A job that reports once in each interval, unless its check has an outage, and retries as `curl --retry` would.
+pub struct Job {
+    name: String,
+    interval: Duration,
+    pub next_run: Duration,
+    next_try: Duration,
+    call: Option<JoinHandle<Result<(), Refusal>>>,
+}
+
+/// A probe node that probes all its checks for each visit, which it pays to any running voter.
+pub struct ProbeNode {
+    pub release: Release,
+    orders: Option<Arc<Orders>>,
+    rounds: Vec<RoundCall>,
+    next_visit: Duration,
+    call: Option<JoinHandle<Result<Briefing, Refusal>>>,
+}
+
+impl ProbeNode {
+    pub fn assigned_checks(&self) -> usize {
+        self.orders.as_ref().map_or(0, |orders| orders.checks.len())
+    }
+}
+
+fn token(job: &str) -> String {
+    format!("{job:x<16}")
+}
+
+fn location() -> Location {
+    "far".parse().unwrap()
+}
+
+/// The result of a call that has ended. A crash of the host ends it with none.
+fn take_result<T>(call: &mut Option<JoinHandle<Result<T, Refusal>>>) -> Option<T> {
+    call.take_if(|call| call.is_finished())?.now_or_never()?.ok()?.ok()
+}
+
+impl Sim {
+    pub(super) fn add_job(&mut self, name: &str, interval: Duration) {
+        let mut job = Check::new(format!("id-{name}"), name.into(), CheckKind::Push, String::new());
+        job.interval = Period(interval);
+        job.options.push_grace = Period::seconds(2);
+        job.options.push_token = token(name).into();
+        self.write(0, Mutation::AddCheck(job.into())).unwrap();
+        self.jobs.push(Job { name: name.into(), interval, next_run: self.now, next_try: self.now, call: None });
+    }
+
+    /// Adds a probe node, and the check [`EDGE`].
+    pub(super) fn add_probe_node(&mut self) {
+        let second = Period::seconds(1);
+        let edge = Check { locations: vec![location()], interval: second, timeout: second, ..check(EDGE) };
+        self.write(0, Mutation::AddCheck(edge.into())).unwrap();
+        let release = self.release.clone();
+        self.probe_nodes.push(ProbeNode {
+            release,
+            orders: None,
+            rounds: Vec::new(),
+            next_visit: self.now,
+            call: None,
+        });
+    }
+
+    pub(super) fn run_jobs(&mut self) {
+        let mut jobs = std::mem::take(&mut self.jobs);
+        for job in &mut jobs {
+            if take_result(&mut job.call).is_some() {
+                job.next_run = self.now + job.interval;
+            }
+            let is_due = self.now >= job.next_run.max(job.next_try) && job.call.is_none();
+            if is_due
+                && !self.outside.lock().outages.contains(&job.name)
+                && let Some(host) = self.dice.pick(&self.active())
+            {
+                let token = token(&job.name);
+                job.call = Some(self.spawn(host, async move |node| node.beat_push(&token, Outcome::Pass).await));
+                job.next_try = self.now + millis(500);
+            }
+        }
+        self.jobs = jobs;
+    }
+
+    pub(super) fn run_probe_nodes(&mut self) {
+        let mut probe_nodes = std::mem::take(&mut self.probe_nodes);
+        for (number, probe_node) in probe_nodes.iter_mut().enumerate() {
+            if let Some(briefing) = take_result(&mut probe_node.call) {
+                probe_node.orders = briefing.orders.or(probe_node.orders.take());
+                probe_node.rounds = briefing.rounds;
+            }
+            // A visit to a host that is paused or cut off is given up.
+            let has_timed_out = self.now >= probe_node.next_visit + seconds(2);
+            if self.now >= probe_node.next_visit
+                && (probe_node.call.is_none() || has_timed_out)
+                && let Some(host) = self.dice.pick(&self.active())
+            {
+                let visit = Visit {
+                    node: node(&format!("p{number}")),
+                    stamp: probe_node.orders.as_ref().map(|orders| orders.stamp),
+                    reports: self.probe_from(probe_node),
+                    release: probe_node.release.clone(),
+                };
+                probe_node.call = Some(self.spawn(host, async |node| node.host_visit(location(), visit).await));
+                probe_node.next_visit = self.now + millis(500);
+            }
+        }
+        self.probe_nodes = probe_nodes;
+    }
+
+    fn probe_from(&self, probe_node: &ProbeNode) -> Vec<Report> {
+        let outside = self.outside.lock();
+        let mut reports = Vec::new();
+        for (key, entry) in probe_node.orders.iter().flat_map(|orders| &orders.checks) {
+            let is_down = outside.outages.contains(EDGE);
+            reports.push(Report {
+                check: *key,
+                revision: entry.revision,
+                outcome: if is_down { Outcome::fail("no answer") } else { Outcome::Pass },
+                evidence: Default::default(),
+                age_ms: 0,
+                round: probe_node.rounds.iter().find(|call| call.check == *key).map(|call| call.round),
+            });
+        }
+        reports
+    }
+}
