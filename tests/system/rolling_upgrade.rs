@@ -125,15 +125,23 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
     rollout.alert_through(2);
     assert_contains(rollout.cluster[0].refusal("cluster upgrade finalize"), "while c runs qu 0.4.0");
     assert_contains(rollout.cluster[1].qu("cluster upgrade status"), "c         master  true  0.4.0    1");
+    let authority = rcgen::generate_simple_self_signed(["ca.test".to_owned()]).unwrap().cert.pem();
+    let newer_option = format!("alert add discord private --webhook https://chat.test/ '--ca={authority}'");
+    let refusal = rollout.cluster[0].refusal(&newer_option);
+    assert_contains(&refusal, "alert private uses an option of feature level 2");
+    assert_contains(&refusal, "while c runs qu 0.4.0");
     rollout.restart_as(2, false);
     rollout.alert_through(1);
     rollout.restart_as(1, true);
     rollout.alert_through(1);
     rollout.restart_as(1, false);
+    assert_contains(rollout.cluster[1].refusal(&newer_option), "run `qu cluster upgrade finalize` first");
     assert_eq!(level(&rollout.cluster[0]), 1);
 
     assert_eq!(rollout.cluster[1].qu("cluster upgrade finalize"), "the cluster is at feature level 2\n");
     eventually("every node is at level 2", || rollout.cluster.iter().all(|node| level(node) == 2));
+    rollout.cluster[0].qu(&newer_option);
+    rollout.cluster[0].qu("alert remove private");
     rollout.restart_as(2, false);
     rollout.alert_through(2);
     let acknowledged = writer.finish();
