@@ -2,6 +2,7 @@
 
 mod dispatch;
 mod lane;
+mod lanes;
 mod redirect;
 #[cfg(test)]
 mod tests;
@@ -15,13 +16,13 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use self::lane::Lane;
 pub use self::{
     dispatch::{Attempt, Dispatch, FailureKind, SendFailure, Sent},
     lane::Standing,
     redirect::{ClosingOrder, OpenIncident},
     timers::{Moment, Timers},
 };
+use self::{lane::Lane, lanes::Lanes};
 use crate::model::{Alert, Cause, Check, Health, Incident, Key, Notification};
 
 /// A channel that cannot keep up with a flapping check holds this many messages about it at most.
@@ -36,8 +37,8 @@ pub struct Outbox {
     last_id: u64,
     /// By alert, then by id.
     queues: BTreeMap<Key, BTreeMap<u64, Arc<Notification>>>,
-    /// By check, then by alert. A lane that has nothing to remember is not stored.
-    lanes: BTreeMap<Key, BTreeMap<Key, Box<Lane>>>,
+    /// A lane that has nothing to remember is not stored.
+    lanes: Lanes,
     /// Oldest first.
     pub log: VecDeque<Arc<Delivery>>,
 }
@@ -78,7 +79,7 @@ pub fn summary(notifications: &[Arc<Notification>]) -> String {
 impl Outbox {
     /// Queues what `alert` is owed about a check by now, and says when to look again.
     pub fn review(&mut self, key: Key, alert: &Alert, standing: &Standing<'_>) -> Option<Moment> {
-        let lane = self.lanes.entry(standing.key).or_default().entry(key).or_default();
+        let lane = self.lanes.get_or_create(standing.key, key);
         let (message, next) = lane.review(alert, standing);
         message.into_iter().for_each(|message| self.queue_up(key, message));
         self.tidy(standing.key, key);
@@ -100,12 +101,12 @@ impl Outbox {
     }
 
     fn lane(&mut self, check: Key, alert: Key) -> Option<&mut Lane> {
-        Some(self.lanes.get_mut(&check)?.get_mut(&alert)?)
+        self.lanes.get_mut(check, alert)
     }
 
     fn queue_up(&mut self, alert: Key, message: Notification) {
         self.last_id += 1;
-        let lane = self.lanes.entry(message.check_key).or_default().entry(alert).or_default();
+        let lane = self.lanes.get_or_create(message.check_key, alert);
         let queue = self.queues.entry(alert).or_default();
         queue.insert(self.last_id, Arc::new(Notification { id: self.last_id, ..message }));
         lane.queued.push(self.last_id);
@@ -123,13 +124,8 @@ impl Outbox {
     }
 
     fn tidy(&mut self, check: Key, alert: Key) {
-        if let Some(lanes) = self.lanes.get_mut(&check) {
-            if lanes.get(&alert).is_some_and(|lane| lane.is_idle()) {
-                lanes.remove(&alert);
-            }
-            if lanes.is_empty() {
-                self.lanes.remove(&check);
-            }
+        if self.lanes.get(check, alert).is_some_and(Lane::is_idle) {
+            self.lanes.remove(check, alert);
         }
         if self.queue_length(alert) == 0 {
             self.queues.remove(&alert);
@@ -138,18 +134,16 @@ impl Outbox {
 
     /// The checks about which some channel has been told, or is yet to be.
     pub fn troubled(&self) -> impl Iterator<Item = Key> {
-        self.lanes.keys().copied()
+        self.lanes.checks()
     }
 
     pub fn involved_with(&self, check: Key) -> Vec<Key> {
-        self.lanes.get(&check).into_iter().flat_map(BTreeMap::keys).copied().collect()
+        self.lanes.alerts_of(check).collect()
     }
 
     /// By check and alert, the trouble that has been delivered and whose end has not.
     pub fn open_incidents(&self) -> impl Iterator<Item = (Key, Key, Health, &Incident)> {
-        let lanes =
-            self.lanes.iter().flat_map(|(check, lanes)| lanes.iter().map(move |(alert, lane)| (*check, *alert, lane)));
-        lanes.filter_map(|(check, alert, lane)| {
+        self.lanes.iter().filter_map(|(check, alert, lane)| {
             let (believed, incident) = match lane.queued.first().and_then(|id| self.queues.get(&alert)?.get(id)) {
                 Some(next) => (next.believed, &next.incident),
                 None => (lane.told, lane.incident.as_ref()?),
@@ -160,15 +154,14 @@ impl Outbox {
 
     /// Changes when the open incidents began, from which their notifications give a duration.
     pub fn correct_incident_starts(&mut self, correct: impl Fn(Timestamp) -> Timestamp) {
-        let lanes = self.lanes.values_mut().flat_map(BTreeMap::values_mut);
-        for incident in lanes.filter_map(|lane| lane.incident.as_mut()) {
+        for incident in self.lanes.iter_mut().filter_map(|lane| lane.incident.as_mut()) {
             incident.began = correct(incident.began);
         }
     }
 
     /// Records what another cluster delivered.
     pub fn assume_told(&mut self, check: Key, alert: Key, told: Health, incident: Incident) {
-        let lane = self.lanes.entry(check).or_default().entry(alert).or_default();
+        let lane = self.lanes.get_or_create(check, alert);
         (lane.told, lane.incident) = (told, Some(incident));
     }
 
@@ -191,7 +184,7 @@ impl Outbox {
     /// Empties the lane from its first message `id` on, so that the channel counts as never told any of it.
     fn take_back(&mut self, alert: Key, id: u64) -> Option<Arc<Notification>> {
         let first = self.queues.get(&alert)?.get(&id)?.clone();
-        let lane = self.lanes.get_mut(&first.check_key)?.get_mut(&alert)?;
+        let lane = self.lanes.get_mut(first.check_key, alert)?;
         let mut dropped = std::mem::take(&mut lane.queued);
         let last = self.queues.get_mut(&alert)?.get_mut(dropped.last()?)?;
         (lane.told, lane.incident) = (first.believed, Some(first.incident.clone()));
@@ -212,10 +205,9 @@ impl Outbox {
 
     pub fn forget_alert(&mut self, alert: Key) {
         self.queues.remove(&alert);
-        self.lanes.retain(|_, lanes| {
-            lanes.remove(&alert);
-            !lanes.is_empty()
-        });
+        for check in Vec::from_iter(self.lanes.checks_of(alert)) {
+            self.lanes.remove(check, alert);
+        }
     }
 
     pub fn note(&mut self, delivery: Delivery) {

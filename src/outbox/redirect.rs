@@ -80,9 +80,9 @@ impl Outbox {
     /// Incidents that were never delivered stay queued. They get new ids, since a receipt from the old receivers may be
     /// on its way.
     pub fn start_over(&mut self, alert: Key) {
-        let checks: Vec<Key> = self.lanes_of(alert).map(|(check, _)| check).collect();
+        let checks: Vec<Key> = self.lanes.checks_of(alert).collect();
         for check in checks {
-            let lane = &self.lanes[&check][&alert];
+            let Some(lane) = self.lanes.get(check, alert) else { continue };
             let unheard = self.queued_in(alert, lane).skip_while(|queued| queued.believed > Health::Up);
             let unheard: Vec<Notification> = unheard.cloned().collect();
             for id in lane.queued.clone() {
@@ -96,7 +96,7 @@ impl Outbox {
     }
 
     fn lanes_of(&self, alert: Key) -> impl Iterator<Item = (Key, &Lane)> {
-        self.lanes.iter().filter_map(move |(check, lanes)| Some((*check, &**lanes.get(&alert)?)))
+        self.lanes.checks_of(alert).filter_map(move |check| Some((check, self.lanes.get(check, alert)?)))
     }
 
     fn queued_in<'a>(&'a self, alert: Key, lane: &'a Lane) -> impl Iterator<Item = &'a Notification> {
