@@ -51,7 +51,7 @@ pub use self::{
     expectations::Expectations,
     field::{Field, Presence, Secrecy, Shape},
     ids::{ClusterId, Key, NodeId, RaftId, uuid_v4},
-    kin::{DEEPEST_DEPENDENCY, generations, reachable},
+    kin::{DEEPEST_DEPENDENCY, cycles, generations, reachable},
     labels::{Labels, NAMESPACE_LABEL, Selector, suits_a_label, validate_labels},
     level::{FeatureLevel, Release},
     location::{DownWhen, Grant, Location, ProbeCredential},

@@ -11,7 +11,7 @@ use super::{
     tenancy::{self, Tenancy},
 };
 use crate::{
-    model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Silence, invalid, reachable},
+    model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Silence, cycles, invalid},
     protocol::control::Items,
     state::{Change, Diff},
 };
@@ -120,7 +120,7 @@ fn on_cycles(resources: &BTreeMap<Name, Resource>) -> BTreeSet<&Name> {
             .filter_map(|parent| Some(resources.get_key_value(&Name::of_item(Kind::Check, &parent)?)?.0))
     };
     let dependent = resources.values().filter(|resource| resource.own_spec()["dependsOn"].is_array());
-    dependent.map(|resource| &resource.name).filter(|name| reachable(*name, parents).contains(name)).collect()
+    cycles(dependent.map(|resource| &resource.name), parents).into_keys().collect()
 }
 
 fn silence(resource: &Resource) -> Result<Silence, Problem> {

@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::Refusal;
-use crate::model::{DEEPEST_DEPENDENCY, Item, Key, generations, reachable, sha256_label};
+use crate::model::{DEEPEST_DEPENDENCY, Item, Key, cycles, generations, reachable, sha256_label};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Entry<T> {
@@ -112,13 +112,21 @@ impl<T: Item> Catalog<T> {
 
     /// Nearest first. An item on a cycle has none, or the cycle would hold its own alerts back for ever.
     pub fn ancestors(&self, key: Key) -> Vec<Key> {
+        if self.parents(key).next().is_none() {
+            return Vec::new();
+        }
         let found: Vec<Vec<Key>> = generations(key, |key| self.parents(key)).take(DEEPEST_DEPENDENCY + 1).collect();
         let is_sound = found.len() <= DEEPEST_DEPENDENCY && !found.iter().flatten().any(|other| *other == key);
         if is_sound { found.concat() } else { Vec::new() }
     }
 
-    pub(super) fn reached_from(&self, key: Key) -> Vec<Key> {
-        reachable(key, |key| self.parents(key))
+    /// The first of `keys` that depends on itself, and all the items on its cycles, nearest first.
+    pub(super) fn first_cycle(&self, keys: &[Key]) -> Option<(Key, Vec<Key>)> {
+        let cycles = cycles(keys.iter().copied(), |key| self.parents(key));
+        let first = *keys.iter().find(|key| cycles.contains_key(key))?;
+        let mut members = reachable(first, |key| self.parents(key));
+        members.retain(|other| cycles.get(other) == cycles.get(&first));
+        Some((first, members))
     }
 
     fn parents(&self, key: Key) -> impl Iterator<Item = Key> {

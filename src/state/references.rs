@@ -34,15 +34,14 @@ impl Transaction<'_> {
         refuse_unknown::<_, Alert>(&config.checks, &undo.checks, &config.alerts, |it| &it.suppress_alert_ids)?;
         refuse_unknown::<_, Check>(&config.checks, &undo.checks, &config.checks, |it| &it.depends_on)?;
         refuse_unknown::<_, Check>(&config.silences, &undo.silences, &config.checks, |it| &it.checks)?;
-        for (key, check) in undo.checks.keys().filter_map(|key| Some((*key, &config.checks.get(*key)?.item))) {
-            let mut others = config.checks.reached_from(key);
-            if others.contains(&key) {
-                others.retain(|other| config.checks.reached_from(*other).contains(&key));
-                let names = list(others.iter().take(8).filter_map(|other| Some(&config.checks.get(*other)?.item.name)));
-                let message =
-                    format!("check {} would depend on itself, in a cycle of {names}; take one link out", check.name);
-                return Err(Refusal::invalid(message).about(&**check));
-            }
+        let changed: Vec<Key> = undo.checks.keys().copied().collect();
+        if let Some((key, members)) = config.checks.first_cycle(&changed)
+            && let Some(Entry { item: check, .. }) = config.checks.get(key)
+        {
+            let names = list(members.iter().take(8).filter_map(|other| Some(&config.checks.get(*other)?.item.name)));
+            let message =
+                format!("check {} would depend on itself, in a cycle of {names}; take one link out", check.name);
+            return Err(Refusal::invalid(message).about(&**check));
         }
         Ok(())
     }
