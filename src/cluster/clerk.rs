@@ -9,15 +9,16 @@ use super::{Node, SLOW_TICK, TICK, office::COMMIT_PATIENCE};
 use crate::{
     clock,
     members::clocks::{JumpDetector, MAX_SKEW},
-    model::{FeatureLevel, Health, Key},
+    model::{FeatureLevel, Health, Key, WindowCache},
     outbox::Moment,
-    state::{Command, Proposal},
+    state::{Command, Proposal, State},
 };
 
 impl Node {
     pub(super) async fn run_errands(&self) -> Infallible {
         let (mut changes, mut asked, mut judged) = (self.replica.subscribe(), BTreeMap::new(), None);
         let mut last_tick = None;
+        let mut windows = WindowCache::default();
         let mut cluster_clock = JumpDetector::default();
         let mut last_record = self.replica.read().timers.wall_clock();
         loop {
@@ -35,8 +36,9 @@ impl Node {
                 let tick = Some(self.uptime().as_millis() / TICK.as_millis());
                 let looks_at_holds = std::mem::replace(&mut last_tick, tick) != tick || asked.is_empty();
                 let moment = Some((self.replica.read().config.version, self.uptime().as_secs()));
-                let silences =
-                    (std::mem::replace(&mut judged, moment) != moment).then(|| self.change_of_silences()).flatten();
+                let silences = (std::mem::replace(&mut judged, moment) != moment)
+                    .then(|| self.judge_silences(&mut windows))
+                    .flatten();
                 let is_due = self.replica.read().timers.need_attention(self.cluster_time());
                 for command in [
                     silences,
@@ -66,8 +68,12 @@ impl Node {
     }
 
     pub(super) fn change_of_silences(&self) -> Option<Command> {
+        self.judge_silences(&mut WindowCache::default())
+    }
+
+    fn judge_silences(&self, windows: &mut WindowCache) -> Option<Command> {
         let (wall, state) = (self.cluster_time(), self.replica.read());
-        let active = state.silences_in_force(wall);
+        let active = state.silences_in_force(wall, windows);
         (active != state.active_silences).then_some(Command::Silences(active))
     }
 
@@ -80,30 +86,51 @@ impl Node {
 
     /// Calls the rounds that held checks wait for. `asked` remembers for which hold, and when, that was done.
     fn cleared_children(&self, asked: &mut BTreeMap<Key, (Moment, Instant)>) -> Option<Command> {
-        let (holds, now) = (self.replica.read().holds.clone(), clock::now());
+        let holds = open_holds(&self.replica.read());
         asked.retain(|child, (until, _)| holds.get(child).is_some_and(|hold| hold.until == *until));
+        if holds.is_empty() {
+            return None;
+        }
+        let now = clock::now();
         let mut cleared = Vec::new();
-        for (child, hold) in holds {
-            let mut awaited =
-                if hold.awaits_parents { self.replica.read().config.checks.ancestors(child) } else { vec![child] };
-            awaited.retain(|parent| !hold.awaits_parents || self.replica.read().can_suppress(*parent));
-            let is_fallen =
-                hold.awaits_parents && awaited.iter().any(|parent| self.replica.read().health(*parent) == Health::Down);
-            awaited.retain(|_| !is_fallen);
-            self.on_bench(|bench| {
+        self.on_bench(|bench| {
+            for (child, hold) in holds {
                 let (_, since) = *asked.entry(child).or_insert_with(|| {
-                    awaited.iter().for_each(|key| bench.tally.doubt(*key, now));
+                    hold.awaited.iter().for_each(|key| bench.tally.doubt(*key, now));
                     self.bench.bell.notify_one();
                     (hold.until, now)
                 });
-                if hold.awaits_parents
-                    && !is_fallen
-                    && awaited.iter().all(|parent| bench.tally.is_clear(*parent, since))
-                {
+                if hold.may_clear && hold.awaited.iter().all(|parent| bench.tally.is_clear(*parent, since)) {
                     cleared.push(child);
                 }
-            });
-        }
+            }
+        });
         (!cleared.is_empty()).then_some(Command::Cleared(cleared))
     }
+}
+
+/// What a check whose notification is held back waits for.
+struct OpenHold {
+    until: Moment,
+    /// The checks that need a fresh round.
+    awaited: Vec<Key>,
+    /// Whether the hold ends once those rounds find nothing down.
+    may_clear: bool,
+}
+
+fn open_holds(state: &State) -> BTreeMap<Key, OpenHold> {
+    // Thousands of checks may share one parent.
+    let mut can_suppress = BTreeMap::new();
+    let mut holds = BTreeMap::new();
+    for (&child, hold) in &state.holds {
+        let mut open = OpenHold { until: hold.until, awaited: vec![child], may_clear: false };
+        if hold.awaits_parents {
+            let mut parents = state.config.checks.ancestors(child);
+            parents.retain(|parent| *can_suppress.entry(*parent).or_insert_with(|| state.can_suppress(*parent)));
+            open.may_clear = parents.iter().all(|parent| state.health(*parent) != Health::Down);
+            open.awaited = if open.may_clear { parents } else { Vec::new() };
+        }
+        holds.insert(child, open);
+    }
+    holds
 }

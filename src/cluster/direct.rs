@@ -135,7 +135,10 @@ fn recipients(
     wall: Timestamp,
 ) -> Vec<(Key, Arc<Alert>)> {
     let has_watchers = state.watchers().next().is_some();
-    let mut silences = state.silences_in_force(wall).into_iter().filter_map(|key| state.config.silences.get(key));
+    let mut silences = state
+        .silences_in_force(wall, &mut Default::default())
+        .into_iter()
+        .filter_map(|key| state.config.silences.get(key));
     let is_silenced = silences.any(|silence| silence.item.covers(about));
     let is_due = |key: &Key, alert: &Alert| {
         if notified.contains(key) {

@@ -67,7 +67,7 @@ pub use self::{
     redaction::{UrlNames, redact, redact_for_state, url_secrets},
     search::Search,
     secret::{Secret, sha256_label},
-    silence::Silence,
+    silence::{Silence, WindowCache},
     statuses::Statuses,
     target::{Target, parse_url},
 };

@@ -1,5 +1,7 @@
 //! A silence: checks that go on being probed, and about which nothing is sent for a while, once or again and again.
 
+use std::{collections::HashMap, sync::Arc};
+
 use jiff::{
     Timestamp, ToSpan,
     civil::{Date, Time},
@@ -7,7 +9,7 @@ use jiff::{
 };
 
 use super::{
-    Check, Field, Invalid, Item, Manager, Record, Selector,
+    Check, Field, Invalid, Item, Key, Manager, Record, Selector,
     Shape::{Moment, References, Switch, Text, Words},
     invalid, record, validate_name,
 };
@@ -50,6 +52,37 @@ struct Window {
     zone: TimeZone,
 }
 
+/// Remembers which windows are open during one minute of the clock, for a caller that asks every second.
+#[derive(Default)]
+pub struct WindowCache {
+    minute: i64,
+    is_open: HashMap<Key, (Arc<Silence>, bool)>,
+}
+
+impl WindowCache {
+    /// The same as [`Silence::is_active`].
+    pub fn is_active(&mut self, key: Key, silence: &Arc<Silence>, now: Timestamp) -> bool {
+        let has_seconds = silence.from.len().max(silence.to.len()) > "22:00".len();
+        if has_seconds || !silence.recurs() {
+            return silence.is_active(now);
+        }
+        let minute = now.as_second().div_euclid(60);
+        if minute != self.minute {
+            self.minute = minute;
+            self.is_open.clear();
+        }
+        let is_open = match self.is_open.get(&key) {
+            Some((known, is_open)) if Arc::ptr_eq(known, silence) => *is_open,
+            _ => {
+                let is_open = silence.is_window_open(now);
+                self.is_open.insert(key, (silence.clone(), is_open));
+                is_open
+            }
+        };
+        is_open && silence.is_within_dates(now)
+    }
+}
+
 impl Silence {
     pub fn covers(&self, check: &Check) -> bool {
         let is_named = self.checks.iter().any(|reference| *reference == check.name || *reference == check.id);
@@ -68,8 +101,16 @@ impl Silence {
     }
 
     pub fn is_active(&self, now: Timestamp) -> bool {
-        let is_open = self.window().is_ok_and(|window| window.is_none_or(|window| window.is_open(now)));
-        is_open && self.starts.is_none_or(|start| start <= now) && !self.has_ended(now)
+        self.is_within_dates(now) && self.is_window_open(now)
+    }
+
+    fn is_within_dates(&self, now: Timestamp) -> bool {
+        self.starts.is_none_or(|start| start <= now) && !self.has_ended(now)
+    }
+
+    /// True as well if it has no window.
+    fn is_window_open(&self, now: Timestamp) -> bool {
+        self.window().is_ok_and(|window| window.is_none_or(|window| window.is_open(now)))
     }
 
     fn window(&self) -> Result<Option<Window>, Invalid> {
@@ -207,6 +248,19 @@ mod tests {
             ("2027-10-31", "22:00", "06:00", "-05:00 +21:00"),
         ] {
             assert_eq!(open(day, "", from, to), expected, "{day} {from}");
+        }
+    }
+
+    #[test]
+    fn the_cache_follows_edits_seconds_and_a_clock_that_goes_back() {
+        let start: Timestamp = "2027-01-02T21:59Z".parse().unwrap();
+        let ends = Some(start + 150.seconds());
+        let mut cache = WindowCache::default();
+        for (from, to) in [("22:00", "22:01"), ("22:00:20", "22:00:40"), ("21:00", "23:00"), ("9:00", "22:00")] {
+            let silence = Arc::new(Silence { from: from.into(), to: to.into(), ends, ..Silence::default() });
+            for now in (0..200).chain((0..200).rev()).map(|second| start + second.seconds()) {
+                assert_eq!(cache.is_active(Key(1), &silence, now), silence.is_active(now), "{from} at {now}");
+            }
         }
     }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::State;
 use crate::{
-    model::{FeatureLevel, Key},
+    model::{FeatureLevel, Key, WindowCache},
     outbox::Moment,
 };
 
@@ -22,12 +22,12 @@ pub(super) struct SilenceLimits {
 
 impl State {
     /// The silences that should be in force at `wall`. Only the leader judges this, and commits the result.
-    pub fn silences_in_force(&self, wall: Timestamp) -> BTreeSet<Key> {
+    pub fn silences_in_force(&self, wall: Timestamp, windows: &mut WindowCache) -> BTreeSet<Key> {
         let is_within_limits = |key: &Key| {
             let SilenceLimits { deadline, closed_at } = self.silence_limits.get(key).copied().unwrap_or_default();
             deadline.is_none_or(|deadline| self.timers.moment_at(wall) < deadline) && closed_at <= Some(wall)
         };
-        let active = self.config.silences.iter().filter(|(_, silence)| silence.is_active(wall));
+        let active = self.config.silences.iter().filter(|(key, silence)| windows.is_active(*key, silence, wall));
         active.map(|(key, _)| key).filter(is_within_limits).collect()
     }
 

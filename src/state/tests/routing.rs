@@ -13,7 +13,7 @@ impl Cluster {
     /// Does what the master's clerk would.
     pub(super) fn wait(&mut self, seconds: i64) -> Vec<String> {
         self.now += SignedDuration::from_secs(seconds);
-        let active = self.state.silences_in_force(self.now);
+        let active = self.state.silences_in_force(self.now, &mut Default::default());
         if active != self.state.active_silences {
             self.apply(Command::Silences(active)).unwrap();
         }
