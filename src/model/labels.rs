@@ -28,16 +28,17 @@ pub fn validate_labels(labels: &Labels) -> Result<(), Invalid> {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Selector {
     text: String,
-    terms: Vec<Term>,
+    terms: Vec<SelectorTerm>,
 }
 serde_as_text!(Selector);
 
+/// One condition of a selector: that a label has one of some values, or that it does not.
 #[derive(Debug, Clone, PartialEq, Eq)]
-struct Term {
-    name: String,
+pub struct SelectorTerm {
+    pub name: String,
     /// Empty for any.
-    values: Vec<String>,
-    is_negated: bool,
+    pub values: Vec<String>,
+    pub is_negated: bool,
 }
 
 impl Selector {
@@ -45,15 +46,19 @@ impl Selector {
         self.terms.is_empty()
     }
 
+    pub fn terms(&self) -> &[SelectorTerm] {
+        &self.terms
+    }
+
     pub fn selects(&self, labels: &Labels) -> bool {
-        let holds = |Term { name, values, is_negated }: &Term| {
+        let holds = |SelectorTerm { name, values, is_negated }: &SelectorTerm| {
             *is_negated != labels.get(name).is_some_and(|value| values.is_empty() || values.contains(value))
         };
         !self.is_empty() && self.terms.iter().all(holds)
     }
 }
 
-impl Term {
+impl SelectorTerm {
     fn parse(text: &str) -> Option<Self> {
         let operators = [(" notin ", true), (" in ", false), ("!=", true), ("==", false), ("=", false)];
         let (name, values, is_negated) = match operators.iter().find_map(|it| Some((text.split_once(it.0)?, it))) {
@@ -83,7 +88,7 @@ impl FromStr for Selector {
             character == ',' && !is_in_set
         };
         let terms: Option<_> =
-            text.split(ends_term).map(str::trim).filter(|term| !term.is_empty()).map(Term::parse).collect();
+            text.split(ends_term).map(str::trim).filter(|term| !term.is_empty()).map(SelectorTerm::parse).collect();
         terms.map(|terms| Self { text: text.trim().to_owned(), terms }).ok_or_else(|| {
             invalid!("{:?} is not a selector; write it like team=db,env!=dev,tier in (a,b)", shorten(text, 80))
         })

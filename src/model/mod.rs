@@ -52,7 +52,7 @@ pub use self::{
     field::{Field, Presence, Secrecy, Shape},
     ids::{ClusterId, Key, NodeId, RaftId, uuid_v4},
     kin::{DEEPEST_DEPENDENCY, cycles, generations, reachable},
-    labels::{Labels, NAMESPACE_LABEL, Selector, suits_a_label, validate_labels},
+    labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, suits_a_label, validate_labels},
     level::{FeatureLevel, Release},
     location::{DownWhen, Grant, Location, ProbeCredential},
     moment::parse_moment,

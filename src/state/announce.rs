@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::State;
 use crate::{
-    model::{Alert, Cause, Check, FeatureLevel, Health, Key, Silence},
+    model::{Alert, Cause, Check, FeatureLevel, Health, Key},
     outbox::{Delivery, DeliveryState, Moment, Standing, summary},
     verdict::Verdict,
 };
@@ -28,11 +28,6 @@ impl State {
         self.verdicts.get(&key).map(|verdict| verdict.health).unwrap_or_default()
     }
 
-    pub fn silences_over<'a>(&'a self, check: &'a Check) -> impl Iterator<Item = &'a Arc<Silence>> {
-        let active = self.active_silences.iter().filter_map(|key| Some(&self.config.silences.get(*key)?.item));
-        active.filter(|silence| silence.covers(check))
-    }
-
     /// The nearest check that it depends on, that is down, and whose outage is notified in its place.
     pub fn fallen_parent(&self, key: Key) -> Option<Key> {
         let ancestors = self.config.checks.ancestors(key);
@@ -45,20 +40,19 @@ impl State {
             return true;
         }
         let Some(parent) = self.config.checks.get(parent) else { return false };
-        let alerts = self.config.alerts_of(&parent.item, &self.config.default_alerts());
-        alerts.iter().any(|(_, alert)| alert.wants(Health::Down))
+        self.config.alerts_for(&parent.item).any(|(_, alert)| alert.wants(Health::Down))
     }
 
     /// The alerts that a check, or a problem of qu itself, reports to.
-    pub(super) fn audience_of(&self, check: &Check, defaults: &[Key]) -> Vec<(Key, Arc<Alert>)> {
+    pub(super) fn audience_of(&self, check: &Check) -> Vec<(Key, Arc<Alert>)> {
         if check.is_about_qu() {
-            return self.audience_of_concern(check, defaults);
+            return self.audience_of_concern(check);
         }
-        self.config.alerts_of(check, defaults).into_iter().map(|(key, alert)| (key, alert.clone())).collect()
+        self.config.alerts_for(check).map(|(key, alert)| (key, alert.clone())).collect()
     }
 
-    /// Queues what is owed about a check, and sets its timer. `defaults` is [`super::Config::default_alerts`].
-    pub(super) fn announce(&mut self, key: Key, defaults: &[Key], wall: Timestamp) {
+    /// Queues what is owed about a check, and sets its timer.
+    pub(super) fn announce(&mut self, key: Key, wall: Timestamp) {
         let (involved, now) = (self.outbox.involved_with(key), self.timers.now);
         if self.holds.get(&key).is_some_and(|hold| hold.until <= now || self.health(key) == Health::Up) {
             self.holds.remove(&key);
@@ -72,8 +66,9 @@ impl State {
         if involved.is_empty() && verdict.health <= Health::Up {
             return self.timers.set(key, None);
         }
-        let audience = self.audience_of(&check, defaults);
-        let has_left = |alert: &Key| audience.iter().all(|(listening, _)| listening != alert);
+        let audience = self.audience_of(&check);
+        let listening: BTreeSet<Key> = audience.iter().map(|(key, _)| *key).collect();
+        let has_left = |alert: &Key| !listening.contains(alert);
         let is_enabled = |alert: &Key| self.config.alerts.get(*alert).is_some_and(|alert| !alert.item.disabled);
         for alert in involved.into_iter().filter(has_left).filter(is_enabled) {
             self.outbox.close(alert, key, &check, Cause::Rerouted, wall);
@@ -101,8 +96,7 @@ impl State {
     }
 
     pub(super) fn announce_all(&mut self, keys: impl IntoIterator<Item = Key>, wall: Timestamp) {
-        let defaults = self.config.default_alerts();
-        keys.into_iter().for_each(|key| self.announce(key, &defaults, wall));
+        keys.into_iter().for_each(|key| self.announce(key, wall));
     }
 
     /// After a change that may concern any of them.
@@ -120,12 +114,9 @@ impl State {
     pub(super) fn hold_for_kin(&mut self, key: Key, before: Health) -> Vec<Key> {
         let (checks, health, now) = (&self.config.checks, self.health(key), self.timers.now);
         let item = |key: Key| checks.get(key).map(|check| &check.item).filter(|check| check.is_probed());
-        let parents = checks.ancestors(key).into_iter().filter(|parent| self.can_suppress(*parent)).filter_map(item);
-        if let Some(wait) = parents
-            .map(|it| it.time_for_rounds(it.options.failure_threshold))
-            .max()
-            .filter(|_| health > before.max(Health::Up))
-        {
+        let ancestors = if health > before.max(Health::Up) { checks.ancestors(key) } else { Vec::new() };
+        let parents = ancestors.into_iter().filter(|parent| self.can_suppress(*parent)).filter_map(item);
+        if let Some(wait) = parents.map(|it| it.time_for_rounds(it.options.failure_threshold)).max() {
             self.holds.insert(key, Hold { until: now + wait, awaits_parents: true });
         }
         let has_recovered = before == Health::Down && health != before && self.can_suppress(key);

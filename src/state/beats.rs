@@ -67,6 +67,6 @@ impl State {
         let Some((entry, node)) = self.config.checks.get(check).zip("job".parse().ok()) else { return };
         let (revision, health, votes) =
             (entry.revision, outcome.health(), vec![Vote { node, location: None, outcome }]);
-        self.decide(&Decision { check, revision, health, votes }, &self.config.default_alerts(), at, touched);
+        self.decide(&Decision { check, revision, health, votes }, at, touched);
     }
 }

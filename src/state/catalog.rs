@@ -7,7 +7,10 @@ use std::{
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::Refusal;
+use super::{
+    Refusal,
+    index::{Index, LazyIndex, Targeting},
+};
 use crate::model::{DEEPEST_DEPENDENCY, Item, Key, cycles, generations, reachable, sha256_label};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -55,6 +58,8 @@ pub struct Catalog<T> {
     /// By the id or name that they depend on.
     #[serde(skip)]
     children: BTreeSet<(String, Key)>,
+    #[serde(skip)]
+    index: LazyIndex<T>,
 }
 
 impl<T> Default for Catalog<T> {
@@ -65,6 +70,7 @@ impl<T> Default for Catalog<T> {
             ids: HashMap::new(),
             names: HashMap::new(),
             children: BTreeSet::new(),
+            index: LazyIndex::default(),
         }
     }
 }
@@ -108,6 +114,14 @@ impl<T: Item> Catalog<T> {
 
     pub fn items(&self) -> Vec<Arc<T>> {
         self.iter().map(|(_, item)| item.clone()).collect()
+    }
+
+    /// Finds the items that apply to a check.
+    pub(super) fn index(&self) -> &Index<T>
+    where
+        T: Targeting,
+    {
+        self.index.get_or_build(|| Index::new(self.iter()))
     }
 
     /// Nearest first. An item on a cycle has none, or the cycle would hold its own alerts back for ever.
@@ -162,10 +176,12 @@ impl<T: Item> Catalog<T> {
         self.names.insert(entry.item.name().to_owned(), key);
         self.children.extend(entry.item.parents().iter().map(|parent| (parent.clone(), key)));
         self.entries.insert(key, entry);
+        self.index.invalidate();
     }
 
     pub(super) fn take(&mut self, key: Key) -> Option<Entry<T>> {
         let entry = self.entries.remove(&key)?;
+        self.index.invalidate();
         self.ids.remove(entry.item.id());
         self.names.remove(entry.item.name());
         for parent in entry.item.parents() {

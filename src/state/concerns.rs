@@ -85,14 +85,14 @@ impl State {
         self.config.alerts.iter().filter(|(_, alert)| alert.cluster_alerts && !alert.disabled)
     }
 
-    pub(super) fn audience_of_concern(&self, about: &Check, defaults: &[Key]) -> Vec<(Key, Arc<Alert>)> {
+    pub(super) fn audience_of_concern(&self, about: &Check) -> Vec<(Key, Arc<Alert>)> {
         let is_about = |topic: Topic| Check::about_qu(&topic.slug(), "").id == about.id;
         let mut audience: BTreeMap<Key, &Arc<Alert>> =
             self.watchers().filter(|(key, _)| !is_about(Topic::Channel(*key))).collect();
         // Blindness takes the place of pages, so someone must hear of it.
         if audience.is_empty() && is_about(Topic::Blind) {
             let canaries = self.config.checks.iter().filter(|(_, check)| check.canary);
-            audience.extend(canaries.flat_map(|(_, canary)| self.config.alerts_of(canary, defaults)));
+            audience.extend(canaries.flat_map(|(_, canary)| self.config.alerts_for(canary)));
         }
         audience.into_iter().map(|(key, alert)| (key, alert.clone())).collect()
     }

@@ -1,6 +1,9 @@
 //! The configuration, and enough of its past to merge an edit that began a while ago.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -94,30 +97,30 @@ impl Config {
     }
 
     /// The alerts that a check reports to: those it names, then those that take it unasked, less the disabled and the suppressed.
-    pub fn alerts_of(&self, check: &Check, defaults: &[Key]) -> Vec<(Key, &Arc<Alert>)> {
+    pub fn alerts_for<'a>(&'a self, check: &Check) -> impl Iterator<Item = (Key, &'a Arc<Alert>)> {
         let named = check.alert_ids.iter().filter_map(|reference| self.alerts.find(reference));
-        let defaults = defaults.iter().filter_map(|key| Some((*key, &self.alerts.get(*key)?.item)));
-        let mut effective: Vec<(Key, &Arc<Alert>)> = Vec::new();
-        for (key, alert) in named.chain(defaults.filter(|(_, alert)| alert.is_default_for(check))) {
-            let is_suppressed = check.suppress_alert_ids.iter().any(|reference| alert.answers_to(reference));
-            if !alert.disabled
-                && alert.serves(check)
-                && !is_suppressed
-                && effective.iter().all(|(listed, _)| *listed != key)
-            {
-                effective.push((key, alert));
-            }
-        }
-        effective
+        let named = named.filter(|(_, alert)| !alert.disabled && alert.serves(check));
+        let is_suppressed =
+            |alert: &Alert| check.suppress_alert_ids.iter().any(|reference| alert.answers_to(reference));
+        let mut listed = BTreeSet::new();
+        named
+            .chain(self.alerts.index().matching(check))
+            .filter(move |(key, alert)| !is_suppressed(alert) && listed.insert(*key))
     }
 
-    /// For [`Config::alerts_of`], which is called for many checks in a row.
+    /// [`Config::alerts_for`] as a list.
+    pub fn alerts_of(&self, check: &Check, _defaults: &[Key]) -> Vec<(Key, &Arc<Alert>)> {
+        self.alerts_for(check).collect()
+    }
+
+    /// Empty, since the catalog's index knows them.
     pub fn default_alerts(&self) -> Vec<Key> {
-        self.alerts
-            .iter()
-            .filter(|(_, alert)| alert.default || !alert.selector.is_empty())
-            .map(|(key, _)| key)
-            .collect()
+        Vec::new()
+    }
+
+    /// The silences that cover at least one check, whether or not they are in force.
+    pub fn silences_with_checks(&self) -> BTreeSet<Key> {
+        self.silences.index().matching_any(self.checks.iter().map(|(_, check)| &**check)).collect()
     }
 
     /// The enabled checks that were not made from a resource, and that notify no alert. A canary needs none.

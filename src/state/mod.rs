@@ -11,6 +11,7 @@ mod config;
 mod diff;
 mod events;
 mod heritage;
+mod index;
 mod migration;
 mod publicity;
 mod references;
@@ -30,7 +31,9 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use self::{announce::Hold, concerns::Concerns, config::Undo, events::Events, transaction::Transaction};
+use self::{
+    announce::Hold, concerns::Concerns, config::Undo, events::Events, index::LazyIndex, transaction::Transaction,
+};
 pub use self::{
     catalog::{Catalog, Entry},
     command::{Applied, Command, Mutation, MutationRequest, Proposal, Refusal, RefusalKind, Requirement},
@@ -73,6 +76,8 @@ pub struct State {
     pub timers: Timers,
     pub holds: BTreeMap<Key, Hold>,
     pub active_silences: BTreeSet<Key>,
+    #[serde(skip)]
+    active_silence_index: LazyIndex<Silence>,
     pub concerns: Concerns,
     /// The founder's id, which unlike the cluster's outlasts a recovery. Pagers know incidents by it.
     pub lineage: RaftId,
@@ -168,6 +173,7 @@ impl State {
             timers,
             holds,
             active_silences,
+            active_silence_index: LazyIndex::default(),
             concerns,
             lineage,
             secret,
@@ -234,10 +240,7 @@ impl State {
         self.advance_clock(at, touched);
         match &proposal.command {
             Command::Mutate(request) => return self.mutate_once(request, at, touched),
-            Command::Decide(decisions) => {
-                let defaults = self.config.default_alerts();
-                decisions.iter().for_each(|decision| self.decide(decision, &defaults, at, touched));
-            }
+            Command::Decide(decisions) => decisions.iter().for_each(|decision| self.decide(decision, at, touched)),
             Command::Beat { checks, outcome } => checks.iter().for_each(|key| self.beat(*key, outcome, at, touched)),
             Command::Overdue(silent) => silent.iter().for_each(|(key, since)| self.overdue(*key, *since, at, touched)),
             Command::Resumed => self.excuse_missed_beats(at, touched),
@@ -415,7 +418,7 @@ impl State {
         }
     }
 
-    fn decide(&mut self, decision: &Decision, defaults: &[Key], at: Timestamp, touched: &mut Vec<Key>) {
+    fn decide(&mut self, decision: &Decision, at: Timestamp, touched: &mut Vec<Key>) {
         let Decision { check: key, revision, health, votes } = decision.clone();
         if self.config.checks.get(key).is_none_or(|check| check.revision != revision || check.item.disabled) {
             return;
@@ -433,7 +436,7 @@ impl State {
         }
         self.verdicts.insert(key, Arc::new(Verdict { health, previous, since, votes }));
         for key in [key].into_iter().chain(self.hold_for_kin(key, before)) {
-            self.announce(key, defaults, at);
+            self.announce(key, at);
             touched.push(key);
         }
     }

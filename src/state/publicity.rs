@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::{Refusal, State};
-use crate::model::Announcement;
+use crate::model::{Announcement, Key};
 
 const MOST_ANNOUNCEMENTS: usize = 100;
 
@@ -24,10 +24,9 @@ impl State {
     }
 
     pub(super) fn note_maintenance(&mut self, at: Timestamp) {
-        let active = self.active_silences.iter().filter_map(|key| self.config.silences.get(*key));
-        let silences: Vec<_> = active.map(|entry| &entry.item).collect();
-        let checks = self.config.checks.iter().take_while(|_| !silences.is_empty());
-        let silenced = checks.filter(|(_, check)| silences.iter().any(|silence| silence.covers(check)));
-        self.history.note_maintenance(silenced.map(|(key, _)| key), at);
+        let checks = self.config.checks.iter().take_while(|_| !self.active_silences.is_empty());
+        let silenced = checks.filter(|(_, check)| self.silences_over(check).next().is_some());
+        let silenced: Vec<Key> = silenced.map(|(key, _)| key).collect();
+        self.history.note_maintenance(silenced.into_iter(), at);
     }
 }

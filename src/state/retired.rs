@@ -52,10 +52,9 @@ impl State {
     }
 
     fn retire(&mut self, retired: RetiredAlert, at: Timestamp) {
-        let defaults = self.config.default_alerts();
         let mut to_close = Vec::new();
         for open in self.outbox.incidents_of(retired.origin) {
-            match self.alert_with_same_receivers(&retired.entry.item, &open, &defaults) {
+            match self.alert_with_same_receivers(&retired.entry.item, &open) {
                 // Closing the incident would close it for that alert too, since a pager knows both by one key.
                 Some(other) if open.is_delivered && !self.outbox.involved_with(open.check).contains(&other) => {
                     self.outbox.assume_told(open.check, other, open.health, open.incident);
@@ -78,13 +77,13 @@ impl State {
     }
 
     /// An alert that still reports the incident to the receivers of `retired`, as after a resource was renamed.
-    fn alert_with_same_receivers(&self, retired: &Alert, open: &OpenIncident, defaults: &[Key]) -> Option<Key> {
+    fn alert_with_same_receivers(&self, retired: &Alert, open: &OpenIncident) -> Option<Key> {
         let check = match self.concerns.get(open.check) {
             Some(concern) => &concern.check,
             None => &self.config.checks.get(open.check).filter(|check| !check.item.disabled)?.item,
         };
         let takes_over =
             |alert: &Alert| alert.wants(open.health) && ReceiverChange::between(retired, alert).dropped.is_none();
-        self.audience_of(check, defaults).into_iter().find(|(_, alert)| takes_over(alert)).map(|(key, _)| key)
+        self.audience_of(check).into_iter().find(|(_, alert)| takes_over(alert)).map(|(key, _)| key)
     }
 }

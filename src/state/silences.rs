@@ -1,13 +1,13 @@
 //! Which silences are in force, by rules that a clock which is set back cannot undo.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::State;
+use super::{State, index::Index};
 use crate::{
-    model::{FeatureLevel, Key, WindowCache},
+    model::{Check, FeatureLevel, Key, Silence, WindowCache},
     outbox::Moment,
 };
 
@@ -21,6 +21,12 @@ pub(super) struct SilenceLimits {
 }
 
 impl State {
+    /// The silences that are in force over a check, oldest first.
+    pub fn silences_over<'a>(&'a self, check: &Check) -> impl Iterator<Item = &'a Arc<Silence>> {
+        let active = self.active_silences.iter().filter_map(|key| Some((*key, &self.config.silences.get(*key)?.item)));
+        self.active_silence_index.get_or_build(|| Index::new(active)).matching(check).map(|(_, silence)| silence)
+    }
+
     /// The silences that should be in force at `wall`. Only the leader judges this, and commits the result.
     pub fn silences_in_force(&self, wall: Timestamp, windows: &mut WindowCache) -> BTreeSet<Key> {
         let is_within_limits = |key: &Key| {
@@ -35,6 +41,7 @@ impl State {
     pub(super) fn set_active_silences(&mut self, active: &BTreeSet<Key>, at: Timestamp) {
         let known = active.iter().copied().filter(|key| self.config.silences.get(*key).is_some()).collect();
         let before = std::mem::replace(&mut self.active_silences, known);
+        self.active_silence_index.invalidate();
         for key in &before ^ &self.active_silences {
             self.note_silence_limits(key, at);
         }
@@ -49,6 +56,7 @@ impl State {
             Some(silence) if silence.is_active(at) => drop(self.active_silences.insert(key)),
             _ => drop(self.active_silences.remove(&key)),
         }
+        self.active_silence_index.invalidate();
         self.silence_limits.remove(&key);
         self.note_silence_limits(key, at);
     }

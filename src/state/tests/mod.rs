@@ -13,6 +13,7 @@ use crate::{
 };
 
 mod clocks;
+mod index;
 mod push;
 mod replaced_alerts;
 mod routing;

@@ -1,0 +1,288 @@
+//! Finds the silences or alerts that apply to a check, without comparing it with each of them.
+//!
+//! Each item has a bit. A lookup combines the sets of bits that the check's labels, name and namespace lead to, so
+//! it handles 64 items a step, even if their selectors share a label or have only negated terms.
+
+use std::{
+    collections::HashMap,
+    fmt,
+    sync::{Arc, OnceLock},
+};
+
+use crate::model::{Alert, AlertKind, Check, Item, Key, Labels, Selector, SelectorTerm, Silence};
+
+/// A selector's positive terms beyond this many are left to [`Targeting::applies_to`].
+const MAX_INDEXED_TERMS: usize = 8;
+
+/// An item that chooses checks.
+pub(super) trait Targeting {
+    /// Must include every check that the item applies to. `None` if it cannot apply to any.
+    fn target(&self) -> Option<Target<'_>>;
+
+    fn applies_to(&self, check: &Check) -> bool;
+}
+
+/// The checks that an item may apply to: all, the named or the selected ones, within some namespaces.
+pub(super) struct Target<'a> {
+    all: bool,
+    references: &'a [String],
+    selector: &'a Selector,
+    /// `None` for checks in any namespace, or in none.
+    namespaces: Option<Vec<&'a str>>,
+}
+
+impl Targeting for Silence {
+    fn target(&self) -> Option<Target<'_>> {
+        let namespaces = self.resource().map(|(own, _)| vec![own]);
+        Some(Target { all: self.all, references: &self.checks, selector: &self.selector, namespaces })
+    }
+
+    fn applies_to(&self, check: &Check) -> bool {
+        self.covers(check)
+    }
+}
+
+/// An alert applies to the checks that report to it without naming it.
+impl Targeting for Alert {
+    fn target(&self) -> Option<Target<'_>> {
+        if self.disabled || self.kind == AlertKind::Deadman || !self.default && self.selector.is_empty() {
+            return None;
+        }
+        let shared = self.namespaces.iter().map(String::as_str);
+        let namespaces = self.resource().map(|(own, _)| shared.chain([own]).collect());
+        Some(Target { all: self.default, references: &[], selector: &self.selector, namespaces })
+    }
+
+    fn applies_to(&self, check: &Check) -> bool {
+        !self.disabled && self.is_default_for(check) && self.serves(check)
+    }
+}
+
+/// An inverted index over a fixed list of silences or alerts.
+pub(super) struct Index<T> {
+    /// An item's position here is its bit.
+    items: Vec<(Key, Arc<T>)>,
+    with_selector: Bits,
+    /// The first positive term of each selector, then the second, and so on.
+    positive_terms: Vec<TermColumn>,
+    negated_terms: ByLabel,
+    for_all: Bits,
+    by_reference: HashMap<String, Bits>,
+    in_any_namespace: Bits,
+    by_namespace: HashMap<String, Bits>,
+}
+
+/// At most one positive term of each selector.
+#[derive(Default)]
+struct TermColumn {
+    with_term: Bits,
+    terms: ByLabel,
+}
+
+impl<T: Targeting> Index<T> {
+    pub fn new<'a>(items: impl Iterator<Item = (Key, &'a Arc<T>)>) -> Self
+    where
+        T: 'a,
+    {
+        let mut index = Self {
+            items: Vec::new(),
+            with_selector: Bits::default(),
+            positive_terms: Vec::new(),
+            negated_terms: ByLabel::default(),
+            for_all: Bits::default(),
+            by_reference: HashMap::new(),
+            in_any_namespace: Bits::default(),
+            by_namespace: HashMap::new(),
+        };
+        for (key, item) in items {
+            if let Some(target) = item.target() {
+                index.add(index.items.len(), &target);
+                index.items.push((key, item.clone()));
+            }
+        }
+        index
+    }
+
+    fn add(&mut self, bit: usize, target: &Target<'_>) {
+        if target.all {
+            self.for_all.push(bit);
+        }
+        for reference in target.references {
+            self.by_reference.entry(reference.clone()).or_default().push(bit);
+        }
+        if target.namespaces.is_none() {
+            self.in_any_namespace.push(bit);
+        }
+        for namespace in target.namespaces.iter().flatten() {
+            self.by_namespace.entry((*namespace).to_owned()).or_default().push(bit);
+        }
+        if !target.selector.is_empty() {
+            self.with_selector.push(bit);
+        }
+        let terms = target.selector.terms();
+        for term in terms.iter().filter(|term| term.is_negated) {
+            self.negated_terms.add(bit, term);
+        }
+        for (position, term) in terms.iter().filter(|term| !term.is_negated).take(MAX_INDEXED_TERMS).enumerate() {
+            if position == self.positive_terms.len() {
+                self.positive_terms.push(TermColumn::default());
+            }
+            self.positive_terms[position].with_term.push(bit);
+            self.positive_terms[position].terms.add(bit, term);
+        }
+    }
+
+    /// The items that apply to `check`, in the order in which they were given. Taking only the first is cheap.
+    pub fn matching<'a>(&'a self, check: &Check) -> impl Iterator<Item = (Key, &'a Arc<T>)> {
+        let candidates = set_bits(self.candidates(check)).map(|bit| &self.items[bit]);
+        candidates.filter(|(_, item)| item.applies_to(check)).map(|(key, item)| (*key, item))
+    }
+
+    /// The items that apply to at least one of `checks`.
+    pub fn matching_any<'a>(&self, checks: impl Iterator<Item = &'a Check>) -> impl Iterator<Item = Key> {
+        let mut found = self.empty_set();
+        for check in checks {
+            let mut candidates = self.candidates(check);
+            subtract(&mut candidates, &found);
+            for bit in set_bits(candidates).filter(|bit| self.items[*bit].1.applies_to(check)) {
+                found[bit / 64] |= 1 << (bit % 64);
+            }
+        }
+        set_bits(found).map(|bit| self.items[bit].0)
+    }
+
+    fn candidates(&self, check: &Check) -> Vec<u64> {
+        let mut candidates = self.empty_set();
+        if candidates.is_empty() {
+            return candidates;
+        }
+        self.with_selector.add_to(&mut candidates);
+        self.negated_terms.mentioning(&check.labels).for_each(|bits| bits.remove_from(&mut candidates));
+        let mut excluded = self.empty_set();
+        for column in &self.positive_terms {
+            excluded.fill(0);
+            column.with_term.add_to(&mut excluded);
+            column.terms.mentioning(&check.labels).for_each(|bits| bits.remove_from(&mut excluded));
+            subtract(&mut candidates, &excluded);
+        }
+
+        self.for_all.add_to(&mut candidates);
+        for bits in [&check.id, &check.name].into_iter().filter_map(|reference| self.by_reference.get(reference)) {
+            bits.add_to(&mut candidates);
+        }
+
+        excluded.fill(u64::MAX);
+        self.in_any_namespace.remove_from(&mut excluded);
+        if let Some(bits) = check.resource().and_then(|(namespace, _)| self.by_namespace.get(namespace)) {
+            bits.remove_from(&mut excluded);
+        }
+        subtract(&mut candidates, &excluded);
+        candidates
+    }
+
+    fn empty_set(&self) -> Vec<u64> {
+        vec![0; self.items.len().div_ceil(64)]
+    }
+}
+
+/// Selector terms by the label that they mention.
+#[derive(Default)]
+struct ByLabel(HashMap<String, ByValue>);
+
+#[derive(Default)]
+struct ByValue {
+    any: Bits,
+    exact: HashMap<String, Bits>,
+}
+
+impl ByLabel {
+    fn add(&mut self, bit: usize, term: &SelectorTerm) {
+        let by_value = self.0.entry(term.name.clone()).or_default();
+        if term.values.is_empty() {
+            by_value.any.push(bit);
+        }
+        for value in &term.values {
+            by_value.exact.entry(value.clone()).or_default().push(bit);
+        }
+    }
+
+    /// The items with a term that mentions one of these labels, with its value or with none.
+    fn mentioning(&self, labels: &Labels) -> impl Iterator<Item = &Bits> {
+        let known = labels.iter().filter_map(|(name, value)| Some((self.0.get(name)?, value)));
+        known.flat_map(|(by_value, value)| [Some(&by_value.any), by_value.exact.get(value)]).flatten()
+    }
+}
+
+/// A sparse set of bits: the words that are not zero, each with its position.
+#[derive(Default)]
+struct Bits(Vec<(usize, u64)>);
+
+impl Bits {
+    fn push(&mut self, bit: usize) {
+        match self.0.last_mut() {
+            Some((position, word)) if *position == bit / 64 => *word |= 1 << (bit % 64),
+            _ => self.0.push((bit / 64, 1 << (bit % 64))),
+        }
+    }
+
+    fn add_to(&self, set: &mut [u64]) {
+        for (position, word) in &self.0 {
+            set[*position] |= word;
+        }
+    }
+
+    fn remove_from(&self, set: &mut [u64]) {
+        for (position, word) in &self.0 {
+            set[*position] &= !word;
+        }
+    }
+}
+
+fn subtract(set: &mut [u64], other: &[u64]) {
+    for (word, other) in set.iter_mut().zip(other) {
+        *word &= !other;
+    }
+}
+
+/// Lowest first.
+fn set_bits(set: Vec<u64>) -> impl Iterator<Item = usize> {
+    set.into_iter().enumerate().filter(|(_, word)| *word != 0).flat_map(|(position, mut word)| {
+        std::iter::from_fn(move || {
+            let lowest = (word != 0).then(|| position * 64 + word.trailing_zeros() as usize)?;
+            word &= word - 1;
+            Some(lowest)
+        })
+    })
+}
+
+/// An [`Index`] that is built at its first use after a change. It is not stored, and comparisons ignore it.
+#[derive(Clone)]
+pub(super) struct LazyIndex<T>(OnceLock<Arc<Index<T>>>);
+
+impl<T> LazyIndex<T> {
+    pub fn get_or_build(&self, build: impl FnOnce() -> Index<T>) -> &Index<T> {
+        self.0.get_or_init(|| Arc::new(build()))
+    }
+
+    pub fn invalidate(&mut self) {
+        self.0.take();
+    }
+}
+
+impl<T> Default for LazyIndex<T> {
+    fn default() -> Self {
+        Self(OnceLock::new())
+    }
+}
+
+impl<T> PartialEq for LazyIndex<T> {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl<T> fmt::Debug for LazyIndex<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("LazyIndex")
+    }
+}
