@@ -27,6 +27,8 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 /// Checks that change within this time of each other count towards one storm.
 const STORM_MEMORY: Duration = Duration::from_secs(30);
 const DIGEST_EVERY: Duration = Duration::from_secs(10);
+/// How long the decision to wait for the next digest stands, if nothing happens on the channel.
+const RECHECK_DIGEST_AFTER: Duration = Duration::from_millis(250);
 const LARGEST_DIGEST: usize = 5000;
 const LARGEST_BATCH: usize = 200;
 /// A service that rejects everything is then asked once a second, and not as fast as a storm has messages.
@@ -57,6 +59,16 @@ pub struct Dispatch {
     overtakes: u32,
     /// When each check was last in a message, for as long as that counts towards a storm.
     recent: HashMap<Key, (Instant, Severity)>,
+    digest_wait: Option<DigestWait>,
+}
+
+/// The decision to wait for the next digest. It reads thousands of messages, and is asked for after every record.
+#[derive(Debug, Clone, Copy)]
+struct DigestWait {
+    /// The queue's last id and length, and the number of sends under way.
+    inputs: (Option<u64>, usize, usize),
+    decided_at: Instant,
+    until: Instant,
 }
 
 /// One send: the notifications that share a message.
@@ -110,6 +122,14 @@ impl Dispatch {
             return Err(None);
         }
         let queue = outbox.queues.get(&key).ok_or(None)?;
+        let inputs = (queue.last_key_value().map(|(id, _)| *id), queue.len(), under_way.len());
+        if let Some(wait) = self.digest_wait
+            && wait.inputs == inputs
+            && now < wait.until.min(wait.decided_at + RECHECK_DIGEST_AFTER)
+        {
+            return Err(Some(wait.until));
+        }
+        self.digest_wait = None;
         self.backlog.update(queue);
         self.retries.retain(|check, _| self.backlog.candidate(queue, *check).is_some());
         match alert.grouping() {
@@ -129,7 +149,9 @@ impl Dispatch {
         if is_full && under_way.iter().filter(|attempt| attempt.urgency <= first.urgency).count() >= concurrency {
             return Err(self.next_retry(now));
         }
-        due = self.group(due, alert.grouping(), now)?;
+        due = self.group(due, alert.grouping(), now).inspect_err(|until| {
+            self.digest_wait = until.map(|until| DigestWait { inputs, decided_at: now, until });
+        })?;
 
         let oldest = self.backlog.oldest(queue, self.eligibility(under_way, now), 1).pop();
         let has_oldest = oldest.is_none_or(|oldest| due.iter().any(|it| it.notification.id == oldest.notification.id));
@@ -212,6 +234,7 @@ impl Dispatch {
     }
 
     pub fn delivered(&mut self, attempt: &Attempt, now: Instant) {
+        self.digest_wait = None;
         for notification in &attempt.notifications {
             self.retries.remove(&notification.check_key);
             self.recent.insert(notification.check_key, (now, notification.severity()));
@@ -254,6 +277,7 @@ impl Dispatch {
 
     /// Notes a failure, and returns the ids of the messages that it is time to give up.
     pub fn failed(&mut self, attempt: &Attempt, failure: &SendFailure, now: Instant, wall: Timestamp) -> Vec<u64> {
+        self.digest_wait = None;
         self.last_failure = Some(failure.reason.clone());
         self.slow_down(attempt, failure.kind, now);
         let is_alone = attempt.notifications.len() == 1;

@@ -195,6 +195,24 @@ fn a_storm_that_trickles_in_becomes_a_few_digests_and_a_lone_alert_waits_for_not
 }
 
 #[test]
+fn a_wait_for_the_next_digest_is_decided_again_only_when_the_queue_changes_or_time_passes() {
+    let mut channel = Channel::new(Discord);
+    channel.queue(1..=40, Info, Down);
+    assert_eq!(channel.accept_next(), "40 DOWN");
+    channel.queue(41..=80, Info, Down);
+    let decided_after = |channel: &mut Channel, elapsed| {
+        channel.now = channel.start + elapsed;
+        assert_eq!(channel.start(), Err(Some(channel.start + DIGEST_EVERY)));
+        channel.dispatch.digest_wait.unwrap().decided_at - channel.start
+    };
+    assert_eq!(decided_after(&mut channel, Duration::ZERO), Duration::ZERO);
+    assert_eq!(decided_after(&mut channel, RECHECK_DIGEST_AFTER / 2), Duration::ZERO);
+    assert_eq!(decided_after(&mut channel, RECHECK_DIGEST_AFTER), RECHECK_DIGEST_AFTER);
+    channel.queue([81], Critical, Down);
+    assert_eq!(summary(&channel.start().unwrap().notifications), "c81 DOWN");
+}
+
+#[test]
 fn a_digest_is_halved_when_it_is_rejected_and_grows_back_without_a_pause() {
     let mut channel = Channel::new(Discord);
     channel.queue(1..=40, Critical, Down);
