@@ -28,9 +28,8 @@ impl Node {
 impl CheckListing {
     fn statuses(&self, replica: &Replica, keys: &[Key]) -> Vec<CheckStatus> {
         let state = replica.read();
-        let defaults = state.config.default_alerts();
         let status = |key: &Key| {
-            let status = CheckStatus::of(&state, *key, &defaults)?;
+            let status = CheckStatus::of(&state, *key)?;
             Some(match self.counts.get(key) {
                 Some(count) => CheckStatus { count: count.clone(), ..status },
                 None => status,

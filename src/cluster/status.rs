@@ -8,7 +8,7 @@ use super::Node;
 use crate::{
     clock,
     members::{placement, watchman::Topic},
-    model::{AlertKind, Check, Key, NodeId, Peer, Silence, Vote, VoteCount, majority_of, text::whole_seconds},
+    model::{AlertKind, Check, Key, NodeId, Peer, Vote, VoteCount, majority_of, text::whole_seconds},
     outbox::{Delivery, DeliveryState, summary},
     protocol::{
         peer::{CallError, Request, Response},
@@ -167,7 +167,7 @@ impl Node {
         let key = self.replica.read().config.checks.require(reference)?.0;
         let from_master = self.ask_master(Request::Hearing(key)).await;
         let state = self.replica.read();
-        let check = CheckStatus::of(&state, key, &state.config.default_alerts()).ok_or_else(unknown)?;
+        let check = CheckStatus::of(&state, key).ok_or_else(unknown)?;
         let only = |sentence: String| Hearing { reasoning: vec![sentence], ..Hearing::default() };
         let hearing = match (from_master, state.beats.get(&key).zip(state.config.checks.get(key))) {
             _ if check.disabled => only("It is disabled.".into()),
@@ -213,11 +213,9 @@ impl Node {
 
     pub fn silence_statuses(&self) -> Vec<SilenceStatus> {
         let (wall, mut matched, state) = (self.cluster_time(), self.matched_silences.lock(), self.replica.read());
-        // The operator asks after every record, and a silence with a typo is compared with every check.
+        // The operator asks after every record, and this looks at every check.
         if matched.0 != state.config.version {
-            let matches = |silence: &Silence| state.config.checks.iter().any(|(_, check)| silence.covers(check));
-            let keys = state.config.silences.iter().filter(|(_, silence)| matches(silence)).map(|(key, _)| key);
-            *matched = (state.config.version, keys.collect());
+            *matched = (state.config.version, state.config.silences_with_checks());
         }
         let statuses = state.config.silences.iter().map(|(key, silence)| SilenceStatus {
             silence: silence.clone(),
@@ -229,13 +227,13 @@ impl Node {
     }
 
     pub async fn deliveries(&self, only: Option<String>) -> Result<Vec<Delivery>, Refusal> {
-        let statuses = self.alert_statuses().await;
+        let statuses = self.alert_statuses().await.into_iter();
+        let mut failures: HashMap<String, String> = statuses.filter_map(|it| Some((it.id, it.failure?))).collect();
         let state = self.replica.read();
         let name = |reference: String| state.config.alerts.require(&reference).map(|(_, it)| &it.name);
         let (only, mut pending) = (only.map(name).transpose()?, Vec::new());
         for (key, alert) in state.config.alerts.iter() {
-            let detail =
-                statuses.iter().find(|it| it.id == alert.id).and_then(|it| it.failure.clone()).unwrap_or_default();
+            let detail = failures.remove(&alert.id).unwrap_or_default();
             pending.extend(state.outbox.queue(key).map(|event| Delivery {
                 at: event.at,
                 alert: alert.name.clone(),
@@ -265,9 +263,8 @@ impl Node {
         if state.config.alerts_changed_since(known_version) {
             touched = Touched::All;
         }
-        let defaults = state.config.default_alerts();
         let keys = touched.keys(&state, std::iter::empty());
-        let checks = keys.into_iter().filter_map(|key| CheckStatus::of(&state, key, &defaults)).collect();
+        let checks = keys.into_iter().filter_map(|key| CheckStatus::of(&state, key)).collect();
         Changes { cursor, master_term, checks, alerts, silences }
     }
 

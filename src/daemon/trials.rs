@@ -34,7 +34,7 @@ impl Daemon {
         {
             let config = &node.replica.read().config;
             let (_, check) = config.checks.require(reference)?;
-            for (_, alert) in config.alerts_of(check, &config.default_alerts()) {
+            for (_, alert) in config.alerts_of(check) {
                 sends.push((alert.clone(), self.trial_letter(alert, check, transition, config.roster.peers.len())?));
             }
         }

@@ -126,11 +126,10 @@ pub struct CheckStatus {
 }
 
 impl CheckStatus {
-    /// `defaults` is [`crate::state::Config::default_alerts`].
-    pub fn of(state: &State, key: Key, defaults: &[Key]) -> Option<Self> {
+    pub fn of(state: &State, key: Key) -> Option<Self> {
         let (check, verdict) = (&state.config.checks.get(key)?.item, state.verdicts.get(&key));
         let votes = verdict.map(|verdict| &verdict.votes[..]).unwrap_or_default();
-        let alerts = state.config.alerts_of(check, defaults).into_iter();
+        let alerts = state.config.alerts_of(check);
         Some(Self {
             id: check.id.clone(),
             name: check.name.clone(),

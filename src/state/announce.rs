@@ -40,7 +40,7 @@ impl State {
             return true;
         }
         let Some(parent) = self.config.checks.get(parent) else { return false };
-        self.config.alerts_for(&parent.item).any(|(_, alert)| alert.wants(Health::Down))
+        self.config.alerts_of(&parent.item).any(|(_, alert)| alert.wants(Health::Down))
     }
 
     /// The alerts that a check, or a problem of qu itself, reports to.
@@ -48,7 +48,7 @@ impl State {
         if check.is_about_qu() {
             return self.audience_of_concern(check);
         }
-        self.config.alerts_for(check).map(|(key, alert)| (key, alert.clone())).collect()
+        self.config.alerts_of(check).map(|(key, alert)| (key, alert.clone())).collect()
     }
 
     /// Queues what is owed about a check, and sets its timer.

@@ -92,7 +92,7 @@ impl State {
         // Blindness takes the place of pages, so someone must hear of it.
         if audience.is_empty() && is_about(Topic::Blind) {
             let canaries = self.config.checks.iter().filter(|(_, check)| check.canary);
-            audience.extend(canaries.flat_map(|(_, canary)| self.config.alerts_for(canary)));
+            audience.extend(canaries.flat_map(|(_, canary)| self.config.alerts_of(canary)));
         }
         audience.into_iter().map(|(key, alert)| (key, alert.clone())).collect()
     }

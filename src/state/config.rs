@@ -97,7 +97,7 @@ impl Config {
     }
 
     /// The alerts that a check reports to: those it names, then those that take it unasked, less the disabled and the suppressed.
-    pub fn alerts_for<'a>(&'a self, check: &Check) -> impl Iterator<Item = (Key, &'a Arc<Alert>)> {
+    pub fn alerts_of<'a>(&'a self, check: &Check) -> impl Iterator<Item = (Key, &'a Arc<Alert>)> {
         let named = check.alert_ids.iter().filter_map(|reference| self.alerts.find(reference));
         let named = named.filter(|(_, alert)| !alert.disabled && alert.serves(check));
         let is_suppressed =
@@ -108,16 +108,6 @@ impl Config {
             .filter(move |(key, alert)| !is_suppressed(alert) && listed.insert(*key))
     }
 
-    /// [`Config::alerts_for`] as a list.
-    pub fn alerts_of(&self, check: &Check, _defaults: &[Key]) -> Vec<(Key, &Arc<Alert>)> {
-        self.alerts_for(check).collect()
-    }
-
-    /// Empty, since the catalog's index knows them.
-    pub fn default_alerts(&self) -> Vec<Key> {
-        Vec::new()
-    }
-
     /// The silences that cover at least one check, whether or not they are in force.
     pub fn silences_with_checks(&self) -> BTreeSet<Key> {
         self.silences.index().matching_any(self.checks.iter().map(|(_, check)| &**check)).collect()
@@ -125,10 +115,9 @@ impl Config {
 
     /// The enabled checks that were not made from a resource, and that notify no alert. A canary needs none.
     pub fn checks_without_alerts(&self) -> impl Iterator<Item = &Arc<Check>> {
-        let defaults = self.default_alerts();
         let is_expected_to_alert = |check: &&Arc<Check>| !check.disabled && !check.canary && check.managed_by.is_none();
         let checks = self.checks.iter().map(|(_, check)| check).filter(is_expected_to_alert);
-        checks.filter(move |check| self.alerts_of(check, &defaults).is_empty())
+        checks.filter(|check| self.alerts_of(check).next().is_none())
     }
 
     /// Whether joining another cluster would lose nothing.

@@ -65,10 +65,8 @@ async fn checks<S: Site>(State(site): State<Arc<S>>, query: Query) -> Answer<Pag
     let mut listed = Listed::all(&*site, |_| true)?;
     narrow(&mut listed, &query)?;
     let rest = &listed[listed.partition_point(|it| Some(it.key.0) <= after)..];
-    let checks = site.peek(|state| {
-        let defaults = state.config.default_alerts();
-        rest.iter().take(limit).filter_map(|it| CheckStatus::of(state, it.key, &defaults)).collect()
-    })?;
+    let checks =
+        site.peek(|state| rest.iter().take(limit).filter_map(|it| CheckStatus::of(state, it.key)).collect())?;
     let next = rest.get(limit).map(|_| rest[limit - 1].key.0.to_string());
     Ok(Json(Page { checks, total: listed.len(), next, stale: site.freshness().is_stale }))
 }

@@ -132,10 +132,8 @@ fn checks(site: &impl Site, query: &Query) -> Result<String, Fault> {
 
     let (pager, mut above) = (Pager::new(query, sorted.len())?, None);
     let read = site.peek(|state| {
-        let defaults = state.config.default_alerts();
-        let read = |it: &Listed| {
-            Some((CheckStatus::of(state, it.key, &defaults)?, state.history.record(it.key, frame.freshness.as_of)))
-        };
+        let read =
+            |it: &Listed| Some((CheckStatus::of(state, it.key)?, state.history.record(it.key, frame.freshness.as_of)));
         pager
             .cut(&sorted)
             .iter()

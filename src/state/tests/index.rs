@@ -100,7 +100,7 @@ fn assert_agrees_with_a_scan(state: &State) {
         let active = config.silences.iter().filter(|(key, _)| state.active_silences.contains(key));
         let scanned: Vec<_> = active.map(|(_, silence)| silence).filter(|silence| silence.covers(check)).collect();
         assert_eq!(Vec::from_iter(state.silences_over(check)), scanned);
-        assert_eq!(Vec::from_iter(config.alerts_for(check).map(|(key, _)| key)), scanned_alerts(config, check));
+        assert_eq!(Vec::from_iter(config.alerts_of(check).map(|(key, _)| key)), scanned_alerts(config, check));
     }
     let has_checks = |silence: &Silence| config.checks.iter().any(|(_, check)| silence.covers(check));
     let scanned = config.silences.iter().filter(|(_, silence)| has_checks(silence)).map(|(key, _)| key);
