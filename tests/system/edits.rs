@@ -87,10 +87,11 @@ fn an_edit_is_taken_at_start_and_a_deleted_file_comes_back() {
     eventually("it is written back", || node.read("cluster.yaml").starts_with("version: 3"));
     fs::remove_file(node.path("cluster.yaml")).unwrap();
     eventually("the file is back", || node.read("cluster.yaml").contains("renamed"));
-    assert_eq!(
-        (node.version(), node.warnings().as_str()),
-        (3, r#"["no alert is told when qu itself is in trouble; give one --cluster-alerts"]"#)
-    );
+    let warnings = serde_json::json!([
+        "1 check notifies no alert (renamed). Fix: `qu check edit NAME --alerts ALERT`, or `qu alert edit ALERT --default`",
+        "no alert is told when qu itself is in trouble; give one --cluster-alerts",
+    ]);
+    assert_eq!((node.version(), node.warnings()), (3, warnings.to_string()));
 }
 
 #[test]

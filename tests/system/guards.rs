@@ -89,7 +89,7 @@ impl Caller {
     }
 
     fn greet(&mut self, purpose: Value) -> Value {
-        self.say(&json!({ "versions": { "start": 1, "end": 1 }, "purpose": purpose })).unwrap()
+        self.say(&json!({ "versions": { "start": 1, "end": 2 }, "purpose": purpose })).unwrap()
     }
 }
 
@@ -139,8 +139,8 @@ fn only_a_members_key_makes_a_member_and_only_while_it_is_one() {
 fn a_later_release_is_met_on_the_version_that_both_speak() {
     let (node, later) = (Node::started("a"), stranger());
     let hello = |oldest| json!({ "versions": { "start": oldest, "end": 9 }, "purpose": "token", "novelty": true });
-    assert_eq!(Caller::new(&node, &later).say(&hello(1)).unwrap()["Ok"]["version"], 1);
-    assert_eq!(Caller::new(&node, &later).say(&hello(2)).unwrap()["Err"]["version"], json!({ "start": 1, "end": 1 }));
+    assert_eq!(Caller::new(&node, &later).say(&hello(1)).unwrap()["Ok"]["version"], 2);
+    assert_eq!(Caller::new(&node, &later).say(&hello(3)).unwrap()["Err"]["version"], json!({ "start": 2, "end": 2 }));
 }
 
 #[test]
