@@ -59,6 +59,11 @@ pub fn stderr() -> Box<dyn Write> {
     STDERR.get().map_or_else(|| Box::new(io::stderr()) as _, Stream::line)
 }
 
+/// How many lines the two streams have dropped, or failed to write.
+pub fn dropped_lines() -> u64 {
+    streams().map(|stream| stream.queue.lock().dropped).sum()
+}
+
 /// Standard output comes first, because its losses are reported on standard error.
 fn streams() -> impl Iterator<Item = &'static Arc<Stream>> {
     [&STDOUT, &STDERR].into_iter().filter_map(OnceLock::get)

@@ -13,6 +13,7 @@ use super::{
     listing::{Listed, STATES},
 };
 use crate::{
+    console,
     model::{Health, Key, VoteCount},
     protocol::status::{AlertStatus, ClusterStatus, OperatorReport, Vitals},
 };
@@ -95,6 +96,11 @@ fn of_node(
     );
     out.single("store_bytes", "The size of the log, the snapshot and the latency roll-ups.", store_bytes);
     out.single("probes_strained", "Whether this node cannot keep up with its probes.", is_strained);
+    out.single(
+        "log_lines_dropped_total",
+        "Lines of output that could not be written in time.",
+        console::dropped_lines(),
+    );
     let Some((heard, OperatorReport { is_syncing, is_failing, in_force, stalled })) = operator else { return };
     out.family(
         "operator_last_seen_timestamp_seconds",

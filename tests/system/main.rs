@@ -14,6 +14,7 @@ mod history;
 mod hooks;
 mod joining;
 mod locations;
+mod logging;
 mod members;
 mod pages;
 mod promises;
