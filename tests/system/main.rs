@@ -24,6 +24,7 @@ mod replaced_alerts;
 mod routing;
 mod serving;
 mod strict_mail;
+mod trust;
 mod upgrade;
 mod webhooks;
 
