@@ -35,6 +35,9 @@ pub struct Outside {
     pub muted: BTreeSet<usize>,
     /// What the channels answer next, last first, before they accept again.
     pub refusals: Vec<FailureKind>,
+    pub sends_panic: bool,
+    /// The host and the alert of each send that has panicked.
+    pub panics: BTreeSet<(usize, String)>,
     pub skews: BTreeMap<usize, SignedDuration>,
     pub full_disks: BTreeSet<usize>,
     /// The webhook and the subject of each notification that was delivered.
@@ -60,6 +63,8 @@ impl Outside {
             probes,
             muted,
             refusals,
+            sends_panic: false,
+            panics: BTreeSet::new(),
             skews,
             full_disks,
             ledger,
@@ -147,6 +152,10 @@ impl World for Surroundings {
     /// A message arrives at once and its answer takes a while, which is the gap in which a master can die.
     fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Sent> {
         let outside = &mut *self.outside.lock();
+        if outside.sends_panic && !outside.muted.contains(&self.host) {
+            outside.panics.insert((self.host, alert.name.clone()));
+            return Box::pin(async { panic!("a bug in a channel") });
+        }
         let refusal =
             if outside.muted.contains(&self.host) { Some(FailureKind::Unreachable) } else { outside.refusals.pop() };
         if refusal.is_none() {

@@ -2,6 +2,8 @@
 
 mod load;
 
+mod delivery;
+
 use std::time::Duration;
 
 use super::{Sim, millis, seconds};
