@@ -46,6 +46,7 @@ impl Node {
             Request::StepDown { to } => Some(Response::SteppedDown(self.appoint(to).await)),
             Request::Visit { location, visit } => Some(Response::Briefed(self.brief(location, visit))),
             Request::Probes => self.probe_statuses().map(Response::Probes),
+            Request::OperatorHealth => Some(Response::OperatorHealth(self.own_operator_health())),
             Request::Hearing(check) => self.hearing(check).map(Response::Hearing),
             Request::Counts => self.present_counts().await.map(Response::Counts),
             Request::DeliveryFailures => Some(Response::DeliveryFailures(self.delivery_failures())),

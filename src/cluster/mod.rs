@@ -27,6 +27,7 @@ mod heartbeat;
 mod judge;
 mod listing;
 mod office;
+mod operator;
 mod past;
 mod prober;
 mod seating;
@@ -55,7 +56,7 @@ use self::{beats::Tokens, courier::Route, heartbeat::Neighbours, judge::Bench, o
 use crate::{
     clock,
     members::{DiskLevel, Floating, commits::CommitMonitor, placement::Placement, watch::Watch},
-    model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, RaftId, Release, Roster},
+    model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, OperatorHealth, RaftId, Release, Roster},
     notify::Letter,
     outbox::Sent,
     probing::{Runner, Signalled, Trays},
@@ -76,6 +77,10 @@ pub trait World: Send + Sync {
     fn wall_clock(&self) -> Timestamp;
     fn random(&self) -> u64;
     fn disk(&self) -> DiskLevel;
+    /// What the Kubernetes operator beside this node last said, and when.
+    fn operator_report(&self) -> Option<(Instant, OperatorHealth)> {
+        None
+    }
     /// The runtimes that share the probing among them.
     fn probe_lanes(&self) -> Vec<Handle>;
     fn prepare(&self, check: Arc<Check>) -> Runner;

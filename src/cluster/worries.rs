@@ -32,6 +32,7 @@ impl Node {
             let mut present = [self.worries_about_nodes(&unmanned), self.worries_about_channels(&raised)].concat();
             let level = self.level();
             present.extend(self.clock_problems().into_iter().filter(|problem| problem.topic.level() <= level));
+            present.extend(self.operator_problem().filter(|problem| problem.topic.level() <= level));
             let is_blind = present.iter().any(|worry| worry.topic == Topic::Blind);
             present.extend(self.worry_about_unknown_checks(&mut watchman, &raised, &unmanned, is_blind));
             let (raised, cleared) = watchman.review(present, raised, clock::now());

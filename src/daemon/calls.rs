@@ -2,16 +2,17 @@
 
 use std::{sync::Arc, time::Duration};
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use tokio::time::timeout;
 
 use super::Daemon;
 use crate::{
+    clock,
     control::{Answer, answer},
-    model::Item,
+    model::{Item, OperatorHealth},
     protocol::{
         control::{Items, Mutate, Request, TokenStatus, Versioned},
-        status::{ClusterStatus, OperatorReport},
+        status::ClusterStatus,
     },
     state::{Applied, Catalog, Refusal, State},
     web::Site,
@@ -21,8 +22,6 @@ use crate::{
 const MIRROR_PATIENCE: Duration = Duration::from_millis(500);
 /// With more checks than this, writing the file takes too long to wait for.
 const MOST_MIRRORED_AT_ONCE: usize = 500;
-/// An operator that has been silent for longer has stopped.
-const REPORT_LASTS: SignedDuration = SignedDuration::from_secs(30);
 
 impl Daemon {
     pub(super) async fn handle(self: Arc<Self>, request: Request) -> Answer {
@@ -75,9 +74,15 @@ impl Daemon {
             Request::SetZone(call) => {
                 answer(call, async |call| self.node().await.map(|node| node.set_zone(call.zone))).await
             }
-            Request::ReportOperator(call) => {
+            Request::ReportOperator(mut call) => {
                 *self.operator.lock() = Some((Timestamp::now(), call.report));
+                let health =
+                    call.health.take().unwrap_or(OperatorHealth { stalled: call.report.stalled, ..Default::default() });
+                *self.host.operator_report.lock() = Some((clock::now(), health));
                 answer(call, async |_| Ok(())).await
+            }
+            Request::GetOperatorHealth(call) => {
+                answer(call, async |_| Ok(self.node().await?.operator_health().await)).await
             }
             Request::Examine(call) => answer(call, async |_| Ok(self.examine().await)).await,
             Request::ListEvents(call) => answer(call, |_| self.read(|state| state.events.newest_first())).await,
@@ -108,18 +113,14 @@ impl Daemon {
 
     pub(super) async fn cluster_status(&self) -> ClusterStatus {
         let mut status = match self.member() {
-            Ok(node) => node.cluster_status().await,
+            Ok(node) => {
+                let (mut status, operator) = tokio::join!(node.cluster_status(), node.operator_health());
+                status.warnings.extend(operator.warnings());
+                status
+            }
             Err(why) => ClusterStatus::outside(self.settings.node_id.clone(), why),
         };
         status.warnings.extend(self.notices.lock().values().cloned());
-        if let Some((heard, OperatorReport { stalled: count @ 1.., .. })) = *self.operator.lock()
-            && Timestamp::now().duration_since(heard) < REPORT_LASTS
-        {
-            let subject = if count == 1 { "resource is" } else { "resources are" };
-            status
-                .warnings
-                .push(format!("{count} Kubernetes {subject} not in force; `kubectl get quptime -A -o wide` says why"));
-        }
         status
     }
 }

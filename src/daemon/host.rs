@@ -1,16 +1,17 @@
 //! The real world, as the cluster code sees it.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use crate::{
     cluster::World,
     members::DiskLevel,
-    model::{Alert, Check},
+    model::{Alert, Check, OperatorHealth},
     net::{Dns, most_probes},
     notify::{Letter, Notifier},
     outbox::Sent,
@@ -27,6 +28,7 @@ pub struct Host {
     pub notifier: Notifier,
     threads: Vec<Thread>,
     pub most_probes: usize,
+    pub operator_report: Mutex<Option<(Instant, OperatorHealth)>>,
 }
 
 impl Host {
@@ -41,6 +43,7 @@ impl Host {
             dns: dns.forgetful().into(),
             threads,
             most_probes: most_probes(),
+            operator_report: Mutex::default(),
         })
     }
 }
@@ -56,6 +59,10 @@ impl World for Host {
 
     fn disk(&self) -> DiskLevel {
         self.disk_gauge.usage().level
+    }
+
+    fn operator_report(&self) -> Option<(Instant, OperatorHealth)> {
+        self.operator_report.lock().clone()
     }
 
     fn probe_lanes(&self) -> Vec<Handle> {

@@ -18,6 +18,8 @@ pub enum Topic {
     Location(Location),
     Channel(Key),
     UnknownChecks,
+    /// The Kubernetes operator cannot sync everything.
+    Operator,
     Clock(NodeId),
     /// Never replicated: each node says it for itself.
     NoQuorum(NodeId),
@@ -28,7 +30,7 @@ pub enum Topic {
 impl Topic {
     /// The lowest feature level at which it may be replicated.
     pub fn level(&self) -> FeatureLevel {
-        if matches!(self, Self::Clock(_)) { FeatureLevel::V2 } else { FeatureLevel::V1 }
+        if matches!(self, Self::Clock(_) | Self::Operator) { FeatureLevel::V2 } else { FeatureLevel::V1 }
     }
 
     pub fn slug(&self) -> String {
@@ -39,6 +41,7 @@ impl Topic {
             Self::Location(location) => format!("location/{location}"),
             Self::Channel(key) => format!("alert/{}", key.0),
             Self::UnknownChecks => "unknown".into(),
+            Self::Operator => "operator".into(),
             Self::Clock(node) => format!("clock/{node}"),
             Self::NoQuorum(node) => format!("quorum/{node}"),
             Self::CannotCommit => "commit".into(),

@@ -20,6 +20,7 @@ mod location;
 mod moment;
 mod notification;
 mod occasion;
+mod operator_health;
 mod outcome;
 mod peer;
 mod period;
@@ -58,6 +59,7 @@ pub use self::{
     moment::parse_moment,
     notification::{Cause, Incident, Notification},
     occasion::Occasion,
+    operator_health::OperatorHealth,
     outcome::{Health, Outcome, ShownVote, Vote, VoteCount},
     peer::{Fingerprint, Peer, Roster, majority_of},
     period::Period,

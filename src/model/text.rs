@@ -37,6 +37,14 @@ pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
+/// The first few, and how many more there are.
+pub fn list_some<T: std::fmt::Display>(items: &[T]) -> String {
+    match items.split_at_checked(5) {
+        Some((first, rest @ [_, ..])) => format!("{} and {} more", list(first), rest.len()),
+        _ => list(items),
+    }
+}
+
 /// As in `a, b or c`.
 pub fn alternatives(words: &[&str]) -> String {
     match words {

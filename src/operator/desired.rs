@@ -42,8 +42,8 @@ pub struct Plan {
 /// Everything that the configuration follows from.
 pub struct Inputs<'a> {
     pub resources: &'a BTreeMap<Name, Resource>,
-    /// Whether a namespace's resources are all there. Only then is it synced, and what is missing removed.
-    pub is_known: &'a dyn Fn(&str) -> bool,
+    /// Whether a namespace's objects of a kind are all there. Only then are they synced, and what is missing removed.
+    pub is_known: &'a dyn Fn(Kind, &str) -> bool,
     pub has_namespaces: bool,
     pub secrets: &'a SecretValues,
     pub tenancy: &'a Tenancy,
@@ -59,8 +59,9 @@ pub fn plan(inputs: &Inputs<'_>, present: &Items) -> Plan {
         }
     });
     let silences = changes(Kind::Silence, &present.silences, inputs, &mut problems, silence);
-    let mut alerts = changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| alert(resource, inputs));
-    alerts.extend(present.alerts.iter().filter_map(|last_good| reshared(last_good, inputs, &problems)));
+    let mut alerts =
+        changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| alert(resource, inputs, present));
+    alerts.extend(present.alerts.iter().filter_map(|last_good| reshared(last_good, inputs, present, &problems)));
     Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, problems }
 }
 
@@ -73,7 +74,7 @@ fn changes<T: Item>(
 ) -> Vec<Change<T>> {
     let by_name: HashMap<&str, &Arc<T>> = present.iter().map(|item| (item.name(), item)).collect();
     let resources: Vec<&Resource> =
-        resources.values().filter(|it| it.name.kind == kind && is_known(&it.name.namespace)).collect();
+        resources.values().filter(|it| it.name.kind == kind && is_known(kind, &it.name.namespace)).collect();
     let quota = if kind == Kind::Check { tenancy.most_checks } else { tenancy.most_alerts }.unwrap_or(usize::MAX);
     let over_quota = tenancy::beyond(quota, &resources, |name| by_name.contains_key(name.item_name().as_str()));
     let mut wanted = Vec::new();
@@ -104,7 +105,7 @@ fn changes<T: Item>(
     }
     let owned: Vec<Arc<T>> = present
         .iter()
-        .filter(|item| item.resource().is_some_and(|(namespace, _)| is_known(namespace)))
+        .filter(|item| item.resource().is_some_and(|(namespace, _)| is_known(kind, namespace)))
         .cloned()
         .collect();
     Change::between(&owned, &wanted)
@@ -152,11 +153,11 @@ fn check(resource: &Resource, Inputs { secrets, tenancy, .. }: &Inputs<'_>) -> R
     Ok(check)
 }
 
-fn alert(resource: &Resource, inputs: &Inputs<'_>) -> Result<Alert, Problem> {
+fn alert(resource: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Alert, Problem> {
     let (spec, namespace) = (resource.own_spec(), &resource.name.namespace);
     let mut alert = Alert::new(resource.uid.clone(), resource.name.item_name(), spec::channel(spec)?);
     alert.managed_by = Some(Manager::Kubernetes);
-    alert.namespaces = served(resource, inputs)?;
+    alert.namespaces = served(resource, inputs, present)?;
     spec::fill(&mut alert, spec, namespace, &["namespaceSelector"], |reference| {
         credential(namespace, reference, inputs.secrets)
     })?;
@@ -164,19 +165,33 @@ fn alert(resource: &Resource, inputs: &Inputs<'_>) -> Result<Alert, Problem> {
     Ok(alert)
 }
 
-fn served(
-    alert: &Resource,
-    Inputs { tenancy, has_namespaces, resources, .. }: &Inputs<'_>,
-) -> Result<Vec<String>, Problem> {
+/// The namespaces that a shared alert serves. One whose labels cannot be seen stays for as long as it has checks.
+fn served(alert: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Vec<String>, Problem> {
     let Some(selector) = alert.own_spec().get("namespaceSelector") else { return Ok(Vec::new()) };
-    tenancy.served(&alert.name.namespace, selector, has_namespaces.then_some(*resources))
+    let namespaces = inputs.has_namespaces.then_some(inputs.resources);
+    let mut served = inputs.tenancy.served(&alert.name.namespace, selector, namespaces)?;
+
+    let name = alert.name.item_name();
+    let before = present.alerts.iter().filter(|it| it.name == name).flat_map(|it| &it.namespaces);
+    let has_checks =
+        |namespace: &str| present.checks.iter().any(|check| check.resource().is_some_and(|(its, _)| its == namespace));
+    served.extend(before.filter(|it| !(inputs.is_known)(Kind::Namespace, it) && has_checks(it)).cloned());
+    served.sort();
+    served.dedup();
+    Ok(served)
 }
 
 /// An alert that runs in its last good version still follows the labels of the namespaces.
-fn reshared(last_good: &Arc<Alert>, inputs: &Inputs<'_>, problems: &HashMap<Name, Problem>) -> Option<Change<Alert>> {
+fn reshared(
+    last_good: &Arc<Alert>,
+    inputs: &Inputs<'_>,
+    present: &Items,
+    problems: &HashMap<Name, Problem>,
+) -> Option<Change<Alert>> {
     let name = Name::of_item(Kind::Alert, &last_good.name)
         .filter(|it| last_good.managed_by.is_some() && problems.contains_key(it))?;
-    let namespaces = served(inputs.resources.get(&name)?, inputs).ok().filter(|now| *now != last_good.namespaces)?;
+    let namespaces =
+        served(inputs.resources.get(&name)?, inputs, present).ok().filter(|now| *now != last_good.namespaces)?;
     Some(Change::Update { id: last_good.id.clone(), item: Arc::new(Alert { namespaces, ..Alert::clone(last_good) }) })
 }
 

@@ -10,7 +10,7 @@ use kube::{
 };
 use tokio::{task::JoinSet, time::timeout};
 
-use super::{API_PATIENCE, Complaints, discovery::Action, status::News, writer::publish};
+use super::{API_PATIENCE, discovery::Action, status::News, writer::publish};
 use crate::model::text::root_cause;
 
 const MANAGER: &str = "quptime-discovery";
@@ -24,13 +24,21 @@ pub struct Discoverer {
     /// The warnings that stand, by the source's uid, so that each is an Event once.
     warned: BTreeSet<(String, String)>,
     has_missed_a_plan: bool,
-    complaints: Complaints,
+    /// Why the last batch failed.
+    failure: Option<String>,
 }
 
 impl Discoverer {
     pub fn new(api: Client) -> Self {
-        let (batch, warned, has_missed_a_plan, complaints) = Default::default();
-        Self { recorder: Recorder::new(api.clone(), MANAGER.into()), api, batch, warned, has_missed_a_plan, complaints }
+        let (batch, warned, has_missed_a_plan) = Default::default();
+        Self {
+            recorder: Recorder::new(api.clone(), MANAGER.into()),
+            api,
+            batch,
+            warned,
+            has_missed_a_plan,
+            failure: None,
+        }
     }
 
     pub fn carry_out(&mut self, mut actions: Vec<Action>) {
@@ -44,7 +52,9 @@ impl Discoverer {
             let warning = (uid.clone(), why.clone());
             self.warned.insert(warning.clone()) && !before.contains(&warning)
         });
-        if !actions.is_empty() {
+        if actions.is_empty() {
+            self.failure = None;
+        } else {
             let (api, recorder) = (self.api.clone(), self.recorder.clone());
             let acts = stream::iter(actions).map(move |action| act(api.clone(), recorder.clone(), action));
             self.batch.spawn(
@@ -53,11 +63,15 @@ impl Discoverer {
         }
     }
 
+    pub fn problem(&self) -> Option<String> {
+        self.failure.as_ref().map(|why| format!("the operator cannot write a discovered check: {why}"))
+    }
+
     /// Waits until a batch has ended that calls for another plan, and says whether it failed.
     pub async fn needs_a_plan(&mut self) -> bool {
         while let Some(Ok(failure)) = self.batch.join_next().await {
-            if let Some(why) = failure {
-                self.complaints.make(format!("cannot write a discovered check: {why}"));
+            self.failure = failure;
+            if self.failure.is_some() {
                 return true;
             }
             if std::mem::take(&mut self.has_missed_a_plan) {

@@ -1,9 +1,11 @@
 //! `qu operator`: Kubernetes resources in, their status out. See `DESIGN.md` beside this file.
 
+mod coverage;
 pub mod crd;
 mod desired;
 mod discoverer;
 mod discovery;
+mod list_watch;
 mod pod;
 mod resource;
 mod schema;
@@ -14,6 +16,7 @@ mod sync;
 mod tenancy;
 #[cfg(test)]
 mod tests;
+mod unwatched;
 mod watch;
 mod writer;
 
@@ -73,7 +76,7 @@ async fn follow_master(api: &kube::Client, daemon: &Client, options: &Options) -
             Ok(changes) => {
                 complaints.clear();
                 after = changes.cursor;
-                let _ = daemon.call(ReportOperator { report: Default::default() }).await;
+                let _ = daemon.call(ReportOperator { report: Default::default(), health: None }).await;
                 let Some(term) = changes.master_term else { continue };
                 info!("this node is the master; syncing");
                 tokio::select! {

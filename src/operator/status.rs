@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{
     crd::{CheckState, Condition, NodeVote, UptimeAlertStatus, UptimeCheckStatus, UptimeSilenceStatus},
     desired::Problem,
-    resource::Resource,
+    resource::{Kind, Resource},
     spec::references,
 };
 use crate::{
@@ -204,4 +204,17 @@ pub fn of_silence(
     let message = conditions.headline(["Ready", "Active"]) + if is_idle { "; it matches no check" } else { "" };
     let after = UptimeSilenceStatus { message, observed_generation: resource.generation, conditions: conditions.after };
     (after != before).then(|| Update { status: json!(after), news: conditions.news })
+}
+
+/// For a resource in a namespace that is no longer watched. Its generation is not known, so none is claimed.
+pub fn of_unwatched(kind: Kind, now: Timestamp) -> Update {
+    let message =
+        "the operator no longer watches this namespace; the last spec stays in force, and this status is not updated";
+    let problem = Problem::Waiting("NotWatched", message.into());
+    let conditions = Conditions::with_readiness(&[], -1, Some(&problem), now).after;
+    let mut status = json!({ "message": message, "observedGeneration": -1, "conditions": conditions });
+    if kind == Kind::Check {
+        status["state"] = json!(CheckState::Unknown);
+    }
+    Update { status, news: Vec::new() }
 }

@@ -9,22 +9,26 @@ use std::{
 use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
 use tokio::task::JoinSet;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::{
-    Complaints, Options,
+    Options,
     desired::{Inputs, Plan, Problem, SecretValues, plan},
     discoverer::Discoverer,
     discovery,
     resource::{Kind, Name},
     secrets, status,
+    unwatched::Unwatched,
     watch::{Resources, Seen},
     writer::Writer,
 };
 use crate::{
     clock,
     control::{Client, ControlError},
-    model::{Health, Manager},
+    model::{
+        Health, Manager, OperatorHealth,
+        text::{one_line, shorten},
+    },
     protocol::{
         control::{GetItems, Mutate, ReportOperator, Watch},
         status::{AlertStatus, Changes, CheckStatus, Cursor, OperatorReport, SilenceStatus},
@@ -42,6 +46,8 @@ const VERDICT_WAIT: Duration = Duration::from_millis(1500);
 /// At their largest, these stay well within what one mutation may hold.
 const CHECKS_PER_MUTATION: usize = 50;
 const ALERTS_PER_MUTATION: usize = 50;
+const MAX_PROBLEMS: usize = 10;
+const MAX_PROBLEM_LENGTH: usize = 600;
 
 struct Sync<'a> {
     api: &'a kube::Client,
@@ -64,7 +70,11 @@ struct Sync<'a> {
     checks: HashMap<Name, CheckStatus>,
     alerts: HashMap<Name, AlertStatus>,
     silences: HashMap<Name, SilenceStatus>,
-    complaints: Complaints,
+    unwatched: Unwatched,
+    /// Why the last sync could not be committed.
+    commit_failure: Option<String>,
+    /// Those of the last report, so that each is logged once.
+    problems: Vec<String>,
 }
 
 /// Starts from a fresh list, so that nothing is ever pruned on the word of a watch that went stale.
@@ -123,7 +133,9 @@ impl<'a> Sync<'a> {
             checks: Default::default(),
             alerts: Default::default(),
             silences: Default::default(),
-            complaints: Default::default(),
+            unwatched: Unwatched::default(),
+            commit_failure: None,
+            problems: Vec::new(),
         }
     }
 
@@ -132,16 +144,44 @@ impl<'a> Sync<'a> {
         [self.sync_at, statuses].into_iter().flatten().fold(clock::now() + RETRY_AFTER, Instant::min)
     }
 
-    /// For the daemon's metrics.
+    /// For the daemon's status and metrics.
     async fn report(&mut self, now: Instant) {
-        if now >= self.report_at {
-            self.report_at = now + RETRY_AFTER;
-            let stalled = self.synced.values().filter(|(.., problem)| problem.is_some()).count();
-            let is_failing = self.complaints.0.is_some() || !self.resources.is_listed_everywhere(Kind::Check);
-            let report =
-                OperatorReport { is_syncing: true, is_failing, in_force: self.synced.len() - stalled, stalled };
-            let _ = self.daemon.call(ReportOperator { report }).await;
+        if now < self.report_at {
+            return;
         }
+        self.report_at = now + RETRY_AFTER;
+        let problems = self.present_problems(now);
+        for problem in problems.iter().filter(|problem| !self.problems.contains(problem)) {
+            warn!("{problem}");
+        }
+        if problems.is_empty() && !self.problems.is_empty() {
+            info!("the operator syncs everything again");
+        }
+        self.problems = problems;
+
+        let stalled = self.synced.values().filter(|(.., problem)| problem.is_some()).count();
+        let report = OperatorReport {
+            is_syncing: true,
+            is_failing: !self.problems.is_empty() || self.resources.coverage.is_starting(),
+            in_force: self.synced.len() - stalled,
+            stalled,
+        };
+        let health =
+            OperatorHealth { problems: self.problems.clone(), stalled, unwatched: self.unwatched.namespaces() };
+        let _ = self.daemon.call(ReportOperator { report, health: Some(health) }).await;
+    }
+
+    fn present_problems(&self, now: Instant) -> Vec<String> {
+        let mut problems = Vec::from_iter(self.commit_failure.clone());
+        problems.extend(self.resources.coverage.problems());
+        problems.extend(self.writer.problem(now));
+        problems.extend(self.discoverer.problem());
+        problems.extend(self.unwatched.problems());
+        if problems.len() > MAX_PROBLEMS {
+            let left_out = problems.split_off(MAX_PROBLEMS - 1).len();
+            problems.push(format!("the operator has {left_out} more problems"));
+        }
+        problems.iter().map(|problem| shorten(&one_line(problem), MAX_PROBLEM_LENGTH)).collect()
     }
 
     fn sync_in(&mut self, wait: Duration) {
@@ -155,7 +195,7 @@ impl<'a> Sync<'a> {
     async fn sync(&mut self) {
         if self.options.discovery {
             self.discoverer.carry_out(discovery::plan(&self.resources.all, |kind, namespace| {
-                self.resources.is_listed(kind, namespace)
+                self.resources.coverage.is_listed(kind, namespace)
             }));
         }
         let named = secrets::named_by(self.resources.all.values());
@@ -164,11 +204,11 @@ impl<'a> Sync<'a> {
         self.secrets.extend(secrets::read(self.api.clone(), unread).await);
         match self.commit().await {
             Ok(problems) => {
-                self.complaints.clear();
+                self.commit_failure = None;
                 self.note_synced(problems);
             }
             Err(why) => {
-                self.complaints.make(format!("cannot sync yet: {why}"));
+                self.commit_failure = Some(format!("the operator cannot commit its changes: {why}"));
                 self.sync_in(RETRY_AFTER);
             }
         }
@@ -176,8 +216,11 @@ impl<'a> Sync<'a> {
 
     async fn commit(&mut self) -> Result<HashMap<Name, Problem>, ControlError> {
         let present = self.daemon.call(GetItems {}).await?;
-        let has_namespaces = self.resources.is_listed_everywhere(Kind::Namespace);
-        let is_known = &|namespace: &str| self.resources.is_known(namespace);
+        let coverage = &self.resources.coverage;
+        self.unwatched.update(&present.value, coverage);
+        self.unwatched.mark_resources(self.api);
+        let has_namespaces = coverage.has_namespaces();
+        let is_known = &|kind, namespace: &str| coverage.is_known(kind, namespace);
         let inputs = Inputs {
             resources: &self.resources.all,
             is_known,
@@ -209,7 +252,8 @@ impl<'a> Sync<'a> {
 
     fn note_synced(&mut self, mut problems: HashMap<Name, Problem>) {
         let (mut before, now) = (std::mem::take(&mut self.synced), clock::now());
-        let was_planned = |name: &Name| Kind::OURS.contains(&name.kind) && self.resources.is_known(&name.namespace);
+        let is_known = |name: &Name| self.resources.coverage.is_known(name.kind, &name.namespace);
+        let was_planned = |name: &Name| Kind::OURS.contains(&name.kind) && is_known(name);
         for (name, resource) in self.resources.all.iter().filter(|(name, _)| was_planned(name)) {
             let outcome = (resource.uid.clone(), resource.generation, problems.remove(name));
             if before.remove(name).as_ref() != Some(&outcome) {
@@ -218,7 +262,7 @@ impl<'a> Sync<'a> {
             }
             self.synced.insert(name.clone(), outcome);
         }
-        self.checks.retain(|name, _| self.synced.contains_key(name) || !self.resources.is_known(&name.namespace));
+        self.checks.retain(|name, _| self.synced.contains_key(name) || !is_known(name));
     }
 
     fn take_states(&mut self, changes: Changes) {

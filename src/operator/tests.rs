@@ -29,7 +29,7 @@ fn http(name: &str) -> (Name, Resource) {
 
 fn plan(resources: &BTreeMap<Name, Resource>, secrets: &SecretValues, present: &Items) -> Plan {
     desired::plan(
-        &Inputs { resources, is_known: &|_| true, has_namespaces: true, secrets, tenancy: &Tenancy::default() },
+        &Inputs { resources, is_known: &|_, _| true, has_namespaces: true, secrets, tenancy: &Tenancy::default() },
         present,
     )
 }
@@ -67,7 +67,7 @@ fn a_namespace_that_has_not_been_listed_is_left_as_it_is() {
     let (secrets, tenancy) = Default::default();
     let inputs = Inputs {
         resources: &resources,
-        is_known: &|_| false,
+        is_known: &|_, _| false,
         has_namespaces: true,
         secrets: &secrets,
         tenancy: &tenancy,

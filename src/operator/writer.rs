@@ -15,7 +15,7 @@ use serde_json::json;
 use tokio::{task::JoinSet, time::timeout};
 
 use super::{
-    API_PATIENCE, Complaints,
+    API_PATIENCE,
     resource::{Name, Resource},
     status::{News, Update},
 };
@@ -29,6 +29,8 @@ const MANAGER: &str = "quptime-operator";
 const WRITES_AT_ONCE: usize = 8;
 const REST_AFTER_WRITE: Duration = Duration::from_millis(500);
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(5);
+/// Longer than from one failure of a write to the next, so a failure this old is no longer being retried.
+const FAILURE_EXPIRY: Duration = Duration::from_secs(30);
 /// The API server takes 1 kB, and a character may be four bytes.
 const LONGEST_NOTE: usize = 250;
 
@@ -38,7 +40,8 @@ pub struct Writer {
     queue: BTreeSet<(Instant, Name)>,
     turns: HashMap<Name, Turn>,
     writes: JoinSet<(Name, Result<Option<Resource>, String>)>,
-    complaints: Complaints,
+    /// The resource whose write failed last, when, and why.
+    last_failure: Option<(Name, Instant, String)>,
 }
 
 #[derive(Clone, Copy)]
@@ -51,8 +54,8 @@ enum Turn {
 
 impl Writer {
     pub fn new(api: Client) -> Self {
-        let (queue, turns, writes, complaints) = Default::default();
-        Self { recorder: Recorder::new(api.clone(), MANAGER.into()), api, queue, turns, writes, complaints }
+        let (queue, turns, writes) = Default::default();
+        Self { recorder: Recorder::new(api.clone(), MANAGER.into()), api, queue, turns, writes, last_failure: None }
     }
 
     /// Has the resource's status compared with what it should be, by `at` if it is not resting then.
@@ -98,18 +101,34 @@ impl Writer {
         let Some(Ok((name, written))) = self.writes.join_next().await else { return std::future::pending().await };
         let rest = if written.is_ok() { REST_AFTER_WRITE } else { REST_AFTER_FAILURE };
         self.turns.insert(name.clone(), Turn::Resting);
-        self.queue.insert((clock::now() + rest, name));
-        written.map_err(|why| self.complaints.make(format!("cannot write a status: {why}"))).ok().flatten()
+        self.queue.insert((clock::now() + rest, name.clone()));
+        match written {
+            Ok(resource) => {
+                self.last_failure.take_if(|(failed, ..)| *failed == name);
+                resource
+            }
+            Err(why) => {
+                self.last_failure = Some((name, clock::now(), why));
+                None
+            }
+        }
+    }
+
+    pub fn problem(&self, now: Instant) -> Option<String> {
+        let (.., why) = self.last_failure.as_ref().filter(|(_, at, _)| now < *at + FAILURE_EXPIRY)?;
+        Some(format!("the operator cannot write statuses, so `kubectl get` may show old states: {why}"))
     }
 }
 
 /// `None` if the resource is gone.
-async fn apply(api: Client, name: &Name, uid: &str, update: &Update) -> Result<Option<Resource>, String> {
+pub async fn apply(api: Client, name: &Name, uid: &str, update: &Update) -> Result<Option<Resource>, String> {
     let kind = name.kind.api_resource();
     let patch = json!({ "apiVersion": kind.api_version, "kind": kind.kind, "metadata": { "uid": uid }, "status": update.status });
     match name.api(api).patch_status(&name.name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await {
         Ok(object) => Ok(Resource::decode(name.kind, object, "")),
         Err(kube::Error::Api(refusal)) if [404, 409].contains(&refusal.code) => Ok(None),
+        // The server's message names the resource, which would make each failure a new line in the log.
+        Err(kube::Error::Api(refusal)) if refusal.code == 403 => Err("forbidden (403)".into()),
         Err(error) => Err(root_cause(&error)),
     }
 }

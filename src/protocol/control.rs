@@ -16,7 +16,7 @@ use crate::{
     history::{Span, latency::Range},
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, Enrollment, FeatureLevel, Fingerprint, Grant, Health,
-        Location, Manager, NodeId, Occasion, Period, ProbeCredential, Secret, Selector, Silence, Token,
+        Location, Manager, NodeId, Occasion, OperatorHealth, Period, ProbeCredential, Secret, Selector, Silence, Token,
     },
     outbox::Delivery,
     state::{Backup, Mutation},
@@ -90,7 +90,9 @@ calls! {
     CreateProbeCredential { name: String, location: Location } -> ProbeCredential;
     /// Where the operator beside this node has found it to be.
     SetZone { zone: String } -> ();
-    ReportOperator { report: OperatorReport } -> ();
+    /// An operator that stands by, or is of release 0.4.0, gives no `health`.
+    ReportOperator { report: OperatorReport, health: Option<OperatorHealth> } -> ();
+    GetOperatorHealth {} -> OperatorHealth;
     Examine {} -> Vec<Diagnosis>;
     ListEvents {} -> Vec<ClusterEvent>;
     ListTokens {} -> Vec<TokenStatus>;

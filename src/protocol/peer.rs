@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     members::{Pulse, mastership::Mandate},
-    model::{Key, Location, NodeId, Notification, Roster, VoteCount},
+    model::{Key, Location, NodeId, Notification, OperatorHealth, Roster, VoteCount},
     outbox::Sent,
     state::{Applied, Command, Refusal},
     verdict::{Hearing, Report, RoundCall},
@@ -53,6 +53,8 @@ pub enum Request {
         visit: Visit,
     },
     Probes,
+    /// Only for a member that supports feature level 2.
+    OperatorHealth,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -74,6 +76,7 @@ pub enum Response {
     DeliveryFailures(Vec<(Key, String)>),
     Briefed(Result<Briefing, Refusal>),
     Probes(Vec<ProbeStatus>),
+    OperatorHealth(OperatorHealth),
     /// The command reached a log, but was not seen to commit.
     Unsure,
     /// The receiver is not the master, or cannot serve this now.

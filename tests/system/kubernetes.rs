@@ -5,7 +5,7 @@ use rustix::process::{Signal, kill_process};
 use crate::support::{
     Cluster, Node, assert_contains, eventually,
     http::{Target, Webhook},
-    kube::{Kubernetes, check, discord, resource, secret},
+    kube::{Kubernetes, check, discord, operator, resource, secret},
     mailpit::Mailpit,
 };
 
@@ -212,4 +212,147 @@ fn a_silence_holds_back_its_own_namespace_alone() {
     assert_eq!(webhook.verbs().len(), 1);
     node.qu("silence remove mine");
     webhook.await_verbs(&["DOWN", "DOWN"]);
+}
+
+#[track_caller]
+fn await_metric(node: &Node, line: &str) {
+    eventually(&format!("the metrics have {line}"), || node.page("/metrics").contains(&format!("\n{line}\n")));
+}
+
+#[test]
+fn the_operator_syncs_what_it_can_see_and_reports_the_rest() {
+    let api = Kubernetes::start("api");
+    let mut node = Node::new("a");
+    node.set("CONCERN_DELAY", "3s").start().await_ready();
+    let target = Target::new();
+    let admins = Webhook::new();
+    node.qu(&format!("alert add discord admins --cluster-alerts --webhook {}", admins.url));
+    let grant = |resources: &str, verbs: &str| {
+        api.apply(&format!(
+            "---\n{{apiVersion: rbac.authorization.k8s.io/v1, kind: ClusterRole, metadata: {{name: qu}}, rules: [
+              {{apiGroups: [''], resources: [namespaces], verbs: [list, watch]}},
+              {{apiGroups: [quptime.io], resources: [{resources}], verbs: [{verbs}]}}]}}"
+        ));
+    };
+    api.kubectl("apply -f crds/uptimechecks.yaml -f crds/uptimealerts.yaml");
+    api.kubectl("wait --for condition=Established crd --all");
+    api.kubectl("create serviceaccount qu");
+    api.kubectl("create clusterrolebinding qu --clusterrole qu --serviceaccount default:qu");
+    grant("'*'", "list, watch, patch");
+    let kubeconfig = api.kubeconfig_of_pods("default");
+    let mut running = operator(&node, &kubeconfig, "");
+
+    // A missing definition holds up no other kind, and is picked up when it arrives.
+    api.apply(&check("default", "home", &target.url, ""));
+    api.await_field("uptimecheck home", ".status.state", "Up");
+    node.await_warning("cannot watch uptimesilences, so changes to them wait: the definition is missing");
+    await_metric(&node, "qu_operator_failing 1");
+    admins.await_verbs(&["DOWN"]);
+    assert_contains(&admins.messages()[0], "Kubernetes resources are not synced");
+    api.kubectl("apply -f crds/uptimesilences.yaml");
+    api.kubectl("wait --for condition=Established crd --all");
+    api.apply(&resource("UptimeSilence", "default", "deploy", "all: true, ends: '2999-01-01T00:00:00Z'"));
+    api.await_reason("uptimesilence deploy", "Ready", "InForce");
+    await_metric(&node, "qu_operator_failing 0");
+    admins.await_verbs(&["DOWN", "RECOVERED"]);
+    assert!(!node.warnings().contains("operator"), "{}", node.warnings());
+
+    // What it may not list is kept, while the rest is synced and pruned.
+    drop(running);
+    grant("uptimechecks, uptimealerts", "list, watch");
+    api.kubectl("delete uptimecheck home");
+    api.apply(&check("default", "cart", &target.url, ""));
+    running = operator(&node, &kubeconfig, "");
+    eventually("only the new check is left", || node.checks() == ["default/cart"]);
+    node.await_warning("cannot watch uptimesilences, so changes to them wait: forbidden");
+    node.await_warning("cannot write statuses");
+    assert_contains(node.qu("silence list"), "default/deploy");
+
+    // Lists that succeed do not hide watches that are refused.
+    drop(running);
+    grant("'*'", "list, patch");
+    running = operator(&node, &kubeconfig, "");
+    node.await_warning("cannot watch uptimealerts, uptimechecks, uptimesilences, so changes to them wait: forbidden");
+    await_metric(&node, "qu_operator_failing 1");
+    grant("'*'", "list, watch, patch");
+    await_metric(&node, "qu_operator_failing 0");
+
+    // An API server that hangs is noticed by a watch that was already open, and by a first list.
+    kill_process(api.pid("apiserver"), Signal::STOP).unwrap();
+    let starting = Node::started("b");
+    let _starting_operator = operator(&starting, &kubeconfig, "");
+    for node in [&starting, &node] {
+        node.await_warning("the API server does not answer");
+        await_metric(node, "qu_operator_failing 1");
+    }
+    kill_process(api.pid("apiserver"), Signal::CONT).unwrap();
+    await_metric(&node, "qu_operator_failing 0");
+    assert_eq!(node.checks(), ["default/cart"]);
+    drop(running);
+}
+
+#[test]
+fn a_dropped_namespace_is_still_probed_and_reported_until_it_is_pruned() {
+    let api = Kubernetes::with_definitions();
+    let cluster = Cluster::started(3);
+    let target = Target::new();
+    let own = Webhook::new();
+    let shared = Webhook::new();
+    let operators = |flags: &str| Vec::from_iter(cluster.iter().map(|node| operator(node, &api.kubeconfig(), flags)));
+    let running = operators("--namespace default,shop");
+    api.kubectl("create namespace shop");
+    let resources = [
+        secret("default", &shared.url, true),
+        discord("default", "platform", "default: true, namespaceSelector: {}"),
+        secret("shop", &own.url, true),
+        discord("shop", "chat", "default: true"),
+        resource("UptimeSilence", "shop", "other", "checkRefs: [{name: other}], ends: '2999-01-01T00:00:00Z'"),
+        check("shop", "home", &target.url, ""),
+    ];
+    api.apply(&resources.concat());
+    api.kubectl("wait quptime --all -A --for condition=Ready --timeout 90s");
+    api.await_field("uptimecheck home -n shop", ".status.state", "Up");
+    assert_contains(cluster[0].refusal("operator prune shop"), "not reported as unwatched");
+
+    drop(running);
+    let running = operators("--namespace default");
+    api.apply(&check("default", "kept", &Target::new().url, "suspend: true"));
+    api.await_reason("uptimecheck kept", "Ready", "InForce");
+    assert_contains(cluster[0].qu("check list"), "shop/home");
+    for node in cluster.iter() {
+        node.await_warning(
+            "(checks: 1, alerts: 1, silences: 1); watch it again, or remove them with `qu operator prune shop`",
+        );
+    }
+    let (leaders, followers): (Vec<_>, Vec<_>) =
+        cluster.iter().partition(|node| node.master().as_ref() == Some(&node.id));
+    await_metric(leaders[0], "qu_operator_failing 1");
+    api.await_reason("uptimecheck home -n shop", "Ready", "NotWatched");
+    assert_eq!(api.field("uptimecheck home -n shop", ".status.state"), "Unknown");
+    target.fail();
+    own.await_verbs(&["DOWN"]);
+    shared.await_verbs(&["DOWN"]);
+
+    // Watching it again changes nothing but the statuses.
+    drop(running);
+    let version = cluster[0].version();
+    let running = operators("--namespace default,shop");
+    api.await_field("uptimecheck home -n shop", ".status.state", "Down");
+    eventually("the warning ends", || !followers[0].warnings().contains("operator"));
+    assert_eq!(cluster[0].version(), version);
+
+    drop(running);
+    let running = operators("--namespace default");
+    followers[0].await_warning("qu operator prune shop");
+    let items = "- check shop/home\n- alert shop/chat\n- silence shop/other\n";
+    assert_contains(followers[0].qu("operator prune shop --dry-run"), items);
+    assert_eq!(cluster[0].version(), version);
+    assert_contains(followers[0].qu("operator prune shop"), items);
+    eventually("the warning ends", || !followers[0].warnings().contains("operator"));
+    assert_eq!(leaders[0].checks(), ["default/kept"]);
+    assert_contains(leaders[0].refusal("operator prune shop"), "no check, alert or silence");
+
+    drop(running);
+    followers[0]
+        .await_warning("no operator reports to the master, so the Kubernetes resources in default are not synced");
 }
