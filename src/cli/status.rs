@@ -86,8 +86,13 @@ fn screen(text: &str) -> String {
 }
 
 fn describe(Status { cluster, checks }: &Status) -> String {
-    let mut text =
-        format!("{}\n\nCHECKS\n{}\n(alerts marked * are attached as defaults)", members(cluster), checks_table(checks));
+    let mut text = members(cluster);
+    if cluster.stale && !checks.is_empty() {
+        text.push_str(
+            "\n\nSTALE: these are the last states that were decided, and fresh results have not confirmed them",
+        );
+    }
+    let _ = write!(text, "\n\nCHECKS\n{}\n(alerts marked * are attached as defaults)", checks_table(checks));
     if !cluster.probes.is_empty() {
         let row = |probe: &ProbeStatus| {
             [

@@ -1,5 +1,7 @@
 //! Heartbeats between all members, and what this node concludes from them.
 
+mod staleness;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     convert::Infallible,
@@ -14,7 +16,10 @@ use tracing::{info, warn};
 use super::Node;
 use crate::{
     clock,
-    members::{DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse, clocks::JumpDetector, steps::has_quorum},
+    members::{
+        DEAD_AFTER, DiskLevel, HEARTBEAT_EVERY, Liveness, Pulse, clocks::JumpDetector, staleness::Staleness,
+        steps::has_quorum,
+    },
     model::{Address, Location, Peer, RaftId, Roster},
     protocol::{
         handshake::Denial,
@@ -29,6 +34,7 @@ pub struct Neighbours {
     pub liveness: Liveness,
     /// Why the latest heartbeat to a peer failed. It may be heard from all the same, over a one-way link.
     pub failures: BTreeMap<RaftId, CallError>,
+    pub staleness: Staleness,
     pub own_clock: JumpDetector,
 }
 
@@ -47,6 +53,7 @@ impl Node {
                 let time = self.cluster_time();
                 self.watch.lock().see_master(time);
             }
+            self.review_staleness();
             let (roster, pulse) = (self.roster(), self.pulse());
             for peer in roster.all().filter(|peer| peer.raft_id != self.me) {
                 calls.spawn(self.clone().beat(peer.raft_id, pulse.clone()));
@@ -147,7 +154,10 @@ impl Node {
     pub(super) fn pulse(&self) -> Pulse {
         let (voters, live) = (self.consensus.view().seats.voters, self.live());
         let unreached: Vec<RaftId> = self.neighbours.lock().failures.keys().copied().collect();
+        let term = self.term();
+        let is_caught_up = self.neighbours.lock().staleness.is_caught_up_leader(term, clock::now());
         Pulse {
+            unconfirmed: !is_caught_up,
             boot: self.boot,
             priority: self.profile.priority,
             location: self.profile.location.clone(),

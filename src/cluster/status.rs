@@ -80,6 +80,7 @@ impl Node {
             term: view.term,
             master: self.master().and_then(|master| Some(roster.get(master)?.node_id.clone())),
             quorum: self.has_quorum(),
+            stale: self.is_stale(),
             cannot_commit: self.stall(),
             quorum_size: majority_of(if view.seats.voters.is_empty() {
                 roster.peers.len()

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
 use super::Daemon;
 use crate::{
@@ -18,9 +18,6 @@ use crate::{
     state::{Refusal, State},
     web::{Freshness, Site},
 };
-
-/// A node may hear its peers and still find no master. An election takes less than this.
-const STALE_AFTER: SignedDuration = SignedDuration::from_secs(10);
 
 impl Site for Daemon {
     fn settings(&self) -> &Settings {
@@ -46,8 +43,7 @@ impl Site for Daemon {
 
     fn freshness(&self) -> Freshness {
         let Ok(node) = self.member() else { return Freshness { as_of: Timestamp::now(), is_stale: true } };
-        let as_of = node.vouched_until();
-        Freshness { as_of, is_stale: !node.has_quorum() || node.cluster_time().duration_since(as_of) > STALE_AFTER }
+        Freshness { as_of: node.vouched_until(), is_stale: node.is_stale() }
     }
 
     fn vitals(&self) -> Vitals {

@@ -73,6 +73,9 @@ pub struct Pulse {
     /// Release 0.4.0 sends none.
     #[serde(default)]
     pub commits: Option<CommitReport>,
+    /// It is not the master, or has yet to confirm the verdicts with fresh results. Release 0.4.0 never says so.
+    #[serde(default)]
+    pub unconfirmed: bool,
 }
 
 /// How a node stands with the floating address.

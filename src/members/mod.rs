@@ -8,6 +8,7 @@ pub mod mastership;
 pub mod outposts;
 pub mod placement;
 pub mod posture;
+pub mod staleness;
 pub mod steps;
 pub mod succession;
 pub mod upgrade;

@@ -33,6 +33,9 @@ pub struct ClusterStatus {
     /// Set while the cluster cannot commit, and so reports no outage.
     #[serde(default)]
     pub cannot_commit: Option<Stall>,
+    /// The verdicts are the last that were decided, and no master has confirmed them since a break.
+    #[serde(default)]
+    pub stale: bool,
     pub config_version: u64,
     #[serde(default)]
     pub feature_level: FeatureLevel,
@@ -71,6 +74,7 @@ impl ClusterStatus {
             peers,
             feature_level: FeatureLevel::V1,
             cannot_commit: None,
+            stale: true,
             resolvers: Vec::new(),
             warnings: vec![why],
         }

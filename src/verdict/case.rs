@@ -18,6 +18,8 @@ use crate::{
 const ROUND_SLACK: Duration = Duration::from_secs(3);
 /// How long a first `up` waits for the remaining nodes, so that it is committed once, with every vote.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
+/// How long a routine result may take to reach the master.
+const REPORT_SLACK: Duration = Duration::from_secs(1);
 /// A vote is worth a commit of its own once it has been cast this often in a row.
 const LASTING: u8 = 3;
 
@@ -26,6 +28,8 @@ pub struct Case {
     pub revision: u64,
     check: Arc<Check>,
     health: Health,
+    /// The state in the replicated verdict, which follows `health` once a decision is committed.
+    pub replicated: Health,
     /// The votes in the replicated verdict.
     committed: Vec<(NodeId, Health)>,
     ballots: Vec<Ballot>,
@@ -90,11 +94,13 @@ impl Case {
         now: Instant,
     ) -> Self {
         let patient_until = now + check.freshness();
+        let health = verdict.map_or(Health::Unknown, |verdict| verdict.health);
         Self {
             key,
             revision,
             check,
-            health: verdict.map_or(Health::Unknown, |verdict| verdict.health),
+            health,
+            replicated: health,
             committed: verdict.map(|verdict| stances(&verdict.votes)).unwrap_or_default(),
             ballots: Vec::new(),
             patient_until,
@@ -153,6 +159,20 @@ impl Case {
 
     pub fn votes(&self, now: Instant) -> Vec<Vote> {
         self.ballots.iter().filter(|ballot| ballot.stale_at > now).map(|ballot| ballot.vote.clone()).collect()
+    }
+
+    /// Whether the replicated verdict is what the nodes' newest results say, and nothing is in doubt.
+    pub fn is_confirmed(&self, electorate: &Electorate, now: Instant) -> bool {
+        // A node whose next probe is overdue may have a newer result on its way.
+        let is_newest = |ballot: &&Ballot| {
+            let age = self.check.freshness().saturating_sub(ballot.stale_at.saturating_duration_since(now));
+            age < self.check.interval.0 + ballot.evidence.latency() + REPORT_SLACK
+        };
+        let newest = self.ballots.iter().filter(is_newest).map(|ballot| stance(&ballot.vote));
+        let is_settled = !self.doubted && self.round.is_none() && self.challenger.is_none();
+        let is_borne_out = is_settled && Poll::of(newest, &self.check, electorate).result() == Some(self.replicated);
+        // Unknown claims nothing.
+        self.replicated == Health::Unknown || is_borne_out && self.health == self.replicated
     }
 
     /// Draws the conclusions that are due, and leaves `wake_at` in the future.

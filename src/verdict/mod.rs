@@ -25,6 +25,9 @@ use crate::{
     model::{Check, Evidence, Health, Key, Location, NodeId, Outcome, ShownVote, Vote, is_default},
 };
 
+/// A few checks that cannot be settled must not make all the others look stale for longer than this.
+const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(120);
+
 /// The replicated state of a check.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Verdict {
@@ -100,6 +103,8 @@ struct Court {
     last_round: u64,
     calls: Vec<RoundCall>,
     decisions: Vec<Decision>,
+    /// The checks whose replicated verdict dates from before a break, and has not been borne out or replaced.
+    unconfirmed: BTreeSet<Key>,
 }
 
 /// The master's count of all checks. A report costs O(nodes + log checks).
@@ -108,12 +113,14 @@ pub struct Tally {
     /// Boxed, since keys that only ascend leave the tree's nodes half empty.
     cases: BTreeMap<Key, Box<Case>>,
     timers: BTreeSet<(Instant, Key)>,
+    confirm_by: Option<Instant>,
 }
 
 impl Tally {
     /// `seed` keeps this master's round numbers apart from its predecessors'.
     pub fn new(seed: u64) -> Self {
-        Self { court: Court { last_round: seed, ..Court::default() }, cases: BTreeMap::new(), timers: BTreeSet::new() }
+        let court = Court { last_round: seed, ..Court::default() };
+        Self { court, cases: BTreeMap::new(), timers: BTreeSet::new(), confirm_by: None }
     }
 
     pub fn set_electorate(&mut self, electorate: Electorate) {
@@ -130,10 +137,18 @@ impl Tally {
         grace: Duration,
         now: Instant,
     ) {
-        if self.cases.get(&key).is_some_and(|case| case.revision == revision) {
+        let is_unconfirmed = self.court.unconfirmed.contains(&key);
+        if let Some(case) = self.cases.get_mut(&key).filter(|case| case.revision == revision) {
+            case.replicated = verdict.map_or(Health::Unknown, |verdict| verdict.health);
+            if is_unconfirmed {
+                self.advance(key, now);
+            }
             return;
         }
         self.remove(key);
+        if is_unconfirmed {
+            self.court.unconfirmed.insert(key);
+        }
         self.court.budget.put(key, None, check.interval.0);
         let case = Case::new(key, revision, check.clone(), verdict, grace, now);
         self.timers.insert((case.wake_at, key));
@@ -144,6 +159,7 @@ impl Tally {
         if let Some(case) = self.cases.remove(&key) {
             self.timers.remove(&(case.wake_at, key));
             self.court.budget.remove(key);
+            self.court.unconfirmed.remove(&key);
         }
     }
 
@@ -198,6 +214,18 @@ impl Tally {
         self.cases.get(&key).is_none_or(|case| case.cleared_at >= Some(since))
     }
 
+    /// For a master that is new, or has been without quorum: every verdict is in question until fresh results bear it out.
+    pub fn reconfirm(&mut self, now: Instant) {
+        self.confirm_by = Some(now + CONFIRMATION_TIMEOUT);
+        let unconfirmed = self.cases.iter().filter(|(_, case)| !case.is_confirmed(&self.court.electorate, now));
+        self.court.unconfirmed = unconfirmed.map(|(key, _)| *key).collect();
+    }
+
+    /// Whether the replicated verdicts are current again, after [`Self::reconfirm`].
+    pub fn is_confirmed(&self, now: Instant) -> bool {
+        self.court.unconfirmed.is_empty() || self.confirm_by <= Some(now)
+    }
+
     pub fn hearing(&self, key: Key, now: Instant) -> Option<Hearing> {
         Some(self.cases.get(&key)?.hearing(&self.court.electorate, now))
     }
@@ -212,5 +240,8 @@ impl Tally {
         self.timers.remove(&(case.wake_at, key));
         case.advance(&mut self.court, now);
         self.timers.insert((case.wake_at, key));
+        if self.court.unconfirmed.contains(&key) && case.is_confirmed(&self.court.electorate, now) {
+            self.court.unconfirmed.remove(&key);
+        }
     }
 }

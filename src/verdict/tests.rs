@@ -105,6 +105,17 @@ impl Story {
         self
     }
 
+    #[track_caller]
+    fn confirmed(&mut self, expected: bool) -> &mut Self {
+        assert_eq!(self.tally.is_confirmed(self.now), expected);
+        self
+    }
+
+    fn reconfirm(&mut self) -> &mut Self {
+        self.tally.reconfirm(self.now);
+        self
+    }
+
     fn wait(&mut self, seconds: u64) -> &mut Self {
         self.now += Duration::from_secs(seconds);
         self.tally.tick(self.now);
@@ -341,4 +352,22 @@ fn rounds_that_a_held_notification_waits_for_need_no_budget() {
     story.without_budget().probe("---");
     story.tally.doubt(Key(1), story.now);
     story.round("+++").wait(5).round("+++").decided(&[Health::Up]).wait(5).probe("-  ").no_round();
+}
+
+#[test]
+fn after_a_break_a_verdict_is_confirmed_by_the_newest_results_of_a_majority() {
+    Story::starting(Health::Unknown).reconfirm().confirmed(true);
+    let mut story = Story::starting(Health::Up);
+    story.probe("+++").wait(40).reconfirm().probe("+  ").confirmed(false).probe(" + ").confirmed(true);
+    Story::starting(Health::Up).reconfirm().wait(60).confirmed(false).wait(60).confirmed(true);
+}
+
+#[test]
+fn after_a_break_a_verdict_that_changes_is_confirmed_once_it_is_committed() {
+    let mut story = Story::starting(Health::Up);
+    story.reconfirm().probe("-++").confirmed(false).round("---").wait(5).round("---");
+    story.decided(&[Health::Down]).confirmed(false);
+    let verdict = Verdict { health: Health::Down, ..Verdict::default() };
+    story.tally.put(Key(1), 1, &Arc::new(check("shop")), Some(&verdict), Duration::ZERO, story.now);
+    story.confirmed(true);
 }

@@ -65,6 +65,7 @@ fn of_cluster(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
     out.single("has_master", "Whether this node is, or follows, a master.", cluster.master.is_some());
     let can_commit = cluster.config_version > 0 && cluster.cannot_commit.is_none();
     out.single("can_commit", "Whether the cluster can commit, as far as this node knows.", can_commit);
+    out.single("stale", "Whether this node's verdicts are only the last that were decided.", cluster.stale);
     out.single("term", "Rises with every election.", cluster.term);
     let changes = site.peek(|state| state.events.master_changes).ok();
     out.family(

@@ -128,3 +128,32 @@ fn the_public_page_shows_only_public_names_and_every_page_says_when_it_is_stale(
         .for_each(|path| assert_contains(cluster[0].page(path), "This data is stale"));
     assert_eq!(api(&cluster[0], "/checks")["stale"], true);
 }
+
+#[test]
+fn when_quorum_returns_an_old_verdict_is_never_shown_as_current() {
+    let mut cluster = Cluster::started(2);
+    let target = Target::new();
+    cluster[0].qu(&format!("check add http shop {} --interval 200ms --retry-interval 2s", target.url));
+    cluster[0].await_state("shop", "up");
+    cluster[1].kill();
+    eventually("it is stale", || api(&cluster[0], "/checks")["stale"] == true);
+    assert_contains(cluster[0].qu("status"), "STALE");
+    assert_contains(cluster[0].page("/metrics"), "qu_stale 1");
+    target.fail();
+    target.await_more_probes(2);
+
+    cluster[1].start();
+    eventually("both nodes are current", || {
+        let is_current = |node: &Node| {
+            let Ok(status) = node.try_qu("status -o json") else { return false };
+            let status: serde_json::Value = serde_json::from_str(&status).unwrap();
+            assert!(status["stale"] == true || status["checks"][0]["state"] == "down", "{status}");
+            status["stale"] == false
+        };
+        let page = api(&cluster[0], "/checks");
+        assert!(page["stale"] == true || page["checks"][0]["state"] == "down", "{page}");
+        is_current(&cluster[0]) & is_current(&cluster[1])
+    });
+    assert_contains(cluster[0].page("/metrics"), "qu_stale 0");
+    assert!(!cluster[0].page("/").contains("stale"));
+}

@@ -64,6 +64,7 @@ fn summary_line(picture: &Picture) -> Line<'static> {
     line.push_span(match &picture.cluster {
         _ if picture.trouble.is_some() => " STALE: reconnecting…".red().bold(),
         Some(cluster) if !cluster.quorum => " STALE: no quorum".red().bold(),
+        Some(cluster) if cluster.stale => " STALE: waiting for fresh results".red().bold(),
         Some(cluster) => {
             let (live, master) = (cluster.peers.iter().filter(|peer| peer.live).count(), cluster.master.as_ref());
             format!(" {live}/{} nodes live, master {}", cluster.peers.len(), master.map_or("none", |id| id.as_str()))

@@ -1,0 +1,100 @@
+//! Whether the verdicts that a node shows are current, or only the last that were decided.
+
+use std::time::{Duration, Instant};
+
+/// A node may hear its peers and still find no master. An election takes less than this.
+const ELECTION_TIMEOUT: Duration = Duration::from_secs(10);
+/// A master reviews its own state with every heartbeat. After a longer break than this, it has missed results.
+const MAX_REVIEW_GAP: Duration = Duration::from_millis(2500);
+
+/// What a node knows of the master at one moment.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Leader {
+    Absent,
+    /// It has yet to confirm the verdicts with fresh results, or this node has yet to receive what it decided.
+    CatchingUp,
+    CaughtUp,
+}
+
+/// A node's view of whether its verdicts are stale.
+///
+/// They are from its start, and from any time at which the cluster could not decide, until the master has caught up.
+/// An ordinary election does not make them stale.
+#[derive(Debug, Default)]
+pub struct Staleness {
+    is_current: bool,
+    leader_seen_at: Option<Instant>,
+    own_review: Option<Review>,
+}
+
+/// What this node last found while it was the master.
+#[derive(Debug)]
+struct Review {
+    term: u64,
+    at: Instant,
+    is_caught_up: bool,
+}
+
+impl Staleness {
+    /// `can_decide` says that this node has quorum, and knows of nothing that stops commits.
+    pub fn observe(&mut self, can_decide: bool, leader: Leader, now: Instant) {
+        let is_unattended = self.leader_seen_at.is_none_or(|seen_at| now - seen_at > ELECTION_TIMEOUT);
+        if can_decide && leader == Leader::CaughtUp {
+            self.is_current = true;
+        } else if !can_decide || is_unattended {
+            self.is_current = false;
+        }
+        if leader != Leader::Absent {
+            self.leader_seen_at = Some(now);
+        }
+    }
+
+    pub fn is_stale(&self) -> bool {
+        !self.is_current
+    }
+
+    /// Whether this node has been the master in `term` without a break since its last review.
+    pub fn has_led_throughout(&self, term: u64, now: Instant) -> bool {
+        self.recent_review(now).is_some_and(|review| review.term == term)
+    }
+
+    pub fn note_review(&mut self, term: u64, is_caught_up: bool, now: Instant) {
+        self.own_review = Some(Review { term, at: now, is_caught_up });
+    }
+
+    pub fn is_caught_up_leader(&self, term: u64, now: Instant) -> bool {
+        self.recent_review(now).is_some_and(|review| review.term == term && review.is_caught_up)
+    }
+
+    fn recent_review(&self, now: Instant) -> Option<&Review> {
+        self.own_review.as_ref().filter(|review| now - review.at < MAX_REVIEW_GAP)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Leader::*, *};
+
+    #[test]
+    fn verdicts_are_stale_from_a_start_or_a_break_until_the_master_has_caught_up() {
+        let mut staleness = Staleness::default();
+        let start = Instant::now();
+        for (second, can_decide, leader, is_stale) in [
+            (0, true, CatchingUp, true),
+            (1, true, CaughtUp, false),
+            // An ordinary election.
+            (2, true, Absent, false),
+            (4, true, CatchingUp, false),
+            // Quorum is lost, and returns.
+            (5, false, Absent, true),
+            (6, true, Absent, true),
+            (7, true, CatchingUp, true),
+            (8, true, CaughtUp, false),
+            // The process was paused.
+            (60, true, CatchingUp, true),
+        ] {
+            staleness.observe(can_decide, leader, start + Duration::from_secs(second));
+            assert_eq!(staleness.is_stale(), is_stale, "at {second} s");
+        }
+    }
+}
