@@ -80,7 +80,8 @@ impl Node {
     fn unrecorded_gap(&self) -> Option<Command> {
         self.watch.lock().latest_gap.filter(|_| self.has_quorum())?;
         let others = self.candidates().into_iter().map(|voter| voter.pulse.gap);
-        let gap = self.watch.lock().shared_gap(others)?;
+        let now = self.cluster_time().as_millisecond();
+        let gap = self.watch.lock().shared_gap(others).filter(|gap| gap.to <= now)?;
         (!self.replica.read().history.knows_gap(gap)).then_some(Command::Unwatched(gap))
     }
 

@@ -25,6 +25,8 @@ impl Watch {
         let until = self.until.replace(now);
         if until > Some(now) {
             self.set_back_from = self.set_back_from.max(until);
+            // A gap that ends in the future was the jump of a clock that has now been put right.
+            self.latest_gap = self.latest_gap.filter(|gap| gap.to <= now.as_millisecond());
         }
         // A clock that is put right again jumps over time that was watched before it was set back.
         let watched_until = until.max(self.set_back_from.take_if(|latest| *latest <= now));
@@ -42,6 +44,15 @@ impl Watch {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_jump_forward_is_no_gap_once_the_clock_is_put_right() {
+        let mut watch = Watch::default();
+        for second in [100, 9000, 102] {
+            watch.see_master(Timestamp::from_second(second).unwrap());
+        }
+        assert_eq!(watch.latest_gap, None);
+    }
 
     #[test]
     fn a_clock_that_was_set_back_and_put_right_makes_no_gap_of_the_past() {

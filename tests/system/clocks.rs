@@ -76,6 +76,9 @@ fn a_single_node_keeps_its_history_and_its_silences_ended_through_jumps_both_way
     node.await_warning("the clock of a jumped back");
     outage(&node, &target);
     assert_eq!(incidents(&node), 3);
+    let watched = |node: &Node| node.json("check history shop")["up_seconds"].as_i64().unwrap();
+    let before = watched(&node);
+    eventually("the time since then counts as watched", || watched(&node) >= before + 2);
 
     node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
     node.qu("silence add deploy --check shop --for 2s");
