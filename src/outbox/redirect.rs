@@ -85,13 +85,22 @@ impl Outbox {
             let Some(lane) = self.lanes.get(check, alert) else { continue };
             let unheard = self.queued_in(alert, lane).skip_while(|queued| queued.believed > Health::Up);
             let unheard: Vec<Notification> = unheard.cloned().collect();
-            for id in lane.queued.clone() {
-                self.receipt(alert, id);
-            }
+            self.drop_queued(check, alert);
             if unheard.is_empty() {
                 self.lane(check, alert).into_iter().for_each(Lane::forget_what_was_told);
             }
             unheard.into_iter().for_each(|notification| self.queue_up(alert, notification));
+        }
+    }
+
+    /// What is queued counts as told.
+    pub fn is_told_of_trouble(&self, check: Key, alert: Key) -> bool {
+        self.lanes.get(check, alert).is_some_and(|lane| lane.told > Health::Up)
+    }
+
+    pub fn drop_queued(&mut self, check: Key, alert: Key) {
+        for id in self.lanes.get(check, alert).map(|lane| lane.queued.clone()).unwrap_or_default() {
+            self.receipt(alert, id);
         }
     }
 

@@ -93,6 +93,7 @@ impl State {
         let next =
             audience.iter().filter_map(|(key, alert)| self.outbox.review(*key, alert, &standing)).chain(hold).min();
         self.timers.set(key, next);
+        self.cancel_outdated_closings(key, &audience);
     }
 
     pub(super) fn announce_all(&mut self, keys: impl IntoIterator<Item = Key>, wall: Timestamp) {

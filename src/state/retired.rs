@@ -51,6 +51,24 @@ impl State {
         }
     }
 
+    /// Drops a closing that is still being retried once a live alert has opened the incident at the same receivers.
+    pub(super) fn cancel_outdated_closings(&mut self, check: Key, audience: &[(Key, Arc<Alert>)]) {
+        if self.retired_alerts.is_empty() {
+            return;
+        }
+        for key in self.outbox.involved_with(check) {
+            let Some(retired) = self.retired_alerts.get(&key) else { continue };
+            let has_reopened = |(live, alert): &(Key, Arc<Alert>)| {
+                self.outbox.is_told_of_trouble(check, *live)
+                    && ReceiverChange::between(&retired.entry.item, alert).dropped.is_none()
+            };
+            if audience.iter().any(has_reopened) {
+                self.outbox.drop_queued(check, key);
+                self.release_retired(key);
+            }
+        }
+    }
+
     fn retire(&mut self, retired: RetiredAlert, at: Timestamp) {
         let mut to_close = Vec::new();
         for open in self.outbox.incidents_of(retired.origin) {

@@ -94,3 +94,11 @@ fn what_was_never_delivered_goes_to_the_new_receiver_whatever_the_old_one_answer
     cluster.apply(late).unwrap();
     assert_eq!(deliver(&mut cluster), ["new DOWN", "new RECOVERED", "old CLOSED"]);
 }
+
+#[test]
+fn a_closing_that_is_still_waiting_cannot_resolve_an_incident_that_was_opened_again() {
+    let mut cluster = paged();
+    cluster.put_alert(pager("pager", "new"));
+    cluster.put_alert(pager("pager", "old"));
+    assert_eq!(deliver(&mut cluster), ["old DOWN", "new CLOSED"]);
+}
