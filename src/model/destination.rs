@@ -10,6 +10,7 @@ pub struct ReceiverChange {
     /// An alert that reaches exactly the receivers that were dropped, if any were.
     pub dropped: Option<Alert>,
     pub has_new_receivers: bool,
+    pub keeps_receivers: bool,
 }
 
 impl ReceiverChange {
@@ -18,17 +19,18 @@ impl ReceiverChange {
         let old_receivers = old.receivers();
         let new_receivers = new.receivers();
         if old.kind != new.kind {
-            return Self { dropped: Some(old.clone()), has_new_receivers: true };
+            return Self { dropped: Some(old.clone()), has_new_receivers: true, keeps_receivers: false };
         }
         let gone: Vec<String> = old_receivers.iter().filter(|it| !new_receivers.contains(it)).cloned().collect();
+        let keeps_receivers = gone.len() < old_receivers.len();
         let dropped = match old.kind {
             _ if gone.is_empty() => None,
             AlertKind::Smtp => Some(Alert { smtp_to: gone, ..new.clone() }),
             // Replicas may share their alerts, so ending them at one would end them at those that stay.
-            AlertKind::Alertmanager if gone.len() < old_receivers.len() => None,
+            AlertKind::Alertmanager if keeps_receivers => None,
             _ => Some(old.clone()),
         };
-        Self { dropped, has_new_receivers: new_receivers.iter().any(|it| !old_receivers.contains(it)) }
+        Self { dropped, keeps_receivers, has_new_receivers: new_receivers.iter().any(|it| !old_receivers.contains(it)) }
     }
 }
 
@@ -69,9 +71,18 @@ mod tests {
     #[test]
     fn only_the_recipients_that_left_are_dropped() {
         let change = |to| ReceiverChange::between(&mail(&["a", "b"], "old"), &mail(to, "new"));
-        assert_eq!(change(&["b", "a"]), ReceiverChange { dropped: None, has_new_receivers: false });
-        assert_eq!(change(&["a", "b", "c"]), ReceiverChange { dropped: None, has_new_receivers: true });
-        assert_eq!(change(&["a"]), ReceiverChange { dropped: Some(mail(&["b"], "new")), has_new_receivers: false });
+        assert_eq!(
+            change(&["b", "a"]),
+            ReceiverChange { dropped: None, has_new_receivers: false, keeps_receivers: true }
+        );
+        assert_eq!(
+            change(&["a", "b", "c"]),
+            ReceiverChange { dropped: None, has_new_receivers: true, keeps_receivers: true }
+        );
+        assert_eq!(
+            change(&["a"]),
+            ReceiverChange { dropped: Some(mail(&["b"], "new")), has_new_receivers: false, keeps_receivers: true }
+        );
     }
 
     #[test]

@@ -75,12 +75,16 @@ impl Outbox {
         self.close(receiver, open.check, &check, Cause::Rerouted, at);
     }
 
-    /// Makes the channel count as told nothing, so that the next review sends what is still open without a delay.
+    /// The checks about which the channel has been told something, or is yet to be.
+    pub fn checks_of(&self, alert: Key) -> Vec<Key> {
+        self.lanes.checks_of(alert).collect()
+    }
+
+    /// Makes the channel count as told nothing of `checks`, so that the next review sends what is open without a delay.
     ///
     /// Incidents that were never delivered stay queued. They get new ids, since a receipt from the old receivers may be
     /// on its way.
-    pub fn start_over(&mut self, alert: Key) {
-        let checks: Vec<Key> = self.lanes.checks_of(alert).collect();
+    pub fn start_over(&mut self, alert: Key, checks: Vec<Key>) {
         for check in checks {
             let Some(lane) = self.lanes.get(check, alert) else { continue };
             let unheard = self.queued_in(alert, lane).skip_while(|queued| queued.believed > Health::Up);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Entry, State};
 use crate::{
-    model::{Alert, Key, ReceiverChange},
+    model::{Alert, Health, Key, ReceiverChange},
     outbox::OpenIncident,
 };
 
@@ -32,15 +32,26 @@ impl State {
     pub(super) fn follow_receivers(&mut self, key: Key, old: &Entry<Alert>, at: Timestamp) {
         let change = match self.config.alerts.get(key) {
             Some(new) => ReceiverChange::between(&old.item, &new.item),
-            None => ReceiverChange { dropped: Some(Alert::clone(&old.item)), has_new_receivers: false },
+            None => ReceiverChange {
+                dropped: Some(Alert::clone(&old.item)),
+                has_new_receivers: false,
+                keeps_receivers: false,
+            },
         };
         if let Some(dropped) = change.dropped {
             let entry = Entry { item: Arc::new(Alert { disabled: false, ..dropped }), ..old.clone() };
             self.retire(RetiredAlert { entry, origin: key }, at);
         }
         if change.has_new_receivers {
-            self.outbox.start_over(key);
+            let mut checks = self.outbox.checks_of(key);
+            // Receivers that stay are still owed the end of what they were told.
+            checks.retain(|check| !change.keeps_receivers || self.is_in_trouble(*check));
+            self.outbox.start_over(key, checks);
         }
+    }
+
+    fn is_in_trouble(&self, key: Key) -> bool {
+        self.concerns.get(key).map_or(self.health(key), |concern| concern.verdict.health) > Health::Up
     }
 
     /// Forgets a retired alert that has nothing left to send.

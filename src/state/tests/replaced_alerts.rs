@@ -102,3 +102,19 @@ fn a_closing_that_is_still_waiting_cannot_resolve_an_incident_that_was_opened_ag
     cluster.put_alert(pager("pager", "old"));
     assert_eq!(deliver(&mut cluster), ["old DOWN", "new CLOSED"]);
 }
+
+#[test]
+fn adding_a_recipient_repeats_open_outages_and_keeps_the_recoveries_that_are_owed() {
+    let mail = |to: &[&str]| Alert {
+        kind: AlertKind::Smtp,
+        smtp_to: to.iter().map(|it| it.to_string()).collect(),
+        ..alert("mail")
+    };
+    let mut cluster = Cluster::with(&["shop", "bank"], &[]);
+    cluster.put_alert(mail(&["a"]));
+    cluster.turn("shop", Down);
+    cluster.turn("bank", Down);
+    cluster.decide("shop", Up);
+    cluster.put_alert(mail(&["a", "b"]));
+    assert_eq!(cluster.deliver(), ["mail: shop up", "mail: bank down"]);
+}
