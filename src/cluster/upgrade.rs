@@ -27,7 +27,12 @@ impl Node {
     }
 
     fn member_releases(&self) -> MemberReleases {
-        let live = self.live();
+        let mut live = self.live();
+        // A member that is stopping may be on its way back to the old release.
+        live.retain(|id| !self.neighbours.lock().liveness.last(*id).is_some_and(|contact| contact.pulse.stopping));
+        if self.is_stopping() {
+            live.remove(&self.me);
+        }
         let release = |id| self.release_of(id).filter(|_| live.contains(&id));
         MemberReleases(self.roster().all().map(|peer| (peer.node_id.clone(), release(peer.raft_id))).collect())
     }

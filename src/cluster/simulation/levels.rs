@@ -75,6 +75,11 @@ fn the_level_rises_only_after_every_member_has_supported_it_for_the_delay() {
     assert!(refusal.message.contains("while n2 is not live"), "{refusal}");
 
     restart_as(&mut sim, 2, Release::current());
+    sim.finish(sim.spawn(2, async |node| node.prepare_to_stop().await));
+    sim.run_for(AUTO_FINALIZE * 3);
+    assert_eq!(sim.node(1).level(), FeatureLevel::V1, "it rose while n2 was stopping");
+
+    restart_as(&mut sim, 2, Release::current());
     let waited = sim.run_until("the level rises", seconds(10), |sim| sim.node(2).level() == FeatureLevel::V2);
     assert!(waited >= AUTO_FINALIZE);
 }
