@@ -50,6 +50,7 @@ pub fn routes<S: Site>(site: Arc<S>) -> Router {
         .route("/push/{token}", any(push::<S>))
         .route("/push/{token}/", any(push::<S>))
         .route("/push/{token}/{result}", any(push::<S>))
+        .route("/push/{token}/{result}/", any(push::<S>))
         .with_state(site)
 }
 

@@ -98,3 +98,11 @@ fn degraded_is_voted_like_any_other_state() {
     node.qu("check edit shop --degraded-latency ''");
     node.await_state("shop", "up");
 }
+
+#[test]
+fn a_failure_is_recorded_with_a_slash_after_it() {
+    let node = Node::started("a");
+    node.qu("check add push job --token 0123456789abcdef");
+    node.page("/push/0123456789abcdef/fail/");
+    node.await_state("job", "down");
+}
