@@ -150,6 +150,15 @@ mod tests {
     }
 
     #[test]
+    fn the_delay_before_finalizing_is_a_duration_or_off_and_never_a_guess() {
+        let delay = |text: &str| text.parse::<DelayOrOff>().map(|delay| delay.0.map(|delay| delay.as_secs())).ok();
+        assert_eq!(
+            ["OFF", "false", "0s", "1h", "0"].map(delay),
+            [Some(None), Some(None), Some(Some(0)), Some(Some(3600)), None]
+        );
+    }
+
+    #[test]
     fn a_switch_is_spelt_in_any_usual_way() {
         let settings =
             Settings::from_layer(layer("{node_id: a, preempt: False, http_open: yes, check_metrics: 0}")).unwrap();

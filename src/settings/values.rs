@@ -26,10 +26,11 @@ impl FromStr for DelayOrOff {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         match text.parse::<Period>() {
+            _ if text == "0" => Err(invalid!("0 could mean never or at once; write `off` or `0s`")),
             Ok(delay) => Ok(Self(Some(delay.0))),
             // YAML tools rewrite `off` as `false`.
             Err(_) if truth(text) == Some(false) => Ok(Self(None)),
-            Err(_) => Err(invalid!("{text:?} is neither `off` nor a duration, such as 10m")),
+            Err(_) => Err(invalid!("{text:?} is neither `off` nor a duration, such as 10m or 24h")),
         }
     }
 }
