@@ -72,12 +72,17 @@ impl UpgradeStatus {
         let latest = FeatureLevel::LATEST;
         let next_step = if cluster.feature_level >= latest {
             "The cluster uses every feature of this release.".into()
+        } else if cluster.peers.is_empty() {
+            "This node is in no cluster.".into()
         } else if cluster.peers.iter().all(|peer| peer.release.is_none()) {
-            "This node is in no cluster, or its daemon is too old to know the members' versions.".into()
+            "This node's daemon is too old to know the members' versions; ask an upgraded one.".into()
         } else if let Some(obstacles) = releases.obstacles_to(latest) {
             format!("The level cannot rise to {latest} while {obstacles}.")
         } else {
-            format!("Every member supports level {latest}. `qu cluster upgrade finalize` raises it now.")
+            format!(
+                "Every member supports level {latest}. It rises by itself unless QUPTIME_AUTO_FINALIZE is off; \
+                 `qu cluster upgrade finalize` raises it now."
+            )
         };
         Self {
             feature_level: cluster.feature_level,

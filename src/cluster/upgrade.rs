@@ -3,12 +3,13 @@
 use std::convert::Infallible;
 
 use tokio::time::{sleep, timeout};
+use tracing::info;
 
 use super::{Node, SLOW_TICK};
 use crate::{
     clock,
     members::upgrade::{FinalizeTimer, MemberReleases},
-    model::{FeatureLevel, RaftId, Release},
+    model::{FeatureLevel, Period, RaftId, Release},
     state::{Command, Refusal, Requirement},
 };
 
@@ -85,6 +86,12 @@ impl Node {
 
     /// The leader's task that raises the level once every member has supported more for the configured delay.
     pub(super) async fn finalize_automatically(&self) -> Infallible {
+        if self.level() < self.profile.release.feature_level {
+            match self.profile.auto_finalize.map(Period) {
+                Some(delay) => info!("the feature level rises {delay:#} after every member supports a higher one"),
+                None => info!("the feature level stays until `qu cluster upgrade finalize`"),
+            }
+        }
         if let Some(delay) = self.profile.auto_finalize {
             let mut timer = FinalizeTimer::new(delay);
             while self.level() < self.profile.release.feature_level {
