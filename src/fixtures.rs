@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use proptest::test_runner::{Config, RngSeed};
+use serde_json::Value;
 
 use crate::model::{Alert, AlertKind, Check, CheckKind, Fingerprint, NodeId, Outcome, Peer, RaftId, Vote};
 
@@ -49,4 +50,17 @@ pub fn vote(name: &str, outcome: Outcome) -> Vote {
 
 pub fn shared<T>(items: impl IntoIterator<Item = T>) -> Vec<Arc<T>> {
     items.into_iter().map(Arc::new).collect()
+}
+
+/// Whether `now` holds all that `then` did. A later release may add to it.
+pub fn holds_all(now: &Value, then: &Value) -> bool {
+    match (now, then) {
+        (Value::Object(now), Value::Object(then)) => {
+            then.iter().all(|(name, then)| now.get(name).is_some_and(|now| holds_all(now, then)))
+        }
+        (Value::Array(now), Value::Array(then)) => {
+            now.len() == then.len() && now.iter().zip(then).all(|(now, then)| holds_all(now, then))
+        }
+        _ => now == then,
+    }
 }

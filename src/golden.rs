@@ -1,8 +1,9 @@
-//! Holds this release to what 0.4.0 sent and stored, as recorded in `tests/promises/messages-1`.
+//! Tests that this release reads and writes the formats of 0.4.0, as recorded in `tests/promises/messages-1`.
 
 use serde_json::Value;
 
 use crate::{
+    fixtures::holds_all,
     model::{Alert, Check, Record, Silence, sha256_label},
     protocol::{control, handshake, outpost, peer, round_trip},
     state::{
@@ -35,25 +36,13 @@ fn round_trip_message(kind: &str, message: &Value) -> Value {
     }
 }
 
-/// Whether `new` is `old`, but for added keys. 0.4.0 ignores those in messages.
-fn extends(new: &Value, old: &Value) -> bool {
-    match (new, old) {
-        (Value::Object(new), Value::Object(old)) => {
-            old.iter().all(|(key, old)| new.get(key).is_some_and(|new| extends(new, old)))
-        }
-        (Value::Array(new), Value::Array(old)) => {
-            new.len() == old.len() && new.iter().zip(old).all(|(new, old)| extends(new, old))
-        }
-        _ => new == old,
-    }
-}
-
+/// A message may gain keys, since 0.4.0 ignores those that it does not know.
 #[test]
 fn every_message_is_read_and_written_as_before() {
     for line in read("messages.jsonl").lines() {
         let (kind, old): (String, Value) = serde_json::from_str(line).unwrap();
         let new = round_trip_message(&kind, &old);
-        assert!(extends(&new, &old), "a {kind} has changed\nwas: {old}\nnow: {new}");
+        assert!(holds_all(&new, &old), "a {kind} has changed\nwas: {old}\nnow: {new}");
     }
 }
 
@@ -73,7 +62,7 @@ fn every_option_keeps_its_default() {
     }
 }
 
-/// Each line holds a record, its answer and the digest of the state after it. Mixed versions stay in step only so.
+/// Each line holds a record, its answer and the digest of the state after it. Two releases must reach the same state.
 #[test]
 fn the_log_gives_the_same_state_after_every_record() {
     let mut state: State = unseal("snapshot", read("first.snapshot").as_bytes()).unwrap();

@@ -1,10 +1,11 @@
 use std::{fs, path::Path};
 
 use flate2::read::GzDecoder;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::*;
 use crate::{
+    fixtures::holds_all,
     model::RaftId,
     protocol::consensus::{Content, Position, Record},
     state::{State, seal::unseal},
@@ -74,19 +75,6 @@ fn a_save_that_lands_during_a_replacement_survives() {
     assert!(files::replace_if(&path, b"newer", |_| true).unwrap());
     assert_eq!(fs::read(&path).unwrap(), b"newer");
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
-}
-
-/// Whether `now` holds all that `then` did. A later release may add to it.
-fn holds_all(now: &Value, then: &Value) -> bool {
-    match (now, then) {
-        (Value::Object(now), Value::Object(then)) => {
-            then.iter().all(|(name, then)| now.get(name).is_some_and(|now| holds_all(now, then)))
-        }
-        (Value::Array(now), Value::Array(then)) => {
-            now.len() == then.len() && now.iter().zip(then).all(|(now, then)| holds_all(now, then))
-        }
-        _ => now == then,
-    }
 }
 
 /// A running node forgets old history, so that part of the promise is checked here, without a clock.
