@@ -67,9 +67,7 @@ impl Node {
         // The leader judges this too, but an old one could not even read the request.
         self.guard_level(level)?;
         self.submit(Command::RaiseLevel(level)).await?;
-        let mut changes = self.replica.subscribe();
-        let applied_here = async { while self.level() < level && changes.changed().await.is_ok() {} };
-        let _ = timeout(SLOW_TICK, applied_here).await;
+        let _ = timeout(SLOW_TICK, self.replica.wait_until(|state| state.level >= level)).await;
         Ok(())
     }
 

@@ -39,10 +39,7 @@ impl Node {
         }
         let request = MutationRequest { id: self.world.random(), by: self.profile.node_id.clone(), manager, mutation };
         let version = self.submit(Command::Mutate(Box::new(request))).await?;
-        let mut changes = self.replica.subscribe();
-        let arrival =
-            async { while self.replica.read().config.version < version && changes.changed().await.is_ok() {} };
-        let _ = timeout(LOCAL_COPY_PATIENCE, arrival).await;
+        let _ = timeout(LOCAL_COPY_PATIENCE, self.replica.wait_until(|state| state.config.version >= version)).await;
         Ok(version)
     }
 

@@ -23,12 +23,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 impl Consensus {
     /// Follows [`crate::state::State::erasures`]. `has_room` says whether the disk can take a second copy of the store.
     pub async fn erase_replaced_credentials(&self, replica: &Replica, has_room: impl Fn() -> bool) -> Infallible {
-        let mut changes = replica.subscribe();
         let mut erased = self.disk.read(|tables| tables.get(ERASED)).await.ok().flatten().unwrap_or(0);
         loop {
-            while replica.read().erasures <= erased {
-                let _ = changes.changed().await;
-            }
+            replica.wait_until(|state| state.erasures > erased).await;
             let wanted = replica.read().erasures;
             // The metrics follow the replica by a moment.
             sleep(POLL_INTERVAL).await;

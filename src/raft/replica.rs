@@ -49,6 +49,12 @@ impl Replica {
         self.changed.subscribe()
     }
 
+    /// Returns once `condition` holds for the state. The caller sets the timeout.
+    pub async fn wait_until(&self, condition: impl Fn(&State) -> bool) {
+        let mut changes = self.subscribe();
+        while !condition(&self.read()) && changes.changed().await.is_ok() {}
+    }
+
     pub fn end(&self) -> Cursor {
         self.journaled.read().end
     }
