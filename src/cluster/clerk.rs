@@ -58,7 +58,7 @@ impl Node {
         }
     }
 
-    /// Records what the clock showed before it was set back. The log then knows by how much, however quiet it has been.
+    /// Records what the clock showed before it was set back. `apply` can then compute the size of the jump on an idle log too.
     pub(super) async fn record_clock_set_back(&self, old_reading: Timestamp) {
         if old_reading.duration_since(self.cluster_time()) > MAX_SKEW && self.level() >= FeatureLevel::V2 {
             for at in [old_reading, self.cluster_time()] {

@@ -16,7 +16,7 @@ use crate::model::{Key, NodeId, majority_of, text::list};
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough for one node to send a notification and for its next heartbeat to say so, before the next node's turn.
 const TURN: Duration = Duration::from_secs(5);
-/// A node that was paused or cut off needs this long to hear how things stand.
+/// A node that was paused or cut off needs this long to receive its peers' reports.
 const MIN_NOTIFICATION_DELAY: Duration = Duration::from_secs(3);
 
 /// What a node says about commits in each heartbeat.
@@ -56,7 +56,7 @@ pub struct Observation {
     pub write_times: Vec<(NodeId, Duration)>,
     /// The proof of the leader that this node follows.
     pub leader_proof: Option<Instant>,
-    /// The latest proof of any peer. It is not passed on, or two nodes would keep an old proof young between them.
+    /// The latest proof of any peer. It is not passed on, or two nodes would keep refreshing an old proof between them.
     pub peer_proof: Option<Instant>,
 }
 
@@ -69,7 +69,7 @@ impl Observation {
     }
 
     fn reason(&self) -> String {
-        // A write that began just after the last proof is a little younger than the stall.
+        // A write that began just after the last proof has not yet lasted as long as the stall.
         let stalled = self.write_times.iter().filter(|(_, time)| *time >= STALL_TIMEOUT / 2).map(|(node, _)| node);
         match self.quorum_write_time() {
             None => "a majority of the voters is not live".into(),

@@ -1,4 +1,4 @@
-//! Keeps a panic in rendering or sending to the one message.
+//! Catches a panic in rendering or sending, so that it affects only that one message.
 //!
 //! The outbox is replicated, so a message that stopped one leader would stop each of its successors too. The text of a
 //! panic is left out of every result, because it may quote a secret.

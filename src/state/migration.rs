@@ -16,7 +16,7 @@ impl State {
         // A cluster that is being founded has nothing to erase.
         self.erasures += u64::from(self.master.is_some());
         self.history.ignores_age = true;
-        // At level 1, a clock that was ahead left history in the future for good.
+        // At level 1, a clock that was ahead left history permanently dated in the future.
         if let Some(latest) = self.history.latest_time() {
             self.correct_times(latest, at, &mut Vec::new());
         }

@@ -1,4 +1,4 @@
-//! Holds a channel's server to the same rules as a check's, by which a self-signed certificate can be its own CA.
+//! Verifies a channel's server by the same rules as a check's target, so a self-signed certificate can be its own CA.
 
 use std::{fmt, sync::Arc};
 
