@@ -9,21 +9,27 @@ use jiff::Timestamp;
 use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
 
 use crate::{
-    document::{Document, Edit, Heritage, yaml},
+    engine::{
+        history::Span,
+        state::{Backup, Command, Mutation, MutationRequest, Proposal, State, envelope::unseal},
+        verdict::Decision,
+    },
     fixtures::{node, peer, seeded},
-    history::Span,
-    manifest::{self, Manifest},
     model::{
         Address, CheckKind, Health, Period, ProbeCredential, Ranges, Selector, StartTls, Statuses, Target, Token,
         redact, sha256_label,
         template::{Template, Value},
+        yaml,
     },
     net::frame,
     probe::Probe,
     protocol::{control, handshake, peer},
-    settings::{Join, Layer, Settings},
-    state::{Backup, Command, Mutation, MutationRequest, Proposal, State, seal::unseal},
-    verdict::Decision,
+    resources::{self, Manifest},
+    server::{
+        config_file::{Document, Edit},
+        go_migration::config::Heritage,
+        settings::{Join, Layer, Settings},
+    },
 };
 
 const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
@@ -231,7 +237,8 @@ fn manifests_ours_and_foreign() {
         {kind: Probe, metadata: {name: p}, spec: {module: web, interval: 1m, targets: {staticConfig: {static: [a.test]}}}}";
     fuzz(&[&read("tests/promises/format-1/export.yaml"), gatus, blackbox], |text| {
         let Ok(manifests) = Manifest::parse_all("f.yaml", text.as_bytes(), &mut Default::default()) else { return };
-        let _ = (manifest::read(&manifests).map(|items| manifest::export(&items)), manifest::from_blackbox(&manifests));
-        manifests.into_iter().for_each(|it| drop(manifest::from_gatus(it.object, |_| None)));
+        let _ =
+            (resources::read(&manifests).map(|items| resources::export(&items)), resources::from_blackbox(&manifests));
+        manifests.into_iter().for_each(|it| drop(resources::from_gatus(it.object, |_| None)));
     });
 }

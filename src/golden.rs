@@ -3,14 +3,14 @@
 use serde_json::Value;
 
 use crate::{
+    cluster::storage::Affiliation,
+    engine::state::{
+        Applied, Proposal, State,
+        envelope::{seal, unseal},
+    },
     fixtures::holds_all,
     model::{Alert, Check, Record, Silence, sha256_label},
-    protocol::{control, handshake, outpost, peer, round_trip},
-    state::{
-        Applied, Proposal, State,
-        seal::{seal, unseal},
-    },
-    storage::Affiliation,
+    protocol::{control, handshake, peer, probe_node, round_trip},
 };
 
 fn read(name: &str) -> String {
@@ -25,8 +25,8 @@ fn round_trip_message(kind: &str, message: &Value) -> Value {
         "hello answer" => round_trip::<Result<handshake::Accepted, handshake::Denial>>(message),
         "guest request" => round_trip::<handshake::Ask>(message),
         "guest response" => round_trip::<handshake::Reply>(message),
-        "probe node request" => round_trip::<outpost::Visit>(message),
-        "probe node response" => round_trip::<outpost::Briefing>(message),
+        "probe node request" => round_trip::<probe_node::Visit>(message),
+        "probe node response" => round_trip::<probe_node::Briefing>(message),
         "affiliation" => round_trip::<Affiliation>(message),
         "control call" => {
             let request: control::Request = serde_json::from_value(message[0].clone()).unwrap();

@@ -1,71 +1,37 @@
 //! qu: an uptime monitor in which every node probes, the nodes vote, and one elected master alerts once.
 //!
-//! A module imports only from those listed before it, which `layers.rs` checks. The library offers only the command
-//! line and the Kubernetes resource types.
+//! The modules are listed in layers. A module imports only from the layers above its own, which `layers.rs` checks.
+//! The library exports only the command line and the Kubernetes resource types.
 
-// 1. Decisions. No runtime, socket, file, clock or random source: times and seeds are arguments.
+// Layer 1: checks, alerts and the other things that users configure.
 mod model;
 
-mod budget;
+// Layer 2: pure decisions, and the operating system.
+mod engine;
+mod os;
 
-mod schedule;
-
-mod verdict;
-
-mod outbox;
-
-mod history;
-
-mod members;
-mod state;
-
-mod document;
-
+// Layer 3: messages between processes, and networking.
+mod net;
 mod protocol;
 
-// 2. Input and output. Each hides one outside system.
-mod clock;
-
-mod console;
-mod random;
-mod systemd;
-mod threads;
-
-mod storage;
-
-mod settings;
-
-mod identity;
-
-mod net;
-
-mod transport;
-
-mod raft;
-
-mod probe;
-
+// Layer 4: one outside system or format each.
+mod client;
 mod notify;
-
-mod control;
-
+mod probe;
+mod resources;
 mod web;
 
-// 3. Programs.
-mod probing;
+// Layer 5: runs the probes that are due.
+mod prober;
 
+// Layer 6: one member of a cluster.
 mod cluster;
 
-mod home;
-
-mod daemon;
-
-mod outpost;
-
+// Layer 7: the long-running programs.
 mod operator;
+mod server;
 
-mod manifest;
-
+// Layer 8: the command line.
 mod cli;
 
 #[cfg(test)]
@@ -77,4 +43,4 @@ mod golden;
 #[cfg(test)]
 mod layers;
 
-pub use crate::{cli::run, operator::crd};
+pub use crate::{cli::run, resources::crd};

@@ -11,16 +11,15 @@ use super::{
     output::{Format, now_at, say, table},
 };
 use crate::{
-    control::Client,
+    client::Client,
+    engine::{outbox::Delivery, state::Mutation},
     model::{Alert, AlertKind, Check, Notification, Occasion, text::whole_seconds},
     notify::{Letter, compose},
-    outbox::Delivery,
+    os::random,
     protocol::{
         control::{GetAlert, GetCheck, GetOccasion, ListAlerts, ListDeliveries, TestAlert, Transition},
         status::AlertStatus,
     },
-    random,
-    state::Mutation,
 };
 
 #[derive(Subcommand)]

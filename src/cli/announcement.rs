@@ -9,11 +9,11 @@ use super::{
     output::{Format, or_dash, say, table},
 };
 use crate::{
-    control::Client,
+    client::Client,
+    engine::state::Mutation,
     model::{Announcement, Period, text::whole_seconds},
+    os::random,
     protocol::control::ListAnnouncements,
-    random,
-    state::Mutation,
 };
 
 #[derive(Subcommand)]

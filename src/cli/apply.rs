@@ -14,13 +14,12 @@ use super::{
     output::{now_at, say},
 };
 use crate::{
-    control::Client,
-    document::{Budget, yaml},
-    manifest::{self, Conversion, Manifest},
+    client::Client,
+    engine::state::Mutation,
+    model::{input_limits::Budget, yaml},
+    os::{files, random},
     protocol::control::{GetItems, Items, Versioned},
-    random,
-    state::Mutation,
-    storage::files,
+    resources::{self, Conversion, Manifest},
 };
 
 #[derive(Args)]
@@ -57,7 +56,7 @@ pub enum Import {
 impl Apply {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         let manifests = load(&self.filename)?;
-        let wanted = manifest::read(&manifests)?;
+        let wanted = resources::read(&manifests)?;
         for other in manifests.iter().filter(|it| it.is_foreign()) {
             writeln!(
                 std::io::stderr(),
@@ -72,7 +71,7 @@ impl Apply {
             "the files hold no check, alert or silence"
         );
         let Versioned { version, value: present } = daemon.call(GetItems {}).await?;
-        let (diff, lines) = manifest::plan(&wanted, &present, self.prune, random::uuid)?;
+        let (diff, lines) = resources::plan(&wanted, &present, self.prune, random::uuid)?;
         let ending = match diff.is_empty() {
             true => "nothing to change".into(),
             false if self.dry_run => "this was a dry run, so nothing was changed".into(),
@@ -99,10 +98,10 @@ impl Import {
             Self::Gatus { file } => {
                 let config = load(std::slice::from_ref(&file))?.into_iter().map(|it| it.object).collect::<Vec<_>>();
                 let [config] = <[Value; 1]>::try_from(config).ok().context("give one file, with one document")?;
-                manifest::from_gatus(config, |name| std::env::var(name).ok())
+                resources::from_gatus(config, |name| std::env::var(name).ok())
                     .with_context(|| file.display().to_string())?
             }
-            Self::Blackbox { files } => manifest::from_blackbox(&load(&files)?)?,
+            Self::Blackbox { files } => resources::from_blackbox(&load(&files)?)?,
         };
         print(&items, |_| true);
         if !dropped.is_empty() {
@@ -113,7 +112,7 @@ impl Import {
 }
 
 fn print(items: &Items, is_wanted: impl Fn(&Value) -> bool) {
-    manifest::export(items)
+    resources::export(items)
         .into_iter()
         .filter(is_wanted)
         .for_each(|it| say!("---\n{}", yaml::render_plainly(&it).strip_suffix('\n').unwrap_or_default()));

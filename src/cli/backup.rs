@@ -14,17 +14,17 @@ use super::{
     output::{Consent, now_at, say},
 };
 use crate::{
-    control::Client,
+    client::Client,
+    engine::state::{
+        Backup, Mutation,
+        envelope::{seal, unseal},
+    },
     model::text::whole_seconds,
+    os::files,
     protocol::{
         MUTATION_LIMIT,
         control::{GetCluster, GetItems, TakeBackup},
     },
-    state::{
-        Backup, Mutation,
-        seal::{seal, unseal},
-    },
-    storage::files,
 };
 
 #[derive(Args)]

@@ -14,11 +14,11 @@ use super::{
     status::checks_table,
 };
 use crate::{
-    control::Client,
+    client::Client,
+    engine::state::Mutation,
     model::{Check, CheckKind},
+    os::random,
     protocol::control::{ExplainCheck, GetCheck, ListChecks, TestCheck, Transition},
-    random,
-    state::Mutation,
 };
 
 #[derive(Subcommand)]

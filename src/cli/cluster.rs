@@ -8,15 +8,17 @@ use super::{
     output::{Consent, Format, now_at, or_dash, read_line, say, table},
 };
 use crate::{
-    control::Client,
-    home::{Setup, new_cluster_secret, recover},
+    client::Client,
+    engine::state::{Diff, Mutation},
     model::{
         ClusterEvent, NodeId,
         text::{list, whole_seconds},
     },
     protocol::control::{GetCluster, GetClusterSecret, ListEvents, StepDown},
-    settings::DataDir,
-    state::{Diff, Mutation},
+    server::{
+        data_dir::{Setup, new_cluster_secret, recover},
+        settings::DataDir,
+    },
 };
 
 #[derive(Subcommand)]

@@ -4,13 +4,15 @@ use anyhow::{Result, ensure};
 
 use super::output::{Format, table};
 use crate::{
-    control::Client,
-    home::{Setup, checkup},
+    client::Client,
     protocol::{
         control::Examine,
         doctor::{Diagnosis, Grade},
     },
-    settings::{DataDir, Layer},
+    server::{
+        data_dir::{Setup, doctor},
+        settings::{DataDir, Layer},
+    },
 };
 
 pub async fn run(daemon: &Client, format: Format) -> Result<()> {
@@ -21,7 +23,7 @@ pub async fn run(daemon: &Client, format: Format) -> Result<()> {
             .map(|why| Diagnosis::fail("settings", format!("{why:#}"), "correct it, and start qu"));
         let daemon =
             Diagnosis::fail("daemon", why, "if it should be running, read its log, as with `journalctl -u quptime`");
-        checkup::examine(&dir).into_iter().chain(settings).chain([daemon]).collect()
+        doctor::examine(&dir).into_iter().chain(settings).chain([daemon]).collect()
     });
     let rows = |Diagnosis { topic, result, detail, fix }: &Diagnosis| {
         let fix = fix.as_ref().map(|fix| [String::new(), String::new(), format!("fix: {fix}")]);

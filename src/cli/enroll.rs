@@ -12,15 +12,17 @@ use super::{
     serve::Listen,
 };
 use crate::{
-    control::Client,
-    home::{Setup, enroll},
+    client::Client,
+    engine::state::Mutation,
     model::{
         Location, Period, Secret, Token,
         text::{list, whole_seconds},
     },
     protocol::control::{CreateProbeCredential, CreateToken, ListTokens, TokenStatus},
-    settings::{DataDir, Role},
-    state::Mutation,
+    server::{
+        data_dir::{Setup, enroll},
+        settings::{DataDir, Role},
+    },
 };
 
 #[derive(Subcommand)]

@@ -12,8 +12,8 @@ use super::{
     output::{Format, or_dash, table},
 };
 use crate::{
-    control::Client,
-    home::Setup,
+    client::Client,
+    engine::verdict::Testimony,
     model::{
         Check, CheckKind, Evidence, Health, Outcome, ShownVote,
         text::{roughly, whole_seconds},
@@ -21,8 +21,10 @@ use crate::{
     net::Dns,
     probe,
     protocol::{control::ExplainCheck, status::Explanation},
-    settings::{DataDir, Layer, Settings},
-    verdict::Testimony,
+    server::{
+        data_dir::Setup,
+        settings::{DataDir, Layer, Settings},
+    },
 };
 
 #[derive(Args)]

@@ -10,12 +10,12 @@ use clap::{
 use serde_json::{Map, Value};
 
 use crate::{
-    document::yaml,
     model::{
         Field, Invalid, Item, Record, Secrecy, Shape,
         text::{alternatives, truth},
+        yaml,
     },
-    storage::files,
+    os::files,
 };
 
 const LARGEST_FILE: u64 = 1 << 20;

@@ -9,14 +9,12 @@ use serde_json::Value;
 
 use super::output::{Format, now_at, say};
 use crate::{
-    control::{Client, ControlError},
-    document::{Edit, yaml},
-    model::{Alert, Check, Item, Secret, Silence},
+    client::{Client, ControlError},
+    engine::state::{Change, Diff, Mutation, RefusalKind},
+    model::{Alert, Check, Item, Secret, Silence, yaml},
+    os::{files, random},
     protocol::control::{Call, GetAlert, GetCheck, GetCluster, ListSilences, Mutate, Versioned},
-    random,
-    settings::DataDir,
-    state::{Change, Diff, Mutation, RefusalKind},
-    storage::files,
+    server::{config_file::Edit, settings::DataDir},
 };
 
 /// How often an edit starts over because someone else changed the same item first.

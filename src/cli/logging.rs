@@ -5,7 +5,7 @@ use clap::{Args, ValueEnum};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
-use crate::{console, settings::variable};
+use crate::{os::console, server::settings::variable};
 
 #[derive(Args)]
 pub struct Logging {

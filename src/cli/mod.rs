@@ -14,7 +14,7 @@ mod item;
 mod logging;
 mod manual;
 mod node;
-mod operate;
+mod operator;
 mod output;
 mod report;
 mod serve;
@@ -29,7 +29,7 @@ use anyhow::Result;
 use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 
 use self::output::say;
-use crate::{console, control::Client, operator, settings::socket_path};
+use crate::{client::Client, os::console, server::settings::socket_path};
 
 /// An uptime monitor in which every node probes, the nodes vote, and one elected master alerts once
 #[derive(Parser)]
@@ -97,7 +97,7 @@ enum Command {
     /// Replace the checks and alerts with those of a backup
     Restore(backup::Restore),
     /// Sync UptimeCheck, UptimeAlert and UptimeSilence resources through the daemon beside it
-    Operator(operate::Operate),
+    Operator(operator::Operate),
     #[command(hide = true)]
     Builder(Retired),
     #[command(hide = true)]
@@ -192,7 +192,7 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Builder(_) => anyhow::bail!("there is no builder; try a template with `qu alert preview --body …`"),
         Command::Update(_) => anyhow::bail!("qu does not update itself; use your package manager, or a new image"),
         Command::Crds { plural } => {
-            say!("{}", operator::definitions(plural.as_deref()).trim_end());
+            say!("{}", crate::operator::definitions(plural.as_deref()).trim_end());
             Ok(())
         }
     }

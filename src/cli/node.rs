@@ -9,12 +9,12 @@ use super::{
     status::members,
 };
 use crate::{
-    control::Client,
-    identity::trust::{self, Trusted},
+    client::Client,
+    cluster::identity::trust::{self, Trusted},
+    engine::state::{Diff, Mutation, PeerChange},
     model::{Address, NodeId, text::whole_seconds},
     protocol::control::{AddNode, GetCluster, InspectNode, RemoveNode, RotateKey},
-    settings::DataDir,
-    state::{Diff, Mutation, PeerChange},
+    server::settings::DataDir,
 };
 
 #[derive(Subcommand)]

@@ -11,7 +11,7 @@ use serde::Serialize;
 macro_rules! say {
     ($($text:tt)*) => {{
         use std::io::Write as _;
-        let _ = writeln!($crate::console::stdout(), $($text)*);
+        let _ = writeln!($crate::os::console::stdout(), $($text)*);
     }};
 }
 pub(super) use say;

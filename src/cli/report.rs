@@ -6,8 +6,8 @@ use jiff::Timestamp;
 
 use super::output::{Format, or_dash, say, table};
 use crate::{
-    control::Client,
-    history::Span,
+    client::Client,
+    engine::history::Span,
     model::{
         Selector,
         text::{length, percent, whole_seconds},

@@ -15,21 +15,23 @@ use tokio_util::sync::CancellationToken;
 
 use super::{logging::Logging, output::say};
 use crate::{
-    control::Client,
-    daemon,
-    home::Setup,
+    client::Client,
+    engine::state::Mutation,
     model::{
         Address, Check, CheckKind, Health, Item, Location, Period, Secret, UrlNames, redact, redact_for_state,
         text::shorten,
     },
-    outpost,
+    os::random,
     protocol::{
         control::{GetCheck, Mutate, Watch},
         status::{CheckStatus, Cursor},
     },
-    random,
-    settings::{DataDir, HttpAddr, Join, Layer, Role},
-    state::Mutation,
+    server::{
+        self,
+        data_dir::Setup,
+        probe_node,
+        settings::{DataDir, HttpAddr, Join, Layer, Role},
+    },
 };
 
 const MAX_CHECK_NAME_LENGTH: usize = 80;
@@ -143,7 +145,7 @@ impl Serve {
         let setup = Setup::read(&dir, flags)?;
         if setup.settings.role == Role::Probe {
             ensure!(checks.is_empty(), "a probe node gets its checks from the cluster, and takes no --check");
-            return outpost::serve(setup.settings, stop_signal()?).await;
+            return probe_node::serve(setup.settings, stop_signal()?).await;
         }
         let narrate = |dir: &DataDir| {
             if !checks.is_empty() {
@@ -151,7 +153,7 @@ impl Serve {
                 tokio::spawn(add_and_narrate(daemon, checks));
             }
         };
-        daemon::serve(dir, setup, stop_signal()?, narrate).await
+        server::serve(dir, setup, stop_signal()?, narrate).await
     }
 }
 

@@ -12,13 +12,13 @@ use super::{
     output::{Format, now_at, or_dash, say, table},
 };
 use crate::{
-    control::Client,
+    client::Client,
+    engine::state::Mutation,
     model::{
         Item, Period, Silence,
         text::{one_line, whole_seconds},
     },
     protocol::{control::ListSilences, status::SilenceStatus},
-    state::Mutation,
 };
 
 #[derive(Subcommand)]

@@ -15,7 +15,7 @@ use ratatui::crossterm::{
 
 use super::output::{Format, or_dash, table};
 use crate::{
-    control::Client,
+    client::Client,
     model::text::whole_seconds,
     protocol::{
         control::GetStatus,

@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use super::output::{Format, or_dash, say, table};
 use crate::{
-    control::Client,
-    members::upgrade::MemberReleases,
+    client::Client,
+    engine::membership::upgrade::MemberReleases,
     model::{FeatureLevel, NodeId, Release},
     protocol::{
         control::{FinalizeUpgrade, GetCluster},

@@ -4,12 +4,12 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::Node;
 use crate::{
-    clock,
-    members::{
-        clocks::{cluster_time, describe_skew},
-        watchman::{Topic, Worry},
+    engine::{
+        membership::clocks::{cluster_time, describe_skew},
+        self_monitoring::{Topic, Worry},
     },
     model::{NodeId, RaftId},
+    os::clock,
 };
 
 impl Node {

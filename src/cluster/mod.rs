@@ -13,31 +13,25 @@
 //! | `worries`, `deadman` | the master | say when qu itself is in trouble |
 //! | `stalls`, `direct` | every node | notice that nothing can be committed, and say so without the log |
 
-mod answers;
-mod beats;
-mod briefing;
-mod clerk;
 mod clocks;
-mod courier;
-mod deadman;
-mod direct;
-mod guards;
-mod handover;
+mod delivery;
+mod direct_notifications;
+mod election_timer;
 mod heartbeat;
-mod judge;
-mod listing;
-mod office;
-mod operator;
-mod past;
-mod prober;
-mod seating;
+pub mod identity;
+mod leader;
+mod local_probes;
+mod peer_requests;
+mod probe_nodes;
+mod push;
+mod queries;
+pub mod raft;
 #[cfg(test)]
 mod simulation;
 mod stalls;
-mod status;
-mod steward;
+pub mod storage;
+pub mod transport;
 mod upgrade;
-mod worries;
 mod writes;
 
 use std::{
@@ -52,17 +46,24 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::RwLock, task::JoinSet};
 
-use self::{beats::Tokens, courier::Route, heartbeat::Neighbours, judge::Bench, office::Office};
-use crate::{
-    clock,
-    members::{DiskLevel, Floating, commits::CommitMonitor, placement::Placement, watch::Watch},
-    model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, OperatorHealth, RaftId, Release, Roster},
-    notify::Letter,
-    outbox::Sent,
-    probing::{Runner, Signalled, Trays},
+use self::{
+    delivery::Route,
+    heartbeat::Neighbours,
+    leader::{Office, evaluator::Bench},
+    push::Tokens,
     raft::{Consensus, RaftFailure, Replica, Tuning},
     storage::{Affiliation, Store},
     transport::{Network, Peers},
+};
+use crate::{
+    engine::{
+        membership::{DiskLevel, Floating, commits::CommitMonitor, monitoring_gaps::Watch, placement::Placement},
+        outbox::Sent,
+    },
+    model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, OperatorHealth, RaftId, Release, Roster},
+    notify::Letter,
+    os::clock,
+    prober::{Runner, Signalled, Trays},
 };
 
 /// Chores wake at multiples of these, and so together.

@@ -5,12 +5,11 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::{Node, SLOW_TICK};
+use super::{Node, SLOW_TICK, storage::Store};
 use crate::{
-    clock,
-    members::commits::{Observation, STALL_TIMEOUT, Stall},
+    engine::membership::commits::{Observation, STALL_TIMEOUT, Stall},
     model::{NodeId, text::whole_seconds},
-    storage::Store,
+    os::clock,
 };
 
 /// A quiet cluster writes nothing, so it would otherwise find a hung disk only at the next outage.

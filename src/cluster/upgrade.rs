@@ -7,10 +7,12 @@ use tracing::info;
 
 use super::{Node, SLOW_TICK};
 use crate::{
-    clock,
-    members::upgrade::{FinalizeTimer, MemberReleases},
+    engine::{
+        membership::upgrade::{FinalizeTimer, MemberReleases},
+        state::{Command, Refusal, Requirement},
+    },
     model::{FeatureLevel, Period, RaftId, Release},
-    state::{Command, Refusal, Requirement},
+    os::clock,
 };
 
 impl Node {

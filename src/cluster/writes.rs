@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::{Node, office::COMMIT_PATIENCE};
+use super::{Node, leader::COMMIT_PATIENCE};
 use crate::{
-    clock,
+    engine::state::{Applied, Command, Mutation, MutationRequest, Refusal},
     model::{Manager, RaftId},
+    os::clock,
     protocol::{
         MUTATION_LIMIT, encoded_size,
         peer::{CallError, Request, Response},
         transfer_time,
     },
-    state::{Applied, Command, Mutation, MutationRequest, Refusal},
 };
 
 /// Long enough for two elections.

@@ -6,24 +6,23 @@ mod announcement;
 mod assertion;
 mod channel;
 mod check;
+mod dependencies;
 mod destination;
 mod enrollment;
 mod event;
-mod evidence;
 mod expectations;
 mod field;
 mod ids;
-mod kin;
+pub mod input_limits;
 mod labels;
 mod level;
 mod location;
-mod moment;
 mod notification;
-mod occasion;
 mod operator_health;
 mod outcome;
 mod peer;
 mod period;
+mod probe_details;
 mod probe_options;
 mod ranges;
 pub mod record;
@@ -34,7 +33,10 @@ mod silence;
 mod statuses;
 mod target;
 pub mod template;
+mod template_context;
 pub mod text;
+mod time_arg;
+pub mod yaml;
 
 use serde::{Deserialize, Serialize};
 
@@ -45,24 +47,22 @@ pub use self::{
     announcement::Announcement,
     channel::{Smtp, SmtpTls},
     check::{Check, CheckKind, Severity},
+    dependencies::{DEEPEST_DEPENDENCY, cycles, generations, reachable},
     destination::ReceiverChange,
     enrollment::{Endpoint, Enrollment, PendingJoin, Token},
     event::{ClusterEvent, EventKind},
-    evidence::{Evidence, Observation, Reason},
     expectations::Expectations,
     field::{Field, Presence, Secrecy, Shape},
     ids::{ClusterId, Key, NodeId, RaftId, uuid_v4},
-    kin::{DEEPEST_DEPENDENCY, cycles, generations, reachable},
     labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, suits_a_label, validate_labels},
     level::{FeatureLevel, Release},
     location::{DownWhen, Grant, Location, ProbeCredential},
-    moment::parse_moment,
     notification::{Cause, Incident, Notification},
-    occasion::Occasion,
     operator_health::OperatorHealth,
     outcome::{Health, Outcome, ShownVote, Vote, VoteCount},
     peer::{Fingerprint, Peer, Roster, majority_of},
     period::Period,
+    probe_details::{Evidence, Observation, Reason},
     probe_options::{DnsRecord, HttpVersion, IpFamily, ProbeOptions, StartTls},
     ranges::Ranges,
     record::{Rare, Record},
@@ -72,6 +72,8 @@ pub use self::{
     silence::{Silence, WindowCache},
     statuses::Statuses,
     target::{Target, parse_url},
+    template_context::Occasion,
+    time_arg::parse_moment,
 };
 
 /// Input that cannot work. The text names the cause and the way out, and never holds a secret.

@@ -22,8 +22,8 @@ use super::{
     nameservers::{RESOLVER_LIFE, parse},
 };
 use crate::{
-    clock,
     model::{IpFamily, Reason},
+    os::clock,
 };
 
 /// A hosts file, which is read again when its copy in memory is old.

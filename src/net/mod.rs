@@ -2,14 +2,11 @@
 
 mod authorities;
 mod connect;
-mod discover;
+mod connection_limit;
 mod dns;
 pub mod frame;
 mod hosts;
-mod lobby;
 mod nameservers;
-mod registry;
-pub mod vip;
 
 use std::{
     fmt, io,
@@ -26,11 +23,9 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 pub use self::{
     authorities::{Authorities, Examination, Validity},
     connect::Addresses,
-    discover::Found,
+    connection_limit::Lobby,
     dns::Dns,
-    lobby::Lobby,
     nameservers::{sound_resolver, system_resolvers},
-    registry::{Listing, Session},
 };
 use crate::model::{Reason, text::root_cause};
 

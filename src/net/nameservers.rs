@@ -25,8 +25,8 @@ use parking_lot::Mutex;
 
 use super::{NetError, connect::first_success, hosts::HostsFile};
 use crate::{
-    clock,
     model::{IpFamily, Reason},
+    os::clock,
 };
 
 /// Resolvers are rebuilt this often, which picks up changes to `resolv.conf` and `hosts`.

@@ -9,11 +9,11 @@ use url::Url;
 
 use super::{
     Letter,
-    post::{Post, below},
+    http::{Post, below},
 };
 use crate::{
+    engine::outbox::Sent,
     model::{Alert, Health, Notification, Severity},
-    outbox::Sent,
 };
 
 /// Four refreshes, which leaves room for an election.

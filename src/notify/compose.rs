@@ -9,12 +9,12 @@ use super::{
     layout::{escape_discord, escape_json, escape_slack, escape_telegram},
 };
 use crate::{
+    engine::outbox::{FailureKind, SendFailure, summary},
     model::{
         Alert, AlertKind, Cause, CheckKind, Health, Invalid, Notification, Occasion, ShownVote, invalid,
         template::Template,
         text::{list, one_line, shorten, whole_seconds},
     },
-    outbox::{FailureKind, SendFailure, summary},
 };
 
 const LONGEST_SUBJECT: usize = 500;

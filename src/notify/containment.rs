@@ -12,8 +12,8 @@ use futures_util::FutureExt;
 
 use super::{Letter, compose::render};
 use crate::{
+    engine::outbox::{FailureKind, SendFailure, Sent, summary},
     model::{Alert, AlertKind, Invalid, Notification, Occasion, invalid, redact},
-    outbox::{FailureKind, SendFailure, Sent, summary},
 };
 
 /// A message, and why the alert's own templates were not used for it, if they failed.

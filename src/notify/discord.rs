@@ -5,10 +5,10 @@ use url::Url;
 
 use super::{
     Letter,
+    http::{Post, seconds},
     layout::{fenced, fit},
-    post::{Post, seconds},
 };
-use crate::outbox::{FailureKind, Sent};
+use crate::engine::outbox::{FailureKind, Sent};
 
 const LONGEST_CONTENT: usize = 2000;
 const UNKNOWN_WEBHOOK: u32 = 10015;

@@ -3,13 +3,13 @@
 //! A channel is one file here with a function `send`, and one line in [`Notifier::send`].
 
 mod alertmanager;
-mod compose;
+pub mod compose;
 mod containment;
 mod discord;
+mod http;
 mod layout;
 mod ntfy;
 mod pagerduty;
-mod post;
 mod slack;
 mod smtp;
 mod teams;
@@ -18,15 +18,15 @@ mod webhook;
 
 use std::sync::Arc;
 
-use self::post::Post;
+use self::http::Post;
 pub use self::{
     compose::Letter,
     containment::{compose, contain_panic},
 };
 use crate::{
+    engine::outbox::{FailureKind, SendFailure, Sent},
     model::{Alert, AlertKind},
     net::{Authorities, Dns},
-    outbox::{FailureKind, SendFailure, Sent},
 };
 
 #[derive(Clone)]

@@ -5,12 +5,12 @@ use url::Url;
 
 use super::{
     Letter,
+    http::Post,
     layout::{fit, len_in_json},
-    post::Post,
 };
 use crate::{
+    engine::outbox::Sent,
     model::{Alert, Health, Severity},
-    outbox::Sent,
 };
 
 /// A message of 4096 bytes or more would become an attachment.

@@ -5,12 +5,12 @@ use url::Url;
 
 use super::{
     Letter,
+    http::{Post, below},
     layout::fit,
-    post::{Post, below},
 };
 use crate::{
+    engine::outbox::Sent,
     model::{Alert, text::whole_seconds},
-    outbox::Sent,
 };
 
 pub async fn send(post: &Post, api: Url, alert: &Alert, letter: &Letter) -> Sent {

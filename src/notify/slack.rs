@@ -5,10 +5,10 @@ use url::Url;
 
 use super::{
     Letter,
+    http::Post,
     layout::{escape_slack, fenced, fit},
-    post::Post,
 };
-use crate::outbox::{FailureKind, Sent};
+use crate::engine::outbox::{FailureKind, Sent};
 
 /// Slack splits a longer text into several messages, which would tear the code block.
 const LONGEST_FENCED: usize = 3900;

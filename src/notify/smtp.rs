@@ -17,9 +17,9 @@ use tokio::time::timeout;
 
 use super::Letter;
 use crate::{
+    engine::outbox::{FailureKind, SendFailure, Sent},
     model::{Host, Smtp, SmtpTls, text::root_cause},
     net::{Authorities, Dns},
-    outbox::{FailureKind, SendFailure, Sent},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);

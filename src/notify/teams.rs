@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 use url::Url;
 
-use super::{Letter, layout::fit, post::Post};
-use crate::{model::Health, outbox::Sent};
+use super::{Letter, http::Post, layout::fit};
+use crate::{engine::outbox::Sent, model::Health};
 
 /// A post may be about 28 kB in all, and JSON can take six bytes for a character.
 const LONGEST_BODY: usize = 16_000;

@@ -5,12 +5,12 @@ use url::Url;
 
 use super::{
     Letter,
+    http::{Post, below, seconds},
     layout::{escape_telegram, fit},
-    post::{Post, below, seconds},
 };
 use crate::{
+    engine::outbox::{FailureKind, Sent},
     model::Alert,
-    outbox::{FailureKind, Sent},
 };
 
 const LONGEST_TEXT: usize = 4096;

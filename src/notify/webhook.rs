@@ -7,10 +7,10 @@ use reqwest::{StatusCode, header::CONTENT_TYPE};
 use serde_json::json;
 use url::Url;
 
-use super::{Letter, post::Post};
+use super::{Letter, http::Post};
 use crate::{
+    engine::outbox::{FailureKind, Sent},
     model::{Alert, text::whole_seconds},
-    outbox::{FailureKind, Sent},
 };
 
 pub async fn send(post: &Post, url: Url, alert: &Alert, letter: &Letter) -> Sent {

@@ -7,13 +7,13 @@ use std::{
 
 use super::{
     resource::{Kind, Name, Resource},
-    spec::{self, SecretRef, in_paths, secret_refs},
     tenancy::{self, Tenancy},
 };
 use crate::{
+    engine::state::{Change, Diff},
     model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Silence, cycles, invalid},
     protocol::control::Items,
-    state::{Change, Diff},
+    resources::spec::{self, SecretRef, in_paths, secret_refs},
 };
 
 /// Why a spec is not in force.

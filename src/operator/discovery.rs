@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::resource::{Kind, Name, Resource, Spec, is_name};
+use super::resource::{Kind, Name, Resource, Spec};
 use crate::model::{Check, CheckKind, Invalid, Item, Period, invalid, sha256_label};
+use crate::resources::spec::is_name;
 
 /// On a discovered check: a digest of what was last applied, which shows when an annotation has been removed.
 pub const APPLIED: &str = "quptime.io/applied";

@@ -1,16 +1,13 @@
 //! `qu operator`: Kubernetes resources in, their status out. See `DESIGN.md` beside this file.
 
 mod coverage;
-pub mod crd;
 mod desired;
 mod discoverer;
 mod discovery;
 mod list_watch;
 mod pod;
 mod resource;
-mod schema;
 mod secrets;
-pub(crate) mod spec;
 mod status;
 mod sync;
 mod tenancy;
@@ -27,14 +24,14 @@ use kube::CustomResourceExt;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use self::crd::{UptimeAlert, UptimeCheck, UptimeSilence};
 pub use self::{pod::provide_secret, tenancy::Tenancy};
 use crate::{
-    control::Client,
+    client::Client,
     protocol::{
         control::{ReportOperator, Watch},
         status::Cursor,
     },
+    resources::crd::{UptimeAlert, UptimeCheck, UptimeSilence},
 };
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
@@ -53,7 +50,8 @@ pub struct Options {
 
 /// Fails only at the start. After that it outlasts both its daemon and the API server.
 pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
-    if let Some(bad) = options.namespaces.iter().chain([&options.cluster_domain]).find(|name| !resource::is_name(name))
+    if let Some(bad) =
+        options.namespaces.iter().chain([&options.cluster_domain]).find(|name| !crate::resources::spec::is_name(name))
     {
         bail!("{bad:?} is not a valid name in Kubernetes");
     }

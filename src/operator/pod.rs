@@ -16,14 +16,14 @@ use tracing::info;
 
 use super::{API_PATIENCE, Complaints};
 use crate::{
-    control::Client,
-    home::new_cluster_secret,
+    client::Client,
     model::NodeId,
+    os::files,
     protocol::{
         control::{GetCluster, RemoveNode, SetZone},
         status::PeerStatus,
     },
-    storage::files,
+    server::data_dir::new_cluster_secret,
 };
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);

@@ -12,12 +12,14 @@ use kube::{
 };
 use serde_json::Value;
 
-use super::{
-    crd::{UptimeAlert, UptimeCheck, UptimeSilence},
-    discovery::{self, Wanted},
-    spec::secret_refs,
+use super::discovery::{self, Wanted};
+use crate::{
+    model::{Alert, Check, Invalid},
+    resources::{
+        crd::{UptimeAlert, UptimeCheck, UptimeSilence},
+        spec::secret_refs,
+    },
 };
-use crate::model::{Alert, Check, Invalid};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
@@ -143,11 +145,4 @@ impl Resource {
         (&self.uid, self.generation, &self.origin, &self.spec)
             == (&other.uid, other.generation, &other.origin, &other.spec)
     }
-}
-
-/// An older definition may let through a reference that would lead out of its namespace.
-pub fn is_name(text: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
-    let is_end = |character: char| character.is_ascii_alphanumeric();
-    text.len() <= 253 && text.bytes().all(is_allowed) && text.starts_with(is_end) && text.ends_with(is_end)
 }

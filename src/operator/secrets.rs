@@ -7,11 +7,8 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client, ResourceExt};
 use tokio::time::timeout;
 
-use super::{
-    API_PATIENCE,
-    desired::SecretValues,
-    resource::{Resource, is_name},
-};
+use super::{API_PATIENCE, desired::SecretValues, resource::Resource};
+use crate::resources::spec::is_name;
 
 /// Without it, whoever may create an alert could send any Secret of the namespace to a server of their own.
 const LABEL: &str = "quptime.io/secret";

@@ -4,10 +4,8 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{
-    crd::{CheckState, Condition, NodeVote, UptimeAlertStatus, UptimeCheckStatus, UptimeSilenceStatus},
     desired::Problem,
     resource::{Kind, Resource},
-    spec::references,
 };
 use crate::{
     model::{
@@ -15,6 +13,10 @@ use crate::{
         text::{list, whole_seconds},
     },
     protocol::status::{AlertStatus, CheckStatus, SilenceStatus},
+    resources::{
+        crd::{CheckState, Condition, NodeVote, UptimeAlertStatus, UptimeCheckStatus, UptimeSilenceStatus},
+        spec::references,
+    },
 };
 
 /// A status that differs from the resource's, and what in it deserves an Event.

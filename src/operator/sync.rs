@@ -23,17 +23,17 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    clock,
-    control::{Client, ControlError},
+    client::{Client, ControlError},
+    engine::state::{Diff, Mutation},
     model::{
         Health, Manager, OperatorHealth,
         text::{one_line, shorten},
     },
+    os::clock,
     protocol::{
         control::{GetItems, Mutate, ReportOperator, Watch},
         status::{AlertStatus, Changes, CheckStatus, Cursor, OperatorReport, SilenceStatus},
     },
-    state::{Diff, Mutation},
 };
 
 const DEBOUNCE: Duration = Duration::from_millis(100);

@@ -11,10 +11,10 @@ use super::{
     status,
 };
 use crate::{
+    engine::state::Change,
     fixtures::{check, vote},
     model::{CheckKind, Health, Manager, Outcome, VoteCount},
     protocol::{control::Items, status::CheckStatus},
-    state::Change,
 };
 
 fn resource(kind: Kind, name: &str, spec: Value) -> (Name, Resource) {

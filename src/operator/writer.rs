@@ -20,8 +20,8 @@ use super::{
     status::{News, Update},
 };
 use crate::{
-    clock,
     model::text::{root_cause, shorten},
+    os::clock,
 };
 
 /// One name for all pods, so that the fields keep their owner through a failover.

@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
 use crate::{
-    clock,
     model::{Address, Evidence, Host, IpFamily, Period, Reason},
     net::{Addresses, Dns, NetError, Validity},
+    os::clock,
 };
 
 #[derive(Clone, Copy, PartialEq)]

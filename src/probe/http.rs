@@ -14,8 +14,8 @@ use super::{
     attempt::{Attempt, Phase},
     body,
     cookies::Jar,
-    dialogue::converse,
     exchange::{Connection, Stream, exchange},
+    line_protocol::converse,
     tls::Handshake,
 };
 use crate::{

@@ -11,10 +11,9 @@ use tokio::net::UdpSocket;
 
 use super::attempt::{Attempt, Phase};
 use crate::{
-    clock,
     model::{Check, Host, Reason},
     net::NetError,
-    random,
+    os::{clock, random},
 };
 
 /// How long an address has before the next one is pinged as well.

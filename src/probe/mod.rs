@@ -5,12 +5,12 @@
 mod attempt;
 mod body;
 mod cookies;
-mod dialogue;
 mod dns;
 mod exchange;
 mod grpc;
 mod http;
 mod icmp;
+mod line_protocol;
 mod tcp;
 #[cfg(test)]
 mod tests;

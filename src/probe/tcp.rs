@@ -6,7 +6,7 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use super::{
     Probe,
     attempt::{Attempt, Phase},
-    dialogue::{converse, start_tls},
+    line_protocol::{converse, start_tls},
     tls::Handshake,
 };
 use crate::{

@@ -13,13 +13,15 @@ use super::{
     },
 };
 use crate::{
-    history::{Span, latency::Range},
+    engine::{
+        history::{Span, latency::Range},
+        outbox::Delivery,
+        state::{Backup, Mutation},
+    },
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, Enrollment, FeatureLevel, Fingerprint, Grant, Health,
         Location, Manager, NodeId, Occasion, OperatorHealth, Period, ProbeCredential, Secret, Selector, Silence, Token,
     },
-    outbox::Delivery,
-    state::{Backup, Mutation},
 };
 
 pub trait Call: Into<Request> {
@@ -38,7 +40,7 @@ macro_rules! calls {
         impl Request {
             pub fn round_trip_answer(&self, answer: &serde_json::Value) -> serde_json::Value {
                 match self {
-                    $(Self::$name(_) => super::round_trip::<Result<$answer, crate::state::Refusal>>(answer),)*
+                    $(Self::$name(_) => super::round_trip::<Result<$answer, crate::engine::state::Refusal>>(answer),)*
                 }
             }
         }

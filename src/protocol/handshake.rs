@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    members::succession::Heir,
+    engine::membership::go_migration::Heir,
     model::{Address, ClusterId, FeatureLevel, NodeId, Peer, RaftId, Roster, Secret},
 };
 

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    history::{
+    engine::history::{
         Record, Shade, Span, Spell, Totals,
         latency::{Range, Rollup},
     },

@@ -5,8 +5,8 @@ pub mod control;
 pub mod doctor;
 pub mod handshake;
 pub mod history;
-pub mod outpost;
 pub mod peer;
+pub mod probe_node;
 pub mod status;
 
 /// The versions of the peer protocol that this release speaks, one for each feature level.

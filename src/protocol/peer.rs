@@ -7,15 +7,17 @@ use serde::{Deserialize, Serialize};
 use super::{
     consensus,
     handshake::Denial,
-    outpost::{Briefing, Visit},
+    probe_node::{Briefing, Visit},
     status::ProbeStatus,
 };
 use crate::{
-    members::{Pulse, mastership::Mandate},
+    engine::{
+        membership::{Pulse, leadership::Mandate},
+        outbox::Sent,
+        state::{Applied, Command, Refusal},
+        verdict::{Hearing, Report, RoundCall},
+    },
     model::{Key, Location, NodeId, Notification, OperatorHealth, Roster, VoteCount},
-    outbox::Sent,
-    state::{Applied, Command, Refusal},
-    verdict::{Hearing, Report, RoundCall},
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

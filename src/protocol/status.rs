@@ -6,13 +6,15 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    members::commits::Stall,
+    engine::{
+        membership::commits::Stall,
+        state::{MasterChange, State},
+        verdict::Hearing,
+    },
     model::{
         Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, Key, Labels, Location, Manager, NodeId, Release,
         ShownVote, Silence, VoteCount,
     },
-    state::{MasterChange, State},
-    verdict::Hearing,
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -17,7 +17,7 @@ use super::{
     reply::Fault,
 };
 use crate::{
-    history::Span,
+    engine::history::Span,
     model::ClusterEvent,
     protocol::{
         history::{CheckHistory, Latency},

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use jiff::Timestamp;
 
 use crate::{
-    history::{Record, Shade, Span, Totals},
+    engine::history::{Record, Shade, Span, Totals},
     model::text::{length, percent},
     protocol::history::{Latency, LatencyPoint},
 };
@@ -135,11 +135,11 @@ pub fn age(since: &Timestamp) -> String {
 mod tests {
     use super::*;
     use crate::{
-        fixtures::node,
-        history::{
+        engine::history::{
             DAY, History,
             latency::{Range, Rollup},
         },
+        fixtures::node,
         model::{Health, Key},
     };
 

@@ -8,10 +8,9 @@ use url::form_urlencoded;
 
 use super::{Site, reply::Fault};
 use crate::{
-    history::Record,
+    engine::{history::Record, state::Refusal},
     model::{Check, Health, Key, Search, Selector},
     protocol::status::urgency,
-    state::Refusal,
 };
 
 /// The parameters that are not empty.

@@ -13,8 +13,8 @@ use super::{
     listing::{Listed, STATES},
 };
 use crate::{
-    console,
     model::{Health, Key, VoteCount},
+    os::console,
     protocol::status::{AlertStatus, ClusterStatus, OperatorReport, Vitals},
 };
 

@@ -1,8 +1,8 @@
 //! The two HTTP listeners: the operator's view, and the public page. Neither can change anything, but for a job's beat.
 
+mod access;
 mod api;
 mod figures;
-mod gate;
 mod listing;
 mod metrics;
 mod pages;
@@ -21,17 +21,19 @@ use hyper_util::{
 use jiff::Timestamp;
 use tokio::{net::TcpListener, time::timeout};
 
-use self::gate::Gate;
+use self::access::Gate;
 use crate::{
-    history::latency::Range,
+    engine::{
+        history::latency::Range,
+        state::{Refusal, State},
+    },
     model::{Evidence, Key, Outcome, VoteCount},
     net::{Lobby, accept_tcp},
     protocol::{
         history::Latency,
         status::{AlertStatus, ClusterStatus, Explanation, Status, Vitals},
     },
-    settings::Settings,
-    state::{Refusal, State},
+    server::settings::Settings,
 };
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(3);
@@ -68,9 +70,9 @@ pub async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>) -> Infa
     let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
     let gate = Arc::new(Gate::new(site.settings(), is_local));
     let guarded = (pages::routes().merge(api::routes()))
-        .route_layer(middleware::from_fn_with_state(gate, gate::admit))
+        .route_layer(middleware::from_fn_with_state(gate, access::admit))
         .route("/metrics", get(metrics::serve))
-        .route_layer(middleware::from_fn_with_state(Arc::default(), gate::take_turn))
+        .route_layer(middleware::from_fn_with_state(Arc::default(), access::take_turn))
         .with_state(site.clone());
     let routes = (guarded.merge(reply::assets()).merge(push::routes(site.clone())))
         .merge(health(move || site.readiness()))

@@ -19,13 +19,15 @@ use super::{
     reply::{Fault, render},
 };
 use crate::{
-    history::{DAY, KEPT_DAYS, Span, latency::Range},
+    engine::{
+        history::{DAY, KEPT_DAYS, Span, latency::Range},
+        verdict::Hearing,
+    },
     model::{ClusterEvent, Labels, text},
     protocol::{
         history::PastIncident,
         status::{AlertStatus, CheckStatus, ClusterStatus, Explanation},
     },
-    verdict::Hearing,
 };
 
 const MOST_GROUPS: usize = 500;

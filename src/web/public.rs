@@ -28,9 +28,9 @@ use super::{
     reply::{Fault, SVG, render},
 };
 use crate::{
-    clock,
-    history::{Record, Shade, Span},
+    engine::history::{Record, Shade, Span},
     model::{Announcement, Health, Key, text},
+    os::clock,
 };
 
 const FRESH_FOR: Duration = Duration::from_secs(1);
@@ -185,7 +185,7 @@ impl Window {
         let recent = Span::last_days(BAR_DAYS, Timestamp::now());
         let mut outages = Vec::new();
         for service in &self.services {
-            let counts = |totals: crate::history::Totals| totals[Shade::Down] + totals[Shade::Degraded] > 0;
+            let counts = |totals: crate::engine::history::Totals| totals[Shade::Down] + totals[Shade::Degraded] > 0;
             let spells = service
                 .record
                 .incidents()

@@ -16,11 +16,11 @@ use tokio::time::timeout;
 
 use super::Site;
 use crate::{
+    engine::state::RefusalKind,
     model::{
         Outcome,
         text::{truth, without_secrets},
     },
-    state::RefusalKind,
 };
 
 /// A job may pipe its whole log in. The start is enough to say what went wrong.

@@ -9,7 +9,7 @@ use axum::{
 };
 use serde_json::json;
 
-use crate::state::{Refusal, RefusalKind};
+use crate::engine::state::{Refusal, RefusalKind};
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
     form-action 'self'; base-uri 'none'; frame-ancestors 'none'";

@@ -36,7 +36,7 @@ fn every_link_leads_to_a_file_and_a_heading() {
 
 #[test]
 fn every_setting_and_metric_is_described() {
-    let settings = captures(r#"= "(QUPTIME_\w+)","#, &read("src/settings/layer.rs"));
+    let settings = captures(r#"= "(QUPTIME_\w+)","#, &read("src/server/settings/layer.rs"));
     let metrics = captures(r"(?m)^metric (\w+)", &read("tests/promises/names.txt"));
     for (names, page) in [(settings, "docs/reference.md"), (metrics, "docs/pages.md")] {
         let described = captures(r"`(\w+)[`{]", &read(page));

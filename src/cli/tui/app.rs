@@ -5,14 +5,14 @@ use std::sync::Arc;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::{
-    errand::{Errand, Outcome},
+    action::{Errand, Outcome},
     feed::{Closeup, Picture},
     form::{Form, Input},
     tables::Tab,
 };
 use crate::{
+    engine::state::Mutation,
     model::{Alert, AlertKind, Check, CheckKind, Silence},
-    state::Mutation,
 };
 
 #[derive(Default)]

@@ -9,8 +9,8 @@ use tokio::{
 };
 
 use crate::{
-    control::{Client, ControlError},
-    history::{KEPT_DAYS, Span},
+    client::{Client, ControlError},
+    engine::history::{KEPT_DAYS, Span},
     protocol::{
         control::{ExplainCheck, GetCluster, GetHistory, Watch},
         history::CheckHistory,

@@ -1,8 +1,8 @@
 //! `qu tui`. `app` turns keys into errands and `draw` paints it; neither touches the daemon or the terminal.
 
+mod action;
 mod app;
 mod draw;
-mod errand;
 mod feed;
 mod form;
 mod tables;
@@ -21,7 +21,7 @@ use tokio::{
 
 use self::app::App;
 use super::serve::stop_signal;
-use crate::{control::Client, threads::Thread};
+use crate::{client::Client, os::threads::Thread};
 
 pub async fn run(daemon: Client) -> Result<()> {
     ensure!(

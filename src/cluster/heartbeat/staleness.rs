@@ -1,6 +1,6 @@
 //! Finding out whether this node's verdicts are stale.
 
-use crate::{clock, cluster::Node, members::staleness::Leader};
+use crate::{cluster::Node, engine::membership::staleness::Leader, os::clock};
 
 impl Node {
     pub fn is_stale(&self) -> bool {

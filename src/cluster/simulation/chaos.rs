@@ -6,13 +6,15 @@ use futures_util::FutureExt;
 use jiff::{SignedDuration, Timestamp};
 use tokio::task::JoinHandle;
 
-use super::{Sim, disks::HUNG, ledger::SUBJECT, millis, reporters::EDGE, seconds, seeds::for_each_seed};
+use super::{Sim, disks::HUNG, millis, notification_log::SUBJECT, reporters::EDGE, seconds, seeds::for_each_seed};
 use crate::{
-    document::{Document, yaml},
+    engine::{
+        outbox::FailureKind,
+        state::{Applied, Mutation},
+    },
     fixtures::{alert, check, node},
-    model::{Alert, Check, Enrollment, FeatureLevel, Health, Period, Release, Silence},
-    outbox::FailureKind,
-    state::{Applied, Mutation},
+    model::{Alert, Check, Enrollment, FeatureLevel, Health, Period, Release, Silence, yaml},
+    server::config_file::Document,
 };
 
 const USUAL_SEEDS: &str = "0..200";

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::{Sim, millis, seconds};
 use crate::{
     cluster::Node,
+    engine::state::Mutation,
     fixtures::{alert, check, node},
     model::{Alert, AlertKind, Period},
-    state::Mutation,
 };
 
 pub const HUNG: Duration = Duration::MAX;

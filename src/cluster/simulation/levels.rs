@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use super::{Sim, reporters::EDGE, seconds};
 use crate::{
+    engine::state::{Command, Mutation, envelope::format_of},
     fixtures::alert,
     model::{Alert, FeatureLevel, Health, Release},
     protocol::{
         consensus::{self, Content},
         peer::Request,
     },
-    state::{Command, Mutation, seal::format_of},
 };
 
 pub const AUTO_FINALIZE: Duration = Duration::from_secs(3);

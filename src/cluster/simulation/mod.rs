@@ -4,14 +4,14 @@
 
 mod chaos;
 mod disks;
-mod lasting;
-mod ledger;
+mod environment;
 mod levels;
-mod outside;
+mod network;
+mod notification_log;
+mod permanent_faults;
 mod reporters;
 mod scenarios;
 mod seeds;
-mod wire;
 
 use std::{sync::Arc, time::Duration};
 
@@ -25,17 +25,19 @@ use tokio::{
 };
 
 use self::{
-    outside::{Outside, Surroundings},
+    environment::{Outside, Surroundings},
+    network::{Plug, Wire},
     reporters::{Job, ProbeNode},
-    wire::{Plug, Wire},
 };
-use super::{Ending, Node, Profile};
+use super::{
+    Ending, Node, Profile,
+    raft::{Genesis, Tuning},
+    storage::{AFFILIATION, Affiliation, Store},
+};
 use crate::{
+    engine::state::{Applied, Mutation, State},
     fixtures::peer,
     model::{ClusterId, FeatureLevel, Peer, Release, Secret},
-    raft::{Genesis, Tuning},
-    state::{Applied, Mutation, State},
-    storage::{AFFILIATION, Affiliation, Store},
 };
 
 const STEP: Duration = Duration::from_millis(20);

@@ -7,11 +7,13 @@ use tokio::task::JoinHandle;
 
 use super::{Sim, millis, seconds};
 use crate::{
+    engine::{
+        state::{Mutation, Refusal},
+        verdict::{Report, RoundCall},
+    },
     fixtures::{check, node},
     model::{Check, CheckKind, Location, Outcome, Period, Release},
-    protocol::outpost::{Briefing, Orders, Visit},
-    state::{Mutation, Refusal},
-    verdict::{Report, RoundCall},
+    protocol::probe_node::{Briefing, Orders, Visit},
 };
 
 /// The check that only probe nodes probe.

@@ -1,10 +1,10 @@
 //! Stories about sending: several messages at a time, and a channel whose code panics.
 
-use super::super::{Sim, ledger::SUBJECT, seconds};
 use crate::{
+    cluster::simulation::{Sim, notification_log::SUBJECT, seconds},
+    engine::state::Mutation,
     fixtures::alert,
     model::{Alert, AlertKind, Period, Secret},
-    state::Mutation,
 };
 
 /// Three voters that report `checks` to a webhook named `hook`.

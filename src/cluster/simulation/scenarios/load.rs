@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use crate::{
-    cluster::simulation::{Sim, millis, outside::RateLimitedServer, seconds},
+    cluster::simulation::{Sim, environment::RateLimitedServer, millis, seconds},
+    engine::state::{Change, Diff, Mutation},
     fixtures::check,
     model::{Check, Health, Period},
-    state::{Change, Diff, Mutation},
 };
 
 const CHECKS: usize = 300;

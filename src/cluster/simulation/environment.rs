@@ -1,0 +1,172 @@
+//! The simulated world: targets, channels, wall clocks and disks.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
+use tokio::{runtime::Handle, time::sleep};
+
+use super::{Dice, millis, notification_log::Ledger};
+use crate::{
+    cluster::World,
+    engine::{
+        membership::DiskLevel,
+        outbox::{FailureKind, SendFailure, Sent},
+    },
+    model::{Alert, Check, Outcome},
+    notify::Letter,
+    prober::Runner,
+};
+
+pub struct Outside {
+    dice: Dice,
+    pub now: Duration,
+    pub master: Option<usize>,
+    /// The checks whose targets are down.
+    pub outages: BTreeSet<String>,
+    /// The hosts whose next probe of a check fails.
+    pub blips: BTreeSet<(usize, String)>,
+    pub targets: Targets,
+    pub probes: Vec<(Duration, usize, String)>,
+    /// The hosts that reach no channel.
+    pub muted: BTreeSet<usize>,
+    /// What the channels answer next, last first, before they accept again.
+    pub refusals: Vec<FailureKind>,
+    pub sends_panic: bool,
+    /// The host and the alert of each send that has panicked.
+    pub panics: BTreeSet<(usize, String)>,
+    pub skews: BTreeMap<usize, SignedDuration>,
+    pub full_disks: BTreeSet<usize>,
+    /// The webhook and the subject of each notification that was delivered.
+    pub delivered: Vec<(String, String)>,
+    pub ledger: Ledger,
+}
+
+impl Outside {
+    pub fn advance_to(&mut self, now: Duration) {
+        self.now = now;
+        self.ledger.wall = Timestamp::from_second(1_800_000_000).unwrap() + now;
+        self.ledger.has_true_clocks = self.skews.is_empty();
+    }
+
+    pub fn new(dice: Dice) -> Self {
+        let (now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger) = Default::default();
+        Self {
+            dice,
+            now,
+            master,
+            outages,
+            blips,
+            probes,
+            muted,
+            refusals,
+            sends_panic: false,
+            panics: BTreeSet::new(),
+            skews,
+            full_disks,
+            ledger,
+            targets: Targets::default(),
+            delivered: Vec::new(),
+        }
+    }
+}
+
+/// How the targets answer, apart from the outages of single checks.
+#[derive(Default)]
+pub struct Targets {
+    /// The checks that take this long. The others take up to 100 ms.
+    pub latencies: BTreeMap<String, Duration>,
+    /// If set, it is the target of every check.
+    pub server: Option<RateLimitedServer>,
+}
+
+/// A server that refuses requests beyond its rate, after a burst of a quarter of a second's worth.
+#[derive(Default)]
+pub struct RateLimitedServer {
+    pub requests_per_second: u32,
+    pub is_down: bool,
+    /// The requests that were beyond the rate.
+    pub refused: usize,
+    pub busy_until: Duration,
+}
+
+impl RateLimitedServer {
+    fn serves(&mut self, now: Duration) -> bool {
+        if self.busy_until > now + millis(250) {
+            self.refused += 1;
+            return false;
+        }
+        self.busy_until = self.busy_until.max(now) + millis(1000) / self.requests_per_second;
+        !self.is_down
+    }
+}
+
+pub struct Surroundings {
+    pub host: usize,
+    pub outside: Arc<Mutex<Outside>>,
+}
+
+fn after<T: Send + 'static>(delay: Duration, value: T) -> BoxFuture<'static, T> {
+    Box::pin(async move {
+        sleep(delay).await;
+        value
+    })
+}
+
+impl World for Surroundings {
+    fn wall_clock(&self) -> Timestamp {
+        let outside = self.outside.lock();
+        outside.ledger.wall + outside.skews.get(&self.host).copied().unwrap_or_default()
+    }
+
+    fn random(&self) -> u64 {
+        self.outside.lock().dice.roll()
+    }
+
+    fn disk(&self) -> DiskLevel {
+        if self.outside.lock().full_disks.contains(&self.host) { DiskLevel::Critical } else { DiskLevel::Ample }
+    }
+
+    fn probe_lanes(&self) -> Vec<Handle> {
+        vec![Handle::current(); 2]
+    }
+
+    fn prepare(&self, check: Arc<Check>) -> Runner {
+        let (host, outside) = (self.host, self.outside.clone());
+        Box::new(move |_| {
+            let outside = &mut *outside.lock();
+            outside.probes.push((outside.now, host, check.name.clone()));
+            let fails = outside.blips.remove(&(host, check.name.clone())) || outside.outages.contains(&check.name);
+            let is_refused = outside.targets.server.as_mut().is_some_and(|server| !server.serves(outside.now));
+            let latency = outside.targets.latencies.get(&check.name).copied();
+            after(
+                latency.unwrap_or_else(|| millis(outside.dice.below(100))),
+                if fails || is_refused { Outcome::fail("no answer") } else { Outcome::Pass }.into(),
+            )
+        })
+    }
+
+    /// A message arrives at once and its answer takes a while, which is the gap in which a master can die.
+    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Sent> {
+        let outside = &mut *self.outside.lock();
+        if outside.sends_panic && !outside.muted.contains(&self.host) {
+            outside.panics.insert((self.host, alert.name.clone()));
+            return Box::pin(async { panic!("a bug in a channel") });
+        }
+        let refusal =
+            if outside.muted.contains(&self.host) { Some(FailureKind::Unreachable) } else { outside.refusals.pop() };
+        if refusal.is_none() {
+            outside.delivered.push((alert.discord_webhook.expose().into(), letter.subject.clone()));
+            outside.ledger.note_delivery(&alert.name, &letter, outside.master == Some(self.host));
+        }
+        after(
+            millis(outside.dice.below(500)),
+            refusal.map_or(Ok(String::new()), |kind| Err(SendFailure::new(kind, "refused"))),
+        )
+    }
+}

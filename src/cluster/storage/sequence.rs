@@ -1,0 +1,84 @@
+//! The file beside the store that says how many durable writes the store must hold.
+//!
+//! SQLite reads its journal up to the first frame that is damaged or missing, and takes the rest for a write that a
+//! crash cut short. Only a count that is kept elsewhere can tell the two apart.
+
+use std::{
+    fs::File,
+    io::{self, ErrorKind},
+    os::unix::fs::{FileExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    sync::OnceLock,
+};
+
+use parking_lot::Mutex;
+
+use super::tables::crc;
+use crate::{model::RaftId, os::files};
+
+const LENGTH: usize = 20;
+
+/// A store's id, its count of durable writes, and a checksum of both.
+///
+/// A count is recorded only after the write is on the disk, so the file is never ahead of an intact store. It may be
+/// behind, torn or missing after a power cut, and then proves nothing.
+pub struct SequenceFile {
+    path: PathBuf,
+    store: RaftId,
+    /// Opened at the first write, so that a store that is only read is left as it is.
+    file: OnceLock<File>,
+    count: Mutex<u64>,
+}
+
+impl SequenceFile {
+    pub fn path_beside(store: &Path) -> PathBuf {
+        files::with_suffix(store, "-seq")
+    }
+
+    /// A file that is unreadable, torn or of another store counts as 0.
+    pub fn read(store_path: &Path, store: RaftId) -> Self {
+        let path = Self::path_beside(store_path);
+        let bytes = files::read(&path, LENGTH as u64).ok().flatten().unwrap_or_default();
+        let count = bytes.first_chunk().map_or(0, |count| u64::from_be_bytes(*count));
+        let count = if bytes == encode(store, count) { count } else { 0 };
+        Self { path, store, file: OnceLock::new(), count: Mutex::new(count) }
+    }
+
+    pub fn count(&self) -> u64 {
+        *self.count.lock()
+    }
+
+    /// A failure only leaves the file behind the store, so it is not reported.
+    pub fn record(&self, count: u64) {
+        let _ = self.write_at_least(count);
+    }
+
+    /// Writes the file again and waits for the disk. Lack of space is no error, since the store has a reserve.
+    pub fn sync(&self) -> io::Result<()> {
+        let synced = self.write_at_least(0).and_then(|file| file.map_or(Ok(()), File::sync_data));
+        match synced {
+            Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => Ok(()),
+            synced => synced,
+        }
+    }
+
+    /// Returns the file, unless it cannot be opened, which says nothing about the disk.
+    fn write_at_least(&self, count: u64) -> io::Result<Option<&File>> {
+        let mut recorded = self.count.lock();
+        *recorded = count.max(*recorded);
+        if self.file.get().is_none() {
+            let opened = File::options().write(true).create(true).truncate(false).mode(files::PRIVATE).open(&self.path);
+            let Ok(file) = opened else { return Ok(None) };
+            file.set_len(LENGTH as u64)?;
+            let _ = self.file.set(file);
+        }
+        let bytes = encode(self.store, *recorded);
+        self.file.get().map(|file| file.write_all_at(&bytes, 0).map(|()| file)).transpose()
+    }
+}
+
+fn encode(store: RaftId, count: u64) -> Vec<u8> {
+    let mut bytes = [count.to_be_bytes(), store.0.to_be_bytes()].concat();
+    bytes.extend(crc(&bytes).to_be_bytes());
+    bytes
+}

@@ -1,0 +1,104 @@
+use std::{fs, path::Path};
+
+use flate2::read::GzDecoder;
+use serde_json::json;
+
+use super::*;
+use crate::{
+    engine::state::{State, envelope::unseal},
+    fixtures::holds_all,
+    model::RaftId,
+    os::files,
+    protocol::consensus::{Content, Position, Record},
+};
+
+pub fn record(index: u64) -> Record {
+    Record { position: Position { term: 1, leader: RaftId(7), index }, content: Content::Blank }
+}
+
+fn filled_store(path: &Path) -> Store {
+    Store::create(path, RaftId(7), |_| Ok(())).unwrap();
+    let store = Store::open(path).unwrap();
+    store.write(|tables| tables.append(&(1..=200).map(record).collect::<Vec<_>>())).unwrap();
+    store
+}
+
+#[test]
+fn a_store_reopens_with_what_was_written() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("state.db");
+    drop(filled_store(&path));
+    let store = Store::open(&path).unwrap();
+    assert_eq!(store.raft_id(), RaftId(7));
+    assert_eq!(store.read(|tables| tables.last_position()).unwrap(), Some(record(200).position));
+    assert_eq!(store.read(|tables| tables.records(5..7, usize::MAX)).unwrap(), [record(5), record(6)]);
+    assert_eq!(store.read(|tables| tables.records(5..7, 1)).unwrap(), [record(5)]);
+}
+
+#[test]
+fn damage_is_named_and_the_file_is_left_as_it_is() {
+    let dir = tempfile::tempdir().unwrap();
+    let original = dir.path().join("original.db");
+    filled_store(&original).checkpoint().unwrap();
+    let intact = fs::read(&original).unwrap();
+    let mut flipped = intact.clone();
+    let at = flipped.windows(11).rposition(|window| window == b"\"index\":150").unwrap();
+    flipped[at + 9] ^= 1;
+    let cases = [Vec::new(), intact[..intact.len() / 2].to_vec(), vec![b'x'; 8192], flipped];
+    for (number, damaged) in cases.iter().enumerate() {
+        let path = dir.path().join(format!("{number}.db"));
+        fs::write(&path, damaged).unwrap();
+        assert!(matches!(Store::open(&path), Err(StoreError::Damaged(_))), "case {number}");
+        assert!(fs::read(&path).unwrap() == *damaged, "case {number} was overwritten");
+    }
+}
+
+#[test]
+fn a_later_format_is_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("state.db");
+    Store::create(&path, RaftId(7), |tables| Ok(tables.0.execute_batch("PRAGMA user_version = 99")?)).unwrap();
+    assert!(matches!(Store::open(&path), Err(StoreError::Format(crate::model::FeatureLevel(99)))));
+}
+
+#[test]
+fn a_save_that_lands_during_a_replacement_survives() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("cluster.yaml");
+    fs::write(&path, "ours").unwrap();
+    let is_ours_until_saved = |file: &Path| {
+        let is_ours = fs::read(file).unwrap() == b"ours";
+        fs::write(file, "theirs").unwrap();
+        is_ours
+    };
+    assert!(!files::replace_if(&path, b"newer", is_ours_until_saved).unwrap());
+    assert_eq!(fs::read(&path).unwrap(), b"theirs");
+    assert!(files::replace_if(&path, b"newer", |_| true).unwrap());
+    assert_eq!(fs::read(&path).unwrap(), b"newer");
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
+}
+
+/// A running node forgets old history, so that part of the promise is checked here, without a clock.
+#[test]
+fn every_field_of_a_store_of_format_1_is_read() {
+    let dir = tempfile::tempdir().unwrap();
+    for name in ["state.db", "state.db-wal"] {
+        let packed =
+            fs::read(format!("{}/tests/promises/format-1/data/{name}.gz", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        std::io::copy(&mut GzDecoder::new(&packed[..]), &mut fs::File::create(dir.path().join(name)).unwrap()).unwrap();
+    }
+    let store = Store::open(&dir.path().join("state.db")).unwrap();
+    let rows = |query: &str| -> Vec<Vec<u8>> {
+        store
+            .read(|tables| Ok(tables.0.prepare(query)?.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?))
+            .unwrap()
+    };
+    let (snapshot, log) = (&rows("SELECT value FROM slots WHERE key = 'snapshot'")[0], rows("SELECT value FROM log"));
+    let state = json!(unseal::<State>("snapshot", snapshot).unwrap());
+    assert!(holds_all(&state, &unseal("snapshot", snapshot).unwrap()));
+    assert!(log.len() > 3);
+    for stored in log {
+        let record = json!(serde_json::from_slice::<Record>(&stored).unwrap());
+        assert!(holds_all(&record, &serde_json::from_slice(&stored).unwrap()), "{record}");
+    }
+}

@@ -1,0 +1,184 @@
+//! Mutual TLS 1.3 without authorities.
+//!
+//! The handshake proves only that the other side holds the key in its certificate. Whether that key is trusted is
+//! decided right afterwards, before any request, because strangers must get far enough to join.
+
+use std::{io, sync::Arc};
+
+use aws_lc_rs::hmac;
+use parking_lot::RwLock;
+use rustls::{
+    ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme,
+    client::{
+        Resumption,
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    },
+    crypto::{WebPkiSupportedAlgorithms, aws_lc_rs::default_provider, verify_tls13_signature},
+    pki_types::{CertificateDer, ServerName, UnixTime},
+    server::danger::{ClientCertVerified, ClientCertVerifier},
+    sign::SingleCertAndKey,
+    version::TLS13,
+};
+use tokio::{io::BufReader, net::TcpStream};
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+use crate::{
+    cluster::identity::{Identity, fingerprint_of},
+    model::{Fingerprint, Secret},
+};
+
+/// This node's side of every handshake.
+pub struct Tls(RwLock<Configs>);
+
+struct Configs {
+    identity: Identity,
+    client: TlsConnector,
+    server: TlsAcceptor,
+}
+
+pub struct Session {
+    pub stream: BufReader<TlsStream<TcpStream>>,
+    /// The other side's.
+    pub key: Fingerprint,
+    /// Both ends of this session, and nobody between them, derive the same bytes.
+    binding: [u8; 32],
+}
+
+#[derive(Clone, Copy)]
+pub enum Side {
+    Caller,
+    Callee,
+}
+
+impl Tls {
+    pub fn new(identity: Identity) -> Self {
+        Self(RwLock::new(Configs::new(identity)))
+    }
+
+    pub fn identity(&self) -> Identity {
+        self.0.read().identity.clone()
+    }
+
+    /// Open connections go on under the old key.
+    pub fn switch_to(&self, identity: Identity) {
+        *self.0.write() = Configs::new(identity);
+    }
+
+    pub(super) async fn connect(&self, socket: TcpStream) -> io::Result<Session> {
+        let connector = self.0.read().client.clone();
+        let name = ServerName::IpAddress(socket.peer_addr()?.ip().into());
+        Session::new(connector.connect(name, socket).await?.into())
+    }
+
+    pub(super) async fn accept(&self, socket: TcpStream) -> io::Result<Session> {
+        let acceptor = self.0.read().server.clone();
+        Session::new(acceptor.accept(socket).await?.into())
+    }
+}
+
+impl Configs {
+    fn new(identity: Identity) -> Self {
+        let provider = Arc::new(default_provider());
+        let verifier = Arc::new(AnyKey(provider.signature_verification_algorithms));
+        let own = Arc::new(SingleCertAndKey::from(identity.certified_key.clone()));
+
+        let client = ClientConfig::builder_with_provider(provider.clone()).with_protocol_versions(&[&TLS13]);
+        let client =
+            client.expect("the provider has TLS 1.3").dangerous().with_custom_certificate_verifier(verifier.clone());
+        let mut client = client.with_client_cert_resolver(own.clone());
+        client.resumption = Resumption::disabled();
+
+        let server = ServerConfig::builder_with_provider(provider).with_protocol_versions(&[&TLS13]);
+        let mut server =
+            server.expect("the provider has TLS 1.3").with_client_cert_verifier(verifier).with_cert_resolver(own);
+        server.send_tls13_tickets = 0;
+
+        Self { identity, client: Arc::new(client).into(), server: Arc::new(server).into() }
+    }
+}
+
+impl Session {
+    fn new(stream: TlsStream<TcpStream>) -> io::Result<Self> {
+        const LABEL: &[u8] = b"EXPORTER-quptime-cluster-secret";
+        let binding = match &stream {
+            TlsStream::Client(stream) => stream.get_ref().1.export_keying_material([0; 32], LABEL, None),
+            TlsStream::Server(stream) => stream.get_ref().1.export_keying_material([0; 32], LABEL, None),
+        };
+        let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        let key =
+            certificate.ok_or(Error::NoCertificatesPresented).and_then(fingerprint_of).map_err(io::Error::other)?;
+        Ok(Self { stream: BufReader::with_capacity(1024, stream), key, binding: binding.map_err(io::Error::other)? })
+    }
+
+    /// Shows that `side` holds the secret, in a way that is worthless in any other session.
+    pub fn prove(&self, secret: &Secret, side: Side) -> Vec<u8> {
+        let key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes());
+        hmac::sign(&key, &[&self.binding[..], &[side as u8]].concat()).as_ref().to_vec()
+    }
+
+    pub fn is_proved(&self, secret: &Secret, side: Side, proof: &[u8]) -> bool {
+        aws_lc_rs::constant_time::verify_slices_are_equal(&self.prove(secret, side), proof).is_ok()
+    }
+}
+
+#[derive(Debug)]
+struct AnyKey(WebPkiSupportedAlgorithms);
+
+/// The half that the two verifier traits share.
+macro_rules! verify_signatures {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            _: &[u8],
+            _: &CertificateDer<'_>,
+            _: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            verify_tls13_signature(message, certificate, signature, &self.0)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.0.supported_schemes()
+        }
+    };
+}
+
+impl ServerCertVerifier for AnyKey {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    verify_signatures!();
+}
+
+impl ClientCertVerifier for AnyKey {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        Ok(ClientCertVerified::assertion())
+    }
+
+    verify_signatures!();
+}

@@ -1,0 +1,10 @@
+//! The decisions of qu as pure code: no runtime, socket, file, clock or random source. Times and seeds are arguments.
+
+pub mod history;
+pub mod membership;
+pub mod outbox;
+mod probe_budget;
+pub mod schedule;
+pub mod self_monitoring;
+pub mod state;
+pub mod verdict;

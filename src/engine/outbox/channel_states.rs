@@ -1,0 +1,105 @@
+//! All lanes of the outbox, which can be listed by check and by alert.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::channel_state::Lane;
+use crate::model::Key;
+
+/// The lane of each pair of a check and an alert that has one.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[serde(transparent)]
+pub(super) struct Lanes {
+    /// By check, then by alert.
+    by_check: BTreeMap<Key, BTreeMap<Key, Box<Lane>>>,
+    /// The same pairs with the alert first, so that a change to one alert does not visit the lanes of all the others.
+    #[serde(skip)]
+    by_alert: BTreeSet<(Key, Key)>,
+}
+
+impl Lanes {
+    pub fn get(&self, check: Key, alert: Key) -> Option<&Lane> {
+        Some(self.by_check.get(&check)?.get(&alert)?)
+    }
+
+    pub fn get_mut(&mut self, check: Key, alert: Key) -> Option<&mut Lane> {
+        Some(self.by_check.get_mut(&check)?.get_mut(&alert)?)
+    }
+
+    pub fn get_or_create(&mut self, check: Key, alert: Key) -> &mut Lane {
+        self.by_check.entry(check).or_default().entry(alert).or_insert_with(|| {
+            self.by_alert.insert((alert, check));
+            Box::default()
+        })
+    }
+
+    pub fn remove(&mut self, check: Key, alert: Key) {
+        self.by_alert.remove(&(alert, check));
+        if let Some(lanes) = self.by_check.get_mut(&check) {
+            lanes.remove(&alert);
+            if lanes.is_empty() {
+                self.by_check.remove(&check);
+            }
+        }
+    }
+
+    pub fn checks(&self) -> impl Iterator<Item = Key> {
+        self.by_check.keys().copied()
+    }
+
+    pub fn alerts_of(&self, check: Key) -> impl Iterator<Item = Key> {
+        self.by_check.get(&check).into_iter().flat_map(BTreeMap::keys).copied()
+    }
+
+    pub fn checks_of(&self, alert: Key) -> impl Iterator<Item = Key> {
+        self.by_alert.range((alert, Key(0))..=(alert, Key(u64::MAX))).map(|(_, check)| *check)
+    }
+
+    /// Each with its check and its alert.
+    pub fn iter(&self) -> impl Iterator<Item = (Key, Key, &Lane)> {
+        self.by_check.iter().flat_map(|(check, lanes)| lanes.iter().map(|(alert, lane)| (*check, *alert, &**lane)))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Lane> {
+        self.by_check.values_mut().flat_map(BTreeMap::values_mut).map(|lane| &mut **lane)
+    }
+}
+
+impl<'de> Deserialize<'de> for Lanes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut lanes = Self { by_check: BTreeMap::deserialize(deserializer)?, by_alert: BTreeSet::new() };
+        lanes.by_alert = lanes.iter().map(|(check, alert, _)| (alert, check)).collect();
+        Ok(lanes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::fixtures::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn listing_by_alert_agrees_with_a_scan(steps in prop::collection::vec((any::<bool>(), 0..4u64, 0..4u64), 0..40)) {
+            let mut lanes = Lanes::default();
+            for (creates, check, alert) in steps {
+                if creates {
+                    lanes.get_or_create(Key(check), Key(alert));
+                } else {
+                    lanes.remove(Key(check), Key(alert));
+                }
+            }
+            for alert in (0..4).map(Key) {
+                let scanned = lanes.iter().filter(|(_, its, _)| *its == alert).map(|(check, ..)| check);
+                prop_assert_eq!(Vec::from_iter(lanes.checks_of(alert)), Vec::from_iter(scanned));
+            }
+            let loaded: Lanes = serde_json::from_str(&serde_json::to_string(&lanes).unwrap()).unwrap();
+            prop_assert_eq!(loaded, lanes);
+        }
+    }
+}

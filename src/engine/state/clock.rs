@@ -1,0 +1,39 @@
+//! What the state does when the time on the records goes back.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::State;
+use crate::{
+    engine::membership::clocks::MAX_SKEW,
+    model::{FeatureLevel, Key},
+};
+
+impl State {
+    /// Takes the time of the next record.
+    pub(super) fn advance_clock(&mut self, at: Timestamp, touched: &mut Vec<Key>) {
+        self.correct_times(self.timers.wall_clock(), at, touched);
+        self.timers.advance(at);
+    }
+
+    /// If the clock that showed `latest` turns out to have been ahead, moves everything that it dated back.
+    pub(super) fn correct_times(&mut self, latest: Timestamp, now: Timestamp, touched: &mut Vec<Key>) {
+        if self.level < FeatureLevel::V2 || latest.duration_since(now) <= MAX_SKEW {
+            return;
+        }
+        let Some(correction) = self.history.correction_for(latest, now) else { return };
+        self.history.correct(correction);
+        for (key, time) in self.beats.iter_mut().chain(&mut self.excused_beats).chain(&mut self.graces) {
+            *time = correction.timestamp(*time);
+            touched.push(*key);
+        }
+        for (key, verdict) in self.verdicts.iter_mut().filter(|(_, verdict)| correction.is_future(verdict.since)) {
+            Arc::make_mut(verdict).since = correction.timestamp(verdict.since);
+            touched.push(*key);
+        }
+        self.outbox.correct_incident_starts(|began| correction.timestamp(began));
+        // A silence that the wrong clock ended early may come back.
+        self.silence_limits.retain(|_, limits| !limits.closed_at.is_some_and(|time| correction.is_future(time)));
+    }
+}

@@ -1,0 +1,304 @@
+//! What the log holds. These types are a stored format.
+
+use std::{collections::BTreeSet, fmt, sync::Arc};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Backup, Change, Diff,
+    diff::{validate_all, validate_resolvers},
+};
+use crate::{
+    engine::{
+        history::Span,
+        outbox::DeliveryState,
+        self_monitoring::{Topic, Worry},
+        verdict::Decision,
+    },
+    model::{
+        Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId,
+        Outcome, Peer, RaftId, Secret, Silence,
+    },
+};
+
+/// A command and the master's time for it, so that applying it needs no clock.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Proposal {
+    pub at: Timestamp,
+    pub command: Command,
+}
+
+impl fmt::Display for Proposal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "proposal of {}", self.at)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    Mutate(Box<MutationRequest>),
+    Decide(Vec<Decision>),
+    /// The job of these push checks has reported.
+    Beat {
+        checks: Vec<Key>,
+        outcome: Outcome,
+    },
+    /// These push checks have been silent since that beat.
+    Overdue(Vec<(Key, Timestamp)>),
+    /// The cluster has been without quorum. From feature level 2, [`Command::ExcuseJobs`] takes its place.
+    Resumed,
+    /// No member saw a master for this time.
+    Unwatched(Span),
+    /// These messages have been sent, or given up.
+    Receipt {
+        alert: Key,
+        ids: Vec<u64>,
+        state: DeliveryState,
+        detail: String,
+    },
+    /// It changes nothing, and warns the voters that a record with this many checks comes next.
+    Brace(usize),
+    /// A timer is due.
+    Review,
+    /// The silences that are in force from now on.
+    Silences(BTreeSet<Key>),
+    /// What these checks depend on has been probed again, and is not down.
+    Cleared(Vec<Key>),
+    Worry {
+        raised: Vec<Worry>,
+        cleared: Vec<Topic>,
+    },
+    TookOver {
+        node: NodeId,
+        term: u64,
+        reason: String,
+        is_handover: bool,
+    },
+    /// Raft has let go of a removed peer, so the trust in it can end.
+    Forget(RaftId),
+    /// Every member supports this level, and from here on the cluster uses it.
+    RaiseLevel(FeatureLevel),
+    /// The cluster could take no beat during this time.
+    ExcuseJobs(Span),
+}
+
+impl Command {
+    /// The lowest feature level at which a node can read it.
+    pub fn level(&self) -> FeatureLevel {
+        match self {
+            Self::Mutate(request) => request.mutation.requirement().map_or(FeatureLevel::V1, |needs| needs.level),
+            Self::RaiseLevel(level) => *level,
+            Self::ExcuseJobs(_) => FeatureLevel::V2,
+            Self::Worry { raised, .. } => raised.iter().map(|worry| worry.topic.level()).max().unwrap_or_default(),
+            Self::Decide(_)
+            | Self::Beat { .. }
+            | Self::Overdue(_)
+            | Self::Resumed
+            | Self::Unwatched(_)
+            | Self::Receipt { .. }
+            | Self::Brace(_)
+            | Self::Review
+            | Self::Silences(_)
+            | Self::Cleared(_)
+            | Self::TookOver { .. }
+            | Self::Forget(_) => FeatureLevel::V1,
+        }
+    }
+}
+
+/// A feature level above the first that a change needs, and the item that needs it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Requirement {
+    pub level: FeatureLevel,
+    /// The item's noun and name.
+    pub subject: (String, String),
+}
+
+impl Requirement {
+    /// The highest among `items`.
+    pub(super) fn of<'a, T: Item + 'a>(items: impl Iterator<Item = &'a Arc<T>>) -> Option<Self> {
+        let item = items.max_by_key(|item| item.level()).filter(|item| item.level() > FeatureLevel::V1)?;
+        Some(Self { level: item.level(), subject: (T::NOUN.to_owned(), item.name().to_owned()) })
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct MutationRequest {
+    /// Random, and the same on every retry.
+    pub id: u64,
+    pub by: NodeId,
+    /// None for a person.
+    pub manager: Option<Manager>,
+    pub mutation: Mutation,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mutation {
+    /// Replaces a check of the same name.
+    AddCheck(Arc<Check>),
+    RemoveCheck(String),
+    AddAlert(Arc<Alert>),
+    RemoveAlert(String),
+    AddSilence(Arc<Silence>),
+    RemoveSilence(String),
+    Announce(Announcement),
+    Retract(String),
+    /// Takes the place of members with the same id or address.
+    AddPeer(Peer),
+    RemovePeer(NodeId),
+    ReplaceConfig {
+        base_version: u64,
+        diff: Diff,
+    },
+    Restore(Backup),
+    CreateEnrollment(Enrollment),
+    UseEnrollment {
+        id: String,
+        secret_hash: String,
+        joiner: Peer,
+    },
+    ApproveEnrollment(String),
+    RevokeEnrollment(String),
+    SetClusterSecret(Secret),
+    CreateGrant(Grant),
+    RevokeGrant(String),
+    SetKeys {
+        peer: RaftId,
+        fingerprint: Fingerprint,
+        cert_pem: String,
+        next: Option<Fingerprint>,
+    },
+}
+
+impl Mutation {
+    /// Runs before a mutation is proposed. Applying must not validate: a later release may judge otherwise.
+    pub fn validate(&self) -> Result<(), Refusal> {
+        match self {
+            Self::AddCheck(check) => Ok(check.validate()?),
+            Self::AddAlert(alert) => Ok(alert.validate()?),
+            Self::AddSilence(silence) => Ok(silence.validate()?),
+            Self::Announce(announcement) => Ok(announcement.validate()?),
+            Self::ReplaceConfig { diff, .. } => diff.validate(),
+            Self::Restore(backup) => {
+                validate_resolvers(&backup.resolvers)?;
+                validate_all(backup.silences.iter())?;
+                validate_all(backup.checks.iter()).and_then(|()| validate_all(backup.alerts.iter()))
+            }
+            Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),
+            _ => Ok(()),
+        }
+    }
+
+    /// `None` if every release can read it.
+    pub fn requirement(&self) -> Option<Requirement> {
+        match self {
+            Self::AddCheck(check) => Requirement::of([check].into_iter()),
+            Self::AddAlert(alert) => Requirement::of([alert].into_iter()),
+            Self::AddSilence(silence) => Requirement::of([silence].into_iter()),
+            Self::ReplaceConfig { diff, .. } => Requirement::of(diff.checks.iter().filter_map(Change::item))
+                .max(Requirement::of(diff.alerts.iter().filter_map(Change::item)))
+                .max(Requirement::of(diff.silences.iter().filter_map(Change::item))),
+            Self::Restore(backup) => backup.requirement(),
+            Self::RemoveCheck(_)
+            | Self::RemoveAlert(_)
+            | Self::RemoveSilence(_)
+            | Self::Announce(_)
+            | Self::Retract(_)
+            | Self::AddPeer(_)
+            | Self::RemovePeer(_)
+            | Self::CreateEnrollment(_)
+            | Self::UseEnrollment { .. }
+            | Self::ApproveEnrollment(_)
+            | Self::RevokeEnrollment(_)
+            | Self::SetClusterSecret(_)
+            | Self::CreateGrant(_)
+            | Self::RevokeGrant(_)
+            | Self::SetKeys { .. } => None,
+        }
+    }
+
+    /// How many checks it carries.
+    pub fn bulk(&self) -> usize {
+        match self {
+            Self::ReplaceConfig { diff, .. } => diff.checks.len(),
+            Self::Restore(backup) => backup.checks.len(),
+            _ => 0,
+        }
+    }
+
+    pub fn changes_members(&self) -> bool {
+        match self {
+            Self::ReplaceConfig { diff, .. } => !diff.peers.is_empty(),
+            other => matches!(other, Self::AddPeer(_) | Self::RemovePeer(_)),
+        }
+    }
+
+    /// Whether it must wait while disks are nearly full. Mending the membership must not.
+    pub fn needs_disk_space(&self) -> bool {
+        match self {
+            Self::ReplaceConfig { diff, .. } => !diff.checks.is_empty() || !diff.alerts.is_empty(),
+            Self::AddCheck(_) | Self::AddAlert(_) | Self::RemoveCheck(_) | Self::RemoveAlert(_) | Self::Restore(_) => {
+                true
+            }
+            _ => false,
+        }
+    }
+}
+
+/// The version of the configuration afterwards, or why nothing changed.
+pub type Applied = Result<u64, Refusal>;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub kind: RefusalKind,
+    pub message: String,
+    /// The noun and name of what is at fault, so that a file can be searched for its line.
+    pub subject: Option<(String, String)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RefusalKind {
+    /// Asking again will not help.
+    Invalid,
+    /// Someone else changed the same thing first: read again, and retry.
+    Conflict,
+    /// The cluster cannot do it at the moment.
+    Unavailable,
+}
+
+impl Refusal {
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self { kind: RefusalKind::Invalid, message: message.into(), subject: None }
+    }
+
+    pub fn conflict(message: impl Into<String>) -> Self {
+        Self { kind: RefusalKind::Conflict, ..Self::invalid(message) }
+    }
+
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self { kind: RefusalKind::Unavailable, ..Self::invalid(message) }
+    }
+
+    pub fn unknown<T: Item>(reference: &str) -> Self {
+        Self::invalid(format!("no {0} {reference:?}; `qu {0} list` shows those there are", T::NOUN))
+    }
+
+    pub fn bad_token(why: &str) -> Self {
+        Self::invalid(format!("the token {why}; make another with `qu enroll create`"))
+    }
+
+    pub fn about<T: Item>(self, item: &T) -> Self {
+        Self { subject: Some((T::NOUN.to_owned(), item.name().to_owned())), ..self }
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        Self::invalid(invalid.0)
+    }
+}

@@ -1,0 +1,64 @@
+//! Which jobs a downtime of the cluster excuses.
+
+use super::*;
+use crate::{
+    engine::history::Span,
+    model::{Outcome, Period},
+};
+
+const DAY: i64 = 86_400;
+
+/// A daily job with a minute's grace, which last reported at second 0.
+fn daily_job() -> Cluster {
+    let mut cluster = Cluster::with(&[], &["chat"]);
+    cluster.put_check(Check { kind: CheckKind::Push, interval: Period::seconds(86_400), ..check("job") });
+    cluster.apply(Command::Beat { checks: vec![Key(1)], outcome: Outcome::Pass }).unwrap();
+    cluster
+}
+
+/// Whether a downtime between these seconds gives the job more time.
+fn excuses(cluster: &mut Cluster, from: i64, to: i64) -> bool {
+    let before = cluster.state.beats.clone();
+    cluster.now = Timestamp::from_second(to).unwrap();
+    cluster.apply(Command::ExcuseJobs(Span { from: from * 1000, to: to * 1000 })).unwrap();
+    cluster.state.beats != before
+}
+
+#[test]
+fn only_a_job_that_was_due_is_excused() {
+    for (from, to, expected) in [
+        (DAY - 3600, DAY - 3590, false),
+        (DAY - 40, DAY - 30, true),
+        (DAY + 30, DAY + 40, true),
+        (DAY + 70, DAY + 80, false),
+        (100, 3 * DAY, true),
+    ] {
+        assert_eq!(excuses(&mut daily_job(), from, to), expected, "from {from} to {to}");
+    }
+}
+
+#[test]
+fn a_daily_restart_at_the_jobs_hour_excuses_it_once_and_the_alert_gives_its_last_beat() {
+    let mut cluster = daily_job();
+    assert!(excuses(&mut cluster, DAY - 5, DAY + 5));
+    assert!(!excuses(&mut cluster, 2 * DAY - 5, 2 * DAY + 5));
+    cluster.apply(Command::Overdue(vec![(Key(1), cluster.state.beats[&Key(1)])])).unwrap();
+    assert_eq!(cluster.state.verdicts[&Key(1)].votes[0].outcome.detail(), "no beat since 1970-01-01T00:00:00Z");
+}
+
+#[test]
+fn a_beat_or_a_long_downtime_allows_another_excuse() {
+    let mut cluster = daily_job();
+    assert!(excuses(&mut cluster, DAY - 5, DAY + 5));
+    assert!(excuses(&mut cluster, DAY + 60, 3 * DAY));
+    cluster.apply(Command::Beat { checks: vec![Key(1)], outcome: Outcome::Pass }).unwrap();
+    assert!(excuses(&mut cluster, 4 * DAY - 5, 4 * DAY + 5));
+}
+
+#[test]
+fn a_jump_of_the_clock_excuses_the_jobs_that_it_passes_over() {
+    let mut cluster = daily_job();
+    cluster.now = Timestamp::from_second(730 * DAY).unwrap();
+    cluster.apply(Command::Unwatched(Span::between(Timestamp::UNIX_EPOCH, cluster.now))).unwrap();
+    assert_eq!(cluster.state.beats[&Key(1)], cluster.now);
+}

@@ -1,0 +1,146 @@
+//! HTTP for the channels. Nothing of a URL or of an answer's text gets into an error, as either may hold a secret.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
+use reqwest::{
+    Client, RequestBuilder, StatusCode,
+    dns::{Addrs, Name, Resolve, Resolving},
+    header, redirect,
+};
+use serde_json::Value;
+use url::Url;
+
+use crate::{
+    engine::outbox::{FailureKind, SendFailure, Sent},
+    model::{Address, text::root_cause},
+    net::{Authorities, Dns},
+};
+
+const LONGEST_ANSWER: usize = 16 << 10;
+
+#[derive(Clone)]
+pub struct Post {
+    client: Client,
+    dns: Dns,
+}
+
+pub struct Answer {
+    /// Who answered, for messages.
+    service: &'static str,
+    pub status: StatusCode,
+    pub retry_after: Option<Duration>,
+    pub body: Vec<u8>,
+}
+
+impl Post {
+    pub fn new(dns: Dns, authorities: Arc<Authorities>) -> Result<Self, reqwest::Error> {
+        let builder = Client::builder().tls_backend_preconfigured(authorities.channel_client());
+        let client = (builder.dns_resolver(Resolver(dns.clone())).user_agent("quptime/1.0"))
+            .connect_timeout(Duration::from_secs(6))
+            .timeout(Duration::from_secs(15))
+            // A redirected POST would turn into a GET, whose success would mean nothing.
+            .redirect(redirect::Policy::none())
+            // On a new connection, a failure shows whether anything was sent.
+            .pool_max_idle_per_host(0)
+            .build()?;
+        Ok(Self { client, dns })
+    }
+
+    pub fn to(&self, url: Url) -> RequestBuilder {
+        self.client.post(url)
+    }
+
+    pub fn get(&self, url: Url) -> RequestBuilder {
+        self.client.get(url)
+    }
+
+    pub async fn send(&self, service: &'static str, request: RequestBuilder) -> Result<Answer, SendFailure> {
+        let failed = |error: reqwest::Error| {
+            let kind = if error.is_connect() { FailureKind::Unreachable } else { FailureKind::Temporary };
+            SendFailure::new(kind, format_args!("{service} did not answer: {}", root_cause(&error.without_url())))
+        };
+        let request = request.build().map_err(failed)?;
+        // The client asks no resolver about an IP address, or about a name that it hands to a proxy.
+        let denied = |why| SendFailure::new(FailureKind::Rejected, format_args!("the address of {service}, {why}"));
+        self.dns.vet(&Address::of_url(request.url())?.host).await.map_err(denied)?;
+        let mut response = self.client.execute(request).await.map_err(failed)?;
+        let retry_after = response.headers().get(header::RETRY_AFTER).and_then(|wait| wait_in(wait.to_str().ok()?));
+        let mut body = Vec::new();
+        while body.len() < LONGEST_ANSWER
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            body.extend(chunk);
+        }
+        Ok(Answer { service, status: response.status(), retry_after, body })
+    }
+}
+
+/// Seconds, or a date.
+fn wait_in(text: &str) -> Option<Duration> {
+    let until_date =
+        || DateTimeParser::new().parse_timestamp(text).ok()?.duration_since(Timestamp::now()).try_into().ok();
+    text.trim().parse().ok().and_then(seconds).or_else(until_date)
+}
+
+pub fn seconds(number: f64) -> Option<Duration> {
+    Duration::try_from_secs_f64(number).ok()
+}
+
+/// `url` with `path` after its own, unless it ends in that already.
+pub fn below(mut url: Url, path: &str) -> Url {
+    let own = url.path().trim_end_matches('/');
+    url.set_path(&format!("{}{path}", own.strip_suffix(path).unwrap_or(own)));
+    url
+}
+
+impl Answer {
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap_or_default()
+    }
+
+    /// What most services mean by a status: only a request that is wrong in itself is not worth repeating soon.
+    pub fn accepted(&self) -> Sent {
+        self.accepted_or(if matches!(self.status.as_u16(), 400 | 413 | 422) {
+            FailureKind::Rejected
+        } else {
+            FailureKind::Temporary
+        })
+    }
+
+    pub fn accepted_or(&self, otherwise: FailureKind) -> Sent {
+        if self.status.is_success() { Ok(String::new()) } else { Err(self.refusal(otherwise, "")) }
+    }
+
+    pub fn refusal(&self, kind: FailureKind, advice: &str) -> SendFailure {
+        let kind = self.retry_after.filter(|_| kind == FailureKind::Temporary).map_or(kind, FailureKind::Throttled);
+        let failure = SendFailure::new(kind, format_args!("{} answered {}{advice}", self.service, self.status));
+        SendFailure { is_rate_limit: self.status == StatusCode::TOO_MANY_REQUESTS, ..failure }
+    }
+}
+
+struct Resolver(Dns);
+
+impl Resolve for Resolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        let dns = self.0.clone();
+        Box::pin(async move {
+            let addresses = dns.addresses(&name.as_str().parse()?).await?;
+            Ok(Box::new(addresses.into_iter().map(|ip| SocketAddr::new(ip, 0))) as Addrs)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wait_is_seconds_or_a_date() {
+        assert_eq!(
+            ["1.5", "-1", "soon", "Wed, 21 Oct 2015 07:28:00 GMT"].map(wait_in),
+            [seconds(1.5), None, None, None]
+        );
+        assert!(wait_in("Fri, 31 Dec 9700 00:00:00 GMT").is_some_and(|wait| wait.as_secs() > 1 << 32));
+    }
+}

@@ -1,0 +1,5 @@
+//! Converts other monitors' configuration into checks and alerts.
+
+pub mod blackbox;
+pub mod conversion;
+pub mod gatus;

@@ -1,0 +1,139 @@
+use super::*;
+use crate::{
+    fixtures::{alert, check},
+    model::{Alert, Check, Item, Manager, Period, Silence, yaml},
+    protocol::control::Items,
+};
+
+fn manifests(text: &str) -> Vec<Manifest> {
+    Manifest::parse_all("f.yaml", text.as_bytes(), &mut Default::default()).unwrap()
+}
+
+fn resource(kind: &str, metadata: &str, spec: &str) -> String {
+    format!("---\napiVersion: {API_VERSION}\nkind: Uptime{kind}\nmetadata: {{{metadata}}}\nspec: {{{spec}}}\n")
+}
+
+/// Through text, as `qu export | qu apply -f -` goes.
+fn changes_on_return(items: &Items) -> Vec<String> {
+    let text: String = export(items).iter().map(|it| format!("---\n{}", yaml::render_plainly(it))).collect();
+    plan(&read(&manifests(&text)).unwrap(), items, true, String::new).unwrap().1
+}
+
+#[test]
+fn scalars_mean_what_their_fields_need_and_namespaces_stay_apart() {
+    let text = [
+        resource("Check", "name: 123, namespace: shop", "type: TCP, target: 'a:1', interval: 1m 30s, suspend: yes, labels: {n: no, v: 2}, alertRefs: [{name: no}]"),
+        resource("Alert", "name: no, namespace: shop", "default: true, telegram: {chat: -100, tokenSecretRef: {name: s, key: k}}"),
+        "---\n# nothing\n---\n{apiVersion: v1, kind: Secret, metadata: {name: s, namespace: shop}, data: {k: MTphCg==}}".into(),
+    ];
+    let Items { checks, alerts, .. } = read(&manifests(&text.concat().replace('\n', "\r\n"))).unwrap();
+    assert_eq!((checks[0].name(), checks[0].interval, checks[0].disabled), ("shop/123", Period::seconds(90), true));
+    assert_eq!([&checks[0].labels["n"], &checks[0].labels["v"], &checks[0].alert_ids[0]], ["no", "2", "shop/no"]);
+    assert_eq!(
+        (alerts[0].telegram_chat.as_str(), alerts[0].telegram_token.expose(), alerts[0].default),
+        ("-100", "1:a", false)
+    );
+    assert!(alerts[0].selector.selects(&checks[0].labels) && !alerts[0].selector.selects(&Default::default()));
+}
+
+#[test]
+fn a_mistake_has_its_file_its_line_and_a_way_out() {
+    let good = resource("Check", "name: a", "type: icmp, target: a");
+    for (bad, advice) in [
+        (resource("Check", "name: b", "type: icmp, target: a, intervall: 1s"), "did you mean `interval`?"),
+        (resource("Check", "name: b", "type: icmp, target: a, interval: 30"), "as in 30s"),
+        (resource("Check", "name: b", "type: http, target: 'http://a', http.bodyMatch: x"), "`http: {bodyMatch: …}`"),
+        (resource("Chek", "name: b", ""), "did you mean `UptimeCheck`?"),
+        (resource("Check", "name: My Shop", ""), TRUE_NAME),
+        (
+            resource("Alert", "name: b", "slack: {webhookSecretRef: {name: s, key: k}}"),
+            "Secret s is in none of the files",
+        ),
+        (good.clone(), "also at f.yaml:2"),
+    ] {
+        let why = read(&manifests(&(good.clone() + &bad))).unwrap_err().0;
+        assert!(why.starts_with("f.yaml:7: Uptime") && why.contains(advice), "{why}");
+    }
+}
+
+#[test]
+fn an_export_keeps_links_to_what_kubernetes_owns_and_leaves_out_a_silence_of_nothing() {
+    let mut items = Items::default();
+    items.alerts.push(Alert { managed_by: Some(Manager::Kubernetes), ..alert("shop/chat") }.into());
+    items.checks.push(Check { alert_ids: vec!["shop/chat".into()], ..check("home") }.into());
+    let (checks, ends) = (vec!["removed".into()], Some(jiff::Timestamp::UNIX_EPOCH));
+    items.silences.push(Silence { id: "s".into(), name: "s".into(), checks, ends, ..Silence::default() }.into());
+    assert_eq!(changes_on_return(&items), [""; 0]);
+}
+
+#[test]
+fn a_gatus_group_may_be_any_text() {
+    let config =
+        serde_json::json!({ "endpoints": [{ "name": "a", "group": "Core Services", "url": "tcp://a.test:1" }] });
+    let checks = from_gatus(config, |_| None).unwrap().items.checks;
+    assert_eq!((checks[0].name(), checks[0].group()), ("Core Services/a", "Core-Services"));
+}
+
+const GATUS: &str = r#"
+storage: {type: sqlite}
+maintenance: {start: "23:30", duration: 1h, every: [Monday]}
+alerting:
+  slack: {webhook-url: "https://chat.test/${HOOK}", default-alert: {failure-threshold: 5, send-on-resolved: true}}
+  email: {host: mail.test, port: 25, from: qu@a.test, to: "x@a.test, y@a.test"}
+  twilio: {token: hunter2}
+endpoints:
+  - name: Büro API
+    group: core
+    url: https://a.test/health
+    interval: 2m
+    headers: {X-Key: hunter2}
+    conditions: ["[STATUS] < 300", "[STATUS] >= 200", "[STATUS] != 204", "[BODY].status == any(UP, OK)", "len([BODY].nodes) > 1",
+      "[BODY] != pat(*oops*)", "[RESPONSE_TIME] < 500", "[CERTIFICATE_EXPIRATION] > 48h", "[DOMAIN_EXPIRATION] > 720h"]
+    alerts: [{type: slack}, {type: twilio}]
+  - {name: zone, url: 192.0.2.53, dns: {query-name: a.test, query-type: MX}, conditions: ["[DNS_RCODE] == NOERROR"]}
+  - {name: shell, url: "ssh://a.test:22"}
+"#;
+
+#[test]
+fn gatus_keeps_its_groups_and_its_time_until_a_page_and_what_is_lost_is_named() {
+    let Conversion { items, dropped, .. } =
+        from_gatus(manifests(GATUS).remove(0).object, |_| Some("x".into())).unwrap();
+    assert_eq!(items.checks.len(), 2, "{dropped:?}");
+    let (api, options) = (&items.checks[0], &items.checks[0].options);
+    assert_eq!(
+        [api.name(), &api.labels["group"], &api.alert_ids[0], &options.body_lacks],
+        ["core/Büro API", "core", "slack", "oops"]
+    );
+    assert_eq!(
+        (options.failure_threshold, options.retry_interval, api.tls_warn_days),
+        (5, Some(Period::seconds(120)), 2)
+    );
+    assert_eq!([api.expect_status.to_string(), api.timeout.to_string()], ["200-203,205-299", "500ms"]);
+    assert_eq!(options.expect_json, ["$.status matches ^(?:UP|OK)$", "len($.nodes) > 1"]);
+    assert_eq!([items.alerts[0].slack_webhook.expose(), &items.silences[0].to], ["https://chat.test/x", "00:30"]);
+    let lost = [
+        "endpoint core/Büro API: the condition [DOMAIN_EXPIRATION] > 720h",
+        "endpoint core/Büro API, its twilio alert",
+        "endpoint shell, all of it: qu has no probe for ssh://",
+        "the configuration: alerting.twilio.token",
+        "the configuration: storage.type",
+    ];
+    assert_eq!(dropped, lost);
+    assert_eq!(changes_on_return(&items), [""; 0]);
+}
+
+#[test]
+fn a_probe_resource_gives_a_check_for_each_target() {
+    let text = "modules:
+  web: {prober: http, timeout: 5s, http: {preferred_ip_protocol: ip4, fail_if_not_ssl: true, basic_auth: {username: u, password: p}}}
+---
+{kind: Probe, metadata: {name: sites}, spec: {module: web, interval: 1m, prober: {url: x}, targets: {staticConfig: {static: [a.test, 'https://b.test']}}}}";
+    let Conversion { items, dropped, .. } = from_blackbox(&manifests(text)).unwrap();
+    let seen = items
+        .checks
+        .iter()
+        .map(|it| format!("{} {} {} {} {}", it.name, it.target, it.interval, it.timeout, it.options.username));
+    assert_eq!(Vec::from_iter(seen), ["sites/a.test http://a.test 1m0s 5s u", "sites/b.test https://b.test 1m0s 5s u"]);
+    assert_eq!(dropped, ["module web: http.fail_if_not_ssl"]);
+    assert_eq!(changes_on_return(&items), [""; 0]);
+}

@@ -1,0 +1,180 @@
+//! One source of settings: flags, the environment or `node.yaml`.
+
+use std::{
+    env::VarError,
+    fmt,
+    net::IpAddr,
+    num::{NonZeroU16, NonZeroU32, NonZeroUsize},
+    path::{Path, PathBuf},
+    str::FromStr,
+};
+
+use serde::{Deserialize, Deserializer, de::Error};
+
+use super::{
+    FloatingAddresses, HttpAddr, Join, RecoveryOrder, Role,
+    values::{DelayOrOff, Switch},
+};
+use crate::{
+    model::{Address, Invalid, Location, NodeId, Period, ProbeCredential, Ranges, Secret, invalid, yaml},
+    os::files,
+};
+
+const LARGEST_NODE_FILE: u64 = 1 << 20;
+
+/// Declares each setting once: its key in `node.yaml`, its type and its variable.
+macro_rules! layer {
+    ($($field:ident: $type:ty = $variable:literal,)*) => {
+        #[derive(Debug, Clone, Default, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub struct Layer {
+            $(
+                #[serde(default, deserialize_with = "scalar")]
+                pub $field: Option<$type>,
+            )*
+        }
+
+        impl Layer {
+            pub fn from_environment() -> Result<Self, Invalid> {
+                Ok(Self { $($field: variable($variable)?,)* })
+            }
+
+            /// Fills the gaps in this layer from a weaker one.
+            pub fn over(self, weaker: Self) -> Self {
+                Self { $($field: self.$field.or(weaker.$field),)* }
+            }
+        }
+    };
+}
+
+layer! {
+    node_id: NodeId = "QUPTIME_NODE_ID",
+    bind_addr: IpAddr = "QUPTIME_BIND_ADDR",
+    bind_port: NonZeroU16 = "QUPTIME_BIND_PORT",
+    advertise: Address = "QUPTIME_ADVERTISE",
+    cluster_secret: Secret = "QUPTIME_CLUSTER_SECRET",
+    join: Join = "QUPTIME_JOIN",
+    bootstrap_expect: NonZeroUsize = "QUPTIME_BOOTSTRAP_EXPECT",
+    priority: i32 = "QUPTIME_PRIORITY",
+    master_cooldown: Period = "QUPTIME_MASTER_COOLDOWN",
+    http_addr: HttpAddr = "QUPTIME_HTTP_ADDR",
+    public_addr: HttpAddr = "QUPTIME_PUBLIC_ADDR",
+    cluster_name: String = "QUPTIME_CLUSTER_NAME",
+    external_url: String = "QUPTIME_EXTERNAL_URL",
+    concern_delay: Period = "QUPTIME_CONCERN_DELAY",
+    auto_finalize: DelayOrOff = "QUPTIME_AUTO_FINALIZE",
+    raft_heartbeat: Period = "QUPTIME_RAFT_HEARTBEAT",
+    snapshot_every: NonZeroU32 = "QUPTIME_SNAPSHOT_EVERY",
+    dns_servers: String = "QUPTIME_DNS_SERVERS",
+    deny_ranges: Ranges = "QUPTIME_DENY_RANGES",
+    http_token: Secret = "QUPTIME_HTTP_TOKEN",
+    http_open: Switch = "QUPTIME_HTTP_OPEN",
+    public_title: String = "QUPTIME_PUBLIC_TITLE",
+    check_metrics: Switch = "QUPTIME_CHECK_METRICS",
+    role: Role = "QUPTIME_ROLE",
+    location: Location = "QUPTIME_LOCATION",
+    probe_credential: ProbeCredential = "QUPTIME_PROBE_CREDENTIAL",
+    host: String = "QUPTIME_HOST",
+    zone: String = "QUPTIME_ZONE",
+    recover: RecoveryOrder = "QUPTIME_RECOVER",
+    preempt: Switch = "QUPTIME_PREEMPT",
+    vip: FloatingAddresses = "QUPTIME_VIP",
+    vip_interface: String = "QUPTIME_VIP_INTERFACE",
+    on_promote: String = "QUPTIME_ON_PROMOTE",
+    on_demote: String = "QUPTIME_ON_DEMOTE",
+    on_backup: String = "QUPTIME_ON_BACKUP",
+    on_fault: String = "QUPTIME_ON_FAULT",
+    hook_timeout: Period = "QUPTIME_HOOK_TIMEOUT",
+    discovery_ca: PathBuf = "QUPTIME_DISCOVERY_CA",
+    discovery_cert: PathBuf = "QUPTIME_DISCOVERY_CERT",
+    discovery_key: PathBuf = "QUPTIME_DISCOVERY_KEY",
+    discovery_user: String = "QUPTIME_DISCOVERY_USER",
+    discovery_password: Secret = "QUPTIME_DISCOVERY_PASSWORD",
+    discovery_token: Secret = "QUPTIME_DISCOVERY_TOKEN",
+}
+
+impl Layer {
+    /// `None` if there is no such file.
+    pub fn read(path: &Path) -> Result<Option<Self>, Invalid> {
+        let bytes = files::read(path, LARGEST_NODE_FILE).map_err(|why| invalid!("{why}"))?;
+        let parse = |bytes: Vec<u8>| yaml::parse::<Option<Self>>(&bytes).map(Option::unwrap_or_default);
+        bytes.map(parse).transpose().map_err(|why| invalid!("{}: {why}", path.display()))
+    }
+}
+
+/// An empty variable counts as unset. Without it, the file that `NAME_FILE` names is read.
+pub fn variable<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, Invalid> {
+    match std::env::var(name) {
+        Ok(text) if let Some(parsed) = unless_blank(&text).transpose() => {
+            parsed.map(Some).map_err(|why| invalid!("{name} is not valid: {why}"))
+        }
+        Ok(_) | Err(VarError::NotPresent) => {
+            let Some(path) = std::env::var_os(format!("{name}_FILE")).filter(|path| !path.is_empty()) else {
+                return Ok(None);
+            };
+            let bytes =
+                files::read_input(path.as_ref(), LARGEST_NODE_FILE).map_err(|why| invalid!("{name}_FILE: {why}"))?;
+            unless_blank(&String::from_utf8_lossy(&bytes))
+                .map_err(|why| invalid!("the content of {name}_FILE is not valid: {why}"))
+        }
+        Err(VarError::NotUnicode(_)) => Err(invalid!("{name} is not valid: it is not UTF-8")),
+    }
+}
+
+/// A value in the file is spelled as it is in the environment.
+fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(deserializer: D) -> Result<Option<T>, D::Error> {
+    unless_blank(&Option::<String>::deserialize(deserializer)?.unwrap_or_default()).map_err(D::Error::custom)
+}
+
+fn unless_blank<T: FromStr>(text: &str) -> Result<Option<T>, T::Err> {
+    Some(text.trim()).filter(|text| !text.is_empty()).map(str::parse).transpose()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::server::settings::Settings;
+
+    fn layer(text: &str) -> Layer {
+        yaml::parse(text.as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn a_stronger_layer_wins_and_a_blank_is_unset() {
+        let file = layer("node_id: 123\nbind_addr: 0.0.0.0\nbind_port: 9901\nadvertise: \"\"\nhttp_addr: off\n");
+        let settings = Settings::from_layer(layer("bind_port: 7").over(file)).unwrap();
+        assert_eq!(settings.node_id.as_str(), "123");
+        assert_eq!(settings.advertise.to_string(), "127.0.0.1:7");
+        assert_eq!(settings.http_addr, Some(HttpAddr::Off));
+    }
+
+    #[test]
+    fn the_delay_before_finalizing_is_a_duration_or_off_and_never_a_guess() {
+        let delay = |text: &str| text.parse::<DelayOrOff>().map(|delay| delay.0.map(|delay| delay.as_secs())).ok();
+        assert_eq!(
+            ["OFF", "false", "0s", "1h", "0"].map(delay),
+            [Some(None), Some(None), Some(Some(0)), Some(Some(3600)), None]
+        );
+    }
+
+    #[test]
+    fn a_switch_is_spelt_in_any_usual_way() {
+        let settings =
+            Settings::from_layer(layer("{node_id: a, preempt: False, http_open: yes, check_metrics: 0}")).unwrap();
+        assert_eq!([settings.preempt, settings.http_open, settings.check_metrics], [false, true, false]);
+    }
+
+    #[test]
+    fn a_secret_that_runs_into_its_key_is_not_quoted() {
+        for text in ["{cluster_secret:hunter2}", "cluster_secret hunter2: x", "cluster_secret=hunter2: x"] {
+            let why = yaml::parse::<Layer>(text.as_bytes()).unwrap_err().0;
+            assert!(why.contains("cluster_secret…") && !why.contains("hunter2"), "{why}");
+        }
+    }
+
+    #[test]
+    fn a_misspelt_key_is_named_with_its_line() {
+        let why = yaml::parse::<Layer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().0;
+        assert!(why.contains("bind_prot") && why.contains("line 2"), "{why}");
+    }
+}

@@ -1,0 +1,100 @@
+//! The daemon as its HTTP listeners meet it.
+
+use std::collections::HashMap;
+
+use jiff::Timestamp;
+
+use super::{Daemon, settings::Settings};
+use crate::{
+    engine::{
+        history::latency::Range,
+        membership::DiskLevel,
+        state::{Refusal, State},
+    },
+    model::{Evidence, Key, Outcome, VoteCount},
+    os::clock,
+    protocol::{
+        history::Latency,
+        status::{AlertStatus, ClusterStatus, Explanation, Status, Vitals},
+    },
+    web::{Freshness, Site},
+};
+
+impl Site for Daemon {
+    fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    fn readiness(&self) -> Result<(), String> {
+        let node = self.member()?;
+        if node.is_disk_stalled() {
+            return Err("this node's disk has stalled".into());
+        }
+        node.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
+    }
+
+    fn peek<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
+        let node = self.member().map_err(Refusal::unavailable)?;
+        let state = node.replica.read();
+        match state.config.version {
+            0 => Err(Refusal::unavailable("this node has not received the cluster's state yet; see `qu status`")),
+            _ => Ok(read(&state)),
+        }
+    }
+
+    fn freshness(&self) -> Freshness {
+        let Ok(node) = self.member() else { return Freshness { as_of: Timestamp::now(), is_stale: true } };
+        Freshness { as_of: node.vouched_until(), is_stale: node.is_stale() }
+    }
+
+    fn vitals(&self) -> Vitals {
+        let node = self.member().ok();
+        let usage = self.host.disk_gauge.usage();
+        Vitals {
+            lags: node.iter().flat_map(|node| node.replication_lags()).collect(),
+            clock_skews: node.iter().flat_map(|node| node.clock_skews()).collect(),
+            disk_free_bytes: usage.free_bytes,
+            is_disk_low: usage.level > DiskLevel::Ample,
+            store_bytes: usage.file_bytes,
+            write_time: node.as_ref().map(|node| node.write_time()).unwrap_or_default(),
+            is_strained: node.is_some_and(|node| node.trays.is_strained(clock::now())),
+            operator: *self.operator.lock(),
+        }
+    }
+
+    fn evidence(&self, check: Key) -> Option<Evidence> {
+        Some(self.member().ok()?.trays.findings.value.lock().latest(check)?.seen.evidence.clone())
+    }
+
+    async fn vote_counts(&self) -> HashMap<Key, VoteCount> {
+        let Ok(node) = self.member() else { return HashMap::new() };
+        node.vote_counts().await
+    }
+
+    async fn cluster(&self) -> ClusterStatus {
+        self.cluster_status().await
+    }
+
+    async fn status(&self) -> Status<impl serde::Serialize + use<>> {
+        let checks = async { Some(self.member().ok()?.check_listing().await) };
+        let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
+        Status { cluster, checks: checks.unwrap_or_default() }
+    }
+
+    async fn alerts(&self) -> Vec<AlertStatus> {
+        let Ok(node) = self.member() else { return Vec::new() };
+        node.alert_statuses().await
+    }
+
+    async fn explain(&self, check: &str) -> Result<Explanation, Refusal> {
+        self.member().map_err(Refusal::unavailable)?.explain(check).await
+    }
+
+    async fn latency(&self, check: &str, range: Range) -> Result<Latency, Refusal> {
+        self.latency_of(check, range).await
+    }
+
+    async fn beat(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
+        self.node().await?.beat_push(token, outcome).await
+    }
+}
