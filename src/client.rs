@@ -12,11 +12,11 @@ use crate::{
     engine::state::Refusal,
     model::text::root_cause,
     net::frame,
-    protocol::{CONTROL_FRAME_LIMIT, control::Call},
+    protocol::{MAX_CONTROL_FRAME, control::Call},
 };
 
 /// The daemon has a shorter limit of its own for each call, and a better message; this one is for a daemon that hangs.
-const USUAL_PATIENCE: Duration = Duration::from_secs(30);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ControlError {
@@ -25,7 +25,7 @@ pub enum ControlError {
     #[error("this user may not use {}; run qu as the daemon's user", .0.display())]
     Forbidden(PathBuf),
     #[error("the daemon at {} did not answer: {}", .0.display(), .1)]
-    Broken(PathBuf, String),
+    NoResponse(PathBuf, String),
     #[error(transparent)]
     Refused(#[from] Refusal),
 }
@@ -33,17 +33,17 @@ pub enum ControlError {
 #[derive(Clone)]
 pub struct Client {
     socket: PathBuf,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Client {
     pub fn new(socket: PathBuf) -> Self {
-        Self { socket, patience: USUAL_PATIENCE }
+        Self { socket, timeout: DEFAULT_TIMEOUT }
     }
 
     /// For calls that wait on a mail server or move a whole configuration.
-    pub fn patient(&self) -> Self {
-        Self { patience: USUAL_PATIENCE * 10, ..self.clone() }
+    pub fn with_long_timeout(&self) -> Self {
+        Self { timeout: DEFAULT_TIMEOUT * 10, ..self.clone() }
     }
 
     pub async fn call<C: Call>(&self, call: C) -> Result<C::Answer, ControlError> {
@@ -54,19 +54,19 @@ impl Client {
             if !me.is_root() && stream.peer_cred()?.uid() != me.as_raw() {
                 return Err(ErrorKind::PermissionDenied.into());
             }
-            frame::write(&mut stream, &call.into(), CONTROL_FRAME_LIMIT).await?;
-            frame::read::<Result<C::Answer, Refusal>>(&mut stream, CONTROL_FRAME_LIMIT).await
+            frame::write(&mut stream, &call.into(), MAX_CONTROL_FRAME).await?;
+            frame::read::<Result<C::Answer, Refusal>>(&mut stream, MAX_CONTROL_FRAME).await
         };
-        let answer = timeout(self.patience, exchange).await.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
-        Ok(answer.map_err(|error| self.explain(&error))??)
+        let answer = timeout(self.timeout, exchange).await.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
+        Ok(answer.map_err(|error| self.classify(&error))??)
     }
 
-    fn explain(&self, error: &io::Error) -> ControlError {
+    fn classify(&self, error: &io::Error) -> ControlError {
         let socket = self.socket.clone();
         match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => ControlError::NoDaemon(socket),
             ErrorKind::PermissionDenied => ControlError::Forbidden(socket),
-            _ => ControlError::Broken(socket, root_cause(error)),
+            _ => ControlError::NoResponse(socket, root_cause(error)),
         }
     }
 }

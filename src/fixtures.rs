@@ -53,13 +53,13 @@ pub fn shared<T>(items: impl IntoIterator<Item = T>) -> Vec<Arc<T>> {
 }
 
 /// Whether `now` holds all that `then` did. A later release may add to it.
-pub fn holds_all(now: &Value, then: &Value) -> bool {
+pub fn is_json_superset(now: &Value, then: &Value) -> bool {
     match (now, then) {
         (Value::Object(now), Value::Object(then)) => {
-            then.iter().all(|(name, then)| now.get(name).is_some_and(|now| holds_all(now, then)))
+            then.iter().all(|(name, then)| now.get(name).is_some_and(|now| is_json_superset(now, then)))
         }
         (Value::Array(now), Value::Array(then)) => {
-            now.len() == then.len() && now.iter().zip(then).all(|(now, then)| holds_all(now, then))
+            now.len() == then.len() && now.iter().zip(then).all(|(now, then)| is_json_superset(now, then))
         }
         _ => now == then,
     }

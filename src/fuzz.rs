@@ -11,13 +11,13 @@ use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
 use crate::{
     engine::{
         history::Span,
-        state::{Backup, Command, Mutation, MutationRequest, Proposal, State, envelope::unseal},
+        state::{Backup, Command, Mutation, MutationRequest, Proposal, State, envelope::decode},
         verdict::Decision,
     },
     fixtures::{node, peer, seeded},
     model::{
-        Address, CheckKind, Health, Period, ProbeCredential, Ranges, Selector, StartTls, Statuses, Target, Token,
-        redact, sha256_label,
+        Address, CheckKind, EnrollmentToken, Health, IpRanges, Period, ProbeCredential, Selector, StartTls, Statuses,
+        Target, redact, sha256_digest,
         template::{Template, Value},
         yaml,
     },
@@ -26,9 +26,9 @@ use crate::{
     protocol::{control, handshake, peer},
     resources::{self, Manifest},
     server::{
-        config_file::{Document, Edit},
-        go_migration::config::Heritage,
-        settings::{Join, Layer, Settings},
+        config_file::{ConfigDocument, ConfigEdit},
+        go_migration::config::GoConfig,
+        settings::{JoinTargets, Settings, SettingsLayer},
     },
 };
 
@@ -86,7 +86,7 @@ fn live_with(mutation: Mutation) {
     if mutation.validate().is_err() {
         return;
     }
-    let mut state = State::found(peer("a", 1), "secret".into(), NOW);
+    let mut state = State::bootstrap(peer("a", 1), "secret".into(), NOW);
     let apply = |state: &mut State, command| drop(state.apply(&Proposal { at: NOW, command }, &mut Vec::new()));
     apply(&mut state, Command::Mutate(Box::new(MutationRequest { id: 1, by: node("a"), manager: None, mutation })));
     for health in [Health::Down, Health::Up] {
@@ -98,12 +98,12 @@ fn live_with(mutation: Mutation) {
         };
         let decisions = state.config.checks.iter().map(decide).collect();
         apply(&mut state, Command::Decide(decisions));
-        apply(&mut state, Command::Review);
+        apply(&mut state, Command::FireTimers);
     }
     state.config.silences.iter().for_each(|(_, silence)| _ = silence.is_active(NOW));
     state.config.checks.iter().for_each(|(_, check)| drop(Probe::new(check.clone())));
-    let written = yaml::render(&Document::of(&state.config));
-    Edit::parse(written.as_bytes()).unwrap_or_else(|why| panic!("{why}, in our own file:\n{written}"));
+    let written = yaml::render_go_style(&ConfigDocument::of(&state.config));
+    ConfigEdit::parse(written.as_bytes()).unwrap_or_else(|why| panic!("{why}, in our own file:\n{written}"));
 }
 
 #[test]
@@ -129,7 +129,7 @@ fn targets_and_addresses() {
         for kind in CheckKind::WORDS {
             let _ = Target::parse(kind.parse().unwrap(), text, StartTls::default());
         }
-        let _ = (redact(text), Address::parse_resolver(text), text.parse::<Join>(), text.parse::<Ranges>());
+        let _ = (redact(text), Address::parse_resolver(text), text.parse::<JoinTargets>(), text.parse::<IpRanges>());
         round_trip::<Address>(text);
     });
 }
@@ -149,12 +149,12 @@ fn tokens_and_credentials() {
     let token = format!(
         r#"{{"id":"1","secret":"s","endpoints":[{{"advertise":"a.test:9901","fingerprint":"{fingerprint}"}}],"expires_at":"{NOW}"}}"#
     );
-    assert!(BASE64_URL_SAFE_NO_PAD.encode(&token).parse::<Token>().is_ok());
+    assert!(BASE64_URL_SAFE_NO_PAD.encode(&token).parse::<EnrollmentToken>().is_ok());
     fuzz(&[&token, &format!("0123abcd.{}", "x".repeat(43))], |text| {
-        if let Ok(token) = BASE64_URL_SAFE_NO_PAD.encode(text).parse::<Token>() {
+        if let Ok(token) = BASE64_URL_SAFE_NO_PAD.encode(text).parse::<EnrollmentToken>() {
             assert_eq!(token.encode().parse(), Ok(token));
         }
-        let _ = (text.parse::<Token>(), text.parse::<ProbeCredential>());
+        let _ = (text.parse::<EnrollmentToken>(), text.parse::<ProbeCredential>());
     });
 }
 
@@ -186,13 +186,13 @@ fn frames() {
         r#"{"get_report":{"period":{"from":1,"to":20000},"selector":"team=db"}}"#,
     ];
     serde_json::from_str::<handshake::Hello>(samples[0]).unwrap();
-    serde_json::from_str::<handshake::Ask>(samples[1]).unwrap();
+    serde_json::from_str::<handshake::JoinRequest>(samples[1]).unwrap();
     serde_json::from_str::<peer::Request>(samples[2]).unwrap();
     serde_json::from_str::<control::Request>(samples[3]).unwrap();
     fuzz(&samples, |text| {
         for bytes in [[&(text.len() as u32).to_be_bytes(), text.as_bytes()].concat(), text.into()] {
             let _ = frame::read::<handshake::Hello>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
-            let _ = frame::read::<handshake::Ask>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
+            let _ = frame::read::<handshake::JoinRequest>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
             let _ = frame::read::<peer::Request>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
             let _ = frame::read::<control::Request>(&mut &bytes[..], 1 << 14).now_or_never().unwrap();
         }
@@ -203,9 +203,9 @@ fn frames() {
 fn backups() {
     let backup = read("tests/promises/format-1/qu.backup");
     fuzz(&[backup.split_once('\n').unwrap().1], |json| {
-        let sealed = format!("qu-backup 1 {}\n{json}", sha256_label(json.as_bytes()));
-        let _ = unseal::<Backup>("backup", sealed.as_bytes()).map(Mutation::Restore).map(live_with);
-        assert!(unseal::<Backup>("backup", json.as_bytes()).is_err());
+        let sealed = format!("qu-backup 1 {}\n{json}", sha256_digest(json.as_bytes()));
+        let _ = decode::<Backup>("backup", sealed.as_bytes()).map(Mutation::Restore).map(live_with);
+        assert!(decode::<Backup>("backup", json.as_bytes()).is_err());
     });
 }
 
@@ -214,8 +214,9 @@ fn cluster_files() {
     let mut ids = 0..;
     let ids = std::cell::RefCell::new(|| format!("new-{:?}", ids.next()));
     fuzz(&[&read("tests/promises/format-1/data/cluster.yaml")], |text| {
-        let edited = Edit::parse(text.as_bytes()).and_then(|edit| Ok(edit.into_backup(NOW, &mut *ids.borrow_mut())?.0));
-        let inherited = Heritage::parse(text.as_bytes()).map(|old| old.configuration(NOW, &mut *ids.borrow_mut()).0);
+        let edited =
+            ConfigEdit::parse(text.as_bytes()).and_then(|edit| Ok(edit.into_backup(NOW, &mut *ids.borrow_mut())?.0));
+        let inherited = GoConfig::parse(text.as_bytes()).map(|old| old.to_backup(NOW, &mut *ids.borrow_mut()).0);
         [edited, inherited].into_iter().flatten().map(Mutation::Restore).for_each(live_with);
     });
 }
@@ -224,8 +225,8 @@ fn cluster_files() {
 fn node_files() {
     let sample = "node_id: a\nbind_port: 9901\nadvertise: a.test:9901\njoin: a.test:9901,srv://qu.test\nbootstrap_expect: 3\n\
         master_cooldown: 2m\nhttp_addr: :9902\ndns_servers: 192.0.2.53:53\nvip: 192.0.2.10/24\nhook_timeout: 30s\nrecover: a:12\n";
-    yaml::parse::<Layer>(sample.as_bytes()).unwrap();
-    fuzz(&[sample], |text| drop(yaml::parse::<Layer>(text.as_bytes()).and_then(Settings::from_layer)));
+    yaml::parse::<SettingsLayer>(sample.as_bytes()).unwrap();
+    fuzz(&[sample], |text| drop(yaml::parse::<SettingsLayer>(text.as_bytes()).and_then(Settings::from_layer)));
 }
 
 #[test]

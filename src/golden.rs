@@ -3,13 +3,13 @@
 use serde_json::Value;
 
 use crate::{
-    cluster::storage::Affiliation,
+    cluster::storage::ClusterBinding,
     engine::state::{
-        Applied, Proposal, State,
-        envelope::{seal, unseal},
+        ApplyResult, Proposal, State,
+        envelope::{decode, encode},
     },
-    fixtures::holds_all,
-    model::{Alert, Check, Record, Silence, sha256_label},
+    fixtures::is_json_superset,
+    model::{Alert, Check, Record, Silence, sha256_digest},
     protocol::{control, handshake, peer, probe_node, round_trip},
 };
 
@@ -23,11 +23,11 @@ fn round_trip_message(kind: &str, message: &Value) -> Value {
         "peer response" => round_trip::<peer::Response>(message),
         "hello" => round_trip::<handshake::Hello>(message),
         "hello answer" => round_trip::<Result<handshake::Accepted, handshake::Denial>>(message),
-        "guest request" => round_trip::<handshake::Ask>(message),
-        "guest response" => round_trip::<handshake::Reply>(message),
-        "probe node request" => round_trip::<probe_node::Visit>(message),
-        "probe node response" => round_trip::<probe_node::Briefing>(message),
-        "affiliation" => round_trip::<Affiliation>(message),
+        "guest request" => round_trip::<handshake::JoinRequest>(message),
+        "guest response" => round_trip::<handshake::JoinResponse>(message),
+        "probe node request" => round_trip::<probe_node::SyncRequest>(message),
+        "probe node response" => round_trip::<probe_node::SyncResponse>(message),
+        "affiliation" => round_trip::<ClusterBinding>(message),
         "control call" => {
             let request: control::Request = serde_json::from_value(message[0].clone()).unwrap();
             serde_json::json!([request, request.round_trip_answer(&message[1])])
@@ -42,7 +42,7 @@ fn every_message_is_read_and_written_as_before() {
     for line in read("messages.jsonl").lines() {
         let (kind, old): (String, Value) = serde_json::from_str(line).unwrap();
         let new = round_trip_message(&kind, &old);
-        assert!(holds_all(&new, &old), "a {kind} has changed\nwas: {old}\nnow: {new}");
+        assert!(is_json_superset(&new, &old), "a {kind} has changed\nwas: {old}\nnow: {new}");
     }
 }
 
@@ -53,9 +53,9 @@ fn every_option_keeps_its_default() {
     for (kind, options) in defaults.as_object().unwrap() {
         for (key, default) in options.as_object().unwrap() {
             let now = match kind.as_str() {
-                "check" => Check::usual().get(key),
-                "alert" => Alert::usual().get(key),
-                _ => Silence::usual().get(key),
+                "check" => Check::defaults().get(key),
+                "alert" => Alert::defaults().get(key),
+                _ => Silence::defaults().get(key),
             };
             assert_eq!(now, *default, "the default of `{key}` of a {kind}");
         }
@@ -65,13 +65,13 @@ fn every_option_keeps_its_default() {
 /// Each line holds a record, its answer and the digest of the state after it. Two releases must reach the same state.
 #[test]
 fn the_log_gives_the_same_state_after_every_record() {
-    let mut state: State = unseal("snapshot", read("first.snapshot").as_bytes()).unwrap();
+    let mut state: State = decode("snapshot", read("first.snapshot").as_bytes()).unwrap();
     for line in read("log.jsonl").lines() {
-        let (proposal, answer, digest): (Proposal, Applied, String) = serde_json::from_str(line).unwrap();
+        let (proposal, answer, digest): (Proposal, ApplyResult, String) = serde_json::from_str(line).unwrap();
         assert_eq!(serde_json::to_string(&(&proposal, &answer, &digest)).unwrap(), line);
         assert_eq!(state.apply(&proposal, &mut Vec::new()), answer, "{line}");
-        assert_eq!(sha256_label(&serde_json::to_vec(&state).unwrap()), digest, "{line}");
+        assert_eq!(sha256_digest(&serde_json::to_vec(&state).unwrap()), digest, "{line}");
     }
-    assert_eq!(String::from_utf8(seal("snapshot", state.level, &state)).unwrap(), read("last.snapshot"));
-    assert_eq!(unseal::<State>("snapshot", read("last.snapshot").as_bytes()).unwrap(), state);
+    assert_eq!(String::from_utf8(encode("snapshot", state.level, &state)).unwrap(), read("last.snapshot"));
+    assert_eq!(decode::<State>("snapshot", read("last.snapshot").as_bytes()).unwrap(), state);
 }

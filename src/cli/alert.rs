@@ -7,14 +7,14 @@ use serde_json::json;
 
 use super::{
     flags::Flags,
-    item::{Edited, add, edit, mutate, offline, set, show, switch},
-    output::{Format, now_at, say, table},
+    item::{Edited, add, edit, enable_or_disable, mutate, read_config_offline, set_if_given, show},
+    output::{Format, say, table, version_suffix},
 };
 use crate::{
     client::Client,
     engine::{outbox::Delivery, state::Mutation},
-    model::{Alert, AlertKind, Check, Notification, Occasion, text::whole_seconds},
-    notify::{Letter, compose},
+    model::{Alert, AlertKind, Check, Notification, SenderInfo, text::format_timestamp},
+    notify::{Message, compose},
     os::random,
     protocol::{
         control::{GetAlert, GetCheck, GetOccasion, ListAlerts, ListDeliveries, TestAlert, Transition},
@@ -118,20 +118,20 @@ impl Command {
             }
             Self::Edit { alert, name, options } => {
                 let change = |alert: &mut Alert| {
-                    set(&mut alert.name, &name);
+                    set_if_given(&mut alert.name, &name);
                     options.apply(alert)
                 };
                 let Edited { name, version, .. } = edit(daemon, &alert, change).await?;
-                say!("updated alert {name} {}", now_at(version));
+                say!("updated alert {name} {}", version_suffix(version));
             }
             Self::List(format) => format.print(&list(daemon).await?, |alerts| alerts_table(alerts))?,
             Self::Show { alert, format } => show::<Alert>(daemon, alert, format).await?,
             Self::Remove { alert } => {
                 let version = mutate(daemon, Mutation::RemoveAlert(alert.clone())).await?;
-                say!("removed alert {alert} {}", now_at(version));
+                say!("removed alert {alert} {}", version_suffix(version));
             }
-            Self::Enable { alert } => switch::<Alert>(daemon, &alert, false).await?,
-            Self::Disable { alert } => switch::<Alert>(daemon, &alert, true).await?,
+            Self::Enable { alert } => enable_or_disable::<Alert>(daemon, &alert, false).await?,
+            Self::Disable { alert } => enable_or_disable::<Alert>(daemon, &alert, true).await?,
             Self::Default { alert, default } => {
                 let change = |alert: &mut Alert| {
                     alert.default = default;
@@ -147,13 +147,13 @@ impl Command {
             }
             Self::Preview { alert, check, state, format, options } => {
                 let transition = serde_json::from_value(state.into())?;
-                let Letter { subject, body, .. } = preview(daemon, alert, check, transition, &options).await?;
+                let Message { subject, body, .. } = preview(daemon, alert, check, transition, &options).await?;
                 format.print(&json!({ "subject": subject, "body": body }), |_| {
                     format!("{subject}\n\n{}", body.trim_end())
                 })?
             }
             Self::Test { alert } => {
-                daemon.patient().call(TestAlert { reference: alert.clone() }).await?;
+                daemon.with_long_timeout().call(TestAlert { reference: alert.clone() }).await?;
                 say!("test alert sent via {alert}");
             }
         }
@@ -162,7 +162,10 @@ impl Command {
 }
 
 async fn list(daemon: &Client) -> Result<Vec<AlertStatus>> {
-    daemon.call(ListAlerts {}).await.or_else(|error| Ok(offline(error)?.alerts().map(AlertStatus::from).collect()))
+    daemon
+        .call(ListAlerts {})
+        .await
+        .or_else(|error| Ok(read_config_offline(error)?.alerts().map(AlertStatus::from).collect()))
 }
 
 async fn preview(
@@ -171,10 +174,10 @@ async fn preview(
     check: Option<String>,
     transition: Transition,
     flags: &Flags<Alert>,
-) -> Result<Letter> {
+) -> Result<Message> {
     let occasion = match alert.is_some() || check.is_some() {
         true => daemon.call(GetOccasion {}).await?,
-        false => Occasion { sender: "node-1".into(), ..Occasion::default() },
+        false => SenderInfo { node: "node-1".into(), ..SenderInfo::default() },
     };
     let mut alert = match alert {
         Some(reference) => Alert::clone(&daemon.call(GetAlert { reference }).await?.value),
@@ -199,7 +202,7 @@ async fn preview(
 
 fn log_table(deliveries: &[Delivery]) -> String {
     let row = |Delivery { at, alert, state, what, detail }: &Delivery| {
-        [whole_seconds(*at), alert.clone(), format!("{state:?}").to_lowercase(), what.clone(), detail.clone()]
+        [format_timestamp(*at), alert.clone(), format!("{state:?}").to_lowercase(), what.clone(), detail.clone()]
     };
     table(["TIME", "ALERT", "STATE", "MESSAGE", "DETAIL"], deliveries.iter().map(row))
 }

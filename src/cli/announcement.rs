@@ -11,7 +11,7 @@ use super::{
 use crate::{
     client::Client,
     engine::state::Mutation,
-    model::{Announcement, Period, text::whole_seconds},
+    model::{Announcement, Period, text::format_timestamp},
     os::random,
     protocol::control::ListAnnouncements,
 };
@@ -41,15 +41,16 @@ impl Command {
                 let (id, at) = (random::uuid()[..8].to_owned(), Timestamp::now());
                 let ends = length.map(|length| at.checked_add(length.0)).transpose().context("--for is too long")?;
                 let text = text.replace("\r\n", "\n").replace('\t', " ");
-                mutate(daemon, Mutation::Announce(Announcement { id: id.clone(), title, text, at, ends })).await?;
+                mutate(daemon, Mutation::AddAnnouncement(Announcement { id: id.clone(), title, text, at, ends }))
+                    .await?;
                 say!("added announcement {id}");
             }
             Self::List(format) => {
                 let row = |Announcement { id, title, at, ends, .. }: &Announcement| {
                     [
                         id.clone(),
-                        whole_seconds(*at),
-                        or_dash(ends.map(whole_seconds).unwrap_or_default()),
+                        format_timestamp(*at),
+                        or_dash(ends.map(format_timestamp).unwrap_or_default()),
                         title.clone(),
                     ]
                 };
@@ -57,7 +58,7 @@ impl Command {
                 format.print(&all, |all| table(["ID", "POSTED", "ENDS", "TITLE"], all.iter().map(row)))?
             }
             Self::Remove { id } => {
-                mutate(daemon, Mutation::Retract(id.clone())).await?;
+                mutate(daemon, Mutation::RemoveAnnouncement(id.clone())).await?;
                 say!("removed announcement {id}");
             }
         }

@@ -11,12 +11,12 @@ use serde_json::Value;
 
 use super::{
     item::mutate,
-    output::{now_at, say},
+    output::{say, version_suffix},
 };
 use crate::{
     client::Client,
     engine::state::Mutation,
-    model::{input_limits::Budget, yaml},
+    model::{input_limits::InputBudget, yaml},
     os::{files, random},
     protocol::control::{GetItems, Items, Versioned},
     resources::{self, Conversion, Manifest},
@@ -55,9 +55,9 @@ pub enum Import {
 
 impl Apply {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        let manifests = load(&self.filename)?;
+        let manifests = load_manifests(&self.filename)?;
         let wanted = resources::read(&manifests)?;
-        for other in manifests.iter().filter(|it| it.is_foreign()) {
+        for other in manifests.iter().filter(|it| it.is_unrelated()) {
             writeln!(
                 std::io::stderr(),
                 "note: {} is a {}, which is passed over",
@@ -77,7 +77,7 @@ impl Apply {
             false if self.dry_run => "this was a dry run, so nothing was changed".into(),
             false => format!(
                 "applied {}",
-                now_at(mutate(daemon, Mutation::ReplaceConfig { base_version: version, diff }).await?)
+                version_suffix(mutate(daemon, Mutation::ReplaceConfig { base_version: version, diff }).await?)
             ),
         };
         lines.iter().chain([&ending]).for_each(|line| say!("{line}"));
@@ -87,7 +87,9 @@ impl Apply {
 
 impl Export {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        print(&daemon.call(GetItems {}).await?.value, |manifest| !self.no_secrets || manifest["kind"] != "Secret");
+        print_manifests(&daemon.call(GetItems {}).await?.value, |manifest| {
+            !self.no_secrets || manifest["kind"] != "Secret"
+        });
         Ok(())
     }
 }
@@ -96,14 +98,15 @@ impl Import {
     pub fn run(self) -> Result<()> {
         let Conversion { items, dropped, .. } = match self {
             Self::Gatus { file } => {
-                let config = load(std::slice::from_ref(&file))?.into_iter().map(|it| it.object).collect::<Vec<_>>();
+                let config =
+                    load_manifests(std::slice::from_ref(&file))?.into_iter().map(|it| it.object).collect::<Vec<_>>();
                 let [config] = <[Value; 1]>::try_from(config).ok().context("give one file, with one document")?;
                 resources::from_gatus(config, |name| std::env::var(name).ok())
                     .with_context(|| file.display().to_string())?
             }
-            Self::Blackbox { files } => resources::from_blackbox(&load(&files)?)?,
+            Self::Blackbox { files } => resources::from_blackbox(&load_manifests(&files)?)?,
         };
-        print(&items, |_| true);
+        print_manifests(&items, |_| true);
         if !dropped.is_empty() {
             bail!("the manifests lack what could not be converted:\n  {}", dropped.join("\n  "));
         }
@@ -111,23 +114,25 @@ impl Import {
     }
 }
 
-fn print(items: &Items, is_wanted: impl Fn(&Value) -> bool) {
+fn print_manifests(items: &Items, is_wanted: impl Fn(&Value) -> bool) {
     resources::export(items)
         .into_iter()
         .filter(is_wanted)
-        .for_each(|it| say!("---\n{}", yaml::render_plainly(&it).strip_suffix('\n').unwrap_or_default()));
+        .for_each(|it| say!("---\n{}", yaml::render_plain(&it).strip_suffix('\n').unwrap_or_default()));
 }
 
-fn load(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
+fn load_manifests(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
     let mut manifests = Vec::new();
-    let mut budget = Budget::default();
+    let mut budget = InputBudget::default();
     for path in paths {
-        for file in
-            if path.is_dir() { files_in(path).with_context(|| path.display().to_string())? } else { vec![path.clone()] }
-        {
+        for file in if path.is_dir() {
+            manifest_files(path).with_context(|| path.display().to_string())?
+        } else {
+            vec![path.clone()]
+        } {
             manifests.extend(Manifest::parse_all(
                 &file.display().to_string(),
-                &files::read_input(&file, yaml::LARGEST_FILE)?,
+                &files::read_input(&file, yaml::MAX_FILE_BYTES)?,
                 &mut budget,
             )?);
         }
@@ -135,7 +140,7 @@ fn load(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
     Ok(manifests)
 }
 
-fn files_in(directory: &Path) -> std::io::Result<Vec<PathBuf>> {
+fn manifest_files(directory: &Path) -> std::io::Result<Vec<PathBuf>> {
     let mut paths = directory.read_dir()?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
     paths.retain(|path| {
         path.is_file()

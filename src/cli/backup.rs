@@ -11,18 +11,18 @@ use clap::Args;
 
 use super::{
     item::mutate,
-    output::{Consent, now_at, say},
+    output::{Confirmation, say, version_suffix},
 };
 use crate::{
     client::Client,
     engine::state::{
         Backup, Mutation,
-        envelope::{seal, unseal},
+        envelope::{decode, encode},
     },
-    model::text::whole_seconds,
+    model::text::format_timestamp,
     os::files,
     protocol::{
-        MUTATION_LIMIT,
+        MAX_MUTATION_SIZE,
         control::{GetCluster, GetItems, TakeBackup},
     },
 };
@@ -36,12 +36,12 @@ pub struct Save {
 impl Save {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         let backup = daemon.call(TakeBackup {}).await?;
-        if daemon.call(GetCluster {}).await?.master.is_none() {
+        if daemon.call(GetCluster {}).await?.leader.is_none() {
             writeln!(std::io::stderr(), "warning: this node follows no master, so its copy may be behind")?;
         }
         // The lowest format that can hold it, so that an older release can restore it if it knows the options.
         let format = backup.requirement().map(|needs| needs.level).unwrap_or_default();
-        let sealed = seal("backup", format, &backup);
+        let sealed = encode("backup", format, &backup);
         if self.file == Path::new("-") {
             return std::io::stdout()
                 .write_all(&sealed)
@@ -60,7 +60,7 @@ impl Save {
             bail!("{} exists and is not a backup; remove it, or name another file", self.file.display());
         }
         files::write(&self.file, &sealed, files::PRIVATE)?;
-        say!("saved {} of version {} to {}", contents(&backup), backup.version, self.file.display());
+        say!("saved {} of version {} to {}", describe_contents(&backup), backup.version, self.file.display());
         Ok(())
     }
 }
@@ -70,7 +70,7 @@ pub struct Restore {
     /// A file from `qu backup`, or - for standard input
     file: PathBuf,
     #[command(flatten)]
-    consent: Consent,
+    consent: Confirmation,
 }
 
 impl Restore {
@@ -78,23 +78,23 @@ impl Restore {
         if self.file == Path::new("-") && !self.consent.yes {
             bail!("a restore from standard input cannot ask, so it needs -y");
         }
-        let sealed = files::read_input(&self.file, MUTATION_LIMIT as u64)?;
+        let sealed = files::read_input(&self.file, MAX_MUTATION_SIZE as u64)?;
         if sealed.is_empty() && self.file == Path::new("-") {
             bail!("standard input is empty; `kubectl exec` needs -i to pass it on");
         }
         let backup: Backup =
-            unseal("backup", &sealed).with_context(|| format!("cannot restore {}", self.file.display()))?;
-        let (present, restored) = (daemon.call(GetItems {}).await?.value, contents(&backup));
-        self.consent.ask(&format!(
+            decode("backup", &sealed).with_context(|| format!("cannot restore {}", self.file.display()))?;
+        let (present, restored) = (daemon.call(GetItems {}).await?.value, describe_contents(&backup));
+        self.consent.confirm(&format!(
             "replace the present {} checks and {} alerts with the {restored} of {}?",
             present.checks.len(),
             present.alerts.len(),
-            whole_seconds(backup.taken_at)
+            format_timestamp(backup.taken_at)
         ))?;
         let managers = backup.checks.iter().map(|it| it.managed_by).chain(backup.alerts.iter().map(|it| it.managed_by));
         let owned = managers.flatten().count();
         let version = mutate(daemon, Mutation::Restore(backup)).await?;
-        say!("restored {restored} {}", now_at(version));
+        say!("restored {restored} {}", version_suffix(version));
         if owned > 0 {
             writeln!(
                 std::io::stderr(),
@@ -105,6 +105,6 @@ impl Restore {
     }
 }
 
-fn contents(backup: &Backup) -> String {
+fn describe_contents(backup: &Backup) -> String {
     format!("{} checks and {} alerts", backup.checks.len(), backup.alerts.len())
 }

@@ -8,8 +8,8 @@ use clap::Subcommand;
 use super::{
     explain,
     flags::Flags,
-    item::{Edited, add, edit, mutate, new_push_token, set, show, switch},
-    output::{Format, now_at, say},
+    item::{Edited, add, edit, enable_or_disable, mutate, new_push_token, set_if_given, show},
+    output::{Format, say, version_suffix},
     report,
     status::checks_table,
 };
@@ -68,7 +68,7 @@ pub enum Command {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
         #[command(flatten)]
-        when: report::When,
+        when: report::TimeRange,
         #[command(flatten)]
         format: Format,
     },
@@ -130,12 +130,12 @@ impl Command {
             }
             Self::Edit { check, name, target, options } => {
                 let change = |check: &mut Check| {
-                    set(&mut check.name, &name);
-                    set(&mut check.target, &target);
+                    set_if_given(&mut check.name, &name);
+                    set_if_given(&mut check.target, &target);
                     options.apply(check)
                 };
                 let Edited { name, version, .. } = edit(daemon, &check, change).await?;
-                say!("updated check {name} {}", now_at(version));
+                say!("updated check {name} {}", version_suffix(version));
             }
             Self::List(format) => format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks))?,
             Self::Show { check, format } => show::<Check>(daemon, check, format).await?,
@@ -143,13 +143,13 @@ impl Command {
             Self::History { check, when, format } => report::history(daemon, check, when, format).await?,
             Self::Remove { check } => {
                 let version = mutate(daemon, Mutation::RemoveCheck(check.clone())).await?;
-                say!("removed check {check} {}", now_at(version));
+                say!("removed check {check} {}", version_suffix(version));
             }
-            Self::Enable { check } => switch::<Check>(daemon, &check, false).await?,
-            Self::Disable { check } => switch::<Check>(daemon, &check, true).await?,
+            Self::Enable { check } => enable_or_disable::<Check>(daemon, &check, false).await?,
+            Self::Disable { check } => enable_or_disable::<Check>(daemon, &check, true).await?,
             Self::Test { check, state } => {
                 let transition: Transition = serde_json::from_value(state.as_str().into())?;
-                daemon.patient().call(TestCheck { reference: check.clone(), transition }).await?;
+                daemon.with_long_timeout().call(TestCheck { reference: check.clone(), transition }).await?;
                 say!("test {state} transition fired for check {check}");
             }
         }

@@ -4,15 +4,15 @@ use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 
 use super::{
-    item::{mutate, offline},
-    output::{Consent, Format, now_at, or_dash, read_line, say, table},
+    item::{mutate, read_config_offline},
+    output::{Confirmation, Format, or_dash, read_line, say, table, version_suffix},
 };
 use crate::{
     client::Client,
     engine::state::{Diff, Mutation},
     model::{
         ClusterEvent, NodeId,
-        text::{list, whole_seconds},
+        text::{comma_list, format_timestamp},
     },
     protocol::control::{GetCluster, GetClusterSecret, ListEvents, StepDown},
     server::{
@@ -32,7 +32,7 @@ pub enum Command {
     /// Show the latest elections, handovers and changes of members, with their causes
     Events(Format),
     /// Make this stopped node a new cluster of one, when the majority is gone for good
-    Recover(Consent),
+    Recover(Confirmation),
     /// Show or change the secret that lets nodes join
     #[command(subcommand)]
     Secret(Secret),
@@ -75,7 +75,7 @@ impl Command {
             Self::Stepdown { to } => say!("the master is now {}", daemon.call(StepDown { to }).await?),
             Self::Resolvers(Resolvers::Show(format)) => {
                 let from_daemon = daemon.call(GetCluster {}).await.map(|cluster| cluster.resolvers);
-                let resolvers = from_daemon.or_else(|error| offline(error).map(|file| file.resolvers))?;
+                let resolvers = from_daemon.or_else(|error| read_config_offline(error).map(|file| file.resolvers))?;
                 format.print(&resolvers, |all| {
                     if all.is_empty() { "(none: each node asks its own)".into() } else { all.join("\n") }
                 })?
@@ -85,15 +85,15 @@ impl Command {
                     resolvers.iter().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty()).collect();
                 ensure!(!resolvers.is_empty(), "name a resolver, or run `qu cluster resolvers clear`");
                 let version = set_resolvers(daemon, resolvers.clone()).await?;
-                say!("cluster resolvers set to {} {}", list(resolvers), now_at(version));
+                say!("cluster resolvers set to {} {}", comma_list(resolvers), version_suffix(version));
             }
             Self::Resolvers(Resolvers::Clear) => {
                 let version = set_resolvers(daemon, Vec::new()).await?;
-                say!("cluster resolvers cleared {}", now_at(version));
+                say!("cluster resolvers cleared {}", version_suffix(version));
             }
             Self::Events(format) => {
                 let row = |it: &ClusterEvent| {
-                    [whole_seconds(it.at), it.kind.to_string(), it.node.to_string(), it.reason.clone()]
+                    [format_timestamp(it.at), it.kind.to_string(), it.node.to_string(), it.reason.clone()]
                 };
                 format.print(&daemon.call(ListEvents {}).await?, |all| {
                     table(["TIME", "EVENT", "NODE", "REASON"], all.iter().map(row))
@@ -119,7 +119,7 @@ async fn set_resolvers(daemon: &Client, resolvers: Vec<String>) -> Result<u64> {
     Ok(mutate(daemon, Mutation::ReplaceConfig { base_version: u64::MAX, diff }).await?)
 }
 
-async fn recover(consent: Consent) -> Result<()> {
+async fn recover(consent: Confirmation) -> Result<()> {
     let dir = DataDir::from_environment();
     let settings = Setup::read_existing(&dir)?.settings;
     let _lock = dir.lock().context("recovery needs the node stopped")?;
@@ -130,9 +130,9 @@ async fn recover(consent: Consent) -> Result<()> {
         "this node holds version {} of the configuration, with {checks} checks and {alerts} alerts",
         config.version - 1
     );
-    say!("members to drop: {}", or_dash(list(&recovery.dropped)));
-    consent.ask("whatever only they hold will be lost. Recover?")?;
-    let kept = recovery.carry_out()?;
+    say!("members to drop: {}", or_dash(comma_list(&recovery.dropped)));
+    consent.confirm("whatever only they hold will be lost. Recover?")?;
+    let kept = recovery.apply()?;
     say!("recovered as cluster {}; the old store is kept as {}", recovery.genesis.cluster, kept.display());
     say!("run `qu serve` here, and then join the other nodes again");
     Ok(())

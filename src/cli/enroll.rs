@@ -8,20 +8,20 @@ use jiff::Timestamp;
 
 use super::{
     item::mutate,
-    output::{Consent, Format, now_at, or_dash, say, table},
+    output::{Confirmation, Format, or_dash, say, table, version_suffix},
     serve::Listen,
 };
 use crate::{
     client::Client,
     engine::state::Mutation,
     model::{
-        Location, Period, Secret, Token,
-        text::{list, whole_seconds},
+        EnrollmentToken, Location, Period, Secret,
+        text::{comma_list, format_timestamp},
     },
     protocol::control::{CreateProbeCredential, CreateToken, ListTokens, TokenStatus},
     server::{
         data_dir::{Setup, enroll},
-        settings::{DataDir, Role},
+        settings::{DataDir, NodeRole},
     },
 };
 
@@ -40,7 +40,7 @@ pub enum Command {
         auto_approve: Option<bool>,
         /// With probe, make a lasting credential for any number of probe nodes instead
         #[arg(long, default_value = "voter", value_name = "voter|probe")]
-        role: Role,
+        role: NodeRole,
         /// The location that the probe credential is for
         #[arg(long, conflicts_with_all = ["ttl", "auto_approve"])]
         location: Option<Location>,
@@ -63,15 +63,15 @@ pub enum Command {
         #[command(flatten)]
         listen: Listen,
         #[command(flatten)]
-        consent: Consent,
+        consent: Confirmation,
     },
 }
 
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
-            Self::Create { role: Role::Probe, location: None, .. } => bail!("a probe credential needs --location"),
-            Self::Create { role: Role::Voter | Role::Witness, location: Some(_), .. } => {
+            Self::Create { role: NodeRole::Probe, location: None, .. } => bail!("a probe credential needs --location"),
+            Self::Create { role: NodeRole::Voter | NodeRole::Witness, location: Some(_), .. } => {
                 bail!("--location needs --role probe; a voter sets QUPTIME_LOCATION itself")
             }
             Self::Create { name, location: Some(location), .. } => {
@@ -86,7 +86,7 @@ impl Command {
             }
             Self::Create { name, ttl, auto_approve, .. } => {
                 let auto_approve = auto_approve.unwrap_or(false);
-                announce(
+                print_token(
                     &daemon.call(CreateToken { name: name.clone(), ttl, auto_approve }).await?,
                     &name,
                     auto_approve,
@@ -95,7 +95,7 @@ impl Command {
             Self::List(format) => format.print(&daemon.call(ListTokens {}).await?, |tokens| tokens_table(tokens))?,
             Self::Approve { token } => {
                 let version = mutate(daemon, Mutation::ApproveEnrollment(token.clone())).await?;
-                say!("approved {token} {}", now_at(version));
+                say!("approved {token} {}", version_suffix(version));
             }
             Self::Revoke { token } => {
                 let tokens = daemon.call(ListTokens {}).await?;
@@ -107,7 +107,7 @@ impl Command {
                     _ => Mutation::RevokeEnrollment(token.clone()),
                 };
                 let version = mutate(daemon, revocation).await?;
-                say!("revoked {token} {}", now_at(version));
+                say!("revoked {token} {}", version_suffix(version));
             }
             Self::Join { token, listen, consent } => join(&token.parse()?, listen, consent).await?,
         }
@@ -115,15 +115,15 @@ impl Command {
     }
 }
 
-fn announce(token: &Token, name: &str, auto_approve: bool) {
-    let Token { id, expires_at, .. } = token;
+fn print_token(token: &EnrollmentToken, name: &str, auto_approve: bool) {
+    let EnrollmentToken { id, expires_at, .. } = token;
     say!("enrollment token created.\n  id          : {id}");
     if !name.is_empty() {
         say!("  name        : {name}");
     }
     say!(
         "  expires at  : {}  ({} from now)",
-        whole_seconds(*expires_at),
+        format_timestamp(*expires_at),
         time_left(*expires_at).unwrap_or(Period::seconds(0))
     );
     match auto_approve {
@@ -153,7 +153,7 @@ fn tokens_table(tokens: &[TokenStatus]) -> String {
     table(["ID", "NAME", "APPROVAL", "EXPIRES", "PENDING JOINER"], tokens.iter().map(row))
 }
 
-async fn join(token: &Token, listen: Listen, consent: Consent) -> Result<()> {
+async fn join(token: &EnrollmentToken, listen: Listen, consent: Confirmation) -> Result<()> {
     let dir = DataDir::from_environment();
     let setup = Setup::read_new(&dir, listen.into_layer())?;
     say!(
@@ -161,11 +161,13 @@ async fn join(token: &Token, listen: Listen, consent: Consent) -> Result<()> {
         setup.settings.node_id,
         setup.settings.advertise
     );
-    consent
-        .ask(&format!("join the cluster at {}?", list(token.endpoints.iter().map(|endpoint| &endpoint.advertise))))?;
+    consent.confirm(&format!(
+        "join the cluster at {}?",
+        comma_list(token.endpoints.iter().map(|endpoint| &endpoint.advertise))
+    ))?;
 
-    let enroll::Enrolled { through, roster, is_approved } = enroll::join(&dir, &setup, token).await?;
-    let member = roster.all().find(|peer| peer.holds(&through.fingerprint)).map(|peer| peer.node_id.to_string());
+    let enroll::Enrolled { endpoint: through, roster, is_approved } = enroll::join(&dir, &setup, token).await?;
+    let member = roster.all().find(|peer| peer.has_key(&through.fingerprint)).map(|peer| peer.node_id.to_string());
     say!("cluster endpoint:         {}", through.advertise);
     say!("cluster node id:          {}", or_dash(member.unwrap_or_default()));
     say!("cluster fingerprint:      {}  (as in the token)\n", through.fingerprint);

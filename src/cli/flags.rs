@@ -12,13 +12,13 @@ use serde_json::{Map, Value};
 use crate::{
     model::{
         Field, Invalid, Item, Record, Secrecy, Shape,
-        text::{alternatives, truth},
+        text::{or_list, parse_bool},
         yaml,
     },
     os::files,
 };
 
-const LARGEST_FILE: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 pub struct Flags<T> {
     /// Each flag that was given, with its values.
@@ -27,14 +27,14 @@ pub struct Flags<T> {
 }
 
 /// Several types may each have a field behind one flag.
-fn behind<T: Record>(flag: &str) -> impl Iterator<Item = &'static Field> {
+fn fields_of_flag<T: Record>(flag: &str) -> impl Iterator<Item = &'static Field> {
     T::fields().iter().filter(move |field| field.flag == flag)
 }
 
 /// The first field behind each flag.
-fn flagged<T: Record>() -> impl Iterator<Item = &'static Field> {
+fn flag_fields<T: Record>() -> impl Iterator<Item = &'static Field> {
     T::fields().iter().filter(|field| {
-        !field.flag.is_empty() && behind::<T>(field.flag).next().is_some_and(|first| first.key == field.key)
+        !field.flag.is_empty() && fields_of_flag::<T>(field.flag).next().is_some_and(|first| first.key == field.key)
     })
 }
 
@@ -54,14 +54,17 @@ fn help<T: Record>(flag: &str) -> String {
             format!("{help}{choices}")
         }
     };
-    behind::<T>(flag).map(part).collect::<Vec<_>>().join("\n")
+    fields_of_flag::<T>(flag).map(part).collect::<Vec<_>>().join("\n")
 }
 
 impl<T: Record> Args for Flags<T> {
     fn augment_args(mut command: clap::Command) -> clap::Command {
-        for field in flagged::<T>() {
-            let group =
-                field.path.split_once('.').filter(|_| behind::<T>(field.flag).count() == 1).map(|(group, _)| group);
+        for field in flag_fields::<T>() {
+            let group = field
+                .path
+                .split_once('.')
+                .filter(|_| fields_of_flag::<T>(field.flag).count() == 1)
+                .map(|(group, _)| group);
             let heading = Resettable::from(group.map(|group| Str::from(format!("Options for {group}"))));
             let flag = Arg::new(field.flag).long(field.flag).help(help::<T>(field.flag)).help_heading(heading.clone());
             command = command.arg(match field.shape {
@@ -70,7 +73,7 @@ impl<T: Record> Args for Flags<T> {
                 }
                 Shape::Number(..) => flag.value_name("NUMBER"),
                 Shape::Duration(..) => flag.value_name("DURATION"),
-                Shape::Moment => flag.value_name("TIME"),
+                Shape::Timestamp => flag.value_name("TIME"),
                 Shape::Choice(_) => flag.value_name("WORD"),
                 Shape::Words(_) | Shape::References(_) => flag.value_name("A,B,…").action(ArgAction::Append),
                 Shape::Phrases(_) => flag.value_name("TEXT").action(ArgAction::Append).allow_hyphen_values(true),
@@ -100,11 +103,11 @@ impl<T: Record> FromArgMatches for Flags<T> {
     /// It reads each file once, since that may be a pipe.
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let mut given = Vec::new();
-        for field in flagged::<T>() {
+        for field in flag_fields::<T>() {
             if let Some(values) = matches.get_many::<String>(field.flag) {
                 given.push((field.flag, values.cloned().collect()));
             } else if let Some(path) = file_flag(field).and_then(|name| matches.get_one::<String>(&name)) {
-                let text = read(field, path)
+                let text = read_value_file(field, path)
                     .map_err(|why| clap::Error::raw(clap::error::ErrorKind::Io, format!("{why:#}")))?;
                 given.push((field.flag, vec![text]));
             }
@@ -117,8 +120,8 @@ impl<T: Record> FromArgMatches for Flags<T> {
     }
 }
 
-fn read(field: &Field, path: &str) -> Result<String> {
-    let bytes = files::read_input(path.as_ref(), LARGEST_FILE)?;
+fn read_value_file(field: &Field, path: &str) -> Result<String> {
+    let bytes = files::read_input(path.as_ref(), MAX_FILE_BYTES)?;
     let text = yaml::decode(&bytes).with_context(|| path.to_owned())?;
     // A file with a password nearly always ends in a line break that nobody meant.
     Ok(if matches!(field.shape, Shape::Document(_)) { &text } else { text.trim_end_matches(['\r', '\n']) }.to_owned())
@@ -128,36 +131,37 @@ impl<T: Item> Flags<T> {
     /// Sets what the flags name, and then checks the whole. An empty value restores the usual one.
     pub fn apply(&self, item: &mut T) -> Result<()> {
         self.apply_unchecked(item)?;
-        Ok(item.validate().map_err(in_flags::<T>)?)
+        Ok(item.validate().map_err(with_flag_names::<T>)?)
     }
 
     pub fn apply_unchecked(&self, item: &mut T) -> Result<()> {
-        let kind = item.kind_word();
+        let kind = item.kind_name();
         for (flag, values) in &self.given {
-            let Some(field) = behind::<T>(flag).find(|field| field.applies_to(kind)) else {
-                let kinds: Vec<&str> = behind::<T>(flag).flat_map(|field| field.kinds).copied().collect();
+            let Some(field) = fields_of_flag::<T>(flag).find(|field| field.applies_to(kind)) else {
+                let kinds: Vec<&str> = fields_of_flag::<T>(flag).flat_map(|field| field.kinds).copied().collect();
                 let own =
                     T::fields().iter().filter(|field| field.kinds == [kind]).map(|field| format!("--{}", field.flag));
                 let own = Some(Vec::from_iter(own)).filter(|own| (1..=4).contains(&own.len()));
                 let hint = own.map(|own| format!(", which takes {}", own.join(", "))).unwrap_or_default();
-                bail!("--{flag} is for {} {}s, and this one is {kind}{hint}", alternatives(&kinds), T::NOUN);
+                bail!("--{flag} is for {} {}s, and this one is {kind}{hint}", or_list(&kinds), T::NOUN);
             };
-            item.set(field, value(field, values).with_context(|| format!("--{flag}"))?).map_err(in_flags::<T>)?;
+            item.set(field, parse_value(field, values).with_context(|| format!("--{flag}"))?)
+                .map_err(with_flag_names::<T>)?;
         }
         Ok(())
     }
 }
 
-pub fn in_flags<T: Record>(invalid: Invalid) -> Invalid {
+pub fn with_flag_names<T: Record>(invalid: Invalid) -> Invalid {
     T::reword(invalid, |field| (!field.flag.is_empty()).then(|| format!("--{}", field.flag)))
 }
 
-pub fn value(field: &Field, values: &[String]) -> Result<Value> {
+pub fn parse_value(field: &Field, values: &[String]) -> Result<Value> {
     let (last, filled) =
         (values.last().map_or("", String::as_str), values.iter().filter(|value| !value.trim().is_empty()));
     Ok(match field.shape {
         _ if values.iter().all(String::is_empty) => Value::Null,
-        Shape::Switch => truth(last).context("use true or false")?.into(),
+        Shape::Switch => parse_bool(last).context("use true or false")?.into(),
         Shape::Number(least, most) => {
             let number =
                 last.trim().trim_end_matches('%').parse().ok().filter(|number| (least..=most).contains(number));
@@ -166,7 +170,7 @@ pub fn value(field: &Field, values: &[String]) -> Result<Value> {
         Shape::Words(_) | Shape::References(_) => {
             filled.flat_map(|words| words.split(',')).map(str::trim).filter(|word| !word.is_empty()).collect()
         }
-        Shape::Moment => {
+        Shape::Timestamp => {
             last.parse::<jiff::Timestamp>().ok().context("write it like 2027-01-31T22:00:00+01:00")?.to_string().into()
         }
         Shape::Phrases(_) => filled.cloned().collect(),

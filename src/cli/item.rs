@@ -7,21 +7,21 @@ use jiff::Timestamp;
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
-use super::output::{Format, now_at, say};
+use super::output::{Format, say, version_suffix};
 use crate::{
     client::{Client, ControlError},
     engine::state::{Change, Diff, Mutation, RefusalKind},
     model::{Alert, Check, Item, Secret, Silence, yaml},
     os::{files, random},
     protocol::control::{Call, GetAlert, GetCheck, GetCluster, ListSilences, Mutate, Versioned},
-    server::{config_file::Edit, settings::DataDir},
+    server::{config_file::ConfigEdit, settings::DataDir},
 };
 
 /// How often an edit starts over because someone else changed the same item first.
-const MOST_CONFLICTS: usize = 8;
+const MAX_CONFLICT_RETRIES: usize = 8;
 
 pub trait Editable: Item {
-    fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>>;
+    fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>>;
     fn diff(change: Change<Self>) -> Diff;
     fn set_disabled(&mut self, disabled: bool);
 }
@@ -30,7 +30,7 @@ impl Editable for Check {
     fn set_disabled(&mut self, disabled: bool) {
         self.disabled = disabled;
     }
-    fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
+    fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
         GetCheck { reference }
     }
 
@@ -43,7 +43,7 @@ impl Editable for Alert {
     fn set_disabled(&mut self, disabled: bool) {
         self.disabled = disabled;
     }
-    fn getter(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
+    fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
         GetAlert { reference }
     }
 
@@ -61,7 +61,7 @@ pub async fn mutate(daemon: &Client, mutation: Mutation) -> Result<u64, ControlE
 pub async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(Arc<T>) -> Mutation) -> Result<u64> {
     let (name, mutation) = (item.name().to_owned(), mutation(Arc::new(item)));
     mutation.validate()?;
-    let is_taken = match daemon.call(T::getter(name.clone())).await {
+    let is_taken = match daemon.call(T::get_call(name.clone())).await {
         Err(ControlError::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => false,
         // A node that has only just joined can write before it can read.
         Err(ControlError::Refused(_)) if daemon.call(GetCluster {}).await?.cluster_id.is_some() => false,
@@ -94,14 +94,14 @@ pub async fn add_silence(daemon: &Client, silence: Silence) -> Result<(u64, Opti
 
 /// Its entry in `cluster.yaml`, without credentials.
 pub async fn show<T: Editable>(daemon: &Client, reference: String, format: Format) -> Result<()> {
-    let given = daemon.call(T::getter(reference)).await?.value.given();
-    let entries = Vec::from_iter(given.into_iter().map(|(field, value)| (field.key, field.censor(value))));
-    format.print(&InOrder(entries), |entries| yaml::render_plainly(entries).trim_end().to_owned())
+    let given = daemon.call(T::get_call(reference)).await?.value.written_fields();
+    let entries = Vec::from_iter(given.into_iter().map(|(field, value)| (field.key, field.redact(value))));
+    format.print(&OrderedMap(entries), |entries| yaml::render_plain(entries).trim_end().to_owned())
 }
 
-struct InOrder(Vec<(&'static str, Value)>);
+struct OrderedMap(Vec<(&'static str, Value)>);
 
-impl Serialize for InOrder {
+impl Serialize for OrderedMap {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.iter().map(|(key, value)| (key, value)))
     }
@@ -121,14 +121,14 @@ pub async fn edit<T: Editable>(
 ) -> Result<Edited> {
     let mut conflicts = 0;
     loop {
-        let Versioned { version: base_version, value: before } = daemon.call(T::getter(reference.to_owned())).await?;
+        let Versioned { version: base_version, value: before } = daemon.call(T::get_call(reference.to_owned())).await?;
         let mut item = T::clone(&before);
         change(&mut item)?;
         let (name, is_changed) = (item.name().to_owned(), item != *before);
         let diff = T::diff(Change::Update { id: before.id().to_owned(), item: Arc::new(item) });
         match mutate(daemon, Mutation::ReplaceConfig { base_version, diff }).await {
             Err(ControlError::Refused(refusal))
-                if refusal.kind == RefusalKind::Conflict && conflicts < MOST_CONFLICTS =>
+                if refusal.kind == RefusalKind::Conflict && conflicts < MAX_CONFLICT_RETRIES =>
             {
                 conflicts += 1
             }
@@ -145,23 +145,24 @@ pub async fn set_disabled<T: Editable>(daemon: &Client, reference: &str, disable
     edit(daemon, reference, set).await
 }
 
-pub async fn switch<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
+pub async fn enable_or_disable<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
     let state = if disabled { "disabled" } else { "enabled" };
     match set_disabled::<T>(daemon, reference, disabled).await? {
-        Edited { name, version, is_changed: true } => say!("{state} {} {name} {}", T::NOUN, now_at(version)),
+        Edited { name, version, is_changed: true } => say!("{state} {} {name} {}", T::NOUN, version_suffix(version)),
         Edited { name, .. } => say!("{} {name} already {state}", T::NOUN),
     }
     Ok(())
 }
 
 /// `cluster.yaml`, if the error is only that no daemon runs.
-pub fn offline(error: ControlError) -> Result<Edit> {
+pub fn read_config_offline(error: ControlError) -> Result<ConfigEdit> {
     let path = DataDir::from_environment().cluster_file();
-    let bytes = if matches!(error, ControlError::NoDaemon(_)) { files::read(&path, yaml::LARGEST_FILE)? } else { None };
-    Edit::parse(&bytes.ok_or(error)?).with_context(|| path.display().to_string())
+    let bytes =
+        if matches!(error, ControlError::NoDaemon(_)) { files::read(&path, yaml::MAX_FILE_BYTES)? } else { None };
+    ConfigEdit::parse(&bytes.ok_or(error)?).with_context(|| path.display().to_string())
 }
 
 /// Sets a field if its flag was given.
-pub fn set<T: Clone>(field: &mut T, flag: &Option<T>) {
+pub fn set_if_given<T: Clone>(field: &mut T, flag: &Option<T>) {
     flag.iter().for_each(|value| field.clone_from(value));
 }

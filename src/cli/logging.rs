@@ -5,7 +5,7 @@ use clap::{Args, ValueEnum};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
-use crate::{os::console, server::settings::variable};
+use crate::{os::console, server::settings::env_var};
 
 #[derive(Args)]
 pub struct Logging {
@@ -33,13 +33,13 @@ impl std::str::FromStr for LogFormat {
 
 impl Logging {
     pub fn start(&self) -> Result<()> {
-        let level = self.log_level.or(variable("QUPTIME_LOG_LEVEL")?).unwrap_or(LevelFilter::INFO);
+        let level = self.log_level.or(env_var("QUPTIME_LOG_LEVEL")?).unwrap_or(LevelFilter::INFO);
         // Other libraries stay off, because they log URLs and messages, and with them secrets.
         let raft = if level == LevelFilter::TRACE { LevelFilter::INFO } else { LevelFilter::OFF };
         let targets = Targets::new().with_target("quptime", level).with_target("openraft", raft);
         let lines =
             tracing_subscriber::fmt::layer().with_writer(console::stderr).with_target(false).log_internal_errors(false);
-        let lines = match self.log_format.or(variable("QUPTIME_LOG_FORMAT")?) {
+        let lines = match self.log_format.or(env_var("QUPTIME_LOG_FORMAT")?) {
             Some(LogFormat::Json) => lines.json().flatten_event(true).boxed(),
             Some(LogFormat::Text) | None => lines.boxed(),
         };

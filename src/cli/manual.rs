@@ -39,11 +39,11 @@ const EXAMPLES: &[&str] = &[
     "restore qu.backup",
     "completions bash",
 ];
-const FIRST_STEPS: &str =
+const TOP_LEVEL_EXAMPLES: &str =
     "Examples:\n  qu serve --check https://example.com\n  qu status\n  qu tui\n  qu check add --help";
 
 pub fn with_examples(program: Command) -> Command {
-    program.after_help(FIRST_STEPS).mut_subcommands(|command| add_examples(command, ""))
+    program.after_help(TOP_LEVEL_EXAMPLES).mut_subcommands(|command| add_examples(command, ""))
 }
 
 fn add_examples(command: Command, above: &str) -> Command {

@@ -97,11 +97,11 @@ enum Command {
     /// Replace the checks and alerts with those of a backup
     Restore(backup::Restore),
     /// Sync UptimeCheck, UptimeAlert and UptimeSilence resources through the daemon beside it
-    Operator(operator::Operate),
+    Operator(operator::OperatorCommand),
     #[command(hide = true)]
-    Builder(Retired),
+    Builder(RemovedCommand),
     #[command(hide = true)]
-    Update(Retired),
+    Update(RemovedCommand),
     /// Print the script that completes qu's commands in a shell
     Completions { shell: clap_complete::Shell },
     /// Print the man page
@@ -120,7 +120,7 @@ enum Command {
 
 /// A command of Go qu that has no counterpart, with whatever flags a script gives it.
 #[derive(clap::Args)]
-struct Retired {
+struct RemovedCommand {
     #[arg(allow_hyphen_values = true, hide = true)]
     _ignored: Vec<String>,
 }
@@ -167,7 +167,7 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Status(command) => command.run(&daemon).await,
         Command::Doctor(format) => doctor::run(&daemon, format).await,
         Command::Tui => tui::run(daemon).await,
-        Command::Report(command) => command.run(&daemon.patient()).await,
+        Command::Report(command) => command.run(&daemon.with_long_timeout()).await,
         Command::Announcement(command) => command.run(&daemon).await,
         Command::Man { dir } => manual::man(program(), dir.as_deref()),
         Command::Completions { shell } => {
@@ -178,16 +178,16 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Probe(probe) => probe.run().await,
         Command::Alert(command) => command.run(&daemon).await,
         Command::Silence(command) => command.run(&daemon).await,
-        Command::Apply(apply) => apply.run(&daemon.patient()).await,
-        Command::Export(export) => export.run(&daemon.patient()).await,
+        Command::Apply(apply) => apply.run(&daemon.with_long_timeout()).await,
+        Command::Export(export) => export.run(&daemon.with_long_timeout()).await,
         Command::Import(import) => import.run(),
         Command::Node(command) => command.run(&daemon).await,
         Command::Enroll(command) => command.run(&daemon).await,
         Command::Trust(command) => command.run(),
         Command::Key(command) => command.run(&daemon).await,
         Command::Cluster(command) => command.run(&daemon).await,
-        Command::Backup(save) => save.run(&daemon.patient()).await,
-        Command::Restore(restore) => restore.run(&daemon.patient()).await,
+        Command::Backup(save) => save.run(&daemon.with_long_timeout()).await,
+        Command::Restore(restore) => restore.run(&daemon.with_long_timeout()).await,
         Command::Operator(operate) => operate.run(daemon).await,
         Command::Builder(_) => anyhow::bail!("there is no builder; try a template with `qu alert preview --body …`"),
         Command::Update(_) => anyhow::bail!("qu does not update itself; use your package manager, or a new image"),

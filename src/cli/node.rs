@@ -5,14 +5,14 @@ use clap::Subcommand;
 
 use super::{
     item::mutate,
-    output::{Consent, Format, now_at, say, table},
-    status::members,
+    output::{Confirmation, Format, say, table, version_suffix},
+    status::describe_members,
 };
 use crate::{
     client::Client,
-    cluster::identity::trust::{self, Trusted},
+    cluster::identity::trust::{self, TrustedPeer},
     engine::state::{Diff, Mutation, PeerChange},
-    model::{Address, NodeId, text::whole_seconds},
+    model::{Address, NodeId, text::format_timestamp},
     protocol::control::{AddNode, GetCluster, InspectNode, RemoveNode, RotateKey},
     server::settings::DataDir,
 };
@@ -26,7 +26,7 @@ pub enum Command {
         #[arg(value_name = "HOST:PORT")]
         address: Address,
         #[command(flatten)]
-        consent: Consent,
+        consent: Confirmation,
     },
     /// Change the address at which a member is dialled
     Edit {
@@ -42,13 +42,13 @@ pub enum Command {
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
-            Self::List(format) => format.print(&daemon.call(GetCluster {}).await?, members)?,
+            Self::List(format) => format.print(&daemon.call(GetCluster {}).await?, describe_members)?,
             Self::Add { address, consent } => {
                 let (id, fingerprint) = daemon.call(InspectNode { address: address.clone() }).await?;
                 say!("node id:     {id}\nfingerprint: {fingerprint}");
-                consent.ask("add this node?")?;
+                consent.confirm("add this node?")?;
                 let version = daemon.call(AddNode { address, fingerprint }).await?;
-                say!("added node {id} {}", now_at(version));
+                say!("added node {id} {}", version_suffix(version));
             }
             Self::Edit { id, address } => {
                 let cluster = daemon.call(GetCluster {}).await?;
@@ -62,11 +62,11 @@ impl Command {
                 };
                 let version =
                     mutate(daemon, Mutation::ReplaceConfig { base_version: cluster.config_version, diff }).await?;
-                say!("updated peer {id} -> {address} {}", now_at(version));
+                say!("updated peer {id} -> {address} {}", version_suffix(version));
             }
             Self::Remove { id } => {
                 let version = daemon.call(RemoveNode { node: id.clone() }).await?;
-                say!("removed {id} {}", now_at(version));
+                say!("removed {id} {}", version_suffix(version));
             }
         }
         Ok(())
@@ -95,8 +95,8 @@ impl Trust {
                 }
             },
         };
-        let row = |Trusted { node_id, address, fingerprint, added_at, .. }: &Trusted| {
-            [node_id.to_string(), address.to_string(), fingerprint.to_string(), whole_seconds(*added_at)]
+        let row = |TrustedPeer { node_id, address, fingerprint, added_at, .. }: &TrustedPeer| {
+            [node_id.to_string(), address.to_string(), fingerprint.to_string(), format_timestamp(*added_at)]
         };
         let entries = trust::read(&DataDir::from_environment().trust_file())?;
         format.print(&entries, |entries| table(["NODE_ID", "ADDRESS", "FINGERPRINT", "ADDED"], entries.iter().map(row)))
@@ -111,7 +111,7 @@ pub enum Key {
 
 impl Key {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        say!("rotated key; the fingerprint is now {}", daemon.patient().call(RotateKey {}).await?);
+        say!("rotated key; the fingerprint is now {}", daemon.with_long_timeout().call(RotateKey {}).await?);
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 
 use super::{
     logging::Logging,
-    output::{now_at, say},
+    output::{say, version_suffix},
     serve::stop_signal,
 };
 use crate::{
@@ -16,11 +16,11 @@ use crate::{
     model::{Item, Manager, Period},
     operator::{self, Options, Tenancy},
     protocol::control::{GetItems, GetOperatorHealth, Mutate, Versioned},
-    server::settings::variable,
+    server::settings::env_var,
 };
 
 #[derive(Args)]
-pub struct Operate {
+pub struct OperatorCommand {
     /// Watch only these namespaces [default: all]
     #[arg(long = "namespace", value_name = "NAME,…", value_delimiter = ',')]
     namespaces: Vec<String>,
@@ -69,7 +69,7 @@ enum Task {
     },
 }
 
-impl Operate {
+impl OperatorCommand {
     pub async fn run(self, daemon: Client) -> Result<()> {
         let Self {
             namespaces,
@@ -84,13 +84,19 @@ impl Operate {
         } = self;
         logging.start()?;
         let tenancy = Tenancy {
-            most_checks: max_checks,
-            most_alerts: Some(max_alerts),
-            shortest_interval: min_interval,
+            max_checks: max_checks,
+            max_alerts: Some(max_alerts),
+            min_interval: min_interval,
             ..Tenancy::default()
         };
-        let options =
-            Options { namespaces, tenancy, discovery, cluster_domain, statefulset, host: variable("QUPTIME_HOST")? };
+        let options = Options {
+            namespaces,
+            tenancy,
+            discovery,
+            cluster_domain,
+            statefulset,
+            node_name: env_var("QUPTIME_HOST")?,
+        };
         let work = async {
             match task {
                 Some(Task::ProvideSecret { name, mounted, to }) => operator::provide_secret(&name, &mounted, &to).await,
@@ -123,7 +129,7 @@ async fn prune(daemon: &Client, namespace: &str, dry_run: bool) -> Result<()> {
     } else {
         let mutation = Mutation::ReplaceConfig { base_version: version, diff };
         let version = daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes) }).await?;
-        lines.push(format!("pruned {namespace} {}", now_at(version)));
+        lines.push(format!("pruned {namespace} {}", version_suffix(version)));
     }
     lines.iter().for_each(|line| say!("{line}"));
     Ok(())

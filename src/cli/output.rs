@@ -73,19 +73,19 @@ pub fn or_dash(text: String) -> String {
 }
 
 /// The end of every line that reports a change.
-pub fn now_at(version: u64) -> String {
+pub fn version_suffix(version: u64) -> String {
     format!("(cluster version now {version})")
 }
 
 #[derive(Clone, Copy, Args)]
-pub struct Consent {
+pub struct Confirmation {
     /// Do not ask
     #[arg(short, long)]
     pub yes: bool,
 }
 
-impl Consent {
-    pub fn ask(self, question: &str) -> Result<()> {
+impl Confirmation {
+    pub fn confirm(self, question: &str) -> Result<()> {
         if self.yes {
             return Ok(());
         }

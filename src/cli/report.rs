@@ -10,16 +10,16 @@ use crate::{
     engine::history::Span,
     model::{
         Selector,
-        text::{length, percent, whole_seconds},
+        text::{format_percent, format_seconds, format_timestamp},
     },
     protocol::{
         control::{GetHistory, GetReport},
-        history::{CheckHistory, PastIncident, Report, ReportLine, Uptime},
+        history::{CheckHistory, PastIncident, Uptime, UptimeReport, UptimeReportRow},
     },
 };
 
 #[derive(Args)]
-pub struct When {
+pub struct TimeRange {
     /// The start: a date in UTC, a time as in 2027-01-31T22:00:00+01:00, or how long ago
     #[arg(long, value_name = "TIME", default_value = "30d")]
     from: String,
@@ -28,7 +28,7 @@ pub struct When {
     to: String,
 }
 
-impl When {
+impl TimeRange {
     fn period(&self) -> Result<Span> {
         Ok(Span::parse(&self.from, &self.to, Timestamp::now())?)
     }
@@ -37,7 +37,7 @@ impl When {
 #[derive(Args)]
 pub struct Command {
     #[command(flatten)]
-    when: When,
+    when: TimeRange,
     /// Only the checks with these labels, as in team=db,env!=dev
     #[arg(long)]
     selector: Option<Selector>,
@@ -67,12 +67,12 @@ impl Command {
     }
 }
 
-pub async fn history(daemon: &Client, reference: String, when: When, format: Format) -> Result<()> {
+pub async fn history(daemon: &Client, reference: String, when: TimeRange, format: Format) -> Result<()> {
     let history = daemon.call(GetHistory { reference, period: when.period()? }).await?;
     format.print(&history, |CheckHistory { from, to, summary, incidents }| {
         let row = |PastIncident { state, started, ended, seconds, detail }: &PastIncident| {
-            let ended = or_dash(ended.map(whole_seconds).unwrap_or_default());
-            [whole_seconds(*started), ended, length(*seconds), state.to_string(), detail.clone()]
+            let ended = or_dash(ended.map(format_timestamp).unwrap_or_default());
+            [format_timestamp(*started), ended, format_seconds(*seconds), state.to_string(), detail.clone()]
         };
         let listed = match incidents.is_empty() {
             true => "no incident is listed".into(),
@@ -82,16 +82,16 @@ pub async fn history(daemon: &Client, reference: String, when: When, format: For
     })
 }
 
-fn shades(it: &Uptime) -> [i64; 5] {
+fn seconds_by_category(it: &Uptime) -> [i64; 5] {
     [it.up_seconds, it.degraded_seconds, it.down_seconds, it.maintenance_seconds, it.unwatched_seconds]
 }
 
-fn uptime_table(lines: &[ReportLine]) -> String {
-    let row = |ReportLine { name, uptime, .. }: &ReportLine| {
-        let [_, degraded, down, maintenance, unwatched] = shades(uptime).map(length);
+fn uptime_table(lines: &[UptimeReportRow]) -> String {
+    let row = |UptimeReportRow { name, uptime, .. }: &UptimeReportRow| {
+        let [_, degraded, down, maintenance, unwatched] = seconds_by_category(uptime).map(format_seconds);
         [
             name.clone(),
-            percent(uptime.uptime_percent),
+            format_percent(uptime.uptime_percent),
             uptime.incident_count.to_string(),
             down,
             degraded,
@@ -102,12 +102,12 @@ fn uptime_table(lines: &[ReportLine]) -> String {
     table(["NAME", "UPTIME", "INCIDENTS", "DOWN", "DEGRADED", "MAINTENANCE", "UNWATCHED"], lines.iter().map(row))
 }
 
-fn csv(Report { from, to, checks }: &Report) -> String {
+fn csv(UptimeReport { from, to, checks }: &UptimeReport) -> String {
     let header = "name,id,from,to,uptime_percent,incident_count,up_seconds,degraded_seconds,down_seconds,\
         maintenance_seconds,unwatched_seconds";
-    let row = |ReportLine { id, name, uptime }: &ReportLine| {
+    let row = |UptimeReportRow { id, name, uptime }: &UptimeReportRow| {
         let share = uptime.uptime_percent.map(|share| share.to_string()).unwrap_or_default();
-        let seconds = shades(uptime).map(|seconds| seconds.to_string()).join(",");
+        let seconds = seconds_by_category(uptime).map(|seconds| seconds.to_string()).join(",");
         format!("{},{},{from:.0},{to:.0},{share},{},{seconds}", csv_text(name), csv_text(id), uptime.incident_count)
     };
     [header.to_owned()].into_iter().chain(checks.iter().map(row)).collect::<Vec<_>>().join("\n")

@@ -30,7 +30,7 @@ use crate::{
         self,
         data_dir::Setup,
         probe_node,
-        settings::{DataDir, HttpAddr, Join, Layer, Role},
+        settings::{DataDir, HttpAddr, JoinTargets, NodeRole, SettingsLayer},
     },
 };
 
@@ -50,8 +50,13 @@ pub struct Listen {
 }
 
 impl Listen {
-    pub fn into_layer(self) -> Layer {
-        Layer { advertise: self.advertise, bind_addr: self.bind, bind_port: self.port, ..Layer::default() }
+    pub fn into_layer(self) -> SettingsLayer {
+        SettingsLayer {
+            advertise: self.advertise,
+            bind_addr: self.bind,
+            bind_port: self.port,
+            ..SettingsLayer::default()
+        }
     }
 }
 
@@ -67,7 +72,8 @@ pub struct Init {
 impl Init {
     pub fn run(self) -> Result<()> {
         let dir = DataDir::from_environment();
-        let mut setup = Setup::read_new(&dir, Layer { cluster_secret: self.secret, ..self.listen.into_layer() })?;
+        let mut setup =
+            Setup::read_new(&dir, SettingsLayer { cluster_secret: self.secret, ..self.listen.into_layer() })?;
         let _lock = dir.lock()?;
         setup.initialise(&dir)?;
         say!("initialised node {}", setup.settings.node_id);
@@ -86,7 +92,7 @@ pub struct Serve {
     listen: Listen,
     /// Where to find peers: host:port,…, dns://name:port, srv://name, etcd://host/key or consul://host/key [env: QUPTIME_JOIN]
     #[arg(long)]
-    join: Option<Join>,
+    join: Option<JoinTargets>,
     /// How many nodes found a new cluster [env: QUPTIME_BOOTSTRAP_EXPECT]
     #[arg(long, value_name = "COUNT")]
     bootstrap_expect: Option<NonZeroUsize>,
@@ -98,7 +104,7 @@ pub struct Serve {
     master_cooldown: Option<Period>,
     /// voter; witness, which only helps to elect; or probe, which only runs the checks of its location [env: QUPTIME_ROLE] [default: voter]
     #[arg(long)]
-    role: Option<Role>,
+    role: Option<NodeRole>,
     /// Where this node probes from, such as eu-west [env: QUPTIME_LOCATION] [default: cluster]
     #[arg(long)]
     location: Option<Location>,
@@ -131,7 +137,7 @@ impl Serve {
         };
         let checks: Vec<Check> = checks.into_iter().map(check_of).collect::<Result<_, _>>()?;
         logging.start()?;
-        let flags = Layer {
+        let flags = SettingsLayer {
             join,
             bootstrap_expect,
             priority,
@@ -143,21 +149,21 @@ impl Serve {
         };
         let dir = DataDir::from_environment();
         let setup = Setup::read(&dir, flags)?;
-        if setup.settings.role == Role::Probe {
+        if setup.settings.role == NodeRole::Probe {
             ensure!(checks.is_empty(), "a probe node gets its checks from the cluster, and takes no --check");
             return probe_node::serve(setup.settings, stop_signal()?).await;
         }
         let narrate = |dir: &DataDir| {
             if !checks.is_empty() {
                 say!("data dir: {}", dir.path().display());
-                tokio::spawn(add_and_narrate(daemon, checks));
+                tokio::spawn(add_checks_and_print_verdicts(daemon, checks));
             }
         };
         server::serve(dir, setup, stop_signal()?, narrate).await
     }
 }
 
-async fn add_and_narrate(daemon: Client, checks: Vec<Check>) {
+async fn add_checks_and_print_verdicts(daemon: Client, checks: Vec<Check>) {
     let pause = || tokio::time::sleep(Duration::from_secs(1));
     for check in checks.into_iter().map(Arc::new) {
         // Release 0.4.0 hid less of the URL in the name.
@@ -179,7 +185,7 @@ async fn add_and_narrate(daemon: Client, checks: Vec<Check>) {
             pause().await;
             continue;
         };
-        (after, master_term) = (changes.cursor, changes.master_term);
+        (after, master_term) = (changes.cursor, changes.leader_term);
         for CheckStatus { name, state, count, .. } in changes.checks {
             if told.insert(name.clone(), state).unwrap_or(Health::Unknown) != state {
                 say!("{name} is {state} ({count})");

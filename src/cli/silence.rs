@@ -7,16 +7,16 @@ use clap::Subcommand;
 use jiff::Timestamp;
 
 use super::{
-    flags::{Flags, in_flags},
-    item::{add_silence, mutate, new_silence, set},
-    output::{Format, now_at, or_dash, say, table},
+    flags::{Flags, with_flag_names},
+    item::{add_silence, mutate, new_silence, set_if_given},
+    output::{Format, or_dash, say, table, version_suffix},
 };
 use crate::{
     client::Client,
     engine::state::Mutation,
     model::{
         Item, Period, Silence,
-        text::{one_line, whole_seconds},
+        text::{format_timestamp, one_line},
     },
     protocol::{control::ListSilences, status::SilenceStatus},
 };
@@ -47,14 +47,17 @@ impl Command {
         match self {
             Self::Add { name, length, options } => {
                 let (mut silence, now) = (new_silence(), Timestamp::from_second(Timestamp::now().as_second() + 1)?);
-                set(&mut silence.name, &name);
+                set_if_given(&mut silence.name, &name);
                 options.apply_unchecked(&mut silence)?;
                 if let Some(Period(length)) = length {
                     silence.ends =
                         Some(silence.starts.unwrap_or(now).checked_add(length).context("--for is too long")?);
                 }
-                ensure!(silence.ends.is_some() || silence.recurs(), "say how long: --for, --ends, or --from and --to");
-                silence.validate().map_err(in_flags::<Silence>)?;
+                ensure!(
+                    silence.ends.is_some() || silence.is_recurring(),
+                    "say how long: --for, --ends, or --from and --to"
+                );
+                silence.validate().map_err(with_flag_names::<Silence>)?;
                 let (name, id) = (silence.name.clone(), silence.id.clone());
                 let (version, warning) = add_silence(daemon, silence).await?;
                 say!("added silence {name} id={id} — cluster version {version}");
@@ -69,7 +72,7 @@ impl Command {
             }
             Self::Remove { silence } => {
                 let version = mutate(daemon, Mutation::RemoveSilence(silence.clone())).await?;
-                say!("removed silence {silence} {}", now_at(version));
+                say!("removed silence {silence} {}", version_suffix(version));
             }
         }
         Ok(())
@@ -80,9 +83,9 @@ pub fn row(SilenceStatus { silence, active, ended, matches_checks }: &SilenceSta
     let Silence { name, checks, selector, all, starts, ends, days, from, to, time_zone, comment, .. } = &**silence;
     let join = |parts: &[String]| parts.iter().filter(|part| !part.is_empty()).cloned().collect::<Vec<_>>().join(" ");
     let bound = |word: &str, time: &Option<Timestamp>| {
-        time.map(|time| format!("{word} {}", whole_seconds(time))).unwrap_or_default()
+        time.map(|time| format!("{word} {}", format_timestamp(time))).unwrap_or_default()
     };
-    let window = if silence.recurs() {
+    let window = if silence.is_recurring() {
         join(&[days.join(","), format!("{from}-{to}"), time_zone.clone()])
     } else {
         String::new()

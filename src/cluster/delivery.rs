@@ -1,4 +1,4 @@
-//! Delivers the outbox: channels side by side, and for each what its [`Dispatch`] chooses.
+//! Delivers the outbox: channels side by side, and for each what its [`Dispatcher`] chooses.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -13,10 +13,10 @@ use tracing::{debug, error, info, warn};
 use super::{Node, SLOW_TICK, TICK};
 use crate::{
     engine::{
-        outbox::{Attempt, ClosingOrder, DeliveryState, Dispatch, FailureKind, SendFailure, Sent, summary},
+        outbox::{Attempt, ClosingOrder, DeliveryState, Dispatcher, FailureKind, SendFailure, SendResult, summary},
         state::Command,
     },
-    model::{Alert, Cause, Key, Notification, RaftId},
+    model::{Alert, Cause, ItemKey, Notification, RaftId},
     notify::{compose, contain_panic},
     os::clock,
     protocol::peer::{Request, Response},
@@ -32,12 +32,12 @@ const RELAY_PATIENCE: Duration = Duration::from_secs(80);
 #[derive(Default)]
 pub struct Route {
     revision: u64,
-    dispatch: Dispatch,
+    dispatch: Dispatcher,
     last_send: Option<Instant>,
 }
 
 struct Parcel {
-    key: Key,
+    key: ItemKey,
     revision: u64,
     alert: Arc<Alert>,
     attempt: Arc<Attempt>,
@@ -46,10 +46,10 @@ struct Parcel {
 
 /// The attempts that have neither failed nor got their receipt, by alert. They outlast a term and an edit of the alert.
 #[derive(Default)]
-struct UnderWay(BTreeMap<Key, Vec<Arc<Attempt>>>);
+struct UnderWay(BTreeMap<ItemKey, Vec<Arc<Attempt>>>);
 
 impl UnderWay {
-    fn of(&self, key: Key) -> &[Arc<Attempt>] {
+    fn of(&self, key: ItemKey) -> &[Arc<Attempt>] {
         self.0.get(&key).map_or(&[], Vec::as_slice)
     }
 
@@ -61,7 +61,7 @@ impl UnderWay {
         self.0.entry(parcel.key).or_default().push(parcel.attempt.clone());
     }
 
-    fn remove(&mut self, key: Key, attempt: &Arc<Attempt>) {
+    fn remove(&mut self, key: ItemKey, attempt: &Arc<Attempt>) {
         self.0.entry(key).or_default().retain(|other| !Arc::ptr_eq(other, attempt));
         self.0.retain(|_, attempts| !attempts.is_empty());
     }
@@ -75,7 +75,7 @@ impl Node {
         let mut under_way = UnderWay::default();
         let mut closing_order = ClosingOrder::default();
         loop {
-            let is_idle = self.replica.read().outbox.channels().next().is_none();
+            let is_idle = self.replica.read().outbox.alerts_with_pending().next().is_none();
             let mut wake = clock::now() + self.until_tick(if is_idle { SLOW_TICK } else { TICK });
             for parcel in self.due_parcels(&mut under_way, &mut closing_order, &mut wake) {
                 sends.spawn(self.clone().deliver(parcel));
@@ -99,24 +99,24 @@ impl Node {
         closing_order: &mut ClosingOrder,
         wake: &mut Instant,
     ) -> Vec<Parcel> {
-        let is_master = self.master_term().is_some();
+        let is_master = self.leader_term().is_some();
         let (state, mut routes, now) = (self.replica.read(), self.routes.lock(), clock::now());
         routes.retain(|key, route| {
-            state.destination(*key).is_some_and(|alert| alert.revision == route.revision)
-                && (state.outbox.queue_length(*key) > 0 || route.dispatch.rest(now))
+            state.alert_for_channel(*key).is_some_and(|alert| alert.revision == route.revision)
+                && (state.outbox.queue_length(*key) > 0 || route.dispatch.reset_when_idle(now))
         });
         let retired = state.retired_alerts.iter().map(|(key, retired)| (*key, retired.origin));
-        let waiting = closing_order.waiting(retired, |key| !under_way.of(key).is_empty(), now);
+        let waiting = closing_order.blocked_queues(retired, |key| !under_way.of(key).is_empty(), now);
         // The channel that has waited longest goes first, so that slow ones cannot keep every place.
-        let mut turns: VecDeque<Key> =
-            state.outbox.channels().filter(|key| is_master && !waiting.contains(key)).collect();
+        let mut turns: VecDeque<ItemKey> =
+            state.outbox.alerts_with_pending().filter(|key| is_master && !waiting.contains(key)).collect();
         turns.make_contiguous().sort_by_key(|key| routes.get(key).and_then(|route| route.last_send));
-        let mut next_parcel = |key: Key, under_way: &[Arc<Attempt>]| {
-            let alert = state.destination(key).filter(|alert| !alert.item.disabled)?;
+        let mut next_parcel = |key: ItemKey, under_way: &[Arc<Attempt>]| {
+            let alert = state.alert_for_channel(key).filter(|alert| !alert.item.disabled)?;
             let revision = alert.revision;
             let _holds_up_handover = self.sending.clone().try_read_owned().ok()?;
             let route = routes.entry(key).or_insert_with(|| Route { revision, ..Route::default() });
-            let next = route.dispatch.next(&state.outbox, key, &alert.item, under_way, now);
+            let next = route.dispatch.next_attempt(&state.outbox, key, &alert.item, under_way, now);
             let attempt = next.map_err(|due| *wake = due.into_iter().fold(*wake, Ord::min)).ok()?;
             route.last_send = Some(now);
             Some(Parcel { key, revision, alert: alert.item.clone(), attempt: attempt.into(), _holds_up_handover })
@@ -136,7 +136,7 @@ impl Node {
         parcels
     }
 
-    async fn deliver(self: Arc<Self>, parcel: Parcel) -> (Key, Arc<Attempt>) {
+    async fn deliver(self: Arc<Self>, parcel: Parcel) -> (ItemKey, Arc<Attempt>) {
         let Parcel { key, alert, attempt, .. } = &parcel;
         let events = &attempt.notifications;
         let about = format!("alert {}: {}", alert.name, summary(events));
@@ -147,10 +147,11 @@ impl Node {
                     "" => info!("{about}: sent"),
                     detail => warn!("{about}: sent; {detail}"),
                 }
-                self.update_dispatch(&parcel, |dispatch| dispatch.delivered(attempt, clock::now()));
+                self.update_dispatch(&parcel, |dispatch| dispatch.record_success(attempt, clock::now()));
                 let ids: Vec<u64> = events.iter().map(|event| event.id).collect();
                 let is_pending = || ids.iter().any(|id| !self.replica.read().outbox.is_settled(*key, *id));
-                let receipt = Command::Receipt { alert: *key, ids: ids.clone(), state: DeliveryState::Sent, detail };
+                let receipt =
+                    Command::DeliveryResult { alert: *key, ids: ids.clone(), state: DeliveryState::Sent, detail };
                 while is_pending() && self.submit(receipt.clone()).await.is_err() {
                     sleep(TICK).await;
                 }
@@ -160,7 +161,7 @@ impl Node {
                 ids => {
                     error!("{about}: given up after a day: {failure}");
                     let (alert, state, detail) = (*key, DeliveryState::Failed, failure.reason);
-                    let _ = self.execute(&Command::Receipt { alert, ids, state, detail }).await;
+                    let _ = self.execute(&Command::DeliveryResult { alert, ids, state, detail }).await;
                 }
             },
         }
@@ -168,11 +169,16 @@ impl Node {
     }
 
     /// From this node, or else through each of the others in turn.
-    pub(super) async fn send_somehow(&self, key: Key, alert: &Arc<Alert>, events: &[Arc<Notification>]) -> Sent {
+    pub(super) async fn send_somehow(
+        &self,
+        key: ItemKey,
+        alert: &Arc<Alert>,
+        events: &[Arc<Notification>],
+    ) -> SendResult {
         let mut result = self.send(alert, events).await;
-        for helper in self.live_voters().into_iter().filter(|peer| peer.raft_id != self.me) {
+        for helper in self.live_voters().into_iter().filter(|peer| peer.raft_id != self.raft_id) {
             if !result.as_ref().is_err_and(|failure| failure.kind == FailureKind::Unreachable)
-                || self.master_term().is_none()
+                || self.leader_term().is_none()
             {
                 break;
             }
@@ -187,39 +193,39 @@ impl Node {
     /// Returns the ids to give up.
     fn note_failure(&self, parcel: &Parcel, failure: &SendFailure) -> Vec<u64> {
         let (now, wall) = (clock::now(), self.cluster_time());
-        self.update_dispatch(parcel, |dispatch| dispatch.failed(&parcel.attempt, failure, now, wall))
+        self.update_dispatch(parcel, |dispatch| dispatch.record_failure(&parcel.attempt, failure, now, wall))
             .unwrap_or_default()
     }
 
     /// Does nothing if the alert was edited during the send, whose result then says nothing about the new settings.
-    fn update_dispatch<T>(&self, parcel: &Parcel, update: impl FnOnce(&mut Dispatch) -> T) -> Option<T> {
+    fn update_dispatch<T>(&self, parcel: &Parcel, update: impl FnOnce(&mut Dispatcher) -> T) -> Option<T> {
         let mut routes = self.routes.lock();
         let route = routes.get_mut(&parcel.key).filter(|route| route.revision == parcel.revision)?;
         Some(update(&mut route.dispatch))
     }
 
-    pub(super) async fn send(&self, alert: &Arc<Alert>, events: &[Arc<Notification>]) -> Sent {
+    pub(super) async fn send(&self, alert: &Arc<Alert>, events: &[Arc<Notification>]) -> SendResult {
         let ids = || events.iter().map(|event| event.id);
         let id = match ids().min().zip(ids().max()) {
-            Some((first, last)) if first < last => format!("{}-{first}-{last}-{}", self.cluster, events.len()),
-            only => format!("{}-{}", self.cluster, only.unwrap_or_default().0),
+            Some((first, last)) if first < last => format!("{}-{first}-{last}-{}", self.cluster_id, events.len()),
+            only => format!("{}-{}", self.cluster_id, only.unwrap_or_default().0),
         };
         self.send_as(id, alert, events.to_vec()).await
     }
 
-    pub(super) async fn send_as(&self, id: String, alert: &Arc<Alert>, events: Vec<Arc<Notification>>) -> Sent {
-        let (its, occasion) = (alert.clone(), self.profile.occasion.clone());
+    pub(super) async fn send_as(&self, id: String, alert: &Arc<Alert>, events: Vec<Arc<Notification>>) -> SendResult {
+        let (its, occasion) = (alert.clone(), self.config.template_context.clone());
         // A batch may run a costly template 400 times, which the cluster's thread has no time for.
         let (letter, fault) = self.store.offload(move |_| compose(&its, id, events, &occasion)).await;
-        let note = contain_panic(async { self.world.send(alert.clone(), letter).await }).await?;
+        let note = contain_panic(async { self.env.send(alert.clone(), letter).await }).await?;
         Ok(fault.map_or(note.clone(), |fault| format!("{fault}; the default was used. {note}").trim_end().into()))
     }
 
     /// `None` if the helper did not try.
-    async fn relay_send(&self, helper: RaftId, alert: Key, events: &[Arc<Notification>]) -> Option<Sent> {
-        let call = self.peers.call(helper, Request::Deliver { alert, events: events.to_vec() }, RELAY_PATIENCE);
+    async fn relay_send(&self, helper: RaftId, alert: ItemKey, events: &[Arc<Notification>]) -> Option<SendResult> {
+        let call = self.peers.call(helper, Request::Deliver { alert, notifications: events.to_vec() }, RELAY_PATIENCE);
         let death = async {
-            while self.live().contains(&helper) {
+            while self.live_members().contains(&helper) {
                 sleep(TICK).await;
             }
         };
@@ -231,19 +237,24 @@ impl Node {
     }
 
     /// The helper's half. It sends only for the master that it follows, and nothing that has its receipt.
-    pub(super) async fn deliver_for(&self, master: RaftId, key: Key, events: &[Arc<Notification>]) -> Option<Sent> {
+    pub(super) async fn deliver_for(
+        &self,
+        master: RaftId,
+        key: ItemKey,
+        events: &[Arc<Notification>],
+    ) -> Option<SendResult> {
         let _holds_up_a_stop = self.sending.try_read().ok()?;
-        if self.master() != Some(master)
+        if self.leader() != Some(master)
             || events.iter().any(|event| self.replica.read().outbox.is_settled(key, event.id))
         {
             return None;
         }
-        let alert = self.replica.read().destination(key)?.item.clone();
+        let alert = self.replica.read().alert_for_channel(key)?.item.clone();
         Some(self.send(&alert, events).await)
     }
 
-    pub(super) fn delivery_failures(&self) -> Vec<(Key, String)> {
-        let failure = |(key, route): (&Key, &Route)| Some((*key, route.dispatch.last_failure()?.to_owned()));
+    pub(super) fn delivery_failures(&self) -> Vec<(ItemKey, String)> {
+        let failure = |(key, route): (&ItemKey, &Route)| Some((*key, route.dispatch.last_failure()?.to_owned()));
         let mut failures: Vec<_> = self.routes.lock().iter().filter_map(failure).collect();
         failures.extend(self.deadman_failures.lock().clone());
         failures

@@ -10,11 +10,11 @@ use tracing::warn;
 use super::{Node, SLOW_TICK};
 use crate::{
     engine::{
-        membership::commits::Due,
-        self_monitoring::{Topic, Worry},
+        membership::commits::DueNotification,
+        self_monitoring::{Problem, ProblemKind},
         state::State,
     },
-    model::{Alert, AlertKind, Check, Health, Incident, Item, Key, Notification},
+    model::{Alert, AlertKind, Check, Health, Incident, Item, ItemKey, Notification},
     os::clock,
 };
 
@@ -22,7 +22,7 @@ const MAX_RETRY_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A problem of qu itself, or its end.
 struct Notice {
-    worry: Worry,
+    worry: Problem,
     is_down: bool,
     began: Timestamp,
 }
@@ -30,14 +30,14 @@ struct Notice {
 impl Node {
     /// Each node says so for itself, since it cannot know what the others see.
     pub(super) async fn tell_of_lost_quorum(self: Arc<Self>) -> Infallible {
-        let me = &self.profile.node_id;
+        let me = &self.config.node_id;
         let mut lost = None;
         let mut notified = BTreeSet::new();
         let mut next_try = clock::now();
         loop {
             sleep(self.until_tick(SLOW_TICK)).await;
             let now = clock::now();
-            let is_down = self.master().is_none() && !self.has_quorum();
+            let is_down = self.leader().is_none() && !self.has_quorum();
             if is_down {
                 lost.get_or_insert_with(|| (now, self.cluster_time()));
             }
@@ -45,10 +45,10 @@ impl Node {
             notified.retain(|key| self.replica.read().config.alerts.get(*key).is_some_and(|it| !it.item.disabled));
             if !is_down && notified.is_empty() {
                 lost = None;
-            } else if now >= next_try && (!is_down || now - since >= self.profile.concern_delay) {
+            } else if now >= next_try && (!is_down || now - since >= self.config.problem_delay) {
                 next_try = now + self.retry_interval();
-                let worry = Worry {
-                    topic: Topic::NoQuorum(me.clone()),
+                let worry = Problem {
+                    kind: ProblemKind::NoQuorum(me.clone()),
                     title: format!("node {me} has no quorum"),
                     detail: "this is its own view: either it is cut off, or the cluster decides and sends nothing"
                         .into(),
@@ -71,15 +71,19 @@ impl Node {
             sleep(self.until_tick(SLOW_TICK)).await;
             let now = clock::now();
             let rank = self.rank_among_live();
-            let due = self.commits.lock().due(self.profile.concern_delay, rank, now);
+            let due = self.commits.lock().due(self.config.problem_delay, rank, now);
             let (is_down, began, detail) = match due {
                 Some(_) if now < next_try => continue,
-                Some(Due::Stall(stall)) => (true, stall.since, format!("no outage is reported: {}", stall.reason)),
-                Some(Due::Recovery(began)) => (false, began.unwrap_or_else(|| self.cluster_time()), String::new()),
+                Some(DueNotification::Stall(stall)) => {
+                    (true, stall.since, format!("no outage is reported: {}", stall.reason))
+                }
+                Some(DueNotification::Recovery(began)) => {
+                    (false, began.unwrap_or_else(|| self.cluster_time()), String::new())
+                }
                 None => continue,
             };
             next_try = now + self.retry_interval();
-            let worry = Worry { topic: Topic::CannotCommit, title: "qu cannot commit".into(), detail };
+            let worry = Problem { kind: ProblemKind::CannotCommit, title: "qu cannot commit".into(), detail };
             let notified = self.commits.lock().notified();
             // The next node must hear of each delivery at once, though another channel may take a minute to fail.
             let record = |key| self.commits.lock().record_delivery(key, is_down);
@@ -88,35 +92,40 @@ impl Node {
     }
 
     fn retry_interval(&self) -> Duration {
-        (self.profile.concern_delay / 4).min(MAX_RETRY_INTERVAL)
+        (self.config.problem_delay / 4).min(MAX_RETRY_INTERVAL)
     }
 
     fn rank_among_live(&self) -> u32 {
-        let live = self.live();
-        let roster = self.roster();
-        roster.peers.iter().filter(|peer| live.contains(&peer.raft_id) && peer.node_id < self.profile.node_id).count()
+        let live = self.live_members();
+        let roster = self.members();
+        roster.peers.iter().filter(|peer| live.contains(&peer.raft_id) && peer.node_id < self.config.node_id).count()
             as u32
     }
 
     /// Sends a problem to the alerts that are not among `notified`, or its end to those that are. Returns the alerts
     /// that took it.
-    async fn send_directly(&self, notice: &Notice, notified: &BTreeSet<Key>, on_delivery: impl Fn(Key)) -> Vec<Key> {
+    async fn send_directly(
+        &self,
+        notice: &Notice,
+        notified: &BTreeSet<ItemKey>,
+        on_delivery: impl Fn(ItemKey),
+    ) -> Vec<ItemKey> {
         let Notice { worry, is_down, began } = notice;
         let wall = self.cluster_time();
         let check = worry.as_check();
-        let slug = worry.topic.slug();
+        let slug = worry.kind.slug();
         let recipients = recipients(&self.replica.read(), &check, *is_down, notified, wall);
 
         let (from, to) = if *is_down { (Health::Up, Health::Down) } else { (Health::Down, Health::Up) };
         let example = Notification::example(&check, from, to, 0, wall);
         let kind = slug.split('/').next().unwrap_or_default();
-        let id = format!("{:016x}-{kind}-{}-{}", self.boot, began.as_second(), example.verb());
-        let key = format!("qu-{}-{slug}", self.replica.read().lineage);
-        let incident = Incident { key, began: *began, ..example.incident.clone() };
+        let id = format!("{:016x}-{kind}-{}-{}", self.boot_id, began.as_second(), example.verb());
+        let key = format!("qu-{}-{slug}", self.replica.read().founder_id);
+        let incident = Incident { key, started_at: *began, ..example.incident.clone() };
         let votes = if *is_down { worry.as_votes() } else { Vec::new() };
         let event = Arc::new(Notification { incident, votes, ..example });
 
-        let send = async |(key, alert): (Key, Arc<Alert>)| {
+        let send = async |(key, alert): (ItemKey, Arc<Alert>)| {
             let sent = self.send_as(format!("{id}-{}", key.0), &alert, vec![event.clone()]).await;
             sent.inspect_err(|error| warn!(alert = %alert.name, %error, "cannot send: {}", worry.title)).ok()?;
             on_delivery(key);
@@ -131,18 +140,18 @@ fn recipients(
     state: &State,
     about: &Check,
     is_down: bool,
-    notified: &BTreeSet<Key>,
+    notified: &BTreeSet<ItemKey>,
     wall: Timestamp,
-) -> Vec<(Key, Arc<Alert>)> {
-    let has_watchers = state.watchers().next().is_some();
+) -> Vec<(ItemKey, Arc<Alert>)> {
+    let has_watchers = state.cluster_alerts().next().is_some();
     let mut silences = state
-        .silences_in_force(wall, &mut Default::default())
+        .silences_active_at(wall, &mut Default::default())
         .into_iter()
         .filter_map(|key| state.config.silences.get(key));
-    let is_silenced = silences.any(|silence| silence.item.covers(about));
-    let is_due = |key: &Key, alert: &Alert| {
+    let is_silenced = silences.any(|silence| silence.item.matches(about));
+    let is_due = |key: &ItemKey, alert: &Alert| {
         if notified.contains(key) {
-            return !is_down || alert.needs_refreshing();
+            return !is_down || alert.needs_refresh();
         }
         let is_fallback = !has_watchers && alert.default && alert.resource().is_none();
         is_down && !is_silenced && alert.kind != AlertKind::Deadman && (alert.cluster_alerts || is_fallback)

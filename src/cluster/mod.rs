@@ -1,6 +1,6 @@
 //! One member of a cluster: the tasks that feed the pure decisions and carry out their effects.
 //!
-//! It touches the outside only through [`World`], [`Network`] and the store, so the simulation runs this very code.
+//! It touches the outside only through [`Environment`], [`Network`] and the store, so the simulation runs this very code.
 //!
 //! | Task | Runs on | Does |
 //! |---|---|---|
@@ -51,19 +51,19 @@ use self::{
     heartbeat::Neighbours,
     leader::{Office, evaluator::Bench},
     push::Tokens,
-    raft::{Consensus, RaftFailure, Replica, Tuning},
-    storage::{Affiliation, Store},
+    raft::{Consensus, RaftFailure, RaftSettings, Replica},
+    storage::{ClusterBinding, Store},
     transport::{Network, Peers},
 };
 use crate::{
     engine::{
-        membership::{DiskLevel, Floating, commits::CommitMonitor, monitoring_gaps::Watch, placement::Placement},
-        outbox::Sent,
+        membership::{DiskLevel, VipStatus, commits::CommitMonitor, monitoring_gaps::GapTracker, placement::Placement},
+        outbox::SendResult,
     },
-    model::{Alert, Check, ClusterId, Key, Location, NodeId, Occasion, OperatorHealth, RaftId, Release, Roster},
-    notify::Letter,
+    model::{Alert, Check, ClusterId, ItemKey, Location, Members, NodeId, OperatorHealth, RaftId, Release, SenderInfo},
+    notify::Message,
     os::clock,
-    prober::{Runner, Signalled, Trays},
+    prober::{ProbeQueues, Runner, Signalled},
 };
 
 /// Chores wake at multiples of these, and so together.
@@ -71,25 +71,25 @@ pub const TICK: Duration = Duration::from_millis(250);
 pub const SLOW_TICK: Duration = Duration::from_secs(1);
 
 /// A listing reads this many checks at a time, so that heartbeats and the log get their turns in between.
-const SLICE: usize = 2000;
+const CHECKS_PER_READ: usize = 2000;
 
 /// Everything outside the cluster.
-pub trait World: Send + Sync {
+pub trait Environment: Send + Sync {
     fn wall_clock(&self) -> Timestamp;
     fn random(&self) -> u64;
-    fn disk(&self) -> DiskLevel;
+    fn disk_level(&self) -> DiskLevel;
     /// What the Kubernetes operator beside this node last said, and when.
     fn operator_report(&self) -> Option<(Instant, OperatorHealth)> {
         None
     }
     /// The runtimes that share the probing among them.
-    fn probe_lanes(&self) -> Vec<Handle>;
-    fn prepare(&self, check: Arc<Check>) -> Runner;
-    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Sent>;
+    fn probe_runtimes(&self) -> Vec<Handle>;
+    fn prepare_probe(&self, check: Arc<Check>) -> Runner;
+    fn send(&self, alert: Arc<Alert>, letter: Message) -> BoxFuture<'static, SendResult>;
 }
 
 #[derive(Debug, Clone)]
-pub struct Profile {
+pub struct NodeConfig {
     pub node_id: NodeId,
     pub priority: i32,
     pub location: Location,
@@ -98,20 +98,20 @@ pub struct Profile {
     pub preempt: bool,
     pub is_witness: bool,
     /// How long qu's own trouble must last before it is told.
-    pub concern_delay: Duration,
-    pub occasion: Occasion,
-    pub tuning: Tuning,
-    pub most_probes: usize,
+    pub problem_delay: Duration,
+    pub template_context: SenderInfo,
+    pub tuning: RaftSettings,
+    pub max_concurrent_probes: usize,
     pub release: Release,
     /// How long every member must support a higher feature level before it is raised. `None` leaves that to a person.
     pub auto_finalize: Option<Duration>,
     /// When this node last saw a master, before it was started.
-    pub watched_until: Option<Timestamp>,
+    pub last_saw_leader: Option<Timestamp>,
 }
 
 /// Why a node stopped running.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Ending {
+pub enum ExitReason {
     /// It is no longer a member, and its store says so.
     Retired(String),
     /// The same, because a survivor has recovered the cluster without it.
@@ -122,20 +122,20 @@ pub enum Ending {
 }
 
 pub struct Node {
-    pub me: RaftId,
-    pub cluster: ClusterId,
+    pub raft_id: RaftId,
+    pub cluster_id: ClusterId,
     pub replica: Arc<Replica>,
-    profile: Profile,
-    world: Arc<dyn World>,
+    config: NodeConfig,
+    env: Arc<dyn Environment>,
     store: Store,
     peers: Peers,
     consensus: Consensus,
-    boot: u64,
+    boot_id: u64,
     started: Instant,
     is_ready: AtomicBool,
     is_stopping: AtomicBool,
     /// As it is in the store.
-    affiliation: Mutex<Affiliation>,
+    affiliation: Mutex<ClusterBinding>,
     /// Held from reading it to having written it, so that no change undoes another.
     storing_affiliation: tokio::sync::Mutex<()>,
     neighbours: Mutex<Neighbours>,
@@ -147,43 +147,43 @@ pub struct Node {
     changing_members: tokio::sync::Mutex<()>,
     /// Each send holds it for reading, so a handover waits for them by taking it for writing.
     sending: Arc<RwLock<()>>,
-    routes: Mutex<BTreeMap<Key, Route>>,
-    deadman_failures: Mutex<BTreeMap<Key, String>>,
+    routes: Mutex<BTreeMap<ItemKey, Route>>,
+    deadman_failures: Mutex<BTreeMap<ItemKey, String>>,
     bench: Signalled<Option<Bench>>,
-    pub trays: Arc<Trays>,
-    pub watch: Mutex<Watch>,
-    pub floating: Mutex<Floating>,
+    pub probe_queues: Arc<ProbeQueues>,
+    pub watch: Mutex<GapTracker>,
+    pub floating: Mutex<VipStatus>,
     tokens: Mutex<Tokens>,
     /// Those that cover any check, as of a version of the configuration.
-    matched_silences: Mutex<(u64, BTreeSet<Key>)>,
+    matched_silences: Mutex<(u64, BTreeSet<ItemKey>)>,
     placement: Mutex<Placement>,
 }
 
 impl Node {
     pub async fn start(
-        profile: Profile,
+        profile: NodeConfig,
         store: Store,
-        affiliation: Affiliation,
+        affiliation: ClusterBinding,
         network: Arc<dyn Network>,
-        world: Arc<dyn World>,
+        world: Arc<dyn Environment>,
     ) -> Result<Arc<Self>, RaftFailure> {
         let (replica, peers) =
-            (Arc::new(Replica::new(world.random())), Peers::new(network, affiliation.roster.clone()));
+            (Arc::new(Replica::new(world.random())), Peers::new(network, affiliation.members.clone()));
         let consensus =
             Consensus::start(store.clone(), replica.clone(), peers.clone(), profile.tuning, world.random()).await?;
         Ok(Arc::new(Self {
-            me: store.raft_id(),
-            cluster: affiliation.cluster,
-            boot: world.random(),
+            raft_id: store.raft_id(),
+            cluster_id: affiliation.cluster,
+            boot_id: world.random(),
             started: clock::now(),
             affiliation: Mutex::new(affiliation),
             commits: Mutex::new(CommitMonitor::new(clock::now())),
             placement: Mutex::new(profile.placement.clone()),
-            trays: Arc::new(Trays::new(world.probe_lanes().len())),
-            watch: Mutex::new(Watch::new(profile.watched_until)),
+            probe_queues: Arc::new(ProbeQueues::new(world.probe_runtimes().len())),
+            watch: Mutex::new(GapTracker::new(profile.last_saw_leader)),
             replica,
-            profile,
-            world,
+            config: profile,
+            env: world,
             store,
             peers,
             consensus,
@@ -205,11 +205,11 @@ impl Node {
     }
 
     /// Dropping the future stops the tasks; [`Node::stop`] stops Raft.
-    pub async fn run(self: Arc<Self>) -> Ending {
+    pub async fn run(self: Arc<Self>) -> ExitReason {
         let mut tasks = JoinSet::new();
         let mut spawn = |task: BoxFuture<'static, Infallible>| drop(tasks.spawn(async { match task.await {} }));
         spawn(Box::pin(self.clone().send_heartbeats()));
-        if !self.profile.is_witness {
+        if !self.config.is_witness {
             spawn(Box::pin(self.clone().report_findings()));
         }
         spawn(Box::pin(self.clone().deliver_outbox()));
@@ -221,16 +221,16 @@ impl Node {
         spawn(Box::pin(self.clone().keep_raft_moving()));
         let node = self.clone();
         spawn(Box::pin(async move {
-            node.consensus.erase_replaced_credentials(&node.replica, || node.world.disk() == DiskLevel::Ample).await
+            node.consensus.erase_replaced_credentials(&node.replica, || node.env.disk_level() == DiskLevel::Ample).await
         }));
         tasks.spawn(self.clone().keep_house());
-        let lanes = self.world.probe_lanes();
+        let lanes = self.env.probe_runtimes();
         for (lane, runtime) in lanes.iter().enumerate() {
             let probing = self.clone().run_probes(lane, lanes.len());
             tasks.spawn_on(async { match probing.await {} }, runtime);
         }
         let ended = tasks.join_next().await.expect("there are tasks");
-        ended.unwrap_or_else(|panic| Ending::Failed(panic.to_string()))
+        ended.unwrap_or_else(|panic| ExitReason::Failed(panic.to_string()))
     }
 
     pub async fn stop(&self) {
@@ -238,8 +238,8 @@ impl Node {
     }
 
     /// The newest that this node has heard of.
-    pub fn roster(&self) -> Arc<Roster> {
-        self.peers.roster()
+    pub fn members(&self) -> Arc<Members> {
+        self.peers.members()
     }
 
     pub fn set_zone(&self, zone: String) {
@@ -247,7 +247,7 @@ impl Node {
     }
 
     pub fn is_voter(&self, id: RaftId) -> bool {
-        self.consensus.view().seats.voters.contains(&id)
+        self.consensus.status().membership.voters.contains(&id)
     }
 
     pub fn uptime(&self) -> Duration {
@@ -268,6 +268,6 @@ impl Node {
     }
 
     pub fn name_of(&self, id: RaftId) -> String {
-        self.roster().get(id).map_or_else(|| "a former member".into(), |peer| peer.node_id.to_string())
+        self.members().get(id).map_or_else(|| "a former member".into(), |peer| peer.node_id.to_string())
     }
 }

@@ -7,8 +7,8 @@ use tracing::{info, warn};
 
 use super::{Node, SLOW_TICK, storage::Store};
 use crate::{
-    engine::membership::commits::{Observation, STALL_TIMEOUT, Stall},
-    model::{NodeId, text::whole_seconds},
+    engine::membership::commits::{CommitObservation, STALL_TIMEOUT, Stall},
+    model::{NodeId, text::format_timestamp},
     os::clock,
 };
 
@@ -25,7 +25,7 @@ impl Node {
             // A disk that fails every write has stalled like one that hangs.
             let _under_way = self.store.timer().start();
             let mut has_warned = false;
-            while let Err(error) = self.store.run_synced(Store::test_disk).await {
+            while let Err(error) = self.store.run_synced(Store::probe_disk).await {
                 if !std::mem::replace(&mut has_warned, true) {
                     warn!(%error, "a test write to the disk failed");
                 }
@@ -53,32 +53,32 @@ impl Node {
 
     fn review_commits(&self) {
         let now = clock::now();
-        let roster = self.roster();
-        let master = self.master();
+        let roster = self.members();
+        let master = self.leader();
         let mut reports = Vec::new();
-        let mut seen = Observation { has_master: master.is_some(), ..Observation::default() };
+        let mut seen = CommitObservation { has_leader: master.is_some(), ..CommitObservation::default() };
         let mut is_master_silent_on_commits = false;
         for peer in roster.all() {
             let neighbours = self.neighbours.lock();
             let Some(contact) = neighbours.liveness.live(peer.raft_id, now) else { continue };
-            let proof = contact.pulse.commits.as_ref().and_then(|report| report.proof(contact.heard));
+            let proof = contact.heartbeat.commits.as_ref().and_then(|report| report.proof(contact.last_seen));
             seen.peer_proof = seen.peer_proof.max(proof);
             if master == Some(peer.raft_id) {
                 seen.leader_proof = proof;
-                is_master_silent_on_commits = contact.pulse.commits.is_none();
+                is_master_silent_on_commits = contact.heartbeat.commits.is_none();
             }
-            reports.extend(contact.pulse.commits.clone());
+            reports.extend(contact.heartbeat.commits.clone());
         }
 
         // A master of release 0.4.0 sends no proof, so its followers judge by their own logs.
-        let view = self.consensus.view();
-        let has_taken_over = self.replica.read().master.as_ref().is_some_and(|master| master.term == view.term);
+        let view = self.consensus.status();
+        let has_taken_over = self.replica.read().leader.as_ref().is_some_and(|master| master.term == view.term);
         let is_cut_off_by_own_disk = is_master_silent_on_commits && self.is_disk_stalled();
-        seen.sees_master_log =
-            master == Some(self.me) || is_master_silent_on_commits && has_taken_over || is_cut_off_by_own_disk;
-        seen.applied = view.applied;
-        seen.has_unapplied = view.appended > view.applied && !is_cut_off_by_own_disk;
-        seen.voters = view.seats.voters.len();
+        seen.sees_leader_log =
+            master == Some(self.raft_id) || is_master_silent_on_commits && has_taken_over || is_cut_off_by_own_disk;
+        seen.applied = view.applied_index;
+        seen.has_unapplied = view.last_log_index > view.applied_index && !is_cut_off_by_own_disk;
+        seen.voters = view.membership.voters.len();
         seen.write_times = self.write_times();
 
         let wall = self.cluster_time();
@@ -114,8 +114,8 @@ impl Node {
         let neighbours = self.neighbours.lock();
         let mut times = Vec::new();
         for peer in voters {
-            let heard = neighbours.liveness.last(peer.raft_id).map(|contact| contact.pulse.write_time());
-            let time = if peer.raft_id == self.me { self.write_time() } else { heard.unwrap_or_default() };
+            let heard = neighbours.liveness.last(peer.raft_id).map(|contact| contact.heartbeat.write_time());
+            let time = if peer.raft_id == self.raft_id { self.write_time() } else { heard.unwrap_or_default() };
             times.push((peer.node_id, time));
         }
         times
@@ -125,8 +125,10 @@ impl Node {
         let mut warnings = Vec::new();
         // Lost quorum has a warning of its own.
         if let Some(Stall { since, reason }) = self.stall().filter(|_| self.has_quorum()) {
-            warnings
-                .push(format!("qu cannot commit since {}, so no outage is reported: {reason}", whole_seconds(since)));
+            warnings.push(format!(
+                "qu cannot commit since {}, so no outage is reported: {reason}",
+                format_timestamp(since)
+            ));
         }
         for (node, time) in self.write_times() {
             if time >= STALL_TIMEOUT {

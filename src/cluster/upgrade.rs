@@ -9,7 +9,7 @@ use super::{Node, SLOW_TICK};
 use crate::{
     engine::{
         membership::upgrade::{FinalizeTimer, MemberReleases},
-        state::{Command, Refusal, Requirement},
+        state::{Command, LevelRequirement, Refusal},
     },
     model::{FeatureLevel, Period, RaftId, Release},
     os::clock,
@@ -23,26 +23,26 @@ impl Node {
 
     /// As of its last heartbeat.
     pub(super) fn release_of(&self, id: RaftId) -> Option<Release> {
-        if id == self.me {
-            return Some(self.profile.release.clone());
+        if id == self.raft_id {
+            return Some(self.config.release.clone());
         }
-        self.neighbours.lock().liveness.last(id).map(|contact| contact.pulse.release.clone())
+        self.neighbours.lock().liveness.last(id).map(|contact| contact.heartbeat.release.clone())
     }
 
     fn member_releases(&self) -> MemberReleases {
-        let mut live = self.live();
+        let mut live = self.live_members();
         // A member that is stopping may be on its way back to the old release.
-        live.retain(|id| !self.neighbours.lock().liveness.last(*id).is_some_and(|contact| contact.pulse.stopping));
+        live.retain(|id| !self.neighbours.lock().liveness.last(*id).is_some_and(|contact| contact.heartbeat.stopping));
         if self.is_stopping() {
-            live.remove(&self.me);
+            live.remove(&self.raft_id);
         }
         let release = |id| self.release_of(id).filter(|_| live.contains(&id));
-        MemberReleases(self.roster().all().map(|peer| (peer.node_id.clone(), release(peer.raft_id))).collect())
+        MemberReleases(self.members().all().map(|peer| (peer.node_id.clone(), release(peer.raft_id))).collect())
     }
 
     /// `qu cluster upgrade finalize`, on any node.
     pub async fn finalize_upgrade(&self) -> Result<FeatureLevel, Refusal> {
-        let level = self.profile.release.feature_level;
+        let level = self.config.release.feature_level;
         if self.level() < level {
             self.raise_level(level).await?;
         }
@@ -50,11 +50,14 @@ impl Node {
     }
 
     /// Raises the level for a change that needs it, or says why that cannot be done.
-    pub(super) async fn meet_requirement(&self, Requirement { level, subject }: Requirement) -> Result<(), Refusal> {
+    pub(super) async fn meet_requirement(
+        &self,
+        LevelRequirement { level, subject }: LevelRequirement,
+    ) -> Result<(), Refusal> {
         if self.level() >= level {
             return Ok(());
         }
-        let raised = match self.profile.auto_finalize {
+        let raised = match self.config.auto_finalize {
             Some(_) => self.raise_level(level).await,
             None => self.guard_level(level).and(Err(Refusal::invalid("run `qu cluster upgrade finalize` first"))),
         };
@@ -86,15 +89,15 @@ impl Node {
 
     /// The leader's task that raises the level once every member has supported more for the configured delay.
     pub(super) async fn finalize_automatically(&self) -> Infallible {
-        if self.level() < self.profile.release.feature_level {
-            match self.profile.auto_finalize.map(Period) {
+        if self.level() < self.config.release.feature_level {
+            match self.config.auto_finalize.map(Period) {
                 Some(delay) => info!("the feature level rises {delay:#} after every member supports a higher one"),
                 None => info!("the feature level stays until `qu cluster upgrade finalize`"),
             }
         }
-        if let Some(delay) = self.profile.auto_finalize {
+        if let Some(delay) = self.config.auto_finalize {
             let mut timer = FinalizeTimer::new(delay);
-            while self.level() < self.profile.release.feature_level {
+            while self.level() < self.config.release.feature_level {
                 sleep(self.until_tick(SLOW_TICK)).await;
                 let due = timer.observe(self.member_releases().common_level(), clock::now());
                 if let Some(level) = due.filter(|level| *level > self.level()) {

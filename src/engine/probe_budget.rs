@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::model::Key;
+use crate::model::ItemKey;
 
 /// Rates are in units per `RATE_PERIOD`. They are integers, so that their sums do not drift.
 const RATE_PERIOD: Duration = Duration::from_secs(1_000_000);
@@ -17,7 +17,7 @@ const RATE_PERIOD: Duration = Duration::from_secs(1_000_000);
 const MIN_RATE: u64 = 5 * RATE_PERIOD.as_secs();
 const MIN_BURST: u32 = 10;
 /// Waiting checks are served in batches, at least this far apart.
-const BATCH_EVERY: Duration = Duration::from_millis(50);
+const MIN_BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The address that a check's probes go to. The checks whose names do not resolve share `None`, as they share DNS.
 pub type TargetAddress = Option<IpAddr>;
@@ -30,18 +30,18 @@ pub struct TokenBucket {
 
 /// One token for each `spacing`, and `burst` of them at once.
 #[derive(Debug, Clone, Copy)]
-pub struct Limit {
+pub struct RateLimit {
     pub spacing: Duration,
     pub burst: u32,
 }
 
 impl TokenBucket {
     /// When the next token can be taken. It may be in the past, and is `None` if that goes without saying.
-    pub fn next_token(&self, limit: Limit) -> Option<Instant> {
+    pub fn next_token(&self, limit: RateLimit) -> Option<Instant> {
         self.full_at?.checked_sub(limit.spacing * limit.burst.saturating_sub(1))
     }
 
-    pub fn take(&mut self, limit: Limit, now: Instant) -> bool {
+    pub fn take(&mut self, limit: RateLimit, now: Instant) -> bool {
         if self.next_token(limit) > Some(now) {
             return false;
         }
@@ -52,22 +52,22 @@ impl TokenBucket {
 
 /// The budgets of all target addresses, and the checks that wait for them. Every step costs O(log checks).
 #[derive(Default)]
-pub struct Budget {
-    checks: BTreeMap<Key, Share>,
-    accounts: BTreeMap<TargetAddress, Account>,
+pub struct ProbeBudget {
+    checks: BTreeMap<ItemKey, CheckBudget>,
+    addresses: BTreeMap<TargetAddress, AddressBudget>,
     /// The accounts that checks wait for, by the time of their next batch.
     batches: BTreeSet<(Instant, TargetAddress)>,
 }
 
 /// One check's part in an account.
-struct Share {
+struct CheckBudget {
     address: TargetAddress,
     interval: Duration,
     /// While it waits: when its schedule will have brought the same probes anyway.
-    needless_at: Option<Instant>,
+    waiting_until: Option<Instant>,
 }
 
-impl Share {
+impl CheckBudget {
     fn scheduled_rate(&self) -> u64 {
         (RATE_PERIOD.as_millis() / self.interval.as_millis().max(1)).max(1) as u64
     }
@@ -75,64 +75,64 @@ impl Share {
 
 /// The budget of one address.
 #[derive(Default)]
-struct Account {
+struct AddressBudget {
     scheduled_rate: u64,
     bucket: TokenBucket,
     /// The last is served first, since it has the most time to gain.
-    waiting: BTreeSet<(Instant, Key)>,
+    waiting: BTreeSet<(Instant, ItemKey)>,
     next_batch: Option<Instant>,
 }
 
-impl Account {
-    fn limit(&self) -> Limit {
+impl AddressBudget {
+    fn limit(&self) -> RateLimit {
         let rate = (self.scheduled_rate / 2).max(MIN_RATE);
         let spacing = Duration::from_nanos((RATE_PERIOD.as_nanos() as u64 / rate).max(1));
-        let two_batches = (2 * BATCH_EVERY.as_nanos() / spacing.as_nanos()) as u32;
-        Limit { spacing, burst: two_batches.max(MIN_BURST) }
+        let two_batches = (2 * MIN_BATCH_INTERVAL.as_nanos() / spacing.as_nanos()) as u32;
+        RateLimit { spacing, burst: two_batches.max(MIN_BURST) }
     }
 }
 
-impl Budget {
+impl ProbeBudget {
     /// Adds a check, or moves it. One that moves stops waiting, and must ask again.
-    pub fn put(&mut self, key: Key, address: TargetAddress, interval: Duration) {
+    pub fn put(&mut self, key: ItemKey, address: TargetAddress, interval: Duration) {
         if self.checks.get(&key).is_some_and(|share| share.address == address && share.interval == interval) {
             return;
         }
         self.remove(key);
-        let share = Share { address, interval, needless_at: None };
-        self.accounts.entry(address).or_default().scheduled_rate += share.scheduled_rate();
+        let share = CheckBudget { address, interval, waiting_until: None };
+        self.addresses.entry(address).or_default().scheduled_rate += share.scheduled_rate();
         self.checks.insert(key, share);
     }
 
-    pub fn remove(&mut self, key: Key) {
+    pub fn remove(&mut self, key: ItemKey) {
         self.cancel(key);
         let Some(share) = self.checks.remove(&key) else { return };
-        let Some(account) = self.accounts.get_mut(&share.address) else { return };
+        let Some(account) = self.addresses.get_mut(&share.address) else { return };
         account.scheduled_rate -= share.scheduled_rate();
         if account.scheduled_rate == 0 {
-            self.accounts.remove(&share.address);
+            self.addresses.remove(&share.address);
         }
     }
 
     /// Whether the check may have an extra probe now. If not, it waits for [`Self::take_granted`].
-    pub fn request(&mut self, key: Key, now: Instant) -> bool {
+    pub fn request(&mut self, key: ItemKey, now: Instant) -> bool {
         let Some(share) = self.checks.get_mut(&key) else { return true };
-        let Some(account) = self.accounts.get_mut(&share.address) else { return true };
+        let Some(account) = self.addresses.get_mut(&share.address) else { return true };
         if account.waiting.is_empty() && account.bucket.take(account.limit(), now) {
             return true;
         }
-        let needless_at = *share.needless_at.get_or_insert(now + share.interval);
+        let needless_at = *share.waiting_until.get_or_insert(now + share.interval);
         account.waiting.insert((needless_at, key));
         let address = share.address;
-        self.plan_batch(address, now);
+        self.schedule_batch(address, now);
         false
     }
 
     /// The check no longer needs what it asked for.
-    pub fn cancel(&mut self, key: Key) {
+    pub fn cancel(&mut self, key: ItemKey) {
         let Some(share) = self.checks.get_mut(&key) else { return };
-        let Some(needless_at) = share.needless_at.take() else { return };
-        let Some(account) = self.accounts.get_mut(&share.address) else { return };
+        let Some(needless_at) = share.waiting_until.take() else { return };
+        let Some(account) = self.addresses.get_mut(&share.address) else { return };
         account.waiting.remove(&(needless_at, key));
         if account.waiting.is_empty()
             && let Some(due) = account.next_batch.take()
@@ -142,21 +142,21 @@ impl Budget {
     }
 
     /// The waiting checks that may have their extra probe now.
-    pub fn take_granted(&mut self, now: Instant) -> Vec<Key> {
+    pub fn take_granted(&mut self, now: Instant) -> Vec<ItemKey> {
         let mut granted = Vec::new();
         while self.next_due().is_some_and(|due| due <= now)
             && let Some((_, address)) = self.batches.pop_first()
-            && let Some(account) = self.accounts.get_mut(&address)
+            && let Some(account) = self.addresses.get_mut(&address)
         {
             account.next_batch = None;
             while !account.waiting.is_empty()
                 && account.bucket.take(account.limit(), now)
                 && let Some((_, key)) = account.waiting.pop_last()
             {
-                self.checks.entry(key).and_modify(|share| share.needless_at = None);
+                self.checks.entry(key).and_modify(|share| share.waiting_until = None);
                 granted.push(key);
             }
-            self.plan_batch(address, now);
+            self.schedule_batch(address, now);
         }
         granted
     }
@@ -165,10 +165,10 @@ impl Budget {
         self.batches.first().map(|&(due, _)| due)
     }
 
-    fn plan_batch(&mut self, address: TargetAddress, now: Instant) {
-        let Some(account) = self.accounts.get_mut(&address) else { return };
+    fn schedule_batch(&mut self, address: TargetAddress, now: Instant) {
+        let Some(account) = self.addresses.get_mut(&address) else { return };
         if account.next_batch.is_none() && !account.waiting.is_empty() {
-            let due = account.bucket.next_token(account.limit()).unwrap_or(now).max(now + BATCH_EVERY);
+            let due = account.bucket.next_token(account.limit()).unwrap_or(now).max(now + MIN_BATCH_INTERVAL);
             account.next_batch = Some(due);
             self.batches.insert((due, address));
         }
@@ -186,10 +186,10 @@ mod tests {
     }
 
     /// All of its checks have asked. Also returns how many were granted at once.
-    fn in_a_storm(checks: u64, now: Instant) -> (Budget, usize) {
-        let mut budget = Budget::default();
-        (0..checks).for_each(|key| budget.put(Key(key), address(1), INTERVAL));
-        let granted = (0..checks).filter(|key| budget.request(Key(*key), now)).count();
+    fn in_a_storm(checks: u64, now: Instant) -> (ProbeBudget, usize) {
+        let mut budget = ProbeBudget::default();
+        (0..checks).for_each(|key| budget.put(ItemKey(key), address(1), INTERVAL));
+        let granted = (0..checks).filter(|key| budget.request(ItemKey(*key), now)).count();
         (budget, granted)
     }
 
@@ -211,19 +211,19 @@ mod tests {
     fn another_address_is_not_held_up_and_the_latest_to_ask_goes_first() {
         let start = Instant::now();
         let (mut budget, _) = in_a_storm(100, start);
-        budget.put(Key(50), address(2), INTERVAL);
-        assert!(budget.request(Key(50), start));
-        assert!(!budget.request(Key(0), start + Duration::from_millis(1)));
-        assert_eq!(budget.take_granted(budget.next_due().unwrap()), [Key(0)]);
+        budget.put(ItemKey(50), address(2), INTERVAL);
+        assert!(budget.request(ItemKey(50), start));
+        assert!(!budget.request(ItemKey(0), start + Duration::from_millis(1)));
+        assert_eq!(budget.take_granted(budget.next_due().unwrap()), [ItemKey(0)]);
     }
 
     #[test]
     fn nothing_is_left_of_checks_that_cancel_or_are_removed() {
         let (mut budget, _) = in_a_storm(100, Instant::now());
-        (0..50).for_each(|key| budget.cancel(Key(key)));
-        (50..100).for_each(|key| budget.remove(Key(key)));
+        (0..50).for_each(|key| budget.cancel(ItemKey(key)));
+        (50..100).for_each(|key| budget.remove(ItemKey(key)));
         assert_eq!(budget.next_due(), None);
-        (0..50).for_each(|key| budget.remove(Key(key)));
-        assert!(budget.accounts.is_empty());
+        (0..50).for_each(|key| budget.remove(ItemKey(key)));
+        assert!(budget.addresses.is_empty());
     }
 }

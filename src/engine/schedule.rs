@@ -8,43 +8,43 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::probe_budget::{Limit, TokenBucket};
-use crate::model::Key;
+use super::probe_budget::{RateLimit, TokenBucket};
+use crate::model::ItemKey;
 
 /// New and changed checks are probed ahead of their slot within this limit, and otherwise in their slot. It is for the
 /// whole node, since any number of names may turn out to be one server.
-const FIRST_PROBES: Limit = Limit { spacing: Duration::from_millis(100), burst: 20 };
+const FIRST_PROBE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_millis(100), burst: 20 };
 
 /// This node's place among those that probe, and the clock that they share.
 #[derive(Debug, Clone, Copy)]
-pub struct Turn {
+pub struct Stagger {
     pub rank: usize,
     pub nodes: usize,
     /// The master's clock read `master_millis` at `at`.
-    pub master_millis: i64,
+    pub leader_millis: i64,
     pub at: Instant,
 }
 
-impl Turn {
+impl Stagger {
     /// This node's first slot for a check that is not before `earliest`.
-    fn slot(&self, key: Key, interval: Duration, earliest: Instant) -> Instant {
+    fn next_slot(&self, key: ItemKey, interval: Duration, earliest: Instant) -> Instant {
         let period = interval.as_millis().max(1) as i128;
         // Fibonacci hashing spreads consecutive keys evenly, however many there are.
         let spread = (i128::from(key.0.wrapping_mul(0x9e37_79b9_7f4a_7c15)) * period) >> 64;
         let phase = spread + period * self.rank as i128 / self.nodes.max(1) as i128;
-        let clock = i128::from(self.master_millis) + earliest.saturating_duration_since(self.at).as_millis() as i128;
+        let clock = i128::from(self.leader_millis) + earliest.saturating_duration_since(self.at).as_millis() as i128;
         earliest + Duration::from_millis((phase - clock).rem_euclid(period) as u64)
     }
 }
 
 pub struct Schedule {
-    pub turn: Turn,
-    checks: HashMap<Key, Timing>,
-    slots: BTreeSet<(Instant, Key)>,
+    pub stagger: Stagger,
+    checks: HashMap<ItemKey, Timing>,
+    slots: BTreeSet<(Instant, ItemKey)>,
     /// By `Timing::added`. The latest goes first, so that one new check does not wait behind a thousand.
-    unprobed: BTreeSet<(Instant, Key)>,
+    unprobed: BTreeSet<(Instant, ItemKey)>,
     first_probes: TokenBucket,
-    first_probe_limit: Limit,
+    first_probe_limit: RateLimit,
 }
 
 struct Timing {
@@ -56,28 +56,28 @@ struct Timing {
 
 impl Schedule {
     /// `lanes` is the number of schedules that share this node's checks.
-    pub fn new(turn: Turn, lanes: u32) -> Self {
+    pub fn new(turn: Stagger, lanes: u32) -> Self {
         Self {
-            turn,
+            stagger: turn,
             checks: HashMap::new(),
             slots: BTreeSet::new(),
             unprobed: BTreeSet::new(),
             first_probes: TokenBucket::default(),
-            first_probe_limit: Limit {
-                spacing: FIRST_PROBES.spacing * lanes,
-                burst: FIRST_PROBES.burst.div_ceil(lanes),
+            first_probe_limit: RateLimit {
+                spacing: FIRST_PROBE_LIMIT.spacing * lanes,
+                burst: FIRST_PROBE_LIMIT.burst.div_ceil(lanes),
             },
         }
     }
 
     /// Adds a check, or notes that it changed.
-    pub fn put(&mut self, key: Key, interval: Duration, now: Instant) {
+    pub fn put(&mut self, key: ItemKey, interval: Duration, now: Instant) {
         self.remove(key);
-        self.arm(key, interval, now, Some(now));
+        self.schedule_slot(key, interval, now, Some(now));
         self.unprobed.insert((now, key));
     }
 
-    pub fn remove(&mut self, key: Key) {
+    pub fn remove(&mut self, key: ItemKey) {
         let Some(timing) = self.checks.remove(&key) else { return };
         self.slots.remove(&(timing.slot, key));
         if let Some(added) = timing.added {
@@ -86,13 +86,13 @@ impl Schedule {
     }
 
     /// Takes one check that is due. A node that has fallen behind skips slots; it does not catch up in a burst.
-    pub fn pop_due(&mut self, now: Instant) -> Option<Key> {
+    pub fn pop_due(&mut self, now: Instant) -> Option<ItemKey> {
         if let Some(&(slot, key)) = self.slots.first()
             && slot <= now
         {
             let interval = self.checks[&key].interval;
             self.remove(key);
-            self.arm(key, interval, now + interval / 2, None);
+            self.schedule_slot(key, interval, now + interval / 2, None);
             return Some(key);
         }
         if self.unprobed.is_empty() || !self.first_probes.take(self.first_probe_limit, now) {
@@ -107,8 +107,8 @@ impl Schedule {
         self.slots.first().map(|&(slot, _)| slot).into_iter().chain(first_probe).min()
     }
 
-    fn arm(&mut self, key: Key, interval: Duration, earliest: Instant, added: Option<Instant>) {
-        let slot = self.turn.slot(key, interval, earliest);
+    fn schedule_slot(&mut self, key: ItemKey, interval: Duration, earliest: Instant, added: Option<Instant>) {
+        let slot = self.stagger.next_slot(key, interval, earliest);
         self.checks.insert(key, Timing { interval, slot, added });
         self.slots.insert((slot, key));
     }
@@ -123,8 +123,8 @@ mod tests {
     /// When each probe starts, in milliseconds.
     fn probes(rank: usize, checks: u64, seconds: u64) -> Vec<u64> {
         let start = Instant::now();
-        let mut schedule = Schedule::new(Turn { rank, nodes: 3, master_millis: 1_234_567, at: start }, 1);
-        (1..=checks).for_each(|key| schedule.put(Key(key), INTERVAL, start));
+        let mut schedule = Schedule::new(Stagger { rank, nodes: 3, leader_millis: 1_234_567, at: start }, 1);
+        (1..=checks).for_each(|key| schedule.put(ItemKey(key), INTERVAL, start));
         let mut times = Vec::new();
         while let Some(now) = schedule.next_due().filter(|due| *due < start + Duration::from_secs(seconds)) {
             schedule.pop_due(now).unwrap();
@@ -153,23 +153,23 @@ mod tests {
     #[test]
     fn one_new_check_goes_ahead_of_many_that_wait_for_their_first_probe() {
         let start = Instant::now();
-        let mut schedule = Schedule::new(Turn { rank: 0, nodes: 1, master_millis: 0, at: start }, 2);
+        let mut schedule = Schedule::new(Stagger { rank: 0, nodes: 1, leader_millis: 0, at: start }, 2);
         let day = Duration::from_secs(86_400);
-        (2..100).for_each(|key| schedule.put(Key(key), day, start));
+        (2..100).for_each(|key| schedule.put(ItemKey(key), day, start));
         assert_eq!(std::iter::from_fn(|| schedule.pop_due(start)).count(), 10);
-        schedule.put(Key(1), day, start + Duration::from_millis(1));
+        schedule.put(ItemKey(1), day, start + Duration::from_millis(1));
         let due = schedule.next_due().unwrap();
-        assert_eq!((due - start, schedule.pop_due(due)), (Duration::from_millis(200), Some(Key(1))));
+        assert_eq!((due - start, schedule.pop_due(due)), (Duration::from_millis(200), Some(ItemKey(1))));
     }
 
     #[test]
     fn a_node_that_was_paused_probes_once_and_a_removed_check_never() {
         let start = Instant::now();
-        let mut schedule = Schedule::new(Turn { rank: 0, nodes: 1, master_millis: 0, at: start }, 1);
-        schedule.put(Key(1), INTERVAL, start);
-        schedule.put(Key(2), INTERVAL, start);
-        schedule.remove(Key(2));
+        let mut schedule = Schedule::new(Stagger { rank: 0, nodes: 1, leader_millis: 0, at: start }, 1);
+        schedule.put(ItemKey(1), INTERVAL, start);
+        schedule.put(ItemKey(2), INTERVAL, start);
+        schedule.remove(ItemKey(2));
         let late = start + INTERVAL * 10;
-        assert_eq!([schedule.pop_due(late), schedule.pop_due(late)], [Some(Key(1)), None]);
+        assert_eq!([schedule.pop_due(late), schedule.pop_due(late)], [Some(ItemKey(1)), None]);
     }
 }

@@ -7,16 +7,18 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{FeatureLevel, Key, Location, NodeId};
+use crate::model::{FeatureLevel, ItemKey, Location, NodeId};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Topic {
-    Blind,
-    BlindPeer(NodeId),
+pub enum ProblemKind {
+    #[serde(rename = "blind")]
+    CanariesFailing,
+    #[serde(rename = "blind_peer")]
+    CanariesFailingOn(NodeId),
     DeadPeer(NodeId),
     Location(Location),
-    Channel(Key),
+    Channel(ItemKey),
     UnknownChecks,
     /// The Kubernetes operator cannot sync everything.
     Operator,
@@ -27,7 +29,7 @@ pub enum Topic {
     CannotCommit,
 }
 
-impl Topic {
+impl ProblemKind {
     /// The lowest feature level at which it may be replicated.
     pub fn level(&self) -> FeatureLevel {
         if matches!(self, Self::Clock(_) | Self::Operator) { FeatureLevel::V2 } else { FeatureLevel::V1 }
@@ -35,8 +37,8 @@ impl Topic {
 
     pub fn slug(&self) -> String {
         match self {
-            Self::Blind => "blind".into(),
-            Self::BlindPeer(node) => format!("blind/{node}"),
+            Self::CanariesFailing => "blind".into(),
+            Self::CanariesFailingOn(node) => format!("blind/{node}"),
             Self::DeadPeer(node) => format!("peer/{node}"),
             Self::Location(location) => format!("location/{location}"),
             Self::Channel(key) => format!("alert/{}", key.0),
@@ -50,41 +52,42 @@ impl Topic {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Worry {
-    pub topic: Topic,
+pub struct Problem {
+    #[serde(rename = "topic")]
+    pub kind: ProblemKind,
     pub title: String,
     pub detail: String,
 }
 
-pub struct Watchman {
+pub struct SelfMonitor {
     delay: Duration,
     /// Since when each topic has been otherwise than the replicated state says.
-    differing: BTreeMap<Topic, Instant>,
-    unknown_since: Option<BTreeMap<Key, Instant>>,
+    changed_since: BTreeMap<ProblemKind, Instant>,
+    unknown_deadlines: Option<BTreeMap<ItemKey, Instant>>,
 }
 
-impl Watchman {
+impl SelfMonitor {
     pub fn new(delay: Duration) -> Self {
-        Self { delay, differing: BTreeMap::new(), unknown_since: None }
+        Self { delay, changed_since: BTreeMap::new(), unknown_deadlines: None }
     }
 
     /// What to raise, and what to clear. Clearing waits too, since a new master takes a moment to learn how things are.
-    pub fn review(
+    pub fn debounce(
         &mut self,
-        mut present: Vec<Worry>,
-        mut raised: Vec<Topic>,
+        mut present: Vec<Problem>,
+        mut raised: Vec<ProblemKind>,
         now: Instant,
-    ) -> (Vec<Worry>, Vec<Topic>) {
+    ) -> (Vec<Problem>, Vec<ProblemKind>) {
         let all_raised = raised.clone();
-        raised.retain(|topic| present.iter().all(|worry| worry.topic != *topic));
-        present.retain(|worry| !all_raised.contains(&worry.topic));
-        let before = std::mem::take(&mut self.differing);
-        let mut has_lasted = |topic: &Topic, wait: Duration| {
-            now - *self.differing.entry(topic.clone()).or_insert(*before.get(topic).unwrap_or(&now)) >= wait
+        raised.retain(|topic| present.iter().all(|worry| worry.kind != *topic));
+        present.retain(|worry| !all_raised.contains(&worry.kind));
+        let before = std::mem::take(&mut self.changed_since);
+        let mut has_lasted = |topic: &ProblemKind, wait: Duration| {
+            now - *self.changed_since.entry(topic.clone()).or_insert(*before.get(topic).unwrap_or(&now)) >= wait
         };
-        present.retain(|Worry { topic, .. }| match topic {
-            Topic::Blind => has_lasted(topic, self.delay / 6),
-            Topic::UnknownChecks => true,
+        present.retain(|Problem { kind: topic, .. }| match topic {
+            ProblemKind::CanariesFailing => has_lasted(topic, self.delay / 6),
+            ProblemKind::UnknownChecks => true,
             _ => has_lasted(topic, self.delay),
         });
         raised.retain(|topic| has_lasted(topic, self.delay / 3));
@@ -92,13 +95,18 @@ impl Watchman {
     }
 
     /// Those of the unknown checks that have been so for five delays. If that is raised already, a new master believes it.
-    pub fn long_unknown(&mut self, unknown: impl Iterator<Item = Key>, is_raised: bool, now: Instant) -> Vec<Key> {
-        let (limit, before) = (self.delay * 5, self.unknown_since.take());
-        let due = |key: &Key| match &before {
+    pub fn long_unknown(
+        &mut self,
+        unknown: impl Iterator<Item = ItemKey>,
+        is_raised: bool,
+        now: Instant,
+    ) -> Vec<ItemKey> {
+        let (limit, before) = (self.delay * 5, self.unknown_deadlines.take());
+        let due = |key: &ItemKey| match &before {
             None if is_raised => now,
             before => before.as_ref().and_then(|before| before.get(key).copied()).unwrap_or(now + limit),
         };
-        let all = self.unknown_since.insert(unknown.map(|key| (key, due(&key))).collect());
+        let all = self.unknown_deadlines.insert(unknown.map(|key| (key, due(&key))).collect());
         all.iter().filter(|(_, due)| **due <= now).map(|(key, _)| *key).collect()
     }
 }
@@ -110,16 +118,16 @@ mod tests {
     #[test]
     fn only_what_lasts_is_raised_or_cleared() {
         let (mut watchman, start, topic) =
-            (Watchman::new(Duration::from_secs(60)), Instant::now(), Topic::Channel(Key(1)));
+            (SelfMonitor::new(Duration::from_secs(60)), Instant::now(), ProblemKind::Channel(ItemKey(1)));
         let (mut is_raised, mut changes) = (false, Vec::new());
         for second in 0..300 {
             let is_present = matches!(second, 0..58 | 60..130 | 145..200);
-            let present = Vec::from_iter(is_present.then(|| Worry {
-                topic: topic.clone(),
+            let present = Vec::from_iter(is_present.then(|| Problem {
+                kind: topic.clone(),
                 title: String::new(),
                 detail: String::new(),
             }));
-            let (up, down) = watchman.review(
+            let (up, down) = watchman.debounce(
                 present,
                 Vec::from_iter(is_raised.then(|| topic.clone())),
                 start + Duration::from_secs(second),

@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, panic::catch_unwind, time::Duration};
 
 use super::{
     Cause::{Change, Reminder, Removed},
-    Check, FeatureLevel, Field, Health, Invalid, Item, Manager, Notification, Occasion, Period, Record, Secret,
-    Selector,
+    Check, FeatureLevel, Field, Health, Invalid, Item, Manager, Notification, Period, Record, Secret, Selector,
+    SenderInfo,
     Shape::{self, Choice, Document, Map, Number, Switch, Text, Words},
     SmtpTls, choice, invalid, record,
     template::Template,
@@ -13,11 +13,11 @@ use super::{
 };
 
 const SMTP: &[&str] = &["smtp"];
-const FOR_PEOPLE: &[&str] = &["smtp", "discord", "slack", "ntfy", "telegram", "teams"];
-const TOLD: &[&str] =
+const DIGEST_KINDS: &[&str] = &["smtp", "discord", "slack", "ntfy", "telegram", "teams"];
+const NOTIFIED_KINDS: &[&str] =
     &["smtp", "discord", "slack", "ntfy", "telegram", "teams", "pagerduty", "alertmanager", "webhook"];
 /// Alertmanager ends an alert that it is not told of again.
-const ALERTMANAGER_REFRESH: Duration = Duration::from_secs(60);
+const ALERTMANAGER_REFRESH_INTERVAL: Duration = Duration::from_secs(60);
 
 choice! {
     pub enum AlertKind as "alert type" {
@@ -31,27 +31,27 @@ choice! {
 record! {
     /// The fields and their order are those of `cluster.yaml`.
     pub struct Alert {
-        id: String => Field::OWN.shown();
-        name: String => Field::OWN.required();
-        kind as "type": AlertKind => Field::OWN.required();
+        id: String => Field::INTERNAL.shown();
+        name: String => Field::INTERNAL.required();
+        kind as "type": AlertKind => Field::INTERNAL.required();
         /// Attaches it to every check; as a resource, to those of the namespaces that it serves
-        default: bool => Switch.at("default", "default").of(TOLD);
+        default: bool => Switch.at("default", "default").of(NOTIFIED_KINDS);
         /// Stops sending, and keeps the alert
         disabled: bool => Switch.at("", "suspend");
         /// Attaches it to the checks with these labels, as in team=db,env!=dev
-        selector: Selector => Text(1024).at("selector", "selector").of(TOLD);
+        selector: Selector => Text(1024).at("selector", "selector").of(NOTIFIED_KINDS);
         /// The states that it is told of [default: down and degraded; down alone for pagerduty]
-        states: Vec<Health> => Words(2).at("states", "states").of(TOLD);
+        states: Vec<Health> => Words(2).at("states", "states").of(NOTIFIED_KINDS);
         /// How long an outage must last before it is told [default: 1m for pagerduty, else 0s]
-        delay: Option<Period> => Shape::up_to_hours(168).at("delay", "delay").of(TOLD);
+        delay: Option<Period> => Shape::up_to_hours(168).at("delay", "delay").of(NOTIFIED_KINDS);
         /// How long a recovery must last before it is told [default: 1m for pagerduty, else 0s]
-        recovery_delay: Option<Period> => Shape::up_to_hours(168).at("recovery-delay", "recoveryDelay").of(TOLD);
+        recovery_delay: Option<Period> => Shape::up_to_hours(168).at("recovery-delay", "recoveryDelay").of(NOTIFIED_KINDS);
         /// How often to say that an outage goes on [default: never]
-        remind_every: Period => Shape::millis(1000, 168 * 3_600_000).at("remind-every", "remindEvery").of(TOLD);
+        remind_every: Period => Shape::millis(1000, 168 * 3_600_000).at("remind-every", "remindEvery").of(NOTIFIED_KINDS);
         /// When more checks than this change together, they share a message; 0 for never [default: 5]
-        digest_above: u16 = 5 => Number(0, 1000).at("digest-above", "digestAbove").of(FOR_PEOPLE);
+        digest_above: u16 = 5 => Number(0, 1000).at("digest-above", "digestAbove").of(DIGEST_KINDS);
         /// It is also told when qu itself is in trouble
-        cluster_alerts: bool => Switch.at("cluster-alerts", "clusterAlerts").of(TOLD);
+        cluster_alerts: bool => Switch.at("cluster-alerts", "clusterAlerts").of(NOTIFIED_KINDS);
         /// The mail server
         smtp_host: String => Text(254).at("host", "smtp.host").of(SMTP).required();
         /// Its port [default: 587]
@@ -111,19 +111,19 @@ record! {
         /// The certificates to trust instead of the system's, in PEM
         tls_ca: String => Document(256 << 10).at("ca", "tls.ca").sensitive().since(FeatureLevel::V2);
         /// A Go template for the subject
-        subject_template: String => Document(16 << 10).at("subject", "subjectTemplate").of(TOLD);
+        subject_template: String => Document(16 << 10).at("subject", "subjectTemplate").of(NOTIFIED_KINDS);
         /// A Go template for the body
-        body_template: String => Document(16 << 10).at("body", "bodyTemplate").of(TOLD);
+        body_template: String => Document(16 << 10).at("body", "bodyTemplate").of(NOTIFIED_KINDS);
         /// The Kubernetes namespaces that it serves besides its own.
-        namespaces: Vec<String> => Field::OWN;
-        managed_by: Option<Manager> => Field::OWN;
+        namespaces: Vec<String> => Field::INTERNAL;
+        managed_by: Option<Manager> => Field::INTERNAL;
     }
 }
 
 /// How messages that wait together are sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Grouping {
-    OneByOne,
+    Single,
     /// Each is an event of its own, in one request.
     Batch,
     /// One message, once more than this many checks are concerned.
@@ -146,15 +146,15 @@ impl Alert {
 
     /// Whether it is attached unasked. One from Kubernetes leaves checks that were made by hand alone.
     pub fn is_default_for(&self, check: &Check) -> bool {
-        (self.default || self.selector.selects(&check.labels))
+        (self.default || self.selector.matches(&check.labels))
             && (self.resource().is_none() || check.resource().is_some())
     }
 
-    pub fn answers_to(&self, reference: &str) -> bool {
+    pub fn has_id_or_name(&self, reference: &str) -> bool {
         self.id == reference || self.name == reference
     }
 
-    pub fn wants(&self, trouble: Health) -> bool {
+    pub fn notifies_of(&self, trouble: Health) -> bool {
         match self.states.as_slice() {
             [] => trouble == Health::Down || self.kind != AlertKind::PagerDuty,
             chosen => chosen.contains(&trouble),
@@ -166,20 +166,20 @@ impl Alert {
         if is_worse { self.delay } else { self.recovery_delay }.map_or(usual, |chosen| chosen.0)
     }
 
-    pub fn needs_refreshing(&self) -> bool {
+    pub fn needs_refresh(&self) -> bool {
         self.kind == AlertKind::Alertmanager
     }
 
-    pub fn reminder_period(&self) -> Option<Duration> {
+    pub fn reminder_interval(&self) -> Option<Duration> {
         let chosen = Some(self.remind_every.0).filter(|period| !period.is_zero());
-        chosen.into_iter().chain(self.needs_refreshing().then_some(ALERTMANAGER_REFRESH)).min()
+        chosen.into_iter().chain(self.needs_refresh().then_some(ALERTMANAGER_REFRESH_INTERVAL)).min()
     }
 
     pub fn grouping(&self) -> Grouping {
         match self.digest_above {
             _ if self.kind == AlertKind::Alertmanager => Grouping::Batch,
-            most @ 1.. if FOR_PEOPLE.contains(&self.kind.word()) => Grouping::DigestAbove(most.into()),
-            _ => Grouping::OneByOne,
+            most @ 1.. if DIGEST_KINDS.contains(&self.kind.word()) => Grouping::DigestAbove(most.into()),
+            _ => Grouping::Single,
         }
     }
 
@@ -202,7 +202,7 @@ impl Alert {
     }
 
     /// Of what its body template gave.
-    pub fn check_body(&self, text: &str) -> Result<(), Invalid> {
+    pub fn validate_body(&self, text: &str) -> Result<(), Invalid> {
         let flaw = self.sends_json().then(|| serde_json::from_str::<serde::de::IgnoredAny>(text).err()).flatten();
         flaw.map_or(Ok(()), |why| Err(invalid!("it gives no JSON ({why}); for other text, set a Content-Type header")))
     }
@@ -222,8 +222,10 @@ impl Alert {
             ] {
                 let example =
                     Notification { cause, ..Notification::example(&Check::example(), from, to, 3, Default::default()) };
-                match template.render(Occasion::default().context(&example, str::to_owned)) {
-                    Ok(text) if part == "body" && !text.trim().is_empty() => self.check_body(&text).map_err(refuse)?,
+                match template.render(SenderInfo::default().template_context(&example, str::to_owned)) {
+                    Ok(text) if part == "body" && !text.trim().is_empty() => {
+                        self.validate_body(&text).map_err(refuse)?
+                    }
                     Err(why) if why.0.contains("no field") => return Err(refuse(why)),
                     _ => {}
                 }
@@ -244,7 +246,7 @@ impl Item for Alert {
         &self.name
     }
 
-    fn kind_word(&self) -> &'static str {
+    fn kind_name(&self) -> &'static str {
         self.kind.word()
     }
 
@@ -259,7 +261,7 @@ impl Item for Alert {
     fn validate(&self) -> Result<(), Invalid> {
         validate_name("alert id", &self.id)?;
         validate_name("alert name", &self.name)?;
-        self.check_fields(self.kind.word())?;
+        self.validate_fields(self.kind.word())?;
         if self.states.iter().any(|state| *state < Health::Degraded) {
             return Err(invalid!("`states` may be down and degraded; whoever is told of those is told of their end"));
         }
@@ -275,7 +277,7 @@ impl Item for Alert {
 #[test]
 fn every_channel_but_the_dead_man_is_told() {
     assert_eq!(
-        std::collections::BTreeSet::from_iter(TOLD.iter().chain(&["deadman"])),
+        std::collections::BTreeSet::from_iter(NOTIFIED_KINDS.iter().chain(&["deadman"])),
         AlertKind::WORDS.iter().collect()
     );
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Invalid, invalid, validate_name};
 
-const LONGEST_TEXT: usize = 2000;
+const MAX_TEXT_LENGTH: usize = 2000;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Announcement {
@@ -26,8 +26,8 @@ impl Announcement {
         validate_name("announcement id", &self.id)?;
         validate_name("title", &self.title)?;
         match self.text.chars().count() {
-            length if length > LONGEST_TEXT => {
-                Err(invalid!("the text has {length} characters; the limit is {LONGEST_TEXT}"))
+            length if length > MAX_TEXT_LENGTH => {
+                Err(invalid!("the text has {length} characters; the limit is {MAX_TEXT_LENGTH}"))
             }
             _ if self.text.chars().any(|it| it.is_control() && it != '\n') => {
                 Err(invalid!("the text has a control character; remove it"))

@@ -8,9 +8,9 @@ use serde_json_path::JsonPath;
 
 use super::{Invalid, invalid, text::shorten};
 
-const LONGEST_PATH: usize = 256;
-const DEEPEST_PATH: usize = 4;
-const LARGEST_COMPILED_REGEX: usize = 1 << 20;
+const MAX_PATH_LENGTH: usize = 256;
+const MAX_PATH_DEPTH: usize = 4;
+const MAX_COMPILED_REGEX_SIZE: usize = 1 << 20;
 
 pub struct Assertion<S> {
     pub text: String,
@@ -54,7 +54,7 @@ impl<S> Assertion<S> {
     }
 
     /// It must hold of everything that the subject found. If it does not, this says what was there instead.
-    pub fn judge(&self, found: &[&Value]) -> Result<(), String> {
+    pub fn evaluate(&self, found: &[&Value]) -> Result<(), String> {
         let count = Value::from(match (&self.count, found) {
             (Some(Count::Members), [Value::Array(items)]) => items.len(),
             (Some(Count::Members), [Value::Object(members)]) => members.len(),
@@ -139,7 +139,7 @@ fn number(value: &Value) -> Option<f64> {
 
 pub fn parse_regex(pattern: &str) -> Result<Regex, Invalid> {
     let mut builder = RegexBuilder::new(pattern);
-    builder.size_limit(LARGEST_COMPILED_REGEX).dfa_size_limit(LARGEST_COMPILED_REGEX).nest_limit(32);
+    builder.size_limit(MAX_COMPILED_REGEX_SIZE).dfa_size_limit(MAX_COMPILED_REGEX_SIZE).nest_limit(32);
     builder.build().map_err(|why| {
         let why = why.to_string();
         invalid!(
@@ -152,8 +152,8 @@ pub fn parse_regex(pattern: &str) -> Result<Regex, Invalid> {
 /// It refuses the forms whose cost multiplies with the size of the document.
 pub fn parse_json_path(text: &str) -> Result<JsonPath, Invalid> {
     let syntax: String = unquoted(text).map(|(_, character, _)| character).collect();
-    if text.len() > LONGEST_PATH || unquoted(text).any(|(.., depth)| depth > DEEPEST_PATH) {
-        return Err(invalid!("a path may be {LONGEST_PATH} bytes long, and nest {DEEPEST_PATH} deep"));
+    if text.len() > MAX_PATH_LENGTH || unquoted(text).any(|(.., depth)| depth > MAX_PATH_DEPTH) {
+        return Err(invalid!("a path may be {MAX_PATH_LENGTH} bytes long, and nest {MAX_PATH_DEPTH} deep"));
     }
     if syntax.contains(',') || syntax.matches("..").count() > 1 || syntax.matches('$').count() > 1 {
         return Err(invalid!("a path may have one $, one .. and no comma"));
@@ -191,7 +191,7 @@ mod tests {
             "nodes": [{ "up": true, "name": "x y" }, { "up": false, "name": "z" }], "none": null,
         });
         let assertion = Assertion::parse(text, parse_json_path).map_err(|why| why.0)?;
-        assertion.judge(&assertion.subject.query(&document).all())
+        assertion.evaluate(&assertion.subject.query(&document).all())
     }
 
     #[test]

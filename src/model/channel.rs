@@ -12,16 +12,16 @@ use super::{
 };
 
 const IMPLICIT_TLS_PORT: u16 = 465;
-const MOST_REPLICAS: usize = 8;
+const MAX_REPLICAS: usize = 8;
 
 choice! { pub enum SmtpTls as "TLS mode" { Auto = "auto", Implicit = "implicit", StartTls = "starttls", None = "none" } }
 
-pub struct Smtp {
+pub struct SmtpSettings {
     pub server: Address,
     /// Never `Auto`.
     pub tls: SmtpTls,
     /// Empty for the system's.
-    pub authorities: Vec<CertificateDer<'static>>,
+    pub trust_roots: Vec<CertificateDer<'static>>,
     pub hello: Option<Host>,
     pub login: Option<(String, Secret)>,
     pub from: Mailbox,
@@ -43,7 +43,7 @@ impl Alert {
             AlertKind::Webhook => ("webhook_url", self.webhook_url.expose(), ""),
             AlertKind::Deadman => ("deadman_url", self.deadman_url.expose(), ""),
         };
-        let most = if self.kind == AlertKind::Alertmanager { MOST_REPLICAS } else { 1 };
+        let most = if self.kind == AlertKind::Alertmanager { MAX_REPLICAS } else { 1 };
         if most > 1 && text.split(',').count() > most {
             return Err(invalid!("`{key}` may name {most} replicas at most"));
         }
@@ -56,7 +56,7 @@ impl Alert {
         of_urls.map(|address| address.host).chain(self.smtp_host.parse()).collect()
     }
 
-    pub fn smtp(&self) -> Result<Smtp, Invalid> {
+    pub fn smtp(&self) -> Result<SmtpSettings, Invalid> {
         let mailbox = |role: &str, text: &str| {
             let parsed = text.parse().ok().filter(|_| text.len() <= 512 && !text.contains(char::is_control));
             parsed.ok_or_else(|| invalid!("the {role} {text:?} is not a mail address, such as ops@example.com"))
@@ -79,10 +79,10 @@ impl Alert {
         let hello = Some(&self.smtp_hello).filter(|name| !name.is_empty()).map(|name| name.parse());
         let hello = hello.transpose().map_err(|why| invalid!("`smtp_hello` {why}"))?;
         let to = self.smtp_to.iter().map(|to| mailbox("recipient", to)).collect::<Result<_, _>>()?;
-        Ok(Smtp {
+        Ok(SmtpSettings {
             server,
             tls,
-            authorities: self.authorities()?,
+            trust_roots: self.trust_roots()?,
             hello,
             login,
             from: mailbox("sender", &self.smtp_from)?,
@@ -91,7 +91,7 @@ impl Alert {
     }
 
     /// Empty for the system's.
-    pub fn authorities(&self) -> Result<Vec<CertificateDer<'static>>, Invalid> {
+    pub fn trust_roots(&self) -> Result<Vec<CertificateDer<'static>>, Invalid> {
         parse_authorities(&self.tls_ca)
     }
 
@@ -142,7 +142,7 @@ impl Alert {
         }
         self.parsed_webhook_headers()?;
         self.signing_keys()?;
-        self.authorities()?;
+        self.trust_roots()?;
         if self.kind == AlertKind::Smtp { self.smtp().map(drop) } else { self.urls().map(drop) }
     }
 }

@@ -13,10 +13,10 @@ use super::{
 
 const WEEK: u64 = 7 * 24 * 3_600_000;
 /// A job may run once a month, or once a year.
-const LONGEST_PUSH_INTERVAL: u64 = 57 * WEEK;
+const MAX_PUSH_INTERVAL: u64 = 57 * WEEK;
 /// No valid id has a control character.
-const OWN_PREFIX: &str = "\tqu:";
-const USUAL_WARN_DAYS: u16 = 14;
+const PROBLEM_ID_PREFIX: &str = "\tqu:";
+const DEFAULT_WARN_DAYS: u16 = 14;
 
 choice! {
     pub enum CheckKind as "check type" {
@@ -32,14 +32,14 @@ choice! {
 record! {
     /// The fields and their order are those of `cluster.yaml`.
     pub struct Check {
-        id: String => Field::OWN.shown();
-        name: String => Field::OWN.required();
+        id: String => Field::INTERNAL.shown();
+        name: String => Field::INTERNAL.required();
         /// How to probe
         kind as "type": CheckKind => Choice(CheckKind::WORDS).at("", "type").required();
         /// A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
         target: String => Text(2048).at("", "target").of(PROBED).required();
         /// How often each node probes, or a push job reports [default: 30s]
-        interval: Period = Period::seconds(30) => Shape::millis(100, LONGEST_PUSH_INTERVAL).at("interval", "interval").shown();
+        interval: Period = Period::seconds(30) => Shape::millis(100, MAX_PUSH_INTERVAL).at("interval", "interval").shown();
         /// How long a whole probe may take [default: 10s]
         timeout: Period = Period::seconds(10) => Shape::millis(1, 300_000).at("timeout", "timeout").shown();
         /// The final status, or several, as in 200,301-302,4xx [default: 200]
@@ -84,8 +84,8 @@ record! {
         public: bool => Switch.at("public", "public");
         /// What the public page calls it [default: its name, without a namespace]
         display_name: String => Text(120).at("display-name", "displayName");
-        managed_by: Option<Manager> => Field::OWN;
-        ..options: Rare<ProbeOptions>;
+        managed_by: Option<Manager> => Field::INTERNAL;
+        ..options: LazyBox<ProbeOptions>;
     }
 }
 
@@ -101,19 +101,19 @@ impl Check {
 
     /// A stand-in, so that qu's own trouble travels the same way as that of a check.
     pub fn about_qu(topic: &str, title: &str) -> Self {
-        Self::new(format!("{OWN_PREFIX}{topic}"), title.into(), CheckKind::Push, String::new())
+        Self::new(format!("{PROBLEM_ID_PREFIX}{topic}"), title.into(), CheckKind::Push, String::new())
     }
 
     pub fn is_about_qu(&self) -> bool {
-        self.id.starts_with(OWN_PREFIX)
+        self.id.starts_with(PROBLEM_ID_PREFIX)
     }
 
     /// What the outbox keeps of it: none of the bulky options, and not the plainest credentials. Its target is fit to
     /// send only after [`redact`].
-    pub fn outline(&self) -> Self {
+    pub fn for_notification(&self) -> Self {
         let target = match self.kind {
             _ if self.is_about_qu() => String::new(),
-            CheckKind::Push => self.shown_target(),
+            CheckKind::Push => self.display_target(),
             _ => redact_for_state(&self.target),
         };
         Self { target, options: Default::default(), ..self.clone() }
@@ -138,7 +138,7 @@ impl Check {
         Target::parse(self.kind, &self.target, self.options.starttls)
     }
 
-    pub fn shown_target(&self) -> String {
+    pub fn display_target(&self) -> String {
         if self.kind == CheckKind::Push { format!("every {:#}", self.interval) } else { redact(&self.target) }
     }
 
@@ -153,11 +153,11 @@ impl Check {
     }
 
     pub fn warn_days(&self) -> u16 {
-        if self.kind == CheckKind::Tls && self.tls_warn_days == 0 { USUAL_WARN_DAYS } else { self.tls_warn_days }
+        if self.kind == CheckKind::Tls && self.tls_warn_days == 0 { DEFAULT_WARN_DAYS } else { self.tls_warn_days }
     }
 
     /// Only what it takes to run the probe.
-    pub fn bare(&self) -> Self {
+    pub fn for_probing(&self) -> Self {
         let (id, name, alert_ids, suppress_alert_ids, locations, labels, managed_by) = Default::default();
         let (annotations, depends_on, display_name) = Default::default();
         Self {
@@ -176,7 +176,7 @@ impl Check {
     }
 
     /// How long a result counts.
-    pub fn freshness(&self) -> Duration {
+    pub fn result_ttl(&self) -> Duration {
         (self.interval.0 * 3).max(Duration::from_secs(30))
     }
 
@@ -202,7 +202,7 @@ impl Item for Check {
         &self.name
     }
 
-    fn kind_word(&self) -> &'static str {
+    fn kind_name(&self) -> &'static str {
         self.kind.word()
     }
 
@@ -214,14 +214,14 @@ impl Item for Check {
         self.id = id;
     }
 
-    fn parents(&self) -> &[String] {
+    fn dependencies(&self) -> &[String] {
         &self.depends_on
     }
 
     fn validate(&self) -> Result<(), Invalid> {
         validate_name("check id", &self.id)?;
         validate_name("check name", &self.name)?;
-        self.check_fields(self.kind.word())?;
+        self.validate_fields(self.kind.word())?;
         let target = self.parsed_target()?;
         self.parsed_resolvers()?;
         self.parsed_dns_resolver()?;
@@ -234,7 +234,8 @@ impl Item for Check {
         }
         self.annotations.keys().try_for_each(|name| validate_name("annotation's name", name))?;
         self.depends_on.iter().try_for_each(|parent| validate_name("check name", parent))?;
-        let has_tls_options = self.tls_warn_days > 0 || !self.tls_server_name.is_empty() || self.options.shapes_tls();
+        let has_tls_options =
+            self.tls_warn_days > 0 || !self.tls_server_name.is_empty() || self.options.has_tls_options();
         if self.kind == CheckKind::Grpc && has_tls_options && !self.options.grpc_tls {
             return Err(invalid!("TLS options have no effect without `grpc_tls`"));
         }

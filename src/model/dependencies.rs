@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Every change of a verdict walks its kin, which along a longer chain would take quadratic time.
-pub const DEEPEST_DEPENDENCY: usize = 16;
+pub const MAX_DEPENDENCY_DEPTH: usize = 16;
 
 /// All that `next` leads to from `start`, nearest first. It includes `start` only if that is on a cycle.
 pub fn reachable<T: Ord + Copy, I: IntoIterator<Item = T>>(start: T, next: impl Fn(T) -> I) -> Vec<T> {
-    generations(start, next).flatten().collect()
+    reachable_by_depth(start, next).flatten().collect()
 }
 
 /// The same, by the number of steps that it takes.
-pub fn generations<T: Ord + Copy, I: IntoIterator<Item = T>>(
+pub fn reachable_by_depth<T: Ord + Copy, I: IntoIterator<Item = T>>(
     start: T,
     next: impl Fn(T) -> I,
 ) -> impl Iterator<Item = Vec<T>> {
@@ -25,7 +25,7 @@ pub fn generations<T: Ord + Copy, I: IntoIterator<Item = T>>(
 /// The nodes on a cycle that `starts` lead to. Those that can reach each other have the same number.
 ///
 /// This is Tarjan's algorithm, which follows each link once. It does not recurse, since a chain may be of any length.
-pub fn cycles<T: Ord + Copy, I: IntoIterator<Item = T>>(
+pub fn find_cycles<T: Ord + Copy, I: IntoIterator<Item = T>>(
     starts: impl IntoIterator<Item = T>,
     next: impl Fn(T) -> I,
 ) -> BTreeMap<T, usize> {
@@ -95,7 +95,7 @@ mod tests {
         #[test]
         fn cycles_agree_with_a_walk_from_each_node(links in prop::collection::vec((0..12u8, 0..12u8), 0..20)) {
             let next = |node: u8| links.iter().filter(move |(from, _)| *from == node).map(|(_, to)| *to);
-            let found = cycles(0..12, next);
+            let found = find_cycles(0..12, next);
             for a in 0..12 {
                 for b in 0..12 {
                     let are_mutual = reachable(a, next).contains(&b) && reachable(b, next).contains(&a);
@@ -113,7 +113,7 @@ mod tests {
             visits.set(visits.get() + 1);
             node.checked_sub(1)
         };
-        assert!(cycles((0..LENGTH).rev(), next).is_empty());
+        assert!(find_cycles((0..LENGTH).rev(), next).is_empty());
         assert_eq!(visits.get(), LENGTH);
     }
 }

@@ -37,7 +37,7 @@ pub struct PendingJoin {
 
 /// What a person carries to the new host.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Token {
+pub struct EnrollmentToken {
     pub id: String,
     pub secret: Secret,
     pub endpoints: Vec<Endpoint>,
@@ -50,13 +50,13 @@ pub struct Endpoint {
     pub fingerprint: Fingerprint,
 }
 
-impl Token {
+impl EnrollmentToken {
     pub fn encode(&self) -> String {
         BASE64_URL_SAFE_NO_PAD.encode(serde_json::to_vec(self).expect("a token is plain data"))
     }
 }
 
-impl FromStr for Token {
+impl FromStr for EnrollmentToken {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {

@@ -52,7 +52,7 @@ impl Expectations {
     }
 
     /// `hide` takes secrets out of what the server said, before that is cut short.
-    pub fn judge_headers(&self, headers: &HeaderMap, hide: impl Fn(String) -> String) -> Result<(), String> {
+    pub fn verify_headers(&self, headers: &HeaderMap, hide: impl Fn(String) -> String) -> Result<(), String> {
         self.headers.iter().try_for_each(|assertion| {
             let lines: Vec<_> = headers
                 .get_all(&assertion.subject)
@@ -64,12 +64,12 @@ impl Expectations {
             let show = |found| {
                 if assertion.subject == "set-cookie" && joined.is_some() { "another".into() } else { hide(found) }
             };
-            assertion.judge(&Vec::from_iter(&joined)).map_err(|found| unmet(assertion, &show(found)))
+            assertion.evaluate(&Vec::from_iter(&joined)).map_err(|found| unmet(assertion, &show(found)))
         })
     }
 
     /// `is_cut` says that there was more than `body`.
-    pub fn judge_body(&self, body: &str, is_cut: bool, hide: impl Fn(String) -> String) -> Result<(), String> {
+    pub fn verify_body(&self, body: &str, is_cut: bool, hide: impl Fn(String) -> String) -> Result<(), String> {
         let scope = if is_cut { " in the first 1 MiB" } else { "" };
         if !body.contains(&self.contains) {
             return Err(format!("body match miss{scope}"));
@@ -87,7 +87,9 @@ impl Expectations {
         }
         let document: Value = serde_json::from_str(body).map_err(|why| format!("the body is not JSON: {why}"))?;
         self.json.iter().try_for_each(|assertion| {
-            assertion.judge(&assertion.subject.query(&document).all()).map_err(|found| unmet(assertion, &hide(found)))
+            assertion
+                .evaluate(&assertion.subject.query(&document).all())
+                .map_err(|found| unmet(assertion, &hide(found)))
         })
     }
 }

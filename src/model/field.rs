@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{FeatureLevel, Invalid, Period, invalid, redact};
 
-const LONGEST_ENTRY: usize = 4096;
+const MAX_ENTRY_LENGTH: usize = 4096;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Field {
@@ -38,7 +38,7 @@ pub enum Shape {
     Choice(&'static [&'static str]),
     Statuses,
     /// In RFC 3339.
-    Moment,
+    Timestamp,
     /// This many at most. One flag can give several, with commas between them.
     Words(usize),
     /// The same, but they may hold commas, so each takes a flag.
@@ -52,7 +52,7 @@ pub enum Shape {
 pub enum Presence {
     Optional,
     /// Written even if it has its usual value.
-    Shown,
+    AlwaysWritten,
     /// For the types that it applies to.
     Required,
 }
@@ -83,14 +83,14 @@ impl Shape {
 
 impl Field {
     /// One that its type bounds, and that commands and resources set in their own ways.
-    pub const OWN: Self = Shape::Text(usize::MAX).at("", "");
+    pub const INTERNAL: Self = Shape::Text(usize::MAX).at("", "");
 
     pub const fn of(self, kinds: &'static [&'static str]) -> Self {
         Self { kinds, ..self }
     }
 
     pub const fn shown(self) -> Self {
-        Self { presence: Presence::Shown, ..self }
+        Self { presence: Presence::AlwaysWritten, ..self }
     }
 
     pub const fn required(self) -> Self {
@@ -121,7 +121,7 @@ impl Field {
             true => Err(invalid!("`{key}` has {count} {unit}; the limit is {most}")),
             false => Ok(()),
         };
-        let entry = |value: &Value| within(value.as_str().map_or(0, str::len), LONGEST_ENTRY, "bytes in one entry");
+        let entry = |value: &Value| within(value.as_str().map_or(0, str::len), MAX_ENTRY_LENGTH, "bytes in one entry");
         match (self.shape, value) {
             (Shape::Number(least, most), Value::Number(number))
                 if !number.as_u64().is_some_and(|number| (least..=most).contains(&number)) =>
@@ -147,7 +147,7 @@ impl Field {
     }
 
     /// A value of this field without its credentials. Of a map of those, the names stay.
-    pub fn censor(&self, value: Value) -> Value {
+    pub fn redact(&self, value: Value) -> Value {
         match (self.secrecy, value) {
             (Secrecy::Public, Value::String(url)) if self.key == "target" || self.key.ends_with("_url") => {
                 redact(&url).into()

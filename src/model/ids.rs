@@ -61,7 +61,7 @@ numeric_id! {
 }
 numeric_id! {
     /// A check's or an alert's place in the configuration. It outlives a rename, and a replacement under one name.
-    Key
+    ItemKey
 }
 
 /// Spells random bytes as a version 4 UUID.

@@ -15,7 +15,7 @@ const MAX_ENTRIES: usize = 500_000;
 /// Twelve for each of 100,000 checks.
 const MAX_COLLECTIONS: usize = 1_200_000;
 const MAX_VALUES: usize = 10_000_000;
-const MAX_TEXT_BYTES: usize = super::yaml::LARGEST_FILE as usize;
+const MAX_TEXT_BYTES: usize = super::yaml::MAX_FILE_BYTES as usize;
 
 /// An amount of input, with its aliases expanded.
 #[derive(Debug, Clone, Copy, Default)]
@@ -35,7 +35,7 @@ impl Size {
 }
 
 /// A list or map whose end has not been reached.
-struct Open {
+struct OpenCollection {
     anchor: usize,
     size: Size,
     children: usize,
@@ -44,17 +44,17 @@ struct Open {
 
 /// What has been read so far. Files that are in memory together share one.
 #[derive(Debug, Default)]
-pub struct Budget {
+pub struct InputBudget {
     used: Size,
     documents: usize,
 }
 
-impl Budget {
+impl InputBudget {
     /// Adds `text` to what has been read, and returns how many values it has. A syntax error or too deep a nesting ends
     /// the count and is left to the parser, which must therefore stop at about that many values.
     pub fn charge(&mut self, text: &str) -> Result<usize, Invalid> {
         let values_before = self.used.values;
-        let mut open: Vec<Open> = Vec::new();
+        let mut open: Vec<OpenCollection> = Vec::new();
         let mut anchors: HashMap<usize, Size> = HashMap::new();
         let parser = Parser::new_from_str_with_options(text, granit_parser::options! { emit_comments: false });
         for (event, span) in parser.map_while(Result::ok) {
@@ -72,7 +72,12 @@ impl Budget {
                     let size = Size { collections: 1, values: 1, text_bytes: 0 };
                     self.spend(size).map_err(refuse)?;
                     let per_entry = if matches!(event, Event::MappingStart { .. }) { 2 } else { 1 };
-                    open.push(Open { anchor: anchor_id, size, children: 0, max_children: MAX_ENTRIES * per_entry });
+                    open.push(OpenCollection {
+                        anchor: anchor_id,
+                        size,
+                        children: 0,
+                        max_children: MAX_ENTRIES * per_entry,
+                    });
                     continue;
                 }
                 Event::SequenceEnd { .. } | Event::MappingEnd { .. } => {
@@ -152,7 +157,7 @@ mod tests {
 
     #[test]
     fn files_share_a_budget() {
-        let mut budget = Budget::default();
+        let mut budget = InputBudget::default();
         let text = repeated("{}", 700_000);
         assert!(budget.charge(&text).is_ok());
         assert!(budget.charge(&text).is_err());
@@ -163,7 +168,7 @@ mod tests {
         let check = "{apiVersion: v, kind: k, metadata: {name: n, namespace: s, labels: {a: b}, annotations: {a: b}},
             spec: {type: http, target: t, interval: 1m, labels: {a: b, c: d}, annotations: {runbook: r},
                    alertRefs: [{name: a}], http: {expectStatus: 200, headers: {a: b}}}}";
-        assert!(Budget::default().charge(&repeated(check, 100_000)).is_ok());
+        assert!(InputBudget::default().charge(&repeated(check, 100_000)).is_ok());
     }
 
     #[test]
@@ -177,7 +182,7 @@ mod tests {
         for (text, cause) in
             [("a: 1\nb: [1\n", "line 2"), (&("[".repeat(40) + &"]".repeat(40)), "epth"), ("a: &a [*a]", "line 1")]
         {
-            let refusal = parse_documents(text.as_bytes(), &mut Budget::default()).unwrap_err().0;
+            let refusal = parse_documents(text.as_bytes(), &mut InputBudget::default()).unwrap_err().0;
             assert!(refusal.contains(cause), "{refusal}");
         }
     }

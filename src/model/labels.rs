@@ -9,16 +9,16 @@ pub type Labels = BTreeMap<String, String>;
 /// Set on the checks of resources, so that a selector can choose a namespace.
 pub const NAMESPACE_LABEL: &str = "quptime.io/namespace";
 
-fn is_word(text: &str) -> bool {
-    text.len() <= 317 && text.chars().all(suits_a_label)
+fn is_label_text(text: &str) -> bool {
+    text.len() <= 317 && text.chars().all(is_label_char)
 }
 
-pub fn suits_a_label(character: char) -> bool {
+pub fn is_label_char(character: char) -> bool {
     character.is_ascii_alphanumeric() || "-_./".contains(character)
 }
 
 pub fn validate_labels(labels: &Labels) -> Result<(), Invalid> {
-    let is_bad = |(name, value): &(&String, &String)| name.is_empty() || !is_word(name) || !is_word(value);
+    let is_bad = |(name, value): &(&String, &String)| name.is_empty() || !is_label_text(name) || !is_label_text(value);
     labels.iter().find(is_bad).map_or(Ok(()), |(name, _)| {
         Err(invalid!("`labels`: the name and the value of {name:?} may hold only letters, digits, and - _ . /"))
     })
@@ -50,7 +50,7 @@ impl Selector {
         &self.terms
     }
 
-    pub fn selects(&self, labels: &Labels) -> bool {
+    pub fn matches(&self, labels: &Labels) -> bool {
         let holds = |SelectorTerm { name, values, is_negated }: &SelectorTerm| {
             *is_negated != labels.get(name).is_some_and(|value| values.is_empty() || values.contains(value))
         };
@@ -70,7 +70,7 @@ impl SelectorTerm {
         };
         let (name, values): (_, Vec<String>) =
             (name.trim().to_owned(), values.into_iter().map(|it| it.trim().into()).collect());
-        (!name.is_empty() && values.iter().chain([&name]).all(|word| is_word(word))).then_some(Self {
+        (!name.is_empty() && values.iter().chain([&name]).all(|word| is_label_text(word))).then_some(Self {
             name,
             values,
             is_negated,
@@ -108,7 +108,7 @@ mod tests {
     #[test]
     fn selects_as_kubectl_does() {
         let labels = [("team", "db"), ("tier", "a")].map(|(name, value)| (name.into(), value.into())).into();
-        let selects = |text: &str| text.parse::<Selector>().map(|selector| selector.selects(&labels)).ok();
+        let selects = |text: &str| text.parse::<Selector>().map(|selector| selector.matches(&labels)).ok();
         for text in ["team=db", "team == db, tier in (b, a)", "env!=dev,team", "!env", "tier notin (b,c)"] {
             assert_eq!(selects(text), Some(true), "{text}");
         }

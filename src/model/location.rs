@@ -52,7 +52,7 @@ choice! {
 
 /// What the cluster keeps of a [`ProbeCredential`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Grant {
+pub struct ProbeGrant {
     pub id: String,
     pub name: String,
     pub location: Location,

@@ -45,35 +45,35 @@ pub use self::{
     address::{Address, Host},
     alert::{Alert, AlertKind, Grouping},
     announcement::Announcement,
-    channel::{Smtp, SmtpTls},
+    channel::{SmtpSettings, SmtpTls},
     check::{Check, CheckKind, Severity},
-    dependencies::{DEEPEST_DEPENDENCY, cycles, generations, reachable},
+    dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},
     destination::ReceiverChange,
-    enrollment::{Endpoint, Enrollment, PendingJoin, Token},
+    enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},
     event::{ClusterEvent, EventKind},
     expectations::Expectations,
     field::{Field, Presence, Secrecy, Shape},
-    ids::{ClusterId, Key, NodeId, RaftId, uuid_v4},
-    labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, suits_a_label, validate_labels},
+    ids::{ClusterId, ItemKey, NodeId, RaftId, uuid_v4},
+    labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, is_label_char, validate_labels},
     level::{FeatureLevel, Release},
-    location::{DownWhen, Grant, Location, ProbeCredential},
+    location::{DownWhen, Location, ProbeCredential, ProbeGrant},
     notification::{Cause, Incident, Notification},
     operator_health::OperatorHealth,
-    outcome::{Health, Outcome, ShownVote, Vote, VoteCount},
-    peer::{Fingerprint, Peer, Roster, majority_of},
+    outcome::{Health, Outcome, Vote, VoteCount, VoteView},
+    peer::{Fingerprint, Members, Peer, majority_of},
     period::Period,
-    probe_details::{Evidence, Observation, Reason},
+    probe_details::{ProbeDetails, ProbeResult, Reason},
     probe_options::{DnsRecord, HttpVersion, IpFamily, ProbeOptions, StartTls},
-    ranges::Ranges,
-    record::{Rare, Record},
+    ranges::IpRanges,
+    record::{LazyBox, Record},
     redaction::{UrlNames, redact, redact_for_state, url_secrets},
-    search::Search,
-    secret::{Secret, sha256_label},
+    search::SearchQuery,
+    secret::{Secret, sha256_digest},
     silence::{Silence, WindowCache},
     statuses::Statuses,
     target::{Target, parse_url},
-    template_context::Occasion,
-    time_arg::parse_moment,
+    template_context::SenderInfo,
+    time_arg::parse_time_arg,
 };
 
 /// Input that cannot work. The text names the cause and the way out, and never holds a secret.
@@ -117,7 +117,7 @@ pub trait Item: Record + Clone + PartialEq {
 
     fn id(&self) -> &str;
     fn name(&self) -> &str;
-    fn kind_word(&self) -> &'static str;
+    fn kind_name(&self) -> &'static str;
     fn manager(&self) -> Option<Manager>;
     fn set_id(&mut self, id: String);
 
@@ -132,7 +132,7 @@ pub trait Item: Record + Clone + PartialEq {
     }
 
     /// The ids or names of the items of its own kind that it depends on.
-    fn parents(&self) -> &[String] {
+    fn dependencies(&self) -> &[String] {
         &[]
     }
 
@@ -143,13 +143,13 @@ pub trait Item: Record + Clone + PartialEq {
 }
 
 /// Long enough for a Kubernetes namespace, a slash and a resource name.
-const LONGEST_NAME: usize = 320;
+const MAX_NAME_LENGTH: usize = 320;
 
 fn validate_name(what: &str, name: &str) -> Result<(), Invalid> {
     if name.is_empty() {
         Err(invalid!("the {what} is empty"))
-    } else if name.len() > LONGEST_NAME {
-        Err(invalid!("the {what} is {} bytes long; the limit is {LONGEST_NAME}", name.len()))
+    } else if name.len() > MAX_NAME_LENGTH {
+        Err(invalid!("the {what} is {} bytes long; the limit is {MAX_NAME_LENGTH}", name.len()))
     } else if name.chars().any(char::is_control) || name.trim() != name {
         Err(invalid!("the {what} {name:?} has a control character, or a space at one end; remove it"))
     } else {

@@ -5,19 +5,20 @@ use std::{sync::Arc, time::Duration};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Check, Health, Key, NodeId, Outcome, Period, Severity, Vote, VoteCount};
+use super::{Check, Health, ItemKey, NodeId, Outcome, Period, Severity, Vote, VoteCount};
 
-const TEST_KEY: &str = "qu-test-";
+const TEST_KEY_PREFIX: &str = "qu-test-";
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Notification {
     pub id: u64,
-    pub check_key: Key,
+    pub check_key: ItemKey,
     /// Its outline.
     pub check: Arc<Check>,
     pub cause: Cause,
     /// What the channel believes before it, and afterwards. Neither is ever unknown.
-    pub believed: Health,
+    #[serde(rename = "believed")]
+    pub last_notified: Health,
     pub to: Health,
     /// The verdict before.
     pub from: Health,
@@ -45,7 +46,8 @@ pub enum Cause {
 pub struct Incident {
     /// A pager knows the incident by this.
     pub key: String,
-    pub began: Timestamp,
+    #[serde(rename = "began")]
+    pub started_at: Timestamp,
     /// Alertmanager knows it by the name and the labels that the check had then.
     pub opened_as: Arc<Check>,
 }
@@ -53,7 +55,8 @@ pub struct Incident {
 impl Notification {
     /// A change that did not happen, for trying an alert.
     pub fn example(check: &Check, from: Health, to: Health, nodes: usize, at: Timestamp) -> Self {
-        let (check, note) = (Arc::new(check.outline()), "[test] nothing is wrong; someone is trying the alert");
+        let (check, note) =
+            (Arc::new(check.for_notification()), "[test] nothing is wrong; someone is trying the alert");
         let outcome = match to {
             Health::Down => Outcome::fail(note),
             Health::Degraded => Outcome::degraded(note),
@@ -63,22 +66,26 @@ impl Notification {
         let began = at.checked_sub(SignedDuration::from_secs(if from == Health::Down { 270 } else { 0 })).unwrap_or(at);
         Self {
             id: 0,
-            check_key: Key::default(),
+            check_key: ItemKey::default(),
             cause: Cause::Change,
-            believed: from.max(Health::Up),
+            last_notified: from.max(Health::Up),
             to,
             from,
             votes: nodes.map(|node| Vote { node, location: None, outcome: outcome.clone() }).collect(),
             at,
             queued_at: at,
-            incident: Incident { key: format!("{TEST_KEY}{:.200}", check.id), began, opened_as: check.clone() },
+            incident: Incident {
+                key: format!("{TEST_KEY_PREFIX}{:.200}", check.id),
+                started_at: began,
+                opened_as: check.clone(),
+            },
             dependents: Default::default(),
             check,
         }
     }
 
     pub fn verb(&self) -> &'static str {
-        match (self.cause, self.believed, self.to) {
+        match (self.cause, self.last_notified, self.to) {
             (Cause::Removed | Cause::Suspended | Cause::Rerouted, ..) => "CLOSED",
             (.., Health::Down) => "DOWN",
             (.., Health::Degraded) => "DEGRADED",
@@ -88,21 +95,23 @@ impl Notification {
     }
 
     pub fn is_test(&self) -> bool {
-        self.incident.key.starts_with(TEST_KEY)
+        self.incident.key.starts_with(TEST_KEY_PREFIX)
     }
 
-    pub fn is_trouble(&self) -> bool {
+    pub fn is_firing(&self) -> bool {
         self.to > Health::Up
     }
 
-    pub fn count(&self) -> VoteCount {
+    pub fn vote_count(&self) -> VoteCount {
         VoteCount::of(&self.votes)
     }
 
     /// How long the trouble had lasted by then, in whole seconds.
     pub fn duration(&self) -> Period {
-        let until = if self.is_trouble() { self.queued_at } else { self.at };
-        Period::seconds(Duration::try_from(until.duration_since(self.incident.began)).unwrap_or_default().as_secs())
+        let until = if self.is_firing() { self.queued_at } else { self.at };
+        Period::seconds(
+            Duration::try_from(until.duration_since(self.incident.started_at)).unwrap_or_default().as_secs(),
+        )
     }
 
     pub fn severity(&self) -> Severity {

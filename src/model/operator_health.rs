@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::text::list_some;
+use super::text::abbreviated_list;
 
 /// What keeps Kubernetes resources from being in force.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,7 +25,7 @@ impl OperatorHealth {
         let problem = format!(
             "no operator reports to the master, so the Kubernetes resources in {} are not synced; start it, or remove \
              their items with `qu operator prune NAMESPACE`",
-            list_some(&namespaces)
+            abbreviated_list(&namespaces)
         );
         Self { problems: vec![problem], stalled: 0, unwatched: namespaces }
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Location, NodeId, choice, text};
 
-const LONGEST_DETAIL: usize = 300;
+const MAX_DETAIL_LENGTH: usize = 300;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,19 +21,19 @@ pub enum Outcome {
 
 impl Outcome {
     pub fn fail(detail: impl fmt::Display) -> Self {
-        Self::Fail(tame(detail))
+        Self::Fail(sanitize(detail))
     }
 
     pub fn degraded(detail: impl fmt::Display) -> Self {
-        Self::Degraded(tame(detail))
+        Self::Degraded(sanitize(detail))
     }
 
     pub fn abstain(detail: impl fmt::Display) -> Self {
-        Self::Abstain(tame(detail))
+        Self::Abstain(sanitize(detail))
     }
 
     /// For one that came from a node which is not trusted to have done this.
-    pub fn tamed(&self) -> Self {
+    pub fn sanitized(&self) -> Self {
         match self {
             Self::Pass => Self::Pass,
             Self::Degraded(detail) => Self::degraded(detail),
@@ -61,8 +61,8 @@ impl Outcome {
 }
 
 /// A detail can quote the target, so it is bounded and made harmless once, here.
-fn tame(detail: impl fmt::Display) -> String {
-    text::shorten(&text::one_line(&detail.to_string()), LONGEST_DETAIL)
+fn sanitize(detail: impl fmt::Display) -> String {
+    text::shorten(&text::one_line(&detail.to_string()), MAX_DETAIL_LENGTH)
 }
 
 choice! {
@@ -81,7 +81,7 @@ pub struct Vote {
 
 /// A vote as programs see it: in the API, in `-o json` and in webhooks.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ShownVote {
+pub struct VoteView {
     pub node: NodeId,
     pub location: Option<Location>,
     /// Unknown for a node that abstains.
@@ -89,7 +89,7 @@ pub struct ShownVote {
     pub detail: String,
 }
 
-impl From<&Vote> for ShownVote {
+impl From<&Vote> for VoteView {
     fn from(Vote { node, location, outcome }: &Vote) -> Self {
         Self {
             node: node.clone(),

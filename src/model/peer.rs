@@ -5,7 +5,7 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Address, NodeId, RaftId, sha256_label};
+use super::{Address, NodeId, RaftId, sha256_digest};
 
 pub fn majority_of(nodes: usize) -> usize {
     nodes / 2 + 1
@@ -17,7 +17,7 @@ pub struct Fingerprint(String);
 
 impl Fingerprint {
     pub fn of_public_key(subject_public_key_info: &[u8]) -> Self {
-        Self(sha256_label(subject_public_key_info))
+        Self(sha256_digest(subject_public_key_info))
     }
 }
 
@@ -40,7 +40,7 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn holds(&self, key: &Fingerprint) -> bool {
+    pub fn has_key(&self, key: &Fingerprint) -> bool {
         self.fingerprint == *key || self.next_fingerprint.as_ref() == Some(key)
     }
 }
@@ -50,14 +50,14 @@ impl Peer {
 /// Only committed rosters exist, so a node may take a newer one from any peer. That is how one that slept through
 /// a join comes to trust a master that it has never met.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Roster {
+pub struct Members {
     pub version: u64,
     pub peers: Vec<Peer>,
     /// Removed, but trusted until Raft has let go of them, since their votes may be needed for that.
     pub departing: Vec<Peer>,
 }
 
-impl Roster {
+impl Members {
     pub fn all(&self) -> impl Iterator<Item = &Peer> {
         self.peers.iter().chain(&self.departing)
     }
@@ -66,7 +66,7 @@ impl Roster {
         self.all().find(|peer| peer.raft_id == raft_id)
     }
 
-    pub fn named(&self, node_id: &NodeId) -> Option<&Peer> {
+    pub fn by_node_id(&self, node_id: &NodeId) -> Option<&Peer> {
         self.peers.iter().find(|peer| peer.node_id == *node_id)
     }
 

@@ -47,7 +47,7 @@ impl FromStr for Period {
             let Some(&(_, scale)) = UNITS.iter().find(|(name, _)| *name == unit.trim()) else {
                 return Err(refuse("give each number one of the units ms, s, m and h, as in 30s or 1h30m"));
             };
-            nanos += scaled(number, scale).ok_or_else(|| refuse("write it like 30s, 5m or 1h30m"))?;
+            nanos += to_nanos(number, scale).ok_or_else(|| refuse("write it like 30s, 5m or 1h30m"))?;
             rest = tail;
         }
         // Go's limit, about 292 years, which also keeps later arithmetic far from overflow.
@@ -56,7 +56,7 @@ impl FromStr for Period {
     }
 }
 
-fn scaled(number: &str, scale: u128) -> Option<u128> {
+fn to_nanos(number: &str, scale: u128) -> Option<u128> {
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     if whole.is_empty() && fraction.is_empty() || fraction.contains('.') {
         return None;

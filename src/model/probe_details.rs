@@ -39,7 +39,7 @@ choice! {
 /// Times are in microseconds, and are summed over redirects.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Evidence {
+pub struct ProbeDetails {
     #[serde(skip_serializing_if = "is_default")]
     pub reason: Reason,
     /// The last that was used.
@@ -60,7 +60,7 @@ pub struct Evidence {
     pub cert_expires: Option<Timestamp>,
 }
 
-impl Evidence {
+impl ProbeDetails {
     pub fn latency(&self) -> Duration {
         Duration::from_micros(self.total_us.into())
     }
@@ -68,20 +68,23 @@ impl Evidence {
 
 /// All that one probe found.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Observation {
+pub struct ProbeResult {
     pub outcome: Outcome,
-    pub evidence: Evidence,
+    pub details: ProbeDetails,
 }
 
-impl Observation {
+impl ProbeResult {
     pub fn abstain(why: impl std::fmt::Display) -> Self {
-        Self { outcome: Outcome::abstain(why), evidence: Evidence { reason: Reason::Local, ..Evidence::default() } }
+        Self {
+            outcome: Outcome::abstain(why),
+            details: ProbeDetails { reason: Reason::Local, ..ProbeDetails::default() },
+        }
     }
 }
 
 #[cfg(test)]
-impl From<Outcome> for Observation {
+impl From<Outcome> for ProbeResult {
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, evidence: Evidence::default() }
+        Self { outcome, details: ProbeDetails::default() }
     }
 }

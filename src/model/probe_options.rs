@@ -144,7 +144,7 @@ impl ProbeOptions {
         certified.map(Some).map_err(|_| invalid!("`tls_key` is not the key of the first certificate in `tls_cert`"))
     }
 
-    pub fn shapes_tls(&self) -> bool {
+    pub fn has_tls_options(&self) -> bool {
         self.tls_verify.is_some() || !self.tls_ca.is_empty() || !self.tls_cert.is_empty() || self.degraded_days > 0
     }
 

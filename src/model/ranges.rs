@@ -11,11 +11,11 @@ use ipnet::IpNet;
 use super::{Invalid, invalid};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Ranges(Arc<[IpNet]>);
+pub struct IpRanges(Arc<[IpNet]>);
 
-impl Ranges {
+impl IpRanges {
     /// The range that holds `ip`, or holds the address at which a packet for `ip` would arrive.
-    pub fn covering(&self, ip: IpAddr) -> Option<IpNet> {
+    pub fn containing(&self, ip: IpAddr) -> Option<IpNet> {
         let actual: IpAddr = match ip.to_canonical() {
             IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
@@ -33,7 +33,7 @@ impl Ranges {
     }
 }
 
-impl FromStr for Ranges {
+impl FromStr for IpRanges {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -51,12 +51,12 @@ mod tests {
 
     #[test]
     fn every_spelling_of_an_address_is_covered() {
-        let ranges: Ranges = "127.0.0.0/24, ::1".parse().unwrap();
+        let ranges: IpRanges = "127.0.0.0/24, ::1".parse().unwrap();
         for denied in ["127.0.0.9", "::ffff:127.0.0.9", "64:ff9b::127.0.0.9", "0.0.0.0", "::ffff:0.0.0.0", "::", "::1"]
         {
-            assert!(ranges.covering(denied.parse().unwrap()).is_some(), "{denied}");
+            assert!(ranges.containing(denied.parse().unwrap()).is_some(), "{denied}");
         }
-        assert_eq!(ranges.covering("127.0.1.1".parse().unwrap()), None);
-        assert!("127.0.0.0/33".parse::<Ranges>().is_err());
+        assert_eq!(ranges.containing("127.0.1.1".parse().unwrap()), None);
+        assert!("127.0.0.0/33".parse::<IpRanges>().is_err());
     }
 }

@@ -17,12 +17,12 @@ use serde_json::Value;
 
 use super::{
     FeatureLevel, Field, Invalid, Presence, Secrecy, invalid,
-    text::{alternatives, suggestion},
+    text::{did_you_mean, or_list},
 };
 
 pub trait Record: Default + Serialize + 'static {
     fn fields() -> &'static [Field];
-    fn usual() -> &'static Self;
+    fn defaults() -> &'static Self;
     fn get(&self, key: &str) -> Value;
     fn reset(&mut self, key: &str);
     fn read<'de, D: Deserializer<'de>>(&mut self, key: &str, value: D) -> Result<(), D::Error>;
@@ -41,7 +41,7 @@ pub trait Record: Default + Serialize + 'static {
     }
 
     /// The fields that `cluster.yaml` would show.
-    fn given(&self) -> Vec<(&'static Field, Value)> {
+    fn written_fields(&self) -> Vec<(&'static Field, Value)> {
         let mut written = serde_json::to_value(self).expect("a record is plain data");
         Self::fields().iter().filter_map(|field| Some((field, written.get_mut(field.key)?.take()))).collect()
     }
@@ -49,16 +49,16 @@ pub trait Record: Default + Serialize + 'static {
     /// The lowest feature level at which a node can read it.
     fn level(&self) -> FeatureLevel {
         let newer = Self::fields().iter().filter(|field| field.level > FeatureLevel::V1);
-        let used = newer.filter(|field| self.get(field.key) != Self::usual().get(field.key));
+        let used = newer.filter(|field| self.get(field.key) != Self::defaults().get(field.key));
         used.map(|field| field.level).max().unwrap_or(FeatureLevel::V1)
     }
 
     /// Whether each field belongs to the type, is there if it must be, and is within its bounds.
-    fn check_fields(&self, kind: &str) -> Result<(), Invalid> {
-        let given = self.given();
+    fn validate_fields(&self, kind: &str) -> Result<(), Invalid> {
+        let given = self.written_fields();
         for (field @ Field { key, kinds, .. }, value) in &given {
             if !field.applies_to(kind) {
-                return Err(invalid!("`{key}` is for the type {}, and this is {kind}", alternatives(kinds)));
+                return Err(invalid!("`{key}` is for the type {}, and this is {kind}", or_list(kinds)));
             }
             field.check_bounds(value)?;
         }
@@ -72,7 +72,7 @@ pub trait Record: Default + Serialize + 'static {
 
     /// The values that must never be shown.
     fn secrets(&self) -> Vec<String> {
-        let hidden = self.given().into_iter().filter(|(field, _)| field.secrecy != Secrecy::Public);
+        let hidden = self.written_fields().into_iter().filter(|(field, _)| field.secrecy != Secrecy::Public);
         let values = hidden.flat_map(|(_, value)| match value {
             Value::Object(entries) => entries.into_values().collect(),
             other => vec![other],
@@ -91,29 +91,29 @@ pub trait Record: Default + Serialize + 'static {
 
 /// Options that few items set. They take no room until one does, which counts with 100,000 checks.
 #[derive(Debug, Clone, Default)]
-pub struct Rare<T>(Option<Box<T>>);
+pub struct LazyBox<T>(Option<Box<T>>);
 
-impl<T: Record> Deref for Rare<T> {
+impl<T: Record> Deref for LazyBox<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        self.0.as_deref().unwrap_or(T::usual())
+        self.0.as_deref().unwrap_or(T::defaults())
     }
 }
 
-impl<T: Record> DerefMut for Rare<T> {
+impl<T: Record> DerefMut for LazyBox<T> {
     fn deref_mut(&mut self) -> &mut T {
         self.0.get_or_insert_default()
     }
 }
 
-impl<T: Record + PartialEq> PartialEq for Rare<T> {
+impl<T: Record + PartialEq> PartialEq for LazyBox<T> {
     fn eq(&self, other: &Self) -> bool {
         **self == **other
     }
 }
 
-impl<T: Record + Eq> Eq for Rare<T> {}
+impl<T: Record + Eq> Eq for LazyBox<T> {}
 
 /// Declares a struct with the [`Field`] of each member. The doc comment of a member is its help text. After `..` may
 /// come another record, whose keys stand beside these.
@@ -122,14 +122,14 @@ macro_rules! record {
         $(#[$meta:meta])*
         pub struct $name:ident {
             $($(#[doc = $help:literal])* $field:ident $(as $key:literal)?: $type:ty $(= $usual:expr)? => $spec:expr;)*
-            $(..$rest:ident: Rare<$rest_type:ty>;)?
+            $(..$rest:ident: LazyBox<$rest_type:ty>;)?
         }
     ) => {
         $(#[$meta])*
         #[derive(Debug, Clone, PartialEq, Eq)]
         pub struct $name {
             $($(#[doc = $help])* pub $field: $type,)*
-            $(pub $rest: $crate::model::Rare<$rest_type>,)?
+            $(pub $rest: $crate::model::LazyBox<$rest_type>,)?
         }
 
         impl Default for $name {
@@ -151,7 +151,7 @@ macro_rules! record {
                 &ALL
             }
 
-            fn usual() -> &'static Self {
+            fn defaults() -> &'static Self {
                 static USUAL: std::sync::LazyLock<$name> = std::sync::LazyLock::new($name::default);
                 &USUAL
             }
@@ -165,7 +165,7 @@ macro_rules! record {
 
             fn reset(&mut self, key: &str) {
                 $(if key == record!(@first $($key,)? stringify!($field)) {
-                    return Clone::clone_from(&mut self.$field, &Self::usual().$field);
+                    return Clone::clone_from(&mut self.$field, &Self::defaults().$field);
                 })*
                 $(self.$rest.reset(key);)?
             }
@@ -178,7 +178,7 @@ macro_rules! record {
             }
 
             fn write<M: serde::ser::SerializeMap>(&self, map: &mut M) -> Result<(), M::Error> {
-                $(if const { $spec.is_always_written() } || self.$field != Self::usual().$field {
+                $(if const { $spec.is_always_written() } || self.$field != Self::defaults().$field {
                     map.serialize_entry(record!(@first $($key,)? stringify!($field)), &self.$field)?;
                 })*
                 record!(@first $(self.$rest.write(map),)? Ok(()))
@@ -204,7 +204,8 @@ pub(crate) use record;
 
 impl Field {
     pub const fn is_always_written(&self) -> bool {
-        matches!(self.presence, Presence::Shown) || matches!(self.presence, Presence::Required) && self.kinds.is_empty()
+        matches!(self.presence, Presence::AlwaysWritten)
+            || matches!(self.presence, Presence::Required) && self.kinds.is_empty()
     }
 }
 
@@ -255,7 +256,7 @@ impl Visitor<'_> for KnownKey {
 pub fn unknown_key<'a>(key: &str, known: impl IntoIterator<Item = &'a str>) -> Invalid {
     match key.split_once([' ', ':', '=']) {
         Some((start, _)) => invalid!("unknown key `{start}…`; a colon and a space must follow a key"),
-        None => invalid!("unknown key `{key}`{}", suggestion(key, known)),
+        None => invalid!("unknown key `{key}`{}", did_you_mean(key, known)),
     }
 }
 
@@ -298,7 +299,7 @@ macro_rules! choice {
                 let mut all = [Self::$first, $(Self::$variant),*].into_iter();
                 all.find(|choice| choice.word().eq_ignore_ascii_case(text.trim())).ok_or_else(|| {
                     let text = $crate::model::text::shorten(text, 40);
-                    $crate::model::invalid!("unknown {} {text:?}; use {}", $noun, $crate::model::text::alternatives(Self::WORDS))
+                    $crate::model::invalid!("unknown {} {text:?}; use {}", $noun, $crate::model::text::or_list(Self::WORDS))
                 })
             }
         }

@@ -256,7 +256,7 @@ mod tests {
     fn what_a_server_repeats_is_hidden_but_for_ordinary_words() {
         let url = "https://a.test/9f86d081884c7d659a2feaa0?jwt=hun%2Fter2&show=status&pass=word".parse().unwrap();
         let echo = "status 401 at /9f86d081884c7d659a2feaa0 for hun/ter2, hun%2Fter2 and word";
-        let shown = crate::model::text::without_secrets(echo.into(), &url_secrets(&url));
+        let shown = crate::model::text::mask_secrets(echo.into(), &url_secrets(&url));
         assert_eq!(shown, "status 401 at /*** for ***, *** and ***");
     }
 }

@@ -3,9 +3,9 @@
 use super::Labels;
 
 /// Every word must be found, in any case.
-pub struct Search(Vec<String>);
+pub struct SearchQuery(Vec<String>);
 
-impl Search {
+impl SearchQuery {
     pub fn new(query: &str) -> Self {
         Self(query.split_whitespace().take(8).map(str::to_lowercase).collect())
     }
@@ -15,7 +15,7 @@ impl Search {
     }
 
     /// A label counts as `name=value`.
-    pub fn finds(&self, texts: &[&str], labels: &Labels) -> bool {
+    pub fn matches(&self, texts: &[&str], labels: &Labels) -> bool {
         self.is_empty() || {
             let labels = labels.iter().flat_map(|(name, value)| [" ", name, "=", value]);
             let all = texts.iter().flat_map(|text| [" ", text]).chain(labels).collect::<String>().to_lowercase();

@@ -51,7 +51,7 @@ impl fmt::Debug for Secret {
 }
 
 /// `sha256:` and 64 hex digits.
-pub fn sha256_label(bytes: &[u8]) -> String {
+pub fn sha256_digest(bytes: &[u8]) -> String {
     let sum = digest::digest(&digest::SHA256, bytes);
     sum.as_ref().iter().fold(String::from("sha256:"), |label, byte| label + &format!("{byte:02x}"))
 }

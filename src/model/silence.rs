@@ -9,8 +9,8 @@ use jiff::{
 };
 
 use super::{
-    Check, Field, Invalid, Item, Key, Manager, Record, Selector,
-    Shape::{Moment, References, Switch, Text, Words},
+    Check, Field, Invalid, Item, ItemKey, Manager, Record, Selector,
+    Shape::{self, References, Switch, Text, Words},
     invalid, record, validate_name,
 };
 
@@ -18,8 +18,8 @@ const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "frid
 
 record! {
     pub struct Silence {
-        id: String => Field::OWN.shown();
-        name: String => Field::OWN.required();
+        id: String => Field::INTERNAL.shown();
+        name: String => Field::INTERNAL.required();
         /// The checks to silence
         checks: Vec<String> => References(256).at("check", "checkRefs");
         /// And those with these labels, as in team=db,env!=dev
@@ -27,9 +27,9 @@ record! {
         /// Every check; as a resource, those of its namespace
         all: bool => Switch.at("all", "all");
         /// When it starts, as in 2027-01-31T22:00:00+01:00 [default: now]
-        starts: Option<Timestamp> => Moment.at("starts", "starts");
+        starts: Option<Timestamp> => Shape::Timestamp.at("starts", "starts");
         /// When it ends
-        ends: Option<Timestamp> => Moment.at("ends", "ends");
+        ends: Option<Timestamp> => Shape::Timestamp.at("ends", "ends");
         /// The days on which a window opens: mon, sat-sun, or a day of the month [default: every day]
         days: Vec<String> => Words(31).at("days", "window.days");
         /// The time at which the window opens, as in 22:00
@@ -40,7 +40,7 @@ record! {
         time_zone: String => Text(64).at("time-zone", "window.timeZone");
         /// Why
         comment: String => Text(1024).at("comment", "comment");
-        managed_by: Option<Manager> => Field::OWN;
+        managed_by: Option<Manager> => Field::INTERNAL;
     }
 }
 
@@ -56,14 +56,14 @@ struct Window {
 #[derive(Default)]
 pub struct WindowCache {
     minute: i64,
-    is_open: HashMap<Key, (Arc<Silence>, bool)>,
+    is_open: HashMap<ItemKey, (Arc<Silence>, bool)>,
 }
 
 impl WindowCache {
     /// The same as [`Silence::is_active`].
-    pub fn is_active(&mut self, key: Key, silence: &Arc<Silence>, now: Timestamp) -> bool {
+    pub fn is_active(&mut self, key: ItemKey, silence: &Arc<Silence>, now: Timestamp) -> bool {
         let has_seconds = silence.from.len().max(silence.to.len()) > "22:00".len();
-        if has_seconds || !silence.recurs() {
+        if has_seconds || !silence.is_recurring() {
             return silence.is_active(now);
         }
         let minute = now.as_second().div_euclid(60);
@@ -84,15 +84,15 @@ impl WindowCache {
 }
 
 impl Silence {
-    pub fn covers(&self, check: &Check) -> bool {
+    pub fn matches(&self, check: &Check) -> bool {
         let is_named = self.checks.iter().any(|reference| *reference == check.name || *reference == check.id);
         let is_within_reach =
             self.resource().is_none_or(|(own, _)| check.resource().is_some_and(|(its, _)| its == own));
-        is_within_reach && (self.all || is_named || self.selector.selects(&check.labels))
+        is_within_reach && (self.all || is_named || self.selector.matches(&check.labels))
     }
 
     /// Nodes may know different rules for a time zone, so only the master judges such a one.
-    pub fn recurs(&self) -> bool {
+    pub fn is_recurring(&self) -> bool {
         !self.from.is_empty()
     }
 
@@ -191,7 +191,7 @@ impl Item for Silence {
         &self.name
     }
 
-    fn kind_word(&self) -> &'static str {
+    fn kind_name(&self) -> &'static str {
         Self::NOUN
     }
 
@@ -206,7 +206,7 @@ impl Item for Silence {
     fn validate(&self) -> Result<(), Invalid> {
         validate_name("silence id", &self.id)?;
         validate_name("silence name", &self.name)?;
-        self.check_fields(Self::NOUN)?;
+        self.validate_fields(Self::NOUN)?;
         self.checks.iter().try_for_each(|check| validate_name("check name", check))?;
         if self.all != (self.checks.is_empty() && self.selector.is_empty()) {
             return Err(invalid!("say what to silence: `checks`, `selector` or both, or else `all`"));
@@ -259,7 +259,7 @@ mod tests {
         for (from, to) in [("22:00", "22:01"), ("22:00:20", "22:00:40"), ("21:00", "23:00"), ("9:00", "22:00")] {
             let silence = Arc::new(Silence { from: from.into(), to: to.into(), ends, ..Silence::default() });
             for now in (0..200).chain((0..200).rev()).map(|second| start + second.seconds()) {
-                assert_eq!(cache.is_active(Key(1), &silence, now), silence.is_active(now), "{from} at {now}");
+                assert_eq!(cache.is_active(ItemKey(1), &silence, now), silence.is_active(now), "{from} at {now}");
             }
         }
     }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Invalid, invalid, text::shorten};
 
-const MOST_RANGES: usize = 32;
+const MAX_RANGES: usize = 32;
 
 /// None at all stands for 200.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -18,7 +18,7 @@ impl Statuses {
         Self(vec![status..=status])
     }
 
-    pub fn allow(&self, status: u16) -> bool {
+    pub fn contains(&self, status: u16) -> bool {
         self.0.iter().any(|range| range.contains(&status)) || self.0.is_empty() && status == 200
     }
 
@@ -40,7 +40,7 @@ impl FromStr for Statuses {
         };
         let ranges: Option<Vec<_>> =
             text.split(',').filter(|part| !["", "0"].contains(&part.trim())).map(range).collect();
-        ranges.filter(|ranges| ranges.len() <= MOST_RANGES).map(Self).ok_or_else(|| {
+        ranges.filter(|ranges| ranges.len() <= MAX_RANGES).map(Self).ok_or_else(|| {
             invalid!("{:?} is not a final HTTP status; use 200 to 599, as in 204 or 200,301-302,4xx", shorten(text, 40))
         })
     }
@@ -84,9 +84,9 @@ mod tests {
         let read = |value| serde_json::from_value::<Statuses>(value);
         let several = read(json!([200, "301 - 302", "4XX"])).unwrap();
         assert_eq!(json!(several), "200,301-302,400-499");
-        assert_eq!([200, 204, 302, 499, 500].map(|status| several.allow(status)), [true, false, true, true, false]);
+        assert_eq!([200, 204, 302, 499, 500].map(|status| several.contains(status)), [true, false, true, true, false]);
         assert_eq!(json!(read(json!("204")).unwrap()), 204);
-        assert!(read(json!(0)).unwrap().allow(200));
+        assert!(read(json!(0)).unwrap().contains(200));
         for bad in [json!(101), json!("302-301"), json!("ok"), json!(600), json!(200.5)] {
             assert!(read(bad).is_err());
         }

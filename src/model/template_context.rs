@@ -2,18 +2,19 @@
 
 use url::Url;
 
-use super::{Cause, Check, Health, Labels, Notification, Vote, template::Value, text::whole_seconds};
+use super::{Cause, Check, Health, Labels, Notification, Vote, template::Value, text::format_timestamp};
 
 /// Who is sending.
 #[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Occasion {
-    pub sender: String,
+pub struct SenderInfo {
+    #[serde(rename = "sender")]
+    pub node: String,
     /// Empty unless it was given one.
     pub cluster_name: String,
     pub external_url: Option<String>,
 }
 
-impl Occasion {
+impl SenderInfo {
     pub fn link(&self, check: &Check) -> Option<String> {
         let mut url = Url::parse(self.external_url.as_ref()?).ok()?;
         if !check.is_about_qu() {
@@ -23,8 +24,8 @@ impl Occasion {
     }
 
     /// Every text goes through `escape`, so that a template cannot forget it.
-    pub fn context(&self, notification: &Notification, escape: fn(&str) -> String) -> Value {
-        let (Notification { check, from, to, at, votes, .. }, count) = (notification, notification.count());
+    pub fn template_context(&self, notification: &Notification, escape: fn(&str) -> String) -> Value {
+        let (Notification { check, from, to, at, votes, .. }, count) = (notification, notification.vote_count());
         let text = |value: &dyn ToString| Value::from(escape(&value.to_string()));
         let list = |items: &[String]| Value::List(items.iter().map(|item| text(item)).collect());
         let map = |entries: &Labels| {
@@ -75,11 +76,11 @@ impl Occasion {
             ("VerbLower", text(&notification.verb().to_lowercase())),
             ("From", text(from)),
             ("To", text(to)),
-            ("NodeID", text(&self.sender)),
-            ("When", text(&whole_seconds(*at))),
+            ("NodeID", text(&self.node)),
+            ("When", text(&format_timestamp(*at))),
             ("Check", check_fields),
             ("Snapshot", snapshot),
-            ("Since", text(&whole_seconds(notification.incident.began))),
+            ("Since", text(&format_timestamp(notification.incident.started_at))),
             ("Duration", notification.duration().into()),
             ("Reminder", Value::Bool(notification.cause == Cause::Reminder)),
             ("Severity", text(&notification.severity())),

@@ -19,7 +19,7 @@ pub fn one_line(text: &str) -> String {
 }
 
 /// RFC 3339 in UTC, in whole seconds.
-pub fn whole_seconds(time: Timestamp) -> String {
+pub fn format_timestamp(time: Timestamp) -> String {
     format!("{time:.0}")
 }
 
@@ -33,20 +33,20 @@ pub fn root_cause(mut error: &(dyn Error + 'static)) -> String {
 }
 
 /// The items with commas between them.
-pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+pub fn comma_list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
 /// The first few, and how many more there are.
-pub fn list_some<T: std::fmt::Display>(items: &[T]) -> String {
+pub fn abbreviated_list<T: std::fmt::Display>(items: &[T]) -> String {
     match items.split_at_checked(5) {
-        Some((first, rest @ [_, ..])) => format!("{} and {} more", list(first), rest.len()),
-        _ => list(items),
+        Some((first, rest @ [_, ..])) => format!("{} and {} more", comma_list(first), rest.len()),
+        _ => comma_list(items),
     }
 }
 
 /// As in `a, b or c`.
-pub fn alternatives(words: &[&str]) -> String {
+pub fn or_list(words: &[&str]) -> String {
     match words {
         [others @ .., last] if !others.is_empty() => format!("{} or {last}", others.join(", ")),
         _ => words.concat(),
@@ -54,7 +54,7 @@ pub fn alternatives(words: &[&str]) -> String {
 }
 
 /// The end of a message about a word that is not known, if one that is known is close to it.
-pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+pub fn did_you_mean<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let plain = |word: &str| shorten(word, 64).to_lowercase().replace(['_', '-'], "");
     let scored = known.into_iter().map(|known| (strsim::jaro_winkler(&plain(word), &plain(known)), known));
     let best = scored.filter(|(score, _)| *score > 0.85).max_by(|a, b| a.0.total_cmp(&b.0));
@@ -62,7 +62,7 @@ pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> S
 }
 
 /// Rounded down in its largest unit, as in `9d`, `5h` or `12m`.
-pub fn roughly(duration: std::time::Duration) -> String {
+pub fn format_duration_rough(duration: std::time::Duration) -> String {
     match duration.as_secs() {
         seconds @ 86_400.. => format!("{}d", seconds / 86_400),
         seconds @ 3600.. => format!("{}h", seconds / 3600),
@@ -72,7 +72,7 @@ pub fn roughly(duration: std::time::Duration) -> String {
 }
 
 /// In its two largest units, as in `2d 5h` or `3m 20s`.
-pub fn length(seconds: i64) -> String {
+pub fn format_seconds(seconds: i64) -> String {
     let parts = [(seconds / 86_400, 'd'), (seconds / 3600 % 24, 'h'), (seconds / 60 % 60, 'm'), (seconds % 60, 's')];
     let shown = parts.iter().skip_while(|(count, _)| *count <= 0).take(2).filter(|(count, _)| *count > 0);
     let words: Vec<String> = shown.map(|(count, unit)| format!("{count}{unit}")).collect();
@@ -80,7 +80,7 @@ pub fn length(seconds: i64) -> String {
 }
 
 /// However a person spells it.
-pub fn truth(text: &str) -> Option<bool> {
+pub fn parse_bool(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Some(true),
         "false" | "no" | "off" | "0" => Some(false),
@@ -88,12 +88,12 @@ pub fn truth(text: &str) -> Option<bool> {
     }
 }
 
-pub fn percent(share: Option<f64>) -> String {
+pub fn format_percent(share: Option<f64>) -> String {
     share.map_or_else(|| "-".into(), |share| format!("{share}%"))
 }
 
 /// Replaces each secret that is long enough not to turn up by chance.
-pub fn without_secrets(text: String, secrets: &[String]) -> String {
+pub fn mask_secrets(text: String, secrets: &[String]) -> String {
     secrets.iter().filter(|secret| secret.len() >= 4).fold(text, |text, secret| text.replace(secret, "***"))
 }
 

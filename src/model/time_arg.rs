@@ -7,7 +7,7 @@ use jiff::{Timestamp, civil::Date, tz::TimeZone};
 use super::{Invalid, Period, invalid, text::shorten};
 
 /// RFC 3339, the start of a date in UTC, `now`, or how long ago.
-pub fn parse_moment(text: &str, now: Timestamp) -> Result<Timestamp, Invalid> {
+pub fn parse_time_arg(text: &str, now: Timestamp) -> Result<Timestamp, Invalid> {
     let text = text.trim();
     let days = || Some(Duration::from_hours(u64::from(text.strip_suffix('d')?.parse::<u16>().ok()?) * 24));
     let ago = || now.checked_sub(days().or_else(|| Some(text.parse::<Period>().ok()?.0))?).ok();
@@ -27,7 +27,7 @@ mod tests {
 
     #[test]
     fn a_time_of_day_needs_its_offset() {
-        let parse = |text| parse_moment(text, "2027-02-01T12:00:00Z".parse().unwrap()).map(|at| at.to_string());
+        let parse = |text| parse_time_arg(text, "2027-02-01T12:00:00Z".parse().unwrap()).map(|at| at.to_string());
         for text in ["2027-01-31", "2027-01-31T01:00:00+01:00", "36h"] {
             assert_eq!(parse(text).unwrap(), "2027-01-31T00:00:00Z");
         }

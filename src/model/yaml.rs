@@ -6,21 +6,21 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Invalid,
-    input_limits::{Budget, MAX_DEPTH},
+    input_limits::{InputBudget, MAX_DEPTH},
     invalid,
     text::one_line,
 };
 
 /// Room for several hundred thousand checks.
-pub const LARGEST_FILE: u64 = 128 << 20;
+pub const MAX_FILE_BYTES: u64 = 128 << 20;
 /// How far the parser may get beyond the values that were counted, on its way to the error that ended the count.
 const UNCOUNTED_VALUES: usize = 1000;
 
-pub fn render(value: &impl Serialize) -> String {
-    render_plainly(value).split_inclusive('\n').flat_map(in_go_style).collect()
+pub fn render_go_style(value: &impl Serialize) -> String {
+    render_plain(value).split_inclusive('\n').flat_map(in_go_style).collect()
 }
 
-pub fn render_plainly(value: &impl Serialize) -> String {
+pub fn render_plain(value: &impl Serialize) -> String {
     // Folding long lines would only get in the way of `grep` and `sed`.
     let options =
         serde_saphyr::ser_options! { indent_step: 2, compact_list_indent: false, folded_wrap_chars: usize::MAX };
@@ -40,12 +40,12 @@ fn in_go_style(line: &str) -> [&str; 5] {
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
     let text = decode(bytes)?;
-    let options = options(Budget::default().charge(&text)?);
+    let options = options(InputBudget::default().charge(&text)?);
     serde_saphyr::from_str_with_options(&text, options).map_err(explain)
 }
 
 /// Each that is not empty, with the line on which it starts. Only `true` and `false` are read as switches.
-pub fn parse_documents(bytes: &[u8], budget: &mut Budget) -> Result<Vec<(u64, serde_json::Value)>, Invalid> {
+pub fn parse_documents(bytes: &[u8], budget: &mut InputBudget) -> Result<Vec<(u64, serde_json::Value)>, Invalid> {
     let text = decode(bytes)?;
     let mut options = options(budget.charge(&text)?);
     (options.strict_booleans, options.leading_zero_numbers_as_strings) = (true, true);
@@ -77,7 +77,7 @@ fn options(values: usize) -> serde_saphyr::Options {
             max_nodes: max_nodes,
             // Each may be an alias, a collection and a document at once.
             max_events: max_nodes * 5,
-            max_total_scalar_bytes: LARGEST_FILE as usize,
+            max_total_scalar_bytes: MAX_FILE_BYTES as usize,
             max_depth: MAX_DEPTH,
             max_documents: max_nodes,
             max_aliases: max_nodes,

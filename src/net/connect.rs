@@ -132,7 +132,7 @@ async fn dial(address: SocketAddr) -> Result<(TcpStream, IpAddr), NetError> {
         let failure = NetError::io(format_args!("connect to {address}"), &error);
         // With IPv6, the same error more often means a node that has none, and the other addresses then count.
         let is_out_of_ports = error.kind() == ErrorKind::AddrNotAvailable && address.is_ipv4();
-        if is_out_of_ports { failure.blaming(Reason::Local) } else { failure }
+        if is_out_of_ports { failure.with_reason(Reason::Local) } else { failure }
     })
 }
 

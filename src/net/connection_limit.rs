@@ -10,10 +10,10 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-const MOST_STRANGERS: usize = 256;
+const MAX_UNAUTHENTICATED: usize = 256;
 
 #[derive(Clone, Default)]
-pub struct Lobby(Arc<Mutex<Waiting>>);
+pub struct ConnectionLimit(Arc<Mutex<Waiting>>);
 
 #[derive(Default)]
 struct Waiting {
@@ -22,12 +22,12 @@ struct Waiting {
     stays: BTreeMap<u64, (IpAddr, oneshot::Sender<Infallible>)>,
 }
 
-impl Lobby {
+impl ConnectionLimit {
     /// Runs `stay` unless it is evicted. A full lobby drops the oldest stay of its busiest address, since refusing the
     /// newest would let a flood shut everyone out.
-    pub fn host<F: Future>(&self, from: IpAddr, stay: F) -> impl Future<Output = Option<F::Output>> + use<F> {
+    pub fn admit<F: Future>(&self, from: IpAddr, stay: F) -> impl Future<Output = Option<F::Output>> + use<F> {
         let (mut waiting, (place, evicted)) = (self.0.lock(), oneshot::channel());
-        if waiting.stays.len() >= MOST_STRANGERS {
+        if waiting.stays.len() >= MAX_UNAUTHENTICATED {
             let mut load: HashMap<IpAddr, usize> = HashMap::new();
             waiting.stays.values().for_each(|(address, _)| *load.entry(*address).or_default() += 1);
             let victim =
@@ -57,11 +57,11 @@ mod tests {
 
     #[tokio::test]
     async fn a_flood_evicts_only_itself_oldest_first() {
-        let lobby = Lobby::default();
+        let lobby = ConnectionLimit::default();
         let stays =
-            (0..1000).map(|number| lobby.host([127, 0, 0, 2 + u8::from(number > 0)].into(), async move { number }));
+            (0..1000).map(|number| lobby.admit([127, 0, 0, 2 + u8::from(number > 0)].into(), async move { number }));
         let served: Vec<usize> = join_all(stays.collect::<Vec<_>>()).await.into_iter().flatten().collect();
-        assert_eq!(served, [0].into_iter().chain(1001 - MOST_STRANGERS..1000).collect::<Vec<_>>());
+        assert_eq!(served, [0].into_iter().chain(1001 - MAX_UNAUTHENTICATED..1000).collect::<Vec<_>>());
         assert!(lobby.0.lock().stays.is_empty());
     }
 }

@@ -15,25 +15,25 @@ use tokio::{net::TcpStream, time::timeout};
 use super::{
     NetError,
     connect::{Addresses, Lookup, alternate},
-    nameservers::{Nameservers, Reply},
+    nameservers::{DnsResponse, Nameservers},
 };
-use crate::model::{Address, Host, IpFamily, Ranges, Reason};
+use crate::model::{Address, Host, IpFamily, IpRanges, Reason};
 
 /// How long the first family to answer waits for the other before connecting starts, as in RFC 8305.
 const RESOLUTION_DELAY: Duration = Duration::from_millis(50);
 /// How long a caller that cannot take addresses later waits for the other family. Some servers never answer for one.
 const LATE_FAMILY_TIMEOUT: Duration = Duration::from_secs(3);
-const VET_TIMEOUT: Duration = Duration::from_secs(2);
+const DENY_CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How long DNS has to answer before a name's last known addresses are used.
-const PATIENCE_WITH_FALLBACK: Duration = Duration::from_millis(700);
-const MOST_REMEMBERED: usize = 4096;
+const STALE_FALLBACK_TIMEOUT: Duration = Duration::from_millis(700);
+const MAX_REMEMBERED_NAMES: usize = 4096;
 
 #[derive(Clone, Default)]
 pub struct Dns {
     /// Empty for the system's.
     servers: Vec<SocketAddr>,
-    denied: Ranges,
+    denied: IpRanges,
     nameservers: Nameservers,
     last_known: Option<LastKnown>,
 }
@@ -57,7 +57,7 @@ impl LastKnown {
 
     fn update(&self, name: &str, change: impl FnOnce(&mut Known)) {
         let mut names = self.0.lock();
-        if names.len() >= MOST_REMEMBERED && !names.contains_key(name) {
+        if names.len() >= MAX_REMEMBERED_NAMES && !names.contains_key(name) {
             names.clear();
         }
         change(names.entry(name.into()).or_default());
@@ -84,32 +84,32 @@ impl From<Vec<IpAddr>> for Answers {
 
 impl Dns {
     /// One that asks `servers` instead, unless there are none.
-    pub fn asking(&self, servers: Vec<SocketAddr>) -> Self {
+    pub fn with_servers(&self, servers: Vec<SocketAddr>) -> Self {
         if servers.is_empty() { self.clone() } else { Self { servers, ..self.clone() } }
     }
 
     /// One that never yields an address in `denied`. Everything that dials for a user gets its addresses here.
-    pub fn denying(&self, denied: Ranges) -> Self {
+    pub fn with_denied_ranges(&self, denied: IpRanges) -> Self {
         Self { denied, ..self.clone() }
     }
 
     /// One for peers and channels, which must be reached even when DNS is what has failed. Probes must see that it has.
-    pub fn remembering(&self) -> Self {
+    pub fn with_stale_fallback(&self) -> Self {
         Self { last_known: Some(LastKnown::default()), ..self.clone() }
     }
 
     /// The same without that memory.
-    pub fn forgetful(&self) -> Self {
+    pub fn without_stale_fallback(&self) -> Self {
         Self { last_known: None, ..self.clone() }
     }
 
     /// As soon as either family has any. The other's follow.
     pub async fn resolve(&self, family: IpFamily, host: &Host) -> Result<Addresses, NetError> {
         let Answers { found, late } = self.look_up(family, host).await?;
-        let Some((_, late)) = late else { return self.permitted(found).map(Addresses::from) };
+        let Some((_, late)) = late else { return self.remove_denied(found).map(Addresses::from) };
         let dns = self.clone();
-        let late = Some(late.map(move |found| dns.permitted(found?)).boxed());
-        Ok(match self.permitted(found) {
+        let late = Some(late.map(move |found| dns.remove_denied(found?)).boxed());
+        Ok(match self.remove_denied(found) {
             Ok(ready) => Addresses { ready, late, denial: None },
             Err(denial) => Addresses { ready: Vec::new(), late, denial: Some(denial) },
         })
@@ -128,13 +128,13 @@ impl Dns {
                 }
             }
         }
-        self.permitted(found)
+        self.remove_denied(found)
     }
 
     /// Fails if nothing is left.
-    pub fn permitted(&self, mut addresses: Vec<IpAddr>) -> Result<Vec<IpAddr>, NetError> {
-        let denial = addresses.iter().find_map(|ip| Some((*ip, self.denied.covering(*ip)?)));
-        addresses.retain(|ip| self.denied.covering(*ip).is_none());
+    pub fn remove_denied(&self, mut addresses: Vec<IpAddr>) -> Result<Vec<IpAddr>, NetError> {
+        let denial = addresses.iter().find_map(|ip| Some((*ip, self.denied.containing(*ip)?)));
+        addresses.retain(|ip| self.denied.containing(*ip).is_none());
         match denial.filter(|_| addresses.is_empty()) {
             Some((ip, range)) => {
                 Err(NetError::new(Reason::Denied, format_args!("{ip} is in {range}, which qu is set not to reach")))
@@ -144,7 +144,7 @@ impl Dns {
     }
 
     /// For a host that a proxy may be left to resolve: fails only if it is known to be denied.
-    pub async fn vet(&self, host: &Host) -> Result<(), NetError> {
+    pub async fn ensure_not_denied(&self, host: &Host) -> Result<(), NetError> {
         if self.denied.is_empty() {
             return Ok(());
         }
@@ -157,7 +157,7 @@ impl Dns {
             }
             Ok::<(), NetError>(())
         };
-        match timeout(VET_TIMEOUT, look_for_permitted).await {
+        match timeout(DENY_CHECK_TIMEOUT, look_for_permitted).await {
             Ok(Err(failure)) if failure.reason == Reason::Denied => Err(failure),
             _ => verdict,
         }
@@ -191,7 +191,7 @@ impl Dns {
         if known.v4.is_empty() && known.v6.is_empty() {
             return self.look_up_both(name).await;
         }
-        let Ok(Ok(mut answers)) = timeout(PATIENCE_WITH_FALLBACK, self.look_up_both(name)).await else {
+        let Ok(Ok(mut answers)) = timeout(STALE_FALLBACK_TIMEOUT, self.look_up_both(name)).await else {
             return Ok(alternate(known.v4, known.v6).into());
         };
         if let Some((family, _)) = answers.late {
@@ -245,11 +245,11 @@ impl Dns {
     }
 
     /// One query for exactly this name. Neither the hosts file nor the search domains nor built-in names play a part.
-    pub async fn query(&self, name: &str, kind: RecordType) -> Result<Reply, NetError> {
+    pub async fn query(&self, name: &str, kind: RecordType) -> Result<DnsResponse, NetError> {
         self.nameservers.query(&self.servers, &format!("{}.", name.trim_end_matches('.')), kind).await
     }
 
-    pub async fn services(&self, name: &Host) -> Result<Vec<Address>, NetError> {
+    pub async fn look_up_srv(&self, name: &Host) -> Result<Vec<Address>, NetError> {
         let found = self.nameservers.records(&self.servers, &name.to_string(), RecordType::SRV).await?;
         let address = |data: RData| match data {
             RData::SRV(service) => Some(Address { host: service.target.to_ascii().parse().ok()?, port: service.port }),
@@ -275,7 +275,7 @@ mod tests {
         server.set_nonblocking(true).unwrap();
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, "192.0.2.1 four.test\n2001:db8::1 six.test\n127.0.0.1 localhost\n").unwrap();
-        let mut dns = Dns::default().asking(vec![server.local_addr().unwrap()]);
+        let mut dns = Dns::default().with_servers(vec![server.local_addr().unwrap()]);
         dns.nameservers.hosts = HostsFile::at(file.path());
 
         for (name, pinned, other) in

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use super::{
     NetError,
     connect::alternate,
-    nameservers::{RESOLVER_LIFE, parse},
+    nameservers::{RELOAD_INTERVAL, parse},
 };
 use crate::{
     model::{IpFamily, Reason},
@@ -78,7 +78,7 @@ impl HostsFile {
 impl Cached {
     fn refresh(&mut self) -> Result<(), NetError> {
         let now = clock::now();
-        if self.read_at.is_some_and(|read_at| now - read_at < RESOLVER_LIFE) {
+        if self.read_at.is_some_and(|read_at| now - read_at < RELOAD_INTERVAL) {
             return Ok(());
         }
         let bytes = match std::fs::read(&self.path).map_err(|error| NetError::io("read the hosts file", &error)) {

@@ -21,11 +21,11 @@ use rustix::{
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 pub use self::{
-    authorities::{Authorities, Examination, Validity},
+    authorities::{ChainVerification, TrustRoots, Validity},
     connect::Addresses,
-    connection_limit::Lobby,
+    connection_limit::ConnectionLimit,
     dns::Dns,
-    nameservers::{sound_resolver, system_resolvers},
+    nameservers::{ping_resolver, system_resolvers},
 };
 use crate::model::{Reason, text::root_cause};
 
@@ -62,7 +62,7 @@ impl NetError {
     }
 
     /// A fault of this node stays one.
-    pub fn blaming(self, reason: Reason) -> Self {
+    pub fn with_reason(self, reason: Reason) -> Self {
         if self.is_local() { self } else { Self { reason, ..self } }
     }
 }
@@ -105,7 +105,7 @@ pub async fn accept_tcp(listener: &TcpListener) -> (TcpStream, SocketAddr) {
 }
 
 /// Raises the limit on descriptors as far as it goes, and says how many probes may run at once within it.
-pub fn most_probes() -> usize {
+pub fn max_concurrent_probes() -> usize {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     // The other half is for peers, alerts, the store, and probes that try two addresses at once.

@@ -30,8 +30,8 @@ use crate::{
 };
 
 /// Resolvers are rebuilt this often, which picks up changes to `resolv.conf` and `hosts`.
-pub(super) const RESOLVER_LIFE: Duration = Duration::from_secs(30);
-const MOST_LISTS: usize = 256;
+pub(super) const RELOAD_INTERVAL: Duration = Duration::from_secs(30);
+const MAX_SERVER_LISTS: usize = 256;
 const NO_SUCH_HOST: &str = "no such host";
 const MAX_ALIASES: usize = 16;
 const HEAD_START: Duration = Duration::from_millis(300);
@@ -52,12 +52,12 @@ struct Client {
 }
 
 /// A server's reply to one query.
-pub struct Reply {
+pub struct DnsResponse {
     pub server: IpAddr,
     /// Those of the type that was asked for.
     pub records: Vec<RData>,
     /// Where the name's aliases lead, if the reply says nothing of that name.
-    pub open_alias: Option<String>,
+    pub unresolved_alias: Option<String>,
     pub is_recursive: bool,
 }
 
@@ -89,7 +89,7 @@ impl Nameservers {
         Ok(found.map(|found| of_type(found.answers(), kind)).unwrap_or_default())
     }
 
-    pub async fn query(&self, servers: &[SocketAddr], name: &str, kind: RecordType) -> Result<Reply, NetError> {
+    pub async fn query(&self, servers: &[SocketAddr], name: &str, kind: RecordType) -> Result<DnsResponse, NetError> {
         let send = |client: Client, name| async move {
             let mut options = DnsRequestOptions::default();
             options.use_edns = true;
@@ -98,7 +98,7 @@ impl Nameservers {
         };
         let (response, server) = self.ask(servers, IpFamily::Any, name, send).await?;
         let Some(response) = response else {
-            return Ok(Reply { server, records: Vec::new(), open_alias: None, is_recursive: false });
+            return Ok(DnsResponse { server, records: Vec::new(), unresolved_alias: None, is_recursive: false });
         };
         // It came with an alias, whose target is what does not exist.
         if response.response_code == ResponseCode::NXDomain {
@@ -122,7 +122,7 @@ impl Nameservers {
         // A zone's SOA beside an alias says that the target has no such record.
         let is_open = records.is_empty() && response.soa().is_none();
         let open_alias = chain[1..].last().filter(|_| is_open).map(Name::to_ascii);
-        Ok(Reply { server, records, open_alias, is_recursive: response.recursion_available })
+        Ok(DnsResponse { server, records, unresolved_alias: open_alias, is_recursive: response.recursion_available })
     }
 
     /// `None` if the name exists, and has no such record. A server that says so, or that it does not exist, is believed.
@@ -155,12 +155,12 @@ impl Nameservers {
 
     fn panel(&self, servers: &[SocketAddr], family: IpFamily) -> Result<Panel, NetError> {
         let (mut panels, purpose, now) = (self.panels.lock(), (servers.to_vec(), family), clock::now());
-        if let Some((_, panel)) = panels.get(&purpose).filter(|(built, _)| now - *built < RESOLVER_LIFE) {
+        if let Some((_, panel)) = panels.get(&purpose).filter(|(built, _)| now - *built < RELOAD_INTERVAL) {
             return Ok(panel.clone());
         }
         let panel = build(servers, family)
             .map_err(|why| NetError::new(Reason::Local, format_args!("cannot set up DNS: {why}")))?;
-        if panels.len() >= MOST_LISTS {
+        if panels.len() >= MAX_SERVER_LISTS {
             panels.clear();
         }
         panels.insert(purpose, (now, panel.clone()));
@@ -177,7 +177,7 @@ pub fn system_resolvers() -> Vec<SocketAddr> {
 }
 
 /// How long it takes to answer for the root. That it knows of no root is an answer too, as in a closed network.
-pub async fn sound_resolver(server: SocketAddr, patience: Duration) -> Result<Duration, String> {
+pub async fn ping_resolver(server: SocketAddr, patience: Duration) -> Result<Duration, String> {
     let (started, fresh, servers) = (clock::now(), Nameservers::default(), [server]);
     let lookup = |client: Client, root| async move {
         match client.resolver.lookup(root, RecordType::NS).await {
@@ -247,7 +247,9 @@ fn explain(name: &str, server: IpAddr, error: &ResolveError) -> NetError {
     let failure =
         |why: &dyn std::fmt::Display| NetError::new(Reason::Dns, format_args!("resolve {name}: {server} {why}"));
     match error {
-        ResolveError::Io(error) => NetError::io(format_args!("resolve {name} at {server}"), error).blaming(Reason::Dns),
+        ResolveError::Io(error) => {
+            NetError::io(format_args!("resolve {name} at {server}"), error).with_reason(Reason::Dns)
+        }
         ResolveError::Busy => {
             NetError::new(Reason::Local, format_args!("resolve {name}: too many lookups are under way"))
         }

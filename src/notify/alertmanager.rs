@@ -8,32 +8,32 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{
-    Letter,
-    http::{Post, below},
+    Message,
+    http::{HttpClient, append_path},
 };
 use crate::{
-    engine::outbox::Sent,
+    engine::outbox::SendResult,
     model::{Alert, Health, Notification, Severity},
 };
 
 /// Four refreshes, which leaves room for an election.
-const LIFE: SignedDuration = SignedDuration::from_mins(4);
+const ALERT_TTL: SignedDuration = SignedDuration::from_mins(4);
 
 /// Replicas do not share alerts, so each is sent everything. One that takes it is enough.
-pub async fn send(post: &Post, replicas: &[Url], alert: &Alert, letter: &Letter) -> Sent {
+pub async fn send(post: &HttpClient, replicas: &[Url], alert: &Alert, letter: &Message) -> SendResult {
     let mut alerts = Vec::new();
-    for (event, own) in letter.events.iter().zip(letter.parts.iter().chain([letter])) {
-        if event.believed > Health::Up && event.believed != event.to {
-            alerts.push(entry(own, event, event.believed, Timestamp::now()));
+    for (event, own) in letter.notifications.iter().zip(letter.parts.iter().chain([letter])) {
+        if event.last_notified > Health::Up && event.last_notified != event.to {
+            alerts.push(entry(own, event, event.last_notified, Timestamp::now()));
         }
-        alerts.extend(event.is_trouble().then(|| entry(own, event, event.to, Timestamp::now() + LIFE)));
+        alerts.extend(event.is_firing().then(|| entry(own, event, event.to, Timestamp::now() + ALERT_TTL)));
     }
     let send_to = async |replica: &Url| {
-        let mut request = post.to(below(replica.clone(), "/api/v2/alerts")).json(&alerts);
+        let mut request = post.post(append_path(replica.clone(), "/api/v2/alerts")).json(&alerts);
         if !alert.alertmanager_token.is_empty() {
             request = request.bearer_auth(alert.alertmanager_token.expose());
         }
-        post.send("Alertmanager", request).await?.accepted()
+        post.send("Alertmanager", request).await?.result()
     };
     let failures: Vec<_> = join_all(replicas.iter().map(send_to)).await.into_iter().filter_map(Result::err).collect();
     match failures.first() {
@@ -43,7 +43,7 @@ pub async fn send(post: &Post, replicas: &[Url], alert: &Alert, letter: &Letter)
     }
 }
 
-fn entry(letter: &Letter, event: &Notification, state: Health, ends: Timestamp) -> Value {
+fn entry(letter: &Message, event: &Notification, state: Health, ends: Timestamp) -> Value {
     let opened_as = &event.incident.opened_as;
     let (name, severity) = match state {
         _ if opened_as.is_about_qu() => ("QuInTrouble", opened_as.severity),
@@ -55,7 +55,7 @@ fn entry(letter: &Letter, event: &Notification, state: Health, ends: Timestamp) 
         ("alertname", name),
         ("check", &opened_as.name),
         ("severity", severity.word()),
-        ("cluster", &letter.occasion.cluster_name),
+        ("cluster", &letter.sender.cluster_name),
     ];
     labels.extend(
         own.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| (name.into(), value.into())),
@@ -65,9 +65,9 @@ fn entry(letter: &Letter, event: &Notification, state: Health, ends: Timestamp) 
     );
     notes.entry("summary".into()).or_insert(letter.subject.clone());
     notes.entry("description".into()).or_insert(letter.body.clone());
-    notes.extend([("target".into(), event.check.target.clone()), ("votes".into(), event.count().to_string())]);
+    notes.extend([("target".into(), event.check.target.clone()), ("votes".into(), event.vote_count().to_string())]);
     // The clock that dated its start may have been ahead of this one.
-    let starts = event.incident.began.min(Timestamp::now()).min(ends);
+    let starts = event.incident.started_at.min(Timestamp::now()).min(ends);
     json!({ "labels": labels, "annotations": notes, "startsAt": starts, "endsAt": ends, "generatorURL": letter.link() })
 }
 

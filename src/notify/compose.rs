@@ -11,38 +11,39 @@ use super::{
 use crate::{
     engine::outbox::{FailureKind, SendFailure, summary},
     model::{
-        Alert, AlertKind, Cause, CheckKind, Health, Invalid, Notification, Occasion, ShownVote, invalid,
+        Alert, AlertKind, Cause, CheckKind, Health, Invalid, Notification, SenderInfo, VoteView, invalid,
         template::Template,
-        text::{list, one_line, shorten, whole_seconds},
+        text::{comma_list, format_timestamp, one_line, shorten},
     },
 };
 
-const LONGEST_SUBJECT: usize = 500;
+const MAX_SUBJECT_CHARS: usize = 500;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Letter {
+pub struct Message {
     /// The same on every repeat, from whichever node.
     pub id: String,
     pub subject: String,
     pub body: String,
     /// The body is the user's own, with its values escaped for the channel. Chat shows it without the subject.
-    pub has_own_body: bool,
-    pub events: Vec<Arc<Notification>>,
-    pub occasion: Occasion,
+    pub has_custom_body: bool,
+    pub notifications: Vec<Arc<Notification>>,
+    pub sender: SenderInfo,
     /// For a channel that takes a batch of events: the letter about each.
-    pub parts: Vec<Letter>,
+    pub parts: Vec<Message>,
 }
 
 /// Writes the text of a blank letter. A template that fails gives way to the default; the fault comes with it.
-pub(super) fn render(alert: &Alert, mut letter: Letter) -> (Letter, Option<Invalid>) {
-    let occasion = &letter.occasion.clone();
-    let [event] = &letter.events.clone()[..] else {
+pub(super) fn render(alert: &Alert, mut letter: Message) -> (Message, Option<Invalid>) {
+    let occasion = &letter.sender.clone();
+    let [event] = &letter.notifications.clone()[..] else {
         (letter.subject, letter.body) = (
-            format!("{} {} checks: {}", prefix(occasion), letter.events.len(), summary(&letter.events)),
+            format!("{} {} checks: {}", prefix(occasion), letter.notifications.len(), summary(&letter.notifications)),
             digest(&letter),
         );
         let (mut alert, mut fault) = (alert.clone(), None);
-        for event in letter.events.iter().filter(|_| alert.kind == AlertKind::Alertmanager).cloned().collect::<Vec<_>>()
+        for event in
+            letter.notifications.iter().filter(|_| alert.kind == AlertKind::Alertmanager).cloned().collect::<Vec<_>>()
         {
             let (part, its_fault) = compose(&alert, String::new(), vec![event], occasion);
             letter.parts.push(part);
@@ -63,34 +64,34 @@ pub(super) fn render(alert: &Alert, mut letter: Letter) -> (Letter, Option<Inval
     let mut fault = None;
     let mut render = |part: &str, source: &str, escape| {
         let template = Template::parse(Some(source).filter(|source| !source.is_empty())?);
-        let rendered = match template.and_then(|template| template.render(occasion.context(event, escape))) {
+        let rendered = match template.and_then(|template| template.render(occasion.template_context(event, escape))) {
             Ok(text) if text.trim().is_empty() => return None,
-            Ok(text) if part == "body" => alert.check_body(&text).map(|()| text),
+            Ok(text) if part == "body" => alert.validate_body(&text).map(|()| text),
             other => other,
         };
         rendered.map_err(|why| fault = Some(invalid!("the {part} template failed: {why}"))).ok()
     };
     let subject = render("subject", &alert.subject_template, str::to_owned).unwrap_or_else(|| subject(event, occasion));
     let own_body = render("body", &alert.body_template, escape);
-    (letter.subject, letter.has_own_body) = (shorten(&one_line(&subject), LONGEST_SUBJECT), own_body.is_some());
+    (letter.subject, letter.has_custom_body) = (shorten(&one_line(&subject), MAX_SUBJECT_CHARS), own_body.is_some());
     letter.body = own_body.unwrap_or_else(|| body(event, occasion));
     (letter, fault)
 }
 
-impl Letter {
-    pub fn worst(&self) -> Health {
-        self.events.iter().map(|event| event.to).max().unwrap_or_default()
+impl Message {
+    pub fn worst_state(&self) -> Health {
+        self.notifications.iter().map(|event| event.to).max().unwrap_or_default()
     }
 
     pub fn link(&self) -> Option<String> {
-        match &self.events[..] {
-            [only] => self.occasion.link(&only.check),
-            _ => self.occasion.external_url.clone(),
+        match &self.notifications[..] {
+            [only] => self.sender.link(&only.check),
+            _ => self.sender.external_url.clone(),
         }
     }
 
     /// For a receiver that is a program.
-    pub fn fields(&self, event: &Notification) -> Value {
+    pub fn json_fields(&self, event: &Notification) -> Value {
         let Notification { check, incident, .. } = event;
         json!({
             "check": check.name,
@@ -99,17 +100,17 @@ impl Letter {
             "state": event.to,
             "previous": event.from,
             "cause": event.cause,
-            "detail": event.count().detail,
+            "detail": event.vote_count().detail,
             "severity": event.severity(),
             "incident": incident.key,
-            "since": whole_seconds(incident.began),
+            "since": format_timestamp(incident.started_at),
             "duration_seconds": event.duration().0.as_secs(),
-            "votes": event.votes.iter().map(ShownVote::from).collect::<Vec<_>>(),
+            "votes": event.votes.iter().map(VoteView::from).collect::<Vec<_>>(),
             "labels": check.labels,
             "annotations": check.annotations,
             "dependents": event.dependents.0,
-            "cluster": self.occasion.cluster_name,
-            "link": self.occasion.link(check),
+            "cluster": self.sender.cluster_name,
+            "link": self.sender.link(check),
             "test": event.is_test(),
         })
     }
@@ -119,7 +120,7 @@ impl Letter {
     }
 }
 
-fn prefix(Occasion { cluster_name, .. }: &Occasion) -> String {
+fn prefix(SenderInfo { cluster_name, .. }: &SenderInfo) -> String {
     if cluster_name.is_empty() { "[quptime]".into() } else { format!("[quptime {cluster_name}]") }
 }
 
@@ -136,11 +137,11 @@ fn words(kind: CheckKind) -> [&'static str; 3] {
     }
 }
 
-fn subject(event: &Notification, occasion: &Occasion) -> String {
+fn subject(event: &Notification, occasion: &SenderInfo) -> String {
     let (prefix, check, verb) = (prefix(occasion), &event.check, event.verb());
     let still = if event.cause == Cause::Reminder { "still " } else { "" };
     match check.is_about_qu() {
-        true => format!("{prefix} {still}{verb} — {}{}", if event.is_trouble() { "" } else { "was: " }, check.name),
+        true => format!("{prefix} {still}{verb} — {}{}", if event.is_firing() { "" } else { "was: " }, check.name),
         false => format!("{prefix} {} {still}{verb} — {} ({})", words(check.kind)[0], check.name, check.target),
     }
 }
@@ -156,8 +157,8 @@ fn news(event: &Notification) -> String {
     }
 }
 
-fn body(event: &Notification, occasion: &Occasion) -> String {
-    let (Notification { check, from, at, dependents: (names, dependents), .. }, count) = (event, event.count());
+fn body(event: &Notification, occasion: &SenderInfo) -> String {
+    let (Notification { check, from, at, dependents: (names, dependents), .. }, count) = (event, event.vote_count());
     let ([_, thing, target_label], is_tls) = (words(check.kind), check.kind == CheckKind::Tls);
     let only_if = |holds: bool, text: String| if holds { text } else { String::new() };
     let (is_probed, is_split) =
@@ -174,7 +175,7 @@ fn body(event: &Notification, occasion: &Occasion) -> String {
         ("Expected", check.dns_expect.clone()),
         (if is_tls { "Cert state" } else { "Detail" }, count.detail.clone()),
         ("Duration", only_if(!event.duration().0.is_zero(), event.duration().to_string())),
-        ("Holds back", list(names) + &more),
+        ("Holds back", comma_list(names) + &more),
         ("Previous", only_if(!check.is_about_qu(), from.to_string())),
         (
             "Reporters",
@@ -187,18 +188,18 @@ fn body(event: &Notification, occasion: &Occasion) -> String {
             "Votes",
             only_if(
                 is_probed && is_split,
-                list(event.votes.iter().map(|vote| format!("{} {}", vote.node, vote.outcome.health()))),
+                comma_list(event.votes.iter().map(|vote| format!("{} {}", vote.node, vote.outcome.health()))),
             ),
         ),
-        ("Labels", list(check.labels.iter().map(|(name, value)| format!("{name}={value}")))),
+        ("Labels", comma_list(check.labels.iter().map(|(name, value)| format!("{name}={value}")))),
         ("Link", occasion.link(check).unwrap_or_default()),
-        ("Master", occasion.sender.clone()),
-        ("When", whole_seconds(*at)),
+        ("Master", occasion.node.clone()),
+        ("When", format_timestamp(*at)),
     ];
     let mut body = match check.is_about_qu() {
         true => format!(
             "{}: {}.\n\n",
-            if event.is_trouble() { "qu itself is in trouble" } else { "This is over" },
+            if event.is_firing() { "qu itself is in trouble" } else { "This is over" },
             check.name
         ),
         false => format!("The {thing} \"{}\" {}.\n\n", check.name, news(event)),
@@ -212,18 +213,18 @@ fn body(event: &Notification, occasion: &Occasion) -> String {
 }
 
 /// The worst come first, and the counts are in the subject, so a channel may cut it anywhere.
-fn digest(letter: &Letter) -> String {
-    let mut events: Vec<_> = letter.events.iter().collect();
+fn digest(letter: &Message) -> String {
+    let mut events: Vec<_> = letter.notifications.iter().collect();
     events.sort_by_key(|event| (std::cmp::Reverse(event.to), event.check.severity, &event.check.name));
     let mut body = letter.link().map(|link| format!("{link}\n\n")).unwrap_or_default();
     for event in events {
-        let mut note = if event.is_trouble() {
-            shorten(&event.count().detail, 120)
+        let mut note = if event.is_firing() {
+            shorten(&event.vote_count().detail, 120)
         } else {
             format!("after {}", event.duration())
         };
         if let (names, count @ 1..) = &event.dependents {
-            let _ = write!(note, "; holds back {count}: {}", shorten(&list(names), 120));
+            let _ = write!(note, "; holds back {count}: {}", shorten(&comma_list(names), 120));
         }
         let still = if event.cause == Cause::Reminder { "still " } else { "" };
         let _ = writeln!(body, "{still}{} {}: {note}", event.verb(), event.check.name);
@@ -253,13 +254,13 @@ mod tests {
         event.into()
     }
 
-    fn letter(kind: AlertKind, subject: &str, body: &str) -> (Letter, Option<Invalid>) {
+    fn letter(kind: AlertKind, subject: &str, body: &str) -> (Message, Option<Invalid>) {
         let alert = Alert { kind, subject_template: subject.into(), body_template: body.into(), ..alert("chat") };
         compose(
             &alert,
             "id".into(),
             vec![event(Health::Up, Health::Down)],
-            &Occasion { sender: "a".into(), ..Occasion::default() },
+            &SenderInfo { node: "a".into(), ..SenderInfo::default() },
         )
     }
 
@@ -281,7 +282,7 @@ mod tests {
             &alert("chat"),
             "id".into(),
             events,
-            &Occasion { cluster_name: "prod".into(), ..Occasion::default() },
+            &SenderInfo { cluster_name: "prod".into(), ..SenderInfo::default() },
         );
         assert_eq!(letter.subject, "[quptime prod] 3 checks: 2 DOWN, 1 RECOVERED");
         assert!(letter.body.starts_with("DOWN shop: ") && letter.body.ends_with("\nRECOVERED shop: after 4m30s\n"));
@@ -309,7 +310,7 @@ mod tests {
     #[test]
     fn a_part_that_fails_falls_back_alone() {
         let (letter, fault) = letter(AlertKind::Smtp, "{{.Verb}}", "{{index .Votes 7}}");
-        assert_eq!((letter.subject.as_str(), letter.has_own_body), ("DOWN", false));
+        assert_eq!((letter.subject.as_str(), letter.has_custom_body), ("DOWN", false));
         assert!(fault.unwrap().0.starts_with("the body template failed"));
     }
 }

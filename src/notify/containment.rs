@@ -10,19 +10,19 @@ use std::{
 
 use futures_util::FutureExt;
 
-use super::{Letter, compose::render};
+use super::{Message, compose::render};
 use crate::{
-    engine::outbox::{FailureKind, SendFailure, Sent, summary},
-    model::{Alert, AlertKind, Invalid, Notification, Occasion, invalid, redact},
+    engine::outbox::{FailureKind, SendFailure, SendResult, summary},
+    model::{Alert, AlertKind, Invalid, Notification, SenderInfo, invalid, redact},
 };
 
 /// A message, and why the alert's own templates were not used for it, if they failed.
-type Composed = (Letter, Option<Invalid>);
+type Composed = (Message, Option<Invalid>);
 
 /// Renders a message. A template that fails or panics gives way to the default, so that the alert still goes out.
-pub fn compose(alert: &Alert, id: String, events: Vec<Arc<Notification>>, occasion: &Occasion) -> Composed {
+pub fn compose(alert: &Alert, id: String, events: Vec<Arc<Notification>>, occasion: &SenderInfo) -> Composed {
     let events = events.into_iter().map(with_redacted_target).collect();
-    let blank = Letter { id, events, occasion: occasion.clone(), ..Letter::default() };
+    let blank = Message { id, notifications: events, sender: occasion.clone(), ..Message::default() };
     render_or_fall_back(alert, blank, render)
 }
 
@@ -35,7 +35,7 @@ fn with_redacted_target(mut event: Arc<Notification>) -> Arc<Notification> {
     event
 }
 
-fn render_or_fall_back(alert: &Alert, blank: Letter, render: fn(&Alert, Letter) -> Composed) -> Composed {
+fn render_or_fall_back(alert: &Alert, blank: Message, render: fn(&Alert, Message) -> Composed) -> Composed {
     let attempt = |alert: &Alert| catch_unwind(AssertUnwindSafe(|| render(alert, blank.clone())));
     attempt(alert).unwrap_or_else(|_| {
         let plain = Alert { subject_template: String::new(), body_template: String::new(), ..alert.clone() };
@@ -45,24 +45,24 @@ fn render_or_fall_back(alert: &Alert, blank: Letter, render: fn(&Alert, Letter) 
 }
 
 /// The last resort: names and states, and nothing else.
-fn summary_only(alert: &Alert, blank: &Letter) -> Letter {
-    let about = |events: &[Arc<Notification>]| Letter {
+fn summary_only(alert: &Alert, blank: &Message) -> Message {
+    let about = |events: &[Arc<Notification>]| Message {
         id: blank.id.clone(),
         subject: format!("[quptime] {}", summary(events)),
         body: events.chunks(1).map(|event| summary(event) + "\n").collect(),
-        events: events.to_vec(),
-        occasion: blank.occasion.clone(),
-        ..Letter::default()
+        notifications: events.to_vec(),
+        sender: blank.sender.clone(),
+        ..Message::default()
     };
-    let mut letter = about(&blank.events);
+    let mut letter = about(&blank.notifications);
     if alert.kind == AlertKind::Alertmanager {
-        letter.parts = blank.events.chunks(1).map(about).collect();
+        letter.parts = blank.notifications.chunks(1).map(about).collect();
     }
     letter
 }
 
 /// Runs a send. A panic counts as a rejection, which holds up no other check and splits a digest.
-pub async fn contain_panic(send: impl Future<Output = Sent>) -> Sent {
+pub async fn contain_panic(send: impl Future<Output = SendResult>) -> SendResult {
     let crashed = |_| Err(SendFailure::new(FailureKind::Rejected, "sending crashed, which is a bug in qu"));
     AssertUnwindSafe(send).catch_unwind().await.unwrap_or_else(crashed)
 }
@@ -75,9 +75,9 @@ mod tests {
         model::Health,
     };
 
-    fn blank(names: &[&str]) -> Letter {
+    fn blank(names: &[&str]) -> Message {
         let down = |name: &&str| Notification::example(&check(name), Health::Up, Health::Down, 1, Default::default());
-        Letter { id: "id".into(), events: names.iter().map(down).map(Arc::new).collect(), ..Letter::default() }
+        Message { id: "id".into(), notifications: names.iter().map(down).map(Arc::new).collect(), ..Message::default() }
     }
 
     #[test]

@@ -18,30 +18,30 @@ mod webhook;
 
 use std::sync::Arc;
 
-use self::http::Post;
+use self::http::HttpClient;
 pub use self::{
-    compose::Letter,
+    compose::Message,
     containment::{compose, contain_panic},
 };
 use crate::{
-    engine::outbox::{FailureKind, SendFailure, Sent},
+    engine::outbox::{FailureKind, SendFailure, SendResult},
     model::{Alert, AlertKind},
-    net::{Authorities, Dns},
+    net::{Dns, TrustRoots},
 };
 
 #[derive(Clone)]
 pub struct Notifier {
     dns: Dns,
-    post: Post,
+    http: HttpClient,
 }
 
 impl Notifier {
     pub fn new(dns: Dns) -> Result<Self, reqwest::Error> {
-        Ok(Self { post: Post::new(dns.clone(), Authorities::public())?, dns })
+        Ok(Self { http: HttpClient::new(dns.clone(), TrustRoots::public())?, dns })
     }
 
     /// One attempt.
-    pub async fn send(self, alert: Arc<Alert>, letter: Letter) -> Sent {
+    pub async fn send(self, alert: Arc<Alert>, letter: Message) -> SendResult {
         let post = &self.client_for(&alert)?;
         let (alert, letter, urls) = (&*alert, &letter, alert.urls()?);
         let url = || urls[0].clone();
@@ -56,22 +56,23 @@ impl Notifier {
             AlertKind::Alertmanager => alertmanager::send(post, &urls, alert, letter).await,
             AlertKind::Webhook => webhook::send(post, url(), alert, letter).await,
             AlertKind::Deadman => {
-                post.send("the dead man's URL", post.get(url())).await?.accepted_or(FailureKind::Temporary)
+                post.send("the dead man's URL", post.get(url())).await?.result_or(FailureKind::Temporary)
             }
         }
     }
 
     /// No connection is ever reused, so a client for one send loses nothing.
-    fn client_for(&self, alert: &Alert) -> Result<Post, SendFailure> {
-        let own = alert.authorities()?;
+    fn client_for(&self, alert: &Alert) -> Result<HttpClient, SendFailure> {
+        let own = alert.trust_roots()?;
         if own.is_empty() {
-            return Ok(self.post.clone());
+            return Ok(self.http.clone());
         }
-        Post::new(self.dns.clone(), Authorities::only(own)).map_err(|why| SendFailure::new(FailureKind::Temporary, why))
+        HttpClient::new(self.dns.clone(), TrustRoots::custom(own))
+            .map_err(|why| SendFailure::new(FailureKind::Temporary, why))
     }
 
     /// Looks up where an alert's messages go, so that an address is known on the day when DNS is what has failed.
-    pub async fn learn_addresses(self, alert: Arc<Alert>) {
+    pub async fn prefetch_addresses(self, alert: Arc<Alert>) {
         for host in alert.hosts() {
             let _ = self.dns.addresses(&host).await;
         }

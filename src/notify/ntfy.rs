@@ -4,24 +4,24 @@ use serde_json::json;
 use url::Url;
 
 use super::{
-    Letter,
-    http::Post,
-    layout::{fit, len_in_json},
+    Message,
+    http::HttpClient,
+    layout::{len_in_json, truncate},
 };
 use crate::{
-    engine::outbox::Sent,
+    engine::outbox::SendResult,
     model::{Alert, Health, Severity},
 };
 
 /// A message of 4096 bytes or more would become an attachment.
-const LONGEST_MESSAGE: usize = 4095;
+const MAX_MESSAGE_BYTES: usize = 4095;
 /// The server reads no more JSON than twice its limit for a message.
 const MAX_REQUEST_BYTES: usize = 8191;
-const LONGEST_TITLE: usize = 250;
+const MAX_TITLE_BYTES: usize = 250;
 
-pub async fn send(post: &Post, server: Url, alert: &Alert, letter: &Letter) -> Sent {
-    let severity = letter.events.iter().filter(|event| event.is_trouble()).map(|event| event.severity()).min();
-    let (priority, tag) = match (letter.worst(), severity) {
+pub async fn send(post: &HttpClient, server: Url, alert: &Alert, letter: &Message) -> SendResult {
+    let severity = letter.notifications.iter().filter(|event| event.is_firing()).map(|event| event.severity()).min();
+    let (priority, tag) = match (letter.worst_state(), severity) {
         (Health::Down, Some(Severity::Critical)) => (5, "rotating_light"),
         (Health::Down, Some(Severity::Error)) => (4, "rotating_light"),
         (_, Some(Severity::Info)) => (2, "warning"),
@@ -30,17 +30,17 @@ pub async fn send(post: &Post, server: Url, alert: &Alert, letter: &Letter) -> S
     };
     let mut message = json!({
         "topic": alert.ntfy_topic.expose(),
-        "title": fit(&letter.subject, LONGEST_TITLE, char::len_utf8),
+        "title": truncate(&letter.subject, MAX_TITLE_BYTES, char::len_utf8),
         "message": "",
         "priority": priority,
         "tags": [tag],
     });
     letter.link().into_iter().for_each(|link| message["click"] = link.into());
     let room = MAX_REQUEST_BYTES.saturating_sub(message.to_string().len());
-    message["message"] = fit(&fit(&letter.body, LONGEST_MESSAGE, char::len_utf8), room, len_in_json).into();
-    let mut request = post.to(server).json(&message);
+    message["message"] = truncate(&truncate(&letter.body, MAX_MESSAGE_BYTES, char::len_utf8), room, len_in_json).into();
+    let mut request = post.post(server).json(&message);
     if !alert.ntfy_token.is_empty() {
         request = request.bearer_auth(alert.ntfy_token.expose());
     }
-    post.send("ntfy", request).await?.accepted()
+    post.send("ntfy", request).await?.result()
 }

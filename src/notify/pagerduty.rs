@@ -4,31 +4,31 @@ use serde_json::json;
 use url::Url;
 
 use super::{
-    Letter,
-    http::{Post, below},
-    layout::fit,
+    Message,
+    http::{HttpClient, append_path},
+    layout::truncate,
 };
 use crate::{
-    engine::outbox::Sent,
-    model::{Alert, text::whole_seconds},
+    engine::outbox::SendResult,
+    model::{Alert, text::format_timestamp},
 };
 
-pub async fn send(post: &Post, api: Url, alert: &Alert, letter: &Letter) -> Sent {
-    let [event] = &letter.events[..] else { return Err(letter.is_not_single()) };
+pub async fn send(post: &HttpClient, api: Url, alert: &Alert, letter: &Message) -> SendResult {
+    let [event] = &letter.notifications[..] else { return Err(letter.is_not_single()) };
     let mut message = json!({
         "routing_key": alert.pagerduty_routing_key.expose(),
-        "dedup_key": fit(&event.incident.key, 255, char::len_utf8),
-        "event_action": if event.is_trouble() { "trigger" } else { "resolve" },
+        "dedup_key": truncate(&event.incident.key, 255, char::len_utf8),
+        "event_action": if event.is_firing() { "trigger" } else { "resolve" },
     });
-    if event.is_trouble() {
+    if event.is_firing() {
         let check = &event.check;
-        let mut details = letter.fields(event);
+        let mut details = letter.json_fields(event);
         details["message"] = letter.body.as_str().into();
         message["payload"] = json!({
-            "summary": fit(&letter.subject, 1024, char::len_utf8),
-            "source": fit(if check.target.is_empty() { "qu" } else { &check.target }, 255, char::len_utf8),
+            "summary": truncate(&letter.subject, 1024, char::len_utf8),
+            "source": truncate(if check.target.is_empty() { "qu" } else { &check.target }, 255, char::len_utf8),
             "severity": event.severity(),
-            "timestamp": whole_seconds(event.at),
+            "timestamp": format_timestamp(event.at),
             "component": check.name,
             "class": check.kind,
             "custom_details": details,
@@ -38,5 +38,5 @@ pub async fn send(post: &Post, api: Url, alert: &Alert, letter: &Letter) -> Sent
         message["client"] = "qu".into();
         letter.link().into_iter().for_each(|link| message["client_url"] = link.into());
     }
-    post.send("PagerDuty", post.to(below(api, "/v2/enqueue")).json(&message)).await?.accepted()
+    post.send("PagerDuty", post.post(append_path(api, "/v2/enqueue")).json(&message)).await?.result()
 }

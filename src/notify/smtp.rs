@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use lettre::{
-    Message,
     message::header::{ContentType, HeaderName, HeaderValue},
     transport::smtp::{
         Error,
@@ -15,18 +14,18 @@ use lettre::{
 };
 use tokio::time::timeout;
 
-use super::Letter;
+use super::Message;
 use crate::{
-    engine::outbox::{FailureKind, SendFailure, Sent},
-    model::{Host, Smtp, SmtpTls, text::root_cause},
-    net::{Authorities, Dns},
+    engine::outbox::{FailureKind, SendFailure, SendResult},
+    model::{Host, SmtpSettings, SmtpTls, text::root_cause},
+    net::{Dns, TrustRoots},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Generous, because giving up on the answer to the final dot is what makes mail come twice.
-const DIALOGUE_TIMEOUT: Duration = Duration::from_secs(60);
+const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub async fn send(dns: &Dns, server: &Smtp, letter: &Letter) -> Sent {
+pub async fn send(dns: &Dns, server: &SmtpSettings, letter: &Message) -> SendResult {
     let message = message(server, letter).map_err(|why| SendFailure::new(FailureKind::Rejected, why))?;
     let silent =
         |kind| SendFailure::new(kind, format_args!("the mail server {} did not answer in time", server.server));
@@ -36,14 +35,14 @@ pub async fn send(dns: &Dns, server: &Smtp, letter: &Letter) -> Sent {
         log_in(&mut connection, server, &me).await?;
         submit(&mut connection, server, &message).await
     };
-    let note = timeout(DIALOGUE_TIMEOUT, dialogue).await.map_err(|_| silent(FailureKind::Temporary))??;
+    let note = timeout(SESSION_TIMEOUT, dialogue).await.map_err(|_| silent(FailureKind::Temporary))??;
     tokio::spawn(async move { timeout(CONNECT_TIMEOUT, connection.quit()).await });
     Ok(note)
 }
 
-fn message(server: &Smtp, letter: &Letter) -> Result<Vec<u8>, lettre::error::Error> {
+fn message(server: &SmtpSettings, letter: &Message) -> Result<Vec<u8>, lettre::error::Error> {
     let automatic = HeaderValue::new(HeaderName::new_from_ascii_str("Auto-Submitted"), "auto-generated".into());
-    let builder = server.to.iter().cloned().fold(Message::builder(), |builder, to| builder.to(to));
+    let builder = server.to.iter().cloned().fold(lettre::Message::builder(), |builder, to| builder.to(to));
     let builder = (builder.from(server.from.clone()).subject(&letter.subject))
         .message_id(Some(format!("<{}@quptime.invalid>", letter.id)))
         .header(lettre::message::header::MIME_VERSION_1_0)
@@ -53,7 +52,7 @@ fn message(server: &Smtp, letter: &Letter) -> Result<Vec<u8>, lettre::error::Err
 }
 
 /// Up to the greeting, and the name that this node gave in it.
-async fn connect(dns: &Dns, server: &Smtp) -> Result<(AsyncSmtpConnection, ClientId), SendFailure> {
+async fn connect(dns: &Dns, server: &SmtpSettings) -> Result<(AsyncSmtpConnection, ClientId), SendFailure> {
     let unreachable = |why: &dyn std::fmt::Display| {
         SendFailure::new(
             FailureKind::Unreachable,
@@ -79,7 +78,7 @@ async fn connect(dns: &Dns, server: &Smtp) -> Result<(AsyncSmtpConnection, Clien
     Ok((connection.map_err(|why| unreachable(&root_cause(&why)))?, me))
 }
 
-async fn log_in(connection: &mut AsyncSmtpConnection, server: &Smtp, me: &ClientId) -> Result<(), SendFailure> {
+async fn log_in(connection: &mut AsyncSmtpConnection, server: &SmtpSettings, me: &ClientId) -> Result<(), SendFailure> {
     if server.tls == SmtpTls::StartTls {
         if !connection.can_starttls() {
             let why = "the mail server does not offer STARTTLS; turn starttls off only if you trust the way to it";
@@ -104,7 +103,7 @@ async fn log_in(connection: &mut AsyncSmtpConnection, server: &Smtp, me: &Client
 }
 
 /// One mistyped address must not keep the alert from the others, so each recipient is judged alone.
-async fn submit(connection: &mut AsyncSmtpConnection, server: &Smtp, message: &[u8]) -> Sent {
+async fn submit(connection: &mut AsyncSmtpConnection, server: &SmtpSettings, message: &[u8]) -> SendResult {
     let sender = Mail::new(Some(server.from.email.clone()), Vec::new());
     connection.command(sender).await.map_err(|why| failure("the sender", &why))?;
     let mut refusals = Vec::new();
@@ -126,9 +125,9 @@ async fn submit(connection: &mut AsyncSmtpConnection, server: &Smtp, message: &[
         .unwrap_or_default())
 }
 
-fn tls(server: &Smtp) -> Result<TlsParameters, SendFailure> {
+fn tls(server: &SmtpSettings) -> Result<TlsParameters, SendFailure> {
     let roots =
-        if server.authorities.is_empty() { Authorities::public_certificates() } else { server.authorities.clone() };
+        if server.trust_roots.is_empty() { TrustRoots::public_certificates() } else { server.trust_roots.clone() };
     // lettre's own store would lose the system's roots to SSL_CERT_FILE.
     let name = server.server.host.to_string().trim_end_matches('.').to_owned();
     let mut builder = TlsParameters::builder(name).certificate_store(CertificateStore::None);

@@ -3,20 +3,23 @@
 use serde_json::{Value, json};
 use url::Url;
 
-use super::{Letter, http::Post, layout::fit};
-use crate::{engine::outbox::Sent, model::Health};
+use super::{Message, http::HttpClient, layout::truncate};
+use crate::{engine::outbox::SendResult, model::Health};
 
 /// A post may be about 28 kB in all, and JSON can take six bytes for a character.
-const LONGEST_BODY: usize = 16_000;
+const MAX_BODY_BYTES: usize = 16_000;
 
-pub async fn send(post: &Post, webhook: Url, letter: &Letter) -> Sent {
-    let colour = match letter.worst() {
+pub async fn send(post: &HttpClient, webhook: Url, letter: &Message) -> SendResult {
+    let colour = match letter.worst_state() {
         Health::Down => "Attention",
         Health::Degraded => "Warning",
         _ => "Good",
     };
-    let body =
-        fit(&letter.body, LONGEST_BODY, |character| if character < ' ' { 6 } else { character.len_utf8().max(2) });
+    let body = truncate(
+        &letter.body,
+        MAX_BODY_BYTES,
+        |character| if character < ' ' { 6 } else { character.len_utf8().max(2) },
+    );
     // Unlike a TextBlock, a TextRun is not read as Markdown.
     let block = |run: Value| json!({ "type": "RichTextBlock", "inlines": [run] });
     let card = json!({
@@ -25,12 +28,12 @@ pub async fn send(post: &Post, webhook: Url, letter: &Letter) -> Sent {
         "msteams": { "width": "Full" },
         "body": [
             block(json!({ "type": "TextRun", "text": letter.subject, "weight": "Bolder", "color": colour })),
-            block(json!({ "type": "TextRun", "text": body, "fontType": if letter.has_own_body { "Default" } else { "Monospace" } })),
+            block(json!({ "type": "TextRun", "text": body, "fontType": if letter.has_custom_body { "Default" } else { "Monospace" } })),
         ],
         "actions": Vec::from_iter(letter.link().map(|url| json!({ "type": "Action.OpenUrl", "title": "Open in qu", "url": url }))),
     });
     let attachment = json!({ "contentType": "application/vnd.microsoft.card.adaptive", "content": card });
-    post.send("Teams", post.to(webhook).json(&json!({ "type": "message", "attachments": [attachment] })))
+    post.send("Teams", post.post(webhook).json(&json!({ "type": "message", "attachments": [attachment] })))
         .await?
-        .accepted()
+        .result()
 }

@@ -7,25 +7,25 @@ use reqwest::{StatusCode, header::CONTENT_TYPE};
 use serde_json::json;
 use url::Url;
 
-use super::{Letter, http::Post};
+use super::{Message, http::HttpClient};
 use crate::{
-    engine::outbox::{FailureKind, Sent},
-    model::{Alert, text::whole_seconds},
+    engine::outbox::{FailureKind, SendResult},
+    model::{Alert, text::format_timestamp},
 };
 
-pub async fn send(post: &Post, url: Url, alert: &Alert, letter: &Letter) -> Sent {
-    let [event] = &letter.events[..] else { return Err(letter.is_not_single()) };
-    let mut data = letter.fields(event);
+pub async fn send(post: &HttpClient, url: Url, alert: &Alert, letter: &Message) -> SendResult {
+    let [event] = &letter.notifications[..] else { return Err(letter.is_not_single()) };
+    let mut data = letter.json_fields(event);
     data["subject"] = letter.subject.as_str().into();
-    let usual = json!({ "type": format!("check.{}", event.verb().to_lowercase()), "timestamp": whole_seconds(event.at), "data": data });
+    let usual = json!({ "type": format!("check.{}", event.verb().to_lowercase()), "timestamp": format_timestamp(event.at), "data": data });
     let (body, now) =
-        (if letter.has_own_body { letter.body.clone() } else { usual.to_string() }, Timestamp::now().as_second());
+        (if letter.has_custom_body { letter.body.clone() } else { usual.to_string() }, Timestamp::now().as_second());
     let mut headers = alert.parsed_webhook_headers()?;
-    if !letter.has_own_body {
+    if !letter.has_custom_body {
         headers.remove(CONTENT_TYPE);
     }
     headers.entry(CONTENT_TYPE).or_insert(reqwest::header::HeaderValue::from_static("application/json"));
-    let mut request = post.to(url).headers(headers).header("webhook-id", &letter.id).header("webhook-timestamp", now);
+    let mut request = post.post(url).headers(headers).header("webhook-id", &letter.id).header("webhook-timestamp", now);
     let signatures: Vec<String> =
         alert.signing_keys()?.iter().map(|key| signature(key, &letter.id, now, &body)).collect();
     if !signatures.is_empty() {
@@ -33,9 +33,9 @@ pub async fn send(post: &Post, url: Url, alert: &Alert, letter: &Letter) -> Sent
     }
     let answer = post.send("the webhook", request.body(body)).await?;
     if answer.status == StatusCode::GONE {
-        Err(answer.refusal(FailureKind::Gone, "; it wants no more"))
+        Err(answer.failure(FailureKind::Gone, "; it wants no more"))
     } else {
-        answer.accepted()
+        answer.result()
     }
 }
 

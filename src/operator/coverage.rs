@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{list_watch::Failure, resource::Kind};
-use crate::model::text::{list, list_some};
+use crate::model::text::{abbreviated_list, comma_list};
 
 /// One kind in one namespace, or in all.
 #[derive(Debug)]
@@ -55,8 +55,8 @@ impl Coverage {
     /// check that is down from the start finds its alerts and silences. They do not wait for one that has failed.
     pub fn is_known(&self, kind: Kind, namespace: &str) -> bool {
         let holds_up =
-            |scope: &Scope| Kind::OURS.contains(&scope.kind) && scope.is_starting() && scope.covers(namespace);
-        self.is_listed(kind, namespace) && !(Kind::OURS.contains(&kind) && self.scopes.iter().any(holds_up))
+            |scope: &Scope| Kind::CUSTOM.contains(&scope.kind) && scope.is_starting() && scope.covers(namespace);
+        self.is_listed(kind, namespace) && !(Kind::CUSTOM.contains(&kind) && self.scopes.iter().any(holds_up))
     }
 
     /// Whether enough is known of the namespaces' labels to share an alert.
@@ -66,7 +66,7 @@ impl Coverage {
     }
 
     pub fn is_starting(&self) -> bool {
-        self.scopes.iter().any(|scope| Kind::OURS.contains(&scope.kind) && scope.is_starting())
+        self.scopes.iter().any(|scope| Kind::CUSTOM.contains(&scope.kind) && scope.is_starting())
     }
 
     /// One line for all kinds that fail in the same way in the same namespaces.
@@ -82,8 +82,9 @@ impl Coverage {
             kinds.entry((failure, namespaces)).or_default().push(kind.api_resource().plural);
         }
         let describe = |((failure, namespaces), kinds): ((&Failure, Vec<&String>), Vec<String>)| {
-            let place = if namespaces.is_empty() { String::new() } else { format!(" in {}", list_some(&namespaces)) };
-            format!("the operator cannot watch {}{place}, so changes to them wait: {failure}", list(kinds))
+            let place =
+                if namespaces.is_empty() { String::new() } else { format!(" in {}", abbreviated_list(&namespaces)) };
+            format!("the operator cannot watch {}{place}, so changes to them wait: {failure}", comma_list(kinds))
         };
         kinds.into_iter().map(describe).collect()
     }
@@ -95,7 +96,7 @@ mod tests {
 
     fn listed(namespaces: &[&str]) -> Coverage {
         let scope = |kind, namespace: &str| Scope { has_listed: true, ..Scope::new(kind, Some(namespace.into())) };
-        let scopes = namespaces.iter().flat_map(|namespace| Kind::OURS.map(|kind| scope(kind, namespace)));
+        let scopes = namespaces.iter().flat_map(|namespace| Kind::CUSTOM.map(|kind| scope(kind, namespace)));
         Coverage { scopes: scopes.collect() }
     }
 

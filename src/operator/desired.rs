@@ -6,26 +6,26 @@ use std::{
 };
 
 use super::{
-    resource::{Kind, Name, Resource},
+    resource::{Kind, Resource, ResourceKey},
     tenancy::{self, Tenancy},
 };
 use crate::{
     engine::state::{Change, Diff},
-    model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Silence, cycles, invalid},
+    model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Silence, find_cycles, invalid},
     protocol::control::Items,
-    resources::spec::{self, SecretRef, in_paths, secret_refs},
+    resources::spec::{self, SecretRef, secret_refs, with_spec_paths},
 };
 
 /// Why a spec is not in force.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Problem {
+pub enum SyncError {
     /// It cannot work until it is changed.
     Invalid(String),
     /// It may work later as it is. The first part is the condition's reason.
     Waiting(&'static str, String),
 }
 
-impl From<Invalid> for Problem {
+impl From<Invalid> for SyncError {
     fn from(invalid: Invalid) -> Self {
         Self::Invalid(invalid.0)
     }
@@ -36,12 +36,12 @@ pub type SecretValues = BTreeMap<(String, String), Result<BTreeMap<String, Vec<u
 
 pub struct Plan {
     pub diff: Diff,
-    pub problems: HashMap<Name, Problem>,
+    pub errors: HashMap<ResourceKey, SyncError>,
 }
 
 /// Everything that the configuration follows from.
 pub struct Inputs<'a> {
-    pub resources: &'a BTreeMap<Name, Resource>,
+    pub resources: &'a BTreeMap<ResourceKey, Resource>,
     /// Whether a namespace's objects of a kind are all there. Only then are they synced, and what is missing removed.
     pub is_known: &'a dyn Fn(Kind, &str) -> bool,
     pub has_namespaces: bool,
@@ -51,10 +51,12 @@ pub struct Inputs<'a> {
 
 pub fn plan(inputs: &Inputs<'_>, present: &Items) -> Plan {
     let mut problems = HashMap::new();
-    let circular = on_cycles(inputs.resources);
+    let circular = checks_on_cycles(inputs.resources);
     let checks = changes(Kind::Check, &present.checks, inputs, &mut problems, |resource| {
         match circular.contains(&resource.name) {
-            true => Err(Problem::Invalid("dependsOn leads back to this check; take one link of the cycle out".into())),
+            true => {
+                Err(SyncError::Invalid("dependsOn leads back to this check; take one link of the cycle out".into()))
+            }
             false => check(resource, inputs),
         }
     });
@@ -62,27 +64,27 @@ pub fn plan(inputs: &Inputs<'_>, present: &Items) -> Plan {
     let mut alerts =
         changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| alert(resource, inputs, present));
     alerts.extend(present.alerts.iter().filter_map(|last_good| reshared(last_good, inputs, present, &problems)));
-    Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, problems }
+    Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, errors: problems }
 }
 
 fn changes<T: Item>(
     kind: Kind,
     present: &[Arc<T>],
     Inputs { resources, is_known, tenancy, .. }: &Inputs<'_>,
-    problems: &mut HashMap<Name, Problem>,
-    convert: impl Fn(&Resource) -> Result<T, Problem>,
+    problems: &mut HashMap<ResourceKey, SyncError>,
+    convert: impl Fn(&Resource) -> Result<T, SyncError>,
 ) -> Vec<Change<T>> {
     let by_name: HashMap<&str, &Arc<T>> = present.iter().map(|item| (item.name(), item)).collect();
     let resources: Vec<&Resource> =
         resources.values().filter(|it| it.name.kind == kind && is_known(kind, &it.name.namespace)).collect();
-    let quota = if kind == Kind::Check { tenancy.most_checks } else { tenancy.most_alerts }.unwrap_or(usize::MAX);
-    let over_quota = tenancy::beyond(quota, &resources, |name| by_name.contains_key(name.item_name().as_str()));
+    let quota = if kind == Kind::Check { tenancy.max_checks } else { tenancy.max_alerts }.unwrap_or(usize::MAX);
+    let over_quota = tenancy::over_quota(quota, &resources, |name| by_name.contains_key(name.item_name().as_str()));
     let mut wanted = Vec::new();
     for resource in resources {
         let name = resource.name.item_name();
         let (made, last_good) = match by_name.get(name.as_str()) {
             Some(other) if other.manager().is_none() => (
-                Err(Problem::Waiting(
+                Err(SyncError::Waiting(
                     "NameTaken",
                     format!("a {} named {name} was made by hand; remove or rename it", T::NOUN),
                 )),
@@ -90,7 +92,7 @@ fn changes<T: Item>(
             ),
             None if over_quota.contains(&resource.name) => {
                 let why = format!("a namespace may have {quota} {}s; delete another to make room", T::NOUN);
-                (Err(Problem::Waiting("QuotaExceeded", why)), None)
+                (Err(SyncError::Waiting("QuotaExceeded", why)), None)
             }
             last_good => (convert(resource).and_then(|item| validated(item, resource)), last_good),
         };
@@ -111,49 +113,49 @@ fn changes<T: Item>(
     Change::between(&owned, &wanted)
 }
 
-fn on_cycles(resources: &BTreeMap<Name, Resource>) -> BTreeSet<&Name> {
-    let parents = |name: &Name| {
+fn checks_on_cycles(resources: &BTreeMap<ResourceKey, Resource>) -> BTreeSet<&ResourceKey> {
+    let parents = |name: &ResourceKey| {
         let named =
             resources.get(name).and_then(|it| spec::references(&it.own_spec()["dependsOn"], &name.namespace).ok());
         named
             .into_iter()
             .flatten()
-            .filter_map(|parent| Some(resources.get_key_value(&Name::of_item(Kind::Check, &parent)?)?.0))
+            .filter_map(|parent| Some(resources.get_key_value(&ResourceKey::of_item(Kind::Check, &parent)?)?.0))
     };
     let dependent = resources.values().filter(|resource| resource.own_spec()["dependsOn"].is_array());
-    cycles(dependent.map(|resource| &resource.name), parents).into_keys().collect()
+    find_cycles(dependent.map(|resource| &resource.name), parents).into_keys().collect()
 }
 
-fn silence(resource: &Resource) -> Result<Silence, Problem> {
+fn silence(resource: &Resource) -> Result<Silence, SyncError> {
     let (id, name, namespace) = (resource.uid.clone(), resource.name.item_name(), &resource.name.namespace);
     let mut silence = Silence { id, name, managed_by: Some(Manager::Kubernetes), ..Silence::default() };
     spec::fill(&mut silence, resource.own_spec(), namespace, &[], |_| Ok::<_, Invalid>(String::new()))?;
-    tenancy::keep_inside(namespace, "checkRefs", &silence.checks)?;
+    tenancy::require_same_namespace(namespace, "checkRefs", &silence.checks)?;
     Ok(silence)
 }
 
-fn validated<T: Item>(item: T, resource: &Resource) -> Result<Arc<T>, Problem> {
+fn validated<T: Item>(item: T, resource: &Resource) -> Result<Arc<T>, SyncError> {
     let Err(why) = item.validate() else { return Ok(Arc::new(item)) };
     // A fault in a Secret can be mended without touching the spec.
     let from_secrets = secret_refs::<T>(resource.own_spec())?;
     Err(match from_secrets.iter().any(|(field, ..)| why.0.contains(&format!("`{}`", field.key))) {
-        true => Problem::Waiting("SecretUnusable", in_paths::<T>(why).0),
-        false => in_paths::<T>(why).into(),
+        true => SyncError::Waiting("SecretUnusable", with_spec_paths::<T>(why).0),
+        false => with_spec_paths::<T>(why).into(),
     })
 }
 
-fn check(resource: &Resource, Inputs { secrets, tenancy, .. }: &Inputs<'_>) -> Result<Check, Problem> {
+fn check(resource: &Resource, Inputs { secrets, tenancy, .. }: &Inputs<'_>) -> Result<Check, SyncError> {
     let (spec, namespace) = (resource.own_spec(), &resource.name.namespace);
     let kind = spec["type"].as_str().ok_or_else(|| invalid!("it lacks a type"))?.parse()?;
     let mut check = Check::new(resource.uid.clone(), resource.name.item_name(), kind, String::new());
-    (check.interval, check.managed_by) = (tenancy.usual_interval(check.interval), Some(Manager::Kubernetes));
+    (check.interval, check.managed_by) = (tenancy.default_interval(check.interval), Some(Manager::Kubernetes));
     spec::fill(&mut check, spec, namespace, &[], |reference| credential(namespace, reference, secrets))?;
     check.labels.insert(NAMESPACE_LABEL.into(), namespace.clone());
-    tenancy.permit(namespace, &check)?;
+    tenancy.validate_check(namespace, &check)?;
     Ok(check)
 }
 
-fn alert(resource: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Alert, Problem> {
+fn alert(resource: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Alert, SyncError> {
     let (spec, namespace) = (resource.own_spec(), &resource.name.namespace);
     let mut alert = Alert::new(resource.uid.clone(), resource.name.item_name(), spec::channel(spec)?);
     alert.managed_by = Some(Manager::Kubernetes);
@@ -161,15 +163,15 @@ fn alert(resource: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Al
     spec::fill(&mut alert, spec, namespace, &["namespaceSelector"], |reference| {
         credential(namespace, reference, inputs.secrets)
     })?;
-    inputs.tenancy.keep_home(namespace, "clusterAlerts", alert.cluster_alerts)?;
+    inputs.tenancy.require_operator_namespace(namespace, "clusterAlerts", alert.cluster_alerts)?;
     Ok(alert)
 }
 
 /// The namespaces that a shared alert serves. One whose labels cannot be seen stays for as long as it has checks.
-fn served(alert: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Vec<String>, Problem> {
+fn served(alert: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Vec<String>, SyncError> {
     let Some(selector) = alert.own_spec().get("namespaceSelector") else { return Ok(Vec::new()) };
     let namespaces = inputs.has_namespaces.then_some(inputs.resources);
-    let mut served = inputs.tenancy.served(&alert.name.namespace, selector, namespaces)?;
+    let mut served = inputs.tenancy.selected_namespaces(&alert.name.namespace, selector, namespaces)?;
 
     let name = alert.name.item_name();
     let before = present.alerts.iter().filter(|it| it.name == name).flat_map(|it| &it.namespaces);
@@ -186,17 +188,21 @@ fn reshared(
     last_good: &Arc<Alert>,
     inputs: &Inputs<'_>,
     present: &Items,
-    problems: &HashMap<Name, Problem>,
+    problems: &HashMap<ResourceKey, SyncError>,
 ) -> Option<Change<Alert>> {
-    let name = Name::of_item(Kind::Alert, &last_good.name)
+    let name = ResourceKey::of_item(Kind::Alert, &last_good.name)
         .filter(|it| last_good.managed_by.is_some() && problems.contains_key(it))?;
     let namespaces =
         served(inputs.resources.get(&name)?, inputs, present).ok().filter(|now| *now != last_good.namespaces)?;
     Some(Change::Update { id: last_good.id.clone(), item: Arc::new(Alert { namespaces, ..Alert::clone(last_good) }) })
 }
 
-fn credential(namespace: &str, SecretRef { name, key }: &SecretRef, secrets: &SecretValues) -> Result<String, Problem> {
-    let unusable = |why: &str| Problem::Waiting("SecretUnusable", format!("Secret {name} {why}"));
+fn credential(
+    namespace: &str,
+    SecretRef { name, key }: &SecretRef,
+    secrets: &SecretValues,
+) -> Result<String, SyncError> {
+    let unusable = |why: &str| SyncError::Waiting("SecretUnusable", format!("Secret {name} {why}"));
     let secret = secrets.get(&(namespace.to_owned(), name.clone())).ok_or_else(|| unusable("has not been read yet"))?;
     let bytes = secret
         .as_ref()

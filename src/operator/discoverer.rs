@@ -10,11 +10,11 @@ use kube::{
 };
 use tokio::{task::JoinSet, time::timeout};
 
-use super::{API_PATIENCE, discovery::Action, status::News, writer::publish};
+use super::{API_TIMEOUT, discovery::Action, status::ResourceEvent, writer::publish};
 use crate::model::text::root_cause;
 
-const MANAGER: &str = "quptime-discovery";
-const WRITES_AT_ONCE: usize = 4;
+const FIELD_MANAGER: &str = "quptime-discovery";
+const MAX_CONCURRENT_WRITES: usize = 4;
 
 pub struct Discoverer {
     api: Client,
@@ -32,7 +32,7 @@ impl Discoverer {
     pub fn new(api: Client) -> Self {
         let (batch, warned, has_missed_a_plan) = Default::default();
         Self {
-            recorder: Recorder::new(api.clone(), MANAGER.into()),
+            recorder: Recorder::new(api.clone(), FIELD_MANAGER.into()),
             api,
             batch,
             warned,
@@ -58,7 +58,8 @@ impl Discoverer {
             let (api, recorder) = (self.api.clone(), self.recorder.clone());
             let acts = stream::iter(actions).map(move |action| act(api.clone(), recorder.clone(), action));
             self.batch.spawn(
-                acts.buffer_unordered(WRITES_AT_ONCE).fold(None, async |first: Option<String>, next| first.or(next)),
+                acts.buffer_unordered(MAX_CONCURRENT_WRITES)
+                    .fold(None, async |first: Option<String>, next| first.or(next)),
             );
         }
     }
@@ -88,7 +89,7 @@ async fn act(api: Client, recorder: Recorder, action: Action) -> Option<String> 
         match action {
             Action::Apply(name, manifest) => name
                 .api(api)
-                .patch(&name.name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(manifest))
+                .patch(&name.name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(manifest))
                 .await
                 .map(drop),
             Action::Delete(name, uid) => {
@@ -97,12 +98,13 @@ async fn act(api: Client, recorder: Recorder, action: Action) -> Option<String> 
                 name.api(api).delete(&name.name, &only_this_one).await.map(drop)
             }
             Action::Warn(name, uid, note) => {
-                publish(&recorder, &name, &uid, News { is_warning: true, reason: "CannotCheck".into(), note }).await;
+                publish(&recorder, &name, &uid, ResourceEvent { is_warning: true, reason: "CannotCheck".into(), note })
+                    .await;
                 Ok(())
             }
         }
     };
-    match timeout(API_PATIENCE, write).await {
+    match timeout(API_TIMEOUT, write).await {
         Ok(Ok(())) => None,
         Ok(Err(kube::Error::Api(refusal))) if [404, 409].contains(&refusal.code) => None,
         Ok(Err(error)) => Some(root_cause(&error)),

@@ -4,31 +4,31 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::resource::{Kind, Name, Resource, Spec};
-use crate::model::{Check, CheckKind, Invalid, Item, Period, invalid, sha256_label};
-use crate::resources::spec::is_name;
+use super::resource::{Kind, Resource, ResourceKey, Spec};
+use crate::model::{Check, CheckKind, Invalid, Item, Period, invalid, sha256_digest};
+use crate::resources::spec::is_resource_name;
 
 /// On a discovered check: a digest of what was last applied, which shows when an annotation has been removed.
-pub const APPLIED: &str = "quptime.io/applied";
+pub const APPLIED_ANNOTATION: &str = "quptime.io/applied";
 /// Time for DNS, a certificate and the first pods.
 const GRACE_PERIOD: &str = "5m";
-const MOST_TARGETS: usize = 100;
+const MAX_TARGETS: usize = 100;
 
 /// The checks of one source, by the host or port that each is for.
 pub type Wanted = BTreeMap<String, Value>;
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    Apply(Name, Value),
+    Apply(ResourceKey, Value),
     /// With the check's uid.
-    Delete(Name, String),
+    Delete(ResourceKey, String),
     /// To the source, with its uid.
-    Warn(Name, String, String),
+    Warn(ResourceKey, String, String),
 }
 
 /// `None` unless the object asks to be checked.
 pub fn derive(
-    name: &Name,
+    name: &ResourceKey,
     annotations: &BTreeMap<String, String>,
     spec: &Value,
     cluster_domain: &str,
@@ -44,7 +44,7 @@ pub fn derive(
 }
 
 fn wanted<'a>(
-    name: &Name,
+    name: &ResourceKey,
     note: &impl Fn(&str) -> Option<&'a str>,
     spec: &Value,
     cluster_domain: &str,
@@ -55,8 +55,8 @@ fn wanted<'a>(
     {
         return Err(invalid!("quptime.io/path must start with /, and quptime.io/scheme must be http or https"));
     }
-    if ["rules", "hostnames", "ports", "tls"].iter().any(|list| each(&spec[list]).count() > MOST_TARGETS) {
-        return Err(invalid!("it has more than {MOST_TARGETS} rules, hosts or ports"));
+    if ["rules", "hostnames", "ports", "tls"].iter().any(|list| each(&spec[list]).count() > MAX_TARGETS) {
+        return Err(invalid!("it has more than {MAX_TARGETS} rules, hosts or ports"));
     }
     let interval: Option<Period> =
         note("interval").map(str::parse).transpose().map_err(|why| invalid!("quptime.io/interval: {why}"))?;
@@ -102,7 +102,7 @@ fn without_nulls(mut object: Value) -> Value {
 
 fn alert_ref(text: &str) -> Result<Value, Invalid> {
     let (namespace, name) = text.split_once('/').map_or((None, text), |(namespace, name)| (Some(namespace), name));
-    match namespace.into_iter().chain([name]).all(is_name) {
+    match namespace.into_iter().chain([name]).all(is_resource_name) {
         true => Ok(without_nulls(json!({ "name": name, "namespace": namespace }))),
         false => Err(invalid!("quptime.io/alerts: {text:?} is not the name of an UptimeAlert")),
     }
@@ -113,7 +113,7 @@ fn each(list: &Value) -> impl Iterator<Item = &Value> {
 }
 
 fn plain_host(host: &Value) -> Option<&str> {
-    host.as_str().filter(|host| is_name(host))
+    host.as_str().filter(|host| is_resource_name(host))
 }
 
 /// `/` if it is routed, or else the first path that is, since `/` would then be a false alarm.
@@ -155,7 +155,7 @@ fn service_ports(spec: &Value) -> impl Iterator<Item = u64> {
 }
 
 /// `is_listed` says whether all objects of a kind in a namespace are known; only then is one that is missing gone.
-pub fn plan(resources: &BTreeMap<Name, Resource>, is_listed: impl Fn(Kind, &str) -> bool) -> Vec<Action> {
+pub fn plan(resources: &BTreeMap<ResourceKey, Resource>, is_listed: impl Fn(Kind, &str) -> bool) -> Vec<Action> {
     let mut actions = Vec::new();
     for source in resources.values().filter(|source| is_listed(Kind::Check, &source.name.namespace)) {
         let warn = |why: String| Action::Warn(source.name.clone(), source.uid.clone(), why);
@@ -166,7 +166,7 @@ pub fn plan(resources: &BTreeMap<Name, Resource>, is_listed: impl Fn(Kind, &str)
                 let (manifest, present) = (manifest(&name, source, spec), resources.get(&name));
                 match present.map(|present| (present, &present.origin)) {
                     Some((present, Some((owner, applied)))) if *owner == source.name => {
-                        let is_current = manifest["metadata"]["annotations"][APPLIED] == *applied
+                        let is_current = manifest["metadata"]["annotations"][APPLIED_ANNOTATION] == *applied
                             && still_says(present, &manifest["spec"]);
                         (!is_current).then_some(Action::Apply(name, manifest))
                     }
@@ -192,20 +192,20 @@ pub fn plan(resources: &BTreeMap<Name, Resource>, is_listed: impl Fn(Kind, &str)
     actions
 }
 
-fn check_name(source: &Name, key: &str) -> Name {
+fn check_name(source: &ResourceKey, key: &str) -> ResourceKey {
     let mut name = format!("{}-{}-{key}", source.kind.api_resource().kind.to_lowercase(), source.name);
     if name.len() > 253 {
-        name = format!("{}-{}", name[..230].trim_end_matches(['.', '-']), &sha256_label(name.as_bytes())[7..23]);
+        name = format!("{}-{}", name[..230].trim_end_matches(['.', '-']), &sha256_digest(name.as_bytes())[7..23]);
     }
-    Name { kind: Kind::Check, namespace: source.namespace.clone(), name }
+    ResourceKey { kind: Kind::Check, namespace: source.namespace.clone(), name }
 }
 
 /// It leaves out `suspend`, `http` and the like, so that people may set those by hand.
-fn manifest(name: &Name, source: &Resource, spec: &Value) -> Value {
+fn manifest(name: &ResourceKey, source: &Resource, spec: &Value) -> Value {
     let (check, owner) = (name.kind.api_resource(), source.name.kind.api_resource());
-    let applied = sha256_label(format!("{}{spec}", source.uid).as_bytes());
+    let applied = sha256_digest(format!("{}{spec}", source.uid).as_bytes());
     let owner = json!({ "apiVersion": owner.api_version, "kind": owner.kind, "name": source.name.name, "uid": source.uid, "controller": true });
-    let metadata = json!({ "name": name.name, "labels": { "quptime.io/discovered": "true" }, "annotations": { APPLIED: applied }, "ownerReferences": [owner] });
+    let metadata = json!({ "name": name.name, "labels": { "quptime.io/discovered": "true" }, "annotations": { APPLIED_ANNOTATION: applied }, "ownerReferences": [owner] });
     json!({ "apiVersion": check.api_version, "kind": check.kind, "metadata": metadata, "spec": spec })
 }
 

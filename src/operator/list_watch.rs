@@ -16,7 +16,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::API_PATIENCE;
+use super::API_TIMEOUT;
 use crate::model::text::{one_line, root_cause, shorten};
 
 const PAGE_SIZE: u32 = 250;
@@ -124,7 +124,7 @@ impl ListWatch {
         let mut changes = pin!(self.request(self.api.watch(&params, &start)).await?);
         self.send(Event::Watching).await;
 
-        let idle_timeout = Duration::from_secs(WATCH_SECONDS.into()) + API_PATIENCE;
+        let idle_timeout = Duration::from_secs(WATCH_SECONDS.into()) + API_TIMEOUT;
         while let Some(change) = timeout(idle_timeout, changes.next()).await.map_err(|_| Failure::NoAnswer)? {
             match change? {
                 WatchEvent::Added(object) | WatchEvent::Modified(object) => {
@@ -163,11 +163,11 @@ impl ListWatch {
 
     async fn request<T>(&self, request: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
         let mut request = pin!(request);
-        if let Ok(answer) = timeout(API_PATIENCE, &mut request).await {
+        if let Ok(answer) = timeout(API_TIMEOUT, &mut request).await {
             return Ok(answer?);
         }
         self.send(Event::Failed(Failure::NoAnswer)).await;
-        Ok(timeout(REQUEST_TIMEOUT - API_PATIENCE, request).await.map_err(|_| Failure::NoAnswer)??)
+        Ok(timeout(REQUEST_TIMEOUT - API_TIMEOUT, request).await.map_err(|_| Failure::NoAnswer)??)
     }
 
     async fn send(&self, event: Event) {

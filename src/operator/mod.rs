@@ -34,8 +34,8 @@ use crate::{
     resources::crd::{UptimeAlert, UptimeCheck, UptimeSilence},
 };
 
-const RETRY_EVERY: Duration = Duration::from_millis(500);
-const API_PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+const API_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Options {
     /// Empty for all.
@@ -45,37 +45,40 @@ pub struct Options {
     pub cluster_domain: String,
     pub statefulset: Option<String>,
     /// The Kubernetes node that this pod runs on.
-    pub host: Option<String>,
+    pub node_name: Option<String>,
 }
 
 /// Fails only at the start. After that it outlasts both its daemon and the API server.
 pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
-    if let Some(bad) =
-        options.namespaces.iter().chain([&options.cluster_domain]).find(|name| !crate::resources::spec::is_name(name))
+    if let Some(bad) = options
+        .namespaces
+        .iter()
+        .chain([&options.cluster_domain])
+        .find(|name| !crate::resources::spec::is_resource_name(name))
     {
         bail!("{bad:?} is not a valid name in Kubernetes");
     }
     options.namespaces.sort();
     options.namespaces.dedup();
     let config = kube::Config::infer().await.context("found no API server; run this in a pod, or set KUBECONFIG")?;
-    options.tenancy.home = config.default_namespace.clone();
-    info!("using the API server at {}, from the namespace {}", config.cluster_url, options.tenancy.home);
+    options.tenancy.operator_namespace = config.default_namespace.clone();
+    info!("using the API server at {}, from the namespace {}", config.cluster_url, options.tenancy.operator_namespace);
     let api = kube::Client::try_from(config)?;
     tokio::select! {
-        never = follow_master(&api, &daemon, &options) => match never {},
-        never = pod::tell_zone(&api, &daemon, options.host.as_deref()) => match never {},
+        never = run_while_leader(&api, &daemon, &options) => match never {},
+        never = pod::report_zone(&api, &daemon, options.node_name.as_deref()) => match never {},
     }
 }
 
-async fn follow_master(api: &kube::Client, daemon: &Client, options: &Options) -> Infallible {
-    let (mut after, mut complaints) = (Cursor::default(), Complaints::default());
+async fn run_while_leader(api: &kube::Client, daemon: &Client, options: &Options) -> Infallible {
+    let (mut after, mut complaints) = (Cursor::default(), ErrorLog::default());
     loop {
         match daemon.call(Watch { after, master_term: None }).await {
             Ok(changes) => {
                 complaints.clear();
                 after = changes.cursor;
                 let _ = daemon.call(ReportOperator { report: Default::default(), health: None }).await;
-                let Some(term) = changes.master_term else { continue };
+                let Some(term) = changes.leader_term else { continue };
                 info!("this node is the master; syncing");
                 tokio::select! {
                     () = sync::serve_term(api, daemon, options, term) => info!("this node is not the master; standing by"),
@@ -84,7 +87,7 @@ async fn follow_master(api: &kube::Client, daemon: &Client, options: &Options) -
             }
             Err(why) => {
                 complaints.make(format!("waiting for the daemon: {why}"));
-                sleep(RETRY_EVERY).await;
+                sleep(RETRY_INTERVAL).await;
             }
         }
     }
@@ -92,9 +95,9 @@ async fn follow_master(api: &kube::Client, daemon: &Client, options: &Options) -
 
 /// Logs a fault that keeps coming back only once.
 #[derive(Default)]
-struct Complaints(Option<String>);
+struct ErrorLog(Option<String>);
 
-impl Complaints {
+impl ErrorLog {
     fn make(&mut self, complaint: String) {
         if self.0.as_ref() != Some(&complaint) {
             warn!("{complaint}");

@@ -14,7 +14,7 @@ use kube::{Api, ResourceExt, api::PostParams};
 use tokio::time::{sleep, timeout};
 use tracing::info;
 
-use super::{API_PATIENCE, Complaints};
+use super::{API_TIMEOUT, ErrorLog};
 use crate::{
     client::Client,
     model::NodeId,
@@ -33,7 +33,7 @@ const SECRET_KEY: &str = "secret";
 /// Removes the members whose pods were scaled away, which would otherwise count towards quorum for ever.
 pub async fn follow_scale(api: &kube::Client, daemon: &Client, set: Option<&str>) -> Infallible {
     let Some(set) = set else { return std::future::pending().await };
-    let mut complaints = Complaints::default();
+    let mut complaints = ErrorLog::default();
     loop {
         sleep(LOOK_EVERY).await;
         match remove_one(api, daemon, set).await {
@@ -50,7 +50,7 @@ async fn remove_one(api: &kube::Client, daemon: &Client, set: &str) -> Result<()
     let dead = peers.iter().filter(|peer| !peer.live).filter_map(|peer| Some((ordinal(peer)?, peer.node_id.clone())));
     let Some((ordinal, node)): Option<(i32, NodeId)> = dead.max() else { return Ok(()) };
 
-    let found = timeout(API_PATIENCE, Api::<StatefulSet>::default_namespaced(api.clone()).get(set)).await??;
+    let found = timeout(API_TIMEOUT, Api::<StatefulSet>::default_namespaced(api.clone()).get(set)).await??;
     // Scaling to zero is a stop, and everyone is expected back.
     if found.spec.and_then(|spec| spec.replicas).is_some_and(|replicas| (1..=ordinal).contains(&replicas)) {
         daemon.call(RemoveNode { node: node.clone() }).await?;
@@ -60,11 +60,11 @@ async fn remove_one(api: &kube::Client, daemon: &Client, set: &str) -> Result<()
 }
 
 /// A pod cannot see its node's labels, so the daemon is told. It forgets when it restarts.
-pub async fn tell_zone(api: &kube::Client, daemon: &Client, host: Option<&str>) -> Infallible {
+pub async fn report_zone(api: &kube::Client, daemon: &Client, host: Option<&str>) -> Infallible {
     let (nodes, mut zone) = (Api::<Node>::all(api.clone()), None);
     loop {
         if let (None, Some(host)) = (&zone, host)
-            && let Ok(Ok(node)) = timeout(API_PATIENCE, nodes.get_metadata(host)).await
+            && let Ok(Ok(node)) = timeout(API_TIMEOUT, nodes.get_metadata(host)).await
         {
             zone = Some(node.labels().get("topology.kubernetes.io/zone").cloned());
         }
@@ -81,7 +81,7 @@ pub async fn provide_secret(name: &str, mounted: &Path, to: &Path) -> Result<()>
     let secret = match files::read(&mounted.join(SECRET_KEY), 4096)? {
         Some(secret) => secret,
         None => {
-            timeout(API_PATIENCE * 3, fill(name)).await?.with_context(|| format!("cannot fill the Secret {name}"))?
+            timeout(API_TIMEOUT * 3, fill(name)).await?.with_context(|| format!("cannot fill the Secret {name}"))?
         }
     };
     Ok(files::write(to, &secret, files::PRIVATE)?)

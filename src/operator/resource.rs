@@ -33,7 +33,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const OURS: [Self; 3] = [Self::Alert, Self::Check, Self::Silence];
+    pub const CUSTOM: [Self; 3] = [Self::Alert, Self::Check, Self::Silence];
     /// Those from which checks are discovered.
     pub const SOURCES: [Self; 3] = [Self::Ingress, Self::HttpRoute, Self::Service];
 
@@ -53,14 +53,14 @@ impl Kind {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Name {
+pub struct ResourceKey {
     pub kind: Kind,
     /// A namespace counts as being inside itself.
     pub namespace: String,
     pub name: String,
 }
 
-impl Name {
+impl ResourceKey {
     pub fn of(kind: Kind, object: &DynamicObject) -> Self {
         Self { kind, namespace: object.namespace().unwrap_or_else(|| object.name_any()), name: object.name_any() }
     }
@@ -90,7 +90,7 @@ pub enum Spec {
 
 #[derive(Debug, Clone)]
 pub struct Resource {
-    pub name: Name,
+    pub name: ResourceKey,
     pub uid: String,
     pub generation: i64,
     /// In seconds since 1970.
@@ -98,7 +98,7 @@ pub struct Resource {
     /// Orders what is heard from the watch and from our own writes.
     pub resource_version: Option<u64>,
     /// For a discovered check: its source, and the digest of what was applied.
-    pub origin: Option<(Name, String)>,
+    pub origin: Option<(ResourceKey, String)>,
     pub spec: Spec,
     /// As JSON, which takes a fraction of the memory of its tree.
     pub status: String,
@@ -107,24 +107,26 @@ pub struct Resource {
 impl Resource {
     /// `None` for an object that is no concern of ours.
     pub fn decode(kind: Kind, mut object: DynamicObject, cluster_domain: &str) -> Option<Self> {
-        let name = Name::of(kind, &object);
+        let name = ResourceKey::of(kind, &object);
         let mut take = |field: &str| object.data.get_mut(field).map(Value::take).unwrap_or_default();
         let (spec, status) = (take("spec"), take("status").to_string());
         let spec = match kind {
             Kind::Namespace => Spec::Namespace(object.labels().clone()),
-            own if Kind::OURS.contains(&own) => Spec::Own(spec),
+            own if Kind::CUSTOM.contains(&own) => Spec::Own(spec),
             _ => Spec::Source(discovery::derive(&name, object.annotations(), &spec, cluster_domain)?),
         };
         let owner = object.owner_references().iter().find_map(|owner| {
             let kind = Kind::SOURCES.into_iter().find(|kind| kind.api_resource().kind == owner.kind)?;
-            Some(Name { kind, namespace: name.namespace.clone(), name: owner.name.clone() })
+            Some(ResourceKey { kind, namespace: name.namespace.clone(), name: owner.name.clone() })
         });
         Some(Self {
             uid: object.uid().unwrap_or_default(),
             generation: object.metadata.generation.unwrap_or(0),
             created: object.creation_timestamp().map_or(0, |time| time.0.as_second()),
             resource_version: object.resource_version().and_then(|version| version.parse().ok()),
-            origin: owner.zip(object.annotations().get(discovery::APPLIED).cloned()).filter(|_| kind == Kind::Check),
+            origin: owner
+                .zip(object.annotations().get(discovery::APPLIED_ANNOTATION).cloned())
+                .filter(|_| kind == Kind::Check),
             spec,
             name,
             status,

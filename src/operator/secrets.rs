@@ -7,12 +7,12 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client, ResourceExt};
 use tokio::time::timeout;
 
-use super::{API_PATIENCE, desired::SecretValues, resource::Resource};
-use crate::resources::spec::is_name;
+use super::{API_TIMEOUT, desired::SecretValues, resource::Resource};
+use crate::resources::spec::is_resource_name;
 
 /// Without it, whoever may create an alert could send any Secret of the namespace to a server of their own.
 const LABEL: &str = "quptime.io/secret";
-const READS_AT_ONCE: usize = 8;
+const MAX_CONCURRENT_READS: usize = 8;
 
 pub fn named_by<'a>(resources: impl Iterator<Item = &'a Resource>) -> BTreeSet<(String, String)> {
     resources.flat_map(|resource| resource.secret_names().map(|name| (resource.name.namespace.clone(), name))).collect()
@@ -23,8 +23,11 @@ pub async fn read(api: Client, names: BTreeSet<(String, String)>) -> SecretValue
     let read_one = |(namespace, name): (String, String)| {
         let secrets: Api<Secret> = Api::namespaced(api.clone(), &namespace);
         async move {
-            let found =
-                if is_name(&name) { timeout(API_PATIENCE / 2, secrets.get_opt(&name)).await.ok()? } else { Ok(None) };
+            let found = if is_resource_name(&name) {
+                timeout(API_TIMEOUT / 2, secrets.get_opt(&name)).await.ok()?
+            } else {
+                Ok(None)
+            };
             let value = match found {
                 Ok(Some(secret)) if secret.labels().get(LABEL).is_some_and(|value| value == "true") => {
                     Ok(secret.data.into_iter().flatten().map(|(key, value)| (key, value.0)).collect())
@@ -38,5 +41,10 @@ pub async fn read(api: Client, names: BTreeSet<(String, String)>) -> SecretValue
             Some(((namespace, name), value))
         }
     };
-    stream::iter(names).map(read_one).buffer_unordered(READS_AT_ONCE).filter_map(std::future::ready).collect().await
+    stream::iter(names)
+        .map(read_one)
+        .buffer_unordered(MAX_CONCURRENT_READS)
+        .filter_map(std::future::ready)
+        .collect()
+        .await
 }

@@ -4,13 +4,13 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{
-    desired::Problem,
+    desired::SyncError,
     resource::{Kind, Resource},
 };
 use crate::{
     model::{
-        Health, ShownVote,
-        text::{list, whole_seconds},
+        Health, VoteView,
+        text::{comma_list, format_timestamp},
     },
     protocol::status::{AlertStatus, CheckStatus, SilenceStatus},
     resources::{
@@ -21,13 +21,13 @@ use crate::{
 
 /// A status that differs from the resource's, and what in it deserves an Event.
 #[derive(Debug)]
-pub struct Update {
+pub struct StatusUpdate {
     pub status: Value,
-    pub news: Vec<News>,
+    pub events: Vec<ResourceEvent>,
 }
 
 #[derive(Debug, PartialEq)]
-pub struct News {
+pub struct ResourceEvent {
     pub is_warning: bool,
     pub reason: String,
     pub note: String,
@@ -39,16 +39,16 @@ struct Conditions<'a> {
     generation: i64,
     now: Timestamp,
     after: Vec<Condition>,
-    news: Vec<News>,
+    news: Vec<ResourceEvent>,
 }
 
 impl<'a> Conditions<'a> {
-    fn with_readiness(before: &'a [Condition], generation: i64, problem: Option<&Problem>, now: Timestamp) -> Self {
+    fn with_readiness(before: &'a [Condition], generation: i64, problem: Option<&SyncError>, now: Timestamp) -> Self {
         let mut conditions = Self { before, generation, now, after: Vec::new(), news: Vec::new() };
         match problem {
             None => conditions.set("Ready", Some(true), "InForce", "the spec is in force"),
-            Some(Problem::Waiting(reason, why)) => conditions.set("Ready", Some(false), reason, why),
-            Some(Problem::Invalid(why)) => {
+            Some(SyncError::Waiting(reason, why)) => conditions.set("Ready", Some(false), reason, why),
+            Some(SyncError::Invalid(why)) => {
                 conditions.set("Ready", Some(false), "InvalidSpec", why);
                 conditions.set("Stalled", Some(true), "InvalidSpec", why);
             }
@@ -64,7 +64,11 @@ impl<'a> Conditions<'a> {
         let is_news =
             holds == Some(false) || holds == Some(true) && before.is_some_and(|before| before.status == "False");
         if unchanged.is_none() && is_news && !["Alerting", "Active"].contains(&kind) {
-            self.news.push(News { is_warning: holds == Some(false), reason: reason.into(), note: message.into() });
+            self.news.push(ResourceEvent {
+                is_warning: holds == Some(false),
+                reason: reason.into(),
+                note: message.into(),
+            });
         }
         self.after.push(Condition {
             kind: kind.into(),
@@ -73,7 +77,7 @@ impl<'a> Conditions<'a> {
             message: message.into(),
             observed_generation: self.generation,
             last_transition_time: unchanged
-                .map_or_else(|| whole_seconds(self.now), |before| before.last_transition_time.clone()),
+                .map_or_else(|| format_timestamp(self.now), |before| before.last_transition_time.clone()),
         });
     }
 
@@ -91,10 +95,10 @@ impl<'a> Conditions<'a> {
 /// `running` is the check that is in force under the resource's name, which may be an earlier version of it.
 pub fn of_check(
     resource: &Resource,
-    problem: Option<&Problem>,
+    problem: Option<&SyncError>,
     running: Option<&CheckStatus>,
     now: Timestamp,
-) -> Option<Update> {
+) -> Option<StatusUpdate> {
     let before: UptimeCheckStatus = serde_json::from_str(&resource.status).unwrap_or_default();
     let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
     let (state, is_up, reason, message) = match running.map(|check| (check.disabled, check.state, &check.count)) {
@@ -114,7 +118,11 @@ pub fn of_check(
         && conditions.news.is_empty()
         && [before.state, Some(state)].contains(&Some(CheckState::Degraded))
     {
-        conditions.news.push(News { is_warning: state == CheckState::Degraded, reason: reason.into(), note: message });
+        conditions.news.push(ResourceEvent {
+            is_warning: state == CheckState::Degraded,
+            reason: reason.into(),
+            note: message,
+        });
     }
 
     let routes = running.map(|check| check.alerts.as_slice()).unwrap_or_default();
@@ -124,11 +132,11 @@ pub fn of_check(
     let absence = if missing.is_empty() {
         String::new()
     } else {
-        format!("; missing, suspended or not shared: {}", list(&missing))
+        format!("; missing, suspended or not shared: {}", comma_list(&missing))
     };
     let unheard = running
         .filter(|_| !missing.is_empty())
-        .map(|_| format!("; cannot tell {}", list(&missing)))
+        .map(|_| format!("; cannot tell {}", comma_list(&missing)))
         .unwrap_or_default();
     match routes {
         [] => {
@@ -140,12 +148,12 @@ pub fn of_check(
                 "Alerting",
                 Some(true),
                 reason,
-                &format!("reports to {}{absence}", list(alerts.iter().map(|alert| &alert.name))),
+                &format!("reports to {}{absence}", comma_list(alerts.iter().map(|alert| &alert.name))),
             );
         }
     }
 
-    let vote = |ShownVote { node, state, detail, .. }: &ShownVote| NodeVote {
+    let vote = |VoteView { node, state, detail, .. }: &VoteView| NodeVote {
         node: node.to_string(),
         ok: (*state != Health::Unknown).then_some(*state != Health::Down),
         detail: detail.clone(),
@@ -158,15 +166,15 @@ pub fn of_check(
         votes: running.iter().flat_map(|check| &check.votes).map(vote).collect(),
         conditions: conditions.after,
     };
-    (after != before).then(|| Update { status: json!(after), news: conditions.news })
+    (after != before).then(|| StatusUpdate { status: json!(after), events: conditions.news })
 }
 
 pub fn of_alert(
     resource: &Resource,
-    problem: Option<&Problem>,
+    problem: Option<&SyncError>,
     running: Option<&AlertStatus>,
     now: Timestamp,
-) -> Option<Update> {
+) -> Option<StatusUpdate> {
     let before: UptimeAlertStatus = serde_json::from_str(&resource.status).unwrap_or_default();
     let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
     match running {
@@ -181,15 +189,15 @@ pub fn of_alert(
     }
     let message = conditions.headline(["Ready", "Delivering"]);
     let after = UptimeAlertStatus { message, observed_generation: resource.generation, conditions: conditions.after };
-    (after != before).then(|| Update { status: json!(after), news: conditions.news })
+    (after != before).then(|| StatusUpdate { status: json!(after), events: conditions.news })
 }
 
 pub fn of_silence(
     resource: &Resource,
-    problem: Option<&Problem>,
+    problem: Option<&SyncError>,
     running: Option<&SilenceStatus>,
     now: Timestamp,
-) -> Option<Update> {
+) -> Option<StatusUpdate> {
     let before: UptimeSilenceStatus = serde_json::from_str(&resource.status).unwrap_or_default();
     let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
     match running {
@@ -205,18 +213,18 @@ pub fn of_silence(
     let is_idle = running.is_some_and(|silence| !silence.matches_checks && !silence.ended);
     let message = conditions.headline(["Ready", "Active"]) + if is_idle { "; it matches no check" } else { "" };
     let after = UptimeSilenceStatus { message, observed_generation: resource.generation, conditions: conditions.after };
-    (after != before).then(|| Update { status: json!(after), news: conditions.news })
+    (after != before).then(|| StatusUpdate { status: json!(after), events: conditions.news })
 }
 
 /// For a resource in a namespace that is no longer watched. Its generation is not known, so none is claimed.
-pub fn of_unwatched(kind: Kind, now: Timestamp) -> Update {
+pub fn of_unwatched(kind: Kind, now: Timestamp) -> StatusUpdate {
     let message =
         "the operator no longer watches this namespace; the last spec stays in force, and this status is not updated";
-    let problem = Problem::Waiting("NotWatched", message.into());
+    let problem = SyncError::Waiting("NotWatched", message.into());
     let conditions = Conditions::with_readiness(&[], -1, Some(&problem), now).after;
     let mut status = json!({ "message": message, "observedGeneration": -1, "conditions": conditions });
     if kind == Kind::Check {
         status["state"] = json!(CheckState::Unknown);
     }
-    Update { status, news: Vec::new() }
+    StatusUpdate { status, events: Vec::new() }
 }

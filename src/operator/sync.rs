@@ -13,14 +13,14 @@ use tracing::{info, warn};
 
 use super::{
     Options,
-    desired::{Inputs, Plan, Problem, SecretValues, plan},
+    desired::{Inputs, Plan, SecretValues, SyncError, plan},
     discoverer::Discoverer,
     discovery,
-    resource::{Kind, Name},
+    resource::{Kind, ResourceKey},
     secrets, status,
     unwatched::Unwatched,
     watch::{Resources, Seen},
-    writer::Writer,
+    writer::StatusWriter,
 };
 use crate::{
     client::{Client, ControlError},
@@ -55,7 +55,7 @@ struct Sync<'a> {
     options: &'a Options,
     resources: Resources,
     discoverer: Discoverer,
-    writer: Writer,
+    writer: StatusWriter,
     secrets: SecretValues,
     secret_reads: JoinSet<SecretValues>,
     reread_secrets_at: Instant,
@@ -66,10 +66,10 @@ struct Sync<'a> {
     synced_version: u64,
     seen_version: u64,
     /// The uid and generation that the last sync dealt with, and what kept each spec from being in force.
-    synced: HashMap<Name, (String, i64, Option<Problem>)>,
-    checks: HashMap<Name, CheckStatus>,
-    alerts: HashMap<Name, AlertStatus>,
-    silences: HashMap<Name, SilenceStatus>,
+    synced: HashMap<ResourceKey, (String, i64, Option<SyncError>)>,
+    checks: HashMap<ResourceKey, CheckStatus>,
+    alerts: HashMap<ResourceKey, AlertStatus>,
+    silences: HashMap<ResourceKey, SilenceStatus>,
     unwatched: Unwatched,
     /// Why the last sync could not be committed.
     commit_failure: Option<String>,
@@ -82,7 +82,7 @@ pub async fn serve_term(api: &kube::Client, daemon: &Client, options: &Options, 
     let mut changes = pin!(stream::unfold(Cursor::default(), async |after| {
         let changes = daemon.call(Watch { after, master_term: Some(term) }).await.ok()?;
         let cursor = changes.cursor;
-        (changes.master_term == Some(term)).then_some((changes, cursor))
+        (changes.leader_term == Some(term)).then_some((changes, cursor))
     }));
     let mut sync = Sync::new(api, daemon, options);
     loop {
@@ -120,7 +120,7 @@ impl<'a> Sync<'a> {
             options,
             resources: Resources::watch(api, options),
             discoverer: Discoverer::new(api.clone()),
-            writer: Writer::new(api.clone()),
+            writer: StatusWriter::new(api.clone()),
             reread_secrets_at: clock::now() + REREAD_SECRETS_EVERY,
             retry_secrets_at: clock::now(),
             secrets: Default::default(),
@@ -163,7 +163,7 @@ impl<'a> Sync<'a> {
         let report = OperatorReport {
             is_syncing: true,
             is_failing: !self.problems.is_empty() || self.resources.coverage.is_starting(),
-            in_force: self.synced.len() - stalled,
+            applied: self.synced.len() - stalled,
             stalled,
         };
         let health =
@@ -214,7 +214,7 @@ impl<'a> Sync<'a> {
         }
     }
 
-    async fn commit(&mut self) -> Result<HashMap<Name, Problem>, ControlError> {
+    async fn commit(&mut self) -> Result<HashMap<ResourceKey, SyncError>, ControlError> {
         let present = self.daemon.call(GetItems {}).await?;
         let coverage = &self.resources.coverage;
         self.unwatched.update(&present.value, coverage);
@@ -228,7 +228,7 @@ impl<'a> Sync<'a> {
             secrets: &self.secrets,
             tenancy: &self.options.tenancy,
         };
-        let Plan { diff, problems } = plan(&inputs, &present.value);
+        let Plan { diff, errors: problems } = plan(&inputs, &present.value);
         let silences = diff
             .silences
             .chunks(ALERTS_PER_MUTATION)
@@ -250,10 +250,10 @@ impl<'a> Sync<'a> {
         Ok(problems)
     }
 
-    fn note_synced(&mut self, mut problems: HashMap<Name, Problem>) {
+    fn note_synced(&mut self, mut problems: HashMap<ResourceKey, SyncError>) {
         let (mut before, now) = (std::mem::take(&mut self.synced), clock::now());
-        let is_known = |name: &Name| self.resources.coverage.is_known(name.kind, &name.namespace);
-        let was_planned = |name: &Name| Kind::OURS.contains(&name.kind) && is_known(name);
+        let is_known = |name: &ResourceKey| self.resources.coverage.is_known(name.kind, &name.namespace);
+        let was_planned = |name: &ResourceKey| Kind::CUSTOM.contains(&name.kind) && is_known(name);
         for (name, resource) in self.resources.all.iter().filter(|(name, _)| was_planned(name)) {
             let outcome = (resource.uid.clone(), resource.generation, problems.remove(name));
             if before.remove(name).as_ref() != Some(&outcome) {
@@ -272,7 +272,7 @@ impl<'a> Sync<'a> {
         if self.seen_version > self.synced_version {
             self.sync_in(DEBOUNCE);
         }
-        let own = |kind, name: &str, manager: Option<Manager>| manager.and_then(|_| Name::of_item(kind, name));
+        let own = |kind, name: &str, manager: Option<Manager>| manager.and_then(|_| ResourceKey::of_item(kind, name));
         for check in changes.checks {
             let Some(name) = own(Kind::Check, &check.name, check.managed_by) else { continue };
             let awaits_verdict = check.state == Health::Unknown && !check.disabled;
@@ -297,8 +297,8 @@ impl<'a> Sync<'a> {
         if !self.secret_reads.is_empty() || now < self.retry_secrets_at {
             return;
         }
-        let waits = |name: &Name| {
-            self.synced.get(name).is_some_and(|(.., problem)| matches!(problem, Some(Problem::Waiting(..))))
+        let waits = |name: &ResourceKey| {
+            self.synced.get(name).is_some_and(|(.., problem)| matches!(problem, Some(SyncError::Waiting(..))))
         };
         let is_time_for_all = now >= self.reread_secrets_at;
         let due =
@@ -345,7 +345,10 @@ impl<'a> Sync<'a> {
 }
 
 /// Returns the names whose state is new.
-fn replace_all<T: PartialEq>(known: &mut HashMap<Name, T>, states: impl Iterator<Item = (Name, T)>) -> Vec<Name> {
+fn replace_all<T: PartialEq>(
+    known: &mut HashMap<ResourceKey, T>,
+    states: impl Iterator<Item = (ResourceKey, T)>,
+) -> Vec<ResourceKey> {
     let before = std::mem::replace(known, states.collect());
     known.iter().filter(|(name, state)| before.get(*name) != Some(*state)).map(|(name, _)| name.clone()).collect()
 }

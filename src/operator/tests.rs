@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::{
     Tenancy,
-    desired::{self, Inputs, Plan, Problem, SecretValues},
+    desired::{self, Inputs, Plan, SecretValues, SyncError},
     discovery::{self, Action},
-    resource::{Kind, Name, Resource},
+    resource::{Kind, Resource, ResourceKey},
     status,
 };
 use crate::{
@@ -17,24 +17,24 @@ use crate::{
     protocol::{control::Items, status::CheckStatus},
 };
 
-fn resource(kind: Kind, name: &str, spec: Value) -> (Name, Resource) {
+fn resource(kind: Kind, name: &str, spec: Value) -> (ResourceKey, Resource) {
     let object = json!({ "metadata": { "namespace": "shop", "name": name, "uid": format!("uid-{name}"), "generation": 1 }, "spec": spec });
     let resource = Resource::decode(kind, serde_json::from_value(object).unwrap(), "").unwrap();
     (resource.name.clone(), resource)
 }
 
-fn http(name: &str) -> (Name, Resource) {
+fn http(name: &str) -> (ResourceKey, Resource) {
     resource(Kind::Check, name, json!({ "type": "http", "target": "http://shop.test/" }))
 }
 
-fn plan(resources: &BTreeMap<Name, Resource>, secrets: &SecretValues, present: &Items) -> Plan {
+fn plan(resources: &BTreeMap<ResourceKey, Resource>, secrets: &SecretValues, present: &Items) -> Plan {
     desired::plan(
         &Inputs { resources, is_known: &|_, _| true, has_namespaces: true, secrets, tenancy: &Tenancy::default() },
         present,
     )
 }
 
-fn in_force(resources: &BTreeMap<Name, Resource>) -> Items {
+fn in_force(resources: &BTreeMap<ResourceKey, Resource>) -> Items {
     let diff = plan(resources, &SecretValues::new(), &Items::default()).diff;
     Items { checks: diff.checks.iter().filter_map(Change::item).cloned().collect(), ..Items::default() }
 }
@@ -90,7 +90,7 @@ fn a_bad_edit_keeps_its_last_good_version_and_stops_nobody_else() {
     ];
     let plan = plan(&resources.into(), &SecretValues::new(), &present);
     assert!(matches!(&plan.diff.checks[..], [Change::Create(check)] if check.name == "shop/d"));
-    assert_eq!(plan.problems.values().filter(|problem| matches!(problem, Problem::Invalid(_))).count(), 3);
+    assert_eq!(plan.errors.values().filter(|problem| matches!(problem, SyncError::Invalid(_))).count(), 3);
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn a_check_that_was_made_by_hand_keeps_its_name() {
     let present = Items { checks: vec![Arc::new(check("shop/a"))], ..Items::default() };
     let plan = plan(&[http("a")].into(), &SecretValues::new(), &present);
     assert!(plan.diff.is_empty());
-    assert!(matches!(plan.problems[&http("a").0], Problem::Waiting("NameTaken", _)));
+    assert!(matches!(plan.errors[&http("a").0], SyncError::Waiting("NameTaken", _)));
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn a_secret_counts_only_in_its_own_namespace_and_never_shows() {
     assert_eq!(good.diff.alerts[0].item().unwrap().discord_webhook.expose(), "http://chat.test/hunter2");
     for bad in [planned("bank", "http://chat.test/hunter2"), planned("shop", "hunter2")] {
         assert!(bad.diff.is_empty());
-        assert!(matches!(&bad.problems[&alert.0], Problem::Waiting("SecretUnusable", why) if !why.contains("hunter2")));
+        assert!(matches!(&bad.errors[&alert.0], SyncError::Waiting("SecretUnusable", why) if !why.contains("hunter2")));
     }
 }
 
@@ -136,15 +136,16 @@ fn a_status_is_written_only_when_it_changes_and_times_move_only_with_their_condi
             votes: votes.iter().map(Into::into).collect(),
             alerts: Vec::new(),
             silenced_by: Vec::new(),
-            held_back_by: None,
+            inhibited_by: None,
         };
         let now = Timestamp::UNIX_EPOCH + SignedDuration::from_mins(minute);
         status::of_check(&resource, None, Some(&running), now)
             .inspect(|update| resource.status = update.status.to_string())
     };
-    let reasons = |update: &status::Update| update.news.iter().map(|news| news.reason.clone()).collect::<Vec<_>>();
+    let reasons =
+        |update: &status::StatusUpdate| update.events.iter().map(|news| news.reason.clone()).collect::<Vec<_>>();
 
-    assert!(observe(Health::Up, Outcome::Pass, 1).unwrap().news.is_empty());
+    assert!(observe(Health::Up, Outcome::Pass, 1).unwrap().events.is_empty());
     assert!(observe(Health::Up, Outcome::Pass, 2).is_none());
     let down = observe(Health::Down, Outcome::fail("status 503"), 3).unwrap();
     assert_eq!(reasons(&down), ["Down"]);
@@ -156,7 +157,7 @@ fn a_status_is_written_only_when_it_changes_and_times_move_only_with_their_condi
     assert_eq!(reasons(&observe(Health::Up, Outcome::Pass, 4).unwrap()), ["Up"]);
 }
 
-fn source(kind: Kind, annotations: Value, spec: Value) -> BTreeMap<Name, Resource> {
+fn source(kind: Kind, annotations: Value, spec: Value) -> BTreeMap<ResourceKey, Resource> {
     let mut object = json!({ "metadata": { "namespace": "shop", "name": "web", "uid": "uid-web", "annotations": annotations }, "spec": spec });
     object["metadata"]["annotations"]["quptime.io/check"] = "true".into();
     let resource = Resource::decode(kind, serde_json::from_value(object).unwrap(), "cluster.local").unwrap();
@@ -241,7 +242,8 @@ fn options_and_their_secrets_reach_the_check_and_a_fault_is_named_by_its_path() 
         let keys = [("token".to_owned(), "hunter2\n".into()), ("broken".to_owned(), "hunter2\nx".into())];
         let secrets = [(("shop".to_owned(), "login".to_owned()), Ok(keys.into()))].into();
         let spec = json!({ "type": "http", "target": "http://shop.test/", "failureThreshold": 5, "http": http });
-        let Plan { diff, problems } = plan(&[resource(Kind::Check, "a", spec)].into(), &secrets, &Items::default());
+        let Plan { diff, errors: problems } =
+            plan(&[resource(Kind::Check, "a", spec)].into(), &secrets, &Items::default());
         problems.into_values().next().map_or_else(|| Ok(json!(diff.checks[0].item())), Err)
     };
     let http = json!({ "expectStatus": "2xx", "headers": { "A": "1" }, "headerSecretRefs": { "B": from("token") } });
@@ -250,7 +252,7 @@ fn options_and_their_secrets_reach_the_check_and_a_fault_is_named_by_its_path() 
     assert_eq!(made["headers"], json!({ "A": "1", "B": "hunter2" }));
     let broken = planned(json!({ "bearerTokenSecretRef": from("broken") }));
     assert!(
-        matches!(broken, Err(Problem::Waiting("SecretUnusable", why)) if why.starts_with("http.bearerTokenSecretRef has a control"))
+        matches!(broken, Err(SyncError::Waiting("SecretUnusable", why)) if why.starts_with("http.bearerTokenSecretRef has a control"))
     );
     for (http, cause) in [
         (json!({ "bodyRegex": "(" }), "http.bodyRegex: it is not a regular expression"),
@@ -258,6 +260,6 @@ fn options_and_their_secrets_reach_the_check_and_a_fault_is_named_by_its_path() 
         (json!({ "password": "x" }), "did you mean `http.passwordSecretRef`?"),
         (json!({ "body": "x", "bodySecretRef": from("token") }), "set only one of"),
     ] {
-        assert!(matches!(planned(http), Err(Problem::Invalid(why)) if why.contains(cause)), "{cause}");
+        assert!(matches!(planned(http), Err(SyncError::Invalid(why)) if why.contains(cause)), "{cause}");
     }
 }

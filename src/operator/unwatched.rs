@@ -10,9 +10,9 @@ use tokio::{task::JoinSet, time::timeout};
 use tracing::info;
 
 use super::{
-    API_PATIENCE,
+    API_TIMEOUT,
     coverage::Coverage,
-    resource::{Kind, Name},
+    resource::{Kind, ResourceKey},
     status, writer,
 };
 use crate::{model::Item, protocol::control::Items};
@@ -20,7 +20,7 @@ use crate::{model::Item, protocol::control::Items};
 /// The resources that such items were made from, with their uids, by namespace.
 #[derive(Default)]
 pub struct Unwatched {
-    resources: BTreeMap<String, Vec<(Name, String)>>,
+    resources: BTreeMap<String, Vec<(ResourceKey, String)>>,
     /// The namespaces whose resources have been marked in this term, or could not be.
     marked: BTreeSet<String>,
     marking: JoinSet<()>,
@@ -40,7 +40,7 @@ impl Unwatched {
             if let Some((namespace, name)) = item.resource()
                 && !coverage.watches(namespace)
             {
-                let name = Name { kind, namespace: namespace.into(), name: name.into() };
+                let name = ResourceKey { kind, namespace: namespace.into(), name: name.into() };
                 self.resources.entry(namespace.into()).or_default().push((name, item.id().into()));
             }
         }
@@ -75,10 +75,10 @@ impl Unwatched {
     }
 }
 
-async fn mark(api: kube::Client, resources: Vec<(Name, String)>) {
+async fn mark(api: kube::Client, resources: Vec<(ResourceKey, String)>) {
     for (name, uid) in resources {
         let update = status::of_unwatched(name.kind, Timestamp::now());
-        let written = timeout(API_PATIENCE, writer::apply(api.clone(), &name, &uid, &update)).await;
+        let written = timeout(API_TIMEOUT, writer::apply(api.clone(), &name, &uid, &update)).await;
         if !matches!(written, Ok(Ok(_))) {
             info!(namespace = %name.namespace, "cannot write to an unwatched namespace, so its statuses stay as they are");
             return;

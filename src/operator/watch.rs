@@ -12,17 +12,17 @@ use super::{
     Options,
     coverage::{Coverage, Scope},
     list_watch::{Event, ListWatch},
-    resource::{Kind, Name, Resource},
+    resource::{Kind, Resource, ResourceKey},
 };
 
 const MAX_QUEUED_EVENTS: usize = 64;
 
 pub struct Resources {
-    pub all: BTreeMap<Name, Resource>,
+    pub all: BTreeMap<ResourceKey, Resource>,
     pub coverage: Coverage,
     cluster_domain: String,
     /// What each list that is under way has shown so far, by the index of its scope.
-    listed: BTreeMap<usize, BTreeSet<Name>>,
+    listed: BTreeMap<usize, BTreeSet<ResourceKey>>,
     events: mpsc::Receiver<(usize, Event)>,
     /// Dropping it ends the watches.
     _tasks: JoinSet<Infallible>,
@@ -31,7 +31,7 @@ pub struct Resources {
 pub enum Seen {
     /// The configuration may have to change.
     Spec,
-    Status(Name),
+    Status(ResourceKey),
     Nothing,
 }
 
@@ -39,7 +39,7 @@ impl Resources {
     pub fn watch(client: &Client, options: &Options) -> Self {
         let mut scopes = Vec::new();
         let sources = Kind::SOURCES.into_iter().filter(|_| options.discovery);
-        for kind in Kind::OURS.into_iter().chain([Kind::Namespace]).chain(sources) {
+        for kind in Kind::CUSTOM.into_iter().chain([Kind::Namespace]).chain(sources) {
             if options.namespaces.is_empty() {
                 scopes.push(Scope::new(kind, None));
             }
@@ -74,7 +74,7 @@ impl Resources {
         match event {
             Event::ListStarted => drop(self.listed.remove(&id)),
             Event::Listed(object) => {
-                self.listed.entry(id).or_default().insert(Name::of(kind, &object));
+                self.listed.entry(id).or_default().insert(ResourceKey::of(kind, &object));
                 let has_listed = scope.has_listed;
                 let seen = self.put(kind, object);
                 return if has_listed { seen } else { Seen::Nothing };
@@ -87,7 +87,7 @@ impl Resources {
             }
             Event::Watching => scope.failure = None,
             Event::Changed(object) => return self.put(kind, object),
-            Event::Deleted(object) => return self.remove(&Name::of(kind, &object)),
+            Event::Deleted(object) => return self.remove(&ResourceKey::of(kind, &object)),
             Event::Failed(failure) => {
                 // Other kinds may have been waiting for this one's first list.
                 if scope.failure.replace(failure).is_none() {
@@ -99,7 +99,7 @@ impl Resources {
     }
 
     fn put(&mut self, kind: Kind, object: DynamicObject) -> Seen {
-        let name = Name::of(kind, &object);
+        let name = ResourceKey::of(kind, &object);
         let Some(resource) = Resource::decode(kind, object, &self.cluster_domain) else { return self.remove(&name) };
         if self.all.get(&name).is_some_and(|known| known.has_same_spec(&resource)) {
             self.note_status(resource);
@@ -109,7 +109,7 @@ impl Resources {
         Seen::Spec
     }
 
-    fn remove(&mut self, name: &Name) -> Seen {
+    fn remove(&mut self, name: &ResourceKey) -> Seen {
         self.all.remove(name).map_or(Seen::Nothing, |_| Seen::Spec)
     }
 

@@ -15,9 +15,9 @@ use serde_json::json;
 use tokio::{task::JoinSet, time::timeout};
 
 use super::{
-    API_PATIENCE,
-    resource::{Name, Resource},
-    status::{News, Update},
+    API_TIMEOUT,
+    resource::{Resource, ResourceKey},
+    status::{ResourceEvent, StatusUpdate},
 };
 use crate::{
     model::text::{root_cause, shorten},
@@ -25,23 +25,23 @@ use crate::{
 };
 
 /// One name for all pods, so that the fields keep their owner through a failover.
-const MANAGER: &str = "quptime-operator";
-const WRITES_AT_ONCE: usize = 8;
+const FIELD_MANAGER: &str = "quptime-operator";
+const MAX_CONCURRENT_WRITES: usize = 8;
 const REST_AFTER_WRITE: Duration = Duration::from_millis(500);
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// Longer than from one failure of a write to the next, so a failure this old is no longer being retried.
 const FAILURE_EXPIRY: Duration = Duration::from_secs(30);
 /// The API server takes 1 kB, and a character may be four bytes.
-const LONGEST_NOTE: usize = 250;
+const MAX_NOTE_LENGTH: usize = 250;
 
-pub struct Writer {
+pub struct StatusWriter {
     api: Client,
     recorder: Recorder,
-    queue: BTreeSet<(Instant, Name)>,
-    turns: HashMap<Name, Turn>,
-    writes: JoinSet<(Name, Result<Option<Resource>, String>)>,
+    queue: BTreeSet<(Instant, ResourceKey)>,
+    turns: HashMap<ResourceKey, Turn>,
+    writes: JoinSet<(ResourceKey, Result<Option<Resource>, String>)>,
     /// The resource whose write failed last, when, and why.
-    last_failure: Option<(Name, Instant, String)>,
+    last_failure: Option<(ResourceKey, Instant, String)>,
 }
 
 #[derive(Clone, Copy)]
@@ -52,14 +52,21 @@ enum Turn {
     Resting,
 }
 
-impl Writer {
+impl StatusWriter {
     pub fn new(api: Client) -> Self {
         let (queue, turns, writes) = Default::default();
-        Self { recorder: Recorder::new(api.clone(), MANAGER.into()), api, queue, turns, writes, last_failure: None }
+        Self {
+            recorder: Recorder::new(api.clone(), FIELD_MANAGER.into()),
+            api,
+            queue,
+            turns,
+            writes,
+            last_failure: None,
+        }
     }
 
     /// Has the resource's status compared with what it should be, by `at` if it is not resting then.
-    pub fn review(&mut self, name: Name, at: Instant) {
+    pub fn review(&mut self, name: ResourceKey, at: Instant) {
         match self.turns.get(&name) {
             None => {}
             Some(Turn::Waiting(later)) if *later > at => drop(self.queue.remove(&(*later, name.clone()))),
@@ -70,25 +77,25 @@ impl Writer {
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        self.queue.first().filter(|_| self.writes.len() < WRITES_AT_ONCE).map(|(due, _)| *due)
+        self.queue.first().filter(|_| self.writes.len() < MAX_CONCURRENT_WRITES).map(|(due, _)| *due)
     }
 
-    pub fn pop_due(&mut self, now: Instant) -> Option<Name> {
+    pub fn pop_due(&mut self, now: Instant) -> Option<ResourceKey> {
         self.next_due().filter(|due| *due <= now)?;
         let (_, name) = self.queue.pop_first()?;
         self.turns.remove(&name);
         Some(name)
     }
 
-    pub fn write(&mut self, resource: &Resource, update: Update) {
+    pub fn write(&mut self, resource: &Resource, update: StatusUpdate) {
         let (api, recorder, name, uid) =
             (self.api.clone(), self.recorder.clone(), resource.name.clone(), resource.uid.clone());
         self.turns.insert(name.clone(), Turn::Writing);
         self.writes.spawn(async move {
-            let written = timeout(API_PATIENCE, apply(api, &name, &uid, &update)).await;
+            let written = timeout(API_TIMEOUT, apply(api, &name, &uid, &update)).await;
             let written = written.unwrap_or_else(|_| Err("the API server did not answer in time".into()));
             if matches!(written, Ok(Some(_))) {
-                for news in update.news {
+                for news in update.events {
                     publish(&recorder, &name, &uid, news).await;
                 }
             }
@@ -121,10 +128,16 @@ impl Writer {
 }
 
 /// `None` if the resource is gone.
-pub async fn apply(api: Client, name: &Name, uid: &str, update: &Update) -> Result<Option<Resource>, String> {
+pub async fn apply(
+    api: Client,
+    name: &ResourceKey,
+    uid: &str,
+    update: &StatusUpdate,
+) -> Result<Option<Resource>, String> {
     let kind = name.kind.api_resource();
     let patch = json!({ "apiVersion": kind.api_version, "kind": kind.kind, "metadata": { "uid": uid }, "status": update.status });
-    match name.api(api).patch_status(&name.name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await {
+    match name.api(api).patch_status(&name.name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(patch)).await
+    {
         Ok(object) => Ok(Resource::decode(name.kind, object, "")),
         Err(kube::Error::Api(refusal)) if [404, 409].contains(&refusal.code) => Ok(None),
         // The server's message names the resource, which would make each failure a new line in the log.
@@ -134,14 +147,19 @@ pub async fn apply(api: Client, name: &Name, uid: &str, update: &Update) -> Resu
 }
 
 /// An Event is a courtesy, and never worth a retry.
-pub async fn publish(recorder: &Recorder, name: &Name, uid: &str, News { is_warning, reason, note }: News) {
+pub async fn publish(
+    recorder: &Recorder,
+    name: &ResourceKey,
+    uid: &str,
+    ResourceEvent { is_warning, reason, note }: ResourceEvent,
+) {
     let type_ = if is_warning { EventType::Warning } else { EventType::Normal };
     let event =
-        Event { type_, reason, note: Some(shorten(&note, LONGEST_NOTE)), action: "Monitor".into(), secondary: None };
-    let _ = timeout(API_PATIENCE, recorder.publish(&event, &reference(name, uid))).await;
+        Event { type_, reason, note: Some(shorten(&note, MAX_NOTE_LENGTH)), action: "Monitor".into(), secondary: None };
+    let _ = timeout(API_TIMEOUT, recorder.publish(&event, &reference(name, uid))).await;
 }
 
-fn reference(Name { kind, namespace, name }: &Name, uid: &str) -> ObjectReference {
+fn reference(ResourceKey { kind, namespace, name }: &ResourceKey, uid: &str) -> ObjectReference {
     let kind = kind.api_resource();
     ObjectReference {
         api_version: Some(kind.api_version),

@@ -12,7 +12,7 @@ use std::{
 };
 
 /// Ready means listening. Waiting for a quorum would stop a host from booting while its peers are down.
-pub fn tell_ready() {
+pub fn notify_ready() {
     let Some(path) = std::env::var_os("NOTIFY_SOCKET").filter(|path| !path.is_empty()) else { return };
     let tell = || -> io::Result<usize> {
         let address = path

@@ -9,12 +9,12 @@ use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 /// It ends when this is dropped.
-pub struct Thread {
+pub struct RuntimeThread {
     pub runtime: Handle,
     _stop: DropGuard,
 }
 
-impl Thread {
+impl RuntimeThread {
     pub fn start(name: &str) -> io::Result<Self> {
         let (runtime, stop) = (Builder::new_current_thread().enable_all().build()?, CancellationToken::new());
         let thread = Self { runtime: runtime.handle().clone(), _stop: stop.clone().drop_guard() };
@@ -34,7 +34,7 @@ impl Thread {
 }
 
 /// Gives the thread that runs `work` about a tenth of the share of any other, whenever they compete for a core.
-pub async fn politely<T>(work: impl Future<Output = T>) -> T {
+pub async fn at_low_priority<T>(work: impl Future<Output = T>) -> T {
     // On Linux, this concerns the calling thread alone.
     let _ = rustix::process::nice(10);
     work.await

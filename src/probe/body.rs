@@ -18,11 +18,11 @@ use crate::{
     net::NetError,
 };
 
-const MOST_BYTES: usize = 1 << 20;
+const MAX_DECODED_BYTES: usize = 1 << 20;
 /// Compressed data can go on for ever and decode to nothing.
-const MOST_ON_THE_WIRE: usize = 2 * MOST_BYTES;
-const MOST_HELD_BY_ALL: usize = 128 << 20;
-static HELD_BY_ALL: AtomicUsize = AtomicUsize::new(0);
+const MAX_WIRE_BYTES: usize = 2 * MAX_DECODED_BYTES;
+const MAX_TOTAL_BUFFERED_BYTES: usize = 128 << 20;
+static TOTAL_BUFFERED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 /// Reading stops early at `enough`. `judge` is told whether the text is only the start of the body.
 pub async fn read(
@@ -40,11 +40,13 @@ pub async fn read(
         )
     });
     let enough = enough.map(|text| charset.unwrap_or(UTF_8).encode(text)).filter(|(.., is_lossy)| !is_lossy);
-    let mut sink = Sink { enough: enough.as_ref().map(|(bytes, ..)| &**bytes), bytes: Vec::new(), stop: None };
+    let mut sink = Sink { needle: enough.as_ref().map(|(bytes, ..)| &**bytes), bytes: Vec::new(), stop: None };
     let fed = feed(response.into_body(), coding.trim(), has_marked_end, &mut sink).await;
     match sink.stop {
         Some(Stop::Found) => Ok(()),
-        Some(Stop::Crowded) => Err(NetError::new(Reason::Local, "this node is reading too many large bodies at once")),
+        Some(Stop::OutOfMemoryBudget) => {
+            Err(NetError::new(Reason::Local, "this node is reading too many large bodies at once"))
+        }
         stop => {
             fed.or_else(|error| if stop.is_some() { Ok(()) } else { Err(error) })?;
             // Like a browser, take a page that names no character set and is not UTF-8 as Western European.
@@ -90,7 +92,7 @@ async fn feed(mut body: Incoming, coding: &str, has_marked_end: bool, sink: &mut
                 written => written.map_err(|why| undecodable(&why))?,
             }
         }
-        if received > MOST_ON_THE_WIRE {
+        if received > MAX_WIRE_BYTES {
             return Err(undecodable(&"2 MiB of it hold less than 1 MiB"));
         }
     }
@@ -123,7 +125,7 @@ fn decoder_for<'a>(
 
 /// It fails once it needs no more, which stops the decoder and the download alike.
 struct Sink<'a> {
-    enough: Option<&'a [u8]>,
+    needle: Option<&'a [u8]>,
     bytes: Vec<u8>,
     stop: Option<Stop>,
 }
@@ -132,20 +134,20 @@ struct Sink<'a> {
 enum Stop {
     Found,
     Full,
-    Crowded,
+    OutOfMemoryBudget,
 }
 
 impl Write for Sink<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.stop.is_none() {
-            let (before, kept) = (self.bytes.len(), &bytes[..bytes.len().min(MOST_BYTES - self.bytes.len())]);
+            let (before, kept) = (self.bytes.len(), &bytes[..bytes.len().min(MAX_DECODED_BYTES - self.bytes.len())]);
             self.bytes.extend(kept);
-            let is_crowded = HELD_BY_ALL.fetch_add(kept.len(), Ordering::Relaxed) > MOST_HELD_BY_ALL;
+            let is_crowded = TOTAL_BUFFERED_BYTES.fetch_add(kept.len(), Ordering::Relaxed) > MAX_TOTAL_BUFFERED_BYTES;
             let is_found =
                 |enough: &[u8]| memmem::find(&self.bytes[before.saturating_sub(enough.len())..], enough).is_some();
-            self.stop = (self.enough.is_some_and(is_found).then_some(Stop::Found))
+            self.stop = (self.needle.is_some_and(is_found).then_some(Stop::Found))
                 .or((kept.len() < bytes.len()).then_some(Stop::Full))
-                .or(is_crowded.then_some(Stop::Crowded));
+                .or(is_crowded.then_some(Stop::OutOfMemoryBudget));
         }
         if self.stop.is_some() { Err(io::Error::other("enough")) } else { Ok(bytes.len()) }
     }
@@ -157,6 +159,6 @@ impl Write for Sink<'_> {
 
 impl Drop for Sink<'_> {
     fn drop(&mut self) {
-        HELD_BY_ALL.fetch_sub(self.bytes.len(), Ordering::Relaxed);
+        TOTAL_BUFFERED_BYTES.fetch_sub(self.bytes.len(), Ordering::Relaxed);
     }
 }

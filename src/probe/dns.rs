@@ -23,10 +23,10 @@ pub async fn run(attempt: &Attempt, check: &Check, name: &Host, server: Option<A
     let name = name.to_string();
     attempt.enter(Phase::Dns);
     let Some(Address { host, port }) = server else {
-        return judge(check, record, &answers(attempt, &attempt.dns, check, &name).await?);
+        return verify_answers(check, record, &answers(attempt, &attempt.dns, check, &name).await?);
     };
     let ask = async |ip| {
-        let dns = attempt.dns.asking(vec![SocketAddr::new(ip, port)]);
+        let dns = attempt.dns.with_servers(vec![SocketAddr::new(ip, port)]);
         match answers(attempt, &dns, check, &name).await {
             // As with a list of resolvers, a server that denies the name is believed.
             Err(failure) if !failure.is_unknown_name() => Err(failure),
@@ -34,21 +34,21 @@ pub async fn run(attempt: &Attempt, check: &Check, name: &Host, server: Option<A
         }
     };
     let addresses = attempt.resolve(&host).await?;
-    let answers = addresses.first_success(HEAD_START, ask, |failure| attempt.note_stall(failure)).await??;
-    judge(check, record, &answers)
+    let answers = addresses.first_success(HEAD_START, ask, |failure| attempt.record_stall(failure)).await??;
+    verify_answers(check, record, &answers)
 }
 
 /// Sorted, since servers rotate their answers, and the detail should not change with that.
 async fn answers(attempt: &Attempt, dns: &Dns, check: &Check, name: &str) -> Result<Vec<String>, NetError> {
     let record = check.dns_record.unwrap_or_default();
     let mut reply = dns.query(name, record_type(record)).await?;
-    attempt.note_address(reply.server);
+    attempt.record_address(reply.server);
     for _ in 1..MAX_QUERIES {
-        let Some(alias) = reply.open_alias.take() else { break };
+        let Some(alias) = reply.unresolved_alias.take() else { break };
         // For a server that does not recurse, an alias into another zone is the whole answer. If more is expected,
         // the server may have that zone too.
         let as_answer = vec![alias.clone()];
-        if !reply.is_recursive && judge(check, record, &as_answer).is_ok() {
+        if !reply.is_recursive && verify_answers(check, record, &as_answer).is_ok() {
             return Ok(as_answer);
         }
         reply = match dns.query(&alias, record_type(record)).await {
@@ -56,7 +56,7 @@ async fn answers(attempt: &Attempt, dns: &Dns, check: &Check, name: &str) -> Res
             followed => followed?,
         };
     }
-    let mut answers: Vec<String> = reply.records.iter().map(spell).collect();
+    let mut answers: Vec<String> = reply.records.iter().map(format_record).collect();
     // A name that has an address and no alias is its own canonical name.
     if answers.is_empty() && record == DnsRecord::Cname {
         let has = async |kind| dns.query(name, kind).await.is_ok_and(|reply| !reply.records.is_empty());
@@ -68,7 +68,7 @@ async fn answers(attempt: &Attempt, dns: &Dns, check: &Check, name: &str) -> Res
     Ok(answers)
 }
 
-fn judge(check: &Check, record: DnsRecord, answers: &[String]) -> Result<(), NetError> {
+fn verify_answers(check: &Check, record: DnsRecord, answers: &[String]) -> Result<(), NetError> {
     let mismatch = |what: String| {
         NetError::new(Reason::Mismatch, format_args!("{what} (got {})", answers[..answers.len().min(3)].join(", ")))
     };
@@ -106,7 +106,7 @@ fn record_type(record: DnsRecord) -> RecordType {
 }
 
 /// As `dig +short` does, but a text's strings are joined.
-fn spell(data: &RData) -> String {
+fn format_record(data: &RData) -> String {
     match data {
         RData::TXT(text) => String::from_utf8_lossy(&text.txt_data.concat()).into_owned(),
         RData::CNAME(name) => name.to_ascii(),

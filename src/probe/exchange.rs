@@ -25,8 +25,8 @@ use crate::{
     net::NetError,
 };
 
-const LARGEST_HEAD: usize = 256 << 10;
-const MOST_HEADERS: usize = 300;
+const MAX_HEAD_SIZE: usize = 256 << 10;
+const MAX_HEADERS: usize = 300;
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
@@ -57,10 +57,10 @@ pub async fn exchange(
     if is_http2 {
         let mut client = http2::Builder::new(TokioExecutor::new());
         client
-            .max_header_list_size(LARGEST_HEAD as u32)
+            .max_header_list_size(MAX_HEAD_SIZE as u32)
             .initial_connection_window_size(1 << 16)
             .initial_stream_window_size(1 << 16);
-        let (mut sender, driver) = Box::pin(client.handshake(stream)).await.map_err(explain)?;
+        let (mut sender, driver) = Box::pin(client.handshake(stream)).await.map_err(classify_error)?;
         let sent = sender.send_request(request);
         // The connection lasts as long as its sender.
         connection = Connection(driver.map(move |_| drop(sender)).boxed().fuse());
@@ -73,23 +73,25 @@ pub async fn exchange(
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
             .ignore_invalid_headers_in_responses(true);
-        client.max_headers(MOST_HEADERS).max_buf_size(LARGEST_HEAD);
-        let (mut sender, driver) = client.handshake(stream).await.map_err(explain)?;
+        client.max_headers(MAX_HEADERS).max_buf_size(MAX_HEAD_SIZE);
+        let (mut sender, driver) = client.handshake(stream).await.map_err(classify_error)?;
         let sent = sender.send_request(request);
         connection = Connection(driver.map(drop).boxed().fuse());
         response = connection.drive(sent).await;
     }
-    Ok((response.map_err(explain)?, connection))
+    Ok((response.map_err(classify_error)?, connection))
 }
 
 pub fn io_cause(error: &hyper::Error) -> Option<&io::Error> {
     error.source()?.downcast_ref()
 }
 
-fn explain(error: hyper::Error) -> NetError {
+fn classify_error(error: hyper::Error) -> NetError {
     let detail = format!("no valid response: {}", root_cause(&error));
     match io_cause(&error) {
-        Some(cause) if cause.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()) => tls::explain(cause, true),
+        Some(cause) if cause.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()) => {
+            tls::classify_error(cause, true)
+        }
         Some(cause) if cause.kind() != io::ErrorKind::UnexpectedEof => NetError::io("no valid response", cause),
         None if !error.is_incomplete_message() && !error.is_canceled() => NetError::new(Reason::Protocol, detail),
         _ => NetError::new(Reason::Closed, "no valid response: the server closed the connection"),

@@ -9,7 +9,7 @@ use super::{
     Probe,
     attempt::{Attempt, Phase},
     exchange::{Stream, exchange},
-    http::login,
+    http::authorization,
     tls::Handshake,
 };
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
     net::NetError,
 };
 
-const LARGEST_REPLY: usize = 4096;
+const MAX_RESPONSE_SIZE: usize = 4096;
 
 pub async fn run(attempt: &Attempt, probe: &Probe, address: &Address) -> Result<(), NetError> {
     let (options, protocol) = (&*probe.check.options, |why: String| NetError::new(Reason::Protocol, why));
@@ -31,10 +31,11 @@ pub async fn run(attempt: &Attempt, probe: &Probe, address: &Address) -> Result<
     ))?;
     let mut request =
         Request::post(url.as_str()).header(header::CONTENT_TYPE, "application/grpc").header(header::TE, "trailers");
-    if let Some(login) = login(&probe.check, &url) {
+    if let Some(login) = authorization(&probe.check, &url) {
         request = request.header(header::AUTHORIZATION, login);
     }
-    let mut request = request.body(question(&options.grpc_service).into()).map_err(|why| protocol(why.to_string()))?;
+    let mut request =
+        request.body(encode_request(&options.grpc_service).into()).map_err(|why| protocol(why.to_string()))?;
     request.headers_mut().extend(headers);
 
     let socket = attempt.connect(address).await?;
@@ -42,7 +43,10 @@ pub async fn run(attempt: &Attempt, probe: &Probe, address: &Address) -> Result<
         let name =
             probe.check.tls_server_name.parse().or_else(|_| Address::of_url(&url).map(|address| address.host))?;
         Box::new(
-            probe.tls.connect(attempt, socket, Handshake { name: &name, protocols: &["h2"], is_trusted: true }).await?,
+            probe
+                .tls
+                .connect(attempt, socket, Handshake { name: &name, protocols: &["h2"], sends_client_certificate: true })
+                .await?,
         )
     } else {
         Box::new(socket)
@@ -52,11 +56,11 @@ pub async fn run(attempt: &Attempt, probe: &Probe, address: &Address) -> Result<
         return Err(protocol(format!("status {}, which is not an answer of gRPC", response.status())));
     }
     let (head, body) = response.into_parts();
-    refusal(&head.headers)?;
+    verify_grpc_status(&head.headers)?;
     attempt.enter(Phase::Body);
-    let reply = connection.drive(Limited::new(body, LARGEST_REPLY).collect()).await;
+    let reply = connection.drive(Limited::new(body, MAX_RESPONSE_SIZE).collect()).await;
     let reply = reply.map_err(|why| protocol(format!("no valid gRPC reply: {}", root_cause(&*why))))?;
-    reply.trailers().map_or(Ok(()), refusal)?;
+    reply.trailers().map_or(Ok(()), verify_grpc_status)?;
     let status = match &reply.to_bytes()[..] {
         [0, _, _, _, _, 0x08, 1, ..] => return Ok(()),
         [0, _, _, _, _, 0x08, 2, ..] => "NOT_SERVING",
@@ -67,7 +71,7 @@ pub async fn run(attempt: &Attempt, probe: &Probe, address: &Address) -> Result<
     Err(NetError::new(Reason::NotServing, format_args!("the service is {status}")))
 }
 
-fn question(service: &str) -> Bytes {
+fn encode_request(service: &str) -> Bytes {
     let length = match service.len() {
         short @ ..128 => vec![short as u8],
         long => vec![long as u8 | 0x80, (long >> 7) as u8],
@@ -76,7 +80,7 @@ fn question(service: &str) -> Bytes {
     [&[0], &(message.len() as u32).to_be_bytes()[..], &message].concat().into()
 }
 
-fn refusal(headers: &HeaderMap) -> Result<(), NetError> {
+fn verify_grpc_status(headers: &HeaderMap) -> Result<(), NetError> {
     let text = |name| headers.get(name).map(|value| percent_decode(value.as_bytes()).decode_utf8_lossy());
     let (reason, why) = match text("grpc-status").as_deref() {
         None | Some("0") => return Ok(()),

@@ -13,9 +13,9 @@ use super::{
     Probe,
     attempt::{Attempt, Phase},
     body,
-    cookies::Jar,
+    cookies::CookieJar,
     exchange::{Connection, Stream, exchange},
-    line_protocol::converse,
+    line_protocol::send_and_read,
     tls::Handshake,
 };
 use crate::{
@@ -37,7 +37,7 @@ struct Hop<'a> {
 pub async fn run(attempt: &Attempt, probe: &Probe, first: &Url) -> Result<(), NetError> {
     let options = &*probe.check.options;
     let (mut method, mut has_body) = (options.parsed_method()?, !options.body.is_empty());
-    let (mut moved_to, mut jar) = (None, Jar::default());
+    let (mut moved_to, mut jar) = (None, CookieJar::default());
     for _ in 0..=options.max_redirects {
         let url = moved_to.as_ref().unwrap_or(first);
         let own_origin = Some(first).filter(|first| is_same_origin(first, url));
@@ -49,9 +49,9 @@ pub async fn run(attempt: &Attempt, probe: &Probe, first: &Url) -> Result<(), Ne
         let status = response.status().as_u16();
         let is_followed = options.max_redirects > 0 && matches!(status, 301..=303 | 307 | 308);
         let Some(location) = response.headers().get(header::LOCATION).filter(|_| is_followed) else {
-            return connection.drive(judge(attempt, probe, response)).await;
+            return connection.drive(verify_response(attempt, probe, response)).await;
         };
-        jar.take_from(response.headers(), url);
+        jar.store(response.headers(), url);
         let next =
             url.join(&String::from_utf8_lossy(location.as_bytes())).ok().and_then(|next| parse_url(next.as_str()).ok());
         moved_to = Some(next.ok_or_else(|| {
@@ -67,21 +67,22 @@ pub async fn run(attempt: &Attempt, probe: &Probe, first: &Url) -> Result<(), Ne
     ))
 }
 
-async fn judge(attempt: &Attempt, probe: &Probe, response: Response<Incoming>) -> Result<(), NetError> {
+async fn verify_response(attempt: &Attempt, probe: &Probe, response: Response<Incoming>) -> Result<(), NetError> {
     let status = response.status();
-    if !probe.check.expect_status.allow(status.as_u16()) {
+    if !probe.check.expect_status.contains(status.as_u16()) {
         let words = status.canonical_reason().unwrap_or("");
         return Err(NetError::new(Reason::Status, format_args!("status {} {words}", status.as_u16())));
     }
     let Some(expectations) = &probe.expectations else { return Ok(()) };
     let mismatch = |why| NetError::new(Reason::Mismatch, why);
-    expectations.judge_headers(response.headers(), |text| probe.hide(text)).map_err(mismatch)?;
+    expectations.verify_headers(response.headers(), |text| probe.redact(text)).map_err(mismatch)?;
     if !expectations.needs_body() {
         return Ok(());
     }
     attempt.enter(Phase::Body);
     let enough = Some(expectations.contains.as_str()).filter(|_| !expectations.needs_whole_body());
-    let judge = |text: &str, is_cut| expectations.judge_body(text, is_cut, |text| probe.hide(text)).map_err(mismatch);
+    let judge =
+        |text: &str, is_cut| expectations.verify_body(text, is_cut, |text| probe.redact(text)).map_err(mismatch);
     Box::pin(body::read(response, enough, judge)).await
 }
 
@@ -92,21 +93,21 @@ fn is_same_origin(first: &Url, url: &Url) -> bool {
 }
 
 /// The headers that may follow a redirect to another origin. Any other might be a credential.
-pub fn is_harmless(name: &str) -> bool {
+pub fn is_safe_cross_origin(name: &str) -> bool {
     ["accept", "accept-encoding", "accept-language", "user-agent", "cache-control", "content-type"]
         .iter()
         .any(|harmless| harmless.eq_ignore_ascii_case(name))
 }
 
-pub fn login(check: &Check, url: &Url) -> Option<String> {
+pub fn authorization(check: &Check, url: &Url) -> Option<String> {
     match (&check.options.username, check.options.password.expose(), check.options.bearer_token.expose()) {
-        (user, "", "") if user.is_empty() => login_in(url),
+        (user, "", "") if user.is_empty() => authorization_from_url(url),
         (user, password, "") => Some(format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))),
         (.., token) => Some(format!("Bearer {token}")),
     }
 }
 
-fn login_in(url: &Url) -> Option<String> {
+fn authorization_from_url(url: &Url) -> Option<String> {
     (!url.username().is_empty() || url.password().is_some()).then(|| {
         let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
         format!("Basic {}", BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<u8>>()))
@@ -130,7 +131,7 @@ impl Hop<'_> {
                 HttpVersion::Auto => &["h2", "http/1.1"],
             };
             let name = self.server_name(&headers).unwrap_or(address.host);
-            let handshake = Handshake { name: &name, protocols, is_trusted: self.own_origin.is_some() };
+            let handshake = Handshake { name: &name, protocols, sends_client_certificate: self.own_origin.is_some() };
             let stream = Box::new(Box::pin(self.probe.tls.connect(attempt, socket, handshake)).await?);
             let is_offered = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             if is_http2 && !is_offered {
@@ -150,8 +151,11 @@ impl Hop<'_> {
     /// The check's own.
     fn headers(&self) -> Result<HeaderMap, NetError> {
         let mut headers = self.probe.check.options.parsed_headers()?;
-        let private: Vec<_> =
-            headers.keys().filter(|name| self.own_origin.is_none() && !is_harmless(name.as_str())).cloned().collect();
+        let private: Vec<_> = headers
+            .keys()
+            .filter(|name| self.own_origin.is_none() && !is_safe_cross_origin(name.as_str()))
+            .cloned()
+            .collect();
         private.into_iter().for_each(|name| drop(headers.remove(name)));
         Ok(headers)
     }
@@ -192,9 +196,11 @@ impl Hop<'_> {
         for (name, value) in [
             (
                 header::AUTHORIZATION,
-                self.own_origin.and_then(|first| login(&probe.check, first)).or_else(|| login_in(url)),
+                self.own_origin
+                    .and_then(|first| authorization(&probe.check, first))
+                    .or_else(|| authorization_from_url(url)),
             ),
-            (header::PROXY_AUTHORIZATION, proxy.as_ref().and_then(login_in)),
+            (header::PROXY_AUTHORIZATION, proxy.as_ref().and_then(authorization_from_url)),
             (header::COOKIE, own_cookies.into_iter().chain(self.cookies).reduce(|own, set| format!("{own}; {set}"))),
             (header::CONTENT_LENGTH, is_empty_upload.then(|| "0".into())),
         ] {
@@ -217,18 +223,20 @@ async fn through_proxy(
     to: &Address,
     needs_tunnel: bool,
 ) -> Result<TcpStream, NetError> {
-    let of_proxy = |error: NetError| NetError { detail: format!("the proxy: {error}"), ..error }.blaming(Reason::Proxy);
+    let of_proxy =
+        |error: NetError| NetError { detail: format!("the proxy: {error}"), ..error }.with_reason(Reason::Proxy);
     attempt.enter(Phase::Dns);
-    attempt.dns.vet(&to.host).await?;
+    attempt.dns.ensure_not_denied(&to.host).await?;
     let mut socket = attempt.connect(&Address::of_url(proxy)?).await.map_err(of_proxy)?;
     if !needs_tunnel {
         return Ok(socket);
     }
     attempt.enter(Phase::Proxy);
-    let login = login_in(proxy).map(|login| format!("Proxy-Authorization: {login}\r\n")).unwrap_or_default();
+    let login =
+        authorization_from_url(proxy).map(|login| format!("Proxy-Authorization: {login}\r\n")).unwrap_or_default();
     let request = format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n{login}\r\n");
     let has_head = |answer: &[u8]| answer.ends_with(b"\n\n") || memchr::memmem::find(answer, b"\r\n\r\n").is_some();
-    let answer = converse(&mut socket, request.as_bytes(), has_head).await.map_err(of_proxy)?;
+    let answer = send_and_read(&mut socket, request.as_bytes(), has_head).await.map_err(of_proxy)?;
     match String::from_utf8_lossy(&answer).split(' ').nth(1).and_then(|status| status.get(..3)?.parse::<u16>().ok()) {
         Some(200..=299) => Ok(socket),
         Some(status) => Err(NetError::new(Reason::Proxy, format_args!("the proxy answered {status}"))),

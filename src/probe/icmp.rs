@@ -18,14 +18,14 @@ use crate::{
 
 /// How long an address has before the next one is pinged as well.
 const HEAD_START: Duration = Duration::from_millis(500);
-const SPACING: Duration = Duration::from_millis(200);
-const MOST_ADDRESSES: usize = 4;
+const ECHO_INTERVAL: Duration = Duration::from_millis(200);
+const MAX_ADDRESSES: usize = 4;
 
 pub async fn run(attempt: &Attempt, check: &Check, host: &Host) -> Result<(), NetError> {
     let mut addresses = attempt.resolve(host).await?;
-    addresses.truncate(MOST_ADDRESSES);
+    addresses.truncate(MAX_ADDRESSES);
     attempt.enter(Phase::Response);
-    attempt.if_timed_out(NetError::new(Reason::Timeout, "no reply"));
+    attempt.set_timeout_error(NetError::new(Reason::Timeout, "no reply"));
     let count = usize::from(check.options.icmp_count);
     let needed = count - count * usize::from(check.options.icmp_max_loss) / 100;
     let series = async |ip: IpAddr| {
@@ -34,12 +34,12 @@ pub async fn run(attempt: &Attempt, check: &Check, host: &Host) -> Result<(), Ne
                 Reason::Local,
                 "this node may not ping; add its group to the sysctl net.ipv4.ping_group_range",
             ),
-            _ => NetError::io("open a ping socket", &error).blaming(Reason::Local),
+            _ => NetError::io("open a ping socket", &error).with_reason(Reason::Local),
         })?;
         let on_reply = |replies: usize, mean: Duration| {
-            attempt.note_address(ip);
-            attempt.note_latency(mean);
-            attempt.if_timed_out(NetError::new(
+            attempt.record_address(ip);
+            attempt.record_latency(mean);
+            attempt.set_timeout_error(NetError::new(
                 Reason::Loss,
                 format_args!("{replies} of {count} replies, and {needed} are needed"),
             ));
@@ -47,7 +47,7 @@ pub async fn run(attempt: &Attempt, check: &Check, host: &Host) -> Result<(), Ne
         };
         ping(&socket, ip, count, on_reply).await.map_err(|error| NetError::io(format_args!("ping {ip}"), &error))
     };
-    addresses.first_success(HEAD_START, series, |failure| attempt.note_stall(failure)).await
+    addresses.first_success(HEAD_START, series, |failure| attempt.record_stall(failure)).await
 }
 
 /// Goes on until `is_enough`, which is given the number of replies and their mean round trip.
@@ -76,7 +76,7 @@ async fn ping(
                 let (echo, now) = (Echo { is_v4: ip.is_ipv4(), random: random::bytes() }, clock::now());
                 socket.send(&echo.packet()).await?;
                 unanswered.push((echo, now));
-                (sent, next) = (sent + 1, now + SPACING);
+                (sent, next) = (sent + 1, now + ECHO_INTERVAL);
             }
         }
     }

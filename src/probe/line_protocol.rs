@@ -13,11 +13,11 @@ use crate::{
     net::NetError,
 };
 
-pub const LONGEST_ANSWER: usize = 64 << 10;
+pub const MAX_RESPONSE_SIZE: usize = 64 << 10;
 const POSTGRES_TLS_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
 
 /// Sends `request`, and reads until `is_complete`, the end of the stream or [`LONGEST_ANSWER`].
-pub async fn converse(
+pub async fn send_and_read(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     request: &[u8],
     mut is_complete: impl FnMut(&[u8]) -> bool,
@@ -26,12 +26,12 @@ pub async fn converse(
     let talk = async {
         stream.write_all(request).await?;
         stream.flush().await?;
-        let mut stream = stream.take(LONGEST_ANSWER as u64);
+        let mut stream = stream.take(MAX_RESPONSE_SIZE as u64);
         while !is_complete(&answer) && stream.read_buf(&mut answer).await? > 0 {}
         std::io::Result::Ok(())
     };
     match talk.await {
-        Err(error) if answer.is_empty() && error.get_ref().is_some() => Err(tls::explain(&error, true)),
+        Err(error) if answer.is_empty() && error.get_ref().is_some() => Err(tls::classify_error(&error, true)),
         Err(error) if answer.is_empty() => Err(NetError::io("the connection broke", &error)),
         _ => Ok(answer),
     }
@@ -60,7 +60,7 @@ pub async fn start_tls(socket: &mut TcpStream, protocol: StartTls) -> Result<(),
         StartTls::Postgres => vec![(&POSTGRES_TLS_REQUEST[..], one_byte, "S")],
     };
     for (request, is_complete, agreement) in steps {
-        let answer = converse(socket, request, is_complete).await?;
+        let answer = send_and_read(socket, request, is_complete).await?;
         let said = String::from_utf8_lossy(if answer.ends_with(b"\n") { last_line(&answer) } else { &answer });
         if !said.starts_with(agreement) {
             let detail =

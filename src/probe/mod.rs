@@ -24,8 +24,8 @@ use jiff::{SignedDuration, Timestamp};
 use self::{attempt::Attempt, tls::TlsClient};
 use crate::{
     model::{
-        Address, Check, Evidence, Expectations, Invalid, Observation, Outcome, Period, Reason, Record, Target,
-        text::without_secrets, url_secrets,
+        Address, Check, Expectations, Invalid, Outcome, Period, ProbeDetails, ProbeResult, Reason, Record, Target,
+        text::mask_secrets, url_secrets,
     },
     net::{Dns, NetError, Validity},
 };
@@ -54,26 +54,26 @@ impl Probe {
     }
 
     /// `shared` are the cluster's resolvers.
-    pub async fn run(&self, dns: &Dns, shared: &[SocketAddr]) -> Observation {
+    pub async fn run(&self, dns: &Dns, shared: &[SocketAddr]) -> ProbeResult {
         let resolvers = if self.resolvers.is_empty() { shared } else { &self.resolvers };
-        let attempt = Attempt::new(dns.asking(resolvers.to_vec()), self.check.options.ip_family);
-        let result = match resolvers.iter().find_map(|resolver| dns.permitted(vec![resolver.ip()]).err()) {
+        let attempt = Attempt::new(dns.with_servers(resolvers.to_vec()), self.check.options.ip_family);
+        let result = match resolvers.iter().find_map(|resolver| dns.remove_denied(vec![resolver.ip()]).err()) {
             Some(denial) => Err(NetError::new(Reason::Denied, format_args!("the resolver {denial}"))),
             None => tokio::time::timeout(self.check.timeout.0, self.attempt(&attempt, resolvers.is_empty()))
                 .await
-                .unwrap_or_else(|_| Err(attempt.timed_out(self.check.timeout))),
+                .unwrap_or_else(|_| Err(attempt.timeout_error(self.check.timeout))),
         };
         let (evidence, validity) = attempt.finish();
         let ending = |days| validity.as_ref().and_then(|validity| ends_within(validity, days));
         let (reason, outcome) = match result.and_then(|()| ending(self.check.warn_days()).map_or(Ok(()), Err)) {
-            Err(error) if error.is_local() => (error.reason, Outcome::abstain(self.hide(error.detail))),
-            Err(error) => (error.reason, Outcome::fail(self.hide(error.detail))),
+            Err(error) if error.is_local() => (error.reason, Outcome::abstain(self.redact(error.detail))),
+            Err(error) => (error.reason, Outcome::fail(self.redact(error.detail))),
             Ok(()) => match ending(self.check.options.degraded_days).or_else(|| self.slowness(evidence.latency())) {
                 Some(flaw) => (flaw.reason, Outcome::degraded(flaw)),
                 None => (Reason::Ok, Outcome::Pass),
             },
         };
-        Observation { outcome, evidence: Evidence { reason, ..evidence } }
+        ProbeResult { outcome, details: ProbeDetails { reason, ..evidence } }
     }
 
     fn attempt<'a>(&'a self, attempt: &'a Attempt, has_no_resolvers: bool) -> BoxFuture<'a, Result<(), NetError>> {
@@ -101,11 +101,13 @@ impl Probe {
     }
 
     /// A server may repeat what it was sent.
-    fn hide(&self, text: String) -> String {
+    fn redact(&self, text: String) -> String {
         let mut secrets = self.check.secrets();
         if let Target::Http(url) = &self.target {
             secrets.extend(url_secrets(url));
-            secrets.extend(http::login(&self.check, url).map(|login| login.trim_start_matches("Basic ").to_owned()));
+            secrets.extend(
+                http::authorization(&self.check, url).map(|login| login.trim_start_matches("Basic ").to_owned()),
+            );
         }
         // These say where a request goes and what it is, and would garble the message.
         let plain = self
@@ -113,9 +115,9 @@ impl Probe {
             .options
             .headers
             .iter()
-            .filter(|(name, _)| http::is_harmless(name) || name.eq_ignore_ascii_case("host"));
+            .filter(|(name, _)| http::is_safe_cross_origin(name) || name.eq_ignore_ascii_case("host"));
         plain.for_each(|(_, value)| secrets.retain(|secret| secret != value.expose()));
-        without_secrets(text, &secrets)
+        mask_secrets(text, &secrets)
     }
 }
 

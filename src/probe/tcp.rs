@@ -6,7 +6,7 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use super::{
     Probe,
     attempt::{Attempt, Phase},
-    line_protocol::{converse, start_tls},
+    line_protocol::{send_and_read, start_tls},
     tls::Handshake,
 };
 use crate::{
@@ -20,10 +20,10 @@ pub async fn run(attempt: &Attempt, probe: &Probe, address: &Address) -> Result<
 
 pub async fn run_secured(attempt: &Attempt, probe: &Probe, address: &Address) -> Result<(), NetError> {
     let mut socket = attempt.connect(address).await?;
-    attempt.enter(Phase::Greeting);
+    attempt.enter(Phase::StartTls);
     start_tls(&mut socket, probe.check.options.starttls).await?;
     let name = probe.check.tls_server_name.parse().unwrap_or_else(|_| address.host.clone());
-    let handshake = Handshake { name: &name, protocols: &[], is_trusted: true };
+    let handshake = Handshake { name: &name, protocols: &[], sends_client_certificate: true };
     let mut stream = probe.tls.connect(attempt, socket, handshake).await?;
     send_and_expect(attempt, probe, &mut stream).await?;
     // Mail servers and databases log a connection that just breaks off.
@@ -42,7 +42,7 @@ async fn send_and_expect(
     }
     attempt.enter(Phase::Response);
     let miss = |answer: &[u8]| {
-        let start = shorten(&probe.hide(String::from_utf8_lossy(&answer[..answer.len().min(8192)]).into_owned()), 80);
+        let start = shorten(&probe.redact(String::from_utf8_lossy(&answer[..answer.len().min(8192)]).into_owned()), 80);
         NetError::new(Reason::Mismatch, format_args!("the answer does not contain {wanted:?} (got {start:?})"))
     };
     let (mut searched, mut is_found) = (0usize, false);
@@ -50,11 +50,11 @@ async fn send_and_expect(
         is_found = memmem::find(&answer[searched.saturating_sub(wanted.len())..], wanted.as_bytes()).is_some();
         // A server that says the wrong thing usually keeps the connection open.
         if searched == 0 && !answer.is_empty() && !is_found {
-            attempt.if_timed_out(miss(answer));
+            attempt.set_timeout_error(miss(answer));
         }
         searched = answer.len();
         is_found
     };
-    let answer = converse(stream, request.as_bytes(), search).await?;
+    let answer = send_and_read(stream, request.as_bytes(), search).await?;
     if is_found { Ok(()) } else { Err(miss(&answer)) }
 }

@@ -20,13 +20,13 @@ use tokio_rustls::{TlsConnector, client::TlsStream};
 use super::attempt::{Attempt, Phase};
 use crate::{
     model::{Check, CheckKind, Host, Invalid, Reason},
-    net::{Authorities, Examination, NetError},
+    net::{ChainVerification, NetError, TrustRoots},
 };
 
 pub struct TlsClient {
     /// `None` for the system's, which are read only once they are needed.
-    authorities: Option<Arc<Authorities>>,
-    own_certificate: Option<Arc<SingleCertAndKey>>,
+    authorities: Option<Arc<TrustRoots>>,
+    client_certificate: Option<Arc<SingleCertAndKey>>,
     verifies: bool,
 }
 
@@ -34,15 +34,15 @@ pub struct Handshake<'a> {
     pub name: &'a Host,
     pub protocols: &'a [&'a str],
     /// Only the check's own origin is shown the client certificate.
-    pub is_trusted: bool,
+    pub sends_client_certificate: bool,
 }
 
 impl TlsClient {
     pub fn new(Check { kind, options, .. }: &Check) -> Result<Self, Invalid> {
-        let authorities = Some(options.authorities()?).filter(|own| !own.is_empty()).map(Authorities::only);
+        let authorities = Some(options.authorities()?).filter(|own| !own.is_empty()).map(TrustRoots::custom);
         Ok(Self {
             verifies: options.tls_verify.unwrap_or(*kind != CheckKind::Tls || authorities.is_some()),
-            own_certificate: options.client_key()?.map(|key| Arc::new(key.into())),
+            client_certificate: options.client_key()?.map(|key| Arc::new(key.into())),
             authorities,
         })
     }
@@ -54,17 +54,17 @@ impl TlsClient {
         handshake: Handshake<'_>,
     ) -> Result<TlsStream<TcpStream>, NetError> {
         static TEMPLATE: LazyLock<ClientConfig> =
-            LazyLock::new(|| Authorities::public().client(|tls| tls.with_no_client_auth()));
+            LazyLock::new(|| TrustRoots::public().client_config(|tls| tls.with_no_client_auth()));
         let mut config = TEMPLATE.clone();
-        let witness = Arc::new(Witness {
-            authorities: self.authorities.clone().unwrap_or_else(Authorities::public),
+        let witness = Arc::new(RecordingVerifier {
+            authorities: self.authorities.clone().unwrap_or_else(TrustRoots::public),
             algorithms: config.crypto_provider().signature_verification_algorithms,
             verifies: self.verifies,
             seen: Mutex::default(),
         });
         config.dangerous().set_certificate_verifier(witness.clone());
         config.alpn_protocols = handshake.protocols.iter().map(|protocol| protocol.as_bytes().to_vec()).collect();
-        if let Some(own) = self.own_certificate.clone().filter(|_| handshake.is_trusted) {
+        if let Some(own) = self.client_certificate.clone().filter(|_| handshake.sends_client_certificate) {
             config.client_auth_cert_resolver = own;
         }
         let name = match handshake.name {
@@ -74,16 +74,16 @@ impl TlsClient {
         };
         attempt.enter(Phase::Tls);
         let connected = Box::pin(TlsConnector::from(Arc::new(config)).connect(name, socket)).await;
-        let Some(Examination { validity, fault }) = witness.seen.lock().take() else {
-            return connected.map_err(|error| explain(&error, false));
+        let Some(ChainVerification { validity, error: fault }) = witness.seen.lock().take() else {
+            return connected.map_err(|error| classify_error(&error, false));
         };
-        validity.into_iter().for_each(|validity| attempt.note_certificate(validity));
-        connected.map_err(|error| fault.filter(|_| self.verifies).unwrap_or_else(|| explain(&error, true)))
+        validity.into_iter().for_each(|validity| attempt.record_certificate(validity));
+        connected.map_err(|error| fault.filter(|_| self.verifies).unwrap_or_else(|| classify_error(&error, true)))
     }
 }
 
 /// With TLS 1.3, a server refuses a client certificate only after the handshake, so other errors come here too.
-pub fn explain(error: &io::Error, has_seen_certificate: bool) -> NetError {
+pub fn classify_error(error: &io::Error, has_seen_certificate: bool) -> NetError {
     use AlertDescription::*;
     let (reason, why) = match (error.get_ref().and_then(|inner| inner.downcast_ref()), has_seen_certificate) {
         (Some(Error::AlertReceived(HandshakeFailure | InsufficientSecurity | ProtocolVersion)), false)
@@ -103,21 +103,21 @@ pub fn explain(error: &io::Error, has_seen_certificate: bool) -> NetError {
             (Reason::Protocol, "the server does not offer this version of HTTP")
         }
         (Some(Error::InvalidMessage(_)), false) => (Reason::Protocol, "the server does not speak TLS on this port"),
-        (Some(_), _) => return NetError::io("tls", error).blaming(Reason::TlsHandshake),
+        (Some(_), _) => return NetError::io("tls", error).with_reason(Reason::TlsHandshake),
         (None, _) => return NetError::io("tls", error),
     };
     NetError::new(reason, format_args!("tls: {why}"))
 }
 
 /// Examines the certificates of one handshake.
-struct Witness {
-    authorities: Arc<Authorities>,
+struct RecordingVerifier {
+    authorities: Arc<TrustRoots>,
     algorithms: WebPkiSupportedAlgorithms,
     verifies: bool,
-    seen: Mutex<Option<Examination>>,
+    seen: Mutex<Option<ChainVerification>>,
 }
 
-impl std::fmt::Debug for Witness {
+impl std::fmt::Debug for RecordingVerifier {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("Witness")
     }
@@ -125,14 +125,14 @@ impl std::fmt::Debug for Witness {
 
 type Signed = Result<HandshakeSignatureValid, Error>;
 
-impl Witness {
+impl RecordingVerifier {
     /// A signature by a key that nobody vouches for proves nothing, and an appliance's old key may not even parse.
     fn if_verifying(&self, verify: impl FnOnce() -> Signed) -> Signed {
         if self.verifies { verify() } else { Ok(HandshakeSignatureValid::assertion()) }
     }
 }
 
-impl ServerCertVerifier for Witness {
+impl ServerCertVerifier for RecordingVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,
@@ -141,8 +141,8 @@ impl ServerCertVerifier for Witness {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let examination = self.authorities.examine(leaf, others, name, Timestamp::now());
-        let is_refused = self.verifies && examination.fault.is_some();
+        let examination = self.authorities.verify(leaf, others, name, Timestamp::now());
+        let is_refused = self.verifies && examination.error.is_some();
         *self.seen.lock() = Some(examination);
         if is_refused { Err(CertificateError::UnknownIssuer.into()) } else { Ok(ServerCertVerified::assertion()) }
     }

@@ -2,28 +2,28 @@
 
 use std::{collections::BTreeMap, time::Instant};
 
-use super::result_buffer::Finding;
-use crate::model::{Health, Key, Observation};
+use super::result_buffer::BufferedResult;
+use crate::model::{Health, ItemKey, ProbeResult};
 
 #[derive(Default)]
-pub struct Sight {
+pub struct CanaryGate {
     /// When each one's latest probe began, and whether it failed.
-    canaries: BTreeMap<Key, Option<(Instant, bool)>>,
+    canaries: BTreeMap<ItemKey, Option<(Instant, bool)>>,
     /// For each check, a regular result and an answer to a round at most.
-    waiting: BTreeMap<(Key, bool), Finding>,
+    waiting: BTreeMap<(ItemKey, bool), BufferedResult>,
 }
 
-impl Sight {
+impl CanaryGate {
     pub fn is_blind(&self) -> bool {
         !self.canaries.is_empty() && self.canaries.values().all(|latest| matches!(latest, Some((_, true))))
     }
 
-    pub fn canaries(&self) -> impl Iterator<Item = Key> {
+    pub fn canaries(&self) -> impl Iterator<Item = ItemKey> {
         self.canaries.keys().copied()
     }
 
     /// A check has changed. Returns what need wait no longer.
-    pub fn assign(&mut self, key: Key, is_canary: bool) -> Vec<(Key, Finding)> {
+    pub fn assign(&mut self, key: ItemKey, is_canary: bool) -> Vec<(ItemKey, BufferedResult)> {
         self.waiting.remove(&(key, false));
         self.waiting.remove(&(key, true));
         let was_canary = if is_canary { self.canaries.insert(key, None) } else { self.canaries.remove(&key) }.is_some();
@@ -34,10 +34,15 @@ impl Sight {
     ///
     /// A failure that only repeats this node's last result does not wait, even as the answer to a round: the canaries
     /// may take longer than the round stays open.
-    pub fn sift(&mut self, key: Key, finding: Finding, is_change: bool) -> (Vec<(Key, Finding)>, bool) {
-        let (has_failed, mut ready) = (finding.seen.outcome.health() == Health::Down, Vec::new());
+    pub fn gate(
+        &mut self,
+        key: ItemKey,
+        finding: BufferedResult,
+        is_change: bool,
+    ) -> (Vec<(ItemKey, BufferedResult)>, bool) {
+        let (has_failed, mut ready) = (finding.result.outcome.health() == Health::Down, Vec::new());
         let is_canary = self.canaries.contains_key(&key);
-        if is_canary && !finding.is_disowned {
+        if is_canary && !finding.is_overloaded {
             self.canaries.insert(key, Some((finding.started, has_failed)));
         }
         let is_blind = self.is_blind();
@@ -59,18 +64,21 @@ impl Sight {
         (ready, if is_blind { !is_canary } else { !self.waiting.is_empty() })
     }
 
-    fn is_vouched_for(&self, finding: &Finding) -> bool {
+    fn is_vouched_for(&self, finding: &BufferedResult) -> bool {
         self.canaries.is_empty()
             || self.canaries.values().flatten().any(|(started, has_failed)| !has_failed && *started >= finding.started)
     }
 
-    fn release(&mut self) -> Vec<(Key, Finding)> {
+    fn release(&mut self) -> Vec<(ItemKey, BufferedResult)> {
         let (is_blind, mut ready) = (self.is_blind(), Vec::new());
         for (place, finding) in std::mem::take(&mut self.waiting) {
             if is_blind {
                 ready.push((
                     place.0,
-                    Finding { seen: Observation::abstain("this node is blind: it fails every canary"), ..finding },
+                    BufferedResult {
+                        result: ProbeResult::abstain("this node is blind: it fails every canary"),
+                        ..finding
+                    },
                 ));
             } else if self.is_vouched_for(&finding) || ready.last().is_some_and(|(key, _)| *key == place.0) {
                 ready.push((place.0, finding));
@@ -91,9 +99,9 @@ mod tests {
 
     /// Each step is a check and `+`, `-` or `?` for abstaining; `A` and `B` are canaries. It gives what comes out.
     fn story(steps: &str) -> String {
-        let (mut sight, start, mut out) = (Sight::default(), Instant::now(), Vec::new());
-        sight.assign(Key(b'A'.into()), true);
-        sight.assign(Key(b'B'.into()), true);
+        let (mut sight, start, mut out) = (CanaryGate::default(), Instant::now(), Vec::new());
+        sight.assign(ItemKey(b'A'.into()), true);
+        sight.assign(ItemKey(b'B'.into()), true);
         for (second, step) in steps.split(' ').map(str::as_bytes).enumerate() {
             let (started, outcome) = (
                 start + Duration::from_secs(second as u64),
@@ -103,20 +111,20 @@ mod tests {
                     _ => Outcome::abstain(""),
                 },
             );
-            let (ready, _) = sight.sift(
-                Key(step[0].into()),
-                Finding {
+            let (ready, _) = sight.gate(
+                ItemKey(step[0].into()),
+                BufferedResult {
                     revision: 1,
-                    seen: outcome.into(),
+                    result: outcome.into(),
                     round: None,
                     started,
                     ended: started,
-                    is_disowned: step[1] == b'?',
+                    is_overloaded: step[1] == b'?',
                 },
                 true,
             );
             out.extend(ready.iter().map(|(key, it)| {
-                format!("{}{}", key.0 as u8 as char, ['?', '+', '~', '-'][it.seen.outcome.health() as usize])
+                format!("{}{}", key.0 as u8 as char, ['?', '+', '~', '-'][it.result.outcome.health() as usize])
             }));
         }
         out.join(" ")

@@ -17,29 +17,29 @@ use std::{
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::task::JoinSet;
 
-pub use self::queues::{Signalled, Trays};
-use self::result_buffer::Finding;
+pub use self::queues::{ProbeQueues, Signalled};
+use self::result_buffer::BufferedResult;
 use crate::{
     engine::{
-        schedule::{Schedule, Turn},
+        schedule::{Schedule, Stagger},
         state::Entry,
     },
-    model::{Check, Health, Key, Observation, Reason},
+    model::{Check, Health, ItemKey, ProbeResult, Reason},
     net::Dns,
     os::clock,
     probe::Probe,
 };
 
 /// Probes start in batches, as waking for each one costs more than the probe.
-const BATCH_EVERY: Duration = Duration::from_millis(50);
-const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+const BATCH_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_SLEEP: Duration = Duration::from_secs(60);
 /// While probes are under way, the prober wakes this often to learn whether it is being held up.
 const WATCH_EVERY: Duration = Duration::from_millis(250);
 const HURRY_EVERY: Duration = Duration::from_millis(500);
 const TOLERATED_DELAY: Duration = Duration::from_millis(100);
 
 /// Runs one probe of a check, given the cluster's resolvers.
-pub type Runner = Box<dyn Fn(Arc<[SocketAddr]>) -> BoxFuture<'static, Observation> + Send + Sync>;
+pub type Runner = Box<dyn Fn(Arc<[SocketAddr]>) -> BoxFuture<'static, ProbeResult> + Send + Sync>;
 type Prepare = Box<dyn Fn(Arc<Check>) -> Runner + Send + Sync>;
 
 /// For real targets.
@@ -47,7 +47,7 @@ pub fn runner(check: Arc<Check>, dns: Arc<Dns>) -> Runner {
     let probe = Probe::new(check).map(Arc::new);
     Box::new(move |resolvers| match (probe.clone(), dns.clone()) {
         (Ok(probe), dns) => async move { probe.run(&dns, &resolvers).await }.boxed(),
-        (Err(why), _) => std::future::ready(Observation::abstain(why)).boxed(),
+        (Err(why), _) => std::future::ready(ProbeResult::abstain(why)).boxed(),
     })
 }
 
@@ -55,13 +55,13 @@ pub struct Prober {
     pub schedule: Schedule,
     pub resolvers: Arc<[SocketAddr]>,
     prepare: Prepare,
-    most_probes: usize,
-    trays: Arc<Trays>,
+    max_probes: usize,
+    queues: Arc<ProbeQueues>,
     /// Which share of the checks is this prober's.
-    lane: usize,
-    checks: BTreeMap<Key, Assignment>,
+    shard: usize,
+    checks: BTreeMap<ItemKey, Assignment>,
     /// Each with the value of `lost` at its start.
-    running: JoinSet<(Key, Finding, Duration)>,
+    running: JoinSet<(ItemKey, BufferedResult, Duration)>,
     next_batch: Instant,
     next_hurry: Instant,
     meant_to_wake: Instant,
@@ -79,16 +79,16 @@ struct Assignment {
 }
 
 impl Prober {
-    pub fn new(prepare: Prepare, most_probes: usize, turn: Turn, trays: Arc<Trays>, lane: usize) -> Self {
+    pub fn new(prepare: Prepare, most_probes: usize, turn: Stagger, trays: Arc<ProbeQueues>, lane: usize) -> Self {
         let ((resolvers, checks, running, lost), now) = (Default::default(), clock::now());
         let schedule = Schedule::new(turn, trays.rounds.len() as u32);
         Self {
             schedule,
             resolvers,
             prepare,
-            most_probes,
-            trays,
-            lane,
+            max_probes: most_probes,
+            queues: trays,
+            shard: lane,
             checks,
             running,
             next_batch: now,
@@ -98,17 +98,17 @@ impl Prober {
         }
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = Key> {
+    pub fn keys(&self) -> impl Iterator<Item = ItemKey> {
         self.checks.keys().copied()
     }
 
     /// Starts, changes or ends the probing of one check, if it is in this lane.
-    pub fn assign(&mut self, key: Key, wanted: Option<&Entry<Check>>) {
+    pub fn assign(&mut self, key: ItemKey, wanted: Option<&Entry<Check>>) {
         let held = self.checks.get(&key).map(|held| held.check.revision);
-        if self.trays.lane_of(key) != self.lane || wanted.map(|check| check.revision) == held {
+        if self.queues.shard_of(key) != self.shard || wanted.map(|check| check.revision) == held {
             return;
         }
-        self.trays.forget(key, wanted.is_some_and(|check| check.item.canary));
+        self.queues.forget(key, wanted.is_some_and(|check| check.item.canary));
         if let Some(check) = wanted {
             self.schedule.put(key, check.item.interval.0, clock::now());
             self.checks.insert(key, Assignment { check: check.clone(), runner: None, under_way: 0, timed_out: false });
@@ -119,14 +119,14 @@ impl Prober {
     }
 
     /// Starts what is due, and waits for the next thing to do. It may be cancelled.
-    pub async fn work(&mut self) {
+    pub async fn step(&mut self) {
         let now = self.note_delay();
         let is_hurried = self.start_canaries(now);
         self.start_rounds(now);
         if now >= self.next_batch {
             self.start_batch(now);
         }
-        let latest = now + if self.running.is_empty() && !is_hurried { LONGEST_SLEEP } else { WATCH_EVERY };
+        let latest = now + if self.running.is_empty() && !is_hurried { MAX_SLEEP } else { WATCH_EVERY };
         self.meant_to_wake = self.schedule.next_due().map_or(latest, |due| due.max(self.next_batch).min(latest));
         tokio::select! {
             biased;
@@ -137,7 +137,7 @@ impl Prober {
                     self.finish(ended);
                 }
             }
-            () = self.trays.rounds[self.lane].bell.notified() => {}
+            () = self.queues.rounds[self.shard].notify.notified() => {}
             () = clock::sleep_until(self.meant_to_wake) => {}
         }
     }
@@ -154,11 +154,11 @@ impl Prober {
 
     /// They take a place even if there is none, since every failure waits for them. Says whether any has yet to start.
     fn start_canaries(&mut self, now: Instant) -> bool {
-        let trays = self.trays.clone();
-        let mut hurried = trays.hurried[self.lane].lock();
+        let trays = self.queues.clone();
+        let mut hurried = trays.hurried[self.shard].lock();
         if now >= self.next_hurry && !hurried.is_empty() {
             self.next_hurry = now + HURRY_EVERY;
-            let is_idle = |key: &Key| self.checks.get(key).is_none_or(|held| held.under_way == 0);
+            let is_idle = |key: &ItemKey| self.checks.get(key).is_none_or(|held| held.under_way == 0);
             for key in hurried.extract_if(.., is_idle).collect::<Vec<_>>() {
                 self.start(key, None, now);
             }
@@ -168,8 +168,8 @@ impl Prober {
 
     /// An alert is waiting on each, so they queue for a place. The last eighth is kept for checks that answer.
     fn start_rounds(&mut self, now: Instant) {
-        while self.running.len() < self.most_probes / 8 * 7 {
-            let Some((key, call)) = self.trays.rounds[self.lane].value.lock().pop_first() else { return };
+        while self.running.len() < self.max_probes / 8 * 7 {
+            let Some((key, call)) = self.queues.rounds[self.shard].value.lock().pop_first() else { return };
             if self.checks.get(&key).is_some_and(|held| held.check.revision == call.revision) {
                 self.start(key, Some(call.round), now);
             }
@@ -178,30 +178,30 @@ impl Prober {
 
     fn start_batch(&mut self, now: Instant) {
         while let Some(key) = self.schedule.pop_due(now) {
-            self.next_batch = now + BATCH_EVERY;
+            self.next_batch = now + BATCH_INTERVAL;
             let Some(held) = self.checks.get(&key).filter(|held| held.under_way == 0) else { continue };
             // Targets that hang must not take the places of those that answer. Their last result stands meanwhile.
-            if held.timed_out && self.running.len() >= self.most_probes / 4 * 3 {
-                self.trays.note_strain(now);
-            } else if self.running.len() < self.most_probes {
+            if held.timed_out && self.running.len() >= self.max_probes / 4 * 3 {
+                self.queues.note_overload(now);
+            } else if self.running.len() < self.max_probes {
                 self.start(key, None, now);
             } else {
-                let seen = Observation::abstain("this node has as many probes under way as it has sockets for");
-                let finding = Finding {
+                let seen = ProbeResult::abstain("this node has as many probes under way as it has sockets for");
+                let finding = BufferedResult {
                     revision: held.check.revision,
-                    seen,
+                    result: seen,
                     round: None,
                     started: now,
                     ended: now,
-                    is_disowned: true,
+                    is_overloaded: true,
                 };
-                self.trays.note_strain(now);
-                self.trays.file(key, finding);
+                self.queues.note_overload(now);
+                self.queues.submit(key, finding);
             }
         }
     }
 
-    fn start(&mut self, key: Key, round: Option<u64>, started: Instant) {
+    fn start(&mut self, key: ItemKey, round: Option<u64>, started: Instant) {
         let Some(held) = self.checks.get_mut(&key) else { return };
         held.under_way += 1;
         let runner = held.runner.get_or_insert_with(|| (self.prepare)(held.check.item.clone()));
@@ -210,27 +210,31 @@ impl Prober {
             let seen = AssertUnwindSafe(probe)
                 .catch_unwind()
                 .await
-                .unwrap_or_else(|_| Observation::abstain("the probe crashed"));
-            (key, Finding { revision, seen, round, started, ended: clock::now(), is_disowned: false }, lost)
+                .unwrap_or_else(|_| ProbeResult::abstain("the probe crashed"));
+            (
+                key,
+                BufferedResult { revision, result: seen, round, started, ended: clock::now(), is_overloaded: false },
+                lost,
+            )
         });
     }
 
-    fn finish(&mut self, (key, mut finding, lost_before): (Key, Finding, Duration)) {
+    fn finish(&mut self, (key, mut finding, lost_before): (ItemKey, BufferedResult, Duration)) {
         let Some(held) = self.checks.get_mut(&key).filter(|held| held.check.revision == finding.revision) else {
             return;
         };
-        let (check, health) = (&held.check.item, finding.seen.outcome.health());
+        let (check, health) = (&held.check.item, finding.result.outcome.health());
         held.under_way = held.under_way.saturating_sub(1);
         held.timed_out = health == Health::Down && finding.ended - finding.started >= check.timeout.0;
-        let broken_limit = match finding.seen.evidence.reason {
+        let broken_limit = match finding.result.details.reason {
             Reason::Slow => Some(check.options.degraded_latency),
             _ => held.timed_out.then_some(check.timeout),
         };
         if broken_limit.is_some_and(|limit| self.lost - lost_before > limit.0 / 4) {
-            finding.seen = Observation::abstain("this node fell behind, so the delay says nothing about the target");
-            finding.is_disowned = true;
-            self.trays.note_strain(finding.ended);
+            finding.result = ProbeResult::abstain("this node fell behind, so the delay says nothing about the target");
+            finding.is_overloaded = true;
+            self.queues.note_overload(finding.ended);
         }
-        self.trays.file(key, finding);
+        self.queues.submit(key, finding);
     }
 }

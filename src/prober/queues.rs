@@ -10,15 +10,15 @@ use tokio::sync::Notify;
 use tracing::warn;
 
 use super::{
-    canary::Sight,
-    result_buffer::{Finding, Findings},
+    canary::CanaryGate,
+    result_buffer::{BufferedResult, ResultBuffer},
 };
 use crate::{
     engine::{
         history::latency::{Rollup, Rollups},
-        verdict::RoundCall,
+        verdict::RoundRequest,
     },
-    model::{Health, Key},
+    model::{Health, ItemKey},
 };
 
 const STRAIN_LASTS: Duration = Duration::from_secs(60);
@@ -27,28 +27,28 @@ const STRAIN_LASTS: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub struct Signalled<T> {
     pub value: Mutex<T>,
-    pub bell: Notify,
+    pub notify: Notify,
 }
 
-pub struct Trays {
+pub struct ProbeQueues {
     /// Its bell rings only for news. A result that repeats the last one can wait for company.
-    pub findings: Signalled<Findings>,
+    pub results: Signalled<ResultBuffer>,
     /// One for each lane.
-    pub(super) rounds: Vec<Signalled<BTreeMap<Key, RoundCall>>>,
+    pub(super) rounds: Vec<Signalled<BTreeMap<ItemKey, RoundRequest>>>,
     /// The canaries that should be probed at once, by lane. The bell is that of the rounds.
-    pub(super) hurried: Vec<Mutex<BTreeSet<Key>>>,
+    pub(super) hurried: Vec<Mutex<BTreeSet<ItemKey>>>,
     /// Of the probes that passed since a voter last saved them.
     pub latencies: Mutex<Rollups>,
-    sight: Mutex<Sight>,
+    sight: Mutex<CanaryGate>,
     strained_at: Mutex<Option<Instant>>,
 }
 
-impl Trays {
+impl ProbeQueues {
     pub fn new(lanes: usize) -> Self {
         let rounds = std::iter::repeat_with(Signalled::default).take(lanes).collect();
         let hurried = std::iter::repeat_with(Mutex::default).take(lanes).collect();
         Self {
-            findings: Signalled::default(),
+            results: Signalled::default(),
             rounds,
             hurried,
             latencies: Mutex::default(),
@@ -57,20 +57,20 @@ impl Trays {
         }
     }
 
-    pub fn take_rounds(&self, calls: Vec<RoundCall>) {
+    pub fn request_rounds(&self, calls: Vec<RoundRequest>) {
         for call in calls {
-            let tray = &self.rounds[self.lane_of(call.check)];
+            let tray = &self.rounds[self.shard_of(call.check)];
             tray.value.lock().insert(call.check, call);
-            tray.bell.notify_one();
+            tray.notify.notify_one();
         }
     }
 
     /// Whether this node has lately had to skip a probe, or to disown one.
-    pub fn is_strained(&self, now: Instant) -> bool {
+    pub fn is_overloaded(&self, now: Instant) -> bool {
         self.strained_at.lock().is_some_and(|at| now - at < STRAIN_LASTS)
     }
 
-    pub(super) fn lane_of(&self, key: Key) -> usize {
+    pub(super) fn shard_of(&self, key: ItemKey) -> usize {
         key.0 as usize % self.rounds.len()
     }
 
@@ -79,39 +79,39 @@ impl Trays {
     }
 
     /// A check has changed, and its results so far are void.
-    pub(super) fn forget(&self, key: Key, is_canary: bool) {
-        self.findings.value.lock().forget(key);
+    pub(super) fn forget(&self, key: ItemKey, is_canary: bool) {
+        self.results.value.lock().forget(key);
         self.latencies.lock().remove(&key);
         self.pass_on(self.sight.lock().assign(key, is_canary));
     }
 
-    pub(super) fn file(&self, key: Key, finding: Finding) {
-        if matches!(finding.seen.outcome.health(), Health::Up | Health::Degraded) {
-            self.latencies.lock().entry(key).or_default().absorb(Rollup::of(finding.seen.evidence.total_us));
+    pub(super) fn submit(&self, key: ItemKey, finding: BufferedResult) {
+        if matches!(finding.result.outcome.health(), Health::Up | Health::Degraded) {
+            self.latencies.lock().entry(key).or_default().merge(Rollup::of(finding.result.details.total_us));
         }
         let mut sight = self.sight.lock();
-        let is_change = self.findings.value.lock().is_change(key, &finding);
-        let (ready, needs_canaries) = sight.sift(key, finding, is_change);
+        let is_change = self.results.value.lock().is_change(key, &finding);
+        let (ready, needs_canaries) = sight.gate(key, finding, is_change);
         self.pass_on(ready);
         for canary in sight.canaries().take_while(|_| needs_canaries) {
-            if self.hurried[self.lane_of(canary)].lock().insert(canary) {
-                self.rounds[self.lane_of(canary)].bell.notify_one();
+            if self.hurried[self.shard_of(canary)].lock().insert(canary) {
+                self.rounds[self.shard_of(canary)].notify.notify_one();
             }
         }
     }
 
-    fn pass_on(&self, ready: Vec<(Key, Finding)>) {
+    fn pass_on(&self, ready: Vec<(ItemKey, BufferedResult)>) {
         for (key, finding) in ready {
-            let mut findings = self.findings.value.lock();
+            let mut findings = self.results.value.lock();
             if findings.is_news(key, &finding) {
-                self.findings.bell.notify_one();
+                self.results.notify.notify_one();
             }
             findings.add(key, finding);
         }
     }
 
-    pub(super) fn note_strain(&self, now: Instant) {
-        if !self.is_strained(now) {
+    pub(super) fn note_overload(&self, now: Instant) {
+        if !self.is_overloaded(now) {
             warn!("this node cannot keep up with its probes, and abstains on some; it needs more CPU or open files");
         }
         *self.strained_at.lock() = Some(now);

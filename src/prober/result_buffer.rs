@@ -6,41 +6,41 @@ use std::{
 };
 
 use crate::{
-    engine::verdict::Report,
-    model::{Key, Observation},
+    engine::verdict::ResultReport,
+    model::{ItemKey, ProbeResult},
 };
 
 #[derive(Clone)]
-pub struct Finding {
+pub struct BufferedResult {
     pub revision: u64,
-    pub seen: Observation,
+    pub result: ProbeResult,
     pub round: Option<u64>,
     pub started: Instant,
     pub ended: Instant,
     /// The node was under strain, and abstains though the probe might have failed.
-    pub is_disowned: bool,
+    pub is_overloaded: bool,
 }
 
 /// Two entries for each check at most, however long there is no master.
 #[derive(Default)]
-pub struct Findings {
-    latest: BTreeMap<Key, Box<Finding>>,
-    unsent: BTreeSet<Key>,
+pub struct ResultBuffer {
+    latest: BTreeMap<ItemKey, Box<BufferedResult>>,
+    unsent: BTreeSet<ItemKey>,
     /// Kept apart, so that a regular result cannot replace one before it is sent.
-    round_answers: BTreeMap<Key, Finding>,
+    round_answers: BTreeMap<ItemKey, BufferedResult>,
     /// The master's tenure in which the last batch was counted.
-    pub tenure: Option<u64>,
+    pub term: Option<u64>,
 }
 
-pub struct Batch(Vec<(Key, Finding)>);
+pub struct ResultBatch(Vec<(ItemKey, BufferedResult)>);
 
-impl Batch {
-    pub fn reports(&self, now: Instant) -> Vec<Report> {
-        let report = |(check, Finding { revision, seen, round, ended, .. })| Report {
+impl ResultBatch {
+    pub fn reports(&self, now: Instant) -> Vec<ResultReport> {
+        let report = |(check, BufferedResult { revision, result: seen, round, ended, .. })| ResultReport {
             check,
             revision,
             outcome: seen.outcome,
-            evidence: seen.evidence,
+            details: seen.details,
             age_ms: Instant::duration_since(&now, ended).as_millis() as u64,
             round,
         };
@@ -48,21 +48,21 @@ impl Batch {
     }
 }
 
-impl Findings {
+impl ResultBuffer {
     /// Says whether the master should hear of it at once.
-    pub(super) fn is_news(&self, key: Key, finding: &Finding) -> bool {
+    pub(super) fn is_news(&self, key: ItemKey, finding: &BufferedResult) -> bool {
         finding.round.is_some() || self.is_change(key, finding)
     }
 
     /// Whether it speaks for another state than the check's last result.
-    pub(super) fn is_change(&self, key: Key, finding: &Finding) -> bool {
-        self.latest.get(&key).is_none_or(|latest| latest.seen.outcome.health() != finding.seen.outcome.health())
+    pub(super) fn is_change(&self, key: ItemKey, finding: &BufferedResult) -> bool {
+        self.latest.get(&key).is_none_or(|latest| latest.result.outcome.health() != finding.result.outcome.health())
     }
 
-    pub(super) fn add(&mut self, key: Key, finding: Finding) {
+    pub(super) fn add(&mut self, key: ItemKey, finding: BufferedResult) {
         // A slow probe that began during an outage must not undo the quick one that saw it end.
         if self.latest.get(&key).is_none_or(|latest| latest.started <= finding.started) {
-            self.latest.insert(key, Finding { round: None, ..finding.clone() }.into());
+            self.latest.insert(key, BufferedResult { round: None, ..finding.clone() }.into());
             self.unsent.extend(finding.round.is_none().then_some(key));
         }
         if finding.round.is_some() {
@@ -70,29 +70,29 @@ impl Findings {
         }
     }
 
-    pub(super) fn forget(&mut self, key: Key) {
+    pub(super) fn forget(&mut self, key: ItemKey) {
         self.latest.remove(&key);
         self.unsent.remove(&key);
         self.round_answers.remove(&key);
     }
 
-    pub fn latest(&self, key: Key) -> Option<&Finding> {
+    pub fn latest(&self, key: ItemKey) -> Option<&BufferedResult> {
         Some(self.latest.get(&key)?)
     }
 
-    pub fn waiting(&self) -> usize {
+    pub fn pending(&self) -> usize {
         self.unsent.len() + self.round_answers.len()
     }
 
-    pub fn take_batch(&mut self, most: usize) -> Batch {
+    pub fn take_batch(&mut self, most: usize) -> ResultBatch {
         let answers = std::iter::from_fn(|| self.round_answers.pop_first());
         let regular = std::iter::from_fn(|| self.unsent.pop_first())
-            .filter_map(|key| Some((key, Finding::clone(self.latest.get(&key)?))));
-        Batch(answers.chain(regular).take(most).collect())
+            .filter_map(|key| Some((key, BufferedResult::clone(self.latest.get(&key)?))));
+        ResultBatch(answers.chain(regular).take(most).collect())
     }
 
     /// A batch that was not counted is sent again, and a new master is sent everything.
-    pub fn settle(&mut self, batch: Batch, counted_in: Option<u64>) {
+    pub fn finish_batch(&mut self, batch: ResultBatch, counted_in: Option<u64>) {
         if counted_in.is_none() {
             for (key, finding) in batch.0.into_iter().filter(|(key, _)| self.latest.contains_key(key)) {
                 match finding.round {
@@ -100,7 +100,7 @@ impl Findings {
                     None => drop(self.unsent.insert(key)),
                 }
             }
-        } else if counted_in != std::mem::replace(&mut self.tenure, counted_in) {
+        } else if counted_in != std::mem::replace(&mut self.term, counted_in) {
             self.unsent = self.latest.keys().copied().collect();
             // What it has just counted would otherwise count twice in a row.
             batch

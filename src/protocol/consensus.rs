@@ -10,37 +10,39 @@ use crate::{
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
+pub struct LogPosition {
     pub term: u64,
     pub leader: RaftId,
     pub index: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ballot {
+pub struct RaftVote {
     pub term: u64,
     pub leader: RaftId,
     /// A majority granted it.
-    pub won: bool,
+    #[serde(rename = "won")]
+    pub is_committed: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Members {
+pub struct MembershipConfig {
     /// Two sets during a change.
     pub voters: Vec<BTreeSet<RaftId>>,
     pub learners: BTreeSet<RaftId>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Record {
-    pub position: Position,
-    pub content: Content,
+pub struct LogEntry {
+    pub position: LogPosition,
+    #[serde(rename = "content")]
+    pub payload: EntryPayload,
 }
 
-impl Record {
+impl LogEntry {
     pub fn raises_level_to(&self) -> Option<FeatureLevel> {
-        match self.content {
-            Content::Proposal(Proposal { command: Command::RaiseLevel(level), .. }) => Some(level),
+        match self.payload {
+            EntryPayload::Proposal(Proposal { command: Command::RaiseLevel(level), .. }) => Some(level),
             _ => None,
         }
     }
@@ -48,44 +50,52 @@ impl Record {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Content {
+pub enum EntryPayload {
     Blank,
     Proposal(Proposal),
-    Members(Members),
+    Members(MembershipConfig),
 }
 
 /// How much of the log a snapshot stands for.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Coverage {
-    pub last: Option<Position>,
-    pub members: Members,
-    pub members_at: Option<Position>,
+pub struct SnapshotMeta {
+    pub last: Option<LogPosition>,
+    pub members: MembershipConfig,
+    pub members_at: Option<LogPosition>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Append {
-        ballot: Ballot,
-        after: Option<Position>,
-        records: Vec<Record>,
-        committed: Option<Position>,
+        #[serde(rename = "ballot")]
+        vote: RaftVote,
+        after: Option<LogPosition>,
+        #[serde(rename = "records")]
+        entries: Vec<LogEntry>,
+        committed: Option<LogPosition>,
     },
     /// A trial asks whether the vote would be granted, and changes nothing.
     Vote {
-        ballot: Ballot,
-        last: Option<Position>,
-        is_trial: bool,
-        is_handover: bool,
+        #[serde(rename = "ballot")]
+        vote: RaftVote,
+        last: Option<LogPosition>,
+        #[serde(rename = "is_trial")]
+        is_pre_vote: bool,
+        #[serde(rename = "is_handover")]
+        is_transfer: bool,
     },
     Transfer {
-        ballot: Ballot,
+        #[serde(rename = "ballot")]
+        vote: RaftVote,
         to: RaftId,
-        last: Option<Position>,
+        last: Option<LogPosition>,
     },
     SnapshotChunk {
-        ballot: Ballot,
-        coverage: Coverage,
+        #[serde(rename = "ballot")]
+        vote: RaftVote,
+        #[serde(rename = "coverage")]
+        meta: SnapshotMeta,
         offset: usize,
         base64: String,
         is_last: bool,
@@ -96,9 +106,16 @@ pub enum Request {
 #[serde(rename_all = "snake_case")]
 pub enum Response {
     Done,
-    AppendedUpTo(Option<Position>),
-    LogsDiffer,
-    Outvoted(Ballot),
-    Voted { ballot: Ballot, last: Option<Position>, granted: bool },
-    Installed(Ballot),
+    AppendedUpTo(Option<LogPosition>),
+    #[serde(rename = "logs_differ")]
+    Conflict,
+    #[serde(rename = "outvoted")]
+    HigherVote(RaftVote),
+    Voted {
+        #[serde(rename = "ballot")]
+        vote: RaftVote,
+        last: Option<LogPosition>,
+        granted: bool,
+    },
+    Installed(RaftVote),
 }

@@ -7,20 +7,22 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     doctor::Diagnosis,
-    history::{CheckHistory, Latency, Report},
+    history::{CheckHistory, Latency, UptimeReport},
     status::{
-        AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, OperatorReport, SilenceStatus, Status,
+        AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, OperatorReport, SilenceStatus,
+        Status,
     },
 };
 use crate::{
     engine::{
-        history::{Span, latency::Range},
+        history::{Span, latency::LatencyRange},
         outbox::Delivery,
         state::{Backup, Mutation},
     },
     model::{
-        Address, Alert, Announcement, Check, ClusterEvent, Enrollment, FeatureLevel, Fingerprint, Grant, Health,
-        Location, Manager, NodeId, Occasion, OperatorHealth, Period, ProbeCredential, Secret, Selector, Silence, Token,
+        Address, Alert, Announcement, Check, ClusterEvent, Enrollment, EnrollmentToken, FeatureLevel, Fingerprint,
+        Health, Location, Manager, NodeId, OperatorHealth, Period, ProbeCredential, ProbeGrant, Secret, Selector,
+        SenderInfo, Silence,
     },
 };
 
@@ -72,23 +74,23 @@ calls! {
     Watch { after: Cursor, master_term: Option<u64> } -> Changes;
     GetCheck { reference: String } -> Versioned<Arc<Check>>;
     GetAlert { reference: String } -> Versioned<Arc<Alert>>;
-    ExplainCheck { reference: String } -> Explanation;
+    ExplainCheck { reference: String } -> CheckExplanation;
 
     GetHistory { reference: String, period: Span } -> CheckHistory;
-    GetLatency { reference: String, range: Range } -> Latency;
+    GetLatency { reference: String, range: LatencyRange } -> Latency;
     /// An empty selector stands for all checks.
-    GetReport { period: Span, selector: Selector } -> Report;
+    GetReport { period: Span, selector: Selector } -> UptimeReport;
     ListAnnouncements {} -> Vec<Announcement>;
     ListSilences {} -> Vec<SilenceStatus>;
     /// What is waiting, and then what is settled, newest first.
     ListDeliveries { alert: Option<String> } -> Vec<Delivery>;
-    GetOccasion {} -> Occasion;
+    GetOccasion {} -> SenderInfo;
     GetItems {} -> Versioned<Items>;
     /// Answers with the version of the configuration afterwards.
     Mutate { mutation: Mutation, manager: Option<Manager> } -> u64;
     TestCheck { reference: String, transition: Transition } -> ();
     TestAlert { reference: String } -> ();
-    CreateToken { name: String, ttl: Period, auto_approve: bool } -> Token;
+    CreateToken { name: String, ttl: Period, auto_approve: bool } -> EnrollmentToken;
     CreateProbeCredential { name: String, location: Location } -> ProbeCredential;
     /// Where the operator beside this node has found it to be.
     SetZone { zone: String } -> ();
@@ -176,9 +178,9 @@ impl From<&Enrollment> for TokenStatus {
     }
 }
 
-impl From<&Grant> for TokenStatus {
-    fn from(grant: &Grant) -> Self {
-        let Grant { id, name, location, .. } = grant.clone();
+impl From<&ProbeGrant> for TokenStatus {
+    fn from(grant: &ProbeGrant) -> Self {
+        let ProbeGrant { id, name, location, .. } = grant.clone();
         Self { id, name, auto_approve: true, expires_at: None, location: Some(location), pending_join: None }
     }
 }

@@ -5,27 +5,27 @@ use serde::{Deserialize, Serialize};
 use crate::model::choice;
 
 choice! {
-    pub enum Grade as "result" { Ok = "ok", Warn = "warn", Fail = "fail" }
+    pub enum DiagnosisResult as "result" { Ok = "ok", Warn = "warn", Fail = "fail" }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Diagnosis {
     pub topic: String,
-    pub result: Grade,
+    pub result: DiagnosisResult,
     pub detail: String,
     pub fix: Option<String>,
 }
 
 impl Diagnosis {
     pub fn ok(topic: &str, detail: impl ToString) -> Self {
-        Self { topic: topic.into(), result: Grade::Ok, detail: detail.to_string(), fix: None }
+        Self { topic: topic.into(), result: DiagnosisResult::Ok, detail: detail.to_string(), fix: None }
     }
 
     pub fn warn(topic: &str, detail: impl ToString, fix: impl ToString) -> Self {
-        Self { result: Grade::Warn, fix: Some(fix.to_string()), ..Self::ok(topic, detail) }
+        Self { result: DiagnosisResult::Warn, fix: Some(fix.to_string()), ..Self::ok(topic, detail) }
     }
 
     pub fn fail(topic: &str, detail: impl ToString, fix: impl ToString) -> Self {
-        Self { result: Grade::Fail, ..Self::warn(topic, detail, fix) }
+        Self { result: DiagnosisResult::Fail, ..Self::warn(topic, detail, fix) }
     }
 }

@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    engine::membership::go_migration::Heir,
-    model::{Address, ClusterId, FeatureLevel, NodeId, Peer, RaftId, Roster, Secret},
+    engine::membership::go_migration::MigrationCandidate,
+    model::{Address, ClusterId, FeatureLevel, Members, NodeId, Peer, RaftId, Secret},
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -18,8 +18,8 @@ pub struct Hello {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Purpose {
-    Member(Claim),
-    /// Proves the cluster secret with an HMAC of this TLS session. One [`Ask`] follows.
+    Member(MemberClaim),
+    /// Proves the cluster secret with an HMAC of this TLS session. One [`JoinRequest`] follows.
     Secret {
         proof: Vec<u8>,
     },
@@ -29,15 +29,16 @@ pub enum Purpose {
         proof: Vec<u8>,
     },
     /// The caller expected a member here and met another key. An empty node takes it as a hint of where to join.
-    Beckon {
+    #[serde(rename = "beckon")]
+    JoinHint {
         advertise: Address,
     },
-    /// An [`Ask::Enroll`] or an [`Ask::Inherit`] follows.
+    /// An [`JoinRequest::Enroll`] or an [`JoinRequest::JoinMigrated`] follows.
     Token,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Claim {
+pub struct MemberClaim {
     pub cluster: ClusterId,
     pub from: RaftId,
     /// Keeps a node with a wiped disk from answering for its former self.
@@ -62,7 +63,10 @@ pub enum Denial {
     #[error("it has recovered the cluster without this node")]
     Superseded,
     #[error("it does not know this node as a member")]
-    NotMember { roster_version: u64 },
+    NotMember {
+        #[serde(rename = "roster_version")]
+        members_version: u64,
+    },
     #[error("it knows this node by another key")]
     WrongKey,
     #[error("it has lost its data and is no longer the member that it was")]
@@ -79,15 +83,19 @@ pub enum Denial {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Ask {
-    WhoAreYou,
+pub enum JoinRequest {
+    #[serde(rename = "who_are_you")]
+    Identify,
     Join(Peer),
     /// From a node of a cluster of Go qu, whose key is all that it has to show.
-    Inherit(Peer),
+    #[serde(rename = "inherit")]
+    JoinMigrated(Peer),
     /// From a member that knows nobody who is still there.
-    Roster,
+    #[serde(rename = "roster")]
+    Members,
     /// The caller is about to found a cluster, and wants this empty node to wait for it.
-    Pledge {
+    #[serde(rename = "pledge")]
+    ReserveBootstrap {
         founder: RaftId,
         advertise: Address,
     },
@@ -104,9 +112,10 @@ pub enum Ask {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Reply {
+pub enum JoinResponse {
     /// An empty node has no cluster. An unused one would lose nothing by joining another.
-    IAm {
+    #[serde(rename = "i_am")]
+    Identity {
         node_id: NodeId,
         raft_id: RaftId,
         cluster: Option<ClusterId>,
@@ -122,10 +131,13 @@ pub enum Reply {
     /// A joiner that is missing from the roster awaits approval.
     Welcome {
         cluster: ClusterId,
-        roster: Roster,
+        #[serde(rename = "roster")]
+        members: Members,
     },
     Agreed,
-    Heir(Heir),
+    #[serde(rename = "heir")]
+    MigrationStatus(MigrationCandidate),
     /// The cluster has been carried over, and cannot let the caller in yet.
-    Later,
+    #[serde(rename = "later")]
+    RetryLater,
 }

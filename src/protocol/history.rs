@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     engine::history::{
-        Record, Shade, Span, Spell, Totals,
-        latency::{Range, Rollup},
+        Category, Interval, Span, Totals, UptimeHistory,
+        latency::{LatencyRange, Rollup},
     },
     model::{Check, Health, NodeId},
 };
@@ -30,32 +30,32 @@ impl From<Totals> for Uptime {
         Self {
             uptime_percent: totals.uptime_percent(),
             incident_count: totals.incidents,
-            up_seconds: seconds(Shade::Up),
-            degraded_seconds: seconds(Shade::Degraded),
-            down_seconds: seconds(Shade::Down),
-            maintenance_seconds: seconds(Shade::Maintenance),
-            unwatched_seconds: seconds(Shade::Unwatched),
+            up_seconds: seconds(Category::Up),
+            degraded_seconds: seconds(Category::Degraded),
+            down_seconds: seconds(Category::Down),
+            maintenance_seconds: seconds(Category::Maintenance),
+            unwatched_seconds: seconds(Category::Unmonitored),
         }
     }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Report {
+pub struct UptimeReport {
     pub from: Timestamp,
     pub to: Timestamp,
-    pub checks: Vec<ReportLine>,
+    pub checks: Vec<UptimeReportRow>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct ReportLine {
+pub struct UptimeReportRow {
     pub id: String,
     pub name: String,
     #[serde(flatten)]
     pub uptime: Uptime,
 }
 
-impl ReportLine {
-    pub fn of(check: &Check, record: &Record, period: Span) -> Self {
+impl UptimeReportRow {
+    pub fn of(check: &Check, record: &UptimeHistory, period: Span) -> Self {
         Self { id: check.id.clone(), name: check.name.clone(), uptime: record.totals(period).into() }
     }
 }
@@ -65,18 +65,18 @@ pub struct CheckHistory {
     pub from: Timestamp,
     pub to: Timestamp,
     #[serde(flatten)]
-    pub summary: ReportLine,
+    pub summary: UptimeReportRow,
     /// Those that reach into the period, newest first. Of a check that flaps, only the latest are listed.
     pub incidents: Vec<PastIncident>,
 }
 
 impl CheckHistory {
-    pub fn of(check: &Check, record: &Record, period: Span, now: Timestamp) -> Self {
+    pub fn of(check: &Check, record: &UptimeHistory, period: Span, now: Timestamp) -> Self {
         let incidents = record.incidents().filter(|spell| spell.span.from < period.to && spell.span.to > period.from);
         Self {
             from: period.start(),
             to: period.end().unwrap_or(now),
-            summary: ReportLine::of(check, record, period),
+            summary: UptimeReportRow::of(check, record, period),
             incidents: incidents.map(|spell| PastIncident::of(spell, now)).collect(),
         }
     }
@@ -93,7 +93,7 @@ pub struct PastIncident {
 }
 
 impl PastIncident {
-    pub fn of(Spell { health, span, detail }: &Spell, now: Timestamp) -> Self {
+    pub fn of(Interval { health, span, detail }: &Interval, now: Timestamp) -> Self {
         let seconds = (Span::between(span.start(), span.end().unwrap_or(now)).length() + 500) / 1000;
         Self { state: *health, started: span.start(), ended: span.end(), seconds, detail: detail.clone() }
     }
@@ -103,7 +103,7 @@ impl PastIncident {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Latency {
     pub node_id: NodeId,
-    pub range: Range,
+    pub range: LatencyRange,
     pub step_seconds: i64,
     pub points: Vec<LatencyPoint>,
 }

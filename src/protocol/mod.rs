@@ -13,15 +13,15 @@ pub mod status;
 pub const VERSIONS: std::ops::RangeInclusive<u32> = 1..=crate::model::FeatureLevel::LATEST.0;
 
 /// The largest frame from a caller that is not pinned.
-pub const STRANGER_FRAME_LIMIT: usize = 16 << 10;
+pub const MAX_UNAUTHENTICATED_FRAME: usize = 16 << 10;
 /// The largest frame from a probe node.
-pub const VISIT_FRAME_LIMIT: usize = 1 << 20;
+pub const MAX_PROBE_NODE_FRAME: usize = 1 << 20;
 /// The largest frame between members.
-pub const PEER_FRAME_LIMIT: usize = 64 << 20;
+pub const MAX_PEER_FRAME: usize = 64 << 20;
 /// The largest mutation, which must fit into a frame with its wrapping.
-pub const MUTATION_LIMIT: usize = 60 << 20;
+pub const MAX_MUTATION_SIZE: usize = 60 << 20;
 /// The largest frame on the control socket, where a listing holds every check.
-pub const CONTROL_FRAME_LIMIT: usize = 256 << 20;
+pub const MAX_CONTROL_FRAME: usize = 256 << 20;
 
 /// How many bytes `value` takes in a frame.
 pub fn encoded_size(value: &impl serde::Serialize) -> usize {

@@ -7,54 +7,60 @@ use serde::{Deserialize, Serialize};
 use super::{
     consensus,
     handshake::Denial,
-    probe_node::{Briefing, Visit},
-    status::ProbeStatus,
+    probe_node::{SyncRequest, SyncResponse},
+    status::ProbeNodeStatus,
 };
 use crate::{
     engine::{
-        membership::{Pulse, leadership::Mandate},
-        outbox::Sent,
-        state::{Applied, Command, Refusal},
-        verdict::{Hearing, Report, RoundCall},
+        membership::{Heartbeat, leadership::LeaderOrigin},
+        outbox::SendResult,
+        state::{ApplyResult, Command, Refusal},
+        verdict::{ResultReport, RoundRequest, VerdictExplanation},
     },
-    model::{Key, Location, NodeId, Notification, OperatorHealth, Roster, VoteCount},
+    model::{ItemKey, Location, Members, NodeId, Notification, OperatorHealth, VoteCount},
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Consensus(consensus::Request),
-    Heartbeat(Pulse),
+    Heartbeat(Heartbeat),
     /// For the master. A peer that is not the master passes it on if `may_relay`.
     Submit {
         command: Command,
         may_relay: bool,
     },
-    Reports(Vec<Report>),
-    Rounds(Vec<RoundCall>),
+    Reports(Vec<ResultReport>),
+    Rounds(Vec<RoundRequest>),
     /// The master cannot connect to this channel; try for it.
     Deliver {
-        alert: Key,
-        events: Vec<Arc<Notification>>,
+        alert: ItemKey,
+        #[serde(rename = "events")]
+        notifications: Vec<Arc<Notification>>,
     },
     /// The master is about to hand over to the receiver.
     TakeOver {
         term: u64,
-        mandate: Mandate,
+        mandate: LeaderOrigin,
         reason: String,
     },
     StepDown {
         to: Option<NodeId>,
     },
-    Counts,
-    Hearing(Key),
+    #[serde(rename = "counts")]
+    VoteCounts,
+    #[serde(rename = "hearing")]
+    Explain(ItemKey),
     DeliveryFailures,
     /// A probe node has called on the sender, with a credential for this location.
-    Visit {
+    #[serde(rename = "visit")]
+    SyncProbeNode {
         location: Location,
-        visit: Visit,
+        #[serde(rename = "visit")]
+        request: SyncRequest,
     },
-    Probes,
+    #[serde(rename = "probes")]
+    ProbeNodes,
     /// Only for a member that supports feature level 2.
     OperatorHealth,
 }
@@ -65,22 +71,28 @@ pub enum Response {
     Done,
     Consensus(consensus::Response),
     /// With the roster, if the caller's is older.
-    Heartbeat(Pulse, Option<Arc<Roster>>),
-    Submitted(Applied),
+    Heartbeat(Heartbeat, Option<Arc<Members>>),
+    Submitted(ApplyResult),
     /// When the tenure is new to the caller, it sends all its latest results again.
     Counted {
-        tenure: u64,
+        #[serde(rename = "tenure")]
+        term: u64,
     },
-    Delivered(Sent),
+    Delivered(SendResult),
     SteppedDown(Result<NodeId, Refusal>),
-    Counts(Vec<(Key, VoteCount)>),
-    Hearing(Hearing),
-    DeliveryFailures(Vec<(Key, String)>),
-    Briefed(Result<Briefing, Refusal>),
-    Probes(Vec<ProbeStatus>),
+    #[serde(rename = "counts")]
+    VoteCounts(Vec<(ItemKey, VoteCount)>),
+    #[serde(rename = "hearing")]
+    Explanation(VerdictExplanation),
+    DeliveryFailures(Vec<(ItemKey, String)>),
+    #[serde(rename = "briefed")]
+    ProbeNodeSynced(Result<SyncResponse, Refusal>),
+    #[serde(rename = "probes")]
+    ProbeNodes(Vec<ProbeNodeStatus>),
     OperatorHealth(OperatorHealth),
     /// The command reached a log, but was not seen to commit.
-    Unsure,
+    #[serde(rename = "unsure")]
+    Indeterminate,
     /// The receiver is not the master, or cannot serve this now.
     Declined,
 }
@@ -99,7 +111,7 @@ pub enum CallError {
 
 impl Request {
     /// Whether the cluster's life depends on it, so that it must not queue behind other calls.
-    pub fn is_vital(&self) -> bool {
+    pub fn is_high_priority(&self) -> bool {
         matches!(self, Self::Consensus(_) | Self::Heartbeat(_) | Self::TakeOver { .. })
     }
 }

@@ -7,40 +7,45 @@ use serde::{Deserialize, Serialize};
 use crate::{
     engine::{
         state::Entry,
-        verdict::{Report, RoundCall},
+        verdict::{ResultReport, RoundRequest},
     },
-    model::{Check, Key, Location, NodeId, Release},
+    model::{Check, ItemKey, Location, NodeId, Release},
 };
 
-pub const REPORTS_PER_VISIT: usize = 500;
+pub const MAX_REPORTS_PER_SYNC: usize = 500;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Visit {
+pub struct SyncRequest {
     pub node: NodeId,
     /// Of the orders that the node holds.
-    pub stamp: Option<u64>,
-    pub reports: Vec<Report>,
+    #[serde(rename = "stamp")]
+    pub checks_hash: Option<u64>,
+    pub reports: Vec<ResultReport>,
     #[serde(default)]
     pub release: Release,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Briefing {
+pub struct SyncResponse {
     /// When it is new to the caller, it sends all its latest results again.
-    pub tenure: u64,
+    #[serde(rename = "tenure")]
+    pub term: u64,
     pub location: Location,
     /// Left out if the caller holds them.
-    pub orders: Option<Arc<Orders>>,
-    pub rounds: Vec<RoundCall>,
+    #[serde(rename = "orders")]
+    pub assigned: Option<Arc<AssignedChecks>>,
+    pub rounds: Vec<RoundRequest>,
     pub rank: usize,
     pub nodes: usize,
-    pub master_millis: i64,
+    #[serde(rename = "master_millis")]
+    pub leader_millis: i64,
 }
 
 /// The checks that name one location, with no more than it takes to probe them.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Orders {
-    pub stamp: u64,
+pub struct AssignedChecks {
+    #[serde(rename = "stamp")]
+    pub hash: u64,
     /// In the order of their keys.
-    pub checks: Vec<(Key, Entry<Check>)>,
+    pub checks: Vec<(ItemKey, Entry<Check>)>,
 }

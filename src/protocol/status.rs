@@ -8,12 +8,12 @@ use serde::{Deserialize, Serialize};
 use crate::{
     engine::{
         membership::commits::Stall,
-        state::{MasterChange, State},
-        verdict::Hearing,
+        state::{LeaderChange, State},
+        verdict::VerdictExplanation,
     },
     model::{
-        Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, Key, Labels, Location, Manager, NodeId, Release,
-        ShownVote, Silence, VoteCount,
+        Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, ItemKey, Labels, Location, Manager, NodeId,
+        Release, Silence, VoteCount, VoteView,
     },
 };
 
@@ -29,7 +29,8 @@ pub struct ClusterStatus {
     pub node_id: NodeId,
     pub cluster_id: Option<String>,
     pub term: u64,
-    pub master: Option<NodeId>,
+    #[serde(rename = "master")]
+    pub leader: Option<NodeId>,
     pub quorum: bool,
     pub quorum_size: usize,
     /// Set while the cluster cannot commit, and so reports no outage.
@@ -42,17 +43,18 @@ pub struct ClusterStatus {
     #[serde(default)]
     pub feature_level: FeatureLevel,
     pub resolvers: Vec<String>,
-    pub last_master_change: Option<MasterChange>,
+    #[serde(rename = "last_master_change")]
+    pub last_leader_change: Option<LeaderChange>,
     pub peers: Vec<PeerStatus>,
     /// Only the master knows them, so without one the list is empty.
-    pub probes: Vec<ProbeStatus>,
+    pub probes: Vec<ProbeNodeStatus>,
     pub warnings: Vec<String>,
 }
 
 impl ClusterStatus {
     pub fn role_of(&self, peer: &PeerStatus) -> &'static str {
         match peer {
-            _ if self.master.as_ref() == Some(&peer.node_id) => "master",
+            _ if self.leader.as_ref() == Some(&peer.node_id) => "master",
             PeerStatus { voter: true, witness: true, .. } => "witness",
             PeerStatus { voter: true, .. } => "voter",
             _ => "learner",
@@ -60,7 +62,7 @@ impl ClusterStatus {
     }
 
     /// Of a node that is in no cluster.
-    pub fn outside(node_id: NodeId, why: String) -> Self {
+    pub fn without_cluster(node_id: NodeId, why: String) -> Self {
         let (cluster_id, probes, term, master, quorum, quorum_size, config_version, last_master_change, peers) =
             Default::default();
         Self {
@@ -68,11 +70,11 @@ impl ClusterStatus {
             cluster_id,
             probes,
             term,
-            master,
+            leader: master,
             quorum,
             quorum_size,
             config_version,
-            last_master_change,
+            last_leader_change: last_master_change,
             peers,
             feature_level: FeatureLevel::V1,
             cannot_commit: None,
@@ -98,7 +100,7 @@ pub struct PeerStatus {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct ProbeStatus {
+pub struct ProbeNodeStatus {
     pub node_id: NodeId,
     pub location: Location,
     pub live: bool,
@@ -123,16 +125,17 @@ pub struct CheckStatus {
     #[serde(flatten)]
     pub count: VoteCount,
     /// As of the last flip, or of the last change of a vote that lasted.
-    pub votes: Vec<ShownVote>,
-    pub alerts: Vec<Route>,
+    pub votes: Vec<VoteView>,
+    pub alerts: Vec<AlertRoute>,
     /// The silences that are in force over it.
     pub silenced_by: Vec<String>,
     /// A check that it depends on, and that is down.
-    pub held_back_by: Option<String>,
+    #[serde(rename = "held_back_by")]
+    pub inhibited_by: Option<String>,
 }
 
 impl CheckStatus {
-    pub fn of(state: &State, key: Key) -> Option<Self> {
+    pub fn of(state: &State, key: ItemKey) -> Option<Self> {
         let (check, verdict) = (&state.config.checks.get(key)?.item, state.verdicts.get(&key));
         let votes = verdict.map(|verdict| &verdict.votes[..]).unwrap_or_default();
         let alerts = state.config.alerts_of(check);
@@ -140,19 +143,19 @@ impl CheckStatus {
             id: check.id.clone(),
             name: check.name.clone(),
             kind: check.kind,
-            target: check.shown_target(),
+            target: check.display_target(),
             labels: check.labels.clone(),
             disabled: check.disabled,
             managed_by: check.managed_by,
             state: verdict.map(|verdict| verdict.health).unwrap_or_default(),
             since: verdict.map(|verdict| verdict.since),
             count: VoteCount::of(votes),
-            votes: votes.iter().map(ShownVote::from).collect(),
-            silenced_by: state.silences_over(check).map(|silence| silence.name.clone()).collect(),
-            held_back_by: state
-                .fallen_parent(key)
+            votes: votes.iter().map(VoteView::from).collect(),
+            silenced_by: state.active_silences_for(check).map(|silence| silence.name.clone()).collect(),
+            inhibited_by: state
+                .down_dependency(key)
                 .and_then(|parent| Some(state.config.checks.get(parent)?.item.name.clone())),
-            alerts: alerts.map(|(_, alert)| Route { name: alert.name.clone(), default: alert.default }).collect(),
+            alerts: alerts.map(|(_, alert)| AlertRoute { name: alert.name.clone(), default: alert.default }).collect(),
         })
     }
 
@@ -173,15 +176,15 @@ pub fn urgency(state: Health, is_disabled: bool) -> u8 {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Explanation {
+pub struct CheckExplanation {
     pub check: CheckStatus,
     #[serde(flatten)]
-    pub hearing: Hearing,
+    pub explanation: VerdictExplanation,
 }
 
 /// An alert that a check reports to.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Route {
+pub struct AlertRoute {
     pub name: String,
     pub default: bool,
 }
@@ -218,7 +221,7 @@ pub struct SilenceStatus {
 
 /// What only the metrics show.
 #[derive(Debug, Default)]
-pub struct Vitals {
+pub struct NodeMetrics {
     /// On the master: how many records each member lacks.
     pub lags: Vec<(NodeId, u64)>,
     /// How far the clock of each live member is ahead of the cluster's time.
@@ -228,7 +231,7 @@ pub struct Vitals {
     pub store_bytes: u64,
     /// How long a write to the disk takes, or has taken so far.
     pub write_time: std::time::Duration,
-    pub is_strained: bool,
+    pub is_overloaded: bool,
     pub operator: Option<(Timestamp, OperatorReport)>,
 }
 
@@ -236,7 +239,8 @@ pub struct Vitals {
 pub struct OperatorReport {
     pub is_syncing: bool,
     pub is_failing: bool,
-    pub in_force: usize,
+    #[serde(rename = "in_force")]
+    pub applied: usize,
     pub stalled: usize,
 }
 
@@ -254,7 +258,8 @@ pub struct Cursor {
 pub struct Changes {
     pub cursor: Cursor,
     /// The term, if this node is the master.
-    pub master_term: Option<u64>,
+    #[serde(rename = "master_term")]
+    pub leader_term: Option<u64>,
     /// At least those that changed. Removals are not listed.
     pub checks: Vec<CheckStatus>,
     pub alerts: Vec<AlertStatus>,

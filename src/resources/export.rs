@@ -8,8 +8,8 @@ use std::{
 use serde_json::{Map, Value, json};
 
 use super::{
-    API_VERSION, TRUE_NAME,
-    spec::{is_name, secret_path},
+    API_VERSION, NAME_ANNOTATION,
+    spec::{is_resource_name, secret_path},
 };
 use crate::{
     model::{Item, Secrecy, Shape, Silence},
@@ -37,7 +37,7 @@ pub fn export(Items { checks, alerts, silences }: &Items) -> Vec<Value> {
 
 fn names<T: Item>(items: &[Arc<T>]) -> Names {
     let own = || items.iter().filter(|item| item.manager().is_none());
-    let is_fit = |name: &str| is_name(name) && name.len() <= 200;
+    let is_fit = |name: &str| is_resource_name(name) && name.len() <= 200;
     let mut taken: HashSet<String> = own().map(|item| item.name().to_owned()).collect();
     let mut names = Names::new();
     for item in own() {
@@ -75,8 +75,8 @@ fn manifests<'a, T: Item>(
             json!({ "name": secret_name, "key": key })
         };
         // A new resource has it on, so it must be spelled out when it is off.
-        let starttls = T::fields().iter().filter(|it| it.key == "smtp_starttls" && it.applies_to(item.kind_word()));
-        let given = item.given().into_iter().chain(starttls.map(|field| (field, item.get(field.key))));
+        let starttls = T::fields().iter().filter(|it| it.key == "smtp_starttls" && it.applies_to(item.kind_name()));
+        let given = item.written_fields().into_iter().chain(starttls.map(|field| (field, item.get(field.key))));
         for (field, value) in given.filter(|(field, _)| !field.path.is_empty()) {
             let (path, value) = match (field.secrecy, field.shape, value) {
                 (_, Shape::References(_), Value::Array(references)) => {
@@ -97,7 +97,7 @@ fn manifests<'a, T: Item>(
         }
         let mut metadata = json!({ "name": name });
         if name != item.name() {
-            metadata["annotations"] = json!({ TRUE_NAME: item.name() });
+            metadata["annotations"] = json!({ NAME_ANNOTATION: item.name() });
         }
         if !secrets.is_empty() {
             let metadata = json!({ "name": secret_name, "labels": { "quptime.io/secret": "true" } });

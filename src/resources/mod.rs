@@ -20,6 +20,6 @@ pub use self::{
 
 const API_VERSION: &str = "quptime.io/v1alpha1";
 /// The annotation for a name that Kubernetes would not take.
-const TRUE_NAME: &str = "quptime.io/name";
+const NAME_ANNOTATION: &str = "quptime.io/name";
 /// Its resources have plain names, and its alerts serve every check.
 const DEFAULT_NAMESPACE: &str = "default";

@@ -28,7 +28,7 @@ pub fn plan(
     let alerts = planner.changes(&wanted.alerts, &present.alerts, |_| true)?;
     let checks = planner.changes(&wanted.checks, &present.checks, |_| true)?;
     // The silence for a deploy must survive that deploy's own apply.
-    let silences = planner.changes(&wanted.silences, &present.silences, Silence::recurs)?;
+    let silences = planner.changes(&wanted.silences, &present.silences, Silence::is_recurring)?;
     Ok((Diff { checks, alerts, silences, ..Diff::default() }, planner.lines))
 }
 
@@ -77,7 +77,7 @@ fn differences<T: Item>(old: &T, new: &T) -> String {
         |field: &crate::model::Field| match (field.secrecy, if field.path.is_empty() { field.key } else { field.path })
         {
             (Secrecy::Public, path) => {
-                let [old, new] = [old, new].map(|item| shorten(&field.censor(item.get(field.key)).to_string(), 200));
+                let [old, new] = [old, new].map(|item| shorten(&field.redact(item.get(field.key)).to_string(), 200));
                 format!("\n    {path}: {old} -> {new}")
             }
             (_, path) => format!("\n    {path}: (changed)"),

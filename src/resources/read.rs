@@ -6,15 +6,15 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::Value;
 
 use super::{
-    API_VERSION, DEFAULT_NAMESPACE, TRUE_NAME,
-    spec::{self, SecretRef, in_paths, is_name},
+    API_VERSION, DEFAULT_NAMESPACE, NAME_ANNOTATION,
+    spec::{self, SecretRef, is_resource_name, with_spec_paths},
 };
 use crate::{
     model::{
         Alert, Check, Invalid, Item, NAMESPACE_LABEL, Record, Selector, Shape, Silence,
-        input_limits::Budget,
+        input_limits::InputBudget,
         invalid,
-        text::{suggestion, truth},
+        text::{did_you_mean, parse_bool},
         yaml,
     },
     protocol::control::Items,
@@ -33,7 +33,7 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    pub fn parse_all(file: &str, bytes: &[u8], budget: &mut Budget) -> Result<Vec<Self>, Invalid> {
+    pub fn parse_all(file: &str, bytes: &[u8], budget: &mut InputBudget) -> Result<Vec<Self>, Invalid> {
         let mut manifests = Vec::new();
         for (line, mut object) in yaml::parse_documents(bytes, budget).map_err(|why| invalid!("{file}: {why}"))? {
             let objects = match object.get_mut("items").and_then(Value::as_array_mut) {
@@ -54,7 +54,7 @@ impl Manifest {
         self.object["kind"].as_str().unwrap_or_default()
     }
 
-    pub fn is_foreign(&self) -> bool {
+    pub fn is_unrelated(&self) -> bool {
         !KINDS.contains(&self.kind())
     }
 
@@ -68,20 +68,20 @@ impl Manifest {
     }
 
     fn item_name(&self) -> String {
-        as_text(&self.object["metadata"]["annotations"][TRUE_NAME]).unwrap_or_else(|| plain(&self.full_name()))
+        as_text(&self.object["metadata"]["annotations"][NAME_ANNOTATION]).unwrap_or_else(|| plain(&self.full_name()))
     }
 
-    fn check_head(&self) -> Result<(), Invalid> {
-        let (version, is_ours) = (self.text("/apiVersion"), self.kind().starts_with("Uptime") && !self.is_foreign());
+    fn validate_header(&self) -> Result<(), Invalid> {
+        let (version, is_ours) = (self.text("/apiVersion"), self.kind().starts_with("Uptime") && !self.is_unrelated());
         if self.kind().is_empty() {
             Err(invalid!("it has no kind, so it is no manifest"))
-        } else if self.is_foreign() && version.starts_with("quptime.io") {
-            Err(invalid!("there is no such kind{}", suggestion(self.kind(), KINDS)))
+        } else if self.is_unrelated() && version.starts_with("quptime.io") {
+            Err(invalid!("there is no such kind{}", did_you_mean(self.kind(), KINDS)))
         } else if is_ours && version != API_VERSION {
             Err(invalid!("its apiVersion must be {API_VERSION}"))
-        } else if !self.is_foreign() && !self.full_name().splitn(2, '/').all(is_name) {
+        } else if !self.is_unrelated() && !self.full_name().splitn(2, '/').all(is_resource_name) {
             Err(invalid!(
-                "metadata needs a name of small letters, digits, - and .; any other goes in the annotation {TRUE_NAME}"
+                "metadata needs a name of small letters, digits, - and .; any other goes in the annotation {NAME_ANNOTATION}"
             ))
         } else {
             Ok(())
@@ -129,9 +129,9 @@ pub fn read(manifests: &[Manifest]) -> Result<Items, Invalid> {
     };
     let (mut reader, mut items) = (Reader::default(), Items::default());
     for manifest in manifests {
-        manifest.check_head().map_err(|why| blame(manifest, why))?;
+        manifest.validate_header().map_err(|why| blame(manifest, why))?;
         if let Some(first) =
-            reader.manifests.insert((manifest.kind(), manifest.full_name()), manifest).filter(|it| !it.is_foreign())
+            reader.manifests.insert((manifest.kind(), manifest.full_name()), manifest).filter(|it| !it.is_unrelated())
         {
             return Err(blame(manifest, invalid!("it is also at {}; each needs its own name", first.origin)));
         }
@@ -166,7 +166,7 @@ impl Reader<'_> {
         let mut alert = Alert::new(String::new(), manifest.item_name(), spec::channel(spec)?);
         self.fill(&mut alert, manifest, &["namespaceSelector"])?;
         match spec.get("namespaceSelector").map(|selector| selector.as_object().is_some_and(|it| it.is_empty())) {
-            None => confine(manifest, &mut alert.default, &mut alert.selector)?,
+            None => restrict_to_namespace(manifest, &mut alert.default, &mut alert.selector)?,
             Some(true) => {}
             Some(false) => {
                 return Err(invalid!("here namespaces have no labels; make namespaceSelector {{}}, for all of them"));
@@ -179,7 +179,7 @@ impl Reader<'_> {
         let mut silence = Silence { name: manifest.item_name(), ..Silence::default() };
         self.fill(&mut silence, manifest, &[])?;
         self.rename("UptimeCheck", &mut silence.checks);
-        confine(manifest, &mut silence.all, &mut silence.selector)?;
+        restrict_to_namespace(manifest, &mut silence.all, &mut silence.selector)?;
         validated(silence)
     }
 
@@ -189,7 +189,7 @@ impl Reader<'_> {
         for field in T::fields().iter().filter(|field| !field.path.is_empty()) {
             spec.pointer_mut(&format!("/{}", field.path.replace('.', "/")))
                 .into_iter()
-                .for_each(|it| loosen(it, field.shape));
+                .for_each(|it| coerce_scalars(it, field.shape));
         }
         spec::fill(record, &spec, &namespace, others, |reference| {
             let secret = self.secret(&namespace, reference)?;
@@ -228,21 +228,21 @@ impl Reader<'_> {
 }
 
 /// YAML cannot know that `123` is a name here, and `yes` a switch there.
-fn loosen(value: &mut Value, shape: Shape) {
+fn coerce_scalars(value: &mut Value, shape: Shape) {
     match (shape, &mut *value) {
         (Shape::Switch, Value::String(text)) => {
-            if let Some(truth) = truth(text) {
+            if let Some(truth) = parse_bool(text) {
                 *value = truth.into();
             }
         }
         (Shape::Switch | Shape::Number(..) | Shape::Statuses, _) => {}
-        (_, Value::Array(items)) => items.iter_mut().for_each(|item| loosen(item, shape)),
-        (_, Value::Object(entries)) => entries.values_mut().for_each(|entry| loosen(entry, shape)),
+        (_, Value::Array(items)) => items.iter_mut().for_each(|item| coerce_scalars(item, shape)),
+        (_, Value::Object(entries)) => entries.values_mut().for_each(|entry| coerce_scalars(entry, shape)),
         (_, scalar) => as_text(scalar).into_iter().for_each(|text| *scalar = text.into()),
     }
 }
 
-fn confine(manifest: &Manifest, takes_all: &mut bool, selector: &mut Selector) -> Result<(), Invalid> {
+fn restrict_to_namespace(manifest: &Manifest, takes_all: &mut bool, selector: &mut Selector) -> Result<(), Invalid> {
     let namespace = manifest.namespace();
     if namespace != DEFAULT_NAMESPACE && *takes_all == selector.is_empty() {
         *selector = format!("{NAMESPACE_LABEL}={namespace},{selector}").trim_end_matches(',').parse()?;
@@ -254,5 +254,5 @@ fn confine(manifest: &Manifest, takes_all: &mut bool, selector: &mut Selector) -
 fn validated<T: Item>(item: T) -> Result<Arc<T>, Invalid> {
     let mut trial = item.clone();
     trial.set_id("new".into());
-    trial.validate().map_err(in_paths::<T>).map(|()| item.into())
+    trial.validate().map_err(with_spec_paths::<T>).map(|()| item.into())
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::spec::secret_path;
-use crate::model::{Alert, AlertKind, Check, Field, Presence, Record, Secrecy, Shape, Silence, text::alternatives};
+use crate::model::{Alert, AlertKind, Check, Field, Presence, Record, Secrecy, Shape, Silence, text::or_list};
 
 const DURATION: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
 const NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
@@ -33,7 +33,7 @@ pub fn of_check() -> Value {
             .flat_map(|field| field.kinds)
             .for_each(|kind| kinds.extend(Some(*kind).filter(|kind| !kinds.contains(kind))));
         if !kinds.is_empty() {
-            let message = format!("{group} options need type: {}", alternatives(&kinds));
+            let message = format!("{group} options need type: {}", or_list(&kinds));
             rules.push(rule(&format!("!has(self.{group}) || self.type in {kinds:?}"), &message));
         }
     }
@@ -58,7 +58,7 @@ pub fn of_alert() -> Value {
         },
     });
     let present: Vec<String> = AlertKind::WORDS.iter().map(|channel| format!("has(self.{channel})")).collect();
-    let message = format!("set exactly one channel: {}", alternatives(AlertKind::WORDS));
+    let message = format!("set exactly one channel: {}", or_list(AlertKind::WORDS));
     schema["x-kubernetes-validations"] =
         json!([rule(&format!("[{}].exists_one(set, set)", present.join(", ")), &message)]);
     schema
@@ -142,7 +142,7 @@ fn of_field(field: &Field) -> Value {
         Shape::Number(least, most) => json!({ "type": "integer", "minimum": least, "maximum": most }),
         Shape::Duration(..) => json!({ "type": "string", "pattern": DURATION, "maxLength": 32 }),
         Shape::Text(most) | Shape::Document(most) => json!({ "type": "string", "maxLength": most }),
-        Shape::Moment => json!({ "type": "string", "format": "date-time", "maxLength": 64 }),
+        Shape::Timestamp => json!({ "type": "string", "format": "date-time", "maxLength": 64 }),
         // Zone files and dig spell these in capitals.
         Shape::Choice(words) if field.key == "dns_record" => {
             let both = words.iter().flat_map(|word| [word.to_string(), word.to_uppercase()]);

@@ -3,9 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::model::{
-    AlertKind, Field, Invalid, Record, Secrecy, Shape, invalid, record::unknown_key, text::alternatives,
-};
+use crate::model::{AlertKind, Field, Invalid, Record, Secrecy, Shape, invalid, record::unknown_key, text::or_list};
 
 /// One key of a Secret.
 #[derive(Debug, Clone, Deserialize)]
@@ -64,7 +62,7 @@ pub fn secret_refs<T: Record>(spec: &Value) -> Result<Vec<FromSecret<'_>>, Inval
 pub fn channel(spec: &Value) -> Result<AlertKind, Invalid> {
     match AlertKind::WORDS.iter().filter(|channel| spec.get(channel).is_some()).collect::<Vec<_>>()[..] {
         [channel] => channel.parse(),
-        _ => Err(invalid!("set exactly one channel: {}", alternatives(AlertKind::WORDS))),
+        _ => Err(invalid!("set exactly one channel: {}", or_list(AlertKind::WORDS))),
     }
 }
 
@@ -72,7 +70,7 @@ pub fn channel(spec: &Value) -> Result<AlertKind, Invalid> {
 pub fn references(list: &Value, own_namespace: &str) -> Result<Vec<String>, Invalid> {
     let list = Option::<Vec<Reference>>::deserialize(list).map_err(|why| invalid!("{why}"))?;
     let spell = |Reference { name, namespace }| match namespace.as_deref().unwrap_or(own_namespace) {
-        namespace if is_name(namespace) && is_name(&name) => Ok(format!("{namespace}/{name}")),
+        namespace if is_resource_name(namespace) && is_resource_name(&name) => Ok(format!("{namespace}/{name}")),
         _ => Err(invalid!("{name:?} is not the name of a resource")),
     };
     list.into_iter().flatten().map(spell).collect()
@@ -108,13 +106,13 @@ pub fn fill<T: Record, E: From<Invalid>>(
                     .into();
         }
         if !value.is_null() {
-            record.set(field, value).map_err(in_paths::<T>)?;
+            record.set(field, value).map_err(with_spec_paths::<T>)?;
         }
     }
     Ok(())
 }
 
-pub fn in_paths<T: Record>(invalid: Invalid) -> Invalid {
+pub fn with_spec_paths<T: Record>(invalid: Invalid) -> Invalid {
     T::reword(invalid, |field| match field.secrecy {
         Secrecy::Secret => Some(secret_path(field)),
         _ => Some(field.path.to_owned()).filter(|path| !path.is_empty()),
@@ -150,7 +148,7 @@ fn refuse_unknown_keys<T: Record>(spec: &Value, others: &[&str]) -> Result<(), I
 }
 
 /// An older definition may let through a reference that would lead out of its namespace.
-pub fn is_name(text: &str) -> bool {
+pub fn is_resource_name(text: &str) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
     let is_end = |character: char| character.is_ascii_alphanumeric();
     text.len() <= 253 && text.bytes().all(is_allowed) && text.starts_with(is_end) && text.ends_with(is_end)

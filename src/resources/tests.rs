@@ -15,7 +15,7 @@ fn resource(kind: &str, metadata: &str, spec: &str) -> String {
 
 /// Through text, as `qu export | qu apply -f -` goes.
 fn changes_on_return(items: &Items) -> Vec<String> {
-    let text: String = export(items).iter().map(|it| format!("---\n{}", yaml::render_plainly(it))).collect();
+    let text: String = export(items).iter().map(|it| format!("---\n{}", yaml::render_plain(it))).collect();
     plan(&read(&manifests(&text)).unwrap(), items, true, String::new).unwrap().1
 }
 
@@ -33,7 +33,7 @@ fn scalars_mean_what_their_fields_need_and_namespaces_stay_apart() {
         (alerts[0].telegram_chat.as_str(), alerts[0].telegram_token.expose(), alerts[0].default),
         ("-100", "1:a", false)
     );
-    assert!(alerts[0].selector.selects(&checks[0].labels) && !alerts[0].selector.selects(&Default::default()));
+    assert!(alerts[0].selector.matches(&checks[0].labels) && !alerts[0].selector.matches(&Default::default()));
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn a_mistake_has_its_file_its_line_and_a_way_out() {
         (resource("Check", "name: b", "type: icmp, target: a, interval: 30"), "as in 30s"),
         (resource("Check", "name: b", "type: http, target: 'http://a', http.bodyMatch: x"), "`http: {bodyMatch: …}`"),
         (resource("Chek", "name: b", ""), "did you mean `UptimeCheck`?"),
-        (resource("Check", "name: My Shop", ""), TRUE_NAME),
+        (resource("Check", "name: My Shop", ""), NAME_ANNOTATION),
         (
             resource("Alert", "name: b", "slack: {webhookSecretRef: {name: s, key: k}}"),
             "Secret s is in none of the files",

@@ -23,33 +23,33 @@ use crate::{
     net::{accept, frame},
     os::files,
     protocol::{
-        CONTROL_FRAME_LIMIT,
+        MAX_CONTROL_FRAME,
         control::{Call, Request},
     },
 };
 
-const MOST_CALLS: usize = 256;
+const MAX_CONCURRENT_CALLS: usize = 256;
 const FRAME_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A finished frame.
-pub struct Answer(Vec<u8>);
+pub struct EncodedResponse(Vec<u8>);
 
 /// Runs `handle`, whose result must have the type that the call promises.
-pub async fn answer<C: Call, F>(call: Box<C>, handle: impl FnOnce(C) -> F) -> Answer
+pub async fn respond<C: Call, F>(call: Box<C>, handle: impl FnOnce(C) -> F) -> EncodedResponse
 where
     F: Future<Output = Result<C::Answer, Refusal>>,
 {
-    Answer::of(handle(*call).await)
+    EncodedResponse::of(handle(*call).await)
 }
 
-impl Answer {
+impl EncodedResponse {
     /// For a result that is only written like the type that its call promises.
     pub fn of(result: Result<impl Serialize, Refusal>) -> Self {
-        frame::encode(&result, CONTROL_FRAME_LIMIT).map_or_else(Self::refusal, Self)
+        frame::encode(&result, MAX_CONTROL_FRAME).map_or_else(Self::refusal, Self)
     }
 
     fn refusal(why: impl std::fmt::Display) -> Self {
-        Self(frame::encode(&Err::<(), _>(Refusal::invalid(why.to_string())), CONTROL_FRAME_LIMIT).unwrap_or_default())
+        Self(frame::encode(&Err::<(), _>(Refusal::invalid(why.to_string())), MAX_CONTROL_FRAME).unwrap_or_default())
     }
 }
 
@@ -80,19 +80,19 @@ impl ControlSocket {
 
     pub async fn serve<F>(&self, handle: impl Fn(Request) -> F + Clone + Send + 'static) -> Infallible
     where
-        F: Future<Output = Answer> + Send,
+        F: Future<Output = EncodedResponse> + Send,
     {
-        let places = Arc::new(Semaphore::new(MOST_CALLS));
+        let places = Arc::new(Semaphore::new(MAX_CONCURRENT_CALLS));
         loop {
             let place = places.clone().acquire_owned().await;
             let (mut stream, _) = accept(|| self.listener.accept()).await;
             let handle = handle.clone();
             tokio::spawn(async move {
                 let _place = place;
-                let answer = match timeout(FRAME_TIMEOUT, frame::read(&mut stream, CONTROL_FRAME_LIMIT)).await {
-                    Ok(Ok(request)) if is_owner(&stream) => handle(request).await,
-                    Ok(Ok(_)) => Answer::refusal("only the daemon's user and root may use its socket"),
-                    Ok(Err(why)) => Answer::refusal(format_args!("{why}; is the daemon older than this qu?")),
+                let answer = match timeout(FRAME_TIMEOUT, frame::read(&mut stream, MAX_CONTROL_FRAME)).await {
+                    Ok(Ok(request)) if is_trusted_caller(&stream) => handle(request).await,
+                    Ok(Ok(_)) => EncodedResponse::refusal("only the daemon's user and root may use its socket"),
+                    Ok(Err(why)) => EncodedResponse::refusal(format_args!("{why}; is the daemon older than this qu?")),
                     Err(_) => return,
                 };
                 let _ = timeout(FRAME_TIMEOUT, frame::send(&mut stream, &answer.0)).await;
@@ -108,7 +108,7 @@ impl Drop for SocketFile {
 }
 
 /// Covers the moment between binding the socket and setting its mode.
-fn is_owner(stream: &UnixStream) -> bool {
+fn is_trusted_caller(stream: &UnixStream) -> bool {
     stream.peer_cred().is_ok_and(|caller| is_trusted_user(caller.uid()))
 }
 

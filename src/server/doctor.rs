@@ -6,11 +6,11 @@ use futures_util::future::join_all;
 
 use super::{Daemon, data_dir::doctor};
 use crate::{
-    cluster::{Node, storage::blocking},
+    cluster::{Node, storage::run_blocking},
     model::{Address, Check, CheckKind, Outcome, Peer, Period},
     net::{self, Dns},
     probe::Probe,
-    protocol::doctor::{Diagnosis, Grade},
+    protocol::doctor::{Diagnosis, DiagnosisResult},
 };
 
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -22,12 +22,12 @@ impl Daemon {
         let (node, status, dir) = (self.member().ok(), self.cluster_status().await, self.dir.clone());
         let peers = async { Some(self.examine_peers(node.as_ref()?).await) };
         let (files, peers, ping, resolvers) = tokio::join!(
-            blocking(move || doctor::examine(&dir)),
+            run_blocking(move || doctor::diagnose(&dir)),
             peers,
             examine_ping(),
             self.examine_resolvers(&status.resolvers)
         );
-        let quorum = match &status.master {
+        let quorum = match &status.leader {
             Some(master) if status.quorum => {
                 Diagnosis::ok("cluster", format!("it has quorum, and the master is {master}"))
             }
@@ -37,14 +37,16 @@ impl Daemon {
                 "bring back a majority of the voters",
             ),
         };
-        let warnings =
-            status.warnings.iter().map(|warning| Diagnosis { result: Grade::Warn, ..Diagnosis::ok("status", warning) });
+        let warnings = status
+            .warnings
+            .iter()
+            .map(|warning| Diagnosis { result: DiagnosisResult::Warn, ..Diagnosis::ok("status", warning) });
         [files, vec![quorum], peers.unwrap_or_default(), vec![ping], resolvers, warnings.collect()].concat()
     }
 
     async fn examine_peers(&self, node: &Node) -> Vec<Diagnosis> {
         let (mut found, limit) = (Vec::new(), self.settings.raft_heartbeat);
-        for (Peer { node_id, advertise, .. }, sounding) in node.sound_peers(PATIENCE).await {
+        for (Peer { node_id, advertise, .. }, sounding) in node.ping_peers(PATIENCE).await {
             let (round_trip, lead) = match sounding {
                 Ok(measured) => measured,
                 Err(why) => {
@@ -86,7 +88,7 @@ impl Daemon {
         let shared = of_cluster.iter().flat_map(|text| Address::parse_resolver(text));
         let shared =
             shared.map(|server| (server, "replace it with `qu cluster resolvers set`, or let UDP through to it"));
-        let ask = async |(server, fix): (SocketAddr, &str)| match net::sound_resolver(server, PATIENCE).await {
+        let ask = async |(server, fix): (SocketAddr, &str)| match net::ping_resolver(server, PATIENCE).await {
             Ok(time) => Diagnosis::ok("resolver", format!("{server} answers in {:.1} ms", time.as_secs_f64() * 1000.0)),
             Err(why) => Diagnosis::fail("resolver", why, fix),
         };

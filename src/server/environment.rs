@@ -10,42 +10,42 @@ use tokio::runtime::Handle;
 
 use super::settings::DataDir;
 use crate::{
-    cluster::{World, storage::DiskGauge},
-    engine::{membership::DiskLevel, outbox::Sent},
+    cluster::{Environment, storage::DiskMonitor},
+    engine::{membership::DiskLevel, outbox::SendResult},
     model::{Alert, Check, OperatorHealth},
-    net::{Dns, most_probes},
-    notify::{Letter, Notifier},
-    os::{files, random, threads::Thread},
+    net::{Dns, max_concurrent_probes},
+    notify::{Message, Notifier},
+    os::{files, random, threads::RuntimeThread},
     prober::{Runner, runner},
 };
 
-pub struct Host {
-    pub disk_gauge: DiskGauge,
+pub struct RealEnvironment {
+    pub disk_gauge: DiskMonitor,
     dns: Arc<Dns>,
     pub notifier: Notifier,
-    threads: Vec<Thread>,
-    pub most_probes: usize,
+    threads: Vec<RuntimeThread>,
+    pub max_probes: usize,
     pub operator_report: Mutex<Option<(Instant, OperatorHealth)>>,
 }
 
-impl Host {
+impl RealEnvironment {
     pub fn new(dir: DataDir, dns: Dns) -> Result<Self> {
         // One for every two cores, since more would only thin out the batches.
         let count = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));
-        let threads = (0..count).map(|_| Thread::start("probes")).collect::<Result<_, _>>()?;
-        let stored = vec![dir.store(), files::with_suffix(&dir.store(), "-wal"), dir.latency_file()];
+        let threads = (0..count).map(|_| RuntimeThread::start("probes")).collect::<Result<_, _>>()?;
+        let stored = vec![dir.store_file(), files::with_suffix(&dir.store_file(), "-wal"), dir.latency_file()];
         Ok(Self {
-            disk_gauge: DiskGauge::start(dir.path().to_owned(), stored)?,
-            notifier: Notifier::new(dns.remembering())?,
-            dns: dns.forgetful().into(),
+            disk_gauge: DiskMonitor::start(dir.path().to_owned(), stored)?,
+            notifier: Notifier::new(dns.with_stale_fallback())?,
+            dns: dns.without_stale_fallback().into(),
             threads,
-            most_probes: most_probes(),
+            max_probes: max_concurrent_probes(),
             operator_report: Mutex::default(),
         })
     }
 }
 
-impl World for Host {
+impl Environment for RealEnvironment {
     fn wall_clock(&self) -> Timestamp {
         Timestamp::now()
     }
@@ -54,7 +54,7 @@ impl World for Host {
         random::number()
     }
 
-    fn disk(&self) -> DiskLevel {
+    fn disk_level(&self) -> DiskLevel {
         self.disk_gauge.usage().level
     }
 
@@ -62,15 +62,15 @@ impl World for Host {
         self.operator_report.lock().clone()
     }
 
-    fn probe_lanes(&self) -> Vec<Handle> {
+    fn probe_runtimes(&self) -> Vec<Handle> {
         self.threads.iter().map(|thread| thread.runtime.clone()).collect()
     }
 
-    fn prepare(&self, check: Arc<Check>) -> Runner {
+    fn prepare_probe(&self, check: Arc<Check>) -> Runner {
         runner(check, self.dns.clone())
     }
 
-    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Sent> {
+    fn send(&self, alert: Arc<Alert>, letter: Message) -> BoxFuture<'static, SendResult> {
         Box::pin(self.notifier.clone().send(alert, letter))
     }
 }

@@ -8,11 +8,11 @@ use tracing::{info, warn};
 
 use super::{Daemon, settings::socket_path};
 use crate::{
-    engine::membership::role::Shift,
+    engine::membership::role::RoleChange,
     model::{Period, text::root_cause},
 };
 
-const LONGEST_QUEUE: usize = 32;
+const MAX_QUEUED: usize = 32;
 
 /// The first is the one that is running.
 #[derive(Default)]
@@ -20,16 +20,16 @@ pub struct Hooks(watch::Sender<VecDeque<Event>>);
 
 #[derive(Clone)]
 struct Event {
-    shift: Shift,
+    shift: RoleChange,
     master: String,
     term: u64,
 }
 
 impl Hooks {
     /// A full queue loses its oldest, since the last word must be the true one.
-    pub fn push(&self, shift: Shift, master: String, term: u64) {
+    pub fn push(&self, shift: RoleChange, master: String, term: u64) {
         self.0.send_modify(|queue| {
-            if queue.len() == LONGEST_QUEUE
+            if queue.len() == MAX_QUEUED
                 && let Some(Event { shift, .. }) = queue.remove(1)
             {
                 warn!("the hooks cannot keep up, so one on_{} is skipped", shift.hook);

@@ -7,13 +7,13 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::{Daemon, data_dir, role::Duties, settings::Role};
+use super::{Daemon, data_dir, role::Duties, settings::NodeRole};
 use crate::{
     cluster::{
-        Ending, Node, Profile,
-        raft::Tuning,
-        storage::{AFFILIATION, Affiliation, Store},
-        transport::Pool,
+        ExitReason, Node, NodeConfig,
+        raft::RaftSettings,
+        storage::{CLUSTER_BINDING, ClusterBinding, Store},
+        transport::ConnectionPool,
     },
     engine::state::Refusal,
     model::{Address, RaftId, Release, Secret},
@@ -21,12 +21,12 @@ use crate::{
 };
 
 /// A call that needs a cluster waits this long for a node that is still founding or joining one.
-const MEMBERSHIP_PATIENCE: Duration = Duration::from_secs(8);
+const MEMBERSHIP_TIMEOUT: Duration = Duration::from_secs(8);
 /// A stop waits this long for the disk. The store is safe without it, as after a crash.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub enum Life {
+pub enum Phase {
     Starting,
     Empty { raft_id: RaftId, secret: Option<Secret>, may_found: bool, waiting_for: String },
     Member(Arc<Node>),
@@ -42,11 +42,11 @@ pub struct Invitation {
 
 enum Departure {
     Stop,
-    Ended(Ending),
+    Ended(ExitReason),
     Invited(Invitation),
 }
 
-impl Life {
+impl Phase {
     /// The member, or why there is none.
     pub fn node(&self) -> Result<Arc<Node>, String> {
         match self {
@@ -64,7 +64,7 @@ impl Daemon {
         // Starting a former member with QUPTIME_JOIN asks for it back. Removing a running one must stick.
         let (mut may_rejoin, mut invitation) = (self.settings.join.is_some(), None);
         loop {
-            let Some(affiliation) = store.read(|tables| tables.get(AFFILIATION))? else {
+            let Some(affiliation) = store.read(|tables| tables.get(CLUSTER_BINDING))? else {
                 let Some(settled) = stop.run_until_cancelled(self.seek(&store, invitation.take())).await else {
                     return Ok(());
                 };
@@ -72,7 +72,7 @@ impl Daemon {
                 may_rejoin = false;
                 continue;
             };
-            self.legacy.lock().take().map_or(Ok(()), |legacy| legacy.settle())?;
+            self.legacy.lock().take().map_or(Ok(()), |legacy| legacy.mark_migrated())?;
             let departure = match affiliation.retired {
                 Some(_) if may_rejoin => None,
                 Some(why) => Some(self.idle(why, stop).await),
@@ -80,15 +80,15 @@ impl Daemon {
             };
             match departure {
                 Some(Departure::Stop) => return Ok(()),
-                Some(Departure::Ended(Ending::Failed(why))) => bail!(why),
-                Some(Departure::Ended(Ending::Stuck(why))) => {
+                Some(Departure::Ended(ExitReason::Failed(why))) => bail!(why),
+                Some(Departure::Ended(ExitReason::Stuck(why))) => {
                     warn!("restarting this node's part in the cluster: {why}")
                 }
-                Some(Departure::Ended(Ending::Superseded(why))) => {
+                Some(Departure::Ended(ExitReason::Superseded(why))) => {
                     warn!("this node takes no further part in its cluster: {why}");
                     may_rejoin = self.settings.join.is_some();
                 }
-                Some(Departure::Ended(Ending::Retired(why))) => warn!("this node takes no further part: {why}"),
+                Some(Departure::Ended(ExitReason::Retired(why))) => warn!("this node takes no further part: {why}"),
                 Some(Departure::Invited(invited)) => (store, invitation) = (self.start_afresh()?, Some(invited)),
                 None => store = self.start_afresh()?,
             }
@@ -98,12 +98,12 @@ impl Daemon {
     async fn be_member(
         self: &Arc<Self>,
         store: &Store,
-        affiliation: Affiliation,
+        affiliation: ClusterBinding,
         stop: &CancellationToken,
         may_rejoin: &mut bool,
     ) -> Result<Departure> {
         let (settings, me) = (&self.settings, store.raft_id());
-        let listed = affiliation.roster.get(me);
+        let listed = affiliation.members.get(me);
         if let Some(listed) = listed.filter(|listed| listed.node_id != settings.node_id) {
             bail!(
                 "the data in {} is that of node {}, not {}; set the id back, or use another directory",
@@ -112,26 +112,30 @@ impl Daemon {
                 settings.node_id
             );
         }
-        let profile = Profile {
+        let profile = NodeConfig {
             node_id: settings.node_id.clone(),
             priority: settings.priority,
             location: settings.location.clone().unwrap_or_default(),
             placement: settings.placement.clone(),
-            cooldown: settings.master_cooldown,
-            concern_delay: settings.concern_delay,
-            occasion: settings.occasion(),
-            tuning: Tuning { heartbeat: settings.raft_heartbeat, snapshot_every: settings.snapshot_every },
-            most_probes: self.host.most_probes,
+            cooldown: settings.leader_cooldown,
+            problem_delay: settings.problem_delay,
+            template_context: settings.template_context(),
+            tuning: RaftSettings {
+                heartbeat_timeout: settings.raft_heartbeat,
+                snapshot_every: settings.snapshot_every,
+            },
+            max_concurrent_probes: self.host.max_probes,
             release: Release::current(),
             auto_finalize: settings.auto_finalize,
-            watched_until: self.watched_until(),
+            last_saw_leader: self.watched_until(),
             preempt: settings.preempt,
-            is_witness: settings.role == Role::Witness,
+            is_witness: settings.role == NodeRole::Witness,
         };
-        let network = Arc::new(Pool::new(self.dialer.clone(), affiliation.cluster, me, settings.advertise.clone()));
+        let network =
+            Arc::new(ConnectionPool::new(self.dialer.clone(), affiliation.cluster, me, settings.advertise.clone()));
         let node = Node::start(profile, store.clone(), affiliation, network, self.host.clone()).await;
-        let node = node.with_context(|| format!("cannot start from {}", self.dir.store().display()))?;
-        self.life.send_replace(Life::Member(node.clone()));
+        let node = node.with_context(|| format!("cannot start from {}", self.dir.store_file().display()))?;
+        self.life.send_replace(Phase::Member(node.clone()));
 
         let stopped = async {
             stop.cancelled().await;
@@ -152,7 +156,7 @@ impl Daemon {
         };
         self.leave_role(&node, duties).await;
         *may_rejoin &= !node.is_ready();
-        self.life.send_replace(Life::Starting);
+        self.life.send_replace(Phase::Starting);
         let close = async {
             node.stop().await;
             let _ = store.offload(Store::checkpoint).await;
@@ -172,7 +176,7 @@ impl Daemon {
     }
 
     async fn idle(&self, why: String, stop: &CancellationToken) -> Departure {
-        self.life.send_replace(Life::Retired(why));
+        self.life.send_replace(Phase::Retired(why));
         stop.run_until_cancelled(self.invited()).await.map_or(Departure::Stop, Departure::Invited)
     }
 
@@ -186,14 +190,14 @@ impl Daemon {
     }
 
     fn start_afresh(&self) -> Result<Store> {
-        let kept = Store::set_aside(&self.dir.store(), "former")?;
+        let kept = Store::set_aside(&self.dir.store_file(), "former")?;
         info!("joining afresh; the former store is kept as {}", kept.display());
         self.open_or_create_store()
     }
 
     fn open_or_create_store(&self) -> Result<Store> {
-        if !self.dir.store().exists() {
-            Store::create(&self.dir.store(), RaftId(random::number()), |_| Ok(()))
+        if !self.dir.store_file().exists() {
+            Store::create(&self.dir.store_file(), RaftId(random::number()), |_| Ok(()))
                 .context("cannot create the store")?;
         }
         data_dir::open_store(&self.dir)
@@ -206,7 +210,7 @@ impl Daemon {
     /// The member, once there is one.
     pub(super) async fn node(&self) -> Result<Arc<Node>, Refusal> {
         let mut life = self.life.subscribe();
-        let _ = timeout(MEMBERSHIP_PATIENCE, life.wait_for(|life| matches!(life, Life::Member(_) | Life::Retired(_))))
+        let _ = timeout(MEMBERSHIP_TIMEOUT, life.wait_for(|life| matches!(life, Phase::Member(_) | Phase::Retired(_))))
             .await;
         self.member().map_err(Refusal::unavailable)
     }

@@ -6,12 +6,12 @@ use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::{Daemon, settings::Layer};
+use super::{Daemon, settings::SettingsLayer};
 use crate::{
     cluster::{
-        Node, World,
+        Environment, Node,
         identity::trust,
-        storage::{Store, blocking},
+        storage::{Store, run_blocking},
     },
     engine::{
         membership::DiskLevel,
@@ -32,10 +32,11 @@ impl Daemon {
         let local = async {
             let (mut trusted_version, mut disk, mut were_live) = (0, DiskLevel::Ample, BTreeMap::new());
             loop {
-                let roster = node.roster();
+                let roster = node.members();
                 if roster.version != trusted_version {
-                    let (path, me, version) = (self.dir.trust_file(), node.me, roster.version);
-                    trusted_version = blocking(move || trust::write(&path, &roster, me)).await.map_or(0, |()| version);
+                    let (path, me, version) = (self.dir.trust_file(), node.raft_id, roster.version);
+                    trusted_version =
+                        run_blocking(move || trust::write(&path, &roster, me)).await.map_or(0, |()| version);
                 }
                 disk = self.watch_disk(store, disk).await;
                 were_live = log_liveness(node, were_live);
@@ -59,7 +60,7 @@ impl Daemon {
                 let (version, now) = (node.replica.read().config.version, clock::now());
                 if now >= known.1 || node.replica.read().config.alerts_changed_since(known.0) {
                     let alerts = stream::iter(node.replica.read().config.alerts.items());
-                    alerts.for_each_concurrent(8, |alert| self.host.notifier.clone().learn_addresses(alert)).await;
+                    alerts.for_each_concurrent(8, |alert| self.host.notifier.clone().prefetch_addresses(alert)).await;
                     known.1 = now + RELEARN_EVERY;
                 }
                 known.0 = version;
@@ -74,7 +75,7 @@ impl Daemon {
     }
 
     async fn watch_disk(&self, store: &Store, before: DiskLevel) -> DiskLevel {
-        let level = self.host.disk();
+        let level = self.host.disk_level();
         match level.warning() {
             _ if level == before => {}
             Some(warning) => warn!("the disk of {} {warning}", self.dir.path().display()),
@@ -89,9 +90,9 @@ impl Daemon {
 
     /// Follows a change of the configured address, and so leaves alone one that `qu node edit` made.
     async fn announce_address(&self, node: &Node) {
-        let (roster, to) = (node.roster(), self.settings.advertise.clone());
+        let (roster, to) = (node.members(), self.settings.advertise.clone());
         let Some(Peer { node_id, advertise, .. }) =
-            roster.get(node.me).filter(|_| node.announced_address() != to).cloned()
+            roster.get(node.raft_id).filter(|_| node.announced_address() != to).cloned()
         else {
             return;
         };
@@ -105,7 +106,7 @@ impl Daemon {
             moved.as_ref().err().map(|why| format!("the cluster does not know this node as {to} yet: {why}")),
         );
         match moved {
-            Ok(_) => node.note_announced_address(to).await,
+            Ok(_) => node.set_announced_address(to).await,
             Err(_) => sleep(CHORES_EVERY * 6).await,
         }
     }
@@ -113,9 +114,9 @@ impl Daemon {
     /// A lone node that is restarted with a secret is being prepared for company, so it takes that secret. One that has
     /// been rotated since the node was set up is kept, unless the node is unused.
     async fn take_shared_secret(&self, node: &Node) {
-        let first = Layer::read(&self.dir.node_file()).ok().flatten().and_then(|file| file.cluster_secret);
+        let first = SettingsLayer::read(&self.dir.node_file()).ok().flatten().and_then(|file| file.cluster_secret);
         let may_change = |state: &State| {
-            state.config.is_pristine() || state.config.is_solitary() && first.as_ref() == Some(&state.secret)
+            state.config.is_pristine() || state.config.is_single_node() && first.as_ref() == Some(&state.secret)
         };
         if let Some(secret) = self.shared_secret_unknown_to(node).filter(|_| may_change(&node.replica.read())) {
             let _ = node.mutate(Mutation::SetClusterSecret(secret.clone()), None).await;
@@ -129,7 +130,7 @@ impl Daemon {
 }
 
 fn log_liveness(node: &Node, before: BTreeMap<NodeId, bool>) -> BTreeMap<NodeId, bool> {
-    let (roster, live) = (node.roster(), node.live());
+    let (roster, live) = (node.members(), node.live_members());
     let now: BTreeMap<NodeId, bool> =
         roster.peers.iter().map(|peer| (peer.node_id.clone(), live.contains(&peer.raft_id))).collect();
     for (peer, is_live) in

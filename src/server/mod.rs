@@ -32,14 +32,14 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::{
-    bootstrap::address_hints::Hints,
+    bootstrap::address_hints::AddressHints,
     control_socket::ControlSocket,
     data_dir::Setup,
-    environment::Host,
-    go_migration::data_dir::Legacy,
+    environment::RealEnvironment,
+    go_migration::data_dir::GoDataDir,
     hooks::Hooks,
-    lifecycle::{Invitation, Life},
-    settings::{DataDir, HttpAddr, Settings, socket_path, variable},
+    lifecycle::{Invitation, Phase},
+    settings::{DataDir, HttpAddr, Settings, env_var, socket_path},
 };
 use crate::{
     cluster::transport::{self, Dialer},
@@ -48,7 +48,7 @@ use crate::{
     net::listen,
     os::{
         files,
-        threads::{self, Thread},
+        threads::{self, RuntimeThread},
     },
     protocol::status::OperatorReport,
     web,
@@ -62,11 +62,11 @@ struct Daemon {
     has_shared_secret: bool,
     dir: DataDir,
     dialer: Dialer,
-    host: Arc<Host>,
-    life: watch::Sender<Life>,
+    host: Arc<RealEnvironment>,
+    life: watch::Sender<Phase>,
     /// Until a node of Go qu has become a member.
-    legacy: Mutex<Option<Arc<Legacy>>>,
-    hints: Mutex<Hints>,
+    legacy: Mutex<Option<Arc<GoDataDir>>>,
+    hints: Mutex<AddressHints>,
     hooks: Hooks,
     pledge: Mutex<Pledge>,
     invitation: watch::Sender<Option<Invitation>>,
@@ -107,21 +107,21 @@ pub async fn serve(
     };
     let (control, _socket_file) = ControlSocket::bind(&socket_path())?;
 
-    files::sweep_drafts(dir.path());
+    files::remove_temp_files(dir.path());
     if setup.is_new {
         setup.initialise(&dir)?;
     }
-    data_dir::recover::obey_order(&dir, &setup.settings).await?;
+    data_dir::recover::recover_if_requested(&dir, &setup.settings).await?;
     let daemon = Arc::new(Daemon::new(setup.settings, dir)?);
     let Settings { node_id, bind, advertise, .. } = &daemon.settings;
     info!("node {node_id} listens on {bind} as {advertise}, with its data in {}", daemon.dir.path().display());
     on_listening(&daemon.dir);
-    crate::os::systemd::tell_ready();
+    crate::os::systemd::notify_ready();
 
     let http_port = http_port.inspect_err(|why| daemon.notice("http", Some(format!("there is no HTTP view: {why}"))));
-    let view = http_port.ok().flatten().map(|port| Thread::run("web", web::serve_private(port, daemon.clone())));
-    let public =
-        public_port.map(|port| Thread::run("public", threads::politely(web::serve_public(port, daemon.clone()))));
+    let view = http_port.ok().flatten().map(|port| RuntimeThread::run("web", web::serve_private(port, daemon.clone())));
+    let public = public_port
+        .map(|port| RuntimeThread::run("public", threads::at_low_priority(web::serve_public(port, daemon.clone()))));
     let handler = daemon.clone();
     let commands = async move { control.serve(move |request| handler.clone().handle(request)).await };
     let lives = async {
@@ -133,7 +133,7 @@ pub async fn serve(
         ended = lives => ended.inspect(|()| info!("stopped")),
         never = daemon.run_hooks() => match never {},
         never = transport::listen(peer_port, daemon.dialer.tls.clone(), daemon.clone()) => match never {},
-        failure = Thread::run("control", commands) => Err(failure.into()),
+        failure = RuntimeThread::run("control", commands) => Err(failure.into()),
         Some(failure) = OptionFuture::from(view) => Err(failure.into()),
         Some(failure) = OptionFuture::from(public) => Err(failure.into()),
     }
@@ -141,12 +141,15 @@ pub async fn serve(
 
 impl Daemon {
     fn new(settings: Settings, dir: DataDir) -> Result<Self> {
-        let dialer = data_dir::dialer(&settings, data_dir::identity(&dir, &settings.node_id)?);
+        let dialer = data_dir::dialer(&settings, data_dir::load_or_create_identity(&dir, &settings.node_id)?);
         Ok(Self {
-            legacy: Mutex::new(Legacy::open(&dir, &dialer.tls.identity())?.map(Arc::new)),
-            has_shared_secret: variable::<Secret>("QUPTIME_CLUSTER_SECRET")?.is_some(),
-            host: Arc::new(Host::new(dir.clone(), dialer.dns.denying(settings.deny_ranges.clone()))?),
-            life: watch::Sender::new(Life::Starting),
+            legacy: Mutex::new(GoDataDir::open(&dir, &dialer.tls.identity())?.map(Arc::new)),
+            has_shared_secret: env_var::<Secret>("QUPTIME_CLUSTER_SECRET")?.is_some(),
+            host: Arc::new(RealEnvironment::new(
+                dir.clone(),
+                dialer.dns.with_denied_ranges(settings.deny_ranges.clone()),
+            )?),
+            life: watch::Sender::new(Phase::Starting),
             settings,
             dir,
             dialer,

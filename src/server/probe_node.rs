@@ -22,40 +22,40 @@ use tracing::{info, warn};
 
 use super::{
     data_dir,
-    settings::{HttpAddr, Join, Settings},
+    settings::{HttpAddr, JoinTargets, Settings},
 };
 use crate::{
     cluster::{
         identity::Identity,
-        transport::{Dialer, Visitor},
+        transport::{Dialer, ProbeNodeConnection},
     },
-    engine::{schedule::Turn, verdict::Report},
-    model::{Address, Key, Outcome, ProbeCredential, Release},
+    engine::{schedule::Stagger, verdict::ResultReport},
+    model::{Address, ItemKey, Outcome, ProbeCredential, Release},
     net,
     os::{clock, random},
-    prober::{Prober, Trays, runner},
+    prober::{ProbeQueues, Prober, runner},
     protocol::{
         handshake::Denial,
-        probe_node::{Orders, REPORTS_PER_VISIT, Visit},
+        probe_node::{AssignedChecks, MAX_REPORTS_PER_SYNC, SyncRequest},
     },
     web,
 };
 
-const VISIT_EVERY: Duration = Duration::from_secs(1);
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 /// Results that come within this time share a visit.
-const LINGER: Duration = Duration::from_millis(100);
-const RETRY_AFTER: Duration = Duration::from_millis(500);
+const BATCH_DELAY: Duration = Duration::from_millis(100);
+const RETRY_DELAY: Duration = Duration::from_millis(500);
 
-struct Outpost {
+struct ProbeNode {
     settings: Settings,
-    join: Join,
+    join: JoinTargets,
     credential: ProbeCredential,
     dialer: Dialer,
-    trays: Arc<Trays>,
-    orders: watch::Sender<(Option<Arc<Orders>>, Turn)>,
+    trays: Arc<ProbeQueues>,
+    orders: watch::Sender<(Option<Arc<AssignedChecks>>, Stagger)>,
     is_ready: Arc<AtomicBool>,
     started: Instant,
-    have_passed: Mutex<BTreeSet<Key>>,
+    have_passed: Mutex<BTreeSet<ItemKey>>,
 }
 
 pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
@@ -68,10 +68,10 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
         Some(HttpAddr::On(address)) => Some(net::listen(address, "set QUPTIME_HTTP_ADDR to another address").await?),
         _ => None,
     };
-    let outpost = Outpost {
+    let outpost = ProbeNode {
         dialer: data_dir::dialer(&settings, Identity::generate(&settings.node_id)),
-        orders: watch::Sender::new((None, Turn { rank: 0, nodes: 1, master_millis: 0, at: clock::now() })),
-        trays: Arc::new(Trays::new(1)),
+        orders: watch::Sender::new((None, Stagger { rank: 0, nodes: 1, leader_millis: 0, at: clock::now() })),
+        trays: Arc::new(ProbeQueues::new(1)),
         is_ready: Arc::default(),
         started: clock::now(),
         have_passed: Mutex::default(),
@@ -79,7 +79,7 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
         join,
         credential,
     };
-    crate::os::systemd::tell_ready();
+    crate::os::systemd::notify_ready();
     let is_ready = outpost.is_ready.clone();
     let readiness = move || {
         is_ready.load(Ordering::Relaxed).then_some(()).ok_or("no voter has accepted it; see its log".to_owned())
@@ -96,24 +96,27 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
     }
 }
 
-impl Outpost {
+impl ProbeNode {
     async fn run_probes(&self) -> Infallible {
-        let dns = Arc::new(self.dialer.dns.forgetful().denying(self.settings.deny_ranges.clone()));
+        let dns =
+            Arc::new(self.dialer.dns.without_stale_fallback().with_denied_ranges(self.settings.deny_ranges.clone()));
         let run = move |check| runner(check, dns.clone());
         let mut briefings = self.orders.subscribe();
-        let (mut prober, mut stamp) =
-            (Prober::new(Box::new(run), net::most_probes(), briefings.borrow().1, self.trays.clone(), 0), None);
+        let (mut prober, mut stamp) = (
+            Prober::new(Box::new(run), net::max_concurrent_probes(), briefings.borrow().1, self.trays.clone(), 0),
+            None,
+        );
         loop {
             tokio::select! {
                 // Orders go first, since a call for a round may have come with them.
                 biased;
                 _ = briefings.changed() => {}
-                () = prober.work() => continue,
+                () = prober.step() => continue,
             }
             let (orders, turn) = briefings.borrow().clone();
-            prober.schedule.turn = turn;
-            if let Some(orders) = orders.filter(|orders| stamp.replace(orders.stamp) != Some(orders.stamp)) {
-                let wanted: BTreeMap<Key, _> = orders.checks.iter().map(|(key, check)| (*key, check)).collect();
+            prober.schedule.stagger = turn;
+            if let Some(orders) = orders.filter(|orders| stamp.replace(orders.hash) != Some(orders.hash)) {
+                let wanted: BTreeMap<ItemKey, _> = orders.checks.iter().map(|(key, check)| (*key, check)).collect();
                 for key in prober.keys().chain(wanted.keys().copied()).collect::<Vec<_>>() {
                     prober.assign(key, wanted.get(&key).copied());
                 }
@@ -123,7 +126,7 @@ impl Outpost {
     }
 
     /// A sidecar starts before its application, so a check's grace period also runs from this node's start.
-    fn without_teething(&self, mut reports: Vec<Report>, orders: Option<&Orders>) -> Vec<Report> {
+    fn without_teething(&self, mut reports: Vec<ResultReport>, orders: Option<&AssignedChecks>) -> Vec<ResultReport> {
         let (checks, mut have_passed) = (orders.map_or(&[][..], |orders| &orders.checks), self.have_passed.lock());
         reports.retain(|report| {
             let check = checks.binary_search_by_key(&report.check, |(key, _)| *key).map(|at| &checks[at].1.item);
@@ -150,30 +153,31 @@ impl Outpost {
                 warn!("{complaint}");
                 complaints.push(complaint);
             }
-            sleep(RETRY_AFTER).await;
+            sleep(RETRY_DELAY).await;
         }
     }
 
     /// Returns why this voter no longer serves.
     async fn visit_through(&self, voter: &Address, complaints: &mut Vec<String>) -> Result<String> {
-        let mut visitor = match Visitor::connect(&self.dialer, voter, &self.credential).await {
+        let mut visitor = match ProbeNodeConnection::connect(&self.dialer, voter, &self.credential).await {
             Ok(visitor) => visitor,
             Err(why) => {
                 self.is_ready.fetch_and(why != Denial::WrongCredential.into(), Ordering::Relaxed);
                 return Ok(why.to_string());
             }
         };
-        let (findings, mut is_first) = (&self.trays.findings, true);
+        let (findings, mut is_first) = (&self.trays.results, true);
         loop {
-            let (batch, held) = (findings.value.lock().take_batch(REPORTS_PER_VISIT), self.orders.borrow().0.clone());
-            let visit = Visit {
+            let (batch, held) =
+                (findings.value.lock().take_batch(MAX_REPORTS_PER_SYNC), self.orders.borrow().0.clone());
+            let visit = SyncRequest {
                 node: self.settings.node_id.clone(),
-                stamp: held.as_ref().map(|held| held.stamp),
+                checks_hash: held.as_ref().map(|held| held.hash),
                 reports: self.without_teething(batch.reports(clock::now()), held.as_deref()),
                 release: Release::current(),
             };
-            let answer = visitor.visit(&visit).await;
-            findings.value.lock().settle(batch, answer.as_ref().ok().map(|briefing| briefing.tenure));
+            let answer = visitor.poll(&visit).await;
+            findings.value.lock().finish_batch(batch, answer.as_ref().ok().map(|briefing| briefing.term));
             let briefing = match answer {
                 Ok(briefing) => briefing,
                 Err(why) => return Ok(why),
@@ -189,17 +193,17 @@ impl Outpost {
                 complaints.clear();
                 self.is_ready.store(true, Ordering::Relaxed);
             }
-            let turn = Turn {
+            let turn = Stagger {
                 rank: briefing.rank,
                 nodes: briefing.nodes,
-                master_millis: briefing.master_millis,
+                leader_millis: briefing.leader_millis,
                 at: clock::now(),
             };
-            self.orders.send_replace((briefing.orders.or(held), turn));
-            self.trays.take_rounds(briefing.rounds);
-            if findings.value.lock().waiting() < REPORTS_PER_VISIT {
-                let _ = timeout(VISIT_EVERY - LINGER, findings.bell.notified()).await;
-                sleep(LINGER).await;
+            self.orders.send_replace((briefing.assigned.or(held), turn));
+            self.trays.request_rounds(briefing.rounds);
+            if findings.value.lock().pending() < MAX_REPORTS_PER_SYNC {
+                let _ = timeout(SYNC_INTERVAL - BATCH_DELAY, findings.notify.notified()).await;
+                sleep(BATCH_DELAY).await;
             }
         }
     }

@@ -7,10 +7,10 @@ use jiff::Timestamp;
 
 use super::Daemon;
 use crate::{
-    cluster::World,
+    cluster::Environment,
     engine::state::Refusal,
-    model::{Alert, Check, Notification, text::whole_seconds},
-    notify::{Letter, compose, contain_panic},
+    model::{Alert, Check, Notification, text::format_timestamp},
+    notify::{Message, compose, contain_panic},
     os::random,
     protocol::control::Transition,
 };
@@ -21,7 +21,7 @@ impl Daemon {
         let alert = node.replica.read().config.alerts.require(reference)?.1.clone();
         let mut letter = self.trial_letter(&alert, &Check::example(), Transition::Down, 3)?;
         if alert.subject_template.is_empty() && alert.body_template.is_empty() {
-            let (sender, now) = (&self.settings.node_id, whole_seconds(Timestamp::now()));
+            let (sender, now) = (&self.settings.node_id, format_timestamp(Timestamp::now()));
             letter.subject = "[quptime] test alert".into();
             letter.body = format!("This is a test of the alert \"{}\".\nNode {sender} sent it at {now}.\n", alert.name);
         }
@@ -35,7 +35,7 @@ impl Daemon {
             let config = &node.replica.read().config;
             let (_, check) = config.checks.require(reference)?;
             for (_, alert) in config.alerts_of(check) {
-                sends.push((alert.clone(), self.trial_letter(alert, check, transition, config.roster.peers.len())?));
+                sends.push((alert.clone(), self.trial_letter(alert, check, transition, config.members.peers.len())?));
             }
         }
         if sends.is_empty() {
@@ -54,16 +54,17 @@ impl Daemon {
         check: &Check,
         transition: Transition,
         total: usize,
-    ) -> Result<Letter, Refusal> {
+    ) -> Result<Message, Refusal> {
         let (from, to) = transition.states();
         let event = Notification::example(check, from, to, total, Timestamp::now());
-        match compose(alert, format!("test-{}", random::uuid()), vec![event.into()], &self.settings.occasion()) {
+        match compose(alert, format!("test-{}", random::uuid()), vec![event.into()], &self.settings.template_context())
+        {
             (letter, None) => Ok(letter),
             (_, Some(fault)) => Err(Refusal::invalid(format!("alert {}: {fault}", alert.name))),
         }
     }
 
-    async fn send_trial(&self, alert: Arc<Alert>, letter: Letter) -> Result<(), Refusal> {
+    async fn send_trial(&self, alert: Arc<Alert>, letter: Message) -> Result<(), Refusal> {
         let sent = contain_panic(self.host.send(alert.clone(), letter)).await;
         match sent {
             Ok(note) if note.is_empty() => Ok(()),

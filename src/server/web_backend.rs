@@ -7,15 +7,15 @@ use jiff::Timestamp;
 use super::{Daemon, settings::Settings};
 use crate::{
     engine::{
-        history::latency::Range,
+        history::latency::LatencyRange,
         membership::DiskLevel,
         state::{Refusal, State},
     },
-    model::{Evidence, Key, Outcome, VoteCount},
+    model::{ItemKey, Outcome, ProbeDetails, VoteCount},
     os::clock,
     protocol::{
         history::Latency,
-        status::{AlertStatus, ClusterStatus, Explanation, Status, Vitals},
+        status::{AlertStatus, CheckExplanation, ClusterStatus, NodeMetrics, Status},
     },
     web::{Freshness, Site},
 };
@@ -33,7 +33,7 @@ impl Site for Daemon {
         node.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
     }
 
-    fn peek<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
+    fn read_state<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
         let node = self.member().map_err(Refusal::unavailable)?;
         let state = node.replica.read();
         match state.config.version {
@@ -44,29 +44,29 @@ impl Site for Daemon {
 
     fn freshness(&self) -> Freshness {
         let Ok(node) = self.member() else { return Freshness { as_of: Timestamp::now(), is_stale: true } };
-        Freshness { as_of: node.vouched_until(), is_stale: node.is_stale() }
+        Freshness { as_of: node.monitored_until(), is_stale: node.is_stale() }
     }
 
-    fn vitals(&self) -> Vitals {
+    fn node_metrics(&self) -> NodeMetrics {
         let node = self.member().ok();
         let usage = self.host.disk_gauge.usage();
-        Vitals {
+        NodeMetrics {
             lags: node.iter().flat_map(|node| node.replication_lags()).collect(),
             clock_skews: node.iter().flat_map(|node| node.clock_skews()).collect(),
             disk_free_bytes: usage.free_bytes,
             is_disk_low: usage.level > DiskLevel::Ample,
             store_bytes: usage.file_bytes,
             write_time: node.as_ref().map(|node| node.write_time()).unwrap_or_default(),
-            is_strained: node.is_some_and(|node| node.trays.is_strained(clock::now())),
+            is_overloaded: node.is_some_and(|node| node.probe_queues.is_overloaded(clock::now())),
             operator: *self.operator.lock(),
         }
     }
 
-    fn evidence(&self, check: Key) -> Option<Evidence> {
-        Some(self.member().ok()?.trays.findings.value.lock().latest(check)?.seen.evidence.clone())
+    fn probe_details(&self, check: ItemKey) -> Option<ProbeDetails> {
+        Some(self.member().ok()?.probe_queues.results.value.lock().latest(check)?.result.details.clone())
     }
 
-    async fn vote_counts(&self) -> HashMap<Key, VoteCount> {
+    async fn vote_counts(&self) -> HashMap<ItemKey, VoteCount> {
         let Ok(node) = self.member() else { return HashMap::new() };
         node.vote_counts().await
     }
@@ -86,15 +86,15 @@ impl Site for Daemon {
         node.alert_statuses().await
     }
 
-    async fn explain(&self, check: &str) -> Result<Explanation, Refusal> {
+    async fn explain(&self, check: &str) -> Result<CheckExplanation, Refusal> {
         self.member().map_err(Refusal::unavailable)?.explain(check).await
     }
 
-    async fn latency(&self, check: &str, range: Range) -> Result<Latency, Refusal> {
+    async fn latency(&self, check: &str, range: LatencyRange) -> Result<Latency, Refusal> {
         self.latency_of(check, range).await
     }
 
-    async fn beat(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
-        self.node().await?.beat_push(token, outcome).await
+    async fn push(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
+        self.node().await?.record_push(token, outcome).await
     }
 }

@@ -12,14 +12,14 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use tokio::sync::Semaphore;
 
 use crate::{
-    model::{Secret, sha256_label},
+    model::{Secret, sha256_digest},
     server::settings::Settings,
 };
 
 /// A view costs as much as there are checks, and must not crowd out `/healthz`.
-const VIEWS_AT_ONCE: usize = 2;
+const MAX_CONCURRENT_REQUESTS: usize = 2;
 
-pub enum Gate {
+pub enum AccessPolicy {
     Token(Secret),
     Open,
     /// Only this host can call.
@@ -27,7 +27,7 @@ pub enum Gate {
     Closed,
 }
 
-impl Gate {
+impl AccessPolicy {
     pub fn new(settings: &Settings, is_local: bool) -> Self {
         match &settings.http_token {
             Some(token) => Self::Token(token.clone()),
@@ -37,11 +37,11 @@ impl Gate {
         }
     }
 
-    fn admits(&self, headers: &HeaderMap) -> bool {
+    fn allows(&self, headers: &HeaderMap) -> bool {
         match self {
             // Comparing digests gives nothing away by its timing.
             Self::Token(token) => {
-                password(headers).is_some_and(|it| sha256_label(&it) == sha256_label(token.expose().as_bytes()))
+                password(headers).is_some_and(|it| sha256_digest(&it) == sha256_digest(token.expose().as_bytes()))
             }
             Self::Open => true,
             // A web page could otherwise point a name of its own at 127.0.0.1, and read this through the browser.
@@ -65,12 +65,12 @@ fn password(headers: &HeaderMap) -> Option<Vec<u8>> {
     }
 }
 
-pub async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
-    if gate.admits(request.headers()) {
+pub async fn authorize(State(gate): State<Arc<AccessPolicy>>, request: Request, next: Next) -> Response {
+    if gate.allows(request.headers()) {
         return next.run(request).await;
     }
     let (challenge, why) = match *gate {
-        Gate::Token(_) => (
+        AccessPolicy::Token(_) => (
             "Basic realm=\"qu\"",
             "this needs the node's QUPTIME_HTTP_TOKEN, as a bearer token or as the password of any user\n",
         ),
@@ -82,15 +82,15 @@ pub async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) 
     (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, challenge)], why).into_response()
 }
 
-pub struct Turns(Semaphore);
+pub struct ConcurrencyLimit(Semaphore);
 
-impl Default for Turns {
+impl Default for ConcurrencyLimit {
     fn default() -> Self {
-        Self(Semaphore::new(VIEWS_AT_ONCE))
+        Self(Semaphore::new(MAX_CONCURRENT_REQUESTS))
     }
 }
 
-pub async fn take_turn(State(turns): State<Arc<Turns>>, request: Request, next: Next) -> Response {
+pub async fn limit_concurrency(State(turns): State<Arc<ConcurrencyLimit>>, request: Request, next: Next) -> Response {
     let _turn = turns.0.acquire().await;
     next.run(request).await
 }

@@ -5,14 +5,14 @@ use std::fmt::Write;
 use jiff::Timestamp;
 
 use crate::{
-    engine::history::{Record, Shade, Span, Totals},
-    model::text::{length, percent},
+    engine::history::{Category, Span, Totals, UptimeHistory},
+    model::text::{format_percent, format_seconds},
     protocol::history::{Latency, LatencyPoint},
 };
 
 pub const BAR_DAYS: i64 = 90;
 /// The wait for a first verdict does not spoil a day's bar.
-const NOTICED_GAP_MILLIS: i64 = 60_000;
+const MIN_VISIBLE_GAP_MILLIS: i64 = 60_000;
 /// The chart's own units, which the page stretches.
 const WIDTH: f64 = 1000.0;
 const HEIGHT: f64 = 100.0;
@@ -26,7 +26,7 @@ pub struct Bars {
 }
 
 impl Bars {
-    pub fn of(record: &Record, now: Timestamp) -> Self {
+    pub fn of(record: &UptimeHistory, now: Timestamp) -> Self {
         let period = Span::last_days(BAR_DAYS, now);
         let day = |day: Span| {
             let totals = record.totals(day);
@@ -34,32 +34,32 @@ impl Bars {
         };
         let totals = record.totals(period);
         let summary = format!("Last {BAR_DAYS} days: {}", describe(&totals));
-        Self { days: period.days().map(day).collect(), uptime: percent(totals.uptime_percent()), summary }
+        Self { days: period.days().map(day).collect(), uptime: format_percent(totals.uptime_percent()), summary }
     }
 }
 
 fn class(totals: &Totals) -> &'static str {
     match () {
-        () if totals[Shade::Down] > 0 => "down",
-        () if totals[Shade::Degraded] > 0 => "degraded",
-        () if totals[Shade::Maintenance] > 0 => "maintenance",
-        () if totals[Shade::Up] == 0 => "unwatched",
-        () if totals[Shade::Unwatched] >= NOTICED_GAP_MILLIS => "partial",
+        () if totals[Category::Down] > 0 => "down",
+        () if totals[Category::Degraded] > 0 => "degraded",
+        () if totals[Category::Maintenance] > 0 => "maintenance",
+        () if totals[Category::Up] == 0 => "unwatched",
+        () if totals[Category::Unmonitored] >= MIN_VISIBLE_GAP_MILLIS => "partial",
         () => "up",
     }
 }
 
 fn describe(totals: &Totals) -> String {
     let shades = [
-        (Shade::Down, "down"),
-        (Shade::Degraded, "degraded"),
-        (Shade::Maintenance, "maintenance"),
-        (Shade::Unwatched, "not watched"),
+        (Category::Down, "down"),
+        (Category::Degraded, "degraded"),
+        (Category::Maintenance, "maintenance"),
+        (Category::Unmonitored, "not watched"),
     ];
     let parts = shades
         .iter()
         .filter(|(shade, _)| totals[*shade] > 0)
-        .map(|(shade, word)| format!("{} {word}", length((totals[*shade] + 999) / 1000)));
+        .map(|(shade, word)| format!("{} {word}", format_seconds((totals[*shade] + 999) / 1000)));
     match class(totals) {
         "unwatched" => "not watched".into(),
         _ => totals
@@ -84,7 +84,7 @@ pub struct Chart {
 impl Chart {
     pub fn of(Latency { range, points, .. }: &Latency, interval_seconds: i64, now: Timestamp) -> Option<Self> {
         let mut all = points.first()?.rollup;
-        points[1..].iter().for_each(|point| all.absorb(point.rollup));
+        points[1..].iter().for_each(|point| all.merge(point.rollup));
         let ((step, count), top) = (range.steps(), round_up(all.max_us));
         let path = |value: fn(&LatencyPoint) -> u32| {
             let (mut path, mut last) = (String::new(), i64::MIN);
@@ -128,7 +128,7 @@ pub fn clock(time: &Timestamp) -> String {
 }
 
 pub fn age(since: &Timestamp) -> String {
-    length(Timestamp::now().duration_since(*since).as_secs())
+    format_seconds(Timestamp::now().duration_since(*since).as_secs())
 }
 
 #[cfg(test)]
@@ -136,22 +136,22 @@ mod tests {
     use super::*;
     use crate::{
         engine::history::{
-            DAY, History,
-            latency::{Range, Rollup},
+            DAY_MILLIS, History,
+            latency::{LatencyRange, Rollup},
         },
         fixtures::node,
-        model::{Health, Key},
+        model::{Health, ItemKey},
     };
 
     #[test]
     fn each_day_is_drawn_as_the_worst_that_happened_on_it() {
         let (mut history, at) =
-            (History::default(), |days: f64| Timestamp::from_millisecond((days * DAY as f64) as i64).unwrap());
+            (History::default(), |days: f64| Timestamp::from_millisecond((days * DAY_MILLIS as f64) as i64).unwrap());
         for (day, health) in [(100.5, Health::Up), (102.25, Health::Down), (102.5, Health::Up)] {
-            history.note(Key(1), health, "", at(day));
+            history.record_change(ItemKey(1), health, "", at(day));
         }
-        history.note_maintenance([Key(1)].into_iter(), at(103.0));
-        let bars = Bars::of(&history.record(Key(1), at(103.5)), at(103.5));
+        history.record_maintenance([ItemKey(1)].into_iter(), at(103.0));
+        let bars = Bars::of(&history.of_check(ItemKey(1), at(103.5)), at(103.5));
         let classes: Vec<_> = bars.days[85..].iter().map(|(class, _)| *class).collect();
         assert_eq!(classes, ["unwatched", "partial", "up", "down", "maintenance"]);
         assert_eq!((bars.days[88].1.as_str(), bars.uptime.as_str()), ("Apr 13: 75% up, 6h down", "90%"));
@@ -162,7 +162,8 @@ mod tests {
         let at = |minute: i64| Timestamp::from_second(minute * 60).unwrap();
         let points = [(0, 1000), (1, 2000), (119, 500)]
             .map(|(minute, micros)| LatencyPoint { at: at(minute), rollup: Rollup::of(micros) });
-        let latency = Latency { node_id: node("a"), range: Range::Hours, step_seconds: 60, points: points.into() };
+        let latency =
+            Latency { node_id: node("a"), range: LatencyRange::Hours, step_seconds: 60, points: points.into() };
         assert_eq!(Chart::of(&latency, 30, at(119)).unwrap().mean, "M0.0 50.0h0L8.4 0.0M1000.0 75.0h0");
     }
 }

@@ -6,10 +6,10 @@ use axum::{extract::FromRequestParts, http::request::Parts};
 use jiff::Timestamp;
 use url::form_urlencoded;
 
-use super::{Site, reply::Fault};
+use super::{Site, reply::HttpError};
 use crate::{
-    engine::{history::Record, state::Refusal},
-    model::{Check, Health, Key, Search, Selector},
+    engine::{history::UptimeHistory, state::Refusal},
+    model::{Check, Health, ItemKey, SearchQuery, Selector},
     protocol::status::urgency,
 };
 
@@ -36,12 +36,12 @@ impl Query {
         self
     }
 
-    pub fn parsed<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, Fault> {
+    pub fn parsed<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, HttpError> {
         self.0
             .get(name)
             .map(|text| text.parse())
             .transpose()
-            .map_err(|why| Fault::bad_request(format!("`{name}`: {why}")))
+            .map_err(|why| HttpError::bad_request(format!("`{name}`: {why}")))
     }
 
     /// A link to the same with one parameter changed, on the first page unless that is the one.
@@ -56,15 +56,15 @@ impl Query {
     }
 }
 
-pub struct Listed {
-    pub key: Key,
+pub struct ListedCheck {
+    pub key: ItemKey,
     pub check: Arc<Check>,
     pub health: Health,
 }
 
-impl Listed {
-    pub fn all(site: &impl Site, is_wanted: impl Fn(&Check) -> bool) -> Result<Vec<Self>, Fault> {
-        Ok(site.peek(|state| {
+impl ListedCheck {
+    pub fn all(site: &impl Site, is_wanted: impl Fn(&Check) -> bool) -> Result<Vec<Self>, HttpError> {
+        Ok(site.read_state(|state| {
             let wanted = state.config.checks.iter().filter(|(_, check)| is_wanted(check));
             wanted.map(|(key, check)| Self { key, check: check.clone(), health: state.health(key) }).collect()
         })?)
@@ -80,27 +80,32 @@ impl Listed {
 }
 
 /// One check, by its name or id, and its past.
-pub fn find_with_record(site: &impl Site, name: &str, as_of: Timestamp) -> Result<(Arc<Check>, Record), Refusal> {
-    site.peek(|state| {
-        state.config.checks.require(name).map(|(key, check)| (check.clone(), state.history.record(key, as_of)))
+pub fn find_with_history(
+    site: &impl Site,
+    name: &str,
+    as_of: Timestamp,
+) -> Result<(Arc<Check>, UptimeHistory), Refusal> {
+    site.read_state(|state| {
+        state.config.checks.require(name).map(|(key, check)| (check.clone(), state.history.of_check(key, as_of)))
     })?
 }
 
 pub const STATES: [&str; 5] = ["down", "degraded", "unknown", "up", "disabled"];
 
 /// Keeps those that `q`, `group`, `state` and `selector` all ask for.
-pub fn narrow(listed: &mut Vec<Listed>, query: &Query) -> Result<(), Fault> {
-    let (search, selector) = (Search::new(query.text("q")), query.parsed::<Selector>("selector")?);
+pub fn filter_checks(listed: &mut Vec<ListedCheck>, query: &Query) -> Result<(), HttpError> {
+    let (search, selector) = (SearchQuery::new(query.text("q")), query.parsed::<Selector>("selector")?);
     let (group, state) = (query.text("group"), query.text("state"));
     if !state.is_empty() && !STATES.contains(&state) {
-        return Err(Fault::bad_request(format!("`state` must be one of {}", STATES.join(", "))));
+        return Err(HttpError::bad_request(format!("`state` must be one of {}", STATES.join(", "))));
     }
-    listed.retain(|it @ Listed { check, .. }| {
+    listed.retain(|it @ ListedCheck { check, .. }| {
         (group.is_empty() || check.group() == group)
             && (state.is_empty() || it.state() == state)
-            && selector.as_ref().is_none_or(|selector| selector.selects(&check.labels))
+            && selector.as_ref().is_none_or(|selector| selector.matches(&check.labels))
             && (search.is_empty()
-                || search.finds(&[&check.name, &check.shown_target(), check.kind.word(), it.state()], &check.labels))
+                || search
+                    .matches(&[&check.name, &check.display_target(), check.kind.word(), it.state()], &check.labels))
     });
     Ok(())
 }
@@ -113,16 +118,16 @@ pub struct Pager {
 }
 
 impl Pager {
-    const LENGTH: usize = 50;
+    const PAGE_SIZE: usize = 50;
 
     /// A page beyond the end is the last, since a list may shrink under its reader.
-    pub fn new(query: &Query, items: usize) -> Result<Self, Fault> {
-        let pages = items.div_ceil(Self::LENGTH).max(1);
+    pub fn new(query: &Query, items: usize) -> Result<Self, HttpError> {
+        let pages = items.div_ceil(Self::PAGE_SIZE).max(1);
         Ok(Self { page: query.parsed("page")?.unwrap_or(1).clamp(1, pages), pages, query: query.clone() })
     }
 
-    pub fn cut<'a, T>(&self, items: &'a [T]) -> &'a [T] {
-        items.chunks(Self::LENGTH).nth(self.page - 1).unwrap_or_default()
+    pub fn current_page<'a, T>(&self, items: &'a [T]) -> &'a [T] {
+        items.chunks(Self::PAGE_SIZE).nth(self.page - 1).unwrap_or_default()
     }
 
     pub fn link(&self, step: isize) -> Option<String> {

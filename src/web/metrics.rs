@@ -10,16 +10,16 @@ use axum::{extract::State, http::header, response::IntoResponse};
 
 use super::{
     Site,
-    listing::{Listed, STATES},
+    listing::{ListedCheck, STATES},
 };
 use crate::{
-    model::{Health, Key, VoteCount},
+    model::{Health, ItemKey, VoteCount},
     os::console,
-    protocol::status::{AlertStatus, ClusterStatus, OperatorReport, Vitals},
+    protocol::status::{AlertStatus, ClusterStatus, NodeMetrics, OperatorReport},
 };
 
 /// The log gets its turn between so many checks.
-const SLICE: usize = 2000;
+const CHECKS_PER_READ: usize = 2000;
 
 #[derive(Default)]
 struct Exposition(String);
@@ -46,28 +46,28 @@ fn label<const N: usize>(pairs: [(&str, &str); N]) -> String {
 
 pub async fn serve<S: Site>(State(site): State<Arc<S>>) -> impl IntoResponse {
     let ((cluster, alerts), mut out) = (tokio::join!(site.cluster(), site.alerts()), Exposition::default());
-    let listed = Listed::all(&*site, |_| true).unwrap_or_default();
-    of_cluster(&mut out, &*site, &cluster);
-    of_node(&mut out, site.vitals());
-    of_alerts(&mut out, &*site, &alerts);
+    let listed = ListedCheck::all(&*site, |_| true).unwrap_or_default();
+    write_cluster_metrics(&mut out, &*site, &cluster);
+    write_node_metrics(&mut out, site.node_metrics());
+    write_alert_metrics(&mut out, &*site, &alerts);
     let count = |state| (label([("state", state)]), listed.iter().filter(|it| it.state() == state).count());
     out.family("checks", "How many checks are in a state.", STATES.map(count));
     if site.settings().check_metrics {
-        of_checks(&mut out, &*site, &listed, site.vote_counts().await);
+        write_check_metrics(&mut out, &*site, &listed, site.vote_counts().await);
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
 }
 
-fn of_cluster(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
+fn write_cluster_metrics(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
     out.family("build_info", "The version of qu.", [(label([("version", env!("CARGO_PKG_VERSION"))]), 1)]);
     out.single("quorum", "Whether this node hears a majority of the voters.", cluster.quorum);
-    out.single("master", "Whether this node is the master.", cluster.master.as_ref() == Some(&cluster.node_id));
-    out.single("has_master", "Whether this node is, or follows, a master.", cluster.master.is_some());
+    out.single("master", "Whether this node is the master.", cluster.leader.as_ref() == Some(&cluster.node_id));
+    out.single("has_master", "Whether this node is, or follows, a master.", cluster.leader.is_some());
     let can_commit = cluster.config_version > 0 && cluster.cannot_commit.is_none();
     out.single("can_commit", "Whether the cluster can commit, as far as this node knows.", can_commit);
     out.single("stale", "Whether this node's verdicts are only the last that were decided.", cluster.stale);
     out.single("term", "Rises with every election.", cluster.term);
-    let changes = site.peek(|state| state.events.master_changes).ok();
+    let changes = site.read_state(|state| state.events.leader_changes).ok();
     out.family(
         "master_changes_total",
         "Elections and handovers that gave the cluster a master.",
@@ -80,9 +80,18 @@ fn of_cluster(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
     out.family("peer_live", "Whether this node hears a member.", peers);
 }
 
-fn of_node(
+fn write_node_metrics(
     out: &mut Exposition,
-    Vitals { lags, clock_skews, disk_free_bytes, is_disk_low, store_bytes, write_time, is_strained, operator }: Vitals,
+    NodeMetrics {
+        lags,
+        clock_skews,
+        disk_free_bytes,
+        is_disk_low,
+        store_bytes,
+        write_time,
+        is_overloaded: is_strained,
+        operator,
+    }: NodeMetrics,
 ) {
     let lags = lags.iter().map(|(peer, lag)| (label([("peer", peer.as_str())]), lag));
     out.family("replication_lag_records", "On the master: the log records that a member lacks.", lags);
@@ -102,7 +111,7 @@ fn of_node(
         "Lines of output that could not be written in time.",
         console::dropped_lines(),
     );
-    let Some((heard, OperatorReport { is_syncing, is_failing, in_force, stalled })) = operator else { return };
+    let Some((heard, OperatorReport { is_syncing, is_failing, applied: in_force, stalled })) = operator else { return };
     out.family(
         "operator_last_seen_timestamp_seconds",
         "When the operator beside this node last called.",
@@ -115,12 +124,12 @@ fn of_node(
     out.family("operator_resources", "The resources that it has synced, and those that it cannot.", resources);
 }
 
-fn of_alerts(out: &mut Exposition, site: &impl Site, alerts: &[AlertStatus]) {
+fn write_alert_metrics(out: &mut Exposition, site: &impl Site, alerts: &[AlertStatus]) {
     let each =
         |value: fn(&AlertStatus) -> usize| alerts.iter().map(move |it| (label([("alert", &it.name)]), value(it)));
     out.family("alert_pending_messages", "Messages that have not been delivered yet.", each(|it| it.pending));
     out.family("alert_failing", "Whether the last attempt to deliver failed.", each(|it| it.failure.is_some().into()));
-    let settled = site.peek(|state| {
+    let settled = site.read_state(|state| {
         let counts = state
             .config
             .alerts
@@ -139,18 +148,24 @@ fn of_alerts(out: &mut Exposition, site: &impl Site, alerts: &[AlertStatus]) {
     );
 }
 
-fn of_checks(out: &mut Exposition, site: &impl Site, listed: &[Listed], mut counts: HashMap<Key, VoteCount>) {
+fn write_check_metrics(
+    out: &mut Exposition,
+    site: &impl Site,
+    listed: &[ListedCheck],
+    mut counts: HashMap<ItemKey, VoteCount>,
+) {
     let mut checks = Vec::with_capacity(listed.len());
-    for slice in listed.chunks(SLICE) {
-        let _ = site.peek(|state| {
-            let read =
-                |it: &Listed| (state.verdicts.get(&it.key).cloned(), state.silences_over(&it.check).next().is_some());
+    for slice in listed.chunks(CHECKS_PER_READ) {
+        let _ = site.read_state(|state| {
+            let read = |it: &ListedCheck| {
+                (state.verdicts.get(&it.key).cloned(), state.active_silences_for(&it.check).next().is_some())
+            };
             checks.extend(slice.iter().filter(|it| !it.check.disabled).map(|it| (it, read(it))));
         });
     }
     let checks = checks.into_iter().map(|(it, (verdict, is_silenced))| {
         let count = counts.remove(&it.key).or_else(|| Some(VoteCount::of(&verdict?.votes))).unwrap_or_default();
-        (label([("check", &it.check.name)]), it.health, count, is_silenced, site.evidence(it.key))
+        (label([("check", &it.check.name)]), it.health, count, is_silenced, site.probe_details(it.key))
     });
     let checks: Vec<_> = checks.collect();
     let decided = || checks.iter().filter(|(_, health, ..)| *health != Health::Unknown);

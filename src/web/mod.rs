@@ -21,22 +21,22 @@ use hyper_util::{
 use jiff::Timestamp;
 use tokio::{net::TcpListener, time::timeout};
 
-use self::access::Gate;
+use self::access::AccessPolicy;
 use crate::{
     engine::{
-        history::latency::Range,
+        history::latency::LatencyRange,
         state::{Refusal, State},
     },
-    model::{Evidence, Key, Outcome, VoteCount},
-    net::{Lobby, accept_tcp},
+    model::{ItemKey, Outcome, ProbeDetails, VoteCount},
+    net::{ConnectionLimit, accept_tcp},
     protocol::{
         history::Latency,
-        status::{AlertStatus, ClusterStatus, Explanation, Status, Vitals},
+        status::{AlertStatus, CheckExplanation, ClusterStatus, NodeMetrics, Status},
     },
     server::settings::Settings,
 };
 
-const HEAD_TIMEOUT: Duration = Duration::from_secs(3);
+const HEADER_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub trait Site: Send + Sync + 'static {
@@ -44,19 +44,19 @@ pub trait Site: Send + Sync + 'static {
     /// Why the node is not ready.
     fn readiness(&self) -> Result<(), String>;
     /// The log waits meanwhile, so `read` should only copy.
-    fn peek<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal>;
+    fn read_state<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal>;
     fn freshness(&self) -> Freshness;
-    fn vitals(&self) -> Vitals;
+    fn node_metrics(&self) -> NodeMetrics;
     /// Of this node's latest probe.
-    fn evidence(&self, check: Key) -> Option<Evidence>;
+    fn probe_details(&self, check: ItemKey) -> Option<ProbeDetails>;
     /// The master's, if it answers.
-    fn vote_counts(&self) -> impl Future<Output = HashMap<Key, VoteCount>> + Send;
+    fn vote_counts(&self) -> impl Future<Output = HashMap<ItemKey, VoteCount>> + Send;
     fn cluster(&self) -> impl Future<Output = ClusterStatus> + Send;
     fn status(&self) -> impl Future<Output = Status<impl serde::Serialize + use<Self>>> + Send;
     fn alerts(&self) -> impl Future<Output = Vec<AlertStatus>> + Send;
-    fn explain(&self, check: &str) -> impl Future<Output = Result<Explanation, Refusal>> + Send;
-    fn latency(&self, check: &str, range: Range) -> impl Future<Output = Result<Latency, Refusal>> + Send;
-    fn beat(&self, token: &str, outcome: Outcome) -> impl Future<Output = Result<(), Refusal>> + Send;
+    fn explain(&self, check: &str) -> impl Future<Output = Result<CheckExplanation, Refusal>> + Send;
+    fn latency(&self, check: &str, range: LatencyRange) -> impl Future<Output = Result<Latency, Refusal>> + Send;
+    fn push(&self, token: &str, outcome: Outcome) -> impl Future<Output = Result<(), Refusal>> + Send;
 }
 
 #[derive(Clone, Copy)]
@@ -68,11 +68,11 @@ pub struct Freshness {
 
 pub async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
     let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    let gate = Arc::new(Gate::new(site.settings(), is_local));
+    let gate = Arc::new(AccessPolicy::new(site.settings(), is_local));
     let guarded = (pages::routes().merge(api::routes()))
-        .route_layer(middleware::from_fn_with_state(gate, access::admit))
+        .route_layer(middleware::from_fn_with_state(gate, access::authorize))
         .route("/metrics", get(metrics::serve))
-        .route_layer(middleware::from_fn_with_state(Arc::default(), access::take_turn))
+        .route_layer(middleware::from_fn_with_state(Arc::default(), access::limit_concurrency))
         .with_state(site.clone());
     let routes = (guarded.merge(reply::assets()).merge(push::routes(site.clone())))
         .merge(health(move || site.readiness()))
@@ -102,12 +102,13 @@ fn health(readiness: impl Fn() -> Result<(), String> + Clone + Send + Sync + 'st
 }
 
 async fn serve_routes(listener: TcpListener, routes: Router) -> Infallible {
-    let (lobby, routes) = (Lobby::default(), routes.layer(middleware::map_response(reply::harden)));
+    let (lobby, routes) =
+        (ConnectionLimit::default(), routes.layer(middleware::map_response(reply::add_security_headers)));
     loop {
         let (socket, from) = accept_tcp(&listener).await;
         let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).keep_alive(false).max_buf_size(64 << 10);
+        http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).keep_alive(false).max_buf_size(64 << 10);
         let connection = http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone()));
-        tokio::spawn(lobby.host(from.ip(), timeout(CONNECTION_TIMEOUT, connection)));
+        tokio::spawn(lobby.admit(from.ip(), timeout(CONNECTION_TIMEOUT, connection)));
     }
 }

@@ -15,22 +15,22 @@ use jiff::Timestamp;
 use super::{
     Freshness, Site,
     figures::{self, BAR_DAYS, Bars, Chart},
-    listing::{Listed, Pager, Query, STATES, find_with_record, narrow},
-    reply::{Fault, render},
+    listing::{ListedCheck, Pager, Query, STATES, filter_checks, find_with_history},
+    reply::{HttpError, render},
 };
 use crate::{
     engine::{
-        history::{DAY, KEPT_DAYS, Span, latency::Range},
-        verdict::Hearing,
+        history::{DAY_MILLIS, RETENTION_DAYS, Span, latency::LatencyRange},
+        verdict::VerdictExplanation,
     },
     model::{ClusterEvent, Labels, text},
     protocol::{
         history::PastIncident,
-        status::{AlertStatus, CheckStatus, ClusterStatus, Explanation},
+        status::{AlertStatus, CheckExplanation, CheckStatus, ClusterStatus},
     },
 };
 
-const MOST_GROUPS: usize = 500;
+const MAX_GROUPS: usize = 500;
 
 /// What is around every page.
 struct Frame {
@@ -69,10 +69,10 @@ struct CheckPage<'a> {
     check: CheckStatus,
     interval: String,
     annotations: Labels,
-    hearing: Hearing,
+    hearing: VerdictExplanation,
     uptimes: [(&'static str, String); 4],
     bars: Bars,
-    range: Range,
+    range: LatencyRange,
     chart: Option<Chart>,
     incidents: Vec<PastIncident>,
 }
@@ -114,30 +114,31 @@ fn frame(site: &impl Site, section: &'static str) -> Frame {
     }
 }
 
-fn respond(site: &impl Site, page: Result<String, Fault>) -> Response {
+fn respond(site: &impl Site, page: Result<String, HttpError>) -> Response {
     match page {
         Ok(html) => Html(html).into_response(),
-        Err(Fault(status, why)) => {
+        Err(HttpError(status, why)) => {
             (status, render(&FaultPage { frame: frame(site, ""), status, why: &why }).map(Html)).into_response()
         }
     }
 }
 
-fn checks(site: &impl Site, query: &Query) -> Result<String, Fault> {
-    let (frame, mut listed, now) = (frame(site, "checks"), Listed::all(site, |_| true)?, Timestamp::now());
+fn checks(site: &impl Site, query: &Query) -> Result<String, HttpError> {
+    let (frame, mut listed, now) = (frame(site, "checks"), ListedCheck::all(site, |_| true)?, Timestamp::now());
     let counts = STATES.map(|state| (state, listed.iter().filter(|it| it.state() == state).count()));
     let groups: BTreeSet<&str> = listed.iter().map(|it| it.check.group()).filter(|group| !group.is_empty()).collect();
-    let groups: Vec<String> = groups.into_iter().take(MOST_GROUPS).map(String::from).collect();
-    narrow(&mut listed, query)?;
+    let groups: Vec<String> = groups.into_iter().take(MAX_GROUPS).map(String::from).collect();
+    filter_checks(&mut listed, query)?;
     let mut sorted: Vec<_> = listed.iter().map(|it| (section(it), it.urgency(), &it.check.name, it)).collect();
     sorted.sort_unstable_by_key(|(section, urgency, name, _)| (*section, *urgency, *name));
 
     let (pager, mut above) = (Pager::new(query, sorted.len())?, None);
-    let read = site.peek(|state| {
-        let read =
-            |it: &Listed| Some((CheckStatus::of(state, it.key)?, state.history.record(it.key, frame.freshness.as_of)));
+    let read = site.read_state(|state| {
+        let read = |it: &ListedCheck| {
+            Some((CheckStatus::of(state, it.key)?, state.history.of_check(it.key, frame.freshness.as_of)))
+        };
         pager
-            .cut(&sorted)
+            .current_page(&sorted)
             .iter()
             .filter_map(|((_, title), .., it)| Some((*title, it.state(), read(it)?)))
             .collect::<Vec<_>>()
@@ -151,7 +152,7 @@ fn checks(site: &impl Site, query: &Query) -> Result<String, Fault> {
 }
 
 /// What fails comes first, whatever its group.
-fn section(listed: &Listed) -> (u8, &str) {
+fn section(listed: &ListedCheck) -> (u8, &str) {
     match (listed.state(), listed.check.group()) {
         ("down" | "degraded", _) => (0, "Failing"),
         (_, "") => (2, "Checks"),
@@ -159,14 +160,14 @@ fn section(listed: &Listed) -> (u8, &str) {
     }
 }
 
-async fn check(site: &impl Site, name: &str, query: &Query) -> Result<String, Fault> {
+async fn check(site: &impl Site, name: &str, query: &Query) -> Result<String, HttpError> {
     let (frame, range) = (frame(site, "check"), query.parsed("range")?.unwrap_or_default());
-    let (definition, record) = find_with_record(site, name, frame.freshness.as_of)?;
+    let (definition, record) = find_with_history(site, name, frame.freshness.as_of)?;
     let (explanation, latency) = tokio::join!(site.explain(name), site.latency(name, range));
-    let (Explanation { check, hearing }, now) = (explanation?, Timestamp::now());
+    let (CheckExplanation { check, explanation: hearing }, now) = (explanation?, Timestamp::now());
     let uptime = |(label, days)| {
-        let period = Span { from: now.as_millisecond() - days * DAY, to: now.as_millisecond() };
-        (label, text::percent(record.totals(period).uptime_percent()))
+        let period = Span { from: now.as_millisecond() - days * DAY_MILLIS, to: now.as_millisecond() };
+        (label, text::format_percent(record.totals(period).uptime_percent()))
     };
     render(&CheckPage {
         frame,
@@ -183,8 +184,8 @@ async fn check(site: &impl Site, name: &str, query: &Query) -> Result<String, Fa
     })
 }
 
-async fn cluster(site: &impl Site) -> Result<String, Fault> {
+async fn cluster(site: &impl Site) -> Result<String, HttpError> {
     let (cluster, alerts) = tokio::join!(site.cluster(), site.alerts());
-    let events = site.peek(|state| state.events.newest_first()).unwrap_or_default();
+    let events = site.read_state(|state| state.events.newest_first()).unwrap_or_default();
     render(&ClusterPage { frame: frame(site, "cluster"), cluster, alerts, events })
 }

@@ -19,12 +19,12 @@ use crate::{
     engine::state::RefusalKind,
     model::{
         Outcome,
-        text::{truth, without_secrets},
+        text::{mask_secrets, parse_bool},
     },
 };
 
 /// A job may pipe its whole log in. The start is enough to say what went wrong.
-const LONGEST_NOTE: usize = 2048;
+const MAX_NOTE_BYTES: usize = 2048;
 /// A failure is recorded after this long, with as much of its note as has come.
 const NOTE_TIMEOUT: Duration = Duration::from_secs(4);
 /// With the times for the head and the note, this ends before the connection's own timeout.
@@ -40,7 +40,7 @@ struct PushPath {
 
 /// What a job says of its run.
 #[derive(Debug, PartialEq)]
-enum Report {
+enum JobResult {
     Success,
     Failure(String),
 }
@@ -56,17 +56,17 @@ pub fn routes<S: Site>(site: Arc<S>) -> Router {
 
 async fn push<S: Site>(State(site): State<Arc<S>>, Path(path): Path<PushPath>, uri: Uri, body: Body) -> Response {
     let mut body = body.into_data_stream();
-    let outcome = match read_report(path.result.as_deref(), uri.query().unwrap_or_default()) {
+    let outcome = match parse_job_result(path.result.as_deref(), uri.query().unwrap_or_default()) {
         None => None,
-        Some(Report::Success) => Some(Outcome::Pass),
-        Some(Report::Failure(what)) => {
+        Some(JobResult::Success) => Some(Outcome::Pass),
+        Some(JobResult::Failure(what)) => {
             let detail = with_note(what, &read_note(&mut body).await);
-            Some(Outcome::fail(without_secrets(detail, std::slice::from_ref(&path.token))))
+            Some(Outcome::fail(mask_secrets(detail, std::slice::from_ref(&path.token))))
         }
     };
     let answer = async {
         match outcome {
-            Some(outcome) => beat(&*site, &path.token, outcome).await,
+            Some(outcome) => record_push(&*site, &path.token, outcome).await,
             None => (StatusCode::NOT_FOUND, "after the token may come /fail, or an exit status\n").into_response(),
         }
     };
@@ -74,7 +74,7 @@ async fn push<S: Site>(State(site): State<Arc<S>>, Path(path): Path<PushPath>, u
 }
 
 /// A run is a success only if nothing in the path or the query says otherwise. `None` if there is no such path.
-fn read_report(result: Option<&str>, query: &str) -> Option<Report> {
+fn parse_job_result(result: Option<&str>, query: &str) -> Option<JobResult> {
     let mut failure = match result {
         None => None,
         Some("fail") => Some("the job failed".to_owned()),
@@ -91,7 +91,7 @@ fn read_report(result: Option<&str>, query: &str) -> Option<Report> {
     for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
         let is_success = match name.to_ascii_lowercase().as_str() {
             "status" => ["up", "ok", "success", "0"].iter().any(|word| value.eq_ignore_ascii_case(word)),
-            "success" => truth(&value) == Some(true),
+            "success" => parse_bool(&value) == Some(true),
             "msg" | "error" => {
                 message = value.into_owned();
                 continue;
@@ -102,7 +102,7 @@ fn read_report(result: Option<&str>, query: &str) -> Option<Report> {
             failure.get_or_insert_with(|| format!("the job reported {name}={value}"));
         }
     }
-    Some(failure.map_or(Report::Success, |what| Report::Failure(with_note(what, &message))))
+    Some(failure.map_or(JobResult::Success, |what| JobResult::Failure(with_note(what, &message))))
 }
 
 fn with_note(what: String, note: &str) -> String {
@@ -112,7 +112,7 @@ fn with_note(what: String, note: &str) -> String {
 async fn read_note(body: &mut BodyDataStream) -> String {
     let mut note = Vec::new();
     let read = async {
-        while note.len() < LONGEST_NOTE
+        while note.len() < MAX_NOTE_BYTES
             && let Some(Ok(chunk)) = body.next().await
         {
             note.extend(chunk);
@@ -135,8 +135,8 @@ async fn discard(mut body: BodyDataStream) {
     let _ = timeout(DISCARD_TIMEOUT, read).await;
 }
 
-async fn beat(site: &impl Site, token: &str, outcome: Outcome) -> Response {
-    let (status, text) = match site.beat(token, outcome).await {
+async fn record_push(site: &impl Site, token: &str, outcome: Outcome) -> Response {
+    let (status, text) = match site.push(token, outcome).await {
         Ok(()) => (StatusCode::OK, "ok\n"),
         Err(refusal) if refusal.kind == RefusalKind::Invalid => {
             (StatusCode::NOT_FOUND, "no push check has this token\n")
@@ -155,7 +155,7 @@ mod tests {
     fn only_what_is_understood_as_success_is_one() {
         for query in ["", "status=up&msg=OK&ping=", "status=OK", "status=0", "success=true", "success=1", "t=123"] {
             for result in [None, Some("0"), Some("000")] {
-                assert_eq!(read_report(result, query), Some(Report::Success), "{result:?} {query}");
+                assert_eq!(parse_job_result(result, query), Some(JobResult::Success), "{result:?} {query}");
             }
         }
         for (result, query, expected) in [
@@ -172,10 +172,10 @@ mod tests {
             (Some("-1073741819"), "", "the job exited with -1073741819"),
             (Some("18446744073709551616"), "", "the job exited with 18446744073709551616"),
         ] {
-            assert_eq!(read_report(result, query), Some(Report::Failure(expected.into())));
+            assert_eq!(parse_job_result(result, query), Some(JobResult::Failure(expected.into())));
         }
         for result in ["start", "-", "0x0", "0.0"] {
-            assert_eq!(read_report(Some(result), ""), None);
+            assert_eq!(parse_job_result(Some(result), ""), None);
         }
     }
 }

@@ -11,13 +11,13 @@ use serde_json::json;
 
 use crate::engine::state::{Refusal, RefusalKind};
 
-const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
     form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 pub const SVG: &str = "image/svg+xml";
 
-pub async fn harden(mut response: Response) -> Response {
+pub async fn add_security_headers(mut response: Response) -> Response {
     let usual = [
-        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::REFERRER_POLICY, "no-referrer"),
         (header::CACHE_CONTROL, "no-store"),
@@ -36,21 +36,21 @@ pub fn assets() -> Router {
         .route("/qu.svg", file(SVG, include_str!("assets/qu.svg")))
 }
 
-pub fn render(page: &impl Template) -> Result<String, Fault> {
-    page.render().map_err(|why| Fault(StatusCode::INTERNAL_SERVER_ERROR, why.to_string()))
+pub fn render(page: &impl Template) -> Result<String, HttpError> {
+    page.render().map_err(|why| HttpError(StatusCode::INTERNAL_SERVER_ERROR, why.to_string()))
 }
 
 /// It answers as JSON, unless a page turns it into HTML.
 #[derive(Clone)]
-pub struct Fault(pub StatusCode, pub String);
+pub struct HttpError(pub StatusCode, pub String);
 
-impl Fault {
+impl HttpError {
     pub fn bad_request(why: impl ToString) -> Self {
         Self(StatusCode::BAD_REQUEST, why.to_string())
     }
 }
 
-impl From<Refusal> for Fault {
+impl From<Refusal> for HttpError {
     /// A read is only ever invalid by naming what is not there.
     fn from(Refusal { kind, message, .. }: Refusal) -> Self {
         Self(
@@ -60,7 +60,7 @@ impl From<Refusal> for Fault {
     }
 }
 
-impl IntoResponse for Fault {
+impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         (self.0, Json(json!({ "error": self.1 }))).into_response()
     }

@@ -14,39 +14,39 @@ use crate::{
 };
 
 /// Items are named by their ids.
-pub enum Errand {
+pub enum Action {
     EditCheck(String),
     EditAlert(String),
     Save(Form),
     TestCheck(String),
     TestAlert(String),
-    SwitchCheck(String, bool),
-    SwitchAlert(String, bool),
+    SetCheckDisabled(String, bool),
+    SetAlertDisabled(String, bool),
     Remove(Box<Mutation>),
 }
 
-pub enum Outcome {
+pub enum ActionResult {
     Done(String),
     Failed(String),
     /// To be filled in, or to be corrected.
     Form(Form),
 }
 
-impl Errand {
-    pub async fn run(self, daemon: Client) -> Outcome {
-        self.attempt(&daemon).await.unwrap_or_else(|why| Outcome::Failed(format!("{why:#}")))
+impl Action {
+    pub async fn run(self, daemon: Client) -> ActionResult {
+        self.try_run(&daemon).await.unwrap_or_else(|why| ActionResult::Failed(format!("{why:#}")))
     }
 
-    async fn attempt(self, daemon: &Client) -> Result<Outcome> {
-        let done = |what: &str| Outcome::Done(what.into());
+    async fn try_run(self, daemon: &Client) -> Result<ActionResult> {
+        let done = |what: &str| ActionResult::Done(what.into());
         Ok(match self {
-            Self::EditCheck(id) => editing(&*daemon.call(Check::getter(id)).await?.value)?,
-            Self::EditAlert(id) => editing(&*daemon.call(Alert::getter(id)).await?.value)?,
+            Self::EditCheck(id) => edit_form(&*daemon.call(Check::get_call(id)).await?.value)?,
+            Self::EditAlert(id) => edit_form(&*daemon.call(Alert::get_call(id)).await?.value)?,
             Self::Save(mut form) => match save(daemon, &form).await {
-                Ok(message) => Outcome::Done(message),
+                Ok(message) => ActionResult::Done(message),
                 Err(why) => {
-                    form.complaint = Some(format!("{why:#}"));
-                    Outcome::Form(form)
+                    form.error = Some(format!("{why:#}"));
+                    ActionResult::Form(form)
                 }
             },
             Self::TestCheck(reference) => daemon
@@ -56,45 +56,45 @@ impl Errand {
             Self::TestAlert(reference) => {
                 daemon.call(TestAlert { reference }).await.map(|()| done("the test was sent"))?
             }
-            Self::SwitchCheck(id, disabled) => switch::<Check>(daemon, &id, disabled).await?,
-            Self::SwitchAlert(id, disabled) => switch::<Alert>(daemon, &id, disabled).await?,
+            Self::SetCheckDisabled(id, disabled) => enable_or_disable::<Check>(daemon, &id, disabled).await?,
+            Self::SetAlertDisabled(id, disabled) => enable_or_disable::<Alert>(daemon, &id, disabled).await?,
             Self::Remove(removal) => mutate(daemon, *removal).await.map(|_| done("removed"))?,
         })
     }
 }
 
-async fn switch<T: Editable>(daemon: &Client, id: &str, disabled: bool) -> Result<Outcome> {
+async fn enable_or_disable<T: Editable>(daemon: &Client, id: &str, disabled: bool) -> Result<ActionResult> {
     let name = crate::cli::item::set_disabled::<T>(daemon, id, disabled).await?.name;
-    Ok(Outcome::Done(format!("{} {name}", if disabled { "disabled" } else { "enabled" })))
+    Ok(ActionResult::Done(format!("{} {name}", if disabled { "disabled" } else { "enabled" })))
 }
 
 async fn save(daemon: &Client, form: &Form) -> Result<String> {
     let (id, now) = (random::uuid(), Timestamp::now());
     match (form.noun, &form.id) {
         (Check::NOUN, Some(id)) => {
-            Ok(format!("updated {}", edit::<Check>(daemon, id, |it| form.fill_in(it, now)).await?.name))
+            Ok(format!("updated {}", edit::<Check>(daemon, id, |it| form.apply_to(it, now)).await?.name))
         }
         (Alert::NOUN, Some(id)) => {
-            Ok(format!("updated {}", edit::<Alert>(daemon, id, |it| form.fill_in(it, now)).await?.name))
+            Ok(format!("updated {}", edit::<Alert>(daemon, id, |it| form.apply_to(it, now)).await?.name))
         }
         (Check::NOUN, None) => {
             let mut check = Check::new(id, String::new(), form.kind().parse()?, String::new());
             if check.kind == CheckKind::Push {
                 check.options.push_token = new_push_token();
             }
-            form.fill_in(&mut check, now)?;
+            form.apply_to(&mut check, now)?;
             let token = check.options.push_token.clone();
             let added = add(daemon, check, Mutation::AddCheck).await?;
             Ok(if token.is_empty() { added } else { format!("{added}; have the job call /push/{}", token.expose()) })
         }
         (Alert::NOUN, None) => {
             let mut alert = Alert::new(id, String::new(), form.kind().parse()?);
-            form.fill_in(&mut alert, now)?;
+            form.apply_to(&mut alert, now)?;
             add(daemon, alert, Mutation::AddAlert).await
         }
         _ => {
             let mut silence = new_silence();
-            form.fill_in(&mut silence, now)?;
+            form.apply_to(&mut silence, now)?;
             let added = format!("added {}", silence.name);
             Ok(add_silence(daemon, silence).await?.1.map_or(added.clone(), |warning| format!("{added}, but {warning}")))
         }
@@ -104,12 +104,12 @@ async fn save(daemon: &Client, form: &Form) -> Result<String> {
 /// Unlike a script, a person who types a name that is taken does not mean to replace its owner.
 async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(std::sync::Arc<T>) -> Mutation) -> Result<String> {
     let name = item.name().to_owned();
-    ensure!(daemon.call(T::getter(name.clone())).await.is_err(), "there is a {} named {name} already", T::NOUN);
+    ensure!(daemon.call(T::get_call(name.clone())).await.is_err(), "there is a {} named {name} already", T::NOUN);
     mutate(daemon, mutation(item.into())).await?;
     Ok(format!("added {name}"))
 }
 
-fn editing(item: &impl Item) -> Result<Outcome> {
+fn edit_form(item: &impl Item) -> Result<ActionResult> {
     ensure!(item.manager().is_none(), "{} is managed by Kubernetes; change it with `kubectl edit`", item.name());
-    Ok(Outcome::Form(Form::of(item, &[])))
+    Ok(ActionResult::Form(Form::of(item, &[])))
 }

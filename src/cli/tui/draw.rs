@@ -13,16 +13,16 @@ use ratatui::{
 
 use super::{
     app::{App, Mode},
-    feed::Picture,
+    feed::Snapshot,
     form::Form,
     tables::{Tab, badge},
 };
 use crate::{
     model::{
         Health, Shape,
-        text::{length, percent, whole_seconds},
+        text::{format_percent, format_seconds, format_timestamp},
     },
-    protocol::{history::CheckHistory, status::Explanation},
+    protocol::{history::CheckHistory, status::CheckExplanation},
 };
 
 const LABEL_WIDTH: usize = 22;
@@ -30,30 +30,30 @@ const LABEL_WIDTH: usize = 22;
 pub fn draw(frame: &mut Frame<'_>, app: &mut App) {
     let [summary, tabs, body, notice, keys] =
         Layout::vertical([Length(1), Length(1), Fill(1), Length(3), Length(1)]).areas(frame.area());
-    frame.render_widget(summary_line(&app.picture), summary);
+    frame.render_widget(summary_line(&app.snapshot), summary);
     frame.render_widget(Block::new().borders(Borders::TOP).border_style(Style::new().dim()).title(tab_line(app)), tabs);
     match (&app.mode, &app.focus) {
-        (Mode::Filling(form), _) => draw_form(frame, body, form),
-        (_, Some(_)) => draw_closeup(frame, body, app),
+        (Mode::Editing(form), _) => draw_form(frame, body, form),
+        (_, Some(_)) => draw_detail(frame, body, app),
         _ => draw_list(frame, body, app),
     }
     let rule = Block::new().borders(Borders::TOP).border_style(Style::new().dim());
     frame.render_widget(Paragraph::new(notice_line(app)).wrap(Wrap { trim: true }).block(rule), notice);
     let hints = match &app.mode {
         Mode::Searching => "↵ keep  esc clear",
-        Mode::Filling(_) => "↵ save  esc cancel  ↑↓ field  ←→ choose  ^u clear",
-        Mode::Asking(..) => "y yes  n no",
+        Mode::Editing(_) => "↵ save  esc cancel  ↑↓ field  ←→ choose  ^u clear",
+        Mode::Confirming(..) => "y yes  n no",
         Mode::Browsing if app.focus.is_some() => {
             "esc back  ↑↓ scroll  e edit  t test  s silence  p pause  d remove  q quit"
         }
-        Mode::Browsing => app.tab.keys(),
+        Mode::Browsing => app.tab.key_hints(),
     };
     let hint = |(key, what): (&'static str, &str)| [key.cyan().bold(), format!(" {what}  ").into()];
     frame
         .render_widget(Line::from_iter(hints.split("  ").filter_map(|hint| hint.split_once(' ')).flat_map(hint)), keys);
 }
 
-fn summary_line(picture: &Picture) -> Line<'static> {
+fn summary_line(picture: &Snapshot) -> Line<'static> {
     let mut line = Line::from(" qu ".bold().reversed());
     let count = |state| picture.checks.iter().filter(|check| check.state == state && !check.disabled).count();
     for (state, count) in
@@ -62,11 +62,11 @@ fn summary_line(picture: &Picture) -> Line<'static> {
         line.extend((count > 0).then(|| Span::styled(format!(" {count} {state} "), badge(state, false).style)));
     }
     line.push_span(match &picture.cluster {
-        _ if picture.trouble.is_some() => " STALE: reconnecting…".red().bold(),
+        _ if picture.error.is_some() => " STALE: reconnecting…".red().bold(),
         Some(cluster) if !cluster.quorum => " STALE: no quorum".red().bold(),
         Some(cluster) if cluster.stale => " STALE: waiting for fresh results".red().bold(),
         Some(cluster) => {
-            let (live, master) = (cluster.peers.iter().filter(|peer| peer.live).count(), cluster.master.as_ref());
+            let (live, master) = (cluster.peers.iter().filter(|peer| peer.live).count(), cluster.leader.as_ref());
             format!(" {live}/{} nodes live, master {}", cluster.peers.len(), master.map_or("none", |id| id.as_str()))
                 .into()
         }
@@ -80,19 +80,19 @@ fn tab_line(app: &App) -> Line<'static> {
         let text = Span::from(format!(" {} {} ", tab as usize + 1, tab.title())).not_dim();
         if tab == app.tab { text.bold().reversed() } else { text }
     };
-    let place = (!app.listed.is_empty()).then(|| format!(" {} of {} ", app.selected + 1, app.listed.len()).into());
+    let place = (!app.matches.is_empty()).then(|| format!(" {} of {} ", app.selected + 1, app.matches.len()).into());
     Tab::ALL.map(title).into_iter().chain(place).collect()
 }
 
 fn notice_line(app: &App) -> Line<'static> {
-    let (search, warnings) = (app.search.text(), app.picture.cluster.as_ref().map_or(&[][..], |it| &it.warnings));
-    match (&app.mode, &app.message, &app.picture.trouble) {
-        (Mode::Asking(question, _), ..) => question.clone().bold().into(),
+    let (search, warnings) = (app.search.text(), app.snapshot.cluster.as_ref().map_or(&[][..], |it| &it.warnings));
+    match (&app.mode, &app.message, &app.snapshot.error) {
+        (Mode::Confirming(question, _), ..) => question.clone().bold().into(),
         (Mode::Searching, ..) => format!("/{search}▏").into(),
-        (Mode::Filling(Form { complaint: Some(why), .. }), ..) | (_, Some(Err(why)), _) => why.clone().red().into(),
-        (Mode::Filling(form), ..) => form.rows().get(form.cursor).map_or_else(Line::default, |row| {
+        (Mode::Editing(Form { error: Some(why), .. }), ..) | (_, Some(Err(why)), _) => why.clone().red().into(),
+        (Mode::Editing(form), ..) => form.rows().get(form.cursor).map_or_else(Line::default, |row| {
             let spelling = match row.field.shape {
-                Shape::Moment => "; or how long from now, as in 30m",
+                Shape::Timestamp => "; or how long from now, as in 30m",
                 Shape::Map(_) => "; NAME=VALUE, with spaces between",
                 Shape::Phrases(_) => "; each in quotes",
                 Shape::Words(_) | Shape::References(_) => "; with commas between",
@@ -112,37 +112,40 @@ fn notice_line(app: &App) -> Line<'static> {
 }
 
 fn draw_list(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
-    if app.listed.is_empty() {
-        let why = match app.tab.count(&app.picture) {
-            _ if app.picture.cluster.is_none() => String::new(),
+    if app.matches.is_empty() {
+        let why = match app.tab.count(&app.snapshot) {
+            _ if app.snapshot.cluster.is_none() => String::new(),
             0 if app.tab != Tab::Peers => format!("No {} yet. Press a to add one.", app.tab.title().to_lowercase()),
             _ => "Nothing is found.".into(),
         };
         return frame.render_widget(Paragraph::new(format!("\n\n{why}")).centered(), area);
     }
-    app.page_length = usize::from(area.height).max(2) - 1;
-    let first = app.first_shown.min(app.listed.len().saturating_sub(app.page_length));
-    app.first_shown = first.clamp((app.selected + 1).saturating_sub(app.page_length), app.selected);
-    let rows = app.listed.iter().enumerate().skip(app.first_shown).take(app.page_length).map(|(place, at)| {
-        let row = app.tab.row(&app.picture, *at);
+    app.page_size = usize::from(area.height).max(2) - 1;
+    let first = app.first_visible.min(app.matches.len().saturating_sub(app.page_size));
+    app.first_visible = first.clamp((app.selected + 1).saturating_sub(app.page_size), app.selected);
+    let rows = app.matches.iter().enumerate().skip(app.first_visible).take(app.page_size).map(|(place, at)| {
+        let row = app.tab.row(&app.snapshot, *at);
         if place == app.selected { row.reversed() } else { row }
     });
     let (titles, widths): (Vec<_>, Vec<_>) = app.tab.columns().iter().copied().unzip();
     frame.render_widget(Table::new(rows, widths).header(Row::new(titles).bold()), area);
 }
 
-fn draw_closeup(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
-    let lines = match app.closeup.as_deref() {
-        Some(Ok((explanation, history))) => closeup_lines(explanation, history),
+fn draw_detail(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
+    let lines = match app.detail.as_deref() {
+        Some(Ok((explanation, history))) => detail_lines(explanation, history),
         Some(Err(why)) => vec![why.to_string().red().into()],
         None => Vec::new(),
     };
     let height: usize = lines.iter().map(|line| line.width().div_ceil(usize::from(area.width).max(1)).max(1)).sum();
-    app.closeup_scroll = app.closeup_scroll.min((height + 2).saturating_sub(area.height.into()) as u16);
-    frame.render_widget(Paragraph::new(lines).wrap(Wrap { trim: false }).scroll((app.closeup_scroll, 0)), area);
+    app.detail_scroll = app.detail_scroll.min((height + 2).saturating_sub(area.height.into()) as u16);
+    frame.render_widget(Paragraph::new(lines).wrap(Wrap { trim: false }).scroll((app.detail_scroll, 0)), area);
 }
 
-fn closeup_lines(Explanation { check, hearing }: &Explanation, history: &CheckHistory) -> Vec<Line<'static>> {
+fn detail_lines(
+    CheckExplanation { check, explanation: hearing }: &CheckExplanation,
+    history: &CheckHistory,
+) -> Vec<Line<'static>> {
     let entry = |state, text: String| {
         let badge = badge(state, false);
         Line::from(vec![Span::styled(format!("{:11}", badge.content), badge.style), text.into()])
@@ -158,18 +161,21 @@ fn closeup_lines(Explanation { check, hearing }: &Explanation, history: &CheckHi
     lines.extend(check.silenced_by.iter().map(|silence| format!("It is silenced by {silence}.").into()));
     lines.extend(heading("VOTES".into()).into_iter().filter(|_| !hearing.results.is_empty()));
     lines.extend(hearing.results.iter().map(|it| {
-        let millis = it.evidence.latency().as_secs_f64() * 1000.0;
+        let millis = it.details.latency().as_secs_f64() * 1000.0;
         entry(it.vote.state, format!("{}  {millis:.1}ms  {}", it.vote.node, it.vote.detail))
     }));
     let uptime = &history.summary.uptime;
     lines.extend(heading(format!(
         "HISTORY  uptime {}, incidents {}",
-        percent(uptime.uptime_percent),
+        format_percent(uptime.uptime_percent),
         uptime.incident_count
     )));
     lines.extend(history.incidents.iter().map(|it| {
         let lasts = if it.ended.is_some() { "" } else { " so far" };
-        entry(it.state, format!("{}  {}{lasts}  {}", whole_seconds(it.started), length(it.seconds), it.detail))
+        entry(
+            it.state,
+            format!("{}  {}{lasts}  {}", format_timestamp(it.started), format_seconds(it.seconds), it.detail),
+        )
     }));
     lines
 }
@@ -181,11 +187,11 @@ fn draw_form(frame: &mut Frame<'_>, area: Rect, form: &Form) {
     let mut lines =
         vec![Line::from(vec![title.bold(), format!("  field {} of {}", form.cursor + 1, rows.len()).dim()])];
     for (at, row) in rows.iter().enumerate().skip(first) {
-        let (label, mut text) = (format!("{:>LABEL_WIDTH$}", row.field.key), row.disguise(&row.input.text()));
+        let (label, mut text) = (format!("{:>LABEL_WIDTH$}", row.field.key), row.mask(&row.input.text()));
         if at == form.cursor && row.choices().is_some_and(|words| !words.is_empty()) {
             text = format!("‹ {text} ›");
         } else if at == form.cursor {
-            let mut typed = row.disguise(&row.input.before_caret);
+            let mut typed = row.mask(&row.input.before_caret);
             while Span::raw(&typed).width() > room {
                 let cut = (typed.chars().count().saturating_sub(room)).max(1);
                 [&mut typed, &mut text].into_iter().for_each(|it| *it = it.chars().skip(cut).collect());

@@ -10,7 +10,7 @@ use crate::{
     model::{Field, Item, Period, Secrecy, Shape, redact},
 };
 
-const LONGEST_INPUT: usize = 8192;
+const MAX_INPUT_BYTES: usize = 8192;
 
 #[derive(Clone)]
 pub struct Form {
@@ -20,7 +20,7 @@ pub struct Form {
     rows: Vec<Row>,
     /// Among the rows that apply to the chosen type.
     pub cursor: usize,
-    pub complaint: Option<String>,
+    pub error: Option<String>,
 }
 
 #[derive(Clone)]
@@ -43,19 +43,22 @@ impl Form {
     pub fn of<T: Item>(item: &T, kinds: &'static [&'static str]) -> Self {
         let id = Some(item.id().to_owned()).filter(|id| !id.is_empty());
         let row = |field: &Field| {
-            let (value, usual) = (item.get(field.key), T::usual().get(field.key));
+            let (value, usual) = (item.get(field.key), T::defaults().get(field.key));
             // A zero that only stands for "not set" is left blank.
-            let initial =
-                if value == usual && (value == 0 || value == "0s") { String::new() } else { spell(field, &value) };
+            let initial = if value == usual && (value == 0 || value == "0s") {
+                String::new()
+            } else {
+                format_value(field, &value)
+            };
             let shape = match field.key {
                 "type" => Shape::Choice(if id.is_some() { &[] } else { kinds }),
-                "name" | "target" => Shape::Text(LONGEST_INPUT),
+                "name" | "target" => Shape::Text(MAX_INPUT_BYTES),
                 _ if field.flag.is_empty() => return None,
                 _ => field.shape,
             };
             Some(Row { field: Field { shape, ..*field }, input: Input::from(initial.clone()), initial })
         };
-        Self { noun: T::NOUN, rows: T::fields().iter().filter_map(row).collect(), id, cursor: 0, complaint: None }
+        Self { noun: T::NOUN, rows: T::fields().iter().filter_map(row).collect(), id, cursor: 0, error: None }
     }
 
     pub fn with(mut self, key: &str, text: String) -> Self {
@@ -72,10 +75,10 @@ impl Form {
         self.rows.iter().filter(|row| row.field.applies_to(&kind)).collect()
     }
 
-    pub fn press(&mut self, key: KeyEvent) {
+    pub fn handle_key(&mut self, key: KeyEvent) {
         let (kind, count) = (self.kind(), self.rows().len());
         let Some(row) = self.rows.iter_mut().filter(|row| row.field.applies_to(&kind)).nth(self.cursor) else { return };
-        self.complaint = None;
+        self.error = None;
         match (key.code, row.choices()) {
             (KeyCode::Down | KeyCode::Tab, _) => self.cursor = (self.cursor + 1) % count,
             (KeyCode::Up | KeyCode::BackTab, _) => self.cursor = (self.cursor + count - 1) % count,
@@ -89,22 +92,22 @@ impl Form {
                 };
                 row.input = Input::from(words[next % words.len()].to_owned());
             }
-            (_, None) => row.input.press(key),
+            (_, None) => row.input.handle_key(key),
         }
     }
 
     /// Sets what was changed in the form, and then checks the whole.
-    pub fn fill_in<T: Item>(&self, item: &mut T, now: Timestamp) -> Result<()> {
+    pub fn apply_to<T: Item>(&self, item: &mut T, now: Timestamp) -> Result<()> {
         for Row { field, input, .. } in self.rows().into_iter().filter(|row| row.input.text() != row.initial) {
             let text = input.text();
             let words = match (field.shape, text.parse::<Period>()) {
                 (Shape::Map(_) | Shape::Phrases(_), _) => {
                     shlex::split(&text).with_context(|| format!("`{}`: a quote is not closed", field.key))?
                 }
-                (Shape::Moment, Ok(from_now)) => vec![format!("{:.0}", now.checked_add(from_now.0)?)],
+                (Shape::Timestamp, Ok(from_now)) => vec![format!("{:.0}", now.checked_add(from_now.0)?)],
                 _ => vec![text],
             };
-            item.set(field, flags::value(field, &words).with_context(|| format!("`{}`", field.key))?)?;
+            item.set(field, flags::parse_value(field, &words).with_context(|| format!("`{}`", field.key))?)?;
         }
         Ok(item.validate()?)
     }
@@ -120,7 +123,7 @@ impl Row {
     }
 
     /// The same number of characters as `text`, or fewer for an address with a password that is left as it is.
-    pub fn disguise(&self, text: &str) -> String {
+    pub fn mask(&self, text: &str) -> String {
         match self.field.secrecy {
             Secrecy::Public if self.field.key == "target" && text == self.initial => redact(text),
             Secrecy::Public => text.replace(char::is_control, "↵"),
@@ -129,7 +132,7 @@ impl Row {
     }
 }
 
-fn spell(field: &Field, value: &Value) -> String {
+fn format_value(field: &Field, value: &Value) -> String {
     let quoted = |word: String| {
         if word.contains([' ', '\'', '"', '\\', '#']) {
             shlex::try_quote(&word).unwrap_or_default().into()
@@ -140,7 +143,7 @@ fn spell(field: &Field, value: &Value) -> String {
     let words: Vec<String> = match value {
         Value::Null => Vec::new(),
         Value::String(text) => return text.clone(),
-        Value::Array(items) => items.iter().map(|item| spell(field, item)).collect(),
+        Value::Array(items) => items.iter().map(|item| format_value(field, item)).collect(),
         Value::Object(entries) => {
             entries.iter().map(|(name, it)| format!("{name}={}", it.as_str().unwrap_or_default())).collect()
         }
@@ -163,7 +166,7 @@ impl Input {
         format!("{}{}", self.before_caret, self.after_caret)
     }
 
-    pub fn press(&mut self, key: KeyEvent) {
+    pub fn handle_key(&mut self, key: KeyEvent) {
         let Self { before_caret: before, after_caret: after } = self;
         match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
             (KeyCode::Char('u'), true) => before.clear(),
@@ -173,7 +176,7 @@ impl Input {
             (KeyCode::Delete, _) if !after.is_empty() => drop(after.remove(0)),
             (KeyCode::Right, _) if !after.is_empty() => before.push(after.remove(0)),
             (KeyCode::Left, _) => before.pop().into_iter().for_each(|character| after.insert(0, character)),
-            (KeyCode::Char(character), false) if before.len() + after.len() < LONGEST_INPUT => before.push(character),
+            (KeyCode::Char(character), false) if before.len() + after.len() < MAX_INPUT_BYTES => before.push(character),
             _ => {}
         }
     }
@@ -199,7 +202,7 @@ mod tests {
             .into_iter()
             .fold(Form::of(&blank, &[]), |form, row| form.with(row.field.key, row.input.text()));
         let mut read = blank;
-        typed.fill_in(&mut read, Timestamp::UNIX_EPOCH).unwrap();
+        typed.apply_to(&mut read, Timestamp::UNIX_EPOCH).unwrap();
         assert_eq!(read, full);
     }
 
@@ -207,8 +210,8 @@ mod tests {
     fn a_secret_is_not_shown_and_not_lost() {
         let (mut chat, before) = (alert("chat"), alert("chat").secrets());
         let form = Form::of(&chat, &[]).with("name", "talk".into());
-        assert!(form.rows().iter().all(|row| !row.disguise(&row.input.text()).contains("chat.test")));
-        form.fill_in(&mut chat, Timestamp::UNIX_EPOCH).unwrap();
+        assert!(form.rows().iter().all(|row| !row.mask(&row.input.text()).contains("chat.test")));
+        form.apply_to(&mut chat, Timestamp::UNIX_EPOCH).unwrap();
         assert_eq!((chat.name.as_str(), chat.secrets()), ("talk", before));
     }
 }

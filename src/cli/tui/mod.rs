@@ -21,7 +21,7 @@ use tokio::{
 
 use self::app::App;
 use super::serve::stop_signal;
-use crate::{client::Client, os::threads::Thread};
+use crate::{client::Client, os::threads::RuntimeThread};
 
 pub async fn run(daemon: Client) -> Result<()> {
     ensure!(
@@ -38,10 +38,10 @@ async fn interact(terminal: &mut DefaultTerminal, daemon: Client) -> Result<()> 
     let ((picture, mut pictures), (closeup, mut closeups)) = (watch::channel(Default::default()), watch::channel(None));
     let focus = watch::Sender::new(None);
     // Reading 10,000 checks must not hold up a key.
-    let thread = Thread::start("feed")?;
-    thread.runtime.spawn(feed::follow_cluster(daemon.clone(), picture));
-    thread.runtime.spawn(feed::follow_check(daemon.clone(), focus.subscribe(), closeup));
-    while !app.is_done {
+    let thread = RuntimeThread::start("feed")?;
+    thread.runtime.spawn(feed::watch_cluster(daemon.clone(), picture));
+    thread.runtime.spawn(feed::watch_check(daemon.clone(), focus.subscribe(), closeup));
+    while !app.should_quit {
         if events.is_empty() {
             terminal.draw(|frame| draw::draw(frame, &mut app))?;
         }
@@ -49,14 +49,14 @@ async fn interact(terminal: &mut DefaultTerminal, daemon: Client) -> Result<()> 
             () = stop.cancelled() => break,
             event = events.recv() => match event {
                 Some(Event::Key(key)) if key.kind != KeyEventKind::Release => {
-                    app.press(key).into_iter().for_each(|errand| drop(errands.spawn(errand.run(daemon.patient()))));
+                    app.handle_key(key).into_iter().for_each(|errand| drop(errands.spawn(errand.run(daemon.with_long_timeout()))));
                 }
                 Some(_) => {}
                 None => break,
             },
-            Ok(()) = pictures.changed() => app.show(pictures.borrow_and_update().clone()),
-            Ok(()) = closeups.changed() => app.closeup = closeups.borrow_and_update().clone(),
-            Some(ended) = errands.join_next() => app.conclude(ended?),
+            Ok(()) = pictures.changed() => app.set_snapshot(pictures.borrow_and_update().clone()),
+            Ok(()) = closeups.changed() => app.detail = closeups.borrow_and_update().clone(),
+            Some(ended) = errands.join_next() => app.finish_action(ended?),
         }
         focus.send_if_modified(|focus| std::mem::replace(focus, app.focus.clone()) != app.focus);
     }

@@ -8,10 +8,10 @@ use ratatui::{
     widgets::Row,
 };
 
-use super::feed::Picture;
+use super::feed::Snapshot;
 use crate::{
     cli::silence,
-    model::{Health, text::roughly},
+    model::{Health, text::format_duration_rough},
     protocol::status::CheckStatus,
 };
 
@@ -31,7 +31,7 @@ impl Tab {
         ["Checks", "Alerts", "Silences", "Peers"][self as usize]
     }
 
-    pub fn keys(self) -> &'static str {
+    pub fn key_hints(self) -> &'static str {
         match self {
             Self::Checks => "↵ open  / search  a add  e edit  t test  s silence  p pause  d remove  q quit",
             Self::Alerts => "/ search  a add  e edit  t test  p pause  d remove  q quit",
@@ -71,7 +71,7 @@ impl Tab {
         }
     }
 
-    pub fn count(self, picture: &Picture) -> usize {
+    pub fn count(self, picture: &Snapshot) -> usize {
         match self {
             Self::Checks => picture.checks.len(),
             Self::Alerts => picture.alerts.len(),
@@ -81,7 +81,7 @@ impl Tab {
     }
 
     /// Its id and its name.
-    pub fn identify(self, picture: &Picture, at: usize) -> (&str, &str) {
+    pub fn id_and_name(self, picture: &Snapshot, at: usize) -> (&str, &str) {
         match self {
             Self::Checks => (&picture.checks[at].id, &picture.checks[at].name),
             Self::Alerts => (&picture.alerts[at].id, &picture.alerts[at].name),
@@ -95,19 +95,19 @@ impl Tab {
         }
     }
 
-    pub fn search(self, picture: &Picture, query: &str) -> Vec<usize> {
-        let search = crate::model::Search::new(query);
+    pub fn search(self, picture: &Snapshot, query: &str) -> Vec<usize> {
+        let search = crate::model::SearchQuery::new(query);
         let is_found = |at: &usize| match self {
             Self::Checks => {
                 let CheckStatus { name, target, kind, state, labels, .. } = &*picture.checks[*at];
-                search.finds(&[name, target, kind.word(), state.word()], labels)
+                search.matches(&[name, target, kind.word(), state.word()], labels)
             }
-            _ => search.finds(&[self.identify(picture, *at).1], &Default::default()),
+            _ => search.matches(&[self.id_and_name(picture, *at).1], &Default::default()),
         };
         (0..self.count(picture)).filter(is_found).collect()
     }
 
-    pub fn row(self, picture: &Picture, at: usize) -> Row<'static> {
+    pub fn row(self, picture: &Snapshot, at: usize) -> Row<'static> {
         let with = |first: Span<'static>, rest: &[&dyn ToString]| {
             Row::new([first].into_iter().chain(rest.iter().map(|cell| cell.to_string().into())))
         };
@@ -116,7 +116,7 @@ impl Tab {
                 let check = &picture.checks[at];
                 let age = check
                     .since
-                    .map(|since| roughly(Timestamp::now().duration_since(since).unsigned_abs()))
+                    .map(|since| format_duration_rough(Timestamp::now().duration_since(since).unsigned_abs()))
                     .unwrap_or_default();
                 let silenced = if check.silenced_by.is_empty() { "" } else { "(silenced) " };
                 let remark = if check.count.detail.is_empty() { &check.target } else { &check.count.detail };

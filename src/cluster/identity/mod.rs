@@ -18,7 +18,7 @@ use crate::{
     os::files::{self, FileError},
 };
 
-const LARGEST_PEM: u64 = 64 << 10;
+const MAX_PEM_BYTES: u64 = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum KeyError {
@@ -115,13 +115,13 @@ impl Identity {
 }
 
 /// Whether a certificate in PEM holds the key with this fingerprint.
-pub fn certifies(cert_pem: &str, fingerprint: &Fingerprint) -> bool {
+pub fn cert_has_fingerprint(cert_pem: &str, fingerprint: &Fingerprint) -> bool {
     let certificate = CertificateDer::from_pem_slice(cert_pem.as_bytes());
     certificate.is_ok_and(|certificate| fingerprint_of(&certificate).is_ok_and(|found| found == *fingerprint))
 }
 
 fn read_pem(path: &Path) -> Result<Option<String>, FileError> {
-    Ok(files::read(path, LARGEST_PEM)?.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()))
+    Ok(files::read(path, MAX_PEM_BYTES)?.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()))
 }
 
 #[cfg(test)]

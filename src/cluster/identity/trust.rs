@@ -6,17 +6,17 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    model::{Address, Fingerprint, Invalid, NodeId, Peer, RaftId, Roster, invalid, yaml},
+    model::{Address, Fingerprint, Invalid, Members, NodeId, Peer, RaftId, invalid, yaml},
     os::files::{self, FileError},
 };
 
 #[derive(Default, Serialize, Deserialize)]
 struct TrustFile {
-    entries: Vec<Trusted>,
+    entries: Vec<TrustedPeer>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Trusted {
+pub struct TrustedPeer {
     pub node_id: NodeId,
     pub address: Address,
     pub fingerprint: Fingerprint,
@@ -25,21 +25,21 @@ pub struct Trusted {
     pub added_at: Timestamp,
 }
 
-pub fn read(path: &Path) -> Result<Vec<Trusted>, Invalid> {
+pub fn read(path: &Path) -> Result<Vec<TrustedPeer>, Invalid> {
     let bytes = files::read(path, 1 << 20).map_err(|why| invalid!("{why}"))?.unwrap_or_default();
     let file: Option<TrustFile> = yaml::parse(&bytes).map_err(|why| invalid!("{}: {why}", path.display()))?;
     Ok(file.unwrap_or_default().entries)
 }
 
 /// A node that never had a peer gets no file.
-pub fn write(path: &Path, roster: &Roster, me: RaftId) -> Result<(), FileError> {
+pub fn write(path: &Path, roster: &Members, me: RaftId) -> Result<(), FileError> {
     let entry = |peer: &Peer| {
         let Peer { node_id, advertise, fingerprint, cert_pem, added_at, .. } = peer.clone();
-        Trusted { node_id, address: advertise, fingerprint, cert_pem, added_at }
+        TrustedPeer { node_id, address: advertise, fingerprint, cert_pem, added_at }
     };
-    let entries: Vec<Trusted> = roster.all().filter(|peer| peer.raft_id != me).map(entry).collect();
+    let entries: Vec<TrustedPeer> = roster.all().filter(|peer| peer.raft_id != me).map(entry).collect();
     if entries.is_empty() && !path.exists() {
         return Ok(());
     }
-    files::write(path, yaml::render(&TrustFile { entries }).as_bytes(), files::PRIVATE)
+    files::write(path, yaml::render_go_style(&TrustFile { entries }).as_bytes(), files::PRIVATE)
 }

@@ -7,7 +7,7 @@ use tokio::time::sleep;
 
 use crate::{
     cluster::{Node, SLOW_TICK},
-    model::{Alert, AlertKind, Item, Key},
+    model::{Alert, AlertKind, Item, ItemKey},
     os::clock,
 };
 
@@ -15,7 +15,7 @@ const MOST_CALLS: usize = 64;
 
 impl Node {
     pub async fn call_dead_men(&self) -> Infallible {
-        let (mut due, mut calls) = (BTreeMap::<Key, (Instant, Arc<Alert>)>::new(), FuturesUnordered::new());
+        let (mut due, mut calls) = (BTreeMap::<ItemKey, (Instant, Arc<Alert>)>::new(), FuturesUnordered::new());
         self.deadman_failures.lock().clear();
         loop {
             tokio::select! {
@@ -45,7 +45,7 @@ impl Node {
         }
     }
 
-    fn dead_men(&self) -> BTreeMap<Key, Arc<Alert>> {
+    fn dead_men(&self) -> BTreeMap<ItemKey, Arc<Alert>> {
         let alerts = &self.replica.read().config.alerts;
         alerts
             .iter()
@@ -56,7 +56,7 @@ impl Node {
 
     fn can_vouch_to(&self, dead_man: &Alert) -> bool {
         let can_see = !self.live_probers().is_empty() && !self.blind_voters().1;
-        let is_fit = self.master_term().is_some() && can_see && self.stall().is_none();
+        let is_fit = self.leader_term().is_some() && can_see && self.stall().is_none();
         let failures = self.delivery_failures();
         let (state, own_namespace) = (self.replica.read(), dead_man.resource().map(|(namespace, _)| namespace));
         // One tenant's broken channel must not set off another's alarm.

@@ -12,19 +12,21 @@ use jiff::Timestamp;
 use tokio::{sync::Notify, time::sleep};
 use tracing::info;
 
-use super::COMMIT_PATIENCE;
+use super::COMMIT_TIMEOUT;
 use crate::{
-    cluster::{Node, SLICE, probe_nodes::Assignment},
+    cluster::{CHECKS_PER_READ, Node, probe_nodes::Assignment},
     engine::{
         history::Span,
         membership::{
-            leadership::Mandate,
-            probe_nodes::{EXPIRE_AFTER, Outposts},
+            leadership::LeaderOrigin,
+            probe_nodes::{PROBE_NODE_EXPIRY, ProbeNodes},
         },
         state::Command,
-        verdict::{Decision, Electorate, Hearing, Report, RoundCall, Tally, Vigil, Voter},
+        verdict::{
+            Decision, Evaluator, PushDeadlines, Reporter, ResultReport, RoundRequest, VerdictExplanation, VotingNodes,
+        },
     },
-    model::{FeatureLevel, Health, Key, Location, NodeId, RaftId, VoteCount},
+    model::{FeatureLevel, Health, ItemKey, Location, NodeId, RaftId, VoteCount},
     os::clock,
     protocol::{peer::Request, status::Cursor},
 };
@@ -40,16 +42,16 @@ const GATHERING: Duration = Duration::from_secs(15);
 
 pub struct Bench {
     pub term: u64,
-    pub tally: Tally,
-    pub vigil: Vigil,
-    pub outposts: Outposts,
+    pub tally: Evaluator,
+    pub vigil: PushDeadlines,
+    pub outposts: ProbeNodes,
     /// By the location and feature level of the probe nodes.
     pub orders: BTreeMap<(Location, FeatureLevel), Assignment>,
     opened: Instant,
     /// The record that excuses the jobs which were due while the cluster had no quorum, until it is proposed.
     excuse: Option<Command>,
     cursor: Cursor,
-    overdue: Vec<(Key, Timestamp)>,
+    overdue: Vec<(ItemKey, Timestamp)>,
     has_decisions: Arc<Notify>,
 }
 
@@ -58,7 +60,7 @@ impl Bench {
         if self.excuse.is_some() {
             return self.excuse.take();
         } else if !self.overdue.is_empty() {
-            return Some(Command::Overdue(std::mem::take(&mut self.overdue)));
+            return Some(Command::PushesOverdue(std::mem::take(&mut self.overdue)));
         }
         Some(self.tally.take_decisions(DECISIONS_PER_RECORD))
             .filter(|decisions| !decisions.is_empty())
@@ -67,11 +69,11 @@ impl Bench {
 }
 
 impl Node {
-    pub fn open_bench(&self, term: u64, mandate: Mandate) {
+    pub fn open_bench(&self, term: u64, mandate: LeaderOrigin) {
         let (vigil, outposts, orders, cursor, overdue, has_decisions) = Default::default();
         let mut bench = Bench {
             term,
-            tally: Tally::new(self.world.random()),
+            tally: Evaluator::new(self.env.random()),
             vigil,
             outposts,
             orders,
@@ -84,11 +86,11 @@ impl Node {
         self.convene(&mut bench);
         *self.bench.value.lock() = Some(bench);
         let skew = self.lead_over_other_clocks();
-        let had_downtime = matches!(mandate, Mandate::Unopposed | Mandate::Elected { after: None });
-        let last_saw_master = self.watch.lock().until;
+        let had_downtime = matches!(mandate, LeaderOrigin::Unopposed | LeaderOrigin::Elected { after: None });
+        let last_saw_master = self.watch.lock().leader_seen_at;
         let excuse = had_downtime.then(|| self.excuse_for_downtime(last_saw_master.unwrap_or(Timestamp::UNIX_EPOCH)));
         self.on_bench(|bench| {
-            bench.vigil.after_election(skew, clock::now());
+            bench.vigil.extend_after_election(skew, clock::now());
             bench.excuse = excuse.flatten();
         });
     }
@@ -97,66 +99,70 @@ impl Node {
     fn excuse_for_downtime(&self, since: Timestamp) -> Option<Command> {
         let downtime = Span::between(since, self.cluster_time());
         let state = self.replica.read();
-        if state.jobs_due_during(downtime).is_empty() {
+        if state.pushes_due_during(downtime).is_empty() {
             return None;
         }
-        Some(if state.level >= FeatureLevel::V2 { Command::ExcuseJobs(downtime) } else { Command::Resumed })
+        Some(if state.level >= FeatureLevel::V2 {
+            Command::ExtendPushDeadlines(downtime)
+        } else {
+            Command::QuorumRestored
+        })
     }
 
     /// Returns the term in which the reports were counted.
-    pub fn count(&self, from: RaftId, reports: Vec<Report>) -> Option<u64> {
-        self.master_term()?;
-        let voter = Voter {
-            node: self.roster().get(from)?.node_id.clone(),
+    pub fn count(&self, from: RaftId, reports: Vec<ResultReport>) -> Option<u64> {
+        self.leader_term()?;
+        let voter = Reporter {
+            node: self.members().get(from)?.node_id.clone(),
             location: self.location_of(from)?,
             is_member: true,
         };
         let term = self.on_bench(|bench| {
             let now = clock::now();
-            reports.into_iter().for_each(|report| bench.tally.report(&voter, report, now));
+            reports.into_iter().for_each(|report| bench.tally.record_result(&voter, report, now));
             bench.term
         });
-        self.bench.bell.notify_one();
+        self.bench.notify.notify_one();
         term
     }
 
-    pub async fn present_counts(&self) -> Option<Vec<(Key, VoteCount)>> {
-        let mut counts: Vec<(Key, VoteCount)> = Vec::new();
+    pub async fn present_counts(&self) -> Option<Vec<(ItemKey, VoteCount)>> {
+        let mut counts: Vec<(ItemKey, VoteCount)> = Vec::new();
         loop {
-            let (before, from) = (counts.len(), Key(counts.last().map_or(0, |(key, _)| key.0 + 1)));
+            let (before, from) = (counts.len(), ItemKey(counts.last().map_or(0, |(key, _)| key.0 + 1)));
             self.on_bench(|bench| {
-                let votes = bench.tally.votes(from, clock::now()).take(SLICE);
+                let votes = bench.tally.votes(from, clock::now()).take(CHECKS_PER_READ);
                 counts.extend(votes.map(|(key, votes)| (key, VoteCount::of(&votes))));
             })?;
-            if counts.len() < before + SLICE {
+            if counts.len() < before + CHECKS_PER_READ {
                 return Some(counts);
             }
             tokio::task::yield_now().await;
         }
     }
 
-    pub fn hearing(&self, check: Key) -> Option<Hearing> {
-        self.on_bench(|bench| bench.tally.hearing(check, clock::now()))?
+    pub fn hearing(&self, check: ItemKey) -> Option<VerdictExplanation> {
+        self.on_bench(|bench| bench.tally.explain(check, clock::now()))?
     }
 
     /// Tells the tally who may vote now.
     pub fn convene(&self, bench: &mut Bench) {
         let (now, live_voters) = (clock::now(), self.live_probers());
         bench.outposts.expire(now);
-        let mut locations = bench.outposts.posts(now);
-        for peer in &self.roster().peers {
+        let mut locations = bench.outposts.by_location(now);
+        for peer in &self.members().peers {
             let Some(location) = self.location_of(peer.raft_id) else { continue };
             let is_live = live_voters.iter().any(|live| live.raft_id == peer.raft_id);
             // A voter never expires, but its location stops waiting for it as for any other node.
-            if is_live || self.silence_of(peer.raft_id).is_some_and(|silence| silence < EXPIRE_AFTER) {
+            if is_live || self.silence_of(peer.raft_id).is_some_and(|silence| silence < PROBE_NODE_EXPIRY) {
                 let post = locations.entry(location).or_default();
-                let nodes = if is_live { &mut post.live } else { &mut post.away };
+                let nodes = if is_live { &mut post.live } else { &mut post.absent };
                 nodes.insert(nodes.partition_point(|other| *other < peer.node_id), peer.node_id.clone());
             }
         }
         let voters: Vec<NodeId> = live_voters.into_iter().map(|peer| peer.node_id).collect();
         let mut absent: Vec<NodeId> = self
-            .roster()
+            .members()
             .peers
             .iter()
             .filter(|peer| !self.is_witness(peer.raft_id))
@@ -164,18 +170,18 @@ impl Node {
             .filter(|id| !voters.contains(id))
             .collect();
         absent.sort();
-        bench.tally.set_electorate(Electorate {
+        bench.tally.set_voting_nodes(VotingNodes {
             voters,
             absent,
             locations,
-            is_gathering: now - bench.opened < GATHERING,
+            is_warming_up: now - bench.opened < GATHERING,
         });
     }
 
     pub async fn call_rounds(&self) -> Infallible {
         let (mut calls_under_way, mut convened) = (FuturesUnordered::new(), clock::now());
         loop {
-            let (now, is_master) = (clock::now(), self.master_term().is_some());
+            let (now, is_master) = (clock::now(), self.leader_term().is_some());
             if !is_master {
                 // No reports come without quorum, and that must not be taken for checks that nobody probes.
                 sleep(REVIEW_EVERY).await;
@@ -187,7 +193,7 @@ impl Node {
                     bench.excuse = self.excuse_for_downtime(since).or(bench.excuse.take());
                 }
                 if now - convened >= REVIEW_EVERY * 4 {
-                    bench.vigil.after_election(Duration::ZERO, now);
+                    bench.vigil.extend_after_election(Duration::ZERO, now);
                 }
                 if now - convened >= REVIEW_EVERY / 2 {
                     self.convene(bench);
@@ -198,31 +204,31 @@ impl Node {
                     .overdue
                     .extend(bench.vigil.take_overdue(now, DECISIONS_PER_RECORD.saturating_sub(bench.overdue.len())));
                 bench.has_decisions.notify_one();
-                let calls = bench.tally.take_calls();
+                let calls = bench.tally.take_round_requests();
                 self.call_outposts(bench, &calls);
                 (calls, bench.tally.next_due())
             });
             let (calls, due) = turn.unwrap_or_default();
             for calls in calls.chunks(CALLS_PER_MESSAGE) {
-                self.trays.take_rounds(calls.to_vec());
-                for peer in self.live_probers().into_iter().filter(|peer| peer.raft_id != self.me) {
+                self.probe_queues.request_rounds(calls.to_vec());
+                for peer in self.live_probers().into_iter().filter(|peer| peer.raft_id != self.raft_id) {
                     calls_under_way.push(self.peers.call(peer.raft_id, Request::Rounds(calls.to_vec()), CALL_PATIENCE));
                 }
             }
             tokio::select! {
                 biased;
                 Some(_) = calls_under_way.next() => {}
-                () = self.bench.bell.notified() => {}
+                () = self.bench.notify.notified() => {}
                 () = clock::sleep_until(due.into_iter().fold(now + self.until_tick(REVIEW_EVERY), Ord::min)) => {}
             }
         }
     }
 
-    fn call_outposts(&self, bench: &mut Bench, calls: &[RoundCall]) {
+    fn call_outposts(&self, bench: &mut Bench, calls: &[RoundRequest]) {
         let (state, now) = (self.replica.read(), clock::now());
         for call in calls {
             let locations = state.config.checks.get(call.check).into_iter().flat_map(|check| &check.item.locations);
-            locations.for_each(|location| bench.outposts.call(location, *call, now));
+            locations.for_each(|location| bench.outposts.queue_round(location, *call, now));
         }
     }
 
@@ -235,7 +241,7 @@ impl Node {
                 continue;
             };
             let news = self.news_in(&command);
-            while self.consensus.propose(self.proposal(command.clone()), COMMIT_PATIENCE).await.is_err() {
+            while self.consensus.propose(self.proposal(command.clone()), COMMIT_TIMEOUT).await.is_err() {
                 sleep(REVIEW_EVERY).await;
             }
             news.iter().for_each(|line| info!("{line}"));
@@ -244,7 +250,7 @@ impl Node {
 
     fn news_in(&self, command: &Command) -> Vec<String> {
         let state = self.replica.read();
-        let name = |check: Key| Some(&state.config.checks.get(check)?.item.name);
+        let name = |check: ItemKey| Some(&state.config.checks.get(check)?.item.name);
         let line = |Decision { check, health, votes, .. }: &Decision| {
             let (name, before) =
                 (name(*check)?, state.verdicts.get(check).map(|verdict| verdict.health).unwrap_or_default());
@@ -252,7 +258,7 @@ impl Node {
         };
         match command {
             Command::Decide(decisions) => decisions.iter().filter_map(line).collect(),
-            Command::Overdue(silent) => {
+            Command::PushesOverdue(silent) => {
                 silent.iter().filter_map(|(check, _)| Some(format!("check {} is overdue", name(*check)?))).collect()
             }
             _ => Vec::new(),
@@ -263,7 +269,7 @@ impl Node {
     pub fn on_bench<T>(&self, work: impl FnOnce(&mut Bench) -> T) -> Option<T> {
         let mut bench = self.bench.value.lock();
         let (bench, now, wall) = (bench.as_mut()?, clock::now(), self.cluster_time());
-        let (state, touched) = self.replica.follow(&mut bench.cursor);
+        let (state, touched) = self.replica.changes_since(&mut bench.cursor);
         for key in touched.keys(&state, bench.tally.keys().chain(bench.vigil.keys())) {
             let (check, verdict) = (state.config.checks.get(key), state.verdicts.get(&key).map(|verdict| &**verdict));
             match check.filter(|check| check.item.is_probed()) {
@@ -273,7 +279,7 @@ impl Node {
                 None => bench.tally.remove(key),
             }
             match check
-                .zip(state.beats.get(&key))
+                .zip(state.last_pushes.get(&key))
                 .filter(|_| verdict.is_none_or(|verdict| verdict.health != Health::Down))
             {
                 Some((check, last_beat)) => bench.vigil.put(key, &check.item, *last_beat, now, wall),

@@ -8,7 +8,7 @@ use crate::{
         membership::{DiskLevel, reconfigure::has_quorum},
         state::{Mutation, PeerChange, Refusal},
     },
-    model::{NodeId, Peer, RaftId, majority_of, text::list},
+    model::{NodeId, Peer, RaftId, majority_of, text::comma_list},
     os::clock,
 };
 
@@ -26,10 +26,14 @@ impl Node {
     }
 
     pub fn guard_disks(&self) -> Result<(), Refusal> {
-        let (own, voters) = (self.pulse().disk, self.consensus.view().seats.voters);
+        let (own, voters) = (self.own_heartbeat().disk, self.consensus.status().membership.voters);
         let (neighbours, now) = (self.neighbours.lock(), clock::now());
         let level = |id: RaftId| {
-            if id == self.me { Some(own) } else { neighbours.liveness.live(id, now).map(|contact| contact.pulse.disk) }
+            if id == self.raft_id {
+                Some(own)
+            } else {
+                neighbours.liveness.live(id, now).map(|contact| contact.heartbeat.disk)
+            }
         };
         let cramped: Vec<RaftId> =
             voters.iter().copied().filter(|id| level(*id) >= Some(DiskLevel::Critical)).collect();
@@ -38,14 +42,14 @@ impl Node {
         {
             return Ok(());
         }
-        let names = list(cramped.iter().map(|id| self.name_of(*id)));
+        let names = comma_list(cramped.iter().map(|id| self.name_of(*id)));
         Err(Refusal::unavailable(format!(
             "the disk of {names} is nearly full, and the rest is kept for alerts; free some space"
         )))
     }
 
     fn guard_replacement(&self, joiner: &Peer) -> Result<(), Refusal> {
-        let (roster, live) = (self.roster(), self.live());
+        let (roster, live) = (self.members(), self.live_members());
         match roster.displaced_by(joiner).find(|member| live.contains(&member.raft_id) || !self.can_tell_the_dead()) {
             None => Ok(()),
             Some(Peer { node_id, advertise, .. }) => Err(Refusal::unavailable(format!(
@@ -55,8 +59,8 @@ impl Node {
     }
 
     async fn guard_quorum(&self, changes: &[PeerChange]) -> Result<(), Refusal> {
-        let (roster, seated) = (self.roster(), self.consensus.view().seats.voters);
-        let id = |node: &NodeId| roster.named(node).map(|peer| peer.raft_id);
+        let (roster, seated) = (self.members(), self.consensus.status().membership.voters);
+        let id = |node: &NodeId| roster.by_node_id(node).map(|peer| peer.raft_id);
         let removed = |change: &PeerChange| if let PeerChange::Remove(node) = change { id(node) } else { None };
         let removed: BTreeSet<RaftId> = changes.iter().filter_map(removed).collect();
         let voters: BTreeSet<RaftId> =
@@ -66,10 +70,10 @@ impl Node {
             return Ok(());
         }
 
-        let (mut live, mut silent) = (self.live(), String::new());
+        let (mut live, mut silent) = (self.live_members(), String::new());
         for change in changes {
             let PeerChange::Move { node, to, .. } = change else { continue };
-            let Some(peer) = roster.named(node) else { continue };
+            let Some(peer) = roster.by_node_id(node) else { continue };
             match self.answers_as(&Peer { advertise: to.clone(), ..peer.clone() }).await {
                 Ok(()) => drop(live.insert(peer.raft_id)),
                 // Two nodes that have swapped addresses must be able to say so, one after the other.

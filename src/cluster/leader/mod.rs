@@ -20,7 +20,7 @@ use tracing::info;
 use super::Node;
 use crate::{
     engine::{
-        membership::leadership::Mandate,
+        membership::leadership::LeaderOrigin,
         state::{Command, Proposal},
     },
     model::RaftId,
@@ -29,7 +29,7 @@ use crate::{
 
 /// A leader that was last heard longer ago than this did not just die: the cluster was without one.
 const RECENT: Duration = Duration::from_secs(10);
-pub(super) const COMMIT_PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Office {
@@ -43,24 +43,24 @@ pub struct Office {
 #[derive(Clone, Copy)]
 pub struct Tenure {
     pub term: u64,
-    pub mandate: Mandate,
+    pub mandate: LeaderOrigin,
     pub since: Instant,
     pub resigned: Option<Instant>,
 }
 
 pub struct Offer {
     pub term: u64,
-    pub mandate: Mandate,
+    pub mandate: LeaderOrigin,
     pub reason: String,
 }
 
 impl Node {
     pub(super) async fn seek_office(self: Arc<Self>) -> Infallible {
         loop {
-            let Some(term) = self.consensus.change_of_lead(None).await else { continue };
+            let Some(term) = self.consensus.leadership_change(None).await else { continue };
             tokio::select! {
                 biased;
-                _ = self.consensus.change_of_lead(Some(term)) => {}
+                _ = self.consensus.leadership_change(Some(term)) => {}
                 never = self.serve_term(term) => match never {},
             }
             *self.bench.value.lock() = None;
@@ -72,20 +72,20 @@ impl Node {
 
     async fn serve_term(&self, term: u64) -> Infallible {
         let is_handover = self.office.lock().offer.as_ref().is_some_and(|offer| offer.term + 1 == term);
-        let (mandate, reason) = self.mandate(term, self.consensus.view().seats.voters.len());
-        let last_saw_master = self.watch.lock().until;
+        let (mandate, reason) = self.mandate(term, self.consensus.status().membership.voters.len());
+        let last_saw_master = self.watch.lock().leader_seen_at;
         if let Some(reading) = last_saw_master {
             self.record_clock_set_back(reading).await;
         }
         // Once this is applied, so is everything that earlier masters committed.
         let took_over =
-            Command::TookOver { node: self.profile.node_id.clone(), term, reason: reason.clone(), is_handover };
-        while self.consensus.propose(self.proposal(took_over.clone()), COMMIT_PATIENCE).await.is_err() {
+            Command::LeaderChanged { node: self.config.node_id.clone(), term, reason: reason.clone(), is_handover };
+        while self.consensus.propose(self.proposal(took_over.clone()), COMMIT_TIMEOUT).await.is_err() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         // A window may have opened while there was no master, and no verdict must slip out before that is known.
         while let Some(change) = self.change_of_silences()
-            && self.consensus.propose(self.proposal(change), COMMIT_PATIENCE).await.is_err()
+            && self.consensus.propose(self.proposal(change), COMMIT_TIMEOUT).await.is_err()
         {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
@@ -108,29 +108,30 @@ impl Node {
         }
     }
 
-    fn mandate(&self, term: u64, voters: usize) -> (Mandate, String) {
+    fn mandate(&self, term: u64, voters: usize) -> (LeaderOrigin, String) {
         let offer = self.office.lock().offer.take().filter(|offer| offer.term + 1 == term);
-        let silent = self.consensus.heard_leader().filter(|(_, heard)| clock::now() - *heard < RECENT);
+        let silent = self.consensus.last_leader_contact().filter(|(_, heard)| clock::now() - *heard < RECENT);
         match (offer, silent) {
             (Some(Offer { mandate, reason, .. }), _) => (mandate, reason),
-            _ if voters == 1 && term == 1 => (Mandate::Unopposed, "it founded the cluster".into()),
-            _ if voters == 1 => (Mandate::Unopposed, "it was the only voter".into()),
+            _ if voters == 1 && term == 1 => (LeaderOrigin::Unopposed, "it founded the cluster".into()),
+            _ if voters == 1 => (LeaderOrigin::Unopposed, "it was the only voter".into()),
             (_, Some((former, _))) => {
-                (Mandate::Elected { after: Some(former) }, format!("{} fell silent", self.name_of(former)))
+                (LeaderOrigin::Elected { after: Some(former) }, format!("{} fell silent", self.name_of(former)))
             }
-            _ => {
-                (Mandate::Elected { after: None }, "it was elected when the cluster started or regained quorum".into())
-            }
+            _ => (
+                LeaderOrigin::Elected { after: None },
+                "it was elected when the cluster started or regained quorum".into(),
+            ),
         }
     }
 
     /// The term, if this node may act as the master at this moment.
-    pub fn master_term(&self) -> Option<u64> {
+    pub fn leader_term(&self) -> Option<u64> {
         let tenure = self.office.lock().tenure.filter(|tenure| tenure.resigned.is_none())?;
         self.consensus.leased_term().filter(|term| *term == tenure.term)
     }
 
-    pub fn why_not_master(&self) -> String {
+    pub fn why_not_leader(&self) -> String {
         self.office.lock().farewell.clone().unwrap_or_else(|| "a majority no longer answers this node".into())
     }
 
@@ -140,12 +141,12 @@ impl Node {
     }
 
     /// This node, or the one that it is following.
-    pub fn master(&self) -> Option<RaftId> {
-        if self.consensus.leads() {
-            return self.master_term().map(|_| self.me);
+    pub fn leader(&self) -> Option<RaftId> {
+        if self.consensus.is_leader() {
+            return self.leader_term().map(|_| self.raft_id);
         }
-        let (leader, heard) = self.consensus.heard_leader()?;
-        (clock::now() - heard < self.profile.tuning.lease()).then_some(leader)
+        let (leader, heard) = self.consensus.last_leader_contact()?;
+        (clock::now() - heard < self.config.tuning.lease()).then_some(leader)
     }
 
     pub(super) fn proposal(&self, command: Command) -> Proposal {

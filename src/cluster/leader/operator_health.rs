@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 use crate::{
     cluster::Node,
     engine::{
-        self_monitoring::{Topic, Worry},
+        self_monitoring::{Problem, ProblemKind},
         state::Config,
     },
     model::{FeatureLevel, Item, OperatorHealth},
@@ -20,12 +20,12 @@ const LEADER_TIMEOUT: Duration = Duration::from_secs(2);
 impl Node {
     /// Of the leader's operator, which is the only one that syncs. A leader of release 0.4.0 cannot be asked.
     pub async fn operator_health(&self) -> OperatorHealth {
-        let Some(leader) = self.master() else { return OperatorHealth::default() };
-        if leader == self.me {
+        let Some(leader) = self.leader() else { return OperatorHealth::default() };
+        if leader == self.raft_id {
             return self.own_operator_health();
         }
         let uses_kubernetes =
-            self.world.operator_report().is_some() || managed_namespaces(&self.replica.read().config).next().is_some();
+            self.env.operator_report().is_some() || managed_namespaces(&self.replica.read().config).next().is_some();
         let can_be_asked = self.release_of(leader).is_some_and(|release| release.feature_level >= FeatureLevel::V2);
         if uses_kubernetes
             && can_be_asked
@@ -38,7 +38,7 @@ impl Node {
     }
 
     pub fn own_operator_health(&self) -> OperatorHealth {
-        let last = self.world.operator_report();
+        let last = self.env.operator_report();
         let silence = last.as_ref().map_or(self.uptime(), |(received, _)| clock::now() - *received);
         if silence < REPORT_TIMEOUT {
             return last.map(|(_, health)| health).unwrap_or_default();
@@ -49,9 +49,9 @@ impl Node {
     }
 
     /// A spec that is not in force is left out: that is its author's to fix, and its status says so.
-    pub fn operator_problem(&self) -> Option<Worry> {
+    pub fn operator_problem(&self) -> Option<Problem> {
         let detail = self.own_operator_health().problems.into_iter().next()?;
-        Some(Worry { topic: Topic::Operator, title: "Kubernetes resources are not synced".into(), detail })
+        Some(Problem { kind: ProblemKind::Operator, title: "Kubernetes resources are not synced".into(), detail })
     }
 }
 

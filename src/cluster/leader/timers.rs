@@ -5,15 +5,15 @@ use std::{collections::BTreeMap, convert::Infallible, time::Instant};
 use jiff::Timestamp;
 use tokio::time::{sleep, timeout};
 
-use super::COMMIT_PATIENCE;
+use super::COMMIT_TIMEOUT;
 use crate::{
     cluster::{Node, SLOW_TICK, TICK},
     engine::{
         membership::clocks::{JumpDetector, MAX_SKEW},
-        outbox::Moment,
+        outbox::LogicalTime,
         state::{Command, Proposal, State},
     },
-    model::{FeatureLevel, Health, Key, WindowCache},
+    model::{FeatureLevel, Health, ItemKey, WindowCache},
     os::clock,
 };
 
@@ -34,7 +34,7 @@ impl Node {
             {
                 self.record_clock_set_back(time - jump).await;
             }
-            if self.master_term().is_some() {
+            if self.leader_term().is_some() {
                 // A fallen parent may hold thousands, and each record would have them all looked at.
                 let tick = Some(self.uptime().as_millis() / TICK.as_millis());
                 let looks_at_holds = std::mem::replace(&mut last_tick, tick) != tick || asked.is_empty();
@@ -42,17 +42,17 @@ impl Node {
                 let silences = (std::mem::replace(&mut judged, moment) != moment)
                     .then(|| self.judge_silences(&mut windows))
                     .flatten();
-                let is_due = self.replica.read().timers.need_attention(self.cluster_time());
+                let is_due = self.replica.read().timers.needs_review(self.cluster_time());
                 for command in [
                     silences,
                     self.unrecorded_gap(),
                     looks_at_holds.then(|| self.cleared_children(&mut asked)).flatten(),
-                    is_due.then_some(Command::Review),
+                    is_due.then_some(Command::FireTimers),
                 ]
                 .into_iter()
                 .flatten()
                 {
-                    if self.consensus.propose(self.proposal(command), COMMIT_PATIENCE).await.is_err() {
+                    if self.consensus.propose(self.proposal(command), COMMIT_TIMEOUT).await.is_err() {
                         sleep(TICK).await;
                     }
                 }
@@ -65,7 +65,7 @@ impl Node {
     pub async fn record_clock_set_back(&self, old_reading: Timestamp) {
         if old_reading.duration_since(self.cluster_time()) > MAX_SKEW && self.level() >= FeatureLevel::V2 {
             for at in [old_reading, self.cluster_time()] {
-                let _ = self.consensus.propose(Proposal { at, command: Command::Review }, COMMIT_PATIENCE).await;
+                let _ = self.consensus.propose(Proposal { at, command: Command::FireTimers }, COMMIT_TIMEOUT).await;
             }
         }
     }
@@ -76,20 +76,20 @@ impl Node {
 
     fn judge_silences(&self, windows: &mut WindowCache) -> Option<Command> {
         let (wall, state) = (self.cluster_time(), self.replica.read());
-        let active = state.silences_in_force(wall, windows);
-        (active != state.active_silences).then_some(Command::Silences(active))
+        let active = state.silences_active_at(wall, windows);
+        (active != state.active_silences).then_some(Command::SetActiveSilences(active))
     }
 
     fn unrecorded_gap(&self) -> Option<Command> {
         self.watch.lock().latest_gap.filter(|_| self.has_quorum())?;
-        let others = self.candidates().into_iter().map(|voter| voter.pulse.gap);
+        let others = self.candidates().into_iter().map(|voter| voter.heartbeat.gap);
         let now = self.cluster_time().as_millisecond();
         let gap = self.watch.lock().shared_gap(others).filter(|gap| gap.to <= now)?;
-        (!self.replica.read().history.knows_gap(gap)).then_some(Command::Unwatched(gap))
+        (!self.replica.read().history.contains_gap(gap)).then_some(Command::MonitoringGap(gap))
     }
 
     /// Calls the rounds that held checks wait for. `asked` remembers for which hold, and when, that was done.
-    fn cleared_children(&self, asked: &mut BTreeMap<Key, (Moment, Instant)>) -> Option<Command> {
+    fn cleared_children(&self, asked: &mut BTreeMap<ItemKey, (LogicalTime, Instant)>) -> Option<Command> {
         let holds = open_holds(&self.replica.read());
         asked.retain(|child, (until, _)| holds.get(child).is_some_and(|hold| hold.until == *until));
         if holds.is_empty() {
@@ -100,37 +100,39 @@ impl Node {
         self.on_bench(|bench| {
             for (child, hold) in holds {
                 let (_, since) = *asked.entry(child).or_insert_with(|| {
-                    hold.awaited.iter().for_each(|key| bench.tally.doubt(*key, now));
-                    self.bench.bell.notify_one();
+                    hold.awaited.iter().for_each(|key| bench.tally.request_urgent_round(*key, now));
+                    self.bench.notify.notify_one();
                     (hold.until, now)
                 });
-                if hold.may_clear && hold.awaited.iter().all(|parent| bench.tally.is_clear(*parent, since)) {
+                if hold.may_clear
+                    && hold.awaited.iter().all(|parent| bench.tally.has_passed_round_since(*parent, since))
+                {
                     cleared.push(child);
                 }
             }
         });
-        (!cleared.is_empty()).then_some(Command::Cleared(cleared))
+        (!cleared.is_empty()).then_some(Command::ReleaseInhibitions(cleared))
     }
 }
 
 /// What a check whose notification is held back waits for.
 struct OpenHold {
-    until: Moment,
+    until: LogicalTime,
     /// The checks that need a fresh round.
-    awaited: Vec<Key>,
+    awaited: Vec<ItemKey>,
     /// Whether the hold ends once those rounds find nothing down.
     may_clear: bool,
 }
 
-fn open_holds(state: &State) -> BTreeMap<Key, OpenHold> {
+fn open_holds(state: &State) -> BTreeMap<ItemKey, OpenHold> {
     // Thousands of checks may share one parent.
     let mut can_suppress = BTreeMap::new();
     let mut holds = BTreeMap::new();
-    for (&child, hold) in &state.holds {
+    for (&child, hold) in &state.inhibitions {
         let mut open = OpenHold { until: hold.until, awaited: vec![child], may_clear: false };
-        if hold.awaits_parents {
-            let mut parents = state.config.checks.ancestors(child);
-            parents.retain(|parent| *can_suppress.entry(*parent).or_insert_with(|| state.can_suppress(*parent)));
+        if hold.awaits_dependencies {
+            let mut parents = state.config.checks.all_dependencies(child);
+            parents.retain(|parent| *can_suppress.entry(*parent).or_insert_with(|| state.can_inhibit(*parent)));
             open.may_clear = parents.iter().all(|parent| state.health(*parent) != Health::Down);
             open.awaited = if open.may_clear { parents } else { Vec::new() };
         }

@@ -5,8 +5,8 @@ use std::{collections::HashMap, sync::Arc};
 use serde::{Serialize, Serializer, ser::SerializeSeq};
 
 use crate::{
-    cluster::{Node, SLICE, raft::Replica},
-    model::{Key, VoteCount},
+    cluster::{CHECKS_PER_READ, Node, raft::Replica},
+    model::{ItemKey, VoteCount},
     protocol::status::CheckStatus,
 };
 
@@ -14,7 +14,7 @@ use crate::{
 #[derive(Default)]
 pub struct CheckListing {
     replica: Option<Arc<Replica>>,
-    counts: HashMap<Key, VoteCount>,
+    counts: HashMap<ItemKey, VoteCount>,
 }
 
 impl Node {
@@ -25,9 +25,9 @@ impl Node {
 }
 
 impl CheckListing {
-    fn statuses(&self, replica: &Replica, keys: &[Key]) -> Vec<CheckStatus> {
+    fn statuses(&self, replica: &Replica, keys: &[ItemKey]) -> Vec<CheckStatus> {
         let state = replica.read();
-        let status = |key: &Key| {
+        let status = |key: &ItemKey| {
             let status = CheckStatus::of(&state, *key)?;
             Some(match self.counts.get(key) {
                 Some(count) => CheckStatus { count: count.clone(), ..status },
@@ -42,8 +42,8 @@ impl Serialize for CheckListing {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut list = serializer.serialize_seq(None)?;
         if let Some(replica) = &self.replica {
-            let keys: Vec<Key> = replica.read().config.checks.iter().map(|(key, _)| key).collect();
-            for status in keys.chunks(SLICE).flat_map(|keys| self.statuses(replica, keys)) {
+            let keys: Vec<ItemKey> = replica.read().config.checks.iter().map(|(key, _)| key).collect();
+            for status in keys.chunks(CHECKS_PER_READ).flat_map(|keys| self.statuses(replica, keys)) {
                 list.serialize_element(&status)?;
             }
         }

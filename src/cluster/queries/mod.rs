@@ -7,20 +7,22 @@ use std::{collections::HashMap, time::Duration};
 
 use tokio::time::timeout;
 
-use super::{Node, raft::Touched};
+use super::{Node, raft::ChangedChecks};
 use crate::{
     engine::{
         membership::placement,
         outbox::{Delivery, DeliveryState, summary},
-        self_monitoring::Topic,
+        self_monitoring::ProblemKind,
         state::{Config, Refusal, State},
-        verdict::{Hearing, Testimony},
+        verdict::{NodeResult, VerdictExplanation},
     },
-    model::{AlertKind, Check, Key, NodeId, Peer, Vote, VoteCount, majority_of, text::whole_seconds},
+    model::{AlertKind, Check, ItemKey, NodeId, Peer, Vote, VoteCount, majority_of, text::format_timestamp},
     os::clock,
     protocol::{
         peer::{CallError, Request, Response},
-        status::{AlertStatus, Changes, CheckStatus, ClusterStatus, Cursor, Explanation, PeerStatus, SilenceStatus},
+        status::{
+            AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, PeerStatus, SilenceStatus,
+        },
     },
 };
 
@@ -30,14 +32,15 @@ const WATCH_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Node {
     pub async fn cluster_status(&self) -> ClusterStatus {
-        let (alerts, probes) = tokio::join!(self.alert_statuses(), self.ask_master(Request::Probes));
-        let probes = if let Some(Response::Probes(probes)) = probes { Some(probes) } else { None };
-        let (view, roster, live, wall) = (self.consensus.view(), self.roster(), self.live(), self.world.wall_clock());
+        let (alerts, probes) = tokio::join!(self.alert_statuses(), self.ask_master(Request::ProbeNodes));
+        let probes = if let Some(Response::ProbeNodes(probes)) = probes { Some(probes) } else { None };
+        let (view, roster, live, wall) =
+            (self.consensus.status(), self.members(), self.live_members(), self.env.wall_clock());
         let peer = |peer: &Peer| PeerStatus {
             node_id: peer.node_id.clone(),
             advertise: peer.advertise.clone(),
             live: live.contains(&peer.raft_id),
-            voter: view.seats.voters.contains(&peer.raft_id),
+            voter: view.membership.voters.contains(&peer.raft_id),
             witness: self.is_witness(peer.raft_id),
             location: self.location_of(peer.raft_id),
             last_seen: self.silence_of(peer.raft_id).and_then(|silence| wall.checked_sub(silence).ok()),
@@ -63,39 +66,39 @@ impl Node {
                 .iter()
                 .filter_map(|token| Some((&token.id, &token.pending_join.as_ref()?.node_id)));
             warnings.extend(waiting.map(|(token, node)| format!("node {node} awaits `qu enroll approve {token}`")));
-            let unknown = state.concerns.raised().filter(|concern| concern.topic == Topic::UnknownChecks);
+            let unknown = state.problems.raised().filter(|concern| concern.kind == ProblemKind::UnknownChecks);
             warnings
                 .extend(unknown.map(|it| format!("{}: {}", it.check.name, VoteCount::of(&it.verdict.votes).detail)));
             warnings.extend(missing_alerts_warning(&state.config));
-            warnings.extend(state.inherited_flaws().take(20));
-            if !state.config.checks.is_empty() && state.watchers().next().is_none() {
+            warnings.extend(state.unresolved_migration_warnings().take(20));
+            if !state.config.checks.is_empty() && state.cluster_alerts().next().is_none() {
                 warnings.push("no alert is told when qu itself is in trouble; give one --cluster-alerts".into());
             }
-            (state.config.version, state.config.resolvers.to_vec(), state.master.clone())
+            (state.config.version, state.config.resolvers.to_vec(), state.leader.clone())
         };
         if !self.has_quorum() && self.can_tell_the_dead() && config_version > 0 {
             warnings.push(format!(
                 "cluster {} has no quorum, so no alert is sent; bring voters back, or recover it",
-                self.cluster
+                self.cluster_id
             ));
         }
         ClusterStatus {
-            node_id: self.profile.node_id.clone(),
-            cluster_id: Some(self.cluster.to_string()),
+            node_id: self.config.node_id.clone(),
+            cluster_id: Some(self.cluster_id.to_string()),
             term: view.term,
-            master: self.master().and_then(|master| Some(roster.get(master)?.node_id.clone())),
+            leader: self.leader().and_then(|master| Some(roster.get(master)?.node_id.clone())),
             quorum: self.has_quorum(),
             stale: self.is_stale(),
             cannot_commit: self.stall(),
-            quorum_size: majority_of(if view.seats.voters.is_empty() {
+            quorum_size: majority_of(if view.membership.voters.is_empty() {
                 roster.peers.len()
             } else {
-                view.seats.voters.len()
+                view.membership.voters.len()
             }),
             config_version,
             feature_level: self.level(),
             resolvers,
-            last_master_change,
+            last_leader_change: last_master_change,
             peers: roster.peers.iter().map(peer).collect(),
             probes: probes.unwrap_or_default(),
             warnings,
@@ -103,7 +106,7 @@ impl Node {
     }
 
     pub fn replication_lags(&self) -> Vec<(NodeId, u64)> {
-        let (roster, lags) = (self.roster(), self.consensus.view().lags);
+        let (roster, lags) = (self.members(), self.consensus.status().lags);
         lags.into_iter()
             .filter_map(|(id, lag)| Some((roster.peers.iter().find(|peer| peer.raft_id == id)?.node_id.clone(), lag)))
             .collect()
@@ -111,16 +114,16 @@ impl Node {
 
     fn placement_warnings(&self) -> Vec<String> {
         let voters = self.candidates().into_iter().chain([self.as_candidate()]);
-        let mut placed: Vec<_> = voters.map(|voter| (voter.node_id, voter.pulse.placement)).collect();
+        let mut placed: Vec<_> = voters.map(|voter| (voter.node_id, voter.heartbeat.placement)).collect();
         placed.sort_by(|(a, _), (b, _)| a.cmp(b));
-        placement::warnings(&placed, self.roster().peers.len())
+        placement::warnings(&placed, self.members().peers.len())
     }
 
     fn member_warnings(&self) -> Vec<String> {
         if !self.affiliation.lock().admitted {
             return vec!["this node awaits approval; run `qu enroll approve` on a member".into()];
         }
-        let (roster, own, voters) = (self.roster(), self.pulse(), self.consensus.view().seats.voters);
+        let (roster, own, voters) = (self.members(), self.own_heartbeat(), self.consensus.status().membership.voters);
         let mut warnings = Vec::new();
         if roster.peers.len() == 2 {
             warnings.push("two voters tolerate no failure: if either stops, no alert is sent; add a third, or a small witness with QUPTIME_ROLE=witness".into());
@@ -141,18 +144,21 @@ impl Node {
                 }
                 None => {}
             }
-            let Some(pulse) = (*raft_id == self.me).then_some(&own).or(contact.map(|contact| &contact.pulse)) else {
+            let Some(pulse) = (*raft_id == self.raft_id).then_some(&own).or(contact.map(|contact| &contact.heartbeat))
+            else {
                 continue;
             };
             warnings.extend(pulse.disk.warning().map(|warning| format!("the disk of {node_id} {warning}")));
             warnings.extend(
                 pulse
-                    .floating
+                    .vip
                     .is_failing
                     .then(|| format!("{node_id} cannot hold the floating address; see `qu status` there")),
             );
-            warnings.extend(pulse.blind.then(|| format!("{node_id} is blind: it fails every canary, and abstains")));
-            warnings.extend(pulse.strained.then(|| {
+            warnings.extend(
+                pulse.fails_canaries.then(|| format!("{node_id} is blind: it fails every canary, and abstains")),
+            );
+            warnings.extend(pulse.overloaded.then(|| {
                 format!(
                     "{node_id} cannot keep up with its probes, and abstains on some; it needs more CPU or open files"
                 )
@@ -161,40 +167,40 @@ impl Node {
         warnings
     }
 
-    pub async fn vote_counts(&self) -> HashMap<Key, VoteCount> {
-        match self.ask_master(Request::Counts).await {
-            Some(Response::Counts(counts)) => counts.into_iter().collect(),
+    pub async fn vote_counts(&self) -> HashMap<ItemKey, VoteCount> {
+        match self.ask_master(Request::VoteCounts).await {
+            Some(Response::VoteCounts(counts)) => counts.into_iter().collect(),
             _ => HashMap::new(),
         }
     }
 
-    pub async fn explain(&self, reference: &str) -> Result<Explanation, Refusal> {
-        let unknown = || Refusal::unknown::<Check>(reference);
+    pub async fn explain(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
+        let unknown = || Refusal::not_found::<Check>(reference);
         let key = self.replica.read().config.checks.require(reference)?.0;
-        let from_master = self.ask_master(Request::Hearing(key)).await;
+        let from_master = self.ask_master(Request::Explain(key)).await;
         let state = self.replica.read();
         let check = CheckStatus::of(&state, key).ok_or_else(unknown)?;
-        let only = |sentence: String| Hearing { reasoning: vec![sentence], ..Hearing::default() };
-        let hearing = match (from_master, state.beats.get(&key).zip(state.config.checks.get(key))) {
+        let only = |sentence: String| VerdictExplanation { reasoning: vec![sentence], ..VerdictExplanation::default() };
+        let hearing = match (from_master, state.last_pushes.get(&key).zip(state.config.checks.get(key))) {
             _ if check.disabled => only("It is disabled.".into()),
             (_, Some((last, push))) => only(format!(
                 "Its job must report every {}, and may be {} late, counting from {}.",
-                push.item.interval, push.item.options.push_grace, whole_seconds(*last)
+                push.item.interval, push.item.options.push_grace, format_timestamp(*last)
             )),
-            (Some(Response::Hearing(hearing)), _) => hearing,
-            _ => Hearing {
+            (Some(Response::Explanation(hearing)), _) => hearing,
+            _ => VerdictExplanation {
                 results: self.own_testimony(key).into_iter().collect(),
                 ..only("No master answers, so the state is the last that was decided, and only this node's result is known.".into())
             },
         };
-        Ok(Explanation { check, hearing })
+        Ok(CheckExplanation { check, explanation: hearing })
     }
 
-    fn own_testimony(&self, key: Key) -> Option<Testimony> {
-        let finding = self.trays.findings.value.lock().latest(key)?.clone();
-        Some(Testimony {
-            vote: (&Vote { node: self.profile.node_id.clone(), location: None, outcome: finding.seen.outcome }).into(),
-            evidence: finding.seen.evidence,
+    fn own_testimony(&self, key: ItemKey) -> Option<NodeResult> {
+        let finding = self.probe_queues.results.value.lock().latest(key)?.clone();
+        Some(NodeResult {
+            vote: (&Vote { node: self.config.node_id.clone(), location: None, outcome: finding.result.outcome }).into(),
+            details: finding.result.details,
             age_ms: (clock::now() - finding.ended).as_millis() as u64,
         })
     }
@@ -203,8 +209,8 @@ impl Node {
         let has_dead_man =
             |state: &State| state.config.alerts.iter().any(|(_, alert)| alert.kind == AlertKind::Deadman);
         let is_quiet = Some(self.replica.read())
-            .is_some_and(|state| state.outbox.channels().next().is_none() && !has_dead_man(&state));
-        let mut failures: HashMap<Key, String> = HashMap::new();
+            .is_some_and(|state| state.outbox.alerts_with_pending().next().is_none() && !has_dead_man(&state));
+        let mut failures: HashMap<ItemKey, String> = HashMap::new();
         if !is_quiet && let Some(Response::DeliveryFailures(found)) = self.ask_master(Request::DeliveryFailures).await {
             failures.extend(found);
         }
@@ -259,24 +265,24 @@ impl Node {
     /// What changed after `cursor`, as soon as anything has, or the term is no longer `master_term`.
     pub async fn changes(&self, mut cursor: Cursor, master_term: Option<u64>) -> Changes {
         let mut changes = self.replica.subscribe();
-        if self.replica.end() == cursor && self.master_term() == master_term {
+        if self.replica.cursor() == cursor && self.leader_term() == master_term {
             let _ = timeout(WATCH_PATIENCE, changes.changed()).await;
         }
-        let (alerts, master_term) = (self.alert_statuses().await, self.master_term());
+        let (alerts, master_term) = (self.alert_statuses().await, self.leader_term());
         let (known_version, silences) = (cursor.version, self.silence_statuses());
-        let (state, mut touched) = self.replica.follow(&mut cursor);
+        let (state, mut touched) = self.replica.changes_since(&mut cursor);
         // Any check may report elsewhere now.
         if state.config.alerts_changed_since(known_version) {
-            touched = Touched::All;
+            touched = ChangedChecks::All;
         }
         let keys = touched.keys(&state, std::iter::empty());
         let checks = keys.into_iter().filter_map(|key| CheckStatus::of(&state, key)).collect();
-        Changes { cursor, master_term, checks, alerts, silences }
+        Changes { cursor, leader_term: master_term, checks, alerts, silences }
     }
 
     async fn ask_master(&self, request: Request) -> Option<Response> {
-        match self.master()? {
-            master if master == self.me => Some(Box::pin(self.answer(master, request)).await),
+        match self.leader()? {
+            master if master == self.raft_id => Some(Box::pin(self.handle_peer_request(master, request)).await),
             master => self.peers.call(master, request, MASTER_PATIENCE).await.ok(),
         }
     }
@@ -290,7 +296,7 @@ fn missing_alerts_warning(config: &Config) -> Option<String> {
         count => format!("{count} checks notify"),
     };
     let more = if names.len() > MAX_NAMED_CHECKS { ", …" } else { "" };
-    let names = crate::model::text::list(names.iter().take(MAX_NAMED_CHECKS));
+    let names = crate::model::text::comma_list(names.iter().take(MAX_NAMED_CHECKS));
     Some(format!(
         "{subject} no alert ({names}{more}). Fix: `qu check edit NAME --alerts ALERT`, or `qu alert edit ALERT --default`"
     ))

@@ -9,7 +9,7 @@ use crate::{
     model::FeatureLevel,
 };
 
-const RETRY_EVERY: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub struct Disk {
@@ -66,7 +66,7 @@ impl Disk {
             let result = if is_timed { self.store.run_synced(work).await } else { self.store.run(work).await };
             match result {
                 Err(StoreError::Full) if !self.stopping.is_cancelled() => {
-                    self.stopping.run_until_cancelled(tokio::time::sleep(RETRY_EVERY)).await;
+                    self.stopping.run_until_cancelled(tokio::time::sleep(RETRY_INTERVAL)).await;
                 }
                 result => return result.map_err(io::Error::other),
             }

@@ -25,8 +25,8 @@ impl Consensus {
     pub async fn erase_replaced_credentials(&self, replica: &Replica, has_room: impl Fn() -> bool) -> Infallible {
         let mut erased = self.disk.read(|tables| tables.get(ERASED)).await.ok().flatten().unwrap_or(0);
         loop {
-            replica.wait_until(|state| state.erasures > erased).await;
-            let wanted = replica.read().erasures;
+            replica.wait_until(|state| state.erasure_count > erased).await;
+            let wanted = replica.read().erasure_count;
             // The metrics follow the replica by a moment.
             sleep(POLL_INTERVAL).await;
             let applied = self.raft.metrics().borrow_watched().last_applied.map_or(0, |applied| applied.index);

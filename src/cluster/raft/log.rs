@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     cluster::storage::{COMMITTED, PURGED, VOTE},
-    protocol::consensus::{Ballot, Record},
+    protocol::consensus::{LogEntry, RaftVote},
 };
 
 /// What one message to a follower carries, unless a single record is larger.
@@ -33,16 +33,16 @@ pub struct Log {
     disk: Disk,
     pub writer: Writer,
     /// The last vote that is known to be on the disk.
-    durable_vote: Arc<Mutex<Option<Ballot>>>,
+    durable_vote: Arc<Mutex<Option<RaftVote>>>,
 }
 
 impl Log {
-    pub fn new(disk: Disk, stored_vote: Option<Ballot>) -> Self {
+    pub fn new(disk: Disk, stored_vote: Option<RaftVote>) -> Self {
         Self { writer: Writer::start(disk.clone()), disk, durable_vote: Arc::new(Mutex::new(stored_vote)) }
     }
 
     /// Whether the disk holds a vote for that leader in that term.
-    pub fn has_stored_vote_for(&self, ballot: Ballot) -> bool {
+    pub fn has_stored_vote_for(&self, ballot: RaftVote) -> bool {
         self.durable_vote.lock().is_some_and(|stored| stored.term == ballot.term && stored.leader == ballot.leader)
     }
 
@@ -98,9 +98,9 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
-        let ballot: Ballot = (*vote).into();
+        let ballot: RaftVote = (*vote).into();
         // No other vote lies between one that was given and the same one won, so losing the second breaks no promise.
-        if ballot.won && self.has_stored_vote_for(ballot) {
+        if ballot.is_committed && self.has_stored_vote_for(ballot) {
             return self.writer.queue(Change::Won(ballot), drop).await;
         }
         self.writer.write(Some(Change::Vote(ballot))).await?;
@@ -122,7 +122,7 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = EntryOf<Types>, IntoIter: Send> + Send,
     {
-        let records: Vec<Record> = entries.into_iter().map(Into::into).collect();
+        let records: Vec<LogEntry> = entries.into_iter().map(Into::into).collect();
         self.writer.queue(Change::Append(Arc::new(records)), |written| flushed.io_completed(written)).await
     }
 

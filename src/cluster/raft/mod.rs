@@ -28,11 +28,13 @@ use openraft::{
 };
 use parking_lot::Mutex;
 
-use self::{disk::Disk, inbound::Inbox, log::Log, outbound::Dialer, state_machine::Machine, types::Types};
+use self::{
+    disk::Disk, inbound::InboundState, log::Log, outbound::ClientFactory, state_machine::StateMachine, types::Types,
+};
 pub use self::{
-    genesis::{Genesis, Salvage, salvage},
-    replica::{Replica, Touched},
-    view::View,
+    genesis::{InitialState, RecoveredState, recover_state},
+    replica::{ChangedChecks, Replica},
+    view::RaftStatus,
 };
 use super::{
     storage::{Store, VOTE},
@@ -40,31 +42,31 @@ use super::{
 };
 use crate::{
     engine::{
-        membership::reconfigure::Step,
-        state::{Applied, Proposal},
+        membership::reconfigure::MembershipStep,
+        state::{ApplyResult, Proposal},
     },
     model::RaftId,
     os::clock,
 };
 
 #[derive(Debug, Clone, Copy)]
-pub struct Tuning {
+pub struct RaftSettings {
     /// A heartbeat that takes longer than this to be answered counts as lost.
-    pub heartbeat: Duration,
+    pub heartbeat_timeout: Duration,
     pub snapshot_every: u64,
 }
 
-impl Tuning {
+impl RaftSettings {
     /// For how long after it heard the leader a voter helps to elect nobody else.
     pub fn lease(self) -> Duration {
-        self.heartbeat * 7 / 2
+        self.heartbeat_timeout * 7 / 2
     }
 
-    fn config(self) -> Result<Config, RaftFailure> {
+    fn openraft_config(self) -> Result<Config, RaftFailure> {
         let millis = |duration: Duration| duration.as_millis() as u64;
         let config = Config {
-            heartbeat_interval: millis(self.heartbeat),
-            election_timeout_min: millis(self.heartbeat * 3 / 2),
+            heartbeat_interval: millis(self.heartbeat_timeout),
+            election_timeout_min: millis(self.heartbeat_timeout * 3 / 2),
             election_timeout_max: millis(self.lease()),
             enable_pre_vote: Some(true),
             quorum_loss_probe_interval: Some(millis(self.lease()) * 2),
@@ -96,20 +98,20 @@ impl RaftFailure {
 
 /// A proposal was not seen to commit, though it still may.
 #[derive(Debug)]
-pub struct Unsure;
+pub struct CommitUnknown;
 
 pub struct Consensus {
-    raft: Raft<Types, Machine>,
+    raft: Raft<Types, StateMachine>,
     disk: Disk,
     log: Log,
     /// Added to each wait that includes a write on another node.
     disk_allowance: Arc<Mutex<Duration>>,
-    tuning: Tuning,
-    inbox: Mutex<Inbox>,
+    settings: RaftSettings,
+    inbound: Mutex<InboundState>,
     /// A restart forgets the lease that this node granted, so it takes no part in elections until that has run out.
-    abstains_until: Instant,
+    no_elections_until: Instant,
     /// It was the leader when it last stopped.
-    pub led_before: bool,
+    pub was_leader_at_shutdown: bool,
 }
 
 impl Consensus {
@@ -117,7 +119,7 @@ impl Consensus {
         store: Store,
         replica: Arc<Replica>,
         peers: Peers,
-        tuning: Tuning,
+        tuning: RaftSettings,
         seed: u64,
     ) -> Result<Self, RaftFailure> {
         let (me, disk) = (store.raft_id(), Disk::new(store));
@@ -125,18 +127,28 @@ impl Consensus {
         // That the vote won may not have reached the disk.
         let owes_lease = vote.is_some_and(|vote| vote.leader != me);
         let abstains_until = clock::now() + if owes_lease { tuning.lease() } else { Duration::ZERO };
-        let machine = Machine::load(disk.clone(), replica, peers.clone()).await.map_err(RaftFailure::from_any)?;
+        let machine = StateMachine::load(disk.clone(), replica, peers.clone()).await.map_err(RaftFailure::from_any)?;
         let disk_allowance = Arc::<Mutex<Duration>>::default();
-        let dialer = Dialer { peers, abstains_until, disk_allowance: disk_allowance.clone() };
+        let dialer =
+            ClientFactory { peers, no_elections_until: abstains_until, disk_allowance: disk_allowance.clone() };
         let log = Log::new(disk.clone(), vote);
-        let raft = Raft::new(me, Arc::new(tuning.config()?), dialer, log.clone(), machine);
+        let raft = Raft::new(me, Arc::new(tuning.openraft_config()?), dialer, log.clone(), machine);
         let raft = types::seeded(seed, raft).await.map_err(RaftFailure::from_any)?;
-        let led_before = vote.is_some_and(|vote| vote.won && vote.leader == me);
-        Ok(Self { raft, disk, log, disk_allowance, tuning, inbox: Mutex::default(), abstains_until, led_before })
+        let led_before = vote.is_some_and(|vote| vote.is_committed && vote.leader == me);
+        Ok(Self {
+            raft,
+            disk,
+            log,
+            disk_allowance,
+            settings: tuning,
+            inbound: Mutex::default(),
+            no_elections_until: abstains_until,
+            was_leader_at_shutdown: led_before,
+        })
     }
 
-    pub fn view(&self) -> View {
-        View::of(&self.raft.metrics().borrow_watched(), self.tuning.lease())
+    pub fn status(&self) -> RaftStatus {
+        RaftStatus::from_metrics(&self.raft.metrics().borrow_watched(), self.settings.lease())
     }
 
     pub fn term(&self) -> u64 {
@@ -144,14 +156,14 @@ impl Consensus {
     }
 
     /// Raft learns of a successor only once it has stored that one's vote, which a stalled disk never does.
-    pub fn leads(&self) -> bool {
-        let led_term = View::led_term(&self.raft.metrics().borrow_watched());
+    pub fn is_leader(&self) -> bool {
+        let led_term = RaftStatus::leader_term(&self.raft.metrics().borrow_watched());
         led_term.is_some_and(|term| term >= self.heard_term())
     }
 
     /// The term in which this node leads, while no other can have been elected.
     pub fn leased_term(&self) -> Option<u64> {
-        View::leased_term(&self.raft.metrics().borrow_watched(), self.tuning.lease())
+        RaftStatus::leased_term(&self.raft.metrics().borrow_watched(), self.settings.lease())
     }
 
     pub fn failure(&self) -> Option<RaftFailure> {
@@ -159,10 +171,10 @@ impl Consensus {
     }
 
     /// Waits until the term in which this node leads, if any, is no longer `led`. It misses no change.
-    pub async fn change_of_lead(&self, led: Option<u64>) -> Option<u64> {
+    pub async fn leadership_change(&self, led: Option<u64>) -> Option<u64> {
         let mut metrics = self.raft.metrics();
         loop {
-            let leads = View::led_term(&metrics.borrow_and_update());
+            let leads = RaftStatus::leader_term(&metrics.borrow_and_update());
             if leads != led {
                 return leads;
             }
@@ -184,21 +196,21 @@ impl Consensus {
         let _ = tokio::time::timeout(at_most, changed).await;
     }
 
-    pub async fn propose(&self, proposal: Proposal, patience: Duration) -> Result<Applied, Unsure> {
+    pub async fn propose(&self, proposal: Proposal, patience: Duration) -> Result<ApplyResult, CommitUnknown> {
         match tokio::time::timeout(patience + self.disk_allowance(), self.raft.client_write(proposal)).await {
             Ok(Ok(written)) => Ok(written.data),
-            _ => Err(Unsure),
+            _ => Err(CommitUnknown),
         }
     }
 
     /// The caller looks at the members again afterwards, whatever became of the step.
-    pub async fn take_step(&self, step: Step) -> Result<(), RaftFailure> {
+    pub async fn change_membership(&self, step: MembershipStep) -> Result<(), RaftFailure> {
         let change = match step {
-            Step::FinishChange => ChangeMembers::AddVoterIds(BTreeSet::new()),
-            Step::AddLearner(id) => ChangeMembers::AddNodes([(id, EmptyNode::default())].into()),
-            Step::Promote(id) => ChangeMembers::AddVoterIds([id].into()),
-            Step::RemoveVoter(id) => ChangeMembers::RemoveVoters([id].into()),
-            Step::RemoveLearner(id) => ChangeMembers::RemoveNodes([id].into()),
+            MembershipStep::FinishChange => ChangeMembers::AddVoterIds(BTreeSet::new()),
+            MembershipStep::AddLearner(id) => ChangeMembers::AddNodes([(id, EmptyNode::default())].into()),
+            MembershipStep::Promote(id) => ChangeMembers::AddVoterIds([id].into()),
+            MembershipStep::RemoveVoter(id) => ChangeMembers::RemoveVoters([id].into()),
+            MembershipStep::RemoveLearner(id) => ChangeMembers::RemoveNodes([id].into()),
         };
         let changed: Result<_, RaftError<Types, ClientWriteError<Types>>> =
             self.raft.change_membership(change, false).await;
@@ -206,7 +218,7 @@ impl Consensus {
     }
 
     /// `write_time` is that of the slowest voter whose disk works. An election takes two writes, one after the other.
-    pub fn allow_for_disks(&self, write_time: Duration) {
+    pub fn set_slowest_write_time(&self, write_time: Duration) {
         *self.disk_allowance.lock() = write_time * 3;
     }
 
@@ -216,7 +228,7 @@ impl Consensus {
     }
 
     fn are_disks_slow(&self) -> bool {
-        self.disk_allowance() > self.tuning.heartbeat
+        self.disk_allowance() > self.settings.heartbeat_timeout
     }
 
     /// It asks first whether it could win, so a campaign against a working leader changes nothing.
@@ -225,17 +237,18 @@ impl Consensus {
     }
 
     /// Raft's own heartbeats would come on top of those that a leader with a lease asks for, and each wakes every voter.
-    pub fn set_own_timers(&self, view: &View) {
-        self.raft.runtime_config().heartbeat(!(view.leads && view.has_lease));
+    pub fn configure_timers(&self, view: &RaftStatus) {
+        self.raft.runtime_config().heartbeat(!(view.is_leader && view.has_lease));
         // While Raft waits for a vote to be stored, its ticks pile up, about five to a heartbeat. If they filled its
         // queue of notifications, it would wait for ever to add its own.
         let write_time = self.disk.store.timer().write_time();
-        self.raft.runtime_config().tick(write_time < self.tuning.heartbeat * 50);
+        self.raft.runtime_config().tick(write_time < self.settings.heartbeat_timeout * 50);
         // Raft's own timer would start the next election while the votes of this one are being stored.
-        let can_campaign = view.seats.voters.len() > 1 && view.seats.voters.contains(&self.disk.store.raft_id());
+        let can_campaign =
+            view.membership.voters.len() > 1 && view.membership.voters.contains(&self.disk.store.raft_id());
         self.raft
             .runtime_config()
-            .elect(self.leader_excused_until().is_none() && !(self.are_disks_slow() && can_campaign));
+            .elect(self.leader_grace_until().is_none() && !(self.are_disks_slow() && can_campaign));
     }
 
     pub async fn send_heartbeat(&self) {
@@ -243,7 +256,7 @@ impl Consensus {
     }
 
     /// From here on this node takes no write in this term, whether or not `to` takes over.
-    pub async fn transfer(&self, to: RaftId) {
+    pub async fn transfer_leadership(&self, to: RaftId) {
         let _ = self.raft.trigger().transfer_leader(to).await;
     }
 

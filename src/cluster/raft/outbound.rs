@@ -19,7 +19,7 @@ use openraft::{
 use parking_lot::Mutex;
 
 use super::{
-    state_machine::Sealed,
+    state_machine::SnapshotBytes,
     types::{Types, coverage},
 };
 use crate::{
@@ -35,31 +35,31 @@ use crate::{
 };
 
 /// Enough to dial and call across the world.
-const PATIENCE: Duration = Duration::from_secs(3);
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 const CHUNK_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
-pub struct Dialer {
+pub struct ClientFactory {
     pub peers: Peers,
-    pub abstains_until: Instant,
+    pub no_elections_until: Instant,
     pub disk_allowance: Arc<Mutex<Duration>>,
 }
 
-pub struct Link {
-    dialer: Dialer,
+pub struct PeerClient {
+    dialer: ClientFactory,
     to: RaftId,
     is_for_heartbeats: bool,
 }
 
-impl RaftNetworkFactory<Types> for Dialer {
-    type Network = Link;
+impl RaftNetworkFactory<Types> for ClientFactory {
+    type Network = PeerClient;
 
-    async fn new_client(&mut self, to: RaftId, _: &EmptyNode) -> Link {
-        Link { dialer: self.clone(), to, is_for_heartbeats: false }
+    async fn new_client(&mut self, to: RaftId, _: &EmptyNode) -> PeerClient {
+        PeerClient { dialer: self.clone(), to, is_for_heartbeats: false }
     }
 
-    async fn new_heartbeat_client(&mut self, to: RaftId, _: &EmptyNode) -> Link {
-        Link { dialer: self.clone(), to, is_for_heartbeats: true }
+    async fn new_heartbeat_client(&mut self, to: RaftId, _: &EmptyNode) -> PeerClient {
+        PeerClient { dialer: self.clone(), to, is_for_heartbeats: true }
     }
 }
 
@@ -80,9 +80,9 @@ async fn within<T, E: From<Unreachable<Types>>>(
     answer.unwrap_or_else(|_| Err(unreachable("no answer in time").into()))
 }
 
-impl Link {
+impl PeerClient {
     async fn call(&self, request: Request, bytes: usize) -> Result<Response, Unreachable<Types>> {
-        let timeout = PATIENCE + transfer_time(bytes) + *self.dialer.disk_allowance.lock();
+        let timeout = CALL_TIMEOUT + transfer_time(bytes) + *self.dialer.disk_allowance.lock();
         match self.dialer.peers.call(self.to, peer::Request::Consensus(request), timeout).await {
             Ok(peer::Response::Consensus(response)) => Ok(response),
             Ok(_) => Err(unexpected()),
@@ -96,14 +96,22 @@ impl Link {
         is_trial: bool,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let VoteRequest { vote, last_log_id, leadership_transfer: is_handover } = request;
-        if !is_handover && clock::now() < self.dialer.abstains_until {
+        if !is_handover && clock::now() < self.dialer.no_elections_until {
             return Err(unreachable("this node has only just started").into());
         }
         match self
-            .call(Request::Vote { ballot: vote.into(), last: last_log_id.map(Into::into), is_trial, is_handover }, 0)
+            .call(
+                Request::Vote {
+                    vote: vote.into(),
+                    last: last_log_id.map(Into::into),
+                    is_pre_vote: is_trial,
+                    is_transfer: is_handover,
+                },
+                0,
+            )
             .await?
         {
-            Response::Voted { ballot, last, granted } => {
+            Response::Voted { vote: ballot, last, granted } => {
                 Ok(VoteResponse { vote: ballot.into(), vote_granted: granted, last_log_id: last.map(Into::into) })
             }
             _ => Err(unexpected().into()),
@@ -113,7 +121,7 @@ impl Link {
     async fn send_snapshot(
         &self,
         vote: VoteOf<Types>,
-        snapshot: SnapshotOf<Types, Sealed>,
+        snapshot: SnapshotOf<Types, SnapshotBytes>,
     ) -> Result<VoteOf<Types>, Unreachable<Types>> {
         let (ballot, coverage, sealed) = (vote.into(), coverage(&snapshot.meta), snapshot.snapshot);
         for (number, chunk) in sealed.chunks(CHUNK_BYTES).enumerate() {
@@ -122,7 +130,7 @@ impl Link {
             // The last answer waits until all of it is installed.
             let bytes = if is_last { sealed.len() } else { base64.len() };
             match self
-                .call(Request::SnapshotChunk { ballot, coverage: coverage.clone(), offset, base64, is_last }, bytes)
+                .call(Request::SnapshotChunk { vote: ballot, meta: coverage.clone(), offset, base64, is_last }, bytes)
                 .await?
             {
                 Response::Installed(ballot) => return Ok(ballot.into()),
@@ -134,8 +142,8 @@ impl Link {
     }
 }
 
-impl RaftNetworkV2<Types> for Link {
-    type SnapshotData = Sealed;
+impl RaftNetworkV2<Types> for PeerClient {
+    type SnapshotData = SnapshotBytes;
 
     async fn append_entries(
         &mut self,
@@ -145,13 +153,13 @@ impl RaftNetworkV2<Types> for Link {
         let records: Vec<_> = request.entries.into_iter().map(Into::into).collect();
         let bytes = encoded_size(&records);
         let (after, committed) = (request.prev_log_id.map(Into::into), request.leader_commit.map(Into::into));
-        let call = self.call(Request::Append { ballot: request.vote.into(), after, records, committed }, bytes);
+        let call = self.call(Request::Append { vote: request.vote.into(), after, entries: records, committed }, bytes);
         let response = if self.is_for_heartbeats { within(option, call).await } else { call.await };
         match response? {
             Response::Done => Ok(AppendEntriesResponse::Success),
             Response::AppendedUpTo(last) => Ok(AppendEntriesResponse::PartialSuccess(last.map(Into::into))),
-            Response::LogsDiffer => Ok(AppendEntriesResponse::Conflict),
-            Response::Outvoted(ballot) => Ok(AppendEntriesResponse::HigherVote(ballot.into())),
+            Response::Conflict => Ok(AppendEntriesResponse::Conflict),
+            Response::HigherVote(ballot) => Ok(AppendEntriesResponse::HigherVote(ballot.into())),
             _ => Err(unexpected().into()),
         }
     }
@@ -175,7 +183,7 @@ impl RaftNetworkV2<Types> for Link {
     async fn full_snapshot(
         &mut self,
         vote: VoteOf<Types>,
-        snapshot: SnapshotOf<Types, Sealed>,
+        snapshot: SnapshotOf<Types, SnapshotBytes>,
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
@@ -192,7 +200,7 @@ impl RaftNetworkV2<Types> for Link {
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
         let (ballot, last) = ((*request.from_leader()).into(), request.last_log_id().map(|last| (*last).into()));
-        self.call(Request::Transfer { ballot, to: *request.to_node_id(), last }, 0).await?;
+        self.call(Request::Transfer { vote: ballot, to: *request.to_node_id(), last }, 0).await?;
         Ok(Ok(()))
     }
 }

@@ -6,13 +6,13 @@ use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use tokio::sync::watch;
 
 use crate::{
-    engine::state::{Applied, Proposal, State},
-    model::Key,
+    engine::state::{ApplyResult, Proposal, State},
+    model::ItemKey,
     protocol::status::Cursor,
 };
 
 /// A follower that is further behind than this starts over.
-const JOURNAL_LENGTH: usize = 1 << 16;
+const MAX_JOURNAL_LENGTH: usize = 1 << 16;
 
 pub struct Replica {
     journaled: RwLock<Journaled>,
@@ -22,13 +22,13 @@ pub struct Replica {
 struct Journaled {
     state: State,
     /// The checks that changed most lately, up to `end`.
-    journal: VecDeque<Key>,
+    journal: VecDeque<ItemKey>,
     end: Cursor,
 }
 
 /// The checks whose definition or verdict changed.
-pub enum Touched {
-    These(Vec<Key>),
+pub enum ChangedChecks {
+    Only(Vec<ItemKey>),
     /// Any of them may have, and any may be gone.
     All,
 }
@@ -37,7 +37,7 @@ impl Replica {
     /// `stream` must be random, so that a cursor from an earlier run is not mistaken for one of this.
     pub fn new(stream: u64) -> Self {
         let journaled =
-            Journaled { state: State::blank(), journal: VecDeque::new(), end: Cursor { stream, ..Cursor::default() } };
+            Journaled { state: State::empty(), journal: VecDeque::new(), end: Cursor { stream, ..Cursor::default() } };
         Self { journaled: RwLock::new(journaled), changed: watch::Sender::new(()) }
     }
 
@@ -55,30 +55,30 @@ impl Replica {
         while !condition(&self.read()) && changes.changed().await.is_ok() {}
     }
 
-    pub fn end(&self) -> Cursor {
+    pub fn cursor(&self) -> Cursor {
         self.journaled.read().end
     }
 
     /// The state, and what changed in it since `cursor`, which is moved to the end.
-    pub fn follow(&self, cursor: &mut Cursor) -> (MappedRwLockReadGuard<'_, State>, Touched) {
+    pub fn changes_since(&self, cursor: &mut Cursor) -> (MappedRwLockReadGuard<'_, State>, ChangedChecks) {
         let journaled = self.journaled.read();
         let Journaled { journal, end, .. } = &*journaled;
         let behind = end.offset.checked_sub(cursor.offset).filter(|_| cursor.stream == end.stream);
         let touched = match behind.and_then(|behind| journal.len().checked_sub(behind as usize)) {
-            Some(start) => Touched::These(journal.range(start..).copied().collect()),
-            None => Touched::All,
+            Some(start) => ChangedChecks::Only(journal.range(start..).copied().collect()),
+            None => ChangedChecks::All,
         };
         *cursor = *end;
         (RwLockReadGuard::map(journaled, |journaled| &journaled.state), touched)
     }
 
-    pub(super) fn apply(&self, proposal: &Proposal) -> Applied {
+    pub(super) fn apply(&self, proposal: &Proposal) -> ApplyResult {
         let (mut journaled, mut touched) = (self.journaled.write(), Vec::new());
         let applied = journaled.state.apply(proposal, &mut touched);
         journaled.end.version = journaled.state.config.version;
         journaled.end.offset += touched.len() as u64;
         journaled.journal.extend(touched);
-        let excess = journaled.journal.len().saturating_sub(JOURNAL_LENGTH);
+        let excess = journaled.journal.len().saturating_sub(MAX_JOURNAL_LENGTH);
         journaled.journal.drain(..excess);
         drop(journaled);
         self.changed.send_replace(());
@@ -94,11 +94,11 @@ impl Replica {
     }
 }
 
-impl Touched {
+impl ChangedChecks {
     /// The checks to look at again, for a follower that holds those in `known`.
-    pub fn keys(self, state: &State, known: impl Iterator<Item = Key>) -> Vec<Key> {
+    pub fn keys(self, state: &State, known: impl Iterator<Item = ItemKey>) -> Vec<ItemKey> {
         let mut keys = match self {
-            Self::These(keys) => keys,
+            Self::Only(keys) => keys,
             Self::All => known.chain(state.config.checks.iter().map(|(key, _)| key)).collect(),
         };
         keys.sort_unstable();

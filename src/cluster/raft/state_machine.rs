@@ -18,23 +18,23 @@ use crate::{
     cluster::transport::Peers,
     engine::state::{
         State,
-        envelope::{format_of, seal, unseal},
+        envelope::{decode, encode, format_of},
     },
     model::Invalid,
 };
 
 /// The state in its envelope.
-pub type Sealed = Arc<Vec<u8>>;
+pub type SnapshotBytes = Arc<Vec<u8>>;
 
-pub fn seal_state(state: &State) -> Vec<u8> {
-    seal("snapshot", state.level, state)
+pub fn encode_snapshot(state: &State) -> Vec<u8> {
+    encode("snapshot", state.level, state)
 }
 
-pub fn unseal_state(sealed: &[u8]) -> Result<State, Invalid> {
-    unseal("snapshot", sealed)
+pub fn decode_snapshot(sealed: &[u8]) -> Result<State, Invalid> {
+    decode("snapshot", sealed)
 }
 
-pub struct Machine {
+pub struct StateMachine {
     disk: Disk,
     replica: Arc<Replica>,
     /// Told of each new roster before anyone learns that it committed.
@@ -42,28 +42,28 @@ pub struct Machine {
     applied: SnapshotMetaOf<Types>,
 }
 
-impl Machine {
+impl StateMachine {
     /// Starts from the stored snapshot. Raft then applies the committed records that follow it.
     pub async fn load(disk: Disk, replica: Arc<Replica>, peers: Peers) -> io::Result<Self> {
         let mut machine = Self { disk, replica, peers, applied: snapshot_meta(Default::default()) };
         if let Some(Snapshot { meta, snapshot }) = machine.get_current_snapshot().await? {
-            machine.take(meta, snapshot).await?;
+            machine.restore(meta, snapshot).await?;
         }
         Ok(machine)
     }
 
-    async fn take(&mut self, meta: SnapshotMetaOf<Types>, sealed: Sealed) -> io::Result<()> {
-        let state = self.disk.store.offload(move |_| unseal_state(&sealed)).await.map_err(io::Error::other)?;
-        self.peers.learn(&state.config.roster);
+    async fn restore(&mut self, meta: SnapshotMetaOf<Types>, sealed: SnapshotBytes) -> io::Result<()> {
+        let state = self.disk.store.offload(move |_| decode_snapshot(&sealed)).await.map_err(io::Error::other)?;
+        self.peers.update_members(&state.config.members);
         self.replica.replace(state);
         self.applied = meta;
         Ok(())
     }
 }
 
-impl RaftStateMachine<Types> for Machine {
-    type SnapshotData = Sealed;
-    type SnapshotBuilder = Builder;
+impl RaftStateMachine<Types> for StateMachine {
+    type SnapshotData = SnapshotBytes;
+    type SnapshotBuilder = SnapshotBuilder;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
         Ok((self.applied.last_log_id, self.applied.last_membership.clone()))
@@ -82,7 +82,7 @@ impl RaftStateMachine<Types> for Machine {
                 }
                 EntryPayload::Normal(proposal) => {
                     applied = self.replica.apply(&proposal);
-                    self.peers.learn(&self.replica.read().config.roster);
+                    self.peers.update_members(&self.replica.read().config.members);
                 }
             }
             self.applied.last_log_id = Some(entry.log_id);
@@ -93,41 +93,45 @@ impl RaftStateMachine<Types> for Machine {
         Ok(())
     }
 
-    async fn get_snapshot_builder(&mut self) -> Builder {
-        Builder { disk: self.disk.clone(), meta: self.applied.clone(), state: Arc::new(self.replica.read().clone()) }
+    async fn get_snapshot_builder(&mut self) -> SnapshotBuilder {
+        SnapshotBuilder {
+            disk: self.disk.clone(),
+            meta: self.applied.clone(),
+            state: Arc::new(self.replica.read().clone()),
+        }
     }
 
-    async fn install_snapshot(&mut self, meta: &SnapshotMetaOf<Types>, sealed: Sealed) -> io::Result<()> {
+    async fn install_snapshot(&mut self, meta: &SnapshotMetaOf<Types>, sealed: SnapshotBytes) -> io::Result<()> {
         save(&self.disk, meta, sealed.clone()).await?;
-        self.take(meta.clone(), sealed).await
+        self.restore(meta.clone(), sealed).await
     }
 
-    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Sealed>>> {
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, SnapshotBytes>>> {
         let stored = self.disk.read(|tables| tables.snapshot()).await?;
         Ok(stored.map(|(coverage, sealed)| Snapshot { meta: snapshot_meta(coverage), snapshot: Arc::new(sealed) }))
     }
 }
 
 /// A copy of the state that shares its items with the replica, so that the slow sealing holds no lock.
-pub struct Builder {
+pub struct SnapshotBuilder {
     disk: Disk,
     meta: SnapshotMetaOf<Types>,
     state: Arc<State>,
 }
 
-impl RaftSnapshotBuilder<Types> for Builder {
-    type SnapshotData = Sealed;
+impl RaftSnapshotBuilder<Types> for SnapshotBuilder {
+    type SnapshotData = SnapshotBytes;
 
-    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Sealed>> {
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotBytes>> {
         let state = self.state.clone();
-        let sealed = Arc::new(self.disk.store.offload(move |_| seal_state(&state)).await);
+        let sealed = Arc::new(self.disk.store.offload(move |_| encode_snapshot(&state)).await);
         save(&self.disk, &self.meta, sealed.clone()).await?;
         Ok(Snapshot { meta: self.meta.clone(), snapshot: sealed })
     }
 }
 
-async fn save(disk: &Disk, meta: &SnapshotMetaOf<Types>, sealed: Sealed) -> io::Result<()> {
+async fn save(disk: &Disk, meta: &SnapshotMetaOf<Types>, sealed: SnapshotBytes) -> io::Result<()> {
     let coverage = coverage(meta);
     disk.migrate(format_of(&sealed).unwrap_or_default()).await?;
-    disk.write(move |tables| tables.offer_snapshot(&coverage, &sealed)).await
+    disk.write(move |tables| tables.save_snapshot_if_newer(&coverage, &sealed)).await
 }

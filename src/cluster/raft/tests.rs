@@ -11,7 +11,7 @@ use super::{
     Replica,
     disk::Disk,
     log::Log,
-    state_machine::Machine,
+    state_machine::StateMachine,
     types::{Types, seeded},
 };
 use crate::{
@@ -33,14 +33,14 @@ impl Network for Unplugged {
 
 struct OnDisk;
 
-impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
-    async fn build(&self) -> Result<(TempDir, Log, Machine), StorageError<Types>> {
+impl StoreBuilder<Types, Log, StateMachine, TempDir> for OnDisk {
+    async fn build(&self) -> Result<(TempDir, Log, StateMachine), StorageError<Types>> {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("state.db");
         Store::create(&path, RaftId(1), |_| Ok(())).unwrap();
         let disk = Disk::new(Store::open(&path).unwrap());
         let peers = Peers::new(Arc::new(Unplugged), Arc::default());
-        let machine = Machine::load(disk.clone(), Arc::new(Replica::new(1)), peers).await.unwrap();
+        let machine = StateMachine::load(disk.clone(), Arc::new(Replica::new(1)), peers).await.unwrap();
         Ok((dir, Log::new(disk, None), machine))
     }
 }

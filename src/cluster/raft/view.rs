@@ -5,34 +5,34 @@ use std::{collections::BTreeSet, time::Duration};
 use openraft::{Instant, RaftMetrics, ServerState};
 
 use super::types::Types;
-use crate::{engine::membership::reconfigure::Seats, model::RaftId};
+use crate::{engine::membership::reconfigure::RaftMembership, model::RaftId};
 
 /// Under a steady flow of writes a follower is always a little behind.
-const TOLERATED_LAG: u64 = 32;
+const MAX_IN_SYNC_LAG: u64 = 32;
 
 #[derive(Debug, Clone)]
-pub struct View {
+pub struct RaftStatus {
     pub term: u64,
     /// Raft's leader stays one when it is cut off, so this alone permits nothing.
-    pub leads: bool,
+    pub is_leader: bool,
     /// It leads, and no other node can have been elected.
     pub has_lease: bool,
-    pub seats: Seats,
-    pub seats_are_committed: bool,
+    pub membership: RaftMembership,
+    pub is_membership_committed: bool,
     /// On the leader: the nodes that have answered it lately and hold its log.
-    pub in_step: BTreeSet<RaftId>,
+    pub in_sync: BTreeSet<RaftId>,
     /// On the leader: how many committed records each node lacks.
     pub lags: Vec<(RaftId, u64)>,
     /// It has applied all that it knows the cluster to have committed.
     pub is_caught_up: bool,
     /// The index of the last record in the log.
-    pub appended: u64,
+    pub last_log_index: u64,
     /// The index of the last record that was applied.
-    pub applied: u64,
+    pub applied_index: u64,
 }
 
-impl View {
-    pub(super) fn led_term(metrics: &RaftMetrics<Types>) -> Option<u64> {
+impl RaftStatus {
+    pub(super) fn leader_term(metrics: &RaftMetrics<Types>) -> Option<u64> {
         (metrics.state == ServerState::Leader && metrics.running_state.is_ok()).then_some(metrics.current_term)
     }
 
@@ -43,18 +43,18 @@ impl View {
             let voters = &metrics.membership_config.membership().get_joint_config()[..];
             matches!(voters, [only] if only.len() == 1 && only.contains(&metrics.id))
         };
-        Self::led_term(metrics).filter(|_| is_acknowledged || is_alone())
+        Self::leader_term(metrics).filter(|_| is_acknowledged || is_alone())
     }
 
-    pub(super) fn of(metrics: &RaftMetrics<Types>, lease: Duration) -> Self {
+    pub(super) fn from_metrics(metrics: &RaftMetrics<Types>, lease: Duration) -> Self {
         let membership = metrics.membership_config.membership();
-        let seats = Seats {
+        let seats = RaftMembership {
             voters: membership.voter_ids().collect(),
             learners: membership.learner_ids().collect(),
             is_joint: membership.get_joint_config().len() > 1,
         };
         let seats_are_committed = metrics.committed_membership_config.log_id() == metrics.membership_config.log_id();
-        let leads = Self::led_term(metrics).is_some();
+        let leads = Self::leader_term(metrics).is_some();
 
         let committed = metrics.local_committed.map_or(0, |committed| committed.index);
         let has_answered = |id: &RaftId| {
@@ -62,17 +62,17 @@ impl View {
             answered.is_some_and(|sent| sent.elapsed() < lease * 2 / 3)
         };
         let in_step = (metrics.replication.iter().flatten())
-            .filter(|(id, held)| has_answered(id) && held.is_some_and(|held| held.index + TOLERATED_LAG >= committed))
+            .filter(|(id, held)| has_answered(id) && held.is_some_and(|held| held.index + MAX_IN_SYNC_LAG >= committed))
             .map(|(id, _)| *id)
             .collect();
 
         Self {
             term: metrics.current_term,
-            leads,
+            is_leader: leads,
             has_lease: Self::leased_term(metrics, lease).is_some(),
-            seats,
-            seats_are_committed,
-            in_step,
+            membership: seats,
+            is_membership_committed: seats_are_committed,
+            in_sync: in_step,
             lags: metrics
                 .replication
                 .iter()
@@ -80,8 +80,8 @@ impl View {
                 .map(|(id, held)| (*id, committed.saturating_sub(held.map_or(0, |held| held.index))))
                 .collect(),
             is_caught_up: metrics.cluster_committed.is_some() && metrics.last_applied >= metrics.cluster_committed,
-            appended: metrics.last_log_index.unwrap_or(0),
-            applied: metrics.last_applied.map_or(0, |applied| applied.index),
+            last_log_index: metrics.last_log_index.unwrap_or(0),
+            applied_index: metrics.last_applied.map_or(0, |applied| applied.index),
         }
     }
 }

@@ -19,7 +19,7 @@ use crate::{
     cluster::storage::{COMMITTED, PURGED, StoreError, Tables, VOTE},
     os::clock,
     protocol::{
-        consensus::{Ballot, Position, Record},
+        consensus::{LogEntry, LogPosition, RaftVote},
         encoded_size,
     },
 };
@@ -32,16 +32,16 @@ const MAX_KEPT_APPENDS: usize = 64;
 
 /// One change to the log or the vote.
 pub enum Change {
-    Append(Arc<Vec<Record>>),
-    Vote(Ballot),
+    Append(Arc<Vec<LogEntry>>),
+    Vote(RaftVote),
     /// The stored vote has won. Safety does not depend on this.
-    Won(Ballot),
+    Won(RaftVote),
     /// Safety does not depend on this either.
-    Committed(Option<Position>),
+    Committed(Option<LogPosition>),
     /// Deletes the records from this index on.
     Truncate(u64),
     /// Deletes the records up to and including this one.
-    Purge(Position),
+    Purge(LogPosition),
 }
 
 impl Change {
@@ -54,9 +54,9 @@ impl Change {
             Self::Append(records) => tables.append(records),
             Self::Vote(ballot) | Self::Won(ballot) => tables.set(VOTE, ballot),
             Self::Committed(position) => tables.set(COMMITTED, position),
-            Self::Truncate(start) => tables.delete_records(*start..u64::MAX),
+            Self::Truncate(start) => tables.delete_entries(*start..u64::MAX),
             Self::Purge(last) => {
-                tables.delete_records(0..last.index + 1)?;
+                tables.delete_entries(0..last.index + 1)?;
                 tables.set(PURGED, last)
             }
         }
@@ -72,7 +72,7 @@ struct Job {
 /// The end of the log, in memory.
 #[derive(Default)]
 struct Tail {
-    appends: VecDeque<Arc<Vec<Record>>>,
+    appends: VecDeque<Arc<Vec<LogEntry>>>,
     /// When each of the first of `appends` was written. The others are still queued.
     written: VecDeque<Instant>,
     /// The records before this index are purged, or about to be.
@@ -144,7 +144,7 @@ impl Writer {
     }
 
     /// Stops before the record that would pass `max_bytes`, unless it is the first. It may stop sooner.
-    pub async fn records(&self, range: Range<u64>, max_bytes: Option<usize>) -> io::Result<Vec<Record>> {
+    pub async fn records(&self, range: Range<u64>, max_bytes: Option<usize>) -> io::Result<Vec<LogEntry>> {
         // These are taken first: a record leaves them only once the store has it.
         let (appends, start) = {
             let tail = self.tail.lock();
@@ -155,7 +155,7 @@ impl Writer {
         let mut records = Vec::new();
         if start < stored_end {
             let limit = max_bytes.unwrap_or(usize::MAX);
-            records = self.disk.read(move |tables| tables.records(start..stored_end, limit)).await?;
+            records = self.disk.read(move |tables| tables.entries(start..stored_end, limit)).await?;
             if max_bytes.is_some() && !records.is_empty() {
                 return Ok(records);
             }
@@ -200,7 +200,7 @@ async fn write_jobs(disk: Disk, mut queue: mpsc::Receiver<Job>, tail: Arc<Mutex<
 async fn write_changes(disk: &Disk, changes: Arc<[Change]>) -> io::Result<()> {
     for change in changes.iter() {
         if let Change::Append(records) = change {
-            disk.migrate(records.iter().filter_map(Record::raises_level_to).max().unwrap_or_default()).await?;
+            disk.migrate(records.iter().filter_map(LogEntry::raises_level_to).max().unwrap_or_default()).await?;
         }
     }
     let must_be_durable = changes.iter().any(Change::must_be_durable);

@@ -10,15 +10,15 @@ use super::{Sim, disks::HUNG, millis, notification_log::SUBJECT, reporters::EDGE
 use crate::{
     engine::{
         outbox::FailureKind,
-        state::{Applied, Mutation},
+        state::{ApplyResult, Mutation},
     },
     fixtures::{alert, check, node},
     model::{Alert, Check, Enrollment, FeatureLevel, Health, Period, Release, Silence, yaml},
-    server::config_file::Document,
+    server::config_file::ConfigDocument,
 };
 
-const USUAL_SEEDS: &str = "0..200";
-const TURMOIL: Duration = Duration::from_secs(40);
+const DEFAULT_SEEDS: &str = "0..200";
+const FAULT_PERIOD: Duration = Duration::from_secs(40);
 /// The last waits before it is told of an outage, and of its end.
 const ALERTS: [&str; 2] = ["chat", "pager"];
 /// The last depends on the first.
@@ -33,8 +33,8 @@ const JOB: &str = "job";
 struct Chaos {
     sim: Sim,
     /// Nothing fails; all that happens is planned. Then not even a repeat is allowed.
-    is_calm: bool,
-    writes: Vec<JoinHandle<Applied>>,
+    is_fault_free: bool,
+    writes: Vec<JoinHandle<ApplyResult>>,
     stopping: Vec<(usize, JoinHandle<()>)>,
     change: Option<MemberChange>,
     last_blip: Duration,
@@ -44,7 +44,7 @@ struct Chaos {
 struct MemberChange {
     host: usize,
     is_join: bool,
-    attempt: Option<(usize, JoinHandle<Applied>)>,
+    attempt: Option<(usize, JoinHandle<ApplyResult>)>,
 }
 
 impl Sim {
@@ -68,7 +68,7 @@ impl Sim {
 
     pub(super) fn health(&self, host: usize, check: &str) -> Option<Health> {
         let state = self.node(host).replica.read();
-        Some(state.verdicts.get(&state.config.checks.named(check)?)?.health)
+        Some(state.verdicts.get(&state.config.checks.key_by_name(check)?)?.health)
     }
 }
 
@@ -97,43 +97,43 @@ impl Chaos {
         sim.add_job(JOB, seconds(5));
         sim.add_probe_node();
         let (writes, stopping, change, last_blip) = Default::default();
-        let mut chaos = Self { sim, is_calm: seed.is_multiple_of(5), writes, stopping, change, last_blip };
-        let end = chaos.sim.now + TURMOIL;
+        let mut chaos = Self { sim, is_fault_free: seed.is_multiple_of(5), writes, stopping, change, last_blip };
+        let end = chaos.sim.now + FAULT_PERIOD;
         while chaos.sim.now < end {
-            chaos.act();
+            chaos.inject_random_event();
             chaos.follow_up();
             chaos.sim.run_for(millis(100));
         }
         chaos.heal();
-        chaos.assert_promises();
-        chaos.sim.story.clone()
+        chaos.assert_guarantees();
+        chaos.sim.events.clone()
     }
 
-    fn act(&mut self) {
+    fn inject_random_event(&mut self) {
         let members = self.members();
         let sim = &mut self.sim;
         let active = sim.active();
-        let anyone = sim.dice.below(sim.hosts.len() as u64) as usize;
+        let anyone = sim.rng.below(sim.hosts.len() as u64) as usize;
         // Half of all faults hit the master.
-        let victim = sim.master().filter(|_| sim.dice.below(2) == 0).unwrap_or(anyone);
-        let event = match (sim.dice.below(200), sim.dice.pick(&active)) {
+        let victim = sim.leader().filter(|_| sim.rng.below(2) == 0).unwrap_or(anyone);
+        let event = match (sim.rng.below(200), sim.rng.pick(&active)) {
             (0..50, Some(host)) if self.writes.len() < 200 => {
                 let mutation = numbered_write(self.writes.len());
                 return self.writes.push(sim.spawn(host, async |node| node.mutate(mutation, None).await));
             }
             (50..58, _) => {
-                let (check, outages) = (FLAPPING[sim.dice.below(3) as usize], &mut sim.outside.lock().outages);
+                let (check, outages) = (FLAPPING[sim.rng.below(3) as usize], &mut sim.world.lock().outages);
                 let is_down = !outages.remove(check) && outages.insert(check.into());
                 format!("{check} is {}", if is_down { "down" } else { "up" })
             }
             (102..104, _) => {
-                let (check, outages) = ([JOB, EDGE][sim.dice.below(2) as usize], &mut sim.outside.lock().outages);
+                let (check, outages) = ([JOB, EDGE][sim.rng.below(2) as usize], &mut sim.world.lock().outages);
                 let is_down = !outages.remove(check) && outages.insert(check.into());
                 format!("{check} is {}", if is_down { "down" } else { "up" })
             }
             (58, _) if sim.now - self.last_blip > seconds(15) => {
                 self.last_blip = sim.now;
-                sim.outside.lock().blips.extend(active.iter().map(|host| (*host, STEADY.into())));
+                sim.world.lock().blips.extend(active.iter().map(|host| (*host, STEADY.into())));
                 "one probe fails on each node".into()
             }
             (59..61, Some(host)) => {
@@ -143,7 +143,7 @@ impl Chaos {
             (61..63, _)
                 if active.contains(&victim)
                     && self.stopping.is_empty()
-                    && (!self.is_calm || active.len() == members) =>
+                    && (!self.is_fault_free || active.len() == members) =>
             {
                 self.stopping.push((victim, self.sim.spawn(victim, async |node| node.prepare_to_stop().await)));
                 format!("n{victim} is told to stop")
@@ -154,27 +154,27 @@ impl Chaos {
                 return sim.start(anyone);
             }
             (77..81, _) => {
-                self.mend();
+                self.clear_faults();
                 "the network, the channels and the disks are mended".into()
             }
             (97..99, Some(host)) => {
-                let (check, length) = (FLAPPING[sim.dice.below(3) as usize], millis(sim.dice.below(8000)));
-                let (id, ends) = (format!("silence-{check}"), Some(sim.outside.lock().ledger.wall + length));
+                let (check, length) = (FLAPPING[sim.rng.below(3) as usize], millis(sim.rng.below(8000)));
+                let (id, ends) = (format!("silence-{check}"), Some(sim.world.lock().notifications.wall + length));
                 let silence = Silence { name: id.clone(), id, checks: vec![check.into()], ends, ..Silence::default() };
                 sim.spawn(host, async |node| node.mutate(Mutation::AddSilence(silence.into()), None).await);
                 format!("{check} is silenced for {length:?}")
             }
-            (fault @ 81..97, _) if !self.is_calm => self.break_something(fault - 81, victim, anyone),
-            (99..102, _) if !self.is_calm => self.slow_down_disks(victim),
+            (fault @ 81..97, _) if !self.is_fault_free => self.inject_fault(fault - 81, victim, anyone),
+            (99..102, _) if !self.is_fault_free => self.slow_down_disks(victim),
             _ => return,
         };
-        self.sim.note(event);
+        self.sim.log_event(event);
     }
 
-    fn break_something(&mut self, fault: u64, victim: usize, other: usize) -> String {
+    fn inject_fault(&mut self, fault: u64, victim: usize, other: usize) -> String {
         let sim = &mut self.sim;
-        let (everyone, length) = (0..sim.hosts.len(), millis(200 + sim.dice.below(6000)));
-        let (wire, outside) = (sim.wire.clone(), sim.outside.clone());
+        let (everyone, length) = (0..sim.hosts.len(), millis(200 + sim.rng.below(6000)));
+        let (wire, outside) = (sim.network.clone(), sim.world.clone());
         match fault {
             0 | 1 => sim.crash(victim),
             2 | 3 => sim.pause(victim, length),
@@ -189,11 +189,11 @@ impl Chaos {
             10 => drop(wire.lock().firewalled.insert((other, victim))),
             11 => {
                 let wire = &mut *wire.lock();
-                (wire.jitter, wire.loss_percent) = (length / 8, sim.dice.below(20));
+                (wire.jitter, wire.loss_percent) = (length / 8, sim.rng.below(20));
             }
-            12 => outside.lock().skews.extend([(victim, SignedDuration::from_hours(sim.dice.below(200) as i64 - 100))]),
-            13 => drop(outside.lock().muted.insert(victim)),
-            14 => outside.lock().refusals = vec![FailureKind::Temporary, FailureKind::Throttled(length)],
+            12 => outside.lock().skews.extend([(victim, SignedDuration::from_hours(sim.rng.below(200) as i64 - 100))]),
+            13 => drop(outside.lock().cut_off_from_channels.insert(victim)),
+            14 => outside.lock().send_failures = vec![FailureKind::Temporary, FailureKind::Throttled(length)],
             _ => drop(outside.lock().full_disks.insert(victim)),
         }
         let names =
@@ -203,10 +203,10 @@ impl Chaos {
     }
 
     fn slow_down_disks(&mut self, victim: usize) -> String {
-        let is_hung = self.sim.dice.below(3) == 0;
-        let delay = if is_hung { HUNG } else { millis(self.sim.dice.below(2500)) };
+        let is_hung = self.sim.rng.below(3) == 0;
+        let delay = if is_hung { HUNG } else { millis(self.sim.rng.below(2500)) };
         let fault = if is_hung { "hung disk".into() } else { format!("disk that takes {delay:?}") };
-        if self.sim.dice.below(3) == 0 {
+        if self.sim.rng.below(3) == 0 {
             self.sim.set_all_sync_delays(delay);
             return format!("{fault}: every node");
         }
@@ -215,15 +215,15 @@ impl Chaos {
     }
 
     fn members(&self) -> usize {
-        self.sim.master().map_or(0, |master| self.sim.node(master).roster().peers.len())
+        self.sim.leader().map_or(0, |master| self.sim.node(master).members().peers.len())
     }
 
     fn change_members(&mut self, victim: usize) -> String {
         let is_member =
-            self.sim.node(self.sim.master().unwrap()).roster().is_member(self.sim.hosts[victim].peer.raft_id);
-        let (host, is_join, event) = match self.sim.dice.below(3) {
+            self.sim.node(self.sim.leader().unwrap()).members().is_member(self.sim.hosts[victim].peer.raft_id);
+        let (host, is_join, event) = match self.sim.rng.below(3) {
             0 if is_member && self.members() > 3 => (victim, false, "is removed"),
-            1 if is_member && !self.is_calm => {
+            1 if is_member && !self.is_fault_free => {
                 self.sim.wipe(victim);
                 (victim, true, "loses its disk")
             }
@@ -240,7 +240,7 @@ impl Chaos {
         for (host, stopped) in self.stopping.extract_if(.., |(_, stopping)| stopping.is_finished()) {
             if stopped.now_or_never().is_some_and(|stopped| stopped.is_ok()) {
                 sim.crash(host);
-                sim.note(format!("n{host} has stopped"));
+                sim.log_event(format!("n{host} has stopped"));
             }
         }
         let Some(MemberChange { host, is_join, attempt }) = &mut self.change else { return };
@@ -249,45 +249,45 @@ impl Chaos {
             let knows = sim.hosts[through]
                 .process
                 .as_ref()
-                .is_some_and(|process| process.node.roster().is_member(peer.raft_id) == *is_join);
+                .is_some_and(|process| process.node.members().is_member(peer.raft_id) == *is_join);
             let is_done = knows && (!*is_join || matches!(ended.now_or_never(), Some(Ok(Ok(_)))));
             if is_done && *is_join {
-                sim.welcome(*host, through);
+                sim.start_joiner(*host, through);
             }
-            if is_done && (*is_join || sim.master() == Some(through)) {
+            if is_done && (*is_join || sim.leader() == Some(through)) {
                 self.change = None;
             }
         } else if attempt.is_none() {
             let mutation = if *is_join { Mutation::AddPeer(peer) } else { Mutation::RemovePeer(peer.node_id) };
             let active = sim.active();
             *attempt = sim
-                .dice
+                .rng
                 .pick(&active)
                 .map(|through| (through, sim.spawn(through, async |node| node.mutate(mutation, None).await)));
         }
     }
 
-    fn mend(&mut self) {
-        self.sim.wire.lock().heal();
+    fn clear_faults(&mut self) {
+        self.sim.network.lock().heal();
         self.sim.set_all_sync_delays(Duration::ZERO);
-        let outside = &mut *self.sim.outside.lock();
-        (outside.muted, outside.refusals, outside.full_disks) = Default::default();
+        let outside = &mut *self.sim.world.lock();
+        (outside.cut_off_from_channels, outside.send_failures, outside.full_disks) = Default::default();
     }
 
     fn heal(&mut self) {
-        self.mend();
-        self.sim.note("everything is healed".into());
+        self.clear_faults();
+        self.sim.log_event("everything is healed".into());
         // A verdict that is about to flip must not pass for the last one.
         let (start, mut quiet_since) = (self.sim.now, self.sim.now);
         while self.sim.now - quiet_since < DELAY.0 + seconds(3) {
-            assert!(self.sim.now - start < seconds(180), "the cluster did not settle: {:?}", self.unrest());
+            assert!(self.sim.now - start < seconds(180), "the cluster did not settle: {:?}", self.why_unsettled());
             self.upgrade_a_host();
             (0..self.sim.hosts.len()).for_each(|host| self.sim.start(host));
-            self.ask_callers_for_rosters();
-            self.lift_silences();
+            self.share_member_lists();
+            self.remove_ended_silences();
             self.follow_up();
             self.sim.run_for(millis(300));
-            if self.unrest().is_some() {
+            if self.why_unsettled().is_some() {
                 quiet_since = self.sim.now;
             }
         }
@@ -298,49 +298,52 @@ impl Chaos {
         let sim = &mut self.sim;
         sim.release = Release::current();
         sim.hosts.iter_mut().for_each(|host| host.release = Release::current());
-        let is_old = |host: &usize| sim.node(*host).profile.release != Release::current();
+        let is_old = |host: &usize| sim.node(*host).config.release != Release::current();
         if let Some(host) = sim.active().into_iter().find(is_old).filter(|_| self.stopping.is_empty()) {
             self.stopping.push((host, sim.spawn(host, async |node| node.prepare_to_stop().await)));
         }
     }
 
     /// What `daemon::searching` does with the cluster secret, for a node that slept while its peers were replaced.
-    fn ask_callers_for_rosters(&self) {
+    fn share_member_lists(&self) {
         let nodes = || self.sim.hosts.iter().filter_map(|host| Some(&host.process.as_ref()?.node));
-        let is_adrift = |host: &usize| self.sim.inspect(*host, |node| node.master().is_none());
+        let is_adrift = |host: &usize| self.sim.inspect(*host, |node| node.leader().is_none());
         let running = (0..self.sim.hosts.len()).filter(|host| self.sim.hosts[*host].process.is_some());
         for node in running.filter(is_adrift).map(|host| self.sim.node(host)) {
             nodes()
-                .map(|caller| caller.roster())
-                .filter(|its| its.is_member(node.me))
-                .for_each(|its| node.learn_roster(&its));
+                .map(|caller| caller.members())
+                .filter(|its| its.is_member(node.raft_id))
+                .for_each(|its| node.learn_members(&its));
         }
     }
 
     /// A master whose clock is behind would keep them for hours.
-    fn lift_silences(&mut self) {
-        let Some(master) = self.sim.master() else { return };
+    fn remove_ended_silences(&mut self) {
+        let Some(master) = self.sim.leader() else { return };
         let silences = self.sim.node(master).replica.read().config.silences.items();
-        for silence in silences.iter().filter(|silence| silence.has_ended(self.sim.outside.lock().ledger.wall)) {
+        for silence in silences.iter().filter(|silence| silence.has_ended(self.sim.world.lock().notifications.wall)) {
             let removal = Mutation::RemoveSilence(silence.name.clone());
             self.sim.spawn(master, async |node| node.mutate(removal, None).await);
         }
     }
 
-    fn unrest(&self) -> Option<String> {
+    fn why_unsettled(&self) -> Option<String> {
         let sim = &self.sim;
-        let Some(master) = sim.master() else { return Some("there is no master".into()) };
+        let Some(master) = sim.leader() else { return Some("there is no master".into()) };
         if self.change.is_some()
             || !self.stopping.is_empty()
             || !sim.members_are_settled()
             || sim.active().len() != self.members()
         {
-            return Some(format!("the members are changing: {:?}", sim.inspect(master, |node| node.consensus.view())));
+            return Some(format!(
+                "the members are changing: {:?}",
+                sim.inspect(master, |node| node.consensus.status())
+            ));
         }
         if sim.node(master).level() < FeatureLevel::LATEST {
             return Some("the feature level has not risen".into());
         }
-        let truth = |check: &str| if sim.outside.lock().outages.contains(check) { Health::Down } else { Health::Up };
+        let truth = |check: &str| if sim.world.lock().outages.contains(check) { Health::Down } else { Health::Up };
         if let Some(check) =
             FLAPPING.iter().chain(&[JOB, EDGE]).find(|check| sim.health(master, check) != Some(truth(check)))
         {
@@ -350,15 +353,15 @@ impl Chaos {
         let differing = sim.active().into_iter().find(|host| *sim.node(*host).replica.read() != state);
         (differing.map(|host| format!("n{host} has another state")))
             .or_else(|| {
-                (!state.config.silences.is_empty() || !state.holds.is_empty()).then(|| "news is held back".into())
+                (!state.config.silences.is_empty() || !state.inhibitions.is_empty()).then(|| "news is held back".into())
             })
-            .or_else(|| state.outbox.channels().next().map(|_| "messages are waiting".into()))
+            .or_else(|| state.outbox.alerts_with_pending().next().map(|_| "messages are waiting".into()))
             .or_else(|| self.writes.iter().any(|write| !write.is_finished()).then(|| "a write has no answer".into()))
     }
 
-    fn assert_promises(&mut self) {
-        let (sim, master) = (&self.sim, self.sim.master().unwrap());
-        let text = |host: usize| yaml::render(&Document::of(&sim.node(host).replica.read().config));
+    fn assert_guarantees(&mut self) {
+        let (sim, master) = (&self.sim, self.sim.leader().unwrap());
+        let text = |host: usize| yaml::render_go_style(&ConfigDocument::of(&sim.node(host).replica.read().config));
         assert!(sim.active().into_iter().all(|host| text(host) == text(master)), "cluster.yaml differs");
 
         let applied = sim.node(master).replica.read().config.enrollments.clone();
@@ -372,13 +375,21 @@ impl Chaos {
             assert!(allowed.contains(&times), "write {number} was applied {times} times, and not {allowed:?}");
         }
 
-        let outside = sim.outside.lock();
-        outside.ledger.assert_sound();
-        assert!(!self.is_calm || outside.ledger.repeats == 0, "a message was repeated, though nothing failed");
+        let outside = sim.world.lock();
+        outside.notifications.assert_no_violations();
+        assert!(
+            !self.is_fault_free || outside.notifications.repeats == 0,
+            "a message was repeated, though nothing failed"
+        );
         for alert in ALERTS {
-            assert_eq!(outside.ledger.told(alert, STEADY), [""; 0], "{alert} heard of a check that was never down");
+            assert_eq!(
+                outside.notifications.notified(alert, STEADY),
+                [""; 0],
+                "{alert} heard of a check that was never down"
+            );
             for check in FLAPPING.into_iter().chain([JOB, EDGE]) {
-                let believes_down = outside.ledger.told(alert, check).last().is_some_and(|verb| verb == "DOWN");
+                let believes_down =
+                    outside.notifications.notified(alert, check).last().is_some_and(|verb| verb == "DOWN");
                 let is_held_back =
                     check == "cart" && ["shop", "cart"].iter().all(|check| outside.outages.contains(*check));
                 assert!(
@@ -392,7 +403,7 @@ impl Chaos {
 
 #[test]
 fn the_promises_hold_under_random_faults() {
-    for_each_seed(USUAL_SEEDS, |seed| drop(Chaos::run(seed)));
+    for_each_seed(DEFAULT_SEEDS, |seed| drop(Chaos::run(seed)));
 }
 
 #[test]

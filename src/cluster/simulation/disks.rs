@@ -44,18 +44,20 @@ fn cluster(seed: u64, size: usize) -> Sim {
 }
 
 fn reports(sim: &Sim, alert: &str) -> Vec<String> {
-    let ledger = &sim.outside.lock().ledger;
+    let ledger = &sim.world.lock().notifications;
     ledger.self_reports.iter().filter(|report| report.alert == alert).map(|report| report.subject.clone()).collect()
 }
 
 fn await_told(sim: &mut Sim, verbs: &[&str], limit: Duration) {
-    sim.run_until(&format!("chat has {verbs:?}"), limit, |sim| sim.outside.lock().ledger.told("chat", "shop") == verbs);
+    sim.run_until(&format!("chat has {verbs:?}"), limit, |sim| {
+        sim.world.lock().notifications.notified("chat", "shop") == verbs
+    });
 }
 
 fn is_switch_called(sim: &mut Sim) -> bool {
-    let before = sim.outside.lock().ledger.switch_calls;
+    let before = sim.world.lock().notifications.deadman_calls;
     sim.run_for(seconds(3));
-    sim.outside.lock().ledger.switch_calls > before
+    sim.world.lock().notifications.deadman_calls > before
 }
 
 fn all_see_stall(sim: &Sim) -> bool {
@@ -69,7 +71,7 @@ fn warnings(sim: &Sim, host: usize) -> String {
 #[test]
 fn a_quiet_cluster_writes_nothing_to_its_log_and_calls_the_switch() {
     let mut sim = cluster(1, 3);
-    let appended = |sim: &Sim| sim.inspect(0, |node| node.consensus.view().appended);
+    let appended = |sim: &Sim| sim.inspect(0, |node| node.consensus.status().last_log_index);
     let before = appended(&sim);
     for _ in 0..10 {
         assert!(is_switch_called(&mut sim));
@@ -84,7 +86,7 @@ fn hung_disks_are_reported_once_whether_or_not_there_is_anything_to_commit() {
         let mut sim = cluster(1, size);
         hung.for_each(|host| sim.set_sync_delay(host, HUNG));
         if has_outage {
-            sim.outside.lock().outages.insert("shop".into());
+            sim.world.lock().outages.insert("shop".into());
         }
         sim.run_until("every node sees the stall", seconds(if has_outage { 16 } else { 27 }), all_see_stall);
         assert!(warnings(&sim, 0).contains("writes to the disk of n"), "{}", warnings(&sim, 0));
@@ -96,14 +98,14 @@ fn hung_disks_are_reported_once_whether_or_not_there_is_anything_to_commit() {
         sim.run_for(seconds(50));
         assert_eq!(reports(&sim, "chat"), STALL_AND_RECOVERY);
         assert!(is_switch_called(&mut sim));
-        assert_eq!(sim.outside.lock().ledger.told("chat", "shop").len(), usize::from(has_outage));
+        assert_eq!(sim.world.lock().notifications.notified("chat", "shop").len(), usize::from(has_outage));
     }
 }
 
 #[test]
 fn another_node_reports_a_stall_and_its_end_when_the_first_cannot() {
     let mut sim = cluster(1, 3);
-    sim.outside.lock().muted.insert(0);
+    sim.world.lock().cut_off_from_channels.insert(0);
     sim.set_all_sync_delays(HUNG);
     sim.run_for(seconds(100));
     assert_eq!(reports(&sim, "chat"), STALL);
@@ -118,7 +120,7 @@ fn another_node_reports_a_stall_and_its_end_when_the_first_cannot() {
 fn live_voters_without_a_master_are_reported() {
     let mut sim = cluster(1, 3);
     // Heartbeats between the members get through, but are too slow for Raft.
-    sim.wire.lock().delay = millis(900);
+    sim.network.lock().delay = millis(900);
     sim.run_for(seconds(90));
     assert!(warnings(&sim, 2).contains("qu cannot commit"), "{}", warnings(&sim, 2));
     assert_eq!(reports(&sim, "chat"), STALL);
@@ -127,7 +129,7 @@ fn live_voters_without_a_master_are_reported() {
 #[test]
 fn a_node_that_is_cut_off_from_the_master_alone_reports_no_stall() {
     let mut sim = cluster(1, 3);
-    sim.wire.lock().separate(0, 2);
+    sim.network.lock().separate(0, 2);
     sim.run_for(seconds(100));
     assert_eq!(sim.inspect(2, Node::stall), None);
     assert_eq!(reports(&sim, "chat"), [""; 0]);
@@ -140,15 +142,15 @@ fn one_hung_disk_is_reported_and_outages_still_are() {
         let ops = Alert { default: false, cluster_alerts: true, ..alert("ops") };
         sim.write(0, Mutation::AddAlert(ops.into())).unwrap();
         sim.set_sync_delay(hung, HUNG);
-        sim.outside.lock().outages.insert("shop".into());
+        sim.world.lock().outages.insert("shop".into());
         await_told(&mut sim, &["DOWN"], seconds(20));
         sim.run_for(seconds(90));
-        assert_ne!(sim.master(), Some(hung));
+        assert_ne!(sim.leader(), Some(hung));
         assert!(warnings(&sim, 1).starts_with(&format!("the disk of n{hung} has stalled")), "{}", warnings(&sim, 1));
         assert_eq!(reports(&sim, "ops"), [format!("the disk of node n{hung} has stalled DOWN")]);
         assert_eq!(reports(&sim, "chat"), [""; 0]);
         assert!(is_switch_called(&mut sim));
-        sim.outside.lock().outages.clear();
+        sim.world.lock().outages.clear();
         await_told(&mut sim, &["DOWN", "RECOVERED"], seconds(10));
 
         sim.set_sync_delay(hung, Duration::ZERO);
@@ -165,9 +167,9 @@ fn slow_disks_elect_a_master_and_keep_it_under_writes() {
         sim.set_all_sync_delays(delay);
         (0..3).for_each(|host| sim.crash(host));
         (0..3).for_each(|host| sim.start(host));
-        sim.run_until("the preferred node is the master", seconds(5) + delay * 16, |sim| sim.master() == Some(0));
+        sim.run_until("the preferred node is the master", seconds(5) + delay * 16, |sim| sim.leader() == Some(0));
 
-        sim.outside.lock().outages.insert("shop".into());
+        sim.world.lock().outages.insert("shop".into());
         // Enough for a snapshot and a purge.
         for number in 0..40 {
             let write = Mutation::AddCheck(check(&format!("check{number}")).into());
@@ -175,7 +177,7 @@ fn slow_disks_elect_a_master_and_keep_it_under_writes() {
             let end = sim.now + seconds(1);
             while sim.now < end {
                 sim.step();
-                assert_eq!(sim.master(), Some(0), "the master lost its lease");
+                assert_eq!(sim.leader(), Some(0), "the master lost its lease");
             }
         }
         await_told(&mut sim, &["DOWN"], seconds(1));
@@ -191,6 +193,6 @@ fn slow_disks_hand_over_and_fail_over() {
     assert_eq!(sim.finish(sim.spawn(0, async |it| it.step_down(Some(node("n2"))).await)), Ok(node("n2")));
     sim.run_for(seconds(10));
     sim.crash(2);
-    sim.run_until("there is a master", seconds(10), |sim| sim.master().is_some());
-    assert_eq!(sim.masters.iter().map(|(host, _)| *host).collect::<Vec<_>>(), [0, 2, 0]);
+    sim.run_until("there is a master", seconds(10), |sim| sim.leader().is_some());
+    assert_eq!(sim.leaders.iter().map(|(host, _)| *host).collect::<Vec<_>>(), [0, 2, 0]);
 }

@@ -11,22 +11,22 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 use tokio::{runtime::Handle, time::sleep};
 
-use super::{Dice, millis, notification_log::Ledger};
+use super::{Rng, millis, notification_log::NotificationLog};
 use crate::{
-    cluster::World,
+    cluster::Environment,
     engine::{
         membership::DiskLevel,
-        outbox::{FailureKind, SendFailure, Sent},
+        outbox::{FailureKind, SendFailure, SendResult},
     },
     model::{Alert, Check, Outcome},
-    notify::Letter,
+    notify::Message,
     prober::Runner,
 };
 
-pub struct Outside {
-    dice: Dice,
+pub struct SimWorld {
+    rng: Rng,
     pub now: Duration,
-    pub master: Option<usize>,
+    pub leader: Option<usize>,
     /// The checks whose targets are down.
     pub outages: BTreeSet<String>,
     /// The hosts whose next probe of a check fails.
@@ -34,9 +34,9 @@ pub struct Outside {
     pub targets: Targets,
     pub probes: Vec<(Duration, usize, String)>,
     /// The hosts that reach no channel.
-    pub muted: BTreeSet<usize>,
+    pub cut_off_from_channels: BTreeSet<usize>,
     /// What the channels answer next, last first, before they accept again.
-    pub refusals: Vec<FailureKind>,
+    pub send_failures: Vec<FailureKind>,
     pub sends_panic: bool,
     /// The host and the alert of each send that has panicked.
     pub panics: BTreeSet<(usize, String)>,
@@ -44,32 +44,32 @@ pub struct Outside {
     pub full_disks: BTreeSet<usize>,
     /// The webhook and the subject of each notification that was delivered.
     pub delivered: Vec<(String, String)>,
-    pub ledger: Ledger,
+    pub notifications: NotificationLog,
 }
 
-impl Outside {
+impl SimWorld {
     pub fn advance_to(&mut self, now: Duration) {
         self.now = now;
-        self.ledger.wall = Timestamp::from_second(1_800_000_000).unwrap() + now;
-        self.ledger.has_true_clocks = self.skews.is_empty();
+        self.notifications.wall = Timestamp::from_second(1_800_000_000).unwrap() + now;
+        self.notifications.has_true_clocks = self.skews.is_empty();
     }
 
-    pub fn new(dice: Dice) -> Self {
+    pub fn new(dice: Rng) -> Self {
         let (now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger) = Default::default();
         Self {
-            dice,
+            rng: dice,
             now,
-            master,
+            leader: master,
             outages,
             blips,
             probes,
-            muted,
-            refusals,
+            cut_off_from_channels: muted,
+            send_failures: refusals,
             sends_panic: false,
             panics: BTreeSet::new(),
             skews,
             full_disks,
-            ledger,
+            notifications: ledger,
             targets: Targets::default(),
             delivered: Vec::new(),
         }
@@ -106,9 +106,9 @@ impl RateLimitedServer {
     }
 }
 
-pub struct Surroundings {
+pub struct SimEnvironment {
     pub host: usize,
-    pub outside: Arc<Mutex<Outside>>,
+    pub world: Arc<Mutex<SimWorld>>,
 }
 
 fn after<T: Send + 'static>(delay: Duration, value: T) -> BoxFuture<'static, T> {
@@ -118,26 +118,26 @@ fn after<T: Send + 'static>(delay: Duration, value: T) -> BoxFuture<'static, T> 
     })
 }
 
-impl World for Surroundings {
+impl Environment for SimEnvironment {
     fn wall_clock(&self) -> Timestamp {
-        let outside = self.outside.lock();
-        outside.ledger.wall + outside.skews.get(&self.host).copied().unwrap_or_default()
+        let outside = self.world.lock();
+        outside.notifications.wall + outside.skews.get(&self.host).copied().unwrap_or_default()
     }
 
     fn random(&self) -> u64 {
-        self.outside.lock().dice.roll()
+        self.world.lock().rng.next_u64()
     }
 
-    fn disk(&self) -> DiskLevel {
-        if self.outside.lock().full_disks.contains(&self.host) { DiskLevel::Critical } else { DiskLevel::Ample }
+    fn disk_level(&self) -> DiskLevel {
+        if self.world.lock().full_disks.contains(&self.host) { DiskLevel::Critical } else { DiskLevel::Ample }
     }
 
-    fn probe_lanes(&self) -> Vec<Handle> {
+    fn probe_runtimes(&self) -> Vec<Handle> {
         vec![Handle::current(); 2]
     }
 
-    fn prepare(&self, check: Arc<Check>) -> Runner {
-        let (host, outside) = (self.host, self.outside.clone());
+    fn prepare_probe(&self, check: Arc<Check>) -> Runner {
+        let (host, outside) = (self.host, self.world.clone());
         Box::new(move |_| {
             let outside = &mut *outside.lock();
             outside.probes.push((outside.now, host, check.name.clone()));
@@ -145,27 +145,30 @@ impl World for Surroundings {
             let is_refused = outside.targets.server.as_mut().is_some_and(|server| !server.serves(outside.now));
             let latency = outside.targets.latencies.get(&check.name).copied();
             after(
-                latency.unwrap_or_else(|| millis(outside.dice.below(100))),
+                latency.unwrap_or_else(|| millis(outside.rng.below(100))),
                 if fails || is_refused { Outcome::fail("no answer") } else { Outcome::Pass }.into(),
             )
         })
     }
 
     /// A message arrives at once and its answer takes a while, which is the gap in which a master can die.
-    fn send(&self, alert: Arc<Alert>, letter: Letter) -> BoxFuture<'static, Sent> {
-        let outside = &mut *self.outside.lock();
-        if outside.sends_panic && !outside.muted.contains(&self.host) {
+    fn send(&self, alert: Arc<Alert>, letter: Message) -> BoxFuture<'static, SendResult> {
+        let outside = &mut *self.world.lock();
+        if outside.sends_panic && !outside.cut_off_from_channels.contains(&self.host) {
             outside.panics.insert((self.host, alert.name.clone()));
             return Box::pin(async { panic!("a bug in a channel") });
         }
-        let refusal =
-            if outside.muted.contains(&self.host) { Some(FailureKind::Unreachable) } else { outside.refusals.pop() };
+        let refusal = if outside.cut_off_from_channels.contains(&self.host) {
+            Some(FailureKind::Unreachable)
+        } else {
+            outside.send_failures.pop()
+        };
         if refusal.is_none() {
             outside.delivered.push((alert.discord_webhook.expose().into(), letter.subject.clone()));
-            outside.ledger.note_delivery(&alert.name, &letter, outside.master == Some(self.host));
+            outside.notifications.record_delivery(&alert.name, &letter, outside.leader == Some(self.host));
         }
         after(
-            millis(outside.dice.below(500)),
+            millis(outside.rng.below(500)),
             refusal.map_or(Ok(String::new()), |kind| Err(SendFailure::new(kind, "refused"))),
         )
     }

@@ -8,7 +8,7 @@ use crate::{
     fixtures::alert,
     model::{Alert, FeatureLevel, Health, Release},
     protocol::{
-        consensus::{self, Content},
+        consensus::{self, EntryPayload},
         peer::Request,
     },
 };
@@ -21,17 +21,17 @@ impl Sim {
         let format = self.hosts[host].store.read(|tables| tables.format()).unwrap();
         let may_go_back = format == FeatureLevel::V1 && self.release.feature_level == FeatureLevel::V1;
         if self.hosts[host].process.is_none() {
-            let goes_back = may_go_back && self.dice.below(4) == 0;
+            let goes_back = may_go_back && self.rng.below(4) == 0;
             self.hosts[host].release = if goes_back { Release::default() } else { Release::current() };
         }
     }
 
     /// Whether the release on host `to` could read `request`. If not, the sender must have had reason to think so.
     pub(super) fn can_read(&self, from: usize, to: usize, request: &Request) -> bool {
-        if level_of(request) <= self.node(to).profile.release.feature_level {
+        if level_of(request) <= self.node(to).config.release.feature_level {
             return true;
         }
-        let is_founder = to < self.founders;
+        let is_founder = to < self.initial_size;
         assert!(
             self.hosts[to].was_upgraded || !is_founder,
             "n{from} sent n{to}, which was never upgraded, {request:?}"
@@ -43,9 +43,9 @@ impl Sim {
 fn level_of(request: &Request) -> FeatureLevel {
     match request {
         Request::Submit { command, .. } => command.level(),
-        Request::Consensus(consensus::Request::Append { records, .. }) => {
-            let commands = records.iter().filter_map(|record| match &record.content {
-                Content::Proposal(proposal) => Some(&proposal.command),
+        Request::Consensus(consensus::Request::Append { entries: records, .. }) => {
+            let commands = records.iter().filter_map(|record| match &record.payload {
+                EntryPayload::Proposal(proposal) => Some(&proposal.command),
                 _ => None,
             });
             commands.map(Command::level).max().unwrap_or_default()
@@ -95,7 +95,7 @@ fn an_option_of_a_higher_level_is_refused_while_a_member_is_old_and_then_raises_
     assert!(refusal.message.contains("while n0 runs qu 0.4.0, n2 runs qu 0.4.0"), "{refusal}");
 
     [0, 2].into_iter().for_each(|host| restart_as(&mut sim, host, Release::current()));
-    sim.run_until("there is a master", seconds(10), |sim| sim.master().is_some());
+    sim.run_until("there is a master", seconds(10), |sim| sim.leader().is_some());
     assert_eq!(sim.node(1).level(), FeatureLevel::V1);
     sim.write(1, add()).unwrap();
     assert_eq!(sim.node(1).level(), FeatureLevel::V2);
@@ -108,7 +108,7 @@ fn a_probe_node_gets_no_check_that_it_cannot_read_and_holds_up_no_verdict() {
     // No check option needs more than level 1 yet, so the node is older still.
     sim.probe_nodes[0].release.feature_level = FeatureLevel(0);
     sim.add_probe_node();
-    sim.outside.lock().outages.insert(EDGE.into());
+    sim.world.lock().outages.insert(EDGE.into());
     sim.run_until("it is down", seconds(10), |sim| sim.health(0, EDGE) == Some(Health::Down));
     assert_eq!([0, 1].map(|node| sim.probe_nodes[node].assigned_checks()), [0, 1]);
 }

@@ -25,17 +25,17 @@ use tokio::{
 };
 
 use self::{
-    environment::{Outside, Surroundings},
-    network::{Plug, Wire},
+    environment::{SimEnvironment, SimWorld},
+    network::{NetworkHandle, SimNetwork},
     reporters::{Job, ProbeNode},
 };
 use super::{
-    Ending, Node, Profile,
-    raft::{Genesis, Tuning},
-    storage::{AFFILIATION, Affiliation, Store},
+    ExitReason, Node, NodeConfig,
+    raft::{InitialState, RaftSettings},
+    storage::{CLUSTER_BINDING, ClusterBinding, Store},
 };
 use crate::{
-    engine::state::{Applied, Mutation, State},
+    engine::state::{ApplyResult, Mutation, State},
     fixtures::peer,
     model::{ClusterId, FeatureLevel, Peer, Release, Secret},
 };
@@ -52,10 +52,10 @@ fn millis(millis: u64) -> Duration {
 }
 
 /// SplitMix64.
-struct Dice(u64);
+struct Rng(u64);
 
-impl Dice {
-    fn roll(&mut self) -> u64 {
+impl Rng {
+    fn next_u64(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -63,7 +63,7 @@ impl Dice {
     }
 
     fn below(&mut self, limit: u64) -> u64 {
-        self.roll() % limit.max(1)
+        self.next_u64() % limit.max(1)
     }
 
     fn pick(&mut self, choices: &[usize]) -> Option<usize> {
@@ -71,7 +71,7 @@ impl Dice {
     }
 }
 
-struct Host {
+struct SimHost {
     peer: Peer,
     priority: i32,
     /// What its next start runs.
@@ -79,21 +79,21 @@ struct Host {
     /// Whether it has ever run a release above feature level 1.
     was_upgraded: bool,
     /// When it last saw a master, as the daemon notes on disk.
-    watched_until: Option<Timestamp>,
+    last_saw_leader: Option<Timestamp>,
     store: Store,
     process: Option<Process>,
 }
 
-impl Host {
+impl SimHost {
     fn empty(peer: Peer, release: Release) -> Self {
         let store = Store::in_memory(peer.raft_id);
-        Self { peer, priority: 0, release, was_upgraded: false, watched_until: None, store, process: None }
+        Self { peer, priority: 0, release, was_upgraded: false, last_saw_leader: None, store, process: None }
     }
 }
 
 struct Process {
     node: Arc<Node>,
-    ending: JoinHandle<Ending>,
+    exit: JoinHandle<ExitReason>,
     /// A moment on the simulation's clock and on the runtime's.
     booted: (Duration, Instant),
     paused_until: Duration,
@@ -101,21 +101,21 @@ struct Process {
 }
 
 struct Sim {
-    dice: Dice,
+    rng: Rng,
     now: Duration,
     cooldown: Duration,
     /// What a new host runs.
     release: Release,
-    hosts: Vec<Host>,
+    hosts: Vec<SimHost>,
     /// How many of the hosts were there from the start.
-    founders: usize,
+    initial_size: usize,
     jobs: Vec<Job>,
     probe_nodes: Vec<ProbeNode>,
-    wire: Arc<Mutex<Wire>>,
-    outside: Arc<Mutex<Outside>>,
+    network: Arc<Mutex<SimNetwork>>,
+    world: Arc<Mutex<SimWorld>>,
     /// Each master in turn, with its term.
-    masters: Vec<(usize, u64)>,
-    story: Vec<String>,
+    leaders: Vec<(usize, u64)>,
+    events: Vec<String>,
 }
 
 impl Sim {
@@ -125,35 +125,35 @@ impl Sim {
     }
 
     fn of_release(release: Release, seed: u64, size: usize, cooldown: Duration) -> Self {
-        let mut dice = Dice(seed);
-        let (wire, outside) = (Wire::new(Dice(dice.roll())), Outside::new(Dice(dice.roll())));
+        let mut dice = Rng(seed);
+        let (wire, outside) = (SimNetwork::new(Rng(dice.next_u64())), SimWorld::new(Rng(dice.next_u64())));
         let (wire, outside) = (Arc::new(Mutex::new(wire)), Arc::new(Mutex::new(outside)));
         let mut sim = Self {
-            dice,
+            rng: dice,
             now: Duration::ZERO,
             cooldown,
             release,
             hosts: Vec::new(),
-            founders: size,
+            initial_size: size,
             jobs: Vec::new(),
             probe_nodes: Vec::new(),
-            wire,
-            outside,
-            masters: Vec::new(),
-            story: Vec::new(),
+            network: wire,
+            world: outside,
+            leaders: Vec::new(),
+            events: Vec::new(),
         };
         let founder = sim.add_host();
-        let Host { peer, store, .. } = &sim.hosts[founder];
-        let mut state = State::found(peer.clone(), Secret::default(), Default::default());
+        let SimHost { peer, store, .. } = &sim.hosts[founder];
+        let mut state = State::bootstrap(peer.clone(), Secret::default(), Default::default());
         state.raise_level(sim.release.feature_level, Default::default());
         store
-            .write(|tables| Genesis { cluster: CLUSTER, founder: peer.clone(), state, term: 0 }.write(tables))
+            .write(|tables| InitialState { cluster: CLUSTER, first_voter: peer.clone(), state, term: 0 }.write(tables))
             .unwrap();
         sim.start(founder);
         for _ in 1..size {
             let joiner = sim.add_host();
             sim.write(founder, Mutation::AddPeer(sim.hosts[joiner].peer.clone())).unwrap();
-            sim.welcome(joiner, founder);
+            sim.start_joiner(joiner, founder);
         }
         sim.run_until("the cluster forms", seconds(20), |sim| {
             sim.members_are_settled() && sim.inspect(0, Node::candidates).len() == size - 1
@@ -162,64 +162,67 @@ impl Sim {
     }
 
     fn add_host(&mut self) -> usize {
-        let peer = peer(&format!("n{}", self.hosts.len()), self.dice.roll());
-        self.hosts.push(Host::empty(peer, self.release.clone()));
+        let peer = peer(&format!("n{}", self.hosts.len()), self.rng.next_u64());
+        self.hosts.push(SimHost::empty(peer, self.release.clone()));
         self.hosts.len() - 1
     }
 
     /// Gives an empty host what `member` would tell a joiner, and starts it.
-    fn welcome(&mut self, host: usize, member: usize) {
-        let Host { peer, store, .. } = &self.hosts[host];
-        let affiliation = Affiliation::new(CLUSTER, self.node(member).roster(), peer.raft_id, peer.advertise.clone());
-        store.write(|tables| tables.set(AFFILIATION, &affiliation)).unwrap();
+    fn start_joiner(&mut self, host: usize, member: usize) {
+        let SimHost { peer, store, .. } = &self.hosts[host];
+        let affiliation =
+            ClusterBinding::new(CLUSTER, self.node(member).members(), peer.raft_id, peer.advertise.clone());
+        store.write(|tables| tables.set(CLUSTER_BINDING, &affiliation)).unwrap();
         self.start(host);
     }
 
     /// Does nothing for a host that is running, empty or retired.
     fn start(&mut self, host: usize) {
-        let Host { peer, priority, release, watched_until, store, process: None, .. } = &self.hosts[host] else {
+        let SimHost { peer, priority, release, last_saw_leader: watched_until, store, process: None, .. } =
+            &self.hosts[host]
+        else {
             return;
         };
-        let affiliation = store.read(|tables| tables.get(AFFILIATION)).unwrap();
+        let affiliation = store.read(|tables| tables.get(CLUSTER_BINDING)).unwrap();
         let Some(affiliation) = affiliation.filter(|affiliation| affiliation.retired.is_none()) else { return };
-        let tuning = Tuning { heartbeat: millis(400), snapshot_every: 24 };
-        let profile = Profile {
+        let tuning = RaftSettings { heartbeat_timeout: millis(400), snapshot_every: 24 };
+        let profile = NodeConfig {
             node_id: peer.node_id.clone(),
             priority: *priority,
-            watched_until: *watched_until,
+            last_saw_leader: *watched_until,
             preempt: true,
             is_witness: false,
             location: Default::default(),
             placement: Default::default(),
             cooldown: self.cooldown,
-            concern_delay: seconds(60),
-            occasion: Default::default(),
+            problem_delay: seconds(60),
+            template_context: Default::default(),
             tuning,
-            most_probes: 32,
+            max_concurrent_probes: 32,
             release: release.clone(),
             auto_finalize: Some(levels::AUTO_FINALIZE),
         };
-        let plug = Arc::new(Plug { host, peer: peer.clone(), wire: self.wire.clone() });
-        let surroundings = Arc::new(Surroundings { host, outside: self.outside.clone() });
+        let plug = Arc::new(NetworkHandle { host, peer: peer.clone(), network: self.network.clone() });
+        let surroundings = Arc::new(SimEnvironment { host, world: self.world.clone() });
 
-        let seed = RngSeed::from_bytes(&self.dice.roll().to_be_bytes());
+        let seed = RngSeed::from_bytes(&self.rng.next_u64().to_be_bytes());
         let runtime = Builder::new_current_thread().enable_time().start_paused(true).rng_seed(seed).build().unwrap();
         let node = runtime.block_on(Node::start(profile, store.clone(), affiliation, plug, surroundings)).unwrap();
         let (ending, booted) =
             (runtime.spawn(node.clone().run()), (self.now, runtime.block_on(async { Instant::now() })));
         self.hosts[host].was_upgraded |= self.hosts[host].release.feature_level > FeatureLevel::V1;
-        self.hosts[host].process = Some(Process { node, ending, booted, paused_until: Duration::ZERO, runtime });
+        self.hosts[host].process = Some(Process { node, exit: ending, booted, paused_until: Duration::ZERO, runtime });
     }
 
     fn crash(&mut self, host: usize) {
         if let Some(process) = self.hosts[host].process.take() {
-            self.hosts[host].watched_until = process.node.watch.lock().until;
+            self.hosts[host].last_saw_leader = process.node.watch.lock().leader_seen_at;
         }
     }
 
     fn wipe(&mut self, host: usize) {
-        let peer = peer(self.hosts[host].peer.node_id.as_str(), self.dice.roll());
-        self.hosts[host] = Host::empty(peer, self.release.clone());
+        let peer = peer(self.hosts[host].peer.node_id.as_str(), self.rng.next_u64());
+        self.hosts[host] = SimHost::empty(peer, self.release.clone());
     }
 
     fn pause(&mut self, host: usize, length: Duration) {
@@ -258,12 +261,12 @@ impl Sim {
         work.now_or_never().unwrap().unwrap()
     }
 
-    fn write(&mut self, host: usize, mutation: Mutation) -> Applied {
+    fn write(&mut self, host: usize, mutation: Mutation) -> ApplyResult {
         self.finish(self.spawn(host, async |node| node.mutate(mutation, None).await))
     }
 
-    fn master(&self) -> Option<usize> {
-        let acting = |host: usize| Some((host, self.inspect(host, Node::master_term)?));
+    fn leader(&self) -> Option<usize> {
+        let acting = |host: usize| Some((host, self.inspect(host, Node::leader_term)?));
         let acting: Vec<(usize, u64)> = self.active().into_iter().filter_map(acting).collect();
         assert!(acting.len() <= 1, "two masters at once: {acting:?}");
         acting.first().map(|(host, _)| *host)
@@ -271,20 +274,20 @@ impl Sim {
 
     /// Whether Raft's voters are exactly the roster's members.
     fn members_are_settled(&self) -> bool {
-        self.master().is_some_and(|master| {
-            let (view, roster) = self.inspect(master, |node| (node.consensus.view(), node.roster()));
+        self.leader().is_some_and(|master| {
+            let (view, roster) = self.inspect(master, |node| (node.consensus.status(), node.members()));
             let members = roster.all().map(|peer| peer.raft_id).collect();
-            view.seats_are_committed
-                && !view.seats.is_joint
+            view.is_membership_committed
+                && !view.membership.is_joint
                 && roster.departing.is_empty()
-                && view.seats.voters == members
+                && view.membership.voters == members
         })
     }
 
     fn step(&mut self) {
         self.now += STEP;
-        self.outside.lock().advance_to(self.now);
-        self.carry_messages();
+        self.world.lock().advance_to(self.now);
+        self.deliver_packets();
         self.run_jobs();
         self.run_probe_nodes();
         for host in self.active() {
@@ -298,31 +301,31 @@ impl Sim {
                 }
                 tokio::time::sleep_until(until).await;
             });
-            if process.ending.is_finished() {
-                let ending = (&mut process.ending).now_or_never().unwrap().unwrap();
-                assert!(!matches!(ending, Ending::Failed(_)), "n{host} ended: {ending:?}");
-                self.note(format!("n{host} ends: {ending:?}"));
+            if process.exit.is_finished() {
+                let ending = (&mut process.exit).now_or_never().unwrap().unwrap();
+                assert!(!matches!(ending, ExitReason::Failed(_)), "n{host} ended: {ending:?}");
+                self.log_event(format!("n{host} ends: {ending:?}"));
                 self.crash(host);
                 self.start(host);
             }
         }
-        self.watch_the_master();
+        self.check_leader_invariants();
     }
 
-    fn watch_the_master(&mut self) {
-        let master = self.master();
-        self.outside.lock().master = master;
+    fn check_leader_invariants(&mut self) {
+        let master = self.leader();
+        self.world.lock().leader = master;
         let Some(master) = master else { return };
-        self.outside.lock().ledger.observe(&self.node(master).replica.read());
-        let term = self.inspect(master, Node::master_term).unwrap();
-        if self.masters.last() != Some(&(master, term)) {
+        self.world.lock().notifications.observe(&self.node(master).replica.read());
+        let term = self.inspect(master, Node::leader_term).unwrap();
+        if self.leaders.last() != Some(&(master, term)) {
             assert!(
-                self.masters.iter().all(|(_, earlier)| *earlier < term),
+                self.leaders.iter().all(|(_, earlier)| *earlier < term),
                 "term {term} did not rise: {:?}",
-                self.masters
+                self.leaders
             );
-            self.masters.push((master, term));
-            self.note(format!("n{master} is the master in term {term}"));
+            self.leaders.push((master, term));
+            self.log_event(format!("n{master} is the master in term {term}"));
         }
     }
 
@@ -343,16 +346,16 @@ impl Sim {
         self.now - start
     }
 
-    fn note(&mut self, event: String) {
+    fn log_event(&mut self, event: String) {
         tracing::info!("{:?} {event}", self.now);
-        self.story.push(format!("{:8.2}s {event}", self.now.as_secs_f64()));
+        self.events.push(format!("{:8.2}s {event}", self.now.as_secs_f64()));
     }
 }
 
 impl Drop for Sim {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{}", self.story.join("\n"));
+            eprintln!("{}", self.events.join("\n"));
         }
     }
 }

@@ -10,23 +10,23 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::{CLUSTER, Dice, Sim};
+use super::{CLUSTER, Rng, Sim};
 use crate::{
     cluster::transport::Network,
     model::Peer,
     protocol::{
-        handshake::Claim,
+        handshake::MemberClaim,
         peer::{CallError, Request, Response},
     },
 };
 
-type Answer = Result<Response, CallError>;
+type CallResult = Result<Response, CallError>;
 
-pub struct Wire {
-    dice: Dice,
+pub struct SimNetwork {
+    rng: Rng,
     now: Duration,
     sent: u64,
-    in_flight: BTreeMap<(Duration, u64), Message>,
+    in_flight: BTreeMap<(Duration, u64), Packet>,
     /// Nothing passes from the first host to the second.
     pub cut: BTreeSet<(usize, usize)>,
     /// The first host cannot call the second, but can answer it.
@@ -37,15 +37,15 @@ pub struct Wire {
 }
 
 #[expect(clippy::large_enum_variant, reason = "half of all messages are of the larger kind")]
-enum Message {
-    Call { from: usize, caller: Peer, to: Peer, request: Request, reply: oneshot::Sender<Answer> },
-    Answer { from: usize, to: usize, answer: Answer, reply: oneshot::Sender<Answer> },
+enum Packet {
+    Call { from: usize, caller: Peer, to: Peer, request: Request, reply: oneshot::Sender<CallResult> },
+    Response { from: usize, to: usize, answer: CallResult, reply: oneshot::Sender<CallResult> },
 }
 
-impl Wire {
-    pub fn new(dice: Dice) -> Self {
+impl SimNetwork {
+    pub fn new(dice: Rng) -> Self {
         let (now, sent, in_flight, cut, firewalled, delay, jitter, loss_percent) = Default::default();
-        Self { dice, now, sent, in_flight, cut, firewalled, delay, jitter, loss_percent }
+        Self { rng: dice, now, sent, in_flight, cut, firewalled, delay, jitter, loss_percent }
     }
 
     pub fn separate(&mut self, a: usize, b: usize) {
@@ -56,25 +56,25 @@ impl Wire {
         (self.cut, self.firewalled, self.delay, self.jitter, self.loss_percent) = Default::default();
     }
 
-    fn post(&mut self, message: Message) {
-        let due = self.now + self.delay + Duration::from_millis(self.dice.below(self.jitter.as_millis() as u64));
+    fn send(&mut self, message: Packet) {
+        let due = self.now + self.delay + Duration::from_millis(self.rng.below(self.jitter.as_millis() as u64));
         self.sent += 1;
-        if self.dice.below(100) >= self.loss_percent {
+        if self.rng.below(100) >= self.loss_percent {
             self.in_flight.insert((due, self.sent), message);
         }
     }
 }
 
-pub struct Plug {
+pub struct NetworkHandle {
     pub host: usize,
     pub peer: Peer,
-    pub wire: Arc<Mutex<Wire>>,
+    pub network: Arc<Mutex<SimNetwork>>,
 }
 
-impl Network for Plug {
-    fn call(&self, to: &Peer, request: Request, _: Duration) -> BoxFuture<'static, Answer> {
+impl Network for NetworkHandle {
+    fn call(&self, to: &Peer, request: Request, _: Duration) -> BoxFuture<'static, CallResult> {
         let (reply, answer) = oneshot::channel();
-        self.wire.lock().post(Message::Call {
+        self.network.lock().send(Packet::Call {
             from: self.host,
             caller: self.peer.clone(),
             to: to.clone(),
@@ -91,40 +91,40 @@ impl Network for Plug {
 }
 
 impl Sim {
-    pub(super) fn carry_messages(&mut self) {
-        let mut wire = self.wire.lock();
+    pub(super) fn deliver_packets(&mut self) {
+        let mut wire = self.network.lock();
         wire.now = self.now;
         let later = wire.in_flight.split_off(&(self.now, u64::MAX));
         for message in std::mem::replace(&mut wire.in_flight, later).into_values() {
             match message {
-                Message::Answer { from, to, .. } if wire.cut.contains(&(from, to)) => {}
-                Message::Answer { answer, reply, .. } => drop(reply.send(answer)),
-                Message::Call { from, caller, to, request, reply } => {
+                Packet::Response { from, to, .. } if wire.cut.contains(&(from, to)) => {}
+                Packet::Response { answer, reply, .. } => drop(reply.send(answer)),
+                Packet::Call { from, caller, to, request, reply } => {
                     let host = self.hosts.iter().position(|host| host.peer.advertise == to.advertise).unwrap();
                     if wire.cut.contains(&(from, host)) || wire.firewalled.contains(&(from, host)) {
                         continue;
                     }
                     if self.hosts[host].process.is_none() {
                         let answer = Err(CallError::Unreachable("connection refused".into()));
-                        wire.post(Message::Answer { from: host, to: from, answer, reply });
+                        wire.send(Packet::Response { from: host, to: from, answer, reply });
                         continue;
                     }
                     if !self.can_read(from, host, &request) {
                         continue;
                     }
-                    let wire = self.wire.clone();
+                    let wire = self.network.clone();
                     self.spawn(host, async move |node| {
-                        let claim = Claim {
+                        let claim = MemberClaim {
                             cluster: CLUSTER,
                             from: caller.raft_id,
                             to: to.raft_id,
                             advertise: caller.advertise,
                         };
-                        let answer = match node.recognise(&claim, &caller.fingerprint) {
-                            Ok(()) => Ok(node.answer(claim.from, request).await),
+                        let answer = match node.authenticate(&claim, &caller.fingerprint) {
+                            Ok(()) => Ok(node.handle_peer_request(claim.from, request).await),
                             Err(denial) => Err(denial.into()),
                         };
-                        wire.lock().post(Message::Answer { from: host, to: from, answer, reply });
+                        wire.lock().send(Packet::Response { from: host, to: from, answer, reply });
                     });
                 }
             }

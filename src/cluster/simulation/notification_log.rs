@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{engine::state::State, notify::Letter};
+use crate::{engine::state::State, notify::Message};
 
 /// Makes every subject `check verb`.
 pub const SUBJECT: &str = "{{.Check.Name}} {{.Verb}}";
@@ -16,28 +16,28 @@ pub struct SelfReport {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct NotificationLog {
     /// In order, with any repeats. They are not among what was told of checks.
     pub self_reports: Vec<SelfReport>,
     /// How often a dead man's switch was called.
-    pub switch_calls: usize,
+    pub deadman_calls: usize,
     /// By alert and check, without repeats.
-    told: BTreeMap<(String, String), Vec<String>>,
+    notified: BTreeMap<(String, String), Vec<String>>,
     /// The alert and subject of each id that was delivered.
     delivered: BTreeMap<u64, (String, String)>,
     receipted: BTreeSet<u64>,
     pub repeats: usize,
     pub wall: jiff::Timestamp,
     pub has_true_clocks: bool,
-    faults: Vec<String>,
+    violations: Vec<String>,
     /// The state when it was last observed.
     before: Option<State>,
 }
 
-impl Ledger {
-    pub fn note_delivery(&mut self, alert: &str, letter: &Letter, is_from_master: bool) {
-        let Some(event) = letter.events.first() else {
-            self.switch_calls += 1;
+impl NotificationLog {
+    pub fn record_delivery(&mut self, alert: &str, letter: &Message, is_from_master: bool) {
+        let Some(event) = letter.notifications.first() else {
+            self.deadman_calls += 1;
             return;
         };
         if event.check.is_about_qu() {
@@ -49,40 +49,44 @@ impl Ledger {
         let message = (alert.to_owned(), letter.subject.clone());
         let Some(first) = self.delivered.insert(id, message.clone()) else {
             let (check, verb) = letter.subject.split_once(' ').unwrap();
-            return self.told.entry((alert.into(), check.into())).or_default().push(verb.into());
+            return self.notified.entry((alert.into(), check.into())).or_default().push(verb.into());
         };
         self.repeats += 1;
         if first != message {
-            self.faults.push(format!("id {id} was used for {first:?} and for {message:?}"));
+            self.violations.push(format!("id {id} was used for {first:?} and for {message:?}"));
         }
         // A helper may have been asked before the receipt, and be late.
         if is_from_master && self.receipted.contains(&id) {
-            self.faults.push(format!("{message:?} was repeated after its receipt was committed"));
+            self.violations.push(format!("{message:?} was repeated after its receipt was committed"));
         }
     }
 
     /// Whatever held a check's news back at the last look, and does so still, has held it in between.
-    fn look_for_leaks(&mut self, state: &State) {
+    fn check_suppression(&mut self, state: &State) {
         let Some(before) = self.before.as_ref().filter(|before| before.config.version == state.config.version) else {
             return;
         };
-        for (alert, event) in
-            state.outbox.channels().flat_map(|alert| state.outbox.queue(alert).map(move |event| (alert, event)))
+        for (alert, event) in state
+            .outbox
+            .alerts_with_pending()
+            .flat_map(|alert| state.outbox.queue(alert).map(move |event| (alert, event)))
         {
             if before.outbox.is_settled(alert, event.id) || before.outbox.queue(alert).any(|old| old.id == event.id) {
                 continue;
             }
             // Between two looks, a master whose clock is ahead may end a silence, and the next bring it back.
-            let is_silenced = |state: &State| state.silences_over(&event.check).any(|it| it.is_active(event.queued_at));
-            let fall = |state: &State| state.fallen_parent(event.check_key).map(|parent| state.verdicts[&parent].since);
+            let is_silenced =
+                |state: &State| state.active_silences_for(&event.check).any(|it| it.is_active(event.queued_at));
+            let fall =
+                |state: &State| state.down_dependency(event.check_key).map(|parent| state.verdicts[&parent].since);
             let (alert, waited) = (&state.config.alerts.get(alert).unwrap().item, self.wall.duration_since(event.at));
-            let is_early = self.has_true_clocks && waited < alert.delay_for(event.is_trouble()).try_into().unwrap();
+            let is_early = self.has_true_clocks && waited < alert.delay_for(event.is_firing()).try_into().unwrap();
             for (has_leaked, despite) in [
                 (is_silenced(before) && is_silenced(state), "a silence"),
-                (event.is_trouble() && fall(before).is_some() && fall(before) == fall(state), "a fallen parent"),
+                (event.is_firing() && fall(before).is_some() && fall(before) == fall(state), "a fallen parent"),
                 (is_early, "a delay"),
             ] {
-                self.faults.extend(
+                self.violations.extend(
                     has_leaked.then(|| format!("{} {} was queued despite {despite}", event.check.name, event.verb())),
                 );
             }
@@ -97,21 +101,22 @@ impl Ledger {
         {
             return;
         }
-        self.look_for_leaks(state);
+        self.check_suppression(state);
         self.before = Some(state.clone());
-        let is_settled =
-            |id: u64, alert: &str| state.config.alerts.named(alert).is_some_and(|key| state.outbox.is_settled(key, id));
+        let is_settled = |id: u64, alert: &str| {
+            state.config.alerts.key_by_name(alert).is_some_and(|key| state.outbox.is_settled(key, id))
+        };
         self.receipted
             .extend(self.delivered.iter().filter(|(id, (alert, _))| is_settled(**id, alert)).map(|(id, _)| *id));
     }
 
-    pub fn told(&self, alert: &str, check: &str) -> Vec<String> {
-        self.told.get(&(alert.into(), check.into())).cloned().unwrap_or_default()
+    pub fn notified(&self, alert: &str, check: &str) -> Vec<String> {
+        self.notified.get(&(alert.into(), check.into())).cloned().unwrap_or_default()
     }
 
-    pub fn assert_sound(&self) {
-        assert_eq!(self.faults, [""; 0]);
-        for (lane, verbs) in &self.told {
+    pub fn assert_no_violations(&self) {
+        assert_eq!(self.violations, [""; 0]);
+        for (lane, verbs) in &self.notified {
             let alternates =
                 verbs.iter().zip(["DOWN", "RECOVERED"].iter().cycle()).all(|(verb, expected)| verb == expected);
             assert!(alternates, "{lane:?} was told {verbs:?}");

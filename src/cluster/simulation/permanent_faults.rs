@@ -84,63 +84,63 @@ impl Run {
         sim.run_until("all is up", seconds(10), |sim| CHECKS.iter().all(|it| sim.health(0, it) == Some(Health::Up)));
 
         let (fault_count, check_count) = if is_mixed { (6, 3) } else { (9, 4) };
-        let mut faults: Vec<Fault> = (0..2).map(|_| FAULTS[sim.dice.below(fault_count) as usize]).collect();
+        let mut faults: Vec<Fault> = (0..2).map(|_| FAULTS[sim.rng.below(fault_count) as usize]).collect();
         faults.dedup();
-        let failing = CHECKS[sim.dice.below(check_count) as usize];
-        sim.note(format!("{failing} fails, with {faults:?}"));
+        let failing = CHECKS[sim.rng.below(check_count) as usize];
+        sim.log_event(format!("{failing} fails, with {faults:?}"));
         Self { sim, faults, failing }
     }
 
     fn break_things(&mut self) {
         let sim = &mut self.sim;
         if self.faults.contains(&Fault::ClocksSetBackOverASilence) {
-            let ends = Some(sim.outside.lock().ledger.wall + seconds(1));
+            let ends = Some(sim.world.lock().notifications.wall + seconds(1));
             let silence = Silence { id: "s".into(), name: "s".into(), all: true, ends, ..Silence::default() };
             sim.write(0, Mutation::AddSilence(silence.into())).unwrap();
             sim.run_for(seconds(3));
         }
         for fault in &self.faults {
             let size = sim.hosts.len();
-            let first = sim.dice.below(size as u64) as usize;
-            let count = 1 + sim.dice.below(size as u64) as usize;
+            let first = sim.rng.below(size as u64) as usize;
+            let count = 1 + sim.rng.below(size as u64) as usize;
             let victims = (first..first + count).map(|host| host % size);
             match fault {
                 Fault::HungDisks => victims.for_each(|host| sim.set_sync_delay(host, HUNG)),
                 Fault::SlowDisks => {
-                    let delay = millis(sim.dice.below(2000));
+                    let delay = millis(sim.rng.below(2000));
                     sim.set_all_sync_delays(delay);
                 }
                 Fault::Crashes => victims.skip(1).for_each(|host| sim.crash(host)),
                 Fault::WrongClocks => {
-                    let hours = [-17_520, -1, 1, 17_520][sim.dice.below(4) as usize];
+                    let hours = [-17_520, -1, 1, 17_520][sim.rng.below(4) as usize];
                     // Level 1 survives only a minority of wrong clocks.
                     let count = if sim.release.feature_level == FeatureLevel::V1 { 1 } else { size };
                     let skews = victims.take(count).map(|host| (host, SignedDuration::from_hours(hours)));
-                    sim.outside.lock().skews.extend(skews);
+                    sim.world.lock().skews.extend(skews);
                 }
                 Fault::ClocksSetBackOverASilence => {
-                    sim.outside.lock().skews.extend((0..size).map(|host| (host, SignedDuration::from_hours(-1))));
+                    sim.world.lock().skews.extend((0..size).map(|host| (host, SignedDuration::from_hours(-1))));
                 }
-                Fault::RejectedNotification => sim.outside.lock().refusals = vec![FailureKind::Rejected],
+                Fault::RejectedNotification => sim.world.lock().send_failures = vec![FailureKind::Rejected],
                 Fault::BusyServer => {
                     // Four checks a second on each node need a third of this.
                     let server = RateLimitedServer { requests_per_second: 12 * size as u32, ..Default::default() };
-                    sim.outside.lock().targets.server = Some(server);
+                    sim.world.lock().targets.server = Some(server);
                 }
                 Fault::Restarts | Fault::RepointedAlert => {}
             }
         }
-        let outages = &mut sim.outside.lock().outages;
+        let outages = &mut sim.world.lock().outages;
         outages.insert(self.failing.into());
         outages.extend((self.failing == "cart").then(|| "gateway".into()));
     }
 
     /// Whether `webhook` has been told of the outage, or anyone that qu cannot notify.
     fn is_reported_to(&self, webhook: &str) -> bool {
-        let outside = self.sim.outside.lock();
+        let outside = self.sim.world.lock();
         let is_notification =
             |(to, subject): &(String, String)| to == webhook && *subject == format!("{} DOWN", self.failing);
-        let mut reports = outside.ledger.self_reports.iter().map(|report| &report.subject);
+        let mut reports = outside.notifications.self_reports.iter().map(|report| &report.subject);
         outside.delivered.iter().any(is_notification)
             || reports.any(|subject| subject.ends_with("cannot commit DOWN") || subject.ends_with("has no quorum DOWN"))
     }
@@ -162,28 +162,28 @@ impl Run {
     /// Not where qu cannot commit, since its report waits for a minute in which it runs.
     fn restart_all(&mut self) {
         let sim = &mut self.sim;
-        if sim.master().is_none() || sim.active().into_iter().any(|host| sim.node(host).is_disk_stalled()) {
+        if sim.leader().is_none() || sim.active().into_iter().any(|host| sim.node(host).is_disk_stalled()) {
             return;
         }
         for host in sim.active() {
             sim.crash(host);
             sim.start(host);
         }
-        sim.note("all nodes restart".into());
+        sim.log_event("all nodes restart".into());
     }
 
     fn run(mut self) {
         self.break_things();
         self.await_report("http://chat.test/old");
-        if let Some(master) = self.sim.master().filter(|_| self.faults.contains(&Fault::RepointedAlert)) {
+        if let Some(master) = self.sim.leader().filter(|_| self.faults.contains(&Fault::RepointedAlert)) {
             let edit = Mutation::AddAlert(chat(NEW_WEBHOOK).into());
             if self.sim.write(master, edit).is_ok() {
                 self.await_report(NEW_WEBHOOK);
             }
         }
-        let ledger = &self.sim.outside.lock().ledger;
+        let ledger = &self.sim.world.lock().notifications;
         for check in CHECKS.into_iter().chain(["steady"]).filter(|check| *check != self.failing) {
-            assert_eq!(ledger.told("chat", check), [""; 0], "{check} was never down");
+            assert_eq!(ledger.notified("chat", check), [""; 0], "{check} was never down");
         }
     }
 }

@@ -9,11 +9,11 @@ use super::{Sim, millis, seconds};
 use crate::{
     engine::{
         state::{Mutation, Refusal},
-        verdict::{Report, RoundCall},
+        verdict::{ResultReport, RoundRequest},
     },
     fixtures::{check, node},
     model::{Check, CheckKind, Location, Outcome, Period, Release},
-    protocol::probe_node::{Briefing, Orders, Visit},
+    protocol::probe_node::{AssignedChecks, SyncRequest, SyncResponse},
 };
 
 /// The check that only probe nodes probe.
@@ -31,10 +31,10 @@ pub struct Job {
 /// A probe node that probes all its checks for each visit, which it pays to any running voter.
 pub struct ProbeNode {
     pub release: Release,
-    orders: Option<Arc<Orders>>,
-    rounds: Vec<RoundCall>,
+    orders: Option<Arc<AssignedChecks>>,
+    rounds: Vec<RoundRequest>,
     next_visit: Duration,
-    call: Option<JoinHandle<Result<Briefing, Refusal>>>,
+    call: Option<JoinHandle<Result<SyncResponse, Refusal>>>,
 }
 
 impl ProbeNode {
@@ -89,11 +89,11 @@ impl Sim {
             }
             let is_due = self.now >= job.next_run.max(job.next_try) && job.call.is_none();
             if is_due
-                && !self.outside.lock().outages.contains(&job.name)
-                && let Some(host) = self.dice.pick(&self.active())
+                && !self.world.lock().outages.contains(&job.name)
+                && let Some(host) = self.rng.pick(&self.active())
             {
                 let token = token(&job.name);
-                job.call = Some(self.spawn(host, async move |node| node.beat_push(&token, Outcome::Pass).await));
+                job.call = Some(self.spawn(host, async move |node| node.record_push(&token, Outcome::Pass).await));
                 job.next_try = self.now + millis(500);
             }
         }
@@ -104,38 +104,38 @@ impl Sim {
         let mut probe_nodes = std::mem::take(&mut self.probe_nodes);
         for (number, probe_node) in probe_nodes.iter_mut().enumerate() {
             if let Some(briefing) = take_result(&mut probe_node.call) {
-                probe_node.orders = briefing.orders.or(probe_node.orders.take());
+                probe_node.orders = briefing.assigned.or(probe_node.orders.take());
                 probe_node.rounds = briefing.rounds;
             }
             // A visit to a host that is paused or cut off is given up.
             let has_timed_out = self.now >= probe_node.next_visit + seconds(2);
             if self.now >= probe_node.next_visit
                 && (probe_node.call.is_none() || has_timed_out)
-                && let Some(host) = self.dice.pick(&self.active())
+                && let Some(host) = self.rng.pick(&self.active())
             {
-                let visit = Visit {
+                let visit = SyncRequest {
                     node: node(&format!("p{number}")),
-                    stamp: probe_node.orders.as_ref().map(|orders| orders.stamp),
+                    checks_hash: probe_node.orders.as_ref().map(|orders| orders.hash),
                     reports: self.probe_from(probe_node),
                     release: probe_node.release.clone(),
                 };
-                probe_node.call = Some(self.spawn(host, async |node| node.host_visit(location(), visit).await));
+                probe_node.call = Some(self.spawn(host, async |node| node.sync_probe_node(location(), visit).await));
                 probe_node.next_visit = self.now + millis(500);
             }
         }
         self.probe_nodes = probe_nodes;
     }
 
-    fn probe_from(&self, probe_node: &ProbeNode) -> Vec<Report> {
-        let outside = self.outside.lock();
+    fn probe_from(&self, probe_node: &ProbeNode) -> Vec<ResultReport> {
+        let outside = self.world.lock();
         let mut reports = Vec::new();
         for (key, entry) in probe_node.orders.iter().flat_map(|orders| &orders.checks) {
             let is_down = outside.outages.contains(EDGE);
-            reports.push(Report {
+            reports.push(ResultReport {
                 check: *key,
                 revision: entry.revision,
                 outcome: if is_down { Outcome::fail("no answer") } else { Outcome::Pass },
-                evidence: Default::default(),
+                details: Default::default(),
                 age_ms: 0,
                 round: probe_node.rounds.iter().find(|call| call.check == *key).map(|call| call.round),
             });

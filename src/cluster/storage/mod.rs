@@ -13,13 +13,13 @@ mod timing;
 
 pub use self::{
     latency::LatencyFile,
-    space::{DiskGauge, disk_level, disk_space},
+    space::{DiskMonitor, disk_level, disk_space},
     store::{Store, StoreError},
-    tables::{AFFILIATION, Affiliation, COMMITTED, ERASED, PURGED, Tables, VOTE},
+    tables::{CLUSTER_BINDING, COMMITTED, ClusterBinding, ERASED, PURGED, Tables, VOTE},
 };
 
 /// Runs `work` on a thread that may block.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+pub async fn run_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),

@@ -24,7 +24,7 @@ impl Fixture {
     fn written() -> (Self, Store) {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("state.db");
-        Store::create(&path, RaftId(7), |tables| tables.offer_snapshot(&Default::default(), b"state")).unwrap();
+        Store::create(&path, RaftId(7), |tables| tables.save_snapshot_if_newer(&Default::default(), b"state")).unwrap();
         let store = Store::open(&path).unwrap();
         for index in 1..=WRITES {
             store.write(|tables| tables.append(&[record(index)])).unwrap();
@@ -87,7 +87,7 @@ fn what_a_power_cut_can_leave_is_accepted() {
     store.write(|tables| tables.append(&[record(WRITES + 1)])).unwrap();
     let durable = fs::read(fixture.file("-wal")).unwrap();
     store.write_lazily(|tables| tables.append(&[record(WRITES + 2)])).unwrap();
-    store.test_disk().unwrap();
+    store.probe_disk().unwrap();
     drop(store);
     fs::write(fixture.file("-wal"), durable).unwrap();
     assert_eq!(fixture.last_index().unwrap(), WRITES + 1);

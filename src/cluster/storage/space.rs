@@ -24,9 +24,9 @@ pub struct DiskUsage {
 }
 
 /// The latest [`DiskUsage`]. A thread of its own measures it, since a network disk that hangs blocks even that.
-pub struct DiskGauge(Arc<Mutex<DiskUsage>>);
+pub struct DiskMonitor(Arc<Mutex<DiskUsage>>);
 
-impl DiskGauge {
+impl DiskMonitor {
     pub fn start(dir: PathBuf, files: Vec<PathBuf>) -> io::Result<Self> {
         let measure = move || {
             let space = disk_space(&dir);

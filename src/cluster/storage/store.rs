@@ -19,13 +19,13 @@ use super::{
 };
 use crate::{
     model::{FeatureLevel, RaftId},
-    os::files::{self, Draft, FileError},
+    os::files::{self, FileError, TempFile},
 };
 
 const RESERVE_BYTES: u32 = 4 << 20;
 const PAGE_BYTES: u32 = 4096;
 /// A copy's count of writes is raised by this, so that one that is put back does not seem to have lost its tail.
-const COPY_LEAD: u64 = 1 << 40;
+const COPY_WRITE_COUNT_OFFSET: u64 = 1 << 40;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -74,9 +74,9 @@ impl Store {
         raft_id: RaftId,
         fill: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>,
     ) -> Result<(), StoreError> {
-        let draft = Draft::write(path, &[], files::PRIVATE)?;
+        let draft = TempFile::write(path, &[], files::PRIVATE)?;
         let connection = Connection::open(&draft.0)?;
-        Self::lay_out(&connection, raft_id)?;
+        Self::create_schema(&connection, raft_id)?;
         fill(&Tables(&connection))?;
         connection.close().map_err(|(_, error)| error)?;
         // A journal that outlived its database would be replayed into the new one.
@@ -88,7 +88,7 @@ impl Store {
     /// Checks all of the store before anything is written to it.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         // SQLite takes an empty file for a new database, and deletes the journal beside it.
-        if path.metadata().map_err(FileError::of("read", path))?.len() == 0 {
+        if path.metadata().map_err(FileError::wrap("read", path))?.len() == 0 {
             return Err(StoreError::Damaged("the file is empty".into()));
         }
         let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
@@ -113,13 +113,13 @@ impl Store {
     #[cfg(test)]
     pub fn in_memory(raft_id: RaftId) -> Self {
         let connection = Connection::open_in_memory().unwrap();
-        Self::lay_out(&connection, raft_id).unwrap();
+        Self::create_schema(&connection, raft_id).unwrap();
         Self::new(connection, None, None, raft_id)
     }
 
     /// Renames a store that is no longer used, and returns its new name.
     pub fn set_aside(path: &Path, label: &str) -> Result<PathBuf, StoreError> {
-        let aside = files::aside(path, label);
+        let aside = files::unused_name(path, label);
         files::rename(path, &aside)?;
         for companion in [journal_of, SequenceFile::path_beside] {
             if companion(path).exists() {
@@ -177,10 +177,10 @@ impl Store {
                 && Tables(&connection).has_snapshot()?
             {
                 let copy = files::with_suffix(path, &format!(".format-{old_format}"));
-                let draft = Draft::write(&copy, &[], files::PRIVATE)?;
+                let draft = TempFile::write(&copy, &[], files::PRIVATE)?;
                 connection.execute_batch("PRAGMA synchronous = full")?;
                 connection.execute("VACUUM INTO CAST(? AS TEXT)", [draft.0.as_os_str().as_encoded_bytes()])?;
-                Tables(&Connection::open(&draft.0)?).add_to_writes(COPY_LEAD)?;
+                Tables(&Connection::open(&draft.0)?).add_to_writes(COPY_WRITE_COUNT_OFFSET)?;
                 files::rename(&draft.0, &copy)?;
                 tracing::info!(copy = %copy.display(), "migrating the store to format {format}");
             }
@@ -194,7 +194,7 @@ impl Store {
             return work(self);
         }
         let store = self.clone();
-        super::blocking(move || work(&store)).await
+        super::run_blocking(move || work(&store)).await
     }
 
     /// Runs `work`, which uses the store but does not wait for the disk unless another write does.
@@ -256,7 +256,7 @@ impl Store {
     }
 
     /// Waits for the disk as a write would, and leaves the database alone.
-    pub fn test_disk(&self) -> io::Result<()> {
+    pub fn probe_disk(&self) -> io::Result<()> {
         self.0.sequence.as_ref().map_or(Ok(()), SequenceFile::sync)
     }
 
@@ -279,14 +279,14 @@ impl Store {
         result
     }
 
-    fn lay_out(connection: &Connection, raft_id: RaftId) -> Result<(), StoreError> {
+    fn create_schema(connection: &Connection, raft_id: RaftId) -> Result<(), StoreError> {
         connection.execute_batch(&format!("PRAGMA page_size = {PAGE_BYTES}; {SCHEMA}"))?;
         Tables(connection).set_format(FeatureLevel::V1)?;
         Tables(connection).set(RAFT_ID, &raft_id)
     }
 
     fn move_file(path: &Path, label: &str) -> Result<(), FileError> {
-        if path.exists() { files::rename(path, &files::aside(path, label)) } else { Ok(()) }
+        if path.exists() { files::rename(path, &files::unused_name(path, label)) } else { Ok(()) }
     }
 
     fn new(connection: Connection, path: Option<PathBuf>, sequence: Option<SequenceFile>, raft_id: RaftId) -> Self {

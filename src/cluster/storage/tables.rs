@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::StoreError;
 use crate::{
-    model::{Address, ClusterId, FeatureLevel, RaftId, Roster},
-    protocol::consensus::{Ballot, Coverage, Position, Record},
+    model::{Address, ClusterId, FeatureLevel, Members, RaftId},
+    protocol::consensus::{LogEntry, LogPosition, RaftVote, SnapshotMeta},
 };
 
 pub(super) const SCHEMA: &str = "
@@ -21,23 +21,24 @@ pub(super) const SCHEMA: &str = "
 pub struct Slot<T>(&'static str, PhantomData<T>);
 
 pub(super) const RAFT_ID: Slot<RaftId> = Slot("raft_id", PhantomData);
-pub const AFFILIATION: Slot<Affiliation> = Slot("affiliation", PhantomData);
-pub const VOTE: Slot<Ballot> = Slot("vote", PhantomData);
-pub const COMMITTED: Slot<Option<Position>> = Slot("committed", PhantomData);
-pub const PURGED: Slot<Position> = Slot("purged", PhantomData);
+pub const CLUSTER_BINDING: Slot<ClusterBinding> = Slot("affiliation", PhantomData);
+pub const VOTE: Slot<RaftVote> = Slot("vote", PhantomData);
+pub const COMMITTED: Slot<Option<LogPosition>> = Slot("committed", PhantomData);
+pub const PURGED: Slot<LogPosition> = Slot("purged", PhantomData);
 /// How many durable writes the store has had, not counting those of release 0.4.0.
 pub(super) const WRITES: Slot<u64> = Slot("writes", PhantomData);
 /// The count of erasures in the state up to which replaced credentials have left this store.
 pub const ERASED: Slot<u64> = Slot("erased", PhantomData);
-const COVERAGE: Slot<Coverage> = Slot("coverage", PhantomData);
+const COVERAGE: Slot<SnapshotMeta> = Slot("coverage", PhantomData);
 const SNAPSHOT: &str = "snapshot";
 
 /// The cluster that this store belongs to. An empty node has none.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Affiliation {
+pub struct ClusterBinding {
     pub cluster: ClusterId,
     /// The newest that this node has heard of, which may be ahead of its log.
-    pub roster: Arc<Roster>,
+    #[serde(rename = "roster")]
+    pub members: Arc<Members>,
     /// Whether a roster has ever listed this node. Until then it awaits approval.
     pub admitted: bool,
     /// The configured address that the cluster was last told of.
@@ -46,9 +47,9 @@ pub struct Affiliation {
     pub retired: Option<String>,
 }
 
-impl Affiliation {
-    pub fn new(cluster: ClusterId, roster: Arc<Roster>, me: RaftId, advertise: Address) -> Self {
-        Self { cluster, admitted: roster.is_member(me), roster, advertise, retired: None }
+impl ClusterBinding {
+    pub fn new(cluster: ClusterId, roster: Arc<Members>, me: RaftId, advertise: Address) -> Self {
+        Self { cluster, admitted: roster.is_member(me), members: roster, advertise, retired: None }
     }
 }
 
@@ -84,13 +85,13 @@ impl Tables<'_> {
     }
 
     /// The sealed state, and how much of the log it stands for.
-    pub fn snapshot(&self) -> Result<Option<(Coverage, Vec<u8>)>, StoreError> {
+    pub fn snapshot(&self) -> Result<Option<(SnapshotMeta, Vec<u8>)>, StoreError> {
         Ok(self.get(COVERAGE)?.zip(self.bytes(SNAPSHOT)?))
     }
 
     /// Keeps the newer one: a snapshot that was being built may finish after one that was received.
-    pub fn offer_snapshot(&self, coverage: &Coverage, sealed: &[u8]) -> Result<(), StoreError> {
-        let index = |coverage: &Coverage| coverage.last.map(|last| last.index);
+    pub fn save_snapshot_if_newer(&self, coverage: &SnapshotMeta, sealed: &[u8]) -> Result<(), StoreError> {
+        let index = |coverage: &SnapshotMeta| coverage.last.map(|last| last.index);
         if self.get(COVERAGE)?.is_some_and(|held| index(&held) > index(coverage)) {
             return Ok(());
         }
@@ -98,7 +99,7 @@ impl Tables<'_> {
         self.set_bytes(SNAPSHOT, sealed)
     }
 
-    pub fn append(&self, records: &[Record]) -> Result<(), StoreError> {
+    pub fn append(&self, records: &[LogEntry]) -> Result<(), StoreError> {
         let mut insert = self.0.prepare_cached("INSERT OR REPLACE INTO log VALUES (?, ?, ?)")?;
         for record in records {
             let bytes = encode(record);
@@ -108,7 +109,7 @@ impl Tables<'_> {
     }
 
     /// Stops before the record that would pass `most_bytes`, unless it is the first.
-    pub fn records(&self, range: Range<u64>, most_bytes: usize) -> Result<Vec<Record>, StoreError> {
+    pub fn entries(&self, range: Range<u64>, most_bytes: usize) -> Result<Vec<LogEntry>, StoreError> {
         let mut select = self.0.prepare_cached("SELECT crc, value FROM log WHERE key >= ? AND key < ? ORDER BY key")?;
         let mut rows = select.query([key(range.start), key(range.end)])?;
         let (mut records, mut size) = (Vec::new(), 0);
@@ -123,15 +124,15 @@ impl Tables<'_> {
         Ok(records)
     }
 
-    pub fn last_position(&self) -> Result<Option<Position>, StoreError> {
+    pub fn last_position(&self) -> Result<Option<LogPosition>, StoreError> {
         let mut select = self.0.prepare_cached("SELECT crc, value FROM log ORDER BY key DESC LIMIT 1")?;
         match select.query_row([], |row| Ok(checked(row))).optional()? {
-            Some(bytes) => Ok(Some(decode::<Record>(&bytes?)?.position)),
+            Some(bytes) => Ok(Some(decode::<LogEntry>(&bytes?)?.position)),
             None => self.get(PURGED),
         }
     }
 
-    pub fn delete_records(&self, range: Range<u64>) -> Result<(), StoreError> {
+    pub fn delete_entries(&self, range: Range<u64>) -> Result<(), StoreError> {
         let mut delete = self.0.prepare_cached("DELETE FROM log WHERE key >= ? AND key < ?")?;
         Ok(delete.execute([key(range.start), key(range.end)]).map(drop)?)
     }

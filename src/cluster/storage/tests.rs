@@ -5,15 +5,15 @@ use serde_json::json;
 
 use super::*;
 use crate::{
-    engine::state::{State, envelope::unseal},
-    fixtures::holds_all,
+    engine::state::{State, envelope::decode},
+    fixtures::is_json_superset,
     model::RaftId,
     os::files,
-    protocol::consensus::{Content, Position, Record},
+    protocol::consensus::{EntryPayload, LogEntry, LogPosition},
 };
 
-pub fn record(index: u64) -> Record {
-    Record { position: Position { term: 1, leader: RaftId(7), index }, content: Content::Blank }
+pub fn record(index: u64) -> LogEntry {
+    LogEntry { position: LogPosition { term: 1, leader: RaftId(7), index }, payload: EntryPayload::Blank }
 }
 
 fn filled_store(path: &Path) -> Store {
@@ -31,8 +31,8 @@ fn a_store_reopens_with_what_was_written() {
     let store = Store::open(&path).unwrap();
     assert_eq!(store.raft_id(), RaftId(7));
     assert_eq!(store.read(|tables| tables.last_position()).unwrap(), Some(record(200).position));
-    assert_eq!(store.read(|tables| tables.records(5..7, usize::MAX)).unwrap(), [record(5), record(6)]);
-    assert_eq!(store.read(|tables| tables.records(5..7, 1)).unwrap(), [record(5)]);
+    assert_eq!(store.read(|tables| tables.entries(5..7, usize::MAX)).unwrap(), [record(5), record(6)]);
+    assert_eq!(store.read(|tables| tables.entries(5..7, 1)).unwrap(), [record(5)]);
 }
 
 #[test]
@@ -94,11 +94,11 @@ fn every_field_of_a_store_of_format_1_is_read() {
             .unwrap()
     };
     let (snapshot, log) = (&rows("SELECT value FROM slots WHERE key = 'snapshot'")[0], rows("SELECT value FROM log"));
-    let state = json!(unseal::<State>("snapshot", snapshot).unwrap());
-    assert!(holds_all(&state, &unseal("snapshot", snapshot).unwrap()));
+    let state = json!(decode::<State>("snapshot", snapshot).unwrap());
+    assert!(is_json_superset(&state, &decode("snapshot", snapshot).unwrap()));
     assert!(log.len() > 3);
     for stored in log {
-        let record = json!(serde_json::from_slice::<Record>(&stored).unwrap());
-        assert!(holds_all(&record, &serde_json::from_slice(&stored).unwrap()), "{record}");
+        let record = json!(serde_json::from_slice::<LogEntry>(&stored).unwrap());
+        assert!(is_json_superset(&record, &serde_json::from_slice(&stored).unwrap()), "{record}");
     }
 }

@@ -4,26 +4,26 @@ use std::{io, sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 
-use super::tls::{Session, Side, Tls};
+use super::tls::{PeerTls, Side, TlsSession};
 use crate::{
     engine::state::Refusal,
     model::{Address, Fingerprint, Peer, ProbeCredential, Secret, text::root_cause},
     net::{Dns, frame},
     protocol::{
-        STRANGER_FRAME_LIMIT, VERSIONS,
-        handshake::{Accepted, Ask, Claim, Denial, Hello, Purpose, Reply},
+        MAX_UNAUTHENTICATED_FRAME, VERSIONS,
+        handshake::{Accepted, Denial, Hello, JoinRequest, JoinResponse, MemberClaim, Purpose},
         peer::CallError,
     },
 };
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(4);
 /// A join may have to wait out an election.
-pub(super) const ASK_TIMEOUT: Duration = Duration::from_secs(15);
-const LARGEST_REPLY: usize = 1 << 20;
+pub(super) const JOIN_REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_RESPONSE_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub struct Dialer {
-    pub tls: Arc<Tls>,
+    pub tls: Arc<PeerTls>,
     pub dns: Dns,
 }
 
@@ -36,11 +36,11 @@ pub enum Credential<'a> {
 }
 
 impl Dialer {
-    pub(super) async fn member(&self, peer: &Peer, claim: Claim) -> Result<Session, CallError> {
+    pub(super) async fn connect_as_member(&self, peer: &Peer, claim: MemberClaim) -> Result<TlsSession, CallError> {
         within_dial_timeout(async {
             let mut session = self.open(&peer.advertise).await?;
-            if !peer.holds(&session.key) {
-                let _ = greet(&mut session, Purpose::Beckon { advertise: claim.advertise }).await;
+            if !peer.has_key(&session.peer_key) {
+                let _ = greet(&mut session, Purpose::JoinHint { advertise: claim.advertise }).await;
                 return Err(CallError::Unreachable(format!("the node at {} has another key", peer.advertise)));
             }
             greet(&mut session, Purpose::Member(claim)).await.map(|_| session)
@@ -49,28 +49,33 @@ impl Dialer {
     }
 
     /// Puts one question, and returns the answer with the key of the node that gave it.
-    pub async fn ask(
+    pub async fn request(
         &self,
         address: &Address,
         credential: Credential<'_>,
-        ask: &Ask,
-    ) -> Result<(Result<Reply, Refusal>, Fingerprint), CallError> {
-        let mut session = self.introduce(address, credential).await?;
+        ask: &JoinRequest,
+    ) -> Result<(Result<JoinResponse, Refusal>, Fingerprint), CallError> {
+        let mut session = self.connect_with(address, credential).await?;
         let exchange = async {
-            frame::write(&mut session.stream, ask, STRANGER_FRAME_LIMIT).await?;
-            frame::read(&mut session.stream, LARGEST_REPLY).await
+            frame::write(&mut session.stream, ask, MAX_UNAUTHENTICATED_FRAME).await?;
+            frame::read(&mut session.stream, MAX_RESPONSE_BYTES).await
         };
-        let answer = timeout(ASK_TIMEOUT, exchange).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
-        Ok((answer.map_err(|error| CallError::Failed(root_cause(&error)))?, session.key))
+        let answer =
+            timeout(JOIN_REQUEST_TIMEOUT, exchange).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+        Ok((answer.map_err(|error| CallError::Failed(root_cause(&error)))?, session.peer_key))
     }
 
-    pub(super) async fn introduce(&self, address: &Address, credential: Credential<'_>) -> Result<Session, CallError> {
+    pub(super) async fn connect_with(
+        &self,
+        address: &Address,
+        credential: Credential<'_>,
+    ) -> Result<TlsSession, CallError> {
         within_dial_timeout(async {
             let mut session = self.open(address).await?;
             if let Credential::Secret(_, Some(key)) | Credential::Token(key) = credential
-                && *key != session.key
+                && *key != session.peer_key
             {
-                return Err(CallError::Unreachable(format!("its key is {}, and {key} was expected", session.key)));
+                return Err(CallError::Unreachable(format!("its key is {}, and {key} was expected", session.peer_key)));
             }
             let (purpose, secret) = match credential {
                 Credential::Token(_) => (Purpose::Token, None),
@@ -82,7 +87,7 @@ impl Dialer {
                 }
             };
             let accepted = greet(&mut session, purpose).await?;
-            match secret.is_none_or(|secret| session.is_proved(secret, Side::Callee, &accepted.proof)) {
+            match secret.is_none_or(|secret| session.verify_proof(secret, Side::Callee, &accepted.proof)) {
                 true => Ok(session),
                 false => Err(Denial::WrongSecret.into()),
             }
@@ -90,7 +95,7 @@ impl Dialer {
         .await
     }
 
-    async fn open(&self, address: &Address) -> Result<Session, CallError> {
+    async fn open(&self, address: &Address) -> Result<TlsSession, CallError> {
         let socket = self.dns.connect(address).await.map_err(|error| CallError::Unreachable(error.detail))?;
         let not_qu = |error| {
             CallError::Unreachable(format!(
@@ -102,14 +107,16 @@ impl Dialer {
     }
 }
 
-async fn greet(session: &mut Session, purpose: Purpose) -> Result<Accepted, CallError> {
+async fn greet(session: &mut TlsSession, purpose: Purpose) -> Result<Accepted, CallError> {
     let exchange = async {
-        frame::write(&mut session.stream, &Hello { versions: VERSIONS, purpose }, STRANGER_FRAME_LIMIT).await?;
-        frame::read::<Result<Accepted, Denial>>(&mut session.stream, STRANGER_FRAME_LIMIT).await
+        frame::write(&mut session.stream, &Hello { versions: VERSIONS, purpose }, MAX_UNAUTHENTICATED_FRAME).await?;
+        frame::read::<Result<Accepted, Denial>>(&mut session.stream, MAX_UNAUTHENTICATED_FRAME).await
     };
     Ok(exchange.await.map_err(|error| CallError::Unreachable(root_cause(&error)))??)
 }
 
-async fn within_dial_timeout(dial: impl Future<Output = Result<Session, CallError>>) -> Result<Session, CallError> {
+async fn within_dial_timeout(
+    dial: impl Future<Output = Result<TlsSession, CallError>>,
+) -> Result<TlsSession, CallError> {
     timeout(DIAL_TIMEOUT, dial).await.unwrap_or_else(|_| Err(CallError::Unreachable("no answer in time".into())))
 }

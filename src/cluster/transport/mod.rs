@@ -10,9 +10,9 @@ mod tls;
 
 pub use self::{
     dial::{Credential, Dialer},
-    listener::{Door, Guest, listen},
+    listener::{NonMember, PeerHandler, listen},
     peers::{Network, Peers},
-    pool::Pool,
-    probe_node_connection::Visitor,
-    tls::Tls,
+    pool::ConnectionPool,
+    probe_node_connection::ProbeNodeConnection,
+    tls::PeerTls,
 };

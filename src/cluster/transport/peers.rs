@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 
 use crate::{
-    model::{Address, Peer, RaftId, Roster},
+    model::{Address, Members, Peer, RaftId},
     protocol::peer::{CallError, Request, Response},
 };
 
@@ -19,26 +19,26 @@ pub trait Network: Send + Sync {
 #[derive(Clone)]
 pub struct Peers {
     network: Arc<dyn Network>,
-    roster: Arc<RwLock<Arc<Roster>>>,
+    members: Arc<RwLock<Arc<Members>>>,
     /// For a member that was found elsewhere: where the roster has it, and where it is.
-    detours: Arc<RwLock<BTreeMap<RaftId, (Address, Address)>>>,
+    address_overrides: Arc<RwLock<BTreeMap<RaftId, (Address, Address)>>>,
 }
 
 impl Peers {
-    pub fn new(network: Arc<dyn Network>, roster: Arc<Roster>) -> Self {
-        Self { network, roster: Arc::new(RwLock::new(roster)), detours: Arc::default() }
+    pub fn new(network: Arc<dyn Network>, roster: Arc<Members>) -> Self {
+        Self { network, members: Arc::new(RwLock::new(roster)), address_overrides: Arc::default() }
     }
 
-    pub fn roster(&self) -> Arc<Roster> {
-        self.roster.read().clone()
+    pub fn members(&self) -> Arc<Members> {
+        self.members.read().clone()
     }
 
     /// Takes `roster` if it is newer.
-    pub fn learn(&self, roster: &Arc<Roster>) {
-        let mut known = self.roster.write();
+    pub fn update_members(&self, roster: &Arc<Members>) {
+        let mut known = self.members.write();
         if roster.version > known.version {
             *known = roster.clone();
-            self.detours
+            self.address_overrides
                 .write()
                 .retain(|id, (listed, _)| roster.get(*id).is_some_and(|peer| peer.advertise == *listed));
         }
@@ -46,18 +46,18 @@ impl Peers {
 
     /// The address is looked up for each call, so a member that moved is followed.
     pub async fn call(&self, to: RaftId, request: Request, patience: Duration) -> Result<Response, CallError> {
-        let roster = self.roster();
+        let roster = self.members();
         let peer = roster.get(to).ok_or_else(|| CallError::Unreachable("it is not a member".into()))?;
         self.call_at(&Peer { advertise: self.address_of(peer), ..peer.clone() }, request, patience).await
     }
 
     pub fn address_of(&self, peer: &Peer) -> Address {
-        self.detours.read().get(&peer.raft_id).map_or(&peer.advertise, |(_, found)| found).clone()
+        self.address_overrides.read().get(&peer.raft_id).map_or(&peer.advertise, |(_, found)| found).clone()
     }
 
     /// It lasts until the roster moves the member.
-    pub fn take_detour(&self, peer: &Peer, to: Address) {
-        self.detours.write().insert(peer.raft_id, (peer.advertise.clone(), to));
+    pub fn override_address(&self, peer: &Peer, to: Address) {
+        self.address_overrides.write().insert(peer.raft_id, (peer.advertise.clone(), to));
     }
 
     pub async fn call_at(&self, peer: &Peer, request: Request, patience: Duration) -> Result<Response, CallError> {

@@ -13,22 +13,22 @@ use futures_util::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 use tokio::{io::AsyncBufReadExt, runtime::Handle, sync::Semaphore, time::timeout};
 
-use super::{Dialer, Network, listener::IDLE_LIMIT, tls::Session};
+use super::{Dialer, Network, listener::IDLE_TIMEOUT, tls::TlsSession};
 use crate::{
     model::{Address, ClusterId, Peer, RaftId, text::root_cause},
     net::frame,
     os::clock,
     protocol::{
-        PEER_FRAME_LIMIT,
-        handshake::Claim,
+        MAX_PEER_FRAME,
+        handshake::MemberClaim,
         peer::{CallError, Request, Response},
     },
 };
 
-const MOST_IDLE: usize = 4;
-const MOST_CALLS: usize = 24;
+const MAX_IDLE_CONNECTIONS: usize = 4;
+const MAX_CONCURRENT_CALLS: usize = 24;
 
-pub struct Pool(Arc<Shared>);
+pub struct ConnectionPool(Arc<Shared>);
 
 struct Shared {
     /// Every connection belongs to it, so that no heartbeat depends on the thread of some earlier caller.
@@ -37,23 +37,23 @@ struct Shared {
     cluster: ClusterId,
     me: RaftId,
     advertise: Address,
-    routes: Mutex<HashMap<(RaftId, Address), Arc<Route>>>,
+    routes: Mutex<HashMap<(RaftId, Address), Arc<Endpoint>>>,
 }
 
 /// The connections to one member at one address.
-struct Route {
-    idle: Mutex<VecDeque<(Instant, Session)>>,
+struct Endpoint {
+    idle: Mutex<VecDeque<(Instant, TlsSession)>>,
     vital_calls: Semaphore,
     other_calls: Semaphore,
 }
 
-impl Pool {
+impl ConnectionPool {
     pub fn new(dialer: Dialer, cluster: ClusterId, me: RaftId, advertise: Address) -> Self {
         Self(Arc::new(Shared { runtime: Handle::current(), dialer, cluster, me, advertise, routes: Mutex::default() }))
     }
 }
 
-impl Network for Pool {
+impl Network for ConnectionPool {
     fn call(&self, to: &Peer, request: Request, patience: Duration) -> BoxFuture<'static, Result<Response, CallError>> {
         let (pool, peer) = (self.0.clone(), to.clone());
         // Far away, a dial takes longer than Raft waits. It must finish all the same, or no call would ever get through.
@@ -68,9 +68,8 @@ impl Network for Pool {
 impl Shared {
     async fn call(&self, peer: &Peer, request: Request) -> Result<Response, CallError> {
         let route = self.route(peer);
-        let _turn = if request.is_vital() { &route.vital_calls } else { &route.other_calls }.acquire().await;
-        let request =
-            frame::encode(&request, PEER_FRAME_LIMIT).map_err(|why| CallError::Unreachable(why.to_string()))?;
+        let _turn = if request.is_high_priority() { &route.vital_calls } else { &route.other_calls }.acquire().await;
+        let request = frame::encode(&request, MAX_PEER_FRAME).map_err(|why| CallError::Unreachable(why.to_string()))?;
         let failed = |error: io::Error| CallError::Failed(root_cause(&error));
 
         let mut earlier_failure = None;
@@ -80,39 +79,41 @@ impl Shared {
                 Err(error) => earlier_failure = Some(failed(error)),
             }
         }
-        let claim = Claim { cluster: self.cluster, from: self.me, to: peer.raft_id, advertise: self.advertise.clone() };
-        let session = self.dialer.member(peer, claim).await.map_err(|error| earlier_failure.unwrap_or(error))?;
+        let claim =
+            MemberClaim { cluster: self.cluster, from: self.me, to: peer.raft_id, advertise: self.advertise.clone() };
+        let session =
+            self.dialer.connect_as_member(peer, claim).await.map_err(|error| earlier_failure.unwrap_or(error))?;
         route.exchange(session, &request).await.map_err(failed)
     }
 
-    fn route(&self, peer: &Peer) -> Arc<Route> {
+    fn route(&self, peer: &Peer) -> Arc<Endpoint> {
         let mut routes = self.routes.lock();
         routes.retain(|_, route| route.has_recent_connection() || Arc::strong_count(route) > 1);
         let new = || {
-            let [vital_calls, other_calls] = [MOST_CALLS; 2].map(Semaphore::new);
-            Arc::new(Route { idle: Mutex::default(), vital_calls, other_calls })
+            let [vital_calls, other_calls] = [MAX_CONCURRENT_CALLS; 2].map(Semaphore::new);
+            Arc::new(Endpoint { idle: Mutex::default(), vital_calls, other_calls })
         };
         routes.entry((peer.raft_id, peer.advertise.clone())).or_insert_with(new).clone()
     }
 }
 
-impl Route {
-    async fn exchange(&self, mut session: Session, request: &[u8]) -> io::Result<Response> {
+impl Endpoint {
+    async fn exchange(&self, mut session: TlsSession, request: &[u8]) -> io::Result<Response> {
         frame::send(&mut session.stream, request).await?;
-        let response = frame::read(&mut session.stream, PEER_FRAME_LIMIT).await?;
+        let response = frame::read(&mut session.stream, MAX_PEER_FRAME).await?;
         let mut idle = self.idle.lock();
-        if idle.len() < MOST_IDLE {
+        if idle.len() < MAX_IDLE_CONNECTIONS {
             idle.push_back((clock::now(), session));
         }
         Ok(response)
     }
 
     /// Oldest first, which keeps the spares alive for the moment when an election needs them.
-    fn take_idle(&self, peer: &Peer) -> Option<Session> {
+    fn take_idle(&self, peer: &Peer) -> Option<TlsSession> {
         let mut idle = self.idle.lock();
         std::iter::from_fn(|| idle.pop_front()).find_map(|(used, mut session)| {
             let is_open = session.stream.fill_buf().now_or_never().is_none();
-            (is_open && is_recent(used) && peer.holds(&session.key)).then_some(session)
+            (is_open && is_recent(used) && peer.has_key(&session.peer_key)).then_some(session)
         })
     }
 
@@ -122,5 +123,5 @@ impl Route {
 }
 
 fn is_recent(used: Instant) -> bool {
-    clock::now() - used < IDLE_LIMIT / 2
+    clock::now() - used < IDLE_TIMEOUT / 2
 }

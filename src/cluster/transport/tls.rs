@@ -28,7 +28,7 @@ use crate::{
 };
 
 /// This node's side of every handshake.
-pub struct Tls(RwLock<Configs>);
+pub struct PeerTls(RwLock<Configs>);
 
 struct Configs {
     identity: Identity,
@@ -36,10 +36,10 @@ struct Configs {
     server: TlsAcceptor,
 }
 
-pub struct Session {
+pub struct TlsSession {
     pub stream: BufReader<TlsStream<TcpStream>>,
     /// The other side's.
-    pub key: Fingerprint,
+    pub peer_key: Fingerprint,
     /// Both ends of this session, and nobody between them, derive the same bytes.
     binding: [u8; 32],
 }
@@ -50,7 +50,7 @@ pub enum Side {
     Callee,
 }
 
-impl Tls {
+impl PeerTls {
     pub fn new(identity: Identity) -> Self {
         Self(RwLock::new(Configs::new(identity)))
     }
@@ -64,15 +64,15 @@ impl Tls {
         *self.0.write() = Configs::new(identity);
     }
 
-    pub(super) async fn connect(&self, socket: TcpStream) -> io::Result<Session> {
+    pub(super) async fn connect(&self, socket: TcpStream) -> io::Result<TlsSession> {
         let connector = self.0.read().client.clone();
         let name = ServerName::IpAddress(socket.peer_addr()?.ip().into());
-        Session::new(connector.connect(name, socket).await?.into())
+        TlsSession::new(connector.connect(name, socket).await?.into())
     }
 
-    pub(super) async fn accept(&self, socket: TcpStream) -> io::Result<Session> {
+    pub(super) async fn accept(&self, socket: TcpStream) -> io::Result<TlsSession> {
         let acceptor = self.0.read().server.clone();
-        Session::new(acceptor.accept(socket).await?.into())
+        TlsSession::new(acceptor.accept(socket).await?.into())
     }
 }
 
@@ -97,7 +97,7 @@ impl Configs {
     }
 }
 
-impl Session {
+impl TlsSession {
     fn new(stream: TlsStream<TcpStream>) -> io::Result<Self> {
         const LABEL: &[u8] = b"EXPORTER-quptime-cluster-secret";
         let binding = match &stream {
@@ -107,7 +107,11 @@ impl Session {
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let key =
             certificate.ok_or(Error::NoCertificatesPresented).and_then(fingerprint_of).map_err(io::Error::other)?;
-        Ok(Self { stream: BufReader::with_capacity(1024, stream), key, binding: binding.map_err(io::Error::other)? })
+        Ok(Self {
+            stream: BufReader::with_capacity(1024, stream),
+            peer_key: key,
+            binding: binding.map_err(io::Error::other)?,
+        })
     }
 
     /// Shows that `side` holds the secret, in a way that is worthless in any other session.
@@ -116,7 +120,7 @@ impl Session {
         hmac::sign(&key, &[&self.binding[..], &[side as u8]].concat()).as_ref().to_vec()
     }
 
-    pub fn is_proved(&self, secret: &Secret, side: Side, proof: &[u8]) -> bool {
+    pub fn verify_proof(&self, secret: &Secret, side: Side, proof: &[u8]) -> bool {
         aws_lc_rs::constant_time::verify_slices_are_equal(&self.prove(secret, side), proof).is_ok()
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::{DAY, History, KEPT_DAYS, Span, Timeline};
+use super::{DAY_MILLIS, History, RETENTION_DAYS, Span, Timeline};
 
 /// 2026-01-01. A clock that shows an earlier time is the wrong one, as after a start with a dead battery.
 const EARLIEST_PLAUSIBLE: i64 = 1_767_225_600_000;
@@ -54,7 +54,7 @@ impl History {
         let error = latest.as_millisecond() - now;
         match self.gaps.iter().find(|gap| gap.contains(now)) {
             Some(gap) => Some(ClockCorrection { now, error, floor: gap.from }),
-            None if error > KEPT_DAYS * DAY && now >= EARLIEST_PLAUSIBLE => {
+            None if error > RETENTION_DAYS * DAY_MILLIS && now >= EARLIEST_PLAUSIBLE => {
                 Some(ClockCorrection { now, error, floor: 0 })
             }
             None => None,
@@ -63,7 +63,7 @@ impl History {
 
     /// The latest time in any check's history.
     pub fn latest_time(&self) -> Option<Timestamp> {
-        let of_timeline = |timeline: &Arc<Timeline>| match timeline.spells.back() {
+        let of_timeline = |timeline: &Arc<Timeline>| match timeline.intervals.back() {
             Some(spell) if spell.span.is_open() => spell.span.from,
             Some(spell) => spell.span.to,
             None => timeline.began,
@@ -77,7 +77,7 @@ impl History {
         for gap in std::mem::take(&mut self.gaps) {
             let gap = correction.span(gap);
             if gap.length() >= MIN_GAP_MILLIS {
-                self.note_gap(gap);
+                self.record_gap(gap);
             }
         }
     }
@@ -87,13 +87,13 @@ impl Timeline {
     fn correct(&mut self, correction: ClockCorrection) {
         self.began = correction.millis(self.began);
         let mut earliest = self.began;
-        for spell in &mut self.spells {
+        for spell in &mut self.intervals {
             let span = correction.span(spell.span);
             spell.span = Span { from: span.from.max(earliest), to: span.to.max(earliest) };
             earliest = spell.span.to;
         }
-        for (day, totals) in std::mem::take(&mut self.folded) {
-            *self.folded.entry(correction.millis(day * DAY) / DAY).or_default() += totals;
+        for (day, totals) in std::mem::take(&mut self.compacted) {
+            *self.compacted.entry(correction.millis(day * DAY_MILLIS) / DAY_MILLIS).or_default() += totals;
         }
     }
 }

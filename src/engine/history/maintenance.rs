@@ -5,31 +5,31 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{ClockCorrection, Span};
-use crate::model::Key;
+use crate::model::ItemKey;
 
-const MOST_COVERS: usize = 4096;
+const MAX_SETS: usize = 4096;
 /// Of all covers together.
-const MOST_RUNS: usize = 250_000;
-const MOST_SPANS: usize = 2000;
+const MAX_RUNS: usize = 250_000;
+const MAX_SPANS_PER_SET: usize = 2000;
 /// Comparing costs as much as there are checks.
-const COMPARED_COVERS: usize = 32;
+const MAX_COMPARED_SETS: usize = 32;
 
 /// The one that was last in force comes last.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Maintenance(Vec<Arc<Cover>>);
+pub struct Maintenance(Vec<Arc<SilencedSet>>);
 
 /// The times at which exactly these checks were silenced.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-struct Cover {
+struct SilencedSet {
     /// The first and last of each run of keys.
     runs: Vec<(u64, u64)>,
     spans: Vec<Span>,
 }
 
-impl Cover {
-    fn of(keys: impl Iterator<Item = Key>) -> Self {
+impl SilencedSet {
+    fn of(keys: impl Iterator<Item = ItemKey>) -> Self {
         let mut runs: Vec<(u64, u64)> = Vec::new();
-        for Key(key) in keys {
+        for ItemKey(key) in keys {
             match runs.last_mut() {
                 Some((_, last)) if *last + 1 == key => *last = key,
                 _ => runs.push((key, key)),
@@ -38,40 +38,40 @@ impl Cover {
         Self { runs, spans: Vec::new() }
     }
 
-    fn holds(&self, Key(key): Key) -> bool {
+    fn contains(&self, ItemKey(key): ItemKey) -> bool {
         self.runs.get(self.runs.partition_point(|(_, last)| *last < key)).is_some_and(|(first, _)| *first <= key)
     }
 }
 
 impl Maintenance {
     /// Only the checks in `with_past` tell two covers apart, so adding one under a silence makes no new cover.
-    pub fn change<K: Iterator<Item = Key>>(
+    pub fn record<K: Iterator<Item = ItemKey>>(
         &mut self,
-        silenced: impl Iterator<Item = Key>,
+        silenced: impl Iterator<Item = ItemKey>,
         with_past: impl Fn() -> K,
         now: i64,
         horizon: i64,
     ) {
-        let mut cover = Cover::of(silenced);
+        let mut cover = SilencedSet::of(silenced);
         if let Some(last) = self.0.last_mut().filter(|last| last.spans.last().is_some_and(|span| span.is_open())) {
             Arc::make_mut(last).spans.last_mut().into_iter().for_each(|span| span.to = now.max(span.from));
         }
         if cover.runs.is_empty() {
             return;
         }
-        let is_same = |at: &usize| with_past().all(|key| self.0[*at].holds(key) == cover.holds(key));
-        if let Some(at) = (0..self.0.len()).rev().take(COMPARED_COVERS).find(is_same) {
+        let is_same = |at: &usize| with_past().all(|key| self.0[*at].contains(key) == cover.contains(key));
+        if let Some(at) = (0..self.0.len()).rev().take(MAX_COMPARED_SETS).find(is_same) {
             cover.spans = Arc::unwrap_or_clone(self.0.remove(at)).spans;
         }
         let from = cover.spans.pop_if(|last| last.to >= now).map_or(now, |unbroken| unbroken.from);
         cover.spans.push(Span::open(from));
         let is_kept = |span: &Span| span.to > horizon;
         cover.spans.retain(is_kept);
-        cover.spans.drain(..cover.spans.len().saturating_sub(MOST_SPANS));
+        cover.spans.drain(..cover.spans.len().saturating_sub(MAX_SPANS_PER_SET));
         self.0.retain(|cover| cover.spans.last().is_some_and(is_kept));
         self.0.push(cover.into());
         let sizes = self.0.iter().rev().scan(0, |runs, cover| Some(std::mem::replace(runs, *runs + cover.runs.len())));
-        let kept = sizes.take_while(|newer_runs| *newer_runs < MOST_RUNS).take(MOST_COVERS).count();
+        let kept = sizes.take_while(|newer_runs| *newer_runs < MAX_RUNS).take(MAX_SETS).count();
         self.0.drain(..self.0.len() - kept);
     }
 
@@ -82,9 +82,9 @@ impl Maintenance {
     }
 
     /// In order.
-    pub fn over(&self, key: Key) -> Vec<Span> {
+    pub fn spans_of(&self, key: ItemKey) -> Vec<Span> {
         let mut spans: Vec<Span> =
-            self.0.iter().filter(|cover| cover.holds(key)).flat_map(|cover| &cover.spans).copied().collect();
+            self.0.iter().filter(|cover| cover.contains(key)).flat_map(|cover| &cover.spans).copied().collect();
         spans.sort_unstable_by_key(|span| span.from);
         spans
     }

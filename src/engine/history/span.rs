@@ -3,9 +3,9 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Invalid, invalid, parse_moment};
+use crate::model::{Invalid, invalid, parse_time_arg};
 
-pub const DAY: i64 = 86_400_000;
+pub const DAY_MILLIS: i64 = 86_400_000;
 
 /// In milliseconds since 1970. It includes `from`, and not `to`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ impl Span {
 
     /// The period that a person asks about, which ends now at the latest.
     pub fn parse(from: &str, to: &str, now: Timestamp) -> Result<Self, Invalid> {
-        let (from, to) = (parse_moment(from, now)?, parse_moment(to, now)?.min(now));
+        let (from, to) = (parse_time_arg(from, now)?, parse_time_arg(to, now)?.min(now));
         match from < to {
             true => Ok(Self::between(from, to)),
             false => Err(invalid!("the period is empty: {from:.0} is not before {to:.0}")),
@@ -31,7 +31,7 @@ impl Span {
     /// The last `count` days of the calendar in UTC, as far as they have passed.
     pub fn last_days(count: i64, now: Timestamp) -> Self {
         let to = now.as_millisecond();
-        Self { from: (to / DAY + 1 - count) * DAY, to }
+        Self { from: (to / DAY_MILLIS + 1 - count) * DAY_MILLIS, to }
     }
 
     /// One that has not ended.
@@ -60,12 +60,13 @@ impl Span {
     }
 
     /// The part of it that is in `other`.
-    pub fn within(self, other: Self) -> Option<Self> {
+    pub fn intersection(self, other: Self) -> Option<Self> {
         Some(Self { from: self.from.max(other.from), to: self.to.min(other.to) }).filter(|part| part.from < part.to)
     }
 
     /// Its parts, cut at each midnight in UTC.
     pub fn days(self) -> impl Iterator<Item = Self> {
-        (self.from.div_euclid(DAY)..).map_while(move |day| self.within(Self { from: day * DAY, to: (day + 1) * DAY }))
+        (self.from.div_euclid(DAY_MILLIS)..)
+            .map_while(move |day| self.intersection(Self { from: day * DAY_MILLIS, to: (day + 1) * DAY_MILLIS }))
     }
 }

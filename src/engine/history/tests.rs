@@ -6,8 +6,8 @@ use crate::{
     model::Health::{Degraded, Down, Unknown, Up},
 };
 
-const HOUR: i64 = DAY / 24;
-const SHOP: Key = Key(1);
+const HOUR: i64 = DAY_MILLIS / 24;
+const SHOP: ItemKey = ItemKey(1);
 
 fn at(hour: i64) -> Timestamp {
     Timestamp::from_millisecond(hour * HOUR).unwrap()
@@ -15,23 +15,24 @@ fn at(hour: i64) -> Timestamp {
 
 fn history(changes: &[(i64, Health)]) -> History {
     let mut history = History::default();
-    changes.iter().for_each(|(hour, health)| history.note(SHOP, *health, "why", at(*hour)));
+    changes.iter().for_each(|(hour, health)| history.record_change(SHOP, *health, "why", at(*hour)));
     history
 }
 
 /// Up, degraded, down, maintenance and unwatched.
 fn hours(history: &History, from: i64, to: i64) -> [i64; 5] {
-    let totals = history.record(SHOP, at(to)).totals(Span::between(at(from), at(to)));
-    [Shade::Up, Shade::Degraded, Shade::Down, Shade::Maintenance, Shade::Unwatched].map(|shade| totals[shade] / HOUR)
+    let totals = history.of_check(SHOP, at(to)).totals(Span::between(at(from), at(to)));
+    [Category::Up, Category::Degraded, Category::Down, Category::Maintenance, Category::Unmonitored]
+        .map(|shade| totals[shade] / HOUR)
 }
 
 #[test]
 fn time_before_the_first_verdict_without_one_or_without_a_master_is_not_up() {
     let mut history = history(&[(0, Unknown), (2, Up), (4, Down), (7, Degraded), (8, Unknown), (9, Up)]);
     assert_eq!(hours(&history, 0, 12), [5, 1, 3, 0, 3]);
-    history.note_gap(Span::between(at(3), at(5)));
+    history.record_gap(Span::between(at(3), at(5)));
     assert_eq!(hours(&history, 0, 12), [4, 1, 2, 0, 5]);
-    let percent = |from, to| history.record(SHOP, at(12)).totals(Span::between(at(from), at(to))).uptime_percent();
+    let percent = |from, to| history.of_check(SHOP, at(12)).totals(Span::between(at(from), at(to))).uptime_percent();
     assert_eq!([percent(0, 12), percent(0, 2), percent(9, 99)], [Some(71.428), None, Some(100.0)]);
 }
 
@@ -39,8 +40,8 @@ fn time_before_the_first_verdict_without_one_or_without_a_master_is_not_up() {
 fn a_silence_excuses_only_an_outage_that_begins_during_it_and_only_until_it_ends() {
     for (falls, expected) in [(1, [3, 0, 7, 0, 0]), (3, [4, 0, 2, 4, 0])] {
         let mut history = history(&[(0, Up), (falls, Down), (8, Up)]);
-        history.note_maintenance([SHOP].into_iter(), at(2));
-        history.note_maintenance([Key(2)].into_iter(), at(6));
+        history.record_maintenance([SHOP].into_iter(), at(2));
+        history.record_maintenance([ItemKey(2)].into_iter(), at(6));
         assert_eq!(hours(&history, 0, 10), expected);
     }
 }
@@ -49,21 +50,24 @@ fn a_silence_excuses_only_an_outage_that_begins_during_it_and_only_until_it_ends
 fn a_later_silence_does_not_excuse_what_an_earlier_one_did() {
     let mut history = history(&[(0, Up), (2, Down)]);
     for (hour, silenced) in [(1, 1), (3, 2), (4, 0), (6, 1), (8, 0)] {
-        history.note_maintenance((1..=silenced).map(Key), at(hour));
+        history.record_maintenance((1..=silenced).map(ItemKey), at(hour));
     }
     assert_eq!(hours(&history, 0, 10), [1, 0, 6, 3, 0]);
-    assert_eq!([3, 7].map(|hour| history.record(SHOP, at(hour)).latest_shade()), [Shade::Maintenance, Shade::Down]);
+    assert_eq!(
+        [3, 7].map(|hour| history.of_check(SHOP, at(hour)).latest_category()),
+        [Category::Maintenance, Category::Down]
+    );
 }
 
 #[test]
 fn a_nightly_window_and_checks_added_under_it_cost_one_span_a_night() {
     let mut history = history(&[(0, Up)]);
     for night in 0..500 {
-        history.note_maintenance((1..=night + 1).map(Key), at(night as i64 * 24));
-        history.note_maintenance((1..=night + 2).map(Key), at(night as i64 * 24 + 1));
-        history.note_maintenance(std::iter::empty(), at(night as i64 * 24 + 2));
+        history.record_maintenance((1..=night + 1).map(ItemKey), at(night as i64 * 24));
+        history.record_maintenance((1..=night + 2).map(ItemKey), at(night as i64 * 24 + 1));
+        history.record_maintenance(std::iter::empty(), at(night as i64 * 24 + 2));
     }
-    assert_eq!(history.maintenance.over(SHOP).len(), 401);
+    assert_eq!(history.maintenance.spans_of(SHOP).len(), 401);
     assert_eq!(hours(&history, 0, 500 * 24), [400 * 22, 0, 0, 400 * 2, 100 * 24]);
 }
 
@@ -71,28 +75,29 @@ fn a_nightly_window_and_checks_added_under_it_cost_one_span_a_night() {
 fn a_flapping_check_is_bounded_and_its_uptime_stays_exact() {
     let changes: Vec<_> = (0..4800).map(|hour| (hour, if hour % 4 == 3 { Down } else { Up })).collect();
     let history = history(&changes);
-    assert_eq!(history.record(SHOP, at(4800)).incidents().count(), 200);
+    assert_eq!(history.of_check(SHOP, at(4800)).incidents().count(), 200);
     assert_eq!(hours(&history, 0, 4800), [3600, 0, 1200, 0, 0]);
     assert_eq!(hours(&history, 24, 48), [18, 0, 6, 0, 0]);
-    assert_eq!(history.record(SHOP, at(4800)).totals(Span::between(at(0), at(4800))).incidents, 1200);
+    assert_eq!(history.of_check(SHOP, at(4800)).totals(Span::between(at(0), at(4800))).incidents, 1200);
 }
 
 #[test]
 fn what_is_older_than_400_days_is_dropped() {
     let history = history(&[(0, Down), (1, Up), (402 * 24, Down)]);
-    assert_eq!(history.record(SHOP, at(402 * 24)).incidents().count(), 1);
+    assert_eq!(history.of_check(SHOP, at(402 * 24)).incidents().count(), 1);
     assert_eq!(hours(&history, 0, 402 * 24), [400 * 24, 0, 0, 0, 48]);
 }
 
 #[test]
 fn latency_is_kept_in_full_for_6000_checks_and_cut_short_beyond() {
-    let horizon = |checks| Range::Month.horizon(slot_bytes(&Vec::from_iter((0..checks).map(Key))), at(9999));
-    let kept = |checks| (Range::Month.slot(at(9999)) - horizon(checks)) / 7200 + 1;
+    let horizon =
+        |checks| LatencyRange::Month.oldest_slot(slot_bytes(&Vec::from_iter((0..checks).map(ItemKey))), at(9999));
+    let kept = |checks| (LatencyRange::Month.slot(at(9999)) - horizon(checks)) / 7200 + 1;
     assert_eq!([0, 6000, 100_000].map(kept), [360, 360, 23]);
     let mut rollup = Rollup::of(10);
-    [20, 60].into_iter().for_each(|micros| rollup.absorb(Rollup::of(micros)));
-    let rollups = Rollups::from([(Key(513), Rollup { probes: 3, mean_us: 30, max_us: 60 })]);
-    assert_eq!(decode(2, &encode(&rollups)).collect::<Vec<_>>(), [(Key(513), rollup)]);
+    [20, 60].into_iter().for_each(|micros| rollup.merge(Rollup::of(micros)));
+    let rollups = Rollups::from([(ItemKey(513), Rollup { probes: 3, mean_us: 30, max_us: 60 })]);
+    assert_eq!(decode(2, &encode(&rollups)).collect::<Vec<_>>(), [(ItemKey(513), rollup)]);
 }
 
 proptest! {
@@ -107,13 +112,13 @@ proptest! {
         for (step, what) in steps {
             now += step;
             match what {
-                4 | 5 => history.note_maintenance([SHOP].into_iter().take(what - 4), at(now)),
-                6 => history.note_gap(Span::between(at(now - 3), at(now))),
-                _ => history.note(SHOP, [Up, Down, Degraded, Unknown][what], "", at(now)),
+                4 | 5 => history.record_maintenance([SHOP].into_iter().take(what - 4), at(now)),
+                6 => history.record_gap(Span::between(at(now - 3), at(now))),
+                _ => history.record_change(SHOP, [Up, Down, Degraded, Unknown][what], "", at(now)),
             }
         }
-        let totals = history.record(SHOP, at(now)).totals(Span::between(at(from), at(from + length)));
-        let shades = [Shade::Up, Shade::Degraded, Shade::Down, Shade::Maintenance, Shade::Unwatched].map(|it| totals[it]);
+        let totals = history.of_check(SHOP, at(now)).totals(Span::between(at(from), at(from + length)));
+        let shades = [Category::Up, Category::Degraded, Category::Down, Category::Maintenance, Category::Unmonitored].map(|it| totals[it]);
         prop_assert!(shades.iter().all(|millis| *millis >= 0), "{:?}", shades);
         prop_assert_eq!(shades.iter().sum::<i64>(), length * HOUR);
     }

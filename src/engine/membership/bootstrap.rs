@@ -7,38 +7,42 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::model::{Address, FeatureLevel, NodeId, RaftId, text::list};
+use crate::model::{Address, FeatureLevel, NodeId, RaftId, text::comma_list};
 
 /// A founder has this long to act on the pledges that it gathered, and they bind for twice as long.
-pub const PLEDGE_WINDOW: Duration = Duration::from_secs(5);
+pub const PLEDGE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What was heard from one address of the fixed set.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Answer {
+pub enum BootstrapStatus {
     Empty { node_id: NodeId, raft_id: RaftId, feature_level: FeatureLevel },
-    Silent(String),
+    Unreachable(String),
 }
 
 /// The feature level at which a cluster starts: the highest that this node and all the other founders support.
-pub fn starting_level(answers: &[(Address, Answer)]) -> FeatureLevel {
+pub fn starting_level(answers: &[(Address, BootstrapStatus)]) -> FeatureLevel {
     let levels = answers.iter().filter_map(|(_, answer)| match answer {
-        Answer::Empty { feature_level, .. } => Some(*feature_level),
-        Answer::Silent(_) => None,
+        BootstrapStatus::Empty { feature_level, .. } => Some(*feature_level),
+        BootstrapStatus::Unreachable(_) => None,
     });
     levels.fold(FeatureLevel::LATEST, Ord::min)
 }
 
 /// The nodes that must pledge themselves before `me` founds a cluster, or why it must wait.
-pub fn cofounders(me: RaftId, expect: usize, answers: &[(Address, Answer)]) -> Result<Vec<Address>, String> {
+pub fn bootstrap_peers(
+    me: RaftId,
+    expect: usize,
+    answers: &[(Address, BootstrapStatus)],
+) -> Result<Vec<Address>, String> {
     let (mut empty, mut silent) = (Vec::new(), Vec::new());
     for (address, answer) in answers {
         match answer {
-            Answer::Empty { node_id, raft_id, .. } => empty.push((node_id, *raft_id, address)),
-            Answer::Silent(why) => silent.push(format!("{address} ({why})")),
+            BootstrapStatus::Empty { node_id, raft_id, .. } => empty.push((node_id, *raft_id, address)),
+            BootstrapStatus::Unreachable(why) => silent.push(format!("{address} ({why})")),
         }
     }
     if !silent.is_empty() {
-        return Err(format!("no answer yet from {}", list(silent)));
+        return Err(format!("no answer yet from {}", comma_list(silent)));
     }
     // One node may answer at several addresses, as under a name with both A and AAAA records.
     empty.sort();
@@ -63,7 +67,7 @@ pub struct Pledge(Option<(RaftId, Instant)>);
 
 impl Pledge {
     pub fn give(&mut self, founder: RaftId, now: Instant) -> bool {
-        let is_free = self.0.is_none_or(|(backed, at)| backed == founder || now - at >= PLEDGE_WINDOW * 2);
+        let is_free = self.0.is_none_or(|(backed, at)| backed == founder || now - at >= PLEDGE_TIMEOUT * 2);
         if is_free {
             self.0 = Some((founder, now));
         }
@@ -79,15 +83,15 @@ mod tests {
     /// A letter is an empty node, and a space an address that does not answer.
     fn may_found(me: char, answers: &str) -> Result<usize, String> {
         let answer = |name: char| match name {
-            ' ' => Answer::Silent("refused".into()),
-            _ => Answer::Empty {
+            ' ' => BootstrapStatus::Unreachable("refused".into()),
+            _ => BootstrapStatus::Empty {
                 node_id: node(&name.to_lowercase().to_string()),
                 raft_id: RaftId(name.into()),
                 feature_level: FeatureLevel::V1,
             },
         };
         let answers: Vec<_> = answers.chars().map(|name| ("a.test:1".parse().unwrap(), answer(name))).collect();
-        cofounders(RaftId(me.into()), 3, &answers).map(|others| others.len())
+        bootstrap_peers(RaftId(me.into()), 3, &answers).map(|others| others.len())
     }
 
     #[test]
@@ -105,7 +109,7 @@ mod tests {
     fn a_pledge_outlasts_the_founders_window() {
         let (mut pledge, now) = (Pledge::default(), Instant::now());
         assert!(pledge.give(RaftId(1), now) && pledge.give(RaftId(1), now));
-        assert!(!pledge.give(RaftId(2), now + PLEDGE_WINDOW));
-        assert!(pledge.give(RaftId(2), now + PLEDGE_WINDOW * 2));
+        assert!(!pledge.give(RaftId(2), now + PLEDGE_TIMEOUT));
+        assert!(pledge.give(RaftId(2), now + PLEDGE_TIMEOUT * 2));
     }
 }

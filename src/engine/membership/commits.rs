@@ -10,12 +10,12 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Key, NodeId, majority_of, text::list};
+use crate::model::{ItemKey, NodeId, majority_of, text::comma_list};
 
 /// A disk that finishes no write, or a cluster that commits nothing, for this long has stalled.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough for one node to send a notification and for its next heartbeat to say so, before the next node's turn.
-const TURN: Duration = Duration::from_secs(5);
+const NOTIFY_STAGGER: Duration = Duration::from_secs(5);
 /// A node that was paused or cut off needs this long to receive its peers' reports.
 const MIN_NOTIFICATION_DELAY: Duration = Duration::from_secs(3);
 
@@ -26,7 +26,7 @@ pub struct CommitReport {
     pub proof_age_ms: Option<u64>,
     /// How many notifications about stalls each alert has had. An odd count is a stall that awaits its recovery.
     /// Every node keeps the highest count that it hears, so any of them can send what is still owed.
-    pub notifications: BTreeMap<Key, u64>,
+    pub notifications: BTreeMap<ItemKey, u64>,
 }
 
 impl CommitReport {
@@ -45,10 +45,10 @@ pub struct Stall {
 
 /// What a node sees at one moment.
 #[derive(Debug, Clone, Default)]
-pub struct Observation {
+pub struct CommitObservation {
     /// There is a master, and this node's log shows its progress.
-    pub sees_master_log: bool,
-    pub has_master: bool,
+    pub sees_leader_log: bool,
+    pub has_leader: bool,
     pub applied: u64,
     pub has_unapplied: bool,
     pub voters: usize,
@@ -60,7 +60,7 @@ pub struct Observation {
     pub peer_proof: Option<Instant>,
 }
 
-impl Observation {
+impl CommitObservation {
     /// The time in which a majority finishes a write. `None` without quorum.
     fn quorum_write_time(&self) -> Option<Duration> {
         let mut times: Vec<Duration> = self.write_times.iter().map(|(_, time)| *time).collect();
@@ -73,8 +73,10 @@ impl Observation {
         let stalled = self.write_times.iter().filter(|(_, time)| *time >= STALL_TIMEOUT / 2).map(|(node, _)| node);
         match self.quorum_write_time() {
             None => "a majority of the voters is not live".into(),
-            Some(time) if time >= STALL_TIMEOUT / 2 => format!("writes to the disk of {} do not finish", list(stalled)),
-            Some(_) if self.has_master => "the master's writes do not reach a majority".into(),
+            Some(time) if time >= STALL_TIMEOUT / 2 => {
+                format!("writes to the disk of {} do not finish", comma_list(stalled))
+            }
+            Some(_) if self.has_leader => "the master's writes do not reach a majority".into(),
             Some(_) => "the voters are live, but elect no master".into(),
         }
     }
@@ -90,7 +92,7 @@ enum Phase {
 
 /// The notification that is due from this node, for the alerts that have not had it.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Due {
+pub enum DueNotification {
     Stall(Stall),
     /// With the start of the stall, if this node saw it.
     Recovery(Option<Timestamp>),
@@ -106,7 +108,7 @@ pub struct CommitMonitor {
     last_stall_began: Option<Timestamp>,
     phase: Phase,
     phase_began: Instant,
-    notifications: BTreeMap<Key, u64>,
+    notifications: BTreeMap<ItemKey, u64>,
 }
 
 impl CommitMonitor {
@@ -124,7 +126,7 @@ impl CommitMonitor {
         }
     }
 
-    pub fn observe(&mut self, seen: &Observation, now: Instant, wall: Timestamp) {
+    pub fn observe(&mut self, seen: &CommitObservation, now: Instant, wall: Timestamp) {
         self.own_proof = self.own_proof.max(self.proof_in_log(seen, now)).max(seen.leader_proof);
         self.latest_proof = self.latest_proof.max(self.own_proof).max(seen.peer_proof);
         self.applied = seen.applied;
@@ -137,7 +139,7 @@ impl CommitMonitor {
             self.last_stall_began = Some(since);
         }
         let phase = match self.stall {
-            Some(_) if seen.has_master || seen.quorum_write_time().is_some() => Phase::Stalled,
+            Some(_) if seen.has_leader || seen.quorum_write_time().is_some() => Phase::Stalled,
             None if self.latest_proof.is_some() => Phase::Committing,
             _ => Phase::Unknown,
         };
@@ -148,8 +150,8 @@ impl CommitMonitor {
     }
 
     /// A commit is proof. With nothing to commit, so is a majority whose disks finish writes.
-    fn proof_in_log(&self, seen: &Observation, now: Instant) -> Option<Instant> {
-        if !seen.sees_master_log {
+    fn proof_in_log(&self, seen: &CommitObservation, now: Instant) -> Option<Instant> {
+        if !seen.sees_leader_log {
             None
         } else if seen.applied > self.applied {
             Some(now)
@@ -170,7 +172,7 @@ impl CommitMonitor {
     }
 
     /// Takes in what the peers have sent, and forgets the alerts that no longer exist.
-    pub fn merge<'a>(&mut self, reports: impl IntoIterator<Item = &'a CommitReport>, exists: impl Fn(Key) -> bool) {
+    pub fn merge<'a>(&mut self, reports: impl IntoIterator<Item = &'a CommitReport>, exists: impl Fn(ItemKey) -> bool) {
         for (alert, count) in reports.into_iter().flat_map(|report| &report.notifications) {
             let known = self.notifications.entry(*alert).or_default();
             *known = (*known).max(*count);
@@ -179,23 +181,26 @@ impl CommitMonitor {
     }
 
     /// `rank` is how many live nodes have their turn before this one.
-    pub fn due(&self, delay: Duration, rank: u32, now: Instant) -> Option<Due> {
-        let has_lasted = |wait: Duration| now - self.phase_began >= wait.max(MIN_NOTIFICATION_DELAY) + TURN * rank;
+    pub fn due(&self, delay: Duration, rank: u32, now: Instant) -> Option<DueNotification> {
+        let has_lasted =
+            |wait: Duration| now - self.phase_began >= wait.max(MIN_NOTIFICATION_DELAY) + NOTIFY_STAGGER * rank;
         match self.phase {
-            Phase::Stalled if has_lasted(delay.saturating_sub(STALL_TIMEOUT)) => self.stall.clone().map(Due::Stall),
+            Phase::Stalled if has_lasted(delay.saturating_sub(STALL_TIMEOUT)) => {
+                self.stall.clone().map(DueNotification::Stall)
+            }
             Phase::Committing if has_lasted(delay / 3) && !self.notified().is_empty() => {
-                Some(Due::Recovery(self.last_stall_began))
+                Some(DueNotification::Recovery(self.last_stall_began))
             }
             _ => None,
         }
     }
 
     /// The alerts that know of a stall, and not of its end.
-    pub fn notified(&self) -> BTreeSet<Key> {
+    pub fn notified(&self) -> BTreeSet<ItemKey> {
         self.notifications.iter().filter(|(_, count)| *count % 2 == 1).map(|(alert, _)| *alert).collect()
     }
 
-    pub fn record_delivery(&mut self, alert: Key, is_stall: bool) {
+    pub fn record_delivery(&mut self, alert: ItemKey, is_stall: bool) {
         let count = self.notifications.entry(alert).or_default();
         if (*count % 2 == 1) != is_stall {
             *count = count.saturating_add(1);
@@ -210,14 +215,20 @@ mod tests {
 
     const DELAY: Duration = Duration::from_secs(60);
 
-    fn healthy_master() -> Observation {
+    fn healthy_master() -> CommitObservation {
         let write_times = ["a", "b", "c"].map(|name| (node(name), Duration::ZERO)).into();
-        Observation { sees_master_log: true, has_master: true, voters: 3, write_times, ..Observation::default() }
+        CommitObservation {
+            sees_leader_log: true,
+            has_leader: true,
+            voters: 3,
+            write_times,
+            ..CommitObservation::default()
+        }
     }
 
     /// Changes a healthy master's observation from second 1 on. Returns the first stall, and the first second in
     /// which a notification is due from the second node.
-    fn run(change: impl Fn(&mut Observation, u64)) -> (Option<(u64, String)>, Option<u64>) {
+    fn run(change: impl Fn(&mut CommitObservation, u64)) -> (Option<(u64, String)>, Option<u64>) {
         let start = Instant::now();
         let mut monitor = CommitMonitor::new(start);
         let mut first_stall = None;
@@ -239,7 +250,7 @@ mod tests {
     #[test]
     fn every_kind_of_stall_is_noticed_and_named() {
         let stall = |reason: &str| Some((10, reason.to_owned()));
-        let hung_disks = |seen: &mut Observation, second| {
+        let hung_disks = |seen: &mut CommitObservation, second| {
             seen.write_times[1..].iter_mut().for_each(|(_, time)| *time = Duration::from_secs(second));
         };
         assert_eq!(run(hung_disks), (stall("writes to the disk of b, c do not finish"), Some(65)));
@@ -248,7 +259,7 @@ mod tests {
             (stall("the master's writes do not reach a majority"), Some(65))
         );
         assert_eq!(
-            run(|seen, _| (seen.sees_master_log, seen.has_master) = (false, false)),
+            run(|seen, _| (seen.sees_leader_log, seen.has_leader) = (false, false)),
             (stall("the voters are live, but elect no master"), Some(65))
         );
     }
@@ -263,7 +274,7 @@ mod tests {
     #[test]
     fn time_without_quorum_is_a_stall_but_does_not_count_towards_its_notification() {
         let (stall, due) = run(|seen, second| {
-            (seen.sees_master_log, seen.has_master) = (false, false);
+            (seen.sees_leader_log, seen.has_leader) = (false, false);
             seen.write_times.truncate(if second < 100 { 1 } else { 3 });
         });
         assert_eq!(stall, Some((10, "a majority of the voters is not live".into())));
@@ -275,15 +286,15 @@ mod tests {
         let start = Instant::now();
         let at = |second| start + Duration::from_secs(second);
         let mut sender = CommitMonitor::new(start);
-        sender.record_delivery(Key(1), true);
-        sender.record_delivery(Key(1), true);
+        sender.record_delivery(ItemKey(1), true);
+        sender.record_delivery(ItemKey(1), true);
         let mut restarted = CommitMonitor::new(start);
         restarted.merge([&sender.report(start)], |_| true);
         assert_eq!(restarted.due(DELAY, 0, at(30)), None);
 
         restarted.observe(&healthy_master(), at(30), Timestamp::UNIX_EPOCH);
-        assert_eq!(restarted.due(DELAY, 0, at(50)), Some(Due::Recovery(None)));
-        restarted.record_delivery(Key(1), false);
+        assert_eq!(restarted.due(DELAY, 0, at(50)), Some(DueNotification::Recovery(None)));
+        restarted.record_delivery(ItemKey(1), false);
         restarted.merge([&sender.report(start)], |_| true);
         assert_eq!(restarted.due(DELAY, 0, at(51)), None);
     }

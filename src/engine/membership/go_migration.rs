@@ -10,33 +10,35 @@ use serde::{Deserialize, Serialize};
 use crate::model::{NodeId, majority_of};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Heir {
+pub struct MigrationCandidate {
     pub node_id: NodeId,
     /// Of the `cluster.yaml` that it inherited.
     pub version: u64,
-    pub backs: Option<NodeId>,
+    #[serde(rename = "backs")]
+    pub supports: Option<NodeId>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Move {
+pub enum MigrationStep {
     Wait,
-    Back(NodeId),
-    Found,
+    Support(NodeId),
+    Bootstrap,
 }
 
 /// `others` are those that answer, of `members` in all.
-pub fn next_move(me: &Heir, others: &[Heir], members: usize) -> Move {
+pub fn next_step(me: &MigrationCandidate, others: &[MigrationCandidate], members: usize) -> MigrationStep {
     let best = others.iter().chain([me]).max_by_key(|heir| (heir.version, Reverse(&heir.node_id))).unwrap_or(me);
-    let backers = others.iter().filter(|other| other.backs.as_ref() == Some(&me.node_id)).count();
-    match &me.backs {
+    let backers = others.iter().filter(|other| other.supports.as_ref() == Some(&me.node_id)).count();
+    match &me.supports {
         Some(backed) => {
-            let passed_on = others.iter().find(|other| other.node_id == *backed).and_then(|other| other.backs.clone());
-            passed_on.map_or(Move::Wait, Move::Back)
+            let passed_on =
+                others.iter().find(|other| other.node_id == *backed).and_then(|other| other.supports.clone());
+            passed_on.map_or(MigrationStep::Wait, MigrationStep::Support)
         }
-        None if others.len() + 1 < majority_of(members) => Move::Wait,
-        None if best != me => Move::Back(best.node_id.clone()),
-        None if backers + 1 >= majority_of(members) => Move::Found,
-        None => Move::Wait,
+        None if others.len() + 1 < majority_of(members) => MigrationStep::Wait,
+        None if best != me => MigrationStep::Support(best.node_id.clone()),
+        None if backers + 1 >= majority_of(members) => MigrationStep::Bootstrap,
+        None => MigrationStep::Wait,
     }
 }
 
@@ -55,19 +57,19 @@ mod tests {
             versions in prop::collection::vec(1..4u64, 1..6),
             turns in prop::collection::vec((0..5usize, 0..32u8), 0..60),
         ) {
-            let heir = |(at, version): (usize, &u64)| Heir { node_id: node(&at.to_string()), version: *version, backs: None };
-            let (mut heirs, size): (Vec<Heir>, _) = (versions.iter().enumerate().map(heir).collect(), versions.len());
+            let heir = |(at, version): (usize, &u64)| MigrationCandidate { node_id: node(&at.to_string()), version: *version, supports: None };
+            let (mut heirs, size): (Vec<MigrationCandidate>, _) = (versions.iter().enumerate().map(heir).collect(), versions.len());
             let mut founders = Vec::new();
             for (at, heard) in turns.into_iter().chain((0..30).map(|at| (at, 31))).map(|(at, heard)| (at % size, heard)) {
                 // A founder answers as a member, and whoever hears one joins it.
                 if founders.iter().any(|founder| *founder == at || heard >> founder & 1 == 1) {
                     continue;
                 }
-                let others: Vec<Heir> = (0..size).filter(|it| *it != at && heard >> it & 1 == 1).map(|it| heirs[it].clone()).collect();
-                match next_move(&heirs[at], &others, size) {
-                    Move::Wait => {}
-                    Move::Back(other) => heirs[at].backs = Some(other),
-                    Move::Found => founders.push(at),
+                let others: Vec<MigrationCandidate> = (0..size).filter(|it| *it != at && heard >> it & 1 == 1).map(|it| heirs[it].clone()).collect();
+                match next_step(&heirs[at], &others, size) {
+                    MigrationStep::Wait => {}
+                    MigrationStep::Support(other) => heirs[at].supports = Some(other),
+                    MigrationStep::Bootstrap => founders.push(at),
                 }
             }
             prop_assert_eq!(founders.len(), 1);

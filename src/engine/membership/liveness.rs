@@ -17,8 +17,8 @@ use crate::{
     model::{Location, RaftId, Release},
 };
 
-pub const HEARTBEAT_EVERY: Duration = Duration::from_secs(1);
-pub const DEAD_AFTER: Duration = Duration::from_secs(4);
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+pub const LIVENESS_TIMEOUT: Duration = Duration::from_secs(4);
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -46,23 +46,28 @@ impl DiskLevel {
 
 /// What a node says of itself in each heartbeat, and in each answer to one.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pulse {
+pub struct Heartbeat {
     /// Drawn at each start, which gives away even a restart that missed no heartbeat.
-    pub boot: u64,
+    #[serde(rename = "boot")]
+    pub boot_id: u64,
     pub priority: i32,
     pub location: Location,
     pub placement: Placement,
     pub reaches_majority: bool,
     pub stopping: bool,
     /// It has lately been unable to run all its probes.
-    pub strained: bool,
+    #[serde(rename = "strained")]
+    pub overloaded: bool,
     pub witness: bool,
-    pub floating: Floating,
+    #[serde(rename = "floating")]
+    pub vip: VipStatus,
     /// It fails every canary.
-    pub blind: bool,
+    #[serde(rename = "blind")]
+    pub fails_canaries: bool,
     pub disk: DiskLevel,
     pub clock: Timestamp,
-    pub roster_version: u64,
+    #[serde(rename = "roster_version")]
+    pub members_version: u64,
     /// The last time for which it saw no master.
     pub gap: Option<Span>,
     #[serde(default)]
@@ -80,13 +85,14 @@ pub struct Pulse {
 
 /// How a node stands with the floating address.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Floating {
+pub struct VipStatus {
     pub is_failing: bool,
     /// It was the master in this term, has left it for good, and nobody held the address after that.
-    pub released: Option<u64>,
+    #[serde(rename = "released")]
+    pub released_term: Option<u64>,
 }
 
-impl Pulse {
+impl Heartbeat {
     pub fn write_time(&self) -> Duration {
         Duration::from_millis(self.write_ms)
     }
@@ -98,7 +104,7 @@ impl Pulse {
             Self { disk: DiskLevel::Full, .. } => Some("has a full disk"),
             _ if self.write_time() >= STALL_TIMEOUT => Some("has a stalled disk"),
             Self { disk: DiskLevel::Critical, .. } => Some("has a nearly full disk"),
-            Self { floating: Floating { is_failing: true, .. }, .. } => Some("cannot hold the floating address"),
+            Self { vip: VipStatus { is_failing: true, .. }, .. } => Some("cannot hold the floating address"),
             Self { witness: true, .. } => Some("is a witness"),
             _ => None,
         }
@@ -107,10 +113,10 @@ impl Pulse {
 
 #[derive(Debug, Clone)]
 pub struct Contact {
-    pub pulse: Pulse,
-    pub heard: Instant,
+    pub heartbeat: Heartbeat,
+    pub last_seen: Instant,
     /// The start of its unbroken time alive.
-    pub since: Instant,
+    pub live_since: Instant,
 }
 
 #[derive(Debug, Default)]
@@ -119,31 +125,31 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    pub fn hear(&mut self, peer: RaftId, pulse: Pulse, now: Instant) {
-        let unbroken = self.live(peer, now).filter(|contact| contact.pulse.boot == pulse.boot);
-        let since = unbroken.map_or(now, |contact| contact.since);
-        self.contacts.insert(peer, Contact { pulse, heard: now, since });
+    pub fn record_heartbeat(&mut self, peer: RaftId, pulse: Heartbeat, now: Instant) {
+        let unbroken = self.live(peer, now).filter(|contact| contact.heartbeat.boot_id == pulse.boot_id);
+        let since = unbroken.map_or(now, |contact| contact.live_since);
+        self.contacts.insert(peer, Contact { heartbeat: pulse, last_seen: now, live_since: since });
     }
 
     /// A node that gave up the role, or lost it, starts its cooldown afresh.
     pub fn restart_cooldown(&mut self, peer: RaftId, now: Instant) {
-        self.contacts.entry(peer).and_modify(|contact| contact.since = now);
+        self.contacts.entry(peer).and_modify(|contact| contact.live_since = now);
     }
 
     /// A node that would not take over is passed over until its next heartbeat.
-    pub fn note_declined(&mut self, peer: RaftId) {
-        self.contacts.entry(peer).and_modify(|contact| contact.pulse.reaches_majority = false);
+    pub fn record_declined_transfer(&mut self, peer: RaftId) {
+        self.contacts.entry(peer).and_modify(|contact| contact.heartbeat.reaches_majority = false);
     }
 
     pub fn live(&self, peer: RaftId, now: Instant) -> Option<&Contact> {
-        self.last(peer).filter(|contact| now.saturating_duration_since(contact.heard) < DEAD_AFTER)
+        self.last(peer).filter(|contact| now.saturating_duration_since(contact.last_seen) < LIVENESS_TIMEOUT)
     }
 
     pub fn last(&self, peer: RaftId) -> Option<&Contact> {
         self.contacts.get(&peer)
     }
 
-    pub fn keep_only(&mut self, is_known: impl Fn(RaftId) -> bool) {
+    pub fn retain(&mut self, is_known: impl Fn(RaftId) -> bool) {
         self.contacts.retain(|peer, _| is_known(*peer));
     }
 }
@@ -157,8 +163,8 @@ mod tests {
         let (mut liveness, start) = (Liveness::default(), Instant::now());
         let at = |seconds| start + Duration::from_secs(seconds);
         for (second, boot, since) in [(0, 1, 0), (3, 1, 0), (7, 1, 7), (8, 1, 7), (9, 2, 9)] {
-            liveness.hear(RaftId(1), Pulse { boot, ..Pulse::default() }, at(second));
-            assert_eq!(liveness.live(RaftId(1), at(second)).unwrap().since, at(since));
+            liveness.record_heartbeat(RaftId(1), Heartbeat { boot_id: boot, ..Heartbeat::default() }, at(second));
+            assert_eq!(liveness.live(RaftId(1), at(second)).unwrap().live_since, at(since));
         }
         assert!(liveness.live(RaftId(1), at(12)).is_some() && liveness.live(RaftId(1), at(13)).is_none());
     }

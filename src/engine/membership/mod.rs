@@ -14,4 +14,4 @@ pub mod role;
 pub mod staleness;
 pub mod upgrade;
 
-pub use self::liveness::{DEAD_AFTER, DiskLevel, Floating, HEARTBEAT_EVERY, Liveness, Pulse};
+pub use self::liveness::{DiskLevel, HEARTBEAT_INTERVAL, Heartbeat, LIVENESS_TIMEOUT, Liveness, VipStatus};

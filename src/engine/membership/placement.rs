@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{NodeId, majority_of, text::list};
+use crate::model::{NodeId, majority_of, text::comma_list};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
@@ -21,7 +21,9 @@ pub fn warnings(placed: &[(NodeId, Placement)], voters: usize) -> Vec<String> {
         }
         let crowded = groups.into_iter().filter(|(_, nodes)| nodes.len() >= least.max(2));
         crowded
-            .map(|(place, nodes)| format!("voters {} share the {what} {place}, and would fail together", list(nodes)))
+            .map(|(place, nodes)| {
+                format!("voters {} share the {what} {place}, and would fail together", comma_list(nodes))
+            })
             .collect()
     };
     let fatal_loss = (voters + 1).saturating_sub(majority_of(voters));

@@ -5,53 +5,59 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::DEAD_AFTER;
+use super::LIVENESS_TIMEOUT;
 use crate::{
-    engine::verdict::{Post, RoundCall},
-    model::{Key, Location, NodeId, Release},
+    engine::verdict::{LocationNodes, RoundRequest},
+    model::{ItemKey, Location, NodeId, Release},
 };
 
-pub const EXPIRE_AFTER: Duration = Duration::from_secs(120);
-const MOST_PER_LOCATION: usize = 64;
+pub const PROBE_NODE_EXPIRY: Duration = Duration::from_secs(120);
+const MAX_NODES_PER_LOCATION: usize = 64;
 
 #[derive(Default)]
-pub struct Outposts(BTreeMap<Location, BTreeMap<NodeId, Outpost>>);
+pub struct ProbeNodes(BTreeMap<Location, BTreeMap<NodeId, KnownProbeNode>>);
 
-struct Outpost {
-    heard: Instant,
+struct KnownProbeNode {
+    last_seen: Instant,
     release: Release,
-    rounds: BTreeMap<Key, RoundCall>,
+    rounds: BTreeMap<ItemKey, RoundRequest>,
 }
 
 /// What a probe node takes away from a visit.
-pub struct Visited {
-    pub is_news: bool,
+pub struct PollOutcome {
+    pub is_newly_live: bool,
     pub rank: usize,
     pub nodes: usize,
-    pub rounds: Vec<RoundCall>,
+    pub rounds: Vec<RoundRequest>,
 }
 
-impl Outpost {
+impl KnownProbeNode {
     fn is_live(&self, now: Instant) -> bool {
-        now - self.heard < DEAD_AFTER
+        now - self.last_seen < LIVENESS_TIMEOUT
     }
 }
 
-impl Outposts {
+impl ProbeNodes {
     /// `None` if the location is full of live nodes.
-    pub fn visit(&mut self, location: &Location, node: &NodeId, release: Release, now: Instant) -> Option<Visited> {
+    pub fn record_poll(
+        &mut self,
+        location: &Location,
+        node: &NodeId,
+        release: Release,
+        now: Instant,
+    ) -> Option<PollOutcome> {
         let nodes = self.0.entry(location.clone()).or_default();
         let is_news = !nodes.get(node).is_some_and(|known| known.is_live(now));
-        if nodes.len() >= MOST_PER_LOCATION && !nodes.contains_key(node) {
+        if nodes.len() >= MAX_NODES_PER_LOCATION && !nodes.contains_key(node) {
             let (longest_away, _) =
-                nodes.iter().filter(|(_, other)| !other.is_live(now)).min_by_key(|(_, other)| other.heard)?;
+                nodes.iter().filter(|(_, other)| !other.is_live(now)).min_by_key(|(_, other)| other.last_seen)?;
             nodes.remove(&longest_away.clone());
         }
-        let before = nodes.insert(node.clone(), Outpost { heard: now, release, rounds: BTreeMap::new() });
+        let before = nodes.insert(node.clone(), KnownProbeNode { last_seen: now, release, rounds: BTreeMap::new() });
         let live = || nodes.iter().filter(|(_, other)| other.is_live(now));
         let rounds = before.into_iter().flat_map(|before| before.rounds.into_values()).collect();
-        Some(Visited {
-            is_news,
+        Some(PollOutcome {
+            is_newly_live: is_news,
             rank: live().take_while(|(other, _)| *other < node).count(),
             nodes: live().count(),
             rounds,
@@ -59,7 +65,7 @@ impl Outposts {
     }
 
     /// Keeps a call for the live nodes of a location until their next visit.
-    pub fn call(&mut self, location: &Location, call: RoundCall, now: Instant) {
+    pub fn queue_round(&mut self, location: &Location, call: RoundRequest, now: Instant) {
         for outpost in
             self.0.get_mut(location).into_iter().flat_map(BTreeMap::values_mut).filter(|outpost| outpost.is_live(now))
         {
@@ -69,7 +75,7 @@ impl Outposts {
 
     pub fn expire(&mut self, now: Instant) {
         self.0.retain(|_, nodes| {
-            nodes.retain(|_, outpost| now - outpost.heard < EXPIRE_AFTER);
+            nodes.retain(|_, outpost| now - outpost.last_seen < PROBE_NODE_EXPIRY);
             !nodes.is_empty()
         });
     }
@@ -77,14 +83,14 @@ impl Outposts {
     /// Each node with the time since it was heard.
     pub fn all(&self, now: Instant) -> impl Iterator<Item = (&Location, &NodeId, &Release, Duration)> {
         self.0.iter().flat_map(move |(location, nodes)| {
-            nodes.iter().map(move |(node, outpost)| (location, node, &outpost.release, now - outpost.heard))
+            nodes.iter().map(move |(node, outpost)| (location, node, &outpost.release, now - outpost.last_seen))
         })
     }
 
-    pub fn posts(&self, now: Instant) -> BTreeMap<Location, Post> {
-        let post = |nodes: &BTreeMap<NodeId, Outpost>| {
+    pub fn by_location(&self, now: Instant) -> BTreeMap<Location, LocationNodes> {
+        let post = |nodes: &BTreeMap<NodeId, KnownProbeNode>| {
             let (live, away) = nodes.keys().cloned().partition(|node| nodes[node].is_live(now));
-            Post { live, away }
+            LocationNodes { live, absent: away }
         };
         self.0.iter().map(|(location, nodes)| (location.clone(), post(nodes))).collect()
     }
@@ -97,16 +103,16 @@ mod tests {
 
     #[test]
     fn a_location_is_bounded_and_its_absent_nodes_give_way_or_expire() {
-        let (mut outposts, edge, start) = (Outposts::default(), Location::default(), Instant::now());
+        let (mut outposts, edge, start) = (ProbeNodes::default(), Location::default(), Instant::now());
         let admitted = (0..100)
-            .filter_map(|number| outposts.visit(&edge, &node(&number.to_string()), Release::current(), start))
+            .filter_map(|number| outposts.record_poll(&edge, &node(&number.to_string()), Release::current(), start))
             .count();
-        assert_eq!(admitted, MOST_PER_LOCATION);
+        assert_eq!(admitted, MAX_NODES_PER_LOCATION);
 
-        assert!(outposts.visit(&edge, &node("late"), Release::current(), start + DEAD_AFTER).is_some());
-        let post = outposts.posts(start + DEAD_AFTER).remove(&edge).unwrap();
-        assert_eq!((post.live, post.away.len()), (vec![node("late")], MOST_PER_LOCATION - 1));
-        outposts.expire(start + EXPIRE_AFTER);
-        assert_eq!(outposts.all(start + EXPIRE_AFTER).count(), 1);
+        assert!(outposts.record_poll(&edge, &node("late"), Release::current(), start + LIVENESS_TIMEOUT).is_some());
+        let post = outposts.by_location(start + LIVENESS_TIMEOUT).remove(&edge).unwrap();
+        assert_eq!((post.live, post.absent.len()), (vec![node("late")], MAX_NODES_PER_LOCATION - 1));
+        outposts.expire(start + PROBE_NODE_EXPIRY);
+        assert_eq!(outposts.all(start + PROBE_NODE_EXPIRY).count(), 1);
     }
 }

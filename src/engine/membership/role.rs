@@ -5,14 +5,14 @@ use std::time::{Duration, Instant};
 use crate::model::choice;
 
 /// The winner of an election may hand over at once, and is then not worth a hook.
-const PROMOTED_AFTER: Duration = Duration::from_millis(750);
+const PROMOTE_DELAY: Duration = Duration::from_millis(750);
 /// Long enough for two elections.
-const ADRIFT_AFTER: Duration = Duration::from_secs(6);
-const NO_MASTER: &str = "this node finds no master";
+const NO_LEADER_TIMEOUT: Duration = Duration::from_secs(6);
+const NO_LEADER_REASON: &str = "this node finds no master";
 
 choice! {
     /// `Candidate` is neither of the others yet, or no longer.
-    pub enum Stance as "role" { Candidate = "candidate", Master = "master", Backup = "backup", Fault = "fault" }
+    pub enum Role as "role" { Candidate = "candidate", Master = "master", Backup = "backup", Fault = "fault" }
 }
 
 choice! {
@@ -21,9 +21,9 @@ choice! {
 
 /// How things stand at one moment.
 #[derive(Debug, Clone, Copy)]
-pub struct Sighting<'a> {
+pub struct RoleObservation<'a> {
     /// `Master`, `Backup` if it follows one, or else `Candidate`.
-    pub stance: Stance,
+    pub role: Role,
     /// Why it should not be master.
     pub fault: Option<&'a str>,
     /// Why the master is the master, or why this node no longer is.
@@ -31,55 +31,59 @@ pub struct Sighting<'a> {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Shift {
+pub struct RoleChange {
     pub hook: Hook,
-    pub old: Stance,
-    pub new: Stance,
+    pub old: Role,
+    pub new: Role,
     pub reason: String,
 }
 
 #[derive(Debug, Default)]
-pub struct Posture {
-    told: Stance,
-    has_told_fault: bool,
+pub struct RoleTracker {
+    reported: Role,
+    has_reported_fault: bool,
     /// What has been seen without a break, and since when.
-    seen: Option<(Stance, Instant)>,
+    seen: Option<(Role, Instant)>,
 }
 
-impl Posture {
+impl RoleTracker {
     /// Promotions and demotions alternate, whatever is seen.
-    pub fn observe(&mut self, Sighting { stance, fault, reason }: Sighting<'_>, now: Instant) -> Vec<Shift> {
+    pub fn observe(
+        &mut self,
+        RoleObservation { role: stance, fault, reason }: RoleObservation<'_>,
+        now: Instant,
+    ) -> Vec<RoleChange> {
         let (_, since) = *self.seen.insert(self.seen.filter(|(seen, _)| *seen == stance).unwrap_or((stance, now)));
-        let is_adrift = stance == Stance::Candidate && (now - since >= ADRIFT_AFTER || self.told == Stance::Fault);
-        let fault = fault.or(is_adrift.then_some(NO_MASTER));
+        let is_adrift = stance == Role::Candidate && (now - since >= NO_LEADER_TIMEOUT || self.reported == Role::Fault);
+        let fault = fault.or(is_adrift.then_some(NO_LEADER_REASON));
         let new = match stance {
-            Stance::Master if self.told == Stance::Master || now - since >= PROMOTED_AFTER => Stance::Master,
-            _ if fault.is_some() => Stance::Fault,
-            Stance::Backup => Stance::Backup,
-            _ if self.told == Stance::Master => Stance::Candidate,
-            _ => self.told,
+            Role::Master if self.reported == Role::Master || now - since >= PROMOTE_DELAY => Role::Master,
+            _ if fault.is_some() => Role::Fault,
+            Role::Backup => Role::Backup,
+            _ if self.reported == Role::Master => Role::Candidate,
+            _ => self.reported,
         };
-        let old = std::mem::replace(&mut self.told, new);
-        let is_new_fault = !std::mem::replace(&mut self.has_told_fault, fault.is_some()) && fault.is_some();
+        let old = std::mem::replace(&mut self.reported, new);
+        let is_new_fault = !std::mem::replace(&mut self.has_reported_fault, fault.is_some()) && fault.is_some();
         let hooks = [
-            (Hook::Demote, old == Stance::Master && new != old, fault.unwrap_or(reason)),
-            (Hook::Promote, new == Stance::Master && new != old, reason),
-            (Hook::Backup, new == Stance::Backup && new != old, reason),
+            (Hook::Demote, old == Role::Master && new != old, fault.unwrap_or(reason)),
+            (Hook::Promote, new == Role::Master && new != old, reason),
+            (Hook::Backup, new == Role::Backup && new != old, reason),
             (Hook::Fault, is_new_fault, fault.unwrap_or(reason)),
         ];
         hooks
             .into_iter()
             .filter(|(_, fires, _)| *fires)
-            .map(|(hook, _, reason)| Shift { hook, old, new, reason: reason.into() })
+            .map(|(hook, _, reason)| RoleChange { hook, old, new, reason: reason.into() })
             .collect()
     }
 
     /// For a node that stops, or leaves its cluster.
-    pub fn leave(self, reason: &str) -> Option<Shift> {
-        (self.told == Stance::Master).then(|| Shift {
+    pub fn leave(self, reason: &str) -> Option<RoleChange> {
+        (self.reported == Role::Master).then(|| RoleChange {
             hook: Hook::Demote,
-            old: self.told,
-            new: Stance::Candidate,
+            old: self.reported,
+            new: Role::Candidate,
             reason: reason.into(),
         })
     }
@@ -91,11 +95,12 @@ mod tests {
 
     /// One letter for each half second: master, backup or candidate, in capitals with a fault.
     fn hooks(story: &str) -> String {
-        let (mut posture, start) = (Posture::default(), crate::os::clock::now());
+        let (mut posture, start) = (RoleTracker::default(), crate::os::clock::now());
         let shifts = story.chars().zip(0..).flat_map(|(letter, step)| {
             let stance =
-                [Stance::Master, Stance::Backup, Stance::Candidate]["mbc".find(letter.to_ascii_lowercase()).unwrap()];
-            let sighting = Sighting { stance, fault: letter.is_uppercase().then_some("broken"), reason: "" };
+                [Role::Master, Role::Backup, Role::Candidate]["mbc".find(letter.to_ascii_lowercase()).unwrap()];
+            let sighting =
+                RoleObservation { role: stance, fault: letter.is_uppercase().then_some("broken"), reason: "" };
             posture.observe(sighting, start + Duration::from_millis(500) * step)
         });
         shifts.map(|shift| shift.hook.word()).collect::<Vec<_>>().join(" ")

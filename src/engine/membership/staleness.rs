@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 /// A node may hear its peers and still find no master. An election takes less than this.
 const ELECTION_TIMEOUT: Duration = Duration::from_secs(10);
 /// A master reviews its own state with every heartbeat. After a longer break than this, it has missed results.
-const MAX_REVIEW_GAP: Duration = Duration::from_millis(2500);
+const MAX_LEADER_TICK_GAP: Duration = Duration::from_millis(2500);
 
 /// What a node knows of the master at one moment.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Leader {
+pub enum LeaderProgress {
     Absent,
     /// It has yet to confirm the verdicts with fresh results, or this node has yet to receive what it decided.
     CatchingUp,
@@ -24,12 +24,12 @@ pub enum Leader {
 pub struct Staleness {
     is_current: bool,
     leader_seen_at: Option<Instant>,
-    own_review: Option<Review>,
+    last_tick: Option<LeaderTick>,
 }
 
 /// What this node last found while it was the master.
 #[derive(Debug)]
-struct Review {
+struct LeaderTick {
     term: u64,
     at: Instant,
     is_caught_up: bool,
@@ -37,14 +37,14 @@ struct Review {
 
 impl Staleness {
     /// `can_decide` says that this node has quorum, and knows of nothing that stops commits.
-    pub fn observe(&mut self, can_decide: bool, leader: Leader, now: Instant) {
+    pub fn observe(&mut self, can_decide: bool, leader: LeaderProgress, now: Instant) {
         let is_unattended = self.leader_seen_at.is_none_or(|seen_at| now - seen_at > ELECTION_TIMEOUT);
-        if can_decide && leader == Leader::CaughtUp {
+        if can_decide && leader == LeaderProgress::CaughtUp {
             self.is_current = true;
         } else if !can_decide || is_unattended {
             self.is_current = false;
         }
-        if leader != Leader::Absent {
+        if leader != LeaderProgress::Absent {
             self.leader_seen_at = Some(now);
         }
     }
@@ -55,25 +55,25 @@ impl Staleness {
 
     /// Whether this node has been the master in `term` without a break since its last review.
     pub fn has_led_throughout(&self, term: u64, now: Instant) -> bool {
-        self.recent_review(now).is_some_and(|review| review.term == term)
+        self.recent_tick(now).is_some_and(|review| review.term == term)
     }
 
-    pub fn note_review(&mut self, term: u64, is_caught_up: bool, now: Instant) {
-        self.own_review = Some(Review { term, at: now, is_caught_up });
+    pub fn record_leader_tick(&mut self, term: u64, is_caught_up: bool, now: Instant) {
+        self.last_tick = Some(LeaderTick { term, at: now, is_caught_up });
     }
 
     pub fn is_caught_up_leader(&self, term: u64, now: Instant) -> bool {
-        self.recent_review(now).is_some_and(|review| review.term == term && review.is_caught_up)
+        self.recent_tick(now).is_some_and(|review| review.term == term && review.is_caught_up)
     }
 
-    fn recent_review(&self, now: Instant) -> Option<&Review> {
-        self.own_review.as_ref().filter(|review| now - review.at < MAX_REVIEW_GAP)
+    fn recent_tick(&self, now: Instant) -> Option<&LeaderTick> {
+        self.last_tick.as_ref().filter(|review| now - review.at < MAX_LEADER_TICK_GAP)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{Leader::*, *};
+    use super::{LeaderProgress::*, *};
 
     #[test]
     fn verdicts_are_stale_from_a_start_or_a_break_until_the_master_has_caught_up() {

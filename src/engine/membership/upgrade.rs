@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::model::{FeatureLevel, NodeId, Release, text::list};
+use crate::model::{FeatureLevel, NodeId, Release, text::comma_list};
 
 /// The release that each member runs, or `None` for one that is not live and so may have been rolled back.
 pub struct MemberReleases(pub Vec<(NodeId, Option<Release>)>);
@@ -22,7 +22,7 @@ impl MemberReleases {
             Some(_) => None,
         };
         let obstacles: Vec<String> = self.0.iter().filter_map(obstacle).collect();
-        (!obstacles.is_empty()).then(|| list(obstacles))
+        (!obstacles.is_empty()).then(|| comma_list(obstacles))
     }
 }
 

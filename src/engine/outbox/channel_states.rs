@@ -4,37 +4,37 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::channel_state::Lane;
-use crate::model::Key;
+use super::channel_state::ChannelState;
+use crate::model::ItemKey;
 
 /// The lane of each pair of a check and an alert that has one.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[serde(transparent)]
-pub(super) struct Lanes {
+pub(super) struct ChannelStates {
     /// By check, then by alert.
-    by_check: BTreeMap<Key, BTreeMap<Key, Box<Lane>>>,
+    by_check: BTreeMap<ItemKey, BTreeMap<ItemKey, Box<ChannelState>>>,
     /// The same pairs with the alert first, so that a change to one alert does not visit the lanes of all the others.
     #[serde(skip)]
-    by_alert: BTreeSet<(Key, Key)>,
+    by_alert: BTreeSet<(ItemKey, ItemKey)>,
 }
 
-impl Lanes {
-    pub fn get(&self, check: Key, alert: Key) -> Option<&Lane> {
+impl ChannelStates {
+    pub fn get(&self, check: ItemKey, alert: ItemKey) -> Option<&ChannelState> {
         Some(self.by_check.get(&check)?.get(&alert)?)
     }
 
-    pub fn get_mut(&mut self, check: Key, alert: Key) -> Option<&mut Lane> {
+    pub fn get_mut(&mut self, check: ItemKey, alert: ItemKey) -> Option<&mut ChannelState> {
         Some(self.by_check.get_mut(&check)?.get_mut(&alert)?)
     }
 
-    pub fn get_or_create(&mut self, check: Key, alert: Key) -> &mut Lane {
+    pub fn get_or_create(&mut self, check: ItemKey, alert: ItemKey) -> &mut ChannelState {
         self.by_check.entry(check).or_default().entry(alert).or_insert_with(|| {
             self.by_alert.insert((alert, check));
             Box::default()
         })
     }
 
-    pub fn remove(&mut self, check: Key, alert: Key) {
+    pub fn remove(&mut self, check: ItemKey, alert: ItemKey) {
         self.by_alert.remove(&(alert, check));
         if let Some(lanes) = self.by_check.get_mut(&check) {
             lanes.remove(&alert);
@@ -44,29 +44,29 @@ impl Lanes {
         }
     }
 
-    pub fn checks(&self) -> impl Iterator<Item = Key> {
+    pub fn checks(&self) -> impl Iterator<Item = ItemKey> {
         self.by_check.keys().copied()
     }
 
-    pub fn alerts_of(&self, check: Key) -> impl Iterator<Item = Key> {
+    pub fn alerts_of(&self, check: ItemKey) -> impl Iterator<Item = ItemKey> {
         self.by_check.get(&check).into_iter().flat_map(BTreeMap::keys).copied()
     }
 
-    pub fn checks_of(&self, alert: Key) -> impl Iterator<Item = Key> {
-        self.by_alert.range((alert, Key(0))..=(alert, Key(u64::MAX))).map(|(_, check)| *check)
+    pub fn checks_of(&self, alert: ItemKey) -> impl Iterator<Item = ItemKey> {
+        self.by_alert.range((alert, ItemKey(0))..=(alert, ItemKey(u64::MAX))).map(|(_, check)| *check)
     }
 
     /// Each with its check and its alert.
-    pub fn iter(&self) -> impl Iterator<Item = (Key, Key, &Lane)> {
+    pub fn iter(&self) -> impl Iterator<Item = (ItemKey, ItemKey, &ChannelState)> {
         self.by_check.iter().flat_map(|(check, lanes)| lanes.iter().map(|(alert, lane)| (*check, *alert, &**lane)))
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Lane> {
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut ChannelState> {
         self.by_check.values_mut().flat_map(BTreeMap::values_mut).map(|lane| &mut **lane)
     }
 }
 
-impl<'de> Deserialize<'de> for Lanes {
+impl<'de> Deserialize<'de> for ChannelStates {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut lanes = Self { by_check: BTreeMap::deserialize(deserializer)?, by_alert: BTreeSet::new() };
         lanes.by_alert = lanes.iter().map(|(check, alert, _)| (alert, check)).collect();
@@ -86,19 +86,19 @@ mod tests {
 
         #[test]
         fn listing_by_alert_agrees_with_a_scan(steps in prop::collection::vec((any::<bool>(), 0..4u64, 0..4u64), 0..40)) {
-            let mut lanes = Lanes::default();
+            let mut lanes = ChannelStates::default();
             for (creates, check, alert) in steps {
                 if creates {
-                    lanes.get_or_create(Key(check), Key(alert));
+                    lanes.get_or_create(ItemKey(check), ItemKey(alert));
                 } else {
-                    lanes.remove(Key(check), Key(alert));
+                    lanes.remove(ItemKey(check), ItemKey(alert));
                 }
             }
-            for alert in (0..4).map(Key) {
+            for alert in (0..4).map(ItemKey) {
                 let scanned = lanes.iter().filter(|(_, its, _)| *its == alert).map(|(check, ..)| check);
                 prop_assert_eq!(Vec::from_iter(lanes.checks_of(alert)), Vec::from_iter(scanned));
             }
-            let loaded: Lanes = serde_json::from_str(&serde_json::to_string(&lanes).unwrap()).unwrap();
+            let loaded: ChannelStates = serde_json::from_str(&serde_json::to_string(&lanes).unwrap()).unwrap();
             prop_assert_eq!(loaded, lanes);
         }
     }

@@ -9,19 +9,19 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::model::Key;
+use crate::model::ItemKey;
 
 /// Milliseconds on a clock that follows the masters' own, but never runs backwards.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Moment(i64);
+pub struct LogicalTime(i64);
 
-impl Moment {
+impl LogicalTime {
     pub const NEVER: Self = Self(i64::MAX);
     /// Any delay that started then has passed.
     pub const LONG_AGO: Self = Self(i64::MIN / 2);
 }
 
-impl Add<Duration> for Moment {
+impl Add<Duration> for LogicalTime {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {
@@ -31,22 +31,22 @@ impl Add<Duration> for Moment {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Timers {
-    pub now: Moment,
+    pub now: LogicalTime,
     /// All the time by which the masters' clocks have gone back.
     offset: i64,
-    by_check: BTreeMap<Key, Moment>,
-    by_time: BTreeSet<(Moment, Key)>,
+    by_check: BTreeMap<ItemKey, LogicalTime>,
+    by_time: BTreeSet<(LogicalTime, ItemKey)>,
 }
 
 impl Timers {
     pub fn advance(&mut self, wall: Timestamp) {
         self.offset = self.offset.max(self.now.0 - wall.as_millisecond());
-        self.now = Moment(wall.as_millisecond() + self.offset);
+        self.now = LogicalTime(wall.as_millisecond() + self.offset);
     }
 
     /// What this clock shows when the wall clock shows `wall`.
-    pub fn moment_at(&self, wall: Timestamp) -> Moment {
-        Moment(wall.as_millisecond() + self.offset)
+    pub fn time_at(&self, wall: Timestamp) -> LogicalTime {
+        LogicalTime(wall.as_millisecond() + self.offset)
     }
 
     /// The time on the latest record.
@@ -54,23 +54,23 @@ impl Timers {
         Timestamp::from_millisecond(self.now.0 - self.offset).unwrap_or_default()
     }
 
-    pub fn set(&mut self, check: Key, due: Option<Moment>) {
+    pub fn set(&mut self, check: ItemKey, due: Option<LogicalTime>) {
         if let Some(before) = self.by_check.remove(&check) {
             self.by_time.remove(&(before, check));
         }
-        if let Some(due) = due.filter(|due| *due != Moment::NEVER) {
+        if let Some(due) = due.filter(|due| *due != LogicalTime::NEVER) {
             self.by_check.insert(check, due);
             self.by_time.insert((due, check));
         }
     }
 
     /// Also when the clock has gone back, since until the log knows that, no timer would come due.
-    pub fn need_attention(&self, wall: Timestamp) -> bool {
-        let now = self.moment_at(wall);
+    pub fn needs_review(&self, wall: Timestamp) -> bool {
+        let now = self.time_at(wall);
         self.by_time.first().is_some_and(|(due, _)| *due <= now || now < self.now)
     }
 
-    pub fn due(&self, most: usize) -> Vec<Key> {
+    pub fn due(&self, most: usize) -> Vec<ItemKey> {
         self.by_time.iter().take_while(|(due, _)| *due <= self.now).take(most).map(|(_, check)| *check).collect()
     }
 }

@@ -5,18 +5,18 @@ use std::sync::Arc;
 use jiff::SignedDuration;
 
 use super::{Refusal, transaction::Transaction};
-use crate::model::{Address, Enrollment, Fingerprint, NodeId, Peer, PendingJoin, RaftId, Roster};
+use crate::model::{Address, Enrollment, Fingerprint, Members, NodeId, Peer, PendingJoin, RaftId};
 
-const MOST_PEERS: usize = 32;
-const MOST_ENROLLMENTS: usize = 256;
+const MAX_MEMBERS: usize = 32;
+const MAX_ENROLLMENTS: usize = 256;
 /// An expired token stays listed this long, so that people can see why a join failed.
-const EXPIRED_STAY: SignedDuration = SignedDuration::from_hours(7 * 24);
+const EXPIRED_TOKEN_RETENTION: SignedDuration = SignedDuration::from_hours(7 * 24);
 
 impl Transaction<'_> {
     pub fn add_peer(&mut self, joiner: &Peer) -> Result<(), Refusal> {
-        let roster = &self.config.roster;
+        let roster = &self.config.members;
         match roster.get(joiner.raft_id) {
-            Some(known) if roster.is_member(known.raft_id) && known.holds(&joiner.fingerprint) => return Ok(()),
+            Some(known) if roster.is_member(known.raft_id) && known.has_key(&joiner.fingerprint) => return Ok(()),
             Some(_) => {
                 return Err(Refusal::invalid(format!(
                     "node {} was removed and cannot return as it is",
@@ -26,11 +26,11 @@ impl Transaction<'_> {
             None => {}
         }
         let displaced: Vec<RaftId> = roster.displaced_by(joiner).map(|peer| peer.raft_id).collect();
-        if roster.peers.len() - displaced.len() >= MOST_PEERS {
-            return Err(Refusal::invalid(format!("the cluster has {MOST_PEERS} members, which is the limit")));
+        if roster.peers.len() - displaced.len() >= MAX_MEMBERS {
+            return Err(Refusal::invalid(format!("the cluster has {MAX_MEMBERS} members, which is the limit")));
         }
         let joiner = Peer { added_at: self.at, ..joiner.clone() };
-        let roster = self.roster_mut();
+        let roster = self.members_mut();
         roster.departing.extend(roster.peers.extract_if(.., |peer| displaced.contains(&peer.raft_id)));
         roster.peers.push(joiner);
         Ok(())
@@ -38,12 +38,12 @@ impl Transaction<'_> {
 
     pub fn remove_peer(&mut self, node: &NodeId) -> Result<(), Refusal> {
         self.peer(node)?;
-        if self.config.roster.peers.len() == 1 {
+        if self.config.members.peers.len() == 1 {
             return Err(Refusal::invalid(format!(
                 "node {node} is the only member; stop it and delete its data instead"
             )));
         }
-        let roster = self.roster_mut();
+        let roster = self.members_mut();
         roster.departing.extend(roster.peers.extract_if(.., |peer| peer.node_id == *node));
         Ok(())
     }
@@ -74,10 +74,10 @@ impl Transaction<'_> {
     pub fn create_enrollment(&mut self, enrollment: &Enrollment) -> Result<(), Refusal> {
         let now = self.at;
         let enrollments = self.enrollments_mut();
-        enrollments.retain(|old| now.duration_since(old.expires_at) < EXPIRED_STAY);
-        if enrollments.len() >= MOST_ENROLLMENTS {
+        enrollments.retain(|old| now.duration_since(old.expires_at) < EXPIRED_TOKEN_RETENTION);
+        if enrollments.len() >= MAX_ENROLLMENTS {
             return Err(Refusal::invalid(format!(
-                "there are {MOST_ENROLLMENTS} tokens already; `qu enroll revoke` some"
+                "there are {MAX_ENROLLMENTS} tokens already; `qu enroll revoke` some"
             )));
         }
         enrollments.push(enrollment.clone());
@@ -85,7 +85,7 @@ impl Transaction<'_> {
     }
 
     pub fn use_enrollment(&mut self, id: &str, secret_hash: &str, joiner: &Peer) -> Result<(), Refusal> {
-        if self.config.roster.get(joiner.raft_id).is_some_and(|known| known.holds(&joiner.fingerprint)) {
+        if self.config.members.get(joiner.raft_id).is_some_and(|known| known.has_key(&joiner.fingerprint)) {
             return Ok(()); // The joiner missed our first answer.
         }
         let found = self.config.enrollments.iter().position(|e| e.id == id && e.secret_hash == secret_hash);
@@ -130,7 +130,7 @@ impl Transaction<'_> {
 
     /// A token adds a member. Only the cluster secret may replace one.
     fn refuse_displacement(&self, joiner: &Peer) -> Result<(), Refusal> {
-        self.config.roster.displaced_by(joiner).next().map_or(Ok(()), |Peer { node_id, advertise, .. }| {
+        self.config.members.displaced_by(joiner).next().map_or(Ok(()), |Peer { node_id, advertise, .. }| {
             Err(Refusal::invalid(format!(
                 "member {node_id} at {advertise} has the same id or address; choose another, or `qu node remove` it first"
             )))
@@ -139,17 +139,17 @@ impl Transaction<'_> {
 
     fn peer(&self, node: &NodeId) -> Result<&Peer, Refusal> {
         let unknown = || Refusal::invalid(format!("no node {:?}; `qu node list` shows those there are", node.as_str()));
-        self.config.roster.named(node).ok_or_else(unknown)
+        self.config.members.by_node_id(node).ok_or_else(unknown)
     }
 
     fn edit_peer(&mut self, raft_id: RaftId, edit: impl FnOnce(&mut Peer)) -> Result<(), Refusal> {
-        let peer = self.roster_mut().peers.iter_mut().find(|peer| peer.raft_id == raft_id);
+        let peer = self.members_mut().peers.iter_mut().find(|peer| peer.raft_id == raft_id);
         peer.map(edit).ok_or_else(|| Refusal::invalid("that node is no longer a member"))
     }
 
-    fn roster_mut(&mut self) -> &mut Roster {
-        self.undo.roster.get_or_insert_with(|| self.config.roster.clone());
-        let roster = Arc::make_mut(&mut self.config.roster);
+    fn members_mut(&mut self) -> &mut Members {
+        self.undo.members.get_or_insert_with(|| self.config.members.clone());
+        let roster = Arc::make_mut(&mut self.config.members);
         roster.version += 1;
         roster
     }

@@ -11,7 +11,7 @@ use super::{
     Refusal,
     index::{Index, LazyIndex, Targeting},
 };
-use crate::model::{DEEPEST_DEPENDENCY, Item, Key, cycles, generations, reachable, sha256_label};
+use crate::model::{Item, ItemKey, MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth, sha256_digest};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Entry<T> {
@@ -44,20 +44,20 @@ impl<T: Item> Entry<T> {
 }
 
 fn digest_of(item: &impl Serialize) -> Box<str> {
-    sha256_label(&serde_json::to_vec(item).expect("an item is plain data")).into()
+    sha256_digest(&serde_json::to_vec(item).expect("an item is plain data")).into()
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Catalog<T> {
     last_key: u64,
-    entries: BTreeMap<Key, Entry<T>>,
+    entries: BTreeMap<ItemKey, Entry<T>>,
     #[serde(skip)]
-    ids: HashMap<String, Key>,
+    ids: HashMap<String, ItemKey>,
     #[serde(skip)]
-    names: HashMap<String, Key>,
+    names: HashMap<String, ItemKey>,
     /// By the id or name that they depend on.
     #[serde(skip)]
-    children: BTreeSet<(String, Key)>,
+    dependents: BTreeSet<(String, ItemKey)>,
     #[serde(skip)]
     index: LazyIndex<T>,
 }
@@ -69,46 +69,46 @@ impl<T> Default for Catalog<T> {
             entries: BTreeMap::new(),
             ids: HashMap::new(),
             names: HashMap::new(),
-            children: BTreeSet::new(),
+            dependents: BTreeSet::new(),
             index: LazyIndex::default(),
         }
     }
 }
 
 impl<T: Item> Catalog<T> {
-    pub fn get(&self, key: Key) -> Option<&Entry<T>> {
+    pub fn get(&self, key: ItemKey) -> Option<&Entry<T>> {
         self.entries.get(&key)
     }
 
-    pub fn with_id(&self, id: &str) -> Option<Key> {
+    pub fn key_by_id(&self, id: &str) -> Option<ItemKey> {
         self.ids.get(id).copied()
     }
 
-    pub fn named(&self, name: &str) -> Option<Key> {
+    pub fn key_by_name(&self, name: &str) -> Option<ItemKey> {
         self.names.get(name).copied()
     }
 
     /// By id or by name.
-    pub fn find(&self, reference: &str) -> Option<(Key, &Arc<T>)> {
-        let key = self.with_id(reference).or_else(|| self.named(reference))?;
+    pub fn find(&self, reference: &str) -> Option<(ItemKey, &Arc<T>)> {
+        let key = self.key_by_id(reference).or_else(|| self.key_by_name(reference))?;
         Some((key, &self.get(key)?.item))
     }
 
     /// The same, for a reference that someone typed, and perhaps without its namespace.
-    pub fn require(&self, reference: &str) -> Result<(Key, &Arc<T>), Refusal> {
+    pub fn require(&self, reference: &str) -> Result<(ItemKey, &Arc<T>), Refusal> {
         self.find(reference).ok_or_else(|| {
             let suffix = format!("/{reference}");
             match self.iter().find(|(_, item)| item.name().ends_with(&suffix)) {
                 Some((_, item)) => {
                     Refusal::invalid(format!("no {} {reference:?}; did you mean {}?", T::NOUN, item.name()))
                 }
-                None => Refusal::unknown::<T>(reference),
+                None => Refusal::not_found::<T>(reference),
             }
         })
     }
 
     /// In the order of their creation.
-    pub fn iter(&self) -> impl Iterator<Item = (Key, &Arc<T>)> {
+    pub fn iter(&self) -> impl Iterator<Item = (ItemKey, &Arc<T>)> {
         self.entries.iter().map(|(key, entry)| (*key, &entry.item))
     }
 
@@ -125,35 +125,37 @@ impl<T: Item> Catalog<T> {
     }
 
     /// Nearest first. An item on a cycle has none, or the cycle would hold its own alerts back for ever.
-    pub fn ancestors(&self, key: Key) -> Vec<Key> {
-        if self.parents(key).next().is_none() {
+    pub fn all_dependencies(&self, key: ItemKey) -> Vec<ItemKey> {
+        if self.direct_dependencies(key).next().is_none() {
             return Vec::new();
         }
-        let found: Vec<Vec<Key>> = generations(key, |key| self.parents(key)).take(DEEPEST_DEPENDENCY + 1).collect();
-        let is_sound = found.len() <= DEEPEST_DEPENDENCY && !found.iter().flatten().any(|other| *other == key);
+        let found: Vec<Vec<ItemKey>> =
+            reachable_by_depth(key, |key| self.direct_dependencies(key)).take(MAX_DEPENDENCY_DEPTH + 1).collect();
+        let is_sound = found.len() <= MAX_DEPENDENCY_DEPTH && !found.iter().flatten().any(|other| *other == key);
         if is_sound { found.concat() } else { Vec::new() }
     }
 
     /// The first of `keys` that depends on itself, and all the items on its cycles, nearest first.
-    pub(super) fn first_cycle(&self, keys: &[Key]) -> Option<(Key, Vec<Key>)> {
-        let cycles = cycles(keys.iter().copied(), |key| self.parents(key));
+    pub(super) fn first_cycle(&self, keys: &[ItemKey]) -> Option<(ItemKey, Vec<ItemKey>)> {
+        let cycles = find_cycles(keys.iter().copied(), |key| self.direct_dependencies(key));
         let first = *keys.iter().find(|key| cycles.contains_key(key))?;
-        let mut members = reachable(first, |key| self.parents(key));
+        let mut members = reachable(first, |key| self.direct_dependencies(key));
         members.retain(|other| cycles.get(other) == cycles.get(&first));
         Some((first, members))
     }
 
-    fn parents(&self, key: Key) -> impl Iterator<Item = Key> {
-        self.get(key).into_iter().flat_map(|it| it.item.parents()).filter_map(|parent| Some(self.find(parent)?.0))
+    fn direct_dependencies(&self, key: ItemKey) -> impl Iterator<Item = ItemKey> {
+        self.get(key).into_iter().flat_map(|it| it.item.dependencies()).filter_map(|parent| Some(self.find(parent)?.0))
     }
 
-    pub fn descendants(&self, key: Key) -> Vec<Key> {
-        let children = |key| self.get(key).into_iter().flat_map(|parent| self.children_of(&parent.item));
-        generations(key, children).take(DEEPEST_DEPENDENCY).flatten().collect()
+    pub fn all_dependents(&self, key: ItemKey) -> Vec<ItemKey> {
+        let children = |key| self.get(key).into_iter().flat_map(|parent| self.direct_dependents(&parent.item));
+        reachable_by_depth(key, children).take(MAX_DEPENDENCY_DEPTH).flatten().collect()
     }
 
-    pub(super) fn children_of<'a>(&'a self, parent: &'a T) -> impl Iterator<Item = Key> {
-        let naming = |name: &str| self.children.range((name.to_owned(), Key(0))..=(name.to_owned(), Key(u64::MAX)));
+    pub(super) fn direct_dependents<'a>(&'a self, parent: &'a T) -> impl Iterator<Item = ItemKey> {
+        let naming =
+            |name: &str| self.dependents.range((name.to_owned(), ItemKey(0))..=(name.to_owned(), ItemKey(u64::MAX)));
         [parent.id(), parent.name()].into_iter().flat_map(naming).map(|(_, child)| *child)
     }
 
@@ -165,34 +167,34 @@ impl<T: Item> Catalog<T> {
         self.entries.is_empty()
     }
 
-    pub(super) fn new_key(&mut self) -> Key {
+    pub(super) fn new_key(&mut self) -> ItemKey {
         self.last_key += 1;
-        Key(self.last_key)
+        ItemKey(self.last_key)
     }
 
     /// The caller sees to it that the key, the id and the name are free.
-    pub(super) fn insert(&mut self, key: Key, entry: Entry<T>) {
+    pub(super) fn insert(&mut self, key: ItemKey, entry: Entry<T>) {
         self.ids.insert(entry.item.id().to_owned(), key);
         self.names.insert(entry.item.name().to_owned(), key);
-        self.children.extend(entry.item.parents().iter().map(|parent| (parent.clone(), key)));
+        self.dependents.extend(entry.item.dependencies().iter().map(|parent| (parent.clone(), key)));
         self.entries.insert(key, entry);
         self.index.invalidate();
     }
 
-    pub(super) fn take(&mut self, key: Key) -> Option<Entry<T>> {
+    pub(super) fn remove(&mut self, key: ItemKey) -> Option<Entry<T>> {
         let entry = self.entries.remove(&key)?;
         self.index.invalidate();
         self.ids.remove(entry.item.id());
         self.names.remove(entry.item.name());
-        for parent in entry.item.parents() {
-            self.children.remove(&(parent.clone(), key));
+        for parent in entry.item.dependencies() {
+            self.dependents.remove(&(parent.clone(), key));
         }
         Some(entry)
     }
 
     /// Puts back what was under these keys before a change.
-    pub(super) fn revert(&mut self, before: &BTreeMap<Key, Option<Entry<T>>>) {
-        before.keys().for_each(|key| drop(self.take(*key)));
+    pub(super) fn revert(&mut self, before: &BTreeMap<ItemKey, Option<Entry<T>>>) {
+        before.keys().for_each(|key| drop(self.remove(*key)));
         for (key, entry) in before {
             entry.iter().for_each(|entry| self.insert(*key, entry.clone()));
         }
@@ -204,7 +206,7 @@ impl<'de, T: Item + Deserialize<'de>> Deserialize<'de> for Catalog<T> {
         #[derive(Deserialize)]
         struct Stored<T> {
             last_key: u64,
-            entries: BTreeMap<Key, Entry<T>>,
+            entries: BTreeMap<ItemKey, Entry<T>>,
         }
         let Stored { last_key, entries } = Stored::deserialize(deserializer)?;
         let mut catalog = Self { last_key, ..Self::default() };

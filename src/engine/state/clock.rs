@@ -7,24 +7,26 @@ use jiff::Timestamp;
 use super::State;
 use crate::{
     engine::membership::clocks::MAX_SKEW,
-    model::{FeatureLevel, Key},
+    model::{FeatureLevel, ItemKey},
 };
 
 impl State {
     /// Takes the time of the next record.
-    pub(super) fn advance_clock(&mut self, at: Timestamp, touched: &mut Vec<Key>) {
+    pub(super) fn advance_clock(&mut self, at: Timestamp, touched: &mut Vec<ItemKey>) {
         self.correct_times(self.timers.wall_clock(), at, touched);
         self.timers.advance(at);
     }
 
     /// If the clock that showed `latest` turns out to have been ahead, moves everything that it dated back.
-    pub(super) fn correct_times(&mut self, latest: Timestamp, now: Timestamp, touched: &mut Vec<Key>) {
+    pub(super) fn correct_times(&mut self, latest: Timestamp, now: Timestamp, touched: &mut Vec<ItemKey>) {
         if self.level < FeatureLevel::V2 || latest.duration_since(now) <= MAX_SKEW {
             return;
         }
         let Some(correction) = self.history.correction_for(latest, now) else { return };
         self.history.correct(correction);
-        for (key, time) in self.beats.iter_mut().chain(&mut self.excused_beats).chain(&mut self.graces) {
+        for (key, time) in
+            self.last_pushes.iter_mut().chain(&mut self.pushes_before_extension).chain(&mut self.grace_starts)
+        {
             *time = correction.timestamp(*time);
             touched.push(*key);
         }

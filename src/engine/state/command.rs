@@ -13,12 +13,12 @@ use crate::{
     engine::{
         history::Span,
         outbox::DeliveryState,
-        self_monitoring::{Topic, Worry},
+        self_monitoring::{Problem, ProblemKind},
         verdict::Decision,
     },
     model::{
-        Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Grant, Invalid, Item, Key, Manager, NodeId,
-        Outcome, Peer, RaftId, Secret, Silence,
+        Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Invalid, Item, ItemKey, Manager, NodeId,
+        Outcome, Peer, ProbeGrant, RaftId, Secret, Silence,
     },
 };
 
@@ -41,47 +41,60 @@ pub enum Command {
     Mutate(Box<MutationRequest>),
     Decide(Vec<Decision>),
     /// The job of these push checks has reported.
-    Beat {
-        checks: Vec<Key>,
+    #[serde(rename = "beat")]
+    Push {
+        checks: Vec<ItemKey>,
         outcome: Outcome,
     },
     /// These push checks have been silent since that beat.
-    Overdue(Vec<(Key, Timestamp)>),
-    /// The cluster has been without quorum. From feature level 2, [`Command::ExcuseJobs`] takes its place.
-    Resumed,
+    #[serde(rename = "overdue")]
+    PushesOverdue(Vec<(ItemKey, Timestamp)>),
+    /// The cluster has been without quorum. From feature level 2, [`Command::ExtendPushDeadlines`] takes its place.
+    #[serde(rename = "resumed")]
+    QuorumRestored,
     /// No member saw a master for this time.
-    Unwatched(Span),
+    #[serde(rename = "unwatched")]
+    MonitoringGap(Span),
     /// These messages have been sent, or given up.
-    Receipt {
-        alert: Key,
+    #[serde(rename = "receipt")]
+    DeliveryResult {
+        alert: ItemKey,
         ids: Vec<u64>,
         state: DeliveryState,
         detail: String,
     },
     /// It changes nothing, and warns the voters that a record with this many checks comes next.
-    Brace(usize),
+    #[serde(rename = "brace")]
+    ExpectLargeEntry(usize),
     /// A timer is due.
-    Review,
+    #[serde(rename = "review")]
+    FireTimers,
     /// The silences that are in force from now on.
-    Silences(BTreeSet<Key>),
+    #[serde(rename = "silences")]
+    SetActiveSilences(BTreeSet<ItemKey>),
     /// What these checks depend on has been probed again, and is not down.
-    Cleared(Vec<Key>),
-    Worry {
-        raised: Vec<Worry>,
-        cleared: Vec<Topic>,
+    #[serde(rename = "cleared")]
+    ReleaseInhibitions(Vec<ItemKey>),
+    #[serde(rename = "worry")]
+    UpdateProblems {
+        raised: Vec<Problem>,
+        cleared: Vec<ProblemKind>,
     },
-    TookOver {
+    #[serde(rename = "took_over")]
+    LeaderChanged {
         node: NodeId,
         term: u64,
         reason: String,
         is_handover: bool,
     },
     /// Raft has let go of a removed peer, so the trust in it can end.
-    Forget(RaftId),
+    #[serde(rename = "forget")]
+    ForgetPeer(RaftId),
     /// Every member supports this level, and from here on the cluster uses it.
     RaiseLevel(FeatureLevel),
     /// The cluster could take no beat during this time.
-    ExcuseJobs(Span),
+    #[serde(rename = "excuse_jobs")]
+    ExtendPushDeadlines(Span),
 }
 
 impl Command {
@@ -90,33 +103,35 @@ impl Command {
         match self {
             Self::Mutate(request) => request.mutation.requirement().map_or(FeatureLevel::V1, |needs| needs.level),
             Self::RaiseLevel(level) => *level,
-            Self::ExcuseJobs(_) => FeatureLevel::V2,
-            Self::Worry { raised, .. } => raised.iter().map(|worry| worry.topic.level()).max().unwrap_or_default(),
+            Self::ExtendPushDeadlines(_) => FeatureLevel::V2,
+            Self::UpdateProblems { raised, .. } => {
+                raised.iter().map(|worry| worry.kind.level()).max().unwrap_or_default()
+            }
             Self::Decide(_)
-            | Self::Beat { .. }
-            | Self::Overdue(_)
-            | Self::Resumed
-            | Self::Unwatched(_)
-            | Self::Receipt { .. }
-            | Self::Brace(_)
-            | Self::Review
-            | Self::Silences(_)
-            | Self::Cleared(_)
-            | Self::TookOver { .. }
-            | Self::Forget(_) => FeatureLevel::V1,
+            | Self::Push { .. }
+            | Self::PushesOverdue(_)
+            | Self::QuorumRestored
+            | Self::MonitoringGap(_)
+            | Self::DeliveryResult { .. }
+            | Self::ExpectLargeEntry(_)
+            | Self::FireTimers
+            | Self::SetActiveSilences(_)
+            | Self::ReleaseInhibitions(_)
+            | Self::LeaderChanged { .. }
+            | Self::ForgetPeer(_) => FeatureLevel::V1,
         }
     }
 }
 
 /// A feature level above the first that a change needs, and the item that needs it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Requirement {
+pub struct LevelRequirement {
     pub level: FeatureLevel,
     /// The item's noun and name.
     pub subject: (String, String),
 }
 
-impl Requirement {
+impl LevelRequirement {
     /// The highest among `items`.
     pub(super) fn of<'a, T: Item + 'a>(items: impl Iterator<Item = &'a Arc<T>>) -> Option<Self> {
         let item = items.max_by_key(|item| item.level()).filter(|item| item.level() > FeatureLevel::V1)?;
@@ -144,8 +159,10 @@ pub enum Mutation {
     RemoveAlert(String),
     AddSilence(Arc<Silence>),
     RemoveSilence(String),
-    Announce(Announcement),
-    Retract(String),
+    #[serde(rename = "announce")]
+    AddAnnouncement(Announcement),
+    #[serde(rename = "retract")]
+    RemoveAnnouncement(String),
     /// Takes the place of members with the same id or address.
     AddPeer(Peer),
     RemovePeer(NodeId),
@@ -163,7 +180,7 @@ pub enum Mutation {
     ApproveEnrollment(String),
     RevokeEnrollment(String),
     SetClusterSecret(Secret),
-    CreateGrant(Grant),
+    CreateGrant(ProbeGrant),
     RevokeGrant(String),
     SetKeys {
         peer: RaftId,
@@ -180,7 +197,7 @@ impl Mutation {
             Self::AddCheck(check) => Ok(check.validate()?),
             Self::AddAlert(alert) => Ok(alert.validate()?),
             Self::AddSilence(silence) => Ok(silence.validate()?),
-            Self::Announce(announcement) => Ok(announcement.validate()?),
+            Self::AddAnnouncement(announcement) => Ok(announcement.validate()?),
             Self::ReplaceConfig { diff, .. } => diff.validate(),
             Self::Restore(backup) => {
                 validate_resolvers(&backup.resolvers)?;
@@ -193,20 +210,20 @@ impl Mutation {
     }
 
     /// `None` if every release can read it.
-    pub fn requirement(&self) -> Option<Requirement> {
+    pub fn requirement(&self) -> Option<LevelRequirement> {
         match self {
-            Self::AddCheck(check) => Requirement::of([check].into_iter()),
-            Self::AddAlert(alert) => Requirement::of([alert].into_iter()),
-            Self::AddSilence(silence) => Requirement::of([silence].into_iter()),
-            Self::ReplaceConfig { diff, .. } => Requirement::of(diff.checks.iter().filter_map(Change::item))
-                .max(Requirement::of(diff.alerts.iter().filter_map(Change::item)))
-                .max(Requirement::of(diff.silences.iter().filter_map(Change::item))),
+            Self::AddCheck(check) => LevelRequirement::of([check].into_iter()),
+            Self::AddAlert(alert) => LevelRequirement::of([alert].into_iter()),
+            Self::AddSilence(silence) => LevelRequirement::of([silence].into_iter()),
+            Self::ReplaceConfig { diff, .. } => LevelRequirement::of(diff.checks.iter().filter_map(Change::item))
+                .max(LevelRequirement::of(diff.alerts.iter().filter_map(Change::item)))
+                .max(LevelRequirement::of(diff.silences.iter().filter_map(Change::item))),
             Self::Restore(backup) => backup.requirement(),
             Self::RemoveCheck(_)
             | Self::RemoveAlert(_)
             | Self::RemoveSilence(_)
-            | Self::Announce(_)
-            | Self::Retract(_)
+            | Self::AddAnnouncement(_)
+            | Self::RemoveAnnouncement(_)
             | Self::AddPeer(_)
             | Self::RemovePeer(_)
             | Self::CreateEnrollment(_)
@@ -221,7 +238,7 @@ impl Mutation {
     }
 
     /// How many checks it carries.
-    pub fn bulk(&self) -> usize {
+    pub fn check_count(&self) -> usize {
         match self {
             Self::ReplaceConfig { diff, .. } => diff.checks.len(),
             Self::Restore(backup) => backup.checks.len(),
@@ -249,7 +266,7 @@ impl Mutation {
 }
 
 /// The version of the configuration afterwards, or why nothing changed.
-pub type Applied = Result<u64, Refusal>;
+pub type ApplyResult = Result<u64, Refusal>;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
@@ -284,7 +301,7 @@ impl Refusal {
         Self { kind: RefusalKind::Unavailable, ..Self::invalid(message) }
     }
 
-    pub fn unknown<T: Item>(reference: &str) -> Self {
+    pub fn not_found<T: Item>(reference: &str) -> Self {
         Self::invalid(format!("no {0} {reference:?}; `qu {0} list` shows those there are", T::NOUN))
     }
 
@@ -292,7 +309,7 @@ impl Refusal {
         Self::invalid(format!("the token {why}; make another with `qu enroll create`"))
     }
 
-    pub fn about<T: Item>(self, item: &T) -> Self {
+    pub fn with_subject<T: Item>(self, item: &T) -> Self {
         Self { subject: Some((T::NOUN.to_owned(), item.name().to_owned())), ..self }
     }
 }

@@ -9,9 +9,9 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, Entry, Refusal};
-use crate::model::{Address, Alert, Check, Item, Key, Manager, NodeId, Silence};
+use crate::model::{Address, Alert, Check, Item, ItemKey, Manager, NodeId, Silence};
 
-const MOST_RESOLVERS: usize = 8;
+const MAX_RESOLVERS: usize = 8;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Diff {
@@ -53,8 +53,8 @@ impl Diff {
 }
 
 pub(super) fn validate_resolvers(resolvers: &[String]) -> Result<(), Refusal> {
-    if resolvers.len() > MOST_RESOLVERS {
-        return Err(Refusal::invalid(format!("the cluster may have {MOST_RESOLVERS} resolvers at most")));
+    if resolvers.len() > MAX_RESOLVERS {
+        return Err(Refusal::invalid(format!("the cluster may have {MAX_RESOLVERS} resolvers at most")));
     }
     Ok(resolvers.iter().try_for_each(|resolver| Address::parse_resolver(resolver).map(drop))?)
 }
@@ -62,7 +62,7 @@ pub(super) fn validate_resolvers(resolvers: &[String]) -> Result<(), Refusal> {
 pub(super) fn validate_all<'a, T: Item + 'a>(mut items: impl Iterator<Item = &'a Arc<T>>) -> Result<(), Refusal> {
     items.try_for_each(|item| {
         let refuse = |why| Refusal::invalid(format!("{} {}: {why}", T::NOUN, item.name().escape_debug()));
-        item.validate().map_err(|why| refuse(why).about(&**item))
+        item.validate().map_err(|why| refuse(why).with_subject(&**item))
     })
 }
 
@@ -115,7 +115,7 @@ impl<T: Item> Change<T> {
 }
 
 /// What each touched key held before a change.
-pub type Before<T> = BTreeMap<Key, Option<Entry<T>>>;
+pub type PreviousEntries<T> = BTreeMap<ItemKey, Option<Entry<T>>>;
 
 /// On whose behalf a change is made.
 #[derive(Clone, Copy, PartialEq)]
@@ -138,7 +138,7 @@ impl Merge {
         &self,
         catalog: &mut Catalog<T>,
         changes: &[Change<T>],
-        before: &mut Before<T>,
+        before: &mut PreviousEntries<T>,
     ) -> Result<(), Refusal> {
         // Everything leaves before anything enters, so that two items can swap names.
         let mut entering = Vec::new();
@@ -146,24 +146,24 @@ impl Merge {
             let found = match change {
                 Change::Create(item) | Change::Update { item, .. } if is_present(catalog, item) => continue,
                 Change::Create(_) => None,
-                Change::Update { id, item } => Some(catalog.with_id(id).ok_or_else(|| self.overtaken(&**item))?),
-                Change::Remove { id } => catalog.with_id(id),
+                Change::Update { id, item } => Some(catalog.key_by_id(id).ok_or_else(|| self.conflict(&**item))?),
+                Change::Remove { id } => catalog.key_by_id(id),
             };
             if let Some(key) = found
-                && let Some(entry) = catalog.take(key)
+                && let Some(entry) = catalog.remove(key)
             {
                 before.entry(key).or_insert(Some(entry.clone()));
-                self.may_touch(&*entry.item)?;
+                self.require_ownership(&*entry.item)?;
                 if entry.revision > self.base_version {
-                    return Err(self.overtaken(&*entry.item));
+                    return Err(self.conflict(&*entry.item));
                 }
             }
             entering.extend(change.item().map(|item| (found, item)));
         }
         for (key, item) in entering {
-            self.may_touch(&**item)?;
+            self.require_ownership(&**item)?;
             if let Some(other) =
-                catalog.named(item.name()).or(catalog.with_id(item.id())).and_then(|key| catalog.get(key))
+                catalog.key_by_name(item.name()).or(catalog.key_by_id(item.id())).and_then(|key| catalog.get(key))
             {
                 return Err(self.collision(&**item, other));
             }
@@ -174,7 +174,7 @@ impl Merge {
         Ok(())
     }
 
-    fn may_touch<T: Item>(&self, item: &T) -> Result<(), Refusal> {
+    fn require_ownership<T: Item>(&self, item: &T) -> Result<(), Refusal> {
         if self.author == Author::Cluster || self.author == Author::Owner(item.manager()) {
             return Ok(());
         }
@@ -185,23 +185,23 @@ impl Merge {
             ),
             None => format!("{noun} {name} belongs to someone else"),
         };
-        Err(Refusal::invalid(message).about(item))
+        Err(Refusal::invalid(message).with_subject(item))
     }
 
-    fn overtaken<T: Item>(&self, item: &T) -> Refusal {
+    fn conflict<T: Item>(&self, item: &T) -> Refusal {
         let (noun, name, base) = (T::NOUN, item.name(), self.base_version);
-        Refusal::conflict(format!("{noun} {name} was changed by someone else after version {base}")).about(item)
+        Refusal::conflict(format!("{noun} {name} was changed by someone else after version {base}")).with_subject(item)
     }
 
     fn collision<T: Item>(&self, item: &T, other: &Entry<T>) -> Refusal {
         if other.revision > self.base_version && other.revision != self.new_version {
-            return self.overtaken(item);
+            return self.conflict(item);
         }
         let (field, value) = if other.item.name() == item.name() { ("name", item.name()) } else { ("id", item.id()) };
-        Refusal::invalid(format!("another {} has the {field} {value}; each needs its own", T::NOUN)).about(item)
+        Refusal::invalid(format!("another {} has the {field} {value}; each needs its own", T::NOUN)).with_subject(item)
     }
 }
 
 fn is_present<T: Item>(catalog: &Catalog<T>, item: &Arc<T>) -> bool {
-    catalog.with_id(item.id()).and_then(|key| catalog.get(key)).is_some_and(|entry| entry.item == *item)
+    catalog.key_by_id(item.id()).and_then(|key| catalog.get(key)).is_some_and(|entry| entry.item == *item)
 }

@@ -2,12 +2,12 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::model::{FeatureLevel, Invalid, invalid, sha256_label};
+use crate::model::{FeatureLevel, Invalid, invalid, sha256_digest};
 
 /// `format` is the lowest feature level at which a node can read `content`.
-pub fn seal(kind: &str, format: FeatureLevel, content: &impl Serialize) -> Vec<u8> {
+pub fn encode(kind: &str, format: FeatureLevel, content: &impl Serialize) -> Vec<u8> {
     let mut sealed = serde_json::to_vec(content).expect("state is plain data");
-    let header = format!("qu-{kind} {format} {}\n", sha256_label(&sealed));
+    let header = format!("qu-{kind} {format} {}\n", sha256_digest(&sealed));
     // In place, as a snapshot may take a hundred megabytes.
     sealed.splice(..0, header.into_bytes());
     sealed
@@ -19,7 +19,7 @@ pub fn format_of(sealed: &[u8]) -> Option<FeatureLevel> {
     str::from_utf8(format).ok()?.parse().ok().map(FeatureLevel)
 }
 
-pub fn unseal<T: DeserializeOwned>(kind: &str, sealed: &[u8]) -> Result<T, Invalid> {
+pub fn decode<T: DeserializeOwned>(kind: &str, sealed: &[u8]) -> Result<T, Invalid> {
     let (header, json) = sealed.split_at(sealed.iter().position(|byte| *byte == b'\n').unwrap_or(0));
     let header = String::from_utf8_lossy(header);
     let [name, format, checksum] = header.split_whitespace().collect::<Vec<_>>()[..] else {
@@ -32,7 +32,7 @@ pub fn unseal<T: DeserializeOwned>(kind: &str, sealed: &[u8]) -> Result<T, Inval
         let latest = FeatureLevel::LATEST;
         return Err(invalid!("the {kind} has format {format:?}, and this qu reads format {latest}; upgrade qu"));
     }
-    if sha256_label(json.trim_ascii()) != checksum {
+    if sha256_digest(json.trim_ascii()) != checksum {
         return Err(invalid!("the {kind} is damaged or incomplete: its checksum does not match"));
     }
     // serde's message could quote a secret.
@@ -45,8 +45,8 @@ mod tests {
 
     #[test]
     fn only_an_intact_file_of_a_known_kind_and_format_opens() {
-        let sealed = String::from_utf8(seal("backup", FeatureLevel::V1, &[1, 2])).unwrap();
-        let open = |text: &str| unseal::<Vec<u8>>("backup", text.as_bytes()).map_err(|why| why.0);
+        let sealed = String::from_utf8(encode("backup", FeatureLevel::V1, &[1, 2])).unwrap();
+        let open = |text: &str| decode::<Vec<u8>>("backup", text.as_bytes()).map_err(|why| why.0);
         assert_eq!(open(&sealed), Ok(vec![1, 2]));
         assert_eq!(open(&(sealed.replace('\n', "\r\n") + "\r\n")), Ok(vec![1, 2]));
         assert!(open(&sealed.replace("[1,", "[3,")).unwrap_err().contains("checksum"));

@@ -6,14 +6,15 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Mutation, MutationRequest};
-use crate::model::{ClusterEvent, EventKind, NodeId, Roster};
+use crate::model::{ClusterEvent, EventKind, Members, NodeId};
 
-const MOST_EVENTS: usize = 200;
+const MAX_EVENTS: usize = 200;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Events {
     latest: VecDeque<ClusterEvent>,
-    pub master_changes: u64,
+    #[serde(rename = "master_changes")]
+    pub leader_changes: u64,
 }
 
 impl Events {
@@ -21,18 +22,24 @@ impl Events {
         self.latest.iter().rev().cloned().collect()
     }
 
-    pub(super) fn note(&mut self, at: Timestamp, kind: EventKind, node: &NodeId, reason: String) {
-        self.master_changes += u64::from(matches!(kind, EventKind::Election | EventKind::Handover));
+    pub(super) fn record(&mut self, at: Timestamp, kind: EventKind, node: &NodeId, reason: String) {
+        self.leader_changes += u64::from(matches!(kind, EventKind::Election | EventKind::Handover));
         self.latest.push_back(ClusterEvent { at, kind, node: node.clone(), reason });
-        self.latest.drain(..self.latest.len().saturating_sub(MOST_EVENTS));
+        self.latest.drain(..self.latest.len().saturating_sub(MAX_EVENTS));
     }
 
-    pub(super) fn note_roster(&mut self, at: Timestamp, before: &Roster, after: &Roster, request: &MutationRequest) {
+    pub(super) fn record_member_changes(
+        &mut self,
+        at: Timestamp,
+        before: &Members,
+        after: &Members,
+        request: &MutationRequest,
+    ) {
         let MutationRequest { by, mutation, .. } = request;
         let has_token = matches!(mutation, Mutation::UseEnrollment { .. } | Mutation::ApproveEnrollment(_));
         let admitted = format!("{by} let it in with {}", if has_token { "a token" } else { "the cluster secret" });
         for peer in &after.peers {
-            let (kind, reason) = match before.named(&peer.node_id) {
+            let (kind, reason) = match before.by_node_id(&peer.node_id) {
                 None => (EventKind::Joined, format!("{admitted}, at {}", peer.advertise)),
                 Some(old) if old.raft_id != peer.raft_id && old.fingerprint == peer.fingerprint => (
                     EventKind::Replaced,
@@ -46,15 +53,15 @@ impl Events {
                 }
                 Some(_) => continue,
             };
-            self.note(at, kind, &peer.node_id, reason);
+            self.record(at, kind, &peer.node_id, reason);
         }
-        for gone in before.peers.iter().filter(|peer| after.named(&peer.node_id).is_none()) {
+        for gone in before.peers.iter().filter(|peer| after.by_node_id(&peer.node_id).is_none()) {
             let heir = after.peers.iter().find(|peer| peer.advertise == gone.advertise);
             let reason = heir.map_or_else(
                 || format!("that was asked for on {by}"),
                 |heir| format!("{} took its address", heir.node_id),
             );
-            self.note(at, EventKind::Removed, &gone.node_id, reason);
+            self.record(at, EventKind::Removed, &gone.node_id, reason);
         }
     }
 }

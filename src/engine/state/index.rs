@@ -9,7 +9,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use crate::model::{Alert, AlertKind, Check, Item, Key, Labels, Selector, SelectorTerm, Silence};
+use crate::model::{Alert, AlertKind, Check, Item, ItemKey, Labels, Selector, SelectorTerm, Silence};
 
 /// A selector's positive terms beyond this many are left to [`Targeting::applies_to`].
 const MAX_INDEXED_TERMS: usize = 8;
@@ -38,7 +38,7 @@ impl Targeting for Silence {
     }
 
     fn applies_to(&self, check: &Check) -> bool {
-        self.covers(check)
+        self.matches(check)
     }
 }
 
@@ -61,7 +61,7 @@ impl Targeting for Alert {
 /// An inverted index over a fixed list of silences or alerts.
 pub(super) struct Index<T> {
     /// An item's position here is its bit.
-    items: Vec<(Key, Arc<T>)>,
+    items: Vec<(ItemKey, Arc<T>)>,
     with_selector: Bits,
     /// The first positive term of each selector, then the second, and so on.
     positive_terms: Vec<TermColumn>,
@@ -80,7 +80,7 @@ struct TermColumn {
 }
 
 impl<T: Targeting> Index<T> {
-    pub fn new<'a>(items: impl Iterator<Item = (Key, &'a Arc<T>)>) -> Self
+    pub fn new<'a>(items: impl Iterator<Item = (ItemKey, &'a Arc<T>)>) -> Self
     where
         T: 'a,
     {
@@ -133,13 +133,13 @@ impl<T: Targeting> Index<T> {
     }
 
     /// The items that apply to `check`, in the order in which they were given. Taking only the first is cheap.
-    pub fn matching<'a>(&'a self, check: &Check) -> impl Iterator<Item = (Key, &'a Arc<T>)> {
+    pub fn matching<'a>(&'a self, check: &Check) -> impl Iterator<Item = (ItemKey, &'a Arc<T>)> {
         let candidates = set_bits(self.candidates(check)).map(|bit| &self.items[bit]);
         candidates.filter(|(_, item)| item.applies_to(check)).map(|(key, item)| (*key, item))
     }
 
     /// The items that apply to at least one of `checks`.
-    pub fn matching_any<'a>(&self, checks: impl Iterator<Item = &'a Check>) -> impl Iterator<Item = Key> {
+    pub fn matching_any<'a>(&self, checks: impl Iterator<Item = &'a Check>) -> impl Iterator<Item = ItemKey> {
         let mut found = self.empty_set();
         for check in checks {
             let mut candidates = self.candidates(check);

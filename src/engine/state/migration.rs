@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::State;
-use crate::model::{FeatureLevel, Key};
+use crate::model::{FeatureLevel, ItemKey};
 
 impl State {
     /// Migrates the state to `level`, unless it is there already.
@@ -12,17 +12,17 @@ impl State {
             return;
         }
         self.level = level;
-        self.config.forget_past_content();
+        self.config.strip_undo_log();
         // A cluster that is being founded has nothing to erase.
-        self.erasures += u64::from(self.master.is_some());
+        self.erasure_count += u64::from(self.leader.is_some());
         self.history.ignores_age = true;
         // At level 1, a clock that was ahead left history permanently dated in the future.
         if let Some(latest) = self.history.latest_time() {
             self.correct_times(latest, at, &mut Vec::new());
         }
-        let silences: Vec<Key> = self.config.silences.iter().map(|(key, _)| key).collect();
-        silences.into_iter().for_each(|key| self.note_silence_limits(key, at));
+        let silences: Vec<ItemKey> = self.config.silences.iter().map(|(key, _)| key).collect();
+        silences.into_iter().for_each(|key| self.update_silence_limits(key, at));
         // The rules for notifications differ between levels, so open incidents are looked at again.
-        self.announce_troubled(at);
+        self.route_unhealthy(at);
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Entry, State};
 use crate::{
     engine::outbox::OpenIncident,
-    model::{Alert, Health, Key, ReceiverChange},
+    model::{Alert, Health, ItemKey, ReceiverChange},
 };
 
 /// Beyond this, the oldest is dropped with its queue.
@@ -19,17 +19,17 @@ const MAX_RETIRED_ALERTS: usize = 1024;
 pub struct RetiredAlert {
     pub entry: Entry<Alert>,
     /// The key of the alert in the configuration, which may send elsewhere now.
-    pub origin: Key,
+    pub origin: ItemKey,
 }
 
 impl State {
     /// The settings with which the queue under `key` is sent.
-    pub fn destination(&self, key: Key) -> Option<&Entry<Alert>> {
+    pub fn alert_for_channel(&self, key: ItemKey) -> Option<&Entry<Alert>> {
         self.config.alerts.get(key).or_else(|| Some(&self.retired_alerts.get(&key)?.entry))
     }
 
     /// After an edit or a removal: closes the incidents of receivers that were dropped, and tells new ones afresh.
-    pub(super) fn follow_receivers(&mut self, key: Key, old: &Entry<Alert>, at: Timestamp) {
+    pub(super) fn handle_receiver_change(&mut self, key: ItemKey, old: &Entry<Alert>, at: Timestamp) {
         let change = match self.config.alerts.get(key) {
             Some(new) => ReceiverChange::between(&old.item, &new.item),
             None => ReceiverChange {
@@ -45,32 +45,32 @@ impl State {
         if change.has_new_receivers {
             let mut checks = self.outbox.checks_of(key);
             // Receivers that stay are still owed the end of what they were told.
-            checks.retain(|check| !change.keeps_receivers || self.is_in_trouble(*check));
-            self.outbox.start_over(key, checks);
+            checks.retain(|check| !change.keeps_receivers || self.is_unhealthy(*check));
+            self.outbox.reset_for_new_receivers(key, checks);
         }
     }
 
-    fn is_in_trouble(&self, key: Key) -> bool {
-        self.concerns.get(key).map_or(self.health(key), |concern| concern.verdict.health) > Health::Up
+    fn is_unhealthy(&self, key: ItemKey) -> bool {
+        self.problems.get(key).map_or(self.health(key), |concern| concern.verdict.health) > Health::Up
     }
 
     /// Forgets a retired alert that has nothing left to send.
-    pub(super) fn release_retired(&mut self, key: Key) {
+    pub(super) fn release_retired(&mut self, key: ItemKey) {
         if self.outbox.queue_length(key) == 0 {
             self.retired_alerts.remove(&key);
-            self.erasures += 1;
+            self.erasure_count += 1;
         }
     }
 
     /// Drops a closing that is still being retried once a live alert has opened the incident at the same receivers.
-    pub(super) fn cancel_outdated_closings(&mut self, check: Key, audience: &[(Key, Arc<Alert>)]) {
+    pub(super) fn cancel_outdated_closings(&mut self, check: ItemKey, audience: &[(ItemKey, Arc<Alert>)]) {
         if self.retired_alerts.is_empty() {
             return;
         }
-        for key in self.outbox.involved_with(check) {
+        for key in self.outbox.alerts_of(check) {
             let Some(retired) = self.retired_alerts.get(&key) else { continue };
-            let has_reopened = |(live, alert): &(Key, Arc<Alert>)| {
-                self.outbox.is_told_of_trouble(check, *live)
+            let has_reopened = |(live, alert): &(ItemKey, Arc<Alert>)| {
+                self.outbox.is_notified_as_firing(check, *live)
                     && ReceiverChange::between(&retired.entry.item, alert).dropped.is_none()
             };
             if audience.iter().any(has_reopened) {
@@ -85,8 +85,8 @@ impl State {
         for open in self.outbox.incidents_of(retired.origin) {
             match self.alert_with_same_receivers(&retired.entry.item, &open) {
                 // Closing the incident would close it for that alert too, since a pager knows both by one key.
-                Some(other) if open.is_delivered && !self.outbox.involved_with(open.check).contains(&other) => {
-                    self.outbox.assume_told(open.check, other, open.health, open.incident);
+                Some(other) if open.is_delivered && !self.outbox.alerts_of(open.check).contains(&other) => {
+                    self.outbox.assume_notified(open.check, other, open.health, open.incident);
                 }
                 Some(_) => {}
                 None => to_close.push(open),
@@ -101,18 +101,18 @@ impl State {
         if self.retired_alerts.len() > MAX_RETIRED_ALERTS
             && let Some((oldest, _)) = self.retired_alerts.pop_first()
         {
-            self.outbox.forget_alert(oldest);
+            self.outbox.remove_alert(oldest);
         }
     }
 
     /// An alert that still reports the incident to the receivers of `retired`, as after a resource was renamed.
-    fn alert_with_same_receivers(&self, retired: &Alert, open: &OpenIncident) -> Option<Key> {
-        let check = match self.concerns.get(open.check) {
+    fn alert_with_same_receivers(&self, retired: &Alert, open: &OpenIncident) -> Option<ItemKey> {
+        let check = match self.problems.get(open.check) {
             Some(concern) => &concern.check,
             None => &self.config.checks.get(open.check).filter(|check| !check.item.disabled)?.item,
         };
         let takes_over =
-            |alert: &Alert| alert.wants(open.health) && ReceiverChange::between(retired, alert).dropped.is_none();
-        self.audience_of(check).into_iter().find(|(_, alert)| takes_over(alert)).map(|(key, _)| key)
+            |alert: &Alert| alert.notifies_of(open.health) && ReceiverChange::between(retired, alert).dropped.is_none();
+        self.alerts_to_notify(check).into_iter().find(|(_, alert)| takes_over(alert)).map(|(key, _)| key)
     }
 }

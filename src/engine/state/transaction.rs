@@ -67,8 +67,8 @@ impl Transaction<'_> {
             Mutation::SetClusterSecret(_)
             | Mutation::CreateGrant(_)
             | Mutation::RevokeGrant(_)
-            | Mutation::Announce(_)
-            | Mutation::Retract(_) => Ok(()),
+            | Mutation::AddAnnouncement(_)
+            | Mutation::RemoveAnnouncement(_) => Ok(()),
         }
     }
 
@@ -78,8 +78,8 @@ impl Transaction<'_> {
         merge.apply(&mut self.config.checks, &diff.checks, &mut self.undo.checks)?;
         merge.apply(&mut self.config.silences, &diff.silences, &mut self.undo.silences)?;
         if author == Author::Owner(None) {
-            self.follow_renames();
-            self.refuse_dead_ends()?;
+            self.update_renamed_references();
+            self.validate_references()?;
         }
         if let Some(resolvers) = diff.resolvers.clone().filter(|wanted| *wanted != *self.config.resolvers) {
             if self.config.changed_since(base_version, |undo| undo.resolvers.is_some()) {
@@ -97,7 +97,7 @@ impl Transaction<'_> {
 }
 
 fn add<T: Item>(catalog: &Catalog<T>, item: &Arc<T>) -> Change<T> {
-    match catalog.named(item.name()).and_then(|key| catalog.get(key)) {
+    match catalog.key_by_name(item.name()).and_then(|key| catalog.get(key)) {
         Some(old) => Change::Update { id: old.item.id().to_owned(), item: item.clone() },
         None => Change::Create(item.clone()),
     }

@@ -9,7 +9,7 @@ use crate::{
 };
 
 struct Story {
-    tally: Tally,
+    tally: Evaluator,
     now: Instant,
     round: Option<u64>,
     /// `c` is a probe node.
@@ -22,13 +22,13 @@ fn location_of(name: &str) -> Location {
 
 impl Story {
     fn starting(health: Health) -> Self {
-        let (mut tally, now) = (Tally::new(0), Instant::now());
-        tally.set_electorate(Electorate { voters: ["a", "b", "c"].map(node).into(), ..Electorate::default() });
+        let (mut tally, now) = (Evaluator::new(0), Instant::now());
+        tally.set_voting_nodes(VotingNodes { voters: ["a", "b", "c"].map(node).into(), ..VotingNodes::default() });
         let outcome = if health == Health::Up { Outcome::Pass } else { Outcome::fail("503") };
         let votes = ["a", "b", "c"].map(|name| vote(name, outcome.clone())).into();
         let verdict = Verdict { health, previous: Health::Unknown, since: Timestamp::UNIX_EPOCH, votes };
         tally.put(
-            Key(1),
+            ItemKey(1),
             1,
             &Arc::new(check("shop")),
             (health != Health::Unknown).then_some(&verdict),
@@ -43,26 +43,26 @@ impl Story {
         let mut story = Self { has_outpost: true, ..Self::starting(health) };
         let check = Check { locations: vec![location_of("a"), location_of("c")], down_when, ..check("shop") };
         let verdict = Verdict { health, previous: Health::Unknown, since: Timestamp::UNIX_EPOCH, votes: Vec::new() };
-        story.tally.remove(Key(1));
-        story.tally.put(Key(1), 1, &Arc::new(check), Some(&verdict), Duration::ZERO, story.now);
-        story.edge_is(Some(Post { live: vec![node("c")], away: Vec::new() }));
+        story.tally.remove(ItemKey(1));
+        story.tally.put(ItemKey(1), 1, &Arc::new(check), Some(&verdict), Duration::ZERO, story.now);
+        story.edge_is(Some(LocationNodes { live: vec![node("c")], absent: Vec::new() }));
         story
     }
 
     /// Other checks of the same address want more rounds than its budget has, and their longer interval puts them first.
     fn without_budget(&mut self) -> &mut Self {
-        for key in (2..2000).map(Key) {
-            self.tally.court.budget.put(key, None, Duration::from_secs(3600));
-            self.tally.court.budget.request(key, self.now);
+        for key in (2..2000).map(ItemKey) {
+            self.tally.context.budget.put(key, None, Duration::from_secs(3600));
+            self.tally.context.budget.request(key, self.now);
         }
         self
     }
 
-    fn edge_is(&mut self, edge: Option<Post>) -> &mut Self {
+    fn edge_is(&mut self, edge: Option<LocationNodes>) -> &mut Self {
         let voters = vec![node("a"), node("b")];
-        let cluster = (location_of("a"), Post { live: voters.clone(), away: Vec::new() });
+        let cluster = (location_of("a"), LocationNodes { live: voters.clone(), absent: Vec::new() });
         let locations = edge.map(|edge| (location_of("c"), edge)).into_iter().chain([cluster]).collect();
-        self.tally.set_electorate(Electorate { voters, locations, ..Electorate::default() });
+        self.tally.set_voting_nodes(VotingNodes { voters, locations, ..VotingNodes::default() });
         self
     }
 
@@ -76,10 +76,10 @@ impl Story {
                 _ => continue,
             };
             let voter =
-                Voter { node: node(name), location: location_of(name), is_member: name != "c" || !self.has_outpost };
-            self.tally.report(
+                Reporter { node: node(name), location: location_of(name), is_member: name != "c" || !self.has_outpost };
+            self.tally.record_result(
                 &voter,
-                Report { check: Key(1), revision, outcome, evidence: Default::default(), age_ms, round },
+                ResultReport { check: ItemKey(1), revision, outcome, details: Default::default(), age_ms, round },
                 self.now,
             );
         }
@@ -93,7 +93,7 @@ impl Story {
     /// Expects that a round has been called, and answers it.
     #[track_caller]
     fn round(&mut self, results: &str) -> &mut Self {
-        let calls = self.tally.take_calls();
+        let calls = self.tally.take_round_requests();
         assert_eq!(calls.len(), 1, "one round should have been called");
         self.round = Some(calls[0].round);
         self.send(results, self.round, 1, 0)
@@ -101,7 +101,7 @@ impl Story {
 
     #[track_caller]
     fn no_round(&mut self) -> &mut Self {
-        assert_eq!(self.tally.take_calls(), []);
+        assert_eq!(self.tally.take_round_requests(), []);
         self
     }
 
@@ -197,7 +197,7 @@ fn a_minority_of_the_live_nodes_decides_nothing() {
 #[test]
 fn dead_nodes_are_not_waited_for() {
     let mut story = Story::starting(Health::Up);
-    story.tally.set_electorate(Electorate { voters: vec![node("a"), node("b")], ..Electorate::default() });
+    story.tally.set_voting_nodes(VotingNodes { voters: vec![node("a"), node("b")], ..VotingNodes::default() });
     story.probe("-  ").round("-- ").wait(5).round("-- ").decided(&[Health::Down]);
 }
 
@@ -227,7 +227,7 @@ fn the_rule_says_whether_one_location_can_be_outvoted() {
 #[test]
 fn a_location_that_is_away_is_waited_for_until_it_expires() {
     let mut story = Story::located(Health::Down, DownWhen::Any);
-    story.edge_is(Some(Post { live: Vec::new(), away: vec![node("c")] }));
+    story.edge_is(Some(LocationNodes { live: Vec::new(), absent: vec![node("c")] }));
     story.probe("++ ").round("++ ").wait(20).round("++ ").wait(20).no_round();
     // The passing votes have lasted, and are committed under the same verdict.
     story.decided(&[Health::Down]);
@@ -238,15 +238,15 @@ fn a_location_that_is_away_is_waited_for_until_it_expires() {
 fn a_probe_node_has_no_vote_on_a_check_that_does_not_name_its_location() {
     let mut story = Story { has_outpost: true, ..Story::starting(Health::Up) };
     story.probe("  -").no_round();
-    assert_eq!(story.tally.votes(Key(0), story.now).next().unwrap().1, []);
+    assert_eq!(story.tally.votes(ItemKey(0), story.now).next().unwrap().1, []);
 }
 
 #[test]
 fn a_grace_period_holds_back_only_a_first_down() {
     let graced = || {
         let mut story = Story::starting(Health::Unknown);
-        story.tally.remove(Key(1));
-        story.tally.put(Key(1), 1, &Arc::new(check("shop")), None, Duration::from_secs(60), story.now);
+        story.tally.remove(ItemKey(1));
+        story.tally.put(ItemKey(1), 1, &Arc::new(check("shop")), None, Duration::from_secs(60), story.now);
         story
     };
     graced().probe("---").wait(59).no_round().wait(1).round("---").wait(5).round("---").decided(&[Health::Down]);
@@ -273,14 +273,14 @@ fn a_node_that_reports_wildly_causes_one_write_an_interval() {
 #[test]
 fn the_vote_of_a_silent_member_stands_and_that_of_a_removed_one_does_not() {
     let mut story = Story::starting(Health::Up);
-    story.probe("+++").tally.set_electorate(Electorate {
+    story.probe("+++").tally.set_voting_nodes(VotingNodes {
         voters: vec![node("a")],
         absent: vec![node("b")],
-        ..Electorate::default()
+        ..VotingNodes::default()
     });
     story.probe("+  ");
     assert_eq!(
-        story.tally.votes(Key(0), story.now).next().unwrap().1,
+        story.tally.votes(ItemKey(0), story.now).next().unwrap().1,
         [vote("a", Outcome::Pass), vote("b", Outcome::Pass)]
     );
 }
@@ -307,10 +307,10 @@ fn thresholds_and_the_retry_interval_are_the_checks_own() {
     let (mut story, mut check) = (Story::starting(Health::Unknown), check("shop"));
     (check.options.failure_threshold, check.options.success_threshold) = (3, 1);
     check.options.retry_interval = Some(crate::model::Period::seconds(20));
-    story.tally.remove(Key(1));
-    story.tally.put(Key(1), 1, &Arc::new(check), None, Duration::ZERO, story.now);
+    story.tally.remove(ItemKey(1));
+    story.tally.put(ItemKey(1), 1, &Arc::new(check), None, Duration::ZERO, story.now);
     story.probe("---").round("---").wait(19).no_round().wait(1).round("---").decided(&[]);
-    let reasoning = story.tally.hearing(Key(1), story.now).unwrap().reasoning;
+    let reasoning = story.tally.explain(ItemKey(1), story.now).unwrap().reasoning;
     assert_eq!(reasoning[1], "2 of the 3 rounds in a row that make it down have been seen.");
     story.wait(20).round("---").decided(&[Health::Down]).wait(20).probe("+  ").round("+++").decided(&[Health::Up]);
 }
@@ -342,7 +342,7 @@ fn a_result_from_before_a_round_does_not_answer_it() {
 fn a_call_keeps_the_retry_interval_from_the_last_scheduled_answer() {
     let mut story = Story::starting(Health::Up);
     story.without_budget().probe("+++").probe("-  ").wait(10).probe(" - ");
-    (2..2000).for_each(|key| story.tally.court.budget.remove(Key(key)));
+    (2..2000).for_each(|key| story.tally.context.budget.remove(ItemKey(key)));
     story.wait(4).no_round().wait(1).round("---").decided(&[Health::Down]);
 }
 
@@ -350,7 +350,7 @@ fn a_call_keeps_the_retry_interval_from_the_last_scheduled_answer() {
 fn rounds_that_a_held_notification_waits_for_need_no_budget() {
     let mut story = Story::starting(Health::Down);
     story.without_budget().probe("---");
-    story.tally.doubt(Key(1), story.now);
+    story.tally.request_urgent_round(ItemKey(1), story.now);
     story.round("+++").wait(5).round("+++").decided(&[Health::Up]).wait(5).probe("-  ").no_round();
 }
 
@@ -368,6 +368,6 @@ fn after_a_break_a_verdict_that_changes_is_confirmed_once_it_is_committed() {
     story.reconfirm().probe("-++").confirmed(false).round("---").wait(5).round("---");
     story.decided(&[Health::Down]).confirmed(false);
     let verdict = Verdict { health: Health::Down, ..Verdict::default() };
-    story.tally.put(Key(1), 1, &Arc::new(check("shop")), Some(&verdict), Duration::ZERO, story.now);
+    story.tally.put(ItemKey(1), 1, &Arc::new(check("shop")), Some(&verdict), Duration::ZERO, story.now);
     story.confirmed(true);
 }

@@ -6,47 +6,47 @@ use crate::model::{Check, DownWhen, Health, Location, NodeId, majority_of};
 
 /// Who may vote. Every list is sorted.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Electorate {
+pub struct VotingNodes {
     /// The live voters, which probe every check that names no location.
     pub voters: Vec<NodeId>,
     /// The members that are silent. Their results count while they are fresh, unlike those of a removed node.
     pub absent: Vec<NodeId>,
-    pub locations: BTreeMap<Location, Post>,
+    pub locations: BTreeMap<Location, LocationNodes>,
     /// The master is so new that a location which it has not heard from may be about to report.
-    pub is_gathering: bool,
+    pub is_warming_up: bool,
 }
 
 /// The nodes at one location.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Post {
+pub struct LocationNodes {
     pub live: Vec<NodeId>,
     /// Those that have gone silent, and have not yet expired.
-    pub away: Vec<NodeId>,
+    pub absent: Vec<NodeId>,
 }
 
-impl Electorate {
-    pub fn knows(&self, node: &NodeId, location: Option<&Location>) -> bool {
+impl VotingNodes {
+    pub fn contains(&self, node: &NodeId, location: Option<&Location>) -> bool {
         let lists = match location {
             None => Some([&self.voters, &self.absent]),
-            Some(location) => self.locations.get(location).map(|post| [&post.live, &post.away]),
+            Some(location) => self.locations.get(location).map(|post| [&post.live, &post.absent]),
         };
         lists.into_iter().flatten().any(|nodes| nodes.binary_search(node).is_ok())
     }
 }
 
 /// One node's answer.
-pub type Stance<'a> = (&'a NodeId, Option<&'a Location>, Health);
+pub type VoteRef<'a> = (&'a NodeId, Option<&'a Location>, Health);
 
 /// The count of one check.
-pub struct Poll {
-    counts: Vec<Count>,
+pub struct CheckCount {
+    counts: Vec<LocationCount>,
     down_when: DownWhen,
 }
 
-impl Poll {
-    pub fn of<'a>(answers: impl Iterator<Item = Stance<'a>> + Clone, check: &Check, electorate: &Electorate) -> Self {
+impl CheckCount {
+    pub fn of<'a>(answers: impl Iterator<Item = VoteRef<'a>> + Clone, check: &Check, electorate: &VotingNodes) -> Self {
         let count = |location: Option<&Location>, live: &[NodeId]| {
-            Count::of(
+            LocationCount::of(
                 answers.clone().filter(|(_, at, _)| *at == location).map(|(node, _, health)| (node, health)),
                 live,
             )
@@ -54,7 +54,7 @@ impl Poll {
         // A location whose nodes have all expired drops out, as a dead voter does.
         let of_location = |location| match electorate.locations.get(location) {
             Some(post) => Some(count(Some(location), &post.live)),
-            None => electorate.is_gathering.then(|| count(Some(location), &[])),
+            None => electorate.is_warming_up.then(|| count(Some(location), &[])),
         };
         let counts = match check.locations.as_slice() {
             [] => vec![count(None, &electorate.voters)],
@@ -68,21 +68,21 @@ impl Poll {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.counts.iter().all(|count| count.silent == 0)
+        self.counts.iter().all(|count| count.missing == 0)
     }
 
     /// What the answers so far say.
     pub fn result(&self) -> Option<Health> {
-        self.combine(Count::result)
+        self.combine(LocationCount::result)
     }
 
     /// The result, if the silent nodes could no longer change it.
     pub fn final_result(&self) -> Option<Health> {
-        self.combine(Count::final_result)
+        self.combine(LocationCount::final_result)
     }
 
     /// There is a result only if it is the same whichever way the undecided locations go.
-    fn combine(&self, result: fn(Count) -> Option<Health>) -> Option<Health> {
+    fn combine(&self, result: fn(LocationCount) -> Option<Health>) -> Option<Health> {
         let verdict = |undecided: Health| {
             let results = || self.counts.iter().map(|count| result(*count).unwrap_or(undecided));
             let voting = results().filter(|health| *health != Health::Unknown).count();
@@ -102,23 +102,23 @@ impl Poll {
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Count {
+struct LocationCount {
     up: usize,
     degraded: usize,
     down: usize,
     live: usize,
     /// Live nodes that have not answered. An abstention is an answer.
-    silent: usize,
+    missing: usize,
 }
 
-impl Count {
+impl LocationCount {
     fn of<'a>(answers: impl Iterator<Item = (&'a NodeId, Health)>, live: &[NodeId]) -> Self {
-        let mut count = Self { up: 0, degraded: 0, down: 0, live: live.len(), silent: live.len() };
+        let mut count = Self { up: 0, degraded: 0, down: 0, live: live.len(), missing: live.len() };
         for (node, health) in answers {
             count.up += usize::from(health == Health::Up);
             count.degraded += usize::from(health == Health::Degraded);
             count.down += usize::from(health == Health::Down);
-            count.silent -= usize::from(live.binary_search(node).is_ok());
+            count.missing -= usize::from(live.binary_search(node).is_ok());
         }
         count
     }
@@ -129,7 +129,7 @@ impl Count {
 
     /// `None` until a majority of the live nodes has answered.
     fn result(self) -> Option<Health> {
-        (self.live - self.silent >= majority_of(self.live)).then(|| self.median())
+        (self.live - self.missing >= majority_of(self.live)).then(|| self.median())
     }
 
     /// The worst state that more than half of the votes reach.
@@ -143,7 +143,7 @@ impl Count {
     }
 
     fn final_result(self) -> Option<Health> {
-        let extremes = [Self { up: self.up + self.silent, ..self }, Self { down: self.down + self.silent, ..self }];
+        let extremes = [Self { up: self.up + self.missing, ..self }, Self { down: self.down + self.missing, ..self }];
         self.result().filter(|result| extremes.iter().all(|extreme| extreme.median() == *result))
     }
 }

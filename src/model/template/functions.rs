@@ -6,19 +6,19 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{
     Value::{self, Bool, Duration, Float, Int, List, Map, Text},
+    check_length,
     printf::printf,
-    within_limit,
 };
-use crate::model::{Invalid, invalid, text::list};
+use crate::model::{Invalid, invalid, text::comma_list};
 
 pub const NAMES: [&str; 18] = [
     "and", "or", "not", "eq", "ne", "lt", "le", "gt", "ge", "len", "index", "slice", "print", "println", "printf",
     "html", "js", "urlquery",
 ];
-const UNSAFE_IN_A_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b' ');
+const QUERY_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b' ');
 
 pub fn call(name: &str, arguments: &[Value]) -> Result<Value, Invalid> {
-    let misuse = || invalid!("{name} cannot take ({})", list(arguments.iter().take(8).map(Value::type_name)));
+    let misuse = || invalid!("{name} cannot take ({})", comma_list(arguments.iter().take(8).map(Value::type_name)));
     let order = |left, right| compare(left, right).ok_or_else(misuse);
     let equals = |left: &Value, right: &Value| match (left, right) {
         (Bool(_), Bool(_)) | (Value::Time(_), Value::Time(_)) | (Value::Nil, _) | (_, Value::Nil) => Ok(left == right),
@@ -40,10 +40,10 @@ pub fn call(name: &str, arguments: &[Value]) -> Result<Value, Invalid> {
         ("printf", [Text(format), rest @ ..]) => printf(format, rest)?.into(),
         ("print", _) => print(arguments, false)?.into(),
         ("println", _) => (print(arguments, true)? + "\n").into(),
-        ("html", _) => print(arguments, false)?.chars().map(for_html).collect::<String>().into(),
-        ("js", _) => print(arguments, false)?.chars().map(for_javascript).collect::<String>().into(),
+        ("html", _) => print(arguments, false)?.chars().map(escape_html).collect::<String>().into(),
+        ("js", _) => print(arguments, false)?.chars().map(escape_javascript).collect::<String>().into(),
         ("urlquery", _) => {
-            utf8_percent_encode(&print(arguments, false)?, UNSAFE_IN_A_QUERY).to_string().replace(' ', "+").into()
+            utf8_percent_encode(&print(arguments, false)?, QUERY_ESCAPES).to_string().replace(' ', "+").into()
         }
         _ => return Err(misuse()),
     })
@@ -91,12 +91,12 @@ fn print(arguments: &[Value], always_spaces: bool) -> Result<String, Invalid> {
             text.push(' ');
         }
         text += &argument.to_string();
-        within_limit(text.len())?;
+        check_length(text.len())?;
     }
     Ok(text)
 }
 
-fn for_html(character: char) -> String {
+fn escape_html(character: char) -> String {
     match character {
         '<' => "&lt;".into(),
         '>' => "&gt;".into(),
@@ -107,7 +107,7 @@ fn for_html(character: char) -> String {
     }
 }
 
-fn for_javascript(character: char) -> String {
+fn escape_javascript(character: char) -> String {
     match character {
         '\\' | '\'' | '"' => format!("\\{character}"),
         '<' | '>' | '&' | '=' | '\0'..' ' | '\u{2028}' | '\u{2029}' => format!("\\u{:04X}", character as u32),

@@ -16,9 +16,9 @@ use std::collections::BTreeMap;
 pub use self::value::Value;
 use super::{Invalid, invalid};
 
-const LONGEST_SOURCE: usize = 16 << 10;
+const MAX_SOURCE_BYTES: usize = 16 << 10;
 /// Of the result, and of any text on the way to it.
-const LONGEST_TEXT: usize = 64 << 10;
+const MAX_TEXT_BYTES: usize = 64 << 10;
 
 pub struct Template {
     body: Vec<parse::Node>,
@@ -28,8 +28,8 @@ pub struct Template {
 impl Template {
     pub fn parse(source: &str) -> Result<Self, Invalid> {
         match source.len() {
-            ..=LONGEST_SOURCE => parse::template(source),
-            length => Err(invalid!("it is {length} bytes long; the limit is {LONGEST_SOURCE}")),
+            ..=MAX_SOURCE_BYTES => parse::template(source),
+            length => Err(invalid!("it is {length} bytes long; the limit is {MAX_SOURCE_BYTES}")),
         }
     }
 
@@ -38,6 +38,10 @@ impl Template {
     }
 }
 
-fn within_limit(length: usize) -> Result<(), Invalid> {
-    if length <= LONGEST_TEXT { Ok(()) } else { Err(invalid!("it makes more than {} KiB of text", LONGEST_TEXT >> 10)) }
+fn check_length(length: usize) -> Result<(), Invalid> {
+    if length <= MAX_TEXT_BYTES {
+        Ok(())
+    } else {
+        Err(invalid!("it makes more than {} KiB of text", MAX_TEXT_BYTES >> 10))
+    }
 }

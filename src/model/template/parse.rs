@@ -9,7 +9,7 @@ use crate::model::{
 };
 
 /// The parser recurses, and a stack overflow cannot be caught.
-const DEEPEST_NESTING: usize = 32;
+const MAX_NESTING: usize = 32;
 const SPACE: [char; 4] = [' ', '\t', '\r', '\n'];
 
 pub enum Node {
@@ -51,8 +51,8 @@ pub enum Term {
 }
 
 #[derive(PartialEq)]
-enum Ending {
-    OfText,
+enum Terminator {
+    EndOfText,
     End,
     /// What follows the word has not been read.
     Else,
@@ -71,7 +71,7 @@ struct Parser<'a> {
 pub fn template(source: &str) -> Result<Template, Invalid> {
     let mut parser = Parser { source, rest: source, ..Parser::default() };
     match parser.nodes() {
-        Ok((body, Ending::OfText)) => Ok(Template { body, defined: parser.defined }),
+        Ok((body, Terminator::EndOfText)) => Ok(Template { body, defined: parser.defined }),
         Ok(_) => Err(invalid!("line {}: this end or else belongs to no if, with or range", parser.line())),
         Err(why) => Err(invalid!("line {}: {why}", parser.line())),
     }
@@ -101,15 +101,15 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn deeper<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T, Invalid>) -> Result<T, Invalid> {
-        if self.depth == DEEPEST_NESTING {
-            return Err(invalid!("it nests parentheses or blocks more than {DEEPEST_NESTING} deep"));
+    fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T, Invalid>) -> Result<T, Invalid> {
+        if self.depth == MAX_NESTING {
+            return Err(invalid!("it nests parentheses or blocks more than {MAX_NESTING} deep"));
         }
         self.depth += 1;
         parse(self).inspect(|_| self.depth -= 1)
     }
 
-    fn close(&mut self) -> Result<(), Invalid> {
+    fn close_action(&mut self) -> Result<(), Invalid> {
         if self.rest.starts_with(SPACE) && self.skip("-}}") {
             self.rest = self.rest.trim_start_matches(SPACE);
         } else if !self.skip("}}") {
@@ -122,7 +122,7 @@ impl<'a> Parser<'a> {
         ["}}", "-}}", "|", ")"].iter().any(|end| self.rest.trim_start_matches(SPACE).starts_with(end))
     }
 
-    fn nodes(&mut self) -> Result<(Vec<Node>, Ending), Invalid> {
+    fn nodes(&mut self) -> Result<(Vec<Node>, Terminator), Invalid> {
         let mut nodes = Vec::new();
         while let Some((text, action)) = self.rest.split_once("{{") {
             let trimming = action.strip_prefix('-').filter(|rest| rest.starts_with(SPACE));
@@ -132,32 +132,32 @@ impl<'a> Parser<'a> {
             let node = match self.word() {
                 "" if self.skip("/*") => {
                     self.rest = self.rest.split_once("*/").ok_or_else(|| invalid!("a comment is not closed"))?.1;
-                    self.close().map(|()| None)?
+                    self.close_action().map(|()| None)?
                 }
-                "end" => return self.close().map(|()| (nodes, Ending::End)),
-                "else" => return Ok((nodes, Ending::Else)),
+                "end" => return self.close_action().map(|()| (nodes, Terminator::End)),
+                "else" => return Ok((nodes, Terminator::Else)),
                 "if" => Some(self.control(Control::If)?),
                 "with" => Some(self.control(Control::With)?),
                 "range" => Some(self.control(Control::Range)?),
                 word @ ("break" | "continue") if !self.is_in_loop => return Err(invalid!("{word} is outside a range")),
-                "break" => self.close().map(|()| Some(Node::Break))?,
-                "continue" => self.close().map(|()| Some(Node::Continue))?,
-                word @ ("define" | "block" | "template") => self.named(word)?,
+                "break" => self.close_action().map(|()| Some(Node::Break))?,
+                "continue" => self.close_action().map(|()| Some(Node::Continue))?,
+                word @ ("define" | "block" | "template") => self.named_template(word)?,
                 _ => {
                     self.rest = start;
                     let pipeline = self.pipeline(1)?;
-                    self.close().map(|()| Some(Node::Action(pipeline)))?
+                    self.close_action().map(|()| Some(Node::Action(pipeline)))?
                 }
             };
             nodes.extend(node);
         }
         nodes.push(Node::Text(std::mem::take(&mut self.rest).into()));
-        Ok((nodes, Ending::OfText))
+        Ok((nodes, Terminator::EndOfText))
     }
 
     fn until_end(&mut self) -> Result<Vec<Node>, Invalid> {
-        match self.deeper(Self::nodes)? {
-            (nodes, Ending::End) => Ok(nodes),
+        match self.nested(Self::nodes)? {
+            (nodes, Terminator::End) => Ok(nodes),
             _ => Err(self.expected("{{end}}")),
         }
     }
@@ -165,29 +165,31 @@ impl<'a> Parser<'a> {
     fn control(&mut self, kind: Control) -> Result<Node, Invalid> {
         let (outer_scope, was_in_loop) = (self.in_scope.len(), self.is_in_loop);
         let subject = self.pipeline(if kind == Control::Range { 2 } else { 1 })?;
-        self.close()?;
+        self.close_action()?;
         self.is_in_loop |= kind == Control::Range;
-        let (body, ending) = self.deeper(Self::nodes)?;
+        let (body, ending) = self.nested(Self::nodes)?;
         self.is_in_loop = was_in_loop;
         let otherwise = match ending {
-            Ending::OfText => return Err(self.expected("{{end}}")),
-            Ending::End => Vec::new(),
-            Ending::Else if kind == Control::If && self.skip("if") || kind == Control::With && self.skip("with") => {
-                vec![self.deeper(|parser| parser.control(kind))?]
+            Terminator::EndOfText => return Err(self.expected("{{end}}")),
+            Terminator::End => Vec::new(),
+            Terminator::Else
+                if kind == Control::If && self.skip("if") || kind == Control::With && self.skip("with") =>
+            {
+                vec![self.nested(|parser| parser.control(kind))?]
             }
-            Ending::Else => self.close().and_then(|()| self.until_end())?,
+            Terminator::Else => self.close_action().and_then(|()| self.until_end())?,
         };
         self.in_scope.truncate(outer_scope);
         Ok(Node::Control { kind, subject, body, otherwise })
     }
 
     /// A `block` is a `define` and a `template` in one.
-    fn named(&mut self, word: &str) -> Result<Option<Node>, Invalid> {
+    fn named_template(&mut self, word: &str) -> Result<Option<Node>, Invalid> {
         let Term::Literal(Value::Text(name)) = self.term()? else {
             return Err(invalid!("{word} needs a name in quotes"));
         };
         let argument = (word != "define" && !self.is_at_end_of_command()).then(|| self.pipeline(0)).transpose()?;
-        self.close()?;
+        self.close_action()?;
         if word != "template" {
             let outer = (std::mem::take(&mut self.in_scope), std::mem::take(&mut self.is_in_loop));
             let body = self.until_end()?;
@@ -206,7 +208,7 @@ impl<'a> Parser<'a> {
         }
         let is_assignment = !variables.is_empty() && self.skip("=");
         if is_assignment {
-            variables.iter().try_for_each(|name| self.known(name).map(drop))?;
+            variables.iter().try_for_each(|name| self.declared_variable(name).map(drop))?;
         } else if variables.is_empty() || !self.skip(":=") {
             (self.rest, variables) = (start, Vec::new());
         }
@@ -226,7 +228,7 @@ impl<'a> Parser<'a> {
         Ok(Pipeline { line, variables, is_assignment, commands })
     }
 
-    fn known(&self, variable: &str) -> Result<String, Invalid> {
+    fn declared_variable(&self, variable: &str) -> Result<String, Invalid> {
         let is_known = variable.is_empty() || self.in_scope.iter().any(|known| known == variable);
         if is_known { Ok(variable.into()) } else { Err(invalid!("the variable ${variable} has not been declared")) }
     }
@@ -254,10 +256,10 @@ impl<'a> Parser<'a> {
             Some('.') if self.after_member_dot().is_some() || self.skip(".") => Term::Dot,
             Some('$') if self.skip("$") => {
                 let name = self.word();
-                Term::Variable(self.known(name)?)
+                Term::Variable(self.declared_variable(name)?)
             }
             Some('(') if self.skip("(") => {
-                let nested = self.deeper(|parser| parser.pipeline(1))?;
+                let nested = self.nested(|parser| parser.pipeline(1))?;
                 if self.skip(")") { Term::Nested(nested) } else { return Err(self.expected(")")) }
             }
             Some('\'') => match self.quoted('\'')?.chars().collect::<Vec<_>>()[..] {

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::{Value, value::with_go_exponent, within_limit};
+use super::{Value, check_length, value::with_go_exponent};
 use crate::model::Invalid;
 
 #[derive(Clone, Copy)]
@@ -27,13 +27,13 @@ pub fn printf(format: &str, arguments: &[Value]) -> Result<String, Invalid> {
         formatter.rest = rest;
         text += plain;
         text += &formatter.directive()?;
-        within_limit(text.len())?;
+        check_length(text.len())?;
     }
     text += formatter.rest;
     if let Some(extra @ [_, ..]) = arguments.get(formatter.next..).filter(|_| !formatter.is_reordered) {
         for (at, argument) in extra.iter().enumerate() {
             let _ = write!(text, "{}{}={argument}", if at == 0 { "%!(EXTRA " } else { ", " }, argument.type_name());
-            within_limit(text.len())?;
+            check_length(text.len())?;
         }
         text.push(')');
     }
@@ -44,7 +44,7 @@ impl<'a> Formatter<'a> {
     fn directive(&mut self) -> Result<String, Invalid> {
         let (flags, width) = (self.take(|it| "+-# 0".contains(it)), self.number());
         let precision = self.skip('.').then(|| self.number().unsigned_abs() as usize);
-        within_limit((width.unsigned_abs() as usize).max(precision.unwrap_or(0)).saturating_mul(2))?;
+        check_length((width.unsigned_abs() as usize).max(precision.unwrap_or(0)).saturating_mul(2))?;
         if self.skip('[') {
             let position = self.take(|it| it.is_ascii_digit()).parse::<usize>().unwrap_or(0);
             (self.next, self.is_reordered) = (position.wrapping_sub(1), true);
@@ -92,7 +92,7 @@ impl Verb<'_> {
         let part = |part: &Value| {
             let text = self.apply(part)?;
             length += text.len();
-            within_limit(length).map(|()| text)
+            check_length(length).map(|()| text)
         };
         if self.letter != 'T'
             && let Some(joined) = value.join(part)

@@ -1,16 +1,15 @@
 //! Walks a template's tree. Its cost is counted and not timed, so that every node renders the same.
 
 use super::{
-    Template, Value, functions,
+    Template, Value, check_length, functions,
     parse::{Control, Node, Operand, Pipeline, Term},
-    within_limit,
 };
 use crate::model::{Invalid, invalid};
 
 /// One for each node and operand, and one for each 16 bytes that a function makes or is given.
-const MOST_STEPS: usize = 200_000;
+const MAX_STEPS: usize = 200_000;
 /// Templates may call themselves.
-const DEEPEST: usize = 100;
+const MAX_DEPTH: usize = 100;
 
 #[derive(PartialEq)]
 enum Flow {
@@ -19,7 +18,7 @@ enum Flow {
     Continue,
 }
 
-struct Run<'a> {
+struct Interpreter<'a> {
     template: &'a Template,
     variables: Vec<(&'a str, Value)>,
     output: String,
@@ -29,18 +28,24 @@ struct Run<'a> {
 }
 
 pub fn render(template: &Template, data: Value) -> Result<String, Invalid> {
-    let mut run =
-        Run { template, variables: vec![("", data.clone())], output: String::new(), steps: 0, depth: 0, line: 1 };
+    let mut run = Interpreter {
+        template,
+        variables: vec![("", data.clone())],
+        output: String::new(),
+        steps: 0,
+        depth: 0,
+        line: 1,
+    };
     match run.nodes(&template.body, &data) {
         Ok(_) => Ok(run.output),
         Err(why) => Err(invalid!("line {}: {why}", run.line)),
     }
 }
 
-impl<'a> Run<'a> {
+impl<'a> Interpreter<'a> {
     fn spend(&mut self, steps: usize) -> Result<(), Invalid> {
         self.steps += steps;
-        if self.steps > MOST_STEPS || self.depth > DEEPEST {
+        if self.steps > MAX_STEPS || self.depth > MAX_DEPTH {
             Err(invalid!("it loops or calls itself too often"))
         } else {
             Ok(())
@@ -48,7 +53,7 @@ impl<'a> Run<'a> {
     }
 
     fn write(&mut self, text: &str) -> Result<Flow, Invalid> {
-        within_limit(self.output.len() + text.len())?;
+        check_length(self.output.len() + text.len())?;
         self.output += text;
         Ok(Flow::Next)
     }
@@ -182,6 +187,6 @@ impl<'a> Run<'a> {
             value = value.member(name, if at + 1 == called.members.len() { &arguments } else { &[] })?;
         }
         let length = value.len().unwrap_or(0);
-        within_limit(length).and(self.spend(length / 16)).map(|()| value)
+        check_length(length).and(self.spend(length / 16)).map(|()| value)
     }
 }

@@ -6,7 +6,7 @@ use super::Value::{self, Duration, Float, Int, Text, Time};
 
 /// The parts of Go's reference time, each before any that it begins with, and what `strftime` calls them.
 #[rustfmt::skip]
-const PARTS: [(&str, &str); 33] = [
+const LAYOUT_ELEMENTS: [(&str, &str); 33] = [
     ("January", "%B"), ("Jan", "%b"), ("Monday", "%A"), ("Mon", "%a"), ("MST", "UTC"), ("PM", "%p"), ("pm", "%P"),
     ("2006", "%Y"), ("_2006", "_%Y"), ("002", "%j"), ("__2", "%_j"), ("_2", "%e"),
     ("01", "%m"), ("02", "%d"), ("03", "%I"), ("04", "%M"), ("05", "%S"), ("06", "%y"), ("15", "%H"),
@@ -19,7 +19,8 @@ pub fn format(at: Timestamp, mut layout: &str) -> String {
     let mut text = String::new();
     while let Some(first) = layout.chars().next() {
         let is_word = |part: &str, rest: &str| matches!(part, "Jan" | "Mon") && rest.starts_with(char::is_lowercase);
-        let part = PARTS.iter().find(|(part, _)| layout.strip_prefix(part).is_some_and(|rest| !is_word(part, rest)));
+        let part =
+            LAYOUT_ELEMENTS.iter().find(|(part, _)| layout.strip_prefix(part).is_some_and(|rest| !is_word(part, rest)));
         let (length, written) = match part {
             Some((part, pattern)) => (part.len(), at.strftime(pattern).to_string()),
             None => fraction(at, layout).unwrap_or((first.len_utf8(), first.into())),
@@ -41,7 +42,7 @@ fn fraction(at: Timestamp, layout: &str) -> Option<(usize, String)> {
     Some((1 + count, if kind == '9' { full.trim_end_matches('0').trim_end_matches(['.', ',']).into() } else { full }))
 }
 
-pub fn method_of_time(at: Timestamp, name: &str, arguments: &[Value]) -> Option<Value> {
+pub fn call_time_method(at: Timestamp, name: &str, arguments: &[Value]) -> Option<Value> {
     let number = |layout| format(at, layout).parse().ok().map(Int);
     Some(match (name, arguments) {
         ("Format", [Text(layout)]) => format(at, layout).into(),
@@ -66,7 +67,7 @@ pub fn method_of_time(at: Timestamp, name: &str, arguments: &[Value]) -> Option<
     })
 }
 
-pub fn method_of_duration(nanos: i64, name: &str, arguments: &[Value]) -> Option<Value> {
+pub fn call_duration_method(nanos: i64, name: &str, arguments: &[Value]) -> Option<Value> {
     Some(match (name, arguments) {
         ("String", []) => Duration(nanos).to_string().into(),
         ("Hours", []) => Float(nanos as f64 / 3.6e12),

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt, rc::Rc, time::Duration};
 use jiff::Timestamp;
 
 use super::time;
-use crate::model::{Invalid, Period, invalid, text::suggestion};
+use crate::model::{Invalid, Period, invalid, text::did_you_mean};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Value {
@@ -75,17 +75,16 @@ impl Value {
         let unknown = |advice: String| invalid!("there is no field {name} in a {}{advice}", self.type_name());
         match self {
             Self::Time(at) => {
-                time::method_of_time(*at, name, arguments).ok_or_else(|| unknown(" with such arguments".into()))
+                time::call_time_method(*at, name, arguments).ok_or_else(|| unknown(" with such arguments".into()))
             }
-            Self::Duration(nanos) => {
-                time::method_of_duration(*nanos, name, arguments).ok_or_else(|| unknown(" with such arguments".into()))
-            }
+            Self::Duration(nanos) => time::call_duration_method(*nanos, name, arguments)
+                .ok_or_else(|| unknown(" with such arguments".into())),
             Self::Map(_) | Self::Object(_) if !arguments.is_empty() => Err(invalid!("{name} takes no arguments")),
             Self::Map(entries) => Ok(entries.get(name).cloned().unwrap_or(Self::Text("".into()))),
             Self::Object(fields) => match fields.iter().find(|(its, _)| *its == name) {
                 Some((_, value)) => Ok(value.clone()),
                 None => {
-                    Err(invalid!("there is no field {name}{}", suggestion(name, fields.iter().map(|(its, _)| *its))))
+                    Err(invalid!("there is no field {name}{}", did_you_mean(name, fields.iter().map(|(its, _)| *its))))
                 }
             },
             _ => Err(unknown(String::new())),

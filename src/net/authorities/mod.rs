@@ -27,11 +27,11 @@ use x509_parser::parse_x509_certificate;
 
 use self::{system::SystemRoots, verifier::Verifier};
 use super::NetError;
-use crate::model::{Reason, text::whole_seconds};
+use crate::model::{Reason, text::format_timestamp};
 
-const MOST_PROVEN: usize = 100_000;
+const MAX_CACHED_CHAINS: usize = 100_000;
 /// How many renewed copies of an intermediate are looked for.
-const MOST_PATHS: usize = 3;
+const MAX_RENEWALS: usize = 3;
 
 /// The key exchanges are in the order of their cost, since a server that has no preference takes the first.
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
@@ -39,7 +39,7 @@ static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     Arc::new(CryptoProvider { kx_groups, ..default_provider() })
 });
 
-pub struct Authorities {
+pub struct TrustRoots {
     roots: Arc<RootCertStore>,
     /// A server may show one of these as its own, though it is marked as an authority.
     own: Vec<CertificateDer<'static>>,
@@ -54,41 +54,41 @@ pub struct Validity {
     pub intermediate: Option<String>,
 }
 
-pub struct Examination {
+pub struct ChainVerification {
     /// Of the chain that is needed, or of the server's own certificate if there is no chain.
     pub validity: Option<Validity>,
-    pub fault: Option<NetError>,
+    pub error: Option<NetError>,
 }
 
-impl Authorities {
+impl TrustRoots {
     /// The system's, or Mozilla's on a system that has none, and those of `SSL_CERT_FILE` and `SSL_CERT_DIR`.
     pub fn public() -> Arc<Self> {
-        static PUBLIC: LazyLock<Arc<Authorities>> = LazyLock::new(|| {
+        static PUBLIC: LazyLock<Arc<TrustRoots>> = LazyLock::new(|| {
             let mut roots = RootCertStore::empty();
             let system = SystemRoots::read();
             roots.add_parsable_certificates(system.certificates);
             if !system.has_store {
                 roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
             }
-            Arc::new(Authorities { roots: roots.into(), own: Vec::new(), proven: Mutex::default() })
+            Arc::new(TrustRoots { roots: roots.into(), own: Vec::new(), proven: Mutex::default() })
         });
         PUBLIC.clone()
     }
 
-    /// The certificates behind [`Authorities::public`], for a library that builds its own store. Mozilla's are not
+    /// The certificates behind [`TrustRoots::public`], for a library that builds its own store. Mozilla's are not
     /// among them, since qu holds only their keys.
     pub fn public_certificates() -> Vec<CertificateDer<'static>> {
         SystemRoots::read().certificates
     }
 
-    pub fn only(own: Vec<CertificateDer<'static>>) -> Arc<Self> {
+    pub fn custom(own: Vec<CertificateDer<'static>>) -> Arc<Self> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(own.clone());
         Arc::new(Self { roots: roots.into(), own, proven: Mutex::default() })
     }
 
     /// Without resumption, so that every connection sees the certificate that is served now.
-    pub fn client(
+    pub fn client_config(
         &self,
         finish: impl FnOnce(ConfigBuilder<ClientConfig, WantsClientCert>) -> ClientConfig,
     ) -> ClientConfig {
@@ -100,28 +100,28 @@ impl Authorities {
     }
 
     /// For a channel, which shows no certificate of its own.
-    pub fn channel_client(self: Arc<Self>) -> ClientConfig {
-        let mut config = self.client(|tls| tls.with_no_client_auth());
+    pub fn channel_client_config(self: Arc<Self>) -> ClientConfig {
+        let mut config = self.client_config(|tls| tls.with_no_client_auth());
         if !self.own.is_empty() {
             config.dangerous().set_certificate_verifier(Arc::new(Verifier(self)));
         }
         config
     }
 
-    pub fn examine(
+    pub fn verify(
         &self,
         leaf: &CertificateDer<'_>,
         others: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         now: Timestamp,
-    ) -> Examination {
+    ) -> ChainVerification {
         let chain = self.prove(leaf, others, now);
         let fault = match &chain {
             Ok(validity) => validity.fault(now).or_else(|| name_fault(leaf, name)),
             Err(error) => Some(untrusted(error)),
         };
         let validity = chain.ok().or_else(|| Some(Validity { intermediate: None, ..Validity::of(leaf)? }));
-        Examination { fault: validity.as_ref().and_then(|validity| validity.fault(now)).or(fault), validity }
+        ChainVerification { error: validity.as_ref().and_then(|validity| validity.fault(now)).or(fault), validity }
     }
 
     fn prove(
@@ -147,7 +147,7 @@ impl Authorities {
             }
             found => found?,
         };
-        for _ in 0..MOST_PATHS {
+        for _ in 0..MAX_RENEWALS {
             let afterwards = validity
                 .intermediate
                 .as_ref()
@@ -156,7 +156,7 @@ impl Authorities {
             validity = Validity { span: *validity.span.start()..=*longer.span.end(), ..longer };
         }
         let mut proven = self.proven.lock();
-        if proven.len() >= if self.own.is_empty() { MOST_PROVEN } else { 16 } {
+        if proven.len() >= if self.own.is_empty() { MAX_CACHED_CHAINS } else { 16 } {
             proven.clear();
         }
         proven.insert(digest, validity.clone());
@@ -211,9 +211,9 @@ impl Validity {
     /// As in `cert expires in 9d (notAfter=…)`.
     pub fn describe(&self, now: Timestamp) -> String {
         let (end, which) = (*self.span.end(), self.intermediate.as_ref().map(|name| format!("intermediate {name:?} ")));
-        let distance = crate::model::text::roughly(end.duration_since(now).unsigned_abs());
+        let distance = crate::model::text::format_duration_rough(end.duration_since(now).unsigned_abs());
         let when = if end < now { format!("expired {distance} ago") } else { format!("expires in {distance}") };
-        format!("{}cert {when} (notAfter={})", which.unwrap_or_default(), whole_seconds(end))
+        format!("{}cert {when} (notAfter={})", which.unwrap_or_default(), format_timestamp(end))
     }
 
     fn fault(&self, now: Timestamp) -> Option<NetError> {
@@ -235,7 +235,7 @@ fn name_fault(leaf: &CertificateDer<'_>, name: &ServerName<'_>) -> Option<NetErr
         Err(_) => Vec::new(),
     };
     // Each is spelled like `DnsName("a.test")`.
-    let names = crate::model::text::list(
+    let names = crate::model::text::comma_list(
         names.iter().take(3).filter_map(|name| Some(name.split_once('(')?.1.trim_matches(['"', ')']))),
     );
     let instead = if names.is_empty() { String::new() } else { format!(", but for {names}") };

@@ -10,10 +10,10 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
 };
 
-use super::{Authorities, PROVIDER};
+use super::{PROVIDER, TrustRoots};
 
-/// A verifier that accepts what [`Authorities::examine`] finds no fault with.
-pub struct Verifier(pub Arc<Authorities>);
+/// A verifier that accepts what [`TrustRoots::examine`] finds no fault with.
+pub struct Verifier(pub Arc<TrustRoots>);
 
 impl fmt::Debug for Verifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -30,7 +30,7 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         _now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        match self.0.examine(leaf, intermediates, name, Timestamp::now()).fault {
+        match self.0.verify(leaf, intermediates, name, Timestamp::now()).error {
             Some(fault) => Err(Error::General(fault.to_string())),
             None => Ok(ServerCertVerified::assertion()),
         }

@@ -32,11 +32,11 @@ pub async fn server<R: Into<Vec<u8>>>(respond: impl Fn(&str) -> R + Send + Sync 
     .await
 }
 
-async fn get(address: SocketAddr, options: Value) -> Observation {
+async fn get(address: SocketAddr, options: Value) -> ProbeResult {
     observe("http", format!("http://{address}/"), options).await
 }
 
-async fn given(response: impl Into<Vec<u8>>, options: Value) -> Observation {
+async fn given(response: impl Into<Vec<u8>>, options: Value) -> ProbeResult {
     let response = response.into();
     get(server(move |_| response.clone()).await, options).await
 }
@@ -61,7 +61,7 @@ fn ready() -> Value {
 
 #[tokio::test]
 async fn the_status_must_be_one_that_is_expected() {
-    let evidence = given("HTTP/1.1 200 OK\r\n\r\n", json!({})).await.passes().evidence.clone();
+    let evidence = given("HTTP/1.1 200 OK\r\n\r\n", json!({})).await.passes().details.clone();
     assert!(
         evidence.address.unwrap().is_loopback() && evidence.connect_us + evidence.first_byte_us <= evidence.total_us
     );

@@ -12,12 +12,12 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::Probe;
 use crate::{
-    model::{Check, Item, Observation, Outcome, Reason},
+    model::{Check, Item, Outcome, ProbeResult, Reason},
     net::Dns,
 };
 
 /// `options` are as in `cluster.yaml`.
-async fn observe(kind: &str, target: impl ToString, mut options: Value) -> Observation {
+async fn observe(kind: &str, target: impl ToString, mut options: Value) -> ProbeResult {
     (options["id"], options["name"], options["type"]) = (json!("id"), json!("name"), json!(kind));
     options["target"] = target.to_string().into();
     let check: Check = serde_json::from_value(options).unwrap();
@@ -25,17 +25,17 @@ async fn observe(kind: &str, target: impl ToString, mut options: Value) -> Obser
     Probe::new(check.into()).unwrap().run(&Dns::default(), &[]).await
 }
 
-impl Observation {
+impl ProbeResult {
     #[track_caller]
     fn passes(&self) -> &Self {
-        assert_eq!((&self.outcome, self.evidence.reason), (&Outcome::Pass, Reason::Ok));
+        assert_eq!((&self.outcome, self.details.reason), (&Outcome::Pass, Reason::Ok));
         self
     }
 
     #[track_caller]
     fn fails(&self, reason: Reason, part: &str) -> &Self {
         assert!(
-            matches!(&self.outcome, Outcome::Fail(detail) if detail.contains(part)) && self.evidence.reason == reason,
+            matches!(&self.outcome, Outcome::Fail(detail) if detail.contains(part)) && self.details.reason == reason,
             "{self:?}"
         );
         self
@@ -45,7 +45,7 @@ impl Observation {
     fn is_degraded(&self, reason: Reason, part: &str) {
         assert!(
             matches!(&self.outcome, Outcome::Degraded(detail) if detail.contains(part))
-                && self.evidence.reason == reason,
+                && self.details.reason == reason,
             "{self:?}"
         );
     }

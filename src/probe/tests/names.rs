@@ -90,7 +90,7 @@ async fn either_family_will_do_unless_one_is_pinned() {
                 json!({ "resolvers": resolvers, "ip_family": family }),
             )
         };
-        let evidence = dial("any").await.passes().evidence.clone();
+        let evidence = dial("any").await.passes().details.clone();
         assert!(evidence.address == Some(address.ip()) && evidence.dns_us > 0);
         dial(pinned_to_other).await.fails(Reason::Refused, "connection refused");
     }
@@ -122,10 +122,10 @@ async fn an_address_that_comes_late_is_still_tried() {
         let resolvers = [late_name_server(late).await];
         let target = format!("shop.test.:{}", address.port());
         let seen = observe("tcp", &target, json!({ "resolvers": resolvers })).await;
-        assert_eq!(seen.passes().evidence.address, Some(address.ip()));
+        assert_eq!(seen.passes().details.address, Some(address.ip()));
 
         // As peers and mail connect, and then as the HTTP client of the channels looks a name up.
-        let dns = || Dns::default().asking(vec![resolvers[0].parse().unwrap()]).remembering();
+        let dns = || Dns::default().with_servers(vec![resolvers[0].parse().unwrap()]).with_stale_fallback();
         assert_eq!(dns().connect(&target.parse().unwrap()).await.unwrap().peer_addr().unwrap(), address);
         let (dns, host) = (dns(), "shop.test.".parse().unwrap());
         for _ in 0..2 {

@@ -7,7 +7,7 @@ async fn tcp_passes_once_connected() {
     for (ip, bare) in [("127.0.0.77:0", "127.0.0.77"), ("[::1]:0", "::1")] {
         let listener = TcpListener::bind(ip).await.unwrap();
         let address = listener.local_addr().unwrap();
-        assert_eq!(observe("tcp", address, json!({})).await.passes().evidence.address, bare.parse().ok());
+        assert_eq!(observe("tcp", address, json!({})).await.passes().details.address, bare.parse().ok());
         drop(listener);
         observe("tcp", address, json!({}))
             .await

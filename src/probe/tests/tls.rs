@@ -6,7 +6,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_rustls::TlsAcceptor;
 
 use super::*;
-use crate::net::Authorities;
+use crate::net::TrustRoots;
 
 /// The holder of a key, who is an authority unless it is named after the loopback address.
 struct Party(&'static str, KeyPair);
@@ -73,7 +73,7 @@ async fn each_probe_sees_the_certificate_that_is_served_now() {
     let probe = Probe::new(serde_json::from_value(check).unwrap()).unwrap();
     probe.run(&Dns::default(), &[]).await.fails(Reason::CertExpiring, "cert expires in 3d (notAfter=");
     *acceptor.lock() = leaf.acceptor(&[&leaf.signed_by(&root, 90)]);
-    assert!(probe.run(&Dns::default(), &[]).await.passes().evidence.tls_us > 0);
+    assert!(probe.run(&Dns::default(), &[]).await.passes().details.tls_us > 0);
 }
 
 #[tokio::test]
@@ -107,7 +107,7 @@ async fn only_the_chain_that_is_needed_counts() {
     shown(&[&own, &ended]).await.fails(Reason::CertExpired, "intermediate \"middle\" cert expired 1d ago");
     let seen = shown(&[&expired_own, &lasting]).await;
     assert!(
-        seen.fails(Reason::CertExpired, "cert expired 2d ago (notAfter=").evidence.cert_expires.unwrap()
+        seen.fails(Reason::CertExpired, "cert expired 2d ago (notAfter=").details.cert_expires.unwrap()
             < Timestamp::now()
     );
 }
@@ -127,9 +127,9 @@ async fn the_name_is_verified_and_a_self_signed_certificate_can_be_its_own_autho
 async fn a_chain_that_is_remembered_still_needs_its_dates_its_name_and_its_key() {
     let (root, leaf, thief) = (party("root"), party("leaf"), party("leaf"));
     let (own, authorities) =
-        (leaf.signed_by(&root, 90), Authorities::only(vec![root.signed_by(&root, 999).der().clone()]));
+        (leaf.signed_by(&root, 90), TrustRoots::custom(vec![root.signed_by(&root, 999).der().clone()]));
     let fault = |name: &'static str, days| {
-        Some(authorities.examine(own.der(), &[], &name.try_into().unwrap(), in_days(days)).fault?.reason)
+        Some(authorities.verify(own.der(), &[], &name.try_into().unwrap(), in_days(days)).error?.reason)
     };
     let faults = [fault("shop.test", 0), fault("bank.test", 0), fault("shop.test", 91), fault("shop.test", 1)];
     assert_eq!(faults, [None, Some(Reason::CertName), Some(Reason::CertExpired), None]);

@@ -4,7 +4,7 @@ use std::{borrow::Cow, collections::HashSet};
 
 use serde_json::{Value, json};
 
-use super::conversion::{Conversion, Settings, limit_checks};
+use super::conversion::{Conversion, SourceSettings, limit_checks};
 use crate::{
     model::{Check, CheckKind, Invalid, UrlNames, invalid, redact, yaml},
     resources::{Manifest, read::limit_size},
@@ -40,13 +40,16 @@ pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
     for probe in documents.iter().filter(|it| it.kind() == "Probe") {
         let name = probe.text("/metadata/name");
         limit_size(&format!("Probe {name}"), &probe.object["spec"], MAX_PROBE_VALUES)?;
-        let mut spec = Settings { subject: format!("Probe {name}"), rest: probe.object["spec"].clone() };
-        let module = Some(spec.text("module")).filter(|it| !it.is_empty()).unwrap_or("http_2xx".into());
+        let mut spec = SourceSettings { subject: format!("Probe {name}"), rest: probe.object["spec"].clone() };
+        let module = Some(spec.take_text("module")).filter(|it| !it.is_empty()).unwrap_or("http_2xx".into());
         limit_size(&format!("module {module}"), &modules[&module], MAX_MODULE_VALUES)?;
         let (targets, mut labels) =
-            (spec.texts("targets.staticConfig.static"), spec.entries("targets.staticConfig.labels"));
-        labels.push(("group".into(), Some(spec.text("jobName")).filter(|it| !it.is_empty()).unwrap_or(name.clone())));
-        let (interval, timeout) = (spec.period("interval", 30), spec.period("scrapeTimeout", 10));
+            (spec.take_texts("targets.staticConfig.static"), spec.take_entries("targets.staticConfig.labels"));
+        labels.push((
+            "group".into(),
+            Some(spec.take_text("jobName")).filter(|it| !it.is_empty()).unwrap_or(name.clone()),
+        ));
+        let (interval, timeout) = (spec.take_period("interval", 30), spec.take_period("scrapeTimeout", 10));
         spec.take("prober");
         target_count += targets.len();
         limit_checks(target_count)?;
@@ -57,10 +60,10 @@ pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
         for target in targets {
             let name = format!("{name}/{}", redact(&target).rsplit("://").next().unwrap_or_default());
             let name = names.unique(name, &target);
-            let mut settings = Settings { subject: format!("module {module}"), rest: modules[&module].clone() };
+            let mut settings = SourceSettings { subject: format!("module {module}"), rest: modules[&module].clone() };
             let made = check(name.clone(), target, &mut settings).and_then(|mut check| {
                 (check.interval, check.timeout) =
-                    (interval.clone()?, settings.period("timeout", 120)?.min(timeout.clone()?));
+                    (interval.clone()?, settings.take_period("timeout", 120)?.min(timeout.clone()?));
                 check.labels.extend(labels.clone());
                 Ok(check)
             });
@@ -76,68 +79,71 @@ pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
     Ok(conversion)
 }
 
-fn check(name: String, target: String, module: &mut Settings) -> Result<Check, Invalid> {
-    let prober =
-        Some(module.text("prober")).filter(|it| !it.is_empty()).ok_or_else(|| invalid!("there is no such module"))?;
+fn check(name: String, target: String, module: &mut SourceSettings) -> Result<Check, Invalid> {
+    let prober = Some(module.take_text("prober"))
+        .filter(|it| !it.is_empty())
+        .ok_or_else(|| invalid!("there is no such module"))?;
     let at = |key: &str| format!("{prober}.{key}");
-    let uses_tls = module.switch(&at("tls"), false);
+    let uses_tls = module.take_bool(&at("tls"), false);
     let kind = if prober == "tcp" && uses_tls { CheckKind::Tls } else { prober.parse()? };
     let mut check = Check::new(String::new(), name, kind, target.clone());
     // With its fallback, a preference comes to trying every address.
-    let family = module.text(&at("preferred_ip_protocol"));
-    if !module.switch(&at("ip_protocol_fallback"), true) {
+    let family = module.take_text(&at("preferred_ip_protocol"));
+    if !module.take_bool(&at("ip_protocol_fallback"), true) {
         check.options.ip_family = if family == "ip4" { "ipv4" } else { "ipv6" }.parse()?;
     }
     if kind == CheckKind::Http || uses_tls {
-        check.options.tls_verify = Some(!module.switch(&at("tls_config.insecure_skip_verify"), false));
-        check.tls_server_name = module.text(&at("tls_config.server_name"));
+        check.options.tls_verify = Some(!module.take_bool(&at("tls_config.insecure_skip_verify"), false));
+        check.tls_server_name = module.take_text(&at("tls_config.server_name"));
     }
     match kind {
         CheckKind::Http => http(&mut check, module)?,
         CheckKind::Tls => check.tls_warn_days = 1,
         CheckKind::Grpc => {
-            (check.options.grpc_tls, check.options.grpc_service) = (uses_tls, module.text("grpc.service"))
+            (check.options.grpc_tls, check.options.grpc_service) = (uses_tls, module.take_text("grpc.service"))
         }
         CheckKind::Dns => {
-            (check.target, check.dns_resolver) = (module.text("dns.query_name"), target);
-            check.dns_record = Some(module.text("dns.query_type").parse()?);
+            (check.target, check.dns_resolver) = (module.take_text("dns.query_name"), target);
+            check.dns_record = Some(module.take_text("dns.query_type").parse()?);
         }
         _ => {}
     }
     Ok(check)
 }
 
-fn http(check: &mut Check, module: &mut Settings) -> Result<(), Invalid> {
+fn http(check: &mut Check, module: &mut SourceSettings) -> Result<(), Invalid> {
     if !check.target.contains("://") {
         check.target.insert_str(0, "http://");
     }
-    let statuses = module.texts("http.valid_status_codes").join(",");
+    let statuses = module.take_texts("http.valid_status_codes").join(",");
     check.expect_status = if statuses.is_empty() { "2xx" } else { &statuses }.parse()?;
     let options = &mut *check.options;
-    (options.method, options.body) = (module.text("http.method").to_uppercase(), module.text("http.body").into());
-    options.headers = module.entries("http.headers").into_iter().map(|(name, value)| (name, value.into())).collect();
+    (options.method, options.body) =
+        (module.take_text("http.method").to_uppercase(), module.take_text("http.body").into());
+    options.headers =
+        module.take_entries("http.headers").into_iter().map(|(name, value)| (name, value.into())).collect();
     (options.username, options.password) =
-        (module.text("http.basic_auth.username"), module.text("http.basic_auth.password").into());
+        (module.take_text("http.basic_auth.username"), module.take_text("http.basic_auth.password").into());
     (options.bearer_token, options.proxy) =
-        (module.text("http.bearer_token").into(), module.text("http.proxy_url").into());
-    if !module.switch("http.follow_redirects", true) | module.switch("http.no_follow_redirects", false) {
+        (module.take_text("http.bearer_token").into(), module.take_text("http.proxy_url").into());
+    if !module.take_bool("http.follow_redirects", true) | module.take_bool("http.no_follow_redirects", false) {
         options.max_redirects = 0;
     }
-    let versions = module.texts("http.valid_http_versions");
+    let versions = module.take_texts("http.valid_http_versions");
     if !versions.is_empty() && versions.iter().all(|version| version.starts_with("HTTP/2")) {
         options.http_version = "http2".parse()?;
     }
-    let only = |module: &Settings, key: &str| {
+    let only = |module: &SourceSettings, key: &str| {
         module.rest["http"][key]
             .as_array()
             .filter(|all| all.len() == 1)
             .and_then(|all| Some(all[0].as_str()?.to_owned()))
     };
     if only(module, "fail_if_body_not_matches_regexp").is_some() {
-        options.body_regex = module.texts("http.fail_if_body_not_matches_regexp").concat();
+        options.body_regex = module.take_texts("http.fail_if_body_not_matches_regexp").concat();
     }
     if only(module, "fail_if_body_matches_regexp").is_some_and(|pattern| regex::escape(&pattern) == pattern) {
-        options.body_lacks = module.texts("http.fail_if_body_matches_regexp").concat();
+        options.body_lacks = module.take_texts("http.fail_if_body_matches_regexp").concat();
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::{
     model::{
         Invalid, Item, Period, invalid,
-        text::{shorten, truth},
+        text::{parse_bool, shorten},
     },
     protocol::control::Items,
     resources::read::as_text,
@@ -30,34 +30,34 @@ pub struct Conversion {
     names: HashSet<(&'static str, String)>,
 }
 
-pub struct Settings {
+pub struct SourceSettings {
     /// What they are of, for messages.
     pub subject: String,
     pub rest: Value,
 }
 
-impl Settings {
+impl SourceSettings {
     pub fn take(&mut self, path: &str) -> Value {
         self.rest.pointer_mut(&format!("/{}", path.replace('.', "/"))).map(Value::take).unwrap_or_default()
     }
 
-    pub fn text(&mut self, path: &str) -> String {
+    pub fn take_text(&mut self, path: &str) -> String {
         let value = self.take(path);
         as_text(&value).or(value.as_f64().map(|number| number.to_string())).unwrap_or_default()
     }
 
-    pub fn switch(&mut self, path: &str, usual: bool) -> bool {
-        truth(&self.text(path)).unwrap_or(usual)
+    pub fn take_bool(&mut self, path: &str, usual: bool) -> bool {
+        parse_bool(&self.take_text(path)).unwrap_or(usual)
     }
 
-    pub fn period(&mut self, path: &str, usual: u64) -> Result<Period, Invalid> {
-        Some(self.text(path))
+    pub fn take_period(&mut self, path: &str, usual: u64) -> Result<Period, Invalid> {
+        Some(self.take_text(path))
             .filter(|it| !it.is_empty())
             .map_or(Ok(Period::seconds(usual)), |it| it.parse())
             .map_err(|why| invalid!("{path}: {why}"))
     }
 
-    pub fn list(&mut self, path: &str) -> Vec<Value> {
+    pub fn take_list(&mut self, path: &str) -> Vec<Value> {
         match self.take(path) {
             Value::Array(items) => items,
             Value::Null => Vec::new(),
@@ -65,11 +65,11 @@ impl Settings {
         }
     }
 
-    pub fn texts(&mut self, path: &str) -> Vec<String> {
-        self.list(path).iter().filter_map(as_text).collect()
+    pub fn take_texts(&mut self, path: &str) -> Vec<String> {
+        self.take_list(path).iter().filter_map(as_text).collect()
     }
 
-    pub fn entries(&mut self, path: &str) -> Vec<(String, String)> {
+    pub fn take_entries(&mut self, path: &str) -> Vec<(String, String)> {
         let map = self.take(path);
         map.as_object()
             .into_iter()
@@ -81,7 +81,7 @@ impl Settings {
 
 impl Conversion {
     /// The item, if it could be made and is valid. What was left over of its settings is noted.
-    pub fn finish<T: Item>(&mut self, settings: Settings, made: Result<T, Invalid>) -> Option<T> {
+    pub fn finish<T: Item>(&mut self, settings: SourceSettings, made: Result<T, Invalid>) -> Option<T> {
         let checked = made.and_then(|mut item| {
             item.set_id(item.name().into());
             item.validate()?;
@@ -98,7 +98,7 @@ impl Conversion {
         checked.ok()
     }
 
-    pub fn note_rest(&mut self, Settings { subject, rest }: Settings) {
+    pub fn note_rest(&mut self, SourceSettings { subject, rest }: SourceSettings) {
         let mut paths = Vec::new();
         add_paths("", &rest, &mut paths);
         if paths.len() > MAX_LISTED_SETTINGS {

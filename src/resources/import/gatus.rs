@@ -4,9 +4,9 @@ use std::{collections::BTreeMap, time::Duration};
 
 use serde_json::Value;
 
-use super::conversion::{Conversion, Settings, limit_checks};
+use super::conversion::{Conversion, SourceSettings, limit_checks};
 use crate::{
-    model::{Alert, AlertKind, Check, CheckKind, Invalid, Period, Record, Silence, invalid, redact, suits_a_label},
+    model::{Alert, AlertKind, Check, CheckKind, Invalid, Period, Record, Silence, invalid, is_label_char, redact},
     resources::read::limit_size,
 };
 
@@ -38,10 +38,10 @@ pub fn from_gatus(mut config: Value, variable: impl Fn(&str) -> Option<String>) 
     let mut conversion = Conversion::default();
     expand(&mut config, &variable, &mut conversion.dropped);
     let (mut config, mut usual_alerts) =
-        (Settings { subject: "the configuration".into(), rest: config }, BTreeMap::new());
+        (SourceSettings { subject: "the configuration".into(), rest: config }, BTreeMap::new());
     for provider @ (name, ..) in PROVIDERS {
         let mut settings =
-            Settings { subject: format!("alerting.{name}"), rest: config.take(&format!("alerting.{name}")) };
+            SourceSettings { subject: format!("alerting.{name}"), rest: config.take(&format!("alerting.{name}")) };
         if !settings.rest.is_null() {
             let (usual, made) = (settings.take("default-alert"), alert(provider, &mut settings));
             let alert = conversion.finish(settings, made);
@@ -50,9 +50,9 @@ pub fn from_gatus(mut config: Value, variable: impl Fn(&str) -> Option<String>) 
         }
     }
     for (list, is_external) in [("endpoints", false), ("external-endpoints", true)] {
-        for rest in config.list(list) {
-            let mut settings = Settings { subject: String::new(), rest };
-            let (group, name) = (settings.text("group"), settings.text("name"));
+        for rest in config.take_list(list) {
+            let mut settings = SourceSettings { subject: String::new(), rest };
+            let (group, name) = (settings.take_text("group"), settings.take_text("name"));
             let name = if group.is_empty() { name } else { format!("{group}/{name}") };
             settings.subject = format!("endpoint {name:.200}");
             let made = if is_external {
@@ -61,8 +61,8 @@ pub fn from_gatus(mut config: Value, variable: impl Fn(&str) -> Option<String>) 
                 endpoint(name, &mut settings, &mut conversion.dropped)
             };
             let made = made.map(|mut check| {
-                check.disabled = !settings.switch("enabled", true);
-                let group = group.replace(|it| !suits_a_label(it), "-");
+                check.disabled = !settings.take_bool("enabled", true);
+                let group = group.replace(|it| !is_label_char(it), "-");
                 check.labels.extend(Some(("group".into(), group)).filter(|(_, group)| !group.is_empty()));
                 attach_alerts(&mut check, &mut settings, &usual_alerts, &mut conversion);
                 check
@@ -71,8 +71,8 @@ pub fn from_gatus(mut config: Value, variable: impl Fn(&str) -> Option<String>) 
             conversion.items.checks.extend(check.map(Into::into));
         }
     }
-    let mut settings = Settings { subject: "maintenance".into(), rest: config.take("maintenance") };
-    if settings.rest.is_object() && settings.switch("enabled", true) {
+    let mut settings = SourceSettings { subject: "maintenance".into(), rest: config.take("maintenance") };
+    if settings.rest.is_object() && settings.take_bool("enabled", true) {
         let made = maintenance(&mut settings);
         let silence = conversion.finish(settings, made);
         conversion.items.silences.extend(silence.map(Into::into));
@@ -102,10 +102,10 @@ fn expand(value: &mut Value, variable: &impl Fn(&str) -> Option<String>, dropped
     }
 }
 
-fn alert((name, kind, keys): Provider, settings: &mut Settings) -> Result<Alert, Invalid> {
+fn alert((name, kind, keys): Provider, settings: &mut SourceSettings) -> Result<Alert, Invalid> {
     let mut alert = Alert::new(String::new(), name.into(), kind);
     for (theirs, ours) in keys {
-        alert.read(ours, Value::from(settings.text(theirs))).map_err(|_| invalid!("{theirs} must be text"))?;
+        alert.read(ours, Value::from(settings.take_text(theirs))).map_err(|_| invalid!("{theirs} must be text"))?;
     }
     match kind {
         // The thresholds are the whole wait.
@@ -113,8 +113,8 @@ fn alert((name, kind, keys): Provider, settings: &mut Settings) -> Result<Alert,
             (alert.delay, alert.recovery_delay) = (Some(Period::default()), Some(Period::default()))
         }
         AlertKind::Smtp => {
-            alert.smtp_port = settings.text("port").parse().unwrap_or(alert.smtp_port);
-            alert.smtp_to = settings.text("to").split(',').map(|to| to.trim().into()).collect();
+            alert.smtp_port = settings.take_text("port").parse().unwrap_or(alert.smtp_port);
+            alert.smtp_to = settings.take_text("to").split(',').map(|to| to.trim().into()).collect();
             if alert.smtp_user.is_empty() && !alert.smtp_password.is_empty() {
                 alert.smtp_user = alert.smtp_from.clone();
             }
@@ -124,17 +124,17 @@ fn alert((name, kind, keys): Provider, settings: &mut Settings) -> Result<Alert,
     Ok(alert)
 }
 
-fn job(name: String, settings: &mut Settings) -> Result<Check, Invalid> {
+fn job(name: String, settings: &mut SourceSettings) -> Result<Check, Invalid> {
     let mut check = Check::new(String::new(), name, CheckKind::Push, String::new());
-    check.interval = Some(settings.period("heartbeat.interval", 0)?)
+    check.interval = Some(settings.take_period("heartbeat.interval", 0)?)
         .filter(|it| !it.0.is_zero())
         .ok_or_else(|| invalid!("it has no heartbeat"))?;
-    check.options.push_token = settings.text("token").into();
+    check.options.push_token = settings.take_text("token").into();
     Ok(check)
 }
 
-fn endpoint(name: String, settings: &mut Settings, dropped: &mut Vec<String>) -> Result<Check, Invalid> {
-    let (url, asked) = (settings.text("url"), settings.text("dns.query-name"));
+fn endpoint(name: String, settings: &mut SourceSettings, dropped: &mut Vec<String>) -> Result<Check, Invalid> {
+    let (url, asked) = (settings.take_text("url"), settings.take_text("dns.query-name"));
     let (scheme, rest) = url.split_once("://").unwrap_or(("", &url));
     let (kind, target) = match scheme {
         _ if !asked.is_empty() => (CheckKind::Dns, asked.as_str()),
@@ -145,20 +145,22 @@ fn endpoint(name: String, settings: &mut Settings, dropped: &mut Vec<String>) ->
         _ => return Err(invalid!("qu has no probe for {scheme:.12}://")),
     };
     let mut check = Check::new(String::new(), name, kind, target.into());
-    (check.interval, check.timeout) = (settings.period("interval", 60)?, settings.period("client.timeout", 10)?);
-    let resolver = settings.text("client.dns-resolver");
+    (check.interval, check.timeout) =
+        (settings.take_period("interval", 60)?, settings.take_period("client.timeout", 10)?);
+    let resolver = settings.take_text("client.dns-resolver");
     check.resolvers.extend(resolver.rsplit("://").next().filter(|it| !it.is_empty()).map(String::from));
     match kind {
         CheckKind::Dns => {
-            (check.dns_record, check.dns_resolver) = (Some(settings.text("dns.query-type").parse()?), url.clone())
+            (check.dns_record, check.dns_resolver) = (Some(settings.take_text("dns.query-type").parse()?), url.clone())
         }
         CheckKind::Http => {
             let options = &mut *check.options;
-            (options.method, options.body) = (settings.text("method").to_uppercase(), settings.text("body").into());
+            (options.method, options.body) =
+                (settings.take_text("method").to_uppercase(), settings.take_text("body").into());
             options.headers =
-                settings.entries("headers").into_iter().map(|(name, value)| (name, value.into())).collect();
-            options.proxy = settings.text("client.proxy-url").into();
-            if settings.switch("client.ignore-redirect", false) {
+                settings.take_entries("headers").into_iter().map(|(name, value)| (name, value.into())).collect();
+            options.proxy = settings.take_text("client.proxy-url").into();
+            if settings.take_bool("client.ignore-redirect", false) {
                 options.max_redirects = 0;
             }
             // Without a condition on it, any status will do.
@@ -171,11 +173,13 @@ fn endpoint(name: String, settings: &mut Settings, dropped: &mut Vec<String>) ->
         CheckKind::Grpc => check.options.grpc_tls = scheme == "grpcs",
         _ => {}
     }
-    if settings.switch("client.insecure", false) && matches!(kind, CheckKind::Http | CheckKind::Tls | CheckKind::Grpc) {
+    if settings.take_bool("client.insecure", false)
+        && matches!(kind, CheckKind::Http | CheckKind::Tls | CheckKind::Grpc)
+    {
         check.options.tls_verify = Some(false);
     }
     let mut statuses = (200..600).collect::<Vec<u16>>();
-    for text in settings.texts("conditions") {
+    for text in settings.take_texts("conditions") {
         let mut trial = (check.clone(), statuses.clone());
         match condition(&mut trial.0, &mut trial.1, &text) {
             Some(()) => (check, statuses) = trial,
@@ -277,12 +281,12 @@ fn one_of(choices: &[String]) -> String {
 /// Gatus counts failures one interval apart, and so then do we. Of several thresholds, the soonest holds.
 fn attach_alerts(
     check: &mut Check,
-    endpoint: &mut Settings,
+    endpoint: &mut SourceSettings,
     usual: &BTreeMap<&str, Value>,
     conversion: &mut Conversion,
 ) {
     let mut thresholds = Vec::new();
-    for mut rest in endpoint.list("alerts").into_iter().filter(Value::is_object) {
+    for mut rest in endpoint.take_list("alerts").into_iter().filter(Value::is_object) {
         let provider = rest["type"].take().as_str().unwrap_or_default().to_owned();
         let subject = format!("{}, its {provider} alert", endpoint.subject);
         let Some(usual) = usual.get(provider.as_str()) else {
@@ -294,15 +298,15 @@ fn attach_alerts(
         {
             rest[key] = value.clone();
         }
-        let mut settings = Settings { subject, rest };
-        if settings.switch("enabled", true) {
+        let mut settings = SourceSettings { subject, rest };
+        if settings.take_bool("enabled", true) {
             thresholds.push((
-                settings.text("failure-threshold").parse().unwrap_or(3),
-                settings.text("success-threshold").parse().unwrap_or(2),
+                settings.take_text("failure-threshold").parse().unwrap_or(3),
+                settings.take_text("success-threshold").parse().unwrap_or(2),
             ));
-            check
-                .annotations
-                .extend(Some(("description".into(), settings.text("description"))).filter(|(_, it)| !it.is_empty()));
+            check.annotations.extend(
+                Some(("description".into(), settings.take_text("description"))).filter(|(_, it)| !it.is_empty()),
+            );
             check.alert_ids.push(provider);
             // The end of an outage is always told.
             settings.take("send-on-resolved");
@@ -320,8 +324,8 @@ fn attach_alerts(
     }
 }
 
-fn maintenance(settings: &mut Settings) -> Result<Silence, Invalid> {
-    let (from, length) = (settings.text("start"), settings.period("duration", 0)?.0);
+fn maintenance(settings: &mut SourceSettings) -> Result<Silence, Invalid> {
+    let (from, length) = (settings.take_text("start"), settings.take_period("duration", 0)?.0);
     let start =
         format!("{from:0>5}").parse::<jiff::civil::Time>().ok().filter(|_| (1..=86_400).contains(&length.as_secs()));
     let to = start
@@ -329,6 +333,6 @@ fn maintenance(settings: &mut Settings) -> Result<Silence, Invalid> {
         .wrapping_add(length)
         .strftime("%H:%M")
         .to_string();
-    let (days, time_zone) = (settings.texts("every"), settings.text("timezone"));
+    let (days, time_zone) = (settings.take_texts("every"), settings.take_text("timezone"));
     Ok(Silence { name: "maintenance".into(), all: true, from, to, days, time_zone, ..Silence::default() })
 }

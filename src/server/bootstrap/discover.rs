@@ -3,40 +3,40 @@
 use crate::{
     model::{Address, Host},
     net::{Dns, NetError},
-    server::settings::{Join, Lookup},
+    server::settings::{JoinTargets, Lookup},
 };
 
-const MOST_ADDRESSES: usize = 64;
+const MAX_ADDRESSES: usize = 64;
 
-pub struct Found {
+pub struct DiscoveredPeers {
     /// The set that may found a cluster, or why it is not known.
-    pub fixed: Result<Vec<Address>, String>,
+    pub bootstrap_set: Result<Vec<Address>, String>,
     /// Further places where members may be.
     pub others: Vec<Address>,
 }
 
-impl Found {
+impl DiscoveredPeers {
     pub fn all(self) -> Result<Vec<Address>, String> {
-        Ok([self.fixed?, self.others].concat())
+        Ok([self.bootstrap_set?, self.others].concat())
     }
 }
 
-impl Join {
-    pub async fn resolve(&self, dns: &Dns) -> Found {
+impl JoinTargets {
+    pub async fn resolve(&self, dns: &Dns) -> DiscoveredPeers {
         let looked_up = match &self.lookup {
-            Some(lookup) => look_up(lookup, &dns.forgetful()).await.map_err(|why| why.detail),
+            Some(lookup) => look_up(lookup, &dns.without_stale_fallback()).await.map_err(|why| why.detail),
             None => Ok(Vec::new()),
         };
         match self.listed.as_slice() {
-            [] => Found { fixed: looked_up, others: Vec::new() },
-            listed => Found { fixed: Ok(listed.to_vec()), others: looked_up.unwrap_or_default() },
+            [] => DiscoveredPeers { bootstrap_set: looked_up, others: Vec::new() },
+            listed => DiscoveredPeers { bootstrap_set: Ok(listed.to_vec()), others: looked_up.unwrap_or_default() },
         }
     }
 }
 
 async fn look_up(lookup: &Lookup, dns: &Dns) -> Result<Vec<Address>, NetError> {
     let mut addresses = match lookup {
-        Lookup::Srv(name) => dns.services(name).await?,
+        Lookup::Srv(name) => dns.look_up_srv(name).await?,
         Lookup::Registry(registry) => {
             registry.read(dns, &mut None).await?.0.map(|listing| listing.members).unwrap_or_default()
         }
@@ -45,6 +45,6 @@ async fn look_up(lookup: &Lookup, dns: &Dns) -> Result<Vec<Address>, NetError> {
         }
     };
     addresses.sort();
-    addresses.truncate(MOST_ADDRESSES);
+    addresses.truncate(MAX_ADDRESSES);
     Ok(addresses)
 }

@@ -7,15 +7,15 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 
 use crate::{
-    cluster::{raft::Genesis, storage::Store, transport::Credential},
+    cluster::{raft::InitialState, storage::Store, transport::Credential},
     engine::{
-        membership::bootstrap::{Answer, PLEDGE_WINDOW, cofounders},
+        membership::bootstrap::{BootstrapStatus, PLEDGE_TIMEOUT, bootstrap_peers},
         state::{Command, Mutation, MutationRequest, Proposal, State},
     },
     model::{Address, ClusterId, FeatureLevel, Peer, RaftId, Secret, yaml},
     os::{clock, files, random},
-    protocol::handshake::{Ask, Reply},
-    server::{Daemon, config_file::Edit, data_dir::new_cluster_secret},
+    protocol::handshake::{JoinRequest, JoinResponse},
+    server::{Daemon, config_file::ConfigEdit, data_dir::new_cluster_secret},
 };
 
 impl Daemon {
@@ -24,7 +24,7 @@ impl Daemon {
         &self,
         me: RaftId,
         secret: Option<&Secret>,
-        mut answers: Vec<(Address, Answer)>,
+        mut answers: Vec<(Address, BootstrapStatus)>,
     ) -> Result<(), String> {
         let settings = &self.settings;
         let (Some(join), Some(secret)) = (&settings.join, secret) else { return Ok(()) };
@@ -36,7 +36,7 @@ impl Daemon {
                 // A list may leave out the node that reads it.
                 answers.push((
                     settings.advertise.clone(),
-                    Answer::Empty {
+                    BootstrapStatus::Empty {
                         node_id: settings.node_id.clone(),
                         raft_id: me,
                         feature_level: FeatureLevel::LATEST,
@@ -48,15 +48,19 @@ impl Daemon {
                 .bootstrap_expect
                 .ok_or("no member answers, and QUPTIME_BOOTSTRAP_EXPECT is needed to found a cluster")?,
         };
-        let others = cofounders(me, expect, &answers)?;
+        let others = bootstrap_peers(me, expect, &answers)?;
         let is_free = self.pledge.lock().give(me, clock::now());
-        let ask = Ask::Pledge { founder: me, advertise: settings.advertise.clone() };
+        let ask = JoinRequest::ReserveBootstrap { founder: me, advertise: settings.advertise.clone() };
         let asked = others
             .iter()
             .filter(|_| is_free)
-            .map(|other| self.dialer.ask(other, Credential::Secret(secret, None), &ask));
-        match timeout(PLEDGE_WINDOW, join_all(asked)).await {
-            Ok(replies) if is_free && replies.iter().all(|reply| matches!(reply, Ok((Ok(Reply::Agreed), _)))) => Ok(()),
+            .map(|other| self.dialer.request(other, Credential::Secret(secret, None), &ask));
+        match timeout(PLEDGE_TIMEOUT, join_all(asked)).await {
+            Ok(replies)
+                if is_free && replies.iter().all(|reply| matches!(reply, Ok((Ok(JoinResponse::Agreed), _)))) =>
+            {
+                Ok(())
+            }
             _ => Err("another node may be about to found the cluster".into()),
         }
     }
@@ -64,11 +68,11 @@ impl Daemon {
     /// The checks and alerts of a `cluster.yaml` that is there become the first configuration.
     pub fn found(&self, store: &Store, secret: Option<Secret>, level: FeatureLevel) -> Result<()> {
         let (founder, now) = (self.as_peer(store), Timestamp::now());
-        let mut state = State::found(founder.clone(), secret.unwrap_or_else(new_cluster_secret), now);
+        let mut state = State::bootstrap(founder.clone(), secret.unwrap_or_else(new_cluster_secret), now);
         state.raise_level(level, now);
         let path = self.dir.cluster_file();
         let way_out = || format!("{} cannot be the first configuration; mend it, or move it away", path.display());
-        if let Some(edit) = self.read_cluster_file().with_context(way_out)?.filter(Edit::has_items) {
+        if let Some(edit) = self.read_cluster_file().with_context(way_out)?.filter(ConfigEdit::has_items) {
             let (backup, lines) = edit.into_backup(now, random::uuid).with_context(way_out)?;
             let mutation = Mutation::Restore(backup);
             mutation.validate().map_err(|refusal| lines.explain(&refusal)).with_context(way_out)?;
@@ -80,7 +84,7 @@ impl Daemon {
             let proposal = Proposal { at: now, command: Command::Mutate(Box::new(request)) };
             state.apply(&proposal, &mut Vec::new()).map_err(|refusal| lines.explain(&refusal)).with_context(way_out)?;
         }
-        let genesis = Genesis { cluster: ClusterId(random::number()), founder, state, term: 0 };
+        let genesis = InitialState { cluster: ClusterId(random::number()), first_voter: founder, state, term: 0 };
         store.write(|tables| genesis.write(tables))?;
         info!("founded cluster {}", genesis.cluster);
         self.retire_cluster_file("before-founding")
@@ -99,14 +103,16 @@ impl Daemon {
         if self.read_cluster_file().is_ok_and(|edit| !edit.is_some_and(|edit| edit.has_items())) {
             return Ok(files::remove(&path)?);
         }
-        let aside = files::aside(&path, label);
+        let aside = files::unused_name(&path, label);
         files::rename(&path, &aside)?;
         warn!("the former cluster.yaml is kept as {}", aside.display());
         Ok(())
     }
 
-    fn read_cluster_file(&self) -> Result<Option<Edit>> {
-        Ok(files::read(&self.dir.cluster_file(), yaml::LARGEST_FILE)?.map(|bytes| Edit::parse(&bytes)).transpose()?)
+    fn read_cluster_file(&self) -> Result<Option<ConfigEdit>> {
+        Ok(files::read(&self.dir.cluster_file(), yaml::MAX_FILE_BYTES)?
+            .map(|bytes| ConfigEdit::parse(&bytes))
+            .transpose()?)
     }
 
     pub fn as_peer(&self, store: &Store) -> Peer {

@@ -7,24 +7,24 @@ use futures_util::future::join_all;
 use tokio::time::sleep;
 use tracing::info;
 
-use super::discover::Found;
+use super::discover::DiscoveredPeers;
 use crate::{
     cluster::{
         Node,
-        storage::{AFFILIATION, Affiliation, Store},
+        storage::{CLUSTER_BINDING, ClusterBinding, Store},
         transport::Credential,
     },
-    engine::membership::bootstrap::{Answer, starting_level},
-    model::{Address, ClusterId, Roster, Secret, text::list},
+    engine::membership::bootstrap::{BootstrapStatus, starting_level},
+    model::{Address, ClusterId, Members, Secret, text::comma_list},
     os::clock,
-    protocol::handshake::{Ask, Reply},
+    protocol::handshake::{JoinRequest, JoinResponse},
     server::{
         Daemon,
-        lifecycle::{Invitation, Life},
+        lifecycle::{Invitation, Phase},
     },
 };
 
-const ROUND_EVERY: Duration = Duration::from_millis(400);
+const ROUND_INTERVAL: Duration = Duration::from_millis(400);
 /// How often a cluster of one looks for a better one. Once it holds something, it would only warn.
 const LOOK_WHILE_UNUSED: Duration = Duration::from_secs(1);
 const LOOK_WHILE_USED: Duration = Duration::from_secs(5);
@@ -37,7 +37,7 @@ struct Survey {
     /// Those that could not be asked, with the reason.
     silent: Vec<String>,
     /// The fixed set that may found one, or why it is not known.
-    founders: Result<Vec<(Address, Answer)>, String>,
+    founders: Result<Vec<(Address, BootstrapStatus)>, String>,
 }
 
 /// A node that is in a cluster.
@@ -89,7 +89,7 @@ impl Daemon {
                 }
             };
             self.note_waiting(store, &secret, must_join, waiting_for);
-            sleep(ROUND_EVERY).await;
+            sleep(ROUND_INTERVAL).await;
         }
     }
 
@@ -100,13 +100,13 @@ impl Daemon {
                 let is_pristine = || node.replica.read().config.is_pristine();
                 sleep(node.until_tick(if is_pristine() { LOOK_WHILE_UNUSED } else { LOOK_WHILE_USED })).await;
                 let secret = Some(node.replica.read())
-                    .filter(|state| state.config.is_solitary())
+                    .filter(|state| state.config.is_single_node())
                     .map(|state| state.secret.clone());
                 let mut others = self.survey(secret.as_ref(), &[]).await.members;
-                others.retain(|other| other.cluster != node.cluster);
+                others.retain(|other| other.cluster != node.cluster_id);
 
                 // Of two such clusters, only one may give way.
-                let should_yield = |other: &&Member| other.cluster < node.cluster || !other.is_unused;
+                let should_yield = |other: &&Member| other.cluster < node.cluster_id || !other.is_unused;
                 if let Some((other, secret)) = others.iter().find(should_yield).zip(secret).filter(|_| is_pristine()) {
                     return Invitation { to: other.address.clone(), secret };
                 }
@@ -130,7 +130,8 @@ impl Daemon {
         let Some(secret) = secret else {
             return Survey { members: Vec::new(), silent: Vec::new(), founders: Ok(Vec::new()) };
         };
-        let Found { fixed, others } = self.settings.join.clone().unwrap_or_default().resolve(&self.dialer.dns).await;
+        let DiscoveredPeers { bootstrap_set: fixed, others } =
+            self.settings.join.clone().unwrap_or_default().resolve(&self.dialer.dns).await;
         let mut addresses = fixed.clone().unwrap_or_default();
         let (fixed_count, hints) = (addresses.len(), self.hints.lock().fresh(clock::now()));
         for extra in known_members.iter().chain(&others).chain(&hints) {
@@ -138,28 +139,29 @@ impl Daemon {
                 addresses.push(extra.clone());
             }
         }
-        let asked =
-            addresses.iter().map(|address| self.dialer.ask(address, Credential::Secret(secret, None), &Ask::WhoAreYou));
+        let asked = addresses
+            .iter()
+            .map(|address| self.dialer.request(address, Credential::Secret(secret, None), &JoinRequest::Identify));
         let (mut members, mut silent, mut founders, mut caller) = (Vec::new(), Vec::new(), Vec::new(), None);
         for (at, (address, answer)) in addresses.iter().zip(join_all(asked).await).enumerate() {
             let answer = match answer.map(|(reply, _)| reply) {
-                Ok(Ok(Reply::IAm { cluster: Some(cluster), is_unused, .. })) => {
+                Ok(Ok(JoinResponse::Identity { cluster: Some(cluster), is_unused, .. })) => {
                     members.push(Member { address: address.clone(), cluster, is_unused });
                     continue;
                 }
-                Ok(Ok(Reply::IAm { node_id, raft_id, feature_level, .. })) => {
-                    Answer::Empty { node_id, raft_id, feature_level }
+                Ok(Ok(JoinResponse::Identity { node_id, raft_id, feature_level, .. })) => {
+                    BootstrapStatus::Empty { node_id, raft_id, feature_level }
                 }
-                Ok(Ok(_)) => Answer::Silent("it was removed from a cluster".into()),
-                Ok(Err(refusal)) => Answer::Silent(refusal.message),
-                Err(error) => Answer::Silent(error.to_string()),
+                Ok(Ok(_)) => BootstrapStatus::Unreachable("it was removed from a cluster".into()),
+                Ok(Err(refusal)) => BootstrapStatus::Unreachable(refusal.message),
+                Err(error) => BootstrapStatus::Unreachable(error.to_string()),
             };
-            if let Answer::Silent(why) = &answer {
+            if let BootstrapStatus::Unreachable(why) = &answer {
                 silent.push(format!("{address} ({why})"));
             }
             if at < fixed_count {
                 founders.push((address.clone(), answer));
-            } else if let Answer::Silent(why) = answer
+            } else if let BootstrapStatus::Unreachable(why) = answer
                 && hints.contains(address)
             {
                 caller = Some(format!("a node at {address} takes this one for a member, and cannot be asked: {why}"));
@@ -174,31 +176,35 @@ impl Daemon {
         store: &Store,
         secret: &Secret,
         members: &[Member],
-    ) -> Result<(ClusterId, Roster), String> {
-        let (ask, mut failures) = (Ask::Join(self.as_peer(store)), Vec::new());
+    ) -> Result<(ClusterId, Members), String> {
+        let (ask, mut failures) = (JoinRequest::Join(self.as_peer(store)), Vec::new());
         for Member { address, .. } in members {
-            let failure =
-                match self.dialer.ask(address, Credential::Secret(secret, None), &ask).await.map(|(reply, _)| reply) {
-                    Ok(Ok(Reply::Welcome { cluster, roster })) => return Ok((cluster, roster)),
-                    Ok(Ok(_)) => "an unexpected answer".into(),
-                    Ok(Err(refusal)) => refusal.message,
-                    Err(error) => error.to_string(),
-                };
+            let failure = match self
+                .dialer
+                .request(address, Credential::Secret(secret, None), &ask)
+                .await
+                .map(|(reply, _)| reply)
+            {
+                Ok(Ok(JoinResponse::Welcome { cluster, members: roster })) => return Ok((cluster, roster)),
+                Ok(Ok(_)) => "an unexpected answer".into(),
+                Ok(Err(refusal)) => refusal.message,
+                Err(error) => error.to_string(),
+            };
             failures.push(format!("{address} ({failure})"));
         }
-        Err(format!("it was not let in by {}", list(failures)))
+        Err(format!("it was not let in by {}", comma_list(failures)))
     }
 
-    pub fn enter(&self, store: &Store, cluster: ClusterId, roster: Roster) -> Result<()> {
+    pub fn enter(&self, store: &Store, cluster: ClusterId, roster: Members) -> Result<()> {
         self.retire_cluster_file("before-join")?;
-        let affiliation = Affiliation::new(cluster, roster.into(), store.raft_id(), self.settings.advertise.clone());
-        store.write(|tables| tables.set(AFFILIATION, &affiliation))?;
+        let affiliation = ClusterBinding::new(cluster, roster.into(), store.raft_id(), self.settings.advertise.clone());
+        store.write(|tables| tables.set(CLUSTER_BINDING, &affiliation))?;
         info!("joined cluster {cluster}");
         Ok(())
     }
 
     fn explain_silence(&self, silent: &[String]) -> String {
-        let tried = if silent.is_empty() { String::new() } else { format!(", and tried {}", list(silent)) };
+        let tried = if silent.is_empty() { String::new() } else { format!(", and tried {}", comma_list(silent)) };
         format!(
             "its cluster has not let it in; it needs a running member and QUPTIME_CLUSTER_SECRET{tried}. \
              If that cluster is gone for good, move {} away and restart",
@@ -207,14 +213,14 @@ impl Daemon {
     }
 
     pub fn note_waiting(&self, store: &Store, secret: &Option<Secret>, must_join: bool, waiting_for: String) {
-        let life = Life::Empty {
+        let life = Phase::Empty {
             raft_id: store.raft_id(),
             secret: secret.clone(),
             may_found: !must_join,
             waiting_for: waiting_for.clone(),
         };
         let before = self.life.send_replace(life);
-        if matches!(before, Life::Empty { waiting_for: before, .. } if before != waiting_for) {
+        if matches!(before, Phase::Empty { waiting_for: before, .. } if before != waiting_for) {
             info!("not in a cluster yet: {waiting_for}");
         }
     }

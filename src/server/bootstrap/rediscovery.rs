@@ -12,17 +12,17 @@ use crate::{
     cluster::{Node, transport::Credential},
     model::Address,
     os::clock,
-    protocol::handshake::{Ask, Reply},
+    protocol::handshake::{JoinRequest, JoinResponse},
     server::Daemon,
 };
 
-const SEARCH_EVERY: Duration = Duration::from_secs(2);
+const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
 
 impl Daemon {
     pub async fn search_for_peers(&self, node: &Node) -> Infallible {
         loop {
-            sleep(node.until_tick(SEARCH_EVERY)).await;
-            let (lost, mut accounted_for) = node.whereabouts();
+            sleep(node.until_tick(SEARCH_INTERVAL)).await;
+            let (lost, mut accounted_for) = node.peer_reachability();
             if lost.is_empty() {
                 continue;
             }
@@ -34,8 +34,8 @@ impl Daemon {
             leads.sort();
             leads.dedup();
 
-            join_all(lost.iter().map(|peer| node.look_for(peer, &leads))).await;
-            if node.master().is_none() {
+            join_all(lost.iter().map(|peer| node.find_peer(peer, &leads))).await;
+            if node.leader().is_none() {
                 join_all(leads.iter().map(|lead| self.ask_for_roster(node, lead))).await;
             }
         }
@@ -44,11 +44,11 @@ impl Daemon {
     async fn ask_for_roster(&self, node: &Node, address: &Address) {
         let secret = Some(node.replica.read().secret.clone()).filter(|secret| !secret.is_empty());
         let Some(secret) = secret else { return };
-        if let Ok((Ok(Reply::Welcome { cluster, roster }), _)) =
-            self.dialer.ask(address, Credential::Secret(&secret, None), &Ask::Roster).await
-            && cluster == node.cluster
+        if let Ok((Ok(JoinResponse::Welcome { cluster, members: roster }), _)) =
+            self.dialer.request(address, Credential::Secret(&secret, None), &JoinRequest::Members).await
+            && cluster == node.cluster_id
         {
-            node.learn_roster(&Arc::new(roster));
+            node.learn_members(&Arc::new(roster));
         }
     }
 }

@@ -4,30 +4,30 @@ use std::{convert::Infallible, time::Duration};
 
 use tokio::time::sleep;
 
-use super::registry::{Listing, Session};
+use super::registry::{RegistryEntry, RegistrySession};
 use crate::{
     cluster::Node,
-    model::{RaftId, text::list},
+    model::{RaftId, text::comma_list},
     server::{
         Daemon,
-        settings::{Join, Registry},
+        settings::{JoinTargets, Registry},
     },
 };
 
-const REFRESH_EVERY: Duration = Duration::from_secs(2);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 /// A living cluster puts a lost key back well within this time.
 const VACANT_FOR: Duration = Duration::from_secs(5);
 
 impl Daemon {
     /// Succeeds if this node is the one to found the cluster.
     pub async fn claim(&self, registry: &Registry, me: RaftId) -> Result<(), String> {
-        let (claim, dns) = (Listing::new(me, vec![self.settings.advertise.clone()]), &self.dialer.dns);
+        let (claim, dns) = (RegistryEntry::new(me, vec![self.settings.advertise.clone()]), &self.dialer.dns);
         match registry.read(dns, &mut None).await.map_err(|why| why.detail)?.0 {
             // It stopped between its claim and the founding, or the answer was lost.
             Some(listing) if listing.founder == claim.founder => Ok(()),
-            Some(Listing { members, .. }) => Err(format!(
+            Some(RegistryEntry { members, .. }) => Err(format!(
                 "{registry} lists {}, where no member with this secret answers; if that cluster is gone for good, delete the key",
-                list(members)
+                comma_list(members)
             )),
             None => {
                 sleep(VACANT_FOR).await;
@@ -38,34 +38,34 @@ impl Daemon {
     }
 
     pub async fn keep_registered(&self, node: &Node) -> Infallible {
-        let Some(registry) = self.settings.join.as_ref().and_then(Join::registry) else {
+        let Some(registry) = self.settings.join.as_ref().and_then(JoinTargets::registry) else {
             return std::future::pending().await;
         };
         let mut session = None;
         loop {
-            let failure = if node.master_term().is_some() {
+            let failure = if node.leader_term().is_some() {
                 self.register(registry, &mut session, node).await.err()
             } else {
                 None
             };
             self.notice("registry", failure.map(|why| format!("new nodes may not find this cluster: {why}")));
-            sleep(node.until_tick(REFRESH_EVERY)).await;
+            sleep(node.until_tick(REFRESH_INTERVAL)).await;
         }
     }
 
     async fn register<'a>(
         &self,
         registry: &'a Registry,
-        session: &mut Option<Session<'a>>,
+        session: &mut Option<RegistrySession<'a>>,
         node: &Node,
     ) -> Result<(), String> {
-        let members = node.roster().peers.iter().map(|peer| peer.advertise.clone()).collect();
-        let (wanted, dns) = (Listing::new(node.replica.read().lineage, members), &self.dialer.dns);
+        let members = node.members().peers.iter().map(|peer| peer.advertise.clone()).collect();
+        let (wanted, dns) = (RegistryEntry::new(node.replica.read().founder_id, members), &self.dialer.dns);
         match registry.read(dns, session).await.map_err(|why| why.detail)? {
             (Some(listing), _) if listing == wanted => Ok(()),
             (Some(listing), _) if listing.founder != wanted.founder => Err(format!(
                 "{registry} belongs to another cluster, at {}; give each a key of its own",
-                list(listing.members)
+                comma_list(listing.members)
             )),
             (_, revision) => registry.write(dns, &wanted, revision).await.map(drop).map_err(|why| why.detail),
         }

@@ -12,31 +12,31 @@ use serde_json::{Value, json};
 use crate::{
     model::{
         Address, RaftId, Reason,
-        text::{list, root_cause},
+        text::{comma_list, root_cause},
     },
-    net::{Authorities, Dns, NetError},
+    net::{Dns, NetError, TrustRoots},
     os::files,
-    server::settings::{Access, Registry, RegistryKind},
+    server::settings::{Registry, RegistryAccess, RegistryKind},
 };
 
-const PATIENCE: Duration = Duration::from_secs(3);
-const LONGEST_ANSWER: usize = 64 << 10;
-const LARGEST_PEM: u64 = 1 << 20;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_RESPONSE_BYTES: usize = 64 << 10;
+const MAX_PEM_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listing {
+pub struct RegistryEntry {
     /// The founder's id, which tells one cluster's listing from another's.
     pub founder: String,
     pub members: Vec<Address>,
 }
 
-impl Listing {
+impl RegistryEntry {
     pub fn new(founder: RaftId, members: Vec<Address>) -> Self {
         Self { founder: founder.to_string(), members }
     }
 }
 
-pub struct Session<'a> {
+pub struct RegistrySession<'a> {
     registry: &'a Registry,
     client: Client,
     origin: String,
@@ -49,8 +49,8 @@ impl Registry {
     pub async fn read<'a>(
         &'a self,
         dns: &Dns,
-        kept: &mut Option<Session<'a>>,
-    ) -> Result<(Option<Listing>, u64), NetError> {
+        kept: &mut Option<RegistrySession<'a>>,
+    ) -> Result<(Option<RegistryEntry>, u64), NetError> {
         if let Some(session) = kept
             && let Ok(found) = session.read().await
         {
@@ -59,7 +59,7 @@ impl Registry {
         let mut failures = Vec::new();
         for server in &self.servers {
             *kept = None;
-            match async { kept.insert(Session::open(self, server, dns).await?).read().await }.await {
+            match async { kept.insert(RegistrySession::open(self, server, dns).await?).read().await }.await {
                 Ok(found) => return Ok(found),
                 Err(why) => failures.push(format!("{server} ({why:#})")),
             }
@@ -68,11 +68,13 @@ impl Registry {
     }
 
     /// Compare and set: says whether the key still had that revision.
-    pub async fn write(&self, dns: &Dns, listing: &Listing, revision: u64) -> Result<bool, NetError> {
+    pub async fn write(&self, dns: &Dns, listing: &RegistryEntry, revision: u64) -> Result<bool, NetError> {
         let mut failures = Vec::new();
         for server in &self.servers {
-            match async { Session::open(self, server, dns).await?.write(json!(listing).to_string(), revision).await }
-                .await
+            match async {
+                RegistrySession::open(self, server, dns).await?.write(json!(listing).to_string(), revision).await
+            }
+            .await
             {
                 Ok(has_won) => return Ok(has_won),
                 Err(why) => failures.push(format!("{server} ({why:#})")),
@@ -84,25 +86,25 @@ impl Registry {
     fn failure(&self, verb: &str, failures: Vec<String>) -> NetError {
         NetError::new(
             Reason::Unreachable,
-            format_args!("cannot {verb} the key {} in {} at {}", self.key, self.kind, list(failures)),
+            format_args!("cannot {verb} the key {} in {} at {}", self.key, self.kind, comma_list(failures)),
         )
     }
 }
 
-impl<'a> Session<'a> {
+impl<'a> RegistrySession<'a> {
     async fn open(registry: &'a Registry, server: &Address, dns: &Dns) -> Result<Self> {
         let ips: Vec<SocketAddr> =
             dns.addresses(&server.host).await?.into_iter().map(|ip| (ip, server.port).into()).collect();
         let builder = Client::builder().tls_backend_preconfigured(tls(&registry.access)?).no_proxy();
         let client = builder
             .resolve_to_addrs(&server.host.to_string(), &ips)
-            .timeout(PATIENCE)
+            .timeout(REQUEST_TIMEOUT)
             .redirect(redirect::Policy::none())
             .build()?;
         let origin = format!("{}://{server}", if registry.has_tls { "https" } else { "http" });
         let pass = registry.access.token.as_ref().map(|token| ("X-Consul-Token", token.expose().to_owned()));
         let mut session = Self { registry, client, origin, pass };
-        if let Access { user: Some(name), password: Some(password), .. } = &registry.access {
+        if let RegistryAccess { user: Some(name), password: Some(password), .. } = &registry.access {
             let answer =
                 session.etcd("auth/authenticate", json!({ "name": name, "password": password.expose() })).await;
             let answer = answer.context("signing in")?;
@@ -111,7 +113,7 @@ impl<'a> Session<'a> {
         Ok(session)
     }
 
-    async fn read(&self) -> Result<(Option<Listing>, u64)> {
+    async fn read(&self) -> Result<(Option<RegistryEntry>, u64)> {
         let (value, revision) = match self.registry.kind {
             RegistryKind::Etcd => {
                 let answer = self.etcd("kv/range", json!({ "key": STANDARD.encode(&self.registry.key) })).await?;
@@ -169,30 +171,32 @@ impl<'a> Session<'a> {
         }
         while let Some(chunk) = response.chunk().await.map_err(failed)? {
             body.extend(chunk);
-            ensure!(body.len() <= LONGEST_ANSWER, "its answer is too long");
+            ensure!(body.len() <= MAX_RESPONSE_BYTES, "its answer is too long");
         }
         serde_json::from_slice(&body).ok().context("its answer is not JSON")
     }
 }
 
 /// The files are read each time, so that they can be renewed.
-fn tls(Access { ca, cert, key, .. }: &Access) -> Result<rustls::ClientConfig> {
+fn tls(RegistryAccess { ca, cert, key, .. }: &RegistryAccess) -> Result<rustls::ClientConfig> {
     let certificates = |path: &Path| {
-        let found: Vec<_> = CertificateDer::pem_slice_iter(&files::read_input(path, LARGEST_PEM)?).flatten().collect();
+        let found: Vec<_> =
+            CertificateDer::pem_slice_iter(&files::read_input(path, MAX_PEM_BYTES)?).flatten().collect();
         ensure!(!found.is_empty(), "{} holds no certificate in PEM", path.display());
         Ok(found)
     };
-    let authorities = ca.as_deref().map(certificates).transpose()?.map_or_else(Authorities::public, Authorities::only);
+    let authorities = ca.as_deref().map(certificates).transpose()?.map_or_else(TrustRoots::public, TrustRoots::custom);
     let Some((cert, key)) = cert.as_ref().zip(key.as_ref()) else {
-        return Ok(authorities.client(|tls| tls.with_no_client_auth()));
+        return Ok(authorities.client_config(|tls| tls.with_no_client_auth()));
     };
-    let private = PrivateKeyDer::from_pem_slice(&files::read_input(key, LARGEST_PEM)?).ok();
+    let private = PrivateKeyDer::from_pem_slice(&files::read_input(key, MAX_PEM_BYTES)?).ok();
     let private = private.with_context(|| format!("{} holds no private key in PEM", key.display()))?;
     let pair = rustls::sign::CertifiedKey::from_der(
         certificates(cert)?,
         private,
         &rustls::crypto::aws_lc_rs::default_provider(),
     )?;
-    Ok(authorities
-        .client(|tls| tls.with_client_cert_resolver(std::sync::Arc::new(rustls::sign::SingleCertAndKey::from(pair)))))
+    Ok(authorities.client_config(|tls| {
+        tls.with_client_cert_resolver(std::sync::Arc::new(rustls::sign::SingleCertAndKey::from(pair)))
+    }))
 }

@@ -9,7 +9,7 @@ use serde_saphyr::Spanned;
 use super::ListedPeer;
 use crate::{
     engine::state::{Backup, Catalog, Change, Config, Diff, PeerChange, Refusal},
-    model::{Address, Alert, Check, Enrollment, Invalid, Item, NodeId, Roster, Silence, invalid, yaml},
+    model::{Address, Alert, Check, Enrollment, Invalid, Item, Members, NodeId, Silence, invalid, yaml},
 };
 
 #[derive(Deserialize)]
@@ -28,7 +28,7 @@ struct Fields {
     resolvers: Option<Vec<String>>,
 }
 
-pub struct Edit {
+pub struct ConfigEdit {
     pub version: u64,
     peers: Vec<Spanned<ListedPeer>>,
     checks: Listed<Check>,
@@ -43,9 +43,9 @@ type Listed<T> = Vec<Spanned<Arc<T>>>;
 
 /// Where each item stood in the file, by its noun and its name.
 #[derive(Default)]
-pub struct Lines(Vec<(&'static str, String, u64)>);
+pub struct ItemLines(Vec<(&'static str, String, u64)>);
 
-impl Lines {
+impl ItemLines {
     /// The refusal, with the line of what it is about.
     pub fn explain(&self, refusal: &Refusal) -> Invalid {
         let find = |(noun, name): &(String, String)| self.0.iter().find(|it| it.0 == noun && it.1 == *name);
@@ -56,7 +56,7 @@ impl Lines {
     }
 }
 
-impl Edit {
+impl ConfigEdit {
     /// A list that is missing or blank is more likely a truncated file than a wish to delete everything.
     pub fn parse(bytes: &[u8]) -> Result<Self, Invalid> {
         let no_version = || invalid!("it lacks `version`, so there is nothing to compare it with");
@@ -74,14 +74,14 @@ impl Edit {
     }
 
     /// What the person changed in `base`, which is the configuration at [`Edit::version`].
-    pub fn diff(self, base: &Config, mut new_id: impl FnMut() -> String) -> Result<(Diff, Lines), Invalid> {
+    pub fn diff(self, base: &Config, mut new_id: impl FnMut() -> String) -> Result<(Diff, ItemLines), Invalid> {
         if self.enrollments.as_ref().is_some_and(|enrollments| *enrollments != *base.enrollments) {
             return Err(invalid!("`pending_enrollments` cannot be edited; use `qu enroll`"));
         }
-        let (peers, mut lines) = (self.peer_changes(&base.roster)?, Lines::default());
-        let checks = identified(&base.checks, self.checks, &mut lines, &mut new_id)?;
-        let alerts = identified(&base.alerts, self.alerts, &mut lines, &mut new_id)?;
-        let silences = identified(&base.silences, self.silences, &mut lines, &mut new_id)?;
+        let (peers, mut lines) = (self.peer_changes(&base.members)?, ItemLines::default());
+        let checks = assign_ids(&base.checks, self.checks, &mut lines, &mut new_id)?;
+        let alerts = assign_ids(&base.alerts, self.alerts, &mut lines, &mut new_id)?;
+        let silences = assign_ids(&base.silences, self.silences, &mut lines, &mut new_id)?;
         let diff = Diff {
             checks: Change::between(&base.checks.items(), &checks),
             alerts: Change::between(&base.alerts.items(), &alerts),
@@ -111,23 +111,24 @@ impl Edit {
         self,
         taken_at: Timestamp,
         mut new_id: impl FnMut() -> String,
-    ) -> Result<(Backup, Lines), Invalid> {
-        let (version, resolvers, mut lines) = (self.version, self.resolvers, Lines::default());
-        let checks = identified(&Catalog::default(), self.checks, &mut lines, &mut new_id)?;
-        let alerts = identified(&Catalog::default(), self.alerts, &mut lines, &mut new_id)?;
-        let silences = identified(&Catalog::default(), self.silences, &mut lines, &mut new_id)?;
+    ) -> Result<(Backup, ItemLines), Invalid> {
+        let (version, resolvers, mut lines) = (self.version, self.resolvers, ItemLines::default());
+        let checks = assign_ids(&Catalog::default(), self.checks, &mut lines, &mut new_id)?;
+        let alerts = assign_ids(&Catalog::default(), self.alerts, &mut lines, &mut new_id)?;
+        let silences = assign_ids(&Catalog::default(), self.silences, &mut lines, &mut new_id)?;
         Ok((Backup { taken_at, version, checks, alerts, silences, resolvers, open_incidents: Vec::new() }, lines))
     }
 
-    fn peer_changes(&self, base: &Roster) -> Result<Vec<PeerChange>, Invalid> {
+    fn peer_changes(&self, base: &Members) -> Result<Vec<PeerChange>, Invalid> {
         let mut changes = Vec::new();
         for Spanned { value: listed, referenced, .. } in &self.peers {
             let (node, line) = (&listed.node_id, referenced.line());
-            let peer = base.named(node).filter(|peer| peer.fingerprint == listed.fingerprint).ok_or_else(|| {
-                invalid!(
-                    "line {line}: node {node} or its key is new; use `qu enroll`, `qu node add` or `qu key rotate`"
-                )
-            })?;
+            let peer =
+                base.by_node_id(node).filter(|peer| peer.fingerprint == listed.fingerprint).ok_or_else(|| {
+                    invalid!(
+                        "line {line}: node {node} or its key is new; use `qu enroll`, `qu node add` or `qu key rotate`"
+                    )
+                })?;
             if peer.advertise != listed.advertise {
                 changes.push(PeerChange::Move {
                     node: node.clone(),
@@ -143,10 +144,10 @@ impl Edit {
 }
 
 /// The listed items, each with an id: its own, else that of its namesake in `base`, else a new one.
-fn identified<T: Item>(
+fn assign_ids<T: Item>(
     base: &Catalog<T>,
     listed: Listed<T>,
-    lines: &mut Lines,
+    lines: &mut ItemLines,
     new_id: &mut impl FnMut() -> String,
 ) -> Result<Vec<Arc<T>>, Invalid> {
     let mut seen = HashSet::new();
@@ -163,11 +164,12 @@ fn identified<T: Item>(
     }
     let identify = |Spanned { value: mut item, .. }: Spanned<Arc<T>>| {
         if item.id().is_empty() {
-            let namesake = base.named(item.name()).and_then(|key| base.get(key));
+            let namesake = base.key_by_name(item.name()).and_then(|key| base.get(key));
             Arc::make_mut(&mut item).set_id(namesake.map_or_else(&mut *new_id, |entry| entry.item.id().to_owned()));
         }
         // If the cluster has changed the item since, only a digest tells that the person has not.
-        let unchanged = base.with_id(item.id()).and_then(|key| base.get(key)).filter(|entry| entry.is_digest_of(&item));
+        let unchanged =
+            base.key_by_id(item.id()).and_then(|key| base.get(key)).filter(|entry| entry.is_digest_of(&item));
         unchanged.map_or(item, |entry| entry.item.clone())
     };
     Ok(listed.into_iter().map(identify).collect())

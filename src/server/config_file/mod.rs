@@ -10,7 +10,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub use self::edit::Edit;
+pub use self::edit::ConfigEdit;
 use crate::{
     engine::state::Config,
     model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Peer, Silence},
@@ -18,7 +18,7 @@ use crate::{
 
 /// A cheap copy of what the file shows, so that the slow writing needs no lock.
 #[derive(Serialize)]
-pub struct Document {
+pub struct ConfigDocument {
     pub version: u64,
     updated_at: Timestamp,
     updated_by: NodeId,
@@ -43,7 +43,7 @@ struct ListedPeer {
     cert_pem: String,
 }
 
-impl Document {
+impl ConfigDocument {
     pub fn of(config: &Config) -> Self {
         let listed = |peer: &Peer| {
             let Peer { node_id, advertise, fingerprint, cert_pem, .. } = peer.clone();
@@ -53,7 +53,7 @@ impl Document {
             version: config.version,
             updated_at: config.updated_at,
             updated_by: config.updated_by.clone(),
-            peers: config.roster.peers.iter().map(listed).collect(),
+            peers: config.members.peers.iter().map(listed).collect(),
             checks: config.checks.items(),
             alerts: config.alerts.items(),
             silences: config.silences.items(),

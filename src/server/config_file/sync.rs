@@ -14,11 +14,11 @@ use std::{
 use tokio::time::{sleep, timeout};
 use tracing::info;
 
-use super::{Document, Edit};
+use super::{ConfigDocument, ConfigEdit};
 use crate::{
-    cluster::{Node, storage::blocking},
+    cluster::{Node, storage::run_blocking},
     engine::state::Mutation,
-    model::{Invalid, invalid, sha256_label, yaml},
+    model::{Invalid, invalid, sha256_digest, yaml},
     os::{
         clock,
         files::{self, FileError},
@@ -110,7 +110,7 @@ impl Mirror<'_> {
             self.daemon.notice("cluster.yaml in", read.err().map(|why| format!("{why}; it is left as it is")));
         }
         if let Some((_, kept)) = self.rejected.clone()
-            && !blocking(move || kept.exists()).await
+            && !run_blocking(move || kept.exists()).await
         {
             self.rejected = None;
             self.daemon.notice("edit", None);
@@ -129,11 +129,11 @@ impl Mirror<'_> {
 
     async fn write(&mut self) -> Result<bool, FileError> {
         let (document, path, accounted) =
-            (Document::of(&self.node.replica.read().config), self.path.clone(), self.accounted.clone());
+            (ConfigDocument::of(&self.node.replica.read().config), self.path.clone(), self.accounted.clone());
         let version = document.version;
-        let written = blocking(move || {
-            let text = yaml::render(&document);
-            let own = sha256_label(text.as_bytes());
+        let written = run_blocking(move || {
+            let text = yaml::render_go_style(&document);
+            let own = sha256_digest(text.as_bytes());
             let is_accounted =
                 |file: &Path| digest_of(file).is_ok_and(|found| found.is_none_or(|found| found == accounted));
             let is_there = digest_of(&path).is_ok_and(|found| found.as_ref() == Some(&own));
@@ -147,8 +147,9 @@ impl Mirror<'_> {
 
     async fn read(&mut self) -> Result<(), FileError> {
         let path = self.path.clone();
-        let found =
-            blocking(move || Ok(files::read(&path, yaml::LARGEST_FILE)?.map(|bytes| (sha256_label(&bytes), bytes))));
+        let found = run_blocking(move || {
+            Ok(files::read(&path, yaml::MAX_FILE_BYTES)?.map(|bytes| (sha256_digest(&bytes), bytes)))
+        });
         let Some((digest, bytes)) = found.await? else {
             self.shown = None;
             return Ok(());
@@ -176,12 +177,12 @@ impl Mirror<'_> {
 
     /// The new version, or `None` if the file says nothing that its own version did not.
     async fn take_edit(&mut self, bytes: Vec<u8>) -> Result<Option<u64>, Invalid> {
-        let edit = blocking(move || Edit::parse(&bytes)).await?;
+        let edit = run_blocking(move || ConfigEdit::parse(&bytes)).await?;
         if edit.version > self.node.replica.read().config.version {
             self.cluster_is_up().await;
         }
         let (version, current) = (edit.version, self.node.replica.read().config.version);
-        let base = self.node.replica.read().config.at(version).ok_or_else(|| match version > current {
+        let base = self.node.replica.read().config.at_version(version).ok_or_else(|| match version > current {
             true => {
                 invalid!("it names version {version}, and the cluster is at {current}; leave `version` as you found it")
             }
@@ -190,7 +191,7 @@ impl Mirror<'_> {
             }
         })?;
         let compare = move || edit.diff(&base, random::uuid).map(|(diff, lines)| (diff.digests(), diff, lines));
-        let (digests, diff, lines) = blocking(compare).await?;
+        let (digests, diff, lines) = run_blocking(compare).await?;
         // Compared with its version, a second save from the same editor does not show what it takes back.
         if self.taken.as_ref().is_some_and(|(base, earlier)| *base == version && !digests.is_superset(earlier)) {
             return Err(invalid!(
@@ -218,10 +219,10 @@ impl Mirror<'_> {
         let earlier = self.rejected.clone().filter(|(same, _)| same == digest);
         let path = self.path.clone();
         let save = move || {
-            let kept = earlier.map_or_else(|| files::aside(&path, "rejected"), |(_, kept)| kept);
+            let kept = earlier.map_or_else(|| files::unused_name(&path, "rejected"), |(_, kept)| kept);
             files::write(&kept, &bytes, files::PRIVATE).map(|()| kept)
         };
-        let kept = blocking(save).await?;
+        let kept = run_blocking(save).await?;
         self.daemon.notice(
             "edit",
             Some(format!(
@@ -235,10 +236,10 @@ impl Mirror<'_> {
 }
 
 async fn stamp(path: PathBuf) -> Stamp {
-    let file = blocking(move || path.metadata()).await.ok()?;
+    let file = run_blocking(move || path.metadata()).await.ok()?;
     Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
 }
 
 fn digest_of(path: &Path) -> Result<Option<String>, FileError> {
-    Ok(files::read(path, yaml::LARGEST_FILE)?.map(|bytes| sha256_label(&bytes)))
+    Ok(files::read(path, yaml::MAX_FILE_BYTES)?.map(|bytes| sha256_digest(&bytes)))
 }

@@ -9,7 +9,7 @@ use crate::{
 
 fn config(check: Check, alert: Alert) -> Config {
     let at = Timestamp::UNIX_EPOCH;
-    let mut state = State::found(Peer { cert_pem: "one\ntwo\n".into(), ..peer("a", 1) }, "secret".into(), at);
+    let mut state = State::bootstrap(Peer { cert_pem: "one\ntwo\n".into(), ..peer("a", 1) }, "secret".into(), at);
     state.raise_level(crate::model::FeatureLevel::LATEST, at);
     for (id, mutation) in [(1, Mutation::AddAlert(Arc::new(alert))), (2, Mutation::AddCheck(Arc::new(check)))] {
         let command = Command::Mutate(Box::new(MutationRequest { id, by: node("a"), manager: None, mutation }));
@@ -20,12 +20,12 @@ fn config(check: Check, alert: Alert) -> Config {
 
 fn sample() -> (Config, String) {
     let config = config(Check { alert_ids: vec!["chat".into()], ..check("shop") }, alert("chat"));
-    let text = yaml::render(&Document::of(&config));
+    let text = yaml::render_go_style(&ConfigDocument::of(&config));
     (config, text)
 }
 
 fn read(config: &Config, bytes: &[u8]) -> Result<Option<Diff>, String> {
-    let diff = Edit::parse(bytes).and_then(|edit| Ok(edit.diff(config, || "new-id".into())?.0));
+    let diff = ConfigEdit::parse(bytes).and_then(|edit| Ok(edit.diff(config, || "new-id".into())?.0));
     diff.map(|diff| Some(diff).filter(|diff| !diff.is_empty())).map_err(|why| why.0)
 }
 
@@ -119,6 +119,6 @@ proptest! {
     ) {
         let alert = Alert { body_template: text.clone(), smtp_password: text.as_str().into(), ..alert("chat") };
         let config = config(Check { body_match: text.clone(), resolvers: vec![text], ..check("shop") }, alert);
-        prop_assert_eq!(read(&config, yaml::render(&Document::of(&config)).as_bytes()), Ok(None));
+        prop_assert_eq!(read(&config, yaml::render_go_style(&ConfigDocument::of(&config)).as_bytes()), Ok(None));
     }
 }

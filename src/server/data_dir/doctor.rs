@@ -8,15 +8,18 @@ use std::{
 use crate::{
     cluster::storage::{disk_level, disk_space},
     engine::membership::DiskLevel,
-    model::text::{list, root_cause},
+    model::text::{comma_list, root_cause},
     protocol::doctor::Diagnosis,
     server::settings::DataDir,
 };
 
-pub fn examine(dir: &DataDir) -> Vec<Diagnosis> {
+pub fn diagnose(dir: &DataDir) -> Vec<Diagnosis> {
     let path = dir.path();
     match entries(path) {
-        Ok(top) => vec![permissions(dir, &[top, entries(&dir.keys()).unwrap_or_default()].concat()), disk(path)],
+        Ok(top) => vec![
+            diagnose_permissions(dir, &[top, entries(&dir.keys_dir()).unwrap_or_default()].concat()),
+            diagnose_disk(path),
+        ],
         Err(why) => {
             let detail = format!("cannot read {}: {}", path.display(), root_cause(&why).to_lowercase());
             vec![Diagnosis::fail("files", detail, "run `qu serve` first, run this as its user, or set QUPTIME_DIR")]
@@ -28,11 +31,11 @@ fn entries(dir: &Path) -> std::io::Result<Vec<PathBuf>> {
     Ok(dir.read_dir()?.flatten().take(1000).map(|entry| entry.path()).collect())
 }
 
-fn permissions(dir: &DataDir, files: &[PathBuf]) -> Diagnosis {
+fn diagnose_permissions(dir: &DataDir, files: &[PathBuf]) -> Diagnosis {
     let (path, owner) = (dir.path().display(), dir.path().metadata().map_or(0, |it| it.uid()));
     let names = |is_wrong: &dyn Fn(&Path, std::fs::Metadata) -> bool| {
         let wrong = files.iter().filter(|file| file.metadata().is_ok_and(|it| is_wrong(file, it)));
-        list(wrong.filter_map(|file| file.file_name()).map(|name| name.display()))
+        comma_list(wrong.filter_map(|file| file.file_name()).map(|name| name.display()))
     };
     // By the start of the name, which takes in the journal and what has been set aside.
     let is_secret = |file: &Path| {
@@ -54,7 +57,7 @@ fn permissions(dir: &DataDir, files: &[PathBuf]) -> Diagnosis {
     }
 }
 
-fn disk(path: &Path) -> Diagnosis {
+fn diagnose_disk(path: &Path) -> Diagnosis {
     let detail = disk_space(path).map_or("its size is not known".into(), |(free, total)| {
         format!("{} of {} MiB are free", free >> 20, total >> 20)
     });

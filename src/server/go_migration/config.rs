@@ -7,14 +7,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::{
-    engine::state::{Backup, Flaw},
+    engine::state::{Backup, MigrationWarning},
     model::{Address, Alert, Check, CheckKind, Enrollment, Fingerprint, Invalid, Item, NodeId, Period, yaml},
 };
 
 #[derive(Deserialize)]
-pub struct Heritage {
+pub struct GoConfig {
     pub version: u64,
-    pub peers: Vec<FormerPeer>,
+    pub peers: Vec<GoPeer>,
     checks: Option<Vec<FormerCheck>>,
     alerts: Option<Vec<FormerAlert>>,
     pending_enrollments: Option<Vec<Value>>,
@@ -22,7 +22,7 @@ pub struct Heritage {
 }
 
 #[derive(Deserialize)]
-pub struct FormerPeer {
+pub struct GoPeer {
     pub node_id: NodeId,
     pub advertise: Address,
     pub fingerprint: Fingerprint,
@@ -52,12 +52,12 @@ former!(FormerAlert {
     discord_webhook: String, subject_template: String, body_template: String,
 });
 
-impl Heritage {
+impl GoConfig {
     pub fn parse(bytes: &[u8]) -> Result<Self, Invalid> {
         yaml::parse(bytes)
     }
 
-    pub fn configuration(&self, now: Timestamp, mut new_id: impl FnMut() -> String) -> (Backup, Vec<Flaw>) {
+    pub fn to_backup(&self, now: Timestamp, mut new_id: impl FnMut() -> String) -> (Backup, Vec<MigrationWarning>) {
         let mut flaws = Vec::new();
         let checks = self.checks.iter().flatten().map(|former| {
             let (mut check, faults) = convert::<Check>(json!(former));
@@ -67,8 +67,8 @@ impl Heritage {
             }
             (check, faults)
         });
-        let checks = tell_apart(checks, &mut new_id, &mut flaws);
-        let alerts = tell_apart(
+        let checks = make_unique(checks, &mut new_id, &mut flaws);
+        let alerts = make_unique(
             self.alerts.iter().flatten().map(|former| convert::<Alert>(json!(former))),
             &mut new_id,
             &mut flaws,
@@ -103,7 +103,7 @@ fn is_unset(key: &str, value: &Value) -> bool {
 fn convert<T: Item>(former: Value) -> (T, Vec<Invalid>) {
     let (mut item, mut faults) = (T::default(), Vec::new());
     for field in T::fields().iter().filter(|field| !is_unset(field.key, &former[field.key])) {
-        if field.applies_to(item.kind_word()) {
+        if field.applies_to(item.kind_name()) {
             faults.extend(item.set(field, former[field.key].clone()).err());
         }
     }
@@ -114,10 +114,10 @@ fn convert<T: Item>(former: Value) -> (T, Vec<Invalid>) {
 }
 
 /// Gives each an id and a name of its own, and notes what is wrong with it.
-fn tell_apart<T: Item>(
+fn make_unique<T: Item>(
     items: impl Iterator<Item = (T, Vec<Invalid>)>,
     new_id: &mut impl FnMut() -> String,
-    flaws: &mut Vec<Flaw>,
+    flaws: &mut Vec<MigrationWarning>,
 ) -> Vec<Arc<T>> {
     let (mut ids, mut names) = (HashSet::new(), HashSet::new());
     let settle = |(mut item, faults): (T, Vec<Invalid>)| {
@@ -130,7 +130,11 @@ fn tell_apart<T: Item>(
             notes.push("it had no name of its own".into());
         }
         notes.extend(item.validate().err().map(|why| why.0));
-        flaws.extend(notes.into_iter().next().map(|note| Flaw { noun: T::NOUN.into(), id: item.id().into(), note }));
+        flaws.extend(notes.into_iter().next().map(|note| MigrationWarning {
+            noun: T::NOUN.into(),
+            id: item.id().into(),
+            message: note,
+        }));
         Arc::new(item)
     };
     items.map(settle).collect()
@@ -148,12 +152,12 @@ mod tests {
           - {id: c, name: no, type: tcp, target: a.test}
           - {id: d, name: d, type: ftp, target: a.test}";
         let (backup, flaws) =
-            Heritage::parse(file.as_bytes()).unwrap().configuration(Timestamp::UNIX_EPOCH, || "new".into());
+            GoConfig::parse(file.as_bytes()).unwrap().to_backup(Timestamp::UNIX_EPOCH, || "new".into());
         let usual = Check::new("a".into(), "123".into(), CheckKind::Http, "http://a.test".into());
         assert_eq!(*backup.checks[0], Check { expect_status: Default::default(), ..usual });
         let seen = backup.checks.iter().map(|check| (check.name.as_str(), check.disabled));
         assert_eq!(Vec::from_iter(seen), [("123", false), ("123 new", true), ("no", false), ("d", true)]);
         assert_eq!(Vec::from_iter(flaws.iter().map(|flaw| flaw.id.as_str())), ["new", "c", "d"]);
-        assert!(flaws[2].note.contains("unknown check type \"ftp\""));
+        assert!(flaws[2].message.contains("unknown check type \"ftp\""));
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use super::config::Heritage;
+use super::config::GoConfig;
 use crate::{
     cluster::identity::Identity,
     model::{NodeId, yaml},
@@ -13,51 +13,52 @@ use crate::{
 };
 
 /// It is there until the node is a member, and names the node that this one backs as the founder.
-const PENDING: &str = "pending";
+const PENDING_FILE: &str = "pending";
 
-pub struct Legacy {
-    pub copy: PathBuf,
-    pub heritage: Heritage,
+pub struct GoDataDir {
+    pub backup_dir: PathBuf,
+    pub config: GoConfig,
 }
 
-impl Legacy {
+impl GoDataDir {
     /// `None` unless this is such a directory, and its node has never been in a cluster of ours.
     pub fn open(dir: &DataDir, identity: &Identity) -> Result<Option<Self>> {
         let copy = dir.path().join("before-upgrade");
-        if !copy.exists() && identity.is_from_go_qu() && !dir.store().exists() && dir.cluster_file().exists() {
+        if !copy.exists() && identity.is_from_go_qu() && !dir.store_file().exists() && dir.cluster_file().exists() {
             let draft = files::with_suffix(&copy, ".partial");
             files::create_private_dir(&draft.join("keys"))?;
             for name in
                 ["node.yaml", "cluster.yaml", "trust.yaml", "keys/private.pem", "keys/public.pem", "keys/cert.pem"]
             {
-                if let Some(bytes) = files::read(&dir.path().join(name), yaml::LARGEST_FILE)? {
+                if let Some(bytes) = files::read(&dir.path().join(name), yaml::MAX_FILE_BYTES)? {
                     files::write(&draft.join(name), &bytes, files::PRIVATE)?;
                 }
             }
-            files::write(&draft.join(PENDING), b"", files::PRIVATE)?;
+            files::write(&draft.join(PENDING_FILE), b"", files::PRIVATE)?;
             files::rename(&draft, &copy)?;
         }
-        if !copy.join(PENDING).exists() {
+        if !copy.join(PENDING_FILE).exists() {
             return Ok(None);
         }
         let path = copy.join("cluster.yaml");
-        let heritage = Heritage::parse(&files::read_input(&path, yaml::LARGEST_FILE)?);
+        let heritage = GoConfig::parse(&files::read_input(&path, yaml::MAX_FILE_BYTES)?);
         Ok(Some(Self {
-            heritage: heritage.with_context(|| format!("mend {}, and start again", path.display()))?,
-            copy,
+            config: heritage.with_context(|| format!("mend {}, and start again", path.display()))?,
+            backup_dir: copy,
         }))
     }
 
-    pub fn backed(&self) -> Result<Option<NodeId>> {
-        Ok(files::read(&self.copy.join(PENDING), 4096)?.and_then(|id| str::from_utf8(&id).ok()?.parse().ok()))
+    pub fn chosen_founder(&self) -> Result<Option<NodeId>> {
+        Ok(files::read(&self.backup_dir.join(PENDING_FILE), 4096)?
+            .and_then(|id| str::from_utf8(&id).ok()?.parse().ok()))
     }
 
-    pub fn back(&self, founder: &NodeId) -> Result<()> {
-        Ok(files::write(&self.copy.join(PENDING), founder.as_str().as_bytes(), files::PRIVATE)?)
+    pub fn choose_founder(&self, founder: &NodeId) -> Result<()> {
+        Ok(files::write(&self.backup_dir.join(PENDING_FILE), founder.as_str().as_bytes(), files::PRIVATE)?)
     }
 
     /// From here on, a node that loses its store must not bring the old configuration back.
-    pub fn settle(&self) -> Result<()> {
-        Ok(files::remove(&self.copy.join(PENDING))?)
+    pub fn mark_migrated(&self) -> Result<()> {
+        Ok(files::remove(&self.backup_dir.join(PENDING_FILE))?)
     }
 }

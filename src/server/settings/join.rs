@@ -2,11 +2,11 @@
 
 use std::{fmt, path::PathBuf, str::FromStr};
 
-use crate::model::{Address, Host, Invalid, Secret, choice, invalid, text::list};
+use crate::model::{Address, Host, Invalid, Secret, choice, invalid, text::comma_list};
 
 /// With both parts, the listed addresses are the founders, and the lookup only finds members.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Join {
+pub struct JoinTargets {
     pub listed: Vec<Address>,
     pub lookup: Option<Lookup>,
 }
@@ -31,11 +31,11 @@ pub struct Registry {
     /// They are asked in turn.
     pub servers: Vec<Address>,
     pub key: String,
-    pub access: Access,
+    pub access: RegistryAccess,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Access {
+pub struct RegistryAccess {
     pub ca: Option<PathBuf>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
@@ -68,7 +68,7 @@ impl Registry {
             has_tls: scheme.ends_with("+tls"),
             servers,
             key: key.into(),
-            access: Access::default(),
+            access: RegistryAccess::default(),
         }))
     }
 }
@@ -80,14 +80,14 @@ impl fmt::Display for Registry {
     }
 }
 
-impl Join {
+impl JoinTargets {
     pub fn registry(&self) -> Option<&Registry> {
         if let Some(Lookup::Registry(registry)) = &self.lookup { Some(registry) } else { None }
     }
 
-    pub(super) fn with_access(mut self, access: Access) -> Result<Self, Invalid> {
+    pub(super) fn with_access(mut self, access: RegistryAccess) -> Result<Self, Invalid> {
         let Some(Lookup::Registry(registry)) = &mut self.lookup else { return Ok(self) };
-        let Access { ca, cert, key, user, password, token } = &access;
+        let RegistryAccess { ca, cert, key, user, password, token } = &access;
         let has_foreign_credential = match registry.kind {
             RegistryKind::Etcd => token.is_some(),
             RegistryKind::Consul => user.is_some(),
@@ -107,7 +107,7 @@ impl Join {
     }
 }
 
-impl FromStr for Join {
+impl FromStr for JoinTargets {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -132,14 +132,14 @@ impl FromStr for Join {
     }
 }
 
-impl fmt::Display for Join {
+impl fmt::Display for JoinTargets {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let lookup = self.lookup.as_ref().map(|lookup| match lookup {
             Lookup::Dns(address) => format!("dns://{address}"),
             Lookup::Srv(name) => format!("srv://{name}"),
             Lookup::Registry(registry) => registry.to_string(),
         });
-        f.write_str(&list(self.listed.iter().map(Address::to_string).chain(lookup)))
+        f.write_str(&comma_list(self.listed.iter().map(Address::to_string).chain(lookup)))
     }
 }
 
@@ -150,11 +150,11 @@ mod tests {
     #[test]
     fn each_form_parses_and_prints_alike() {
         for text in ["a.test:1, [::1]:2", "dns://qu.test:9901", "srv://_qu._tcp.qu.test", "a.test:1, dns://qu.test:1"] {
-            assert_eq!(text.parse::<Join>().unwrap().to_string(), text);
+            assert_eq!(text.parse::<JoinTargets>().unwrap().to_string(), text);
         }
-        assert_eq!("a:1,a:1,".parse::<Join>().unwrap().to_string(), "a:1");
+        assert_eq!("a:1,a:1,".parse::<JoinTargets>().unwrap().to_string(), "a:1");
         for bad in [",", "a.test", "dns://qu.test", "zookeeper://a:1", "dns://a:1,srv://b"] {
-            assert!(bad.parse::<Join>().is_err(), "{bad}");
+            assert!(bad.parse::<JoinTargets>().is_err(), "{bad}");
         }
     }
 }

@@ -12,31 +12,31 @@ use std::{
 use serde::{Deserialize, Deserializer, de::Error};
 
 use super::{
-    FloatingAddresses, HttpAddr, Join, RecoveryOrder, Role,
-    values::{DelayOrOff, Switch},
+    HttpAddr, JoinTargets, NodeRole, RecoveryRequest, VipAddresses,
+    values::{BoolSetting, DelayOrOff},
 };
 use crate::{
-    model::{Address, Invalid, Location, NodeId, Period, ProbeCredential, Ranges, Secret, invalid, yaml},
+    model::{Address, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, Secret, invalid, yaml},
     os::files,
 };
 
-const LARGEST_NODE_FILE: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Declares each setting once: its key in `node.yaml`, its type and its variable.
 macro_rules! layer {
     ($($field:ident: $type:ty = $variable:literal,)*) => {
         #[derive(Debug, Clone, Default, Deserialize)]
         #[serde(deny_unknown_fields)]
-        pub struct Layer {
+        pub struct SettingsLayer {
             $(
                 #[serde(default, deserialize_with = "scalar")]
                 pub $field: Option<$type>,
             )*
         }
 
-        impl Layer {
+        impl SettingsLayer {
             pub fn from_environment() -> Result<Self, Invalid> {
-                Ok(Self { $($field: variable($variable)?,)* })
+                Ok(Self { $($field: env_var($variable)?,)* })
             }
 
             /// Fills the gaps in this layer from a weaker one.
@@ -53,7 +53,7 @@ layer! {
     bind_port: NonZeroU16 = "QUPTIME_BIND_PORT",
     advertise: Address = "QUPTIME_ADVERTISE",
     cluster_secret: Secret = "QUPTIME_CLUSTER_SECRET",
-    join: Join = "QUPTIME_JOIN",
+    join: JoinTargets = "QUPTIME_JOIN",
     bootstrap_expect: NonZeroUsize = "QUPTIME_BOOTSTRAP_EXPECT",
     priority: i32 = "QUPTIME_PRIORITY",
     master_cooldown: Period = "QUPTIME_MASTER_COOLDOWN",
@@ -66,19 +66,19 @@ layer! {
     raft_heartbeat: Period = "QUPTIME_RAFT_HEARTBEAT",
     snapshot_every: NonZeroU32 = "QUPTIME_SNAPSHOT_EVERY",
     dns_servers: String = "QUPTIME_DNS_SERVERS",
-    deny_ranges: Ranges = "QUPTIME_DENY_RANGES",
+    deny_ranges: IpRanges = "QUPTIME_DENY_RANGES",
     http_token: Secret = "QUPTIME_HTTP_TOKEN",
-    http_open: Switch = "QUPTIME_HTTP_OPEN",
+    http_open: BoolSetting = "QUPTIME_HTTP_OPEN",
     public_title: String = "QUPTIME_PUBLIC_TITLE",
-    check_metrics: Switch = "QUPTIME_CHECK_METRICS",
-    role: Role = "QUPTIME_ROLE",
+    check_metrics: BoolSetting = "QUPTIME_CHECK_METRICS",
+    role: NodeRole = "QUPTIME_ROLE",
     location: Location = "QUPTIME_LOCATION",
     probe_credential: ProbeCredential = "QUPTIME_PROBE_CREDENTIAL",
     host: String = "QUPTIME_HOST",
     zone: String = "QUPTIME_ZONE",
-    recover: RecoveryOrder = "QUPTIME_RECOVER",
-    preempt: Switch = "QUPTIME_PREEMPT",
-    vip: FloatingAddresses = "QUPTIME_VIP",
+    recover: RecoveryRequest = "QUPTIME_RECOVER",
+    preempt: BoolSetting = "QUPTIME_PREEMPT",
+    vip: VipAddresses = "QUPTIME_VIP",
     vip_interface: String = "QUPTIME_VIP_INTERFACE",
     on_promote: String = "QUPTIME_ON_PROMOTE",
     on_demote: String = "QUPTIME_ON_DEMOTE",
@@ -93,19 +93,19 @@ layer! {
     discovery_token: Secret = "QUPTIME_DISCOVERY_TOKEN",
 }
 
-impl Layer {
+impl SettingsLayer {
     /// `None` if there is no such file.
     pub fn read(path: &Path) -> Result<Option<Self>, Invalid> {
-        let bytes = files::read(path, LARGEST_NODE_FILE).map_err(|why| invalid!("{why}"))?;
+        let bytes = files::read(path, MAX_FILE_BYTES).map_err(|why| invalid!("{why}"))?;
         let parse = |bytes: Vec<u8>| yaml::parse::<Option<Self>>(&bytes).map(Option::unwrap_or_default);
         bytes.map(parse).transpose().map_err(|why| invalid!("{}: {why}", path.display()))
     }
 }
 
 /// An empty variable counts as unset. Without it, the file that `NAME_FILE` names is read.
-pub fn variable<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, Invalid> {
+pub fn env_var<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, Invalid> {
     match std::env::var(name) {
-        Ok(text) if let Some(parsed) = unless_blank(&text).transpose() => {
+        Ok(text) if let Some(parsed) = parse_unless_blank(&text).transpose() => {
             parsed.map(Some).map_err(|why| invalid!("{name} is not valid: {why}"))
         }
         Ok(_) | Err(VarError::NotPresent) => {
@@ -113,8 +113,8 @@ pub fn variable<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, 
                 return Ok(None);
             };
             let bytes =
-                files::read_input(path.as_ref(), LARGEST_NODE_FILE).map_err(|why| invalid!("{name}_FILE: {why}"))?;
-            unless_blank(&String::from_utf8_lossy(&bytes))
+                files::read_input(path.as_ref(), MAX_FILE_BYTES).map_err(|why| invalid!("{name}_FILE: {why}"))?;
+            parse_unless_blank(&String::from_utf8_lossy(&bytes))
                 .map_err(|why| invalid!("the content of {name}_FILE is not valid: {why}"))
         }
         Err(VarError::NotUnicode(_)) => Err(invalid!("{name} is not valid: it is not UTF-8")),
@@ -123,10 +123,10 @@ pub fn variable<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, 
 
 /// A value in the file is spelled as it is in the environment.
 fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(deserializer: D) -> Result<Option<T>, D::Error> {
-    unless_blank(&Option::<String>::deserialize(deserializer)?.unwrap_or_default()).map_err(D::Error::custom)
+    parse_unless_blank(&Option::<String>::deserialize(deserializer)?.unwrap_or_default()).map_err(D::Error::custom)
 }
 
-fn unless_blank<T: FromStr>(text: &str) -> Result<Option<T>, T::Err> {
+fn parse_unless_blank<T: FromStr>(text: &str) -> Result<Option<T>, T::Err> {
     Some(text.trim()).filter(|text| !text.is_empty()).map(str::parse).transpose()
 }
 
@@ -135,7 +135,7 @@ mod tests {
     use super::*;
     use crate::server::settings::Settings;
 
-    fn layer(text: &str) -> Layer {
+    fn layer(text: &str) -> SettingsLayer {
         yaml::parse(text.as_bytes()).unwrap()
     }
 
@@ -167,14 +167,14 @@ mod tests {
     #[test]
     fn a_secret_that_runs_into_its_key_is_not_quoted() {
         for text in ["{cluster_secret:hunter2}", "cluster_secret hunter2: x", "cluster_secret=hunter2: x"] {
-            let why = yaml::parse::<Layer>(text.as_bytes()).unwrap_err().0;
+            let why = yaml::parse::<SettingsLayer>(text.as_bytes()).unwrap_err().0;
             assert!(why.contains("cluster_secret…") && !why.contains("hunter2"), "{why}");
         }
     }
 
     #[test]
     fn a_misspelt_key_is_named_with_its_line() {
-        let why = yaml::parse::<Layer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().0;
+        let why = yaml::parse::<SettingsLayer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().0;
         assert!(why.contains("bind_prot") && why.contains("line 2"), "{why}");
     }
 }

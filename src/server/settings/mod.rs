@@ -12,15 +12,15 @@ use std::{
 };
 
 pub use self::{
-    join::{Access, Join, Lookup, Registry, RegistryKind},
-    layer::{Layer, variable},
+    join::{JoinTargets, Lookup, Registry, RegistryAccess, RegistryKind},
+    layer::{SettingsLayer, env_var},
     paths::{DataDir, socket_path},
-    values::{FloatingAddresses, HttpAddr, RecoveryOrder, Role},
+    values::{HttpAddr, NodeRole, RecoveryRequest, VipAddresses},
 };
 use crate::{
     engine::membership::{placement::Placement, role::Hook},
     model::{
-        Address, Host, Invalid, Location, NodeId, Occasion, Period, ProbeCredential, Ranges, Secret, invalid,
+        Address, Host, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, Secret, SenderInfo, invalid,
         parse_url,
         text::{one_line, shorten},
     },
@@ -36,35 +36,35 @@ pub struct Settings {
     pub advertise: Address,
     /// For founding or joining. A member goes by the replicated secret.
     pub cluster_secret: Option<Secret>,
-    pub join: Option<Join>,
+    pub join: Option<JoinTargets>,
     pub bootstrap_expect: Option<usize>,
     pub priority: i32,
-    pub master_cooldown: Duration,
+    pub leader_cooldown: Duration,
     /// `None` if nobody chose one.
     pub http_addr: Option<HttpAddr>,
     pub public_addr: Option<HttpAddr>,
     pub cluster_name: String,
     pub external_url: Option<String>,
-    pub concern_delay: Duration,
+    pub problem_delay: Duration,
     /// `None` if only `qu cluster upgrade finalize` raises the feature level.
     pub auto_finalize: Option<Duration>,
     pub raft_heartbeat: Duration,
     pub snapshot_every: u64,
     /// In place of the system's.
     pub dns_servers: Vec<SocketAddr>,
-    pub deny_ranges: Ranges,
+    pub deny_ranges: IpRanges,
     pub http_token: Option<Secret>,
     /// Without a token, anyone who reaches the view may see it.
     pub http_open: bool,
     pub public_title: String,
     pub check_metrics: bool,
-    pub role: Role,
+    pub role: NodeRole,
     pub location: Option<Location>,
     pub probe_credential: Option<ProbeCredential>,
     pub placement: Placement,
-    pub recover: Option<RecoveryOrder>,
+    pub recover: Option<RecoveryRequest>,
     pub preempt: bool,
-    pub vip: FloatingAddresses,
+    pub vip: VipAddresses,
     pub vip_interface: Option<String>,
     /// Commands for `sh`.
     pub hooks: BTreeMap<Hook, String>,
@@ -72,7 +72,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn from_layer(layer: Layer) -> Result<Self, Invalid> {
+    pub fn from_layer(layer: SettingsLayer) -> Result<Self, Invalid> {
         let bind =
             SocketAddr::new(layer.bind_addr.unwrap_or(DEFAULT_BIND), layer.bind_port.map_or(DEFAULT_PORT, u16::from));
         let reachable = if bind.ip().is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { bind.ip() };
@@ -83,7 +83,7 @@ impl Settings {
             (Hook::Backup, layer.on_backup),
             (Hook::Fault, layer.on_fault),
         ];
-        let access = Access {
+        let access = RegistryAccess {
             ca: layer.discovery_ca,
             cert: layer.discovery_cert,
             key: layer.discovery_key,
@@ -106,18 +106,18 @@ impl Settings {
             join: layer.join.map(|join| join.with_access(access)).transpose()?,
             bootstrap_expect: layer.bootstrap_expect.map(usize::from),
             priority: layer.priority.unwrap_or(0),
-            master_cooldown: layer.master_cooldown.unwrap_or(Period::seconds(120)).0,
+            leader_cooldown: layer.master_cooldown.unwrap_or(Period::seconds(120)).0,
             http_addr: layer.http_addr,
             public_addr: layer.public_addr,
             cluster_name: shorten(&one_line(&layer.cluster_name.unwrap_or_default()), 64),
             external_url: layer.external_url,
-            concern_delay: layer.concern_delay.unwrap_or(Period::seconds(60)).0,
+            problem_delay: layer.concern_delay.unwrap_or(Period::seconds(60)).0,
             auto_finalize: layer.auto_finalize.map_or(Some(Duration::from_secs(600)), |delay| delay.0),
             raft_heartbeat: layer.raft_heartbeat.map_or(Duration::from_millis(400), |period| period.0),
             snapshot_every: layer.snapshot_every.map_or(2000, |records| u32::from(records).into()),
             // A probe node runs what others ask of it, often on a cloud host with a metadata service.
             deny_ranges: match layer.deny_ranges {
-                None if layer.role == Some(Role::Probe) => "169.254.0.0/16, fe80::/10".parse()?,
+                None if layer.role == Some(NodeRole::Probe) => "169.254.0.0/16, fe80::/10".parse()?,
                 chosen => chosen.unwrap_or_default(),
             },
             http_token: layer.http_token,
@@ -139,9 +139,9 @@ impl Settings {
         settings.validate().map(|()| settings)
     }
 
-    pub fn occasion(&self) -> Occasion {
+    pub fn template_context(&self) -> SenderInfo {
         let (cluster_name, external_url) = (self.cluster_name.clone(), self.external_url.clone());
-        Occasion { sender: self.node_id.to_string(), cluster_name, external_url }
+        SenderInfo { node: self.node_id.to_string(), cluster_name, external_url }
     }
 
     fn validate(&self) -> Result<(), Invalid> {
@@ -150,7 +150,7 @@ impl Settings {
             .map(parse_url)
             .transpose()
             .map_err(|why| invalid!("QUPTIME_EXTERNAL_URL {why}"))?;
-        if !(1..=3600).contains(&self.concern_delay.as_secs()) {
+        if !(1..=3600).contains(&self.problem_delay.as_secs()) {
             return Err(invalid!("QUPTIME_CONCERN_DELAY is out of range; use 1s to 1h"));
         }
         self.cluster_secret.iter().try_for_each(Secret::validate_as_cluster_secret)?;
@@ -161,10 +161,10 @@ impl Settings {
         if self.vip.0.iter().any(|vip| is_own(vip.addr())) {
             return Err(invalid!("QUPTIME_VIP is this node's own address, which must stay with it; choose a free one"));
         }
-        if self.role != Role::Voter && !self.vip.0.is_empty() {
+        if self.role != NodeRole::Voter && !self.vip.0.is_empty() {
             return Err(invalid!("only a voter can hold QUPTIME_VIP; leave it out here"));
         }
-        if self.role != Role::Probe && self.probe_credential.is_some() {
+        if self.role != NodeRole::Probe && self.probe_credential.is_some() {
             return Err(invalid!("QUPTIME_PROBE_CREDENTIAL is for probe nodes; set QUPTIME_ROLE=probe"));
         }
         if self.join.is_none() && self.bootstrap_expect.is_some_and(|expect| expect > 1) {

@@ -10,9 +10,9 @@ use crate::{
     os::files::{self, FileError},
 };
 
-const SOCKET: &str = "quptime.sock";
+const SOCKET_NAME: &str = "quptime.sock";
 
-fn variable(name: &str) -> Option<PathBuf> {
+fn env_path(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
@@ -28,23 +28,23 @@ pub struct DirLock(#[expect(dead_code, reason = "closing it releases the lock")]
 
 impl DataDir {
     pub fn from_environment() -> Self {
-        let config_home = || variable("XDG_CONFIG_HOME").or_else(|| Some(variable("HOME")?.join(".config")));
+        let config_home = || env_path("XDG_CONFIG_HOME").or_else(|| Some(env_path("HOME")?.join(".config")));
         let default = || if is_root() { PathBuf::from("/etc") } else { config_home().unwrap_or_else(|| ".".into()) };
-        Self(variable("QUPTIME_DIR").unwrap_or_else(|| Path::join(&default(), "quptime")))
+        Self(env_path("QUPTIME_DIR").unwrap_or_else(|| Path::join(&default(), "quptime")))
     }
 
     /// Creates the directory if need be.
     pub fn lock(&self) -> Result<DirLock, Invalid> {
         let unusable = |why: FileError| invalid!("{why}; set QUPTIME_DIR to a directory that you may write");
         files::create_private_dir(&self.0).map_err(unusable)?;
-        let dir = File::open(&self.0).map_err(FileError::of("open", &self.0)).map_err(unusable)?;
+        let dir = File::open(&self.0).map_err(FileError::wrap("open", &self.0)).map_err(unusable)?;
         match dir.try_lock() {
             Ok(()) => Ok(DirLock(dir)),
             Err(TryLockError::WouldBlock) => Err(invalid!(
                 "the data directory {} is in use by another qu; stop that one, or set QUPTIME_DIR",
                 self.0.display()
             )),
-            Err(TryLockError::Error(error)) => Err(unusable(FileError::of("lock", &self.0)(error))),
+            Err(TryLockError::Error(error)) => Err(unusable(FileError::wrap("lock", &self.0)(error))),
         }
     }
 
@@ -64,7 +64,7 @@ impl DataDir {
         self.0.join("trust.yaml")
     }
 
-    pub fn store(&self) -> PathBuf {
+    pub fn store_file(&self) -> PathBuf {
         self.0.join("state.db")
     }
 
@@ -73,27 +73,27 @@ impl DataDir {
     }
 
     /// Empty. Its time of change is when the node last saw a master, which even a full disk can note.
-    pub fn watch_stamp(&self) -> PathBuf {
+    pub fn last_watched_file(&self) -> PathBuf {
         self.0.join("last-watched")
     }
 
-    pub fn keys(&self) -> PathBuf {
+    pub fn keys_dir(&self) -> PathBuf {
         self.0.join("keys")
     }
 }
 
 pub fn socket_path() -> PathBuf {
-    let systemd = || std::env::split_paths(&variable("RUNTIME_DIRECTORY")?).next().map(|dir| dir.join(SOCKET));
-    let [run, var_run] = ["/run/quptime", "/var/run/quptime"].map(|dir| Path::new(dir).join(SOCKET));
-    let of_user = || match variable("XDG_RUNTIME_DIR") {
-        Some(dir) => dir.join("quptime").join(SOCKET),
+    let systemd = || std::env::split_paths(&env_path("RUNTIME_DIRECTORY")?).next().map(|dir| dir.join(SOCKET_NAME));
+    let [run, var_run] = ["/run/quptime", "/var/run/quptime"].map(|dir| Path::new(dir).join(SOCKET_NAME));
+    let of_user = || match env_path("XDG_RUNTIME_DIR") {
+        Some(dir) => dir.join("quptime").join(SOCKET_NAME),
         None => {
-            let user = variable("USER").unwrap_or_else(|| "default".into());
-            let temporary = variable("TMPDIR").unwrap_or_else(|| "/tmp".into());
-            temporary.join(format!("quptime-{}", user.display())).join(SOCKET)
+            let user = env_path("USER").unwrap_or_else(|| "default".into());
+            let temporary = env_path("TMPDIR").unwrap_or_else(|| "/tmp".into());
+            temporary.join(format!("quptime-{}", user.display())).join(SOCKET_NAME)
         }
     };
-    (variable("QUPTIME_SOCKET").or_else(systemd))
+    (env_path("QUPTIME_SOCKET").or_else(systemd))
         .or_else(|| run.exists().then_some(run))
         .or_else(|| (var_run.exists() || is_root()).then_some(var_run))
         .unwrap_or_else(of_user)

@@ -4,16 +4,16 @@ use std::{net::SocketAddr, str::FromStr, time::Duration};
 
 use ipnet::IpNet;
 
-use crate::model::{ClusterId, Invalid, NodeId, Period, invalid, text::truth};
+use crate::model::{ClusterId, Invalid, NodeId, Period, invalid, text::parse_bool};
 
 #[derive(Debug, Clone, Copy)]
-pub struct Switch(pub bool);
+pub struct BoolSetting(pub bool);
 
-impl FromStr for Switch {
+impl FromStr for BoolSetting {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        truth(text).map(Self).ok_or_else(|| invalid!("{text:?} is neither true nor false"))
+        parse_bool(text).map(Self).ok_or_else(|| invalid!("{text:?} is neither true nor false"))
     }
 }
 
@@ -29,7 +29,7 @@ impl FromStr for DelayOrOff {
             _ if text == "0" => Err(invalid!("0 could mean never or at once; write `off` or `0s`")),
             Ok(delay) => Ok(Self(Some(delay.0))),
             // YAML tools rewrite `off` as `false`.
-            Err(_) if truth(text) == Some(false) => Ok(Self(None)),
+            Err(_) if parse_bool(text) == Some(false) => Ok(Self(None)),
             Err(_) => Err(invalid!("{text:?} is neither `off` nor a duration, such as 10m or 24h")),
         }
     }
@@ -55,14 +55,14 @@ impl FromStr for HttpAddr {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Role {
+pub enum NodeRole {
     #[default]
     Voter,
     Witness,
     Probe,
 }
 
-impl FromStr for Role {
+impl FromStr for NodeRole {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -77,9 +77,9 @@ impl FromStr for Role {
 
 /// `QUPTIME_VIP`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct FloatingAddresses(pub Vec<IpNet>);
+pub struct VipAddresses(pub Vec<IpNet>);
 
-impl FromStr for FloatingAddresses {
+impl FromStr for VipAddresses {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -99,12 +99,12 @@ impl FromStr for FloatingAddresses {
 
 /// `NODE:CLUSTER`. Recovery gives the cluster a new id, so an order that is left in place cannot act twice.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct RecoveryOrder {
+pub struct RecoveryRequest {
     pub survivor: NodeId,
-    pub lost: ClusterId,
+    pub lost_cluster: ClusterId,
 }
 
-impl FromStr for RecoveryOrder {
+impl FromStr for RecoveryRequest {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -112,6 +112,6 @@ impl FromStr for RecoveryOrder {
             text.rsplit_once(':').and_then(|(node, id)| Some((node.parse().ok()?, u64::from_str_radix(id, 16).ok()?)));
         let (survivor, lost) =
             parts.ok_or_else(|| invalid!("write the survivor's id, a colon, and the cluster's id from `qu status`"))?;
-        Ok(Self { survivor, lost: ClusterId(lost) })
+        Ok(Self { survivor, lost_cluster: ClusterId(lost) })
     }
 }

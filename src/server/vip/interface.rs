@@ -63,7 +63,7 @@ impl Vip {
     }
 
     /// Changes nothing: the kernel looks at the permission before it finds that no interface is named.
-    pub fn rehearse(&self) -> Result<(), String> {
+    pub fn check_permission(&self) -> Result<(), String> {
         match self.request(libc::RTM_NEWADDR, 0, 0) {
             Err(why) if why.kind() == io::ErrorKind::PermissionDenied => Err(explain(why)),
             _ => Ok(()),

@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use self::interface::{LIFETIME, Vip};
 use super::Daemon;
 use crate::{
-    cluster::{Node, storage::blocking},
+    cluster::{Node, storage::run_blocking},
     os::clock,
 };
 
@@ -55,8 +55,7 @@ impl Daemon {
         let is_entitled = term.is_some_and(|term| {
             let tenure =
                 float.tenure.filter(|it| it.term == term).unwrap_or(Tenure { term, since: now, is_clear: false });
-            let is_clear =
-                tenure.is_clear || now - tenure.since >= SURELY_EXPIRED || node.is_address_released_for(term);
+            let is_clear = tenure.is_clear || now - tenure.since >= SURELY_EXPIRED || node.is_vip_released_for(term);
             float.tenure.insert(Tenure { is_clear, ..tenure }).is_clear
         });
         let is_awaited = is_entitled && float.held.is_empty() && float.fault.is_none();
@@ -65,9 +64,9 @@ impl Daemon {
         }
         float.next_turn = Some(now + RENEW_EVERY);
         match self.locate_addresses(node, float).await {
-            Ok(vips) if is_entitled && node.master_term() == term => {
+            Ok(vips) if is_entitled && node.leader_term() == term => {
                 // One that has really failed stays out of office for a while, or it would come back just to fail again.
-                float.fault = float.hold(vips).await.err().map(|why| (why, now + self.settings.master_cooldown));
+                float.fault = float.hold(vips).await.err().map(|why| (why, now + self.settings.leader_cooldown));
             }
             Ok(_) => drop(float.fault.take_if(|(_, until)| *until <= now)),
             Err(why) => float.fault = Some((why, now)),
@@ -84,11 +83,11 @@ impl Daemon {
             let usable = Vip::locate(net, name.as_deref()).and_then(|vip| match vip.is_present {
                 _ if is_renewal => Ok(vip),
                 true if !may_be_own => Err("something else has put it on this host".into()),
-                _ => vip.rehearse().map(|()| vip),
+                _ => vip.check_permission().map(|()| vip),
             });
             usable.map_err(|why| format!("this node cannot hold {net}: {why}"))
         };
-        blocking(move || nets.into_iter().map(locate).collect()).await
+        run_blocking(move || nets.into_iter().map(locate).collect()).await
     }
 }
 
@@ -110,7 +109,7 @@ impl Float {
             }
             Ok(())
         };
-        blocking(move || vips.iter().try_for_each(hold)).await
+        run_blocking(move || vips.iter().try_for_each(hold)).await
     }
 
     pub(super) async fn release(&mut self, node: &Node) {
@@ -119,14 +118,14 @@ impl Float {
             let removal = vip.remove().inspect(|()| info!("gave up {}", vip.net));
             removal.inspect_err(|why| warn!("cannot remove {}, which will expire by itself: {why}", vip.net)).is_ok()
         };
-        if !held.is_empty() && !blocking(move || held.iter().filter(is_removed).count() == held.len()).await {
+        if !held.is_empty() && !run_blocking(move || held.iter().filter(is_removed).count() == held.len()).await {
             self.tenure = None;
         }
         self.renewals = 0;
         if let Some(Tenure { term, is_clear: true, .. }) = self.tenure.take_if(|tenure| node.has_left_term(tenure.term))
         {
-            node.floating.lock().released = Some(term);
-            node.sound_peers(RELEASE_PATIENCE).await;
+            node.floating.lock().released_term = Some(term);
+            node.ping_peers(RELEASE_PATIENCE).await;
         }
     }
 }

@@ -4,12 +4,12 @@
   <title>{{ window.title }}</title>
   <author><name>{{ window.title }}</name></author>
   <link href="./"/>
-  <updated>{{ text::whole_seconds(*updated) }}</updated>
+  <updated>{{ text::format_timestamp(*updated) }}</updated>
   {% for (at, id, title, content) in entries %}
   <entry>
     <id>urn:quptime:{{ window.origin }}:{{ id|urlencode_strict }}</id>
     <title>{{ title }}</title>
-    <updated>{{ text::whole_seconds(**at) }}</updated>
+    <updated>{{ text::format_timestamp(**at) }}</updated>
     <content>{{ content }}</content>
   </entry>
   {% endfor %}

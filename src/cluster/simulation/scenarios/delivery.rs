@@ -27,13 +27,15 @@ fn cluster_with_webhook(checks: &[&str]) -> Sim {
 fn a_handover_waits_for_every_send_that_is_under_way() {
     let names: Vec<String> = (0..20).map(|number| format!("c{number}")).collect();
     let mut sim = cluster_with_webhook(&names.iter().map(String::as_str).collect::<Vec<_>>());
-    let told = |sim: &Sim| names.iter().filter(|name| sim.outside.lock().ledger.told("hook", name) == ["DOWN"]).count();
+    let told = |sim: &Sim| {
+        names.iter().filter(|name| sim.world.lock().notifications.notified("hook", name) == ["DOWN"]).count()
+    };
     let receipts = |sim: &Sim| sim.node(0).replica.read().outbox.log.len();
-    sim.outside.lock().outages.extend(names.clone());
+    sim.world.lock().outages.extend(names.clone());
     sim.run_until("several sends are under way", seconds(10), |sim| told(sim) >= receipts(sim) + 4);
     sim.finish(sim.spawn(0, async |node| node.step_down(None).await)).unwrap();
     sim.run_for(seconds(10));
-    assert_eq!((told(&sim), sim.outside.lock().ledger.repeats), (names.len(), 0));
+    assert_eq!((told(&sim), sim.world.lock().notifications.repeats), (names.len(), 0));
 }
 
 #[test]
@@ -48,25 +50,25 @@ fn a_send_that_panics_stops_no_node_on_any_path() {
         ..Alert::default()
     };
     let watcher = Alert { default: false, cluster_alerts: true, ..alert("watcher") };
-    let panics = |sim: &Sim, host: usize, alert: &str| sim.outside.lock().panics.contains(&(host, alert.into()));
-    sim.outside.lock().sends_panic = true;
+    let panics = |sim: &Sim, host: usize, alert: &str| sim.world.lock().panics.contains(&(host, alert.into()));
+    sim.world.lock().sends_panic = true;
     for alert in [switch, watcher] {
         sim.write(0, Mutation::AddAlert(alert.into())).unwrap();
     }
     sim.run_until("the dead man's switch is called", seconds(5), |sim| panics(sim, 0, "switch"));
 
-    sim.outside.lock().outages.insert("shop".into());
+    sim.world.lock().outages.insert("shop".into());
     sim.run_until("the outbox is sent", seconds(10), |sim| panics(sim, 0, "hook"));
-    sim.outside.lock().muted.insert(0);
+    sim.world.lock().cut_off_from_channels.insert(0);
     sim.run_until("a send is relayed", seconds(10), |sim| panics(sim, 1, "hook") || panics(sim, 2, "hook"));
-    sim.outside.lock().muted.clear();
-    sim.outside.lock().sends_panic = false;
+    sim.world.lock().cut_off_from_channels.clear();
+    sim.world.lock().sends_panic = false;
     sim.run_until("it is sent after all", seconds(30), |sim| {
-        sim.outside.lock().ledger.told("hook", "shop") == ["DOWN"]
+        sim.world.lock().notifications.notified("hook", "shop") == ["DOWN"]
     });
-    assert_eq!(sim.masters.len(), 1);
+    assert_eq!(sim.leaders.len(), 1);
 
-    sim.outside.lock().sends_panic = true;
+    sim.world.lock().sends_panic = true;
     sim.crash(0);
     sim.crash(1);
     sim.run_until("the survivor reports that it has no quorum", seconds(120), |sim| panics(sim, 2, "watcher"));

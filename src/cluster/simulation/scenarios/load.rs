@@ -17,7 +17,7 @@ impl Sim {
     fn with_busy_server(nodes: usize) -> Self {
         let mut sim = Sim::new(1, nodes, seconds(600));
         let requests_per_second = (2 * nodes * CHECKS) as u32 / INTERVAL.as_secs() as u32;
-        sim.outside.lock().targets.server = Some(RateLimitedServer { requests_per_second, ..Default::default() });
+        sim.world.lock().targets.server = Some(RateLimitedServer { requests_per_second, ..Default::default() });
         sim.run_for(seconds(2));
         sim.change_checks(|check| Change::Create(check.into()));
         sim.run_until("all are up", INTERVAL + seconds(2), |sim| sim.checks_in(Health::Up) == CHECKS);
@@ -35,7 +35,7 @@ impl Sim {
     }
 
     fn with_server<T>(&self, work: impl FnOnce(&mut RateLimitedServer) -> T) -> T {
-        work(self.outside.lock().targets.server.as_mut().unwrap())
+        work(self.world.lock().targets.server.as_mut().unwrap())
     }
 
     fn checks_in(&self, health: Health) -> usize {
@@ -96,7 +96,7 @@ fn an_outage_of_a_busy_server_and_its_end_are_each_found_within_two_intervals() 
 #[test]
 fn one_check_of_a_busy_server_goes_down_as_fast_as_any() {
     let mut sim = Sim::with_busy_server(3);
-    sim.outside.lock().outages.insert("c7".into());
+    sim.world.lock().outages.insert("c7".into());
     // A third of the interval to be seen, and then two rounds, five seconds apart.
     sim.run_until("it is down", INTERVAL / 3 + seconds(6), |sim| sim.health(0, "c7") == Some(Health::Down));
 }
@@ -108,11 +108,11 @@ fn slow_canaries_delay_a_down_by_two_of_their_probes_at_most() {
         let mut sim = Sim::new(1, 3, seconds(600));
         sim.monitor(&["shop"], &[]);
         for name in ["north", "south"] {
-            sim.outside.lock().targets.latencies.insert(name.into(), latency);
+            sim.world.lock().targets.latencies.insert(name.into(), latency);
             sim.write(0, Mutation::AddCheck(Check { canary: true, ..check(name) }.into())).unwrap();
         }
         sim.run_for(seconds(10));
-        sim.outside.lock().outages.insert("shop".into());
+        sim.world.lock().outages.insert("shop".into());
         let limit = latency * 2 + seconds(4);
         sim.run_until("it is down", limit, |sim| sim.health(0, "shop") == Some(Health::Down));
     }

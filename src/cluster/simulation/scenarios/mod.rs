@@ -21,15 +21,15 @@ fn three() -> Sim {
 }
 
 fn await_master(sim: &mut Sim, host: usize, limit: Duration) -> Duration {
-    sim.run_until(&format!("n{host} is the master"), limit, |sim| sim.master() == Some(host))
+    sim.run_until(&format!("n{host} is the master"), limit, |sim| sim.leader() == Some(host))
 }
 
 fn reason(sim: &Sim) -> String {
-    sim.node(sim.master().unwrap()).replica.read().master.clone().unwrap().reason
+    sim.node(sim.leader().unwrap()).replica.read().leader.clone().unwrap().reason
 }
 
 fn told(sim: &Sim) -> Vec<String> {
-    sim.outside.lock().ledger.told("chat", "shop")
+    sim.world.lock().notifications.notified("chat", "shop")
 }
 
 #[test]
@@ -46,7 +46,7 @@ fn the_lowest_id_waits_out_an_unbroken_cooldown() {
     sim.start(0);
     assert!(await_master(&mut sim, 0, COOLDOWN + seconds(2)) >= COOLDOWN);
     assert_eq!(reason(&sim), "n0 is preferred to n1");
-    assert_eq!(sim.masters.iter().map(|(host, _)| *host).collect::<Vec<_>>(), [0, 1, 0]);
+    assert_eq!(sim.leaders.iter().map(|(host, _)| *host).collect::<Vec<_>>(), [0, 1, 0]);
 }
 
 #[test]
@@ -55,7 +55,7 @@ fn a_master_that_restarts_at_once_is_not_the_master_again() {
     sim.crash(0);
     sim.start(0);
     sim.run_for(seconds(30));
-    assert_eq!(sim.master(), Some(1));
+    assert_eq!(sim.leader(), Some(1));
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn after_a_cold_start_the_preferred_node_leads_at_once_whatever_the_order() {
             sim.run_for(millis(900));
         }
         sim.run_for(seconds(4));
-        assert_eq!(sim.master(), Some(favourite), "{order:?}");
+        assert_eq!(sim.leader(), Some(favourite), "{order:?}");
     }
 }
 
@@ -118,37 +118,37 @@ fn a_pause_of_one_second_changes_nothing_whoever_and_whenever() {
         sim.pause(round % 3, seconds(1));
         sim.run_for(seconds(2) + millis(20) * round as u32);
     }
-    assert_eq!(sim.masters.len(), 1);
+    assert_eq!(sim.leaders.len(), 1);
 }
 
 #[test]
 fn voters_300_ms_apart_keep_one_master_for_ten_minutes_and_can_replace_it() {
     let mut sim = three();
-    sim.wire.lock().delay = millis(150);
+    sim.network.lock().delay = millis(150);
     sim.run_for(seconds(600));
-    assert_eq!(sim.masters.len(), 1);
+    assert_eq!(sim.leaders.len(), 1);
     sim.crash(0);
     sim.write(2, Mutation::AddCheck(check("shop").into())).unwrap();
-    assert_eq!(sim.master(), Some(1));
+    assert_eq!(sim.leader(), Some(1));
 }
 
 #[test]
 fn nodes_take_turns_though_their_clocks_disagree() {
     let mut sim = three();
-    sim.outside.lock().skews.insert(1, jiff::SignedDuration::from_secs(7));
+    sim.world.lock().skews.insert(1, jiff::SignedDuration::from_secs(7));
     sim.run_for(seconds(2));
     sim.write(0, Mutation::AddCheck(Check { interval: Period::seconds(30), ..check("shop") }.into())).unwrap();
     sim.run_for(seconds(2));
     assert_eq!(sim.health(0, "shop"), Some(Health::Up));
 
-    sim.outside.lock().probes.clear();
+    sim.world.lock().probes.clear();
     sim.run_for(seconds(90));
-    let probes = sim.outside.lock().probes.clone();
+    let probes = sim.world.lock().probes.clone();
     assert_eq!(probes.len(), 9);
     assert!(probes.windows(2).all(|pair| (pair[1].0 - pair[0].0).abs_diff(seconds(10)) < millis(200)), "{probes:?}");
 
     // A third of the interval to be seen, and then two rounds, five seconds apart.
-    sim.outside.lock().outages.insert("shop".into());
+    sim.world.lock().outages.insert("shop".into());
     sim.run_until("it is down", seconds(16), |sim| sim.health(0, "shop") == Some(Health::Down));
 }
 
@@ -167,12 +167,12 @@ fn a_quiet_cluster_writes_nothing() {
 fn a_master_that_is_cut_off_sends_nothing_and_its_successor_delivers() {
     let mut sim = three();
     sim.monitor(&["shop"], &["chat"]);
-    sim.outside.lock().refusals = vec![FailureKind::Throttled(seconds(3))];
-    sim.outside.lock().outages.insert("shop".into());
-    sim.run_until("the first try is refused", seconds(10), |sim| sim.outside.lock().refusals.is_empty());
-    (1..3).for_each(|other| sim.wire.lock().separate(0, other));
+    sim.world.lock().send_failures = vec![FailureKind::Throttled(seconds(3))];
+    sim.world.lock().outages.insert("shop".into());
+    sim.run_until("the first try is refused", seconds(10), |sim| sim.world.lock().send_failures.is_empty());
+    (1..3).for_each(|other| sim.network.lock().separate(0, other));
     sim.run_for(seconds(30));
-    assert_eq!((told(&sim), sim.outside.lock().ledger.repeats), (vec!["DOWN".to_owned()], 0));
+    assert_eq!((told(&sim), sim.world.lock().notifications.repeats), (vec!["DOWN".to_owned()], 0));
 }
 
 #[test]
@@ -181,12 +181,12 @@ fn a_node_that_slept_through_truncation_and_new_members_catches_up() {
     sim.crash(2);
     let joiner = sim.add_host();
     sim.write(0, Mutation::AddPeer(sim.hosts[joiner].peer.clone())).unwrap();
-    sim.welcome(joiner, 0);
+    sim.start_joiner(joiner, 0);
     for number in 0..80 {
         sim.write(0, Mutation::AddCheck(Check { disabled: true, ..check(&number.to_string()) }.into())).unwrap();
     }
     sim.finish(sim.spawn(0, async |node| node.step_down(Some(self::node("n3"))).await)).unwrap();
-    let kept = sim.hosts[joiner].store.read(|tables| tables.records(0..u64::MAX, usize::MAX)).unwrap();
+    let kept = sim.hosts[joiner].store.read(|tables| tables.entries(0..u64::MAX, usize::MAX)).unwrap();
     assert!(kept.len() < 40, "{} records are kept", kept.len());
 
     sim.start(2);
@@ -203,12 +203,12 @@ fn a_push_check_outlives_its_masters_and_their_clocks_and_then_misses_its_job() 
     (job.interval, job.options.push_grace, job.options.push_token) =
         (Period::seconds(20), Period::seconds(2), "x".repeat(16).into());
     sim.write(0, Mutation::AddCheck(job.into())).unwrap();
-    sim.outside.lock().skews.insert(1, jiff::SignedDuration::from_hours(3));
+    sim.world.lock().skews.insert(1, jiff::SignedDuration::from_hours(3));
     let beat =
-        |sim: &mut Sim| sim.finish(sim.spawn(2, async |node| node.beat_push(&"x".repeat(16), Outcome::Pass).await));
+        |sim: &mut Sim| sim.finish(sim.spawn(2, async |node| node.record_push(&"x".repeat(16), Outcome::Pass).await));
     for _ in 0..4 {
         sim.run_for(seconds(9));
-        let master = sim.master().filter(|master| *master != 2).unwrap_or(0);
+        let master = sim.leader().filter(|master| *master != 2).unwrap_or(0);
         sim.crash(master);
         sim.run_for(seconds(9));
         sim.start(master);

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use crate::model::{Cause, Key, Notification, Severity};
+use crate::model::{Cause, ItemKey, Notification, Severity};
 
 /// How many notifications may have left the queue before the index is swept. Until then, each choice skips them.
 const MAX_SETTLED: usize = 500;
@@ -23,7 +23,7 @@ pub struct Urgency {
 
 impl Urgency {
     pub fn of(notification: &Notification) -> Self {
-        let is_new_trouble = notification.cause == Cause::Change && notification.is_trouble();
+        let is_new_trouble = notification.cause == Cause::Change && notification.is_firing();
         Self { severity: notification.severity(), is_follow_up: !is_new_trouble }
     }
 }
@@ -40,8 +40,8 @@ pub struct Candidate {
 #[derive(Debug, Default)]
 pub struct Backlog {
     next_id: u64,
-    by_urgency: BTreeMap<(Urgency, u64), Key>,
-    by_check: BTreeSet<(Key, u64)>,
+    by_urgency: BTreeMap<(Urgency, u64), ItemKey>,
+    by_check: BTreeSet<(ItemKey, u64)>,
 }
 
 impl Backlog {
@@ -58,25 +58,25 @@ impl Backlog {
         }
     }
 
-    pub fn candidate(&self, queue: &Queue, check: Key) -> Option<Candidate> {
+    pub fn candidate(&self, queue: &Queue, check: ItemKey) -> Option<Candidate> {
         let mut queued = self.by_check.range((check, 0)..=(check, u64::MAX)).filter_map(|(_, id)| queue.get(id));
         let urgency = queued.clone().map(|notification| Urgency::of(notification)).min()?;
         Some(Candidate { notification: queued.next()?.clone(), urgency })
     }
 
     /// The candidates of up to `limit` eligible checks, the most urgent first.
-    pub fn most_urgent(&self, queue: &Queue, is_eligible: impl Fn(Key) -> bool, limit: usize) -> Vec<Candidate> {
+    pub fn most_urgent(&self, queue: &Queue, is_eligible: impl Fn(ItemKey) -> bool, limit: usize) -> Vec<Candidate> {
         let checks = self.by_urgency.iter().filter(|((_, id), _)| queue.contains_key(id)).map(|(_, check)| *check);
         self.candidates(queue, checks.filter(|check| is_eligible(*check)), limit)
     }
 
     /// The candidates of up to `limit` eligible checks, the oldest first.
-    pub fn oldest(&self, queue: &Queue, is_eligible: impl Fn(Key) -> bool, limit: usize) -> Vec<Candidate> {
+    pub fn oldest(&self, queue: &Queue, is_eligible: impl Fn(ItemKey) -> bool, limit: usize) -> Vec<Candidate> {
         let checks = queue.values().map(|notification| notification.check_key);
         self.candidates(queue, checks.filter(|check| is_eligible(*check)), limit)
     }
 
-    fn candidates(&self, queue: &Queue, checks: impl Iterator<Item = Key>, limit: usize) -> Vec<Candidate> {
+    fn candidates(&self, queue: &Queue, checks: impl Iterator<Item = ItemKey>, limit: usize) -> Vec<Candidate> {
         let mut seen = HashSet::new();
         checks
             .filter(|check| seen.insert(*check))

@@ -32,7 +32,7 @@ pub enum FailureKind {
 }
 
 /// On success, what a person should know all the same, if anything.
-pub type Sent = Result<String, SendFailure>;
+pub type SendResult = Result<String, SendFailure>;
 
 impl From<Invalid> for SendFailure {
     fn from(why: Invalid) -> Self {

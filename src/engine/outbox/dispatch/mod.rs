@@ -14,27 +14,27 @@ use std::{
 use jiff::{SignedDuration, Timestamp};
 
 use self::backlog::{Backlog, Candidate, Queue, Urgency};
-pub use self::failure::{FailureKind, SendFailure, Sent};
+pub use self::failure::{FailureKind, SendFailure, SendResult};
 use super::Outbox;
-use crate::model::{Alert, Grouping, Key, Notification, Severity};
+use crate::model::{Alert, Grouping, ItemKey, Notification, Severity};
 
-const FIRST_RETRY: Duration = Duration::from_secs(1);
+const INITIAL_BACKOFF: Duration = Duration::from_secs(1);
 /// Longer, because a service that has called a message wrong is less likely to take it next time.
-const FIRST_RETRY_AFTER_REJECTION: Duration = Duration::from_secs(5);
-const LONGEST_RETRY: Duration = Duration::from_secs(300);
-const LONGEST_REQUESTED_WAIT: Duration = Duration::from_secs(3600);
-const DAY: Duration = Duration::from_secs(24 * 3600);
+const INITIAL_BACKOFF_AFTER_REJECTION: Duration = Duration::from_secs(5);
+const MAX_BACKOFF: Duration = Duration::from_secs(300);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
+const BACKOFF_WHEN_GONE: Duration = Duration::from_secs(24 * 3600);
 /// Checks that change within this time of each other count towards one storm.
-const STORM_MEMORY: Duration = Duration::from_secs(30);
-const DIGEST_EVERY: Duration = Duration::from_secs(10);
+const STORM_WINDOW: Duration = Duration::from_secs(30);
+const DIGEST_INTERVAL: Duration = Duration::from_secs(10);
 /// How long the decision to wait for the next digest stands, if nothing happens on the channel.
-const RECHECK_DIGEST_AFTER: Duration = Duration::from_millis(250);
-const LARGEST_DIGEST: usize = 5000;
-const LARGEST_BATCH: usize = 200;
+const DIGEST_RECHECK_INTERVAL: Duration = Duration::from_millis(250);
+const MAX_DIGEST_SIZE: usize = 5000;
+const MAX_BATCH_SIZE: usize = 200;
 /// A service that rejects everything is then asked once a second, and not as fast as a storm has messages.
-const FREE_REJECTIONS: u32 = 5;
+const MAX_REJECTIONS_WITHOUT_BACKOFF: u32 = 5;
 /// A message is given up only after failing this long as well, so that a jump of the clock cannot lose it.
-const LEAST_EFFORT: Duration = Duration::from_secs(600);
+const MIN_RETRY_DURATION: Duration = Duration::from_secs(600);
 /// After this many sends in a row have overtaken the oldest message, it goes next, so that no severity starves.
 const MAX_OVERTAKES: u32 = 4;
 /// While the channel is failing, a message that has failed this often goes last, since it may be the cause.
@@ -42,12 +42,12 @@ const SUSPECT_AFTER_FAILURES: u32 = 2;
 
 /// The retry state of one channel. It is not replicated.
 #[derive(Debug, Default)]
-pub struct Dispatch {
+pub struct Dispatcher {
     backlog: Backlog,
     /// Set from a failure of the channel as a whole until its next success.
-    channel: Option<Backoff>,
+    backoff: Option<Backoff>,
     /// By check. A message that fails holds up later ones about its check, but no others.
-    retries: HashMap<Key, Retry>,
+    retries: HashMap<ItemKey, Retry>,
     last_failure: Option<String>,
     /// Halved when the service rejects a group, which may be too large or spoilt by one message. Success doubles it.
     group_limit: Option<usize>,
@@ -55,10 +55,10 @@ pub struct Dispatch {
     has_remainder: bool,
     /// How many sends may be under way: one after a failure, and one more with each success.
     concurrency_limit: Option<usize>,
-    rejections_in_a_row: u32,
+    consecutive_rejections: u32,
     overtakes: u32,
     /// When each check was last in a message, for as long as that counts towards a storm.
-    recent: HashMap<Key, (Instant, Severity)>,
+    recent: HashMap<ItemKey, (Instant, Severity)>,
     digest_wait: Option<DigestWait>,
 }
 
@@ -99,21 +99,21 @@ struct Retry {
     was_expedited: bool,
 }
 
-fn doubled(first: Duration, failures: u32) -> Duration {
-    (first * 2u32.pow(failures.min(16))).min(LONGEST_RETRY)
+fn exponential_backoff(first: Duration, failures: u32) -> Duration {
+    (first * 2u32.pow(failures.min(16))).min(MAX_BACKOFF)
 }
 
-impl Dispatch {
+impl Dispatcher {
     /// What to send now through the alert `key`, beside the attempts that are `under_way`, or else when to ask again.
-    pub fn next(
+    pub fn next_attempt(
         &mut self,
         outbox: &Outbox,
-        key: Key,
+        key: ItemKey,
         alert: &Alert,
         under_way: &[Arc<Attempt>],
         now: Instant,
     ) -> Result<Attempt, Option<Instant>> {
-        if let Some(channel) = self.channel.filter(|channel| channel.until > now) {
+        if let Some(channel) = self.backoff.filter(|channel| channel.until > now) {
             return Err(Some(channel.until));
         }
         let concurrency = alert.max_concurrent_sends().min(self.concurrency_limit.unwrap_or(usize::MAX));
@@ -125,7 +125,7 @@ impl Dispatch {
         let inputs = (queue.last_key_value().map(|(id, _)| *id), queue.len(), under_way.len());
         if let Some(wait) = self.digest_wait
             && wait.inputs == inputs
-            && now < wait.until.min(wait.decided_at + RECHECK_DIGEST_AFTER)
+            && now < wait.until.min(wait.decided_at + DIGEST_RECHECK_INTERVAL)
         {
             return Err(Some(wait.until));
         }
@@ -133,14 +133,14 @@ impl Dispatch {
         self.backlog.update(queue);
         self.retries.retain(|check, _| self.backlog.candidate(queue, *check).is_some());
         match alert.grouping() {
-            Grouping::DigestAbove(_) => self.recent.retain(|_, (sent, _)| now - *sent < STORM_MEMORY),
+            Grouping::DigestAbove(_) => self.recent.retain(|_, (sent, _)| now - *sent < STORM_WINDOW),
             _ => self.recent.clear(),
         }
 
         let limit = match alert.grouping() {
-            Grouping::OneByOne => 1,
-            Grouping::Batch => LARGEST_BATCH,
-            Grouping::DigestAbove(_) => LARGEST_DIGEST,
+            Grouping::Single => 1,
+            Grouping::Batch => MAX_BATCH_SIZE,
+            Grouping::DigestAbove(_) => MAX_DIGEST_SIZE,
         };
         let limit = limit.min(self.group_limit.unwrap_or(usize::MAX));
         let mut due = self.due(queue, under_way, limit, !is_full, now);
@@ -179,7 +179,7 @@ impl Dispatch {
         let busy = checks_in(under_way);
         let suspects = (self.retries.iter())
             .filter(|(check, retry)| self.is_suspect(retry) && retry.until <= now && !busy.contains(check));
-        let mut suspects: Vec<(Instant, Key)> = suspects.map(|(check, retry)| (retry.until, *check)).collect();
+        let mut suspects: Vec<(Instant, ItemKey)> = suspects.map(|(check, retry)| (retry.until, *check)).collect();
         suspects.sort_unstable();
         let room = limit - due.len();
         due.extend(suspects.into_iter().filter_map(|(_, check)| self.backlog.candidate(queue, check)).take(room));
@@ -187,7 +187,7 @@ impl Dispatch {
     }
 
     /// Tells whether a check's first message may be sent in its usual turn.
-    fn eligibility(&self, under_way: &[Arc<Attempt>], now: Instant) -> impl Fn(Key) -> bool {
+    fn eligibility(&self, under_way: &[Arc<Attempt>], now: Instant) -> impl Fn(ItemKey) -> bool {
         let busy = checks_in(under_way);
         move |check| {
             !busy.contains(&check)
@@ -196,7 +196,7 @@ impl Dispatch {
     }
 
     fn is_suspect(&self, retry: &Retry) -> bool {
-        self.channel.is_some() && retry.failures >= SUSPECT_AFTER_FAILURES
+        self.backoff.is_some() && retry.failures >= SUSPECT_AFTER_FAILURES
     }
 
     fn next_retry(&self, now: Instant) -> Option<Instant> {
@@ -220,12 +220,12 @@ impl Dispatch {
         let severity = group[0].urgency.severity;
         let told = self.recent.iter().map(|(check, (_, its))| (*check, *its));
         let waiting = group.iter().map(|it| (it.notification.check_key, it.urgency.severity));
-        let storm: HashSet<Key> = told.chain(waiting).filter(|(_, its)| *its <= severity).map(|it| it.0).collect();
+        let storm: HashSet<ItemKey> = told.chain(waiting).filter(|(_, its)| *its <= severity).map(|it| it.0).collect();
         if storm.len() <= calm && self.group_limit.is_none() {
             return Ok(vec![group[0].clone()]);
         }
         let last_sent = self.recent.values().filter(|(_, its)| *its == severity).map(|(sent, _)| *sent).max();
-        match last_sent.map(|sent| sent + DIGEST_EVERY) {
+        match last_sent.map(|sent| sent + DIGEST_INTERVAL) {
             Some(next_digest) if next_digest > now && !self.has_remainder => {
                 alone.into_iter().next().map(|it| vec![it]).ok_or(Some(next_digest))
             }
@@ -233,7 +233,7 @@ impl Dispatch {
         }
     }
 
-    pub fn delivered(&mut self, attempt: &Attempt, now: Instant) {
+    pub fn record_success(&mut self, attempt: &Attempt, now: Instant) {
         self.digest_wait = None;
         for notification in &attempt.notifications {
             self.retries.remove(&notification.check_key);
@@ -245,11 +245,11 @@ impl Dispatch {
         if self.predates_failure(attempt) {
             return;
         }
-        if self.channel.is_some() || self.rejections_in_a_row > 0 {
+        if self.backoff.is_some() || self.consecutive_rejections > 0 {
             self.expedite_retries(now);
         }
-        self.channel = None;
-        self.rejections_in_a_row = 0;
+        self.backoff = None;
+        self.consecutive_rejections = 0;
         self.concurrency_limit = self.concurrency_limit.map(|limit| limit.saturating_add(1));
         let filled_limit = self.group_limit.filter(|limit| attempt.notifications.len() >= *limit);
         self.has_remainder = filled_limit.is_some();
@@ -265,25 +265,31 @@ impl Dispatch {
 
     /// Such an attempt says nothing new about the channel: its success ends no wait, and its failure doubles none.
     fn predates_failure(&self, attempt: &Attempt) -> bool {
-        self.channel.is_some_and(|channel| attempt.started <= channel.failed_at)
+        self.backoff.is_some_and(|channel| attempt.started <= channel.failed_at)
     }
 
     /// For when nothing is waiting any more. Says whether a storm is still worth remembering.
-    pub fn rest(&mut self, now: Instant) -> bool {
+    pub fn reset_when_idle(&mut self, now: Instant) -> bool {
         *self = Self { recent: std::mem::take(&mut self.recent), ..Self::default() };
-        self.recent.retain(|_, (sent, _)| now - *sent < STORM_MEMORY);
+        self.recent.retain(|_, (sent, _)| now - *sent < STORM_WINDOW);
         !self.recent.is_empty()
     }
 
     /// Notes a failure, and returns the ids of the messages that it is time to give up.
-    pub fn failed(&mut self, attempt: &Attempt, failure: &SendFailure, now: Instant, wall: Timestamp) -> Vec<u64> {
+    pub fn record_failure(
+        &mut self,
+        attempt: &Attempt,
+        failure: &SendFailure,
+        now: Instant,
+        wall: Timestamp,
+    ) -> Vec<u64> {
         self.digest_wait = None;
         self.last_failure = Some(failure.reason.clone());
-        self.slow_down(attempt, failure.kind, now);
+        self.back_off(attempt, failure.kind, now);
         let is_alone = attempt.notifications.len() == 1;
         let first_wait = match failure.kind {
-            FailureKind::Temporary if !failure.is_rate_limit => Some(FIRST_RETRY),
-            FailureKind::Rejected if is_alone => Some(FIRST_RETRY_AFTER_REJECTION),
+            FailureKind::Temporary if !failure.is_rate_limit => Some(INITIAL_BACKOFF),
+            FailureKind::Rejected if is_alone => Some(INITIAL_BACKOFF_AFTER_REJECTION),
             // The channel's own wait covers these, after which the message keeps its place.
             _ => None,
         };
@@ -292,12 +298,12 @@ impl Dispatch {
             let fresh = Retry { since: now, failures: 0, until: now, must_go_alone: false, was_expedited: false };
             let retry = self.retries.entry(notification.check_key).or_insert(fresh);
             if let Some(first_wait) = first_wait {
-                retry.until = now + doubled(first_wait, retry.failures);
+                retry.until = now + exponential_backoff(first_wait, retry.failures);
                 retry.failures = retry.failures.saturating_add(1);
                 retry.must_go_alone = failure.kind == FailureKind::Rejected;
             }
             let is_a_day_old = wall.duration_since(notification.queued_at) >= SignedDuration::from_hours(24);
-            if is_a_day_old && now - retry.since >= LEAST_EFFORT {
+            if is_a_day_old && now - retry.since >= MIN_RETRY_DURATION {
                 self.retries.remove(&notification.check_key);
                 given_up.push(notification.id);
             }
@@ -306,28 +312,28 @@ impl Dispatch {
     }
 
     /// What a failure means for the channel as a whole.
-    fn slow_down(&mut self, attempt: &Attempt, kind: FailureKind, now: Instant) {
-        let mut failures = self.channel.map_or(0, |channel| channel.failures);
+    fn back_off(&mut self, attempt: &Attempt, kind: FailureKind, now: Instant) {
+        let mut failures = self.backoff.map_or(0, |channel| channel.failures);
         if self.predates_failure(attempt) {
             failures = failures.saturating_sub(1);
         }
         let wait = match kind {
-            FailureKind::Unreachable | FailureKind::Temporary => doubled(FIRST_RETRY, failures),
-            FailureKind::Throttled(wait) => wait.clamp(FIRST_RETRY / 10, LONGEST_REQUESTED_WAIT),
-            FailureKind::Gone => DAY,
+            FailureKind::Unreachable | FailureKind::Temporary => exponential_backoff(INITIAL_BACKOFF, failures),
+            FailureKind::Throttled(wait) => wait.clamp(INITIAL_BACKOFF / 10, MAX_RETRY_AFTER),
+            FailureKind::Gone => BACKOFF_WHEN_GONE,
             FailureKind::Rejected => {
                 // If a message is rejected on its own, the size of the groups was not the cause.
                 self.group_limit = Some(attempt.notifications.len() / 2).filter(|half| *half > 0);
-                self.rejections_in_a_row = self.rejections_in_a_row.saturating_add(1);
-                if self.group_limit.is_none() && self.rejections_in_a_row <= FREE_REJECTIONS {
+                self.consecutive_rejections = self.consecutive_rejections.saturating_add(1);
+                if self.group_limit.is_none() && self.consecutive_rejections <= MAX_REJECTIONS_WITHOUT_BACKOFF {
                     return;
                 }
                 failures = 0;
-                FIRST_RETRY
+                INITIAL_BACKOFF
             }
         };
-        let until = self.channel.map_or(now, |channel| channel.until).max(now + wait);
-        self.channel = Some(Backoff { failures: failures.saturating_add(1), failed_at: now, until });
+        let until = self.backoff.map_or(now, |channel| channel.until).max(now + wait);
+        self.backoff = Some(Backoff { failures: failures.saturating_add(1), failed_at: now, until });
         self.concurrency_limit = Some(1);
     }
 
@@ -337,6 +343,6 @@ impl Dispatch {
     }
 }
 
-fn checks_in(attempts: &[Arc<Attempt>]) -> HashSet<Key> {
+fn checks_in(attempts: &[Arc<Attempt>]) -> HashSet<ItemKey> {
     attempts.iter().flat_map(|attempt| &attempt.notifications).map(|notification| notification.check_key).collect()
 }

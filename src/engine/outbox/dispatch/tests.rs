@@ -17,13 +17,13 @@ use crate::{
     },
 };
 
-const CHAT: Key = Key(1);
+const CHAT: ItemKey = ItemKey(1);
 
 /// One channel with its queue, on a clock that the test moves. Check `7` is named `c7`.
 struct Channel {
     alert: Alert,
     outbox: Outbox,
-    dispatch: Dispatch,
+    dispatch: Dispatcher,
     under_way: Vec<Arc<Attempt>>,
     start: Instant,
     now: Instant,
@@ -36,7 +36,7 @@ impl Channel {
         Self {
             alert: Alert { kind, ..alert("chat") },
             outbox: Outbox::default(),
-            dispatch: Dispatch::default(),
+            dispatch: Dispatcher::default(),
             under_way: Vec::new(),
             start: now,
             now,
@@ -56,13 +56,14 @@ impl Channel {
             let example = Notification::example(&check, if to == Up { Down } else { Up }, to, 0, Timestamp::UNIX_EPOCH);
             self.outbox.last_id += 1;
             let id = self.outbox.last_id;
-            let notification = Notification { id, check_key: Key(number), cause: Cause::Change, ..example };
+            let notification = Notification { id, check_key: ItemKey(number), cause: Cause::Change, ..example };
             self.outbox.queues.entry(CHAT).or_default().insert(id, notification.into());
         }
     }
 
     fn start(&mut self) -> Result<Arc<Attempt>, Option<Instant>> {
-        let attempt = Arc::new(self.dispatch.next(&self.outbox, CHAT, &self.alert, &self.under_way, self.now)?);
+        let attempt =
+            Arc::new(self.dispatch.next_attempt(&self.outbox, CHAT, &self.alert, &self.under_way, self.now)?);
         self.under_way.push(attempt.clone());
         Ok(attempt)
     }
@@ -83,7 +84,7 @@ impl Channel {
 
     fn accept(&mut self, attempt: &Arc<Attempt>) -> String {
         self.under_way.retain(|other| !Arc::ptr_eq(other, attempt));
-        self.dispatch.delivered(attempt, self.now);
+        self.dispatch.record_success(attempt, self.now);
         for notification in &attempt.notifications {
             self.outbox.queues.get_mut(&CHAT).unwrap().remove(&notification.id);
         }
@@ -93,7 +94,7 @@ impl Channel {
     /// Returns the ids that are given up.
     fn refuse(&mut self, attempt: &Arc<Attempt>, failure: impl Into<SendFailure>) -> Vec<u64> {
         self.under_way.retain(|other| !Arc::ptr_eq(other, attempt));
-        self.dispatch.failed(attempt, &failure.into(), self.now, self.wall)
+        self.dispatch.record_failure(attempt, &failure.into(), self.now, self.wall)
     }
 
     fn accept_next(&mut self) -> String {
@@ -202,12 +203,12 @@ fn a_wait_for_the_next_digest_is_decided_again_only_when_the_queue_changes_or_ti
     channel.queue(41..=80, Info, Down);
     let decided_after = |channel: &mut Channel, elapsed| {
         channel.now = channel.start + elapsed;
-        assert_eq!(channel.start(), Err(Some(channel.start + DIGEST_EVERY)));
+        assert_eq!(channel.start(), Err(Some(channel.start + DIGEST_INTERVAL)));
         channel.dispatch.digest_wait.unwrap().decided_at - channel.start
     };
     assert_eq!(decided_after(&mut channel, Duration::ZERO), Duration::ZERO);
-    assert_eq!(decided_after(&mut channel, RECHECK_DIGEST_AFTER / 2), Duration::ZERO);
-    assert_eq!(decided_after(&mut channel, RECHECK_DIGEST_AFTER), RECHECK_DIGEST_AFTER);
+    assert_eq!(decided_after(&mut channel, DIGEST_RECHECK_INTERVAL / 2), Duration::ZERO);
+    assert_eq!(decided_after(&mut channel, DIGEST_RECHECK_INTERVAL), DIGEST_RECHECK_INTERVAL);
     channel.queue([81], Critical, Down);
     assert_eq!(summary(&channel.start().unwrap().notifications), "c81 DOWN");
 }
@@ -245,7 +246,7 @@ fn a_message_that_spoils_every_digest_is_singled_out() {
         channel.queue(1..=300, Critical, Down);
         while channel.waiting() > 1 {
             let attempt = channel.await_start();
-            if attempt.notifications.iter().any(|notification| notification.check_key == Key(spoiler)) {
+            if attempt.notifications.iter().any(|notification| notification.check_key == ItemKey(spoiler)) {
                 channel.refuse(&attempt, Rejected);
             } else {
                 channel.accept(&attempt);
@@ -316,7 +317,7 @@ fn a_critical_message_that_always_fails_does_not_block_the_channel() {
     channel.queue(2..=50, Info, Down);
     while channel.waiting() > 1 {
         let attempt = channel.await_start();
-        if attempt.notifications[0].check_key == Key(1) {
+        if attempt.notifications[0].check_key == ItemKey(1) {
             channel.refuse(&attempt, Temporary);
         } else {
             channel.accept(&attempt);
@@ -334,8 +335,8 @@ fn failures_side_by_side_count_once_and_the_channel_speeds_up_gradually() {
         channel.refuse(attempt, Temporary);
     }
     channel.accept(&attempts[0]);
-    assert_eq!(channel.start(), Err(Some(channel.now + FIRST_RETRY)));
-    channel.now += FIRST_RETRY;
+    assert_eq!(channel.start(), Err(Some(channel.now + INITIAL_BACKOFF)));
+    channel.now += INITIAL_BACKOFF;
     for expected in [1, 2, 4, 8, 8] {
         let attempts = channel.start_all();
         assert_eq!(attempts.len(), expected);
@@ -379,7 +380,7 @@ proptest! {
                 (3 | 4, Some(attempt)) => drop(channel.accept(&attempt)),
                 (5, Some(attempt)) => drop(channel.refuse(&attempt, Temporary)),
                 (6, Some(attempt)) => drop(channel.refuse(&attempt, Rejected)),
-                (7, Some(attempt)) => drop(channel.refuse(&attempt, Throttled(FIRST_RETRY))),
+                (7, Some(attempt)) => drop(channel.refuse(&attempt, Throttled(INITIAL_BACKOFF))),
                 _ => channel.now += Duration::from_secs(number),
             }
             channel.start_all();

@@ -23,14 +23,14 @@ fn after_one_outage(level: FeatureLevel) -> Cluster {
 fn jump_forward(cluster: &mut Cluster, seconds: i64) {
     let before = cluster.now;
     cluster.now += SignedDuration::from_secs(seconds);
-    cluster.apply(Command::Unwatched(Span::between(before, cluster.now))).unwrap();
+    cluster.apply(Command::MonitoringGap(Span::between(before, cluster.now))).unwrap();
 }
 
 /// The leader records the old reading, and then the new one.
 fn set_back(cluster: &mut Cluster, seconds: i64) {
-    cluster.apply(Command::Review).unwrap();
+    cluster.apply(Command::FireTimers).unwrap();
     cluster.now -= SignedDuration::from_secs(seconds);
-    cluster.apply(Command::Review).unwrap();
+    cluster.apply(Command::FireTimers).unwrap();
 }
 
 fn outage(cluster: &mut Cluster, seconds: i64) {
@@ -42,7 +42,7 @@ fn outage(cluster: &mut Cluster, seconds: i64) {
 
 /// The start and the end of each, in seconds from the start, oldest first.
 fn incidents(cluster: &Cluster) -> Vec<(i64, i64)> {
-    let record = cluster.state.history.record(Key(1), cluster.now);
+    let record = cluster.state.history.of_check(ItemKey(1), cluster.now);
     let mut all: Vec<_> =
         record.incidents().map(|it| (it.span.from / 1000 - START, it.span.to / 1000 - START)).collect();
     all.reverse();
@@ -58,8 +58,8 @@ fn a_clock_that_was_ahead_during_an_outage_loses_no_incident_and_is_corrected() 
         set_back(&mut cluster, error);
         outage(&mut cluster, 20);
         assert_eq!(incidents(&cluster), [(100, 160), (200, 230), (240, 260)]);
-        let totals = cluster.state.history.record(Key(1), cluster.now).totals(Span::open(START * 1000));
-        assert_eq!(totals[crate::engine::history::Shade::Down], 110_000);
+        let totals = cluster.state.history.of_check(ItemKey(1), cluster.now).totals(Span::open(START * 1000));
+        assert_eq!(totals[crate::engine::history::Category::Down], 110_000);
     }
 }
 

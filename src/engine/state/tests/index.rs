@@ -81,12 +81,12 @@ fn any_change() -> impl Strategy<Value = Mutation> {
     ]
 }
 
-fn scanned_alerts(config: &Config, check: &Check) -> Vec<Key> {
+fn scanned_alerts(config: &Config, check: &Check) -> Vec<ItemKey> {
     let named = check.alert_ids.iter().filter_map(|reference| config.alerts.find(reference));
     let unasked = config.alerts.iter().filter(|(_, alert)| alert.is_default_for(check));
     let mut keys = Vec::new();
     for (key, alert) in named.chain(unasked) {
-        let is_suppressed = check.suppress_alert_ids.iter().any(|reference| alert.answers_to(reference));
+        let is_suppressed = check.suppress_alert_ids.iter().any(|reference| alert.has_id_or_name(reference));
         if !alert.disabled && alert.serves(check) && !is_suppressed && !keys.contains(&key) {
             keys.push(key);
         }
@@ -98,11 +98,11 @@ fn assert_agrees_with_a_scan(state: &State) {
     let config = &state.config;
     for (_, check) in config.checks.iter() {
         let active = config.silences.iter().filter(|(key, _)| state.active_silences.contains(key));
-        let scanned: Vec<_> = active.map(|(_, silence)| silence).filter(|silence| silence.covers(check)).collect();
-        assert_eq!(Vec::from_iter(state.silences_over(check)), scanned);
+        let scanned: Vec<_> = active.map(|(_, silence)| silence).filter(|silence| silence.matches(check)).collect();
+        assert_eq!(Vec::from_iter(state.active_silences_for(check)), scanned);
         assert_eq!(Vec::from_iter(config.alerts_of(check).map(|(key, _)| key)), scanned_alerts(config, check));
     }
-    let has_checks = |silence: &Silence| config.checks.iter().any(|(_, check)| silence.covers(check));
+    let has_checks = |silence: &Silence| config.checks.iter().any(|(_, check)| silence.matches(check));
     let scanned = config.silences.iter().filter(|(_, silence)| has_checks(silence)).map(|(key, _)| key);
     assert_eq!(config.silences_with_checks(), scanned.collect());
 }
@@ -137,7 +137,7 @@ proptest! {
         }
 
         let every_other = cluster.state.config.silences.iter().map(|(key, _)| key).step_by(2).collect();
-        cluster.apply(Command::Silences(every_other)).unwrap();
+        cluster.apply(Command::SetActiveSilences(every_other)).unwrap();
         assert_agrees_with_a_scan(&cluster.state);
 
         let loaded: State = serde_json::from_slice(&serde_json::to_vec(&cluster.state).unwrap()).unwrap();

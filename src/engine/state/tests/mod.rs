@@ -31,23 +31,23 @@ impl Cluster {
 
     fn at_level(level: FeatureLevel, checks: &[&str], alerts: &[&str]) -> Self {
         let now = Timestamp::UNIX_EPOCH;
-        let mut cluster = Self { state: State::found(peer("a", 1), "secret".into(), now), requests: 0, now };
+        let mut cluster = Self { state: State::bootstrap(peer("a", 1), "secret".into(), now), requests: 0, now };
         cluster.state.raise_level(level, now);
         alerts.iter().for_each(|name| cluster.put_alert(alert(name)));
         checks.iter().for_each(|name| cluster.put_check(check(name)));
         cluster
     }
 
-    fn apply(&mut self, command: Command) -> Applied {
+    fn apply(&mut self, command: Command) -> ApplyResult {
         self.state.apply(&Proposal { at: self.now, command }, &mut Vec::new())
     }
 
-    fn mutate_as(&mut self, manager: Option<Manager>, mutation: Mutation) -> Applied {
+    fn mutate_as(&mut self, manager: Option<Manager>, mutation: Mutation) -> ApplyResult {
         self.requests += 1;
         self.apply(Command::Mutate(Box::new(MutationRequest { id: self.requests, by: node("a"), manager, mutation })))
     }
 
-    fn mutate(&mut self, mutation: Mutation) -> Applied {
+    fn mutate(&mut self, mutation: Mutation) -> ApplyResult {
         self.mutate_as(None, mutation)
     }
 
@@ -59,14 +59,14 @@ impl Cluster {
         self.mutate_as(alert.managed_by, Mutation::AddAlert(Arc::new(alert))).unwrap();
     }
 
-    fn replace(&mut self, base_version: u64, checks: Vec<Arc<Check>>) -> Applied {
-        let base = self.state.config.at(base_version).unwrap().checks.items();
+    fn replace(&mut self, base_version: u64, checks: Vec<Arc<Check>>) -> ApplyResult {
+        let base = self.state.config.at_version(base_version).unwrap().checks.items();
         let diff = Diff { checks: Change::between(&base, &checks), ..Diff::default() };
         self.mutate(Mutation::ReplaceConfig { base_version, diff })
     }
 
     fn decide(&mut self, name: &str, health: Health) {
-        let check = self.state.config.checks.named(name).unwrap();
+        let check = self.state.config.checks.key_by_name(name).unwrap();
         let revision = self.state.config.checks.get(check).unwrap().revision;
         self.apply(Command::Decide(vec![Decision { check, revision, health, votes: Vec::new() }])).unwrap();
     }
@@ -74,11 +74,11 @@ impl Cluster {
     /// Delivers everything, as `alert: check health`.
     fn deliver(&mut self) -> Vec<String> {
         let (outbox, mut heard) = (self.state.outbox.clone(), Vec::new());
-        for alert in outbox.channels() {
+        for alert in outbox.alerts_with_pending() {
             for message in outbox.queue(alert) {
-                let name = &self.state.destination(alert).unwrap().item.name;
+                let name = &self.state.alert_for_channel(alert).unwrap().item.name;
                 heard.push(format!("{name}: {} {}", message.check.name, word(message)));
-                self.apply(Command::Receipt {
+                self.apply(Command::DeliveryResult {
                     alert,
                     ids: vec![message.id],
                     state: DeliveryState::Sent,
@@ -230,7 +230,7 @@ fn a_token_admits_one_node_until_it_expires() {
     assert!(cluster.mutate(join("first", "right", peer("c", 3))).unwrap_err().message.contains("used"));
     cluster.now += SignedDuration::from_hours(1);
     assert!(cluster.mutate(join("second", "right", peer("c", 3))).unwrap_err().message.contains("expired"));
-    assert_eq!(cluster.state.config.roster.peers.len(), 2);
+    assert_eq!(cluster.state.config.members.peers.len(), 2);
 }
 
 #[test]
@@ -243,8 +243,10 @@ fn the_past_keeps_no_replaced_credential_and_the_migration_drops_those_that_it_h
         cluster.mutate(Mutation::RemoveCheck("shop".into())).unwrap();
         cluster.apply(Command::RaiseLevel(FeatureLevel::V2)).unwrap();
         assert!(!serde_json::to_string(&cluster.state).unwrap().contains("hunter2"));
-        let past = cluster.state.config.at(3).unwrap();
-        assert!(past.checks.get(Key(1)).unwrap().is_digest_of(&retargeted("shop", "http://shop.test/?jwt=hunter2")));
+        let past = cluster.state.config.at_version(3).unwrap();
+        assert!(
+            past.checks.get(ItemKey(1)).unwrap().is_digest_of(&retargeted("shop", "http://shop.test/?jwt=hunter2"))
+        );
     }
 }
 
@@ -267,10 +269,10 @@ proptest! {
             prop_assert_eq!(answer.is_err(), has_twins);
             seen.extend(answer.map(|version| (version, wanted)));
         }
-        let reopened: State = envelope::unseal("snapshot", &envelope::seal("snapshot", cluster.state.level, &cluster.state)).unwrap();
+        let reopened: State = envelope::decode("snapshot", &envelope::encode("snapshot", cluster.state.level, &cluster.state)).unwrap();
         prop_assert_eq!(&reopened, &cluster.state);
         for (version, wanted) in seen {
-            prop_assert_eq!(sorted(reopened.config.at(version).unwrap().checks.items()), wanted);
+            prop_assert_eq!(sorted(reopened.config.at_version(version).unwrap().checks.items()), wanted);
         }
     }
 }

@@ -12,16 +12,16 @@ const DAY: i64 = 86_400;
 fn daily_job() -> Cluster {
     let mut cluster = Cluster::with(&[], &["chat"]);
     cluster.put_check(Check { kind: CheckKind::Push, interval: Period::seconds(86_400), ..check("job") });
-    cluster.apply(Command::Beat { checks: vec![Key(1)], outcome: Outcome::Pass }).unwrap();
+    cluster.apply(Command::Push { checks: vec![ItemKey(1)], outcome: Outcome::Pass }).unwrap();
     cluster
 }
 
 /// Whether a downtime between these seconds gives the job more time.
 fn excuses(cluster: &mut Cluster, from: i64, to: i64) -> bool {
-    let before = cluster.state.beats.clone();
+    let before = cluster.state.last_pushes.clone();
     cluster.now = Timestamp::from_second(to).unwrap();
-    cluster.apply(Command::ExcuseJobs(Span { from: from * 1000, to: to * 1000 })).unwrap();
-    cluster.state.beats != before
+    cluster.apply(Command::ExtendPushDeadlines(Span { from: from * 1000, to: to * 1000 })).unwrap();
+    cluster.state.last_pushes != before
 }
 
 #[test]
@@ -42,8 +42,8 @@ fn a_daily_restart_at_the_jobs_hour_excuses_it_once_and_the_alert_gives_its_last
     let mut cluster = daily_job();
     assert!(excuses(&mut cluster, DAY - 5, DAY + 5));
     assert!(!excuses(&mut cluster, 2 * DAY - 5, 2 * DAY + 5));
-    cluster.apply(Command::Overdue(vec![(Key(1), cluster.state.beats[&Key(1)])])).unwrap();
-    assert_eq!(cluster.state.verdicts[&Key(1)].votes[0].outcome.detail(), "no beat since 1970-01-01T00:00:00Z");
+    cluster.apply(Command::PushesOverdue(vec![(ItemKey(1), cluster.state.last_pushes[&ItemKey(1)])])).unwrap();
+    assert_eq!(cluster.state.verdicts[&ItemKey(1)].votes[0].outcome.detail(), "no beat since 1970-01-01T00:00:00Z");
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn a_beat_or_a_long_downtime_allows_another_excuse() {
     let mut cluster = daily_job();
     assert!(excuses(&mut cluster, DAY - 5, DAY + 5));
     assert!(excuses(&mut cluster, DAY + 60, 3 * DAY));
-    cluster.apply(Command::Beat { checks: vec![Key(1)], outcome: Outcome::Pass }).unwrap();
+    cluster.apply(Command::Push { checks: vec![ItemKey(1)], outcome: Outcome::Pass }).unwrap();
     assert!(excuses(&mut cluster, 4 * DAY - 5, 4 * DAY + 5));
 }
 
@@ -59,6 +59,6 @@ fn a_beat_or_a_long_downtime_allows_another_excuse() {
 fn a_jump_of_the_clock_excuses_the_jobs_that_it_passes_over() {
     let mut cluster = daily_job();
     cluster.now = Timestamp::from_second(730 * DAY).unwrap();
-    cluster.apply(Command::Unwatched(Span::between(Timestamp::UNIX_EPOCH, cluster.now))).unwrap();
-    assert_eq!(cluster.state.beats[&Key(1)], cluster.now);
+    cluster.apply(Command::MonitoringGap(Span::between(Timestamp::UNIX_EPOCH, cluster.now))).unwrap();
+    assert_eq!(cluster.state.last_pushes[&ItemKey(1)], cluster.now);
 }

@@ -13,7 +13,7 @@ fn paged() -> Cluster {
     cluster.put_alert(pager("pager", "old"));
     cluster.decide("shop", Down);
     cluster.now += SignedDuration::from_secs(60);
-    cluster.apply(Command::Review).unwrap();
+    cluster.apply(Command::FireTimers).unwrap();
     assert_eq!(deliver(&mut cluster), ["old DOWN"]);
     cluster
 }
@@ -22,10 +22,10 @@ fn paged() -> Cluster {
 fn deliver(cluster: &mut Cluster) -> Vec<String> {
     let state = &cluster.state;
     let of_channel = |alert| {
-        let routing_key = state.destination(alert).unwrap().item.pagerduty_routing_key.expose();
+        let routing_key = state.alert_for_channel(alert).unwrap().item.pagerduty_routing_key.expose();
         state.outbox.queue(alert).map(move |notification| format!("{routing_key} {}", notification.verb()))
     };
-    let heard = state.outbox.channels().flat_map(of_channel).collect();
+    let heard = state.outbox.alerts_with_pending().flat_map(of_channel).collect();
     cluster.deliver();
     assert!(cluster.state.retired_alerts.is_empty(), "an old credential is kept");
     heard
@@ -38,7 +38,7 @@ fn a_new_receiver_gets_the_outage_at_once_and_the_old_one_its_end() {
     assert_eq!(deliver(&mut cluster), ["new DOWN", "old CLOSED"]);
     cluster.decide("shop", Up);
     assert_eq!(deliver(&mut cluster), ["new RECOVERED"]);
-    assert_eq!(cluster.state.outbox.troubled().count(), 0);
+    assert_eq!(cluster.state.outbox.tracked_checks().count(), 0);
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn a_recovery_that_was_still_owed_goes_only_to_the_receiver_that_heard_of_the_ou
     cluster.decide("shop", Up);
     cluster.put_alert(pager("pager", "new"));
     assert_eq!(deliver(&mut cluster), ["old CLOSED"]);
-    assert_eq!(cluster.state.outbox.troubled().count(), 0);
+    assert_eq!(cluster.state.outbox.tracked_checks().count(), 0);
 }
 
 #[test]
@@ -90,7 +90,8 @@ fn what_was_never_delivered_goes_to_the_new_receiver_whatever_the_old_one_answer
     cluster.decide("shop", Down);
     cluster.decide("shop", Up);
     cluster.put_alert(at_once("new"));
-    let late = Command::Receipt { alert: Key(1), ids: vec![1], state: DeliveryState::Sent, detail: String::new() };
+    let late =
+        Command::DeliveryResult { alert: ItemKey(1), ids: vec![1], state: DeliveryState::Sent, detail: String::new() };
     cluster.apply(late).unwrap();
     assert_eq!(deliver(&mut cluster), ["new DOWN", "new RECOVERED", "old CLOSED"]);
 }

@@ -13,12 +13,12 @@ impl Cluster {
     /// Does what the master's clerk would.
     pub(super) fn wait(&mut self, seconds: i64) -> Vec<String> {
         self.now += SignedDuration::from_secs(seconds);
-        let active = self.state.silences_in_force(self.now, &mut Default::default());
+        let active = self.state.silences_active_at(self.now, &mut Default::default());
         if active != self.state.active_silences {
-            self.apply(Command::Silences(active)).unwrap();
+            self.apply(Command::SetActiveSilences(active)).unwrap();
         }
-        if self.state.timers.need_attention(self.now) {
-            self.apply(Command::Review).unwrap();
+        if self.state.timers.needs_review(self.now) {
+            self.apply(Command::FireTimers).unwrap();
         }
         self.deliver()
     }
@@ -37,7 +37,7 @@ impl Cluster {
         .unwrap();
     }
 
-    fn depend(&mut self, child: &str, parent: &str) -> Applied {
+    fn depend(&mut self, child: &str, parent: &str) -> ApplyResult {
         self.mutate(Mutation::AddCheck(Check { depends_on: vec![parent.into()], ..check(child) }.into()))
     }
 }
@@ -62,8 +62,9 @@ fn a_pager_waits_a_minute_each_way_and_hears_no_end_of_what_it_was_not_told() {
     );
     cluster.turn("shop", Up);
     cluster.now += SignedDuration::from_secs(60);
-    cluster.apply(Command::Review).unwrap();
-    let recovered = cluster.state.outbox.queue(cluster.state.config.alerts.named("pager").unwrap()).next().unwrap();
+    cluster.apply(Command::FireTimers).unwrap();
+    let recovered =
+        cluster.state.outbox.queue(cluster.state.config.alerts.key_by_name("pager").unwrap()).next().unwrap();
     assert_eq!((recovered.verb(), recovered.duration()), ("RECOVERED", Period::seconds(160)));
 }
 
@@ -115,7 +116,7 @@ fn removing_or_disabling_a_check_closes_its_incident_even_during_a_silence() {
         cluster.mutate(Mutation::RemoveCheck(name.into())).unwrap();
     }
     assert_eq!(cluster.deliver(), ["chat: off suspended", "chat: gone removed"]);
-    assert_eq!(cluster.state.outbox.troubled().count(), 0);
+    assert_eq!(cluster.state.outbox.tracked_checks().count(), 0);
 }
 
 #[test]
@@ -137,13 +138,16 @@ fn a_child_waits_for_its_parents_on_the_way_down_and_for_itself_on_the_way_up() 
     cluster.depend("db", "router").and(cluster.depend("shop", "db")).unwrap();
     assert_eq!([cluster.turn("shop", Down), cluster.wait(20)].concat(), NOTHING);
     cluster.decide("router", Down);
-    assert_eq!(cluster.state.outbox.queue(Key(1)).next().unwrap().dependents, (vec!["db".into(), "shop".into()], 2));
+    assert_eq!(
+        cluster.state.outbox.queue(ItemKey(1)).next().unwrap().dependents,
+        (vec!["db".into(), "shop".into()], 2)
+    );
     assert_eq!([cluster.turn("db", Down), cluster.wait(999)].concat(), ["chat: router down"]);
     assert_eq!([cluster.turn("router", Up), cluster.wait(20), cluster.turn("db", Up)].concat(), ["chat: router up"]);
     assert_eq!([cluster.wait(26), cluster.wait(1)], [vec![], vec!["chat: shop down"]]);
 
     cluster.turn("db", Down);
-    cluster.apply(Command::Cleared(vec![cluster.state.config.checks.named("db").unwrap()])).unwrap();
+    cluster.apply(Command::ReleaseInhibitions(vec![cluster.state.config.checks.key_by_name("db").unwrap()])).unwrap();
     assert_eq!(cluster.deliver(), ["chat: db down"]);
 }
 
@@ -166,7 +170,12 @@ fn an_outage_that_could_not_be_delivered_for_a_day_is_logged_and_queued_afresh()
     let mut cluster = Cluster::with(&["shop"], &["chat"]);
     cluster.decide("shop", Down);
     cluster
-        .apply(Command::Receipt { alert: Key(1), ids: vec![1], state: DeliveryState::Failed, detail: "no".into() })
+        .apply(Command::DeliveryResult {
+            alert: ItemKey(1),
+            ids: vec![1],
+            state: DeliveryState::Failed,
+            detail: "no".into(),
+        })
         .unwrap();
     assert_eq!(cluster.deliver(), ["chat: shop down"]);
     assert_eq!(
