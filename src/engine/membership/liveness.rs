@@ -119,7 +119,7 @@ pub struct Contact {
     pub live_since: Instant,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Liveness {
     contacts: BTreeMap<RaftId, Contact>,
 }
