@@ -23,12 +23,15 @@ use crate::{
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Declares each setting once: its key in `node.yaml`, its type and its variable.
+///
+/// The doc comments are written for users: `docs/reference/settings.md` is generated from them.
 macro_rules! layer {
-    ($($field:ident: $type:ty = $variable:literal,)*) => {
+    ($($(#[$doc:meta])* $field:ident: $type:ty = $variable:literal,)*) => {
         #[derive(Debug, Clone, Default, Deserialize)]
         #[serde(deny_unknown_fields)]
         pub struct SettingsLayer {
             $(
+                $(#[$doc])*
                 #[serde(default, deserialize_with = "scalar")]
                 pub $field: Option<$type>,
             )*
@@ -48,48 +51,92 @@ macro_rules! layer {
 }
 
 layer! {
+    /// The node's name. It cannot change once the node is a member. [default: a UUID]
     node_id: NodeId = "QUPTIME_NODE_ID",
+    /// The IP address to listen on for peers. [default: `0.0.0.0`]
     bind_addr: IpAddr = "QUPTIME_BIND_ADDR",
+    /// The port to listen on for peers. [default: `9901`]
     bind_port: NonZeroU16 = "QUPTIME_BIND_PORT",
+    /// The `host:port` that peers connect to. [default: the bind address, or `127.0.0.1`]
     advertise: Address = "QUPTIME_ADVERTISE",
+    /// The secret for creating or joining a cluster. `qu init --secret` also sets it. [default: generated]
     cluster_secret: Secret = "QUPTIME_CLUSTER_SECRET",
+    /// Where to find peers: `host:port,…`, `dns://name:port`, `srv://name`, `etcd://…` or `consul://…`.
     join: JoinTargets = "QUPTIME_JOIN",
+    /// How many nodes create a new cluster together. [default: the length of the join list]
     bootstrap_expect: NonZeroUsize = "QUPTIME_BOOTSTRAP_EXPECT",
+    /// The voter with the highest priority is the preferred master. [default: `0`]
     priority: i32 = "QUPTIME_PRIORITY",
+    /// How long a preferred node must be live before it displaces a working master. [default: `2m`]
     master_cooldown: Period = "QUPTIME_MASTER_COOLDOWN",
+    /// Where to serve the web UI, the API, health and metrics, or `off`. If the default port is taken, qu only warns.
+    /// [default: `127.0.0.1:9902`]
     http_addr: HttpAddr = "QUPTIME_HTTP_ADDR",
+    /// Where to serve the public status page. [default: `off`]
     public_addr: HttpAddr = "QUPTIME_PUBLIC_ADDR",
+    /// A name for the cluster, shown in every notification.
     cluster_name: String = "QUPTIME_CLUSTER_NAME",
+    /// The URL that notifications link to, with `?check=NAME` appended.
     external_url: String = "QUPTIME_EXTERNAL_URL",
+    /// How long one of qu's own problems must last before it is notified, from 1s to 1h. [default: `1m`]
     concern_delay: Period = "QUPTIME_CONCERN_DELAY",
+    /// How long every member must support a higher feature level before the level rises, or `off`. [default: `10m`]
     auto_finalize: DelayOrOff = "QUPTIME_AUTO_FINALIZE",
+    /// The maximum round-trip time between voters, from 50ms to 2s. Use the same value on all nodes. [default: `400ms`]
     raft_heartbeat: Period = "QUPTIME_RAFT_HEARTBEAT",
+    /// The number of Raft log entries between snapshots. [default: `2000`]
     snapshot_every: NonZeroU32 = "QUPTIME_SNAPSHOT_EVERY",
+    /// The DNS servers for every lookup, as `ip[:port],…`. [default: the system's]
     dns_servers: String = "QUPTIME_DNS_SERVERS",
+    /// Address ranges that probes and alerts may not connect to. [default: none; link-local on a probe node]
     deny_ranges: IpRanges = "QUPTIME_DENY_RANGES",
+    /// The token for the web UI and the API.
     http_token: Secret = "QUPTIME_HTTP_TOKEN",
+    /// Whether anyone may use the web UI and the API without a token. [default: `false`]
     http_open: BoolSetting = "QUPTIME_HTTP_OPEN",
+    /// The title of the status page. [default: `Status`]
     public_title: String = "QUPTIME_PUBLIC_TITLE",
+    /// Whether `/metrics` has series for each check. [default: `true`]
     check_metrics: BoolSetting = "QUPTIME_CHECK_METRICS",
+    /// `voter`, `witness` or `probe`. [default: `voter`]
     role: NodeRole = "QUPTIME_ROLE",
+    /// The location that a voter probes from. A probe node's location comes from its credential. [default: `cluster`]
     location: Location = "QUPTIME_LOCATION",
+    /// A probe node's credential.
     probe_credential: ProbeCredential = "QUPTIME_PROBE_CREDENTIAL",
+    /// The machine that this node runs on, for the warning about voters that would fail together.
     host: String = "QUPTIME_HOST",
+    /// The zone that this node runs in, for the warning about voters that would fail together.
     zone: String = "QUPTIME_ZONE",
+    /// `NODE:CLUSTER_ID`: when that node starts, it recovers that cluster from a lost majority.
     recover: RecoveryRequest = "QUPTIME_RECOVER",
+    /// Whether a preferred node displaces a working master at all. [default: `true`]
     preempt: BoolSetting = "QUPTIME_PREEMPT",
+    /// The floating addresses that the master holds.
     vip: VipAddresses = "QUPTIME_VIP",
+    /// The network interface for the floating addresses. [default: the one on their network]
     vip_interface: String = "QUPTIME_VIP_INTERFACE",
+    /// A hook that runs when this node has become the master.
     on_promote: String = "QUPTIME_ON_PROMOTE",
+    /// A hook that runs when this node is no longer the master.
     on_demote: String = "QUPTIME_ON_DEMOTE",
+    /// A hook that runs when this node has settled as a follower.
     on_backup: String = "QUPTIME_ON_BACKUP",
+    /// A hook that runs when this node has a fault, such as finding no master.
     on_fault: String = "QUPTIME_ON_FAULT",
+    /// How long a hook may run, from 1s to 10m. [default: `30s`]
     hook_timeout: Period = "QUPTIME_HOOK_TIMEOUT",
+    /// The path of the CA certificate of etcd or Consul.
     discovery_ca: PathBuf = "QUPTIME_DISCOVERY_CA",
+    /// The path of a client certificate for etcd or Consul.
     discovery_cert: PathBuf = "QUPTIME_DISCOVERY_CERT",
+    /// The path of that client certificate's key.
     discovery_key: PathBuf = "QUPTIME_DISCOVERY_KEY",
+    /// The user name for etcd.
     discovery_user: String = "QUPTIME_DISCOVERY_USER",
+    /// The password for etcd.
     discovery_password: Secret = "QUPTIME_DISCOVERY_PASSWORD",
+    /// The ACL token for Consul.
     discovery_token: Secret = "QUPTIME_DISCOVERY_TOKEN",
 }
 
