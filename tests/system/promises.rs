@@ -1,5 +1,7 @@
 //! What a release has offered and stored must keep working. `QU_BLESS=1` rewrites the snapshots.
 
+mod reference;
+
 use std::{collections::BTreeSet, fs, process::Command};
 
 use serde_json::Value;
@@ -72,23 +74,6 @@ fn data_of_a_later_format_is_refused_and_left_untouched() {
     let before = files();
     assert_contains(node.refusal("serve"), "has format 3, and this qu reads format 2; upgrade qu");
     assert!(files() == before);
-}
-
-fn help(node: &Node, path: &str, page: &mut String) {
-    let text = node.qu(&format!("{path} --help"));
-    let commands = text.split_once("\nCommands:\n").and_then(|(_, rest)| rest.split("\n\n").next()).unwrap_or_default();
-    let lines: Vec<&str> = text.lines().map(str::trim_end).collect();
-    *page += &format!("\n## qu{path}\n\n```text\n{}\n```\n", lines.join("\n"));
-    for name in commands.lines().filter_map(|line| line.split_whitespace().next()).filter(|name| *name != "help") {
-        help(node, &format!("{path} {name}"), page);
-    }
-}
-
-#[test]
-fn the_help_is_as_the_reference_shows_it() {
-    let mut page = "# Commands\n\nGenerated from `qu --help`.\n".to_owned();
-    help(&Node::new("a"), "", &mut page);
-    assert_snapshot("docs/commands.md", &page);
 }
 
 /// Every path of a JSON schema, with its type.
@@ -166,7 +151,7 @@ fn the_json_of_every_command_keeps_its_keys() {
     node.qu("enroll create --name c");
     node.qu("cluster resolvers set 127.0.0.1:5353");
 
-    let (help, probe) = (read("docs/commands.md"), format!("http {}", target.url));
+    let (help, probe) = (read("docs/reference/commands.md"), format!("http {}", target.url));
     let readers = help.split("\n## qu ").filter(|page| page.contains("-o, --output"));
     let readers: Vec<&str> = readers.filter_map(|page| page.lines().next()).collect();
     let snapshot = || {

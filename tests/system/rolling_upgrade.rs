@@ -204,7 +204,7 @@ fn the_copy_from_before_the_migration_opens_in_the_old_release() {
     node.stop();
     assert_eq!(node.path("state.db.format-1").metadata().unwrap().permissions().mode() & 0o777, 0o600);
 
-    // The steps of docs/rolling-upgrades.md.
+    // The steps of docs/how-to/upgrade.md.
     for file in fs::read_dir(node.path("")).unwrap().map(|file| file.unwrap()) {
         if file.file_name() == "cluster.yaml" || file.file_name().to_string_lossy().starts_with("state.db-") {
             fs::remove_file(file.path()).unwrap();
