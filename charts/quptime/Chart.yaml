@@ -1,6 +1,6 @@
 apiVersion: v2
 name: quptime
-description: An uptime monitor in which every pod probes, the pods vote, and one elected master alerts once
+description: An uptime monitor in which every pod probes, the pods vote, and one elected master sends each alert
 type: application
 version: 0.5.0
 appVersion: 0.5.0

@@ -1,5 +1,5 @@
-# For Argo CD or Flux. Make the Secret with your own secret tooling, with 32 random bytes or so under `secret`.
-# The pods then need no init container, and no right to write a Secret.
+# Values for Argo CD or Flux. Create the Secret with your own tooling, with about 32 random bytes under the key `secret`.
+# The pods then need neither an init container nor permission to write a Secret.
 clusterSecret:
   existingSecret: qu-cluster-secret
 image:

@@ -1,41 +1,47 @@
-# Use 3 or 5. One step down must leave a majority: 5 to 3 works, and 3 to 1 needs `scaleGuard.membersRemoved`.
+# The number of voters. Use 3 or 5. Each scale-down must leave a majority running: 5 to 3 works, but 3 to 1 needs
+# `scaleGuard.membersRemoved`.
 replicas: 3
 
-# The name of the StatefulSet and its Services; the release's if empty.
+# The name of the StatefulSet and its Services. Defaults to the release name.
 fullnameOverride: ""
+# The Kubernetes cluster's DNS domain.
 clusterDomain: cluster.local
 
 image:
-  # No image is published. Build one from the Dockerfile, and name it here.
+  # No image is published. Build one from the Dockerfile, and set its repository here.
   repository: localhost/quptime
-  # The chart's appVersion if empty.
+  # Defaults to the chart's appVersion.
   tag: ""
   pullPolicy: IfNotPresent
   pullSecrets: []
 
 clusterSecret:
-  # A Secret with 16 bytes or more under `key`. If empty, the first pod generates one, which outlives the release.
+  # A Secret that holds the cluster secret, of at least 16 bytes, under `key`. If this is empty, the first pod
+  # generates a secret, which is kept when the release is uninstalled.
   existingSecret: ""
   key: secret
 
 daemon:
-  # What checks that name locations call these pods.
+  # The location of these pods, as used in a check's `locations`.
   location: cluster
-  # Named in every message, for people who run more than one cluster.
+  # A name shown in every notification. Useful if you run more than one cluster.
   clusterName: ""
-  # Where messages link to, with `?check=NAME` added.
+  # The URL that notifications link to, with `?check=NAME` appended.
   externalURL: ""
+  # How long a preferred pod must be live before it displaces a working master.
   masterCooldown: 2m
-  # How long after the last pod is upgraded the feature level rises, which rules out `helm rollback`; 10m if empty.
-  # With "off", only `qu cluster upgrade finalize` raises it.
+  # How long to wait after the last pod is upgraded before raising the feature level. Once it rises, `helm rollback`
+  # no longer works. Defaults to 10m. With "off", only `qu cluster upgrade finalize` raises it.
   autoFinalize: ""
-  # Probes and alerts may not reach these. The defaults are link-local, and the cloud metadata services beyond it.
+  # Addresses that probes and alerts may not connect to. The defaults are the link-local ranges, and the cloud metadata
+  # services that lie outside them.
   denyRanges: [169.254.0.0/16, fe80::/10, fd00:ec2::254/128, 100.100.100.200/32]
-  # Series for each check in /metrics, about seven of them.
+  # Export about seven series for each check in /metrics.
   checkMetrics: true
-  # Shows the operator's pages and the API, with every namespace's targets, to all who reach the pods.
+  # Open the web UI and the API, which show every namespace's targets, to anyone who can reach the pods.
   httpOpen: false
-  # A Secret with the token for those. Without either, other pods see only health and metrics, and can push.
+  # A Secret that holds the token for the web UI and the API. Without this or `httpOpen`, other pods can only read
+  # health and metrics, and report to push checks.
   httpToken:
     existingSecret: ""
     key: token
@@ -45,63 +51,68 @@ daemon:
   extraVolumeMounts: []
 
 operator:
-  # Watch only these namespaces, and the release's, with Roles in place of a ClusterRole. Empty for all.
+  # Watch only these namespaces and the release's own, using Roles instead of cluster-wide access. Empty means all.
   namespaces: []
-  # Make checks for annotated Ingresses, HTTPRoutes and Services.
+  # Create checks for annotated Ingresses, HTTPRoutes and Services.
   discovery: true
-  # Limits for each namespace; 0 and "" for none.
+  # The maximum number of checks in each namespace. 0 means no limit.
   maxChecks: 0
+  # The shortest interval that a check may have. Empty means no limit.
   minInterval: ""
-  # Every voter holds every alert, so there is always a limit on those.
+  # The maximum number of alerts, and of silences, in each namespace. Every voter stores every alert, so there is
+  # always a limit.
   maxAlerts: 100
   resources:
     requests: {cpu: 10m, memory: 64Mi}
 
 log:
+  # text or json.
   format: text
+  # error, warn, info, debug or trace.
   level: info
 
-# These cannot be changed after the install.
+# Each pod's volume. These values cannot be changed after installation.
 persistence:
   size: 1Gi
   storageClass: ""
 
 crds:
-  # They are kept on uninstall, since deleting them would delete every check.
+  # Install the CRDs. They are kept on uninstall, because deleting them would delete every check.
   install: true
 
 rbac:
   create: true
-  # Lets those who may view or edit a namespace do so with its checks and alerts.
+  # Add qu's resources to the built-in `view` and `edit` roles.
   aggregate: true
 
 priorityClass:
-  # Set `create: false` to use an existing class by `name`, or none.
+  # Set `create: false` to use the existing class `name`, or no class if `name` is empty.
   create: true
   name: ""
   value: 1000000
 
 scaleGuard:
-  # An admission policy that refuses a scale-down which would lose quorum, also by `kubectl scale` or GitOps.
+  # Install an admission policy that rejects a scale-down that would lose quorum, even from `kubectl scale` or GitOps.
   enabled: true
-  # Says that the members which are to go have been removed with `qu node remove`.
+  # Set this to true to allow such a scale-down, after removing the affected members with `qu node remove`.
   membersRemoved: false
 
-# "POD:CLUSTER_ID": when that pod next starts, it recovers that cluster, whose majority is lost for good.
+# Set this to "POD:CLUSTER_ID" if the majority of the voters is permanently lost. When that pod next starts, it recovers
+# the cluster from its own copy.
 recover: ""
 
-# For voters outside Kubernetes, which must reach each pod and be reached by it.
+# Exposes each pod to voters outside Kubernetes. They must be able to reach every pod, and every pod must reach them.
 external:
-  # One entry for each pod, in order, such as {address: "qu-0.example.com:9901"}; `nodePort` is optional.
+  # One entry for each pod, in order, such as {address: "qu-0.example.com:9901"}. `nodePort` is optional.
   pods: []
   serviceType: LoadBalancer
   annotations: {}
 
-# The status page, badges and push checks, on the port `public` of the Service.
+# Serves the status page, badges and push checks on the Service's `public` port.
 public:
   enabled: false
   title: Status
-  # The name under which the Ingress or the HTTPRoute publishes it.
+  # The host name for the Ingress or the HTTPRoute.
   host: ""
   ingress:
     enabled: false
@@ -109,26 +120,28 @@ public:
     annotations: {}
     tlsSecretName: ""
   httpRoute:
-    # An HTTPRoute is made if this names a Gateway, as in [{name: edge, namespace: gateways}].
+    # An HTTPRoute is created if this names a Gateway, as in [{name: edge, namespace: gateways}].
     parentRefs: []
 
 networkPolicy:
   enabled: false
-  # Who may reach the peer port besides these pods: probe nodes, and outside voters.
+  # Who may reach the peer port in addition to qu's own pods, such as probe nodes and outside voters.
   peersFrom: []
-  # Who may reach health, metrics and the URLs of push checks; everyone if empty.
+  # Who may reach health, metrics and the URLs of push checks. Empty means everyone.
   httpFrom: []
 
+# A Prometheus Operator ServiceMonitor that scrapes every pod.
 serviceMonitor:
   enabled: false
   labels: {}
   interval: 30s
 
+# A PrometheusRule with alerts for qu's own problems.
 prometheusRule:
   enabled: false
   labels: {}
 
-# A ConfigMap for Grafana's sidecar to find.
+# A ConfigMap with a dashboard, labelled so that Grafana's sidecar loads it.
 grafanaDashboard:
   enabled: false
   labels: {grafana_dashboard: "1"}
@@ -138,6 +151,6 @@ podLabels: {}
 nodeSelector: {}
 tolerations: []
 affinity: {}
-# If empty, pods are spread over hosts and zones as far as there are any.
+# By default, pods are spread across hosts and zones where possible.
 topologySpreadConstraints: []
 extraVolumes: []

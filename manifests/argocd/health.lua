@@ -1,4 +1,5 @@
--- Healthy means that the spec is in force. A target that is down is no failed deployment.
+-- Argo CD health check for qu's resources. Healthy means that the spec is applied.
+-- A target that is down does not make the resource unhealthy, because the deployment did not fail.
 local health = { status = "Progressing", message = "waiting for the operator" }
 if obj.status == nil or obj.status.conditions == nil or obj.status.observedGeneration ~= obj.metadata.generation then
   return health

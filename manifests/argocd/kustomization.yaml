@@ -1,4 +1,4 @@
-# A component for your Argo CD kustomization. Or paste health.lua into argocd-cm under these keys.
+# Add this component to your Argo CD kustomization, or paste health.lua into argocd-cm under these keys.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 configMapGenerator:
@@ -7,5 +7,4 @@ configMapGenerator:
     files:
       - resource.customizations.health.quptime.io_UptimeCheck=health.lua
       - resource.customizations.health.quptime.io_UptimeAlert=health.lua
-
       - resource.customizations.health.quptime.io_UptimeSilence=health.lua

@@ -1,9 +1,10 @@
+# A Discord alert and an email alert, with their credentials in one Secret.
 apiVersion: v1
 kind: Secret
 metadata:
   name: alerting
   labels:
-    quptime.io/secret: "true" # without it, the operator does not use the Secret
+    quptime.io/secret: "true" # the operator only uses Secrets with this label
 stringData:
   webhook: https://discord.example/api/webhooks/1/replace-me
   password: replace-me
@@ -13,7 +14,7 @@ kind: UptimeAlert
 metadata:
   name: chat
 spec:
-  default: true # every check of this namespace
+  default: true # attaches the alert to every check in this namespace
   bodyTemplate: "{{.Check.Name}} is {{.Verb}} {{.Snapshot.Detail}}"
   discord:
     webhookSecretRef: {name: alerting, key: webhook}

@@ -1,3 +1,4 @@
+# An HTTP check, and a TCP check that depends on an ICMP check.
 apiVersion: quptime.io/v1alpha1
 kind: UptimeCheck
 metadata:
@@ -30,4 +31,3 @@ metadata:
 spec:
   type: icmp
   target: 192.0.2.1
-

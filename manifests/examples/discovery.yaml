@@ -1,4 +1,4 @@
-# Makes the UptimeCheck ingress-shop-shop.example.com, of https://shop.example.com/health.
+# The operator creates the UptimeCheck ingress-shop-shop.example.com, which probes https://shop.example.com/health.
 apiVersion: networking.k8s.io/v1
 kind: Ingress
 metadata:
@@ -16,7 +16,7 @@ spec:
         paths:
           - {path: /, pathType: Prefix, backend: {service: {name: shop, port: {number: 80}}}}
 ---
-# Makes the UptimeCheck service-shop-80, a TCP check.
+# The operator creates the UptimeCheck service-shop-80, a TCP check.
 apiVersion: v1
 kind: Service
 metadata:

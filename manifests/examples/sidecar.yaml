@@ -1,4 +1,4 @@
-# qu as a native sidecar that checks its own pod's localhost. Make its credential first:
+# Runs qu as a native sidecar that checks its own pod's localhost. Create its credential first:
 #
 #   kubectl exec -n quptime qu-0 -- qu enroll create --role probe --location default/web |
 #     kubectl create secret generic qu-probe --from-file credential=/dev/stdin
@@ -32,7 +32,7 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
       containers:
-        # Stands in for your application: something that listens on localhost alone.
+        # A placeholder for your application. It listens on localhost only.
         - name: web
           image: localhost/quptime:0.5.0
           args: [serve, --bind=127.0.0.1, --http-addr=127.0.0.1:8080]
@@ -47,5 +47,5 @@ metadata:
 spec:
   type: http
   target: http://127.0.0.1:8080/healthz
-  gracePeriod: 1m # also for each new pod, until its first pass
-  locations: [default/web] # a location with a slash belongs to the namespace before it
+  gracePeriod: 1m # also applies to each new pod, until its first successful probe
+  locations: [default/web] # a location with a slash is private to the namespace before the slash

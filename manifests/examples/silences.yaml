@@ -1,4 +1,5 @@
-# Checks go on being probed. When a window closes, only what has changed meanwhile is sent.
+# A weekly maintenance window. The checks are still probed, and when the window closes, qu notifies only those whose
+# state has changed.
 apiVersion: quptime.io/v1alpha1
 kind: UptimeSilence
 metadata:

@@ -2,12 +2,12 @@
 {{ .Values.fullnameOverride | default .Release.Name | trunc 46 | trimSuffix "-" }}
 {{- end }}
 
-{{/* For objects that have no namespace. */}}
+{{/* The name of cluster-scoped objects. It includes the namespace, to keep releases apart. */}}
 {{- define "qu.globalName" -}}
 quptime-{{ .Release.Namespace }}-{{ include "qu.name" . }}
 {{- end }}
 
-{{/* No version, since an upgrade can change neither a selector nor a volume claim template. */}}
+{{/* The selector labels. They omit the version, because an upgrade cannot change a selector or a volume claim template. */}}
 {{- define "qu.selector" -}}
 app.kubernetes.io/name: quptime
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
@@ -24,7 +24,7 @@ namespace: {{ .Release.Namespace | quote }}
 labels: {{- include "qu.labels" . | nindent 2 }}
 {{- end }}
 
-{{/* With the final dot, so that no search domain is tried. */}}
+{{/* The headless Service's domain. The trailing dot stops the resolver from trying search domains. */}}
 {{- define "qu.peerDomain" -}}
 {{ include "qu.name" . }}-peers.{{ .Release.Namespace }}.svc.{{ .Values.clusterDomain }}.
 {{- end }}
@@ -46,5 +46,5 @@ securityContext:
 {{- end }}
 
 {{- define "qu.scaleRefusal" -}}
-this would stop half or more of qu's voters at once, and lose quorum. Scale down in smaller steps, or first run `kubectl exec -n {{ .Release.Namespace }} {{ include "qu.name" . }}-0 -- qu node remove POD` for each pod that is to go, and then set the chart values replicas and scaleGuard.membersRemoved=true
+this would stop half or more of qu's voters at once, so the cluster would lose quorum. Scale down in smaller steps, or first run `kubectl exec -n {{ .Release.Namespace }} {{ include "qu.name" . }}-0 -- qu node remove POD` for each pod that you are removing, and then set the chart values replicas and scaleGuard.membersRemoved=true
 {{- end }}

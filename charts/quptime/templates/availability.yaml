@@ -21,7 +21,7 @@ metadata:
   name: {{ include "qu.priorityClass" . }}
   labels: {{- include "qu.labels" . | nindent 4 }}
 value: {{ int .Values.priorityClass.value }}
-description: The monitor must outlast what it monitors.
+description: Keeps qu running when the workloads that it monitors are evicted.
 {{- end }}
 {{- if .Values.scaleGuard.enabled }}
 ---

@@ -1,5 +1,5 @@
 {{- if .Values.crds.install }}
-{{- /* Here and not in crds/, which Helm never upgrades. */}}
+{{- /* The CRDs are templates because Helm never upgrades those in a chart's crds/ directory. */}}
 {{- range $path, $_ := .Files.Glob "definitions/*.yaml" }}
 {{- $definition := $.Files.Get $path | fromYaml }}
 {{- $_ := set $definition.metadata "annotations" (dict "helm.sh/resource-policy" "keep") }}

@@ -1,5 +1,5 @@
 {{- if .Values.networkPolicy.enabled -}}
-# Egress stays open, because a probe that is blocked looks like an outage.
+# Egress is not restricted, because a blocked probe would look like an outage.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata: {{- include "qu.metadata" . | nindent 2 }}

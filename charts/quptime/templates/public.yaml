@@ -35,7 +35,7 @@ metadata: {{- include "qu.metadata" $ | nindent 2 }}
 spec:
   parentRefs: {{- toYaml . | nindent 4 }}
   hostnames: [{{ quote $public.host }}]
-  # The defaults are spelled out, or they would keep Argo CD from showing Synced.
+  # Default values are written out, because Argo CD would otherwise report the route as out of sync.
   rules:
     - matches: [{path: {type: PathPrefix, value: /}}]
       backendRefs: [{group: "", kind: Service, name: {{ include "qu.name" $ }}, port: 9903, weight: 1}]

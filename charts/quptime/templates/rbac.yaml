@@ -1,7 +1,7 @@
 {{- define "qu.tenantRules" -}}
 - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [list, watch]}
 - {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}
-# By name only. The operator uses none that lacks the label quptime.io/secret.
+# Secrets can be read by name, but not listed. The operator only uses those with the label quptime.io/secret.
 - {apiGroups: [""], resources: [secrets], verbs: [get]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 {{- if .Values.operator.discovery }}
@@ -12,7 +12,7 @@
 {{- end }}
 {{- end }}
 
-{{/* A role and its binding to the pods; without a namespace, a ClusterRole. */}}
+{{/* A Role bound to the pods' ServiceAccount, or a ClusterRole if the namespace is empty. */}}
 {{- define "qu.grant" }}
 {{- $kind := ternary "ClusterRole" "Role" (empty .namespace) }}
 {{- range $suffix := list "" "Binding" }}
@@ -42,7 +42,7 @@ rules: {{- $.rules | trim | nindent 2 }}
 {{- end }}
 
 {{- define "qu.clusterRules" -}}
-# For the zones of the pods, and the labels that shared alerts select by.
+# Nodes give the pods' zones. Namespaces give the labels that shared alerts select.
 - {apiGroups: [""], resources: [nodes], verbs: [get]}
 {{- with .Values.operator.namespaces }}
 - {apiGroups: [""], resources: [namespaces], resourceNames: {{ append . $.Release.Namespace | uniq | toJson }}, verbs: [list, watch]}

@@ -15,6 +15,6 @@ spec:
       path: /metrics
       interval: {{ .Values.serviceMonitor.interval }}
       relabelings:
-        # `action` is spelled out, or its default would keep Argo CD from showing Synced.
+        # The default `action` is written out, because Argo CD would otherwise report this as out of sync.
         - {action: replace, sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance}
 {{- end }}

@@ -9,14 +9,14 @@ metadata:
     app.kubernetes.io/component: peers
 spec:
   clusterIP: None
-  # Pods must find each other in order to become ready.
+  # Pods must find each other before they can become ready.
   publishNotReadyAddresses: true
   selector: {{- include "qu.selector" . | nindent 4 }}
   ports:
     - {name: peer, port: 9901, targetPort: peer}
     - {name: http, port: 9902, targetPort: http}
 ---
-# Any ready pod, for probe nodes and for people.
+# Leads to any ready pod. Probe nodes and users connect here.
 apiVersion: v1
 kind: Service
 metadata: {{- include "qu.metadata" . | nindent 2 }}

@@ -11,7 +11,7 @@ metadata:
 spec:
   replicas: {{ .Values.replicas }}
   serviceName: {{ $name }}-peers
-  # No pod can be ready before the others have started.
+  # Start all pods at once, because none can become ready until the others are running.
   podManagementPolicy: Parallel
   minReadySeconds: 2
   selector:
@@ -30,7 +30,7 @@ spec:
     spec:
       serviceAccountName: {{ $name }}
       automountServiceAccountToken: false
-      # A Service called `quptime` would otherwise set variables that look like qu's own.
+      # A Service named `quptime` would otherwise set QUPTIME_* variables that look like qu's settings.
       enableServiceLinks: false
       {{- with include "qu.priorityClass" . }}
       priorityClassName: {{ . }}
@@ -60,9 +60,10 @@ spec:
         runAsGroup: 65532
         fsGroup: 65532
         fsGroupChangePolicy: OnRootMismatch
-        # Allows ping without a capability.
+        # Allows ICMP checks without CAP_NET_RAW.
         sysctls: [{name: net.ipv4.ping_group_range, value: 65532 65532}]
-      # With the usual 5, most outside names would first be tried in each search domain. With 1, `db.shop` would leave.
+      # With the default of 5, most external names would be tried in each search domain first.
+      # With 1, an internal name such as `db.shop` would be sent to external DNS.
       dnsConfig:
         options: [{name: ndots, value: "2"}]
       {{- if $generatesSecret }}
@@ -87,7 +88,7 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: QUPTIME_HOST
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
-            # The pod's own address, whichever family that is.
+            # The pod's own address, whether IPv4 or IPv6.
             - name: QUPTIME_BIND_ADDR
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
             - {name: QUPTIME_HTTP_ADDR, value: ":9902"}
@@ -183,7 +184,8 @@ spec:
       volumes:
         - name: run
           emptyDir: {medium: Memory, sizeLimit: 1Mi}
-        # What Kubernetes would mount into every container. The daemon dials what tenants name, and gets no token.
+        # The API credentials that Kubernetes normally mounts into every container. The daemon does not get them,
+        # because it connects to addresses that tenants choose.
         - name: api-access
           projected:
             sources:
