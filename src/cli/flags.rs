@@ -74,7 +74,9 @@ impl<T: Record> Args for Flags<T> {
                 Shape::Number(..) => flag.value_name("NUMBER"),
                 Shape::Duration(..) => flag.value_name("DURATION"),
                 Shape::Timestamp => flag.value_name("TIME"),
-                Shape::Choice(_) => flag.value_name("WORD"),
+                Shape::Choice(_) | Shape::Kind(_) => flag.value_name("WORD"),
+                Shape::Record(_) => flag.value_name("JSON"),
+                Shape::Records(..) => flag.value_name("JSON").action(ArgAction::Append),
                 Shape::Words(_) | Shape::References(_) => flag.value_name("A,B,…").action(ArgAction::Append),
                 Shape::Phrases(_) => flag.value_name("TEXT").action(ArgAction::Append).allow_hyphen_values(true),
                 Shape::Map(_) => flag.value_name("NAME=VALUE").action(ArgAction::Append),
@@ -172,6 +174,11 @@ pub fn parse_value(field: &Field, values: &[String]) -> Result<Value> {
         }
         Shape::Timestamp => {
             last.parse::<jiff::Timestamp>().ok().context("write it like 2027-01-31T22:00:00+01:00")?.to_string().into()
+        }
+        Shape::Record(_) => serde_json::from_str(last).context("write a JSON object")?,
+        Shape::Records(..) => {
+            let records: Result<Value, _> = filled.map(|text| serde_json::from_str::<Value>(text)).collect();
+            records.context("write one JSON object for each flag")?
         }
         Shape::Phrases(_) => filled.cloned().collect(),
         Shape::Map(_) => {

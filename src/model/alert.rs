@@ -31,11 +31,11 @@ choice! {
 record! {
     /// The fields and their order are those of `cluster.yaml`.
     pub struct Alert {
-        id: String => Field::INTERNAL.shown();
-        name: String => Field::INTERNAL.required();
+        id: String => Field::INTERNAL.always_written();
+        name: String => Field::INTERNAL.required().argument();
         kind as "type": AlertKind => Field::INTERNAL.required();
         /// Attaches it to every check; as a resource, to those of the namespaces that it serves
-        default: bool => Switch.at("default", "default").of(NOTIFIED_KINDS);
+        default: bool => Switch.at("default", "default").schema_default().of(NOTIFIED_KINDS);
         /// Stops sending, and keeps the alert
         disabled: bool => Switch.at("", "suspend");
         /// Attaches it to the checks with these labels, as in team=db,env!=dev
@@ -65,7 +65,7 @@ record! {
         /// The recipients
         smtp_to: Vec<String> => Words(64).at("to", "smtp.to").of(SMTP).required();
         /// Whether to insist on STARTTLS, where the TLS mode is auto [default: true]
-        smtp_starttls: bool => Switch.at("starttls", "smtp.starttls").of(SMTP);
+        smtp_starttls: bool => Switch.at("starttls", "smtp.starttls").always_exported().of(SMTP);
         /// With auto, TLS from the start on port 465 alone [default: auto]
         smtp_tls: SmtpTls => Choice(SmtpTls::WORDS).at("tls", "smtp.tls").of(SMTP);
         /// The name to greet the server with [default: this node's address]
@@ -79,7 +79,7 @@ record! {
         /// The key of an Events API v2 integration
         pagerduty_routing_key: Secret => Text(64).at("routing-key", "pagerduty.routingKey").of(&["pagerduty"]).secret().required();
         /// Where the Events API is [default: https://events.pagerduty.com]
-        pagerduty_url: String => Text(2048).at("url", "pagerduty.url").of(&["pagerduty"]);
+        pagerduty_url: String => Text(2048).at("url", "pagerduty.url").url().of(&["pagerduty"]);
         /// The URL of each replica, with commas between them
         alertmanager_url: Secret => Text(4096).at("url", "alertmanager.url").of(&["alertmanager"]).sensitive().required();
         /// A bearer token
@@ -97,7 +97,7 @@ record! {
         /// A topic of a forum
         telegram_thread: u32 => Number(1, 2_147_483_647).at("thread", "telegram.thread").of(&["telegram"]);
         /// Where the Bot API is [default: https://api.telegram.org]
-        telegram_url: String => Text(2048).at("url", "telegram.url").of(&["telegram"]);
+        telegram_url: String => Text(2048).at("url", "telegram.url").url().of(&["telegram"]);
         /// Where to post
         webhook_url: Secret => Text(4096).at("url", "webhook.url").of(&["webhook"]).sensitive().required();
         /// The key to sign with, as whsec_ and base64; during a change, two with a space between them

@@ -7,8 +7,7 @@ use rustls::pki_types::CertificateDer;
 use url::Url;
 
 use super::{
-    Address, Alert, AlertKind, Host, Invalid, Secret, choice, invalid, parse_url,
-    probe_options::{parse_authorities, parse_headers},
+    Address, Alert, AlertKind, Host, Invalid, Secret, choice, invalid, parse_authorities, parse_headers, parse_url,
 };
 
 const IMPLICIT_TLS_PORT: u16 = 465;
@@ -138,7 +137,7 @@ impl Alert {
             (chat.is_empty() || is_chat, "`telegram_chat` must be a number, or @ and a name"),
         ];
         if let Some((_, why)) = rules.into_iter().find(|(holds, _)| !holds) {
-            return Err(Invalid(why.into()));
+            return Err(Invalid::new(why));
         }
         self.parsed_webhook_headers()?;
         self.signing_keys()?;

@@ -3,8 +3,8 @@
 use std::{net::SocketAddr, time::Duration};
 
 use super::{
-    Address, DnsRecord, DownWhen, Expectations, Field, Invalid, Item, Labels, Location, Manager, NAMESPACE_LABEL,
-    Period, ProbeOptions, Record,
+    Address, DnsRecord, DownWhen, Expectations, Field, Invalid, Item, Labels, LazyBox, Location, Manager,
+    NAMESPACE_LABEL, Period, ProbeOptions, Record, Secret,
     Shape::{self, Choice, Map, Number, References, Switch, Text, Words},
     Statuses, Target, choice, invalid,
     probe_options::{DNS, HTTP, PROBED, SECURED},
@@ -32,16 +32,16 @@ choice! {
 record! {
     /// The fields and their order are those of `cluster.yaml`.
     pub struct Check {
-        id: String => Field::INTERNAL.shown();
-        name: String => Field::INTERNAL.required();
+        id: String => Field::INTERNAL.always_written();
+        name: String => Field::INTERNAL.required().argument();
         /// How to probe
         kind as "type": CheckKind => Choice(CheckKind::WORDS).at("", "type").required();
         /// A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
-        target: String => Text(2048).at("", "target").of(PROBED).required();
+        target: String => Text(2048).at("", "target").of(PROBED).required().argument().url();
         /// How often each node probes, or a push job reports [default: 30s]
-        interval: Period = Period::seconds(30) => Shape::millis(100, MAX_PUSH_INTERVAL).at("interval", "interval").shown();
+        interval: Period = Period::seconds(30) => Shape::millis(100, MAX_PUSH_INTERVAL).at("interval", "interval").always_written();
         /// How long a whole probe may take [default: 10s]
-        timeout: Period = Period::seconds(10) => Shape::millis(1, 300_000).at("timeout", "timeout").shown();
+        timeout: Period = Period::seconds(10) => Shape::millis(1, 300_000).at("timeout", "timeout").always_written();
         /// The final status, or several, as in 200,301-302,4xx [default: 200]
         expect_status: Statuses => Shape::Statuses.at("expect", "http.expectStatus").of(HTTP);
         /// Text that the first 1 MiB of the body must contain
@@ -51,15 +51,15 @@ record! {
         /// The name to ask for and to verify, if not the target's
         tls_server_name: String => Text(254).at("sni", "tls.serverName").of(SECURED);
         /// The type of record [default: a]
-        dns_record: Option<DnsRecord> => Choice(DnsRecord::WORDS).at("record", "dns.record").of(DNS);
+        dns_record: Option<DnsRecord> => Choice(DnsRecord::WORDS).at("record", "dns.record").allow_uppercase().of(DNS);
         /// The server to ask, unless the check or the cluster has resolvers
         dns_resolver: String => Text(260).at("resolver", "dns.resolver").of(DNS);
         /// Text that one answer must contain, in any case
         dns_expect: String => Text(4096).at("expect", "dns.expect").of(DNS);
         /// The alerts to tell besides the default ones
-        alert_ids: Vec<String> => References(32).at("alerts", "alertRefs");
+        alert_ids: Vec<String> => References(32).at("alerts", "alertRefs").refers_to("alert");
         /// The alerts never to tell
-        suppress_alert_ids: Vec<String> => References(32).at("suppress-alerts", "suppressAlertRefs");
+        suppress_alert_ids: Vec<String> => References(32).at("suppress-alerts", "suppressAlertRefs").refers_to("alert");
         /// Stops probing, and keeps the check
         disabled: bool => Switch.at("", "suspend");
         /// The DNS servers to ask in turn, as IP or IP:PORT, instead of the cluster's or the system's
@@ -77,7 +77,7 @@ record! {
         /// How urgent its outage is [default: critical]
         severity: Severity => Choice(Severity::WORDS).at("severity", "severity");
         /// While one of these checks is down, its own alerts are held back
-        depends_on: Vec<String> => References(8).at("depends-on", "dependsOn");
+        depends_on: Vec<String> => References(8).at("depends-on", "dependsOn").refers_to("check");
         /// A node that fails every canary takes itself for blind, and abstains
         canary: bool => Switch.at("canary", "canary").of(PROBED);
         /// Shows its state and uptime on the public page
@@ -89,6 +89,7 @@ record! {
     }
 }
 
+#[allow(dead_code, reason = "callers are moving from the fields to the accessors")]
 impl Check {
     pub fn new(id: String, name: String, kind: CheckKind, target: String) -> Self {
         let expect_status = if kind == CheckKind::Http { Statuses::only(200) } else { Statuses::default() };
@@ -102,6 +103,20 @@ impl Check {
     /// A stand-in, so that qu's own trouble travels the same way as that of a check.
     pub fn about_qu(topic: &str, title: &str) -> Self {
         Self::new(format!("{PROBLEM_ID_PREFIX}{topic}"), title.into(), CheckKind::Push, String::new())
+    }
+
+    pub fn kind(&self) -> CheckKind {
+        self.kind
+    }
+
+    /// The secret part of the URL that a push check's job calls. Empty for another type.
+    pub fn push_token(&self) -> &Secret {
+        &self.options.push_token
+    }
+
+    /// How late a push check's job may be.
+    pub fn push_grace(&self) -> Period {
+        self.options.push_grace
     }
 
     pub fn is_about_qu(&self) -> bool {

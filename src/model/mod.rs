@@ -11,21 +11,22 @@ mod destination;
 mod enrollment;
 mod event;
 mod expectations;
-mod field;
 mod ids;
 pub mod input_limits;
+mod invalid;
 mod labels;
 mod level;
 mod location;
 mod notification;
 mod operator_health;
+#[allow(dead_code, unused_imports, unused_macros, reason = "checks and alerts do not use typed kinds yet")]
+pub mod options;
 mod outcome;
 mod peer;
 mod period;
 mod probe_details;
 mod probe_options;
 mod ranges;
-pub mod record;
 mod redaction;
 mod search;
 mod secret;
@@ -40,7 +41,6 @@ pub mod yaml;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::record::{choice, record};
 pub use self::{
     address::{Address, Host},
     alert::{Alert, AlertKind, Grouping},
@@ -52,20 +52,20 @@ pub use self::{
     enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},
     event::{ClusterEvent, EventKind},
     expectations::Expectations,
-    field::{Field, Presence, Secrecy, Shape},
     ids::{ClusterId, ItemKey, NodeId, RaftId, uuid_v4},
+    invalid::{FieldPath, Invalid, PathSegment},
     labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, is_label_char, validate_labels},
     level::{FeatureLevel, Release},
     location::{DownWhen, Location, ProbeCredential, ProbeGrant},
     notification::{Cause, Incident, Notification},
     operator_health::OperatorHealth,
+    options::{Field, LazyBox, Presence, Record, Secrecy, Shape},
     outcome::{Health, Outcome, Vote, VoteCount, VoteView},
     peer::{Fingerprint, Members, Peer, majority_of},
     period::Period,
     probe_details::{ProbeDetails, ProbeResult, Reason},
-    probe_options::{DnsRecord, HttpVersion, IpFamily, ProbeOptions, StartTls},
+    probe_options::{DnsRecord, HttpVersion, IpFamily, ProbeOptions, StartTls, parse_authorities, parse_headers},
     ranges::IpRanges,
-    record::{LazyBox, Record},
     redaction::{UrlNames, redact, redact_for_state, url_secrets},
     search::SearchQuery,
     secret::{Secret, sha256_digest},
@@ -75,16 +75,11 @@ pub use self::{
     template_context::SenderInfo,
     time_arg::parse_time_arg,
 };
-
-/// Input that cannot work. The text names the cause and the way out, and never holds a secret.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Invalid(pub String);
-
-macro_rules! invalid {
-    ($($message:tt)*) => { $crate::model::Invalid(format!($($message)*)) };
-}
-pub(crate) use invalid;
+#[allow(unused_imports, reason = "checks and alerts do not use typed kinds yet")]
+pub(crate) use self::{
+    invalid::{invalid, invalid_field},
+    options::{Tagged, choice, kinds, record},
+};
 
 /// Gives a type the serde form of its `Display` and `FromStr`.
 macro_rules! serde_as_text {

@@ -181,7 +181,7 @@ impl ProbeOptions {
     }
 }
 
-pub fn parse_headers(key: &str, headers: &BTreeMap<String, Secret>) -> Result<HeaderMap, Invalid> {
+pub fn parse_headers(key: &'static str, headers: &BTreeMap<String, Secret>) -> Result<HeaderMap, Invalid> {
     let parse = |(name, value): (&String, &Secret)| {
         // A slip may have put the value into the name, so a bad one is not quoted.
         let name: HeaderName = name.parse().map_err(|_| invalid!("`{key}` has a name that is not a header's"))?;
@@ -197,7 +197,7 @@ pub fn parse_headers(key: &str, headers: &BTreeMap<String, Secret>) -> Result<He
 }
 
 /// Reads the `tls_ca` of a check or an alert.
-pub(super) fn parse_authorities(pem: &str) -> Result<Vec<CertificateDer<'static>>, Invalid> {
+pub fn parse_authorities(pem: &str) -> Result<Vec<CertificateDer<'static>>, Invalid> {
     let certificates = certificates("tls_ca", pem)?;
     match RootCertStore::empty().add_parsable_certificates(certificates.clone()) {
         (0, 1..) => Err(invalid!("`tls_ca` holds no certificate that can be read")),

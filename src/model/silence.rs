@@ -18,10 +18,10 @@ const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "frid
 
 record! {
     pub struct Silence {
-        id: String => Field::INTERNAL.shown();
-        name: String => Field::INTERNAL.required();
+        id: String => Field::INTERNAL.always_written();
+        name: String => Field::INTERNAL.required().argument();
         /// The checks to silence
-        checks: Vec<String> => References(256).at("check", "checkRefs");
+        checks: Vec<String> => References(256).at("check", "checkRefs").refers_to(Check::NOUN);
         /// And those with these labels, as in team=db,env!=dev
         selector: Selector => Text(1024).at("selector", "selector");
         /// Every check; as a resource, those of its namespace

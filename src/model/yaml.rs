@@ -64,7 +64,7 @@ fn explain(why: serde_saphyr::Error) -> Invalid {
         ("invalid u16", "a whole number up to 65535 is needed"),
         ("invalid u8", "a whole number up to 255 is needed"),
     ];
-    Invalid(plain.iter().fold(message, |message, (theirs, ours)| message.replace(theirs, ours)))
+    Invalid::new(plain.iter().fold(message, |message, (theirs, ours)| message.replace(theirs, ours)))
 }
 
 /// For input in which [`Budget`] has counted so many values.

@@ -81,8 +81,12 @@ fn rule(rule: &str, message: &str) -> Value {
 }
 
 pub fn of_record<T: Record>() -> Value {
+    of_fields(T::fields())
+}
+
+fn of_fields(fields: &[Field]) -> Value {
     let mut schema = json!({ "type": "object" });
-    for field in T::fields().iter().filter(|field| !field.path.is_empty()) {
+    for field in fields.iter().filter(|field| !field.path.is_empty()) {
         let is_required = field.presence == Presence::Required && (field.kinds.is_empty() || field.path.contains('.'));
         if field.secrecy != Secrecy::Secret {
             // One that may come from a Secret instead is the operator's to insist on.
@@ -137,18 +141,20 @@ fn name(most: usize) -> Value {
 fn of_field(field: &Field) -> Value {
     let entry = json!({ "type": "string", "maxLength": 4096 });
     match field.shape {
-        Shape::Switch if field.path == "default" => json!({ "type": "boolean", "default": false }),
+        Shape::Switch if field.has_schema_default => json!({ "type": "boolean", "default": false }),
         Shape::Switch => json!({ "type": "boolean" }),
         Shape::Number(least, most) => json!({ "type": "integer", "minimum": least, "maximum": most }),
         Shape::Duration(..) => json!({ "type": "string", "pattern": DURATION, "maxLength": 32 }),
         Shape::Text(most) | Shape::Document(most) => json!({ "type": "string", "maxLength": most }),
         Shape::Timestamp => json!({ "type": "string", "format": "date-time", "maxLength": 64 }),
-        // Zone files and dig spell these in capitals.
-        Shape::Choice(words) if field.key == "dns_record" => {
+        Shape::Choice(words) if field.allows_uppercase => {
             let both = words.iter().flat_map(|word| [word.to_string(), word.to_uppercase()]);
             json!({ "type": "string", "enum": both.collect::<Vec<_>>() })
         }
         Shape::Choice(words) => json!({ "type": "string", "enum": words }),
+        Shape::Kind(kinds) => json!({ "type": "string", "enum": Vec::from_iter(kinds.iter().map(|kind| kind.word)) }),
+        Shape::Record(members) => of_fields(members),
+        Shape::Records(most, members) => json!({ "type": "array", "maxItems": most, "items": of_fields(members) }),
         Shape::Statuses => json!({ "x-kubernetes-int-or-string": true, "maxLength": 256 }),
         Shape::Words(most) | Shape::Phrases(most) => json!({ "type": "array", "maxItems": most, "items": entry }),
         Shape::References(most) => json!({ "type": "array", "maxItems": most, "items": {

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::model::{AlertKind, Field, Invalid, Record, Secrecy, Shape, invalid, record::unknown_key, text::or_list};
+use crate::model::{AlertKind, Field, Invalid, Record, Secrecy, Shape, invalid, options::unknown_key, text::or_list};
 
 /// One key of a Secret.
 #[derive(Debug, Clone, Deserialize)]

@@ -6,7 +6,9 @@ use serde_json::Value;
 
 use super::conversion::{Conversion, SourceSettings, limit_checks};
 use crate::{
-    model::{Alert, AlertKind, Check, CheckKind, Invalid, Period, Record, Silence, invalid, is_label_char, redact},
+    model::{
+        Alert, AlertKind, Check, CheckKind, Invalid, Period, Silence, invalid, is_label_char, options::FieldSet, redact,
+    },
     resources::read::limit_size,
 };
 
