@@ -112,7 +112,7 @@ fn a_self_signed_certificate_is_its_own_ca_on_every_node() {
 }
 
 /// These need root, and `tests/run` knows them by this name.
-mod namespaces {
+mod needs_root {
     use super::*;
     use crate::support::netns::Namespace;
 
