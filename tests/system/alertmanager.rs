@@ -35,6 +35,6 @@ fn an_alert_fires_is_kept_alive_by_the_next_master_and_resolves() {
     cluster.master();
     eventually("it is sent again", || firing()[0]["endsAt"] != ends);
     assert_eq!(firing().iter().map(|alert| &alert["fingerprint"]).collect::<Vec<_>>(), [&first["fingerprint"]]);
-    target.mend();
+    target.recover();
     eventually("it resolves", || firing().is_empty());
 }

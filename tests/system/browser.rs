@@ -20,7 +20,7 @@ struct Browser {
     session: Value,
     calls: u64,
     /// Violations of the content security policy, failed loads and exceptions.
-    complaints: Vec<Value>,
+    errors: Vec<Value>,
     _profile: TempDir,
 }
 
@@ -38,7 +38,7 @@ impl Browser {
             pipe: BufReader::new(ours),
             session: "".into(),
             calls: 0,
-            complaints: Vec::new(),
+            errors: Vec::new(),
             _profile: profile,
         };
         let tab = browser.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
@@ -62,7 +62,7 @@ impl Browser {
             if message["id"] == self.calls {
                 return message["result"].take();
             } else if message["method"] == "Log.entryAdded" || message["method"] == "Runtime.exceptionThrown" {
-                self.complaints.push(message);
+                self.errors.push(message);
             }
         }
     }
@@ -115,9 +115,9 @@ impl Drop for Browser {
 #[test]
 fn the_pages_stay_live_fit_a_phone_work_by_keyboard_and_keep_text_as_text() {
     let (mut node, target, mut browser) = (Node::new("a"), Target::new(), Browser::start());
-    let (view, public) = (node.view(), format!("{}:9903", node.ip));
+    let (http_address, public) = (node.http_address(), format!("{}:9903", node.ip));
     node.set("PUBLIC_ADDR", &public).set("PUBLIC_TITLE", HOSTILE).set("CLUSTER_NAME", HOSTILE).start().await_ready();
-    browser.open(format!("http://{view}/"), "Nothing is watched yet");
+    browser.open(format!("http://{http_address}/"), "Nothing is watched yet");
     node.qu(&format!(
         "check add http '{HOSTILE}' {} --interval 200ms --public --annotation 'note={HOSTILE}'",
         target.url
@@ -139,9 +139,9 @@ fn the_pages_stay_live_fit_a_phone_work_by_keyboard_and_keep_text_as_text() {
     browser.await_text("so far");
     assert_eq!(browser.value("document.querySelector('h1').innerText"), HOSTILE);
 
-    browser.open(format!("http://{view}/cluster"), "it founded the cluster");
+    browser.open(format!("http://{http_address}/cluster"), "it founded the cluster");
     browser.open(format!("http://{public}/"), &format!("{HOSTILE} is down"));
-    assert_eq!(browser.complaints, [] as [Value; 0]);
+    assert_eq!(browser.errors, [] as [Value; 0]);
     for document in ["feed.atom", "badges/%3Cimg%20src=x%20onerror=alert(1)%3E%22&/uptime.svg"] {
         let parse = format!(
             "fetch('{document}').then(it => it.text()).then(text => window.parsed = new DOMParser().parseFromString(text, 'text/xml'))"

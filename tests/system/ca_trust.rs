@@ -93,12 +93,12 @@ fn every_channel_takes_a_ca_in_place_of_the_systems() {
         ("smtp", format!("{} --user me --password hunter2", mail_flags(&starttls)), &starttls.home),
     ] {
         node.qu(&format!("alert add {kind} out {flags} --ca-file {}", ca_file(&other.home)));
-        assert_contains(node.refusal("alert test out"), "certificate");
+        assert_contains(node.qu_error("alert test out"), "certificate");
         node.qu(&format!("alert edit out --ca-file {}", ca_file(home)));
         node.qu("alert test out");
         node.qu("alert remove out");
     }
-    assert_contains(node.refusal(&format!("alert add webhook out --url {url} --ca ca.pem")), "no certificate in PEM");
+    assert_contains(node.qu_error(&format!("alert add webhook out --url {url} --ca ca.pem")), "no certificate in PEM");
 }
 
 #[test]
@@ -108,7 +108,7 @@ fn a_self_signed_certificate_is_its_own_ca_on_every_node() {
     eventually("the other node has it", || cluster[1].read("cluster.yaml").contains("tls_ca:"));
     cluster[1].qu("alert test out");
     cluster[1].qu("alert edit out --ca ''");
-    assert_contains(cluster[1].refusal("alert test out"), "certificate");
+    assert_contains(cluster[1].qu_error("alert test out"), "certificate");
 }
 
 /// These need root, and `tests/run` knows them by this name.

@@ -6,7 +6,7 @@ use crate::support::{Node, assert_contains, eventually, http::Target, services::
 
 const KINDS: [&str; 6] = ["slack", "pagerduty", "ntfy", "telegram", "teams", "webhook"];
 
-fn attach(node: &Node, kind: &'static str, flags: &str) -> Service {
+fn add_alert(node: &Node, kind: &'static str, flags: &str) -> Service {
     let service = Service::new(kind);
     node.qu(&format!("alert add {kind} {kind} --default --delay 0s --recovery-delay 0s {} {flags}", service.flags));
     service
@@ -23,7 +23,7 @@ fn add_checks(node: &Node, count: usize, target: &Target, severity: &str) {
 }
 
 /// How many checks Slack has been told of, alone or in digests.
-fn counted(slack: &Service) -> usize {
+fn notified_checks(slack: &Service) -> usize {
     let count = |text: &str| text.strip_prefix("[quptime] ")?.split_once(" checks: ")?.0.parse().ok();
     slack.messages().iter().map(|message| count(message["text"].as_str().unwrap()).unwrap_or(1)).sum()
 }
@@ -32,12 +32,12 @@ fn counted(slack: &Service) -> usize {
 fn an_outage_with_hostile_text_reaches_every_channel_as_text() {
     let (mut node, target) = (Node::new("a"), Target::new());
     node.set("CLUSTER_NAME", "prod").set("EXTERNAL_URL", "https://qu.example.test/").start().await_ready();
-    let services = KINDS.map(|kind| attach(&node, kind, ""));
-    let notes: String = (0..12).map(|at| format!("--annotation 'n{at}={}' ", "🔥\"&``` ".repeat(90))).collect();
+    let services = KINDS.map(|kind| add_alert(&node, kind, ""));
+    let annotations: String = (0..12).map(|at| format!("--annotation 'n{at}={}' ", "🔥\"&``` ".repeat(90))).collect();
     target.fail();
     node.qu(&format!(
         "check add http '<!channel> & @all' {} --interval 200ms --severity error --label team=db \
-         --annotation book=https://wiki.example.test/ {notes}",
+         --annotation book=https://wiki.example.test/ {annotations}",
         target.url
     ));
     let [slack, pagerduty, ntfy, telegram, teams, webhook] =
@@ -53,7 +53,7 @@ fn an_outage_with_hostile_text_reaches_every_channel_as_text() {
         assert_eq!(fields["test"], false);
     }
 
-    target.mend();
+    target.recover();
     let [_, resolve, .., recovered] = services.each_ref().map(|it| it.await_messages(2).remove(1));
     assert_eq!((&resolve["event_action"], &resolve["dedup_key"]), (&"resolve".into(), &pagerduty["dedup_key"]));
     assert_eq!(recovered["type"], "check.recovered");
@@ -67,20 +67,20 @@ fn an_outage_with_hostile_text_reaches_every_channel_as_text() {
 fn each_service_is_retried_as_it_asks() {
     let (node, target) = (Node::started("a"), Target::new());
     let [slack, pagerduty, telegram, webhook] =
-        ["slack", "pagerduty", "telegram", "webhook"].map(|kind| attach(&node, kind, ""));
-    slack.refuse_with([(410, "channel_is_archived")]);
-    pagerduty.refuse_with([(400, "")]);
-    telegram.refuse_with([
+        ["slack", "pagerduty", "telegram", "webhook"].map(|kind| add_alert(&node, kind, ""));
+    slack.respond_with([(410, "channel_is_archived")]);
+    pagerduty.respond_with([(400, "")]);
+    telegram.respond_with([
         (429, r#"{"parameters":{"retry_after":2}}"#),
         (400, r#"{"parameters":{"migrate_to_chat_id":-5}}"#),
     ]);
-    webhook.refuse_with([(302, "/elsewhere"), (429, "rate_limited")]);
+    webhook.respond_with([(302, "/elsewhere"), (429, "rate_limited")]);
     target.fail();
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
 
     assert_eq!(telegram.await_messages(1)[0]["chat_id"], -5);
     assert!(telegram.attempts()[1].0 - telegram.attempts()[0].0 >= Duration::from_secs(2));
-    webhook.await_story(&["shop down"]);
+    webhook.await_events(&["shop down"]);
     let ids: Vec<String> = webhook.attempts().into_iter().map(|(_, id)| id).collect();
     assert_eq!(ids, [ids[0].as_str(); 3]);
     pagerduty.await_messages(1);
@@ -94,22 +94,22 @@ fn each_service_is_retried_as_it_asks() {
 fn a_storm_is_a_digest_in_chat_and_one_event_for_each_check_on_the_pager() {
     const CHECKS: usize = 1000;
     let (node, target) = (Node::started("a"), Target::new());
-    let (slack, pagerduty) = (attach(&node, "slack", ""), attach(&node, "pagerduty", ""));
+    let (slack, pagerduty) = (add_alert(&node, "slack", ""), add_alert(&node, "pagerduty", ""));
     target.fail();
     add_checks(&node, CHECKS, &target, "critical");
 
-    eventually("every check is counted", || counted(&slack) >= CHECKS);
+    eventually("every check is counted", || notified_checks(&slack) >= CHECKS);
     let keys: HashSet<String> = pagerduty.await_messages(CHECKS).iter().map(|it| it["dedup_key"].to_string()).collect();
     node.await_empty_outbox();
-    assert_eq!([counted(&slack), keys.len(), pagerduty.messages().len()], [CHECKS; 3]);
+    assert_eq!([notified_checks(&slack), keys.len(), pagerduty.messages().len()], [CHECKS; 3]);
     assert!(slack.messages().len() <= 15, "{}", slack.messages().len());
 }
 
 #[test]
 fn a_template_is_checked_when_saved_and_gives_way_when_it_fails() {
     let (node, target) = (Node::started("a"), Target::new());
-    let webhook = attach(&node, "webhook", "");
-    assert_contains(node.refusal("alert edit webhook --body {{.Check.Nmae}}"), "Nmae");
+    let webhook = add_alert(&node, "webhook", "");
+    assert_contains(node.qu_error("alert edit webhook --body {{.Check.Nmae}}"), "Nmae");
     node.qu(r#"alert edit webhook --body '{"second": "{{(index .Votes 1).Node}}"}'"#);
     assert_contains(
         node.qu("alert preview webhook --subject {{.Verb}} --state recovered"),
@@ -118,28 +118,28 @@ fn a_template_is_checked_when_saved_and_gives_way_when_it_fails() {
     assert!(webhook.attempts().is_empty());
     target.fail();
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
-    webhook.await_story(&["shop down"]);
+    webhook.await_events(&["shop down"]);
     eventually("the log says why", || node.qu("alert log").contains("the default was used"));
 }
 
 #[test]
 fn a_storm_goes_out_in_digests_again_after_a_run_of_rejections() {
     let (node, target) = (Node::started("a"), Target::new());
-    let slack = attach(&node, "slack", "");
-    slack.refuse_with([(400, "invalid_payload"); 12]);
+    let slack = add_alert(&node, "slack", "");
+    slack.respond_with([(400, "invalid_payload"); 12]);
     target.fail();
     add_checks(&node, 300, &target, "critical");
-    eventually("every check is counted", || counted(&slack) >= 300);
+    eventually("every check is counted", || notified_checks(&slack) >= 300);
     node.await_empty_outbox();
-    assert_eq!(counted(&slack), 300);
+    assert_eq!(notified_checks(&slack), 300);
     assert!(slack.messages().len() <= 20, "{}", slack.messages().len());
 }
 
 #[test]
 fn a_critical_page_overtakes_a_backlog_that_is_sent_several_at_a_time() {
     let (node, target) = (Node::started("a"), Target::new());
-    let pagerduty = attach(&node, "pagerduty", "");
-    pagerduty.hold_answers(true);
+    let pagerduty = add_alert(&node, "pagerduty", "");
+    pagerduty.hold_responses(true);
     target.fail();
     add_checks(&node, 100, &target, "info");
     eventually("all are queued", || node.json("alert list")[0]["pending"] == 100);
@@ -148,7 +148,7 @@ fn a_critical_page_overtakes_a_backlog_that_is_sent_several_at_a_time() {
     eventually("the page has come", || pagerduty.messages().iter().any(is_page));
     let before = pagerduty.messages().iter().position(is_page).unwrap();
     assert!((4..20).contains(&before), "{before} came before the page");
-    pagerduty.hold_answers(false);
+    pagerduty.hold_responses(false);
     node.await_empty_outbox();
     assert_eq!(
         HashSet::<String>::from_iter(pagerduty.messages().iter().map(|it| it["dedup_key"].to_string())).len(),
@@ -160,7 +160,7 @@ fn a_critical_page_overtakes_a_backlog_that_is_sent_several_at_a_time() {
 fn text_of_any_length_is_cut_to_exactly_what_each_service_takes() {
     let node = Node::started("a");
     for kind in ["slack", "ntfy", "telegram", "teams"] {
-        let service = attach(&node, kind, "");
+        let service = add_alert(&node, kind, "");
         for character in ["x", r#"\""#, r"\x01"] {
             node.qu(&format!(
                 r#"alert edit {kind} --body '{{{{range 5000}}}}{{{{"{}"}}}}{{{{end}}}}'"#,

@@ -21,7 +21,7 @@ fn helm(line: &str) -> Result<String, String> {
 }
 
 /// A definition that accepts any spec, in place of one from a project that is not installed.
-fn definition(group: &str, kind: &str) -> String {
+fn stand_in_crd(group: &str, kind: &str) -> String {
     let (plural, schema) = (
         format!("{}s", kind.to_lowercase()),
         "{openAPIV3Schema: {type: object, x-kubernetes-preserve-unknown-fields: true}}",
@@ -115,7 +115,7 @@ fn the_manifests_install_and_every_example_comes_into_force() {
     api.kubectl("annotate ingress shop --overwrite quptime.io/path=health");
     api.await_field("events --field-selector involvedObject.kind=Ingress", ".items[*].reason", "CannotCheck");
     api.kubectl("annotate service shop quptime.io/check-");
-    api.apply(&definition("gateway.networking.k8s.io", "HTTPRoute"));
+    api.apply(&stand_in_crd("gateway.networking.k8s.io", "HTTPRoute"));
     let route = "---\n{apiVersion: gateway.networking.k8s.io/v1, kind: HTTPRoute,
         metadata: {name: cart, annotations: {quptime.io/check: 'true'}}, spec: {hostnames: [cart.test]}}";
     eventually("the route is made", || api.try_kubectl("apply -f -", route).is_ok());
@@ -139,15 +139,16 @@ fn tenants_are_kept_apart_within_their_quota_by_an_operator_with_few_rights() {
     ["quptime", "shop", "bank", "other"]
         .iter()
         .for_each(|namespace| _ = api.kubectl(&format!("create namespace {namespace}")));
-    api.apply(&definition("monitoring.coreos.com", "ServiceMonitor"));
-    api.apply(&definition("monitoring.coreos.com", "PrometheusRule"));
+    api.apply(&stand_in_crd("monitoring.coreos.com", "ServiceMonitor"));
+    api.apply(&stand_in_crd("monitoring.coreos.com", "PrometheusRule"));
     api.kubectl("wait --for condition=Established crd --all");
     api.helm(&format!("install qu charts/quptime -n quptime {EVERYTHING}")).unwrap();
     api.kubectl("wait --for condition=Established crd --all");
-    let may =
+    let is_allowed =
         |what: &str| api.try_kubectl(&format!("auth can-i {what} --as system:serviceaccount:quptime:qu"), "").is_ok();
     assert_eq!(
-        ["get secrets -n shop", "list secrets -n shop", "get secrets -n other", "update secrets -n quptime"].map(may),
+        ["get secrets -n shop", "list secrets -n shop", "get secrets -n other", "update secrets -n quptime"]
+            .map(is_allowed),
         [true, false, false, false]
     );
 
@@ -198,7 +199,7 @@ fn tenants_are_kept_apart_within_their_quota_by_an_operator_with_few_rights() {
 
     api.kubectl("delete secret hook -n quptime");
     api.await_reason("uptimealert platform -n quptime", "Ready", "SecretUnusable");
-    target.mend();
+    target.recover();
     webhook.await_verbs(&["DOWN", "RECOVERED"]);
     assert!(
         node.log().lines().filter(|line| line.contains("forbidden")).all(|line| line.contains("other")),

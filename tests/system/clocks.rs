@@ -24,15 +24,15 @@ fn fake_clock(node: &mut Node) {
 
 /// `offset` is like `+730d`.
 fn set_clock(node: &Node, offset: &str) {
-    let draft = node.home.path().join("clock.new");
-    fs::write(&draft, offset).unwrap();
-    fs::rename(draft, node.home.path().join("clock")).unwrap();
+    let temporary = node.home.path().join("clock.new");
+    fs::write(&temporary, offset).unwrap();
+    fs::rename(temporary, node.home.path().join("clock")).unwrap();
 }
 
 fn outage(node: &Node, target: &Target) {
     target.fail();
     node.await_state("shop", "down");
-    target.mend();
+    target.recover();
     node.await_state("shop", "up");
 }
 
@@ -43,7 +43,7 @@ fn incidents(node: &Node) -> usize {
 
 #[test]
 fn a_master_two_years_ahead_is_outvoted_and_reported() {
-    let (mut cluster, target, webhook) = (Cluster::planned(3), Target::new(), Webhook::new());
+    let (mut cluster, target, webhook) = (Cluster::unstarted(3), Target::new(), Webhook::new());
     fake_clock(&mut cluster[0]);
     cluster[0].set("CONCERN_DELAY", "2s");
     cluster.start();
@@ -97,19 +97,19 @@ fn a_restart_gives_a_job_more_time_only_if_it_was_due() {
     node.qu("check add push backup --interval 24h --token 0123456789abcdef");
     node.page("/push/0123456789abcdef");
     let counted_from = |node: &Node| node.json("check explain backup")["reasoning"].to_string();
-    let last_beat = counted_from(&node);
-    assert_contains(&last_beat, "counting from");
+    let last_push = counted_from(&node);
+    assert_contains(&last_push, "counting from");
 
     set_clock(&node, "+23h");
     node.await_warning("the clock of a jumped forward");
     node.stop().start().await_ready();
     // Whatever the new master has to say of the job is in the log before this.
     node.qu("announcement add Restarted");
-    assert_eq!(counted_from(&node), last_beat);
+    assert_eq!(counted_from(&node), last_push);
 
     node.stop();
     set_clock(&node, "+25h");
     node.start().await_ready();
-    eventually("the job is excused", || counted_from(&node) != last_beat);
+    eventually("the job is excused", || counted_from(&node) != last_push);
     assert_eq!(node.check("backup")["state"], "up");
 }

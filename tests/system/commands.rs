@@ -114,7 +114,7 @@ fn bad_input_is_named_and_changes_nothing() {
         ("cluster stepdown", "is the only voter"),
         ("enroll create --ttl 169h", "168h0m0s at most"),
     ] {
-        let error = node.refusal(command);
+        let error = node.qu_error(command);
         assert_contains(&error, cause);
         assert!(!error.contains("hunter2"), "{error}");
     }
@@ -144,7 +144,7 @@ fn an_item_is_shown_without_its_credentials_and_found_without_its_namespace() {
     assert_contains(&shown, "type: http\ntarget: http://***@127.0.0.1:1/\ninterval: 1m0s\n");
     assert!(shown.contains("X-Key") && !shown.contains("hunter2"), "{shown}");
     assert_eq!(node.json("alert show chat")["discord_webhook"], "***");
-    assert_contains(node.refusal("check explain home"), "did you mean shop/home?");
+    assert_contains(node.qu_error("check explain home"), "did you mean shop/home?");
 }
 
 #[test]

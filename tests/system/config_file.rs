@@ -10,7 +10,7 @@ fn save(node: &Node, text: &str) {
     fs::write(node.path("cluster.yaml"), text).unwrap();
 }
 
-fn kept_aside(node: &Node) -> Vec<String> {
+fn rejected_edits(node: &Node) -> Vec<String> {
     let names = fs::read_dir(node.path("")).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
     names.filter(|name| name.starts_with("cluster.yaml.rejected-")).map(|name| node.read(&name)).collect()
 }
@@ -19,7 +19,7 @@ fn cluster_with_two_checks() -> Cluster {
     let cluster = Cluster::started(3);
     cluster[0].qu("check add tcp db 127.0.0.1:1 --interval 1h");
     cluster[0].qu("check add tcp cache 127.0.0.1:3 --interval 2h");
-    cluster.await_whole();
+    cluster.await_converged();
     cluster
 }
 
@@ -29,11 +29,11 @@ fn an_edit_on_a_follower_is_merged_with_what_happened_meanwhile() {
     let opened = cluster[2].read("cluster.yaml");
     cluster[0].qu("check remove cache");
     cluster[0].qu("check add tcp meanwhile 127.0.0.1:4");
-    cluster.await_whole();
+    cluster.await_converged();
     save(&cluster[2], &opened.replace("1h0m0s", "5m").replace("checks:\n", NEW_CHECK));
 
     eventually("the edit is taken", || cluster[0].checks() == ["db", "meanwhile", "typed"]);
-    cluster.await_whole();
+    cluster.await_converged();
     assert_contains(cluster[1].read("cluster.yaml"), "updated_by: c\n");
     assert_contains(cluster[1].read("cluster.yaml"), "interval: 5m0s\n");
     assert_eq!(cluster.iter().map(|node| node.log().matches("an edit").count()).collect::<Vec<_>>(), [0, 0, 1]);
@@ -44,7 +44,7 @@ fn a_bad_edit_changes_nothing_is_reported_once_and_is_kept() {
     let mut cluster = cluster_with_two_checks();
     let stale = cluster[2].read("cluster.yaml");
     cluster[0].qu("check edit db --timeout 3s");
-    cluster.await_whole();
+    cluster.await_converged();
     let (good, version) = (cluster[2].read("cluster.yaml"), cluster[0].version());
     let line_of = |part: &str| good[..good.find(part).unwrap()].lines().count();
     let cases = [
@@ -59,16 +59,16 @@ fn a_bad_edit_changes_nothing_is_reported_once_and_is_kept() {
         save(&cluster[2], text);
         cluster[2].await_warning(cause);
         eventually("the file is put back", || cluster[2].read("cluster.yaml") == good);
-        assert!(kept_aside(&cluster[2]).contains(text), "{cause}");
+        assert!(rejected_edits(&cluster[2]).contains(text), "{cause}");
     }
     assert_eq!((cluster[2].log().matches("was not taken").count(), cluster[0].version()), (cases.len(), version));
 
     cluster[0].kill();
     cluster[1].kill();
-    let lonely = good.replace("checks:\n", NEW_CHECK);
-    save(&cluster[2], &lonely);
+    let without_quorum = good.replace("checks:\n", NEW_CHECK);
+    save(&cluster[2], &without_quorum);
     cluster[2].await_warning("was not taken: no quorum");
-    assert!(kept_aside(&cluster[2]).contains(&lonely));
+    assert!(rejected_edits(&cluster[2]).contains(&without_quorum));
 }
 
 #[test]
@@ -108,5 +108,5 @@ fn a_second_save_from_the_same_editor_is_taken_unless_it_takes_the_first_back() 
     }
     save(&node, &opened);
     node.await_warning("reload the file");
-    assert_eq!((node.checks(), kept_aside(&node)), (vec!["base".into(), "store".into()], vec![opened]));
+    assert_eq!((node.checks(), rejected_edits(&node)), (vec!["base".into(), "store".into()], vec![opened]));
 }

@@ -25,8 +25,8 @@ fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_and_hold_u
     // Held still, so that the webhook has its script before the next try.
     node.process.as_ref().unwrap().signal(rustix::process::Signal::STOP);
     let flaky = Webhook::on(TcpListener::bind((ip, 8080)).unwrap());
-    flaky.refuse_with([(429, r#"{"retry_after":1.5}"#), (500, "")]);
-    target.mend();
+    flaky.respond_with([(429, r#"{"retry_after":1.5}"#), (500, "")]);
+    target.recover();
     node.process.as_ref().unwrap().signal(rustix::process::Signal::CONT);
     eventually("everything is delivered", || flaky.messages().len() == 60 && healthy.messages().len() == 60);
     node.await_empty_outbox();
@@ -44,7 +44,7 @@ fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_and_hold_u
 #[test]
 fn a_deleted_webhook_is_left_alone_and_its_replacement_gets_the_alert() {
     let (node, target, deleted, replacement) = (Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
-    deleted.refuse_with([(404, r#"{"code":10015}"#)]);
+    deleted.respond_with([(404, r#"{"code":10015}"#)]);
     target.fail();
     node.qu(&format!("alert add discord chat --default --webhook {}", deleted.url));
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
@@ -70,5 +70,5 @@ fn test_messages_are_sent_and_a_long_one_is_cut() {
     assert!(messages[1].starts_with("[quptime] HTTP RECOVERED — shop (http://"));
     assert!(messages[2].starts_with("shop 🔥") && messages[2].ends_with('…'));
     node.qu("alert edit chat --body '{{index .Votes 9}}'");
-    assert_contains(node.refusal("alert test chat"), "the body template failed");
+    assert_contains(node.qu_error("alert test chat"), "the body template failed");
 }

@@ -22,13 +22,13 @@ fn preload_slow_fsync(node: &mut Node) {
 }
 
 fn set_fsync_delay(node: &Node, millis: i64) {
-    let draft = node.home.path().join("fsync-delay.new");
-    fs::write(&draft, millis.to_string()).unwrap();
-    fs::rename(draft, node.home.path().join("fsync-delay")).unwrap();
+    let temporary = node.home.path().join("fsync-delay.new");
+    fs::write(&temporary, millis.to_string()).unwrap();
+    fs::rename(temporary, node.home.path().join("fsync-delay")).unwrap();
 }
 
 fn readiness(node: &Node) -> u16 {
-    get(&node.view(), "/readyz").unwrap().0
+    get(&node.http_address(), "/readyz").unwrap().0
 }
 
 #[test]
@@ -52,7 +52,7 @@ fn a_quiet_node_whose_disk_hangs_says_so_and_stops_calling_the_switch() {
     assert_contains(node.page("/metrics"), "\nqu_can_commit 0\n");
     assert_eq!(readiness(&node), 503);
     // This takes several of the switch's periods.
-    assert_contains(node.refusal("check add tcp db 127.0.0.1:1"), "cannot commit");
+    assert_contains(node.qu_error("check add tcp db 127.0.0.1:1"), "cannot commit");
     assert_eq!(switch.probes(), calls);
 
     set_fsync_delay(&node, 0);
@@ -81,7 +81,7 @@ fn a_disk_that_fails_is_reported_and_one_that_hangs_does_not_hold_up_a_stop() {
 
 #[test]
 fn slow_disks_elect_a_master_that_alerts() {
-    let mut cluster = Cluster::planned(3);
+    let mut cluster = Cluster::unstarted(3);
     let target = Target::new();
     let chat = Webhook::new();
     cluster.iter_mut().for_each(preload_slow_fsync);
@@ -119,7 +119,7 @@ fn a_damaged_journal_loses_nothing_after_a_stop_and_is_refused_after_a_crash() {
     add_checks(&node, 12..20);
     flip_bit_in_frame(node.kill(), 20);
     let file = node.read("cluster.yaml");
-    assert_contains(node.refusal("serve"), "the store is damaged: it has lost its last");
+    assert_contains(node.qu_error("serve"), "the store is damaged: it has lost its last");
     assert_eq!(node.read("cluster.yaml"), file);
 
     for name in ["state.db", "state.db-wal"] {

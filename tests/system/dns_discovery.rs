@@ -39,7 +39,7 @@ impl Dnsmasq {
 
 #[test]
 fn late_dns_founds_one_cluster_and_a_name_is_followed_to_its_new_address() {
-    let mut cluster = Cluster::planned(3);
+    let mut cluster = Cluster::unstarted(3);
     let mut dns = Dnsmasq::serving(&mut cluster);
     for node in cluster.iter_mut() {
         let name = format!("{}.qu.test.:9901", node.id);
@@ -48,18 +48,18 @@ fn late_dns_founds_one_cluster_and_a_name_is_followed_to_its_new_address() {
     dns.publish(&cluster[1..]);
     cluster[1].await_warning("found 2 empty nodes, and exactly 3 found a cluster");
     dns.publish(&cluster);
-    cluster.await_whole();
+    cluster.await_converged();
 
     cluster[1].kill().move_to(fresh_ip()).start();
     dns.publish(&cluster);
     cluster[0].qu("check add tcp by-name b.qu.test:9901");
-    cluster.await_whole();
+    cluster.await_converged();
     cluster[1].await_state("by-name", "up");
 }
 
 #[test]
 fn srv_records_found_a_cluster_and_the_same_command_line_scales_it_up() {
-    let mut cluster = Cluster::planned(4);
+    let mut cluster = Cluster::unstarted(4);
     let mut dns = Dnsmasq::serving(&mut cluster);
     cluster.iter_mut().for_each(|node| _ = node.set("JOIN", "srv://_peer._tcp.qu.test.").set("CLUSTER_SECRET", SECRET));
     let mut fourth = cluster.pop().unwrap();
@@ -67,6 +67,6 @@ fn srv_records_found_a_cluster_and_the_same_command_line_scales_it_up() {
     cluster.start();
     fourth.start();
     cluster.push(fourth);
-    cluster.await_whole();
+    cluster.await_converged();
     eventually("four need three", || cluster[3].json("node list")["quorum_size"] == 3);
 }

@@ -19,7 +19,7 @@ fn tokens_build_a_cluster_with_and_without_approval() {
     b.start().await_ready();
 
     let manual = token(&b, "--name third");
-    assert_contains(a.refusal("enroll approve third"), "nobody has used token third yet");
+    assert_contains(a.qu_error("enroll approve third"), "nobody has used token third yet");
     assert_contains(c.qu(&format!("enroll join {manual} -y")), "\nenrollment submitted");
     c.start().await_warning("awaits approval");
     assert_eq!(c.checks(), [""; 0]);
@@ -27,7 +27,7 @@ fn tokens_build_a_cluster_with_and_without_approval() {
     assert_contains(a.qu("enroll approve third"), "approved third (cluster version now ");
 
     let cluster = Cluster(vec![a, b, c]);
-    cluster.await_whole();
+    cluster.await_converged();
     assert_eq!(cluster[2].checks(), ["db"]);
     assert_eq!(cluster[0].qu("enroll list"), "no outstanding enrollment tokens.\n");
     eventually("b trusts the other two", || cluster[1].qu("trust list").matches(" sha256:").count() == 2);
@@ -52,11 +52,11 @@ fn a_used_expired_revoked_or_mangled_token_is_refused_and_leaves_nothing() {
         (format!("{} -y", &good[..good.len() / 2]), "not an enrollment token"),
         (good.clone(), "not confirmed"),
     ] {
-        assert_contains(joiner.refusal(&format!("enroll join {arguments}")), cause);
+        assert_contains(joiner.qu_error(&format!("enroll join {arguments}")), cause);
         assert!(!joiner.path("node.yaml").exists() && !joiner.path("keys").exists());
     }
     assert_contains(
-        joiner.set("NODE_ID", "a").refusal(&format!("enroll join {good} -y")),
+        joiner.set("NODE_ID", "a").qu_error(&format!("enroll join {good} -y")),
         "has the same id or address",
     );
     assert_eq!(member.version(), version);
@@ -67,5 +67,5 @@ fn a_token_is_not_shown_to_another_node_at_the_same_address() {
     let mut member = Node::started("a");
     let token = token(&member, "--auto-approve");
     member.wipe().start().await_ready();
-    assert_contains(Node::new("b").refusal(&format!("enroll join {token} -y")), "was expected");
+    assert_contains(Node::new("b").qu_error(&format!("enroll join {token} -y")), "was expected");
 }

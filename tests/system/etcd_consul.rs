@@ -7,18 +7,18 @@ use crate::support::{Cluster, Node, Server, eventually, run};
 const TOKEN: &str = "0f6bd7a2-only-for-tests";
 
 /// `admin` runs the registry's own client: `get` and `delete` are its arguments for the key.
-fn found_lose_the_key_and_join(
+fn bootstrap_then_lose_the_key_and_join(
     join: &str,
     access: &[(&str, String)],
     admin: impl Fn(&str) -> Result<String, String>,
     [get, delete]: [&str; 2],
 ) {
-    let introduce = |node: &mut Node| {
+    let configure = |node: &mut Node| {
         node.set("JOIN", join);
         access.iter().for_each(|(name, value)| _ = node.set(&format!("DISCOVERY_{name}"), value));
     };
-    let mut cluster = Cluster::planned(3);
-    cluster.iter_mut().for_each(introduce);
+    let mut cluster = Cluster::unstarted(3);
+    cluster.iter_mut().for_each(configure);
     cluster.start();
     assert_eq!(cluster.iter().filter(|node| node.log().contains("founded cluster")).count(), 1);
     let lists = |nodes: &[Node]| {
@@ -28,25 +28,25 @@ fn found_lose_the_key_and_join(
     };
     eventually("all are listed", || lists(&cluster));
 
-    let mut stranger = Node::new("x");
-    introduce(&mut stranger);
-    stranger
+    let mut outsider = Node::new("x");
+    configure(&mut outsider);
+    outsider
         .set("CLUSTER_SECRET", "not-the-secret-of-that-cluster")
         .start()
         .await_warning("where no member with this secret answers");
-    stranger
+    outsider
         .stop()
         .set(&format!("DISCOVERY_{}", access[0].0), "a-wrong-credential")
         .start()
         .await_warning("check the QUPTIME_DISCOVERY_ settings");
-    assert!(!stranger.log().contains("a-wrong-credential"));
+    assert!(!outsider.log().contains("a-wrong-credential"));
 
     cluster[1].qu("node remove a");
     cluster[0].wipe().set("NODE_ID", "d").id = "d".into();
     eventually("the key follows", || lists(&cluster[1..]));
     admin(delete).unwrap();
     cluster[0].start();
-    cluster.await_whole();
+    cluster.await_converged();
     eventually("the key is back", || lists(&cluster));
 }
 
@@ -64,7 +64,7 @@ fn etcd() {
     admin("auth enable").unwrap();
     let access = [("PASSWORD", TOKEN.into()), ("USER", "root".into()), ("CA", etcd.file("ca.pem"))];
     let join = format!("etcd+tls://{0}:1,{0}:2479/qu/prod", etcd.ip);
-    found_lose_the_key_and_join(
+    bootstrap_then_lose_the_key_and_join(
         &join,
         &access,
         |line| admin(&format!("--user=root:{TOKEN} {line}")),
@@ -101,7 +101,7 @@ fn consul() {
         ("CERT", consul.file("cert.pem")),
         ("KEY", consul.file("key.pem")),
     ];
-    found_lose_the_key_and_join(
+    bootstrap_then_lose_the_key_and_join(
         &format!("consul+tls://{}:8501/qu/prod", consul.ip),
         &access,
         admin,

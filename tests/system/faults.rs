@@ -21,14 +21,14 @@ use crate::{
     },
 };
 
-struct Stage {
+struct Fixture {
     cluster: Cluster,
     network: Network,
     target: Target,
     webhook: Webhook,
 }
 
-impl Stage {
+impl Fixture {
     fn new(size: usize) -> Self {
         let (network, cluster) = Network::with_cluster(size);
         Self::on(network, cluster)
@@ -47,7 +47,7 @@ impl Stage {
 
     /// These messages have come, have their receipts, and are followed by no others.
     #[track_caller]
-    fn expect(&self, verbs: &[&str]) {
+    fn expect_only(&self, verbs: &[&str]) {
         self.webhook.await_verbs(verbs);
         self.cluster[self.cluster.master()].await_empty_outbox();
         self.target.await_more_probes(12);
@@ -62,22 +62,22 @@ impl Stage {
 
 #[test]
 fn a_master_cut_from_one_peer_stays_the_one_master_and_sends_one_down() {
-    let stage = Stage::new(3);
-    let term = stage.cluster[0].term();
-    stage.network.cut(0, 1);
-    eventually("b has lost sight of a", || stage.cluster[1].voters() == ["b", "c"]);
-    stage.target.fail();
-    stage.expect(&["DOWN"]);
-    stage.cluster[1].qu("check edit shop --timeout 3s");
+    let fixture = Fixture::new(3);
+    let term = fixture.cluster[0].term();
+    fixture.network.cut(0, 1);
+    eventually("b has lost sight of a", || fixture.cluster[1].voters() == ["b", "c"]);
+    fixture.target.fail();
+    fixture.expect_only(&["DOWN"]);
+    fixture.cluster[1].qu("check edit shop --timeout 3s");
     assert_eq!(
-        (stage.cluster[1].master(), stage.cluster[2].master(), stage.cluster[0].term()),
+        (fixture.cluster[1].master(), fixture.cluster[2].master(), fixture.cluster[0].term()),
         (None, Some("a".into()), term)
     );
 }
 
 #[test]
 fn no_write_that_was_acknowledged_during_partitions_is_lost() {
-    let Stage { cluster, network, .. } = &Stage::new(5);
+    let Fixture { cluster, network, .. } = &Fixture::new(5);
     let (acknowledged, is_over) = (Mutex::new(Vec::new()), AtomicBool::new(false));
     let await_writes_through = |host: usize| {
         let count =
@@ -113,105 +113,105 @@ fn no_write_that_was_acknowledged_during_partitions_is_lost() {
         is_over.store(true, Ordering::Relaxed);
         outcome.unwrap();
     });
-    cluster.await_whole();
+    cluster.await_converged();
     let kept = cluster[0].checks();
     assert_eq!(acknowledged.into_inner().unwrap().into_iter().filter(|name| !kept.contains(name)).count(), 0);
 }
 
 #[test]
 fn failovers_during_an_outage_and_its_recovery_send_one_of_each() {
-    let mut stage = Stage::new(3);
-    stage.target.fail();
-    stage.expect(&["DOWN"]);
-    stage.cluster[0].kill();
-    stage.expect(&["DOWN"]);
+    let mut fixture = Fixture::new(3);
+    fixture.target.fail();
+    fixture.expect_only(&["DOWN"]);
+    fixture.cluster[0].kill();
+    fixture.expect_only(&["DOWN"]);
 
-    stage.cluster[0].start().await_ready();
-    let second = stage.cluster.master();
-    stage.cluster[second].kill();
-    stage.target.mend();
-    stage.expect(&["DOWN", "RECOVERED"]);
+    fixture.cluster[0].start().await_ready();
+    let second = fixture.cluster.master();
+    fixture.cluster[second].kill();
+    fixture.target.recover();
+    fixture.expect_only(&["DOWN", "RECOVERED"]);
 }
 
 #[test]
 fn an_alert_outlives_a_429_a_500_and_the_master() {
-    let mut stage = Stage::new(3);
-    stage.webhook.refuse_with([(429, r#"{"retry_after":0.3}"#)].into_iter().chain([(500, ""); 20]));
-    stage.target.fail();
-    eventually("it has been refused twice", || stage.webhook.attempts().len() >= 2);
-    stage.cluster[0].kill();
-    stage.webhook.refuse_with([]);
-    stage.expect(&["DOWN"]);
+    let mut fixture = Fixture::new(3);
+    fixture.webhook.respond_with([(429, r#"{"retry_after":0.3}"#)].into_iter().chain([(500, ""); 20]));
+    fixture.target.fail();
+    eventually("it has been refused twice", || fixture.webhook.attempts().len() >= 2);
+    fixture.cluster[0].kill();
+    fixture.webhook.respond_with([]);
+    fixture.expect_only(&["DOWN"]);
 }
 
 #[test]
 fn one_failed_probe_on_each_node_is_no_outage() {
-    let stage = Stage::new(3);
+    let fixture = Fixture::new(3);
     for _ in 0..3 {
         let mut have_failed = HashSet::new();
-        stage.target.fail_when(move |request| have_failed.insert(request.from.ip()));
-        stage.target.await_more_probes(24);
+        fixture.target.fail_when(move |request| have_failed.insert(request.from.ip()));
+        fixture.target.await_more_probes(24);
     }
-    stage.expect(&[]);
-    assert!(!stage.cluster[0].log().contains("shop is down"));
+    fixture.expect_only(&[]);
+    assert!(!fixture.cluster[0].log().contains("shop is down"));
 }
 
 #[test]
 fn the_lowest_id_waits_when_it_returns_and_an_emptied_file_changes_nothing() {
-    let stage = Stage::new(3);
-    stage.network.isolate(&[0]);
-    stage.await_successor_of(0);
-    stage.network.heal();
-    stage.cluster.await_whole();
-    let successor = stage.cluster.master();
+    let fixture = Fixture::new(3);
+    fixture.network.isolate(&[0]);
+    fixture.await_successor_of(0);
+    fixture.network.heal();
+    fixture.cluster.await_converged();
+    let successor = fixture.cluster.master();
     assert_ne!(successor, 0);
 
-    std::fs::write(stage.cluster[0].path("cluster.yaml"), "").unwrap();
-    stage.cluster[0].await_warning("it is empty");
-    stage.target.await_more_probes(36);
-    stage.cluster.await_whole();
-    assert_eq!((stage.cluster.master(), stage.cluster[0].checks()), (successor, vec!["shop".to_owned()]));
+    std::fs::write(fixture.cluster[0].path("cluster.yaml"), "").unwrap();
+    fixture.cluster[0].await_warning("it is empty");
+    fixture.target.await_more_probes(36);
+    fixture.cluster.await_converged();
+    assert_eq!((fixture.cluster.master(), fixture.cluster[0].checks()), (successor, vec!["shop".to_owned()]));
 }
 
 #[test]
 fn a_deaf_master_and_a_paused_one_are_replaced() {
-    let stage = Stage::new(3);
-    stage.network.drop_incoming(0, &format!("ip saddr {{ {}, {} }}", stage.cluster[1].ip, stage.cluster[2].ip));
-    let second = stage.await_successor_of(0);
-    stage.target.fail();
-    stage.expect(&["DOWN"]);
-    stage.network.heal();
-    stage.cluster.await_whole();
+    let fixture = Fixture::new(3);
+    fixture.network.drop_incoming(0, &format!("ip saddr {{ {}, {} }}", fixture.cluster[1].ip, fixture.cluster[2].ip));
+    let second = fixture.await_successor_of(0);
+    fixture.target.fail();
+    fixture.expect_only(&["DOWN"]);
+    fixture.network.heal();
+    fixture.cluster.await_converged();
 
-    let paused = stage.cluster[second].process.as_ref().unwrap();
+    let paused = fixture.cluster[second].process.as_ref().unwrap();
     paused.signal(Signal::STOP);
-    stage.target.mend();
-    stage.webhook.await_verbs(&["DOWN", "RECOVERED"]);
+    fixture.target.recover();
+    fixture.webhook.await_verbs(&["DOWN", "RECOVERED"]);
     paused.signal(Signal::CONT);
-    stage.cluster.await_whole();
-    stage.expect(&["DOWN", "RECOVERED"]);
+    fixture.cluster.await_converged();
+    fixture.expect_only(&["DOWN", "RECOVERED"]);
 }
 
 #[test]
 fn a_master_that_cannot_reach_the_webhook_sends_through_another_voter() {
-    let stage = Stage::new(3);
-    let port = stage.webhook.url.split([':', '/']).nth(4).unwrap();
-    stage.network.drop_incoming(0, &format!("tcp sport {port}"));
-    stage.target.fail();
-    stage.expect(&["DOWN"]);
-    assert_eq!((stage.cluster.master(), stage.webhook.senders()[0].ip()), (0, stage.cluster[1].ip.into()));
+    let fixture = Fixture::new(3);
+    let port = fixture.webhook.url.split([':', '/']).nth(4).unwrap();
+    fixture.network.drop_incoming(0, &format!("tcp sport {port}"));
+    fixture.target.fail();
+    fixture.expect_only(&["DOWN"]);
+    assert_eq!((fixture.cluster.master(), fixture.webhook.senders()[0].ip()), (0, fixture.cluster[1].ip.into()));
 }
 
 #[test]
 fn a_wiped_node_rejoins_across_a_cut_link() {
-    let mut stage = Stage::new(3);
-    stage.target.fail();
-    stage.expect(&["DOWN"]);
-    stage.network.cut(1, 2);
-    stage.cluster[2].wipe().start().await_state("shop", "down");
-    stage.network.heal();
-    stage.cluster.await_whole();
-    stage.expect(&["DOWN"]);
+    let mut fixture = Fixture::new(3);
+    fixture.target.fail();
+    fixture.expect_only(&["DOWN"]);
+    fixture.network.cut(1, 2);
+    fixture.cluster[2].wipe().start().await_state("shop", "down");
+    fixture.network.heal();
+    fixture.cluster.await_converged();
+    fixture.expect_only(&["DOWN"]);
 }
 
 #[test]
@@ -221,36 +221,40 @@ fn full_disks_warn_hand_over_refuse_configuration_keep_alerting_and_recover() {
     for (host, dir) in network.hosts.iter().zip(&dirs) {
         host.sh(&format!("mkdir {dir}; mount -t tmpfs -o size=32m none {dir}"));
     }
-    let stage = Stage::on(network, cluster);
-    let on_disk = |host: usize, script: &str| stage.network.hosts[host].try_sh(&format!("cd {}; {script}", dirs[host]));
+    let fixture = Fixture::on(network, cluster);
+    let on_disk =
+        |host: usize, script: &str| fixture.network.hosts[host].try_sh(&format!("cd {}; {script}", dirs[host]));
     let fill = |host: usize| assert_contains(on_disk(host, "cat /dev/zero >>filler").unwrap_err(), "No space left");
 
     on_disk(0, "head -c 18m /dev/zero >filler").unwrap();
-    stage.cluster[1].await_warning("the disk of a is running out of space");
-    stage.cluster[0].qu("check edit shop --timeout 3s");
+    fixture.cluster[1].await_warning("the disk of a is running out of space");
+    fixture.cluster[0].qu("check edit shop --timeout 3s");
 
     fill(0);
-    let successor = stage.await_successor_of(0);
-    assert_contains(stage.cluster[successor].qu("status"), "full disk");
-    stage.cluster[0].qu("check edit shop --timeout 4s");
+    let successor = fixture.await_successor_of(0);
+    assert_contains(fixture.cluster[successor].qu("status"), "full disk");
+    fixture.cluster[0].qu("check edit shop --timeout 4s");
 
     (1..3).for_each(fill);
-    stage.cluster[successor].await_warning("the disk of c is full");
-    assert_contains(stage.cluster[0].refusal("check remove shop"), "is nearly full, and the rest is kept for alerts");
-    stage.target.fail();
-    stage.expect(&["DOWN"]);
-    stage.target.mend();
-    stage.expect(&["DOWN", "RECOVERED"]);
+    fixture.cluster[successor].await_warning("the disk of c is full");
+    assert_contains(
+        fixture.cluster[0].qu_error("check remove shop"),
+        "is nearly full, and the rest is kept for alerts",
+    );
+    fixture.target.fail();
+    fixture.expect_only(&["DOWN"]);
+    fixture.target.recover();
+    fixture.expect_only(&["DOWN", "RECOVERED"]);
 
     // An edit that can be neither taken nor saved aside stays where it is, until there is room.
     on_disk(1, "printf '#' | dd of=cluster.yaml conv=notrunc").unwrap();
-    stage.cluster[1].await_warning("it is left as it is");
+    fixture.cluster[1].await_warning("it is left as it is");
 
     (0..3).for_each(|host| _ = on_disk(host, "rm filler").unwrap());
     eventually("the edit is saved aside", || on_disk(1, "rm cluster.yaml.rejected-*").is_ok());
-    eventually("writes work again", || stage.cluster[0].try_qu("alert edit chat --cluster-alerts").is_ok());
-    eventually("the warnings end", || stage.cluster.iter().all(|node| node.warnings() == "[]"));
-    stage.cluster.await_whole();
+    eventually("writes work again", || fixture.cluster[0].try_qu("alert edit chat --cluster-alerts").is_ok());
+    eventually("the warnings end", || fixture.cluster.iter().all(|node| node.warnings() == "[]"));
+    fixture.cluster.await_converged();
 }
 
 #[test]
@@ -258,7 +262,7 @@ fn a_node_that_runs_through_its_reserve_waits_and_catches_up() {
     let (network, cluster) = Network::with_cluster(3);
     let dir = cluster[2].path("").display().to_string();
     network.hosts[2].sh(&format!("mkdir {dir}; mount -t tmpfs -o size=32m none {dir}"));
-    let Stage { cluster, network, .. } = &Stage::on(network, cluster);
+    let Fixture { cluster, network, .. } = &Fixture::on(network, cluster);
     network.hosts[2].try_sh(&format!("cat /dev/zero >{dir}/filler")).unwrap_err();
 
     let template = "x".repeat(16_000);
@@ -267,7 +271,7 @@ fn a_node_that_runs_through_its_reserve_waits_and_catches_up() {
     }
     assert!(cluster[2].version() < cluster[0].version());
     network.hosts[2].sh(&format!("rm {dir}/filler"));
-    cluster.await_whole();
+    cluster.await_converged();
 }
 
 #[test]
@@ -315,7 +319,7 @@ fn pings_count_their_own_replies_in_both_families_and_against_a_loss_limit() {
 #[test]
 fn port_465_is_tls_from_the_start() {
     let server = Mailpit::start(&format!("{} --smtp-require-tls --smtp IP:465", mail::TLS));
-    mail::node_mailing(&server, "--port 465 --to one@example.test").qu("alert test mail");
+    mail::node_with_mail_alert(&server, "--port 465 --to one@example.test").qu("alert test mail");
     assert_eq!(server.verbs().len(), 1);
 }
 

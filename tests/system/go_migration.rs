@@ -9,7 +9,7 @@ use crate::support::{
 };
 
 /// Each has an RSA key and a `node.yaml`. With them comes the `peers` of their `cluster.yaml`.
-fn former_nodes(size: usize) -> (Cluster, String) {
+fn go_nodes(size: usize) -> (Cluster, String) {
     let (cluster, mut peers) =
         (Cluster(('a'..).take(size).map(|id| Node::new(&id.to_string())).collect()), "peers:\n".to_owned());
     for node in cluster.iter() {
@@ -34,7 +34,7 @@ fn former_nodes(size: usize) -> (Cluster, String) {
 
 #[test]
 fn the_newest_version_among_a_majority_is_carried_over_and_a_latecomer_finds_its_place() {
-    let ((mut cluster, peers), target, webhook) = (former_nodes(3), Target::new(), Webhook::new());
+    let ((mut cluster, peers), target, webhook) = (go_nodes(3), Target::new(), Webhook::new());
     let file = |version: u64| {
         format!(
             "version: {version}\nupdated_at: 2026-03-07T09:05:02.5Z\nupdated_by: a\n{peers}checks:
@@ -55,7 +55,7 @@ pending_enrollments:
     eventually("two vote", || cluster[0].voters() == ["a", "b"]);
     assert_eq!(cluster[0].json("node list")["peers"].as_array().unwrap().len(), 3);
     cluster[2].start();
-    cluster.await_whole();
+    cluster.await_converged();
     assert_eq!(
         (cluster[2].checks(), cluster[2].check("v8")["id"].take()),
         (vec!["v8".into(), "broken".into()], "one".into())
@@ -84,7 +84,7 @@ pending_enrollments:
 
 #[test]
 fn a_single_node_is_carried_over_and_says_when_go_qu_calls() {
-    let (mut cluster, peers) = former_nodes(1);
+    let (mut cluster, peers) = go_nodes(1);
     let node = &mut cluster[0];
     fs::write(
         node.path("cluster.yaml"),

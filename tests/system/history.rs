@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use crate::support::{Cluster, Node, assert_contains, eventually, http::Target};
 
-fn seconds(node: &Node, shade: &str) -> i64 {
-    node.json("check history shop")[format!("{shade}_seconds")].as_i64().unwrap_or(0)
+fn seconds(node: &Node, category: &str) -> i64 {
+    node.json("check history shop")[format!("{category}_seconds")].as_i64().unwrap_or(0)
 }
 
 #[test]
@@ -22,7 +22,7 @@ fn an_incident_outlives_the_master_that_saw_it_begin_and_reaches_a_node_that_los
     cluster.iter().for_each(|node| node.await_state("shop", "down"));
     let master = cluster.master();
     cluster[master].wipe();
-    target.mend();
+    target.recover();
     cluster[(master + 1) % 3].await_state("shop", "up");
     cluster[master].start();
 
@@ -49,7 +49,7 @@ fn maintenance_and_the_time_of_a_stop_are_not_up() {
     target.fail();
     node.await_state("shop", "down");
     eventually("maintenance is counted", || seconds(&node, "maintenance") >= 2);
-    target.mend();
+    target.recover();
     node.await_state("shop", "up");
     node.qu("silence remove deploy");
     assert_eq!(node.json("check history shop")["uptime_percent"], 100.0);
@@ -75,7 +75,7 @@ fn a_report_keeps_names_as_text_and_refuses_a_period_that_it_cannot_read() {
     assert!(lines[2].starts_with("\"a,\"\"b\"\";'@c\","), "{csv}");
     assert!(lines[3].ends_with(",2020-01-01T00:00:00Z,2020-01-02T00:00:00Z,,0,0,0,0,0,86400"), "{csv}");
     assert_eq!(node.json("report --selector team=db")["checks"].as_array().unwrap().len(), 1);
-    assert_contains(node.refusal("report --from yesterday"), "is not a time");
-    assert_contains(node.refusal("report --from 1d --to 2d"), "the period is empty");
-    assert_contains(node.refusal("check history other"), "no check \"other\"");
+    assert_contains(node.qu_error("report --from yesterday"), "is not a time");
+    assert_contains(node.qu_error("report --from 1d --to 2d"), "the period is empty");
+    assert_contains(node.qu_error("check history other"), "no check \"other\"");
 }

@@ -2,33 +2,33 @@
 
 use crate::support::{Cluster, Node, SECRET, assert_contains, eventually, run};
 
-fn foundings(nodes: &[Node]) -> usize {
+fn bootstraps(nodes: &[Node]) -> usize {
     nodes.iter().map(|node| node.log().matches("founded cluster").count()).sum()
 }
 
 #[test]
 fn nobody_founds_until_all_have_answered_and_then_the_lowest_id_does() {
-    let mut cluster = Cluster::planned(3);
+    let mut cluster = Cluster::unstarted(3);
     cluster[2].start();
     cluster[0].start().await_warning("no answer yet from");
-    assert_eq!(foundings(&cluster), 0);
+    assert_eq!(bootstraps(&cluster), 0);
     cluster[1].start();
-    cluster.await_whole();
-    assert_eq!((foundings(&cluster), cluster.master()), (1, 0));
+    cluster.await_converged();
+    assert_eq!((bootstraps(&cluster), cluster.master()), (1, 0));
 }
 
 #[test]
 fn a_wiped_node_waits_for_the_living_and_then_takes_its_own_place() {
     let mut cluster = Cluster::started(3);
     cluster[0].qu("check add tcp db 127.0.0.1:1");
-    cluster.await_whole();
+    cluster.await_converged();
     cluster.iter_mut().for_each(|node| _ = node.kill());
     cluster[0].wipe().start().await_warning("no answer yet from");
 
     cluster[1].start();
     cluster[2].start();
-    cluster.await_whole();
-    assert_eq!((foundings(&cluster), cluster[0].checks()), (1, vec!["db".to_owned()]));
+    cluster.await_converged();
+    assert_eq!((bootstraps(&cluster), cluster[0].checks()), (1, vec!["db".to_owned()]));
     // The old identity no longer counts: two of three are enough again.
     eventually("the old a is forgotten", || cluster[1].qu("trust list").lines().count() == 3);
     cluster[2].kill();
@@ -43,20 +43,20 @@ fn two_wiped_nodes_found_nothing_beside_the_third() {
     cluster[0].start().await_warning("no quorum");
     cluster[2].kill();
     cluster[0].await_warning("its cluster has not let it in");
-    assert_eq!(foundings(&cluster), 1);
+    assert_eq!(bootstraps(&cluster), 1);
 }
 
 #[test]
 fn a_wiped_founder_that_knows_no_address_is_called_back() {
-    let mut cluster = Cluster::planned(3);
+    let mut cluster = Cluster::unstarted(3);
     let seed = cluster[0].address();
     cluster.iter_mut().for_each(|node| _ = node.set("JOIN", &seed));
     cluster[0].set("JOIN", "");
     cluster.start();
     cluster[0].qu("check add tcp db 127.0.0.1:1");
     cluster[0].wipe().start();
-    cluster.await_whole();
-    assert_eq!((foundings(&cluster), cluster[0].checks()), (1, vec!["db".to_owned()]));
+    cluster.await_converged();
+    assert_eq!((bootstraps(&cluster), cluster[0].checks()), (1, vec!["db".to_owned()]));
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn a_live_member_is_not_displaced_and_a_dead_one_is() {
         .await_warning("is not known to be dead");
     let mut original = std::mem::replace(&mut cluster[2], twin);
     original.kill();
-    cluster.await_whole();
+    cluster.await_converged();
     eventually("the old c is forgotten", || !cluster[0].qu("trust list").contains(&original.address()));
     original.set("JOIN", "").start().await_warning("it was removed from the cluster");
 }
@@ -80,21 +80,21 @@ fn node_add_takes_an_unused_node_that_holds_the_secret() {
     let secret = a.qu("cluster secret show");
     b.qu(&format!("init --secret {secret}"));
     b.start().await_ready();
-    assert_contains(a.refusal(&format!("node add {}", b.address())), "not confirmed");
+    assert_contains(a.qu_error(&format!("node add {}", b.address())), "not confirmed");
     assert_contains(
         run(&mut a.command(&format!("node add {}", b.address())), "y\n").unwrap(),
         "added node b (cluster version now 3)",
     );
 
     let add_c = format!("node add {} -y", c.address());
-    assert_contains(a.refusal(&add_c), "it holds a different cluster secret");
+    assert_contains(a.qu_error(&add_c), "it holds a different cluster secret");
     c.stop().set("CLUSTER_SECRET", secret.trim()).start();
     eventually("c takes the secret", || c.qu("cluster secret show") == secret);
     c.qu("check add tcp own 127.0.0.1:1");
-    assert_contains(a.refusal(&add_c), "it has checks, alerts or peers of its own");
+    assert_contains(a.qu_error(&add_c), "it has checks, alerts or peers of its own");
     c.qu("check remove own");
     b.qu(&add_c);
-    Cluster(vec![a, b, c]).await_whole();
+    Cluster(vec![a, b, c]).await_converged();
 }
 
 #[test]
@@ -111,20 +111,20 @@ fn after_a_rotation_only_the_new_secret_lets_a_node_in() {
     let secret = cluster[0].qu("cluster secret show");
     joiner.stop().set("CLUSTER_SECRET", secret.trim()).start();
     cluster.push(joiner);
-    cluster.await_whole();
+    cluster.await_converged();
     assert!(cluster.iter().all(|node| !node.log().contains(secret.trim()) && !node.log().contains(SECRET)));
 }
 
 #[test]
 fn a_wiped_founder_with_an_old_secret_does_not_found_while_it_is_being_called() {
-    let mut cluster = Cluster::planned(3);
+    let mut cluster = Cluster::unstarted(3);
     let seed = cluster[0].address();
     cluster.iter_mut().for_each(|node| _ = node.set("JOIN", &seed));
     cluster.start();
     cluster[0].qu("cluster secret rotate");
     cluster[1..].iter().for_each(|node| node.await_warning("the configured secret is not the cluster's"));
     cluster[0].wipe().start().await_warning("takes this one for a member, and cannot be asked: it holds a different");
-    assert_eq!(foundings(&cluster), 1);
+    assert_eq!(bootstraps(&cluster), 1);
 }
 
 #[test]
@@ -147,11 +147,11 @@ fn nodes_that_ran_alone_come_together_unless_checks_would_be_lost() {
     let mut cluster = Cluster(["a", "b", "c"].map(Node::started).into());
     cluster[1].qu("check add tcp first 127.0.0.1:1");
     cluster[2].qu("check add tcp second 127.0.0.1:1");
-    cluster.introduce();
+    cluster.set_join_addresses();
     cluster.iter_mut().for_each(|node| _ = node.stop().start());
     eventually("a has joined one of them", || cluster[0].voters().len() == 2);
     let apart = if cluster[0].checks() == ["first"] { 2 } else { 1 };
     cluster[apart].await_warning("because it has checks or alerts");
     cluster[apart].qu(&format!("check remove {}", cluster[apart].checks()[0]));
-    cluster.await_whole();
+    cluster.await_converged();
 }

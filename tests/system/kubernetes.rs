@@ -11,8 +11,7 @@ use crate::support::{
 
 #[test]
 fn from_kubectl_apply_to_one_voted_alert() {
-    let (api, mail, target, webhook) =
-        (Kubernetes::with_definitions(), Mailpit::start(""), Target::new(), Webhook::new());
+    let (api, mail, target, webhook) = (Kubernetes::with_crds(), Mailpit::start(""), Target::new(), Webhook::new());
     let mut cluster = Cluster::started(3);
     let _operators: Vec<_> = cluster.iter().map(|node| api.operator_for(node)).collect();
     cluster[1].qu(&format!("check add http by-hand {}", Target::new().url));
@@ -28,7 +27,7 @@ fn from_kubectl_apply_to_one_voted_alert() {
         resource("UptimeAlert", "shop", "mail", &smtp),
     ];
     api.apply(&(alerts.concat() + &check("shop", "home", &target.url, "alertRefs: [{name: chat}]")));
-    let shows = |state: &str| {
+    let await_shown = |state: &str| {
         let row = || {
             api.kubectl("get uptimechecks -n shop --no-headers")
                 .split_whitespace()
@@ -40,34 +39,34 @@ fn from_kubectl_apply_to_one_voted_alert() {
             row() == format!("home http {} {state} True True", target.url)
         });
     };
-    let both_got = |verbs: &[&str]| {
+    let assert_both_received = |verbs: &[&str]| {
         webhook.await_verbs(verbs);
         cluster[0].await_empty_outbox();
         target.await_more_probes(18);
         assert_eq!([webhook.verbs(), mail.verbs()], [verbs, verbs]);
     };
     let home = "uptimecheck home -n shop";
-    shows("Up");
-    both_got(&[]);
+    await_shown("Up");
+    assert_both_received(&[]);
 
     let unlucky = cluster[2].process.as_ref().unwrap().pid();
     target.fail_when(move |request| request.is_from_process(unlucky));
     api.await_field(home, ".status.votes[*].ok", "true true false");
-    both_got(&[]);
-    shows("Up");
+    assert_both_received(&[]);
+    await_shown("Up");
 
     target.fail();
-    shows("Down");
-    both_got(&["DOWN"]);
-    target.mend();
-    shows("Up");
-    both_got(&["DOWN", "RECOVERED"]);
+    await_shown("Down");
+    assert_both_received(&["DOWN"]);
+    target.recover();
+    await_shown("Up");
+    assert_both_received(&["DOWN", "RECOVERED"]);
     assert_eq!(api.field("events -n shop --field-selector involvedObject.name=home", ".items[*].reason"), "Down Up");
 
-    assert_contains(cluster[1].refusal("check remove shop/home"), "kubectl edit uptimecheck home -n shop");
+    assert_contains(cluster[1].qu_error("check remove shop/home"), "kubectl edit uptimecheck home -n shop");
     api.kubectl(&format!("delete {home}"));
     eventually("the check is removed", || cluster[2].checks() == ["by-hand"]);
-    cluster.await_whole();
+    cluster.await_converged();
     let file = cluster[0].read("cluster.yaml");
     assert!(cluster.iter().all(|node| node.read("cluster.yaml") == file));
 
@@ -84,14 +83,14 @@ fn from_kubectl_apply_to_one_voted_alert() {
         cluster[0].try_qu("cluster stepdown --to c").is_ok() || cluster[0].master().as_deref() == Some("c")
     });
     api.apply(&check("shop", "home", &target.url, ""));
-    shows("Up");
+    await_shown("Up");
     assert_eq!([webhook.verbs().len(), mail.verbs().len()], [2, 2]);
 }
 
 #[test]
 fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     let (api, node, target, first, second) =
-        (Kubernetes::with_definitions(), Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
+        (Kubernetes::with_crds(), Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
     let mut operator = api.operator_for(&node);
     api.kubectl("create namespace shop");
     api.kubectl("create namespace bank");
@@ -140,7 +139,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     assert_contains(node.page("/metrics"), "\nqu_operator_failing 0\n");
     assert_contains(node.qu("report --selector quptime.io/namespace=shop"), "shop/home");
     assert_contains(api.kubectl(&format!("get {home} -o wide")), "timeout 9h0m0s is out of range");
-    first.refuse_with([(500, ""); 50]);
+    first.respond_with([(500, ""); 50]);
     target.fail();
     api.await_reason(chat, "Delivering", "DeliveryFailing");
 
@@ -166,7 +165,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     kill_process(api.pid("apiserver"), Signal::STOP).unwrap();
     assert!(operator.terminate().success());
     operator = api.operator_for(&node);
-    target.mend();
+    target.recover();
     second.await_verbs(&["DOWN", "RECOVERED"]);
     assert_eq!(node.checks().len(), 2);
     kill_process(api.pid("apiserver"), Signal::CONT).unwrap();
@@ -183,8 +182,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
 
 #[test]
 fn a_silence_holds_back_its_own_namespace_alone() {
-    let (api, node, target, webhook) =
-        (Kubernetes::with_definitions(), Node::started("a"), Target::new(), Webhook::new());
+    let (api, node, target, webhook) = (Kubernetes::with_crds(), Node::started("a"), Target::new(), Webhook::new());
     let _operator = api.operator_for(&node);
     for namespace in ["shop", "bank"] {
         api.kubectl(&format!("create namespace {namespace}"));
@@ -293,7 +291,7 @@ fn the_operator_syncs_what_it_can_see_and_reports_the_rest() {
 
 #[test]
 fn a_dropped_namespace_is_still_probed_and_reported_until_it_is_pruned() {
-    let api = Kubernetes::with_definitions();
+    let api = Kubernetes::with_crds();
     let cluster = Cluster::started(3);
     let target = Target::new();
     let own = Webhook::new();
@@ -312,7 +310,7 @@ fn a_dropped_namespace_is_still_probed_and_reported_until_it_is_pruned() {
     api.apply(&resources.concat());
     api.kubectl("wait quptime --all -A --for condition=Ready --timeout 90s");
     api.await_field("uptimecheck home -n shop", ".status.state", "Up");
-    assert_contains(cluster[0].refusal("operator prune shop"), "not reported as unwatched");
+    assert_contains(cluster[0].qu_error("operator prune shop"), "not reported as unwatched");
 
     drop(running);
     let running = operators("--namespace default");
@@ -350,7 +348,7 @@ fn a_dropped_namespace_is_still_probed_and_reported_until_it_is_pruned() {
     assert_contains(followers[0].qu("operator prune shop"), items);
     eventually("the warning ends", || !followers[0].warnings().contains("operator"));
     assert_eq!(leaders[0].checks(), ["default/kept"]);
-    assert_contains(leaders[0].refusal("operator prune shop"), "no check, alert or silence");
+    assert_contains(leaders[0].qu_error("operator prune shop"), "no check, alert or silence");
 
     drop(running);
     followers[0]

@@ -46,7 +46,7 @@ fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
     eventually("it reports to the new master", || cluster[1].json("node list")["probes"][0]["live"] == true);
     private.await_more_probes(20);
     assert_eq!((webhook.verbs(), cluster[1].check("all")["state"].as_str()), (vec!["DOWN"], Some("up")));
-    shop.mend();
+    shop.recover();
     webhook.await_verbs(&["DOWN", "RECOVERED"]);
 
     assert_contains(edge.log(), "probing 2 checks");
@@ -66,16 +66,16 @@ fn a_credential_is_good_for_its_role_and_location_alone() {
     assert!(!(voter[0].read("cluster.yaml") + &voter[0].qu("enroll list -o json")).contains(credential[9..].trim()));
 
     let mut elsewhere = probe_node("b", &voter, &credential);
-    assert_contains(elsewhere.kill().set("LOCATION", "home").refusal("serve"), "but the credential is for edge");
+    assert_contains(elsewhere.kill().set("LOCATION", "home").qu_error("serve"), "but the credential is for edge");
 
-    let mut ambitious = Node::new("c");
-    ambitious
+    let mut would_be_voter = Node::new("c");
+    would_be_voter
         .set("JOIN", voter[0].address())
         .set("CLUSTER_SECRET", &credential[9..])
         .start()
         .await_warning("a different cluster secret");
-    assert_contains(voter[0].refusal("enroll create --role probe"), "needs --location");
-    assert_contains(voter[0].refusal("check add tcp db 127.0.0.1:1 --locations EU_West"), "is not a location");
+    assert_contains(voter[0].qu_error("enroll create --role probe"), "needs --location");
+    assert_contains(voter[0].qu_error("check add tcp db 127.0.0.1:1 --locations EU_West"), "is not a location");
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn new_sidecars_do_not_outvote_a_working_one_while_their_applications_start() {
     target.await_more_probes(60);
     assert!(!voter[0].log().contains("is down"));
 
-    target.mend();
+    target.recover();
     eventually("all three pass", || voter[0].check("inside")["ok"] == 3);
     target.fail();
     voter[0].await_state("inside", "down");

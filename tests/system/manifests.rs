@@ -17,7 +17,7 @@ fn a_directory_is_applied_compared_and_pruned_in_single_writes() {
     node.qu("silence add deploy --check by-hand --for 1h");
     write("alerts.yml", secret("default", &webhook.url, false) + &discord("default", "chat", ""));
     write("checks.yaml", check("default", "shop", &target.url, "alertRefs: [{name: caht}]"));
-    assert_contains(node.refusal("apply -f ."), "caht");
+    assert_contains(node.qu_error("apply -f ."), "caht");
     write("checks.yaml", check("default", "shop", &target.url, "alertRefs: [{name: chat}]"));
     assert_eq!(node.qu("apply -f ."), "+ alert chat\n+ check shop\napplied (cluster version now 4)\n");
     assert_eq!(node.qu("apply -f ."), "nothing to change\n");
@@ -28,7 +28,7 @@ fn a_directory_is_applied_compared_and_pruned_in_single_writes() {
     let changes =
         "~ alert chat\n    remindEvery: \"0s\" -> \"1h0m0s\"\n    discord.webhook: (changed)\n- check by-hand\n";
     assert_contains(node.qu("apply -f . --prune --dry-run"), changes);
-    assert_contains(node.refusal("apply -f - --prune"), "hold no check");
+    assert_contains(node.qu_error("apply -f - --prune"), "hold no check");
     assert_eq!(node.version(), 4);
     assert_contains(node.qu("apply -f . --prune"), changes);
     assert_eq!((node.checks(), node.qu("silence list").contains("deploy")), (vec!["shop".into()], true));
@@ -36,7 +36,7 @@ fn a_directory_is_applied_compared_and_pruned_in_single_writes() {
 
 #[test]
 fn what_is_exported_comes_back_unchanged_and_suits_kubernetes_too() {
-    let (node, api) = (Node::started("a"), Kubernetes::with_definitions());
+    let (node, api) = (Node::started("a"), Kubernetes::with_crds());
     node.qu(
         "alert add smtp 'Ops Mail' --host 127.0.0.1 --starttls=false --from a@a.test --to b@a.test --body 'a\n  b\n\n'",
     );
@@ -57,14 +57,14 @@ fn input_that_would_exhaust_memory_is_refused_with_the_limit() {
     let maps = "- {a: 1}\n".repeat(2_400_000);
     write("list.yaml", &maps);
     assert_contains(
-        node.refusal("apply -f list.yaml"),
+        node.qu_error("apply -f list.yaml"),
         "list.yaml: line 500001: the input has a list or map of more than",
     );
 
     let aliases = format!("a: &a [{}]\nb: [{}]\n", "{a: 1},".repeat(1000), "*a,".repeat(2000));
     write("aliases.yaml", &aliases);
     for command in ["apply -f", "import gatus", "import blackbox"] {
-        assert_contains(node.refusal(&format!("{command} aliases.yaml")), "more than 1200000 lists and maps");
+        assert_contains(node.qu_error(&format!("{command} aliases.yaml")), "more than 1200000 lists and maps");
     }
     fs::write(node.path("cluster.yaml"), node.read("cluster.yaml") + &aliases).unwrap();
     node.await_warning("more than 1200000 lists and maps");

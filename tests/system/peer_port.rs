@@ -17,9 +17,9 @@ use serde_json::{Value, json};
 use crate::support::{Cluster, Node, SECRET, eventually, http::Target};
 
 #[derive(Debug)]
-struct AnyServer;
+struct AcceptAnyServer;
 
-impl ServerCertVerifier for AnyServer {
+impl ServerCertVerifier for AcceptAnyServer {
     fn verify_server_cert(
         &self,
         _: &CertificateDer,
@@ -54,9 +54,9 @@ impl ServerCertVerifier for AnyServer {
     }
 }
 
-struct Caller(StreamOwned<ClientConnection, TcpStream>);
+struct PeerClient(StreamOwned<ClientConnection, TcpStream>);
 
-impl Caller {
+impl PeerClient {
     /// Calls with the keys of `keys_of`.
     fn new(node: &Node, keys_of: &Node) -> Self {
         let certificate = CertificateDer::from_pem_file(keys_of.path("keys/cert.pem")).unwrap();
@@ -66,7 +66,7 @@ impl Caller {
             .with_safe_default_protocol_versions()
             .unwrap()
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(AnyServer));
+            .with_custom_certificate_verifier(Arc::new(AcceptAnyServer));
         let config = Arc::new(config.with_client_auth_cert(vec![certificate], key).unwrap());
         let socket = TcpStream::connect(node.address()).unwrap();
         socket.set_read_timeout(Some(Duration::from_secs(90))).unwrap();
@@ -74,13 +74,13 @@ impl Caller {
     }
 
     /// `None` if the node hangs up.
-    fn say(&mut self, message: &Value) -> Option<Value> {
+    fn request(&mut self, message: &Value) -> Option<Value> {
         let json = message.to_string();
         self.0.write_all(&[&(json.len() as u32).to_be_bytes(), json.as_bytes()].concat()).ok()?;
-        self.listen()
+        self.receive()
     }
 
-    fn listen(&mut self) -> Option<Value> {
+    fn receive(&mut self) -> Option<Value> {
         let mut length = [0; 4];
         let read = self.0.read_exact(&mut length);
         read.inspect_err(|why| assert_ne!(why.kind(), std::io::ErrorKind::WouldBlock, "the node never hung up"))
@@ -88,19 +88,19 @@ impl Caller {
         serde_json::from_reader((&mut self.0).take(u32::from_be_bytes(length).into())).ok()
     }
 
-    fn greet(&mut self, purpose: Value) -> Value {
-        self.say(&json!({ "versions": { "start": 1, "end": 2 }, "purpose": purpose })).unwrap()
+    fn handshake(&mut self, purpose: Value) -> Value {
+        self.request(&json!({ "versions": { "start": 1, "end": 2 }, "purpose": purpose })).unwrap()
     }
 }
 
-fn stranger() -> Node {
+fn non_member() -> Node {
     let node = Node::new("stranger");
     node.qu("init");
     node
 }
 
 /// What `from` says to `to` when it calls as a member.
-fn claim(from: &Node, to: &Node) -> Option<Value> {
+fn member_purpose(from: &Node, to: &Node) -> Option<Value> {
     let store = tempfile::tempdir().unwrap();
     for name in ["state.db", "state.db-wal"] {
         std::fs::copy(to.path(name), store.path().join(name)).unwrap();
@@ -108,10 +108,10 @@ fn claim(from: &Node, to: &Node) -> Option<Value> {
     let copy = rusqlite::Connection::open(store.path().join("state.db")).unwrap();
     let stored: Vec<u8> =
         copy.query_row("SELECT value FROM slots WHERE key = 'affiliation'", [], |row| row.get(0)).unwrap();
-    let affiliation: Value = serde_json::from_slice(&stored).unwrap();
-    let peers = affiliation["roster"]["peers"].as_array().unwrap();
+    let membership: Value = serde_json::from_slice(&stored).unwrap();
+    let peers = membership["roster"]["peers"].as_array().unwrap();
     let raft_id = |node: &Node| peers.iter().find(|peer| peer["node_id"] == node.id).map(|peer| &peer["raft_id"]);
-    let (cluster, advertise) = (&affiliation["cluster"], from.address());
+    let (cluster, advertise) = (&membership["cluster"], from.address());
     Some(
         json!({ "member": { "cluster": cluster, "from": raft_id(from)?, "to": raft_id(to)?, "advertise": advertise } }),
     )
@@ -119,42 +119,51 @@ fn claim(from: &Node, to: &Node) -> Option<Value> {
 
 #[test]
 fn only_a_members_key_makes_a_member_and_only_while_it_is_one() {
-    let (cluster, stranger) = (Cluster::started(3), stranger());
-    eventually("a has stored the roster", || claim(&cluster[2], &cluster[0]).is_some());
-    let (claim, ask_for_counts) = (claim(&cluster[2], &cluster[0]).unwrap(), json!("counts"));
+    let (cluster, non_member) = (Cluster::started(3), non_member());
+    eventually("a has stored the roster", || member_purpose(&cluster[2], &cluster[0]).is_some());
+    let (member_purpose, counts_request) = (member_purpose(&cluster[2], &cluster[0]).unwrap(), json!("counts"));
 
-    let mut impostor = Caller::new(&cluster[0], &stranger);
-    assert_eq!(impostor.greet(claim.clone()), json!({ "Err": "wrong_key" }));
-    assert_eq!(impostor.say(&ask_for_counts), None);
+    let mut impostor = PeerClient::new(&cluster[0], &non_member);
+    assert_eq!(impostor.handshake(member_purpose.clone()), json!({ "Err": "wrong_key" }));
+    assert_eq!(impostor.request(&counts_request), None);
 
-    let mut member = Caller::new(&cluster[0], &cluster[2]);
-    assert!(member.greet(claim.clone())["Ok"].is_object());
-    assert!(member.say(&ask_for_counts).is_some());
+    let mut member = PeerClient::new(&cluster[0], &cluster[2]);
+    assert!(member.handshake(member_purpose.clone())["Ok"].is_object());
+    assert!(member.request(&counts_request).is_some());
     cluster[0].qu("node remove c");
-    assert_eq!(member.say(&ask_for_counts), None);
-    assert!(Caller::new(&cluster[0], &cluster[2]).greet(claim)["Err"]["not_member"].is_object());
+    assert_eq!(member.request(&counts_request), None);
+    assert!(PeerClient::new(&cluster[0], &cluster[2]).handshake(member_purpose)["Err"]["not_member"].is_object());
 }
 
 #[test]
 fn a_later_release_is_met_on_the_version_that_both_speak() {
-    let (node, later) = (Node::started("a"), stranger());
+    let (node, later) = (Node::started("a"), non_member());
     let hello = |oldest| json!({ "versions": { "start": oldest, "end": 9 }, "purpose": "token", "novelty": true });
-    assert_eq!(Caller::new(&node, &later).say(&hello(1)).unwrap()["Ok"]["version"], 2);
-    assert_eq!(Caller::new(&node, &later).say(&hello(3)).unwrap()["Err"]["version"], json!({ "start": 2, "end": 2 }));
+    assert_eq!(PeerClient::new(&node, &later).request(&hello(1)).unwrap()["Ok"]["version"], 2);
+    assert_eq!(
+        PeerClient::new(&node, &later).request(&hello(3)).unwrap()["Err"]["version"],
+        json!({ "start": 2, "end": 2 })
+    );
 }
 
 #[test]
 fn a_stranger_can_only_try_to_join_and_only_so_often() {
-    let (node, stranger) = (Node::started("a"), stranger());
-    for (ask, answer) in [(json!("who_are_you"), Some("that takes the cluster secret")), (json!("counts"), None)] {
-        let mut caller = Caller::new(&node, &stranger);
-        assert!(caller.greet(json!("token"))["Ok"].is_object());
-        assert_eq!(caller.say(&ask).as_ref().map(|answer| answer["Err"]["message"].as_str().unwrap()), answer);
+    let (node, non_member) = (Node::started("a"), non_member());
+    for (message_sent, answer) in
+        [(json!("who_are_you"), Some("that takes the cluster secret")), (json!("counts"), None)]
+    {
+        let mut client = PeerClient::new(&node, &non_member);
+        assert!(client.handshake(json!("token"))["Ok"].is_object());
+        assert_eq!(
+            client.request(&message_sent).as_ref().map(|answer| answer["Err"]["message"].as_str().unwrap()),
+            answer
+        );
     }
     let future = json!({ "versions": { "start": 7, "end": 8 }, "purpose": "token" });
-    assert!(Caller::new(&node, &stranger).say(&future).unwrap()["Err"]["version"].is_object());
+    assert!(PeerClient::new(&node, &non_member).request(&future).unwrap()["Err"]["version"].is_object());
 
-    let guess = || Caller::new(&node, &stranger).greet(json!({ "secret": { "proof": vec![0; 32] } }))["Err"].clone();
+    let guess =
+        || PeerClient::new(&node, &non_member).handshake(json!({ "secret": { "proof": vec![0; 32] } }))["Err"].clone();
     assert_eq!(guess(), "wrong_secret");
     assert!(std::iter::repeat_with(guess).take(100).any(|denial| denial == "too_many_attempts"));
     assert_eq!((node.log().matches("refused a join").count(), node.version()), (1, 1));
@@ -162,15 +171,15 @@ fn a_stranger_can_only_try_to_join_and_only_so_often() {
 
 #[test]
 fn huge_frames_and_crowds_of_idle_callers_are_dropped_and_starve_no_peer() {
-    let (mut cluster, stranger) = (Cluster::started(3), stranger());
+    let (mut cluster, non_member) = (Cluster::started(3), non_member());
     let (term, pid) = (cluster[0].term(), cluster[0].process.as_ref().unwrap().pid());
-    let mut boaster = Caller::new(&cluster[0], &stranger);
-    boaster.0.write_all(&u32::MAX.to_be_bytes()).unwrap();
-    assert_eq!(boaster.listen(), None);
+    let mut oversized = PeerClient::new(&cluster[0], &non_member);
+    oversized.0.write_all(&u32::MAX.to_be_bytes()).unwrap();
+    assert_eq!(oversized.receive(), None);
 
     let mut crowd: Vec<TcpStream> = (0..700).map(|_| TcpStream::connect(cluster[0].address()).unwrap()).collect();
     // Connections are taken in order, so an answer to this one means that the crowd is in.
-    Caller::new(&cluster[0], &stranger).greet(json!("token"));
+    PeerClient::new(&cluster[0], &non_member).handshake(json!("token"));
     eventually("the crowd is thinned", || std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() < 320);
     cluster[1].kill().start().qu("check add tcp db 127.0.0.1:1");
     assert_eq!(crowd.pop().unwrap().read(&mut [0]).unwrap_or(0), 0);
@@ -190,7 +199,7 @@ fn checks_on_the_nodes_own_port_are_ordinary() {
 
     joiner.set("CLUSTER_SECRET", SECRET).set("JOIN", address).start();
     cluster.push(joiner);
-    cluster.await_whole();
+    cluster.await_converged();
     let log = cluster[0].log().split_off(quiet_from);
     assert_eq!(
         (cluster[0].term(), log.matches("check port is").count(), log.matches("WARN").count()),

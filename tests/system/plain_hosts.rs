@@ -25,7 +25,7 @@ fn an_ipv6_only_cluster_works_and_listeners_take_both_families() {
 
 #[test]
 fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
-    let (mut cluster, target, webhook) = (Cluster::planned(3), Target::new(), Webhook::new());
+    let (mut cluster, target, webhook) = (Cluster::unstarted(3), Target::new(), Webhook::new());
     // The witness has the lowest id, and so would be preferred.
     cluster[0].set("ROLE", "witness");
     cluster[2].set("PRIORITY", 5);
@@ -43,12 +43,12 @@ fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
         if gone == 1 {
             target.fail()
         } else {
-            target.mend()
+            target.recover()
         }
         webhook.await_verbs(verbs);
         cluster[0].await_empty_outbox();
         cluster[gone].start();
-        cluster.await_whole();
+        cluster.await_converged();
     }
     // That takes several cooldowns.
     target.await_more_probes(50);
@@ -61,7 +61,7 @@ fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
 
 #[test]
 fn a_witness_neither_hides_a_blind_server_nor_keeps_a_dead_one_in_the_metrics() {
-    let (mut cluster, canary, webhook) = (Cluster::planned(3), Target::new(), Webhook::new());
+    let (mut cluster, canary, webhook) = (Cluster::unstarted(3), Target::new(), Webhook::new());
     cluster[2].set("ROLE", "witness");
     cluster.iter_mut().for_each(|node| _ = node.set("CONCERN_DELAY", "1s"));
     cluster.start();
@@ -80,7 +80,7 @@ fn a_witness_neither_hides_a_blind_server_nor_keeps_a_dead_one_in_the_metrics() 
 #[test]
 fn the_doctor_names_what_is_wrong_and_its_fix() {
     let (mut cluster, dns) = (
-        Cluster::planned(3),
+        Cluster::unstarted(3),
         Server::start("exec dnsmasq -k -C /dev/null --pid-file= -R -h -z -a @IP -p 5353", "", 5353),
     );
     cluster[0].set("DNS_SERVERS", format!("{}:5353", dns.ip));
@@ -91,8 +91,8 @@ fn the_doctor_names_what_is_wrong_and_its_fix() {
     }
     assert_contains(report, " icmp ");
 
-    let mute = UdpSocket::bind((dns.ip, 0)).unwrap();
-    cluster[0].qu(&format!("cluster resolvers set {}", mute.local_addr().unwrap()));
+    let unresponsive = UdpSocket::bind((dns.ip, 0)).unwrap();
+    cluster[0].qu(&format!("cluster resolvers set {}", unresponsive.local_addr().unwrap()));
     cluster[2].kill();
     let output = cluster[0].command("doctor").output().unwrap();
     let report = String::from_utf8(output.stdout).unwrap();

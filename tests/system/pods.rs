@@ -95,7 +95,7 @@ impl Install {
 
 #[test]
 fn an_install_lives_through_everything_that_a_platform_team_does_to_it() {
-    let _turn = ONE_NODE.lock();
+    let _guard = ONE_NODE.lock();
     let install = Install(Kubernetes::start("node"));
     let (api, target, webhook) = (&install.0, Target::on(install.listener()), Webhook::on(install.listener()));
     install.load(&image());
@@ -167,7 +167,7 @@ fn one_outage_outlasts_deletions_upgrades_and_scaling(install: &Install, target:
     assert_contains(api.kubectl("logs -n quptime qu-0"), "joined cluster");
 
     assert_eq!((api.field(HOME, ".status.state"), webhook.verbs()), ("Down".into(), vec!["DOWN"]));
-    target.mend();
+    target.recover();
     api.await_field(HOME, ".status.state", "Up");
     webhook.await_verbs(&["DOWN", "RECOVERED"]);
     install.await_empty_outbox();
@@ -229,7 +229,7 @@ fn a_host_outside_joins(install: &Install) {
 
 #[test]
 fn an_upgrade_from_0_4_0_and_its_rollback_lose_no_write_and_repeat_no_alert() {
-    let _turn = ONE_NODE.lock();
+    let _guard = ONE_NODE.lock();
     let release = tempfile::tempdir().unwrap();
     let dir = release.path().display();
     let script = format!(
@@ -276,7 +276,7 @@ fn an_upgrade_from_0_4_0_and_its_rollback_lose_no_write_and_repeat_no_alert() {
                 if verbs[step] == "DOWN" {
                     changing.fail()
                 } else {
-                    changing.mend()
+                    changing.recover()
                 }
                 install.await_voters(3, 0);
             });
@@ -304,8 +304,8 @@ fn an_upgrade_from_0_4_0_and_its_rollback_lose_no_write_and_repeat_no_alert() {
     for pod in 0..3 {
         eventually("the level has risen", || install.json(pod, "cluster upgrade status")["feature_level"] == 2);
     }
-    lasting.mend();
-    changing.mend();
+    lasting.recover();
+    changing.recover();
     api.await_field(HOME, ".status.state", "Up");
     api.await_field("uptimecheck home -n bank", ".status.state", "Up");
     install.await_empty_outbox();

@@ -24,7 +24,7 @@ fn the_dashboard_has_data_and_the_rules_notice_trouble() {
     cluster[0].qu(&format!("check add http '\"shop\\' {} --interval 200ms", target.url));
     target.fail();
     webhook.await_verbs(&["DOWN"]);
-    let nodes: Vec<String> = cluster.iter().map(Node::view).collect();
+    let nodes: Vec<String> = cluster.iter().map(Node::http_address).collect();
     let config = format!(
         "global: {{scrape_interval: 1s, evaluation_interval: 1s}}\nrule_files: [{ROOT}/charts/quptime/monitoring/rules.yaml]\n\
          scrape_configs: [{{job_name: qu, static_configs: [{{targets: {nodes:?}}}]}}]"
@@ -62,8 +62,8 @@ fn the_dashboard_has_data_and_the_rules_notice_trouble() {
 
     let await_alert = |name: &str| eventually(name, || query(&format!("ALERTS{{alertname='{name}'}}")).is_some());
     eventually("nothing is wrong", || query("ALERTS").is_none());
-    webhook.refuse_with([(500, ""); 100]);
-    target.mend();
+    webhook.respond_with([(500, ""); 100]);
+    target.recover();
     await_alert("QuCannotDeliver");
     for alert in ["QuMemberIsSilent", "QuHasNoMaster", "QuIsGone"] {
         cluster.pop();

@@ -72,20 +72,20 @@ fn data_of_a_later_format_is_refused_and_left_untouched() {
     drop(store);
     let files = || ["state.db", "cluster.yaml", "node.yaml"].map(|name| fs::read(node.path(name)).unwrap());
     let before = files();
-    assert_contains(node.refusal("serve"), "has format 3, and this qu reads format 2; upgrade qu");
+    assert_contains(node.qu_error("serve"), "has format 3, and this qu reads format 2; upgrade qu");
     assert!(files() == before);
 }
 
 /// Every path of a JSON schema, with its type.
-fn fields(schema: &Value, root: &Value, path: &str, names: &mut BTreeSet<String>) {
+fn schema_fields(schema: &Value, root: &Value, path: &str, names: &mut BTreeSet<String>) {
     let schema = schema["$ref"].as_str().map_or(schema, |to| root.pointer(&to[1..]).unwrap());
     let facts = ["type", "enum", "default"].into_iter().filter_map(|key| Some(format!(" {}", schema.get(key)?)));
     names.insert(format!("{path}{}", facts.collect::<String>().replace('"', "")));
     for (name, field) in schema["properties"].as_object().into_iter().flatten() {
-        fields(field, root, &format!("{path}.{name}"), names);
+        schema_fields(field, root, &format!("{path}.{name}"), names);
     }
     if let Some(item) = schema.get("items") {
-        fields(item, root, &format!("{path}[]"), names);
+        schema_fields(item, root, &format!("{path}[]"), names);
     }
 }
 
@@ -98,21 +98,21 @@ fn the_resources_values_routes_and_metrics_keep_their_names() {
         let definition: Value = serde_saphyr::from_str(&node.qu(&format!("crds {plural}"))).unwrap();
         for version in definition["spec"]["versions"].as_array().unwrap() {
             let path = format!("resource {} {plural}", version["name"].as_str().unwrap());
-            fields(&version["schema"]["openAPIV3Schema"], &Value::Null, &path, &mut names);
+            schema_fields(&version["schema"]["openAPIV3Schema"], &Value::Null, &path, &mut names);
         }
     }
     let values = serde_json::from_str(&read("charts/quptime/values.schema.json")).unwrap();
-    fields(&values, &values, "chart values", &mut names);
+    schema_fields(&values, &values, "chart values", &mut names);
 
     let api: Value = serde_json::from_str(&node.page("/api/v1/openapi.json")).unwrap();
     for (path, route) in api["paths"].as_object().unwrap() {
         let answer = route.pointer("/get/responses/200/content/application~1json/schema").unwrap();
-        fields(answer, &api, &format!("route /api/v1{path} "), &mut names);
+        schema_fields(answer, &api, &format!("route /api/v1{path} "), &mut names);
     }
     node.qu("check add push job --public --token 0123456789abcdef0123");
     let pushes = "/push/0123456789abcdef0123 /push/0123456789abcdef0123/fail /push/0123456789abcdef0123/0";
     for (listener, address, paths) in [
-        ("view", node.view(), "/ /?check=job /cluster /status /metrics /healthz /readyz"),
+        ("view", node.http_address(), "/ /?check=job /cluster /status /metrics /healthz /readyz"),
         ("public", public, "/ /feed.atom /badges/job/status.svg /badges/job/uptime.svg"),
     ] {
         for path in paths.split(' ').chain(pushes.split(' ')) {
@@ -127,10 +127,10 @@ fn the_resources_values_routes_and_metrics_keep_their_names() {
 }
 
 /// Every path to a value.
-fn keys(value: &Value, path: &str, names: &mut BTreeSet<String>) {
+fn json_paths(value: &Value, path: &str, names: &mut BTreeSet<String>) {
     match value {
-        Value::Object(members) => members.iter().for_each(|(key, it)| keys(it, &format!("{path}.{key}"), names)),
-        Value::Array(items) => items.iter().for_each(|item| keys(item, &format!("{path}[]"), names)),
+        Value::Object(members) => members.iter().for_each(|(key, it)| json_paths(it, &format!("{path}.{key}"), names)),
+        Value::Array(items) => items.iter().for_each(|item| json_paths(item, &format!("{path}[]"), names)),
         _ => drop(names.insert(path.to_owned())),
     }
 }
@@ -144,7 +144,7 @@ fn the_json_of_every_command_keeps_its_keys() {
     node.qu(&format!("check add http shop {} --interval 300ms --label team=web", target.url));
     webhook.await_verbs(&["DOWN"]);
     node.await_empty_outbox();
-    target.mend();
+    target.recover();
     node.await_state("shop", "up");
     node.qu("silence add deploy --check shop --for 1h --comment why");
     node.qu("announcement add Work --text Soon --for 1h");
@@ -165,7 +165,7 @@ fn the_json_of_every_command_keeps_its_keys() {
             };
             // The doctor fails, since nothing answers at that resolver.
             let printed = node.command(&format!("{command} {argument} -o json")).output().unwrap().stdout;
-            keys(&serde_json::from_slice(&printed).expect(command), &format!("{command}: "), &mut names);
+            json_paths(&serde_json::from_slice(&printed).expect(command), &format!("{command}: "), &mut names);
         }
         names.into_iter().map(|name| name + "\n").collect::<String>()
     };

@@ -7,7 +7,7 @@ use crate::support::{
 
 #[test]
 fn a_job_reports_to_any_node_through_a_failover_and_is_missed_when_it_stops() {
-    let (mut cluster, webhook) = (Cluster::planned(3), Webhook::new());
+    let (mut cluster, webhook) = (Cluster::unstarted(3), Webhook::new());
     let (public, private) = (format!("{}:9903", cluster[2].ip), format!("{}:9902", cluster[1].ip));
     cluster[2].set("PUBLIC_ADDR", &public);
     cluster.start();
@@ -55,15 +55,15 @@ fn a_failure_in_any_spelling_is_recorded_and_a_long_log_is_read_to_its_end() {
         ("/-1", "", "the job exited with -1"),
         ("/256", &log, "the job exited with 256: disk full"),
     ] {
-        assert_eq!(send(&node.view(), "POST", &format!("{url}{ending}"), body).unwrap().0, 200);
+        assert_eq!(send(&node.http_address(), "POST", &format!("{url}{ending}"), body).unwrap().0, 200);
         verbs.push("DOWN");
         webhook.await_verbs(&verbs);
         assert_contains(webhook.messages().last().unwrap(), detail);
-        assert_eq!(send(&node.view(), "POST", &format!("{url}?status=up&msg=OK"), body).unwrap().0, 200);
+        assert_eq!(send(&node.http_address(), "POST", &format!("{url}?status=up&msg=OK"), body).unwrap().0, 200);
         verbs.push("RECOVERED");
         webhook.await_verbs(&verbs);
     }
-    assert_eq!(send(&node.view(), "POST", "/push/other", &log).unwrap().0, 404);
+    assert_eq!(send(&node.http_address(), "POST", "/push/other", &log).unwrap().0, 404);
 }
 
 #[test]

@@ -7,11 +7,11 @@ use crate::{
 
 /// Each line is a probe, and then what its output or its error must contain.
 #[track_caller]
-fn expect(probes: &[(String, &str)]) {
+fn assert_probes(probes: &[(String, &str)]) {
     let node = Node::new("a");
     for (line, part) in probes {
         match part.strip_prefix("error: ") {
-            Some(cause) => assert_contains(node.refusal(&format!("probe {line}")), cause),
+            Some(cause) => assert_contains(node.qu_error(&format!("probe {line}")), cause),
             None => assert_contains(node.qu(&format!("probe {line}")), part),
         }
     }
@@ -35,9 +35,10 @@ fn nginx_in_both_versions_with_client_certificates_old_ciphers_and_a_proxy() {
     let nginx = Server::start("exec nginx -p . -c config -e log", config, 8446);
     let proxy = Server::start("exec tinyproxy -d -c config", "Listen @IP\nPort 3128\nBasicAuth me hunter2\n", 3128);
     let (ip, ca) = (nginx.ip, format!("--ca-file {}", nginx.file("ca.pem")));
-    let own = format!("--cert-file {} --key-file {}", nginx.file("cert.pem"), nginx.file("key.pem"));
-    let [through, unnamed] = ["me:hunter2@", ""].map(|login| format!("--proxy http://{login}{}:3128", proxy.ip));
-    expect(&[
+    let client_certificate = format!("--cert-file {} --key-file {}", nginx.file("cert.pem"), nginx.file("key.pem"));
+    let [proxy_with_login, proxy_without_login] =
+        ["me:hunter2@", ""].map(|login| format!("--proxy http://{login}{}:3128", proxy.ip));
+    assert_probes(&[
         (
             format!(
                 "http http://{ip}:8080 --method PUT --body x --expect-json '$.method == PUT' --expect-header 'Content-Encoding == gzip'"
@@ -57,12 +58,12 @@ fn nginx_in_both_versions_with_client_certificates_old_ciphers_and_a_proxy() {
         (format!("http https://{ip}:8443"), "error: issuer is unknown"),
         (format!("http https://{ip}:8443 --verify=false -o json"), "\"tls_us\""),
         (format!("http https://{ip}:8445 {ca}"), "error: status 400"),
-        (format!("http https://{ip}:8445 {ca} {own}"), UP),
+        (format!("http https://{ip}:8445 {ca} {client_certificate}"), UP),
         (format!("http https://{ip}:8446 {ca}"), "error: shares no cipher or version with qu"),
         (format!("http https://{ip}:8080 {ca}"), "error: does not speak TLS"),
-        (format!("http http://{ip}:8080 {through} --expect-header 'Via contains tinyproxy'"), UP),
-        (format!("http https://{ip}:8443 {ca} {through} --http-version http2"), UP),
-        (format!("http https://{ip}:8443 {ca} {unnamed}"), "error: the proxy answered 407"),
+        (format!("http http://{ip}:8080 {proxy_with_login} --expect-header 'Via contains tinyproxy'"), UP),
+        (format!("http https://{ip}:8443 {ca} {proxy_with_login} --http-version http2"), UP),
+        (format!("http https://{ip}:8443 {ca} {proxy_without_login}"), "error: the proxy answered 407"),
         (format!("tcp {ip}:8080 --send 'GET / HTTP/1.0\n\n' --expect '200 OK'"), UP),
         (format!("tls https://{ip}:8443/any {ca}"), UP),
     ]);
@@ -104,7 +105,7 @@ fn dnsmasq_answers_every_record_type_and_the_cluster_can_be_told_to_ask_it() {
         ("shop.test --record txt", "error: the name has no txt record"),
         ("gone.test", "error: no such host"),
     ];
-    expect(&probes.map(|(line, part)| (format!("dns {line} --resolver {}:5353", server.ip), part)));
+    assert_probes(&probes.map(|(line, part)| (format!("dns {line} --resolver {}:5353", server.ip), part)));
 
     let (mut node, listener) = (Node::new("a"), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
     node.set("DNS_SERVERS", format!("{}:1", server.ip)).start().await_ready();
@@ -147,7 +148,7 @@ while True:
     except (OSError, ValueError):
         pass"#;
     let imap = Server::start("exec python3 config", imap, 1143);
-    expect(&[
+    assert_probes(&[
         (
             format!("tls {}:1025 --starttls smtp --ca-file {}/ca.pem", mail.ip, mail.home.path().display()),
             "certificate  ends",
@@ -168,7 +169,7 @@ fn etcd_answers_the_grpc_health_check_in_plain_and_over_tls() {
     let etcd = Server::start(&script, "", 2479);
     let (ip, ca) = (etcd.ip, format!("--ca-file {}", etcd.file("ca.pem")));
     eventually("etcd serves", || Node::new("a").try_qu(&format!("probe grpc {ip}:2379")).is_ok());
-    expect(&[
+    assert_probes(&[
         (format!("grpc {ip}:2379 --service other"), "error: the server does not know the service"),
         (
             format!(

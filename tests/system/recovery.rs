@@ -9,7 +9,7 @@ use crate::support::{
 
 #[test]
 fn kill_9_at_any_point_loses_no_acknowledged_write() {
-    let mut cluster = Cluster::planned(3);
+    let mut cluster = Cluster::unstarted(3);
     cluster.iter_mut().for_each(|node| _ = node.set("SNAPSHOT_EVERY", 8));
     cluster.start();
     let acknowledged = Mutex::new(Vec::new());
@@ -34,7 +34,7 @@ fn kill_9_at_any_point_loses_no_acknowledged_write() {
             processes.clear();
         });
         victims.iter().for_each(|victim| _ = cluster[*victim].start());
-        cluster.await_whole();
+        cluster.await_converged();
     }
     let kept = cluster[0].checks();
     let lost: Vec<String> =
@@ -54,14 +54,14 @@ fn a_damaged_store_is_left_alone_and_the_advice_works() {
         let mut bytes = fs::read(&store).unwrap();
         bytes[4096..16384].fill(0xff);
         fs::write(&store, &bytes).unwrap();
-        assert_contains(node.refusal("serve"), "the store is damaged");
+        assert_contains(node.qu_error("serve"), "the store is damaged");
         assert!(fs::read(&store).unwrap() == bytes);
 
         fs::rename(&store, node.path("damaged.db")).unwrap();
         node.set("JOIN", "").start().await_ready();
         eventually("the check is back", || node.checks() == ["db"]);
     }
-    cluster.await_whole();
+    cluster.await_converged();
 }
 
 #[test]
@@ -76,23 +76,23 @@ fn a_backup_restores_here_or_elsewhere_and_repeats_no_alert() {
     cluster[1].await_empty_outbox();
     assert_contains(cluster[1].qu("backup saved"), "saved 1 checks and 1 alerts");
     cluster[1].qu("backup saved");
-    assert_contains(cluster[1].refusal("backup log"), "exists and is not a backup");
+    assert_contains(cluster[1].qu_error("backup log"), "exists and is not a backup");
     let file = cluster[1].home.path().join("saved").display().to_string();
 
     cluster[0].qu("check add tcp later 127.0.0.1:1 --interval 1h");
     cluster[0].qu("check disable later");
-    assert_contains(cluster[0].refusal(&format!("restore {file}")), "not confirmed");
+    assert_contains(cluster[0].qu_error(&format!("restore {file}")), "not confirmed");
     fs::write(cluster[0].home.path().join("altered"), fs::read_to_string(&file).unwrap().replace("shop", "shoe"))
         .unwrap();
-    assert_contains(cluster[0].refusal("restore altered -y"), "its checksum does not match");
+    assert_contains(cluster[0].qu_error("restore altered -y"), "its checksum does not match");
     cluster[0].qu(&format!("restore {file} -y"));
-    cluster.await_whole();
+    cluster.await_converged();
     assert_eq!(cluster[1].checks(), ["shop"]);
 
     cluster.iter_mut().for_each(|node| _ = node.kill());
     elsewhere.qu(&format!("restore {file} -y"));
     elsewhere.await_state("shop", "down");
-    target.mend();
+    target.recover();
     webhook.await_verbs(&["DOWN", "RECOVERED"]);
     assert_eq!(elsewhere.voters(), ["z"]);
 }
@@ -101,13 +101,13 @@ fn a_backup_restores_here_or_elsewhere_and_repeats_no_alert() {
 fn a_survivor_recovers_the_cluster_and_the_old_members_cannot_disagree() {
     let mut cluster = Cluster::started(3);
     cluster[0].qu("check add tcp db 127.0.0.1:1");
-    cluster.await_whole();
-    assert_contains(cluster[2].refusal("cluster recover -y"), "recovery needs the node stopped");
-    assert_contains(cluster[2].stop().refusal("cluster recover -y"), "the majority is not lost");
+    cluster.await_converged();
+    assert_contains(cluster[2].qu_error("cluster recover -y"), "recovery needs the node stopped");
+    assert_contains(cluster[2].stop().qu_error("cluster recover -y"), "the majority is not lost");
 
     cluster[0].kill();
     cluster[1].kill();
-    assert_contains(cluster[2].refusal("cluster recover"), "not confirmed");
+    assert_contains(cluster[2].qu_error("cluster recover"), "not confirmed");
     assert_contains(cluster[2].qu("cluster recover -y"), "members to drop: ");
     cluster[2].start().qu("check add tcp after 127.0.0.1:1");
 
@@ -117,11 +117,11 @@ fn a_survivor_recovers_the_cluster_and_the_old_members_cannot_disagree() {
     }
     for old in 0..2 {
         cluster[old].await_warning("c has recovered the cluster without it");
-        assert_contains(cluster[old].refusal("check remove db"), "this node is idle");
+        assert_contains(cluster[old].qu_error("check remove db"), "this node is idle");
     }
     cluster[2].qu(&format!("node add {} -y", cluster[0].address()));
     let survivor = cluster[2].address();
     cluster[1].stop().set("JOIN", survivor).start();
-    cluster.await_whole();
+    cluster.await_converged();
     assert_eq!(cluster[0].checks(), ["db", "after"]);
 }

@@ -34,7 +34,7 @@ fn a_check_without_an_alert_is_pointed_out_and_suppresses_nothing() {
     assert_contains(String::from_utf8_lossy(&added.stderr), "warning: no alert is notified when router fails");
     node.await_state("router", "down");
     node.qu(&format!("check add http shop {} --interval 200ms --depends-on router --alerts hook", target.url));
-    webhook.await_story(&["shop down"]);
+    webhook.await_events(&["shop down"]);
     node.await_warning("1 check notifies no alert (router)");
     node.qu("alert edit hook --default");
     eventually("the warning ends", || !node.warnings().contains("no alert ("));

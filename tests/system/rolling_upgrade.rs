@@ -83,7 +83,7 @@ impl Rollout {
         self.target.fail();
         self.expected.push("DOWN");
         self.webhook.await_verbs(&self.expected);
-        self.target.mend();
+        self.target.recover();
         self.expected.push("RECOVERED");
         self.webhook.await_verbs(&self.expected);
         node.await_empty_outbox();
@@ -92,7 +92,7 @@ impl Rollout {
 
 #[test]
 fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
-    let mut cluster = Cluster::planned(3);
+    let mut cluster = Cluster::unstarted(3);
     for node in cluster.iter_mut() {
         node.is_old = true;
         // Each release must then open snapshots that the other has written.
@@ -123,19 +123,19 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
     rollout.alert_through(0);
     rollout.restart_as(1, false);
     rollout.alert_through(2);
-    assert_contains(rollout.cluster[0].refusal("cluster upgrade finalize"), "while c runs qu 0.4.0");
+    assert_contains(rollout.cluster[0].qu_error("cluster upgrade finalize"), "while c runs qu 0.4.0");
     assert_contains(rollout.cluster[1].qu("cluster upgrade status"), "c         master  true  0.4.0    1");
     let authority = rcgen::generate_simple_self_signed(["ca.test".to_owned()]).unwrap().cert.pem();
     let newer_option = format!("alert add discord private --webhook https://chat.test/ '--ca={authority}'");
-    let refusal = rollout.cluster[0].refusal(&newer_option);
-    assert_contains(&refusal, "alert private uses an option of feature level 2");
-    assert_contains(&refusal, "while c runs qu 0.4.0");
+    let qu_error = rollout.cluster[0].qu_error(&newer_option);
+    assert_contains(&qu_error, "alert private uses an option of feature level 2");
+    assert_contains(&qu_error, "while c runs qu 0.4.0");
     rollout.restart_as(2, false);
     rollout.alert_through(1);
     rollout.restart_as(1, true);
     rollout.alert_through(1);
     rollout.restart_as(1, false);
-    assert_contains(rollout.cluster[1].refusal(&newer_option), "run `qu cluster upgrade finalize` first");
+    assert_contains(rollout.cluster[1].qu_error(&newer_option), "run `qu cluster upgrade finalize` first");
     assert_eq!(level(&rollout.cluster[0]), 1);
 
     assert_eq!(rollout.cluster[1].qu("cluster upgrade finalize"), "the cluster is at feature level 2\n");
@@ -146,7 +146,7 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
     rollout.alert_through(2);
     let acknowledged = writer.finish();
     let mut cluster = rollout.cluster;
-    cluster.await_whole();
+    cluster.await_converged();
     assert!(acknowledged.len() > 10, "only {} writes were acknowledged", acknowledged.len());
     for node in cluster.iter() {
         let checks = node.checks();
@@ -165,11 +165,11 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
     cluster[0].qu(&format!("backup {}", backup.display()));
     cli.qu(&format!("restore -y {}", backup.display()));
     assert_eq!(pager.verbs(), ["DOWN"]);
-    shop.mend();
+    shop.recover();
     pager.await_verbs(&["DOWN", "RECOVERED"]);
 
     cluster[2].stop().is_old = true;
-    assert_contains(cluster[2].refusal("serve"), "the store has format 2, and this qu reads format 1; upgrade qu");
+    assert_contains(cluster[2].qu_error("serve"), "the store has format 2, and this qu reads format 1; upgrade qu");
     cluster[2].wipe().start().await_warning("speaks only versions 2 to 2 of the protocol; upgrade the older node");
 }
 
@@ -177,7 +177,7 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
 fn founders_start_at_their_common_level_which_rises_by_itself() {
     assert_eq!(level(&Node::started("alone")), 2);
 
-    let mut cluster = Cluster::planned(2);
+    let mut cluster = Cluster::unstarted(2);
     cluster[1].is_old = true;
     for node in cluster.iter_mut() {
         node.set("AUTO_FINALIZE", "1s");

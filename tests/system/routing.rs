@@ -2,13 +2,13 @@
 
 use crate::support::{Cluster, Node, assert_contains, eventually, http::Target, services::Service};
 
-fn channel(node: &Node, name: &str, flags: &str) -> Service {
+fn add_webhook_alert(node: &Node, name: &str, flags: &str) -> Service {
     let service = Service::new("webhook");
     node.qu(&format!("alert add webhook {name} {} {flags}", service.flags));
     service
 }
 
-fn watch(node: &Node, name: &str, flags: &str) -> Target {
+fn add_up_check(node: &Node, name: &str, flags: &str) -> Target {
     let target = Target::new();
     node.qu(&format!("check add http {name} {} --interval 300ms {flags}", target.url));
     node.await_state(name, "up");
@@ -18,53 +18,56 @@ fn watch(node: &Node, name: &str, flags: &str) -> Target {
 #[test]
 fn an_incident_is_closed_for_exactly_those_who_were_told_of_it() {
     let node = Node::started("a");
-    let (db, web) = (channel(&node, "db", "--selector team=db"), channel(&node, "web", "--selector team=web"));
-    let (boss, slow) =
-        (channel(&node, "boss", "--default --delay 1h"), channel(&node, "slow", "--default --states degraded"));
-    let target = watch(&node, "shop", "--label team=db");
+    let (db, web) =
+        (add_webhook_alert(&node, "db", "--selector team=db"), add_webhook_alert(&node, "web", "--selector team=web"));
+    let (boss, slow) = (
+        add_webhook_alert(&node, "boss", "--default --delay 1h"),
+        add_webhook_alert(&node, "slow", "--default --states degraded"),
+    );
+    let target = add_up_check(&node, "shop", "--label team=db");
     target.fail();
-    db.await_story(&["shop down"]);
+    db.await_events(&["shop down"]);
     node.qu("check edit shop --label team=web");
-    db.await_story(&["shop down", "shop closed"]);
-    web.await_story(&["shop down"]);
+    db.await_events(&["shop down", "shop closed"]);
+    web.await_events(&["shop down"]);
     node.qu("check disable shop");
-    web.await_story(&["shop down", "shop closed"]);
+    web.await_events(&["shop down", "shop closed"]);
     node.qu("check enable shop");
     web.await_messages(3);
     node.qu("check remove shop");
-    web.await_story(&["shop down", "shop closed", "shop down", "shop closed"]);
+    web.await_events(&["shop down", "shop closed", "shop down", "shop closed"]);
     node.await_empty_outbox();
-    assert_eq!([db.story().len(), boss.story().len(), slow.story().len()], [2, 0, 0]);
+    assert_eq!([db.events().len(), boss.events().len(), slow.events().len()], [2, 0, 0]);
 }
 
 #[test]
 fn an_escalation_and_its_reminders_outlive_the_master() {
     let mut cluster = Cluster::started(3);
     let (first, second) = (
-        channel(&cluster[0], "first", "--default"),
-        channel(&cluster[0], "second", "--default --delay 4s --remind-every 2s"),
+        add_webhook_alert(&cluster[0], "first", "--default"),
+        add_webhook_alert(&cluster[0], "second", "--default --delay 4s --remind-every 2s"),
     );
-    let target = watch(&cluster[0], "shop", "");
+    let target = add_up_check(&cluster[0], "shop", "");
     target.fail();
-    first.await_story(&["shop down"]);
+    first.await_events(&["shop down"]);
     let master = cluster.master();
     cluster[master].await_empty_outbox();
     cluster[master].kill();
-    let told = second.await_messages(2);
-    assert!(told[0]["data"]["duration_seconds"].as_u64().unwrap() >= 4);
-    assert_eq!(told[1]["data"]["cause"], "reminder");
-    target.mend();
-    first.await_story(&["shop down", "shop recovered"]);
+    let messages = second.await_messages(2);
+    assert!(messages[0]["data"]["duration_seconds"].as_u64().unwrap() >= 4);
+    assert_eq!(messages[1]["data"]["cause"], "reminder");
+    target.recover();
+    first.await_events(&["shop down", "shop recovered"]);
     assert!(first.messages()[1]["data"]["duration_seconds"].as_u64().unwrap() >= 6);
 }
 
 #[test]
 fn the_end_of_a_silence_sends_only_the_difference() {
     let node = Node::started("a");
-    let hook = channel(&node, "hook", "--default");
-    let [blip, broke, mended, stayed] =
-        ["blip", "broke", "mended", "stayed"].map(|name| watch(&node, name, "--label env=prod"));
-    mended.fail();
+    let hook = add_webhook_alert(&node, "hook", "--default");
+    let [blip, broke, recovered, stayed] =
+        ["blip", "broke", "mended", "stayed"].map(|name| add_up_check(&node, name, "--label env=prod"));
+    recovered.fail();
     hook.await_messages(1);
     stayed.fail();
     hook.await_messages(2);
@@ -72,79 +75,79 @@ fn the_end_of_a_silence_sends_only_the_difference() {
     node.qu("silence add deploy --selector env=prod --for 1h --comment 'version 2'");
     assert_contains(node.qu("silence list"), "deploy  active  env=prod");
     for (name, target, fails) in
-        [("blip", &blip, true), ("blip", &blip, false), ("broke", &broke, true), ("mended", &mended, false)]
+        [("blip", &blip, true), ("blip", &blip, false), ("broke", &broke, true), ("mended", &recovered, false)]
     {
         target.fail_when(move |_| fails);
         node.await_state(name, if fails { "down" } else { "up" });
     }
-    assert_eq!(hook.story().len(), 2);
+    assert_eq!(hook.events().len(), 2);
     node.qu("silence add deploy --all --for 1s");
     hook.await_messages(4);
     stayed.await_more_probes(5);
-    let mut story = hook.story();
-    story[2..].sort();
-    assert_eq!(story, ["mended down", "stayed down", "broke down", "mended recovered"]);
-    assert_contains(node.refusal("silence add --check shpo --for 1h"), "shpo");
+    let mut events = hook.events();
+    events[2..].sort();
+    assert_eq!(events, ["mended down", "stayed down", "broke down", "mended recovered"]);
+    assert_contains(node.qu_error("silence add --check shpo --for 1h"), "shpo");
 }
 
 #[test]
 fn children_that_are_noticed_first_are_held_back_and_named_by_their_parent() {
     let node = Node::started("a");
-    let hook = channel(&node, "hook", "--default");
-    let router = watch(&node, "router", "");
-    let (db, shop) = (watch(&node, "db", "--depends-on router"), watch(&node, "shop", "--depends-on db"));
-    assert_contains(node.refusal("check edit router --depends-on shop"), "router");
+    let hook = add_webhook_alert(&node, "hook", "--default");
+    let router = add_up_check(&node, "router", "");
+    let (db, shop) = (add_up_check(&node, "db", "--depends-on router"), add_up_check(&node, "shop", "--depends-on db"));
+    assert_contains(node.qu_error("check edit router --depends-on shop"), "router");
     node.qu("check edit router --interval 1h");
     node.await_state("router", "up");
     [&router, &db, &shop].into_iter().for_each(Target::fail);
-    hook.await_story(&["router down"]);
+    hook.await_events(&["router down"]);
     assert_contains(hook.messages()[0]["data"]["dependents"].to_string(), "db");
 
     node.await_state("shop", "down");
-    [&router, &db].into_iter().for_each(Target::mend);
+    [&router, &db].into_iter().for_each(Target::recover);
     node.qu("check edit router --interval 300ms");
-    hook.await_story(&["router down", "router recovered", "shop down"]);
+    hook.await_events(&["router down", "router recovered", "shop down"]);
 }
 
 #[test]
 fn people_hear_of_a_failing_channel_a_dead_peer_and_a_lost_quorum_and_the_dead_man_is_called_only_while_all_can_be_told()
  {
-    let mut cluster = Cluster::planned(3);
+    let mut cluster = Cluster::unstarted(3);
     for node in cluster.iter_mut() {
         node.set("CONCERN_DELAY", "2s");
     }
     cluster.start();
-    let (dead_man, broken) = (Target::new(), channel(&cluster[0], "broken", "--default"));
-    let target = watch(&cluster[0], "shop", "");
+    let (deadman, broken) = (Target::new(), add_webhook_alert(&cluster[0], "broken", "--default"));
+    let target = add_up_check(&cluster[0], "shop", "");
     cluster[0].await_warning("when qu itself is in trouble");
-    let hook = channel(&cluster[0], "hook", "--cluster-alerts");
-    cluster[0].qu(&format!("alert add deadman switch --url {} --every 1h", dead_man.url));
-    eventually("it is called", || dead_man.probes() == 1);
+    let hook = add_webhook_alert(&cluster[0], "hook", "--cluster-alerts");
+    cluster[0].qu(&format!("alert add deadman switch --url {} --every 1h", deadman.url));
+    eventually("it is called", || deadman.probes() == 1);
     cluster[0].qu("alert edit switch --every 1s");
-    dead_man.await_more_probes(2);
+    deadman.await_more_probes(2);
 
-    broken.refuse_with([(410, "")]);
+    broken.respond_with([(410, "")]);
     target.fail();
-    let mut story = vec!["alert broken is failing down"];
-    hook.await_story(&story);
-    let calls = dead_man.probes();
+    let mut events = vec!["alert broken is failing down"];
+    hook.await_events(&events);
+    let calls = deadman.probes();
     target.await_more_probes(30);
-    assert_eq!(dead_man.probes(), calls);
+    assert_eq!(deadman.probes(), calls);
     cluster[0].qu("alert edit broken --remind-every 1h");
-    dead_man.await_more_probes(1);
-    story.push("alert broken is failing recovered");
-    hook.await_story(&story);
+    deadman.await_more_probes(1);
+    events.push("alert broken is failing recovered");
+    hook.await_events(&events);
 
     cluster[2].kill();
-    story.push("node c is silent down");
-    hook.await_story(&story);
+    events.push("node c is silent down");
+    hook.await_events(&events);
     cluster[0].await_empty_outbox();
     cluster[1].kill();
-    story.push("node a has no quorum down");
-    hook.await_story(&story);
+    events.push("node a has no quorum down");
+    hook.await_events(&events);
     target.await_more_probes(10);
     cluster[1].start();
-    story.push("node a has no quorum recovered");
-    eventually("it is over", || hook.story().len() >= story.len());
-    assert_eq!(hook.story(), story);
+    events.push("node a has no quorum recovered");
+    eventually("it is over", || hook.events().len() >= events.len());
+    assert_eq!(hook.events(), events);
 }

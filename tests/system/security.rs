@@ -15,8 +15,8 @@ fn denied_ranges_hold_for_names_redirects_resolvers_webhooks_and_mail() {
     node.set("DENY_RANGES", "127.0.0.0/24, ::1/128").start().await_ready();
     assert_contains(node.qu(&format!("probe http {}", redirect_to(&outside.url))), "result       up\n");
 
-    let spelled = |host: &str| inside.url.replace("127.0.0.1", host);
-    let urls = ["127.0.0.1", "localhost", "2130706433", "0.0.0.0", "[::ffff:127.0.0.1]"].map(spelled);
+    let url_with_host = |host: &str| inside.url.replace("127.0.0.1", host);
+    let urls = ["127.0.0.1", "localhost", "2130706433", "0.0.0.0", "[::ffff:127.0.0.1]"].map(url_with_host);
     let probes = urls.iter().chain([&redirect_to(&urls[1])]).map(|url| format!("probe http {url}")).collect::<Vec<_>>();
     let others = ["probe tcp localhost:1", "probe icmp 127.0.0.2", "probe tcp shop.test:1 --resolvers 127.0.0.3"];
     node.qu(&format!("alert add discord by-address --webhook {}", webhook.url));
@@ -24,7 +24,7 @@ fn denied_ranges_hold_for_names_redirects_resolvers_webhooks_and_mail() {
     node.qu("alert add smtp mail --host localhost --port 1 --from a@b.test --to c@d.test");
     let alerts = ["alert test by-address", "alert test by-name", "alert test mail"];
     for command in probes.iter().map(String::as_str).chain(others).chain(alerts) {
-        assert_contains(node.refusal(command), "which qu is set not to reach");
+        assert_contains(node.qu_error(command), "which qu is set not to reach");
     }
 
     node.qu(&format!("check add http inside {} --interval 200ms", inside.url));
@@ -36,24 +36,24 @@ fn denied_ranges_hold_for_names_redirects_resolvers_webhooks_and_mail() {
 fn with_a_token_set_only_health_and_metrics_are_open() {
     let (mut node, target) = (Node::new("a"), Target::new());
     node.set("HTTP_TOKEN", "hunter2").start().qu(&format!("check add http '\"odd\\' {}", target.url));
-    let view = format!("{}:9902", node.ip);
-    let metrics = || get(&view, "/metrics").unwrap().1;
+    let http_address = format!("{}:9902", node.ip);
+    let metrics = || get(&http_address, "/metrics").unwrap().1;
     eventually("the verdict is a metric", || metrics().contains("\nqu_check_up{check=\"\\\"odd\\\\\"} 1\n"));
     assert!(metrics().contains("\nqu_master 1\n") && !metrics().contains("127."));
 
     for path in ["/", "/cluster", "/status", "/api/v1/checks"] {
-        let status_with = |credential| status(&view, path, &format!("Authorization: {credential}"));
+        let status_with = |credential| status(&http_address, path, &format!("Authorization: {credential}"));
         // These are me:hunter2 and hunter2:x.
         assert_eq!(["Bearer hunter2", "Basic bWU6aHVudGVyMg=="].map(status_with), ["200"; 2]);
         assert_eq!(["Bearer hunter3", "Bearer ", "Basic aHVudGVyMjp4", ""].map(status_with), ["401"; 4]);
     }
-    assert_eq!(["/status", "/healthz"].map(|path| get(&view, path).unwrap().0), [401, 200]);
+    assert_eq!(["/status", "/healthz"].map(|path| get(&http_address, path).unwrap().0), [401, 200]);
 }
 
 #[test]
 fn without_a_token_a_foreign_name_for_loopback_is_refused_unless_the_view_is_open() {
     let mut node = Node::started("a");
-    let status_for = |node: &Node, host| status(&node.view(), "/", &format!("Host: {host}"));
+    let status_for = |node: &Node, host| status(&node.http_address(), "/", &format!("Host: {host}"));
     assert_eq!(
         ["localhost:9902", "[::1]:9902", "rebound.test:9902"].map(|host| status_for(&node, host)),
         ["200", "200", "401"]

@@ -12,7 +12,7 @@ use crate::support::{
 fn broken_dns_then_the_masters_way_out_then_a_whole_location() {
     let (network, mut cluster) = Network::with_cluster(4);
     let mut edge: Node = cluster.pop().unwrap();
-    cluster.introduce();
+    cluster.set_join_addresses();
     let resolv = edge.home.path().join("resolv.conf");
     std::fs::write(&resolv, "nameserver 192.0.2.100\n").unwrap();
     network.hosts.iter().for_each(|host| drop(host.sh(&format!("mount --bind {} /etc/resolv.conf", resolv.display()))));
@@ -29,13 +29,13 @@ fn broken_dns_then_the_masters_way_out_then_a_whole_location() {
         node.set("CONCERN_DELAY", "6s");
     }
     cluster.start();
-    let (master, often) = (&cluster[0], "--interval 700ms --timeout 1s");
+    let (master, timing) = (&cluster[0], "--interval 700ms --timeout 1s");
     master.qu(&format!("alert add discord chat --default --cluster-alerts --webhook {}", named(&chat.url)));
-    master.qu(&format!("check add http canary {} {often} --canary", named(&canary.url)));
+    master.qu(&format!("check add http canary {} {timing} --canary", named(&canary.url)));
     for number in 0..8 {
-        master.qu(&format!("check add http site{number} {} {often}", named(&canary.url)));
+        master.qu(&format!("check add http site{number} {} {timing}", named(&canary.url)));
     }
-    master.qu(&format!("check add http shop {} {often}", named(&shop.url)));
+    master.qu(&format!("check add http shop {} {timing}", named(&shop.url)));
     master.await_state("shop", "up");
     // Meanwhile, each node looks chat's address up.
     shop.await_more_probes(9);
@@ -60,7 +60,7 @@ fn broken_dns_then_the_masters_way_out_then_a_whole_location() {
     assert!(chat.senders().last().unwrap().ip() != master.ip);
     network.heal();
     receives("RECOVERED — was: node a is blind");
-    shop.mend();
+    shop.recover();
     receives("HTTP RECOVERED — shop");
 
     let credential = master.qu("enroll create --role probe --location edge");

@@ -29,7 +29,7 @@ fn init_writes_private_files_once_and_a_flag_beats_the_environment() {
     let expected =
         format!("initialised node a\ndata dir: {}\nadvertise: {}\n", node.path("").display(), node.address());
     assert_eq!(node.qu("init --port 9901"), expected);
-    assert_contains(node.refusal("init"), "set up already");
+    assert_contains(node.qu_error("init"), "set up already");
     assert_contains(node.read("node.yaml"), "cluster_secret: ");
 
     node.set("BIND_PORT", "").start().await_ready();
@@ -56,11 +56,11 @@ fn what_is_in_use_or_wrong_is_named_and_nothing_is_set_up() {
         ("JOIN", running.address(), "joining needs the cluster secret"),
     ] {
         let mut node = Node::new("b");
-        assert_contains(node.set(name, value).refusal("serve"), cause);
+        assert_contains(node.set(name, value).qu_error("serve"), cause);
         assert!(!node.path("node.yaml").exists(), "{name}");
     }
-    assert_contains(Node::new("b").refusal("serve --check example.com"), "must start with http:// or https://");
-    assert_contains(Node::new("b").refusal("status"), "start one with `qu serve`");
+    assert_contains(Node::new("b").qu_error("serve --check example.com"), "must start with http:// or https://");
+    assert_contains(Node::new("b").qu_error("status"), "start one with `qu serve`");
     assert_eq!(running.master().unwrap(), "a");
 }
 
@@ -68,24 +68,24 @@ fn what_is_in_use_or_wrong_is_named_and_nothing_is_set_up() {
 fn a_node_is_healthy_at_once_and_ready_once_it_has_joined() {
     let (mut founder, mut joiner) = (Node::new("a"), Node::new("b"));
     joiner.set("CLUSTER_SECRET", SECRET).set("JOIN", founder.address()).start();
-    let view = format!("{}:9902", joiner.ip);
-    assert_eq!(get(&view, "/healthz").unwrap().0, 200);
-    assert_eq!(get(&view, "/readyz").unwrap().0, 503);
+    let http_address = format!("{}:9902", joiner.ip);
+    assert_eq!(get(&http_address, "/healthz").unwrap().0, 200);
+    assert_eq!(get(&http_address, "/readyz").unwrap().0, 503);
 
     founder.set("CLUSTER_SECRET", SECRET).start();
-    eventually("it is ready", || get(&view, "/readyz").unwrap().0 == 200);
+    eventually("it is ready", || get(&http_address, "/readyz").unwrap().0 == 200);
     joiner.qu(&format!("check add http shop http://me:hunter2@{}:1/?token=hunter2", founder.ip));
-    let (status, body) = get(&view, "/status").unwrap();
+    let (status, body) = get(&http_address, "/status").unwrap();
     assert_eq!((status, body.contains("\"name\":\"shop\""), body.contains("hunter2")), (200, true, false));
 
     founder.kill();
     eventually("quorum is lost", || joiner.json("status")["quorum"] == false);
-    assert_eq!(get(&view, "/readyz").unwrap().0, 200);
+    assert_eq!(get(&http_address, "/readyz").unwrap().0, 200);
     assert_contains(
         joiner.qu("status"),
         "master     (none — no quorum or election in progress)\nquorum     false (need 2)",
     );
-    assert_eq!(joiner.refusal("check remove shop"), "error: no quorum: refusing mutation\n");
+    assert_eq!(joiner.qu_error("check remove shop"), "error: no quorum: refusing mutation\n");
 }
 
 #[test]
@@ -99,17 +99,20 @@ fn the_log_can_be_json_and_a_stop_leaves_no_socket() {
         .collect();
     assert_eq!(messages.last().unwrap(), "\"stopped\"");
     assert!(!node.home.path().join("socket").exists());
-    assert_contains(node.set("NODE_ID", "b").refusal("serve"), "is that of node a, not b");
+    assert_contains(node.set("NODE_ID", "b").qu_error("serve"), "is that of node a, not b");
 }
 
 #[test]
 fn a_node_that_runs_out_of_sockets_says_so_and_calls_no_healthy_target_down() {
-    let (mut node, healthy, mute) = (Node::new("a"), Target::new(), crate::support::loopback_listener());
+    let (mut node, healthy, unresponsive) = (Node::new("a"), Target::new(), crate::support::loopback_listener());
     node.wrapper = ["prlimit", "--nofile=100:100"].map(String::from).into();
     node.start().qu(&format!("check add http healthy {} --interval 200ms", healthy.url));
     node.await_state("healthy", "up");
     for number in 0..80 {
-        node.qu(&format!("check add http c{number} http://{} --interval 1s --timeout 20s", mute.local_addr().unwrap()));
+        node.qu(&format!(
+            "check add http c{number} http://{} --interval 1s --timeout 20s",
+            unresponsive.local_addr().unwrap()
+        ));
     }
     node.await_warning("a cannot keep up with its probes");
     assert_contains(node.qu("check list"), "as many probes under way as it has sockets for");

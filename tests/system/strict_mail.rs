@@ -5,7 +5,7 @@ use crate::support::{
     smtp::{StrictServer, Style},
 };
 
-fn node_mailing(server: &StrictServer, flags: &str) -> Node {
+fn node_with_mail_alert(server: &StrictServer, flags: &str) -> Node {
     let (mut node, (host, port)) = (Node::new("a"), (server.address.ip(), server.address.port()));
     node.set("$SSL_CERT_FILE", server.home.path().join("ca.pem").display()).start().await_ready();
     node.qu(&format!(
@@ -22,22 +22,22 @@ fn each_style_of_tls_and_login_delivers_awkward_text_on_any_port() {
         (Style::Plain, "--tls none --hello qu.example.test"),
     ] {
         let server = StrictServer::start(style);
-        let node = node_mailing(
+        let node = node_with_mail_alert(
             &server,
             &format!("{flags} --subject 'Büro 東京\nBcc: x' --body '{}\n.\n東'", "x".repeat(3000)),
         );
         node.qu("alert test mail");
-        let record = server.record();
-        assert_contains(&record.mails[0], "Subject: =?utf-8?");
-        assert!(!record.mails[0].contains("\nBcc:"));
-        assert_eq!(record.commands[0] == "EHLO qu.example.test", style == Style::Plain);
+        let transcript = server.transcript();
+        assert_contains(&transcript.mails[0], "Subject: =?utf-8?");
+        assert!(!transcript.mails[0].contains("\nBcc:"));
+        assert_eq!(transcript.commands[0] == "EHLO qu.example.test", style == Style::Plain);
     }
 }
 
 #[test]
 fn no_password_is_sent_where_starttls_is_missing() {
     let server = StrictServer::start(Style::Plain);
-    let node = node_mailing(&server, "--user me --password hunter2");
-    assert_contains(node.refusal("alert test mail"), "does not offer STARTTLS");
-    assert!(server.record().commands.iter().all(|command| command.starts_with("EHLO")));
+    let node = node_with_mail_alert(&server, "--user me --password hunter2");
+    assert_contains(node.qu_error("alert test mail"), "does not offer STARTTLS");
+    assert!(server.transcript().commands.iter().all(|command| command.starts_with("EHLO")));
 }

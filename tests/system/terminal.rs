@@ -28,23 +28,23 @@ impl Terminal {
         tmux
     }
 
-    fn ask(&self, arguments: &[&str]) -> String {
+    fn run_tmux(&self, arguments: &[&str]) -> String {
         run(&mut self.tmux(arguments), "").unwrap()
     }
 
     /// Presses `keys`, and returns the screen once it shows `text`.
     #[track_caller]
     fn step(&self, keys: &[&str], text: &str) -> String {
-        self.ask(&[&["send-keys"], keys].concat());
-        eventually(&format!("the screen shows {text:?}"), || self.ask(&["capture-pane", "-p"]).contains(text));
-        self.ask(&["capture-pane", "-p"])
+        self.run_tmux(&[&["send-keys"], keys].concat());
+        eventually(&format!("the screen shows {text:?}"), || self.run_tmux(&["capture-pane", "-p"]).contains(text));
+        self.run_tmux(&["capture-pane", "-p"])
     }
 }
 
 impl Drop for Terminal {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{}", self.ask(&["capture-pane", "-p"]));
+            eprintln!("{}", self.run_tmux(&["capture-pane", "-p"]));
         }
         let _ = self.tmux(&["kill-server"]).output();
     }
@@ -86,7 +86,7 @@ fn a_check_is_added_edited_tested_silenced_and_removed_through_a_restart() {
     assert_eq!(node.checks(), ["shopfront"]);
     terminal.step(&["y"], "No checks yet");
     terminal.step(&["q"], "it is restored");
-    assert_eq!(terminal.ask(&["display", "-p", "#{alternate_on} #{cursor_flag}"]), "0 1\n");
+    assert_eq!(terminal.run_tmux(&["display", "-p", "#{alternate_on} #{cursor_flag}"]), "0 1\n");
 }
 
 #[test]
@@ -112,12 +112,12 @@ fn status_has_colour_only_on_a_terminal_and_follows_changes() {
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
     let terminal = Terminal::on(&node);
     terminal.step(&["$QU status --watch", "Enter"], "shop  up ");
-    assert_contains(terminal.ask(&["capture-pane", "-pe"]), "mup");
+    assert_contains(terminal.run_tmux(&["capture-pane", "-pe"]), "mup");
     assert!(!node.qu("status").contains('\x1b'));
     let _piped = node.spawn("status --watch -o json");
     eventually("the first line is printed", || node.log().contains("\"state\":\"up\""));
     target.fail();
     terminal.step(&[], "shop  down ");
     eventually("the change is printed", || node.log().contains("\"state\":\"down\""));
-    assert_contains(node.refusal("tui"), "needs a terminal");
+    assert_contains(node.qu_error("tui"), "needs a terminal");
 }

@@ -8,7 +8,7 @@ use crate::support::{Cluster, Process, assert_contains, eventually, netns::Netwo
 
 const VIPS: [&str; 2] = ["192.0.2.50/24", "2001:db8::50/64"];
 
-fn planned() -> (Network, Cluster) {
+fn unstarted() -> (Network, Cluster) {
     let (network, mut cluster) = Network::with_cluster(3);
     network.hub.sh("ip addr add 2001:db8::100/64 dev hub nodad");
     for node in cluster.iter_mut() {
@@ -41,7 +41,7 @@ fn await_holder(network: &Network, cluster: &Cluster, former: Option<usize>) -> 
 
 #[test]
 fn it_follows_the_master_through_every_fault_and_is_never_in_two_places() {
-    let (network, mut cluster) = planned();
+    let (network, mut cluster) = unstarted();
     let logs: Vec<_> = cluster.iter().map(|node| node.home.path().join("addresses")).collect();
     let monitor =
         |at: usize| network.hosts[at].spawn(&format!("exec ip -ts -o monitor address >{}", logs[at].display()));
@@ -73,7 +73,7 @@ fn it_follows_the_master_through_every_fault_and_is_never_in_two_places() {
             Some(process) => process.signal(Signal::CONT),
             None => _ = cluster[holder].start(),
         }
-        cluster.await_whole();
+        cluster.await_converged();
         holder = successor;
     }
 
@@ -99,7 +99,7 @@ fn it_follows_the_master_through_every_fault_and_is_never_in_two_places() {
 
 #[test]
 fn a_node_that_cannot_set_it_runs_on_fault_and_hands_over() {
-    let (network, mut cluster) = planned();
+    let (network, mut cluster) = unstarted();
     for node in cluster.iter_mut() {
         let hook = format!("echo $QUPTIME_REASON >>{}/fault", node.home.path().display());
         node.set("ON_FAULT", hook);

@@ -12,7 +12,7 @@ fn api(node: &Node, path: &str) -> Value {
 }
 
 /// Stricter than JSON Schema: a field that is not described is a fault.
-fn conform(value: &Value, schema: &Value, description: &Value) {
+fn assert_conforms(value: &Value, schema: &Value, description: &Value) {
     let schema = schema["$ref"].as_str().map_or(schema, |path| description.pointer(&path[1..]).unwrap());
     let kind = match value {
         Value::Null => "null",
@@ -25,13 +25,13 @@ fn conform(value: &Value, schema: &Value, description: &Value) {
     };
     assert!(schema["type"].to_string().contains(&format!("\"{kind}\"")), "{value} is not {schema}");
     assert!(schema["enum"].as_array().is_none_or(|words| words.contains(value)), "{value} is not {schema}");
-    value.as_array().into_iter().flatten().for_each(|item| conform(item, &schema["items"], description));
+    value.as_array().into_iter().flatten().for_each(|item| assert_conforms(item, &schema["items"], description));
     if let Some((fields, required)) = value.as_object().zip(schema["required"].as_array()) {
         assert!(
             required.iter().all(|name| fields.contains_key(name.as_str().unwrap())),
             "{value} lacks one of {required:?}"
         );
-        fields.iter().for_each(|(name, field)| conform(field, &schema["properties"][name], description));
+        fields.iter().for_each(|(name, field)| assert_conforms(field, &schema["properties"][name], description));
     }
 }
 
@@ -46,8 +46,11 @@ fn every_route_answers_as_its_description_says_and_pages_skip_nothing() {
     let description = api(&node, "/openapi.json");
     for (path, route) in description["paths"].as_object().unwrap() {
         let schema = route.pointer("/get/responses/200/content/application~1json/schema").unwrap();
-        conform(&api(&node, &path.replace("{check}", "shop%2Ffront")), schema, &description);
-        assert_eq!(send(&node.view(), "POST", &format!("/api/v1{}", path.replace("{check}", "x")), "").unwrap().0, 405);
+        assert_conforms(&api(&node, &path.replace("{check}", "shop%2Ffront")), schema, &description);
+        assert_eq!(
+            send(&node.http_address(), "POST", &format!("/api/v1{}", path.replace("{check}", "x")), "").unwrap().0,
+            405
+        );
     }
 
     ["b", "c", "d"].iter().for_each(|name| drop(node.qu(&format!("check add push {name}"))));
@@ -71,14 +74,14 @@ fn every_route_answers_as_its_description_says_and_pages_skip_nothing() {
         ("/c/history?from=x", 400),
         ("/c/latency?range=1y", 400),
     ] {
-        let (found, body) = get(&node.view(), &format!("/api/v1/checks{path}")).unwrap();
+        let (found, body) = get(&node.http_address(), &format!("/api/v1/checks{path}")).unwrap();
         assert!(found == status && body.starts_with("{\"error\":"), "{path}: {found} {body}");
     }
 }
 
 #[test]
 fn the_public_page_shows_only_public_names_and_every_page_says_when_it_is_stale() {
-    let (mut cluster, target) = (Cluster::planned(2), Target::new());
+    let (mut cluster, target) = (Cluster::unstarted(2), Target::new());
     let public = format!("{}:9903", cluster[0].ip);
     cluster[0].set("PUBLIC_ADDR", &public).set("PUBLIC_TITLE", "Acme & Co").set("CLUSTER_NAME", "backstage");
     cluster.start();

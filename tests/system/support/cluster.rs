@@ -9,13 +9,13 @@ pub struct Cluster(pub Vec<Node>);
 
 impl Cluster {
     /// Each knows the secret and all the addresses. None is started.
-    pub fn planned(size: usize) -> Self {
+    pub fn unstarted(size: usize) -> Self {
         let mut cluster = Self(('a'..).take(size).map(|id| Node::new(&id.to_string())).collect());
-        cluster.introduce();
+        cluster.set_join_addresses();
         cluster
     }
 
-    pub fn introduce(&mut self) {
+    pub fn set_join_addresses(&mut self) {
         let addresses = self.iter().map(Node::address).collect::<Vec<_>>().join(",");
         for node in self.iter_mut() {
             node.set("CLUSTER_SECRET", SECRET).set("JOIN", &addresses);
@@ -23,7 +23,7 @@ impl Cluster {
     }
 
     pub fn started(size: usize) -> Self {
-        let mut cluster = Self::planned(size);
+        let mut cluster = Self::unstarted(size);
         cluster.start();
         cluster
     }
@@ -32,12 +32,12 @@ impl Cluster {
         for node in self.iter_mut() {
             node.start();
         }
-        self.await_whole();
+        self.await_converged();
     }
 
     /// Every node sees every node vote, and all have the same master and the same `cluster.yaml`.
     #[track_caller]
-    pub fn await_whole(&self) {
+    pub fn await_converged(&self) {
         let mut ids: Vec<&str> = self.iter().map(|node| node.id.as_str()).collect();
         ids.sort();
         eventually("the cluster is whole", || {

@@ -102,7 +102,7 @@ impl Target {
         self.fail_when(|_| true);
     }
 
-    pub fn mend(&self) {
+    pub fn recover(&self) {
         self.fail_when(|_| false);
     }
 
@@ -181,7 +181,7 @@ impl Webhook {
     }
 
     /// Replaces what it will answer before it accepts again.
-    pub fn refuse_with<'a>(&self, answers: impl IntoIterator<Item = (u16, &'a str)>) {
+    pub fn respond_with<'a>(&self, answers: impl IntoIterator<Item = (u16, &'a str)>) {
         self.state.lock().script = answers.into_iter().map(|(status, body)| (status, body.into())).collect();
     }
 

@@ -23,7 +23,7 @@ impl Kubernetes {
     }
 
     /// An API server with qu's definitions.
-    pub fn with_definitions() -> Self {
+    pub fn with_crds() -> Self {
         let kubernetes = Self::start("api");
         kubernetes.kubectl("apply -f crds");
         kubernetes.kubectl("wait --for condition=Established crd --all");

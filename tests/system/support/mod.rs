@@ -26,13 +26,13 @@ pub use self::{
 };
 
 /// Far more than anything takes: it bounds a test that fails, and measures nothing.
-const PATIENCE: Duration = Duration::from_secs(90);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 
 #[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < PATIENCE, "never happened: {what}");
+    while !condition() {
+        assert!(start.elapsed() < WAIT_TIMEOUT, "never happened: {what}");
         std::thread::sleep(Duration::from_millis(80));
     }
 }
@@ -43,8 +43,8 @@ pub fn assert_contains(text: impl AsRef<str>, part: &str) {
 }
 
 /// What `tests/installs` has built, or else the usual one.
-pub fn under_test(what: &str, usual: &str) -> String {
-    std::env::var(format!("QUPTIME_TEST_{what}")).unwrap_or_else(|_| usual.into())
+pub fn under_test(what: &str, default: &str) -> String {
+    std::env::var(format!("QUPTIME_TEST_{what}")).unwrap_or_else(|_| default.into())
 }
 
 /// A loopback address that no other test uses, so that every port on it is free.

@@ -59,7 +59,7 @@ fn ip(host: usize) -> Ipv4Addr {
 impl Network {
     /// The network, and a cluster on it that has not been started.
     pub fn with_cluster(size: usize) -> (Self, Cluster) {
-        let (hub, mut cluster) = (Namespace::new(), Cluster::planned(size));
+        let (hub, mut cluster) = (Namespace::new(), Cluster::unstarted(size));
         hub.sh(&format!("ip link add hub type bridge; ip addr add {HUB}/24 dev hub; ip link set hub up"));
         let hosts: Vec<Namespace> = (0..size).map(|_| Namespace::new()).collect();
         for (at, (host, node)) in hosts.iter().zip(cluster.iter_mut()).enumerate() {
@@ -71,7 +71,7 @@ impl Network {
             host.sh("nft 'add table ip faults; add chain ip faults in { type filter hook input priority 0; }'");
             node.move_to(ip(at)).wrapper = host.wrapper();
         }
-        cluster.introduce();
+        cluster.set_join_addresses();
         (Self { hub, hosts }, cluster)
     }
 

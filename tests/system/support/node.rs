@@ -71,14 +71,14 @@ impl Node {
         format!("{}:9901", self.ip)
     }
 
-    pub fn view(&self) -> String {
+    pub fn http_address(&self) -> String {
         format!("{}:9902", self.ip)
     }
 
     /// The body of a page of the operator's view, which must be there.
     #[track_caller]
     pub fn page(&self, path: &str) -> String {
-        let (status, body) = super::http::get(&self.view(), path).unwrap();
+        let (status, body) = super::http::get(&self.http_address(), path).unwrap();
         assert_eq!(status, 200, "{path}: {body}");
         body
     }
@@ -151,7 +151,7 @@ impl Node {
 
     /// The error of a command that must fail.
     #[track_caller]
-    pub fn refusal(&self, line: &str) -> String {
+    pub fn qu_error(&self, line: &str) -> String {
         let stderr = self.try_qu(line).expect_err(line);
         stderr[stderr.find("error: ").unwrap_or_else(|| panic!("no error in {stderr:?}"))..].to_owned()
     }

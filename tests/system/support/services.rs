@@ -32,7 +32,7 @@ struct Inbox {
     attempts: Vec<(Instant, String)>,
     accepted: Vec<Value>,
     last_accepted: Option<Instant>,
-    holds_answers: bool,
+    holds_responses: bool,
 }
 
 impl Service {
@@ -55,7 +55,7 @@ impl Service {
                 (if matches!(kind, "pagerduty" | "teams") { 202 } else { 200 }, "ok".into())
             });
             drop(inbox);
-            eventually("the answer is released", || !shared.lock().holds_answers);
+            eventually("the answer is released", || !shared.lock().holds_responses);
             answer
         });
         let flags = match kind {
@@ -72,13 +72,13 @@ impl Service {
     }
 
     /// What it will answer before it accepts again.
-    pub fn refuse_with<'a>(&self, answers: impl IntoIterator<Item = (u16, &'a str)>) {
+    pub fn respond_with<'a>(&self, answers: impl IntoIterator<Item = (u16, &'a str)>) {
         self.inbox.lock().script = answers.into_iter().map(|(status, body)| (status, body.into())).collect();
     }
 
     /// While this is set, it takes messages and leaves their senders waiting.
-    pub fn hold_answers(&self, holds: bool) {
-        self.inbox.lock().holds_answers = holds;
+    pub fn hold_responses(&self, holds: bool) {
+        self.inbox.lock().holds_responses = holds;
     }
 
     /// When each request came, and its `webhook-id`.
@@ -97,15 +97,15 @@ impl Service {
     }
 
     /// For a webhook: each message as its check and what is said of it.
-    pub fn story(&self) -> Vec<String> {
+    pub fn events(&self) -> Vec<String> {
         let text = |value: &Value| value.as_str().unwrap().trim_start_matches("check.").to_owned();
         self.messages().iter().map(|it| format!("{} {}", text(&it["data"]["check"]), text(&it["type"]))).collect()
     }
 
     #[track_caller]
-    pub fn await_story(&self, expected: &[&str]) {
+    pub fn await_events(&self, expected: &[&str]) {
         self.await_messages(expected.len());
-        assert_eq!(self.story(), expected);
+        assert_eq!(self.events(), expected);
     }
 }
 

@@ -27,18 +27,18 @@ pub enum Style {
 pub struct StrictServer {
     pub address: SocketAddr,
     pub home: TempDir,
-    record: Arc<Mutex<Record>>,
+    transcript: Arc<Mutex<Transcript>>,
 }
 
 #[derive(Default, Clone)]
-pub struct Record {
+pub struct Transcript {
     pub commands: Vec<String>,
     pub mails: Vec<String>,
 }
 
 impl StrictServer {
     pub fn start(style: Style) -> Self {
-        let (ip, home, record) = (fresh_ip(), tempfile::tempdir().unwrap(), Arc::<Mutex<Record>>::default());
+        let (ip, home, transcript) = (fresh_ip(), tempfile::tempdir().unwrap(), Arc::<Mutex<Transcript>>::default());
         pki::write(home.path(), ip);
         let certificate = CertificateDer::from_pem_file(home.path().join("cert.pem")).unwrap();
         let key = PrivateKeyDer::from_pem_file(home.path().join("key.pem")).unwrap();
@@ -51,12 +51,12 @@ impl StrictServer {
                 .with_single_cert(vec![certificate], key)
                 .unwrap(),
         );
-        let (listener, shared) = (std::net::TcpListener::bind((ip, 0)).unwrap(), record.clone());
+        let (listener, shared) = (std::net::TcpListener::bind((ip, 0)).unwrap(), transcript.clone());
         let address = listener.local_addr().unwrap();
         let session = move |mut socket: TcpStream| -> io::Result<()> {
             if style != Style::ImplicitTls {
                 socket.write_all(b"220 strict\r\n")?;
-                if !converse(&mut socket, style, false, &shared)? {
+                if !run_dialogue(&mut socket, style, false, &shared)? {
                     return Ok(());
                 }
             }
@@ -64,19 +64,24 @@ impl StrictServer {
             if style == Style::ImplicitTls {
                 secured.write_all(b"220 strict\r\n")?;
             }
-            converse(secured, style, true, &shared).map(drop)
+            run_dialogue(secured, style, true, &shared).map(drop)
         };
         std::thread::spawn(move || listener.incoming().flatten().for_each(|socket| drop(session(socket))));
-        Self { address, home, record }
+        Self { address, home, transcript }
     }
 
-    pub fn record(&self) -> Record {
-        self.record.lock().clone()
+    pub fn transcript(&self) -> Transcript {
+        self.transcript.lock().clone()
     }
 }
 
 /// Says whether TLS is to start.
-fn converse(stream: impl Read + Write, style: Style, is_secure: bool, record: &Mutex<Record>) -> io::Result<bool> {
+fn run_dialogue(
+    stream: impl Read + Write,
+    style: Style,
+    is_secure: bool,
+    transcript: &Mutex<Transcript>,
+) -> io::Result<bool> {
     let mut stream = BufReader::new(stream);
     let mut exchange = |reply: &str| -> io::Result<String> {
         stream.get_mut().write_all(reply.as_bytes())?;
@@ -86,7 +91,7 @@ fn converse(stream: impl Read + Write, style: Style, is_secure: bool, record: &M
     let (mut reply, mut is_greeted, mut may_send) = ("", false, style != Style::StartTlsThenLogin);
     loop {
         let line = exchange(reply)?;
-        record.lock().commands.push(line.trim_end().into());
+        transcript.lock().commands.push(line.trim_end().into());
         reply = match (line.trim_end().split_once(' ').unwrap_or((line.trim_end(), "")), style) {
             (("EHLO", name), _) => {
                 is_greeted = name.contains('.');
@@ -101,8 +106,8 @@ fn converse(stream: impl Read + Write, style: Style, is_secure: bool, record: &M
                 return stream.get_mut().write_all(b"220 go on\r\n").map(|()| true);
             }
             (("AUTH", "LOGIN"), Style::StartTlsThenLogin) if is_secure => {
-                let said = [exchange("334 VXNlcm5hbWU6\r\n")?, exchange("334 UGFzc3dvcmQ6\r\n")?];
-                may_send = said == ["me", "hunter2"].map(|word| BASE64_STANDARD.encode(word) + "\r\n");
+                let credentials = [exchange("334 VXNlcm5hbWU6\r\n")?, exchange("334 UGFzc3dvcmQ6\r\n")?];
+                may_send = credentials == ["me", "hunter2"].map(|word| BASE64_STANDARD.encode(word) + "\r\n");
                 if may_send { "235 welcome\r\n" } else { "535 no\r\n" }
             }
             (("MAIL" | "RCPT", _), _) if may_send => "250 fine\r\n",
@@ -112,11 +117,11 @@ fn converse(stream: impl Read + Write, style: Style, is_secure: bool, record: &M
                     lines.push(exchange("")?);
                 }
                 lines.pop();
-                let is_proper =
+                let is_well_formed =
                     |line: &String| line.len() <= 1000 && line.is_ascii() && line.find('\r') == Some(line.len() - 2);
                 let has = |header: &&str| lines.iter().any(|line| line.starts_with(header));
-                if lines.iter().all(is_proper) && ["Date: ", "From: ", "Message-ID: "].iter().all(has) {
-                    record.lock().mails.push(lines.concat());
+                if lines.iter().all(is_well_formed) && ["Date: ", "From: ", "Message-ID: "].iter().all(has) {
+                    transcript.lock().mails.push(lines.concat());
                     "250 queued\r\n"
                 } else {
                     "554 malformed\r\n"
