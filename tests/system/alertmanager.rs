@@ -8,7 +8,7 @@ use crate::support::{
 };
 
 #[test]
-fn an_alert_fires_is_kept_alive_by_the_next_master_and_resolves() {
+fn an_alert_fires_survives_a_failover_and_resolves() {
     let script = "exec prometheus-alertmanager --config.file config --storage.path . --web.listen-address @IP:9093 --cluster.listen-address=";
     let server = Server::start(script, "{route: {receiver: nobody}, receivers: [{name: nobody}]}", 9093);
     let firing = || -> Vec<Value> {

@@ -113,7 +113,7 @@ impl Drop for Browser {
 }
 
 #[test]
-fn the_pages_stay_live_fit_a_phone_work_by_keyboard_and_keep_text_as_text() {
+fn the_pages_refresh_fit_a_phone_work_by_keyboard_and_escape_text() {
     let (mut node, target, mut browser) = (Node::new("a"), Target::new(), Browser::start());
     let (http_address, public) = (node.http_address(), format!("{}:9903", node.ip));
     node.set("PUBLIC_ADDR", &public).set("PUBLIC_TITLE", HOSTILE).set("CLUSTER_NAME", HOSTILE).start().await_ready();

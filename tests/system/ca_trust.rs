@@ -117,7 +117,7 @@ mod needs_root {
     use crate::support::netns::Namespace;
 
     #[test]
-    fn the_variables_add_to_the_systems_roots() {
+    fn ssl_cert_file_and_dir_add_to_the_systems_roots() {
         let [public, by_file, by_directory, unknown] = [false; 4].map(Https::start);
         let mail = StrictServer::start(Style::ImplicitTls);
         let host = Namespace::new();

@@ -29,7 +29,7 @@ fn notified_checks(slack: &Service) -> usize {
 }
 
 #[test]
-fn an_outage_with_hostile_text_reaches_every_channel_as_text() {
+fn every_channel_escapes_hostile_text() {
     let (mut node, target) = (Node::new("a"), Target::new());
     node.set("CLUSTER_NAME", "prod").set("EXTERNAL_URL", "https://qu.example.test/").start().await_ready();
     let services = KINDS.map(|kind| add_alert(&node, kind, ""));
@@ -64,7 +64,7 @@ fn an_outage_with_hostile_text_reaches_every_channel_as_text() {
 }
 
 #[test]
-fn each_service_is_retried_as_it_asks() {
+fn retries_follow_each_services_responses() {
     let (node, target) = (Node::started("a"), Target::new());
     let [slack, pagerduty, telegram, webhook] =
         ["slack", "pagerduty", "telegram", "webhook"].map(|kind| add_alert(&node, kind, ""));
@@ -106,7 +106,7 @@ fn a_storm_is_a_digest_in_chat_and_one_event_for_each_check_on_the_pager() {
 }
 
 #[test]
-fn a_template_is_checked_when_saved_and_gives_way_when_it_fails() {
+fn a_template_is_validated_when_saved_and_falls_back_to_the_default_when_it_fails() {
     let (node, target) = (Node::started("a"), Target::new());
     let webhook = add_alert(&node, "webhook", "");
     assert_contains(node.qu_error("alert edit webhook --body {{.Check.Nmae}}"), "Nmae");
@@ -157,7 +157,7 @@ fn a_critical_page_overtakes_a_backlog_that_is_sent_several_at_a_time() {
 }
 
 #[test]
-fn text_of_any_length_is_cut_to_exactly_what_each_service_takes() {
+fn long_text_is_truncated_to_each_services_limit() {
     let node = Node::started("a");
     for kind in ["slack", "ntfy", "telegram", "teams"] {
         let service = add_alert(&node, kind, "");

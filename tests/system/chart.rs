@@ -81,7 +81,7 @@ fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
 }
 
 #[test]
-fn the_manifests_install_and_every_example_comes_into_force() {
+fn the_manifests_install_and_every_example_becomes_ready() {
     let (api, mut node) = (Kubernetes::start("api"), Node::new("a"));
     // The examples name hosts outside, so the daemon runs where there is no way out.
     let namespace = Namespace::new();
@@ -134,7 +134,7 @@ fn the_manifests_install_and_every_example_comes_into_force() {
 }
 
 #[test]
-fn tenants_are_kept_apart_within_their_quota_by_an_operator_with_few_rights() {
+fn an_operator_with_minimal_permissions_isolates_tenants_and_enforces_quotas() {
     let (api, node, target, webhook) = (Kubernetes::start("api"), Node::started("a"), Target::new(), Webhook::new());
     ["quptime", "shop", "bank", "other"]
         .iter()

@@ -62,7 +62,7 @@ fn a_master_two_years_ahead_is_outvoted_and_reported() {
 }
 
 #[test]
-fn a_single_node_keeps_its_history_and_its_silences_ended_through_jumps_both_ways() {
+fn clock_jumps_on_a_single_node_lose_no_history_and_revive_no_silence() {
     let (mut node, target, webhook) = (Node::new("a"), Target::new(), Webhook::new());
     fake_clock(&mut node);
     node.start().await_ready();

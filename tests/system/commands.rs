@@ -66,7 +66,7 @@ fn alerts_are_listed_without_a_daemon() {
 }
 
 #[test]
-fn bad_input_is_named_and_changes_nothing() {
+fn invalid_input_gets_a_specific_error_and_changes_nothing() {
     let node = Node::started("a");
     node.qu("check add tcp db 127.0.0.1:1");
     node.qu(&format!("alert add discord chat {HOOK}"));
@@ -122,7 +122,7 @@ fn bad_input_is_named_and_changes_nothing() {
 }
 
 #[test]
-fn edits_from_many_terminals_at_once_all_last() {
+fn concurrent_edits_of_one_check_are_all_kept() {
     let node = Node::started("a");
     node.qu("check add http shop http://127.0.0.1:1/");
     std::thread::scope(|scope| {

@@ -72,7 +72,7 @@ fn a_bad_edit_changes_nothing_is_reported_once_and_is_kept() {
 }
 
 #[test]
-fn an_edit_is_taken_at_start_and_a_deleted_file_comes_back() {
+fn an_edit_is_applied_at_startup_and_a_deleted_file_is_rewritten() {
     let mut node = Node::new("a");
     node.qu("init");
     save(&node, &node.read("cluster.yaml").replace("checks: []\n", NEW_CHECK));
@@ -95,7 +95,7 @@ fn an_edit_is_taken_at_start_and_a_deleted_file_comes_back() {
 }
 
 #[test]
-fn a_second_save_from_the_same_editor_is_taken_unless_it_takes_the_first_back() {
+fn a_second_save_from_the_same_editor_is_applied_unless_it_reverts_the_first() {
     let node = Node::started("a");
     node.qu("check add tcp db 127.0.0.1:1 --interval 1h");
     node.qu("check add tcp cache 127.0.0.1:3 --interval 2h");

@@ -14,7 +14,7 @@ fn files_containing(node: &Node, text: &str) -> Vec<String> {
 }
 
 #[test]
-fn a_replaced_password_leaves_every_member_and_an_older_edit_still_merges() {
+fn a_replaced_password_is_erased_on_every_member_and_an_older_edit_still_merges() {
     let mut cluster = Cluster::started(3);
     cluster[0].qu("alert add webhook hook --url http://127.0.0.1:1/ --header 'X-Key: old-hunter2'");
     cluster[0].qu("check add http shop http://127.0.0.1:1/?jwt=old-hunter2 --interval 1h");

@@ -8,7 +8,7 @@ use crate::support::{
 };
 
 #[test]
-fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_and_hold_up_no_other() {
+fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_without_delaying_another_channel() {
     let (node, target, healthy, ip) = (Node::started("a"), Target::new(), Webhook::new(), fresh_ip());
     node.qu(&format!("alert add discord healthy --default --digest-above 0 --webhook {}", healthy.url));
     let body = "--digest-above 0 --body '{{.Check.Name}} {{.Verb}}'";
@@ -42,7 +42,7 @@ fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_and_hold_u
 }
 
 #[test]
-fn a_deleted_webhook_is_left_alone_and_its_replacement_gets_the_alert() {
+fn a_deleted_webhook_is_not_retried_and_its_replacement_gets_the_alert() {
     let (node, target, deleted, replacement) = (Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
     deleted.respond_with([(404, r#"{"code":10015}"#)]);
     target.fail();
@@ -56,7 +56,7 @@ fn a_deleted_webhook_is_left_alone_and_its_replacement_gets_the_alert() {
 }
 
 #[test]
-fn test_messages_are_sent_and_a_long_one_is_cut() {
+fn test_messages_are_sent_and_a_long_one_is_truncated() {
     let (node, webhook) = (Node::started("a"), Webhook::new());
     node.qu(&format!("alert add discord chat --webhook {}", webhook.url));
     node.qu(&format!("check add http shop {} --alerts chat", Target::new().url));

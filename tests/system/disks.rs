@@ -32,7 +32,7 @@ fn readiness(node: &Node) -> u16 {
 }
 
 #[test]
-fn a_quiet_node_whose_disk_hangs_says_so_and_stops_calling_the_switch() {
+fn an_idle_node_reports_a_hung_disk_and_stops_calling_the_deadman_switch() {
     let mut node = Node::new("a");
     let switch = Target::new();
     let chat = Webhook::new();
@@ -63,7 +63,7 @@ fn a_quiet_node_whose_disk_hangs_says_so_and_stops_calling_the_switch() {
 }
 
 #[test]
-fn a_disk_that_fails_is_reported_and_one_that_hangs_does_not_hold_up_a_stop() {
+fn a_failing_disk_is_reported_and_a_hung_disk_does_not_block_shutdown() {
     let mut node = Node::new("a");
     preload_slow_fsync(&mut node);
     node.start().await_ready();

@@ -38,7 +38,7 @@ impl Dnsmasq {
 }
 
 #[test]
-fn late_dns_founds_one_cluster_and_a_name_is_followed_to_its_new_address() {
+fn late_dns_records_bootstrap_one_cluster_and_peers_follow_a_changed_address() {
     let mut cluster = Cluster::unstarted(3);
     let mut dns = Dnsmasq::serving(&mut cluster);
     for node in cluster.iter_mut() {
@@ -58,7 +58,7 @@ fn late_dns_founds_one_cluster_and_a_name_is_followed_to_its_new_address() {
 }
 
 #[test]
-fn srv_records_found_a_cluster_and_the_same_command_line_scales_it_up() {
+fn srv_records_bootstrap_a_cluster_and_the_same_settings_scale_it_up() {
     let mut cluster = Cluster::unstarted(4);
     let mut dns = Dnsmasq::serving(&mut cluster);
     cluster.iter_mut().for_each(|node| _ = node.set("JOIN", "srv://_peer._tcp.qu.test.").set("CLUSTER_SECRET", SECRET));

@@ -157,7 +157,7 @@ fn one_failed_probe_on_each_node_is_no_outage() {
 }
 
 #[test]
-fn the_lowest_id_waits_when_it_returns_and_an_emptied_file_changes_nothing() {
+fn the_preferred_node_waits_for_the_cooldown_and_an_emptied_file_changes_nothing() {
     let fixture = Fixture::new(3);
     fixture.network.isolate(&[0]);
     fixture.await_successor_of(0);
@@ -174,7 +174,7 @@ fn the_lowest_id_waits_when_it_returns_and_an_emptied_file_changes_nothing() {
 }
 
 #[test]
-fn a_deaf_master_and_a_paused_one_are_replaced() {
+fn a_master_that_receives_nothing_or_is_paused_is_replaced() {
     let fixture = Fixture::new(3);
     fixture.network.drop_incoming(0, &format!("ip saddr {{ {}, {} }}", fixture.cluster[1].ip, fixture.cluster[2].ip));
     let second = fixture.await_successor_of(0);
@@ -258,7 +258,7 @@ fn full_disks_warn_hand_over_refuse_configuration_keep_alerting_and_recover() {
 }
 
 #[test]
-fn a_node_that_runs_through_its_reserve_waits_and_catches_up() {
+fn a_node_that_exhausts_its_disk_reserve_waits_and_catches_up() {
     let (network, cluster) = Network::with_cluster(3);
     let dir = cluster[2].path("").display().to_string();
     network.hosts[2].sh(&format!("mkdir {dir}; mount -t tmpfs -o size=32m none {dir}"));
@@ -317,7 +317,7 @@ fn pings_count_their_own_replies_in_both_families_and_against_a_loss_limit() {
 }
 
 #[test]
-fn port_465_is_tls_from_the_start() {
+fn port_465_uses_implicit_tls() {
     let server = Mailpit::start(&format!("{} --smtp-require-tls --smtp IP:465", mail::TLS));
     mail::node_with_mail_alert(&server, "--port 465 --to one@example.test").qu("alert test mail");
     assert_eq!(server.verbs().len(), 1);

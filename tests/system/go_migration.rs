@@ -33,7 +33,7 @@ fn go_nodes(size: usize) -> (Cluster, String) {
 }
 
 #[test]
-fn the_newest_version_among_a_majority_is_carried_over_and_a_latecomer_finds_its_place() {
+fn the_newest_version_among_a_majority_is_migrated_and_a_late_node_joins() {
     let ((mut cluster, peers), target, webhook) = (go_nodes(3), Target::new(), Webhook::new());
     let file = |version: u64| {
         format!(
@@ -83,7 +83,7 @@ pending_enrollments:
 }
 
 #[test]
-fn a_single_node_is_carried_over_and_says_when_go_qu_calls() {
+fn a_single_node_is_migrated_and_logs_a_connection_from_go_qu() {
     let (mut cluster, peers) = go_nodes(1);
     let node = &mut cluster[0];
     fs::write(

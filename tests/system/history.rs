@@ -14,7 +14,7 @@ fn seconds(node: &Node, category: &str) -> i64 {
 }
 
 #[test]
-fn an_incident_outlives_the_master_that_saw_it_begin_and_reaches_a_node_that_lost_its_disk() {
+fn an_incident_survives_a_failover_and_is_replicated_to_a_wiped_node() {
     let (mut cluster, target) = (Cluster::started(3), Target::new());
     cluster[0].qu(&format!("check add http shop {} --interval 200ms", target.url));
     cluster[1].await_state("shop", "up");
@@ -39,7 +39,7 @@ fn an_incident_outlives_the_master_that_saw_it_begin_and_reaches_a_node_that_los
 }
 
 #[test]
-fn maintenance_and_the_time_of_a_stop_are_not_up() {
+fn maintenance_and_unwatched_time_are_left_out_of_uptime() {
     let (mut node, target) = (Node::started("a"), Target::new());
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
     node.await_state("shop", "up");
@@ -64,7 +64,7 @@ fn maintenance_and_the_time_of_a_stop_are_not_up() {
 }
 
 #[test]
-fn a_report_keeps_names_as_text_and_refuses_a_period_that_it_cannot_read() {
+fn a_report_escapes_names_and_rejects_an_invalid_period() {
     let node = Node::started("a");
     for name in ["=1+1", "'a,\"b\";@c'", "plain --label team=db"] {
         node.qu(&format!("check add push {name}"));

@@ -65,7 +65,7 @@ fn hooks_follow_a_handover_a_lost_quorum_and_a_stop_in_order() {
 }
 
 #[test]
-fn a_hook_that_hangs_holds_up_nothing_and_is_killed_with_its_children() {
+fn a_hung_hook_blocks_nothing_and_is_killed_with_its_children() {
     let mut node = Node::new("a");
     node.set("ON_PROMOTE", "sleep 999 & echo $! >told; wait")
         .set("ON_DEMOTE", "exit 3")

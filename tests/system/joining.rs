@@ -7,7 +7,7 @@ fn bootstraps(nodes: &[Node]) -> usize {
 }
 
 #[test]
-fn nobody_founds_until_all_have_answered_and_then_the_lowest_id_does() {
+fn the_lowest_id_bootstraps_once_all_nodes_have_answered() {
     let mut cluster = Cluster::unstarted(3);
     cluster[2].start();
     cluster[0].start().await_warning("no answer yet from");
@@ -18,7 +18,7 @@ fn nobody_founds_until_all_have_answered_and_then_the_lowest_id_does() {
 }
 
 #[test]
-fn a_wiped_node_waits_for_the_living_and_then_takes_its_own_place() {
+fn a_wiped_node_waits_for_its_peers_and_then_replaces_its_old_self() {
     let mut cluster = Cluster::started(3);
     cluster[0].qu("check add tcp db 127.0.0.1:1");
     cluster.await_converged();
@@ -36,7 +36,7 @@ fn a_wiped_node_waits_for_the_living_and_then_takes_its_own_place() {
 }
 
 #[test]
-fn two_wiped_nodes_found_nothing_beside_the_third() {
+fn two_wiped_nodes_do_not_bootstrap_a_second_cluster() {
     let mut cluster = Cluster::started(3);
     cluster[0].wipe();
     cluster[1].wipe().start();
@@ -47,7 +47,7 @@ fn two_wiped_nodes_found_nothing_beside_the_third() {
 }
 
 #[test]
-fn a_wiped_founder_that_knows_no_address_is_called_back() {
+fn a_wiped_seed_node_without_join_addresses_rejoins_when_peers_contact_it() {
     let mut cluster = Cluster::unstarted(3);
     let seed = cluster[0].address();
     cluster.iter_mut().for_each(|node| _ = node.set("JOIN", &seed));
@@ -116,7 +116,7 @@ fn after_a_rotation_only_the_new_secret_lets_a_node_in() {
 }
 
 #[test]
-fn a_wiped_founder_with_an_old_secret_does_not_found_while_it_is_being_called() {
+fn a_wiped_seed_node_with_an_old_secret_does_not_bootstrap_while_peers_contact_it() {
     let mut cluster = Cluster::unstarted(3);
     let seed = cluster[0].address();
     cluster.iter_mut().for_each(|node| _ = node.set("JOIN", &seed));
@@ -128,7 +128,7 @@ fn a_wiped_founder_with_an_old_secret_does_not_found_while_it_is_being_called() 
 }
 
 #[test]
-fn a_node_that_slept_while_its_peers_were_replaced_completes_their_majority() {
+fn a_node_that_was_stopped_while_members_changed_completes_the_new_majority() {
     let mut cluster = Cluster::started(3);
     cluster[2].stop();
     for id in ["d", "e"] {
@@ -143,7 +143,7 @@ fn a_node_that_slept_while_its_peers_were_replaced_completes_their_majority() {
 }
 
 #[test]
-fn nodes_that_ran_alone_come_together_unless_checks_would_be_lost() {
+fn single_node_clusters_merge_unless_checks_would_be_lost() {
     let mut cluster = Cluster(["a", "b", "c"].map(Node::started).into());
     cluster[1].qu("check add tcp first 127.0.0.1:1");
     cluster[2].qu("check add tcp second 127.0.0.1:1");

@@ -181,7 +181,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
 }
 
 #[test]
-fn a_silence_holds_back_its_own_namespace_alone() {
+fn a_silence_applies_only_to_its_own_namespace() {
     let (api, node, target, webhook) = (Kubernetes::with_crds(), Node::started("a"), Target::new(), Webhook::new());
     let _operator = api.operator_for(&node);
     for namespace in ["shop", "bank"] {

@@ -59,7 +59,7 @@ fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
 }
 
 #[test]
-fn a_credential_is_good_for_its_role_and_location_alone() {
+fn a_credential_is_valid_only_for_its_role_and_location() {
     let voter = [Node::started("a")];
     let credential = voter[0].qu("enroll create --role probe --location edge");
     assert_contains(voter[0].qu("enroll list"), "probe:edge  never");

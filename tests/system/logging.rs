@@ -29,7 +29,7 @@ fn dropped_lines(node: &Node) -> u64 {
 }
 
 #[test]
-fn it_still_alerts_and_stops() {
+fn a_daemon_with_blocked_output_still_notifies_and_shuts_down() {
     let mut node = Node::new("a");
     let _pipe = clog_output(&mut node);
     let (target, webhook) = (Target::new(), Webhook::new());
@@ -46,7 +46,7 @@ fn it_still_alerts_and_stops() {
 }
 
 #[test]
-fn it_counts_the_lines_that_it_drops_and_says_so_once_it_is_read_again() {
+fn dropped_lines_are_counted_and_reported_once_the_log_is_read_again() {
     const CHECKS: usize = 3500;
     let mut node = Node::new("a");
     let mut pipe = clog_output(&mut node);

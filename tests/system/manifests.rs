@@ -35,7 +35,7 @@ fn a_directory_is_applied_compared_and_pruned_in_single_writes() {
 }
 
 #[test]
-fn what_is_exported_comes_back_unchanged_and_suits_kubernetes_too() {
+fn an_export_applies_unchanged_and_is_valid_on_kubernetes() {
     let (node, api) = (Node::started("a"), Kubernetes::with_crds());
     node.qu(
         "alert add smtp 'Ops Mail' --host 127.0.0.1 --starttls=false --from a@a.test --to b@a.test --body 'a\n  b\n\n'",

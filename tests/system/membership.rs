@@ -3,7 +3,7 @@
 use crate::support::{Cluster, Node, assert_contains, eventually, fresh_ip};
 
 #[test]
-fn the_master_hands_over_on_request_and_on_sigterm_and_a_write_waits_out_its_death() {
+fn the_master_hands_over_on_request_and_on_sigterm_and_a_write_survives_its_crash() {
     let mut cluster = Cluster::started(3);
     let first_term = cluster[0].term();
     assert_contains(cluster[1].qu_error("cluster stepdown --to a"), "a is the master already");
@@ -35,7 +35,7 @@ fn priority_beats_the_id_once_the_cooldown_has_passed() {
 }
 
 #[test]
-fn a_removal_must_keep_quorum_and_may_be_of_the_master() {
+fn a_removal_must_keep_quorum_and_can_remove_the_master() {
     let mut cluster = Cluster::started(3);
     cluster[2].kill();
     eventually("c is dead", || cluster[0].voters() == ["a", "b"]);

@@ -17,7 +17,7 @@ fn scratch_host(node: &Node) -> Namespace {
 }
 
 #[test]
-fn the_script_can_be_run_again_mends_ownership_and_its_service_is_found_by_root() {
+fn the_install_script_is_repeatable_repairs_ownership_and_sets_up_a_working_service() {
     let node = Node::new("a");
     let (host, install) = (scratch_host(&node), format!("{ROOT}/packaging/install {QU}"));
     assert_contains(host.sh(&install), "next: edit /etc/default/quptime");

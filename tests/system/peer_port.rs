@@ -118,7 +118,7 @@ fn member_purpose(from: &Node, to: &Node) -> Option<Value> {
 }
 
 #[test]
-fn only_a_members_key_makes_a_member_and_only_while_it_is_one() {
+fn member_access_needs_the_key_of_a_current_member() {
     let (cluster, non_member) = (Cluster::started(3), non_member());
     eventually("a has stored the roster", || member_purpose(&cluster[2], &cluster[0]).is_some());
     let (member_purpose, counts_request) = (member_purpose(&cluster[2], &cluster[0]).unwrap(), json!("counts"));
@@ -136,7 +136,7 @@ fn only_a_members_key_makes_a_member_and_only_while_it_is_one() {
 }
 
 #[test]
-fn a_later_release_is_met_on_the_version_that_both_speak() {
+fn a_later_release_negotiates_the_highest_common_version() {
     let (node, later) = (Node::started("a"), non_member());
     let hello = |oldest| json!({ "versions": { "start": oldest, "end": 9 }, "purpose": "token", "novelty": true });
     assert_eq!(PeerClient::new(&node, &later).request(&hello(1)).unwrap()["Ok"]["version"], 2);
@@ -147,7 +147,7 @@ fn a_later_release_is_met_on_the_version_that_both_speak() {
 }
 
 #[test]
-fn a_stranger_can_only_try_to_join_and_only_so_often() {
+fn a_non_member_can_only_try_to_join_and_is_rate_limited() {
     let (node, non_member) = (Node::started("a"), non_member());
     for (message_sent, answer) in
         [(json!("who_are_you"), Some("that takes the cluster secret")), (json!("counts"), None)]
@@ -170,7 +170,7 @@ fn a_stranger_can_only_try_to_join_and_only_so_often() {
 }
 
 #[test]
-fn huge_frames_and_crowds_of_idle_callers_are_dropped_and_starve_no_peer() {
+fn huge_frames_and_idle_connections_are_dropped_without_starving_peers() {
     let (mut cluster, non_member) = (Cluster::started(3), non_member());
     let (term, pid) = (cluster[0].term(), cluster[0].process.as_ref().unwrap().pid());
     let mut oversized = PeerClient::new(&cluster[0], &non_member);
@@ -187,7 +187,7 @@ fn huge_frames_and_crowds_of_idle_callers_are_dropped_and_starve_no_peer() {
 }
 
 #[test]
-fn checks_on_the_nodes_own_port_are_ordinary() {
+fn probing_the_peer_port_causes_no_election_or_log_noise() {
     let (mut cluster, clock, mut joiner) = (Cluster::started(3), Target::new(), Node::new("d"));
     let (term, quiet_from) = (cluster[0].term(), cluster[0].log().len());
     let address = cluster[0].address();

@@ -60,7 +60,7 @@ fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
 }
 
 #[test]
-fn a_witness_neither_hides_a_blind_server_nor_keeps_a_dead_one_in_the_metrics() {
+fn a_witness_does_not_hide_a_blind_server_or_count_a_dead_ones_vote() {
     let (mut cluster, canary, webhook) = (Cluster::unstarted(3), Target::new(), Webhook::new());
     cluster[2].set("ROLE", "witness");
     cluster.iter_mut().for_each(|node| _ = node.set("CONCERN_DELAY", "1s"));

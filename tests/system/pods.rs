@@ -94,7 +94,7 @@ impl Install {
 }
 
 #[test]
-fn an_install_lives_through_everything_that_a_platform_team_does_to_it() {
+fn an_install_survives_restarts_upgrades_scaling_recovery_and_reinstallation() {
     let _guard = ONE_NODE.lock();
     let install = Install(Kubernetes::start("node"));
     let (api, target, webhook) = (&install.0, Target::on(install.listener()), Webhook::on(install.listener()));
@@ -134,8 +134,8 @@ fn an_install_lives_through_everything_that_a_platform_team_does_to_it() {
 
     one_outage_outlasts_deletions_upgrades_and_scaling(&install, &target, &webhook);
     a_sidecar_checks_its_own_localhost(&install);
-    a_lost_majority_is_recovered_by_a_value(&install);
-    scaling_to_one_is_refused_with_a_way_that_works(&install);
+    a_lost_majority_is_recovered_with_a_chart_value(&install);
+    scaling_to_one_is_refused_until_members_are_removed(&install);
     a_host_outside_joins(&install);
 
     let cluster_id = install.json(0, "node list")["cluster_id"].take();
@@ -184,7 +184,7 @@ fn a_sidecar_checks_its_own_localhost(install: &Install) {
     api.kubectl("delete -f manifests/examples/sidecar.yaml");
 }
 
-fn a_lost_majority_is_recovered_by_a_value(install: &Install) {
+fn a_lost_majority_is_recovered_with_a_chart_value(install: &Install) {
     let (api, lost) = (&install.0, install.json(2, "node list")["cluster_id"].take());
     install.delete_with_volumes(&[0, 1]);
     eventually("quorum is lost", || install.json(2, "node list")["quorum"] == false);
@@ -198,7 +198,7 @@ fn a_lost_majority_is_recovered_by_a_value(install: &Install) {
     assert_contains(install.try_qu(0, "check list").unwrap(), "shop/home");
 }
 
-fn scaling_to_one_is_refused_with_a_way_that_works(install: &Install) {
+fn scaling_to_one_is_refused_until_members_are_removed(install: &Install) {
     assert_contains(install.upgrade("replicas=1").unwrap_err(), "qu node remove POD");
     for pod in ["qu-2", "qu-1"] {
         install.try_qu(0, &format!("node remove {pod}")).unwrap();

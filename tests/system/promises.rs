@@ -45,7 +45,7 @@ fn stored_node() -> Node {
 }
 
 #[test]
-fn a_data_directory_of_format_1_opens_whole() {
+fn a_data_directory_of_format_1_opens_with_all_its_content() {
     let mut node = stored_node();
     node.start().await_ready();
     assert_eq!(node.qu("export"), read(&format!("{FORMAT_1}/export.yaml")));
@@ -57,7 +57,7 @@ fn a_data_directory_of_format_1_opens_whole() {
 }
 
 #[test]
-fn a_backup_of_format_1_restores_whole() {
+fn a_backup_of_format_1_restores_all_its_content() {
     let node = Node::started("b");
     node.qu(&format!("restore -y {ROOT}/{FORMAT_1}/qu.backup"));
     assert_eq!(node.qu("export"), read(&format!("{FORMAT_1}/export.yaml")));

@@ -6,7 +6,7 @@ use crate::support::{
 };
 
 #[test]
-fn a_job_reports_to_any_node_through_a_failover_and_is_missed_when_it_stops() {
+fn a_job_reports_to_any_node_through_a_failover_and_goes_down_when_it_stops() {
     let (mut cluster, webhook) = (Cluster::unstarted(3), Webhook::new());
     let (public, private) = (format!("{}:9903", cluster[2].ip), format!("{}:9902", cluster[1].ip));
     cluster[2].set("PUBLIC_ADDR", &public);
@@ -100,7 +100,7 @@ fn degraded_is_voted_like_any_other_state() {
 }
 
 #[test]
-fn a_failure_is_recorded_with_a_slash_after_it() {
+fn a_failure_is_recorded_when_the_url_ends_in_a_slash() {
     let node = Node::started("a");
     node.qu("check add push job --token 0123456789abcdef");
     node.page("/push/0123456789abcdef/fail/");

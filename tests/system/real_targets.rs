@@ -70,7 +70,7 @@ fn nginx_in_both_versions_with_client_certificates_old_ciphers_and_a_proxy() {
 }
 
 #[test]
-fn dnsmasq_answers_every_record_type_and_the_cluster_can_be_told_to_ask_it() {
+fn dnsmasq_answers_every_record_type_and_works_as_the_clusters_resolver() {
     // Three kilobytes, which do not fit into a datagram.
     let long: String =
         (0..12).map(|part| format!("txt-record=long.test,{part}{},end{part}\n", "x".repeat(240))).collect();

@@ -44,7 +44,7 @@ fn kill_9_at_any_point_loses_no_acknowledged_write() {
 }
 
 #[test]
-fn a_damaged_store_is_left_alone_and_the_advice_works() {
+fn a_damaged_store_is_left_untouched_and_moving_it_away_recovers_the_node() {
     let (mut cluster, mut single) = (Cluster::started(3), Node::started("single"));
     for node in [&mut cluster[2], &mut single] {
         node.qu("check add tcp db 127.0.0.1:1");
@@ -98,7 +98,7 @@ fn a_backup_restores_here_or_elsewhere_and_repeats_no_alert() {
 }
 
 #[test]
-fn a_survivor_recovers_the_cluster_and_the_old_members_cannot_disagree() {
+fn a_survivor_recovers_the_cluster_and_the_old_members_go_idle() {
     let mut cluster = Cluster::started(3);
     cluster[0].qu("check add tcp db 127.0.0.1:1");
     cluster.await_converged();

@@ -26,7 +26,7 @@ fn pagerduty_incidents_follow_an_alert_that_is_repointed_and_then_deleted() {
 }
 
 #[test]
-fn a_check_without_an_alert_is_pointed_out_and_suppresses_nothing() {
+fn a_check_without_an_alert_causes_a_warning_and_suppresses_nothing() {
     let (node, target, webhook) = (Node::started("a"), Target::new(), Service::new("webhook"));
     target.fail();
     node.qu(&format!("alert add webhook hook {}", webhook.flags));

@@ -174,7 +174,7 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
 }
 
 #[test]
-fn founders_start_at_their_common_level_which_rises_by_itself() {
+fn a_new_cluster_starts_at_its_nodes_common_level_which_rises_automatically() {
     assert_eq!(level(&Node::started("alone")), 2);
 
     let mut cluster = Cluster::unstarted(2);

@@ -16,7 +16,7 @@ fn add_up_check(node: &Node, name: &str, flags: &str) -> Target {
 }
 
 #[test]
-fn an_incident_is_closed_for_exactly_those_who_were_told_of_it() {
+fn an_incident_is_closed_for_exactly_the_alerts_that_were_notified_of_it() {
     let node = Node::started("a");
     let (db, web) =
         (add_webhook_alert(&node, "db", "--selector team=db"), add_webhook_alert(&node, "web", "--selector team=web"));
@@ -91,7 +91,7 @@ fn the_end_of_a_silence_sends_only_the_difference() {
 }
 
 #[test]
-fn children_that_are_noticed_first_are_held_back_and_named_by_their_parent() {
+fn dependents_that_fail_first_are_suppressed_and_listed_by_their_parent() {
     let node = Node::started("a");
     let hook = add_webhook_alert(&node, "hook", "--default");
     let router = add_up_check(&node, "router", "");
@@ -110,8 +110,7 @@ fn children_that_are_noticed_first_are_held_back_and_named_by_their_parent() {
 }
 
 #[test]
-fn people_hear_of_a_failing_channel_a_dead_peer_and_a_lost_quorum_and_the_dead_man_is_called_only_while_all_can_be_told()
- {
+fn own_problems_are_notified_and_a_failing_channel_pauses_the_deadman_switch() {
     let mut cluster = Cluster::unstarted(3);
     for node in cluster.iter_mut() {
         node.set("CONCERN_DELAY", "2s");

@@ -8,7 +8,7 @@ use crate::support::{
 };
 
 #[test]
-fn denied_ranges_hold_for_names_redirects_resolvers_webhooks_and_mail() {
+fn denied_ranges_apply_to_names_redirects_resolvers_webhooks_and_mail() {
     let on_localhost = || TcpListener::bind("127.0.0.1:0").unwrap();
     let (mut node, inside, webhook, outside) =
         (Node::new("a"), Target::on(on_localhost()), Webhook::on(on_localhost()), Target::new());
@@ -51,7 +51,7 @@ fn with_a_token_set_only_health_and_metrics_are_open() {
 }
 
 #[test]
-fn without_a_token_a_foreign_name_for_loopback_is_refused_unless_the_view_is_open() {
+fn without_a_token_a_rebound_host_name_is_refused_unless_the_web_ui_is_open() {
     let mut node = Node::started("a");
     let status_for = |node: &Node, host| status(&node.http_address(), "/", &format!("Host: {host}"));
     assert_eq!(

@@ -9,7 +9,7 @@ use crate::support::{
 };
 
 #[test]
-fn broken_dns_then_the_masters_way_out_then_a_whole_location() {
+fn broken_dns_a_master_without_an_uplink_and_a_lost_location_are_each_notified() {
     let (network, mut cluster) = Network::with_cluster(4);
     let mut edge: Node = cluster.pop().unwrap();
     cluster.set_join_addresses();

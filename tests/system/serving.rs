@@ -42,7 +42,7 @@ fn init_writes_private_files_once_and_a_flag_beats_the_environment() {
 }
 
 #[test]
-fn what_is_in_use_or_wrong_is_named_and_nothing_is_set_up() {
+fn a_conflicting_or_invalid_setting_gets_a_specific_error_and_creates_no_files() {
     let running = Node::started("a");
     let socket = running.home.path().join("socket").display().to_string();
     for (name, value, cause) in [
@@ -103,7 +103,7 @@ fn the_log_can_be_json_and_a_stop_leaves_no_socket() {
 }
 
 #[test]
-fn a_node_that_runs_out_of_sockets_says_so_and_calls_no_healthy_target_down() {
+fn a_node_that_runs_out_of_sockets_warns_and_reports_no_healthy_target_as_down() {
     let (mut node, healthy, unresponsive) = (Node::new("a"), Target::new(), crate::support::loopback_listener());
     node.wrapper = ["prlimit", "--nofile=100:100"].map(String::from).into();
     node.start().qu(&format!("check add http healthy {} --interval 200ms", healthy.url));

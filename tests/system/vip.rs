@@ -40,7 +40,7 @@ fn await_holder(network: &Network, cluster: &Cluster, former: Option<usize>) -> 
 }
 
 #[test]
-fn it_follows_the_master_through_every_fault_and_is_never_in_two_places() {
+fn the_vip_follows_the_master_through_every_fault_and_is_never_on_two_nodes() {
     let (network, mut cluster) = unstarted();
     let logs: Vec<_> = cluster.iter().map(|node| node.home.path().join("addresses")).collect();
     let monitor =
@@ -98,7 +98,7 @@ fn it_follows_the_master_through_every_fault_and_is_never_in_two_places() {
 }
 
 #[test]
-fn a_node_that_cannot_set_it_runs_on_fault_and_hands_over() {
+fn a_node_that_cannot_add_the_vip_runs_on_fault_and_hands_over() {
     let (network, mut cluster) = unstarted();
     for node in cluster.iter_mut() {
         let hook = format!("echo $QUPTIME_REASON >>{}/fault", node.home.path().display());

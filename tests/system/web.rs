@@ -36,7 +36,7 @@ fn assert_conforms(value: &Value, schema: &Value, description: &Value) {
 }
 
 #[test]
-fn every_route_answers_as_its_description_says_and_pages_skip_nothing() {
+fn every_api_route_matches_the_openapi_schema_and_pagination_skips_nothing() {
     let (node, target) = (Node::started("a"), Target::new());
     node.qu(&format!("check add http shop/front {} --interval 200ms --label team=web", target.url));
     node.qu(&format!("alert add webhook hook --url {}", target.url));
