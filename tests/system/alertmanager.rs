@@ -14,7 +14,8 @@ fn an_alert_fires_survives_a_failover_and_resolves() {
     let firing = || -> Vec<Value> {
         serde_json::from_str(&get(&format!("{}:9093", server.ip), "/api/v2/alerts").unwrap().1).unwrap()
     };
-    let (mut cluster, target) = (Cluster::started(3), Target::new());
+    let mut cluster = Cluster::started(3);
+    let target = Target::new();
     let replicas = format!("http://{}:9093,http://{}:9093", fresh_ip(), server.ip);
     cluster[0].qu(&format!("alert add alertmanager am --default --remind-every 1s --url {replicas}"));
     target.fail();

@@ -44,7 +44,9 @@ impl Browser {
         let tab = browser.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
         browser.session =
             browser.call("Target.attachToTarget", json!({ "targetId": tab, "flatten": true }))["sessionId"].take();
-        ["Log.enable", "Runtime.enable"].iter().for_each(|method| drop(browser.call(method, json!({}))));
+        for method in ["Log.enable", "Runtime.enable"] {
+            browser.call(method, json!({}));
+        }
         browser.call(
             "Emulation.setDeviceMetricsOverride",
             json!({ "width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": false }),
@@ -114,8 +116,11 @@ impl Drop for Browser {
 
 #[test]
 fn the_pages_refresh_fit_a_phone_work_by_keyboard_and_escape_text() {
-    let (mut node, target, mut browser) = (Node::new("a"), Target::new(), Browser::start());
-    let (http_address, public) = (node.http_address(), format!("{}:9903", node.ip));
+    let mut node = Node::new("a");
+    let target = Target::new();
+    let mut browser = Browser::start();
+    let http_address = node.http_address();
+    let public = format!("{}:9903", node.ip);
     node.set("PUBLIC_ADDR", &public).set("PUBLIC_TITLE", HOSTILE).set("CLUSTER_NAME", HOSTILE).start().await_ready();
     browser.open(format!("http://{http_address}/"), "Nothing is watched yet");
     node.qu(&format!(

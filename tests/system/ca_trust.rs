@@ -73,7 +73,8 @@ fn mail_flags(server: &StrictServer) -> String {
 
 #[test]
 fn every_channel_takes_a_ca_in_place_of_the_systems() {
-    let (server, other) = (Https::start(false), Https::start(true));
+    let server = Https::start(false);
+    let other = Https::start(true);
     let implicit = StrictServer::start(Style::ImplicitTls);
     let starttls = StrictServer::start(Style::StartTlsThenLogin);
     let mut node = Node::new("a");
@@ -103,7 +104,8 @@ fn every_channel_takes_a_ca_in_place_of_the_systems() {
 
 #[test]
 fn a_self_signed_certificate_is_its_own_ca_on_every_node() {
-    let (cluster, server) = (Cluster::started(2), Https::start(true));
+    let cluster = Cluster::started(2);
+    let server = Https::start(true);
     cluster[0].qu(&format!("alert add webhook out --url {} --ca-file {}", server.url(), ca_file(&server.home)));
     eventually("the other node has it", || cluster[1].read("cluster.yaml").contains("tls_ca:"));
     cluster[1].qu("alert test out");

@@ -30,7 +30,8 @@ fn notified_checks(slack: &Service) -> usize {
 
 #[test]
 fn every_channel_escapes_hostile_text() {
-    let (mut node, target) = (Node::new("a"), Target::new());
+    let mut node = Node::new("a");
+    let target = Target::new();
     node.set("CLUSTER_NAME", "prod").set("EXTERNAL_URL", "https://qu.example.test/").start().await_ready();
     let services = KINDS.map(|kind| add_alert(&node, kind, ""));
     let annotations: String = (0..12).map(|at| format!("--annotation 'n{at}={}' ", "🔥\"&``` ".repeat(90))).collect();
@@ -65,7 +66,8 @@ fn every_channel_escapes_hostile_text() {
 
 #[test]
 fn retries_follow_each_services_responses() {
-    let (node, target) = (Node::started("a"), Target::new());
+    let node = Node::started("a");
+    let target = Target::new();
     let [slack, pagerduty, telegram, webhook] =
         ["slack", "pagerduty", "telegram", "webhook"].map(|kind| add_alert(&node, kind, ""));
     slack.respond_with([(410, "channel_is_archived")]);
@@ -93,8 +95,10 @@ fn retries_follow_each_services_responses() {
 #[test]
 fn a_storm_is_a_digest_in_chat_and_one_event_for_each_check_on_the_pager() {
     const CHECKS: usize = 1000;
-    let (node, target) = (Node::started("a"), Target::new());
-    let (slack, pagerduty) = (add_alert(&node, "slack", ""), add_alert(&node, "pagerduty", ""));
+    let node = Node::started("a");
+    let target = Target::new();
+    let slack = add_alert(&node, "slack", "");
+    let pagerduty = add_alert(&node, "pagerduty", "");
     target.fail();
     add_checks(&node, CHECKS, &target, "critical");
 
@@ -107,7 +111,8 @@ fn a_storm_is_a_digest_in_chat_and_one_event_for_each_check_on_the_pager() {
 
 #[test]
 fn a_template_is_validated_when_saved_and_falls_back_to_the_default_when_it_fails() {
-    let (node, target) = (Node::started("a"), Target::new());
+    let node = Node::started("a");
+    let target = Target::new();
     let webhook = add_alert(&node, "webhook", "");
     assert_contains(node.qu_error("alert edit webhook --body {{.Check.Nmae}}"), "Nmae");
     node.qu(r#"alert edit webhook --body '{"second": "{{(index .Votes 1).Node}}"}'"#);
@@ -124,7 +129,8 @@ fn a_template_is_validated_when_saved_and_falls_back_to_the_default_when_it_fail
 
 #[test]
 fn a_storm_goes_out_in_digests_again_after_a_run_of_rejections() {
-    let (node, target) = (Node::started("a"), Target::new());
+    let node = Node::started("a");
+    let target = Target::new();
     let slack = add_alert(&node, "slack", "");
     slack.respond_with([(400, "invalid_payload"); 12]);
     target.fail();
@@ -137,7 +143,8 @@ fn a_storm_goes_out_in_digests_again_after_a_run_of_rejections() {
 
 #[test]
 fn a_critical_page_overtakes_a_backlog_that_is_sent_several_at_a_time() {
-    let (node, target) = (Node::started("a"), Target::new());
+    let node = Node::started("a");
+    let target = Target::new();
     let pagerduty = add_alert(&node, "pagerduty", "");
     pagerduty.hold_responses(true);
     target.fail();

@@ -22,10 +22,8 @@ fn helm(line: &str) -> Result<String, String> {
 
 /// A definition that accepts any spec, in place of one from a project that is not installed.
 fn stand_in_crd(group: &str, kind: &str) -> String {
-    let (plural, schema) = (
-        format!("{}s", kind.to_lowercase()),
-        "{openAPIV3Schema: {type: object, x-kubernetes-preserve-unknown-fields: true}}",
-    );
+    let plural = format!("{}s", kind.to_lowercase());
+    let schema = "{openAPIV3Schema: {type: object, x-kubernetes-preserve-unknown-fields: true}}";
     format!(
         "---\n{{apiVersion: apiextensions.k8s.io/v1, kind: CustomResourceDefinition,
           metadata: {{name: {plural}.{group}, annotations: {{api-approved.kubernetes.io: unapproved}}}},
@@ -82,7 +80,8 @@ fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
 
 #[test]
 fn the_manifests_install_and_every_example_becomes_ready() {
-    let (api, mut node) = (Kubernetes::start("api"), Node::new("a"));
+    let api = Kubernetes::start("api");
+    let mut node = Node::new("a");
     // The examples name hosts outside, so the daemon runs where there is no way out.
     let namespace = Namespace::new();
     node.wrapper = namespace.wrapper();
@@ -135,10 +134,13 @@ fn the_manifests_install_and_every_example_becomes_ready() {
 
 #[test]
 fn an_operator_with_minimal_permissions_isolates_tenants_and_enforces_quotas() {
-    let (api, node, target, webhook) = (Kubernetes::start("api"), Node::started("a"), Target::new(), Webhook::new());
-    ["quptime", "shop", "bank", "other"]
-        .iter()
-        .for_each(|namespace| _ = api.kubectl(&format!("create namespace {namespace}")));
+    let api = Kubernetes::start("api");
+    let node = Node::started("a");
+    let target = Target::new();
+    let webhook = Webhook::new();
+    for namespace in ["quptime", "shop", "bank", "other"] {
+        api.kubectl(&format!("create namespace {namespace}"));
+    }
     api.apply(&stand_in_crd("monitoring.coreos.com", "ServiceMonitor"));
     api.apply(&stand_in_crd("monitoring.coreos.com", "PrometheusRule"));
     api.kubectl("wait --for condition=Established crd --all");
@@ -157,8 +159,8 @@ fn an_operator_with_minimal_permissions_isolates_tenants_and_enforces_quotas() {
     // It may not read inside `other`, which must hold up no other namespace.
     let flags = "--namespace shop,bank,quptime,other --max-checks 2 --min-interval 400ms --discovery";
     let _operator = operator(&node, &api.kubeconfig_of_pods("quptime"), flags);
-    let (shared, for_production) =
-        ("alertRefs: [{name: platform, namespace: quptime}]", "namespaceSelector: {matchLabels: {tier: production}}");
+    let shared = "alertRefs: [{name: platform, namespace: quptime}]";
+    let for_production = "namespaceSelector: {matchLabels: {tier: production}}";
     target.fail();
     api.apply(
         &[

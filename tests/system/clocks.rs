@@ -43,7 +43,9 @@ fn incidents(node: &Node) -> usize {
 
 #[test]
 fn a_master_two_years_ahead_is_outvoted_and_reported() {
-    let (mut cluster, target, webhook) = (Cluster::unstarted(3), Target::new(), Webhook::new());
+    let mut cluster = Cluster::unstarted(3);
+    let target = Target::new();
+    let webhook = Webhook::new();
     fake_clock(&mut cluster[0]);
     cluster[0].set("CONCERN_DELAY", "2s");
     cluster.start();
@@ -63,7 +65,9 @@ fn a_master_two_years_ahead_is_outvoted_and_reported() {
 
 #[test]
 fn clock_jumps_on_a_single_node_lose_no_history_and_revive_no_silence() {
-    let (mut node, target, webhook) = (Node::new("a"), Target::new(), Webhook::new());
+    let mut node = Node::new("a");
+    let target = Target::new();
+    let webhook = Webhook::new();
     fake_clock(&mut node);
     node.start().await_ready();
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));

@@ -12,9 +12,10 @@ fn without_ids(text: &str) -> String {
 
 #[test]
 fn each_command_prints_its_documented_line() {
-    let (node, target) = (Node::started("a"), Target::new());
-    let (add_shop, add_chat) =
-        (format!("check add http shop {} --alerts mail", target.url), format!("alert add discord chat {HOOK}"));
+    let node = Node::started("a");
+    let target = Target::new();
+    let add_shop = format!("check add http shop {} --alerts mail", target.url);
+    let add_chat = format!("alert add discord chat {HOOK}");
     for (command, expected) in [
         (
             "alert add smtp mail --host 127.0.0.1 --port 1 --from a@b.test --to c@d.test,e@f.test",

@@ -45,7 +45,8 @@ fn a_bad_edit_changes_nothing_is_reported_once_and_is_kept() {
     let stale = cluster[2].read("cluster.yaml");
     cluster[0].qu("check edit db --timeout 3s");
     cluster.await_converged();
-    let (good, version) = (cluster[2].read("cluster.yaml"), cluster[0].version());
+    let good = cluster[2].read("cluster.yaml");
+    let version = cluster[0].version();
     let line_of = |part: &str| good[..good.find(part).unwrap()].lines().count();
     let cases = [
         (String::new(), "it is empty".into()),

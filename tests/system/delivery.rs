@@ -9,7 +9,10 @@ use crate::support::{
 
 #[test]
 fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_without_delaying_another_channel() {
-    let (node, target, healthy, ip) = (Node::started("a"), Target::new(), Webhook::new(), fresh_ip());
+    let node = Node::started("a");
+    let target = Target::new();
+    let healthy = Webhook::new();
+    let ip = fresh_ip();
     node.qu(&format!("alert add discord healthy --default --digest-above 0 --webhook {}", healthy.url));
     let body = "--digest-above 0 --body '{{.Check.Name}} {{.Verb}}'";
     node.qu(&format!(
@@ -31,7 +34,8 @@ fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_without_de
     eventually("everything is delivered", || flaky.messages().len() == 60 && healthy.messages().len() == 60);
     node.await_empty_outbox();
 
-    let (attempts, messages) = (flaky.attempts(), flaky.messages());
+    let attempts = flaky.attempts();
+    let messages = flaky.messages();
     assert!(attempts[1] - attempts[0] >= Duration::from_millis(1500));
     for number in 0..30 {
         let about: Vec<&str> =
@@ -43,7 +47,10 @@ fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_without_de
 
 #[test]
 fn a_deleted_webhook_is_not_retried_and_its_replacement_gets_the_alert() {
-    let (node, target, deleted, replacement) = (Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
+    let node = Node::started("a");
+    let target = Target::new();
+    let deleted = Webhook::new();
+    let replacement = Webhook::new();
     deleted.respond_with([(404, r#"{"code":10015}"#)]);
     target.fail();
     node.qu(&format!("alert add discord chat --default --webhook {}", deleted.url));
@@ -57,7 +64,8 @@ fn a_deleted_webhook_is_not_retried_and_its_replacement_gets_the_alert() {
 
 #[test]
 fn test_messages_are_sent_and_a_long_one_is_truncated() {
-    let (node, webhook) = (Node::started("a"), Webhook::new());
+    let node = Node::started("a");
+    let webhook = Webhook::new();
     node.qu(&format!("alert add discord chat --webhook {}", webhook.url));
     node.qu(&format!("check add http shop {} --alerts chat", Target::new().url));
     assert_eq!(node.qu("alert test chat"), "test alert sent via chat\n");

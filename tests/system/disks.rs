@@ -102,7 +102,9 @@ fn slow_disks_elect_a_master_that_alerts() {
 fn a_damaged_journal_loses_nothing_after_a_stop_and_is_refused_after_a_crash() {
     let mut node = Node::started("a");
     let add_checks = |node: &Node, numbers: std::ops::Range<usize>| {
-        numbers.clone().for_each(|number| drop(node.qu(&format!("check add push job{number}"))));
+        for number in numbers.clone() {
+            node.qu(&format!("check add push job{number}"));
+        }
         eventually("the file is written", || node.read("cluster.yaml").matches("name: job").count() == numbers.end);
     };
     // A frame is a page and a header of 24 bytes, and the journal's own header has 32.

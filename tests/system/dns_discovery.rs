@@ -16,9 +16,9 @@ impl Dnsmasq {
     fn serving(cluster: &mut Cluster) -> Self {
         let mut dns = Self { ip: fresh_ip(), process: None, home: tempfile::tempdir().unwrap() };
         dns.publish(&[]);
-        cluster
-            .iter_mut()
-            .for_each(|node| _ = node.set("DNS_SERVERS", format!("{}:5353", dns.ip)).set("BOOTSTRAP_EXPECT", 3));
+        for node in cluster.iter_mut() {
+            node.set("DNS_SERVERS", format!("{}:5353", dns.ip)).set("BOOTSTRAP_EXPECT", 3);
+        }
         dns
     }
 
@@ -61,7 +61,9 @@ fn late_dns_records_bootstrap_one_cluster_and_peers_follow_a_changed_address() {
 fn srv_records_bootstrap_a_cluster_and_the_same_settings_scale_it_up() {
     let mut cluster = Cluster::unstarted(4);
     let mut dns = Dnsmasq::serving(&mut cluster);
-    cluster.iter_mut().for_each(|node| _ = node.set("JOIN", "srv://_peer._tcp.qu.test.").set("CLUSTER_SECRET", SECRET));
+    for node in cluster.iter_mut() {
+        node.set("JOIN", "srv://_peer._tcp.qu.test.").set("CLUSTER_SECRET", SECRET);
+    }
     let mut fourth = cluster.pop().unwrap();
     dns.publish(&cluster);
     cluster.start();

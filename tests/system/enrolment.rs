@@ -12,7 +12,9 @@ fn token(member: &Node, flags: &str) -> String {
 
 #[test]
 fn tokens_build_a_cluster_with_and_without_approval() {
-    let (a, mut b, mut c) = (Node::started("a"), Node::new("b"), Node::new("c"));
+    let a = Node::started("a");
+    let mut b = Node::new("b");
+    let mut c = Node::new("c");
     assert_contains(b.qu(&format!("enroll join {} -y", token(&a, "--auto-approve"))), "\nenrollment accepted");
     // A member that has not started yet must not cost the cluster its quorum.
     a.qu("check add tcp db 127.0.0.1:1");
@@ -36,14 +38,18 @@ fn tokens_build_a_cluster_with_and_without_approval() {
 #[test]
 fn a_used_expired_revoked_or_mangled_token_is_refused_and_leaves_nothing() {
     let member = Node::started("a");
-    let (used, claimed, expired) = (token(&member, "--auto-approve"), token(&member, ""), token(&member, "--ttl 1ms"));
-    let (revoked, good) = (token(&member, "--name lost"), token(&member, "--auto-approve"));
+    let used = token(&member, "--auto-approve");
+    let claimed = token(&member, "");
+    let expired = token(&member, "--ttl 1ms");
+    let revoked = token(&member, "--name lost");
+    let good = token(&member, "--auto-approve");
     Node::new("b").qu(&format!("enroll join {used} -y"));
     Node::new("c").qu(&format!("enroll join {claimed} -y"));
     member.qu("enroll revoke lost");
     assert_contains(member.qu("enroll list"), "EXPIRED");
 
-    let (version, mut joiner) = (member.version(), Node::new("d"));
+    let version = member.version();
+    let mut joiner = Node::new("d");
     for (arguments, cause) in [
         (format!("{used} -y"), "is unknown, used or revoked"),
         (format!("{revoked} -y"), "is unknown, used or revoked"),

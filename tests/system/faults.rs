@@ -36,7 +36,8 @@ impl Fixture {
 
     /// The check `shop` is up and reports to the webhook, and `a` is the master.
     fn on(network: Network, mut cluster: Cluster) -> Self {
-        let (target, webhook) = (Target::on(network.listener()), Webhook::on(network.listener()));
+        let target = Target::on(network.listener());
+        let webhook = Webhook::on(network.listener());
         cluster.start();
         cluster[0].qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
         cluster[0].qu(&format!("check add http shop {} --interval 500ms --timeout 2s", target.url));
@@ -78,7 +79,8 @@ fn a_master_cut_from_one_peer_stays_the_one_master_and_sends_one_down() {
 #[test]
 fn no_write_that_was_acknowledged_during_partitions_is_lost() {
     let Fixture { cluster, network, .. } = &Fixture::new(5);
-    let (acknowledged, is_over) = (Mutex::new(Vec::new()), AtomicBool::new(false));
+    let acknowledged = Mutex::new(Vec::new());
+    let is_over = AtomicBool::new(false);
     let await_writes_through = |host: usize| {
         let count =
             || acknowledged.lock().unwrap().iter().filter(|name: &&String| name.starts_with(&cluster[host].id)).count();
@@ -87,7 +89,8 @@ fn no_write_that_was_acknowledged_during_partitions_is_lost() {
     };
     std::thread::scope(|scope| {
         for node in cluster.iter() {
-            let (acknowledged, is_over) = (&acknowledged, &is_over);
+            let acknowledged = &acknowledged;
+            let is_over = &is_over;
             scope.spawn(move || {
                 for name in
                     (0..).take_while(|_| !is_over.load(Ordering::Relaxed)).map(|number| format!("{}{number}", node.id))
@@ -250,7 +253,9 @@ fn full_disks_warn_hand_over_refuse_configuration_keep_alerting_and_recover() {
     on_disk(1, "printf '#' | dd of=cluster.yaml conv=notrunc").unwrap();
     fixture.cluster[1].await_warning("it is left as it is");
 
-    (0..3).for_each(|host| _ = on_disk(host, "rm filler").unwrap());
+    for host in 0..3 {
+        on_disk(host, "rm filler").unwrap();
+    }
     eventually("the edit is saved aside", || on_disk(1, "rm cluster.yaml.rejected-*").is_ok());
     eventually("writes work again", || fixture.cluster[0].try_qu("alert edit chat --cluster-alerts").is_ok());
     eventually("the warnings end", || fixture.cluster.iter().all(|node| node.warnings() == "[]"));
@@ -276,7 +281,8 @@ fn a_node_that_exhausts_its_disk_reserve_waits_and_catches_up() {
 
 #[test]
 fn ping_needs_only_the_sysctl_and_without_it_the_node_abstains() {
-    let (namespace, mut node) = (Namespace::new(), Node::new("a"));
+    let namespace = Namespace::new();
+    let mut node = Node::new("a");
     namespace
         .sh("ip link add void type veth peer name unplugged; ip addr add 192.0.2.1/24 dev void; ip link set void up");
     node.wrapper = [namespace.wrapper(), ["setpriv", "--bounding-set=-net_raw"].map(String::from).into()].concat();
@@ -294,7 +300,8 @@ fn ping_needs_only_the_sysctl_and_without_it_the_node_abstains() {
 
 #[test]
 fn pings_count_their_own_replies_in_both_families_and_against_a_loss_limit() {
-    let (namespace, mut node) = (Namespace::new(), Node::new("a"));
+    let namespace = Namespace::new();
+    let mut node = Node::new("a");
     namespace.sh("nft 'add table ip faults; add chain ip faults in { type filter hook input priority 0; }'");
     namespace.sh("nft add rule ip faults in ip daddr 127.0.0.2 icmp type echo-request numgen inc mod 2 0 drop");
     node.wrapper = namespace.wrapper();
@@ -325,7 +332,8 @@ fn port_465_uses_implicit_tls() {
 
 #[test]
 fn slow_search_domains_are_blamed_on_dns_and_a_final_dot_avoids_them() {
-    let (namespace, mut node) = (Namespace::new(), Node::new("a"));
+    let namespace = Namespace::new();
+    let mut node = Node::new("a");
     let resolv = node.home.path().join("resolv.conf");
     std::fs::write(&resolv, "nameserver 127.0.0.1\nsearch shop.test a.slow b.slow c.slow d.slow\noptions ndots:5\n")
         .unwrap();

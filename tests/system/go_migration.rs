@@ -10,8 +10,8 @@ use crate::support::{
 
 /// Each has an RSA key and a `node.yaml`. With them comes the `peers` of their `cluster.yaml`.
 fn go_nodes(size: usize) -> (Cluster, String) {
-    let (cluster, mut peers) =
-        (Cluster(('a'..).take(size).map(|id| Node::new(&id.to_string())).collect()), "peers:\n".to_owned());
+    let cluster = Cluster(('a'..).take(size).map(|id| Node::new(&id.to_string())).collect());
+    let mut peers = "peers:\n".to_owned();
     for node in cluster.iter() {
         fs::create_dir_all(node.path("keys")).unwrap();
         let script = "openssl genrsa -traditional -out private.pem 2048
@@ -19,7 +19,8 @@ fn go_nodes(size: usize) -> (Cluster, String) {
             openssl pkey -in private.pem -pubout -outform DER | sha256sum";
         let digest = run(Command::new("sh").args(["-ec", script]).current_dir(node.path("keys")), "").unwrap();
         let certificate: String = node.read("keys/cert.pem").lines().map(|line| format!("        {line}\n")).collect();
-        let (id, address) = (&node.id, node.address());
+        let id = &node.id;
+        let address = node.address();
         peers += &format!(
             "    - node_id: {id}\n      advertise: {address}\n      fingerprint: sha256:{digest:.64}\n      cert_pem: |\n{certificate}"
         );

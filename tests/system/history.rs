@@ -15,7 +15,8 @@ fn seconds(node: &Node, category: &str) -> i64 {
 
 #[test]
 fn an_incident_survives_a_failover_and_is_replicated_to_a_wiped_node() {
-    let (mut cluster, target) = (Cluster::started(3), Target::new());
+    let mut cluster = Cluster::started(3);
+    let target = Target::new();
     cluster[0].qu(&format!("check add http shop {} --interval 200ms", target.url));
     cluster[1].await_state("shop", "up");
     target.fail();
@@ -40,7 +41,8 @@ fn an_incident_survives_a_failover_and_is_replicated_to_a_wiped_node() {
 
 #[test]
 fn maintenance_and_unwatched_time_are_left_out_of_uptime() {
-    let (mut node, target) = (Node::started("a"), Target::new());
+    let mut node = Node::started("a");
+    let target = Target::new();
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
     node.await_state("shop", "up");
     let typo = node.command("silence add typo --selector taem=web --for 1h").output().unwrap();

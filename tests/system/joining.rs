@@ -22,7 +22,9 @@ fn a_wiped_node_waits_for_its_peers_and_then_replaces_its_old_self() {
     let mut cluster = Cluster::started(3);
     cluster[0].qu("check add tcp db 127.0.0.1:1");
     cluster.await_converged();
-    cluster.iter_mut().for_each(|node| _ = node.kill());
+    for node in cluster.iter_mut() {
+        node.kill();
+    }
     cluster[0].wipe().start().await_warning("no answer yet from");
 
     cluster[1].start();
@@ -50,7 +52,9 @@ fn two_wiped_nodes_do_not_bootstrap_a_second_cluster() {
 fn a_wiped_seed_node_without_join_addresses_rejoins_when_peers_contact_it() {
     let mut cluster = Cluster::unstarted(3);
     let seed = cluster[0].address();
-    cluster.iter_mut().for_each(|node| _ = node.set("JOIN", &seed));
+    for node in cluster.iter_mut() {
+        node.set("JOIN", &seed);
+    }
     cluster[0].set("JOIN", "");
     cluster.start();
     cluster[0].qu("check add tcp db 127.0.0.1:1");
@@ -61,7 +65,8 @@ fn a_wiped_seed_node_without_join_addresses_rejoins_when_peers_contact_it() {
 
 #[test]
 fn a_live_member_is_not_displaced_and_a_dead_one_is() {
-    let (mut cluster, mut twin) = (Cluster::started(3), Node::new("c"));
+    let mut cluster = Cluster::started(3);
+    let mut twin = Node::new("c");
     twin.set("CLUSTER_SECRET", SECRET)
         .set("JOIN", cluster[0].address())
         .start()
@@ -75,7 +80,9 @@ fn a_live_member_is_not_displaced_and_a_dead_one_is() {
 
 #[test]
 fn node_add_takes_an_unused_node_that_holds_the_secret() {
-    let (a, mut b, mut c) = (Node::started("a"), Node::new("b"), Node::started("c"));
+    let a = Node::started("a");
+    let mut b = Node::new("b");
+    let mut c = Node::started("c");
     a.qu("check add tcp db 127.0.0.1:1");
     let secret = a.qu("cluster secret show");
     b.qu(&format!("init --secret {secret}"));
@@ -99,7 +106,8 @@ fn node_add_takes_an_unused_node_that_holds_the_secret() {
 
 #[test]
 fn after_a_rotation_only_the_new_secret_lets_a_node_in() {
-    let (mut cluster, mut joiner) = (Cluster::started(2), Node::new("c"));
+    let mut cluster = Cluster::started(2);
+    let mut joiner = Node::new("c");
     cluster[1].qu("cluster secret rotate");
     cluster[0].await_warning("the configured secret is not the cluster's");
     joiner
@@ -119,7 +127,9 @@ fn after_a_rotation_only_the_new_secret_lets_a_node_in() {
 fn a_wiped_seed_node_with_an_old_secret_does_not_bootstrap_while_peers_contact_it() {
     let mut cluster = Cluster::unstarted(3);
     let seed = cluster[0].address();
-    cluster.iter_mut().for_each(|node| _ = node.set("JOIN", &seed));
+    for node in cluster.iter_mut() {
+        node.set("JOIN", &seed);
+    }
     cluster.start();
     cluster[0].qu("cluster secret rotate");
     cluster[1..].iter().for_each(|node| node.await_warning("the configured secret is not the cluster's"));
@@ -137,7 +147,9 @@ fn a_node_that_was_stopped_while_members_changed_completes_the_new_majority() {
         cluster.push(node);
     }
     eventually("d and e vote", || cluster[3].voters().len() == 4 && cluster[4].voters().len() == 4);
-    cluster[..2].iter_mut().for_each(|node| _ = node.kill());
+    for node in cluster[..2].iter_mut() {
+        node.kill();
+    }
     cluster[2].start();
     eventually("writes work", || cluster[2].try_qu("check add tcp db 127.0.0.1:1").is_ok());
 }
@@ -148,7 +160,9 @@ fn single_node_clusters_merge_unless_checks_would_be_lost() {
     cluster[1].qu("check add tcp first 127.0.0.1:1");
     cluster[2].qu("check add tcp second 127.0.0.1:1");
     cluster.set_join_addresses();
-    cluster.iter_mut().for_each(|node| _ = node.stop().start());
+    for node in cluster.iter_mut() {
+        node.stop().start();
+    }
     eventually("a has joined one of them", || cluster[0].voters().len() == 2);
     let apart = if cluster[0].checks() == ["first"] { 2 } else { 1 };
     cluster[apart].await_warning("because it has checks or alerts");

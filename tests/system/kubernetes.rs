@@ -11,7 +11,10 @@ use crate::support::{
 
 #[test]
 fn from_kubectl_apply_to_one_voted_alert() {
-    let (api, mail, target, webhook) = (Kubernetes::with_crds(), Mailpit::start(""), Target::new(), Webhook::new());
+    let api = Kubernetes::with_crds();
+    let mail = Mailpit::start("");
+    let target = Target::new();
+    let webhook = Webhook::new();
     let mut cluster = Cluster::started(3);
     let _operators: Vec<_> = cluster.iter().map(|node| api.operator_for(node)).collect();
     cluster[1].qu(&format!("check add http by-hand {}", Target::new().url));
@@ -89,8 +92,11 @@ fn from_kubectl_apply_to_one_voted_alert() {
 
 #[test]
 fn the_operator_copes_with_bad_resources_secrets_and_outages() {
-    let (api, node, target, first, second) =
-        (Kubernetes::with_crds(), Node::started("a"), Target::new(), Webhook::new(), Webhook::new());
+    let api = Kubernetes::with_crds();
+    let node = Node::started("a");
+    let target = Target::new();
+    let first = Webhook::new();
+    let second = Webhook::new();
     let mut operator = api.operator_for(&node);
     api.kubectl("create namespace shop");
     api.kubectl("create namespace bank");
@@ -113,7 +119,9 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     }
 
     // What it cannot refuse stops nobody else, and a default alert stays in its namespace.
-    let (home, chat, vault) = ("uptimecheck home -n shop", "uptimealert chat -n shop", "uptimecheck vault -n bank");
+    let home = "uptimecheck home -n shop";
+    let chat = "uptimealert chat -n shop";
+    let vault = "uptimecheck vault -n bank";
     api.apply(
         &[
             secret("shop", &first.url, false),
@@ -182,7 +190,10 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
 
 #[test]
 fn a_silence_applies_only_to_its_own_namespace() {
-    let (api, node, target, webhook) = (Kubernetes::with_crds(), Node::started("a"), Target::new(), Webhook::new());
+    let api = Kubernetes::with_crds();
+    let node = Node::started("a");
+    let target = Target::new();
+    let webhook = Webhook::new();
     let _operator = api.operator_for(&node);
     for namespace in ["shop", "bank"] {
         api.kubectl(&format!("create namespace {namespace}"));

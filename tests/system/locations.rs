@@ -15,7 +15,10 @@ fn probe_node(id: &str, voters: &[Node], credential: &str) -> Node {
 
 #[test]
 fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
-    let (mut cluster, shop, private, webhook) = (Cluster::started(3), Target::new(), Target::new(), Webhook::new());
+    let mut cluster = Cluster::started(3);
+    let shop = Target::new();
+    let private = Target::new();
+    let webhook = Webhook::new();
     cluster[0].qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
     cluster[0].qu(&format!("check add http private {} --interval 300ms", private.url));
     cluster[0].qu(&format!("check add http any {} --interval 300ms --locations cluster,edge", shop.url));
@@ -80,7 +83,9 @@ fn a_credential_is_valid_only_for_its_role_and_location() {
 
 #[test]
 fn a_new_check_may_fail_for_its_grace_period() {
-    let (node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
+    let node = Node::started("a");
+    let target = Target::new();
+    let webhook = Webhook::new();
     target.fail();
     node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
     node.qu(&format!("check add http shop {} --interval 100ms --grace-period 1h", target.url));
@@ -92,7 +97,8 @@ fn a_new_check_may_fail_for_its_grace_period() {
 
 #[test]
 fn new_sidecars_do_not_outvote_a_working_one_while_their_applications_start() {
-    let (voter, target) = ([Node::started("a")], Target::new());
+    let voter = [Node::started("a")];
+    let target = Target::new();
     let credential = voter[0].qu("enroll create --role probe --location shop/web");
     voter[0]
         .qu(&format!("check add http inside {} --interval 200ms --locations shop/web --grace-period 1h", target.url));

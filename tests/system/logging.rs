@@ -32,7 +32,8 @@ fn dropped_lines(node: &Node) -> u64 {
 fn a_daemon_with_blocked_output_still_notifies_and_shuts_down() {
     let mut node = Node::new("a");
     let _pipe = clog_output(&mut node);
-    let (target, webhook) = (Target::new(), Webhook::new());
+    let target = Target::new();
+    let webhook = Webhook::new();
     // With this flag it writes to standard output as well.
     node.process = Some(node.spawn(&format!("serve --check {}", target.url)));
     node.await_ready();

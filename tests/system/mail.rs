@@ -23,7 +23,8 @@ fn any_text_arrives_as_it_was_written() {
     node.qu(&format!("alert edit mail --subject '{{{{.Check.Name}}}}\nBcc: spy@example.test' --body '{body}'"));
     node.qu("check test 'Büro 東京'");
 
-    let (message, headers) = (server.api("message/latest"), server.api("message/latest/headers"));
+    let message = server.api("message/latest");
+    let headers = server.api("message/latest/headers");
     assert_eq!(message["Subject"], "Büro 東京 Bcc: spy@example.test");
     assert_eq!(message["Text"].as_str().unwrap().replace('\r', "").trim_end(), body);
     assert_eq!((message["To"].as_array().unwrap().len(), message["Bcc"].as_array().unwrap().len()), (2, 0));

@@ -11,7 +11,9 @@ use crate::support::{
 
 #[test]
 fn a_directory_is_applied_compared_and_pruned_in_single_writes() {
-    let (node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
+    let node = Node::started("a");
+    let target = Target::new();
+    let webhook = Webhook::new();
     let write = |name: &str, text: String| fs::write(node.home.path().join(name), text).unwrap();
     node.qu(&format!("check add http by-hand {}", Target::new().url));
     node.qu("silence add deploy --check by-hand --for 1h");
@@ -36,7 +38,8 @@ fn a_directory_is_applied_compared_and_pruned_in_single_writes() {
 
 #[test]
 fn an_export_applies_unchanged_and_is_valid_on_kubernetes() {
-    let (node, api) = (Node::started("a"), Kubernetes::with_crds());
+    let node = Node::started("a");
+    let api = Kubernetes::with_crds();
     node.qu(
         "alert add smtp 'Ops Mail' --host 127.0.0.1 --starttls=false --from a@a.test --to b@a.test --body 'a\n  b\n\n'",
     );

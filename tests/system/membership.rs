@@ -27,7 +27,9 @@ fn the_master_hands_over_on_request_and_on_sigterm_and_a_write_survives_its_cras
 #[test]
 fn priority_beats_the_id_once_the_cooldown_has_passed() {
     let mut cluster = Cluster::unstarted(3);
-    cluster.iter_mut().for_each(|node| _ = node.set("MASTER_COOLDOWN", "2s"));
+    for node in cluster.iter_mut() {
+        node.set("MASTER_COOLDOWN", "2s");
+    }
     cluster[2].set("PRIORITY", 5);
     cluster.start();
     eventually("c is the master", || cluster.master() == 2);
@@ -58,7 +60,8 @@ fn a_removal_must_keep_quorum_and_can_remove_the_master() {
 #[test]
 fn a_member_moves_by_command_or_by_its_own_setting() {
     let mut cluster = Cluster::started(3);
-    let (old, new) = (cluster[2].address(), fresh_ip());
+    let old = cluster[2].address();
+    let new = fresh_ip();
     cluster[2].stop();
     eventually("c is dead", || cluster[0].voters() == ["a", "b"]);
     assert_contains(
@@ -85,8 +88,8 @@ fn a_member_moves_by_command_or_by_its_own_setting() {
 #[test]
 fn every_key_is_rotated_under_one_master_while_writes_go_on() {
     let mut cluster = Cluster::started(3);
-    let (term, old_keys) =
-        (cluster[0].term(), cluster.iter().map(|node| node.read("keys/cert.pem")).collect::<Vec<_>>());
+    let term = cluster[0].term();
+    let old_keys = cluster.iter().map(|node| node.read("keys/cert.pem")).collect::<Vec<_>>();
     std::thread::scope(|scope| {
         let rotations = scope.spawn(|| cluster.iter().map(|node| node.qu("key rotate")).collect::<Vec<_>>());
         for number in (0..).take_while(|_| !rotations.is_finished()) {
@@ -101,7 +104,9 @@ fn every_key_is_rotated_under_one_master_while_writes_go_on() {
     assert_eq!(cluster[0].term(), term);
     assert!(cluster.iter().zip(old_keys).all(|(node, old)| node.read("keys/cert.pem") != old));
 
-    cluster.iter_mut().for_each(|node| _ = node.kill());
+    for node in cluster.iter_mut() {
+        node.kill();
+    }
     cluster.start();
     cluster[2].kill();
     eventually("c is dead", || cluster[0].voters() == ["a", "b"]);

@@ -6,7 +6,8 @@ const QU: &str = env!("CARGO_BIN_EXE_qu");
 
 /// Whatever is written to the system's directories there is gone with it.
 fn scratch_host(node: &Node) -> Namespace {
-    let (host, layers) = (Namespace::new(), node.home.path().display());
+    let host = Namespace::new();
+    let layers = node.home.path().display();
     host.sh(&format!(
         "mount -t tmpfs none /run; mkdir {layers}/layers; mount -t tmpfs none {layers}/layers; cd {layers}/layers
          for dir in etc usr var; do
@@ -19,7 +20,8 @@ fn scratch_host(node: &Node) -> Namespace {
 #[test]
 fn the_install_script_is_repeatable_repairs_ownership_and_sets_up_a_working_service() {
     let node = Node::new("a");
-    let (host, install) = (scratch_host(&node), format!("{ROOT}/packaging/install {QU}"));
+    let host = scratch_host(&node);
+    let install = format!("{ROOT}/packaging/install {QU}");
     assert_contains(host.sh(&install), "next: edit /etc/default/quptime");
     host.sh("/usr/local/bin/qu init; echo QUPTIME_PRIORITY=7 >/etc/default/quptime; chmod 644 /etc/quptime/node.yaml");
     host.sh("install -m 644 /dev/null /etc/quptime/state.db-wal");

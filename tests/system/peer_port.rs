@@ -111,7 +111,8 @@ fn member_purpose(from: &Node, to: &Node) -> Option<Value> {
     let membership: Value = serde_json::from_slice(&stored).unwrap();
     let peers = membership["roster"]["peers"].as_array().unwrap();
     let raft_id = |node: &Node| peers.iter().find(|peer| peer["node_id"] == node.id).map(|peer| &peer["raft_id"]);
-    let (cluster, advertise) = (&membership["cluster"], from.address());
+    let cluster = &membership["cluster"];
+    let advertise = from.address();
     Some(
         json!({ "member": { "cluster": cluster, "from": raft_id(from)?, "to": raft_id(to)?, "advertise": advertise } }),
     )
@@ -119,9 +120,11 @@ fn member_purpose(from: &Node, to: &Node) -> Option<Value> {
 
 #[test]
 fn member_access_needs_the_key_of_a_current_member() {
-    let (cluster, non_member) = (Cluster::started(3), non_member());
+    let cluster = Cluster::started(3);
+    let non_member = non_member();
     eventually("a has stored the roster", || member_purpose(&cluster[2], &cluster[0]).is_some());
-    let (member_purpose, counts_request) = (member_purpose(&cluster[2], &cluster[0]).unwrap(), json!("counts"));
+    let member_purpose = member_purpose(&cluster[2], &cluster[0]).unwrap();
+    let counts_request = json!("counts");
 
     let mut impostor = PeerClient::new(&cluster[0], &non_member);
     assert_eq!(impostor.handshake(member_purpose.clone()), json!({ "Err": "wrong_key" }));
@@ -137,7 +140,8 @@ fn member_access_needs_the_key_of_a_current_member() {
 
 #[test]
 fn a_later_release_negotiates_the_highest_common_version() {
-    let (node, later) = (Node::started("a"), non_member());
+    let node = Node::started("a");
+    let later = non_member();
     let hello = |oldest| json!({ "versions": { "start": oldest, "end": 9 }, "purpose": "token", "novelty": true });
     assert_eq!(PeerClient::new(&node, &later).request(&hello(1)).unwrap()["Ok"]["version"], 2);
     assert_eq!(
@@ -148,16 +152,12 @@ fn a_later_release_negotiates_the_highest_common_version() {
 
 #[test]
 fn a_non_member_can_only_try_to_join_and_is_rate_limited() {
-    let (node, non_member) = (Node::started("a"), non_member());
-    for (message_sent, answer) in
-        [(json!("who_are_you"), Some("that takes the cluster secret")), (json!("counts"), None)]
-    {
+    let node = Node::started("a");
+    let non_member = non_member();
+    for (sent, answer) in [(json!("who_are_you"), Some("that takes the cluster secret")), (json!("counts"), None)] {
         let mut client = PeerClient::new(&node, &non_member);
         assert!(client.handshake(json!("token"))["Ok"].is_object());
-        assert_eq!(
-            client.request(&message_sent).as_ref().map(|answer| answer["Err"]["message"].as_str().unwrap()),
-            answer
-        );
+        assert_eq!(client.request(&sent).as_ref().map(|answer| answer["Err"]["message"].as_str().unwrap()), answer);
     }
     let future = json!({ "versions": { "start": 7, "end": 8 }, "purpose": "token" });
     assert!(PeerClient::new(&node, &non_member).request(&future).unwrap()["Err"]["version"].is_object());
@@ -171,8 +171,10 @@ fn a_non_member_can_only_try_to_join_and_is_rate_limited() {
 
 #[test]
 fn huge_frames_and_idle_connections_are_dropped_without_starving_peers() {
-    let (mut cluster, non_member) = (Cluster::started(3), non_member());
-    let (term, pid) = (cluster[0].term(), cluster[0].process.as_ref().unwrap().pid());
+    let mut cluster = Cluster::started(3);
+    let non_member = non_member();
+    let term = cluster[0].term();
+    let pid = cluster[0].process.as_ref().unwrap().pid();
     let mut oversized = PeerClient::new(&cluster[0], &non_member);
     oversized.0.write_all(&u32::MAX.to_be_bytes()).unwrap();
     assert_eq!(oversized.receive(), None);
@@ -188,8 +190,11 @@ fn huge_frames_and_idle_connections_are_dropped_without_starving_peers() {
 
 #[test]
 fn probing_the_peer_port_causes_no_election_or_log_noise() {
-    let (mut cluster, clock, mut joiner) = (Cluster::started(3), Target::new(), Node::new("d"));
-    let (term, quiet_from) = (cluster[0].term(), cluster[0].log().len());
+    let mut cluster = Cluster::started(3);
+    let clock = Target::new();
+    let mut joiner = Node::new("d");
+    let term = cluster[0].term();
+    let quiet_from = cluster[0].log().len();
     let address = cluster[0].address();
     cluster[0].qu(&format!("check add tcp port {address} --interval 100ms"));
     cluster[0].qu(&format!("check add http wrong https://{address}/ --interval 100ms"));

@@ -25,11 +25,15 @@ fn an_ipv6_only_cluster_works_and_listeners_take_both_families() {
 
 #[test]
 fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
-    let (mut cluster, target, webhook) = (Cluster::unstarted(3), Target::new(), Webhook::new());
+    let mut cluster = Cluster::unstarted(3);
+    let target = Target::new();
+    let webhook = Webhook::new();
     // The witness has the lowest id, and so would be preferred.
     cluster[0].set("ROLE", "witness");
     cluster[2].set("PRIORITY", 5);
-    cluster.iter_mut().for_each(|node| _ = node.set("MASTER_COOLDOWN", "1s").set("PREEMPT", "false"));
+    for node in cluster.iter_mut() {
+        node.set("MASTER_COOLDOWN", "1s").set("PREEMPT", "false");
+    }
     cluster.start();
     cluster[0].qu(&format!("alert add discord chat --webhook {} --default", webhook.url));
     cluster[0].qu(&format!("check add http shop {} --interval 200ms", target.url));
@@ -61,9 +65,13 @@ fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
 
 #[test]
 fn a_witness_does_not_hide_a_blind_server_or_count_a_dead_ones_vote() {
-    let (mut cluster, canary, webhook) = (Cluster::unstarted(3), Target::new(), Webhook::new());
+    let mut cluster = Cluster::unstarted(3);
+    let canary = Target::new();
+    let webhook = Webhook::new();
     cluster[2].set("ROLE", "witness");
-    cluster.iter_mut().for_each(|node| _ = node.set("CONCERN_DELAY", "1s"));
+    for node in cluster.iter_mut() {
+        node.set("CONCERN_DELAY", "1s");
+    }
     cluster.start();
     assert_contains(cluster[2].qu("status"), "(c is a witness)");
     cluster[0].qu(&format!("alert add discord chat --webhook {} --cluster-alerts", webhook.url));
@@ -79,10 +87,8 @@ fn a_witness_does_not_hide_a_blind_server_or_count_a_dead_ones_vote() {
 
 #[test]
 fn the_doctor_names_what_is_wrong_and_its_fix() {
-    let (mut cluster, dns) = (
-        Cluster::unstarted(3),
-        Server::start("exec dnsmasq -k -C /dev/null --pid-file= -R -h -z -a @IP -p 5353", "", 5353),
-    );
+    let mut cluster = Cluster::unstarted(3);
+    let dns = Server::start("exec dnsmasq -k -C /dev/null --pid-file= -R -h -z -a @IP -p 5353", "", 5353);
     cluster[0].set("DNS_SERVERS", format!("{}:5353", dns.ip));
     cluster.start();
     let report = cluster[0].qu("doctor");

@@ -97,7 +97,9 @@ impl Install {
 fn an_install_survives_restarts_upgrades_scaling_recovery_and_reinstallation() {
     let _guard = ONE_NODE.lock();
     let install = Install(Kubernetes::start("node"));
-    let (api, target, webhook) = (&install.0, Target::on(install.listener()), Webhook::on(install.listener()));
+    let api = &install.0;
+    let target = Target::on(install.listener());
+    let webhook = Webhook::on(install.listener());
     install.load(&image());
     for namespace in ["quptime", "shop"] {
         api.kubectl(&format!("create namespace {namespace}"));
@@ -175,8 +177,8 @@ fn one_outage_outlasts_deletions_upgrades_and_scaling(install: &Install, target:
 }
 
 fn a_sidecar_checks_its_own_localhost(install: &Install) {
-    let (api, credential) =
-        (&install.0, install.try_qu(0, "enroll create --role probe --location default/web").unwrap());
+    let api = &install.0;
+    let credential = install.try_qu(0, "enroll create --role probe --location default/web").unwrap();
     api.try_kubectl("create secret generic qu-probe --from-file credential=/dev/stdin", &credential).unwrap();
     api.kubectl("apply -f manifests/examples/sidecar.yaml");
     api.await_field("uptimecheck web-inside", ".status.state", "Up");
@@ -185,7 +187,8 @@ fn a_sidecar_checks_its_own_localhost(install: &Install) {
 }
 
 fn a_lost_majority_is_recovered_with_a_chart_value(install: &Install) {
-    let (api, lost) = (&install.0, install.json(2, "node list")["cluster_id"].take());
+    let api = &install.0;
+    let lost = install.json(2, "node list")["cluster_id"].take();
     install.delete_with_volumes(&[0, 1]);
     eventually("quorum is lost", || install.json(2, "node list")["quorum"] == false);
     assert_contains(

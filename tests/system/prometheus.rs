@@ -17,7 +17,9 @@ fn shipped(name: &str) -> String {
 
 #[test]
 fn the_dashboard_has_data_and_the_rules_fire() {
-    let (mut cluster, target, webhook) = (Cluster::started(3), Target::new(), Webhook::new());
+    let mut cluster = Cluster::started(3);
+    let target = Target::new();
+    let webhook = Webhook::new();
     let tls = Server::start("exec openssl s_server -accept @IP:4443 -cert cert.pem -key key.pem -quiet", "", 4443);
     cluster[0].qu(&format!("alert add discord chat --webhook {} --default", webhook.url));
     cluster[0].qu(&format!("check add tls secure {}:4443 --ca-file {} --interval 1s", tls.ip, tls.file("ca.pem")));

@@ -28,7 +28,8 @@ fn assert_snapshot(path: &str, now: &str) {
     let missing = |from: &str, here: &str| {
         Vec::from_iter(from.lines().filter(|it| !here.lines().any(|line| line == *it)).map(String::from))
     };
-    let (gone, new) = (missing(&then, now), missing(now, &then));
+    let gone = missing(&then, now);
+    let new = missing(now, &then);
     assert!(
         then == now,
         "{path} has changed; if that breaks nobody, run this with QU_BLESS=1\ngone: {gone:#?}\nnew: {new:#?}"
@@ -91,7 +92,8 @@ fn schema_fields(schema: &Value, root: &Value, path: &str, names: &mut BTreeSet<
 
 #[test]
 fn the_resources_values_routes_and_metrics_keep_their_names() {
-    let (mut node, mut names) = (Node::new("a"), BTreeSet::new());
+    let mut node = Node::new("a");
+    let mut names = BTreeSet::new();
     let public = format!("{}:9903", node.ip);
     node.set("PUBLIC_ADDR", &public).start().await_ready();
     for plural in ["uptimechecks", "uptimealerts", "uptimesilences"] {
@@ -137,7 +139,9 @@ fn json_paths(value: &Value, path: &str, names: &mut BTreeSet<String>) {
 
 #[test]
 fn the_json_of_every_command_keeps_its_keys() {
-    let (cluster, target, webhook) = (Cluster::started(2), Target::new(), Webhook::new());
+    let cluster = Cluster::started(2);
+    let target = Target::new();
+    let webhook = Webhook::new();
     let node = &cluster[0];
     target.fail();
     node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
@@ -151,7 +155,8 @@ fn the_json_of_every_command_keeps_its_keys() {
     node.qu("enroll create --name c");
     node.qu("cluster resolvers set 127.0.0.1:5353");
 
-    let (help, probe) = (read("docs/reference/commands.md"), format!("http {}", target.url));
+    let help = read("docs/reference/commands.md");
+    let probe = format!("http {}", target.url);
     let readers = help.split("\n## qu ").filter(|page| page.contains("-o, --output"));
     let readers: Vec<&str> = readers.filter_map(|page| page.lines().next()).collect();
     let snapshot = || {

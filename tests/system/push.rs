@@ -7,8 +7,10 @@ use crate::support::{
 
 #[test]
 fn a_job_reports_to_any_node_through_a_failover_and_goes_down_when_it_stops() {
-    let (mut cluster, webhook) = (Cluster::unstarted(3), Webhook::new());
-    let (public, private) = (format!("{}:9903", cluster[2].ip), format!("{}:9902", cluster[1].ip));
+    let mut cluster = Cluster::unstarted(3);
+    let webhook = Webhook::new();
+    let public = format!("{}:9903", cluster[2].ip);
+    let private = format!("{}:9902", cluster[1].ip);
     cluster[2].set("PUBLIC_ADDR", &public);
     cluster.start();
     let url = "/push/hunter2-hunter2-hunter2";
@@ -42,7 +44,8 @@ fn a_job_reports_to_any_node_through_a_failover_and_goes_down_when_it_stops() {
 
 #[test]
 fn a_failure_in_any_spelling_is_recorded_and_a_long_log_is_read_to_its_end() {
-    let (node, webhook) = (Node::started("a"), Webhook::new());
+    let node = Node::started("a");
+    let webhook = Webhook::new();
     let url = "/push/hunter2-hunter2-hunter2";
     node.qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
     node.qu("check add push backup --interval 1h --token hunter2-hunter2-hunter2");
@@ -68,7 +71,8 @@ fn a_failure_in_any_spelling_is_recorded_and_a_long_log_is_read_to_its_end() {
 
 #[test]
 fn explain_shows_each_nodes_result_and_no_credential() {
-    let (mut cluster, target) = (Cluster::started(3), Target::new());
+    let mut cluster = Cluster::started(3);
+    let target = Target::new();
     let unlucky = cluster[2].process.as_ref().unwrap().pid();
     target.fail_when(move |request| request.is_from_process(unlucky));
     let url = target.url.replace("//", "//me:hunter2@") + "?token=hunter2";
@@ -77,7 +81,8 @@ fn explain_shows_each_nodes_result_and_no_credential() {
     eventually("all have reported", || {
         cluster[1].qu("check explain shop").contains("The latest results are 1 down, 2 up.")
     });
-    let (text, json) = (cluster[1].qu("check explain shop"), cluster[1].json("check explain shop"));
+    let text = cluster[1].qu("check explain shop");
+    let json = cluster[1].json("check explain shop");
     assert_contains(&text, "status 503 Service Unavailable");
     assert_eq!([&json["results"][2]["node"], &json["results"][2]["reason"]], ["c", "status"]);
     assert!(json["results"][0]["first_byte_us"].is_u64() && !(text + &json.to_string()).contains("hunter2"));
@@ -87,7 +92,8 @@ fn explain_shows_each_nodes_result_and_no_credential() {
 
 #[test]
 fn degraded_is_voted_like_any_other_state() {
-    let (node, target) = (Node::started("a"), Target::new());
+    let node = Node::started("a");
+    let target = Target::new();
     target.fail_when(|_| {
         std::thread::sleep(std::time::Duration::from_millis(300));
         false

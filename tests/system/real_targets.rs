@@ -34,7 +34,8 @@ fn nginx_in_both_versions_with_client_certificates_old_ciphers_and_a_proxy() {
         }"#;
     let nginx = Server::start("exec nginx -p . -c config -e log", config, 8446);
     let proxy = Server::start("exec tinyproxy -d -c config", "Listen @IP\nPort 3128\nBasicAuth me hunter2\n", 3128);
-    let (ip, ca) = (nginx.ip, format!("--ca-file {}", nginx.file("ca.pem")));
+    let ip = nginx.ip;
+    let ca = format!("--ca-file {}", nginx.file("ca.pem"));
     let client_certificate = format!("--cert-file {} --key-file {}", nginx.file("cert.pem"), nginx.file("key.pem"));
     let [proxy_with_login, proxy_without_login] =
         ["me:hunter2@", ""].map(|login| format!("--proxy http://{login}{}:3128", proxy.ip));
@@ -107,7 +108,8 @@ fn dnsmasq_answers_every_record_type_and_works_as_the_clusters_resolver() {
     ];
     assert_probes(&probes.map(|(line, part)| (format!("dns {line} --resolver {}:5353", server.ip), part)));
 
-    let (mut node, listener) = (Node::new("a"), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut node = Node::new("a");
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     node.set("DNS_SERVERS", format!("{}:1", server.ip)).start().await_ready();
     node.qu(&format!(
         "check add tcp shop münchen.test:{} --interval 300ms --timeout 1s",
@@ -167,7 +169,8 @@ fn etcd_answers_the_grpc_health_check_in_plain_and_over_tls() {
          --cert-file cert.pem --key-file key.pem --trusted-ca-file ca.pem --client-cert-auth"
     );
     let etcd = Server::start(&script, "", 2479);
-    let (ip, ca) = (etcd.ip, format!("--ca-file {}", etcd.file("ca.pem")));
+    let ip = etcd.ip;
+    let ca = format!("--ca-file {}", etcd.file("ca.pem"));
     eventually("etcd serves", || Node::new("a").try_qu(&format!("probe grpc {ip}:2379")).is_ok());
     assert_probes(&[
         (format!("grpc {ip}:2379 --service other"), "error: the server does not know the service"),

@@ -10,7 +10,9 @@ use crate::support::{
 #[test]
 fn kill_9_at_any_point_loses_no_acknowledged_write() {
     let mut cluster = Cluster::unstarted(3);
-    cluster.iter_mut().for_each(|node| _ = node.set("SNAPSHOT_EVERY", 8));
+    for node in cluster.iter_mut() {
+        node.set("SNAPSHOT_EVERY", 8);
+    }
     cluster.start();
     let acknowledged = Mutex::new(Vec::new());
     for (round, victims) in [&[0][..], &[1], &[0, 1, 2], &[2], &[0, 2], &[1], &[0, 1, 2]].into_iter().enumerate() {
@@ -33,7 +35,9 @@ fn kill_9_at_any_point_loses_no_acknowledged_write() {
             eventually("writes are under way", || acknowledged.lock().unwrap().len() >= wanted);
             processes.clear();
         });
-        victims.iter().for_each(|victim| _ = cluster[*victim].start());
+        for victim in victims.iter() {
+            cluster[*victim].start();
+        }
         cluster.await_converged();
     }
     let kept = cluster[0].checks();
@@ -45,11 +49,13 @@ fn kill_9_at_any_point_loses_no_acknowledged_write() {
 
 #[test]
 fn a_damaged_store_is_left_untouched_and_moving_it_away_recovers_the_node() {
-    let (mut cluster, mut single) = (Cluster::started(3), Node::started("single"));
+    let mut cluster = Cluster::started(3);
+    let mut single = Node::started("single");
     for node in [&mut cluster[2], &mut single] {
         node.qu("check add tcp db 127.0.0.1:1");
         eventually("it is in the file", || node.read("cluster.yaml").contains("name: db"));
-        let (store, journal) = (node.stop().path("state.db"), node.path("state.db-wal"));
+        let store = node.stop().path("state.db");
+        let journal = node.path("state.db-wal");
         fs::remove_file(&journal).unwrap();
         let mut bytes = fs::read(&store).unwrap();
         bytes[4096..16384].fill(0xff);
@@ -66,8 +72,10 @@ fn a_damaged_store_is_left_untouched_and_moving_it_away_recovers_the_node() {
 
 #[test]
 fn a_backup_restores_here_or_elsewhere_and_repeats_no_alert() {
-    let (mut cluster, elsewhere, target, webhook) =
-        (Cluster::started(2), Node::started("z"), Target::new(), Webhook::new());
+    let mut cluster = Cluster::started(2);
+    let elsewhere = Node::started("z");
+    let target = Target::new();
+    let webhook = Webhook::new();
     target.fail();
     cluster[0].qu(&format!("alert add discord chat --default --webhook {}", webhook.url));
     cluster[0].qu(&format!("check add http shop {} --interval 300ms", target.url));
@@ -89,7 +97,9 @@ fn a_backup_restores_here_or_elsewhere_and_repeats_no_alert() {
     cluster.await_converged();
     assert_eq!(cluster[1].checks(), ["shop"]);
 
-    cluster.iter_mut().for_each(|node| _ = node.kill());
+    for node in cluster.iter_mut() {
+        node.kill();
+    }
     elsewhere.qu(&format!("restore {file} -y"));
     elsewhere.await_state("shop", "down");
     target.recover();

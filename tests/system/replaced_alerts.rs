@@ -8,8 +8,10 @@ fn actions(pagerduty: &Service, count: usize) -> Vec<String> {
 
 #[test]
 fn pagerduty_incidents_follow_an_alert_that_is_repointed_and_then_deleted() {
-    let (cluster, target) = (Cluster::started(3), Target::new());
-    let (old, new) = (Service::new("pagerduty"), Service::new("pagerduty"));
+    let cluster = Cluster::started(3);
+    let target = Target::new();
+    let old = Service::new("pagerduty");
+    let new = Service::new("pagerduty");
     target.fail();
     cluster[0].qu(&format!("alert add pagerduty pager --default --delay 0s {}", old.flags));
     cluster[0].qu(&format!("check add http shop {} --interval 300ms", target.url));
@@ -27,7 +29,9 @@ fn pagerduty_incidents_follow_an_alert_that_is_repointed_and_then_deleted() {
 
 #[test]
 fn a_check_without_an_alert_causes_a_warning_and_suppresses_nothing() {
-    let (node, target, webhook) = (Node::started("a"), Target::new(), Service::new("webhook"));
+    let node = Node::started("a");
+    let target = Target::new();
+    let webhook = Service::new("webhook");
     target.fail();
     node.qu(&format!("alert add webhook hook {}", webhook.flags));
     let added = node.command(&format!("check add http router {} --interval 200ms", target.url)).output().unwrap();

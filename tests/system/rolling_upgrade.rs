@@ -99,8 +99,10 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
         node.set("SNAPSHOT_EVERY", 8).set("AUTO_FINALIZE", "off");
     }
     cluster.start();
-    let (shop, pager) = (Arc::new(Target::new()), Webhook::new());
-    let (target, webhook) = (Target::new(), Webhook::new());
+    let shop = Arc::new(Target::new());
+    let pager = Webhook::new();
+    let target = Target::new();
+    let webhook = Webhook::new();
     cluster[0].qu(&format!("alert add discord pager --webhook {}", pager.url));
     cluster[0].qu(&format!("alert add discord chat --webhook {}", webhook.url));
     cluster[0].qu(&format!("check add http shop {} --interval 500ms --alerts pager", shop.url));
@@ -127,9 +129,9 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
     assert_contains(rollout.cluster[1].qu("cluster upgrade status"), "c         master  true  0.4.0    1");
     let authority = rcgen::generate_simple_self_signed(["ca.test".to_owned()]).unwrap().cert.pem();
     let newer_option = format!("alert add discord private --webhook https://chat.test/ '--ca={authority}'");
-    let qu_error = rollout.cluster[0].qu_error(&newer_option);
-    assert_contains(&qu_error, "alert private uses an option of feature level 2");
-    assert_contains(&qu_error, "while c runs qu 0.4.0");
+    let error = rollout.cluster[0].qu_error(&newer_option);
+    assert_contains(&error, "alert private uses an option of feature level 2");
+    assert_contains(&error, "while c runs qu 0.4.0");
     rollout.restart_as(2, false);
     rollout.alert_through(1);
     rollout.restart_as(1, true);

@@ -18,12 +18,10 @@ fn add_up_check(node: &Node, name: &str, flags: &str) -> Target {
 #[test]
 fn an_incident_is_closed_for_exactly_the_alerts_that_were_notified_of_it() {
     let node = Node::started("a");
-    let (db, web) =
-        (add_webhook_alert(&node, "db", "--selector team=db"), add_webhook_alert(&node, "web", "--selector team=web"));
-    let (boss, slow) = (
-        add_webhook_alert(&node, "boss", "--default --delay 1h"),
-        add_webhook_alert(&node, "slow", "--default --states degraded"),
-    );
+    let db = add_webhook_alert(&node, "db", "--selector team=db");
+    let web = add_webhook_alert(&node, "web", "--selector team=web");
+    let boss = add_webhook_alert(&node, "boss", "--default --delay 1h");
+    let slow = add_webhook_alert(&node, "slow", "--default --states degraded");
     let target = add_up_check(&node, "shop", "--label team=db");
     target.fail();
     db.await_events(&["shop down"]);
@@ -43,10 +41,8 @@ fn an_incident_is_closed_for_exactly_the_alerts_that_were_notified_of_it() {
 #[test]
 fn an_escalation_and_its_reminders_outlive_the_master() {
     let mut cluster = Cluster::started(3);
-    let (first, second) = (
-        add_webhook_alert(&cluster[0], "first", "--default"),
-        add_webhook_alert(&cluster[0], "second", "--default --delay 4s --remind-every 2s"),
-    );
+    let first = add_webhook_alert(&cluster[0], "first", "--default");
+    let second = add_webhook_alert(&cluster[0], "second", "--default --delay 4s --remind-every 2s");
     let target = add_up_check(&cluster[0], "shop", "");
     target.fail();
     first.await_events(&["shop down"]);
@@ -95,7 +91,8 @@ fn dependents_that_fail_first_are_suppressed_and_listed_by_their_parent() {
     let node = Node::started("a");
     let hook = add_webhook_alert(&node, "hook", "--default");
     let router = add_up_check(&node, "router", "");
-    let (db, shop) = (add_up_check(&node, "db", "--depends-on router"), add_up_check(&node, "shop", "--depends-on db"));
+    let db = add_up_check(&node, "db", "--depends-on router");
+    let shop = add_up_check(&node, "shop", "--depends-on db");
     assert_contains(node.qu_error("check edit router --depends-on shop"), "router");
     node.qu("check edit router --interval 1h");
     node.await_state("router", "up");
@@ -116,7 +113,8 @@ fn own_problems_are_notified_and_a_failing_channel_pauses_the_deadman_switch() {
         node.set("CONCERN_DELAY", "2s");
     }
     cluster.start();
-    let (deadman, broken) = (Target::new(), add_webhook_alert(&cluster[0], "broken", "--default"));
+    let deadman = Target::new();
+    let broken = add_webhook_alert(&cluster[0], "broken", "--default");
     let target = add_up_check(&cluster[0], "shop", "");
     cluster[0].await_warning("when qu itself is in trouble");
     let hook = add_webhook_alert(&cluster[0], "hook", "--cluster-alerts");

@@ -10,8 +10,10 @@ use crate::support::{
 #[test]
 fn denied_ranges_apply_to_names_redirects_resolvers_webhooks_and_mail() {
     let on_localhost = || TcpListener::bind("127.0.0.1:0").unwrap();
-    let (mut node, inside, webhook, outside) =
-        (Node::new("a"), Target::on(on_localhost()), Webhook::on(on_localhost()), Target::new());
+    let mut node = Node::new("a");
+    let inside = Target::on(on_localhost());
+    let webhook = Webhook::on(on_localhost());
+    let outside = Target::new();
     node.set("DENY_RANGES", "127.0.0.0/24, ::1/128").start().await_ready();
     assert_contains(node.qu(&format!("probe http {}", redirect_to(&outside.url))), "result       up\n");
 
@@ -34,7 +36,8 @@ fn denied_ranges_apply_to_names_redirects_resolvers_webhooks_and_mail() {
 
 #[test]
 fn with_a_token_set_only_health_and_metrics_are_open() {
-    let (mut node, target) = (Node::new("a"), Target::new());
+    let mut node = Node::new("a");
+    let target = Target::new();
     node.set("HTTP_TOKEN", "hunter2").start().qu(&format!("check add http '\"odd\\' {}", target.url));
     let http_address = format!("{}:9902", node.ip);
     let metrics = || get(&http_address, "/metrics").unwrap().1;

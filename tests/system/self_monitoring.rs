@@ -15,21 +15,25 @@ fn broken_dns_a_master_without_an_uplink_and_a_lost_location_are_each_notified()
     cluster.set_join_addresses();
     let resolv = edge.home.path().join("resolv.conf");
     std::fs::write(&resolv, "nameserver 192.0.2.100\n").unwrap();
-    network.hosts.iter().for_each(|host| drop(host.sh(&format!("mount --bind {} /etc/resolv.conf", resolv.display()))));
+    for host in network.hosts.iter() {
+        host.sh(&format!("mount --bind {} /etc/resolv.conf", resolv.display()));
+    }
     let mut dnsmasq = Command::new("nsenter");
     let zone =
         "dnsmasq --no-daemon --no-resolv --no-hosts --conf-file=/dev/null --local=/test/ --address=/test/192.0.2.100";
     dnsmasq.args(&network.hub.wrapper()[1..]).args(zone.split(' '));
     let _dnsmasq = Process::spawn(&mut dnsmasq, &edge.home.path().join("dnsmasq.log"));
 
-    let (canary, shop, chat) =
-        (Target::on(network.listener()), Target::on(network.listener()), Webhook::on(network.listener()));
+    let canary = Target::on(network.listener());
+    let shop = Target::on(network.listener());
+    let chat = Webhook::on(network.listener());
     let named = |url: &str| url.replace("192.0.2.100", "hub.test");
     for node in cluster.iter_mut() {
         node.set("CONCERN_DELAY", "6s");
     }
     cluster.start();
-    let (master, timing) = (&cluster[0], "--interval 700ms --timeout 1s");
+    let master = &cluster[0];
+    let timing = "--interval 700ms --timeout 1s";
     master.qu(&format!("alert add discord chat --default --cluster-alerts --webhook {}", named(&chat.url)));
     master.qu(&format!("check add http canary {} {timing} --canary", named(&canary.url)));
     for number in 0..8 {

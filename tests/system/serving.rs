@@ -9,7 +9,8 @@ use crate::support::{
 
 #[test]
 fn one_command_monitors_a_url_and_says_where_its_data_is() {
-    let (mut node, target) = (Node::new("a"), Target::new());
+    let mut node = Node::new("a");
+    let target = Target::new();
     let serve = format!("serve --check {}", target.url);
     node.process = Some(node.spawn(&serve));
     eventually("the verdict is printed", || node.log().contains(&format!("{} is up (1/1 OK)\n", target.url)));
@@ -66,7 +67,8 @@ fn a_conflicting_or_invalid_setting_gets_a_specific_error_and_creates_no_files()
 
 #[test]
 fn a_node_is_healthy_at_once_and_ready_once_it_has_joined() {
-    let (mut founder, mut joiner) = (Node::new("a"), Node::new("b"));
+    let mut founder = Node::new("a");
+    let mut joiner = Node::new("b");
     joiner.set("CLUSTER_SECRET", SECRET).set("JOIN", founder.address()).start();
     let http_address = format!("{}:9902", joiner.ip);
     assert_eq!(get(&http_address, "/healthz").unwrap().0, 200);
@@ -104,7 +106,9 @@ fn the_log_can_be_json_and_a_stop_leaves_no_socket() {
 
 #[test]
 fn a_node_that_runs_out_of_sockets_warns_and_reports_no_healthy_target_as_down() {
-    let (mut node, healthy, unresponsive) = (Node::new("a"), Target::new(), crate::support::loopback_listener());
+    let mut node = Node::new("a");
+    let healthy = Target::new();
+    let unresponsive = crate::support::loopback_listener();
     node.wrapper = ["prlimit", "--nofile=100:100"].map(String::from).into();
     node.start().qu(&format!("check add http healthy {} --interval 200ms", healthy.url));
     node.await_state("healthy", "up");

@@ -13,7 +13,8 @@ struct Terminal(PathBuf);
 impl Terminal {
     /// A shell that has the node's settings, and `$QU`.
     fn on(node: &Node) -> Self {
-        let (terminal, qu) = (Self(node.home.path().join("tmux")), node.command(""));
+        let terminal = Self(node.home.path().join("tmux"));
+        let qu = node.command("");
         let mut tmux = terminal.tmux(&["-f", "/dev/null", "new-session", "-d", "-x", "80", "-y", "24", "sh"]);
         tmux.envs(qu.get_envs().filter_map(|(name, value)| Some((name, value?))))
             .env("QU", qu.get_program())
@@ -52,7 +53,9 @@ impl Drop for Terminal {
 
 #[test]
 fn a_check_is_added_edited_tested_silenced_and_removed_through_a_restart() {
-    let (mut node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
+    let mut node = Node::started("a");
+    let target = Target::new();
+    let webhook = Webhook::new();
     let terminal = Terminal::on(&node);
     terminal.step(
         &["before=$(stty -g); $QU tui; [ $(stty -g) = $before ] && echo it\\ is\\ restored", "Enter"],
@@ -108,7 +111,8 @@ fn ten_thousand_checks_are_scrolled_and_searched() {
 
 #[test]
 fn status_has_colour_only_on_a_terminal_and_follows_changes() {
-    let (node, target) = (Node::started("a"), Target::new());
+    let node = Node::started("a");
+    let target = Target::new();
     node.qu(&format!("check add http shop {} --interval 200ms", target.url));
     let terminal = Terminal::on(&node);
     terminal.step(&["$QU status --watch", "Enter"], "shop  up ");

@@ -84,7 +84,8 @@ fn the_vip_follows_the_master_through_every_fault_and_is_never_on_two_nodes() {
             logs.iter().zip(0..).flat_map(|(log, host)| log.lines().map(move |line| (line, host))).collect();
         events.retain(|(line, _)| line.contains(vip));
         events.sort();
-        let (mut holders, mut moves) = (BTreeSet::new(), 0);
+        let mut holders = BTreeSet::new();
+        let mut moves = 0;
         for (line, host) in &events {
             if line.contains("Deleted") {
                 _ = holders.remove(host)

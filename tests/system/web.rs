@@ -37,7 +37,8 @@ fn assert_conforms(value: &Value, schema: &Value, description: &Value) {
 
 #[test]
 fn every_api_route_matches_the_openapi_schema_and_pagination_skips_nothing() {
-    let (node, target) = (Node::started("a"), Target::new());
+    let node = Node::started("a");
+    let target = Target::new();
     node.qu(&format!("check add http shop/front {} --interval 200ms --label team=web", target.url));
     node.qu(&format!("alert add webhook hook --url {}", target.url));
     node.await_state("shop/front", "up");
@@ -53,7 +54,9 @@ fn every_api_route_matches_the_openapi_schema_and_pagination_skips_nothing() {
         );
     }
 
-    ["b", "c", "d"].iter().for_each(|name| drop(node.qu(&format!("check add push {name}"))));
+    for name in ["b", "c", "d"] {
+        node.qu(&format!("check add push {name}"));
+    }
     let names =
         |page: &Value| Value::from_iter(page["checks"].as_array().unwrap().iter().map(|check| check["name"].clone()));
     let first = api(&node, "/checks?limit=2");
@@ -81,7 +84,8 @@ fn every_api_route_matches_the_openapi_schema_and_pagination_skips_nothing() {
 
 #[test]
 fn the_public_page_shows_only_public_names_and_every_page_says_when_it_is_stale() {
-    let (mut cluster, target) = (Cluster::unstarted(2), Target::new());
+    let mut cluster = Cluster::unstarted(2);
+    let target = Target::new();
     let public = format!("{}:9903", cluster[0].ip);
     cluster[0].set("PUBLIC_ADDR", &public).set("PUBLIC_TITLE", "Acme & Co").set("CLUSTER_NAME", "backstage");
     cluster.start();

@@ -41,7 +41,8 @@ impl Cluster {
         let mut ids: Vec<&str> = self.iter().map(|node| node.id.as_str()).collect();
         ids.sort();
         eventually("the cluster is whole", || {
-            let (master, file) = (self[0].master(), self[0].read("cluster.yaml"));
+            let master = self[0].master();
+            let file = self[0].read("cluster.yaml");
             let agrees =
                 |node: &Node| node.voters() == ids && node.master() == master && node.read("cluster.yaml") == file;
             master.is_some()

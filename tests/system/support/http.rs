@@ -21,9 +21,11 @@ pub struct Request {
 }
 
 pub fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) + Send + Sync + 'static) -> SocketAddr {
-    let (address, respond) = (listener.local_addr().unwrap(), Arc::new(respond));
+    let address = listener.local_addr().unwrap();
+    let respond = Arc::new(respond);
     let answer = move |socket: TcpStream| -> std::io::Result<()> {
-        let (mut reader, mut head) = (BufReader::new(&socket), String::new());
+        let mut reader = BufReader::new(&socket);
+        let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
             if reader.read_line(&mut head)? == 0 {
                 return Ok(());
@@ -65,7 +67,8 @@ pub fn send(address: &str, method: &str, path: &str, body: &str) -> Option<(u16,
 
 /// The whole response.
 pub fn exchange(address: &str, request: &str) -> Option<String> {
-    let (mut socket, mut response) = (TcpStream::connect(address).ok()?, String::new());
+    let mut socket = TcpStream::connect(address).ok()?;
+    let mut response = String::new();
     socket.write_all(request.as_bytes()).ok()?;
     socket.read_to_string(&mut response).ok().map(|_| response)
 }
@@ -129,7 +132,8 @@ impl Request {
     }
     /// On loopback all nodes call from one address, so the kernel is asked whose socket it is.
     pub fn is_from_process(&self, pid: u32) -> bool {
-        let (sockets, port) = (fs::read_to_string("/proc/net/tcp").unwrap(), format!(":{:04X}", self.from.port()));
+        let sockets = fs::read_to_string("/proc/net/tcp").unwrap();
+        let port = format!(":{:04X}", self.from.port());
         let rows = sockets.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
         let inodes: Vec<String> =
             rows.filter(|row| row[1].ends_with(&port)).map(|row| format!("socket:[{}]", row[9])).collect();
@@ -161,8 +165,8 @@ impl Webhook {
         let state = Arc::<Mutex<Inbox>>::default();
         let shared = state.clone();
         let address = serve(listener, move |request| {
-            let (mut inbox, message) =
-                (shared.lock(), serde_json::from_str::<Value>(&request.body).unwrap_or_default());
+            let mut inbox = shared.lock();
+            let message = serde_json::from_str::<Value>(&request.body).unwrap_or_default();
             inbox.attempts.push(Instant::now());
             let content = message["content"].as_str().unwrap_or_default();
             let is_valid = request.line() == "POST /api/webhooks/1/hunter2?thread_id=5&wait=true"

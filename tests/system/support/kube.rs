@@ -80,8 +80,8 @@ impl Kubernetes {
 
     /// A kubeconfig with no more rights than the pods of the release `qu` in `namespace` have.
     pub fn kubeconfig_of_pods(&self, namespace: &str) -> PathBuf {
-        let (path, token) =
-            (self.0.path().join("pods.kubeconfig"), self.kubectl(&format!("create token qu -n {namespace}")));
+        let path = self.0.path().join("pods.kubeconfig");
+        let token = self.kubectl(&format!("create token qu -n {namespace}"));
         std::fs::copy(self.kubeconfig(), &path).unwrap();
         self.kubectl(&format!("--kubeconfig {} config set-credentials pods --token {token}", path.display()));
         self.kubectl(&format!(

@@ -17,7 +17,8 @@ impl Mailpit {
     /// It listens on port 1025 unless the flags say otherwise. They can name `cert.pem` and `key.pem`, which `ca.pem`
     /// vouches for, and `IP`.
     pub fn start(flags: &str) -> Self {
-        let (ip, home) = (fresh_ip(), tempfile::tempdir().unwrap());
+        let ip = fresh_ip();
+        let home = tempfile::tempdir().unwrap();
         pki::write(home.path(), ip);
         let flags = format!(
             "--smtp IP:1025 --listen IP:8025 --database mail.db --disable-version-check --smtp-disable-rdns {flags}"

@@ -59,7 +59,8 @@ fn ip(host: usize) -> Ipv4Addr {
 impl Network {
     /// The network, and a cluster on it that has not been started.
     pub fn with_cluster(size: usize) -> (Self, Cluster) {
-        let (hub, mut cluster) = (Namespace::new(), Cluster::unstarted(size));
+        let hub = Namespace::new();
+        let mut cluster = Cluster::unstarted(size);
         hub.sh(&format!("ip link add hub type bridge; ip addr add {HUB}/24 dev hub; ip link set hub up"));
         let hosts: Vec<Namespace> = (0..size).map(|_| Namespace::new()).collect();
         for (at, (host, node)) in hosts.iter().zip(cluster.iter_mut()).enumerate() {
@@ -97,7 +98,9 @@ impl Network {
     }
 
     pub fn heal(&self) {
-        self.hosts.iter().for_each(|host| drop(host.sh("nft flush chain ip faults in")));
+        for host in self.hosts.iter() {
+            host.sh("nft flush chain ip faults in");
+        }
     }
 }
 

@@ -27,8 +27,16 @@ pub struct Node {
 
 /// Splits at spaces, except between single quotes.
 fn words(line: &str) -> Vec<&str> {
-    let parts = line.split('\'').enumerate();
-    parts.flat_map(|(at, part)| if at % 2 == 1 { vec![part] } else { part.split_whitespace().collect() }).collect()
+    let mut words = Vec::new();
+    for (index, part) in line.split('\'').enumerate() {
+        let is_quoted = index % 2 == 1;
+        if is_quoted {
+            words.push(part);
+        } else {
+            words.extend(part.split_whitespace());
+        }
+    }
+    words
 }
 
 impl Node {
@@ -43,7 +51,8 @@ impl Node {
             is_old: false,
             env: BTreeMap::new(),
         };
-        let (dir, socket) = (node.path(""), node.home.path().join("socket"));
+        let dir = node.path("");
+        let socket = node.home.path().join("socket");
         node.set("DIR", dir.display()).set("SOCKET", socket.display()).set("NODE_ID", id);
         node.move_to(node.ip);
         node

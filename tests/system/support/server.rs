@@ -19,7 +19,8 @@ impl Server {
     /// `script` is for `sh`, and ends by `exec`ing the server. It finds `config` in the file of that name and the files of
     /// [`pki::write`] beside it. Both may say `@IP`.
     pub fn start(script: &str, config: &str, port: u16) -> Self {
-        let (ip, home) = (fresh_ip(), tempfile::tempdir().unwrap());
+        let ip = fresh_ip();
+        let home = tempfile::tempdir().unwrap();
         let [script, config] = [script, config].map(|text| text.replace("@IP", &ip.to_string()));
         pki::write(home.path(), ip);
         std::fs::write(home.path().join("config"), config).unwrap();

@@ -40,7 +40,8 @@ impl Service {
         let inbox = Arc::<Mutex<Inbox>>::default();
         let shared = inbox.clone();
         let address = serve(loopback_listener(), move |request| {
-            let (mut inbox, message) = (shared.lock(), serde_json::from_str(&request.body).unwrap_or_default());
+            let mut inbox = shared.lock();
+            let message = serde_json::from_str(&request.body).unwrap_or_default();
             inbox.attempts.push((Instant::now(), request.header("webhook-id").into()));
             if request.header("content-type") != "application/json" || !is_valid(kind, request, &message) {
                 eprintln!("{kind} refuses {} {}", request.line(), request.body);
@@ -150,7 +151,8 @@ fn is_valid(kind: &str, request: &Request, message: &Value) -> bool {
                 && request.body.len() <= 28_000
         }
         _ => {
-            let (id, time) = (request.header("webhook-id"), request.header("webhook-timestamp"));
+            let id = request.header("webhook-id");
+            let time = request.header("webhook-timestamp");
             let tag = hmac::sign(
                 &hmac::Key::new(hmac::HMAC_SHA256, SIGNING_KEY),
                 format!("{id}.{time}.{}", request.body).as_bytes(),

@@ -38,7 +38,9 @@ pub struct Transcript {
 
 impl StrictServer {
     pub fn start(style: Style) -> Self {
-        let (ip, home, transcript) = (fresh_ip(), tempfile::tempdir().unwrap(), Arc::<Mutex<Transcript>>::default());
+        let ip = fresh_ip();
+        let home = tempfile::tempdir().unwrap();
+        let transcript = Arc::<Mutex<Transcript>>::default();
         pki::write(home.path(), ip);
         let certificate = CertificateDer::from_pem_file(home.path().join("cert.pem")).unwrap();
         let key = PrivateKeyDer::from_pem_file(home.path().join("key.pem")).unwrap();
@@ -51,7 +53,8 @@ impl StrictServer {
                 .with_single_cert(vec![certificate], key)
                 .unwrap(),
         );
-        let (listener, shared) = (std::net::TcpListener::bind((ip, 0)).unwrap(), transcript.clone());
+        let listener = std::net::TcpListener::bind((ip, 0)).unwrap();
+        let shared = transcript.clone();
         let address = listener.local_addr().unwrap();
         let session = move |mut socket: TcpStream| -> io::Result<()> {
             if style != Style::ImplicitTls {
@@ -88,7 +91,9 @@ fn run_dialogue(
         let mut line = String::new();
         if stream.read_line(&mut line)? == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(line) }
     };
-    let (mut reply, mut is_greeted, mut may_send) = ("", false, style != Style::StartTlsThenLogin);
+    let mut reply = "";
+    let mut is_greeted = false;
+    let mut may_send = style != Style::StartTlsThenLogin;
     loop {
         let line = exchange(reply)?;
         transcript.lock().commands.push(line.trim_end().into());
