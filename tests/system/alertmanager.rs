@@ -1,4 +1,4 @@
-//! Alerts in a real Alertmanager.
+//! The Alertmanager channel, against a real Alertmanager.
 
 use serde_json::Value;
 
@@ -28,7 +28,7 @@ fn an_alert_fires_survives_a_failover_and_resolves() {
     let found = ["/labels/alertname", "/labels/check", "/labels/app_io_team", "/annotations/runbook"];
     assert_eq!(found.map(|at| first.pointer(at).unwrap()), ["UptimeCheckDown", "shop", "db", "here"]);
 
-    // Its labels are its identity there, so a change of ours must not open a second one.
+    // Alertmanager identifies an alert by its labels, so editing the check's labels must not open a second alert.
     cluster[1].qu("check edit shop --label app.io/team=web");
     let master = cluster.master();
     cluster[master].kill();

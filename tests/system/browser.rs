@@ -1,4 +1,6 @@
-//! The pages in Chromium, driven through its debugging pipe. It resolves no name, so it reaches nothing else.
+//! The web UI and the status page in Chromium, driven through its debugging pipe.
+//!
+//! Chromium is set to resolve no names, so it can reach only loopback.
 
 use std::{
     io::{BufRead, BufReader, Write},

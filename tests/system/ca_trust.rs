@@ -19,12 +19,12 @@ use crate::support::{
 /// A server that answers 200 to any request over TLS.
 struct Https {
     address: SocketAddr,
-    /// It holds `ca.pem`.
+    /// The directory with `ca.pem`.
     home: TempDir,
 }
 
 impl Https {
-    /// A self-signed certificate is marked as an authority, as `openssl req -x509` does it.
+    /// Starts a server. A self-signed certificate is marked as a CA, as `openssl req -x509` does.
     fn start(is_self_signed: bool) -> Self {
         let listener = loopback_listener();
         let address = listener.local_addr().unwrap();
@@ -113,7 +113,7 @@ fn a_self_signed_certificate_is_its_own_ca_on_every_node() {
     assert_contains(cluster[1].qu_error("alert test out"), "certificate");
 }
 
-/// These need root, and `tests/run` knows them by this name.
+/// `tests/run` skips this module by its name if it is not run as root.
 mod needs_root {
     use super::*;
     use crate::support::netns::Namespace;

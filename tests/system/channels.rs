@@ -1,4 +1,4 @@
-//! Every channel, against a stand-in that holds it to the service's rules.
+//! The HTTP notification channels, against mocks that enforce each service's rules.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -22,7 +22,7 @@ fn add_checks(node: &Node, count: usize, target: &Target, severity: &str) {
     std::fs::write(node.path("cluster.yaml"), edited).unwrap();
 }
 
-/// How many checks Slack has been told of, alone or in digests.
+/// How many checks Slack has been notified of, singly or in digests.
 fn notified_checks(slack: &Service) -> usize {
     let count = |text: &str| text.strip_prefix("[quptime] ")?.split_once(" checks: ")?.0.parse().ok();
     slack.messages().iter().map(|message| count(message["text"].as_str().unwrap()).unwrap_or(1)).sum()

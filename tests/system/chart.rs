@@ -1,4 +1,4 @@
-//! The chart and the manifests against a real API server. No pod runs here; a local operator has the pods' rights.
+//! The chart and the manifests, against a real API server. No pods run: a local operator uses the pods' permissions.
 
 use std::process::Command;
 
@@ -20,7 +20,7 @@ fn helm(line: &str) -> Result<String, String> {
     run(Command::new("helm").args(line.split_whitespace()).current_dir(ROOT), "")
 }
 
-/// A definition that accepts any spec, in place of one from a project that is not installed.
+/// A CRD that accepts any spec, standing in for one from a project that is not installed.
 fn stand_in_crd(group: &str, kind: &str) -> String {
     let plural = format!("{}s", kind.to_lowercase());
     let schema = "{openAPIV3Schema: {type: object, x-kubernetes-preserve-unknown-fields: true}}";
@@ -32,7 +32,7 @@ fn stand_in_crd(group: &str, kind: &str) -> String {
     )
 }
 
-/// What Argo CD's rule says of a resource.
+/// The health that the Argo CD rule reports for a resource.
 fn argo_health(api: &Kubernetes, resource: &str) -> String {
     fn lua(value: &Value) -> String {
         match value {
@@ -82,7 +82,7 @@ fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
 fn the_manifests_install_and_every_example_becomes_ready() {
     let api = Kubernetes::start("api");
     let mut node = Node::new("a");
-    // The examples name hosts outside, so the daemon runs where there is no way out.
+    // The examples name outside hosts, so the daemon runs in a namespace with no route out.
     let namespace = Namespace::new();
     node.wrapper = namespace.wrapper();
     node.start();
@@ -156,7 +156,7 @@ fn an_operator_with_minimal_permissions_isolates_tenants_and_enforces_quotas() {
 
     let other = r#"[{"op":"add","path":"/rules/1/resourceNames/-","value":"other"}]"#;
     api.kubectl(&format!("patch clusterrole quptime-quptime-qu --type json -p {other}"));
-    // It may not read inside `other`, which must hold up no other namespace.
+    // The operator may not read resources in `other`. That must not block the other namespaces.
     let flags = "--namespace shop,bank,quptime,other --max-checks 2 --min-interval 400ms --discovery";
     let _operator = operator(&node, &api.kubeconfig_of_pods("quptime"), flags);
     let shared = "alertRefs: [{name: platform, namespace: quptime}]";

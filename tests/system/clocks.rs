@@ -1,4 +1,4 @@
-//! Daemons whose wall clocks are wrong, by way of libfaketime.
+//! Daemons with wrong wall clocks, simulated with libfaketime.
 
 use std::{fs, process::Command};
 
@@ -8,7 +8,7 @@ use crate::support::{
     run,
 };
 
-/// Starts the daemon with a wall clock that [`set_clock`] can change. Its monotonic clock stays true.
+/// Gives the daemon a wall clock that [`set_clock`] can change. Its monotonic clock is not affected.
 fn fake_clock(node: &mut Node) {
     let library = run(Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"]), "").unwrap();
     node.wrapper = vec![
@@ -22,13 +22,14 @@ fn fake_clock(node: &mut Node) {
     set_clock(node, "+0");
 }
 
-/// `offset` is like `+730d`.
+/// Sets the wall clock's offset from the real time, such as `+730d`.
 fn set_clock(node: &Node, offset: &str) {
     let temporary = node.home.path().join("clock.new");
     fs::write(&temporary, offset).unwrap();
     fs::rename(temporary, node.home.path().join("clock")).unwrap();
 }
 
+/// Takes the check `shop` down and up again.
 fn outage(node: &Node, target: &Target) {
     target.fail();
     node.await_state("shop", "down");
@@ -36,7 +37,7 @@ fn outage(node: &Node, target: &Target) {
     node.await_state("shop", "up");
 }
 
-/// Those that lie in the last hour of true time.
+/// The number of incidents in the last hour of real time.
 fn incidents(node: &Node) -> usize {
     node.json("check history shop")["incidents"].as_array().unwrap().len()
 }
@@ -107,7 +108,7 @@ fn a_restart_gives_a_job_more_time_only_if_it_was_due() {
     set_clock(&node, "+23h");
     node.await_warning("the clock of a jumped forward");
     node.stop().start().await_ready();
-    // Whatever the new master has to say of the job is in the log before this.
+    // Once this write is committed, so is anything that the new master decided about the job.
     node.qu("announcement add Restarted");
     assert_eq!(counted_from(&node), last_push);
 

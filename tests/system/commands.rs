@@ -1,10 +1,10 @@
-//! What the commands for checks and alerts print, and what they refuse.
+//! The output and the errors of the commands for checks and alerts.
 
 use crate::support::{Node, assert_contains, eventually, http::Target};
 
 const HOOK: &str = "--webhook http://127.0.0.1:1/hunter2";
 
-/// Ids are random, so they are blanked.
+/// Replaces each id with `ID`, because ids are random.
 fn without_ids(text: &str) -> String {
     let is_id = |word: &&str| word.len() == 36 && word.matches('-').count() == 4;
     text.split([' ', '=', '\n']).filter(is_id).fold(text.to_owned(), |text, id| text.replace(id, "ID"))

@@ -1,4 +1,4 @@
-//! Hand edits of `cluster.yaml`.
+//! Manual edits of `cluster.yaml`.
 
 use std::fs;
 

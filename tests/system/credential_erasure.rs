@@ -1,4 +1,4 @@
-//! Credentials that have been replaced leave the data directory.
+//! Replaced credentials are erased from the data directory.
 
 use std::fs;
 

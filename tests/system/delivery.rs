@@ -1,4 +1,4 @@
-//! Delivery to a webhook that misbehaves.
+//! Delivery to a Discord webhook that is down, failing, rate-limited or deleted.
 
 use std::{net::TcpListener, time::Duration};
 
@@ -25,7 +25,7 @@ fn thirty_outages_survive_a_dead_then_failing_then_throttling_webhook_without_de
     healthy.await_verbs(&["DOWN"; 30]);
     node.await_warning("alert flaky has 30 waiting: the webhook did not answer");
 
-    // Held still, so that the webhook has its script before the next try.
+    // Pause the daemon, so that the webhook's responses are set before the next attempt.
     node.process.as_ref().unwrap().signal(rustix::process::Signal::STOP);
     let flaky = Webhook::on(TcpListener::bind((ip, 8080)).unwrap());
     flaky.respond_with([(429, r#"{"retry_after":1.5}"#), (500, "")]);

@@ -1,4 +1,4 @@
-//! Disks that are slow, that hang, and that lose the end of what was written. This needs a C compiler.
+//! Disks that are slow, hang, fail, or lose their last writes. These tests need a C compiler.
 
 use std::{fs, process::Command};
 
@@ -11,7 +11,7 @@ use crate::support::{
 const HUNG: i64 = i64::MAX;
 const FAILING: i64 = -1;
 
-/// Lets [`set_fsync_delay`] act on the daemon, from its next start.
+/// Makes [`set_fsync_delay`] affect the daemon from its next start.
 fn preload_slow_fsync(node: &mut Node) {
     let library = node.home.path().join("slow_fsync.so");
     let mut compiler = Command::new("cc");
@@ -51,7 +51,7 @@ fn an_idle_node_reports_a_hung_disk_and_stops_calling_the_deadman_switch() {
     assert_contains(node.qu("status"), "qu cannot commit since");
     assert_contains(node.page("/metrics"), "\nqu_can_commit 0\n");
     assert_eq!(readiness(&node), 503);
-    // This takes several of the switch's periods.
+    // This command takes several of the switch's intervals to fail.
     assert_contains(node.qu_error("check add tcp db 127.0.0.1:1"), "cannot commit");
     assert_eq!(switch.probes(), calls);
 

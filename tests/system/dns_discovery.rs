@@ -22,7 +22,7 @@ impl Dnsmasq {
         dns
     }
 
-    /// Each node under its own name, under `qu.test`, and in an SRV record. All other names do not exist.
+    /// Publishes each node under its own name, under `qu.test`, and in an SRV record. No other name exists.
     fn publish(&mut self, nodes: &[Node]) {
         let records = |Node { id, ip, .. }: &Node| {
             format!("host-record={id}.qu.test,qu.test,{ip}\nsrv-host=_peer._tcp.qu.test,{id}.qu.test,9901\n")

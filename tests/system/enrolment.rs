@@ -1,4 +1,4 @@
-//! Joining by token.
+//! Joining a cluster with an enrolment token.
 
 use crate::support::{Cluster, Node, assert_contains, eventually};
 

@@ -6,7 +6,8 @@ use crate::support::{Cluster, Node, Server, eventually, run};
 
 const TOKEN: &str = "0f6bd7a2-only-for-tests";
 
-/// `admin` runs the registry's own client: `get` and `delete` are its arguments for the key.
+/// Bootstraps a cluster through a registry, deletes the key, and joins a new node. `admin` runs the registry's own
+/// client, and `get` and `delete` are its arguments for reading and deleting the key.
 fn bootstrap_then_lose_the_key_and_join(
     join: &str,
     access: &[(&str, String)],
@@ -74,7 +75,7 @@ fn etcd() {
 
 #[test]
 fn consul() {
-    // In the words of Consul 1.7, which is conda-forge's.
+    // This is the syntax of Consul 1.7, the version on conda-forge.
     let config = format!(
         "disable_update_check = true\nports {{ https = 8501, dns = -1, grpc = -1 }}\n\
          acl {{ enabled = true, default_policy = \"deny\", tokens {{ master = \"{TOKEN}\" }} }}\n\

@@ -1,4 +1,4 @@
-//! Faults of the network and the disk against real processes, each in namespaces of its own. These need root.
+//! Network and disk faults, with each daemon in its own namespaces. These tests need root.
 
 use std::{
     collections::HashSet,
@@ -21,6 +21,7 @@ use crate::{
     },
 };
 
+/// A cluster on a test network, with a target and a webhook.
 struct Fixture {
     cluster: Cluster,
     network: Network,
@@ -34,7 +35,7 @@ impl Fixture {
         Self::on(network, cluster)
     }
 
-    /// The check `shop` is up and reports to the webhook, and `a` is the master.
+    /// Starts the cluster. Afterwards `a` is the master, and the check `shop` is up and notifies the webhook.
     fn on(network: Network, mut cluster: Cluster) -> Self {
         let target = Target::on(network.listener());
         let webhook = Webhook::on(network.listener());
@@ -46,7 +47,7 @@ impl Fixture {
         Self { cluster, network, target, webhook }
     }
 
-    /// These messages have come, have their receipts, and are followed by no others.
+    /// Asserts that these messages arrive, that their receipts are committed, and that no others follow.
     #[track_caller]
     fn expect_only(&self, verbs: &[&str]) {
         self.webhook.await_verbs(verbs);
@@ -249,7 +250,7 @@ fn full_disks_warn_hand_over_refuse_configuration_keep_alerting_and_recover() {
     fixture.target.recover();
     fixture.expect_only(&["DOWN", "RECOVERED"]);
 
-    // An edit that can be neither taken nor saved aside stays where it is, until there is room.
+    // An edit that can be neither applied nor saved to another file stays in place until there is space.
     on_disk(1, "printf '#' | dd of=cluster.yaml conv=notrunc").unwrap();
     fixture.cluster[1].await_warning("it is left as it is");
 
@@ -306,7 +307,7 @@ fn pings_count_their_own_replies_in_both_families_and_against_a_loss_limit() {
     namespace.sh("nft add rule ip faults in ip daddr 127.0.0.2 icmp type echo-request numgen inc mod 2 0 drop");
     node.wrapper = namespace.wrapper();
     node.start();
-    // On raw sockets, every probe is shown the replies to all the others.
+    // With raw sockets, every probe also receives the replies to all other probes.
     for number in 0..100 {
         node.qu(&format!(
             "check add icmp c{number} {} --interval 1s --count 2 --max-loss 0",
@@ -338,7 +339,7 @@ fn slow_search_domains_are_blamed_on_dns_and_a_final_dot_avoids_them() {
     std::fs::write(&resolv, "nameserver 127.0.0.1\nsearch shop.test a.slow b.slow c.slow d.slow\noptions ndots:5\n")
         .unwrap();
     namespace.sh(&format!("mount --bind {} /etc/resolv.conf", resolv.display()));
-    // Questions about `slow` are passed on to a port where nobody answers.
+    // Queries for `slow` are forwarded to a port that never responds.
     let zones = "--no-daemon --no-resolv --no-hosts --conf-file=/dev/null --local=/test/ --server=/slow/127.0.0.2#54 \
         --host-record=db.shop.test,127.0.0.1 --host-record=www.outside.test,127.0.0.1";
     let mut dnsmasq = Command::new("nsenter");

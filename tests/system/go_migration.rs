@@ -1,4 +1,4 @@
-//! Data directories as Go qu leaves them.
+//! Migrating the data directories of QUptime, the Go program.
 
 use std::{fs, process::Command};
 
@@ -8,7 +8,8 @@ use crate::support::{
     run,
 };
 
-/// Each has an RSA key and a `node.yaml`. With them comes the `peers` of their `cluster.yaml`.
+/// Nodes as the Go program leaves them, each with an RSA key and a `node.yaml`. Also returns the `peers` section of
+/// their `cluster.yaml`.
 fn go_nodes(size: usize) -> (Cluster, String) {
     let cluster = Cluster(('a'..).take(size).map(|id| Node::new(&id.to_string())).collect());
     let mut peers = "peers:\n".to_owned();

@@ -1,4 +1,4 @@
-//! Incidents and uptime, through failovers and stops.
+//! Incidents and uptime reports, across failovers and restarts.
 
 use std::{
     fs::File,
@@ -56,7 +56,7 @@ fn maintenance_and_unwatched_time_are_left_out_of_uptime() {
     node.qu("silence remove deploy");
     assert_eq!(node.json("check history shop")["uptime_percent"], 100.0);
 
-    // As if it had been stopped for an hour, which then covers all of the check's life.
+    // Pretend that the node was stopped for an hour, which covers the check's whole life.
     node.stop();
     File::open(node.path("last-watched")).unwrap().set_modified(SystemTime::now() - Duration::from_hours(1)).unwrap();
     node.start().await_ready();

@@ -1,9 +1,10 @@
-//! The commands that a node runs when its role changes.
+//! Hooks: the commands that a node runs when its role changes.
 
 use std::fs;
 
 use crate::support::{Cluster, Node, SECRET, assert_contains, eventually};
 
+/// The lines that the node's hooks have written.
 fn hook_lines(node: &Node) -> Vec<String> {
     fs::read_to_string(node.home.path().join("told")).unwrap_or_default().lines().map(String::from).collect()
 }

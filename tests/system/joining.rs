@@ -1,7 +1,8 @@
-//! Joining by the cluster secret, and never founding a second cluster.
+//! Bootstrapping and joining with the cluster secret, without ever creating a second cluster.
 
 use crate::support::{Cluster, Node, SECRET, assert_contains, eventually, run};
 
+/// How many times the nodes have created a cluster.
 fn bootstraps(nodes: &[Node]) -> usize {
     nodes.iter().map(|node| node.log().matches("founded cluster").count()).sum()
 }

@@ -101,7 +101,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     api.kubectl("create namespace shop");
     api.kubectl("create namespace bank");
 
-    // The schema refuses what it can.
+    // The CRD schema rejects what it can detect.
     for (kind, spec, cause) in [
         ("UptimeCheck", "type: http, target: shop.test", "starts with http://"),
         ("UptimeCheck", "type: tcp, target: db.test", "host:port"),
@@ -118,7 +118,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
         api.try_kubectl("apply --dry-run=server -f -", &resource("UptimeAlert", "shop", "hidden", &spec)).unwrap();
     }
 
-    // What it cannot refuse stops nobody else, and a default alert stays in its namespace.
+    // An invalid resource that passes the schema blocks no other, and a default alert stays in its namespace.
     let home = "uptimecheck home -n shop";
     let chat = "uptimealert chat -n shop";
     let vault = "uptimecheck vault -n bank";
@@ -179,7 +179,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     kill_process(api.pid("apiserver"), Signal::CONT).unwrap();
     api.await_field(home, ".status.state", "Up");
 
-    // What is deleted while the operator is away goes when it returns.
+    // A resource that is deleted while the operator is stopped is removed when it starts again.
     drop(operator);
     api.kubectl(&format!("delete {vault}"));
     api.apply(&check("shop", "home", &target.url, "suspend: true"));
@@ -213,7 +213,7 @@ fn a_silence_applies_only_to_its_own_namespace() {
     webhook.await_verbs(&["DOWN"]);
     assert_contains(&webhook.messages()[0], "bank/home");
 
-    // A silence from the command line reaches what the operator owns.
+    // A silence from the command line also applies to checks that the operator manages.
     node.qu("silence add mine --check shop/home --for 1h");
     api.kubectl("delete uptimesilence deploy -n shop");
     eventually("the silence is removed", || !node.qu("silence list").contains("deploy"));
@@ -251,7 +251,7 @@ fn the_operator_syncs_what_it_can_see_and_reports_the_rest() {
     let kubeconfig = api.kubeconfig_of_pods("default");
     let mut running = operator(&node, &kubeconfig, "");
 
-    // A missing definition holds up no other kind, and is picked up when it arrives.
+    // A missing CRD blocks no other kind, and is picked up once it is installed.
     api.apply(&check("default", "home", &target.url, ""));
     api.await_field("uptimecheck home", ".status.state", "Up");
     node.await_warning("cannot watch uptimesilences, so changes to them wait: the definition is missing");
@@ -266,7 +266,7 @@ fn the_operator_syncs_what_it_can_see_and_reports_the_rest() {
     admins.await_verbs(&["DOWN", "RECOVERED"]);
     assert!(!node.warnings().contains("operator"), "{}", node.warnings());
 
-    // What it may not list is kept, while the rest is synced and pruned.
+    // Items of a kind that the operator may not list are kept, while the rest is synced and pruned.
     drop(running);
     grant("uptimechecks, uptimealerts", "list, watch");
     api.kubectl("delete uptimecheck home");

@@ -43,7 +43,7 @@ fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
     webhook.await_verbs(&["DOWN"]);
     assert_contains(&webhook.messages()[0], "Detail:     from edge: status 503");
 
-    // It finds the next master, and no RECOVERED slips out before it has.
+    // The probe node finds the next master, and no RECOVERED is sent in the meantime.
     cluster[0].await_empty_outbox();
     cluster[0].kill();
     eventually("it reports to the new master", || cluster[1].json("node list")["probes"][0]["live"] == true);

@@ -1,4 +1,4 @@
-//! A daemon whose output nobody reads.
+//! A daemon whose standard output and standard error are blocked.
 
 use std::{
     fs::File,
@@ -13,7 +13,7 @@ use crate::support::{
     http::{Target, Webhook},
 };
 
-/// Sends the daemon's standard output and standard error to a pipe that is full, and returns that pipe.
+/// Redirects the daemon's standard output and standard error to a full pipe, and returns that pipe.
 fn clog_output(node: &mut Node) -> File {
     let path = node.home.path().join("pipe");
     mkfifoat(CWD, &path, Mode::RWXU).unwrap();
@@ -53,7 +53,7 @@ fn dropped_lines_are_counted_and_reported_once_the_log_is_read_again() {
     let mut pipe = clog_output(&mut node);
     node.set("LOG_FORMAT", "json").set("CHECK_METRICS", "false").start().await_ready();
     assert_eq!(dropped_lines(&node), 0);
-    // Each is logged as overdue, which makes more than the megabyte that can wait.
+    // Each check is logged as overdue, which overflows the log's 1 MiB queue.
     let options = "type: push, interval: 1s, push_grace: 0s, push_token: hunter2-hunter2-hunter2";
     let checks: String = (0..CHECKS).map(|at| format!("  - {{id: c{at}, name: c{at:0240}, {options}}}\n")).collect();
     eventually("the file is written", || node.read("cluster.yaml").contains("checks: []\n"));

@@ -4,7 +4,7 @@ use crate::support::{Node, assert_contains, mailpit::Mailpit};
 
 pub const TLS: &str = "--smtp-tls-cert cert.pem --smtp-tls-key key.pem";
 
-/// A node that trusts the server's authority, with the alert `mail`.
+/// A node that trusts the server's CA, and has the alert `mail`.
 pub fn node_with_mail_alert(server: &Mailpit, flags: &str) -> Node {
     let mut node = Node::new("a");
     node.set("$SSL_CERT_FILE", server.home.path().join("ca.pem").display()).start().await_ready();

@@ -1,4 +1,4 @@
-//! Real `qu` processes, driven as a user would drive them. `tests/run` installs what the modules need.
+//! System tests, which drive real `qu` processes as a user would. `tests/run` installs the tools that they need.
 
 mod support;
 

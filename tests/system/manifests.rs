@@ -1,4 +1,4 @@
-//! Manifests on a plain host.
+//! `qu apply` and `qu export`, without an operator.
 
 use std::fs;
 

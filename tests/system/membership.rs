@@ -1,4 +1,4 @@
-//! The master's comings and goings, and changes of members, addresses and keys.
+//! Changes of master, members, addresses and keys.
 
 use crate::support::{Cluster, Node, assert_contains, eventually, fresh_ip};
 
@@ -51,7 +51,7 @@ fn a_removal_must_keep_quorum_and_can_remove_the_master() {
     cluster[1].qu("check add tcp db 127.0.0.1:1");
     assert_eq!(cluster[1].voters(), ["b"]);
 
-    // Each way back: by invitation, and by starting with QUPTIME_JOIN.
+    // Rejoin in both ways: by invitation, and by starting with QUPTIME_JOIN.
     cluster[1].qu(&format!("node add {} -y", cluster[0].address()));
     cluster[2].start();
     cluster.await_converged();

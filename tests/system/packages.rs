@@ -1,10 +1,10 @@
-//! The install script and the Debian package, on a throwaway layer over this host's files.
+//! The install script and the Debian package, on a temporary overlay of this host's file system.
 
 use crate::support::{Node, assert_contains, eventually, kube::ROOT, netns::Namespace};
 
 const QU: &str = env!("CARGO_BIN_EXE_qu");
 
-/// Whatever is written to the system's directories there is gone with it.
+/// A namespace in which writes to the system directories go to a temporary overlay.
 fn scratch_host(node: &Node) -> Namespace {
     let host = Namespace::new();
     let layers = node.home.path().display();
@@ -38,7 +38,7 @@ fn the_install_script_is_repeatable_repairs_ownership_and_sets_up_a_working_serv
     assert_contains(host.sh("bash -c '. /usr/local/share/bash-completion/completions/qu; complete -p qu'"), "_qu");
     assert_contains(host.sh("cat /usr/local/share/man/man1/qu-check-add.1"), "qu check add tcp postgres");
 
-    // As systemd would start it.
+    // Start the daemon as systemd would.
     let socket = node.home.path().join("notify");
     let notified = std::os::unix::net::UnixDatagram::bind(&socket).unwrap();
     host.sh(&format!(

@@ -1,4 +1,4 @@
-//! What a caller on the peer port can do without being a member.
+//! What a client that is not a member can do on the peer port.
 
 use std::{
     io::{Read, Write},
@@ -54,10 +54,11 @@ impl ServerCertVerifier for AcceptAnyServer {
     }
 }
 
+/// A raw connection to the peer port.
 struct PeerClient(StreamOwned<ClientConnection, TcpStream>);
 
 impl PeerClient {
-    /// Calls with the keys of `keys_of`.
+    /// Connects to `node`, using the keys of `keys_of`.
     fn new(node: &Node, keys_of: &Node) -> Self {
         let certificate = CertificateDer::from_pem_file(keys_of.path("keys/cert.pem")).unwrap();
         let key = PrivateKeyDer::from_pem_file(keys_of.path("keys/private.pem")).unwrap();
@@ -73,7 +74,7 @@ impl PeerClient {
         Self(StreamOwned::new(ClientConnection::new(config, node.ip.into()).unwrap(), socket))
     }
 
-    /// `None` if the node hangs up.
+    /// Sends a message and returns the response, or `None` if the node closes the connection.
     fn request(&mut self, message: &Value) -> Option<Value> {
         let json = message.to_string();
         self.0.write_all(&[&(json.len() as u32).to_be_bytes(), json.as_bytes()].concat()).ok()?;
@@ -99,7 +100,7 @@ fn non_member() -> Node {
     node
 }
 
-/// What `from` says to `to` when it calls as a member.
+/// The `purpose` that `from` sends in its handshake when it connects to `to` as a member.
 fn member_purpose(from: &Node, to: &Node) -> Option<Value> {
     let store = tempfile::tempdir().unwrap();
     for name in ["state.db", "state.db-wal"] {
@@ -180,7 +181,7 @@ fn huge_frames_and_idle_connections_are_dropped_without_starving_peers() {
     assert_eq!(oversized.receive(), None);
 
     let mut crowd: Vec<TcpStream> = (0..700).map(|_| TcpStream::connect(cluster[0].address()).unwrap()).collect();
-    // Connections are taken in order, so an answer to this one means that the crowd is in.
+    // Connections are accepted in order, so a response on this one means that all the idle ones have been accepted.
     PeerClient::new(&cluster[0], &non_member).handshake(json!("token"));
     eventually("the crowd is thinned", || std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() < 320);
     cluster[1].kill().start().qu("check add tcp db 127.0.0.1:1");

@@ -1,4 +1,4 @@
-//! Plain hosts: families of addresses, two servers with a witness, and `qu doctor`.
+//! Plain hosts: IPv6, two servers with a witness, and `qu doctor`.
 
 use std::net::UdpSocket;
 
@@ -54,7 +54,7 @@ fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
         cluster[gone].start();
         cluster.await_converged();
     }
-    // That takes several cooldowns.
+    // These probes take several cooldowns.
     target.await_more_probes(50);
     assert_eq!(cluster[0].master().as_deref(), Some("b"), "the preferred server came back, and must not preempt");
     assert!(!cluster[0].warnings().contains("two voters"));

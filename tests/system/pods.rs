@@ -23,7 +23,7 @@ const HOME: &str = "uptimecheck home -n shop";
 /// The commit of release 0.4.0.
 const RELEASE_COMMIT: &str = "5a1a140";
 
-/// Two nodes at once would starve each other's pods of CPU.
+/// Allows one Kubernetes node at a time, because two would starve each other's pods of CPU.
 static ONE_NODE: Mutex<()> = Mutex::new(());
 
 fn image() -> String {
@@ -34,6 +34,7 @@ fn chart() -> String {
     under_test("CHART", "charts/quptime")
 }
 
+/// The chart, installed on a Kubernetes node.
 struct Install(Kubernetes);
 
 impl Install {
@@ -57,7 +58,8 @@ impl Install {
         self.0.helm(&format!("upgrade qu {} -n quptime --reuse-values --set {values}", chart()))
     }
 
-    /// The pods are current and ready, and are all the members that there are, but for `others`.
+    /// Waits until `pods` pods are up to date and ready, and the members are exactly those pods plus `others` outside
+    /// nodes.
     #[track_caller]
     fn await_voters(&self, pods: usize, others: usize) {
         self.0.kubectl("rollout status -n quptime statefulset qu --timeout 5m");
@@ -109,7 +111,7 @@ fn an_install_survives_restarts_upgrades_scaling_recovery_and_reinstallation() {
     api.helm(&format!("install qu {} -n quptime", chart())).unwrap();
     install.await_voters(3, 0);
     api.helm("test qu -n quptime").unwrap();
-    // The manual's way in for probe nodes.
+    // The manual's command for exposing the cluster to probe nodes.
     api.kubectl("expose service qu -n quptime --name qu-probes --type LoadBalancer --port 9901 --target-port peer");
     api.await_field("endpoints qu-probes -n quptime", ".subsets[*].ports[*].port", "9901");
     api.kubectl("delete service qu-probes -n quptime");

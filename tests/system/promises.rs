@@ -1,4 +1,4 @@
-//! What a release has offered and stored must keep working. `QU_BLESS=1` rewrites the snapshots.
+//! Compatibility: what a release has offered or stored must keep working. `QU_BLESS=1` rewrites the snapshots.
 
 mod reference;
 
@@ -19,6 +19,7 @@ fn read(path: &str) -> String {
     fs::read_to_string(format!("{ROOT}/{path}")).unwrap()
 }
 
+/// Asserts that the file has the content `now`. With `QU_BLESS=1`, it writes that content first.
 #[track_caller]
 fn assert_snapshot(path: &str, now: &str) {
     if std::env::var_os("QU_BLESS").is_some() {
@@ -36,7 +37,7 @@ fn assert_snapshot(path: &str, now: &str) {
     );
 }
 
-/// The stored node, with a key of its own, since the one that it had is not kept.
+/// A node with the data directory of format 1. It gets a new key, because the fixture does not include one.
 fn stored_node() -> Node {
     let node = Node::new("a");
     node.qu("init");
@@ -77,7 +78,7 @@ fn data_of_a_later_format_is_refused_and_left_untouched() {
     assert!(files() == before);
 }
 
-/// Every path of a JSON schema, with its type.
+/// Collects the path and type of every field of a JSON schema.
 fn schema_fields(schema: &Value, root: &Value, path: &str, names: &mut BTreeSet<String>) {
     let schema = schema["$ref"].as_str().map_or(schema, |to| root.pointer(&to[1..]).unwrap());
     let facts = ["type", "enum", "default"].into_iter().filter_map(|key| Some(format!(" {}", schema.get(key)?)));
@@ -128,7 +129,7 @@ fn the_resources_values_routes_and_metrics_keep_their_names() {
     assert_snapshot("tests/promises/names.txt", &names.into_iter().map(|name| name + "\n").collect::<String>());
 }
 
-/// Every path to a value.
+/// Collects the path of every scalar in `value`.
 fn json_paths(value: &Value, path: &str, names: &mut BTreeSet<String>) {
     match value {
         Value::Object(members) => members.iter().for_each(|(key, it)| json_paths(it, &format!("{path}.{key}"), names)),
@@ -174,7 +175,7 @@ fn the_json_of_every_command_keeps_its_keys() {
         }
         names.into_iter().map(|name| name + "\n").collect::<String>()
     };
-    // A result that passes leaves out `reason`, and the other node's may still be on its way.
+    // A passing result has no `reason`, and the other node's result may not have arrived yet, so retry.
     let path = "tests/promises/json.txt";
     let settled = std::iter::repeat_with(&snapshot).take(10).find(|now| *now == read(path));
     assert_snapshot(path, &settled.unwrap_or_else(snapshot));

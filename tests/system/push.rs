@@ -1,4 +1,4 @@
-//! Push checks, and `qu check explain`.
+//! Push checks, `qu check explain`, and the degraded state.
 
 use crate::support::{
     Cluster, Node, assert_contains, eventually,

@@ -5,7 +5,8 @@ use crate::{
     support::{Node, Server, assert_contains, eventually, mailpit::Mailpit},
 };
 
-/// Each line is a probe, and then what its output or its error must contain.
+/// Runs each probe, and asserts that its output contains the given text, or its error if the text starts with `error:
+/// `.
 #[track_caller]
 fn assert_probes(probes: &[(String, &str)]) {
     let node = Node::new("a");

@@ -1,4 +1,4 @@
-//! Outages that an edit of the alerts, or the lack of any, must not hide.
+//! An outage must not be hidden by editing an alert, or by a parent check that has no alert.
 
 use crate::support::{Cluster, Node, assert_contains, eventually, http::Target, services::Service};
 

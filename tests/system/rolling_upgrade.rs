@@ -1,4 +1,4 @@
-//! This release beside the real 0.4.0: rolling forward and back, and raising the feature level.
+//! This release together with the real 0.4.0: upgrading, rolling back, and raising the feature level.
 
 use std::{
     fs,
@@ -58,7 +58,7 @@ impl Writer {
     }
 }
 
-/// A cluster, and a check that only a probe node of 0.4.0 probes.
+/// A cluster that is being upgraded, with a check that only a 0.4.0 probe node runs.
 struct Rollout {
     cluster: Cluster,
     target: Target,
@@ -73,7 +73,7 @@ impl Rollout {
         eventually("every node sees every node vote", || self.cluster.iter().all(|node| node.voters().len() == 3));
     }
 
-    /// Makes `node` the master, and has it announce an outage and its end.
+    /// Makes `node` the master, and has it notify an outage and a recovery.
     fn alert_through(&mut self, node: usize) {
         let node = &self.cluster[node];
         eventually("it is the master", || {

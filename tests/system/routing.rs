@@ -1,4 +1,4 @@
-//! Who is told what, and when: selectors, delays, silences and dependencies.
+//! Which alerts are notified, and when: selectors, delays, silences and dependencies.
 
 use crate::support::{Cluster, Node, assert_contains, eventually, http::Target, services::Service};
 

@@ -1,4 +1,4 @@
-//! What a node may reach, and what it shows. The denied ranges here are parts of loopback.
+//! Denied address ranges, access to the web UI, and redaction. The denied ranges here are parts of loopback.
 
 use std::net::TcpListener;
 

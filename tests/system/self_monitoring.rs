@@ -1,4 +1,4 @@
-//! What a person on call receives when the trouble is on qu's side. This needs root.
+//! The notifications that qu sends when its own network fails. These tests need root.
 
 use std::process::Command;
 
@@ -56,7 +56,7 @@ fn broken_dns_a_master_without_an_uplink_and_a_lost_location_are_each_notified()
     network.heal();
     receives("RECOVERED — was: qu is blind");
 
-    // The others carry the master's messages.
+    // The master loses its uplink, so the other voters send its messages.
     network.drop_incoming(0, "ip saddr 192.0.2.100");
     receives("DOWN — node a is blind");
     shop.fail();

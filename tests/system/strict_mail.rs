@@ -1,4 +1,4 @@
-//! Mail to servers that insist on their own way.
+//! Mail to servers that strictly enforce the protocol.
 
 use crate::support::{
     Node, assert_contains,

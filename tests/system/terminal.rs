@@ -11,7 +11,7 @@ use crate::support::{
 struct Terminal(PathBuf);
 
 impl Terminal {
-    /// A shell that has the node's settings, and `$QU`.
+    /// Opens a shell with the node's settings, and the binary's path in `$QU`.
     fn on(node: &Node) -> Self {
         let terminal = Self(node.home.path().join("tmux"));
         let qu = node.command("");

@@ -1,4 +1,4 @@
-//! The floating address, on a network of namespaces. The kernels' own events show who held it when.
+//! The floating address (VIP), in network namespaces. The kernel's address events show which node held it when.
 
 use std::{collections::BTreeSet, fs};
 
@@ -19,7 +19,7 @@ fn unstarted() -> (Network, Cluster) {
     (network, cluster)
 }
 
-/// The node that serves the status page at both addresses, once that is another than `former`.
+/// Waits until a node other than `former` serves the status page at both VIPs, and returns its index.
 #[track_caller]
 fn await_holder(network: &Network, cluster: &Cluster, former: Option<usize>) -> usize {
     let serves = |at: &usize| {
@@ -46,7 +46,7 @@ fn the_vip_follows_the_master_through_every_fault_and_is_never_on_two_nodes() {
     let monitor =
         |at: usize| network.hosts[at].spawn(&format!("exec ip -ts -o monitor address >{}", logs[at].display()));
     let _monitors: Vec<Process> = (0..3).map(monitor).collect();
-    // As a router's advertisement would give it.
+    // Give each host an address with a lifetime, as a router advertisement would.
     for (host, number) in network.hosts.iter().zip(1..) {
         host.sh(&format!("ip addr add 2001:db8::{number}/64 dev eth0 nodad valid_lft 3600 preferred_lft 3600"));
     }

@@ -1,4 +1,4 @@
-//! The API, and what the public page gives away.
+//! The JSON API, what the status page reveals, and how stale verdicts are shown.
 
 use serde_json::{Value, json};
 
@@ -11,7 +11,7 @@ fn api(node: &Node, path: &str) -> Value {
     serde_json::from_str(&node.page(&format!("/api/v1{path}"))).unwrap()
 }
 
-/// Stricter than JSON Schema: a field that is not described is a fault.
+/// Validates `value` against an OpenAPI schema. Unlike JSON Schema, it rejects any field that is not described.
 fn assert_conforms(value: &Value, schema: &Value, description: &Value) {
     let schema = schema["$ref"].as_str().map_or(schema, |path| description.pointer(&path[1..]).unwrap());
     let kind = match value {

@@ -1,20 +1,24 @@
+//! A cluster of daemons on loopback.
+
 use std::ops::{Deref, DerefMut};
 
 use super::{Node, eventually};
 
+/// The cluster secret of every test cluster.
 pub const SECRET: &str = "a-secret-for-tests-only";
 
 /// Nodes named `a`, `b`, `c` and so on.
 pub struct Cluster(pub Vec<Node>);
 
 impl Cluster {
-    /// Each knows the secret and all the addresses. None is started.
+    /// Nodes that are configured to form one cluster, but are not running yet.
     pub fn unstarted(size: usize) -> Self {
         let mut cluster = Self(('a'..).take(size).map(|id| Node::new(&id.to_string())).collect());
         cluster.set_join_addresses();
         cluster
     }
 
+    /// Gives every node the secret and all the nodes' current addresses.
     pub fn set_join_addresses(&mut self) {
         let addresses = self.iter().map(Node::address).collect::<Vec<_>>().join(",");
         for node in self.iter_mut() {
@@ -35,7 +39,7 @@ impl Cluster {
         self.await_converged();
     }
 
-    /// Every node sees every node vote, and all have the same master and the same `cluster.yaml`.
+    /// Waits until every node sees all nodes as live voters, and all have the same master and the same `cluster.yaml`.
     #[track_caller]
     pub fn await_converged(&self) {
         let mut ids: Vec<&str> = self.iter().map(|node| node.id.as_str()).collect();
@@ -51,7 +55,7 @@ impl Cluster {
         });
     }
 
-    /// The index of the node that calls itself the master.
+    /// Waits for a node that reports itself as the master, and returns its index.
     pub fn master(&self) -> usize {
         let mut found = None;
         eventually("there is a master", || {

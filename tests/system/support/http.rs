@@ -1,4 +1,4 @@
-//! A target to probe, a stand-in for Discord, and a bare HTTP client.
+//! A probe target, a mock of Discord, and a minimal HTTP server and client.
 
 use std::{
     collections::VecDeque,
@@ -14,12 +14,14 @@ use serde_json::Value;
 
 use super::{eventually, loopback_listener};
 
+/// A request that a mock server has received.
 pub struct Request {
     pub from: SocketAddr,
     head: String,
     pub body: String,
 }
 
+/// Serves HTTP on `listener` in the background. `respond` returns the status and the body.
 pub fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) + Send + Sync + 'static) -> SocketAddr {
     let address = listener.local_addr().unwrap();
     let respond = Arc::new(respond);
@@ -53,7 +55,7 @@ pub fn redirect_to(url: &str) -> String {
     format!("http://{}/", serve(loopback_listener(), move |_| (302, url.clone())))
 }
 
-/// The status and the body.
+/// Sends a GET, and returns the status and the body.
 pub fn get(address: &str, path: &str) -> Option<(u16, String)> {
     send(address, "GET", path, "")
 }
@@ -65,7 +67,7 @@ pub fn send(address: &str, method: &str, path: &str, body: &str) -> Option<(u16,
     Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
 }
 
-/// The whole response.
+/// Sends a raw request, and returns the raw response.
 pub fn exchange(address: &str, request: &str) -> Option<String> {
     let mut socket = TcpStream::connect(address).ok()?;
     let mut response = String::new();
@@ -73,11 +75,13 @@ pub fn exchange(address: &str, request: &str) -> Option<String> {
     socket.read_to_string(&mut response).ok().map(|_| response)
 }
 
+/// Decides whether a request fails.
 type Rule = Box<dyn FnMut(&Request) -> bool + Send>;
 
+/// An HTTP server to probe. It responds with 200, or with 503 while it is set to fail.
 pub struct Target {
     pub url: String,
-    /// What fails, and how many probes have come.
+    /// The rule for failing, and the number of probes received.
     state: Arc<Mutex<(Rule, usize)>>,
 }
 
@@ -113,7 +117,7 @@ impl Target {
         self.state.lock().1
     }
 
-    /// The way to let time pass when nothing should happen.
+    /// Waits for `more` further probes. Tests use this instead of a sleep to show that nothing happens.
     pub fn await_more_probes(&self, more: usize) {
         let wanted = self.probes() + more;
         eventually("the target is probed", || self.probes() >= wanted);
@@ -121,7 +125,7 @@ impl Target {
 }
 
 impl Request {
-    /// Such as `POST /path`.
+    /// The method and the path, such as `POST /path`.
     pub fn line(&self) -> &str {
         self.head.split(" HTTP/").next().unwrap()
     }
@@ -130,7 +134,9 @@ impl Request {
         let mut headers = self.head.lines().filter_map(|line| line.split_once(": "));
         headers.find(|(its, _)| its.eq_ignore_ascii_case(name)).map_or("", |(_, value)| value)
     }
-    /// On loopback all nodes call from one address, so the kernel is asked whose socket it is.
+
+    /// Whether the process `pid` sent the request. On loopback all nodes have the same source address, so this looks up
+    /// the socket's owner in `/proc`.
     pub fn is_from_process(&self, pid: u32) -> bool {
         let sockets = fs::read_to_string("/proc/net/tcp").unwrap();
         let port = format!(":{:04X}", self.from.port());
@@ -143,7 +149,7 @@ impl Request {
     }
 }
 
-/// Holds a caller to Discord's documented rules.
+/// A mock Discord webhook that enforces Discord's documented rules.
 pub struct Webhook {
     pub url: String,
     state: Arc<Mutex<Inbox>>,
@@ -184,7 +190,7 @@ impl Webhook {
         Self { url: format!("http://{address}/api/webhooks/1/hunter2?thread_id=5"), state }
     }
 
-    /// Replaces what it will answer before it accepts again.
+    /// Sets the responses to the next requests. After those, it accepts messages again.
     pub fn respond_with<'a>(&self, answers: impl IntoIterator<Item = (u16, &'a str)>) {
         self.state.lock().script = answers.into_iter().map(|(status, body)| (status, body.into())).collect();
     }
@@ -201,10 +207,12 @@ impl Webhook {
         self.state.lock().accepted.iter().map(|(from, _)| *from).collect()
     }
 
+    /// The [`verb`] of each accepted message.
     pub fn verbs(&self) -> Vec<&'static str> {
         self.messages().iter().map(|message| verb(message)).collect()
     }
 
+    /// Waits for as many messages as `expected` has, and asserts their verbs.
     #[track_caller]
     pub fn await_verbs(&self, expected: &[&str]) {
         eventually("the webhook is called", || self.verbs().len() >= expected.len());
@@ -212,6 +220,7 @@ impl Webhook {
     }
 }
 
+/// The kind of a notification: `DOWN`, `RECOVERED`, `CLOSED` or `other`.
 pub fn verb(message: &str) -> &'static str {
     ["CLOSED", "DOWN", "RECOVERED"].into_iter().find(|verb| message.contains(verb)).unwrap_or("other")
 }

@@ -1,4 +1,4 @@
-//! A real Kubernetes: the API server alone, or with a node that runs pods.
+//! A real Kubernetes cluster, either the API server alone or with a node that runs pods, and builders for resources.
 
 use std::{
     path::{Path, PathBuf},
@@ -10,8 +10,10 @@ use tempfile::TempDir;
 
 use super::{Node, Process, eventually, run};
 
+/// The root of the repository.
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
+/// A cluster run by `tests/local-k8s`. Dropping it stops the cluster.
 pub struct Kubernetes(TempDir);
 
 impl Kubernetes {
@@ -22,7 +24,7 @@ impl Kubernetes {
         kubernetes
     }
 
-    /// An API server with qu's definitions.
+    /// An API server with qu's CRDs installed.
     pub fn with_crds() -> Self {
         let kubernetes = Self::start("api");
         kubernetes.kubectl("apply -f crds");
@@ -59,7 +61,8 @@ impl Kubernetes {
         self.try_kubectl("apply -f -", yaml).unwrap();
     }
 
-    /// `resource` is as for `kubectl get`, and `path` a JSONPath without spaces. It is empty if there is none.
+    /// A field of a resource, or an empty string. `resource` is as for `kubectl get`, and `path` is a JSONPath without
+    /// spaces.
     pub fn field(&self, resource: &str, path: &str) -> String {
         self.try_kubectl(&format!("get {resource} -o jsonpath={{{path}}}"), "").unwrap_or_default()
     }
@@ -78,7 +81,7 @@ impl Kubernetes {
         operator(node, &self.kubeconfig(), "")
     }
 
-    /// A kubeconfig with no more rights than the pods of the release `qu` in `namespace` have.
+    /// A kubeconfig with exactly the permissions of the pods of the release `qu` in `namespace`.
     pub fn kubeconfig_of_pods(&self, namespace: &str) -> PathBuf {
         let path = self.0.path().join("pods.kubeconfig");
         let token = self.kubectl(&format!("create token qu -n {namespace}"));
@@ -91,7 +94,7 @@ impl Kubernetes {
         path
     }
 
-    /// Of `apiserver` in the tier `api`, or of `node`.
+    /// The process id of `apiserver` in the tier `api`, or of `node` in the tier `node`.
     pub fn pid(&self, name: &str) -> Pid {
         let record = std::fs::read_to_string(self.0.path().join("state/pids").join(name)).unwrap();
         Pid::from_raw(record.split(' ').next().unwrap().parse().unwrap()).unwrap()
@@ -114,6 +117,7 @@ impl Drop for Kubernetes {
     }
 }
 
+/// Starts `qu operator` next to `node`.
 pub fn operator(node: &Node, kubeconfig: &Path, flags: &str) -> Process {
     Process::spawn(
         node.command(&format!("operator {flags}")).env("KUBECONFIG", kubeconfig),
@@ -121,17 +125,19 @@ pub fn operator(node: &Node, kubeconfig: &Path, flags: &str) -> Process {
     )
 }
 
+/// The YAML of one of qu's resources. `spec` is the inside of a flow mapping.
 pub fn resource(kind: &str, namespace: &str, name: &str, spec: &str) -> String {
     format!(
         "---\napiVersion: quptime.io/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}, namespace: {namespace}}}\nspec: {{{spec}}}\n"
     )
 }
 
+/// The YAML of an HTTP check. `more` adds fields to its spec.
 pub fn check(namespace: &str, name: &str, url: &str, more: &str) -> String {
     resource("UptimeCheck", namespace, name, &format!("type: http, target: '{url}', interval: 500ms, {more}"))
 }
 
-/// An alert that uses the Secret below.
+/// The YAML of a Discord alert that takes its URL from [`secret`].
 pub fn discord(namespace: &str, name: &str, more: &str) -> String {
     resource(
         "UptimeAlert",
@@ -141,6 +147,7 @@ pub fn discord(namespace: &str, name: &str, more: &str) -> String {
     )
 }
 
+/// The YAML of the Secret `hook`. `label` says whether the operator may use it.
 pub fn secret(namespace: &str, url: &str, label: bool) -> String {
     let metadata = format!("{{name: hook, namespace: {namespace}, labels: {{quptime.io/secret: '{label}'}}}}");
     format!("---\napiVersion: v1\nkind: Secret\nmetadata: {metadata}\nstringData: {{url: '{url}'}}\n")

@@ -1,4 +1,4 @@
-//! A real mail server.
+//! Mailpit, a real mail server.
 
 use std::{net::Ipv4Addr, process::Command};
 
@@ -7,6 +7,7 @@ use tempfile::TempDir;
 
 use super::{Process, eventually, fresh_ip, http, pki};
 
+/// A running Mailpit server.
 pub struct Mailpit {
     pub ip: Ipv4Addr,
     _process: Process,
@@ -14,8 +15,8 @@ pub struct Mailpit {
 }
 
 impl Mailpit {
-    /// It listens on port 1025 unless the flags say otherwise. They can name `cert.pem` and `key.pem`, which `ca.pem`
-    /// vouches for, and `IP`.
+    /// Starts Mailpit, on port 1025 unless `flags` say otherwise. The flags can refer to `cert.pem` and `key.pem`,
+    /// which are signed by `ca.pem`, and to the server's address as `IP`.
     pub fn start(flags: &str) -> Self {
         let ip = fresh_ip();
         let home = tempfile::tempdir().unwrap();
@@ -35,7 +36,7 @@ impl Mailpit {
         answer.and_then(|(_, body)| serde_json::from_str(&body).ok()).unwrap_or_default()
     }
 
-    /// Oldest first.
+    /// The verb in the subject of each mail, oldest first.
     pub fn verbs(&self) -> Vec<&'static str> {
         let messages = self.api("messages")["messages"].take();
         messages

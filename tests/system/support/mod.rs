@@ -1,4 +1,4 @@
-//! What the tests share.
+//! Helpers shared by the system tests: nodes, clusters, mock services and real servers.
 
 mod cluster;
 pub mod http;
@@ -25,9 +25,10 @@ pub use self::{
     server::Server,
 };
 
-/// Far more than anything takes: it bounds a test that fails, and measures nothing.
+/// Far longer than anything should take. It only bounds a failing test, and is not a performance assertion.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 
+/// Polls until `condition` is true, and fails the test after [`WAIT_TIMEOUT`].
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
@@ -42,7 +43,7 @@ pub fn assert_contains(text: impl AsRef<str>, part: &str) {
     assert!(text.as_ref().contains(part), "{part:?} is not in:\n{}", text.as_ref());
 }
 
-/// What `tests/installs` has built, or else the usual one.
+/// The artifact to test: `QUPTIME_TEST_<what>` if `tests/installs` has set it, or else `default`.
 pub fn under_test(what: &str, default: &str) -> String {
     std::env::var(format!("QUPTIME_TEST_{what}")).unwrap_or_else(|_| default.into())
 }
@@ -54,6 +55,7 @@ pub fn fresh_ip() -> Ipv4Addr {
     Ipv4Addr::new(127, (std::process::id() % 200 + 20) as u8, (number / 250) as u8, (number % 250 + 1) as u8)
 }
 
+/// A listener on a free port of a [`fresh_ip`].
 pub fn loopback_listener() -> TcpListener {
     TcpListener::bind((fresh_ip(), 0)).unwrap()
 }

@@ -1,4 +1,6 @@
-//! A small network of its own: one namespace for each node, around a bridge with the test's servers. It has no way out.
+//! An isolated test network: one namespace for each node, joined by a bridge that also hosts the mock servers.
+//!
+//! It has no route out.
 
 use std::{
     fs::{self, File},
@@ -11,9 +13,10 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use super::{Cluster, Process, eventually, run};
 
+/// The bridge's address, where the mock servers listen.
 const HUB: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 100);
 
-/// A network and a mount namespace, which last as long as the process that holds them.
+/// A network namespace and a mount namespace, kept alive by a process.
 pub struct Namespace(Process);
 
 impl Namespace {
@@ -26,6 +29,7 @@ impl Namespace {
         namespace
     }
 
+    /// The command prefix that runs a program inside.
     pub fn wrapper(&self) -> Vec<String> {
         ["nsenter", "--net", "--mount", "--target", &self.0.pid().to_string()].map(String::from).into()
     }
@@ -47,6 +51,7 @@ impl Namespace {
     }
 }
 
+/// One namespace for each node, and one for the bridge between them.
 pub struct Network {
     pub hub: Namespace,
     pub hosts: Vec<Namespace>,
@@ -57,7 +62,7 @@ fn ip(host: usize) -> Ipv4Addr {
 }
 
 impl Network {
-    /// The network, and a cluster on it that has not been started.
+    /// A network, and an unstarted cluster on it.
     pub fn with_cluster(size: usize) -> (Self, Cluster) {
         let hub = Namespace::new();
         let mut cluster = Cluster::unstarted(size);
@@ -76,27 +81,30 @@ impl Network {
         (Self { hub, hosts }, cluster)
     }
 
-    /// A port that every node can reach.
+    /// A listener that every node can reach.
     pub fn listener(&self) -> TcpListener {
         listen_inside(self.hub.0.pid(), HUB)
     }
 
-    /// Drops, without a word, the packets that come to `host` and match.
+    /// Silently drops the packets to `host` that match an nftables expression.
     pub fn drop_incoming(&self, host: usize, matching: &str) {
         self.hosts[host].sh(&format!("nft add rule ip faults in {matching} drop"));
     }
 
+    /// Drops all traffic between two hosts.
     pub fn cut(&self, a: usize, b: usize) {
         self.drop_incoming(a, &format!("ip saddr {}", ip(b)));
         self.drop_incoming(b, &format!("ip saddr {}", ip(a)));
     }
 
+    /// Partitions the hosts in `side` from the others.
     pub fn isolate(&self, side: &[usize]) {
         for other in (0..self.hosts.len()).filter(|other| !side.contains(other)) {
             side.iter().for_each(|host| self.cut(*host, other));
         }
     }
 
+    /// Removes all faults.
     pub fn heal(&self) {
         for host in self.hosts.iter() {
             host.sh("nft flush chain ip faults in");
@@ -104,7 +112,7 @@ impl Network {
     }
 }
 
-/// A port in the network namespace of the process `pid`.
+/// A listener in the network namespace of the process `pid`.
 pub fn listen_inside(pid: u32, ip: Ipv4Addr) -> TcpListener {
     let namespace = File::open(format!("/proc/{pid}/ns/net")).unwrap();
     let bind = move || {

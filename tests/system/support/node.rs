@@ -1,3 +1,5 @@
+//! One `qu` node, with its own address and data directory.
+
 use std::{collections::BTreeMap, fs, net::Ipv4Addr, path::PathBuf, process::Command};
 
 use serde_json::Value;
@@ -5,27 +7,30 @@ use tempfile::TempDir;
 
 use super::{Process, eventually, fresh_ip, run};
 
+/// The binary under test.
 static QU: std::sync::LazyLock<String> =
     std::sync::LazyLock::new(|| super::under_test("BINARY", env!("CARGO_BIN_EXE_qu")));
 
-/// The real 0.4.0, which `tests/run` has built already.
+/// The binary of release 0.4.0, which `tests/run` has already built.
 static OLD_QU: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
     run(&mut Command::new(format!("{}/tests/build-release", super::kube::ROOT)), "").unwrap().trim_end().to_owned()
 });
 
+/// A node's settings and files, and its daemon if that is running. Dropping it kills the daemon.
 pub struct Node {
     pub id: String,
     pub ip: Ipv4Addr,
     pub process: Option<Process>,
-    /// The command that the daemon is started through.
+    /// A command prefix, such as `nsenter …`, for starting the daemon.
     pub wrapper: Vec<String>,
+    /// The working directory. It holds the log, the socket, and the data directory `data`.
     pub home: TempDir,
     /// Whether commands, `serve` included, run release 0.4.0.
     pub is_old: bool,
     env: BTreeMap<String, String>,
 }
 
-/// Splits at spaces, except between single quotes.
+/// Splits a command line at whitespace, except inside single quotes.
 fn words(line: &str) -> Vec<&str> {
     let mut words = Vec::new();
     for (index, part) in line.split('\'').enumerate() {
@@ -58,33 +63,36 @@ impl Node {
         node
     }
 
-    /// A cluster of one.
+    /// A running one-node cluster.
     pub fn started(id: &str) -> Self {
         let mut node = Self::new(id);
         node.start().await_ready();
         node
     }
 
-    /// Sets `QUPTIME_name`, or a variable that is not qu's if the name starts with `$`.
+    /// Sets the variable `QUPTIME_<name>`. A name that starts with `$` is set without that prefix.
     pub fn set(&mut self, name: &str, value: impl ToString) -> &mut Self {
         self.env.insert(name.strip_prefix('$').map_or(format!("QUPTIME_{name}"), String::from), value.to_string());
         self
     }
 
+    /// Makes the daemon listen on `ip` from its next start.
     pub fn move_to(&mut self, ip: Ipv4Addr) -> &mut Self {
         self.ip = ip;
         self.set("BIND_ADDR", ip).set("HTTP_ADDR", format!("{ip}:9902"))
     }
 
+    /// The peer address.
     pub fn address(&self) -> String {
         format!("{}:9901", self.ip)
     }
 
+    /// The address of the web UI, the API and the metrics.
     pub fn http_address(&self) -> String {
         format!("{}:9902", self.ip)
     }
 
-    /// The body of a page of the operator's view, which must be there.
+    /// The body of a page on [`Self::http_address`], which must respond with 200.
     #[track_caller]
     pub fn page(&self, path: &str) -> String {
         let (status, body) = super::http::get(&self.http_address(), path).unwrap();
@@ -92,12 +100,14 @@ impl Node {
         body
     }
 
+    /// The path of a file in the data directory.
     pub fn path(&self, name: &str) -> PathBuf {
         self.home.path().join("data").join(name)
     }
 
+    /// The content of a file in the data directory, or an empty string if there is none.
     pub fn read(&self, name: &str) -> String {
-        // The daemon may have mounts of its own.
+        // The daemon may be in its own mount namespace.
         let root = self.process.as_ref().map_or(String::new(), |process| format!("/proc/{}/root", process.pid()));
         fs::read_to_string(format!("{root}{}", self.path(name).display())).unwrap_or_default()
     }
@@ -106,6 +116,7 @@ impl Node {
         fs::read_to_string(self.home.path().join("log")).unwrap_or_default()
     }
 
+    /// The command `qu <line>`, with this node's settings.
     pub fn command(&self, line: &str) -> Command {
         self.command_through(&[], line)
     }
@@ -119,31 +130,36 @@ impl Node {
         command
     }
 
+    /// Starts `qu <line>` in the background, with its output going to the log.
     pub fn spawn(&self, line: &str) -> Process {
         Process::spawn(&mut self.command_through(&self.wrapper, line), &self.home.path().join("log"))
     }
 
+    /// Starts the daemon, and waits until its socket responds.
     pub fn start(&mut self) -> &mut Self {
         self.process = Some(self.spawn("serve"));
         eventually("the daemon answers", || self.try_qu("node list").is_ok());
         self
     }
 
+    /// Waits until the node has a master and a configuration.
     pub fn await_ready(&self) {
         eventually(&format!("{} has a master", self.id), || self.master().is_some() && self.version() > 0);
     }
 
-    /// `kill -9`.
+    /// Kills the daemon with SIGKILL.
     pub fn kill(&mut self) -> &mut Self {
         self.process = None;
         self
     }
 
+    /// Stops the daemon with SIGTERM, and asserts that it exits cleanly.
     pub fn stop(&mut self) -> &mut Self {
         assert!(self.process.take().unwrap().terminate().success());
         self
     }
 
+    /// Kills the daemon and deletes its data directory.
     pub fn wipe(&mut self) -> &mut Self {
         fs::remove_dir_all(self.kill().path("")).unwrap();
         self
@@ -153,18 +169,20 @@ impl Node {
         run(&mut self.command(line), "")
     }
 
+    /// The standard output of a command that must succeed.
     #[track_caller]
     pub fn qu(&self, line: &str) -> String {
         self.try_qu(line).unwrap_or_else(|error| panic!("qu {line} on {}: {error}", self.id))
     }
 
-    /// The error of a command that must fail.
+    /// The error message of a command that must fail.
     #[track_caller]
     pub fn qu_error(&self, line: &str) -> String {
         let stderr = self.try_qu(line).expect_err(line);
         stderr[stderr.find("error: ").unwrap_or_else(|| panic!("no error in {stderr:?}"))..].to_owned()
     }
 
+    /// The JSON output of a command, or null if the command fails.
     pub fn json(&self, line: &str) -> Value {
         self.try_qu(&format!("{line} -o json")).map_or(Value::Null, |json| serde_json::from_str(&json).unwrap())
     }
@@ -177,6 +195,7 @@ impl Node {
         self.json("node list")["term"].as_u64().unwrap()
     }
 
+    /// The configuration version, or 0 if there is none yet.
     pub fn version(&self) -> u64 {
         self.json("node list")["config_version"].as_u64().unwrap_or(0)
     }
@@ -185,7 +204,7 @@ impl Node {
         self.json("node list")["warnings"].to_string()
     }
 
-    /// The members that are live and vote, in order of their ids.
+    /// The sorted ids of the live voters.
     pub fn voters(&self) -> Vec<String> {
         let status = self.json("node list");
         let peers = status["peers"]
@@ -198,11 +217,13 @@ impl Node {
         ids
     }
 
+    /// The names of all checks.
     pub fn checks(&self) -> Vec<String> {
         let checks = self.json("status")["checks"].take();
         checks.as_array().into_iter().flatten().map(|check| check["name"].as_str().unwrap().into()).collect()
     }
 
+    /// The status of one check, or null.
     pub fn check(&self, name: &str) -> Value {
         let checks = self.json("status")["checks"].take();
         checks.as_array().into_iter().flatten().find(|check| check["name"] == name).cloned().unwrap_or_default()
@@ -218,7 +239,7 @@ impl Node {
         eventually(&format!("{} warns of {part:?}", self.id), || self.warnings().contains(part));
     }
 
-    /// Every message has been sent, and its receipt committed.
+    /// Waits until every message has been sent and its receipt committed.
     pub fn await_empty_outbox(&self) {
         eventually("the outbox is empty", || {
             self.json("alert list").as_array().is_some_and(|all| all.iter().all(|alert| alert["pending"] == 0))

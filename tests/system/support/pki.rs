@@ -2,7 +2,8 @@
 
 use std::{net::Ipv4Addr, path::Path};
 
-/// Writes `ca.pem`, and `cert.pem` with `key.pem`, which it vouches for as a server at `ip` and as a client.
+/// Writes a CA to `ca.pem`, and a certificate that it has signed to `cert.pem` and `key.pem`. The certificate is valid
+/// for a server at `ip`, and for a client.
 pub fn write(home: &Path, ip: Ipv4Addr) {
     let mut authority = rcgen::CertificateParams::default();
     authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);

@@ -1,3 +1,5 @@
+//! Child processes.
+
 use std::{
     fs::File,
     path::Path,
@@ -8,11 +10,11 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::eventually;
 
-/// A child that is killed when this is dropped.
+/// A child process that is killed when dropped.
 pub struct Process(Child);
 
 impl Process {
-    /// Appends its output to `log`.
+    /// Starts `command`, appending its output to `log`.
     pub fn spawn(command: &mut Command, log: &Path) -> Self {
         let log = File::options().create(true).append(true).open(log).unwrap();
         let spawned = command.stdin(Stdio::piped()).stdout(log.try_clone().unwrap()).stderr(log).spawn();
@@ -34,6 +36,7 @@ impl Process {
         self.0.try_wait().unwrap()
     }
 
+    /// Sends SIGTERM and waits for the exit.
     pub fn terminate(mut self) -> ExitStatus {
         self.signal(Signal::TERM);
         eventually("the process ends", || self.exit_status().is_some());
@@ -48,7 +51,7 @@ impl Drop for Process {
     }
 }
 
-/// Standard output if it succeeds, and standard error if it exits with 1.
+/// Runs `command` with `input`. Returns its standard output if it succeeds, or its standard error if it exits with 1.
 pub fn run(command: &mut Command, input: &str) -> Result<String, String> {
     let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
     let mut child =

@@ -1,4 +1,4 @@
-//! Any real server, at an address and in a directory of its own.
+//! Runs a real server, such as nginx or etcd, with its own address and directory.
 
 use std::{
     net::{Ipv4Addr, TcpStream},
@@ -9,6 +9,7 @@ use tempfile::TempDir;
 
 use super::{Process, eventually, fresh_ip, pki};
 
+/// A running server. Dropping it kills the server.
 pub struct Server {
     pub ip: Ipv4Addr,
     _process: Process,
@@ -16,8 +17,9 @@ pub struct Server {
 }
 
 impl Server {
-    /// `script` is for `sh`, and ends by `exec`ing the server. It finds `config` in the file of that name and the files of
-    /// [`pki::write`] beside it. Both may say `@IP`.
+    /// Runs `script` with `sh`, and waits until `port` is open. The script must end by `exec`ing the server. Its
+    /// directory has `config` in a file of that name, and the files of [`pki::write`]. In `script` and `config`, `@IP`
+    /// stands for the server's address.
     pub fn start(script: &str, config: &str, port: u16) -> Self {
         let ip = fresh_ip();
         let home = tempfile::tempdir().unwrap();

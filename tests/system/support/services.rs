@@ -1,4 +1,4 @@
-//! Stand-ins for the services that cannot be installed. Each refuses what its documentation says it refuses.
+//! Mocks of the notification services that cannot be installed. Each rejects what the real service documents as invalid.
 
 use std::{
     collections::VecDeque,
@@ -20,8 +20,9 @@ use super::{
 const ROUTING_KEY: &str = "hunter2hunter2hunter2hunter2abcd";
 const SIGNING_KEY: &[u8] = b"hunter2, and long enough to sign";
 
+/// A mock of one notification service.
 pub struct Service {
-    /// For `qu alert add`, after the type and the name.
+    /// The flags of `qu alert add` that point an alert at this mock.
     pub flags: String,
     inbox: Arc<Mutex<Inbox>>,
 }
@@ -72,17 +73,17 @@ impl Service {
         Self { flags, inbox }
     }
 
-    /// What it will answer before it accepts again.
+    /// Sets the responses to the next requests. After those, it accepts messages again.
     pub fn respond_with<'a>(&self, answers: impl IntoIterator<Item = (u16, &'a str)>) {
         self.inbox.lock().script = answers.into_iter().map(|(status, body)| (status, body.into())).collect();
     }
 
-    /// While this is set, it takes messages and leaves their senders waiting.
+    /// While this is set, the mock accepts messages but does not respond to their senders.
     pub fn hold_responses(&self, holds: bool) {
         self.inbox.lock().holds_responses = holds;
     }
 
-    /// When each request came, and its `webhook-id`.
+    /// The arrival time and the `webhook-id` of each request.
     pub fn attempts(&self) -> Vec<(Instant, String)> {
         self.inbox.lock().attempts.clone()
     }
@@ -97,7 +98,7 @@ impl Service {
         self.messages()
     }
 
-    /// For a webhook: each message as its check and what is said of it.
+    /// For a webhook: each message as its check and its event type, such as `shop down`.
     pub fn events(&self) -> Vec<String> {
         let text = |value: &Value| value.as_str().unwrap().trim_start_matches("check.").to_owned();
         self.messages().iter().map(|it| format!("{} {}", text(&it["data"]["check"]), text(&it["type"]))).collect()
@@ -110,6 +111,7 @@ impl Service {
     }
 }
 
+/// Whether the real service would accept the request.
 fn is_valid(kind: &str, request: &Request, message: &Value) -> bool {
     let text = |pointer: &str| message.pointer(pointer).and_then(Value::as_str).unwrap_or_default();
     let fits = |pointer: &str, most: usize| (1..=most).contains(&text(pointer).encode_utf16().count());

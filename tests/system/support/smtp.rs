@@ -1,4 +1,4 @@
-//! A mail server that forgives nothing, in the styles that mailpit lacks.
+//! A strict mock mail server, for the TLS and login styles that Mailpit lacks.
 
 use std::{
     io::{self, BufRead, BufReader, Read, Write},
@@ -16,20 +16,23 @@ use tempfile::TempDir;
 
 use super::{fresh_ip, pki};
 
+/// How the server uses TLS and authentication.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Style {
     ImplicitTls,
-    /// It offers a login only after STARTTLS, and then only LOGIN.
+    /// Offers authentication only after STARTTLS, and then only the LOGIN mechanism.
     StartTlsThenLogin,
     Plain,
 }
 
+/// A running mock mail server.
 pub struct StrictServer {
     pub address: SocketAddr,
     pub home: TempDir,
     transcript: Arc<Mutex<Transcript>>,
 }
 
+/// The commands and mails that the server has received.
 #[derive(Default, Clone)]
 pub struct Transcript {
     pub commands: Vec<String>,
@@ -78,7 +81,7 @@ impl StrictServer {
     }
 }
 
-/// Says whether TLS is to start.
+/// Answers SMTP commands until the client quits or asks for TLS. Returns whether TLS should start.
 fn run_dialogue(
     stream: impl Read + Write,
     style: Style,
