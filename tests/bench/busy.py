@@ -13,14 +13,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from failover import wait_until
-from rig import Loaded, Nginx
+from harness import LoadedCluster, Nginx
 
 CHECKS = 2000
 INTERVAL = 30
 
 
-class Logged(Loaded):
-    """Keeps the nodes' logs, in which the master notes each verdict."""
+class LoggedCluster(LoadedCluster):
+    """Keeps the nodes' logs, in which the master records each verdict."""
 
     @property
     def log(self) -> Path:
@@ -34,20 +34,20 @@ class Logged(Loaded):
         return self.log.read_text().count(" is down: ")
 
     def is_all_sent(self) -> bool:
-        return all(alert["pending"] == 0 for alert in json.loads(self.ask(0, "alert list -o json").stdout))
+        return all(alert["pending"] == 0 for alert in json.loads(self.run_cli(0, "alert list -o json").stdout))
 
 
-def measure(qu: Logged, what: str, event: Callable[[], object]) -> None:
+def measure(qu: LoggedCluster, what: str, event: Callable[[], object]) -> None:
     downs, start = qu.downs(), time.time()
     event()
     time.sleep(max(0, start + 2 * INTERVAL - time.time()))
-    wait_until(lambda: qu.count("up") == CHECKS, pause=2, patience=600)
+    wait_until(lambda: qu.count("up") == CHECKS, pause=2, timeout=600)
     hits = [hit for hit in qu.nginx.hits(start, time.time()) if hit.path.startswith("/limited/")]
     peak = max(collections.Counter(int(hit.at) for hit in hits).values())
     print(f"{what}: {qu.downs() - downs} DOWN, and at most {peak} requests a second", flush=True)
 
 
-def restart_follower(qu: Logged) -> None:
+def restart_follower(qu: LoggedCluster) -> None:
     follower = (int(qu.status(0)["master"]) + 1) % 3
     qu.processes[follower].terminate()
     qu.processes[follower].wait()
@@ -60,19 +60,19 @@ def blip(nginx: Nginx) -> None:
     nginx.fail(False)
 
 
-def outage(qu: Logged) -> None:
+def outage(qu: LoggedCluster) -> None:
     downs, start = qu.downs(), time.monotonic()
     qu.nginx.fail(True)
-    wait_until(lambda: qu.downs() - downs >= CHECKS, pause=0.2, patience=600)
+    wait_until(lambda: qu.downs() - downs >= CHECKS, pause=0.2, timeout=600)
     decided = time.monotonic() - start
-    wait_until(qu.is_all_sent, pause=0.2, patience=600)
+    wait_until(qu.is_all_sent, pause=0.2, timeout=600)
     print(f"all were down after {decided:.1f} s, and notified after {time.monotonic() - start:.1f} s", flush=True)
     qu.nginx.fail(False)
 
 
 def main() -> None:
-    with Nginx() as nginx, Logged(sys.argv[1], nginx) as qu:
-        qu.ask(0, f"alert add webhook hook --url {nginx.url('http')}/hook --default").check_returncode()
+    with Nginx() as nginx, LoggedCluster(sys.argv[1], nginx) as qu:
+        qu.run_cli(0, f"alert add webhook hook --url {nginx.url('http')}/hook --default").check_returncode()
         targets = [f"{nginx.url('http')}/limited/{number}" for number in range(CHECKS)]
         time.sleep(1)
         measure(qu, "adding them", lambda: qu.load(targets, f"interval: {INTERVAL}s"))

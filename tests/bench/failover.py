@@ -1,7 +1,9 @@
 #!/usr/bin/env python3
-"""Measures failover with three voters on loopback at default settings, beside etcd.
+"""Measures failover with three voters on loopback at default settings, and compares it with etcd.
 
 usage: failover.py QU [failover|pause|distance]...
+
+QU is the binary to measure. Use target/dist/qu, from `cargo build --profile dist`.
 """
 
 import asyncio
@@ -23,16 +25,16 @@ ONE_WAY_DELAY = 0.150
 DISTANCE_SECONDS = 600
 
 
-def wait_until(holds: Callable[[], object], pause: float = 0.005, patience: float = 60) -> None:
-    deadline = time.monotonic() + patience
+def wait_until(holds: Callable[[], object], pause: float = 0.005, timeout: float = 60) -> None:
+    deadline = time.monotonic() + timeout
     while not holds():
         if time.monotonic() > deadline:
             sys.exit("the cluster did not settle")
         time.sleep(pause)
 
 
-class Trio:
-    """Three processes of one system. Subclasses say how to start one, ask it and write through it."""
+class Cluster:
+    """Three processes of one system. Subclasses say how to start a node, query it and write to it."""
 
     name = ""
 
@@ -69,14 +71,14 @@ class Trio:
         raise NotImplementedError
 
     def leader(self, host: int) -> tuple[int, int] | None:
-        """Whom `host` follows, and in which term."""
+        """The leader that `host` follows, and the term."""
         raise NotImplementedError
 
     def write(self, host: int) -> bool:
         raise NotImplementedError
 
 
-class Qu(Trio):
+class Qu(Cluster):
     name = "qu"
 
     def __init__(self, binary: str, port: int = 9901) -> None:
@@ -96,14 +98,14 @@ class Qu(Trio):
         }
         return {f"QUPTIME_{name}": value for name, value in settings.items()}
 
-    def ask(self, host: int, line: str) -> subprocess.CompletedProcess[bytes]:
+    def run_cli(self, host: int, line: str) -> subprocess.CompletedProcess[bytes]:
         return subprocess.run([self.binary, *line.split()], env=self.env(host), capture_output=True, check=False)
 
     def start(self, host: int) -> None:
         self.spawn(host, [self.binary, "serve"], self.env(host))
 
     def status(self, host: int) -> dict[str, Any]:
-        return json.loads(self.ask(host, "node list -o json").stdout or "{}")
+        return json.loads(self.run_cli(host, "node list -o json").stdout or "{}")
 
     def leader(self, host: int) -> tuple[int, int] | None:
         status = self.status(host)
@@ -111,17 +113,17 @@ class Qu(Trio):
         return (int(status["master"]), status["term"]) if is_whole and status["master"] else None
 
     def write(self, host: int) -> bool:
-        return self.ask(host, f"check add tcp bench {self.ips[0]}:1 --interval 1h").returncode == 0
+        return self.run_cli(host, f"check add tcp bench {self.ips[0]}:1 --interval 1h").returncode == 0
 
 
-class Etcd(Trio):
+class Etcd(Cluster):
     name = "etcd"
 
     def __init__(self) -> None:
         super().__init__()
         self.hosts_by_id: dict[int, int] = {}
 
-    def ask(self, host: int, line: str) -> subprocess.CompletedProcess[bytes]:
+    def run_cli(self, host: int, line: str) -> subprocess.CompletedProcess[bytes]:
         command = ["etcdctl", f"--endpoints={self.ips[host]}:2379", "--command-timeout=500ms", *line.split()]
         return subprocess.run(command, capture_output=True, check=False)
 
@@ -136,7 +138,7 @@ class Etcd(Trio):
         self.spawn(host, ["etcd", *flags.split()])
 
     def leader(self, host: int) -> tuple[int, int] | None:
-        for endpoint in json.loads(self.ask(host, "endpoint status -w json").stdout or "[]") or []:
+        for endpoint in json.loads(self.run_cli(host, "endpoint status -w json").stdout or "[]") or []:
             status = endpoint["Status"]
             self.hosts_by_id[status["header"]["member_id"]] = host
             if status.get("leader") in self.hosts_by_id:
@@ -144,47 +146,47 @@ class Etcd(Trio):
         return None
 
     def write(self, host: int) -> bool:
-        return self.ask(host, "put bench 1").returncode == 0
+        return self.run_cli(host, "put bench 1").returncode == 0
 
 
-def seconds_without_writes(trio: Trio, how: signal.Signals) -> float:
+def seconds_without_writes(cluster: Cluster, how: signal.Signals) -> float:
     """From the signal until a survivor names another leader and then completes a write."""
-    leader = trio.settle()
+    leader = cluster.settle()
     survivor, started = (leader + 1) % 3, time.monotonic()
-    trio.processes[leader].send_signal(how)
-    wait_until(lambda: (trio.leader(survivor) or (leader,))[0] != leader)
-    wait_until(lambda: trio.write(survivor))
+    cluster.processes[leader].send_signal(how)
+    wait_until(lambda: (cluster.leader(survivor) or (leader,))[0] != leader)
+    wait_until(lambda: cluster.write(survivor))
     taken = time.monotonic() - started
-    trio.processes[leader].wait()
-    trio.start(leader)
+    cluster.processes[leader].wait()
+    cluster.start(leader)
     return taken
 
 
 def failover(binary: str) -> None:
     for system in (Qu(binary), Etcd()):
-        with system as trio:
+        with system as cluster:
             for how in (signal.SIGKILL, signal.SIGTERM):
-                times = [seconds_without_writes(trio, how) for _ in range(ROUNDS)]
-                print(f"{trio.name} {how.name}: median {statistics.median(times):.2f} s, worst {max(times):.2f} s")
+                times = [seconds_without_writes(cluster, how) for _ in range(ROUNDS)]
+                print(f"{cluster.name} {how.name}: median {statistics.median(times):.2f} s, worst {max(times):.2f} s")
 
 
 def pause(binary: str) -> None:
     for system in (Qu(binary), Etcd()):
-        with system as trio:
+        with system as cluster:
             elections = 0
             for _ in range(ROUNDS):
-                leader = trio.settle()
-                before = trio.leader(leader)
-                trio.processes[leader].send_signal(signal.SIGSTOP)
+                leader = cluster.settle()
+                before = cluster.leader(leader)
+                cluster.processes[leader].send_signal(signal.SIGSTOP)
                 time.sleep(1)
-                trio.processes[leader].send_signal(signal.SIGCONT)
+                cluster.processes[leader].send_signal(signal.SIGCONT)
                 time.sleep(2)
-                elections += trio.leader(leader) != before
-            print(f"{trio.name}: {elections} of {ROUNDS} pauses of 1 s caused an election")
+                elections += cluster.leader(leader) != before
+            print(f"{cluster.name}: {elections} of {ROUNDS} pauses of 1 s caused an election")
 
 
 async def relay(ips: list[str], port: int) -> None:
-    """Passes connections on to port 9901, with every byte held back in each direction."""
+    """Forwards connections to port 9901, delaying every byte in each direction."""
 
     async def carry(source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
         later = asyncio.get_running_loop().call_later
@@ -208,16 +210,16 @@ async def relay(ips: list[str], port: int) -> None:
 def distance(binary: str) -> None:
     system = Qu(binary, port=9911)
     threading.Thread(target=asyncio.run, args=(relay(system.ips, system.port),), daemon=True).start()
-    with system as trio:
-        leader = trio.settle()
+    with system as cluster:
+        leader = cluster.settle()
         seen, writes, end = set(), [], time.monotonic() + DISTANCE_SECONDS
         while time.monotonic() < end:
-            seen |= {trio.leader(host) for host in range(3)}
-            writes.append(trio.write(len(writes) % 3))
+            seen |= {cluster.leader(host) for host in range(3)}
+            writes.append(cluster.write(len(writes) % 3))
             time.sleep(1)
         print(f"qu, 300 ms apart for {DISTANCE_SECONDS} s: (master, term) was {seen}, and {leader} at the start")
         print(f"  {sum(writes)} of {len(writes)} writes succeeded")
-        print(f"  SIGKILL: {seconds_without_writes(trio, signal.SIGKILL):.2f} s")
+        print(f"  SIGKILL: {seconds_without_writes(cluster, signal.SIGKILL):.2f} s")
 
 
 if __name__ == "__main__":

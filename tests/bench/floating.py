@@ -1,8 +1,10 @@
 #!/usr/bin/env python3
-"""Measures how long a client of the floating address goes without the status page. It needs root, and makes a network of
-namespaces that has no way out.
+"""Measures how long a client of the floating address goes without the status page. It needs root, and uses
+network namespaces that have no route out.
 
 usage: floating.py QU
+
+QU is the binary to measure. Use target/dist/qu, from `cargo build --profile dist`.
 """
 
 import http.client
@@ -24,7 +26,7 @@ def sh(script: str) -> None:
 
 
 class Floating(Qu):
-    """Each voter has a namespace on a bridge in this one."""
+    """Each voter runs in its own network namespace, connected by a bridge in this process's namespace."""
 
     def __init__(self, binary: str) -> None:
         super().__init__(binary)
@@ -52,17 +54,17 @@ def server() -> int | None:
         return None
 
 
-def seconds_without_page(trio: Floating, how: signal.Signals | None) -> float:
-    """Without a signal, the master is cut off."""
-    master = trio.settle()
+def seconds_without_page(cluster: Floating, how: signal.Signals | None) -> float:
+    """Sends the master a signal, or cuts it off from the network if `how` is None, and times the outage."""
+    master = cluster.settle()
     wait_until(lambda: server() == master)
     started = time.monotonic()
-    trio.processes[master].send_signal(how) if how else sh(f"ip link set to{master} nomaster")
+    cluster.processes[master].send_signal(how) if how else sh(f"ip link set to{master} nomaster")
     wait_until(lambda: server() not in (None, master), pause=0.02)
     taken = time.monotonic() - started
     if how:
-        trio.processes[master].wait()
-        trio.start(master)
+        cluster.processes[master].wait()
+        cluster.start(master)
     sh(f"ip link set to{master} master hub")
     return taken
 

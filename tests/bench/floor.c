@@ -1,4 +1,4 @@
-// The least that an HTTP probe can cost: connect, GET, read to the end and close, 50 ms' worth at a time.
+// The minimum cost of an HTTP probe: connect, GET, read to the end and close. It sends a batch every 50 ms.
 // usage: floor IP PORT PER_SECOND
 #include <arpa/inet.h>
 #include <stdio.h>

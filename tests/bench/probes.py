@@ -1,8 +1,10 @@
 #!/usr/bin/env python3
-"""Measures what a probe costs, how many a cluster carries, and how soon it alerts. It needs nginx, openssl, cc, ab and
-prometheus-blackbox-exporter, and the machine to itself.
+"""Measures the cost of a probe, how many checks a cluster can run, and how soon it notifies. It needs nginx, openssl,
+cc, ab, prometheus-blackbox-exporter, and an otherwise idle machine.
 
-usage: probes.py QU [cost|busy|growth|alert|idle|bad_day|outposts|pages]...
+usage: probes.py QU [cost|busy|growth|alert|idle|timeouts|probe_nodes|pages]...
+
+QU is the binary to measure. Use target/dist/qu, from `cargo build --profile dist`.
 """
 
 import http.client
@@ -21,7 +23,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from failover import wait_until
-from rig import Loaded, Nginx, Process, cpu_seconds, mebibytes, on_time
+from harness import LoadedCluster, Nginx, Process, cpu_seconds, mebibytes, on_time
 
 RUNS = int(os.environ.get("RUNS", "5"))
 WINDOW = 5
@@ -31,8 +33,8 @@ def spread(values: list[float], digits: int = 2) -> str:
     return f"{statistics.median(values):.{digits}f} ({min(values):.{digits}f}-{max(values):.{digits}f})"
 
 
-def memory(trio: Loaded, field: str = "VmHWM") -> str:
-    return "/".join(f"{mebibytes(daemon, field):.0f}" for daemon in trio.daemons)
+def memory(cluster: LoadedCluster, field: str = "VmHWM") -> str:
+    return "/".join(f"{mebibytes(daemon, field):.0f}" for daemon in cluster.daemons)
 
 
 def millis_per_probe(nginx: Nginx, processes: list[Process], rate: int) -> float:
@@ -55,7 +57,7 @@ def running(*command: object) -> Iterator[Process]:
 
 
 def scrape(address: tuple[str, int], url: str, rate: int, has_ended: Callable[[], bool]) -> None:
-    """As Prometheus would, on kept connections. It asks in batches of 50 ms, as qu probes, which favours blackbox."""
+    """Scrapes on persistent connections, as Prometheus does. Like qu, it batches by 50 ms, which favours blackbox."""
     streams = [http.client.HTTPConnection(*address) for _ in range(rate // 20)]
     due = time.monotonic()
     while not has_ended():
@@ -93,11 +95,11 @@ def cost(binary: str, nginx: Nginx) -> None:
     for scheme, rate in (("http", 400), ("https", 200)):
         ours, theirs, floors = [], [], []
         for _ in range(RUNS):
-            with Loaded(binary, nginx) as trio:
-                trio.load([f"{nginx.url(scheme)}/{at}" for at in range(rate * 2)], "interval: 2s")
-                trio.await_count("up", rate * 2)
+            with LoadedCluster(binary, nginx) as cluster:
+                cluster.load([f"{nginx.url(scheme)}/{at}" for at in range(rate * 2)], "interval: 2s")
+                cluster.await_count("up", rate * 2)
                 time.sleep(2)
-                ours.append(millis_per_probe(nginx, trio.daemons, rate * 3))
+                ours.append(millis_per_probe(nginx, cluster.daemons, rate * 3))
             theirs.append(blackbox_cost(nginx, scheme, rate))
             floors += [floor_cost(nginx, rate)] if scheme == "http" else []
         ratios = [our / their for our, their in zip(ours, theirs)]
@@ -107,7 +109,7 @@ def cost(binary: str, nginx: Nginx) -> None:
 
 
 def punctuality(nginx: Nginx, checks: int, interval: int, seconds: int) -> str:
-    """Watches for one interval, and then judges the next `seconds`."""
+    """The share of probes that are on time during `seconds`, after watching for one interval first."""
     start = time.time()
     time.sleep(interval + seconds + 1)
     hits = nginx.hits(start, time.time())
@@ -115,134 +117,134 @@ def punctuality(nginx: Nginx, checks: int, interval: int, seconds: int) -> str:
     return f"{punctual / (checks * 3 * seconds / interval):.2%} on time"
 
 
-def elections(trio: Loaded, term: int) -> str:
-    return f"{trio.status(0)['term'] - term} elections"
+def elections(cluster: LoadedCluster, term: int) -> str:
+    return f"{cluster.status(0)['term'] - term} elections"
 
 
 def busy(binary: str, nginx: Nginx) -> None:
-    with Loaded(binary, nginx) as trio:
-        term = trio.status(0)["term"]
-        trio.load([f"{nginx.url('http')}/{at}" for at in range(10_000)], "interval: 10s")
-        trio.await_count("up", 10_000)
+    with LoadedCluster(binary, nginx) as cluster:
+        term = cluster.status(0)["term"]
+        cluster.load([f"{nginx.url('http')}/{at}" for at in range(10_000)], "interval: 10s")
+        cluster.await_count("up", 10_000)
         print(f"10,000 checks every 10 s: {punctuality(nginx, 10_000, 10, 30)}", end=", ")
         times = []
         for at in range(30):
             started = time.monotonic()
-            trio.ask(at % 3, f"check add http added-{at} {nginx.url('http')}").check_returncode()
+            cluster.run_cli(at % 3, f"check add http added-{at} {nginx.url('http')}").check_returncode()
             times.append((time.monotonic() - started) * 1000)
             time.sleep(0.2)
-        print(f"{elections(trio, term)}, peak MiB {memory(trio)}\n  ms for `qu check add`: {spread(times, 0)}")
+        print(f"{elections(cluster, term)}, peak MiB {memory(cluster)}\n  ms for `qu check add`: {spread(times, 0)}")
 
 
 def growth(binary: str, nginx: Nginx) -> None:
     for checks in (1000, 10_000, 30_000, 100_000):
-        with Loaded(binary, nginx) as trio:
-            term = trio.status(0)["term"]
-            loading = trio.load([f"{nginx.url('http')}/{at}" for at in range(checks)], "interval: 60s")
-            trio.await_count("up", checks)
+        with LoadedCluster(binary, nginx) as cluster:
+            term = cluster.status(0)["term"]
+            loading = cluster.load([f"{nginx.url('http')}/{at}" for at in range(checks)], "interval: 60s")
+            cluster.await_count("up", checks)
             time.sleep(5)
-            before = cpu_seconds(*trio.daemons)
+            before = cpu_seconds(*cluster.daemons)
             time.sleep(10)
-            cores = (cpu_seconds(*trio.daemons) - before) / 10 / 3
+            cores = (cpu_seconds(*cluster.daemons) - before) / 10 / 3
             timing = f"{punctuality(nginx, checks, 60, 30)}, " if checks == 100_000 else ""
             print(
-                f"{checks} checks every 60 s: {timing}{elections(trio, term)}, loaded in {loading:.1f} s, "
-                f"{cores:.1%} of a core a node, MiB {memory(trio, 'VmRSS')}, peak {memory(trio)}"
+                f"{checks} checks every 60 s: {timing}{elections(cluster, term)}, loaded in {loading:.1f} s, "
+                f"{cores:.1%} of a core a node, MiB {memory(cluster, 'VmRSS')}, peak {memory(cluster)}"
             )
 
 
 @contextmanager
-def webhook(trio: Loaded) -> Iterator[dict[str, float]]:
-    """When each check was first named in a message."""
-    told: dict[str, float] = {}
+def webhook(cluster: LoadedCluster) -> Iterator[dict[str, float]]:
+    """Adds an alert, and yields the time at which each check first appeared in a notification."""
+    notified: dict[str, float] = {}
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_POST(self) -> None:
             for name in re.findall(r"\bc\d+\b", self.rfile.read(int(self.headers["Content-Length"])).decode()):
-                told.setdefault(name, time.monotonic())
+                notified.setdefault(name, time.monotonic())
             self.send_response_only(204)
             self.end_headers()
 
-    with http.server.HTTPServer((trio.nginx.ip, 0), Handler) as server:
+    with http.server.HTTPServer((cluster.nginx.ip, 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        url = f"http://{trio.nginx.ip}:{server.server_port}/"
-        trio.ask(0, f"alert add discord chat --default --digest-above 0 --webhook {url}")
-        yield told
+        url = f"http://{cluster.nginx.ip}:{server.server_port}/"
+        cluster.run_cli(0, f"alert add discord chat --default --digest-above 0 --webhook {url}")
+        yield notified
         server.shutdown()
 
 
 def alert(binary: str, nginx: Nginx) -> None:
-    """The checks' turns are spread over the interval, so one outage samples every phase."""
-    with Loaded(binary, nginx) as trio:
-        trio.load([f"{nginx.url('http')}/flaky/0/{at}" for at in range(40)], "interval: 30s")
-        trio.await_count("up", 40)
-        with webhook(trio) as told:
+    """The checks' probes are spread over the interval, so one outage samples every phase."""
+    with LoadedCluster(binary, nginx) as cluster:
+        cluster.load([f"{nginx.url('http')}/flaky/0/{at}" for at in range(40)], "interval: 30s")
+        cluster.await_count("up", 40)
+        with webhook(cluster) as notified:
             for failing, seconds in [(True, 4), (False, 9)] * 3:
                 nginx.fail(failing)
                 time.sleep(seconds)
-            print(f"three blips of 4 s on 40 checks: {len(told)} alerts")
+            print(f"three blips of 4 s on 40 checks: {len(notified)} alerts")
             started = time.monotonic()
             nginx.fail(True)
-            wait_until(lambda: len(told) == 40)
+            wait_until(lambda: len(notified) == 40)
             nginx.fail(False)
-            waits = [at - started for at in told.values()]
+            waits = [at - started for at in notified.values()]
             print(f"seconds from the start of an outage to its alert: {spread(waits, 1)}")
 
 
 def idle(binary: str, nginx: Nginx) -> None:
-    with Loaded(binary, nginx) as trio:
-        trio.load([f"{nginx.url('https')}/{at}" for at in range(10)], "interval: 30s")
-        trio.await_count("up", 10)
+    with LoadedCluster(binary, nginx) as cluster:
+        cluster.load([f"{nginx.url('https')}/{at}" for at in range(10)], "interval: 30s")
+        cluster.await_count("up", 10)
         time.sleep(3)
-        before = [cpu_seconds(daemon) for daemon in trio.daemons]
+        before = [cpu_seconds(daemon) for daemon in cluster.daemons]
         time.sleep(30)
-        shares = "/".join(f"{(cpu_seconds(daemon) - start) / 30:.2%}" for daemon, start in zip(trio.daemons, before))
-        print(f"idle with 10 HTTPS checks, the master first: {shares} of a core, MiB {memory(trio, 'VmRSS')}")
-        print(f"  of those, pages of the binary: {memory(trio, 'RssFile')}")
+        shares = "/".join(f"{(cpu_seconds(daemon) - start) / 30:.2%}" for daemon, start in zip(cluster.daemons, before))
+        print(f"idle with 10 HTTPS checks, the master first: {shares} of a core, MiB {memory(cluster, 'VmRSS')}")
+        print(f"  of those, pages of the binary: {memory(cluster, 'RssFile')}")
 
 
-def bad_day(binary: str, nginx: Nginx) -> None:
+def timeouts(binary: str, nginx: Nginx) -> None:
     """Half of the checks go to a second nginx, which is then frozen."""
-    doomed = Nginx()
-    doomed.ip = nginx.ip[:-1] + "2"
-    with doomed, Loaded(binary, nginx) as trio:
-        term = trio.status(0)["term"]
-        targets = [f"{(nginx, doomed)[at % 2].url('http', at // 2)}/{at}" for at in range(10_000)]
-        trio.load(targets, "interval: 10s")
-        trio.await_count("up", 10_000)
-        doomed.process.send_signal(signal.SIGSTOP)
+    frozen = Nginx()
+    frozen.ip = nginx.ip[:-1] + "2"
+    with frozen, LoadedCluster(binary, nginx) as cluster:
+        term = cluster.status(0)["term"]
+        targets = [f"{(nginx, frozen)[at % 2].url('http', at // 2)}/{at}" for at in range(10_000)]
+        cluster.load(targets, "interval: 10s")
+        cluster.await_count("up", 10_000)
+        frozen.process.send_signal(signal.SIGSTOP)
         timing = punctuality(nginx, 5000, 10, 50)
         print(
-            f"5,000 of 10,000 checks timing out: the healthy are {timing}; after a minute {trio.count('up')} are up "
-            f"and {trio.count('down')} down, {elections(trio, term)}, peak MiB {memory(trio)}"
+            f"5,000 of 10,000 checks timing out: the healthy are {timing}; after a minute {cluster.count('up')} are up "
+            f"and {cluster.count('down')} down, {elections(cluster, term)}, peak MiB {memory(cluster)}"
         )
 
 
-def outposts(binary: str, nginx: Nginx) -> None:
-    with Loaded(binary, nginx) as trio:
-        term = trio.status(0)["term"]
-        credential = trio.ask(0, "enroll create --role probe --location far").stdout.decode().strip()
+def probe_nodes(binary: str, nginx: Nginx) -> None:
+    with LoadedCluster(binary, nginx) as cluster:
+        term = cluster.status(0)["term"]
+        credential = cluster.run_cli(0, "enroll create --role probe --location far").stdout.decode().strip()
         for at in range(50):
             settings = {"QUPTIME_NODE_ID": f"probe-{at}", "QUPTIME_PROBE_CREDENTIAL": credential}
-            # They stand for other hosts, so their start must not take the processor from the voters.
-            trio.spawn(3 + at, ["nice", "-n19", binary, "serve", "--role", "probe"], {**trio.env(0), **settings})
+            # They represent other hosts, so starting them must not take CPU time from the voters.
+            cluster.spawn(3 + at, ["nice", "-n19", binary, "serve", "--role", "probe"], {**cluster.env(0), **settings})
         # A new check is probed at once, and 50,000 such probes together would swamp nginx.
         for first in range(0, 1000, 100):
             targets = [f"{nginx.url('http', at)}/{at}" for at in range(first, first + 100)]
-            trio.load(targets, "interval: 30s, locations: [far]", first)
-            trio.await_count("up", first + 100)
+            cluster.load(targets, "interval: 30s, locations: [far]", first)
+            cluster.await_count("up", first + 100)
         time.sleep(10)
-        start, before = time.time(), cpu_seconds(trio.daemons[0])
+        start, before = time.time(), cpu_seconds(cluster.daemons[0])
         time.sleep(15)
-        share, probes = (cpu_seconds(trio.daemons[0]) - before) / 15, len(nginx.hits(start, start + 15))
+        share, probes = (cpu_seconds(cluster.daemons[0]) - before) / 15, len(nginx.hits(start, start + 15))
         print(
             f"50 probe nodes with 1,000 checks each, {probes / 15:.0f} results a second: the master takes {share:.1%} "
-            f"of a core and {mebibytes(trio.daemons[0]):.0f} MiB, {elections(trio, term)}"
+            f"of a core and {mebibytes(cluster.daemons[0]):.0f} MiB, {elections(cluster, term)}"
         )
 
 
 def fetch(ip: str, port: int, path: str) -> float:
-    """In milliseconds."""
+    """Fetches a page, and returns the time taken in milliseconds."""
     started, connection = time.monotonic(), http.client.HTTPConnection(ip, port)
     connection.request("GET", path)
     answer = connection.getresponse()
@@ -251,10 +253,10 @@ def fetch(ip: str, port: int, path: str) -> float:
 
 
 def pages(binary: str, nginx: Nginx) -> None:
-    with Loaded(binary, nginx, has_pages=True) as trio:
-        trio.load([f"{nginx.url('http')}/{at}" for at in range(10_000)], "interval: 10s, public: true")
-        trio.await_count("up", 10_000)
-        master, term = trio.ips[0], trio.status(0)["term"]
+    with LoadedCluster(binary, nginx, serves_http=True) as cluster:
+        cluster.load([f"{nginx.url('http')}/{at}" for at in range(10_000)], "interval: 10s, public: true")
+        cluster.await_count("up", 10_000)
+        master, term = cluster.ips[0], cluster.status(0)["term"]
         for path in ("/", "/?q=c99", "/?check=c1", "/cluster", "/api/v1/checks", "/metrics"):
             print(f"ms for {path} with 10,000 checks: {spread([fetch(master, 9902, path) for _ in range(20)], 0)}")
         # Each of these comes after the last rendering has expired.
@@ -264,11 +266,11 @@ def pages(binary: str, nginx: Nginx) -> None:
         with subprocess.Popen(flood, stdout=subprocess.PIPE, text=True) as crowd:
             timing = punctuality(nginx, 10_000, 10, 30)
             rate = re.findall(r"Requests per second: +(\d+)", crowd.communicate()[0])[0]
-        print(f"while the master serves {rate} public pages a second: {timing}, {elections(trio, term)}")
+        print(f"while the master serves {rate} public pages a second: {timing}, {elections(cluster, term)}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cost, busy, growth, alert, idle, bad_day, outposts, pages)}
+    parts = {part.__name__: part for part in (cost, busy, growth, alert, idle, timeouts, probe_nodes, pages)}
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
         sys.exit(__doc__)
     for part in sys.argv[2:] or parts:

@@ -1,7 +1,9 @@
 #!/usr/bin/env python3
-"""Measures the operator with three daemons, three operators and a real API server, beside kubectl's own time.
+"""Measures the operator with three daemons, three operators and a real API server, and kubectl's share of the time.
 
 usage: resources.py QU
+
+QU is the binary to measure. Use target/dist/qu, from `cargo build --profile dist`.
 """
 
 import json
@@ -17,7 +19,7 @@ import time
 from pathlib import Path
 
 from failover import Qu, wait_until
-from rig import mebibytes
+from harness import mebibytes
 
 TESTS = Path(__file__).resolve().parent.parent
 IDLE_SECONDS = 60
@@ -27,7 +29,7 @@ def kubectl(line: str, text: str = "") -> str:
     return subprocess.run(["kubectl", *line.split()], input=text, text=True, capture_output=True, check=True).stdout
 
 
-def accept_for_ever(listener: socket.socket) -> None:
+def accept_forever(listener: socket.socket) -> None:
     while True:
         listener.accept()[0].close()
 
@@ -41,7 +43,7 @@ class Checks:
         self.up_at: dict[str, float] = {}
         watch = ["kubectl", "get", "uptimechecks", "--watch", "--no-headers"]
         self.watch = subprocess.Popen(watch, stdout=subprocess.PIPE, text=True)
-        threading.Thread(target=accept_for_ever, args=(listener,), daemon=True).start()
+        threading.Thread(target=accept_forever, args=(listener,), daemon=True).start()
         threading.Thread(target=self.follow, daemon=True).start()
 
     def follow(self) -> None:
@@ -75,24 +77,24 @@ def measure(binary: str) -> None:
     kubectl(f"apply -f {TESTS.parent / 'crds'}")
     kubectl("wait --for condition=Established crd --all")
     system, checks = Qu(binary), Checks()
-    with system as trio:
-        trio.processes[6] = checks.watch  # type: ignore[assignment]
+    with system as cluster:
+        cluster.processes[6] = checks.watch  # type: ignore[assignment]
         for host in range(3):
-            trio.spawn(3 + host, [binary, "operator", "--discovery"], {**os.environ, **system.env(host)})
+            cluster.spawn(3 + host, [binary, "operator", "--discovery"], {**os.environ, **system.env(host)})
         checks.apply(["warm-up"], "1h")
         times = [checks.apply([f"single-{number}"], "1h")[1] for number in range(20)]
         print(f"one check, interval 1h: Up after median {statistics.median(times):.2f} s, worst {max(times):.2f} s")
         for count in (1000, 5000):
             kubectl("delete --raw /apis/quptime.io/v1alpha1/namespaces/default/uptimechecks")
-            wait_until(lambda: b"default/" not in system.ask(0, "check list").stdout, pause=0.5)
+            wait_until(lambda: b"default/" not in system.run_cli(0, "check list").stdout, pause=0.5)
             applied, up = checks.apply([f"of-{count}-{number}" for number in range(count)], "30s")
             print(f"{count} checks: kubectl took {applied:.1f} s, and all were Up after {up:.1f} s")
         time.sleep(5)
         before = writes()
         time.sleep(IDLE_SECONDS)
         print(f"writes in {IDLE_SECONDS} idle seconds: {writes() - before}, after {before} in all")
-        print("peak MiB of the daemons:", [round(mebibytes(trio.processes[host])) for host in range(3)])
-        print("peak MiB of the operators:", [round(mebibytes(trio.processes[3 + host])) for host in range(3)])
+        print("peak MiB of the daemons:", [round(mebibytes(cluster.processes[host])) for host in range(3)])
+        print("peak MiB of the operators:", [round(mebibytes(cluster.processes[3 + host])) for host in range(3)])
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 """Measures changes and listings with many selectors, a long dependency chain, and a storm. It needs nginx and openssl.
 
 usage: [CHECKS=10000] [SELECTORS=1000] [RUNS=5] scale.py QU [silences|negated|alerts|chain|storm]...
+
+QU is the binary to measure. Use target/dist/qu, from `cargo build --profile dist`.
 """
 
 import json
@@ -17,7 +19,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from failover import wait_until
-from rig import Loaded, Nginx, cpu_seconds
+from harness import LoadedCluster, Nginx, cpu_seconds
 
 CHECKS = int(os.environ.get("CHECKS", "10000"))
 SELECTORS = int(os.environ.get("SELECTORS", "1000"))
@@ -31,47 +33,47 @@ def manifest(kind: str, name: str, **spec: object) -> Manifest:
     return {"apiVersion": "quptime.io/v1alpha1", "kind": f"Uptime{kind}", "metadata": {"name": name}, "spec": spec}
 
 
-def check(qu: Loaded, number: int, **spec: object) -> Manifest:
+def check(qu: LoadedCluster, number: int, **spec: object) -> Manifest:
     """Every check has the label `env=prod`, and shares its `team` with a few others."""
     target = f"{qu.nginx.url('http', number)}/flaky/0/{number}"
     labels = {"env": "prod", "team": f"t{number % (2 * SELECTORS)}"}
     return manifest("Check", f"c{number}", **{"type": "http", "target": target, "labels": labels, **spec})
 
 
-def idle_checks(qu: Loaded) -> list[Manifest]:
+def idle_checks(qu: LoadedCluster) -> list[Manifest]:
     return [check(qu, number, interval="24h") for number in range(CHECKS)]
 
 
-def apply(qu: Loaded, manifests: list[Manifest]) -> None:
+def apply(qu: LoadedCluster, manifests: list[Manifest]) -> None:
     file = Path(qu.home.name) / "manifests.yaml"
     file.write_text("\n---\n".join(map(json.dumps, manifests)))
     run(qu, f"apply -f {file}")
 
 
-def run(qu: Loaded, line: str) -> None:
-    answer = qu.ask(0, line)
+def run(qu: LoadedCluster, line: str) -> None:
+    answer = qu.run_cli(0, line)
     if answer.returncode != 0:
         print(f"  `qu {line}` failed: {answer.stderr.decode().strip()}", flush=True)
 
 
-def term(qu: Loaded) -> int:
-    wait_until(lambda: all(qu.leader(host) for host in range(3)), pause=0.1, patience=300)
+def term(qu: LoadedCluster) -> int:
+    wait_until(lambda: all(qu.leader(host) for host in range(3)), pause=0.1, timeout=300)
     return max(qu.status(host)["term"] for host in range(3))
 
 
-def wait_for_quiet(qu: Loaded) -> None:
-    """Until the first probes and the writing of cluster.yaml are over."""
+def wait_for_quiet(qu: LoadedCluster) -> None:
+    """Waits until the first probes have run and cluster.yaml has been written."""
 
     def is_quiet() -> bool:
         before = cpu_seconds(*qu.daemons)
         time.sleep(0.5)
         return cpu_seconds(*qu.daemons) - before < 0.1
 
-    wait_until(is_quiet, patience=300)
+    wait_until(is_quiet, timeout=300)
 
 
-def measure(qu: Loaded, what: str, action: Callable[[int], object], runs: int = RUNS) -> None:
-    """The CPU time is that of the busiest daemon's main thread, which also runs Raft."""
+def measure(qu: LoadedCluster, what: str, action: Callable[[int], object], runs: int = RUNS) -> None:
+    """Times `action`. The CPU time is that of the busiest daemon's main thread, which also runs Raft."""
     first_term = term(qu)
     elapsed, spent = [], []
     for number in range(runs):
@@ -92,11 +94,11 @@ def main_thread_seconds(daemon: subprocess.Popen[bytes]) -> float:
     return int(Path(f"/proc/{daemon.pid}/schedstat").read_text().split()[0]) / 1e9
 
 
-def scrape(qu: Loaded) -> None:
+def scrape(qu: LoadedCluster) -> None:
     urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{qu.ips[0]}:9902/metrics").read()
 
 
-def with_silences(qu: Loaded, selector: str) -> None:
+def with_silences(qu: LoadedCluster, selector: str) -> None:
     ends = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + 86400))
     apply(qu, idle_checks(qu))
     apply(qu, [manifest("Silence", f"s{at}", selector=selector.format(at), ends=ends) for at in range(SELECTORS)])
@@ -106,17 +108,17 @@ def with_silences(qu: Loaded, selector: str) -> None:
     measure(qu, "status", lambda _: run(qu, "status"))
 
 
-def silences(qu: Loaded) -> None:
+def silences(qu: LoadedCluster) -> None:
     """Half of the checks are silenced, and all selectors share their first term."""
     with_silences(qu, "env=prod,team=t{}")
 
 
-def negated(qu: Loaded) -> None:
-    """No check is silenced, and only the last term of each selector says so."""
+def negated(qu: LoadedCluster) -> None:
+    """No check is silenced, and only the last term of each selector rules it out."""
     with_silences(qu, "team!=t{},env!=prod")
 
 
-def alerts(qu: Loaded) -> None:
+def alerts(qu: LoadedCluster) -> None:
     url = f"{qu.nginx.url('http')}/hook"
     apply(qu, idle_checks(qu))
     apply(
@@ -128,13 +130,13 @@ def alerts(qu: Loaded) -> None:
     measure(qu, "status", lambda _: run(qu, "status"))
 
 
-def chain(qu: Loaded) -> None:
+def chain(qu: LoadedCluster) -> None:
     links = [check(qu, at, interval="24h", dependsOn=[{"name": f"c{at - 1}"}]) for at in range(1, CHECKS)]
     measure(qu, "apply", lambda _: apply(qu, [check(qu, 0, interval="24h"), *links]), runs=1)
     measure(qu, "status", lambda _: run(qu, "status"))
 
 
-def longest_wait(qu: Loaded, has_ended: Callable[[], bool]) -> float:
+def longest_wait(qu: LoadedCluster, has_ended: Callable[[], bool]) -> float:
     """The longest that any daemon takes to answer `qu node list`, which its main thread does."""
     waits = [0.0]
 
@@ -153,14 +155,14 @@ def longest_wait(qu: Loaded, has_ended: Callable[[], bool]) -> float:
     return max(waits)
 
 
-def storm(qu: Loaded) -> None:
+def storm(qu: LoadedCluster) -> None:
     """Every check fails at once, and recovers. A webhook gets one notification for each."""
     run(qu, f"alert add webhook hook --url {qu.nginx.url('http')}/hook --default")
     apply(qu, [check(qu, number, interval=f"{STORM_INTERVAL}s") for number in range(CHECKS)])
     qu.await_count("up", CHECKS)
 
     def is_all_sent() -> bool:
-        return [alert["pending"] for alert in json.loads(qu.ask(0, "alert list -o json").stdout or "[]")] == [0]
+        return [alert["pending"] for alert in json.loads(qu.run_cli(0, "alert list -o json").stdout or "[]")] == [0]
 
     for state in ("down", "up"):
         first_term = term(qu)
@@ -171,7 +173,7 @@ def storm(qu: Loaded) -> None:
             try:
                 qu.nginx.fail(state == "down")
                 qu.await_count(state, CHECKS)
-                wait_until(is_all_sent, pause=0.5, patience=600)
+                wait_until(is_all_sent, pause=0.5, timeout=600)
             finally:
                 ended.set()
         print(
@@ -185,7 +187,7 @@ def main() -> None:
     scenarios = {scenario.__name__: scenario for scenario in (silences, negated, alerts, chain, storm)}
     for name in sys.argv[2:] or scenarios:
         print(f"{name}, with {CHECKS} checks and {SELECTORS} selectors:", flush=True)
-        with Nginx() as nginx, Loaded(sys.argv[1], nginx, has_pages=True) as qu:
+        with Nginx() as nginx, LoadedCluster(sys.argv[1], nginx, serves_http=True) as qu:
             scenarios[name](qu)
 
 

@@ -1,4 +1,4 @@
-// Preloaded into a daemon: makes every fsync take as many milliseconds as the file $FSYNC_DELAY_FILE says.
+// A library to preload into a daemon. It delays every fsync by the milliseconds in the file $FSYNC_DELAY_FILE.
 // The file is read again while a call waits, so removing it ends a hang. A negative number makes the call fail.
 
 #include <errno.h>

@@ -1,4 +1,4 @@
-"""What the probe benchmarks stand on: nginx as the target, a loaded cluster, and readings of a process."""
+"""Shared by the benchmarks: nginx as the target, a cluster with many checks, and CPU and memory readings."""
 
 import bisect
 import collections
@@ -18,7 +18,7 @@ TOLERANCE = 0.5
 
 
 def cpu_seconds(*processes: Process) -> float:
-    """Of all threads, user and system, those that have ended too."""
+    """The user and system CPU time of the processes, including threads that have exited."""
     return sum(time.clock_gettime((~process.pid << 3) | 2) for process in processes)
 
 
@@ -32,7 +32,7 @@ class Hit(NamedTuple):
 
 
 class Nginx:
-    """Answers 200, or 503 under /flaky/GROUP/ while `fail` is in force. Its log is what counts the probes.
+    """The target. It responds with 200, or with 503 under /flaky/GROUP/ after `fail`. Its log counts the probes.
 
     Under /limited/ it serves 400 requests a second, after a burst of 100, and fails with group 0.
     """
@@ -88,25 +88,25 @@ class Nginx:
         except OSError:
             return False
 
-    def url(self, scheme: str, door: int = 0) -> str:
-        """HTTP has ten doors, since the kernel is slow to find a free port for the 15,000th caller of one."""
-        return f"{scheme}://{self.ip}:{8443 if scheme == 'https' else 8080 + door % 10}"
+    def url(self, scheme: str, port_index: int = 0) -> str:
+        """HTTP uses ten ports: with 15,000 connections to one, the kernel is slow to find a free source port."""
+        return f"{scheme}://{self.ip}:{8443 if scheme == 'https' else 8080 + port_index % 10}"
 
     def fail(self, failing: bool, group: int = 0) -> None:
         flag = self.home / f"failing-{group}"
         flag.touch() if failing else flag.unlink()
 
     def hits(self, start: float, end: float) -> list[Hit]:
-        """Fails unless each came on a new connection, with a full handshake. It empties the log."""
+        """Returns a period's requests and empties the log. Each must have had a new connection and a full handshake."""
         time.sleep(0.7)
         rows = [row for row in map(str.split, (self.home / "log").read_text().splitlines()) if len(row) == 4]
         os.truncate(self.home / "log", 0)
-        assert all(requests == "1" and reused != "r" for _, _, requests, reused in rows), "a probe took a short cut"
+        assert all(requests == "1" and reused != "r" for _, _, requests, reused in rows), "a connection was reused"
         return [Hit(float(at), path) for at, path, _, _ in rows if start <= float(at) < end]
 
 
 def on_time(hits: list[Hit], interval: float, start: float, end: float) -> int:
-    """How many of the probes from `start` to `end` came one interval after another of their check."""
+    """How many of the probes from `start` to `end` came one interval after another probe of the same check."""
     by_check = collections.defaultdict(list)
     for at, path in hits:
         by_check[path].append(at)
@@ -118,16 +118,16 @@ def on_time(hits: list[Hit], interval: float, start: float, end: float) -> int:
     return count
 
 
-class Loaded(Qu):
-    """Three voters that trust nginx's authority."""
+class LoadedCluster(Qu):
+    """Three voters that trust nginx's CA."""
 
-    def __init__(self, binary: str, nginx: Nginx, has_pages: bool = False) -> None:
+    def __init__(self, binary: str, nginx: Nginx, serves_http: bool = False) -> None:
         super().__init__(binary)
-        self.nginx, self.has_pages = nginx, has_pages
+        self.nginx, self.serves_http = nginx, serves_http
 
     def env(self, host: int) -> dict[str, str]:
         pages = {"QUPTIME_HTTP_ADDR": f"{self.ips[host]}:9902", "QUPTIME_PUBLIC_ADDR": f"{self.ips[host]}:9903"}
-        return {**super().env(host), "SSL_CERT_FILE": str(self.nginx.authority), **(pages if self.has_pages else {})}
+        return {**super().env(host), "SSL_CERT_FILE": str(self.nginx.authority), **(pages if self.serves_http else {})}
 
     def settle(self) -> int:
         wait_until(lambda: all(self.leader(host) for host in range(3)))
@@ -139,7 +139,7 @@ class Loaded(Qu):
         return [self.processes[host] for host in range(3)]
 
     def load(self, targets: list[str], options: str, first: int = 0) -> float:
-        """Adds the checks by an edit of cluster.yaml, and returns the seconds until that has been taken."""
+        """Adds the checks by an edit of cluster.yaml, and returns the seconds until the edit was applied."""
         file, started = Path(self.home.name) / "0/cluster.yaml", time.monotonic()
         row = "    - {{name: c{}, type: http, target: '{}', {}}}\n"
         rows = "".join(row.format(at, target, options) for at, target in enumerate(targets, first))
@@ -150,7 +150,7 @@ class Loaded(Qu):
         return time.monotonic() - started
 
     def count(self, state: str) -> int:
-        return self.ask(0, "check list").stdout.count(f"  {state} ".encode())
+        return self.run_cli(0, "check list").stdout.count(f"  {state} ".encode())
 
     def await_count(self, state: str, count: int) -> None:
-        wait_until(lambda: self.count(state) == count, pause=1 + count / 10_000, patience=240)
+        wait_until(lambda: self.count(state) == count, pause=1 + count / 10_000, timeout=240)
