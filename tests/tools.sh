@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Finds or installs the programs that the tests and the linters need. What is on PATH comes first.
+# Finds or installs the programs that the tests and the linters need. A program on PATH is preferred.
 
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}
 TOOLS=${QUPTIME_TEST_TOOLS:-$CACHE/quptime/tools}
@@ -7,12 +7,12 @@ export PATH=$PATH:$TOOLS/bin:${LOCAL_K8S_TOOLS:-$CACHE/local-k8s/tools}/bin:/usr
 
 have() {
   local dir
-  # Debian keeps PostgreSQL's server off PATH.
+  # Debian does not put PostgreSQL's server programs on PATH.
   for dir in /usr/lib/postgresql/*/bin; do [[ :$PATH: == *":$dir:"* ]] || PATH=$PATH:$dir; done
   command -v "$1" >/dev/null
 }
 
-from_conda() { # PROGRAM...: each is also the name of its package
+from_conda() { # PROGRAM...: each program's package has the same name
   local program verb=create missing=()
   for program; do have "$program" || missing+=("$program"); done
   ((${#missing[@]})) || return 0
