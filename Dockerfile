@@ -1,3 +1,4 @@
+# Builds a static qu, and an image with nothing but that binary and the CA certificates.
 ARG BUILDER=rust:1.95-bookworm
 ARG BASE=scratch
 
@@ -5,7 +6,7 @@ FROM ${BUILDER} AS build
 ARG PROFILE=release
 WORKDIR /src
 COPY . .
-# The flags go to the last step alone, since macros and build scripts cannot be linked statically.
+# `cargo rustc` applies the flags only to the final binary. Macros and build scripts cannot be linked statically.
 RUN cargo rustc --locked --profile "$PROFILE" --bin qu -- -C target-feature=+crt-static -C strip=symbols \
       -C link-arg=-Wl,-z,pack-relative-relocs \
  && case "$PROFILE" in dev) built=debug ;; *) built=$PROFILE ;; esac \

@@ -1,10 +1,10 @@
 # shellcheck shell=sh
-# What the install script and the package do alike.
+# Shared by the install script and the Debian package.
 
-lay_out() { # QU PREFIX UNIT_DIR [ROOT]: every file that qu brings
+install_files() { # QU PREFIX UNIT_DIR [ROOT]: installs the binary, man pages, completions and the unit
   packaging=$(dirname "$0") to=${4:-}$2
   install -d "$to/bin" "$to/share/bash-completion/completions" "$to/share/fish/vendor_completions.d" "${4:-}$3"
-  # Renamed into place, since the old one may be running, or be the source.
+  # Rename the binary into place, because the old one may be running, or may be the file that we are copying.
   install -m 755 "$1" "$to/bin/.qu.new"
   mv "$to/bin/.qu.new" "$to/bin/qu"
   "$1" man --dir "$to/share/man/man1"
