@@ -1,13 +1,12 @@
-//! What is kept only to be shown: announcements, and the times of maintenance.
-
-use jiff::Timestamp;
+//! The announcements that the public status page shows.
 
 use super::{Refusal, State};
-use crate::model::{Announcement, ItemKey};
+use crate::model::Announcement;
 
 const MAX_ANNOUNCEMENTS: usize = 100;
 
 impl State {
+    /// Adds an announcement. Over the limit, it drops the oldest that is no longer shown, or else the oldest of all.
     pub(super) fn add_announcement(&mut self, announcement: &Announcement) {
         self.announcements.push(announcement.clone());
         if self.announcements.len() > MAX_ANNOUNCEMENTS {
@@ -17,16 +16,12 @@ impl State {
     }
 
     pub(super) fn remove_announcement(&mut self, id: &str) -> Result<(), Refusal> {
-        let unknown =
-            || Refusal::invalid(format!("no announcement {id:?}; `qu announcement list` shows those there are"));
-        self.announcements.remove(self.announcements.iter().position(|it| it.id == id).ok_or_else(unknown)?);
+        let Some(position) = self.announcements.iter().position(|announcement| announcement.id == id) else {
+            return Err(Refusal::invalid(format!(
+                "no announcement {id:?}; `qu announcement list` shows those there are"
+            )));
+        };
+        self.announcements.remove(position);
         Ok(())
-    }
-
-    pub(super) fn record_maintenance(&mut self, at: Timestamp) {
-        let checks = self.config.checks.iter().take_while(|_| !self.active_silences.is_empty());
-        let silenced = checks.filter(|(_, check)| self.active_silences_for(check).next().is_some());
-        let silenced: Vec<ItemKey> = silenced.map(|(key, _)| key).collect();
-        self.history.record_maintenance(silenced.into_iter(), at);
     }
 }

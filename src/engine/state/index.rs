@@ -1,7 +1,7 @@
 //! Finds the silences or alerts that apply to a check, without comparing it with each of them.
 //!
-//! Each item has a bit. A lookup combines the sets of bits that the check's labels, name and namespace lead to, so
-//! it handles 64 items a step, even if their selectors share a label or have only negated terms.
+//! This is a bitmap index with one bit for each item. A lookup combines the bitmaps for the check's labels, name and
+//! namespace, so it handles 64 items a step, even if their selectors share a label or have only negated terms.
 
 use std::{
     collections::HashMap,
@@ -11,20 +11,22 @@ use std::{
 
 use crate::model::{Alert, AlertKind, Check, Item, ItemKey, Labels, Selector, SelectorTerm, Silence};
 
-/// A selector's positive terms beyond this many are left to [`Targeting::applies_to`].
+/// How many positive terms of a selector are indexed. Only [`Targeting::applies_to`] tests the rest.
 const MAX_INDEXED_TERMS: usize = 8;
 
-/// An item that chooses checks.
+/// An item that selects checks: a silence or an alert.
 pub(super) trait Targeting {
-    /// Must include every check that the item applies to. `None` if it cannot apply to any.
+    /// A superset of the checks that the item applies to, or `None` if it cannot apply to any.
     fn target(&self) -> Option<Target<'_>>;
 
+    /// The exact test, which runs on the candidates that the index finds.
     fn applies_to(&self, check: &Check) -> bool;
 }
 
 /// The checks that an item may apply to: all, the named or the selected ones, within some namespaces.
 pub(super) struct Target<'a> {
     all: bool,
+    /// The ids or names of checks.
     references: &'a [String],
     selector: &'a Selector,
     /// `None` for checks in any namespace, or in none.
@@ -42,10 +44,10 @@ impl Targeting for Silence {
     }
 }
 
-/// An alert applies to the checks that report to it without naming it.
+/// An alert applies to the checks that it covers by default or by selector. Checks that name it are not indexed.
 impl Targeting for Alert {
     fn target(&self) -> Option<Target<'_>> {
-        if self.disabled || self.kind == AlertKind::Deadman || !self.default && self.selector.is_empty() {
+        if self.disabled || self.kind == AlertKind::Deadman || (!self.default && self.selector.is_empty()) {
             return None;
         }
         let shared = self.namespaces.iter().map(String::as_str);
@@ -151,11 +153,14 @@ impl<T: Targeting> Index<T> {
         set_bits(found).map(|bit| self.items[bit].0)
     }
 
+    /// The bitmap of the items that may apply to `check`.
     fn candidates(&self, check: &Check) -> Vec<u64> {
         let mut candidates = self.empty_set();
         if candidates.is_empty() {
             return candidates;
         }
+
+        // Start with all selectors, and drop each that has a term which the check's labels fail.
         self.with_selector.add_to(&mut candidates);
         self.negated_terms.mentioning(&check.labels).for_each(|bits| bits.remove_from(&mut candidates));
         let mut excluded = self.empty_set();
@@ -166,11 +171,13 @@ impl<T: Targeting> Index<T> {
             subtract(&mut candidates, &excluded);
         }
 
+        // Add the items that cover all checks, or name this one.
         self.for_all.add_to(&mut candidates);
         for bits in [&check.id, &check.name].into_iter().filter_map(|reference| self.by_reference.get(reference)) {
             bits.add_to(&mut candidates);
         }
 
+        // Drop the items that are limited to other namespaces.
         excluded.fill(u64::MAX);
         self.in_any_namespace.remove_from(&mut excluded);
         if let Some(bits) = check.resource().and_then(|(namespace, _)| self.by_namespace.get(namespace)) {
@@ -189,8 +196,10 @@ impl<T: Targeting> Index<T> {
 #[derive(Default)]
 struct ByLabel(HashMap<String, ByValue>);
 
+/// The selector terms on one label.
 #[derive(Default)]
 struct ByValue {
+    /// The terms that only test whether the label is present.
     any: Bits,
     exact: HashMap<String, Bits>,
 }
@@ -218,6 +227,7 @@ impl ByLabel {
 struct Bits(Vec<(usize, u64)>);
 
 impl Bits {
+    /// Sets a bit. Bits must be pushed in ascending order.
     fn push(&mut self, bit: usize) {
         match self.0.last_mut() {
             Some((position, word)) if *position == bit / 64 => *word |= 1 << (bit % 64),
@@ -244,11 +254,14 @@ fn subtract(set: &mut [u64], other: &[u64]) {
     }
 }
 
-/// Lowest first.
+/// The positions of the bits that are set, lowest first.
 fn set_bits(set: Vec<u64>) -> impl Iterator<Item = usize> {
     set.into_iter().enumerate().filter(|(_, word)| *word != 0).flat_map(|(position, mut word)| {
         std::iter::from_fn(move || {
-            let lowest = (word != 0).then(|| position * 64 + word.trailing_zeros() as usize)?;
+            if word == 0 {
+                return None;
+            }
+            let lowest = position * 64 + word.trailing_zeros() as usize;
             word &= word - 1;
             Some(lowest)
         })

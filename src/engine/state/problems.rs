@@ -1,4 +1,4 @@
-//! qu's own trouble, which the master raises and clears, and which is announced like an outage.
+//! qu's own problems in the replicated state. The leader raises and clears them, and they are routed like outages.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -14,21 +14,29 @@ use crate::{
     model::{Alert, Check, Health, ItemKey, Outcome, Vote},
 };
 
+/// The problems that are raised, and the cleared ones whose notifications may still be pending.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Problems {
-    /// Their keys count down from the top, so that none is ever a check's.
+    /// How many keys have been given out. They count down from `u64::MAX`, so they never collide with a check's.
     #[serde(rename = "issued")]
     keys_issued: u64,
     #[serde(rename = "all")]
     by_key: BTreeMap<ItemKey, TrackedProblem>,
 }
 
+/// A problem in the form that routing needs: as a check that is down while the problem is raised.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct TrackedProblem {
     #[serde(rename = "topic")]
     pub kind: ProblemKind,
     pub check: Arc<Check>,
     pub verdict: Arc<Verdict>,
+}
+
+impl TrackedProblem {
+    fn is_raised(&self) -> bool {
+        self.verdict.health == Health::Down
+    }
 }
 
 impl Problems {
@@ -41,66 +49,76 @@ impl Problems {
     }
 
     pub fn raised(&self) -> impl Iterator<Item = &TrackedProblem> {
-        self.by_key.values().filter(|concern| concern.verdict.health == Health::Down)
+        self.by_key.values().filter(|problem| problem.is_raised())
     }
 
-    fn key_of(&self, topic: &ProblemKind) -> Option<ItemKey> {
-        self.by_key.iter().find(|(_, concern)| concern.kind == *topic).map(|(key, _)| *key)
+    /// Raises a problem and returns its key, which stays the same while one of its kind is tracked.
+    fn raise(&mut self, problem: &Problem, at: Timestamp) -> ItemKey {
+        let key = self.key_of(&problem.kind).unwrap_or_else(|| self.new_key());
+        let verdict = Verdict { health: Health::Down, previous: Health::Up, since: at, votes: problem.as_votes() };
+        let check = Arc::new(problem.as_check());
+        self.by_key.insert(key, TrackedProblem { kind: problem.kind.clone(), check, verdict: Arc::new(verdict) });
+        key
+    }
+
+    /// Clears the problems of these kinds, and returns their keys.
+    fn clear(&mut self, kinds: &[ProblemKind], at: Timestamp) -> Vec<ItemKey> {
+        let mut cleared = Vec::new();
+        for (key, problem) in self.by_key.iter_mut().filter(|(_, problem)| kinds.contains(&problem.kind)) {
+            let verdict = Verdict { health: Health::Up, previous: Health::Down, since: at, votes: Vec::new() };
+            problem.verdict = Arc::new(verdict);
+            cleared.push(*key);
+        }
+        cleared
+    }
+
+    fn key_of(&self, kind: &ProblemKind) -> Option<ItemKey> {
+        self.by_key.iter().find(|(_, problem)| problem.kind == *kind).map(|(key, _)| *key)
+    }
+
+    fn new_key(&mut self) -> ItemKey {
+        self.keys_issued += 1;
+        ItemKey(u64::MAX - self.keys_issued)
     }
 }
 
 impl Problem {
+    /// The check that stands for this problem in notifications.
     pub fn as_check(&self) -> Check {
         Check::about_qu(&self.kind.slug(), &self.title)
     }
 
+    /// A single failing vote, from a node named `qu`, that carries the problem's detail into notifications.
     pub fn as_votes(&self) -> Vec<Vote> {
-        "qu".parse()
-            .into_iter()
-            .map(|node| Vote { node, location: None, outcome: Outcome::fail(&self.detail) })
-            .collect()
+        vec![Vote { node: "qu".parse().expect("a valid id"), location: None, outcome: Outcome::fail(&self.detail) }]
     }
 }
 
 impl State {
+    /// Raises and clears problems, and queues their notifications.
     pub(super) fn update_problems(&mut self, raised: &[Problem], cleared: &[ProblemKind], at: Timestamp) {
-        let concerns = &mut self.problems;
-        concerns.by_key.retain(|key, it| it.verdict.health == Health::Down || !self.outbox.alerts_of(*key).is_empty());
-        let mut changed = Vec::new();
-        for worry in raised {
-            let key = concerns.key_of(&worry.kind).unwrap_or_else(|| {
-                concerns.keys_issued += 1;
-                ItemKey(u64::MAX - concerns.keys_issued)
-            });
-            let verdict =
-                Verdict { health: Health::Down, previous: Health::Up, since: at, votes: worry.as_votes() }.into();
-            concerns
-                .by_key
-                .insert(key, TrackedProblem { kind: worry.kind.clone(), check: worry.as_check().into(), verdict });
-            changed.push(key);
-        }
-        for (key, concern) in concerns.by_key.iter_mut().filter(|(_, concern)| cleared.contains(&concern.kind)) {
-            concern.verdict =
-                Verdict { health: Health::Up, previous: Health::Down, since: at, votes: Vec::new() }.into();
-            changed.push(*key);
-        }
+        // Problems that were cleared earlier can go once the outbox is done with them.
+        self.problems.by_key.retain(|key, problem| problem.is_raised() || !self.outbox.alerts_of(*key).is_empty());
+        let mut changed: Vec<ItemKey> = raised.iter().map(|problem| self.problems.raise(problem, at)).collect();
+        changed.extend(self.problems.clear(cleared, at));
         self.route_all(changed, at);
     }
 
-    /// The alerts that ask for qu's own trouble.
+    /// The enabled alerts that report qu's own problems.
     pub fn cluster_alerts(&self) -> impl Iterator<Item = (ItemKey, &Arc<Alert>)> {
         self.config.alerts.iter().filter(|(_, alert)| alert.cluster_alerts && !alert.disabled)
     }
 
-    pub(super) fn alerts_for_problem(&self, about: &Check) -> Vec<(ItemKey, Arc<Alert>)> {
-        let is_about = |topic: ProblemKind| Check::about_qu(&topic.slug(), "").id == about.id;
-        let mut audience: BTreeMap<ItemKey, &Arc<Alert>> =
-            self.cluster_alerts().filter(|(key, _)| !is_about(ProblemKind::Channel(*key))).collect();
-        // Blindness takes the place of pages, so someone must hear of it.
-        if audience.is_empty() && is_about(ProblemKind::CanariesFailing) {
+    /// The alerts that a problem is routed to. An alert is never notified of its own delivery failures.
+    pub(super) fn alerts_for_problem(&self, problem: &Check) -> Vec<(ItemKey, Arc<Alert>)> {
+        let is_of_kind = |kind: ProblemKind| Check::about_qu(&kind.slug(), "").id == problem.id;
+        let mut alerts: BTreeMap<ItemKey, &Arc<Alert>> =
+            self.cluster_alerts().filter(|(key, _)| !is_of_kind(ProblemKind::Channel(*key))).collect();
+        // Nodes that fail every canary stop voting, so no check alerts. Fall back on the canaries' alerts to report it.
+        if alerts.is_empty() && is_of_kind(ProblemKind::CanariesFailing) {
             let canaries = self.config.checks.iter().filter(|(_, check)| check.canary);
-            audience.extend(canaries.flat_map(|(_, canary)| self.config.alerts_of(canary)));
+            alerts.extend(canaries.flat_map(|(_, canary)| self.config.alerts_of(canary)));
         }
-        audience.into_iter().map(|(key, alert)| (key, alert.clone())).collect()
+        alerts.into_iter().map(|(key, alert)| (key, alert.clone())).collect()
     }
 }

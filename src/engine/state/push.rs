@@ -1,4 +1,6 @@
-//! Push checks in the replicated state. A beat is a record in the log, so one that was acknowledged is never lost.
+//! Push checks in the replicated state. Each push is a log entry, so one that was acknowledged is never lost.
+
+use std::time::Duration;
 
 use jiff::Timestamp;
 
@@ -9,70 +11,83 @@ use crate::{
 };
 
 impl State {
+    /// Restarts a push check's deadline, and makes the reported outcome its verdict.
     pub(super) fn apply_push(&mut self, key: ItemKey, outcome: &Outcome, at: Timestamp, touched: &mut Vec<ItemKey>) {
-        if let Some(last) = self.last_pushes.get_mut(&key) {
-            *last = at;
-            self.pushes_before_extension.remove(&key);
-            self.decide_push(key, outcome.clone(), at, touched);
-        }
+        let Some(last_push) = self.last_pushes.get_mut(&key) else { return };
+        *last_push = at;
+        self.pushes_before_extension.remove(&key);
+        self.decide_push(key, outcome.clone(), at, touched);
     }
 
-    /// A beat that was committed meanwhile overtakes it.
+    /// Marks a push check as down, unless a later push than `last_push` was committed in the meantime.
     pub(super) fn apply_overdue_push(
         &mut self,
         key: ItemKey,
-        since: Timestamp,
+        last_push: Timestamp,
         at: Timestamp,
         touched: &mut Vec<ItemKey>,
     ) {
-        if self.last_pushes.get(&key) == Some(&since) {
-            let last_beat = format_timestamp(self.pushes_before_extension.get(&key).copied().unwrap_or(since));
-            self.decide_push(key, Outcome::fail(format_args!("no beat since {last_beat}")), at, touched);
+        if self.last_pushes.get(&key) != Some(&last_push) {
+            return;
         }
+        let real_last_push = self.pushes_before_extension.get(&key).copied().unwrap_or(last_push);
+        let outcome = Outcome::fail(format_args!("no beat since {}", format_timestamp(real_last_push)));
+        self.decide_push(key, outcome, at, touched);
     }
 
-    /// The push checks whose job may have called during `downtime`, when the cluster could not take a beat.
+    /// The push checks whose job may have tried to push during `downtime`, when the cluster could accept nothing.
     pub fn pushes_due_during(&self, downtime: Span) -> Vec<ItemKey> {
-        let was_due = |key: ItemKey, counted_from: Timestamp| {
-            let check = &self.config.checks.get(key)?.item;
-            let interval = check.interval.0.as_millis() as i64;
-            let grace = check.options.push_grace.0.as_millis() as i64;
-            let due = counted_from.as_millisecond() + interval;
-            // A job's running time varies, so it may also be a little early.
-            let window = Span { from: due - grace.min(interval / 20), to: due + grace + 1 };
-            // A restart at the job's hour every day must not hide a dead job, so it takes a long downtime to excuse it again.
-            let may_be_excused = !self.pushes_before_extension.contains_key(&key) || downtime.length() >= interval / 2;
-            (window.intersection(downtime).is_some() && may_be_excused && self.health(key) != Health::Down)
-                .then_some(key)
-        };
-        self.last_pushes.iter().filter_map(|(key, counted_from)| was_due(*key, *counted_from)).collect()
+        let due = self.last_pushes.iter().filter(|(key, last_push)| self.was_push_due(**key, **last_push, downtime));
+        due.map(|(key, _)| *key).collect()
     }
 
-    /// Gives each job that was due during `downtime` a whole interval again.
+    fn was_push_due(&self, key: ItemKey, last_push: Timestamp, downtime: Span) -> bool {
+        let Some(entry) = self.config.checks.get(key) else { return false };
+        let check = &entry.item;
+        let interval = check.interval.0.as_millis() as i64;
+        let grace = check.options.push_grace.0.as_millis() as i64;
+        let due = last_push.as_millisecond() + interval;
+        // A job's running time varies, so its push may also come a little early.
+        let window = Span { from: due - grace.min(interval / 20), to: due + grace + 1 };
+        // A second extension in a row needs a long downtime, or a daily restart at the job's hour would hide a dead job.
+        let may_extend = !self.pushes_before_extension.contains_key(&key) || downtime.length() >= interval / 2;
+        window.intersection(downtime).is_some() && may_extend && self.health(key) != Health::Down
+    }
+
+    /// Gives each push check that was due during `downtime` a whole interval again.
     pub(super) fn extend_push_deadlines(&mut self, downtime: Span, at: Timestamp, touched: &mut Vec<ItemKey>) {
         for key in self.pushes_due_during(downtime) {
-            if let Some(last_beat) = self.last_pushes.insert(key, at) {
-                self.pushes_before_extension.entry(key).or_insert(last_beat);
+            if let Some(last_push) = self.last_pushes.insert(key, at) {
+                self.pushes_before_extension.entry(key).or_insert(last_push);
             }
             touched.push(key);
         }
     }
 
-    /// The rule of feature level 1, which does not know how long the downtime was.
+    /// The rule of feature level 1, which does not know when the downtime was: it restarts the deadline of every push
+    /// check that has used up 90% of its interval.
     pub(super) fn extend_push_deadlines_v1(&mut self, at: Timestamp, touched: &mut Vec<ItemKey>) {
-        for (key, last) in &mut self.last_pushes {
-            let silence: std::time::Duration = at.duration_since(*last).try_into().unwrap_or_default();
-            if self.config.checks.get(*key).is_some_and(|check| check.item.interval.0 / 10 * 9 <= silence) {
-                *last = at;
-                touched.push(*key);
+        for (&key, last_push) in &mut self.last_pushes {
+            let elapsed = Duration::try_from(at.duration_since(*last_push)).unwrap_or_default();
+            if self.config.checks.get(key).is_some_and(|check| elapsed >= check.item.interval.0 / 10 * 9) {
+                *last_push = at;
+                touched.push(key);
             }
         }
     }
 
-    fn decide_push(&mut self, check: ItemKey, outcome: Outcome, at: Timestamp, touched: &mut Vec<ItemKey>) {
-        let Some((entry, node)) = self.config.checks.get(check).zip("job".parse().ok()) else { return };
-        let (revision, health, votes) =
-            (entry.revision, outcome.health(), vec![Vote { node, location: None, outcome }]);
-        self.apply_decision(&Decision { check, revision, health, votes }, at, touched);
+    /// Drops the push times of a check that is not, or is no longer, an enabled push check.
+    pub(super) fn forget_pushes(&mut self, key: ItemKey) {
+        self.last_pushes.remove(&key);
+        self.pushes_before_extension.remove(&key);
+    }
+
+    /// Applies `outcome` as a decision with a single vote, from a node named `job`.
+    fn decide_push(&mut self, key: ItemKey, outcome: Outcome, at: Timestamp, touched: &mut Vec<ItemKey>) {
+        let Some(entry) = self.config.checks.get(key) else { return };
+        let health = outcome.health();
+        let vote = Vote { node: "job".parse().expect("a valid id"), location: None, outcome };
+        let decision = Decision { check: key, revision: entry.revision, health, votes: vec![vote] };
+        self.apply_decision(&decision, at, touched);
     }
 }

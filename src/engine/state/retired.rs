@@ -1,4 +1,6 @@
-//! Alerts that were deleted or pointed elsewhere, which are kept until they have closed the incidents that they opened.
+//! Retired alerts: the old settings of an alert that was deleted or given other receivers.
+//!
+//! They are kept until the incidents that they opened have been closed at the old receivers.
 
 use std::sync::Arc;
 
@@ -11,24 +13,25 @@ use crate::{
     model::{Alert, Health, ItemKey, ReceiverChange},
 };
 
-/// Beyond this, the oldest is dropped with its queue.
+/// Beyond this number, the oldest retired alert is dropped with its queue.
 const MAX_RETIRED_ALERTS: usize = 1024;
 
-/// The former settings of an alert, under a key of their own.
+/// The former settings of an alert, stored under a new key so that they have their own queue in the outbox.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct RetiredAlert {
     pub entry: Entry<Alert>,
-    /// The key of the alert in the configuration, which may send elsewhere now.
+    /// The key of the alert in the configuration, which may be gone or have other receivers now.
     pub origin: ItemKey,
 }
 
 impl State {
-    /// The settings with which the queue under `key` is sent.
+    /// The alert, configured or retired, that delivers the outbox queue under `key`.
     pub fn alert_for_channel(&self, key: ItemKey) -> Option<&Entry<Alert>> {
         self.config.alerts.get(key).or_else(|| Some(&self.retired_alerts.get(&key)?.entry))
     }
 
-    /// After an edit or a removal: closes the incidents of receivers that were dropped, and tells new ones afresh.
+    /// After an alert was edited or removed, closes its incidents at the receivers that it lost, and arranges for
+    /// new receivers to be notified of ongoing outages.
     pub(super) fn handle_receiver_change(&mut self, key: ItemKey, old: &Entry<Alert>, at: Timestamp) {
         let change = match self.config.alerts.get(key) {
             Some(new) => ReceiverChange::between(&old.item, &new.item),
@@ -44,17 +47,18 @@ impl State {
         }
         if change.has_new_receivers {
             let mut checks = self.outbox.checks_of(key);
-            // Receivers that stay are still owed the end of what they were told.
+            // If some receivers remain, their pending recoveries must still be sent, so reset only the failing checks.
             checks.retain(|check| !change.keeps_receivers || self.is_unhealthy(*check));
             self.outbox.reset_for_new_receivers(key, checks);
         }
     }
 
     fn is_unhealthy(&self, key: ItemKey) -> bool {
-        self.problems.get(key).map_or(self.health(key), |concern| concern.verdict.health) > Health::Up
+        let health = self.problems.get(key).map_or(self.health(key), |problem| problem.verdict.health);
+        health > Health::Up
     }
 
-    /// Forgets a retired alert that has nothing left to send.
+    /// Drops a retired alert, and with it its credentials, if it has nothing left to send.
     pub(super) fn release_retired(&mut self, key: ItemKey) {
         if self.outbox.queue_length(key) == 0 {
             self.retired_alerts.remove(&key);
@@ -62,29 +66,30 @@ impl State {
         }
     }
 
-    /// Drops a closing that is still being retried once a live alert has opened the incident at the same receivers.
-    pub(super) fn cancel_outdated_closings(&mut self, check: ItemKey, audience: &[(ItemKey, Arc<Alert>)]) {
+    /// Drops a retired alert's pending CLOSED if one of `alerts` has reopened the incident at the same receivers.
+    pub(super) fn cancel_outdated_closings(&mut self, check: ItemKey, alerts: &[(ItemKey, Arc<Alert>)]) {
         if self.retired_alerts.is_empty() {
             return;
         }
         for key in self.outbox.alerts_of(check) {
             let Some(retired) = self.retired_alerts.get(&key) else { continue };
-            let has_reopened = |(live, alert): &(ItemKey, Arc<Alert>)| {
-                self.outbox.is_notified_as_firing(check, *live)
+            let has_reopened = |(alert_key, alert): &(ItemKey, Arc<Alert>)| {
+                self.outbox.is_notified_as_firing(check, *alert_key)
                     && ReceiverChange::between(&retired.entry.item, alert).dropped.is_none()
             };
-            if audience.iter().any(has_reopened) {
+            if alerts.iter().any(has_reopened) {
                 self.outbox.drop_queued(check, key);
                 self.release_retired(key);
             }
         }
     }
 
+    /// Queues a CLOSED for each open incident that no other alert takes over, and keeps the old settings to send them.
     fn retire(&mut self, retired: RetiredAlert, at: Timestamp) {
         let mut to_close = Vec::new();
         for open in self.outbox.incidents_of(retired.origin) {
             match self.alert_with_same_receivers(&retired.entry.item, &open) {
-                // Closing the incident would close it for that alert too, since a pager knows both by one key.
+                // Closing the incident would close it for that alert too, because both use the same incident key.
                 Some(other) if open.is_delivered && !self.outbox.alerts_of(open.check).contains(&other) => {
                     self.outbox.assume_notified(open.check, other, open.health, open.incident);
                 }
@@ -96,7 +101,9 @@ impl State {
             return;
         }
         let key = self.config.alerts.new_key();
-        to_close.into_iter().for_each(|open| self.outbox.close_at(key, open, at));
+        for open in to_close {
+            self.outbox.close_at(key, open, at);
+        }
         self.retired_alerts.insert(key, retired);
         if self.retired_alerts.len() > MAX_RETIRED_ALERTS
             && let Some((oldest, _)) = self.retired_alerts.pop_first()
@@ -105,10 +112,10 @@ impl State {
         }
     }
 
-    /// An alert that still reports the incident to the receivers of `retired`, as after a resource was renamed.
+    /// Finds an alert that reports the incident to all receivers of `retired`, such as a renamed Kubernetes resource.
     fn alert_with_same_receivers(&self, retired: &Alert, open: &OpenIncident) -> Option<ItemKey> {
         let check = match self.problems.get(open.check) {
-            Some(concern) => &concern.check,
+            Some(problem) => &problem.check,
             None => &self.config.checks.get(open.check).filter(|check| !check.item.disabled)?.item,
         };
         let takes_over =

@@ -15,7 +15,7 @@ fn selector() -> impl Strategy<Value = Selector> {
     vec(term, 0..4).prop_map(|terms| terms.join(",").parse().unwrap())
 }
 
-/// One of `count` names, some of which are those of resources. There are enough for a set to take several words.
+/// One of `count` names, with or without a namespace. Large counts make the bitmaps span several words.
 fn name(count: u8) -> impl Strategy<Value = String> {
     (select(&["", "", "red/", "blue/"][..]), 0..count).prop_map(|(namespace, number)| format!("{namespace}n{number}"))
 }
@@ -40,11 +40,11 @@ fn any_check() -> impl Strategy<Value = Check> {
 }
 
 fn any_alert() -> impl Strategy<Value = Alert> {
-    (name(60), selector(), 0..8u8, option::of(Just("blue".to_owned()))).prop_map(|(name, selector, sort, shared)| {
+    (name(60), selector(), 0..8u8, option::of(Just("blue".to_owned()))).prop_map(|(name, selector, variant, shared)| {
         Alert {
             selector,
-            default: sort < 2,
-            disabled: sort == 1,
+            default: variant < 2,
+            disabled: variant == 1,
             namespaces: Vec::from_iter(shared),
             managed_by: manager_of(&name),
             ..alert(&name)
@@ -54,14 +54,14 @@ fn any_alert() -> impl Strategy<Value = Alert> {
 
 fn any_silence() -> impl Strategy<Value = Silence> {
     let reference = prop_oneof![name(4), name(4).prop_map(|name| format!("id-{name}"))];
-    (name(60), selector(), vec(reference, 0..2), 0..8u8).prop_map(|(name, selector, checks, sort)| Silence {
+    (name(60), selector(), vec(reference, 0..2), 0..8u8).prop_map(|(name, selector, checks, variant)| Silence {
         id: name.clone(),
         managed_by: manager_of(&name),
         name,
         selector,
         checks,
-        all: sort == 0,
-        ends: Some(if sort == 1 { Timestamp::UNIX_EPOCH } else { Timestamp::MAX }),
+        all: variant == 0,
+        ends: Some(if variant == 1 { Timestamp::UNIX_EPOCH } else { Timestamp::MAX }),
         ..Silence::default()
     })
 }
@@ -83,9 +83,9 @@ fn any_change() -> impl Strategy<Value = Mutation> {
 
 fn scanned_alerts(config: &Config, check: &Check) -> Vec<ItemKey> {
     let named = check.alert_ids.iter().filter_map(|reference| config.alerts.find(reference));
-    let unasked = config.alerts.iter().filter(|(_, alert)| alert.is_default_for(check));
+    let implicit = config.alerts.iter().filter(|(_, alert)| alert.is_default_for(check));
     let mut keys = Vec::new();
-    for (key, alert) in named.chain(unasked) {
+    for (key, alert) in named.chain(implicit) {
         let is_suppressed = check.suppress_alert_ids.iter().any(|reference| alert.has_id_or_name(reference));
         if !alert.disabled && alert.serves(check) && !is_suppressed && !keys.contains(&key) {
             keys.push(key);
@@ -129,7 +129,7 @@ proptest! {
         assert_agrees_with_a_scan(&cluster.state);
 
         for change in changes {
-            // One of the two is usually refused and taken back, which the indexes must follow too.
+            // One of the two is usually refused and rolled back, which the indexes must follow too.
             for manager in [None, Some(Manager::Kubernetes)] {
                 let _ = cluster.mutate_as(manager, change.clone());
                 assert_agrees_with_a_scan(&cluster.state);

@@ -1,40 +1,49 @@
+//! Tests of [`State::apply`], and the [`Cluster`] harness that they share.
+
 use jiff::SignedDuration;
 use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    engine::outbox::DeliveryState,
+    engine::{outbox::DeliveryState, verdict::Decision},
     fixtures::{alert, check, node, peer, seeded, shared},
     model::{
-        Enrollment,
-        Health::{Down, Up},
+        Alert, Cause, Check,
+        Health::{self, Down, Up},
         Manager, Notification,
     },
 };
 
 mod clocks;
 mod index;
+mod mutations;
 mod push;
 mod replaced_alerts;
 mod routing;
 
+/// A state with a simulated clock. Its methods propose what a leader would.
 struct Cluster {
     state: State,
-    requests: u64,
+    last_request_id: u64,
     now: Timestamp,
 }
 
 impl Cluster {
+    /// A cluster at the latest feature level, with these HTTP checks and default alerts.
     fn with(checks: &[&str], alerts: &[&str]) -> Self {
         Self::at_level(FeatureLevel::LATEST, checks, alerts)
     }
 
     fn at_level(level: FeatureLevel, checks: &[&str], alerts: &[&str]) -> Self {
         let now = Timestamp::UNIX_EPOCH;
-        let mut cluster = Self { state: State::bootstrap(peer("a", 1), "secret".into(), now), requests: 0, now };
+        let mut cluster = Self { state: State::bootstrap(peer("a", 1), "secret".into(), now), last_request_id: 0, now };
         cluster.state.raise_level(level, now);
-        alerts.iter().for_each(|name| cluster.put_alert(alert(name)));
-        checks.iter().for_each(|name| cluster.put_check(check(name)));
+        for name in alerts {
+            cluster.put_alert(alert(name));
+        }
+        for name in checks {
+            cluster.put_check(check(name));
+        }
         cluster
     }
 
@@ -43,8 +52,9 @@ impl Cluster {
     }
 
     fn mutate_as(&mut self, manager: Option<Manager>, mutation: Mutation) -> ApplyResult {
-        self.requests += 1;
-        self.apply(Command::Mutate(Box::new(MutationRequest { id: self.requests, by: node("a"), manager, mutation })))
+        self.last_request_id += 1;
+        let request = MutationRequest { id: self.last_request_id, by: node("a"), manager, mutation };
+        self.apply(Command::Mutate(Box::new(request)))
     }
 
     fn mutate(&mut self, mutation: Mutation) -> ApplyResult {
@@ -59,10 +69,26 @@ impl Cluster {
         self.mutate_as(alert.managed_by, Mutation::AddAlert(Arc::new(alert))).unwrap();
     }
 
+    /// Submits an edit of `base_version` that leaves it with exactly these checks.
     fn replace(&mut self, base_version: u64, checks: Vec<Arc<Check>>) -> ApplyResult {
         let base = self.state.config.at_version(base_version).unwrap().checks.items();
         let diff = Diff { checks: Change::between(&base, &checks), ..Diff::default() };
         self.mutate(Mutation::ReplaceConfig { base_version, diff })
+    }
+
+    fn depend(&mut self, dependent: &str, dependency: &str) -> ApplyResult {
+        self.mutate(Mutation::AddCheck(Check { depends_on: vec![dependency.into()], ..check(dependent) }.into()))
+    }
+
+    fn silence(&mut self, checks: &[&str], seconds: i64) {
+        let silence = Silence {
+            id: "s".into(),
+            name: "s".into(),
+            checks: checks.iter().map(|name| name.to_string()).collect(),
+            ends: Some(self.now + SignedDuration::from_secs(seconds)),
+            ..Silence::default()
+        };
+        self.mutate(Mutation::AddSilence(silence.into())).unwrap();
     }
 
     fn decide(&mut self, name: &str, health: Health) {
@@ -71,208 +97,49 @@ impl Cluster {
         self.apply(Command::Decide(vec![Decision { check, revision, health, votes: Vec::new() }])).unwrap();
     }
 
-    /// Delivers everything, as `alert: check health`.
-    fn deliver(&mut self) -> Vec<String> {
-        let (outbox, mut heard) = (self.state.outbox.clone(), Vec::new());
-        for alert in outbox.alerts_with_pending() {
-            for message in outbox.queue(alert) {
-                let name = &self.state.alert_for_channel(alert).unwrap().item.name;
-                heard.push(format!("{name}: {} {}", message.check.name, word(message)));
-                self.apply(Command::DeliveryResult {
-                    alert,
-                    ids: vec![message.id],
-                    state: DeliveryState::Sent,
-                    detail: String::new(),
-                })
-                .unwrap();
-            }
-        }
-        heard
+    /// Commits a verdict, and delivers what is then queued.
+    fn set_health(&mut self, name: &str, health: Health) -> Vec<String> {
+        self.decide(name, health);
+        self.deliver()
     }
 
-    fn names(&self) -> Vec<String> {
+    /// Advances the clock, does what the leader's timers would, and delivers what is then queued.
+    fn wait(&mut self, seconds: i64) -> Vec<String> {
+        self.now += SignedDuration::from_secs(seconds);
+        let active = self.state.silences_active_at(self.now, &mut Default::default());
+        if active != self.state.active_silences {
+            self.apply(Command::SetActiveSilences(active)).unwrap();
+        }
+        if self.state.timers.needs_review(self.now) {
+            self.apply(Command::FireTimers).unwrap();
+        }
+        self.deliver()
+    }
+
+    /// Delivers all queued notifications, and returns each as `alert: check health`.
+    fn deliver(&mut self) -> Vec<String> {
+        let outbox = self.state.outbox.clone();
+        let mut delivered = Vec::new();
+        for alert in outbox.alerts_with_pending() {
+            for notification in outbox.queue(alert) {
+                let name = &self.state.alert_for_channel(alert).unwrap().item.name;
+                delivered.push(format!("{name}: {} {}", notification.check.name, health_or_cause(notification)));
+                let ids = vec![notification.id];
+                let sent = Command::DeliveryResult { alert, ids, state: DeliveryState::Sent, detail: String::new() };
+                self.apply(sent).unwrap();
+            }
+        }
+        delivered
+    }
+
+    fn check_names(&self) -> Vec<String> {
         self.state.config.checks.iter().map(|(_, check)| check.name.clone()).collect()
     }
 }
 
-fn word(message: &Notification) -> String {
-    if message.cause == Cause::Change { message.to.to_string() } else { format!("{:?}", message.cause).to_lowercase() }
-}
-
-fn retargeted(name: &str, target: &str) -> Check {
-    Check { target: target.into(), ..check(name) }
-}
-
-#[test]
-fn a_retried_mutation_is_applied_once_and_gets_the_same_answer() {
-    let mut cluster = Cluster::with(&["shop"], &[]);
-    assert_eq!(cluster.mutate(Mutation::RemoveCheck("shop".into())), Ok(3));
-    cluster.put_check(check("shop"));
-    cluster.requests -= 2;
-    assert_eq!(cluster.mutate(Mutation::RemoveCheck("shop".into())), Ok(3));
-    assert_eq!(cluster.names(), ["shop"]);
-}
-
-#[test]
-fn only_a_change_of_configuration_raises_the_version() {
-    let mut cluster = Cluster::with(&["shop"], &["chat"]);
-    cluster.decide("shop", Down);
-    cluster.deliver();
-    cluster.put_check(check("shop"));
-    cluster.mutate(Mutation::RemoveCheck("nothing".into())).unwrap_err();
-    assert_eq!(cluster.state.config.version, 3);
-}
-
-#[test]
-fn edits_of_different_checks_merge_and_edits_of_one_conflict() {
-    let mut cluster = Cluster::at_level(FeatureLevel::V1, &["a", "b"], &[]);
-    cluster.put_check(retargeted("a", "http://theirs.test"));
-    cluster.put_check(check("c"));
-    let before = cluster.state.config.checks.items();
-    let refusal = cluster.replace(3, shared([check("d"), retargeted("a", "http://ours.test")])).unwrap_err();
-    assert_eq!((refusal.kind, cluster.state.config.checks.items()), (RefusalKind::Conflict, before));
-
-    cluster.replace(3, shared([check("a"), check("d")])).unwrap();
-    assert_eq!(cluster.names(), ["a", "c", "d"]);
-    assert_eq!(cluster.state.config.checks.find("a").unwrap().1.target, "http://theirs.test");
-}
-
-#[test]
-fn replacing_a_check_under_its_name_keeps_what_was_told() {
-    let mut cluster = Cluster::with(&["shop"], &["chat"]);
-    cluster.decide("shop", Down);
-    assert_eq!(cluster.deliver(), ["chat: shop down"]);
-    cluster.put_check(Check { id: "new".into(), ..check("shop") });
-    cluster.decide("shop", Down);
-    cluster.decide("shop", Up);
-    assert_eq!(cluster.deliver(), ["chat: shop up"]);
-}
-
-#[test]
-fn an_alert_attached_during_an_outage_is_told_and_a_detached_one_has_its_incident_closed() {
-    let mut cluster = Cluster::with(&["shop"], &["chat"]);
-    cluster.decide("shop", Down);
-    cluster.put_alert(alert("mail"));
-    cluster.put_alert(Alert { default: false, ..alert("chat") });
-    cluster.decide("shop", Up);
-    assert_eq!(cluster.deliver(), ["chat: shop down", "chat: shop rerouted", "mail: shop down", "mail: shop up"]);
-}
-
-#[test]
-fn disabled_suppressed_and_foreign_alerts_stay_silent() {
-    let managed_by = Some(Manager::Kubernetes);
-    let mut cluster = Cluster::with(&[], &["chat", "muted"]);
-    cluster.put_alert(Alert { disabled: true, ..alert("off") });
-    cluster.put_alert(Alert { managed_by, ..alert("shop/own") });
-    cluster.put_alert(Alert { managed_by, ..alert("bank/foreign") });
-    cluster.put_check(Check { managed_by, suppress_alert_ids: vec!["muted".into()], ..check("shop/web") });
-    cluster.decide("shop/web", Down);
-    assert_eq!(cluster.deliver(), ["chat: shop/web down", "shop/own: shop/web down"]);
-}
-
-#[test]
-fn a_check_follows_its_alert_through_a_rename_and_cannot_name_an_unknown_one() {
-    let mut cluster = Cluster::with(&[], &["chat"]);
-    cluster.put_check(Check { alert_ids: vec!["chat".into()], ..check("shop") });
-    let alerts =
-        vec![Change::Update { id: "id-chat".into(), item: Arc::new(Alert { name: "ops".into(), ..alert("chat") }) }];
-    cluster.mutate(Mutation::ReplaceConfig { base_version: 3, diff: Diff { alerts, ..Diff::default() } }).unwrap();
-    assert_eq!(cluster.state.config.checks.find("shop").unwrap().1.alert_ids, ["ops"]);
-
-    let typo = Mutation::AddCheck(Arc::new(Check { alert_ids: vec!["opps".into()], ..check("blog") }));
-    assert!(cluster.mutate(typo).unwrap_err().message.starts_with("no alert \"opps\""));
-    assert_eq!(cluster.names(), ["shop"]);
-}
-
-#[test]
-fn people_and_the_operator_each_keep_to_their_own() {
-    let mut cluster = Cluster::with(&["mine"], &[]);
-    cluster.put_check(Check { managed_by: Some(Manager::Kubernetes), ..check("shop/web") });
-    let refusal = cluster.mutate(Mutation::RemoveCheck("shop/web".into())).unwrap_err();
-    assert!(refusal.message.contains("kubectl edit uptimecheck web -n shop"));
-    cluster.mutate_as(Some(Manager::Kubernetes), Mutation::RemoveCheck("mine".into())).unwrap_err();
-    assert_eq!(cluster.names(), ["mine", "shop/web"]);
-}
-
-#[test]
-fn a_restored_outage_is_not_announced_again_but_its_end_is() {
-    let mut old = Cluster::with(&["shop"], &["chat"]);
-    old.decide("shop", Down);
-    old.deliver();
-    let mut new = Cluster::with(&["other"], &[]);
-    new.mutate(Mutation::Restore(old.state.backup(old.now))).unwrap();
-    new.decide("shop", Down);
-    new.decide("shop", Up);
-    assert_eq!((new.names(), new.deliver()), (vec!["shop".into()], vec!["chat: shop up".into()]));
-}
-
-#[test]
-fn a_token_admits_one_node_until_it_expires() {
-    let mut cluster = Cluster::with(&[], &[]);
-    for id in ["first", "second"] {
-        let enrollment = Enrollment {
-            id: id.into(),
-            name: String::new(),
-            secret_hash: "right".into(),
-            auto_approve: true,
-            created_by: node("a"),
-            created_at: cluster.now,
-            expires_at: cluster.now + SignedDuration::from_hours(1),
-            pending_join: None,
-        };
-        cluster.mutate(Mutation::CreateEnrollment(enrollment)).unwrap();
-    }
-    let join =
-        |id: &str, hash: &str, joiner| Mutation::UseEnrollment { id: id.into(), secret_hash: hash.into(), joiner };
-    assert!(cluster.mutate(join("first", "wrong", peer("b", 2))).unwrap_err().message.contains("unknown"));
-    assert!(cluster.mutate(join("first", "right", peer("a", 9))).unwrap_err().message.contains("same id"));
-    cluster.mutate(join("first", "right", peer("b", 2))).unwrap();
-    assert!(cluster.mutate(join("first", "right", peer("c", 3))).unwrap_err().message.contains("used"));
-    cluster.now += SignedDuration::from_hours(1);
-    assert!(cluster.mutate(join("second", "right", peer("c", 3))).unwrap_err().message.contains("expired"));
-    assert_eq!(cluster.state.config.members.peers.len(), 2);
-}
-
-#[test]
-fn the_past_keeps_no_replaced_credential_and_the_migration_drops_those_that_it_has() {
-    for level in [FeatureLevel::V1, FeatureLevel::V2] {
-        let mut cluster = Cluster::at_level(level, &[], &[]);
-        cluster.put_alert(Alert { discord_webhook: "http://chat.test/hunter2".into(), ..alert("chat") });
-        cluster.put_check(retargeted("shop", "http://shop.test/?jwt=hunter2"));
-        cluster.put_alert(alert("chat"));
-        cluster.mutate(Mutation::RemoveCheck("shop".into())).unwrap();
-        cluster.apply(Command::RaiseLevel(FeatureLevel::V2)).unwrap();
-        assert!(!serde_json::to_string(&cluster.state).unwrap().contains("hunter2"));
-        let past = cluster.state.config.at_version(3).unwrap();
-        assert!(
-            past.checks.get(ItemKey(1)).unwrap().is_digest_of(&retargeted("shop", "http://shop.test/?jwt=hunter2"))
-        );
-    }
-}
-
-proptest! {
-    #![proptest_config(seeded())]
-
-    #[test]
-    fn any_sequence_of_replacements_arrives_and_can_be_looked_back_on(
-        versions in prop::collection::vec(prop::collection::btree_map(0..6u8, 0..6u8, 0..6), 1..8),
-    ) {
-        let (mut cluster, mut seen) = (Cluster::at_level(FeatureLevel::V1, &[], &[]), Vec::new());
-        let sorted = |mut checks: Vec<Arc<Check>>| {
-            checks.sort_by(|a, b| a.name.cmp(&b.name));
-            checks
-        };
-        for ids_to_names in versions {
-            let wanted = sorted(shared(ids_to_names.iter().map(|(id, name)| Check { id: format!("id{id}"), ..check(&name.to_string()) })));
-            let has_twins = wanted.windows(2).any(|pair| pair[0].name == pair[1].name);
-            let answer = cluster.replace(cluster.state.config.version, wanted.clone());
-            prop_assert_eq!(answer.is_err(), has_twins);
-            seen.extend(answer.map(|version| (version, wanted)));
-        }
-        let reopened: State = envelope::decode("snapshot", &envelope::encode("snapshot", cluster.state.level, &cluster.state)).unwrap();
-        prop_assert_eq!(&reopened, &cluster.state);
-        for (version, wanted) in seen {
-            prop_assert_eq!(sorted(reopened.config.at_version(version).unwrap().checks.items()), wanted);
-        }
+fn health_or_cause(notification: &Notification) -> String {
+    match notification.cause {
+        Cause::Change => notification.to.to_string(),
+        cause => format!("{cause:?}").to_lowercase(),
     }
 }

@@ -1,4 +1,4 @@
-//! Alerts that are deleted, replaced or pointed elsewhere during an outage.
+//! Alerts that are deleted, replaced or given other receivers during an outage.
 
 use super::*;
 use crate::model::{AlertKind, Period};
@@ -7,7 +7,7 @@ fn pager(name: &str, routing_key: &str) -> Alert {
     Alert { kind: AlertKind::PagerDuty, pagerduty_routing_key: routing_key.into(), ..alert(name) }
 }
 
-/// A cluster whose pager has been told that the shop is down.
+/// A cluster whose pager has been notified that the shop is down.
 fn paged() -> Cluster {
     let mut cluster = Cluster::with(&["shop"], &[]);
     cluster.put_alert(pager("pager", "old"));
@@ -18,21 +18,21 @@ fn paged() -> Cluster {
     cluster
 }
 
-/// Delivers everything, as `routing key` and verb.
+/// Delivers all queued notifications, and returns the routing key and the verb of each.
 fn deliver(cluster: &mut Cluster) -> Vec<String> {
     let state = &cluster.state;
     let of_channel = |alert| {
         let routing_key = state.alert_for_channel(alert).unwrap().item.pagerduty_routing_key.expose();
         state.outbox.queue(alert).map(move |notification| format!("{routing_key} {}", notification.verb()))
     };
-    let heard = state.outbox.alerts_with_pending().flat_map(of_channel).collect();
+    let delivered = state.outbox.alerts_with_pending().flat_map(of_channel).collect();
     cluster.deliver();
     assert!(cluster.state.retired_alerts.is_empty(), "an old credential is kept");
-    heard
+    delivered
 }
 
 #[test]
-fn a_new_receiver_gets_the_outage_at_once_and_the_old_one_its_end() {
+fn a_new_receiver_gets_the_outage_at_once_and_the_old_one_has_it_closed() {
     let mut cluster = paged();
     cluster.put_alert(Alert { recovery_delay: Some(Period::seconds(0)), ..pager("pager", "new") });
     assert_eq!(deliver(&mut cluster), ["new DOWN", "old CLOSED"]);
@@ -70,7 +70,7 @@ fn an_alert_that_takes_the_place_of_another_takes_over_its_incident() {
 }
 
 #[test]
-fn a_recovery_that_was_still_owed_goes_only_to_the_receiver_that_heard_of_the_outage() {
+fn a_pending_recovery_goes_only_to_the_receiver_that_was_notified_of_the_outage() {
     let mut cluster = paged();
     cluster.decide("shop", Up);
     cluster.put_alert(pager("pager", "new"));
@@ -81,15 +81,15 @@ fn a_recovery_that_was_still_owed_goes_only_to_the_receiver_that_heard_of_the_ou
 #[test]
 fn what_was_never_delivered_goes_to_the_new_receiver_whatever_the_old_one_answers() {
     let mut cluster = Cluster::with(&["shop"], &[]);
-    let at_once = |key| Alert {
+    let without_delay = |key| Alert {
         delay: Some(Period::seconds(0)),
         recovery_delay: Some(Period::seconds(0)),
         ..pager("pager", key)
     };
-    cluster.put_alert(at_once("old"));
+    cluster.put_alert(without_delay("old"));
     cluster.decide("shop", Down);
     cluster.decide("shop", Up);
-    cluster.put_alert(at_once("new"));
+    cluster.put_alert(without_delay("new"));
     let late =
         Command::DeliveryResult { alert: ItemKey(1), ids: vec![1], state: DeliveryState::Sent, detail: String::new() };
     cluster.apply(late).unwrap();
@@ -97,7 +97,7 @@ fn what_was_never_delivered_goes_to_the_new_receiver_whatever_the_old_one_answer
 }
 
 #[test]
-fn a_closing_that_is_still_waiting_cannot_resolve_an_incident_that_was_opened_again() {
+fn a_pending_closing_cannot_resolve_an_incident_that_was_reopened() {
     let mut cluster = paged();
     cluster.put_alert(pager("pager", "new"));
     cluster.put_alert(pager("pager", "old"));
@@ -105,7 +105,7 @@ fn a_closing_that_is_still_waiting_cannot_resolve_an_incident_that_was_opened_ag
 }
 
 #[test]
-fn adding_a_recipient_repeats_open_outages_and_keeps_the_recoveries_that_are_owed() {
+fn adding_a_recipient_repeats_open_outages_and_keeps_pending_recoveries() {
     let mail = |to: &[&str]| Alert {
         kind: AlertKind::Smtp,
         smtp_to: to.iter().map(|it| it.to_string()).collect(),
@@ -113,8 +113,8 @@ fn adding_a_recipient_repeats_open_outages_and_keeps_the_recoveries_that_are_owe
     };
     let mut cluster = Cluster::with(&["shop", "bank"], &[]);
     cluster.put_alert(mail(&["a"]));
-    cluster.turn("shop", Down);
-    cluster.turn("bank", Down);
+    cluster.set_health("shop", Down);
+    cluster.set_health("bank", Down);
     cluster.decide("shop", Up);
     cluster.put_alert(mail(&["a", "b"]));
     assert_eq!(cluster.deliver(), ["mail: shop up", "mail: bank down"]);

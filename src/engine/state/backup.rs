@@ -1,0 +1,67 @@
+//! Backups: the part of the state that `qu backup` saves and `qu restore` brings back.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{Config, LevelRequirement, State, config::Undo};
+use crate::model::{Alert, Check, Health, Incident, Silence};
+
+/// The content of a backup file. It has no members, keys or cluster secret, because a restore never changes them.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Backup {
+    pub taken_at: Timestamp,
+    /// The version of the configuration.
+    pub version: u64,
+    pub checks: Vec<Arc<Check>>,
+    pub alerts: Vec<Arc<Alert>>,
+    pub silences: Vec<Arc<Silence>>,
+    pub resolvers: Vec<String>,
+    /// The incidents whose RECOVERED is still to be sent: the check's id, the alert's id, the health that the alert
+    /// was last notified of, and the incident.
+    pub open_incidents: Vec<(String, String, Health, Incident)>,
+}
+
+impl Backup {
+    /// The feature level that its items need, or `None` if every release can read it.
+    pub fn requirement(&self) -> Option<LevelRequirement> {
+        LevelRequirement::of(self.checks.iter())
+            .max(LevelRequirement::of(self.alerts.iter()))
+            .max(LevelRequirement::of(self.silences.iter()))
+    }
+}
+
+impl State {
+    pub fn backup(&self, taken_at: Timestamp) -> Backup {
+        let Config { version, checks, alerts, silences, resolvers, .. } = &self.config;
+        let open_incidents = self.outbox.open_incidents().filter_map(|(check, alert, notified, incident)| {
+            let check_id = checks.get(check)?.item.id.clone();
+            let alert_id = alerts.get(alert)?.item.id.clone();
+            Some((check_id, alert_id, notified, incident.clone()))
+        });
+        Backup {
+            taken_at,
+            version: *version,
+            checks: checks.items(),
+            alerts: alerts.items(),
+            silences: silences.items(),
+            resolvers: resolvers.to_vec(),
+            open_incidents: open_incidents.collect(),
+        }
+    }
+
+    /// Restores the open incidents of the checks that a restore created.
+    ///
+    /// For a check that existed before, this cluster's own record of what was notified is more accurate.
+    pub(super) fn reopen_incidents(&mut self, backup: &Backup, undo: &Undo) {
+        for (check_id, alert_id, notified, incident) in &backup.open_incidents {
+            let Some(check) = self.config.checks.key_by_id(check_id) else { continue };
+            let Some(alert) = self.config.alerts.key_by_id(alert_id) else { continue };
+            let was_created = matches!(undo.checks.get(&check), Some(None));
+            if was_created {
+                self.outbox.assume_notified(check, alert, *notified, incident.clone());
+            }
+        }
+    }
+}

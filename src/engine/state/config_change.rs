@@ -1,0 +1,121 @@
+//! Updates verdicts, history and the outbox after the configuration has changed.
+
+use jiff::Timestamp;
+
+use super::{Entry, State, config::Undo};
+use crate::model::{Alert, Cause, Check, CheckKind, FeatureLevel, Health, ItemKey};
+
+impl State {
+    /// Handles every item that a mutation added, edited or removed. `undo` holds their previous entries.
+    pub(super) fn handle_config_change(&mut self, undo: &Undo, at: Timestamp, touched: &mut Vec<ItemKey>) {
+        for &key in undo.silences.keys() {
+            self.handle_silence_change(key, at);
+        }
+        for (&key, before) in &undo.alerts {
+            self.handle_alert_change(key, before.as_ref(), at);
+        }
+        // The checks that a changed check may have been inhibiting.
+        let mut dependents = Vec::new();
+        for (&key, before) in &undo.checks {
+            let before = before.as_ref().map(|entry| &*entry.item);
+            self.handle_check_change(key, before, at, &mut dependents);
+        }
+        if self.changes_silenced_checks(undo) {
+            self.record_maintenance(at);
+        }
+        for (&key, before) in &undo.checks {
+            if before.as_ref().is_some_and(|before| self.edit_affects_dependents(key, &before.item)) {
+                dependents.extend(self.config.checks.all_dependents(key));
+            }
+        }
+        touched.extend(&dependents);
+        if undo.alerts.is_empty() && undo.silences.is_empty() {
+            self.route_all(undo.checks.keys().copied().chain(dependents), at);
+        } else {
+            self.route_unhealthy(at);
+        }
+    }
+
+    fn handle_alert_change(&mut self, key: ItemKey, before: Option<&Entry<Alert>>, at: Timestamp) {
+        if self.level >= FeatureLevel::V2
+            && let Some(before) = before
+        {
+            self.handle_receiver_change(key, before, at);
+        }
+        match self.config.alerts.get(key) {
+            None => {
+                self.outbox.remove_alert(key);
+                self.deliveries.remove(&key);
+            }
+            Some(alert) if alert.item.disabled => self.outbox.withdraw_all(key),
+            Some(_) => {}
+        }
+    }
+
+    /// If the check is now disabled or removed, this adds the checks that depend on it to `dependents`.
+    fn handle_check_change(
+        &mut self,
+        key: ItemKey,
+        before: Option<&Check>,
+        at: Timestamp,
+        dependents: &mut Vec<ItemKey>,
+    ) {
+        let cause = match self.config.checks.get(key).map(|entry| entry.item.clone()) {
+            Some(check) if !check.disabled => {
+                self.handle_enabled_check(key, &check, before, at);
+                return;
+            }
+            Some(_) => {
+                if self.verdicts.contains_key(&key) {
+                    self.history.record_change(key, Health::Unknown, "", at);
+                }
+                Cause::Suspended
+            }
+            None => {
+                self.history.remove(key);
+                Cause::Removed
+            }
+        };
+        self.verdicts.remove(&key);
+        self.grace_starts.remove(&key);
+        self.forget_pushes(key);
+
+        let Some(before) = before else { return };
+        for dependent in self.config.checks.direct_dependents(before) {
+            dependents.push(dependent);
+            dependents.extend(self.config.checks.all_dependents(dependent));
+        }
+        self.close_incidents(key, before, cause, at);
+    }
+
+    /// Starts the grace period and the push deadline of a check that was added or enabled.
+    fn handle_enabled_check(&mut self, key: ItemKey, check: &Check, before: Option<&Check>, at: Timestamp) {
+        let was_enabled = before.is_some_and(|before| !before.disabled);
+        if !was_enabled && !check.grace_period.0.is_zero() {
+            self.grace_starts.insert(key, at);
+        }
+        if check.kind == CheckKind::Push {
+            self.last_pushes.entry(key).or_insert(at);
+        } else {
+            self.forget_pushes(key);
+        }
+    }
+
+    /// Whether the set of silenced checks may have changed.
+    fn changes_silenced_checks(&self, undo: &Undo) -> bool {
+        if !undo.silences.is_empty() {
+            return true;
+        }
+        let is_silenced = |entry: Option<&Entry<Check>>| entry.is_some_and(|entry| self.is_silenced(&entry.item));
+        undo.checks
+            .iter()
+            .any(|(key, before)| is_silenced(before.as_ref()) != is_silenced(self.config.checks.get(*key)))
+    }
+
+    /// Whether an edit of a check may end the inhibition of its dependents.
+    ///
+    /// The edit may have cut their link to a down dependency further up, or left a down check without alerts.
+    fn edit_affects_dependents(&self, key: ItemKey, before: &Check) -> bool {
+        !before.depends_on.is_empty() || (self.level >= FeatureLevel::V2 && self.health(key) == Health::Down)
+    }
+}
