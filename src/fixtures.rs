@@ -1,4 +1,4 @@
-//! Small values for unit tests.
+//! Builders of the values that many unit tests need.
 
 use std::sync::Arc;
 
@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use crate::model::{Alert, AlertKind, Check, CheckKind, Fingerprint, NodeId, Outcome, Peer, RaftId, Vote};
 
+/// A proptest configuration with a fixed seed, so that every run tries the same cases.
 pub fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
@@ -28,11 +29,12 @@ pub fn peer(name: &str, raft_id: u64) -> Peer {
     }
 }
 
+/// An HTTP check with default options.
 pub fn check(name: &str) -> Check {
     Check::new(format!("id-{name}"), name.into(), CheckKind::Http, "http://shop.test/".into())
 }
 
-/// A default alert.
+/// A Discord alert that applies to every check by default.
 pub fn alert(name: &str) -> Alert {
     Alert {
         id: format!("id-{name}"),
@@ -48,19 +50,20 @@ pub fn vote(name: &str, outcome: Outcome) -> Vote {
     Vote { node: node(name), location: None, outcome }
 }
 
+/// Wraps each item in an `Arc`, as the configuration stores them.
 pub fn shared<T>(items: impl IntoIterator<Item = T>) -> Vec<Arc<T>> {
     items.into_iter().map(Arc::new).collect()
 }
 
-/// Whether `now` holds all that `then` did. A later release may add to it.
-pub fn is_json_superset(now: &Value, then: &Value) -> bool {
-    match (now, then) {
-        (Value::Object(now), Value::Object(then)) => {
-            then.iter().all(|(name, then)| now.get(name).is_some_and(|now| is_json_superset(now, then)))
+/// Whether `new` equals `old`, except that its objects may have more keys, as a later release's may.
+pub fn is_json_superset(new: &Value, old: &Value) -> bool {
+    match (new, old) {
+        (Value::Object(new), Value::Object(old)) => {
+            old.iter().all(|(key, old)| new.get(key).is_some_and(|new| is_json_superset(new, old)))
         }
-        (Value::Array(now), Value::Array(then)) => {
-            now.len() == then.len() && now.iter().zip(then).all(|(now, then)| is_json_superset(now, then))
+        (Value::Array(new), Value::Array(old)) => {
+            new.len() == old.len() && new.iter().zip(old).all(|(new, old)| is_json_superset(new, old))
         }
-        _ => now == then,
+        _ => new == old,
     }
 }

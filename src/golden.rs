@@ -17,6 +17,7 @@ fn read(name: &str) -> String {
     std::fs::read_to_string(format!("{}/tests/promises/messages-1/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
+/// Reads a recorded message as the type that `kind` names, and writes it again.
 fn round_trip_message(kind: &str, message: &Value) -> Value {
     match kind {
         "peer request" => round_trip::<peer::Request>(message),
@@ -46,7 +47,7 @@ fn every_message_is_read_and_written_as_before() {
     }
 }
 
-/// An option that equals its default is not stored, so another default would change what users have stored.
+/// An option that equals its default is not stored, so changing a default would change users' existing items.
 #[test]
 fn every_option_keeps_its_default() {
     let defaults: Value = serde_json::from_str(&read("defaults.json")).unwrap();
@@ -62,14 +63,14 @@ fn every_option_keeps_its_default() {
     }
 }
 
-/// Each line holds a record, its answer and the digest of the state after it. Two releases must reach the same state.
+/// Each line holds a log entry, its result and the digest of the state after it. All releases must reach that state.
 #[test]
-fn the_log_gives_the_same_state_after_every_record() {
+fn the_log_gives_the_same_state_after_every_entry() {
     let mut state: State = decode("snapshot", read("first.snapshot").as_bytes()).unwrap();
     for line in read("log.jsonl").lines() {
-        let (proposal, answer, digest): (Proposal, ApplyResult, String) = serde_json::from_str(line).unwrap();
-        assert_eq!(serde_json::to_string(&(&proposal, &answer, &digest)).unwrap(), line);
-        assert_eq!(state.apply(&proposal, &mut Vec::new()), answer, "{line}");
+        let (proposal, result, digest): (Proposal, ApplyResult, String) = serde_json::from_str(line).unwrap();
+        assert_eq!(serde_json::to_string(&(&proposal, &result, &digest)).unwrap(), line);
+        assert_eq!(state.apply(&proposal, &mut Vec::new()), result, "{line}");
         assert_eq!(sha256_digest(&serde_json::to_vec(&state).unwrap()), digest, "{line}");
     }
     assert_eq!(String::from_utf8(encode("snapshot", state.level, &state)).unwrap(), read("last.snapshot"));
