@@ -79,7 +79,7 @@ fn explain_shows_each_nodes_result_and_no_credential() {
     cluster[0].qu(&format!("check add http shop {url} --interval 500ms --header 'X-Key: hunter2'"));
     cluster[1].await_state("shop", "up");
     eventually("all have reported", || {
-        cluster[1].qu("check explain shop").contains("The latest results are 1 down, 2 up.")
+        cluster[1].qu("check explain shop").contains("Latest results: 1 down, 2 up. Majority vote: up.")
     });
     let text = cluster[1].qu("check explain shop");
     let json = cluster[1].json("check explain shop");

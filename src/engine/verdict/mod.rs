@@ -1,9 +1,12 @@
-//! Votes in, verdicts out: freshness, majority and two rounds of hysteresis. See `DESIGN.md` beside this file.
+//! The leader's [`Evaluator`], which turns probe results into verdicts by majority vote and confirmation rounds.
+//!
+//! `DESIGN.md` beside this file explains the rules.
 
 mod check_state;
 mod push_deadlines;
 #[cfg(test)]
 mod tests;
+mod types;
 mod voting;
 
 use std::{
@@ -12,121 +15,63 @@ use std::{
     time::{Duration, Instant},
 };
 
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-
 use self::check_state::CheckState;
 pub use self::{
     push_deadlines::PushDeadlines,
+    types::{Decision, NodeResult, Reporter, ResultReport, RoundRequest, Verdict, VerdictExplanation},
     voting::{LocationNodes, VotingNodes},
 };
 use super::probe_budget::ProbeBudget;
-use crate::model::{Check, Health, ItemKey, Location, NodeId, Outcome, ProbeDetails, Vote, VoteView, is_default};
+use crate::model::{Check, Health, ItemKey, Vote};
 
-/// A few checks that cannot be settled must not make all the others look stale for longer than this.
+/// The time limit of [`Evaluator::reconfirm`], so that a few undecidable checks cannot keep all verdicts stale.
 const RECONFIRM_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The replicated state of a check.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Verdict {
-    pub health: Health,
-    pub previous: Health,
-    pub since: Timestamp,
-    /// As of the last flip, or of the last change of a vote that lasted.
-    pub votes: Vec<Vote>,
+/// Counts the votes of all probed checks. A result costs O(nodes + log checks).
+///
+/// The caller feeds it results and calls [`Self::tick`] at [`Self::next_due`]. After either, it sends what
+/// [`Self::take_round_requests`] returns, and commits what [`Self::take_decisions`] returns.
+pub struct Evaluator {
+    context: EvalContext,
+    /// The values are boxed because ascending keys leave the tree's nodes half empty.
+    checks: BTreeMap<ItemKey, Box<CheckState>>,
+    /// Each check's `wake_at`.
+    timers: BTreeSet<(Instant, ItemKey)>,
+    /// The checks whose replicated verdict dates from before [`Self::reconfirm`], and is not yet confirmed or replaced.
+    unconfirmed: BTreeSet<ItemKey>,
+    reconfirm_deadline: Option<Instant>,
 }
 
-/// A probe's result on its way to the master.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ResultReport {
-    pub check: ItemKey,
-    pub revision: u64,
-    pub outcome: Outcome,
-    #[serde(rename = "evidence")]
-    pub details: ProbeDetails,
-    /// An age, not a time, so that freshness does not depend on anyone's clock being right.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub age_ms: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub round: Option<u64>,
-}
-
-/// The master's request that every node probe a check now.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RoundRequest {
-    pub check: ItemKey,
-    pub revision: u64,
-    pub round: u64,
-}
-
-/// A verdict to commit.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Decision {
-    pub check: ItemKey,
-    pub revision: u64,
-    pub health: Health,
-    pub votes: Vec<Vote>,
-}
-
-/// How one check stands with the master.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct VerdictExplanation {
-    pub results: Vec<NodeResult>,
-    /// Sentences for people.
-    pub reasoning: Vec<String>,
-}
-
-/// One node's latest result.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct NodeResult {
-    #[serde(flatten)]
-    pub vote: VoteView,
-    #[serde(flatten)]
-    pub details: ProbeDetails,
-    pub age_ms: u64,
-}
-
-/// Whoever a report comes from.
-pub struct Reporter {
-    pub node: NodeId,
-    pub location: Location,
-    /// It votes in Raft too, and so on checks that name no location.
-    pub is_member: bool,
-}
-
-/// What the cases share: who may vote, and what they want done.
+/// What all checks share while they are evaluated: who may vote, the probe budget, and the queues of outputs.
 #[derive(Default)]
 struct EvalContext {
     voting_nodes: VotingNodes,
     budget: ProbeBudget,
+    /// The number of the latest round of any check.
     last_round: u64,
     round_requests: Vec<RoundRequest>,
     decisions: Vec<Decision>,
-    /// The checks whose replicated verdict dates from before a break, and has not been borne out or replaced.
-    unconfirmed: BTreeSet<ItemKey>,
-}
-
-/// The master's count of all checks. A report costs O(nodes + log checks).
-pub struct Evaluator {
-    context: EvalContext,
-    /// Boxed, since keys that only ascend leave the tree's nodes half empty.
-    checks: BTreeMap<ItemKey, Box<CheckState>>,
-    timers: BTreeSet<(Instant, ItemKey)>,
-    confirm_by: Option<Instant>,
 }
 
 impl Evaluator {
-    /// `seed` keeps this master's round numbers apart from its predecessors'.
+    /// Round numbers start after `seed`, which keeps them distinct from those of earlier leaders.
     pub fn new(seed: u64) -> Self {
-        let court = EvalContext { last_round: seed, ..EvalContext::default() };
-        Self { context: court, checks: BTreeMap::new(), timers: BTreeSet::new(), confirm_by: None }
+        Self {
+            context: EvalContext { last_round: seed, ..EvalContext::default() },
+            checks: BTreeMap::new(),
+            timers: BTreeSet::new(),
+            unconfirmed: BTreeSet::new(),
+            reconfirm_deadline: None,
+        }
     }
 
-    pub fn set_voting_nodes(&mut self, electorate: VotingNodes) {
-        self.context.voting_nodes = electorate;
+    pub fn set_voting_nodes(&mut self, voting_nodes: VotingNodes) {
+        self.context.voting_nodes = voting_nodes;
     }
 
-    /// Starts counting a check from its replicated verdict, unless this revision is being counted already.
+    /// Starts evaluating a check from its replicated verdict. `grace` is what remains of its grace period.
+    ///
+    /// If this revision is being evaluated already, it keeps its votes, and only learns which verdict is committed.
     pub fn put(
         &mut self,
         key: ItemKey,
@@ -136,9 +81,11 @@ impl Evaluator {
         grace: Duration,
         now: Instant,
     ) {
-        let is_unconfirmed = self.context.unconfirmed.contains(&key);
-        if let Some(case) = self.checks.get_mut(&key).filter(|case| case.revision == revision) {
-            case.committed_health = verdict.map_or(Health::Unknown, |verdict| verdict.health);
+        let is_unconfirmed = self.unconfirmed.contains(&key);
+        if let Some(state) = self.checks.get_mut(&key)
+            && state.revision == revision
+        {
+            state.committed_health = verdict.map_or(Health::Unknown, |verdict| verdict.health);
             if is_unconfirmed {
                 self.evaluate(key, now);
             }
@@ -146,19 +93,19 @@ impl Evaluator {
         }
         self.remove(key);
         if is_unconfirmed {
-            self.context.unconfirmed.insert(key);
+            self.unconfirmed.insert(key);
         }
         self.context.budget.put(key, None, check.interval.0);
-        let case = CheckState::new(key, revision, check.clone(), verdict, grace, now);
-        self.timers.insert((case.wake_at, key));
-        self.checks.insert(key, case.into());
+        let state = CheckState::new(key, revision, check.clone(), verdict, grace, now);
+        self.timers.insert((state.wake_at, key));
+        self.checks.insert(key, Box::new(state));
     }
 
     pub fn remove(&mut self, key: ItemKey) {
-        if let Some(case) = self.checks.remove(&key) {
-            self.timers.remove(&(case.wake_at, key));
+        if let Some(state) = self.checks.remove(&key) {
+            self.timers.remove(&(state.wake_at, key));
             self.context.budget.remove(key);
-            self.context.unconfirmed.remove(&key);
+            self.unconfirmed.remove(&key);
         }
     }
 
@@ -166,81 +113,97 @@ impl Evaluator {
         self.checks.keys().copied()
     }
 
-    pub fn record_result(&mut self, voter: &Reporter, report: ResultReport, now: Instant) {
-        let Some(case) = self.checks.get_mut(&report.check).filter(|case| case.revision == report.revision) else {
-            return;
-        };
+    /// Counts a probe result. One for an unknown check, or for another revision of it, is ignored.
+    pub fn record_result(&mut self, reporter: &Reporter, report: ResultReport, now: Instant) {
         let key = report.check;
-        case.record_result(voter, report, &mut self.context.budget, now);
-        self.evaluate(key, now);
+        if let Some(state) = self.checks.get_mut(&key)
+            && state.revision == report.revision
+        {
+            state.record_result(reporter, report, &mut self.context.budget, now);
+            self.evaluate(key, now);
+        }
     }
 
-    /// Handles the timers that are due.
+    /// Evaluates the checks whose timers are due, and requests the rounds that the budget now allows.
     pub fn tick(&mut self, now: Instant) {
-        while let Some(&(_, key)) = self.timers.first().filter(|(due, _)| *due <= now) {
+        while let Some(&(due, key)) = self.timers.first()
+            && due <= now
+        {
             self.evaluate(key, now);
         }
         for key in self.context.budget.take_granted(now) {
-            self.checks.entry(key).and_modify(|case| case.request_probes(&mut self.context, now));
+            if let Some(state) = self.checks.get_mut(&key) {
+                state.request_probes(&mut self.context, now);
+            }
             self.evaluate(key, now);
         }
     }
 
+    /// When [`Self::tick`] next has something to do.
     pub fn next_due(&self) -> Option<Instant> {
-        self.timers.first().map(|&(due, _)| due).into_iter().chain(self.context.budget.next_due()).min()
+        let next_timer = self.timers.first().map(|&(due, _)| due);
+        [next_timer, self.context.budget.next_due()].into_iter().flatten().min()
     }
 
     pub fn take_round_requests(&mut self) -> Vec<RoundRequest> {
         std::mem::take(&mut self.context.round_requests)
     }
 
-    /// No check is in a batch twice, so a batch that is committed twice does no more than once.
-    pub fn take_decisions(&mut self, most: usize) -> Vec<Decision> {
+    /// Takes up to `limit` decisions, in order. No check is in a batch twice, which makes committing it idempotent.
+    pub fn take_decisions(&mut self, limit: usize) -> Vec<Decision> {
+        let decisions = &mut self.context.decisions;
         let mut seen = BTreeSet::new();
-        let distinct =
-            self.context.decisions.iter().take(most).take_while(|decision| seen.insert(decision.check)).count();
-        self.context.decisions.drain(..distinct).collect()
+        let batch_size = decisions.iter().take(limit).take_while(|decision| seen.insert(decision.check)).count();
+        decisions.drain(..batch_size).collect()
     }
 
-    /// Has a round called as soon as the retry interval allows, whatever the budget: a notification waits for it.
+    /// Starts a round as soon as the retry interval allows, bypassing the budget, because an inhibition waits for it.
     pub fn request_urgent_round(&mut self, key: ItemKey, now: Instant) {
-        self.checks.entry(key).and_modify(|case| case.request_urgent_round());
+        if let Some(state) = self.checks.get_mut(&key) {
+            state.request_urgent_round();
+        }
         self.evaluate(key, now);
     }
 
-    /// Whether a round that began at `since` or later has found the check not to be down. One that is not counted is clear.
+    /// Whether the check's last round opened at `since` or later, and found it up or degraded.
+    ///
+    /// It is true for a check that is not evaluated here, since that has no rounds to wait for.
     pub fn has_passed_round_since(&self, key: ItemKey, since: Instant) -> bool {
-        self.checks.get(&key).is_none_or(|case| case.passed_round_at >= Some(since))
+        let Some(state) = self.checks.get(&key) else { return true };
+        state.passed_round_at.is_some_and(|opened_at| opened_at >= since)
     }
 
-    /// For a master that is new, or has been without quorum: every verdict is in question until fresh results bear it out.
+    /// Treats every verdict as unconfirmed until fresh results agree with it or replace it.
+    ///
+    /// A leader calls this when it is new, or has been without quorum.
     pub fn reconfirm(&mut self, now: Instant) {
-        self.confirm_by = Some(now + RECONFIRM_TIMEOUT);
-        let unconfirmed = self.checks.iter().filter(|(_, case)| !case.is_confirmed(&self.context.voting_nodes, now));
-        self.context.unconfirmed = unconfirmed.map(|(key, _)| *key).collect();
+        self.reconfirm_deadline = Some(now + RECONFIRM_TIMEOUT);
+        let unconfirmed = self.checks.iter().filter(|(_, state)| !state.is_confirmed(&self.context.voting_nodes, now));
+        self.unconfirmed = unconfirmed.map(|(key, _)| *key).collect();
     }
 
-    /// Whether the replicated verdicts are current again, after [`Self::reconfirm`].
+    /// Whether the replicated verdicts count as current again after [`Self::reconfirm`].
     pub fn is_confirmed(&self, now: Instant) -> bool {
-        self.context.unconfirmed.is_empty() || self.confirm_by <= Some(now)
+        self.unconfirmed.is_empty() || self.reconfirm_deadline.is_none_or(|deadline| deadline <= now)
     }
 
     pub fn explain(&self, key: ItemKey, now: Instant) -> Option<VerdictExplanation> {
         Some(self.checks.get(&key)?.explain(&self.context.voting_nodes, now))
     }
 
-    /// Each check's fresh votes.
+    /// The fresh votes of each check, in the order of their keys, starting at `from`.
     pub fn votes(&self, from: ItemKey, now: Instant) -> impl Iterator<Item = (ItemKey, Vec<Vote>)> {
-        self.checks.range(from..).map(move |(key, case)| (*key, case.fresh_votes(now)))
+        self.checks.range(from..).map(move |(key, state)| (*key, state.fresh_votes(now)))
     }
 
+    /// Evaluates one check, and moves its timer.
     fn evaluate(&mut self, key: ItemKey, now: Instant) {
-        let Some(case) = self.checks.get_mut(&key) else { return };
-        self.timers.remove(&(case.wake_at, key));
-        case.evaluate(&mut self.context, now);
-        self.timers.insert((case.wake_at, key));
-        if self.context.unconfirmed.contains(&key) && case.is_confirmed(&self.context.voting_nodes, now) {
-            self.context.unconfirmed.remove(&key);
+        let Some(state) = self.checks.get_mut(&key) else { return };
+        self.timers.remove(&(state.wake_at, key));
+        state.evaluate(&mut self.context, now);
+        self.timers.insert((state.wake_at, key));
+        if self.unconfirmed.contains(&key) && state.is_confirmed(&self.context.voting_nodes, now) {
+            self.unconfirmed.remove(&key);
         }
     }
 }

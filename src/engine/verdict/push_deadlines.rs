@@ -1,4 +1,4 @@
-//! The master's watch over push checks: which job has been silent for too long.
+//! The leader's timers for push checks, which find the jobs that have not pushed in time.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,15 +9,17 @@ use jiff::Timestamp;
 
 use crate::model::{Check, ItemKey};
 
-/// A beat that met an election is waiting to be committed for up to this long.
+/// A push that arrived during an election may wait this long to be committed.
 const MIN_WAIT_AFTER_ELECTION: Duration = Duration::from_secs(10);
 
+/// When each push check becomes overdue, on the monotonic clock.
 #[derive(Default)]
 pub struct PushDeadlines {
     timers: BTreeMap<ItemKey, PushTimer>,
     deadlines: BTreeSet<(Instant, ItemKey)>,
 }
 
+/// A deadline, and the values that it was computed from.
 #[derive(Clone, Copy)]
 struct PushTimer {
     last_push: Timestamp,
@@ -27,30 +29,23 @@ struct PushTimer {
 }
 
 impl PushDeadlines {
-    pub fn put(&mut self, key: ItemKey, check: &Check, last_beat: Timestamp, now: Instant, wall: Timestamp) {
-        let (period, grace) = (check.interval.0, check.options.push_grace.0);
-        if self
-            .timers
-            .get(&key)
-            .is_some_and(|held| (held.last_push, held.interval, held.grace) == (last_beat, period, grace))
-        {
+    /// Sets a check's deadline to its interval and grace after `last_push`. If none of these changed, it stays as is.
+    pub fn put(&mut self, key: ItemKey, check: &Check, last_push: Timestamp, now: Instant, wall: Timestamp) {
+        let interval = check.interval.0;
+        let grace = check.options.push_grace.0;
+        let is_same =
+            |timer: &PushTimer| (timer.last_push, timer.interval, timer.grace) == (last_push, interval, grace);
+        if self.timers.get(&key).is_some_and(is_same) {
             return;
         }
-        let silence = wall.duration_since(last_beat).try_into().unwrap_or_default();
-        self.set(
-            key,
-            PushTimer {
-                last_push: last_beat,
-                interval: period,
-                grace,
-                deadline: now + (period + grace).saturating_sub(silence),
-            },
-        );
+        let elapsed = Duration::try_from(wall.duration_since(last_push)).unwrap_or_default();
+        let deadline = now + (interval + grace).saturating_sub(elapsed);
+        self.set(key, PushTimer { last_push, interval, grace, deadline });
     }
 
     pub fn remove(&mut self, key: ItemKey) {
-        if let Some(watch) = self.timers.remove(&key) {
-            self.deadlines.remove(&(watch.deadline, key));
+        if let Some(timer) = self.timers.remove(&key) {
+            self.deadlines.remove(&(timer.deadline, key));
         }
     }
 
@@ -58,33 +53,30 @@ impl PushDeadlines {
         self.timers.keys().copied()
     }
 
-    /// The beats were dated by another master, whose clock may have been `skew` behind this one's.
+    /// Extends the deadlines for a new leader. The previous one dated the pushes, by a clock up to `skew` behind.
     pub fn extend_after_election(&mut self, skew: Duration, now: Instant) {
-        for (key, watch) in self.timers.clone() {
-            let deadline =
-                (watch.deadline + skew).min(now + watch.interval + watch.grace).max(now + MIN_WAIT_AFTER_ELECTION);
-            self.set(key, PushTimer { deadline, ..watch });
+        let earliest = now + MIN_WAIT_AFTER_ELECTION;
+        for (key, timer) in self.timers.clone() {
+            let latest = now + timer.interval + timer.grace;
+            let deadline = (timer.deadline + skew).min(latest).max(earliest);
+            self.set(key, PushTimer { deadline, ..timer });
         }
     }
 
-    /// Each with the beat that it judged by, so that a later one can overtake the judgement.
-    pub fn take_overdue(&mut self, now: Instant, most: usize) -> Vec<(ItemKey, Timestamp)> {
-        let due: Vec<ItemKey> = self
-            .deadlines
-            .iter()
-            .take_while(|(deadline, _)| *deadline <= now)
-            .take(most)
-            .map(|(_, key)| *key)
-            .collect();
-        let overdue = due.iter().map(|key| (*key, self.timers[key].last_push)).collect();
-        due.into_iter().for_each(|key| self.remove(key));
+    /// Takes up to `limit` overdue checks. Each comes with its last push, so that a later push can override it.
+    pub fn take_overdue(&mut self, now: Instant, limit: usize) -> Vec<(ItemKey, Timestamp)> {
+        let due = self.deadlines.iter().take_while(|(deadline, _)| *deadline <= now).take(limit);
+        let overdue: Vec<_> = due.map(|(_, key)| (*key, self.timers[key].last_push)).collect();
+        for (key, _) in &overdue {
+            self.remove(*key);
+        }
         overdue
     }
 
-    fn set(&mut self, key: ItemKey, watch: PushTimer) {
+    fn set(&mut self, key: ItemKey, timer: PushTimer) {
         self.remove(key);
-        self.deadlines.insert((watch.deadline, key));
-        self.timers.insert(key, watch);
+        self.deadlines.insert((timer.deadline, key));
+        self.timers.insert(key, timer);
     }
 }
 
@@ -95,24 +87,26 @@ mod tests {
     use super::*;
     use crate::{fixtures::check, model::Period};
 
-    /// For an hourly job with a minute's grace that has been silent for so many minutes.
-    fn seconds_left(silence: i64, event: impl Fn(&mut PushDeadlines, Instant)) -> u64 {
-        let (mut vigil, now, beat) = (PushDeadlines::default(), Instant::now(), Timestamp::UNIX_EPOCH);
+    /// The seconds until an hourly job with a minute's grace is overdue. `skew` is that of a new leader, if any.
+    fn seconds_left(minutes_since_push: i64, skew: Option<Duration>) -> u64 {
+        let now = Instant::now();
+        let last_push = Timestamp::UNIX_EPOCH;
         let hourly = Check { interval: Period::seconds(3600), ..check("job") };
-        vigil.put(ItemKey(1), &hourly, beat, now, beat + SignedDuration::from_mins(silence));
-        event(&mut vigil, now);
-        (0..).find(|second| vigil.take_overdue(now + Duration::from_secs(*second), 9) == [(ItemKey(1), beat)]).unwrap()
+        let mut deadlines = PushDeadlines::default();
+        deadlines.put(ItemKey(1), &hourly, last_push, now, last_push + SignedDuration::from_mins(minutes_since_push));
+        if let Some(skew) = skew {
+            deadlines.extend_after_election(skew, now);
+        }
+        let is_overdue =
+            |second: &u64| deadlines.take_overdue(now + Duration::from_secs(*second), 9) == [(ItemKey(1), last_push)];
+        (0..).find(is_overdue).unwrap()
     }
 
     #[test]
-    fn silence_counts_from_the_last_beat_and_allows_for_an_election() {
-        let left =
-            |event: fn(&mut PushDeadlines, Instant)| [-99, 30, 60, 99].map(|silence| seconds_left(silence, event));
-        assert_eq!(left(|_, _| {}), [3660, 1860, 60, 0]);
-        assert_eq!(left(|vigil, now| vigil.extend_after_election(Duration::ZERO, now)), [3660, 1860, 60, 10]);
-        assert_eq!(
-            left(|vigil, now| vigil.extend_after_election(Duration::from_secs(100), now)),
-            [3660, 1960, 160, 100]
-        );
+    fn the_deadline_counts_from_the_last_push_and_allows_for_an_election() {
+        let left = |skew| [-99, 30, 60, 99].map(|minutes| seconds_left(minutes, skew));
+        assert_eq!(left(None), [3660, 1860, 60, 0]);
+        assert_eq!(left(Some(Duration::ZERO)), [3660, 1860, 60, 10]);
+        assert_eq!(left(Some(Duration::from_secs(100))), [3660, 1960, 160, 100]);
     }
 }

@@ -1,18 +1,18 @@
-//! The voting rules: among the nodes of one location, and then among locations.
+//! The voting rules: first among the nodes of each location, and then among the locations.
 
 use std::collections::BTreeMap;
 
-use crate::model::{Check, DownWhen, Health, Location, NodeId, majority_of};
+use crate::model::{Check, DownWhen, Health, Location, NodeId, Vote, majority_of};
 
-/// Who may vote. Every list is sorted.
+/// The nodes that may vote on checks. Every list is sorted.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct VotingNodes {
     /// The live voters, which probe every check that names no location.
     pub voters: Vec<NodeId>,
-    /// The members that are silent. Their results count while they are fresh, unlike those of a removed node.
+    /// The members that are not live. Their results still count while they are fresh, unlike those of a removed node.
     pub absent: Vec<NodeId>,
     pub locations: BTreeMap<Location, LocationNodes>,
-    /// The master is so new that a location which it has not heard from may be about to report.
+    /// Whether the leader is so new that a location which it has not heard from may be about to report.
     pub is_warming_up: bool,
 }
 
@@ -20,105 +20,127 @@ pub struct VotingNodes {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct LocationNodes {
     pub live: Vec<NodeId>,
-    /// Those that have gone silent, and have not yet expired.
+    /// The nodes that are not live, but have not yet expired.
     pub absent: Vec<NodeId>,
 }
 
 impl VotingNodes {
+    /// Whether a vote from `node` counts. `location` is `None` for a check that names no location.
     pub fn contains(&self, node: &NodeId, location: Option<&Location>) -> bool {
-        let lists = match location {
-            None => Some([&self.voters, &self.absent]),
-            Some(location) => self.locations.get(location).map(|post| [&post.live, &post.absent]),
-        };
-        lists.into_iter().flatten().any(|nodes| nodes.binary_search(node).is_ok())
+        let has_node = |nodes: &[NodeId]| nodes.binary_search(node).is_ok();
+        match location {
+            None => has_node(&self.voters) || has_node(&self.absent),
+            Some(location) => {
+                self.locations.get(location).is_some_and(|nodes| has_node(&nodes.live) || has_node(&nodes.absent))
+            }
+        }
     }
 }
 
-/// One node's answer.
-pub type VoteRef<'a> = (&'a NodeId, Option<&'a Location>, Health);
-
-/// The count of one check.
+/// The votes on one check, counted for each of its locations. A check that names none has a single count.
 pub struct CheckCount {
     counts: Vec<LocationCount>,
     down_when: DownWhen,
 }
 
 impl CheckCount {
-    pub fn of<'a>(answers: impl Iterator<Item = VoteRef<'a>> + Clone, check: &Check, electorate: &VotingNodes) -> Self {
+    pub fn of<'a>(votes: impl Iterator<Item = &'a Vote> + Clone, check: &Check, voting_nodes: &VotingNodes) -> Self {
         let count = |location: Option<&Location>, live: &[NodeId]| {
-            LocationCount::of(
-                answers.clone().filter(|(_, at, _)| *at == location).map(|(node, _, health)| (node, health)),
-                live,
-            )
+            LocationCount::of(votes.clone().filter(|vote| vote.location.as_ref() == location), live)
         };
-        // A location whose nodes have all expired drops out, as a dead voter does.
-        let of_location = |location| match electorate.locations.get(location) {
-            Some(post) => Some(count(Some(location), &post.live)),
-            None => electorate.is_warming_up.then(|| count(Some(location), &[])),
+        let count_location = |location| match voting_nodes.locations.get(location) {
+            Some(nodes) => Some(count(Some(location), &nodes.live)),
+            None if voting_nodes.is_warming_up => Some(count(Some(location), &[])),
+            // A location whose nodes have all expired drops out, as a dead voter does.
+            None => None,
         };
         let counts = match check.locations.as_slice() {
-            [] => vec![count(None, &electorate.voters)],
-            locations => locations.iter().filter_map(of_location).collect(),
+            [] => vec![count(None, &voting_nodes.voters)],
+            locations => locations.iter().filter_map(count_location).collect(),
         };
         Self { counts, down_when: check.down_when }
     }
 
+    /// Whether every node has abstained or not reported.
     pub fn has_no_votes(&self) -> bool {
         self.counts.iter().all(|count| count.has_no_votes())
     }
 
+    /// Whether every live node has reported.
     pub fn is_complete(&self) -> bool {
         self.counts.iter().all(|count| count.missing == 0)
     }
 
-    /// What the answers so far say.
+    /// The result of the votes so far, or `None` if they are too few.
     pub fn result(&self) -> Option<Health> {
         self.combine(LocationCount::result)
     }
 
-    /// The result, if the silent nodes could no longer change it.
+    /// The result, if the missing votes could no longer change it.
     pub fn final_result(&self) -> Option<Health> {
         self.combine(LocationCount::final_result)
     }
 
-    /// There is a result only if it is the same whichever way the undecided locations go.
-    fn combine(&self, result: fn(LocationCount) -> Option<Health>) -> Option<Health> {
-        let verdict = |undecided: Health| {
-            let results = || self.counts.iter().map(|count| result(*count).unwrap_or(undecided));
-            let voting = results().filter(|health| *health != Health::Unknown).count();
-            let holds = |level: &Health| match (self.down_when, results().filter(|health| health >= level).count()) {
-                (DownWhen::Any, failing) => failing > 0,
-                (DownWhen::Most, failing) => failing * 2 > voting,
-                (DownWhen::All, failing) => failing == voting,
-            };
-            if voting == 0 {
-                Health::Unknown
-            } else {
-                [Health::Down, Health::Degraded].into_iter().find(holds).unwrap_or(Health::Up)
+    /// Combines the locations' results. There is a result only if it is the same however the undecided ones turn out.
+    fn combine(&self, result_of: fn(LocationCount) -> Option<Health>) -> Option<Health> {
+        if self.counts.is_empty() {
+            return None;
+        }
+        let assuming =
+            |undecided: Health| self.apply_rule(self.counts.iter().map(|count| result_of(*count).unwrap_or(undecided)));
+        let worst_case = assuming(Health::Down);
+        let best_case = assuming(Health::Up);
+        if worst_case == best_case { Some(worst_case) } else { None }
+    }
+
+    /// Applies the check's `down_when` rule to the locations' results. A location that is unknown has no vote.
+    fn apply_rule(&self, results: impl Iterator<Item = Health> + Clone) -> Health {
+        let voting = results.clone().filter(|health| *health != Health::Unknown).count();
+        let reaches = |level: Health| {
+            let failing = results.clone().filter(|health| *health >= level).count();
+            match self.down_when {
+                DownWhen::Any => failing > 0,
+                DownWhen::Most => failing * 2 > voting,
+                DownWhen::All => failing == voting,
             }
         };
-        Some(verdict(Health::Down)).filter(|worst| *worst == verdict(Health::Up) && !self.counts.is_empty())
+        if voting == 0 {
+            Health::Unknown
+        } else if reaches(Health::Down) {
+            Health::Down
+        } else if reaches(Health::Degraded) {
+            Health::Degraded
+        } else {
+            Health::Up
+        }
     }
 }
 
+/// The votes of the nodes at one location.
 #[derive(Debug, Clone, Copy)]
 struct LocationCount {
     up: usize,
     degraded: usize,
     down: usize,
+    /// How many nodes are live.
     live: usize,
-    /// Live nodes that have not answered. An abstention is an answer.
+    /// How many live nodes have not reported. A node that abstains has reported.
     missing: usize,
 }
 
 impl LocationCount {
-    fn of<'a>(answers: impl Iterator<Item = (&'a NodeId, Health)>, live: &[NodeId]) -> Self {
+    fn of<'a>(votes: impl Iterator<Item = &'a Vote>, live: &[NodeId]) -> Self {
         let mut count = Self { up: 0, degraded: 0, down: 0, live: live.len(), missing: live.len() };
-        for (node, health) in answers {
-            count.up += usize::from(health == Health::Up);
-            count.degraded += usize::from(health == Health::Degraded);
-            count.down += usize::from(health == Health::Down);
-            count.missing -= usize::from(live.binary_search(node).is_ok());
+        for vote in votes {
+            match vote.outcome.health() {
+                Health::Up => count.up += 1,
+                Health::Degraded => count.degraded += 1,
+                Health::Down => count.down += 1,
+                Health::Unknown => {}
+            }
+            if live.binary_search(&vote.node).is_ok() {
+                count.missing -= 1;
+            }
         }
         count
     }
@@ -127,23 +149,30 @@ impl LocationCount {
         self.up + self.degraded + self.down == 0
     }
 
-    /// `None` until a majority of the live nodes has answered.
+    /// The median vote, once a majority of the live nodes has reported.
     fn result(self) -> Option<Health> {
-        (self.live - self.missing >= majority_of(self.live)).then(|| self.median())
+        let reported = self.live - self.missing;
+        if reported >= majority_of(self.live) { Some(self.median()) } else { None }
     }
 
-    /// The worst state that more than half of the votes reach.
-    fn median(self) -> Health {
-        match self {
-            _ if self.has_no_votes() => Health::Unknown,
-            _ if self.down > self.up + self.degraded => Health::Down,
-            _ if self.down + self.degraded > self.up => Health::Degraded,
-            _ => Health::Up,
-        }
-    }
-
+    /// The result, if it stays the same whether the missing votes all pass or all fail.
     fn final_result(self) -> Option<Health> {
-        let extremes = [Self { up: self.up + self.missing, ..self }, Self { down: self.down + self.missing, ..self }];
-        self.result().filter(|result| extremes.iter().all(|extreme| extreme.median() == *result))
+        let result = self.result()?;
+        let best_case = Self { up: self.up + self.missing, ..self }.median();
+        let worst_case = Self { down: self.down + self.missing, ..self }.median();
+        if best_case == result && worst_case == result { Some(result) } else { None }
+    }
+
+    /// The worst health that more than half of the votes reach, so a tie goes to the better one.
+    fn median(self) -> Health {
+        if self.has_no_votes() {
+            Health::Unknown
+        } else if self.down > self.up + self.degraded {
+            Health::Down
+        } else if self.down + self.degraded > self.up {
+            Health::Degraded
+        } else {
+            Health::Up
+        }
     }
 }

@@ -1,87 +1,77 @@
-//! The count of one check.
+//! The evaluation of one check: the nodes' latest votes, and when they call for a round or a commit.
+
+mod explain;
+mod round;
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use super::{
-    Decision, EvalContext, NodeResult, Reporter, ResultReport, RoundRequest, Verdict, VerdictExplanation, VotingNodes,
-    voting::{CheckCount, VoteRef},
-};
+use self::round::{PendingChange, Round};
+use super::{Decision, EvalContext, Reporter, ResultReport, Verdict, VotingNodes, voting::CheckCount};
 use crate::{
     engine::probe_budget::ProbeBudget,
-    model::{Check, Health, ItemKey, Location, NodeId, Period, ProbeDetails, Vote},
+    model::{Check, Health, ItemKey, NodeId, ProbeDetails, Vote},
 };
 
-/// What a round allows, beyond the probe's timeout, for the call and the answer to travel.
-const ROUND_SLACK: Duration = Duration::from_secs(3);
-/// How long a first `up` waits for the remaining nodes, so that it is committed once, with every vote.
+/// How long a check's first `up` waits for the remaining nodes, so that it is committed once, with every vote.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
-/// How long a routine result may take to reach the master.
+/// How long the result of a scheduled probe may take to reach the leader.
 const REPORT_SLACK: Duration = Duration::from_secs(1);
-/// A vote is worth a commit of its own once it has been cast this often in a row.
+/// How often in a row a node must cast a changed vote before it is committed without a change of health.
 const MIN_REPEATS_TO_COMMIT: u8 = 3;
+/// The shortest time between two such commits, for a check whose interval is shorter still.
+const MIN_VOTE_COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 
+/// What the leader knows about one revision of a check. None of it is replicated.
 pub struct CheckState {
     key: ItemKey,
     pub revision: u64,
     check: Arc<Check>,
+    /// The health that was last decided.
     health: Health,
-    /// The state in the replicated verdict, which follows `health` once a decision is committed.
+    /// The health in the replicated verdict. It catches up with `health` when the decision is committed.
     pub committed_health: Health,
-    /// The votes in the replicated verdict.
+    /// The votes in the replicated verdict, or in the decision that is about to replace it.
     committed_votes: Vec<(NodeId, Health)>,
+    /// The latest vote of each node, sorted by node.
     votes: Vec<StoredVote>,
-    /// Until then, having no ballots means only that this master, or this check, is new.
+    /// Until this time, a lack of votes only means that the leader or the check is new.
     warm_up_until: Instant,
-    /// Until then, a check that is unknown does not become down.
+    /// Until this time, an unknown check does not go down.
     grace_until: Instant,
+    /// When an unknown check that a majority finds up stops waiting for the remaining nodes.
     first_up_deadline: Option<Instant>,
-    /// A node changed its result to one that disagrees with the state.
+    /// Set when a node's vote changes to disagree with `health`, or an urgent round is requested.
     needs_round: bool,
-    /// A notification is held back for a limited time until this check is settled, so its rounds cannot wait.
+    /// Whether rounds bypass the budget, because an inhibition with a fixed end waits for their result.
     is_urgent: bool,
+    /// The confirmation round that is open.
     round: Option<Round>,
+    /// The earliest time to open the next round.
     next_round_allowed: Instant,
-    /// Later than `next_round_allowed` after a round that had to wait, whose last result may be recent.
+    /// The earliest time to request probes. After a deferred round, whose last result may be recent, it is later than
+    /// `next_round_allowed`.
     next_request_allowed: Instant,
-    /// However fast a node reports, it cannot make the cluster write faster than this allows.
+    /// The earliest time to commit changed votes alone. It bounds the cluster's writes, however fast a node reports.
     next_vote_commit: Instant,
-    /// What the previous rounds agree on, if that is not the state, and how many they are.
-    pending_change: Option<(Health, u8)>,
-    /// The start of the last round, if it found the check up or degraded.
+    pending_change: Option<PendingChange>,
+    /// When the last round opened, if it found the check up or degraded.
     pub passed_round_at: Option<Instant>,
+    /// When the check must be evaluated again, if no result arrives before.
     pub wake_at: Instant,
 }
 
+/// One node's latest vote.
 struct StoredVote {
     vote: Vote,
     details: ProbeDetails,
     stale_at: Instant,
+    /// How often in a row the node has reported this health.
     repeats: u8,
-    /// It raised the doubt that the next round is to settle.
+    /// Whether this vote is a reason for the next round.
     is_trigger: bool,
-}
-
-struct Round {
-    number: u64,
-    opened_at: Instant,
-    ends_at: Instant,
-    /// The nodes have been asked to probe.
-    is_requested: bool,
-    /// It could not be called at once, so the results of scheduled probes answer it too.
-    was_deferred: bool,
-    votes: Vec<Vote>,
-}
-
-impl Round {
-    fn accepts(&self, report: &ResultReport, now: Instant) -> bool {
-        match report.round {
-            Some(number) => number == self.number,
-            None => self.was_deferred && Duration::from_millis(report.age_ms) <= now - self.opened_at,
-        }
-    }
 }
 
 impl CheckState {
@@ -93,7 +83,7 @@ impl CheckState {
         grace: Duration,
         now: Instant,
     ) -> Self {
-        let patient_until = now + check.result_ttl();
+        let warm_up_until = now + check.result_ttl();
         let health = verdict.map_or(Health::Unknown, |verdict| verdict.health);
         Self {
             key,
@@ -103,7 +93,7 @@ impl CheckState {
             committed_health: health,
             committed_votes: verdict.map(|verdict| health_by_node(&verdict.votes)).unwrap_or_default(),
             votes: Vec::new(),
-            warm_up_until: patient_until,
+            warm_up_until,
             grace_until: now + grace,
             first_up_deadline: None,
             needs_round: false,
@@ -114,40 +104,48 @@ impl CheckState {
             next_vote_commit: now,
             pending_change: None,
             passed_round_at: None,
-            wake_at: patient_until,
+            wake_at: warm_up_until,
         }
     }
 
-    pub fn record_result(&mut self, voter: &Reporter, report: ResultReport, budget: &mut ProbeBudget, now: Instant) {
-        let is_answer = self.round.as_ref().is_some_and(|open| open.accepts(&report, now));
-        let ResultReport { outcome, details: evidence, round, age_ms, .. } = report;
-        let Some(remaining) = self.check.result_ttl().checked_sub(Duration::from_millis(age_ms)) else { return };
-        let location = self.check.locations.iter().find(|named| **named == voter.location).cloned();
-        if location.is_none() && !(voter.is_member && self.check.locations.is_empty()) {
+    /// Stores a result as its node's latest vote, unless it is stale or the node has no vote on this check.
+    pub fn record_result(&mut self, reporter: &Reporter, report: ResultReport, budget: &mut ProbeBudget, now: Instant) {
+        let Some(ttl) = self.check.result_ttl().checked_sub(Duration::from_millis(report.age_ms)) else { return };
+        let location = self.check.locations.iter().find(|named| **named == reporter.location).cloned();
+        let may_vote = if self.check.locations.is_empty() { reporter.is_member } else { location.is_some() };
+        if !may_vote {
             return;
         }
-        let (node, health) = (&voter.node, outcome.health());
+        let health = report.outcome.health();
         if health != Health::Unknown {
-            budget.put(self.key, evidence.address, self.check.interval.0);
+            budget.put(self.key, report.details.address, self.check.interval.0);
         }
-        let vote = Vote { node: node.clone(), location, outcome };
-        if is_answer && let Some(open) = &mut self.round {
-            open.votes.retain(|earlier| earlier.node != *node);
-            open.votes.push(vote.clone());
+
+        let counts_in_round = self.round.as_ref().is_some_and(|round| round.accepts(&report, now));
+        let vote = Vote { node: reporter.node.clone(), location, outcome: report.outcome };
+        if counts_in_round && let Some(round) = &mut self.round {
+            round.record(vote.clone());
         }
-        let place = self.votes.binary_search_by(|ballot| ballot.vote.node.cmp(node));
-        let repeated = place.ok().map(|at| &self.votes[at]).filter(|last| last.vote.outcome.health() == health);
-        let in_a_row = repeated.map_or(1, |last| last.repeats.saturating_add(1));
-        // An answer to a round is being weighed already; doubting it too would chain rounds together.
-        let is_trigger =
-            in_a_row == 1 && round.is_none() && !is_answer && health != self.health && health != Health::Unknown;
-        self.needs_round |= is_trigger;
-        let ballot = StoredVote { vote, details: evidence, stale_at: now + remaining, repeats: in_a_row, is_trigger };
-        match place {
-            Ok(at) => self.votes[at] = ballot,
-            Err(at) => {
+
+        let position = self.votes.binary_search_by(|stored| stored.vote.node.cmp(&vote.node));
+        let repeats = match position.map(|index| &self.votes[index]) {
+            Ok(last) if last.vote.outcome.health() == health => last.repeats.saturating_add(1),
+            _ => 1,
+        };
+        // A result that belongs to a round triggers no other, or rounds would follow each other without end.
+        let belongs_to_round = counts_in_round || report.round.is_some();
+        let disagrees = health != self.health && health != Health::Unknown;
+        let is_trigger = disagrees && repeats == 1 && !belongs_to_round;
+        if is_trigger {
+            self.needs_round = true;
+        }
+        let stored = StoredVote { vote, details: report.details, stale_at: now + ttl, repeats, is_trigger };
+        match position {
+            Ok(index) => self.votes[index] = stored,
+            Err(index) => {
+                // Spare capacity would be wasted once for every check.
                 self.votes.reserve_exact(1);
-                self.votes.insert(at, ballot);
+                self.votes.insert(index, stored);
             }
         }
     }
@@ -158,227 +156,129 @@ impl CheckState {
     }
 
     pub fn fresh_votes(&self, now: Instant) -> Vec<Vote> {
-        self.votes.iter().filter(|ballot| ballot.stale_at > now).map(|ballot| ballot.vote.clone()).collect()
+        self.fresh(now).map(|stored| stored.vote.clone()).collect()
     }
 
-    /// Whether the replicated verdict is what the nodes' newest results say, and nothing is in doubt.
-    pub fn is_confirmed(&self, electorate: &VotingNodes, now: Instant) -> bool {
+    /// Whether the nodes' newest results agree with the replicated verdict, and no round or decision is pending.
+    pub fn is_confirmed(&self, voting_nodes: &VotingNodes, now: Instant) -> bool {
+        // An unknown verdict claims nothing that could be out of date.
+        if self.committed_health == Health::Unknown {
+            return true;
+        }
+        let has_pending_round = self.needs_round || self.round.is_some() || self.pending_change.is_some();
+        if has_pending_round || self.health != self.committed_health {
+            return false;
+        }
         // A node whose next probe is overdue may have a newer result on its way.
-        let is_newest = |ballot: &&StoredVote| {
-            let age = self.check.result_ttl().saturating_sub(ballot.stale_at.saturating_duration_since(now));
-            age < self.check.interval.0 + ballot.details.latency() + REPORT_SLACK
+        let is_newest = |stored: &&StoredVote| {
+            self.age_of(stored, now) < self.check.interval.0 + stored.details.latency() + REPORT_SLACK
         };
-        let newest = self.votes.iter().filter(is_newest).map(|ballot| vote_ref(&ballot.vote));
-        let is_settled = !self.needs_round && self.round.is_none() && self.pending_change.is_none();
-        let is_borne_out =
-            is_settled && CheckCount::of(newest, &self.check, electorate).result() == Some(self.committed_health);
-        // Unknown claims nothing.
-        self.committed_health == Health::Unknown || is_borne_out && self.health == self.committed_health
+        let newest = self.votes.iter().filter(is_newest).map(|stored| &stored.vote);
+        CheckCount::of(newest, &self.check, voting_nodes).result() == Some(self.committed_health)
     }
 
-    /// Draws the conclusions that are due, and leaves `wake_at` in the future.
-    pub fn evaluate(&mut self, court: &mut EvalContext, now: Instant) {
-        let still_counts = |vote: &Vote| court.voting_nodes.contains(&vote.node, vote.location.as_ref());
-        self.votes.retain(|ballot| ballot.stale_at > now && still_counts(&ballot.vote));
-        let count =
-            CheckCount::of(self.votes.iter().map(|ballot| vote_ref(&ballot.vote)), &self.check, &court.voting_nodes);
+    /// Closes and opens rounds and makes decisions, as far as they are due. It leaves `wake_at` in the future.
+    pub fn evaluate(&mut self, context: &mut EvalContext, now: Instant) {
+        let may_vote = |vote: &Vote| context.voting_nodes.contains(&vote.node, vote.location.as_ref());
+        self.votes.retain(|stored| stored.stale_at > now && may_vote(&stored.vote));
+        let count = CheckCount::of(self.votes.iter().map(|stored| &stored.vote), &self.check, &context.voting_nodes);
         let nobody_votes = count.has_no_votes() && now >= self.warm_up_until;
-        let standing = count.result().or(nobody_votes.then_some(Health::Unknown));
+        let latest = result_or_unknown(&count, nobody_votes);
 
-        self.close_round(court, nobody_votes, now);
-        if self.health == Health::Unknown && standing == Some(Health::Up) {
-            if count.is_complete() || now >= *self.first_up_deadline.get_or_insert(now + STRAGGLER_WAIT) {
-                self.decide(court, Health::Up, now);
+        self.close_round(context, nobody_votes, now);
+
+        // Going from unknown to up notifies nobody, so it needs no round.
+        if self.health == Health::Unknown && latest == Some(Health::Up) {
+            let deadline = *self.first_up_deadline.get_or_insert(now + STRAGGLER_WAIT);
+            if count.is_complete() || now >= deadline {
+                self.decide(context, Health::Up, now);
             }
         } else {
             self.first_up_deadline = None;
         }
 
-        // Passing results settle an unknown check by themselves, and a lone failure cannot make it worse.
-        let contested = match self.health {
-            Health::Unknown => standing >= Some(Health::Degraded) && now >= self.grace_until,
-            state => self.needs_round || standing.is_some_and(|standing| standing != state),
-        };
-        let wants_round = self.round.is_none() && (contested || self.pending_change.is_some());
+        let wants_round = self.round.is_none() && (self.is_disputed(latest, now) || self.pending_change.is_some());
         if wants_round && now >= self.next_round_allowed {
-            self.open_round(court, now);
-            // The result that raised the doubt may be all that the round needs.
-            return self.evaluate(court, now);
+            self.open_round(context, now);
+            // The votes that triggered the round may be enough to close it.
+            return self.evaluate(context, now);
         }
-        self.request_probes_if_allowed(court, now);
+        self.request_probes_if_allowed(context, now);
+
         let is_settled = !wants_round && self.round.is_none();
-        self.is_urgent &= !is_settled;
-        if is_settled
-            && self.first_up_deadline.is_none()
-            && now >= self.next_vote_commit
-            && self.has_stable_vote_change()
-        {
-            self.next_vote_commit = now + self.check.interval.0.max(Duration::from_secs(1));
-            self.decide(court, self.health, now);
+        if is_settled {
+            self.is_urgent = false;
+            self.commit_changed_votes(context, now);
         }
-
-        let deadlines = [
-            self.round.as_ref().map(|round| round.ends_at),
-            self.first_up_deadline,
-            wants_round.then_some(self.next_round_allowed),
-            self.round.as_ref().map(|_| self.next_request_allowed),
-            self.votes.iter().map(|ballot| ballot.stale_at).min(),
-            Some(self.warm_up_until),
-            Some(self.grace_until),
-        ];
-        self.wake_at =
-            deadlines.into_iter().flatten().filter(|at| *at > now).min().unwrap_or(now + self.check.result_ttl());
+        self.wake_at = self.next_deadline(wants_round, now);
     }
 
-    fn open_round(&mut self, court: &mut EvalContext, now: Instant) {
-        court.last_round = court.last_round.wrapping_add(1);
-        // A node's next slot is up to one and a half intervals away, just after the nodes' turns have changed.
-        let ends_at = now + self.check.interval.0 * 3 / 2 + self.check.timeout.0 + ROUND_SLACK;
-        let number = court.last_round;
-        self.round = Some(Round {
-            number,
-            opened_at: now,
-            ends_at,
-            is_requested: false,
-            was_deferred: false,
-            votes: Vec::new(),
-        });
-        self.next_round_allowed = now + self.check.retry_interval();
-        self.needs_round = false;
-        self.request_probes_if_allowed(court, now);
-        if let Some(round) = self.round.as_mut().filter(|round| !round.is_requested) {
-            round.was_deferred = true;
-            let triggers = self.votes.iter().filter(|ballot| ballot.is_trigger && self.pending_change.is_none());
-            round.votes.extend(triggers.map(|ballot| ballot.vote.clone()));
+    /// Commits the votes under the same health, if one of them has changed and stayed so.
+    fn commit_changed_votes(&mut self, context: &mut EvalContext, now: Instant) {
+        if self.first_up_deadline.is_none() && now >= self.next_vote_commit && self.has_stable_vote_change() {
+            self.next_vote_commit = now + self.check.interval.0.max(MIN_VOTE_COMMIT_INTERVAL);
+            self.decide(context, self.health, now);
         }
-        self.votes.iter_mut().for_each(|ballot| ballot.is_trigger = false);
-    }
-
-    fn request_probes_if_allowed(&mut self, court: &mut EvalContext, now: Instant) {
-        let is_due = self.round.as_ref().is_some_and(|round| !round.is_requested) && now >= self.next_request_allowed;
-        if is_due && (self.is_urgent || court.budget.request(self.key, now)) {
-            self.request_probes(court, now);
-        }
-    }
-
-    /// Has every node probe now, for the open round.
-    pub fn request_probes(&mut self, court: &mut EvalContext, now: Instant) {
-        let Some(round) = &mut self.round else { return };
-        round.is_requested = true;
-        round.ends_at = now + self.check.timeout.0 + ROUND_SLACK;
-        court.budget.cancel(self.key);
-        court.round_requests.push(RoundRequest { check: self.key, revision: self.revision, round: round.number });
-    }
-
-    fn close_round(&mut self, court: &mut EvalContext, nobody_votes: bool, now: Instant) {
-        let Some(round) = &self.round else { return };
-        let count = CheckCount::of(round.votes.iter().map(vote_ref), &self.check, &court.voting_nodes);
-        let found = match count.final_result() {
-            Some(found) => Some(found),
-            None if now >= round.ends_at => count.result().or(nobody_votes.then_some(Health::Unknown)),
-            None => return,
-        };
-        self.passed_round_at = matches!(found, Some(Health::Up | Health::Degraded)).then_some(round.opened_at);
-        if round.was_deferred {
-            court.budget.cancel(self.key);
-            self.next_request_allowed = now + self.check.retry_interval();
-        }
-        self.round = None;
-        let Some(found) = found.filter(|found| *found != self.health) else { return self.pending_change = None };
-        // Rounds that find down and degraded in turn do agree that the check is at least degraded.
-        let (agreed, rounds) = match self.pending_change {
-            Some((earlier, rounds)) if earlier == found => (found, rounds + 1),
-            Some((earlier, rounds)) if earlier.min(found) > self.health => (earlier.min(found), rounds + 1),
-            Some((earlier, rounds)) if earlier.min(found) > Health::Unknown && earlier.max(found) < self.health => {
-                (earlier.max(found), rounds + 1)
-            }
-            _ => (found, 1),
-        };
-        self.pending_change = Some((agreed, rounds));
-        if rounds >= self.rounds_needed(agreed) {
-            self.decide(court, agreed, now);
-        }
-    }
-
-    fn rounds_needed(&self, to: Health) -> u8 {
-        match to {
-            Health::Unknown => 2,
-            better if better < self.health => self.check.options.success_threshold,
-            _ => self.check.options.failure_threshold,
-        }
-    }
-
-    pub fn explain(&self, electorate: &VotingNodes, now: Instant) -> VerdictExplanation {
-        let fresh = || self.votes.iter().filter(|ballot| ballot.stale_at > now);
-        let testimony = |StoredVote { vote, details: evidence, stale_at, .. }: &StoredVote| NodeResult {
-            vote: vote.into(),
-            details: evidence.clone(),
-            age_ms: self.check.result_ttl().saturating_sub(*stale_at - now).as_millis() as u64,
-        };
-        let standing = CheckCount::of(fresh().map(|ballot| vote_ref(&ballot.vote)), &self.check, electorate).result();
-        let share = |health| Some((fresh().filter(|ballot| ballot.vote.outcome.health() == health).count(), health));
-        let shares = [Health::Down, Health::Degraded, Health::Up, Health::Unknown].into_iter().filter_map(share);
-        let shares = shares.filter(|(count, _)| *count > 0).map(|(count, health)| match health {
-            Health::Unknown => format!("{count} abstaining"),
-            health => format!("{count} {health}"),
-        });
-        let rule = match self.check.locations.is_empty() {
-            true => "the worst state that more than half of the votes reach".into(),
-            false => format!("each location voting within itself, and the rule `{}`", self.check.down_when),
-        };
-        let mut reasoning = vec![match standing {
-            _ if fresh().next().is_none() => {
-                format!("No node has a result from the last {}.", Period(self.check.result_ttl()))
-            }
-            Some(standing) => format!(
-                "The latest results are {}. Going by {rule}, that is {standing}.",
-                crate::model::text::comma_list(shares)
-            ),
-            None => "Too few of the live nodes have reported for a count.".into(),
-        }];
-        let is_unmanned =
-            |location: &&Location| electorate.locations.get(*location).is_none_or(|post| post.live.is_empty());
-        reasoning.extend(
-            self.check.locations.iter().filter(is_unmanned).map(|it| format!("No live node probes from {it}.")),
-        );
-        reasoning.extend(match self.pending_change {
-            Some((to, rounds)) => Some(format!(
-                "{rounds} of the {} rounds in a row that make it {to} have been seen.",
-                self.rounds_needed(to)
-            )),
-            None if self.round.as_ref().is_some_and(|round| !round.is_requested) => {
-                Some("Many checks of its address are in doubt, so a change may wait for the scheduled probes.".into())
-            }
-            None if self.round.is_some() => Some("All nodes are probing again to confirm a change.".into()),
-            None if self.health == Health::Unknown && now < self.grace_until => {
-                Some("Its grace period has not ended.".into())
-            }
-            None => None,
-        });
-        VerdictExplanation { results: fresh().map(testimony).collect(), reasoning }
     }
 
     fn has_stable_vote_change(&self) -> bool {
-        self.votes.iter().any(|StoredVote { vote, repeats: in_a_row, .. }| {
-            let is_committed =
-                |(node, health): &(NodeId, Health)| *node == vote.node && *health == vote.outcome.health();
-            *in_a_row >= MIN_REPEATS_TO_COMMIT && !self.committed_votes.iter().any(is_committed)
-        })
+        let is_committed = |vote: &Vote| {
+            self.committed_votes.iter().any(|(node, health)| *node == vote.node && *health == vote.outcome.health())
+        };
+        self.votes.iter().any(|stored| stored.repeats >= MIN_REPEATS_TO_COMMIT && !is_committed(&stored.vote))
     }
 
-    fn decide(&mut self, court: &mut EvalContext, health: Health, now: Instant) {
+    /// The next time at which the evaluation could change without a new result.
+    fn next_deadline(&self, wants_round: bool, now: Instant) -> Instant {
+        let deadlines = [
+            self.round.as_ref().map(|round| round.ends_at),
+            self.round.is_some().then_some(self.next_request_allowed),
+            wants_round.then_some(self.next_round_allowed),
+            self.first_up_deadline,
+            self.votes.iter().map(|stored| stored.stale_at).min(),
+            Some(self.warm_up_until),
+            Some(self.grace_until),
+        ];
+        let next = deadlines.into_iter().flatten().filter(|deadline| *deadline > now).min();
+        next.unwrap_or(now + self.check.result_ttl())
+    }
+
+    /// Queues a decision for the leader to commit, and continues from the new health.
+    fn decide(&mut self, context: &mut EvalContext, health: Health, now: Instant) {
         let votes = self.fresh_votes(now);
-        (self.health, self.committed_votes) = (health, health_by_node(&votes));
-        (self.pending_change, self.first_up_deadline, self.needs_round) = (None, None, false);
-        self.votes.iter_mut().for_each(|ballot| ballot.is_trigger = false);
-        court.decisions.push(Decision { check: self.key, revision: self.revision, health, votes });
+        self.health = health;
+        self.committed_votes = health_by_node(&votes);
+        self.pending_change = None;
+        self.first_up_deadline = None;
+        self.clear_triggers();
+        context.decisions.push(Decision { check: self.key, revision: self.revision, health, votes });
+    }
+
+    /// Drops the reasons for a round, once a round or a decision has taken them into account.
+    fn clear_triggers(&mut self) {
+        self.needs_round = false;
+        for stored in &mut self.votes {
+            stored.is_trigger = false;
+        }
+    }
+
+    fn fresh(&self, now: Instant) -> impl Iterator<Item = &StoredVote> + Clone {
+        self.votes.iter().filter(move |stored| stored.stale_at > now)
+    }
+
+    fn age_of(&self, stored: &StoredVote, now: Instant) -> Duration {
+        self.check.result_ttl().saturating_sub(stored.stale_at.saturating_duration_since(now))
+    }
+}
+
+/// The result of a count. Without one, a check on which no node votes at all is unknown.
+fn result_or_unknown(count: &CheckCount, nobody_votes: bool) -> Option<Health> {
+    match count.result() {
+        None if nobody_votes => Some(Health::Unknown),
+        result => result,
     }
 }
 
 fn health_by_node(votes: &[Vote]) -> Vec<(NodeId, Health)> {
     votes.iter().map(|vote| (vote.node.clone(), vote.outcome.health())).collect()
-}
-
-fn vote_ref(vote: &Vote) -> VoteRef<'_> {
-    (&vote.node, vote.location.as_ref(), vote.outcome.health())
 }

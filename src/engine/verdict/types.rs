@@ -1,0 +1,77 @@
+//! The evaluator's inputs and outputs. Those that derive `Serialize` are a wire or stored format.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Health, ItemKey, Location, NodeId, Outcome, ProbeDetails, Vote, VoteView, is_default};
+
+/// The cluster's decision on the health of a check, as it is replicated.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Verdict {
+    pub health: Health,
+    /// The health before `since`.
+    pub previous: Health,
+    pub since: Timestamp,
+    /// The votes at the last change of health, or at the last lasting change of one vote.
+    pub votes: Vec<Vote>,
+}
+
+/// A probe result, as a node sends it to the leader.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ResultReport {
+    pub check: ItemKey,
+    /// The revision of the check that was probed.
+    pub revision: u64,
+    pub outcome: Outcome,
+    #[serde(rename = "evidence")]
+    pub details: ProbeDetails,
+    /// How old the result is. Unlike a timestamp, this does not depend on any clock being right.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub age_ms: u64,
+    /// The confirmation round that requested the probe, or `None` for a scheduled probe.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub round: Option<u64>,
+}
+
+/// The node that sent a [`ResultReport`].
+pub struct Reporter {
+    pub node: NodeId,
+    pub location: Location,
+    /// False for a probe node, which votes only on the checks that name its location.
+    pub is_member: bool,
+}
+
+/// The leader's request that every node probe a check now, for a confirmation round.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RoundRequest {
+    pub check: ItemKey,
+    pub revision: u64,
+    pub round: u64,
+}
+
+/// A new verdict that the leader is to commit. It applies only to this revision of the check.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Decision {
+    pub check: ItemKey,
+    pub revision: u64,
+    pub health: Health,
+    pub votes: Vec<Vote>,
+}
+
+/// The leader's account of why a check has its verdict, for `qu check explain`.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct VerdictExplanation {
+    pub results: Vec<NodeResult>,
+    /// Whole sentences, to be shown in this order.
+    pub reasoning: Vec<String>,
+}
+
+/// One node's latest result, as programs see it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct NodeResult {
+    #[serde(flatten)]
+    pub vote: VoteView,
+    #[serde(flatten)]
+    pub details: ProbeDetails,
+    pub age_ms: u64,
+}
