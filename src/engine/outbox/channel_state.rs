@@ -1,4 +1,4 @@
-//! What one channel knows about one check, and so what it is owed.
+//! What one alert was notified of about one check, and the rule that decides when it needs another notification.
 
 use std::sync::Arc;
 
@@ -11,33 +11,66 @@ use crate::{
     model::{Alert, Cause, Check, Health, Incident, ItemKey, Notification},
 };
 
-/// How a check stands just now.
+/// Everything that a review needs to know about a check at one moment.
 pub struct CheckSnapshot<'a> {
     pub key: ItemKey,
-    /// Its outline.
+    /// As [`Check::for_notification`] returns it.
     pub check: Arc<Check>,
     pub verdict: &'a Verdict,
     pub is_silenced: bool,
-    /// Bad news waits until then, on account of a check that it depends on.
+    /// Until then, a dependency of the check suppresses reminders and changes for the worse.
     pub inhibited_until: LogicalTime,
     pub dependents: (Vec<String>, usize),
+    /// The key to use if the review opens an incident.
     pub incident_key: String,
     pub now: LogicalTime,
+    /// The same moment on the leader's wall clock.
     pub wall: Timestamp,
 }
 
+/// The notification state of one pair of a check and an alert.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct ChannelState {
-    /// Counts what is queued as told.
+    /// The state in the latest notification, whether that is delivered or still queued.
     #[serde(rename = "told")]
     pub notified: Health,
+    /// When the reminder interval last started.
     #[serde(rename = "told_at")]
     notified_at: LogicalTime,
+    /// The ids of the notifications that are not yet acknowledged, oldest first.
     pub queued: Vec<u64>,
     pub incident: Option<Incident>,
-    /// Whether the check is worse than the channel was told, or else better, and since when.
     #[serde(rename = "differs")]
-    pending_change: Option<(bool, LogicalTime)>,
+    pending_change: Option<PendingChange>,
+}
+
+/// A difference between the verdict and the notified state that is waiting for a delay, a silence or an inhibition.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "(bool, LogicalTime)", into = "(bool, LogicalTime)")]
+struct PendingChange {
+    is_worse: bool,
+    since: LogicalTime,
+}
+
+impl From<(bool, LogicalTime)> for PendingChange {
+    fn from((is_worse, since): (bool, LogicalTime)) -> Self {
+        Self { is_worse, since }
+    }
+}
+
+impl From<PendingChange> for (bool, LogicalTime) {
+    fn from(change: PendingChange) -> Self {
+        (change.is_worse, change.since)
+    }
+}
+
+/// The result of [`ChannelState::review`].
+#[derive(Default)]
+pub(super) struct Review {
+    /// The notification to queue. It has no id yet.
+    pub notification: Option<Notification>,
+    /// When a delay ends or a reminder is due.
+    pub next_review: Option<LogicalTime>,
 }
 
 impl Default for ChannelState {
@@ -53,113 +86,149 @@ impl Default for ChannelState {
 }
 
 impl ChannelState {
+    /// Whether there is nothing to remember, so that the state need not be stored.
     pub fn is_idle(&self) -> bool {
         self.notified == Health::Up && self.queued.is_empty() && self.pending_change.is_none()
     }
 
-    /// For new receivers of an outage that has lasted through the alert's delay already.
+    /// Makes the next review notify of an open incident again. The alert's delay has passed once, so it is skipped.
     pub fn reset_for_new_receivers(&mut self) {
         if self.notified > Health::Up {
             self.notified = Health::Up;
-            self.pending_change = Some((true, LogicalTime::LONG_AGO));
+            self.pending_change = Some(PendingChange { is_worse: true, since: LogicalTime::LONG_AGO });
         }
     }
 
-    /// The message that is due, and when another may be. What is silenced needs no time: its end has it reviewed.
-    pub fn review(
-        &mut self,
-        alert: &Alert,
-        standing: &CheckSnapshot<'_>,
-    ) -> (Option<Notification>, Option<LogicalTime>) {
-        let CheckSnapshot { verdict, now, .. } = *standing;
-        let wanted = match verdict.health {
-            Health::Unknown => None,
-            trouble if trouble > Health::Up && alert.notifies_of(trouble) => Some(trouble),
-            // A channel that wants only degraded must not be told that this is a recovery.
-            Health::Down => None,
-            _ => Some(Health::Up),
+    /// Compares the verdict with the notified state, and decides whether a change or a reminder is due.
+    pub fn review(&mut self, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> Review {
+        let wanted = state_to_notify(alert, snapshot.verdict.health);
+        let mut review = match wanted {
+            None => Review::default(),
+            Some(to) => self.review_change(to, alert, snapshot),
         };
-        let (mut message, mut next) = (None, None);
-        match wanted.filter(|wanted| *wanted != self.notified) {
-            None => self.pending_change = self.pending_change.filter(|_| wanted.is_none()),
-            Some(to) => match self.change_due_at(to, alert, standing) {
-                _ if standing.is_silenced => {}
-                due if due > now => next = Some(due),
-                _ => message = self.notify(to, Cause::Change, verdict.since, standing),
-            },
+
+        // A receiver that expires its incidents needs a refresh whatever suppresses other notifications.
+        let is_unchanged = wanted == Some(self.notified);
+        let may_remind = alert.needs_refresh() || (is_unchanged && !snapshot.is_silenced);
+        if may_remind && self.notified > Health::Up {
+            self.review_reminder(alert, snapshot, &mut review);
         }
-        let may_remind = alert.needs_refresh() || wanted == Some(self.notified) && !standing.is_silenced;
-        let Some(period) = alert.reminder_interval().filter(|_| may_remind && self.notified > Health::Up) else {
-            return (message, next);
-        };
-        let held_until = if alert.needs_refresh() { now } else { standing.inhibited_until };
-        if (self.notified_at + period).max(held_until) <= now {
-            self.notified_at = now;
+        review
+    }
+
+    fn review_change(&mut self, to: Health, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> Review {
+        if to == self.notified {
+            self.pending_change = None;
+            return Review::default();
+        }
+        let due_at = self.track_change(to, alert, snapshot);
+        if snapshot.is_silenced {
+            // No timer is needed, because the end of a silence causes a review.
+            return Review::default();
+        }
+        if due_at > snapshot.now {
+            return Review { notification: None, next_review: Some(due_at) };
+        }
+        Review { notification: self.notify(to, Cause::Change, snapshot.verdict.since, snapshot), next_review: None }
+    }
+
+    /// Adds to `review` the reminder that is due, if any, and the time of the next one.
+    fn review_reminder(&mut self, alert: &Alert, snapshot: &CheckSnapshot<'_>, review: &mut Review) {
+        let Some(interval) = alert.reminder_interval() else { return };
+        let not_before = if alert.needs_refresh() { snapshot.now } else { snapshot.inhibited_until };
+        let due_after = |notified_at: LogicalTime| (notified_at + interval).max(not_before);
+
+        if due_after(self.notified_at) <= snapshot.now {
+            self.notified_at = snapshot.now;
             if self.queued.is_empty() {
-                message = self.notify(self.notified, Cause::Reminder, standing.wall, standing);
+                review.notification = self.notify(self.notified, Cause::Reminder, snapshot.wall, snapshot);
             }
         }
-        (message, next.into_iter().chain([(self.notified_at + period).max(held_until)]).min())
+        let next_reminder = due_after(self.notified_at);
+        review.next_review = Some(review.next_review.map_or(next_reminder, |other| other.min(next_reminder)));
     }
 
-    fn change_due_at(&mut self, to: Health, alert: &Alert, standing: &CheckSnapshot<'_>) -> LogicalTime {
-        let is_worse = to > self.notified;
+    /// Records that the verdict has changed to `to`, opening an incident if needed. Returns when to notify of it.
+    fn track_change(&mut self, to: Health, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> LogicalTime {
         if self.notified == Health::Up && self.pending_change.is_none() {
-            let (key, opened_as) = (standing.incident_key.clone(), standing.check.clone());
-            self.incident = Some(Incident { key, started_at: standing.verdict.since, opened_as });
+            self.incident = Some(Incident {
+                key: snapshot.incident_key.clone(),
+                started_at: snapshot.verdict.since,
+                opened_as: snapshot.check.clone(),
+            });
         }
-        let since = self
-            .pending_change
-            .filter(|(was_worse, _)| *was_worse == is_worse)
-            .map_or(standing.now, |(_, since)| since);
-        self.pending_change = Some((is_worse, since));
-        (since + alert.delay_for(is_worse)).max(if is_worse { standing.inhibited_until } else { since })
+        let is_worse = to > self.notified;
+        let since = match self.pending_change {
+            Some(change) if change.is_worse == is_worse => change.since,
+            _ => snapshot.now,
+        };
+        self.pending_change = Some(PendingChange { is_worse, since });
+
+        let after_delay = since + alert.delay_for(is_worse);
+        if is_worse { after_delay.max(snapshot.inhibited_until) } else { after_delay }
     }
 
+    /// Makes `to` the notified state, and returns the notification that says so.
     fn notify(
         &mut self,
         to: Health,
         cause: Cause,
         at: Timestamp,
-        standing: &CheckSnapshot<'_>,
+        snapshot: &CheckSnapshot<'_>,
     ) -> Option<Notification> {
-        let (believed, incident) = (std::mem::replace(&mut self.notified, to), self.incident.clone()?);
-        self.notified_at = standing.now;
-        self.pending_change = self.pending_change.filter(|_| cause == Cause::Reminder);
+        let last_notified = std::mem::replace(&mut self.notified, to);
+        let incident = self.incident.clone()?;
+        self.notified_at = snapshot.now;
+        if cause != Cause::Reminder {
+            self.pending_change = None;
+        }
         Some(Notification {
             id: 0,
-            check_key: standing.key,
-            check: standing.check.clone(),
+            check_key: snapshot.key,
+            check: snapshot.check.clone(),
             cause,
-            last_notified: believed,
+            last_notified,
             to,
-            from: if believed == Health::Up { standing.verdict.previous } else { believed },
-            votes: standing.verdict.votes.clone(),
+            from: if last_notified == Health::Up { snapshot.verdict.previous } else { last_notified },
+            votes: snapshot.verdict.votes.clone(),
             at,
-            queued_at: standing.wall,
+            queued_at: snapshot.wall,
             incident,
-            dependents: if to == Health::Down { standing.dependents.clone() } else { Default::default() },
+            dependents: if to == Health::Down { snapshot.dependents.clone() } else { Default::default() },
         })
     }
 
+    /// Ends the incident without a recovery. Returns the CLOSED notification, if the alert was notified of the incident.
     pub fn close(&mut self, check_key: ItemKey, check: &Check, cause: Cause, at: Timestamp) -> Option<Notification> {
         self.pending_change = None;
-        let believed = Some(std::mem::replace(&mut self.notified, Health::Up)).filter(|told| *told > Health::Up)?;
-        let (check, incident, (id, votes, dependents)) =
-            (check.for_notification().into(), self.incident.clone()?, Default::default());
+        let last_notified = std::mem::replace(&mut self.notified, Health::Up);
+        if last_notified <= Health::Up {
+            return None;
+        }
         Some(Notification {
-            id,
+            id: 0,
             check_key,
-            check,
+            check: check.for_notification().into(),
             cause,
-            last_notified: believed,
+            last_notified,
             to: Health::Up,
-            from: believed,
-            votes,
+            from: last_notified,
+            votes: Vec::new(),
             at,
             queued_at: at,
-            incident,
-            dependents,
+            incident: self.incident.clone()?,
+            dependents: Default::default(),
         })
+    }
+}
+
+/// The state that `alert` should be notified of when the verdict is `health`. `None` leaves the alert as it is.
+fn state_to_notify(alert: &Alert, health: Health) -> Option<Health> {
+    match health {
+        Health::Unknown => None,
+        Health::Degraded | Health::Down if alert.notifies_of(health) => Some(health),
+        // An alert that takes only degraded must not see an outage as a recovery.
+        Health::Down => None,
+        Health::Up | Health::Degraded => Some(Health::Up),
     }
 }

@@ -1,4 +1,4 @@
-//! All lanes of the outbox, which can be listed by check and by alert.
+//! All channel states of the outbox, indexed by check and by alert.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,13 +7,13 @@ use serde::{Deserialize, Deserializer, Serialize};
 use super::channel_state::ChannelState;
 use crate::model::ItemKey;
 
-/// The lane of each pair of a check and an alert that has one.
+/// The [`ChannelState`] of each pair of a check and an alert that has one.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[serde(transparent)]
 pub(super) struct ChannelStates {
     /// By check, then by alert.
     by_check: BTreeMap<ItemKey, BTreeMap<ItemKey, Box<ChannelState>>>,
-    /// The same pairs with the alert first, so that a change to one alert does not visit the lanes of all the others.
+    /// The same pairs with the alert first, so that a change to one alert does not visit the states of all the others.
     #[serde(skip)]
     by_alert: BTreeSet<(ItemKey, ItemKey)>,
 }
@@ -36,9 +36,9 @@ impl ChannelStates {
 
     pub fn remove(&mut self, check: ItemKey, alert: ItemKey) {
         self.by_alert.remove(&(alert, check));
-        if let Some(lanes) = self.by_check.get_mut(&check) {
-            lanes.remove(&alert);
-            if lanes.is_empty() {
+        if let Some(states) = self.by_check.get_mut(&check) {
+            states.remove(&alert);
+            if states.is_empty() {
                 self.by_check.remove(&check);
             }
         }
@@ -56,21 +56,21 @@ impl ChannelStates {
         self.by_alert.range((alert, ItemKey(0))..=(alert, ItemKey(u64::MAX))).map(|(_, check)| *check)
     }
 
-    /// Each with its check and its alert.
+    /// Every state, after the keys of other check and other alert.
     pub fn iter(&self) -> impl Iterator<Item = (ItemKey, ItemKey, &ChannelState)> {
-        self.by_check.iter().flat_map(|(check, lanes)| lanes.iter().map(|(alert, lane)| (*check, *alert, &**lane)))
+        self.by_check.iter().flat_map(|(check, states)| states.iter().map(|(alert, state)| (*check, *alert, &**state)))
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut ChannelState> {
-        self.by_check.values_mut().flat_map(BTreeMap::values_mut).map(|lane| &mut **lane)
+        self.by_check.values_mut().flat_map(BTreeMap::values_mut).map(|state| &mut **state)
     }
 }
 
 impl<'de> Deserialize<'de> for ChannelStates {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut lanes = Self { by_check: BTreeMap::deserialize(deserializer)?, by_alert: BTreeSet::new() };
-        lanes.by_alert = lanes.iter().map(|(check, alert, _)| (alert, check)).collect();
-        Ok(lanes)
+        let mut states = Self { by_check: BTreeMap::deserialize(deserializer)?, by_alert: BTreeSet::new() };
+        states.by_alert = states.iter().map(|(check, alert, _)| (alert, check)).collect();
+        Ok(states)
     }
 }
 
@@ -86,20 +86,20 @@ mod tests {
 
         #[test]
         fn listing_by_alert_agrees_with_a_scan(steps in prop::collection::vec((any::<bool>(), 0..4u64, 0..4u64), 0..40)) {
-            let mut lanes = ChannelStates::default();
+            let mut states = ChannelStates::default();
             for (creates, check, alert) in steps {
                 if creates {
-                    lanes.get_or_create(ItemKey(check), ItemKey(alert));
+                    states.get_or_create(ItemKey(check), ItemKey(alert));
                 } else {
-                    lanes.remove(ItemKey(check), ItemKey(alert));
+                    states.remove(ItemKey(check), ItemKey(alert));
                 }
             }
             for alert in (0..4).map(ItemKey) {
-                let scanned = lanes.iter().filter(|(_, its, _)| *its == alert).map(|(check, ..)| check);
-                prop_assert_eq!(Vec::from_iter(lanes.checks_of(alert)), Vec::from_iter(scanned));
+                let scanned = states.iter().filter(|(_, other, _)| *other == alert).map(|(check, ..)| check);
+                prop_assert_eq!(Vec::from_iter(states.checks_of(alert)), Vec::from_iter(scanned));
             }
-            let loaded: ChannelStates = serde_json::from_str(&serde_json::to_string(&lanes).unwrap()).unwrap();
-            prop_assert_eq!(loaded, lanes);
+            let loaded: ChannelStates = serde_json::from_str(&serde_json::to_string(&states).unwrap()).unwrap();
+            prop_assert_eq!(loaded, states);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What becomes of a channel's open incidents and queue when its alert is deleted, or sends somewhere else.
+//! What happens to an alert's open incidents and queue when it is deleted or gets other receivers.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -10,110 +10,119 @@ use jiff::Timestamp;
 use super::{Outbox, channel_state::ChannelState};
 use crate::model::{Cause, Health, Incident, ItemKey, Notification};
 
-/// How long an alert's new receivers wait for the old ones to be told, which may never answer.
+/// How long an alert's new receivers wait for the closings to reach the old ones, which may never answer.
 const CLOSING_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The leader's order of sends when an alert is pointed elsewhere: what is under way, the closings, and then the rest.
+/// Orders the leader's sends after an alert has changed receivers: those in flight, then the closings, then the rest.
 ///
-/// Two URLs may lead to one service, where the last notification decides whether an incident is open.
+/// The old and the new URL may lead to the same service, where the last notification decides whether an incident is open.
 #[derive(Default)]
 pub struct ClosingOrder {
     /// When each retired alert was first seen.
-    since: BTreeMap<ItemKey, Instant>,
+    first_seen: BTreeMap<ItemKey, Instant>,
 }
 
 impl ClosingOrder {
-    /// The queues that must wait. `retired` gives the key of each retired alert, and that of its origin.
+    /// The queues that must not be sent now. `retired` yields the key of each retired alert, and that of its origin.
     pub fn blocked_queues(
         &mut self,
         retired: impl Iterator<Item = (ItemKey, ItemKey)>,
         is_sending: impl Fn(ItemKey) -> bool,
         now: Instant,
     ) -> BTreeSet<ItemKey> {
-        let known = std::mem::take(&mut self.since);
-        let mut waiting = BTreeSet::new();
+        let known = std::mem::take(&mut self.first_seen);
+        let mut blocked = BTreeSet::new();
         for (key, origin) in retired {
-            let since = known.get(&key).copied().unwrap_or(now);
-            self.since.insert(key, since);
-            if now - since < CLOSING_TIMEOUT {
-                waiting.insert(origin);
+            let first_seen = known.get(&key).copied().unwrap_or(now);
+            self.first_seen.insert(key, first_seen);
+            if now - first_seen < CLOSING_TIMEOUT {
+                blocked.insert(origin);
             }
             if is_sending(origin) {
-                waiting.insert(key);
+                blocked.insert(key);
             }
         }
-        waiting
+        blocked
     }
 }
 
-/// An incident that a channel's receivers believe to be open, or may be hearing of at this moment.
+/// An incident that an alert's receivers know to be open, or whose first notification may be in flight.
 pub struct OpenIncident {
     pub check: ItemKey,
     pub health: Health,
     pub incident: Incident,
-    /// False if its first notification has no receipt yet.
+    /// False if its first notification is not yet acknowledged.
     pub is_delivered: bool,
 }
 
 impl Outbox {
+    /// The incidents that must be closed if `alert` loses its receivers.
     pub fn incidents_of(&self, alert: ItemKey) -> Vec<OpenIncident> {
-        let open = |(check, lane): (ItemKey, &ChannelState)| {
-            let (health, incident, is_delivered) = match self.queued_in(alert, lane).next() {
-                Some(next) if next.last_notified > Health::Up => (next.last_notified, &next.incident, true),
-                Some(next) => (next.to, &next.incident, false),
-                None => (lane.notified, lane.incident.as_ref()?, true),
-            };
-            (health > Health::Up).then(|| OpenIncident { check, health, incident: incident.clone(), is_delivered })
+        self.states.checks_of(alert).filter_map(|check| self.open_incident(check, alert)).collect()
+    }
+
+    fn open_incident(&self, check: ItemKey, alert: ItemKey) -> Option<OpenIncident> {
+        let state = self.states.get(check, alert)?;
+        let (health, incident, is_delivered) = match self.queued_in(alert, state).next() {
+            Some(next) if next.last_notified > Health::Up => (next.last_notified, &next.incident, true),
+            Some(next) => (next.to, &next.incident, false),
+            None => (state.notified, state.incident.as_ref()?, true),
         };
-        self.states_of(alert).filter_map(open).collect()
+        if health <= Health::Up {
+            return None;
+        }
+        Some(OpenIncident { check, health, incident: incident.clone(), is_delivered })
     }
 
-    /// Queues the end of an incident for `receiver`, which has no lane yet.
-    pub fn close_at(&mut self, receiver: ItemKey, open: OpenIncident, at: Timestamp) {
+    /// Queues the closing of an incident for a retired alert, which has no state for the check yet.
+    pub fn close_at(&mut self, retired: ItemKey, open: OpenIncident, at: Timestamp) {
         let check = open.incident.opened_as.clone();
-        self.assume_notified(open.check, receiver, open.health, open.incident);
-        self.close(receiver, open.check, &check, Cause::Rerouted, at);
+        self.assume_notified(open.check, retired, open.health, open.incident);
+        self.close(retired, open.check, &check, Cause::Rerouted, at);
     }
 
-    /// The checks about which the channel has been told something, or is yet to be.
+    /// The checks that have an open or a pending incident at `alert`.
     pub fn checks_of(&self, alert: ItemKey) -> Vec<ItemKey> {
         self.states.checks_of(alert).collect()
     }
 
-    /// Makes the channel count as told nothing of `checks`, so that the next review sends what is open without a delay.
+    /// Treats `alert` as never notified about `checks`, so that the next review sends their open incidents at once.
     ///
-    /// Incidents that were never delivered stay queued. They get new ids, since a receipt from the old receivers may be
-    /// on its way.
+    /// Incidents that were never delivered stay queued. They get new ids, because an acknowledgement for the old receivers
+    /// may be in flight.
     pub fn reset_for_new_receivers(&mut self, alert: ItemKey, checks: Vec<ItemKey>) {
         for check in checks {
-            let Some(lane) = self.states.get(check, alert) else { continue };
-            let unheard = self.queued_in(alert, lane).skip_while(|queued| queued.last_notified > Health::Up);
-            let unheard: Vec<Notification> = unheard.cloned().collect();
+            let Some(state) = self.states.get(check, alert) else { continue };
+            let undelivered: Vec<Notification> =
+                self.queued_in(alert, state).skip_while(|queued| queued.last_notified > Health::Up).cloned().collect();
             self.drop_queued(check, alert);
-            if unheard.is_empty() {
-                self.state_mut(check, alert).into_iter().for_each(ChannelState::reset_for_new_receivers);
+            if undelivered.is_empty()
+                && let Some(state) = self.states.get_mut(check, alert)
+            {
+                state.reset_for_new_receivers();
             }
-            unheard.into_iter().for_each(|notification| self.enqueue(alert, notification));
+            for notification in undelivered {
+                self.enqueue(alert, notification);
+            }
         }
     }
 
-    /// What is queued counts as told.
+    /// Whether the latest notification about `check`, delivered or still queued, says that it is down or degraded.
     pub fn is_notified_as_firing(&self, check: ItemKey, alert: ItemKey) -> bool {
-        self.states.get(check, alert).is_some_and(|lane| lane.notified > Health::Up)
+        self.states.get(check, alert).is_some_and(|state| state.notified > Health::Up)
     }
 
+    /// Drops the notifications about `check` from the alert's queue, as if they had been delivered.
     pub fn drop_queued(&mut self, check: ItemKey, alert: ItemKey) {
-        for id in self.states.get(check, alert).map(|lane| lane.queued.clone()).unwrap_or_default() {
+        let Some(state) = self.states.get(check, alert) else { return };
+        for id in state.queued.clone() {
             self.acknowledge(alert, id);
         }
     }
 
-    fn states_of(&self, alert: ItemKey) -> impl Iterator<Item = (ItemKey, &ChannelState)> {
-        self.states.checks_of(alert).filter_map(move |check| Some((check, self.states.get(check, alert)?)))
-    }
-
-    fn queued_in<'a>(&'a self, alert: ItemKey, lane: &'a ChannelState) -> impl Iterator<Item = &'a Notification> {
-        lane.queued.iter().filter_map(move |id| Some(&**self.queues.get(&alert)?.get(id)?))
+    /// The notifications that `state` has queued, oldest first.
+    fn queued_in<'a>(&'a self, alert: ItemKey, state: &'a ChannelState) -> impl Iterator<Item = &'a Notification> {
+        state.queued.iter().filter_map(move |id| self.queues.get(&alert)?.get(id)).map(|queued| &**queued)
     }
 }
 
@@ -122,15 +131,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn closings_follow_the_sends_under_way_and_briefly_hold_up_the_rest() {
-        let (origin, retired) = (ItemKey(1), ItemKey(2));
+    fn closings_wait_for_sends_in_flight_and_briefly_block_the_new_receivers() {
+        let origin = ItemKey(1);
+        let retired = ItemKey(2);
         let mut order = ClosingOrder::default();
         let start = Instant::now();
-        let mut waiting = |is_sending, now| {
+        let mut blocked = |is_sending, now| {
             Vec::from_iter(order.blocked_queues([(retired, origin)].into_iter(), |_| is_sending, now))
         };
-        assert_eq!(waiting(true, start), [origin, retired]);
-        assert_eq!(waiting(false, start), [origin]);
-        assert_eq!(waiting(false, start + CLOSING_TIMEOUT), []);
+        assert_eq!(blocked(true, start), [origin, retired]);
+        assert_eq!(blocked(false, start), [origin]);
+        assert_eq!(blocked(false, start + CLOSING_TIMEOUT), []);
     }
 }

@@ -1,30 +1,30 @@
-//! An index of one channel's queue by urgency, so that choosing a message does not read the whole queue.
+//! An index of one channel's queue by urgency, so that choosing a notification does not read the whole queue.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},
     sync::Arc,
 };
 
-use crate::model::{Cause, ItemKey, Notification, Severity};
+use crate::{
+    engine::outbox::Queue,
+    model::{Cause, ItemKey, Notification, Severity},
+};
 
-/// How many notifications may have left the queue before the index is swept. Until then, each choice skips them.
+/// How many notifications may have left the queue before the index is swept. Until then, each lookup skips them.
 const MAX_SETTLED: usize = 500;
 
-/// One channel's notifications by id. Ids rise in the order of queueing.
-pub type Queue = BTreeMap<u64, Arc<Notification>>;
-
-/// How soon a notification should be sent. The least goes first.
+/// How soon a notification should be sent. The smallest goes first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Urgency {
     pub severity: Severity,
-    /// A recovery, a reminder or a close, which can wait for new trouble of the same severity.
+    /// A recovery, a reminder or a closing. It goes after a new failure of the same severity.
     is_follow_up: bool,
 }
 
 impl Urgency {
     pub fn of(notification: &Notification) -> Self {
-        let is_new_trouble = notification.cause == Cause::Change && notification.is_firing();
-        Self { severity: notification.severity(), is_follow_up: !is_new_trouble }
+        let is_new_failure = notification.cause == Cause::Change && notification.is_firing();
+        Self { severity: notification.severity(), is_follow_up: !is_new_failure }
     }
 }
 
@@ -32,13 +32,14 @@ impl Urgency {
 #[derive(Debug, Clone)]
 pub struct Candidate {
     pub notification: Arc<Notification>,
-    /// That of the check's most urgent notification, which may be waiting behind this one.
+    /// The urgency of the check's most urgent notification, which may be waiting behind this one.
     pub urgency: Urgency,
 }
 
-/// The index. It may still hold notifications that have left the queue.
+/// The index of one queue. It may still hold notifications that have left the queue.
 #[derive(Debug, Default)]
 pub struct Backlog {
+    /// The lowest id that is not indexed yet.
     next_id: u64,
     by_urgency: BTreeMap<(Urgency, u64), ItemKey>,
     by_check: BTreeSet<(ItemKey, u64)>,
@@ -58,6 +59,7 @@ impl Backlog {
         }
     }
 
+    /// The first queued notification about `check`, if there is one.
     pub fn candidate(&self, queue: &Queue, check: ItemKey) -> Option<Candidate> {
         let mut queued = self.by_check.range((check, 0)..=(check, u64::MAX)).filter_map(|(_, id)| queue.get(id));
         let urgency = queued.clone().map(|notification| Urgency::of(notification)).min()?;

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Invalid, text};
 
+const MAX_REASON_CHARS: usize = 300;
+
 /// Why a send failed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{reason}")]
@@ -17,31 +19,35 @@ pub struct SendFailure {
     pub is_rate_limit: bool,
 }
 
+/// The class of a failed send, which decides how it is retried.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FailureKind {
-    /// No connection was made, so another node may try without the risk of a repeat.
+    /// No connection was made, so another node may try without risking a duplicate.
     Unreachable,
+    /// The same message may succeed later.
     Temporary,
     /// The service said how long to wait.
     Throttled(Duration),
-    /// The service refuses this message as it is.
+    /// The service rejects this particular message.
     Rejected,
-    /// The service says that the channel was deleted, and must not be asked again.
+    /// The service says that the channel was deleted, so retrying is pointless.
     Gone,
 }
 
-/// On success, what a person should know all the same, if anything.
+/// The result of a send. A success holds a warning for the user, which is usually empty.
 pub type SendResult = Result<String, SendFailure>;
 
 impl From<Invalid> for SendFailure {
-    fn from(why: Invalid) -> Self {
-        Self::new(FailureKind::Rejected, why)
+    fn from(error: Invalid) -> Self {
+        Self::new(FailureKind::Rejected, error)
     }
 }
 
 impl SendFailure {
+    /// Shortens `reason` to one line. It is shown to users, so it must hold no secret.
     pub fn new(kind: FailureKind, reason: impl fmt::Display) -> Self {
-        Self { kind, reason: text::shorten(&text::one_line(&reason.to_string()), 300), is_rate_limit: false }
+        let reason = text::shorten(&text::one_line(&reason.to_string()), MAX_REASON_CHARS);
+        Self { kind, reason, is_rate_limit: false }
     }
 }

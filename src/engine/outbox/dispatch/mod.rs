@@ -1,6 +1,9 @@
-//! Decides what one channel is sent next, and when, from its queue and from the leader's memory of its failures.
+//! Chooses what one channel sends next, and when: priorities, concurrency and digests.
+//!
+//! `backoff.rs` holds the other half of [`Dispatcher`], which records the result of each attempt.
 
 mod backlog;
+mod backoff;
 mod failure;
 #[cfg(test)]
 mod tests;
@@ -11,64 +14,74 @@ use std::{
     time::{Duration, Instant},
 };
 
-use jiff::{SignedDuration, Timestamp};
-
-use self::backlog::{Backlog, Candidate, Queue, Urgency};
 pub use self::failure::{FailureKind, SendFailure, SendResult};
-use super::Outbox;
+use self::{
+    backlog::{Backlog, Candidate, Urgency},
+    backoff::{Backoff, Retry},
+};
+use super::{Outbox, Queue};
 use crate::model::{Alert, Grouping, ItemKey, Notification, Severity};
 
-const INITIAL_BACKOFF: Duration = Duration::from_secs(1);
-/// Longer, because a service that has called a message wrong is less likely to take it next time.
-const INITIAL_BACKOFF_AFTER_REJECTION: Duration = Duration::from_secs(5);
-const MAX_BACKOFF: Duration = Duration::from_secs(300);
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
-const BACKOFF_WHEN_GONE: Duration = Duration::from_secs(24 * 3600);
 /// Checks that change within this time of each other count towards one storm.
 const STORM_WINDOW: Duration = Duration::from_secs(30);
+/// The minimum time between two digests of the same severity.
 const DIGEST_INTERVAL: Duration = Duration::from_secs(10);
-/// How long the decision to wait for the next digest stands, if nothing happens on the channel.
+/// How long a [`DigestWait`] is reused, if nothing happens on the channel.
 const DIGEST_RECHECK_INTERVAL: Duration = Duration::from_millis(250);
 const MAX_DIGEST_SIZE: usize = 5000;
 const MAX_BATCH_SIZE: usize = 200;
-/// A service that rejects everything is then asked once a second, and not as fast as a storm has messages.
-const MAX_REJECTIONS_WITHOUT_BACKOFF: u32 = 5;
-/// A message is given up only after failing this long as well, so that a jump of the clock cannot lose it.
-const MIN_RETRY_DURATION: Duration = Duration::from_secs(600);
-/// After this many sends in a row have overtaken the oldest message, it goes next, so that no severity starves.
+/// After this many consecutive sends have overtaken the oldest notification, it goes next, so that no severity starves.
 const MAX_OVERTAKES: u32 = 4;
-/// While the channel is failing, a message that has failed this often goes last, since it may be the cause.
+/// While the channel is failing, a notification that has failed this often goes last, because it may be the cause.
 const SUSPECT_AFTER_FAILURES: u32 = 2;
 
-/// The retry state of one channel. It is not replicated.
+/// The leader's sending and retry state for one channel. It is not replicated.
 #[derive(Debug, Default)]
 pub struct Dispatcher {
     backlog: Backlog,
     /// Set from a failure of the channel as a whole until its next success.
     backoff: Option<Backoff>,
-    /// By check. A message that fails holds up later ones about its check, but no others.
+    /// By check. A notification that fails blocks later ones about its check, but no others.
     retries: HashMap<ItemKey, Retry>,
     last_failure: Option<String>,
-    /// Halved when the service rejects a group, which may be too large or spoilt by one message. Success doubles it.
+    /// The maximum size of a digest or a batch, after the service has rejected one, which may have been too large or
+    /// held one bad notification. Each rejection halves it, and each success doubles it.
     group_limit: Option<usize>,
-    /// The last group was cut to that limit, so the rest need not wait for the next digest.
+    /// The last group was cut to `group_limit`, so the rest need not wait for the next digest.
     has_remainder: bool,
-    /// How many sends may be under way: one after a failure, and one more with each success.
+    /// How many sends may be in flight: one after a failure, and one more with each success.
     concurrency_limit: Option<usize>,
     consecutive_rejections: u32,
+    /// How many consecutive sends have left out the oldest notification.
     overtakes: u32,
-    /// When each check was last in a message, for as long as that counts towards a storm.
-    recent: HashMap<ItemKey, (Instant, Severity)>,
+    /// The last send about each check, for as long as it counts towards a storm.
+    recent: HashMap<ItemKey, RecentSend>,
     digest_wait: Option<DigestWait>,
 }
 
-/// The decision to wait for the next digest. It reads thousands of messages, and is asked for after every record.
+/// When a check was last in a message, and with which severity.
+#[derive(Debug, Clone, Copy)]
+struct RecentSend {
+    at: Instant,
+    severity: Severity,
+}
+
+/// A cached decision to wait for the next digest.
+///
+/// Deciding reads thousands of notifications, and the leader asks after every log entry.
 #[derive(Debug, Clone, Copy)]
 struct DigestWait {
-    /// The queue's last id and length, and the number of sends under way.
-    inputs: (Option<u64>, usize, usize),
+    inputs: DigestInputs,
     decided_at: Instant,
     until: Instant,
+}
+
+/// What a [`DigestWait`] was decided from. Any change invalidates it.
+#[derive(Debug, Clone, Copy, PartialEq)]
+struct DigestInputs {
+    last_id: Option<u64>,
+    queue_length: usize,
+    in_flight: usize,
 }
 
 /// One send: the notifications that share a message.
@@ -79,50 +92,38 @@ pub struct Attempt {
     started: Instant,
 }
 
-/// The wait of a channel that is failing.
-#[derive(Debug, Clone, Copy)]
-struct Backoff {
-    failures: u32,
-    failed_at: Instant,
-    until: Instant,
-}
-
-/// The state of a check's first message, once an attempt with it has failed.
-#[derive(Debug, Clone, Copy)]
-struct Retry {
-    since: Instant,
-    /// Only those that the message itself may have caused.
-    failures: u32,
-    until: Instant,
-    /// It was rejected on its own, so it would spoil a group.
-    must_go_alone: bool,
-    was_expedited: bool,
-}
-
-fn exponential_backoff(first: Duration, failures: u32) -> Duration {
-    (first * 2u32.pow(failures.min(16))).min(MAX_BACKOFF)
-}
-
 impl Dispatcher {
-    /// What to send now through the alert `key`, beside the attempts that are `under_way`, or else when to ask again.
+    /// Chooses what to send now through `alert`, in addition to the attempts that are `in_flight`.
+    ///
+    /// If nothing may be sent, the error is the time at which to ask again. It is `None` if only a change to the queue or
+    /// the end of an attempt can change the answer.
     pub fn next_attempt(
         &mut self,
         outbox: &Outbox,
-        key: ItemKey,
+        alert_key: ItemKey,
         alert: &Alert,
-        under_way: &[Arc<Attempt>],
+        in_flight: &[Arc<Attempt>],
         now: Instant,
     ) -> Result<Attempt, Option<Instant>> {
-        if let Some(channel) = self.backoff.filter(|channel| channel.until > now) {
-            return Err(Some(channel.until));
+        if let Some(backoff) = self.backoff
+            && backoff.until > now
+        {
+            return Err(Some(backoff.until));
         }
+
+        // A channel with concurrent sends may use as many slots again for notifications that are more urgent.
         let concurrency = alert.max_concurrent_sends().min(self.concurrency_limit.unwrap_or(usize::MAX));
-        let is_full = under_way.len() >= concurrency;
-        if is_full && (concurrency == 1 || under_way.len() >= 2 * concurrency) {
+        let is_full = in_flight.len() >= concurrency;
+        if is_full && (concurrency == 1 || in_flight.len() >= 2 * concurrency) {
             return Err(None);
         }
-        let queue = outbox.queues.get(&key).ok_or(None)?;
-        let inputs = (queue.last_key_value().map(|(id, _)| *id), queue.len(), under_way.len());
+
+        let Some(queue) = outbox.queues.get(&alert_key) else { return Err(None) };
+        let inputs = DigestInputs {
+            last_id: queue.last_key_value().map(|(id, _)| *id),
+            queue_length: queue.len(),
+            in_flight: in_flight.len(),
+        };
         if let Some(wait) = self.digest_wait
             && wait.inputs == inputs
             && now < wait.until.min(wait.decided_at + DIGEST_RECHECK_INTERVAL)
@@ -130,71 +131,91 @@ impl Dispatcher {
             return Err(Some(wait.until));
         }
         self.digest_wait = None;
-        self.backlog.update(queue);
-        self.retries.retain(|check, _| self.backlog.candidate(queue, *check).is_some());
-        match alert.grouping() {
-            Grouping::DigestAbove(_) => self.recent.retain(|_, (sent, _)| now - *sent < STORM_WINDOW),
-            _ => self.recent.clear(),
+
+        let grouping = alert.grouping();
+        self.catch_up(queue, grouping, now);
+        let due = self.due(queue, in_flight, self.max_group_size(grouping), !is_full, now);
+        let Some(first) = due.first() else { return Err(self.next_retry(now)) };
+        // Slow sends must not keep a more urgent notification waiting, so they do not count against it.
+        if is_full && in_flight.iter().filter(|attempt| attempt.urgency <= first.urgency).count() >= concurrency {
+            return Err(self.next_retry(now));
         }
 
-        let limit = match alert.grouping() {
+        let group = match self.group(due, grouping, now) {
+            Ok(group) => group,
+            Err(until) => {
+                self.digest_wait = Some(DigestWait { inputs, decided_at: now, until });
+                return Err(Some(until));
+            }
+        };
+        self.count_overtake(&group, queue, in_flight, now);
+        let Some(urgency) = group.iter().map(|candidate| candidate.urgency).min() else { return Err(None) };
+        let notifications = group.into_iter().map(|candidate| candidate.notification).collect();
+        Ok(Attempt { notifications, urgency, started: now })
+    }
+
+    /// Indexes new notifications, and forgets the retries and the sends that no longer matter.
+    fn catch_up(&mut self, queue: &Queue, grouping: Grouping, now: Instant) {
+        self.backlog.update(queue);
+        self.retries.retain(|check, _| self.backlog.candidate(queue, *check).is_some());
+        match grouping {
+            Grouping::DigestAbove(_) => self.expire_recent(now),
+            Grouping::Single | Grouping::Batch => self.recent.clear(),
+        }
+    }
+
+    fn expire_recent(&mut self, now: Instant) {
+        self.recent.retain(|_, send| now - send.at < STORM_WINDOW);
+    }
+
+    fn max_group_size(&self, grouping: Grouping) -> usize {
+        let max = match grouping {
             Grouping::Single => 1,
             Grouping::Batch => MAX_BATCH_SIZE,
             Grouping::DigestAbove(_) => MAX_DIGEST_SIZE,
         };
-        let limit = limit.min(self.group_limit.unwrap_or(usize::MAX));
-        let mut due = self.due(queue, under_way, limit, !is_full, now);
-        let Some(first) = due.first() else { return Err(self.next_retry(now)) };
-        // Slow sends must not keep a more urgent message waiting, so they do not count against it.
-        if is_full && under_way.iter().filter(|attempt| attempt.urgency <= first.urgency).count() >= concurrency {
-            return Err(self.next_retry(now));
-        }
-        due = self.group(due, alert.grouping(), now).inspect_err(|until| {
-            self.digest_wait = until.map(|until| DigestWait { inputs, decided_at: now, until });
-        })?;
-
-        let oldest = self.backlog.oldest(queue, self.eligibility(under_way, now), 1).pop();
-        let has_oldest = oldest.is_none_or(|oldest| due.iter().any(|it| it.notification.id == oldest.notification.id));
-        self.overtakes = if has_oldest { 0 } else { self.overtakes.saturating_add(1) };
-        let urgency = due.iter().map(|candidate| candidate.urgency).min().ok_or(None)?;
-        let notifications = due.into_iter().map(|candidate| candidate.notification).collect();
-        Ok(Attempt { notifications, urgency, started: now })
+        max.min(self.group_limit.unwrap_or(usize::MAX))
     }
 
-    /// Up to `limit` messages that may be sent now, in the order in which they should be.
+    /// Up to `limit` notifications that may be sent now, in the order in which they should be.
     fn due(
         &self,
         queue: &Queue,
-        under_way: &[Arc<Attempt>],
+        in_flight: &[Arc<Attempt>],
         limit: usize,
         may_favour_oldest: bool,
         now: Instant,
     ) -> Vec<Candidate> {
-        let mut due = self.backlog.most_urgent(queue, self.eligibility(under_way, now), limit);
+        let mut due = self.backlog.most_urgent(queue, self.eligibility(in_flight, now), limit);
         if may_favour_oldest && self.overtakes >= MAX_OVERTAKES && due.len() == limit {
-            due = self.backlog.oldest(queue, self.eligibility(under_way, now), limit);
+            due = self.backlog.oldest(queue, self.eligibility(in_flight, now), limit);
         }
 
-        // Suspects take turns, or one that always fails would use up every attempt of the channel.
-        let busy = checks_in(under_way);
-        let suspects = (self.retries.iter())
-            .filter(|(check, retry)| self.is_suspect(retry) && retry.until <= now && !busy.contains(check));
-        let mut suspects: Vec<(Instant, ItemKey)> = suspects.map(|(check, retry)| (retry.until, *check)).collect();
+        // Suspects fill the remaining room, the longest overdue first. They take turns, or one that always fails would
+        // use up every attempt of the channel.
+        let busy = checks_in(in_flight);
+        let mut suspects: Vec<(Instant, ItemKey)> = self
+            .retries
+            .iter()
+            .filter(|(check, retry)| self.is_suspect(retry) && retry.until <= now && !busy.contains(check))
+            .map(|(check, retry)| (retry.until, *check))
+            .collect();
         suspects.sort_unstable();
         let room = limit - due.len();
         due.extend(suspects.into_iter().filter_map(|(_, check)| self.backlog.candidate(queue, check)).take(room));
         due
     }
 
-    /// Tells whether a check's first message may be sent in its usual turn.
-    fn eligibility(&self, under_way: &[Arc<Attempt>], now: Instant) -> impl Fn(ItemKey) -> bool {
-        let busy = checks_in(under_way);
+    /// Returns a test of whether a check's first notification may be sent in its normal turn.
+    fn eligibility(&self, in_flight: &[Arc<Attempt>], now: Instant) -> impl Fn(ItemKey) -> bool {
+        let busy = checks_in(in_flight);
         move |check| {
             !busy.contains(&check)
                 && self.retries.get(&check).is_none_or(|retry| retry.until <= now && !self.is_suspect(retry))
         }
     }
 
+    /// Whether a notification may be the reason why the channel is failing.
     fn is_suspect(&self, retry: &Retry) -> bool {
         self.backoff.is_some() && retry.failures >= SUSPECT_AFTER_FAILURES
     }
@@ -203,141 +224,65 @@ impl Dispatcher {
         self.retries.values().map(|retry| retry.until).filter(|until| *until > now).min()
     }
 
-    /// Chooses those of `due`, which is not empty, that share the next message. An error says when that is due.
-    fn group(&self, due: Vec<Candidate>, grouping: Grouping, now: Instant) -> Result<Vec<Candidate>, Option<Instant>> {
-        let must_go_alone =
-            |it: &Candidate| self.retries.get(&it.notification.check_key).is_some_and(|retry| retry.must_go_alone);
+    /// Chooses those of `due` that share the next message. The error is the time of the next digest, if they wait for it.
+    ///
+    /// `due` must not be empty.
+    fn group(&self, due: Vec<Candidate>, grouping: Grouping, now: Instant) -> Result<Vec<Candidate>, Instant> {
+        let must_go_alone = |candidate: &Candidate| {
+            self.retries.get(&candidate.notification.check_key).is_some_and(|retry| retry.must_go_alone)
+        };
         if must_go_alone(&due[0]) {
             return Ok(vec![due[0].clone()]);
         }
         let (alone, group): (Vec<_>, Vec<_>) = due.into_iter().partition(must_go_alone);
-        let Grouping::DigestAbove(calm) = grouping else { return Ok(group) };
-        // What concerns qu itself is rare, and must not be lost among the rest.
-        if let Some(own) = group.iter().find(|it| it.notification.check.is_about_qu()) {
-            return Ok(vec![own.clone()]);
+        let Grouping::DigestAbove(threshold) = grouping else { return Ok(group) };
+
+        // qu's own problems are rare, and must not be buried in a digest.
+        if let Some(problem) = group.iter().find(|candidate| candidate.notification.check.is_about_qu()) {
+            return Ok(vec![problem.clone()]);
         }
-        // A storm of lower severity neither puts a message into a digest nor makes it wait.
         let severity = group[0].urgency.severity;
-        let told = self.recent.iter().map(|(check, (_, its))| (*check, *its));
-        let waiting = group.iter().map(|it| (it.notification.check_key, it.urgency.severity));
-        let storm: HashSet<ItemKey> = told.chain(waiting).filter(|(_, its)| *its <= severity).map(|it| it.0).collect();
-        if storm.len() <= calm && self.group_limit.is_none() {
+        if self.storm_size(&group, severity) <= threshold && self.group_limit.is_none() {
             return Ok(vec![group[0].clone()]);
         }
-        let last_sent = self.recent.values().filter(|(_, its)| *its == severity).map(|(sent, _)| *sent).max();
-        match last_sent.map(|sent| sent + DIGEST_INTERVAL) {
-            Some(next_digest) if next_digest > now && !self.has_remainder => {
-                alone.into_iter().next().map(|it| vec![it]).ok_or(Some(next_digest))
-            }
+        let last_send = self.recent.values().filter(|send| send.severity == severity).map(|send| send.at).max();
+        match last_send.map(|at| at + DIGEST_INTERVAL) {
+            // What cannot join the digest need not wait for it.
+            Some(next_digest) if next_digest > now && !self.has_remainder => match alone.into_iter().next() {
+                Some(candidate) => Ok(vec![candidate]),
+                None => Err(next_digest),
+            },
             _ => Ok(group),
         }
     }
 
-    pub fn record_success(&mut self, attempt: &Attempt, now: Instant) {
-        self.digest_wait = None;
-        for notification in &attempt.notifications {
-            self.retries.remove(&notification.check_key);
-            self.recent.insert(notification.check_key, (now, notification.severity()));
-        }
-        if self.retries.is_empty() {
-            self.last_failure = None;
-        }
-        if self.predates_failure(attempt) {
-            return;
-        }
-        if self.backoff.is_some() || self.consecutive_rejections > 0 {
-            self.expedite_retries(now);
-        }
-        self.backoff = None;
-        self.consecutive_rejections = 0;
-        self.concurrency_limit = self.concurrency_limit.map(|limit| limit.saturating_add(1));
-        let filled_limit = self.group_limit.filter(|limit| attempt.notifications.len() >= *limit);
-        self.has_remainder = filled_limit.is_some();
-        self.group_limit = filled_limit.map(|limit| limit * 2);
+    /// How many checks, recently sent or `waiting`, are at least as severe as `severity`.
+    ///
+    /// A storm of lower severity neither puts a notification into a digest nor delays it.
+    fn storm_size(&self, waiting: &[Candidate], severity: Severity) -> usize {
+        let sent = self.recent.iter().map(|(check, send)| (*check, send.severity));
+        let waiting = waiting.iter().map(|candidate| (candidate.notification.check_key, candidate.urgency.severity));
+        let checks: HashSet<ItemKey> =
+            sent.chain(waiting).filter(|(_, other)| *other <= severity).map(|(check, _)| check).collect();
+        checks.len()
     }
 
-    /// The channel works again, so it may have been at fault, and not the messages. Each is given that benefit once.
-    fn expedite_retries(&mut self, now: Instant) {
-        for retry in self.retries.values_mut().filter(|retry| retry.failures > 0 && !retry.was_expedited) {
-            *retry = Retry { until: now, must_go_alone: false, was_expedited: true, ..*retry };
-        }
+    /// Updates `overtakes` for a `group` that is about to be sent.
+    fn count_overtake(&mut self, group: &[Candidate], queue: &Queue, in_flight: &[Arc<Attempt>], now: Instant) {
+        let oldest = self.backlog.oldest(queue, self.eligibility(in_flight, now), 1).pop();
+        let has_oldest =
+            oldest.is_none_or(|oldest| group.iter().any(|chosen| chosen.notification.id == oldest.notification.id));
+        self.overtakes = if has_oldest { 0 } else { self.overtakes.saturating_add(1) };
     }
 
-    /// Such an attempt says nothing new about the channel: its success ends no wait, and its failure doubles none.
-    fn predates_failure(&self, attempt: &Attempt) -> bool {
-        self.backoff.is_some_and(|channel| attempt.started <= channel.failed_at)
-    }
-
-    /// For when nothing is waiting any more. Says whether a storm is still worth remembering.
+    /// Forgets everything but recent sends, for when the queue is empty. Returns whether any of those remain.
     pub fn reset_when_idle(&mut self, now: Instant) -> bool {
         *self = Self { recent: std::mem::take(&mut self.recent), ..Self::default() };
-        self.recent.retain(|_, (sent, _)| now - *sent < STORM_WINDOW);
+        self.expire_recent(now);
         !self.recent.is_empty()
     }
 
-    /// Notes a failure, and returns the ids of the messages that it is time to give up.
-    pub fn record_failure(
-        &mut self,
-        attempt: &Attempt,
-        failure: &SendFailure,
-        now: Instant,
-        wall: Timestamp,
-    ) -> Vec<u64> {
-        self.digest_wait = None;
-        self.last_failure = Some(failure.reason.clone());
-        self.back_off(attempt, failure.kind, now);
-        let is_alone = attempt.notifications.len() == 1;
-        let first_wait = match failure.kind {
-            FailureKind::Temporary if !failure.is_rate_limit => Some(INITIAL_BACKOFF),
-            FailureKind::Rejected if is_alone => Some(INITIAL_BACKOFF_AFTER_REJECTION),
-            // The channel's own wait covers these, after which the message keeps its place.
-            _ => None,
-        };
-        let mut given_up = Vec::new();
-        for notification in &attempt.notifications {
-            let fresh = Retry { since: now, failures: 0, until: now, must_go_alone: false, was_expedited: false };
-            let retry = self.retries.entry(notification.check_key).or_insert(fresh);
-            if let Some(first_wait) = first_wait {
-                retry.until = now + exponential_backoff(first_wait, retry.failures);
-                retry.failures = retry.failures.saturating_add(1);
-                retry.must_go_alone = failure.kind == FailureKind::Rejected;
-            }
-            let is_a_day_old = wall.duration_since(notification.queued_at) >= SignedDuration::from_hours(24);
-            if is_a_day_old && now - retry.since >= MIN_RETRY_DURATION {
-                self.retries.remove(&notification.check_key);
-                given_up.push(notification.id);
-            }
-        }
-        given_up
-    }
-
-    /// What a failure means for the channel as a whole.
-    fn back_off(&mut self, attempt: &Attempt, kind: FailureKind, now: Instant) {
-        let mut failures = self.backoff.map_or(0, |channel| channel.failures);
-        if self.predates_failure(attempt) {
-            failures = failures.saturating_sub(1);
-        }
-        let wait = match kind {
-            FailureKind::Unreachable | FailureKind::Temporary => exponential_backoff(INITIAL_BACKOFF, failures),
-            FailureKind::Throttled(wait) => wait.clamp(INITIAL_BACKOFF / 10, MAX_RETRY_AFTER),
-            FailureKind::Gone => BACKOFF_WHEN_GONE,
-            FailureKind::Rejected => {
-                // If a message is rejected on its own, the size of the groups was not the cause.
-                self.group_limit = Some(attempt.notifications.len() / 2).filter(|half| *half > 0);
-                self.consecutive_rejections = self.consecutive_rejections.saturating_add(1);
-                if self.group_limit.is_none() && self.consecutive_rejections <= MAX_REJECTIONS_WITHOUT_BACKOFF {
-                    return;
-                }
-                failures = 0;
-                INITIAL_BACKOFF
-            }
-        };
-        let until = self.backoff.map_or(now, |channel| channel.until).max(now + wait);
-        self.backoff = Some(Backoff { failures: failures.saturating_add(1), failed_at: now, until });
-        self.concurrency_limit = Some(1);
-    }
-
-    /// Why messages are waiting.
+    /// The reason for the latest failure, for as long as a notification is being retried.
     pub fn last_failure(&self) -> Option<&str> {
         self.last_failure.as_deref()
     }

@@ -1,8 +1,11 @@
+//! Tests of the order, the grouping and the retries of sends.
+
 use std::collections::BTreeMap;
 
+use jiff::{SignedDuration, Timestamp};
 use proptest::prelude::*;
 
-use super::*;
+use super::{backoff::INITIAL_BACKOFF, *};
 use crate::{
     engine::outbox::{
         FailureKind::{Rejected, Temporary, Throttled},
@@ -23,8 +26,8 @@ const CHAT: ItemKey = ItemKey(1);
 struct Channel {
     alert: Alert,
     outbox: Outbox,
-    dispatch: Dispatcher,
-    under_way: Vec<Arc<Attempt>>,
+    dispatcher: Dispatcher,
+    in_flight: Vec<Arc<Attempt>>,
     start: Instant,
     now: Instant,
     wall: Timestamp,
@@ -36,8 +39,8 @@ impl Channel {
         Self {
             alert: Alert { kind, ..alert("chat") },
             outbox: Outbox::default(),
-            dispatch: Dispatcher::default(),
-            under_way: Vec::new(),
+            dispatcher: Dispatcher::default(),
+            in_flight: Vec::new(),
             start: now,
             now,
             wall: Timestamp::UNIX_EPOCH,
@@ -63,8 +66,8 @@ impl Channel {
 
     fn start(&mut self) -> Result<Arc<Attempt>, Option<Instant>> {
         let attempt =
-            Arc::new(self.dispatch.next_attempt(&self.outbox, CHAT, &self.alert, &self.under_way, self.now)?);
-        self.under_way.push(attempt.clone());
+            Arc::new(self.dispatcher.next_attempt(&self.outbox, CHAT, &self.alert, &self.in_flight, self.now)?);
+        self.in_flight.push(attempt.clone());
         Ok(attempt)
     }
 
@@ -72,7 +75,7 @@ impl Channel {
         std::iter::from_fn(|| self.start().ok()).collect()
     }
 
-    /// Waits for as long as it takes.
+    /// Advances the clock until an attempt starts.
     fn await_start(&mut self) -> Arc<Attempt> {
         loop {
             match self.start() {
@@ -83,18 +86,18 @@ impl Channel {
     }
 
     fn accept(&mut self, attempt: &Arc<Attempt>) -> String {
-        self.under_way.retain(|other| !Arc::ptr_eq(other, attempt));
-        self.dispatch.record_success(attempt, self.now);
+        self.in_flight.retain(|other| !Arc::ptr_eq(other, attempt));
+        self.dispatcher.record_success(attempt, self.now);
         for notification in &attempt.notifications {
             self.outbox.queues.get_mut(&CHAT).unwrap().remove(&notification.id);
         }
         summary(&attempt.notifications)
     }
 
-    /// Returns the ids that are given up.
-    fn refuse(&mut self, attempt: &Arc<Attempt>, failure: impl Into<SendFailure>) -> Vec<u64> {
-        self.under_way.retain(|other| !Arc::ptr_eq(other, attempt));
-        self.dispatch.record_failure(attempt, &failure.into(), self.now, self.wall)
+    /// Fails the attempt, and returns the ids that expire.
+    fn fail(&mut self, attempt: &Arc<Attempt>, failure: impl Into<SendFailure>) -> Vec<u64> {
+        self.in_flight.retain(|other| !Arc::ptr_eq(other, attempt));
+        self.dispatcher.record_failure(attempt, &failure.into(), self.now, self.wall)
     }
 
     fn accept_next(&mut self) -> String {
@@ -102,9 +105,9 @@ impl Channel {
         self.accept(&attempt)
     }
 
-    fn refuse_next(&mut self, failure: impl Into<SendFailure>) -> String {
+    fn fail_next(&mut self, failure: impl Into<SendFailure>) -> String {
         let attempt = self.await_start();
-        assert_eq!(self.refuse(&attempt, failure), [0; 0]);
+        assert_eq!(self.fail(&attempt, failure), [0; 0]);
         summary(&attempt.notifications)
     }
 
@@ -134,41 +137,41 @@ fn retries_double_from_a_second_to_five_minutes_and_keep_the_order() {
     channel.queue([1], Critical, Up);
     channel.wall += SignedDuration::from_hours(23);
     for expected in [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300] {
-        assert_eq!(channel.refuse_next(Temporary), "c1 DOWN");
+        assert_eq!(channel.fail_next(Temporary), "c1 DOWN");
         assert_eq!(channel.start(), Err(Some(channel.now + Duration::from_secs(expected))));
     }
     channel.wall += SignedDuration::from_hours(1);
     let last = channel.await_start();
-    assert_eq!(channel.refuse(&last, Temporary), [1]);
+    assert_eq!(channel.fail(&last, Temporary), [1]);
 }
 
 #[test]
-fn a_jump_of_the_clock_gives_nothing_up() {
+fn a_clock_jump_expires_nothing() {
     let mut channel = Channel::new(Discord);
     channel.queue([1], Critical, Down);
     channel.wall += SignedDuration::from_hours(9000);
     let attempt = channel.await_start();
-    assert_eq!(channel.refuse(&attempt, Temporary), [0; 0]);
+    assert_eq!(channel.fail(&attempt, Temporary), [0; 0]);
 }
 
 #[test]
-fn a_stated_wait_holds_the_whole_channel_and_a_rejection_only_its_check() {
+fn retry_after_blocks_the_whole_channel_and_a_rejection_only_its_check() {
     let wait = Duration::from_millis(1500);
     let mut channel = Channel::new(Discord);
     channel.queue([1, 2], Critical, Down);
-    channel.refuse_next(Throttled(wait));
+    channel.fail_next(Throttled(wait));
     assert_eq!(channel.start(), Err(Some(channel.now + wait)));
-    assert_eq!(channel.refuse_next(Rejected), "c1 DOWN");
+    assert_eq!(channel.fail_next(Rejected), "c1 DOWN");
     assert_eq!(summary(&channel.start().unwrap().notifications), "c2 DOWN");
 }
 
 #[test]
-fn a_rejected_message_is_retried_soon_and_then_ever_less_often() {
+fn a_rejected_message_is_retried_with_exponential_backoff() {
     let mut channel = Channel::new(Webhook);
     channel.queue([1], Critical, Down);
     let mut tries = Vec::new();
     for _ in 0..9 {
-        channel.refuse_next(Rejected);
+        channel.fail_next(Rejected);
         tries.push(channel.seconds());
     }
     assert_eq!(tries, [0, 5, 15, 35, 75, 155, 315, 615, 915]);
@@ -204,7 +207,7 @@ fn a_wait_for_the_next_digest_is_decided_again_only_when_the_queue_changes_or_ti
     let decided_after = |channel: &mut Channel, elapsed| {
         channel.now = channel.start + elapsed;
         assert_eq!(channel.start(), Err(Some(channel.start + DIGEST_INTERVAL)));
-        channel.dispatch.digest_wait.unwrap().decided_at - channel.start
+        channel.dispatcher.digest_wait.unwrap().decided_at - channel.start
     };
     assert_eq!(decided_after(&mut channel, Duration::ZERO), Duration::ZERO);
     assert_eq!(decided_after(&mut channel, DIGEST_RECHECK_INTERVAL / 2), Duration::ZERO);
@@ -217,7 +220,7 @@ fn a_wait_for_the_next_digest_is_decided_again_only_when_the_queue_changes_or_ti
 fn a_digest_is_halved_when_it_is_rejected_and_grows_back_without_a_pause() {
     let mut channel = Channel::new(Discord);
     channel.queue(1..=40, Critical, Down);
-    assert_eq!([(); 3].map(|()| channel.refuse_next(Rejected)), ["40 DOWN", "20 DOWN", "10 DOWN"]);
+    assert_eq!([(); 3].map(|()| channel.fail_next(Rejected)), ["40 DOWN", "20 DOWN", "10 DOWN"]);
     assert_eq!(channel.accept_everything(), ["5 DOWN", "10 DOWN", "20 DOWN", "5 DOWN"]);
     assert_eq!(channel.seconds(), 3);
 }
@@ -229,7 +232,7 @@ fn a_storm_is_sent_promptly_however_long_the_channel_rejected_everything() {
             let mut channel = Channel::new(kind);
             channel.queue(1..=300, Critical, Down);
             for _ in 0..rejections {
-                channel.refuse_next(Rejected);
+                channel.fail_next(Rejected);
             }
             let recovered = channel.seconds();
             let messages = channel.accept_everything().len();
@@ -240,24 +243,24 @@ fn a_storm_is_sent_promptly_however_long_the_channel_rejected_everything() {
 }
 
 #[test]
-fn a_message_that_spoils_every_digest_is_singled_out() {
-    for spoiler in [1, 77, 300] {
+fn a_notification_that_gets_every_digest_rejected_is_isolated() {
+    for bad in [1, 77, 300] {
         let mut channel = Channel::new(Discord);
         channel.queue(1..=300, Critical, Down);
         while channel.waiting() > 1 {
             let attempt = channel.await_start();
-            if attempt.notifications.iter().any(|notification| notification.check_key == ItemKey(spoiler)) {
-                channel.refuse(&attempt, Rejected);
+            if attempt.notifications.iter().any(|notification| notification.check_key == ItemKey(bad)) {
+                channel.fail(&attempt, Rejected);
             } else {
                 channel.accept(&attempt);
             }
-            assert!(channel.seconds() < 60, "{} are still waiting for c{spoiler}", channel.waiting());
+            assert!(channel.seconds() < 60, "{} are still waiting for c{bad}", channel.waiting());
         }
     }
 }
 
 #[test]
-fn new_trouble_goes_by_severity_and_takes_its_checks_earlier_messages_along() {
+fn new_failures_go_by_severity_and_pull_forward_earlier_notifications_of_their_check() {
     let mut channel = Channel::one_at_a_time();
     channel.queue([1], Info, Down);
     channel.queue([2], Critical, Up);
@@ -276,7 +279,7 @@ fn every_fifth_send_is_of_the_oldest_message() {
 }
 
 #[test]
-fn a_critical_message_waits_for_no_digest_of_a_lesser_storm() {
+fn a_critical_message_does_not_wait_for_a_digest_of_lower_severity() {
     let mut channel = Channel::new(Discord);
     channel.queue(1..=100, Info, Down);
     channel.accept_next();
@@ -287,15 +290,18 @@ fn a_critical_message_waits_for_no_digest_of_a_lesser_storm() {
 }
 
 #[test]
-fn a_critical_message_waits_for_no_slow_send_of_a_lesser_one() {
+fn a_critical_message_does_not_wait_for_slow_sends_of_lower_severity() {
     let mut channel = Channel::new(Webhook);
     channel.queue(1..=300, Info, Down);
     assert_eq!(channel.start_all().len(), 8);
     channel.queue([999], Critical, Down);
-    assert_eq!(Vec::from_iter(channel.start_all().iter().map(|it| summary(&it.notifications))), ["c999 DOWN"]);
+    assert_eq!(
+        Vec::from_iter(channel.start_all().iter().map(|attempt| summary(&attempt.notifications))),
+        ["c999 DOWN"]
+    );
     channel.queue(1000..1100, Critical, Down);
     channel.start_all();
-    assert_eq!(channel.under_way.len(), 16);
+    assert_eq!(channel.in_flight.len(), 16);
 }
 
 #[test]
@@ -304,7 +310,7 @@ fn a_critical_message_keeps_its_place_under_a_rate_limit() {
     channel.queue(1..=300, Info, Down);
     channel.queue([999], Critical, Down);
     for _ in 0..MAX_OVERTAKES {
-        assert_eq!(channel.refuse_next(SendFailure { is_rate_limit: true, ..Temporary.into() }), "c999 DOWN");
+        assert_eq!(channel.fail_next(SendFailure { is_rate_limit: true, ..Temporary.into() }), "c999 DOWN");
     }
     assert_eq!(channel.seconds(), 1 + 2 + 4);
     assert_eq!([channel.accept_next(), channel.accept_next()], ["c1 DOWN", "c999 DOWN"]);
@@ -318,7 +324,7 @@ fn a_critical_message_that_always_fails_does_not_block_the_channel() {
     while channel.waiting() > 1 {
         let attempt = channel.await_start();
         if attempt.notifications[0].check_key == ItemKey(1) {
-            channel.refuse(&attempt, Temporary);
+            channel.fail(&attempt, Temporary);
         } else {
             channel.accept(&attempt);
         }
@@ -327,12 +333,12 @@ fn a_critical_message_that_always_fails_does_not_block_the_channel() {
 }
 
 #[test]
-fn failures_side_by_side_count_once_and_the_channel_speeds_up_gradually() {
+fn concurrent_failures_count_once_and_concurrency_recovers_gradually() {
     let mut channel = Channel::new(Webhook);
     channel.queue(1..=100, Critical, Down);
     let attempts = channel.start_all();
     for attempt in &attempts[1..] {
-        channel.refuse(attempt, Temporary);
+        channel.fail(attempt, Temporary);
     }
     channel.accept(&attempts[0]);
     assert_eq!(channel.start(), Err(Some(channel.now + INITIAL_BACKOFF)));
@@ -347,13 +353,13 @@ fn failures_side_by_side_count_once_and_the_channel_speeds_up_gradually() {
 }
 
 #[test]
-fn a_later_failure_does_not_shorten_a_stated_wait() {
+fn a_later_failure_does_not_shorten_retry_after() {
     let wait = Duration::from_secs(30);
     let mut channel = Channel::new(Webhook);
     channel.queue(1..=2, Critical, Down);
     let attempts = channel.start_all();
-    channel.refuse(&attempts[0], Throttled(wait));
-    channel.refuse(&attempts[1], Temporary);
+    channel.fail(&attempts[0], Throttled(wait));
+    channel.fail(&attempts[1], Temporary);
     assert_eq!(channel.start(), Err(Some(channel.now + wait)));
 }
 
@@ -374,13 +380,13 @@ proptest! {
     ) {
         let mut channel = Channel::new(kind);
         for (step, number) in steps {
-            let chosen = channel.under_way.get(number as usize % channel.under_way.len().max(1)).cloned();
+            let chosen = channel.in_flight.get(number as usize % channel.in_flight.len().max(1)).cloned();
             match (step, chosen) {
                 (0..3, _) => channel.queue([number], [Critical, Info][number as usize % 2], [Down, Degraded, Up][step]),
                 (3 | 4, Some(attempt)) => drop(channel.accept(&attempt)),
-                (5, Some(attempt)) => drop(channel.refuse(&attempt, Temporary)),
-                (6, Some(attempt)) => drop(channel.refuse(&attempt, Rejected)),
-                (7, Some(attempt)) => drop(channel.refuse(&attempt, Throttled(INITIAL_BACKOFF))),
+                (5, Some(attempt)) => drop(channel.fail(&attempt, Temporary)),
+                (6, Some(attempt)) => drop(channel.fail(&attempt, Rejected)),
+                (7, Some(attempt)) => drop(channel.fail(&attempt, Throttled(INITIAL_BACKOFF))),
                 _ => channel.now += Duration::from_secs(number),
             }
             channel.start_all();
@@ -388,12 +394,12 @@ proptest! {
             for notification in channel.outbox.queue(CHAT) {
                 firsts.entry(notification.check_key).or_insert(notification.id);
             }
-            for notification in channel.under_way.iter().flat_map(|attempt| &attempt.notifications) {
+            for notification in channel.in_flight.iter().flat_map(|attempt| &attempt.notifications) {
                 prop_assert_eq!(firsts.remove(&notification.check_key), Some(notification.id));
             }
-            prop_assert!(kind == Webhook || channel.under_way.len() <= 1);
+            prop_assert!(kind == Webhook || channel.in_flight.len() <= 1);
         }
-        for attempt in channel.under_way.clone() {
+        for attempt in channel.in_flight.clone() {
             channel.accept(&attempt);
         }
         channel.accept_everything();

@@ -1,0 +1,48 @@
+//! The entries of the delivery log, which `qu alert log` shows.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Cause, Notification, text::comma_list};
+
+/// What became of one message, which may have been about many checks.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Delivery {
+    pub at: Timestamp,
+    /// The alert's name.
+    pub alert: String,
+    pub state: DeliveryState,
+    /// The [`summary`] of the message.
+    pub what: String,
+    /// The reason for a failure, or a warning about a success.
+    pub detail: String,
+}
+
+/// How far the delivery of a message has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeliveryState {
+    Pending,
+    Sent,
+    Failed,
+}
+
+/// Describes the notifications of one message, as in `shop DOWN` or `12 DOWN, 1 RECOVERED`.
+///
+/// The delivery log is replicated, so changing this text takes a new feature level.
+pub fn summary(notifications: &[Arc<Notification>]) -> String {
+    if let [only] = notifications {
+        let still = if only.cause == Cause::Reminder { " still" } else { "" };
+        return format!("{}{still} {}", only.check.name, only.verb());
+    }
+    let mut counts = Vec::new();
+    for verb in ["DOWN", "DEGRADED", "RECOVERED", "CLOSED"] {
+        let count = notifications.iter().filter(|notification| notification.verb() == verb).count();
+        if count > 0 {
+            counts.push(format!("{count} {verb}"));
+        }
+    }
+    comma_list(counts)
+}
