@@ -172,7 +172,7 @@ fn templates() {
             [("Name", name), ("List", list), ("At", Value::Time(NOW)), ("Every", Period::seconds(90).into())].into(),
         )
     };
-    let render = |text: &str| Template::parse(text).and_then(|template| template.render(data()));
+    let render = |text: &str| Template::parse(text).and_then(|template| Ok(template.render(data())?));
     samples.iter().for_each(|sample| drop(render(sample).unwrap()));
     fuzz(&samples, |text| drop(render(text)));
 }

@@ -8,7 +8,7 @@ use super::{
     SenderInfo,
     Shape::{self, Choice, Document, Map, Number, Switch, Text, Words},
     SmtpTls, choice, invalid, record,
-    template::Template,
+    template::{RenderError, Template},
     validate_name,
 };
 
@@ -210,7 +210,7 @@ impl Alert {
     /// Each is tried on made-up messages, which shows a field that does not exist.
     fn validate_templates(&self) -> Result<(), Invalid> {
         for (part, source) in [("subject", &self.subject_template), ("body", &self.body_template)] {
-            let refuse = |why| invalid!("the {part} template is not valid: {why}");
+            let refuse = |why: Invalid| invalid!("the {part} template is not valid: {why}");
             let template = Template::parse(source).map_err(refuse)?;
             let (up, down) = (Health::Up, Health::Down);
             for (cause, from, to) in [
@@ -226,7 +226,7 @@ impl Alert {
                     Ok(text) if part == "body" && !text.trim().is_empty() => {
                         self.validate_body(&text).map_err(refuse)?
                     }
-                    Err(why) if why.0.contains("no field") => return Err(refuse(why)),
+                    Err(error @ RenderError::UnknownField(_)) => return Err(refuse(error.into())),
                     _ => {}
                 }
             }

@@ -64,11 +64,12 @@ pub(super) fn render(alert: &Alert, mut letter: Message) -> (Message, Option<Inv
     let mut fault = None;
     let mut render = |part: &str, source: &str, escape| {
         let template = Template::parse(Some(source).filter(|source| !source.is_empty())?);
-        let rendered = match template.and_then(|template| template.render(occasion.template_context(event, escape))) {
-            Ok(text) if text.trim().is_empty() => return None,
-            Ok(text) if part == "body" => alert.validate_body(&text).map(|()| text),
-            other => other,
-        };
+        let rendered =
+            match template.and_then(|template| Ok(template.render(occasion.template_context(event, escape))?)) {
+                Ok(text) if text.trim().is_empty() => return None,
+                Ok(text) if part == "body" => alert.validate_body(&text).map(|()| text),
+                other => other,
+            };
         rendered.map_err(|why| fault = Some(invalid!("the {part} template failed: {why}"))).ok()
     };
     let subject = render("subject", &alert.subject_template, str::to_owned).unwrap_or_else(|| subject(event, occasion));

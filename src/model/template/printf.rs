@@ -1,10 +1,10 @@
-//! Go's `fmt.Sprintf`, with its way of showing a mistake in place of failing.
+//! Go's `fmt.Sprintf`. As in Go, a mistake does not fail, but shows in the output, as in `%!d(string=a)`.
 
 use std::fmt::Write;
 
-use super::{Value, check_length, value::with_go_exponent};
-use crate::model::Invalid;
+use super::{RenderError, Value, check_length, value::with_go_exponent};
 
+/// One parsed directive, such as `%-8.2s`.
 #[derive(Clone, Copy)]
 struct Verb<'a> {
     flags: &'a str,
@@ -13,16 +13,20 @@ struct Verb<'a> {
     letter: char,
 }
 
+/// The position in the format string and in the arguments.
 struct Formatter<'a> {
     rest: &'a str,
     arguments: &'a [Value],
+    /// The index of the next argument.
     next: usize,
+    /// An explicit index such as `%[2]d` was used, so unused arguments are no mistake.
     is_reordered: bool,
 }
 
-pub fn printf(format: &str, arguments: &[Value]) -> Result<String, Invalid> {
-    let (mut formatter, mut text) =
-        (Formatter { rest: format, arguments, next: 0, is_reordered: false }, String::new());
+/// Fails only if the output would be too long.
+pub fn printf(format: &str, arguments: &[Value]) -> Result<String, RenderError> {
+    let mut formatter = Formatter { rest: format, arguments, next: 0, is_reordered: false };
+    let mut text = String::new();
     while let Some((plain, rest)) = formatter.rest.split_once('%') {
         formatter.rest = rest;
         text += plain;
@@ -30,7 +34,9 @@ pub fn printf(format: &str, arguments: &[Value]) -> Result<String, Invalid> {
         check_length(text.len())?;
     }
     text += formatter.rest;
-    if let Some(extra @ [_, ..]) = arguments.get(formatter.next..).filter(|_| !formatter.is_reordered) {
+    if !formatter.is_reordered
+        && let Some(extra @ [_, ..]) = arguments.get(formatter.next..)
+    {
         for (at, argument) in extra.iter().enumerate() {
             let _ = write!(text, "{}{}={argument}", if at == 0 { "%!(EXTRA " } else { ", " }, argument.type_name());
             check_length(text.len())?;
@@ -41,13 +47,16 @@ pub fn printf(format: &str, arguments: &[Value]) -> Result<String, Invalid> {
 }
 
 impl<'a> Formatter<'a> {
-    fn directive(&mut self) -> Result<String, Invalid> {
-        let (flags, width) = (self.take(|it| "+-# 0".contains(it)), self.number());
-        let precision = self.skip('.').then(|| self.number().unsigned_abs() as usize);
+    /// Parses what follows a `%`, and formats its argument.
+    fn directive(&mut self) -> Result<String, RenderError> {
+        let flags = self.take_while(|next| "+-# 0".contains(next));
+        let width = self.number();
+        let precision = if self.skip('.') { Some(self.number().unsigned_abs() as usize) } else { None };
         check_length((width.unsigned_abs() as usize).max(precision.unwrap_or(0)).saturating_mul(2))?;
         if self.skip('[') {
-            let position = self.take(|it| it.is_ascii_digit()).parse::<usize>().unwrap_or(0);
-            (self.next, self.is_reordered) = (position.wrapping_sub(1), true);
+            let position = self.take_while(|next| next.is_ascii_digit()).parse::<usize>().unwrap_or(0);
+            self.next = position.wrapping_sub(1);
+            self.is_reordered = true;
             self.skip(']');
         }
         let Some(letter) = self.rest.chars().next() else { return Ok("%!(NOVERB)".into()) };
@@ -65,29 +74,40 @@ impl<'a> Formatter<'a> {
     }
 
     fn argument(&mut self) -> Option<&'a Value> {
-        self.arguments.get(self.next).inspect(|_| self.next += 1)
+        let argument = self.arguments.get(self.next)?;
+        self.next += 1;
+        Some(argument)
     }
 
+    /// Parses a width or a precision: digits, or `*` for the next argument.
     fn number(&mut self) -> i64 {
-        match self.skip('*').then(|| self.argument()) {
-            Some(Some(Value::Int(number))) => *number,
-            _ => self.take(|it| it.is_ascii_digit()).parse().unwrap_or(0),
+        if self.skip('*')
+            && let Some(Value::Int(number)) = self.argument()
+        {
+            return *number;
         }
+        self.take_while(|next| next.is_ascii_digit()).parse().unwrap_or(0)
     }
 
-    fn take(&mut self, belongs: impl Fn(char) -> bool) -> &'a str {
-        let taken;
-        (taken, self.rest) = self.rest.split_at(self.rest.find(|it| !belongs(it)).unwrap_or(self.rest.len()));
+    /// Consumes the characters for which `matches` holds, and returns them.
+    fn take_while(&mut self, matches: impl Fn(char) -> bool) -> &'a str {
+        let end = self.rest.find(|next| !matches(next)).unwrap_or(self.rest.len());
+        let (taken, rest) = self.rest.split_at(end);
+        self.rest = rest;
         taken
     }
 
+    /// Consumes `wanted`, if it comes next.
     fn skip(&mut self, wanted: char) -> bool {
-        self.rest.strip_prefix(wanted).inspect(|rest| self.rest = rest).is_some()
+        let Some(rest) = self.rest.strip_prefix(wanted) else { return false };
+        self.rest = rest;
+        true
     }
 }
 
 impl Verb<'_> {
-    fn apply(self, value: &Value) -> Result<String, Invalid> {
+    /// Formats `value`, or each of its elements, and pads it to the width.
+    fn apply(self, value: &Value) -> Result<String, RenderError> {
         let mut length = 0;
         let part = |part: &Value| {
             let text = self.apply(part)?;
@@ -103,37 +123,41 @@ impl Verb<'_> {
             .number(value)
             .or_else(|| Some(("", self.text(value)?)))
             .unwrap_or_else(|| ("", format!("%!{}({}={value})", self.letter, value.type_name())));
-        let gap = self.width.saturating_sub(sign.len() + text.chars().count());
-        Ok(match (self.flags.contains('-'), self.flags.contains('0')) {
-            (true, _) => format!("{sign}{text}{:gap$}", ""),
-            (_, true) => format!("{sign}{:0<gap$}{text}", ""),
-            _ => format!("{:gap$}{sign}{text}", ""),
+        let padding = self.width.saturating_sub(sign.len() + text.chars().count());
+        Ok(if self.flags.contains('-') {
+            format!("{sign}{text}{:padding$}", "")
+        } else if self.flags.contains('0') {
+            format!("{sign}{:0<padding$}{text}", "")
+        } else {
+            format!("{:padding$}{sign}{text}", "")
         })
     }
 
-    /// Its sign, and its digits.
+    /// The sign and the digits of `value`. `None` unless it is a number and the verb is for numbers.
     fn number(self, value: &Value) -> Option<(&'static str, String)> {
         let (is_negative, digits) = match (value, self.letter) {
             (Value::Int(number), 'v') | (Value::Int(number) | Value::Duration(number), 'd' | 'x' | 'X' | 'o' | 'b') => {
-                let (size, least) = (number.unsigned_abs(), self.precision.unwrap_or(0));
+                let magnitude = number.unsigned_abs();
+                let min_digits = self.precision.unwrap_or(0);
                 let (prefix, digits) = match self.letter {
-                    'x' => ("0x", format!("{size:0least$x}")),
-                    'X' => ("0X", format!("{size:0least$X}")),
-                    'o' => ("0", format!("{size:0least$o}")),
-                    'b' => ("0b", format!("{size:0least$b}")),
-                    _ => ("", format!("{size:0least$}")),
+                    'x' => ("0x", format!("{magnitude:0min_digits$x}")),
+                    'X' => ("0X", format!("{magnitude:0min_digits$X}")),
+                    'o' => ("0", format!("{magnitude:0min_digits$o}")),
+                    'b' => ("0b", format!("{magnitude:0min_digits$b}")),
+                    _ => ("", format!("{magnitude:0min_digits$}")),
                 };
                 (*number < 0, if self.flags.contains('#') { prefix.to_owned() + &digits } else { digits })
             }
             (Value::Float(number), 'f' | 'F' | 'e' | 'g' | 'v') => {
-                let (size, places) = (number.abs(), self.precision.unwrap_or(6));
+                let magnitude = number.abs();
+                let places = self.precision.unwrap_or(6);
                 let digits = match (self.letter, self.precision) {
-                    ('f' | 'F', _) => format!("{size:.places$}"),
-                    ('e', _) => with_go_exponent(&format!("{size:.places$e}")),
+                    ('f' | 'F', _) => format!("{magnitude:.places$}"),
+                    ('e', _) => with_go_exponent(&format!("{magnitude:.places$e}")),
                     (_, Some(digits)) => {
-                        Value::Float(format!("{size:.*e}", digits.max(1) - 1).parse().ok()?).to_string()
+                        Value::Float(format!("{magnitude:.*e}", digits.max(1) - 1).parse().ok()?).to_string()
                     }
-                    _ => Value::Float(size).to_string(),
+                    _ => Value::Float(magnitude).to_string(),
                 };
                 (*number < 0.0, digits)
             }
@@ -143,16 +167,19 @@ impl Verb<'_> {
         Some((if is_negative { "-" } else { positive.unwrap_or("") }, digits))
     }
 
+    /// Formats `value` with any other verb. `None` if the verb does not fit its type.
     fn text(self, value: &Value) -> Option<String> {
-        let cut = || value.to_string().chars().take(self.precision.unwrap_or(usize::MAX)).collect::<String>();
+        let truncated = || value.to_string().chars().take(self.precision.unwrap_or(usize::MAX)).collect::<String>();
         let character =
             |code: &i64| u32::try_from(*code).ok().and_then(char::from_u32).unwrap_or(char::REPLACEMENT_CHARACTER);
         Some(match (value, self.letter) {
             (_, 'T') => value.type_name().into(),
-            (_, 'v') | (Value::Bool(_), 't') | (Value::Text(_) | Value::Time(_) | Value::Duration(_), 's') => cut(),
-            (Value::Text(_) | Value::Time(_) | Value::Duration(_), 'q') => quoted(&cut(), '"'),
-            (Value::Text(_), 'x') => cut().bytes().map(|byte| format!("{byte:02x}")).collect(),
-            (Value::Text(_), 'X') => cut().bytes().map(|byte| format!("{byte:02X}")).collect(),
+            (_, 'v') | (Value::Bool(_), 't') | (Value::Text(_) | Value::Time(_) | Value::Duration(_), 's') => {
+                truncated()
+            }
+            (Value::Text(_) | Value::Time(_) | Value::Duration(_), 'q') => quoted(&truncated(), '"'),
+            (Value::Text(_), 'x') => truncated().bytes().map(|byte| format!("{byte:02x}")).collect(),
+            (Value::Text(_), 'X') => truncated().bytes().map(|byte| format!("{byte:02X}")).collect(),
             (Value::Int(code), 'c') => character(code).into(),
             (Value::Int(code), 'q') => quoted(&character(code).to_string(), '\''),
             (Value::Int(code), 'U') => format!("U+{code:04X}"),
@@ -161,12 +188,13 @@ impl Verb<'_> {
     }
 }
 
-/// The letters after a backslash, and what they stand for.
+/// The letters that may follow a backslash, and the characters that they stand for.
 pub const ESCAPES: [(char, char); 8] =
     [('a', '\x07'), ('b', '\x08'), ('f', '\x0c'), ('n', '\n'), ('r', '\r'), ('t', '\t'), ('v', '\x0b'), ('\\', '\\')];
 
+/// Go's `strconv.Quote`, with either kind of quote.
 fn quoted(text: &str, quote: char) -> String {
-    let spell = |character: char| match ESCAPES.iter().find(|(_, it)| *it == character) {
+    let escape = |character: char| match ESCAPES.iter().find(|(_, escaped)| *escaped == character) {
         Some((letter, _)) => format!("\\{letter}"),
         None if character == quote => format!("\\{quote}"),
         None if character.is_ascii_control() => format!("\\x{:02x}", character as u32),
@@ -175,5 +203,5 @@ fn quoted(text: &str, quote: char) -> String {
         }
         None => character.into(),
     };
-    format!("{quote}{}{quote}", text.chars().map(spell).collect::<String>())
+    format!("{quote}{}{quote}", text.chars().map(escape).collect::<String>())
 }

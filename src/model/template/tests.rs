@@ -1,3 +1,5 @@
+//! Tests of the template language against Go's behaviour, and of its limits.
+
 use proptest::prelude::*;
 
 use super::*;
@@ -14,11 +16,12 @@ fn render(source: &str) -> Result<String, String> {
         ("At", Value::Time("2027-02-03T16:05:09.12Z".parse().unwrap())),
         ("Every", Period::seconds(90).into()),
     ];
-    Template::parse(source).and_then(|template| template.render(Value::Object(data.into()))).map_err(|why| why.0)
+    let template = Template::parse(source).map_err(|error| error.to_string())?;
+    template.render(Value::Object(data.into())).map_err(|error| error.to_string())
 }
 
 #[test]
-fn the_language_means_what_it_does_in_go() {
+fn templates_render_as_in_go() {
     for (source, expected) in [
         ("a \n{{- /* }} */ -}} b {{- 3 -}} c {{-3}} }}", "ab3c -3 }}"),
         ("{{with .Empty}}1{{else with .N}}{{.}}{{$.N}}{{else}}2{{end}}", "33"),
@@ -64,22 +67,22 @@ fn the_language_means_what_it_does_in_go() {
 }
 
 #[test]
-fn a_mistake_is_named_with_its_line() {
+fn an_error_gives_its_cause_and_its_line() {
     for (source, cause) in [
         ("\n{{.Nmae}}", "line 2: there is no field Nmae; did you mean `Name`?"),
         ("{{.Name.Format 1}}", "no field Format in a string"),
-        ("{{if 1}}", "where {{end}} should come"),
-        ("{{end}}", "belongs to no if"),
+        ("{{if 1}}", "expected {{end}}, but the template ends"),
+        ("{{end}}", "has no matching if"),
         ("{{.Name | upper}}", "no function upper"),
         ("{{$x}}", "$x has not been declared"),
-        ("{{.Name", "where }} or a space should come"),
+        ("{{.Name", "expected }} or a space, but the template ends"),
         ("{{'ab'}}", "double quotes"),
         ("{{break}}", "outside a range"),
         (r#"{{eq .N "3"}}"#, "eq cannot take (int, string)"),
         ("{{index .List 3}}", "out of range"),
         ("{{slice .Name 2 1}}", "out of range"),
     ] {
-        assert!(render(source).is_err_and(|why| why.contains(cause)), "{source}: {:?}", render(source));
+        assert!(render(source).is_err_and(|error| error.contains(cause)), "{source}: {:?}", render(source));
     }
 }
 
@@ -94,7 +97,7 @@ fn depth_work_and_output_are_bounded() {
         ("{{$a := .Name}}{{range 99}}{{$a = print $a $a}}{{end}}".into(), "64 KiB"),
         (r#"{{printf "%900000d" 1}}"#.into(), "64 KiB"),
     ] {
-        assert!(render(&source).is_err_and(|why| why.contains(cause)), "{source:.60}");
+        assert!(render(&source).is_err_and(|error| error.contains(cause)), "{source:.60}");
     }
 }
 
@@ -103,6 +106,6 @@ proptest! {
 
     #[test]
     fn any_text_renders_or_is_refused_with_a_line(source in r#"(\{\{-? ?(printf "%[-+#0*.\[1\]9]{0,4}[a-xé]?" |if |range |slice |index |\(|\$a ?:?= ?)?( ?(\.Name|\.At|\.List|\.|\$a?|-?[0-9.x]{1,3}|"\\?[é0-9ux]{0,3}"|'é'|\)|\||end|else)){1,3} ?-?\}?\}é?){1,3}"#) {
-        prop_assert!(render(&source).err().is_none_or(|why| why.starts_with("line ")));
+        prop_assert!(render(&source).err().is_none_or(|error| error.starts_with("line ")));
     }
 }

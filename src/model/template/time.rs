@@ -4,7 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::Value::{self, Duration, Float, Int, Text, Time};
 
-/// The parts of Go's reference time, each before any that it begins with, and what `strftime` calls them.
+/// The elements of a Go time layout, with their `strftime` patterns. Each comes before any that is a prefix of it.
 #[rustfmt::skip]
 const LAYOUT_ELEMENTS: [(&str, &str); 33] = [
     ("January", "%B"), ("Jan", "%b"), ("Monday", "%A"), ("Mon", "%a"), ("MST", "UTC"), ("PM", "%p"), ("pm", "%P"),
@@ -15,33 +15,47 @@ const LAYOUT_ELEMENTS: [(&str, &str); 33] = [
     ("Z07:00:00", "Z"), ("Z07:00", "Z"), ("Z0700", "Z"), ("Z07", "Z"),
 ];
 
+/// Go's `Time.Format`, whose `layout` shows how to write the reference time `Mon Jan 2 15:04:05 MST 2006`.
 pub fn format(at: Timestamp, mut layout: &str) -> String {
     let mut text = String::new();
     while let Some(first) = layout.chars().next() {
-        let is_word = |part: &str, rest: &str| matches!(part, "Jan" | "Mon") && rest.starts_with(char::is_lowercase);
-        let part =
-            LAYOUT_ELEMENTS.iter().find(|(part, _)| layout.strip_prefix(part).is_some_and(|rest| !is_word(part, rest)));
-        let (length, written) = match part {
-            Some((part, pattern)) => (part.len(), at.strftime(pattern).to_string()),
+        let element = LAYOUT_ELEMENTS.iter().find(|(element, _)| starts_with_element(layout, element));
+        let (length, formatted) = match element {
+            Some((element, pattern)) => (element.len(), at.strftime(pattern).to_string()),
             None => fraction(at, layout).unwrap_or((first.len_utf8(), first.into())),
         };
-        text += &written;
+        text += &formatted;
         layout = &layout[length..];
     }
     text
 }
 
-/// `.000` keeps its zeros, and `.999` drops them.
-fn fraction(at: Timestamp, layout: &str) -> Option<(usize, String)> {
-    let digits = layout.strip_prefix(['.', ','])?;
-    let kind = digits.chars().next().filter(|digit| matches!(digit, '0' | '9'))?;
-    let rest =
-        Some(digits.trim_start_matches(kind)).filter(|rest| !rest.starts_with(|next: char| next.is_ascii_digit()))?;
-    let count = digits.len() - rest.len();
-    let full = format!("{}{:.count$}", &layout[..1], format!("{:09}", at.subsec_nanosecond()));
-    Some((1 + count, if kind == '9' { full.trim_end_matches('0').trim_end_matches(['.', ',']).into() } else { full }))
+/// `Jan` and `Mon` do not count at the start of a longer word, such as `Month`.
+fn starts_with_element(layout: &str, element: &str) -> bool {
+    let Some(rest) = layout.strip_prefix(element) else { return false };
+    !(matches!(element, "Jan" | "Mon") && rest.starts_with(char::is_lowercase))
 }
 
+/// Formats the fraction of a second, if `layout` starts with one. Returns its length in the layout, and the text.
+///
+/// `.000` keeps trailing zeros, and `.999` drops them.
+fn fraction(at: Timestamp, layout: &str) -> Option<(usize, String)> {
+    let digits = layout.strip_prefix(['.', ','])?;
+    let digit @ ('0' | '9') = digits.chars().next()? else { return None };
+    let rest = digits.trim_start_matches(digit);
+    if rest.starts_with(|next: char| next.is_ascii_digit()) {
+        return None;
+    }
+    let count = digits.len() - rest.len();
+    let nanos = format!("{:09}", at.subsec_nanosecond());
+    let mut text = format!("{}{nanos:.count$}", &layout[..1]);
+    if digit == '9' {
+        text = text.trim_end_matches('0').trim_end_matches(['.', ',']).into();
+    }
+    Some((1 + count, text))
+}
+
+/// Calls a method of `time.Time`. `None` if there is none with this name and these arguments.
 pub fn call_time_method(at: Timestamp, name: &str, arguments: &[Value]) -> Option<Value> {
     let number = |layout| format(at, layout).parse().ok().map(Int);
     Some(match (name, arguments) {
@@ -67,6 +81,7 @@ pub fn call_time_method(at: Timestamp, name: &str, arguments: &[Value]) -> Optio
     })
 }
 
+/// Calls a method of `time.Duration`. `None` if there is none with this name and these arguments.
 pub fn call_duration_method(nanos: i64, name: &str, arguments: &[Value]) -> Option<Value> {
     Some(match (name, arguments) {
         ("String", []) => Duration(nanos).to_string().into(),

@@ -1,12 +1,13 @@
-//! What a template works on. Copies are cheap.
+//! The values that a template works with.
 
 use std::{collections::BTreeMap, fmt, rc::Rc, time::Duration};
 
 use jiff::Timestamp;
 
-use super::time;
-use crate::model::{Invalid, Period, invalid, text::did_you_mean};
+use super::{RenderError, render_error, time};
+use crate::model::{Period, text::did_you_mean};
 
+/// A Go value. It is cheap to clone.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Value {
     Nil,
@@ -16,6 +17,7 @@ pub enum Value {
     Text(Rc<str>),
     List(Rc<[Value]>),
     Map(Rc<BTreeMap<String, Value>>),
+    /// A struct, with its fields in order.
     Object(Rc<[(&'static str, Value)]>),
     Time(Timestamp),
     /// In nanoseconds.
@@ -35,6 +37,7 @@ impl From<Period> for Value {
 }
 
 impl Value {
+    /// Go's truth of a value: false if it is zero or empty.
     pub(super) fn is_true(&self) -> bool {
         match self {
             Self::Nil => false,
@@ -45,6 +48,7 @@ impl Value {
         }
     }
 
+    /// The length of a string in bytes, or of a list or a map.
     pub(super) fn len(&self) -> Option<usize> {
         match self {
             Self::Text(text) => Some(text.len()),
@@ -54,7 +58,7 @@ impl Value {
         }
     }
 
-    /// As Go calls it.
+    /// The name of the type in Go.
     pub(super) fn type_name(&self) -> &'static str {
         match self {
             Self::Nil => "nil",
@@ -70,35 +74,38 @@ impl Value {
         }
     }
 
-    /// A field, an entry, or the result of a method. A label that is not set is empty, as in Alertmanager.
-    pub(super) fn member(&self, name: &str, arguments: &[Self]) -> Result<Self, Invalid> {
-        let unknown = |advice: String| invalid!("there is no field {name} in a {}{advice}", self.type_name());
+    /// Evaluates `.name`: a field, a map entry or a method call. A missing entry is empty, as in Alertmanager.
+    pub(super) fn member(&self, name: &str, arguments: &[Self]) -> Result<Self, RenderError> {
+        let unknown = |advice: String| {
+            RenderError::UnknownField(format!("there is no field {name} in a {}{advice}", self.type_name()))
+        };
         match self {
             Self::Time(at) => {
                 time::call_time_method(*at, name, arguments).ok_or_else(|| unknown(" with such arguments".into()))
             }
             Self::Duration(nanos) => time::call_duration_method(*nanos, name, arguments)
                 .ok_or_else(|| unknown(" with such arguments".into())),
-            Self::Map(_) | Self::Object(_) if !arguments.is_empty() => Err(invalid!("{name} takes no arguments")),
+            Self::Map(_) | Self::Object(_) if !arguments.is_empty() => Err(render_error!("{name} takes no arguments")),
             Self::Map(entries) => Ok(entries.get(name).cloned().unwrap_or(Self::Text("".into()))),
-            Self::Object(fields) => match fields.iter().find(|(its, _)| *its == name) {
+            Self::Object(fields) => match fields.iter().find(|(field, _)| *field == name) {
                 Some((_, value)) => Ok(value.clone()),
                 None => {
-                    Err(invalid!("there is no field {name}{}", did_you_mean(name, fields.iter().map(|(its, _)| *its))))
+                    let known = fields.iter().map(|(field, _)| *field);
+                    Err(RenderError::UnknownField(format!("there is no field {name}{}", did_you_mean(name, known))))
                 }
             },
             _ => Err(unknown(String::new())),
         }
     }
 
-    /// Go prints what holds other values by printing those, with spaces between them. `None` for any other value.
+    /// Formats a list, a map or a struct as Go does, using `print` for each element. `None` for any other value.
     pub(super) fn join<E>(&self, mut print: impl FnMut(&Self) -> Result<String, E>) -> Option<Result<String, E>> {
         let (open, parts, close): (_, Result<Vec<String>, E>, _) = match self {
             Self::List(items) => ("[", items.iter().map(print).collect(), "]"),
             Self::Map(entries) => {
-                ("map[", entries.iter().map(|(key, it)| Ok(format!("{key}:{}", print(it)?))).collect(), "]")
+                ("map[", entries.iter().map(|(key, value)| Ok(format!("{key}:{}", print(value)?))).collect(), "]")
             }
-            Self::Object(fields) => ("{", fields.iter().map(|(_, it)| print(it)).collect(), "}"),
+            Self::Object(fields) => ("{", fields.iter().map(|(_, value)| print(value)).collect(), "}"),
             _ => return None,
         };
         Some(parts.map(|parts| format!("{open}{}{close}", parts.join(" "))))
@@ -115,14 +122,20 @@ impl fmt::Display for Value {
             Self::Text(text) => f.write_str(text),
             Self::Time(at) => f.write_str(&time::format(*at, "2006-01-02 15:04:05.999999999 -0700 MST")),
             Self::Duration(nanos) => {
-                write!(f, "{}{}", if *nanos < 0 { "-" } else { "" }, Period(Duration::from_nanos(nanos.unsigned_abs())))
+                let sign = if *nanos < 0 { "-" } else { "" };
+                write!(f, "{sign}{}", Period(Duration::from_nanos(nanos.unsigned_abs())))
             }
-            other => f.write_str(&other.join(|it| Ok::<_, fmt::Error>(it.to_string())).unwrap_or(Ok("<nil>".into()))?),
+            Self::Nil | Self::List(_) | Self::Map(_) | Self::Object(_) => {
+                match self.join(|element| Ok::<_, fmt::Error>(element.to_string())) {
+                    Some(joined) => f.write_str(&joined?),
+                    None => f.write_str("<nil>"),
+                }
+            }
         }
     }
 }
 
-/// It has a sign, and two digits at least.
+/// Rewrites the exponent of a number as Go prints it: with a sign, and at least two digits.
 pub(super) fn with_go_exponent(text: &str) -> String {
     match text.split_once('e').and_then(|(digits, exponent)| Some((digits, exponent.parse::<i32>().ok()?))) {
         Some((digits, exponent)) => format!("{digits}e{exponent:+03}"),
