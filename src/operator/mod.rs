@@ -1,5 +1,6 @@
 //! `qu operator`: Kubernetes resources in, their status out. See `DESIGN.md` beside this file.
 
+mod cache;
 mod coverage;
 mod desired;
 mod discoverer;
@@ -14,7 +15,6 @@ mod tenancy;
 #[cfg(test)]
 mod tests;
 mod unwatched;
-mod watch;
 mod writer;
 
 use std::{convert::Infallible, time::Duration};

@@ -13,13 +13,13 @@ use tracing::{info, warn};
 
 use super::{
     Options,
+    cache::{Resources, Seen},
     desired::{Inputs, Plan, SecretValues, SyncError, plan},
     discoverer::Discoverer,
     discovery,
     resource::{Kind, ResourceKey},
     secrets, status,
     unwatched::Unwatched,
-    watch::{Resources, Seen},
     writer::StatusWriter,
 };
 use crate::{

@@ -42,9 +42,9 @@ fn in_force(resources: &BTreeMap<ResourceKey, Resource>) -> Items {
 #[test]
 fn the_committed_definitions_are_those_of_the_types() {
     for (plural, committed) in [
-        ("uptimechecks", include_str!("../../crds/uptimechecks.yaml")),
-        ("uptimealerts", include_str!("../../crds/uptimealerts.yaml")),
-        ("uptimesilences", include_str!("../../crds/uptimesilences.yaml")),
+        ("uptimechecks", include_str!("../../../crds/uptimechecks.yaml")),
+        ("uptimealerts", include_str!("../../../crds/uptimealerts.yaml")),
+        ("uptimesilences", include_str!("../../../crds/uptimesilences.yaml")),
     ] {
         assert!(
             super::definitions(Some(plural)) == committed,
