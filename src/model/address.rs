@@ -1,4 +1,4 @@
-//! Hosts and ports: the one parser behind targets, peers, resolvers and mail servers.
+//! Hosts and `host:port` addresses. Targets, peers, resolvers and mail servers all use these parsers.
 
 use std::{
     fmt,
@@ -8,10 +8,16 @@ use std::{
 
 use super::{Invalid, invalid, redact, serde_as_text};
 
+const DNS_PORT: u16 = 53;
+/// The limit of DNS, plus one for a trailing dot.
+const MAX_NAME_LENGTH: usize = 254;
+const MAX_LABEL_LENGTH: usize = 63;
+
+/// An IP address or a DNS name.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Host {
     Ip(IpAddr),
-    /// In lower case and punycode, with its trailing dot if it had one.
+    /// In lower case and Punycode. A trailing dot is kept.
     Name(String),
 }
 
@@ -19,22 +25,22 @@ impl FromStr for Host {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-        if let Ok(ip) = bare.parse() {
+        let unbracketed = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+        if let Ok(ip) = unbracketed.parse() {
             return Ok(Self::Ip(ip));
         }
-        let is_label = |label: &str| {
-            (1..=63).contains(&label.len()) && label.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
-        };
         match url::Host::parse(text) {
-            Ok(url::Host::Domain(name))
-                if name.len() <= 254 && name.strip_suffix('.').unwrap_or(&name).split('.').all(is_label) =>
-            {
-                Ok(Self::Name(name))
-            }
+            Ok(url::Host::Domain(name)) if is_dns_name(&name) => Ok(Self::Name(name)),
             _ => Err(invalid!("{:?} is neither a host name nor an IP address", redact(text))),
         }
     }
+}
+
+/// Whether an ASCII name is valid in DNS. Underscores are allowed, as in `_dmarc.example.com`.
+fn is_dns_name(name: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    let is_label = |label: &str| (1..=MAX_LABEL_LENGTH).contains(&label.len()) && label.bytes().all(is_allowed);
+    name.len() <= MAX_NAME_LENGTH && name.strip_suffix('.').unwrap_or(name).split('.').all(is_label)
 }
 
 impl fmt::Display for Host {
@@ -55,22 +61,24 @@ pub struct Address {
 serde_as_text!(Address);
 
 impl Address {
-    /// Where a URL leads.
+    /// The host and port of a URL. The port defaults to that of the scheme.
     pub fn of_url(url: &url::Url) -> Result<Self, Invalid> {
         let host = url.host_str().unwrap_or_default().parse()?;
         Ok(Self { host, port: url.port_or_known_default().unwrap_or_default() })
     }
 
-    /// A host, with `port` unless it names another.
-    pub fn parse_with_port(text: &str, port: u16) -> Result<Self, Invalid> {
-        text.parse().map(|host| Self { host, port }).or_else(|_| text.parse())
+    /// Parses `host` or `host:port`.
+    pub fn parse_with_port(text: &str, default_port: u16) -> Result<Self, Invalid> {
+        match text.parse::<Host>() {
+            Ok(host) => Ok(Self { host, port: default_port }),
+            Err(_) => text.parse(),
+        }
     }
 
-    /// A DNS server: an IP address, with port 53 unless it names another.
+    /// Parses the address of a DNS server: an IP address, with an optional port.
     pub fn parse_resolver(text: &str) -> Result<SocketAddr, Invalid> {
-        match (text.parse(), text.parse()) {
-            (Ok(Host::Ip(ip)), _) => Ok(SocketAddr::new(ip, 53)),
-            (_, Ok(Self { host: Host::Ip(ip), port })) => Ok(SocketAddr::new(ip, port)),
+        match Self::parse_with_port(text, DNS_PORT) {
+            Ok(Self { host: Host::Ip(ip), port }) => Ok(SocketAddr::new(ip, port)),
             _ => Err(invalid!("resolver {text:?} must be an IP address, as in 192.0.2.53 or 192.0.2.53:5353")),
         }
     }
@@ -80,17 +88,20 @@ impl FromStr for Address {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let refuse =
-            |why: &str| invalid!("{:?} {why}; write host:port, as in db.example.com:5432 or [::1]:5432", redact(text));
+        let error = |problem: &str| {
+            invalid!("{:?} {problem}; write host:port, as in db.example.com:5432 or [::1]:5432", redact(text))
+        };
         if text.contains('/') {
-            return Err(refuse("is a URL or a path"));
+            return Err(error("is a URL or a path"));
         }
-        let (host, port) = text
-            .rsplit_once(':')
-            .filter(|(host, _)| !host.contains(':') || host.ends_with(']'))
-            .ok_or_else(|| refuse("has no port"))?;
-        let port = port.parse().ok().filter(|port| *port != 0).ok_or_else(|| refuse("has no port from 1 to 65535"))?;
-        Ok(Self { host: host.parse().map_err(|_| refuse("has no valid host"))?, port })
+        let (host, port) = match text.rsplit_once(':') {
+            // Without brackets, the last group of an IPv6 address is not a port.
+            Some((host, port)) if !host.contains(':') || host.ends_with(']') => (host, port),
+            _ => return Err(error("has no port")),
+        };
+        let Ok(port @ 1..) = port.parse::<u16>() else { return Err(error("has no port from 1 to 65535")) };
+        let host = host.parse().map_err(|_| error("has no valid host"))?;
+        Ok(Self { host, port })
     }
 }
 
@@ -114,15 +125,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn unusual_hosts_are_hosts() {
-        for (typed, dialled) in [
+    fn unusual_hosts_are_accepted_and_normalized() {
+        for (typed, normalized) in [
             ("::1", "::1"),
             ("[::1]", "::1"),
             ("münchen.test", "xn--mnchen-3ya.test"),
             ("_dmarc.A.test", "_dmarc.a.test"),
             ("my_host.test.", "my_host.test."),
         ] {
-            assert_eq!(typed.parse::<Host>().unwrap().to_string(), dialled);
+            assert_eq!(typed.parse::<Host>().unwrap().to_string(), normalized);
         }
         for typed in ["", "a..b", "a b", "10.0.0", "300.0.0.1", "a:80", "*.test"] {
             assert!(typed.parse::<Host>().is_err(), "{typed}");

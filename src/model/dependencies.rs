@@ -1,83 +1,93 @@
-//! Walking from a check to those that it depends on, or to those that depend on it.
+//! Graph algorithms for the dependencies between checks. A graph is a function from a node to its neighbours.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Every change of a verdict walks its kin, which along a longer chain would take quadratic time.
+/// The limit on a chain of dependencies.
+///
+/// Every change of a verdict walks the chain, so an outage along an unbounded one would take quadratic time.
 pub const MAX_DEPENDENCY_DEPTH: usize = 16;
 
-/// All that `next` leads to from `start`, nearest first. It includes `start` only if that is on a cycle.
+/// The nodes that can be reached from `start`, nearest first. This includes `start` only if it is on a cycle.
 pub fn reachable<T: Ord + Copy, I: IntoIterator<Item = T>>(start: T, next: impl Fn(T) -> I) -> Vec<T> {
     reachable_by_depth(start, next).flatten().collect()
 }
 
-/// The same, by the number of steps that it takes.
+/// Like [`reachable`], but grouped by distance: the neighbours of `start`, then theirs, and so on.
 pub fn reachable_by_depth<T: Ord + Copy, I: IntoIterator<Item = T>>(
     start: T,
     next: impl Fn(T) -> I,
 ) -> impl Iterator<Item = Vec<T>> {
-    let (mut seen, mut latest) = (BTreeSet::new(), vec![start]);
+    let mut seen = BTreeSet::new();
+    let mut frontier = vec![start];
     std::iter::from_fn(move || {
-        latest = latest.iter().flat_map(|it| next(*it)).filter(|other| seen.insert(*other)).collect();
-        (!latest.is_empty()).then(|| latest.clone())
+        frontier = frontier.iter().flat_map(|node| next(*node)).filter(|node| seen.insert(*node)).collect();
+        if frontier.is_empty() { None } else { Some(frontier.clone()) }
     })
 }
 
-/// The nodes on a cycle that `starts` lead to. Those that can reach each other have the same number.
+/// Finds the nodes that are on a cycle, among those that can be reached from `starts`.
 ///
-/// This is Tarjan's algorithm, which follows each link once. It does not recurse, since a chain may be of any length.
+/// Each is mapped to the number of its strongly connected component, so nodes that reach each other have the same number.
+/// This is Tarjan's algorithm, which follows each edge once. It uses an explicit stack, since a chain may be of any length.
 pub fn find_cycles<T: Ord + Copy, I: IntoIterator<Item = T>>(
     starts: impl IntoIterator<Item = T>,
     next: impl Fn(T) -> I,
 ) -> BTreeMap<T, usize> {
-    /// The number of a node whose component is complete.
+    /// The index of a node whose component is complete. It is higher than any other, so it never lowers a low link.
     const DONE: usize = usize::MAX;
-    let mut numbers: BTreeMap<T, usize> = BTreeMap::new();
-    let mut unfinished = Vec::new();
+    // The nodes whose component is not complete, and the index in that stack of every node seen so far.
+    let mut stack = Vec::new();
+    let mut indexes: BTreeMap<T, usize> = BTreeMap::new();
     let mut path: Vec<Visit<I::IntoIter>> = Vec::new();
     let mut on_cycles = BTreeMap::new();
     let mut starts = starts.into_iter();
     loop {
-        let link = match path.last_mut() {
-            Some(visit) => visit.links.next(),
+        let neighbour = match path.last_mut() {
+            Some(visit) => visit.edges.next(),
             None => starts.next(),
         };
-        let lowest = if let Some(node) = link {
-            let Some(number) = numbers.get(&node) else {
-                let number = unfinished.len();
-                numbers.insert(node, number);
-                unfinished.push(node);
-                path.push(Visit { number, lowest: DONE, links: next(node).into_iter() });
+        let low_link = if let Some(node) = neighbour {
+            let Some(index) = indexes.get(&node) else {
+                // A new node: descend into it.
+                let index = stack.len();
+                indexes.insert(node, index);
+                stack.push(node);
+                path.push(Visit { index, low_link: DONE, edges: next(node).into_iter() });
                 continue;
             };
-            *number
+            *index
         } else {
+            // The current node has no more edges: return to its parent.
             let Some(visit) = path.pop() else { return on_cycles };
-            if visit.lowest < visit.number {
-                visit.lowest
+            if visit.low_link < visit.index {
+                visit.low_link
             } else {
+                // It is the root of a component, which is a cycle if some edge has led back to the root.
+                let is_cycle = visit.low_link == visit.index;
                 let component = on_cycles.len();
-                for node in unfinished.drain(visit.number..) {
-                    numbers.insert(node, DONE);
-                    if visit.lowest == visit.number {
+                for node in stack.drain(visit.index..) {
+                    indexes.insert(node, DONE);
+                    if is_cycle {
                         on_cycles.insert(node, component);
                     }
                 }
                 DONE
             }
         };
-        if let Some(visit) = path.last_mut() {
-            visit.lowest = visit.lowest.min(lowest);
+        if let Some(parent) = path.last_mut() {
+            parent.low_link = parent.low_link.min(low_link);
         }
     }
 }
 
-/// A node on the path of the search in [`cycles`].
-struct Visit<L> {
-    /// Its position among the nodes whose component is not complete.
-    number: usize,
-    /// The lowest number that its links have led to.
-    lowest: usize,
-    links: L,
+/// A node on the current path of the depth-first search in [`find_cycles`].
+struct Visit<E> {
+    /// Its position in the stack.
+    index: usize,
+    /// The lowest index that its edges have led to so far.
+    low_link: usize,
+    /// The edges that have not been followed yet.
+    edges: E,
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! One-use invitations to join.
+//! Enrollment tokens: single-use invitations to join a cluster.
 
 use std::str::FromStr;
 
@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use super::{Address, Fingerprint, Invalid, NodeId, RaftId, Secret, invalid, is_default};
 
-/// What the cluster keeps of a token.
+/// The cluster's record of an [`EnrollmentToken`]. It holds only a hash of the token's secret.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Enrollment {
     pub id: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub name: String,
     pub secret_hash: String,
+    /// Whether the node that uses the token joins without `qu enroll approve`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub auto_approve: bool,
     pub created_by: NodeId,
@@ -24,7 +25,7 @@ pub struct Enrollment {
     pub pending_join: Option<PendingJoin>,
 }
 
-/// A node that has used a token and waits for approval.
+/// A node that has used a token, and is waiting for approval.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PendingJoin {
     pub node_id: NodeId,
@@ -35,7 +36,7 @@ pub struct PendingJoin {
     pub raft_id: RaftId,
 }
 
-/// What a person carries to the new host.
+/// The token that `qu enroll create` prints and `qu enroll join` takes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct EnrollmentToken {
     pub id: String,
@@ -44,6 +45,7 @@ pub struct EnrollmentToken {
     pub expires_at: Timestamp,
 }
 
+/// A member that the new node can contact, with the key that this member must present.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Endpoint {
     pub advertise: Address,
@@ -51,6 +53,7 @@ pub struct Endpoint {
 }
 
 impl EnrollmentToken {
+    /// The token as users copy it: JSON in unpadded base64url.
     pub fn encode(&self) -> String {
         BASE64_URL_SAFE_NO_PAD.encode(serde_json::to_vec(self).expect("a token is plain data"))
     }
@@ -60,10 +63,10 @@ impl FromStr for EnrollmentToken {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        // Terminals and mail wrap long lines.
+        // Terminals and email clients wrap long lines, so whitespace is ignored.
         let compact: String = text.split_whitespace().collect();
-        let json = BASE64_URL_SAFE_NO_PAD.decode(compact).ok();
-        json.and_then(|json| serde_json::from_slice(&json).ok())
-            .ok_or_else(|| invalid!("that is not an enrollment token; copy all of it from `qu enroll create`"))
+        let malformed = || invalid!("that is not an enrollment token; copy all of it from `qu enroll create`");
+        let json = BASE64_URL_SAFE_NO_PAD.decode(compact).map_err(|_| malformed())?;
+        serde_json::from_slice(&json).map_err(|_| malformed())
     }
 }

@@ -1,4 +1,4 @@
-//! Identifiers.
+//! Identifiers of nodes, clusters and items.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Invalid, serde_as_text, validate_name};
 
-/// The name by which people know a node. The lowest is the preferred master.
+/// The name by which users know a node. Among nodes of equal priority, the lowest id is the preferred leader.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(Arc<str>);
 serde_as_text!(NodeId);
@@ -21,7 +21,8 @@ impl FromStr for NodeId {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        validate_name("node id", text).map(|()| Self(text.into()))
+        validate_name("node id", text)?;
+        Ok(Self(text.into()))
     }
 }
 
@@ -31,6 +32,7 @@ impl fmt::Display for NodeId {
     }
 }
 
+/// Declares a `u64` newtype that is displayed as 16 hex digits.
 macro_rules! numeric_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -52,20 +54,23 @@ macro_rules! numeric_id {
 }
 
 numeric_id! {
-    /// Names one store, not one node: a node that lost its disk has forgotten its votes, so Raft must meet a stranger.
+    /// A node's identity in Raft. It belongs to one store, and not to the node.
+    ///
+    /// A node that has lost its disk has forgotten its votes, so Raft must treat it as a new member.
     RaftId
 }
 numeric_id! {
-    /// Drawn when a cluster is founded or recovered, and compared in every handshake.
+    /// A random id that is chosen when a cluster is bootstrapped or recovered. Every handshake compares it.
     ClusterId
 }
 numeric_id! {
-    /// A check's or an alert's place in the configuration. It outlives a rename, and a replacement under one name.
+    /// The internal key of a check, an alert or a silence. It survives a rename, and a replacement under the same name.
     ItemKey
 }
 
-/// Spells random bytes as a version 4 UUID.
+/// Formats random bytes as a version 4 UUID.
 pub fn uuid_v4(mut random: [u8; 16]) -> String {
+    // Set the bits of the version and of the variant.
     random[6] = random[6] & 0x0f | 0x40;
     random[8] = random[8] & 0x3f | 0x80;
     let hex = format!("{:032x}", u128::from_be_bytes(random));

@@ -1,7 +1,7 @@
-//! Limits on the shape of YAML and JSON input.
+//! Limits on the structure of YAML and JSON input.
 //!
-//! A file's size does not bound its cost: a map takes five bytes to write and 700 to hold, and an alias repeats any
-//! amount. So input is measured in a first pass that builds nothing, and refused at the first limit that it passes.
+//! A file's size does not bound the memory that it needs: a map takes five bytes to write and 700 to hold, and an alias can
+//! repeat any amount. So a first pass, which builds nothing, measures the input and rejects it as soon as it exceeds a limit.
 
 use std::collections::HashMap;
 
@@ -9,13 +9,15 @@ use serde_saphyr::granit_parser::{self, Event, Parser};
 
 use super::{Invalid, invalid};
 
-pub const MAX_DEPTH: usize = 16;
-/// Of one list or map, and the documents of one file.
+pub(super) const MAX_DEPTH: usize = 16;
+/// The limit on the entries of one list or map, and on documents and anchors.
 const MAX_ENTRIES: usize = 500_000;
-/// Twelve for each of 100,000 checks.
+/// Enough for 100,000 checks with twelve lists and maps each.
 const MAX_COLLECTIONS: usize = 1_200_000;
 const MAX_VALUES: usize = 10_000_000;
 const MAX_TEXT_BYTES: usize = super::yaml::MAX_FILE_BYTES as usize;
+/// The anchor id that the parser gives to a node without an anchor.
+const NO_ANCHOR: usize = 0;
 
 /// An amount of input, with its aliases expanded.
 #[derive(Debug, Clone, Copy, Default)]
@@ -34,15 +36,16 @@ impl Size {
     }
 }
 
-/// A list or map whose end has not been reached.
+/// A list or map whose end has not been reached yet.
 struct OpenCollection {
     anchor: usize,
     size: Size,
+    /// A key and its value count as two.
     children: usize,
     max_children: usize,
 }
 
-/// What has been read so far. Files that are in memory together share one.
+/// Counts the input that has been read so far. Files that are in memory at the same time share one budget.
 #[derive(Debug, Default)]
 pub struct InputBudget {
     used: Size,
@@ -50,19 +53,22 @@ pub struct InputBudget {
 }
 
 impl InputBudget {
-    /// Adds `text` to what has been read, and returns how many values it has. A syntax error or too deep a nesting ends
-    /// the count and is left to the parser, which must therefore stop at about that many values.
-    pub fn charge(&mut self, text: &str) -> Result<usize, Invalid> {
+    /// Charges `text` to the budget, and returns how many values it has.
+    ///
+    /// Counting stops at a syntax error or at nesting that is too deep, and the real parser reports those. That parser must
+    /// therefore be limited to about the returned number of values.
+    pub(super) fn charge(&mut self, text: &str) -> Result<usize, Invalid> {
         let values_before = self.used.values;
         let mut open: Vec<OpenCollection> = Vec::new();
         let mut anchors: HashMap<usize, Size> = HashMap::new();
         let parser = Parser::new_from_str_with_options(text, granit_parser::options! { emit_comments: false });
         for (event, span) in parser.map_while(Result::ok) {
-            let refuse = |excess: String| invalid!("line {}: the input has {excess}", span.start.line());
+            let too_large = |excess: String| invalid!("line {}: the input has {excess}", span.start.line());
+            // The anchor and the total size of the node that this event completes.
             let (anchor, size) = match event {
                 Event::DocumentStart { .. } => {
                     self.documents += 1;
-                    self.spend(Size::default()).map_err(refuse)?;
+                    self.spend(Size::default()).map_err(too_large)?;
                     continue;
                 }
                 Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
@@ -70,7 +76,7 @@ impl InputBudget {
                         break;
                     }
                     let size = Size { collections: 1, values: 1, text_bytes: 0 };
-                    self.spend(size).map_err(refuse)?;
+                    self.spend(size).map_err(too_large)?;
                     let per_entry = if matches!(event, Event::MappingStart { .. }) { 2 } else { 1 };
                     open.push(OpenCollection {
                         anchor: anchor_id,
@@ -86,35 +92,35 @@ impl InputBudget {
                 }
                 Event::Scalar { value, anchor_id, .. } => {
                     let size = Size { collections: 0, values: 1, text_bytes: value.len() };
-                    self.spend(size).map_err(refuse)?;
+                    self.spend(size).map_err(too_large)?;
                     (anchor_id, size)
                 }
                 Event::Alias { anchor_id, .. } => {
-                    // An alias inside its own anchor is an error.
+                    // An alias inside its own anchor is an error, which the real parser reports.
                     let Some(size) = anchors.get(&anchor_id).copied() else { break };
-                    self.spend(size).map_err(refuse)?;
-                    (0, size)
+                    self.spend(size).map_err(too_large)?;
+                    (NO_ANCHOR, size)
                 }
                 _ => continue,
             };
-            if anchor != 0 {
+            if anchor != NO_ANCHOR {
                 anchors.insert(anchor, size);
                 if anchors.len() > MAX_ENTRIES {
-                    return Err(refuse(format!("more than {MAX_ENTRIES} anchors")));
+                    return Err(too_large(format!("more than {MAX_ENTRIES} anchors")));
                 }
             }
             if let Some(parent) = open.last_mut() {
                 parent.size.add(size);
                 parent.children += 1;
                 if parent.children > parent.max_children {
-                    return Err(refuse(format!("a list or map of more than {MAX_ENTRIES} entries")));
+                    return Err(too_large(format!("a list or map of more than {MAX_ENTRIES} entries")));
                 }
             }
         }
         Ok(self.used.values - values_before)
     }
 
-    /// The error says which limit was passed.
+    /// Adds `size` to the total. The error says which limit was exceeded.
     fn spend(&mut self, size: Size) -> Result<(), String> {
         self.used.add(size);
         for (used, limit, unit) in [
@@ -138,7 +144,7 @@ mod tests {
     use super::*;
     use crate::model::yaml::{parse, parse_documents};
 
-    /// `count` copies of `value`, in a few lines.
+    /// A few lines of YAML that expand to `count` copies of `value`.
     fn repeated(value: &str, count: usize) -> String {
         format!("a: &a {value}\nb: &b [{}]\nc: [{}]\n", "*a,".repeat(100), "*b,".repeat(count / 100))
     }
@@ -150,8 +156,8 @@ mod tests {
             (repeated(&format!("[{}]", "1,".repeat(100)), 100_000), "more than 10000000 keys and values"),
             (repeated(&"x".repeat(2000), 100_000), "more than 134217728 bytes of text"),
         ] {
-            let refusal = parse::<Value>(text.as_bytes()).unwrap_err().0;
-            assert!(refusal.contains(limit), "{refusal}");
+            let error = parse::<Value>(text.as_bytes()).unwrap_err().0;
+            assert!(error.contains(limit), "{error}");
         }
     }
 
@@ -173,17 +179,17 @@ mod tests {
 
     #[test]
     fn defaults_may_be_merged_into_many_items() {
-        let text = format!("- &usual {{a: 1}}\n{}", "- <<: *usual\n".repeat(10_001));
+        let text = format!("- &defaults {{a: 1}}\n{}", "- <<: *defaults\n".repeat(10_001));
         assert_eq!(parse::<Value>(text.as_bytes()).unwrap()[10_001]["a"], 1);
     }
 
     #[test]
-    fn other_errors_are_still_the_parsers_to_explain() {
+    fn other_errors_are_reported_by_the_parser() {
         for (text, cause) in
             [("a: 1\nb: [1\n", "line 2"), (&("[".repeat(40) + &"]".repeat(40)), "epth"), ("a: &a [*a]", "line 1")]
         {
-            let refusal = parse_documents(text.as_bytes(), &mut InputBudget::default()).unwrap_err().0;
-            assert!(refusal.contains(cause), "{refusal}");
+            let error = parse_documents(text.as_bytes(), &mut InputBudget::default()).unwrap_err().0;
+            assert!(error.contains(cause), "{error}");
         }
     }
 }

@@ -1,42 +1,57 @@
-//! Labels and their selectors, spelled as in Kubernetes.
+//! Labels and label selectors, with the syntax of Kubernetes.
 
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use super::{Invalid, invalid, serde_as_text, text::shorten};
 
+/// The labels of a check, by name.
 pub type Labels = BTreeMap<String, String>;
 
-/// Set on the checks of resources, so that a selector can choose a namespace.
+/// The label that holds the namespace of a check that was made from a resource, so that a selector can match on it.
 pub const NAMESPACE_LABEL: &str = "quptime.io/namespace";
+/// The longest label key that Kubernetes allows, with its prefix.
+const MAX_LABEL_LENGTH: usize = 317;
 
-fn is_label_text(text: &str) -> bool {
-    text.len() <= 317 && text.chars().all(is_label_char)
-}
-
+/// Whether a character may appear in the name or the value of a label.
 pub fn is_label_char(character: char) -> bool {
     character.is_ascii_alphanumeric() || "-_./".contains(character)
 }
 
-pub fn validate_labels(labels: &Labels) -> Result<(), Invalid> {
-    let is_bad = |(name, value): &(&String, &String)| name.is_empty() || !is_label_text(name) || !is_label_text(value);
-    labels.iter().find(is_bad).map_or(Ok(()), |(name, _)| {
-        Err(invalid!("`labels`: the name and the value of {name:?} may hold only letters, digits, and - _ . /"))
-    })
+fn is_label_value(text: &str) -> bool {
+    text.len() <= MAX_LABEL_LENGTH && text.chars().all(is_label_char)
 }
 
-/// As in `team=db,env!=dev,tier in (a,b),paged,!test`. An empty one selects nothing.
+fn is_label_name(text: &str) -> bool {
+    !text.is_empty() && is_label_value(text)
+}
+
+pub fn validate_labels(labels: &Labels) -> Result<(), Invalid> {
+    for (name, value) in labels {
+        if !is_label_name(name) || !is_label_value(value) {
+            return Err(invalid!(
+                "`labels`: the name and the value of {name:?} may hold only letters, digits, and - _ . /"
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// A label selector, such as `team=db,env!=dev,tier in (a,b),paged,!test`.
+///
+/// Every term must match. Unlike in Kubernetes, an empty selector matches nothing.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Selector {
+    /// The selector as it was written, which is also how it is stored.
     text: String,
     terms: Vec<SelectorTerm>,
 }
 serde_as_text!(Selector);
 
-/// One condition of a selector: that a label has one of some values, or that it does not.
+/// One term of a selector: that a label has one of some values or, if negated, that it does not.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct SelectorTerm {
     pub name: String,
-    /// Empty for any.
+    /// If empty, the label only has to exist.
     pub values: Vec<String>,
     pub is_negated: bool,
 }
@@ -51,30 +66,43 @@ impl Selector {
     }
 
     pub fn matches(&self, labels: &Labels) -> bool {
-        let holds = |SelectorTerm { name, values, is_negated }: &SelectorTerm| {
-            *is_negated != labels.get(name).is_some_and(|value| values.is_empty() || values.contains(value))
-        };
-        !self.is_empty() && self.terms.iter().all(holds)
+        !self.is_empty() && self.terms.iter().all(|term| term.matches(labels))
     }
 }
 
 impl SelectorTerm {
+    fn matches(&self, labels: &Labels) -> bool {
+        let has_label =
+            labels.get(&self.name).is_some_and(|value| self.values.is_empty() || self.values.contains(value));
+        has_label != self.is_negated
+    }
+
     fn parse(text: &str) -> Option<Self> {
-        let operators = [(" notin ", true), (" in ", false), ("!=", true), ("==", false), ("=", false)];
-        let (name, values, is_negated) = match operators.iter().find_map(|it| Some((text.split_once(it.0)?, it))) {
-            Some(((name, set), (operator, is_negated))) if operator.ends_with(' ') => {
-                (name, set.trim().strip_prefix('(')?.strip_suffix(')')?.split(',').collect(), *is_negated)
+        for (operator, is_negated) in [(" notin ", true), (" in ", false)] {
+            if let Some((name, set)) = text.split_once(operator) {
+                let values = set.trim().strip_prefix('(')?.strip_suffix(')')?;
+                return Self::new(name, values.split(','), is_negated);
             }
-            Some(((name, value), (_, is_negated))) => (name, vec![value], *is_negated),
-            None => text.strip_prefix('!').map_or((text, Vec::new(), false), |name| (name, Vec::new(), true)),
-        };
-        let (name, values): (_, Vec<String>) =
-            (name.trim().to_owned(), values.into_iter().map(|it| it.trim().into()).collect());
-        (!name.is_empty() && values.iter().chain([&name]).all(|word| is_label_text(word))).then_some(Self {
-            name,
-            values,
-            is_negated,
-        })
+        }
+        for (operator, is_negated) in [("!=", true), ("==", false), ("=", false)] {
+            if let Some((name, value)) = text.split_once(operator) {
+                return Self::new(name, [value], is_negated);
+            }
+        }
+        match text.strip_prefix('!') {
+            Some(name) => Self::new(name, [], true),
+            None => Self::new(text, [], false),
+        }
+    }
+
+    /// Returns `None` if the name or a value is not valid in a label.
+    fn new<'a>(name: &str, values: impl IntoIterator<Item = &'a str>, is_negated: bool) -> Option<Self> {
+        let name = name.trim().to_owned();
+        let values: Vec<String> = values.into_iter().map(|value| value.trim().to_owned()).collect();
+        if !is_label_name(&name) || !values.iter().all(|value| is_label_value(value)) {
+            return None;
+        }
+        Some(Self { name, values, is_negated })
     }
 }
 
@@ -82,17 +110,26 @@ impl FromStr for Selector {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let mut is_in_set = false;
-        let ends_term = |character: char| {
-            is_in_set = character == '(' || is_in_set && character != ')';
-            character == ',' && !is_in_set
+        let Some(terms) = split_terms(text).map(SelectorTerm::parse).collect() else {
+            let text = shorten(text, 80);
+            return Err(invalid!("{text:?} is not a selector; write it like team=db,env!=dev,tier in (a,b)"));
         };
-        let terms: Option<_> =
-            text.split(ends_term).map(str::trim).filter(|term| !term.is_empty()).map(SelectorTerm::parse).collect();
-        terms.map(|terms| Self { text: text.trim().to_owned(), terms }).ok_or_else(|| {
-            invalid!("{:?} is not a selector; write it like team=db,env!=dev,tier in (a,b)", shorten(text, 80))
-        })
+        Ok(Self { text: text.trim().to_owned(), terms })
     }
+}
+
+/// Splits a selector at the commas that are outside parentheses.
+fn split_terms(text: &str) -> impl Iterator<Item = &str> {
+    let mut is_in_set = false;
+    let is_separator = move |character: char| {
+        match character {
+            '(' => is_in_set = true,
+            ')' => is_in_set = false,
+            _ => {}
+        }
+        character == ',' && !is_in_set
+    };
+    text.split(is_separator).map(str::trim).filter(|term| !term.is_empty())
 }
 
 impl fmt::Display for Selector {
@@ -106,17 +143,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn selects_as_kubectl_does() {
+    fn matches_as_kubectl_does() {
         let labels = [("team", "db"), ("tier", "a")].map(|(name, value)| (name.into(), value.into())).into();
-        let selects = |text: &str| text.parse::<Selector>().map(|selector| selector.matches(&labels)).ok();
+        let matches = |text: &str| text.parse::<Selector>().map(|selector| selector.matches(&labels)).ok();
         for text in ["team=db", "team == db, tier in (b, a)", "env!=dev,team", "!env", "tier notin (b,c)"] {
-            assert_eq!(selects(text), Some(true), "{text}");
+            assert_eq!(matches(text), Some(true), "{text}");
         }
         for text in ["", "team=db,tier=b", "team!=db", "env", "!team", "env in (a)"] {
-            assert_eq!(selects(text), Some(false), "{text}");
+            assert_eq!(matches(text), Some(false), "{text}");
         }
         for text in ["team: db", "=db", "tier in a", "team=~d.*"] {
-            assert_eq!(selects(text), None, "{text}");
+            assert_eq!(matches(text), None, "{text}");
         }
     }
 }

@@ -8,9 +8,9 @@ use super::text::{one_line, shorten};
 
 const MAX_VERSION_LENGTH: usize = 40;
 
-/// The set of records, messages and rules that a cluster may use.
+/// The set of log entries, messages and rules that a cluster may use.
 ///
-/// The number is also the version of the peer protocol, and of the store, snapshots and backups.
+/// The number is also the version of the peer protocol, and of the format of the store, snapshots and backups.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct FeatureLevel(pub u32);
 
@@ -19,7 +19,7 @@ impl FeatureLevel {
     pub const V1: Self = Self(1);
     /// Release 0.5.0.
     pub const V2: Self = Self(2);
-    /// The highest that this release supports.
+    /// The highest level that this release supports.
     pub const LATEST: Self = Self::V2;
 
     /// Whether this release can read data of this level.
@@ -28,7 +28,7 @@ impl FeatureLevel {
     }
 }
 
-/// Data that names no level is from 0.4.0.
+/// Data without a level was written by 0.4.0.
 impl Default for FeatureLevel {
     fn default() -> Self {
         Self::V1
@@ -54,13 +54,13 @@ impl Release {
         Self { version: env!("CARGO_PKG_VERSION").into(), feature_level: FeatureLevel::LATEST }
     }
 
-    /// With a version that is safe to show, for one that a probe node has sent.
+    /// Makes the version safe to display. Use it on a release that a probe node has reported.
     pub fn sanitized(self) -> Self {
         Self { version: shorten(&one_line(&self.version), MAX_VERSION_LENGTH), ..self }
     }
 }
 
-/// 0.4.0 is the only release that does not advertise itself.
+/// A node that does not report its release runs 0.4.0, since all later releases do.
 impl Default for Release {
     fn default() -> Self {
         Self { version: "0.4.0".into(), feature_level: FeatureLevel::V1 }

@@ -1,4 +1,4 @@
-//! Where checks are probed from, and the credentials of nodes that do nothing else.
+//! The locations that checks are probed from, and the credentials of probe nodes.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -7,18 +7,27 @@ use serde::{Deserialize, Serialize};
 
 use super::{Invalid, Secret, choice, invalid, serde_as_text, text::shorten};
 
-/// A label such as `eu-west`. One such as `shop/web` belongs to the Kubernetes namespace before the slash.
+/// The limit on a location's name, and separately on its namespace.
+const MAX_PART_LENGTH: usize = 63;
+// The lengths of the two parts of a probe credential: 6 and 32 random bytes in base64url.
+const CREDENTIAL_ID_LENGTH: usize = 8;
+const CREDENTIAL_SECRET_LENGTH: usize = 43;
+
+/// The name of a place that nodes probe from, such as `eu-west`.
+///
+/// A name with a slash, such as `shop/web`, belongs to the Kubernetes namespace before the slash.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Location(Arc<str>);
 serde_as_text!(Location);
 
 impl Location {
+    /// The Kubernetes namespace that owns the location, if any.
     pub fn namespace(&self) -> Option<&str> {
         self.0.split_once('/').map(|(namespace, _)| namespace)
     }
 }
 
-/// That of a voter which names no other.
+/// The location of a voter that has none configured.
 impl Default for Location {
     fn default() -> Self {
         Self("cluster".into())
@@ -30,12 +39,11 @@ impl FromStr for Location {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
-        match text.splitn(2, '/').all(|part| (1..=63).contains(&part.len()) && part.bytes().all(is_allowed)) {
-            true => Ok(Self(text.into())),
-            false => {
-                Err(invalid!("{:?} is not a location; write it like eu-west, or like shop/web", shorten(text, 80)))
-            }
+        let is_part = |part: &str| (1..=MAX_PART_LENGTH).contains(&part.len()) && part.bytes().all(is_allowed);
+        if !text.splitn(2, '/').all(is_part) {
+            return Err(invalid!("{:?} is not a location; write it like eu-west, or like shop/web", shorten(text, 80)));
         }
+        Ok(Self(text.into()))
     }
 }
 
@@ -50,18 +58,18 @@ choice! {
     pub enum DownWhen as "rule" { Any = "any", Most = "most", All = "all" }
 }
 
-/// What the cluster keeps of a [`ProbeCredential`].
+/// The cluster's record of a [`ProbeCredential`] that it has issued.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ProbeGrant {
     pub id: String,
     pub name: String,
     pub location: Location,
-    /// Kept whole, because the cluster proves to the probe node that it holds it.
+    /// The secret itself and not a hash, because the cluster must also prove to the probe node that it knows it.
     pub secret: Secret,
     pub created_at: Timestamp,
 }
 
-/// Lets any number of nodes probe for one location, until it is revoked.
+/// A credential that lets any number of probe nodes probe for one location until it is revoked. Written as `ID.SECRET`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Secret", into = "Secret")]
 pub struct ProbeCredential {
@@ -87,8 +95,11 @@ impl FromStr for ProbeCredential {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let (id, secret) = (text.split_once('.').filter(|(id, secret)| id.len() == 8 && secret.len() == 43))
-            .ok_or_else(|| invalid!("it is not a probe credential; `qu enroll create --role probe` makes one"))?;
-        Ok(Self { id: id.into(), secret: secret.into() })
+        match text.split_once('.') {
+            Some((id, secret)) if id.len() == CREDENTIAL_ID_LENGTH && secret.len() == CREDENTIAL_SECRET_LENGTH => {
+                Ok(Self { id: id.into(), secret: secret.into() })
+            }
+            _ => Err(invalid!("it is not a probe credential; create one with `qu enroll create --role probe`")),
+        }
     }
 }

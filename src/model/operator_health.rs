@@ -1,23 +1,23 @@
-//! What the master knows of the Kubernetes operator beside it.
+//! The health of the Kubernetes operator that runs beside the leader.
 
 use serde::{Deserialize, Serialize};
 
 use super::text::abbreviated_list;
 
-/// What keeps Kubernetes resources from being in force.
+/// What keeps Kubernetes resources from being synced.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct OperatorHealth {
-    /// What the operator cannot see or do, each with its remedy.
+    /// What the operator cannot see or do, each with its fix.
     pub problems: Vec<String>,
-    /// How many resources have a spec that is not in force.
+    /// How many resources have a spec that could not be applied.
     pub stalled: usize,
-    /// The namespaces that have items in force, but that no operator watches.
+    /// The namespaces that have items in the configuration, but that no operator watches.
     pub unwatched: Vec<String>,
 }
 
 impl OperatorHealth {
-    /// Of a master that has no running operator, and items from these namespaces.
+    /// The health of a leader that has no running operator, but has items from these namespaces.
     pub fn without_operator(namespaces: Vec<String>) -> Self {
         if namespaces.is_empty() {
             return Self::default();
@@ -30,12 +30,14 @@ impl OperatorHealth {
         Self { problems: vec![problem], stalled: 0, unwatched: namespaces }
     }
 
+    /// The warnings that `qu status` shows.
     pub fn warnings(self) -> Vec<String> {
-        let Self { problems: mut warnings, stalled, .. } = self;
-        if stalled > 0 {
-            let subject = if stalled == 1 { "resource is" } else { "resources are" };
+        let mut warnings = self.problems;
+        if self.stalled > 0 {
+            let subject = if self.stalled == 1 { "resource is" } else { "resources are" };
             warnings.push(format!(
-                "{stalled} Kubernetes {subject} not in force; `kubectl get quptime -A -o wide` says why"
+                "{} Kubernetes {subject} not applied; run `kubectl get quptime -A -o wide` to see why",
+                self.stalled
             ));
         }
         warnings

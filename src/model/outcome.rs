@@ -1,4 +1,4 @@
-//! What one probe found, and what the nodes make of it together.
+//! The outcome of one probe, and the votes that the nodes' outcomes become.
 
 use std::fmt;
 
@@ -8,14 +8,15 @@ use super::{Location, NodeId, choice, text};
 
 const MAX_DETAIL_LENGTH: usize = 300;
 
+/// How one probe of one node ended. The text is a one-line detail for users.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
     Pass,
-    /// It answered, but slowly, or with a certificate that ends soon.
+    /// The target responded, but slowly, or with a certificate that expires soon.
     Degraded(String),
     Fail(String),
-    /// The node could not probe through its own fault, which says nothing about the target.
+    /// The node could not probe because of a fault of its own, which says nothing about the target.
     Abstain(String),
 }
 
@@ -32,7 +33,7 @@ impl Outcome {
         Self::Abstain(sanitize(detail))
     }
 
-    /// For one that came from a node which is not trusted to have done this.
+    /// Sanitizes the detail again. Use it on an outcome from a node that is not trusted to have done so.
     pub fn sanitized(&self) -> Self {
         match self {
             Self::Pass => Self::Pass,
@@ -42,7 +43,7 @@ impl Outcome {
         }
     }
 
-    /// The state that this result speaks for.
+    /// The state that this outcome votes for.
     pub fn health(&self) -> Health {
         match self {
             Self::Pass => Health::Up,
@@ -52,6 +53,7 @@ impl Outcome {
         }
     }
 
+    /// The detail, which is empty for a pass.
     pub fn detail(&self) -> &str {
         match self {
             Self::Pass => "",
@@ -60,31 +62,32 @@ impl Outcome {
     }
 }
 
-/// A detail can quote the target, so it is bounded and made harmless once, here.
+/// Makes a detail one line of limited length. A detail can quote whatever the target sent.
 fn sanitize(detail: impl fmt::Display) -> String {
     text::shorten(&text::one_line(&detail.to_string()), MAX_DETAIL_LENGTH)
 }
 
 choice! {
-    /// After `Unknown`, from best to worst.
+    /// The state of a check. After `Unknown`, the variants are ordered from best to worst.
     pub enum Health as "state" { Unknown = "unknown", Up = "up", Degraded = "degraded", Down = "down" }
 }
 
+/// One node's outcome, as it is counted towards a verdict.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vote {
     pub node: NodeId,
-    /// Set if the check names locations.
+    /// Set only if the check names locations.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub location: Option<Location>,
     pub outcome: Outcome,
 }
 
-/// A vote as programs see it: in the API, in `-o json` and in webhooks.
+/// A [`Vote`] as programs see it: in the API, in `-o json` and in webhooks.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VoteView {
     pub node: NodeId,
     pub location: Option<Location>,
-    /// Unknown for a node that abstains.
+    /// `Unknown` if the node abstains.
     pub state: Health,
     pub detail: String,
 }
@@ -100,33 +103,38 @@ impl From<&Vote> for VoteView {
     }
 }
 
-/// Votes summed up for people.
+/// A summary of votes for users, displayed as in `1/3 OK, status 503`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VoteCount {
-    /// Degraded ones too.
+    /// The votes that pass or are degraded.
     pub ok: usize,
-    /// Without abstentions.
+    /// All votes except abstentions.
     pub total: usize,
-    /// From the node with the worst result, or else from one that abstains.
+    /// The detail of the worst vote or, if none fails or is degraded, of an abstention.
     pub detail: String,
 }
 
 impl VoteCount {
     pub fn of(votes: &[Vote]) -> Self {
-        let with = |health| votes.iter().filter(move |vote| vote.outcome.health() == health);
-        let ok = with(Health::Up).chain(with(Health::Degraded)).count();
-        let explained = with(Health::Down).chain(with(Health::Degraded)).chain(with(Health::Unknown)).next();
-        let detail = explained.map_or_else(String::new, |Vote { location, outcome, .. }| match location {
-            Some(location) => format!("from {location}: {}", outcome.detail()),
-            None => outcome.detail().to_owned(),
-        });
-        Self { ok, total: ok + with(Health::Down).count(), detail }
+        let votes_for = |health| votes.iter().filter(move |vote| vote.outcome.health() == health);
+        let ok = votes_for(Health::Up).count() + votes_for(Health::Degraded).count();
+        let total = ok + votes_for(Health::Down).count();
+        let worst = [Health::Down, Health::Degraded, Health::Unknown].into_iter().flat_map(votes_for).next();
+        let detail = match worst {
+            Some(Vote { location: Some(location), outcome, .. }) => format!("from {location}: {}", outcome.detail()),
+            Some(Vote { outcome, .. }) => outcome.detail().to_owned(),
+            None => String::new(),
+        };
+        Self { ok, total, detail }
     }
 }
 
 impl fmt::Display for VoteCount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{} OK", self.ok, self.total)?;
-        if self.detail.is_empty() { Ok(()) } else { write!(f, ", {}", self.detail) }
+        if !self.detail.is_empty() {
+            write!(f, ", {}", self.detail)?;
+        }
+        Ok(())
     }
 }

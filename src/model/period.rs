@@ -1,22 +1,31 @@
-//! Durations as Go spells them.
+//! Durations, in the syntax of Go.
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use super::{Invalid, invalid, serde_as_text, text::shorten};
+use super::{
+    Invalid, invalid, serde_as_text,
+    text::{shorten, split_before},
+};
 
+/// In nanoseconds.
 const SECOND: u128 = 1_000_000_000;
+const MINUTE: u128 = 60 * SECOND;
+const HOUR: u128 = 60 * MINUTE;
+
+/// The units of input, with the nanoseconds in each.
 const UNITS: [(&str, u128); 8] = [
     ("ns", 1),
     ("us", 1_000),
+    // The micro sign, and the Greek letter that looks the same.
     ("µs", 1_000),
     ("μs", 1_000),
     ("ms", 1_000_000),
     ("s", SECOND),
-    ("m", 60 * SECOND),
-    ("h", 3600 * SECOND),
+    ("m", MINUTE),
+    ("h", HOUR),
 ];
 
-/// A length of time such as `45s` or `1h30m`.
+/// A duration that is parsed, displayed and serialized as text, such as `45s` or `1h30m`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Period(pub Duration);
 serde_as_text!(Period);
@@ -31,66 +40,77 @@ impl FromStr for Period {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let refuse = |why: &str| invalid!("{:?} is not a duration: {why}", shorten(text, 40));
+        let error = |problem: &str| invalid!("{:?} is not a duration: {problem}", shorten(text, 40));
+        let malformed = || error("write it like 30s, 5m or 1h30m");
         let mut rest = text.trim().strip_prefix('+').unwrap_or(text.trim());
         match rest {
             "0" => return Ok(Self(Duration::ZERO)),
-            "" => return Err(refuse("write it like 30s, 5m or 1h30m")),
-            _ if rest.starts_with('-') => return Err(refuse("it must not be negative")),
+            "" => return Err(malformed()),
+            _ if rest.starts_with('-') => return Err(error("it must not be negative")),
             _ => {}
         }
-        let numeric = |c: char| c.is_ascii_digit() || c == '.';
+        let is_numeric = |character: char| character.is_ascii_digit() || character == '.';
         let mut nanos: u128 = 0;
         while !rest.is_empty() {
-            let (number, tail) = rest.split_at(rest.find(|c| !numeric(c)).unwrap_or(rest.len()));
-            let (unit, tail) = tail.split_at(tail.find(numeric).unwrap_or(tail.len()));
+            let (number, tail) = split_before(rest, |character| !is_numeric(character));
+            let (unit, tail) = split_before(tail, is_numeric);
             let Some(&(_, scale)) = UNITS.iter().find(|(name, _)| *name == unit.trim()) else {
-                return Err(refuse("give each number one of the units ms, s, m and h, as in 30s or 1h30m"));
+                return Err(error("give each number one of the units ms, s, m and h, as in 30s or 1h30m"));
             };
-            nanos += to_nanos(number, scale).ok_or_else(|| refuse("write it like 30s, 5m or 1h30m"))?;
+            nanos += to_nanos(number, scale).ok_or_else(malformed)?;
             rest = tail;
         }
-        // Go's limit, about 292 years, which also keeps later arithmetic far from overflow.
-        let nanos = i64::try_from(nanos).map_err(|_| refuse("it is too long"))?;
+        // This is Go's limit, about 292 years. It also keeps later arithmetic far from overflow.
+        let nanos = i64::try_from(nanos).map_err(|_| error("it is too long"))?;
         Ok(Self(Duration::from_nanos(nanos.unsigned_abs())))
     }
 }
 
+/// Multiplies a decimal number by the nanoseconds in its unit. Returns `None` if the number is malformed or huge.
 fn to_nanos(number: &str, scale: u128) -> Option<u128> {
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    if whole.is_empty() && fraction.is_empty() || fraction.contains('.') {
+    if (whole.is_empty() && fraction.is_empty()) || fraction.contains('.') {
         return None;
     }
+    // Further digits would not fit in a `u64`, and are worth less than a nanosecond.
     let fraction = &fraction[..fraction.len().min(18)];
     let value = |digits: &str| if digits.is_empty() { Some(0) } else { digits.parse::<u64>().ok().map(u128::from) };
     Some(value(whole)? * scale + value(fraction)? * scale / 10u128.pow(fraction.len() as u32))
 }
 
-/// As Go writes it, or with `{:#}` without the units that are zero at its end.
+/// Writes the duration as Go does: `1h30m0s`. The alternate form `{:#}` drops trailing zero units: `1h30m`.
 impl fmt::Display for Period {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let nanos = self.0.as_nanos();
-        let decimal = |value: u128, digits: usize| {
-            let scale = 10u128.pow(digits as u32);
-            let text = format!("{}.{:0digits$}", value / scale, value % scale);
-            text.trim_end_matches('0').trim_end_matches('.').to_owned()
-        };
-        let (minutes, seconds) = (nanos / (60 * SECOND), decimal(nanos % (60 * SECOND), 9));
         match nanos {
-            0 => write!(f, "0s"),
-            1..1_000 => write!(f, "{nanos}ns"),
-            1_000..1_000_000 => write!(f, "{}µs", decimal(nanos, 3)),
-            1_000_000..SECOND => write!(f, "{}ms", decimal(nanos, 6)),
-            _ if minutes == 0 => write!(f, "{seconds}s"),
-            _ if f.alternate() && seconds == "0" => match (minutes / 60, minutes % 60) {
-                (0, minutes) => write!(f, "{minutes}m"),
-                (hours, 0) => write!(f, "{hours}h"),
-                (hours, minutes) => write!(f, "{hours}h{minutes}m"),
-            },
-            _ if minutes < 60 => write!(f, "{minutes}m{seconds}s"),
-            _ => write!(f, "{}h{}m{seconds}s", minutes / 60, minutes % 60),
+            0 => return write!(f, "0s"),
+            1..1_000 => return write!(f, "{nanos}ns"),
+            1_000..1_000_000 => return write!(f, "{}µs", decimal(nanos, 3)),
+            1_000_000..SECOND => return write!(f, "{}ms", decimal(nanos, 6)),
+            SECOND.. => {}
         }
+        let hours = nanos / HOUR;
+        let minutes = nanos % HOUR / MINUTE;
+        let second_nanos = nanos % MINUTE;
+        let shows_seconds = second_nanos > 0 || !f.alternate();
+        if hours > 0 {
+            write!(f, "{hours}h")?;
+        }
+        if minutes > 0 || (hours > 0 && shows_seconds) {
+            write!(f, "{minutes}m")?;
+        }
+        if shows_seconds {
+            write!(f, "{}s", decimal(second_nanos, 9))?;
+        }
+        Ok(())
     }
+}
+
+/// Formats `value` divided by ten to the power of `digits`, without trailing zeros.
+fn decimal(value: u128, digits: usize) -> String {
+    let scale = 10u128.pow(digits as u32);
+    let text = format!("{}.{:0digits$}", value / scale, value % scale);
+    text.trim_end_matches('0').trim_end_matches('.').to_owned()
 }
 
 #[cfg(test)]
@@ -115,13 +135,13 @@ mod tests {
         ] {
             assert_eq!(typed.parse::<Period>().unwrap().to_string(), written);
         }
-        for brief in ["24h", "1h30m", "5m", "1m30s", "30s"] {
+        for brief in ["24h", "1h30m", "1h0m30s", "5m", "1m30s", "30s"] {
             assert_eq!(format!("{:#}", brief.parse::<Period>().unwrap()), brief);
         }
     }
 
     #[test]
-    fn a_refusal_says_what_to_write() {
+    fn an_error_says_what_to_write() {
         for (typed, advice) in [
             ("30", "units"),
             ("1d", "units"),

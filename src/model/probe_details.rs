@@ -1,4 +1,4 @@
-//! Why a probe came out as it did, and where its time went.
+//! The full result of one probe: its outcome, a typed reason, and its timings.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -8,41 +8,56 @@ use serde::{Deserialize, Serialize};
 use super::{Outcome, choice, is_default};
 
 choice! {
+    /// Why a probe had its outcome, as a fixed word that scripts and metrics can rely on.
     pub enum Reason as "reason" {
         Ok = "ok",
-        /// The node's own fault, so it abstains.
+        /// The probing node itself is at fault, so it abstains.
         Local = "local",
+        /// The name could not be resolved.
         Dns = "dns",
+        /// The address is in a range that qu is configured not to connect to.
         Denied = "denied",
         Refused = "refused",
         Unreachable = "unreachable",
         Timeout = "timeout",
+        /// The connection was closed or reset before a complete response.
         Closed = "closed",
+        /// The connection through the proxy failed.
         Proxy = "proxy",
         TlsHandshake = "tls_handshake",
+        /// The server supports no TLS version or cipher that qu does.
         TlsIncompatible = "tls_incompatible",
         CertUntrusted = "cert_untrusted",
+        /// The certificate is not valid for the host name.
         CertName = "cert_name",
         CertExpired = "cert_expired",
         CertExpiring = "cert_expiring",
+        /// The server does not speak the expected protocol.
         Protocol = "protocol",
+        /// A redirect could not be followed.
         Redirect = "redirect",
+        /// The HTTP status is not an expected one.
         Status = "status",
+        /// The body could not be decompressed.
         Decoding = "decoding",
+        /// The response does not meet the check's expectations.
         Mismatch = "mismatch",
+        /// Too many pings were lost.
         Loss = "loss",
+        /// The gRPC health service reports a problem.
         NotServing = "not_serving",
+        /// The probe took longer than the check's degraded latency.
         Slow = "slow",
     }
 }
 
-/// Times are in microseconds, and are summed over redirects.
+/// What a probe measured. Times are in microseconds, and are summed over redirects.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ProbeDetails {
     #[serde(skip_serializing_if = "is_default")]
     pub reason: Reason,
-    /// The last that was used.
+    /// The last address that the probe used.
     #[serde(skip_serializing_if = "is_default")]
     pub address: Option<IpAddr>,
     #[serde(skip_serializing_if = "is_default")]
@@ -53,9 +68,9 @@ pub struct ProbeDetails {
     pub tls_us: u32,
     #[serde(skip_serializing_if = "is_default")]
     pub first_byte_us: u32,
-    /// For a ping, the mean round trip.
+    /// For a ping, this is the mean round-trip time.
     pub total_us: u32,
-    /// The earliest end in the chain that is needed.
+    /// The earliest expiry among the certificates that the chain needs.
     #[serde(skip_serializing_if = "is_default")]
     pub cert_expires: Option<Timestamp>,
 }
@@ -66,7 +81,7 @@ impl ProbeDetails {
     }
 }
 
-/// All that one probe found.
+/// The result of one probe.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ProbeResult {
     pub outcome: Outcome,
@@ -74,9 +89,10 @@ pub struct ProbeResult {
 }
 
 impl ProbeResult {
-    pub fn abstain(why: impl std::fmt::Display) -> Self {
+    /// The result of a probe that could not run because of a fault on this node.
+    pub fn abstain(detail: impl std::fmt::Display) -> Self {
         Self {
-            outcome: Outcome::abstain(why),
+            outcome: Outcome::abstain(detail),
             details: ProbeDetails { reason: Reason::Local, ..ProbeDetails::default() },
         }
     }

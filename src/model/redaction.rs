@@ -1,19 +1,19 @@
-//! How to show a URL without its credentials.
+//! Masks the credentials in a URL, so that it can be shown.
 //!
-//! No list of secret parameter names can be complete, so a query value is hidden unless it is known to be harmless.
-//! A path is what makes a target recognisable, so only its parts that look generated are hidden.
+//! No list of secret parameter names can be complete, so a query value is masked unless it is known to be harmless.
+//! The path is what makes a target recognisable, so only its segments that look generated are masked.
 
-use std::collections::HashMap;
+use std::{cmp::Reverse, collections::HashMap};
 
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::parse_url;
+use super::{parse_url, text::split_before};
 
 const MASK: &str = "***";
-/// A parameter with one of these in its name is hidden even if its value looks harmless.
+/// A parameter with one of these in its name is masked even if its value looks harmless.
 const SENSITIVE_WORDS: [&str; 8] = ["token", "key", "secret", "pass", "pwd", "sig", "auth", "credential"];
-/// Parameters that choose what a page shows, and grant nothing.
+/// Parameters that select what a page shows, and grant no access.
 #[rustfmt::skip]
 const HARMLESS_NAMES: [&str; 48] = [
     "action", "api-version", "auto", "category", "check", "component", "count", "debug", "deep", "detail", "env",
@@ -24,137 +24,158 @@ const HARMLESS_NAMES: [&str; 48] = [
 const MAX_HARMLESS_LENGTH: usize = 40;
 /// No credential is this short.
 const MAX_TRIVIAL_LENGTH: usize = 3;
+const PATH_SEPARATORS: [char; 5] = ['/', '\\', ';', '&', '#'];
 
-/// The target without its user and password, its query values that may be secret, and its generated path segments.
+/// Masks a target's user and password, its query values that may be secret, and its path segments that look generated.
 pub fn redact(target: &str) -> String {
-    mask(target, &mut Vec::new())
+    Masker::default().mask_url(target)
 }
 
-/// What [`redact`] hides, as a server would repeat it.
+/// The parts of a URL that [`redact`] masks, in each form in which a server might echo them. The longest come first.
 pub fn url_secrets(url: &Url) -> Vec<String> {
-    let mut hidden = Vec::new();
-    mask(url.as_str(), &mut hidden);
+    let mut masker = Masker::default();
+    masker.mask_url(url.as_str());
     // Replacing an ordinary word, such as `status`, would garble a message.
-    hidden.retain(|text| text.len() >= 8 || !text.bytes().all(|byte| byte.is_ascii_lowercase()));
+    let is_short_word = |text: &str| text.len() < 8 && text.bytes().all(|byte| byte.is_ascii_lowercase());
+
     let mut secrets = Vec::new();
-    for text in hidden {
+    for text in masker.masked.into_iter().filter(|text| !is_short_word(text)) {
         secrets.extend([text.to_owned(), decode(text), decode(&text.replace('+', " "))]);
     }
     secrets.extend(url.query_pairs().filter(|(name, _)| is_sensitive(name)).map(|(_, value)| value.into_owned()));
     secrets.push(decode(url.password().unwrap_or(url.username())));
-    // One secret may contain another.
-    secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+    // One secret may contain another, so the longer one must be replaced first.
+    secrets.sort_by_key(|secret| Reverse(secret.len()));
     secrets
 }
 
-/// The weaker form that the replicated state holds. Every release must compute the same, so this must not change,
-/// and its result goes through [`redact`] before it is shown.
+/// The weaker redaction that the replicated state holds: only the login and parameters with sensitive names are masked.
+///
+/// Every release must compute the same state, so this must never change. Pass its result through [`redact`] to show it.
 pub fn redact_for_state(target: &str) -> String {
-    let (start, rest) = without_login(target);
+    let (prefix, rest) = mask_login(target);
     let Some((path, query)) = rest.split_once('?') else {
-        return start + rest;
+        return prefix + rest;
     };
-    let pairs = query.split('&').map(|pair| match pair.split_once('=') {
+    let parameters = query.split('&').map(|parameter| match parameter.split_once('=') {
         Some((name, _)) if is_sensitive(name) => format!("{name}={MASK}"),
-        _ => pair.to_owned(),
+        _ => parameter.to_owned(),
     });
-    format!("{start}{path}?{}", pairs.collect::<Vec<_>>().join("&"))
+    format!("{prefix}{path}?{}", parameters.collect::<Vec<_>>().join("&"))
 }
 
-/// Names for checks that are called after their URLs, which may differ only in what is hidden.
+/// Keeps the names of checks unique when they come from redacted URLs, which may differ only in what is masked.
 #[derive(Default)]
-pub struct UrlNames(HashMap<String, HashMap<String, usize>>);
+pub struct UrlNames {
+    /// For each name, the number of each URL that has asked for it.
+    numbers: HashMap<String, HashMap<String, usize>>,
+}
 
 impl UrlNames {
-    /// `name`, with a number if another URL has had it.
+    /// Returns `name`, with a number appended if another URL asked for it first.
     pub fn unique(&mut self, name: String, url: &str) -> String {
-        let urls = self.0.entry(name.clone()).or_default();
-        let next = urls.len() + 1;
-        match *urls.entry(url.into()).or_insert(next) {
+        let numbers = self.numbers.entry(name.clone()).or_default();
+        let next = numbers.len() + 1;
+        match *numbers.entry(url.into()).or_insert(next) {
             1 => name,
             number => format!("{name} ({number})"),
         }
     }
 }
 
-/// The scheme with a mask in place of any login, and what follows that.
-fn without_login(target: &str) -> (String, &str) {
-    // A URL may have more slashes than two before its user.
+/// Splits a target after its login. Returns the scheme with a mask in place of any login, and the rest.
+fn mask_login(target: &str) -> (String, &str) {
+    // A URL may have more than two slashes before its user.
     let rest = target.split_once("://").map_or(target, |(_, rest)| rest.trim_start_matches(['/', '\\']));
     let scheme = &target[..target.len() - rest.len()];
-    // A password with a stray `/` does not parse, and must stay out of the error all the same.
-    let authority_end = match parse_url(target) {
-        Ok(_) => rest.find(['/', '?', '#']).unwrap_or(rest.len()),
-        Err(_) => rest.len(),
+    // A password with an unescaped `/` makes the URL invalid, and must still stay out of the error that says so.
+    let authority = match parse_url(target) {
+        Ok(_) => split_before(rest, |character| "/?#".contains(character)).0,
+        Err(_) => rest,
     };
-    match rest[..authority_end].rfind('@') {
+    match authority.rfind('@') {
         Some(at) => (format!("{scheme}{MASK}"), &rest[at..]),
         None => (scheme.to_owned(), rest),
     }
 }
 
-/// Adds what it hides after the host to `hidden`.
-fn mask<'a>(target: &'a str, hidden: &mut Vec<&'a str>) -> String {
-    // In a URL that lacks its scheme, the first `://` may be in the query.
-    let has_scheme = target.find("://").is_none_or(|at| !target[..at].contains(['?', '#']));
-    let (mut shown, rest) = match target.find(['?', '#']) {
-        Some(end) if !has_scheme => {
-            let (start, rest) = without_login(&target[..end]);
-            (start, &target[end - rest.len()..])
-        }
-        _ => without_login(target),
-    };
-    let (host, rest) = rest.split_at(rest.find(['/', '\\', '?', '#']).unwrap_or(rest.len()));
-    let (rest, fragment) = rest.split_at(rest.find('#').unwrap_or(rest.len()));
-    shown += host;
-    for part in [rest, fragment] {
-        let (path, query) = part.split_at(part.find('?').unwrap_or(part.len()));
-        for segment in path.split_inclusive(['/', '\\', ';', '&', '#']) {
-            let text = segment.trim_end_matches(['/', '\\', ';', '&', '#']);
-            // As in `;jsessionid=…` and `#access_token=…`.
-            if text.contains('=') {
-                shown += &mask_parameter(text, hidden);
+/// Masks one URL, and collects the pieces that it has masked after the host.
+#[derive(Default)]
+struct Masker<'a> {
+    masked: Vec<&'a str>,
+}
+
+impl<'a> Masker<'a> {
+    fn mask_url(&mut self, target: &'a str) -> String {
+        // In a URL that lacks its scheme, the first `://` may be in the query, and must not be taken for the scheme's.
+        let (before_query, _) = split_before(target, |character| "?#".contains(character));
+        let start = if target.contains("://") && !before_query.contains("://") { before_query } else { target };
+        let (prefix, rest_of_start) = mask_login(start);
+        let rest = &target[start.len() - rest_of_start.len()..];
+
+        let (host, rest) = split_before(rest, |character| "/\\?#".contains(character));
+        let (rest, fragment) = split_before(rest, |character| character == '#');
+        // A single-page application keeps a path and a query of its own in the fragment.
+        prefix + host + &self.mask_path_and_query(rest) + &self.mask_path_and_query(fragment)
+    }
+
+    fn mask_path_and_query(&mut self, text: &'a str) -> String {
+        let (path, query) = split_before(text, |character| character == '?');
+        let mut shown = String::new();
+        for with_separator in path.split_inclusive(PATH_SEPARATORS) {
+            let segment = with_separator.trim_end_matches(PATH_SEPARATORS);
+            if segment.contains('=') {
+                // As in `;jsessionid=…` and `#access_token=…`.
+                shown += &self.mask_parameter(segment);
+            } else if looks_generated(segment) {
+                shown += self.mask(segment);
             } else {
-                shown += mask_if(looks_generated(text), text, hidden);
+                shown += segment;
             }
-            shown += &segment[text.len()..];
+            shown += &with_separator[segment.len()..];
         }
         if let Some(query) = query.strip_prefix('?') {
-            let parameters: Vec<String> = query.split('&').map(|parameter| mask_parameter(parameter, hidden)).collect();
-            shown = format!("{shown}?{}", parameters.join("&"));
+            let parameters: Vec<String> = query.split('&').map(|parameter| self.mask_parameter(parameter)).collect();
+            shown += "?";
+            shown += &parameters.join("&");
+        }
+        shown
+    }
+
+    fn mask_parameter(&mut self, parameter: &'a str) -> String {
+        // A token may stand alone, without a name. Its base64 padding then looks like an empty value.
+        let unpadded = parameter.trim_end_matches('=');
+        match parameter.split_once('=') {
+            Some((name, value)) if unpadded.contains('=') => {
+                if looks_generated(name) {
+                    self.mask(parameter).into()
+                } else if is_harmless(name, value) {
+                    parameter.into()
+                } else {
+                    format!("{name}={}", self.mask(value))
+                }
+            }
+            _ if is_trivial(unpadded) || has_harmless_name(unpadded) => parameter.into(),
+            _ => self.mask(parameter).into(),
         }
     }
-    shown
-}
 
-fn mask_parameter<'a>(parameter: &'a str, hidden: &mut Vec<&'a str>) -> String {
-    // A token may stand alone, and then its padding looks like an empty value.
-    let bare = parameter.trim_end_matches('=');
-    let Some((name, value)) = parameter.split_once('=').filter(|_| bare.contains('=')) else {
-        let is_harmless = is_trivial(bare) || has_harmless_name(bare);
-        return mask_if(!is_harmless, parameter, hidden).into();
-    };
-    if looks_generated(name) {
-        return mask_if(true, parameter, hidden).into();
+    fn mask(&mut self, secret: &'a str) -> &'static str {
+        self.masked.push(secret);
+        MASK
     }
-    let is_harmless = !is_sensitive(name) && (is_trivial(value) || has_harmless_name(name) && is_plain(value));
-    format!("{name}={}", mask_if(!is_harmless, value, hidden))
-}
-
-fn mask_if<'a>(is_secret: bool, text: &'a str, hidden: &mut Vec<&'a str>) -> &'a str {
-    if !is_secret {
-        return text;
-    }
-    hidden.push(text);
-    MASK
 }
 
 fn decode(text: &str) -> String {
     percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
+fn is_harmless(name: &str, value: &str) -> bool {
+    !is_sensitive(name) && (is_trivial(value) || (has_harmless_name(name) && is_plain(value)))
+}
+
 fn is_sensitive(name: &str) -> bool {
-    // Azure calls a function's key its code.
+    // Azure Functions pass their key as `code`.
     name == "code" || SENSITIVE_WORDS.iter().any(|word| name.to_lowercase().contains(word))
 }
 
@@ -166,29 +187,36 @@ fn is_trivial(value: &str) -> bool {
     value.len() <= MAX_TRIVIAL_LENGTH || ["true", "false"].contains(&value)
 }
 
-/// A few words or numbers, and so neither a URL nor further parameters.
+/// Whether a value is just a few words or numbers, and so neither a URL nor further parameters.
 fn is_plain(value: &str) -> bool {
     let is_allowed = |character: char| character.is_alphanumeric() || "-_.,+ ".contains(character);
     value.len() <= MAX_HARMLESS_LENGTH && decode(value).chars().all(is_allowed) && !looks_generated(value)
 }
 
-/// Whether it is long, and mixes digits and cases as a token does and words do not.
+/// Whether text looks like a random token, judged by its runs of letters and digits.
 fn looks_generated(text: &str) -> bool {
     let text = decode(text);
     let runs: Vec<&[u8]> = text.as_bytes().split(|byte| !byte.is_ascii_alphanumeric()).collect();
     let length: usize = runs.iter().map(|run| run.len()).sum();
-    // A capital that starts a word is one change, and not two.
-    let is_change = |pair: &&[u8]| {
-        pair[0].is_ascii_digit() != pair[1].is_ascii_digit()
-            || pair[0].is_ascii_lowercase() && pair[1].is_ascii_uppercase()
-    };
-    let changes = runs.iter().flat_map(|run| run.windows(2)).filter(is_change).count();
-    let is_hex = runs.iter().all(|run| run.iter().all(u8::is_ascii_hexdigit));
-    let is_long_run = |run: &&[u8]| {
-        let is_words = run.iter().all(u8::is_ascii_alphabetic) && run.iter().any(u8::is_ascii_lowercase);
-        run.len() >= if is_words { 40 } else { 20 }
-    };
-    length >= 16 && changes * 4 >= length || length >= 32 && is_hex || runs.iter().any(is_long_run)
+    let changes = runs.iter().flat_map(|run| run.windows(2)).filter(|pair| changes_class(pair[0], pair[1])).count();
+
+    let is_well_mixed = length >= 16 && changes * 4 >= length;
+    let is_long_hex = length >= 32 && runs.iter().all(|run| run.iter().all(u8::is_ascii_hexdigit));
+    is_well_mixed || is_long_hex || runs.iter().any(|run| is_long_run(run))
+}
+
+/// Whether two neighbours change between letters and digits, or from lower to upper case.
+///
+/// The change back to lower case does not count, so a capital that starts a word is one change and not two.
+fn changes_class(first: u8, second: u8) -> bool {
+    first.is_ascii_digit() != second.is_ascii_digit() || (first.is_ascii_lowercase() && second.is_ascii_uppercase())
+}
+
+/// Whether a run is too long to be ordinary text. One that could be words in camel case may be longer.
+fn is_long_run(run: &[u8]) -> bool {
+    let could_be_words = run.iter().all(u8::is_ascii_alphabetic) && run.iter().any(u8::is_ascii_lowercase);
+    let min_length = if could_be_words { 40 } else { 20 };
+    run.len() >= min_length
 }
 
 #[cfg(test)]
@@ -196,7 +224,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_credential_is_hidden_whatever_it_is_called_and_wherever_it_stands() {
+    fn a_credential_is_masked_whatever_its_name_and_position() {
         for (rest, shown) in [
             ("/?jwt=hunter2&page=2", "/?jwt=***&page=2"),
             ("/?s=letmein&pin=1234&key=1", "/?s=***&pin=***&key=***"),
@@ -224,7 +252,7 @@ mod tests {
     }
 
     #[test]
-    fn an_ordinary_target_is_shown_whole() {
+    fn an_ordinary_target_is_shown_unchanged() {
         for target in [
             "https://a.test/healthz?verbose&exclude=etcd&id=42&cached=false",
             "https://a.test/api/v2/GetAllUserAccountsByRegion?format=json&api-version=2024-01-01",
@@ -240,7 +268,7 @@ mod tests {
     }
 
     #[test]
-    fn urls_that_look_alike_get_names_of_their_own() {
+    fn urls_that_are_equal_once_redacted_get_distinct_names() {
         let mut names = UrlNames::default();
         let named = ["a?id=1001", "a?id=1002", "a?id=1001"].map(|url| names.unique(redact(url), url));
         assert_eq!(named, ["a?id=***", "a?id=*** (2)", "a?id=***"]);
@@ -253,7 +281,7 @@ mod tests {
     }
 
     #[test]
-    fn what_a_server_repeats_is_hidden_but_for_ordinary_words() {
+    fn secrets_that_a_server_echoes_are_masked_except_for_ordinary_words() {
         let url = "https://a.test/9f86d081884c7d659a2feaa0?jwt=hun%2Fter2&show=status&pass=word".parse().unwrap();
         let echo = "status 401 at /9f86d081884c7d659a2feaa0 for hun/ter2, hun%2Fter2 and word";
         let shown = crate::model::text::mask_secrets(echo.into(), &url_secrets(&url));

@@ -1,25 +1,32 @@
-//! What people type to find a check.
+//! Free-text search for checks.
 
 use super::Labels;
 
-/// Every word must be found, in any case.
+/// Further words of a query are ignored, which bounds the cost of a search.
+const MAX_WORDS: usize = 8;
+
+/// The words of a search. A check matches if it contains all of them, ignoring case.
 pub struct SearchQuery(Vec<String>);
 
 impl SearchQuery {
     pub fn new(query: &str) -> Self {
-        Self(query.split_whitespace().take(8).map(str::to_lowercase).collect())
+        Self(query.split_whitespace().take(MAX_WORDS).map(str::to_lowercase).collect())
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// A label counts as `name=value`.
+    /// Whether every word occurs in one of `texts`, or in a label written as `name=value`.
     pub fn matches(&self, texts: &[&str], labels: &Labels) -> bool {
-        self.is_empty() || {
-            let labels = labels.iter().flat_map(|(name, value)| [" ", name, "=", value]);
-            let all = texts.iter().flat_map(|text| [" ", text]).chain(labels).collect::<String>().to_lowercase();
-            self.0.iter().all(|word| all.contains(word))
+        if self.is_empty() {
+            return true;
         }
+        let mut haystack = texts.join(" ");
+        for (name, value) in labels {
+            haystack.extend([" ", name, "=", value]);
+        }
+        let haystack = haystack.to_lowercase();
+        self.0.iter().all(|word| haystack.contains(word))
     }
 }

@@ -1,4 +1,4 @@
-//! Text that must not reach a log, and the digest that stands in for it.
+//! A string type that keeps secrets out of logs, and SHA-256 digests.
 
 use std::{convert::Infallible, fmt, str::FromStr};
 
@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{Invalid, invalid};
 
-/// A password, a token or a URL that holds one. It has no `Display`, and its `Debug` hides it.
+/// A password, a token, or a URL that contains one. It has no `Display`, and its `Debug` hides the value.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Secret(String);
 
 impl Secret {
+    /// The value itself. Never log or display it.
     pub fn expose(&self) -> &str {
         &self.0
     }
@@ -21,7 +22,9 @@ impl Secret {
         self.0.is_empty()
     }
 
-    /// Whoever sees one proof of the cluster secret can guess at it offline, so a short one is refused.
+    /// Fails if this is too short or too long to be the cluster secret.
+    ///
+    /// Anyone who sees one proof of the cluster secret can test guesses offline, so it must not be short.
     pub fn validate_as_cluster_secret(&self) -> Result<(), Invalid> {
         match self.0.len() {
             16..=1024 => Ok(()),
@@ -50,8 +53,9 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// `sha256:` and 64 hex digits.
+/// The SHA-256 of `bytes`, as `sha256:` and 64 hex digits.
 pub fn sha256_digest(bytes: &[u8]) -> String {
-    let sum = digest::digest(&digest::SHA256, bytes);
-    sum.as_ref().iter().fold(String::from("sha256:"), |label, byte| label + &format!("{byte:02x}"))
+    let hash = digest::digest(&digest::SHA256, bytes);
+    let hex: String = hash.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("sha256:{hex}")
 }

@@ -1,10 +1,17 @@
-//! Taming text that comes from users or from targets.
+//! Small helpers that sanitize, parse and format text for users.
 
-use std::error::Error;
+use std::{error::Error, fmt::Display, time::Duration};
 
 use jiff::Timestamp;
 
-/// At most `limit` characters, the last of them an ellipsis if anything was cut.
+/// How many items [`abbreviated_list`] names.
+const MAX_LISTED_ITEMS: usize = 5;
+/// The Jaro-Winkler similarity above which [`did_you_mean`] suggests a word.
+const MIN_SIMILARITY: f64 = 0.85;
+/// Anything shorter could occur in a message by chance, so [`mask_secrets`] leaves it.
+const MIN_SECRET_LENGTH: usize = 4;
+
+/// Truncates text to `limit` characters. If anything was cut, the last of them is an ellipsis.
 pub fn shorten(text: &str, limit: usize) -> String {
     if text.chars().nth(limit).is_none() {
         return text.to_owned();
@@ -12,18 +19,23 @@ pub fn shorten(text: &str, limit: usize) -> String {
     text.chars().take(limit.saturating_sub(1)).chain(['…']).collect()
 }
 
-/// One line that can neither start a mail header nor steer a terminal.
+/// Replaces control characters with spaces, so that the text can neither start a mail header nor control a terminal.
 pub fn one_line(text: &str) -> String {
     let parts: Vec<&str> = text.split(char::is_control).map(str::trim).filter(|part| !part.is_empty()).collect();
     parts.join(" ")
 }
 
-/// RFC 3339 in UTC, in whole seconds.
+/// Splits text before the first character that matches. If none does, the second part is empty.
+pub fn split_before(text: &str, matches: impl Fn(char) -> bool) -> (&str, &str) {
+    text.split_at(text.find(matches).unwrap_or(text.len()))
+}
+
+/// Formats a time as RFC 3339 in UTC, in whole seconds.
 pub fn format_timestamp(time: Timestamp) -> String {
     format!("{time:.0}")
 }
 
-/// The innermost cause, which is the one that says what happened.
+/// The message of the innermost source of an error, which says what happened, without any `(os error N)`.
 pub fn root_cause(mut error: &(dyn Error + 'static)) -> String {
     while let Some(source) = error.source() {
         error = source;
@@ -32,20 +44,20 @@ pub fn root_cause(mut error: &(dyn Error + 'static)) -> String {
     text.split(" (os error ").next().unwrap_or(&text).to_owned()
 }
 
-/// The items with commas between them.
+/// Joins items as in `a, b, c`.
 pub fn comma_list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
-/// The first few, and how many more there are.
-pub fn abbreviated_list<T: std::fmt::Display>(items: &[T]) -> String {
-    match items.split_at_checked(5) {
+/// Joins the first few items, and counts the rest, as in `a, b, c, d, e and 3 more`.
+pub fn abbreviated_list<T: Display>(items: &[T]) -> String {
+    match items.split_at_checked(MAX_LISTED_ITEMS) {
         Some((first, rest @ [_, ..])) => format!("{} and {} more", comma_list(first), rest.len()),
         _ => comma_list(items),
     }
 }
 
-/// As in `a, b or c`.
+/// Joins words as in `a, b or c`.
 pub fn or_list(words: &[&str]) -> String {
     match words {
         [others @ .., last] if !others.is_empty() => format!("{} or {last}", others.join(", ")),
@@ -53,16 +65,20 @@ pub fn or_list(words: &[&str]) -> String {
     }
 }
 
-/// The end of a message about a word that is not known, if one that is known is close to it.
+/// A suffix for an error about an unknown word that suggests the closest known one. Empty if none is close.
 pub fn did_you_mean<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let plain = |word: &str| shorten(word, 64).to_lowercase().replace(['_', '-'], "");
-    let scored = known.into_iter().map(|known| (strsim::jaro_winkler(&plain(word), &plain(known)), known));
-    let best = scored.filter(|(score, _)| *score > 0.85).max_by(|a, b| a.0.total_cmp(&b.0));
-    best.map(|(_, known)| format!("; did you mean `{known}`?")).unwrap_or_default()
+    let normalize = |word: &str| shorten(word, 64).to_lowercase().replace(['_', '-'], "");
+    let word = normalize(word);
+    let closest = known
+        .into_iter()
+        .map(|candidate| (strsim::jaro_winkler(&word, &normalize(candidate)), candidate))
+        .filter(|(similarity, _)| *similarity > MIN_SIMILARITY)
+        .max_by(|(a, _), (b, _)| a.total_cmp(b));
+    closest.map(|(_, candidate)| format!("; did you mean `{candidate}`?")).unwrap_or_default()
 }
 
-/// Rounded down in its largest unit, as in `9d`, `5h` or `12m`.
-pub fn format_duration_rough(duration: std::time::Duration) -> String {
+/// Formats a duration in its largest unit, rounded down, as in `9d`, `5h` or `12m`.
+pub fn format_duration_rough(duration: Duration) -> String {
     match duration.as_secs() {
         seconds @ 86_400.. => format!("{}d", seconds / 86_400),
         seconds @ 3600.. => format!("{}h", seconds / 3600),
@@ -71,7 +87,7 @@ pub fn format_duration_rough(duration: std::time::Duration) -> String {
     }
 }
 
-/// In its two largest units, as in `2d 5h` or `3m 20s`.
+/// Formats a number of seconds in its two largest units, as in `2d 5h` or `3m 20s`.
 pub fn format_seconds(seconds: i64) -> String {
     let parts = [(seconds / 86_400, 'd'), (seconds / 3600 % 24, 'h'), (seconds / 60 % 60, 'm'), (seconds % 60, 's')];
     let shown = parts.iter().skip_while(|(count, _)| *count <= 0).take(2).filter(|(count, _)| *count > 0);
@@ -79,7 +95,7 @@ pub fn format_seconds(seconds: i64) -> String {
     if words.is_empty() { "0s".into() } else { words.join(" ") }
 }
 
-/// However a person spells it.
+/// Parses any of the common ways to write a boolean, ignoring case.
 pub fn parse_bool(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Some(true),
@@ -88,13 +104,15 @@ pub fn parse_bool(text: &str) -> Option<bool> {
     }
 }
 
-pub fn format_percent(share: Option<f64>) -> String {
-    share.map_or_else(|| "-".into(), |share| format!("{share}%"))
+/// Formats a percentage, or `-` if there is none.
+pub fn format_percent(percent: Option<f64>) -> String {
+    percent.map_or_else(|| "-".into(), |percent| format!("{percent}%"))
 }
 
-/// Replaces each secret that is long enough not to turn up by chance.
+/// Replaces each secret in `text` with `***`.
 pub fn mask_secrets(text: String, secrets: &[String]) -> String {
-    secrets.iter().filter(|secret| secret.len() >= 4).fold(text, |text, secret| text.replace(secret, "***"))
+    let maskable = secrets.iter().filter(|secret| secret.len() >= MIN_SECRET_LENGTH);
+    maskable.fold(text, |text, secret| text.replace(secret, "***"))
 }
 
 #[cfg(test)]
@@ -102,13 +120,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn cuts_on_a_character_and_marks_the_cut() {
+    fn shorten_counts_characters_and_marks_the_cut() {
         assert_eq!(shorten("東京🔔", 3), "東京🔔");
         assert_eq!(shorten("東京🔔!", 3), "東京…");
     }
 
     #[test]
-    fn control_characters_do_not_survive() {
+    fn one_line_removes_control_characters() {
         assert_eq!(one_line("down\r\nBcc: x\u{1b}[2J\n"), "down Bcc: x [2J");
     }
 }

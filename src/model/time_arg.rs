@@ -1,4 +1,4 @@
-//! A point in the past, as people write it.
+//! Parses a point in time that a user gives, as in `--from 7d`.
 
 use std::time::Duration;
 
@@ -6,19 +6,32 @@ use jiff::{Timestamp, civil::Date, tz::TimeZone};
 
 use super::{Invalid, Period, invalid, text::shorten};
 
-/// RFC 3339, the start of a date in UTC, `now`, or how long ago.
+/// Parses an RFC 3339 time, a date (meaning its start in UTC), `now`, or a duration (meaning that long before `now`).
 pub fn parse_time_arg(text: &str, now: Timestamp) -> Result<Timestamp, Invalid> {
     let text = text.trim();
-    let days = || Some(Duration::from_hours(u64::from(text.strip_suffix('d')?.parse::<u16>().ok()?) * 24));
-    let ago = || now.checked_sub(days().or_else(|| Some(text.parse::<Period>().ok()?.0))?).ok();
-    // A date's parser would also take a time of day, and drop it.
-    let date = || Some(Date::strptime("%Y-%m-%d", text).ok()?.to_zoned_datetime(TimeZone::UTC).ok()?.timestamp());
-    (text.parse().ok().or_else(date).or_else(ago).or((text == "now").then_some(now))).ok_or_else(|| {
+    if text == "now" {
+        return Ok(now);
+    }
+    text.parse().ok().or_else(|| start_of_date(text)).or_else(|| time_ago(text, now)).ok_or_else(|| {
         invalid!(
             "{:?} is not a time; write it like 2027-01-31, 2027-01-31T22:00:00+01:00, or 30d or 12h for that long ago",
             shorten(text, 40)
         )
     })
+}
+
+fn start_of_date(text: &str) -> Option<Timestamp> {
+    // `Date::from_str` would also accept a time of day, and silently drop it.
+    let date = Date::strptime("%Y-%m-%d", text).ok()?;
+    Some(date.to_zoned_datetime(TimeZone::UTC).ok()?.timestamp())
+}
+
+fn time_ago(text: &str, now: Timestamp) -> Option<Timestamp> {
+    let duration = match text.strip_suffix('d') {
+        Some(days) => Duration::from_hours(u64::from(days.parse::<u16>().ok()?) * 24),
+        None => text.parse::<Period>().ok()?.0,
+    };
+    now.checked_sub(duration).ok()
 }
 
 #[cfg(test)]

@@ -1,8 +1,10 @@
-//! The one place that reads and writes YAML files.
+//! Reads and writes YAML. Every YAML file goes through here, so that all get the same limits and the same errors.
 
 use std::borrow::Cow;
 
 use serde::{Serialize, de::DeserializeOwned};
+use serde_json::Value;
+use serde_saphyr::Spanned;
 
 use super::{
     Invalid,
@@ -11,15 +13,17 @@ use super::{
     text::one_line,
 };
 
-/// Room for several hundred thousand checks.
+/// Enough for several hundred thousand checks.
 pub const MAX_FILE_BYTES: u64 = 128 << 20;
-/// How far the parser may get beyond the values that were counted, on its way to the error that ended the count.
+/// How far the parser may read beyond the values that were counted, to reach the error that ended the count.
 const UNCOUNTED_VALUES: usize = 1000;
 
+/// Renders YAML as Go qu did, for the files in the data directory.
 pub fn render_go_style(value: &impl Serialize) -> String {
     render_plain(value).split_inclusive('\n').flat_map(in_go_style).collect()
 }
 
+/// Renders YAML with an indentation of two spaces.
 pub fn render_plain(value: &impl Serialize) -> String {
     // Folding long lines would only get in the way of `grep` and `sed`.
     let options =
@@ -27,10 +31,12 @@ pub fn render_plain(value: &impl Serialize) -> String {
     serde_saphyr::to_string_with_options(value, options).expect("our files are plain data")
 }
 
-/// Go's writer indents the top-level lists by four, and leaves times unquoted.
+/// Restyles one line: Go's writer indents top-level lists by four spaces, and does not quote timestamps.
+///
+/// It returns the pieces of the new line, which saves an allocation for each line of a large file.
 fn in_go_style(line: &str) -> [&str; 5] {
     let indent = if line.starts_with(' ') { "  " } else { "" };
-    // Anything deeper may be a line of someone's template.
+    // A line that is indented further may be part of a user's template.
     let is_field = !line.starts_with("     ");
     match line.strip_suffix("\"\n").and_then(|line| line.split_once(": \"")) {
         Some((key, time)) if is_field && key.ends_with("_at") && !key.contains(':') => [indent, key, ": ", time, "\n"],
@@ -38,44 +44,50 @@ fn in_go_style(line: &str) -> [&str; 5] {
     }
 }
 
+/// Parses a file of one document.
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
     let text = decode(bytes)?;
-    let options = options(InputBudget::default().charge(&text)?);
+    let options = parser_options(InputBudget::default().charge(&text)?);
     serde_saphyr::from_str_with_options(&text, options).map_err(explain)
 }
 
-/// Each that is not empty, with the line on which it starts. Only `true` and `false` are read as switches.
-pub fn parse_documents(bytes: &[u8], budget: &mut InputBudget) -> Result<Vec<(u64, serde_json::Value)>, Invalid> {
+/// Parses a file of any number of documents. Returns those that are not empty, each with the line on which it starts.
+///
+/// The types of the values are not known here, so only `true` and `false` become booleans, and `010` stays a string.
+pub fn parse_documents(bytes: &[u8], budget: &mut InputBudget) -> Result<Vec<(u64, Value)>, Invalid> {
     let text = decode(bytes)?;
-    let mut options = options(budget.charge(&text)?);
-    (options.strict_booleans, options.leading_zero_numbers_as_strings) = (true, true);
-    let documents: Vec<serde_saphyr::Spanned<serde_json::Value>> =
-        serde_saphyr::from_multiple_with_options(&text, options).map_err(explain)?;
-    Ok(documents.into_iter().filter(|it| !it.value.is_null()).map(|it| (it.referenced.line(), it.value)).collect())
+    let mut options = parser_options(budget.charge(&text)?);
+    options.strict_booleans = true;
+    options.leading_zero_numbers_as_strings = true;
+    let documents: Vec<Spanned<Value>> = serde_saphyr::from_multiple_with_options(&text, options).map_err(explain)?;
+    let nonempty = documents.into_iter().filter(|document| !document.value.is_null());
+    Ok(nonempty.map(|document| (document.referenced.line(), document.value)).collect())
 }
 
-fn explain(why: serde_saphyr::Error) -> Invalid {
-    let message = without_values(&one_line(&why.to_string()));
-    // These speak of Rust's types.
-    let plain = [
+/// Turns a parser error into one line that mentions no Rust types and quotes no secret.
+fn explain(error: serde_saphyr::Error) -> Invalid {
+    let mut message = truncate_unknown_field(&one_line(&error.to_string()));
+    for (original, replacement) in [
         ("cannot deserialize null into string; use Option<String>", "text is missing (write \"\" for none)"),
         ("invalid u64", "a whole number is needed"),
         ("invalid u32", "a whole number is needed"),
         ("invalid u16", "a whole number up to 65535 is needed"),
         ("invalid u8", "a whole number up to 255 is needed"),
-    ];
-    Invalid::new(plain.iter().fold(message, |message, (theirs, ours)| message.replace(theirs, ours)))
+    ] {
+        message = message.replace(original, replacement);
+    }
+    Invalid::new(message)
 }
 
-/// For input in which [`Budget`] has counted so many values.
-fn options(values: usize) -> serde_saphyr::Options {
+/// The parser's limits for input in which [`InputBudget`] has counted this many values.
+fn parser_options(values: usize) -> serde_saphyr::Options {
     let max_nodes = values + UNCOUNTED_VALUES;
     serde_saphyr::options! {
-        // A snippet would quote the lines around the mistake, and with them a password.
+        // A snippet would quote the lines around the mistake, which may hold a password.
         with_snippet: false,
         budget: serde_saphyr::budget! {
             max_nodes: max_nodes,
-            // Each may be an alias, a collection and a document at once.
+            // One value may be an alias, a collection and a document at once.
             max_events: max_nodes * 5,
             max_total_scalar_bytes: MAX_FILE_BYTES as usize,
             max_depth: MAX_DEPTH,
@@ -88,34 +100,39 @@ fn options(values: usize) -> serde_saphyr::Options {
     }
 }
 
-/// A slip around the colon makes a password part of its key, and the key is quoted as unknown.
-fn without_values(message: &str) -> String {
-    let Some((key, rest)) = message.strip_prefix("unknown field `").and_then(|rest| rest.rsplit_once("`, expected"))
-    else {
-        return message.to_owned();
-    };
-    match key.split_once([' ', ':', '=']) {
-        Some((start, _)) => format!("unknown field `{start}…`, expected{rest}"),
-        None => message.to_owned(),
+/// Cuts the key in an `unknown field` error after its first word.
+///
+/// A typo around the colon, as in `password:hunter2`, makes the value part of the key.
+fn truncate_unknown_field(message: &str) -> String {
+    if let Some(rest) = message.strip_prefix("unknown field `")
+        && let Some((key, expected)) = rest.rsplit_once("`, expected")
+        && let Some((first_word, _)) = key.split_once([' ', ':', '='])
+    {
+        return format!("unknown field `{first_word}…`, expected{expected}");
+    }
+    message.to_owned()
+}
+
+/// Decodes UTF-8 with or without a byte-order mark, or UTF-16 with one, as Windows tools write it.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Invalid> {
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes).map(Cow::Owned),
+        [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes).map(Cow::Owned),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => decode_utf8(rest).map(Cow::Borrowed),
     }
 }
 
-/// UTF-8, or UTF-16 with a byte-order mark, as Windows saves it.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Invalid> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = rest.as_chunks();
-        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-        text.ok()
-            .filter(|_| odd.is_empty())
-            .map(Cow::Owned)
-            .ok_or_else(|| invalid!("it is broken UTF-16; save it as UTF-8"))
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).map(Cow::Borrowed).map_err(|why| {
-            let line = rest[..why.valid_up_to()].iter().filter(|byte| **byte == b'\n').count() + 1;
-            invalid!("line {line} is not UTF-8; save the file as UTF-8")
-        }),
+fn decode_utf8(bytes: &[u8]) -> Result<&str, Invalid> {
+    str::from_utf8(bytes).map_err(|error| {
+        let line = bytes[..error.valid_up_to()].iter().filter(|byte| **byte == b'\n').count() + 1;
+        invalid!("line {line} is not UTF-8; save the file as UTF-8")
+    })
+}
+
+fn decode_utf16(bytes: &[u8], code_unit: fn([u8; 2]) -> u16) -> Result<String, Invalid> {
+    let (pairs, odd_byte) = bytes.as_chunks();
+    match char::decode_utf16(pairs.iter().copied().map(code_unit)).collect() {
+        Ok(text) if odd_byte.is_empty() => Ok(text),
+        _ => Err(invalid!("it is not valid UTF-16; save it as UTF-8")),
     }
 }
