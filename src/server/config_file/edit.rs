@@ -1,4 +1,4 @@
-//! A hand-edited `cluster.yaml`, compared with the version that it names.
+//! Parses a manually edited `cluster.yaml`, and compares it with the version of the configuration that it was based on.
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -12,6 +12,7 @@ use crate::{
     model::{Address, Alert, Check, Enrollment, Invalid, Item, Members, NodeId, Silence, invalid, yaml},
 };
 
+/// The top-level keys of the file, before any is required.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Fields {
@@ -28,7 +29,9 @@ struct Fields {
     resolvers: Option<Vec<String>>,
 }
 
+/// A parsed `cluster.yaml`, in which each entry knows its line.
 pub struct ConfigEdit {
+    /// The version of the configuration that was edited.
     pub version: u64,
     peers: Vec<Spanned<ListedPeer>>,
     checks: Listed<Check>,
@@ -38,47 +41,57 @@ pub struct ConfigEdit {
     enrollments: Option<Vec<Enrollment>>,
 }
 
-/// The items move on into the mutation as they are, so that a large file is in memory once.
+/// Items with their positions. The `Arc`s move into the mutation, so a large file is in memory only once.
 type Listed<T> = Vec<Spanned<Arc<T>>>;
 
-/// Where each item stood in the file, by its noun and its name.
+/// The line on which each item starts in the file.
 #[derive(Default)]
-pub struct ItemLines(Vec<(&'static str, String, u64)>);
+pub struct ItemLines(Vec<ItemLine>);
+
+/// The position of one item.
+struct ItemLine {
+    noun: &'static str,
+    name: String,
+    line: u64,
+}
 
 impl ItemLines {
-    /// The refusal, with the line of what it is about.
+    /// Turns a refusal into an error that starts with the line of the item that it is about, if there is one.
     pub fn explain(&self, refusal: &Refusal) -> Invalid {
-        let find = |(noun, name): &(String, String)| self.0.iter().find(|it| it.0 == noun && it.1 == *name);
-        match refusal.subject.as_ref().and_then(find) {
-            Some((.., line)) => invalid!("line {line}: {refusal}"),
-            None => invalid!("{refusal}"),
+        if let Some((noun, name)) = &refusal.subject
+            && let Some(item) = self.0.iter().find(|item| item.noun == noun && item.name == *name)
+        {
+            return invalid!("line {}: {refusal}", item.line);
         }
+        invalid!("{refusal}")
     }
 }
 
 impl ConfigEdit {
-    /// A list that is missing or blank is more likely a truncated file than a wish to delete everything.
+    /// Parses the file. `checks` and `alerts` are required: without them the file has probably been truncated, and
+    /// applying it would delete everything.
     pub fn parse(bytes: &[u8]) -> Result<Self, Invalid> {
         let no_version = || invalid!("it lacks `version`, so there is nothing to compare it with");
-        let lacks = |list: &str| invalid!("it lacks `{list}`; if you mean to have none, write `{list}: []`");
+        let no_list = |key: &str| invalid!("it lacks `{key}`; if you mean to have none, write `{key}: []`");
         let fields = yaml::parse::<Option<Fields>>(bytes)?.ok_or_else(|| invalid!("it is empty"))?;
         Ok(Self {
             version: fields.version.ok_or_else(no_version)?,
             peers: fields.peers.ok_or_else(|| invalid!("it lacks `peers`"))?,
-            checks: fields.checks.ok_or_else(|| lacks("checks"))?,
-            alerts: fields.alerts.ok_or_else(|| lacks("alerts"))?,
+            checks: fields.checks.ok_or_else(|| no_list("checks"))?,
+            alerts: fields.alerts.ok_or_else(|| no_list("alerts"))?,
             enrollments: fields.pending_enrollments,
             silences: fields.silences.unwrap_or_default(),
             resolvers: fields.resolvers.unwrap_or_default(),
         })
     }
 
-    /// What the person changed in `base`, which is the configuration at [`Edit::version`].
+    /// What the user has changed. `base` is the configuration at [`Self::version`].
     pub fn diff(self, base: &Config, mut new_id: impl FnMut() -> String) -> Result<(Diff, ItemLines), Invalid> {
         if self.enrollments.as_ref().is_some_and(|enrollments| *enrollments != *base.enrollments) {
             return Err(invalid!("`pending_enrollments` cannot be edited; use `qu enroll`"));
         }
-        let (peers, mut lines) = (self.peer_changes(&base.members)?, ItemLines::default());
+        let peers = self.peer_changes(&base.members)?;
+        let mut lines = ItemLines::default();
         let checks = assign_ids(&base.checks, self.checks, &mut lines, &mut new_id)?;
         let alerts = assign_ids(&base.alerts, self.alerts, &mut lines, &mut new_id)?;
         let silences = assign_ids(&base.silences, self.silences, &mut lines, &mut new_id)?;
@@ -87,7 +100,7 @@ impl ConfigEdit {
             alerts: Change::between(&base.alerts.items(), &alerts),
             silences: Change::between(&base.silences.items(), &silences),
             peers,
-            resolvers: Some(self.resolvers).filter(|resolvers| *resolvers != *base.resolvers),
+            resolvers: if self.resolvers == *base.resolvers { None } else { Some(self.resolvers) },
         };
         diff.validate().map_err(|refusal| lines.explain(&refusal))?;
         Ok((diff, lines))
@@ -97,38 +110,46 @@ impl ConfigEdit {
         self.alerts.iter().map(|alert| &*alert.value)
     }
 
-    /// Whether it holds anything but members.
+    /// Whether the file has anything besides members.
     pub fn has_items(&self) -> bool {
         !(self.checks.is_empty() && self.alerts.is_empty() && self.silences.is_empty() && self.resolvers.is_empty())
     }
 
+    /// The id and the address of each listed member.
     pub fn peers(&self) -> impl Iterator<Item = (&NodeId, &Address)> {
         self.peers.iter().map(|peer| (&peer.value.node_id, &peer.value.advertise))
     }
 
-    /// Its items, for a cluster that has none.
+    /// Converts the file's items to a backup, which can be restored into a cluster that has none.
     pub fn into_backup(
         self,
         taken_at: Timestamp,
         mut new_id: impl FnMut() -> String,
     ) -> Result<(Backup, ItemLines), Invalid> {
-        let (version, resolvers, mut lines) = (self.version, self.resolvers, ItemLines::default());
-        let checks = assign_ids(&Catalog::default(), self.checks, &mut lines, &mut new_id)?;
-        let alerts = assign_ids(&Catalog::default(), self.alerts, &mut lines, &mut new_id)?;
-        let silences = assign_ids(&Catalog::default(), self.silences, &mut lines, &mut new_id)?;
-        Ok((Backup { taken_at, version, checks, alerts, silences, resolvers, open_incidents: Vec::new() }, lines))
+        let mut lines = ItemLines::default();
+        let backup = Backup {
+            taken_at,
+            version: self.version,
+            checks: assign_ids(&Catalog::default(), self.checks, &mut lines, &mut new_id)?,
+            alerts: assign_ids(&Catalog::default(), self.alerts, &mut lines, &mut new_id)?,
+            silences: assign_ids(&Catalog::default(), self.silences, &mut lines, &mut new_id)?,
+            resolvers: self.resolvers,
+            open_incidents: Vec::new(),
+        };
+        Ok((backup, lines))
     }
 
+    /// An edit may change a member's address or remove it. It may not add a member or change a key.
     fn peer_changes(&self, base: &Members) -> Result<Vec<PeerChange>, Invalid> {
         let mut changes = Vec::new();
         for Spanned { value: listed, referenced, .. } in &self.peers {
-            let (node, line) = (&listed.node_id, referenced.line());
-            let peer =
-                base.by_node_id(node).filter(|peer| peer.fingerprint == listed.fingerprint).ok_or_else(|| {
-                    invalid!(
-                        "line {line}: node {node} or its key is new; use `qu enroll`, `qu node add` or `qu key rotate`"
-                    )
-                })?;
+            let node = &listed.node_id;
+            let Some(peer) = base.by_node_id(node).filter(|peer| peer.fingerprint == listed.fingerprint) else {
+                let line = referenced.line();
+                return Err(invalid!(
+                    "line {line}: node {node} or its key is new; use `qu enroll`, `qu node add` or `qu key rotate`"
+                ));
+            };
             if peer.advertise != listed.advertise {
                 changes.push(PeerChange::Move {
                     node: node.clone(),
@@ -137,40 +158,52 @@ impl ConfigEdit {
                 });
             }
         }
-        let gone = base.peers.iter().filter(|peer| self.peers().all(|(node, _)| *node != peer.node_id));
-        changes.extend(gone.map(|peer| PeerChange::Remove(peer.node_id.clone())));
+        let removed = base.peers.iter().filter(|peer| self.peers().all(|(node, _)| *node != peer.node_id));
+        changes.extend(removed.map(|peer| PeerChange::Remove(peer.node_id.clone())));
         Ok(changes)
     }
 }
 
-/// The listed items, each with an id: its own, else that of its namesake in `base`, else a new one.
+/// Returns the listed items, each with an id, and records their lines.
 fn assign_ids<T: Item>(
     base: &Catalog<T>,
     listed: Listed<T>,
     lines: &mut ItemLines,
     new_id: &mut impl FnMut() -> String,
 ) -> Result<Vec<Arc<T>>, Invalid> {
+    reject_duplicates(&listed)?;
+    let mut items = Vec::with_capacity(listed.len());
+    for Spanned { value: mut item, referenced, .. } in listed {
+        lines.0.push(ItemLine { noun: T::NOUN, name: item.name().to_owned(), line: referenced.line() });
+        if item.id().is_empty() {
+            let id = match base.key_by_name(item.name()).and_then(|key| base.get(key)) {
+                Some(same_name) => same_name.item.id().to_owned(),
+                None => new_id(),
+            };
+            Arc::make_mut(&mut item).set_id(id);
+        }
+        // If the cluster has changed the item since `base`, then `base` holds only a digest of the old version. That is
+        // enough to see that the user has not changed it.
+        match base.key_by_id(item.id()).and_then(|key| base.get(key)) {
+            Some(entry) if entry.is_digest_of(&item) => items.push(entry.item.clone()),
+            _ => items.push(item),
+        }
+    }
+    Ok(items)
+}
+
+fn reject_duplicates<T: Item>(listed: &Listed<T>) -> Result<(), Invalid> {
     let mut seen = HashSet::new();
-    for Spanned { value, referenced, .. } in &listed {
-        for (field, text) in [("name", value.name()), ("id", value.id())] {
-            if !text.is_empty() && !seen.insert((field, text)) {
-                let (line, noun) = (referenced.line(), T::NOUN);
+    for Spanned { value: item, referenced, .. } in listed {
+        for (field, value) in [("name", item.name()), ("id", item.id())] {
+            if !value.is_empty() && !seen.insert((field, value)) {
                 return Err(invalid!(
-                    "line {line}: another {noun} has the {field} {text:?}; in a copy, change the name and delete the id"
+                    "line {}: another {} has the {field} {value:?}; in a copy, change the name and delete the id",
+                    referenced.line(),
+                    T::NOUN
                 ));
             }
         }
-        lines.0.push((T::NOUN, value.name().to_owned(), referenced.line()));
     }
-    let identify = |Spanned { value: mut item, .. }: Spanned<Arc<T>>| {
-        if item.id().is_empty() {
-            let namesake = base.key_by_name(item.name()).and_then(|key| base.get(key));
-            Arc::make_mut(&mut item).set_id(namesake.map_or_else(&mut *new_id, |entry| entry.item.id().to_owned()));
-        }
-        // If the cluster has changed the item since, only a digest tells that the person has not.
-        let unchanged =
-            base.key_by_id(item.id()).and_then(|key| base.get(key)).filter(|entry| entry.is_digest_of(&item));
-        unchanged.map_or(item, |entry| entry.item.clone())
-    };
-    Ok(listed.into_iter().map(identify).collect())
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! `cluster.yaml`: the configuration as text, and a hand edit of that text as a mutation.
+//! `cluster.yaml`: writes the configuration as a file, and turns a manual edit of that file into a mutation.
 
 mod edit;
 mod sync;
@@ -16,7 +16,9 @@ use crate::{
     model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Peer, Silence},
 };
 
-/// A cheap copy of what the file shows, so that the slow writing needs no lock.
+/// The content of `cluster.yaml`.
+///
+/// It shares its items with the state, so it is cheap to take under a lock, and can be written slowly without one.
 #[derive(Serialize)]
 pub struct ConfigDocument {
     pub version: u64,
@@ -33,6 +35,7 @@ pub struct ConfigDocument {
     resolvers: Arc<Vec<String>>,
 }
 
+/// A member, with only the fields that the file shows.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ListedPeer {
@@ -43,17 +46,20 @@ struct ListedPeer {
     cert_pem: String,
 }
 
+impl From<&Peer> for ListedPeer {
+    fn from(peer: &Peer) -> Self {
+        let Peer { node_id, advertise, fingerprint, cert_pem, .. } = peer.clone();
+        Self { node_id, advertise, fingerprint, cert_pem }
+    }
+}
+
 impl ConfigDocument {
     pub fn of(config: &Config) -> Self {
-        let listed = |peer: &Peer| {
-            let Peer { node_id, advertise, fingerprint, cert_pem, .. } = peer.clone();
-            ListedPeer { node_id, advertise, fingerprint, cert_pem }
-        };
         Self {
             version: config.version,
             updated_at: config.updated_at,
             updated_by: config.updated_by.clone(),
-            peers: config.members.peers.iter().map(listed).collect(),
+            peers: config.members.peers.iter().map(ListedPeer::from).collect(),
             checks: config.checks.items(),
             alerts: config.alerts.items(),
             silences: config.silences.items(),

@@ -1,3 +1,5 @@
+//! Tests of writing `cluster.yaml`, and of reading edits of it.
+
 use proptest::prelude::*;
 
 use super::*;
@@ -7,6 +9,7 @@ use crate::{
     model::yaml,
 };
 
+/// The configuration of a new cluster of one node, after adding this check and this alert.
 fn config(check: Check, alert: Alert) -> Config {
     let at = Timestamp::UNIX_EPOCH;
     let mut state = State::bootstrap(Peer { cert_pem: "one\ntwo\n".into(), ..peer("a", 1) }, "secret".into(), at);
@@ -18,15 +21,18 @@ fn config(check: Check, alert: Alert) -> Config {
     state.config
 }
 
+/// A configuration, and its file.
 fn sample() -> (Config, String) {
     let config = config(Check { alert_ids: vec!["chat".into()], ..check("shop") }, alert("chat"));
     let text = yaml::render_go_style(&ConfigDocument::of(&config));
     (config, text)
 }
 
+/// The changes that a file makes to `config`, or `None` if it makes none.
 fn read(config: &Config, bytes: &[u8]) -> Result<Option<Diff>, String> {
-    let diff = ConfigEdit::parse(bytes).and_then(|edit| Ok(edit.diff(config, || "new-id".into())?.0));
-    diff.map(|diff| Some(diff).filter(|diff| !diff.is_empty())).map_err(|why| why.0)
+    let edit = ConfigEdit::parse(bytes).map_err(|error| error.to_string())?;
+    let (diff, _) = edit.diff(config, || "new-id".into()).map_err(|error| error.to_string())?;
+    Ok(if diff.is_empty() { None } else { Some(diff) })
 }
 
 #[test]
@@ -75,7 +81,7 @@ fn an_edit_becomes_only_its_difference() {
 }
 
 #[test]
-fn the_way_a_file_is_saved_changes_nothing() {
+fn encoding_comments_and_line_endings_are_not_changes() {
     let (config, text) = sample();
     let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [utf16, format!("\u{feff}# note\n{text}").into(), text.replace('\n', "\r\n").into()] {
