@@ -1,4 +1,6 @@
-//! The `cluster.yaml` of Go qu, which checked next to nothing. What we would refuse is kept, with a note.
+//! Converts the `cluster.yaml` of the Go version of qu.
+//!
+//! That version validated almost nothing. An item that would be rejected now is kept all the same, with a warning.
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -11,16 +13,18 @@ use crate::{
     model::{Address, Alert, Check, CheckKind, Enrollment, Fingerprint, Invalid, Item, NodeId, Period, yaml},
 };
 
+/// The `cluster.yaml` of Go qu.
 #[derive(Deserialize)]
 pub struct GoConfig {
     pub version: u64,
     pub peers: Vec<GoPeer>,
-    checks: Option<Vec<FormerCheck>>,
-    alerts: Option<Vec<FormerAlert>>,
+    checks: Option<Vec<GoCheck>>,
+    alerts: Option<Vec<GoAlert>>,
     pending_enrollments: Option<Vec<Value>>,
     resolvers: Option<Vec<String>>,
 }
 
+/// A member of a Go cluster.
 #[derive(Deserialize)]
 pub struct GoPeer {
     pub node_id: NodeId,
@@ -30,8 +34,8 @@ pub struct GoPeer {
     pub cert_pem: String,
 }
 
-/// Declares the keys that Go qu knew. It passed over any other, and took one that is absent as empty.
-macro_rules! former {
+/// Declares a struct with the keys that Go qu knew. Like Go qu, it ignores any other key, and requires none.
+macro_rules! go_record {
     ($name:ident { $($key:ident: $type:ty),* $(,)? }) => {
         #[derive(Serialize, Deserialize)]
         struct $name {
@@ -40,13 +44,13 @@ macro_rules! former {
     };
 }
 
-former!(FormerCheck {
+go_record!(GoCheck {
     id: String, name: String, r#type: String, target: String, interval: String, timeout: String, expect_status: i64,
     body_match: String, tls_warn_days: i64, tls_server_name: String, dns_record: String, dns_resolver: String,
     dns_expect: String, alert_ids: Vec<String>, suppress_alert_ids: Vec<String>, disabled: bool, resolvers: Vec<String>,
 });
 
-former!(FormerAlert {
+go_record!(GoAlert {
     id: String, name: String, r#type: String, default: bool, disabled: bool, smtp_host: String, smtp_port: i64,
     smtp_user: String, smtp_password: String, smtp_from: String, smtp_to: Vec<String>, smtp_starttls: bool,
     discord_webhook: String, subject_template: String, body_template: String,
@@ -57,37 +61,74 @@ impl GoConfig {
         yaml::parse(bytes)
     }
 
+    /// Converts the items to a backup, with a warning for each one that needs the user's attention.
     pub fn to_backup(&self, now: Timestamp, mut new_id: impl FnMut() -> String) -> (Backup, Vec<MigrationWarning>) {
-        let mut flaws = Vec::new();
-        let checks = self.checks.iter().flatten().map(|former| {
-            let (mut check, faults) = convert::<Check>(json!(former));
-            // Go qu read these for TLS checks alone, and here they would make others fail.
-            if check.kind != CheckKind::Tls {
-                (check.tls_warn_days, check.tls_server_name) = Default::default();
-            }
-            (check, faults)
-        });
-        let checks = make_unique(checks, &mut new_id, &mut flaws);
-        let alerts = make_unique(
-            self.alerts.iter().flatten().map(|former| convert::<Alert>(json!(former))),
-            &mut new_id,
-            &mut flaws,
-        );
-        let (resolvers, (silences, open_incidents)) = (self.resolvers.clone().unwrap_or_default(), Default::default());
-        (Backup { taken_at: now, version: self.version, checks, alerts, silences, resolvers, open_incidents }, flaws)
+        let checks = self.checks.iter().flatten().map(convert_check);
+        let alerts = self.alerts.iter().flatten().map(|alert| convert::<Alert>(json!(alert)));
+        let mut warnings = Vec::new();
+        let backup = Backup {
+            taken_at: now,
+            version: self.version,
+            checks: make_unique(checks, &mut new_id, &mut warnings),
+            alerts: make_unique(alerts, &mut new_id, &mut warnings),
+            silences: Vec::new(),
+            resolvers: self.resolvers.clone().unwrap_or_default(),
+            open_incidents: Vec::new(),
+        };
+        (backup, warnings)
     }
 
-    /// A join that awaited approval was made by the Go program, and has to be made again. Its token stays good for that.
+    /// The enrollment tokens, without their pending joins.
+    ///
+    /// A join that was waiting for approval came from the Go program, and has to be repeated. Its token stays valid.
     pub fn enrollments(&self) -> Vec<Enrollment> {
-        let token = |mut token: Value| {
+        let convert = |mut token: Value| {
             token.as_object_mut()?.remove("pending_join");
             serde_json::from_value(token).ok()
         };
-        self.pending_enrollments.iter().flatten().cloned().filter_map(token).collect()
+        self.pending_enrollments.iter().flatten().cloned().filter_map(convert).collect()
     }
 }
 
-/// Go qu used its default in place of each of these.
+/// An item as far as it could be converted.
+struct Converted<T> {
+    item: T,
+    /// The error for the first value that could not be converted.
+    error: Option<Invalid>,
+}
+
+fn convert_check(check: &GoCheck) -> Converted<Check> {
+    let mut converted = convert::<Check>(json!(check));
+    // Go qu used these only for TLS checks. Now they also apply to other kinds, and could make those fail.
+    if converted.item.kind != CheckKind::Tls {
+        converted.item.tls_warn_days = 0;
+        converted.item.tls_server_name.clear();
+    }
+    converted
+}
+
+/// Copies each field that is set, and that applies to the item's kind.
+///
+/// If a value cannot be converted, the item is disabled, since it would mean something else without that value.
+fn convert<T: Item>(go_item: Value) -> Converted<T> {
+    let mut item = T::default();
+    let mut first_error = None;
+    for field in T::fields() {
+        let value = &go_item[field.key];
+        if !is_unset(field.key, value)
+            && field.applies_to(item.kind_name())
+            && let Err(error) = item.set(field, value.clone())
+        {
+            first_error.get_or_insert(error);
+        }
+    }
+    if first_error.is_some() {
+        let _ = item.read("disabled", Value::Bool(true));
+    }
+    Converted { item, error: first_error }
+}
+
+/// Whether Go qu would have used its default in place of this value.
 fn is_unset(key: &str, value: &Value) -> bool {
     match value {
         Value::String(text) if matches!(key, "interval" | "timeout") => {
@@ -99,45 +140,34 @@ fn is_unset(key: &str, value: &Value) -> bool {
     }
 }
 
-/// With the values that have no place here. Without them it would mean something else, so it is then disabled.
-fn convert<T: Item>(former: Value) -> (T, Vec<Invalid>) {
-    let (mut item, mut faults) = (T::default(), Vec::new());
-    for field in T::fields().iter().filter(|field| !is_unset(field.key, &former[field.key])) {
-        if field.applies_to(item.kind_name()) {
-            faults.extend(item.set(field, former[field.key].clone()).err());
-        }
-    }
-    if !faults.is_empty() {
-        let _ = item.read("disabled", Value::Bool(true));
-    }
-    (item, faults)
-}
-
-/// Gives each an id and a name of its own, and notes what is wrong with it.
+/// Gives each item a unique id and a unique name, and adds a warning about the first thing that is wrong with it.
 fn make_unique<T: Item>(
-    items: impl Iterator<Item = (T, Vec<Invalid>)>,
+    converted: impl Iterator<Item = Converted<T>>,
     new_id: &mut impl FnMut() -> String,
-    flaws: &mut Vec<MigrationWarning>,
+    warnings: &mut Vec<MigrationWarning>,
 ) -> Vec<Arc<T>> {
-    let (mut ids, mut names) = (HashSet::new(), HashSet::new());
-    let settle = |(mut item, faults): (T, Vec<Invalid>)| {
+    let mut ids = HashSet::new();
+    let mut names = HashSet::new();
+    let mut items = Vec::new();
+    for Converted { mut item, error } in converted {
         if item.id().is_empty() || !ids.insert(item.id().to_owned()) {
             item.set_id(new_id());
         }
-        let mut notes: Vec<String> = faults.iter().map(|fault| format!("it was disabled, since {fault}")).collect();
-        if item.name().is_empty() || !names.insert(item.name().to_owned()) {
+        let needs_name = item.name().is_empty() || !names.insert(item.name().to_owned());
+        if needs_name {
             let _ = item.read("name", Value::from(format!("{} {}", item.name(), item.id()).trim()));
-            notes.push("it had no name of its own".into());
         }
-        notes.extend(item.validate().err().map(|why| why.0));
-        flaws.extend(notes.into_iter().next().map(|note| MigrationWarning {
-            noun: T::NOUN.into(),
-            id: item.id().into(),
-            message: note,
-        }));
-        Arc::new(item)
-    };
-    items.map(settle).collect()
+        let message = match error {
+            Some(error) => Some(format!("it was disabled, since {error}")),
+            None if needs_name => Some("it was renamed, since its name was missing or not unique".into()),
+            None => item.validate().err().map(|error| error.to_string()),
+        };
+        if let Some(message) = message {
+            warnings.push(MigrationWarning { noun: T::NOUN.into(), id: item.id().into(), message });
+        }
+        items.push(Arc::new(item));
+    }
+    items
 }
 
 #[cfg(test)]
@@ -145,19 +175,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_go_qu_let_through_is_kept_with_a_note() {
+    fn invalid_items_are_kept_with_a_warning() {
         let file = "version: 9\npeers: []\nalerts:\nchecks:
           - {id: a, name: 123, type: http, target: 'http://a.test', interval: 0s, timeout: -1s, tls_warn_days: 3, colour: red}
           - {id: a, name: 123, type: tcp, target: 'a.test:1', expect_status: 200, disabled: yes, alert_ids: [gone]}
           - {id: c, name: no, type: tcp, target: a.test}
           - {id: d, name: d, type: ftp, target: a.test}";
-        let (backup, flaws) =
+        let (backup, warnings) =
             GoConfig::parse(file.as_bytes()).unwrap().to_backup(Timestamp::UNIX_EPOCH, || "new".into());
-        let usual = Check::new("a".into(), "123".into(), CheckKind::Http, "http://a.test".into());
-        assert_eq!(*backup.checks[0], Check { expect_status: Default::default(), ..usual });
-        let seen = backup.checks.iter().map(|check| (check.name.as_str(), check.disabled));
-        assert_eq!(Vec::from_iter(seen), [("123", false), ("123 new", true), ("no", false), ("d", true)]);
-        assert_eq!(Vec::from_iter(flaws.iter().map(|flaw| flaw.id.as_str())), ["new", "c", "d"]);
-        assert!(flaws[2].message.contains("unknown check type \"ftp\""));
+        let expected = Check::new("a".into(), "123".into(), CheckKind::Http, "http://a.test".into());
+        assert_eq!(*backup.checks[0], Check { expect_status: Default::default(), ..expected });
+        let states = backup.checks.iter().map(|check| (check.name.as_str(), check.disabled));
+        assert_eq!(Vec::from_iter(states), [("123", false), ("123 new", true), ("no", false), ("d", true)]);
+        assert_eq!(Vec::from_iter(warnings.iter().map(|warning| warning.id.as_str())), ["new", "c", "d"]);
+        assert!(warnings[2].message.contains("unknown check type \"ftp\""));
     }
 }
