@@ -1,92 +1,107 @@
-//! Which objects the operator can see, and how to report those that it cannot. Pure.
+//! Tracks which kinds and namespaces the operator has a complete view of, and describes the gaps.
 
 use std::collections::BTreeMap;
 
-use super::{list_watch::Failure, resource::Kind};
+use super::{key::Kind, list_watch::WatchError};
 use crate::model::text::{abbreviated_list, comma_list};
 
-/// One kind in one namespace, or in all.
+/// What one watch covers, and how that watch is doing.
 #[derive(Debug)]
 pub struct Scope {
     pub kind: Kind,
+    /// `None` for all namespaces.
     pub namespace: Option<String>,
-    /// Whether a list has ended in this term.
+    /// Whether a list has completed in this term.
     pub has_listed: bool,
-    pub failure: Option<Failure>,
+    /// Why the watch is not working at present.
+    pub error: Option<WatchError>,
 }
 
 impl Scope {
     pub fn new(kind: Kind, namespace: Option<String>) -> Self {
-        Self { kind, namespace, has_listed: false, failure: None }
+        Self { kind, namespace, has_listed: false, error: None }
     }
 
     pub fn covers(&self, namespace: &str) -> bool {
         self.namespace.as_ref().is_none_or(|own| own == namespace)
     }
 
-    /// Whether its first list has neither ended nor failed.
+    /// Whether its first list has neither completed nor failed.
     fn is_starting(&self) -> bool {
-        !self.has_listed && self.failure.is_none()
+        !self.has_listed && self.error.is_none()
     }
 
-    /// Gateway API is optional, and is picked up if it is installed later.
-    fn problem(&self) -> Option<&Failure> {
-        self.failure.as_ref().filter(|failure| (self.kind, *failure) != (Kind::HttpRoute, &Failure::Undefined))
+    /// The error to report. A missing Gateway API is none: it is optional, and is picked up if it is installed later.
+    fn reportable_error(&self) -> Option<&WatchError> {
+        match &self.error {
+            Some(WatchError::MissingCrd) if self.kind == Kind::HttpRoute => None,
+            error => error.as_ref(),
+        }
     }
 }
 
-/// The state of every scope that the operator was told to watch.
+/// The state of every scope that the operator watches.
 #[derive(Debug, Default)]
 pub struct Coverage {
     pub scopes: Vec<Scope>,
 }
 
 impl Coverage {
+    /// Whether the operator is configured to watch a namespace, however well that works.
     pub fn watches(&self, namespace: &str) -> bool {
         self.scopes.iter().any(|scope| scope.covers(namespace))
     }
 
-    /// Until then, an object that is missing may merely not have been listed.
+    /// Whether a list of this kind has completed here. Until then, a missing object may just not have been listed yet.
     pub fn is_listed(&self, kind: Kind, namespace: &str) -> bool {
         self.scopes.iter().any(|scope| scope.kind == kind && scope.has_listed && scope.covers(namespace))
     }
 
-    /// Whether objects of this kind may be synced here. Our own kinds wait for each other's first list, so that a
-    /// check that is down from the start finds its alerts and silences. They do not wait for one that has failed.
-    pub fn is_known(&self, kind: Kind, namespace: &str) -> bool {
-        let holds_up =
-            |scope: &Scope| Kind::CUSTOM.contains(&scope.kind) && scope.is_starting() && scope.covers(namespace);
-        self.is_listed(kind, namespace) && !(Kind::CUSTOM.contains(&kind) && self.scopes.iter().any(holds_up))
+    /// Whether objects of this kind may be synced in this namespace.
+    ///
+    /// The custom kinds wait for each other's first list, so that a check which is down from the start finds its alerts
+    /// and silences. They do not wait for a list that has failed.
+    pub fn can_sync(&self, kind: Kind, namespace: &str) -> bool {
+        let must_wait = kind.is_custom() && self.starting_custom_scopes().any(|scope| scope.covers(namespace));
+        self.is_listed(kind, namespace) && !must_wait
     }
 
-    /// Whether enough is known of the namespaces' labels to share an alert.
+    /// Whether enough Namespace objects are known to evaluate a `namespaceSelector`.
     pub fn has_namespaces(&self) -> bool {
         let scopes = || self.scopes.iter().filter(|scope| scope.kind == Kind::Namespace);
         scopes().any(|scope| scope.has_listed) && !scopes().any(Scope::is_starting)
     }
 
+    /// Whether the first list of any custom kind is still running.
     pub fn is_starting(&self) -> bool {
-        self.scopes.iter().any(|scope| Kind::CUSTOM.contains(&scope.kind) && scope.is_starting())
+        self.starting_custom_scopes().next().is_some()
     }
 
-    /// One line for all kinds that fail in the same way in the same namespaces.
+    /// Describes the watches that are failing. Kinds that fail in the same way in the same namespaces share a line.
     pub fn problems(&self) -> Vec<String> {
-        let mut namespaces: BTreeMap<(&Failure, Kind), Vec<&String>> = BTreeMap::new();
+        let mut namespaces_by_kind: BTreeMap<(&WatchError, Kind), Vec<&String>> = BTreeMap::new();
         for scope in &self.scopes {
-            if let Some(failure) = scope.problem() {
-                namespaces.entry((failure, scope.kind)).or_default().extend(&scope.namespace);
+            if let Some(error) = scope.reportable_error() {
+                namespaces_by_kind.entry((error, scope.kind)).or_default().extend(&scope.namespace);
             }
         }
-        let mut kinds: BTreeMap<_, Vec<String>> = BTreeMap::new();
-        for ((failure, kind), namespaces) in namespaces {
-            kinds.entry((failure, namespaces)).or_default().push(kind.api_resource().plural);
+        let mut kinds_by_namespaces: BTreeMap<_, Vec<String>> = BTreeMap::new();
+        for ((error, kind), namespaces) in namespaces_by_kind {
+            kinds_by_namespaces.entry((error, namespaces)).or_default().push(kind.api_resource().plural);
         }
-        let describe = |((failure, namespaces), kinds): ((&Failure, Vec<&String>), Vec<String>)| {
-            let place =
-                if namespaces.is_empty() { String::new() } else { format!(" in {}", abbreviated_list(&namespaces)) };
-            format!("the operator cannot watch {}{place}, so changes to them wait: {failure}", comma_list(kinds))
-        };
-        kinds.into_iter().map(describe).collect()
+        let mut problems = Vec::new();
+        for ((error, namespaces), kinds) in kinds_by_namespaces {
+            let mut objects = comma_list(kinds);
+            if !namespaces.is_empty() {
+                objects += &format!(" in {}", abbreviated_list(&namespaces));
+            }
+            problems.push(format!("the operator cannot watch {objects}, so changes to them are not synced: {error}"));
+        }
+        problems
+    }
+
+    fn starting_custom_scopes(&self) -> impl Iterator<Item = &Scope> {
+        self.scopes.iter().filter(|scope| scope.kind.is_custom() && scope.is_starting())
     }
 }
 
@@ -104,24 +119,30 @@ mod tests {
     fn checks_wait_for_the_first_list_of_silences_until_it_fails() {
         let mut coverage = listed(&["shop", "bank"]);
         coverage.scopes[2] = Scope::new(Kind::Silence, Some("shop".into()));
-        assert!(!coverage.is_known(Kind::Check, "shop") && coverage.is_known(Kind::Check, "bank"));
-        coverage.scopes[2].failure = Some(Failure::NoAnswer);
-        assert!(coverage.is_known(Kind::Check, "shop") && !coverage.is_known(Kind::Silence, "shop"));
+        assert!(!coverage.can_sync(Kind::Check, "shop"));
+        assert!(coverage.can_sync(Kind::Check, "bank"));
+
+        coverage.scopes[2].error = Some(WatchError::Timeout);
+        assert!(coverage.can_sync(Kind::Check, "shop"));
+        assert!(!coverage.can_sync(Kind::Silence, "shop"));
     }
 
     #[test]
-    fn nothing_is_known_of_a_namespace_that_is_not_watched() {
+    fn a_namespace_that_is_not_watched_cannot_be_synced() {
         let coverage = listed(&["shop"]);
-        assert!(!coverage.watches("bank") && !coverage.is_known(Kind::Check, "bank"));
+        assert!(!coverage.watches("bank"));
+        assert!(!coverage.can_sync(Kind::Check, "bank"));
     }
 
     #[test]
-    fn like_failures_share_a_line_and_gateway_api_is_optional() {
+    fn equal_errors_share_a_line_and_gateway_api_is_optional() {
         let mut coverage = listed(&["shop", "bank"]);
         coverage.scopes.push(Scope::new(Kind::HttpRoute, None));
         for scope in &mut coverage.scopes {
-            let is_undefined = [Kind::Silence, Kind::HttpRoute].contains(&scope.kind);
-            scope.failure = Some(if is_undefined { Failure::Undefined } else { Failure::Forbidden });
+            scope.error = Some(match scope.kind {
+                Kind::Silence | Kind::HttpRoute => WatchError::MissingCrd,
+                _ => WatchError::Forbidden,
+            });
         }
         let problems = coverage.problems();
         assert_eq!(problems.len(), 2);

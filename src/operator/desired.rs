@@ -1,213 +1,223 @@
-//! From resources to the configuration that they ask for. Pure.
+//! Computes the configuration that the resources ask for, and its difference from the current one.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap},
     sync::Arc,
 };
 
 use super::{
-    resource::{Kind, Resource, ResourceKey},
-    tenancy::{self, Tenancy},
+    error::SyncError,
+    key::{Kind, ResourceKey},
+    resource::{Resource, Resources},
+    secrets::{SecretKey, SecretValues},
+    tenancy::{Tenancy, over_quota, require_same_namespace},
 };
 use crate::{
     engine::state::{Change, Diff},
     model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Silence, find_cycles, invalid},
     protocol::control::Items,
-    resources::spec::{self, SecretRef, secret_refs, with_spec_paths},
+    resources::spec::{self, SecretRef, secret_fields, with_spec_paths},
 };
 
-/// Why a spec is not in force.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum SyncError {
-    /// It cannot work until it is changed.
-    Invalid(String),
-    /// It may work later as it is. The first part is the condition's reason.
-    Waiting(&'static str, String),
-}
-
-impl From<Invalid> for SyncError {
-    fn from(invalid: Invalid) -> Self {
-        Self::Invalid(invalid.0)
-    }
-}
-
-/// The keys of each Secret that is referred to, by namespace and name, or why it cannot be used.
-pub type SecretValues = BTreeMap<(String, String), Result<BTreeMap<String, Vec<u8>>, String>>;
-
-pub struct Plan {
-    pub diff: Diff,
-    pub errors: HashMap<ResourceKey, SyncError>,
-}
-
-/// Everything that the configuration follows from.
+/// Everything that the desired configuration is computed from.
 pub struct Inputs<'a> {
-    pub resources: &'a BTreeMap<ResourceKey, Resource>,
-    /// Whether a namespace's objects of a kind are all there. Only then are they synced, and what is missing removed.
-    pub is_known: &'a dyn Fn(Kind, &str) -> bool,
+    pub resources: &'a Resources,
+    /// Whether all objects of a kind in a namespace are known. Only then are they synced, and missing ones removed.
+    pub can_sync: &'a dyn Fn(Kind, &str) -> bool,
+    /// Whether the Namespace objects have been listed.
     pub has_namespaces: bool,
     pub secrets: &'a SecretValues,
     pub tenancy: &'a Tenancy,
 }
 
-pub fn plan(inputs: &Inputs<'_>, present: &Items) -> Plan {
-    let mut problems = HashMap::new();
-    let circular = checks_on_cycles(inputs.resources);
-    let checks = changes(Kind::Check, &present.checks, inputs, &mut problems, |resource| {
-        match circular.contains(&resource.name) {
-            true => {
-                Err(SyncError::Invalid("dependsOn leads back to this check; take one link of the cycle out".into()))
-            }
-            false => check(resource, inputs),
-        }
-    });
-    let silences = changes(Kind::Silence, &present.silences, inputs, &mut problems, silence);
-    let mut alerts =
-        changes(Kind::Alert, &present.alerts, inputs, &mut problems, |resource| alert(resource, inputs, present));
-    alerts.extend(present.alerts.iter().filter_map(|last_good| reshared(last_good, inputs, present, &problems)));
-    Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, errors: problems }
+/// The changes to commit, and the resources whose specs cannot be applied.
+pub struct Plan {
+    pub diff: Diff,
+    pub errors: HashMap<ResourceKey, SyncError>,
 }
 
+/// Plans the changes that bring the `current` configuration in line with the resources.
+pub fn plan(inputs: &Inputs<'_>, current: &Items) -> Plan {
+    let mut errors = HashMap::new();
+    let on_cycles = checks_on_cycles(inputs.resources);
+    let checks = changes(Kind::Check, &current.checks, inputs, &mut errors, |resource| {
+        if on_cycles.contains(&resource.key) {
+            return Err(invalid!("dependsOn leads back to this check; remove one dependency from the cycle").into());
+        }
+        to_check(resource, inputs)
+    });
+    let silences = changes(Kind::Silence, &current.silences, inputs, &mut errors, to_silence);
+    let mut alerts =
+        changes(Kind::Alert, &current.alerts, inputs, &mut errors, |resource| to_alert(resource, inputs, current));
+    alerts.extend(current.alerts.iter().filter_map(|alert| refresh_last_good(alert, inputs, current, &errors)));
+    Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, errors }
+}
+
+/// Plans the changes for one kind, and adds an entry to `errors` for each resource that cannot be applied.
 fn changes<T: Item>(
     kind: Kind,
-    present: &[Arc<T>],
-    Inputs { resources, is_known, tenancy, .. }: &Inputs<'_>,
-    problems: &mut HashMap<ResourceKey, SyncError>,
+    current: &[Arc<T>],
+    inputs: &Inputs<'_>,
+    errors: &mut HashMap<ResourceKey, SyncError>,
     convert: impl Fn(&Resource) -> Result<T, SyncError>,
 ) -> Vec<Change<T>> {
-    let by_name: HashMap<&str, &Arc<T>> = present.iter().map(|item| (item.name(), item)).collect();
-    let resources: Vec<&Resource> =
-        resources.values().filter(|it| it.name.kind == kind && is_known(kind, &it.name.namespace)).collect();
-    let quota = if kind == Kind::Check { tenancy.max_checks } else { tenancy.max_alerts }.unwrap_or(usize::MAX);
-    let over_quota = tenancy::over_quota(quota, &resources, |name| by_name.contains_key(name.item_name().as_str()));
-    let mut wanted = Vec::new();
-    for resource in resources {
-        let name = resource.name.item_name();
-        let (made, last_good) = match by_name.get(name.as_str()) {
-            Some(other) if other.manager().is_none() => (
-                Err(SyncError::Waiting(
-                    "NameTaken",
-                    format!("a {} named {name} was made by hand; remove or rename it", T::NOUN),
-                )),
-                None,
-            ),
-            None if over_quota.contains(&resource.name) => {
-                let why = format!("a namespace may have {quota} {}s; delete another to make room", T::NOUN);
-                (Err(SyncError::Waiting("QuotaExceeded", why)), None)
-            }
-            last_good => (convert(resource).and_then(|item| validated(item, resource)), last_good),
-        };
-        match made {
-            Ok(item) => wanted.push(item),
-            Err(problem) => {
-                // A typo or a missing Secret must not switch monitoring off.
-                wanted.extend(last_good.map(|item| Arc::clone(item)));
-                problems.insert(resource.name.clone(), problem);
-            }
-        }
-    }
-    let owned: Vec<Arc<T>> = present
-        .iter()
-        .filter(|item| item.resource().is_some_and(|(namespace, _)| is_known(kind, namespace)))
-        .cloned()
+    let noun = T::NOUN;
+    let can_sync = |namespace: &str| (inputs.can_sync)(kind, namespace);
+    let current_by_name: HashMap<&str, &Arc<T>> = current.iter().map(|item| (item.name(), item)).collect();
+    let resources: Vec<&Resource> = inputs
+        .resources
+        .values()
+        .filter(|resource| resource.key.kind == kind && can_sync(&resource.key.namespace))
         .collect();
-    Change::between(&owned, &wanted)
+    let quota = inputs.tenancy.quota(kind);
+    let excess = over_quota(quota, &resources, |key| current_by_name.contains_key(key.item_name().as_str()));
+
+    let mut desired = Vec::new();
+    for resource in resources {
+        let name = resource.key.item_name();
+        let error = match current_by_name.get(name.as_str()) {
+            Some(existing) if existing.manager().is_none() => SyncError::waiting(
+                "NameTaken",
+                format!("the {noun} {name} already exists, and was not created from a resource; remove or rename it"),
+            ),
+            None if excess.contains(&resource.key) => SyncError::waiting(
+                "QuotaExceeded",
+                format!("a namespace may have {quota} {noun}s; delete another to make room"),
+            ),
+            last_good => match convert(resource).and_then(|item| validated(item, resource)) {
+                Ok(item) => {
+                    desired.push(item);
+                    continue;
+                }
+                Err(error) => {
+                    // A typo or a missing Secret must not turn monitoring off, so the last good version stays.
+                    desired.extend(last_good.copied().cloned());
+                    error
+                }
+            },
+        };
+        errors.insert(resource.key.clone(), error);
+    }
+
+    let is_synced = |item: &&Arc<T>| item.resource().is_some_and(|(namespace, _)| can_sync(namespace));
+    let synced: Vec<Arc<T>> = current.iter().filter(is_synced).cloned().collect();
+    Change::between(&synced, &desired)
 }
 
-fn checks_on_cycles(resources: &BTreeMap<ResourceKey, Resource>) -> BTreeSet<&ResourceKey> {
-    let parents = |name: &ResourceKey| {
-        let named =
-            resources.get(name).and_then(|it| spec::references(&it.own_spec()["dependsOn"], &name.namespace).ok());
-        named
-            .into_iter()
-            .flatten()
-            .filter_map(|parent| Some(resources.get_key_value(&ResourceKey::of_item(Kind::Check, &parent)?)?.0))
+/// The checks whose `dependsOn` leads back to themselves.
+fn checks_on_cycles(resources: &Resources) -> BTreeSet<&ResourceKey> {
+    let dependencies = |key: &ResourceKey| {
+        let list = resources.get(key).map(|resource| &resource.custom_spec()["dependsOn"]);
+        let names = list.and_then(|list| spec::references(list, &key.namespace).ok()).unwrap_or_default();
+        names.into_iter().filter_map(|name| {
+            let dependency = resources.get(&ResourceKey::of_item(Kind::Check, &name)?)?;
+            Some(&dependency.key)
+        })
     };
-    let dependent = resources.values().filter(|resource| resource.own_spec()["dependsOn"].is_array());
-    find_cycles(dependent.map(|resource| &resource.name), parents).into_keys().collect()
-}
-
-fn silence(resource: &Resource) -> Result<Silence, SyncError> {
-    let (id, name, namespace) = (resource.uid.clone(), resource.name.item_name(), &resource.name.namespace);
-    let mut silence = Silence { id, name, managed_by: Some(Manager::Kubernetes), ..Silence::default() };
-    spec::fill(&mut silence, resource.own_spec(), namespace, &[], |_| Ok::<_, Invalid>(String::new()))?;
-    tenancy::require_same_namespace(namespace, "checkRefs", &silence.checks)?;
-    Ok(silence)
+    let dependents = resources.values().filter(|resource| resource.custom_spec()["dependsOn"].is_array());
+    find_cycles(dependents.map(|resource| &resource.key), dependencies).into_keys().collect()
 }
 
 fn validated<T: Item>(item: T, resource: &Resource) -> Result<Arc<T>, SyncError> {
-    let Err(why) = item.validate() else { return Ok(Arc::new(item)) };
-    // A fault in a Secret can be mended without touching the spec.
-    let from_secrets = secret_refs::<T>(resource.own_spec())?;
-    Err(match from_secrets.iter().any(|(field, ..)| why.0.contains(&format!("`{}`", field.key))) {
-        true => SyncError::Waiting("SecretUnusable", with_spec_paths::<T>(why).0),
-        false => with_spec_paths::<T>(why).into(),
-    })
+    let Err(error) = item.validate() else { return Ok(Arc::new(item)) };
+    // A bad value in a Secret can be fixed without changing the spec, so the spec is not invalid.
+    let is_from_secret = secret_fields::<T>(resource.custom_spec())?
+        .iter()
+        .any(|from_secret| error.0.contains(&format!("`{}`", from_secret.field.key)));
+    let error = with_spec_paths::<T>(error);
+    Err(if is_from_secret { SyncError::secret_unusable(error.to_string()) } else { error.into() })
 }
 
-fn check(resource: &Resource, Inputs { secrets, tenancy, .. }: &Inputs<'_>) -> Result<Check, SyncError> {
-    let (spec, namespace) = (resource.own_spec(), &resource.name.namespace);
-    let kind = spec["type"].as_str().ok_or_else(|| invalid!("it lacks a type"))?.parse()?;
-    let mut check = Check::new(resource.uid.clone(), resource.name.item_name(), kind, String::new());
-    (check.interval, check.managed_by) = (tenancy.default_interval(check.interval), Some(Manager::Kubernetes));
-    spec::fill(&mut check, spec, namespace, &[], |reference| credential(namespace, reference, secrets))?;
+fn to_check(resource: &Resource, inputs: &Inputs<'_>) -> Result<Check, SyncError> {
+    let spec = resource.custom_spec();
+    let namespace = &resource.key.namespace;
+    let kind = spec["type"].as_str().ok_or_else(|| invalid!("type is missing"))?.parse()?;
+    let mut check = Check::new(resource.uid.clone(), resource.key.item_name(), kind, String::new());
+    check.managed_by = Some(Manager::Kubernetes);
+    check.interval = inputs.tenancy.default_interval(check.interval);
+    spec::fill(&mut check, spec, namespace, &[], |reference| secret_value(inputs.secrets, namespace, reference))?;
     check.labels.insert(NAMESPACE_LABEL.into(), namespace.clone());
-    tenancy.validate_check(namespace, &check)?;
+    inputs.tenancy.validate_check(namespace, &check)?;
     Ok(check)
 }
 
-fn alert(resource: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Alert, SyncError> {
-    let (spec, namespace) = (resource.own_spec(), &resource.name.namespace);
-    let mut alert = Alert::new(resource.uid.clone(), resource.name.item_name(), spec::channel(spec)?);
+fn to_alert(resource: &Resource, inputs: &Inputs<'_>, current: &Items) -> Result<Alert, SyncError> {
+    let spec = resource.custom_spec();
+    let namespace = &resource.key.namespace;
+    let mut alert = Alert::new(resource.uid.clone(), resource.key.item_name(), spec::channel(spec)?);
     alert.managed_by = Some(Manager::Kubernetes);
-    alert.namespaces = served(resource, inputs, present)?;
+    alert.namespaces = served_namespaces(resource, inputs, current)?;
     spec::fill(&mut alert, spec, namespace, &["namespaceSelector"], |reference| {
-        credential(namespace, reference, inputs.secrets)
+        secret_value(inputs.secrets, namespace, reference)
     })?;
-    inputs.tenancy.require_operator_namespace(namespace, "clusterAlerts", alert.cluster_alerts)?;
+    if alert.cluster_alerts {
+        inputs.tenancy.require_operator_namespace(namespace, "clusterAlerts")?;
+    }
     Ok(alert)
 }
 
-/// The namespaces that a shared alert serves. One whose labels cannot be seen stays for as long as it has checks.
-fn served(alert: &Resource, inputs: &Inputs<'_>, present: &Items) -> Result<Vec<String>, SyncError> {
-    let Some(selector) = alert.own_spec().get("namespaceSelector") else { return Ok(Vec::new()) };
-    let namespaces = inputs.has_namespaces.then_some(inputs.resources);
-    let mut served = inputs.tenancy.selected_namespaces(&alert.name.namespace, selector, namespaces)?;
+fn to_silence(resource: &Resource) -> Result<Silence, SyncError> {
+    let namespace = &resource.key.namespace;
+    let mut silence = Silence {
+        id: resource.uid.clone(),
+        name: resource.key.item_name(),
+        managed_by: Some(Manager::Kubernetes),
+        ..Silence::default()
+    };
+    // No field of a silence comes from a Secret.
+    spec::fill(&mut silence, resource.custom_spec(), namespace, &[], |_| Ok::<_, Invalid>(String::new()))?;
+    require_same_namespace(namespace, "checkRefs", &silence.checks)?;
+    Ok(silence)
+}
 
-    let name = alert.name.item_name();
-    let before = present.alerts.iter().filter(|it| it.name == name).flat_map(|it| &it.namespaces);
-    let has_checks =
-        |namespace: &str| present.checks.iter().any(|check| check.resource().is_some_and(|(its, _)| its == namespace));
-    served.extend(before.filter(|it| !(inputs.is_known)(Kind::Namespace, it) && has_checks(it)).cloned());
+/// The namespaces that a shared alert serves, in order.
+///
+/// A namespace that it serves now, but whose labels cannot be seen, stays on the list for as long as it has checks.
+fn served_namespaces(alert: &Resource, inputs: &Inputs<'_>, current: &Items) -> Result<Vec<String>, SyncError> {
+    let Some(selector) = alert.custom_spec().get("namespaceSelector") else { return Ok(Vec::new()) };
+    let listed = if inputs.has_namespaces { Some(inputs.resources) } else { None };
+    let mut served = inputs.tenancy.selected_namespaces(&alert.key.namespace, selector, listed)?;
+
+    let name = alert.key.item_name();
+    let has_checks = |namespace: &str| {
+        current.checks.iter().any(|check| check.resource().is_some_and(|(owner, _)| owner == namespace))
+    };
+    for namespace in current.alerts.iter().filter(|alert| alert.name == name).flat_map(|alert| &alert.namespaces) {
+        if !(inputs.can_sync)(Kind::Namespace, namespace) && has_checks(namespace) {
+            served.push(namespace.clone());
+        }
+    }
     served.sort();
     served.dedup();
     Ok(served)
 }
 
-/// An alert that runs in its last good version still follows the labels of the namespaces.
-fn reshared(
-    last_good: &Arc<Alert>,
+/// Updates the namespaces of an alert that runs in its last good version, so that it still follows their labels.
+fn refresh_last_good(
+    alert: &Alert,
     inputs: &Inputs<'_>,
-    present: &Items,
-    problems: &HashMap<ResourceKey, SyncError>,
+    current: &Items,
+    errors: &HashMap<ResourceKey, SyncError>,
 ) -> Option<Change<Alert>> {
-    let name = ResourceKey::of_item(Kind::Alert, &last_good.name)
-        .filter(|it| last_good.managed_by.is_some() && problems.contains_key(it))?;
-    let namespaces =
-        served(inputs.resources.get(&name)?, inputs, present).ok().filter(|now| *now != last_good.namespaces)?;
-    Some(Change::Update { id: last_good.id.clone(), item: Arc::new(Alert { namespaces, ..Alert::clone(last_good) }) })
+    let key = ResourceKey::of_item(Kind::Alert, &alert.name)?;
+    if alert.managed_by.is_none() || !errors.contains_key(&key) {
+        return None;
+    }
+    let namespaces = served_namespaces(inputs.resources.get(&key)?, inputs, current).ok()?;
+    if namespaces == alert.namespaces {
+        return None;
+    }
+    Some(Change::Update { id: alert.id.clone(), item: Arc::new(Alert { namespaces, ..alert.clone() }) })
 }
 
-fn credential(
-    namespace: &str,
-    SecretRef { name, key }: &SecretRef,
-    secrets: &SecretValues,
-) -> Result<String, SyncError> {
-    let unusable = |why: &str| SyncError::Waiting("SecretUnusable", format!("Secret {name} {why}"));
-    let secret = secrets.get(&(namespace.to_owned(), name.clone())).ok_or_else(|| unusable("has not been read yet"))?;
-    let bytes = secret
-        .as_ref()
-        .map_err(|why| unusable(why))?
-        .get(key)
-        .ok_or_else(|| unusable(&format!("has no key {key:?}")))?;
+fn secret_value(secrets: &SecretValues, namespace: &str, reference: &SecretRef) -> Result<String, SyncError> {
+    let SecretRef { name, key } = reference;
+    let unusable = |problem: &str| SyncError::secret_unusable(format!("Secret {name} {problem}"));
+    let data = match secrets.get(&SecretKey { namespace: namespace.into(), name: name.clone() }) {
+        Some(Ok(data)) => data,
+        Some(Err(problem)) => return Err(unusable(problem)),
+        None => return Err(unusable("has not been read yet")),
+    };
+    let bytes = data.get(key).ok_or_else(|| unusable(&format!("has no key {key:?}")))?;
     String::from_utf8(bytes.clone()).map_err(|_| unusable("is not text"))
 }

@@ -1,4 +1,4 @@
-//! Carries out what `discovery` plans, in the background and one batch at a time.
+//! Carries out the actions that `discovery` plans, in the background and one batch at a time.
 
 use std::collections::BTreeSet;
 
@@ -10,104 +10,121 @@ use kube::{
 };
 use tokio::{task::JoinSet, time::timeout};
 
-use super::{API_TIMEOUT, discovery::Action, status::ResourceEvent, writer::publish};
+use super::{
+    API_TIMEOUT,
+    discovery::Action,
+    error::{API_TIMED_OUT, is_object_gone},
+    status::ResourceEvent,
+    writer::publish_event,
+};
 use crate::model::text::root_cause;
 
 const FIELD_MANAGER: &str = "quptime-discovery";
 const MAX_CONCURRENT_WRITES: usize = 4;
 
+/// Writes discovered checks, and warnings about their sources.
 pub struct Discoverer {
     api: Client,
     recorder: Recorder,
-    /// Gives the first failure.
-    batch: JoinSet<Option<String>>,
-    /// The warnings that stand, by the source's uid, so that each is an Event once.
-    warned: BTreeSet<(String, String)>,
-    has_missed_a_plan: bool,
+    /// The batch that is running, if any. It ends with its first error.
+    batch: JoinSet<Result<(), String>>,
+    /// The source's uid and the message of each warning in the last plan, so that each is published only once.
+    warnings: BTreeSet<(String, String)>,
+    /// Whether a plan was dropped because a batch was still running.
+    has_skipped_plan: bool,
     /// Why the last batch failed.
-    failure: Option<String>,
+    last_error: Option<String>,
+}
+
+/// Why discovery must be planned again.
+pub enum Replan {
+    BatchFailed,
+    PlanSkipped,
 }
 
 impl Discoverer {
     pub fn new(api: Client) -> Self {
-        let (batch, warned, has_missed_a_plan) = Default::default();
         Self {
             recorder: Recorder::new(api.clone(), FIELD_MANAGER.into()),
             api,
-            batch,
-            warned,
-            has_missed_a_plan,
-            failure: None,
+            batch: JoinSet::new(),
+            warnings: BTreeSet::new(),
+            has_skipped_plan: false,
+            last_error: None,
         }
     }
 
-    pub fn carry_out(&mut self, mut actions: Vec<Action>) {
+    /// Starts a batch of actions. If one is running already, drops them, and asks for a new plan when that one ends.
+    pub fn start(&mut self, mut actions: Vec<Action>) {
         if !self.batch.is_empty() {
-            self.has_missed_a_plan = true;
+            self.has_skipped_plan = true;
             return;
         }
-        let before = std::mem::take(&mut self.warned);
+        let published = std::mem::take(&mut self.warnings);
         actions.retain(|action| {
-            let Action::Warn(_, uid, why) = action else { return true };
-            let warning = (uid.clone(), why.clone());
-            self.warned.insert(warning.clone()) && !before.contains(&warning)
+            let Action::Warn { uid, message, .. } = action else { return true };
+            let warning = (uid.clone(), message.clone());
+            self.warnings.insert(warning.clone()) && !published.contains(&warning)
         });
         if actions.is_empty() {
-            self.failure = None;
+            self.last_error = None;
         } else {
-            let (api, recorder) = (self.api.clone(), self.recorder.clone());
-            let acts = stream::iter(actions).map(move |action| act(api.clone(), recorder.clone(), action));
-            self.batch.spawn(
-                acts.buffer_unordered(MAX_CONCURRENT_WRITES)
-                    .fold(None, async |first: Option<String>, next| first.or(next)),
-            );
+            self.batch.spawn(run_batch(self.api.clone(), self.recorder.clone(), actions));
         }
     }
 
+    /// The line for the operator's health report, if the last batch failed.
     pub fn problem(&self) -> Option<String> {
-        self.failure.as_ref().map(|why| format!("the operator cannot write a discovered check: {why}"))
+        let error = self.last_error.as_ref()?;
+        Some(format!("the operator cannot write a discovered check: {error}"))
     }
 
-    /// Waits until a batch has ended that calls for another plan, and says whether it failed.
-    pub async fn needs_a_plan(&mut self) -> bool {
-        while let Some(Ok(failure)) = self.batch.join_next().await {
-            self.failure = failure;
-            if self.failure.is_some() {
-                return true;
+    /// Waits until a batch ends in a way that calls for a new plan. Cancel safe.
+    pub async fn wait_for_replan(&mut self) -> Replan {
+        while let Some(Ok(result)) = self.batch.join_next().await {
+            self.last_error = result.err();
+            if self.last_error.is_some() {
+                return Replan::BatchFailed;
             }
-            if std::mem::take(&mut self.has_missed_a_plan) {
-                return false;
+            if std::mem::take(&mut self.has_skipped_plan) {
+                return Replan::PlanSkipped;
             }
         }
         std::future::pending().await
     }
 }
 
-/// Returns why it failed.
-async fn act(api: Client, recorder: Recorder, action: Action) -> Option<String> {
-    let write = async {
-        match action {
-            Action::Apply(name, manifest) => name
-                .api(api)
-                .patch(&name.name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(manifest))
-                .await
-                .map(drop),
-            Action::Delete(name, uid) => {
-                let only_this_one =
-                    DeleteParams::default().preconditions(Preconditions { uid: Some(uid), resource_version: None });
-                name.api(api).delete(&name.name, &only_this_one).await.map(drop)
-            }
-            Action::Warn(name, uid, note) => {
-                publish(&recorder, &name, &uid, ResourceEvent { is_warning: true, reason: "CannotCheck".into(), note })
-                    .await;
-                Ok(())
-            }
-        }
-    };
-    match timeout(API_TIMEOUT, write).await {
-        Ok(Ok(())) => None,
-        Ok(Err(kube::Error::Api(refusal))) if [404, 409].contains(&refusal.code) => None,
-        Ok(Err(error)) => Some(root_cause(&error)),
-        Err(_) => Some("the API server did not answer in time".into()),
+/// Runs every action, even if some fail, and returns the first error.
+async fn run_batch(api: Client, recorder: Recorder, actions: Vec<Action>) -> Result<(), String> {
+    let writes = stream::iter(actions).map(move |action| run_action(api.clone(), recorder.clone(), action));
+    let results: Vec<_> = writes.buffer_unordered(MAX_CONCURRENT_WRITES).collect().await;
+    results.into_iter().collect()
+}
+
+async fn run_action(api: Client, recorder: Recorder, action: Action) -> Result<(), String> {
+    match timeout(API_TIMEOUT, write(api, &recorder, action)).await {
+        Ok(Ok(())) => Ok(()),
+        Ok(Err(error)) if is_object_gone(&error) => Ok(()),
+        Ok(Err(error)) => Err(root_cause(&error)),
+        Err(_) => Err(API_TIMED_OUT.into()),
     }
+}
+
+async fn write(api: Client, recorder: &Recorder, action: Action) -> kube::Result<()> {
+    match action {
+        Action::Apply { check, manifest } => {
+            let params = PatchParams::apply(FIELD_MANAGER).force();
+            check.api(api).patch(&check.name, &params, &Patch::Apply(manifest)).await?;
+        }
+        Action::Delete { check, uid } => {
+            let params =
+                DeleteParams::default().preconditions(Preconditions { uid: Some(uid), resource_version: None });
+            check.api(api).delete(&check.name, &params).await?;
+        }
+        Action::Warn { source, uid, message } => {
+            let event = ResourceEvent { is_warning: true, reason: "CannotCheck".into(), message };
+            publish_event(recorder, &source, &uid, event).await;
+        }
+    }
+    Ok(())
 }

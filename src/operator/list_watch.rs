@@ -1,6 +1,6 @@
-//! Lists and then watches one kind of object, and says when that stops working and when it works again.
+//! Lists and then watches one kind of object, and reports when that fails and when it recovers.
 //!
-//! `kube::runtime::watcher` cannot serve here: it waits for a list without a timeout, and resumes a watch without an
+//! `kube::runtime::watcher` does not fit here. It waits for a list without a timeout, and resumes a watch without an
 //! event, so its caller cannot tell a quiet watch from a broken one.
 
 use std::{convert::Infallible, pin::pin, time::Duration};
@@ -20,53 +20,54 @@ use super::API_TIMEOUT;
 use crate::model::text::{one_line, root_cause, shorten};
 
 const PAGE_SIZE: u32 = 250;
-/// The API server's own limit. A request is reported as unanswered much earlier, but may still succeed.
+/// The API server's own request timeout. A slow request is reported after [`API_TIMEOUT`], but may still succeed.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
-/// The server ends each watch after this long. Only then does a dead connection or a revoked right show.
+/// The server ends each watch after this long. Only then is a dead connection or a revoked permission noticed.
 const WATCH_SECONDS: u32 = 50;
 const MIN_BACKOFF: Duration = Duration::from_secs(1);
 const MAX_BACKOFF: Duration = Duration::from_secs(15);
 const MAX_ERROR_LENGTH: usize = 200;
 
-/// What a [`ListWatch`] tells its owner.
+/// What a [`ListWatch`] sends to its owner.
 pub enum Event {
     ListStarted,
     Listed(DynamicObject),
+    /// Any object that was not listed since [`Event::ListStarted`] no longer exists.
     ListEnded,
-    /// The server has accepted the watch, which ends any [`Failure`].
+    /// The server has accepted the watch, which clears any earlier error.
     Watching,
     Changed(DynamicObject),
     Deleted(DynamicObject),
-    Failed(Failure),
+    Failed(WatchError),
 }
 
 /// Why objects cannot be listed or watched.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum Failure {
-    #[error("the definition is missing; run `qu crds | kubectl apply -f -`")]
-    Undefined,
-    #[error("forbidden (403); give its service account the rights to list and watch")]
+pub enum WatchError {
+    #[error("the CRD is not installed; run `qu crds | kubectl apply -f -`")]
+    MissingCrd,
+    #[error("forbidden (403); grant the operator's service account list and watch")]
     Forbidden,
-    #[error("the API server does not answer")]
-    NoAnswer,
+    #[error("the API server is not responding")]
+    Timeout,
     #[error("the API server no longer has the version to resume from")]
     Expired,
     #[error("{0}")]
     Other(String),
 }
 
-impl From<&Status> for Failure {
+impl From<&Status> for WatchError {
     fn from(status: &Status) -> Self {
         match status.code {
             403 => Self::Forbidden,
-            404 => Self::Undefined,
+            404 => Self::MissingCrd,
             410 => Self::Expired,
             code => Self::other(&format!("{} ({code})", status.message)),
         }
     }
 }
 
-impl From<kube::Error> for Failure {
+impl From<kube::Error> for WatchError {
     fn from(error: kube::Error) -> Self {
         match error {
             kube::Error::Api(status) => Self::from(&*status),
@@ -75,7 +76,7 @@ impl From<kube::Error> for Failure {
     }
 }
 
-impl Failure {
+impl WatchError {
     fn other(message: &str) -> Self {
         Self::Other(shorten(&one_line(message), MAX_ERROR_LENGTH))
     }
@@ -91,19 +92,20 @@ pub struct ListWatch {
 }
 
 impl ListWatch {
+    /// Lists and watches until the task is aborted, and retries every error with backoff.
     pub async fn run(self) -> Infallible {
         let mut resume_from = None;
         let mut backoff = MIN_BACKOFF;
         loop {
-            // The pause also keeps a server that ends every watch at once from causing a busy loop.
+            // Each round takes at least this long, so a server that ends every watch at once causes no busy loop.
             let pause = sleep(MIN_BACKOFF);
-            match self.follow(&mut resume_from).await {
+            match self.watch(&mut resume_from).await {
                 Ok(()) => backoff = MIN_BACKOFF,
-                Err(Failure::Expired) if resume_from.is_some() => resume_from = None,
-                Err(failure) => {
-                    // A version may mean nothing to a server that was restored, or to a definition that was made again.
+                Err(WatchError::Expired) if resume_from.is_some() => resume_from = None,
+                Err(error) => {
+                    // List again: the version may mean nothing to a restored server, or to a recreated CRD.
                     resume_from = None;
-                    self.send(Event::Failed(failure)).await;
+                    self.send(Event::Failed(error)).await;
                     sleep(backoff).await;
                     backoff = (backoff * 2).min(MAX_BACKOFF);
                 }
@@ -112,8 +114,8 @@ impl ListWatch {
         }
     }
 
-    /// Lists unless there is a version to resume from, and then watches until the server ends the watch.
-    async fn follow(&self, resume_from: &mut Option<String>) -> Result<(), Failure> {
+    /// Watches until the server ends the watch. Lists first, unless there is a version to resume from.
+    async fn watch(&self, resume_from: &mut Option<String>) -> Result<(), WatchError> {
         let version = match resume_from {
             Some(version) => version,
             None => resume_from.insert(self.list().await?),
@@ -125,28 +127,28 @@ impl ListWatch {
         self.send(Event::Watching).await;
 
         let idle_timeout = Duration::from_secs(WATCH_SECONDS.into()) + API_TIMEOUT;
-        while let Some(change) = timeout(idle_timeout, changes.next()).await.map_err(|_| Failure::NoAnswer)? {
+        while let Some(change) = timeout(idle_timeout, changes.next()).await.map_err(|_| WatchError::Timeout)? {
             match change? {
                 WatchEvent::Added(object) | WatchEvent::Modified(object) => {
-                    *version = version_of(object.resource_version())?;
+                    *version = require_version(object.resource_version())?;
                     self.send(Event::Changed(object)).await;
                 }
                 WatchEvent::Deleted(object) => {
-                    *version = version_of(object.resource_version())?;
+                    *version = require_version(object.resource_version())?;
                     self.send(Event::Deleted(object)).await;
                 }
                 WatchEvent::Bookmark(bookmark) => *version = bookmark.metadata.resource_version,
-                WatchEvent::Error(status) => return Err(Failure::from(&*status)),
+                WatchEvent::Error(status) => return Err(WatchError::from(&*status)),
             }
         }
         Ok(())
     }
 
-    /// Returns the version that the list shows.
-    async fn list(&self) -> Result<String, Failure> {
+    /// Lists all objects page by page, and returns the resource version of the list.
+    async fn list(&self) -> Result<String, WatchError> {
         self.send(Event::ListStarted).await;
-        let mut params = ListParams { field_selector: self.field_selector.clone(), ..ListParams::default() };
-        params.limit = Some(PAGE_SIZE);
+        let mut params =
+            ListParams { field_selector: self.field_selector.clone(), limit: Some(PAGE_SIZE), ..ListParams::default() };
         loop {
             let page = self.request(self.api.list(&params)).await?;
             for object in page.items {
@@ -154,28 +156,33 @@ impl ListWatch {
             }
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {
-                let version = version_of(page.metadata.resource_version)?;
+                let version = require_version(page.metadata.resource_version)?;
                 self.send(Event::ListEnded).await;
                 return Ok(version);
             }
         }
     }
 
-    async fn request<T>(&self, request: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
+    /// Awaits a request. After [`API_TIMEOUT`] it reports a failure, but keeps waiting until [`REQUEST_TIMEOUT`].
+    async fn request<T>(&self, request: impl Future<Output = kube::Result<T>>) -> Result<T, WatchError> {
         let mut request = pin!(request);
-        if let Ok(answer) = timeout(API_TIMEOUT, &mut request).await {
-            return Ok(answer?);
+        if let Ok(response) = timeout(API_TIMEOUT, &mut request).await {
+            return Ok(response?);
         }
-        self.send(Event::Failed(Failure::NoAnswer)).await;
-        Ok(timeout(REQUEST_TIMEOUT - API_TIMEOUT, request).await.map_err(|_| Failure::NoAnswer)??)
+        self.send(Event::Failed(WatchError::Timeout)).await;
+        let response = timeout(REQUEST_TIMEOUT - API_TIMEOUT, request).await.map_err(|_| WatchError::Timeout)?;
+        Ok(response?)
     }
 
     async fn send(&self, event: Event) {
-        // The receiver's owner aborts this task when it goes.
+        // This fails only if the owner has been dropped, which also aborts this task.
         let _ = self.events.send((self.id, event)).await;
     }
 }
 
-fn version_of(version: Option<String>) -> Result<String, Failure> {
-    version.filter(|version| !version.is_empty()).ok_or_else(|| Failure::other("the answer has no resourceVersion"))
+fn require_version(version: Option<String>) -> Result<String, WatchError> {
+    match version {
+        Some(version) if !version.is_empty() => Ok(version),
+        _ => Err(WatchError::other("the response has no resourceVersion")),
+    }
 }

@@ -1,10 +1,16 @@
-//! `qu operator`: Kubernetes resources in, their status out. See `DESIGN.md` beside this file.
+//! `qu operator`: syncs Kubernetes resources into the cluster's configuration, and writes their status back.
+//!
+//! The operator talks to its daemon only through the control socket. `DESIGN.md` beside this file explains how it works.
 
+mod annotations;
 mod cache;
 mod coverage;
 mod desired;
 mod discoverer;
 mod discovery;
+mod error;
+mod health;
+mod key;
 mod list_watch;
 mod pod;
 mod resource;
@@ -20,49 +26,54 @@ mod writer;
 use std::{convert::Infallible, time::Duration};
 
 use anyhow::{Context, Result, bail};
-use kube::CustomResourceExt;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
+use self::error::LastError;
 pub use self::{pod::provide_secret, tenancy::Tenancy};
+pub use crate::resources::definitions;
 use crate::{
     client::Client,
     protocol::{
         control::{ReportOperator, Watch},
-        status::Cursor,
+        status::{Cursor, OperatorReport},
     },
-    resources::crd::{UptimeAlert, UptimeCheck, UptimeSilence},
+    resources::spec::is_resource_name,
 };
 
-const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// How long to wait before calling a daemon that did not respond again.
+const DAEMON_RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// The timeout of one request to the API server.
 const API_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The operator's settings, from the flags of `qu operator`.
 pub struct Options {
-    /// Empty for all.
+    /// The namespaces to watch. Empty means all.
     pub namespaces: Vec<String>,
     pub tenancy: Tenancy,
+    /// Whether to create checks for annotated Ingresses, HTTPRoutes and Services.
     pub discovery: bool,
+    /// The DNS suffix of Services, usually `cluster.local`.
     pub cluster_domain: String,
+    /// The StatefulSet that this pod belongs to. If set, members whose pods were scaled away are removed.
     pub statefulset: Option<String>,
     /// The Kubernetes node that this pod runs on.
     pub node_name: Option<String>,
 }
 
-/// Fails only at the start. After that it outlasts both its daemon and the API server.
+/// Runs the operator. It can fail only at startup; after that it survives outages of its daemon and of the API server.
 pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
-    if let Some(bad) = options
-        .namespaces
-        .iter()
-        .chain([&options.cluster_domain])
-        .find(|name| !crate::resources::spec::is_resource_name(name))
-    {
-        bail!("{bad:?} is not a valid name in Kubernetes");
+    for name in options.namespaces.iter().chain([&options.cluster_domain]) {
+        if !is_resource_name(name) {
+            bail!("{name:?} is not a valid name in Kubernetes");
+        }
     }
     options.namespaces.sort();
     options.namespaces.dedup();
+
     let config = kube::Config::infer().await.context("found no API server; run this in a pod, or set KUBECONFIG")?;
     options.tenancy.operator_namespace = config.default_namespace.clone();
-    info!("using the API server at {}, from the namespace {}", config.cluster_url, options.tenancy.operator_namespace);
+    info!(url = %config.cluster_url, namespace = %config.default_namespace, "using the API server");
     let api = kube::Client::try_from(config)?;
     tokio::select! {
         never = run_while_leader(&api, &daemon, &options) => match never {},
@@ -70,57 +81,32 @@ pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
     }
 }
 
+/// Follows the daemon, and syncs during each term in which it is the leader.
 async fn run_while_leader(api: &kube::Client, daemon: &Client, options: &Options) -> Infallible {
-    let (mut after, mut complaints) = (Cursor::default(), ErrorLog::default());
+    let mut cursor = Cursor::default();
+    let mut last_error = LastError::default();
     loop {
-        match daemon.call(Watch { after, master_term: None }).await {
-            Ok(changes) => {
-                complaints.clear();
-                after = changes.cursor;
-                let _ = daemon.call(ReportOperator { report: Default::default(), health: None }).await;
-                let Some(term) = changes.leader_term else { continue };
-                info!("this node is the master; syncing");
-                tokio::select! {
-                    () = sync::serve_term(api, daemon, options, term) => info!("this node is not the master; standing by"),
-                    never = pod::follow_scale(api, daemon, options.statefulset.as_deref()) => match never {},
+        let changes = match daemon.call(Watch { after: cursor, master_term: None }).await {
+            Ok(changes) => changes,
+            Err(error) => {
+                if last_error.is_new(&error) {
+                    warn!(%error, "waiting for the daemon");
                 }
+                sleep(DAEMON_RETRY_INTERVAL).await;
+                continue;
             }
-            Err(why) => {
-                complaints.make(format!("waiting for the daemon: {why}"));
-                sleep(RETRY_INTERVAL).await;
+        };
+        last_error.clear();
+        cursor = changes.cursor;
+        // An empty report tells the daemon that its operator is running, and on standby.
+        let _ = daemon.call(ReportOperator { report: OperatorReport::default(), health: None }).await;
+
+        if let Some(term) = changes.leader_term {
+            info!(term, "this node is the master; syncing");
+            tokio::select! {
+                () = sync::run_term(api, daemon, options, term) => info!("this node is not the master; standing by"),
+                never = pod::follow_scale(api, daemon, options.statefulset.as_deref()) => match never {},
             }
         }
     }
-}
-
-/// Logs a fault that keeps coming back only once.
-#[derive(Default)]
-struct ErrorLog(Option<String>);
-
-impl ErrorLog {
-    fn make(&mut self, complaint: String) {
-        if self.0.as_ref() != Some(&complaint) {
-            warn!("{complaint}");
-            self.0 = Some(complaint);
-        }
-    }
-
-    fn clear(&mut self) {
-        self.0 = None;
-    }
-}
-
-/// The CustomResourceDefinitions as YAML: all, or the one with this plural.
-pub fn definitions(plural: Option<&str>) -> String {
-    let render = |definition| {
-        let mut definition = serde_json::to_value(definition).expect("a definition is plain data");
-        // Without it, tools that wait for a rollout take a resource that has no status yet as finished.
-        let status = definition.pointer_mut("/spec/versions/0/schema/openAPIV3Schema/properties/status");
-        status.expect("every kind has a status")["default"] = serde_json::json!({ "observedGeneration": -1 });
-        let options = serde_saphyr::ser_options! { folded_wrap_chars: usize::MAX };
-        let yaml = serde_saphyr::to_string_with_options(&definition, options).expect("a definition is plain data");
-        format!("---\n# Generated by `qu crds`.\n{yaml}")
-    };
-    let all = [UptimeCheck::crd(), UptimeAlert::crd(), UptimeSilence::crd()].into_iter();
-    all.filter(|definition| plural.is_none_or(|plural| plural == definition.spec.names.plural)).map(render).collect()
 }

@@ -1,150 +1,128 @@
-//! An object as the operator keeps it. Each is decoded alone, so that one bad object cannot stop the rest.
+//! The parts of a Kubernetes object that the operator keeps in memory.
+//!
+//! Each object is decoded on its own from untyped JSON, so one malformed object cannot stop the others from syncing.
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::api::{
-    core::v1::{Namespace, Service},
-    networking::v1::Ingress,
-};
-use kube::{
-    Api, Client, ResourceExt,
-    api::{ApiResource, DynamicObject, GroupVersionKind},
-};
+use kube::{ResourceExt, api::DynamicObject};
 use serde_json::Value;
 
-use super::discovery::{self, Wanted};
+use super::{
+    annotations::{self, DesiredChecks},
+    key::{Kind, ResourceKey},
+};
 use crate::{
-    model::{Alert, Check, Invalid},
-    resources::{
-        crd::{UptimeAlert, UptimeCheck, UptimeSilence},
-        spec::secret_refs,
-    },
+    model::{Alert, Check, Invalid, Labels},
+    resources::spec::secret_fields,
 };
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Kind {
-    Alert,
-    Check,
-    Silence,
-    Namespace,
-    Ingress,
-    HttpRoute,
-    Service,
-}
+/// The annotation on a discovered check that holds a digest of what was last applied to it.
+///
+/// Comparing specs is not enough: only the digest shows that an annotation has been removed from the source.
+pub const APPLIED_ANNOTATION: &str = "quptime.io/applied";
 
-impl Kind {
-    pub const CUSTOM: [Self; 3] = [Self::Alert, Self::Check, Self::Silence];
-    /// Those from which checks are discovered.
-    pub const SOURCES: [Self; 3] = [Self::Ingress, Self::HttpRoute, Self::Service];
+/// Every object that the operator knows of.
+pub type Resources = BTreeMap<ResourceKey, Resource>;
 
-    pub fn api_resource(self) -> ApiResource {
-        match self {
-            Self::Alert => ApiResource::erase::<UptimeAlert>(&()),
-            Self::Check => ApiResource::erase::<UptimeCheck>(&()),
-            Self::Silence => ApiResource::erase::<UptimeSilence>(&()),
-            Self::Namespace => ApiResource::erase::<Namespace>(&()),
-            Self::Ingress => ApiResource::erase::<Ingress>(&()),
-            Self::HttpRoute => {
-                ApiResource::from_gvk(&GroupVersionKind::gvk("gateway.networking.k8s.io", "v1", "HTTPRoute"))
-            }
-            Self::Service => ApiResource::erase::<Service>(&()),
-        }
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ResourceKey {
-    pub kind: Kind,
-    /// A namespace counts as being inside itself.
-    pub namespace: String,
-    pub name: String,
-}
-
-impl ResourceKey {
-    pub fn of(kind: Kind, object: &DynamicObject) -> Self {
-        Self { kind, namespace: object.namespace().unwrap_or_else(|| object.name_any()), name: object.name_any() }
-    }
-
-    /// Of the resource that an item of the configuration was made from.
-    pub fn of_item(kind: Kind, item_name: &str) -> Option<Self> {
-        item_name.split_once('/').map(|(namespace, name)| Self { kind, namespace: namespace.into(), name: name.into() })
-    }
-
-    pub fn item_name(&self) -> String {
-        format!("{}/{}", self.namespace, self.name)
-    }
-
-    pub fn api(&self, client: Client) -> Api<DynamicObject> {
-        Api::namespaced_with(client, &self.namespace, &self.kind.api_resource())
-    }
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub enum Spec {
-    /// Of one of our own kinds.
-    Own(Value),
-    /// Its labels.
-    Namespace(BTreeMap<String, String>),
-    Source(Result<Wanted, Invalid>),
-}
-
+/// One watched object.
 #[derive(Debug, Clone)]
 pub struct Resource {
-    pub name: ResourceKey,
+    pub key: ResourceKey,
     pub uid: String,
     pub generation: i64,
-    /// In seconds since 1970.
+    /// The creation time, in Unix seconds.
     pub created: i64,
-    /// Orders what is heard from the watch and from our own writes.
+    /// Orders the versions that arrive from the watch and from the responses to the operator's own writes.
     pub resource_version: Option<u64>,
-    /// For a discovered check: its source, and the digest of what was applied.
-    pub origin: Option<(ResourceKey, String)>,
+    /// Set for a discovered check.
+    pub origin: Option<Origin>,
     pub spec: Spec,
-    /// As JSON, which takes a fraction of the memory of its tree.
+    /// The status as JSON text, which takes a fraction of the memory of a parsed tree.
     pub status: String,
 }
 
+/// What the operator needs of an object's spec, which depends on its kind.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Spec {
+    /// The whole spec of one of qu's custom resources.
+    Custom(Value),
+    /// The labels of a Namespace.
+    Namespace(Labels),
+    /// The checks that an annotated Ingress, HTTPRoute or Service asks for.
+    Source(Result<DesiredChecks, Invalid>),
+}
+
+/// Where a discovered check comes from.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Origin {
+    pub source: ResourceKey,
+    /// The value of the check's [`APPLIED_ANNOTATION`].
+    pub applied_digest: String,
+}
+
 impl Resource {
-    /// `None` for an object that is no concern of ours.
+    /// Returns `None` for an Ingress, HTTPRoute or Service that does not ask for checks.
     pub fn decode(kind: Kind, mut object: DynamicObject, cluster_domain: &str) -> Option<Self> {
-        let name = ResourceKey::of(kind, &object);
+        let key = ResourceKey::of(kind, &object);
         let mut take = |field: &str| object.data.get_mut(field).map(Value::take).unwrap_or_default();
-        let (spec, status) = (take("spec"), take("status").to_string());
+        let spec = take("spec");
+        let status = take("status").to_string();
         let spec = match kind {
+            Kind::Alert | Kind::Check | Kind::Silence => Spec::Custom(spec),
             Kind::Namespace => Spec::Namespace(object.labels().clone()),
-            own if Kind::CUSTOM.contains(&own) => Spec::Own(spec),
-            _ => Spec::Source(discovery::derive(&name, object.annotations(), &spec, cluster_domain)?),
+            Kind::Ingress | Kind::HttpRoute | Kind::Service => {
+                Spec::Source(annotations::desired_checks(&key, object.annotations(), &spec, cluster_domain)?)
+            }
         };
-        let owner = object.owner_references().iter().find_map(|owner| {
-            let kind = Kind::SOURCES.into_iter().find(|kind| kind.api_resource().kind == owner.kind)?;
-            Some(ResourceKey { kind, namespace: name.namespace.clone(), name: owner.name.clone() })
-        });
         Some(Self {
             uid: object.uid().unwrap_or_default(),
             generation: object.metadata.generation.unwrap_or(0),
             created: object.creation_timestamp().map_or(0, |time| time.0.as_second()),
             resource_version: object.resource_version().and_then(|version| version.parse().ok()),
-            origin: owner
-                .zip(object.annotations().get(discovery::APPLIED_ANNOTATION).cloned())
-                .filter(|_| kind == Kind::Check),
+            origin: Origin::of(&key, &object),
+            key,
             spec,
-            name,
             status,
         })
     }
 
-    /// `null` for an object of another's kind.
-    pub fn own_spec(&self) -> &Value {
-        if let Spec::Own(spec) = &self.spec { spec } else { &Value::Null }
+    /// The spec of a custom resource, or `null` for any other kind.
+    pub fn custom_spec(&self) -> &Value {
+        match &self.spec {
+            Spec::Custom(spec) => spec,
+            Spec::Namespace(_) | Spec::Source(_) => &Value::Null,
+        }
     }
 
+    /// The names of the Secrets that the spec refers to.
     pub fn secret_names(&self) -> impl Iterator<Item = String> {
-        let refs = if self.name.kind == Kind::Alert { secret_refs::<Alert> } else { secret_refs::<Check> };
-        refs(self.own_spec()).into_iter().flatten().map(|(.., reference)| reference.name)
+        let fields = match self.key.kind {
+            Kind::Alert => secret_fields::<Alert>(self.custom_spec()),
+            _ => secret_fields::<Check>(self.custom_spec()),
+        };
+        fields.unwrap_or_default().into_iter().map(|field| field.secret.name)
     }
 
+    /// Whether two versions of an object differ at most in their status.
     pub fn has_same_spec(&self, other: &Self) -> bool {
-        (&self.uid, self.generation, &self.origin, &self.spec)
-            == (&other.uid, other.generation, &other.origin, &other.spec)
+        self.uid == other.uid
+            && self.generation == other.generation
+            && self.origin == other.origin
+            && self.spec == other.spec
+    }
+}
+
+impl Origin {
+    /// Returns `None` unless the object is a check that a source owns and that discovery has written.
+    fn of(key: &ResourceKey, object: &DynamicObject) -> Option<Self> {
+        if key.kind != Kind::Check {
+            return None;
+        }
+        let source = object.owner_references().iter().find_map(|owner| {
+            let kind = Kind::SOURCES.into_iter().find(|kind| kind.api_resource().kind == owner.kind)?;
+            Some(ResourceKey { kind, namespace: key.namespace.clone(), name: owner.name.clone() })
+        })?;
+        let applied_digest = object.annotations().get(APPLIED_ANNOTATION)?.clone();
+        Some(Self { source, applied_digest })
     }
 }

@@ -1,12 +1,9 @@
-//! From the daemon's state to the status that a resource should have. Pure.
+//! Computes the status that a resource should have from its item's state in the daemon, and the Events to publish.
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{
-    desired::SyncError,
-    resource::{Kind, Resource},
-};
+use super::{error::SyncError, key::Kind, resource::Resource};
 use crate::{
     model::{
         Health, VoteView,
@@ -19,212 +16,242 @@ use crate::{
     },
 };
 
-/// A status that differs from the resource's, and what in it deserves an Event.
+// The types of condition. These and the reasons below are interface: scripts and `kubectl wait` match them.
+const READY: &str = "Ready";
+const STALLED: &str = "Stalled";
+const UP: &str = "Up";
+const ALERTING: &str = "Alerting";
+const DELIVERING: &str = "Delivering";
+const ACTIVE: &str = "Active";
+
+// The statuses of a condition.
+const TRUE: &str = "True";
+const FALSE: &str = "False";
+const UNKNOWN: &str = "Unknown";
+
+/// A status that differs from the resource's current one, and the Events that go with the change.
 #[derive(Debug)]
 pub struct StatusUpdate {
     pub status: Value,
     pub events: Vec<ResourceEvent>,
 }
 
+/// A Kubernetes Event to publish on a resource.
 #[derive(Debug, PartialEq)]
 pub struct ResourceEvent {
     pub is_warning: bool,
     pub reason: String,
-    pub note: String,
+    pub message: String,
 }
 
-/// Builds conditions that keep their transition time while their status stays.
+/// The status of an `UptimeCheck`, or `None` if it has that status already.
+///
+/// `running` is the check that runs under the resource's name. If there is an `error`, that is an earlier version of it.
+pub fn of_check(
+    resource: &Resource,
+    error: Option<&SyncError>,
+    running: Option<&CheckStatus>,
+    now: Timestamp,
+) -> Option<StatusUpdate> {
+    let old: UptimeCheckStatus = serde_json::from_str(&resource.status).unwrap_or_default();
+    let mut conditions = Conditions::new(&old.conditions, resource.generation, error, now);
+    let state = set_up_condition(&mut conditions, running, old.state);
+
+    let attached: Vec<&str> = running.iter().flat_map(|check| &check.alerts).map(|alert| alert.name.as_str()).collect();
+    let mut missing = references(&resource.custom_spec()["alertRefs"], &resource.key.namespace).unwrap_or_default();
+    missing.retain(|name| !attached.contains(&name.as_str()));
+    set_alerting_condition(&mut conditions, &attached, &missing);
+
+    let mut message = conditions.summary(UP);
+    if running.is_some() && !missing.is_empty() {
+        message += &format!("; cannot notify {}", comma_list(&missing));
+    }
+    let new = UptimeCheckStatus {
+        target: running.map(|check| check.target.clone()).unwrap_or_default(),
+        state: Some(state),
+        message,
+        observed_generation: resource.generation,
+        votes: running.iter().flat_map(|check| &check.votes).map(node_vote).collect(),
+        conditions: conditions.new,
+    };
+    (new != old).then(|| StatusUpdate { status: json!(new), events: conditions.events })
+}
+
+/// The status of an `UptimeAlert`, or `None` if it has that status already.
+pub fn of_alert(
+    resource: &Resource,
+    error: Option<&SyncError>,
+    running: Option<&AlertStatus>,
+    now: Timestamp,
+) -> Option<StatusUpdate> {
+    let old: UptimeAlertStatus = serde_json::from_str(&resource.status).unwrap_or_default();
+    let mut conditions = Conditions::new(&old.conditions, resource.generation, error, now);
+    let (status, reason, message) = match running {
+        None => (UNKNOWN, "NotRunning", "the alert has not been applied"),
+        Some(AlertStatus { disabled: true, .. }) => (UNKNOWN, "Suspended", "the alert is suspended"),
+        Some(AlertStatus { failure: Some(failure), .. }) => (FALSE, "DeliveryFailing", failure.as_str()),
+        Some(_) => (TRUE, "NoFailures", "no delivery is failing"),
+    };
+    conditions.set(DELIVERING, status, reason, message);
+
+    let message = conditions.summary(DELIVERING);
+    let new = UptimeAlertStatus { message, observed_generation: resource.generation, conditions: conditions.new };
+    (new != old).then(|| StatusUpdate { status: json!(new), events: conditions.events })
+}
+
+/// The status of an `UptimeSilence`, or `None` if it has that status already.
+pub fn of_silence(
+    resource: &Resource,
+    error: Option<&SyncError>,
+    running: Option<&SilenceStatus>,
+    now: Timestamp,
+) -> Option<StatusUpdate> {
+    let old: UptimeSilenceStatus = serde_json::from_str(&resource.status).unwrap_or_default();
+    let mut conditions = Conditions::new(&old.conditions, resource.generation, error, now);
+    let (status, reason, message) = match running {
+        None => (UNKNOWN, "NotRunning", "the silence has not been applied"),
+        Some(SilenceStatus { active: true, .. }) => (TRUE, "Silencing", "notifications for its checks are suppressed"),
+        Some(SilenceStatus { ended: true, .. }) => (FALSE, "Ended", "the silence has ended, and can be deleted"),
+        Some(_) => (FALSE, "Waiting", "waiting for its start time or its next window"),
+    };
+    conditions.set(ACTIVE, status, reason, message);
+
+    let mut message = conditions.summary(ACTIVE);
+    if running.is_some_and(|silence| !silence.matches_checks && !silence.ended) {
+        message += "; it matches no check";
+    }
+    let new = UptimeSilenceStatus { message, observed_generation: resource.generation, conditions: conditions.new };
+    (new != old).then(|| StatusUpdate { status: json!(new), events: conditions.events })
+}
+
+/// The final status of a resource in a namespace that is no longer watched. Its generation is unknown, so it says -1.
+pub fn of_unwatched(kind: Kind, now: Timestamp) -> Value {
+    let message =
+        "the operator no longer watches this namespace; the last spec keeps running, and this status is not updated";
+    let conditions = Conditions::new(&[], -1, Some(&SyncError::waiting("NotWatched", message)), now).new;
+    let mut status = json!({ "message": message, "observedGeneration": -1, "conditions": conditions });
+    if kind == Kind::Check {
+        status["state"] = json!(CheckState::Unknown);
+    }
+    status
+}
+
+/// Sets the `Up` condition, and returns the check's state.
+fn set_up_condition(
+    conditions: &mut Conditions<'_>,
+    running: Option<&CheckStatus>,
+    old_state: Option<CheckState>,
+) -> CheckState {
+    let (state, message) = match running {
+        None => (CheckState::Unknown, "the check is not running".into()),
+        Some(check) if check.disabled => (CheckState::Suspended, "the check is suspended".into()),
+        Some(CheckStatus { state, count, .. }) => match state {
+            Health::Up => (CheckState::Up, count.to_string()),
+            Health::Degraded => (CheckState::Degraded, count.to_string()),
+            Health::Down => (CheckState::Down, count.to_string()),
+            Health::Unknown if count.detail.is_empty() => (CheckState::Unknown, "there is no verdict yet".into()),
+            Health::Unknown => (CheckState::Unknown, count.detail.clone()),
+        },
+    };
+    let (status, reason) = match state {
+        CheckState::Up => (TRUE, "Up"),
+        CheckState::Degraded => (TRUE, "Degraded"),
+        CheckState::Down => (FALSE, "Down"),
+        CheckState::Suspended => (UNKNOWN, "Suspended"),
+        CheckState::Unknown if running.is_none() => (UNKNOWN, "NotRunning"),
+        CheckState::Unknown => (UNKNOWN, "NoVerdict"),
+    };
+    conditions.set(UP, status, reason, &message);
+
+    // A degraded check is still up, so the condition alone would publish no Event when that begins or ends.
+    let is_degraded = state == CheckState::Degraded;
+    let was_degraded = old_state == Some(CheckState::Degraded);
+    if is_degraded != was_degraded && conditions.events.is_empty() {
+        conditions.events.push(ResourceEvent { is_warning: is_degraded, reason: reason.into(), message });
+    }
+    state
+}
+
+/// Sets the `Alerting` condition. `missing` are the alerts in `alertRefs` that are not among the `attached` ones.
+fn set_alerting_condition(conditions: &mut Conditions<'_>, attached: &[&str], missing: &[String]) {
+    let (status, reason, mut message) = if attached.is_empty() {
+        (FALSE, "NoAlert", "no alert would be notified of an outage".to_owned())
+    } else {
+        let reason = if missing.is_empty() { "AlertsAttached" } else { "SomeAlertsMissing" };
+        (TRUE, reason, format!("notifies {}", comma_list(attached)))
+    };
+    if !missing.is_empty() {
+        message += &format!("; missing, suspended or not shared: {}", comma_list(missing));
+    }
+    conditions.set(ALERTING, status, reason, &message);
+}
+
+fn node_vote(vote: &VoteView) -> NodeVote {
+    let ok = match vote.state {
+        Health::Up | Health::Degraded => Some(true),
+        Health::Down => Some(false),
+        Health::Unknown => None,
+    };
+    NodeVote { node: vote.node.to_string(), ok, detail: vote.detail.clone() }
+}
+
+/// Builds a resource's conditions, and collects the Events for those that change.
 struct Conditions<'a> {
-    before: &'a [Condition],
+    old: &'a [Condition],
+    new: Vec<Condition>,
+    events: Vec<ResourceEvent>,
     generation: i64,
     now: Timestamp,
-    after: Vec<Condition>,
-    news: Vec<ResourceEvent>,
 }
 
 impl<'a> Conditions<'a> {
-    fn with_readiness(before: &'a [Condition], generation: i64, problem: Option<&SyncError>, now: Timestamp) -> Self {
-        let mut conditions = Self { before, generation, now, after: Vec::new(), news: Vec::new() };
-        match problem {
-            None => conditions.set("Ready", Some(true), "InForce", "the spec is in force"),
-            Some(SyncError::Waiting(reason, why)) => conditions.set("Ready", Some(false), reason, why),
-            Some(SyncError::Invalid(why)) => {
-                conditions.set("Ready", Some(false), "InvalidSpec", why);
-                conditions.set("Stalled", Some(true), "InvalidSpec", why);
+    /// Starts with the conditions that every kind has: `Ready`, and `Stalled` if the spec is invalid.
+    fn new(old: &'a [Condition], generation: i64, error: Option<&SyncError>, now: Timestamp) -> Self {
+        let mut conditions = Self { old, new: Vec::new(), events: Vec::new(), generation, now };
+        match error {
+            None => conditions.set(READY, TRUE, "InForce", "the spec is applied"),
+            Some(SyncError::Waiting { reason, message }) => conditions.set(READY, FALSE, reason, message),
+            Some(SyncError::Invalid(message)) => {
+                conditions.set(READY, FALSE, "InvalidSpec", message);
+                conditions.set(STALLED, TRUE, "InvalidSpec", message);
             }
         }
         conditions
     }
 
-    fn set(&mut self, kind: &str, holds: Option<bool>, reason: &str, message: &str) {
-        let status = holds.map_or("Unknown", |holds| if holds { "True" } else { "False" });
-        let before = self.before.iter().find(|condition| condition.kind == kind);
-        let unchanged = before.filter(|before| before.status == status);
-        // Going wrong is news, and so is coming right again; starting out well is not.
-        let is_news =
-            holds == Some(false) || holds == Some(true) && before.is_some_and(|before| before.status == "False");
-        if unchanged.is_none() && is_news && !["Alerting", "Active"].contains(&kind) {
-            self.news.push(ResourceEvent {
-                is_warning: holds == Some(false),
-                reason: reason.into(),
-                note: message.into(),
-            });
+    /// Adds a condition. It keeps its transition time for as long as its status stays the same.
+    fn set(&mut self, kind: &str, status: &str, reason: &str, message: &str) {
+        let old = find(self.old, kind);
+        let old_status = old.map(|old| old.status.as_str());
+
+        // A failure and a recovery each get an Event, but a healthy start does not. Neither do `Alerting` and `Active`.
+        let has_failed = status == FALSE && old_status != Some(FALSE);
+        let has_recovered = status == TRUE && old_status == Some(FALSE);
+        if (has_failed || has_recovered) && ![ALERTING, ACTIVE].contains(&kind) {
+            self.events.push(ResourceEvent { is_warning: has_failed, reason: reason.into(), message: message.into() });
         }
-        self.after.push(Condition {
+
+        let last_transition_time = match old {
+            Some(old) if old.status == status => old.last_transition_time.clone(),
+            _ => format_timestamp(self.now),
+        };
+        self.new.push(Condition {
             kind: kind.into(),
             status: status.into(),
             reason: reason.into(),
             message: message.into(),
             observed_generation: self.generation,
-            last_transition_time: unchanged
-                .map_or_else(|| format_timestamp(self.now), |before| before.last_transition_time.clone()),
+            last_transition_time,
         });
     }
 
-    /// The message of the first of these conditions that does not hold, or else of the last.
-    fn headline(&self, kinds: [&str; 2]) -> String {
-        let [first, last] = kinds.map(|kind| self.after.iter().find(|condition| condition.kind == kind));
-        first
-            .filter(|first| first.status != "True")
-            .or(last)
-            .map(|condition| condition.message.clone())
-            .unwrap_or_default()
+    /// The text for `status.message`: the message of `Ready` if that is not true, or else of the condition `kind`.
+    fn summary(&self, kind: &str) -> String {
+        let not_ready = find(&self.new, READY).filter(|ready| ready.status != TRUE);
+        not_ready.or(find(&self.new, kind)).map(|condition| condition.message.clone()).unwrap_or_default()
     }
 }
 
-/// `running` is the check that is in force under the resource's name, which may be an earlier version of it.
-pub fn of_check(
-    resource: &Resource,
-    problem: Option<&SyncError>,
-    running: Option<&CheckStatus>,
-    now: Timestamp,
-) -> Option<StatusUpdate> {
-    let before: UptimeCheckStatus = serde_json::from_str(&resource.status).unwrap_or_default();
-    let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
-    let (state, is_up, reason, message) = match running.map(|check| (check.disabled, check.state, &check.count)) {
-        None => (CheckState::Unknown, None, "NotRunning", "the check is not running".into()),
-        Some((true, ..)) => (CheckState::Suspended, None, "Suspended", "the check is suspended".into()),
-        Some((_, Health::Up, count)) => (CheckState::Up, Some(true), "Up", count.to_string()),
-        Some((_, Health::Degraded, count)) => (CheckState::Degraded, Some(true), "Degraded", count.to_string()),
-        Some((_, Health::Down, count)) => (CheckState::Down, Some(false), "Down", count.to_string()),
-        Some((_, _, count)) if count.detail.is_empty() => {
-            (CheckState::Unknown, None, "NoVerdict", "there is no verdict yet".into())
-        }
-        Some((_, _, count)) => (CheckState::Unknown, None, "NoVerdict", count.detail.clone()),
-    };
-    conditions.set("Up", is_up, reason, &message);
-    // The condition stays true, so it would make no Event.
-    if before.state != Some(state)
-        && conditions.news.is_empty()
-        && [before.state, Some(state)].contains(&Some(CheckState::Degraded))
-    {
-        conditions.news.push(ResourceEvent {
-            is_warning: state == CheckState::Degraded,
-            reason: reason.into(),
-            note: message,
-        });
-    }
-
-    let routes = running.map(|check| check.alerts.as_slice()).unwrap_or_default();
-    let names = references(&resource.own_spec()["alertRefs"], &resource.name.namespace).unwrap_or_default();
-    let missing: Vec<String> =
-        names.into_iter().filter(|name| routes.iter().all(|route| route.name != *name)).collect();
-    let absence = if missing.is_empty() {
-        String::new()
-    } else {
-        format!("; missing, suspended or not shared: {}", comma_list(&missing))
-    };
-    let unheard = running
-        .filter(|_| !missing.is_empty())
-        .map(|_| format!("; cannot tell {}", comma_list(&missing)))
-        .unwrap_or_default();
-    match routes {
-        [] => {
-            conditions.set("Alerting", Some(false), "NoAlert", &format!("nobody would be told of an outage{absence}"))
-        }
-        alerts => {
-            let reason = if missing.is_empty() { "AlertsAttached" } else { "SomeAlertsMissing" };
-            conditions.set(
-                "Alerting",
-                Some(true),
-                reason,
-                &format!("reports to {}{absence}", comma_list(alerts.iter().map(|alert| &alert.name))),
-            );
-        }
-    }
-
-    let vote = |VoteView { node, state, detail, .. }: &VoteView| NodeVote {
-        node: node.to_string(),
-        ok: (*state != Health::Unknown).then_some(*state != Health::Down),
-        detail: detail.clone(),
-    };
-    let after = UptimeCheckStatus {
-        target: running.map(|check| check.target.clone()).unwrap_or_default(),
-        state: Some(state),
-        message: conditions.headline(["Ready", "Up"]) + &unheard,
-        observed_generation: resource.generation,
-        votes: running.iter().flat_map(|check| &check.votes).map(vote).collect(),
-        conditions: conditions.after,
-    };
-    (after != before).then(|| StatusUpdate { status: json!(after), events: conditions.news })
-}
-
-pub fn of_alert(
-    resource: &Resource,
-    problem: Option<&SyncError>,
-    running: Option<&AlertStatus>,
-    now: Timestamp,
-) -> Option<StatusUpdate> {
-    let before: UptimeAlertStatus = serde_json::from_str(&resource.status).unwrap_or_default();
-    let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
-    match running {
-        None => conditions.set("Delivering", None, "NotRunning", "the alert is not in force"),
-        Some(AlertStatus { disabled: true, .. }) => {
-            conditions.set("Delivering", None, "Suspended", "the alert is suspended")
-        }
-        Some(AlertStatus { failure: Some(why), .. }) => {
-            conditions.set("Delivering", Some(false), "DeliveryFailing", why)
-        }
-        Some(_) => conditions.set("Delivering", Some(true), "NoFailures", "no message is failing"),
-    }
-    let message = conditions.headline(["Ready", "Delivering"]);
-    let after = UptimeAlertStatus { message, observed_generation: resource.generation, conditions: conditions.after };
-    (after != before).then(|| StatusUpdate { status: json!(after), events: conditions.news })
-}
-
-pub fn of_silence(
-    resource: &Resource,
-    problem: Option<&SyncError>,
-    running: Option<&SilenceStatus>,
-    now: Timestamp,
-) -> Option<StatusUpdate> {
-    let before: UptimeSilenceStatus = serde_json::from_str(&resource.status).unwrap_or_default();
-    let mut conditions = Conditions::with_readiness(&before.conditions, resource.generation, problem, now);
-    match running {
-        None => conditions.set("Active", None, "NotRunning", "the silence is not in force"),
-        Some(SilenceStatus { active: true, .. }) => {
-            conditions.set("Active", Some(true), "Silencing", "nothing is sent about its checks")
-        }
-        Some(SilenceStatus { ended: true, .. }) => {
-            conditions.set("Active", Some(false), "Ended", "it has ended, and can be deleted")
-        }
-        Some(_) => conditions.set("Active", Some(false), "Waiting", "its time has not come"),
-    }
-    let is_idle = running.is_some_and(|silence| !silence.matches_checks && !silence.ended);
-    let message = conditions.headline(["Ready", "Active"]) + if is_idle { "; it matches no check" } else { "" };
-    let after = UptimeSilenceStatus { message, observed_generation: resource.generation, conditions: conditions.after };
-    (after != before).then(|| StatusUpdate { status: json!(after), events: conditions.news })
-}
-
-/// For a resource in a namespace that is no longer watched. Its generation is not known, so none is claimed.
-pub fn of_unwatched(kind: Kind, now: Timestamp) -> StatusUpdate {
-    let message =
-        "the operator no longer watches this namespace; the last spec stays in force, and this status is not updated";
-    let problem = SyncError::Waiting("NotWatched", message.into());
-    let conditions = Conditions::with_readiness(&[], -1, Some(&problem), now).after;
-    let mut status = json!({ "message": message, "observedGeneration": -1, "conditions": conditions });
-    if kind == Kind::Check {
-        status["state"] = json!(CheckState::Unknown);
-    }
-    StatusUpdate { status, events: Vec::new() }
+fn find<'a>(conditions: &'a [Condition], kind: &str) -> Option<&'a Condition> {
+    conditions.iter().find(|condition| condition.kind == kind)
 }

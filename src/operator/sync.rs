@@ -1,354 +1,354 @@
-//! The operator's work for as long as its daemon is the master.
+//! The operator's main loop, which runs for one term of its daemon's leadership.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::HashMap,
     pin::pin,
     time::{Duration, Instant},
 };
 
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 use jiff::Timestamp;
-use tokio::task::JoinSet;
-use tracing::{info, warn};
+use tracing::info;
 
 use super::{
     Options,
-    cache::{Resources, Seen},
-    desired::{Inputs, Plan, SecretValues, SyncError, plan},
-    discoverer::Discoverer,
+    cache::{CacheUpdate, ResourceCache},
+    desired::{self, Inputs, Plan},
+    discoverer::{Discoverer, Replan},
     discovery,
-    resource::{Kind, ResourceKey},
-    secrets, status,
+    error::SyncError,
+    health::{HealthReporter, REPORT_INTERVAL, SyncHealth},
+    key::{Kind, ResourceKey},
+    secrets::SecretCache,
+    status,
     unwatched::Unwatched,
     writer::StatusWriter,
 };
 use crate::{
     client::{Client, ControlError},
     engine::state::{Diff, Mutation},
-    model::{
-        Health, Manager, OperatorHealth,
-        text::{one_line, shorten},
-    },
+    model::{Health, Manager},
     os::clock,
     protocol::{
-        control::{GetItems, Mutate, ReportOperator, Watch},
-        status::{AlertStatus, Changes, CheckStatus, Cursor, OperatorReport, SilenceStatus},
+        control::{GetItems, Mutate, Watch},
+        status::{AlertStatus, Changes, CheckStatus, Cursor, SilenceStatus},
     },
 };
 
+/// How long a sync waits for further changes.
 const DEBOUNCE: Duration = Duration::from_millis(100);
-const RETRY_AFTER: Duration = Duration::from_secs(1);
-const REREAD_SECRETS_EVERY: Duration = Duration::from_secs(30);
-/// A Secret that is missing is likely on its way.
-const RETRY_SECRETS_EVERY: Duration = Duration::from_secs(3);
-/// A new check's first status waits this long for a verdict, which halves the writes.
+const COMMIT_RETRY_DELAY: Duration = Duration::from_secs(1);
+const DISCOVERY_RETRY_DELAY: Duration = Duration::from_secs(10);
+/// How long a new check's first status waits for a verdict. That saves one of its two writes.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
-/// At their largest, these stay well within what one mutation may hold.
-const CHECKS_PER_MUTATION: usize = 50;
-const ALERTS_PER_MUTATION: usize = 50;
-const MAX_PROBLEMS: usize = 10;
-const MAX_PROBLEM_LENGTH: usize = 600;
+/// Even at their largest, this many items stay well within the size limit of a mutation.
+const MAX_CHANGES_PER_MUTATION: usize = 50;
 
-struct Sync<'a> {
-    api: &'a kube::Client,
-    daemon: &'a Client,
-    options: &'a Options,
-    resources: Resources,
-    discoverer: Discoverer,
-    writer: StatusWriter,
-    secrets: SecretValues,
-    secret_reads: JoinSet<SecretValues>,
-    reread_secrets_at: Instant,
-    retry_secrets_at: Instant,
-    sync_at: Option<Instant>,
-    report_at: Instant,
-    /// The version of the configuration after the last sync, and the version that the states below belong to.
-    synced_version: u64,
-    seen_version: u64,
-    /// The uid and generation that the last sync dealt with, and what kept each spec from being in force.
-    synced: HashMap<ResourceKey, (String, i64, Option<SyncError>)>,
-    checks: HashMap<ResourceKey, CheckStatus>,
-    alerts: HashMap<ResourceKey, AlertStatus>,
-    silences: HashMap<ResourceKey, SilenceStatus>,
-    unwatched: Unwatched,
-    /// Why the last sync could not be committed.
-    commit_failure: Option<String>,
-    /// Those of the last report, so that each is logged once.
-    problems: Vec<String>,
-}
-
-/// Starts from a fresh list, so that nothing is ever pruned on the word of a watch that went stale.
-pub async fn serve_term(api: &kube::Client, daemon: &Client, options: &Options, term: u64) {
-    let mut changes = pin!(stream::unfold(Cursor::default(), async |after| {
-        let changes = daemon.call(Watch { after, master_term: Some(term) }).await.ok()?;
-        let cursor = changes.cursor;
-        (changes.leader_term == Some(term)).then_some((changes, cursor))
-    }));
-    let mut sync = Sync::new(api, daemon, options);
+/// Syncs until `term` ends, or the daemon stops responding.
+///
+/// Each term starts from a fresh list, so nothing is ever pruned on the basis of a stale watch.
+pub async fn run_term(api: &kube::Client, daemon: &Client, options: &Options, term: u64) {
+    let mut daemon_changes = pin!(watch_daemon(daemon, term));
+    let mut syncer = Syncer::new(api, daemon, options);
     loop {
-        let due = sync.next_due();
+        let wakeup = syncer.next_wakeup();
         tokio::select! {
-            changes = changes.next() => match changes {
-                Some(changes) => sync.take_states(changes),
+            changes = daemon_changes.next() => match changes {
+                Some(changes) => syncer.handle_daemon_changes(changes),
                 None => return,
             },
-            seen = sync.resources.next() => match seen {
-                Seen::Spec => sync.sync_in(DEBOUNCE),
-                Seen::Status(name) => sync.writer.review(name, clock::now()),
-                Seen::Nothing => {}
+            update = syncer.cache.next_update() => match update {
+                CacheUpdate::Spec => syncer.schedule_sync(DEBOUNCE),
+                CacheUpdate::Status(key) => syncer.writer.schedule(key, clock::now()),
+                CacheUpdate::Nothing => {}
             },
-            written = sync.writer.finished() => written.into_iter().for_each(|resource| sync.resources.note_status(resource)),
-            has_failed = sync.discoverer.needs_a_plan() => sync.sync_in(if has_failed { RETRY_AFTER * 10 } else { DEBOUNCE }),
-            Some(Ok(read)) = sync.secret_reads.join_next() => sync.take_secrets(read),
-            () = clock::sleep_until(due) => {}
+            written = syncer.writer.write_finished() => {
+                if let Some(resource) = written {
+                    syncer.cache.update_status(resource);
+                }
+            }
+            replan = syncer.discoverer.wait_for_replan() => match replan {
+                Replan::BatchFailed => syncer.schedule_sync(DISCOVERY_RETRY_DELAY),
+                Replan::PlanSkipped => syncer.schedule_sync(DEBOUNCE),
+            },
+            has_changed = syncer.secrets.poll_finished() => {
+                if has_changed {
+                    syncer.schedule_sync(DEBOUNCE);
+                }
+            }
+            () = clock::sleep_until(wakeup) => {}
         }
-        let now = clock::now();
-        if sync.sync_at.take_if(|due| *due <= now).is_some() {
-            sync.sync().await;
-        }
-        sync.reread_secrets(now);
-        sync.write_statuses(now);
-        sync.report(now).await;
+        syncer.run_due_work(clock::now()).await;
     }
 }
 
-impl<'a> Sync<'a> {
+/// The changes in the daemon's state. The stream ends with the term, or with the first call that fails.
+fn watch_daemon(daemon: &Client, term: u64) -> impl Stream<Item = Changes> {
+    stream::unfold(Cursor::default(), move |after| async move {
+        let changes = daemon.call(Watch { after, master_term: Some(term) }).await.ok()?;
+        if changes.leader_term != Some(term) {
+            return None;
+        }
+        let cursor = changes.cursor;
+        Some((changes, cursor))
+    })
+}
+
+/// What the last sync made of one resource.
+#[derive(PartialEq)]
+struct SyncResult {
+    uid: String,
+    generation: i64,
+    /// `None` if the spec was applied.
+    error: Option<SyncError>,
+}
+
+/// The state in the daemon of each item that was made from a resource.
+#[derive(Default)]
+struct ItemStates {
+    /// The configuration version that these states belong to.
+    version: u64,
+    checks: HashMap<ResourceKey, CheckStatus>,
+    alerts: HashMap<ResourceKey, AlertStatus>,
+    silences: HashMap<ResourceKey, SilenceStatus>,
+}
+
+/// The state of the loop. It is dropped when the term ends, which stops all its background tasks.
+struct Syncer<'a> {
+    api: &'a kube::Client,
+    daemon: &'a Client,
+    options: &'a Options,
+
+    cache: ResourceCache,
+    secrets: SecretCache,
+    discoverer: Discoverer,
+    writer: StatusWriter,
+    unwatched: Unwatched,
+    reporter: HealthReporter,
+
+    next_sync: Option<Instant>,
+    /// The configuration version after the last sync.
+    synced_version: u64,
+    results: HashMap<ResourceKey, SyncResult>,
+    /// Why the last sync could not be committed.
+    commit_error: Option<ControlError>,
+    states: ItemStates,
+}
+
+impl<'a> Syncer<'a> {
     fn new(api: &'a kube::Client, daemon: &'a Client, options: &'a Options) -> Self {
+        let now = clock::now();
         Self {
             api,
             daemon,
             options,
-            resources: Resources::watch(api, options),
+            cache: ResourceCache::start(api, options),
+            secrets: SecretCache::new(api.clone(), now),
             discoverer: Discoverer::new(api.clone()),
             writer: StatusWriter::new(api.clone()),
-            reread_secrets_at: clock::now() + REREAD_SECRETS_EVERY,
-            retry_secrets_at: clock::now(),
-            secrets: Default::default(),
-            secret_reads: Default::default(),
-            sync_at: None,
-            report_at: clock::now(),
-            synced_version: 0,
-            seen_version: 0,
-            synced: Default::default(),
-            checks: Default::default(),
-            alerts: Default::default(),
-            silences: Default::default(),
             unwatched: Unwatched::default(),
-            commit_failure: None,
-            problems: Vec::new(),
+            reporter: HealthReporter::new(now),
+            next_sync: None,
+            synced_version: 0,
+            results: HashMap::new(),
+            commit_error: None,
+            states: ItemStates::default(),
         }
     }
 
-    fn next_due(&self) -> Instant {
-        let statuses = self.writer.next_due().filter(|_| self.knows_states());
-        [self.sync_at, statuses].into_iter().flatten().fold(clock::now() + RETRY_AFTER, Instant::min)
+    /// Makes sure that a sync runs within `delay`.
+    fn schedule_sync(&mut self, delay: Duration) {
+        let at = clock::now() + delay;
+        self.next_sync = Some(self.next_sync.map_or(at, |scheduled| scheduled.min(at)));
     }
 
-    /// For the daemon's status and metrics.
-    async fn report(&mut self, now: Instant) {
-        if now < self.report_at {
-            return;
+    /// Whether the states are at least as new as the last sync. No status is written until they are.
+    fn has_current_states(&self) -> bool {
+        self.states.version >= self.synced_version
+    }
+
+    fn next_wakeup(&self) -> Instant {
+        let next_status = if self.has_current_states() { self.writer.next_due() } else { None };
+        [self.next_sync, next_status].into_iter().flatten().fold(clock::now() + REPORT_INTERVAL, Instant::min)
+    }
+
+    async fn run_due_work(&mut self, now: Instant) {
+        if self.next_sync.is_some_and(|at| at <= now) {
+            self.next_sync = None;
+            self.sync().await;
         }
-        self.report_at = now + RETRY_AFTER;
-        let problems = self.present_problems(now);
-        for problem in problems.iter().filter(|problem| !self.problems.contains(problem)) {
-            warn!("{problem}");
+        self.secrets.poll_if_due(now, &self.cache.resources, |resource| {
+            matches!(self.results.get(&resource.key), Some(SyncResult { error: Some(SyncError::Waiting { .. }), .. }))
+        });
+        while self.has_current_states()
+            && let Some(key) = self.writer.pop_due(now)
+        {
+            self.write_status(&key);
         }
-        if problems.is_empty() && !self.problems.is_empty() {
-            info!("the operator syncs everything again");
+        if self.reporter.is_due(now) {
+            let health = self.health(now);
+            self.reporter.report(self.daemon, health, now).await;
         }
-        self.problems = problems;
-
-        let stalled = self.synced.values().filter(|(.., problem)| problem.is_some()).count();
-        let report = OperatorReport {
-            is_syncing: true,
-            is_failing: !self.problems.is_empty() || self.resources.coverage.is_starting(),
-            applied: self.synced.len() - stalled,
-            stalled,
-        };
-        let health =
-            OperatorHealth { problems: self.problems.clone(), stalled, unwatched: self.unwatched.namespaces() };
-        let _ = self.daemon.call(ReportOperator { report, health: Some(health) }).await;
     }
 
-    fn present_problems(&self, now: Instant) -> Vec<String> {
-        let mut problems = Vec::from_iter(self.commit_failure.clone());
-        problems.extend(self.resources.coverage.problems());
-        problems.extend(self.writer.problem(now));
-        problems.extend(self.discoverer.problem());
-        problems.extend(self.unwatched.problems());
-        if problems.len() > MAX_PROBLEMS {
-            let left_out = problems.split_off(MAX_PROBLEMS - 1).len();
-            problems.push(format!("the operator has {left_out} more problems"));
-        }
-        problems.iter().map(|problem| shorten(&one_line(problem), MAX_PROBLEM_LENGTH)).collect()
-    }
-
-    fn sync_in(&mut self, wait: Duration) {
-        self.sync_at = self.sync_at.into_iter().chain([clock::now() + wait]).min();
-    }
-
-    fn knows_states(&self) -> bool {
-        self.seen_version >= self.synced_version
-    }
-
+    /// Brings the discovered checks and the configuration in line with the resources.
     async fn sync(&mut self) {
         if self.options.discovery {
-            self.discoverer.carry_out(discovery::plan(&self.resources.all, |kind, namespace| {
-                self.resources.coverage.is_listed(kind, namespace)
-            }));
+            let is_listed = |kind, namespace: &str| self.cache.coverage.is_listed(kind, namespace);
+            self.discoverer.start(discovery::plan(&self.cache.resources, is_listed));
         }
-        let named = secrets::named_by(self.resources.all.values());
-        self.secrets.retain(|name, _| named.contains(name));
-        let unread: BTreeSet<_> = named.into_iter().filter(|name| !self.secrets.contains_key(name)).collect();
-        self.secrets.extend(secrets::read(self.api.clone(), unread).await);
+        self.secrets.load(&self.cache.resources).await;
         match self.commit().await {
-            Ok(problems) => {
-                self.commit_failure = None;
-                self.note_synced(problems);
+            Ok(errors) => {
+                self.commit_error = None;
+                self.record_results(errors);
             }
-            Err(why) => {
-                self.commit_failure = Some(format!("the operator cannot commit its changes: {why}"));
-                self.sync_in(RETRY_AFTER);
+            Err(error) => {
+                self.commit_error = Some(error);
+                self.schedule_sync(COMMIT_RETRY_DELAY);
             }
         }
     }
 
+    /// Plans against the daemon's configuration, and commits the difference. Returns the specs that were not applied.
     async fn commit(&mut self) -> Result<HashMap<ResourceKey, SyncError>, ControlError> {
-        let present = self.daemon.call(GetItems {}).await?;
-        let coverage = &self.resources.coverage;
-        self.unwatched.update(&present.value, coverage);
+        let current = self.daemon.call(GetItems {}).await?;
+        let coverage = &self.cache.coverage;
+        self.unwatched.update(&current.value, coverage);
         self.unwatched.mark_resources(self.api);
-        let has_namespaces = coverage.has_namespaces();
-        let is_known = &|kind, namespace: &str| coverage.is_known(kind, namespace);
+
         let inputs = Inputs {
-            resources: &self.resources.all,
-            is_known,
-            has_namespaces,
-            secrets: &self.secrets,
+            resources: &self.cache.resources,
+            can_sync: &|kind, namespace| coverage.can_sync(kind, namespace),
+            has_namespaces: coverage.has_namespaces(),
+            secrets: self.secrets.values(),
             tenancy: &self.options.tenancy,
         };
-        let Plan { diff, errors: problems } = plan(&inputs, &present.value);
-        let silences = diff
-            .silences
-            .chunks(ALERTS_PER_MUTATION)
-            .map(|silences| Diff { silences: silences.to_vec(), ..Diff::default() });
-        // Silences and alerts go first, so that a check which is down from the start finds them there.
-        let alerts =
-            diff.alerts.chunks(ALERTS_PER_MUTATION).map(|alerts| Diff { alerts: alerts.to_vec(), ..Diff::default() });
-        let checks =
-            diff.checks.chunks(CHECKS_PER_MUTATION).map(|checks| Diff { checks: checks.to_vec(), ..Diff::default() });
-        let mut version = present.version;
-        for diff in silences.chain(alerts).chain(checks) {
-            let mutation = Mutation::ReplaceConfig { base_version: present.version, diff };
+        let Plan { diff, errors } = desired::plan(&inputs, &current.value);
+
+        let mut version = current.version;
+        for batch in batches(&diff) {
+            let mutation = Mutation::ReplaceConfig { base_version: current.version, diff: batch };
             version = self.daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes) }).await?;
         }
         if !diff.is_empty() {
-            info!("synced {} checks and {} alerts as version {version}", diff.checks.len(), diff.alerts.len());
+            let Diff { checks, alerts, silences, .. } = &diff;
+            info!(checks = checks.len(), alerts = alerts.len(), silences = silences.len(), version, "synced resources");
         }
         self.synced_version = version;
-        Ok(problems)
+        Ok(errors)
     }
 
-    fn note_synced(&mut self, mut problems: HashMap<ResourceKey, SyncError>) {
-        let (mut before, now) = (std::mem::take(&mut self.synced), clock::now());
-        let is_known = |name: &ResourceKey| self.resources.coverage.is_known(name.kind, &name.namespace);
-        let was_planned = |name: &ResourceKey| Kind::CUSTOM.contains(&name.kind) && is_known(name);
-        for (name, resource) in self.resources.all.iter().filter(|(name, _)| was_planned(name)) {
-            let outcome = (resource.uid.clone(), resource.generation, problems.remove(name));
-            if before.remove(name).as_ref() != Some(&outcome) {
-                let awaits_verdict = name.kind == Kind::Check && outcome.2.is_none() && !self.checks.contains_key(name);
-                self.writer.review(name.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
-            }
-            self.synced.insert(name.clone(), outcome);
-        }
-        self.checks.retain(|name, _| self.synced.contains_key(name) || !is_known(name));
-    }
-
-    fn take_states(&mut self, changes: Changes) {
+    /// Records the result of a sync for each resource, and schedules a status for those whose result has changed.
+    fn record_results(&mut self, mut errors: HashMap<ResourceKey, SyncError>) {
         let now = clock::now();
-        self.seen_version = changes.cursor.version;
-        // Someone else changed the configuration, and a restore may have touched what is ours.
-        if self.seen_version > self.synced_version {
-            self.sync_in(DEBOUNCE);
+        let previous = std::mem::take(&mut self.results);
+        let can_sync = |key: &ResourceKey| self.cache.coverage.can_sync(key.kind, &key.namespace);
+        for (key, resource) in self.cache.resources.iter().filter(|(key, _)| key.kind.is_custom() && can_sync(key)) {
+            let result =
+                SyncResult { uid: resource.uid.clone(), generation: resource.generation, error: errors.remove(key) };
+            if previous.get(key) != Some(&result) {
+                let awaits_verdict =
+                    key.kind == Kind::Check && result.error.is_none() && !self.states.checks.contains_key(key);
+                self.writer.schedule(key.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
+            }
+            self.results.insert(key.clone(), result);
         }
-        let own = |kind, name: &str, manager: Option<Manager>| manager.and_then(|_| ResourceKey::of_item(kind, name));
+        // Forget the states of checks whose resources have been deleted.
+        self.states.checks.retain(|key, _| self.results.contains_key(key) || !can_sync(key));
+    }
+
+    /// Stores the daemon's new states, and schedules a status for each resource whose state has changed.
+    fn handle_daemon_changes(&mut self, changes: Changes) {
+        let now = clock::now();
+        self.states.version = changes.cursor.version;
+        // Something else has changed the configuration. If that was a restore, it may have touched the operator's items.
+        if self.states.version > self.synced_version {
+            self.schedule_sync(DEBOUNCE);
+        }
+
+        // The daemon sends only the checks that have changed, but all alerts and silences.
         for check in changes.checks {
-            let Some(name) = own(Kind::Check, &check.name, check.managed_by) else { continue };
+            let Some(key) = managed_key(Kind::Check, &check.name, check.managed_by) else { continue };
             let awaits_verdict = check.state == Health::Unknown && !check.disabled;
-            self.writer.review(name.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
-            self.checks.insert(name, check);
+            self.writer.schedule(key.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
+            self.states.checks.insert(key, check);
         }
-        let alerts = changes
-            .alerts
-            .into_iter()
-            .filter_map(|alert| Some((own(Kind::Alert, &alert.name, alert.managed_by)?, alert)));
-        let silences = changes
-            .silences
-            .into_iter()
-            .filter_map(|it| Some((own(Kind::Silence, &it.silence.name, it.silence.managed_by)?, it)));
-        for name in [replace_all(&mut self.alerts, alerts), replace_all(&mut self.silences, silences)].concat() {
-            self.writer.review(name, now);
+        let changed_alerts = replace_states(&mut self.states.alerts, changes.alerts, |alert| {
+            managed_key(Kind::Alert, &alert.name, alert.managed_by)
+        });
+        let changed_silences = replace_states(&mut self.states.silences, changes.silences, |status| {
+            managed_key(Kind::Silence, &status.silence.name, status.silence.managed_by)
+        });
+        for key in changed_alerts.into_iter().chain(changed_silences) {
+            self.writer.schedule(key, now);
         }
     }
 
-    /// In the background, so that an API server that hangs holds up nothing else.
-    fn reread_secrets(&mut self, now: Instant) {
-        if !self.secret_reads.is_empty() || now < self.retry_secrets_at {
+    /// Starts a write of the resource's status, if that has changed.
+    fn write_status(&mut self, key: &ResourceKey) {
+        let Some(resource) = self.cache.resources.get(key) else { return };
+        let Some(result) = self.results.get(key) else { return };
+        // A newer spec gets its status once it has been synced.
+        if result.uid != resource.uid || result.generation != resource.generation {
             return;
         }
-        let waits = |name: &ResourceKey| {
-            self.synced.get(name).is_some_and(|(.., problem)| matches!(problem, Some(SyncError::Waiting(..))))
+        let error = result.error.as_ref();
+        let now = Timestamp::now();
+        let update = match key.kind {
+            Kind::Check => status::of_check(resource, error, self.states.checks.get(key), now),
+            Kind::Silence => status::of_silence(resource, error, self.states.silences.get(key), now),
+            _ => status::of_alert(resource, error, self.states.alerts.get(key), now),
         };
-        let is_time_for_all = now >= self.reread_secrets_at;
-        let due =
-            secrets::named_by(self.resources.all.values().filter(|resource| is_time_for_all || waits(&resource.name)));
-        self.secret_reads.spawn(secrets::read(self.api.clone(), due));
-        self.retry_secrets_at = now + RETRY_SECRETS_EVERY;
-        if is_time_for_all {
-            self.reread_secrets_at = now + REREAD_SECRETS_EVERY;
+        if let Some(update) = update {
+            self.writer.write(resource, update);
         }
     }
 
-    fn take_secrets(&mut self, read: SecretValues) {
-        if read.iter().any(|(name, value)| self.secrets.get(name) != Some(value)) {
-            self.secrets.extend(read);
-            self.sync_in(DEBOUNCE);
+    fn health(&self, now: Instant) -> SyncHealth {
+        let mut problems = Vec::new();
+        if let Some(error) = &self.commit_error {
+            problems.push(format!("the operator cannot commit its changes: {error}"));
         }
-    }
+        problems.extend(self.cache.coverage.problems());
+        problems.extend(self.writer.problem(now));
+        problems.extend(self.discoverer.problem());
+        problems.extend(self.unwatched.problems());
 
-    fn write_statuses(&mut self, now: Instant) {
-        while self.knows_states()
-            && let Some(name) = self.writer.pop_due(now)
-        {
-            let Some((resource, (uid, generation, problem))) =
-                self.resources.all.get(&name).zip(self.synced.get(&name))
-            else {
-                continue;
-            };
-            // A newer spec is reviewed once it has been synced.
-            if (uid, *generation) != (&resource.uid, resource.generation) {
-                continue;
-            }
-            let update = match name.kind {
-                Kind::Check => status::of_check(resource, problem.as_ref(), self.checks.get(&name), Timestamp::now()),
-                Kind::Silence => {
-                    status::of_silence(resource, problem.as_ref(), self.silences.get(&name), Timestamp::now())
-                }
-                _ => status::of_alert(resource, problem.as_ref(), self.alerts.get(&name), Timestamp::now()),
-            };
-            if let Some(update) = update {
-                self.writer.write(resource, update);
-            }
+        let stalled = self.results.values().filter(|result| result.error.is_some()).count();
+        SyncHealth {
+            problems,
+            is_starting: self.cache.coverage.is_starting(),
+            applied: self.results.len() - stalled,
+            stalled,
+            unwatched_namespaces: self.unwatched.namespaces(),
         }
     }
 }
 
-/// Returns the names whose state is new.
-fn replace_all<T: PartialEq>(
-    known: &mut HashMap<ResourceKey, T>,
-    states: impl Iterator<Item = (ResourceKey, T)>,
+/// Splits a diff into mutations. Silences and alerts go first, so that a check which is down from the start finds them.
+fn batches(diff: &Diff) -> impl Iterator<Item = Diff> {
+    let size = MAX_CHANGES_PER_MUTATION;
+    let silences = diff.silences.chunks(size).map(|chunk| Diff { silences: chunk.to_vec(), ..Diff::default() });
+    let alerts = diff.alerts.chunks(size).map(|chunk| Diff { alerts: chunk.to_vec(), ..Diff::default() });
+    let checks = diff.checks.chunks(size).map(|chunk| Diff { checks: chunk.to_vec(), ..Diff::default() });
+    silences.chain(alerts).chain(checks)
+}
+
+/// The key of the resource behind an item, or `None` if Kubernetes does not manage the item.
+fn managed_key(kind: Kind, item_name: &str, manager: Option<Manager>) -> Option<ResourceKey> {
+    match manager? {
+        Manager::Kubernetes => ResourceKey::of_item(kind, item_name),
+    }
+}
+
+/// Replaces `states` with those of `latest` that have a key, and returns the keys whose state is new or different.
+fn replace_states<T: PartialEq>(
+    states: &mut HashMap<ResourceKey, T>,
+    latest: Vec<T>,
+    key_of: impl Fn(&T) -> Option<ResourceKey>,
 ) -> Vec<ResourceKey> {
-    let before = std::mem::replace(known, states.collect());
-    known.iter().filter(|(name, state)| before.get(*name) != Some(*state)).map(|(name, _)| name.clone()).collect()
+    let latest = latest.into_iter().filter_map(|state| Some((key_of(&state)?, state))).collect();
+    let previous = std::mem::replace(states, latest);
+    states.iter().filter(|&(key, state)| previous.get(key) != Some(state)).map(|(key, _)| key.clone()).collect()
 }

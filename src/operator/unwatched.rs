@@ -1,4 +1,4 @@
-//! Items from namespaces that the operator no longer watches. They stay in force until a person removes them.
+//! Tracks items from namespaces that the operator no longer watches. They keep running until a user prunes them.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,32 +6,34 @@ use std::{
 };
 
 use jiff::Timestamp;
-use tokio::{task::JoinSet, time::timeout};
+use tokio::task::JoinSet;
 use tracing::info;
 
 use super::{
-    API_TIMEOUT,
     coverage::Coverage,
-    resource::{Kind, ResourceKey},
-    status, writer,
+    key::{Kind, ResourceKey},
+    status,
+    writer::patch_status,
 };
 use crate::{model::Item, protocol::control::Items};
 
-/// The resources that such items were made from, with their uids, by namespace.
+/// The unwatched namespaces that still have items in the configuration.
 #[derive(Default)]
 pub struct Unwatched {
+    /// The key and the uid of the resource behind each such item, by namespace.
     resources: BTreeMap<String, Vec<(ResourceKey, String)>>,
-    /// The namespaces whose resources have been marked in this term, or could not be.
+    /// The namespaces for which [`Self::mark_resources`] has been tried in this term.
     marked: BTreeSet<String>,
     marking: JoinSet<()>,
 }
 
 impl Unwatched {
-    pub fn update(&mut self, present: &Items, coverage: &Coverage) {
+    /// Finds the items of the `current` configuration whose namespaces are not watched.
+    pub fn update(&mut self, current: &Items, coverage: &Coverage) {
         self.resources.clear();
-        self.add(Kind::Check, &present.checks, coverage);
-        self.add(Kind::Alert, &present.alerts, coverage);
-        self.add(Kind::Silence, &present.silences, coverage);
+        self.add(Kind::Check, &current.checks, coverage);
+        self.add(Kind::Alert, &current.alerts, coverage);
+        self.add(Kind::Silence, &current.silences, coverage);
         self.marked.retain(|namespace| self.resources.contains_key(namespace));
     }
 
@@ -40,8 +42,8 @@ impl Unwatched {
             if let Some((namespace, name)) = item.resource()
                 && !coverage.watches(namespace)
             {
-                let name = ResourceKey { kind, namespace: namespace.into(), name: name.into() };
-                self.resources.entry(namespace.into()).or_default().push((name, item.id().into()));
+                let key = ResourceKey { kind, namespace: namespace.into(), name: name.into() };
+                self.resources.entry(namespace.into()).or_default().push((key, item.id().into()));
             }
         }
     }
@@ -50,11 +52,12 @@ impl Unwatched {
         self.resources.keys().cloned().collect()
     }
 
+    /// One line for each namespace, for the operator's health report.
     pub fn problems(&self) -> impl Iterator<Item = String> {
         self.resources.iter().map(|(namespace, resources)| {
-            let count = |kind| resources.iter().filter(|(name, _)| name.kind == kind).count();
+            let count = |kind| resources.iter().filter(|(key, _)| key.kind == kind).count();
             format!(
-                "the operator no longer watches the namespace {namespace}, whose items stay in force (checks: {}, \
+                "the operator no longer watches the namespace {namespace}, whose items keep running (checks: {}, \
                  alerts: {}, silences: {}); watch it again, or remove them with `qu operator prune {namespace}`",
                 count(Kind::Check),
                 count(Kind::Alert),
@@ -63,9 +66,11 @@ impl Unwatched {
         })
     }
 
-    /// Makes the resources say that their status is no longer kept up to date. It is tried once a term, since the right
-    /// to write there has often gone along with the namespace.
+    /// Writes a final status to the resources, which says that their status is no longer updated.
+    ///
+    /// This is tried only once in a term, since the permission to write is often removed along with the watch.
     pub fn mark_resources(&mut self, api: &kube::Client) {
+        // Reap the tasks that have finished.
         while self.marking.try_join_next().is_some() {}
         for (namespace, resources) in &self.resources {
             if self.marked.insert(namespace.clone()) {
@@ -75,12 +80,12 @@ impl Unwatched {
     }
 }
 
+/// Marks the resources of one namespace, and stops at the first failure.
 async fn mark(api: kube::Client, resources: Vec<(ResourceKey, String)>) {
-    for (name, uid) in resources {
-        let update = status::of_unwatched(name.kind, Timestamp::now());
-        let written = timeout(API_TIMEOUT, writer::apply(api.clone(), &name, &uid, &update)).await;
-        if !matches!(written, Ok(Ok(_))) {
-            info!(namespace = %name.namespace, "cannot write to an unwatched namespace, so its statuses stay as they are");
+    for (key, uid) in resources {
+        let status = status::of_unwatched(key.kind, Timestamp::now());
+        if let Err(error) = patch_status(api.clone(), &key, &uid, status).await {
+            info!(namespace = %key.namespace, %error, "cannot update the statuses in an unwatched namespace");
             return;
         }
     }

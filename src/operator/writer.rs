@@ -1,4 +1,4 @@
-//! Writes statuses and Events: a few at a time, one at a time for each resource, and never twice in quick succession.
+//! Writes statuses and Events to the API server: a few at a time, and with a pause between writes to one resource.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -11,12 +11,14 @@ use kube::{
     api::{Patch, PatchParams},
     runtime::events::{Event, EventType, Recorder},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::{task::JoinSet, time::timeout};
 
 use super::{
     API_TIMEOUT,
-    resource::{Resource, ResourceKey},
+    error::{API_TIMED_OUT, is_object_gone},
+    key::ResourceKey,
+    resource::Resource,
     status::{ResourceEvent, StatusUpdate},
 };
 use crate::{
@@ -24,148 +26,173 @@ use crate::{
     os::clock,
 };
 
-/// One name for all pods, so that the fields keep their owner through a failover.
+/// The same for all pods, so that the status fields keep their owner through a failover.
 const FIELD_MANAGER: &str = "quptime-operator";
 const MAX_CONCURRENT_WRITES: usize = 8;
-const REST_AFTER_WRITE: Duration = Duration::from_millis(500);
-const REST_AFTER_FAILURE: Duration = Duration::from_secs(5);
-/// Longer than from one failure of a write to the next, so a failure this old is no longer being retried.
+const COOLDOWN_AFTER_WRITE: Duration = Duration::from_millis(500);
+const COOLDOWN_AFTER_FAILURE: Duration = Duration::from_secs(5);
+/// How long a failure is reported. A write that keeps failing does so more often, so an older one is no longer retried.
 const FAILURE_EXPIRY: Duration = Duration::from_secs(30);
-/// The API server takes 1 kB, and a character may be four bytes.
-const MAX_NOTE_LENGTH: usize = 250;
+/// In characters. The API server accepts 1 kB, and a character may take four bytes.
+const MAX_EVENT_MESSAGE_LENGTH: usize = 250;
 
+/// The resource as a write left it, `None` if the resource is gone, or why the write failed.
+type WriteResult = Result<Option<Resource>, String>;
+
+/// A rate-limited work queue of the resources whose status may be out of date.
+///
+/// The owner takes due resources with [`Self::pop_due`], and calls [`Self::write`] for those that have changed. After a
+/// write and its cooldown, the resource is due again. That retries a failure, and picks up any change in the meantime.
 pub struct StatusWriter {
     api: Client,
     recorder: Recorder,
+    /// The resources that are queued or cooling down, by when they are due.
     queue: BTreeSet<(Instant, ResourceKey)>,
-    turns: HashMap<ResourceKey, Turn>,
-    writes: JoinSet<(ResourceKey, Result<Option<Resource>, String>)>,
-    /// The resource whose write failed last, when, and why.
-    last_failure: Option<(ResourceKey, Instant, String)>,
+    phases: HashMap<ResourceKey, Phase>,
+    writes: JoinSet<(ResourceKey, WriteResult)>,
+    last_failure: Option<FailedWrite>,
 }
 
+/// Where a resource is on its way through the queue.
 #[derive(Clone, Copy)]
-enum Turn {
-    Waiting(Instant),
-    /// It is looked at again when the rest after a write has ended.
+enum Phase {
+    Queued { due: Instant },
     Writing,
-    Resting,
+    CoolingDown,
+}
+
+/// A write that failed, kept for the operator's health report.
+struct FailedWrite {
+    key: ResourceKey,
+    at: Instant,
+    error: String,
 }
 
 impl StatusWriter {
     pub fn new(api: Client) -> Self {
-        let (queue, turns, writes) = Default::default();
         Self {
             recorder: Recorder::new(api.clone(), FIELD_MANAGER.into()),
             api,
-            queue,
-            turns,
-            writes,
+            queue: BTreeSet::new(),
+            phases: HashMap::new(),
+            writes: JoinSet::new(),
             last_failure: None,
         }
     }
 
-    /// Has the resource's status compared with what it should be, by `at` if it is not resting then.
-    pub fn review(&mut self, name: ResourceKey, at: Instant) {
-        match self.turns.get(&name) {
+    /// Makes a resource due by `at`. One that is being written or is cooling down becomes due after its cooldown.
+    pub fn schedule(&mut self, key: ResourceKey, at: Instant) {
+        match self.phases.get(&key) {
             None => {}
-            Some(Turn::Waiting(later)) if *later > at => drop(self.queue.remove(&(*later, name.clone()))),
+            Some(&Phase::Queued { due }) if due > at => {
+                self.queue.remove(&(due, key.clone()));
+            }
             Some(_) => return,
         }
-        self.turns.insert(name.clone(), Turn::Waiting(at));
-        self.queue.insert((at, name));
+        self.phases.insert(key.clone(), Phase::Queued { due: at });
+        self.queue.insert((at, key));
     }
 
+    /// When the next resource is due, or `None` if there is none or no further write may start.
     pub fn next_due(&self) -> Option<Instant> {
-        self.queue.first().filter(|_| self.writes.len() < MAX_CONCURRENT_WRITES).map(|(due, _)| *due)
+        if self.writes.len() >= MAX_CONCURRENT_WRITES {
+            return None;
+        }
+        self.queue.first().map(|(due, _)| *due)
     }
 
     pub fn pop_due(&mut self, now: Instant) -> Option<ResourceKey> {
-        self.next_due().filter(|due| *due <= now)?;
-        let (_, name) = self.queue.pop_first()?;
-        self.turns.remove(&name);
-        Some(name)
+        if self.next_due()? > now {
+            return None;
+        }
+        let (_, key) = self.queue.pop_first()?;
+        self.phases.remove(&key);
+        Some(key)
     }
 
+    /// Starts writing a status in the background. Its Events are published once the status has been written.
     pub fn write(&mut self, resource: &Resource, update: StatusUpdate) {
-        let (api, recorder, name, uid) =
-            (self.api.clone(), self.recorder.clone(), resource.name.clone(), resource.uid.clone());
-        self.turns.insert(name.clone(), Turn::Writing);
+        let api = self.api.clone();
+        let recorder = self.recorder.clone();
+        let key = resource.key.clone();
+        let uid = resource.uid.clone();
+        self.phases.insert(key.clone(), Phase::Writing);
         self.writes.spawn(async move {
-            let written = timeout(API_TIMEOUT, apply(api, &name, &uid, &update)).await;
-            let written = written.unwrap_or_else(|_| Err("the API server did not answer in time".into()));
-            if matches!(written, Ok(Some(_))) {
-                for news in update.events {
-                    publish(&recorder, &name, &uid, news).await;
+            let result = patch_status(api, &key, &uid, update.status).await;
+            if matches!(result, Ok(Some(_))) {
+                for event in update.events {
+                    publish_event(&recorder, &key, &uid, event).await;
                 }
             }
-            (name, written)
+            (key, result)
         });
     }
 
-    /// Waits for a write to end, and returns the resource as that left it.
-    pub async fn finished(&mut self) -> Option<Resource> {
-        let Some(Ok((name, written))) = self.writes.join_next().await else { return std::future::pending().await };
-        let rest = if written.is_ok() { REST_AFTER_WRITE } else { REST_AFTER_FAILURE };
-        self.turns.insert(name.clone(), Turn::Resting);
-        self.queue.insert((clock::now() + rest, name.clone()));
-        match written {
+    /// Waits for a write to end, and returns the resource as the write left it, if it succeeded. Cancel safe.
+    pub async fn write_finished(&mut self) -> Option<Resource> {
+        let Some(Ok((key, result))) = self.writes.join_next().await else { return std::future::pending().await };
+        let now = clock::now();
+        let cooldown = if result.is_ok() { COOLDOWN_AFTER_WRITE } else { COOLDOWN_AFTER_FAILURE };
+        self.phases.insert(key.clone(), Phase::CoolingDown);
+        self.queue.insert((now + cooldown, key.clone()));
+        match result {
             Ok(resource) => {
-                self.last_failure.take_if(|(failed, ..)| *failed == name);
+                self.last_failure.take_if(|failure| failure.key == key);
                 resource
             }
-            Err(why) => {
-                self.last_failure = Some((name, clock::now(), why));
+            Err(error) => {
+                self.last_failure = Some(FailedWrite { key, at: now, error });
                 None
             }
         }
     }
 
+    /// The line for the operator's health report, if a write has failed recently.
     pub fn problem(&self, now: Instant) -> Option<String> {
-        let (.., why) = self.last_failure.as_ref().filter(|(_, at, _)| now < *at + FAILURE_EXPIRY)?;
-        Some(format!("the operator cannot write statuses, so `kubectl get` may show old states: {why}"))
+        let failure = self.last_failure.as_ref().filter(|failure| now < failure.at + FAILURE_EXPIRY)?;
+        Some(format!("the operator cannot write statuses, so `kubectl get` may show old states: {}", failure.error))
     }
 }
 
-/// `None` if the resource is gone.
-pub async fn apply(
-    api: Client,
-    name: &ResourceKey,
-    uid: &str,
-    update: &StatusUpdate,
-) -> Result<Option<Resource>, String> {
-    let kind = name.kind.api_resource();
-    let patch = json!({ "apiVersion": kind.api_version, "kind": kind.kind, "metadata": { "uid": uid }, "status": update.status });
-    match name.api(api).patch_status(&name.name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(patch)).await
-    {
-        Ok(object) => Ok(Resource::decode(name.kind, object, "")),
-        Err(kube::Error::Api(refusal)) if [404, 409].contains(&refusal.code) => Ok(None),
+/// Replaces a resource's status by server-side apply, provided that the resource still has this uid.
+pub async fn patch_status(api: Client, key: &ResourceKey, uid: &str, status: Value) -> WriteResult {
+    let resource_type = key.kind.api_resource();
+    let patch = Patch::Apply(json!({
+        "apiVersion": resource_type.api_version,
+        "kind": resource_type.kind,
+        "metadata": { "uid": uid },
+        "status": status,
+    }));
+    let params = PatchParams::apply(FIELD_MANAGER).force();
+    match timeout(API_TIMEOUT, key.api(api).patch_status(&key.name, &params, &patch)).await {
+        Ok(Ok(object)) => Ok(Resource::decode(key.kind, object, "")),
+        Ok(Err(error)) if is_object_gone(&error) => Ok(None),
         // The server's message names the resource, which would make each failure a new line in the log.
-        Err(kube::Error::Api(refusal)) if refusal.code == 403 => Err("forbidden (403)".into()),
-        Err(error) => Err(root_cause(&error)),
+        Ok(Err(kube::Error::Api(status))) if status.code == 403 => Err("forbidden (403)".into()),
+        Ok(Err(error)) => Err(root_cause(&error)),
+        Err(_) => Err(API_TIMED_OUT.into()),
     }
 }
 
-/// An Event is a courtesy, and never worth a retry.
-pub async fn publish(
-    recorder: &Recorder,
-    name: &ResourceKey,
-    uid: &str,
-    ResourceEvent { is_warning, reason, note }: ResourceEvent,
-) {
-    let type_ = if is_warning { EventType::Warning } else { EventType::Normal };
-    let event =
-        Event { type_, reason, note: Some(shorten(&note, MAX_NOTE_LENGTH)), action: "Monitor".into(), secondary: None };
-    let _ = timeout(API_TIMEOUT, recorder.publish(&event, &reference(name, uid))).await;
+/// Publishes an Event on an object. Events are best effort, so a failure is ignored.
+pub async fn publish_event(recorder: &Recorder, key: &ResourceKey, uid: &str, event: ResourceEvent) {
+    let event = Event {
+        type_: if event.is_warning { EventType::Warning } else { EventType::Normal },
+        reason: event.reason,
+        note: Some(shorten(&event.message, MAX_EVENT_MESSAGE_LENGTH)),
+        action: "Monitor".into(),
+        secondary: None,
+    };
+    let _ = timeout(API_TIMEOUT, recorder.publish(&event, &object_reference(key, uid))).await;
 }
 
-fn reference(ResourceKey { kind, namespace, name }: &ResourceKey, uid: &str) -> ObjectReference {
-    let kind = kind.api_resource();
+fn object_reference(key: &ResourceKey, uid: &str) -> ObjectReference {
+    let resource_type = key.kind.api_resource();
     ObjectReference {
-        api_version: Some(kind.api_version),
-        kind: Some(kind.kind),
-        namespace: Some(namespace.clone()),
-        name: Some(name.clone()),
+        api_version: Some(resource_type.api_version),
+        kind: Some(resource_type.kind),
+        namespace: Some(key.namespace.clone()),
+        name: Some(key.name.clone()),
         uid: Some(uid.into()),
         ..ObjectReference::default()
     }

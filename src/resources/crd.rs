@@ -1,18 +1,25 @@
-//! The resources, from which `crds/` is generated.
+//! The Kubernetes resource types, from which `crds/` is generated.
 //!
-//! A spec is held as JSON. Its schema follows from the fields of a check or an alert, so the two cannot drift apart.
+//! A spec is held as JSON. Its schema is derived from the fields of a check, an alert or a silence, so the two cannot drift
+//! apart. The doc comments of the status types become the descriptions in the CRDs, so they are written for users.
 
-#![expect(clippy::duplicated_attributes, reason = "it takes the printer columns of one type for repeats")]
+#![expect(clippy::duplicated_attributes, reason = "clippy mistakes printer columns of the same type for duplicates")]
 
 use std::borrow::Cow;
 
-use kube::CustomResource;
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
+use kube::{CustomResource, CustomResourceExt};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::schema;
 
+pub(super) fn all_definitions() -> [CustomResourceDefinition; 3] {
+    [UptimeCheck::crd(), UptimeAlert::crd(), UptimeSilence::crd()]
+}
+
+/// Implements `JsonSchema` for a spec with a schema that is built at run time.
 macro_rules! with_schema {
     ($spec:ident, $schema:expr) => {
         impl JsonSchema for $spec {
@@ -21,7 +28,7 @@ macro_rules! with_schema {
             }
 
             fn json_schema(_: &mut SchemaGenerator) -> Schema {
-                $schema.try_into().expect("it is an object")
+                $schema.try_into().expect("a schema is an object")
             }
         }
     };
@@ -30,11 +37,11 @@ with_schema!(UptimeCheckSpec, schema::of_check());
 with_schema!(UptimeAlertSpec, schema::of_alert());
 with_schema!(UptimeSilenceSpec, schema::of_silence());
 
-/// A target that every node of qu probes.
+/// A target that qu monitors.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, CustomResource)]
 #[kube(group = "quptime.io", version = "v1alpha1", kind = "UptimeCheck", namespaced)]
 #[kube(status = "UptimeCheckStatus", shortname = "upcheck", category = "quptime")]
-#[kube(doc = "A target that every node of qu probes.")]
+#[kube(doc = "A target that qu monitors.")]
 #[kube(printcolumn(name = "Type", type_ = "string", json_path = ".spec.type"))]
 #[kube(printcolumn(name = "Target", type_ = "string", json_path = ".status.target"))]
 #[kube(printcolumn(name = "State", type_ = "string", json_path = ".status.state"))]
@@ -51,30 +58,32 @@ pub struct UptimeCheckSpec {
     pub fields: Map<String, Value>,
 }
 
+/// The observed state of the check.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct UptimeCheckStatus {
-    /// The target that is in force, without its credentials.
+    /// The target that is being probed, with any credentials masked.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub target: String,
-    /// The verdict.
+    /// The state of the check, as the nodes have voted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state: Option<CheckState>,
-    /// What is wrong with the spec, or else the count of the votes.
+    /// Why the spec is not applied or, if it is, a summary of the votes.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub message: String,
-    /// The generation that this status speaks of.
+    /// The generation of the spec that this status describes.
     pub observed_generation: i64,
-    /// Ready: the spec is in force. Up: the verdict. Alerting: someone would be told. Stalled: the spec cannot work.
+    /// Ready: the spec is applied. Up: up or degraded. Alerting: an alert would be notified. Stalled: the spec is invalid.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
-    /// As of the last change of the verdict, or of a vote that lasted.
+    /// Each node's vote, as of the last change of state or the last lasting change of a vote.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub votes: Vec<NodeVote>,
 }
 
+/// The state of a check.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub enum CheckState {
@@ -85,17 +94,21 @@ pub enum CheckState {
     Suspended,
 }
 
+/// One node's vote on a check.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct NodeVote {
+    /// The node's id.
     pub node: String,
-    /// Not set if the node could not probe.
+    /// Whether the node's probe passed. Not set if the node could not probe.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ok: Option<bool>,
+    /// Why the probe did not pass.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub detail: String,
 }
 
+/// One aspect of the state of a resource, in the standard form of Kubernetes.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -111,11 +124,11 @@ pub struct Condition {
     pub last_transition_time: String,
 }
 
-/// A channel that is told when checks go down and recover.
+/// A channel that is notified when checks go down and recover.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, CustomResource)]
 #[kube(group = "quptime.io", version = "v1alpha1", kind = "UptimeAlert", namespaced)]
 #[kube(status = "UptimeAlertStatus", shortname = "upalert", category = "quptime")]
-#[kube(doc = "A channel that is told when checks go down and recover.")]
+#[kube(doc = "A channel that is notified when checks go down and recover.")]
 #[kube(printcolumn(name = "Default", type_ = "boolean", json_path = ".spec.default"))]
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
 #[kube(printcolumn(
@@ -130,26 +143,27 @@ pub struct UptimeAlertSpec {
     pub fields: Map<String, Value>,
 }
 
+/// The observed state of the alert.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct UptimeAlertStatus {
-    /// What is wrong with the spec or with delivery.
+    /// Why the spec is not applied or, if it is, the state of delivery.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub message: String,
-    /// The generation that this status speaks of.
+    /// The generation of the spec that this status describes.
     pub observed_generation: i64,
-    /// Ready: the spec is in force. Delivering: no message is failing. Stalled: the spec cannot work.
+    /// Ready: the spec is applied. Delivering: no delivery is failing. Stalled: the spec is invalid.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
 }
 
-/// Checks about which nothing is sent for a while, once or in a window that recurs.
+/// Suppresses the notifications of some checks, once or in a recurring window.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, CustomResource)]
 #[kube(group = "quptime.io", version = "v1alpha1", kind = "UptimeSilence", namespaced)]
 #[kube(status = "UptimeSilenceStatus", shortname = "upsilence", category = "quptime")]
-#[kube(doc = "Checks about which nothing is sent for a while, once or in a window that recurs.")]
+#[kube(doc = "Suppresses the notifications of some checks, once or in a recurring window.")]
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
 #[kube(printcolumn(name = "Active", type_ = "string", json_path = ".status.conditions[?(@.type==\"Active\")].status"))]
 #[kube(printcolumn(name = "Ends", type_ = "string", json_path = ".spec.ends"))]
@@ -160,16 +174,17 @@ pub struct UptimeSilenceSpec {
     pub fields: Map<String, Value>,
 }
 
+/// The observed state of the silence.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct UptimeSilenceStatus {
-    /// What is wrong with the spec, or else whether it is in force.
+    /// Why the spec is not applied or, if it is, whether the silence is active.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub message: String,
-    /// The generation that this status speaks of.
+    /// The generation of the spec that this status describes.
     pub observed_generation: i64,
-    /// Ready: the spec is in force. Active: its checks are silenced just now. Stalled: the spec cannot work.
+    /// Ready: the spec is applied. Active: its checks are silenced now. Stalled: the spec is invalid.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

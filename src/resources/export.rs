@@ -1,4 +1,4 @@
-//! From items to manifests, which `kubectl` and `qu apply` both take.
+//! Converts items to manifests that both `kubectl apply` and `qu apply` accept, for `qu export`.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -8,103 +8,164 @@ use std::{
 use serde_json::{Map, Value, json};
 
 use super::{
-    API_VERSION, NAME_ANNOTATION,
+    API_VERSION, NAME_ANNOTATION, SECRET_LABEL,
     spec::{is_resource_name, secret_path},
 };
 use crate::{
-    model::{Item, Secrecy, Shape, Silence},
+    model::{Alert, Field, Item, Secrecy, Shape, Silence},
     protocol::control::Items,
 };
 
-/// By an item's id and by its name, the name of its resource: behind its namespace, if Kubernetes owns it.
-type Names = HashMap<String, String>;
+/// Shorter than the limit of Kubernetes, to leave room for a number and for the suffix of a Secret's name.
+const MAX_NAME_LENGTH: usize = 200;
+/// How many words of an item's name go into a generated resource name.
+const MAX_NAME_WORDS: usize = 12;
 
-/// What Kubernetes owns is left out, as it has manifests already. Each credential goes into a Secret.
+/// Maps the id and the name of each item to the name of its resource: `NAMESPACE/NAME` if Kubernetes manages it.
+type ResourceNames = HashMap<String, String>;
+
+/// Returns a manifest for each item, preceded by a Secret if it has credentials.
+///
+/// Items that Kubernetes manages are left out, since they have manifests already. So are silences whose checks are gone.
 pub fn export(Items { checks, alerts, silences }: &Items) -> Vec<Value> {
-    let (check_names, alert_names) = (names(checks), names(alerts));
-    let referred = |key: &str| if key.ends_with("alert_ids") { &alert_names } else { &check_names };
-    let still_applies = |it: &&Arc<Silence>| {
-        it.all || !it.selector.is_empty() || it.checks.iter().any(|check| check_names.contains_key(check))
-    };
-    let silences = &Vec::from_iter(silences.iter().filter(still_applies).cloned());
-    [
-        manifests("UptimeAlert", alerts, &alert_names, referred),
-        manifests("UptimeCheck", checks, &check_names, referred),
-        manifests("UptimeSilence", silences, &names(silences), referred),
-    ]
-    .concat()
+    let exporter = Exporter { check_names: resource_names(checks), alert_names: resource_names(alerts) };
+    let silences: Vec<_> = silences.iter().filter(|silence| exporter.can_match(silence)).cloned().collect();
+
+    let mut manifests = exporter.manifests("UptimeAlert", alerts, &exporter.alert_names);
+    manifests.extend(exporter.manifests("UptimeCheck", checks, &exporter.check_names));
+    manifests.extend(exporter.manifests("UptimeSilence", &silences, &resource_names(&silences)));
+    manifests
 }
 
-fn names<T: Item>(items: &[Arc<T>]) -> Names {
-    let own = || items.iter().filter(|item| item.manager().is_none());
-    let is_fit = |name: &str| is_resource_name(name) && name.len() <= 200;
-    let mut taken: HashSet<String> = own().map(|item| item.name().to_owned()).collect();
-    let mut names = Names::new();
-    for item in own() {
-        let lower = item.name().to_lowercase();
-        let words = lower.split(|it: char| !it.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
-        let stem = Some(words.take(12).collect::<Vec<_>>().join("-")).filter(|it| is_fit(it)).unwrap_or(T::NOUN.into());
-        let mut numbered = (1..).map(|number| if number == 1 { stem.clone() } else { format!("{stem}-{number}") });
-        let name =
-            if is_fit(item.name()) { Some(item.name().into()) } else { numbered.find(|it| taken.insert(it.clone())) };
-        names.extend([item.id(), item.name()].map(|known_as| (known_as.to_owned(), name.clone().unwrap_or_default())));
+/// Writes manifests in which references to checks and alerts use the names of their resources.
+struct Exporter {
+    check_names: ResourceNames,
+    alert_names: ResourceNames,
+}
+
+impl Exporter {
+    fn can_match(&self, silence: &Silence) -> bool {
+        silence.all
+            || !silence.selector.is_empty()
+            || silence.checks.iter().any(|check| self.check_names.contains_key(check))
     }
-    for item in items.iter().filter(|item| item.manager().is_some()) {
-        names.extend([item.id(), item.name()].map(|known_as| (known_as.to_owned(), item.name().to_owned())));
+
+    fn manifests<T: Item>(&self, kind: &str, items: &[Arc<T>], names: &ResourceNames) -> Vec<Value> {
+        let mut manifests = Vec::new();
+        for item in items.iter().filter(|item| item.manager().is_none()) {
+            let name = &names[item.name()];
+            let mut secret = SecretBuilder { name: format!("{name}-{}", T::NOUN), data: Map::new() };
+            let spec = self.spec(&**item, &mut secret);
+            let mut metadata = json!({ "name": name });
+            if name != item.name() {
+                metadata["annotations"] = json!({ NAME_ANNOTATION: item.name() });
+            }
+            manifests.extend(secret.into_manifest());
+            manifests.push(json!({ "apiVersion": API_VERSION, "kind": kind, "metadata": metadata, "spec": spec }));
+        }
+        manifests
+    }
+
+    /// Builds an item's spec, and moves its credentials into `secret`.
+    fn spec<T: Item>(&self, item: &T, secret: &mut SecretBuilder) -> Value {
+        let mut fields = item.written_fields();
+        let always_exported = T::fields().iter().filter(|field| field.is_always_exported);
+        for field in always_exported.filter(|field| field.applies_to(item.kind_name())) {
+            fields.push((field, item.get(field.key)));
+        }
+
+        let mut spec = json!({});
+        for (field, value) in fields.into_iter().filter(|(field, _)| !field.path.is_empty()) {
+            let (path, value) = match (field.shape, value) {
+                (Shape::References(_), Value::Array(items)) => (field.path.to_owned(), self.references(field, &items)),
+                (_, value) if field.secrecy == Secrecy::Public => (field.path.to_owned(), value),
+                (_, value) => (secret_path(field), secret.add_field(field, value)),
+            };
+            let slot = path.split('.').fold(&mut spec, |parent, key| &mut parent[key]);
+            *slot = value;
+        }
+        spec
+    }
+
+    /// Converts ids or names of items to references to their resources. Items that no longer exist are left out.
+    fn references(&self, field: &Field, items: &[Value]) -> Value {
+        let names = if field.refers_to == Alert::NOUN { &self.alert_names } else { &self.check_names };
+        let reference = |name: &String| match name.split_once('/') {
+            Some((namespace, name)) => json!({ "name": name, "namespace": namespace }),
+            None => json!({ "name": name }),
+        };
+        items.iter().filter_map(|item| names.get(item.as_str()?)).map(reference).collect()
+    }
+}
+
+/// Collects the credentials of one item into a Secret.
+struct SecretBuilder {
+    name: String,
+    data: Map<String, Value>,
+}
+
+impl SecretBuilder {
+    /// Stores a field's value, and returns the reference that replaces it. A map gets one for each entry.
+    fn add_field(&mut self, field: &Field, value: Value) -> Value {
+        let Value::Object(entries) = value else { return self.add(field.key.into(), value) };
+        let mut references = Map::new();
+        for (index, (name, value)) in entries.into_iter().enumerate() {
+            references.insert(name, self.add(format!("{}-{index}", field.key), value));
+        }
+        references.into()
+    }
+
+    fn add(&mut self, key: String, value: Value) -> Value {
+        let reference = json!({ "name": self.name, "key": key });
+        self.data.insert(key, value);
+        reference
+    }
+
+    /// The Secret's manifest, unless it is empty.
+    fn into_manifest(self) -> Option<Value> {
+        if self.data.is_empty() {
+            return None;
+        }
+        let metadata = json!({ "name": self.name, "labels": { SECRET_LABEL: "true" } });
+        Some(json!({ "apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": self.data }))
+    }
+}
+
+fn resource_names<T: Item>(items: &[Arc<T>]) -> ResourceNames {
+    let (unmanaged, managed): (Vec<_>, Vec<_>) = items.iter().partition(|item| item.manager().is_none());
+    let mut taken: HashSet<String> = unmanaged.iter().map(|item| item.name().to_owned()).collect();
+    let mut names = ResourceNames::new();
+    for item in unmanaged.into_iter().chain(managed) {
+        let name = if item.manager().is_some() || is_usable_name(item.name()) {
+            item.name().to_owned()
+        } else {
+            unused_name(&slug(&**item), &mut taken)
+        };
+        names.insert(item.id().to_owned(), name.clone());
+        names.insert(item.name().to_owned(), name);
     }
     names
 }
 
-fn reference(name: &str) -> Value {
-    name.split_once('/')
-        .map_or(json!({ "name": name }), |(namespace, name)| json!({ "name": name, "namespace": namespace }))
+fn is_usable_name(name: &str) -> bool {
+    is_resource_name(name) && name.len() <= MAX_NAME_LENGTH
 }
 
-fn manifests<'a, T: Item>(
-    kind: &str,
-    items: &[Arc<T>],
-    names: &Names,
-    referred: impl Fn(&str) -> &'a Names,
-) -> Vec<Value> {
-    let mut manifests = Vec::new();
-    for item in items.iter().filter(|item| item.manager().is_none()) {
-        let name = &names[item.name()];
-        let (secret_name, mut secrets, mut spec) = (format!("{name}-{}", T::NOUN), Map::new(), json!({}));
-        let mut hide = |key: String, value: Value| {
-            secrets.insert(key.clone(), value);
-            json!({ "name": secret_name, "key": key })
-        };
-        // A new resource has it on, so it must be spelled out when it is off.
-        let starttls = T::fields().iter().filter(|it| it.key == "smtp_starttls" && it.applies_to(item.kind_name()));
-        let given = item.written_fields().into_iter().chain(starttls.map(|field| (field, item.get(field.key))));
-        for (field, value) in given.filter(|(field, _)| !field.path.is_empty()) {
-            let (path, value) = match (field.secrecy, field.shape, value) {
-                (_, Shape::References(_), Value::Array(references)) => {
-                    let known = references.iter().filter_map(|it| referred(field.key).get(it.as_str()?));
-                    (field.path.to_owned(), known.map(|name| reference(name)).collect())
-                }
-                (Secrecy::Public, _, value) => (field.path.to_owned(), value),
-                (_, _, Value::Object(entries)) => {
-                    let hidden = entries
-                        .into_iter()
-                        .enumerate()
-                        .map(|(at, (entry, it))| (entry, hide(format!("{}-{at}", field.key), it)));
-                    (secret_path(field), Value::Object(hidden.collect()))
-                }
-                (_, _, value) => (secret_path(field), hide(field.key.into(), value)),
-            };
-            *path.split('.').fold(&mut spec, |parent, key| &mut parent[key]) = value;
-        }
-        let mut metadata = json!({ "name": name });
-        if name != item.name() {
-            metadata["annotations"] = json!({ NAME_ANNOTATION: item.name() });
-        }
-        if !secrets.is_empty() {
-            let metadata = json!({ "name": secret_name, "labels": { "quptime.io/secret": "true" } });
-            manifests
-                .push(json!({ "apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": secrets }));
-        }
-        manifests.push(json!({ "apiVersion": API_VERSION, "kind": kind, "metadata": metadata, "spec": spec }));
+/// A resource name made of the words of an item's name, such as `my-shop` for `My Shop`.
+fn slug<T: Item>(item: &T) -> String {
+    let name = item.name().to_lowercase();
+    let words = name.split(|character: char| !character.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    let slug = words.take(MAX_NAME_WORDS).collect::<Vec<_>>().join("-");
+    if is_usable_name(&slug) { slug } else { T::NOUN.into() }
+}
+
+/// Takes the first of `stem`, `stem-2`, `stem-3` and so on that is free.
+fn unused_name(stem: &str, taken: &mut HashSet<String>) -> String {
+    let mut name = stem.to_owned();
+    let mut number = 1;
+    while !taken.insert(name.clone()) {
+        number += 1;
+        name = format!("{stem}-{number}");
     }
-    manifests
+    name
 }

@@ -1,9 +1,13 @@
-//! The manifests of `kubectl`, on a host without Kubernetes: read into items, written from them, and made from other
-//! monitors' files. Pure.
+//! Checks, alerts and silences as Kubernetes resources: the CRDs, and conversions between manifests and items.
+//!
+//! The operator uses this module for the resources that it watches. `qu apply`, `qu export` and `qu import` use it for
+//! the same manifests in files, with no Kubernetes at all. Nothing here does I/O.
 
 pub mod crd;
+mod definitions;
 mod export;
 mod import;
+mod manifest;
 mod plan;
 mod read;
 mod schema;
@@ -12,14 +16,21 @@ pub mod spec;
 mod tests;
 
 pub use self::{
+    definitions::definitions,
     export::export,
-    import::{blackbox::from_blackbox, conversion::Conversion, gatus::from_gatus},
+    import::{Conversion, from_blackbox, from_gatus},
+    manifest::Manifest,
     plan::plan,
-    read::{Manifest, read},
+    read::read,
 };
 
+/// The label, with the value `"true"`, that allows the operator to read a Secret.
+///
+/// Without this opt-in, anyone who may create an alert could send any Secret of the namespace to a server of their own.
+pub const SECRET_LABEL: &str = "quptime.io/secret";
+
 const API_VERSION: &str = "quptime.io/v1alpha1";
-/// The annotation for a name that Kubernetes would not take.
+/// The annotation that holds an item's name when that is not a valid resource name.
 const NAME_ANNOTATION: &str = "quptime.io/name";
-/// Its resources have plain names, and its alerts serve every check.
+/// The namespace of a manifest that names none. Its items have no namespace prefix, and its alerts serve every check.
 const DEFAULT_NAMESPACE: &str = "default";

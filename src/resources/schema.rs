@@ -1,165 +1,220 @@
-//! The schema of a spec, which follows from the fields of its record. Pure.
+//! The OpenAPI schemas and validation rules of the specs, derived from the fields of each record.
 
 use serde_json::{Value, json};
 
-use super::spec::secret_path;
+use super::{
+    SECRET_LABEL,
+    spec::{MAX_NAME_LENGTH, secret_path},
+};
 use crate::model::{Alert, AlertKind, Check, Field, Presence, Record, Secrecy, Shape, Silence, text::or_list};
 
-const DURATION: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
-const NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
+const DURATION_PATTERN: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
+const NAME_PATTERN: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
+const MAX_NAMESPACE_LENGTH: usize = 63;
+const MAX_LABEL_KEY_LENGTH: usize = 317;
+const MAX_LABEL_VALUE_LENGTH: usize = 63;
 
+/// The schema of an `UptimeCheck`'s spec.
 pub fn of_check() -> Value {
+    let mut schema = of_fields(Check::fields());
     let mut rules = vec![
         rule(
             "self.type == 'push' ? has(self.push) && !has(self.target) : has(self.target)",
-            "push needs push.tokenSecretRef, and every other type a target",
+            "a push check needs push.tokenSecretRef and no target; every other type needs a target",
         ),
         rule("!has(self.downWhen) || has(self.locations)", "downWhen needs locations"),
+        target_rule(
+            "'http'",
+            "self.target.matches('^(?i)https?://')",
+            "an http target must start with http:// or https://",
+        ),
+        target_rule("'tcp', 'grpc'", "self.target.matches('^[^/]+:[0-9]+$')", "the target must be host:port"),
+        target_rule("'icmp', 'dns'", "!self.target.contains('/')", "the target must be a host, not a URL"),
     ];
-    for (kinds, test, message) in [
-        ("'http'", "self.target.matches('^(?i)https?://')", "an http target starts with http:// or https://"),
-        ("'tcp', 'grpc'", "self.target.matches('^[^/]+:[0-9]+$')", "the target is host:port"),
-        ("'icmp', 'dns'", "!self.target.contains('/')", "the target is a host alone"),
-    ] {
-        rules.push(rule(&format!("!(self.type in [{kinds}]) || !has(self.target) || {test}"), message));
-    }
-    let mut schema = of_record::<Check>();
-    let groups = schema["properties"].as_object().into_iter().flatten().filter(|(_, it)| it["properties"].is_object());
-    for (group, _) in groups {
-        let members =
-            Check::fields().iter().filter(|field| field.path.split_once('.').is_some_and(|(its, _)| its == group));
-        let mut kinds: Vec<&str> = Vec::new();
-        members
-            .flat_map(|field| field.kinds)
-            .for_each(|kind| kinds.extend(Some(*kind).filter(|kind| !kinds.contains(kind))));
-        if !kinds.is_empty() {
-            let message = format!("{group} options need type: {}", or_list(&kinds));
-            rules.push(rule(&format!("!has(self.{group}) || self.type in {kinds:?}"), &message));
+    for (name, property) in schema["properties"].as_object().into_iter().flatten() {
+        if property["properties"].is_object() {
+            rules.extend(group_rule(name));
         }
     }
     schema["x-kubernetes-validations"] = rules.into();
     schema
 }
 
+/// The schema of an `UptimeAlert`'s spec.
 pub fn of_alert() -> Value {
-    let text = |most: usize| json!({ "type": "string", "maxLength": most });
-    let requirement = json!({ "type": "object", "required": ["key", "operator"], "properties": {
-        "key": text(317),
-        "operator": { "type": "string", "enum": ["In", "NotIn", "Exists", "DoesNotExist"] },
-        "values": { "type": "array", "maxItems": 256, "items": text(63) },
-    } });
-    let mut schema = of_record::<Alert>();
-    schema["properties"]["namespaceSelector"] = json!({
-        "description": "The other namespaces that it serves; {} for all. Only for an alert in the operator's own namespace",
-        "type": "object",
-        "properties": {
-            "matchLabels": { "type": "object", "maxProperties": 32, "additionalProperties": text(63) },
-            "matchExpressions": { "type": "array", "maxItems": 32, "items": requirement },
-        },
-    });
-    let present: Vec<String> = AlertKind::WORDS.iter().map(|channel| format!("has(self.{channel})")).collect();
+    let mut schema = of_fields(Alert::fields());
+    schema["properties"]["namespaceSelector"] = namespace_selector();
+
+    let channels: Vec<String> = AlertKind::WORDS.iter().map(|channel| format!("has(self.{channel})")).collect();
+    let has_one_channel = format!("[{}].exists_one(set, set)", channels.join(", "));
     let message = format!("set exactly one channel: {}", or_list(AlertKind::WORDS));
-    schema["x-kubernetes-validations"] =
-        json!([rule(&format!("[{}].exists_one(set, set)", present.join(", ")), &message)]);
+    schema["x-kubernetes-validations"] = json!([rule(&has_one_channel, &message)]);
     schema
 }
 
+/// The schema of an `UptimeSilence`'s spec.
 pub fn of_silence() -> Value {
-    let mut schema = of_record::<Silence>();
+    let mut schema = of_fields(Silence::fields());
     schema["x-kubernetes-validations"] = json!([
         rule(
             "(has(self.all) && self.all) != (has(self.checkRefs) || has(self.selector))",
-            "set checkRefs, selector or both, or else all"
+            "set either all, or at least one of checkRefs and selector"
         ),
-        rule("has(self.ends) || has(self.window)", "set ends, or a window"),
+        rule("has(self.ends) || has(self.window)", "set ends or window"),
     ]);
     schema
 }
 
-fn rule(rule: &str, message: &str) -> Value {
-    json!({ "rule": rule, "message": message })
+/// A CEL rule, with the message that the API server returns for a spec that breaks it.
+fn rule(expression: &str, message: &str) -> Value {
+    json!({ "rule": expression, "message": message })
 }
 
-pub fn of_record<T: Record>() -> Value {
-    of_fields(T::fields())
+/// A rule that the target of checks of these kinds must meet.
+fn target_rule(kinds: &str, condition: &str, message: &str) -> Value {
+    rule(&format!("!(self.type in [{kinds}]) || !has(self.target) || {condition}"), message)
 }
 
+/// The rule that limits a group of options, such as `http`, to the kinds of check that use it, unless all do.
+fn group_rule(group: &str) -> Option<Value> {
+    let is_member = |field: &&Field| field.path.split_once('.').is_some_and(|(parent, _)| parent == group);
+    let mut kinds: Vec<&str> = Vec::new();
+    for kind in Check::fields().iter().filter(is_member).flat_map(|field| field.kinds) {
+        if !kinds.contains(kind) {
+            kinds.push(kind);
+        }
+    }
+    if kinds.is_empty() {
+        return None;
+    }
+    let message = format!("{group} options need type: {}", or_list(&kinds));
+    Some(rule(&format!("!has(self.{group}) || self.type in {kinds:?}"), &message))
+}
+
+fn namespace_selector() -> Value {
+    let expression = json!({
+        "type": "object",
+        "required": ["key", "operator"],
+        "properties": {
+            "key": string(MAX_LABEL_KEY_LENGTH),
+            "operator": { "type": "string", "enum": ["In", "NotIn", "Exists", "DoesNotExist"] },
+            "values": array(256, string(MAX_LABEL_VALUE_LENGTH)),
+        },
+    });
+    json!({
+        "description": "Other namespaces whose checks may use this alert; {} selects all. \
+                        Allowed only on alerts in the operator's own namespace",
+        "type": "object",
+        "properties": {
+            "matchLabels": map(32, string(MAX_LABEL_VALUE_LENGTH)),
+            "matchExpressions": array(32, expression),
+        },
+    })
+}
+
+/// The schema of an object that has a property for each field with a path.
 fn of_fields(fields: &[Field]) -> Value {
     let mut schema = json!({ "type": "object" });
     for field in fields.iter().filter(|field| !field.path.is_empty()) {
         let is_required = field.presence == Presence::Required && (field.kinds.is_empty() || field.path.contains('.'));
+        // A sensitive field may be inline or come from a Secret, so the schema requires neither. The operator checks.
         if field.secrecy != Secrecy::Secret {
-            // One that may come from a Secret instead is the operator's to insist on.
-            place(
-                &mut schema,
-                field.path,
-                of_field(field),
-                field.help,
-                is_required && field.secrecy == Secrecy::Public,
-            );
+            let is_required = is_required && field.secrecy == Secrecy::Public;
+            add_property(&mut schema, field.path, of_field(field), field.help, is_required);
         }
         if field.secrecy != Secrecy::Public {
-            let reference = json!({ "type": "object", "required": ["name", "key"], "properties": {
-                "name": name(253),
-                "key": { "type": "string", "minLength": 1, "maxLength": 253 },
-            } });
-            let reference = match field.shape {
-                Shape::Map(most) => {
-                    json!({ "type": "object", "maxProperties": most, "additionalProperties": reference })
-                }
-                _ => reference,
-            };
-            let help =
-                format!("{}. From a Secret of this namespace with the label quptime.io/secret: \"true\"", field.help);
-            place(&mut schema, &secret_path(field), reference, &help, is_required && field.secrecy == Secrecy::Secret);
+            let is_required = is_required && field.secrecy == Secrecy::Secret;
+            let description = format!(
+                "{}. Read from a Secret in this namespace that has the label {SECRET_LABEL}: \"true\"",
+                field.help
+            );
+            add_property(&mut schema, &secret_path(field), of_secret_ref(field), &description, is_required);
         }
     }
     schema
 }
 
-fn place(schema: &mut Value, path: &str, mut property: Value, help: &str, is_required: bool) {
+/// Adds a property at `path`, which is either `name` or `group.name`.
+fn add_property(schema: &mut Value, path: &str, mut property: Value, description: &str, is_required: bool) {
     let (parent, name) = match path.split_once('.') {
         None => (schema, path),
         Some((group, name)) => {
             let parent = &mut schema["properties"][group];
-            (parent["type"], parent["description"]) = ("object".into(), format!("Options for {group}").into());
+            parent["type"] = "object".into();
+            parent["description"] = format!("Options for {group}").into();
             (parent, name)
         }
     };
-    property["description"] = help.into();
+    property["description"] = description.into();
     parent["properties"][name] = property;
     if is_required {
-        parent["required"] =
-            parent["required"].as_array().into_iter().flatten().cloned().chain([name.into()]).collect();
+        match &mut parent["required"] {
+            Value::Array(required) => required.push(name.into()),
+            missing => *missing = json!([name]),
+        }
     }
 }
 
-fn name(most: usize) -> Value {
-    json!({ "type": "string", "pattern": NAME, "maxLength": most })
-}
-
 fn of_field(field: &Field) -> Value {
-    let entry = json!({ "type": "string", "maxLength": 4096 });
+    let entry = string(4096);
     match field.shape {
         Shape::Switch if field.has_schema_default => json!({ "type": "boolean", "default": false }),
         Shape::Switch => json!({ "type": "boolean" }),
-        Shape::Number(least, most) => json!({ "type": "integer", "minimum": least, "maximum": most }),
-        Shape::Duration(..) => json!({ "type": "string", "pattern": DURATION, "maxLength": 32 }),
-        Shape::Text(most) | Shape::Document(most) => json!({ "type": "string", "maxLength": most }),
+        Shape::Number(min, max) => json!({ "type": "integer", "minimum": min, "maximum": max }),
+        Shape::Duration(..) => json!({ "type": "string", "pattern": DURATION_PATTERN, "maxLength": 32 }),
+        Shape::Text(max_length) | Shape::Document(max_length) => string(max_length),
         Shape::Timestamp => json!({ "type": "string", "format": "date-time", "maxLength": 64 }),
         Shape::Choice(words) if field.allows_uppercase => {
-            let both = words.iter().flat_map(|word| [word.to_string(), word.to_uppercase()]);
-            json!({ "type": "string", "enum": both.collect::<Vec<_>>() })
+            let both_cases: Vec<_> = words.iter().flat_map(|word| [word.to_string(), word.to_uppercase()]).collect();
+            json!({ "type": "string", "enum": both_cases })
         }
         Shape::Choice(words) => json!({ "type": "string", "enum": words }),
         Shape::Kind(kinds) => json!({ "type": "string", "enum": Vec::from_iter(kinds.iter().map(|kind| kind.word)) }),
         Shape::Record(members) => of_fields(members),
-        Shape::Records(most, members) => json!({ "type": "array", "maxItems": most, "items": of_fields(members) }),
+        Shape::Records(max_items, members) => array(max_items, of_fields(members)),
         Shape::Statuses => json!({ "x-kubernetes-int-or-string": true, "maxLength": 256 }),
-        Shape::Words(most) | Shape::Phrases(most) => json!({ "type": "array", "maxItems": most, "items": entry }),
-        Shape::References(most) => json!({ "type": "array", "maxItems": most, "items": {
-            "type": "object", "required": ["name"], "properties": { "name": name(253), "namespace": name(63) },
-        } }),
-        Shape::Map(most) => json!({ "type": "object", "maxProperties": most, "additionalProperties": entry }),
+        Shape::Words(max_items) | Shape::Phrases(max_items) => array(max_items, entry),
+        Shape::References(max_items) => array(max_items, resource_ref()),
+        Shape::Map(max_entries) => map(max_entries, entry),
     }
+}
+
+/// The schema of the property that takes a field from a Secret. A map has one reference for each entry.
+fn of_secret_ref(field: &Field) -> Value {
+    let reference = json!({
+        "type": "object",
+        "required": ["name", "key"],
+        "properties": {
+            "name": resource_name(MAX_NAME_LENGTH),
+            "key": { "type": "string", "minLength": 1, "maxLength": 253 },
+        },
+    });
+    match field.shape {
+        Shape::Map(max_entries) => map(max_entries, reference),
+        _ => reference,
+    }
+}
+
+fn resource_ref() -> Value {
+    json!({
+        "type": "object",
+        "required": ["name"],
+        "properties": { "name": resource_name(MAX_NAME_LENGTH), "namespace": resource_name(MAX_NAMESPACE_LENGTH) },
+    })
+}
+
+fn resource_name(max_length: usize) -> Value {
+    json!({ "type": "string", "pattern": NAME_PATTERN, "maxLength": max_length })
+}
+
+fn string(max_length: usize) -> Value {
+    json!({ "type": "string", "maxLength": max_length })
+}
+
+fn array(max_items: usize, items: Value) -> Value {
+    json!({ "type": "array", "maxItems": max_items, "items": items })
+}
+
+fn map(max_entries: usize, values: Value) -> Value {
+    json!({ "type": "object", "maxProperties": max_entries, "additionalProperties": values })
 }

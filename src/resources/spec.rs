@@ -1,11 +1,14 @@
-//! From a resource's spec to a record, field by field. Pure.
+//! Reads the `spec` of a resource into a check, an alert or a silence, field by field.
 
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::model::{AlertKind, Field, Invalid, Record, Secrecy, Shape, invalid, options::unknown_key, text::or_list};
 
-/// One key of a Secret.
+/// The limit that Kubernetes puts on the name of a resource.
+pub const MAX_NAME_LENGTH: usize = 253;
+
+/// A reference to one key of a Secret in the resource's own namespace.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SecretRef {
@@ -13,6 +16,15 @@ pub struct SecretRef {
     pub key: String,
 }
 
+/// A field whose value a spec takes from a Secret.
+pub struct SecretField<'a> {
+    pub field: &'static Field,
+    /// The name of the entry, if the field is a map.
+    pub entry: Option<&'a str>,
+    pub secret: SecretRef,
+}
+
+/// A reference to another resource, as in `alertRefs` and `dependsOn`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Reference {
@@ -20,90 +32,101 @@ struct Reference {
     namespace: Option<String>,
 }
 
-/// Where a spec says which Secret a field comes from.
-pub fn secret_path(field: &Field) -> String {
+/// Whether `text` is valid as the name of a resource or a namespace.
+///
+/// The schemas check this too, but an older CRD may admit a reference that would lead out of its namespace.
+pub fn is_resource_name(text: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
+    let is_alphanumeric = |character: char| character.is_ascii_alphanumeric();
+    text.len() <= MAX_NAME_LENGTH
+        && text.bytes().all(is_allowed)
+        && text.starts_with(is_alphanumeric)
+        && text.ends_with(is_alphanumeric)
+}
+
+/// The fields of a record that a spec can set.
+pub(super) fn spec_fields<T: Record>() -> impl Iterator<Item = &'static Field> {
+    T::fields().iter().filter(|field| !field.path.is_empty())
+}
+
+/// The path of the property that takes a field from a Secret, such as `http.passwordSecretRef`.
+pub(super) fn secret_path(field: &Field) -> String {
     match field.shape {
         Shape::Map(_) => format!("{}SecretRefs", field.path.trim_end_matches('s')),
         _ => format!("{}SecretRef", field.path),
     }
 }
 
-fn at<'a>(spec: &'a Value, path: &str) -> &'a Value {
-    path.split('.').fold(spec, |parent, name| &parent[name])
-}
-
-fn in_spec<T: Record>() -> impl Iterator<Item = &'static Field> {
-    T::fields().iter().filter(|field| !field.path.is_empty())
-}
-
-/// A field, the name of its entry if it is a map, and where that comes from.
-type FromSecret<'a> = (&'static Field, Option<&'a str>, SecretRef);
-
-pub fn secret_refs<T: Record>(spec: &Value) -> Result<Vec<FromSecret<'_>>, Invalid> {
+/// Lists the values that a spec takes from Secrets.
+pub fn secret_fields<T: Record>(spec: &Value) -> Result<Vec<SecretField<'_>>, Invalid> {
     let mut found = Vec::new();
-    for field in in_spec::<T>().filter(|field| field.secrecy != Secrecy::Public) {
+    for field in spec_fields::<T>().filter(|field| field.secrecy != Secrecy::Public) {
         let path = secret_path(field);
-        let references = match (field.shape, at(spec, &path)) {
+        let references = match (field.shape, value_at(spec, &path)) {
             (_, Value::Null) => Vec::new(),
             (Shape::Map(_), Value::Object(entries)) => {
-                entries.iter().map(|(name, it)| (Some(name.as_str()), it)).collect()
+                entries.iter().map(|(name, reference)| (Some(name.as_str()), reference)).collect()
             }
-            (_, only) => vec![(None, only)],
+            (_, reference) => vec![(None, reference)],
         };
         for (entry, reference) in references {
-            let reference =
+            let secret =
                 SecretRef::deserialize(reference).map_err(|_| invalid!("{path} must have a name and a key"))?;
-            found.push((field, entry, reference));
+            found.push(SecretField { field, entry, secret });
         }
     }
     Ok(found)
 }
 
+/// The kind of an alert, which is the one channel that its spec has options for.
 pub fn channel(spec: &Value) -> Result<AlertKind, Invalid> {
-    match AlertKind::WORDS.iter().filter(|channel| spec.get(channel).is_some()).collect::<Vec<_>>()[..] {
+    let channels: Vec<_> = AlertKind::WORDS.iter().filter(|channel| spec.get(channel).is_some()).collect();
+    match channels[..] {
         [channel] => channel.parse(),
         _ => Err(invalid!("set exactly one channel: {}", or_list(AlertKind::WORDS))),
     }
 }
 
-/// As `NAMESPACE/NAME`.
+/// Reads a list of references to other resources, and returns each as `NAMESPACE/NAME`.
 pub fn references(list: &Value, own_namespace: &str) -> Result<Vec<String>, Invalid> {
-    let list = Option::<Vec<Reference>>::deserialize(list).map_err(|why| invalid!("{why}"))?;
-    let spell = |Reference { name, namespace }| match namespace.as_deref().unwrap_or(own_namespace) {
-        namespace if is_resource_name(namespace) && is_resource_name(&name) => Ok(format!("{namespace}/{name}")),
-        _ => Err(invalid!("{name:?} is not the name of a resource")),
-    };
-    list.into_iter().flatten().map(spell).collect()
+    let list = Option::<Vec<Reference>>::deserialize(list).map_err(|error| invalid!("{error}"))?;
+    let mut full_names = Vec::new();
+    for Reference { name, namespace } in list.unwrap_or_default() {
+        let namespace = namespace.as_deref().unwrap_or(own_namespace);
+        if !is_resource_name(namespace) || !is_resource_name(&name) {
+            return Err(invalid!("{name:?} is not a valid resource name"));
+        }
+        full_names.push(format!("{namespace}/{name}"));
+    }
+    Ok(full_names)
 }
 
-/// Sets what the spec gives. `others` are the keys that the caller deals with.
+/// Sets each field of `record` that `spec` has a value for, inline or in a Secret.
+///
+/// `extra_keys` are keys of the spec that the caller reads itself. Any other key that is not a field is an error.
 pub fn fill<T: Record, E: From<Invalid>>(
     record: &mut T,
     spec: &Value,
     namespace: &str,
-    others: &[&str],
+    extra_keys: &[&str],
     read_secret: impl Fn(&SecretRef) -> Result<String, E>,
 ) -> Result<(), E> {
-    refuse_unknown_keys::<T>(spec, others)?;
-    let secret_refs = secret_refs::<T>(spec)?;
-    for field in in_spec::<T>() {
-        let mut value = at(spec, field.path).clone();
+    reject_unknown_keys::<T>(spec, extra_keys)?;
+    let secret_fields = secret_fields::<T>(spec)?;
+    for field in spec_fields::<T>() {
+        let mut value = value_at(spec, field.path).clone();
         if matches!(field.shape, Shape::References(_)) {
-            value = references(&value, namespace).map_err(|why| invalid!("{}: {why}", field.path))?.into();
+            value = references(&value, namespace).map_err(|error| invalid!("{}: {error}", field.path))?.into();
         }
-        for (_, entry, reference) in secret_refs.iter().filter(|(its, ..)| its.key == field.key) {
-            let place = match entry {
+        for from_secret in secret_fields.iter().filter(|from_secret| from_secret.field.key == field.key) {
+            let slot = match from_secret.entry {
                 Some(entry) if value.is_null() || value.is_object() => &mut value[entry],
                 _ => &mut value,
             };
-            if !place.is_null() {
+            if !slot.is_null() {
                 return Err(invalid!("set only one of {} and {}", field.path, secret_path(field)).into());
             }
-            let text = read_secret(reference)?;
-            // A Secret that was made from a file nearly always ends in a line break that nobody meant.
-            *place =
-                if matches!(field.shape, Shape::Document(_)) { &text } else { text.trim_end_matches(['\r', '\n']) }
-                    .into();
+            *slot = trim_secret(field, &read_secret(&from_secret.secret)?).into();
         }
         if !value.is_null() {
             record.set(field, value).map_err(with_spec_paths::<T>)?;
@@ -112,44 +135,69 @@ pub fn fill<T: Record, E: From<Invalid>>(
     Ok(())
 }
 
-pub fn with_spec_paths<T: Record>(invalid: Invalid) -> Invalid {
-    T::reword(invalid, |field| match field.secrecy {
+/// Rewrites an error to name each field by its path in a spec, instead of by its key in `cluster.yaml`.
+pub fn with_spec_paths<T: Record>(error: Invalid) -> Invalid {
+    T::reword(error, |field| match field.secrecy {
         Secrecy::Secret => Some(secret_path(field)),
-        _ => Some(field.path.to_owned()).filter(|path| !path.is_empty()),
+        _ if field.path.is_empty() => None,
+        _ => Some(field.path.to_owned()),
     })
 }
 
-/// The definition may be newer than this qu, and an option that is passed over would change what a check means.
-fn refuse_unknown_keys<T: Record>(spec: &Value, others: &[&str]) -> Result<(), Invalid> {
-    let paths = |field: &Field| {
-        let in_place = (field.secrecy != Secrecy::Secret).then(|| field.path.to_owned());
-        in_place.into_iter().chain((field.secrecy != Secrecy::Public).then(|| secret_path(field)))
-    };
-    let known: Vec<String> =
-        in_spec::<T>().flat_map(paths).chain(others.iter().map(|other| other.to_string())).collect();
-    let group_of = |path| str::split_once(path, '.').map(|(group, _)| group);
-    for (key, value) in spec.as_object().ok_or_else(|| invalid!("it has no spec"))? {
-        let given = match value {
-            _ if let Some((group, member)) = key.split_once('.').filter(|_| known.contains(key)) => {
-                return Err(invalid!("write {key} as `{group}: {{{member}: …}}`"));
-            }
-            _ if known.iter().all(|path| group_of(path) != Some(key)) => vec![key.clone()],
-            Value::Object(members) => members.keys().map(|member| format!("{key}.{member}")).collect(),
-            _ => return Err(invalid!("{key} must hold keys with their values")),
+/// The value at a dotted path, or `null` if there is none.
+fn value_at<'a>(spec: &'a Value, path: &str) -> &'a Value {
+    path.split('.').fold(spec, |parent, name| &parent[name])
+}
+
+/// Removes the final line break that a Secret made from a file nearly always has. A document keeps it.
+fn trim_secret<'a>(field: &Field, text: &'a str) -> &'a str {
+    match field.shape {
+        Shape::Document(_) => text,
+        _ => text.trim_end_matches(['\r', '\n']),
+    }
+}
+
+/// Fails if the spec has a key that this release does not know.
+///
+/// The CRD may be newer than this release, and ignoring an option would change what a check means.
+fn reject_unknown_keys<T: Record>(spec: &Value, extra_keys: &[&str]) -> Result<(), Invalid> {
+    let spec = spec.as_object().ok_or_else(|| invalid!("spec is missing"))?;
+    let known = known_paths::<T>(extra_keys);
+    for (key, value) in spec {
+        if let Some((group, member)) = key.split_once('.')
+            && known.contains(key)
+        {
+            return Err(invalid!("write {key} as `{group}: {{{member}: …}}`"));
+        }
+        let is_group = known.iter().any(|path| group_of(path) == Some(key));
+        let paths = match value {
+            Value::Object(members) if is_group => members.keys().map(|member| format!("{key}.{member}")).collect(),
+            _ if is_group => return Err(invalid!("{key} must be a map of options")),
+            _ => vec![key.clone()],
         };
-        if let Some(unknown) = given.iter().find(|path| !known.contains(path)) {
-            return Err(unknown_key(
-                unknown,
-                known.iter().flat_map(|path| [Some(path.as_str()), group_of(path)]).flatten(),
-            ));
+        if let Some(unknown) = paths.iter().find(|path| !known.contains(path)) {
+            let suggestions = known.iter().flat_map(|path| [Some(path.as_str()), group_of(path)]).flatten();
+            return Err(unknown_key(unknown, suggestions));
         }
     }
     Ok(())
 }
 
-/// An older definition may let through a reference that would lead out of its namespace.
-pub fn is_resource_name(text: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
-    let is_end = |character: char| character.is_ascii_alphanumeric();
-    text.len() <= 253 && text.bytes().all(is_allowed) && text.starts_with(is_end) && text.ends_with(is_end)
+fn known_paths<T: Record>(extra_keys: &[&str]) -> Vec<String> {
+    let mut paths = Vec::new();
+    for field in spec_fields::<T>() {
+        if field.secrecy != Secrecy::Secret {
+            paths.push(field.path.to_owned());
+        }
+        if field.secrecy != Secrecy::Public {
+            paths.push(secret_path(field));
+        }
+    }
+    paths.extend(extra_keys.iter().map(|key| key.to_string()));
+    paths
+}
+
+/// The part of a path before its dot: `http` for `http.method`.
+fn group_of(path: &str) -> Option<&str> {
+    path.split_once('.').map(|(group, _)| group)
 }

@@ -1,3 +1,5 @@
+//! Tests of reading, exporting and importing manifests.
+
 use super::*;
 use crate::{
     fixtures::{alert, check},
@@ -13,14 +15,15 @@ fn resource(kind: &str, metadata: &str, spec: &str) -> String {
     format!("---\napiVersion: {API_VERSION}\nkind: Uptime{kind}\nmetadata: {{{metadata}}}\nspec: {{{spec}}}\n")
 }
 
-/// Through text, as `qu export | qu apply -f -` goes.
-fn changes_on_return(items: &Items) -> Vec<String> {
-    let text: String = export(items).iter().map(|it| format!("---\n{}", yaml::render_plain(it))).collect();
-    plan(&read(&manifests(&text)).unwrap(), items, true, String::new).unwrap().1
+/// What `qu export | qu apply -f -` would change, which should be nothing.
+fn changes_after_round_trip(items: &Items) -> Vec<String> {
+    let text: String = export(items).iter().map(|manifest| format!("---\n{}", yaml::render_plain(manifest))).collect();
+    let (_, descriptions) = plan(&read(&manifests(&text)).unwrap(), items, true, String::new).unwrap();
+    descriptions
 }
 
 #[test]
-fn scalars_mean_what_their_fields_need_and_namespaces_stay_apart() {
+fn scalars_take_the_type_of_their_field_and_alerts_stay_in_their_namespace() {
     let text = [
         resource("Check", "name: 123, namespace: shop", "type: TCP, target: 'a:1', interval: 1m 30s, suspend: yes, labels: {n: no, v: 2}, alertRefs: [{name: no}]"),
         resource("Alert", "name: no, namespace: shop", "default: true, telegram: {chat: -100, tokenSecretRef: {name: s, key: k}}"),
@@ -37,7 +40,7 @@ fn scalars_mean_what_their_fields_need_and_namespaces_stay_apart() {
 }
 
 #[test]
-fn a_mistake_has_its_file_its_line_and_a_way_out() {
+fn an_error_gives_the_file_the_line_and_a_fix() {
     let good = resource("Check", "name: a", "type: icmp, target: a");
     for (bad, advice) in [
         (resource("Check", "name: b", "type: icmp, target: a, intervall: 1s"), "did you mean `interval`?"),
@@ -49,21 +52,22 @@ fn a_mistake_has_its_file_its_line_and_a_way_out() {
             resource("Alert", "name: b", "slack: {webhookSecretRef: {name: s, key: k}}"),
             "Secret s is in none of the files",
         ),
-        (good.clone(), "also at f.yaml:2"),
+        (good.clone(), "also defined at f.yaml:2"),
     ] {
-        let why = read(&manifests(&(good.clone() + &bad))).unwrap_err().0;
-        assert!(why.starts_with("f.yaml:7: Uptime") && why.contains(advice), "{why}");
+        let error = read(&manifests(&(good.clone() + &bad))).unwrap_err().0;
+        assert!(error.starts_with("f.yaml:7: Uptime") && error.contains(advice), "{error}");
     }
 }
 
 #[test]
-fn an_export_keeps_links_to_what_kubernetes_owns_and_leaves_out_a_silence_of_nothing() {
+fn an_export_keeps_references_to_managed_items_and_omits_a_silence_whose_checks_are_gone() {
     let mut items = Items::default();
     items.alerts.push(Alert { managed_by: Some(Manager::Kubernetes), ..alert("shop/chat") }.into());
     items.checks.push(Check { alert_ids: vec!["shop/chat".into()], ..check("home") }.into());
-    let (checks, ends) = (vec!["removed".into()], Some(jiff::Timestamp::UNIX_EPOCH));
+    let checks = vec!["removed".into()];
+    let ends = Some(jiff::Timestamp::UNIX_EPOCH);
     items.silences.push(Silence { id: "s".into(), name: "s".into(), checks, ends, ..Silence::default() }.into());
-    assert_eq!(changes_on_return(&items), [""; 0]);
+    assert_eq!(changes_after_round_trip(&items), [""; 0]);
 }
 
 #[test]
@@ -95,11 +99,12 @@ endpoints:
 "#;
 
 #[test]
-fn gatus_keeps_its_groups_and_its_time_until_a_page_and_what_is_lost_is_named() {
+fn a_gatus_import_keeps_groups_and_thresholds_and_lists_what_it_drops() {
     let Conversion { items, dropped, .. } =
         from_gatus(manifests(GATUS).remove(0).object, |_| Some("x".into())).unwrap();
     assert_eq!(items.checks.len(), 2, "{dropped:?}");
-    let (api, options) = (&items.checks[0], &items.checks[0].options);
+    let api = &items.checks[0];
+    let options = &api.options;
     assert_eq!(
         [api.name(), &api.labels["group"], &api.alert_ids[0], &options.body_lacks],
         ["core/Büro API", "core", "slack", "oops"]
@@ -111,15 +116,15 @@ fn gatus_keeps_its_groups_and_its_time_until_a_page_and_what_is_lost_is_named() 
     assert_eq!([api.expect_status.to_string(), api.timeout.to_string()], ["200-203,205-299", "500ms"]);
     assert_eq!(options.expect_json, ["$.status matches ^(?:UP|OK)$", "len($.nodes) > 1"]);
     assert_eq!([items.alerts[0].slack_webhook.expose(), &items.silences[0].to], ["https://chat.test/x", "00:30"]);
-    let lost = [
+    let expected = [
         "endpoint core/Büro API: the condition [DOMAIN_EXPIRATION] > 720h",
         "endpoint core/Büro API, its twilio alert",
-        "endpoint shell, all of it: qu has no probe for ssh://",
+        "endpoint shell (skipped): qu has no probe for ssh://",
         "the configuration: alerting.twilio.token",
         "the configuration: storage.type",
     ];
-    assert_eq!(dropped, lost);
-    assert_eq!(changes_on_return(&items), [""; 0]);
+    assert_eq!(dropped, expected);
+    assert_eq!(changes_after_round_trip(&items), [""; 0]);
 }
 
 #[test]
@@ -129,11 +134,13 @@ fn a_probe_resource_gives_a_check_for_each_target() {
 ---
 {kind: Probe, metadata: {name: sites}, spec: {module: web, interval: 1m, prober: {url: x}, targets: {staticConfig: {static: [a.test, 'https://b.test']}}}}";
     let Conversion { items, dropped, .. } = from_blackbox(&manifests(text)).unwrap();
-    let seen = items
-        .checks
-        .iter()
-        .map(|it| format!("{} {} {} {} {}", it.name, it.target, it.interval, it.timeout, it.options.username));
-    assert_eq!(Vec::from_iter(seen), ["sites/a.test http://a.test 1m0s 5s u", "sites/b.test https://b.test 1m0s 5s u"]);
+    let summaries = items.checks.iter().map(|check| {
+        format!("{} {} {} {} {}", check.name, check.target, check.interval, check.timeout, check.options.username)
+    });
+    assert_eq!(
+        Vec::from_iter(summaries),
+        ["sites/a.test http://a.test 1m0s 5s u", "sites/b.test https://b.test 1m0s 5s u"]
+    );
     assert_eq!(dropped, ["module web: http.fail_if_not_ssl"]);
-    assert_eq!(changes_on_return(&items), [""; 0]);
+    assert_eq!(changes_after_round_trip(&items), [""; 0]);
 }

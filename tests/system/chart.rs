@@ -177,7 +177,7 @@ fn an_operator_with_minimal_permissions_isolates_tenants_and_enforces_quotas() {
     );
     for (resource, cause) in [
         ("uptimealert greedy -n bank", "only an alert in the namespace quptime"),
-        ("uptimecheck nosy -n bank", "only alerts of this namespace"),
+        ("uptimecheck nosy -n bank", "only to alerts of its own namespace"),
         ("uptimecheck spy -n bank", "belongs to another namespace"),
         ("uptimecheck hasty -n quptime", "allows 400ms or more"),
     ] {

@@ -103,7 +103,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
 
     // The CRD schema rejects what it can detect.
     for (kind, spec, cause) in [
-        ("UptimeCheck", "type: http, target: shop.test", "starts with http://"),
+        ("UptimeCheck", "type: http, target: shop.test", "must start with http://"),
         ("UptimeCheck", "type: tcp, target: db.test", "host:port"),
         ("UptimeCheck", "type: icmp, target: db.test, http: {}", "need type: http"),
         ("UptimeCheck", "type: icmp, target: db.test, interval: 1d", "spec.interval"),
@@ -143,7 +143,7 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
     api.apply(&check("shop", "home", &target.url, "timeout: 9h"));
     api.await_reason(home, "Stalled", "InvalidSpec");
     eventually("the operator reports it too", || node.page("/metrics").contains(&stalled(2)));
-    node.await_warning("2 Kubernetes resources are not in force");
+    node.await_warning("2 Kubernetes resources are not applied");
     assert_contains(node.page("/metrics"), "\nqu_operator_failing 0\n");
     assert_contains(node.qu("report --selector quptime.io/namespace=shop"), "shop/home");
     assert_contains(api.kubectl(&format!("get {home} -o wide")), "timeout 9h0m0s is out of range");
@@ -254,7 +254,7 @@ fn the_operator_syncs_what_it_can_see_and_reports_the_rest() {
     // A missing CRD blocks no other kind, and is picked up once it is installed.
     api.apply(&check("default", "home", &target.url, ""));
     api.await_field("uptimecheck home", ".status.state", "Up");
-    node.await_warning("cannot watch uptimesilences, so changes to them wait: the definition is missing");
+    node.await_warning("cannot watch uptimesilences, so changes to them are not synced: the CRD is not installed");
     await_metric(&node, "qu_operator_failing 1");
     admins.await_verbs(&["DOWN"]);
     assert_contains(&admins.messages()[0], "Kubernetes resources are not synced");
@@ -273,7 +273,7 @@ fn the_operator_syncs_what_it_can_see_and_reports_the_rest() {
     api.apply(&check("default", "cart", &target.url, ""));
     running = operator(&node, &kubeconfig, "");
     eventually("only the new check is left", || node.checks() == ["default/cart"]);
-    node.await_warning("cannot watch uptimesilences, so changes to them wait: forbidden");
+    node.await_warning("cannot watch uptimesilences, so changes to them are not synced: forbidden");
     node.await_warning("cannot write statuses");
     assert_contains(node.qu("silence list"), "default/deploy");
 
@@ -281,7 +281,9 @@ fn the_operator_syncs_what_it_can_see_and_reports_the_rest() {
     drop(running);
     grant("'*'", "list, patch");
     running = operator(&node, &kubeconfig, "");
-    node.await_warning("cannot watch uptimealerts, uptimechecks, uptimesilences, so changes to them wait: forbidden");
+    node.await_warning(
+        "cannot watch uptimealerts, uptimechecks, uptimesilences, so changes to them are not synced: forbidden",
+    );
     await_metric(&node, "qu_operator_failing 1");
     grant("'*'", "list, watch, patch");
     await_metric(&node, "qu_operator_failing 0");
@@ -291,7 +293,7 @@ fn the_operator_syncs_what_it_can_see_and_reports_the_rest() {
     let starting = Node::started("b");
     let _starting_operator = operator(&starting, &kubeconfig, "");
     for node in [&starting, &node] {
-        node.await_warning("the API server does not answer");
+        node.await_warning("the API server is not responding");
         await_metric(node, "qu_operator_failing 1");
     }
     kill_process(api.pid("apiserver"), Signal::CONT).unwrap();

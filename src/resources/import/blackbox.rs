@@ -1,109 +1,180 @@
-//! The modules of blackbox_exporter, and the Prometheus Operator's `Probe` resources that use them.
+//! Imports the Prometheus Operator's `Probe` resources, with the blackbox_exporter modules that they use.
 
 use std::{borrow::Cow, collections::HashSet};
 
 use serde_json::{Value, json};
 
-use super::conversion::{Conversion, SourceSettings, limit_checks};
+use super::{
+    conversion::{Conversion, limit_checks},
+    source::SourceSettings,
+};
 use crate::{
-    model::{Check, CheckKind, Invalid, UrlNames, invalid, redact, yaml},
-    resources::{Manifest, read::limit_size},
+    model::{Check, CheckKind, HttpVersion, Invalid, IpFamily, Period, UrlNames, invalid, redact, yaml},
+    resources::manifest::{Manifest, limit_size},
 };
 
-/// Kubernetes allows no larger ConfigMap.
+/// The size limit of a ConfigMap in Kubernetes.
 const MAX_EMBEDDED_BYTES: usize = 1 << 20;
 const MAX_PROBE_VALUES: usize = 200_000;
 const MAX_MODULE_VALUES: usize = 1000;
-/// Each target gets a copy of its module and labels.
+/// The limit on the settings of all checks together, since each target gets a copy of its module and labels.
 const MAX_COPIED_BYTES: usize = 128 << 20;
 
-/// The modules may stand alone, in a ConfigMap, or under `config` in the values of their chart.
+// The defaults of Prometheus and of blackbox_exporter.
+const DEFAULT_MODULE: &str = "http_2xx";
+const DEFAULT_INTERVAL: Period = Period::seconds(30);
+const DEFAULT_SCRAPE_TIMEOUT: Period = Period::seconds(10);
+const DEFAULT_MODULE_TIMEOUT: Period = Period::seconds(120);
+
+/// Makes a check for each static target of each `Probe`.
+///
+/// The modules may be in a `blackbox.yml`, in a ConfigMap, or under `config` in the values of the exporter's chart.
 pub fn from_blackbox(documents: &[Manifest]) -> Result<Conversion, Invalid> {
-    let embedded = |it: &Manifest| {
-        let texts = it.object["data"].as_object().into_iter().flatten().filter_map(|(_, text)| text.as_str());
-        let mut texts = texts.filter(|text| text.len() <= MAX_EMBEDDED_BYTES);
-        texts.find_map(|text| Some(yaml::parse::<Value>(text.as_bytes()).ok()?.get_mut("modules")?.take()))
+    let Some(modules) = documents.iter().find_map(find_modules) else {
+        return Err(invalid!("no file has `modules`; pass blackbox.yml too"));
     };
-    let modules = documents.iter().find_map(|it| {
-        let plain = it.object.get("modules").or(it.object.pointer("/config/modules"));
-        plain.map(Cow::Borrowed).or_else(|| embedded(it).map(Cow::Owned))
-    });
-    let modules = modules.ok_or_else(|| invalid!("no file has `modules`; give blackbox.yml too"))?;
-    if documents.iter().all(|it| it.kind() != "Probe") {
-        return Err(invalid!("no file has a Probe resource, which is what names the targets"));
+    let probes: Vec<_> = documents.iter().filter(|document| document.kind() == "Probe").collect();
+    if probes.is_empty() {
+        return Err(invalid!("no file has a Probe resource; pass the Probes that list the targets"));
     }
-    let mut conversion = Conversion::default();
-    let mut seen = HashSet::new();
-    let mut target_count = 0;
-    let mut copied_bytes = 0;
-    let mut names = UrlNames::default();
-    for probe in documents.iter().filter(|it| it.kind() == "Probe") {
-        let name = probe.text("/metadata/name");
-        limit_size(&format!("Probe {name}"), &probe.object["spec"], MAX_PROBE_VALUES)?;
-        let mut spec = SourceSettings { subject: format!("Probe {name}"), rest: probe.object["spec"].clone() };
-        let module = Some(spec.take_text("module")).filter(|it| !it.is_empty()).unwrap_or("http_2xx".into());
-        limit_size(&format!("module {module}"), &modules[&module], MAX_MODULE_VALUES)?;
-        let (targets, mut labels) =
-            (spec.take_texts("targets.staticConfig.static"), spec.take_entries("targets.staticConfig.labels"));
-        labels.push((
-            "group".into(),
-            Some(spec.take_text("jobName")).filter(|it| !it.is_empty()).unwrap_or(name.clone()),
-        ));
-        let (interval, timeout) = (spec.take_period("interval", 30), spec.take_period("scrapeTimeout", 10));
-        spec.take("prober");
-        target_count += targets.len();
-        limit_checks(target_count)?;
-        copied_bytes += targets.len() * json!([name, module, modules[&module], labels]).to_string().len();
-        if copied_bytes > MAX_COPIED_BYTES {
-            return Err(invalid!("the checks would hold more than {} MiB of settings", MAX_COPIED_BYTES >> 20));
-        }
-        for target in targets {
-            let name = format!("{name}/{}", redact(&target).rsplit("://").next().unwrap_or_default());
-            let name = names.unique(name, &target);
-            let mut settings = SourceSettings { subject: format!("module {module}"), rest: modules[&module].clone() };
-            let made = check(name.clone(), target, &mut settings).and_then(|mut check| {
-                (check.interval, check.timeout) =
-                    (interval.clone()?, settings.take_period("timeout", 120)?.min(timeout.clone()?));
-                check.labels.extend(labels.clone());
-                Ok(check)
-            });
-            let noted = conversion.dropped.len();
-            let check = conversion.finish(settings, made.map_err(|why| invalid!("for {name}, {why}")));
-            conversion.items.checks.extend(check.map(Into::into));
-            // Each target of a module would repeat the same notes.
-            let notes = conversion.dropped.split_off(noted);
-            conversion.dropped.extend(notes.into_iter().filter(|line| seen.insert(line.clone())));
-        }
-        conversion.note_rest(spec);
+    let mut importer = Importer::default();
+    for probe in probes {
+        importer.add_probe(probe, &modules)?;
     }
-    Ok(conversion)
+    Ok(importer.conversion)
 }
 
-fn check(name: String, target: String, module: &mut SourceSettings) -> Result<Check, Invalid> {
-    let prober = Some(module.take_text("prober"))
-        .filter(|it| !it.is_empty())
-        .ok_or_else(|| invalid!("there is no such module"))?;
-    let at = |key: &str| format!("{prober}.{key}");
-    let uses_tls = module.take_bool(&at("tls"), false);
+fn find_modules(document: &Manifest) -> Option<Cow<'_, Value>> {
+    let object = &document.object;
+    if let Some(modules) = object.get("modules").or(object.pointer("/config/modules")) {
+        return Some(Cow::Borrowed(modules));
+    }
+    let files = object["data"].as_object()?.values().filter_map(Value::as_str);
+    files.filter(|text| text.len() <= MAX_EMBEDDED_BYTES).find_map(|text| {
+        let mut config = yaml::parse::<Value>(text.as_bytes()).ok()?;
+        Some(Cow::Owned(config.get_mut("modules")?.take()))
+    })
+}
+
+/// The settings of a `Probe` that all its targets share.
+struct Probe<'a> {
+    name: String,
+    module_name: String,
+    module: &'a Value,
+    labels: Vec<(String, String)>,
+    /// A bad duration skips the targets of this `Probe`, and does not fail the import.
+    interval: Result<Period, Invalid>,
+    scrape_timeout: Result<Period, Invalid>,
+}
+
+/// The state of an import across all `Probe`s.
+#[derive(Default)]
+struct Importer {
+    conversion: Conversion,
+    check_names: UrlNames,
+    /// The notes on modules so far. Each target of a module would repeat the same ones.
+    module_notes: HashSet<String>,
+    target_count: usize,
+    copied_bytes: usize,
+}
+
+impl Importer {
+    fn add_probe(&mut self, manifest: &Manifest, modules: &Value) -> Result<(), Invalid> {
+        let name = manifest.name();
+        let subject = format!("Probe {name}");
+        limit_size(&subject, &manifest.object["spec"], MAX_PROBE_VALUES)?;
+        let mut spec = SourceSettings::new(subject, manifest.object["spec"].clone());
+
+        let module_name = spec.take_nonempty("module").unwrap_or_else(|| DEFAULT_MODULE.into());
+        let module = &modules[&module_name];
+        limit_size(&format!("module {module_name}"), module, MAX_MODULE_VALUES)?;
+
+        let targets = spec.take_texts("targets.staticConfig.static");
+        let mut labels = spec.take_entries("targets.staticConfig.labels");
+        labels.push(("group".into(), spec.take_nonempty("jobName").unwrap_or_else(|| name.clone())));
+        let interval = spec.take_period("interval", DEFAULT_INTERVAL);
+        let scrape_timeout = spec.take_period("scrapeTimeout", DEFAULT_SCRAPE_TIMEOUT);
+        // The exporter's address, which qu has no use for.
+        spec.take("prober");
+
+        let probe = Probe { name, module_name, module, labels, interval, scrape_timeout };
+        self.count_targets(&probe, targets.len())?;
+        for target in targets {
+            self.add_target(&probe, target);
+        }
+        self.conversion.note_remaining(spec);
+        Ok(())
+    }
+
+    /// Counts a `Probe`'s targets against the limits, before anything is copied for them.
+    fn count_targets(&mut self, probe: &Probe<'_>, count: usize) -> Result<(), Invalid> {
+        self.target_count += count;
+        limit_checks(self.target_count)?;
+        let bytes_per_target = json!([probe.name, probe.module_name, probe.module, probe.labels]).to_string().len();
+        self.copied_bytes += count * bytes_per_target;
+        if self.copied_bytes > MAX_COPIED_BYTES {
+            return Err(invalid!("the checks would hold more than {} MiB of settings", MAX_COPIED_BYTES >> 20));
+        }
+        Ok(())
+    }
+
+    fn add_target(&mut self, probe: &Probe<'_>, target: String) {
+        let name = format!("{}/{}", probe.name, redact(&target).rsplit("://").next().unwrap_or_default());
+        let name = self.check_names.unique(name, &target);
+        let mut module = SourceSettings::new(format!("module {}", probe.module_name), probe.module.clone());
+        let converted =
+            convert_target(probe, name.clone(), target, &mut module).map_err(|error| invalid!("for {name}, {error}"));
+
+        let earlier_notes = self.conversion.dropped.len();
+        if let Some(check) = self.conversion.finish(module, converted) {
+            self.conversion.items.checks.push(check.into());
+        }
+        let mut notes = self.conversion.dropped.split_off(earlier_notes);
+        notes.retain(|note| self.module_notes.insert(note.clone()));
+        self.conversion.dropped.extend(notes);
+    }
+}
+
+fn convert_target(
+    probe: &Probe<'_>,
+    name: String,
+    target: String,
+    module: &mut SourceSettings,
+) -> Result<Check, Invalid> {
+    let mut check = convert_module(name, target, module)?;
+    check.interval = probe.interval.clone()?;
+    check.timeout = module.take_period("timeout", DEFAULT_MODULE_TIMEOUT)?.min(probe.scrape_timeout.clone()?);
+    check.labels.extend(probe.labels.clone());
+    Ok(check)
+}
+
+fn convert_module(name: String, target: String, module: &mut SourceSettings) -> Result<Check, Invalid> {
+    let prober = module.take_nonempty("prober").ok_or_else(|| invalid!("there is no such module"))?;
+    let path = |key: &str| format!("{prober}.{key}");
+    let uses_tls = module.take_bool(&path("tls"), false);
     let kind = if prober == "tcp" && uses_tls { CheckKind::Tls } else { prober.parse()? };
     let mut check = Check::new(String::new(), name, kind, target.clone());
-    // With its fallback, a preference comes to trying every address.
-    let family = module.take_text(&at("preferred_ip_protocol"));
-    if !module.take_bool(&at("ip_protocol_fallback"), true) {
-        check.options.ip_family = if family == "ip4" { "ipv4" } else { "ipv6" }.parse()?;
+
+    // A preference that may fall back amounts to trying every address, which qu does by default.
+    let preferred_family = module.take_text(&path("preferred_ip_protocol"));
+    if !module.take_bool(&path("ip_protocol_fallback"), true) {
+        check.options.ip_family = if preferred_family == "ip4" { IpFamily::V4 } else { IpFamily::V6 };
     }
     if kind == CheckKind::Http || uses_tls {
-        check.options.tls_verify = Some(!module.take_bool(&at("tls_config.insecure_skip_verify"), false));
-        check.tls_server_name = module.take_text(&at("tls_config.server_name"));
+        check.options.tls_verify = Some(!module.take_bool(&path("tls_config.insecure_skip_verify"), false));
+        check.tls_server_name = module.take_text(&path("tls_config.server_name"));
     }
     match kind {
-        CheckKind::Http => http(&mut check, module)?,
+        CheckKind::Http => convert_http(&mut check, module)?,
         CheckKind::Tls => check.tls_warn_days = 1,
         CheckKind::Grpc => {
-            (check.options.grpc_tls, check.options.grpc_service) = (uses_tls, module.take_text("grpc.service"))
+            check.options.grpc_tls = uses_tls;
+            check.options.grpc_service = module.take_text("grpc.service");
         }
         CheckKind::Dns => {
-            (check.target, check.dns_resolver) = (module.take_text("dns.query_name"), target);
+            // The target of a DNS module is the server to ask.
+            check.dns_resolver = target;
+            check.target = module.take_text("dns.query_name");
             check.dns_record = Some(module.take_text("dns.query_type").parse()?);
         }
         _ => {}
@@ -111,39 +182,48 @@ fn check(name: String, target: String, module: &mut SourceSettings) -> Result<Ch
     Ok(check)
 }
 
-fn http(check: &mut Check, module: &mut SourceSettings) -> Result<(), Invalid> {
+fn convert_http(check: &mut Check, module: &mut SourceSettings) -> Result<(), Invalid> {
     if !check.target.contains("://") {
         check.target.insert_str(0, "http://");
     }
     let statuses = module.take_texts("http.valid_status_codes").join(",");
-    check.expect_status = if statuses.is_empty() { "2xx" } else { &statuses }.parse()?;
+    let statuses = if statuses.is_empty() { "2xx" } else { &statuses };
+    check.expect_status = statuses.parse()?;
+
     let options = &mut *check.options;
-    (options.method, options.body) =
-        (module.take_text("http.method").to_uppercase(), module.take_text("http.body").into());
+    options.method = module.take_text("http.method").to_uppercase();
+    options.body = module.take_text("http.body").into();
     options.headers =
         module.take_entries("http.headers").into_iter().map(|(name, value)| (name, value.into())).collect();
-    (options.username, options.password) =
-        (module.take_text("http.basic_auth.username"), module.take_text("http.basic_auth.password").into());
-    (options.bearer_token, options.proxy) =
-        (module.take_text("http.bearer_token").into(), module.take_text("http.proxy_url").into());
-    if !module.take_bool("http.follow_redirects", true) | module.take_bool("http.no_follow_redirects", false) {
+    options.username = module.take_text("http.basic_auth.username");
+    options.password = module.take_text("http.basic_auth.password").into();
+    options.bearer_token = module.take_text("http.bearer_token").into();
+    options.proxy = module.take_text("http.proxy_url").into();
+
+    let follow_redirects = module.take_bool("http.follow_redirects", true);
+    let no_follow_redirects = module.take_bool("http.no_follow_redirects", false);
+    if !follow_redirects || no_follow_redirects {
         options.max_redirects = 0;
     }
     let versions = module.take_texts("http.valid_http_versions");
     if !versions.is_empty() && versions.iter().all(|version| version.starts_with("HTTP/2")) {
-        options.http_version = "http2".parse()?;
+        options.http_version = HttpVersion::Http2;
     }
-    let only = |module: &SourceSettings, key: &str| {
-        module.rest["http"][key]
-            .as_array()
-            .filter(|all| all.len() == 1)
-            .and_then(|all| Some(all[0].as_str()?.to_owned()))
-    };
-    if only(module, "fail_if_body_not_matches_regexp").is_some() {
+
+    // A check has one pattern that must match, and one literal that must not. Anything more stays, to be reported.
+    if single_pattern(module, "fail_if_body_not_matches_regexp").is_some() {
         options.body_regex = module.take_texts("http.fail_if_body_not_matches_regexp").concat();
     }
-    if only(module, "fail_if_body_matches_regexp").is_some_and(|pattern| regex::escape(&pattern) == pattern) {
+    if single_pattern(module, "fail_if_body_matches_regexp").is_some_and(|pattern| regex::escape(pattern) == pattern) {
         options.body_lacks = module.take_texts("http.fail_if_body_matches_regexp").concat();
     }
     Ok(())
+}
+
+/// The pattern in a list of an HTTP module, if it has exactly one. This does not take the setting.
+fn single_pattern<'a>(module: &'a SourceSettings, key: &str) -> Option<&'a str> {
+    match module.remaining["http"][key].as_array()?.as_slice() {
+        [pattern] => pattern.as_str(),
+        _ => None,
+    }
 }

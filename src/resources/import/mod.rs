@@ -1,5 +1,8 @@
-//! Converts other monitors' configuration into checks and alerts.
+//! Converts the configuration of other monitors to checks, alerts and silences, for `qu import`.
 
-pub mod blackbox;
-pub mod conversion;
-pub mod gatus;
+mod blackbox;
+mod conversion;
+mod gatus;
+mod source;
+
+pub use self::{blackbox::from_blackbox, conversion::Conversion, gatus::from_gatus};

@@ -1,0 +1,72 @@
+//! Tests of the statuses and Events that resources get.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::http_check;
+use crate::{
+    fixtures::vote,
+    model::{CheckKind, Labels, Manager, Outcome, VoteCount},
+    operator::{
+        resource::Resource,
+        status::{self, StatusUpdate},
+    },
+    protocol::status::CheckStatus,
+};
+
+/// Computes the status for a check whose only vote is `outcome`, and stores it in the resource.
+fn observe(resource: &mut Resource, outcome: Outcome, minute: i64) -> Option<StatusUpdate> {
+    let state = outcome.health();
+    let votes = [vote("qu-0", outcome)];
+    let running = CheckStatus {
+        id: resource.uid.clone(),
+        name: resource.key.item_name(),
+        kind: CheckKind::Http,
+        target: String::new(),
+        disabled: false,
+        labels: Labels::new(),
+        managed_by: Some(Manager::Kubernetes),
+        state,
+        since: None,
+        count: VoteCount::of(&votes),
+        votes: votes.iter().map(Into::into).collect(),
+        alerts: Vec::new(),
+        silenced_by: Vec::new(),
+        inhibited_by: None,
+    };
+    let now = Timestamp::UNIX_EPOCH + SignedDuration::from_mins(minute);
+    let update = status::of_check(resource, None, Some(&running), now)?;
+    resource.status = update.status.to_string();
+    Some(update)
+}
+
+fn event_reasons(update: &StatusUpdate) -> Vec<&str> {
+    update.events.iter().map(|event| event.reason.as_str()).collect()
+}
+
+#[test]
+fn a_status_is_written_only_when_it_changes_and_each_condition_keeps_its_own_time() {
+    let resource = &mut http_check("a");
+    assert!(observe(resource, Outcome::Pass, 1).unwrap().events.is_empty());
+    assert!(observe(resource, Outcome::Pass, 2).is_none());
+
+    let down = observe(resource, Outcome::fail("status 503"), 3).unwrap();
+    assert_eq!(event_reasons(&down), ["Down"]);
+    assert_eq!(down.status["message"], "0/1 OK, status 503");
+    let condition = |index: usize| {
+        ["type", "status", "lastTransitionTime"].map(|field| down.status["conditions"][index][field].clone())
+    };
+    assert_eq!(condition(0), ["Ready", "True", "1970-01-01T00:01:00Z"]);
+    assert_eq!(condition(1), ["Up", "False", "1970-01-01T00:03:00Z"]);
+
+    assert_eq!(event_reasons(&observe(resource, Outcome::Pass, 4).unwrap()), ["Up"]);
+}
+
+#[test]
+fn a_degraded_check_gets_an_event_although_it_stays_up() {
+    let resource = &mut http_check("a");
+    observe(resource, Outcome::Pass, 1).unwrap();
+    let degraded = observe(resource, Outcome::degraded("slow"), 2).unwrap();
+    assert_eq!(event_reasons(&degraded), ["Degraded"]);
+    assert_eq!(degraded.status["conditions"][1]["status"], "True");
+    assert_eq!(event_reasons(&observe(resource, Outcome::Pass, 3).unwrap()), ["Up"]);
+}
