@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use jiff::Timestamp;
 
-use super::{Daemon, settings::Settings};
+use super::Daemon;
 use crate::{
     engine::{
         history::latency::LatencyRange,
@@ -17,12 +17,19 @@ use crate::{
         history::Latency,
         status::{AlertStatus, CheckExplanation, ClusterStatus, NodeMetrics, Status},
     },
-    web::{Freshness, Site},
+    web::{Freshness, Options, Site},
 };
 
 impl Site for Daemon {
-    fn settings(&self) -> &Settings {
-        &self.settings
+    fn options(&self) -> Options<'_> {
+        Options {
+            node_id: &self.settings.node_id,
+            cluster_name: &self.settings.cluster_name,
+            public_title: &self.settings.public_title,
+            token: self.settings.http_token.as_ref(),
+            is_open: self.settings.http_open,
+            check_metrics: self.settings.check_metrics,
+        }
     }
 
     fn readiness(&self) -> Result<(), String> {

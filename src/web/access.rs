@@ -11,10 +11,8 @@ use axum::{
 use base64::{Engine, engine::general_purpose::STANDARD};
 use tokio::sync::Semaphore;
 
-use crate::{
-    model::{Secret, sha256_digest},
-    server::settings::Settings,
-};
+use super::Options;
+use crate::model::{Secret, sha256_digest};
 
 /// A view costs as much as there are checks, and must not crowd out `/healthz`.
 const MAX_CONCURRENT_REQUESTS: usize = 2;
@@ -28,10 +26,10 @@ pub enum AccessPolicy {
 }
 
 impl AccessPolicy {
-    pub fn new(settings: &Settings, is_local: bool) -> Self {
-        match &settings.http_token {
+    pub fn new(options: Options<'_>, is_local: bool) -> Self {
+        match options.token {
             Some(token) => Self::Token(token.clone()),
-            None if settings.http_open => Self::Open,
+            None if options.is_open => Self::Open,
             None if is_local => Self::Local,
             None => Self::Closed,
         }

@@ -52,7 +52,7 @@ pub async fn serve<S: Site>(State(site): State<Arc<S>>) -> impl IntoResponse {
     write_alert_metrics(&mut out, &*site, &alerts);
     let count = |state| (label([("state", state)]), listed.iter().filter(|it| it.state() == state).count());
     out.family("checks", "How many checks are in a state.", STATES.map(count));
-    if site.settings().check_metrics {
+    if site.options().check_metrics {
         write_check_metrics(&mut out, &*site, &listed, site.vote_counts().await);
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)

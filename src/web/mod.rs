@@ -27,20 +27,19 @@ use crate::{
         history::latency::LatencyRange,
         state::{Refusal, State},
     },
-    model::{ItemKey, Outcome, ProbeDetails, VoteCount},
+    model::{ItemKey, NodeId, Outcome, ProbeDetails, Secret, VoteCount},
     net::{ConnectionLimit, accept_tcp},
     protocol::{
         history::Latency,
         status::{AlertStatus, CheckExplanation, ClusterStatus, NodeMetrics, Status},
     },
-    server::settings::Settings,
 };
 
 const HEADER_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub trait Site: Send + Sync + 'static {
-    fn settings(&self) -> &Settings;
+    fn options(&self) -> Options<'_>;
     /// Why the node is not ready.
     fn readiness(&self) -> Result<(), String>;
     /// The log waits meanwhile, so `read` should only copy.
@@ -59,6 +58,22 @@ pub trait Site: Send + Sync + 'static {
     fn push(&self, token: &str, outcome: Outcome) -> impl Future<Output = Result<(), Refusal>> + Send;
 }
 
+/// The node's settings that affect the HTTP listeners.
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    pub node_id: &'a NodeId,
+    /// Shown in the dashboard's header.
+    pub cluster_name: &'a str,
+    /// The title of the public status page.
+    pub public_title: &'a str,
+    /// The token that the dashboard and the API require, if any.
+    pub token: Option<&'a Secret>,
+    /// Without a token, whether other hosts may see the dashboard and the API.
+    pub is_open: bool,
+    /// Whether `/metrics` has series for each check.
+    pub check_metrics: bool,
+}
+
 #[derive(Clone, Copy)]
 pub struct Freshness {
     /// The node's state was true at this time.
@@ -68,7 +83,7 @@ pub struct Freshness {
 
 pub async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
     let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    let gate = Arc::new(AccessPolicy::new(site.settings(), is_local));
+    let gate = Arc::new(AccessPolicy::new(site.options(), is_local));
     let guarded = (pages::routes().merge(api::routes()))
         .route_layer(middleware::from_fn_with_state(gate, access::authorize))
         .route("/metrics", get(metrics::serve))

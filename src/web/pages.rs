@@ -105,10 +105,10 @@ pub fn routes<S: Site>() -> Router<Arc<S>> {
 }
 
 fn frame(site: &impl Site, section: &'static str) -> Frame {
-    let settings = site.settings();
+    let options = site.options();
     Frame {
-        name: settings.cluster_name.clone(),
-        node: settings.node_id.to_string(),
+        name: options.cluster_name.to_owned(),
+        node: options.node_id.to_string(),
         section,
         freshness: site.freshness(),
     }

@@ -162,7 +162,7 @@ impl PublicSnapshot {
         services.sort_by_cached_key(|service| (service.urgency(), service.name.to_lowercase()));
         let (origin, announcements) =
             site.read_state(|state| (state.founder_id.to_string(), state.announcements.clone()))?;
-        let title = site.settings().public_title.clone();
+        let title = site.options().public_title.to_owned();
         Ok(Self { taken: clock::now(), title, origin, freshness, services, announcements, rendered: HashMap::new() })
     }
 
