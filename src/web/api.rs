@@ -14,7 +14,7 @@ use serde::Serialize;
 use super::{
     Site,
     listing::{ListedCheck, Query, filter_checks, find_with_history},
-    reply::HttpError,
+    response::HttpError,
 };
 use crate::{
     engine::history::Span,

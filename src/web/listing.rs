@@ -6,7 +6,7 @@ use axum::{extract::FromRequestParts, http::request::Parts};
 use jiff::Timestamp;
 use url::form_urlencoded;
 
-use super::{Site, reply::HttpError};
+use super::{Site, response::HttpError};
 use crate::{
     engine::{history::UptimeHistory, state::Refusal},
     model::{Check, Health, ItemKey, SearchQuery, Selector},

@@ -2,13 +2,13 @@
 
 mod access;
 mod api;
-mod figures;
+mod charts;
 mod listing;
 mod metrics;
 mod pages;
 mod public;
 mod push;
-mod reply;
+mod response;
 
 use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
@@ -89,7 +89,7 @@ pub async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>) -> Infa
         .route("/metrics", get(metrics::serve))
         .route_layer(middleware::from_fn_with_state(Arc::default(), access::limit_concurrency))
         .with_state(site.clone());
-    let routes = (guarded.merge(reply::assets()).merge(push::routes(site.clone())))
+    let routes = (guarded.merge(response::assets()).merge(push::routes(site.clone())))
         .merge(health(move || site.readiness()))
         .fallback((
             StatusCode::NOT_FOUND,
@@ -99,7 +99,7 @@ pub async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>) -> Infa
 }
 
 pub async fn serve_public<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
-    let routes = public::routes(site.clone()).merge(reply::assets()).merge(push::routes(site));
+    let routes = public::routes(site.clone()).merge(response::assets()).merge(push::routes(site));
     serve_routes(listener, routes.fallback((StatusCode::NOT_FOUND, "not found\n"))).await
 }
 
@@ -118,7 +118,7 @@ fn health(readiness: impl Fn() -> Result<(), String> + Clone + Send + Sync + 'st
 
 async fn serve_routes(listener: TcpListener, routes: Router) -> Infallible {
     let (lobby, routes) =
-        (ConnectionLimit::default(), routes.layer(middleware::map_response(reply::add_security_headers)));
+        (ConnectionLimit::default(), routes.layer(middleware::map_response(response::add_security_headers)));
     loop {
         let (socket, from) = accept_tcp(&listener).await;
         let mut http = http1::Builder::new();

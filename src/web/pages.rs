@@ -14,9 +14,9 @@ use jiff::Timestamp;
 
 use super::{
     Freshness, Site,
-    figures::{self, BAR_DAYS, Bars, Chart},
+    charts::{self, BAR_DAYS, Bars, Chart},
     listing::{ListedCheck, Pager, Query, STATES, filter_checks, find_with_history},
-    reply::{HttpError, render},
+    response::{HttpError, render},
 };
 use crate::{
     engine::{
@@ -87,7 +87,7 @@ struct ClusterPage {
 }
 
 #[derive(Template)]
-#[template(path = "fault.html")]
+#[template(path = "error.html")]
 struct FaultPage<'a> {
     frame: Frame,
     status: StatusCode,

@@ -23,9 +23,9 @@ use parking_lot::Mutex;
 
 use super::{
     Freshness, Site,
-    figures::{self, BAR_DAYS, Bars},
+    charts::{self, BAR_DAYS, Bars},
     listing::{ListedCheck, Pager, Query},
-    reply::{HttpError, SVG, render},
+    response::{HttpError, SVG, render},
 };
 use crate::{
     engine::history::{Category, Span, UptimeHistory},
@@ -214,7 +214,7 @@ impl PublicSnapshot {
     fn feed(&self) -> Result<String, HttpError> {
         let outages = self.outages(MAX_FEED_ENTRIES).into_iter().map(|outage @ Outage { service, span, .. }| {
             let (id, text) =
-                (format!("{}-{}", service.key.0, span.from), format!("It began on {}.", figures::clock(&span.start())));
+                (format!("{}-{}", service.key.0, span.from), format!("It began on {}.", charts::clock(&span.start())));
             (span.end().unwrap_or(span.start()), id, outage.title(), text)
         });
         let posts = self.announcements.iter().map(|it| (it.at, it.id.clone(), it.title.clone(), it.text.clone()));

@@ -6,9 +6,9 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::{
     action::{Action, ActionResult},
-    feed::{CheckDetail, Snapshot},
     form::{Form, Input},
-    tables::Tab,
+    snapshot::{CheckDetail, Snapshot},
+    tabs::Tab,
 };
 use crate::{
     engine::state::Mutation,

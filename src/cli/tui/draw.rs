@@ -13,9 +13,9 @@ use ratatui::{
 
 use super::{
     app::{App, Mode},
-    feed::Snapshot,
     form::Form,
-    tables::{Tab, badge},
+    snapshot::Snapshot,
+    tabs::{Tab, badge},
 };
 use crate::{
     model::{

@@ -3,9 +3,9 @@
 mod action;
 mod app;
 mod draw;
-mod feed;
 mod form;
-mod tables;
+mod snapshot;
+mod tabs;
 
 use std::io::IsTerminal;
 
@@ -39,8 +39,8 @@ async fn interact(terminal: &mut DefaultTerminal, daemon: Client) -> Result<()> 
     let focus = watch::Sender::new(None);
     // Reading 10,000 checks must not hold up a key.
     let thread = RuntimeThread::start("feed")?;
-    thread.runtime.spawn(feed::watch_cluster(daemon.clone(), picture));
-    thread.runtime.spawn(feed::watch_check(daemon.clone(), focus.subscribe(), closeup));
+    thread.runtime.spawn(snapshot::watch_cluster(daemon.clone(), picture));
+    thread.runtime.spawn(snapshot::watch_check(daemon.clone(), focus.subscribe(), closeup));
     while !app.should_quit {
         if events.is_empty() {
             terminal.draw(|frame| draw::draw(frame, &mut app))?;

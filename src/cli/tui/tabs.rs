@@ -8,7 +8,7 @@ use ratatui::{
     widgets::Row,
 };
 
-use super::feed::Snapshot;
+use super::snapshot::Snapshot;
 use crate::{
     cli::silence,
     model::{Health, text::format_duration_rough},
