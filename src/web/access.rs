@@ -1,10 +1,10 @@
-//! Who may see the operator's view, and how many at a time.
+//! Middleware for the private listener: who may see the dashboard and the API, and how many requests run at once.
 
 use std::{net::IpAddr, sync::Arc};
 
 use axum::{
     extract::{Request, State},
-    http::{HeaderMap, StatusCode, header, uri::Authority},
+    http::{HeaderMap, HeaderValue, StatusCode, header, uri::Authority},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -14,72 +14,83 @@ use tokio::sync::Semaphore;
 use super::Options;
 use crate::model::{Secret, sha256_digest};
 
-/// A view costs as much as there are checks, and must not crowd out `/healthz`.
+/// The cost of a page grows with the number of checks, and pages must not starve `/healthz`.
 const MAX_CONCURRENT_REQUESTS: usize = 2;
 
+/// Who may see the dashboard and the API.
 pub enum AccessPolicy {
+    /// Anyone who has the token.
     Token(Secret),
+    /// Anyone.
     Open,
-    /// Only this host can call.
+    /// Anyone on this host: the listener is on a loopback address.
     Local,
+    /// Nobody: other hosts can reach the listener, and it has neither a token nor been opened.
     Closed,
 }
 
 impl AccessPolicy {
-    pub fn new(options: Options<'_>, is_local: bool) -> Self {
+    pub fn new(options: Options<'_>, is_loopback: bool) -> Self {
         match options.token {
             Some(token) => Self::Token(token.clone()),
             None if options.is_open => Self::Open,
-            None if is_local => Self::Local,
+            None if is_loopback => Self::Local,
             None => Self::Closed,
         }
     }
 
     fn allows(&self, headers: &HeaderMap) -> bool {
         match self {
-            // Comparing digests gives nothing away by its timing.
-            Self::Token(token) => {
-                password(headers).is_some_and(|it| sha256_digest(&it) == sha256_digest(token.expose().as_bytes()))
-            }
+            // Digests are compared, so that the time that it takes reveals nothing about the token.
+            Self::Token(token) => presented_token(headers)
+                .is_some_and(|given| sha256_digest(&given) == sha256_digest(token.expose().as_bytes())),
             Self::Open => true,
-            // A web page could otherwise point a name of its own at 127.0.0.1, and read this through the browser.
-            Self::Local => headers.get(header::HOST).is_none_or(|host| {
-                let is_own = |name: &str| {
-                    name.eq_ignore_ascii_case("localhost") || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-                };
-                Authority::try_from(host.as_bytes()).is_ok_and(|authority| is_own(authority.host()))
-            }),
+            // This prevents DNS rebinding: a web page could point its own name at 127.0.0.1, and read the dashboard.
+            Self::Local => headers.get(header::HOST).is_none_or(is_localhost_or_ip),
             Self::Closed => false,
         }
     }
 }
 
-fn password(headers: &HeaderMap) -> Option<Vec<u8>> {
+/// Whether a `Host` header names `localhost` or an IP address.
+fn is_localhost_or_ip(header: &HeaderValue) -> bool {
+    let Ok(authority) = Authority::try_from(header.as_bytes()) else { return false };
+    let host = authority.host();
+    host.eq_ignore_ascii_case("localhost") || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+}
+
+/// The bearer token, or the password of basic authentication.
+fn presented_token(headers: &HeaderMap) -> Option<Vec<u8>> {
     let (scheme, value) = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
     match scheme.to_ascii_lowercase().as_str() {
         "bearer" => Some(value.trim().into()),
-        "basic" => Some(STANDARD.decode(value.trim()).ok()?.splitn(2, |byte| *byte == b':').nth(1)?.into()),
+        "basic" => {
+            let user_and_password = STANDARD.decode(value.trim()).ok()?;
+            Some(user_and_password.splitn(2, |byte| *byte == b':').nth(1)?.into())
+        }
         _ => None,
     }
 }
 
-pub async fn authorize(State(gate): State<Arc<AccessPolicy>>, request: Request, next: Next) -> Response {
-    if gate.allows(request.headers()) {
+/// Middleware that answers 401 unless the policy allows the request.
+pub async fn authorize(State(policy): State<Arc<AccessPolicy>>, request: Request, next: Next) -> Response {
+    if policy.allows(request.headers()) {
         return next.run(request).await;
     }
-    let (challenge, why) = match *gate {
+    let (challenge, message) = match *policy {
         AccessPolicy::Token(_) => (
             "Basic realm=\"qu\"",
-            "this needs the node's QUPTIME_HTTP_TOKEN, as a bearer token or as the password of any user\n",
+            "authentication required: send the node's QUPTIME_HTTP_TOKEN as a bearer token, or as the password with any user name\n",
         ),
         _ => (
             "Bearer",
-            "this is shown only on localhost; set QUPTIME_HTTP_TOKEN on the node, or QUPTIME_HTTP_OPEN=true to show it to all\n",
+            "available only on localhost; set QUPTIME_HTTP_TOKEN on the node, or QUPTIME_HTTP_OPEN=true to allow everyone\n",
         ),
     };
-    (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, challenge)], why).into_response()
+    (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, challenge)], message).into_response()
 }
 
+/// The state of [`limit_concurrency`].
 pub struct ConcurrencyLimit(Semaphore);
 
 impl Default for ConcurrencyLimit {
@@ -88,7 +99,8 @@ impl Default for ConcurrencyLimit {
     }
 }
 
-pub async fn limit_concurrency(State(turns): State<Arc<ConcurrencyLimit>>, request: Request, next: Next) -> Response {
-    let _turn = turns.0.acquire().await;
+/// Middleware that makes a request wait while [`MAX_CONCURRENT_REQUESTS`] others are running.
+pub async fn limit_concurrency(State(limit): State<Arc<ConcurrencyLimit>>, request: Request, next: Next) -> Response {
+    let _permit = limit.0.acquire().await;
     next.run(request).await
 }

@@ -1,4 +1,4 @@
-//! `/api/v1`, which `assets/openapi.json` describes, and `/status`.
+//! The read-only JSON API: `/api/v1`, which `assets/openapi.json` describes, and `/status`.
 
 use std::sync::Arc;
 
@@ -30,23 +30,22 @@ const MAX_LIMIT: usize = 1000;
 
 type JsonResult<T> = Result<Json<T>, HttpError>;
 
+/// One page of `/api/v1/checks`.
 #[derive(Serialize)]
 struct Page {
     checks: Vec<CheckStatus>,
-    /// On all pages together.
+    /// How many checks match, on all pages together.
     total: usize,
-    /// The `after` of the next page.
+    /// The `after` parameter for the next page, if there is one.
     next: Option<String>,
     stale: bool,
 }
 
 pub fn routes<S: Site>() -> Router<Arc<S>> {
+    let openapi = ([(header::CONTENT_TYPE, "application/json")], include_str!("assets/openapi.json"));
     Router::new()
         .route("/status", get(async |State(site): State<Arc<S>>| Json(site.status().await)))
-        .route(
-            "/api/v1/openapi.json",
-            get(([(header::CONTENT_TYPE, "application/json")], include_str!("assets/openapi.json"))),
-        )
+        .route("/api/v1/openapi.json", get(openapi))
         .route("/api/v1/checks", get(checks))
         .route("/api/v1/checks/{check}", get(check))
         .route("/api/v1/checks/{check}/history", get(history))
@@ -56,19 +55,23 @@ pub fn routes<S: Site>() -> Router<Arc<S>> {
         .route("/api/v1/cluster/events", get(events))
 }
 
-/// In the order of their creation, so that paging skips and repeats none, whatever changes meanwhile.
+/// Lists checks in the order of their creation, so that paging neither skips nor repeats one while others change.
 async fn checks<S: Site>(State(site): State<Arc<S>>, query: Query) -> JsonResult<Page> {
-    let (limit, after) = (query.parsed("limit")?.unwrap_or(DEFAULT_LIMIT), query.parsed::<u64>("after")?);
+    let limit = query.parsed("limit")?.unwrap_or(DEFAULT_LIMIT);
+    let after: Option<u64> = query.parsed("after")?;
     if !(1..=MAX_LIMIT).contains(&limit) {
         return Err(HttpError::bad_request(format!("`limit` must be from 1 to {MAX_LIMIT}")));
     }
-    let mut listed = ListedCheck::all(&*site, |_| true)?;
-    filter_checks(&mut listed, &query)?;
-    let rest = &listed[listed.partition_point(|it| Some(it.key.0) <= after)..];
-    let checks =
-        site.read_state(|state| rest.iter().take(limit).filter_map(|it| CheckStatus::of(state, it.key)).collect())?;
-    let next = rest.get(limit).map(|_| rest[limit - 1].key.0.to_string());
-    Ok(Json(Page { checks, total: listed.len(), next, stale: site.freshness().is_stale }))
+    let mut matches = ListedCheck::all(&*site, |_| true)?;
+    filter_checks(&mut matches, &query)?;
+
+    let start = after.map_or(0, |after| matches.partition_point(|listed| listed.key.0 <= after));
+    let remaining = &matches[start..];
+    let checks = site.read_state(|state| {
+        remaining.iter().take(limit).filter_map(|listed| CheckStatus::of(state, listed.key)).collect()
+    })?;
+    let next = if remaining.len() > limit { Some(remaining[limit - 1].key.0.to_string()) } else { None };
+    Ok(Json(Page { checks, total: matches.len(), next, stale: site.freshness().is_stale }))
 }
 
 async fn check<S: Site>(State(site): State<Arc<S>>, Path(check): Path<String>) -> JsonResult<CheckExplanation> {
@@ -80,15 +83,17 @@ async fn history<S: Site>(
     Path(name): Path<String>,
     query: Query,
 ) -> JsonResult<CheckHistory> {
-    let (now, as_of) = (Timestamp::now(), site.freshness().as_of);
-    let bound = |name, usual| Some(query.text(name)).filter(|text| !text.is_empty()).unwrap_or(usual);
-    let period = Span::parse(bound("from", "30d"), bound("to", "now"), now).map_err(HttpError::bad_request)?;
-    let (check, record) = find_with_history(&*site, &name, as_of)?;
-    Ok(Json(CheckHistory::of(&check, &record, period, now)))
+    let now = Timestamp::now();
+    let from = query.get("from").unwrap_or("30d");
+    let to = query.get("to").unwrap_or("now");
+    let period = Span::parse(from, to, now).map_err(HttpError::bad_request)?;
+    let (check, history) = find_with_history(&*site, &name, site.freshness().as_of)?;
+    Ok(Json(CheckHistory::of(&check, &history, period, now)))
 }
 
 async fn latency<S: Site>(State(site): State<Arc<S>>, Path(check): Path<String>, query: Query) -> JsonResult<Latency> {
-    Ok(Json(site.latency(&check, query.parsed("range")?.unwrap_or_default()).await?))
+    let range = query.parsed("range")?.unwrap_or_default();
+    Ok(Json(site.latency(&check, range).await?))
 }
 
 async fn events<S: Site>(State(site): State<Arc<S>>) -> JsonResult<Vec<ClusterEvent>> {

@@ -1,4 +1,4 @@
-//! Choosing checks by what a query asks for, and cutting them into pages.
+//! Lists of checks for the pages and the API: query parameters, filtering and paging.
 
 use std::{collections::BTreeMap, convert::Infallible, fmt::Display, str::FromStr, sync::Arc};
 
@@ -13,7 +13,12 @@ use crate::{
     protocol::status::urgency,
 };
 
-/// The parameters that are not empty.
+/// The values of [`ListedCheck::state`], most urgent first.
+pub const STATES: [&str; 5] = ["down", "degraded", "unknown", "up", "disabled"];
+/// Query parameters beyond this many are ignored.
+const MAX_PARAMETERS: usize = 16;
+
+/// The query parameters of a request. One with an empty value counts as absent.
 #[derive(Clone, Default)]
 pub struct Query(BTreeMap<String, String>);
 
@@ -22,40 +27,46 @@ impl<S: Sync> FromRequestParts<S> for Query {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
         let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()).into_owned();
-        Ok(Self(pairs.filter(|(_, value)| !value.is_empty()).take(16).collect()))
+        Ok(Self(pairs.filter(|(_, value)| !value.is_empty()).take(MAX_PARAMETERS).collect()))
     }
 }
 
 impl Query {
-    pub fn text(&self, name: &str) -> &str {
-        self.0.get(name).map_or("", String::as_str)
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str)
     }
 
+    /// A parameter's value, which is empty if it is absent.
+    pub fn text(&self, name: &str) -> &str {
+        self.get(name).unwrap_or_default()
+    }
+
+    /// A parameter's parsed value. One that does not parse is a bad request.
+    pub fn parsed<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, HttpError> {
+        let parsed = self.get(name).map(str::parse).transpose();
+        parsed.map_err(|error| HttpError::bad_request(format!("`{name}`: {error}")))
+    }
+
+    /// Drops every parameter but `name`.
     pub fn only(mut self, name: &str) -> Self {
         self.0.retain(|other, _| other == name);
         self
     }
 
-    pub fn parsed<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, HttpError> {
-        self.0
-            .get(name)
-            .map(|text| text.parse())
-            .transpose()
-            .map_err(|why| HttpError::bad_request(format!("`{name}`: {why}")))
-    }
-
-    /// A link to the same with one parameter changed, on the first page unless that is the one.
+    /// A relative link to this query with one parameter changed, or removed if `value` is empty. Changing any
+    /// parameter but `page` goes back to the first page.
     pub fn with(&self, name: &str, value: impl Display) -> String {
-        let (value, kept) =
-            (value.to_string(), self.0.iter().filter(|(other, _)| ![name, "page"].contains(&other.as_str())));
-        let changed = Some((name, &value)).filter(|_| !value.is_empty());
-        format!(
-            "?{}",
-            form_urlencoded::Serializer::new(String::new()).extend_pairs(kept).extend_pairs(changed).finish()
-        )
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        query.extend_pairs(self.0.iter().filter(|(other, _)| *other != name && *other != "page"));
+        let value = value.to_string();
+        if !value.is_empty() {
+            query.append_pair(name, &value);
+        }
+        format!("?{}", query.finish())
     }
 }
 
+/// A check and its verdict. These are cheap to copy out of the state, so that filtering and sorting need no lock.
 pub struct ListedCheck {
     pub key: ItemKey,
     pub check: Arc<Check>,
@@ -63,6 +74,7 @@ pub struct ListedCheck {
 }
 
 impl ListedCheck {
+    /// The checks that `is_wanted` accepts, in the order of their creation.
     pub fn all(site: &impl Site, is_wanted: impl Fn(&Check) -> bool) -> Result<Vec<Self>, HttpError> {
         Ok(site.read_state(|state| {
             let wanted = state.config.checks.iter().filter(|(_, check)| is_wanted(check));
@@ -70,49 +82,60 @@ impl ListedCheck {
         })?)
     }
 
+    /// The sort key that puts failing checks first.
     pub fn urgency(&self) -> u8 {
         urgency(self.health, self.check.disabled)
     }
 
+    /// One of [`STATES`].
     pub fn state(&self) -> &'static str {
         if self.check.disabled { "disabled" } else { self.health.word() }
     }
 }
 
-/// One check, by its name or id, and its past.
+/// How many of `checks` are in each of [`STATES`].
+pub fn count_by_state(checks: &[ListedCheck]) -> [(&'static str, usize); 5] {
+    STATES.map(|state| (state, checks.iter().filter(|listed| listed.state() == state).count()))
+}
+
+/// Finds a check by name or id, and returns it with its history up to `as_of`.
 pub fn find_with_history(
     site: &impl Site,
     name: &str,
     as_of: Timestamp,
 ) -> Result<(Arc<Check>, UptimeHistory), Refusal> {
     site.read_state(|state| {
-        state.config.checks.require(name).map(|(key, check)| (check.clone(), state.history.of_check(key, as_of)))
+        let (key, check) = state.config.checks.require(name)?;
+        Ok((check.clone(), state.history.of_check(key, as_of)))
     })?
 }
 
-pub const STATES: [&str; 5] = ["down", "degraded", "unknown", "up", "disabled"];
-
-/// Keeps those that `q`, `group`, `state` and `selector` all ask for.
-pub fn filter_checks(listed: &mut Vec<ListedCheck>, query: &Query) -> Result<(), HttpError> {
-    let (search, selector) = (SearchQuery::new(query.text("q")), query.parsed::<Selector>("selector")?);
-    let (group, state) = (query.text("group"), query.text("state"));
-    if !state.is_empty() && !STATES.contains(&state) {
+/// Keeps the checks that match all of the parameters `q`, `group`, `state` and `selector`.
+pub fn filter_checks(checks: &mut Vec<ListedCheck>, query: &Query) -> Result<(), HttpError> {
+    let search = SearchQuery::new(query.text("q"));
+    let selector: Option<Selector> = query.parsed("selector")?;
+    let group = query.get("group");
+    let state = query.get("state");
+    if state.is_some_and(|state| !STATES.contains(&state)) {
         return Err(HttpError::bad_request(format!("`state` must be one of {}", STATES.join(", "))));
     }
-    listed.retain(|it @ ListedCheck { check, .. }| {
-        (group.is_empty() || check.group() == group)
-            && (state.is_empty() || it.state() == state)
+    checks.retain(|listed| {
+        let check = &listed.check;
+        group.is_none_or(|group| check.group() == group)
+            && state.is_none_or(|state| listed.state() == state)
             && selector.as_ref().is_none_or(|selector| selector.matches(&check.labels))
             && (search.is_empty()
                 || search
-                    .matches(&[&check.name, &check.display_target(), check.kind.word(), it.state()], &check.labels))
+                    .matches(&[&check.name, &check.display_target(), check.kind.word(), listed.state()], &check.labels))
     });
     Ok(())
 }
 
+/// The position in a list that is split into pages.
 pub struct Pager {
-    /// From 1.
+    /// The current page, counting from 1.
     pub page: usize,
+    /// How many pages there are; at least 1.
     pub pages: usize,
     query: Query,
 }
@@ -120,18 +143,20 @@ pub struct Pager {
 impl Pager {
     const PAGE_SIZE: usize = 50;
 
-    /// A page beyond the end is the last, since a list may shrink under its reader.
-    pub fn new(query: &Query, items: usize) -> Result<Self, HttpError> {
-        let pages = items.div_ceil(Self::PAGE_SIZE).max(1);
-        Ok(Self { page: query.parsed("page")?.unwrap_or(1).clamp(1, pages), pages, query: query.clone() })
+    /// Reads the `page` parameter. A page beyond the end means the last, because a list can shrink while it is read.
+    pub fn new(query: &Query, item_count: usize) -> Result<Self, HttpError> {
+        let pages = item_count.div_ceil(Self::PAGE_SIZE).max(1);
+        let page = query.parsed("page")?.unwrap_or(1).clamp(1, pages);
+        Ok(Self { page, pages, query: query.clone() })
     }
 
     pub fn current_page<'a, T>(&self, items: &'a [T]) -> &'a [T] {
         items.chunks(Self::PAGE_SIZE).nth(self.page - 1).unwrap_or_default()
     }
 
+    /// A link to the page that is `step` pages from this one, if there is such a page.
     pub fn link(&self, step: isize) -> Option<String> {
-        let page = self.page.checked_add_signed(step).filter(|page| (1..=self.pages).contains(page))?;
-        Some(self.query.with("page", page))
+        let page = self.page.checked_add_signed(step)?;
+        if (1..=self.pages).contains(&page) { Some(self.query.with("page", page)) } else { None }
     }
 }

@@ -1,4 +1,4 @@
-//! `/metrics`, for Prometheus. Anyone may read it, so it holds names, but no target and no error.
+//! `/metrics`, in the Prometheus text format. It needs no token, so it contains names, but no targets or error texts.
 
 use std::{
     collections::HashMap,
@@ -10,22 +10,24 @@ use axum::{extract::State, http::header, response::IntoResponse};
 
 use super::{
     Site,
-    listing::{ListedCheck, STATES},
+    listing::{ListedCheck, count_by_state},
 };
 use crate::{
-    model::{Health, ItemKey, VoteCount},
+    model::{Health, ItemKey, ProbeDetails, VoteCount},
     os::console,
     protocol::status::{AlertStatus, ClusterStatus, NodeMetrics, OperatorReport},
 };
 
-/// The log gets its turn between so many checks.
+/// How many checks are read under one lock of the state. Between reads, the log can be applied.
 const CHECKS_PER_READ: usize = 2000;
 
+/// The response body as it is written. Every metric's name gets the prefix `qu_`.
 #[derive(Default)]
 struct Exposition(String);
 
 impl Exposition {
-    /// `samples` come with what [`label`] made for them.
+    /// Writes a metric with any number of samples, each of which is the output of [`labels`] and a value. A name that
+    /// ends in `_total` is a counter, and any other a gauge.
     fn family<L: Display, V: Display>(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (L, V)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         let _ = writeln!(self.0, "# HELP qu_{name} {help}\n# TYPE qu_{name} {kind}");
@@ -34,161 +36,183 @@ impl Exposition {
         }
     }
 
+    /// Writes a metric with one sample and no labels.
     fn single(&mut self, name: &str, help: &str, value: impl Into<u64>) {
-        self.family(name, help, [("", value.into())]);
+        self.optional(name, help, Some(value.into()));
+    }
+
+    /// Writes a metric without labels, which has no sample if `value` is `None`.
+    fn optional(&mut self, name: &str, help: &str, value: Option<impl Display>) {
+        self.family(name, help, value.map(|value| ("", value)));
     }
 }
 
-fn label<const N: usize>(pairs: [(&str, &str); N]) -> String {
+/// Formats and escapes a sample's labels: `{name="value",…}`.
+fn labels<const N: usize>(pairs: [(&str, &str); N]) -> String {
     let escape = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
     format!("{{{}}}", pairs.map(|(name, value)| format!("{name}=\"{}\"", escape(value))).join(","))
 }
 
+/// The handler of `/metrics`.
 pub async fn serve<S: Site>(State(site): State<Arc<S>>) -> impl IntoResponse {
-    let ((cluster, alerts), mut out) = (tokio::join!(site.cluster(), site.alerts()), Exposition::default());
-    let listed = ListedCheck::all(&*site, |_| true).unwrap_or_default();
+    let (cluster, alerts) = tokio::join!(site.cluster(), site.alerts());
+    let checks = ListedCheck::all(&*site, |_| true).unwrap_or_default();
+
+    let mut out = Exposition::default();
     write_cluster_metrics(&mut out, &*site, &cluster);
     write_node_metrics(&mut out, site.node_metrics());
     write_alert_metrics(&mut out, &*site, &alerts);
-    let count = |state| (label([("state", state)]), listed.iter().filter(|it| it.state() == state).count());
-    out.family("checks", "How many checks are in a state.", STATES.map(count));
+    let counts = count_by_state(&checks).map(|(state, count)| (labels([("state", state)]), count));
+    out.family("checks", "Number of checks in each state.", counts);
     if site.options().check_metrics {
-        write_check_metrics(&mut out, &*site, &listed, site.vote_counts().await);
+        let vote_counts = site.vote_counts().await;
+        write_check_metrics(&mut out, &sample_checks(&*site, &checks, vote_counts));
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
 }
 
 fn write_cluster_metrics(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
-    out.family("build_info", "The version of qu.", [(label([("version", env!("CARGO_PKG_VERSION"))]), 1)]);
-    out.single("quorum", "Whether this node hears a majority of the voters.", cluster.quorum);
+    let version = labels([("version", env!("CARGO_PKG_VERSION"))]);
+    out.family("build_info", "Always 1, with the version of qu as a label.", [(version, 1)]);
+    out.single("quorum", "Whether this node is in contact with a majority of the voters.", cluster.quorum);
     out.single("master", "Whether this node is the master.", cluster.leader.as_ref() == Some(&cluster.node_id));
-    out.single("has_master", "Whether this node is, or follows, a master.", cluster.leader.is_some());
+    out.single("has_master", "Whether this node is the master or follows one.", cluster.leader.is_some());
     let can_commit = cluster.config_version > 0 && cluster.cannot_commit.is_none();
-    out.single("can_commit", "Whether the cluster can commit, as far as this node knows.", can_commit);
-    out.single("stale", "Whether this node's verdicts are only the last that were decided.", cluster.stale);
-    out.single("term", "Rises with every election.", cluster.term);
-    let changes = site.read_state(|state| state.events.leader_changes).ok();
-    out.family(
-        "master_changes_total",
-        "Elections and handovers that gave the cluster a master.",
-        changes.map(|it| ("", it)),
-    );
-    out.single("config_version", "The version of the configuration.", cluster.config_version);
-    out.single("feature_level", "The feature level of the cluster.", cluster.feature_level.0);
-    out.single("warnings", "How many warnings `qu status` shows.", cluster.warnings.len() as u64);
-    let peers = cluster.peers.iter().map(|peer| (label([("peer", peer.node_id.as_str())]), u8::from(peer.live)));
-    out.family("peer_live", "Whether this node hears a member.", peers);
+    out.single("can_commit", "Whether the cluster can commit changes, as far as this node knows.", can_commit);
+    out.single("stale", "Whether this node's check states are unconfirmed and may be out of date.", cluster.stale);
+    out.single("term", "The current Raft term, which rises with every election.", cluster.term);
+    let leader_changes = site.read_state(|state| state.events.leader_changes).ok();
+    out.optional("master_changes_total", "Number of elections and handovers that produced a master.", leader_changes);
+    out.single("config_version", "Version of the configuration.", cluster.config_version);
+    out.single("feature_level", "Feature level of the cluster.", cluster.feature_level.0);
+    out.single("warnings", "Number of warnings that `qu status` shows.", cluster.warnings.len() as u64);
+    let peers = cluster.peers.iter().map(|peer| (labels([("peer", peer.node_id.as_str())]), u8::from(peer.live)));
+    out.family("peer_live", "Whether this node has had a recent heartbeat from the member.", peers);
 }
 
-fn write_node_metrics(
-    out: &mut Exposition,
-    NodeMetrics {
-        lags,
-        clock_skews,
-        disk_free_bytes,
-        is_disk_low,
-        store_bytes,
-        write_time,
-        is_overloaded: is_strained,
-        operator,
-    }: NodeMetrics,
-) {
-    let lags = lags.iter().map(|(peer, lag)| (label([("peer", peer.as_str())]), lag));
-    out.family("replication_lag_records", "On the master: the log records that a member lacks.", lags);
-    let skews = clock_skews.iter().map(|(peer, skew)| (label([("peer", peer.as_str())]), skew.as_secs()));
-    out.family("clock_skew_seconds", "How far a member's clock is ahead of the cluster's time.", skews);
-    out.family("disk_free_bytes", "What is left on the data directory's disk.", disk_free_bytes.map(|it| ("", it)));
-    out.single("disk_low", "Whether that disk is running out of space.", is_disk_low);
+fn write_node_metrics(out: &mut Exposition, node: NodeMetrics) {
+    let lags = node.lags.iter().map(|(peer, lag)| (labels([("peer", peer.as_str())]), lag));
+    out.family("replication_lag_records", "Number of log entries that the member is behind. Only on the master.", lags);
+    let skews = node.clock_skews.iter().map(|(peer, skew)| (labels([("peer", peer.as_str())]), skew.as_secs()));
+    out.family("clock_skew_seconds", "How far the member's clock is ahead of the cluster's time.", skews);
+    out.optional("disk_free_bytes", "Free space on the data directory's disk.", node.disk_free_bytes);
+    out.single("disk_low", "Whether the data directory's disk is running out of space.", node.is_disk_low);
     out.family(
         "disk_write_seconds",
-        "How long the last write to that disk took, or the age of one that has not finished.",
-        [("", write_time.as_secs_f64())],
+        "Duration of the last write to the data directory, or the age of a write that is still in progress.",
+        [("", node.write_time.as_secs_f64())],
     );
-    out.single("store_bytes", "The size of the log, the snapshot and the latency roll-ups.", store_bytes);
-    out.single("probes_strained", "Whether this node cannot keep up with its probes.", is_strained);
+    out.single("store_bytes", "Size of the log, the snapshot and the latency roll-ups on disk.", node.store_bytes);
+    out.single(
+        "probes_strained",
+        "Whether this node is overloaded and cannot keep up with its probes.",
+        node.is_overloaded,
+    );
     out.single(
         "log_lines_dropped_total",
-        "Lines of output that could not be written in time.",
+        "Number of log lines dropped because the output could not keep up.",
         console::dropped_lines(),
     );
-    let Some((heard, OperatorReport { is_syncing, is_failing, applied: in_force, stalled })) = operator else { return };
+    if let Some((last_seen, report)) = node.operator {
+        write_operator_metrics(out, last_seen.as_second(), report);
+    }
+}
+
+fn write_operator_metrics(out: &mut Exposition, last_seen_second: i64, report: OperatorReport) {
     out.family(
         "operator_last_seen_timestamp_seconds",
-        "When the operator beside this node last called.",
-        [("", heard.as_second())],
+        "When this node's operator last called the daemon, as Unix time.",
+        [("", last_seen_second)],
     );
-    out.single("operator_syncing", "Whether that operator is the one that syncs.", is_syncing);
-    out.single("operator_failing", "Whether it cannot list the resources, or cannot commit them.", is_failing);
+    out.single("operator_syncing", "Whether this node's operator is the one that syncs resources.", report.is_syncing);
+    out.single("operator_failing", "Whether the operator cannot list or cannot commit resources.", report.is_failing);
     let resources =
-        [("in_force", in_force), ("stalled", stalled)].map(|(state, count)| (label([("state", state)]), count));
-    out.family("operator_resources", "The resources that it has synced, and those that it cannot.", resources);
+        [(labels([("state", "in_force")]), report.applied), (labels([("state", "stalled")]), report.stalled)];
+    out.family(
+        "operator_resources",
+        "Number of resources that are synced (in_force) or cannot be (stalled).",
+        resources,
+    );
 }
 
 fn write_alert_metrics(out: &mut Exposition, site: &impl Site, alerts: &[AlertStatus]) {
-    let each =
-        |value: fn(&AlertStatus) -> usize| alerts.iter().map(move |it| (label([("alert", &it.name)]), value(it)));
-    out.family("alert_pending_messages", "Messages that have not been delivered yet.", each(|it| it.pending));
-    out.family("alert_failing", "Whether the last attempt to deliver failed.", each(|it| it.failure.is_some().into()));
-    let settled = site.read_state(|state| {
-        let counts = state
-            .config
-            .alerts
-            .iter()
-            .map(|(key, alert)| (alert, state.deliveries.get(&key).copied().unwrap_or_default()));
-        let results = counts.flat_map(|(alert, it)| {
-            [("sent", it.sent), ("failed", it.failed)]
-                .map(|(result, count)| (label([("alert", &alert.name), ("result", result)]), count))
-        });
-        results.collect::<Vec<_>>()
+    let alert_label = |alert: &AlertStatus| labels([("alert", &alert.name)]);
+    let pending = alerts.iter().map(|alert| (alert_label(alert), alert.pending));
+    out.family("alert_pending_messages", "Number of notifications waiting to be delivered.", pending);
+    let failing = alerts.iter().map(|alert| (alert_label(alert), u8::from(alert.failure.is_some())));
+    out.family("alert_failing", "Whether the alert's last delivery attempt failed.", failing);
+
+    let mut deliveries = Vec::new();
+    // A node that is not in a cluster has no state, and so no samples.
+    let _ = site.read_state(|state| {
+        for (key, alert) in state.config.alerts.iter() {
+            let counts = state.deliveries.get(&key).copied().unwrap_or_default();
+            deliveries.push((labels([("alert", &alert.name), ("result", "sent")]), counts.sent));
+            deliveries.push((labels([("alert", &alert.name), ("result", "failed")]), counts.failed));
+        }
     });
-    out.family(
-        "alert_deliveries_total",
-        "Messages that the cluster has sent, or given up.",
-        settled.unwrap_or_default(),
-    );
+    out.family("alert_deliveries_total", "Number of messages that the cluster has sent or given up on.", deliveries);
 }
 
-fn write_check_metrics(
-    out: &mut Exposition,
+/// The values of one check's metrics.
+struct CheckSample {
+    labels: String,
+    health: Health,
+    votes: VoteCount,
+    is_silenced: bool,
+    last_probe: Option<ProbeDetails>,
+}
+
+/// Samples every enabled check. `live_counts` are the leader's current vote counts; for a check that has none, the
+/// votes that were stored with its verdict are counted.
+fn sample_checks(
     site: &impl Site,
-    listed: &[ListedCheck],
-    mut counts: HashMap<ItemKey, VoteCount>,
-) {
-    let mut checks = Vec::with_capacity(listed.len());
-    for slice in listed.chunks(CHECKS_PER_READ) {
+    checks: &[ListedCheck],
+    mut live_counts: HashMap<ItemKey, VoteCount>,
+) -> Vec<CheckSample> {
+    let mut copied = Vec::with_capacity(checks.len());
+    for chunk in checks.chunks(CHECKS_PER_READ) {
         let _ = site.read_state(|state| {
-            let read = |it: &ListedCheck| {
-                (state.verdicts.get(&it.key).cloned(), state.active_silences_for(&it.check).next().is_some())
-            };
-            checks.extend(slice.iter().filter(|it| !it.check.disabled).map(|it| (it, read(it))));
+            for listed in chunk.iter().filter(|listed| !listed.check.disabled) {
+                let is_silenced = state.active_silences_for(&listed.check).next().is_some();
+                copied.push((listed, state.verdicts.get(&listed.key).cloned(), is_silenced));
+            }
         });
     }
-    let checks = checks.into_iter().map(|(it, (verdict, is_silenced))| {
-        let count = counts.remove(&it.key).or_else(|| Some(VoteCount::of(&verdict?.votes))).unwrap_or_default();
-        (label([("check", &it.check.name)]), it.health, count, is_silenced, site.probe_details(it.key))
-    });
-    let checks: Vec<_> = checks.collect();
-    let decided = || checks.iter().filter(|(_, health, ..)| *health != Health::Unknown);
-    let is = |wanted: fn(Health) -> bool| decided().map(move |(name, health, ..)| (name, u8::from(wanted(*health))));
-    out.family("check_up", "The verdict on a check; absent while it is unknown.", is(|it| it != Health::Down));
-    out.family("check_degraded", "Whether the verdict is degraded.", is(|it| it == Health::Degraded));
+    let mut samples = Vec::with_capacity(copied.len());
+    for (listed, verdict, is_silenced) in copied {
+        let stored_count = || verdict.map(|verdict| VoteCount::of(&verdict.votes));
+        samples.push(CheckSample {
+            labels: labels([("check", &listed.check.name)]),
+            health: listed.health,
+            votes: live_counts.remove(&listed.key).or_else(stored_count).unwrap_or_default(),
+            is_silenced,
+            last_probe: site.probe_details(listed.key),
+        });
+    }
+    samples
+}
+
+fn write_check_metrics(out: &mut Exposition, checks: &[CheckSample]) {
+    let decided = || checks.iter().filter(|check| check.health != Health::Unknown);
+    let up = decided().map(|check| (&check.labels, u8::from(check.health != Health::Down)));
+    out.family("check_up", "Whether the check is up or degraded. Absent while its state is unknown.", up);
+    let degraded = decided().map(|check| (&check.labels, u8::from(check.health == Health::Degraded)));
+    out.family("check_degraded", "Whether the check is degraded.", degraded);
+    let silenced = checks.iter().map(|check| (&check.labels, u8::from(check.is_silenced)));
+    out.family("check_silenced", "Whether an active silence covers the check.", silenced);
+    let votes = decided().map(|check| (&check.labels, check.votes.total));
+    out.family("check_votes", "Number of nodes that vote on the check.", votes);
+    let ok_votes = decided().map(|check| (&check.labels, check.votes.ok));
+    out.family("check_votes_ok", "Number of nodes that vote up or degraded.", ok_votes);
+
+    let probed = || checks.iter().filter_map(|check| Some((&check.labels, check.last_probe.as_ref()?)));
+    let latencies = probed().map(|(labels, probe)| (labels, probe.latency().as_secs_f64()));
+    out.family("check_latency_seconds", "Duration of this node's last probe of the check.", latencies);
+    let expiries = probed().filter_map(|(labels, probe)| Some((labels, probe.cert_expires?.as_second())));
     out.family(
-        "check_silenced",
-        "Whether a silence is in force over it.",
-        checks.iter().map(|(name, .., is, _)| (name, u8::from(*is))),
+        "check_certificate_expiry_timestamp_seconds",
+        "When the certificate chain that this node last saw expires, as Unix time.",
+        expiries,
     );
-    out.family("check_votes", "The nodes that vote on it.", decided().map(|(name, _, count, ..)| (name, count.total)));
-    out.family(
-        "check_votes_ok",
-        "The nodes that vote up or degraded.",
-        decided().map(|(name, _, count, ..)| (name, count.ok)),
-    );
-    let probed = || checks.iter().filter_map(|(name, .., evidence)| Some((name, evidence.as_ref()?)));
-    out.family(
-        "check_latency_seconds",
-        "How long this node's last probe took.",
-        probed().map(|(name, it)| (name, it.latency().as_secs_f64())),
-    );
-    let ends = probed().filter_map(|(name, it)| Some((name, it.cert_expires?.as_second())));
-    out.family("check_certificate_expiry_timestamp_seconds", "When the chain that this node last saw ends.", ends);
 }

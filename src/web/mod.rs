@@ -1,8 +1,12 @@
-//! The two HTTP listeners: the operator's view, and the public page. Neither can change anything, but for a job's beat.
+//! The two HTTP listeners.
+//!
+//! The private listener serves the dashboard ([`pages`]), the [`api`], the [`metrics`] and the health endpoints. The
+//! public listener serves the status page ([`public`]). Both accept [`push`] reports, and are otherwise read-only.
 
 mod access;
 mod api;
 mod charts;
+mod format;
 mod listing;
 mod metrics;
 mod pages;
@@ -35,26 +39,31 @@ use crate::{
     },
 };
 
+/// How long a client has to send its request headers.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a connection may last. Each carries one request.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_BUFFER_BYTES: usize = 64 << 10;
 
+/// What the handlers need from the node.
 pub trait Site: Send + Sync + 'static {
     fn options(&self) -> Options<'_>;
-    /// Why the node is not ready.
+    /// Whether the node is ready, and if it is not, why.
     fn readiness(&self) -> Result<(), String>;
-    /// The log waits meanwhile, so `read` should only copy.
+    /// Runs `read` under the state's lock. No log entry can be applied meanwhile, so it should only copy.
     fn read_state<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal>;
     fn freshness(&self) -> Freshness;
     fn node_metrics(&self) -> NodeMetrics;
-    /// Of this node's latest probe.
+    /// The details of this node's latest probe of a check.
     fn probe_details(&self, check: ItemKey) -> Option<ProbeDetails>;
-    /// The master's, if it answers.
+    /// The leader's current vote counts. Empty if no leader answers.
     fn vote_counts(&self) -> impl Future<Output = HashMap<ItemKey, VoteCount>> + Send;
     fn cluster(&self) -> impl Future<Output = ClusterStatus> + Send;
     fn status(&self) -> impl Future<Output = Status<impl serde::Serialize + use<Self>>> + Send;
     fn alerts(&self) -> impl Future<Output = Vec<AlertStatus>> + Send;
     fn explain(&self, check: &str) -> impl Future<Output = Result<CheckExplanation, Refusal>> + Send;
     fn latency(&self, check: &str, range: LatencyRange) -> impl Future<Output = Result<Latency, Refusal>> + Send;
+    /// Records the result that the job of the push check with this token has reported.
     fn push(&self, token: &str, outcome: Outcome) -> impl Future<Output = Result<(), Refusal>> + Send;
 }
 
@@ -74,56 +83,68 @@ pub struct Options<'a> {
     pub check_metrics: bool,
 }
 
+/// How up to date the node's copy of the state is.
 #[derive(Clone, Copy)]
 pub struct Freshness {
-    /// The node's state was true at this time.
+    /// The last time at which the state is known to have been current.
     pub as_of: Timestamp,
+    /// The check states are only the last known ones, and may be out of date.
     pub is_stale: bool,
 }
 
+/// Serves the dashboard, the API, the metrics, the health endpoints and push reports.
 pub async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
-    let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    let gate = Arc::new(AccessPolicy::new(site.options(), is_local));
-    let guarded = (pages::routes().merge(api::routes()))
-        .route_layer(middleware::from_fn_with_state(gate, access::authorize))
+    let is_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
+    let policy = Arc::new(AccessPolicy::new(site.options(), is_loopback));
+    // A layer applies to the routes above it: `/metrics` needs no token, but shares the concurrency limit.
+    let limited_routes = pages::routes()
+        .merge(api::routes())
+        .route_layer(middleware::from_fn_with_state(policy, access::authorize))
         .route("/metrics", get(metrics::serve))
         .route_layer(middleware::from_fn_with_state(Arc::default(), access::limit_concurrency))
         .with_state(site.clone());
-    let routes = (guarded.merge(response::assets()).merge(push::routes(site.clone())))
-        .merge(health(move || site.readiness()))
-        .fallback((
-            StatusCode::NOT_FOUND,
-            "not found; there are /, /api/v1/openapi.json, /metrics, /healthz and /readyz\n",
-        ));
+    let routes = limited_routes
+        .merge(response::assets())
+        .merge(push::routes(site.clone()))
+        .merge(health_routes(move || site.readiness()))
+        .fallback((StatusCode::NOT_FOUND, "not found; try /, /api/v1/openapi.json, /metrics, /healthz or /readyz\n"));
     serve_routes(listener, routes).await
 }
 
+/// Serves the public status page, and push reports.
 pub async fn serve_public<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
     let routes = public::routes(site.clone()).merge(response::assets()).merge(push::routes(site));
     serve_routes(listener, routes.fallback((StatusCode::NOT_FOUND, "not found\n"))).await
 }
 
+/// Serves only `/healthz` and `/readyz`, for a probe node.
 pub async fn serve_health(
     listener: TcpListener,
     readiness: impl Fn() -> Result<(), String> + Clone + Send + Sync + 'static,
 ) -> Infallible {
-    serve_routes(listener, health(readiness)).await
+    serve_routes(listener, health_routes(readiness)).await
 }
 
-fn health(readiness: impl Fn() -> Result<(), String> + Clone + Send + Sync + 'static) -> Router {
-    let ready =
-        async move || readiness().map(|()| "ready\n").map_err(|why| (StatusCode::SERVICE_UNAVAILABLE, why + "\n"));
+fn health_routes(readiness: impl Fn() -> Result<(), String> + Clone + Send + Sync + 'static) -> Router {
+    let ready = async move || match readiness() {
+        Ok(()) => Ok("ready\n"),
+        Err(reason) => Err((StatusCode::SERVICE_UNAVAILABLE, reason + "\n")),
+    };
     Router::new().route("/healthz", get("ok\n")).route("/readyz", get(ready))
 }
 
+/// Accepts HTTP/1 connections forever, limiting their number and how long each lasts.
 async fn serve_routes(listener: TcpListener, routes: Router) -> Infallible {
-    let (lobby, routes) =
-        (ConnectionLimit::default(), routes.layer(middleware::map_response(response::add_security_headers)));
+    let connections = ConnectionLimit::default();
+    let routes = routes.layer(middleware::map_response(response::add_security_headers));
     loop {
         let (socket, from) = accept_tcp(&listener).await;
         let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).keep_alive(false).max_buf_size(64 << 10);
+        http.timer(TokioTimer::new())
+            .header_read_timeout(HEADER_TIMEOUT)
+            .keep_alive(false)
+            .max_buf_size(MAX_BUFFER_BYTES);
         let connection = http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone()));
-        tokio::spawn(lobby.admit(from.ip(), timeout(CONNECTION_TIMEOUT, connection)));
+        tokio::spawn(connections.admit(from.ip(), timeout(CONNECTION_TIMEOUT, connection)));
     }
 }

@@ -1,4 +1,4 @@
-//! The operator's pages: all checks, one check, and the cluster.
+//! The dashboard's pages: the list of checks, one check, and the cluster.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -14,8 +14,9 @@ use jiff::Timestamp;
 
 use super::{
     Freshness, Site,
-    charts::{self, BAR_DAYS, Bars, Chart},
-    listing::{ListedCheck, Pager, Query, STATES, filter_checks, find_with_history},
+    charts::{BAR_DAYS, LatencyChart, UptimeBars},
+    format,
+    listing::{ListedCheck, Pager, Query, count_by_state, filter_checks, find_with_history},
     response::{HttpError, render},
 };
 use crate::{
@@ -30,162 +31,220 @@ use crate::{
     },
 };
 
+/// How many groups the filter's drop-down offers.
 const MAX_GROUPS: usize = 500;
+/// The periods for which a check's page shows the uptime, with their lengths in days.
+const UPTIME_PERIODS: [(&str, i64); 4] = [("24 hours", 1), ("7 days", 7), ("30 days", 30), ("365 days", 365)];
 
-/// What is around every page.
-struct Frame {
-    name: String,
+/// The data for the header, the footer and the banner that every page has.
+struct Layout {
+    cluster_name: String,
+    /// The node that serves the page.
     node: String,
+    /// The navigation link to highlight, if it is `checks` or `cluster`.
     section: &'static str,
     freshness: Freshness,
 }
 
+/// `/`: the list of checks.
 #[derive(Template)]
 #[template(path = "checks.html")]
 struct ChecksPage<'a> {
-    frame: Frame,
+    layout: Layout,
     query: &'a Query,
-    /// Of all checks, whatever is searched for.
+    /// The number of checks in each state that has any, whatever the filter.
     counts: Vec<(&'static str, usize)>,
     groups: Vec<String>,
+    /// How many checks match the filter, on all pages together.
     found: usize,
     rows: Vec<Row>,
     pager: Pager,
 }
 
+/// One check in the list.
 struct Row {
-    /// Set on the first under it.
+    /// The title of the section that starts with this row, if one does.
     heading: Option<String>,
     state: &'static str,
     check: CheckStatus,
-    bars: Bars,
+    bars: UptimeBars,
 }
 
+/// A part of the list of checks, in the order of the page.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Section<'a> {
+    /// Checks that are down or degraded, whatever their group.
+    Failing,
+    Group(&'a str),
+    Ungrouped,
+}
+
+/// `/?check=NAME`: one check.
 #[derive(Template)]
 #[template(path = "check.html")]
 struct CheckPage<'a> {
-    frame: Frame,
+    layout: Layout,
     query: &'a Query,
     check: CheckStatus,
     interval: String,
     annotations: Labels,
-    hearing: VerdictExplanation,
+    explanation: VerdictExplanation,
+    /// The label and the uptime of each of [`UPTIME_PERIODS`].
     uptimes: [(&'static str, String); 4],
-    bars: Bars,
+    bars: UptimeBars,
+    /// The period of the latency chart.
     range: LatencyRange,
-    chart: Option<Chart>,
+    chart: Option<LatencyChart>,
     incidents: Vec<PastIncident>,
 }
 
+/// `/cluster`: the nodes, the alerts and recent events.
 #[derive(Template)]
 #[template(path = "cluster.html")]
 struct ClusterPage {
-    frame: Frame,
+    layout: Layout,
     cluster: ClusterStatus,
     alerts: Vec<AlertStatus>,
     events: Vec<ClusterEvent>,
 }
 
+/// What is shown in place of a page that fails.
 #[derive(Template)]
 #[template(path = "error.html")]
-struct FaultPage<'a> {
-    frame: Frame,
+struct ErrorPage<'a> {
+    layout: Layout,
     status: StatusCode,
-    why: &'a str,
+    message: &'a str,
 }
 
-/// A check's page is at `/?check=NAME`, where alerts link to, and where a slash in the name does no harm.
+/// The dashboard's routes. A check's page is `/?check=NAME`, which notifications link to. As a parameter, the name
+/// can contain a slash.
 pub fn routes<S: Site>() -> Router<Arc<S>> {
-    let home = async |State(site): State<Arc<S>>, query: Query| match query.text("check") {
-        "" => respond(&*site, checks(&*site, &query)),
-        name => respond(&*site, check(&*site, name, &query).await),
+    let home = async |State(site): State<Arc<S>>, query: Query| match query.get("check") {
+        Some(name) => respond(&*site, check_page(&*site, name, &query).await),
+        None => respond(&*site, checks_page(&*site, &query)),
     };
-    let cluster = async |State(site): State<Arc<S>>| respond(&*site, cluster(&*site).await);
+    let cluster = async |State(site): State<Arc<S>>| respond(&*site, cluster_page(&*site).await);
     Router::new().route("/", get(home)).route("/cluster", get(cluster))
 }
 
-fn frame(site: &impl Site, section: &'static str) -> Frame {
-    let options = site.options();
-    Frame {
-        name: options.cluster_name.to_owned(),
-        node: options.node_id.to_string(),
-        section,
-        freshness: site.freshness(),
-    }
-}
-
-fn respond(site: &impl Site, page: Result<String, HttpError>) -> Response {
-    match page {
-        Ok(html) => Html(html).into_response(),
-        Err(HttpError(status, why)) => {
-            (status, render(&FaultPage { frame: frame(site, ""), status, why: &why }).map(Html)).into_response()
+impl Layout {
+    fn new(site: &impl Site, section: &'static str) -> Self {
+        let options = site.options();
+        Self {
+            cluster_name: options.cluster_name.to_owned(),
+            node: options.node_id.to_string(),
+            section,
+            freshness: site.freshness(),
         }
     }
 }
 
-fn checks(site: &impl Site, query: &Query) -> Result<String, HttpError> {
-    let (frame, mut listed, now) = (frame(site, "checks"), ListedCheck::all(site, |_| true)?, Timestamp::now());
-    let counts = STATES.map(|state| (state, listed.iter().filter(|it| it.state() == state).count()));
-    let groups: BTreeSet<&str> = listed.iter().map(|it| it.check.group()).filter(|group| !group.is_empty()).collect();
-    let groups: Vec<String> = groups.into_iter().take(MAX_GROUPS).map(String::from).collect();
-    filter_checks(&mut listed, query)?;
-    let mut sorted: Vec<_> = listed.iter().map(|it| (section(it), it.urgency(), &it.check.name, it)).collect();
-    sorted.sort_unstable_by_key(|(section, urgency, name, _)| (*section, *urgency, *name));
+impl<'a> Section<'a> {
+    fn of(listed: &'a ListedCheck) -> Self {
+        match (listed.state(), listed.check.group()) {
+            ("down" | "degraded", _) => Self::Failing,
+            (_, "") => Self::Ungrouped,
+            (_, group) => Self::Group(group),
+        }
+    }
 
-    let (pager, mut above) = (Pager::new(query, sorted.len())?, None);
-    let read = site.read_state(|state| {
-        let read = |it: &ListedCheck| {
-            Some((CheckStatus::of(state, it.key)?, state.history.of_check(it.key, frame.freshness.as_of)))
-        };
-        pager
-            .current_page(&sorted)
-            .iter()
-            .filter_map(|((_, title), .., it)| Some((*title, it.state(), read(it)?)))
-            .collect::<Vec<_>>()
-    })?;
-    let rows = read.into_iter().map(|(title, state, (check, record))| {
-        let heading = (above.replace(title) != Some(title)).then(|| title.to_owned());
-        Row { heading, state, check, bars: Bars::of(&record, now) }
-    });
-    let counts = counts.into_iter().filter(|(_, count)| *count > 0).collect();
-    render(&ChecksPage { frame, query, counts, groups, found: sorted.len(), rows: rows.collect(), pager })
-}
-
-/// What fails comes first, whatever its group.
-fn section(listed: &ListedCheck) -> (u8, &str) {
-    match (listed.state(), listed.check.group()) {
-        ("down" | "degraded", _) => (0, "Failing"),
-        (_, "") => (2, "Checks"),
-        (_, group) => (1, group),
+    fn title(self) -> &'a str {
+        match self {
+            Self::Failing => "Failing",
+            Self::Group(group) => group,
+            Self::Ungrouped => "Checks",
+        }
     }
 }
 
-async fn check(site: &impl Site, name: &str, query: &Query) -> Result<String, HttpError> {
-    let (frame, range) = (frame(site, "check"), query.parsed("range")?.unwrap_or_default());
-    let (definition, record) = find_with_history(site, name, frame.freshness.as_of)?;
+/// Responds with a rendered page, or with its error as a page.
+fn respond(site: &impl Site, page: Result<String, HttpError>) -> Response {
+    match page {
+        Ok(html) => Html(html).into_response(),
+        Err(HttpError { status, message }) => {
+            let page = ErrorPage { layout: Layout::new(site, ""), status, message: &message };
+            (status, render(&page).map(Html)).into_response()
+        }
+    }
+}
+
+fn checks_page(site: &impl Site, query: &Query) -> Result<String, HttpError> {
+    let layout = Layout::new(site, "checks");
+    let mut checks = ListedCheck::all(site, |_| true)?;
+    let counts = count_by_state(&checks).into_iter().filter(|(_, count)| *count > 0).collect();
+    let groups = group_names(&checks);
+    filter_checks(&mut checks, query)?;
+
+    // Finding a check's section takes a look-up of its labels, so it is done once and not in each comparison.
+    let mut sorted: Vec<_> = checks.iter().map(|listed| (Section::of(listed), listed)).collect();
+    sorted.sort_unstable_by_key(|&(section, listed)| (section, listed.urgency(), &listed.check.name));
+    let pager = Pager::new(query, sorted.len())?;
+    let rows = check_rows(site, pager.current_page(&sorted), layout.freshness.as_of)?;
+    render(&ChecksPage { layout, query, counts, groups, found: sorted.len(), rows, pager })
+}
+
+/// The first [`MAX_GROUPS`] groups, in alphabetical order.
+fn group_names(checks: &[ListedCheck]) -> Vec<String> {
+    let mut groups: BTreeSet<&str> = checks.iter().map(|listed| listed.check.group()).collect();
+    groups.remove("");
+    groups.into_iter().take(MAX_GROUPS).map(String::from).collect()
+}
+
+/// The rows of one page of checks, with their history up to `as_of`.
+fn check_rows(
+    site: &impl Site,
+    checks: &[(Section<'_>, &ListedCheck)],
+    as_of: Timestamp,
+) -> Result<Vec<Row>, HttpError> {
+    let copies: Vec<_> = site.read_state(|state| {
+        let copy = |key| Some((CheckStatus::of(state, key)?, state.history.of_check(key, as_of)));
+        checks.iter().map(|(_, listed)| copy(listed.key)).collect()
+    })?;
+    let now = Timestamp::now();
+    let mut rows = Vec::new();
+    let mut previous_title = None;
+    for ((section, listed), copy) in checks.iter().zip(copies) {
+        // The check may have been removed since it was listed.
+        let Some((check, history)) = copy else { continue };
+        let title = section.title();
+        let heading = if previous_title == Some(title) { None } else { Some(title.to_owned()) };
+        previous_title = Some(title);
+        rows.push(Row { heading, state: listed.state(), check, bars: UptimeBars::of(&history, now) });
+    }
+    Ok(rows)
+}
+
+async fn check_page(site: &impl Site, name: &str, query: &Query) -> Result<String, HttpError> {
+    let layout = Layout::new(site, "check");
+    let range = query.parsed("range")?.unwrap_or_default();
+    let (config, history) = find_with_history(site, name, layout.freshness.as_of)?;
     let (explanation, latency) = tokio::join!(site.explain(name), site.latency(name, range));
-    let (CheckExplanation { check, explanation: hearing }, now) = (explanation?, Timestamp::now());
+    let CheckExplanation { check, explanation } = explanation?;
+
+    let now = Timestamp::now();
     let uptime = |(label, days)| {
         let period = Span { from: now.as_millisecond() - days * DAY_MILLIS, to: now.as_millisecond() };
-        (label, text::format_percent(record.totals(period).uptime_percent()))
+        (label, text::format_percent(history.totals(period).uptime_percent()))
     };
+    let interval_seconds = config.interval.0.as_secs() as i64;
     render(&CheckPage {
-        frame,
+        layout,
         query,
         check,
-        interval: format!("{:#}", definition.interval),
-        annotations: definition.annotations.clone(),
-        hearing,
-        uptimes: [("24 hours", 1), ("7 days", 7), ("30 days", 30), ("365 days", 365)].map(uptime),
-        bars: Bars::of(&record, now),
+        interval: format!("{:#}", config.interval),
+        annotations: config.annotations.clone(),
+        explanation,
+        uptimes: UPTIME_PERIODS.map(uptime),
+        bars: UptimeBars::of(&history, now),
         range,
-        chart: latency.ok().and_then(|latency| Chart::of(&latency, definition.interval.0.as_secs() as i64, now)),
-        incidents: record.incidents().map(|spell| PastIncident::of(spell, now)).collect(),
+        chart: latency.ok().and_then(|latency| LatencyChart::of(&latency, interval_seconds, now)),
+        incidents: history.incidents().map(|incident| PastIncident::of(incident, now)).collect(),
     })
 }
 
-async fn cluster(site: &impl Site) -> Result<String, HttpError> {
+async fn cluster_page(site: &impl Site) -> Result<String, HttpError> {
     let (cluster, alerts) = tokio::join!(site.cluster(), site.alerts());
     let events = site.read_state(|state| state.events.newest_first()).unwrap_or_default();
-    render(&ClusterPage { frame: frame(site, "cluster"), cluster, alerts, events })
+    render(&ClusterPage { layout: Layout::new(site, "cluster"), cluster, alerts, events })
 }

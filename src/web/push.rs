@@ -1,4 +1,6 @@
-//! The URLs that the job of a push check calls. The token in them is all the authority that it needs.
+//! `/push/TOKEN`, which the job of a push check calls to report its result. The token is the only authentication.
+//!
+//! The body of a failure's request is its note, which becomes part of the failure's detail.
 
 use std::{sync::Arc, time::Duration};
 
@@ -23,11 +25,11 @@ use crate::{
     },
 };
 
-/// A job may pipe its whole log in. The start is enough to say what went wrong.
+/// How much of the body is kept. A job may send its whole log, but the start is enough to say what went wrong.
 const MAX_NOTE_BYTES: usize = 2048;
-/// A failure is recorded after this long, with as much of its note as has come.
+/// How long to wait for the note. The failure is then recorded with as much of it as has arrived.
 const NOTE_TIMEOUT: Duration = Duration::from_secs(4);
-/// With the times for the head and the note, this ends before the connection's own timeout.
+/// How long to keep reading the rest. With the timeouts for the headers and the note, it is less than the connection's.
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(22);
 const MAX_DISCARDED_BYTES: usize = 1 << 30;
 
@@ -38,7 +40,7 @@ struct PushPath {
     result: Option<String>,
 }
 
-/// What a job says of its run.
+/// The result that a job reports, with the reason for a failure.
 #[derive(Debug, PartialEq)]
 enum JobResult {
     Success,
@@ -59,21 +61,26 @@ async fn push<S: Site>(State(site): State<Arc<S>>, Path(path): Path<PushPath>, u
     let outcome = match parse_job_result(path.result.as_deref(), uri.query().unwrap_or_default()) {
         None => None,
         Some(JobResult::Success) => Some(Outcome::Pass),
-        Some(JobResult::Failure(what)) => {
-            let detail = with_note(what, &read_note(&mut body).await);
+        Some(JobResult::Failure(reason)) => {
+            let detail = with_note(reason, &read_note(&mut body).await);
             Some(Outcome::fail(mask_secrets(detail, std::slice::from_ref(&path.token))))
         }
     };
-    let answer = async {
+    let respond = async {
         match outcome {
             Some(outcome) => record_push(&*site, &path.token, outcome).await,
-            None => (StatusCode::NOT_FOUND, "after the token may come /fail, or an exit status\n").into_response(),
+            None => {
+                (StatusCode::NOT_FOUND, "not found; use /push/TOKEN, /push/TOKEN/fail or /push/TOKEN/EXIT_STATUS\n")
+                    .into_response()
+            }
         }
     };
-    tokio::join!(answer, discard(body)).0
+    let (response, ()) = tokio::join!(respond, discard(body));
+    response
 }
 
-/// A run is a success only if nothing in the path or the query says otherwise. `None` if there is no such path.
+/// Reads a job's result from the path segment after the token, and from the query. It is a success only if nothing in
+/// either says otherwise. Returns `None` if the segment is neither `fail` nor an exit status.
 fn parse_job_result(result: Option<&str>, query: &str) -> Option<JobResult> {
     let mut failure = match result {
         None => None,
@@ -83,7 +90,9 @@ fn parse_job_result(result: Option<&str>, query: &str) -> Option<JobResult> {
             if digits.is_empty() || !digits.bytes().all(|digit| digit.is_ascii_digit()) {
                 return None;
             }
-            digits.bytes().any(|digit| digit != b'0').then(|| format!("the job exited with {status}"))
+            // The status is not parsed, so that it can be of any size.
+            let is_zero = digits.bytes().all(|digit| digit == b'0');
+            if is_zero { None } else { Some(format!("the job exited with {status}")) }
         }
     };
     let mut message = String::new();
@@ -102,13 +111,15 @@ fn parse_job_result(result: Option<&str>, query: &str) -> Option<JobResult> {
             failure.get_or_insert_with(|| format!("the job reported {name}={value}"));
         }
     }
-    Some(failure.map_or(JobResult::Success, |what| JobResult::Failure(with_note(what, &message))))
+    Some(failure.map_or(JobResult::Success, |reason| JobResult::Failure(with_note(reason, &message))))
 }
 
-fn with_note(what: String, note: &str) -> String {
-    if note.trim().is_empty() { what } else { format!("{what}: {note}") }
+/// `reason`, followed by `note` if that is not blank.
+fn with_note(reason: String, note: &str) -> String {
+    if note.trim().is_empty() { reason } else { format!("{reason}: {note}") }
 }
 
+/// Reads the start of the body.
 async fn read_note(body: &mut BodyDataStream) -> String {
     let mut note = Vec::new();
     let read = async {
@@ -122,7 +133,7 @@ async fn read_note(body: &mut BodyDataStream) -> String {
     String::from_utf8_lossy(&note).into()
 }
 
-/// Reads the rest of a body. Closing a connection with unread data resets it, and the job would not see its answer.
+/// Reads the rest of a body. Closing a connection with unread data resets it, and the job would not see the response.
 async fn discard(mut body: BodyDataStream) {
     let read = async {
         let mut discarded = 0;
@@ -141,8 +152,8 @@ async fn record_push(site: &impl Site, token: &str, outcome: Outcome) -> Respons
         Err(refusal) if refusal.kind == RefusalKind::Invalid => {
             (StatusCode::NOT_FOUND, "no push check has this token\n")
         }
-        // The reason may name nodes, and this can be the public port.
-        Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "the beat was not recorded; try again, or try another node\n"),
+        // The reason is left out, because it may name nodes and this can be the public listener.
+        Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "the push was not recorded; try again, or try another node\n"),
     };
     (status, text).into_response()
 }
@@ -152,7 +163,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_what_is_understood_as_success_is_one() {
+    fn anything_not_recognised_as_success_is_a_failure() {
         for query in ["", "status=up&msg=OK&ping=", "status=OK", "status=0", "success=true", "success=1", "t=123"] {
             for result in [None, Some("0"), Some("000")] {
                 assert_eq!(parse_job_result(result, query), Some(JobResult::Success), "{result:?} {query}");

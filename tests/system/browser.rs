@@ -124,7 +124,7 @@ fn the_pages_refresh_fit_a_phone_work_by_keyboard_and_escape_text() {
     let http_address = node.http_address();
     let public = format!("{}:9903", node.ip);
     node.set("PUBLIC_ADDR", &public).set("PUBLIC_TITLE", HOSTILE).set("CLUSTER_NAME", HOSTILE).start().await_ready();
-    browser.open(format!("http://{http_address}/"), "Nothing is watched yet");
+    browser.open(format!("http://{http_address}/"), "No checks yet");
     node.qu(&format!(
         "check add http '{HOSTILE}' {} --interval 200ms --public --annotation 'note={HOSTILE}'",
         target.url
