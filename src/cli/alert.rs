@@ -1,4 +1,4 @@
-//! `qu alert`.
+//! `qu alert`: manages alerts, and previews and tests their notifications.
 
 use anyhow::Result;
 use clap::{Subcommand, builder::BoolishValueParser};
@@ -22,77 +22,82 @@ use crate::{
     },
 };
 
+/// How many nodes vote in the example event of a preview.
+const PREVIEW_NODES: usize = 3;
+
+/// The subcommands of `qu alert`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Add an alert, or replace the one of that name
+    /// Add an alert, or replace the alert with the same name
     Add {
         /// smtp, discord, slack, pagerduty, alertmanager, ntfy, telegram, teams, webhook or deadman
         #[arg(value_name = "TYPE")]
         kind: AlertKind,
+        /// The alert's name
         name: String,
         #[command(flatten)]
         options: Flags<Alert>,
     },
-    /// Change what the flags name, and nothing else
+    /// Change an alert; options that you do not pass keep their values
     Edit {
         #[arg(value_name = "ID_OR_NAME")]
         alert: String,
-        /// A new name
+        /// Rename the alert
         #[arg(long)]
         name: Option<String>,
         #[command(flatten)]
         options: Flags<Alert>,
     },
-    /// Show every alert; works without a daemon too
+    /// List the alerts; also works without a daemon
     List(Format),
-    /// Show its options, without credentials
+    /// Show an alert's options, with credentials hidden
     Show {
         #[arg(value_name = "ID_OR_NAME")]
         alert: String,
         #[command(flatten)]
         format: Format,
     },
-    /// Remove an alert, with the messages that wait for it
+    /// Remove an alert and its pending notifications
     Remove {
         #[arg(value_name = "ID_OR_NAME")]
         alert: String,
     },
-    /// Use a disabled alert again
+    /// Enable a disabled alert
     Enable {
         #[arg(value_name = "ID_OR_NAME")]
         alert: String,
     },
-    /// Send nothing through an alert, and keep it
+    /// Stop sending notifications through an alert, without removing it
     Disable {
         #[arg(value_name = "ID_OR_NAME")]
         alert: String,
     },
-    /// Attach an alert to every check, or stop doing so
+    /// Set whether an alert is attached to every check
     Default {
         #[arg(value_name = "ID_OR_NAME")]
         alert: String,
         #[arg(value_name = "on|off", value_parser = BoolishValueParser::new(), action = clap::ArgAction::Set, hide_possible_values = true)]
         default: bool,
     },
-    /// Show the messages that are pending, sent and failed, and why
+    /// List pending, sent and failed notifications, with any errors
     Log {
-        /// Only this alert's
+        /// List only this alert's notifications
         #[arg(value_name = "ID_OR_NAME")]
         alert: Option<String>,
-        /// How many rows at most
+        /// Maximum number of rows
         #[arg(long, default_value = "50")]
         limit: usize,
         #[command(flatten)]
         format: Format,
     },
-    /// Print a message without sending it. The flags of `edit` try a change, and with no alert or check it needs no daemon
+    /// Print a notification without sending it. Pass the options of `edit` to try a change. Needs no daemon unless you name an alert or a check
     Preview {
         #[arg(value_name = "ID_OR_NAME")]
         alert: Option<String>,
-        /// The check that it is about [default: an example]
+        /// The check that the notification is about [default: an example check]
         #[arg(long, value_name = "ID_OR_NAME")]
         check: Option<String>,
-        /// The change to act out
+        /// The state change to simulate
         #[arg(long, default_value = "down", value_parser = ["down", "degraded", "up", "recovered"])]
         state: String,
         #[command(flatten)]
@@ -100,7 +105,7 @@ pub enum Command {
         #[command(flatten)]
         options: Flags<Alert>,
     },
-    /// Send a test message from this node
+    /// Send a test notification from this node
     Test {
         #[arg(value_name = "ID_OR_NAME")]
         alert: String,
@@ -111,9 +116,10 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Add { kind, name, options } => {
-                let mut alert = Alert::new(random::uuid(), name.clone(), kind);
+                let id = random::uuid();
+                let mut alert = Alert::new(id.clone(), name.clone(), kind);
                 options.apply(&mut alert)?;
-                let (id, version) = (alert.id.clone(), add(daemon, alert, Mutation::AddAlert).await?);
+                let version = add(daemon, alert, Mutation::AddAlert).await?;
                 say!("added {kind} alert {name} id={id} — cluster version {version}");
             }
             Self::Edit { alert, name, options } => {
@@ -124,7 +130,7 @@ impl Command {
                 let Edited { name, version, .. } = edit(daemon, &alert, change).await?;
                 say!("updated alert {name} {}", version_suffix(version));
             }
-            Self::List(format) => format.print(&list(daemon).await?, |alerts| alerts_table(alerts))?,
+            Self::List(format) => format.print(&list_alerts(daemon).await?, |alerts| alerts_table(alerts))?,
             Self::Show { alert, format } => show::<Alert>(daemon, alert, format).await?,
             Self::Remove { alert } => {
                 let version = mutate(daemon, Mutation::RemoveAlert(alert.clone())).await?;
@@ -143,14 +149,13 @@ impl Command {
             Self::Log { alert, limit, format } => {
                 let mut deliveries = daemon.call(ListDeliveries { alert }).await?;
                 deliveries.truncate(limit);
-                format.print(&deliveries, |deliveries| log_table(deliveries))?
+                format.print(&deliveries, |deliveries| deliveries_table(deliveries))?
             }
             Self::Preview { alert, check, state, format, options } => {
                 let transition = serde_json::from_value(state.into())?;
                 let Message { subject, body, .. } = preview(daemon, alert, check, transition, &options).await?;
-                format.print(&json!({ "subject": subject, "body": body }), |_| {
-                    format!("{subject}\n\n{}", body.trim_end())
-                })?
+                let json = json!({ "subject": subject, "body": body });
+                format.print(&json, |_| format!("{subject}\n\n{}", body.trim_end()))?
             }
             Self::Test { alert } => {
                 daemon.with_long_timeout().call(TestAlert { reference: alert.clone() }).await?;
@@ -161,13 +166,16 @@ impl Command {
     }
 }
 
-async fn list(daemon: &Client) -> Result<Vec<AlertStatus>> {
-    daemon
-        .call(ListAlerts {})
-        .await
-        .or_else(|error| Ok(read_config_offline(error)?.alerts().map(AlertStatus::from).collect()))
+/// Asks the daemon for the alerts, or reads them from `cluster.yaml` if no daemon is running.
+async fn list_alerts(daemon: &Client) -> Result<Vec<AlertStatus>> {
+    match daemon.call(ListAlerts {}).await {
+        Ok(alerts) => Ok(alerts),
+        Err(error) => Ok(read_config_offline(error)?.alerts().map(AlertStatus::from).collect()),
+    }
 }
 
+/// Renders the message that an alert would send. A template error is returned, though delivery would fall back to the
+/// default template.
 async fn preview(
     daemon: &Client,
     alert: Option<String>,
@@ -175,9 +183,10 @@ async fn preview(
     transition: Transition,
     flags: &Flags<Alert>,
 ) -> Result<Message> {
-    let occasion = match alert.is_some() || check.is_some() {
-        true => daemon.call(GetOccasion {}).await?,
-        false => SenderInfo { node: "node-1".into(), ..SenderInfo::default() },
+    let context = if alert.is_some() || check.is_some() {
+        daemon.call(GetOccasion {}).await?
+    } else {
+        SenderInfo { node: "node-1".into(), ..SenderInfo::default() }
     };
     let mut alert = match alert {
         Some(reference) => Alert::clone(&daemon.call(GetAlert { reference }).await?.value),
@@ -188,21 +197,19 @@ async fn preview(
         None => Check::example().into(),
     };
     flags.apply_unchecked(&mut alert)?;
+
     let (from, to) = transition.states();
-    match compose(
-        &alert,
-        String::new(),
-        vec![Notification::example(&check, from, to, 3, Timestamp::now()).into()],
-        &occasion,
-    ) {
-        (letter, None) => Ok(letter),
-        (_, Some(fault)) => Err(fault.into()),
+    let notification = Notification::example(&check, from, to, PREVIEW_NODES, Timestamp::now());
+    match compose(&alert, String::new(), vec![notification.into()], &context) {
+        (message, None) => Ok(message),
+        (_, Some(template_error)) => Err(template_error.into()),
     }
 }
 
-fn log_table(deliveries: &[Delivery]) -> String {
-    let row = |Delivery { at, alert, state, what, detail }: &Delivery| {
-        [format_timestamp(*at), alert.clone(), format!("{state:?}").to_lowercase(), what.clone(), detail.clone()]
+fn deliveries_table(deliveries: &[Delivery]) -> String {
+    let row = |delivery: &Delivery| {
+        let state = format!("{:?}", delivery.state).to_lowercase();
+        [format_timestamp(delivery.at), delivery.alert.clone(), state, delivery.what.clone(), delivery.detail.clone()]
     };
     table(["TIME", "ALERT", "STATE", "MESSAGE", "DETAIL"], deliveries.iter().map(row))
 }

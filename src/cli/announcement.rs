@@ -1,4 +1,4 @@
-//! `qu announcement`.
+//! `qu announcement`: manages the notices on the public status page.
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{
     item::mutate,
-    output::{Format, or_dash, say, table},
+    output::{Format, optional_cell, say, table},
 };
 use crate::{
     client::Client,
@@ -16,46 +16,41 @@ use crate::{
     protocol::control::ListAnnouncements,
 };
 
+/// The subcommands of `qu announcement`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Show a notice on the public page and in its feed
+    /// Post an announcement on the public status page and in its feed
     Add {
+        /// The headline
         title: String,
-        /// What stands below the title, as plain text
+        /// Plain text to show below the title
         #[arg(long, default_value = "", hide_default_value = true)]
         text: String,
         /// How long it stays on the page [default: until it is removed]
         #[arg(long = "for", value_name = "DURATION")]
-        length: Option<Period>,
+        duration: Option<Period>,
     },
-    /// Show every announcement
+    /// List the announcements
     List(Format),
-    /// Take one off the page and out of the feed
+    /// Remove an announcement from the page and the feed
     Remove { id: String },
 }
 
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
-            Self::Add { title, text, length } => {
-                let (id, at) = (random::uuid()[..8].to_owned(), Timestamp::now());
-                let ends = length.map(|length| at.checked_add(length.0)).transpose().context("--for is too long")?;
+            Self::Add { title, text, duration } => {
+                let id = random::uuid()[..8].to_owned();
+                let at = Timestamp::now();
+                let ends = duration.map(|period| at.checked_add(period.0)).transpose().context("--for is too long")?;
                 let text = text.replace("\r\n", "\n").replace('\t', " ");
                 mutate(daemon, Mutation::AddAnnouncement(Announcement { id: id.clone(), title, text, at, ends }))
                     .await?;
                 say!("added announcement {id}");
             }
             Self::List(format) => {
-                let row = |Announcement { id, title, at, ends, .. }: &Announcement| {
-                    [
-                        id.clone(),
-                        format_timestamp(*at),
-                        or_dash(ends.map(format_timestamp).unwrap_or_default()),
-                        title.clone(),
-                    ]
-                };
-                let all = daemon.call(ListAnnouncements {}).await?;
-                format.print(&all, |all| table(["ID", "POSTED", "ENDS", "TITLE"], all.iter().map(row)))?
+                let announcements = daemon.call(ListAnnouncements {}).await?;
+                format.print(&announcements, |announcements| announcements_table(announcements))?
             }
             Self::Remove { id } => {
                 mutate(daemon, Mutation::RemoveAnnouncement(id.clone())).await?;
@@ -64,4 +59,11 @@ impl Command {
         }
         Ok(())
     }
+}
+
+fn announcements_table(announcements: &[Announcement]) -> String {
+    let row = |Announcement { id, title, at, ends, .. }: &Announcement| {
+        [id.clone(), format_timestamp(*at), optional_cell(ends.map(format_timestamp)), title.clone()]
+    };
+    table(["ID", "POSTED", "ENDS", "TITLE"], announcements.iter().map(row))
 }

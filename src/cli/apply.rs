@@ -1,4 +1,4 @@
-//! `qu apply`, `qu export` and `qu import`.
+//! `qu apply`, `qu export` and `qu import`: the configuration as Kubernetes-style manifests.
 
 use std::{
     io::Write,
@@ -11,42 +11,47 @@ use serde_json::Value;
 
 use super::{
     item::mutate,
-    output::{say, version_suffix},
+    output::{DRY_RUN_NOTE, say, version_suffix},
 };
 use crate::{
     client::Client,
     engine::state::Mutation,
     model::{input_limits::InputBudget, yaml},
     os::{files, random},
-    protocol::control::{GetItems, Items, Versioned},
+    protocol::control::{GetItems, Versioned},
     resources::{self, Conversion, Manifest},
 };
 
+const MANIFEST_EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
+
+/// The arguments of `qu apply`.
 #[derive(Args)]
 pub struct Apply {
     /// A file, a directory of .yaml, .yml and .json files, or - for standard input
     #[arg(short, long, required = true, value_name = "PATH")]
     filename: Vec<PathBuf>,
-    /// Print the changes, and make none
+    /// Print the changes without making them
     #[arg(long)]
     dry_run: bool,
-    /// Also remove every check, alert and recurring silence that is not in the files, unless Kubernetes owns it
+    /// Also remove every check, alert and recurring silence that is not in the files, unless Kubernetes manages it
     #[arg(long)]
     prune: bool,
 }
 
+/// The arguments of `qu export`.
 #[derive(Args)]
 pub struct Export {
-    /// Leave the Secrets out, as for a repository
+    /// Omit the Secrets, so that the output can go into version control
     #[arg(long)]
     no_secrets: bool,
 }
 
+/// The subcommands of `qu import`.
 #[derive(Subcommand)]
 pub enum Import {
-    /// From Gatus's config.yaml, with its variables taken from the environment
+    /// Convert a Gatus config.yaml, expanding its variables from the environment
     Gatus { file: PathBuf },
-    /// From the modules of blackbox_exporter, and the Probe resources that use them
+    /// Convert blackbox_exporter modules and the Probe resources that use them
     Blackbox {
         #[arg(required = true)]
         files: Vec<PathBuf>,
@@ -56,98 +61,101 @@ pub enum Import {
 impl Apply {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         let manifests = load_manifests(&self.filename)?;
-        let wanted = resources::read(&manifests)?;
-        for other in manifests.iter().filter(|it| it.is_unrelated()) {
-            writeln!(
-                std::io::stderr(),
-                "note: {} is a {}, which is passed over",
-                other.origin,
-                other.kind().escape_debug()
-            )?;
+        let desired = resources::read(&manifests)?;
+        for skipped in manifests.iter().filter(|manifest| manifest.is_unrelated()) {
+            let kind = skipped.kind().escape_debug();
+            writeln!(std::io::stderr(), "note: skipped {}, which is a {kind}", skipped.origin)?;
         }
-        // An empty pipe must not be taken for the wish to prune everything.
-        ensure!(
-            wanted.checks.len() + wanted.alerts.len() + wanted.silences.len() > 0,
-            "the files hold no check, alert or silence"
-        );
-        let Versioned { version, value: present } = daemon.call(GetItems {}).await?;
-        let (diff, lines) = resources::plan(&wanted, &present, self.prune, random::uuid)?;
-        let ending = match diff.is_empty() {
-            true => "nothing to change".into(),
-            false if self.dry_run => "this was a dry run, so nothing was changed".into(),
-            false => format!(
-                "applied {}",
-                version_suffix(mutate(daemon, Mutation::ReplaceConfig { base_version: version, diff }).await?)
-            ),
+        // Otherwise an empty pipe with --prune would remove everything.
+        let count = desired.checks.len() + desired.alerts.len() + desired.silences.len();
+        ensure!(count > 0, "the files contain no check, alert or silence");
+
+        let Versioned { version, value: current } = daemon.call(GetItems {}).await?;
+        let (diff, changes) = resources::plan(&desired, &current, self.prune, random::uuid)?;
+        let summary = if diff.is_empty() {
+            "nothing to change".to_owned()
+        } else if self.dry_run {
+            DRY_RUN_NOTE.to_owned()
+        } else {
+            let version = mutate(daemon, Mutation::ReplaceConfig { base_version: version, diff }).await?;
+            format!("applied {}", version_suffix(version))
         };
-        lines.iter().chain([&ending]).for_each(|line| say!("{line}"));
+        for change in changes {
+            say!("{change}");
+        }
+        say!("{summary}");
         Ok(())
     }
 }
 
 impl Export {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        print_manifests(&daemon.call(GetItems {}).await?.value, |manifest| {
-            !self.no_secrets || manifest["kind"] != "Secret"
-        });
+        let mut manifests = resources::export(&daemon.call(GetItems {}).await?.value);
+        if self.no_secrets {
+            manifests.retain(|manifest| manifest["kind"] != "Secret");
+        }
+        print_manifests(&manifests);
         Ok(())
     }
 }
 
 impl Import {
+    /// Prints what could be converted, and then fails if anything could not.
     pub fn run(self) -> Result<()> {
         let Conversion { items, dropped, .. } = match self {
-            Self::Gatus { file } => {
-                let config =
-                    load_manifests(std::slice::from_ref(&file))?.into_iter().map(|it| it.object).collect::<Vec<_>>();
-                let [config] = <[Value; 1]>::try_from(config).ok().context("give one file, with one document")?;
-                resources::from_gatus(config, |name| std::env::var(name).ok())
-                    .with_context(|| file.display().to_string())?
-            }
+            Self::Gatus { file } => import_gatus(file)?,
             Self::Blackbox { files } => resources::from_blackbox(&load_manifests(&files)?)?,
         };
-        print_manifests(&items, |_| true);
+        print_manifests(&resources::export(&items));
         if !dropped.is_empty() {
-            bail!("the manifests lack what could not be converted:\n  {}", dropped.join("\n  "));
+            bail!("these could not be converted, and are missing from the manifests:\n  {}", dropped.join("\n  "));
         }
         Ok(())
     }
 }
 
-fn print_manifests(items: &Items, is_wanted: impl Fn(&Value) -> bool) {
-    resources::export(items)
-        .into_iter()
-        .filter(is_wanted)
-        .for_each(|it| say!("---\n{}", yaml::render_plain(&it).strip_suffix('\n').unwrap_or_default()));
+fn import_gatus(file: PathBuf) -> Result<Conversion> {
+    let documents = load_manifests(std::slice::from_ref(&file))?;
+    let Ok([config]) = <[Manifest; 1]>::try_from(documents) else {
+        bail!("expected one file with one YAML document");
+    };
+    resources::from_gatus(config.object, |name| std::env::var(name).ok()).with_context(|| file.display().to_string())
 }
 
+fn print_manifests(manifests: &[Value]) {
+    for manifest in manifests {
+        say!("---\n{}", yaml::render_plain(manifest).strip_suffix('\n').unwrap_or_default());
+    }
+}
+
+/// Parses every document in the given files and directories. All files share one input limit.
 fn load_manifests(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
     let mut manifests = Vec::new();
-    let mut budget = InputBudget::default();
+    let mut limits = InputBudget::default();
     for path in paths {
-        for file in if path.is_dir() {
+        let inputs = if path.is_dir() {
             manifest_files(path).with_context(|| path.display().to_string())?
         } else {
             vec![path.clone()]
-        } {
-            manifests.extend(Manifest::parse_all(
-                &file.display().to_string(),
-                &files::read_input(&file, yaml::MAX_FILE_BYTES)?,
-                &mut budget,
-            )?);
+        };
+        for input in inputs {
+            let bytes = files::read_input(&input, yaml::MAX_FILE_BYTES)?;
+            manifests.extend(Manifest::parse_all(&input.display().to_string(), &bytes, &mut limits)?);
         }
     }
     Ok(manifests)
 }
 
+/// The YAML and JSON files directly in `directory`, sorted by name.
 fn manifest_files(directory: &Path) -> std::io::Result<Vec<PathBuf>> {
-    let mut paths = directory.read_dir()?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
-    paths.retain(|path| {
-        path.is_file()
-            && path
-                .extension()
-                .is_some_and(|it| ["yaml", "yml", "json"].iter().any(|known| it.eq_ignore_ascii_case(known)))
-    });
+    let mut paths = Vec::new();
+    for entry in directory.read_dir()? {
+        let path = entry?.path();
+        let extension = path.extension().unwrap_or_default();
+        if path.is_file() && MANIFEST_EXTENSIONS.iter().any(|known| extension.eq_ignore_ascii_case(known)) {
+            paths.push(path);
+        }
+    }
     paths.sort();
     Ok(paths)
 }

@@ -1,4 +1,4 @@
-//! `qu backup` and `qu restore`.
+//! `qu backup` and `qu restore`: the configuration as a single file.
 
 use std::{
     fs::File,
@@ -27,9 +27,13 @@ use crate::{
     },
 };
 
+/// How many leading bytes are the same in every backup.
+const SIGNATURE_BYTES: usize = 10;
+
+/// The arguments of `qu backup`.
 #[derive(Args)]
 pub struct Save {
-    /// Where to write it, or - for standard output. It holds the alerts' passwords
+    /// The file to write, or - for standard output. It contains the alerts' credentials
     file: PathBuf,
 }
 
@@ -37,68 +41,75 @@ impl Save {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         let backup = daemon.call(TakeBackup {}).await?;
         if daemon.call(GetCluster {}).await?.leader.is_none() {
-            writeln!(std::io::stderr(), "warning: this node follows no master, so its copy may be behind")?;
+            writeln!(std::io::stderr(), "warning: this node has no master, so the backup may be out of date")?;
         }
-        // The lowest format that can hold it, so that an older release can restore it if it knows the options.
-        let format = backup.requirement().map(|needs| needs.level).unwrap_or_default();
-        let sealed = encode("backup", format, &backup);
+        // Use the lowest format that can hold the backup, so that an older release can restore it if possible.
+        let format = backup.requirement().map(|requirement| requirement.level).unwrap_or_default();
+        let bytes = encode("backup", format, &backup);
         if self.file == Path::new("-") {
-            return std::io::stdout()
-                .write_all(&sealed)
-                .and_then(|()| std::io::stdout().flush())
-                .context("cannot write the backup");
+            let mut stdout = std::io::stdout();
+            return stdout.write_all(&bytes).and_then(|()| stdout.flush()).context("cannot write the backup");
         }
-        // Renaming over a device or a link would destroy it.
-        if self.file.symlink_metadata().is_ok_and(|found| !found.is_file()) {
-            bail!("{} is not a regular file; name one, or - for standard output", self.file.display());
-        }
-        let mut start = Vec::new();
-        if File::open(&self.file)
-            .and_then(|file| file.take(10).read_to_end(&mut start))
-            .is_ok_and(|read| read > 0 && start != sealed[..10])
-        {
-            bail!("{} exists and is not a backup; remove it, or name another file", self.file.display());
-        }
-        files::write(&self.file, &sealed, files::PRIVATE)?;
+        ensure_safe_to_overwrite(&self.file, &bytes[..SIGNATURE_BYTES])?;
+        files::write(&self.file, &bytes, files::PRIVATE)?;
         say!("saved {} of version {} to {}", describe_contents(&backup), backup.version, self.file.display());
         Ok(())
     }
 }
 
+/// Fails unless `path` is missing, empty or an earlier backup, which starts with `signature`.
+fn ensure_safe_to_overwrite(path: &Path, signature: &[u8]) -> Result<()> {
+    // The backup is renamed into place, which would destroy a device or a symbolic link.
+    if path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file()) {
+        bail!("{} is not a regular file; name one, or - for standard output", path.display());
+    }
+    let mut start = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(signature.len() as u64).read_to_end(&mut start));
+    if read.is_ok() && !start.is_empty() && start != signature {
+        bail!("{} exists and is not a backup; remove it, or name another file", path.display());
+    }
+    Ok(())
+}
+
+/// The arguments of `qu restore`.
 #[derive(Args)]
 pub struct Restore {
     /// A file from `qu backup`, or - for standard input
     file: PathBuf,
     #[command(flatten)]
-    consent: Confirmation,
+    confirmation: Confirmation,
 }
 
 impl Restore {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        if self.file == Path::new("-") && !self.consent.yes {
-            bail!("a restore from standard input cannot ask, so it needs -y");
+        let is_stdin = self.file == Path::new("-");
+        if is_stdin && !self.confirmation.yes {
+            bail!("a restore from standard input cannot ask for confirmation, so it needs -y");
         }
-        let sealed = files::read_input(&self.file, MAX_MUTATION_SIZE as u64)?;
-        if sealed.is_empty() && self.file == Path::new("-") {
+        let bytes = files::read_input(&self.file, MAX_MUTATION_SIZE as u64)?;
+        if is_stdin && bytes.is_empty() {
             bail!("standard input is empty; `kubectl exec` needs -i to pass it on");
         }
         let backup: Backup =
-            decode("backup", &sealed).with_context(|| format!("cannot restore {}", self.file.display()))?;
-        let (present, restored) = (daemon.call(GetItems {}).await?.value, describe_contents(&backup));
-        self.consent.confirm(&format!(
-            "replace the present {} checks and {} alerts with the {restored} of {}?",
-            present.checks.len(),
-            present.alerts.len(),
+            decode("backup", &bytes).with_context(|| format!("cannot restore {}", self.file.display()))?;
+
+        let current = daemon.call(GetItems {}).await?.value;
+        let contents = describe_contents(&backup);
+        self.confirmation.confirm(&format!(
+            "replace the current {} checks and {} alerts with the {contents} saved at {}?",
+            current.checks.len(),
+            current.alerts.len(),
             format_timestamp(backup.taken_at)
         ))?;
-        let managers = backup.checks.iter().map(|it| it.managed_by).chain(backup.alerts.iter().map(|it| it.managed_by));
-        let owned = managers.flatten().count();
+
+        let managed = backup.checks.iter().filter(|check| check.managed_by.is_some()).count()
+            + backup.alerts.iter().filter(|alert| alert.managed_by.is_some()).count();
         let version = mutate(daemon, Mutation::Restore(backup)).await?;
-        say!("restored {restored} {}", version_suffix(version));
-        if owned > 0 {
+        say!("restored {contents} {}", version_suffix(version));
+        if managed > 0 {
             writeln!(
                 std::io::stderr(),
-                "note: Kubernetes owns {owned} of them; the operator removes those whose resources are gone"
+                "note: Kubernetes owns {managed} of them; the operator removes any whose resource no longer exists"
             )?;
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! `qu check`.
+//! `qu check`: manages checks. `explain` and `history` are in [`explain`] and [`report`].
 
 use std::io::Write;
 
@@ -16,82 +16,84 @@ use super::{
 use crate::{
     client::Client,
     engine::state::Mutation,
-    model::{Check, CheckKind},
+    model::{Check, CheckKind, Secret},
     os::random,
     protocol::control::{ExplainCheck, GetCheck, ListChecks, TestCheck, Transition},
 };
 
+/// The subcommands of `qu check`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Add a check, or replace the one of that name
+    /// Add a check, or replace the check with the same name
     Add {
         /// http, tcp, icmp, tls, dns, grpc or push
         #[arg(value_name = "TYPE")]
         kind: CheckKind,
+        /// The check's name
         name: String,
         /// A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
         target: Option<String>,
         #[command(flatten)]
         options: Flags<Check>,
     },
-    /// Change what the flags name, and nothing else
+    /// Change a check; options that you do not pass keep their values
     Edit {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
-        /// A new name
+        /// Rename the check
         #[arg(long)]
         name: Option<String>,
-        /// A new target
+        /// Change the target
         #[arg(long)]
         target: Option<String>,
         #[command(flatten)]
         options: Flags<Check>,
     },
-    /// Show every check and its state
+    /// List the checks and their states
     List(Format),
-    /// Show its options, without credentials
+    /// Show a check's options, with credentials hidden
     Show {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
         #[command(flatten)]
         format: Format,
     },
-    /// Show each node's last result, and why the state is what it is
+    /// Explain a check's state, with each node's latest result
     Explain {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
         #[command(flatten)]
         format: Format,
     },
-    /// Show its uptime and its incidents
+    /// Show a check's uptime and incidents
     History {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
         #[command(flatten)]
-        when: report::TimeRange,
+        range: report::TimeRange,
         #[command(flatten)]
         format: Format,
     },
-    /// Remove a check, with its history
+    /// Remove a check and its history
     Remove {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
     },
-    /// Probe a disabled check again
+    /// Resume probing a disabled check
     Enable {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
     },
-    /// Stop probing a check, and keep it
+    /// Stop probing a check, without removing it
     Disable {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
     },
-    /// Send a made-up change of state to the check's alerts
+    /// Send a simulated state change to a check's alerts
     Test {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
-        /// The change to act out
+        /// The state change to simulate
         #[arg(long, default_value = "down", value_parser = ["down", "degraded", "up", "recovered"])]
         state: String,
     },
@@ -101,32 +103,7 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Add { kind, name, target, options } => {
-                let id = random::uuid();
-                let mut check = Check::new(id.clone(), name.clone(), kind, target.unwrap_or_default());
-                if kind == CheckKind::Push {
-                    // A script that is run again must not cut the job off.
-                    let before = daemon
-                        .call(GetCheck { reference: name.clone() })
-                        .await
-                        .map(|it| it.value.options.push_token.clone());
-                    check.options.push_token =
-                        before.ok().filter(|token| !token.is_empty()).unwrap_or_else(new_push_token);
-                }
-                options.apply(&mut check)?;
-                let token = check.options.push_token.clone();
-                let is_canary = check.canary;
-                let version = add(daemon, check, Mutation::AddCheck).await?;
-                say!("added check {name} ({kind}) id={id} — cluster version {version}");
-                if !token.is_empty() {
-                    writeln!(
-                        std::io::stderr(),
-                        "have the job call this path on any node's HTTP port: /push/{}",
-                        token.expose()
-                    )?;
-                }
-                if !is_canary {
-                    warn_if_no_alert(daemon, &name).await?;
-                }
+                add_check(daemon, kind, name, target.unwrap_or_default(), &options).await?
             }
             Self::Edit { check, name, target, options } => {
                 let change = |check: &mut Check| {
@@ -140,7 +117,7 @@ impl Command {
             Self::List(format) => format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks))?,
             Self::Show { check, format } => show::<Check>(daemon, check, format).await?,
             Self::Explain { check, format } => explain::check(daemon, check, format).await?,
-            Self::History { check, when, format } => report::history(daemon, check, when, format).await?,
+            Self::History { check, range, format } => report::history(daemon, check, range, format).await?,
             Self::Remove { check } => {
                 let version = mutate(daemon, Mutation::RemoveCheck(check.clone())).await?;
                 say!("removed check {check} {}", version_suffix(version));
@@ -157,7 +134,43 @@ impl Command {
     }
 }
 
-/// The check has been added by now, so a daemon that cannot say is no error.
+async fn add_check(
+    daemon: &Client,
+    kind: CheckKind,
+    name: String,
+    target: String,
+    options: &Flags<Check>,
+) -> Result<()> {
+    let id = random::uuid();
+    let mut check = Check::new(id.clone(), name.clone(), kind, target);
+    if kind == CheckKind::Push {
+        check.options.push_token = push_token_for(daemon, &name).await;
+    }
+    options.apply(&mut check)?;
+    let token = check.options.push_token.clone();
+    let is_canary = check.canary;
+
+    let version = add(daemon, check, Mutation::AddCheck).await?;
+    say!("added check {name} ({kind}) id={id} — cluster version {version}");
+    if !token.is_empty() {
+        writeln!(std::io::stderr(), "have the job call this path on any node's HTTP port: /push/{}", token.expose())?;
+    }
+    if !is_canary {
+        warn_if_no_alert(daemon, &name).await?;
+    }
+    Ok(())
+}
+
+/// The token of the push check that is being replaced, or else a new one. Running a setup script again must not
+/// change the URL that the job calls.
+async fn push_token_for(daemon: &Client, name: &str) -> Secret {
+    match daemon.call(GetCheck { reference: name.to_owned() }).await {
+        Ok(existing) if !existing.value.options.push_token.is_empty() => existing.value.options.push_token.clone(),
+        _ => new_push_token(),
+    }
+}
+
+/// Warns if the check notifies nobody. The check has already been added, so an error from the daemon is ignored.
 async fn warn_if_no_alert(daemon: &Client, name: &str) -> Result<()> {
     let explanation = daemon.call(ExplainCheck { reference: name.to_owned() }).await;
     if explanation.is_ok_and(|explanation| explanation.check.alerts.is_empty()) {

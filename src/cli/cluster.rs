@@ -1,4 +1,4 @@
-//! `qu cluster`.
+//! `qu cluster`: operations on the whole cluster, such as a change of master, the cluster secret and recovery.
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
@@ -21,49 +21,52 @@ use crate::{
     },
 };
 
+/// The subcommands of `qu cluster`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make the master hand over; its successor stays for at least a cooldown
+    /// Transfer the master role to another node, which keeps it for at least the master cooldown
     Stepdown {
-        /// The successor [default: the preferred one]
+        /// The node that takes over [default: the preferred node]
         #[arg(long, value_name = "ID")]
         to: Option<NodeId>,
     },
-    /// Show the latest elections, handovers and changes of members, with their causes
+    /// List recent elections, handovers and membership changes, with their reasons
     Events(Format),
-    /// Make this stopped node a new cluster of one, when the majority is gone for good
+    /// Turn this stopped node into a new one-node cluster, after the majority is permanently lost
     Recover(Confirmation),
-    /// Show or change the secret that lets nodes join
+    /// Show or rotate the secret that nodes use to join
     #[command(subcommand)]
     Secret(Secret),
-    /// Show or change the DNS servers that checks ask, unless they name their own
+    /// Show or change the DNS servers for checks that do not set their own
     #[command(subcommand)]
     Resolvers(Resolvers),
-    /// Show or finish a rolling upgrade
+    /// Show the progress of a rolling upgrade, or finalize it
     #[command(subcommand)]
     Upgrade(super::upgrade::Command),
 }
 
+/// The subcommands of `qu cluster resolvers`.
 #[derive(Subcommand)]
 pub enum Resolvers {
-    /// Print them; works without a daemon too
+    /// Print the cluster's resolvers; also works without a daemon
     Show(Format),
-    /// Replace them; they are asked in this order
+    /// Replace the cluster's resolvers; they are tried in the order given
     Set {
         #[arg(value_name = "IP[:PORT]", value_delimiter = ',', required = true)]
         resolvers: Vec<String>,
     },
-    /// Go back to each node's own
+    /// Remove the cluster's resolvers, so that each node uses its own
     Clear,
 }
 
+/// The subcommands of `qu cluster secret`.
 #[derive(Subcommand)]
 pub enum Secret {
-    /// Print the secret
+    /// Print the cluster secret
     Show(Format),
-    /// Replace the secret; members stay, and the old one lets nobody in
+    /// Replace the cluster secret. Members stay, but no node can join with the old secret
     Rotate {
-        /// Read the new one from standard input instead of generating it
+        /// Read the new secret from standard input instead of generating it
         #[arg(long)]
         stdin: bool,
     },
@@ -73,38 +76,51 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Stepdown { to } => say!("the master is now {}", daemon.call(StepDown { to }).await?),
-            Self::Resolvers(Resolvers::Show(format)) => {
-                let from_daemon = daemon.call(GetCluster {}).await.map(|cluster| cluster.resolvers);
-                let resolvers = from_daemon.or_else(|error| read_config_offline(error).map(|file| file.resolvers))?;
-                format.print(&resolvers, |all| {
-                    if all.is_empty() { "(none: each node asks its own)".into() } else { all.join("\n") }
+            Self::Events(format) => format.print(&daemon.call(ListEvents {}).await?, |events| events_table(events))?,
+            Self::Recover(confirmation) => recover(confirmation).await?,
+            Self::Secret(command) => command.run(daemon).await?,
+            Self::Resolvers(command) => command.run(daemon).await?,
+            Self::Upgrade(command) => command.run(daemon).await?,
+        }
+        Ok(())
+    }
+}
+
+impl Resolvers {
+    async fn run(self, daemon: &Client) -> Result<()> {
+        match self {
+            Self::Show(format) => {
+                let resolvers = match daemon.call(GetCluster {}).await {
+                    Ok(cluster) => cluster.resolvers,
+                    Err(error) => read_config_offline(error)?.resolvers,
+                };
+                format.print(&resolvers, |resolvers| {
+                    if resolvers.is_empty() { "(none: each node uses its own)".into() } else { resolvers.join("\n") }
                 })?
             }
-            Self::Resolvers(Resolvers::Set { resolvers }) => {
-                let resolvers: Vec<String> =
-                    resolvers.iter().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty()).collect();
+            Self::Set { resolvers } => {
+                let mut resolvers: Vec<String> = resolvers.iter().map(|resolver| resolver.trim().to_owned()).collect();
+                resolvers.retain(|resolver| !resolver.is_empty());
                 ensure!(!resolvers.is_empty(), "name a resolver, or run `qu cluster resolvers clear`");
                 let version = set_resolvers(daemon, resolvers.clone()).await?;
                 say!("cluster resolvers set to {} {}", comma_list(resolvers), version_suffix(version));
             }
-            Self::Resolvers(Resolvers::Clear) => {
+            Self::Clear => {
                 let version = set_resolvers(daemon, Vec::new()).await?;
                 say!("cluster resolvers cleared {}", version_suffix(version));
             }
-            Self::Events(format) => {
-                let row = |it: &ClusterEvent| {
-                    [format_timestamp(it.at), it.kind.to_string(), it.node.to_string(), it.reason.clone()]
-                };
-                format.print(&daemon.call(ListEvents {}).await?, |all| {
-                    table(["TIME", "EVENT", "NODE", "REASON"], all.iter().map(row))
-                })?
-            }
-            Self::Upgrade(command) => command.run(daemon).await?,
-            Self::Recover(consent) => recover(consent).await?,
-            Self::Secret(Secret::Show(format)) => {
+        }
+        Ok(())
+    }
+}
+
+impl Secret {
+    async fn run(self, daemon: &Client) -> Result<()> {
+        match self {
+            Self::Show(format) => {
                 format.print(&daemon.call(GetClusterSecret {}).await?, |secret| secret.expose().into())?
             }
-            Self::Secret(Secret::Rotate { stdin }) => {
+            Self::Rotate { stdin } => {
                 let secret = if stdin { read_line()?.into() } else { new_cluster_secret() };
                 mutate(daemon, Mutation::SetClusterSecret(secret)).await?;
                 say!("rotated the cluster secret; `qu cluster secret show` prints it");
@@ -114,26 +130,37 @@ impl Command {
     }
 }
 
+fn events_table(events: &[ClusterEvent]) -> String {
+    let row = |event: &ClusterEvent| {
+        [format_timestamp(event.at), event.kind.to_string(), event.node.to_string(), event.reason.clone()]
+    };
+    table(["TIME", "EVENT", "NODE", "REASON"], events.iter().map(row))
+}
+
+/// Replaces the resolvers unconditionally, and returns the new configuration version.
 async fn set_resolvers(daemon: &Client, resolvers: Vec<String>) -> Result<u64> {
     let diff = Diff { resolvers: Some(resolvers), ..Diff::default() };
     Ok(mutate(daemon, Mutation::ReplaceConfig { base_version: u64::MAX, diff }).await?)
 }
 
-async fn recover(consent: Confirmation) -> Result<()> {
+/// `qu cluster recover`. It works on the data directory, and shows what would be kept before it asks.
+async fn recover(confirmation: Confirmation) -> Result<()> {
     let dir = DataDir::from_environment();
     let settings = Setup::read_existing(&dir)?.settings;
-    let _lock = dir.lock().context("recovery needs the node stopped")?;
+    let _lock = dir.lock().context("stop the node before you recover it")?;
     let recovery = recover::prepare(&dir, settings).await?;
+
     let config = &recovery.genesis.state.config;
-    let (checks, alerts) = (config.checks.iter().count(), config.alerts.iter().count());
-    say!(
-        "this node holds version {} of the configuration, with {checks} checks and {alerts} alerts",
-        config.version - 1
-    );
+    // Preparing the recovery has already raised the version by one.
+    let version = config.version - 1;
+    let checks = config.checks.iter().count();
+    let alerts = config.alerts.iter().count();
+    say!("this node has version {version} of the configuration, with {checks} checks and {alerts} alerts");
     say!("members to drop: {}", or_dash(comma_list(&recovery.dropped)));
-    consent.confirm("whatever only they hold will be lost. Recover?")?;
-    let kept = recovery.apply()?;
-    say!("recovered as cluster {}; the old store is kept as {}", recovery.genesis.cluster, kept.display());
+    confirmation.confirm("changes that only those members have will be lost. Recover?")?;
+
+    let old_store = recovery.apply()?;
+    say!("recovered as cluster {}; the old store is kept as {}", recovery.genesis.cluster, old_store.display());
     say!("run `qu serve` here, and then join the other nodes again");
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! `qu probe` and `qu check explain`: what a probe found, and what became of it.
+//! `qu probe` and `qu check explain`: the details of probe results, and the state that the cluster derives from them.
 
 use std::time::Duration;
 
@@ -27,6 +27,7 @@ use crate::{
     },
 };
 
+/// The arguments of `qu probe`.
 #[derive(Args)]
 pub struct Probe {
     /// http, tcp, icmp, tls, dns or grpc
@@ -41,98 +42,117 @@ pub struct Probe {
 }
 
 impl Probe {
+    /// Runs one probe and prints its result. Fails unless the target is up or degraded.
     pub async fn run(self) -> Result<()> {
         if self.kind == CheckKind::Push {
             bail!("a push check is not probed; its job calls /push/TOKEN on a node");
         }
         let mut check = Check::new("probe".into(), "probe".into(), self.kind, self.target);
         self.options.apply(&mut check)?;
-        // It needs a node's resolvers and denied ranges, but not its identity.
-        let nameless = SettingsLayer { node_id: Some("probe".parse()?), ..SettingsLayer::default() };
-        let Settings { dns_servers, deny_ranges, .. } = Setup::read(&DataDir::from_environment(), nameless)?.settings;
-        let seen = probe::Probe::new(check.into())?
-            .run(&Dns::default().with_servers(dns_servers).with_denied_ranges(deny_ranges), &[])
-            .await;
-        let (state, detail) = (seen.outcome.health(), seen.outcome.detail());
-        self.format.print(&ProbeOutput { state, detail, evidence: &seen.details }, describe)?;
-        match seen.outcome {
+
+        // The probe uses the node's resolvers and denied ranges. It needs no identity, so any id will do.
+        let flags = SettingsLayer { node_id: Some("probe".parse()?), ..SettingsLayer::default() };
+        let Settings { dns_servers, deny_ranges, .. } = Setup::read(&DataDir::from_environment(), flags)?.settings;
+        let dns = Dns::default().with_servers(dns_servers).with_denied_ranges(deny_ranges);
+        let result = probe::Probe::new(check.into())?.run(&dns, &[]).await;
+
+        let output =
+            ProbeOutput { state: result.outcome.health(), detail: result.outcome.detail(), details: &result.details };
+        self.format.print(&output, ProbeOutput::describe)?;
+        match result.outcome {
             Outcome::Pass | Outcome::Degraded(_) => Ok(()),
             Outcome::Fail(detail) | Outcome::Abstain(detail) => bail!(detail),
         }
     }
 }
 
-/// The same keys as a result of `qu check explain`.
+/// What `qu probe` prints. Its JSON has the same keys as a result in `qu check explain`.
 #[derive(Serialize)]
 struct ProbeOutput<'a> {
     state: Health,
     detail: &'a str,
     #[serde(flatten)]
-    evidence: &'a ProbeDetails,
+    details: &'a ProbeDetails,
 }
 
-fn describe(&ProbeOutput { state, detail, evidence }: &ProbeOutput<'_>) -> String {
-    let labels = ["result", "reason", "address", "dns", "connect", "tls", "first byte", "total"];
-    let more = [("certificate", certificate_expiry(evidence).unwrap_or_default()), ("detail", detail.to_owned())];
-    let lines =
-        labels.into_iter().zip(result_cells(state, evidence)).chain(more).filter(|(_, value)| !value.is_empty());
-    lines.map(|(label, value)| format!("{label:<13}{value}")).collect::<Vec<_>>().join("\n")
+impl ProbeOutput<'_> {
+    /// One labelled line for each value that is set.
+    fn describe(&self) -> String {
+        let labels = ["result", "reason", "address", "dns", "connect", "tls", "first byte", "total"];
+        let mut values: Vec<(&str, String)> = labels.into_iter().zip(result_cells(self.state, self.details)).collect();
+        values.push(("certificate", certificate_expiry(self.details).unwrap_or_default()));
+        values.push(("detail", self.detail.to_owned()));
+        values.retain(|(_, value)| !value.is_empty());
+        values.iter().map(|(label, value)| format!("{label:<13}{value}")).collect::<Vec<_>>().join("\n")
+    }
 }
 
-fn result_cells(state: Health, evidence: &ProbeDetails) -> [String; 8] {
-    let ProbeDetails { reason, address, dns_us, connect_us, tls_us, first_byte_us, total_us, .. } = *evidence;
-    let [dns, connect, tls, first_byte, total] = [dns_us, connect_us, tls_us, first_byte_us, total_us]
-        .map(|micros| if micros == 0 { String::new() } else { format!("{:.2}ms", f64::from(micros) / 1000.0) });
+/// The result, the reason, the address and the five timings of a probe, as text. What is unknown is empty.
+fn result_cells(state: Health, details: &ProbeDetails) -> [String; 8] {
+    let millis = |micros: u32| if micros == 0 { String::new() } else { format!("{:.2}ms", f64::from(micros) / 1000.0) };
     let result = if state == Health::Unknown { "abstains" } else { state.word() };
     [
         result.into(),
-        reason.to_string(),
-        address.map(|ip| ip.to_string()).unwrap_or_default(),
-        dns,
-        connect,
-        tls,
-        first_byte,
-        total,
+        details.reason.to_string(),
+        details.address.map(|ip| ip.to_string()).unwrap_or_default(),
+        millis(details.dns_us),
+        millis(details.connect_us),
+        millis(details.tls_us),
+        millis(details.first_byte_us),
+        millis(details.total_us),
     ]
 }
 
-fn certificate_expiry(evidence: &ProbeDetails) -> Option<String> {
-    let (end, now) = (evidence.cert_expires?, Timestamp::now());
-    let (verb, distance) =
-        (if end < now { "ended" } else { "ends" }, format_duration_rough(end.duration_since(now).unsigned_abs()));
-    Some(format!("{verb} {} ({distance} {})", format_timestamp(end), if end < now { "ago" } else { "from now" }))
+/// When the certificate expires, if the probe saw one: `expires 2027-01-31T22:00:00Z (9d from now)`.
+fn certificate_expiry(details: &ProbeDetails) -> Option<String> {
+    let expiry = details.cert_expires?;
+    let now = Timestamp::now();
+    let time = format_timestamp(expiry);
+    let distance = format_duration_rough(expiry.duration_since(now).unsigned_abs());
+    if expiry < now {
+        Some(format!("expired {time} ({distance} ago)"))
+    } else {
+        Some(format!("expires {time} ({distance} from now)"))
+    }
 }
 
+/// `qu check explain`.
 pub async fn check(daemon: &Client, reference: String, format: Format) -> Result<()> {
-    format.print(&daemon.call(ExplainCheck { reference }).await?, |CheckExplanation { check, explanation: hearing }| {
-        let row =
-            |NodeResult { vote: VoteView { node, state, detail, .. }, details: evidence, age_ms }: &NodeResult| {
-                let [result, reason, address, dns, connect, tls, first_byte, total] =
-                    result_cells(*state, evidence).map(or_dash);
-                let age = format_duration_rough(Duration::from_millis(*age_ms));
-                [node.to_string(), age, result, reason, address, dns, connect, tls, first_byte, total, detail.clone()]
-            };
-        let header =
-            ["NODE", "AGE", "RESULT", "REASON", "ADDRESS", "DNS", "CONNECT", "TLS", "FIRST_BYTE", "TOTAL", "DETAIL"];
-        let since = check.since.map(|since| format!(" since {}", format_timestamp(since))).unwrap_or_default();
-        let mut lines = vec![format!("{} ({} {}) is {}{since}.", check.name, check.kind, check.target, check.state)];
-        lines.extend(hearing.reasoning.iter().cloned());
-        lines.extend(
-            check.silenced_by.iter().map(|silence| format!("Nothing is sent about it during the silence {silence}.")),
-        );
-        lines.extend(
-            check.inhibited_by.iter().map(|parent| format!("Its alerts are held back while {parent} is down.")),
-        );
-        lines.extend(
-            hearing
-                .results
-                .iter()
-                .find_map(|it| Some(format!("Its certificate {}.", certificate_expiry(&it.details)?))),
-        );
-        match hearing.results.as_slice() {
-            [] => lines.extend(Some(&check.count.detail).filter(|detail| !detail.is_empty()).cloned()),
-            results => lines.push(format!("\n{}", table(header, results.iter().map(row)))),
-        }
-        lines.join("\n")
-    })
+    format.print(&daemon.call(ExplainCheck { reference }).await?, describe_explanation)
+}
+
+fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanation) -> String {
+    let results = &explanation.results;
+    let since = check.since.map(|since| format!(" since {}", format_timestamp(since))).unwrap_or_default();
+
+    let mut lines = vec![format!("{} ({} {}) is {}{since}.", check.name, check.kind, check.target, check.state)];
+    lines.extend(explanation.reasoning.iter().cloned());
+    for silence in &check.silenced_by {
+        lines.push(format!("Notifications are suppressed by the silence {silence}."));
+    }
+    if let Some(dependency) = &check.inhibited_by {
+        lines.push(format!("Notifications are held back while its dependency {dependency} is down."));
+    }
+    if let Some(expiry) = results.iter().find_map(|result| certificate_expiry(&result.details)) {
+        lines.push(format!("The certificate {expiry}."));
+    }
+    if !results.is_empty() {
+        lines.push(format!("\n{}", results_table(results)));
+    } else if !check.count.detail.is_empty() {
+        lines.push(check.count.detail.clone());
+    }
+    lines.join("\n")
+}
+
+fn results_table(results: &[NodeResult]) -> String {
+    let row = |result: &NodeResult| {
+        let VoteView { node, state, detail, .. } = &result.vote;
+        let age = format_duration_rough(Duration::from_millis(result.age_ms));
+        let [state, reason, address, dns, connect, tls, first_byte, total] =
+            result_cells(*state, &result.details).map(or_dash);
+        [node.to_string(), age, state, reason, address, dns, connect, tls, first_byte, total, detail.clone()]
+    };
+    let header =
+        ["NODE", "AGE", "RESULT", "REASON", "ADDRESS", "DNS", "CONNECT", "TLS", "FIRST_BYTE", "TOTAL", "DETAIL"];
+    table(header, results.iter().map(row))
 }

@@ -1,8 +1,8 @@
-//! The flags of a check or an alert, which follow from the fields of its record.
+//! The command-line flags of a check, an alert or a silence, generated from the fields of its [`Record`].
 
 use std::marker::PhantomData;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use clap::{
     Arg, ArgAction, ArgMatches, Args, FromArgMatches,
     builder::{Resettable, Str},
@@ -18,79 +18,102 @@ use crate::{
     os::files,
 };
 
+/// The size limit of a file that a `--…-file` flag names.
 const MAX_FILE_BYTES: u64 = 1 << 20;
+/// A flag's help names the types that it applies to, if there are at most this many.
+const MAX_KINDS_IN_HELP: usize = 3;
+/// The error for a flag of another type suggests this type's own flags, if there are at most this many.
+const MAX_SUGGESTED_FLAGS: usize = 4;
 
+/// The options of a `T` that were given on the command line. Flatten it into a command to get a flag for each field.
 pub struct Flags<T> {
     /// Each flag that was given, with its values.
     given: Vec<(&'static str, Vec<String>)>,
-    of: PhantomData<T>,
+    record: PhantomData<T>,
 }
 
-/// Several types may each have a field behind one flag.
+/// The fields that a flag sets. Types can share a flag: `--expect` sets one field for http and another for dns.
 fn fields_of_flag<T: Record>(flag: &str) -> impl Iterator<Item = &'static Field> {
     T::fields().iter().filter(move |field| field.flag == flag)
 }
 
-/// The first field behind each flag.
+/// One field for each flag: the first that declares it.
 fn flag_fields<T: Record>() -> impl Iterator<Item = &'static Field> {
-    T::fields().iter().filter(|field| {
-        !field.flag.is_empty() && fields_of_flag::<T>(field.flag).next().is_some_and(|first| first.key == field.key)
-    })
+    let is_first = |field: &Field| fields_of_flag::<T>(field.flag).next().is_some_and(|first| first.key == field.key);
+    T::fields().iter().filter(move |field| !field.flag.is_empty() && is_first(field))
 }
 
+/// The name of the `--…-file` flag that secrets and long texts have as well.
 fn file_flag(field: &Field) -> Option<String> {
-    (matches!(field.shape, Shape::Document(_)) || field.secrecy == Secrecy::Secret)
-        .then(|| format!("{}-file", field.flag))
+    let has_file_flag = matches!(field.shape, Shape::Document(_)) || field.secrecy == Secrecy::Secret;
+    has_file_flag.then(|| format!("{}-file", field.flag))
 }
 
-fn help<T: Record>(flag: &str) -> String {
-    let part = |Field { key, kinds, help, shape, .. }: &Field| {
-        let help = if key.replace('_', "-") == flag { help.to_string() } else { format!("{help} [key: {key}]") };
-        let choices =
-            if let Shape::Choice(words) = shape { format!(" [one of: {}]", words.join(", ")) } else { String::new() };
-        if (1..=3).contains(&kinds.len()) {
-            format!("{}: {help}{choices}", kinds.join(", "))
+/// A field's description, with its key in `cluster.yaml` if that differs from the flag, and its possible values.
+fn field_help(field: &Field) -> String {
+    let mut help = field.help.to_string();
+    if field.key.replace('_', "-") != field.flag {
+        help += &format!(" [key: {}]", field.key);
+    }
+    if let Shape::Choice(words) = field.shape {
+        help += &format!(" [one of: {}]", words.join(", "));
+    }
+    help
+}
+
+/// A flag's help: one line for each field that it sets.
+fn flag_help<T: Record>(flag: &str) -> String {
+    let line = |field: &Field| {
+        if (1..=MAX_KINDS_IN_HELP).contains(&field.kinds.len()) {
+            format!("{}: {}", field.kinds.join(", "), field_help(field))
         } else {
-            format!("{help}{choices}")
+            field_help(field)
         }
     };
-    fields_of_flag::<T>(flag).map(part).collect::<Vec<_>>().join("\n")
+    fields_of_flag::<T>(flag).map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// The heading of a flag in the help: the group of its field in the resource, unless several fields share the flag.
+fn flag_heading<T: Record>(field: &Field) -> Resettable<Str> {
+    match field.path.split_once('.') {
+        Some((group, _)) if fields_of_flag::<T>(field.flag).count() == 1 => {
+            Resettable::Value(format!("Options for {group}").into())
+        }
+        _ => Resettable::Reset,
+    }
+}
+
+/// The clap argument for a field, without its help.
+fn flag_arg(field: &Field) -> Arg {
+    let arg = Arg::new(field.flag).long(field.flag);
+    match field.shape {
+        Shape::Switch => arg.value_name("BOOL").num_args(0..=1).require_equals(true).default_missing_value("true"),
+        Shape::Number(..) => arg.value_name("NUMBER"),
+        Shape::Duration(..) => arg.value_name("DURATION"),
+        Shape::Timestamp => arg.value_name("TIME"),
+        Shape::Choice(_) | Shape::Kind(_) => arg.value_name("WORD"),
+        Shape::Record(_) => arg.value_name("JSON"),
+        Shape::Records(..) => arg.value_name("JSON").action(ArgAction::Append),
+        Shape::Words(_) | Shape::References(_) => arg.value_name("A,B,…").action(ArgAction::Append),
+        Shape::Phrases(_) => arg.value_name("TEXT").action(ArgAction::Append).allow_hyphen_values(true),
+        Shape::Map(_) => arg.value_name("NAME=VALUE").action(ArgAction::Append),
+        Shape::Text(_) | Shape::Document(_) | Shape::Statuses => arg.value_name("TEXT").allow_hyphen_values(true),
+    }
 }
 
 impl<T: Record> Args for Flags<T> {
     fn augment_args(mut command: clap::Command) -> clap::Command {
         for field in flag_fields::<T>() {
-            let group = field
-                .path
-                .split_once('.')
-                .filter(|_| fields_of_flag::<T>(field.flag).count() == 1)
-                .map(|(group, _)| group);
-            let heading = Resettable::from(group.map(|group| Str::from(format!("Options for {group}"))));
-            let flag = Arg::new(field.flag).long(field.flag).help(help::<T>(field.flag)).help_heading(heading.clone());
-            command = command.arg(match field.shape {
-                Shape::Switch => {
-                    flag.value_name("BOOL").num_args(0..=1).require_equals(true).default_missing_value("true")
-                }
-                Shape::Number(..) => flag.value_name("NUMBER"),
-                Shape::Duration(..) => flag.value_name("DURATION"),
-                Shape::Timestamp => flag.value_name("TIME"),
-                Shape::Choice(_) | Shape::Kind(_) => flag.value_name("WORD"),
-                Shape::Record(_) => flag.value_name("JSON"),
-                Shape::Records(..) => flag.value_name("JSON").action(ArgAction::Append),
-                Shape::Words(_) | Shape::References(_) => flag.value_name("A,B,…").action(ArgAction::Append),
-                Shape::Phrases(_) => flag.value_name("TEXT").action(ArgAction::Append).allow_hyphen_values(true),
-                Shape::Map(_) => flag.value_name("NAME=VALUE").action(ArgAction::Append),
-                Shape::Text(_) | Shape::Document(_) | Shape::Statuses => {
-                    flag.value_name("TEXT").allow_hyphen_values(true)
-                }
-            });
+            let heading = flag_heading::<T>(field);
+            command = command.arg(flag_arg(field).help(flag_help::<T>(field.flag)).help_heading(heading.clone()));
             if let Some(name) = file_flag(field) {
                 let from_file = Arg::new(name.clone())
                     .long(name)
                     .value_name("FILE")
                     .conflicts_with(field.flag)
-                    .help("The same, from a file, or - for standard input");
-                command = command.arg(from_file.help_heading(heading));
+                    .help(format!("Read --{} from a file, or from standard input with -", field.flag))
+                    .help_heading(heading);
+                command = command.arg(from_file);
             }
         }
         command
@@ -102,7 +125,7 @@ impl<T: Record> Args for Flags<T> {
 }
 
 impl<T: Record> FromArgMatches for Flags<T> {
-    /// It reads each file once, since that may be a pipe.
+    /// Collects the flags that were given. Files are read here, and only once, because they may be pipes.
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let mut given = Vec::new();
         for field in flag_fields::<T>() {
@@ -110,87 +133,108 @@ impl<T: Record> FromArgMatches for Flags<T> {
                 given.push((field.flag, values.cloned().collect()));
             } else if let Some(path) = file_flag(field).and_then(|name| matches.get_one::<String>(&name)) {
                 let text = read_value_file(field, path)
-                    .map_err(|why| clap::Error::raw(clap::error::ErrorKind::Io, format!("{why:#}")))?;
+                    .map_err(|error| clap::Error::raw(clap::error::ErrorKind::Io, format!("{error:#}")))?;
                 given.push((field.flag, vec![text]));
             }
         }
-        Ok(Self { given, of: PhantomData })
+        Ok(Self { given, record: PhantomData })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|flags| *self = flags)
+        *self = Self::from_arg_matches(matches)?;
+        Ok(())
     }
 }
 
+/// Reads the value of a `--…-file` flag.
 fn read_value_file(field: &Field, path: &str) -> Result<String> {
     let bytes = files::read_input(path.as_ref(), MAX_FILE_BYTES)?;
     let text = yaml::decode(&bytes).with_context(|| path.to_owned())?;
-    // A file with a password nearly always ends in a line break that nobody meant.
-    Ok(if matches!(field.shape, Shape::Document(_)) { &text } else { text.trim_end_matches(['\r', '\n']) }.to_owned())
+    if matches!(field.shape, Shape::Document(_)) {
+        return Ok(text.to_string());
+    }
+    // A password file nearly always ends in a line break that is not part of the password.
+    Ok(text.trim_end_matches(['\r', '\n']).to_owned())
 }
 
 impl<T: Item> Flags<T> {
-    /// Sets what the flags name, and then checks the whole. An empty value restores the usual one.
+    /// Sets the given options on `item`, and then validates it. An empty value restores an option's default.
     pub fn apply(&self, item: &mut T) -> Result<()> {
         self.apply_unchecked(item)?;
         Ok(item.validate().map_err(with_flag_names::<T>)?)
     }
 
+    /// Sets the given options on `item`, without validating it as a whole.
     pub fn apply_unchecked(&self, item: &mut T) -> Result<()> {
         let kind = item.kind_name();
         for (flag, values) in &self.given {
             let Some(field) = fields_of_flag::<T>(flag).find(|field| field.applies_to(kind)) else {
-                let kinds: Vec<&str> = fields_of_flag::<T>(flag).flat_map(|field| field.kinds).copied().collect();
-                let own =
-                    T::fields().iter().filter(|field| field.kinds == [kind]).map(|field| format!("--{}", field.flag));
-                let own = Some(Vec::from_iter(own)).filter(|own| (1..=4).contains(&own.len()));
-                let hint = own.map(|own| format!(", which takes {}", own.join(", "))).unwrap_or_default();
-                bail!("--{flag} is for {} {}s, and this one is {kind}{hint}", or_list(&kinds), T::NOUN);
+                return Err(wrong_kind_error::<T>(flag, kind));
             };
-            item.set(field, parse_value(field, values).with_context(|| format!("--{flag}"))?)
-                .map_err(with_flag_names::<T>)?;
+            let value = parse_value(field, values).with_context(|| format!("--{flag}"))?;
+            item.set(field, value).map_err(with_flag_names::<T>)?;
         }
         Ok(())
     }
 }
 
+/// The error for a flag that does not apply to an item of type `kind`.
+fn wrong_kind_error<T: Item>(flag: &str, kind: &str) -> anyhow::Error {
+    let kinds: Vec<&str> = fields_of_flag::<T>(flag).flat_map(|field| field.kinds).copied().collect();
+    let own_fields = T::fields().iter().filter(|field| field.kinds == [kind]);
+    let own_flags: Vec<String> = own_fields.map(|field| format!("--{}", field.flag)).collect();
+    let hint = if (1..=MAX_SUGGESTED_FLAGS).contains(&own_flags.len()) {
+        format!(", which takes {}", own_flags.join(", "))
+    } else {
+        String::new()
+    };
+    anyhow!("--{flag} is for {} {}s, and this one is {kind}{hint}", or_list(&kinds), T::NOUN)
+}
+
+/// Rewrites a validation error so that it names flags instead of the keys of `cluster.yaml`.
 pub fn with_flag_names<T: Record>(invalid: Invalid) -> Invalid {
     T::reword(invalid, |field| (!field.flag.is_empty()).then(|| format!("--{}", field.flag)))
 }
 
+/// Converts the values of a flag to the JSON value of its field. Empty values give `null`, which means the default.
 pub fn parse_value(field: &Field, values: &[String]) -> Result<Value> {
-    let (last, filled) =
-        (values.last().map_or("", String::as_str), values.iter().filter(|value| !value.trim().is_empty()));
+    if values.iter().all(String::is_empty) {
+        return Ok(Value::Null);
+    }
+    let last = values.last().map_or("", String::as_str);
+    let non_blank = values.iter().filter(|value| !value.trim().is_empty());
     Ok(match field.shape {
-        _ if values.iter().all(String::is_empty) => Value::Null,
         Shape::Switch => parse_bool(last).context("use true or false")?.into(),
-        Shape::Number(least, most) => {
-            let number =
-                last.trim().trim_end_matches('%').parse().ok().filter(|number| (least..=most).contains(number));
-            number.with_context(|| format!("use a number from {least} to {most}"))?.into()
-        }
+        Shape::Number(min, max) => match last.trim().trim_end_matches('%').parse() {
+            Ok(number) if (min..=max).contains(&number) => Value::from(number),
+            _ => bail!("use a number from {min} to {max}"),
+        },
         Shape::Words(_) | Shape::References(_) => {
-            filled.flat_map(|words| words.split(',')).map(str::trim).filter(|word| !word.is_empty()).collect()
+            non_blank.flat_map(|words| words.split(',')).map(str::trim).filter(|word| !word.is_empty()).collect()
         }
-        Shape::Timestamp => {
-            last.parse::<jiff::Timestamp>().ok().context("write it like 2027-01-31T22:00:00+01:00")?.to_string().into()
-        }
+        Shape::Timestamp => match last.parse::<jiff::Timestamp>() {
+            Ok(time) => time.to_string().into(),
+            Err(_) => bail!("write it like 2027-01-31T22:00:00+01:00"),
+        },
         Shape::Record(_) => serde_json::from_str(last).context("write a JSON object")?,
         Shape::Records(..) => {
-            let records: Result<Value, _> = filled.map(|text| serde_json::from_str::<Value>(text)).collect();
+            let records: Result<Value, _> = non_blank.map(|text| serde_json::from_str::<Value>(text)).collect();
             records.context("write one JSON object for each flag")?
         }
-        Shape::Phrases(_) => filled.cloned().collect(),
-        Shape::Map(_) => {
-            let mut entries = Map::new();
-            for entry in filled {
-                let (name, value) = entry.split_once(['=', ':']).context("write NAME=VALUE, or NAME: VALUE")?;
-                if entries.insert(name.trim().into(), value.trim().into()).is_some() {
-                    bail!("a name is given twice");
-                }
-            }
-            entries.into()
-        }
+        Shape::Phrases(_) => non_blank.cloned().collect(),
+        Shape::Map(_) => parse_map(non_blank)?.into(),
         _ => last.into(),
     })
+}
+
+/// Parses `NAME=VALUE` entries. Its errors quote nothing, because an entry may be a header with a credential.
+fn parse_map<'a>(entries: impl Iterator<Item = &'a String>) -> Result<Map<String, Value>> {
+    let mut map = Map::new();
+    for entry in entries {
+        let (name, value) = entry.split_once(['=', ':']).context("write NAME=VALUE, or NAME: VALUE")?;
+        if map.insert(name.trim().into(), value.trim().into()).is_some() {
+            bail!("a name is given twice");
+        }
+    }
+    Ok(map)
 }

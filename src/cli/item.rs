@@ -1,4 +1,4 @@
-//! What `qu check`, `qu alert`, `qu silence` and the terminal UI do alike.
+//! Adding, showing and editing items through the daemon, shared by `qu check`, `qu alert`, `qu silence` and `qu tui`.
 
 use std::{io::Write, sync::Arc};
 
@@ -17,19 +17,19 @@ use crate::{
     server::{config_file::ConfigEdit, settings::DataDir},
 };
 
-/// How often an edit starts over because someone else changed the same item first.
+/// How many times an edit is retried because someone else changed the same item first.
 const MAX_CONFLICT_RETRIES: usize = 8;
 
+/// An item that can be read, changed and written back: a check or an alert.
 pub trait Editable: Item {
+    /// The call that fetches an item by id or name.
     fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>>;
+    /// A diff that holds only `change`.
     fn diff(change: Change<Self>) -> Diff;
     fn set_disabled(&mut self, disabled: bool);
 }
 
 impl Editable for Check {
-    fn set_disabled(&mut self, disabled: bool) {
-        self.disabled = disabled;
-    }
     fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
         GetCheck { reference }
     }
@@ -37,12 +37,13 @@ impl Editable for Check {
     fn diff(change: Change<Self>) -> Diff {
         Diff { checks: vec![change], ..Diff::default() }
     }
-}
 
-impl Editable for Alert {
     fn set_disabled(&mut self, disabled: bool) {
         self.disabled = disabled;
     }
+}
+
+impl Editable for Alert {
     fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
         GetAlert { reference }
     }
@@ -50,25 +51,33 @@ impl Editable for Alert {
     fn diff(change: Change<Self>) -> Diff {
         Diff { alerts: vec![change], ..Diff::default() }
     }
+
+    fn set_disabled(&mut self, disabled: bool) {
+        self.disabled = disabled;
+    }
 }
 
+/// Validates a mutation and commits it. Returns the new configuration version.
 pub async fn mutate(daemon: &Client, mutation: Mutation) -> Result<u64, ControlError> {
     mutation.validate()?;
     daemon.call(Mutate { mutation, manager: None }).await
 }
 
-/// Adds an item, with a note on standard error if that replaces another, since the line on standard output is the same.
+/// Adds an item, and returns the new configuration version.
+///
+/// If the item replaces another, a note goes to standard error, because standard output is the same either way.
 pub async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(Arc<T>) -> Mutation) -> Result<u64> {
-    let (name, mutation) = (item.name().to_owned(), mutation(Arc::new(item)));
+    let name = item.name().to_owned();
+    let mutation = mutation(Arc::new(item));
     mutation.validate()?;
-    let is_taken = match daemon.call(T::get_call(name.clone())).await {
+    let replaces_another = match daemon.call(T::get_call(name.clone())).await {
         Err(ControlError::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => false,
         // A node that has only just joined can write before it can read.
         Err(ControlError::Refused(_)) if daemon.call(GetCluster {}).await?.cluster_id.is_some() => false,
-        known => known?.value.name() == name,
+        existing => existing?.value.name() == name,
     };
     let version = mutate(daemon, mutation).await?;
-    if is_taken {
+    if replaces_another {
         writeln!(std::io::stderr(), "note: this replaced the {} that was named {name}", T::NOUN)?;
     }
     Ok(version)
@@ -78,27 +87,37 @@ pub fn new_push_token() -> Secret {
     random::text::<18>().into()
 }
 
+/// An empty silence with a random id, and a name made from that id.
 pub fn new_silence() -> Silence {
     let id = random::uuid();
     Silence { name: format!("silence-{}", &id[..6]), id, ..Silence::default() }
 }
 
-/// Returns the version, and a warning if the silence probably has a typo.
-pub async fn add_silence(daemon: &Client, silence: Silence) -> Result<(u64, Option<&'static str>)> {
-    ensure!(!silence.has_ended(Timestamp::now()), "the silence would be over already");
-    let name = silence.name.clone();
-    let version = mutate(daemon, Mutation::AddSilence(silence.into())).await?;
-    let is_idle = daemon.call(ListSilences {}).await?.iter().any(|it| it.silence.name == name && !it.matches_checks);
-    Ok((version, is_idle.then_some("it matches no check")))
+/// The result of [`add_silence`].
+pub struct AddedSilence {
+    /// The new configuration version.
+    pub version: u64,
+    /// The silence covers no check, so it probably has a typo.
+    pub matches_no_check: bool,
 }
 
-/// Its entry in `cluster.yaml`, without credentials.
+pub async fn add_silence(daemon: &Client, silence: Silence) -> Result<AddedSilence> {
+    ensure!(!silence.has_ended(Timestamp::now()), "the silence ends in the past");
+    let name = silence.name.clone();
+    let version = mutate(daemon, Mutation::AddSilence(silence.into())).await?;
+    let silences = daemon.call(ListSilences {}).await?;
+    let matches_no_check = silences.iter().any(|status| status.silence.name == name && !status.matches_checks);
+    Ok(AddedSilence { version, matches_no_check })
+}
+
+/// Prints an item as its entry in `cluster.yaml`, with credentials hidden.
 pub async fn show<T: Editable>(daemon: &Client, reference: String, format: Format) -> Result<()> {
-    let given = daemon.call(T::get_call(reference)).await?.value.written_fields();
-    let entries = Vec::from_iter(given.into_iter().map(|(field, value)| (field.key, field.redact(value))));
+    let fields = daemon.call(T::get_call(reference)).await?.value.written_fields();
+    let entries = fields.into_iter().map(|(field, value)| (field.key, field.redact(value))).collect();
     format.print(&OrderedMap(entries), |entries| yaml::render_plain(entries).trim_end().to_owned())
 }
 
+/// Entries that serialize as a map, in the order given.
 struct OrderedMap(Vec<(&'static str, Value)>);
 
 impl Serialize for OrderedMap {
@@ -107,62 +126,74 @@ impl Serialize for OrderedMap {
     }
 }
 
+/// The result of [`edit`].
 pub struct Edited {
+    /// The item's name after the edit.
     pub name: String,
+    /// The configuration version after the edit.
     pub version: u64,
     pub is_changed: bool,
 }
 
-/// Reads an item, changes it and writes it back, without undoing what anyone did in between.
+/// Reads an item, applies `change` and writes it back. On a conflict it starts over, so no concurrent edit is lost.
 pub async fn edit<T: Editable>(
     daemon: &Client,
     reference: &str,
     change: impl Fn(&mut T) -> Result<()>,
 ) -> Result<Edited> {
-    let mut conflicts = 0;
+    let mut retries = 0;
     loop {
         let Versioned { version: base_version, value: before } = daemon.call(T::get_call(reference.to_owned())).await?;
         let mut item = T::clone(&before);
         change(&mut item)?;
-        let (name, is_changed) = (item.name().to_owned(), item != *before);
+        let name = item.name().to_owned();
+        let is_changed = item != *before;
         let diff = T::diff(Change::Update { id: before.id().to_owned(), item: Arc::new(item) });
         match mutate(daemon, Mutation::ReplaceConfig { base_version, diff }).await {
             Err(ControlError::Refused(refusal))
-                if refusal.kind == RefusalKind::Conflict && conflicts < MAX_CONFLICT_RETRIES =>
+                if refusal.kind == RefusalKind::Conflict && retries < MAX_CONFLICT_RETRIES =>
             {
-                conflicts += 1
+                retries += 1
             }
-            written => return Ok(Edited { name, version: written?, is_changed }),
+            result => return Ok(Edited { name, version: result?, is_changed }),
         }
     }
 }
 
 pub async fn set_disabled<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<Edited> {
-    let set = |item: &mut T| {
+    let change = |item: &mut T| {
         item.set_disabled(disabled);
         Ok(())
     };
-    edit(daemon, reference, set).await
+    edit(daemon, reference, change).await
 }
 
+/// The `enable` and `disable` subcommands: [`set_disabled`], and a line that reports it.
 pub async fn enable_or_disable<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
     let state = if disabled { "disabled" } else { "enabled" };
-    match set_disabled::<T>(daemon, reference, disabled).await? {
-        Edited { name, version, is_changed: true } => say!("{state} {} {name} {}", T::NOUN, version_suffix(version)),
-        Edited { name, .. } => say!("{} {name} already {state}", T::NOUN),
+    let Edited { name, version, is_changed } = set_disabled::<T>(daemon, reference, disabled).await?;
+    if is_changed {
+        say!("{state} {} {name} {}", T::NOUN, version_suffix(version));
+    } else {
+        say!("{} {name} already {state}", T::NOUN);
     }
     Ok(())
 }
 
-/// `cluster.yaml`, if the error is only that no daemon runs.
+/// Falls back to `cluster.yaml` after a call has failed with `error`. Returns that error unless it means that no
+/// daemon is running, and the file exists.
 pub fn read_config_offline(error: ControlError) -> Result<ConfigEdit> {
+    if !matches!(error, ControlError::NoDaemon(_)) {
+        return Err(error.into());
+    }
     let path = DataDir::from_environment().cluster_file();
-    let bytes =
-        if matches!(error, ControlError::NoDaemon(_)) { files::read(&path, yaml::MAX_FILE_BYTES)? } else { None };
-    ConfigEdit::parse(&bytes.ok_or(error)?).with_context(|| path.display().to_string())
+    let bytes = files::read(&path, yaml::MAX_FILE_BYTES)?.ok_or(error)?;
+    ConfigEdit::parse(&bytes).with_context(|| path.display().to_string())
 }
 
 /// Sets a field if its flag was given.
 pub fn set_if_given<T: Clone>(field: &mut T, flag: &Option<T>) {
-    flag.iter().for_each(|value| field.clone_from(value));
+    if let Some(value) = flag {
+        field.clone_from(value);
+    }
 }

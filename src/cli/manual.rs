@@ -1,4 +1,4 @@
-//! The help's examples, the man pages and the shell completions, all from the one definition of the commands.
+//! The examples in the help, the man pages and the shell completions, all generated from the command definitions.
 
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use clap_complete::Shell;
 
 use super::output::say;
 
-/// Each goes to the command that it starts with, and to those above that.
+/// Each example appears in the help of its command, and of that command's parents.
 const EXAMPLES: &[&str] = &[
     "serve --check https://example.com",
     "serve --advertise a.example.com:9901 --join a.example.com:9901,b.example.com:9901,c.example.com:9901",
@@ -42,24 +42,28 @@ const EXAMPLES: &[&str] = &[
 const TOP_LEVEL_EXAMPLES: &str =
     "Examples:\n  qu serve --check https://example.com\n  qu status\n  qu tui\n  qu check add --help";
 
+/// Adds examples to the help of the program and of every subcommand.
 pub fn with_examples(program: Command) -> Command {
     program.after_help(TOP_LEVEL_EXAMPLES).mut_subcommands(|command| add_examples(command, ""))
 }
 
-fn add_examples(command: Command, above: &str) -> Command {
-    let path = format!("{above}{} ", command.get_name());
+/// `parents` is the path to `command`, such as `"cluster secret "`.
+fn add_examples(command: Command, parents: &str) -> Command {
+    let path = format!("{parents}{} ", command.get_name());
     let lines: String =
         EXAMPLES.iter().filter(|line| line.starts_with(&path)).map(|line| format!("\n  qu {line}")).collect();
     let command = command.mut_subcommands(|command| add_examples(command, &path));
     if lines.is_empty() { command } else { command.after_help(format!("Examples:{lines}")) }
 }
 
+/// `qu completions`.
 pub fn print_completions(mut program: Command, shell: Shell) {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut program, "qu", &mut script);
     say!("{}", String::from_utf8_lossy(&script).trim_end());
 }
 
+/// `qu man`: prints the main page, or writes every page to `dir`.
 pub fn man(program: Command, dir: Option<&Path>) -> Result<()> {
     let program = program.version(env!("CARGO_PKG_VERSION"));
     let Some(dir) = dir else {
@@ -82,7 +86,7 @@ mod tests {
     fn every_example_parses() {
         for example in super::EXAMPLES {
             let line = format!("qu {}", example.replace("hook.txt", "/dev/null"));
-            Cli::try_parse_from(shlex::split(&line).unwrap()).unwrap_or_else(|why| panic!("{line}: {why}"));
+            Cli::try_parse_from(shlex::split(&line).unwrap()).unwrap_or_else(|error| panic!("{line}: {error}"));
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The command line: one file for each noun, which parses, calls and prints.
+//! The `qu` command line. Each command, or group of commands, has a file that declares its arguments, calls the
+//! daemon and prints the response. The doc comments on clap's fields and variants are the help text.
 
 mod alert;
 mod announcement;
@@ -31,7 +32,7 @@ use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand, error:
 use self::output::say;
 use crate::{client::Client, os::console, server::settings::socket_path};
 
-/// An uptime monitor in which every node probes, the nodes vote, and one elected master alerts once
+/// A distributed uptime monitor: every node probes, the nodes vote, and an elected master sends each notification once
 #[derive(Parser)]
 #[command(name = "qu", version = concat!("version ", env!("CARGO_PKG_VERSION")), disable_version_flag = true)]
 struct Cli {
@@ -42,43 +43,44 @@ struct Cli {
     command: Command,
 }
 
+/// The top-level commands.
 #[derive(Subcommand)]
 enum Command {
-    /// Set up this node's identity and data directory
+    /// Create this node's identity and data directory
     Init(serve::Init),
-    /// Run the daemon, setting the node up first if need be
+    /// Run the daemon, initialising the node first if necessary
     Serve(serve::Serve),
     /// Show the cluster and the state of every check
     Status(status::Command),
-    /// Watch and manage everything in the terminal
+    /// Open the interactive terminal UI
     Tui,
     /// Manage checks
     #[command(subcommand)]
     Check(check::Command),
-    /// Run one probe from here, without a daemon; the exit status is its result
+    /// Probe a target once from this host, without a daemon; exits with 1 if the probe fails
     Probe(explain::Probe),
-    /// Manage the channels that are told of outages
+    /// Manage alerts, the channels that notifications are sent to
     #[command(subcommand)]
     Alert(alert::Command),
-    /// Keep quiet about checks during a deploy or a maintenance window
+    /// Suppress notifications during a deploy or a maintenance window
     #[command(subcommand)]
     Silence(silence::Command),
     /// Show every check's uptime over a period
     Report(report::Command),
-    /// Manage the notices on the public page
+    /// Manage the announcements on the public status page
     #[command(subcommand)]
     Announcement(announcement::Command),
-    /// Make the checks, alerts and silences match the manifests that kubectl takes
+    /// Create and update checks, alerts and silences from Kubernetes-style manifests
     Apply(apply::Apply),
     /// Print the checks, alerts and silences as manifests
     Export(apply::Export),
-    /// Print another monitor's configuration as manifests
+    /// Convert another monitor's configuration to manifests
     #[command(subcommand)]
     Import(apply::Import),
     /// Manage the members of the cluster
     #[command(subcommand)]
     Node(node::Command),
-    /// Bring in a node with a one-use token
+    /// Add a node with a single-use token
     #[command(subcommand)]
     Enroll(enroll::Command),
     /// Show the keys that this node trusts
@@ -87,38 +89,38 @@ enum Command {
     /// Manage this node's key
     #[command(subcommand)]
     Key(node::Key),
-    /// Change the master or the secret, or recover a lost majority
+    /// Manage the cluster: its master, secret, resolvers, upgrades and recovery
     #[command(subcommand)]
     Cluster(cluster::Command),
-    /// Examine this node's files, disk, clock and network, and say how to fix what is wrong
+    /// Diagnose this node's files, disk, clock and network, and suggest fixes
     Doctor(output::Format),
     /// Save the checks and alerts to a file
     Backup(backup::Save),
-    /// Replace the checks and alerts with those of a backup
+    /// Replace the checks and alerts with those in a backup
     Restore(backup::Restore),
-    /// Sync UptimeCheck, UptimeAlert and UptimeSilence resources through the daemon beside it
+    /// Run the Kubernetes operator, which syncs UptimeCheck, UptimeAlert and UptimeSilence resources to the local daemon
     Operator(operator::OperatorCommand),
     #[command(hide = true)]
     Builder(RemovedCommand),
     #[command(hide = true)]
     Update(RemovedCommand),
-    /// Print the script that completes qu's commands in a shell
+    /// Print a shell completion script
     Completions { shell: clap_complete::Shell },
     /// Print the man page
     Man {
-        /// Write one page for each command there instead
+        /// Write one page for each command to this directory instead
         #[arg(long)]
         dir: Option<std::path::PathBuf>,
     },
     /// Print the CustomResourceDefinitions
     Crds {
-        /// Only this one
+        /// Print only this definition
         #[arg(value_parser = ["uptimechecks", "uptimealerts", "uptimesilences"])]
         plural: Option<String>,
     },
 }
 
-/// A command of Go qu that has no counterpart, with whatever flags a script gives it.
+/// A command of Go qu that no longer exists. It accepts any arguments, so that it can say what to use instead.
 #[derive(clap::Args)]
 struct RemovedCommand {
     #[arg(allow_hyphen_values = true, hide = true)]
@@ -129,6 +131,7 @@ struct RemovedCommand {
 pub fn run() -> ExitCode {
     let command = match program().try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => cli.command,
+        // As in Go qu, a group without a subcommand prints its help and succeeds.
         Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
             say!("{}", help.to_string().trim_end());
             return ExitCode::SUCCESS;
@@ -148,10 +151,12 @@ pub fn run() -> ExitCode {
     }
 }
 
+/// The definition of the whole command line.
 fn program() -> clap::Command {
     manual::with_examples(Cli::command())
 }
 
+/// Runs a command on a single-threaded runtime.
 fn start(command: Command) -> Result<()> {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -189,7 +194,9 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Backup(save) => save.run(&daemon.with_long_timeout()).await,
         Command::Restore(restore) => restore.run(&daemon.with_long_timeout()).await,
         Command::Operator(operate) => operate.run(daemon).await,
-        Command::Builder(_) => anyhow::bail!("there is no builder; try a template with `qu alert preview --body …`"),
+        Command::Builder(_) => {
+            anyhow::bail!("`qu builder` was removed; try a template with `qu alert preview --body …`")
+        }
         Command::Update(_) => anyhow::bail!("qu does not update itself; use your package manager, or a new image"),
         Command::Crds { plural } => {
             say!("{}", crate::operator::definitions(plural.as_deref()).trim_end());
@@ -203,7 +210,7 @@ mod tests {
     use clap::CommandFactory;
 
     #[test]
-    fn the_flags_are_consistent() {
+    fn the_command_definition_is_valid() {
         super::Cli::command().debug_assert();
     }
 }

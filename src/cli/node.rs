@@ -1,6 +1,6 @@
-//! `qu node`, `qu trust` and `qu key`.
+//! `qu node`, `qu trust` and `qu key`: the members of the cluster, and their keys.
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 use clap::Subcommand;
 
 use super::{
@@ -17,25 +17,26 @@ use crate::{
     server::settings::DataDir,
 };
 
+/// The subcommands of `qu node`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Show the members and the master
+    /// List the members, and show which is the master
     List(Format),
-    /// Add a running node that holds the cluster secret
+    /// Add a running node that has the cluster secret
     Add {
         #[arg(value_name = "HOST:PORT")]
         address: Address,
         #[command(flatten)]
-        consent: Confirmation,
+        confirmation: Confirmation,
     },
-    /// Change the address at which a member is dialled
+    /// Change the address that other nodes use to reach a member
     Edit {
         id: NodeId,
         /// The new address
         #[arg(long, value_name = "HOST:PORT")]
         address: Address,
     },
-    /// Remove a member, live or dead
+    /// Remove a member, whether or not it is running
     Remove { id: NodeId },
 }
 
@@ -43,25 +44,15 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::List(format) => format.print(&daemon.call(GetCluster {}).await?, describe_members)?,
-            Self::Add { address, consent } => {
+            Self::Add { address, confirmation } => {
                 let (id, fingerprint) = daemon.call(InspectNode { address: address.clone() }).await?;
                 say!("node id:     {id}\nfingerprint: {fingerprint}");
-                consent.confirm("add this node?")?;
+                confirmation.confirm("add this node?")?;
                 let version = daemon.call(AddNode { address, fingerprint }).await?;
                 say!("added node {id} {}", version_suffix(version));
             }
             Self::Edit { id, address } => {
-                let cluster = daemon.call(GetCluster {}).await?;
-                let peer = cluster.peers.into_iter().find(|peer| peer.node_id == id);
-                let from = peer
-                    .with_context(|| format!("no node {:?}; `qu node list` shows those there are", id.as_str()))?
-                    .advertise;
-                let diff = Diff {
-                    peers: vec![PeerChange::Move { node: id.clone(), from, to: address.clone() }],
-                    ..Diff::default()
-                };
-                let version =
-                    mutate(daemon, Mutation::ReplaceConfig { base_version: cluster.config_version, diff }).await?;
+                let version = change_address(daemon, id.clone(), address.clone()).await?;
                 say!("updated peer {id} -> {address} {}", version_suffix(version));
             }
             Self::Remove { id } => {
@@ -73,39 +64,51 @@ impl Command {
     }
 }
 
+/// Changes a member's advertised address, and returns the new configuration version.
+async fn change_address(daemon: &Client, node: NodeId, to: Address) -> Result<u64> {
+    let cluster = daemon.call(GetCluster {}).await?;
+    let Some(peer) = cluster.peers.into_iter().find(|peer| peer.node_id == node) else {
+        bail!("no node {:?}; `qu node list` shows the members", node.as_str());
+    };
+    let diff = Diff { peers: vec![PeerChange::Move { node, from: peer.advertise, to }], ..Diff::default() };
+    Ok(mutate(daemon, Mutation::ReplaceConfig { base_version: cluster.config_version, diff }).await?)
+}
+
+/// The subcommands of `qu trust`.
 #[derive(Subcommand)]
 pub enum Trust {
-    /// Show the other members' keys; works without a daemon
+    /// List the other members' keys; works without a daemon
     List(Format),
+    // Kept for scripts written for Go qu. Trust follows membership, so this never changes anything.
     #[command(hide = true)]
     Remove { id: String },
 }
 
 impl Trust {
     pub fn run(self) -> Result<()> {
-        let format = match self {
-            Self::List(format) => format,
-            Self::Remove { id } => match trust::read(&DataDir::from_environment().trust_file())? {
-                entries if entries.iter().any(|entry| entry.node_id.as_str() == id) => {
-                    anyhow::bail!("every node trusts exactly the members; end that with `qu node remove {id}`")
-                }
-                _ => {
-                    say!("no trust entry for {id}");
-                    return Ok(());
-                }
-            },
-        };
-        let row = |TrustedPeer { node_id, address, fingerprint, added_at, .. }: &TrustedPeer| {
-            [node_id.to_string(), address.to_string(), fingerprint.to_string(), format_timestamp(*added_at)]
-        };
         let entries = trust::read(&DataDir::from_environment().trust_file())?;
-        format.print(&entries, |entries| table(["NODE_ID", "ADDRESS", "FINGERPRINT", "ADDED"], entries.iter().map(row)))
+        match self {
+            Self::List(format) => format.print(&entries, |entries| trust_table(entries))?,
+            Self::Remove { id } if entries.iter().any(|entry| entry.node_id.as_str() == id) => {
+                bail!("{id} is trusted because it is a member; remove it with `qu node remove {id}`")
+            }
+            Self::Remove { id } => say!("no trust entry for {id}"),
+        }
+        Ok(())
     }
 }
 
+fn trust_table(entries: &[TrustedPeer]) -> String {
+    let row = |TrustedPeer { node_id, address, fingerprint, added_at, .. }: &TrustedPeer| {
+        [node_id.to_string(), address.to_string(), fingerprint.to_string(), format_timestamp(*added_at)]
+    };
+    table(["NODE_ID", "ADDRESS", "FINGERPRINT", "ADDED"], entries.iter().map(row))
+}
+
+/// The subcommands of `qu key`.
 #[derive(Subcommand)]
 pub enum Key {
-    /// Give this node a new key, without a restart
+    /// Replace this node's key, without a restart
     Rotate,
 }
 

@@ -1,4 +1,4 @@
-//! `qu operator`.
+//! `qu operator`: runs the Kubernetes operator, or one of its one-off tasks.
 
 use std::{path::PathBuf, sync::Arc};
 
@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 
 use super::{
     logging::Logging,
-    output::{say, version_suffix},
+    output::{DRY_RUN_NOTE, say, version_suffix},
     serve::stop_signal,
 };
 use crate::{
@@ -19,27 +19,28 @@ use crate::{
     server::settings::env_var,
 };
 
+/// The arguments of `qu operator`.
 #[derive(Args)]
 pub struct OperatorCommand {
     /// Watch only these namespaces [default: all]
     #[arg(long = "namespace", value_name = "NAME,…", value_delimiter = ',')]
     namespaces: Vec<String>,
-    /// Refuse a namespace's checks beyond this many
+    /// Maximum number of checks per namespace
     #[arg(long, value_name = "COUNT")]
     max_checks: Option<usize>,
-    /// Refuse a namespace's alerts, and its silences, beyond this many of each
+    /// Maximum number of alerts per namespace; the same limit applies to silences
     #[arg(long, value_name = "COUNT", default_value = "100")]
     max_alerts: usize,
-    /// Refuse checks with a shorter interval
+    /// Reject checks with a shorter interval than this
     #[arg(long, value_name = "DURATION")]
     min_interval: Option<Period>,
-    /// Make checks for annotated Ingresses, HTTPRoutes and Services
+    /// Create checks for annotated Ingresses, HTTPRoutes and Services
     #[arg(long)]
     discovery: bool,
-    /// The end of the names of Services
+    /// The DNS suffix of Services in this Kubernetes cluster
     #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
     cluster_domain: String,
-    /// Remove the members whose pods this StatefulSet has scaled away
+    /// Remove members whose pods no longer exist because this StatefulSet was scaled down
     #[arg(long, value_name = "NAME")]
     statefulset: Option<String>,
     #[command(flatten)]
@@ -48,9 +49,10 @@ pub struct OperatorCommand {
     task: Option<Task>,
 }
 
+/// The subcommands of `qu operator`.
 #[derive(Subcommand)]
 enum Task {
-    /// For the chart's init container: copy the cluster secret out of a Secret, filling that first if it is empty
+    /// Copy the cluster secret from a Secret to a file, generating it if the Secret is empty (for the chart's init container)
     ProvideSecret {
         /// The Secret's name
         name: String,
@@ -63,7 +65,7 @@ enum Task {
     Prune {
         /// A namespace that `qu status` reports as not watched
         namespace: String,
-        /// Print what would be removed, and remove nothing
+        /// Print what would be removed without removing it
         #[arg(long)]
         dry_run: bool,
     },
@@ -71,34 +73,22 @@ enum Task {
 
 impl OperatorCommand {
     pub async fn run(self, daemon: Client) -> Result<()> {
-        let Self {
-            namespaces,
-            max_checks,
-            max_alerts,
-            min_interval,
-            discovery,
-            cluster_domain,
-            statefulset,
-            logging,
-            task,
-        } = self;
-        logging.start()?;
-        let tenancy = Tenancy {
-            max_checks: max_checks,
-            max_alerts: Some(max_alerts),
-            min_interval: min_interval,
-            ..Tenancy::default()
-        };
+        self.logging.start()?;
         let options = Options {
-            namespaces,
-            tenancy,
-            discovery,
-            cluster_domain,
-            statefulset,
+            namespaces: self.namespaces,
+            tenancy: Tenancy {
+                max_checks: self.max_checks,
+                max_alerts: Some(self.max_alerts),
+                min_interval: self.min_interval,
+                ..Tenancy::default()
+            },
+            discovery: self.discovery,
+            cluster_domain: self.cluster_domain,
+            statefulset: self.statefulset,
             node_name: env_var("QUPTIME_HOST")?,
         };
         let work = async {
-            match task {
+            match self.task {
                 Some(Task::ProvideSecret { name, mounted, to }) => operator::provide_secret(&name, &mounted, &to).await,
                 Some(Task::Prune { namespace, dry_run }) => prune(&daemon, &namespace, dry_run).await,
                 None => operator::run(daemon, options).await,
@@ -108,39 +98,43 @@ impl OperatorCommand {
     }
 }
 
+/// `qu operator prune`.
 async fn prune(daemon: &Client, namespace: &str, dry_run: bool) -> Result<()> {
-    let Versioned { version, value: present } = daemon.call(GetItems {}).await?;
+    let Versioned { version, value: current } = daemon.call(GetItems {}).await?;
     let mut lines = Vec::new();
     let diff = Diff {
-        checks: removals(&present.checks, namespace, &mut lines),
-        alerts: removals(&present.alerts, namespace, &mut lines),
-        silences: removals(&present.silences, namespace, &mut lines),
+        checks: removals(&current.checks, namespace, &mut lines),
+        alerts: removals(&current.alerts, namespace, &mut lines),
+        silences: removals(&current.silences, namespace, &mut lines),
         ..Diff::default()
     };
     ensure!(!diff.is_empty(), "no check, alert or silence comes from the Kubernetes namespace {namespace:?}");
-    // The operator would make them again at once, without their history.
+    // In a namespace that it still watches, the operator would recreate the items at once, without their history.
+    let health = daemon.call(GetOperatorHealth {}).await?;
     ensure!(
-        daemon.call(GetOperatorHealth {}).await?.unwatched.iter().any(|unwatched| unwatched == namespace),
+        health.unwatched.iter().any(|unwatched| unwatched == namespace),
         "the namespace {namespace} is not reported as unwatched; delete its resources with kubectl, or take it out of \
          the operator's namespaces and wait for the warning in `qu status`"
     );
     if dry_run {
-        lines.push("this was a dry run, so nothing was changed".into());
+        lines.push(DRY_RUN_NOTE.into());
     } else {
         let mutation = Mutation::ReplaceConfig { base_version: version, diff };
         let version = daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes) }).await?;
         lines.push(format!("pruned {namespace} {}", version_suffix(version)));
     }
-    lines.iter().for_each(|line| say!("{line}"));
+    say!("{}", lines.join("\n"));
     Ok(())
 }
 
-/// Adds a line about each to `lines`.
+/// The changes that remove the items of `namespace`. Adds a line about each item to `lines`.
 fn removals<T: Item>(items: &[Arc<T>], namespace: &str, lines: &mut Vec<String>) -> Vec<Change<T>> {
     let mut changes = Vec::new();
-    for item in items.iter().filter(|item| item.resource().is_some_and(|(its, _)| its == namespace)) {
-        lines.push(format!("- {} {}", T::NOUN, item.name()));
-        changes.push(Change::Remove { id: item.id().into() });
+    for item in items {
+        if item.resource().is_some_and(|(item_namespace, _)| item_namespace == namespace) {
+            lines.push(format!("- {} {}", T::NOUN, item.name()));
+            changes.push(Change::Remove { id: item.id().into() });
+        }
     }
     changes
 }

@@ -1,4 +1,4 @@
-//! `qu init` and `qu serve`.
+//! `qu init` and `qu serve`: sets up a node, and runs it.
 
 use std::{
     collections::HashMap,
@@ -10,7 +10,10 @@ use std::{
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    time::sleep,
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{logging::Logging, output::say};
@@ -34,14 +37,18 @@ use crate::{
     },
 };
 
+/// The length at which a name that is made from a target is cut.
 const MAX_CHECK_NAME_LENGTH: usize = 80;
+/// How long `--check` waits before it calls the daemon again after an error.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The flags that set a node's peer address.
 #[derive(Args)]
 pub struct Listen {
-    /// The address that peers dial [env: QUPTIME_ADVERTISE] [default: the bind address, or 127.0.0.1]
+    /// The address that peers use to reach this node [env: QUPTIME_ADVERTISE] [default: the bind address, or 127.0.0.1]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<Address>,
-    /// The address to listen on for peers [env: QUPTIME_BIND_ADDR] [default: 0.0.0.0, for all in IPv4 and IPv6]
+    /// The address to listen on for peers [env: QUPTIME_BIND_ADDR] [default: 0.0.0.0, meaning all IPv4 and IPv6 addresses]
     #[arg(long, value_name = "IP")]
     bind: Option<IpAddr>,
     /// The port to listen on for peers [env: QUPTIME_BIND_PORT] [default: 9901]
@@ -50,6 +57,7 @@ pub struct Listen {
 }
 
 impl Listen {
+    /// The settings that these flags give.
     pub fn into_layer(self) -> SettingsLayer {
         SettingsLayer {
             advertise: self.advertise,
@@ -60,11 +68,12 @@ impl Listen {
     }
 }
 
+/// The arguments of `qu init`.
 #[derive(Args)]
 pub struct Init {
     #[command(flatten)]
     listen: Listen,
-    /// The secret of the cluster that this node is to join [env: QUPTIME_CLUSTER_SECRET] [default: a new one]
+    /// The secret of the cluster that this node will join [env: QUPTIME_CLUSTER_SECRET] [default: a new secret]
     #[arg(long, allow_hyphen_values = true)]
     secret: Option<Secret>,
 }
@@ -83,9 +92,10 @@ impl Init {
     }
 }
 
+/// The arguments of `qu serve`.
 #[derive(Args)]
 pub struct Serve {
-    /// Add an HTTP check of this URL, and print every verdict; may be repeated
+    /// Add an HTTP check for this URL, and print every state change; can be repeated
     #[arg(long = "check", value_name = "URL")]
     checks: Vec<String>,
     #[command(flatten)]
@@ -93,22 +103,22 @@ pub struct Serve {
     /// Where to find peers: host:port,…, dns://name:port, srv://name, etcd://host/key or consul://host/key [env: QUPTIME_JOIN]
     #[arg(long)]
     join: Option<JoinTargets>,
-    /// How many nodes found a new cluster [env: QUPTIME_BOOTSTRAP_EXPECT]
+    /// How many nodes to wait for before bootstrapping a new cluster [env: QUPTIME_BOOTSTRAP_EXPECT]
     #[arg(long, value_name = "COUNT")]
     bootstrap_expect: Option<NonZeroUsize>,
-    /// The node with the highest is the preferred master [env: QUPTIME_PRIORITY] [default: 0]
+    /// The node with the highest priority is the preferred master [env: QUPTIME_PRIORITY] [default: 0]
     #[arg(long, allow_negative_numbers = true)]
     priority: Option<i32>,
-    /// How long a preferred node must be live before it displaces the master [env: QUPTIME_MASTER_COOLDOWN] [default: 2m]
+    /// How long a preferred node must be live before it takes over as master [env: QUPTIME_MASTER_COOLDOWN] [default: 2m]
     #[arg(long, value_name = "DURATION")]
     master_cooldown: Option<Period>,
-    /// voter; witness, which only helps to elect; or probe, which only runs the checks of its location [env: QUPTIME_ROLE] [default: voter]
+    /// voter, witness (votes in elections, but does not probe) or probe (only runs its location's checks) [env: QUPTIME_ROLE] [default: voter]
     #[arg(long)]
     role: Option<NodeRole>,
     /// Where this node probes from, such as eu-west [env: QUPTIME_LOCATION] [default: cluster]
     #[arg(long)]
     location: Option<Location>,
-    /// Where to serve health and status, or off [env: QUPTIME_HTTP_ADDR] [default: 127.0.0.1:9902]
+    /// The address for the dashboard, API, metrics and health endpoints, or off [env: QUPTIME_HTTP_ADDR] [default: 127.0.0.1:9902]
     #[arg(long, value_name = "IP:PORT")]
     http_addr: Option<HttpAddr>,
     #[command(flatten)]
@@ -116,36 +126,19 @@ pub struct Serve {
 }
 
 impl Serve {
-    pub async fn run(self, daemon: Client) -> Result<()> {
-        let Self {
-            checks,
-            listen,
-            join,
-            bootstrap_expect,
-            priority,
-            master_cooldown,
-            role,
-            location,
-            http_addr,
-            logging,
-        } = self;
-        let mut names = UrlNames::default();
-        let check_of = |url: String| {
-            let name = names.unique(shorten(&redact(url.trim()), MAX_CHECK_NAME_LENGTH), &url);
-            let check = Check::new(random::uuid(), name, CheckKind::Http, url);
-            check.parsed_target().and_then(|_| check.validate()).map(|()| check)
-        };
-        let checks: Vec<Check> = checks.into_iter().map(check_of).collect::<Result<_, _>>()?;
-        logging.start()?;
+    /// Runs the node until it gets SIGINT or SIGTERM. `client` connects to this same process, for `--check`.
+    pub async fn run(self, client: Client) -> Result<()> {
+        let checks = http_checks(self.checks)?;
+        self.logging.start()?;
         let flags = SettingsLayer {
-            join,
-            bootstrap_expect,
-            priority,
-            master_cooldown,
-            role,
-            location,
-            http_addr,
-            ..listen.into_layer()
+            join: self.join,
+            bootstrap_expect: self.bootstrap_expect,
+            priority: self.priority,
+            master_cooldown: self.master_cooldown,
+            role: self.role,
+            location: self.location,
+            http_addr: self.http_addr,
+            ..self.listen.into_layer()
         };
         let dir = DataDir::from_environment();
         let setup = Setup::read(&dir, flags)?;
@@ -153,57 +146,93 @@ impl Serve {
             ensure!(checks.is_empty(), "a probe node gets its checks from the cluster, and takes no --check");
             return probe_node::serve(setup.settings, stop_signal()?).await;
         }
-        let narrate = |dir: &DataDir| {
+        let on_start = |dir: &DataDir| {
             if !checks.is_empty() {
                 say!("data dir: {}", dir.path().display());
-                tokio::spawn(add_checks_and_print_verdicts(daemon, checks));
+                tokio::spawn(async move {
+                    add_missing_checks(&client, checks).await;
+                    print_state_changes(&client).await;
+                });
             }
         };
-        server::serve(dir, setup, stop_signal()?, narrate).await
+        server::serve(dir, setup, stop_signal()?, on_start).await
     }
 }
 
-async fn add_checks_and_print_verdicts(daemon: Client, checks: Vec<Check>) {
-    let pause = || tokio::time::sleep(Duration::from_secs(1));
+/// A valid check for each URL of `--check`, named after the URL without its credentials.
+fn http_checks(urls: Vec<String>) -> Result<Vec<Check>> {
+    let mut names = UrlNames::default();
+    let mut checks = Vec::new();
+    for url in urls {
+        let name = names.unique(shorten(&redact(url.trim()), MAX_CHECK_NAME_LENGTH), &url);
+        let check = Check::new(random::uuid(), name, CheckKind::Http, url);
+        // The target comes first: a bad one also makes a bad name, and that error would be misleading.
+        check.parsed_target()?;
+        check.validate()?;
+        checks.push(check);
+    }
+    Ok(checks)
+}
+
+/// Adds the checks that an earlier run has not added, retrying until the cluster accepts them.
+async fn add_missing_checks(client: &Client, checks: Vec<Check>) {
     for check in checks.into_iter().map(Arc::new) {
-        // Release 0.4.0 hid less of the URL in the name.
-        let former_name = shorten(&redact_for_state(check.target.trim()), MAX_CHECK_NAME_LENGTH);
-        let mut is_known = false;
-        for reference in [check.name.clone(), former_name] {
-            is_known |= daemon.call(GetCheck { reference }).await.is_ok_and(|known| known.value.target == check.target);
+        if check_exists(client, &check).await {
+            continue;
         }
-        while !is_known
-            && let Err(why) = daemon.call(Mutate { mutation: Mutation::AddCheck(check.clone()), manager: None }).await
+        while let Err(error) = client.call(Mutate { mutation: Mutation::AddCheck(check.clone()), manager: None }).await
         {
-            tracing::warn!("the check of {} is not added yet: {why}", check.name);
-            pause().await;
+            tracing::warn!(check = %check.name, %error, "cannot add the check yet; retrying");
+            sleep(RETRY_INTERVAL).await;
         }
     }
-    let (mut after, mut master_term, mut told) = (Cursor::default(), None, HashMap::new());
+}
+
+/// Whether the cluster has a check with this name and target.
+async fn check_exists(client: &Client, check: &Check) -> bool {
+    // Release 0.4.0 redacted less of the URL in the name.
+    let old_name = shorten(&redact_for_state(check.target.trim()), MAX_CHECK_NAME_LENGTH);
+    for reference in [check.name.clone(), old_name] {
+        if client.call(GetCheck { reference }).await.is_ok_and(|existing| existing.value.target == check.target) {
+            return true;
+        }
+    }
+    false
+}
+
+/// Prints a line whenever a check changes its state. Never returns.
+async fn print_state_changes(client: &Client) {
+    let mut after = Cursor::default();
+    let mut leader_term = None;
+    let mut printed_states = HashMap::new();
     loop {
-        let Ok(changes) = daemon.call(Watch { after, master_term }).await else {
-            pause().await;
+        let Ok(changes) = client.call(Watch { after, master_term: leader_term }).await else {
+            sleep(RETRY_INTERVAL).await;
             continue;
         };
-        (after, master_term) = (changes.cursor, changes.leader_term);
+        after = changes.cursor;
+        leader_term = changes.leader_term;
         for CheckStatus { name, state, count, .. } in changes.checks {
-            if told.insert(name.clone(), state).unwrap_or(Health::Unknown) != state {
+            let previous = printed_states.insert(name.clone(), state).unwrap_or(Health::Unknown);
+            if state != previous {
                 say!("{name} is {state} ({count})");
             }
         }
     }
 }
 
+/// A token that is cancelled when the process gets SIGTERM or SIGINT.
 pub fn stop_signal() -> Result<CancellationToken> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let stop = CancellationToken::new();
-    let cancel_on_exit = stop.clone().drop_guard();
+    let cancel_on_drop = stop.clone().drop_guard();
     tokio::spawn(async move {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
-        drop(cancel_on_exit);
+        drop(cancel_on_drop);
     });
     Ok(stop)
 }

@@ -1,4 +1,4 @@
-//! `qu silence`.
+//! `qu silence`: manages silences, which suppress the notifications of some checks.
 
 use std::io::Write;
 
@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use super::{
     flags::{Flags, with_flag_names},
-    item::{add_silence, mutate, new_silence, set_if_given},
+    item::{AddedSilence, add_silence, mutate, new_silence, set_if_given},
     output::{Format, or_dash, say, table, version_suffix},
 };
 use crate::{
@@ -21,21 +21,22 @@ use crate::{
     protocol::{control::ListSilences, status::SilenceStatus},
 };
 
+/// The subcommands of `qu silence`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Send nothing about some checks for a while, or replace the silence of that name
+    /// Suppress notifications for some checks, or replace the silence with the same name
     Add {
-        /// [default: a new one]
+        /// The silence's name [default: a generated name]
         name: Option<String>,
-        /// How long it lasts
+        /// How long the silence lasts
         #[arg(long = "for", value_name = "DURATION", conflicts_with = "ends")]
-        length: Option<Period>,
+        duration: Option<Period>,
         #[command(flatten)]
         options: Flags<Silence>,
     },
-    /// Show every silence, and whether it is in force
+    /// List the silences, and whether each is active
     List(Format),
-    /// End a silence. What has changed meanwhile is then sent
+    /// End a silence. Checks whose state changed during it then notify their alerts
     Remove {
         #[arg(value_name = "ID_OR_NAME")]
         silence: String,
@@ -45,30 +46,20 @@ pub enum Command {
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
-            Self::Add { name, length, options } => {
-                let (mut silence, now) = (new_silence(), Timestamp::from_second(Timestamp::now().as_second() + 1)?);
-                set_if_given(&mut silence.name, &name);
-                options.apply_unchecked(&mut silence)?;
-                if let Some(Period(length)) = length {
-                    silence.ends =
-                        Some(silence.starts.unwrap_or(now).checked_add(length).context("--for is too long")?);
-                }
-                ensure!(
-                    silence.ends.is_some() || silence.is_recurring(),
-                    "say how long: --for, --ends, or --from and --to"
-                );
-                silence.validate().map_err(with_flag_names::<Silence>)?;
-                let (name, id) = (silence.name.clone(), silence.id.clone());
-                let (version, warning) = add_silence(daemon, silence).await?;
+            Self::Add { name, duration, options } => {
+                let silence = silence_from_flags(&name, duration, &options)?;
+                let name = silence.name.clone();
+                let id = silence.id.clone();
+                let AddedSilence { version, matches_no_check } = add_silence(daemon, silence).await?;
                 say!("added silence {name} id={id} — cluster version {version}");
-                if let Some(warning) = warning {
-                    writeln!(std::io::stderr(), "warning: {warning}; `qu check list` shows those there are")?;
+                if matches_no_check {
+                    writeln!(std::io::stderr(), "warning: it matches no check; `qu check list` shows the checks")?;
                 }
             }
             Self::List(format) => {
+                let silences = daemon.call(ListSilences {}).await?;
                 let header = ["NAME", "STATE", "CHECKS", "WHEN", "COMMENT"];
-                format
-                    .print(&daemon.call(ListSilences {}).await?, |silences| table(header, silences.iter().map(row)))?
+                format.print(&silences, |silences| table(header, silences.iter().map(row)))?
             }
             Self::Remove { silence } => {
                 let version = mutate(daemon, Mutation::RemoveSilence(silence.clone())).await?;
@@ -79,30 +70,67 @@ impl Command {
     }
 }
 
-pub fn row(SilenceStatus { silence, active, ended, matches_checks }: &SilenceStatus) -> [String; 5] {
-    let Silence { name, checks, selector, all, starts, ends, days, from, to, time_zone, comment, .. } = &**silence;
-    let join = |parts: &[String]| parts.iter().filter(|part| !part.is_empty()).cloned().collect::<Vec<_>>().join(" ");
-    let bound = |word: &str, time: &Option<Timestamp>| {
-        time.map(|time| format!("{word} {}", format_timestamp(time))).unwrap_or_default()
-    };
-    let window = if silence.is_recurring() {
-        join(&[days.join(","), format!("{from}-{to}"), time_zone.clone()])
-    } else {
-        String::new()
-    };
-    let state = if *active {
+/// Builds and validates the silence of `qu silence add`.
+fn silence_from_flags(name: &Option<String>, duration: Option<Period>, options: &Flags<Silence>) -> Result<Silence> {
+    let mut silence = new_silence();
+    set_if_given(&mut silence.name, name);
+    options.apply_unchecked(&mut silence)?;
+    if let Some(Period(duration)) = duration {
+        let next_second = Timestamp::from_second(Timestamp::now().as_second() + 1)?;
+        let start = silence.starts.unwrap_or(next_second);
+        silence.ends = Some(start.checked_add(duration).context("--for is too long")?);
+    }
+    ensure!(
+        silence.ends.is_some() || silence.is_recurring(),
+        "the silence needs an end; use --for or --ends, or --from and --to for a recurring window"
+    );
+    silence.validate().map_err(with_flag_names::<Silence>)?;
+    Ok(silence)
+}
+
+/// The cells of a silence in `qu silence list` and the terminal UI.
+pub fn row(status: &SilenceStatus) -> [String; 5] {
+    let silence = &status.silence;
+    let state = if status.active {
         "active"
-    } else if *ended {
+    } else if status.ended {
         "ended"
     } else {
         "waiting"
     };
-    let covered = if *all { "(all)".into() } else { join(&[checks.join(","), selector.to_string()]) };
-    [
-        name.clone(),
-        state.into(),
-        if *matches_checks { covered } else { format!("{covered} (matches none)") },
-        or_dash(join(&[window, bound("from", starts), bound("until", ends)])),
-        one_line(comment),
-    ]
+    let mut checks = describe_checks(silence);
+    if !status.matches_checks {
+        checks += " (matches none)";
+    }
+    [silence.name.clone(), state.into(), checks, or_dash(describe_schedule(silence)), one_line(&silence.comment)]
+}
+
+/// Which checks a silence covers, such as `shop,cart team=db`.
+fn describe_checks(silence: &Silence) -> String {
+    if silence.all {
+        return "(all)".into();
+    }
+    join_non_empty(vec![silence.checks.join(","), silence.selector.to_string()])
+}
+
+/// When a silence applies, such as `sat 22:00-02:00 Europe/Berlin until 2027-01-31T22:00:00Z`.
+fn describe_schedule(silence: &Silence) -> String {
+    let mut parts = Vec::new();
+    if silence.is_recurring() {
+        parts.push(silence.days.join(","));
+        parts.push(format!("{}-{}", silence.from, silence.to));
+        parts.push(silence.time_zone.clone());
+    }
+    if let Some(start) = silence.starts {
+        parts.push(format!("from {}", format_timestamp(start)));
+    }
+    if let Some(end) = silence.ends {
+        parts.push(format!("until {}", format_timestamp(end)));
+    }
+    join_non_empty(parts)
+}
+
+fn join_non_empty(mut parts: Vec<String>) -> String {
+    parts.retain(|part| !part.is_empty());
+    parts.join(" ")
 }

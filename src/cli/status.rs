@@ -1,8 +1,9 @@
-//! `qu status`, and the parts of it that `node list` and `check list` show.
+//! `qu status`, and the parts of it that `qu node list` and `qu check list` print.
+//!
+//! The first lines, and the PEERS and CHECKS tables, are laid out as in Go qu, because scripts parse them.
 
 use std::{
-    fmt::Write,
-    io::{IsTerminal, Write as _},
+    io::{IsTerminal, Write},
     time::Duration,
 };
 
@@ -13,7 +14,7 @@ use ratatui::crossterm::{
     terminal::{self, Clear, ClearType},
 };
 
-use super::output::{Format, or_dash, table};
+use super::output::{Format, optional_cell, or_dash, table};
 use crate::{
     client::Client,
     model::text::format_timestamp,
@@ -24,10 +25,14 @@ use crate::{
 };
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// The terminal escapes that turn the wrapping of long lines off and on.
+const LINE_WRAP_OFF: &str = "\x1b[?7l";
+const LINE_WRAP_ON: &str = "\x1b[?7h";
 
+/// The arguments of `qu status`.
 #[derive(Args)]
 pub struct Command {
-    /// Keep it up to date; into a pipe, or as JSON lines, print it again at each change
+    /// Keep the status up to date. In a pipe, or as JSON lines, print it again whenever it changes
     #[arg(short, long)]
     watch: bool,
     #[command(flatten)]
@@ -41,33 +46,41 @@ impl Command {
     }
 }
 
-/// It outlasts a restart of the daemon, and ends when its reader does.
+/// `qu status --watch`. It keeps running while the daemon restarts, and ends when its output is closed.
 async fn watch(daemon: &Client, first: Status, format: Format) -> Result<()> {
-    let (mut latest, mut printed, mut out) = (Ok(first), None, std::io::stdout());
-    let redraws = out.is_terminal() && !format.is_json();
+    let mut stdout = std::io::stdout();
+    let redraws = stdout.is_terminal() && !format.is_json();
+    let mut latest: Result<Status, String> = Ok(first);
+    let mut last_printed = None;
     loop {
-        let gist = (!redraws).then(|| latest.as_ref().map_or_else(String::clone, describe_without_times));
-        let written = match &mut latest {
-            Ok(status) if redraws => {
-                status.checks.sort_by_key(CheckStatus::urgency);
-                write!(out, "{}", redraw_screen(&describe(status)))
+        let written = if redraws {
+            write!(stdout, "{}", redraw_screen(&latest.map_or_else(|error| error, describe_failing_first)))
+        } else {
+            let content = Some(latest.as_ref().map_or_else(String::clone, describe_without_times));
+            let is_unchanged = content == last_printed;
+            last_printed = content;
+            match latest {
+                _ if is_unchanged => Ok(()),
+                Ok(status) if format.is_json() => writeln!(stdout, "{}", serde_json::to_string(&status)?),
+                Ok(status) => writeln!(stdout, "{}\n", describe(&status)),
+                Err(error) => writeln!(std::io::stderr(), "warning: {error}"),
             }
-            Err(why) if redraws => write!(out, "{}", redraw_screen(why)),
-            _ if gist == printed => Ok(()),
-            Ok(status) if format.is_json() => writeln!(out, "{}", serde_json::to_string(status)?),
-            Ok(status) => writeln!(out, "{}\n", describe(status)),
-            Err(why) => writeln!(std::io::stderr(), "warning: {why}"),
         };
-        if written.and_then(|()| out.flush()).is_err() {
+        if written.and_then(|()| stdout.flush()).is_err() {
             return Ok(());
         }
-        printed = gist;
         tokio::time::sleep(WATCH_INTERVAL).await;
-        latest = daemon.call(GetStatus {}).await.map_err(|why| why.to_string());
+        latest = daemon.call(GetStatus {}).await.map_err(|error| error.to_string());
     }
 }
 
-/// Without the times that change every second.
+/// The status with failing checks at the top, where they stay visible on a small screen.
+fn describe_failing_first(mut status: Status) -> String {
+    status.checks.sort_by_key(CheckStatus::urgency);
+    describe(&status)
+}
+
+/// The status without the times that change every second, for detecting real changes.
 fn describe_without_times(status: &Status) -> String {
     let mut status = status.clone();
     status.cluster.peers.iter_mut().for_each(|peer| peer.last_seen = None);
@@ -75,91 +88,93 @@ fn describe_without_times(status: &Status) -> String {
     describe(&status)
 }
 
+/// The terminal output that replaces the screen's contents with as much of `text` as fits.
 fn redraw_screen(text: &str) -> String {
-    let room = terminal::size().map_or(24, |(_, rows)| usize::from(rows)).max(3) - 2;
+    let height = terminal::size().map_or(24, |(_, rows)| usize::from(rows));
+    // One row is for the count of hidden lines, and one for the cursor.
+    let max_lines = height.max(3) - 2;
     let mut lines: Vec<String> =
-        text.lines().take(room).map(|line| format!("{line}{}", Clear(ClearType::UntilNewLine))).collect();
-    let hidden = text.lines().count().saturating_sub(room);
-    lines.extend((hidden > 0).then(|| format!("… and {hidden} more lines; see `qu tui`")));
-    // The escapes turn the wrapping of long lines off and on.
-    format!("{}\x1b[?7l{}{}\n\x1b[?7h", MoveTo(0, 0), lines.join("\n"), Clear(ClearType::FromCursorDown))
+        text.lines().take(max_lines).map(|line| format!("{line}{}", Clear(ClearType::UntilNewLine))).collect();
+    let hidden = text.lines().count().saturating_sub(max_lines);
+    if hidden > 0 {
+        lines.push(format!("… and {hidden} more lines; see `qu tui`"));
+    }
+    let clear_rest = Clear(ClearType::FromCursorDown);
+    format!("{}{LINE_WRAP_OFF}{}{clear_rest}\n{LINE_WRAP_ON}", MoveTo(0, 0), lines.join("\n"))
 }
 
 fn describe(Status { cluster, checks }: &Status) -> String {
-    let mut text = describe_members(cluster);
+    let mut sections = vec![describe_members(cluster)];
     if cluster.stale && !checks.is_empty() {
-        text.push_str(
-            "\n\nSTALE: these are the last states that were decided, and fresh results have not confirmed them",
-        );
+        sections.push("STALE: these are the last known states; new results have not confirmed them yet".into());
     }
-    let _ = write!(text, "\n\nCHECKS\n{}\n(alerts marked * are attached as defaults)", checks_table(checks));
+    sections.push(format!("CHECKS\n{}\n(alerts marked * are attached as defaults)", checks_table(checks)));
     if !cluster.probes.is_empty() {
-        let row = |probe: &ProbeNodeStatus| {
-            [
-                probe.node_id.to_string(),
-                probe.location.to_string(),
-                probe.live.to_string(),
-                format_timestamp(probe.last_seen),
-            ]
-        };
-        let _ = write!(
-            text,
-            "\n\nPROBE NODES\n{}",
-            table(["NODE_ID", "LOCATION", "LIVE", "LAST_SEEN"], cluster.probes.iter().map(row))
-        );
+        sections.push(format!("PROBE NODES\n{}", probe_nodes_table(&cluster.probes)));
     }
     if let Some(change) = &cluster.last_leader_change {
-        let _ = write!(
-            text,
-            "\n\nLAST MASTER CHANGE\n{} took over at {}: {}",
-            change.node,
-            format_timestamp(change.at),
-            change.reason
-        );
+        let at = format_timestamp(change.at);
+        sections.push(format!("LAST MASTER CHANGE\n{} took over at {at}: {}", change.node, change.reason));
     }
     if !cluster.warnings.is_empty() {
-        let _ = write!(text, "\n\nWARNINGS\n{}", cluster.warnings.join("\n"));
+        sections.push(format!("WARNINGS\n{}", cluster.warnings.join("\n")));
     }
-    text
+    sections.join("\n\n")
 }
 
+/// The first part of `qu status`, which is all of `qu node list`.
 pub fn describe_members(cluster: &ClusterStatus) -> String {
-    let ClusterStatus { node_id, term, quorum, quorum_size, config_version, .. } = cluster;
-    let master =
-        cluster.leader.as_ref().map_or("(none — no quorum or election in progress)", |master| master.as_str());
+    let master = cluster.leader.as_ref().map_or("(none — no quorum or election in progress)", |id| id.as_str());
+    let mut lines = vec![
+        format!("node       {}", cluster.node_id),
+        format!("term       {}", cluster.term),
+        format!("master     {master}"),
+        format!("quorum     {} (need {})", cluster.quorum, cluster.quorum_size),
+        format!("config ver {}", cluster.config_version),
+        format!("\nPEERS\n{}\n(* = this node)", peers_table(cluster)),
+    ];
+    for witness in cluster.peers.iter().filter(|peer| peer.witness) {
+        lines.push(format!("({} is a witness)", witness.node_id));
+    }
+    lines.join("\n")
+}
+
+fn peers_table(cluster: &ClusterStatus) -> String {
     let row = |peer: &PeerStatus| {
-        let mark = if peer.node_id == *node_id { "*" } else { "" };
-        let last_seen = or_dash(peer.last_seen.map(format_timestamp).unwrap_or_default());
+        let mark = if peer.node_id == cluster.node_id { "*" } else { "" };
+        let last_seen = optional_cell(peer.last_seen.map(format_timestamp));
         [mark.into(), peer.node_id.to_string(), peer.advertise.to_string(), peer.live.to_string(), last_seen]
     };
-    let peers = table(["", "NODE_ID", "ADVERTISE", "LIVE", "LAST_SEEN"], cluster.peers.iter().map(row));
-    let witnesses =
-        cluster.peers.iter().filter(|peer| peer.witness).map(|peer| format!("\n({} is a witness)", peer.node_id));
-    let witnesses: String = witnesses.collect();
-    format!(
-        "node       {node_id}\nterm       {term}\nmaster     {master}\nquorum     {quorum} (need {quorum_size})\n\
-         config ver {config_version}\n\nPEERS\n{peers}\n(* = this node){witnesses}"
-    )
+    table(["", "NODE_ID", "ADVERTISE", "LIVE", "LAST_SEEN"], cluster.peers.iter().map(row))
 }
 
-pub fn checks_table(checks: &[CheckStatus]) -> String {
-    let route = |route: &AlertRoute| format!("{}{}", route.name, if route.default { "*" } else { "" });
-    let row = |CheckStatus {
-                   id,
-                   name,
-                   disabled,
-                   state,
-                   count,
-                   alerts,
-                   silenced_by,
-                   inhibited_by: held_back_by,
-                   ..
-               }: &CheckStatus| {
-        let state = format!("{}{state}", if *disabled { "(disabled) " } else { "" });
-        let held = held_back_by.iter().filter(|_| state != "up").map(|parent| format!("(held back by {parent}) "));
-        let notes = silenced_by.first().map(|_| "(silenced) ".to_owned()).into_iter().chain(held).collect::<String>();
-        let alerts = or_dash(alerts.iter().map(route).collect::<Vec<_>>().join(","));
-        [id.clone(), name.clone(), state, format!("{}/{}", count.ok, count.total), alerts, notes + &count.detail]
+fn probe_nodes_table(nodes: &[ProbeNodeStatus]) -> String {
+    let row = |node: &ProbeNodeStatus| {
+        [node.node_id.to_string(), node.location.to_string(), node.live.to_string(), format_timestamp(node.last_seen)]
     };
-    table(["ID", "NAME", "STATE", "OK/TOTAL", "ALERTS", "DETAIL"], checks.iter().map(row))
+    table(["NODE_ID", "LOCATION", "LIVE", "LAST_SEEN"], nodes.iter().map(row))
+}
+
+/// The CHECKS table of `qu status`, which is all of `qu check list`.
+pub fn checks_table(checks: &[CheckStatus]) -> String {
+    table(["ID", "NAME", "STATE", "OK/TOTAL", "ALERTS", "DETAIL"], checks.iter().map(check_row))
+}
+
+fn check_row(check: &CheckStatus) -> [String; 6] {
+    let state = if check.disabled { format!("(disabled) {}", check.state) } else { check.state.to_string() };
+    let votes = format!("{}/{}", check.count.ok, check.count.total);
+    let alert_name = |alert: &AlertRoute| if alert.default { format!("{}*", alert.name) } else { alert.name.clone() };
+    let alerts: Vec<String> = check.alerts.iter().map(alert_name).collect();
+
+    let mut detail = String::new();
+    if !check.silenced_by.is_empty() {
+        detail += "(silenced) ";
+    }
+    if let Some(dependency) = &check.inhibited_by
+        && state != "up"
+    {
+        detail += &format!("(held back by {dependency}) ");
+    }
+    detail += &check.count.detail;
+    [check.id.clone(), check.name.clone(), state, votes, or_dash(alerts.join(",")), detail]
 }

@@ -1,10 +1,10 @@
-//! `qu cluster upgrade`.
+//! `qu cluster upgrade`: shows the progress of a rolling upgrade, and raises the feature level at its end.
 
 use anyhow::Result;
 use clap::Subcommand;
 use serde::Serialize;
 
-use super::output::{Format, or_dash, say, table};
+use super::output::{Format, optional_cell, say, table};
 use crate::{
     client::Client,
     engine::membership::upgrade::MemberReleases,
@@ -15,11 +15,12 @@ use crate::{
     },
 };
 
+/// The subcommands of `qu cluster upgrade`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Show each member's version and feature level
     Status(Format),
-    /// Raise the feature level now; after that, no member can go back to an older release
+    /// Raise the feature level now. After that, no member can go back to an older release
     Finalize,
 }
 
@@ -27,14 +28,14 @@ pub enum Command {
 #[derive(Serialize)]
 struct UpgradeStatus {
     feature_level: FeatureLevel,
-    /// The highest that every member is known to support.
+    /// The highest level that every member is known to support.
     supported_level: FeatureLevel,
     nodes: Vec<NodeRelease>,
     #[serde(skip)]
     next_step: String,
 }
 
-/// One member or probe node. Its release is unknown until it has been heard from.
+/// The release of a member or a probe node, which is unknown until the node has been heard from.
 #[derive(Serialize)]
 struct NodeRelease {
     node_id: NodeId,
@@ -48,7 +49,8 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Status(format) => {
-                format.print(&UpgradeStatus::of(&daemon.call(GetCluster {}).await?), UpgradeStatus::describe)?
+                let cluster = daemon.call(GetCluster {}).await?;
+                format.print(&UpgradeStatus::of(&cluster), UpgradeStatus::describe)?
             }
             Self::Finalize => say!("the cluster is at feature level {}", daemon.call(FinalizeUpgrade {}).await?),
         }
@@ -56,39 +58,36 @@ impl Command {
     }
 }
 
-impl UpgradeStatus {
-    fn of(cluster: &ClusterStatus) -> Self {
-        let row = |node_id: &NodeId, role, live, release: &Option<Release>| NodeRelease {
+impl NodeRelease {
+    fn new(node_id: &NodeId, role: &'static str, live: bool, release: Option<&Release>) -> Self {
+        Self {
             node_id: node_id.clone(),
             role,
             live,
-            version: release.as_ref().map(|release| release.version.clone()),
-            feature_level: release.as_ref().map(|release| release.feature_level),
-        };
-        let members = cluster.peers.iter().map(|it| row(&it.node_id, cluster.role_of(it), it.live, &it.release));
-        let probe_nodes = cluster.probes.iter().map(|it| row(&it.node_id, "probe", it.live, &it.release));
-        let releases = cluster.peers.iter().map(|it| (it.node_id.clone(), it.release.clone().filter(|_| it.live)));
-        let releases = MemberReleases(releases.collect());
-        let latest = FeatureLevel::LATEST;
-        let next_step = if cluster.feature_level >= latest {
-            "The cluster uses every feature of this release.".into()
-        } else if cluster.peers.is_empty() {
-            "This node is in no cluster.".into()
-        } else if cluster.peers.iter().all(|peer| peer.release.is_none()) {
-            "This node's daemon is too old to know the members' versions; ask an upgraded one.".into()
-        } else if let Some(obstacles) = releases.obstacles_to(latest) {
-            format!("The level cannot rise to {latest} while {obstacles}.")
-        } else {
-            format!(
-                "Every member supports level {latest}. It rises by itself unless QUPTIME_AUTO_FINALIZE is off; \
-                 `qu cluster upgrade finalize` raises it now."
-            )
-        };
+            version: release.map(|release| release.version.clone()),
+            feature_level: release.map(|release| release.feature_level),
+        }
+    }
+}
+
+impl UpgradeStatus {
+    fn of(cluster: &ClusterStatus) -> Self {
+        let mut nodes = Vec::new();
+        let mut releases = MemberReleases(Vec::new());
+        for peer in &cluster.peers {
+            nodes.push(NodeRelease::new(&peer.node_id, cluster.role_of(peer), peer.live, peer.release.as_ref()));
+            // A member that is down may come back with any release.
+            let known_release = if peer.live { peer.release.clone() } else { None };
+            releases.0.push((peer.node_id.clone(), known_release));
+        }
+        for node in &cluster.probes {
+            nodes.push(NodeRelease::new(&node.node_id, "probe", node.live, node.release.as_ref()));
+        }
         Self {
             feature_level: cluster.feature_level,
             supported_level: releases.common_level().max(cluster.feature_level),
-            nodes: members.chain(probe_nodes).collect(),
-            next_step,
+            nodes,
+            next_step: next_step(cluster, &releases),
         }
     }
 
@@ -98,11 +97,30 @@ impl UpgradeStatus {
                 node.node_id.to_string(),
                 node.role.to_owned(),
                 node.live.to_string(),
-                or_dash(node.version.clone().unwrap_or_default()),
-                or_dash(node.feature_level.map(|level| level.to_string()).unwrap_or_default()),
+                optional_cell(node.version.as_ref()),
+                optional_cell(node.feature_level),
             ]
         };
         let nodes = table(["NODE_ID", "ROLE", "LIVE", "VERSION", "LEVEL"], self.nodes.iter().map(row));
         format!("feature level {}\n\n{nodes}\n\n{}", self.feature_level, self.next_step)
+    }
+}
+
+/// A sentence that says what the upgrade is waiting for, if anything.
+fn next_step(cluster: &ClusterStatus, releases: &MemberReleases) -> String {
+    let latest = FeatureLevel::LATEST;
+    if cluster.feature_level >= latest {
+        "The cluster uses every feature of this release.".into()
+    } else if cluster.peers.is_empty() {
+        "This node is not in a cluster.".into()
+    } else if cluster.peers.iter().all(|peer| peer.release.is_none()) {
+        "This node's daemon is too old to know the members' versions; run this on an upgraded node.".into()
+    } else if let Some(obstacles) = releases.obstacles_to(latest) {
+        format!("The level cannot rise to {latest} while {obstacles}.")
+    } else {
+        format!(
+            "Every member supports level {latest}. The level rises automatically unless QUPTIME_AUTO_FINALIZE is off; \
+             `qu cluster upgrade finalize` raises it now."
+        )
     }
 }

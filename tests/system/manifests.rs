@@ -30,7 +30,7 @@ fn a_directory_is_applied_compared_and_pruned_in_single_writes() {
     let changes =
         "~ alert chat\n    remindEvery: \"0s\" -> \"1h0m0s\"\n    discord.webhook: (changed)\n- check by-hand\n";
     assert_contains(node.qu("apply -f . --prune --dry-run"), changes);
-    assert_contains(node.qu_error("apply -f - --prune"), "hold no check");
+    assert_contains(node.qu_error("apply -f - --prune"), "contain no check");
     assert_eq!(node.version(), 4);
     assert_contains(node.qu("apply -f . --prune"), changes);
     assert_eq!((node.checks(), node.qu("silence list").contains("deploy")), (vec!["shop".into()], true));

@@ -112,7 +112,7 @@ fn a_survivor_recovers_the_cluster_and_the_old_members_go_idle() {
     let mut cluster = Cluster::started(3);
     cluster[0].qu("check add tcp db 127.0.0.1:1");
     cluster.await_converged();
-    assert_contains(cluster[2].qu_error("cluster recover -y"), "recovery needs the node stopped");
+    assert_contains(cluster[2].qu_error("cluster recover -y"), "stop the node before you recover it");
     assert_contains(cluster[2].stop().qu_error("cluster recover -y"), "the majority is not lost");
 
     cluster[0].kill();

@@ -1,11 +1,13 @@
-//! What the keys ask of the daemon.
+//! The calls to the daemon that keys start. They run as tasks, so that the UI stays responsive.
+
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
 
 use super::form::Form;
 use crate::{
-    cli::item::{Editable, add_silence, edit, mutate, new_push_token, new_silence},
+    cli::item::{Editable, add_silence, edit, mutate, new_push_token, new_silence, set_disabled},
     client::Client,
     engine::state::Mutation,
     model::{Alert, Check, CheckKind, Item},
@@ -13,9 +15,11 @@ use crate::{
     protocol::control::{TestAlert, TestCheck, Transition},
 };
 
-/// Items are named by their ids.
+/// Something to do on the daemon. The strings are item ids.
 pub enum Action {
+    /// Fetch a check, and open a form for it.
     EditCheck(String),
+    /// Fetch an alert, and open a form for it.
     EditAlert(String),
     Save(Form),
     TestCheck(String),
@@ -25,60 +29,69 @@ pub enum Action {
     Remove(Box<Mutation>),
 }
 
+/// What the UI shows when an [`Action`] ends.
 pub enum ActionResult {
     Done(String),
     Failed(String),
-    /// To be filled in, or to be corrected.
+    /// A form to fill in, or to correct.
     Form(Form),
 }
 
 impl Action {
     pub async fn run(self, daemon: Client) -> ActionResult {
-        self.try_run(&daemon).await.unwrap_or_else(|why| ActionResult::Failed(format!("{why:#}")))
+        self.try_run(&daemon).await.unwrap_or_else(|error| ActionResult::Failed(format!("{error:#}")))
     }
 
     async fn try_run(self, daemon: &Client) -> Result<ActionResult> {
-        let done = |what: &str| ActionResult::Done(what.into());
-        Ok(match self {
-            Self::EditCheck(id) => edit_form(&*daemon.call(Check::get_call(id)).await?.value)?,
-            Self::EditAlert(id) => edit_form(&*daemon.call(Alert::get_call(id)).await?.value)?,
+        let message = match self {
+            Self::EditCheck(id) => return edit_form::<Check>(daemon, id).await.map(ActionResult::Form),
+            Self::EditAlert(id) => return edit_form::<Alert>(daemon, id).await.map(ActionResult::Form),
             Self::Save(mut form) => match save(daemon, &form).await {
-                Ok(message) => ActionResult::Done(message),
-                Err(why) => {
-                    form.error = Some(format!("{why:#}"));
-                    ActionResult::Form(form)
+                Ok(message) => message,
+                Err(error) => {
+                    form.error = Some(format!("{error:#}"));
+                    return Ok(ActionResult::Form(form));
                 }
             },
-            Self::TestCheck(reference) => daemon
-                .call(TestCheck { reference, transition: Transition::Down })
-                .await
-                .map(|()| done("the test was sent"))?,
+            Self::TestCheck(reference) => {
+                daemon.call(TestCheck { reference, transition: Transition::Down }).await?;
+                "the test was sent".into()
+            }
             Self::TestAlert(reference) => {
-                daemon.call(TestAlert { reference }).await.map(|()| done("the test was sent"))?
+                daemon.call(TestAlert { reference }).await?;
+                "the test was sent".into()
             }
             Self::SetCheckDisabled(id, disabled) => enable_or_disable::<Check>(daemon, &id, disabled).await?,
             Self::SetAlertDisabled(id, disabled) => enable_or_disable::<Alert>(daemon, &id, disabled).await?,
-            Self::Remove(removal) => mutate(daemon, *removal).await.map(|_| done("removed"))?,
-        })
+            Self::Remove(mutation) => {
+                mutate(daemon, *mutation).await?;
+                "removed".into()
+            }
+        };
+        Ok(ActionResult::Done(message))
     }
 }
 
-async fn enable_or_disable<T: Editable>(daemon: &Client, id: &str, disabled: bool) -> Result<ActionResult> {
-    let name = crate::cli::item::set_disabled::<T>(daemon, id, disabled).await?.name;
-    Ok(ActionResult::Done(format!("{} {name}", if disabled { "disabled" } else { "enabled" })))
+/// A form with the current values of an item.
+async fn edit_form<T: Editable>(daemon: &Client, id: String) -> Result<Form> {
+    let item = daemon.call(T::get_call(id)).await?.value;
+    ensure!(item.manager().is_none(), "{} is managed by Kubernetes; change it with `kubectl edit`", item.name());
+    Ok(Form::of(&*item, &[]))
 }
 
+async fn enable_or_disable<T: Editable>(daemon: &Client, id: &str, disabled: bool) -> Result<String> {
+    let name = set_disabled::<T>(daemon, id, disabled).await?.name;
+    Ok(format!("{} {name}", if disabled { "disabled" } else { "enabled" }))
+}
+
+/// Adds or updates the item of a form, and returns the message to show.
 async fn save(daemon: &Client, form: &Form) -> Result<String> {
-    let (id, now) = (random::uuid(), Timestamp::now());
+    let now = Timestamp::now();
     match (form.noun, &form.id) {
-        (Check::NOUN, Some(id)) => {
-            Ok(format!("updated {}", edit::<Check>(daemon, id, |it| form.apply_to(it, now)).await?.name))
-        }
-        (Alert::NOUN, Some(id)) => {
-            Ok(format!("updated {}", edit::<Alert>(daemon, id, |it| form.apply_to(it, now)).await?.name))
-        }
+        (Check::NOUN, Some(id)) => update::<Check>(daemon, id, form, now).await,
+        (Alert::NOUN, Some(id)) => update::<Alert>(daemon, id, form, now).await,
         (Check::NOUN, None) => {
-            let mut check = Check::new(id, String::new(), form.kind().parse()?, String::new());
+            let mut check = Check::new(random::uuid(), String::new(), form.kind().parse()?, String::new());
             if check.kind == CheckKind::Push {
                 check.options.push_token = new_push_token();
             }
@@ -88,28 +101,33 @@ async fn save(daemon: &Client, form: &Form) -> Result<String> {
             Ok(if token.is_empty() { added } else { format!("{added}; have the job call /push/{}", token.expose()) })
         }
         (Alert::NOUN, None) => {
-            let mut alert = Alert::new(id, String::new(), form.kind().parse()?);
+            let mut alert = Alert::new(random::uuid(), String::new(), form.kind().parse()?);
             form.apply_to(&mut alert, now)?;
             add(daemon, alert, Mutation::AddAlert).await
         }
         _ => {
             let mut silence = new_silence();
             form.apply_to(&mut silence, now)?;
-            let added = format!("added {}", silence.name);
-            Ok(add_silence(daemon, silence).await?.1.map_or(added.clone(), |warning| format!("{added}, but {warning}")))
+            let mut message = format!("added {}", silence.name);
+            if add_silence(daemon, silence).await?.matches_no_check {
+                message += ", but it matches no check";
+            }
+            Ok(message)
         }
     }
 }
 
-/// Unlike a script, a person who types a name that is taken does not mean to replace its owner.
-async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(std::sync::Arc<T>) -> Mutation) -> Result<String> {
-    let name = item.name().to_owned();
-    ensure!(daemon.call(T::get_call(name.clone())).await.is_err(), "there is a {} named {name} already", T::NOUN);
-    mutate(daemon, mutation(item.into())).await?;
-    Ok(format!("added {name}"))
+async fn update<T: Editable>(daemon: &Client, id: &str, form: &Form, now: Timestamp) -> Result<String> {
+    let edited = edit::<T>(daemon, id, |item| form.apply_to(item, now)).await?;
+    Ok(format!("updated {}", edited.name))
 }
 
-fn edit_form(item: &impl Item) -> Result<ActionResult> {
-    ensure!(item.manager().is_none(), "{} is managed by Kubernetes; change it with `kubectl edit`", item.name());
-    Ok(ActionResult::Form(Form::of(item, &[])))
+/// Adds an item, unless its name is taken. The command line replaces the other item, which suits a script that is run
+/// again, but here it would be an accident.
+async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(Arc<T>) -> Mutation) -> Result<String> {
+    let name = item.name().to_owned();
+    let is_taken = daemon.call(T::get_call(name.clone())).await.is_ok();
+    ensure!(!is_taken, "the {} {name} already exists", T::NOUN);
+    mutate(daemon, mutation(item.into())).await?;
+    Ok(format!("added {name}"))
 }

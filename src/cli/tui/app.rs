@@ -1,4 +1,4 @@
-//! What is on the screen, and what each key does to it.
+//! The state of the terminal UI, and how each key changes it.
 
 use std::sync::Arc;
 
@@ -15,50 +15,59 @@ use crate::{
     model::{Alert, AlertKind, Check, CheckKind, Silence},
 };
 
+/// Everything that is on the screen.
 #[derive(Default)]
 pub struct App {
     pub snapshot: Arc<Snapshot>,
     pub tab: Tab,
     pub search: Input,
-    /// The places in the picture of what the search finds.
+    /// The indexes, in the snapshot, of the current tab's items that match the search.
     pub matches: Vec<usize>,
-    /// A place in `listed`, like `first_visible`.
+    /// The selected row, as an index into `matches`.
     pub selected: usize,
+    /// The top row on the screen, as an index into `matches`.
     pub first_visible: usize,
+    /// How many rows fit on the screen.
     pub page_size: usize,
     pub mode: Mode,
-    /// The id of the check that is shown in full.
+    /// The id of the check whose detail view is open.
     pub focus: Option<String>,
     pub detail: CheckDetail,
     pub detail_scroll: u16,
+    /// The result of the last action, shown until the next key.
     pub message: Option<Result<String, String>>,
     pub should_quit: bool,
 }
 
+/// What the keys currently control.
 #[derive(Default)]
 pub enum Mode {
     #[default]
     Browsing,
     Searching,
     Editing(Form),
+    /// Asking the question, to run the action if the answer is yes.
     Confirming(String, Action),
 }
 
 impl App {
-    /// The selection follows its item, so that a key never acts on one that has slid into its place.
-    pub fn set_snapshot(&mut self, picture: Arc<Snapshot>) {
-        let chosen = self.selected_item().map(|(id, _)| id);
-        self.snapshot = picture;
+    /// Shows a new snapshot. The selection follows its item, so that a key never acts on another that took its row.
+    pub fn set_snapshot(&mut self, snapshot: Arc<Snapshot>) {
+        let selected_id = self.selected_item().map(|(id, _)| id);
+        self.snapshot = snapshot;
         self.matches = self.tab.search(&self.snapshot, &self.search.text());
-        let moved =
-            self.matches.iter().position(|at| Some(self.tab.id_and_name(&self.snapshot, *at).0) == chosen.as_deref());
-        self.select(moved.unwrap_or(self.selected));
+        let is_selected =
+            |index: &usize| Some(self.tab.id_and_name(&self.snapshot, *index).0) == selected_id.as_deref();
+        let row = self.matches.iter().position(is_selected).unwrap_or(self.selected);
+        self.select(row);
     }
 
-    pub fn finish_action(&mut self, outcome: ActionResult) {
-        self.message = match outcome {
-            ActionResult::Done(what) => Some(Ok(what)),
-            ActionResult::Failed(why) => Some(Err(why)),
+    /// Shows the result of an action.
+    pub fn finish_action(&mut self, result: ActionResult) {
+        self.message = match result {
+            ActionResult::Done(message) => Some(Ok(message)),
+            ActionResult::Failed(error) => Some(Err(error)),
+            // Never replace a form that the user has opened in the meantime.
             ActionResult::Form(form) if matches!(self.mode, Mode::Editing(_)) => form.error.map(Err),
             ActionResult::Form(form) => {
                 self.mode = Mode::Editing(form);
@@ -67,28 +76,36 @@ impl App {
         };
     }
 
+    /// Handles a key, and returns the action that it starts, if any.
     pub fn handle_key(&mut self, key: KeyEvent) -> Option<Action> {
         self.should_quit = key.code == KeyCode::Char('c') && key.modifiers.contains(KeyModifiers::CONTROL);
         self.message = None;
-        let errand = match (std::mem::take(&mut self.mode), key.code) {
+        // Taking the mode resets it to browsing, unless an arm sets it again.
+        let action = match (std::mem::take(&mut self.mode), key.code) {
             (Mode::Browsing, _) => self.browse(key.code),
-            (Mode::Confirming(_, errand), KeyCode::Char('y' | 'Y')) => Some(errand),
+            (Mode::Confirming(_, action), KeyCode::Char('y' | 'Y')) => Some(action),
             (Mode::Editing(form), KeyCode::Enter) => Some(Action::Save(form)),
             (Mode::Confirming(..), _) | (Mode::Editing(_), KeyCode::Esc) | (Mode::Searching, KeyCode::Enter) => None,
             (Mode::Searching, KeyCode::Esc | KeyCode::Down | KeyCode::Up) => self.browse(key.code),
             (Mode::Editing(mut form), _) => {
                 form.handle_key(key);
-                self.enter(Mode::Editing(form))
+                self.mode = Mode::Editing(form);
+                None
             }
             (Mode::Searching, _) => {
                 self.search.handle_key(key);
                 self.reset_matches();
-                self.enter(Mode::Searching)
+                self.mode = Mode::Searching;
+                None
             }
         };
-        errand.inspect(|_| self.message = Some(Ok("working…".into())))
+        if action.is_some() {
+            self.message = Some(Ok("working…".into()));
+        }
+        action
     }
 
+    /// Handles a key in a list or in the detail view.
     fn browse(&mut self, key: KeyCode) -> Option<Action> {
         let page = self.page_size.max(1) as isize;
         match key {
@@ -104,40 +121,56 @@ impl App {
             KeyCode::Tab | KeyCode::Right => self.switch_tab(self.tab as usize + 1),
             KeyCode::BackTab | KeyCode::Left => self.switch_tab(self.tab as usize + Tab::ALL.len() - 1),
             KeyCode::Char(digit @ '1'..='4') => self.switch_tab(digit as usize - '1' as usize),
-            KeyCode::Char('/') => (self.mode, self.focus) = (Mode::Searching, None),
-            KeyCode::Enter if self.tab == Tab::Checks => {
-                (self.focus, self.detail, self.detail_scroll) = (self.selected_item().map(|(id, _)| id), None, 0);
+            KeyCode::Char('/') => {
+                self.mode = Mode::Searching;
+                self.focus = None;
             }
-            KeyCode::Char('a') => return self.enter(Mode::Editing(self.blank_form()?)),
+            KeyCode::Enter if self.tab == Tab::Checks => self.open_detail(),
+            KeyCode::Char('a') => self.mode = Mode::Editing(self.blank_form()?),
             KeyCode::Char(letter) => return self.act_on_selected(letter),
             _ => {}
         }
         None
     }
 
+    /// Handles a key that acts on the selected item. Tests and removals ask for confirmation first.
     fn act_on_selected(&mut self, letter: char) -> Option<Action> {
-        let (id, name) = self.selected_item().filter(|(id, _)| self.focus.as_ref().is_none_or(|focus| focus == id))?;
-        let (at, remove) = (self.matches[self.selected], |removal| Action::Remove(Box::new(removal)));
-        let (question, errand) = match (self.tab, letter) {
+        let (id, name) = self.selected_item()?;
+        if self.focus.as_ref().is_some_and(|focus| *focus != id) {
+            // The check in the detail view has left the list, and another has taken its row.
+            return None;
+        }
+        let index = self.matches[self.selected];
+        let remove = |mutation| Action::Remove(Box::new(mutation));
+        let (question, action) = match (self.tab, letter) {
             (Tab::Checks, 'e') => return Some(Action::EditCheck(id)),
             (Tab::Alerts, 'e') => return Some(Action::EditAlert(id)),
             (Tab::Checks, 's') => {
-                // A comma would part the name in two.
-                return self
-                    .enter(Mode::Editing(silence_form().with("checks", if name.contains(',') { id } else { name })));
+                // The field is a comma-separated list, so it cannot hold a name with a comma.
+                let reference = if name.contains(',') { id } else { name };
+                self.mode = Mode::Editing(silence_form().with("checks", reference));
+                return None;
             }
-            (Tab::Checks, 'p') => return Some(Action::SetCheckDisabled(id, !self.snapshot.checks[at].disabled)),
-            (Tab::Alerts, 'p') => return Some(Action::SetAlertDisabled(id, !self.snapshot.alerts[at].disabled)),
-            (Tab::Checks, 't') => (format!("Send a made-up outage of {name} to its alerts?"), Action::TestCheck(id)),
-            (Tab::Alerts, 't') => (format!("Send a test message through {name}?"), Action::TestAlert(id)),
+            (Tab::Checks, 'p') => return Some(Action::SetCheckDisabled(id, !self.snapshot.checks[index].disabled)),
+            (Tab::Alerts, 'p') => return Some(Action::SetAlertDisabled(id, !self.snapshot.alerts[index].disabled)),
+            (Tab::Checks, 't') => (format!("Send a simulated outage of {name} to its alerts?"), Action::TestCheck(id)),
+            (Tab::Alerts, 't') => (format!("Send a test notification through {name}?"), Action::TestAlert(id)),
             (Tab::Checks, 'd') => (format!("Remove {name} and its history?"), remove(Mutation::RemoveCheck(id))),
             (Tab::Alerts, 'd') => (format!("Remove {name}?"), remove(Mutation::RemoveAlert(id))),
             (Tab::Silences, 'd') => (format!("End {name}?"), remove(Mutation::RemoveSilence(id))),
             _ => return None,
         };
-        self.enter(Mode::Confirming(question, errand))
+        self.mode = Mode::Confirming(question, action);
+        None
     }
 
+    fn open_detail(&mut self) {
+        self.focus = self.selected_item().map(|(id, _)| id);
+        self.detail = None;
+        self.detail_scroll = 0;
+    }
+
+    /// The form for a new item on the current tab, if items can be added there.
     fn blank_form(&self) -> Option<Form> {
         match self.tab {
             Tab::Checks => Some(Form::of(&Check::default(), CheckKind::WORDS)),
@@ -147,35 +180,37 @@ impl App {
         }
     }
 
-    /// Its id and its name.
+    /// The id and the name of the selected item.
     fn selected_item(&self) -> Option<(String, String)> {
         let (id, name) = self.tab.id_and_name(&self.snapshot, *self.matches.get(self.selected)?);
         Some((id.into(), name.into()))
     }
 
-    fn enter(&mut self, mode: Mode) -> Option<Action> {
-        self.mode = mode;
-        None
-    }
-
-    fn switch_tab(&mut self, tab: usize) {
-        (self.tab, self.search, self.focus) = (Tab::ALL[tab % Tab::ALL.len()], Input::default(), None);
+    /// Opens a tab, with no search. The index wraps around.
+    fn switch_tab(&mut self, index: usize) {
+        self.tab = Tab::ALL[index % Tab::ALL.len()];
+        self.search = Input::default();
+        self.focus = None;
         self.reset_matches();
     }
 
+    /// Runs the search again, and selects the first match.
     fn reset_matches(&mut self) {
-        (self.matches, self.selected) = (self.tab.search(&self.snapshot, &self.search.text()), 0);
+        self.matches = self.tab.search(&self.snapshot, &self.search.text());
+        self.selected = 0;
     }
 
+    /// Scrolls the detail view if it is open, and otherwise moves the selection.
     fn scroll(&mut self, lines: isize) {
-        match self.focus {
-            Some(_) => self.detail_scroll = self.detail_scroll.saturating_add_signed(lines.clamp(-9999, 9999) as i16),
-            None => self.select(self.selected.saturating_add_signed(lines)),
+        if self.focus.is_some() {
+            self.detail_scroll = self.detail_scroll.saturating_add_signed(lines.clamp(-9999, 9999) as i16);
+        } else {
+            self.select(self.selected.saturating_add_signed(lines));
         }
     }
 
-    fn select(&mut self, at: usize) {
-        self.selected = at.min(self.matches.len().saturating_sub(1));
+    fn select(&mut self, row: usize) {
+        self.selected = row.min(self.matches.len().saturating_sub(1));
     }
 }
 

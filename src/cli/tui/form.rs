@@ -1,4 +1,4 @@
-//! A form for a check, an alert or a silence. Its rows follow from the fields of the record, as the flags do.
+//! The form for a check, an alert or a silence. Like the flags, its rows are generated from the record's fields.
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
@@ -12,26 +12,32 @@ use crate::{
 
 const MAX_INPUT_BYTES: usize = 8192;
 
+/// A form that adds or edits one item.
 #[derive(Clone)]
 pub struct Form {
+    /// The [`Item::NOUN`] of the item.
     pub noun: &'static str,
-    /// None for a new one.
+    /// The id of the item that is being edited, or `None` for a new item.
     pub id: Option<String>,
+    /// The rows of all types, including those that the chosen type hides.
     rows: Vec<Row>,
-    /// Among the rows that apply to the chosen type.
+    /// The current row, as an index into [`Form::rows`].
     pub cursor: usize,
+    /// Why the last attempt to save failed.
     pub error: Option<String>,
 }
 
+/// One field of a form.
 #[derive(Clone)]
 pub struct Row {
     pub field: Field,
     pub input: Input,
-    /// A row that is left as it was is not applied, so what a line cannot show is kept.
+    /// The text that the row started with. An unchanged row is not applied, so a value that one line of text cannot
+    /// represent exactly is kept as it is.
     initial: String,
 }
 
-/// One line of text that is being typed.
+/// A one-line text input.
 #[derive(Clone, Default)]
 pub struct Input {
     pub before_caret: String,
@@ -39,81 +45,81 @@ pub struct Input {
 }
 
 impl Form {
-    /// For a new item if `item` has no id. `kinds` are the types that it may then have.
+    /// A form with the values of `item`. If `item` has no id, the form adds a new item, whose type is one of `kinds`.
     pub fn of<T: Item>(item: &T, kinds: &'static [&'static str]) -> Self {
-        let id = Some(item.id().to_owned()).filter(|id| !id.is_empty());
-        let row = |field: &Field| {
-            let (value, usual) = (item.get(field.key), T::defaults().get(field.key));
-            // A zero that only stands for "not set" is left blank.
-            let initial = if value == usual && (value == 0 || value == "0s") {
-                String::new()
-            } else {
-                format_value(field, &value)
-            };
+        let is_new = item.id().is_empty();
+        let mut rows = Vec::new();
+        for field in T::fields() {
             let shape = match field.key {
-                "type" => Shape::Choice(if id.is_some() { &[] } else { kinds }),
+                // The type of an existing item cannot change.
+                "type" => Shape::Choice(if is_new { kinds } else { &[] }),
                 "name" | "target" => Shape::Text(MAX_INPUT_BYTES),
-                _ if field.flag.is_empty() => return None,
+                _ if field.flag.is_empty() => continue,
                 _ => field.shape,
             };
-            Some(Row { field: Field { shape, ..*field }, input: Input::from(initial.clone()), initial })
-        };
-        Self { noun: T::NOUN, rows: T::fields().iter().filter_map(row).collect(), id, cursor: 0, error: None }
+            let value = item.get(field.key);
+            // A default of zero only means "not set".
+            let is_unset = value == T::defaults().get(field.key) && (value == 0 || value == "0s");
+            let initial = if is_unset { String::new() } else { format_value(field, &value) };
+            rows.push(Row { field: Field { shape, ..*field }, input: Input::from(initial.clone()), initial });
+        }
+        let id = if is_new { None } else { Some(item.id().to_owned()) };
+        Self { noun: T::NOUN, id, rows, cursor: 0, error: None }
     }
 
+    /// Types `text` into the row of `key`, replacing its text.
     pub fn with(mut self, key: &str, text: String) -> Self {
-        self.rows.iter_mut().filter(|row| row.field.key == key).for_each(|row| row.input = Input::from(text.clone()));
+        if let Some(row) = self.rows.iter_mut().find(|row| row.field.key == key) {
+            row.input = Input::from(text);
+        }
         self
     }
 
+    /// The chosen type, or the noun for an item that has no types.
     pub fn kind(&self) -> String {
         self.rows.iter().find(|row| row.field.key == "type").map_or_else(|| self.noun.into(), |row| row.input.text())
     }
 
+    /// The rows that apply to the chosen type.
     pub fn rows(&self) -> Vec<&Row> {
         let kind = self.kind();
         self.rows.iter().filter(|row| row.field.applies_to(&kind)).collect()
     }
 
     pub fn handle_key(&mut self, key: KeyEvent) {
-        let (kind, count) = (self.kind(), self.rows().len());
+        let kind = self.kind();
+        let count = self.rows().len();
         let Some(row) = self.rows.iter_mut().filter(|row| row.field.applies_to(&kind)).nth(self.cursor) else { return };
         self.error = None;
-        match (key.code, row.choices()) {
-            (KeyCode::Down | KeyCode::Tab, _) => self.cursor = (self.cursor + 1) % count,
-            (KeyCode::Up | KeyCode::BackTab, _) => self.cursor = (self.cursor + count - 1) % count,
-            (_, Some([])) => {}
-            (code, Some(words)) => {
-                let at = words.iter().position(|word| *word == row.input.text()).unwrap_or(words.len() - 1);
-                let next = match code {
-                    KeyCode::Left => at + words.len() - 1,
-                    KeyCode::Right | KeyCode::Char(' ') => at + 1,
-                    _ => return,
-                };
-                row.input = Input::from(words[next % words.len()].to_owned());
-            }
-            (_, None) => row.input.handle_key(key),
+        match key.code {
+            KeyCode::Down | KeyCode::Tab => self.cursor = (self.cursor + 1) % count,
+            KeyCode::Up | KeyCode::BackTab => self.cursor = (self.cursor + count - 1) % count,
+            _ => row.handle_key(key),
         }
     }
 
-    /// Sets what was changed in the form, and then checks the whole.
+    /// Sets the changed rows on `item`, and then validates it. A duration in a time field counts from `now`.
     pub fn apply_to<T: Item>(&self, item: &mut T, now: Timestamp) -> Result<()> {
-        for Row { field, input, .. } in self.rows().into_iter().filter(|row| row.input.text() != row.initial) {
+        for Row { field, input, initial } in self.rows() {
             let text = input.text();
-            let words = match (field.shape, text.parse::<Period>()) {
+            if text == *initial {
+                continue;
+            }
+            let values = match (field.shape, text.parse::<Period>()) {
                 (Shape::Map(_) | Shape::Phrases(_), _) => {
                     shlex::split(&text).with_context(|| format!("`{}`: a quote is not closed", field.key))?
                 }
                 (Shape::Timestamp, Ok(from_now)) => vec![format!("{:.0}", now.checked_add(from_now.0)?)],
                 _ => vec![text],
             };
-            item.set(field, flags::parse_value(field, &words).with_context(|| format!("`{}`", field.key))?)?;
+            item.set(field, flags::parse_value(field, &values).with_context(|| format!("`{}`", field.key))?)?;
         }
         Ok(item.validate()?)
     }
 }
 
 impl Row {
+    /// The values that the arrow keys cycle through, or `None` if the row takes free text.
     pub fn choices(&self) -> Option<&'static [&'static str]> {
         match self.field.shape {
             Shape::Switch => Some(&["false", "true"]),
@@ -122,7 +128,22 @@ impl Row {
         }
     }
 
-    /// The same number of characters as `text`, or fewer for an address with a password that is left as it is.
+    fn handle_key(&mut self, key: KeyEvent) {
+        let Some(choices) = self.choices() else { return self.input.handle_key(key) };
+        let Some(last) = choices.len().checked_sub(1) else { return };
+        let current = choices.iter().position(|choice| *choice == self.input.text()).unwrap_or(last);
+        let next = match key.code {
+            KeyCode::Left => current + last,
+            KeyCode::Right | KeyCode::Char(' ') => current + 1,
+            _ => return,
+        };
+        self.input = Input::from(choices[next % choices.len()].to_owned());
+    }
+
+    /// `text` as the screen shows it, with secrets hidden.
+    ///
+    /// The result has as many characters as `text`, so that the caret lines up. The exception is an unchanged target
+    /// that contains a password, which is redacted.
     pub fn mask(&self, text: &str) -> String {
         match self.field.secrecy {
             Secrecy::Public if self.field.key == "target" && text == self.initial => redact(text),
@@ -132,30 +153,29 @@ impl Row {
     }
 }
 
+/// A field's value as the text that [`Form::apply_to`] parses back.
 fn format_value(field: &Field, value: &Value) -> String {
-    let quoted = |word: String| {
-        if word.contains([' ', '\'', '"', '\\', '#']) {
-            shlex::try_quote(&word).unwrap_or_default().into()
-        } else {
-            word
-        }
-    };
     let words: Vec<String> = match value {
         Value::Null => Vec::new(),
         Value::String(text) => return text.clone(),
         Value::Array(items) => items.iter().map(|item| format_value(field, item)).collect(),
         Value::Object(entries) => {
-            entries.iter().map(|(name, it)| format!("{name}={}", it.as_str().unwrap_or_default())).collect()
+            entries.iter().map(|(name, value)| format!("{name}={}", value.as_str().unwrap_or_default())).collect()
         }
         other => return other.to_string(),
     };
     match field.shape {
-        Shape::Map(_) | Shape::Phrases(_) => words.into_iter().map(quoted).collect::<Vec<_>>().join(" "),
+        Shape::Map(_) | Shape::Phrases(_) => words.into_iter().map(quote_if_needed).collect::<Vec<_>>().join(" "),
         _ => words.join(","),
     }
 }
 
+fn quote_if_needed(word: String) -> String {
+    if word.contains([' ', '\'', '"', '\\', '#']) { shlex::try_quote(&word).unwrap_or_default().into() } else { word }
+}
+
 impl From<String> for Input {
+    /// An input with the caret at the end of the text.
     fn from(before_caret: String) -> Self {
         Self { before_caret, after_caret: String::new() }
     }
@@ -166,16 +186,26 @@ impl Input {
         format!("{}{}", self.before_caret, self.after_caret)
     }
 
+    /// Edits the text, with the basic keys of readline.
     pub fn handle_key(&mut self, key: KeyEvent) {
         let Self { before_caret: before, after_caret: after } = self;
-        match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
+        let with_control = key.modifiers.contains(KeyModifiers::CONTROL);
+        match (key.code, with_control) {
             (KeyCode::Char('u'), true) => before.clear(),
             (KeyCode::Home, _) | (KeyCode::Char('a'), true) => after.insert_str(0, &std::mem::take(before)),
             (KeyCode::End, _) | (KeyCode::Char('e'), true) => before.push_str(&std::mem::take(after)),
-            (KeyCode::Backspace, _) | (KeyCode::Char('h'), true) => drop(before.pop()),
-            (KeyCode::Delete, _) if !after.is_empty() => drop(after.remove(0)),
+            (KeyCode::Backspace, _) | (KeyCode::Char('h'), true) => {
+                before.pop();
+            }
+            (KeyCode::Delete, _) if !after.is_empty() => {
+                after.remove(0);
+            }
             (KeyCode::Right, _) if !after.is_empty() => before.push(after.remove(0)),
-            (KeyCode::Left, _) => before.pop().into_iter().for_each(|character| after.insert(0, character)),
+            (KeyCode::Left, _) => {
+                if let Some(character) = before.pop() {
+                    after.insert(0, character);
+                }
+            }
             (KeyCode::Char(character), false) if before.len() + after.len() < MAX_INPUT_BYTES => before.push(character),
             _ => {}
         }
@@ -191,27 +221,31 @@ mod tests {
     };
 
     #[test]
-    fn what_a_row_shows_reads_back_as_the_same_value() {
-        let mut full = check("shop");
-        full.annotations =
+    fn the_text_of_each_row_parses_back_to_the_same_value() {
+        let mut original = check("shop");
+        original.annotations =
             [("note".into(), "it's \"odd\" #1".into()), ("runbook".into(), "http://a.test/?b=c".into())].into();
-        (full.alert_ids, full.tls_warn_days, full.public) = (vec!["a b".into(), "c".into()], 9, true);
-        let blank = Check { id: full.id.clone(), ..Check::default() };
-        let typed = Form::of(&full, &[])
-            .rows()
-            .into_iter()
-            .fold(Form::of(&blank, &[]), |form, row| form.with(row.field.key, row.input.text()));
-        let mut read = blank;
-        typed.apply_to(&mut read, Timestamp::UNIX_EPOCH).unwrap();
-        assert_eq!(read, full);
+        original.alert_ids = vec!["a b".into(), "c".into()];
+        original.tls_warn_days = 9;
+        original.public = true;
+
+        let mut copy = Check { id: original.id.clone(), ..Check::default() };
+        let mut form = Form::of(&copy, &[]);
+        for row in Form::of(&original, &[]).rows() {
+            form = form.with(row.field.key, row.input.text());
+        }
+        form.apply_to(&mut copy, Timestamp::UNIX_EPOCH).unwrap();
+        assert_eq!(copy, original);
     }
 
     #[test]
-    fn a_secret_is_not_shown_and_not_lost() {
-        let (mut chat, before) = (alert("chat"), alert("chat").secrets());
+    fn a_secret_is_hidden_and_survives_an_edit() {
+        let mut chat = alert("chat");
+        let secrets = chat.secrets();
         let form = Form::of(&chat, &[]).with("name", "talk".into());
         assert!(form.rows().iter().all(|row| !row.mask(&row.input.text()).contains("chat.test")));
         form.apply_to(&mut chat, Timestamp::UNIX_EPOCH).unwrap();
-        assert_eq!((chat.name.as_str(), chat.secrets()), ("talk", before));
+        assert_eq!(chat.name, "talk");
+        assert_eq!(chat.secrets(), secrets);
     }
 }

@@ -1,4 +1,7 @@
-//! `qu tui`. `app` turns keys into errands and `draw` paints it; neither touches the daemon or the terminal.
+//! `qu tui`, the terminal UI. This file has its event loop.
+//!
+//! [`snapshot`] keeps a copy of the daemon's state, [`app`] turns keys into [`action`]s, and [`draw`] renders the app.
+//! Neither `app` nor `draw` does any I/O.
 
 mod action;
 mod app;
@@ -23,25 +26,35 @@ use self::app::App;
 use super::serve::stop_signal;
 use crate::{client::Client, os::threads::RuntimeThread};
 
+const MAX_QUEUED_EVENTS: usize = 256;
+
+/// Runs the UI until the user quits, and then restores the terminal.
 pub async fn run(daemon: Client) -> Result<()> {
     ensure!(
         std::io::stdin().is_terminal() && std::io::stdout().is_terminal(),
-        "qu tui needs a terminal, which kubectl exec gives with -it; scripts can use `qu status --watch`"
+        "qu tui needs a terminal; pass -it to kubectl exec, or use `qu status --watch` in a script"
     );
-    let ended = interact(&mut ratatui::try_init()?, daemon).await;
+    let result = event_loop(&mut ratatui::try_init()?, daemon).await;
     let _ = ratatui::try_restore();
-    ended
+    result
 }
 
-async fn interact(terminal: &mut DefaultTerminal, daemon: Client) -> Result<()> {
-    let (stop, mut events, mut app, mut errands) = (stop_signal()?, read_events(), App::default(), JoinSet::new());
-    let ((picture, mut pictures), (closeup, mut closeups)) = (watch::channel(Default::default()), watch::channel(None));
+async fn event_loop(terminal: &mut DefaultTerminal, daemon: Client) -> Result<()> {
+    let stop = stop_signal()?;
+    let mut events = read_events();
+    let mut app = App::default();
+    let mut actions = JoinSet::new();
+
+    let (snapshot_sender, mut snapshots) = watch::channel(Default::default());
+    let (detail_sender, mut details) = watch::channel(None);
     let focus = watch::Sender::new(None);
-    // Reading 10,000 checks must not hold up a key.
+    // The watchers get their own thread, so that parsing 10,000 checks does not delay a key.
     let thread = RuntimeThread::start("feed")?;
-    thread.runtime.spawn(snapshot::watch_cluster(daemon.clone(), picture));
-    thread.runtime.spawn(snapshot::watch_check(daemon.clone(), focus.subscribe(), closeup));
+    thread.runtime.spawn(snapshot::watch_cluster(daemon.clone(), snapshot_sender));
+    thread.runtime.spawn(snapshot::watch_check(daemon.clone(), focus.subscribe(), detail_sender));
+
     while !app.should_quit {
+        // Handle queued input first, so that pasted text is not drawn once for each character.
         if events.is_empty() {
             terminal.draw(|frame| draw::draw(frame, &mut app))?;
         }
@@ -49,22 +62,33 @@ async fn interact(terminal: &mut DefaultTerminal, daemon: Client) -> Result<()> 
             () = stop.cancelled() => break,
             event = events.recv() => match event {
                 Some(Event::Key(key)) if key.kind != KeyEventKind::Release => {
-                    app.handle_key(key).into_iter().for_each(|errand| drop(errands.spawn(errand.run(daemon.with_long_timeout()))));
+                    if let Some(action) = app.handle_key(key) {
+                        actions.spawn(action.run(daemon.with_long_timeout()));
+                    }
                 }
                 Some(_) => {}
                 None => break,
             },
-            Ok(()) = pictures.changed() => app.set_snapshot(pictures.borrow_and_update().clone()),
-            Ok(()) = closeups.changed() => app.detail = closeups.borrow_and_update().clone(),
-            Some(ended) = errands.join_next() => app.finish_action(ended?),
+            Ok(()) = snapshots.changed() => app.set_snapshot(snapshots.borrow_and_update().clone()),
+            Ok(()) = details.changed() => app.detail = details.borrow_and_update().clone(),
+            Some(result) = actions.join_next() => app.finish_action(result?),
         }
-        focus.send_if_modified(|focus| std::mem::replace(focus, app.focus.clone()) != app.focus);
+        if *focus.borrow() != app.focus {
+            focus.send_replace(app.focus.clone());
+        }
     }
     Ok(())
 }
 
+/// Reads terminal events on a thread of their own, because reading blocks.
 fn read_events() -> mpsc::Receiver<Event> {
-    let (sender, events) = mpsc::channel(256);
-    std::thread::spawn(move || while event::read().is_ok_and(|event| sender.blocking_send(event).is_ok()) {});
+    let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
+    std::thread::spawn(move || {
+        while let Ok(event) = event::read() {
+            if sender.blocking_send(event).is_err() {
+                break;
+            }
+        }
+    });
     events
 }

@@ -1,4 +1,4 @@
-//! Keeps a picture of the daemon's state fresh, through its restarts too.
+//! The tasks that keep the UI's copy of the cluster's state up to date, across restarts of the daemon too.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -21,75 +21,94 @@ use crate::{
 const MIN_REFRESH_INTERVAL: Duration = Duration::from_millis(200);
 const DETAIL_REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The state of the cluster, as the lists show it.
 #[derive(Clone, Default)]
 pub struct Snapshot {
+    /// `None` until the daemon has answered once.
     pub cluster: Option<ClusterStatus>,
-    /// Failing ones first.
+    /// Sorted with failing checks first.
     pub checks: Vec<Arc<CheckStatus>>,
     pub alerts: Vec<AlertStatus>,
     pub silences: Vec<SilenceStatus>,
-    /// Why the rest is out of date.
+    /// Why the last refresh failed. The other fields are then out of date.
     pub error: Option<String>,
 }
 
+/// The data for the detail view of one check. `None` until it has been fetched.
 pub type CheckDetail = Option<Arc<Result<(CheckExplanation, CheckHistory), ControlError>>>;
 
+/// Builds snapshots from the daemon's stream of changes.
 struct ClusterWatcher {
     daemon: Client,
     snapshot: Snapshot,
-    after: Cursor,
-    master_term: Option<u64>,
-    checks: HashMap<String, Arc<CheckStatus>>,
+    /// How far the stream has been read.
+    cursor: Cursor,
+    leader_term: Option<u64>,
+    checks_by_id: HashMap<String, Arc<CheckStatus>>,
 }
 
-pub async fn watch_cluster(daemon: Client, pictures: watch::Sender<Arc<Snapshot>>) {
-    let (picture, after, master_term, checks) = Default::default();
-    let mut follower = ClusterWatcher { daemon, snapshot: picture, after, master_term, checks };
+/// Sends a new snapshot after each refresh. Never returns.
+pub async fn watch_cluster(daemon: Client, snapshots: watch::Sender<Arc<Snapshot>>) {
+    let mut watcher = ClusterWatcher {
+        daemon,
+        snapshot: Snapshot::default(),
+        cursor: Cursor::default(),
+        leader_term: None,
+        checks_by_id: HashMap::new(),
+    };
     loop {
-        follower.snapshot.error = follower.refresh().await.err().map(|why| why.to_string());
-        pictures.send_replace(Arc::new(follower.snapshot.clone()));
+        watcher.snapshot.error = watcher.refresh().await.err().map(|error| error.to_string());
+        snapshots.send_replace(Arc::new(watcher.snapshot.clone()));
         sleep(MIN_REFRESH_INTERVAL).await;
     }
 }
 
 impl ClusterWatcher {
+    /// Waits briefly for changes, and applies them to the snapshot.
     async fn refresh(&mut self) -> Result<(), ControlError> {
         self.snapshot.cluster = Some(self.daemon.call(GetCluster {}).await?);
-        let mut changes = self.daemon.call(Watch { after: self.after, master_term: self.master_term }).await?;
-        // The stream of changes tells neither of removals nor of which checks a silence covers.
-        let is_other_config =
-            (changes.cursor.stream, changes.cursor.version) != (self.after.stream, self.after.version);
-        if !self.checks.is_empty() && (is_other_config || changes.silences != self.snapshot.silences) {
+        let mut changes = self.daemon.call(Watch { after: self.cursor, master_term: self.leader_term }).await?;
+
+        // The stream reports neither removed checks nor which checks a silence covers, so those need a full reload.
+        let config_changed =
+            changes.cursor.stream != self.cursor.stream || changes.cursor.version != self.cursor.version;
+        let silences_changed = changes.silences != self.snapshot.silences;
+        if !self.checks_by_id.is_empty() && (config_changed || silences_changed) {
             changes = self.daemon.call(Watch { after: Cursor::default(), master_term: None }).await?;
-            self.checks.clear();
+            self.checks_by_id.clear();
         }
-        if !changes.checks.is_empty() || self.checks.is_empty() {
-            self.checks.extend(changes.checks.into_iter().map(|check| (check.id.clone(), Arc::new(check))));
-            self.snapshot.checks = self.checks.values().cloned().collect();
+
+        if !changes.checks.is_empty() || self.checks_by_id.is_empty() {
+            self.checks_by_id.extend(changes.checks.into_iter().map(|check| (check.id.clone(), Arc::new(check))));
+            self.snapshot.checks = self.checks_by_id.values().cloned().collect();
             self.snapshot.checks.sort_unstable_by(|a, b| (a.urgency(), &a.name).cmp(&(b.urgency(), &b.name)));
         }
-        (self.after, self.master_term) = (changes.cursor, changes.leader_term);
-        (self.snapshot.alerts, self.snapshot.silences) = (changes.alerts, changes.silences);
+        self.cursor = changes.cursor;
+        self.leader_term = changes.leader_term;
+        self.snapshot.alerts = changes.alerts;
+        self.snapshot.silences = changes.silences;
         Ok(())
     }
 }
 
+/// Keeps fetching the detail of the check whose id is in `focus`, until the sender of `focus` is dropped.
 pub async fn watch_check(
     daemon: Client,
     mut focus: watch::Receiver<Option<String>>,
-    closeups: watch::Sender<CheckDetail>,
+    details: watch::Sender<CheckDetail>,
 ) {
     loop {
-        let wanted = focus.borrow_and_update().clone();
-        if let Some(reference) = wanted {
-            let history =
-                GetHistory { reference: reference.clone(), period: Span::last_days(RETENTION_DAYS, Timestamp::now()) };
-            let closeup = tokio::try_join!(daemon.call(ExplainCheck { reference }), daemon.call(history));
-            if focus.has_changed().is_ok_and(|has_moved_on| !has_moved_on) {
-                closeups.send_replace(Some(Arc::new(closeup)));
+        let focused = focus.borrow_and_update().clone();
+        if let Some(reference) = focused {
+            let period = Span::last_days(RETENTION_DAYS, Timestamp::now());
+            let history = GetHistory { reference: reference.clone(), period };
+            let detail = tokio::try_join!(daemon.call(ExplainCheck { reference }), daemon.call(history));
+            // The user may have moved to another check while the calls ran.
+            if matches!(focus.has_changed(), Ok(false)) {
+                details.send_replace(Some(Arc::new(detail)));
             }
         }
-        if let Ok(Err(_ended)) = timeout(DETAIL_REFRESH_INTERVAL, focus.changed()).await {
+        if let Ok(Err(_closed)) = timeout(DETAIL_REFRESH_INTERVAL, focus.changed()).await {
             return;
         }
     }

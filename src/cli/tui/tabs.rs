@@ -1,4 +1,4 @@
-//! The four lists: their columns, their rows, and what a search looks at.
+//! The four tabs of the terminal UI: their columns, their rows, and what a search matches in each.
 
 use jiff::Timestamp;
 use ratatui::{
@@ -11,16 +11,21 @@ use ratatui::{
 use super::snapshot::Snapshot;
 use crate::{
     cli::silence,
-    model::{Health, text::format_duration_rough},
-    protocol::status::CheckStatus,
+    model::{Health, Labels, SearchQuery, text::format_duration_rough},
+    protocol::status::{AlertStatus, CheckStatus, ClusterStatus},
 };
 
+/// Keys, each with a word for what it does.
+pub type KeyHints = &'static [(&'static str, &'static str)];
+
+/// One of the lists. Its items are addressed by their index in the [`Snapshot`].
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Tab {
     #[default]
     Checks,
     Alerts,
     Silences,
+    /// The members, followed by the probe nodes.
     Peers,
 }
 
@@ -28,18 +33,42 @@ impl Tab {
     pub const ALL: [Self; 4] = [Self::Checks, Self::Alerts, Self::Silences, Self::Peers];
 
     pub fn title(self) -> &'static str {
-        ["Checks", "Alerts", "Silences", "Peers"][self as usize]
-    }
-
-    pub fn key_hints(self) -> &'static str {
         match self {
-            Self::Checks => "↵ open  / search  a add  e edit  t test  s silence  p pause  d remove  q quit",
-            Self::Alerts => "/ search  a add  e edit  t test  p pause  d remove  q quit",
-            Self::Silences => "/ search  a add  d end  q quit",
-            Self::Peers => "/ search  q quit",
+            Self::Checks => "Checks",
+            Self::Alerts => "Alerts",
+            Self::Silences => "Silences",
+            Self::Peers => "Peers",
         }
     }
 
+    pub fn key_hints(self) -> KeyHints {
+        match self {
+            Self::Checks => &[
+                ("↵", "open"),
+                ("/", "search"),
+                ("a", "add"),
+                ("e", "edit"),
+                ("t", "test"),
+                ("s", "silence"),
+                ("p", "pause"),
+                ("d", "remove"),
+                ("q", "quit"),
+            ],
+            Self::Alerts => &[
+                ("/", "search"),
+                ("a", "add"),
+                ("e", "edit"),
+                ("t", "test"),
+                ("p", "pause"),
+                ("d", "remove"),
+                ("q", "quit"),
+            ],
+            Self::Silences => &[("/", "search"), ("a", "add"), ("d", "end"), ("q", "quit")],
+            Self::Peers => &[("/", "search"), ("q", "quit")],
+        }
+    }
+
+    /// The title and the width of each column.
     pub fn columns(self) -> &'static [(&'static str, Constraint)] {
         match self {
             Self::Checks => &[
@@ -48,7 +77,7 @@ impl Tab {
                 ("TYPE", Length(4)),
                 ("OK", Length(5)),
                 ("FOR", Length(4)),
-                ("TARGET OR CAUSE", Fill(3)),
+                ("TARGET OR ERROR", Fill(3)),
             ],
             Self::Alerts => &[
                 ("STATE", Length(10)),
@@ -56,7 +85,7 @@ impl Tab {
                 ("TYPE", Length(12)),
                 ("DEFAULT", Length(7)),
                 ("QUEUE", Length(5)),
-                ("CAUSE", Fill(1)),
+                ("ERROR", Fill(1)),
             ],
             Self::Silences => &[
                 ("NAME", Length(14)),
@@ -71,97 +100,101 @@ impl Tab {
         }
     }
 
-    pub fn count(self, picture: &Snapshot) -> usize {
+    /// How many items the tab has, whatever the search.
+    pub fn count(self, snapshot: &Snapshot) -> usize {
         match self {
-            Self::Checks => picture.checks.len(),
-            Self::Alerts => picture.alerts.len(),
-            Self::Silences => picture.silences.len(),
-            Self::Peers => picture.cluster.as_ref().map_or(0, |cluster| cluster.peers.len() + cluster.probes.len()),
+            Self::Checks => snapshot.checks.len(),
+            Self::Alerts => snapshot.alerts.len(),
+            Self::Silences => snapshot.silences.len(),
+            Self::Peers => snapshot.cluster.as_ref().map_or(0, |cluster| cluster.peers.len() + cluster.probes.len()),
         }
     }
 
-    /// Its id and its name.
-    pub fn id_and_name(self, picture: &Snapshot, at: usize) -> (&str, &str) {
+    pub fn id_and_name(self, snapshot: &Snapshot, index: usize) -> (&str, &str) {
         match self {
-            Self::Checks => (&picture.checks[at].id, &picture.checks[at].name),
-            Self::Alerts => (&picture.alerts[at].id, &picture.alerts[at].name),
-            Self::Silences => (&picture.silences[at].silence.id, &picture.silences[at].silence.name),
+            Self::Checks => (&snapshot.checks[index].id, &snapshot.checks[index].name),
+            Self::Alerts => (&snapshot.alerts[index].id, &snapshot.alerts[index].name),
+            Self::Silences => (&snapshot.silences[index].silence.id, &snapshot.silences[index].silence.name),
             Self::Peers => {
-                let ids = picture.cluster.iter().flat_map(|it| {
-                    it.peers.iter().map(|peer| &peer.node_id).chain(it.probes.iter().map(|probe| &probe.node_id))
-                });
-                ids.map(|id| (id.as_str(), id.as_str())).nth(at).unwrap_or_default()
+                let Some(cluster) = &snapshot.cluster else { return ("", "") };
+                let members = cluster.peers.iter().map(|peer| &peer.node_id);
+                let probe_nodes = cluster.probes.iter().map(|node| &node.node_id);
+                let id = members.chain(probe_nodes).nth(index).map_or("", |id| id.as_str());
+                (id, id)
             }
         }
     }
 
-    pub fn search(self, picture: &Snapshot, query: &str) -> Vec<usize> {
-        let search = crate::model::SearchQuery::new(query);
-        let is_found = |at: &usize| match self {
+    /// The indexes of the items that match `query`. Checks match by more than their names.
+    pub fn search(self, snapshot: &Snapshot, query: &str) -> Vec<usize> {
+        let search = SearchQuery::new(query);
+        let is_match = |index: &usize| match self {
             Self::Checks => {
-                let CheckStatus { name, target, kind, state, labels, .. } = &*picture.checks[*at];
+                let CheckStatus { name, target, kind, state, labels, .. } = &*snapshot.checks[*index];
                 search.matches(&[name, target, kind.word(), state.word()], labels)
             }
-            _ => search.matches(&[self.id_and_name(picture, *at).1], &Default::default()),
+            _ => search.matches(&[self.id_and_name(snapshot, *index).1], &Labels::default()),
         };
-        (0..self.count(picture)).filter(is_found).collect()
+        (0..self.count(snapshot)).filter(is_match).collect()
     }
 
-    pub fn row(self, picture: &Snapshot, at: usize) -> Row<'static> {
-        let with = |first: Span<'static>, rest: &[&dyn ToString]| {
-            Row::new([first].into_iter().chain(rest.iter().map(|cell| cell.to_string().into())))
-        };
-        match (self, &picture.cluster) {
-            (Self::Checks, _) => {
-                let check = &picture.checks[at];
-                let age = check
-                    .since
-                    .map(|since| format_duration_rough(Timestamp::now().duration_since(since).unsigned_abs()))
-                    .unwrap_or_default();
-                let silenced = if check.silenced_by.is_empty() { "" } else { "(silenced) " };
-                let remark = if check.count.detail.is_empty() { &check.target } else { &check.count.detail };
-                let votes = format!("{}/{}", check.count.ok, check.count.total);
-                with(
-                    badge(check.state, check.disabled),
-                    &[&check.name, &check.kind, &votes, &age, &format!("{silenced}{remark}")],
-                )
-            }
-            (Self::Alerts, _) => {
-                let alert = &picture.alerts[at];
-                let state = match alert.failure {
-                    _ if alert.disabled => badge(Health::Unknown, true),
-                    Some(_) => "✕ failing".red().bold(),
-                    None => "● enabled".green(),
-                };
-                let default = if alert.default { "yes" } else { "" };
-                with(
-                    state,
-                    &[
-                        &alert.name,
-                        &alert.kind,
-                        &default,
-                        &alert.pending,
-                        &alert.failure.as_deref().unwrap_or_default(),
-                    ],
-                )
-            }
-            (Self::Silences, _) => Row::new(silence::row(&picture.silences[at])),
-            (Self::Peers, None) => Row::default(),
-            (Self::Peers, Some(cluster)) => {
-                let state = |is_live| if is_live { "● live".green() } else { "✕ silent".red().bold() };
-                match cluster.peers.get(at) {
-                    Some(peer) => with(state(peer.live), &[&peer.node_id, &cluster.role_of(peer), &peer.advertise]),
-                    None => {
-                        let probe = &cluster.probes[at - cluster.peers.len()];
-                        with(state(probe.live), &[&probe.node_id, &"probe", &probe.location])
-                    }
-                }
-            }
+    pub fn row(self, snapshot: &Snapshot, index: usize) -> Row<'static> {
+        match self {
+            Self::Checks => check_row(&snapshot.checks[index]),
+            Self::Alerts => alert_row(&snapshot.alerts[index]),
+            Self::Silences => Row::new(silence::row(&snapshot.silences[index])),
+            Self::Peers => snapshot.cluster.as_ref().map(|cluster| peer_row(cluster, index)).unwrap_or_default(),
         }
     }
 }
 
-/// The sign and the word say it without the colour.
+fn check_row(check: &CheckStatus) -> Row<'static> {
+    let votes = format!("{}/{}", check.count.ok, check.count.total);
+    let age = check.since.map(|since| format_duration_rough(Timestamp::now().duration_since(since).unsigned_abs()));
+    let silenced = if check.silenced_by.is_empty() { "" } else { "(silenced) " };
+    let target_or_error = if check.count.detail.is_empty() { &check.target } else { &check.count.detail };
+    let cells = [
+        check.name.clone(),
+        check.kind.to_string(),
+        votes,
+        age.unwrap_or_default(),
+        format!("{silenced}{target_or_error}"),
+    ];
+    row_with_state(badge(check.state, check.disabled), cells)
+}
+
+fn alert_row(alert: &AlertStatus) -> Row<'static> {
+    let state = if alert.disabled {
+        badge(Health::Unknown, true)
+    } else if alert.failure.is_some() {
+        "✕ failing".red().bold()
+    } else {
+        "● enabled".green()
+    };
+    let default = if alert.default { "yes" } else { "" };
+    let error = alert.failure.clone().unwrap_or_default();
+    row_with_state(
+        state,
+        [alert.name.clone(), alert.kind.to_string(), default.into(), alert.pending.to_string(), error],
+    )
+}
+
+fn peer_row(cluster: &ClusterStatus, index: usize) -> Row<'static> {
+    let state = |is_live| if is_live { "● live".green() } else { "✕ offline".red().bold() };
+    if let Some(peer) = cluster.peers.get(index) {
+        let cells = [peer.node_id.to_string(), cluster.role_of(peer).into(), peer.advertise.to_string()];
+        row_with_state(state(peer.live), cells)
+    } else {
+        let node = &cluster.probes[index - cluster.peers.len()];
+        row_with_state(state(node.live), [node.node_id.to_string(), "probe".into(), node.location.to_string()])
+    }
+}
+
+fn row_with_state(state: Span<'static>, cells: impl IntoIterator<Item = String>) -> Row<'static> {
+    Row::new(std::iter::once(state).chain(cells.into_iter().map(Span::from)))
+}
+
+/// A check's state as a coloured symbol and word, so that it is readable without colour too.
 pub fn badge(state: Health, is_disabled: bool) -> Span<'static> {
     match state {
         _ if is_disabled => "‖ disabled".dim(),
