@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Subcommand;
 
 use super::{
@@ -11,6 +11,7 @@ use super::{
     item::{Edited, add, edit, enable_or_disable, mutate, new_push_token, set_if_given, show},
     output::{Format, say, version_suffix},
     report,
+    shorthand::{FULL_FORM, NewCheck},
     status::checks_table,
 };
 use crate::{
@@ -25,12 +26,13 @@ use crate::{
 #[derive(Subcommand)]
 pub enum Command {
     /// Add a check, or replace the check with the same name
+    #[command(override_usage = "qu check add [OPTIONS] <TYPE> <NAME> [TARGET]\n       qu check add [OPTIONS] <TARGET>")]
     Add {
-        /// http, tcp, icmp, tls, dns, grpc or push
+        /// http, tcp, icmp, tls, dns, grpc or push. Or give only a URL (http) or host:port (tcp), which is also the name
         #[arg(value_name = "TYPE")]
-        kind: CheckKind,
+        kind_or_target: String,
         /// The check's name
-        name: String,
+        name: Option<String>,
         /// A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
         target: Option<String>,
         #[command(flatten)]
@@ -102,8 +104,8 @@ pub enum Command {
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
-            Self::Add { kind, name, target, options } => {
-                add_check(daemon, kind, name, target.unwrap_or_default(), &options).await?
+            Self::Add { kind_or_target, name, target, options } => {
+                add_check(daemon, NewCheck::parse(kind_or_target, name, target)?, &options).await?
             }
             Self::Edit { check, name, target, options } => {
                 let change = |check: &mut Check| {
@@ -134,19 +136,17 @@ impl Command {
     }
 }
 
-async fn add_check(
-    daemon: &Client,
-    kind: CheckKind,
-    name: String,
-    target: String,
-    options: &Flags<Check>,
-) -> Result<()> {
+async fn add_check(daemon: &Client, new: NewCheck, options: &Flags<Check>) -> Result<()> {
+    let NewCheck { kind, name, target, is_name_derived } = new;
     let id = random::uuid();
     let mut check = Check::new(id.clone(), name.clone(), kind, target);
     if kind == CheckKind::Push {
         check.options.push_token = push_token_for(daemon, &name).await;
     }
     options.apply(&mut check)?;
+    if is_name_derived {
+        ensure_no_other_target(daemon, &check).await?;
+    }
     let token = check.options.push_token.clone();
     let is_canary = check.canary;
 
@@ -157,6 +157,16 @@ async fn add_check(
     }
     if !is_canary {
         warn_if_no_alert(daemon, &name).await?;
+    }
+    Ok(())
+}
+
+/// Fails if `check` would replace a check of another target. Two targets can give the same derived name, because it is
+/// cut short and has no credentials.
+async fn ensure_no_other_target(daemon: &Client, check: &Check) -> Result<()> {
+    let existing = daemon.call(GetCheck { reference: check.name.clone() }).await;
+    if existing.is_ok_and(|existing| existing.value.target != check.target) {
+        bail!("a check named {} exists with a different target; choose a name with `{FULL_FORM}`", check.name);
     }
     Ok(())
 }

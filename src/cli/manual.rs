@@ -15,6 +15,7 @@ const EXAMPLES: &[&str] = &[
     "init --advertise a.example.com:9901",
     "status --watch",
     "status -o json",
+    "check add https://example.com",
     "check add http shop https://shop.example.com --interval 10s --body-match Welcome",
     "check add tcp postgres db.example.com:5432 --alerts oncall",
     "check add push backup --interval 24h",

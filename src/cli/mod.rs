@@ -19,6 +19,7 @@ mod operator;
 mod output;
 mod report;
 mod serve;
+mod shorthand;
 mod silence;
 mod status;
 mod tui;

@@ -16,13 +16,16 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{logging::Logging, output::say};
+use super::{
+    logging::Logging,
+    output::say,
+    shorthand::{MAX_DERIVED_NAME_LENGTH, derive_name},
+};
 use crate::{
     client::Client,
     engine::state::Mutation,
     model::{
-        Address, Check, CheckKind, Health, Item, Location, Period, Secret, UrlNames, redact, redact_for_state,
-        text::shorten,
+        Address, Check, CheckKind, Health, Item, Location, Period, Secret, UrlNames, redact_for_state, text::shorten,
     },
     os::random,
     protocol::{
@@ -37,8 +40,6 @@ use crate::{
     },
 };
 
-/// The length at which a name that is made from a target is cut.
-const MAX_CHECK_NAME_LENGTH: usize = 80;
 /// How long `--check` waits before it calls the daemon again after an error.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -164,7 +165,7 @@ fn http_checks(urls: Vec<String>) -> Result<Vec<Check>> {
     let mut names = UrlNames::default();
     let mut checks = Vec::new();
     for url in urls {
-        let name = names.unique(shorten(&redact(url.trim()), MAX_CHECK_NAME_LENGTH), &url);
+        let name = names.unique(derive_name(&url), &url);
         let check = Check::new(random::uuid(), name, CheckKind::Http, url);
         // The target comes first: a bad one also makes a bad name, and that error would be misleading.
         check.parsed_target()?;
@@ -191,7 +192,7 @@ async fn add_missing_checks(client: &Client, checks: Vec<Check>) {
 /// Whether the cluster has a check with this name and target.
 async fn check_exists(client: &Client, check: &Check) -> bool {
     // Release 0.4.0 redacted less of the URL in the name.
-    let old_name = shorten(&redact_for_state(check.target.trim()), MAX_CHECK_NAME_LENGTH);
+    let old_name = shorten(&redact_for_state(check.target.trim()), MAX_DERIVED_NAME_LENGTH);
     for reference in [check.name.clone(), old_name] {
         if client.call(GetCheck { reference }).await.is_ok_and(|existing| existing.value.target == check.target) {
             return true;

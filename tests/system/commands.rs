@@ -160,3 +160,29 @@ fn what_is_set_before_the_first_start_is_kept() {
     assert_contains(node.qu("cluster resolvers show"), "127.0.0.1:5353");
     assert_eq!(node.qu("cluster secret show"), "a-secret-that-came-from-a-file\n");
 }
+
+#[test]
+fn a_target_alone_gives_a_check_its_type_and_name() {
+    let (node, target) = (Node::started("a"), Target::new());
+    let added = node.qu(&format!("check add {} --interval 200ms", target.url));
+    assert_eq!(without_ids(&added), format!("added check {} (http) id=ID — cluster version 2\n", target.url));
+    node.await_state(&target.url, "up");
+    assert_contains(node.qu("check add 127.0.0.1:1"), "added check 127.0.0.1:1 (tcp)");
+
+    // The same target replaces its check. Another target with the same name does not.
+    for _ in 0..2 {
+        assert_contains(node.qu("check add http://me:hunter2@127.0.0.1:1/"), "added check http://***@127.0.0.1:1/ ");
+    }
+    for (command, cause) in [
+        ("check add http://you:hunter2@127.0.0.1:1/", "exists with a different target"),
+        ("check add shop.test", "cannot tell the type of check from \"shop.test\""),
+        ("check add http://me:hunter2@shop.test shop", "to name the check"),
+        ("check add tcp", "the tcp check needs a name"),
+    ] {
+        let error = node.qu_error(command);
+        assert_contains(&error, cause);
+        assert_contains(&error, "`qu check add TYPE NAME TARGET`");
+        assert!(!error.contains("hunter2"), "{error}");
+    }
+    assert_eq!(node.checks().len(), 3);
+}
