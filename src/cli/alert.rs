@@ -28,7 +28,7 @@ const PREVIEW_NODES: usize = 3;
 /// The subcommands of `qu alert`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Add an alert, or replace the alert with the same name
+    /// Add an alert, or replace the alert with the same name. `qu alert add TYPE --help` lists the options of one type
     Add {
         /// smtp, discord, slack, pagerduty, alertmanager, ntfy, telegram, teams, webhook or deadman
         #[arg(value_name = "TYPE")]

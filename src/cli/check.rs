@@ -25,7 +25,7 @@ use crate::{
 /// The subcommands of `qu check`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Add a check, or replace the check with the same name
+    /// Add a check, or replace the check with the same name. `qu check add TYPE --help` lists the options of one type
     #[command(override_usage = "qu check add [OPTIONS] <TYPE> <NAME> [TARGET]\n       qu check add [OPTIONS] <TARGET>")]
     Add {
         /// http, tcp, icmp, tls, dns, grpc or push. Or give only a URL (http) or host:port (tcp), which is also the name

@@ -124,6 +124,20 @@ impl<T: Record> Args for Flags<T> {
     }
 }
 
+/// Hides the flags that do not apply to `kind` from the help of a command that has [`Flags<T>`].
+pub fn show_only<T: Record>(command: clap::Command, kind: &str) -> clap::Command {
+    command.mut_args(|arg| {
+        let id = arg.get_id().as_str();
+        let is_for_arg = |field: &&Field| field.flag == id || file_flag(field).is_some_and(|name| name == id);
+        let Some(Field { flag, .. }) = flag_fields::<T>().find(is_for_arg) else { return arg };
+        match fields_of_flag::<T>(flag).find(|field| field.applies_to(kind)) {
+            Some(field) if field.flag == id => arg.help(field_help(field)),
+            Some(_) => arg,
+            None => arg.hide(true),
+        }
+    })
+}
+
 impl<T: Record> FromArgMatches for Flags<T> {
     /// Collects the flags that were given. Files are read here, and only once, because they may be pipes.
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {

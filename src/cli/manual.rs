@@ -41,7 +41,7 @@ const EXAMPLES: &[&str] = &[
     "completions bash",
 ];
 const TOP_LEVEL_EXAMPLES: &str =
-    "Examples:\n  qu serve --check https://example.com\n  qu status\n  qu tui\n  qu check add --help";
+    "Examples:\n  qu serve --check https://example.com\n  qu status\n  qu tui\n  qu check add http --help";
 
 /// Adds examples to the help of the program and of every subcommand.
 pub fn with_examples(program: Command) -> Command {
@@ -51,10 +51,14 @@ pub fn with_examples(program: Command) -> Command {
 /// `parents` is the path to `command`, such as `"cluster secret "`.
 fn add_examples(command: Command, parents: &str) -> Command {
     let path = format!("{parents}{} ", command.get_name());
-    let lines: String =
-        EXAMPLES.iter().filter(|line| line.starts_with(&path)).map(|line| format!("\n  qu {line}")).collect();
-    let command = command.mut_subcommands(|command| add_examples(command, &path));
-    if lines.is_empty() { command } else { command.after_help(format!("Examples:{lines}")) }
+    set_examples(command.mut_subcommands(|command| add_examples(command, &path)), &path)
+}
+
+/// Ends the help of `command` with the examples that start with `prefix`, if there are any.
+pub fn set_examples(command: Command, prefix: &str) -> Command {
+    let examples = EXAMPLES.iter().filter(|example| example.starts_with(prefix));
+    let lines: String = examples.map(|example| format!("\n  qu {example}")).collect();
+    if lines.is_empty() { command.after_help(None) } else { command.after_help(format!("Examples:{lines}")) }
 }
 
 /// `qu completions`.

@@ -23,6 +23,7 @@ mod shorthand;
 mod silence;
 mod status;
 mod tui;
+mod type_help;
 mod upgrade;
 
 use std::{io::Write, process::ExitCode};
@@ -132,6 +133,11 @@ struct RemovedCommand {
 pub fn run() -> ExitCode {
     let command = match program().try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => cli.command,
+        Err(help) if help.kind() == ErrorKind::DisplayHelp => {
+            let args: Vec<_> = std::env::args_os().collect();
+            say!("{}", type_help::render(program(), &args).unwrap_or_else(|| help.to_string()).trim_end());
+            return ExitCode::SUCCESS;
+        }
         // As in Go qu, a group without a subcommand prints its help and succeeds.
         Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
             say!("{}", help.to_string().trim_end());

@@ -186,3 +186,30 @@ fn a_target_alone_gives_a_check_its_type_and_name() {
     }
     assert_eq!(node.checks().len(), 3);
 }
+
+#[test]
+fn help_after_a_type_lists_only_the_options_of_that_type() {
+    let node = Node::new("a");
+    for (command, shown, hidden) in [
+        ("check add http --help", "--interval --body-match --sni --bearer-token-file", "--record --count --token"),
+        ("check add --sni http dns name -h", "--record --expect", "--body-match --sni --bearer-token-file"),
+        ("check add --help push", "--token --alerts", "--resolvers --expect"),
+        ("check add https://example.com --help", "--body-match", "--record"),
+        ("probe icmp --help", "--count --output", "--body-match"),
+        ("alert add smtp --help", "--host --password-file --default", "--webhook --webhook-file"),
+        ("alert add slack --help", "--webhook", "--host"),
+        ("check add --help", "--body-match --record --count --token", ""),
+        ("check add gopher --help", "--body-match --record", ""),
+    ] {
+        let help = node.qu(command);
+        let flag_lines = help.lines().map(str::trim).filter(|line| line.starts_with('-'));
+        let flags: Vec<&str> =
+            flag_lines.filter_map(|line| line.split([' ', '[']).find(|word| word.starts_with("--"))).collect();
+        assert!(shown.split_whitespace().all(|flag| flags.contains(&flag)), "{command}: {help}");
+        assert!(!hidden.split_whitespace().any(|flag| flags.contains(&flag)), "{command}: {help}");
+    }
+    // `--expect` has another meaning for http, and the examples are those of the type.
+    let dns = node.qu("check add dns --help");
+    assert!(dns.contains("dns_expect") && !dns.contains("expect_status") && !dns.contains("Examples"), "{dns}");
+    assert_contains(node.qu("check add tcp --help"), "Examples:\n  qu check add tcp postgres");
+}
