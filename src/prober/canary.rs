@@ -1,92 +1,119 @@
-//! Whether this node can see at all. A failure that is news waits until a canary has been probed after it began.
+//! The canary gate, which keeps a node with a broken network from reporting every target as down.
+//!
+//! A canary is a check of a target that is expected to be up. A new failure is reported only after a canary has passed
+//! since it started. A node that fails every canary abstains on all checks.
 
 use std::{collections::BTreeMap, time::Instant};
 
 use super::result_buffer::BufferedResult;
 use crate::model::{Health, ItemKey, ProbeResult};
 
+/// Holds new failures until the canaries show whether this node or the target is at fault.
 #[derive(Default)]
 pub struct CanaryGate {
-    /// When each one's latest probe began, and whether it failed.
-    canaries: BTreeMap<ItemKey, Option<(Instant, bool)>>,
-    /// For each check, a regular result and an answer to a round at most.
-    waiting: BTreeMap<(ItemKey, bool), BufferedResult>,
+    /// The latest probe of each canary, if there has been one.
+    canaries: BTreeMap<ItemKey, Option<CanaryProbe>>,
+    held: BTreeMap<Slot, BufferedResult>,
+}
+
+struct CanaryProbe {
+    started: Instant,
+    has_failed: bool,
+}
+
+/// Where a result is held. Each check has one slot for a scheduled result, and one for a confirmation round's.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Slot {
+    check: ItemKey,
+    is_round: bool,
+}
+
+/// What follows from submitting one result to the gate.
+pub struct GateOutput {
+    /// The results that can go to the leader now.
+    pub released: Vec<(ItemKey, BufferedResult)>,
+    /// Whether the canaries should be probed at once.
+    pub needs_canaries: bool,
 }
 
 impl CanaryGate {
-    pub fn is_blind(&self) -> bool {
-        !self.canaries.is_empty() && self.canaries.values().all(|latest| matches!(latest, Some((_, true))))
+    /// Whether there are canaries, and the latest probe of each one failed.
+    pub fn fails_all_canaries(&self) -> bool {
+        let has_failed = |latest: &Option<CanaryProbe>| latest.as_ref().is_some_and(|probe| probe.has_failed);
+        !self.canaries.is_empty() && self.canaries.values().all(has_failed)
     }
 
     pub fn canaries(&self) -> impl Iterator<Item = ItemKey> {
         self.canaries.keys().copied()
     }
 
-    /// A check has changed. Returns what need wait no longer.
-    pub fn assign(&mut self, key: ItemKey, is_canary: bool) -> Vec<(ItemKey, BufferedResult)> {
-        self.waiting.remove(&(key, false));
-        self.waiting.remove(&(key, true));
-        let was_canary = if is_canary { self.canaries.insert(key, None) } else { self.canaries.remove(&key) }.is_some();
+    /// Forgets the results of a check that was changed or removed. Returns those of others that this releases.
+    pub fn reset_check(&mut self, check: ItemKey, is_canary: bool) -> Vec<(ItemKey, BufferedResult)> {
+        self.held.remove(&Slot { check, is_round: false });
+        self.held.remove(&Slot { check, is_round: true });
+        let was_canary = self.canaries.remove(&check).is_some();
+        if is_canary {
+            self.canaries.insert(check, None);
+        }
         if was_canary { self.release() } else { Vec::new() }
     }
 
-    /// Returns the results that can go to the master now, and whether the canaries should be probed at once.
+    /// Holds or releases a result. `is_change` says whether its health differs from this node's last result.
     ///
-    /// A failure that only repeats this node's last result does not wait, even as the answer to a round: the canaries
+    /// A failure that only repeats the last result is not held, even if it answers a confirmation round: the canaries
     /// may take longer than the round stays open.
-    pub fn gate(
-        &mut self,
-        key: ItemKey,
-        finding: BufferedResult,
-        is_change: bool,
-    ) -> (Vec<(ItemKey, BufferedResult)>, bool) {
-        let (has_failed, mut ready) = (finding.result.outcome.health() == Health::Down, Vec::new());
-        let is_canary = self.canaries.contains_key(&key);
-        if is_canary && !finding.is_overloaded {
-            self.canaries.insert(key, Some((finding.started, has_failed)));
+    pub fn submit(&mut self, check: ItemKey, result: BufferedResult, is_change: bool) -> GateOutput {
+        let has_failed = result.health() == Health::Down;
+        let is_canary = self.canaries.contains_key(&check);
+        if is_canary && !result.is_overloaded {
+            self.canaries.insert(check, Some(CanaryProbe { started: result.started, has_failed }));
         }
-        let is_blind = self.is_blind();
-        let place = (key, finding.round.is_some());
-        // What has been overtaken must not come out after it.
-        let earlier = self.waiting.remove(&place);
-        if is_blind {
-            self.waiting.insert(place, finding);
-        } else if has_failed && is_change && !self.is_vouched_for(&finding) {
-            // The first of several failures stays, or a check that is quicker than the canaries would wait for ever.
-            let first = earlier.filter(|earlier| earlier.round == finding.round);
-            self.waiting.insert(place, first.unwrap_or(finding));
+        let slot = Slot { check, is_round: result.round.is_some() };
+        // An older result must not be released after this one.
+        let older = self.held.remove(&slot);
+
+        if self.fails_all_canaries() {
+            self.held.insert(slot, result);
+            return GateOutput { released: self.release(), needs_canaries: !is_canary };
+        }
+
+        let mut released = Vec::new();
+        if has_failed && is_change && !self.canary_passed_since(result.started) {
+            // The first of several failures is kept, or a check that is quicker than the canaries would wait for ever.
+            let first = older.filter(|older| older.round == result.round);
+            self.held.insert(slot, first.unwrap_or(result));
         } else {
-            ready.push((key, finding));
+            released.push((check, result));
         }
-        if is_canary || is_blind {
-            ready.extend(self.release());
+        if is_canary {
+            released.extend(self.release());
         }
-        (ready, if is_blind { !is_canary } else { !self.waiting.is_empty() })
+        GateOutput { released, needs_canaries: !self.held.is_empty() }
     }
 
-    fn is_vouched_for(&self, finding: &BufferedResult) -> bool {
-        self.canaries.is_empty()
-            || self.canaries.values().flatten().any(|(started, has_failed)| !has_failed && *started >= finding.started)
+    /// Whether a canary probe that started at `time` or later did not fail. True if there are no canaries.
+    fn canary_passed_since(&self, time: Instant) -> bool {
+        let mut probes = self.canaries.values().flatten();
+        self.canaries.is_empty() || probes.any(|probe| !probe.has_failed && probe.started >= time)
     }
 
+    /// Takes the held results that the canaries have decided. If all canaries fail, they become abstentions.
     fn release(&mut self) -> Vec<(ItemKey, BufferedResult)> {
-        let (is_blind, mut ready) = (self.is_blind(), Vec::new());
-        for (place, finding) in std::mem::take(&mut self.waiting) {
-            if is_blind {
-                ready.push((
-                    place.0,
-                    BufferedResult {
-                        result: ProbeResult::abstain("this node is blind: it fails every canary"),
-                        ..finding
-                    },
-                ));
-            } else if self.is_vouched_for(&finding) || ready.last().is_some_and(|(key, _)| *key == place.0) {
-                ready.push((place.0, finding));
+        let fails_all_canaries = self.fails_all_canaries();
+        let mut released: Vec<(ItemKey, BufferedResult)> = Vec::new();
+        for (slot, mut held) in std::mem::take(&mut self.held) {
+            // A round's result is released together with the scheduled result of the same check, which sorts first.
+            let follows_scheduled = released.last().is_some_and(|(check, _)| *check == slot.check);
+            if fails_all_canaries {
+                held.result = ProbeResult::abstain("this node is blind: it fails every canary");
+                released.push((slot.check, held));
+            } else if self.canary_passed_since(held.started) || follows_scheduled {
+                released.push((slot.check, held));
             } else {
-                self.waiting.insert(place, finding);
+                self.held.insert(slot, held);
             }
         }
-        ready
+        released
     }
 }
 
@@ -95,46 +122,42 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::model::Outcome;
+    use crate::{model::Outcome, prober::tests::result_at};
 
-    /// Each step is a check and `+`, `-` or `?` for abstaining; `A` and `B` are canaries. It gives what comes out.
-    fn story(steps: &str) -> String {
-        let (mut sight, start, mut out) = (CanaryGate::default(), Instant::now(), Vec::new());
-        sight.assign(ItemKey(b'A'.into()), true);
-        sight.assign(ItemKey(b'B'.into()), true);
-        for (second, step) in steps.split(' ').map(str::as_bytes).enumerate() {
-            let (started, outcome) = (
-                start + Duration::from_secs(second as u64),
-                match step[1] {
-                    b'+' => Outcome::Pass,
-                    b'-' => Outcome::fail(""),
-                    _ => Outcome::abstain(""),
-                },
-            );
-            let (ready, _) = sight.gate(
-                ItemKey(step[0].into()),
-                BufferedResult {
-                    revision: 1,
-                    result: outcome.into(),
-                    round: None,
-                    started,
-                    ended: started,
-                    is_overloaded: step[1] == b'?',
-                },
-                true,
-            );
-            out.extend(ready.iter().map(|(key, it)| {
-                format!("{}{}", key.0 as u8 as char, ['?', '+', '~', '-'][it.result.outcome.health() as usize])
-            }));
+    /// Submits one result a second, and returns those that are released, in the same notation.
+    ///
+    /// A result is a check's letter, then `+` (pass), `-` (fail) or `?` (abstain). `A` and `B` are canaries.
+    fn released(results: &str) -> String {
+        let start = Instant::now();
+        let mut gate = CanaryGate::default();
+        gate.reset_check(ItemKey(b'A'.into()), true);
+        gate.reset_check(ItemKey(b'B'.into()), true);
+        let mut output = Vec::new();
+        for (second, step) in results.split(' ').map(str::as_bytes).enumerate() {
+            let outcome = match step[1] {
+                b'+' => Outcome::Pass,
+                b'-' => Outcome::fail(""),
+                _ => Outcome::abstain(""),
+            };
+            let mut result = result_at(outcome, start + Duration::from_secs(second as u64));
+            result.is_overloaded = step[1] == b'?';
+            for (check, result) in gate.submit(ItemKey(step[0].into()), result, true).released {
+                let sign = ['?', '+', '~', '-'][result.health() as usize];
+                output.push(format!("{}{sign}", check.0 as u8 as char));
+            }
         }
-        out.join(" ")
+        output.join(" ")
     }
 
     #[test]
-    fn a_failure_counts_once_a_canary_has_passed_after_it() {
-        assert_eq!(story("A+ B+ x- y+"), "A+ B+ y+");
-        assert_eq!(story("A+ B+ x- A?"), "A+ B+ A?");
-        assert_eq!(story("A+ B+ x- A- B+"), "A+ B+ B+ A- x-");
-        assert_eq!(story("A+ B+ x- A- B- y+ A+ x- A+"), "A+ B+ A? B? x? y? A+ A+ x-");
+    fn a_failure_is_released_once_a_canary_has_passed_after_it() {
+        assert_eq!(released("A+ B+ x- y+"), "A+ B+ y+");
+        assert_eq!(released("A+ B+ x- A?"), "A+ B+ A?");
+        assert_eq!(released("A+ B+ x- A- B+"), "A+ B+ B+ A- x-");
+    }
+
+    #[test]
+    fn a_node_that_fails_every_canary_abstains_until_one_passes() {
+        assert_eq!(released("A+ B+ x- A- B- y+ A+ x- A+"), "A+ B+ A? B? x? y? A+ A+ x-");
     }
 }

@@ -1,4 +1,4 @@
-//! What the probers share with the tasks that talk to the master.
+//! The state that a node's probers share with each other, and with the tasks that talk to the leader.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -21,92 +21,107 @@ use crate::{
     model::{Health, ItemKey},
 };
 
-const STRAIN_LASTS: Duration = Duration::from_secs(60);
+/// A node counts as overloaded for this long after it last skipped a probe or discarded a result.
+const OVERLOAD_WINDOW: Duration = Duration::from_secs(60);
 
-/// Work for a task, and the bell that wakes it.
+/// A shared value, and the notification that wakes the task that works on it.
 #[derive(Default)]
 pub struct Signalled<T> {
     pub value: Mutex<T>,
     pub notify: Notify,
 }
 
+/// The inputs and outputs of all probers of a node.
+///
+/// `canary_gate` is always locked before `results` or a shard's queues.
 pub struct ProbeQueues {
-    /// Its bell rings only for news. A result that repeats the last one can wait for company.
+    /// Results for the leader. Only an urgent one notifies; one that repeats the last waits for the next batch.
     pub results: Signalled<ResultBuffer>,
-    /// One for each lane.
-    pub(super) rounds: Vec<Signalled<BTreeMap<ItemKey, RoundRequest>>>,
-    /// The canaries that should be probed at once, by lane. The bell is that of the rounds.
-    pub(super) hurried: Vec<Mutex<BTreeSet<ItemKey>>>,
-    /// Of the probes that passed since a voter last saved them.
+    /// The latencies of the probes that passed since a voter last saved them.
     pub latencies: Mutex<Rollups>,
-    sight: Mutex<CanaryGate>,
-    strained_at: Mutex<Option<Instant>>,
+    shards: Vec<ShardQueues>,
+    canary_gate: Mutex<CanaryGate>,
+    last_overload: Mutex<Option<Instant>>,
+}
+
+/// The probes that one prober should run ahead of its schedule.
+#[derive(Default)]
+pub(super) struct ShardQueues {
+    /// The latest confirmation round that the leader requested for each check.
+    pub rounds: Mutex<BTreeMap<ItemKey, RoundRequest>>,
+    /// The canaries that held results are waiting for.
+    pub urgent_canaries: Mutex<BTreeSet<ItemKey>>,
+    /// Wakes the prober when either queue grows.
+    pub wake: Notify,
 }
 
 impl ProbeQueues {
-    pub fn new(lanes: usize) -> Self {
-        let rounds = std::iter::repeat_with(Signalled::default).take(lanes).collect();
-        let hurried = std::iter::repeat_with(Mutex::default).take(lanes).collect();
+    pub fn new(shards: usize) -> Self {
         Self {
             results: Signalled::default(),
-            rounds,
-            hurried,
             latencies: Mutex::default(),
-            sight: Mutex::default(),
-            strained_at: Mutex::default(),
+            shards: std::iter::repeat_with(ShardQueues::default).take(shards).collect(),
+            canary_gate: Mutex::default(),
+            last_overload: Mutex::default(),
         }
     }
 
-    pub fn request_rounds(&self, calls: Vec<RoundRequest>) {
-        for call in calls {
-            let tray = &self.rounds[self.shard_of(call.check)];
-            tray.value.lock().insert(call.check, call);
-            tray.notify.notify_one();
+    /// Queues the probes of confirmation rounds.
+    pub fn request_rounds(&self, requests: Vec<RoundRequest>) {
+        for request in requests {
+            let shard = self.shard(self.shard_of(request.check));
+            shard.rounds.lock().insert(request.check, request);
+            shard.wake.notify_one();
         }
     }
 
-    /// Whether this node has lately had to skip a probe, or to disown one.
+    /// Whether this node has recently had to skip a probe, or to discard a result because it lagged.
     pub fn is_overloaded(&self, now: Instant) -> bool {
-        self.strained_at.lock().is_some_and(|at| now - at < STRAIN_LASTS)
+        self.last_overload.lock().is_some_and(|at| now - at < OVERLOAD_WINDOW)
     }
 
-    pub(super) fn shard_of(&self, key: ItemKey) -> usize {
-        key.0 as usize % self.rounds.len()
-    }
-
+    /// Whether this node fails every canary, and therefore abstains on all checks.
     pub fn is_blind(&self) -> bool {
-        self.sight.lock().is_blind()
+        self.canary_gate.lock().fails_all_canaries()
     }
 
-    /// A check has changed, and its results so far are void.
-    pub(super) fn forget(&self, key: ItemKey, is_canary: bool) {
-        self.results.value.lock().forget(key);
+    pub(super) fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    /// The index of the shard that probes a check.
+    pub(super) fn shard_of(&self, key: ItemKey) -> usize {
+        key.0 as usize % self.shards.len()
+    }
+
+    pub(super) fn shard(&self, index: usize) -> &ShardQueues {
+        &self.shards[index]
+    }
+
+    /// Discards the results of a check that was changed or removed.
+    pub(super) fn reset_check(&self, key: ItemKey, is_canary: bool) {
+        self.results.value.lock().remove(key);
         self.latencies.lock().remove(&key);
-        self.pass_on(self.sight.lock().assign(key, is_canary));
+        let mut gate = self.canary_gate.lock();
+        self.buffer(gate.reset_check(key, is_canary));
     }
 
-    pub(super) fn submit(&self, key: ItemKey, finding: BufferedResult) {
-        if matches!(finding.result.outcome.health(), Health::Up | Health::Degraded) {
-            self.latencies.lock().entry(key).or_default().merge(Rollup::of(finding.result.details.total_us));
+    /// Records the latency of a result, and passes it through the canary gate into the result buffer.
+    pub(super) fn submit(&self, key: ItemKey, buffered: BufferedResult) {
+        if matches!(buffered.health(), Health::Up | Health::Degraded) {
+            self.latencies.lock().entry(key).or_default().merge(Rollup::of(buffered.result.details.total_us));
         }
-        let mut sight = self.sight.lock();
-        let is_change = self.results.value.lock().is_change(key, &finding);
-        let (ready, needs_canaries) = sight.gate(key, finding, is_change);
-        self.pass_on(ready);
-        for canary in sight.canaries().take_while(|_| needs_canaries) {
-            if self.hurried[self.shard_of(canary)].lock().insert(canary) {
-                self.rounds[self.shard_of(canary)].notify.notify_one();
+        let mut gate = self.canary_gate.lock();
+        let is_change = self.results.value.lock().is_change(key, &buffered);
+        let output = gate.submit(key, buffered, is_change);
+        self.buffer(output.released);
+        if output.needs_canaries {
+            for canary in gate.canaries() {
+                let shard = self.shard(self.shard_of(canary));
+                if shard.urgent_canaries.lock().insert(canary) {
+                    shard.wake.notify_one();
+                }
             }
-        }
-    }
-
-    fn pass_on(&self, ready: Vec<(ItemKey, BufferedResult)>) {
-        for (key, finding) in ready {
-            let mut findings = self.results.value.lock();
-            if findings.is_news(key, &finding) {
-                self.results.notify.notify_one();
-            }
-            findings.add(key, finding);
         }
     }
 
@@ -114,6 +129,16 @@ impl ProbeQueues {
         if !self.is_overloaded(now) {
             warn!("this node cannot keep up with its probes, and abstains on some; it needs more CPU or open files");
         }
-        *self.strained_at.lock() = Some(now);
+        *self.last_overload.lock() = Some(now);
+    }
+
+    fn buffer(&self, released: Vec<(ItemKey, BufferedResult)>) {
+        for (key, result) in released {
+            let mut buffer = self.results.value.lock();
+            if buffer.is_urgent(key, &result) {
+                self.results.notify.notify_one();
+            }
+            buffer.add(key, result);
+        }
     }
 }

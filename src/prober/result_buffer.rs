@@ -1,4 +1,4 @@
-//! Results on their way to the master.
+//! The buffer in which probe results wait until the leader has counted them.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -7,109 +7,203 @@ use std::{
 
 use crate::{
     engine::verdict::ResultReport,
-    model::{ItemKey, ProbeResult},
+    model::{Health, ItemKey, ProbeResult},
 };
 
+/// A probe result, with when and why it was measured.
 #[derive(Clone)]
 pub struct BufferedResult {
+    /// The revision of the check that was probed.
     pub revision: u64,
     pub result: ProbeResult,
+    /// The confirmation round that it answers. `None` for a scheduled probe.
     pub round: Option<u64>,
     pub started: Instant,
     pub ended: Instant,
-    /// The node was under strain, and abstains though the probe might have failed.
+    /// The node abstains because it was overloaded, though the probe might have failed.
     pub is_overloaded: bool,
 }
 
-/// Two entries for each check at most, however long there is no master.
+impl BufferedResult {
+    pub(super) fn health(&self) -> Health {
+        self.result.outcome.health()
+    }
+}
+
+/// The latest result of each check, and which results the leader has yet to receive.
+///
+/// It holds at most two results for each check, however long there is no leader.
 #[derive(Default)]
 pub struct ResultBuffer {
     latest: BTreeMap<ItemKey, Box<BufferedResult>>,
+    /// The checks whose entry in `latest` has yet to be sent.
     unsent: BTreeSet<ItemKey>,
-    /// Kept apart, so that a regular result cannot replace one before it is sent.
-    round_answers: BTreeMap<ItemKey, BufferedResult>,
-    /// The master's tenure in which the last batch was counted.
+    /// Unsent answers to confirmation rounds. They are kept apart so that a scheduled result cannot replace one.
+    round_results: BTreeMap<ItemKey, BufferedResult>,
+    /// The term of the leader that counted the last batch.
     pub term: Option<u64>,
 }
 
+/// Results that were taken from the buffer to be sent. Hand it back to [`ResultBuffer::finish_batch`].
 pub struct ResultBatch(Vec<(ItemKey, BufferedResult)>);
 
 impl ResultBatch {
+    /// The results as the leader receives them, with their age at `now`.
     pub fn reports(&self, now: Instant) -> Vec<ResultReport> {
-        let report = |(check, BufferedResult { revision, result: seen, round, ended, .. })| ResultReport {
-            check,
-            revision,
-            outcome: seen.outcome,
-            details: seen.details,
-            age_ms: Instant::duration_since(&now, ended).as_millis() as u64,
-            round,
+        let report = |(key, buffered): (ItemKey, BufferedResult)| ResultReport {
+            check: key,
+            revision: buffered.revision,
+            outcome: buffered.result.outcome,
+            details: buffered.result.details,
+            age_ms: now.duration_since(buffered.ended).as_millis() as u64,
+            round: buffered.round,
         };
         self.0.iter().cloned().map(report).collect()
     }
 }
 
 impl ResultBuffer {
-    /// Says whether the master should hear of it at once.
-    pub(super) fn is_news(&self, key: ItemKey, finding: &BufferedResult) -> bool {
-        finding.round.is_some() || self.is_change(key, finding)
+    /// Whether the leader should receive this result at once.
+    pub(super) fn is_urgent(&self, key: ItemKey, result: &BufferedResult) -> bool {
+        result.round.is_some() || self.is_change(key, result)
     }
 
-    /// Whether it speaks for another state than the check's last result.
-    pub(super) fn is_change(&self, key: ItemKey, finding: &BufferedResult) -> bool {
-        self.latest.get(&key).is_none_or(|latest| latest.result.outcome.health() != finding.result.outcome.health())
+    /// Whether this is the check's first result, or its health differs from that of the last one.
+    pub(super) fn is_change(&self, key: ItemKey, result: &BufferedResult) -> bool {
+        self.latest.get(&key).is_none_or(|latest| latest.health() != result.health())
     }
 
-    pub(super) fn add(&mut self, key: ItemKey, finding: BufferedResult) {
-        // A slow probe that began during an outage must not undo the quick one that saw it end.
-        if self.latest.get(&key).is_none_or(|latest| latest.started <= finding.started) {
-            self.latest.insert(key, BufferedResult { round: None, ..finding.clone() }.into());
-            self.unsent.extend(finding.round.is_none().then_some(key));
+    pub(super) fn add(&mut self, key: ItemKey, result: BufferedResult) {
+        // A slow probe that started during an outage must not replace a later, quick one that saw it end.
+        if self.latest.get(&key).is_none_or(|latest| latest.started <= result.started) {
+            self.latest.insert(key, Box::new(BufferedResult { round: None, ..result.clone() }));
+            if result.round.is_none() {
+                self.unsent.insert(key);
+            }
         }
-        if finding.round.is_some() {
-            self.round_answers.insert(key, finding);
+        if result.round.is_some() {
+            self.round_results.insert(key, result);
         }
     }
 
-    pub(super) fn forget(&mut self, key: ItemKey) {
+    pub(super) fn remove(&mut self, key: ItemKey) {
         self.latest.remove(&key);
         self.unsent.remove(&key);
-        self.round_answers.remove(&key);
+        self.round_results.remove(&key);
     }
 
     pub fn latest(&self, key: ItemKey) -> Option<&BufferedResult> {
-        Some(self.latest.get(&key)?)
+        self.latest.get(&key).map(Box::as_ref)
     }
 
+    /// How many results have yet to be sent.
     pub fn pending(&self) -> usize {
-        self.unsent.len() + self.round_answers.len()
+        self.unsent.len() + self.round_results.len()
     }
 
-    pub fn take_batch(&mut self, most: usize) -> ResultBatch {
-        let answers = std::iter::from_fn(|| self.round_answers.pop_first());
-        let regular = std::iter::from_fn(|| self.unsent.pop_first())
-            .filter_map(|key| Some((key, BufferedResult::clone(self.latest.get(&key)?))));
-        ResultBatch(answers.chain(regular).take(most).collect())
+    /// Takes up to `max` unsent results, answers to confirmation rounds first.
+    pub fn take_batch(&mut self, max: usize) -> ResultBatch {
+        let rounds = std::iter::from_fn(|| self.round_results.pop_first());
+        let unsent = std::iter::from_fn(|| self.unsent.pop_first());
+        let scheduled = unsent.filter_map(|key| Some((key, BufferedResult::clone(self.latest.get(&key)?))));
+        ResultBatch(rounds.chain(scheduled).take(max).collect())
     }
 
-    /// A batch that was not counted is sent again, and a new master is sent everything.
+    /// Records in which term a leader counted `batch`, or that none did.
+    ///
+    /// A batch that was not counted is queued again. A new leader has no votes yet, so it is sent every latest result.
     pub fn finish_batch(&mut self, batch: ResultBatch, counted_in: Option<u64>) {
         if counted_in.is_none() {
-            for (key, finding) in batch.0.into_iter().filter(|(key, _)| self.latest.contains_key(key)) {
-                match finding.round {
-                    Some(_) => drop(self.round_answers.entry(key).or_insert(finding)),
-                    None => drop(self.unsent.insert(key)),
-                }
-            }
-        } else if counted_in != std::mem::replace(&mut self.term, counted_in) {
-            self.unsent = self.latest.keys().copied().collect();
-            // What it has just counted would otherwise count twice in a row.
-            batch
-                .0
-                .iter()
-                .filter(|(key, sent)| self.latest.get(key).is_some_and(|latest| latest.ended == sent.ended))
-                .for_each(|(key, _)| {
-                    self.unsent.remove(key);
-                });
+            self.requeue(batch);
+        } else if counted_in != self.term {
+            self.term = counted_in;
+            self.queue_all_except(&batch);
         }
+    }
+
+    fn requeue(&mut self, batch: ResultBatch) {
+        for (key, result) in batch.0 {
+            if !self.latest.contains_key(&key) {
+                continue;
+            }
+            if result.round.is_some() {
+                self.round_results.entry(key).or_insert(result);
+            } else {
+                self.unsent.insert(key);
+            }
+        }
+    }
+
+    /// Queues every latest result but those in `counted`, which would otherwise count twice in a row.
+    fn queue_all_except(&mut self, counted: &ResultBatch) {
+        self.unsent = self.latest.keys().copied().collect();
+        for (key, sent) in &counted.0 {
+            if self.latest.get(key).is_some_and(|latest| latest.ended == sent.ended) {
+                self.unsent.remove(key);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{model::Outcome, prober::tests::result_at};
+
+    const A: ItemKey = ItemKey(1);
+    const B: ItemKey = ItemKey(2);
+
+    fn passed(round: Option<u64>) -> BufferedResult {
+        BufferedResult { round, ..result_at(Outcome::Pass, Instant::now()) }
+    }
+
+    fn contents(batch: &ResultBatch) -> Vec<(ItemKey, Option<u64>)> {
+        batch.0.iter().map(|(key, result)| (*key, result.round)).collect()
+    }
+
+    #[test]
+    fn a_result_that_started_earlier_does_not_replace_a_later_one() {
+        let start = Instant::now();
+        let mut buffer = ResultBuffer::default();
+        buffer.add(A, result_at(Outcome::Pass, start + Duration::from_secs(1)));
+        buffer.add(A, result_at(Outcome::fail("timeout"), start));
+        assert_eq!(buffer.latest(A).unwrap().health(), Health::Up);
+    }
+
+    #[test]
+    fn round_results_go_first_and_survive_scheduled_ones() {
+        let mut buffer = ResultBuffer::default();
+        buffer.add(A, passed(None));
+        buffer.add(B, passed(Some(7)));
+        buffer.add(B, passed(None));
+        assert_eq!(contents(&buffer.take_batch(2)), [(B, Some(7)), (A, None)]);
+        assert_eq!(contents(&buffer.take_batch(2)), [(B, None)]);
+    }
+
+    #[test]
+    fn an_uncounted_batch_is_sent_again_without_removed_checks() {
+        let mut buffer = ResultBuffer::default();
+        buffer.add(A, passed(Some(7)));
+        buffer.add(A, passed(None));
+        buffer.add(B, passed(None));
+        let batch = buffer.take_batch(10);
+        buffer.remove(B);
+        buffer.finish_batch(batch, None);
+        assert_eq!(contents(&buffer.take_batch(10)), [(A, Some(7)), (A, None)]);
+    }
+
+    #[test]
+    fn a_new_leader_is_sent_every_result_that_it_has_not_counted() {
+        let mut buffer = ResultBuffer::default();
+        buffer.add(A, passed(None));
+        for (term, pending) in [(1, 0), (1, 0), (2, 1)] {
+            buffer.add(B, passed(None));
+            let batch = buffer.take_batch(10);
+            buffer.finish_batch(batch, Some(term));
+            assert_eq!(buffer.pending(), pending, "term {term}");
+        }
+        assert_eq!(contents(&buffer.take_batch(10)), [(A, None)]);
     }
 }

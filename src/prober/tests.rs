@@ -1,60 +1,120 @@
-//! A prober under strain, on a simulated clock.
+//! Tests of a whole prober, with fake targets and a paused clock.
 
-use tokio::time::{advance, sleep, timeout};
-
-use super::*;
-use crate::{
-    fixtures::check,
-    model::{Outcome, Period},
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
-/// The first `hanging` checks time out, and the rest pass. All are due every ten seconds.
-fn prober(checks: u64, hanging: u64, most_probes: usize) -> Prober {
-    let probe = |check: Arc<Check>| -> Runner {
-        Box::new(move |_| match check.name.as_str() {
-            "hangs" => sleep(check.timeout.0).map(|()| Outcome::fail("timeout").into()).boxed(),
-            _ => async { Outcome::Pass.into() }.boxed(),
-        })
-    };
-    let turn = Stagger { rank: 0, nodes: 1, leader_millis: 0, at: clock::now() };
-    let mut prober = Prober::new(Box::new(probe), most_probes, turn, Arc::new(ProbeQueues::new(1)), 0);
-    for key in 0..checks {
-        let item = Check { interval: Period::seconds(10), ..check(if key < hanging { "hangs" } else { "answers" }) };
-        prober.assign(ItemKey(key), Some(&Entry::new(item.into(), 1)));
+use futures_util::FutureExt;
+use tokio::time::{advance, sleep, timeout};
+
+use super::{ProbeQueues, Prober, Runner, result_buffer::BufferedResult};
+use crate::{
+    engine::{schedule::Stagger, state::Entry},
+    fixtures::check,
+    model::{Check, Health, ItemKey, Outcome, Period},
+    os::clock,
+};
+
+const MAX_PROBES: usize = 32;
+
+/// The result of a scheduled probe that took no time.
+pub fn result_at(outcome: Outcome, time: Instant) -> BufferedResult {
+    BufferedResult {
+        revision: 1,
+        result: outcome.into(),
+        round: None,
+        started: time,
+        ended: time,
+        is_overloaded: false,
     }
-    prober
 }
 
-/// The latest result of each check that was probed in that time.
-async fn run(prober: &mut Prober, seconds: u64) -> BTreeMap<ItemKey, Health> {
-    let work = async {
-        loop {
-            prober.step().await;
-            assert!(prober.running.len() <= prober.max_probes);
-        }
-    };
-    let _ = timeout(Duration::from_secs(seconds), work).await;
-    let reports = prober.queues.results.value.lock().take_batch(usize::MAX).reports(clock::now());
-    reports.into_iter().map(|report| (report.check, report.outcome.health())).collect()
+/// A target that behaves as the check's name says.
+fn fake_runner(check: Arc<Check>) -> Runner {
+    Box::new(move |_| match check.name.as_str() {
+        "hangs" => sleep(check.timeout.0).map(|()| Outcome::fail("timeout").into()).boxed(),
+        "fails" => async { Outcome::fail("refused").into() }.boxed(),
+        _ => async { Outcome::Pass.into() }.boxed(),
+    })
+}
+
+struct Fixture {
+    prober: Prober,
+    queues: Arc<ProbeQueues>,
+}
+
+impl Fixture {
+    fn new() -> Self {
+        let stagger = Stagger { rank: 0, nodes: 1, leader_millis: 0, at: clock::now() };
+        let queues = Arc::new(ProbeQueues::new(1));
+        Self { prober: Prober::new(Box::new(fake_runner), MAX_PROBES, stagger, queues.clone(), 0), queues }
+    }
+
+    /// Adds a check that is due every ten seconds.
+    fn add(&mut self, key: u64, name: &str) {
+        self.assign(key, Check { interval: Period::seconds(10), ..check(name) });
+    }
+
+    fn assign(&mut self, key: u64, check: Check) {
+        self.prober.assign(ItemKey(key), Some(&Entry::new(check.into(), 1)));
+    }
+
+    /// Runs the prober, and returns the latest result of each check that was reported in that time.
+    async fn run(&mut self, seconds: u64) -> BTreeMap<ItemKey, Health> {
+        let work = async {
+            loop {
+                self.prober.step().await;
+                assert!(self.prober.running_probes() <= MAX_PROBES);
+            }
+        };
+        let _ = timeout(Duration::from_secs(seconds), work).await;
+        let reports = self.queues.results.value.lock().take_batch(usize::MAX).reports(clock::now());
+        reports.into_iter().map(|report| (report.check, report.outcome.health())).collect()
+    }
 }
 
 #[tokio::test(start_paused = true)]
-async fn targets_that_hang_leave_room_for_those_that_answer() {
-    let mut prober = prober(200, 100, 32);
-    let at_first = run(&mut prober, 5).await;
+async fn targets_that_hang_leave_room_for_those_that_respond() {
+    let mut fixture = Fixture::new();
+    for key in 0..200 {
+        fixture.add(key, if key < 100 { "hangs" } else { "passes" });
+    }
+    let at_first = fixture.run(5).await;
     assert!(at_first.values().any(|health| *health == Health::Unknown));
     assert!(at_first.range(ItemKey(100)..).all(|(_, health)| *health != Health::Down));
-    run(&mut prober, 120).await;
-    let later = run(&mut prober, 11).await;
+    fixture.run(120).await;
+    let later = fixture.run(11).await;
     assert_eq!(later.range(ItemKey(100)..).filter(|(_, health)| **health == Health::Up).count(), 100);
-    assert!(prober.queues.is_overloaded(clock::now()));
+    assert!(fixture.queues.is_overloaded(clock::now()));
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_timeout_counts_only_if_the_node_was_there_to_see_it() {
-    let mut prober = prober(1, 1, 32);
-    run(&mut prober, 1).await;
+async fn a_timeout_does_not_count_if_the_node_was_paused() {
+    let mut fixture = Fixture::new();
+    fixture.add(0, "hangs");
+    fixture.run(1).await;
     advance(Duration::from_secs(10)).await;
-    assert_eq!(run(&mut prober, 1).await[&ItemKey(0)], Health::Unknown);
-    assert_eq!(run(&mut prober, 30).await[&ItemKey(0)], Health::Down);
+    assert_eq!(fixture.run(1).await[&ItemKey(0)], Health::Unknown);
+    assert_eq!(fixture.run(30).await[&ItemKey(0)], Health::Down);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_failure_has_the_canaries_probed_ahead_of_their_schedule() {
+    let mut fixture = Fixture::new();
+    fixture.assign(1, Check { canary: true, interval: Period::seconds(3600), ..check("passes") });
+    assert_eq!(fixture.run(1).await, [(ItemKey(1), Health::Up)].into());
+    fixture.add(2, "fails");
+    assert_eq!(fixture.run(1).await, [(ItemKey(1), Health::Up), (ItemKey(2), Health::Down)].into());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_check_that_is_removed_during_its_probe_reports_nothing() {
+    let mut fixture = Fixture::new();
+    fixture.add(0, "hangs");
+    fixture.run(1).await;
+    assert_eq!(fixture.prober.running_probes(), 1);
+    fixture.prober.assign(ItemKey(0), None);
+    assert_eq!(fixture.run(60).await, BTreeMap::new());
 }

@@ -1,0 +1,258 @@
+//! The [`Prober`]: which probe starts when, and what happens when there are too many.
+
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    panic::AssertUnwindSafe,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::FutureExt;
+use tokio::task::JoinSet;
+
+use super::{ProbeQueues, Runner, RunnerFactory, lag::LagMeter, result_buffer::BufferedResult};
+use crate::{
+    engine::{
+        schedule::{Schedule, Stagger},
+        state::Entry,
+    },
+    model::{Check, Health, ItemKey, ProbeResult, Reason},
+    os::clock,
+};
+
+/// Scheduled probes start in batches this far apart, because waking for each one costs more than the probe.
+const BATCH_INTERVAL: Duration = Duration::from_millis(50);
+/// While probes are running, the prober wakes this often to measure its own lag.
+const LAG_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// Canaries are probed ahead of their schedule at most this often.
+const URGENT_CANARY_INTERVAL: Duration = Duration::from_millis(500);
+const MAX_SLEEP: Duration = Duration::from_secs(60);
+
+/// Probes one shard of a node's checks, and submits the results to the shared [`ProbeQueues`].
+///
+/// Its owner calls [`Prober::step`] in a loop, and [`Prober::assign`] in between when checks change.
+pub struct Prober {
+    pub schedule: Schedule,
+    /// The cluster's DNS resolvers, which each probe is given.
+    pub resolvers: Arc<[SocketAddr]>,
+    make_runner: RunnerFactory,
+    /// The concurrency limit.
+    max_probes: usize,
+    queues: Arc<ProbeQueues>,
+    shard: usize,
+    checks: BTreeMap<ItemKey, AssignedCheck>,
+    running: JoinSet<FinishedProbe>,
+    next_batch: Instant,
+    next_urgent_canaries: Instant,
+    lag: LagMeter,
+}
+
+/// A check that this prober is responsible for.
+struct AssignedCheck {
+    entry: Entry<Check>,
+    /// Built at the first probe, which spreads the cost of many new checks.
+    runner: Option<Runner>,
+    /// How many of its probes are running. A scheduled probe is skipped unless this is zero.
+    in_flight: u16,
+    /// Whether its last probe timed out.
+    timed_out: bool,
+}
+
+/// What the task of one probe returns.
+struct FinishedProbe {
+    key: ItemKey,
+    result: BufferedResult,
+    /// The prober's total lag when the probe started.
+    lag_at_start: Duration,
+}
+
+impl Prober {
+    pub fn new(
+        make_runner: RunnerFactory,
+        max_probes: usize,
+        stagger: Stagger,
+        queues: Arc<ProbeQueues>,
+        shard: usize,
+    ) -> Self {
+        let now = clock::now();
+        Self {
+            schedule: Schedule::new(stagger, queues.shard_count() as u32),
+            resolvers: Arc::default(),
+            make_runner,
+            max_probes,
+            queues,
+            shard,
+            checks: BTreeMap::new(),
+            running: JoinSet::new(),
+            next_batch: now,
+            next_urgent_canaries: now,
+            lag: LagMeter::new(now),
+        }
+    }
+
+    /// The checks that it probes.
+    pub fn keys(&self) -> impl Iterator<Item = ItemKey> {
+        self.checks.keys().copied()
+    }
+
+    /// Adds or updates a check, or removes it if `wanted` is `None`. Checks of other shards are ignored.
+    pub fn assign(&mut self, key: ItemKey, wanted: Option<&Entry<Check>>) {
+        let current_revision = self.checks.get(&key).map(|check| check.entry.revision);
+        let wanted_revision = wanted.map(|entry| entry.revision);
+        if self.queues.shard_of(key) != self.shard || wanted_revision == current_revision {
+            return;
+        }
+        let is_canary = wanted.is_some_and(|entry| entry.item.canary);
+        self.queues.reset_check(key, is_canary);
+        if let Some(entry) = wanted {
+            self.schedule.put(key, entry.item.interval.0, clock::now());
+            let check = AssignedCheck { entry: entry.clone(), runner: None, in_flight: 0, timed_out: false };
+            self.checks.insert(key, check);
+        } else {
+            self.schedule.remove(key);
+            self.checks.remove(&key);
+        }
+    }
+
+    /// Starts the probes that are due, then waits until one finishes or more are due. It is cancel safe.
+    pub async fn step(&mut self) {
+        let now = clock::now();
+        self.lag.record_wake(now);
+        let has_urgent_canaries = self.start_urgent_canaries(now);
+        self.start_rounds(now);
+        if now >= self.next_batch {
+            self.start_scheduled(now);
+        }
+
+        let is_idle = self.running.is_empty() && !has_urgent_canaries;
+        let latest = now + if is_idle { MAX_SLEEP } else { LAG_CHECK_INTERVAL };
+        let wake_at = self.schedule.next_due().map_or(latest, |due| due.max(self.next_batch).min(latest));
+        self.lag.expect_wake_at(wake_at);
+        tokio::select! {
+            biased;
+            Some(Ok(probe)) = self.running.join_next() => {
+                self.lag.record_wake(clock::now());
+                self.finish(probe);
+                while let Some(Ok(probe)) = self.running.try_join_next() {
+                    self.finish(probe);
+                }
+            }
+            () = self.queues.shard(self.shard).wake.notified() => {}
+            () = clock::sleep_until(wake_at) => {}
+        }
+    }
+
+    #[cfg(test)]
+    pub(super) fn running_probes(&self) -> usize {
+        self.running.len()
+    }
+
+    /// Starts the canaries that held results are waiting for. Returns whether any has yet to start.
+    ///
+    /// Canaries bypass the concurrency limit, because other failures are held until a canary has run.
+    fn start_urgent_canaries(&mut self, now: Instant) -> bool {
+        let queues = self.queues.clone();
+        let mut urgent = queues.shard(self.shard).urgent_canaries.lock();
+        if now >= self.next_urgent_canaries && !urgent.is_empty() {
+            self.next_urgent_canaries = now + URGENT_CANARY_INTERVAL;
+            let is_idle = |key: &ItemKey| self.checks.get(key).is_none_or(|check| check.in_flight == 0);
+            let idle: Vec<ItemKey> = urgent.extract_if(.., is_idle).collect();
+            for key in idle {
+                self.start(key, None, now);
+            }
+        }
+        !urgent.is_empty()
+    }
+
+    /// Starts the probes of confirmation rounds.
+    ///
+    /// An alert is waiting for each, so they stay queued at the limit instead of being skipped. They leave the last
+    /// eighth of the limit to scheduled probes of targets that respond.
+    fn start_rounds(&mut self, now: Instant) {
+        while self.running.len() < self.max_probes / 8 * 7 {
+            let Some((key, request)) = self.queues.shard(self.shard).rounds.lock().pop_first() else { return };
+            if self.checks.get(&key).is_some_and(|check| check.entry.revision == request.revision) {
+                self.start(key, Some(request.round), now);
+            }
+        }
+    }
+
+    /// Starts the scheduled probes that are due. Those that do not fit within the limit are skipped.
+    fn start_scheduled(&mut self, now: Instant) {
+        while let Some(key) = self.schedule.pop_due(now) {
+            self.next_batch = now + BATCH_INTERVAL;
+            let Some(check) = self.checks.get(&key) else { continue };
+            if check.in_flight > 0 {
+                continue;
+            }
+            if check.timed_out && self.running.len() >= self.max_probes / 4 * 3 {
+                // Targets that hang must not crowd out those that respond. Their last result stays valid meanwhile.
+                self.queues.note_overload(now);
+            } else if self.running.len() < self.max_probes {
+                self.start(key, None, now);
+            } else {
+                let skipped = BufferedResult {
+                    revision: check.entry.revision,
+                    result: ProbeResult::abstain("this node has as many probes under way as it has sockets for"),
+                    round: None,
+                    started: now,
+                    ended: now,
+                    is_overloaded: true,
+                };
+                self.queues.note_overload(now);
+                self.queues.submit(key, skipped);
+            }
+        }
+    }
+
+    fn start(&mut self, key: ItemKey, round: Option<u64>, started: Instant) {
+        let Some(check) = self.checks.get_mut(&key) else { return };
+        check.in_flight += 1;
+        let runner = check.runner.get_or_insert_with(|| (self.make_runner)(check.entry.item.clone()));
+        let probe = runner(self.resolvers.clone());
+        let revision = check.entry.revision;
+        let lag_at_start = self.lag.total();
+        self.running.spawn(async move {
+            let result = AssertUnwindSafe(probe).catch_unwind().await;
+            let result = result.unwrap_or_else(|_| ProbeResult::abstain("the probe crashed"));
+            let result = BufferedResult { revision, result, round, started, ended: clock::now(), is_overloaded: false };
+            FinishedProbe { key, result, lag_at_start }
+        });
+    }
+
+    /// Submits the result of a probe, unless its check has changed since it started.
+    fn finish(&mut self, probe: FinishedProbe) {
+        let FinishedProbe { key, result: mut buffered, lag_at_start } = probe;
+        let Some(check) = self.checks.get_mut(&key) else { return };
+        if check.entry.revision != buffered.revision {
+            return;
+        }
+        let duration = buffered.ended - buffered.started;
+        check.in_flight = check.in_flight.saturating_sub(1);
+        check.timed_out = buffered.health() == Health::Down && duration >= check.entry.item.timeout.0;
+
+        // A slow or timed-out probe is this node's fault if it lagged for more than a quarter of the limit.
+        let lag = self.lag.total() - lag_at_start;
+        if check.exceeded_time_limit(&buffered.result).is_some_and(|limit| lag > limit / 4) {
+            buffered.result = ProbeResult::abstain("this node fell behind, so the delay says nothing about the target");
+            buffered.is_overloaded = true;
+            self.queues.note_overload(buffered.ended);
+        }
+        self.queues.submit(key, buffered);
+    }
+}
+
+impl AssignedCheck {
+    /// The latency threshold or the timeout, if the last probe, which gave `result`, exceeded it.
+    fn exceeded_time_limit(&self, result: &ProbeResult) -> Option<Duration> {
+        let check = &self.entry.item;
+        if result.details.reason == Reason::Slow {
+            Some(check.options.degraded_latency.0)
+        } else if self.timed_out {
+            Some(check.timeout.0)
+        } else {
+            None
+        }
+    }
+}
