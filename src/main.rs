@@ -1,4 +1,7 @@
-/// glibc keeps what a burst has freed in the arena of each thread, which made the master a third larger or more.
+//! The `qu` binary. Everything else is in the library.
+
+/// glibc's allocator keeps what a burst has freed in each thread's arena, which makes the leader use at least a third
+/// more memory.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,4 +1,4 @@
-//! The monotonic clock as the runtime tells it, so that a simulation can run it fast.
+//! The monotonic clock. It is read through tokio, so that tests and the simulation can pause and advance it.
 
 use std::time::Instant;
 

@@ -1,13 +1,16 @@
-//! Standard output and standard error, which must never block a long-running command.
+//! Non-blocking standard output and standard error, so that a stuck log reader cannot stall a long-running command.
 //!
 //! After [`start`], each has a bounded queue and a thread that writes it. A full queue drops its oldest lines, so that
-//! the reason for an exit survives. tracing-appender drops the newest, and prints from its guard when it is stuck.
+//! the reason for an exit survives. tracing-appender does not fit: it drops the newest lines, and its guard prints
+//! when the output is stuck.
 
 use std::{
+    backtrace::{Backtrace, BacktraceStatus},
     collections::VecDeque,
     fs::File,
     io::{self, ErrorKind, Write},
     os::fd::AsFd,
+    panic::PanicHookInfo,
     sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
@@ -16,8 +19,9 @@ use parking_lot::{Condvar, Mutex};
 use tracing::error;
 
 const MAX_QUEUED_BYTES: usize = 1 << 20;
-/// At an exit, a stream that takes no line for this long is given up.
+/// At exit, flushing is abandoned if the stream accepts no line for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(1);
+/// The longest that flushing one stream may delay the exit.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often dropped lines are reported to a reader that never catches up.
 const REPORT_INTERVAL: Duration = Duration::from_secs(10);
@@ -28,35 +32,43 @@ static STDERR: OnceLock<Arc<Stream>> = OnceLock::new();
 
 /// Makes [`stdout`] and [`stderr`] queue their lines, and sends panics to the log.
 pub fn start() -> io::Result<()> {
-    // Copies of the descriptors, so that a stuck write holds none of the standard library's locks.
     for (slot, name, descriptor) in
         [(&STDOUT, "stdout", io::stdout().as_fd()), (&STDERR, "stderr", io::stderr().as_fd())]
     {
+        // A copy of the descriptor, so that a stuck write holds none of the standard library's locks.
         let sink = File::from(descriptor.try_clone_to_owned()?);
         let report = move |count| error!(stream = %name, count, "dropped log lines that could not be written");
         let _ = slot.set(Stream::start(name, sink, report)?);
     }
-    std::panic::set_hook(Box::new(|panic| {
-        let backtrace = std::backtrace::Backtrace::capture();
-        let is_captured = backtrace.status() == std::backtrace::BacktraceStatus::Captured;
-        error!(
-            location = panic.location().map(tracing::field::display),
-            reason = panic.payload_as_str(),
-            backtrace = is_captured.then(|| tracing::field::display(backtrace)),
-            "a thread panicked"
-        );
-    }));
+    std::panic::set_hook(Box::new(log_panic));
     Ok(())
+}
+
+fn log_panic(panic: &PanicHookInfo<'_>) {
+    let backtrace = Backtrace::capture();
+    let is_captured = backtrace.status() == BacktraceStatus::Captured;
+    error!(
+        location = panic.location().map(tracing::field::display),
+        reason = panic.payload_as_str(),
+        backtrace = is_captured.then(|| tracing::field::display(backtrace)),
+        "a thread panicked"
+    );
 }
 
 /// A writer for one line of standard output.
 pub fn stdout() -> Box<dyn Write> {
-    STDOUT.get().map_or_else(|| Box::new(io::stdout()) as _, Stream::line)
+    match STDOUT.get() {
+        Some(stream) => stream.line(),
+        None => Box::new(io::stdout()),
+    }
 }
 
 /// A writer for one line of standard error.
 pub fn stderr() -> Box<dyn Write> {
-    STDERR.get().map_or_else(|| Box::new(io::stderr()) as _, Stream::line)
+    match STDERR.get() {
+        Some(stream) => stream.line(),
+        None => Box::new(io::stderr()),
+    }
 }
 
 /// How many lines the two streams have dropped, or failed to write.
@@ -64,7 +76,7 @@ pub fn dropped_lines() -> u64 {
     streams().map(|stream| stream.queue.lock().dropped).sum()
 }
 
-/// Standard output comes first, because its losses are reported on standard error.
+/// The started streams. Standard output comes first, because its losses are reported on standard error.
 fn streams() -> impl Iterator<Item = &'static Arc<Stream>> {
     [&STDOUT, &STDERR].into_iter().filter_map(OnceLock::get)
 }
@@ -88,10 +100,13 @@ struct Stream {
     line_written: Condvar,
 }
 
+/// The lines that wait to be written.
 #[derive(Default)]
 struct Queue {
     lines: VecDeque<Vec<u8>>,
+    /// The total size of `lines`.
     bytes: usize,
+    /// Whether the thread has taken a line that it has not finished writing.
     is_writing: bool,
     dropped: u64,
 }
@@ -105,7 +120,7 @@ impl Queue {
 }
 
 impl Stream {
-    /// `report` is given the number of newly dropped lines, once `sink` takes lines again.
+    /// Starts the writing thread. `report` gets the number of newly dropped lines, once `sink` accepts lines again.
     fn start(
         name: &str,
         sink: impl Write + Send + 'static,
@@ -137,7 +152,9 @@ impl Stream {
         loop {
             let is_written = sink.write_all(&self.next_line()).is_ok();
             let mut queue = self.queue.lock();
-            queue.dropped += u64::from(!is_written);
+            if !is_written {
+                queue.dropped += 1;
+            }
             let unreported = queue.dropped - reported;
             let has_caught_up = queue.lines.is_empty();
             // The report is a log line, which needs the lock.
@@ -150,6 +167,7 @@ impl Stream {
         }
     }
 
+    /// Marks the previous line as written, and waits for another.
     fn next_line(&self) -> Vec<u8> {
         let mut queue = self.queue.lock();
         queue.is_writing = false;

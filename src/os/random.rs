@@ -1,4 +1,6 @@
-//! Randomness from the operating system. aws-lc's own takes 45 ms to start, which is most of a command's time.
+//! Random values from the operating system.
+//!
+//! aws-lc's generator is not used, because it takes 45 ms to start, which would be most of a command's run time.
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
@@ -14,11 +16,12 @@ pub fn number() -> u64 {
     u64::from_be_bytes(bytes())
 }
 
+/// A version 4 UUID.
 pub fn uuid() -> String {
     uuid_v4(bytes())
 }
 
-/// `N` random bytes as text that is safe in URLs, and that no command line takes for a flag.
+/// `N` random bytes as URL-safe base64. It never starts with `-`, so no command line mistakes it for a flag.
 pub fn text<const N: usize>() -> String {
     loop {
         let text = BASE64_URL_SAFE_NO_PAD.encode(bytes::<N>());

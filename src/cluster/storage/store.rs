@@ -75,14 +75,14 @@ impl Store {
         fill: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>,
     ) -> Result<(), StoreError> {
         let draft = TempFile::write(path, &[], files::PRIVATE)?;
-        let connection = Connection::open(&draft.0)?;
+        let connection = Connection::open(draft.path())?;
         Self::create_schema(&connection, raft_id)?;
         fill(&Tables(&connection))?;
         connection.close().map_err(|(_, error)| error)?;
         // A journal that outlived its database would be replayed into the new one.
         Self::move_file(&journal_of(path), "replaced")?;
         files::remove(&SequenceFile::path_beside(path))?;
-        Ok(files::rename(&draft.0, path)?)
+        Ok(files::rename(draft.path(), path)?)
     }
 
     /// Checks all of the store before anything is written to it.
@@ -179,9 +179,9 @@ impl Store {
                 let copy = files::with_suffix(path, &format!(".format-{old_format}"));
                 let draft = TempFile::write(&copy, &[], files::PRIVATE)?;
                 connection.execute_batch("PRAGMA synchronous = full")?;
-                connection.execute("VACUUM INTO CAST(? AS TEXT)", [draft.0.as_os_str().as_encoded_bytes()])?;
-                Tables(&Connection::open(&draft.0)?).add_to_writes(COPY_WRITE_COUNT_OFFSET)?;
-                files::rename(&draft.0, &copy)?;
+                connection.execute("VACUUM INTO CAST(? AS TEXT)", [draft.path().as_os_str().as_encoded_bytes()])?;
+                Tables(&Connection::open(draft.path())?).add_to_writes(COPY_WRITE_COUNT_OFFSET)?;
+                files::rename(draft.path(), &copy)?;
                 tracing::info!(copy = %copy.display(), "migrating the store to format {format}");
             }
         }

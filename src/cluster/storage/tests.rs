@@ -8,7 +8,6 @@ use crate::{
     engine::state::{State, envelope::decode},
     fixtures::is_json_superset,
     model::RaftId,
-    os::files,
     protocol::consensus::{EntryPayload, LogEntry, LogPosition},
 };
 
@@ -59,23 +58,6 @@ fn a_later_format_is_refused() {
     let path = dir.path().join("state.db");
     Store::create(&path, RaftId(7), |tables| Ok(tables.0.execute_batch("PRAGMA user_version = 99")?)).unwrap();
     assert!(matches!(Store::open(&path), Err(StoreError::Format(crate::model::FeatureLevel(99)))));
-}
-
-#[test]
-fn a_save_that_lands_during_a_replacement_survives() {
-    let dir = tempfile::tempdir().unwrap();
-    let path = dir.path().join("cluster.yaml");
-    fs::write(&path, "ours").unwrap();
-    let is_ours_until_saved = |file: &Path| {
-        let is_ours = fs::read(file).unwrap() == b"ours";
-        fs::write(file, "theirs").unwrap();
-        is_ours
-    };
-    assert!(!files::replace_if(&path, b"newer", is_ours_until_saved).unwrap());
-    assert_eq!(fs::read(&path).unwrap(), b"theirs");
-    assert!(files::replace_if(&path, b"newer", |_| true).unwrap());
-    assert_eq!(fs::read(&path).unwrap(), b"newer");
-    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
 }
 
 /// A running node forgets old history, so that part of the promise is checked here, without a clock.
