@@ -1,8 +1,8 @@
-//! Connecting to a host that has several addresses.
+//! Connecting to a host that has several addresses, with staggered attempts as in RFC 8305 (Happy Eyeballs).
 
 use std::{
     collections::VecDeque,
-    io::ErrorKind,
+    io::{self, ErrorKind},
     net::{IpAddr, SocketAddr},
     time::Duration,
 };
@@ -17,18 +17,19 @@ use tokio::net::TcpStream;
 use super::NetError;
 use crate::model::Reason;
 
-/// An address that stays silent this long is joined by the next, as in RFC 8305.
-const HEAD_START: Duration = Duration::from_millis(250);
+/// If an attempt has not finished after this long, the next address is tried in parallel.
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
-/// The lookup of one family's addresses.
+/// A running lookup of the addresses of one IP family.
 pub type Lookup = BoxFuture<'static, Result<Vec<IpAddr>, NetError>>;
 
-/// A host's addresses, of which those of one family may still be on their way.
+/// A host's addresses. The lookup of one IP family may still be running.
 #[derive(Default)]
 pub struct Addresses {
     pub(super) ready: Vec<IpAddr>,
+    /// The lookup of the family that has not answered yet.
     pub(super) late: Option<Lookup>,
-    /// Why none is ready, though some came.
+    /// Set if `ready` is empty because all addresses so far are in denied ranges.
     pub(super) denial: Option<NetError>,
 }
 
@@ -43,14 +44,16 @@ impl Addresses {
         self.ready.first().copied()
     }
 
-    /// Keeps `max` of those that are ready, and as many of those that come late.
+    /// Keeps at most `max` of the ready addresses, and at most `max` of the late ones.
     pub fn truncate(&mut self, max: usize) {
         self.ready.truncate(max);
         let truncated = move |found: Vec<IpAddr>| found.into_iter().take(max).collect();
         self.late = self.late.take().map(|late| late.map(move |found| found.map(truncated)).boxed());
     }
 
-    /// A connection, and the address that answered. The caller sets the deadline.
+    /// Connects over TCP, and returns the stream with the address that accepted. The caller sets the timeout.
+    ///
+    /// For `on_stall`, see [`Addresses::first_success`].
     pub async fn connect(
         self,
         port: u16,
@@ -59,67 +62,86 @@ impl Addresses {
         if let ([only], None) = (&self.ready[..], &self.late) {
             return dial(SocketAddr::new(*only, port)).await;
         }
-        Box::pin(self.first_success(HEAD_START, |ip| dial(SocketAddr::new(ip, port)), on_stall)).await
+        Box::pin(self.first_success(ATTEMPT_DELAY, |ip| dial(SocketAddr::new(ip, port)), on_stall)).await
     }
 
-    /// As [`first_success`], but late addresses join in, and it does not fail before they have.
+    /// Like [`first_success`], but it also tries the late addresses, and does not fail before they have arrived.
     ///
-    /// `on_stall` is given the failure when only that lookup is left to wait for, and `None` when it has brought more.
+    /// `on_stall` is called with the error so far when only the late lookup is left to wait for, and with `None` when
+    /// that lookup has finished.
     pub async fn first_success<T, F: Future<Output = Result<T, NetError>>>(
         self,
-        head_start: Duration,
+        attempt_delay: Duration,
         attempt: impl Fn(IpAddr) -> F,
         on_stall: impl Fn(Option<&NetError>),
     ) -> Result<T, NetError> {
         let Self { ready, mut late, denial } = self;
         let mut untried = VecDeque::from(ready.clone());
         let mut attempts = FuturesUnordered::new();
-        let mut failure = None::<NetError>;
-        // Many nodes have no IPv6, so a failure over IPv4 says more.
-        let mut has_ipv4_failed = false;
+        let mut failures = Failures::default();
         loop {
-            attempts.extend(untried.pop_front().map(|ip| attempt(ip).map(move |result| (ip, result))));
+            if let Some(ip) = untried.pop_front() {
+                attempts.push(attempt(ip).map(move |result| (ip, result)));
+            }
             if attempts.is_empty() {
-                let failure = failure.clone().or(denial.clone()).unwrap_or_else(no_address);
+                let error = failures.reported.clone().or(denial.clone()).unwrap_or_else(no_address);
                 if late.is_none() {
-                    return Err(failure);
+                    return Err(error);
                 }
-                on_stall(Some(&failure));
+                on_stall(Some(&error));
             }
             tokio::select! {
                 Some((ip, result)) = attempts.next() => match result {
                     Ok(success) => return Ok(success),
-                    Err(error) => {
-                        let says_more = |earlier: &NetError| !earlier.is_local() && ip.is_ipv4() && !has_ipv4_failed;
-                        if error.is_local() || failure.as_ref().is_none_or(says_more) {
-                            failure = Some(error);
-                        }
-                        has_ipv4_failed |= ip.is_ipv4();
-                    }
+                    Err(error) => failures.record(ip, error),
                 },
                 Some(found) = OptionFuture::from(late.as_mut()) => {
                     late = None;
                     on_stall(None);
                     match found {
-                        Ok(found) => untried = alternate(found.into_iter().filter(|ip| !ready.contains(ip)), untried).into(),
-                        Err(error) if error.is_local() => failure = Some(error),
+                        Ok(found) => {
+                            let new = found.into_iter().filter(|ip| !ready.contains(ip));
+                            untried = interleave(new, untried).into();
+                        }
+                        Err(error) if error.is_local() => failures.reported = Some(error),
                         Err(_) => {}
                     }
                 }
-                () = tokio::time::sleep(head_start), if !untried.is_empty() => {}
+                () = tokio::time::sleep(attempt_delay), if !untried.is_empty() => {}
             }
         }
     }
 }
 
-/// One of each in turn.
-pub(super) fn alternate(
+/// Chooses which of the errors of several addresses to report.
+///
+/// A local error wins, because the node must then abstain. Next comes the first error over IPv4, because many nodes
+/// have no IPv6. Otherwise it is the first error.
+#[derive(Default)]
+struct Failures {
+    reported: Option<NetError>,
+    has_ipv4_failed: bool,
+}
+
+impl Failures {
+    fn record(&mut self, ip: IpAddr, error: NetError) {
+        let is_first_over_ipv4 = ip.is_ipv4() && !self.has_ipv4_failed;
+        let replaces = |earlier: &NetError| is_first_over_ipv4 && !earlier.is_local();
+        if error.is_local() || self.reported.as_ref().is_none_or(replaces) {
+            self.reported = Some(error);
+        }
+        self.has_ipv4_failed |= ip.is_ipv4();
+    }
+}
+
+/// Merges two lists by taking one address from each in turn.
+pub(super) fn interleave(
     first: impl IntoIterator<Item = IpAddr>,
     second: impl IntoIterator<Item = IpAddr>,
 ) -> Vec<IpAddr> {
-    let mut placed: Vec<_> = first.into_iter().enumerate().chain(second.into_iter().enumerate()).collect();
-    placed.sort_by_key(|(place, _)| *place);
-    placed.into_iter().map(|(_, ip)| ip).collect()
+    let mut indexed: Vec<_> = first.into_iter().enumerate().chain(second.into_iter().enumerate()).collect();
+    indexed.sort_by_key(|(index, _)| *index);
+    indexed.into_iter().map(|(_, ip)| ip).collect()
 }
 
 fn no_address() -> NetError {
@@ -127,24 +149,33 @@ fn no_address() -> NetError {
 }
 
 async fn dial(address: SocketAddr) -> Result<(TcpStream, IpAddr), NetError> {
-    let stream = TcpStream::connect(address).await.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
-    stream.map(|stream| (stream, address.ip())).map_err(|error| {
-        let failure = NetError::io(format_args!("connect to {address}"), &error);
-        // With IPv6, the same error more often means a node that has none, and the other addresses then count.
-        let is_out_of_ports = error.kind() == ErrorKind::AddrNotAvailable && address.is_ipv4();
-        if is_out_of_ports { failure.with_reason(Reason::Local) } else { failure }
-    })
+    let classify = |cause: io::Error| {
+        let error = NetError::io(format_args!("connect to {address}"), &cause);
+        // Over IPv6 the same error usually means that this node has no IPv6, so the other addresses decide.
+        let is_out_of_ports = cause.kind() == ErrorKind::AddrNotAvailable && address.is_ipv4();
+        if is_out_of_ports { error.with_reason(Reason::Local) } else { error }
+    };
+    let stream = TcpStream::connect(address).await.map_err(classify)?;
+    stream.set_nodelay(true).map_err(classify)?;
+    Ok((stream, address.ip()))
 }
 
-/// Starts each attempt when the one before has failed, or has had its head start. If all fail, the first failure counts.
+/// Tries the candidates in order, and returns the first success.
+///
+/// Each attempt starts when an earlier one fails, or after `attempt_delay`. If all fail, it returns a local error if
+/// there was one, and otherwise the first error.
 pub(super) async fn first_success<C, T, F: Future<Output = Result<T, NetError>>>(
-    choices: Vec<C>,
-    head_start: Duration,
+    candidates: Vec<C>,
+    attempt_delay: Duration,
     attempt: impl Fn(C) -> F,
 ) -> Result<T, NetError> {
-    let (mut untried, mut attempts, mut failure) = (choices.into_iter(), FuturesUnordered::new(), None::<NetError>);
+    let mut untried = candidates.into_iter();
+    let mut attempts = FuturesUnordered::new();
+    let mut failure: Option<NetError> = None;
     loop {
-        attempts.extend(untried.next().map(&attempt));
+        if let Some(candidate) = untried.next() {
+            attempts.push(attempt(candidate));
+        }
         tokio::select! {
             finished = attempts.next() => match finished {
                 Some(Ok(success)) => return Ok(success),
@@ -152,7 +183,30 @@ pub(super) async fn first_success<C, T, F: Future<Output = Result<T, NetError>>>
                 Some(Err(_)) => {}
                 None => return Err(failure.unwrap_or_else(no_address)),
             },
-            () = tokio::time::sleep(head_start), if untried.len() > 0 => {}
+            () = tokio::time::sleep(attempt_delay), if untried.len() > 0 => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Records a failure of each address, and returns the address whose error is reported.
+    fn reported(attempts: &[(&str, Reason)]) -> String {
+        let mut failures = Failures::default();
+        for (ip, reason) in attempts {
+            failures.record(ip.parse().unwrap(), NetError::new(*reason, ip));
+        }
+        failures.reported.unwrap().detail
+    }
+
+    #[test]
+    fn a_local_error_is_reported_first_and_then_the_first_over_ipv4() {
+        use Reason::{Local, Refused};
+        assert_eq!(reported(&[("::1", Refused), ("::2", Refused)]), "::1");
+        assert_eq!(reported(&[("::1", Refused), ("127.0.0.1", Refused), ("127.0.0.2", Refused)]), "127.0.0.1");
+        assert_eq!(reported(&[("::1", Local), ("127.0.0.1", Refused)]), "::1");
+        assert_eq!(reported(&[("127.0.0.1", Refused), ("::1", Local)]), "::1");
     }
 }

@@ -1,4 +1,6 @@
-//! Name resolution without a cache, so that each probe and each dial sees what DNS says now.
+//! Name resolution. There is no cache, so that each probe and each connection sees what DNS says now.
+//!
+//! IPv4 and IPv6 are looked up in parallel. The family that has not answered soon after the other is called late.
 
 use std::{
     collections::HashMap,
@@ -14,48 +16,50 @@ use tokio::{net::TcpStream, time::timeout};
 
 use super::{
     NetError,
-    connect::{Addresses, Lookup, alternate},
+    connect::{Addresses, Lookup, interleave},
     nameservers::{DnsResponse, Nameservers},
 };
 use crate::model::{Address, Host, IpFamily, IpRanges, Reason};
 
 /// How long the first family to answer waits for the other before connecting starts, as in RFC 8305.
 const RESOLUTION_DELAY: Duration = Duration::from_millis(50);
-/// How long a caller that cannot take addresses later waits for the other family. Some servers never answer for one.
+/// How long a caller that needs all addresses at once waits for the late family. Some servers never answer for one.
 const LATE_FAMILY_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long [`Dns::ensure_not_denied`] waits for DNS.
 const DENY_CHECK_TIMEOUT: Duration = Duration::from_secs(2);
-
 /// How long DNS has to answer before a name's last known addresses are used.
 const STALE_FALLBACK_TIMEOUT: Duration = Duration::from_millis(700);
 const MAX_REMEMBERED_NAMES: usize = 4096;
 
+/// A resolver. Its clones, and the variants that the `with_` methods make, share their DNS clients.
 #[derive(Clone, Default)]
 pub struct Dns {
-    /// Empty for the system's.
+    /// The servers to query. If empty, the system's are used.
     servers: Vec<SocketAddr>,
     denied: IpRanges,
     nameservers: Nameservers,
+    /// Present if stale addresses may be used when DNS fails.
     last_known: Option<LastKnown>,
 }
 
 /// The addresses that DNS last gave for each name.
 #[derive(Clone, Default)]
-struct LastKnown(Arc<Mutex<HashMap<String, Known>>>);
+struct LastKnown(Arc<Mutex<HashMap<String, KnownAddresses>>>);
 
 #[derive(Clone, Default)]
-struct Known {
+struct KnownAddresses {
     v4: Vec<IpAddr>,
     v6: Vec<IpAddr>,
-    /// A late family was waited for in vain, and has not answered since.
-    silent: Option<IpFamily>,
+    /// A late family that timed out, and has not answered since. It is not waited for again.
+    unresponsive: Option<IpFamily>,
 }
 
 impl LastKnown {
-    fn get(&self, name: &str) -> Known {
+    fn get(&self, name: &str) -> KnownAddresses {
         self.0.lock().get(name).cloned().unwrap_or_default()
     }
 
-    fn update(&self, name: &str, change: impl FnOnce(&mut Known)) {
+    fn update(&self, name: &str, change: impl FnOnce(&mut KnownAddresses)) {
         let mut names = self.0.lock();
         if names.len() >= MAX_REMEMBERED_NAMES && !names.contains_key(name) {
             names.clear();
@@ -64,13 +68,13 @@ impl LastKnown {
     }
 }
 
-impl Known {
-    fn of(&mut self, family: IpFamily) -> &mut Vec<IpAddr> {
+impl KnownAddresses {
+    fn family_mut(&mut self, family: IpFamily) -> &mut Vec<IpAddr> {
         if family == IpFamily::V4 { &mut self.v4 } else { &mut self.v6 }
     }
 }
 
-/// What has come of a lookup so far, denied addresses included.
+/// The results of a lookup so far, before denied addresses are removed.
 struct Answers {
     found: Vec<IpAddr>,
     late: Option<(IpFamily, Lookup)>,
@@ -83,27 +87,31 @@ impl From<Vec<IpAddr>> for Answers {
 }
 
 impl Dns {
-    /// One that asks `servers` instead, unless there are none.
+    /// A resolver that queries `servers` instead, unless the list is empty.
     pub fn with_servers(&self, servers: Vec<SocketAddr>) -> Self {
         if servers.is_empty() { self.clone() } else { Self { servers, ..self.clone() } }
     }
 
-    /// One that never yields an address in `denied`. Everything that dials for a user gets its addresses here.
+    /// A resolver that never returns an address in `denied`.
+    ///
+    /// This enforces the denied ranges, because everything that connects for a user gets its addresses here.
     pub fn with_denied_ranges(&self, denied: IpRanges) -> Self {
         Self { denied, ..self.clone() }
     }
 
-    /// One for peers and channels, which must be reached even when DNS is what has failed. Probes must see that it has.
+    /// A resolver that falls back on a name's last known addresses.
+    ///
+    /// It is for peers and channels, which must be reachable during a DNS outage. Probes must see that outage.
     pub fn with_stale_fallback(&self) -> Self {
         Self { last_known: Some(LastKnown::default()), ..self.clone() }
     }
 
-    /// The same without that memory.
+    /// A resolver that fails when DNS does.
     pub fn without_stale_fallback(&self) -> Self {
         Self { last_known: None, ..self.clone() }
     }
 
-    /// As soon as either family has any. The other's follow.
+    /// Resolves a host, and returns as soon as either family has addresses. Those of the other follow.
     pub async fn resolve(&self, family: IpFamily, host: &Host) -> Result<Addresses, NetError> {
         let Answers { found, late } = self.look_up(family, host).await?;
         let Some((_, late)) = late else { return self.remove_denied(found).map(Addresses::from) };
@@ -115,54 +123,63 @@ impl Dns {
         })
     }
 
-    /// For callers that need the whole list at once. A late family is waited for, unless it is known from before.
+    /// All addresses of a host. It waits for a late family, unless that family is known from an earlier lookup.
     pub async fn addresses(&self, host: &Host) -> Result<Vec<IpAddr>, NetError> {
         let Answers { mut found, late } = self.look_up(IpFamily::Any, host).await?;
         if let (Some((family, late)), Host::Name(name)) = (late, host) {
             let mut known = self.known(name);
-            if known.of(family).is_empty() && known.silent != Some(family) {
-                match (timeout(LATE_FAMILY_TIMEOUT, late).await, &self.last_known) {
-                    (Ok(late), _) => found = alternate(found, late.unwrap_or_default()),
-                    (Err(_), Some(memory)) => memory.update(name, |known| known.silent = Some(family)),
-                    (Err(_), None) => {}
+            if known.family_mut(family).is_empty() && known.unresponsive != Some(family) {
+                if let Ok(late) = timeout(LATE_FAMILY_TIMEOUT, late).await {
+                    found = interleave(found, late.unwrap_or_default());
+                } else if let Some(last_known) = &self.last_known {
+                    last_known.update(name, |known| known.unresponsive = Some(family));
                 }
             }
         }
         self.remove_denied(found)
     }
 
-    /// Fails if nothing is left.
+    /// Removes the addresses that are in denied ranges. Fails if that removes all of them.
     pub fn remove_denied(&self, mut addresses: Vec<IpAddr>) -> Result<Vec<IpAddr>, NetError> {
-        let denial = addresses.iter().find_map(|ip| Some((*ip, self.denied.containing(*ip)?)));
+        let first_denied = addresses.iter().find_map(|ip| Some((*ip, self.denied.containing(*ip)?)));
         addresses.retain(|ip| self.denied.containing(*ip).is_none());
-        match denial.filter(|_| addresses.is_empty()) {
-            Some((ip, range)) => {
-                Err(NetError::new(Reason::Denied, format_args!("{ip} is in {range}, which qu is set not to reach")))
-            }
-            None => Ok(addresses),
+        if addresses.is_empty()
+            && let Some((ip, range)) = first_denied
+        {
+            return Err(NetError::new(
+                Reason::Denied,
+                format_args!("{ip} is in {range}, which qu is set not to reach"),
+            ));
         }
+        Ok(addresses)
     }
 
-    /// For a host that a proxy may be left to resolve: fails only if it is known to be denied.
+    /// Fails if a host is known to have only denied addresses.
+    ///
+    /// It is for hosts that a proxy may resolve instead of this node, so a failed lookup is not an error.
     pub async fn ensure_not_denied(&self, host: &Host) -> Result<(), NetError> {
         if self.denied.is_empty() {
             return Ok(());
         }
-        let mut verdict = Ok(());
-        let look_for_permitted = async {
+        // Kept outside the future, so that a denial stands if the late family times out.
+        let mut result = Ok(());
+        let find_allowed_address = async {
             let Addresses { late, denial, .. } = self.resolve(IpFamily::Any, host).await?;
             if let (Some(late), Some(denial)) = (late, denial) {
-                verdict = Err(denial);
-                verdict = late.await.map(drop).or(verdict.clone());
+                result = Err(denial);
+                if late.await.is_ok() {
+                    result = Ok(());
+                }
             }
             Ok::<(), NetError>(())
         };
-        match timeout(DENY_CHECK_TIMEOUT, look_for_permitted).await {
-            Ok(Err(failure)) if failure.reason == Reason::Denied => Err(failure),
-            _ => verdict,
+        match timeout(DENY_CHECK_TIMEOUT, find_allowed_address).await {
+            Ok(Err(error)) if error.reason == Reason::Denied => Err(error),
+            _ => result,
         }
     }
 
+    /// Resolves a host from its literal address, the hosts file, or DNS, in that order.
     async fn look_up(&self, family: IpFamily, host: &Host) -> Result<Answers, NetError> {
         let name = match (host, family) {
             (Host::Ip(IpAddr::V4(_)), IpFamily::V6) | (Host::Ip(IpAddr::V6(_)), IpFamily::V4) => {
@@ -171,36 +188,36 @@ impl Dns {
             (Host::Ip(ip), _) => return Ok(vec![*ip].into()),
             (Host::Name(name), _) => name,
         };
-        if let Some(pinned) = self.nameservers.hosts.addresses(name, family)? {
-            return Ok(pinned.into());
+        if let Some(listed) = self.nameservers.hosts.addresses(name, family)? {
+            return Ok(listed.into());
         }
         if family != IpFamily::Any {
             return self.look_up_family(name, family).await.map(Answers::from);
         }
-        // Boxed, or every probe would carry its room for as long as it runs.
-        Box::pin(self.look_up_or_recall(name)).await
+        // Boxed, or this large future would be part of every probe's for as long as that runs.
+        Box::pin(self.look_up_with_fallback(name)).await
     }
 
-    fn known(&self, name: &str) -> Known {
-        self.last_known.as_ref().map(|memory| memory.get(name)).unwrap_or_default()
+    fn known(&self, name: &str) -> KnownAddresses {
+        self.last_known.as_ref().map(|last_known| last_known.get(name)).unwrap_or_default()
     }
 
-    /// The last known addresses stand in for those that do not come in time.
-    async fn look_up_or_recall(&self, name: &str) -> Result<Answers, NetError> {
+    /// Looks up both families, and uses the last known addresses in place of those that fail or are late.
+    async fn look_up_with_fallback(&self, name: &str) -> Result<Answers, NetError> {
         let mut known = self.known(name);
         if known.v4.is_empty() && known.v6.is_empty() {
             return self.look_up_both(name).await;
         }
         let Ok(Ok(mut answers)) = timeout(STALE_FALLBACK_TIMEOUT, self.look_up_both(name)).await else {
-            return Ok(alternate(known.v4, known.v6).into());
+            return Ok(interleave(known.v4, known.v6).into());
         };
         if let Some((family, _)) = answers.late {
-            answers.found = alternate(answers.found, std::mem::take(known.of(family)));
+            answers.found = interleave(answers.found, std::mem::take(known.family_mut(family)));
         }
         Ok(answers)
     }
 
-    /// If both come together, the families take turns, starting with IPv4.
+    /// Looks up both families in parallel. If neither is late, their addresses are interleaved, IPv4 first.
     async fn look_up_both(&self, name: &str) -> Result<Answers, NetError> {
         let mut v4 = self.look_up_family(name, IpFamily::V4);
         let mut v6 = self.look_up_family(name, IpFamily::V6);
@@ -218,8 +235,8 @@ impl Dns {
         };
         let (v4, v6) = if other_family == IpFamily::V6 { (first, second) } else { (second, first) };
         match (v4, v6) {
-            (Err(failure), Err(_)) => Err(failure),
-            (v4, v6) => Ok(alternate(v4.unwrap_or_default(), v6.unwrap_or_default()).into()),
+            (Err(error), Err(_)) => Err(error),
+            (v4, v6) => Ok(interleave(v4.unwrap_or_default(), v6.unwrap_or_default()).into()),
         }
     }
 
@@ -228,10 +245,12 @@ impl Dns {
         let name = name.to_owned();
         let lookup = async move {
             let found = dns.nameservers.addresses(&dns.servers, &name, family).await?;
-            if let Some(memory) = &dns.last_known {
-                memory.update(&name, |known| {
-                    known.of(family).clone_from(&found);
-                    known.silent.take_if(|silent| *silent == family);
+            if let Some(last_known) = &dns.last_known {
+                last_known.update(&name, |known| {
+                    known.family_mut(family).clone_from(&found);
+                    if known.unresponsive == Some(family) {
+                        known.unresponsive = None;
+                    }
                 });
             }
             Ok(found)
@@ -239,16 +258,17 @@ impl Dns {
         if self.last_known.is_none() {
             return lookup.boxed();
         }
-        // In a task of its own, so that a slow answer is still remembered for the next time.
-        let cut_off = |_| Err(NetError::new(Reason::Local, "the lookup was cut off"));
-        tokio::spawn(lookup).map(move |ended| ended.unwrap_or_else(cut_off)).boxed()
+        // It runs in its own task, so that an answer that comes too late is still remembered for the next lookup.
+        let cancelled = |_| Err(NetError::new(Reason::Local, "the lookup was cancelled"));
+        tokio::spawn(lookup).map(move |joined| joined.unwrap_or_else(cancelled)).boxed()
     }
 
-    /// One query for exactly this name. Neither the hosts file nor the search domains nor built-in names play a part.
+    /// Sends one query for exactly this name, bypassing the hosts file, search domains and built-in names.
     pub async fn query(&self, name: &str, kind: RecordType) -> Result<DnsResponse, NetError> {
         self.nameservers.query(&self.servers, &format!("{}.", name.trim_end_matches('.')), kind).await
     }
 
+    /// The targets of a name's SRV records.
     pub async fn look_up_srv(&self, name: &Host) -> Result<Vec<Address>, NetError> {
         let found = self.nameservers.records(&self.servers, &name.to_string(), RecordType::SRV).await?;
         let address = |data: RData| match data {
@@ -258,6 +278,7 @@ impl Dns {
         Ok(found.into_iter().filter_map(address).collect())
     }
 
+    /// Resolves an address, and connects to it over TCP. The caller sets the timeout.
     pub async fn connect(&self, address: &Address) -> Result<TcpStream, NetError> {
         let addresses = self.resolve(IpFamily::Any, &address.host).await?;
         addresses.connect(address.port, |_| ()).await.map(|(stream, _)| stream)
@@ -270,7 +291,7 @@ mod tests {
     use crate::net::hosts::HostsFile;
 
     #[tokio::test]
-    async fn a_name_in_the_hosts_file_is_not_asked_of_dns_for_either_family() {
+    async fn a_name_in_the_hosts_file_is_not_looked_up_in_dns_for_either_family() {
         let server = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         server.set_nonblocking(true).unwrap();
         let file = tempfile::NamedTempFile::new().unwrap();
@@ -278,13 +299,13 @@ mod tests {
         let mut dns = Dns::default().with_servers(vec![server.local_addr().unwrap()]);
         dns.nameservers.hosts = HostsFile::at(file.path());
 
-        for (name, pinned, other) in
+        for (name, listed, other) in
             [("Four.test", "192.0.2.1", IpFamily::V6), ("six.test.", "2001:db8::1", IpFamily::V4)]
         {
             let host = name.parse().unwrap();
-            assert_eq!(dns.addresses(&host).await, Ok(vec![pinned.parse().unwrap()]));
-            let failure = dns.resolve(other, &host).await.err().unwrap();
-            assert!(failure.detail.contains("hosts file"), "{failure}");
+            assert_eq!(dns.addresses(&host).await, Ok(vec![listed.parse().unwrap()]));
+            let error = dns.resolve(other, &host).await.err().unwrap();
+            assert!(error.detail.contains("hosts file"), "{error}");
         }
         assert_eq!(dns.addresses(&"localhost".parse().unwrap()).await.unwrap().len(), 2);
         assert!(server.recv(&mut [0; 512]).is_err(), "the server got a query");

@@ -1,7 +1,10 @@
-//! Asking DNS servers in turn. A server that stays silent is joined by the next, so failover works over UDP.
+//! DNS clients, and failover between servers.
+//!
+//! Over UDP a dead server is just silent, so the next one is queried in parallel after a short delay.
 
 use std::{
     collections::HashMap,
+    fmt::Display,
     net::{IpAddr, SocketAddr},
     sync::Arc,
     time::{Duration, Instant},
@@ -33,62 +36,79 @@ use crate::{
 pub(super) const RELOAD_INTERVAL: Duration = Duration::from_secs(30);
 const MAX_SERVER_LISTS: usize = 256;
 const NO_SUCH_HOST: &str = "no such host";
+/// The longest chain of CNAME records that is followed.
 const MAX_ALIASES: usize = 16;
-const HEAD_START: Duration = Duration::from_millis(300);
+/// If a server has not answered after this long, the next one is queried too.
+const NEXT_SERVER_DELAY: Duration = Duration::from_millis(300);
 
-/// One client for each server of a list.
-type Panel = Arc<[Client]>;
-/// The servers, and the family of addresses to look up. `Any` stands for records as they are in DNS.
-type Purpose = (Vec<SocketAddr>, IpFamily);
-
-/// The ways to ask one server.
+/// The clients of one DNS server.
 #[derive(Clone)]
 struct Client {
     server: IpAddr,
-    /// It searches domains and follows aliases, and answers for names such as `localhost` by itself.
+    /// Applies search domains, follows aliases, and answers for names such as `localhost` by itself.
     resolver: TokioResolver,
-    /// It does none of that.
+    /// Sends a query as it is.
     direct: RetryDnsHandle<NameServerPool<TokioRuntimeProvider>>,
 }
 
-/// A server's reply to one query.
+/// What a list of clients is configured for.
+#[derive(PartialEq, Eq, Hash)]
+struct ClientsKey {
+    servers: Vec<SocketAddr>,
+    /// The family of addresses to look up. `Any` is for other record types, and bypasses the hosts file.
+    family: IpFamily,
+}
+
+struct CachedClients {
+    built_at: Instant,
+    /// One for each server, in order.
+    clients: Vec<Client>,
+}
+
+/// A server's response to one query.
 pub struct DnsResponse {
     pub server: IpAddr,
-    /// Those of the type that was asked for.
+    /// The records of the requested type.
     pub records: Vec<RData>,
-    /// Where the name's aliases lead, if the reply says nothing of that name.
+    /// The end of the name's CNAME chain, if the response says nothing about that target.
     pub unresolved_alias: Option<String>,
+    /// Whether the server offers recursion.
     pub is_recursive: bool,
 }
 
+/// A cache of DNS clients, by server list. In every method, an empty `servers` means the system's.
 #[derive(Clone, Default)]
 pub struct Nameservers {
-    panels: Arc<Mutex<HashMap<Purpose, (Instant, Panel)>>>,
+    clients: Arc<Mutex<HashMap<ClientsKey, CachedClients>>>,
     pub hosts: HostsFile,
 }
 
 impl Nameservers {
+    /// A name's addresses of one family. Fails if it has none.
     pub async fn addresses(
         &self,
         servers: &[SocketAddr],
         name: &str,
         family: IpFamily,
     ) -> Result<Vec<IpAddr>, NetError> {
-        let (found, _) = self
-            .ask(servers, family, name, |client, name| async move { client.resolver.lookup_ip(name).await })
-            .await?;
+        let lookup = |client: Client, name| async move { client.resolver.lookup_ip(name).await };
+        let (found, _) = self.first_answer(servers, family, name, lookup).await?;
         let is_wanted = |ip: &IpAddr| ip.is_ipv4() == (family == IpFamily::V4);
-        Some(found.iter().flat_map(|found| found.iter()).filter(is_wanted).collect::<Vec<_>>())
-            .filter(|addresses| !addresses.is_empty())
-            .ok_or_else(|| NetError::new(Reason::Dns, format_args!("resolve {name}: the name has no address")))
+        let addresses: Vec<IpAddr> = found.iter().flat_map(|found| found.iter()).filter(is_wanted).collect();
+        if addresses.is_empty() {
+            return Err(resolve_error(name, "the name has no address"));
+        }
+        Ok(addresses)
     }
 
+    /// A name's records of one type, with search domains applied and aliases followed.
     pub async fn records(&self, servers: &[SocketAddr], name: &str, kind: RecordType) -> Result<Vec<RData>, NetError> {
         let lookup = |client: Client, name| async move { client.resolver.lookup(name, kind).await };
-        let (found, _) = self.ask(servers, IpFamily::Any, name, lookup).await?;
+        let (found, _) = self.first_answer(servers, IpFamily::Any, name, lookup).await?;
         Ok(found.map(|found| of_type(found.answers(), kind)).unwrap_or_default())
     }
 
+    /// Sends one query for exactly this name. Aliases are followed only within the response.
     pub async fn query(&self, servers: &[SocketAddr], name: &str, kind: RecordType) -> Result<DnsResponse, NetError> {
         let send = |client: Client, name| async move {
             let mut options = DnsRequestOptions::default();
@@ -96,121 +116,121 @@ impl Nameservers {
             let response = client.direct.lookup(Query::query(name, kind), options).first_answer().await?;
             Ok(DnsError::from_response(response)?)
         };
-        let (response, server) = self.ask(servers, IpFamily::Any, name, send).await?;
+        let (response, server) = self.first_answer(servers, IpFamily::Any, name, send).await?;
         let Some(response) = response else {
             return Ok(DnsResponse { server, records: Vec::new(), unresolved_alias: None, is_recursive: false });
         };
-        // It came with an alias, whose target is what does not exist.
+        // The response has an alias, and it is the alias's target that does not exist.
         if response.response_code == ResponseCode::NXDomain {
-            return Err(no_such_host(name));
+            return Err(resolve_error(name, NO_SUCH_HOST));
         }
-        let asked = parse(name)?;
-        let target_of = |owner: &Name| {
-            response.answers.iter().find_map(|record| match &record.data {
-                RData::CNAME(target) if record.name == *owner => Some(target.0.clone()),
-                _ => None,
-            })
-        };
-        let chain: Vec<Name> = std::iter::successors(Some(asked), target_of).take(MAX_ALIASES).collect();
+        let chain = alias_chain(parse_name(name)?, &response.answers);
         if chain.len() == MAX_ALIASES && kind != RecordType::CNAME {
-            return Err(NetError::new(
-                Reason::Dns,
-                format_args!("resolve {name}: its aliases are too many, or a loop"),
-            ));
+            return Err(resolve_error(name, "its CNAME chain is too long, or is a loop"));
         }
         let records = of_type(response.answers.iter().filter(|record| chain.contains(&record.name)), kind);
-        // A zone's SOA beside an alias says that the target has no such record.
-        let is_open = records.is_empty() && response.soa().is_none();
-        let open_alias = chain[1..].last().filter(|_| is_open).map(Name::to_ascii);
-        Ok(DnsResponse { server, records, unresolved_alias: open_alias, is_recursive: response.recursion_available })
+        // A zone's SOA record beside an alias says that the target has no record of this type.
+        let is_unresolved = records.is_empty() && response.soa().is_none();
+        let unresolved_alias = if is_unresolved { chain[1..].last().map(Name::to_ascii) } else { None };
+        Ok(DnsResponse { server, records, unresolved_alias, is_recursive: response.recursion_available })
     }
 
-    /// `None` if the name exists, and has no such record. A server that says so, or that it does not exist, is believed.
-    async fn ask<T, F: Future<Output = Result<T, ResolveError>>>(
+    /// Runs `lookup` against the servers in order, and returns the first answer with the server that gave it.
+    ///
+    /// The answer is `None` if the name exists but has no such record. That, and a name that does not exist, are final
+    /// answers: no further server is queried.
+    async fn first_answer<T, F: Future<Output = Result<T, ResolveError>>>(
         &self,
         servers: &[SocketAddr],
         family: IpFamily,
         name: &str,
         lookup: impl Fn(Client, Name) -> F,
     ) -> Result<(Option<T>, IpAddr), NetError> {
-        let parsed = parse(name)?;
+        let parsed = parse_name(name)?;
         let attempt = |client: Client| {
             let server = client.server;
-            let asked = lookup(client, parsed.clone());
+            let answer = lookup(client, parsed.clone());
+            // The outer result says whether the server answered, and the inner one is its answer.
             async move {
-                match asked.await {
+                match answer.await {
                     Ok(found) => Ok(Ok((Some(found), server))),
-                    Err(error) if error.is_nx_domain() => Ok(Err(no_such_host(name))),
+                    Err(error) if error.is_nx_domain() => Ok(Err(resolve_error(name, NO_SUCH_HOST))),
                     Err(ResolveError::Dns(DnsError::NoRecordsFound(none)))
                         if none.response_code == ResponseCode::NoError =>
                     {
                         Ok(Ok((None, server)))
                     }
-                    Err(error) => Err(explain(name, server, &error)),
+                    Err(error) => Err(server_error(name, server, &error)),
                 }
             }
         };
-        first_success(self.panel(servers, family)?.to_vec(), HEAD_START, attempt).await?
+        first_success(self.clients(servers, family)?, NEXT_SERVER_DELAY, attempt).await?
     }
 
-    fn panel(&self, servers: &[SocketAddr], family: IpFamily) -> Result<Panel, NetError> {
-        let (mut panels, purpose, now) = (self.panels.lock(), (servers.to_vec(), family), clock::now());
-        if let Some((_, panel)) = panels.get(&purpose).filter(|(built, _)| now - *built < RELOAD_INTERVAL) {
-            return Ok(panel.clone());
+    fn clients(&self, servers: &[SocketAddr], family: IpFamily) -> Result<Vec<Client>, NetError> {
+        let mut cache = self.clients.lock();
+        let key = ClientsKey { servers: servers.to_vec(), family };
+        let now = clock::now();
+        if let Some(cached) = cache.get(&key)
+            && now - cached.built_at < RELOAD_INTERVAL
+        {
+            return Ok(cached.clients.clone());
         }
-        let panel = build(servers, family)
-            .map_err(|why| NetError::new(Reason::Local, format_args!("cannot set up DNS: {why}")))?;
-        if panels.len() >= MAX_SERVER_LISTS {
-            panels.clear();
+        let clients = build_clients(servers, family)
+            .map_err(|error| NetError::new(Reason::Local, format_args!("cannot set up DNS: {error}")))?;
+        if cache.len() >= MAX_SERVER_LISTS {
+            cache.clear();
         }
-        panels.insert(purpose, (now, panel.clone()));
-        Ok(panel)
+        cache.insert(key, CachedClients { built_at: now, clients: clients.clone() });
+        Ok(clients)
     }
 }
 
+/// The servers in `resolv.conf`.
 pub fn system_resolvers() -> Vec<SocketAddr> {
-    read_system_conf()
-        .iter()
-        .flat_map(|(system, _)| system.name_servers())
-        .map(|server| (server.ip, 53).into())
-        .collect()
+    let Ok((system, _)) = read_system_conf() else { return Vec::new() };
+    system.name_servers().iter().map(|server| (server.ip, 53).into()).collect()
 }
 
-/// How long it takes to answer for the root. That it knows of no root is an answer too, as in a closed network.
-pub async fn ping_resolver(server: SocketAddr, patience: Duration) -> Result<Duration, String> {
-    let (started, fresh, servers) = (clock::now(), Nameservers::default(), [server]);
+/// Measures how long a server takes to answer a query for the root zone.
+///
+/// An error response counts as an answer, because a server in a closed network may not know the root.
+pub async fn ping_resolver(server: SocketAddr, timeout: Duration) -> Result<Duration, String> {
+    let started = clock::now();
+    let nameservers = Nameservers::default();
     let lookup = |client: Client, root| async move {
         match client.resolver.lookup(root, RecordType::NS).await {
-            Err(ResolveError::Dns(_)) => Ok(()),
-            answer => answer.map(drop),
+            Ok(_) | Err(ResolveError::Dns(_)) => Ok(()),
+            Err(error) => Err(error),
         }
     };
-    let answer = tokio::time::timeout(patience, fresh.ask(&servers, IpFamily::Any, ".", lookup)).await;
-    answer.ok().and_then(Result::ok).map(|_| clock::now() - started).ok_or_else(|| format!("{server} does not answer"))
+    match tokio::time::timeout(timeout, nameservers.first_answer(&[server], IpFamily::Any, ".", lookup)).await {
+        Ok(Ok(_)) => Ok(clock::now() - started),
+        _ => Err(format!("{server} does not answer")),
+    }
 }
 
-fn build(servers: &[SocketAddr], family: IpFamily) -> Result<Panel, ResolveError> {
-    let server = |address: &SocketAddr| {
-        let mut server = NameServerConfig::udp_and_tcp(address.ip());
-        server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-        server
-    };
+/// One client for each server, with the system's search domains and options.
+fn build_clients(servers: &[SocketAddr], family: IpFamily) -> Result<Vec<Client>, ResolveError> {
     let (system, mut options) = match read_system_conf() {
+        Ok(system) => system,
         Err(ResolveError::Io(error)) if NetError::io("", &error).is_local() => return Err(ResolveError::Io(error)),
         // Like the C library, fall back on a server on this host.
-        read => read.unwrap_or_else(|_| {
-            let local = vec![server(&([127, 0, 0, 1], 53).into())];
+        Err(_) => {
+            let local = vec![server_config(&([127, 0, 0, 1], 53).into())];
             (ResolverConfig::from_parts(None, Vec::new(), local), Default::default())
-        }),
+        }
     };
-    (options.cache_size, options.edns0, options.max_active_requests) = (0, true, 1024);
+    options.cache_size = 0;
+    options.edns0 = true;
+    options.max_active_requests = 1024;
     match family {
         IpFamily::V4 => options.ip_strategy = LookupIpStrategy::Ipv4Only,
         IpFamily::V6 => options.ip_strategy = LookupIpStrategy::Ipv6Only,
         IpFamily::Any => options.use_hosts_file = ResolveHosts::Never,
     }
     let servers =
-        if servers.is_empty() { system.name_servers().to_vec() } else { servers.iter().map(server).collect() };
+        if servers.is_empty() { system.name_servers().to_vec() } else { servers.iter().map(server_config).collect() };
     let client = |server: NameServerConfig| {
         let provider = TokioRuntimeProvider::default();
         let context = Arc::new(PoolContext::new(options.clone(), TlsConfig::new()?));
@@ -223,17 +243,36 @@ fn build(servers: &[SocketAddr], family: IpFamily) -> Result<Panel, ResolveError
     servers.into_iter().map(client).collect()
 }
 
-/// Given text, the library would refuse an underscore inside a label.
-pub(super) fn parse(name: &str) -> Result<Name, NetError> {
-    Name::from_ascii(name).map_err(|why| NetError::new(Reason::Dns, format_args!("resolve {name}: {why}")))
+fn server_config(address: &SocketAddr) -> NameServerConfig {
+    let mut config = NameServerConfig::udp_and_tcp(address.ip());
+    for connection in &mut config.connections {
+        connection.port = address.port();
+    }
+    config
+}
+
+/// Parses a name as ASCII. Given the text instead, hickory would reject an underscore inside a label.
+pub(super) fn parse_name(name: &str) -> Result<Name, NetError> {
+    Name::from_ascii(name).map_err(|error| resolve_error(name, error))
+}
+
+/// `name`, followed by the target of each CNAME record that leads on from it, up to [`MAX_ALIASES`] names in all.
+fn alias_chain(name: Name, answers: &[Record]) -> Vec<Name> {
+    let target_of = |owner: &Name| {
+        answers.iter().find_map(|record| match &record.data {
+            RData::CNAME(target) if record.name == *owner => Some(target.0.clone()),
+            _ => None,
+        })
+    };
+    std::iter::successors(Some(name), target_of).take(MAX_ALIASES).collect()
 }
 
 fn of_type<'a>(records: impl IntoIterator<Item = &'a Record>, kind: RecordType) -> Vec<RData> {
     records.into_iter().filter(|record| record.record_type() == kind).map(|record| record.data.clone()).collect()
 }
 
-fn no_such_host(name: &str) -> NetError {
-    NetError::new(Reason::Dns, format_args!("resolve {name}: {NO_SUCH_HOST}"))
+fn resolve_error(name: &str, problem: impl Display) -> NetError {
+    NetError::new(Reason::Dns, format_args!("resolve {name}: {problem}"))
 }
 
 impl NetError {
@@ -243,18 +282,19 @@ impl NetError {
     }
 }
 
-fn explain(name: &str, server: IpAddr, error: &ResolveError) -> NetError {
-    let failure =
-        |why: &dyn std::fmt::Display| NetError::new(Reason::Dns, format_args!("resolve {name}: {server} {why}"));
+/// The error for a server that gave no usable answer.
+fn server_error(name: &str, server: IpAddr, error: &ResolveError) -> NetError {
     match error {
         ResolveError::Io(error) => {
             NetError::io(format_args!("resolve {name} at {server}"), error).with_reason(Reason::Dns)
         }
-        ResolveError::Busy => {
-            NetError::new(Reason::Local, format_args!("resolve {name}: too many lookups are under way"))
+        ResolveError::Busy => resolve_error(name, "too many lookups are in progress").with_reason(Reason::Local),
+        ResolveError::Timeout | ResolveError::NoConnections => {
+            resolve_error(name, format_args!("{server} does not answer"))
         }
-        ResolveError::Timeout | ResolveError::NoConnections => failure(&"does not answer"),
-        ResolveError::Dns(DnsError::ResponseCode(code)) => failure(&format_args!("answers: {code}")),
-        _ => failure(&format_args!("failed: {error}")),
+        ResolveError::Dns(DnsError::ResponseCode(code)) => {
+            resolve_error(name, format_args!("{server} answers: {code}"))
+        }
+        _ => resolve_error(name, format_args!("{server} failed: {error}")),
     }
 }

@@ -1,11 +1,11 @@
-//! The certificate authorities that targets, webhooks and mail servers are verified against.
+//! The trust roots that targets, webhooks and mail servers are verified against.
 
 mod system;
+mod validity;
 mod verifier;
 
 use std::{
     collections::HashMap,
-    ops::RangeInclusive,
     sync::{Arc, LazyLock},
     time::Duration,
 };
@@ -23,45 +23,46 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
 };
 use webpki::{EndEntityCert, KeyUsage};
-use x509_parser::parse_x509_certificate;
 
+pub use self::validity::Validity;
 use self::{system::SystemRoots, verifier::Verifier};
 use super::NetError;
-use crate::model::{Reason, text::format_timestamp};
+use crate::model::{Reason, text::comma_list};
 
+/// How many verified chains are cached for the public roots, which most checks share.
 const MAX_CACHED_CHAINS: usize = 100_000;
+/// The same for each set of custom roots.
+const MAX_CACHED_CUSTOM_CHAINS: usize = 16;
 /// How many renewed copies of an intermediate are looked for.
 const MAX_RENEWALS: usize = 3;
 
-/// The key exchanges are in the order of their cost, since a server that has no preference takes the first.
+/// The cryptography of outgoing TLS. The cheapest key exchange comes first, because a server without a preference
+/// takes the first.
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::X25519MLKEM768, kx_group::SECP384R1];
     Arc::new(CryptoProvider { kx_groups, ..default_provider() })
 });
 
+/// A set of trusted certificate authorities, with a cache of the chains that were verified against it.
 pub struct TrustRoots {
     roots: Arc<RootCertStore>,
-    /// A server may show one of these as its own, though it is marked as an authority.
-    own: Vec<CertificateDer<'static>>,
-    /// By the digest of all that a server showed. The same bytes chain the same way, so only their dates need another look.
-    proven: Mutex<HashMap<[u8; 32], Validity>>,
+    /// The roots that a user supplied. A server may present one as its own certificate, though it is marked as a CA.
+    custom: Vec<CertificateDer<'static>>,
+    /// By the digest of the certificates that a server presented. The same bytes always form the same chain, so only
+    /// the dates need checking again.
+    verified: Mutex<HashMap<[u8; 32], Validity>>,
 }
 
-#[derive(Debug, Clone, PartialEq)]
-pub struct Validity {
-    pub span: RangeInclusive<Timestamp>,
-    /// Its name, if an intermediate is what ends first.
-    pub intermediate: Option<String>,
-}
-
+/// The result of verifying a server's certificates.
 pub struct ChainVerification {
-    /// Of the chain that is needed, or of the server's own certificate if there is no chain.
+    /// The validity of the chain to a root, or of the server's own certificate if there is no such chain.
     pub validity: Option<Validity>,
+    /// Why the server is not trusted, if it is not.
     pub error: Option<NetError>,
 }
 
 impl TrustRoots {
-    /// The system's, or Mozilla's on a system that has none, and those of `SSL_CERT_FILE` and `SSL_CERT_DIR`.
+    /// The system's roots, or Mozilla's on a system that has none, plus those in `SSL_CERT_FILE` and `SSL_CERT_DIR`.
     pub fn public() -> Arc<Self> {
         static PUBLIC: LazyLock<Arc<TrustRoots>> = LazyLock::new(|| {
             let mut roots = RootCertStore::empty();
@@ -70,186 +71,169 @@ impl TrustRoots {
             if !system.has_store {
                 roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
             }
-            Arc::new(TrustRoots { roots: roots.into(), own: Vec::new(), proven: Mutex::default() })
+            Arc::new(TrustRoots { roots: roots.into(), custom: Vec::new(), verified: Mutex::default() })
         });
         PUBLIC.clone()
     }
 
-    /// The certificates behind [`TrustRoots::public`], for a library that builds its own store. Mozilla's are not
-    /// among them, since qu holds only their keys.
+    /// The certificates behind [`TrustRoots::public`], for a library that builds its own store.
+    ///
+    /// Mozilla's are not among them, because qu embeds only their keys.
     pub fn public_certificates() -> Vec<CertificateDer<'static>> {
         SystemRoots::read().certificates
     }
 
-    pub fn custom(own: Vec<CertificateDer<'static>>) -> Arc<Self> {
+    /// Roots that trust only these certificates.
+    pub fn custom(certificates: Vec<CertificateDer<'static>>) -> Arc<Self> {
         let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(own.clone());
-        Arc::new(Self { roots: roots.into(), own, proven: Mutex::default() })
+        roots.add_parsable_certificates(certificates.clone());
+        Arc::new(Self { roots: roots.into(), custom: certificates, verified: Mutex::default() })
     }
 
-    /// Without resumption, so that every connection sees the certificate that is served now.
+    /// A TLS client configuration with these roots. `finish` chooses the client's own certificate, if any.
+    ///
+    /// Session resumption is off, so that every connection sees the certificate that is served now.
     pub fn client_config(
         &self,
         finish: impl FnOnce(ConfigBuilder<ClientConfig, WantsClientCert>) -> ClientConfig,
     ) -> ClientConfig {
-        let builder = ClientConfig::builder_with_provider(PROVIDER.clone()).with_safe_default_protocol_versions();
-        let mut config =
-            finish(builder.expect("the provider has TLS 1.2 and 1.3").with_root_certificates(self.roots.clone()));
+        let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
+            .with_safe_default_protocol_versions()
+            .expect("the provider has TLS 1.2 and 1.3")
+            .with_root_certificates(self.roots.clone());
+        let mut config = finish(builder);
         config.resumption = Resumption::disabled();
         config
     }
 
-    /// For a channel, which shows no certificate of its own.
+    /// The TLS client configuration of a notification channel, which presents no certificate.
     pub fn channel_client_config(self: Arc<Self>) -> ClientConfig {
         let mut config = self.client_config(|tls| tls.with_no_client_auth());
-        if !self.own.is_empty() {
+        if !self.custom.is_empty() {
             config.dangerous().set_certificate_verifier(Arc::new(Verifier(self)));
         }
         config
     }
 
+    /// Verifies a server's certificates. Of several errors it reports the dates first, then trust, then the name.
     pub fn verify(
         &self,
         leaf: &CertificateDer<'_>,
-        others: &[CertificateDer<'_>],
+        intermediates: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         now: Timestamp,
     ) -> ChainVerification {
-        let chain = self.prove(leaf, others, now);
-        let fault = match &chain {
-            Ok(validity) => validity.fault(now).or_else(|| name_fault(leaf, name)),
-            Err(error) => Some(untrusted(error)),
+        let (validity, other_error) = match self.verify_chain(leaf, intermediates, now) {
+            Ok(validity) => (Some(validity), verify_name(leaf, name).err()),
+            Err(error) => (Validity::of_leaf(leaf), Some(untrusted(&error))),
         };
-        let validity = chain.ok().or_else(|| Some(Validity { intermediate: None, ..Validity::of(leaf)? }));
-        ChainVerification { error: validity.as_ref().and_then(|validity| validity.fault(now)).or(fault), validity }
+        let date_error = validity.as_ref().and_then(|validity| validity.verify(now).err());
+        ChainVerification { validity, error: date_error.or(other_error) }
     }
 
-    fn prove(
+    /// The validity of the chain from `leaf` to a root. It succeeds for a chain that has expired, too.
+    fn verify_chain(
         &self,
         leaf: &CertificateDer<'_>,
-        others: &[CertificateDer<'_>],
+        intermediates: &[CertificateDer<'_>],
         now: Timestamp,
     ) -> Result<Validity, webpki::Error> {
-        let mut digest = digest::Context::new(&digest::SHA256);
-        for certificate in [leaf].into_iter().chain(others) {
-            digest.update(&certificate.len().to_be_bytes());
-            digest.update(certificate);
+        let digest = chain_digest(leaf, intermediates);
+        if let Some(cached) = self.verified.lock().get(&digest)
+            && cached.span.contains(&now)
+        {
+            return Ok(cached.clone());
         }
-        let digest: [u8; 32] = digest.finish().as_ref().try_into().expect("that is the length of SHA-256");
-        if let Some(known) = self.proven.lock().get(&digest).filter(|known| known.span.contains(&now)) {
-            return Ok(known.clone());
-        }
-        let mut validity = match self.path(leaf, others, now) {
-            // A chain that held until lately is the one that is needed, and it is what has expired.
+        let mut validity = match self.build_path(leaf, intermediates, now) {
+            Ok(validity) => validity,
+            // Find the chain as it was just before it expired, so that the error can name the certificate.
             Err(expired @ webpki::Error::CertExpired { not_after, .. }) => {
-                let then = Timestamp::from_second(not_after.as_secs() as i64).unwrap_or(now);
-                return self.path(leaf, others, then).map_err(|_| expired);
+                let last_valid = Timestamp::from_second(not_after.as_secs() as i64).unwrap_or(now);
+                return self.build_path(leaf, intermediates, last_valid).map_err(|_| expired);
             }
-            found => found?,
+            Err(error) => return Err(error),
         };
+        // If an intermediate expires first, the server may also present a renewed copy that extends the chain's life.
         for _ in 0..MAX_RENEWALS {
-            let afterwards = validity
-                .intermediate
-                .as_ref()
-                .and_then(|_| validity.span.end().checked_add(Duration::from_secs(1)).ok());
-            let Some(Ok(longer)) = afterwards.map(|then| self.path(leaf, others, then)) else { break };
-            validity = Validity { span: *validity.span.start()..=*longer.span.end(), ..longer };
+            if validity.intermediate.is_none() {
+                break;
+            }
+            let Ok(after_expiry) = validity.span.end().checked_add(Duration::from_secs(1)) else { break };
+            let Ok(renewed) = self.build_path(leaf, intermediates, after_expiry) else { break };
+            validity = Validity { span: *validity.span.start()..=*renewed.span.end(), ..renewed };
         }
-        let mut proven = self.proven.lock();
-        if proven.len() >= if self.own.is_empty() { MAX_CACHED_CHAINS } else { 16 } {
-            proven.clear();
-        }
-        proven.insert(digest, validity.clone());
+        self.cache(digest, validity.clone());
         Ok(validity)
     }
 
-    fn path(
+    fn cache(&self, digest: [u8; 32], validity: Validity) {
+        let capacity = if self.custom.is_empty() { MAX_CACHED_CHAINS } else { MAX_CACHED_CUSTOM_CHAINS };
+        let mut verified = self.verified.lock();
+        if verified.len() >= capacity {
+            verified.clear();
+        }
+        verified.insert(digest, validity);
+    }
+
+    /// Finds a path from `leaf` to a root that is valid at time `at`, and returns its validity.
+    fn build_path(
         &self,
         leaf: &CertificateDer<'_>,
-        others: &[CertificateDer<'_>],
+        intermediates: &[CertificateDer<'_>],
         at: Timestamp,
     ) -> Result<Validity, webpki::Error> {
-        let mut validity = Validity { intermediate: None, ..Validity::of(leaf).ok_or(webpki::Error::BadDer)? };
-        if self.own.iter().any(|own| own.as_ref() == leaf.as_ref()) {
+        let mut validity = Validity::of_leaf(leaf).ok_or(webpki::Error::BadDer)?;
+        if self.custom.iter().any(|root| root.as_ref() == leaf.as_ref()) {
             return Ok(validity);
         }
-        let (end_entity, algorithms) = (EndEntityCert::try_from(leaf)?, PROVIDER.signature_verification_algorithms.all);
-        let at = UnixTime::since_unix_epoch(Duration::from_secs(at.as_second().unsigned_abs()));
+        let end_entity = EndEntityCert::try_from(leaf)?;
         let path = end_entity.verify_for_usage(
-            algorithms,
+            PROVIDER.signature_verification_algorithms.all,
             &self.roots.roots,
-            others,
-            at,
+            intermediates,
+            UnixTime::since_unix_epoch(Duration::from_secs(at.as_second().unsigned_abs())),
             KeyUsage::server_auth(),
             None,
             None,
         )?;
         for certificate in path.intermediate_certificates() {
-            let Validity { span, intermediate } = Validity::of(&certificate.der()).ok_or(webpki::Error::BadDer)?;
-            if span.end() < validity.span.end() {
-                validity.intermediate = intermediate;
-            }
-            validity.span = *span.start().max(validity.span.start())..=*span.end().min(validity.span.end());
+            validity.restrict_to(Validity::of_intermediate(&certificate.der()).ok_or(webpki::Error::BadDer)?);
         }
         Ok(validity)
     }
 }
 
-impl Validity {
-    fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
-        let (_, certificate) = parse_x509_certificate(certificate).ok()?;
-        // The end of the year 9999 means never, and lies just beyond what a timestamp holds.
-        let [start, end] = [certificate.validity.not_before, certificate.validity.not_after]
-            .map(|time| Timestamp::from_second(time.timestamp()).unwrap_or(Timestamp::MAX));
-        let name = certificate.subject.iter_common_name().find_map(|name| name.as_str().ok());
-        Some(Self {
-            span: start..=end,
-            intermediate: Some(name.map_or_else(|| certificate.subject.to_string(), String::from)),
-        })
+fn chain_digest(leaf: &CertificateDer<'_>, intermediates: &[CertificateDer<'_>]) -> [u8; 32] {
+    let mut digest = digest::Context::new(&digest::SHA256);
+    for certificate in std::iter::once(leaf).chain(intermediates) {
+        digest.update(&certificate.len().to_be_bytes());
+        digest.update(certificate);
     }
-
-    /// As in `cert expires in 9d (notAfter=…)`.
-    pub fn describe(&self, now: Timestamp) -> String {
-        let (end, which) = (*self.span.end(), self.intermediate.as_ref().map(|name| format!("intermediate {name:?} ")));
-        let distance = crate::model::text::format_duration_rough(end.duration_since(now).unsigned_abs());
-        let when = if end < now { format!("expired {distance} ago") } else { format!("expires in {distance}") };
-        format!("{}cert {when} (notAfter={})", which.unwrap_or_default(), format_timestamp(end))
-    }
-
-    fn fault(&self, now: Timestamp) -> Option<NetError> {
-        let start = *self.span.start();
-        (now > *self.span.end()).then(|| NetError::new(Reason::CertExpired, self.describe(now))).or_else(|| {
-            (now < start).then(|| {
-                NetError::new(Reason::CertUntrusted, format_args!("tls: the certificate is not valid before {start}"))
-            })
-        })
-    }
+    digest.finish().as_ref().try_into().expect("a SHA-256 digest has 32 bytes")
 }
 
-fn name_fault(leaf: &CertificateDer<'_>, name: &ServerName<'_>) -> Option<NetError> {
-    let names = match EndEntityCert::try_from(leaf)
-        .and_then(|certificate| certificate.verify_is_valid_for_subject_name(name))
-    {
-        Ok(()) => return None,
+/// Fails unless the certificate is valid for `name`. The error lists up to three names that it is valid for.
+fn verify_name(leaf: &CertificateDer<'_>, name: &ServerName<'_>) -> Result<(), NetError> {
+    let result = EndEntityCert::try_from(leaf).and_then(|leaf| leaf.verify_is_valid_for_subject_name(name));
+    let presented = match result {
+        Ok(()) => return Ok(()),
         Err(webpki::Error::CertNotValidForName(context)) => context.presented,
         Err(_) => Vec::new(),
     };
-    // Each is spelled like `DnsName("a.test")`.
-    let names = crate::model::text::comma_list(
-        names.iter().take(3).filter_map(|name| Some(name.split_once('(')?.1.trim_matches(['"', ')']))),
-    );
+    // webpki spells each like `DnsName("a.test")`.
+    let names = presented.iter().take(3).filter_map(|name| Some(name.split_once('(')?.1.trim_matches(['"', ')'])));
+    let names = comma_list(names);
     let instead = if names.is_empty() { String::new() } else { format!(", but for {names}") };
-    Some(NetError::new(Reason::CertName, format_args!("tls: the certificate is not for {}{instead}", name.to_str())))
+    Err(NetError::new(Reason::CertName, format_args!("tls: the certificate is not for {}{instead}", name.to_str())))
 }
 
 fn untrusted(error: &webpki::Error) -> NetError {
-    use webpki::Error::*;
-    let why = match error {
-        UnknownIssuer | CertExpired { .. } => {
+    let problem = match error {
+        webpki::Error::UnknownIssuer | webpki::Error::CertExpired { .. } => {
             "the certificate's issuer is unknown, or the server leaves out an intermediate".into()
         }
-        CaUsedAsEndEntity => "the certificate is self-signed; give it to the check as its CA".into(),
+        webpki::Error::CaUsedAsEndEntity => "the certificate is self-signed; give it to the check as its CA".into(),
         other => format!("the certificate is not trusted ({other})"),
     };
-    NetError::new(Reason::CertUntrusted, format_args!("tls: {why}"))
+    NetError::new(Reason::CertUntrusted, format_args!("tls: {problem}"))
 }

@@ -1,6 +1,7 @@
 //! Reads the host's root certificates, and those that `SSL_CERT_FILE` and `SSL_CERT_DIR` add to them.
 //!
-//! rustls-native-certs would let those variables replace the system's, so that one private CA breaks every public site.
+//! rustls-native-certs would let those variables replace the system's roots, so that adding one private CA would break
+//! every public site.
 
 use std::{env, ffi::OsStr, path::Path};
 
@@ -25,7 +26,7 @@ type Certificates = Vec<CertificateDer<'static>>;
 pub struct SystemRoots {
     /// Without duplicates.
     pub certificates: Certificates,
-    /// Whether the host has any of its own, apart from what the variables add.
+    /// Whether the host has any roots, not counting those that the variables add.
     pub has_store: bool,
 }
 
@@ -48,6 +49,7 @@ fn in_directory(directory: impl AsRef<Path>) -> Certificates {
     load_certs_from_paths(None, Some(directory.as_ref())).certs
 }
 
+/// The certificates that an environment variable names. Warns if it is set and yields none.
 fn added_by(variable: &str, read: impl FnOnce(&OsStr) -> Certificates) -> Certificates {
     let Some(value) = env::var_os(variable).filter(|value| !value.is_empty()) else { return Vec::new() };
     let certificates = read(&value);

@@ -12,7 +12,7 @@ use rustls::{
 
 use super::{PROVIDER, TrustRoots};
 
-/// A verifier that accepts what [`TrustRoots::examine`] finds no fault with.
+/// A verifier that accepts a server if [`TrustRoots::verify`] reports no error.
 pub struct Verifier(pub Arc<TrustRoots>);
 
 impl fmt::Debug for Verifier {
@@ -31,7 +31,7 @@ impl ServerCertVerifier for Verifier {
         _now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         match self.0.verify(leaf, intermediates, name, Timestamp::now()).error {
-            Some(fault) => Err(Error::General(fault.to_string())),
+            Some(error) => Err(Error::General(error.to_string())),
             None => Ok(ServerCertVerified::assertion()),
         }
     }

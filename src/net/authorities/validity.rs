@@ -1,0 +1,77 @@
+//! The period in which a certificate chain is valid.
+
+use std::ops::RangeInclusive;
+
+use jiff::Timestamp;
+use rustls::pki_types::CertificateDer;
+use x509_parser::{parse_x509_certificate, time::ASN1Time};
+
+use crate::{
+    model::{
+        Reason,
+        text::{format_duration_rough, format_timestamp},
+    },
+    net::NetError,
+};
+
+/// The period in which all certificates of a chain are valid.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Validity {
+    pub span: RangeInclusive<Timestamp>,
+    /// The name of the intermediate that expires first, if one expires before the leaf.
+    pub intermediate: Option<String>,
+}
+
+impl Validity {
+    /// The validity of a server's own certificate. `None` if it does not parse.
+    pub(super) fn of_leaf(certificate: &CertificateDer<'_>) -> Option<Self> {
+        Some(Self { intermediate: None, ..Self::of_intermediate(certificate)? })
+    }
+
+    /// The validity of an intermediate certificate, with its name. `None` if it does not parse.
+    pub(super) fn of_intermediate(certificate: &CertificateDer<'_>) -> Option<Self> {
+        let (_, certificate) = parse_x509_certificate(certificate).ok()?;
+        let common_name = certificate.subject.iter_common_name().find_map(|name| name.as_str().ok());
+        Some(Self {
+            span: timestamp(certificate.validity.not_before)..=timestamp(certificate.validity.not_after),
+            intermediate: Some(common_name.map_or_else(|| certificate.subject.to_string(), String::from)),
+        })
+    }
+
+    /// Narrows the period to that in which another certificate of the chain is valid too.
+    pub(super) fn restrict_to(&mut self, other: Self) {
+        if other.span.end() < self.span.end() {
+            self.intermediate = other.intermediate;
+        }
+        let start = *other.span.start().max(self.span.start());
+        let end = *other.span.end().min(self.span.end());
+        self.span = start..=end;
+    }
+
+    /// Describes the expiry, as in `cert expires in 9d (notAfter=…)`.
+    pub fn describe(&self, now: Timestamp) -> String {
+        let end = *self.span.end();
+        let which = self.intermediate.as_ref().map(|name| format!("intermediate {name:?} ")).unwrap_or_default();
+        let distance = format_duration_rough(end.duration_since(now).unsigned_abs());
+        let when = if end < now { format!("expired {distance} ago") } else { format!("expires in {distance}") };
+        format!("{which}cert {when} (notAfter={})", format_timestamp(end))
+    }
+
+    /// Fails unless `now` is within the period.
+    pub(super) fn verify(&self, now: Timestamp) -> Result<(), NetError> {
+        if now > *self.span.end() {
+            return Err(NetError::new(Reason::CertExpired, self.describe(now)));
+        }
+        let start = *self.span.start();
+        if now < start {
+            let detail = format!("tls: the certificate is not valid before {start}");
+            return Err(NetError::new(Reason::CertUntrusted, detail));
+        }
+        Ok(())
+    }
+}
+
+/// The end of the year 9999 means "never expires", and lies just beyond the range of a [`Timestamp`].
+fn timestamp(time: ASN1Time) -> Timestamp {
+    Timestamp::from_second(time.timestamp()).unwrap_or(Timestamp::MAX)
+}
