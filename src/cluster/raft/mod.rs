@@ -2,17 +2,17 @@
 
 mod disk;
 mod erase;
-mod genesis;
 mod inbound;
+mod initial_state;
 mod log;
 mod outbound;
 mod replica;
 mod runtime;
 mod state_machine;
+mod status;
 #[cfg(test)]
 mod tests;
 mod types;
-mod view;
 mod writer;
 
 use std::{
@@ -32,9 +32,9 @@ use self::{
     disk::Disk, inbound::InboundState, log::Log, outbound::ClientFactory, state_machine::StateMachine, types::Types,
 };
 pub use self::{
-    genesis::{InitialState, RecoveredState, recover_state},
+    initial_state::{InitialState, RecoveredState, recover_state},
     replica::{ChangedChecks, Replica},
-    view::RaftStatus,
+    status::RaftStatus,
 };
 use super::{
     storage::{Store, VOTE},
