@@ -14,7 +14,7 @@ use crate::{
         self_monitoring::{Problem, ProblemKind},
         state::State,
     },
-    model::{Alert, AlertKind, Check, Health, Incident, Item, ItemKey, Notification},
+    model::{Alert, AlertKind, Check, Health, Incident, Item, ItemKey, Notification, Source},
     os::clock,
 };
 
@@ -112,18 +112,17 @@ impl Node {
     ) -> Vec<ItemKey> {
         let Notice { worry, is_down, began } = notice;
         let wall = self.cluster_time();
-        let check = worry.as_check();
+        let source = Source::from(worry.summary());
         let slug = worry.kind.slug();
-        let recipients = recipients(&self.replica.read(), &check, *is_down, notified, wall);
+        let recipients = recipients(&self.replica.read(), &source.to_check(), *is_down, notified, wall);
 
         let (from, to) = if *is_down { (Health::Up, Health::Down) } else { (Health::Down, Health::Up) };
-        let example = Notification::example(&check, from, to, 0, wall);
-        let kind = slug.split('/').next().unwrap_or_default();
-        let id = format!("{:016x}-{kind}-{}-{}", self.boot_id, began.as_second(), example.verb());
         let key = format!("qu-{}-{slug}", self.replica.read().founder_id);
-        let incident = Incident { key, started_at: *began, ..example.incident.clone() };
+        let incident = Incident { key, started_at: *began, opened_as: source };
         let votes = if *is_down { worry.as_votes() } else { Vec::new() };
-        let event = Arc::new(Notification { incident, votes, ..example });
+        let event = Arc::new(Notification::direct(incident, from, to, votes, wall));
+        let kind = slug.split('/').next().unwrap_or_default();
+        let id = format!("{:016x}-{kind}-{}-{}", self.boot_id, began.as_second(), event.verb());
 
         let send = async |(key, alert): (ItemKey, Arc<Alert>)| {
             let sent = self.send_as(format!("{id}-{}", key.0), &alert, vec![event.clone()]).await;

@@ -150,6 +150,11 @@ impl Alert {
             && (self.resource().is_none() || check.resource().is_some())
     }
 
+    /// A copy that sends the default text.
+    pub fn without_templates(&self) -> Self {
+        Self { subject_template: String::new(), body_template: String::new(), ..self.clone() }
+    }
+
     pub fn has_id_or_name(&self, reference: &str) -> bool {
         self.id == reference || self.name == reference
     }
@@ -222,7 +227,7 @@ impl Alert {
             ] {
                 let example =
                     Notification { cause, ..Notification::example(&Check::example(), from, to, 3, Default::default()) };
-                match template.render(SenderInfo::default().template_context(&example, str::to_owned)) {
+                match template.render(SenderInfo::default().template_context(&example, &str::to_owned)) {
                     Ok(text) if part == "body" && !text.trim().is_empty() => {
                         self.validate_body(&text).map_err(refuse)?
                     }

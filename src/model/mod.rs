@@ -31,6 +31,7 @@ mod redaction;
 mod search;
 mod secret;
 mod silence;
+mod source;
 mod statuses;
 mod target;
 pub mod template;
@@ -57,7 +58,7 @@ pub use self::{
     labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, is_label_char, validate_labels},
     level::{FeatureLevel, Release},
     location::{DownWhen, Location, ProbeCredential, ProbeGrant},
-    notification::{Cause, Incident, Notification},
+    notification::{Cause, Dependents, Incident, Notification},
     operator_health::OperatorHealth,
     options::{Field, LazyBox, Presence, Record, Secrecy, Shape},
     outcome::{Health, Outcome, Vote, VoteCount, VoteView},
@@ -70,6 +71,7 @@ pub use self::{
     search::SearchQuery,
     secret::{Secret, sha256_digest},
     silence::{Silence, WindowCache},
+    source::{ProblemSummary, Source},
     statuses::Statuses,
     target::{Target, parse_url},
     template_context::SenderInfo,

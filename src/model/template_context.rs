@@ -1,95 +1,132 @@
-//! What a template sees of a notification.
+//! The data that a template sees. Its field names are interface, and `docs/` lists them.
 
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Cause, Check, Health, Labels, Notification, Vote, template::Value, text::format_timestamp};
+use super::{Cause, Check, Health, Labels, Notification, Source, Vote, template::Value, text::format_timestamp};
 
-/// Who is sending.
-#[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+/// The node and the cluster that send a message.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SenderInfo {
     #[serde(rename = "sender")]
     pub node: String,
-    /// Empty unless it was given one.
+    /// Empty unless the cluster was given a name.
     pub cluster_name: String,
+    /// Where users reach the web pages.
     pub external_url: Option<String>,
 }
 
 impl SenderInfo {
-    pub fn link(&self, check: &Check) -> Option<String> {
+    /// The URL of the page about `source`, if there is an external URL.
+    pub fn link(&self, source: &Source) -> Option<String> {
         let mut url = Url::parse(self.external_url.as_ref()?).ok()?;
-        if !check.is_about_qu() {
+        if let Some(check) = source.check() {
             url.query_pairs_mut().append_pair("check", &check.name);
         }
         Some(url.into())
     }
 
-    /// Every text goes through `escape`, so that a template cannot forget it.
-    pub fn template_context(&self, notification: &Notification, escape: fn(&str) -> String) -> Value {
-        let (Notification { check, from, to, at, votes, .. }, count) = (notification, notification.vote_count());
-        let text = |value: &dyn ToString| Value::from(escape(&value.to_string()));
-        let list = |items: &[String]| Value::List(items.iter().map(|item| text(item)).collect());
-        let map = |entries: &Labels| {
-            Value::Map(std::rc::Rc::new(entries.iter().map(|(name, value)| (escape(name), text(value))).collect()))
-        };
-        let number = |number: usize| Value::Int(number as i64);
-        let vote = |Vote { node, location, outcome }: &Vote| {
-            object([
-                ("Node", text(node)),
-                ("Location", text(&location.clone().unwrap_or_default())),
-                ("State", text(&outcome.health())),
-                ("OK", Value::Bool(matches!(outcome.health(), Health::Up | Health::Degraded))),
-                ("Detail", text(&outcome.detail())),
-            ])
-        };
-        let check_fields = object([
-            ("ID", text(&check.id)),
-            ("Name", text(&check.name)),
-            ("Type", text(&check.kind)),
-            ("Target", text(&check.target)),
+    /// The value of `.` in a template about `notification`.
+    ///
+    /// Every string in it has passed through `escape`, so that a template cannot forget to escape one.
+    pub fn template_context(&self, notification: &Notification, escape: &dyn Fn(&str) -> String) -> Value {
+        let values = Values { escape };
+        let check = notification.source.to_check();
+        object([
+            ("Verb", values.text(notification.verb())),
+            ("VerbLower", values.text(notification.verb().to_lowercase())),
+            ("From", values.text(notification.from)),
+            ("To", values.text(notification.to)),
+            ("NodeID", values.text(&self.node)),
+            ("When", values.text(format_timestamp(notification.at))),
+            ("Check", values.check(&check)),
+            ("Snapshot", values.snapshot(&check, notification)),
+            ("Since", values.text(format_timestamp(notification.incident.started_at))),
+            ("Duration", notification.duration().into()),
+            ("Reminder", Value::Bool(notification.cause == Cause::Reminder)),
+            ("Severity", values.text(notification.severity())),
+            ("Votes", Value::List(notification.votes.iter().map(|vote| values.vote(vote)).collect())),
+            ("Dependents", values.list(&notification.dependents.names)),
+            ("Cluster", values.text(&self.cluster_name)),
+            ("Link", values.text(self.link(&notification.source).unwrap_or_default())),
+        ])
+    }
+}
+
+/// Builds template values, and escapes every string on the way.
+struct Values<'a> {
+    escape: &'a dyn Fn(&str) -> String,
+}
+
+impl Values<'_> {
+    fn text(&self, value: impl ToString) -> Value {
+        (self.escape)(&value.to_string()).into()
+    }
+
+    fn list(&self, items: &[String]) -> Value {
+        Value::List(items.iter().map(|item| self.text(item)).collect())
+    }
+
+    fn map(&self, entries: &Labels) -> Value {
+        Value::Map(Rc::new(entries.iter().map(|(name, value)| ((self.escape)(name), self.text(value))).collect()))
+    }
+
+    /// `.Check`
+    fn check(&self, check: &Check) -> Value {
+        object([
+            ("ID", self.text(&check.id)),
+            ("Name", self.text(&check.name)),
+            ("Type", self.text(check.kind())),
+            ("Target", self.text(&check.target)),
             ("Interval", check.interval.into()),
             ("Timeout", check.timeout.into()),
             ("ExpectStatus", number(check.expect_status.first().into())),
-            ("BodyMatch", text(&check.body_match)),
+            ("BodyMatch", self.text(&check.body_match)),
             ("TLSWarnDays", number(check.tls_warn_days.into())),
-            ("TLSServerName", text(&check.tls_server_name)),
-            ("DNSRecord", text(&check.dns_record.map_or("", |record| record.word()))),
-            ("DNSResolver", text(&check.dns_resolver)),
-            ("DNSExpect", text(&check.dns_expect)),
+            ("TLSServerName", self.text(&check.tls_server_name)),
+            ("DNSRecord", self.text(check.dns_record.map_or("", |record| record.word()))),
+            ("DNSResolver", self.text(&check.dns_resolver)),
+            ("DNSExpect", self.text(&check.dns_expect)),
             ("Disabled", Value::Bool(check.disabled)),
-            ("AlertIDs", list(&check.alert_ids)),
-            ("SuppressAlertIDs", list(&check.suppress_alert_ids)),
-            ("Resolvers", list(&check.resolvers)),
-            ("Labels", map(&check.labels)),
-            ("Annotations", map(&check.annotations)),
-        ]);
-        let snapshot = object([
-            ("CheckID", text(&check.id)),
-            ("State", text(to)),
+            ("AlertIDs", self.list(&check.alert_ids)),
+            ("SuppressAlertIDs", self.list(&check.suppress_alert_ids)),
+            ("Resolvers", self.list(&check.resolvers)),
+            ("Labels", self.map(&check.labels)),
+            ("Annotations", self.map(&check.annotations)),
+        ])
+    }
+
+    /// `.Snapshot`
+    fn snapshot(&self, check: &Check, notification: &Notification) -> Value {
+        let count = notification.vote_count();
+        object([
+            ("CheckID", self.text(&check.id)),
+            ("State", self.text(notification.to)),
             ("Reports", number(count.total)),
             ("OKCount", number(count.ok)),
             ("NotOK", number(count.total - count.ok)),
-            ("Detail", text(&count.detail)),
-            ("UpdateAt", Value::Time(*at)),
-        ]);
-        object([
-            ("Verb", text(&notification.verb())),
-            ("VerbLower", text(&notification.verb().to_lowercase())),
-            ("From", text(from)),
-            ("To", text(to)),
-            ("NodeID", text(&self.node)),
-            ("When", text(&format_timestamp(*at))),
-            ("Check", check_fields),
-            ("Snapshot", snapshot),
-            ("Since", text(&format_timestamp(notification.incident.started_at))),
-            ("Duration", notification.duration().into()),
-            ("Reminder", Value::Bool(notification.cause == Cause::Reminder)),
-            ("Severity", text(&notification.severity())),
-            ("Votes", Value::List(votes.iter().map(vote).collect())),
-            ("Dependents", list(&notification.dependents.0)),
-            ("Cluster", text(&self.cluster_name)),
-            ("Link", text(&self.link(check).unwrap_or_default())),
+            ("Detail", self.text(&count.detail)),
+            ("UpdateAt", Value::Time(notification.at)),
         ])
     }
+
+    /// An element of `.Votes`
+    fn vote(&self, vote: &Vote) -> Value {
+        let health = vote.outcome.health();
+        object([
+            ("Node", self.text(&vote.node)),
+            ("Location", self.text(vote.location.clone().unwrap_or_default())),
+            ("State", self.text(health)),
+            ("OK", Value::Bool(matches!(health, Health::Up | Health::Degraded))),
+            ("Detail", self.text(vote.outcome.detail())),
+        ])
+    }
+}
+
+fn number(number: usize) -> Value {
+    Value::Int(number as i64)
 }
 
 fn object<const N: usize>(fields: [(&'static str, Value); N]) -> Value {

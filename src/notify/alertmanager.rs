@@ -44,13 +44,13 @@ pub async fn send(post: &HttpClient, replicas: &[Url], alert: &Alert, letter: &M
 }
 
 fn entry(letter: &Message, event: &Notification, state: Health, ends: Timestamp) -> Value {
-    let opened_as = &event.incident.opened_as;
+    let opened_as = &event.incident.opened_as.to_check();
     let (name, severity) = match state {
-        _ if opened_as.is_about_qu() => ("QuInTrouble", opened_as.severity),
+        _ if event.source.is_problem() => ("QuInTrouble", opened_as.severity),
         Health::Degraded => ("UptimeCheckDegraded", opened_as.severity.max(Severity::Warning)),
         _ => ("UptimeCheckDown", opened_as.severity),
     };
-    let (mut labels, mut notes) = (with_plain_names(&opened_as.labels), with_plain_names(&event.check.annotations));
+    let (mut labels, mut notes) = (with_plain_names(&opened_as.labels), with_plain_names(event.source.annotations()));
     let own = [
         ("alertname", name),
         ("check", &opened_as.name),
@@ -65,7 +65,7 @@ fn entry(letter: &Message, event: &Notification, state: Health, ends: Timestamp)
     );
     notes.entry("summary".into()).or_insert(letter.subject.clone());
     notes.entry("description".into()).or_insert(letter.body.clone());
-    notes.extend([("target".into(), event.check.target.clone()), ("votes".into(), event.vote_count().to_string())]);
+    notes.extend([("target".into(), event.source.target().into()), ("votes".into(), event.vote_count().to_string())]);
     // The clock that dated its start may have been ahead of this one.
     let starts = event.incident.started_at.min(Timestamp::now()).min(ends);
     json!({ "labels": labels, "annotations": notes, "startsAt": starts, "endsAt": ends, "generatorURL": letter.link() })

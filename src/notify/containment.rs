@@ -10,61 +10,72 @@ use std::{
 
 use futures_util::FutureExt;
 
-use super::{Message, compose::render};
+use super::{
+    Message,
+    compose::{Composed, render},
+};
 use crate::{
     engine::outbox::{FailureKind, SendFailure, SendResult, summary},
-    model::{Alert, AlertKind, Invalid, Notification, SenderInfo, invalid, redact},
+    model::{Alert, Grouping, Notification, SenderInfo, Source, invalid, redact},
 };
 
-/// A message, and why the alert's own templates were not used for it, if they failed.
-type Composed = (Message, Option<Invalid>);
-
-/// Renders a message. A template that fails or panics gives way to the default, so that the alert still goes out.
-pub fn compose(alert: &Alert, id: String, events: Vec<Arc<Notification>>, occasion: &SenderInfo) -> Composed {
-    let events = events.into_iter().map(with_redacted_target).collect();
-    let blank = Message { id, notifications: events, sender: occasion.clone(), ..Message::default() };
+/// Renders the message about `notifications`.
+///
+/// A template that fails or panics is replaced by the default text, so that the message still goes out. Its error is
+/// returned with the message.
+pub fn compose(alert: &Alert, id: String, notifications: Vec<Arc<Notification>>, sender: &SenderInfo) -> Composed {
+    let notifications = notifications.into_iter().map(with_redacted_target).collect();
+    let blank = Message { id, notifications, sender: sender.clone(), ..Message::default() };
     render_or_fall_back(alert, blank, render)
 }
 
-/// Every channel and template reads the event that this returns.
-fn with_redacted_target(mut event: Arc<Notification>) -> Arc<Notification> {
-    let target = redact(&event.check.target);
-    if target != event.check.target {
-        Arc::make_mut(&mut Arc::make_mut(&mut event).check).target = target;
+/// Removes credentials from the target. Channels and templates see only what this returns.
+fn with_redacted_target(mut notification: Arc<Notification>) -> Arc<Notification> {
+    let target = redact(notification.source.target());
+    if target != notification.source.target()
+        && let Source::Check(check) = &mut Arc::make_mut(&mut notification).source
+    {
+        Arc::make_mut(check).target = target;
     }
-    event
+    notification
 }
 
+/// Tries the alert's templates, then the default text, then [`summary_only`], for as long as `render` panics.
 fn render_or_fall_back(alert: &Alert, blank: Message, render: fn(&Alert, Message) -> Composed) -> Composed {
-    let attempt = |alert: &Alert| catch_unwind(AssertUnwindSafe(|| render(alert, blank.clone())));
-    attempt(alert).unwrap_or_else(|_| {
-        let plain = Alert { subject_template: String::new(), body_template: String::new(), ..alert.clone() };
-        let letter = attempt(&plain).map_or_else(|_| summary_only(alert, &blank), |(letter, _)| letter);
-        (letter, Some(invalid!("rendering crashed, which is a bug in qu")))
-    })
+    let try_render = |alert: &Alert| catch_unwind(AssertUnwindSafe(|| render(alert, blank.clone())));
+    if let Ok(composed) = try_render(alert) {
+        return composed;
+    }
+    let message = match try_render(&alert.without_templates()) {
+        Ok((message, _)) => message,
+        Err(_) => summary_only(alert, &blank),
+    };
+    (message, Some(invalid!("rendering crashed, which is a bug in qu")))
 }
 
 /// The last resort: names and states, and nothing else.
 fn summary_only(alert: &Alert, blank: &Message) -> Message {
-    let about = |events: &[Arc<Notification>]| Message {
+    let summarize = |notifications: &[Arc<Notification>]| Message {
         id: blank.id.clone(),
-        subject: format!("[quptime] {}", summary(events)),
-        body: events.chunks(1).map(|event| summary(event) + "\n").collect(),
-        notifications: events.to_vec(),
+        subject: format!("[quptime] {}", summary(notifications)),
+        body: notifications.chunks(1).map(|one| summary(one) + "\n").collect(),
+        notifications: notifications.to_vec(),
         sender: blank.sender.clone(),
         ..Message::default()
     };
-    let mut letter = about(&blank.notifications);
-    if alert.kind == AlertKind::Alertmanager {
-        letter.parts = blank.notifications.chunks(1).map(about).collect();
+    let mut message = summarize(&blank.notifications);
+    if alert.grouping() == Grouping::Batch {
+        message.parts = blank.notifications.chunks(1).map(summarize).collect();
     }
-    letter
+    message
 }
 
-/// Runs a send. A panic counts as a rejection, which holds up no other check and splits a digest.
+/// Runs a send, and turns a panic into a rejection. A rejection blocks no other check, and splits a digest.
 pub async fn contain_panic(send: impl Future<Output = SendResult>) -> SendResult {
-    let crashed = |_| Err(SendFailure::new(FailureKind::Rejected, "sending crashed, which is a bug in qu"));
-    AssertUnwindSafe(send).catch_unwind().await.unwrap_or_else(crashed)
+    match AssertUnwindSafe(send).catch_unwind().await {
+        Ok(result) => result,
+        Err(_) => Err(SendFailure::new(FailureKind::Rejected, "sending crashed, which is a bug in qu")),
+    }
 }
 
 #[cfg(test)]
@@ -72,7 +83,7 @@ mod tests {
     use super::*;
     use crate::{
         fixtures::{alert, check},
-        model::Health,
+        model::{AlertKind, Health},
     };
 
     fn blank(names: &[&str]) -> Message {
@@ -81,23 +92,26 @@ mod tests {
     }
 
     #[test]
-    fn a_template_that_panics_gives_way_to_the_default() {
+    fn a_template_that_panics_falls_back_to_the_default() {
         let templated = Alert { body_template: "{{.Verb}}".into(), ..alert("chat") };
-        let (letter, fault) = render_or_fall_back(&templated, blank(&["shop"]), |alert, blank| {
+        let (message, error) = render_or_fall_back(&templated, blank(&["shop"]), |alert, blank| {
             assert!(alert.body_template.is_empty(), "hunter2");
             render(alert, blank)
         });
-        assert_eq!(letter, render(&alert("chat"), blank(&["shop"])).0);
-        assert_eq!(fault.unwrap().0, "rendering crashed, which is a bug in qu");
+        assert_eq!(message, render(&alert("chat"), blank(&["shop"])).0);
+        assert_eq!(error.unwrap().to_string(), "rendering crashed, which is a bug in qu");
     }
 
     #[test]
     fn if_the_default_panics_too_every_check_is_still_named() {
         let batching = Alert { kind: AlertKind::Alertmanager, ..alert("am") };
-        let (letter, fault) = render_or_fall_back(&batching, blank(&["shop", "cart"]), |_, _| panic!("always"));
-        assert_eq!([&letter.id, &letter.subject, &letter.body], ["id", "[quptime] 2 DOWN", "shop DOWN\ncart DOWN\n"]);
-        assert_eq!(Vec::from_iter(letter.parts.iter().map(|part| &part.body)), ["shop DOWN\n", "cart DOWN\n"]);
-        assert!(fault.is_some());
+        let (message, error) = render_or_fall_back(&batching, blank(&["shop", "cart"]), |_, _| panic!("always"));
+        assert_eq!(
+            [&message.id, &message.subject, &message.body],
+            ["id", "[quptime] 2 DOWN", "shop DOWN\ncart DOWN\n"]
+        );
+        assert_eq!(Vec::from_iter(message.parts.iter().map(|part| &part.body)), ["shop DOWN\n", "cart DOWN\n"]);
+        assert!(error.is_some());
     }
 
     #[tokio::test]

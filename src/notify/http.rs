@@ -1,4 +1,6 @@
-//! HTTP for the channels. Nothing of a URL or of an answer's text gets into an error, as either may hold a secret.
+//! The HTTP client of the channels.
+//!
+//! No part of a URL or of a response body gets into an error, because either may hold a secret.
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -17,31 +19,39 @@ use crate::{
     net::{Dns, TrustRoots},
 };
 
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(6);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_RESPONSE_BYTES: usize = 16 << 10;
 
+/// An HTTP client that resolves names through qu's own [`Dns`], and classifies its errors for the outbox.
 #[derive(Clone)]
 pub struct HttpClient {
     client: Client,
     dns: Dns,
 }
 
+/// A service's response, whatever its status.
 pub struct Response {
-    /// Who answered, for messages.
+    /// What error messages call the service.
     service: &'static str,
     pub status: StatusCode,
+    /// How long the service asks to wait. A channel may replace it with a value from the body.
     pub retry_after: Option<Duration>,
+    /// Cut off soon after [`MAX_RESPONSE_BYTES`].
     pub body: Vec<u8>,
 }
 
 impl HttpClient {
-    pub fn new(dns: Dns, authorities: Arc<TrustRoots>) -> Result<Self, reqwest::Error> {
-        let builder = Client::builder().tls_backend_preconfigured(authorities.channel_client_config());
-        let client = (builder.dns_resolver(Resolver(dns.clone())).user_agent("quptime/1.0"))
-            .connect_timeout(Duration::from_secs(6))
-            .timeout(Duration::from_secs(15))
+    pub fn new(dns: Dns, trust_roots: Arc<TrustRoots>) -> Result<Self, reqwest::Error> {
+        let client = Client::builder()
+            .tls_backend_preconfigured(trust_roots.channel_client_config())
+            .dns_resolver(Resolver(dns.clone()))
+            .user_agent("quptime/1.0")
+            .connect_timeout(CONNECT_TIMEOUT)
+            .timeout(REQUEST_TIMEOUT)
             // A redirected POST would turn into a GET, whose success would mean nothing.
             .redirect(redirect::Policy::none())
-            // On a new connection, a failure shows whether anything was sent.
+            // Only on a new connection does an error show whether anything was sent.
             .pool_max_idle_per_host(0)
             .build()?;
         Ok(Self { client, dns })
@@ -55,15 +65,18 @@ impl HttpClient {
         self.client.get(url)
     }
 
+    /// Sends `request`, and fails only if there is no response. `service` is what error messages call the other end.
     pub async fn send(&self, service: &'static str, request: RequestBuilder) -> Result<Response, SendFailure> {
         let failed = |error: reqwest::Error| {
             let kind = if error.is_connect() { FailureKind::Unreachable } else { FailureKind::Temporary };
             SendFailure::new(kind, format_args!("{service} did not answer: {}", root_cause(&error.without_url())))
         };
         let request = request.build().map_err(failed)?;
-        // The client asks no resolver about an IP address, or about a name that it hands to a proxy.
-        let denied = |why| SendFailure::new(FailureKind::Rejected, format_args!("the address of {service}, {why}"));
+
+        // The resolver enforces the denied ranges, but it is not asked about an IP address or a name that goes to a proxy.
+        let denied = |error| SendFailure::new(FailureKind::Rejected, format_args!("the address of {service}, {error}"));
         self.dns.ensure_not_denied(&Address::of_url(request.url())?.host).await.map_err(denied)?;
+
         let mut response = self.client.execute(request).await.map_err(failed)?;
         let retry_after =
             response.headers().get(header::RETRY_AFTER).and_then(|wait| parse_retry_after(wait.to_str().ok()?));
@@ -77,49 +90,56 @@ impl HttpClient {
     }
 }
 
-/// Seconds, or a date.
+/// Parses a `Retry-After` header, which is a number of seconds or a date.
 fn parse_retry_after(text: &str) -> Option<Duration> {
-    let until_date =
-        || DateTimeParser::new().parse_timestamp(text).ok()?.duration_since(Timestamp::now()).try_into().ok();
-    text.trim().parse().ok().and_then(seconds).or_else(until_date)
+    if let Ok(number) = text.trim().parse() {
+        return seconds(number);
+    }
+    let date = DateTimeParser::new().parse_timestamp(text).ok()?;
+    date.duration_since(Timestamp::now()).try_into().ok()
 }
 
+/// `None` if `number` is negative, too large or not a number.
 pub fn seconds(number: f64) -> Option<Duration> {
     Duration::try_from_secs_f64(number).ok()
 }
 
-/// `url` with `path` after its own, unless it ends in that already.
+/// Appends `path` to that of `url`, unless it already ends in it. Users give either a base URL or the whole endpoint.
 pub fn append_path(mut url: Url, path: &str) -> Url {
-    let own = url.path().trim_end_matches('/');
-    url.set_path(&format!("{}{path}", own.strip_suffix(path).unwrap_or(own)));
+    let base = url.path().trim_end_matches('/');
+    url.set_path(&format!("{}{path}", base.strip_suffix(path).unwrap_or(base)));
     url
 }
 
 impl Response {
+    /// The body as JSON, or null if it is not JSON.
     pub fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap_or_default()
     }
 
-    /// What most services mean by a status: only a request that is wrong in itself is not worth repeating soon.
+    /// The result by the usual meaning of the status. Only a status that blames the request itself is a rejection.
     pub fn result(&self) -> SendResult {
-        self.result_or(if matches!(self.status.as_u16(), 400 | 413 | 422) {
-            FailureKind::Rejected
-        } else {
-            FailureKind::Temporary
-        })
+        let is_rejection = matches!(self.status.as_u16(), 400 | 413 | 422);
+        self.result_or(if is_rejection { FailureKind::Rejected } else { FailureKind::Temporary })
     }
 
-    pub fn result_or(&self, otherwise: FailureKind) -> SendResult {
-        if self.status.is_success() { Ok(String::new()) } else { Err(self.failure(otherwise, "")) }
+    /// Success for a 2xx status, and otherwise a failure of this `kind`.
+    pub fn result_or(&self, kind: FailureKind) -> SendResult {
+        if self.status.is_success() { Ok(String::new()) } else { Err(self.failure(kind, "")) }
     }
 
+    /// A failure whose reason is the status and then `advice`. A temporary one honours `retry_after`.
     pub fn failure(&self, kind: FailureKind, advice: &str) -> SendFailure {
-        let kind = self.retry_after.filter(|_| kind == FailureKind::Temporary).map_or(kind, FailureKind::Throttled);
+        let kind = match (kind, self.retry_after) {
+            (FailureKind::Temporary, Some(wait)) => FailureKind::Throttled(wait),
+            _ => kind,
+        };
         let failure = SendFailure::new(kind, format_args!("{} answered {}{advice}", self.service, self.status));
         SendFailure { is_rate_limit: self.status == StatusCode::TOO_MANY_REQUESTS, ..failure }
     }
 }
 
+/// Adapts [`Dns`] to reqwest.
 struct Resolver(Dns);
 
 impl Resolve for Resolver {
@@ -137,7 +157,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_wait_is_seconds_or_a_date() {
+    fn retry_after_is_seconds_or_a_date() {
         assert_eq!(
             ["1.5", "-1", "soon", "Wed, 21 Oct 2015 07:28:00 GMT"].map(parse_retry_after),
             [seconds(1.5), None, None, None]

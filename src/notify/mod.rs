@@ -5,9 +5,11 @@
 mod alertmanager;
 pub mod compose;
 mod containment;
+mod default_text;
 mod discord;
 mod http;
 mod layout;
+mod message;
 mod ntfy;
 mod pagerduty;
 mod slack;
@@ -20,8 +22,8 @@ use std::sync::Arc;
 
 use self::http::HttpClient;
 pub use self::{
-    compose::Message,
     containment::{compose, contain_panic},
+    message::Message,
 };
 use crate::{
     engine::outbox::{FailureKind, SendFailure, SendResult},

@@ -14,14 +14,14 @@ use crate::{
 };
 
 pub async fn send(post: &HttpClient, api: Url, alert: &Alert, letter: &Message) -> SendResult {
-    let [event] = &letter.notifications[..] else { return Err(letter.is_not_single()) };
+    let event = letter.single()?;
     let mut message = json!({
         "routing_key": alert.pagerduty_routing_key.expose(),
         "dedup_key": truncate(&event.incident.key, 255, char::len_utf8),
         "event_action": if event.is_firing() { "trigger" } else { "resolve" },
     });
     if event.is_firing() {
-        let check = &event.check;
+        let check = event.source.to_check();
         let mut details = letter.json_fields(event);
         details["message"] = letter.body.as_str().into();
         message["payload"] = json!({
@@ -30,7 +30,7 @@ pub async fn send(post: &HttpClient, api: Url, alert: &Alert, letter: &Message) 
             "severity": event.severity(),
             "timestamp": format_timestamp(event.at),
             "component": check.name,
-            "class": check.kind,
+            "class": check.kind(),
             "custom_details": details,
         });
         let links = check.annotations.iter().filter(|(_, value)| crate::model::parse_url(value).is_ok());

@@ -14,7 +14,7 @@ use crate::{
 };
 
 pub async fn send(post: &HttpClient, url: Url, alert: &Alert, letter: &Message) -> SendResult {
-    let [event] = &letter.notifications[..] else { return Err(letter.is_not_single()) };
+    let event = letter.single()?;
     let mut data = letter.json_fields(event);
     data["subject"] = letter.subject.as_str().into();
     let usual = json!({ "type": format!("check.{}", event.verb().to_lowercase()), "timestamp": format_timestamp(event.at), "data": data });

@@ -68,7 +68,7 @@ impl Node {
             warnings.extend(waiting.map(|(token, node)| format!("node {node} awaits `qu enroll approve {token}`")));
             let unknown = state.problems.raised().filter(|concern| concern.kind == ProblemKind::UnknownChecks);
             warnings
-                .extend(unknown.map(|it| format!("{}: {}", it.check.name, VoteCount::of(&it.verdict.votes).detail)));
+                .extend(unknown.map(|it| format!("{}: {}", it.summary.title, VoteCount::of(&it.verdict.votes).detail)));
             warnings.extend(missing_alerts_warning(&state.config));
             warnings.extend(state.unresolved_migration_warnings().take(20));
             if !state.config.checks.is_empty() && state.cluster_alerts().next().is_none() {

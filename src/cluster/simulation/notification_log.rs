@@ -40,8 +40,8 @@ impl NotificationLog {
             self.deadman_calls += 1;
             return;
         };
-        if event.check.is_about_qu() {
-            let subject = format!("{} {}", event.check.name, event.verb());
+        if event.source.is_problem() {
+            let subject = format!("{} {}", event.source.name(), event.verb());
             self.self_reports.push(SelfReport { alert: alert.into(), subject });
             return;
         }
@@ -75,8 +75,9 @@ impl NotificationLog {
                 continue;
             }
             // Between two looks, a master whose clock is ahead may end a silence, and the next bring it back.
-            let is_silenced =
-                |state: &State| state.active_silences_for(&event.check).any(|it| it.is_active(event.queued_at));
+            let is_silenced = |state: &State| {
+                state.active_silences_for(&event.source.to_check()).any(|it| it.is_active(event.queued_at))
+            };
             let fall =
                 |state: &State| state.down_dependency(event.check_key).map(|parent| state.verdicts[&parent].since);
             let (alert, waited) = (&state.config.alerts.get(alert).unwrap().item, self.wall.duration_since(event.at));
@@ -87,7 +88,8 @@ impl NotificationLog {
                 (is_early, "a delay"),
             ] {
                 self.violations.extend(
-                    has_leaked.then(|| format!("{} {} was queued despite {despite}", event.check.name, event.verb())),
+                    has_leaked
+                        .then(|| format!("{} {} was queued despite {despite}", event.source.name(), event.verb())),
                 );
             }
         }

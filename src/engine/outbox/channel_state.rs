@@ -1,26 +1,24 @@
 //! What one alert was notified of about one check, and the rule that decides when it needs another notification.
 
-use std::sync::Arc;
-
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::LogicalTime;
 use crate::{
     engine::verdict::Verdict,
-    model::{Alert, Cause, Check, Health, Incident, ItemKey, Notification},
+    model::{Alert, Cause, Dependents, Health, Incident, ItemKey, Notification, Source},
 };
 
-/// Everything that a review needs to know about a check at one moment.
+/// Everything that a review needs to know about a check, or one of qu's own problems, at one moment.
 pub struct CheckSnapshot<'a> {
     pub key: ItemKey,
-    /// As [`Check::for_notification`] returns it.
-    pub check: Arc<Check>,
+    /// As [`Source::for_notification`] returns it.
+    pub source: Source,
     pub verdict: &'a Verdict,
     pub is_silenced: bool,
     /// Until then, a dependency of the check suppresses reminders and changes for the worse.
     pub inhibited_until: LogicalTime,
-    pub dependents: (Vec<String>, usize),
+    pub dependents: Dependents,
     /// The key to use if the review opens an incident.
     pub incident_key: String,
     pub now: LogicalTime,
@@ -154,7 +152,7 @@ impl ChannelState {
             self.incident = Some(Incident {
                 key: snapshot.incident_key.clone(),
                 started_at: snapshot.verdict.since,
-                opened_as: snapshot.check.clone(),
+                opened_as: snapshot.source.clone(),
             });
         }
         let is_worse = to > self.notified;
@@ -185,7 +183,7 @@ impl ChannelState {
         Some(Notification {
             id: 0,
             check_key: snapshot.key,
-            check: snapshot.check.clone(),
+            source: snapshot.source.clone(),
             cause,
             last_notified,
             to,
@@ -194,12 +192,12 @@ impl ChannelState {
             at,
             queued_at: snapshot.wall,
             incident,
-            dependents: if to == Health::Down { snapshot.dependents.clone() } else { Default::default() },
+            dependents: if to == Health::Down { snapshot.dependents.clone() } else { Dependents::default() },
         })
     }
 
     /// Ends the incident without a recovery. Returns the CLOSED notification, if the alert was notified of the incident.
-    pub fn close(&mut self, check_key: ItemKey, check: &Check, cause: Cause, at: Timestamp) -> Option<Notification> {
+    pub fn close(&mut self, check_key: ItemKey, source: &Source, cause: Cause, at: Timestamp) -> Option<Notification> {
         self.pending_change = None;
         let last_notified = std::mem::replace(&mut self.notified, Health::Up);
         if last_notified <= Health::Up {
@@ -208,7 +206,7 @@ impl ChannelState {
         Some(Notification {
             id: 0,
             check_key,
-            check: check.for_notification().into(),
+            source: source.for_notification(),
             cause,
             last_notified,
             to: Health::Up,
@@ -217,7 +215,7 @@ impl ChannelState {
             at,
             queued_at: at,
             incident: self.incident.clone()?,
-            dependents: Default::default(),
+            dependents: Dependents::default(),
         })
     }
 }

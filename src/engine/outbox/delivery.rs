@@ -35,7 +35,7 @@ pub enum DeliveryState {
 pub fn summary(notifications: &[Arc<Notification>]) -> String {
     if let [only] = notifications {
         let still = if only.cause == Cause::Reminder { " still" } else { "" };
-        return format!("{}{still} {}", only.check.name, only.verb());
+        return format!("{}{still} {}", only.source.name(), only.verb());
     }
     let mut counts = Vec::new();
     for verb in ["DOWN", "DEGRADED", "RECOVERED", "CLOSED"] {

@@ -26,7 +26,7 @@ pub use self::{
     redirect::{ClosingOrder, OpenIncident},
     timers::{LogicalTime, Timers},
 };
-use crate::model::{Alert, Cause, Check, Health, Incident, ItemKey, Notification};
+use crate::model::{Alert, Cause, Health, Incident, ItemKey, Notification, Source};
 
 /// The most notifications that one alert queues about one check. It bounds the queue when a check flaps.
 const MAX_QUEUED_PER_CHECK: usize = 4;
@@ -62,7 +62,7 @@ impl Outbox {
     }
 
     /// Closes the open incident, if there is one, for an alert that will get no more notifications about the check.
-    pub fn close(&mut self, alert: ItemKey, key: ItemKey, check: &Check, cause: Cause, at: Timestamp) {
+    pub fn close(&mut self, alert: ItemKey, key: ItemKey, source: &Source, cause: Cause, at: Timestamp) {
         if cause == Cause::Removed
             && self.queue_length(alert) > MAX_QUEUE_FOR_REMOVED_CHECKS
             && let Some(&first) = self.states.get(key, alert).and_then(|state| state.queued.first())
@@ -70,7 +70,7 @@ impl Outbox {
             self.withdraw(alert, first);
         }
         if let Some(state) = self.states.get_mut(key, alert)
-            && let Some(notification) = state.close(key, check, cause, at)
+            && let Some(notification) = state.close(key, source, cause, at)
         {
             self.enqueue(alert, notification);
         }

@@ -76,9 +76,9 @@ impl Outbox {
 
     /// Queues the closing of an incident for a retired alert, which has no state for the check yet.
     pub fn close_at(&mut self, retired: ItemKey, open: OpenIncident, at: Timestamp) {
-        let check = open.incident.opened_as.clone();
+        let source = open.incident.opened_as.clone();
         self.assume_notified(open.check, retired, open.health, open.incident);
-        self.close(retired, open.check, &check, Cause::Rerouted, at);
+        self.close(retired, open.check, &source, Cause::Rerouted, at);
     }
 
     /// The checks that have an open or a pending incident at `alert`.

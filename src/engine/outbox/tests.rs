@@ -17,7 +17,7 @@ fn review(outbox: &mut Outbox, health: Health) {
     let wall = Timestamp::UNIX_EPOCH;
     let snapshot = CheckSnapshot {
         key: SHOP,
-        check: check("shop").into(),
+        source: check("shop").into(),
         verdict: &Verdict { health, previous: Unknown, since: wall, votes: Vec::new() },
         is_silenced: false,
         inhibited_until: LogicalTime::default(),
@@ -70,7 +70,7 @@ fn an_expired_recovery_is_queued_again() {
 fn the_closing_for_a_removed_check_survives_disabling_its_alert() {
     let mut outbox = after(&[Down, Up, Down]);
     outbox.acknowledge(CHAT, 1);
-    outbox.close(CHAT, SHOP, &check("shop"), Cause::Removed, Timestamp::UNIX_EPOCH);
+    outbox.close(CHAT, SHOP, &check("shop").into(), Cause::Removed, Timestamp::UNIX_EPOCH);
     outbox.withdraw_all(CHAT);
     assert_eq!(
         Vec::from_iter(outbox.queue(CHAT).map(|queued| (queued.last_notified, queued.verb()))),

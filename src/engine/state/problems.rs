@@ -11,7 +11,7 @@ use crate::{
         self_monitoring::{Problem, ProblemKind},
         verdict::Verdict,
     },
-    model::{Alert, Check, Health, ItemKey, Outcome, Vote},
+    model::{Alert, Health, ItemKey, Outcome, ProblemSummary, Source, Vote},
 };
 
 /// The problems that are raised, and the cleared ones whose notifications may still be pending.
@@ -24,16 +24,21 @@ pub struct Problems {
     by_key: BTreeMap<ItemKey, TrackedProblem>,
 }
 
-/// A problem in the form that routing needs: as a check that is down while the problem is raised.
+/// A problem in the form that routing needs: with a verdict, which is down while the problem is raised.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct TrackedProblem {
     #[serde(rename = "topic")]
     pub kind: ProblemKind,
-    pub check: Arc<Check>,
+    #[serde(rename = "check")]
+    pub summary: Arc<ProblemSummary>,
     pub verdict: Arc<Verdict>,
 }
 
 impl TrackedProblem {
+    pub fn source(&self) -> Source {
+        Source::Problem(self.summary.clone())
+    }
+
     fn is_raised(&self) -> bool {
         self.verdict.health == Health::Down
     }
@@ -56,8 +61,8 @@ impl Problems {
     fn raise(&mut self, problem: &Problem, at: Timestamp) -> ItemKey {
         let key = self.key_of(&problem.kind).unwrap_or_else(|| self.new_key());
         let verdict = Verdict { health: Health::Down, previous: Health::Up, since: at, votes: problem.as_votes() };
-        let check = Arc::new(problem.as_check());
-        self.by_key.insert(key, TrackedProblem { kind: problem.kind.clone(), check, verdict: Arc::new(verdict) });
+        let summary = Arc::new(problem.summary());
+        self.by_key.insert(key, TrackedProblem { kind: problem.kind.clone(), summary, verdict: Arc::new(verdict) });
         key
     }
 
@@ -83,9 +88,9 @@ impl Problems {
 }
 
 impl Problem {
-    /// The check that stands for this problem in notifications.
-    pub fn as_check(&self) -> Check {
-        Check::about_qu(&self.kind.slug(), &self.title)
+    /// How notifications refer to this problem.
+    pub fn summary(&self) -> ProblemSummary {
+        ProblemSummary { slug: self.kind.slug(), title: self.title.clone() }
     }
 
     /// A single failing vote, from a node named `qu`, that carries the problem's detail into notifications.
@@ -110,8 +115,8 @@ impl State {
     }
 
     /// The alerts that a problem is routed to. An alert is never notified of its own delivery failures.
-    pub(super) fn alerts_for_problem(&self, problem: &Check) -> Vec<(ItemKey, Arc<Alert>)> {
-        let is_of_kind = |kind: ProblemKind| Check::about_qu(&kind.slug(), "").id == problem.id;
+    pub(super) fn alerts_for_problem(&self, problem: &ProblemSummary) -> Vec<(ItemKey, Arc<Alert>)> {
+        let is_of_kind = |kind: ProblemKind| kind.slug() == problem.slug;
         let mut alerts: BTreeMap<ItemKey, &Arc<Alert>> =
             self.cluster_alerts().filter(|(key, _)| !is_of_kind(ProblemKind::Channel(*key))).collect();
         // Nodes that fail every canary stop voting, so no check alerts. Fall back on the canaries' alerts to report it.

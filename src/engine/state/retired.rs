@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Entry, State};
 use crate::{
     engine::outbox::OpenIncident,
-    model::{Alert, Health, ItemKey, ReceiverChange},
+    model::{Alert, Health, ItemKey, ReceiverChange, Source},
 };
 
 /// Beyond this number, the oldest retired alert is dropped with its queue.
@@ -114,12 +114,14 @@ impl State {
 
     /// Finds an alert that reports the incident to all receivers of `retired`, such as a renamed Kubernetes resource.
     fn alert_with_same_receivers(&self, retired: &Alert, open: &OpenIncident) -> Option<ItemKey> {
-        let check = match self.problems.get(open.check) {
-            Some(problem) => &problem.check,
-            None => &self.config.checks.get(open.check).filter(|check| !check.item.disabled)?.item,
+        let source = match self.problems.get(open.check) {
+            Some(problem) => problem.source(),
+            None => {
+                Source::Check(self.config.checks.get(open.check).filter(|check| !check.item.disabled)?.item.clone())
+            }
         };
         let takes_over =
             |alert: &Alert| alert.notifies_of(open.health) && ReceiverChange::between(retired, alert).dropped.is_none();
-        self.alerts_to_notify(check).into_iter().find(|(_, alert)| takes_over(alert)).map(|(key, _)| key)
+        self.alerts_to_notify(&source).into_iter().find(|(_, alert)| takes_over(alert)).map(|(key, _)| key)
     }
 }

@@ -10,7 +10,7 @@ use crate::{
         outbox::{CheckSnapshot, LogicalTime},
         verdict::Verdict,
     },
-    model::{Alert, Cause, Check, Health, ItemKey},
+    model::{Alert, Cause, Check, Dependents, Health, ItemKey, Source},
 };
 
 /// How many of a down check's dependents its notification lists by name.
@@ -20,17 +20,17 @@ const MAX_TIMERS_PER_ENTRY: usize = 2000;
 
 impl State {
     /// The alerts that a check, or one of qu's own problems, is routed to.
-    pub(super) fn alerts_to_notify(&self, check: &Check) -> Vec<(ItemKey, Arc<Alert>)> {
-        if check.is_about_qu() {
-            return self.alerts_for_problem(check);
+    pub(super) fn alerts_to_notify(&self, source: &Source) -> Vec<(ItemKey, Arc<Alert>)> {
+        match source {
+            Source::Check(check) => self.config.alerts_of(check).map(|(key, alert)| (key, alert.clone())).collect(),
+            Source::Problem(problem) => self.alerts_for_problem(problem),
         }
-        self.config.alerts_of(check).map(|(key, alert)| (key, alert.clone())).collect()
     }
 
     /// Queues the notifications that are due for a check or a problem, and sets its timer for the next one.
     pub(super) fn route(&mut self, key: ItemKey, wall: Timestamp) {
         self.expire_inhibition(key);
-        let Some((check, verdict)) = self.check_and_verdict(key) else {
+        let Some((source, verdict)) = self.source_and_verdict(key) else {
             self.timers.set(key, None);
             return;
         };
@@ -41,11 +41,11 @@ impl State {
         }
 
         // An enabled alert that no longer applies to the check has its incident closed.
-        let alerts = self.alerts_to_notify(&check);
+        let alerts = self.alerts_to_notify(&source);
         let alert_keys: BTreeSet<ItemKey> = alerts.iter().map(|(key, _)| *key).collect();
         for alert in tracked_alerts.into_iter().filter(|alert| !alert_keys.contains(alert)) {
             if self.config.alerts.get(alert).is_some_and(|alert| !alert.item.disabled) {
-                self.outbox.close(alert, key, &check, Cause::Rerouted, wall);
+                self.outbox.close(alert, key, &source, Cause::Rerouted, wall);
             }
         }
 
@@ -55,9 +55,9 @@ impl State {
             if self.down_dependency(key).is_some() { LogicalTime::NEVER } else { inhibition_end.unwrap_or(now) };
         let snapshot = CheckSnapshot {
             key,
-            check: check.for_notification().into(),
+            source: source.for_notification(),
             verdict: &verdict,
-            is_silenced: self.is_silenced(&check),
+            is_silenced: self.is_silenced(&source.to_check()),
             inhibited_until,
             dependents: self.affected_dependents(key, verdict.health),
             incident_key: format!("qu-{}-{key}", self.founder_id),
@@ -92,28 +92,28 @@ impl State {
     /// Closes all incidents of a check that was removed or disabled.
     pub(super) fn close_incidents(&mut self, key: ItemKey, check: &Check, cause: Cause, wall: Timestamp) {
         for alert in self.outbox.alerts_of(key) {
-            self.outbox.close(alert, key, check, cause, wall);
+            self.outbox.close(alert, key, &check.clone().into(), cause, wall);
         }
         self.inhibitions.remove(&key);
         self.timers.set(key, None);
     }
 
     /// The check or the problem under `key`, with its verdict.
-    fn check_and_verdict(&self, key: ItemKey) -> Option<(Arc<Check>, Arc<Verdict>)> {
+    fn source_and_verdict(&self, key: ItemKey) -> Option<(Source, Arc<Verdict>)> {
         if let Some(check) = self.config.checks.get(key) {
-            return Some((check.item.clone(), self.verdicts.get(&key).cloned().unwrap_or_default()));
+            return Some((Source::Check(check.item.clone()), self.verdicts.get(&key).cloned().unwrap_or_default()));
         }
         let problem = self.problems.get(key)?;
-        Some((problem.check.clone(), problem.verdict.clone()))
+        Some((problem.source(), problem.verdict.clone()))
     }
 
     /// The names of the first dependents of a check that is down, and the number of all of them.
-    fn affected_dependents(&self, key: ItemKey, health: Health) -> (Vec<String>, usize) {
+    fn affected_dependents(&self, key: ItemKey, health: Health) -> Dependents {
         if health != Health::Down {
-            return (Vec::new(), 0);
+            return Dependents::default();
         }
         let dependents = self.config.checks.all_dependents(key);
         let named = dependents.iter().take(MAX_NAMED_DEPENDENTS).filter_map(|key| self.config.checks.get(*key));
-        (named.map(|check| check.item.name.clone()).collect(), dependents.len())
+        Dependents { names: named.map(|check| check.item.name.clone()).collect(), total: dependents.len() }
     }
 }

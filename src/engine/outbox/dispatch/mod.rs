@@ -238,7 +238,7 @@ impl Dispatcher {
         let Grouping::DigestAbove(threshold) = grouping else { return Ok(group) };
 
         // qu's own problems are rare, and must not be buried in a digest.
-        if let Some(problem) = group.iter().find(|candidate| candidate.notification.check.is_about_qu()) {
+        if let Some(problem) = group.iter().find(|candidate| candidate.notification.source.is_problem()) {
             return Ok(vec![problem.clone()]);
         }
         let severity = group[0].urgency.severity;

@@ -123,7 +123,7 @@ impl Cluster {
         for alert in outbox.alerts_with_pending() {
             for notification in outbox.queue(alert) {
                 let name = &self.state.alert_for_channel(alert).unwrap().item.name;
-                delivered.push(format!("{name}: {} {}", notification.check.name, health_or_cause(notification)));
+                delivered.push(format!("{name}: {} {}", notification.source.name(), health_or_cause(notification)));
                 let ids = vec![notification.id];
                 let sent = Command::DeliveryResult { alert, ids, state: DeliveryState::Sent, detail: String::new() };
                 self.apply(sent).unwrap();

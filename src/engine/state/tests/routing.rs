@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::model::{
-    AlertKind,
+    AlertKind, Dependents,
     Health::{Degraded, Unknown},
     Period,
 };
@@ -107,7 +107,7 @@ fn a_dependent_waits_for_its_dependencies_when_it_fails_and_for_itself_when_they
     cluster.decide("router", Down);
     assert_eq!(
         cluster.state.outbox.queue(ItemKey(1)).next().unwrap().dependents,
-        (vec!["db".into(), "shop".into()], 2)
+        Dependents { names: vec!["db".into(), "shop".into()], total: 2 }
     );
     assert_eq!([cluster.set_health("db", Down), cluster.wait(999)].concat(), ["chat: router down"]);
     assert_eq!(

@@ -1,0 +1,243 @@
+//! The subject and the body of a message whose alert has no template, and of every digest.
+
+use std::{cmp::Reverse, fmt::Write};
+
+use super::Message;
+use crate::{
+    engine::outbox::summary,
+    model::{
+        Cause, Check, CheckKind, Dependents, Health, Notification, SenderInfo, Source,
+        text::{comma_list, format_timestamp, one_line, shorten},
+    },
+};
+
+/// The limit for each of the details in a line of a digest.
+const MAX_DIGEST_DETAIL_CHARS: usize = 120;
+
+/// How messages refer to one kind of check.
+struct KindWords {
+    in_subject: &'static str,
+    in_sentence: &'static str,
+    target_label: &'static str,
+}
+
+impl KindWords {
+    fn of(kind: CheckKind) -> Self {
+        let (in_subject, in_sentence, target_label) = match kind {
+            CheckKind::Http => ("HTTP", "HTTP endpoint", "URL"),
+            CheckKind::Tcp => ("TCP", "TCP service", "Endpoint"),
+            CheckKind::Icmp => ("Ping", "host", "Host"),
+            CheckKind::Tls => ("TLS cert", "TLS certificate", "Host"),
+            CheckKind::Dns => ("DNS", "DNS record", "Target"),
+            CheckKind::Grpc => ("gRPC", "gRPC service", "Endpoint"),
+            CheckKind::Push => ("Job", "job", "Expected"),
+        };
+        Self { in_subject, in_sentence, target_label }
+    }
+}
+
+/// As in `[quptime] HTTP DOWN — shop (https://shop.example/)`.
+pub fn subject(notification: &Notification, sender: &SenderInfo) -> String {
+    let prefix = prefix(sender);
+    let event = event(notification);
+    match &notification.source {
+        Source::Check(check) => {
+            format!("{prefix} {} {event} — {} ({})", KindWords::of(check.kind()).in_subject, check.name, check.target)
+        }
+        Source::Problem(problem) if notification.is_firing() => format!("{prefix} {event} — {}", problem.title),
+        Source::Problem(problem) => format!("{prefix} {event} — was: {}", problem.title),
+    }
+}
+
+fn prefix(sender: &SenderInfo) -> String {
+    if sender.cluster_name.is_empty() { "[quptime]".into() } else { format!("[quptime {}]", sender.cluster_name) }
+}
+
+/// As in `DOWN`, or `still DOWN` for a reminder.
+fn event(notification: &Notification) -> String {
+    let still = if notification.cause == Cause::Reminder { "still " } else { "" };
+    format!("{still}{}", notification.verb())
+}
+
+/// A sentence, a blank line, and a table of `Label: value` lines.
+pub fn body(notification: &Notification, sender: &SenderInfo) -> String {
+    let source = &notification.source;
+    let is_tls = source.check().is_some_and(|check| check.kind() == CheckKind::Tls);
+    let mut table = Table { text: String::new(), label_width: if is_tls { 12 } else { 11 } };
+
+    if let Some(check) = source.check() {
+        add_options(&mut table, check);
+    }
+    table.add(if is_tls { "Cert state" } else { "Detail" }, &notification.vote_count().detail);
+    if !notification.duration().0.is_zero() {
+        table.add("Duration", &notification.duration().to_string());
+    }
+    table.add("Suppresses", &dependents(&notification.dependents));
+    if let Some(check) = source.check() {
+        table.add("Previous", notification.from.word());
+        if check.kind() != CheckKind::Push {
+            add_votes(&mut table, notification);
+        }
+    }
+    table.add("Labels", &comma_list(source.labels().iter().map(|(name, value)| format!("{name}={value}"))));
+    table.add("Link", &sender.link(source).unwrap_or_default());
+    table.add("Master", &sender.node);
+    table.add("When", &format_timestamp(notification.at));
+    for (name, value) in source.annotations() {
+        table.add(name, value);
+    }
+    format!("{}\n\n{}", opening_sentence(notification), table.text)
+}
+
+/// Lines of `Label: value`, with the values aligned.
+struct Table {
+    text: String,
+    label_width: usize,
+}
+
+impl Table {
+    /// Adds a line, unless `value` is empty.
+    fn add(&mut self, label: &str, value: &str) {
+        if !value.is_empty() {
+            let width = self.label_width;
+            let _ = writeln!(self.text, "{:<width$} {}", format!("{label}:"), one_line(value));
+        }
+    }
+}
+
+fn opening_sentence(notification: &Notification) -> String {
+    match &notification.source {
+        Source::Check(check) => {
+            format!(
+                "The {} \"{}\" {}.",
+                KindWords::of(check.kind()).in_sentence,
+                check.name,
+                what_happened(notification)
+            )
+        }
+        Source::Problem(problem) if notification.is_firing() => format!("qu itself has a problem: {}.", problem.title),
+        Source::Problem(problem) => format!("This problem is resolved: {}.", problem.title),
+    }
+}
+
+fn what_happened(notification: &Notification) -> String {
+    match notification.cause {
+        Cause::Removed => "was removed, which closes its incident".into(),
+        Cause::Suspended => "was disabled, which closes its incident".into(),
+        Cause::Rerouted => "no longer reports here, which closes its incident".into(),
+        Cause::Reminder => format!("is still {}", notification.to),
+        Cause::Change if !notification.is_firing() && notification.last_notified != Health::Up => {
+            "has recovered".into()
+        }
+        Cause::Change => format!("is {}", notification.to),
+    }
+}
+
+/// Adds the target, and the options that say what the check expects.
+fn add_options(table: &mut Table, check: &Check) {
+    table.add(KindWords::of(check.kind()).target_label, &check.target);
+    if check.expect_status.first() > 0 {
+        table.add("Expected", &format!("status {}", check.expect_status));
+    }
+    table.add("Body match", &check.body_match);
+    table.add("SNI", &check.tls_server_name);
+    if check.tls_warn_days > 0 {
+        table.add("Warn window", &format!("{} days", check.tls_warn_days));
+    }
+    table.add("Record", check.dns_record.map_or("", |record| record.word()));
+    table.add("Resolver", &check.dns_resolver);
+    table.add("Expected", &check.dns_expect);
+}
+
+/// Adds the count of the votes, and each vote if they disagree.
+fn add_votes(table: &mut Table, notification: &Notification) {
+    let count = notification.vote_count();
+    if count.total > 0 {
+        table.add("Reporters", &format!("{}/{} OK, {} failing", count.ok, count.total, count.total - count.ok));
+    }
+    let votes = &notification.votes;
+    if votes.iter().any(|vote| vote.outcome.health() != notification.to) {
+        table.add("Votes", &comma_list(votes.iter().map(|vote| format!("{} {}", vote.node, vote.outcome.health()))));
+    }
+}
+
+/// As in `cart, search, and 12 more`.
+fn dependents(Dependents { names, total }: &Dependents) -> String {
+    match total.saturating_sub(names.len()) {
+        0 => comma_list(names),
+        more => format!("{}, and {more} more", comma_list(names)),
+    }
+}
+
+/// As in `[quptime] 13 checks: 12 DOWN, 1 RECOVERED`.
+pub fn digest_subject(message: &Message) -> String {
+    format!("{} {} checks: {}", prefix(&message.sender), message.notifications.len(), summary(&message.notifications))
+}
+
+/// One line for each notification. The worst come first and the subject has the counts, so a channel may cut it anywhere.
+pub fn digest_body(message: &Message) -> String {
+    let mut notifications: Vec<&Notification> = message.notifications.iter().map(|shared| &**shared).collect();
+    notifications.sort_by_key(|&Notification { to, source, .. }| (Reverse(*to), source.severity(), source.name()));
+    let mut body = message.link().map(|link| format!("{link}\n\n")).unwrap_or_default();
+    for notification in notifications {
+        let _ =
+            writeln!(body, "{} {}: {}", event(notification), notification.source.name(), digest_detail(notification));
+    }
+    body
+}
+
+fn digest_detail(notification: &Notification) -> String {
+    let mut detail = if notification.is_firing() {
+        shorten(&notification.vote_count().detail, MAX_DIGEST_DETAIL_CHARS)
+    } else {
+        format!("after {}", notification.duration())
+    };
+    let Dependents { names, total } = &notification.dependents;
+    if *total > 0 {
+        let _ = write!(detail, "; suppresses {total}: {}", shorten(&comma_list(names), MAX_DIGEST_DETAIL_CHARS));
+    }
+    detail
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::Timestamp;
+
+    use super::*;
+    use crate::{
+        fixtures::{check, vote},
+        model::{Incident, Outcome, ProblemSummary},
+    };
+
+    fn sender() -> SenderInfo {
+        SenderInfo { node: "a".into(), external_url: Some("http://qu.test/".into()), ..SenderInfo::default() }
+    }
+
+    #[test]
+    fn a_problem_has_no_target_no_votes_and_no_page_of_its_own() {
+        let at = Timestamp::UNIX_EPOCH;
+        let problem = ProblemSummary { slug: "peer/b".into(), title: "node b is dead".into() };
+        let incident = Incident { key: "key".into(), started_at: at, opened_as: problem.into() };
+        let votes = vec![vote("qu", Outcome::fail("no heartbeat"))];
+
+        let raised = Notification::direct(incident.clone(), Health::Up, Health::Down, votes, at);
+        assert_eq!(subject(&raised, &sender()), "[quptime] DOWN — node b is dead");
+        let expected = "qu itself has a problem: node b is dead.\n\nDetail:     no heartbeat\n\
+            Link:       http://qu.test/\nMaster:     a\nWhen:       1970-01-01T00:00:00Z\n";
+        assert_eq!(body(&raised, &sender()), expected);
+
+        let resolved = Notification::direct(incident, Health::Down, Health::Up, Vec::new(), at);
+        assert_eq!(subject(&resolved, &sender()), "[quptime] RECOVERED — was: node b is dead");
+        assert!(body(&resolved, &sender()).starts_with("This problem is resolved: node b is dead.\n"));
+    }
+
+    #[test]
+    fn the_dependents_of_an_outage_are_named_and_counted() {
+        let outage = Notification {
+            dependents: Dependents { names: vec!["cart".into(), "search".into()], total: 14 },
+            ..Notification::example(&check("shop"), Health::Up, Health::Down, 0, Timestamp::UNIX_EPOCH)
+        };
+        assert!(body(&outage, &sender()).contains("\nSuppresses: cart, search, and 12 more\n"));
+        assert_eq!(digest_detail(&outage), "; suppresses 14: cart, search");
+    }
+}

@@ -1,0 +1,75 @@
+//! A rendered message, ready for a channel.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::{
+    engine::outbox::{FailureKind, SendFailure},
+    model::{Health, Notification, SenderInfo, VoteView, text::format_timestamp},
+};
+
+/// What one send delivers: the text about one notification, or about several in a digest or a batch.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Message {
+    /// The same each time the message is repeated, from whichever node, so that a receiver can deduplicate.
+    pub id: String,
+    /// One line, not escaped.
+    pub subject: String,
+    /// The default body, which is not escaped, or the output of the alert's template.
+    pub body: String,
+    /// The body comes from the alert's template, with its values escaped for the channel. Chat channels then leave out
+    /// the subject.
+    pub has_custom_body: bool,
+    pub notifications: Vec<Arc<Notification>>,
+    pub sender: SenderInfo,
+    /// In a batch of several notifications, the message about each. Otherwise empty.
+    pub parts: Vec<Message>,
+}
+
+impl Message {
+    pub fn worst_state(&self) -> Health {
+        self.notifications.iter().map(|notification| notification.to).max().unwrap_or_default()
+    }
+
+    /// The URL of the check's page, or of the overview for a digest.
+    pub fn link(&self) -> Option<String> {
+        match &self.notifications[..] {
+            [only] => self.sender.link(&only.source),
+            _ => self.sender.external_url.clone(),
+        }
+    }
+
+    /// The only notification, for a channel that takes neither digests nor batches.
+    pub(super) fn single(&self) -> Result<&Notification, SendFailure> {
+        match &self.notifications[..] {
+            [only] => Ok(only),
+            _ => Err(SendFailure::new(FailureKind::Temporary, "this channel takes one notification at a time")),
+        }
+    }
+
+    /// Describes `notification` for a receiver that is a program. The keys are interface.
+    pub(super) fn json_fields(&self, notification: &Notification) -> Value {
+        let Notification { source, incident, .. } = notification;
+        json!({
+            "check": source.name(),
+            "check_type": source.check().map_or("qu", |check| check.kind().word()),
+            "target": source.target(),
+            "state": notification.to,
+            "previous": notification.from,
+            "cause": notification.cause,
+            "detail": notification.vote_count().detail,
+            "severity": notification.severity(),
+            "incident": incident.key,
+            "since": format_timestamp(incident.started_at),
+            "duration_seconds": notification.duration().0.as_secs(),
+            "votes": notification.votes.iter().map(VoteView::from).collect::<Vec<_>>(),
+            "labels": source.labels(),
+            "annotations": source.annotations(),
+            "dependents": notification.dependents.names,
+            "cluster": self.sender.cluster_name,
+            "link": self.sender.link(source),
+            "test": notification.is_test(),
+        })
+    }
+}
