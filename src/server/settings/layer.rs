@@ -1,4 +1,4 @@
-//! One source of settings: flags, the environment or `node.yaml`.
+//! The list of settings, and how one source of them is read: flags, the environment or `node.yaml`.
 
 use std::{
     env::VarError,
@@ -20,6 +20,7 @@ use crate::{
     os::files,
 };
 
+/// The limit on `node.yaml`, and on a file that holds a variable's value.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Declares each setting once: its key in `node.yaml`, its type and its variable.
@@ -27,12 +28,13 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 /// The doc comments are written for users: `docs/reference/settings.md` is generated from them.
 macro_rules! layer {
     ($($(#[$doc:meta])* $field:ident: $type:ty = $variable:literal,)*) => {
+        /// The settings from one source. A field is `None` if that source does not set it.
         #[derive(Debug, Clone, Default, Deserialize)]
         #[serde(deny_unknown_fields)]
         pub struct SettingsLayer {
             $(
                 $(#[$doc])*
-                #[serde(default, deserialize_with = "scalar")]
+                #[serde(default, deserialize_with = "deserialize_scalar")]
                 pub $field: Option<$type>,
             )*
         }
@@ -42,9 +44,9 @@ macro_rules! layer {
                 Ok(Self { $($field: env_var($variable)?,)* })
             }
 
-            /// Fills the gaps in this layer from a weaker one.
-            pub fn over(self, weaker: Self) -> Self {
-                Self { $($field: self.$field.or(weaker.$field),)* }
+            /// Merges two layers. Where both set a value, this one wins.
+            pub fn over(self, lower: Self) -> Self {
+                Self { $($field: self.$field.or(lower.$field),)* }
             }
         }
     };
@@ -141,40 +143,50 @@ layer! {
 }
 
 impl SettingsLayer {
-    /// `None` if there is no such file.
+    /// Reads a `node.yaml`. Returns `None` if there is no such file.
     pub fn read(path: &Path) -> Result<Option<Self>, Invalid> {
-        let bytes = files::read(path, MAX_FILE_BYTES).map_err(|why| invalid!("{why}"))?;
-        let parse = |bytes: Vec<u8>| yaml::parse::<Option<Self>>(&bytes).map(Option::unwrap_or_default);
-        bytes.map(parse).transpose().map_err(|why| invalid!("{}: {why}", path.display()))
+        let Some(bytes) = files::read(path, MAX_FILE_BYTES).map_err(|error| invalid!("{error}"))? else {
+            return Ok(None);
+        };
+        let layer: Option<Self> = yaml::parse(&bytes).map_err(|error| error.context(path.display()))?;
+        // An empty file sets nothing.
+        Ok(Some(layer.unwrap_or_default()))
     }
 }
 
-/// An empty variable counts as unset. Without it, the file that `NAME_FILE` names is read.
+/// Parses an environment variable. If it is unset or blank, parses the file that `NAME_FILE` names instead, if any.
 pub fn env_var<T: FromStr<Err: fmt::Display>>(name: &str) -> Result<Option<T>, Invalid> {
-    match std::env::var(name) {
-        Ok(text) if let Some(parsed) = parse_unless_blank(&text).transpose() => {
-            parsed.map(Some).map_err(|why| invalid!("{name} is not valid: {why}"))
-        }
-        Ok(_) | Err(VarError::NotPresent) => {
-            let Some(path) = std::env::var_os(format!("{name}_FILE")).filter(|path| !path.is_empty()) else {
-                return Ok(None);
-            };
-            let bytes =
-                files::read_input(path.as_ref(), MAX_FILE_BYTES).map_err(|why| invalid!("{name}_FILE: {why}"))?;
-            parse_unless_blank(&String::from_utf8_lossy(&bytes))
-                .map_err(|why| invalid!("the content of {name}_FILE is not valid: {why}"))
-        }
-        Err(VarError::NotUnicode(_)) => Err(invalid!("{name} is not valid: it is not UTF-8")),
+    let text = match std::env::var(name) {
+        Ok(text) => text,
+        Err(VarError::NotPresent) => String::new(),
+        Err(VarError::NotUnicode(_)) => return Err(invalid!("{name} is not valid: it is not UTF-8")),
+    };
+    if let Some(value) = parse_unless_blank(&text).map_err(|error| invalid!("{name} is not valid: {error}"))? {
+        return Ok(Some(value));
     }
+    let Some(path) = std::env::var_os(format!("{name}_FILE")).filter(|path| !path.is_empty()) else {
+        return Ok(None);
+    };
+    let bytes = files::read_input(path.as_ref(), MAX_FILE_BYTES).map_err(|error| invalid!("{name}_FILE: {error}"))?;
+    parse_unless_blank(&String::from_utf8_lossy(&bytes))
+        .map_err(|error| invalid!("the content of {name}_FILE is not valid: {error}"))
 }
 
-/// A value in the file is spelled as it is in the environment.
-fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(deserializer: D) -> Result<Option<T>, D::Error> {
-    parse_unless_blank(&Option::<String>::deserialize(deserializer)?.unwrap_or_default()).map_err(D::Error::custom)
+/// Parses a value in `node.yaml` from its text, so that it has the same syntax as in the environment.
+fn deserialize_scalar<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: fmt::Display>,
+{
+    let text = Option::<String>::deserialize(deserializer)?.unwrap_or_default();
+    parse_unless_blank(&text).map_err(D::Error::custom)
 }
 
 fn parse_unless_blank<T: FromStr>(text: &str) -> Result<Option<T>, T::Err> {
-    Some(text.trim()).filter(|text| !text.is_empty()).map(str::parse).transpose()
+    match text.trim() {
+        "" => Ok(None),
+        text => text.parse().map(Some),
+    }
 }
 
 #[cfg(test)]
@@ -187,7 +199,7 @@ mod tests {
     }
 
     #[test]
-    fn a_stronger_layer_wins_and_a_blank_is_unset() {
+    fn the_upper_layer_wins_and_a_blank_value_is_unset() {
         let file = layer("node_id: 123\nbind_addr: 0.0.0.0\nbind_port: 9901\nadvertise: \"\"\nhttp_addr: off\n");
         let settings = Settings::from_layer(layer("bind_port: 7").over(file)).unwrap();
         assert_eq!(settings.node_id.as_str(), "123");
@@ -196,7 +208,7 @@ mod tests {
     }
 
     #[test]
-    fn the_delay_before_finalizing_is_a_duration_or_off_and_never_a_guess() {
+    fn auto_finalize_is_a_duration_or_off_and_a_bare_zero_is_an_error() {
         let delay = |text: &str| text.parse::<DelayOrOff>().map(|delay| delay.0.map(|delay| delay.as_secs())).ok();
         assert_eq!(
             ["OFF", "false", "0s", "1h", "0"].map(delay),
@@ -205,7 +217,7 @@ mod tests {
     }
 
     #[test]
-    fn a_switch_is_spelt_in_any_usual_way() {
+    fn a_boolean_may_be_written_in_any_common_way() {
         let settings =
             Settings::from_layer(layer("{node_id: a, preempt: False, http_open: yes, check_metrics: 0}")).unwrap();
         assert_eq!([settings.preempt, settings.http_open, settings.check_metrics], [false, true, false]);
@@ -214,14 +226,14 @@ mod tests {
     #[test]
     fn a_secret_that_runs_into_its_key_is_not_quoted() {
         for text in ["{cluster_secret:hunter2}", "cluster_secret hunter2: x", "cluster_secret=hunter2: x"] {
-            let why = yaml::parse::<SettingsLayer>(text.as_bytes()).unwrap_err().0;
-            assert!(why.contains("cluster_secret…") && !why.contains("hunter2"), "{why}");
+            let error = yaml::parse::<SettingsLayer>(text.as_bytes()).unwrap_err().0;
+            assert!(error.contains("cluster_secret…") && !error.contains("hunter2"), "{error}");
         }
     }
 
     #[test]
     fn a_misspelt_key_is_named_with_its_line() {
-        let why = yaml::parse::<SettingsLayer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().0;
-        assert!(why.contains("bind_prot") && why.contains("line 2"), "{why}");
+        let error = yaml::parse::<SettingsLayer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().0;
+        assert!(error.contains("bind_prot") && error.contains("line 2"), "{error}");
     }
 }

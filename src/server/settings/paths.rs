@@ -1,4 +1,4 @@
-//! Where a node's files and its control socket are.
+//! The paths of a node's data directory, of the files in it, and of its control socket.
 
 use std::{
     fs::{File, TryLockError},
@@ -12,6 +12,7 @@ use crate::{
 
 const SOCKET_NAME: &str = "quptime.sock";
 
+/// The path in an environment variable, unless that is unset or empty.
 fn env_path(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
@@ -20,22 +21,22 @@ fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
+/// The directory that holds a node's settings, keys and state.
 #[derive(Debug, Clone)]
 pub struct DataDir(PathBuf);
 
-/// Holds a data directory for one process.
+/// An exclusive lock on a data directory, which is held until this is dropped.
 pub struct DirLock(#[expect(dead_code, reason = "closing it releases the lock")] File);
 
 impl DataDir {
+    /// `$QUPTIME_DIR`, or else `/etc/quptime` for root, and `quptime` in the configuration directory of any other user.
     pub fn from_environment() -> Self {
-        let config_home = || env_path("XDG_CONFIG_HOME").or_else(|| Some(env_path("HOME")?.join(".config")));
-        let default = || if is_root() { PathBuf::from("/etc") } else { config_home().unwrap_or_else(|| ".".into()) };
-        Self(env_path("QUPTIME_DIR").unwrap_or_else(|| Path::join(&default(), "quptime")))
+        Self(env_path("QUPTIME_DIR").unwrap_or_else(|| config_home().join("quptime")))
     }
 
-    /// Creates the directory if need be.
+    /// Locks the directory against other processes, and creates it first if it does not exist.
     pub fn lock(&self) -> Result<DirLock, Invalid> {
-        let unusable = |why: FileError| invalid!("{why}; set QUPTIME_DIR to a directory that you may write");
+        let unusable = |error: FileError| invalid!("{error}; set QUPTIME_DIR to a writable directory");
         files::create_private_dir(&self.0).map_err(unusable)?;
         let dir = File::open(&self.0).map_err(FileError::wrap("open", &self.0)).map_err(unusable)?;
         match dir.try_lock() {
@@ -72,7 +73,7 @@ impl DataDir {
         self.0.join("latency.db")
     }
 
-    /// Empty. Its time of change is when the node last saw a master, which even a full disk can note.
+    /// An empty file whose modification time is when the node last saw a leader. A full disk can still record that.
     pub fn last_watched_file(&self) -> PathBuf {
         self.0.join("last-watched")
     }
@@ -82,19 +83,41 @@ impl DataDir {
     }
 }
 
+/// The path of the control socket. The daemon and the commands both use this, and it follows the order of Go qu.
 pub fn socket_path() -> PathBuf {
-    let systemd = || std::env::split_paths(&env_path("RUNTIME_DIRECTORY")?).next().map(|dir| dir.join(SOCKET_NAME));
-    let [run, var_run] = ["/run/quptime", "/var/run/quptime"].map(|dir| Path::new(dir).join(SOCKET_NAME));
-    let of_user = || match env_path("XDG_RUNTIME_DIR") {
-        Some(dir) => dir.join("quptime").join(SOCKET_NAME),
-        None => {
-            let user = env_path("USER").unwrap_or_else(|| "default".into());
-            let temporary = env_path("TMPDIR").unwrap_or_else(|| "/tmp".into());
-            temporary.join(format!("quptime-{}", user.display())).join(SOCKET_NAME)
-        }
-    };
-    (env_path("QUPTIME_SOCKET").or_else(systemd))
-        .or_else(|| run.exists().then_some(run))
-        .or_else(|| (var_run.exists() || is_root()).then_some(var_run))
-        .unwrap_or_else(of_user)
+    if let Some(path) = env_path("QUPTIME_SOCKET") {
+        return path;
+    }
+    // systemd sets this to a list of directories.
+    if let Some(dirs) = env_path("RUNTIME_DIRECTORY")
+        && let Some(dir) = std::env::split_paths(&dirs).next()
+    {
+        return dir.join(SOCKET_NAME);
+    }
+    let in_run = Path::new("/run/quptime").join(SOCKET_NAME);
+    if in_run.exists() {
+        return in_run;
+    }
+    let in_var_run = Path::new("/var/run/quptime").join(SOCKET_NAME);
+    if in_var_run.exists() || is_root() {
+        return in_var_run;
+    }
+    user_runtime_dir().join(SOCKET_NAME)
+}
+
+fn config_home() -> PathBuf {
+    if is_root() {
+        return "/etc".into();
+    }
+    let in_home = || env_path("HOME").map(|home| home.join(".config"));
+    env_path("XDG_CONFIG_HOME").or_else(in_home).unwrap_or_else(|| ".".into())
+}
+
+fn user_runtime_dir() -> PathBuf {
+    if let Some(dir) = env_path("XDG_RUNTIME_DIR") {
+        return dir.join("quptime");
+    }
+    let user = env_path("USER").unwrap_or_else(|| "default".into());
+    let temp_dir = env_path("TMPDIR").unwrap_or_else(|| "/tmp".into());
+    temp_dir.join(format!("quptime-{}", user.display()))
 }

@@ -1,13 +1,24 @@
-//! Settings that have a spelling of their own.
+//! The types of the settings that have a syntax of their own.
 
-use std::{net::SocketAddr, str::FromStr, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+    time::Duration,
+};
 
 use ipnet::IpNet;
 
 use crate::model::{ClusterId, Invalid, NodeId, Period, invalid, text::parse_bool};
 
+/// A boolean, which may also be written as `yes`, `on` or `1`, and as `no`, `off` or `0`.
 #[derive(Debug, Clone, Copy)]
-pub struct BoolSetting(pub bool);
+pub struct BoolSetting(bool);
+
+impl From<BoolSetting> for bool {
+    fn from(setting: BoolSetting) -> Self {
+        setting.0
+    }
+}
 
 impl FromStr for BoolSetting {
     type Err = Invalid;
@@ -17,7 +28,7 @@ impl FromStr for BoolSetting {
     }
 }
 
-/// A duration, or `off`.
+/// A duration, or `None` for `off`.
 #[derive(Debug, Clone, Copy)]
 pub struct DelayOrOff(pub Option<Duration>);
 
@@ -25,16 +36,21 @@ impl FromStr for DelayOrOff {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
+        if text == "0" {
+            return Err(invalid!("0 could mean never or immediately; write `off` or `0s`"));
+        }
+        // Any word for false is accepted, because YAML tools rewrite `off` as `false`.
+        if parse_bool(text) == Some(false) {
+            return Ok(Self(None));
+        }
         match text.parse::<Period>() {
-            _ if text == "0" => Err(invalid!("0 could mean never or at once; write `off` or `0s`")),
             Ok(delay) => Ok(Self(Some(delay.0))),
-            // YAML tools rewrite `off` as `false`.
-            Err(_) if parse_bool(text) == Some(false) => Ok(Self(None)),
             Err(_) => Err(invalid!("{text:?} is neither `off` nor a duration, such as 10m or 24h")),
         }
     }
 }
 
+/// Where an HTTP server listens: `IP:PORT`, `:PORT` for all IPv4 addresses, or `off`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum HttpAddr {
     Off,
@@ -54,11 +70,15 @@ impl FromStr for HttpAddr {
     }
 }
 
+/// What a node does in the cluster.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum NodeRole {
+    /// A full member, which probes, votes in Raft and can be the leader.
     #[default]
     Voter,
+    /// A member that votes in Raft, to break ties, but does not probe.
     Witness,
+    /// A node that only probes for a location, and is not a member.
     Probe,
 }
 
@@ -75,7 +95,7 @@ impl FromStr for NodeRole {
     }
 }
 
-/// `QUPTIME_VIP`.
+/// The floating addresses that the leader holds, each with the length of its prefix.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct VipAddresses(pub Vec<IpNet>);
 
@@ -83,23 +103,24 @@ impl FromStr for VipAddresses {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let parse = |entry: &str| {
-            let is_usable = |net: &IpNet| {
-                !(net.addr().is_unspecified() || net.addr().is_multicast() || net.addr().is_loopback())
-                    && net.prefix_len() > 0
-            };
-            let net = entry.trim().parse().ok().filter(is_usable);
-            net.ok_or_else(|| {
-                invalid!("{entry:?} is not a host's address with the length of its prefix, such as 192.0.2.10/24")
-            })
-        };
-        text.split(',').map(parse).collect::<Result<_, _>>().map(Self)
+        text.split(',').map(parse_vip).collect::<Result<_, _>>().map(Self)
     }
 }
 
-/// `NODE:CLUSTER`. Recovery gives the cluster a new id, so an order that is left in place cannot act twice.
+fn parse_vip(text: &str) -> Result<IpNet, Invalid> {
+    let is_assignable = |ip: IpAddr| !(ip.is_unspecified() || ip.is_multicast() || ip.is_loopback());
+    match text.trim().parse::<IpNet>() {
+        Ok(vip) if is_assignable(vip.addr()) && vip.prefix_len() > 0 => Ok(vip),
+        _ => Err(invalid!("{text:?} is not a host address with a prefix length, such as 192.0.2.10/24")),
+    }
+}
+
+/// A request to recover a cluster from a lost majority, written as `NODE:CLUSTER_ID`.
+///
+/// Recovery gives the cluster a new id, so a request that is left in the settings cannot take effect twice.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RecoveryRequest {
+    /// The node that carries on alone.
     pub survivor: NodeId,
     pub lost_cluster: ClusterId,
 }
@@ -108,10 +129,12 @@ impl FromStr for RecoveryRequest {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let parts =
-            text.rsplit_once(':').and_then(|(node, id)| Some((node.parse().ok()?, u64::from_str_radix(id, 16).ok()?)));
-        let (survivor, lost) =
-            parts.ok_or_else(|| invalid!("write the survivor's id, a colon, and the cluster's id from `qu status`"))?;
-        Ok(Self { survivor, lost_cluster: ClusterId(lost) })
+        if let Some((node, cluster)) = text.rsplit_once(':')
+            && let Ok(survivor) = node.parse()
+            && let Ok(cluster) = u64::from_str_radix(cluster, 16)
+        {
+            return Ok(Self { survivor, lost_cluster: ClusterId(cluster) });
+        }
+        Err(invalid!("write NODE:CLUSTER_ID, with the id of the surviving node and the cluster's id from `qu status`"))
     }
 }
