@@ -16,8 +16,8 @@ use crate::{
     },
     fixtures::{node, peer, seeded},
     model::{
-        Address, CheckKind, EnrollmentToken, Health, IpRanges, Period, ProbeCredential, Selector, StartTls, Statuses,
-        Target, redact, sha256_digest,
+        Address, Check, CheckKind, EnrollmentToken, Health, IpRanges, Period, ProbeCredential, Selector, Statuses,
+        redact, sha256_digest,
         template::{Template, Value},
         yaml,
     },
@@ -126,8 +126,8 @@ fn targets_and_addresses() {
         "10.0.0.0/8,fe80::/10",
     ];
     fuzz(&samples, |text| {
-        for kind in CheckKind::WORDS {
-            let _ = Target::parse(kind.parse().unwrap(), text, StartTls::default());
+        for kind in CheckKind::VALUES {
+            let _ = Check::new(String::new(), String::new(), *kind, text.into()).validate_target();
         }
         let _ = (redact(text), Address::parse_resolver(text), text.parse::<JoinTargets>(), text.parse::<IpRanges>());
         round_trip::<Address>(text);

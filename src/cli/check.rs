@@ -141,13 +141,13 @@ async fn add_check(daemon: &Client, new: NewCheck, options: &Flags<Check>) -> Re
     let id = random::uuid();
     let mut check = Check::new(id.clone(), name.clone(), kind, target);
     if kind == CheckKind::Push {
-        check.options.push_token = push_token_for(daemon, &name).await;
+        check.set_push_token(push_token_for(daemon, &name).await);
     }
     options.apply(&mut check)?;
     if is_name_derived {
         ensure_no_other_target(daemon, &check).await?;
     }
-    let token = check.options.push_token.clone();
+    let token = check.push_token().clone();
     let is_canary = check.canary;
 
     let version = add(daemon, check, Mutation::AddCheck).await?;
@@ -175,7 +175,7 @@ async fn ensure_no_other_target(daemon: &Client, check: &Check) -> Result<()> {
 /// change the URL that the job calls.
 async fn push_token_for(daemon: &Client, name: &str) -> Secret {
     match daemon.call(GetCheck { reference: name.to_owned() }).await {
-        Ok(existing) if !existing.value.options.push_token.is_empty() => existing.value.options.push_token.clone(),
+        Ok(existing) if !existing.value.push_token().is_empty() => existing.value.push_token().clone(),
         _ => new_push_token(),
     }
 }

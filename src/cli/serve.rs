@@ -168,7 +168,7 @@ fn http_checks(urls: Vec<String>) -> Result<Vec<Check>> {
         let name = names.unique(derive_name(&url), &url);
         let check = Check::new(random::uuid(), name, CheckKind::Http, url);
         // The target comes first: a bad one also makes a bad name, and that error would be misleading.
-        check.parsed_target()?;
+        check.validate_target()?;
         check.validate()?;
         checks.push(check);
     }

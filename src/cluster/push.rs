@@ -35,8 +35,8 @@ impl Node {
         let (mut tokens, state) = (self.tokens.lock(), self.replica.read());
         if state.config.checks_changed_since(std::mem::replace(&mut tokens.version, state.config.version)) {
             tokens.checks.clear();
-            for (key, check) in state.config.checks.iter().filter(|(_, check)| check.kind == CheckKind::Push) {
-                tokens.checks.entry(sha256_digest(check.options.push_token.expose().as_bytes())).or_default().push(key);
+            for (key, check) in state.config.checks.iter().filter(|(_, check)| check.kind() == CheckKind::Push) {
+                tokens.checks.entry(sha256_digest(check.push_token().expose().as_bytes())).or_default().push(key);
             }
         }
         tokens.checks.get(&sha256_digest(token.as_bytes())).cloned()

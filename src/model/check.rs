@@ -89,7 +89,6 @@ record! {
     }
 }
 
-#[allow(dead_code, reason = "callers are moving from the fields to the accessors")]
 impl Check {
     pub fn new(id: String, name: String, kind: CheckKind, target: String) -> Self {
         let expect_status = if kind == CheckKind::Http { Statuses::only(200) } else { Statuses::default() };
@@ -112,6 +111,21 @@ impl Check {
     /// The secret part of the URL that a push check's job calls. Empty for another type.
     pub fn push_token(&self) -> &Secret {
         &self.options.push_token
+    }
+
+    pub fn set_push_token(&mut self, token: Secret) {
+        self.options.push_token = token;
+    }
+
+    pub fn validate_target(&self) -> Result<(), Invalid> {
+        self.parsed_target().map(drop)
+    }
+
+    /// Sets one option by its key in `cluster.yaml`.
+    #[cfg(test)]
+    pub fn with(mut self, key: &str, value: impl Into<serde_json::Value>) -> Self {
+        super::options::FieldSet::read(&mut self, key, value.into()).unwrap();
+        self
     }
 
     /// How late a push check's job may be.

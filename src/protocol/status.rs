@@ -142,7 +142,7 @@ impl CheckStatus {
         Some(Self {
             id: check.id.clone(),
             name: check.name.clone(),
-            kind: check.kind,
+            kind: check.kind(),
             target: check.display_target(),
             labels: check.labels.clone(),
             disabled: check.disabled,

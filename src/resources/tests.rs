@@ -54,7 +54,7 @@ fn an_error_gives_the_file_the_line_and_a_fix() {
         ),
         (good.clone(), "also defined at f.yaml:2"),
     ] {
-        let error = read(&manifests(&(good.clone() + &bad))).unwrap_err().0;
+        let error = read(&manifests(&(good.clone() + &bad))).unwrap_err().to_string();
         assert!(error.starts_with("f.yaml:7: Uptime") && error.contains(advice), "{error}");
     }
 }

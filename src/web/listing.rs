@@ -126,7 +126,7 @@ pub fn filter_checks(checks: &mut Vec<ListedCheck>, query: &Query) -> Result<(),
             && selector.as_ref().is_none_or(|selector| selector.matches(&check.labels))
             && (search.is_empty()
                 || search
-                    .matches(&[&check.name, &check.display_target(), check.kind.word(), listed.state()], &check.labels))
+                    .matches(&[&check.name, &check.display_target(), check.kind().word(), listed.state()], &check.labels))
     });
     Ok(())
 }

@@ -92,11 +92,11 @@ async fn save(daemon: &Client, form: &Form) -> Result<String> {
         (Alert::NOUN, Some(id)) => update::<Alert>(daemon, id, form, now).await,
         (Check::NOUN, None) => {
             let mut check = Check::new(random::uuid(), String::new(), form.kind().parse()?, String::new());
-            if check.kind == CheckKind::Push {
-                check.options.push_token = new_push_token();
+            if check.kind() == CheckKind::Push {
+                check.set_push_token(new_push_token());
             }
             form.apply_to(&mut check, now)?;
-            let token = check.options.push_token.clone();
+            let token = check.push_token().clone();
             let added = add(daemon, check, Mutation::AddCheck).await?;
             Ok(if token.is_empty() { added } else { format!("{added}; have the job call /push/{}", token.expose()) })
         }

@@ -222,11 +222,10 @@ mod tests {
 
     #[test]
     fn the_text_of_each_row_parses_back_to_the_same_value() {
-        let mut original = check("shop");
+        let mut original = check("shop").with("tls_warn_days", 9);
         original.annotations =
             [("note".into(), "it's \"odd\" #1".into()), ("runbook".into(), "http://a.test/?b=c".into())].into();
         original.alert_ids = vec!["a b".into(), "c".into()];
-        original.tls_warn_days = 9;
         original.public = true;
 
         let mut copy = Check { id: original.id.clone(), ..Check::default() };

@@ -60,8 +60,7 @@ impl Sim {
     pub(super) fn add_job(&mut self, name: &str, interval: Duration) {
         let mut job = Check::new(format!("id-{name}"), name.into(), CheckKind::Push, String::new());
         job.interval = Period(interval);
-        job.options.push_grace = Period::seconds(2);
-        job.options.push_token = token(name).into();
+        let job = job.with("push_grace", "2s").with("push_token", token(name));
         self.write(0, Mutation::AddCheck(job.into())).unwrap();
         self.jobs.push(Job { name: name.into(), interval, next_run: self.now, next_try: self.now, call: None });
     }

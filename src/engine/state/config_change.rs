@@ -94,7 +94,7 @@ impl State {
         if !was_enabled && !check.grace_period.0.is_zero() {
             self.grace_starts.insert(key, at);
         }
-        if check.kind == CheckKind::Push {
+        if check.kind() == CheckKind::Push {
             self.last_pushes.entry(key).or_insert(at);
         } else {
             self.forget_pushes(key);

@@ -45,7 +45,7 @@ impl State {
         let Some(entry) = self.config.checks.get(key) else { return false };
         let check = &entry.item;
         let interval = check.interval.0.as_millis() as i64;
-        let grace = check.options.push_grace.0.as_millis() as i64;
+        let grace = check.push_grace().0.as_millis() as i64;
         let due = last_push.as_millisecond() + interval;
         // A job's running time varies, so its push may also come a little early.
         let window = Span { from: due - grace.min(interval / 20), to: due + grace + 1 };

@@ -32,7 +32,7 @@ impl PushDeadlines {
     /// Sets a check's deadline to its interval and grace after `last_push`. If none of these changed, it stays as is.
     pub fn put(&mut self, key: ItemKey, check: &Check, last_push: Timestamp, now: Instant, wall: Timestamp) {
         let interval = check.interval.0;
-        let grace = check.options.push_grace.0;
+        let grace = check.push_grace().0;
         let is_same =
             |timer: &PushTimer| (timer.last_push, timer.interval, timer.grace) == (last_push, interval, grace);
         if self.timers.get(&key).is_some_and(is_same) {

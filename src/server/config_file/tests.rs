@@ -124,7 +124,7 @@ proptest! {
         text in "(?s).{0,20}|[ \n\t#:'\"a-]{0,12}|no|null|~|1e3|0x1f|010|[a ]{300}",
     ) {
         let alert = Alert { body_template: text.clone(), smtp_password: text.as_str().into(), ..alert("chat") };
-        let config = config(Check { body_match: text.clone(), resolvers: vec![text], ..check("shop") }, alert);
+        let config = config(check("shop").with("body_match", text.clone()).with("resolvers", vec![text]), alert);
         prop_assert_eq!(read(&config, yaml::render_go_style(&ConfigDocument::of(&config)).as_bytes()), Ok(None));
     }
 }

@@ -184,7 +184,7 @@ mod tests {
         let (backup, warnings) =
             GoConfig::parse(file.as_bytes()).unwrap().to_backup(Timestamp::UNIX_EPOCH, || "new".into());
         let expected = Check::new("a".into(), "123".into(), CheckKind::Http, "http://a.test".into());
-        assert_eq!(*backup.checks[0], Check { expect_status: Default::default(), ..expected });
+        assert_eq!(*backup.checks[0], expected.with("expect_status", ""));
         let states = backup.checks.iter().map(|check| (check.name.as_str(), check.disabled));
         assert_eq!(Vec::from_iter(states), [("123", false), ("123 new", true), ("no", false), ("d", true)]);
         assert_eq!(Vec::from_iter(warnings.iter().map(|warning| warning.id.as_str())), ["new", "c", "d"]);

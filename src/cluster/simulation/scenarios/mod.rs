@@ -200,8 +200,8 @@ fn a_push_check_outlives_its_masters_and_their_clocks_and_then_misses_its_job() 
     let mut sim = three();
     sim.monitor(&[], &["chat"]);
     let mut job = Check::new("id".into(), "shop".into(), CheckKind::Push, String::new());
-    (job.interval, job.options.push_grace, job.options.push_token) =
-        (Period::seconds(20), Period::seconds(2), "x".repeat(16).into());
+    job.interval = Period::seconds(20);
+    let job = job.with("push_grace", "2s").with("push_token", "x".repeat(16));
     sim.write(0, Mutation::AddCheck(job.into())).unwrap();
     sim.world.lock().skews.insert(1, jiff::SignedDuration::from_hours(3));
     let beat =

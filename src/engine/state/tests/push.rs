@@ -1,17 +1,14 @@
 //! Which push deadlines are extended after the cluster has been unable to accept pushes.
 
 use super::*;
-use crate::{
-    engine::history::Span,
-    model::{CheckKind, Outcome, Period},
-};
+use crate::{engine::history::Span, model::Outcome};
 
 const DAY: i64 = 86_400;
 
 /// A daily job with a minute's grace, which last pushed at second 0.
 fn daily_job() -> Cluster {
     let mut cluster = Cluster::with(&[], &["chat"]);
-    cluster.put_check(Check { kind: CheckKind::Push, interval: Period::seconds(86_400), ..check("job") });
+    cluster.put_check(check("job").with("type", "push").with("interval", "24h"));
     cluster.apply(Command::Push { checks: vec![ItemKey(1)], outcome: Outcome::Pass }).unwrap();
     cluster
 }

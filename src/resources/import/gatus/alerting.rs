@@ -134,7 +134,7 @@ pub fn attach_alerts(
     }
 
     // Gatus has thresholds for each alert, and qu for each check, so the lowest are kept.
-    if check.kind != CheckKind::Push
+    if check.kind() != CheckKind::Push
         && let Some(lowest) = thresholds.iter().min()
     {
         check.options.failure_threshold = lowest.failure;
