@@ -73,18 +73,33 @@ impl Exporter {
         for field in always_exported.filter(|field| field.applies_to(item.kind_name())) {
             fields.push((field, item.get(field.key)));
         }
+        self.section(fields, "", secret)
+    }
 
+    /// Builds the part of a spec for one record. `prefix` makes the keys of a nested record unique in the Secret.
+    fn section(&self, fields: Vec<(&Field, Value)>, prefix: &str, secret: &mut SecretBuilder) -> Value {
         let mut spec = json!({});
         for (field, value) in fields.into_iter().filter(|(field, _)| !field.path.is_empty()) {
-            let (path, value) = match (field.shape, value) {
-                (Shape::References(_), Value::Array(items)) => (field.path.to_owned(), self.references(field, &items)),
-                (_, value) if field.secrecy == Secrecy::Public => (field.path.to_owned(), value),
-                (_, value) => (secret_path(field), secret.add_field(field, value)),
+            let key = format!("{prefix}{}", field.key);
+            let path = if field.secrecy == Secrecy::Public { field.path.to_owned() } else { secret_path(field) };
+            let slot = path.split('.').fold(&mut spec, |parent, name| &mut parent[name]);
+            *slot = match (field.shape, value) {
+                (_, value) if field.secrecy != Secrecy::Public => secret.add_field(key, value),
+                (Shape::References(_), Value::Array(items)) => self.references(field, &items),
+                (Shape::Record(members), record) => self.nested(members, &record, &format!("{key}-"), secret),
+                (Shape::Records(_, members), Value::Array(records)) => {
+                    let element = |(index, record)| self.nested(members, record, &format!("{key}-{index}-"), secret);
+                    records.iter().enumerate().map(element).collect()
+                }
+                (_, value) => value,
             };
-            let slot = path.split('.').fold(&mut spec, |parent, key| &mut parent[key]);
-            *slot = value;
         }
         spec
+    }
+
+    fn nested(&self, members: &[Field], record: &Value, prefix: &str, secret: &mut SecretBuilder) -> Value {
+        let fields = members.iter().filter_map(|field| Some((field, record.get(field.key)?.clone())));
+        self.section(fields.collect(), prefix, secret)
     }
 
     /// Converts ids or names of items to references to their resources. Items that no longer exist are left out.
@@ -106,11 +121,11 @@ struct SecretBuilder {
 
 impl SecretBuilder {
     /// Stores a field's value, and returns the reference that replaces it. A map gets one for each entry.
-    fn add_field(&mut self, field: &Field, value: Value) -> Value {
-        let Value::Object(entries) = value else { return self.add(field.key.into(), value) };
+    fn add_field(&mut self, key: String, value: Value) -> Value {
+        let Value::Object(entries) = value else { return self.add(key, value) };
         let mut references = Map::new();
         for (index, (name, value)) in entries.into_iter().enumerate() {
-            references.insert(name, self.add(format!("{}-{index}", field.key), value));
+            references.insert(name, self.add(format!("{key}-{index}"), value));
         }
         references.into()
     }
@@ -168,4 +183,49 @@ fn unused_name(stem: &str, taken: &mut HashSet<String>) -> String {
         name = format!("{stem}-{number}");
     }
     name
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        model::{
+            FieldPath, Invalid, Record,
+            options::tests::{Job, nested_job},
+        },
+        resources::spec::{SecretRef, fill, secret_fields},
+    };
+
+    fn read(spec: &Value, secret: &SecretBuilder) -> Result<Job, Invalid> {
+        let mut job = Job { name: "job".into(), ..Job::default() };
+        let read_secret = |reference: &SecretRef| Ok(secret.data[&reference.key].as_str().unwrap().to_owned());
+        fill(&mut job, spec, "default", &[], read_secret).map(|()| job)
+    }
+
+    #[test]
+    fn nested_records_are_exported_without_secrets_and_read_back() {
+        let exporter = Exporter { check_names: ResourceNames::new(), alert_names: ResourceNames::new() };
+        let mut secret = SecretBuilder { name: "job".into(), data: Map::new() };
+        let mut spec = exporter.section(nested_job().written_fields(), "", &mut secret);
+        let reference = |key: &str| json!({ "name": "job", "key": key });
+        assert_eq!(
+            spec["web"]["steps"][1],
+            json!({
+                "url": "/b",
+                "headerSecretRefs": { "Key": reference("steps-1-headers-0") },
+                "login": { "tokenUrl": "x", "clientSecretSecretRef": reference("steps-1-login-client_secret") },
+            })
+        );
+        assert_eq!(read(&spec, &secret), Ok(nested_job()));
+
+        let from_secrets = secret_fields::<Job>(&spec).unwrap();
+        assert_eq!(from_secrets.len(), 4);
+        assert_eq!(from_secrets[3].path, FieldPath::from("steps").index(1).key("login").key("client_secret"));
+
+        spec["web"]["steps"][1]["login"]["clientSecret"] = "inline".into();
+        let error = read(&spec, &secret).unwrap_err().to_string();
+        assert!(error.starts_with("web.steps[1].login: unknown key `clientSecret`"), "{error}");
+        spec["web"]["steps"] = json!(["/a"]);
+        assert_eq!(read(&spec, &secret).unwrap_err().to_string(), "web.steps must be a list of maps of options");
+    }
 }

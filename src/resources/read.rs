@@ -12,7 +12,8 @@ use super::{
 };
 use crate::{
     model::{
-        Alert, Check, Invalid, Item, NAMESPACE_LABEL, Record, Selector, Shape, Silence, invalid, text::parse_bool,
+        Alert, Check, Field, Invalid, Item, NAMESPACE_LABEL, Record, Selector, Shape, Silence, invalid,
+        text::parse_bool,
     },
     protocol::control::Items,
 };
@@ -102,11 +103,7 @@ impl<'a> Reader<'a> {
     fn fill<T: Record>(&self, record: &mut T, manifest: &Manifest, extra_keys: &[&str]) -> Result<(), Invalid> {
         limit_size("its spec", &manifest.object["spec"], MAX_SPEC_VALUES)?;
         let mut spec = manifest.object["spec"].clone();
-        for field in spec_fields::<T>() {
-            if let Some(value) = spec.pointer_mut(&format!("/{}", field.path.replace('.', "/"))) {
-                coerce_scalars(value, field.shape);
-            }
-        }
+        coerce_fields(&mut spec, T::fields());
         let namespace = manifest.namespace();
         spec::fill(record, &spec, &namespace, extra_keys, |reference| {
             let secret = self.secret(&namespace, reference)?;
@@ -150,6 +147,14 @@ fn decode_base64(encoded: &str) -> Option<String> {
     String::from_utf8(BASE64_STANDARD.decode(compact).ok()?).ok()
 }
 
+fn coerce_fields(spec: &mut Value, fields: &'static [Field]) {
+    for field in spec_fields(fields) {
+        if let Some(value) = spec.pointer_mut(&format!("/{}", field.path.replace('.', "/"))) {
+            coerce_scalars(value, field.shape);
+        }
+    }
+}
+
 /// Converts scalars to the type that their field needs. YAML cannot know that `123` is a name, or `yes` a boolean.
 fn coerce_scalars(value: &mut Value, shape: Shape) {
     match (shape, &mut *value) {
@@ -160,6 +165,7 @@ fn coerce_scalars(value: &mut Value, shape: Shape) {
         }
         (Shape::Switch | Shape::Number(..) | Shape::Statuses, _) => {}
         (_, Value::Array(items)) => items.iter_mut().for_each(|item| coerce_scalars(item, shape)),
+        (Shape::Record(members) | Shape::Records(_, members), _) => coerce_fields(value, members),
         (_, Value::Object(entries)) => entries.values_mut().for_each(|entry| coerce_scalars(entry, shape)),
         (_, scalar) => {
             if let Some(text) = as_text(scalar) {

@@ -1,9 +1,11 @@
 //! Reads the `spec` of a resource into a check, an alert or a silence, field by field.
 
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use crate::model::{AlertKind, Field, Invalid, Record, Secrecy, Shape, invalid, options::unknown_key, text::or_list};
+use crate::model::{
+    AlertKind, Field, FieldPath, Invalid, Record, Secrecy, Shape, invalid, options::unknown_key, text::or_list,
+};
 
 /// The limit that Kubernetes puts on the name of a resource.
 pub const MAX_NAME_LENGTH: usize = 253;
@@ -18,7 +20,8 @@ pub struct SecretRef {
 
 /// A field whose value a spec takes from a Secret.
 pub struct SecretField<'a> {
-    pub field: &'static Field,
+    /// Where the field is in the record, which may be inside a nested record.
+    pub path: FieldPath,
     /// The name of the entry, if the field is a map.
     pub entry: Option<&'a str>,
     pub secret: SecretRef,
@@ -44,9 +47,140 @@ pub fn is_resource_name(text: &str) -> bool {
         && text.ends_with(is_alphanumeric)
 }
 
-/// The fields of a record that a spec can set.
-pub(super) fn spec_fields<T: Record>() -> impl Iterator<Item = &'static Field> {
-    T::fields().iter().filter(|field| !field.path.is_empty())
+/// The fields that a spec can set.
+pub(super) fn spec_fields(fields: &'static [Field]) -> impl Iterator<Item = &'static Field> {
+    fields.iter().filter(|field| !field.path.is_empty())
+}
+
+/// A spec, or the part of it that holds one nested record.
+struct Section<'a> {
+    fields: &'static [Field],
+    value: &'a Value,
+    /// The position of the nested record in the whole record. `None` for the spec itself.
+    path: Option<FieldPath>,
+    /// What precedes the path of a field in messages, such as `http.steps[1].`.
+    prefix: String,
+}
+
+impl<'a> Section<'a> {
+    fn of_spec<T: Record>(spec: &'a Value) -> Self {
+        Self { fields: T::fields(), value: spec, path: None, prefix: String::new() }
+    }
+
+    fn path_of(&self, field: &Field) -> FieldPath {
+        self.path.as_ref().map_or_else(|| field.key.into(), |parent| parent.key(field.key))
+    }
+
+    /// The sections of the records that are nested in `field`. There are none for a field of another shape.
+    fn nested(&self, field: &Field) -> Result<Vec<Self>, Invalid> {
+        if field.shape.members().is_empty() {
+            return Ok(Vec::new());
+        }
+        let name = format!("{}{}", self.prefix, field.path);
+        let section = |value, path, prefix| Self { fields: field.shape.members(), value, path: Some(path), prefix };
+        match (field.shape, value_at(self.value, field.path)) {
+            (Shape::Record(_), record @ Value::Object(_)) => {
+                Ok(vec![section(record, self.path_of(field), format!("{name}."))])
+            }
+            (Shape::Records(..), Value::Array(records)) if records.iter().all(Value::is_object) => {
+                let element =
+                    |(index, record)| section(record, self.path_of(field).index(index), format!("{name}[{index}]."));
+                Ok(records.iter().enumerate().map(element).collect())
+            }
+            (_, Value::Null) => Ok(Vec::new()),
+            (Shape::Record(_), _) => Err(invalid!("{name} must be a map of options")),
+            _ => Err(invalid!("{name} must be a list of maps of options")),
+        }
+    }
+
+    /// Lists the values that this section and those nested in it take from Secrets.
+    fn secret_fields(&self) -> Result<Vec<SecretField<'a>>, Invalid> {
+        let mut found = Vec::new();
+        for field in spec_fields(self.fields) {
+            found.extend(self.secrets_of(field)?);
+            for section in self.nested(field)? {
+                found.extend(section.secret_fields()?);
+            }
+        }
+        Ok(found)
+    }
+
+    /// The references to Secrets for one field: one at most, or one for each entry of a map.
+    fn secrets_of(&self, field: &'static Field) -> Result<Vec<SecretField<'a>>, Invalid> {
+        if field.secrecy == Secrecy::Public {
+            return Ok(Vec::new());
+        }
+        let path = secret_path(field);
+        let references = match (field.shape, value_at(self.value, &path)) {
+            (_, Value::Null) => Vec::new(),
+            (Shape::Map(_), Value::Object(entries)) => {
+                entries.iter().map(|(name, reference)| (Some(name.as_str()), reference)).collect()
+            }
+            (_, reference) => vec![(None, reference)],
+        };
+        let mut found = Vec::new();
+        for (entry, reference) in references {
+            let secret = SecretRef::deserialize(reference)
+                .map_err(|_| invalid!("{}{path} must have a name and a key", self.prefix))?;
+            found.push(SecretField { path: self.path_of(field), entry, secret });
+        }
+        Ok(found)
+    }
+
+    /// The value of one field as `cluster.yaml` would have it, with its Secrets read. `null` if it is not set.
+    fn read<E: From<Invalid>>(
+        &self,
+        field: &'static Field,
+        namespace: &str,
+        read_secret: &impl Fn(&SecretRef) -> Result<String, E>,
+    ) -> Result<Value, E> {
+        let prefix = &self.prefix;
+        let inline = value_at(self.value, field.path);
+        let mut value = match field.shape {
+            Shape::References(_) => {
+                references(inline, namespace).map_err(|error| invalid!("{prefix}{}: {error}", field.path))?.into()
+            }
+            Shape::Record(_) | Shape::Records(..) if !inline.is_null() => {
+                let mut records = Vec::new();
+                for section in self.nested(field)? {
+                    records.push(section.read_record(namespace, read_secret)?);
+                }
+                if inline.is_array() { records.into() } else { records.pop().unwrap_or_default() }
+            }
+            _ => inline.clone(),
+        };
+        for from_secret in self.secrets_of(field)? {
+            let slot = match from_secret.entry {
+                Some(entry) if value.is_null() || value.is_object() => &mut value[entry],
+                _ => &mut value,
+            };
+            if !slot.is_null() {
+                return Err(
+                    invalid!("set only one of {prefix}{} and {prefix}{}", field.path, secret_path(field)).into()
+                );
+            }
+            *slot = trim_secret(field, &read_secret(&from_secret.secret)?).into();
+        }
+        Ok(value)
+    }
+
+    /// A nested record as `cluster.yaml` would have it.
+    fn read_record<E: From<Invalid>>(
+        &self,
+        namespace: &str,
+        read_secret: &impl Fn(&SecretRef) -> Result<String, E>,
+    ) -> Result<Value, E> {
+        let name = self.prefix.trim_end_matches('.');
+        reject_unknown_keys(self.fields, self.value, &[]).map_err(|error| error.context(name))?;
+        let mut record = Map::new();
+        for field in spec_fields(self.fields) {
+            let value = self.read(field, namespace, read_secret)?;
+            if !value.is_null() {
+                record.insert(field.key.into(), value);
+            }
+        }
+        Ok(record.into())
+    }
 }
 
 /// The path of the property that takes a field from a Secret, such as `http.passwordSecretRef`.
@@ -57,25 +191,9 @@ pub(super) fn secret_path(field: &Field) -> String {
     }
 }
 
-/// Lists the values that a spec takes from Secrets.
+/// Lists the values that a spec takes from Secrets, at any depth.
 pub fn secret_fields<T: Record>(spec: &Value) -> Result<Vec<SecretField<'_>>, Invalid> {
-    let mut found = Vec::new();
-    for field in spec_fields::<T>().filter(|field| field.secrecy != Secrecy::Public) {
-        let path = secret_path(field);
-        let references = match (field.shape, value_at(spec, &path)) {
-            (_, Value::Null) => Vec::new(),
-            (Shape::Map(_), Value::Object(entries)) => {
-                entries.iter().map(|(name, reference)| (Some(name.as_str()), reference)).collect()
-            }
-            (_, reference) => vec![(None, reference)],
-        };
-        for (entry, reference) in references {
-            let secret =
-                SecretRef::deserialize(reference).map_err(|_| invalid!("{path} must have a name and a key"))?;
-            found.push(SecretField { field, entry, secret });
-        }
-    }
-    Ok(found)
+    Section::of_spec::<T>(spec).secret_fields()
 }
 
 /// The kind of an alert, which is the one channel that its spec has options for.
@@ -111,23 +229,12 @@ pub fn fill<T: Record, E: From<Invalid>>(
     extra_keys: &[&str],
     read_secret: impl Fn(&SecretRef) -> Result<String, E>,
 ) -> Result<(), E> {
-    reject_unknown_keys::<T>(spec, extra_keys)?;
-    let secret_fields = secret_fields::<T>(spec)?;
-    for field in spec_fields::<T>() {
-        let mut value = value_at(spec, field.path).clone();
-        if matches!(field.shape, Shape::References(_)) {
-            value = references(&value, namespace).map_err(|error| invalid!("{}: {error}", field.path))?.into();
-        }
-        for from_secret in secret_fields.iter().filter(|from_secret| from_secret.field.key == field.key) {
-            let slot = match from_secret.entry {
-                Some(entry) if value.is_null() || value.is_object() => &mut value[entry],
-                _ => &mut value,
-            };
-            if !slot.is_null() {
-                return Err(invalid!("set only one of {} and {}", field.path, secret_path(field)).into());
-            }
-            *slot = trim_secret(field, &read_secret(&from_secret.secret)?).into();
-        }
+    reject_unknown_keys(T::fields(), spec, extra_keys)?;
+    let section = Section::of_spec::<T>(spec);
+    // A malformed reference is an error in the spec, and comes before any Secret that cannot be read.
+    section.secret_fields()?;
+    for field in spec_fields(T::fields()) {
+        let value = section.read(field, namespace, &read_secret)?;
         if !value.is_null() {
             record.set(field, value).map_err(with_spec_paths::<T>)?;
         }
@@ -160,9 +267,9 @@ fn trim_secret<'a>(field: &Field, text: &'a str) -> &'a str {
 /// Fails if the spec has a key that this release does not know.
 ///
 /// The CRD may be newer than this release, and ignoring an option would change what a check means.
-fn reject_unknown_keys<T: Record>(spec: &Value, extra_keys: &[&str]) -> Result<(), Invalid> {
+fn reject_unknown_keys(fields: &'static [Field], spec: &Value, extra_keys: &[&str]) -> Result<(), Invalid> {
     let spec = spec.as_object().ok_or_else(|| invalid!("spec is missing"))?;
-    let known = known_paths::<T>(extra_keys);
+    let known = known_paths(fields, extra_keys);
     for (key, value) in spec {
         if let Some((group, member)) = key.split_once('.')
             && known.contains(key)
@@ -183,9 +290,9 @@ fn reject_unknown_keys<T: Record>(spec: &Value, extra_keys: &[&str]) -> Result<(
     Ok(())
 }
 
-fn known_paths<T: Record>(extra_keys: &[&str]) -> Vec<String> {
+fn known_paths(fields: &'static [Field], extra_keys: &[&str]) -> Vec<String> {
     let mut paths = Vec::new();
-    for field in spec_fields::<T>() {
+    for field in spec_fields(fields) {
         if field.secrecy != Secrecy::Secret {
             paths.push(field.path.to_owned());
         }

@@ -125,8 +125,10 @@ pub fn filter_checks(checks: &mut Vec<ListedCheck>, query: &Query) -> Result<(),
             && state.is_none_or(|state| listed.state() == state)
             && selector.as_ref().is_none_or(|selector| selector.matches(&check.labels))
             && (search.is_empty()
-                || search
-                    .matches(&[&check.name, &check.display_target(), check.kind().word(), listed.state()], &check.labels))
+                || search.matches(
+                    &[&check.name, &check.display_target(), check.kind().word(), listed.state()],
+                    &check.labels,
+                ))
     });
     Ok(())
 }
