@@ -1,4 +1,6 @@
 //! Durations, in the syntax of Go.
+//!
+//! Input may also use days and weeks. Output never does, because Go and release 0.4.0 cannot read those units.
 
 use std::{fmt, str::FromStr, time::Duration};
 
@@ -11,9 +13,12 @@ use super::{
 const SECOND: u128 = 1_000_000_000;
 const MINUTE: u128 = 60 * SECOND;
 const HOUR: u128 = 60 * MINUTE;
+/// Always 24 hours, whatever daylight saving time does.
+const DAY: u128 = 24 * HOUR;
+const WEEK: u128 = 7 * DAY;
 
 /// The units of input, with the nanoseconds in each.
-const UNITS: [(&str, u128); 8] = [
+const UNITS: [(&str, u128); 10] = [
     ("ns", 1),
     ("us", 1_000),
     // The micro sign, and the Greek letter that looks the same.
@@ -23,6 +28,8 @@ const UNITS: [(&str, u128); 8] = [
     ("s", SECOND),
     ("m", MINUTE),
     ("h", HOUR),
+    ("d", DAY),
+    ("w", WEEK),
 ];
 
 /// A duration that is parsed, displayed and serialized as text, such as `45s` or `1h30m`.
@@ -55,9 +62,9 @@ impl FromStr for Period {
             let (number, tail) = split_before(rest, |character| !is_numeric(character));
             let (unit, tail) = split_before(tail, is_numeric);
             let Some(&(_, scale)) = UNITS.iter().find(|(name, _)| *name == unit.trim()) else {
-                return Err(error("give each number one of the units ms, s, m and h, as in 30s or 1h30m"));
+                return Err(error("give each number one of the units ms, s, m, h, d and w, as in 30s, 1h30m or 7d"));
             };
-            nanos += to_nanos(number, scale).ok_or_else(malformed)?;
+            nanos = nanos.saturating_add(to_nanos(number, scale).ok_or_else(malformed)?);
             rest = tail;
         }
         // This is Go's limit, about 292 years. It also keeps later arithmetic far from overflow.
@@ -141,18 +148,35 @@ mod tests {
     }
 
     #[test]
+    fn days_and_weeks_are_accepted_but_written_as_hours() {
+        for (typed, written) in [
+            ("1d", "24h0m0s"),
+            ("7d", "168h0m0s"),
+            ("1w", "168h0m0s"),
+            ("1d12h", "36h0m0s"),
+            ("1.5d", "36h0m0s"),
+            ("2w 1d 30m", "360h30m0s"),
+        ] {
+            let period: Period = typed.parse().unwrap();
+            assert_eq!(serde_json::json!(period), written);
+        }
+        assert_eq!(format!("{:#}", "1w".parse::<Period>().unwrap()), "168h");
+    }
+
+    #[test]
     fn an_error_says_what_to_write() {
         for (typed, advice) in [
             ("30", "units"),
-            ("1d", "units"),
+            ("1y", "units"),
             ("", "like 30s"),
             ("s", "like 30s"),
             ("1.2.3s", "like 30s"),
             ("-5s", "negative"),
             ("9999999h", "too long"),
+            (&format!("{}w", u64::MAX).repeat(50_000), "too long"),
         ] {
             let error = typed.parse::<Period>().unwrap_err().0;
-            assert!(error.contains(advice), "{typed}: {error}");
+            assert!(error.contains(advice), "{error}");
         }
     }
 
@@ -166,7 +190,7 @@ mod tests {
         }
 
         #[test]
-        fn whatever_is_accepted_can_be_read_again(text in "[0-9.µnumsh +-]{0,30}") {
+        fn whatever_is_accepted_can_be_read_again(text in "[0-9.µnumshdw +-]{0,30}") {
             if let Ok(period) = text.parse::<Period>() {
                 prop_assert_eq!(period.to_string().parse(), Ok(period));
             }

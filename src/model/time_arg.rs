@@ -1,7 +1,5 @@
 //! Parses a point in time that a user gives, as in `--from 7d`.
 
-use std::time::Duration;
-
 use jiff::{Timestamp, civil::Date, tz::TimeZone};
 
 use super::{Invalid, Period, invalid, text::shorten};
@@ -27,10 +25,7 @@ fn start_of_date(text: &str) -> Option<Timestamp> {
 }
 
 fn time_ago(text: &str, now: Timestamp) -> Option<Timestamp> {
-    let duration = match text.strip_suffix('d') {
-        Some(days) => Duration::from_hours(u64::from(days.parse::<u16>().ok()?) * 24),
-        None => text.parse::<Period>().ok()?.0,
-    };
+    let Period(duration) = text.parse().ok()?;
     now.checked_sub(duration).ok()
 }
 
@@ -41,10 +36,11 @@ mod tests {
     #[test]
     fn a_time_of_day_needs_its_offset() {
         let parse = |text| parse_time_arg(text, "2027-02-01T12:00:00Z".parse().unwrap()).map(|at| at.to_string());
-        for text in ["2027-01-31", "2027-01-31T01:00:00+01:00", "36h"] {
+        for text in ["2027-01-31", "2027-01-31T01:00:00+01:00", "36h", "1d12h"] {
             assert_eq!(parse(text).unwrap(), "2027-01-31T00:00:00Z");
         }
         assert_eq!(parse("31d").unwrap(), "2027-01-01T12:00:00Z");
+        assert_eq!(parse("1w").unwrap(), "2027-01-25T12:00:00Z");
         assert!(["2027-01-31T22:00", "2027-02-30", "30", "", "-1d"].iter().all(|text| parse(text).is_err()));
     }
 }

@@ -85,11 +85,19 @@ fn a_source_with_no_usable_target_or_too_many_gets_a_warning() {
 
 #[test]
 fn a_bad_annotation_gets_a_warning_that_names_it() {
-    for (annotation, value) in [("interval", "1d"), ("interval", "1ms"), ("path", "health"), ("alerts", "On Call")] {
+    for (annotation, value) in [("interval", "1y"), ("interval", "1ms"), ("path", "health"), ("alerts", "On Call")] {
         let warnings = discover(Kind::HttpRoute, json!({ format!("quptime.io/{annotation}"): value }), route());
         let [warning] = &warnings[..] else { panic!("{warnings:?}") };
         assert!(warning.starts_with("its checks are left unchanged") && warning.contains(annotation), "{warning}");
     }
+}
+
+#[test]
+fn an_interval_in_days_is_written_in_hours_which_an_older_crd_accepts() {
+    let route = source(Kind::HttpRoute, json!({ "quptime.io/interval": "1d" }), route());
+    let actions = plan(&by_key([route]), |_, _| true);
+    let [Action::Apply { manifest, .. }] = &actions[..] else { panic!("{actions:?}") };
+    assert_eq!(manifest["spec"]["interval"], "24h0m0s");
 }
 
 #[test]

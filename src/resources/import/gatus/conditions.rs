@@ -122,9 +122,8 @@ impl Draft {
                 self.check.timeout = self.check.timeout.min(limit);
             }
             ("[CERTIFICATE_EXPIRATION]", ">" | ">=") if is_http || kind == CheckKind::Tls => {
-                let days = value.strip_suffix('d').and_then(|days| days.parse().ok());
-                self.check.tls_warn_days =
-                    days.or_else(|| value.parse::<Period>().ok()?.0.as_secs().div_ceil(86_400).try_into().ok())?;
+                let Period(remaining) = value.parse().ok()?;
+                self.check.tls_warn_days = remaining.as_secs().div_ceil(86_400).try_into().ok()?;
             }
             ("[BODY]", "==")
                 if kind == CheckKind::Dns && condition.glob_regex().is_none() && condition.choices().len() == 1 =>
