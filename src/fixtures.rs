@@ -6,7 +6,10 @@ use jiff::Timestamp;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::Value;
 
-use crate::model::{Alert, AlertKind, Check, CheckKind, Fingerprint, NodeId, Outcome, Peer, RaftId, Vote};
+use crate::model::{
+    Alert, AlertKind, ChannelSpec, Check, CheckKind, Fingerprint, NodeId, Outcome, Peer, Period, RaftId, Vote,
+    alert::{DeadmanSpec, DiscordSpec},
+};
 
 /// A proptest configuration with a fixed seed, so that every run tries the same cases.
 pub fn seeded() -> Config {
@@ -36,14 +39,28 @@ pub fn check(name: &str) -> Check {
 
 /// A Discord alert that applies to every check by default.
 pub fn alert(name: &str) -> Alert {
-    Alert {
-        id: format!("id-{name}"),
-        name: name.into(),
-        kind: AlertKind::Discord,
-        default: true,
-        discord_webhook: "http://chat.test/hook".into(),
-        ..Alert::default()
-    }
+    discord_alert(name, "http://chat.test/hook")
+}
+
+/// The same, with another webhook.
+pub fn discord_alert(name: &str, webhook: &str) -> Alert {
+    alert_with(name, ChannelSpec::Discord(DiscordSpec { webhook: webhook.into() }))
+}
+
+/// An alert for any channel that applies to every check by default.
+pub fn alert_with(name: &str, spec: ChannelSpec) -> Alert {
+    Alert { id: format!("id-{name}"), name: name.into(), spec: spec.into(), default: true, ..Alert::default() }
+}
+
+/// The same, without any of the channel's options. It follows the channel's rules, but would not pass validation.
+pub fn alert_of_kind(name: &str, kind: AlertKind) -> Alert {
+    alert_with(name, ChannelSpec::new(kind))
+}
+
+/// A dead man's switch that is called every second.
+pub fn deadman(name: &str) -> Alert {
+    let spec = DeadmanSpec { url: "http://switch.test/".into(), every: Period::seconds(1) };
+    Alert { default: false, ..alert_with(name, ChannelSpec::Deadman(spec)) }
 }
 
 pub fn vote(name: &str, outcome: Outcome) -> Vote {

@@ -14,7 +14,7 @@ use crate::{
         self_monitoring::{Problem, ProblemKind},
         state::State,
     },
-    model::{Alert, AlertKind, Check, Health, Incident, Item, ItemKey, Notification, Source},
+    model::{Alert, Check, Health, Incident, Item, ItemKey, Notification, Source},
     os::clock,
 };
 
@@ -153,7 +153,7 @@ fn recipients(
             return !is_down || alert.needs_refresh();
         }
         let is_fallback = !has_watchers && alert.default && alert.resource().is_none();
-        is_down && !is_silenced && alert.kind != AlertKind::Deadman && (alert.cluster_alerts || is_fallback)
+        is_down && !is_silenced && alert.kind().notifies() && (alert.cluster_alerts || is_fallback)
     };
     let due = state.config.alerts.iter().filter(|(key, alert)| !alert.disabled && is_due(key, alert));
     due.map(|(key, alert)| (key, alert.clone())).collect()

@@ -1,13 +1,11 @@
 //! The words of qu and all their validation, shared by the CLI, the files and the operator.
 
 mod address;
-mod alert;
+pub mod alert;
 mod announcement;
 mod assertion;
-mod channel;
 mod check;
 mod dependencies;
-mod destination;
 mod enrollment;
 mod event;
 mod expectations;
@@ -44,12 +42,10 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     address::{Address, Host},
-    alert::{Alert, AlertKind, Grouping},
+    alert::{Alert, AlertKind, ChannelSpec, Grouping, ReceiverChange},
     announcement::Announcement,
-    channel::{SmtpSettings, SmtpTls},
     check::{Check, CheckKind, Severity},
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},
-    destination::ReceiverChange,
     enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},
     event::{ClusterEvent, EventKind},
     expectations::Expectations,

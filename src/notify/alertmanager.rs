@@ -1,6 +1,4 @@
-//! Alertmanager's API v2. An alert is known there by its labels, and ends by itself unless it is sent again.
-
-use std::collections::BTreeMap;
+//! Alertmanager's API v2. It identifies an alert by its labels, and resolves one that is not sent again in time.
 
 use futures_util::future::join_all;
 use jiff::{SignedDuration, Timestamp};
@@ -9,73 +7,136 @@ use url::Url;
 
 use super::{
     Message,
-    http::{HttpClient, append_path},
+    channel::{Channel, Outgoing, Transport},
+    http::append_path,
 };
 use crate::{
-    engine::outbox::SendResult,
-    model::{Alert, Health, Notification, Severity},
+    engine::outbox::{SendFailure, SendResult},
+    model::{
+        Health, Item, Labels, Notification, Severity, Source,
+        alert::{AlertmanagerSpec, Destination},
+    },
 };
 
-/// Four refreshes, which leaves room for an election.
+/// How long a firing alert lasts without a refresh. It is four refresh intervals, which leaves time for a leader election.
 const ALERT_TTL: SignedDuration = SignedDuration::from_mins(4);
 
-/// Replicas do not share alerts, so each is sent everything. One that takes it is enough.
-pub async fn send(post: &HttpClient, replicas: &[Url], alert: &Alert, letter: &Message) -> SendResult {
+impl Channel for AlertmanagerSpec {
+    /// Labels and annotations are plain data. Alertmanager's own templates decide how its receivers show them.
+    fn escape(&self, text: &str) -> String {
+        text.to_owned()
+    }
+
+    /// Replicas do not share alerts, so each is sent everything. The send succeeds if any of them accepts it.
+    async fn send(&self, Transport { http, .. }: &Transport, message: Outgoing<'_>) -> SendResult {
+        let replicas = self.urls()?;
+        let alerts = alerts(message.unescaped(), Timestamp::now());
+        let request_to = |replica: &Url| {
+            let request = http.post(append_path(replica.clone(), "/api/v2/alerts")).json(&alerts);
+            if self.token.is_empty() { request } else { request.bearer_auth(self.token.expose()) }
+        };
+        let sends: Vec<_> = replicas.iter().map(|replica| http.send("Alertmanager", request_to(replica))).collect();
+        let responses = join_all(sends).await;
+        let failures: Vec<SendFailure> = responses
+            .into_iter()
+            .filter_map(|response| response.and_then(|response| response.result()).err())
+            .collect();
+        match failures.first() {
+            None => Ok(String::new()),
+            Some(first) if failures.len() == replicas.len() => Err(first.clone()),
+            Some(first) => Ok(format!("{} of {} replicas missed it: {first}", failures.len(), replicas.len())),
+        }
+    }
+}
+
+/// The alerts to post. Degraded and down have different labels, so a change ends one alert and may start another.
+fn alerts(message: &Message, now: Timestamp) -> Vec<Value> {
+    let parts = if message.parts.is_empty() { std::slice::from_ref(message) } else { &message.parts[..] };
     let mut alerts = Vec::new();
-    for (event, own) in letter.notifications.iter().zip(letter.parts.iter().chain([letter])) {
-        if event.last_notified > Health::Up && event.last_notified != event.to {
-            alerts.push(entry(own, event, event.last_notified, Timestamp::now()));
+    for (notification, part) in message.notifications.iter().zip(parts) {
+        let mut add = |state, ends_at: Timestamp| {
+            alerts.push(json!({
+                "labels": labels(part, &notification.incident.opened_as, state),
+                "annotations": annotations(part, notification),
+                // The clock that dated the start may have been ahead of this one.
+                "startsAt": notification.incident.started_at.min(now),
+                "endsAt": ends_at,
+                "generatorURL": part.link(),
+            }));
+        };
+        if notification.last_notified > Health::Up && notification.last_notified != notification.to {
+            add(notification.last_notified, now);
         }
-        alerts.extend(event.is_firing().then(|| entry(own, event, event.to, Timestamp::now() + ALERT_TTL)));
-    }
-    let send_to = async |replica: &Url| {
-        let mut request = post.post(append_path(replica.clone(), "/api/v2/alerts")).json(&alerts);
-        if !alert.alertmanager_token.is_empty() {
-            request = request.bearer_auth(alert.alertmanager_token.expose());
+        if notification.is_firing() {
+            add(notification.to, now + ALERT_TTL);
         }
-        post.send("Alertmanager", request).await?.result()
-    };
-    let failures: Vec<_> = join_all(replicas.iter().map(send_to)).await.into_iter().filter_map(Result::err).collect();
-    match failures.first() {
-        Some(first) if failures.len() == replicas.len() => Err(first.clone()),
-        Some(first) => Ok(format!("{} of {} replicas missed it: {first}", failures.len(), replicas.len())),
-        None => Ok(String::new()),
     }
+    alerts
 }
 
-fn entry(letter: &Message, event: &Notification, state: Health, ends: Timestamp) -> Value {
-    let opened_as = &event.incident.opened_as.to_check();
-    let (name, severity) = match state {
-        _ if event.source.is_problem() => ("QuInTrouble", opened_as.severity),
-        Health::Degraded => ("UptimeCheckDegraded", opened_as.severity.max(Severity::Warning)),
-        _ => ("UptimeCheckDown", opened_as.severity),
+/// The labels that identify an alert. They come from the start of the incident, so that editing the check keeps them.
+fn labels(message: &Message, opened_as: &Source, state: Health) -> Labels {
+    let (alert_name, severity) = match (opened_as, state) {
+        (Source::Problem(_), _) => ("QuInTrouble", opened_as.severity()),
+        (Source::Check(check), Health::Degraded) => ("UptimeCheckDegraded", check.severity.max(Severity::Warning)),
+        (Source::Check(check), _) => ("UptimeCheckDown", check.severity),
     };
-    let (mut labels, mut notes) = (with_plain_names(&opened_as.labels), with_plain_names(event.source.annotations()));
-    let own = [
-        ("alertname", name),
-        ("check", &opened_as.name),
+    let namespace = opened_as.check().and_then(Item::resource).map_or("", |(namespace, _)| namespace);
+    let mut labels = with_legacy_names(opened_as.labels());
+    for (name, value) in [
+        ("alertname", alert_name),
+        ("check", opened_as.name()),
         ("severity", severity.word()),
-        ("cluster", &letter.sender.cluster_name),
-    ];
-    labels.extend(
-        own.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| (name.into(), value.into())),
-    );
-    labels.extend(
-        crate::model::Item::resource(&**opened_as).map(|(namespace, _)| ("namespace".into(), namespace.into())),
-    );
-    notes.entry("summary".into()).or_insert(letter.subject.clone());
-    notes.entry("description".into()).or_insert(letter.body.clone());
-    notes.extend([("target".into(), event.source.target().into()), ("votes".into(), event.vote_count().to_string())]);
-    // The clock that dated its start may have been ahead of this one.
-    let starts = event.incident.started_at.min(Timestamp::now()).min(ends);
-    json!({ "labels": labels, "annotations": notes, "startsAt": starts, "endsAt": ends, "generatorURL": letter.link() })
+        ("cluster", &message.sender.cluster_name),
+        ("namespace", namespace),
+    ] {
+        if !value.is_empty() {
+            labels.insert(name.into(), value.into());
+        }
+    }
+    labels
 }
 
-/// Before version 0.27, Alertmanager refuses any other.
-fn with_plain_names(entries: &BTreeMap<String, String>) -> BTreeMap<String, String> {
-    let plain = |name: &String| {
+fn annotations(message: &Message, notification: &Notification) -> Labels {
+    let mut annotations = with_legacy_names(notification.source.annotations());
+    annotations.entry("summary".into()).or_insert_with(|| message.subject.clone());
+    annotations.entry("description".into()).or_insert_with(|| message.body.clone());
+    annotations.insert("target".into(), notification.source.target().into());
+    annotations.insert("votes".into(), notification.vote_count().to_string());
+    annotations
+}
+
+/// Drops empty values, and rewrites names to match `[a-zA-Z_][a-zA-Z0-9_]*`, as Alertmanager requires before 0.27.
+fn with_legacy_names(entries: &Labels) -> Labels {
+    let legacy_name = |name: &str| {
         let name = name.replace(|character: char| !character.is_ascii_alphanumeric(), "_");
         if name.starts_with(|first: char| first.is_ascii_digit()) { format!("_{name}") } else { name }
     };
-    entries.iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| (plain(name), value.clone())).collect()
+    let non_empty = entries.iter().filter(|(_, value)| !value.is_empty());
+    non_empty.map(|(name, value)| (legacy_name(name), value.clone())).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{model::ChannelSpec, notify::testing::Sample};
+
+    #[test]
+    fn a_change_from_degraded_to_down_ends_one_alert_and_starts_another() {
+        let spec = ChannelSpec::Alertmanager(AlertmanagerSpec::default());
+        let sample = Sample::change(spec, "", Health::Degraded, Health::Down);
+        let alerts = alerts(sample.outgoing().unescaped(), Timestamp::UNIX_EPOCH);
+        let seen = Vec::from_iter(alerts.iter().map(|alert| [&alert["labels"]["alertname"], &alert["endsAt"]]));
+        assert_eq!(
+            seen,
+            [["UptimeCheckDegraded", "1970-01-01T00:00:00Z"], ["UptimeCheckDown", "1970-01-01T00:04:00Z"]]
+        );
+    }
+
+    #[test]
+    fn label_names_are_rewritten_for_old_versions() {
+        let labels = [("app.test/name", "shop"), ("2fa", "on"), ("empty", "")];
+        let labels = labels.into_iter().map(|(name, value)| (name.into(), value.into())).collect();
+        assert_eq!(Vec::from_iter(with_legacy_names(&labels).into_keys()), ["_2fa", "app_test_name"]);
+    }
 }

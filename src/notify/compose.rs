@@ -1,11 +1,8 @@
 //! Fills in the text of a message, from the alert's templates or else from the defaults.
 
-use super::{
-    Message, compose, default_text,
-    layout::{escape_discord, escape_json, escape_slack, escape_telegram},
-};
+use super::{Message, channel_of, compose, default_text};
 use crate::model::{
-    Alert, AlertKind, Grouping, Invalid, Notification, invalid,
+    Alert, Grouping, Invalid, Notification, invalid,
     template::{Template, Value},
     text::{one_line, shorten},
 };
@@ -28,17 +25,11 @@ pub(super) fn render(alert: &Alert, blank: Message) -> Composed {
 /// The subject and the body fall back to their defaults independently.
 fn render_single(alert: &Alert, notification: &Notification, mut message: Message) -> Composed {
     let sender = &message.sender;
-    let escape = match alert.kind {
-        AlertKind::Discord => escape_discord,
-        AlertKind::Slack => escape_slack,
-        AlertKind::Telegram => escape_telegram,
-        _ if alert.sends_json() => escape_json,
-        _ => str::to_owned,
-    };
+    let escape = |value: &str| channel_of(alert).escape_text(value);
     let subject = run_template(&alert.subject_template, || sender.template_context(notification, &str::to_owned));
     let body = run_template(&alert.body_template, || sender.template_context(notification, &escape));
     let body = body.and_then(|text| match text {
-        Some(text) => alert.validate_body(&text).map(|()| Some(text)),
+        Some(text) => alert.spec.destination().validate_body(&text).map(|()| Some(text)),
         None => Ok(None),
     });
 
@@ -94,8 +85,8 @@ mod tests {
 
     use super::*;
     use crate::{
-        fixtures::{alert, check, vote},
-        model::{Check, Health, Outcome, SenderInfo},
+        fixtures::{alert, alert_of_kind, check, vote},
+        model::{AlertKind, Check, Health, Outcome, SenderInfo},
     };
 
     fn notification(from: Health, to: Health) -> Arc<Notification> {
@@ -113,7 +104,8 @@ mod tests {
     }
 
     fn outage(kind: AlertKind, subject: &str, body: &str) -> Composed {
-        let alert = Alert { kind, subject_template: subject.into(), body_template: body.into(), ..alert("chat") };
+        let alert =
+            Alert { subject_template: subject.into(), body_template: body.into(), ..alert_of_kind("chat", kind) };
         let sender = SenderInfo { node: "a".into(), ..SenderInfo::default() };
         compose(&alert, "id".into(), vec![notification(Health::Up, Health::Down)], &sender)
     }
@@ -152,7 +144,9 @@ mod tests {
         let body = |kind, template| outage(kind, "", template).0.body;
         assert_eq!(body(AlertKind::Slack, "<!here> {{.Snapshot.Detail}}"), "<!here> &lt;!channel&gt; \"503\"");
         assert_eq!(body(AlertKind::Webhook, r#"["{{.Snapshot.Detail}}"]"#), r#"["<!channel> \"503\""]"#);
-        assert!(outage(AlertKind::Webhook, "", "[{{.Verb}}]").1.unwrap().to_string().contains("gives no JSON"));
+        assert!(
+            outage(AlertKind::Webhook, "", "[{{.Verb}}]").1.unwrap().to_string().contains("its output is not JSON")
+        );
     }
 
     #[test]

@@ -82,7 +82,7 @@ pub async fn contain_panic(send: impl Future<Output = SendResult>) -> SendResult
 mod tests {
     use super::*;
     use crate::{
-        fixtures::{alert, check},
+        fixtures::{alert, alert_of_kind, check},
         model::{AlertKind, Health},
     };
 
@@ -104,7 +104,7 @@ mod tests {
 
     #[test]
     fn if_the_default_panics_too_every_check_is_still_named() {
-        let batching = Alert { kind: AlertKind::Alertmanager, ..alert("am") };
+        let batching = alert_of_kind("am", AlertKind::Alertmanager);
         let (message, error) = render_or_fall_back(&batching, blank(&["shop", "cart"]), |_, _| panic!("always"));
         assert_eq!(
             [&message.id, &message.subject, &message.body],

@@ -1,15 +1,21 @@
-//! Turns notifications into a message, and hands it to a channel.
+//! Renders notifications into a [`Message`], and sends it through a channel.
 //!
-//! A channel is one file here with a function `send`, and one line in [`Notifier::send`].
+//! Each channel is one file here that implements [`Channel`](channel::Channel) for its options, which `model::alert`
+//! declares.
 
-mod alertmanager;
-pub mod compose;
+mod channel;
+mod compose;
 mod containment;
 mod default_text;
-mod discord;
 mod http;
 mod layout;
 mod message;
+#[cfg(test)]
+mod testing;
+
+mod alertmanager;
+mod deadman;
+mod discord;
 mod ntfy;
 mod pagerduty;
 mod slack;
@@ -20,20 +26,41 @@ mod webhook;
 
 use std::sync::Arc;
 
-use self::http::HttpClient;
+use self::{
+    channel::{AnyChannel, Transport},
+    http::HttpClient,
+};
 pub use self::{
     containment::{compose, contain_panic},
     message::Message,
 };
 use crate::{
     engine::outbox::{FailureKind, SendFailure, SendResult},
-    model::{Alert, AlertKind},
+    model::{Alert, ChannelSpec},
     net::{Dns, TrustRoots},
 };
 
+/// The implementation of an alert's channel.
+fn channel_of(alert: &Alert) -> &dyn AnyChannel {
+    match &*alert.spec {
+        ChannelSpec::Smtp(spec) => spec,
+        ChannelSpec::Discord(spec) => spec,
+        ChannelSpec::Slack(spec) => spec,
+        ChannelSpec::PagerDuty(spec) => spec,
+        ChannelSpec::Alertmanager(spec) => spec,
+        ChannelSpec::Ntfy(spec) => spec,
+        ChannelSpec::Telegram(spec) => spec,
+        ChannelSpec::Teams(spec) => spec,
+        ChannelSpec::Webhook(spec) => spec,
+        ChannelSpec::Deadman(spec) => spec,
+    }
+}
+
+/// Sends messages over the network. It is cheap to clone.
 #[derive(Clone)]
 pub struct Notifier {
     dns: Dns,
+    /// Trusts the system's roots.
     http: HttpClient,
 }
 
@@ -42,40 +69,28 @@ impl Notifier {
         Ok(Self { http: HttpClient::new(dns.clone(), TrustRoots::public())?, dns })
     }
 
-    /// One attempt.
-    pub async fn send(self, alert: Arc<Alert>, letter: Message) -> SendResult {
-        let post = &self.client_for(&alert)?;
-        let (alert, letter, urls) = (&*alert, &letter, alert.urls()?);
-        let url = || urls[0].clone();
-        match alert.kind {
-            AlertKind::Smtp => smtp::send(&self.dns, &alert.smtp()?, letter).await,
-            AlertKind::Discord => discord::send(post, url(), letter).await,
-            AlertKind::Slack => slack::send(post, url(), letter).await,
-            AlertKind::Teams => teams::send(post, url(), letter).await,
-            AlertKind::Ntfy => ntfy::send(post, url(), alert, letter).await,
-            AlertKind::Telegram => telegram::send(post, url(), alert, letter).await,
-            AlertKind::PagerDuty => pagerduty::send(post, url(), alert, letter).await,
-            AlertKind::Alertmanager => alertmanager::send(post, &urls, alert, letter).await,
-            AlertKind::Webhook => webhook::send(post, url(), alert, letter).await,
-            AlertKind::Deadman => {
-                post.send("the dead man's URL", post.get(url())).await?.result_or(FailureKind::Temporary)
-            }
-        }
+    /// Makes one attempt to send `message`. Retries are the outbox's job.
+    pub async fn send(self, alert: Arc<Alert>, message: Message) -> SendResult {
+        let transport = self.transport_for(&alert)?;
+        channel_of(&alert).send_message(&transport, &message).await
     }
 
-    /// No connection is ever reused, so a client for one send loses nothing.
-    fn client_for(&self, alert: &Alert) -> Result<HttpClient, SendFailure> {
-        let own = alert.trust_roots()?;
-        if own.is_empty() {
-            return Ok(self.http.clone());
-        }
-        HttpClient::new(self.dns.clone(), TrustRoots::custom(own))
-            .map_err(|why| SendFailure::new(FailureKind::Temporary, why))
+    /// An alert with its own trust roots gets a new HTTP client. That loses nothing, because no connection is reused.
+    fn transport_for(self, alert: &Alert) -> Result<Transport, SendFailure> {
+        let trust_roots = alert.trust_roots()?;
+        let http = if trust_roots.is_empty() {
+            self.http
+        } else {
+            HttpClient::new(self.dns.clone(), TrustRoots::custom(trust_roots.clone()))
+                .map_err(|error| SendFailure::new(FailureKind::Temporary, error))?
+        };
+        Ok(Transport { http, dns: self.dns, trust_roots })
     }
 
-    /// Looks up where an alert's messages go, so that an address is known on the day when DNS is what has failed.
+    /// Resolves the hosts of an alert ahead of time, so that their addresses are cached if DNS is what fails.
     pub async fn prefetch_addresses(self, alert: Arc<Alert>) {
-        for host in alert.hosts() {
+        let hosts = alert.spec.destination().hosts();
+        for host in hosts {
             let _ = self.dns.addresses(&host).await;
         }
     }

@@ -1,9 +1,9 @@
-//! Mail.
+//! Mail, over SMTP.
 
-use std::time::Duration;
+use std::{fmt::Display, net::IpAddr, time::Duration};
 
 use lettre::{
-    message::header::{ContentType, HeaderName, HeaderValue},
+    message::header::{ContentType, HeaderName, HeaderValue, MIME_VERSION_1_0},
     transport::smtp::{
         Error,
         authentication::{Credentials, Mechanism},
@@ -14,133 +14,203 @@ use lettre::{
 };
 use tokio::time::timeout;
 
-use super::Message;
+use super::channel::{Channel, Outgoing, Transport};
 use crate::{
     engine::outbox::{FailureKind, SendFailure, SendResult},
-    model::{Host, SmtpSettings, SmtpTls, text::root_cause},
-    net::{Dns, TrustRoots},
+    model::{
+        Host,
+        alert::{SmtpSettings, SmtpSpec, SmtpTls},
+        text::root_cause,
+    },
+    net::TrustRoots,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Generous, because giving up on the answer to the final dot is what makes mail come twice.
+/// Generous, because timing out while the server acknowledges the message is what causes duplicate mail.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub async fn send(dns: &Dns, server: &SmtpSettings, letter: &Message) -> SendResult {
-    let message = message(server, letter).map_err(|why| SendFailure::new(FailureKind::Rejected, why))?;
-    let silent =
-        |kind| SendFailure::new(kind, format_args!("the mail server {} did not answer in time", server.server));
-    let (mut connection, me) =
-        timeout(CONNECT_TIMEOUT, connect(dns, server)).await.map_err(|_| silent(FailureKind::Unreachable))??;
-    let dialogue = async {
-        log_in(&mut connection, server, &me).await?;
-        submit(&mut connection, server, &message).await
-    };
-    let note = timeout(SESSION_TIMEOUT, dialogue).await.map_err(|_| silent(FailureKind::Temporary))??;
-    tokio::spawn(async move { timeout(CONNECT_TIMEOUT, connection.quit()).await });
-    Ok(note)
+impl Channel for SmtpSpec {
+    /// The mail is plain text, and a subject is always one line, so it cannot add a header.
+    fn escape(&self, text: &str) -> String {
+        text.to_owned()
+    }
+
+    async fn send(&self, transport: &Transport, message: Outgoing<'_>) -> SendResult {
+        let settings = self.settings()?;
+        let mail = format_mail(&settings, message).map_err(|error| SendFailure::new(FailureKind::Rejected, error))?;
+        let timed_out =
+            |kind| SendFailure::new(kind, format_args!("the mail server {} did not answer in time", settings.server));
+
+        let connecting = timeout(CONNECT_TIMEOUT, Session::connect(transport, &settings));
+        let mut session = connecting.await.map_err(|_| timed_out(FailureKind::Unreachable))??;
+        let sending = async {
+            session.start_tls().await?;
+            session.log_in().await?;
+            session.submit(&mail).await
+        };
+        let warning = timeout(SESSION_TIMEOUT, sending).await.map_err(|_| timed_out(FailureKind::Temporary))??;
+
+        // The mail is accepted, so the result need not wait for QUIT.
+        let mut connection = session.connection;
+        tokio::spawn(async move { timeout(CONNECT_TIMEOUT, connection.quit()).await });
+        Ok(warning)
+    }
 }
 
-fn message(server: &SmtpSettings, letter: &Message) -> Result<Vec<u8>, lettre::error::Error> {
-    let automatic = HeaderValue::new(HeaderName::new_from_ascii_str("Auto-Submitted"), "auto-generated".into());
-    let builder = server.to.iter().cloned().fold(lettre::Message::builder(), |builder, to| builder.to(to));
-    let builder = (builder.from(server.from.clone()).subject(&letter.subject))
-        .message_id(Some(format!("<{}@quptime.invalid>", letter.id)))
-        .header(lettre::message::header::MIME_VERSION_1_0)
+/// The headers and the body, as they are sent after DATA.
+fn format_mail(settings: &SmtpSettings, message: Outgoing<'_>) -> Result<Vec<u8>, lettre::error::Error> {
+    let mut builder = lettre::Message::builder();
+    for to in &settings.to {
+        builder = builder.to(to.clone());
+    }
+    let mail = builder
+        .from(settings.from.clone())
+        .subject(message.subject())
+        .message_id(Some(format!("<{}@quptime.invalid>", message.id())))
+        .header(MIME_VERSION_1_0)
         .header(ContentType::TEXT_PLAIN)
-        .raw_header(automatic);
-    Ok(builder.body(letter.body.clone())?.formatted())
+        .raw_header(HeaderValue::new(HeaderName::new_from_ascii_str("Auto-Submitted"), "auto-generated".into()))
+        .body(message.body())?;
+    Ok(mail.formatted())
 }
 
-/// Up to the greeting, and the name that this node gave in it.
-async fn connect(dns: &Dns, server: &SmtpSettings) -> Result<(AsyncSmtpConnection, ClientId), SendFailure> {
-    let unreachable = |why: &dyn std::fmt::Display| {
-        SendFailure::new(
-            FailureKind::Unreachable,
-            format_args!("the mail server {} cannot be reached: {why}", server.server),
-        )
-    };
-    let socket = dns.connect(&server.server).await.map_err(|why| unreachable(&why))?;
-    // An address literal is always valid in EHLO, which a pod's bare name is not.
-    let me = match server.hello.clone().unwrap_or(Host::Ip(socket.local_addr().map_err(|why| unreachable(&why))?.ip()))
-    {
-        Host::Name(name) => ClientId::Domain(name),
-        Host::Ip(std::net::IpAddr::V4(ip)) => ClientId::Ipv4(ip),
-        Host::Ip(std::net::IpAddr::V6(ip)) => ClientId::Ipv6(ip),
-    };
-    let connection = if server.tls == SmtpTls::Implicit {
-        // lettre starts TLS only on a socket of its own, so ours served to find an address that answers.
-        let address = socket.peer_addr().map_err(|why| unreachable(&why))?;
-        drop(socket);
-        AsyncSmtpConnection::connect_tokio1(address, None, &me, Some(tls(server)?), None).await
-    } else {
-        AsyncSmtpConnection::connect_with_transport(Box::new(socket), &me).await
-    };
-    Ok((connection.map_err(|why| unreachable(&root_cause(&why)))?, me))
+/// One connection to a mail server.
+struct Session<'a> {
+    transport: &'a Transport,
+    settings: &'a SmtpSettings,
+    connection: AsyncSmtpConnection,
+    /// The name that this node gave in EHLO.
+    client_id: ClientId,
 }
 
-async fn log_in(connection: &mut AsyncSmtpConnection, server: &SmtpSettings, me: &ClientId) -> Result<(), SendFailure> {
-    if server.tls == SmtpTls::StartTls {
-        if !connection.can_starttls() {
-            let why = "the mail server does not offer STARTTLS; turn starttls off only if you trust the way to it";
-            return Err(SendFailure::new(FailureKind::Temporary, why));
-        }
-        connection.starttls(tls(server)?, me).await.map_err(|why| failure("STARTTLS", &why))?;
+impl<'a> Session<'a> {
+    /// Connects, and exchanges greetings.
+    async fn connect(transport: &'a Transport, settings: &'a SmtpSettings) -> Result<Self, SendFailure> {
+        let unreachable = |error: &dyn Display| {
+            let reason = format!("the mail server {} cannot be reached: {error}", settings.server);
+            SendFailure::new(FailureKind::Unreachable, reason)
+        };
+        let socket = transport.dns.connect(&settings.server).await.map_err(|error| unreachable(&error))?;
+        // An address literal is always valid in EHLO, and the bare name of a pod is not.
+        let local_ip = socket.local_addr().map_err(|error| unreachable(&error))?.ip();
+        let client_id = match settings.hello.clone().unwrap_or(Host::Ip(local_ip)) {
+            Host::Name(name) => ClientId::Domain(name),
+            Host::Ip(IpAddr::V4(ip)) => ClientId::Ipv4(ip),
+            Host::Ip(IpAddr::V6(ip)) => ClientId::Ipv6(ip),
+        };
+        let connection = if settings.tls == SmtpTls::Implicit {
+            // lettre starts TLS only on a socket of its own, so ours only served to find an address that answers.
+            let address = socket.peer_addr().map_err(|error| unreachable(&error))?;
+            drop(socket);
+            let tls = tls_parameters(transport, settings)?;
+            AsyncSmtpConnection::connect_tokio1(address, None, &client_id, Some(tls), None).await
+        } else {
+            AsyncSmtpConnection::connect_with_transport(Box::new(socket), &client_id).await
+        };
+        let connection = connection.map_err(|error| unreachable(&root_cause(&error)))?;
+        Ok(Self { transport, settings, connection, client_id })
     }
-    if let Some((user, password)) = &server.login {
+
+    /// Upgrades the connection, if the alert requires STARTTLS.
+    async fn start_tls(&mut self) -> Result<(), SendFailure> {
+        if self.settings.tls != SmtpTls::StartTls {
+            return Ok(());
+        }
+        if !self.connection.can_starttls() {
+            let reason = "the mail server does not offer STARTTLS; turn starttls off only if you trust the network";
+            return Err(SendFailure::new(FailureKind::Temporary, reason));
+        }
+        let tls = tls_parameters(self.transport, self.settings)?;
+        self.connection.starttls(tls, &self.client_id).await.map_err(|error| failure("STARTTLS", &error))
+    }
+
+    /// Authenticates, if the alert has a login.
+    async fn log_in(&mut self) -> Result<(), SendFailure> {
+        let Some((user, password)) = &self.settings.login else { return Ok(()) };
         let credentials = Credentials::new(user.clone(), password.expose().to_owned());
-        // The server's words are left out, since they may repeat what it was sent.
-        connection.auth(&[Mechanism::Plain, Mechanism::Login], &credentials).await.map_err(|why| {
-            match why.status() {
-                Some(code) => SendFailure::new(
-                    FailureKind::Temporary,
-                    format_args!("the mail server refused the login with {code}"),
-                ),
-                None => failure("the login", &why),
+        let Err(error) = self.connection.auth(&[Mechanism::Plain, Mechanism::Login], &credentials).await else {
+            return Ok(());
+        };
+        // The server's text is left out, because it may repeat the credentials.
+        Err(match error.status() {
+            Some(code) => {
+                SendFailure::new(FailureKind::Temporary, format!("the mail server refused the login with {code}"))
             }
-        })?;
+            None => failure("the login", &error),
+        })
     }
-    Ok(())
-}
 
-/// One mistyped address must not keep the alert from the others, so each recipient is judged alone.
-async fn submit(connection: &mut AsyncSmtpConnection, server: &SmtpSettings, message: &[u8]) -> SendResult {
-    let sender = Mail::new(Some(server.from.email.clone()), Vec::new());
-    connection.command(sender).await.map_err(|why| failure("the sender", &why))?;
-    let mut refusals = Vec::new();
-    for to in &server.to {
-        if let Err(why) = connection.command(Rcpt::new(to.email.clone(), Vec::new())).await {
-            refusals.push(failure(&format!("recipient {}", to.email), &why));
+    /// Sends `mail` to every recipient that the server accepts, so that one mistyped address does not block the others.
+    async fn submit(&mut self, mail: &[u8]) -> SendResult {
+        let sender = Mail::new(Some(self.settings.from.email.clone()), Vec::new());
+        self.connection.command(sender).await.map_err(|error| failure("the sender", &error))?;
+        let mut refusals = Vec::new();
+        for to in &self.settings.to {
+            if let Err(error) = self.connection.command(Rcpt::new(to.email.clone(), Vec::new())).await {
+                refusals.push(failure(&format!("recipient {}", to.email), &error));
+            }
         }
+        if refusals.len() == self.settings.to.len() {
+            // Report a temporary refusal if there is one, because then a retry may soon succeed.
+            refusals.sort_by_key(|refusal| refusal.kind != FailureKind::Temporary);
+            return Err(refusals.swap_remove(0));
+        }
+        self.connection.command(Data).await.map_err(|error| failure("the message", &error))?;
+        self.connection.message(mail).await.map_err(|error| failure("the message", &error))?;
+        Ok(match refusals.first() {
+            Some(first) => format!("{} of the recipients missed it: {first}", refusals.len()),
+            None => String::new(),
+        })
     }
-    if refusals.len() == server.to.len() {
-        // If any may yet be accepted, it is worth trying again soon.
-        refusals.sort_by_key(|refusal| refusal.kind != FailureKind::Temporary);
-        return Err(refusals.swap_remove(0));
-    }
-    connection.command(Data).await.map_err(|why| failure("the message", &why))?;
-    connection.message(message).await.map_err(|why| failure("the message", &why))?;
-    Ok(refusals
-        .first()
-        .map(|first| format!("{} of the recipients missed it: {first}", refusals.len()))
-        .unwrap_or_default())
 }
 
-fn tls(server: &SmtpSettings) -> Result<TlsParameters, SendFailure> {
-    let roots =
-        if server.trust_roots.is_empty() { TrustRoots::public_certificates() } else { server.trust_roots.clone() };
-    // lettre's own store would lose the system's roots to SSL_CERT_FILE.
-    let name = server.server.host.to_string().trim_end_matches('.').to_owned();
+fn tls_parameters(transport: &Transport, settings: &SmtpSettings) -> Result<TlsParameters, SendFailure> {
+    let roots = if transport.trust_roots.is_empty() {
+        TrustRoots::public_certificates()
+    } else {
+        transport.trust_roots.clone()
+    };
+    let name = settings.server.host.to_string().trim_end_matches('.').to_owned();
+    // lettre's own store would drop the system's roots when SSL_CERT_FILE is set.
     let mut builder = TlsParameters::builder(name).certificate_store(CertificateStore::None);
-    // It also refuses all of the roots if it cannot parse one.
+    // lettre refuses all of the roots if it cannot parse one.
     for root in roots.into_iter().filter(|root| webpki::anchor_from_trusted_cert(root).is_ok()) {
-        builder =
-            builder.add_root_certificate(Certificate::from_der(root.to_vec()).map_err(|why| failure("TLS", &why))?);
+        let root = Certificate::from_der(root.to_vec()).map_err(|error| failure("TLS", &error))?;
+        builder = builder.add_root_certificate(root);
     }
-    builder.build().map_err(|why| failure("TLS", &why))
+    builder.build().map_err(|error| failure("TLS", &error))
 }
 
-fn failure(at: &str, error: &Error) -> SendFailure {
+/// Describes an error at one `step` of the session. A permanent error counts as a rejection.
+fn failure(step: &str, error: &Error) -> SendFailure {
     let kind = if error.is_permanent() { FailureKind::Rejected } else { FailureKind::Temporary };
     let code = error.status().map(|code| format!("{code} ")).unwrap_or_default();
-    SendFailure::new(kind, format_args!("the mail server failed at {at}: {code}{}", root_cause(error)))
+    SendFailure::new(kind, format_args!("the mail server failed at {step}: {code}{}", root_cause(error)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        model::ChannelSpec,
+        notify::testing::{HOSTILE_DETAIL, Sample},
+    };
+
+    #[test]
+    fn mail_is_plain_text_with_the_id_of_its_message() {
+        let spec = SmtpSpec {
+            host: "mail.test".into(),
+            port: 25,
+            from: "qu@mail.test".into(),
+            to: vec!["a@mail.test".into(), "b@mail.test".into()],
+            ..SmtpSpec::default()
+        };
+        let sample = Sample::outage(ChannelSpec::Smtp(spec.clone()), "{{.Snapshot.Detail}}");
+        let mail = String::from_utf8(format_mail(&spec.settings().unwrap(), sample.outgoing()).unwrap()).unwrap();
+        let (headers, body) = mail.split_once("\r\n\r\n").unwrap();
+        for header in ["To: a@mail.test, b@mail.test", "Message-ID: <id@quptime.invalid>", "Content-Type: text/plain"] {
+            assert!(headers.contains(header), "{header} is not in {headers}");
+        }
+        assert_eq!(body, HOSTILE_DETAIL);
+    }
 }

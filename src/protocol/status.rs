@@ -205,8 +205,8 @@ pub struct AlertStatus {
 
 impl From<&Alert> for AlertStatus {
     fn from(alert: &Alert) -> Self {
-        let Alert { id, name, kind, disabled, default, managed_by, .. } = alert.clone();
-        Self { id, name, kind, disabled, default, managed_by, pending: 0, failure: None }
+        let Alert { id, name, disabled, default, managed_by, .. } = alert.clone();
+        Self { id, name, kind: alert.kind(), disabled, default, managed_by, pending: 0, failure: None }
     }
 }
 

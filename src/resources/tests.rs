@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     fixtures::{alert, check},
-    model::{Alert, Check, Item, Manager, Period, Silence, yaml},
+    model::{Alert, ChannelSpec, Check, Item, Manager, Period, Silence, yaml},
     protocol::control::Items,
 };
 
@@ -32,10 +32,8 @@ fn scalars_take_the_type_of_their_field_and_alerts_stay_in_their_namespace() {
     let Items { checks, alerts, .. } = read(&manifests(&text.concat().replace('\n', "\r\n"))).unwrap();
     assert_eq!((checks[0].name(), checks[0].interval, checks[0].disabled), ("shop/123", Period::seconds(90), true));
     assert_eq!([&checks[0].labels["n"], &checks[0].labels["v"], &checks[0].alert_ids[0]], ["no", "2", "shop/no"]);
-    assert_eq!(
-        (alerts[0].telegram_chat.as_str(), alerts[0].telegram_token.expose(), alerts[0].default),
-        ("-100", "1:a", false)
-    );
+    let ChannelSpec::Telegram(telegram) = &*alerts[0].spec else { panic!("{:?}", alerts[0]) };
+    assert_eq!((telegram.chat.as_str(), telegram.token.expose(), alerts[0].default), ("-100", "1:a", false));
     assert!(alerts[0].selector.matches(&checks[0].labels) && !alerts[0].selector.matches(&Default::default()));
 }
 
@@ -115,7 +113,8 @@ fn a_gatus_import_keeps_groups_and_thresholds_and_lists_what_it_drops() {
     );
     assert_eq!([api.expect_status.to_string(), api.timeout.to_string()], ["200-203,205-299", "500ms"]);
     assert_eq!(options.expect_json, ["$.status matches ^(?:UP|OK)$", "len($.nodes) > 1"]);
-    assert_eq!([items.alerts[0].slack_webhook.expose(), &items.silences[0].to], ["https://chat.test/x", "00:30"]);
+    let ChannelSpec::Slack(slack) = &*items.alerts[0].spec else { panic!("{:?}", items.alerts[0]) };
+    assert_eq!([slack.webhook.expose(), &items.silences[0].to], ["https://chat.test/x", "00:30"]);
     let expected = [
         "endpoint core/Büro API: the condition [DOMAIN_EXPIRATION] > 720h",
         "endpoint core/Büro API, its twilio alert",

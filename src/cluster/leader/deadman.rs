@@ -7,7 +7,7 @@ use tokio::time::sleep;
 
 use crate::{
     cluster::{Node, SLOW_TICK},
-    model::{Alert, AlertKind, Item, ItemKey},
+    model::{Alert, AlertKind, ChannelSpec, Item, ItemKey},
     os::clock,
 };
 
@@ -34,7 +34,8 @@ impl Node {
                 {
                     continue;
                 }
-                due.insert(key, (now + alert.deadman_every.0 - SLOW_TICK / 2, alert.clone()));
+                let ChannelSpec::Deadman(spec) = &*alert.spec else { continue };
+                due.insert(key, (now + spec.every.0 - SLOW_TICK / 2, alert.clone()));
                 calls.push(async move {
                     match self.send_somehow(key, &alert, &[]).await {
                         Ok(_) => self.deadman_failures.lock().remove(&key),
@@ -49,7 +50,7 @@ impl Node {
         let alerts = &self.replica.read().config.alerts;
         alerts
             .iter()
-            .filter(|(_, it)| it.kind == AlertKind::Deadman && !it.disabled)
+            .filter(|(_, it)| it.kind() == AlertKind::Deadman && !it.disabled)
             .map(|(key, it)| (key, it.clone()))
             .collect()
     }
@@ -63,7 +64,7 @@ impl Node {
         let matters = |alert: &Alert| {
             let is_shared_with_it = alert.namespaces.iter().any(|served| own_namespace.is_none_or(|own| own == served));
             let is_its_own = alert.resource().is_none_or(|(its, _)| Some(its) == own_namespace);
-            alert.kind != AlertKind::Deadman && (alert.cluster_alerts || is_its_own || is_shared_with_it)
+            alert.kind().notifies() && (alert.cluster_alerts || is_its_own || is_shared_with_it)
         };
         is_fit
             && !failures.iter().any(|(key, _)| state.config.alerts.get(*key).is_some_and(|alert| matters(&alert.item)))

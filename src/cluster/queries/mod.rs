@@ -207,7 +207,7 @@ impl Node {
 
     pub async fn alert_statuses(&self) -> Vec<AlertStatus> {
         let has_dead_man =
-            |state: &State| state.config.alerts.iter().any(|(_, alert)| alert.kind == AlertKind::Deadman);
+            |state: &State| state.config.alerts.iter().any(|(_, alert)| alert.kind() == AlertKind::Deadman);
         let is_quiet = Some(self.replica.read())
             .is_some_and(|state| state.outbox.alerts_with_pending().next().is_none() && !has_dead_man(&state));
         let mut failures: HashMap<ItemKey, String> = HashMap::new();

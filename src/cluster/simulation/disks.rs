@@ -6,8 +6,8 @@ use super::{Sim, millis, seconds};
 use crate::{
     cluster::Node,
     engine::state::Mutation,
-    fixtures::{alert, check, node},
-    model::{Alert, AlertKind, Period},
+    fixtures::{alert, check, deadman, node},
+    model::Alert,
 };
 
 pub const HUNG: Duration = Duration::MAX;
@@ -30,15 +30,7 @@ impl Sim {
 fn cluster(seed: u64, size: usize) -> Sim {
     let mut sim = Sim::new(seed, size, seconds(600));
     sim.monitor(&["shop"], &["chat"]);
-    let switch = Alert {
-        kind: AlertKind::Deadman,
-        default: false,
-        discord_webhook: Default::default(),
-        deadman_url: "http://switch.test/".into(),
-        deadman_every: Period::seconds(1),
-        ..alert("switch")
-    };
-    sim.write(0, Mutation::AddAlert(switch.into())).unwrap();
+    sim.write(0, Mutation::AddAlert(deadman("switch").into())).unwrap();
     sim.run_for(seconds(5));
     sim
 }

@@ -164,7 +164,7 @@ impl Environment for SimEnvironment {
             outside.send_failures.pop()
         };
         if refusal.is_none() {
-            outside.delivered.push((alert.discord_webhook.expose().into(), letter.subject.clone()));
+            outside.delivered.push((alert.spec.destination().receivers().concat(), letter.subject.clone()));
             outside.notifications.record_delivery(&alert.name, &letter, outside.leader == Some(self.host));
         }
         after(

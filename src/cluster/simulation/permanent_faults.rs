@@ -10,7 +10,7 @@ use jiff::SignedDuration;
 use super::{Sim, disks::HUNG, environment::RateLimitedServer, millis, reporters::EDGE, seconds, seeds::for_each_seed};
 use crate::{
     engine::{outbox::FailureKind, state::Mutation},
-    fixtures::{alert, check},
+    fixtures::{check, discord_alert},
     model::{Alert, Check, FeatureLevel, Health, Period, Release, Silence},
 };
 
@@ -190,7 +190,7 @@ impl Run {
 
 fn chat(webhook: &str) -> Alert {
     let subject_template = super::notification_log::SUBJECT.into();
-    Alert { cluster_alerts: true, digest_above: 0, discord_webhook: webhook.into(), subject_template, ..alert("chat") }
+    Alert { cluster_alerts: true, digest_above: 0, subject_template, ..discord_alert("chat", webhook) }
 }
 
 #[test]

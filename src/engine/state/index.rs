@@ -47,7 +47,7 @@ impl Targeting for Silence {
 /// An alert applies to the checks that it covers by default or by selector. Checks that name it are not indexed.
 impl Targeting for Alert {
     fn target(&self) -> Option<Target<'_>> {
-        if self.disabled || self.kind == AlertKind::Deadman || (!self.default && self.selector.is_empty()) {
+        if self.disabled || self.kind() == AlertKind::Deadman || (!self.default && self.selector.is_empty()) {
             return None;
         }
         let shared = self.namespaces.iter().map(String::as_str);

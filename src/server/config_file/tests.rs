@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::{
     engine::state::{Change, Command, Diff, Mutation, MutationRequest, PeerChange, Proposal, State},
-    fixtures::{alert, check, node, peer, seeded},
+    fixtures::{alert, check, discord_alert, node, peer, seeded},
     model::yaml,
 };
 
@@ -123,7 +123,7 @@ proptest! {
     fn the_daemons_own_file_never_reads_as_an_edit(
         text in "(?s).{0,20}|[ \n\t#:'\"a-]{0,12}|no|null|~|1e3|0x1f|010|[a ]{300}",
     ) {
-        let alert = Alert { body_template: text.clone(), smtp_password: text.as_str().into(), ..alert("chat") };
+        let alert = Alert { body_template: text.clone(), ..discord_alert("chat", &text) };
         let config = config(check("shop").with("body_match", text.clone()).with("resolvers", vec![text]), alert);
         prop_assert_eq!(read(&config, yaml::render_go_style(&ConfigDocument::of(&config)).as_bytes()), Ok(None));
     }

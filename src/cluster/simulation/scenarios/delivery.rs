@@ -3,20 +3,15 @@
 use crate::{
     cluster::simulation::{Sim, notification_log::SUBJECT, seconds},
     engine::state::Mutation,
-    fixtures::alert,
-    model::{Alert, AlertKind, Period, Secret},
+    fixtures::{alert, alert_with, deadman},
+    model::{Alert, ChannelSpec, alert::WebhookSpec},
 };
 
 /// Three voters that report `checks` to a webhook named `hook`.
 fn cluster_with_webhook(checks: &[&str]) -> Sim {
     let mut sim = Sim::new(1, 3, seconds(120));
-    let hook = Alert {
-        kind: AlertKind::Webhook,
-        discord_webhook: Secret::default(),
-        webhook_url: "http://hook.test/".into(),
-        subject_template: SUBJECT.into(),
-        ..alert("hook")
-    };
+    let spec = WebhookSpec { url: "http://hook.test/".into(), ..WebhookSpec::default() };
+    let hook = Alert { subject_template: SUBJECT.into(), ..alert_with("hook", ChannelSpec::Webhook(spec)) };
     sim.write(0, Mutation::AddAlert(hook.into())).unwrap();
     sim.monitor(checks, &[]);
     sim.run_for(seconds(5));
@@ -41,18 +36,10 @@ fn a_handover_waits_for_every_send_that_is_under_way() {
 #[test]
 fn a_send_that_panics_stops_no_node_on_any_path() {
     let mut sim = cluster_with_webhook(&["shop"]);
-    let switch = Alert {
-        kind: AlertKind::Deadman,
-        deadman_url: "http://switch.test/".into(),
-        deadman_every: Period::seconds(1),
-        name: "switch".into(),
-        id: "switch".into(),
-        ..Alert::default()
-    };
     let watcher = Alert { default: false, cluster_alerts: true, ..alert("watcher") };
     let panics = |sim: &Sim, host: usize, alert: &str| sim.world.lock().panics.contains(&(host, alert.into()));
     sim.world.lock().sends_panic = true;
-    for alert in [switch, watcher] {
+    for alert in [deadman("switch"), watcher] {
         sim.write(0, Mutation::AddAlert(alert.into())).unwrap();
     }
     sim.run_until("the dead man's switch is called", seconds(5), |sim| panics(sim, 0, "switch"));

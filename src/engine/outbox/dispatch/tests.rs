@@ -11,7 +11,7 @@ use crate::{
         FailureKind::{Rejected, Temporary, Throttled},
         summary,
     },
-    fixtures::{alert, check, seeded},
+    fixtures::{alert_of_kind, check, seeded},
     model::{
         AlertKind::{self, Alertmanager, Discord, Webhook},
         Cause, Check,
@@ -37,7 +37,7 @@ impl Channel {
     fn new(kind: AlertKind) -> Self {
         let now = Instant::now();
         Self {
-            alert: Alert { kind, ..alert("chat") },
+            alert: alert_of_kind("chat", kind),
             outbox: Outbox::default(),
             dispatcher: Dispatcher::default(),
             in_flight: Vec::new(),

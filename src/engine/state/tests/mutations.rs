@@ -1,6 +1,7 @@
 //! Mutations: retries, merged edits, ownership, references, restores and enrollment.
 
 use super::*;
+use crate::fixtures::discord_alert;
 use crate::model::Enrollment;
 
 fn check_with_target(name: &str, target: &str) -> Check {
@@ -141,7 +142,7 @@ fn a_token_admits_one_node_until_it_expires() {
 fn the_undo_log_holds_no_replaced_credential_at_level_2() {
     for level in [FeatureLevel::V1, FeatureLevel::V2] {
         let mut cluster = Cluster::at_level(level, &[], &[]);
-        cluster.put_alert(Alert { discord_webhook: "http://chat.test/hunter2".into(), ..alert("chat") });
+        cluster.put_alert(discord_alert("chat", "http://chat.test/hunter2"));
         cluster.put_check(check_with_target("shop", "http://shop.test/?jwt=hunter2"));
         cluster.put_alert(alert("chat"));
         cluster.mutate(Mutation::RemoveCheck("shop".into())).unwrap();

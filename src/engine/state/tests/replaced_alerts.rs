@@ -1,10 +1,16 @@
 //! Alerts that are deleted, replaced or given other receivers during an outage.
 
 use super::*;
-use crate::model::{AlertKind, Period};
+use crate::{
+    fixtures::alert_with,
+    model::{
+        ChannelSpec, Period,
+        alert::{PagerDutySpec, SmtpSpec},
+    },
+};
 
 fn pager(name: &str, routing_key: &str) -> Alert {
-    Alert { kind: AlertKind::PagerDuty, pagerduty_routing_key: routing_key.into(), ..alert(name) }
+    alert_with(name, ChannelSpec::PagerDuty(PagerDutySpec { routing_key: routing_key.into(), url: String::new() }))
 }
 
 /// A cluster whose pager has been notified that the shop is down.
@@ -22,7 +28,10 @@ fn paged() -> Cluster {
 fn deliver(cluster: &mut Cluster) -> Vec<String> {
     let state = &cluster.state;
     let of_channel = |alert| {
-        let routing_key = state.alert_for_channel(alert).unwrap().item.pagerduty_routing_key.expose();
+        let ChannelSpec::PagerDuty(spec) = &*state.alert_for_channel(alert).unwrap().item.spec else {
+            panic!("every alert here is a pager")
+        };
+        let routing_key = spec.routing_key.expose();
         state.outbox.queue(alert).map(move |notification| format!("{routing_key} {}", notification.verb()))
     };
     let delivered = state.outbox.alerts_with_pending().flat_map(of_channel).collect();
@@ -106,10 +115,9 @@ fn a_pending_closing_cannot_resolve_an_incident_that_was_reopened() {
 
 #[test]
 fn adding_a_recipient_repeats_open_outages_and_keeps_pending_recoveries() {
-    let mail = |to: &[&str]| Alert {
-        kind: AlertKind::Smtp,
-        smtp_to: to.iter().map(|it| it.to_string()).collect(),
-        ..alert("mail")
+    let mail = |to: &[&str]| {
+        let to = to.iter().map(|address| address.to_string()).collect();
+        alert_with("mail", ChannelSpec::Smtp(SmtpSpec { to, ..SmtpSpec::default() }))
     };
     let mut cluster = Cluster::with(&["shop", "bank"], &[]);
     cluster.put_alert(mail(&["a"]));

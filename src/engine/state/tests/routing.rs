@@ -1,16 +1,19 @@
 //! Which alerts are notified, and when: delays, reminders, silences and dependencies.
 
 use super::*;
-use crate::model::{
-    AlertKind, Dependents,
-    Health::{Degraded, Unknown},
-    Period,
+use crate::{
+    fixtures::alert_of_kind,
+    model::{
+        AlertKind, Dependents,
+        Health::{Degraded, Unknown},
+        Period,
+    },
 };
 
 const NOTHING: [&str; 0] = [];
 
 fn pager() -> Alert {
-    Alert { kind: AlertKind::PagerDuty, ..alert("pager") }
+    alert_of_kind("pager", AlertKind::PagerDuty)
 }
 
 #[test]
@@ -60,7 +63,7 @@ fn an_alert_is_notified_only_of_its_states_and_labels() {
 fn reminders_stop_for_a_silence_or_an_unknown_but_alertmanager_is_always_refreshed() {
     let mut cluster = Cluster::with(&["shop"], &[]);
     cluster.put_alert(Alert { remind_every: Period::seconds(120), ..alert("chat") });
-    cluster.put_alert(Alert { kind: AlertKind::Alertmanager, ..alert("am") });
+    cluster.put_alert(alert_of_kind("am", AlertKind::Alertmanager));
     cluster.set_health("shop", Down);
     assert_eq!(
         [cluster.wait(60), cluster.wait(60)].concat(),

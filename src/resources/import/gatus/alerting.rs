@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use crate::{
-    model::{Alert, AlertKind, Check, CheckKind, Invalid, Period, invalid, options::FieldSet},
+    model::{Alert, AlertKind, ChannelSpec, Check, CheckKind, Invalid, Period, invalid, options::FieldSet},
     resources::import::{conversion::Conversion, source::SourceSettings},
 };
 
@@ -71,17 +71,17 @@ fn convert_provider(provider: &Provider, settings: &mut SourceSettings) -> Resul
         let value = Value::from(settings.take_text(gatus_key));
         alert.read(key, value).map_err(|_| invalid!("{gatus_key} must be text"))?;
     }
-    match provider.kind {
+    match &mut *alert.spec {
         // In Gatus the thresholds are the only wait before a page, so the default delays are turned off.
-        AlertKind::PagerDuty => {
+        ChannelSpec::PagerDuty(_) => {
             alert.delay = Some(Period::default());
             alert.recovery_delay = Some(Period::default());
         }
-        AlertKind::Smtp => {
-            alert.smtp_port = settings.take_text("port").parse().unwrap_or(alert.smtp_port);
-            alert.smtp_to = settings.take_text("to").split(',').map(|to| to.trim().into()).collect();
-            if alert.smtp_user.is_empty() && !alert.smtp_password.is_empty() {
-                alert.smtp_user = alert.smtp_from.clone();
+        ChannelSpec::Smtp(smtp) => {
+            smtp.port = settings.take_text("port").parse().unwrap_or(smtp.port);
+            smtp.to = settings.take_text("to").split(',').map(|to| to.trim().into()).collect();
+            if smtp.user.is_empty() && !smtp.password.is_empty() {
+                smtp.user = smtp.from.clone();
             }
         }
         _ => {}

@@ -1,0 +1,173 @@
+//! The options of a mail alert.
+
+use lettre::message::Mailbox;
+use url::Url;
+
+use super::destination::{Destination, Policy};
+use crate::model::{
+    Address, Host, Invalid, Secret,
+    Shape::{Choice, Number, Switch, Text, Words},
+    choice, invalid, invalid_field, record,
+};
+
+const SUBMISSION_PORT: u16 = 587;
+const IMPLICIT_TLS_PORT: u16 = 465;
+const MAX_MAILBOX_BYTES: usize = 512;
+
+choice! {
+    /// How the connection to a mail server is encrypted.
+    pub enum SmtpTls as "TLS mode" { Auto = "auto", Implicit = "implicit", StartTls = "starttls", None = "none" }
+}
+
+record! {
+    /// A mail server, and the addresses to send from and to.
+    pub struct SmtpSpec {
+        /// The host name of the mail server
+        host as "smtp_host": String => Text(254).at("host", "smtp.host").required();
+        /// The port of the mail server [default: 587]
+        port as "smtp_port": u16 => Number(1, 65_535).at("port", "smtp.port");
+        /// The user name to log in with
+        user as "smtp_user": String => Text(512).at("user", "smtp.username");
+        /// The password to log in with
+        password as "smtp_password": Secret => Text(4096).at("password", "smtp.password").secret();
+        /// The sender's address
+        from as "smtp_from": String => Text(512).at("from", "smtp.from").required();
+        /// The recipients' addresses
+        to as "smtp_to": Vec<String> => Words(64).at("to", "smtp.to").required();
+        /// Require STARTTLS when the TLS mode is auto [default: true]
+        starttls as "smtp_starttls": bool => Switch.at("starttls", "smtp.starttls").always_exported();
+        /// The TLS mode; auto uses implicit TLS on port 465, and otherwise follows the STARTTLS option [default: auto]
+        tls as "smtp_tls": SmtpTls => Choice(SmtpTls::WORDS).at("tls", "smtp.tls");
+        /// The name to send in EHLO [default: this node's address]
+        hello as "smtp_hello": String => Text(254).at("hello", "smtp.hello");
+    }
+}
+
+/// An [`SmtpSpec`] that is parsed and validated.
+pub struct SmtpSettings {
+    pub server: Address,
+    /// Never `Auto`.
+    pub tls: SmtpTls,
+    /// The name for EHLO, if not the local address.
+    pub hello: Option<Host>,
+    /// The user name and the password.
+    pub login: Option<(String, Secret)>,
+    pub from: Mailbox,
+    pub to: Vec<Mailbox>,
+}
+
+impl SmtpSpec {
+    /// Port 587 with STARTTLS, which a new alert starts from. In `cluster.yaml`, an absent key is zero or false instead.
+    pub(super) fn for_submission() -> Self {
+        Self { port: SUBMISSION_PORT, starttls: true, ..Self::default() }
+    }
+
+    pub fn settings(&self) -> Result<SmtpSettings, Invalid> {
+        let host: Host =
+            self.host.parse().map_err(|error| invalid!("the smtp host {error}; the port is a separate option"))?;
+        if self.port == 0 {
+            return Err(invalid_field!("{smtp_port} is missing; most servers use {SUBMISSION_PORT}", smtp_port));
+        }
+        let tls = self.tls_mode();
+        let login = if self.user.is_empty() { None } else { Some((self.user.clone(), self.password.clone())) };
+        if login.is_some() && tls == SmtpTls::None && !is_loopback(&host) {
+            return Err(invalid_field!(
+                "the smtp password would be sent unencrypted; set {smtp_tls} to starttls or implicit",
+                smtp_tls
+            ));
+        }
+        let hello = match self.hello.as_str() {
+            "" => None,
+            name => Some(name.parse::<Host>().map_err(|error| invalid_field!("{smtp_hello} {error}", smtp_hello))?),
+        };
+        let to = self.to.iter().map(|to| parse_mailbox("recipient", to)).collect::<Result<_, _>>()?;
+        let from = parse_mailbox("sender", &self.from)?;
+        Ok(SmtpSettings { server: Address { host, port: self.port }, tls, hello, login, from, to })
+    }
+
+    /// The TLS mode, with `Auto` resolved.
+    fn tls_mode(&self) -> SmtpTls {
+        match self.tls {
+            SmtpTls::Auto if self.port == IMPLICIT_TLS_PORT => SmtpTls::Implicit,
+            SmtpTls::Auto if self.starttls => SmtpTls::StartTls,
+            SmtpTls::Auto => SmtpTls::None,
+            explicit => explicit,
+        }
+    }
+}
+
+fn is_loopback(host: &Host) -> bool {
+    match host {
+        Host::Name(name) => name == "localhost",
+        Host::Ip(ip) => ip.is_loopback(),
+    }
+}
+
+fn parse_mailbox(role: &str, text: &str) -> Result<Mailbox, Invalid> {
+    match text.parse() {
+        Ok(mailbox) if text.len() <= MAX_MAILBOX_BYTES && !text.contains(char::is_control) => Ok(mailbox),
+        _ => Err(invalid!("the {role} {text:?} is not a mail address, such as ops@example.com")),
+    }
+}
+
+impl Destination for SmtpSpec {
+    fn policy(&self) -> Policy {
+        Policy::FOR_PEOPLE
+    }
+
+    fn urls(&self) -> Result<Vec<Url>, Invalid> {
+        Ok(Vec::new())
+    }
+
+    fn hosts(&self) -> Vec<Host> {
+        self.host.parse().into_iter().collect()
+    }
+
+    fn receivers(&self) -> Vec<String> {
+        self.to.clone()
+    }
+
+    fn validate(&self) -> Result<(), Invalid> {
+        if self.user.is_empty() != self.password.is_empty() {
+            return Err(invalid_field!(
+                "set both or neither of {smtp_user} and {smtp_password}",
+                smtp_user,
+                smtp_password
+            ));
+        }
+        self.settings()?;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn spec(host: &str, port: u16, starttls: bool) -> SmtpSpec {
+        SmtpSpec {
+            host: host.into(),
+            port,
+            starttls,
+            user: "qu".into(),
+            password: "hunter2".into(),
+            from: "qu@mail.test".into(),
+            to: vec!["ops@mail.test".into()],
+            ..SmtpSpec::default()
+        }
+    }
+
+    #[test]
+    fn auto_chooses_implicit_tls_by_the_port_and_otherwise_follows_starttls() {
+        let mode = |port, starttls| spec("localhost", port, starttls).settings().unwrap().tls;
+        assert_eq!(mode(465, false), SmtpTls::Implicit);
+        assert_eq!(mode(587, true), SmtpTls::StartTls);
+        assert_eq!(mode(587, false), SmtpTls::None);
+    }
+
+    #[test]
+    fn a_password_goes_unencrypted_only_to_loopback() {
+        assert_eq!(spec("127.0.0.1", 25, false).validate(), Ok(()));
+        assert!(spec("mail.test", 25, false).validate().unwrap_err().to_string().contains("unencrypted"));
+    }
+}
