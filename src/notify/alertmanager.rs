@@ -119,7 +119,7 @@ fn with_legacy_names(entries: &Labels) -> Labels {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{model::ChannelSpec, notify::testing::Sample};
+    use crate::{model::ChannelSpec, notify::tests::Sample};
 
     #[test]
     fn a_change_from_degraded_to_down_ends_one_alert_and_starts_another() {

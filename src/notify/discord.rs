@@ -57,7 +57,7 @@ fn payload(message: Outgoing<'_>) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{model::ChannelSpec, notify::testing::Sample};
+    use crate::{model::ChannelSpec, notify::tests::Sample};
 
     fn payload_with(template: &str) -> Value {
         payload(Sample::outage(ChannelSpec::Discord(DiscordSpec::default()), template).outgoing())

@@ -11,7 +11,7 @@ mod http;
 mod layout;
 mod message;
 #[cfg(test)]
-mod testing;
+mod tests;
 
 mod alertmanager;
 mod deadman;

@@ -67,7 +67,7 @@ fn priority_and_tag(message: &Message) -> (u8, &'static str) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{model::ChannelSpec, notify::testing::Sample};
+    use crate::{model::ChannelSpec, notify::tests::Sample};
 
     fn payload_of(template: &str, from: Health, to: Health) -> Value {
         let spec = NtfySpec::default();

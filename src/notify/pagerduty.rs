@@ -65,7 +65,7 @@ mod tests {
     use super::*;
     use crate::{
         model::{ChannelSpec, Health},
-        notify::testing::Sample,
+        notify::tests::Sample,
     };
 
     #[test]

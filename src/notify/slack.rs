@@ -62,7 +62,7 @@ fn truncate_escaped(body: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{model::ChannelSpec, notify::testing::Sample};
+    use crate::{model::ChannelSpec, notify::tests::Sample};
 
     fn text_with(template: &str) -> String {
         let spec = SlackSpec::default();

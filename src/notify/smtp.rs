@@ -193,7 +193,7 @@ mod tests {
     use super::*;
     use crate::{
         model::ChannelSpec,
-        notify::testing::{HOSTILE_DETAIL, Sample},
+        notify::tests::{HOSTILE_DETAIL, Sample},
     };
 
     #[test]

@@ -61,7 +61,7 @@ fn payload(spec: &TelegramSpec, message: Outgoing<'_>) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{model::ChannelSpec, notify::testing::Sample};
+    use crate::{model::ChannelSpec, notify::tests::Sample};
 
     fn payload_of(chat: &str, template: &str) -> Value {
         let spec = TelegramSpec { chat: chat.into(), ..TelegramSpec::default() };

@@ -73,7 +73,7 @@ mod tests {
     use super::*;
     use crate::{
         model::ChannelSpec,
-        notify::testing::{HOSTILE_DETAIL, Sample},
+        notify::tests::{HOSTILE_DETAIL, Sample},
     };
 
     fn body_of(spec: WebhookSpec, template: &str) -> String {

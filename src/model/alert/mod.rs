@@ -196,3 +196,22 @@ impl Item for Alert {
         validation::validate(self)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::options::Kinds;
+
+    /// A resource has no `type`: it selects its channel by the group of options that it sets.
+    #[test]
+    fn every_channel_has_options_and_names_them_after_itself() {
+        for kind in AlertKind::VALUES {
+            let fields = ChannelSpec::declared_fields(*kind);
+            assert!(!fields.is_empty(), "{kind} has no option");
+            for Field { key, path, .. } in fields {
+                assert!(key.starts_with(&format!("{kind}_")), "the key {key} must start with {kind}_");
+                assert!(path.starts_with(&format!("{kind}.")), "the path {path} must start with {kind}.");
+            }
+        }
+    }
+}

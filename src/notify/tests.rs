@@ -1,11 +1,11 @@
-//! A message for the unit tests of the channels.
+//! A sample message for the unit tests of the channels, and a test that holds for all of them.
 
 use jiff::Timestamp;
 
 use super::{Message, channel::Outgoing, channel_of, compose};
 use crate::{
     fixtures::{alert_with, check, vote},
-    model::{Alert, ChannelSpec, Health, Notification, Outcome, SenderInfo},
+    model::{Alert, AlertKind, ChannelSpec, Health, Notification, Outcome, SenderInfo},
 };
 
 /// What a monitored target answered. It holds markup and mentions for several services.
@@ -36,5 +36,14 @@ impl Sample {
 
     pub fn outgoing(&self) -> Outgoing<'_> {
         Outgoing::new(channel_of(&self.alert), &self.message)
+    }
+}
+
+#[test]
+fn every_channel_gets_the_values_of_a_template_escaped_exactly_once() {
+    for kind in AlertKind::VALUES {
+        let sample = Sample::outage(ChannelSpec::new(*kind), r#""{{.Snapshot.Detail}}""#);
+        let escaped = channel_of(&sample.alert).escape_text(HOSTILE_DETAIL);
+        assert_eq!(sample.outgoing().body(), format!("\"{escaped}\""), "{kind}");
     }
 }
