@@ -13,7 +13,10 @@ use super::{
 use crate::{
     client::Client,
     engine::{outbox::Delivery, state::Mutation},
-    model::{Alert, AlertKind, Check, Notification, SenderInfo, text::format_timestamp},
+    model::{
+        Alert, AlertKind, Check, Notification, SenderInfo,
+        text::{format_timestamp, or_list},
+    },
     notify::{Message, compose},
     os::random,
     protocol::{
@@ -30,8 +33,7 @@ const PREVIEW_NODES: usize = 3;
 pub enum Command {
     /// Add an alert, or replace the alert with the same name. `qu alert add TYPE --help` lists the options of one type
     Add {
-        /// smtp, discord, slack, pagerduty, alertmanager, ntfy, telegram, teams, webhook or deadman
-        #[arg(value_name = "TYPE")]
+        #[arg(value_name = "TYPE", help = or_list(AlertKind::WORDS))]
         kind: AlertKind,
         /// The alert's name
         name: String,
