@@ -116,16 +116,10 @@ impl Outbox {
         self.states.alerts_of(check).collect()
     }
 
-    /// The incidents whose start was delivered and whose end was not, each with its check, alert and delivered state.
-    pub fn open_incidents(&self) -> impl Iterator<Item = (ItemKey, ItemKey, Health, &Incident)> {
-        self.states.iter().filter_map(|(check, alert, state)| {
-            let next = state.queued.first().and_then(|id| self.queues.get(&alert)?.get(id));
-            let (delivered, incident) = match next {
-                Some(next) => (next.last_notified, &next.incident),
-                None => (state.notified, state.incident.as_ref()?),
-            };
-            (delivered > Health::Up).then_some((check, alert, delivered, incident))
-        })
+    /// The incidents whose start was delivered and whose end was not, each with the key of its alert.
+    pub fn open_incidents(&self) -> impl Iterator<Item = (ItemKey, OpenIncident)> {
+        let all = self.states.iter().filter_map(|(check, alert, _)| Some((alert, self.open_incident(check, alert)?)));
+        all.filter(|(_, open)| open.is_delivered)
     }
 
     /// Adjusts the start of every open incident, from which its notifications compute their duration.

@@ -104,7 +104,7 @@ proptest! {
                 }
             }
             prop_assert!(outbox.queue_length(CHAT) <= MAX_QUEUED_PER_CHECK);
-            prop_assert_eq!(outbox.open_incidents().next().map_or(Up, |(.., health, _)| health), delivered);
+            prop_assert_eq!(outbox.open_incidents().next().map_or(Up, |(_, open)| open.health), delivered);
         }
         prop_assert_eq!(delivered, actual);
     }

@@ -35,10 +35,10 @@ impl Backup {
 impl State {
     pub fn backup(&self, taken_at: Timestamp) -> Backup {
         let Config { version, checks, alerts, silences, resolvers, .. } = &self.config;
-        let open_incidents = self.outbox.open_incidents().filter_map(|(check, alert, notified, incident)| {
-            let check_id = checks.get(check)?.item.id.clone();
+        let open_incidents = self.outbox.open_incidents().filter_map(|(alert, open)| {
+            let check_id = checks.get(open.check)?.item.id.clone();
             let alert_id = alerts.get(alert)?.item.id.clone();
-            Some((check_id, alert_id, notified, incident.clone()))
+            Some((check_id, alert_id, open.health, open.incident))
         });
         Backup {
             taken_at,
