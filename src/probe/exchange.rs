@@ -18,7 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
     attempt::{Attempt, Phase},
-    tls,
+    tls_client,
 };
 use crate::{
     model::{Reason, text::root_cause},
@@ -90,7 +90,7 @@ fn classify_error(error: hyper::Error) -> NetError {
     let detail = format!("no valid response: {}", root_cause(&error));
     match io_cause(&error) {
         Some(cause) if cause.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()) => {
-            tls::classify_error(cause, true)
+            tls_client::classify_error(cause, true)
         }
         Some(cause) if cause.kind() != io::ErrorKind::UnexpectedEof => NetError::io("no valid response", cause),
         None if !error.is_incomplete_message() && !error.is_canceled() => NetError::new(Reason::Protocol, detail),

@@ -10,7 +10,7 @@ use super::{
     attempt::{Attempt, Phase},
     exchange::{Stream, exchange},
     http::authorization,
-    tls::Handshake,
+    tls_client::Handshake,
 };
 use crate::{
     model::{Address, Reason, parse_url, text::root_cause},

@@ -7,7 +7,7 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::tls;
+use super::tls_client;
 use crate::{
     model::{Reason, StartTls},
     net::NetError,
@@ -31,7 +31,7 @@ pub async fn send_and_read(
         std::io::Result::Ok(())
     };
     match talk.await {
-        Err(error) if answer.is_empty() && error.get_ref().is_some() => Err(tls::classify_error(&error, true)),
+        Err(error) if answer.is_empty() && error.get_ref().is_some() => Err(tls_client::classify_error(&error, true)),
         Err(error) if answer.is_empty() => Err(NetError::io("the connection broke", &error)),
         _ => Ok(answer),
     }

@@ -3,8 +3,6 @@
 //! A type of check is one file here with a function `run`, and one line in [`Probe::attempt`].
 
 mod attempt;
-mod body;
-mod cookies;
 mod dns;
 mod exchange;
 mod grpc;
@@ -14,14 +12,14 @@ mod line_protocol;
 mod tcp;
 #[cfg(test)]
 mod tests;
-mod tls;
+mod tls_client;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use jiff::{SignedDuration, Timestamp};
 
-use self::{attempt::Attempt, tls::TlsClient};
+use self::{attempt::Attempt, tls_client::TlsClient};
 use crate::{
     model::{
         Address, Check, Expectations, Invalid, Outcome, Period, ProbeDetails, ProbeResult, Reason, Record, Target,

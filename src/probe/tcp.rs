@@ -7,7 +7,7 @@ use super::{
     Probe,
     attempt::{Attempt, Phase},
     line_protocol::{send_and_read, start_tls},
-    tls::Handshake,
+    tls_client::Handshake,
 };
 use crate::{
     model::{Address, Reason, text::shorten},

@@ -12,7 +12,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use memchr::memmem;
 
-use super::exchange::io_cause;
+use crate::probe::exchange::io_cause;
 use crate::{
     model::{Reason, text::root_cause},
     net::NetError,

@@ -1,5 +1,8 @@
 //! The HTTP probe: one request, its redirects, and a judgement of the final answer.
 
+mod body;
+mod cookies;
+
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, header};
@@ -9,14 +12,13 @@ use percent_encoding::percent_decode_str;
 use tokio::net::TcpStream;
 use url::{Position, Url};
 
+use self::cookies::CookieJar;
 use super::{
     Probe,
     attempt::{Attempt, Phase},
-    body,
-    cookies::CookieJar,
     exchange::{Connection, Stream, exchange},
     line_protocol::send_and_read,
-    tls::Handshake,
+    tls_client::Handshake,
 };
 use crate::{
     model::{Address, Check, Host, HttpVersion, Reason, parse_url},
