@@ -142,7 +142,7 @@ mod tests {
 
     #[test]
     fn the_last_group_of_an_ipv6_address_is_not_a_port() {
-        assert!("2001:db8::443".parse::<Address>().unwrap_err().0.contains("has no port"));
+        assert!("2001:db8::443".parse::<Address>().unwrap_err().to_string().contains("has no port"));
         assert_eq!("[2001:db8::1]:443".parse::<Address>().unwrap().to_string(), "[2001:db8::1]:443");
         assert_eq!(Address::parse_resolver("2001:db8::53").unwrap().to_string(), "[2001:db8::53]:53");
     }

@@ -156,7 +156,7 @@ mod tests {
             (repeated(&format!("[{}]", "1,".repeat(100)), 100_000), "more than 10000000 keys and values"),
             (repeated(&"x".repeat(2000), 100_000), "more than 134217728 bytes of text"),
         ] {
-            let error = parse::<Value>(text.as_bytes()).unwrap_err().0;
+            let error = parse::<Value>(text.as_bytes()).unwrap_err().to_string();
             assert!(error.contains(limit), "{error}");
         }
     }
@@ -188,7 +188,7 @@ mod tests {
         for (text, cause) in
             [("a: 1\nb: [1\n", "line 2"), (&("[".repeat(40) + &"]".repeat(40)), "epth"), ("a: &a [*a]", "line 1")]
         {
-            let error = parse_documents(text.as_bytes(), &mut InputBudget::default()).unwrap_err().0;
+            let error = parse_documents(text.as_bytes(), &mut InputBudget::default()).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");
         }
     }

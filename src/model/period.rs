@@ -175,7 +175,7 @@ mod tests {
             ("9999999h", "too long"),
             (&format!("{}w", u64::MAX).repeat(50_000), "too long"),
         ] {
-            let error = typed.parse::<Period>().unwrap_err().0;
+            let error = typed.parse::<Period>().unwrap_err().to_string();
             assert!(error.contains(advice), "{error}");
         }
     }

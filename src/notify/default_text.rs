@@ -136,17 +136,17 @@ fn what_happened(notification: &Notification) -> String {
 /// Adds the target, and the options that say what the check expects.
 fn add_options(table: &mut Table, check: &Check) {
     table.add(KindWords::of(check.kind()).target_label, &check.target);
-    if check.expect_status.first() > 0 {
-        table.add("Expected", &format!("status {}", check.expect_status));
+    if check.spec.http().expect_status.first() > 0 {
+        table.add("Expected", &format!("status {}", check.spec.http().expect_status));
     }
-    table.add("Body match", &check.body_match);
-    table.add("SNI", &check.tls_server_name);
-    if check.tls_warn_days > 0 {
-        table.add("Warn window", &format!("{} days", check.tls_warn_days));
+    table.add("Body match", &check.spec.http().body_match);
+    table.add("SNI", &check.spec.tls().server_name);
+    if check.spec.tls().warn_days > 0 {
+        table.add("Warn window", &format!("{} days", check.spec.tls().warn_days));
     }
-    table.add("Record", check.dns_record.map_or("", |record| record.word()));
-    table.add("Resolver", &check.dns_resolver);
-    table.add("Expected", &check.dns_expect);
+    table.add("Record", check.spec.dns().record.map_or("", |record| record.word()));
+    table.add("Resolver", &check.spec.dns().resolver);
+    table.add("Expected", &check.spec.dns().expect);
 }
 
 /// Adds the count of the votes, and each vote if they disagree.

@@ -123,7 +123,7 @@ fn validated<T: Item>(item: T, resource: &Resource) -> Result<Arc<T>, SyncError>
     // A bad value in a Secret can be fixed without changing the spec, so the spec is not invalid.
     let is_from_secret = secret_fields::<T>(resource.custom_spec())?
         .iter()
-        .any(|from_secret| error.to_string().contains(&from_secret.path.to_string()));
+        .any(|from_secret| error.fields().contains(&from_secret.path));
     let error = with_spec_paths::<T>(error);
     Err(if is_from_secret { SyncError::secret_unusable(error.to_string()) } else { error.into() })
 }

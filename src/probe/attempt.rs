@@ -1,4 +1,6 @@
-//! What one probe is doing and has learnt, so that even a timeout can say where the time went.
+//! The progress of one run of a probe: its phase, its timings and what it has seen.
+//!
+//! It lives outside the probe's future, so that it can still say where the time went after a timeout drops that.
 
 use std::{
     net::IpAddr,
@@ -14,6 +16,7 @@ use crate::{
     os::clock,
 };
 
+/// What a probe is waiting for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
     Dns,
@@ -25,6 +28,22 @@ pub enum Phase {
     Body,
 }
 
+impl Phase {
+    /// Completes "timeout after 10s while …".
+    fn activity(self) -> &'static str {
+        match self {
+            Self::Dns => "waiting for DNS",
+            Self::Connect => "connecting",
+            Self::Proxy => "waiting for the proxy",
+            Self::StartTls => "asking for STARTTLS",
+            Self::Tls => "in the TLS handshake",
+            Self::Response => "waiting for the response",
+            Self::Body => "reading the body",
+        }
+    }
+}
+
+/// One run of a probe. It resolves and connects for the probe, and records the timings.
 pub struct Attempt {
     pub dns: Dns,
     family: IpFamily,
@@ -32,13 +51,16 @@ pub struct Attempt {
     trace: Mutex<Trace>,
 }
 
+/// What an attempt has recorded so far.
 #[derive(Default)]
 struct Trace {
+    /// The current phase, and when it started.
     phase: Option<(Phase, Instant)>,
     details: ProbeDetails,
-    validity: Option<Validity>,
-    /// What a timeout would mean just now, if that is more than the phase says.
+    certificate: Option<Validity>,
+    /// The error to report on a timeout, if the probe knows more than its phase.
     timeout_error: Option<NetError>,
+    /// See [`Attempt::record_stall`].
     stalled_on: Option<NetError>,
 }
 
@@ -47,30 +69,34 @@ impl Attempt {
         Self { dns, family, started: clock::now(), trace: Mutex::default() }
     }
 
+    /// Ends the current phase and starts `phase`.
     pub fn enter(&self, phase: Phase) {
-        self.trace.lock().switch(Some(phase));
+        self.trace.lock().change_phase(Some(phase));
     }
 
     pub fn record_address(&self, address: IpAddr) {
         self.trace.lock().details.address = Some(address);
     }
 
-    /// In place of the time that the whole probe took.
+    /// Reports `latency` instead of the time that the whole probe took.
     pub fn record_latency(&self, latency: Duration) {
         self.trace.lock().details.total_us = micros(latency).max(1);
     }
 
-    /// Of several, the one that ends first counts.
-    pub fn record_certificate(&self, validity: Validity) {
-        let held = &mut self.trace.lock().validity;
-        *held = held.take().into_iter().chain([validity]).min_by_key(|validity| *validity.span.end());
+    /// Records a server's certificate. Of several, as after a redirect, the one that expires first is kept.
+    pub fn record_certificate(&self, certificate: Validity) {
+        let earliest = &mut self.trace.lock().certificate;
+        if earliest.as_ref().is_none_or(|earliest| certificate.span.end() < earliest.span.end()) {
+            *earliest = Some(certificate);
+        }
     }
 
+    /// Sets the error to report if the probe times out from now on.
     pub fn set_timeout_error(&self, error: NetError) {
         self.trace.lock().timeout_error = Some(error);
     }
 
-    /// Every address so far has failed, and DNS has yet to answer for the other family. `None` ends that.
+    /// Records that every known address has failed while DNS has not answered for the other IP family. `None` clears it.
     pub fn record_stall(&self, failure: Option<&NetError>) {
         self.trace.lock().stalled_on = failure.cloned();
     }
@@ -84,55 +110,55 @@ impl Attempt {
         Ok(addresses)
     }
 
+    /// Resolves `address`, and opens a TCP connection to the first of its IP addresses that accepts one.
     pub async fn connect(&self, address: &Address) -> Result<TcpStream, NetError> {
         let addresses = self.resolve(&address.host).await?;
         self.enter(Phase::Connect);
-        let (stream, used) = addresses.connect(address.port, |failure| self.record_stall(failure)).await?;
-        self.record_address(used);
+        let (stream, ip) = addresses.connect(address.port, |failure| self.record_stall(failure)).await?;
+        self.record_address(ip);
         Ok(stream)
     }
 
+    /// The most specific error for a probe that has timed out.
     pub fn timeout_error(&self, timeout: Period) -> NetError {
         let mut trace = self.trace.lock();
         if let Some(NetError { reason, detail }) = trace.stalled_on.take() {
             return NetError::new(reason, format_args!("{detail}, and DNS did not answer for the other IP family"));
         }
-        let doing = match trace.phase.map_or(Phase::Connect, |(phase, _)| phase) {
-            Phase::Dns => "waiting for DNS",
-            Phase::Connect => "connecting",
-            Phase::Proxy => "waiting for the proxy",
-            Phase::StartTls => "asking for STARTTLS",
-            Phase::Tls => "in the TLS handshake",
-            Phase::Response => "waiting for the response",
-            Phase::Body => "reading the body",
-        };
-        let usual = || NetError::new(Reason::Timeout, format_args!("timeout after {timeout} while {doing}"));
-        trace.timeout_error.take().unwrap_or_else(usual)
+        if let Some(error) = trace.timeout_error.take() {
+            return error;
+        }
+        let activity = trace.phase.map_or(Phase::Connect, |(phase, _)| phase).activity();
+        NetError::new(Reason::Timeout, format_args!("timeout after {timeout} while {activity}"))
     }
 
+    /// Ends the attempt, and returns its details and the certificate that expires first.
     pub fn finish(&self) -> (ProbeDetails, Option<Validity>) {
         let mut trace = std::mem::take(&mut *self.trace.lock());
-        trace.switch(None);
+        trace.change_phase(None);
         if trace.details.total_us == 0 {
             trace.details.total_us = micros(clock::now() - self.started);
         }
-        trace.details.cert_expires = trace.validity.as_ref().map(|validity| *validity.span.end());
-        (trace.details, trace.validity)
+        trace.details.cert_expires = trace.certificate.as_ref().map(|certificate| *certificate.span.end());
+        (trace.details, trace.certificate)
     }
 }
 
 impl Trace {
-    fn switch(&mut self, next: Option<Phase>) {
+    /// Adds the time of the phase that ends to its total.
+    fn change_phase(&mut self, next: Option<Phase>) {
         let now = clock::now();
-        let (spent, since) = match std::mem::replace(&mut self.phase, next.map(|phase| (phase, now))) {
-            Some((Phase::Dns, since)) => (&mut self.details.dns_us, since),
-            Some((Phase::Connect | Phase::Proxy | Phase::StartTls, since)) => (&mut self.details.connect_us, since),
-            Some((Phase::Tls, since)) => (&mut self.details.tls_us, since),
-            // A ping has only its round trip, which it has noted.
-            Some((Phase::Response, since)) if self.details.total_us == 0 => (&mut self.details.first_byte_us, since),
-            Some((Phase::Response | Phase::Body, _)) | None => return,
+        let previous = std::mem::replace(&mut self.phase, next.map(|phase| (phase, now)));
+        let Some((phase, since)) = previous else { return };
+        let total = match phase {
+            Phase::Dns => &mut self.details.dns_us,
+            Phase::Connect | Phase::Proxy | Phase::StartTls => &mut self.details.connect_us,
+            Phase::Tls => &mut self.details.tls_us,
+            // A ping has no first byte: it has recorded its round trip as the total.
+            Phase::Response if self.details.total_us == 0 => &mut self.details.first_byte_us,
+            Phase::Response | Phase::Body => return,
         };
-        *spent = spent.saturating_add(micros(now - since));
+        *total = total.saturating_add(micros(now - since));
     }
 }
 

@@ -1,4 +1,4 @@
-//! One HTTP request on a connection of its own, in either version.
+//! Sends one request over HTTP/1 or HTTP/2, on a connection of its own. The HTTP and gRPC probes share this.
 
 use std::{error::Error, io};
 
@@ -28,13 +28,15 @@ use crate::{
 const MAX_HEAD_SIZE: usize = 256 << 10;
 const MAX_HEADERS: usize = 300;
 
+/// A connection with or without TLS.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
-/// It is driven by whoever waits on it, which costs less than a task of its own.
+/// The future that does the I/O of an HTTP connection. The probe polls it, which costs less than a task of its own.
 pub struct Connection(Fuse<BoxFuture<'static, ()>>);
 
 impl Connection {
+    /// Runs `work`, and polls the connection until that is done.
     pub async fn drive<T>(&mut self, work: impl Future<Output = T>) -> T {
         let mut work = std::pin::pin!(work);
         std::future::poll_fn(|context| {
@@ -45,6 +47,7 @@ impl Connection {
     }
 }
 
+/// Sends `request`, and returns the head of the response. Read its body inside [`Connection::drive`].
 pub async fn exchange(
     attempt: &Attempt,
     stream: Box<dyn Stream>,
@@ -53,7 +56,8 @@ pub async fn exchange(
 ) -> Result<(Response<Incoming>, Connection), NetError> {
     attempt.enter(Phase::Response);
     let stream = TokioIo::new(stream);
-    let (mut connection, response);
+    let mut connection;
+    let response;
     if is_http2 {
         let mut client = http2::Builder::new(TokioExecutor::new());
         client
@@ -62,12 +66,12 @@ pub async fn exchange(
             .initial_stream_window_size(1 << 16);
         let (mut sender, driver) = Box::pin(client.handshake(stream)).await.map_err(classify_error)?;
         let sent = sender.send_request(request);
-        // The connection lasts as long as its sender.
+        // Dropping the sender would close the connection, so the driver keeps it.
         connection = Connection(driver.map(move |_| drop(sender)).boxed().fuse());
         response = connection.drive(sent).await;
     } else {
         let mut client = http1::Builder::new();
-        // What browsers put up with is not an outage.
+        // Accept the malformed headers that browsers accept: they are not an outage.
         client
             .title_case_headers(true)
             .allow_obsolete_multiline_headers_in_responses(true)
@@ -82,6 +86,7 @@ pub async fn exchange(
     Ok((response.map_err(classify_error)?, connection))
 }
 
+/// The I/O error that caused `error`, if one did.
 pub fn io_cause(error: &hyper::Error) -> Option<&io::Error> {
     error.source()?.downcast_ref()
 }

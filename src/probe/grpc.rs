@@ -1,9 +1,12 @@
-//! The gRPC probe: `grpc.health.v1.Health/Check`, whose two messages have one field each.
+//! The gRPC probe: calls `grpc.health.v1.Health/Check`.
+//!
+//! The request and the response have one field each, so they are encoded here without a protobuf library.
 
 use bytes::Bytes;
 use http::{HeaderMap, Request, header};
-use http_body_util::{BodyExt, Limited};
+use http_body_util::{BodyExt, Full, Limited};
 use percent_encoding::percent_decode;
+use url::Url;
 
 use super::{
     Probe,
@@ -13,80 +16,104 @@ use super::{
     tls_client::Handshake,
 };
 use crate::{
-    model::{Address, Reason, parse_url, text::root_cause},
+    model::{Address, GrpcSpec, Reason, parse_url, text::root_cause},
     net::NetError,
 };
 
 const MAX_RESPONSE_SIZE: usize = 4096;
+/// The protobuf tag of `HealthCheckRequest.service`: field 1, with a length.
+const SERVICE_TAG: u8 = 0x0a;
+/// The protobuf tag of `HealthCheckResponse.status`: field 1, an integer.
+const STATUS_TAG: u8 = 0x08;
 
-pub async fn run(attempt: &Attempt, probe: &Probe, address: &Address) -> Result<(), NetError> {
-    let (options, protocol) = (&*probe.check.options, |why: String| NetError::new(Reason::Protocol, why));
-    let mut headers = options.parsed_headers()?;
-    let host = headers
-        .remove(header::HOST)
-        .map_or_else(|| address.to_string(), |host| String::from_utf8_lossy(host.as_bytes()).into());
-    let url = parse_url(&format!(
-        "{}://{host}/grpc.health.v1.Health/Check",
-        if options.grpc_tls { "https" } else { "http" }
-    ))?;
-    let mut request =
-        Request::post(url.as_str()).header(header::CONTENT_TYPE, "application/grpc").header(header::TE, "trailers");
-    if let Some(login) = authorization(&probe.check, &url) {
-        request = request.header(header::AUTHORIZATION, login);
-    }
-    let mut request =
-        request.body(encode_request(&options.grpc_service).into()).map_err(|why| protocol(why.to_string()))?;
-    request.headers_mut().extend(headers);
-
-    let socket = attempt.connect(address).await?;
-    let stream: Box<dyn Stream> = if options.grpc_tls {
-        let name =
-            probe.check.tls_server_name.parse().or_else(|_| Address::of_url(&url).map(|address| address.host))?;
-        Box::new(
-            probe
-                .tls
-                .connect(attempt, socket, Handshake { name: &name, protocols: &["h2"], sends_client_certificate: true })
-                .await?,
-        )
+pub async fn run(attempt: &Attempt, probe: &Probe, spec: &GrpcSpec) -> Result<(), NetError> {
+    let address = probe.check.target_address()?;
+    let (url, request) = build_request(spec, &address)?;
+    let socket = attempt.connect(&address).await?;
+    let stream: Box<dyn Stream> = if spec.uses_tls {
+        let name = spec.tls.server_name.parse().or_else(|_| Address::of_url(&url).map(|address| address.host))?;
+        let handshake = Handshake { name: &name, protocols: &["h2"], sends_client_certificate: true };
+        Box::new(probe.tls.connect(attempt, socket, handshake).await?)
     } else {
         Box::new(socket)
     };
     let (response, mut connection) = exchange(attempt, stream, request, true).await?;
     if response.status() != 200 {
-        return Err(protocol(format!("status {}, which is not an answer of gRPC", response.status())));
+        return Err(protocol_error(format!("status {}, which is not a gRPC response", response.status())));
     }
     let (head, body) = response.into_parts();
     verify_grpc_status(&head.headers)?;
     attempt.enter(Phase::Body);
-    let reply = connection.drive(Limited::new(body, MAX_RESPONSE_SIZE).collect()).await;
-    let reply = reply.map_err(|why| protocol(format!("no valid gRPC reply: {}", root_cause(&*why))))?;
-    reply.trailers().map_or(Ok(()), verify_grpc_status)?;
-    let status = match &reply.to_bytes()[..] {
-        [0, _, _, _, _, 0x08, 1, ..] => return Ok(()),
-        [0, _, _, _, _, 0x08, 2, ..] => "NOT_SERVING",
-        [0, _, _, _, _, 0x08, 3, ..] => "SERVICE_UNKNOWN",
-        [0, 0, 0, 0, 0] | [0, _, _, _, _, 0x08, ..] => "UNKNOWN",
-        _ => return Err(protocol("the reply is not one of the gRPC health service".into())),
-    };
-    Err(NetError::new(Reason::NotServing, format_args!("the service is {status}")))
+    let body = connection.drive(Limited::new(body, MAX_RESPONSE_SIZE).collect()).await;
+    let body = body.map_err(|error| protocol_error(format!("no valid gRPC response: {}", root_cause(&*error))))?;
+    if let Some(trailers) = body.trailers() {
+        verify_grpc_status(trailers)?;
+    }
+    verify_serving(&body.to_bytes())
 }
 
+/// The request, and its URL, whose host is that of the check's Host header if it has one.
+fn build_request(spec: &GrpcSpec, address: &Address) -> Result<(Url, Request<Full<Bytes>>), NetError> {
+    let mut headers = spec.request.parsed_headers()?;
+    let host = match headers.remove(header::HOST) {
+        Some(host) => String::from_utf8_lossy(host.as_bytes()).into_owned(),
+        None => address.to_string(),
+    };
+    let scheme = if spec.uses_tls { "https" } else { "http" };
+    let url = parse_url(&format!("{scheme}://{host}/grpc.health.v1.Health/Check"))?;
+    let mut request =
+        Request::post(url.as_str()).header(header::CONTENT_TYPE, "application/grpc").header(header::TE, "trailers");
+    if let Some(credentials) = authorization(&spec.request, &url) {
+        request = request.header(header::AUTHORIZATION, credentials);
+    }
+    let body = encode_request(&spec.service).into();
+    let mut request = request.body(body).map_err(|error| protocol_error(error.to_string()))?;
+    request.headers_mut().extend(headers);
+    Ok((url, request))
+}
+
+/// A `HealthCheckRequest` in a gRPC frame: a zero for "not compressed", four bytes of length, and the message.
 fn encode_request(service: &str) -> Bytes {
+    // A varint. Two bytes are enough for the longest service name.
     let length = match service.len() {
         short @ ..128 => vec![short as u8],
         long => vec![long as u8 | 0x80, (long >> 7) as u8],
     };
-    let message = [&[0x0a], &length[..], service.as_bytes()].concat();
+    let message = [&[SERVICE_TAG], &length[..], service.as_bytes()].concat();
     [&[0], &(message.len() as u32).to_be_bytes()[..], &message].concat().into()
 }
 
-fn verify_grpc_status(headers: &HeaderMap) -> Result<(), NetError> {
-    let text = |name| headers.get(name).map(|value| percent_decode(value.as_bytes()).decode_utf8_lossy());
-    let (reason, why) = match text("grpc-status").as_deref() {
-        None | Some("0") => return Ok(()),
-        Some("5") => (Reason::NotServing, "the server does not know the service".into()),
-        Some("12") => (Reason::Protocol, "the server has no gRPC health service".into()),
-        Some(code) => (Reason::Status, format!("gRPC status {code}: {}", text("grpc-message").unwrap_or_default())),
+/// Fails unless the frame holds a `HealthCheckResponse` with the status `SERVING`.
+fn verify_serving(frame: &[u8]) -> Result<(), NetError> {
+    let status = match frame {
+        [0, _, _, _, _, STATUS_TAG, 1, ..] => return Ok(()),
+        [0, _, _, _, _, STATUS_TAG, 2, ..] => "NOT_SERVING",
+        [0, _, _, _, _, STATUS_TAG, 3, ..] => "SERVICE_UNKNOWN",
+        // Protobuf leaves out a field that is zero.
+        [0, 0, 0, 0, 0] | [0, _, _, _, _, STATUS_TAG, ..] => "UNKNOWN",
+        _ => return Err(protocol_error("the response is not from the gRPC health service".into())),
     };
-    Err(NetError::new(reason, why))
+    Err(NetError::new(Reason::NotServing, format_args!("the service is {status}")))
+}
+
+/// Fails if the headers or the trailers have a `grpc-status` other than OK.
+fn verify_grpc_status(headers: &HeaderMap) -> Result<(), NetError> {
+    const OK: &str = "0";
+    const NOT_FOUND: &str = "5";
+    const UNIMPLEMENTED: &str = "12";
+
+    let text = |name| headers.get(name).map(|value| percent_decode(value.as_bytes()).decode_utf8_lossy());
+    match text("grpc-status").as_deref() {
+        None | Some(OK) => Ok(()),
+        Some(NOT_FOUND) => Err(NetError::new(Reason::NotServing, "the server does not know the service")),
+        Some(UNIMPLEMENTED) => Err(NetError::new(Reason::Protocol, "the server has no gRPC health service")),
+        Some(code) => {
+            let message = text("grpc-message").unwrap_or_default();
+            Err(NetError::new(Reason::Status, format_args!("gRPC status {code}: {message}")))
+        }
+    }
+}
+
+fn protocol_error(detail: String) -> NetError {
+    NetError::new(Reason::Protocol, detail)
 }

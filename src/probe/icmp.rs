@@ -1,4 +1,4 @@
-//! The ICMP probe: echo requests, whose replies must carry this probe's own random token.
+//! The ICMP probe: sends echo requests, each with a random token that its reply must carry.
 
 use std::{
     io::{self, ErrorKind},
@@ -9,81 +9,92 @@ use std::{
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 
-use super::attempt::{Attempt, Phase};
+use super::{
+    Probe,
+    attempt::{Attempt, Phase},
+};
 use crate::{
-    model::{Check, Host, Reason},
+    model::{ECHO_INTERVAL, IcmpSpec, Reason},
     net::NetError,
     os::{clock, random},
 };
 
-/// How long an address has before the next one is pinged as well.
+/// How long one address has to reply before the next is pinged as well.
 const HEAD_START: Duration = Duration::from_millis(500);
-const ECHO_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_ADDRESSES: usize = 4;
 
-pub async fn run(attempt: &Attempt, check: &Check, host: &Host) -> Result<(), NetError> {
-    let mut addresses = attempt.resolve(host).await?;
+// The ICMP message types.
+const ECHO_REQUEST_V4: u8 = 8;
+const ECHO_REPLY_V4: u8 = 0;
+const ECHO_REQUEST_V6: u8 = 128;
+const ECHO_REPLY_V6: u8 = 129;
+
+pub async fn run(attempt: &Attempt, probe: &Probe, spec: &IcmpSpec) -> Result<(), NetError> {
+    let host = probe.check.target_host()?;
+    let mut addresses = attempt.resolve(&host).await?;
     addresses.truncate(MAX_ADDRESSES);
     attempt.enter(Phase::Response);
     attempt.set_timeout_error(NetError::new(Reason::Timeout, "no reply"));
-    let count = usize::from(check.options.icmp_count);
-    let needed = count - count * usize::from(check.options.icmp_max_loss) / 100;
-    let series = async |ip: IpAddr| {
-        let socket = open(ip).map_err(|error| match error.kind() {
-            ErrorKind::PermissionDenied => NetError::new(
-                Reason::Local,
-                "this node may not ping; add its group to the sysctl net.ipv4.ping_group_range",
-            ),
-            _ => NetError::io("open a ping socket", &error).with_reason(Reason::Local),
-        })?;
-        let on_reply = |replies: usize, mean: Duration| {
+    let count = usize::from(spec.count);
+    let required = spec.required_replies();
+    let ping_address = async |ip: IpAddr| {
+        let socket = open_socket(ip).map_err(socket_error)?;
+        let on_reply = |replies: usize, mean_round_trip: Duration| {
             attempt.record_address(ip);
-            attempt.record_latency(mean);
+            attempt.record_latency(mean_round_trip);
             attempt.set_timeout_error(NetError::new(
                 Reason::Loss,
-                format_args!("{replies} of {count} replies, and {needed} are needed"),
+                format_args!("{replies} of {count} replies, and {required} are needed"),
             ));
-            replies >= needed
+            replies >= required
         };
         ping(&socket, ip, count, on_reply).await.map_err(|error| NetError::io(format_args!("ping {ip}"), &error))
     };
-    addresses.first_success(HEAD_START, series, |failure| attempt.record_stall(failure)).await
+    addresses.first_success(HEAD_START, ping_address, |failure| attempt.record_stall(failure)).await
 }
 
-/// Goes on until `is_enough`, which is given the number of replies and their mean round trip.
+/// Sends up to `count` requests, and returns once `on_reply` returns true. If it never does, this never returns.
+///
+/// `on_reply` gets the number of replies so far and their mean round trip.
 async fn ping(
     socket: &UdpSocket,
     ip: IpAddr,
     count: usize,
-    is_enough: impl Fn(usize, Duration) -> bool,
+    on_reply: impl Fn(usize, Duration) -> bool,
 ) -> io::Result<()> {
-    // A connected socket hears only this address, and learns at once that it is unreachable.
+    // A connected socket receives only from this address, and learns at once if it is unreachable.
     socket.connect(SocketAddr::new(ip, 0)).await?;
-    let (mut unanswered, mut packet) = (Vec::<(Echo, Instant)>::new(), [0; 256]);
-    let (mut sent, mut next, mut total) = (0, clock::now(), Duration::ZERO);
+    let mut unanswered: Vec<(Echo, Instant)> = Vec::new();
+    let mut buffer = [0; 256];
+    let mut sent = 0;
+    let mut next_send = clock::now();
+    let mut total_round_trip = Duration::ZERO;
     loop {
         tokio::select! {
-            length = socket.recv(&mut packet) => {
-                let reply = &packet[..length?];
-                let Some(at) = unanswered.iter().position(|(echo, _)| echo.is_answered_by(reply)) else { continue };
-                total += clock::now() - unanswered.swap_remove(at).1;
+            length = socket.recv(&mut buffer) => {
+                let packet = &buffer[..length?];
+                let Some(index) = unanswered.iter().position(|(echo, _)| echo.is_answered_by(packet)) else { continue };
+                let (_, sent_at) = unanswered.swap_remove(index);
+                total_round_trip += clock::now() - sent_at;
                 let replies = sent - unanswered.len();
-                if is_enough(replies, total / replies as u32) {
+                if on_reply(replies, total_round_trip / replies as u32) {
                     return Ok(());
                 }
             }
-            () = clock::sleep_until(next), if sent < count => {
-                let (echo, now) = (Echo { is_v4: ip.is_ipv4(), random: random::bytes() }, clock::now());
+            () = clock::sleep_until(next_send), if sent < count => {
+                let echo = Echo { is_v4: ip.is_ipv4(), random: random::bytes() };
+                let now = clock::now();
                 socket.send(&echo.packet()).await?;
                 unanswered.push((echo, now));
-                (sent, next) = (sent + 1, now + ECHO_INTERVAL);
+                sent += 1;
+                next_send = now + ECHO_INTERVAL;
             }
         }
     }
 }
 
-/// A datagram socket needs only the sysctl; a raw one needs `CAP_NET_RAW`.
-fn open(ip: IpAddr) -> io::Result<UdpSocket> {
+/// Opens a datagram ICMP socket, which needs only a sysctl, or else a raw one, which needs `CAP_NET_RAW`.
+fn open_socket(ip: IpAddr) -> io::Result<UdpSocket> {
     let (domain, protocol) =
         if ip.is_ipv4() { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
     let socket =
@@ -92,31 +103,53 @@ fn open(ip: IpAddr) -> io::Result<UdpSocket> {
     UdpSocket::from_std(socket.into())
 }
 
+fn socket_error(error: io::Error) -> NetError {
+    if error.kind() == ErrorKind::PermissionDenied {
+        NetError::new(Reason::Local, "this node may not ping; add its group to the sysctl net.ipv4.ping_group_range")
+    } else {
+        NetError::io("open a ping socket", &error).with_reason(Reason::Local)
+    }
+}
+
+/// One echo request.
 struct Echo {
     is_v4: bool,
-    /// The id, the sequence number and the token.
+    /// The id (2 bytes), the sequence number (2 bytes) and the token.
     random: [u8; 20],
 }
 
 impl Echo {
+    /// The request as it is sent: the type, a code of zero, the checksum, and the random bytes.
     fn packet(&self) -> Vec<u8> {
-        let mut packet = [&[if self.is_v4 { 8 } else { 128 }, 0, 0, 0][..], &self.random].concat();
-        // The kernel sums ICMPv6 itself, and overwrites this.
-        let sum: u32 = packet.as_chunks().0.iter().map(|pair| u32::from(u16::from_be_bytes(*pair))).sum();
-        let folded = (sum & 0xffff) + (sum >> 16);
-        packet[2..4].copy_from_slice(&(!((folded + (folded >> 16)) as u16)).to_be_bytes());
+        let request_type = if self.is_v4 { ECHO_REQUEST_V4 } else { ECHO_REQUEST_V6 };
+        let mut packet = [&[request_type, 0, 0, 0][..], &self.random].concat();
+        // For ICMPv6, the kernel computes the checksum and overwrites this one.
+        let checksum = internet_checksum(&packet);
+        packet[2..4].copy_from_slice(&checksum.to_be_bytes());
         packet
     }
 
-    /// The id is not compared, since the kernel picks its own on a datagram socket.
+    /// Compares the sequence number and the token, but not the id, which the kernel replaces on a datagram socket.
     fn is_answered_by(&self, packet: &[u8]) -> bool {
-        let ip_header = match packet.first() {
+        // A raw IPv4 socket delivers the IP header too.
+        let ip_header_length = match packet.first() {
             Some(first) if self.is_v4 && first >> 4 == 4 => usize::from(first & 0x0f) * 4,
             _ => 0,
         };
-        let reply_type = if self.is_v4 { 0 } else { 129 };
-        matches!(packet.get(ip_header..), Some([kind, _, _, _, _, _, rest @ ..]) if *kind == reply_type && *rest == self.random[2..])
+        let Some([message_type, _, _, _, _, _, sequence_and_token @ ..]) = packet.get(ip_header_length..) else {
+            return false;
+        };
+        let reply_type = if self.is_v4 { ECHO_REPLY_V4 } else { ECHO_REPLY_V6 };
+        *message_type == reply_type && *sequence_and_token == self.random[2..]
     }
+}
+
+/// The checksum of RFC 1071, for an even number of bytes.
+fn internet_checksum(bytes: &[u8]) -> u16 {
+    let (pairs, _) = bytes.as_chunks();
+    let sum: u32 = pairs.iter().map(|pair| u32::from(u16::from_be_bytes(*pair))).sum();
+    let folded = (sum & 0xffff) + (sum >> 16);
+    !((folded + (folded >> 16)) as u16)
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
-//! One probe of one target, on a new connection and under one deadline. A failure is a result, not an error.
+//! Probes: each tests one target once, on a new connection and under one deadline.
 //!
-//! A type of check is one file here with a function `run`, and one line in [`Probe::attempt`].
+//! A failed probe is a result, not an error. Each type of check has a module here with a function `run`, which takes
+//! the options of that type, and an arm in [`Probe::start`].
 
 mod attempt;
 mod dns;
@@ -12,9 +13,14 @@ mod line_protocol;
 mod tcp;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod tls_client;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::{Arc, Once},
+    time::Duration,
+};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use jiff::{SignedDuration, Timestamp};
@@ -22,111 +28,135 @@ use jiff::{SignedDuration, Timestamp};
 use self::{attempt::Attempt, tls_client::TlsClient};
 use crate::{
     model::{
-        Address, Check, Expectations, Invalid, Outcome, Period, ProbeDetails, ProbeResult, Reason, Record, Target,
-        text::mask_secrets, url_secrets,
+        Check, Expectations, GrpcSpec, HttpSpec, Invalid, Outcome, Period, ProbeDetails, ProbeResult, ProbeSpec,
+        Reason, Record, text::mask_secrets,
     },
     net::{Dns, NetError, Validity},
 };
 
-/// A check, with all that can be worked out before the first probe.
+/// A check that is ready to be probed any number of times. Its regular expressions and certificates are parsed once.
 pub struct Probe {
     check: Arc<Check>,
-    target: Target,
     resolvers: Vec<SocketAddr>,
+    /// Set for an HTTP check that expects more than a status.
     expectations: Option<Box<Expectations>>,
     tls: TlsClient,
 }
 
 impl Probe {
+    /// Fails for an invalid check, such as one that was migrated from the Go version.
     pub fn new(check: Arc<Check>) -> Result<Self, Invalid> {
-        // The first use of aws-lc's generator is slow, and must not be taken for the target's handshake.
-        static SEEDED: std::sync::Once = std::sync::Once::new();
+        // The first use of aws-lc's random generator is slow, and must not count as the target's handshake time.
+        static SEEDED: Once = Once::new();
         SEEDED.call_once(|| _ = aws_lc_rs::rand::fill(&mut [0]));
+        check.validate_target()?;
         Ok(Self {
-            target: check.parsed_target()?,
             resolvers: check.parsed_resolvers()?,
-            expectations: Expectations::of(&check)?.map(Box::new),
+            expectations: Expectations::of(check.spec.http())?.map(Box::new),
             tls: TlsClient::new(&check)?,
             check,
         })
     }
 
-    /// `shared` are the cluster's resolvers.
-    pub async fn run(&self, dns: &Dns, shared: &[SocketAddr]) -> ProbeResult {
-        let resolvers = if self.resolvers.is_empty() { shared } else { &self.resolvers };
+    /// Probes the target once. `cluster_resolvers` apply unless the check has its own.
+    pub async fn run(&self, dns: &Dns, cluster_resolvers: &[SocketAddr]) -> ProbeResult {
+        let resolvers = if self.resolvers.is_empty() { cluster_resolvers } else { &self.resolvers };
         let attempt = Attempt::new(dns.with_servers(resolvers.to_vec()), self.check.options.ip_family);
         let result = match resolvers.iter().find_map(|resolver| dns.remove_denied(vec![resolver.ip()]).err()) {
             Some(denial) => Err(NetError::new(Reason::Denied, format_args!("the resolver {denial}"))),
-            None => tokio::time::timeout(self.check.timeout.0, self.attempt(&attempt, resolvers.is_empty()))
+            None => tokio::time::timeout(self.check.timeout.0, self.start(&attempt, !resolvers.is_empty()))
                 .await
                 .unwrap_or_else(|_| Err(attempt.timeout_error(self.check.timeout))),
         };
-        let (evidence, validity) = attempt.finish();
-        let ending = |days| validity.as_ref().and_then(|validity| ends_within(validity, days));
-        let (reason, outcome) = match result.and_then(|()| ending(self.check.warn_days()).map_or(Ok(()), Err)) {
-            Err(error) if error.is_local() => (error.reason, Outcome::abstain(self.redact(error.detail))),
-            Err(error) => (error.reason, Outcome::fail(self.redact(error.detail))),
-            Ok(()) => match ending(self.check.options.degraded_days).or_else(|| self.slowness(evidence.latency())) {
-                Some(flaw) => (flaw.reason, Outcome::degraded(flaw)),
-                None => (Reason::Ok, Outcome::Pass),
-            },
-        };
-        ProbeResult { outcome, details: ProbeDetails { reason, ..evidence } }
+        let (details, certificate) = attempt.finish();
+        let (reason, outcome) = self.outcome(result, certificate.as_ref(), details.latency());
+        ProbeResult { outcome, details: ProbeDetails { reason, ..details } }
     }
 
-    fn attempt<'a>(&'a self, attempt: &'a Attempt, has_no_resolvers: bool) -> BoxFuture<'a, Result<(), NetError>> {
-        match &self.target {
-            Target::Http(url) => http::run(attempt, self, url).boxed(),
-            Target::Tcp(address) => tcp::run(attempt, self, address).boxed(),
-            Target::Icmp(host) => icmp::run(attempt, &self.check, host).boxed(),
-            Target::Tls(address) => tcp::run_secured(attempt, self, address).boxed(),
-            Target::Dns(name) => {
-                let own: Option<Address> = self.check.parsed_dns_resolver().unwrap_or_default();
-                dns::run(attempt, &self.check, name, own.filter(|_| has_no_resolvers)).boxed()
-            }
-            Target::Grpc(address) => grpc::run(attempt, self, address).boxed(),
-            Target::Push => {
+    /// Starts the probe of the check's type. The future is boxed, so that it is only as large as that type needs.
+    fn start<'a>(&'a self, attempt: &'a Attempt, has_resolvers: bool) -> BoxFuture<'a, Result<(), NetError>> {
+        match &*self.check.spec {
+            ProbeSpec::Http(spec) => http::run(attempt, self, spec).boxed(),
+            ProbeSpec::Tcp(spec) => tcp::run(attempt, self, spec).boxed(),
+            ProbeSpec::Icmp(spec) => icmp::run(attempt, self, spec).boxed(),
+            ProbeSpec::Tls(spec) => tls::run(attempt, self, spec).boxed(),
+            ProbeSpec::Dns(spec) => dns::run(attempt, self, spec, has_resolvers).boxed(),
+            ProbeSpec::Grpc(spec) => grpc::run(attempt, self, spec).boxed(),
+            ProbeSpec::Push(_) => {
                 async { Err(NetError::new(Reason::Local, "a push check is not probed; its job reports")) }.boxed()
             }
         }
     }
 
-    fn slowness(&self, latency: Duration) -> Option<NetError> {
-        let limit =
-            Some(self.check.options.degraded_latency).filter(|limit| !limit.0.is_zero() && latency > limit.0)?;
+    /// Applies the rules that all types share: the expiry of the certificate, and the latency.
+    fn outcome(
+        &self,
+        result: Result<(), NetError>,
+        certificate: Option<&Validity>,
+        latency: Duration,
+    ) -> (Reason, Outcome) {
+        if let Some(error) = result.err().or_else(|| expiry_error(certificate?, self.check.warn_days())) {
+            let reason = error.reason;
+            // A fault of this node says nothing about the target.
+            if error.is_local() {
+                return (reason, Outcome::abstain(self.redact(error.detail)));
+            }
+            return (reason, Outcome::fail(self.redact(error.detail)));
+        }
+        let degraded_days = self.check.spec.tls().degraded_days;
+        let expiring = certificate.and_then(|certificate| expiry_error(certificate, degraded_days));
+        match expiring.or_else(|| self.latency_error(latency)) {
+            Some(error) => (error.reason, Outcome::degraded(error)),
+            None => (Reason::Ok, Outcome::Pass),
+        }
+    }
+
+    fn latency_error(&self, latency: Duration) -> Option<NetError> {
+        let limit = self.check.options.degraded_latency;
+        if limit.0.is_zero() || latency <= limit.0 {
+            return None;
+        }
+        // Rounded up, so that it never reads as equal to the limit.
         let latency = Period(Duration::from_millis(latency.as_micros().div_ceil(1000) as u64));
         Some(NetError::new(Reason::Slow, format_args!("took {latency}, which is more than {limit}")))
     }
 
-    /// A server may repeat what it was sent.
+    /// Masks the check's secrets in `text`, because a server may echo what it was sent.
     fn redact(&self, text: String) -> String {
         let mut secrets = self.check.secrets();
-        if let Target::Http(url) = &self.target {
-            secrets.extend(url_secrets(url));
-            secrets.extend(
-                http::authorization(&self.check, url).map(|login| login.trim_start_matches("Basic ").to_owned()),
-            );
+        if let ProbeSpec::Http(spec) = &*self.check.spec
+            && let Ok(url) = self.check.target_url()
+        {
+            secrets.extend(http::derived_secrets(&spec.request, &url));
         }
-        // These say where a request goes and what it is, and would garble the message.
-        let plain = self
-            .check
-            .options
-            .headers
-            .iter()
-            .filter(|(name, _)| http::is_safe_cross_origin(name) || name.eq_ignore_ascii_case("host"));
-        plain.for_each(|(_, value)| secrets.retain(|secret| secret != value.expose()));
+        if let ProbeSpec::Http(HttpSpec { request, .. }) | ProbeSpec::Grpc(GrpcSpec { request, .. }) = &*self.check.spec
+        {
+            // These headers are not credentials, and masking their values would garble the message.
+            for (name, value) in &request.headers {
+                if http::is_safe_cross_origin(name) || name.eq_ignore_ascii_case("host") {
+                    secrets.retain(|secret| secret != value.expose());
+                }
+            }
+        }
         mask_secrets(text, &secrets)
     }
 }
 
-fn ends_within(validity: &Validity, days: u16) -> Option<NetError> {
-    let now = Some(days).filter(|days| *days > 0).map(|_| Timestamp::now())?;
-    let left = validity.span.end().duration_since(now);
-    let reason = if left.is_negative() { Reason::CertExpired } else { Reason::CertExpiring };
-    (left < SignedDuration::from_hours(i64::from(days) * 24)).then(|| NetError::new(reason, validity.describe(now)))
+/// An error if the certificate expires within `days`. Zero days never gives one.
+fn expiry_error(certificate: &Validity, days: u16) -> Option<NetError> {
+    if days == 0 {
+        return None;
+    }
+    let now = Timestamp::now();
+    let remaining = certificate.span.end().duration_since(now);
+    if remaining >= SignedDuration::from_hours(i64::from(days) * 24) {
+        return None;
+    }
+    let reason = if remaining.is_negative() { Reason::CertExpired } else { Reason::CertExpiring };
+    Some(NetError::new(reason, certificate.describe(now)))
 }
 
-/// For an option that was checked when the check was saved.
+/// An invalid option is not the target's fault, so the probe abstains. Saving a check normally rules this out.
 impl From<Invalid> for NetError {
     fn from(invalid: Invalid) -> Self {
         Self::new(Reason::Local, invalid)

@@ -1,4 +1,7 @@
-//! A probe's TLS handshake: always a full one, which notes when the chain ends whether or not it is verified.
+//! The TLS handshake of a probe.
+//!
+//! It never resumes a session, so it sees the server's certificate every time. It records when the chain expires,
+//! whether or not it verifies it.
 
 use std::{
     io,
@@ -23,69 +26,97 @@ use crate::{
     net::{ChainVerification, NetError, TrustRoots},
 };
 
+/// The parsed TLS options of one check.
 pub struct TlsClient {
-    /// `None` for the system's, which are read only once they are needed.
-    authorities: Option<Arc<TrustRoots>>,
+    /// `None` for the system's, which are loaded only when a handshake needs them.
+    trust_roots: Option<Arc<TrustRoots>>,
     client_certificate: Option<Arc<SingleCertAndKey>>,
     verifies: bool,
 }
 
+/// The parameters of one handshake.
 pub struct Handshake<'a> {
+    /// The server name to send and to verify.
     pub name: &'a Host,
+    /// The protocols to offer with ALPN.
     pub protocols: &'a [&'a str],
-    /// Only the check's own origin is shown the client certificate.
+    /// False after a redirect to another origin, which must not see the client certificate.
     pub sends_client_certificate: bool,
 }
 
 impl TlsClient {
-    pub fn new(Check { kind, options, .. }: &Check) -> Result<Self, Invalid> {
-        let authorities = Some(options.authorities()?).filter(|own| !own.is_empty()).map(TrustRoots::custom);
+    pub fn new(check: &Check) -> Result<Self, Invalid> {
+        let options = check.spec.tls();
+        let certificates = options.trust_roots()?;
+        let trust_roots = if certificates.is_empty() { None } else { Some(TrustRoots::custom(certificates)) };
+        // A TLS check is mainly about expiry, so it accepts any certificate unless it has a CA.
+        let verifies_by_default = check.kind() != CheckKind::Tls || trust_roots.is_some();
         Ok(Self {
-            verifies: options.tls_verify.unwrap_or(*kind != CheckKind::Tls || authorities.is_some()),
-            client_certificate: options.client_key()?.map(|key| Arc::new(key.into())),
-            authorities,
+            trust_roots,
+            client_certificate: options.client_certificate()?.map(|certificate| Arc::new(certificate.into())),
+            verifies: options.verify.unwrap_or(verifies_by_default),
         })
     }
 
+    /// Makes the handshake, and records the server's certificate in `attempt`, even if the handshake fails.
     pub async fn connect(
         &self,
         attempt: &Attempt,
         socket: TcpStream,
         handshake: Handshake<'_>,
     ) -> Result<TlsStream<TcpStream>, NetError> {
+        let (config, verifier) = self.configure(&handshake);
+        let name = server_name(handshake.name)?;
+        attempt.enter(Phase::Tls);
+        let connected = Box::pin(TlsConnector::from(config).connect(name, socket)).await;
+        let Some(verification) = verifier.verification.lock().take() else {
+            return connected.map_err(|error| classify_error(&error, false));
+        };
+        if let Some(validity) = verification.validity {
+            attempt.record_certificate(validity);
+        }
+        connected.map_err(|error| match verification.error {
+            Some(chain_error) if self.verifies => chain_error,
+            _ => classify_error(&error, true),
+        })
+    }
+
+    /// The configuration for one handshake, and the verifier in it.
+    fn configure(&self, handshake: &Handshake<'_>) -> (Arc<ClientConfig>, Arc<RecordingVerifier>) {
         static TEMPLATE: LazyLock<ClientConfig> =
             LazyLock::new(|| TrustRoots::public().client_config(|tls| tls.with_no_client_auth()));
         let mut config = TEMPLATE.clone();
-        let witness = Arc::new(RecordingVerifier {
-            authorities: self.authorities.clone().unwrap_or_else(TrustRoots::public),
+        let verifier = Arc::new(RecordingVerifier {
+            trust_roots: self.trust_roots.clone().unwrap_or_else(TrustRoots::public),
             algorithms: config.crypto_provider().signature_verification_algorithms,
             verifies: self.verifies,
-            seen: Mutex::default(),
+            verification: Mutex::default(),
         });
-        config.dangerous().set_certificate_verifier(witness.clone());
+        config.dangerous().set_certificate_verifier(verifier.clone());
         config.alpn_protocols = handshake.protocols.iter().map(|protocol| protocol.as_bytes().to_vec()).collect();
-        if let Some(own) = self.client_certificate.clone().filter(|_| handshake.sends_client_certificate) {
-            config.client_auth_cert_resolver = own;
+        if handshake.sends_client_certificate
+            && let Some(certificate) = &self.client_certificate
+        {
+            config.client_auth_cert_resolver = certificate.clone();
         }
-        let name = match handshake.name {
-            Host::Ip(ip) => ServerName::from(*ip),
-            Host::Name(name) => (name.trim_end_matches('.').to_owned().try_into())
-                .map_err(|_| NetError::new(Reason::CertName, format_args!("tls: no certificate can be for {name}")))?,
-        };
-        attempt.enter(Phase::Tls);
-        let connected = Box::pin(TlsConnector::from(Arc::new(config)).connect(name, socket)).await;
-        let Some(ChainVerification { validity, error: fault }) = witness.seen.lock().take() else {
-            return connected.map_err(|error| classify_error(&error, false));
-        };
-        validity.into_iter().for_each(|validity| attempt.record_certificate(validity));
-        connected.map_err(|error| fault.filter(|_| self.verifies).unwrap_or_else(|| classify_error(&error, true)))
+        (Arc::new(config), verifier)
     }
 }
 
-/// With TLS 1.3, a server refuses a client certificate only after the handshake, so other errors come here too.
+fn server_name(host: &Host) -> Result<ServerName<'static>, NetError> {
+    match host {
+        Host::Ip(ip) => Ok(ServerName::from(*ip)),
+        Host::Name(name) => ServerName::try_from(name.trim_end_matches('.').to_owned())
+            .map_err(|_| NetError::new(Reason::CertName, format_args!("tls: {name} is not a valid server name"))),
+    }
+}
+
+/// Gives a TLS error its reason and a plain description.
+///
+/// With TLS 1.3, a server refuses a client certificate only after the handshake, so later errors come here too.
 pub fn classify_error(error: &io::Error, has_seen_certificate: bool) -> NetError {
     use AlertDescription::*;
-    let (reason, why) = match (error.get_ref().and_then(|inner| inner.downcast_ref()), has_seen_certificate) {
+    let (reason, detail) = match (error.get_ref().and_then(|inner| inner.downcast_ref()), has_seen_certificate) {
         (Some(Error::AlertReceived(HandshakeFailure | InsufficientSecurity | ProtocolVersion)), false)
         | (Some(Error::PeerIncompatible(_)), _) => (
             Reason::TlsIncompatible,
@@ -106,28 +137,28 @@ pub fn classify_error(error: &io::Error, has_seen_certificate: bool) -> NetError
         (Some(_), _) => return NetError::io("tls", error).with_reason(Reason::TlsHandshake),
         (None, _) => return NetError::io("tls", error),
     };
-    NetError::new(reason, format_args!("tls: {why}"))
+    NetError::new(reason, format_args!("tls: {detail}"))
 }
 
-/// Examines the certificates of one handshake.
+/// The certificate verifier of one handshake. It keeps its findings, and refuses a bad chain only if `verifies` is set.
 struct RecordingVerifier {
-    authorities: Arc<TrustRoots>,
+    trust_roots: Arc<TrustRoots>,
     algorithms: WebPkiSupportedAlgorithms,
     verifies: bool,
-    seen: Mutex<Option<ChainVerification>>,
+    verification: Mutex<Option<ChainVerification>>,
 }
 
 impl std::fmt::Debug for RecordingVerifier {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Witness")
+        f.write_str("RecordingVerifier")
     }
 }
 
-type Signed = Result<HandshakeSignatureValid, Error>;
+type SignatureResult = Result<HandshakeSignatureValid, Error>;
 
 impl RecordingVerifier {
-    /// A signature by a key that nobody vouches for proves nothing, and an appliance's old key may not even parse.
-    fn if_verifying(&self, verify: impl FnOnce() -> Signed) -> Signed {
+    /// Skips the signature when the chain is not verified: it would prove nothing, and an old key may not even parse.
+    fn if_verifying(&self, verify: impl FnOnce() -> SignatureResult) -> SignatureResult {
         if self.verifies { verify() } else { Ok(HandshakeSignatureValid::assertion()) }
     }
 }
@@ -136,14 +167,14 @@ impl ServerCertVerifier for RecordingVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,
-        others: &[CertificateDer<'_>],
+        intermediates: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let examination = self.authorities.verify(leaf, others, name, Timestamp::now());
-        let is_refused = self.verifies && examination.error.is_some();
-        *self.seen.lock() = Some(examination);
+        let verification = self.trust_roots.verify(leaf, intermediates, name, Timestamp::now());
+        let is_refused = self.verifies && verification.error.is_some();
+        *self.verification.lock() = Some(verification);
         if is_refused { Err(CertificateError::UnknownIssuer.into()) } else { Ok(ServerCertVerified::assertion()) }
     }
 
@@ -152,7 +183,7 @@ impl ServerCertVerifier for RecordingVerifier {
         message: &[u8],
         leaf: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
-    ) -> Signed {
+    ) -> SignatureResult {
         self.if_verifying(|| verify_tls12_signature(message, leaf, signature, &self.algorithms))
     }
 
@@ -161,7 +192,7 @@ impl ServerCertVerifier for RecordingVerifier {
         message: &[u8],
         leaf: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
-    ) -> Signed {
+    ) -> SignatureResult {
         self.if_verifying(|| verify_tls13_signature(message, leaf, signature, &self.algorithms))
     }
 

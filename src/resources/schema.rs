@@ -6,7 +6,9 @@ use super::{
     SECRET_LABEL,
     spec::{MAX_NAME_LENGTH, secret_path},
 };
-use crate::model::{Alert, AlertKind, Check, Field, Presence, Record, Secrecy, Shape, Silence, text::or_list};
+use crate::model::{
+    Alert, AlertKind, Check, CheckKind, Field, Presence, Record, Secrecy, Shape, Silence, TargetForm, text::or_list,
+};
 
 const DURATION_PATTERN: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
 const NAME_PATTERN: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
@@ -23,14 +25,8 @@ pub fn of_check() -> Value {
             "a push check needs push.tokenSecretRef and no target; every other type needs a target",
         ),
         rule("!has(self.downWhen) || has(self.locations)", "downWhen needs locations"),
-        target_rule(
-            "'http'",
-            "self.target.matches('^(?i)https?://')",
-            "an http target must start with http:// or https://",
-        ),
-        target_rule("'tcp', 'grpc'", "self.target.matches('^[^/]+:[0-9]+$')", "the target must be host:port"),
-        target_rule("'icmp', 'dns'", "!self.target.contains('/')", "the target must be a host, not a URL"),
     ];
+    rules.extend(target_rules());
     for (name, property) in schema["properties"].as_object().into_iter().flatten() {
         if property["properties"].is_object() {
             rules.extend(group_rule(name));
@@ -70,9 +66,33 @@ fn rule(expression: &str, message: &str) -> Value {
     json!({ "rule": expression, "message": message })
 }
 
-/// A rule that the target of checks of these kinds must meet.
-fn target_rule(kinds: &str, condition: &str, message: &str) -> Value {
-    rule(&format!("!(self.type in [{kinds}]) || !has(self.target) || {condition}"), message)
+/// The rules for the targets of all types of check. Types with the same condition share a rule.
+fn target_rules() -> Vec<Value> {
+    let condition_of = |kind: &CheckKind| target_condition(kind.target_form()?);
+    let mut rules = Vec::new();
+    for (condition, message) in CheckKind::VALUES.iter().filter_map(condition_of) {
+        let kinds = CheckKind::VALUES.iter().filter(|kind| condition_of(kind) == Some((condition, message)));
+        let kinds = kinds.map(|kind| format!("'{kind}'")).collect::<Vec<_>>().join(", ");
+        let rule = rule(&format!("!(self.type in [{kinds}]) || !has(self.target) || {condition}"), message);
+        if !rules.contains(&rule) {
+            rules.push(rule);
+        }
+    }
+    rules
+}
+
+/// A CEL condition that catches the usual mistakes in a target, with its message. The operator validates the rest.
+fn target_condition(form: TargetForm) -> Option<(&'static str, &'static str)> {
+    match form {
+        TargetForm::HttpUrl => {
+            Some(("self.target.matches('^(?i)https?://')", "an http target must start with http:// or https://"))
+        }
+        TargetForm::HostAndPort => Some(("self.target.matches('^[^/]+:[0-9]+$')", "the target must be host:port")),
+        TargetForm::Host | TargetForm::DnsName => {
+            Some(("!self.target.contains('/')", "the target must be a host, not a URL"))
+        }
+        TargetForm::AddressOrUrl => None,
+    }
 }
 
 /// The rule that limits a group of options, such as `http`, to the kinds of check that use it, unless all do.

@@ -103,16 +103,17 @@ fn a_gatus_import_keeps_groups_and_thresholds_and_lists_what_it_drops() {
     assert_eq!(items.checks.len(), 2, "{dropped:?}");
     let api = &items.checks[0];
     let options = &api.options;
+    let http = api.spec.http();
     assert_eq!(
-        [api.name(), &api.labels["group"], &api.alert_ids[0], &options.body_lacks],
+        [api.name(), &api.labels["group"], &api.alert_ids[0], &http.options.body_lacks],
         ["core/Büro API", "core", "slack", "oops"]
     );
     assert_eq!(
-        (options.failure_threshold, options.retry_interval, api.tls_warn_days),
+        (options.failure_threshold, options.retry_interval, http.tls.warn_days),
         (5, Some(Period::seconds(120)), 2)
     );
-    assert_eq!([api.expect_status.to_string(), api.timeout.to_string()], ["200-203,205-299", "500ms"]);
-    assert_eq!(options.expect_json, ["$.status matches ^(?:UP|OK)$", "len($.nodes) > 1"]);
+    assert_eq!([http.expect_status.to_string(), api.timeout.to_string()], ["200-203,205-299", "500ms"]);
+    assert_eq!(http.options.expect_json, ["$.status matches ^(?:UP|OK)$", "len($.nodes) > 1"]);
     let ChannelSpec::Slack(slack) = &*items.alerts[0].spec else { panic!("{:?}", items.alerts[0]) };
     assert_eq!([slack.webhook.expose(), &items.silences[0].to], ["https://chat.test/x", "00:30"]);
     let expected = [
@@ -134,7 +135,14 @@ fn a_probe_resource_gives_a_check_for_each_target() {
 {kind: Probe, metadata: {name: sites}, spec: {module: web, interval: 1m, prober: {url: x}, targets: {staticConfig: {static: [a.test, 'https://b.test']}}}}";
     let Conversion { items, dropped, .. } = from_blackbox(&manifests(text)).unwrap();
     let summaries = items.checks.iter().map(|check| {
-        format!("{} {} {} {} {}", check.name, check.target, check.interval, check.timeout, check.options.username)
+        format!(
+            "{} {} {} {} {}",
+            check.name,
+            check.target,
+            check.interval,
+            check.timeout,
+            check.spec.http().request.username
+        )
     });
     assert_eq!(
         Vec::from_iter(summaries),

@@ -86,7 +86,7 @@ fn invalid_input_gets_a_specific_error_and_changes_nothing() {
         ("check add http shop", "http needs `target`"),
         ("check add http shop http://a.test --expect 99", "not a final HTTP status"),
         ("check add http shop http://a.test --header 'Bearer hunter2'", "write NAME=VALUE"),
-        ("check add http shop http://a.test --header 'Bearer hunter2=='", "not a header's"),
+        ("check add http shop http://a.test --header 'Bearer hunter2=='", "has an invalid header name"),
         ("check add http shop http://me:hunter2@a.test --bearer-token hunter2", "use only one of --user"),
         ("check add http shop http://a.test --ca ca.pem", "--ca holds no certificate in PEM"),
         ("check add http shop http://a.test --proxy hunter2", "--proxy must start with http"),

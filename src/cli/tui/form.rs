@@ -21,6 +21,8 @@ pub struct Form {
     pub id: Option<String>,
     /// The rows of all types, including those that the chosen type hides.
     rows: Vec<Row>,
+    /// The index of the row for the type, if the item has types.
+    kind_row: Option<usize>,
     /// The current row, as an index into [`Form::rows`].
     pub cursor: usize,
     /// Why the last attempt to save failed.
@@ -49,13 +51,16 @@ impl Form {
     pub fn of<T: Item>(item: &T, kinds: &'static [&'static str]) -> Self {
         let is_new = item.id().is_empty();
         let mut rows = Vec::new();
+        let mut kind_row = None;
         for field in T::fields() {
-            let shape = match field.key {
-                // The type of an existing item cannot change.
-                "type" => Shape::Choice(if is_new { kinds } else { &[] }),
-                "name" | "target" => Shape::Text(MAX_INPUT_BYTES),
-                _ if field.flag.is_empty() => continue,
-                _ => field.shape,
+            let shape = match field.shape {
+                Shape::Kind(_) => {
+                    kind_row = Some(rows.len());
+                    // The type of an existing item cannot change.
+                    Shape::Choice(if is_new { kinds } else { &[] })
+                }
+                _ if field.flag.is_empty() && !field.is_argument => continue,
+                shape => shape,
             };
             let value = item.get(field.key);
             // A default of zero only means "not set".
@@ -64,7 +69,7 @@ impl Form {
             rows.push(Row { field: Field { shape, ..*field }, input: Input::from(initial.clone()), initial });
         }
         let id = if is_new { None } else { Some(item.id().to_owned()) };
-        Self { noun: T::NOUN, id, rows, cursor: 0, error: None }
+        Self { noun: T::NOUN, id, rows, kind_row, cursor: 0, error: None }
     }
 
     /// Types `text` into the row of `key`, replacing its text.
@@ -77,7 +82,7 @@ impl Form {
 
     /// The chosen type, or the noun for an item that has no types.
     pub fn kind(&self) -> String {
-        self.rows.iter().find(|row| row.field.key == "type").map_or_else(|| self.noun.into(), |row| row.input.text())
+        self.kind_row.map_or_else(|| self.noun.into(), |index| self.rows[index].input.text())
     }
 
     /// The rows that apply to the chosen type.
@@ -146,7 +151,7 @@ impl Row {
     /// that contains a password, which is redacted.
     pub fn mask(&self, text: &str) -> String {
         match self.field.secrecy {
-            Secrecy::Public if self.field.key == "target" && text == self.initial => redact(text),
+            Secrecy::Public if self.field.is_url && text == self.initial => redact(text),
             Secrecy::Public => text.replace(char::is_control, "↵"),
             _ => "•".repeat(text.chars().count()),
         }

@@ -185,7 +185,7 @@ impl Node {
             _ if check.disabled => only("It is disabled.".into()),
             (_, Some((last, push))) => only(format!(
                 "Its job must report every {}, and may be {} late, counting from {}.",
-                push.item.interval, push.item.options.push_grace, format_timestamp(*last)
+                push.item.interval, push.item.push_grace(), format_timestamp(*last)
             )),
             (Some(Response::Explanation(hearing)), _) => hearing,
             _ => VerdictExplanation {

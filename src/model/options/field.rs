@@ -103,13 +103,11 @@ impl Shape {
     }
 
     /// The shape of a member of type `Option<T>`.
-    #[cfg_attr(not(test), allow(dead_code, reason = "no option is a nested record yet"))]
     pub fn record<T: Record>() -> Self {
         Self::Record(T::fields())
     }
 
     /// The shape of a member of type `Vec<T>`.
-    #[cfg_attr(not(test), allow(dead_code, reason = "no option is a list of records yet"))]
     pub fn records<T: Record>(max: usize) -> Self {
         Self::Records(max, T::fields())
     }
@@ -158,10 +156,6 @@ impl Field {
     /// Sets help text that is computed, for a member without a doc comment.
     pub fn with_help(self, help: String) -> Self {
         Self { help: help.leak(), ..self }
-    }
-
-    pub const fn of(self, kinds: &'static [&'static str]) -> Self {
-        Self { kinds, ..self }
     }
 
     /// Limits an option that several kinds share to those for which `applies` is true.

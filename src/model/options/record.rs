@@ -92,13 +92,7 @@ pub trait Record: FieldSet + Default + Serialize + 'static {
 
     /// Shows the fields in an error as `name` returns them: as flags, say. A field without a name keeps its key.
     fn reword(invalid: Invalid, name: impl Fn(&Field) -> Option<String>) -> Invalid {
-        let mut invalid = invalid.rename_fields(|path| name_of_path(Self::fields(), path, &name));
-        for field in Self::fields() {
-            if let Some(name) = name(field) {
-                invalid.0 = invalid.0.replace(&format!("`{}`", field.key), &name);
-            }
-        }
-        invalid
+        invalid.rename_fields(|path| name_of_path(Self::fields(), path, &name))
     }
 }
 

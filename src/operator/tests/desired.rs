@@ -135,7 +135,7 @@ fn an_error_names_the_path_in_the_spec() {
             if message.starts_with("http.bearerTokenSecretRef has a control")
     ));
     for (http, expected) in [
-        (json!({ "bodyRegex": "(" }), "http.bodyRegex: it is not a regular expression"),
+        (json!({ "bodyRegex": "(" }), "http.bodyRegex: it is not a supported regular expression"),
         (json!({ "bodyMatches": "x" }), "did you mean `http.bodyMatch`?"),
         (json!({ "password": "x" }), "did you mean `http.passwordSecretRef`?"),
         (json!({ "body": "x", "bodySecretRef": login_key("token") }), "set only one of"),

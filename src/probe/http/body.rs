@@ -1,102 +1,134 @@
-//! A response's body as text, within limits on what it may take on the wire, decoded, and beside all the others.
+//! Reads a response body as text, with limits on its size on the wire, its decoded size, and the total of all probes.
 
 use std::{
+    fmt::Display,
     io::{self, ErrorKind, Write},
     sync::atomic::{AtomicUsize, Ordering},
 };
 
+use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use flate2::write::{DeflateDecoder, GzDecoder, ZlibDecoder};
-use http::{Response, header};
+use http::{HeaderMap, HeaderName, Response, header};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use memchr::memmem;
 
-use crate::probe::exchange::io_cause;
 use crate::{
     model::{Reason, text::root_cause},
     net::NetError,
+    probe::exchange::io_cause,
 };
 
 const MAX_DECODED_BYTES: usize = 1 << 20;
-/// Compressed data can go on for ever and decode to nothing.
+/// A separate limit, because compressed data can be endless and decode to nothing.
 const MAX_WIRE_BYTES: usize = 2 * MAX_DECODED_BYTES;
 const MAX_TOTAL_BUFFERED_BYTES: usize = 128 << 20;
+/// The decoded bytes that all probes of this process hold now.
 static TOTAL_BUFFERED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
-/// Reading stops early at `enough`. `judge` is told whether the text is only the start of the body.
+/// Reads the body, and passes its text to `verify`, with whether it was truncated.
+///
+/// If `needle` appears, reading stops there and succeeds without a call of `verify`.
 pub async fn read(
     response: Response<Incoming>,
-    enough: Option<&str>,
-    judge: impl FnOnce(&str, bool) -> Result<(), NetError>,
+    needle: Option<&str>,
+    verify: impl FnOnce(&str, bool) -> Result<(), NetError>,
 ) -> Result<(), NetError> {
-    let header =
-        |name| response.headers().get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).to_lowercase());
-    let coding = header(header::CONTENT_ENCODING).unwrap_or_default();
-    let has_marked_end = header(header::CONTENT_LENGTH).or(header(header::TRANSFER_ENCODING)).is_some();
-    let charset = header(header::CONTENT_TYPE).and_then(|media| {
-        Encoding::for_label(
-            media.split_once("charset=")?.1.split(';').next()?.trim_matches(['"', '\'', ' ']).as_bytes(),
-        )
-    });
-    let enough = enough.map(|text| charset.unwrap_or(UTF_8).encode(text)).filter(|(.., is_lossy)| !is_lossy);
-    let mut sink = Sink { needle: enough.as_ref().map(|(bytes, ..)| &**bytes), bytes: Vec::new(), stop: None };
-    let fed = feed(response.into_body(), coding.trim(), has_marked_end, &mut sink).await;
-    match sink.stop {
-        Some(Stop::Found) => Ok(()),
+    let headers = response.headers();
+    let coding = lowercase_header(headers, header::CONTENT_ENCODING).unwrap_or_default();
+    let is_delimited = headers.contains_key(header::CONTENT_LENGTH) || headers.contains_key(header::TRANSFER_ENCODING);
+    let charset = declared_charset(headers);
+    // The search runs on the raw bytes, so it needs the text in the body's charset.
+    let needle = match needle.map(|text| charset.unwrap_or(UTF_8).encode(text)) {
+        Some((bytes, _, false)) => Some(bytes),
+        Some((_, _, true)) | None => None,
+    };
+    let mut sink = Sink { needle: needle.as_deref(), bytes: Vec::new(), stop: None };
+    let downloaded = download(response.into_body(), coding.trim(), is_delimited, &mut sink).await;
+    let is_truncated = match sink.stop {
+        Some(Stop::Found) => return Ok(()),
         Some(Stop::OutOfMemoryBudget) => {
-            Err(NetError::new(Reason::Local, "this node is reading too many large bodies at once"))
+            return Err(NetError::new(Reason::Local, "this node is reading too many large bodies at once"));
         }
-        stop => {
-            fed.or_else(|error| if stop.is_some() { Ok(()) } else { Err(error) })?;
-            // Like a browser, take a page that names no character set and is not UTF-8 as Western European.
-            let is_utf8 = || str::from_utf8(&sink.bytes).err().is_none_or(|error| error.error_len().is_none());
-            let (text, ..) =
-                charset.unwrap_or_else(|| if is_utf8() { UTF_8 } else { WINDOWS_1252 }).decode(&sink.bytes);
-            judge(&text, stop.is_some())
+        Some(Stop::Full) => true,
+        None => {
+            downloaded?;
+            false
+        }
+    };
+    let (text, ..) = charset.unwrap_or_else(|| guess_charset(&sink.bytes)).decode(&sink.bytes);
+    verify(&text, is_truncated)
+}
+
+fn lowercase_header(headers: &HeaderMap, name: HeaderName) -> Option<String> {
+    headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).to_lowercase())
+}
+
+fn declared_charset(headers: &HeaderMap) -> Option<&'static Encoding> {
+    let media_type = lowercase_header(headers, header::CONTENT_TYPE)?;
+    let (_, parameters) = media_type.split_once("charset=")?;
+    let label = parameters.split(';').next()?.trim_matches(['"', '\'', ' ']);
+    Encoding::for_label(label.as_bytes())
+}
+
+/// UTF-8 if the bytes are valid as that, and otherwise Western European, as a browser would assume.
+fn guess_charset(bytes: &[u8]) -> &'static Encoding {
+    match str::from_utf8(bytes) {
+        // An error without a length is only a character that was cut off at the end.
+        Err(error) if error.error_len().is_some() => WINDOWS_1252,
+        _ => UTF_8,
+    }
+}
+
+/// Decodes the body into `sink`. `is_delimited` says that the body's end is marked by more than a closed connection.
+async fn download(mut body: Incoming, coding: &str, is_delimited: bool, sink: &mut Sink<'_>) -> Result<(), NetError> {
+    // The decoder depends on the first byte.
+    let Some(mut chunk) = next_chunk(&mut body, is_delimited).await? else { return Ok(()) };
+    let mut decoder = decoder_for(coding, chunk[0], sink)?;
+    let mut received = 0;
+    loop {
+        match decoder.write_all(&chunk).and_then(|()| decoder.flush()) {
+            Ok(()) => {}
+            // Browsers ignore whatever follows the end of the compressed data.
+            Err(error) if error.kind() == ErrorKind::WriteZero => return Ok(()),
+            Err(error) => return Err(decoding_error(coding, error)),
+        }
+        received += chunk.len();
+        if received > MAX_WIRE_BYTES {
+            return Err(decoding_error(coding, "2 MiB of it decode to less than 1 MiB"));
+        }
+        // Release the connection's buffer before it is read into again.
+        drop(chunk);
+        match next_chunk(&mut body, is_delimited).await? {
+            Some(next) => chunk = next,
+            None => return Ok(()),
         }
     }
 }
 
-async fn feed(mut body: Incoming, coding: &str, has_marked_end: bool, sink: &mut Sink<'_>) -> Result<(), NetError> {
-    let (mut sink, mut decoder, mut received) = (Some(sink), None, 0);
-    let undecodable = |why: &dyn std::fmt::Display| {
-        NetError::new(Reason::Decoding, format_args!("the body is not valid {coding}: {why}"))
-    };
+/// The next piece of the body, which is never empty, or `None` at its end.
+async fn next_chunk(body: &mut Incoming, is_delimited: bool) -> Result<Option<Bytes>, NetError> {
     while let Some(frame) = body.frame().await {
-        let data = match frame {
-            Ok(frame) => frame.into_data().unwrap_or_default(),
-            // Many servers end such a body without closing TLS properly.
-            Err(error)
-                if !has_marked_end
-                    && io_cause(&error).is_some_and(|cause| cause.kind() == ErrorKind::UnexpectedEof) =>
-            {
-                break;
+        match frame {
+            Ok(frame) => {
+                let chunk = frame.into_data().unwrap_or_default();
+                if !chunk.is_empty() {
+                    return Ok(Some(chunk));
+                }
             }
             Err(error) => {
-                return Err(NetError::new(
-                    Reason::Closed,
-                    format_args!("the body was cut short: {}", root_cause(&error)),
-                ));
+                // Many servers end a body of unknown length without shutting TLS down properly.
+                let is_eof = io_cause(&error).is_some_and(|cause| cause.kind() == ErrorKind::UnexpectedEof);
+                if is_eof && !is_delimited {
+                    break;
+                }
+                let cause = root_cause(&error);
+                return Err(NetError::new(Reason::Closed, format_args!("the body was cut short: {cause}")));
             }
-        };
-        let Some(first) = data.first() else { continue };
-        if let Some(sink) = sink.take() {
-            decoder = Some(decoder_for(coding, *first, sink)?);
-        }
-        received += data.len();
-        if let Some(decoder) = &mut decoder {
-            match decoder.write_all(&data).and_then(|()| decoder.flush()) {
-                // Browsers ignore what follows the end of the compressed data.
-                Err(error) if error.kind() == ErrorKind::WriteZero => break,
-                written => written.map_err(|why| undecodable(&why))?,
-            }
-        }
-        if received > MAX_WIRE_BYTES {
-            return Err(undecodable(&"2 MiB of it hold less than 1 MiB"));
         }
     }
-    Ok(())
+    Ok(None)
 }
 
 fn decoder_for<'a>(
@@ -105,11 +137,9 @@ fn decoder_for<'a>(
     sink: &'a mut Sink<'_>,
 ) -> Result<Box<dyn Write + Send + 'a>, NetError> {
     Ok(match coding {
-        "gzip" | "x-gzip" if first_byte != 0x1f => {
-            return Err(NetError::new(Reason::Decoding, "the body is not valid gzip: it lacks the header"));
-        }
+        "gzip" | "x-gzip" if first_byte != 0x1f => return Err(decoding_error("gzip", "it lacks the header")),
         "gzip" | "x-gzip" => Box::new(GzDecoder::new(sink)),
-        // Servers disagree on whether it has a wrapper.
+        // Servers disagree on whether deflate has a zlib header.
         "deflate" if first_byte & 0x0f == 8 => Box::new(ZlibDecoder::new(sink)),
         "deflate" => Box::new(DeflateDecoder::new(sink)),
         "br" | "zstd" => {
@@ -118,38 +148,62 @@ fn decoder_for<'a>(
                 format_args!("the body is in {coding}, which qu does not decode"),
             ));
         }
-        // Such as `none` or `utf-8`, which browsers pass over too.
+        // Browsers also ignore values such as `none` or `utf-8`.
         _ => Box::new(sink),
     })
 }
 
-/// It fails once it needs no more, which stops the decoder and the download alike.
+fn decoding_error(coding: &str, cause: impl Display) -> NetError {
+    NetError::new(Reason::Decoding, format_args!("the body is not valid {coding}: {cause}"))
+}
+
+/// The buffer for the decoded body. A write fails once it needs no more, which stops the decoder and the download.
 struct Sink<'a> {
     needle: Option<&'a [u8]>,
     bytes: Vec<u8>,
     stop: Option<Stop>,
 }
 
+/// Why a [`Sink`] takes no more.
 #[derive(Clone, Copy)]
 enum Stop {
+    /// It contains the needle.
     Found,
+    /// It has reached [`MAX_DECODED_BYTES`].
     Full,
+    /// All sinks together have reached [`MAX_TOTAL_BUFFERED_BYTES`].
     OutOfMemoryBudget,
+}
+
+impl Sink<'_> {
+    fn append(&mut self, bytes: &[u8]) -> Option<Stop> {
+        let old_length = self.bytes.len();
+        let kept = bytes.len().min(MAX_DECODED_BYTES - old_length);
+        self.bytes.extend(&bytes[..kept]);
+        let old_total = TOTAL_BUFFERED_BYTES.fetch_add(kept, Ordering::Relaxed);
+        // The needle may straddle two writes.
+        let contains = |needle: &[u8]| {
+            let unsearched = &self.bytes[old_length.saturating_sub(needle.len())..];
+            memmem::find(unsearched, needle).is_some()
+        };
+        if self.needle.is_some_and(contains) {
+            Some(Stop::Found)
+        } else if kept < bytes.len() {
+            Some(Stop::Full)
+        } else if old_total > MAX_TOTAL_BUFFERED_BYTES {
+            Some(Stop::OutOfMemoryBudget)
+        } else {
+            None
+        }
+    }
 }
 
 impl Write for Sink<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.stop.is_none() {
-            let (before, kept) = (self.bytes.len(), &bytes[..bytes.len().min(MAX_DECODED_BYTES - self.bytes.len())]);
-            self.bytes.extend(kept);
-            let is_crowded = TOTAL_BUFFERED_BYTES.fetch_add(kept.len(), Ordering::Relaxed) > MAX_TOTAL_BUFFERED_BYTES;
-            let is_found =
-                |enough: &[u8]| memmem::find(&self.bytes[before.saturating_sub(enough.len())..], enough).is_some();
-            self.stop = (self.needle.is_some_and(is_found).then_some(Stop::Found))
-                .or((kept.len() < bytes.len()).then_some(Stop::Full))
-                .or(is_crowded.then_some(Stop::OutOfMemoryBudget));
+            self.stop = self.append(bytes);
         }
-        if self.stop.is_some() { Err(io::Error::other("enough")) } else { Ok(bytes.len()) }
+        if self.stop.is_some() { Err(io::Error::other("no more is needed")) } else { Ok(bytes.len()) }
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -1,3 +1,5 @@
+//! Tests of the HTTP probe.
+
 use std::{io::Write, time::Duration};
 
 use flate2::{
@@ -8,8 +10,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
 
-/// Answers each request with what `respond` makes of it. A body that ends in `...` goes on for ever, and one that ends
-/// in `zzz` does so slowly.
+/// Serves the response that `respond` returns for each request. One that ends in `...` goes on forever, and one that
+/// ends in `zzz` does so slowly.
 pub async fn server<R: Into<Vec<u8>>>(respond: impl Fn(&str) -> R + Send + Sync + 'static) -> SocketAddr {
     let respond = Arc::new(respond);
     listen(move |mut socket| {
@@ -33,9 +35,10 @@ pub async fn server<R: Into<Vec<u8>>>(respond: impl Fn(&str) -> R + Send + Sync 
 }
 
 async fn get(address: SocketAddr, options: Value) -> ProbeResult {
-    observe("http", format!("http://{address}/"), options).await
+    probe_once("http", format!("http://{address}/"), options).await
 }
 
+/// Probes a server that always sends `response`.
 async fn given(response: impl Into<Vec<u8>>, options: Value) -> ProbeResult {
     let response = response.into();
     get(server(move |_| response.clone()).await, options).await
@@ -60,12 +63,10 @@ fn ready() -> Value {
 }
 
 #[tokio::test]
-async fn the_status_must_be_one_that_is_expected() {
-    let evidence = given("HTTP/1.1 200 OK\r\n\r\n", json!({})).await.passes().details.clone();
-    assert!(
-        evidence.address.unwrap().is_loopback() && evidence.connect_us + evidence.first_byte_us <= evidence.total_us
-    );
-    assert!(evidence.first_byte_us > 0 && evidence.dns_us + evidence.tls_us == 0);
+async fn the_status_must_be_an_expected_one() {
+    let details = given("HTTP/1.1 200 OK\r\n\r\n", json!({})).await.passes().details.clone();
+    assert!(details.address.unwrap().is_loopback() && details.connect_us + details.first_byte_us <= details.total_us);
+    assert!(details.first_byte_us > 0 && details.dns_us + details.tls_us == 0);
     given("HTTP/1.1 204 No Content\r\n\r\n", json!({})).await.fails(Reason::Status, "status 204 No Content");
     given("HTTP/1.1 204 No Content\r\n\r\n", json!({ "expect_status": "2xx,401" })).await.passes();
     given("HTTP/1.1 503 <b>\r\n\r\n", json!({})).await.fails(Reason::Status, "status 503 Service Unavailable");
@@ -74,7 +75,7 @@ async fn the_status_must_be_one_that_is_expected() {
 }
 
 #[tokio::test]
-async fn what_browsers_put_up_with_is_no_outage() {
+async fn responses_that_browsers_accept_pass() {
     for head in [
         "HTTP/1.0 200\nServer: old\n\n".to_owned(),
         "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\n\r\n".into(),
@@ -88,7 +89,7 @@ async fn what_browsers_put_up_with_is_no_outage() {
         .await
         .fails(Reason::Protocol, "too large");
     let odd = server(|request| ok_if(request.starts_with("GET /b%C3%BCro/[1]|%20?q={%22a%22}%60 "))).await;
-    observe("http", format!("http://{odd}/büro/[1]| ?q={{\"a\"}}`#part"), json!({})).await.passes();
+    probe_once("http", format!("http://{odd}/büro/[1]| ?q={{\"a\"}}`#part"), json!({})).await.passes();
 }
 
 #[tokio::test]
@@ -102,14 +103,14 @@ async fn an_endless_body_is_read_only_as_far_as_needed() {
     given("HTTP/1.1 200 OK\r\n\r\n...", json!({ "expect_json": ["$.a"] }))
         .await
         .fails(Reason::Mismatch, "larger than 1 MiB");
-    let hasty = json!({ "body_match": "ready", "timeout": "900ms" });
-    given("HTTP/1.1 200 OK\r\n\r\nzzz", hasty)
+    let short_timeout = json!({ "body_match": "ready", "timeout": "900ms" });
+    given("HTTP/1.1 200 OK\r\n\r\nzzz", short_timeout)
         .await
         .fails(Reason::Timeout, "timeout after 900ms while reading the body");
 }
 
 #[tokio::test]
-async fn a_body_is_matched_decoded_and_its_faults_are_named() {
+async fn a_body_is_decoded_before_matching_and_decoding_errors_are_reported() {
     let (mut zlib, mut raw) = (
         ZlibEncoder::new(encoded("deflate"), Compression::fast()),
         DeflateEncoder::new(encoded("deflate"), Compression::fast()),
@@ -138,7 +139,7 @@ async fn a_body_is_matched_decoded_and_its_faults_are_named() {
 }
 
 #[tokio::test]
-async fn assertions_say_what_they_found_but_not_a_secret() {
+async fn a_failed_assertion_quotes_the_value_without_secrets() {
     let echo = server(|request| {
         let token = request.split("Bearer ").nth(1).unwrap_or("").lines().next().unwrap_or("");
         format!("HTTP/1.1 200 OK\r\nX-Age: 7\r\nX-Age: 8\r\n\r\n\u{feff}{{\"status\": \"bad token {token}\"}}")
@@ -160,7 +161,7 @@ async fn assertions_say_what_they_found_but_not_a_secret() {
 }
 
 #[tokio::test]
-async fn redirects_carry_cookies_for_one_probe_and_end() {
+async fn redirects_keep_cookies_within_one_probe_and_are_limited() {
     let address = server(|head| match head.split(' ').nth(1).unwrap() {
         "/" => "HTTP/1.1 302 Found\r\nSet-Cookie: seen=1\r\nLocation: /in\r\n\r\n",
         "/in" if head.contains("Cookie: own=2; seen=1") => "HTTP/1.1 200 OK\r\n\r\n",
@@ -168,13 +169,15 @@ async fn redirects_carry_cookies_for_one_probe_and_end() {
     });
     let (address, cookie) = (address.await, json!({ "headers": { "Cookie": "own=2" } }));
     get(address, cookie.clone()).await.passes();
-    observe("http", format!("http://{address}/in"), cookie).await.fails(Reason::Redirect, "stopped after 9 redirects");
+    probe_once("http", format!("http://{address}/in"), cookie)
+        .await
+        .fails(Reason::Redirect, "stopped after 9 redirects");
     get(address, json!({ "max_redirects": 2 })).await.fails(Reason::Redirect, "stopped after 2 redirects");
     get(address, json!({ "max_redirects": 0, "expect_status": 302 })).await.passes();
 }
 
 #[tokio::test]
-async fn a_request_is_sent_as_it_is_set_and_its_credentials_stay_with_their_origin() {
+async fn a_request_is_sent_as_configured_and_credentials_stay_with_their_origin() {
     let other = server(|head| {
         ok_if(
             head.starts_with("GET ")
@@ -197,14 +200,14 @@ async fn a_request_is_sent_as_it_is_set_and_its_credentials_stay_with_their_orig
     });
     let first = first.await;
     let mut options = json!({ "method": "post", "body": "hunter2", "headers": { "Host": "shop.test", "X-Key": "hunter2", "User-Agent": "mine" } });
-    observe("http", format!("http://me:p%40ss@{first}/"), options.clone()).await.passes();
+    probe_once("http", format!("http://me:p%40ss@{first}/"), options.clone()).await.passes();
     (options["username"], options["password"]) = (json!("me"), json!("p@ss"));
     get(first, options.clone()).await.passes();
-    observe("http", format!("http://{first}/307"), options).await.fails(Reason::Redirect, "body to another origin");
+    probe_once("http", format!("http://{first}/307"), options).await.fails(Reason::Redirect, "body to another origin");
 }
 
 #[tokio::test]
-async fn a_slow_answer_is_degraded_if_the_check_says_so_and_a_missing_one_a_timeout() {
+async fn a_slow_response_is_degraded_and_a_missing_one_times_out() {
     let slow = listen(async |mut socket| {
         tokio::time::sleep(Duration::from_millis(50)).await;
         socket.read_u8().await.and(socket.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await)
@@ -212,8 +215,8 @@ async fn a_slow_answer_is_degraded_if_the_check_says_so_and_a_missing_one_a_time
     let slow = slow.await;
     get(slow, json!({})).await.passes();
     get(slow, json!({ "degraded_latency": "20ms" })).await.is_degraded(Reason::Slow, "which is more than 20ms");
-    let mute = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    get(mute.local_addr().unwrap(), json!({ "timeout": "900ms" }))
+    let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    get(silent.local_addr().unwrap(), json!({ "timeout": "900ms" }))
         .await
         .fails(Reason::Timeout, "while waiting for the response");
 }

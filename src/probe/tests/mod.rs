@@ -1,8 +1,8 @@
-//! Probes against real listeners on loopback.
+//! Tests of the probes, against real listeners on loopback.
 
+mod dns;
 mod http;
-mod names;
-mod streams;
+mod tcp;
 mod tls;
 
 use std::{net::SocketAddr, sync::Arc};
@@ -16,9 +16,11 @@ use crate::{
     net::Dns,
 };
 
-/// `options` are as in `cluster.yaml`.
-async fn observe(kind: &str, target: impl ToString, mut options: Value) -> ProbeResult {
-    (options["id"], options["name"], options["type"]) = (json!("id"), json!("name"), json!(kind));
+/// Validates a check and probes it once. `options` has the keys of `cluster.yaml`.
+async fn probe_once(kind: &str, target: impl ToString, mut options: Value) -> ProbeResult {
+    options["id"] = "id".into();
+    options["name"] = "name".into();
+    options["type"] = kind.into();
     options["target"] = target.to_string().into();
     let check: Check = serde_json::from_value(options).unwrap();
     check.validate().unwrap();
@@ -51,10 +53,11 @@ impl ProbeResult {
     }
 }
 
+/// Listens on a free loopback port, and runs `serve` for each connection.
 async fn listen<F: Future<Output: Send> + Send + 'static>(
     serve: impl Fn(TcpStream) -> F + Send + Sync + 'static,
 ) -> SocketAddr {
-    let (listener, serve) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::new(serve));
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
     tokio::spawn(async move {
         while let Ok((socket, _)) = listener.accept().await {

@@ -9,7 +9,10 @@ use super::{
     source::SourceSettings,
 };
 use crate::{
-    model::{Check, CheckKind, HttpVersion, Invalid, IpFamily, Period, UrlNames, invalid, redact, yaml},
+    model::{
+        Check, CheckKind, HttpSpec, HttpVersion, Invalid, IpFamily, Period, ProbeSpec, TlsOptions, UrlNames, invalid,
+        redact, yaml,
+    },
     resources::manifest::{Manifest, limit_size},
 };
 
@@ -160,44 +163,57 @@ fn convert_module(name: String, target: String, module: &mut SourceSettings) -> 
     if !module.take_bool(&path("ip_protocol_fallback"), true) {
         check.options.ip_family = if preferred_family == "ip4" { IpFamily::V4 } else { IpFamily::V6 };
     }
-    if kind == CheckKind::Http || uses_tls {
-        check.options.tls_verify = Some(!module.take_bool(&path("tls_config.insecure_skip_verify"), false));
-        check.tls_server_name = module.take_text(&path("tls_config.server_name"));
-    }
-    match kind {
-        CheckKind::Http => convert_http(&mut check, module)?,
-        CheckKind::Tls => check.tls_warn_days = 1,
-        CheckKind::Grpc => {
-            check.options.grpc_tls = uses_tls;
-            check.options.grpc_service = module.take_text("grpc.service");
+    match &mut *check.spec {
+        ProbeSpec::Http(http) => {
+            if !target.contains("://") {
+                check.target.insert_str(0, "http://");
+            }
+            convert_tls(&mut http.tls, &prober, module);
+            convert_http(http, module)?;
         }
-        CheckKind::Dns => {
+        ProbeSpec::Tls(spec) => {
+            if uses_tls {
+                convert_tls(&mut spec.tls, &prober, module);
+            }
+            spec.tls.warn_days = 1;
+        }
+        ProbeSpec::Grpc(grpc) => {
+            if uses_tls {
+                convert_tls(&mut grpc.tls, &prober, module);
+            }
+            grpc.uses_tls = uses_tls;
+            grpc.service = module.take_text("grpc.service");
+        }
+        ProbeSpec::Dns(dns) => {
             // The target of a DNS module is the server to ask.
-            check.dns_resolver = target;
+            dns.resolver = target;
             check.target = module.take_text("dns.query_name");
-            check.dns_record = Some(module.take_text("dns.query_type").parse()?);
+            dns.record = Some(module.take_text("dns.query_type").parse()?);
         }
         _ => {}
     }
     Ok(check)
 }
 
-fn convert_http(check: &mut Check, module: &mut SourceSettings) -> Result<(), Invalid> {
-    if !check.target.contains("://") {
-        check.target.insert_str(0, "http://");
-    }
+fn convert_tls(tls: &mut TlsOptions, prober: &str, module: &mut SourceSettings) {
+    tls.verify = Some(!module.take_bool(&format!("{prober}.tls_config.insecure_skip_verify"), false));
+    tls.server_name = module.take_text(&format!("{prober}.tls_config.server_name"));
+}
+
+fn convert_http(http: &mut HttpSpec, module: &mut SourceSettings) -> Result<(), Invalid> {
     let statuses = module.take_texts("http.valid_status_codes").join(",");
     let statuses = if statuses.is_empty() { "2xx" } else { &statuses };
-    check.expect_status = statuses.parse()?;
+    http.expect_status = statuses.parse()?;
 
-    let options = &mut *check.options;
+    let options = &mut *http.options;
+    let request = &mut *http.request;
     options.method = module.take_text("http.method").to_uppercase();
     options.body = module.take_text("http.body").into();
-    options.headers =
+    request.headers =
         module.take_entries("http.headers").into_iter().map(|(name, value)| (name, value.into())).collect();
-    options.username = module.take_text("http.basic_auth.username");
-    options.password = module.take_text("http.basic_auth.password").into();
-    options.bearer_token = module.take_text("http.bearer_token").into();
+    request.username = module.take_text("http.basic_auth.username");
+    request.password = module.take_text("http.basic_auth.password").into();
+    request.bearer_token = module.take_text("http.bearer_token").into();
     options.proxy = module.take_text("http.proxy_url").into();
 
     let follow_redirects = module.take_bool("http.follow_redirects", true);
@@ -207,7 +223,7 @@ fn convert_http(check: &mut Check, module: &mut SourceSettings) -> Result<(), In
     }
     let versions = module.take_texts("http.valid_http_versions");
     if !versions.is_empty() && versions.iter().all(|version| version.starts_with("HTTP/2")) {
-        options.http_version = HttpVersion::Http2;
+        options.version = HttpVersion::Http2;
     }
 
     // A check has one pattern that must match, and one literal that must not. Anything more stays, to be reported.

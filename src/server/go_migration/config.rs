@@ -10,7 +10,10 @@ use serde_json::{Value, json};
 
 use crate::{
     engine::state::{Backup, MigrationWarning},
-    model::{Address, Alert, Check, CheckKind, Enrollment, Fingerprint, Invalid, Item, NodeId, Period, yaml},
+    model::{
+        Address, Alert, Check, Enrollment, Fingerprint, GrpcSpec, HttpSpec, Invalid, Item, LazyBox, NodeId, Period,
+        ProbeSpec, yaml,
+    },
 };
 
 /// The `cluster.yaml` of Go qu.
@@ -100,9 +103,8 @@ struct Converted<T> {
 fn convert_check(check: &GoCheck) -> Converted<Check> {
     let mut converted = convert::<Check>(json!(check));
     // Go qu used these only for TLS checks. Now they also apply to other kinds, and could make those fail.
-    if converted.item.kind != CheckKind::Tls {
-        converted.item.tls_warn_days = 0;
-        converted.item.tls_server_name.clear();
+    if let ProbeSpec::Http(HttpSpec { tls, .. }) | ProbeSpec::Grpc(GrpcSpec { tls, .. }) = &mut *converted.item.spec {
+        *tls = LazyBox::default();
     }
     converted
 }
@@ -173,6 +175,7 @@ fn make_unique<T: Item>(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::CheckKind;
 
     #[test]
     fn invalid_items_are_kept_with_a_warning() {

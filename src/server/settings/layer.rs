@@ -226,14 +226,14 @@ mod tests {
     #[test]
     fn a_secret_that_runs_into_its_key_is_not_quoted() {
         for text in ["{cluster_secret:hunter2}", "cluster_secret hunter2: x", "cluster_secret=hunter2: x"] {
-            let error = yaml::parse::<SettingsLayer>(text.as_bytes()).unwrap_err().0;
+            let error = yaml::parse::<SettingsLayer>(text.as_bytes()).unwrap_err().to_string();
             assert!(error.contains("cluster_secret…") && !error.contains("hunter2"), "{error}");
         }
     }
 
     #[test]
     fn a_misspelt_key_is_named_with_its_line() {
-        let error = yaml::parse::<SettingsLayer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().0;
+        let error = yaml::parse::<SettingsLayer>(b"node_id: a\nbind_prot: 1\n").unwrap_err().to_string();
         assert!(error.contains("bind_prot") && error.contains("line 2"), "{error}");
     }
 }

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use crate::{
-    model::{Check, CheckKind, Expectations, Invalid, Period, redact},
+    model::{Check, Expectations, HttpSpec, Invalid, Period, ProbeSpec, TlsSpec, redact},
     resources::import::source::SourceSettings,
 };
 
@@ -26,8 +26,8 @@ pub fn apply_conditions(
         }
     }
     let Draft { mut check, statuses } = draft;
-    if check.kind == CheckKind::Http {
-        check.expect_status = format_ranges(&statuses).parse()?;
+    if let ProbeSpec::Http(http) = &mut *check.spec {
+        http.expect_status = format_ranges(&statuses).parse()?;
     }
     Ok(check)
 }
@@ -109,31 +109,34 @@ struct Draft {
 impl Draft {
     fn with(mut self, condition: &Condition<'_>) -> Option<Self> {
         let Condition { subject, operator, value } = *condition;
-        let kind = self.check.kind;
-        let is_http = kind == CheckKind::Http;
-        match (subject, operator) {
+        match (subject, operator, &mut *self.check.spec) {
             // Every check requires these already.
-            ("[CONNECTED]", "==") if value == "true" => {}
-            ("[DNS_RCODE]", "==") if value == "NOERROR" => {}
-            ("[STATUS]", _) if is_http => self.apply_status(condition)?,
+            ("[CONNECTED]", "==", _) if value == "true" => {}
+            ("[DNS_RCODE]", "==", _) if value == "NOERROR" => {}
+            ("[STATUS]", _, ProbeSpec::Http(_)) => self.apply_status(condition)?,
             // Gatus alerts when this fails, so it becomes the timeout and not the latency that counts as degraded.
-            ("[RESPONSE_TIME]", "<" | "<=") => {
+            ("[RESPONSE_TIME]", "<" | "<=", _) => {
                 let limit = Period(Duration::from_millis(value.parse().ok()?));
                 self.check.timeout = self.check.timeout.min(limit);
             }
-            ("[CERTIFICATE_EXPIRATION]", ">" | ">=") if is_http || kind == CheckKind::Tls => {
-                let Period(remaining) = value.parse().ok()?;
-                self.check.tls_warn_days = remaining.as_secs().div_ceil(86_400).try_into().ok()?;
+            (
+                "[CERTIFICATE_EXPIRATION]",
+                ">" | ">=",
+                ProbeSpec::Http(HttpSpec { tls, .. }) | ProbeSpec::Tls(TlsSpec { tls, .. }),
+            ) => {
+                let days = value.strip_suffix('d').and_then(|days| days.parse().ok());
+                tls.warn_days =
+                    days.or_else(|| value.parse::<Period>().ok()?.0.as_secs().div_ceil(86_400).try_into().ok())?;
             }
-            ("[BODY]", "==")
-                if kind == CheckKind::Dns && condition.glob_regex().is_none() && condition.choices().len() == 1 =>
+            ("[BODY]", "==", ProbeSpec::Dns(dns))
+                if condition.glob_regex().is_none() && condition.choices().len() == 1 =>
             {
-                set_once(&mut self.check.dns_expect, value.into())?;
+                set_once(&mut dns.expect, value.into())?;
             }
-            ("[BODY]", "==" | "!=") if is_http => self.apply_body(condition)?,
-            _ if is_http => {
-                self.check.options.expect_json.push(condition.json_assertion()?);
-                Expectations::of(&self.check).ok()?;
+            ("[BODY]", "==" | "!=", ProbeSpec::Http(http)) => apply_body(http, condition)?,
+            (_, _, ProbeSpec::Http(http)) => {
+                http.options.expect_json.push(condition.json_assertion()?);
+                Expectations::of(http).ok()?;
             }
             _ => return None,
         }
@@ -153,19 +156,18 @@ impl Draft {
         });
         Some(())
     }
+}
 
-    /// Applies a condition on the whole body of an HTTP response.
-    fn apply_body(&mut self, condition: &Condition<'_>) -> Option<()> {
-        let check = &mut self.check;
-        match (condition.substring(), condition.operator) {
-            (Some(text), "==") => set_once(&mut check.body_match, text.into()),
-            (Some(text), _) => set_once(&mut check.options.body_lacks, text.into()),
-            (None, "==") => {
-                let regex = condition.glob_regex().unwrap_or_else(|| format!(r"{}\s*$", condition.choices_regex()));
-                set_once(&mut check.options.body_regex, regex)
-            }
-            (None, _) => None,
+/// Applies a condition on the whole body of an HTTP response.
+fn apply_body(http: &mut HttpSpec, condition: &Condition<'_>) -> Option<()> {
+    match (condition.substring(), condition.operator) {
+        (Some(text), "==") => set_once(&mut http.body_match, text.into()),
+        (Some(text), _) => set_once(&mut http.options.body_lacks, text.into()),
+        (None, "==") => {
+            let regex = condition.glob_regex().unwrap_or_else(|| format!(r"{}\s*$", condition.choices_regex()));
+            set_once(&mut http.options.body_regex, regex)
         }
+        (None, _) => None,
     }
 }
 

@@ -5,7 +5,7 @@ use super::{
     conditions::apply_conditions,
 };
 use crate::{
-    model::{Check, CheckKind, Invalid, Period, StartTls, invalid, is_label_char},
+    model::{Check, CheckKind, HttpSpec, Invalid, Period, ProbeSpec, StartTls, invalid, is_label_char},
     resources::import::{conversion::Conversion, source::SourceSettings},
 };
 
@@ -48,7 +48,7 @@ fn convert_external(name: String, endpoint: &mut SourceSettings) -> Result<Check
     if check.interval.0.is_zero() {
         return Err(invalid!("it has no heartbeat.interval, which a push check needs"));
     }
-    check.options.push_token = endpoint.take_text("token").into();
+    check.set_push_token(endpoint.take_text("token").into());
     Ok(check)
 }
 
@@ -75,32 +75,40 @@ fn convert_probed(name: String, endpoint: &mut SourceSettings, dropped: &mut Vec
     {
         check.resolvers.push(resolver.into());
     }
-    match kind {
-        CheckKind::Dns => {
-            check.dns_record = Some(endpoint.take_text("dns.query-type").parse()?);
-            check.dns_resolver = url.clone();
-        }
-        CheckKind::Http => convert_http(&mut check, endpoint),
-        CheckKind::Tls => {
-            check.tls_warn_days = 1;
-            check.options.tls_verify = Some(true);
-            check.options.starttls = if scheme == "starttls" { StartTls::Smtp } else { StartTls::None };
-        }
-        CheckKind::Grpc => check.options.grpc_tls = scheme == "grpcs",
-        _ => {}
-    }
     let is_insecure = endpoint.take_bool("client.insecure", false);
-    if is_insecure && matches!(kind, CheckKind::Http | CheckKind::Tls | CheckKind::Grpc) {
-        check.options.tls_verify = Some(false);
+    match &mut *check.spec {
+        ProbeSpec::Dns(dns) => {
+            dns.record = Some(endpoint.take_text("dns.query-type").parse()?);
+            dns.resolver = url.clone();
+        }
+        ProbeSpec::Http(http) => {
+            convert_http(http, endpoint);
+            if is_insecure {
+                http.tls.verify = Some(false);
+            }
+        }
+        ProbeSpec::Tls(spec) => {
+            spec.tls.warn_days = 1;
+            spec.tls.verify = Some(!is_insecure);
+            spec.starttls = if scheme == "starttls" { StartTls::Smtp } else { StartTls::None };
+        }
+        ProbeSpec::Grpc(grpc) => {
+            grpc.uses_tls = scheme == "grpcs";
+            if is_insecure {
+                grpc.tls.verify = Some(false);
+            }
+        }
+        _ => {}
     }
     apply_conditions(check, endpoint, dropped)
 }
 
-fn convert_http(check: &mut Check, endpoint: &mut SourceSettings) {
-    let options = &mut *check.options;
+fn convert_http(http: &mut HttpSpec, endpoint: &mut SourceSettings) {
+    let options = &mut *http.options;
     options.method = endpoint.take_text("method").to_uppercase();
     options.body = endpoint.take_text("body").into();
-    options.headers = endpoint.take_entries("headers").into_iter().map(|(name, value)| (name, value.into())).collect();
+    http.request.headers =
+        endpoint.take_entries("headers").into_iter().map(|(name, value)| (name, value.into())).collect();
     options.proxy = endpoint.take_text("client.proxy-url").into();
     if endpoint.take_bool("client.ignore-redirect", false) {
         options.max_redirects = 0;

@@ -1,4 +1,4 @@
-//! Name servers that misbehave in ways that a real one cannot be told to.
+//! Tests of the DNS probe and of name resolution, with name servers that misbehave on purpose.
 
 use std::time::Duration;
 
@@ -55,7 +55,7 @@ async fn name_server(rule: fn(RecordType) -> Option<ResponseCode>) -> String {
     .await
 }
 
-/// The same addresses, but one type of query takes 2 s.
+/// Like [`name_server`], but it answers one type of query after 2 s.
 async fn late_name_server(late: RecordType) -> String {
     serve_dns(move |message| {
         answer_with_loopback(message);
@@ -64,7 +64,7 @@ async fn late_name_server(late: RecordType) -> String {
     .await
 }
 
-/// The same port of the other family is held, so that no other test can listen there.
+/// Listens in one IP family, and reserves the same port in the other so that no other test can listen there.
 async fn listen_in_one_family(listening: &str) -> (TcpListener, socket2::Socket, SocketAddr) {
     loop {
         let listener = TcpListener::bind(listening).await.unwrap();
@@ -79,39 +79,39 @@ async fn listen_in_one_family(listening: &str) -> (TcpListener, socket2::Socket,
 }
 
 #[tokio::test]
-async fn either_family_will_do_unless_one_is_pinned() {
+async fn either_family_is_used_unless_one_is_configured() {
     let resolvers = [name_server(|_| Some(ResponseCode::NoError)).await];
     for (listening, pinned_to_other) in [("127.0.0.1:0", "ipv6"), ("[::1]:0", "ipv4")] {
         let (_listener, _held, address) = listen_in_one_family(listening).await;
         let dial = |family| {
-            observe(
+            probe_once(
                 "tcp",
                 format!("my_host.test:{}", address.port()),
                 json!({ "resolvers": resolvers, "ip_family": family }),
             )
         };
-        let evidence = dial("any").await.passes().details.clone();
-        assert!(evidence.address == Some(address.ip()) && evidence.dns_us > 0);
+        let details = dial("any").await.passes().details.clone();
+        assert!(details.address == Some(address.ip()) && details.dns_us > 0);
         dial(pinned_to_other).await.fails(Reason::Refused, "connection refused");
     }
 }
 
 #[tokio::test]
-async fn a_resolver_that_is_silent_or_fails_gives_way_and_one_that_denies_the_name_is_believed() {
+async fn the_next_resolver_is_tried_after_a_failure_but_not_after_nxdomain() {
     let (good, silent) = (name_server(|_| Some(ResponseCode::NoError)).await, name_server(|_| None).await);
     let (failing, denying) =
         (name_server(|_| Some(ResponseCode::ServFail)).await, name_server(|_| Some(ResponseCode::NXDomain)).await);
-    let deaf_to_ipv6 = name_server(|kind| (kind == RecordType::A).then_some(ResponseCode::NoError)).await;
+    let ignores_ipv6 = name_server(|kind| (kind == RecordType::A).then_some(ResponseCode::NoError)).await;
     let port = listen(async |_| ()).await.port();
     for (kind, target) in [("tcp", format!("shop.test.:{port}")), ("dns", "shop.test".into())] {
-        let asking = |resolvers: &[&String], timeout: &str| {
-            observe(kind, &target, json!({ "resolvers": resolvers, "timeout": timeout }))
+        let with_resolvers = |resolvers: &[&String], timeout: &str| {
+            probe_once(kind, &target, json!({ "resolvers": resolvers, "timeout": timeout }))
         };
-        asking(&[&silent, &silent, &failing, &good], "4s").await.passes();
-        asking(&[&deaf_to_ipv6], "4s").await.passes();
-        asking(&[&denying, &good], "4s").await.fails(Reason::Dns, "no such host");
-        asking(&[&failing], "4s").await.fails(Reason::Dns, "127.0.0.1 answers: Server Failure");
-        asking(&[&silent], "500ms").await.fails(Reason::Timeout, "timeout after 500ms while waiting for DNS");
+        with_resolvers(&[&silent, &silent, &failing, &good], "4s").await.passes();
+        with_resolvers(&[&ignores_ipv6], "4s").await.passes();
+        with_resolvers(&[&denying, &good], "4s").await.fails(Reason::Dns, "no such host");
+        with_resolvers(&[&failing], "4s").await.fails(Reason::Dns, "127.0.0.1 answers: Server Failure");
+        with_resolvers(&[&silent], "500ms").await.fails(Reason::Timeout, "timeout after 500ms while waiting for DNS");
     }
 }
 
@@ -121,10 +121,10 @@ async fn an_address_that_comes_late_is_still_tried() {
         let (_listener, _held, address) = listen_in_one_family(listening).await;
         let resolvers = [late_name_server(late).await];
         let target = format!("shop.test.:{}", address.port());
-        let seen = observe("tcp", &target, json!({ "resolvers": resolvers })).await;
-        assert_eq!(seen.passes().details.address, Some(address.ip()));
+        let result = probe_once("tcp", &target, json!({ "resolvers": resolvers })).await;
+        assert_eq!(result.passes().details.address, Some(address.ip()));
 
-        // As peers and mail connect, and then as the HTTP client of the channels looks a name up.
+        // The same holds for connections to peers and mail servers, and for the lookups of the channels' HTTP client.
         let dns = || Dns::default().with_servers(vec![resolvers[0].parse().unwrap()]).with_stale_fallback();
         assert_eq!(dns().connect(&target.parse().unwrap()).await.unwrap().peer_addr().unwrap(), address);
         let (dns, host) = (dns(), "shop.test.".parse().unwrap());
@@ -135,11 +135,11 @@ async fn an_address_that_comes_late_is_still_tried() {
 }
 
 #[tokio::test]
-async fn a_refusal_is_the_reason_when_the_other_family_never_comes() {
+async fn a_refused_connection_is_reported_when_the_other_family_never_resolves() {
     let resolvers = [name_server(|kind| (kind == RecordType::A).then_some(ResponseCode::NoError)).await];
     let (_listener, _held, address) = listen_in_one_family("[::1]:0").await;
     let options = json!({ "resolvers": resolvers, "timeout": "2s" });
-    observe("tcp", format!("shop.test.:{}", address.port()), options).await.fails(Reason::Refused, "refused");
+    probe_once("tcp", format!("shop.test.:{}", address.port()), options).await.fails(Reason::Refused, "refused");
 }
 
 #[tokio::test]
@@ -147,8 +147,8 @@ async fn a_dns_check_asks_the_server_even_for_a_special_name() {
     let good = name_server(|_| Some(ResponseCode::NoError)).await;
     let failing = name_server(|_| Some(ResponseCode::ServFail)).await;
     for name in ["localhost", "app.localhost", "shop.invalid", "shop.onion"] {
-        observe("dns", name, json!({ "resolvers": [failing] })).await.fails(Reason::Dns, "Server Failure");
-        observe("dns", name, json!({ "resolvers": [good] })).await.passes();
+        probe_once("dns", name, json!({ "resolvers": [failing] })).await.fails(Reason::Dns, "Server Failure");
+        probe_once("dns", name, json!({ "resolvers": [good] })).await.passes();
     }
 }
 
@@ -185,7 +185,7 @@ async fn an_alias_into_another_zone_is_an_authoritative_servers_whole_answer() {
         Some(Duration::ZERO)
     })
     .await];
-    let ask = |name, expected| observe("dns", name, json!({ "resolvers": resolvers, "dns_expect": expected }));
+    let ask = |name, expected| probe_once("dns", name, json!({ "resolvers": resolvers, "dns_expect": expected }));
     ask("www.shop.test", "").await.passes();
     ask("www.shop.test", "cdn.test").await.passes();
     ask("www.shop.test", "192.0.2.1").await.fails(Reason::Mismatch, "got edge.cdn.test.");

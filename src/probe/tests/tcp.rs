@@ -1,3 +1,5 @@
+//! Tests of the TCP probe, and of probes whose server speaks another protocol.
+
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
@@ -7,16 +9,16 @@ async fn tcp_passes_once_connected() {
     for (ip, bare) in [("127.0.0.77:0", "127.0.0.77"), ("[::1]:0", "::1")] {
         let listener = TcpListener::bind(ip).await.unwrap();
         let address = listener.local_addr().unwrap();
-        assert_eq!(observe("tcp", address, json!({})).await.passes().details.address, bare.parse().ok());
+        assert_eq!(probe_once("tcp", address, json!({})).await.passes().details.address, bare.parse().ok());
         drop(listener);
-        observe("tcp", address, json!({}))
+        probe_once("tcp", address, json!({}))
             .await
             .fails(Reason::Refused, &format!("connect to {address}: connection refused"));
     }
 }
 
 #[tokio::test]
-async fn tcp_sends_and_looks_for_an_answer_that_comes_in_pieces() {
+async fn tcp_finds_expected_text_that_arrives_in_pieces() {
     let server = listen(async |mut socket| {
         socket.set_nodelay(true)?;
         socket.write_all(b"hello ").await?;
@@ -29,17 +31,17 @@ async fn tcp_sends_and_looks_for_an_answer_that_comes_in_pieces() {
         }
     });
     let server = server.await;
-    let talk = |send: &str, expect: &str| {
-        observe("tcp", server, json!({ "tcp_send": send, "tcp_expect": expect, "timeout": "900ms" }))
+    let exchange = |send: &str, expect: &str| {
+        probe_once("tcp", server, json!({ "tcp_send": send, "tcp_expect": expect, "timeout": "900ms" }))
     };
-    talk("", "hello").await.passes();
-    talk("ping\r\n", "o PING").await.passes();
-    talk("", "PONG").await.fails(Reason::Mismatch, "the answer does not contain \"PONG\" (got \"hello \")");
-    talk("PASSWORD.", "PONG").await.fails(Reason::Mismatch, "(got \"hello ***\")");
+    exchange("", "hello").await.passes();
+    exchange("ping\r\n", "o PING").await.passes();
+    exchange("", "PONG").await.fails(Reason::Mismatch, "the response does not contain \"PONG\" (got \"hello \")");
+    exchange("PASSWORD.", "PONG").await.fails(Reason::Mismatch, "(got \"hello ***\")");
 }
 
 #[tokio::test]
-async fn a_server_that_will_not_start_tls_is_quoted() {
+async fn a_refusal_of_starttls_is_quoted() {
     let server = listen(async |mut socket| {
         for answer in ["220-two\r\n220 lines\r\n", "250 hello\r\n", "454 not now\r\n"] {
             socket.write_all(answer.as_bytes()).await?;
@@ -48,7 +50,7 @@ async fn a_server_that_will_not_start_tls_is_quoted() {
         std::io::Result::Ok(())
     });
     let server = server.await;
-    observe("tls", server, json!({ "starttls": "smtp" })).await.fails(Reason::Protocol, "it said \"454 not now\"");
-    observe("tls", server, json!({})).await.fails(Reason::Protocol, "does not speak TLS on this port");
-    observe("grpc", server, json!({})).await.fails(Reason::Protocol, "no valid response");
+    probe_once("tls", server, json!({ "starttls": "smtp" })).await.fails(Reason::Protocol, "it said \"454 not now\"");
+    probe_once("tls", server, json!({})).await.fails(Reason::Protocol, "does not speak TLS on this port");
+    probe_once("grpc", server, json!({})).await.fails(Reason::Protocol, "no valid response");
 }

@@ -1,0 +1,97 @@
+//! The options of an HTTP check.
+
+use http::Method;
+use url::Url;
+
+use super::{Check, CheckType, Expectations, RequestOptions, Statuses, TargetForm, TlsOptions, parse_url};
+use crate::model::{
+    Invalid, LazyBox, Secret,
+    Shape::{self, Choice, Document, Number, Phrases, Text},
+    choice, invalid_field, record,
+};
+
+choice! {
+    /// The version of HTTP that a probe speaks.
+    pub enum HttpVersion as "HTTP version" { Http1 = "http1", Http2 = "http2", Auto = "auto" }
+}
+
+record! {
+    /// An HTTP check: one request, its redirects, and what the final response must look like.
+    pub struct HttpSpec {
+        /// The status of the final response, or several, as in 200,301-302,4xx [default: 200]
+        expect_status: Statuses => Shape::Statuses.at("expect", "http.expectStatus").in_notifications();
+        /// Text that the first 1 MiB of the body must contain
+        body_match: String => Text(4096).at("body-match", "http.bodyMatch").in_notifications();
+        ..options: LazyBox<HttpOptions>;
+        ..request: LazyBox<RequestOptions>;
+        ..tls: LazyBox<TlsOptions>;
+    }
+}
+
+record! {
+    /// The options of an HTTP check that few checks set.
+    pub struct HttpOptions {
+        /// The request method [default: GET]
+        method: String => Text(32).at("method", "http.method");
+        /// The request body
+        body: Secret => Document(64 << 10).at("body", "http.body").sensitive();
+        /// How many redirects to follow; with 0, a redirect is the final response [default: 9]
+        max_redirects: u8 = 9 => Number(0, 30).at("max-redirects", "http.maxRedirects");
+        /// Text that the first 1 MiB of the body must not contain
+        body_lacks: String => Text(4096).at("body-lacks", "http.bodyLacks");
+        /// A regular expression that the first 1 MiB of the body must match
+        body_regex: String => Text(1024).at("body-regex", "http.bodyRegex");
+        /// Assertions about the JSON body, such as `$.status == ok`
+        expect_json: Vec<String> => Phrases(16).at("expect-json", "http.expectJson");
+        /// Assertions about the response headers, such as `Content-Type contains json`
+        expect_headers: Vec<String> => Phrases(16).at("expect-header", "http.expectHeaders");
+        /// The HTTP version; auto uses HTTP/2 if the server offers it over TLS [default: http1]
+        version as "http_version": HttpVersion => Choice(HttpVersion::WORDS).at("http-version", "http.version");
+        /// The URL of an HTTP proxy, with a user and a password if it needs them
+        proxy: Secret => Text(2048).at("proxy", "http.proxy").sensitive();
+    }
+}
+
+impl HttpSpec {
+    pub fn method(&self) -> Result<Method, Invalid> {
+        let text = &self.options.method;
+        if text.is_empty() {
+            return Ok(Method::GET);
+        }
+        match text.to_uppercase().parse::<Method>() {
+            Ok(method) if method != Method::CONNECT => Ok(method),
+            _ => Err(invalid_field!("{method} {text:?} is not one that a check can use, such as GET or POST", method)),
+        }
+    }
+
+    pub fn proxy(&self) -> Result<Option<Url>, Invalid> {
+        if self.options.proxy.is_empty() {
+            return Ok(None);
+        }
+        let url = parse_url(self.options.proxy.expose()).map_err(|error| invalid_field!("{proxy} {error}", proxy))?;
+        if url.scheme() != "http" {
+            return Err(invalid_field!("{proxy} must start with http://; https targets work through it too", proxy));
+        }
+        Ok(Some(url))
+    }
+}
+
+impl CheckType for HttpSpec {
+    fn target_form(&self) -> Option<TargetForm> {
+        Some(TargetForm::HttpUrl)
+    }
+
+    fn validate(&self, check: &Check) -> Result<(), Invalid> {
+        self.method()?;
+        self.proxy()?;
+        let url = check.target_url()?;
+        let has_user_in_url = !url.username().is_empty() || url.password().is_some();
+        self.request.validate(has_user_in_url)?;
+        Expectations::of(self)?;
+        Ok(())
+    }
+
+    fn tls(&self) -> Option<&TlsOptions> {
+        Some(&self.tls)
+    }
+}

@@ -1,0 +1,33 @@
+//! The options that every probed type has and that few checks set.
+
+use super::CheckKind;
+use crate::model::{
+    Period,
+    Shape::{self, Choice, Number},
+    choice, record,
+};
+
+choice! {
+    /// Which of a name's addresses a probe may use.
+    pub enum IpFamily as "IP family" { Any = "any", V4 = "ipv4", V6 = "ipv6" }
+}
+
+record! {
+    /// How results are confirmed, when a probe counts as slow, and which addresses it uses.
+    pub struct ProbeOptions {
+        /// How many rounds in a row must agree before the state gets worse [default: 2]
+        failure_threshold: u8 = 2
+            => Number(1, 100).at("failure-threshold", "failureThreshold").only_if(CheckKind::is_probed);
+        /// How many rounds in a row must agree before the state gets better [default: 2]
+        success_threshold: u8 = 2
+            => Number(1, 100).at("success-threshold", "successThreshold").only_if(CheckKind::is_probed);
+        /// The time between those rounds [default: the interval, or 5s if that is less]
+        retry_interval: Option<Period>
+            => Shape::millis(100, 86_400_000).at("retry-interval", "retryInterval").only_if(CheckKind::is_probed);
+        /// The check is degraded when a probe takes longer than this
+        degraded_latency: Period
+            => Shape::millis(1, 300_000).at("degraded-latency", "degradedLatency").only_if(CheckKind::is_probed);
+        /// Use only addresses of this family [default: any]
+        ip_family: IpFamily => Choice(IpFamily::WORDS).at("ip-family", "ipFamily").only_if(CheckKind::contacts_target);
+    }
+}

@@ -1,0 +1,69 @@
+//! Tests of what all types of check have in common.
+
+use serde_json::{Value, json};
+
+use super::*;
+use crate::model::FieldPath;
+
+fn decode(kind: &str, mut fields: Value) -> Check {
+    fields["id"] = "id".into();
+    fields["name"] = "name".into();
+    fields["type"] = kind.into();
+    serde_json::from_value(fields).unwrap()
+}
+
+/// A node may hold 100,000 checks. Put an option that few checks set into a `LazyBox`.
+#[test]
+fn a_check_is_no_larger_than_in_the_first_release() {
+    assert!(size_of::<Check>() <= 456, "{} bytes", size_of::<Check>());
+}
+
+#[test]
+fn an_option_applies_to_the_types_that_declare_it() {
+    let kinds = |key: &str| Check::fields().iter().find(|field| field.key == key).unwrap().kinds;
+    assert_eq!(kinds("bearer_token"), ["http", "grpc"]);
+    assert_eq!(kinds("tcp_send"), ["tcp", "tls"]);
+    assert!(kinds("target").contains(&"dns") && !kinds("target").contains(&"push"));
+    assert!(kinds("ip_family").contains(&"icmp") && !kinds("ip_family").contains(&"dns"));
+}
+
+#[test]
+fn a_notification_keeps_only_the_options_that_it_shows() {
+    let shown = json!({ "target": "https://a.test/", "expect_status": "2xx", "tls_warn_days": 3, "dns_expect": "x" });
+    let mut all = shown.clone();
+    for (key, value) in [("password", "hunter2"), ("tls_ca", "pem"), ("push_token", "t"), ("ip_family", "ipv4")] {
+        all[key] = value.into();
+    }
+    assert_eq!(decode("http", all).for_notification(), decode("http", shown));
+}
+
+#[test]
+fn an_error_carries_the_fields_that_it_is_about() {
+    for (kind, fields, keys) in [
+        ("http", json!({ "target": "http://a.test", "method": "connect" }), &["method"][..]),
+        ("http", json!({ "target": "http://a.test", "tls_key": "pem" }), &["tls_cert", "tls_key"]),
+        ("http", json!({ "target": "http://a.test", "expect_json": ["`proxy`"] }), &["expect_json"]),
+        ("grpc", json!({ "target": "a.test:1", "tls_verify": true }), &["grpc_tls"]),
+        ("tcp", json!({ "target": "a.test:1", "dns_expect": "x" }), &["dns_expect"]),
+        ("icmp", json!({ "target": "a.test", "icmp_count": 50, "timeout": "1s" }), &["icmp_count"]),
+        ("dns", json!({ "target": "a.test", "locations": ["eu", "eu"] }), &["locations"]),
+        ("push", json!({}), &["push_token"]),
+    ] {
+        let error = decode(kind, fields).validate().unwrap_err();
+        let expected: Vec<FieldPath> = keys.iter().map(|key| FieldPath::from(*key)).collect();
+        assert_eq!(error.fields(), expected, "{error}");
+    }
+}
+
+#[test]
+fn the_api_description_lists_every_type() {
+    fn type_lists(value: &Value) -> Vec<&Value> {
+        match value {
+            Value::Object(members) => members.values().flat_map(type_lists).collect(),
+            Value::Array(words) if words.contains(&json!("icmp")) => vec![value],
+            _ => Vec::new(),
+        }
+    }
+    let description: Value = serde_json::from_str(include_str!("../../web/assets/openapi.json")).unwrap();
+    assert_eq!(type_lists(&description), [&json!(CheckKind::WORDS)]);
+}

@@ -1,0 +1,168 @@
+//! One request of an HTTP probe: the first one, or one that follows a redirect.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, header};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use url::{Position, Url};
+
+use super::{
+    credentials::{authorization, authorization_from_url, is_safe_cross_origin},
+    proxy,
+};
+use crate::{
+    model::{Address, Host, HttpSpec, HttpVersion, Reason},
+    net::NetError,
+    probe::{
+        attempt::Attempt,
+        exchange::{Connection, Stream, exchange},
+        tls_client::{Handshake, TlsClient},
+    },
+};
+
+/// Characters that a `Url` leaves in its path or query, and that a `Uri` refuses.
+const URI_ESCAPES: &AsciiSet = &CONTROLS.add(b'`').add(b'<').add(b'>').add(b' ');
+
+/// One request, on a connection of its own.
+pub struct Hop<'a> {
+    pub spec: &'a HttpSpec,
+    pub tls: &'a TlsClient,
+    /// The check's own URL.
+    pub target: &'a Url,
+    /// The URL to request.
+    pub url: &'a Url,
+    /// Whether `url` has the origin of `target`. Only that origin gets the check's credentials.
+    pub is_same_origin: bool,
+    pub method: &'a Method,
+    pub has_body: bool,
+    /// The Cookie header for the cookies that earlier responses set.
+    pub cookies: Option<String>,
+}
+
+impl Hop<'_> {
+    /// Connects, sends the request, and returns the head of the response with its connection.
+    pub async fn fetch(self, attempt: &Attempt) -> Result<(Response<Incoming>, Connection), NetError> {
+        let address = Address::of_url(self.url)?;
+        let proxy = self.spec.proxy()?;
+        let headers = self.custom_headers()?;
+        let version = self.spec.options.version;
+        let is_https = self.url.scheme() == "https";
+        let mut is_http2 = version == HttpVersion::Http2;
+        let needs_tunnel = is_https || is_http2;
+        let socket = match &proxy {
+            Some(proxy) => Box::pin(proxy::connect(attempt, proxy, &address, needs_tunnel)).await?,
+            None => attempt.connect(&address).await?,
+        };
+        let stream: Box<dyn Stream> = if is_https {
+            let name = self.server_name(&headers).unwrap_or(address.host);
+            let protocols = alpn_protocols(version);
+            let handshake = Handshake { name: &name, protocols, sends_client_certificate: self.is_same_origin };
+            let stream = Box::new(Box::pin(self.tls.connect(attempt, socket, handshake)).await?);
+            let offers_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+            if is_http2 && !offers_http2 {
+                return Err(NetError::new(Reason::Protocol, "the server does not offer HTTP/2"));
+            }
+            is_http2 = offers_http2;
+            stream
+        } else {
+            Box::new(socket)
+        };
+        let forwarding_proxy = if needs_tunnel { None } else { proxy.as_ref() };
+        let request = self
+            .build_request(headers, is_http2, forwarding_proxy)
+            .map_err(|error| NetError::new(Reason::Protocol, format_args!("the URL cannot be requested: {error}")))?;
+        exchange(attempt, stream, request, is_http2).await
+    }
+
+    /// The check's headers, without those that must not go to another origin.
+    fn custom_headers(&self) -> Result<HeaderMap, NetError> {
+        let mut headers = self.spec.request.parsed_headers()?;
+        if !self.is_same_origin {
+            let private: Vec<HeaderName> =
+                headers.keys().filter(|name| !is_safe_cross_origin(name.as_str())).cloned().collect();
+            for name in private {
+                headers.remove(name);
+            }
+        }
+        Ok(headers)
+    }
+
+    /// The TLS server name from the check's options or its Host header. `None` means the host of the URL.
+    fn server_name(&self, headers: &HeaderMap) -> Option<Host> {
+        let configured = self.spec.tls.server_name.as_str();
+        let name = if self.is_same_origin && !configured.is_empty() {
+            configured
+        } else {
+            headers.get(header::HOST)?.to_str().ok()?
+        };
+        Some(Address::parse_with_port(name, 443).ok()?.host)
+    }
+
+    /// `forwarding_proxy` is a proxy that reads the request itself, as opposed to one that tunnels it.
+    fn build_request(
+        self,
+        mut headers: HeaderMap,
+        is_http2: bool,
+        forwarding_proxy: Option<&Url>,
+    ) -> http::Result<Request<Full<Bytes>>> {
+        let authority = &self.url[Position::BeforeHost..Position::AfterPort];
+        let path = utf8_percent_encode(&self.url[Position::BeforePath..Position::AfterQuery], URI_ESCAPES);
+        let host = match headers.remove(header::HOST) {
+            Some(host) => host,
+            None => authority.parse()?,
+        };
+        let uri = if is_http2 {
+            format!("{}://{}{path}", self.url.scheme(), String::from_utf8_lossy(host.as_bytes()))
+        } else if forwarding_proxy.is_some() {
+            format!("http://{authority}{path}")
+        } else {
+            path.to_string()
+        };
+        let mut request = Request::builder().method(self.method).uri(uri);
+        if !is_http2 {
+            request = request.header(header::HOST, host);
+            headers.entry(header::CONNECTION).or_insert(HeaderValue::from_static("close"));
+        }
+        self.complete_headers(&mut headers, forwarding_proxy)?;
+        let body = if self.has_body { self.spec.options.body.expose() } else { "" };
+        let mut request = request.body(Bytes::copy_from_slice(body.as_bytes()).into())?;
+        request.headers_mut().extend(headers);
+        Ok(request)
+    }
+
+    /// Adds the default headers, the credentials and the cookies to the check's own headers.
+    fn complete_headers(&self, headers: &mut HeaderMap, forwarding_proxy: Option<&Url>) -> http::Result<()> {
+        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static("quptime/1.0"));
+        headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("gzip"));
+
+        let custom_cookies = headers.remove(header::COOKIE);
+        let custom_cookies = custom_cookies.map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+        let cookies: Vec<&str> = custom_cookies.iter().chain(&self.cookies).map(String::as_str).collect();
+
+        let own_credentials = if self.is_same_origin { authorization(&self.spec.request, self.target) } else { None };
+        if let Some(credentials) = own_credentials.or_else(|| authorization_from_url(self.url)) {
+            headers.insert(header::AUTHORIZATION, credentials.parse()?);
+        }
+        if let Some(credentials) = forwarding_proxy.and_then(authorization_from_url) {
+            headers.insert(header::PROXY_AUTHORIZATION, credentials.parse()?);
+        }
+        if !cookies.is_empty() {
+            headers.insert(header::COOKIE, cookies.join("; ").parse()?);
+        }
+        // Some servers refuse these methods without a length.
+        if !self.has_body && [Method::POST, Method::PUT, Method::PATCH].contains(self.method) {
+            headers.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
+        }
+        Ok(())
+    }
+}
+
+fn alpn_protocols(version: HttpVersion) -> &'static [&'static str] {
+    match version {
+        HttpVersion::Http1 => &[],
+        HttpVersion::Http2 => &["h2"],
+        HttpVersion::Auto => &["h2", "http/1.1"],
+    }
+}
