@@ -1,4 +1,4 @@
-//! The mutations that decide who is a member.
+//! The mutations that change the members, and the enrollment tokens with which nodes join.
 
 use std::sync::Arc;
 
@@ -9,14 +9,15 @@ use crate::model::{Address, Enrollment, Fingerprint, Members, NodeId, Peer, Pend
 
 const MAX_MEMBERS: usize = 32;
 const MAX_ENROLLMENTS: usize = 256;
-/// An expired token stays listed this long, so that people can see why a join failed.
+/// How long an expired token stays listed, so that users can see why a join failed.
 const EXPIRED_TOKEN_RETENTION: SignedDuration = SignedDuration::from_hours(7 * 24);
 
 impl Transaction<'_> {
+    /// Adds a member, replacing any with the same id or address. It does nothing if `joiner` is a member already.
     pub fn add_peer(&mut self, joiner: &Peer) -> Result<(), Refusal> {
-        let roster = &self.config.members;
-        match roster.get(joiner.raft_id) {
-            Some(known) if roster.is_member(known.raft_id) && known.has_key(&joiner.fingerprint) => return Ok(()),
+        let members = &self.config.members;
+        match members.get(joiner.raft_id) {
+            Some(known) if members.is_member(known.raft_id) && known.has_key(&joiner.fingerprint) => return Ok(()),
             Some(_) => {
                 return Err(Refusal::invalid(format!(
                     "node {} was removed and cannot return as it is",
@@ -25,17 +26,18 @@ impl Transaction<'_> {
             }
             None => {}
         }
-        let displaced: Vec<RaftId> = roster.displaced_by(joiner).map(|peer| peer.raft_id).collect();
-        if roster.peers.len() - displaced.len() >= MAX_MEMBERS {
+        let displaced: Vec<RaftId> = members.displaced_by(joiner).map(|peer| peer.raft_id).collect();
+        if members.peers.len() - displaced.len() >= MAX_MEMBERS {
             return Err(Refusal::invalid(format!("the cluster has {MAX_MEMBERS} members, which is the limit")));
         }
         let joiner = Peer { added_at: self.at, ..joiner.clone() };
-        let roster = self.members_mut();
-        roster.departing.extend(roster.peers.extract_if(.., |peer| displaced.contains(&peer.raft_id)));
-        roster.peers.push(joiner);
+        let members = self.members_mut();
+        members.departing.extend(members.peers.extract_if(.., |peer| displaced.contains(&peer.raft_id)));
+        members.peers.push(joiner);
         Ok(())
     }
 
+    /// Moves a member to the departing peers, where it stays until Raft no longer counts it.
     pub fn remove_peer(&mut self, node: &NodeId) -> Result<(), Refusal> {
         self.peer(node)?;
         if self.config.members.peers.len() == 1 {
@@ -43,11 +45,12 @@ impl Transaction<'_> {
                 "node {node} is the only member; stop it and delete its data instead"
             )));
         }
-        let roster = self.members_mut();
-        roster.departing.extend(roster.peers.extract_if(.., |peer| peer.node_id == *node));
+        let members = self.members_mut();
+        members.departing.extend(members.peers.extract_if(.., |peer| peer.node_id == *node));
         Ok(())
     }
 
+    /// Changes a member's address, unless someone else has changed it first.
     pub fn move_peer(&mut self, node: &NodeId, from: &Address, to: &Address) -> Result<(), Refusal> {
         let Peer { advertise, raft_id, .. } = self.peer(node)?.clone();
         if advertise == *to {
@@ -67,7 +70,9 @@ impl Transaction<'_> {
         next: &Option<Fingerprint>,
     ) -> Result<(), Refusal> {
         self.edit_peer(peer, |peer| {
-            (peer.fingerprint, peer.cert_pem, peer.next_fingerprint) = (key.clone(), cert_pem.to_owned(), next.clone());
+            peer.fingerprint = key.clone();
+            peer.cert_pem = cert_pem.to_owned();
+            peer.next_fingerprint = next.clone();
         })
     }
 
@@ -84,13 +89,14 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Redeems a token: admits the joiner, or records it as pending if the token needs approval.
     pub fn use_enrollment(&mut self, id: &str, secret_hash: &str, joiner: &Peer) -> Result<(), Refusal> {
         if self.config.members.get(joiner.raft_id).is_some_and(|known| known.has_key(&joiner.fingerprint)) {
-            return Ok(()); // The joiner missed our first answer.
+            return Ok(()); // This is a retry by a joiner that missed the first response.
         }
-        let found = self.config.enrollments.iter().position(|e| e.id == id && e.secret_hash == secret_hash);
-        let at = found.ok_or_else(|| Refusal::bad_token("is unknown, used or revoked"))?;
-        let enrollment = &self.config.enrollments[at];
+        let found = self.config.enrollments.iter().position(|token| token.id == id && token.secret_hash == secret_hash);
+        let index = found.ok_or_else(|| Refusal::bad_token("is unknown, used or revoked"))?;
+        let enrollment = &self.config.enrollments[index];
         match &enrollment.pending_join {
             Some(pending) if pending.fingerprint == joiner.fingerprint => return Ok(()),
             Some(_) => return Err(Refusal::bad_token("has been used")),
@@ -98,12 +104,12 @@ impl Transaction<'_> {
             None => self.refuse_displacement(joiner)?,
         }
         if enrollment.auto_approve {
-            self.enrollments_mut().remove(at);
+            self.enrollments_mut().remove(index);
             return self.add_peer(joiner);
         }
         let Peer { node_id, advertise, fingerprint, cert_pem, raft_id, .. } = joiner.clone();
         let pending = PendingJoin { node_id, advertise, fingerprint, cert_pem, submitted_at: self.at, raft_id };
-        self.enrollments_mut()[at].pending_join = Some(pending);
+        self.enrollments_mut()[index].pending_join = Some(pending);
         Ok(())
     }
 
@@ -120,21 +126,26 @@ impl Transaction<'_> {
         self.add_peer(&joiner)
     }
 
+    /// Removes and returns the token with this id or name.
     pub fn take_enrollment(&mut self, reference: &str) -> Result<Enrollment, Refusal> {
-        let found =
-            self.config.enrollments.iter().position(|e| e.id == reference || !e.name.is_empty() && e.name == reference);
-        let unknown =
-            || Refusal::invalid(format!("no enrollment token {reference:?}; `qu enroll list` shows those there are"));
-        Ok(self.enrollments_mut().remove(found.ok_or_else(unknown)?))
+        let is_match =
+            |token: &Enrollment| token.id == reference || (!token.name.is_empty() && token.name == reference);
+        let Some(index) = self.config.enrollments.iter().position(is_match) else {
+            return Err(Refusal::invalid(format!(
+                "no enrollment token {reference:?}; `qu enroll list` shows those there are"
+            )));
+        };
+        Ok(self.enrollments_mut().remove(index))
     }
 
-    /// A token adds a member. Only the cluster secret may replace one.
+    /// Refuses a joiner that would replace a member. A token may only add one; replacing needs the cluster secret.
     fn refuse_displacement(&self, joiner: &Peer) -> Result<(), Refusal> {
-        self.config.members.displaced_by(joiner).next().map_or(Ok(()), |Peer { node_id, advertise, .. }| {
-            Err(Refusal::invalid(format!(
+        match self.config.members.displaced_by(joiner).next() {
+            None => Ok(()),
+            Some(Peer { node_id, advertise, .. }) => Err(Refusal::invalid(format!(
                 "member {node_id} at {advertise} has the same id or address; choose another, or `qu node remove` it first"
-            )))
-        })
+            ))),
+        }
     }
 
     fn peer(&self, node: &NodeId) -> Result<&Peer, Refusal> {
@@ -144,16 +155,19 @@ impl Transaction<'_> {
 
     fn edit_peer(&mut self, raft_id: RaftId, edit: impl FnOnce(&mut Peer)) -> Result<(), Refusal> {
         let peer = self.members_mut().peers.iter_mut().find(|peer| peer.raft_id == raft_id);
-        peer.map(edit).ok_or_else(|| Refusal::invalid("that node is no longer a member"))
+        edit(peer.ok_or_else(|| Refusal::invalid("that node is no longer a member"))?);
+        Ok(())
     }
 
+    /// The members, for a change: saves them for undo, and increments their version.
     fn members_mut(&mut self) -> &mut Members {
         self.undo.members.get_or_insert_with(|| self.config.members.clone());
-        let roster = Arc::make_mut(&mut self.config.members);
-        roster.version += 1;
-        roster
+        let members = Arc::make_mut(&mut self.config.members);
+        members.version += 1;
+        members
     }
 
+    /// The tokens, for a change: saves them for undo.
     fn enrollments_mut(&mut self) -> &mut Vec<Enrollment> {
         self.undo.enrollments.get_or_insert_with(|| self.config.enrollments.clone());
         Arc::make_mut(&mut self.config.enrollments)

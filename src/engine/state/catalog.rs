@@ -1,4 +1,4 @@
-//! An ordered set of checks or alerts that can be found by id, by name and by key.
+//! [`Catalog`], an ordered collection of checks, alerts or silences, with lookups by key, id, name and dependency.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -10,15 +10,17 @@ use serde::{Deserialize, Deserializer, Serialize};
 use super::{
     Refusal,
     index::{Index, LazyIndex, Targeting},
+    merge::PreviousEntries,
 };
 use crate::model::{Item, ItemKey, MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth, sha256_digest};
 
+/// An item and its revision.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Entry<T> {
     pub item: Arc<T>,
-    /// The version of the configuration in which it last changed.
+    /// The version of the configuration in which the item last changed.
     pub revision: u64,
-    /// Set in an entry of a past version that keeps only the item's id and name: the digest of the whole item.
+    /// The digest of the whole item, if this is an entry of the undo log that keeps only the item's id and name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub digest: Option<Box<str>>,
 }
@@ -28,7 +30,7 @@ impl<T: Item> Entry<T> {
         Self { item, revision, digest: None }
     }
 
-    /// Enough to tell whether a file still holds the item unchanged, but none of its credentials.
+    /// A copy that holds no credentials, but can still tell whether a file holds the item unchanged.
     pub(super) fn without_content(&self) -> Self {
         if self.digest.is_some() {
             return self.clone();
@@ -47,6 +49,9 @@ fn digest_of(item: &impl Serialize) -> Box<str> {
     sha256_digest(&serde_json::to_vec(item).expect("an item is plain data")).into()
 }
 
+/// The items of one type. Each has a key that is never reused, and that stays the same when the item is edited.
+///
+/// Only the entries are stored. The indexes are rebuilt when a catalog is deserialized.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Catalog<T> {
     last_key: u64,
@@ -55,7 +60,7 @@ pub struct Catalog<T> {
     ids: HashMap<String, ItemKey>,
     #[serde(skip)]
     names: HashMap<String, ItemKey>,
-    /// By the id or name that they depend on.
+    /// Pairs of an id or name that is depended on, and the key of an item that depends on it.
     #[serde(skip)]
     dependents: BTreeSet<(String, ItemKey)>,
     #[serde(skip)]
@@ -88,26 +93,25 @@ impl<T: Item> Catalog<T> {
         self.names.get(name).copied()
     }
 
-    /// By id or by name.
+    /// Finds an item by its id, or else by its name.
     pub fn find(&self, reference: &str) -> Option<(ItemKey, &Arc<T>)> {
         let key = self.key_by_id(reference).or_else(|| self.key_by_name(reference))?;
         Some((key, &self.get(key)?.item))
     }
 
-    /// The same, for a reference that someone typed, and perhaps without its namespace.
+    /// Like [`Self::find`], but refuses an unknown reference. If only a namespace is missing, it suggests the full name.
     pub fn require(&self, reference: &str) -> Result<(ItemKey, &Arc<T>), Refusal> {
-        self.find(reference).ok_or_else(|| {
-            let suffix = format!("/{reference}");
-            match self.iter().find(|(_, item)| item.name().ends_with(&suffix)) {
-                Some((_, item)) => {
-                    Refusal::invalid(format!("no {} {reference:?}; did you mean {}?", T::NOUN, item.name()))
-                }
-                None => Refusal::not_found::<T>(reference),
-            }
+        if let Some(found) = self.find(reference) {
+            return Ok(found);
+        }
+        let suffix = format!("/{reference}");
+        Err(match self.iter().find(|(_, item)| item.name().ends_with(&suffix)) {
+            Some((_, item)) => Refusal::invalid(format!("no {} {reference:?}; did you mean {}?", T::NOUN, item.name())),
+            None => Refusal::not_found::<T>(reference),
         })
     }
 
-    /// In the order of their creation.
+    /// All items, in the order of their creation.
     pub fn iter(&self) -> impl Iterator<Item = (ItemKey, &Arc<T>)> {
         self.entries.iter().map(|(key, entry)| (*key, &entry.item))
     }
@@ -116,7 +120,7 @@ impl<T: Item> Catalog<T> {
         self.iter().map(|(_, item)| item.clone()).collect()
     }
 
-    /// Finds the items that apply to a check.
+    /// The index that finds the items which apply to a check.
     pub(super) fn index(&self) -> &Index<T>
     where
         T: Targeting,
@@ -124,15 +128,19 @@ impl<T: Item> Catalog<T> {
         self.index.get_or_build(|| Index::new(self.iter()))
     }
 
-    /// Nearest first. An item on a cycle has none, or the cycle would hold its own alerts back for ever.
+    /// The direct and indirect dependencies of an item, nearest first.
+    ///
+    /// An item on a cycle has none, or the cycle would inhibit its own notifications forever. Neither has an item whose
+    /// dependencies are more than [`MAX_DEPENDENCY_DEPTH`] deep.
     pub fn all_dependencies(&self, key: ItemKey) -> Vec<ItemKey> {
         if self.direct_dependencies(key).next().is_none() {
             return Vec::new();
         }
-        let found: Vec<Vec<ItemKey>> =
+        let by_depth: Vec<Vec<ItemKey>> =
             reachable_by_depth(key, |key| self.direct_dependencies(key)).take(MAX_DEPENDENCY_DEPTH + 1).collect();
-        let is_sound = found.len() <= MAX_DEPENDENCY_DEPTH && !found.iter().flatten().any(|other| *other == key);
-        if is_sound { found.concat() } else { Vec::new() }
+        let is_too_deep = by_depth.len() > MAX_DEPENDENCY_DEPTH;
+        let is_on_cycle = by_depth.iter().flatten().any(|other| *other == key);
+        if is_too_deep || is_on_cycle { Vec::new() } else { by_depth.concat() }
     }
 
     /// The first of `keys` that depends on itself, and all the items on its cycles, nearest first.
@@ -145,18 +153,21 @@ impl<T: Item> Catalog<T> {
     }
 
     fn direct_dependencies(&self, key: ItemKey) -> impl Iterator<Item = ItemKey> {
-        self.get(key).into_iter().flat_map(|it| it.item.dependencies()).filter_map(|parent| Some(self.find(parent)?.0))
+        let references = self.get(key).into_iter().flat_map(|entry| entry.item.dependencies());
+        references.filter_map(|reference| self.find(reference)).map(|(key, _)| key)
     }
 
+    /// The items that depend on an item, directly or indirectly, nearest first.
     pub fn all_dependents(&self, key: ItemKey) -> Vec<ItemKey> {
-        let children = |key| self.get(key).into_iter().flat_map(|parent| self.direct_dependents(&parent.item));
-        reachable_by_depth(key, children).take(MAX_DEPENDENCY_DEPTH).flatten().collect()
+        let dependents = |key| self.get(key).into_iter().flat_map(|entry| self.direct_dependents(&entry.item));
+        reachable_by_depth(key, dependents).take(MAX_DEPENDENCY_DEPTH).flatten().collect()
     }
 
-    pub(super) fn direct_dependents<'a>(&'a self, parent: &'a T) -> impl Iterator<Item = ItemKey> {
+    /// The items that name `item` as a dependency. It need not be in the catalog any more.
+    pub(super) fn direct_dependents<'a>(&'a self, item: &'a T) -> impl Iterator<Item = ItemKey> {
         let naming =
             |name: &str| self.dependents.range((name.to_owned(), ItemKey(0))..=(name.to_owned(), ItemKey(u64::MAX)));
-        [parent.id(), parent.name()].into_iter().flat_map(naming).map(|(_, child)| *child)
+        [item.id(), item.name()].into_iter().flat_map(naming).map(|(_, dependent)| *dependent)
     }
 
     pub fn len(&self) -> usize {
@@ -172,11 +183,11 @@ impl<T: Item> Catalog<T> {
         ItemKey(self.last_key)
     }
 
-    /// The caller sees to it that the key, the id and the name are free.
+    /// Inserts an entry. The caller must ensure that its key, id and name are free.
     pub(super) fn insert(&mut self, key: ItemKey, entry: Entry<T>) {
         self.ids.insert(entry.item.id().to_owned(), key);
         self.names.insert(entry.item.name().to_owned(), key);
-        self.dependents.extend(entry.item.dependencies().iter().map(|parent| (parent.clone(), key)));
+        self.dependents.extend(entry.item.dependencies().iter().map(|reference| (reference.clone(), key)));
         self.entries.insert(key, entry);
         self.index.invalidate();
     }
@@ -186,17 +197,21 @@ impl<T: Item> Catalog<T> {
         self.index.invalidate();
         self.ids.remove(entry.item.id());
         self.names.remove(entry.item.name());
-        for parent in entry.item.dependencies() {
-            self.dependents.remove(&(parent.clone(), key));
+        for reference in entry.item.dependencies() {
+            self.dependents.remove(&(reference.clone(), key));
         }
         Some(entry)
     }
 
-    /// Puts back what was under these keys before a change.
-    pub(super) fn revert(&mut self, before: &BTreeMap<ItemKey, Option<Entry<T>>>) {
-        before.keys().for_each(|key| drop(self.remove(*key)));
+    /// Restores the entries that these keys held before a change.
+    pub(super) fn revert(&mut self, before: &PreviousEntries<T>) {
+        for key in before.keys() {
+            self.remove(*key);
+        }
         for (key, entry) in before {
-            entry.iter().for_each(|entry| self.insert(*key, entry.clone()));
+            if let Some(entry) = entry {
+                self.insert(*key, entry.clone());
+            }
         }
     }
 }
@@ -210,7 +225,9 @@ impl<'de, T: Item + Deserialize<'de>> Deserialize<'de> for Catalog<T> {
         }
         let Stored { last_key, entries } = Stored::deserialize(deserializer)?;
         let mut catalog = Self { last_key, ..Self::default() };
-        entries.into_iter().for_each(|(key, entry)| catalog.insert(key, entry));
+        for (key, entry) in entries {
+            catalog.insert(key, entry);
+        }
         Ok(catalog)
     }
 }

@@ -1,4 +1,4 @@
-//! What the state does when the time on the records goes back.
+//! Follows the timestamps of log entries, and corrects the state when a clock that was ahead is set right.
 
 use std::sync::Arc;
 
@@ -11,22 +11,21 @@ use crate::{
 };
 
 impl State {
-    /// Takes the time of the next record.
+    /// Moves the state's clock to the timestamp of the next log entry.
     pub(super) fn advance_clock(&mut self, at: Timestamp, touched: &mut Vec<ItemKey>) {
         self.correct_times(self.timers.wall_clock(), at, touched);
         self.timers.advance(at);
     }
 
-    /// If the clock that showed `latest` turns out to have been ahead, moves everything that it dated back.
+    /// If the clock that showed `latest` turns out to have been ahead, moves back every time that it recorded.
     pub(super) fn correct_times(&mut self, latest: Timestamp, now: Timestamp, touched: &mut Vec<ItemKey>) {
         if self.level < FeatureLevel::V2 || latest.duration_since(now) <= MAX_SKEW {
             return;
         }
         let Some(correction) = self.history.correction_for(latest, now) else { return };
         self.history.correct(correction);
-        for (key, time) in
-            self.last_pushes.iter_mut().chain(&mut self.pushes_before_extension).chain(&mut self.grace_starts)
-        {
+        let times = self.last_pushes.iter_mut().chain(&mut self.pushes_before_extension).chain(&mut self.grace_starts);
+        for (key, time) in times {
             *time = correction.timestamp(*time);
             touched.push(*key);
         }
@@ -34,8 +33,8 @@ impl State {
             Arc::make_mut(verdict).since = correction.timestamp(verdict.since);
             touched.push(*key);
         }
-        self.outbox.correct_incident_starts(|began| correction.timestamp(began));
-        // A silence that the wrong clock ended early may come back.
+        self.outbox.correct_incident_starts(|start| correction.timestamp(start));
+        // A silence that the wrong clock ended early may become active again.
         self.silence_limits.retain(|_, limits| !limits.closed_at.is_some_and(|time| correction.is_future(time)));
     }
 }

@@ -1,4 +1,4 @@
-//! The configuration, and enough of its past to merge an edit that began a while ago.
+//! The versioned configuration, with an undo log from which an edit of an earlier version can be merged.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -8,13 +8,15 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Entry, diff::PreviousEntries};
+use super::{Catalog, Entry, merge::PreviousEntries};
 use crate::model::{Alert, Check, Enrollment, Item, ItemKey, Members, NodeId, Silence};
 
-/// How far back an edit may start: this many versions, holding this many old items.
+/// How many versions the undo log holds, which limits how old the base of an edit may be.
 const MAX_UNDO_VERSIONS: usize = 1000;
+/// How many old items the undo log holds, in all its versions together.
 const MAX_UNDO_ITEMS: usize = 10_000;
 
+/// The part of the state that `cluster.yaml` shows. Every change increments `version`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Config {
     pub version: u64,
@@ -22,16 +24,19 @@ pub struct Config {
     pub updated_by: NodeId,
     #[serde(rename = "roster")]
     pub members: Arc<Members>,
+    /// The tokens with which nodes may join.
     pub enrollments: Arc<Vec<Enrollment>>,
     pub checks: Catalog<Check>,
     pub alerts: Catalog<Alert>,
     pub silences: Catalog<Silence>,
+    /// The DNS resolvers of checks that name none of their own.
     pub resolvers: Arc<Vec<String>>,
+    /// One entry for each of the latest versions, oldest first.
     #[serde(rename = "past")]
     undo_log: VecDeque<Arc<Undo>>,
 }
 
-/// How to get from one version to the one before it.
+/// The previous values of all that one version changed.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Undo {
     pub checks: PreviousEntries<Check>,
@@ -44,7 +49,7 @@ pub(super) struct Undo {
 }
 
 impl Undo {
-    /// The same without the content of checks and alerts, which may hold credentials that have been replaced.
+    /// A copy without the content of checks and alerts, which may hold credentials that have been replaced.
     pub fn without_content(&self) -> Self {
         fn strip<T: Item>(before: &PreviousEntries<T>) -> PreviousEntries<T> {
             before.iter().map(|(key, entry)| (*key, entry.as_ref().map(Entry::without_content))).collect()
@@ -59,29 +64,33 @@ impl Undo {
 }
 
 impl Config {
-    pub(super) fn new(roster: Members, by: NodeId, at: Timestamp) -> Self {
-        let (enrollments, checks, alerts, silences, resolvers, past) = Default::default();
+    pub(super) fn new(members: Members, by: NodeId, at: Timestamp) -> Self {
         Self {
             version: 1,
             updated_at: at,
             updated_by: by,
-            members: Arc::new(roster),
-            enrollments,
-            checks,
-            alerts,
-            silences,
-            resolvers,
-            undo_log: past,
+            members: Arc::new(members),
+            enrollments: Arc::default(),
+            checks: Catalog::default(),
+            alerts: Catalog::default(),
+            silences: Catalog::default(),
+            resolvers: Arc::default(),
+            undo_log: VecDeque::new(),
         }
     }
 
-    /// The content as it was at `version`, if that is remembered. Of a check or an alert that has changed since, there may
-    /// be only [`Entry::digest`].
+    /// The configuration as it was at `version`, if the undo log reaches back that far.
+    ///
+    /// For a check or an alert that has changed since, it may hold only an [`Entry::digest`].
     pub fn at_version(&self, version: u64) -> Option<Self> {
-        let steps =
-            usize::try_from(self.version.checked_sub(version)?).ok().filter(|steps| *steps <= self.undo_log.len())?;
+        let steps = usize::try_from(self.version.checked_sub(version)?).ok()?;
+        if steps > self.undo_log.len() {
+            return None;
+        }
         let mut config = Self { version, ..self.clone() };
-        self.undo_log.iter().rev().take(steps).for_each(|undo| config.revert(undo));
+        for undo in self.undo_log.iter().rev().take(steps) {
+            config.revert(undo);
+        }
         Some(config)
     }
 
@@ -93,30 +102,32 @@ impl Config {
         self.changed_since(version, |undo| !undo.alerts.is_empty())
     }
 
-    /// True as well if that is not remembered.
+    /// Whether any version after `version` matches `is_change`. It is also true if the undo log is too short to tell.
     pub(super) fn changed_since(&self, version: u64, is_change: impl Fn(&Undo) -> bool) -> bool {
         let steps = self.version.saturating_sub(version) as usize;
         steps > self.undo_log.len() || self.undo_log.iter().rev().take(steps).any(|undo| is_change(undo))
     }
 
-    /// The alerts that a check reports to: those it names, then those that take it unasked, less the disabled and the suppressed.
+    /// The alerts that a check notifies: first those that it names, then those that apply by default or by selector.
+    ///
+    /// Disabled alerts, and those that the check suppresses, are left out.
     pub fn alerts_of<'a>(&'a self, check: &Check) -> impl Iterator<Item = (ItemKey, &'a Arc<Alert>)> {
         let named = check.alert_ids.iter().filter_map(|reference| self.alerts.find(reference));
         let named = named.filter(|(_, alert)| !alert.disabled && alert.serves(check));
         let is_suppressed =
             |alert: &Alert| check.suppress_alert_ids.iter().any(|reference| alert.has_id_or_name(reference));
-        let mut listed = BTreeSet::new();
+        let mut seen = BTreeSet::new();
         named
             .chain(self.alerts.index().matching(check))
-            .filter(move |(key, alert)| !is_suppressed(alert) && listed.insert(*key))
+            .filter(move |(key, alert)| !is_suppressed(alert) && seen.insert(*key))
     }
 
-    /// The silences that cover at least one check, whether or not they are in force.
+    /// The silences that match at least one check, whether or not they are active.
     pub fn silences_with_checks(&self) -> BTreeSet<ItemKey> {
         self.silences.index().matching_any(self.checks.iter().map(|(_, check)| &**check)).collect()
     }
 
-    /// The enabled checks that were not made from a resource, and that notify no alert. A canary needs none.
+    /// The enabled checks that notify no alert, except for canaries and checks made from Kubernetes resources.
     pub fn checks_without_alerts(&self) -> impl Iterator<Item = &Arc<Check>> {
         let is_expected_to_alert = |check: &&Arc<Check>| !check.disabled && !check.canary && check.managed_by.is_none();
         let checks = self.checks.iter().map(|(_, check)| check).filter(is_expected_to_alert);
@@ -132,26 +143,39 @@ impl Config {
         self.members.all().count() == 1
     }
 
+    /// Restores the values in `undo`. It leaves the version as it is.
     pub(super) fn revert(&mut self, undo: &Undo) {
         self.checks.revert(&undo.checks);
         self.alerts.revert(&undo.alerts);
         self.silences.revert(&undo.silences);
-        self.resolvers = undo.resolvers.as_ref().unwrap_or(&self.resolvers).clone();
-        self.members = undo.members.as_ref().unwrap_or(&self.members).clone();
-        self.enrollments = undo.enrollments.as_ref().unwrap_or(&self.enrollments).clone();
+        if let Some(resolvers) = &undo.resolvers {
+            self.resolvers = resolvers.clone();
+        }
+        if let Some(members) = &undo.members {
+            self.members = members.clone();
+        }
+        if let Some(enrollments) = &undo.enrollments {
+            self.enrollments = enrollments.clone();
+        }
     }
 
+    /// Removes the content of checks and alerts from the whole undo log.
     pub(super) fn strip_undo_log(&mut self) {
-        self.undo_log.iter_mut().for_each(|undo| *undo = Arc::new(undo.without_content()));
+        for undo in &mut self.undo_log {
+            *undo = Arc::new(undo.without_content());
+        }
     }
 
+    /// Increments the version for a change that has been made, and adds its `undo` to the log.
     pub(super) fn commit_version(&mut self, undo: Arc<Undo>, by: NodeId, at: Timestamp) {
-        (self.version, self.updated_by, self.updated_at) = (self.version + 1, by, at);
+        self.version += 1;
+        self.updated_by = by;
+        self.updated_at = at;
         self.undo_log.push_back(undo);
-        let size = |undo: &Arc<Undo>| undo.checks.len() + undo.alerts.len() + undo.silences.len();
-        let mut items: usize = self.undo_log.iter().map(size).sum();
+        let item_count = |undo: &Arc<Undo>| undo.checks.len() + undo.alerts.len() + undo.silences.len();
+        let mut items: usize = self.undo_log.iter().map(item_count).sum();
         while self.undo_log.len() > MAX_UNDO_VERSIONS || items > MAX_UNDO_ITEMS {
-            items -= self.undo_log.pop_front().as_ref().map_or(0, size);
+            items -= self.undo_log.pop_front().as_ref().map_or(0, item_count);
         }
     }
 }

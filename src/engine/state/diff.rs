@@ -1,25 +1,26 @@
-//! The difference between two configurations, and how it is merged into a third.
+//! The difference between two versions of the configuration.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{HashMap, HashSet},
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     sync::Arc,
 };
 
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Entry, Refusal};
-use crate::model::{Address, Alert, Check, Item, ItemKey, Manager, NodeId, Silence};
+use super::Refusal;
+use crate::model::{Address, Alert, Check, Item, NodeId, Silence};
 
 const MAX_RESOLVERS: usize = 8;
 
+/// The changes that an edit makes to the configuration.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Diff {
     pub checks: Vec<Change<Check>>,
     pub alerts: Vec<Change<Alert>>,
     pub silences: Vec<Change<Silence>>,
     pub peers: Vec<PeerChange>,
-    /// The cluster's, if they change.
+    /// The cluster's new DNS resolvers, or `None` if they stay the same.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resolvers: Option<Vec<String>>,
 }
@@ -45,7 +46,9 @@ impl Diff {
     }
 
     pub fn validate(&self) -> Result<(), Refusal> {
-        self.resolvers.as_deref().map_or(Ok(()), validate_resolvers)?;
+        if let Some(resolvers) = &self.resolvers {
+            validate_resolvers(resolvers)?;
+        }
         validate_all(self.checks.iter().filter_map(Change::item))?;
         validate_all(self.silences.iter().filter_map(Change::item))?;
         validate_all(self.alerts.iter().filter_map(Change::item))
@@ -54,23 +57,28 @@ impl Diff {
 
 pub(super) fn validate_resolvers(resolvers: &[String]) -> Result<(), Refusal> {
     if resolvers.len() > MAX_RESOLVERS {
-        return Err(Refusal::invalid(format!("the cluster may have {MAX_RESOLVERS} resolvers at most")));
+        return Err(Refusal::invalid(format!("too many resolvers; the maximum is {MAX_RESOLVERS}")));
     }
-    Ok(resolvers.iter().try_for_each(|resolver| Address::parse_resolver(resolver).map(drop))?)
+    for resolver in resolvers {
+        Address::parse_resolver(resolver)?;
+    }
+    Ok(())
 }
 
+/// Validates each item, and names the first that is invalid.
 pub(super) fn validate_all<'a, T: Item + 'a>(mut items: impl Iterator<Item = &'a Arc<T>>) -> Result<(), Refusal> {
     items.try_for_each(|item| {
-        let refuse = |why| Refusal::invalid(format!("{} {}: {why}", T::NOUN, item.name().escape_debug()));
-        item.validate().map_err(|why| refuse(why).with_subject(&**item))
+        let refuse = |error| Refusal::invalid(format!("{} {}: {error}", T::NOUN, item.name().escape_debug()));
+        item.validate().map_err(|error| refuse(error).with_subject(&**item))
     })
 }
 
+/// The change of one check, alert or silence.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Change<T> {
     Create(Arc<T>),
-    /// `id` is the one before the change.
+    /// `id` is the item's id before the change.
     Update {
         id: String,
         item: Arc<T>,
@@ -80,6 +88,7 @@ pub enum Change<T> {
     },
 }
 
+/// A change of the members that an edit may make. It cannot add one.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PeerChange {
@@ -88,6 +97,7 @@ pub enum PeerChange {
 }
 
 impl<T: Item> Change<T> {
+    /// The item after the change, or `None` if it is removed.
     pub fn item(&self) -> Option<&Arc<T>> {
         match self {
             Self::Create(item) | Self::Update { item, .. } => Some(item),
@@ -95,113 +105,26 @@ impl<T: Item> Change<T> {
         }
     }
 
-    /// Pairs items by id, and those left over by name. Removals come first, as they free names.
+    /// The changes that turn `old` into `new`.
+    ///
+    /// Items are paired by id, and the rest by name. Removals come first, because they free names.
     pub fn between(old: &[Arc<T>], new: &[Arc<T>]) -> Vec<Self> {
         let new_ids: HashSet<&str> = new.iter().map(|item| item.id()).collect();
-        let mut by_id: HashMap<&str, &Arc<T>> = old.iter().map(|item| (item.id(), item)).collect();
-        let left_over: HashMap<&str, &str> =
+        let mut unpaired: HashMap<&str, &Arc<T>> = old.iter().map(|item| (item.id(), item)).collect();
+        let unpaired_ids_by_name: HashMap<&str, &str> =
             old.iter().filter(|item| !new_ids.contains(item.id())).map(|item| (item.name(), item.id())).collect();
-        let mut puts = Vec::new();
+        let mut creates_and_updates = Vec::new();
         for item in new {
-            match by_id.remove(item.id()).or_else(|| by_id.remove(left_over.get(item.name())?)) {
+            let paired = unpaired.remove(item.id()).or_else(|| unpaired.remove(unpaired_ids_by_name.get(item.name())?));
+            match paired {
                 Some(before) if before == item => {}
-                Some(before) => puts.push(Self::Update { id: before.id().to_owned(), item: item.clone() }),
-                None => puts.push(Self::Create(item.clone())),
-            }
-        }
-        let gone = old.iter().filter(|item| by_id.contains_key(item.id()));
-        gone.map(|item| Self::Remove { id: item.id().to_owned() }).chain(puts).collect()
-    }
-}
-
-/// What each touched key held before a change.
-pub type PreviousEntries<T> = BTreeMap<ItemKey, Option<Entry<T>>>;
-
-/// On whose behalf a change is made.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Author {
-    /// A person, or a manager: either may touch only what is its own.
-    Owner(Option<Manager>),
-    /// A restore, which puts back everyone's.
-    Cluster,
-}
-
-pub struct Merge {
-    pub author: Author,
-    pub base_version: u64,
-    pub new_version: u64,
-}
-
-impl Merge {
-    /// Applies `changes`, noting in `before` how to take them back, which the caller must do after a refusal.
-    pub fn apply<T: Item>(
-        &self,
-        catalog: &mut Catalog<T>,
-        changes: &[Change<T>],
-        before: &mut PreviousEntries<T>,
-    ) -> Result<(), Refusal> {
-        // Everything leaves before anything enters, so that two items can swap names.
-        let mut entering = Vec::new();
-        for change in changes {
-            let found = match change {
-                Change::Create(item) | Change::Update { item, .. } if is_present(catalog, item) => continue,
-                Change::Create(_) => None,
-                Change::Update { id, item } => Some(catalog.key_by_id(id).ok_or_else(|| self.conflict(&**item))?),
-                Change::Remove { id } => catalog.key_by_id(id),
-            };
-            if let Some(key) = found
-                && let Some(entry) = catalog.remove(key)
-            {
-                before.entry(key).or_insert(Some(entry.clone()));
-                self.require_ownership(&*entry.item)?;
-                if entry.revision > self.base_version {
-                    return Err(self.conflict(&*entry.item));
+                Some(before) => {
+                    creates_and_updates.push(Self::Update { id: before.id().to_owned(), item: item.clone() })
                 }
+                None => creates_and_updates.push(Self::Create(item.clone())),
             }
-            entering.extend(change.item().map(|item| (found, item)));
         }
-        for (key, item) in entering {
-            self.require_ownership(&**item)?;
-            if let Some(other) =
-                catalog.key_by_name(item.name()).or(catalog.key_by_id(item.id())).and_then(|key| catalog.get(key))
-            {
-                return Err(self.collision(&**item, other));
-            }
-            let key = key.unwrap_or_else(|| catalog.new_key());
-            before.entry(key).or_insert(None);
-            catalog.insert(key, Entry::new(item.clone(), self.new_version));
-        }
-        Ok(())
+        let removed = old.iter().filter(|item| unpaired.contains_key(item.id()));
+        removed.map(|item| Self::Remove { id: item.id().to_owned() }).chain(creates_and_updates).collect()
     }
-
-    fn require_ownership<T: Item>(&self, item: &T) -> Result<(), Refusal> {
-        if self.author == Author::Cluster || self.author == Author::Owner(item.manager()) {
-            return Ok(());
-        }
-        let (noun, name) = (T::NOUN, item.name());
-        let message = match item.resource() {
-            Some((namespace, resource)) => format!(
-                "{noun} {name} is managed by Kubernetes; change it with `kubectl edit uptime{noun} {resource} -n {namespace}`"
-            ),
-            None => format!("{noun} {name} belongs to someone else"),
-        };
-        Err(Refusal::invalid(message).with_subject(item))
-    }
-
-    fn conflict<T: Item>(&self, item: &T) -> Refusal {
-        let (noun, name, base) = (T::NOUN, item.name(), self.base_version);
-        Refusal::conflict(format!("{noun} {name} was changed by someone else after version {base}")).with_subject(item)
-    }
-
-    fn collision<T: Item>(&self, item: &T, other: &Entry<T>) -> Refusal {
-        if other.revision > self.base_version && other.revision != self.new_version {
-            return self.conflict(item);
-        }
-        let (field, value) = if other.item.name() == item.name() { ("name", item.name()) } else { ("id", item.id()) };
-        Refusal::invalid(format!("another {} has the {field} {value}; each needs its own", T::NOUN)).with_subject(item)
-    }
-}
-
-fn is_present<T: Item>(catalog: &Catalog<T>, item: &Arc<T>) -> bool {
-    catalog.key_by_id(item.id()).and_then(|key| catalog.get(key)).is_some_and(|entry| entry.item == *item)
 }

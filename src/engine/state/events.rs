@@ -1,4 +1,4 @@
-//! The latest changes of master and of members.
+//! The cluster's event log: the latest changes of leader and of members.
 
 use std::collections::VecDeque;
 
@@ -10,9 +10,11 @@ use crate::model::{ClusterEvent, EventKind, Members, NodeId};
 
 const MAX_EVENTS: usize = 200;
 
+/// The latest events, oldest first.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Events {
     latest: VecDeque<ClusterEvent>,
+    /// How many changes of leader there have ever been.
     #[serde(rename = "master_changes")]
     pub leader_changes: u64,
 }
@@ -23,11 +25,14 @@ impl Events {
     }
 
     pub(super) fn record(&mut self, at: Timestamp, kind: EventKind, node: &NodeId, reason: String) {
-        self.leader_changes += u64::from(matches!(kind, EventKind::Election | EventKind::Handover));
+        if matches!(kind, EventKind::Election | EventKind::Handover) {
+            self.leader_changes += 1;
+        }
         self.latest.push_back(ClusterEvent { at, kind, node: node.clone(), reason });
         self.latest.drain(..self.latest.len().saturating_sub(MAX_EVENTS));
     }
 
+    /// Records an event for each member that `request` added, replaced, moved or removed.
     pub(super) fn record_member_changes(
         &mut self,
         at: Timestamp,
@@ -55,13 +60,12 @@ impl Events {
             };
             self.record(at, kind, &peer.node_id, reason);
         }
-        for gone in before.peers.iter().filter(|peer| after.by_node_id(&peer.node_id).is_none()) {
-            let heir = after.peers.iter().find(|peer| peer.advertise == gone.advertise);
-            let reason = heir.map_or_else(
-                || format!("that was asked for on {by}"),
-                |heir| format!("{} took its address", heir.node_id),
-            );
-            self.record(at, EventKind::Removed, &gone.node_id, reason);
+        for removed in before.peers.iter().filter(|peer| after.by_node_id(&peer.node_id).is_none()) {
+            let reason = match after.peers.iter().find(|peer| peer.advertise == removed.advertise) {
+                Some(replacement) => format!("{} took its address", replacement.node_id),
+                None => format!("that was asked for on {by}"),
+            };
+            self.record(at, EventKind::Removed, &removed.node_id, reason);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The first state of a cluster that was carried over from Go qu.
+//! Builds the first state of a cluster that is migrated from the Go version of qu.
 
 use std::sync::Arc;
 
@@ -7,15 +7,17 @@ use serde::{Deserialize, Serialize};
 use super::{Backup, Catalog, Command, Mutation, MutationRequest, Proposal, Refusal, State};
 use crate::model::{Enrollment, Item, Peer};
 
-/// What is wrong with an inherited check or alert.
+/// What is invalid about an imported check or alert.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MigrationWarning {
+    /// `check` or `alert`.
     pub noun: String,
     pub id: String,
     #[serde(rename = "note")]
     pub message: String,
 }
 
+/// The warnings of the import, and the version of the configuration that it produced.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MigrationWarnings {
     version: u64,
@@ -23,40 +25,48 @@ pub struct MigrationWarnings {
     warnings: Vec<MigrationWarning>,
 }
 
+impl MigrationWarning {
+    /// The warning as text, if it is about an item in `catalog` that is unchanged since `imported_version`.
+    fn describe<T: Item>(&self, catalog: &Catalog<T>, imported_version: u64) -> Option<String> {
+        let Self { noun, id, message } = self;
+        let entry = catalog.get(catalog.key_by_id(id)?)?;
+        if noun != T::NOUN || entry.revision > imported_version {
+            return None;
+        }
+        Some(format!("{noun} {} came from Go qu and must be fixed: {message}", entry.item.name().escape_debug()))
+    }
+}
+
 impl State {
-    /// The versions go on from the backup's. Nothing is validated.
+    /// Fills a newly bootstrapped state with a Go cluster's configuration, without validating it.
+    ///
+    /// The versions continue from the backup's.
     pub fn import_from_go(
         &mut self,
         peers: Vec<Peer>,
         enrollments: Vec<Enrollment>,
         backup: Backup,
-        flaws: Vec<MigrationWarning>,
+        warnings: Vec<MigrationWarning>,
     ) -> Result<(), Refusal> {
-        let roster = Arc::make_mut(&mut self.config.members);
-        roster.peers.retain(|founder| peers.iter().all(|peer| peer.node_id != founder.node_id));
-        roster.peers.extend(peers);
-        (self.config.enrollments, self.config.version) = (enrollments.into(), backup.version.clamp(1, u64::MAX / 2));
-        let (at, by) = (backup.taken_at, self.config.updated_by.clone());
+        let members = Arc::make_mut(&mut self.config.members);
+        members.peers.retain(|founder| peers.iter().all(|peer| peer.node_id != founder.node_id));
+        members.peers.extend(peers);
+        self.config.enrollments = Arc::new(enrollments);
+        self.config.version = backup.version.clamp(1, u64::MAX / 2);
+
+        let at = backup.taken_at;
+        let by = self.config.updated_by.clone();
         let request = MutationRequest { id: 0, by, manager: None, mutation: Mutation::Restore(backup) };
         let version = self.apply(&Proposal { at, command: Command::Mutate(Box::new(request)) }, &mut Vec::new())?;
-        self.migration_warnings = MigrationWarnings { version, warnings: flaws };
+        self.migration_warnings = MigrationWarnings { version, warnings };
         Ok(())
     }
 
-    /// Each lasts until its item is changed, which it can be only into something valid.
+    /// The warnings about imported items that have not been changed since. Any change has made its item valid.
     pub fn unresolved_migration_warnings(&self) -> impl Iterator<Item = String> {
-        fn warning<T: Item>(
-            catalog: &Catalog<T>,
-            MigrationWarning { noun, id, message: note }: &MigrationWarning,
-            version: u64,
-        ) -> Option<String> {
-            let entry =
-                catalog.get(catalog.key_by_id(id)?).filter(|entry| noun == T::NOUN && entry.revision <= version)?;
-            Some(format!("{noun} {} came from Go qu, and needs mending: {note}", entry.item.name().escape_debug()))
-        }
-        let (config, MigrationWarnings { version, warnings: all }) = (&self.config, &self.migration_warnings);
-        all.iter().filter_map(|flaw| {
-            warning(&config.checks, flaw, *version).or_else(|| warning(&config.alerts, flaw, *version))
+        let MigrationWarnings { version, warnings } = &self.migration_warnings;
+        warnings.iter().filter_map(|warning| {
+            warning.describe(&self.config.checks, *version).or_else(|| warning.describe(&self.config.alerts, *version))
         })
     }
 }

@@ -1,4 +1,4 @@
-//! What becomes of the state when the cluster's feature level rises.
+//! Migrates the state when the cluster's feature level is raised.
 
 use jiff::Timestamp;
 
@@ -13,16 +13,20 @@ impl State {
         }
         self.level = level;
         self.config.strip_undo_log();
-        // A cluster that is being founded has nothing to erase.
-        self.erasure_count += u64::from(self.leader.is_some());
+        // A cluster that is still being bootstrapped has stored nothing that needs erasing.
+        if self.leader.is_some() {
+            self.erasure_count += 1;
+        }
         self.history.ignores_age = true;
         // At level 1, a clock that was ahead left history permanently dated in the future.
         if let Some(latest) = self.history.latest_time() {
             self.correct_times(latest, at, &mut Vec::new());
         }
         let silences: Vec<ItemKey> = self.config.silences.iter().map(|(key, _)| key).collect();
-        silences.into_iter().for_each(|key| self.update_silence_limits(key, at));
-        // The rules for notifications differ between levels, so open incidents are looked at again.
+        for key in silences {
+            self.update_silence_limits(key, at);
+        }
+        // The rules for notifications differ between levels, so open incidents are routed again.
         self.route_unhealthy(at);
     }
 }

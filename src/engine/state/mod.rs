@@ -21,10 +21,13 @@ mod events;
 mod go_migration;
 mod index;
 mod inhibition;
-mod migration;
+mod level_migration;
+mod merge;
+mod mutation;
 mod problems;
 mod push;
 mod references;
+mod refusal;
 mod retired;
 mod routing;
 mod silences;
@@ -44,11 +47,13 @@ use serde::{Deserialize, Serialize};
 pub use self::{
     backup::Backup,
     catalog::{Catalog, Entry},
-    command::{ApplyResult, Command, LevelRequirement, Mutation, MutationRequest, Proposal, Refusal, RefusalKind},
+    command::{ApplyResult, Command, Proposal},
     config::Config,
     delivery::DeliveryCounts,
     diff::{Change, Diff, PeerChange},
     go_migration::MigrationWarning,
+    mutation::{LevelRequirement, Mutation, MutationRequest},
+    refusal::{Refusal, RefusalKind},
 };
 use self::{
     config::Undo, events::Events, go_migration::MigrationWarnings, index::LazyIndex, inhibition::Inhibition,

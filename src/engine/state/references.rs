@@ -1,18 +1,22 @@
-//! What a person's change must do to the names by which items refer to each other.
+//! Keeps the references between items consistent when a user changes them.
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Catalog, Entry, Refusal, diff::PreviousEntries, transaction::Transaction};
-use crate::model::{Alert, Check, Item, ItemKey, text::comma_list};
+use super::{Catalog, Entry, Refusal, merge::PreviousEntries, transaction::Transaction};
+use crate::model::{Item, ItemKey, text::comma_list};
 
-/// For each id or name that has gone, the one that its item has now.
+/// How many checks of a dependency cycle the refusal names.
+const MAX_NAMED_IN_CYCLE: usize = 8;
+
+/// A map from each id or name that no longer exists to the one that its item has now.
 type Renames = BTreeMap<String, String>;
 
 impl Transaction<'_> {
-    /// Renaming or replacing an item must not quietly detach what names it.
+    /// Rewrites the references to items whose id or name has changed, so that a rename detaches nothing.
     pub fn update_renamed_references(&mut self) {
-        let (config, undo) = (&mut *self.config, &mut self.undo);
-        let (alerts, checks) = (renames(&config.alerts, &undo.alerts), renames(&config.checks, &undo.checks));
+        let Self { config, undo, .. } = self;
+        let alerts = renames(&config.alerts, &undo.alerts);
+        let checks = renames(&config.checks, &undo.checks);
         let revision = config.version + 1;
         rewrite(&mut config.checks, &mut undo.checks, revision, &alerts, |it| &it.alert_ids, |it| &mut it.alert_ids);
         rewrite(
@@ -27,19 +31,20 @@ impl Transaction<'_> {
         rewrite(&mut config.silences, &mut undo.silences, revision, &checks, |it| &it.checks, |it| &mut it.checks);
     }
 
-    /// A reference to something that was since removed may stay, but no new one may lead nowhere, or in a circle.
+    /// Refuses a new reference to an unknown item, and a dependency cycle. An old reference to a removed item may stay.
     pub fn validate_references(&self) -> Result<(), Refusal> {
-        let (config, undo) = (&*self.config, &self.undo);
-        require_new_references::<_, Alert>(&config.checks, &undo.checks, &config.alerts, |it| &it.alert_ids)?;
-        require_new_references::<_, Alert>(&config.checks, &undo.checks, &config.alerts, |it| &it.suppress_alert_ids)?;
-        require_new_references::<_, Check>(&config.checks, &undo.checks, &config.checks, |it| &it.depends_on)?;
-        require_new_references::<_, Check>(&config.silences, &undo.silences, &config.checks, |it| &it.checks)?;
+        let Self { config, undo, .. } = self;
+        require_new_references(&config.checks, &undo.checks, &config.alerts, |it| &it.alert_ids)?;
+        require_new_references(&config.checks, &undo.checks, &config.alerts, |it| &it.suppress_alert_ids)?;
+        require_new_references(&config.checks, &undo.checks, &config.checks, |it| &it.depends_on)?;
+        require_new_references(&config.silences, &undo.silences, &config.checks, |it| &it.checks)?;
         let changed: Vec<ItemKey> = undo.checks.keys().copied().collect();
         if let Some((key, members)) = config.checks.first_cycle(&changed)
             && let Some(Entry { item: check, .. }) = config.checks.get(key)
         {
-            let names =
-                comma_list(members.iter().take(8).filter_map(|other| Some(&config.checks.get(*other)?.item.name)));
+            let names = comma_list(
+                members.iter().take(MAX_NAMED_IN_CYCLE).filter_map(|other| Some(&config.checks.get(*other)?.item.name)),
+            );
             let message =
                 format!("check {} would depend on itself, in a cycle of {names}; take one link out", check.name);
             return Err(Refusal::invalid(message).with_subject(&**check));
@@ -49,13 +54,19 @@ impl Transaction<'_> {
 }
 
 fn renames<T: Item>(catalog: &Catalog<T>, before: &PreviousEntries<T>) -> Renames {
-    (before.iter().filter_map(|(key, before)| Some((&before.as_ref()?.item, &catalog.get(*key)?.item))))
-        .flat_map(|(old, new)| [(old.id(), new.id()), (old.name(), new.name())])
-        .filter(|(old, _)| catalog.find(old).is_none())
-        .map(|(old, new)| (old.to_owned(), new.to_owned()))
-        .collect()
+    let mut renames = Renames::new();
+    for (key, old) in before {
+        let (Some(old), Some(new)) = (old, catalog.get(*key)) else { continue };
+        for (from, to) in [(old.item.id(), new.item.id()), (old.item.name(), new.item.name())] {
+            if catalog.find(from).is_none() {
+                renames.insert(from.to_owned(), to.to_owned());
+            }
+        }
+    }
+    renames
 }
 
+/// Applies `renames` to one list of references in each item that a user owns, and records the previous entries.
 fn rewrite<T: Item>(
     catalog: &mut Catalog<T>,
     before: &mut PreviousEntries<T>,
@@ -64,30 +75,39 @@ fn rewrite<T: Item>(
     references: fn(&T) -> &Vec<String>,
     references_mut: fn(&mut T) -> &mut Vec<String>,
 ) {
-    let renamed = |reference: &String| renames.get(reference);
-    let is_affected = |item: &T| item.manager().is_none() && references(item).iter().any(|it| renamed(it).is_some());
-    let all = catalog.iter().take_while(|_| !renames.is_empty());
-    for key in all.filter(|(_, item)| is_affected(item)).map(|(key, _)| key).collect::<Vec<ItemKey>>() {
+    if renames.is_empty() {
+        return;
+    }
+    let is_affected =
+        |item: &T| item.manager().is_none() && references(item).iter().any(|reference| renames.contains_key(reference));
+    let affected: Vec<ItemKey> = catalog.iter().filter(|(_, item)| is_affected(item)).map(|(key, _)| key).collect();
+    for key in affected {
         let Some(old) = catalog.remove(key) else { continue };
         let mut item = T::clone(&old.item);
-        references_mut(&mut item)
-            .iter_mut()
-            .for_each(|reference| *reference = renamed(reference).unwrap_or(reference).clone());
+        for reference in references_mut(&mut item) {
+            if let Some(renamed) = renames.get(reference) {
+                reference.clone_from(renamed);
+            }
+        }
         before.entry(key).or_insert(Some(old));
         catalog.insert(key, Entry::new(Arc::new(item), revision));
     }
 }
 
+/// Refuses a changed item that has gained a reference to something which is not in `targets`.
 fn require_new_references<T: Item, U: Item>(
     catalog: &Catalog<T>,
     before: &PreviousEntries<T>,
-    named: &Catalog<U>,
+    targets: &Catalog<U>,
     references: fn(&T) -> &Vec<String>,
 ) -> Result<(), Refusal> {
-    for (item, before) in before.iter().filter_map(|(key, before)| Some((&catalog.get(*key)?.item, before))) {
-        let is_old = |reference: &String| before.iter().any(|before| references(&before.item).contains(reference));
-        for reference in references(item).iter().filter(|it| !is_old(it)) {
-            named.require(reference).map_err(|refusal| refusal.with_subject(&**item))?;
+    for (key, old) in before {
+        let Some(Entry { item, .. }) = catalog.get(*key) else { continue };
+        for reference in references(item) {
+            let is_new = old.as_ref().is_none_or(|old| !references(&old.item).contains(reference));
+            if is_new {
+                targets.require(reference).map_err(|refusal| refusal.with_subject(&**item))?;
+            }
         }
     }
     Ok(())

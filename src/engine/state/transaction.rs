@@ -1,4 +1,4 @@
-//! One mutation of the configuration: all of it, or none.
+//! Applies one mutation to the configuration, and records how to undo it.
 
 use std::sync::Arc;
 
@@ -7,10 +7,11 @@ use jiff::Timestamp;
 use super::{
     Catalog, Change, Config, Diff, Mutation, PeerChange, Refusal,
     config::Undo,
-    diff::{Author, Merge},
+    merge::{Author, Merge},
 };
 use crate::model::{Item, Manager, Silence};
 
+/// A mutation in progress. If it is refused, the caller reverts `undo`, so that it takes effect fully or not at all.
 pub(super) struct Transaction<'a> {
     pub config: &'a mut Config,
     pub undo: Undo,
@@ -19,40 +20,44 @@ pub(super) struct Transaction<'a> {
 
 impl Transaction<'_> {
     pub fn run(&mut self, mutation: &Mutation, manager: Option<Manager>) -> Result<(), Refusal> {
-        let (owner, current) = (Author::Owner(manager), self.config.version);
-        let of_checks = |change| Diff { checks: vec![change], ..Diff::default() };
-        let of_alerts = |change| Diff { alerts: vec![change], ..Diff::default() };
+        let owner = Author::Owner(manager);
+        let config = &*self.config;
         match mutation {
-            Mutation::AddCheck(check) => self.merge(&of_checks(add(&self.config.checks, check)), owner, current),
-            Mutation::AddAlert(alert) => self.merge(&of_alerts(add(&self.config.alerts, alert)), owner, current),
-            Mutation::RemoveCheck(check) => self.merge(&of_checks(remove(&self.config.checks, check)?), owner, current),
-            Mutation::RemoveAlert(alert) => self.merge(&of_alerts(remove(&self.config.alerts, alert)?), owner, current),
-            Mutation::AddSilence(silence) => {
-                let silences = &self.config.silences;
-                let is_spent =
-                    |old: &Silence| old.has_ended(self.at) && old.managed_by.is_none() && old.name != silence.name;
-                let spent = silences
-                    .iter()
-                    .filter(|(_, old)| is_spent(old))
-                    .map(|(_, old)| Change::Remove { id: old.id.clone() });
-                self.merge(
-                    &Diff { silences: spent.chain([add(silences, silence)]).collect(), ..Diff::default() },
-                    owner,
-                    current,
-                )
+            Mutation::AddCheck(check) => {
+                let checks = vec![upsert(&config.checks, check)];
+                self.apply(&Diff { checks, ..Diff::default() }, owner)
             }
-            Mutation::RemoveSilence(silence) => self.merge(
-                &Diff { silences: vec![remove(&self.config.silences, silence)?], ..Diff::default() },
-                owner,
-                current,
-            ),
+            Mutation::RemoveCheck(reference) => {
+                let checks = vec![removal(&config.checks, reference)?];
+                self.apply(&Diff { checks, ..Diff::default() }, owner)
+            }
+            Mutation::AddAlert(alert) => {
+                let alerts = vec![upsert(&config.alerts, alert)];
+                self.apply(&Diff { alerts, ..Diff::default() }, owner)
+            }
+            Mutation::RemoveAlert(reference) => {
+                let alerts = vec![removal(&config.alerts, reference)?];
+                self.apply(&Diff { alerts, ..Diff::default() }, owner)
+            }
+            Mutation::AddSilence(silence) => {
+                let mut silences = self.removals_of_ended_silences(&silence.name);
+                silences.push(upsert(&config.silences, silence));
+                self.apply(&Diff { silences, ..Diff::default() }, owner)
+            }
+            Mutation::RemoveSilence(reference) => {
+                let silences = vec![removal(&config.silences, reference)?];
+                self.apply(&Diff { silences, ..Diff::default() }, owner)
+            }
             Mutation::ReplaceConfig { base_version, diff } => self.merge(diff, owner, *base_version),
             Mutation::Restore(backup) => {
-                let checks = Change::between(&self.config.checks.items(), &backup.checks);
-                let alerts = Change::between(&self.config.alerts.items(), &backup.alerts);
-                let resolvers = Some(backup.resolvers.clone());
-                let silences = Change::between(&self.config.silences.items(), &backup.silences);
-                self.merge(&Diff { checks, alerts, silences, resolvers, ..Diff::default() }, Author::Cluster, current)
+                let diff = Diff {
+                    checks: Change::between(&config.checks.items(), &backup.checks),
+                    alerts: Change::between(&config.alerts.items(), &backup.alerts),
+                    silences: Change::between(&config.silences.items(), &backup.silences),
+                    peers: Vec::new(),
+                    resolvers: Some(backup.resolvers.clone()),
+                };
+                self.apply(&diff, Author::Cluster)
             }
             Mutation::AddPeer(peer) => self.add_peer(peer),
             Mutation::RemovePeer(node) => self.remove_peer(node),
@@ -63,7 +68,7 @@ impl Transaction<'_> {
             Mutation::SetKeys { peer, fingerprint, cert_pem, next } => {
                 self.set_keys(*peer, fingerprint, cert_pem, next)
             }
-            // These are state beside the configuration: they are not in `cluster.yaml`.
+            // These change state outside the configuration, which `State::mutate_outside_config` handles.
             Mutation::SetClusterSecret(_)
             | Mutation::CreateGrant(_)
             | Mutation::RevokeGrant(_)
@@ -72,22 +77,38 @@ impl Transaction<'_> {
         }
     }
 
+    /// Removes the silences of users that have ended, except for the one named `keep`.
+    fn removals_of_ended_silences(&self, keep: &str) -> Vec<Change<Silence>> {
+        let silences = self.config.silences.iter().map(|(_, silence)| silence);
+        let ended = silences.filter(|old| old.has_ended(self.at) && old.managed_by.is_none() && old.name != keep);
+        ended.map(|old| Change::Remove { id: old.id.clone() }).collect()
+    }
+
+    /// Applies a diff that was made from the current version.
+    fn apply(&mut self, diff: &Diff, author: Author) -> Result<(), Refusal> {
+        self.merge(diff, author, self.config.version)
+    }
+
+    /// Merges a diff that was made from `base_version`.
     fn merge(&mut self, diff: &Diff, author: Author, base_version: u64) -> Result<(), Refusal> {
         let merge = Merge { author, base_version, new_version: self.config.version + 1 };
         merge.apply(&mut self.config.alerts, &diff.alerts, &mut self.undo.alerts)?;
         merge.apply(&mut self.config.checks, &diff.checks, &mut self.undo.checks)?;
         merge.apply(&mut self.config.silences, &diff.silences, &mut self.undo.silences)?;
-        if author == Author::Owner(None) {
+        let is_by_user = author == Author::Owner(None);
+        if is_by_user {
             self.update_renamed_references();
             self.validate_references()?;
         }
-        if let Some(resolvers) = diff.resolvers.clone().filter(|wanted| *wanted != *self.config.resolvers) {
+        if let Some(resolvers) = &diff.resolvers
+            && *resolvers != *self.config.resolvers
+        {
             if self.config.changed_since(base_version, |undo| undo.resolvers.is_some()) {
                 return Err(Refusal::conflict(format!(
                     "the resolvers were changed by someone else after version {base_version}"
                 )));
             }
-            self.undo.resolvers = Some(std::mem::replace(&mut self.config.resolvers, resolvers.into()));
+            self.undo.resolvers = Some(std::mem::replace(&mut self.config.resolvers, Arc::new(resolvers.clone())));
         }
         diff.peers.iter().try_for_each(|change| match change {
             PeerChange::Move { node, from, to } => self.move_peer(node, from, to),
@@ -96,14 +117,16 @@ impl Transaction<'_> {
     }
 }
 
-fn add<T: Item>(catalog: &Catalog<T>, item: &Arc<T>) -> Change<T> {
+/// The change that replaces the item of the same name, or else creates `item`.
+fn upsert<T: Item>(catalog: &Catalog<T>, item: &Arc<T>) -> Change<T> {
     match catalog.key_by_name(item.name()).and_then(|key| catalog.get(key)) {
         Some(old) => Change::Update { id: old.item.id().to_owned(), item: item.clone() },
         None => Change::Create(item.clone()),
     }
 }
 
-fn remove<T: Item>(catalog: &Catalog<T>, reference: &str) -> Result<Change<T>, Refusal> {
+/// The change that removes the item with this id or name.
+fn removal<T: Item>(catalog: &Catalog<T>, reference: &str) -> Result<Change<T>, Refusal> {
     let (_, item) = catalog.require(reference)?;
     Ok(Change::Remove { id: item.id().to_owned() })
 }

@@ -1,0 +1,168 @@
+//! Mutations: the changes that users, the operator and joining nodes request. They are a stored and a wire format.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Backup, Change, Diff, Refusal,
+    diff::{validate_all, validate_resolvers},
+};
+use crate::model::{
+    Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Item, Manager, NodeId, Peer, ProbeGrant, RaftId,
+    Secret, Silence,
+};
+
+/// A mutation, and who asked for it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct MutationRequest {
+    /// A random number that stays the same on every retry, so that the mutation is applied only once.
+    pub id: u64,
+    /// The node on which the request was made.
+    pub by: NodeId,
+    /// The manager that asked for it, or `None` for a user.
+    pub manager: Option<Manager>,
+    pub mutation: Mutation,
+}
+
+/// A requested change. An item to remove is given by its id or its name.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mutation {
+    /// Adds a check, or replaces the one with the same name. Alerts and silences are added in the same way.
+    AddCheck(Arc<Check>),
+    RemoveCheck(String),
+    AddAlert(Arc<Alert>),
+    RemoveAlert(String),
+    AddSilence(Arc<Silence>),
+    RemoveSilence(String),
+    #[serde(rename = "announce")]
+    AddAnnouncement(Announcement),
+    #[serde(rename = "retract")]
+    RemoveAnnouncement(String),
+    /// Adds a member, replacing any with the same id or address.
+    AddPeer(Peer),
+    RemovePeer(NodeId),
+    /// Merges an edit of `base_version` into the current configuration.
+    ReplaceConfig {
+        base_version: u64,
+        diff: Diff,
+    },
+    Restore(Backup),
+    CreateEnrollment(Enrollment),
+    /// A node joins with a token, or asks to if the token needs approval.
+    UseEnrollment {
+        id: String,
+        secret_hash: String,
+        joiner: Peer,
+    },
+    ApproveEnrollment(String),
+    RevokeEnrollment(String),
+    SetClusterSecret(Secret),
+    CreateGrant(ProbeGrant),
+    RevokeGrant(String),
+    /// Replaces a member's key, or announces the `next` one during a key rotation.
+    SetKeys {
+        peer: RaftId,
+        fingerprint: Fingerprint,
+        cert_pem: String,
+        next: Option<Fingerprint>,
+    },
+}
+
+impl Mutation {
+    /// Validates the mutation before it is proposed.
+    ///
+    /// `apply` must not validate, because members on different releases could disagree about what is valid.
+    pub fn validate(&self) -> Result<(), Refusal> {
+        match self {
+            Self::AddCheck(check) => Ok(check.validate()?),
+            Self::AddAlert(alert) => Ok(alert.validate()?),
+            Self::AddSilence(silence) => Ok(silence.validate()?),
+            Self::AddAnnouncement(announcement) => Ok(announcement.validate()?),
+            Self::ReplaceConfig { diff, .. } => diff.validate(),
+            Self::Restore(backup) => {
+                validate_resolvers(&backup.resolvers)?;
+                validate_all(backup.silences.iter())?;
+                validate_all(backup.checks.iter())?;
+                validate_all(backup.alerts.iter())
+            }
+            Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),
+            _ => Ok(()),
+        }
+    }
+
+    /// The feature level that the mutation needs, or `None` if every release can read it.
+    pub fn requirement(&self) -> Option<LevelRequirement> {
+        match self {
+            Self::AddCheck(check) => LevelRequirement::of([check].into_iter()),
+            Self::AddAlert(alert) => LevelRequirement::of([alert].into_iter()),
+            Self::AddSilence(silence) => LevelRequirement::of([silence].into_iter()),
+            Self::ReplaceConfig { diff, .. } => LevelRequirement::of(diff.checks.iter().filter_map(Change::item))
+                .max(LevelRequirement::of(diff.alerts.iter().filter_map(Change::item)))
+                .max(LevelRequirement::of(diff.silences.iter().filter_map(Change::item))),
+            Self::Restore(backup) => backup.requirement(),
+            Self::RemoveCheck(_)
+            | Self::RemoveAlert(_)
+            | Self::RemoveSilence(_)
+            | Self::AddAnnouncement(_)
+            | Self::RemoveAnnouncement(_)
+            | Self::AddPeer(_)
+            | Self::RemovePeer(_)
+            | Self::CreateEnrollment(_)
+            | Self::UseEnrollment { .. }
+            | Self::ApproveEnrollment(_)
+            | Self::RevokeEnrollment(_)
+            | Self::SetClusterSecret(_)
+            | Self::CreateGrant(_)
+            | Self::RevokeGrant(_)
+            | Self::SetKeys { .. } => None,
+        }
+    }
+
+    /// How many checks a bulk mutation carries. It is 0 for any other.
+    pub fn check_count(&self) -> usize {
+        match self {
+            Self::ReplaceConfig { diff, .. } => diff.checks.len(),
+            Self::Restore(backup) => backup.checks.len(),
+            _ => 0,
+        }
+    }
+
+    pub fn changes_members(&self) -> bool {
+        match self {
+            Self::ReplaceConfig { diff, .. } => !diff.peers.is_empty(),
+            other => matches!(other, Self::AddPeer(_) | Self::RemovePeer(_)),
+        }
+    }
+
+    /// Whether the mutation must wait while disks are nearly full. Repairs of the membership must not.
+    pub fn needs_disk_space(&self) -> bool {
+        match self {
+            Self::ReplaceConfig { diff, .. } => !diff.checks.is_empty() || !diff.alerts.is_empty(),
+            Self::AddCheck(_) | Self::AddAlert(_) | Self::RemoveCheck(_) | Self::RemoveAlert(_) | Self::Restore(_) => {
+                true
+            }
+            _ => false,
+        }
+    }
+}
+
+/// A feature level above 1 that a change needs, and the item that needs it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LevelRequirement {
+    pub level: FeatureLevel,
+    /// The item's noun and name.
+    pub subject: (String, String),
+}
+
+impl LevelRequirement {
+    /// The highest requirement among `items`, or `None` if level 1 is enough for all.
+    pub(super) fn of<'a, T: Item + 'a>(items: impl Iterator<Item = &'a Arc<T>>) -> Option<Self> {
+        let item = items.max_by_key(|item| item.level())?;
+        if item.level() <= FeatureLevel::V1 {
+            return None;
+        }
+        Some(Self { level: item.level(), subject: (T::NOUN.to_owned(), item.name().to_owned()) })
+    }
+}
