@@ -1,4 +1,4 @@
-//! Moving back the times that were recorded by a clock which was ahead.
+//! Corrects the times in the history that were recorded by a clock which was ahead.
 
 use std::sync::Arc;
 
@@ -6,22 +6,24 @@ use jiff::Timestamp;
 
 use super::{DAY_MILLIS, History, RETENTION_DAYS, Span, Timeline};
 
-/// 2026-01-01. A clock that shows an earlier time is the wrong one, as after a start with a dead battery.
-const EARLIEST_PLAUSIBLE: i64 = 1_767_225_600_000;
-/// A gap that a correction leaves shorter than this was only the jump itself.
+/// 2026-01-01. A clock that shows an earlier time is wrong, for example after a start with a dead battery.
+const MIN_PLAUSIBLE_TIME: i64 = 1_767_225_600_000;
+/// A gap that is shorter than this after a correction was only the clock's jump, and is dropped.
 const MIN_GAP_MILLIS: i64 = 10_000;
 
 /// The mapping from the times of a clock that was ahead to true times, in milliseconds.
 #[derive(Debug, Clone, Copy)]
 pub struct ClockCorrection {
+    /// The correct time at which the error was noticed.
     now: i64,
+    /// How far the clock was ahead.
     error: i64,
-    /// The last time that is known to be right.
+    /// The last time that is known to be right. No time is moved before it.
     floor: i64,
 }
 
 impl ClockCorrection {
-    /// Times that are not in the future stay as they are.
+    /// Corrects a time. One that is not in the future stays as it is.
     pub fn millis(self, time: i64) -> i64 {
         if time <= self.now { time } else { (time - self.error).clamp(self.floor, self.now) }
     }
@@ -45,16 +47,16 @@ impl ClockCorrection {
 }
 
 impl History {
-    /// For a clock that went back from `latest` to `now`: the correction, if the earlier clock was the wrong one.
+    /// The correction for a clock that went back from `latest` to `now`, if `latest` was the wrong time.
     ///
-    /// A jump forward is recorded as a gap, so a clock that returns into a gap has been put right. Otherwise the new
-    /// time may be the wrong one, and history is left alone unless it would stay in the future for longer than it is kept.
+    /// A jump forward is recorded as a gap, so a clock that returns into a gap has been set right. Otherwise `now` may
+    /// be the wrong time, and the history is left alone, unless it lies further ahead than the retention period.
     pub fn correction_for(&self, latest: Timestamp, now: Timestamp) -> Option<ClockCorrection> {
         let now = now.as_millisecond();
         let error = latest.as_millisecond() - now;
         match self.gaps.iter().find(|gap| gap.contains(now)) {
             Some(gap) => Some(ClockCorrection { now, error, floor: gap.from }),
-            None if error > RETENTION_DAYS * DAY_MILLIS && now >= EARLIEST_PLAUSIBLE => {
+            None if error > RETENTION_DAYS * DAY_MILLIS && now >= MIN_PLAUSIBLE_TIME => {
                 Some(ClockCorrection { now, error, floor: 0 })
             }
             None => None,
@@ -64,15 +66,18 @@ impl History {
     /// The latest time in any check's history.
     pub fn latest_time(&self) -> Option<Timestamp> {
         let of_timeline = |timeline: &Arc<Timeline>| match timeline.intervals.back() {
-            Some(spell) if spell.span.is_open() => spell.span.from,
-            Some(spell) => spell.span.to,
+            Some(interval) if interval.span.is_open() => interval.span.from,
+            Some(interval) => interval.span.to,
             None => timeline.began,
         };
         Timestamp::from_millisecond(self.timelines.values().map(of_timeline).max()?).ok()
     }
 
+    /// Applies a correction to every time in the history.
     pub fn correct(&mut self, correction: ClockCorrection) {
-        self.timelines.values_mut().for_each(|timeline| Arc::make_mut(timeline).correct(correction));
+        for timeline in self.timelines.values_mut() {
+            Arc::make_mut(timeline).correct(correction);
+        }
         self.maintenance.correct(correction);
         for gap in std::mem::take(&mut self.gaps) {
             let gap = correction.span(gap);
@@ -86,11 +91,12 @@ impl History {
 impl Timeline {
     fn correct(&mut self, correction: ClockCorrection) {
         self.began = correction.millis(self.began);
+        // Each interval starts no earlier than the previous one ends.
         let mut earliest = self.began;
-        for spell in &mut self.intervals {
-            let span = correction.span(spell.span);
-            spell.span = Span { from: span.from.max(earliest), to: span.to.max(earliest) };
-            earliest = spell.span.to;
+        for interval in &mut self.intervals {
+            let span = correction.span(interval.span);
+            interval.span = Span { from: span.from.max(earliest), to: span.to.max(earliest) };
+            earliest = interval.span.to;
         }
         for (day, totals) in std::mem::take(&mut self.compacted) {
             *self.compacted.entry(correction.millis(day * DAY_MILLIS) / DAY_MILLIS).or_default() += totals;

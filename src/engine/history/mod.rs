@@ -1,4 +1,6 @@
-//! What each check's state has been. It is part of the replicated state; see `DESIGN.md`.
+//! The history of each check's health, from which uptime is computed. It is replicated; see `DESIGN.md`.
+//!
+//! Times are in milliseconds since the Unix epoch.
 
 mod correction;
 pub mod latency;
@@ -24,36 +26,42 @@ pub use self::{
 };
 use crate::model::{Health, ItemKey, is_default, text::shorten};
 
+/// How far back the history reaches.
 pub const RETENTION_DAYS: i64 = 400;
-/// Shared among the checks, within the bounds below.
+/// How many intervals are kept in all. Each check gets an equal share, within the two bounds below.
 const MAX_TOTAL_INTERVALS: usize = 500_000;
-const INTERVALS_PER_CHECK: (usize, usize) = (5, 200);
+const MIN_INTERVALS_PER_CHECK: usize = 5;
+const MAX_INTERVALS_PER_CHECK: usize = 200;
+/// How many calendar days the retention period can touch.
+const MAX_COMPACTED_DAYS: usize = RETENTION_DAYS as usize + 1;
 const MAX_GAPS: usize = 2000;
 const MAX_DETAIL_LENGTH: usize = 120;
 
+/// When each check was not up, when it was silenced, and when the cluster was not monitoring.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct History {
     timelines: BTreeMap<ItemKey, Arc<Timeline>>,
     maintenance: Maintenance,
-    /// When the cluster had no master. In order, and apart.
+    /// The times without a leader, sorted and not overlapping.
     gaps: Vec<Span>,
-    /// From feature level 2, only the limits on their number drop entries, so that a wrong clock cannot erase any.
+    /// Whether entries are dropped only by count, so that a wrong clock cannot erase them. Set from feature level 2.
     #[serde(default, skip_serializing_if = "is_default")]
     pub ignores_age: bool,
 }
 
-/// A check has been up since `began`, except for what is listed.
+/// The history of one check. It has been up since `began`, except during its intervals.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Timeline {
     began: i64,
+    /// Oldest first. Only the last can be open.
     #[serde(rename = "spells", default, skip_serializing_if = "VecDeque::is_empty")]
     intervals: VecDeque<Interval>,
-    /// By day, the difference that the spells made for which there is no more room.
+    /// For each day since the epoch, the difference to its totals that was made by intervals that are no longer kept.
     #[serde(rename = "folded", default, skip_serializing_if = "BTreeMap::is_empty")]
     compacted: BTreeMap<i64, Totals>,
 }
 
-/// A time for which a check was not up.
+/// A span of time in which a check was down, degraded or unknown.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Interval {
     pub health: Health,
@@ -62,28 +70,28 @@ pub struct Interval {
 }
 
 impl History {
-    /// Notes a change of state. A disabled check is unknown.
+    /// Records a change of a check's health. A disabled check is recorded as unknown.
     pub fn record_change(&mut self, key: ItemKey, health: Health, detail: &str, at: Timestamp) {
         if health == Health::Unknown && !self.timelines.contains_key(&key) {
             return;
         }
-        let room =
-            (MAX_TOTAL_INTERVALS / self.timelines.len().max(1)).clamp(INTERVALS_PER_CHECK.0, INTERVALS_PER_CHECK.1);
-        let began = at.as_millisecond();
-        let timeline = self.timelines.entry(key).or_insert_with(|| Timeline { began, ..Timeline::default() }.into());
-        let timeline = Arc::make_mut(timeline);
-        let now = timeline.close_interval(began);
+        let fair_share = MAX_TOTAL_INTERVALS / self.timelines.len().max(1);
+        let max_intervals = fair_share.clamp(MIN_INTERVALS_PER_CHECK, MAX_INTERVALS_PER_CHECK);
+        let at = at.as_millisecond();
+        let timeline = Arc::make_mut(self.timelines.entry(key).or_insert_with(|| Arc::new(Timeline::starting_at(at))));
+        let now = timeline.close_interval(at);
         if health != Health::Up {
             let detail = shorten(detail, MAX_DETAIL_LENGTH);
             timeline.intervals.push_back(Interval { health, span: Span::open(now), detail });
         }
-        let horizon = retention_cutoff(self.ignores_age, now);
-        timeline.intervals.retain(|spell| spell.span.to > horizon);
-        timeline.compacted.retain(|day, _| (day + 1) * DAY_MILLIS > horizon);
-        while self.ignores_age && timeline.compacted.len() > RETENTION_DAYS as usize + 1 {
+
+        let cutoff = retention_cutoff(self.ignores_age, now);
+        timeline.intervals.retain(|interval| interval.span.to > cutoff);
+        timeline.compacted.retain(|day, _| Span::of_day(*day).to > cutoff);
+        while self.ignores_age && timeline.compacted.len() > MAX_COMPACTED_DAYS {
             timeline.compacted.pop_first();
         }
-        while self.timelines[&key].intervals.len() > room {
+        while self.timelines[&key].intervals.len() > max_intervals {
             self.compact_oldest(key);
         }
     }
@@ -92,68 +100,75 @@ impl History {
         self.timelines.remove(&key);
     }
 
-    /// `silenced` is in order, and holds all the checks that are under a silence from now on.
+    /// Records which checks are silenced from `at` on. `silenced` must list all of them, in ascending order.
     pub fn record_maintenance(&mut self, silenced: impl Iterator<Item = ItemKey>, at: Timestamp) {
         let now = at.as_millisecond();
-        self.maintenance.record(
-            silenced,
-            || self.timelines.keys().copied(),
-            now,
-            retention_cutoff(self.ignores_age, now),
-        );
+        let cutoff = retention_cutoff(self.ignores_age, now);
+        self.maintenance.record(silenced, self.timelines.keys().copied(), now, cutoff);
     }
 
+    /// Records a time without a leader, merging it with any gaps that it overlaps.
     pub fn record_gap(&mut self, mut gap: Span) {
-        for joined in self.gaps.extract_if(.., |known| known.intersection(gap).is_some()).collect::<Vec<_>>() {
-            gap = Span { from: gap.from.min(joined.from), to: gap.to.max(joined.to) };
+        let overlapping: Vec<Span> = self.gaps.extract_if(.., |known| known.intersection(gap).is_some()).collect();
+        for other in overlapping {
+            gap = Span { from: gap.from.min(other.from), to: gap.to.max(other.to) };
         }
-        self.gaps.retain(|known| known.to > retention_cutoff(self.ignores_age, gap.to));
-        self.gaps.insert(self.gaps.partition_point(|known| known.from < gap.from), gap);
-        // Two that are joined count the time between them as unwatched, which is better than counting either as up.
+        let cutoff = retention_cutoff(self.ignores_age, gap.to);
+        self.gaps.retain(|known| known.to > cutoff);
+        let position = self.gaps.partition_point(|known| known.from < gap.from);
+        self.gaps.insert(position, gap);
+        // Merging the two oldest counts the time between them as unmonitored, which is safer than counting a gap as up.
         if self.gaps.len() > MAX_GAPS {
-            self.gaps[0].from = self.gaps.remove(0).from;
+            let oldest = self.gaps.remove(0);
+            self.gaps[0].from = oldest.from;
         }
     }
 
+    /// Whether all of `gap` is recorded already.
     pub fn contains_gap(&self, gap: Span) -> bool {
         self.gaps.iter().any(|known| gap.intersection(*known) == Some(gap))
     }
 
-    /// All that is known of one check at `now`. It borrows nothing, so the state need not stay locked.
+    /// The history of one check up to `now`. It borrows nothing, so the state need not stay locked.
     pub fn of_check(&self, key: ItemKey, now: Timestamp) -> UptimeHistory {
         let now = now.as_millisecond();
-        let never = || Arc::new(Timeline { began: now, ..Timeline::default() });
-        let timeline = self.timelines.get(&key).cloned().unwrap_or_else(never);
+        let timeline = self.timelines.get(&key).cloned().unwrap_or_else(|| Arc::new(Timeline::starting_at(now)));
         let known = Span { from: timeline.began.max(now - RETENTION_DAYS * DAY_MILLIS), to: now };
         UptimeHistory::new(timeline, known, &self.maintenance.spans_of(key), &self.gaps)
     }
 
+    /// Replaces a check's oldest interval by the difference that it made to each day's totals.
     fn compact_oldest(&mut self, key: ItemKey) {
         let Some(timeline) = self.timelines.get_mut(&key).map(Arc::make_mut) else { return };
-        let Some(spell) = timeline.intervals.pop_front() else { return };
-        let (span, maintenance) = (spell.span, self.maintenance.spans_of(key));
-        let paint = |spells| {
-            UptimeHistory::new(
-                Timeline { intervals: spells, ..Timeline::default() }.into(),
-                span,
-                &maintenance,
-                &self.gaps,
-            )
+        let Some(oldest) = timeline.intervals.pop_front() else { return };
+        let span = oldest.span;
+        let maintenance = self.maintenance.spans_of(key);
+        let history_of = |intervals: VecDeque<Interval>| {
+            let timeline = Arc::new(Timeline { intervals, ..Timeline::default() });
+            UptimeHistory::new(timeline, span, &maintenance, &self.gaps)
         };
-        let (with, without) = (paint([spell].into()), paint([].into()));
-        for day in span.days().take(RETENTION_DAYS as usize + 1) {
-            *timeline.compacted.entry(day.from / DAY_MILLIS).or_default() += with.totals(day) - without.totals(day);
+        let with_interval = history_of(VecDeque::from([oldest]));
+        let without_interval = history_of(VecDeque::new());
+        for day in span.days().take(MAX_COMPACTED_DAYS) {
+            let difference = with_interval.totals(day) - without_interval.totals(day);
+            *timeline.compacted.entry(day.from / DAY_MILLIS).or_default() += difference;
         }
     }
 }
 
-/// What ended before this time is dropped.
+/// Entries that ended at this time or earlier are dropped.
 fn retention_cutoff(ignores_age: bool, now: i64) -> i64 {
     if ignores_age { i64::MIN } else { now - RETENTION_DAYS * DAY_MILLIS }
 }
 
 impl Timeline {
-    /// Returns `now`, or else the latest time that is noted, since a new master's clock may be behind.
+    fn starting_at(began: i64) -> Self {
+        Self { began, ..Self::default() }
+    }
+
+    /// Ends the open interval, if any, and returns the time at which the next may start.
+    ///
+    /// That is `now`, or the latest recorded time if it is later, since a new leader's clock may be behind.
     fn close_interval(&mut self, now: i64) -> i64 {
         let Some(Interval { span, .. }) = self.intervals.back_mut() else { return now.max(self.began) };
         if span.is_open() {

@@ -1,3 +1,5 @@
+//! Tests of uptime, retention and latency roll-ups. Times are in hours since the epoch.
+
 use proptest::prelude::*;
 
 use super::{latency::*, *};
@@ -8,6 +10,8 @@ use crate::{
 
 const HOUR: i64 = DAY_MILLIS / 24;
 const SHOP: ItemKey = ItemKey(1);
+const CATEGORIES: [Category; 5] =
+    [Category::Up, Category::Degraded, Category::Down, Category::Maintenance, Category::Unmonitored];
 
 fn at(hour: i64) -> Timestamp {
     Timestamp::from_millisecond(hour * HOUR).unwrap()
@@ -15,19 +19,20 @@ fn at(hour: i64) -> Timestamp {
 
 fn history(changes: &[(i64, Health)]) -> History {
     let mut history = History::default();
-    changes.iter().for_each(|(hour, health)| history.record_change(SHOP, *health, "why", at(*hour)));
+    for &(hour, health) in changes {
+        history.record_change(SHOP, health, "why", at(hour));
+    }
     history
 }
 
-/// Up, degraded, down, maintenance and unwatched.
+/// The hours in each of the `CATEGORIES`.
 fn hours(history: &History, from: i64, to: i64) -> [i64; 5] {
     let totals = history.of_check(SHOP, at(to)).totals(Span::between(at(from), at(to)));
-    [Category::Up, Category::Degraded, Category::Down, Category::Maintenance, Category::Unmonitored]
-        .map(|shade| totals[shade] / HOUR)
+    CATEGORIES.map(|category| totals[category] / HOUR)
 }
 
 #[test]
-fn time_before_the_first_verdict_without_one_or_without_a_master_is_not_up() {
+fn time_without_a_verdict_or_without_a_leader_is_unmonitored() {
     let mut history = history(&[(0, Unknown), (2, Up), (4, Down), (7, Degraded), (8, Unknown), (9, Up)]);
     assert_eq!(hours(&history, 0, 12), [5, 1, 3, 0, 3]);
     history.record_gap(Span::between(at(3), at(5)));
@@ -37,9 +42,9 @@ fn time_before_the_first_verdict_without_one_or_without_a_master_is_not_up() {
 }
 
 #[test]
-fn a_silence_excuses_only_an_outage_that_begins_during_it_and_only_until_it_ends() {
-    for (falls, expected) in [(1, [3, 0, 7, 0, 0]), (3, [4, 0, 2, 4, 0])] {
-        let mut history = history(&[(0, Up), (falls, Down), (8, Up)]);
+fn a_silence_covers_only_an_outage_that_begins_during_it_and_only_until_it_ends() {
+    for (outage_start, expected) in [(1, [3, 0, 7, 0, 0]), (3, [4, 0, 2, 4, 0])] {
+        let mut history = history(&[(0, Up), (outage_start, Down), (8, Up)]);
         history.record_maintenance([SHOP].into_iter(), at(2));
         history.record_maintenance([ItemKey(2)].into_iter(), at(6));
         assert_eq!(hours(&history, 0, 10), expected);
@@ -47,7 +52,7 @@ fn a_silence_excuses_only_an_outage_that_begins_during_it_and_only_until_it_ends
 }
 
 #[test]
-fn a_later_silence_does_not_excuse_what_an_earlier_one_did() {
+fn a_later_silence_does_not_cover_an_outage_that_began_in_an_earlier_one() {
     let mut history = history(&[(0, Up), (2, Down)]);
     for (hour, silenced) in [(1, 1), (3, 2), (4, 0), (6, 1), (8, 0)] {
         history.record_maintenance((1..=silenced).map(ItemKey), at(hour));
@@ -90,12 +95,17 @@ fn what_is_older_than_400_days_is_dropped() {
 
 #[test]
 fn latency_is_kept_in_full_for_6000_checks_and_cut_short_beyond() {
-    let horizon =
+    let oldest_slot =
         |checks| LatencyRange::Month.oldest_slot(slot_bytes(&Vec::from_iter((0..checks).map(ItemKey))), at(9999));
-    let kept = |checks| (LatencyRange::Month.slot(at(9999)) - horizon(checks)) / 7200 + 1;
+    let kept = |checks| (LatencyRange::Month.slot(at(9999)) - oldest_slot(checks)) / 7200 + 1;
     assert_eq!([0, 6000, 100_000].map(kept), [360, 360, 23]);
+}
+
+#[test]
+fn rollups_merge_and_survive_encoding() {
     let mut rollup = Rollup::of(10);
-    [20, 60].into_iter().for_each(|micros| rollup.merge(Rollup::of(micros)));
+    rollup.merge(Rollup::of(20));
+    rollup.merge(Rollup::of(60));
     let rollups = Rollups::from([(ItemKey(513), Rollup { probes: 3, mean_us: 30, max_us: 60 })]);
     assert_eq!(decode(2, &encode(&rollups)).collect::<Vec<_>>(), [(ItemKey(513), rollup)]);
 }
@@ -104,22 +114,23 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 40, ..seeded() })]
 
     #[test]
-    fn the_shades_add_up_whatever_the_clock_does(
+    fn the_categories_add_up_whatever_the_clock_does(
         steps in prop::collection::vec((-2..9_i64, 0..7_usize), 0..700),
         (from, length) in (0..2000_i64, 0..900_i64),
     ) {
-        let (mut history, mut now) = (History::default(), 24);
-        for (step, what) in steps {
+        let mut history = History::default();
+        let mut now = 24;
+        for (step, action) in steps {
             now += step;
-            match what {
-                4 | 5 => history.record_maintenance([SHOP].into_iter().take(what - 4), at(now)),
+            match action {
+                4 | 5 => history.record_maintenance([SHOP].into_iter().take(action - 4), at(now)),
                 6 => history.record_gap(Span::between(at(now - 3), at(now))),
-                _ => history.record_change(SHOP, [Up, Down, Degraded, Unknown][what], "", at(now)),
+                _ => history.record_change(SHOP, [Up, Down, Degraded, Unknown][action], "", at(now)),
             }
         }
         let totals = history.of_check(SHOP, at(now)).totals(Span::between(at(from), at(from + length)));
-        let shades = [Category::Up, Category::Degraded, Category::Down, Category::Maintenance, Category::Unmonitored].map(|it| totals[it]);
-        prop_assert!(shades.iter().all(|millis| *millis >= 0), "{:?}", shades);
-        prop_assert_eq!(shades.iter().sum::<i64>(), length * HOUR);
+        let by_category = CATEGORIES.map(|category| totals[category]);
+        prop_assert!(by_category.iter().all(|millis| *millis >= 0), "{:?}", by_category);
+        prop_assert_eq!(by_category.iter().sum::<i64>(), length * HOUR);
     }
 }

@@ -1,4 +1,4 @@
-//! Gives each moment of a check's past one shade, from which uptime over any period follows.
+//! Assigns each moment of a check's history to one [`Category`], from which the uptime over any period follows.
 
 use std::{
     collections::BTreeMap,
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{DAY_MILLIS, Interval, Span, Timeline};
 use crate::model::Health;
 
-/// Where several apply, the later one wins.
+/// What a moment counts as. Where several apply, the one that is declared later wins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Category {
     Up,
@@ -21,123 +21,170 @@ pub enum Category {
     Unmonitored,
 }
 
-/// The milliseconds of each shade, and the incidents that began.
+/// The milliseconds of a period in each category, and the number of incidents that began in it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
     millis: [i64; 5],
     pub incidents: i64,
 }
 
+/// The history of one check, combined with its silences and the cluster's monitoring gaps.
 pub struct UptimeHistory {
     timeline: Arc<Timeline>,
-    /// In order, and apart. What they leave out is unwatched.
+    /// Sorted and not overlapping. Any time that they leave out is unmonitored.
     segments: Vec<(Span, Category)>,
 }
 
+/// A claim that some time belongs to a category. Where claims overlap, the greatest wins.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Layer {
+    overrides_maintenance: bool,
+    category: Category,
+}
+
+impl Layer {
+    fn base(category: Category) -> Self {
+        Self { overrides_maintenance: false, category }
+    }
+
+    fn overriding(category: Category) -> Self {
+        Self { overrides_maintenance: true, category }
+    }
+}
+
 impl UptimeHistory {
+    /// Categorizes the time in `known`. `maintenance` must be sorted and not overlapping.
     pub(super) fn new(timeline: Arc<Timeline>, known: Span, maintenance: &[Span], gaps: &[Span]) -> Self {
-        // A silence excuses what begins during it, for as long as it lasts, and nothing that began before.
-        let spells = timeline.intervals.iter().flat_map(|Interval { health, span, .. }| {
-            let (shade, from) = match health {
+        let mut layers = vec![(known, Layer::base(Category::Up))];
+        layers.extend(maintenance.iter().map(|span| (*span, Layer::base(Category::Maintenance))));
+        layers.extend(gaps.iter().map(|span| (*span, Layer::overriding(Category::Unmonitored))));
+        for &Interval { health, span, .. } in &timeline.intervals {
+            // An outage that begins during a silence counts as maintenance until that silence ends. A silence that
+            // starts later does not change it.
+            let (category, counts_from) = match health {
                 Health::Down => (Category::Down, end_of_maintenance(maintenance, span.from)),
                 Health::Degraded => (Category::Degraded, end_of_maintenance(maintenance, span.from)),
                 Health::Unknown | Health::Up => (Category::Unmonitored, span.from),
             };
-            [(*span, (false, shade)), (Span { from: from.min(span.to), to: span.to }, (true, shade))]
-        });
-        let coats = (spells.chain([(known, (false, Category::Up))]))
-            .chain(maintenance.iter().map(|span| (*span, (false, Category::Maintenance))))
-            .chain(gaps.iter().map(|span| (*span, (true, Category::Unmonitored))));
-        let mut edges: Vec<_> = (coats.filter_map(|(span, coat)| Some((span.intersection(known)?, coat))))
-            .flat_map(|(span, coat)| [(span.from, coat, 1), (span.to, coat, -1)])
-            .collect();
-        edges.sort_unstable();
-
-        let (mut depths, mut strokes, mut from) = (BTreeMap::new(), Vec::new(), known.from);
-        for (to, coat, change) in edges {
-            let top = depths.iter().rfind(|(_, depth)| **depth > 0).filter(|_| from < to);
-            strokes.extend(top.map(|((_, shade), _)| (Span { from, to }, *shade)));
-            *depths.entry(coat).or_insert(0) += change;
-            from = to;
+            layers.push((span, Layer::base(category)));
+            layers.push((Span { from: counts_from.min(span.to), to: span.to }, Layer::overriding(category)));
         }
-        Self { timeline, segments: strokes }
+        Self { timeline, segments: flatten(&layers, known) }
     }
 
     pub fn latest_category(&self) -> Category {
-        self.segments.last().map_or(Category::Unmonitored, |(_, shade)| *shade)
+        self.segments.last().map_or(Category::Unmonitored, |(_, category)| *category)
     }
 
-    /// Newest first, without those that are folded into daily totals.
+    /// The intervals in which the check was down or degraded, newest first. Compacted ones are not included.
     pub fn incidents(&self) -> impl Iterator<Item = &Interval> {
-        self.timeline.intervals.iter().rev().filter(|spell| spell.health != Health::Unknown)
+        self.timeline.intervals.iter().rev().filter(|interval| interval.health != Health::Unknown)
     }
 
-    /// The shades add up to the length of `period`.
+    /// The totals of `period`. Their categories add up to its length.
     pub fn totals(&self, period: Span) -> Totals {
         let mut totals = Totals::default();
         let first = self.segments.partition_point(|(span, _)| span.to <= period.from);
-        for (span, shade) in
-            self.segments[first..].iter().map_while(|(span, shade)| Some((span.intersection(period)?, shade)))
-        {
-            totals.millis[*shade as usize] += span.length();
+        for &(span, category) in &self.segments[first..] {
+            let Some(overlap) = span.intersection(period) else { break };
+            totals.millis[category as usize] += overlap.length();
         }
-        totals.incidents = self.incidents().filter(|spell| period.contains(spell.span.from)).count() as i64;
+        totals.incidents = self.incidents().filter(|interval| period.contains(interval.span.from)).count() as i64;
         self.add_compacted(period, &mut totals);
-        totals.millis[Category::Unmonitored as usize] += period.length() - totals.millis.iter().sum::<i64>();
+        totals.millis[Category::Unmonitored as usize] += period.length() - totals.total_millis();
         totals
     }
 
-    /// The hours of what is folded are no longer known, so a part of a day gets its share.
+    /// Adds the compacted intervals. Their times of day are lost, so a part of a day gets a proportional share.
     fn add_compacted(&self, period: Span, totals: &mut Totals) {
-        let Timeline { began, intervals: spells, compacted: folded } = &*self.timeline;
-        let folded_time = Span { from: *began, to: spells.front().map_or(i64::MAX, |spell| spell.span.from + 1) };
-        for (day, difference) in
-            folded.range(period.from / DAY_MILLIS..).take_while(|(day, _)| **day * DAY_MILLIS < period.to)
-        {
-            let Some(whole) = folded_time.intersection(Span { from: day * DAY_MILLIS, to: (day + 1) * DAY_MILLIS })
-            else {
-                continue;
-            };
+        let Timeline { began, intervals, compacted } = &*self.timeline;
+        let compacted_until = intervals.front().map_or(i64::MAX, |oldest| oldest.span.from + 1);
+        let compacted_span = Span { from: *began, to: compacted_until };
+        for (&day, difference) in compacted.range(period.from / DAY_MILLIS..) {
+            let day = Span::of_day(day);
+            if day.from >= period.to {
+                break;
+            }
+            let Some(whole) = compacted_span.intersection(day) else { continue };
             let part = whole.intersection(period).map_or(0, Span::length);
             let share = |amount: i64| amount * part / whole.length();
-            totals.millis = std::array::from_fn(|at| (totals.millis[at] + share(difference.millis[at])).max(0));
+            for (total, change) in totals.millis.iter_mut().zip(difference.millis) {
+                *total = (*total + share(change)).max(0);
+            }
             totals.incidents += share(difference.incidents);
         }
-        let excess = totals.millis.iter().sum::<i64>() - period.length();
+        // Rounding and clamping may have made the sum longer than the period.
+        let excess = totals.total_millis() - period.length();
         totals.millis[Category::Up as usize] -= excess.clamp(0, totals[Category::Up]);
     }
 }
 
-/// The first moment from `at` on that is under none. `maintenance` is in order, and apart.
-fn end_of_maintenance(maintenance: &[Span], at: i64) -> i64 {
-    let later = &maintenance[maintenance.partition_point(|span| span.to <= at)..];
-    later
-        .iter()
-        .try_fold(at, |at, span| if span.from <= at { Ok(at.max(span.to)) } else { Err(at) })
-        .unwrap_or_else(|at| at)
+/// Cuts `known` into segments, each with the category of the greatest layer that covers it.
+fn flatten(layers: &[(Span, Layer)], known: Span) -> Vec<(Span, Category)> {
+    let mut edges = Vec::new();
+    for &(span, layer) in layers {
+        if let Some(span) = span.intersection(known) {
+            edges.extend([(span.from, layer, 1), (span.to, layer, -1)]);
+        }
+    }
+    edges.sort_unstable();
+
+    // Sweep over the edges, counting how many spans of each layer are open.
+    let mut open: BTreeMap<Layer, i32> = BTreeMap::new();
+    let mut segments = Vec::new();
+    let mut from = known.from;
+    for (to, layer, change) in edges {
+        if from < to
+            && let Some((top, _)) = open.iter().rfind(|(_, count)| **count > 0)
+        {
+            segments.push((Span { from, to }, top.category));
+        }
+        *open.entry(layer).or_default() += change;
+        from = to;
+    }
+    segments
+}
+
+/// The first time from `time` on that is outside `maintenance`, which must be sorted and not overlapping.
+fn end_of_maintenance(maintenance: &[Span], mut time: i64) -> i64 {
+    let first = maintenance.partition_point(|span| span.to <= time);
+    for span in &maintenance[first..] {
+        if span.from > time {
+            break;
+        }
+        time = time.max(span.to);
+    }
+    time
 }
 
 impl Totals {
-    /// Of the time that was watched and not under maintenance. A degraded check is available.
+    /// The share of the monitored time outside maintenance in which the check was up or degraded, if there is any.
     pub fn uptime_percent(&self) -> Option<f64> {
         let available = self[Category::Up] + self[Category::Degraded];
-        let judged = available + self[Category::Down];
-        // Rounded down, so that 100 means that there was no outage.
-        (judged > 0).then(|| (available * 100_000 / judged) as f64 / 1000.0)
+        let counted = available + self[Category::Down];
+        if counted <= 0 {
+            return None;
+        }
+        // Rounded down to three decimals, so that 100 means that there was no outage.
+        Some((available * 100_000 / counted) as f64 / 1000.0)
+    }
+
+    fn total_millis(&self) -> i64 {
+        self.millis.iter().sum()
     }
 }
 
 impl Index<Category> for Totals {
     type Output = i64;
 
-    fn index(&self, shade: Category) -> &i64 {
-        &self.millis[shade as usize]
+    fn index(&self, category: Category) -> &i64 {
+        &self.millis[category as usize]
     }
 }
 
 impl AddAssign for Totals {
     fn add_assign(&mut self, other: Self) {
-        self.millis = std::array::from_fn(|at| self.millis[at] + other.millis[at]);
+        self.millis = std::array::from_fn(|index| self.millis[index] + other.millis[index]);
         self.incidents += other.incidents;
     }
 }
@@ -147,7 +194,7 @@ impl Sub for Totals {
 
     fn sub(self, other: Self) -> Self {
         Self {
-            millis: std::array::from_fn(|at| self.millis[at] - other.millis[at]),
+            millis: std::array::from_fn(|index| self.millis[index] - other.millis[index]),
             incidents: self.incidents - other.incidents,
         }
     }
