@@ -1,7 +1,7 @@
-//! How many probes a target may get on top of its scheduled ones.
+//! Rate limits on the probes that a target gets in addition to its scheduled ones.
 //!
-//! The unit is one extra probe of one check by each node. An address earns those at half the rate at which its checks
-//! are scheduled, so a server that is sized for its checks is not overloaded at the moment when it first stumbles.
+//! One token pays for one extra probe of one check by every node. An address earns tokens at half the rate at which
+//! its checks are scheduled, so a server that can handle its checks is not overloaded just when it starts to fail.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,9 +11,9 @@ use std::{
 
 use crate::model::ItemKey;
 
-/// Rates are in units per `RATE_PERIOD`. They are integers, so that their sums do not drift.
+/// Rates are counted per `RATE_PERIOD`. That makes them integers, so their sums do not drift.
 const RATE_PERIOD: Duration = Duration::from_secs(1_000_000);
-/// Five a second, so that an address with few checks is not slowed down.
+/// The lowest rate of an address, five a second, so that one with few checks is not slowed down.
 const MIN_RATE: u64 = 5 * RATE_PERIOD.as_secs();
 const MIN_BURST: u32 = 10;
 /// Waiting checks are served in batches, at least this far apart.
@@ -22,13 +22,14 @@ const MIN_BATCH_INTERVAL: Duration = Duration::from_millis(50);
 /// The address that a check's probes go to. The checks whose names do not resolve share `None`, as they share DNS.
 pub type TargetAddress = Option<IpAddr>;
 
-/// A rate limiter that allows a burst after a quiet time.
+/// A rate limiter that allows a burst after an idle period.
 #[derive(Debug, Default)]
 pub struct TokenBucket {
+    /// When the bucket will be full again, or `None` if no token was ever taken.
     full_at: Option<Instant>,
 }
 
-/// One token for each `spacing`, and `burst` of them at once.
+/// A rate of one token for each `spacing`, of which up to `burst` can be saved up.
 #[derive(Debug, Clone, Copy)]
 pub struct RateLimit {
     pub spacing: Duration,
@@ -36,13 +37,14 @@ pub struct RateLimit {
 }
 
 impl TokenBucket {
-    /// When the next token can be taken. It may be in the past, and is `None` if that goes without saying.
+    /// When the next token is available. A time in the past, or `None`, means that one is available now.
     pub fn next_token(&self, limit: RateLimit) -> Option<Instant> {
         self.full_at?.checked_sub(limit.spacing * limit.burst.saturating_sub(1))
     }
 
+    /// Takes a token, if one is available.
     pub fn take(&mut self, limit: RateLimit, now: Instant) -> bool {
-        if self.next_token(limit) > Some(now) {
+        if self.next_token(limit).is_some_and(|available_at| available_at > now) {
             return false;
         }
         self.full_at = Some(self.full_at.unwrap_or(now).max(now) + limit.spacing);
@@ -55,15 +57,15 @@ impl TokenBucket {
 pub struct ProbeBudget {
     checks: BTreeMap<ItemKey, CheckBudget>,
     addresses: BTreeMap<TargetAddress, AddressBudget>,
-    /// The accounts that checks wait for, by the time of their next batch.
+    /// The addresses that have waiting checks, by the time of their next batch.
     batches: BTreeSet<(Instant, TargetAddress)>,
 }
 
-/// One check's part in an account.
+/// One check's part in the budget of its address.
 struct CheckBudget {
     address: TargetAddress,
     interval: Duration,
-    /// While it waits: when its schedule will have brought the same probes anyway.
+    /// Set while the check waits for a token: the time by which its scheduled probes will have run anyway.
     waiting_until: Option<Instant>,
 }
 
@@ -76,9 +78,10 @@ impl CheckBudget {
 /// The budget of one address.
 #[derive(Default)]
 struct AddressBudget {
+    /// The sum of the rates at which its checks are scheduled.
     scheduled_rate: u64,
     bucket: TokenBucket,
-    /// The last is served first, since it has the most time to gain.
+    /// The waiting checks, by `waiting_until`. The latest is served first, since it has the most time to gain.
     waiting: BTreeSet<(Instant, ItemKey)>,
     next_batch: Option<Instant>,
 }
@@ -93,67 +96,69 @@ impl AddressBudget {
 }
 
 impl ProbeBudget {
-    /// Adds a check, or moves it. One that moves stops waiting, and must ask again.
+    /// Adds a check, or changes its address or interval. A change cancels its request, so it must ask again.
     pub fn put(&mut self, key: ItemKey, address: TargetAddress, interval: Duration) {
-        if self.checks.get(&key).is_some_and(|share| share.address == address && share.interval == interval) {
+        if self.checks.get(&key).is_some_and(|check| check.address == address && check.interval == interval) {
             return;
         }
         self.remove(key);
-        let share = CheckBudget { address, interval, waiting_until: None };
-        self.addresses.entry(address).or_default().scheduled_rate += share.scheduled_rate();
-        self.checks.insert(key, share);
+        let check = CheckBudget { address, interval, waiting_until: None };
+        self.addresses.entry(address).or_default().scheduled_rate += check.scheduled_rate();
+        self.checks.insert(key, check);
     }
 
     pub fn remove(&mut self, key: ItemKey) {
         self.cancel(key);
-        let Some(share) = self.checks.remove(&key) else { return };
-        let Some(account) = self.addresses.get_mut(&share.address) else { return };
-        account.scheduled_rate -= share.scheduled_rate();
-        if account.scheduled_rate == 0 {
-            self.addresses.remove(&share.address);
+        let Some(check) = self.checks.remove(&key) else { return };
+        let Some(budget) = self.addresses.get_mut(&check.address) else { return };
+        budget.scheduled_rate -= check.scheduled_rate();
+        if budget.scheduled_rate == 0 {
+            self.addresses.remove(&check.address);
         }
     }
 
-    /// Whether the check may have an extra probe now. If not, it waits for [`Self::take_granted`].
+    /// Returns whether the check may have an extra probe now. If not, it is queued for [`Self::take_granted`].
     pub fn request(&mut self, key: ItemKey, now: Instant) -> bool {
-        let Some(share) = self.checks.get_mut(&key) else { return true };
-        let Some(account) = self.addresses.get_mut(&share.address) else { return true };
-        if account.waiting.is_empty() && account.bucket.take(account.limit(), now) {
+        let Some(check) = self.checks.get_mut(&key) else { return true };
+        let Some(budget) = self.addresses.get_mut(&check.address) else { return true };
+        if budget.waiting.is_empty() && budget.bucket.take(budget.limit(), now) {
             return true;
         }
-        let needless_at = *share.waiting_until.get_or_insert(now + share.interval);
-        account.waiting.insert((needless_at, key));
-        let address = share.address;
+        let waiting_until = *check.waiting_until.get_or_insert(now + check.interval);
+        budget.waiting.insert((waiting_until, key));
+        let address = check.address;
         self.schedule_batch(address, now);
         false
     }
 
-    /// The check no longer needs what it asked for.
+    /// Withdraws a check's queued request, if it has one.
     pub fn cancel(&mut self, key: ItemKey) {
-        let Some(share) = self.checks.get_mut(&key) else { return };
-        let Some(needless_at) = share.waiting_until.take() else { return };
-        let Some(account) = self.addresses.get_mut(&share.address) else { return };
-        account.waiting.remove(&(needless_at, key));
-        if account.waiting.is_empty()
-            && let Some(due) = account.next_batch.take()
+        let Some(check) = self.checks.get_mut(&key) else { return };
+        let Some(waiting_until) = check.waiting_until.take() else { return };
+        let Some(budget) = self.addresses.get_mut(&check.address) else { return };
+        budget.waiting.remove(&(waiting_until, key));
+        if budget.waiting.is_empty()
+            && let Some(due) = budget.next_batch.take()
         {
-            self.batches.remove(&(due, share.address));
+            self.batches.remove(&(due, check.address));
         }
     }
 
-    /// The waiting checks that may have their extra probe now.
+    /// Takes the waiting checks that may have their extra probe now.
     pub fn take_granted(&mut self, now: Instant) -> Vec<ItemKey> {
         let mut granted = Vec::new();
         while self.next_due().is_some_and(|due| due <= now)
             && let Some((_, address)) = self.batches.pop_first()
-            && let Some(account) = self.addresses.get_mut(&address)
+            && let Some(budget) = self.addresses.get_mut(&address)
         {
-            account.next_batch = None;
-            while !account.waiting.is_empty()
-                && account.bucket.take(account.limit(), now)
-                && let Some((_, key)) = account.waiting.pop_last()
+            budget.next_batch = None;
+            while !budget.waiting.is_empty()
+                && budget.bucket.take(budget.limit(), now)
+                && let Some((_, key)) = budget.waiting.pop_last()
             {
-                self.checks.entry(key).and_modify(|share| share.waiting_until = None);
+                if let Some(check) = self.checks.get_mut(&key) {
+                    check.waiting_until = None;
+                }
                 granted.push(key);
             }
             self.schedule_batch(address, now);
@@ -161,15 +166,16 @@ impl ProbeBudget {
         granted
     }
 
+    /// When [`Self::take_granted`] should next be called.
     pub fn next_due(&self) -> Option<Instant> {
         self.batches.first().map(|&(due, _)| due)
     }
 
     fn schedule_batch(&mut self, address: TargetAddress, now: Instant) {
-        let Some(account) = self.addresses.get_mut(&address) else { return };
-        if account.next_batch.is_none() && !account.waiting.is_empty() {
-            let due = account.bucket.next_token(account.limit()).unwrap_or(now).max(now + MIN_BATCH_INTERVAL);
-            account.next_batch = Some(due);
+        let Some(budget) = self.addresses.get_mut(&address) else { return };
+        if budget.next_batch.is_none() && !budget.waiting.is_empty() {
+            let due = budget.bucket.next_token(budget.limit()).unwrap_or(now).max(now + MIN_BATCH_INTERVAL);
+            budget.next_batch = Some(due);
             self.batches.insert((due, address));
         }
     }
@@ -185,8 +191,8 @@ mod tests {
         Some([192, 0, 2, last].into())
     }
 
-    /// All of its checks have asked. Also returns how many were granted at once.
-    fn in_a_storm(checks: u64, now: Instant) -> (ProbeBudget, usize) {
+    /// A budget in which every check of one address has asked for a probe, and how many were granted at once.
+    fn after_all_checks_ask(checks: u64, now: Instant) -> (ProbeBudget, usize) {
         let mut budget = ProbeBudget::default();
         (0..checks).for_each(|key| budget.put(ItemKey(key), address(1), INTERVAL));
         let granted = (0..checks).filter(|key| budget.request(ItemKey(*key), now)).count();
@@ -197,7 +203,7 @@ mod tests {
     fn an_address_earns_half_its_scheduled_rate_and_at_least_five_a_second() {
         for (checks, burst, per_second) in [(100, 10, 5), (3000, 10, 50), (60_000, 99, 1000)] {
             let start = Instant::now();
-            let (mut budget, at_once) = in_a_storm(checks, start);
+            let (mut budget, at_once) = after_all_checks_ask(checks, start);
             let mut later = 0;
             while let Some(now) = budget.next_due().filter(|due| *due <= start + Duration::from_secs(10)) {
                 later += budget.take_granted(now).len();
@@ -208,9 +214,9 @@ mod tests {
     }
 
     #[test]
-    fn another_address_is_not_held_up_and_the_latest_to_ask_goes_first() {
+    fn another_address_is_not_delayed_and_the_latest_to_ask_goes_first() {
         let start = Instant::now();
-        let (mut budget, _) = in_a_storm(100, start);
+        let (mut budget, _) = after_all_checks_ask(100, start);
         budget.put(ItemKey(50), address(2), INTERVAL);
         assert!(budget.request(ItemKey(50), start));
         assert!(!budget.request(ItemKey(0), start + Duration::from_millis(1)));
@@ -219,7 +225,7 @@ mod tests {
 
     #[test]
     fn nothing_is_left_of_checks_that_cancel_or_are_removed() {
-        let (mut budget, _) = in_a_storm(100, Instant::now());
+        let (mut budget, _) = after_all_checks_ask(100, Instant::now());
         (0..50).for_each(|key| budget.cancel(ItemKey(key)));
         (50..100).for_each(|key| budget.remove(ItemKey(key)));
         assert_eq!(budget.next_due(), None);

@@ -1,7 +1,7 @@
-//! Which probe is due next.
+//! The schedule of one node's probes.
 //!
-//! One ordered queue serves all checks, so every step costs O(log checks). A check's slots lie at
-//! `hash + rank × interval / nodes` on the master's clock: checks spread over their interval, and nodes take turns.
+//! One ordered queue serves all checks, so every step costs O(log checks). Within each interval, a check's slot is at
+//! `hash + rank × interval / nodes` on the leader's clock: checks spread over their interval, and nodes take turns.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -11,22 +11,24 @@ use std::{
 use super::probe_budget::{RateLimit, TokenBucket};
 use crate::model::ItemKey;
 
-/// New and changed checks are probed ahead of their slot within this limit, and otherwise in their slot. It is for the
-/// whole node, since any number of names may turn out to be one server.
+/// The rate at which new and changed checks are probed ahead of their slot. The rest wait for their slot.
+///
+/// The limit is for the whole node, since any number of host names may turn out to be one server.
 const FIRST_PROBE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_millis(100), burst: 20 };
 
-/// This node's place among those that probe, and the clock that they share.
+/// This node's position among the nodes that probe, and the clock that they share.
 #[derive(Debug, Clone, Copy)]
 pub struct Stagger {
+    /// This node's position, from 0 to `nodes - 1`.
     pub rank: usize,
     pub nodes: usize,
-    /// The master's clock read `master_millis` at `at`.
+    /// The leader's wall clock at the instant `at`, in milliseconds.
     pub leader_millis: i64,
     pub at: Instant,
 }
 
 impl Stagger {
-    /// This node's first slot for a check that is not before `earliest`.
+    /// This node's first slot for a check at or after `earliest`.
     fn next_slot(&self, key: ItemKey, interval: Duration, earliest: Instant) -> Instant {
         let period = interval.as_millis().max(1) as i128;
         // Fibonacci hashing spreads consecutive keys evenly, however many there are.
@@ -37,40 +39,43 @@ impl Stagger {
     }
 }
 
+/// The queue of checks, by the time at which each is to be probed next.
 pub struct Schedule {
     pub stagger: Stagger,
     checks: HashMap<ItemKey, Timing>,
     slots: BTreeSet<(Instant, ItemKey)>,
-    /// By `Timing::added`. The latest goes first, so that one new check does not wait behind a thousand.
+    /// The checks that wait for their first probe, by `Timing::added`. The newest goes first, so that one new check
+    /// does not wait behind a thousand others.
     unprobed: BTreeSet<(Instant, ItemKey)>,
     first_probes: TokenBucket,
     first_probe_limit: RateLimit,
 }
 
+/// The schedule of one check.
 struct Timing {
     interval: Duration,
     slot: Instant,
-    /// When the check was added or changed, until its first slot.
+    /// When the check was added or changed. It is cleared at its first slot.
     added: Option<Instant>,
 }
 
 impl Schedule {
-    /// `lanes` is the number of schedules that share this node's checks.
-    pub fn new(turn: Stagger, lanes: u32) -> Self {
+    /// `schedules` is the number of schedules that share this node's checks, and so its limit on first probes.
+    pub fn new(stagger: Stagger, schedules: u32) -> Self {
         Self {
-            stagger: turn,
+            stagger,
             checks: HashMap::new(),
             slots: BTreeSet::new(),
             unprobed: BTreeSet::new(),
             first_probes: TokenBucket::default(),
             first_probe_limit: RateLimit {
-                spacing: FIRST_PROBE_LIMIT.spacing * lanes,
-                burst: FIRST_PROBE_LIMIT.burst.div_ceil(lanes),
+                spacing: FIRST_PROBE_LIMIT.spacing * schedules,
+                burst: FIRST_PROBE_LIMIT.burst.div_ceil(schedules),
             },
         }
     }
 
-    /// Adds a check, or notes that it changed.
+    /// Adds a check, or restarts the schedule of one that has changed.
     pub fn put(&mut self, key: ItemKey, interval: Duration, now: Instant) {
         self.remove(key);
         self.schedule_slot(key, interval, now, Some(now));
@@ -85,7 +90,7 @@ impl Schedule {
         }
     }
 
-    /// Takes one check that is due. A node that has fallen behind skips slots; it does not catch up in a burst.
+    /// Takes one check that is due. A node that has fallen behind skips slots instead of catching up in a burst.
     pub fn pop_due(&mut self, now: Instant) -> Option<ItemKey> {
         if let Some(&(slot, key)) = self.slots.first()
             && slot <= now
@@ -101,10 +106,12 @@ impl Schedule {
         self.unprobed.pop_last().map(|(_, key)| key)
     }
 
+    /// When [`Self::pop_due`] will next return a check.
     pub fn next_due(&self) -> Option<Instant> {
         let next_token = self.first_probes.next_token(self.first_probe_limit);
         let first_probe = self.unprobed.last().map(|&(added, _)| next_token.unwrap_or(added).max(added));
-        self.slots.first().map(|&(slot, _)| slot).into_iter().chain(first_probe).min()
+        let next_slot = self.slots.first().map(|&(slot, _)| slot);
+        [next_slot, first_probe].into_iter().flatten().min()
     }
 
     fn schedule_slot(&mut self, key: ItemKey, interval: Duration, earliest: Instant, added: Option<Instant>) {
@@ -120,7 +127,7 @@ mod tests {
 
     const INTERVAL: Duration = Duration::from_secs(30);
 
-    /// When each probe starts, in milliseconds.
+    /// The start times of one node's probes in the first `seconds`, in milliseconds.
     fn probes(rank: usize, checks: u64, seconds: u64) -> Vec<u64> {
         let start = Instant::now();
         let mut schedule = Schedule::new(Stagger { rank, nodes: 3, leader_millis: 1_234_567, at: start }, 1);
