@@ -1,4 +1,4 @@
-//! When something that is wrong with qu itself has lasted long enough to tell, and when it is over.
+//! qu's own problems, and the delays after which the leader raises and clears them.
 
 use std::{
     collections::BTreeMap,
@@ -9,23 +9,31 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{FeatureLevel, ItemKey, Location, NodeId};
 
+/// What a problem of qu itself is about. At most one problem of each kind is raised at a time.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ProblemKind {
+    /// A majority of the live nodes that probe fail every canary.
     #[serde(rename = "blind")]
     CanariesFailing,
+    /// One node fails every canary, and so does not vote.
     #[serde(rename = "blind_peer")]
     CanariesFailingOn(NodeId),
+    /// A member is not live.
     DeadPeer(NodeId),
+    /// A location that checks name has no live node.
     Location(Location),
+    /// An alert cannot deliver its notifications.
     Channel(ItemKey),
+    /// Some checks have had no verdict for a long time.
     UnknownChecks,
     /// The Kubernetes operator cannot sync everything.
     Operator,
+    /// A node's clock is wrong.
     Clock(NodeId),
-    /// Never replicated: each node says it for itself.
+    /// A node has no quorum. This is never replicated: each node reports it for itself.
     NoQuorum(NodeId),
-    /// Never replicated, since nothing can be.
+    /// The cluster commits nothing, so this is never replicated either.
     CannotCommit,
 }
 
@@ -35,6 +43,7 @@ impl ProblemKind {
         if matches!(self, Self::Clock(_) | Self::Operator) { FeatureLevel::V2 } else { FeatureLevel::V1 }
     }
 
+    /// A stable name for the problem. It is part of ids that are stored and sent, so it must not change.
     pub fn slug(&self) -> String {
         match self {
             Self::CanariesFailing => "blind".into(),
@@ -51,6 +60,7 @@ impl ProblemKind {
     }
 }
 
+/// A problem of qu itself, with the text of its notification.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Problem {
     #[serde(rename = "topic")]
@@ -59,10 +69,13 @@ pub struct Problem {
     pub detail: String,
 }
 
+/// Debounces the problems that the leader observes, so that only lasting ones are raised or cleared.
 pub struct SelfMonitor {
+    /// How long a problem must last to be raised. The other waits are derived from it.
     delay: Duration,
-    /// Since when each topic has been otherwise than the replicated state says.
+    /// For each problem whose presence differs from the replicated state, when the difference began.
     changed_since: BTreeMap<ProblemKind, Instant>,
+    /// When each unknown check will have been unknown for too long. `None` before the first observation.
     unknown_deadlines: Option<BTreeMap<ItemKey, Instant>>,
 }
 
@@ -71,43 +84,55 @@ impl SelfMonitor {
         Self { delay, changed_since: BTreeMap::new(), unknown_deadlines: None }
     }
 
-    /// What to raise, and what to clear. Clearing waits too, since a new master takes a moment to learn how things are.
+    /// Compares the `present` problems with the `raised` ones, and returns those to raise and those to clear.
+    ///
+    /// Clearing is delayed too, since a new leader takes a moment to learn which problems are present.
     pub fn debounce(
         &mut self,
-        mut present: Vec<Problem>,
-        mut raised: Vec<ProblemKind>,
+        present: Vec<Problem>,
+        raised: Vec<ProblemKind>,
         now: Instant,
     ) -> (Vec<Problem>, Vec<ProblemKind>) {
-        let all_raised = raised.clone();
-        raised.retain(|topic| present.iter().all(|worry| worry.kind != *topic));
-        present.retain(|worry| !all_raised.contains(&worry.kind));
-        let before = std::mem::take(&mut self.changed_since);
-        let mut has_lasted = |topic: &ProblemKind, wait: Duration| {
-            now - *self.changed_since.entry(topic.clone()).or_insert(*before.get(topic).unwrap_or(&now)) >= wait
+        // A difference that is not seen again in this call starts from zero the next time.
+        let previous = std::mem::take(&mut self.changed_since);
+        let mut has_lasted = |kind: &ProblemKind, wait: Duration| {
+            let since = previous.get(kind).copied().unwrap_or(now);
+            self.changed_since.insert(kind.clone(), since);
+            now - since >= wait
         };
-        present.retain(|Problem { kind: topic, .. }| match topic {
-            ProblemKind::CanariesFailing => has_lasted(topic, self.delay / 6),
+
+        let is_present = |kind: &ProblemKind| present.iter().any(|problem| problem.kind == *kind);
+        let gone = raised.iter().filter(|kind| !is_present(kind));
+        let to_clear = gone.filter(|kind| has_lasted(kind, self.delay / 3)).cloned().collect();
+
+        let new = present.into_iter().filter(|problem| !raised.contains(&problem.kind));
+        let to_raise = new.filter(|problem| match &problem.kind {
+            ProblemKind::CanariesFailing => has_lasted(&problem.kind, self.delay / 6),
+            // `long_unknown` has waited already.
             ProblemKind::UnknownChecks => true,
-            _ => has_lasted(topic, self.delay),
+            kind => has_lasted(kind, self.delay),
         });
-        raised.retain(|topic| has_lasted(topic, self.delay / 3));
-        (present, raised)
+        (to_raise.collect(), to_clear)
     }
 
-    /// Those of the unknown checks that have been so for five delays. If that is raised already, a new master believes it.
+    /// Returns the checks in `unknown` that have been unknown for five times the delay.
+    ///
+    /// `is_raised` says that this problem is raised already. A new leader then assumes that the checks which it first
+    /// finds unknown have been so for long enough.
     pub fn long_unknown(
         &mut self,
         unknown: impl Iterator<Item = ItemKey>,
         is_raised: bool,
         now: Instant,
     ) -> Vec<ItemKey> {
-        let (limit, before) = (self.delay * 5, self.unknown_deadlines.take());
-        let due = |key: &ItemKey| match &before {
-            None if is_raised => now,
-            before => before.as_ref().and_then(|before| before.get(key).copied()).unwrap_or(now + limit),
-        };
-        let all = self.unknown_deadlines.insert(unknown.map(|key| (key, due(&key))).collect());
-        all.iter().filter(|(_, due)| **due <= now).map(|(key, _)| *key).collect()
+        let is_inherited = is_raised && self.unknown_deadlines.is_none();
+        let new_deadline = if is_inherited { now } else { now + self.delay * 5 };
+        let previous = self.unknown_deadlines.take().unwrap_or_default();
+        let deadlines: BTreeMap<ItemKey, Instant> =
+            unknown.map(|key| (key, previous.get(&key).copied().unwrap_or(new_deadline))).collect();
+        let overdue = deadlines.iter().filter(|(_, deadline)| **deadline <= now).map(|(key, _)| *key).collect();
+        self.unknown_deadlines = Some(deadlines);
+        overdue
     }
 }
 
@@ -117,23 +142,18 @@ mod tests {
 
     #[test]
     fn only_what_lasts_is_raised_or_cleared() {
-        let (mut watchman, start, topic) =
-            (SelfMonitor::new(Duration::from_secs(60)), Instant::now(), ProblemKind::Channel(ItemKey(1)));
-        let (mut is_raised, mut changes) = (false, Vec::new());
+        let mut monitor = SelfMonitor::new(Duration::from_secs(60));
+        let start = Instant::now();
+        let problem = Problem { kind: ProblemKind::Channel(ItemKey(1)), title: String::new(), detail: String::new() };
+        let mut is_raised = false;
+        let mut changes = Vec::new();
         for second in 0..300 {
             let is_present = matches!(second, 0..58 | 60..130 | 145..200);
-            let present = Vec::from_iter(is_present.then(|| Problem {
-                kind: topic.clone(),
-                title: String::new(),
-                detail: String::new(),
-            }));
-            let (up, down) = watchman.debounce(
-                present,
-                Vec::from_iter(is_raised.then(|| topic.clone())),
-                start + Duration::from_secs(second),
-            );
-            if up.len() + down.len() > 0 {
-                is_raised = !up.is_empty();
+            let present = if is_present { vec![problem.clone()] } else { Vec::new() };
+            let raised = if is_raised { vec![problem.kind.clone()] } else { Vec::new() };
+            let (to_raise, to_clear) = monitor.debounce(present, raised, start + Duration::from_secs(second));
+            if !to_raise.is_empty() || !to_clear.is_empty() {
+                is_raised = !to_raise.is_empty();
                 changes.push((second, is_raised));
             }
         }

@@ -46,7 +46,7 @@ fn late_dns_records_bootstrap_one_cluster_and_peers_follow_a_changed_address() {
         node.set("JOIN", "dns://qu.test.:9901").set("ADVERTISE", name).start().await_warning("no such host");
     }
     dns.publish(&cluster[1..]);
-    cluster[1].await_warning("found 2 empty nodes, and exactly 3 found a cluster");
+    cluster[1].await_warning("found 2 empty nodes, but a new cluster needs exactly 3");
     dns.publish(&cluster);
     cluster.await_converged();
 

@@ -1,4 +1,4 @@
-//! The members' wall clocks: the time that the cluster goes by, and the clocks that are wrong.
+//! The members' wall clocks: which time the cluster uses, and which clocks are wrong.
 
 use std::time::{Duration, Instant};
 
@@ -6,14 +6,14 @@ use jiff::{SignedDuration, Timestamp};
 
 use crate::model::Period;
 
-/// Clocks that differ by less than this agree. It leaves room for a heartbeat that is late.
+/// Clocks that differ by no more than this count as agreeing. It leaves room for a late heartbeat.
 pub const MAX_SKEW: SignedDuration = SignedDuration::from_secs(10);
 /// For how long a jump of the clock is reported.
 const JUMP_REPORTED_FOR: Duration = Duration::from_secs(600);
 
-/// The middle one of all clocks, or the earlier of two, so that a minority of wrong clocks changes nothing.
+/// The median of all clocks, or the earlier of the middle two, so that a minority of wrong clocks has no effect.
 ///
-/// The others are estimates, so the node's own clock is used whenever it agrees.
+/// The other clocks are only estimates, so the node's own clock is used whenever it agrees with the median.
 pub fn cluster_time(own: Timestamp, others: impl Iterator<Item = Timestamp>) -> Timestamp {
     let mut clocks: Vec<Timestamp> = others.chain([own]).collect();
     clocks.sort_unstable();
@@ -21,10 +21,13 @@ pub fn cluster_time(own: Timestamp, others: impl Iterator<Item = Timestamp>) -> 
     if own.duration_since(median).abs() <= MAX_SKEW { own } else { median }
 }
 
-/// As in `is 2h ahead of the cluster's`. `None` for a clock that agrees.
+/// Describes a clock that is off by `skew`, such as `is 2h ahead of the cluster's`. `None` for a clock that agrees.
 pub fn describe_skew(skew: SignedDuration) -> Option<String> {
+    if skew.abs() <= MAX_SKEW {
+        return None;
+    }
     let direction = if skew.is_positive() { "ahead of" } else { "behind" };
-    (skew.abs() > MAX_SKEW).then(|| format!("is {:#} {direction} the cluster's", rounded(skew)))
+    Some(format!("is {:#} {direction} the cluster's", rounded(skew)))
 }
 
 fn rounded(duration: SignedDuration) -> Period {
@@ -39,15 +42,18 @@ pub struct JumpDetector {
 }
 
 impl JumpDetector {
-    /// `earlier` is a reading from before the process started, so the clock can only be found to be behind it.
+    /// `earlier` is a reading from before the process started. Downtime looks like a jump forward, so only a jump back
+    /// from it is detected.
     pub fn after_restart(earlier: Option<Timestamp>, wall: Timestamp, now: Instant) -> Self {
-        Self { last_reading: Some((now, earlier.map_or(wall, |earlier| earlier.max(wall)))), last_jump: None }
+        let reading = earlier.map_or(wall, |earlier| earlier.max(wall));
+        Self { last_reading: Some((now, reading)), last_jump: None }
     }
 
     /// Returns the size of the jump since the last reading, if there was one.
     pub fn observe(&mut self, wall: Timestamp, now: Instant) -> Option<SignedDuration> {
         let (then, reading) = self.last_reading.replace((now, wall))?;
-        let jump = wall.duration_since(reading.checked_add(now - then).ok()?);
+        let expected = reading.checked_add(now - then).ok()?;
+        let jump = wall.duration_since(expected);
         if jump.abs() <= MAX_SKEW {
             return None;
         }
@@ -55,10 +61,11 @@ impl JumpDetector {
         Some(jump)
     }
 
-    /// As in `jumped back by 1h`, for some minutes afterwards.
+    /// Describes a jump within the last few minutes, such as `jumped back by 1h`.
     pub fn describe_recent_jump(&self, now: Instant) -> Option<String> {
         let (_, jump) = self.last_jump.filter(|(at, _)| now - *at < JUMP_REPORTED_FOR)?;
-        Some(format!("jumped {} by {:#}", if jump.is_positive() { "forward" } else { "back" }, rounded(jump)))
+        let direction = if jump.is_positive() { "forward" } else { "back" };
+        Some(format!("jumped {direction} by {:#}", rounded(jump)))
     }
 }
 
@@ -85,7 +92,7 @@ mod tests {
     }
 
     #[test]
-    fn a_jump_is_reported_for_a_while_and_downtime_is_none() {
+    fn a_jump_is_reported_for_a_while_and_downtime_is_not_a_jump() {
         let start = Instant::now();
         let later = |seconds| start + Duration::from_secs(seconds);
         let mut detector = JumpDetector::after_restart(Some(at(0)), at(9000), start);

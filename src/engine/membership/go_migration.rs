@@ -1,7 +1,7 @@
-//! Which of the nodes of a cluster of Go qu carries it over.
+//! Chooses the one node of a Go qu cluster that bootstraps the new cluster from its `cluster.yaml`.
 //!
-//! A node backs a better one, on its disk and for good, so two can never both have a majority behind them. Backing
-//! passes on when its receiver backs another, so it gathers at the best node that a majority has seen.
+//! A node supports a better candidate, durably and for good, so two candidates can never both have a majority. When a
+//! supported node supports another, its supporters follow, so support gathers at the best node that a majority has seen.
 
 use std::cmp::Reverse;
 
@@ -9,15 +9,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{NodeId, majority_of};
 
+/// A node that has a Go cluster's data, and has not yet joined the new cluster.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MigrationCandidate {
     pub node_id: NodeId,
-    /// Of the `cluster.yaml` that it inherited.
+    /// The version of its `cluster.yaml`.
     pub version: u64,
+    /// The candidate that it has promised to support.
     #[serde(rename = "backs")]
     pub supports: Option<NodeId>,
 }
 
+/// What a candidate does next.
 #[derive(Debug, PartialEq, Eq)]
 pub enum MigrationStep {
     Wait,
@@ -25,21 +28,27 @@ pub enum MigrationStep {
     Bootstrap,
 }
 
-/// `others` are those that answer, of `members` in all.
+/// The next step of `me`. `others` are the candidates that answer, and `members` is the size of the Go cluster.
+///
+/// The best candidate is the one with the highest version, and then the lowest id.
 pub fn next_step(me: &MigrationCandidate, others: &[MigrationCandidate], members: usize) -> MigrationStep {
-    let best = others.iter().chain([me]).max_by_key(|heir| (heir.version, Reverse(&heir.node_id))).unwrap_or(me);
-    let backers = others.iter().filter(|other| other.supports.as_ref() == Some(&me.node_id)).count();
-    match &me.supports {
-        Some(backed) => {
-            let passed_on =
-                others.iter().find(|other| other.node_id == *backed).and_then(|other| other.supports.clone());
-            passed_on.map_or(MigrationStep::Wait, MigrationStep::Support)
-        }
-        None if others.len() + 1 < majority_of(members) => MigrationStep::Wait,
-        None if best != me => MigrationStep::Support(best.node_id.clone()),
-        None if backers + 1 >= majority_of(members) => MigrationStep::Bootstrap,
-        None => MigrationStep::Wait,
+    if let Some(supported) = &me.supports {
+        let supported = others.iter().find(|other| other.node_id == *supported);
+        return match supported.and_then(|supported| supported.supports.clone()) {
+            Some(next) => MigrationStep::Support(next),
+            None => MigrationStep::Wait,
+        };
     }
+    let majority = majority_of(members);
+    if others.len() + 1 < majority {
+        return MigrationStep::Wait;
+    }
+    let best = others.iter().chain([me]).max_by_key(|other| (other.version, Reverse(&other.node_id))).unwrap_or(me);
+    if best != me {
+        return MigrationStep::Support(best.node_id.clone());
+    }
+    let supporters = others.iter().filter(|other| other.supports.as_ref() == Some(&me.node_id)).count();
+    if supporters + 1 >= majority { MigrationStep::Bootstrap } else { MigrationStep::Wait }
 }
 
 #[cfg(test)]
@@ -49,31 +58,47 @@ mod tests {
     use super::*;
     use crate::fixtures::{node, seeded};
 
+    /// Lets the nodes take steps, and returns those that bootstrap. A turn is a node, and a bit mask of those it reaches.
+    fn founders(versions: &[u64], turns: impl Iterator<Item = (usize, u8)>) -> Vec<usize> {
+        let candidate = |(index, &version): (usize, &u64)| MigrationCandidate {
+            node_id: node(&index.to_string()),
+            version,
+            supports: None,
+        };
+        let mut candidates: Vec<_> = versions.iter().enumerate().map(candidate).collect();
+        let size = candidates.len();
+        let mut founders = Vec::new();
+        for (index, mask) in turns {
+            let me = index % size;
+            let reaches = |other: usize| mask & (1 << other) != 0;
+            // A founder answers as a member, and a node that reaches one joins it.
+            if founders.iter().any(|&founder| founder == me || reaches(founder)) {
+                continue;
+            }
+            let reached = (0..size).filter(|&other| other != me && reaches(other));
+            let others: Vec<_> = reached.map(|other| candidates[other].clone()).collect();
+            match next_step(&candidates[me], &others, size) {
+                MigrationStep::Wait => {}
+                MigrationStep::Support(other) => candidates[me].supports = Some(other),
+                MigrationStep::Bootstrap => founders.push(me),
+            }
+        }
+        founders
+    }
+
     proptest! {
         #![proptest_config(seeded())]
 
         #[test]
-        fn exactly_one_founds_and_no_majority_knows_better(
+        fn exactly_one_node_bootstraps_and_no_majority_has_a_newer_version(
             versions in prop::collection::vec(1..4u64, 1..6),
-            turns in prop::collection::vec((0..5usize, 0..32u8), 0..60),
+            partitioned_turns in prop::collection::vec((0..5usize, 0..32u8), 0..60),
         ) {
-            let heir = |(at, version): (usize, &u64)| MigrationCandidate { node_id: node(&at.to_string()), version: *version, supports: None };
-            let (mut heirs, size): (Vec<MigrationCandidate>, _) = (versions.iter().enumerate().map(heir).collect(), versions.len());
-            let mut founders = Vec::new();
-            for (at, heard) in turns.into_iter().chain((0..30).map(|at| (at, 31))).map(|(at, heard)| (at % size, heard)) {
-                // A founder answers as a member, and whoever hears one joins it.
-                if founders.iter().any(|founder| *founder == at || heard >> founder & 1 == 1) {
-                    continue;
-                }
-                let others: Vec<MigrationCandidate> = (0..size).filter(|it| *it != at && heard >> it & 1 == 1).map(|it| heirs[it].clone()).collect();
-                match next_step(&heirs[at], &others, size) {
-                    MigrationStep::Wait => {}
-                    MigrationStep::Support(other) => heirs[at].supports = Some(other),
-                    MigrationStep::Bootstrap => founders.push(at),
-                }
-            }
+            let connected_turns = (0..30).map(|index| (index, 0b11111));
+            let founders = founders(&versions, partitioned_turns.into_iter().chain(connected_turns));
             prop_assert_eq!(founders.len(), 1);
-            prop_assert!(versions.iter().filter(|version| **version <= versions[founders[0]]).count() >= majority_of(size));
+            let not_newer = versions.iter().filter(|version| **version <= versions[founders[0]]).count();
+            prop_assert!(not_newer >= majority_of(versions.len()));
         }
     }
 }

@@ -1,9 +1,10 @@
-//! Who is alive, who should be master, who founds a cluster, and the next safe change of membership.
+//! Decisions about the cluster's nodes: which are live, which should lead, and how they join, leave and upgrade.
 
 pub mod bootstrap;
 pub mod clocks;
 pub mod commits;
 pub mod go_migration;
+mod heartbeat;
 pub mod leadership;
 mod liveness;
 pub mod monitoring_gaps;
@@ -14,4 +15,7 @@ pub mod role;
 pub mod staleness;
 pub mod upgrade;
 
-pub use self::liveness::{DiskLevel, HEARTBEAT_INTERVAL, Heartbeat, LIVENESS_TIMEOUT, Liveness, VipStatus};
+pub use self::{
+    heartbeat::{DiskLevel, HEARTBEAT_INTERVAL, Heartbeat, VipStatus},
+    liveness::{LIVENESS_TIMEOUT, Liveness},
+};

@@ -1,4 +1,4 @@
-//! Voters that would fail together.
+//! Warns about voters that share a host or a zone, and so would fail together.
 
 use std::collections::BTreeMap;
 
@@ -6,30 +6,47 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{NodeId, majority_of, text::comma_list};
 
+/// Where a node runs, as far as it knows.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
     pub host: Option<String>,
     pub zone: Option<String>,
 }
 
-/// More voters than zones must share one, so a zone is named only if its loss would take the majority.
+/// The warnings for a cluster of `voters` voters, of which those in `placed` have reported a placement.
+///
+/// Every shared host is reported. With more voters than zones, sharing a zone is unavoidable, so a zone is reported
+/// only if losing it would lose the quorum.
 pub fn warnings(placed: &[(NodeId, Placement)], voters: usize) -> Vec<String> {
-    let shared = |what: &str, place: fn(&Placement) -> Option<&String>, least: usize| {
-        let mut groups: BTreeMap<&String, Vec<&NodeId>> = BTreeMap::new();
-        for (node, place) in placed.iter().filter_map(|(node, placement)| Some((node, place(placement)?))) {
-            groups.entry(place).or_default().push(node);
+    let losses_that_break_quorum = (voters + 1).saturating_sub(majority_of(voters));
+    let mut warnings = shared_places(placed, "host", |placement| placement.host.as_deref(), 2);
+    warnings.extend(shared_places(
+        placed,
+        "zone",
+        |placement| placement.zone.as_deref(),
+        losses_that_break_quorum.max(2),
+    ));
+    warnings
+}
+
+/// A warning for each host or zone that holds at least `min_voters`.
+fn shared_places(
+    placed: &[(NodeId, Placement)],
+    noun: &str,
+    place_of: fn(&Placement) -> Option<&str>,
+    min_voters: usize,
+) -> Vec<String> {
+    let mut by_place: BTreeMap<&str, Vec<&NodeId>> = BTreeMap::new();
+    for (node, placement) in placed {
+        if let Some(place) = place_of(placement) {
+            by_place.entry(place).or_default().push(node);
         }
-        let crowded = groups.into_iter().filter(|(_, nodes)| nodes.len() >= least.max(2));
-        crowded
-            .map(|(place, nodes)| {
-                format!("voters {} share the {what} {place}, and would fail together", comma_list(nodes))
-            })
-            .collect()
-    };
-    let fatal_loss = (voters + 1).saturating_sub(majority_of(voters));
-    let both: [Vec<String>; 2] =
-        [shared("host", |at| at.host.as_ref(), 2), shared("zone", |at| at.zone.as_ref(), fatal_loss)];
-    both.concat()
+    }
+    by_place
+        .into_iter()
+        .filter(|(_, nodes)| nodes.len() >= min_voters)
+        .map(|(place, nodes)| format!("voters {} share the {noun} {place}, and would fail together", comma_list(nodes)))
+        .collect()
 }
 
 #[cfg(test)]
@@ -40,8 +57,8 @@ mod tests {
     #[test]
     fn any_shared_host_is_named_but_only_a_zone_that_holds_too_many() {
         let warn = |places: &[(&str, &str)]| {
-            let place = |(at, (host, zone)): (usize, &(&str, &str))| {
-                (node(&format!("n{at}")), Placement { host: Some(host.to_string()), zone: Some(zone.to_string()) })
+            let place = |(index, (host, zone)): (usize, &(&str, &str))| {
+                (node(&format!("n{index}")), Placement { host: Some(host.to_string()), zone: Some(zone.to_string()) })
             };
             warnings(&places.iter().enumerate().map(place).collect::<Vec<_>>(), places.len())
         };

@@ -1,4 +1,4 @@
-//! The master's memory of the probe nodes. They are not members: they appear by calling, and expire by staying away.
+//! The leader's registry of probe nodes. They are not members: they appear when they poll, and expire when they stop.
 
 use std::{
     collections::BTreeMap,
@@ -11,23 +11,30 @@ use crate::{
     model::{ItemKey, Location, NodeId, Release},
 };
 
+/// How long after its last poll a probe node is forgotten.
 pub const PROBE_NODE_EXPIRY: Duration = Duration::from_secs(120);
 const MAX_NODES_PER_LOCATION: usize = 64;
 
+/// The probe nodes that have polled the leader recently, by location.
 #[derive(Default)]
 pub struct ProbeNodes(BTreeMap<Location, BTreeMap<NodeId, KnownProbeNode>>);
 
 struct KnownProbeNode {
     last_seen: Instant,
     release: Release,
+    /// The round requests that it will get at its next poll, at most one for each check.
     rounds: BTreeMap<ItemKey, RoundRequest>,
 }
 
-/// What a probe node takes away from a visit.
+/// What the leader knows about a probe node that has just polled.
 pub struct PollOutcome {
+    /// Whether the node was unknown, or not live, before this poll.
     pub is_newly_live: bool,
+    /// Its position among the live nodes of its location, by which it staggers its probes.
     pub rank: usize,
+    /// The number of live nodes at its location.
     pub nodes: usize,
+    /// The rounds that were requested since its last poll.
     pub rounds: Vec<RoundRequest>,
 }
 
@@ -38,7 +45,9 @@ impl KnownProbeNode {
 }
 
 impl ProbeNodes {
-    /// `None` if the location is full of live nodes.
+    /// Records that a node has polled.
+    ///
+    /// At a full location, a new node replaces the one that has been absent longest. If all are live, it gets `None`.
     pub fn record_poll(
         &mut self,
         location: &Location,
@@ -47,52 +56,51 @@ impl ProbeNodes {
         now: Instant,
     ) -> Option<PollOutcome> {
         let nodes = self.0.entry(location.clone()).or_default();
-        let is_news = !nodes.get(node).is_some_and(|known| known.is_live(now));
         if nodes.len() >= MAX_NODES_PER_LOCATION && !nodes.contains_key(node) {
-            let (longest_away, _) =
-                nodes.iter().filter(|(_, other)| !other.is_live(now)).min_by_key(|(_, other)| other.last_seen)?;
-            nodes.remove(&longest_away.clone());
+            let absent = nodes.iter().filter(|(_, other)| !other.is_live(now));
+            let (longest_absent, _) = absent.min_by_key(|(_, other)| other.last_seen)?;
+            nodes.remove(&longest_absent.clone());
         }
-        let before = nodes.insert(node.clone(), KnownProbeNode { last_seen: now, release, rounds: BTreeMap::new() });
+        let previous = nodes.insert(node.clone(), KnownProbeNode { last_seen: now, release, rounds: BTreeMap::new() });
         let live = || nodes.iter().filter(|(_, other)| other.is_live(now));
-        let rounds = before.into_iter().flat_map(|before| before.rounds.into_values()).collect();
         Some(PollOutcome {
-            is_newly_live: is_news,
+            is_newly_live: previous.as_ref().is_none_or(|previous| !previous.is_live(now)),
             rank: live().take_while(|(other, _)| *other < node).count(),
             nodes: live().count(),
-            rounds,
+            rounds: previous.map(|previous| previous.rounds.into_values().collect()).unwrap_or_default(),
         })
     }
 
-    /// Keeps a call for the live nodes of a location until their next visit.
-    pub fn queue_round(&mut self, location: &Location, call: RoundRequest, now: Instant) {
-        for outpost in
-            self.0.get_mut(location).into_iter().flat_map(BTreeMap::values_mut).filter(|outpost| outpost.is_live(now))
-        {
-            outpost.rounds.insert(call.check, call);
+    /// Queues a round request for the next poll of each live node at `location`.
+    pub fn queue_round(&mut self, location: &Location, request: RoundRequest, now: Instant) {
+        let Some(nodes) = self.0.get_mut(location) else { return };
+        for node in nodes.values_mut().filter(|node| node.is_live(now)) {
+            node.rounds.insert(request.check, request);
         }
     }
 
+    /// Forgets the nodes that have not polled for [`PROBE_NODE_EXPIRY`].
     pub fn expire(&mut self, now: Instant) {
         self.0.retain(|_, nodes| {
-            nodes.retain(|_, outpost| now - outpost.last_seen < PROBE_NODE_EXPIRY);
+            nodes.retain(|_, node| now - node.last_seen < PROBE_NODE_EXPIRY);
             !nodes.is_empty()
         });
     }
 
-    /// Each node with the time since it was heard.
+    /// Every node, with the time since its last poll.
     pub fn all(&self, now: Instant) -> impl Iterator<Item = (&Location, &NodeId, &Release, Duration)> {
         self.0.iter().flat_map(move |(location, nodes)| {
-            nodes.iter().map(move |(node, outpost)| (location, node, &outpost.release, now - outpost.last_seen))
+            nodes.iter().map(move |(id, node)| (location, id, &node.release, now - node.last_seen))
         })
     }
 
+    /// The live and the absent nodes of each location, for the evaluator.
     pub fn by_location(&self, now: Instant) -> BTreeMap<Location, LocationNodes> {
-        let post = |nodes: &BTreeMap<NodeId, KnownProbeNode>| {
-            let (live, away) = nodes.keys().cloned().partition(|node| nodes[node].is_live(now));
-            LocationNodes { live, absent: away }
+        let split = |nodes: &BTreeMap<NodeId, KnownProbeNode>| {
+            let (live, absent) = nodes.keys().cloned().partition(|id| nodes[id].is_live(now));
+            LocationNodes { live, absent }
         };
-        self.0.iter().map(|(location, nodes)| (location.clone(), post(nodes))).collect()
+        self.0.iter().map(|(location, nodes)| (location.clone(), split(nodes))).collect()
     }
 }
 
@@ -102,17 +110,19 @@ mod tests {
     use crate::fixtures::node;
 
     #[test]
-    fn a_location_is_bounded_and_its_absent_nodes_give_way_or_expire() {
-        let (mut outposts, edge, start) = (ProbeNodes::default(), Location::default(), Instant::now());
+    fn a_location_is_bounded_and_its_absent_nodes_are_replaced_or_expire() {
+        let mut probe_nodes = ProbeNodes::default();
+        let edge = Location::default();
+        let start = Instant::now();
         let admitted = (0..100)
-            .filter_map(|number| outposts.record_poll(&edge, &node(&number.to_string()), Release::current(), start))
+            .filter_map(|number| probe_nodes.record_poll(&edge, &node(&number.to_string()), Release::current(), start))
             .count();
         assert_eq!(admitted, MAX_NODES_PER_LOCATION);
 
-        assert!(outposts.record_poll(&edge, &node("late"), Release::current(), start + LIVENESS_TIMEOUT).is_some());
-        let post = outposts.by_location(start + LIVENESS_TIMEOUT).remove(&edge).unwrap();
-        assert_eq!((post.live, post.absent.len()), (vec![node("late")], MAX_NODES_PER_LOCATION - 1));
-        outposts.expire(start + PROBE_NODE_EXPIRY);
-        assert_eq!(outposts.all(start + PROBE_NODE_EXPIRY).count(), 1);
+        assert!(probe_nodes.record_poll(&edge, &node("late"), Release::current(), start + LIVENESS_TIMEOUT).is_some());
+        let at_edge = probe_nodes.by_location(start + LIVENESS_TIMEOUT).remove(&edge).unwrap();
+        assert_eq!((at_edge.live, at_edge.absent.len()), (vec![node("late")], MAX_NODES_PER_LOCATION - 1));
+        probe_nodes.expire(start + PROBE_NODE_EXPIRY);
+        assert_eq!(probe_nodes.all(start + PROBE_NODE_EXPIRY).count(), 1);
     }
 }

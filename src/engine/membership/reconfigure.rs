@@ -1,59 +1,83 @@
-//! The next safe step from the members that Raft has towards those that the roster wants.
+//! Plans the changes that bring Raft's membership into line with the configured members, one safe step at a time.
 
 use std::collections::BTreeSet;
 
 use crate::model::{Members, RaftId, majority_of};
 
-/// Raft's own idea of the members.
+/// The membership that Raft currently uses.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct RaftMembership {
     pub voters: BTreeSet<RaftId>,
     pub learners: BTreeSet<RaftId>,
-    /// A change is half made.
+    /// Whether it is a joint configuration, that is, a change is half done.
     pub is_joint: bool,
 }
 
+impl RaftMembership {
+    fn contains(&self, id: RaftId) -> bool {
+        self.voters.contains(&id) || self.learners.contains(&id)
+    }
+}
+
+/// One change of Raft's membership.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum MembershipStep {
+    /// Leaves a joint configuration.
     FinishChange,
     AddLearner(RaftId),
+    /// Makes a learner a voter.
     Promote(RaftId),
     RemoveVoter(RaftId),
     RemoveLearner(RaftId),
 }
 
+/// Whether a majority of `voters` is live.
 pub fn has_quorum(voters: impl IntoIterator<Item = RaftId>, is_live: impl Fn(RaftId) -> bool) -> bool {
-    let (live, all) = voters.into_iter().fold((0, 0), |(live, all), id| (live + usize::from(is_live(id)), all + 1));
+    let mut all = 0;
+    let mut live = 0;
+    for voter in voters {
+        all += 1;
+        if is_live(voter) {
+            live += 1;
+        }
+    }
     live >= majority_of(all)
 }
 
-/// `in_step` holds the nodes that answer the master and have its log. The master never removes itself: it hands over.
+/// The next step towards `wanted`, or `None` if none is needed or safe.
+///
+/// `caught_up` holds the nodes that respond to the leader and have its log. The leader never removes itself: it
+/// transfers the leadership, and its successor removes it.
 pub fn next_step(
     wanted: &Members,
-    seats: &RaftMembership,
-    master: RaftId,
-    in_step: &BTreeSet<RaftId>,
+    current: &RaftMembership,
+    leader: RaftId,
+    caught_up: &BTreeSet<RaftId>,
 ) -> Option<MembershipStep> {
-    let is_in_step = |id: RaftId| id == master || in_step.contains(&id);
     let members = || wanted.peers.iter().map(|peer| peer.raft_id);
-    let can_spare = |id: &RaftId| has_quorum(seats.voters.iter().copied().filter(|other| other != id), is_in_step);
-    let unwanted = |id: &RaftId| !wanted.is_member(*id) && *id != master;
-    let is_seated = |id: &RaftId| seats.voters.contains(id) || seats.learners.contains(id);
+    let voters = || current.voters.iter().copied();
+    let is_caught_up = |id: RaftId| id == leader || caught_up.contains(&id);
+    let is_unwanted = |id: RaftId| !wanted.is_member(id) && id != leader;
+    let has_quorum_without = |id: RaftId| has_quorum(voters().filter(|other| *other != id), is_caught_up);
 
-    (seats.is_joint.then_some(MembershipStep::FinishChange))
-        .or_else(|| seats.learners.iter().copied().find(unwanted).map(MembershipStep::RemoveLearner))
-        .or_else(|| members().find(|id| !is_seated(id)).map(MembershipStep::AddLearner))
-        .or_else(|| members().find(|id| seats.learners.contains(id) && is_in_step(*id)).map(MembershipStep::Promote))
-        .or_else(|| seats.voters.iter().copied().filter(unwanted).find(can_spare).map(MembershipStep::RemoveVoter))
+    if current.is_joint {
+        return Some(MembershipStep::FinishChange);
+    }
+    if let Some(&id) = current.learners.iter().find(|&&id| is_unwanted(id)) {
+        return Some(MembershipStep::RemoveLearner(id));
+    }
+    if let Some(id) = members().find(|&id| !current.contains(id)) {
+        return Some(MembershipStep::AddLearner(id));
+    }
+    if let Some(id) = members().find(|&id| current.learners.contains(&id) && is_caught_up(id)) {
+        return Some(MembershipStep::Promote(id));
+    }
+    voters().find(|&id| is_unwanted(id) && has_quorum_without(id)).map(MembershipStep::RemoveVoter)
 }
 
-/// A removed peer that Raft no longer counts.
-pub fn next_to_forget(wanted: &Members, seats: &RaftMembership) -> Option<RaftId> {
-    wanted
-        .departing
-        .iter()
-        .map(|peer| peer.raft_id)
-        .find(|id| !seats.voters.contains(id) && !seats.learners.contains(id))
+/// A departing peer that Raft no longer counts, and that can therefore be forgotten.
+pub fn next_to_forget(wanted: &Members, current: &RaftMembership) -> Option<RaftId> {
+    wanted.departing.iter().map(|peer| peer.raft_id).find(|&id| !current.contains(id))
 }
 
 #[cfg(test)]
@@ -61,15 +85,12 @@ mod tests {
     use super::*;
     use crate::fixtures::peer;
 
-    fn step(wanted: &[u64], voters: &[u64], learners: &[u64], in_step: &[u64]) -> Option<MembershipStep> {
+    /// The next step of the leader, which is node 1.
+    fn step(wanted: &[u64], voters: &[u64], learners: &[u64], caught_up: &[u64]) -> Option<MembershipStep> {
         let ids = |ids: &[u64]| ids.iter().copied().map(RaftId).collect();
-        let roster = Members { peers: wanted.iter().map(|id| peer("n", *id)).collect(), ..Members::default() };
-        next_step(
-            &roster,
-            &RaftMembership { voters: ids(voters), learners: ids(learners), is_joint: false },
-            RaftId(1),
-            &ids(in_step),
-        )
+        let members = Members { peers: wanted.iter().map(|id| peer("n", *id)).collect(), ..Members::default() };
+        let current = RaftMembership { voters: ids(voters), learners: ids(learners), is_joint: false };
+        next_step(&members, &current, RaftId(1), &ids(caught_up))
     }
 
     #[test]

@@ -1,35 +1,37 @@
-//! A node's role as its hooks are told of it.
+//! Tracks a node's role, and decides which hooks to run when it changes.
 
 use std::time::{Duration, Instant};
 
 use crate::model::choice;
 
-/// The winner of an election may hand over at once, and is then not worth a hook.
+/// How long a node must lead before its promote hook runs, since the winner of an election may hand over at once.
 const PROMOTE_DELAY: Duration = Duration::from_millis(750);
-/// Long enough for two elections.
+/// How long a node may be without a leader before that is a fault. It is enough for two elections.
 const NO_LEADER_TIMEOUT: Duration = Duration::from_secs(6);
 const NO_LEADER_REASON: &str = "this node finds no master";
 
 choice! {
-    /// `Candidate` is neither of the others yet, or no longer.
+    /// A node's role, as hooks see it. `Candidate` means that it neither leads nor follows a leader.
     pub enum Role as "role" { Candidate = "candidate", Master = "master", Backup = "backup", Fault = "fault" }
 }
 
 choice! {
+    /// An event for which a hook can be configured.
     pub enum Hook as "event" { Promote = "promote", Demote = "demote", Backup = "backup", Fault = "fault" }
 }
 
-/// How things stand at one moment.
+/// A node's situation at one moment.
 #[derive(Debug, Clone, Copy)]
 pub struct RoleObservation<'a> {
-    /// `Master`, `Backup` if it follows one, or else `Candidate`.
+    /// `Master` if it leads, `Backup` if it follows a leader, and otherwise `Candidate`.
     pub role: Role,
-    /// Why it should not be master.
+    /// Why it should not be the leader.
     pub fault: Option<&'a str>,
-    /// Why the master is the master, or why this node no longer is.
+    /// Why the current leader became the leader, or why this node no longer is.
     pub reason: &'a str,
 }
 
+/// A hook to run, and what it is told.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RoleChange {
     pub hook: Hook,
@@ -38,54 +40,68 @@ pub struct RoleChange {
     pub reason: String,
 }
 
+/// Turns observations into hook events, ignoring the brief changes that an election causes.
 #[derive(Debug, Default)]
 pub struct RoleTracker {
+    /// The role that hooks were last told of.
     reported: Role,
     has_reported_fault: bool,
-    /// What has been seen without a break, and since when.
+    /// The role that was last observed, and since when without a break.
     seen: Option<(Role, Instant)>,
 }
 
 impl RoleTracker {
-    /// Promotions and demotions alternate, whatever is seen.
-    pub fn observe(
-        &mut self,
-        RoleObservation { role: stance, fault, reason }: RoleObservation<'_>,
-        now: Instant,
-    ) -> Vec<RoleChange> {
-        let (_, since) = *self.seen.insert(self.seen.filter(|(seen, _)| *seen == stance).unwrap_or((stance, now)));
-        let is_adrift = stance == Role::Candidate && (now - since >= NO_LEADER_TIMEOUT || self.reported == Role::Fault);
-        let fault = fault.or(is_adrift.then_some(NO_LEADER_REASON));
-        let new = match stance {
-            Role::Master if self.reported == Role::Master || now - since >= PROMOTE_DELAY => Role::Master,
+    /// Returns the hooks to run, in order. Promotions and demotions alternate, whatever is observed.
+    pub fn observe(&mut self, observation: RoleObservation<'_>, now: Instant) -> Vec<RoleChange> {
+        let RoleObservation { role, fault, reason } = observation;
+        let since = match self.seen {
+            Some((seen, since)) if seen == role => since,
+            _ => now,
+        };
+        self.seen = Some((role, since));
+
+        let old = self.reported;
+        let finds_no_leader = role == Role::Candidate && (now - since >= NO_LEADER_TIMEOUT || old == Role::Fault);
+        let fault = match fault {
+            None if finds_no_leader => Some(NO_LEADER_REASON),
+            fault => fault,
+        };
+        let new = match role {
+            Role::Master if old == Role::Master || now - since >= PROMOTE_DELAY => Role::Master,
             _ if fault.is_some() => Role::Fault,
             Role::Backup => Role::Backup,
-            _ if self.reported == Role::Master => Role::Candidate,
-            _ => self.reported,
+            _ if old == Role::Master => Role::Candidate,
+            _ => old,
         };
-        let old = std::mem::replace(&mut self.reported, new);
-        let is_new_fault = !std::mem::replace(&mut self.has_reported_fault, fault.is_some()) && fault.is_some();
-        let hooks = [
-            (Hook::Demote, old == Role::Master && new != old, fault.unwrap_or(reason)),
-            (Hook::Promote, new == Role::Master && new != old, reason),
-            (Hook::Backup, new == Role::Backup && new != old, reason),
-            (Hook::Fault, is_new_fault, fault.unwrap_or(reason)),
-        ];
-        hooks
-            .into_iter()
-            .filter(|(_, fires, _)| *fires)
-            .map(|(hook, _, reason)| RoleChange { hook, old, new, reason: reason.into() })
-            .collect()
+
+        let mut changes = Vec::new();
+        let mut run = |hook, reason: &str| changes.push(RoleChange { hook, old, new, reason: reason.into() });
+        if new != old {
+            if old == Role::Master {
+                run(Hook::Demote, fault.unwrap_or(reason));
+            }
+            match new {
+                Role::Master => run(Hook::Promote, reason),
+                Role::Backup => run(Hook::Backup, reason),
+                Role::Candidate | Role::Fault => {}
+            }
+        }
+        if let Some(fault) = fault
+            && !self.has_reported_fault
+        {
+            run(Hook::Fault, fault);
+        }
+        self.reported = new;
+        self.has_reported_fault = fault.is_some();
+        changes
     }
 
-    /// For a node that stops, or leaves its cluster.
+    /// The final demotion of a leader that stops, or leaves its cluster.
     pub fn leave(self, reason: &str) -> Option<RoleChange> {
-        (self.reported == Role::Master).then(|| RoleChange {
-            hook: Hook::Demote,
-            old: self.reported,
-            new: Role::Candidate,
-            reason: reason.into(),
-        })
+        if self.reported != Role::Master {
+            return None;
+        }
+        Some(RoleChange { hook: Hook::Demote, old: Role::Master, new: Role::Candidate, reason: reason.into() })
     }
 }
 
@@ -93,27 +109,31 @@ impl RoleTracker {
 mod tests {
     use super::*;
 
-    /// One letter for each half second: master, backup or candidate, in capitals with a fault.
-    fn hooks(story: &str) -> String {
-        let (mut posture, start) = (RoleTracker::default(), crate::os::clock::now());
-        let shifts = story.chars().zip(0..).flat_map(|(letter, step)| {
-            let stance =
-                [Role::Master, Role::Backup, Role::Candidate]["mbc".find(letter.to_ascii_lowercase()).unwrap()];
-            let sighting =
-                RoleObservation { role: stance, fault: letter.is_uppercase().then_some("broken"), reason: "" };
-            posture.observe(sighting, start + Duration::from_millis(500) * step)
+    /// The hooks that run. `roles` has a letter for each half second: master, backup or candidate, in upper case if
+    /// the node has a fault.
+    fn hooks(roles: &str) -> String {
+        let mut tracker = RoleTracker::default();
+        let start = Instant::now();
+        let changes = roles.chars().zip(0..).flat_map(|(letter, step)| {
+            let role = match letter.to_ascii_lowercase() {
+                'm' => Role::Master,
+                'b' => Role::Backup,
+                _ => Role::Candidate,
+            };
+            let observation = RoleObservation { role, fault: letter.is_uppercase().then_some("broken"), reason: "" };
+            tracker.observe(observation, start + Duration::from_millis(500) * step)
         });
-        shifts.map(|shift| shift.hook.word()).collect::<Vec<_>>().join(" ")
+        changes.map(|change| change.hook.word()).collect::<Vec<_>>().join(" ")
     }
 
     #[test]
-    fn an_election_is_no_event_for_those_who_go_on_following() {
+    fn an_election_runs_no_hook_on_a_node_that_keeps_following() {
         assert_eq!(hooks("ccbbccccbbcmbb"), "backup");
         assert_eq!(hooks("bbccmmmmcbb"), "backup promote demote backup");
     }
 
     #[test]
-    fn a_fault_is_told_once_and_its_end_too() {
+    fn a_fault_and_its_end_each_run_one_hook() {
         assert_eq!(hooks(&format!("mmm{}bb", "c".repeat(30))), "promote demote fault backup");
         assert_eq!(hooks("mmmMMCBBBb"), "promote fault demote backup");
     }

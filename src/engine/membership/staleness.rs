@@ -1,25 +1,26 @@
-//! Whether the verdicts that a node shows are current, or only the last that were decided.
+//! Decides whether the verdicts that a node shows are current, or only the last known ones.
 
 use std::time::{Duration, Instant};
 
-/// A node may hear its peers and still find no master. An election takes less than this.
+/// How long a node may reach its peers, but find no leader, before its verdicts are stale. An election takes less.
 const ELECTION_TIMEOUT: Duration = Duration::from_secs(10);
-/// A master reviews its own state with every heartbeat. After a longer break than this, it has missed results.
+/// A leader records a tick with every heartbeat. After a longer gap than this, it has missed probe results.
 const MAX_LEADER_TICK_GAP: Duration = Duration::from_millis(2500);
 
-/// What a node knows of the master at one moment.
+/// How far the leader is from having current verdicts, as one node sees it.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum LeaderProgress {
+    /// There is no leader.
     Absent,
-    /// It has yet to confirm the verdicts with fresh results, or this node has yet to receive what it decided.
+    /// The leader has yet to confirm the verdicts with fresh results, or this node has yet to receive its decisions.
     CatchingUp,
     CaughtUp,
 }
 
 /// A node's view of whether its verdicts are stale.
 ///
-/// They are from its start, and from any time at which the cluster could not decide, until the master has caught up.
-/// An ordinary election does not make them stale.
+/// They are stale when the node starts, and whenever the cluster cannot decide, until the leader has caught up. An
+/// ordinary election does not make them stale.
 #[derive(Debug, Default)]
 pub struct Staleness {
     is_current: bool,
@@ -27,7 +28,7 @@ pub struct Staleness {
     last_tick: Option<LeaderTick>,
 }
 
-/// What this node last found while it was the master.
+/// This node's latest record of its own progress as the leader.
 #[derive(Debug)]
 struct LeaderTick {
     term: u64,
@@ -36,12 +37,12 @@ struct LeaderTick {
 }
 
 impl Staleness {
-    /// `can_decide` says that this node has quorum, and knows of nothing that stops commits.
+    /// Updates the view. `can_decide` says that this node has quorum, and knows of nothing that stops commits.
     pub fn observe(&mut self, can_decide: bool, leader: LeaderProgress, now: Instant) {
-        let is_unattended = self.leader_seen_at.is_none_or(|seen_at| now - seen_at > ELECTION_TIMEOUT);
+        let has_lost_leader = self.leader_seen_at.is_none_or(|seen_at| now - seen_at > ELECTION_TIMEOUT);
         if can_decide && leader == LeaderProgress::CaughtUp {
             self.is_current = true;
-        } else if !can_decide || is_unattended {
+        } else if !can_decide || has_lost_leader {
             self.is_current = false;
         }
         if leader != LeaderProgress::Absent {
@@ -53,21 +54,22 @@ impl Staleness {
         !self.is_current
     }
 
-    /// Whether this node has been the master in `term` without a break since its last review.
+    /// Whether this node has been the leader in `term` without a break since its last tick.
     pub fn has_led_throughout(&self, term: u64, now: Instant) -> bool {
-        self.recent_tick(now).is_some_and(|review| review.term == term)
+        self.recent_tick(now).is_some_and(|tick| tick.term == term)
     }
 
     pub fn record_leader_tick(&mut self, term: u64, is_caught_up: bool, now: Instant) {
         self.last_tick = Some(LeaderTick { term, at: now, is_caught_up });
     }
 
+    /// Whether this node is the leader in `term`, and had confirmed the verdicts at its last tick.
     pub fn is_caught_up_leader(&self, term: u64, now: Instant) -> bool {
-        self.recent_tick(now).is_some_and(|review| review.term == term && review.is_caught_up)
+        self.recent_tick(now).is_some_and(|tick| tick.term == term && tick.is_caught_up)
     }
 
     fn recent_tick(&self, now: Instant) -> Option<&LeaderTick> {
-        self.last_tick.as_ref().filter(|review| now - review.at < MAX_LEADER_TICK_GAP)
+        self.last_tick.as_ref().filter(|tick| now - tick.at < MAX_LEADER_TICK_GAP)
     }
 }
 
@@ -76,7 +78,7 @@ mod tests {
     use super::{LeaderProgress::*, *};
 
     #[test]
-    fn verdicts_are_stale_from_a_start_or_a_break_until_the_master_has_caught_up() {
+    fn verdicts_are_stale_after_a_start_or_an_interruption_until_the_leader_has_caught_up() {
         let mut staleness = Staleness::default();
         let start = Instant::now();
         for (second, can_decide, leader, is_stale) in [

@@ -1,4 +1,4 @@
-//! When a cluster's feature level may rise.
+//! Decides when a cluster's feature level may be raised during a rolling upgrade.
 
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,7 @@ impl MemberReleases {
         levels.min().unwrap_or_default()
     }
 
-    /// Names the members that keep the cluster from rising to `level`, if any do.
+    /// Describes the members that keep the cluster from being raised to `level`, or returns `None` if there are none.
     pub fn obstacles_to(&self, level: FeatureLevel) -> Option<String> {
         let obstacle = |(node, release): &(NodeId, Option<Release>)| match release {
             None => Some(format!("{node} is not live")),
@@ -22,11 +22,11 @@ impl MemberReleases {
             Some(_) => None,
         };
         let obstacles: Vec<String> = self.0.iter().filter_map(obstacle).collect();
-        (!obstacles.is_empty()).then(|| comma_list(obstacles))
+        if obstacles.is_empty() { None } else { Some(comma_list(obstacles)) }
     }
 }
 
-/// The leader's timer for raising the level by itself. Until it runs out, any node can go back to its old release.
+/// The leader's timer for raising the level automatically. Until it expires, any node can be rolled back.
 pub struct FinalizeTimer {
     delay: Duration,
     /// The level that every member supports, and since when.
@@ -45,7 +45,7 @@ impl FinalizeTimer {
             _ => now,
         };
         self.supported = Some((common, since));
-        (now - since >= self.delay).then_some(common)
+        if now - since >= self.delay { Some(common) } else { None }
     }
 }
 
@@ -55,7 +55,7 @@ mod tests {
     use crate::fixtures::node;
 
     #[test]
-    fn old_and_silent_members_are_named() {
+    fn old_and_absent_members_are_named() {
         let members = MemberReleases(vec![
             (node("a"), Some(Release::current())),
             (node("b"), Some(Release::default())),
