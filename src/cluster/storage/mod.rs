@@ -1,4 +1,6 @@
-//! What a node keeps on disk: the store with the log and the snapshot, and files that are replaced atomically.
+//! A node's SQLite databases: `state.db`, with Raft's log and snapshot, and `latency.db`.
+//!
+//! This is the only module that uses rusqlite. It also measures how full and how slow the disk is.
 
 mod latency;
 mod sequence;
@@ -18,11 +20,15 @@ pub use self::{
     tables::{CLUSTER_BINDING, COMMITTED, ClusterBinding, ERASED, PURGED, Tables, VOTE},
 };
 
-/// Runs `work` on a thread that may block.
+/// Runs `work` on a thread that may block, and propagates its panic.
 pub async fn run_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(result) => result,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        Err(Err(_runtime_is_ending)) => std::future::pending().await,
+    let error = match tokio::task::spawn_blocking(work).await {
+        Ok(result) => return result,
+        Err(error) => error,
+    };
+    match error.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and will drop this future too.
+        Err(_) => std::future::pending().await,
     }
 }

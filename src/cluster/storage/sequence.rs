@@ -1,7 +1,7 @@
-//! The file beside the store that says how many durable writes the store must hold.
+//! `state.db-seq`: a file beside the store that says how many durable writes the store must hold.
 //!
-//! SQLite reads its journal up to the first frame that is damaged or missing, and takes the rest for a write that a
-//! crash cut short. Only a count that is kept elsewhere can tell the two apart.
+//! SQLite reads its write-ahead log up to the first damaged or missing frame, and assumes that the rest is a write that
+//! a crash interrupted. Only a count that is kept elsewhere can distinguish that from lost data.
 
 use std::{
     fs::File,
@@ -16,16 +16,17 @@ use parking_lot::Mutex;
 use super::tables::crc;
 use crate::{model::RaftId, os::files};
 
+/// The size of the file: the count (8 bytes), the store's id (8) and a checksum of both (4), all big-endian.
 const LENGTH: usize = 20;
 
-/// A store's id, its count of durable writes, and a checksum of both.
+/// The sequence file of one store.
 ///
 /// A count is recorded only after the write is on the disk, so the file is never ahead of an intact store. It may be
 /// behind, torn or missing after a power cut, and then proves nothing.
 pub struct SequenceFile {
     path: PathBuf,
     store: RaftId,
-    /// Opened at the first write, so that a store that is only read is left as it is.
+    /// Opened at the first write, so that a store that is only read is left untouched.
     file: OnceLock<File>,
     count: Mutex<u64>,
 }
@@ -35,7 +36,7 @@ impl SequenceFile {
         files::with_suffix(store, "-seq")
     }
 
-    /// A file that is unreadable, torn or of another store counts as 0.
+    /// Reads the file beside a store. One that is unreadable, torn or from another store counts as 0.
     pub fn read(store_path: &Path, store: RaftId) -> Self {
         let path = Self::path_beside(store_path);
         let bytes = files::read(&path, LENGTH as u64).ok().flatten().unwrap_or_default();
@@ -48,12 +49,12 @@ impl SequenceFile {
         *self.count.lock()
     }
 
-    /// A failure only leaves the file behind the store, so it is not reported.
+    /// Records a new count. A failure only leaves the file behind the store, so it is ignored.
     pub fn record(&self, count: u64) {
         let _ = self.write_at_least(count);
     }
 
-    /// Writes the file again and waits for the disk. Lack of space is no error, since the store has a reserve.
+    /// Rewrites the file and waits for the disk. A full disk is not an error, because the store has a reserve.
     pub fn sync(&self) -> io::Result<()> {
         let synced = self.write_at_least(0).and_then(|file| file.map_or(Ok(()), File::sync_data));
         match synced {
@@ -62,7 +63,9 @@ impl SequenceFile {
         }
     }
 
-    /// Returns the file, unless it cannot be opened, which says nothing about the disk.
+    /// Raises the count to `count`, if it is lower, and writes it.
+    ///
+    /// Returns `None` if the file cannot be opened, which says nothing about the health of the disk.
     fn write_at_least(&self, count: u64) -> io::Result<Option<&File>> {
         let mut recorded = self.count.lock();
         *recorded = count.max(*recorded);
@@ -72,8 +75,9 @@ impl SequenceFile {
             file.set_len(LENGTH as u64)?;
             let _ = self.file.set(file);
         }
-        let bytes = encode(self.store, *recorded);
-        self.file.get().map(|file| file.write_all_at(&bytes, 0).map(|()| file)).transpose()
+        let Some(file) = self.file.get() else { return Ok(None) };
+        file.write_all_at(&encode(self.store, *recorded), 0)?;
+        Ok(Some(file))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The SQLite database of one node: how it is made, opened, checked and written.
+//! `state.db`: how the store is created, verified, written and migrated.
 
 use std::{
     io,
@@ -14,7 +14,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
 
 use super::{
     sequence::SequenceFile,
-    tables::{RAFT_ID, SCHEMA, Tables, WRITES},
+    tables::{RAFT_ID, SCHEMA, Tables, WRITE_COUNT},
     timing::WriteTimer,
 };
 use crate::{
@@ -22,11 +22,13 @@ use crate::{
     os::files::{self, FileError, TempFile},
 };
 
+/// The space that is kept free inside the database, and inside its write-ahead log (WAL), for when the disk fills.
 const RESERVE_BYTES: u32 = 4 << 20;
 const PAGE_BYTES: u32 = 4096;
-/// A copy's count of writes is raised by this, so that one that is put back does not seem to have lost its tail.
+/// Added to the write count of a pre-migration copy, so that a restored copy does not seem to have lost writes.
 const COPY_WRITE_COUNT_OFFSET: u64 = 1 << 40;
 
+/// Why the store could not be opened, read or written.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the disk is full")]
@@ -51,12 +53,15 @@ impl From<rusqlite::Error> for StoreError {
     }
 }
 
+/// A handle to a node's store. Its clones share one connection, which holds an exclusive lock on the file.
+///
+/// Its methods block. From async code, call them through [`Store::run`], [`Store::run_synced`] or [`Store::offload`].
 #[derive(Clone)]
 pub struct Store(Arc<Shared>);
 
 struct Shared {
     connection: Mutex<Connection>,
-    /// A simulated store has none.
+    /// `None` for a store in memory, which the simulation uses.
     path: Option<PathBuf>,
     sequence: Option<SequenceFile>,
     raft_id: RaftId,
@@ -68,41 +73,47 @@ struct Shared {
 }
 
 impl Store {
-    /// Makes a store under a temporary name and then renames it, so that an empty or partial one is always damage.
+    /// Creates a store, with the first content that `fill` writes.
+    ///
+    /// It is built under a temporary name and then renamed, so an empty or partial store always means damage.
     pub fn create(
         path: &Path,
         raft_id: RaftId,
         fill: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>,
     ) -> Result<(), StoreError> {
-        let draft = TempFile::write(path, &[], files::PRIVATE)?;
-        let connection = Connection::open(draft.path())?;
+        let temp = TempFile::write(path, &[], files::PRIVATE)?;
+        let connection = Connection::open(temp.path())?;
         Self::create_schema(&connection, raft_id)?;
         fill(&Tables(&connection))?;
         connection.close().map_err(|(_, error)| error)?;
-        // A journal that outlived its database would be replayed into the new one.
-        Self::move_file(&journal_of(path), "replaced")?;
+        // A WAL that outlived its database would be replayed into the new one.
+        let wal = wal_path(path);
+        if wal.exists() {
+            files::rename(&wal, &files::unused_name(&wal, "replaced"))?;
+        }
         files::remove(&SequenceFile::path_beside(path))?;
-        Ok(files::rename(draft.path(), path)?)
+        Ok(files::rename(temp.path(), path)?)
     }
 
-    /// Checks all of the store before anything is written to it.
+    /// Opens a store. All of it is verified before anything is written to it.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        // SQLite takes an empty file for a new database, and deletes the journal beside it.
+        // SQLite takes an empty file for a new database, and deletes the WAL beside it.
         if path.metadata().map_err(FileError::wrap("read", path))?.len() == 0 {
             return Err(StoreError::Damaged("the file is empty".into()));
         }
         let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        // Closing must neither write to a damaged store nor give up the journal's space.
+        // Closing must neither write to a damaged store nor release the space that the WAL reserves.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         connection.pragma_update(None, "locking_mode", "exclusive")?;
-        match Tables(&connection).format()? {
-            format if format.is_supported() => Tables(&connection).verify()?,
+        let tables = Tables(&connection);
+        match tables.format()? {
+            format if format.is_supported() => tables.verify()?,
             FeatureLevel(0) => return Err(StoreError::Damaged("it has no format version".into())),
             other => return Err(StoreError::Format(other)),
         }
-        let raft_id = Tables(&connection).get(RAFT_ID)?.ok_or_else(|| StoreError::Damaged("it has no id".into()))?;
+        let raft_id = tables.get(RAFT_ID)?.ok_or_else(|| StoreError::Damaged("it has no id".into()))?;
         let sequence = SequenceFile::read(path, raft_id);
-        let lost = sequence.count().saturating_sub(Tables(&connection).get(WRITES)?.unwrap_or(0));
+        let lost = sequence.count().saturating_sub(tables.get(WRITE_COUNT)?.unwrap_or(0));
         if lost > 0 {
             return Err(StoreError::Damaged(format!("it has lost its last {lost} writes")));
         }
@@ -117,11 +128,11 @@ impl Store {
         Self::new(connection, None, None, raft_id)
     }
 
-    /// Renames a store that is no longer used, and returns its new name.
+    /// Renames a store that is no longer used, with its companion files, and returns its new path.
     pub fn set_aside(path: &Path, label: &str) -> Result<PathBuf, StoreError> {
         let aside = files::unused_name(path, label);
         files::rename(path, &aside)?;
-        for companion in [journal_of, SequenceFile::path_beside] {
+        for companion in [wal_path, SequenceFile::path_beside] {
             if companion(path).exists() {
                 files::rename(&companion(path), &companion(&aside))?;
             }
@@ -133,12 +144,12 @@ impl Store {
         self.0.raft_id
     }
 
-    /// Whether the latest write failed for want of space.
+    /// Whether the latest write failed because the disk is full.
     pub fn is_full(&self) -> bool {
         self.0.is_full.load(Ordering::Relaxed)
     }
 
-    /// Whether anything was written since this was last asked.
+    /// Whether anything was written since the last call.
     pub fn take_has_written(&self) -> bool {
         self.0.has_written.swap(false, Ordering::Relaxed)
     }
@@ -151,7 +162,7 @@ impl Store {
     pub fn write(&self, write: impl FnOnce(&Tables<'_>) -> Result<(), StoreError>) -> Result<(), StoreError> {
         let count = self.transact("PRAGMA synchronous = full", |tables| {
             write(tables)?;
-            tables.add_to_writes(1)
+            tables.add_to_write_count(1)
         })?;
         if let Some(sequence) = &self.0.sequence {
             sequence.record(count);
@@ -164,7 +175,7 @@ impl Store {
         self.transact("PRAGMA synchronous = normal", write)
     }
 
-    /// Raises the store's format, unless it is there already. A copy from before is kept, as in `state.db.format-1`.
+    /// Raises the store's format, unless it is already that high. A copy is kept first, named like `state.db.format-1`.
     pub fn migrate(&self, format: FeatureLevel) -> Result<(), StoreError> {
         {
             let connection = self.0.connection.lock();
@@ -172,23 +183,20 @@ impl Store {
             if old_format >= format {
                 return Ok(());
             }
-            // A node that has only just joined has nothing to go back to.
+            // A node that has only just joined has no snapshot, and so nothing to roll back to.
             if let Some(path) = &self.0.path
                 && Tables(&connection).has_snapshot()?
             {
                 let copy = files::with_suffix(path, &format!(".format-{old_format}"));
-                let draft = TempFile::write(&copy, &[], files::PRIVATE)?;
-                connection.execute_batch("PRAGMA synchronous = full")?;
-                connection.execute("VACUUM INTO CAST(? AS TEXT)", [draft.path().as_os_str().as_encoded_bytes()])?;
-                Tables(&Connection::open(draft.path())?).add_to_writes(COPY_WRITE_COUNT_OFFSET)?;
-                files::rename(draft.path(), &copy)?;
-                tracing::info!(copy = %copy.display(), "migrating the store to format {format}");
+                write_copy(&connection, &copy)?;
+                tracing::info!(copy = %copy.display(), %format, "migrating the store to a new format");
             }
         }
         self.write(|tables| tables.set_format(format.max(tables.format()?)))
     }
 
-    /// Runs `work` where it may block.
+    /// Runs `work` on a thread that may block. With a store in memory it runs inline, to keep the simulation
+    /// deterministic.
     pub async fn offload<T: Send + 'static>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         if self.0.path.is_none() {
             return work(self);
@@ -197,14 +205,14 @@ impl Store {
         super::run_blocking(move || work(&store)).await
     }
 
-    /// Runs `work`, which uses the store but does not wait for the disk unless another write does.
+    /// Like [`Store::offload`], for `work` that uses the store, but waits for the disk only behind another write.
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         #[cfg(test)]
         drop(self.0.simulated_disk.connection.lock().await);
         self.offload(work).await
     }
 
-    /// Runs `work`, which waits for the disk, and times it.
+    /// Like [`Store::offload`], for `work` that waits for the disk. Its duration is recorded as the write time.
     pub async fn run_synced<T: Send + 'static>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         let timed = self.0.timer.start();
         #[cfg(test)]
@@ -223,20 +231,21 @@ impl Store {
         &self.0.simulated_disk
     }
 
-    /// Keeps free room inside the database and its journal, where no other program can take it.
+    /// Refills the free space inside the database and its WAL, where no other program can take it, if half is used.
     pub fn top_up_reserve(&self) -> Result<(), StoreError> {
         let Some(path) = &self.0.path else { return Ok(()) };
         let connection = self.0.connection.lock();
         let free_pages: u32 = connection.pragma_query_value(None, "freelist_count", |row| row.get(0))?;
-        let journal_bytes = journal_of(path).metadata().map_or(0, |journal| journal.len());
-        if (u64::from(free_pages) * u64::from(PAGE_BYTES)).min(journal_bytes) < u64::from(RESERVE_BYTES / 2) {
+        let wal_bytes = wal_path(path).metadata().map_or(0, |wal| wal.len());
+        let free_bytes = u64::from(free_pages) * u64::from(PAGE_BYTES);
+        if free_bytes.min(wal_bytes) < u64::from(RESERVE_BYTES / 2) {
             connection.execute("INSERT INTO ballast VALUES (zeroblob(?))", [RESERVE_BYTES])?;
             connection.execute("DELETE FROM ballast", [])?;
         }
         Ok(())
     }
 
-    /// Rewrites the database and empties the journal, so that neither holds anything that has been deleted.
+    /// Rewrites the database and empties the WAL, so that neither holds anything that has been deleted.
     pub fn vacuum(&self) -> Result<(), StoreError> {
         // A container may have no directory for temporary files.
         let statements =
@@ -245,29 +254,30 @@ impl Store {
         self.top_up_reserve()
     }
 
-    /// Moves the journal's content into the database, so that the one file is complete.
+    /// Moves the WAL's content into the database, so that the database file is complete by itself.
     pub fn checkpoint(&self) -> Result<(), StoreError> {
         let connection = self.0.connection.lock();
         connection.execute_batch("PRAGMA synchronous = full; PRAGMA wal_checkpoint(restart)")?;
-        // The journal's frames are still valid, and if one were damaged, those before it would be replayed over newer
-        // pages. The next write starts the journal again and so voids them all, without giving up their space.
+        // The WAL's frames are still valid, and if one were damaged, those before it would be replayed over newer
+        // pages. The next write restarts the WAL, which invalidates them all without releasing their space.
         let tables = Tables(&connection);
         tables.set_format(tables.format()?)
     }
 
-    /// Waits for the disk as a write would, and leaves the database alone.
+    /// Waits for the disk as a write would, without touching the database. It reveals a stalled disk on an idle node.
     pub fn probe_disk(&self) -> io::Result<()> {
         self.0.sequence.as_ref().map_or(Ok(()), SequenceFile::sync)
     }
 
+    /// Runs `write` in a transaction. `sync_pragma` sets how durable it is.
     fn transact<T>(
         &self,
-        sync: &str,
+        sync_pragma: &str,
         write: impl FnOnce(&Tables<'_>) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
         let mut connection = self.0.connection.lock();
         let attempt = || {
-            connection.execute_batch(sync)?;
+            connection.execute_batch(sync_pragma)?;
             let transaction = connection.transaction()?;
             let written = write(&Tables(&transaction))?;
             transaction.commit()?;
@@ -285,10 +295,6 @@ impl Store {
         Tables(connection).set(RAFT_ID, &raft_id)
     }
 
-    fn move_file(path: &Path, label: &str) -> Result<(), FileError> {
-        if path.exists() { files::rename(path, &files::unused_name(path, label)) } else { Ok(()) }
-    }
-
     fn new(connection: Connection, path: Option<PathBuf>, sequence: Option<SequenceFile>, raft_id: RaftId) -> Self {
         Self(Arc::new(Shared {
             connection: Mutex::new(connection),
@@ -304,6 +310,15 @@ impl Store {
     }
 }
 
-fn journal_of(path: &Path) -> PathBuf {
+/// Writes a copy of the database that can be put back in its place.
+fn write_copy(connection: &Connection, destination: &Path) -> Result<(), StoreError> {
+    let temp = TempFile::write(destination, &[], files::PRIVATE)?;
+    connection.execute_batch("PRAGMA synchronous = full")?;
+    connection.execute("VACUUM INTO CAST(? AS TEXT)", [temp.path().as_os_str().as_encoded_bytes()])?;
+    Tables(&Connection::open(temp.path())?).add_to_write_count(COPY_WRITE_COUNT_OFFSET)?;
+    Ok(files::rename(temp.path(), destination)?)
+}
+
+fn wal_path(path: &Path) -> PathBuf {
     files::with_suffix(path, "-wal")
 }

@@ -1,3 +1,5 @@
+//! Tests of opening a store: intact, damaged, of a later format, and of format 1.
+
 use std::{fs, path::Path};
 
 use flate2::read::GzDecoder;
@@ -11,14 +13,14 @@ use crate::{
     protocol::consensus::{EntryPayload, LogEntry, LogPosition},
 };
 
-pub fn record(index: u64) -> LogEntry {
+pub fn entry(index: u64) -> LogEntry {
     LogEntry { position: LogPosition { term: 1, leader: RaftId(7), index }, payload: EntryPayload::Blank }
 }
 
 fn filled_store(path: &Path) -> Store {
     Store::create(path, RaftId(7), |_| Ok(())).unwrap();
     let store = Store::open(path).unwrap();
-    store.write(|tables| tables.append(&(1..=200).map(record).collect::<Vec<_>>())).unwrap();
+    store.write(|tables| tables.append(&(1..=200).map(entry).collect::<Vec<_>>())).unwrap();
     store
 }
 
@@ -29,13 +31,13 @@ fn a_store_reopens_with_what_was_written() {
     drop(filled_store(&path));
     let store = Store::open(&path).unwrap();
     assert_eq!(store.raft_id(), RaftId(7));
-    assert_eq!(store.read(|tables| tables.last_position()).unwrap(), Some(record(200).position));
-    assert_eq!(store.read(|tables| tables.entries(5..7, usize::MAX)).unwrap(), [record(5), record(6)]);
-    assert_eq!(store.read(|tables| tables.entries(5..7, 1)).unwrap(), [record(5)]);
+    assert_eq!(store.read(|tables| tables.last_position()).unwrap(), Some(entry(200).position));
+    assert_eq!(store.read(|tables| tables.entries(5..7, usize::MAX)).unwrap(), [entry(5), entry(6)]);
+    assert_eq!(store.read(|tables| tables.entries(5..7, 1)).unwrap(), [entry(5)]);
 }
 
 #[test]
-fn damage_is_named_and_the_file_is_left_as_it_is() {
+fn a_damaged_store_is_refused_and_left_untouched() {
     let dir = tempfile::tempdir().unwrap();
     let original = dir.path().join("original.db");
     filled_store(&original).checkpoint().unwrap();
@@ -60,7 +62,7 @@ fn a_later_format_is_refused() {
     assert!(matches!(Store::open(&path), Err(StoreError::Format(crate::model::FeatureLevel(99)))));
 }
 
-/// A running node forgets old history, so that part of the promise is checked here, without a clock.
+/// A running node expires old history, so that those fields still load is checked here, without a clock.
 #[test]
 fn every_field_of_a_store_of_format_1_is_read() {
     let dir = tempfile::tempdir().unwrap();
@@ -75,12 +77,13 @@ fn every_field_of_a_store_of_format_1_is_read() {
             .read(|tables| Ok(tables.0.prepare(query)?.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?))
             .unwrap()
     };
-    let (snapshot, log) = (&rows("SELECT value FROM slots WHERE key = 'snapshot'")[0], rows("SELECT value FROM log"));
+    let snapshot = &rows("SELECT value FROM slots WHERE key = 'snapshot'")[0];
+    let log = rows("SELECT value FROM log");
     let state = json!(decode::<State>("snapshot", snapshot).unwrap());
     assert!(is_json_superset(&state, &decode("snapshot", snapshot).unwrap()));
     assert!(log.len() > 3);
     for stored in log {
-        let record = json!(serde_json::from_slice::<LogEntry>(&stored).unwrap());
-        assert!(is_json_superset(&record, &serde_json::from_slice(&stored).unwrap()), "{record}");
+        let entry = json!(serde_json::from_slice::<LogEntry>(&stored).unwrap());
+        assert!(is_json_superset(&entry, &serde_json::from_slice(&stored).unwrap()), "{entry}");
     }
 }

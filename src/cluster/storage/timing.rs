@@ -1,4 +1,4 @@
-//! How long the store's writes take. It can be asked at any time, and never waits for the disk.
+//! Measures how long the store's writes take. Reading the measurements never waits for the disk.
 
 use std::time::{Duration, Instant};
 
@@ -6,19 +6,19 @@ use parking_lot::Mutex;
 
 use crate::{engine::membership::commits::STALL_TIMEOUT, os::clock};
 
-/// A record of the writes that are under way, and of the last one that reached the disk.
+/// Tracks the writes that are in progress, and the last one that reached the disk.
 #[derive(Default)]
 pub struct WriteTimer(Mutex<Timings>);
 
 #[derive(Default)]
 struct Timings {
-    /// When each began, oldest first.
-    under_way: Vec<Instant>,
+    /// When each started, oldest first.
+    in_progress: Vec<Instant>,
     last_duration: Duration,
     last_sync: Option<Instant>,
 }
 
-/// A write that counts as under way until this is dropped.
+/// A write that counts as in progress until this is dropped.
 pub struct TimedWrite<'a> {
     timer: &'a WriteTimer,
     started: Instant,
@@ -27,28 +27,30 @@ pub struct TimedWrite<'a> {
 impl WriteTimer {
     pub fn start(&self) -> TimedWrite<'_> {
         let started = clock::now();
-        self.0.lock().under_way.push(started);
+        self.0.lock().in_progress.push(started);
         TimedWrite { timer: self, started }
     }
 
     /// How long the last durable write took, or the age of the oldest unfinished write if that is more.
     pub fn write_time(&self) -> Duration {
         let timings = self.0.lock();
-        let oldest = timings.under_way.first().map(|started| clock::now().saturating_duration_since(*started));
+        let oldest = timings.in_progress.first().map(|started| clock::now().saturating_duration_since(*started));
         oldest.unwrap_or_default().max(timings.last_duration)
     }
 
+    /// Whether a write has been in progress for [`STALL_TIMEOUT`] or longer.
     pub fn is_stalled(&self) -> bool {
         self.write_time() >= STALL_TIMEOUT
     }
 
+    /// Whether a durable write finished within the last `period`.
     pub fn has_synced_within(&self, period: Duration) -> bool {
         self.0.lock().last_sync.is_some_and(|synced| clock::now().saturating_duration_since(synced) < period)
     }
 }
 
 impl TimedWrite<'_> {
-    /// Ends a write that waited for the disk.
+    /// Ends a write that waited for the disk, and records its duration.
     pub fn synced(self) {
         let now = clock::now();
         let duration = now.saturating_duration_since(self.started);
@@ -63,14 +65,15 @@ impl TimedWrite<'_> {
 
 impl Drop for TimedWrite<'_> {
     fn drop(&mut self) {
-        let under_way = &mut self.timer.0.lock().under_way;
-        if let Some(index) = under_way.iter().position(|started| *started == self.started) {
-            under_way.remove(index);
+        let in_progress = &mut self.timer.0.lock().in_progress;
+        if let Some(index) = in_progress.iter().position(|started| *started == self.started) {
+            in_progress.remove(index);
         }
     }
 }
 
-/// The disk under a store in memory. As with SQLite, a write that waits for it holds up every other use of the store.
+/// The simulated disk of a store in memory. As with SQLite, a write that waits for it blocks all other use of the
+/// store.
 #[cfg(test)]
 #[derive(Default)]
 pub struct SimulatedDisk {
@@ -80,7 +83,7 @@ pub struct SimulatedDisk {
 
 #[cfg(test)]
 impl SimulatedDisk {
-    /// A change of the delay also applies to the write that is waiting.
+    /// Waits for `sync_delay`. A change of the delay also applies to a write that is already waiting.
     pub async fn sync(&self) {
         let _connection = self.connection.lock().await;
         let started = clock::now();
