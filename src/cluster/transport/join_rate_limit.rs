@@ -1,4 +1,4 @@
-//! A limit on failed attempts to join.
+//! A rate limit on failed attempts to join, by IP address.
 
 use std::{
     collections::HashMap,
@@ -7,32 +7,37 @@ use std::{
 };
 
 const MAX_ADDRESSES: usize = 4096;
-/// An address may fail this often at once, and then once in each `REFILL_INTERVAL`.
+/// An address may fail this many times at once, and then once per [`REFILL_INTERVAL`].
 const FAILURE_BURST: u32 = 20;
 const REFILL_INTERVAL: Duration = Duration::from_secs(2);
+/// A failure is logged again once the bucket of its address has been full for this long.
+const QUIET_PERIOD: Duration = Duration::from_secs(60);
 
-/// Slows the guessing of secrets and tokens. Only failures count, so health checks and honest joins are never limited.
+/// A token bucket for each address, which slows the guessing of secrets and tokens.
+///
+/// Only failures take a token, so health checks and valid joins are never limited.
 #[derive(Default)]
 pub struct JoinRateLimiter {
-    /// When each address will have been forgiven everything.
-    clean_at: HashMap<IpAddr, Instant>,
+    /// When each address's bucket will be full again.
+    refilled_at: HashMap<IpAddr, Instant>,
 }
 
 impl JoinRateLimiter {
     pub fn is_blocked(&self, address: IpAddr, now: Instant) -> bool {
-        self.clean_at.get(&address).is_some_and(|clean| *clean > now + REFILL_INTERVAL * (FAILURE_BURST - 1))
+        self.refilled_at.get(&address).is_some_and(|refilled| *refilled > now + REFILL_INTERVAL * (FAILURE_BURST - 1))
     }
 
-    /// Says whether this is the first failure of the address in a while.
+    /// Takes a token. Returns whether this is the address's first failure in a while, and so should be logged.
     pub fn record_failure(&mut self, address: IpAddr, now: Instant) -> bool {
-        if self.clean_at.len() >= MAX_ADDRESSES
-            && let Some(mildest) = self.clean_at.iter().min_by_key(|(_, clean)| **clean).map(|(address, _)| *address)
+        if self.refilled_at.len() >= MAX_ADDRESSES
+            && let Some(soonest) =
+                self.refilled_at.iter().min_by_key(|(_, refilled)| **refilled).map(|(address, _)| *address)
         {
-            self.clean_at.remove(&mildest);
+            self.refilled_at.remove(&soonest);
         }
-        let earlier = self.clean_at.get(&address).copied();
-        self.clean_at.insert(address, earlier.map_or(now, |clean| clean.max(now)) + REFILL_INTERVAL);
-        earlier.is_none_or(|clean| now > clean + Duration::from_secs(60))
+        let earlier = self.refilled_at.get(&address).copied();
+        self.refilled_at.insert(address, earlier.map_or(now, |refilled| refilled.max(now)) + REFILL_INTERVAL);
+        earlier.is_none_or(|refilled| now > refilled + QUIET_PERIOD)
     }
 }
 
@@ -44,11 +49,12 @@ mod tests {
     const FLOOD: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(127, 0, 0, 3));
 
     #[test]
-    fn failures_bar_one_address_for_a_while_and_are_reported_once() {
-        let (mut offenders, now) = (JoinRateLimiter::default(), Instant::now());
-        let reported = (0..FAILURE_BURST).filter(|_| offenders.record_failure(FLOOD, now)).count();
+    fn failures_block_one_address_for_a_while_and_are_reported_once() {
+        let now = Instant::now();
+        let mut limiter = JoinRateLimiter::default();
+        let reported = (0..FAILURE_BURST).filter(|_| limiter.record_failure(FLOOD, now)).count();
         assert_eq!(reported, 1);
-        assert!(offenders.is_blocked(FLOOD, now) && !offenders.is_blocked(PEER, now));
-        assert!(!offenders.is_blocked(FLOOD, now + REFILL_INTERVAL));
+        assert!(limiter.is_blocked(FLOOD, now) && !limiter.is_blocked(PEER, now));
+        assert!(!limiter.is_blocked(FLOOD, now + REFILL_INTERVAL));
     }
 }

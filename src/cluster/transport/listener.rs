@@ -1,6 +1,16 @@
-//! The peer port: finds out who is calling, and lets each caller do only what it may.
+//! The peer port: accepts connections, identifies each caller, and serves only the requests that it may make.
 
-use std::{collections::HashMap, convert::Infallible, io, net::IpAddr, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    convert::Infallible,
+    io,
+    net::IpAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
@@ -13,9 +23,9 @@ use tokio::{
 use tracing::warn;
 
 use super::{
+    authentication::Authenticator,
     dial::JOIN_REQUEST_TIMEOUT,
-    join_rate_limit::JoinRateLimiter,
-    tls::{PeerTls, Side, TlsSession},
+    tls::{PeerTls, TlsSession},
 };
 use crate::{
     engine::state::{Refusal, RefusalKind},
@@ -23,236 +33,220 @@ use crate::{
     net::{ConnectionLimit, accept_tcp, frame},
     os::clock,
     protocol::{
-        MAX_PEER_FRAME, MAX_PROBE_NODE_FRAME, MAX_UNAUTHENTICATED_FRAME, VERSIONS,
-        handshake::{Accepted, Denial, Hello, JoinRequest, JoinResponse, MemberClaim, Purpose},
+        MAX_PEER_FRAME, MAX_PROBE_NODE_FRAME, MAX_UNAUTHENTICATED_FRAME,
+        handshake::{Denial, Hello, JoinRequest, JoinResponse, MemberClaim, Purpose},
         peer::{Request, Response},
         probe_node::{SyncRequest, SyncResponse},
         transfer_time,
     },
 };
 
+/// A connection that carries no request for this long is closed.
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// How soon an idle connection notices that its caller was removed.
+/// How often an idle connection checks that its caller has not been removed or revoked.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_MEMBER_CONNECTIONS: usize = 2048;
 const MAX_PROBE_CONNECTIONS: usize = 2048;
+/// Keeps one probe credential from using up [`MAX_PROBE_CONNECTIONS`].
 const MAX_CONNECTIONS_PER_CREDENTIAL: usize = 128;
 const MAX_JOIN_REQUESTS: usize = 64;
 
-/// A caller that is not a member.
+/// A caller that is neither a member nor a probe node, such as a node that wants to join.
 pub struct NonMember {
     pub from: IpAddr,
     pub key: Fingerprint,
+    /// Whether it has proved that it holds the cluster secret.
     pub holds_secret: bool,
 }
 
-/// The node behind the port.
+/// The node behind the peer port: it supplies the facts for authentication, and handles the requests.
 pub trait PeerHandler: Send + Sync + 'static {
+    /// Fails unless the holder of `key` is the member that it claims to be.
     fn authenticate_member(&self, claim: &MemberClaim, key: &Fingerprint) -> Result<(), Denial>;
-    /// The feature level of its cluster, which every member must support.
+
+    /// The cluster's feature level, which every member must support.
     fn feature_level(&self) -> FeatureLevel;
+
     fn cluster_secret(&self) -> Result<Secret, Denial>;
+
+    /// The probe credential with this id.
     fn grant(&self, id: &str) -> Result<ProbeGrant, Denial>;
+
+    /// Records the address of a caller that claims to be a member. The claim has not been verified.
+    fn note_address_hint(&self, from: IpAddr, advertise: Address);
+
+    fn handle_member(&self, from: RaftId, request: Request) -> impl Future<Output = Response> + Send;
+
     fn handle_probe_node(
         &self,
         location: Location,
-        visit: SyncRequest,
+        request: SyncRequest,
     ) -> impl Future<Output = Result<SyncResponse, Refusal>> + Send;
-    /// A caller says that it is a member, and where it is. That may be so or not.
-    fn note_address_hint(&self, from: IpAddr, advertise: Address);
-    fn handle_member(&self, from: RaftId, request: Request) -> impl Future<Output = Response> + Send;
+
     fn handle_non_member(
         &self,
-        guest: NonMember,
-        ask: JoinRequest,
+        caller: NonMember,
+        request: JoinRequest,
     ) -> impl Future<Output = Result<JoinResponse, Refusal>> + Send;
 }
 
-struct Listener<D> {
-    door: Arc<D>,
+/// What all connections of the port share.
+struct Listener<H> {
+    handler: Arc<H>,
     tls: Arc<PeerTls>,
-    has_met_go_qu: std::sync::atomic::AtomicBool,
-    offenders: Mutex<JoinRateLimiter>,
-    members: Semaphore,
-    probes: Semaphore,
-    /// So that one credential cannot take every place.
-    by_credential: Mutex<HashMap<String, Arc<Semaphore>>>,
-    asks: Semaphore,
+    authenticator: Authenticator<H>,
+    has_warned_of_go_qu: AtomicBool,
+    member_connections: Semaphore,
+    probe_connections: Semaphore,
+    /// By the id of the probe credential.
+    credential_connections: Mutex<HashMap<String, Arc<Semaphore>>>,
+    join_requests: Semaphore,
 }
 
+/// A caller whose `Hello` was accepted.
 enum Caller {
     Member(MemberClaim),
-    /// With the id of its credential.
-    Probe(String),
-    Guest(NonMember, Box<JoinRequest>),
+    ProbeNode {
+        credential_id: String,
+    },
+    /// It makes a single request, which has already been read.
+    NonMember(NonMember, Box<JoinRequest>),
 }
 
-pub async fn listen<D: PeerHandler>(listener: TcpListener, tls: Arc<PeerTls>, door: Arc<D>) -> Infallible {
-    let [members, probes, asks] =
-        [MAX_MEMBER_CONNECTIONS, MAX_PROBE_CONNECTIONS, MAX_JOIN_REQUESTS].map(Semaphore::new);
-    let port = Arc::new(Listener {
-        door,
+/// Serves the peer port, with a task for each connection.
+pub async fn listen<H: PeerHandler>(port: TcpListener, tls: Arc<PeerTls>, handler: Arc<H>) -> Infallible {
+    let listener = Arc::new(Listener {
+        authenticator: Authenticator::new(handler.clone()),
+        handler,
         tls,
-        by_credential: Mutex::default(),
-        offenders: Mutex::default(),
-        has_met_go_qu: false.into(),
-        members,
-        probes,
-        asks,
+        has_warned_of_go_qu: AtomicBool::new(false),
+        member_connections: Semaphore::new(MAX_MEMBER_CONNECTIONS),
+        probe_connections: Semaphore::new(MAX_PROBE_CONNECTIONS),
+        credential_connections: Mutex::default(),
+        join_requests: Semaphore::new(MAX_JOIN_REQUESTS),
     });
-    let lobby = ConnectionLimit::default();
+    let unauthenticated = ConnectionLimit::default();
     loop {
-        let (socket, from) = accept_tcp(&listener).await;
-        let (port, from) = (port.clone(), from.ip());
-        let greeter = port.clone();
-        let greeting =
-            lobby.admit(from, async move { timeout(HANDSHAKE_TIMEOUT, greeter.greet(socket, from)).await.ok() });
+        let (socket, from) = accept_tcp(&port).await;
+        let handshake = unauthenticated.admit(from.ip(), {
+            let listener = listener.clone();
+            async move { timeout(HANDSHAKE_TIMEOUT, listener.handshake(socket, from.ip())).await? }
+        });
+        let listener = listener.clone();
+        // Errors are not logged, because a port scan, a TCP check and a peer that went away all end in one.
         tokio::spawn(async move {
-            let greeted = greeting.await.flatten();
-            // A port scan, a TCP check and a peer that went away all end in an error, and none is news.
-            let _ = match greeted {
-                Some(Ok(Some((session, Caller::Member(claim))))) => port.serve_member(session, &claim).await,
-                Some(Ok(Some((session, Caller::Guest(guest, ask))))) => port.serve_guest(session, guest, *ask).await,
-                Some(Ok(Some((session, Caller::Probe(grant))))) => port.serve_probe(session, &grant).await,
-                _ => Ok(()),
+            let Some(Ok(Some((session, caller)))) = handshake.await else { return };
+            let _ = match caller {
+                Caller::Member(claim) => listener.serve_member(session, &claim).await,
+                Caller::ProbeNode { credential_id } => listener.serve_probe_node(session, &credential_id).await,
+                Caller::NonMember(caller, request) => listener.serve_non_member(session, caller, *request).await,
             };
         });
     }
 }
 
-impl<D: PeerHandler> Listener<D> {
-    async fn greet(&self, socket: TcpStream, from: IpAddr) -> io::Result<Option<(TlsSession, Caller)>> {
+impl<H: PeerHandler> Listener<H> {
+    /// Completes TLS, and responds to the caller's `Hello`. Returns `None` if the caller is not accepted.
+    async fn handshake(&self, socket: TcpStream, from: IpAddr) -> io::Result<Option<(TlsSession, Caller)>> {
         socket.set_nodelay(true)?;
         let mut session = self.tls.accept(socket).await?;
         let hello: serde_json::Value = frame::read(&mut session.stream, MAX_UNAUTHENTICATED_FRAME).await?;
         let Ok(hello) = serde_json::from_value::<Hello>(hello) else {
-            // It calls each second, and must not be barred for that when it has been upgraded.
-            if !self.has_met_go_qu.swap(true, std::sync::atomic::Ordering::Relaxed) {
-                warn!("the caller at {from} speaks another protocol; it may still run Go qu, and must be upgraded too");
+            // This does not count as a failed join: Go qu calls every second, and would still be blocked once upgraded.
+            if !self.has_warned_of_go_qu.swap(true, Ordering::Relaxed) {
+                warn!(%from, "a caller speaks another protocol; if it still runs Go qu, upgrade it too");
             }
             return Ok(None);
         };
-        let decision = self.decide(&hello, &session, from);
-        frame::write(&mut session.stream, &decision, MAX_UNAUTHENTICATED_FRAME).await?;
+        let response = self.authenticator.authenticate(&hello, &session, from);
+        frame::write(&mut session.stream, &response, MAX_UNAUTHENTICATED_FRAME).await?;
+        if response.is_err() {
+            return Ok(None);
+        }
         let caller = match hello.purpose {
-            _ if decision.is_err() => return Ok(None),
             Purpose::Member(claim) => Caller::Member(claim),
-            Purpose::Probe { grant, .. } => Caller::Probe(grant),
+            Purpose::Probe { grant, .. } => Caller::ProbeNode { credential_id: grant },
             purpose => {
-                let guest = NonMember {
-                    from,
-                    key: session.peer_key.clone(),
-                    holds_secret: matches!(purpose, Purpose::Secret { .. }),
-                };
-                Caller::Guest(guest, frame::read(&mut session.stream, MAX_UNAUTHENTICATED_FRAME).await?)
+                let holds_secret = matches!(purpose, Purpose::Secret { .. });
+                let caller = NonMember { from, key: session.peer_key.clone(), holds_secret };
+                Caller::NonMember(caller, frame::read(&mut session.stream, MAX_UNAUTHENTICATED_FRAME).await?)
             }
         };
         Ok(Some((session, caller)))
     }
 
-    fn decide(&self, hello: &Hello, session: &TlsSession, from: IpAddr) -> Result<Accepted, Denial> {
-        // A probe node may be older than the cluster, since it gets only the checks that it can read.
-        let versions = match hello.purpose {
-            Purpose::Probe { .. } => VERSIONS,
-            _ => self.door.feature_level().0..=*VERSIONS.end(),
-        };
-        let version = versions.clone().rev().find(|version| hello.versions.contains(version));
-        let version = version.ok_or(Denial::Version(versions))?;
-        let proof = match &hello.purpose {
-            Purpose::Member(claim) => {
-                self.door.note_address_hint(from, claim.advertise.clone());
-                self.door.authenticate_member(claim, &session.peer_key).map(|()| Vec::new())?
-            }
-            Purpose::JoinHint { advertise } => {
-                self.door.note_address_hint(from, advertise.clone());
-                return Err(Denial::NotThatNode);
-            }
-            // A revoked probe node keeps calling, and must not bar others behind the same address. Its secret cannot be guessed.
-            Purpose::Probe { grant, proof } => match self.door.grant(grant)?.secret {
-                secret if session.verify_proof(&secret, Side::Caller, proof) => session.prove(&secret, Side::Callee),
-                _ => return Err(Denial::WrongCredential),
-            },
-            _ if self.offenders.lock().is_blocked(from, clock::now()) => return Err(Denial::TooManyAttempts),
-            Purpose::Token => Vec::new(),
-            Purpose::Secret { proof } => match self.door.cluster_secret() {
-                Err(Denial::Inactive) => return Err(Denial::Inactive),
-                Ok(secret) if session.verify_proof(&secret, Side::Caller, proof) => {
-                    session.prove(&secret, Side::Callee)
-                }
-                _ => {
-                    self.note_failure(from, "it holds a different cluster secret");
-                    return Err(Denial::WrongSecret);
-                }
-            },
-        };
-        Ok(Accepted { version, proof })
-    }
-
     async fn serve_member(&self, session: TlsSession, claim: &MemberClaim) -> io::Result<()> {
-        let Ok(_place) = self.members.try_acquire() else { return Ok(()) };
+        let Ok(_permit) = self.member_connections.try_acquire() else { return Ok(()) };
         let key = session.peer_key.clone();
-        let admission = || self.door.authenticate_member(claim, &key).ok();
-        converse(session, MAX_PEER_FRAME, admission, |(), request| self.door.handle_member(claim.from, request)).await
+        let authorize = || self.handler.authenticate_member(claim, &key).ok();
+        let handle = |(), request| self.handler.handle_member(claim.from, request);
+        serve_requests(session, MAX_PEER_FRAME, authorize, handle).await
     }
 
-    async fn serve_probe(&self, session: TlsSession, grant: &str) -> io::Result<()> {
-        let share = {
-            let mut shares = self.by_credential.lock();
-            shares.retain(|_, share| Arc::strong_count(share) > 1);
-            shares
-                .entry(grant.to_owned())
-                .or_insert_with(|| Arc::new(Semaphore::new(MAX_CONNECTIONS_PER_CREDENTIAL)))
-                .clone()
-        };
-        let (Ok(_place), Ok(_share)) = (self.probes.try_acquire(), share.try_acquire()) else { return Ok(()) };
-        let admission = || self.door.grant(grant).ok().map(|grant| grant.location);
-        converse(session, MAX_PROBE_NODE_FRAME, admission, |location, visit| {
-            self.door.handle_probe_node(location, visit)
-        })
-        .await
+    async fn serve_probe_node(&self, session: TlsSession, credential_id: &str) -> io::Result<()> {
+        let credential_limit = self.credential_limit(credential_id);
+        let Ok(_permit) = self.probe_connections.try_acquire() else { return Ok(()) };
+        let Ok(_credential_permit) = credential_limit.try_acquire() else { return Ok(()) };
+        let authorize = || self.handler.grant(credential_id).ok().map(|grant| grant.location);
+        let handle = |location, request| self.handler.handle_probe_node(location, request);
+        serve_requests(session, MAX_PROBE_NODE_FRAME, authorize, handle).await
     }
 
-    async fn serve_guest(&self, mut session: TlsSession, guest: NonMember, ask: JoinRequest) -> io::Result<()> {
-        let NonMember { from, holds_secret, .. } = guest;
-        let answer = match self.asks.try_acquire() {
+    /// The connection limit of one probe credential. Those that no connection uses are dropped.
+    fn credential_limit(&self, credential_id: &str) -> Arc<Semaphore> {
+        let mut limits = self.credential_connections.lock();
+        limits.retain(|_, limit| Arc::strong_count(limit) > 1);
+        let new_limit = || Arc::new(Semaphore::new(MAX_CONNECTIONS_PER_CREDENTIAL));
+        limits.entry(credential_id.to_owned()).or_insert_with(new_limit).clone()
+    }
+
+    async fn serve_non_member(
+        &self,
+        mut session: TlsSession,
+        caller: NonMember,
+        request: JoinRequest,
+    ) -> io::Result<()> {
+        let NonMember { from, holds_secret, .. } = caller;
+        // These two carry their own credential: an enrollment token, or a key that Go qu trusted.
+        let needs_secret = !matches!(request, JoinRequest::Enroll { .. } | JoinRequest::JoinMigrated(_));
+        let response = match self.join_requests.try_acquire() {
             Err(_) => Err(Refusal::unavailable("the node is busy with other joins; try again")),
-            Ok(_) if !holds_secret && !matches!(ask, JoinRequest::Enroll { .. } | JoinRequest::JoinMigrated(_)) => {
-                Err(Refusal::invalid("that takes the cluster secret"))
-            }
-            Ok(_place) => timeout(JOIN_REQUEST_TIMEOUT, self.door.handle_non_member(guest, ask)).await?,
+            Ok(_) if needs_secret && !holds_secret => Err(Refusal::invalid("that takes the cluster secret")),
+            Ok(_permit) => timeout(JOIN_REQUEST_TIMEOUT, self.handler.handle_non_member(caller, request)).await?,
         };
-        if let Err(Refusal { kind: RefusalKind::Invalid, message, .. }) = &answer
+        if let Err(Refusal { kind: RefusalKind::Invalid, message, .. }) = &response
             && !holds_secret
         {
-            self.note_failure(from, message);
+            self.authenticator.record_failure(from, message);
         }
-        timeout(HANDSHAKE_TIMEOUT, frame::write(&mut session.stream, &answer, MAX_PEER_FRAME)).await?
-    }
-
-    fn note_failure(&self, from: IpAddr, why: &str) {
-        if self.offenders.lock().record_failure(from, clock::now()) {
-            warn!("refused a join from {from}: {why}");
-        }
+        timeout(HANDSHAKE_TIMEOUT, frame::write(&mut session.stream, &response, MAX_PEER_FRAME)).await?
     }
 }
 
-/// Answers requests for as long as `admission` lets the caller in, and it is not idle.
-async fn converse<A, Q: DeserializeOwned, F: Future<Output: Serialize>>(
+/// Serves requests of up to `max_frame` bytes, one at a time, until the connection is idle or `authorize` fails.
+///
+/// `authorize` runs before each request, and what it returns is passed to `handle`.
+async fn serve_requests<A, R: DeserializeOwned, F: Future<Output: Serialize>>(
     mut session: TlsSession,
-    limit: usize,
-    admission: impl Fn() -> Option<A>,
-    answer: impl Fn(A, Q) -> F,
+    max_frame: usize,
+    authorize: impl Fn() -> Option<A>,
+    handle: impl Fn(A, R) -> F,
 ) -> io::Result<()> {
-    let (slowest_request, slowest_answer) = (HANDSHAKE_TIMEOUT + transfer_time(limit), transfer_time(MAX_PEER_FRAME));
+    let request_timeout = HANDSHAKE_TIMEOUT + transfer_time(max_frame);
+    let response_timeout = transfer_time(MAX_PEER_FRAME);
     let mut last_used = clock::now();
     loop {
         let has_request = timeout(RECHECK_INTERVAL, session.stream.fill_buf()).await.is_ok();
-        let Some(admitted) = admission().filter(|_| clock::now() - last_used < IDLE_TIMEOUT) else { return Ok(()) };
+        let Some(authorized) = authorize() else { return Ok(()) };
+        if clock::now() - last_used >= IDLE_TIMEOUT {
+            return Ok(());
+        }
         if has_request {
-            let request = timeout(slowest_request, frame::read(&mut session.stream, limit)).await??;
-            let response = frame::encode(&timeout(slowest_answer, answer(admitted, request)).await?, MAX_PEER_FRAME)?;
-            timeout(slowest_answer, frame::send(&mut session.stream, &response)).await??;
+            let request = timeout(request_timeout, frame::read(&mut session.stream, max_frame)).await??;
+            let response =
+                frame::encode(&timeout(response_timeout, handle(authorized, request)).await?, MAX_PEER_FRAME)?;
+            timeout(response_timeout, frame::send(&mut session.stream, &response)).await??;
             last_used = clock::now();
         }
     }

@@ -1,5 +1,9 @@
-//! Traffic between nodes: TLS 1.3 with pinned keys on one port, and calls in frames over it.
+//! Traffic between nodes: framed requests over mutual TLS 1.3 with pinned keys, all on one port.
+//!
+//! After the TLS handshake, the caller sends a `Hello` that says who it is: a member, a probe node, or a node that
+//! wants to join. `dial` is the calling side of that exchange; `authentication` and `listener` are the receiving side.
 
+mod authentication;
 mod dial;
 mod join_rate_limit;
 mod listener;

@@ -1,4 +1,4 @@
-//! Calling members by their Raft id, over a real network or a simulated one.
+//! Calls members by their Raft id, over a real or a simulated network.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -10,58 +10,68 @@ use crate::{
     protocol::peer::{CallError, Request, Response},
 };
 
+/// A way to send a request to a member. The simulation replaces the real one.
 pub trait Network: Send + Sync {
-    /// The caller gives up after `patience`, and the network should not try for much longer.
-    fn call(&self, to: &Peer, request: Request, patience: Duration) -> BoxFuture<'static, Result<Response, CallError>>;
+    /// Sends a request. The caller gives up after `timeout`, so the network should not try for much longer.
+    fn call(&self, to: &Peer, request: Request, timeout: Duration) -> BoxFuture<'static, Result<Response, CallError>>;
 }
 
-/// The network, and the newest roster that this node knows.
+/// The network, with the newest member list that this node knows. Its clones share that list.
 #[derive(Clone)]
 pub struct Peers {
     network: Arc<dyn Network>,
     members: Arc<RwLock<Arc<Members>>>,
-    /// For a member that was found elsewhere: where the roster has it, and where it is.
-    address_overrides: Arc<RwLock<BTreeMap<RaftId, (Address, Address)>>>,
+    address_overrides: Arc<RwLock<BTreeMap<RaftId, AddressOverride>>>,
+}
+
+/// The address of a member that was found somewhere other than where the member list has it.
+struct AddressOverride {
+    listed: Address,
+    actual: Address,
 }
 
 impl Peers {
-    pub fn new(network: Arc<dyn Network>, roster: Arc<Members>) -> Self {
-        Self { network, members: Arc::new(RwLock::new(roster)), address_overrides: Arc::default() }
+    pub fn new(network: Arc<dyn Network>, members: Arc<Members>) -> Self {
+        Self { network, members: Arc::new(RwLock::new(members)), address_overrides: Arc::default() }
     }
 
     pub fn members(&self) -> Arc<Members> {
         self.members.read().clone()
     }
 
-    /// Takes `roster` if it is newer.
-    pub fn update_members(&self, roster: &Arc<Members>) {
+    /// Adopts a member list if it is newer, and drops the overrides of members that it moves or removes.
+    pub fn update_members(&self, members: &Arc<Members>) {
         let mut known = self.members.write();
-        if roster.version > known.version {
-            *known = roster.clone();
+        if members.version > known.version {
+            *known = members.clone();
             self.address_overrides
                 .write()
-                .retain(|id, (listed, _)| roster.get(*id).is_some_and(|peer| peer.advertise == *listed));
+                .retain(|id, moved| members.get(*id).is_some_and(|peer| peer.advertise == moved.listed));
         }
     }
 
-    /// The address is looked up for each call, so a member that moved is followed.
-    pub async fn call(&self, to: RaftId, request: Request, patience: Duration) -> Result<Response, CallError> {
-        let roster = self.members();
-        let peer = roster.get(to).ok_or_else(|| CallError::Unreachable("it is not a member".into()))?;
-        self.call_at(&Peer { advertise: self.address_of(peer), ..peer.clone() }, request, patience).await
+    /// Calls a member. Its address is looked up for each call, so a member that has moved is followed.
+    pub async fn call(&self, to: RaftId, request: Request, timeout: Duration) -> Result<Response, CallError> {
+        let members = self.members();
+        let peer = members.get(to).ok_or_else(|| CallError::Unreachable("it is not a member".into()))?;
+        self.call_at(&Peer { advertise: self.address_of(peer), ..peer.clone() }, request, timeout).await
     }
 
+    /// The address at which a member is called.
     pub fn address_of(&self, peer: &Peer) -> Address {
-        self.address_overrides.read().get(&peer.raft_id).map_or(&peer.advertise, |(_, found)| found).clone()
+        self.address_overrides.read().get(&peer.raft_id).map_or(&peer.advertise, |moved| &moved.actual).clone()
     }
 
-    /// It lasts until the roster moves the member.
+    /// Calls a member at `to` from now on, until the member list changes its address.
     pub fn override_address(&self, peer: &Peer, to: Address) {
-        self.address_overrides.write().insert(peer.raft_id, (peer.advertise.clone(), to));
+        self.address_overrides
+            .write()
+            .insert(peer.raft_id, AddressOverride { listed: peer.advertise.clone(), actual: to });
     }
 
-    pub async fn call_at(&self, peer: &Peer, request: Request, patience: Duration) -> Result<Response, CallError> {
-        let answer = tokio::time::timeout(patience, self.network.call(peer, request, patience)).await;
-        answer.unwrap_or_else(|_| Err(CallError::Failed("no answer in time".into())))
+    /// Calls a member at the address in `peer`, ignoring any override.
+    pub async fn call_at(&self, peer: &Peer, request: Request, timeout: Duration) -> Result<Response, CallError> {
+        let response = tokio::time::timeout(timeout, self.network.call(peer, request, timeout)).await;
+        response.unwrap_or_else(|_| Err(CallError::Failed("timed out".into())))
     }
 }

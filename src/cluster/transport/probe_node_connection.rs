@@ -17,9 +17,10 @@ use crate::{
     },
 };
 
-/// Until the answer begins. A voter that has no master says so well before.
+/// The time until the response starts to arrive. A voter that has no leader says so well before.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// An authenticated connection, over which a probe node reports its results and receives its checks.
 pub struct ProbeNodeConnection(TlsSession);
 
 impl ProbeNodeConnection {
@@ -27,19 +28,21 @@ impl ProbeNodeConnection {
         dialer.connect_with(voter, Credential::Probe(credential)).await.map(Self)
     }
 
-    pub async fn poll(&mut self, visit: &SyncRequest) -> Result<SyncResponse, String> {
+    /// Sends one request, and returns the response. The error is a message for the log.
+    pub async fn poll(&mut self, request: &SyncRequest) -> Result<SyncResponse, String> {
         let stream = &mut self.0.stream;
         let exchange = async {
-            let ask = async {
-                frame::write(stream, visit, MAX_PROBE_NODE_FRAME).await?;
-                // If the voter has hung up, reading the frame says so in plain words.
+            let send = async {
+                frame::write(stream, request, MAX_PROBE_NODE_FRAME).await?;
+                // If the voter has closed the connection, reading the frame gives a clearer error than this.
                 let _ = stream.fill_buf().await;
                 io::Result::Ok(())
             };
-            timeout(RESPONSE_TIMEOUT, ask).await??;
+            timeout(RESPONSE_TIMEOUT, send).await??;
             timeout(transfer_time(MAX_PEER_FRAME), frame::read::<Result<SyncResponse, Refusal>>(stream, MAX_PEER_FRAME))
                 .await?
         };
-        exchange.await.map_err(|error: io::Error| root_cause(&error))?.map_err(|refusal| refusal.message)
+        let response = exchange.await.map_err(|error: io::Error| root_cause(&error))?;
+        response.map_err(|refusal| refusal.message)
     }
 }

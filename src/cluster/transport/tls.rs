@@ -1,7 +1,7 @@
-//! Mutual TLS 1.3 without authorities.
+//! Mutual TLS 1.3 without certificate authorities.
 //!
 //! The handshake proves only that the other side holds the key in its certificate. Whether that key is trusted is
-//! decided right afterwards, before any request, because strangers must get far enough to join.
+//! decided right afterwards, before any request, because unknown nodes must get far enough to join.
 
 use std::{io, sync::Arc};
 
@@ -27,7 +27,7 @@ use crate::{
     model::{Fingerprint, Secret},
 };
 
-/// This node's side of every handshake.
+/// This node's TLS configuration for peer connections, in both directions. Its key can be replaced at run time.
 pub struct PeerTls(RwLock<Configs>);
 
 struct Configs {
@@ -36,14 +36,15 @@ struct Configs {
     server: TlsAcceptor,
 }
 
+/// An established TLS connection to another node.
 pub struct TlsSession {
     pub stream: BufReader<TlsStream<TcpStream>>,
-    /// The other side's.
     pub peer_key: Fingerprint,
-    /// Both ends of this session, and nobody between them, derive the same bytes.
+    /// The channel binding: keying material that both ends of this session derive, and nobody between them can.
     binding: [u8; 32],
 }
 
+/// Which end of a connection gives a proof. It is part of the proof, so that one cannot be reflected back.
 #[derive(Clone, Copy)]
 pub enum Side {
     Caller,
@@ -59,7 +60,7 @@ impl PeerTls {
         self.0.read().identity.clone()
     }
 
-    /// Open connections go on under the old key.
+    /// Uses another key for new connections. Open ones continue with the old key.
     pub fn switch_to(&self, identity: Identity) {
         *self.0.write() = Configs::new(identity);
     }
@@ -79,18 +80,22 @@ impl PeerTls {
 impl Configs {
     fn new(identity: Identity) -> Self {
         let provider = Arc::new(default_provider());
-        let verifier = Arc::new(AnyKey(provider.signature_verification_algorithms));
-        let own = Arc::new(SingleCertAndKey::from(identity.certified_key.clone()));
+        let verifier = Arc::new(AcceptAnyKey(provider.signature_verification_algorithms));
+        let certificate = Arc::new(SingleCertAndKey::from(identity.certified_key.clone()));
 
-        let client = ClientConfig::builder_with_provider(provider.clone()).with_protocol_versions(&[&TLS13]);
-        let client =
-            client.expect("the provider has TLS 1.3").dangerous().with_custom_certificate_verifier(verifier.clone());
-        let mut client = client.with_client_cert_resolver(own.clone());
+        let mut client = ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])
+            .expect("the provider has TLS 1.3")
+            .dangerous()
+            .with_custom_certificate_verifier(verifier.clone())
+            .with_client_cert_resolver(certificate.clone());
         client.resumption = Resumption::disabled();
 
-        let server = ServerConfig::builder_with_provider(provider).with_protocol_versions(&[&TLS13]);
-        let mut server =
-            server.expect("the provider has TLS 1.3").with_client_cert_verifier(verifier).with_cert_resolver(own);
+        let mut server = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&TLS13])
+            .expect("the provider has TLS 1.3")
+            .with_client_cert_verifier(verifier)
+            .with_cert_resolver(certificate);
         server.send_tls13_tickets = 0;
 
         Self { identity, client: Arc::new(client).into(), server: Arc::new(server).into() }
@@ -105,30 +110,32 @@ impl TlsSession {
             TlsStream::Server(stream) => stream.get_ref().1.export_keying_material([0; 32], LABEL, None),
         };
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let key =
+        let peer_key =
             certificate.ok_or(Error::NoCertificatesPresented).and_then(fingerprint_of).map_err(io::Error::other)?;
         Ok(Self {
             stream: BufReader::with_capacity(1024, stream),
-            peer_key: key,
+            peer_key,
             binding: binding.map_err(io::Error::other)?,
         })
     }
 
-    /// Shows that `side` holds the secret, in a way that is worthless in any other session.
+    /// A proof that `side` holds the secret: an HMAC of the channel binding, which is useless in any other session.
     pub fn prove(&self, secret: &Secret, side: Side) -> Vec<u8> {
         let key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes());
         hmac::sign(&key, &[&self.binding[..], &[side as u8]].concat()).as_ref().to_vec()
     }
 
+    /// Checks the other side's proof, in constant time.
     pub fn verify_proof(&self, secret: &Secret, side: Side, proof: &[u8]) -> bool {
         aws_lc_rs::constant_time::verify_slices_are_equal(&self.prove(secret, side), proof).is_ok()
     }
 }
 
+/// A verifier that accepts any certificate, and checks only that the handshake is signed with its key.
 #[derive(Debug)]
-struct AnyKey(WebPkiSupportedAlgorithms);
+struct AcceptAnyKey(WebPkiSupportedAlgorithms);
 
-/// The half that the two verifier traits share.
+/// The methods that the client and server verifier traits have in common.
 macro_rules! verify_signatures {
     () => {
         fn verify_tls12_signature(
@@ -155,7 +162,7 @@ macro_rules! verify_signatures {
     };
 }
 
-impl ServerCertVerifier for AnyKey {
+impl ServerCertVerifier for AcceptAnyKey {
     fn verify_server_cert(
         &self,
         _: &CertificateDer<'_>,
@@ -170,7 +177,7 @@ impl ServerCertVerifier for AnyKey {
     verify_signatures!();
 }
 
-impl ClientCertVerifier for AnyKey {
+impl ClientCertVerifier for AcceptAnyKey {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
