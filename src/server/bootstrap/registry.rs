@@ -1,11 +1,18 @@
-//! One key in etcd or Consul, read and written over their HTTP interfaces. What it says is a lead, and never proof.
+//! Reads and writes the cluster's key in etcd or Consul, over their HTTP APIs.
+//!
+//! The key only says where to look for members. It is never trusted as proof of membership.
 
-use std::{net::SocketAddr, path::Path, time::Duration};
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use reqwest::{Client, RequestBuilder, StatusCode, redirect};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls::{
+    ClientConfig,
+    crypto::aws_lc_rs::default_provider,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    sign::{CertifiedKey, SingleCertAndKey},
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -23,9 +30,10 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_RESPONSE_BYTES: usize = 64 << 10;
 const MAX_PEM_BYTES: u64 = 1 << 20;
 
+/// The value of the key, stored as JSON.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RegistryEntry {
-    /// The founder's id, which tells one cluster's listing from another's.
+    /// The id of the node that bootstrapped the cluster, which distinguishes one cluster's entry from another's.
     pub founder: String,
     pub members: Vec<Address>,
 }
@@ -36,54 +44,58 @@ impl RegistryEntry {
     }
 }
 
+/// An HTTP client for one server of a registry, authenticated if the registry requires it.
 pub struct RegistrySession<'a> {
     registry: &'a Registry,
     client: Client,
     origin: String,
-    /// A header, and its secret value.
-    pass: Option<(&'static str, String)>,
+    /// The name and the secret value of the header that authenticates each request.
+    auth_header: Option<(&'static str, String)>,
 }
 
 impl Registry {
-    /// With the key's revision, which is 0 while it does not exist. `kept` spares etcd a password hash at each read.
+    /// Reads the entry and its revision, which is 0 while the key does not exist. It tries each server in turn.
+    ///
+    /// `session` is reused while it works, which spares etcd from hashing the password at each read.
     pub async fn read<'a>(
         &'a self,
         dns: &Dns,
-        kept: &mut Option<RegistrySession<'a>>,
+        session: &mut Option<RegistrySession<'a>>,
     ) -> Result<(Option<RegistryEntry>, u64), NetError> {
-        if let Some(session) = kept
+        if let Some(session) = session
             && let Ok(found) = session.read().await
         {
             return Ok(found);
         }
         let mut failures = Vec::new();
         for server in &self.servers {
-            *kept = None;
-            match async { kept.insert(RegistrySession::open(self, server, dns).await?).read().await }.await {
+            *session = None;
+            let attempt = async { session.insert(RegistrySession::open(self, server, dns).await?).read().await };
+            match attempt.await {
                 Ok(found) => return Ok(found),
-                Err(why) => failures.push(format!("{server} ({why:#})")),
+                Err(error) => failures.push(format!("{server} ({error:#})")),
             }
         }
-        Err(self.failure("read", failures))
+        Err(self.error_for("read", failures))
     }
 
-    /// Compare and set: says whether the key still had that revision.
-    pub async fn write(&self, dns: &Dns, listing: &RegistryEntry, revision: u64) -> Result<bool, NetError> {
+    /// Writes the entry if the key still has this revision (compare and set). Returns whether it did.
+    pub async fn write(&self, dns: &Dns, entry: &RegistryEntry, revision: u64) -> Result<bool, NetError> {
         let mut failures = Vec::new();
         for server in &self.servers {
-            match async {
-                RegistrySession::open(self, server, dns).await?.write(json!(listing).to_string(), revision).await
-            }
-            .await
-            {
-                Ok(has_won) => return Ok(has_won),
-                Err(why) => failures.push(format!("{server} ({why:#})")),
+            let attempt = async {
+                let session = RegistrySession::open(self, server, dns).await?;
+                session.write(json!(entry).to_string(), revision).await
+            };
+            match attempt.await {
+                Ok(was_written) => return Ok(was_written),
+                Err(error) => failures.push(format!("{server} ({error:#})")),
             }
         }
-        Err(self.failure("write", failures))
+        Err(self.error_for("write", failures))
     }
 
-    fn failure(&self, verb: &str, failures: Vec<String>) -> NetError {
+    fn error_for(&self, verb: &str, failures: Vec<String>) -> NetError {
         NetError::new(
             Reason::Unreachable,
             format_args!("cannot {verb} the key {} in {} at {}", self.key, self.kind, comma_list(failures)),
@@ -95,20 +107,21 @@ impl<'a> RegistrySession<'a> {
     async fn open(registry: &'a Registry, server: &Address, dns: &Dns) -> Result<Self> {
         let ips: Vec<SocketAddr> =
             dns.addresses(&server.host).await?.into_iter().map(|ip| (ip, server.port).into()).collect();
-        let builder = Client::builder().tls_backend_preconfigured(tls(&registry.access)?).no_proxy();
-        let client = builder
+        let client = Client::builder()
+            .tls_backend_preconfigured(tls_config(&registry.access)?)
+            .no_proxy()
             .resolve_to_addrs(&server.host.to_string(), &ips)
             .timeout(REQUEST_TIMEOUT)
             .redirect(redirect::Policy::none())
             .build()?;
         let origin = format!("{}://{server}", if registry.has_tls { "https" } else { "http" });
-        let pass = registry.access.token.as_ref().map(|token| ("X-Consul-Token", token.expose().to_owned()));
-        let mut session = Self { registry, client, origin, pass };
+        let auth_header = registry.access.token.as_ref().map(|token| ("X-Consul-Token", token.expose().to_owned()));
+        let mut session = Self { registry, client, origin, auth_header };
         if let RegistryAccess { user: Some(name), password: Some(password), .. } = &registry.access {
-            let answer =
-                session.etcd("auth/authenticate", json!({ "name": name, "password": password.expose() })).await;
-            let answer = answer.context("signing in")?;
-            session.pass = Some(("Authorization", answer["token"].as_str().context("it gave no token")?.to_owned()));
+            let credentials = json!({ "name": name, "password": password.expose() });
+            let response = session.etcd("auth/authenticate", credentials).await.context("authentication failed")?;
+            let token = response["token"].as_str().context("its response has no token")?;
+            session.auth_header = Some(("Authorization", token.to_owned()));
         }
         Ok(session)
     }
@@ -116,21 +129,21 @@ impl<'a> RegistrySession<'a> {
     async fn read(&self) -> Result<(Option<RegistryEntry>, u64)> {
         let (value, revision) = match self.registry.kind {
             RegistryKind::Etcd => {
-                let answer = self.etcd("kv/range", json!({ "key": STANDARD.encode(&self.registry.key) })).await?;
-                ensure!(answer["header"].is_object(), "it does not answer as etcd does");
-                (
-                    answer["kvs"][0]["value"].clone(),
-                    answer["kvs"][0]["mod_revision"].as_str().and_then(|it| it.parse().ok()),
-                )
+                let response = self.etcd("kv/range", json!({ "key": STANDARD.encode(&self.registry.key) })).await?;
+                ensure!(response["header"].is_object(), "its response is not that of etcd");
+                let pair = &response["kvs"][0];
+                let revision = pair["mod_revision"].as_str().and_then(|revision| revision.parse().ok());
+                (pair["value"].clone(), revision)
             }
             RegistryKind::Consul => {
-                let answer = self.send(self.client.get(self.consul_url("consistent"))).await?;
-                (answer[0]["Value"].clone(), answer[0]["ModifyIndex"].as_u64())
+                let response = self.send(self.client.get(self.consul_url("consistent"))).await?;
+                (response[0]["Value"].clone(), response[0]["ModifyIndex"].as_u64())
             }
         };
         let Some(revision) = revision else { return Ok((None, 0)) };
-        let listing = value.as_str().and_then(|text| serde_json::from_slice(&STANDARD.decode(text).ok()?).ok());
-        Ok((Some(listing.context("it holds something that qu did not write; choose another key")?), revision))
+        let entry = value.as_str().and_then(|text| serde_json::from_slice(&STANDARD.decode(text).ok()?).ok());
+        let entry = entry.context("it holds something that qu did not write; choose another key")?;
+        Ok((Some(entry), revision))
     }
 
     async fn write(&self, value: String, revision: u64) -> Result<bool> {
@@ -153,15 +166,20 @@ impl<'a> RegistrySession<'a> {
         format!("{}/v1/kv/{}?{query}", self.origin, self.registry.key)
     }
 
+    /// Calls a method of etcd's JSON gateway.
     async fn etcd(&self, method: &str, body: Value) -> Result<Value> {
         self.send(self.client.post(format!("{}/v3/{method}", self.origin)).json(&body)).await
     }
 
-    /// The text of a refusal is left out, since it may quote a credential.
-    async fn send(&self, request: RequestBuilder) -> Result<Value> {
-        let request = self.pass.iter().fold(request, |request, (name, value)| request.header(*name, value));
+    /// Sends a request, and returns the JSON of the response, or null if Consul has no such key.
+    ///
+    /// The body of an error response is not reported, because it may quote a credential.
+    async fn send(&self, mut request: RequestBuilder) -> Result<Value> {
+        if let Some((name, value)) = &self.auth_header {
+            request = request.header(*name, value);
+        }
         let failed = |error: reqwest::Error| anyhow!(root_cause(&error));
-        let (mut response, mut body) = (request.send().await.map_err(failed)?, Vec::new());
+        let mut response = request.send().await.map_err(failed)?;
         match response.status() {
             StatusCode::NOT_FOUND if response.headers().contains_key("x-consul-index") => return Ok(Value::Null),
             status @ (StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
@@ -169,34 +187,37 @@ impl<'a> RegistrySession<'a> {
             }
             status => ensure!(status.is_success(), "it answered {status}"),
         }
+        let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(failed)? {
             body.extend(chunk);
-            ensure!(body.len() <= MAX_RESPONSE_BYTES, "its answer is too long");
+            ensure!(body.len() <= MAX_RESPONSE_BYTES, "its response is too long");
         }
-        serde_json::from_slice(&body).ok().context("its answer is not JSON")
+        serde_json::from_slice(&body).ok().context("its response is not JSON")
     }
 }
 
-/// The files are read each time, so that they can be renewed.
-fn tls(RegistryAccess { ca, cert, key, .. }: &RegistryAccess) -> Result<rustls::ClientConfig> {
-    let certificates = |path: &Path| {
-        let found: Vec<_> =
-            CertificateDer::pem_slice_iter(&files::read_input(path, MAX_PEM_BYTES)?).flatten().collect();
-        ensure!(!found.is_empty(), "{} holds no certificate in PEM", path.display());
-        Ok(found)
+/// The TLS configuration for a registry. The files are read for each session, so that they can be renewed.
+fn tls_config(access: &RegistryAccess) -> Result<ClientConfig> {
+    let roots = match &access.ca {
+        Some(ca) => TrustRoots::custom(read_certificates(ca)?),
+        None => TrustRoots::public(),
     };
-    let authorities = ca.as_deref().map(certificates).transpose()?.map_or_else(TrustRoots::public, TrustRoots::custom);
-    let Some((cert, key)) = cert.as_ref().zip(key.as_ref()) else {
-        return Ok(authorities.client_config(|tls| tls.with_no_client_auth()));
+    let (Some(cert), Some(key)) = (&access.cert, &access.key) else {
+        return Ok(roots.client_config(|tls| tls.with_no_client_auth()));
     };
-    let private = PrivateKeyDer::from_pem_slice(&files::read_input(key, MAX_PEM_BYTES)?).ok();
-    let private = private.with_context(|| format!("{} holds no private key in PEM", key.display()))?;
-    let pair = rustls::sign::CertifiedKey::from_der(
-        certificates(cert)?,
-        private,
-        &rustls::crypto::aws_lc_rs::default_provider(),
-    )?;
-    Ok(authorities.client_config(|tls| {
-        tls.with_client_cert_resolver(std::sync::Arc::new(rustls::sign::SingleCertAndKey::from(pair)))
-    }))
+    let private_key = read_private_key(key)?;
+    let certified = CertifiedKey::from_der(read_certificates(cert)?, private_key, &default_provider())?;
+    Ok(roots.client_config(|tls| tls.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(certified)))))
+}
+
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let pem = files::read_input(path, MAX_PEM_BYTES)?;
+    let certificates: Vec<_> = CertificateDer::pem_slice_iter(&pem).flatten().collect();
+    ensure!(!certificates.is_empty(), "{} holds no certificate in PEM", path.display());
+    Ok(certificates)
+}
+
+fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    let pem = files::read_input(path, MAX_PEM_BYTES)?;
+    PrivateKeyDer::from_pem_slice(&pem).ok().with_context(|| format!("{} holds no private key in PEM", path.display()))
 }
