@@ -1,4 +1,6 @@
 //! Erases replaced credentials from this node's store, where the log, the snapshot and free pages would keep them.
+//!
+//! An erasure takes a new snapshot, purges the log that it covers, and vacuums the database.
 
 use std::{convert::Infallible, io, time::Duration};
 
@@ -12,23 +14,25 @@ use crate::{
     os::clock,
 };
 
-/// Lets a burst of edits end, and the followers fetch the records that are about to be purged.
+/// The wait before an erasure, in which a burst of edits ends and followers fetch the entries that will be purged.
 const SETTLE_TIME: Duration = Duration::from_secs(3);
 /// Each erasure rewrites the whole store, so the next one waits this many times as long as it took.
 const PAUSE_FACTOR: u32 = 100;
 const MAX_PAUSE: Duration = Duration::from_secs(600);
 const PURGE_TIMEOUT: Duration = Duration::from_secs(120);
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How far openraft's metrics may lag behind the replica.
+const METRICS_DELAY: Duration = Duration::from_millis(100);
 
 impl Consensus {
-    /// Follows [`crate::engine::state::State::erasures`]. `has_room` says whether the disk can take a second copy of the store.
+    /// Runs an erasure whenever the state's `erasure_count` is ahead of the store's.
+    ///
+    /// `has_room` says whether the disk has space for a second copy of the store.
     pub async fn erase_replaced_credentials(&self, replica: &Replica, has_room: impl Fn() -> bool) -> Infallible {
         let mut erased = self.disk.read(|tables| tables.get(ERASED)).await.ok().flatten().unwrap_or(0);
         loop {
             replica.wait_until(|state| state.erasure_count > erased).await;
             let wanted = replica.read().erasure_count;
-            // The metrics follow the replica by a moment.
-            sleep(POLL_INTERVAL).await;
+            sleep(METRICS_DELAY).await;
             let applied = self.raft.metrics().borrow_watched().last_applied.map_or(0, |applied| applied.index);
             sleep(SETTLE_TIME).await;
             if !has_room() {
@@ -37,7 +41,7 @@ impl Consensus {
             let started = clock::now();
             match self.erase_up_to(applied, wanted).await {
                 Ok(()) => erased = wanted,
-                Err(error) => debug!(%error, "replaced credentials could not be erased from the store yet"),
+                Err(error) => debug!(%error, "cannot erase replaced credentials from the store yet"),
             }
             sleep(((clock::now() - started) * PAUSE_FACTOR).min(MAX_PAUSE)).await;
         }
@@ -50,7 +54,7 @@ impl Consensus {
         self.disk.write(move |tables| tables.set(ERASED, &erasures)).await
     }
 
-    /// Only records that a snapshot covers can be purged.
+    /// Purges the log up to `index`, after taking a snapshot, because only entries that one covers can be purged.
     async fn purge_up_to(&self, index: u64) -> io::Result<()> {
         let trigger = self.raft.trigger();
         let mut metrics = self.raft.metrics();

@@ -1,4 +1,4 @@
-//! The first content of a store that founds a cluster, or recovers one.
+//! The first content of a new store, for bootstrapping a cluster and for recovering one that has lost its quorum.
 
 use super::state_machine::{decode_snapshot, encode_snapshot};
 use crate::{
@@ -8,7 +8,9 @@ use crate::{
     protocol::consensus::{EntryPayload, LogPosition, MembershipConfig, RaftVote, SnapshotMeta},
 };
 
-/// A cluster starts as a snapshot with one voter, so founding is a single transaction that no crash can leave half done.
+/// A cluster at its start: a snapshot with one voter.
+///
+/// Writing it is a single transaction, so no crash can leave a bootstrap half done.
 pub struct InitialState {
     pub cluster: ClusterId,
     pub first_voter: Peer,
@@ -22,39 +24,39 @@ impl InitialState {
         let me = self.first_voter.raft_id;
         let start = LogPosition { term: self.term, leader: me, index: 0 };
         let members = MembershipConfig { voters: vec![[me].into()], learners: Default::default() };
+        let meta = SnapshotMeta { last: Some(start), members, members_at: Some(start) };
         tables.set_format(self.state.level)?;
-        tables.save_snapshot_if_newer(
-            &SnapshotMeta { last: Some(start), members, members_at: Some(start) },
-            &encode_snapshot(&self.state),
-        )?;
+        tables.save_snapshot_if_newer(&meta, &encode_snapshot(&self.state))?;
         tables.set(PURGED, &start)?;
         tables.set(COMMITTED, &Some(start))?;
         tables.set(VOTE, &RaftVote { term: self.term, leader: me, is_committed: false })?;
-        let roster = self.state.config.members.clone();
-        tables.set(CLUSTER_BINDING, &ClusterBinding::new(self.cluster, roster, me, self.first_voter.advertise.clone()))
+        let members = self.state.config.members.clone();
+        tables.set(CLUSTER_BINDING, &ClusterBinding::new(self.cluster, members, me, self.first_voter.advertise.clone()))
     }
 }
 
-/// What is left of a cluster in one store.
+/// What one node's store still knows of its cluster.
 pub struct RecoveredState {
     pub state: State,
     pub term: u64,
     pub members: MembershipConfig,
 }
 
-/// The state after every record in the store. `None` if the node never received the state.
+/// Applies every entry in the store to its snapshot. Returns `None` if the node never received the state.
 ///
-/// Records that are not known to have committed are applied too: the lost majority may have acknowledged them.
+/// Entries that are not known to be committed are applied too, because the lost majority may have acknowledged them.
 pub fn recover_state(tables: &Tables<'_>) -> Result<Option<RecoveredState>, StoreError> {
-    let Some((coverage, sealed)) = tables.snapshot()? else { return Ok(None) };
-    let mut state = decode_snapshot(&sealed).map_err(|why| StoreError::Damaged(why.0))?;
-    let (first, mut members) = (coverage.last.map_or(0, |last| last.index + 1), coverage.members);
-    for record in tables.entries(first..u64::MAX, usize::MAX)? {
-        match record.payload {
+    let Some((meta, snapshot)) = tables.snapshot()? else { return Ok(None) };
+    let mut state = decode_snapshot(&snapshot).map_err(|error| StoreError::Damaged(error.0))?;
+    let mut members = meta.members;
+    let first = meta.last.map_or(0, |last| last.index + 1);
+    for entry in tables.entries(first..u64::MAX, usize::MAX)? {
+        match entry.payload {
             EntryPayload::Proposal(proposal) => drop(state.apply(&proposal, &mut Vec::new())),
             EntryPayload::Members(newer) => members = newer,
             EntryPayload::Blank => {}
         }
     }
-    Ok(Some(RecoveredState { state, members, term: tables.get(VOTE)?.map_or(0, |vote| vote.term) }))
+    let term = tables.get(VOTE)?.map_or(0, |vote| vote.term);
+    Ok(Some(RecoveredState { state, term, members }))
 }

@@ -1,4 +1,4 @@
-//! Raft's log and vote in the store.
+//! openraft's log storage: the log, the vote and the commit index, kept in the store.
 
 use std::{
     fmt::Debug,
@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use super::{
     disk::Disk,
-    types::{Types, entry},
+    types::{TypeConfig, to_openraft_entry},
     writer::{Change, Writer},
 };
 use crate::{
@@ -24,10 +24,12 @@ use crate::{
     protocol::consensus::{LogEntry, RaftVote},
 };
 
-/// What one message to a follower carries, unless a single record is larger.
-const BATCH_BYTES: usize = 1 << 20;
+/// The most that one message to a follower carries, unless a single entry is larger.
+const MAX_BATCH_BYTES: usize = 1 << 20;
 
-/// The log as Raft uses it. Raft's one task awaits each call, so only a new vote and a truncation wait for the disk.
+/// The log as openraft uses it.
+///
+/// openraft's single task awaits each call, so only a new vote and a truncation wait for the disk. The rest is queued.
 #[derive(Clone)]
 pub struct Log {
     disk: Disk,
@@ -41,26 +43,26 @@ impl Log {
         Self { writer: Writer::start(disk.clone()), disk, durable_vote: Arc::new(Mutex::new(stored_vote)) }
     }
 
-    /// Whether the disk holds a vote for that leader in that term.
-    pub fn has_stored_vote_for(&self, ballot: RaftVote) -> bool {
-        self.durable_vote.lock().is_some_and(|stored| stored.term == ballot.term && stored.leader == ballot.leader)
+    /// Whether the disk holds a vote for this leader in this term, committed or not.
+    pub fn has_stored_vote_for(&self, vote: RaftVote) -> bool {
+        self.durable_vote.lock().is_some_and(|stored| stored.term == vote.term && stored.leader == vote.leader)
     }
 
-    /// Waits until all that is queued is written.
+    /// Waits until every queued change is written.
     pub async fn flush(&self) -> io::Result<()> {
         self.writer.write(None).await
     }
 
-    async fn entries(&self, start: u64, end: u64, max_bytes: Option<usize>) -> io::Result<Vec<EntryOf<Types>>> {
-        Ok(self.writer.records(start..end, max_bytes).await?.into_iter().map(entry).collect())
+    async fn entries(&self, start: u64, end: u64, max_bytes: Option<usize>) -> io::Result<Vec<EntryOf<TypeConfig>>> {
+        Ok(self.writer.entries(start..end, max_bytes).await?.into_iter().map(to_openraft_entry).collect())
     }
 }
 
-impl RaftLogReader<Types> for Log {
+impl RaftLogReader<TypeConfig> for Log {
     async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         range: R,
-    ) -> io::Result<Vec<EntryOf<Types>>> {
+    ) -> io::Result<Vec<EntryOf<TypeConfig>>> {
         let start = match range.start_bound() {
             Bound::Included(start) => *start,
             Bound::Excluded(before) => before.saturating_add(1),
@@ -74,20 +76,20 @@ impl RaftLogReader<Types> for Log {
         self.entries(start, end, None).await
     }
 
-    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<EntryOf<Types>>> {
-        self.entries(start, end, Some(BATCH_BYTES)).await
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<EntryOf<TypeConfig>>> {
+        self.entries(start, end, Some(MAX_BATCH_BYTES)).await
     }
 
-    async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
+    async fn read_vote(&mut self) -> io::Result<Option<VoteOf<TypeConfig>>> {
         self.flush().await?;
         Ok(self.disk.read(|tables| tables.get(VOTE)).await?.map(Into::into))
     }
 }
 
-impl RaftLogStorage<Types> for Log {
+impl RaftLogStorage<TypeConfig> for Log {
     type LogReader = Self;
 
-    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+    async fn get_log_state(&mut self) -> io::Result<LogState<TypeConfig>> {
         self.flush().await?;
         let (purged, last) = self.disk.read(|tables| Ok((tables.get(PURGED)?, tables.last_position()?))).await?;
         Ok(LogState { last_purged_log_id: purged.map(Into::into), last_log_id: last.map(Into::into) })
@@ -97,41 +99,41 @@ impl RaftLogStorage<Types> for Log {
         self.clone()
     }
 
-    async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
-        let ballot: RaftVote = (*vote).into();
-        // No other vote lies between one that was given and the same one won, so losing the second breaks no promise.
-        if ballot.is_committed && self.has_stored_vote_for(ballot) {
-            return self.writer.queue(Change::Won(ballot), drop).await;
+    async fn save_vote(&mut self, vote: &VoteOf<TypeConfig>) -> io::Result<()> {
+        let vote: RaftVote = (*vote).into();
+        // No other vote orders between a granted vote and the same one committed, so losing this write is safe.
+        if vote.is_committed && self.has_stored_vote_for(vote) {
+            return self.writer.queue(Change::VoteCommitted(vote), drop).await;
         }
-        self.writer.write(Some(Change::Vote(ballot))).await?;
-        *self.durable_vote.lock() = Some(ballot);
+        self.writer.write(Some(Change::Vote(vote))).await?;
+        *self.durable_vote.lock() = Some(vote);
         Ok(())
     }
 
-    /// With this, a node that starts without quorum still has its configuration to probe by. Safety does not need it.
-    async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
+    /// Safety does not need this. It lets a node that starts without a quorum apply its log, and so probe its checks.
+    async fn save_committed(&mut self, committed: Option<LogIdOf<TypeConfig>>) -> io::Result<()> {
         self.writer.queue(Change::Committed(committed.map(Into::into)), drop).await
     }
 
-    async fn read_committed(&mut self) -> io::Result<Option<LogIdOf<Types>>> {
+    async fn read_committed(&mut self) -> io::Result<Option<LogIdOf<TypeConfig>>> {
         self.flush().await?;
         Ok(self.disk.read(|tables| tables.get(COMMITTED)).await?.flatten().map(Into::into))
     }
 
-    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
+    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<TypeConfig>) -> io::Result<()>
     where
-        I: IntoIterator<Item = EntryOf<Types>, IntoIter: Send> + Send,
+        I: IntoIterator<Item = EntryOf<TypeConfig>, IntoIter: Send> + Send,
     {
-        let records: Vec<LogEntry> = entries.into_iter().map(Into::into).collect();
-        self.writer.queue(Change::Append(Arc::new(records)), |written| flushed.io_completed(written)).await
+        let entries: Vec<LogEntry> = entries.into_iter().map(Into::into).collect();
+        self.writer.queue(Change::Append(Arc::new(entries)), |written| flushed.io_completed(written)).await
     }
 
-    async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
+    async fn truncate_after(&mut self, last: Option<LogIdOf<TypeConfig>>) -> io::Result<()> {
         let start = last.map_or(0, |last| last.index + 1);
         self.writer.write(Some(Change::Truncate(start))).await
     }
 
-    async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
+    async fn purge(&mut self, last: LogIdOf<TypeConfig>) -> io::Result<()> {
         self.writer.queue(Change::Purge(last.into()), drop).await
     }
 }

@@ -1,4 +1,7 @@
-//! Consensus over the store and the transport. This is the only module that names openraft. See `DESIGN.md`.
+//! Raft consensus over the store and the transport. This is the only module that uses openraft; see `DESIGN.md`.
+//!
+//! [`Consensus`] proposes changes and reports Raft's status. [`Replica`] holds the state that committed changes
+//! produce.
 
 mod disk;
 mod erase;
@@ -8,6 +11,8 @@ mod log;
 mod outbound;
 mod replica;
 mod runtime;
+mod settings;
+mod snapshot_receiver;
 mod state_machine;
 mod status;
 #[cfg(test)]
@@ -22,18 +27,20 @@ use std::{
 };
 
 use openraft::{
-    ChangeMembers, Config, EmptyNode, Raft, SnapshotPolicy,
+    ChangeMembers, EmptyNode, Raft,
     async_runtime::WatchReceiver,
     errors::{ClientWriteError, RaftError},
 };
 use parking_lot::Mutex;
 
 use self::{
-    disk::Disk, inbound::InboundState, log::Log, outbound::ClientFactory, state_machine::StateMachine, types::Types,
+    disk::Disk, inbound::InboundState, log::Log, outbound::ClientFactory, state_machine::StateMachine,
+    types::TypeConfig,
 };
 pub use self::{
     initial_state::{InitialState, RecoveredState, recover_state},
     replica::{ChangedChecks, Replica},
+    settings::RaftSettings,
     status::RaftStatus,
 };
 use super::{
@@ -49,43 +56,7 @@ use crate::{
     os::clock,
 };
 
-#[derive(Debug, Clone, Copy)]
-pub struct RaftSettings {
-    /// A heartbeat that takes longer than this to be answered counts as lost.
-    pub heartbeat_timeout: Duration,
-    pub snapshot_every: u64,
-}
-
-impl RaftSettings {
-    /// For how long after it heard the leader a voter helps to elect nobody else.
-    pub fn lease(self) -> Duration {
-        self.heartbeat_timeout * 7 / 2
-    }
-
-    fn openraft_config(self) -> Result<Config, RaftFailure> {
-        let millis = |duration: Duration| duration.as_millis() as u64;
-        let config = Config {
-            heartbeat_interval: millis(self.heartbeat_timeout),
-            election_timeout_min: millis(self.heartbeat_timeout * 3 / 2),
-            election_timeout_max: millis(self.lease()),
-            enable_pre_vote: Some(true),
-            quorum_loss_probe_interval: Some(millis(self.lease()) * 2),
-            enable_leader_restore: Some(false),
-            // A follower that was restored from a disk image must not bring the leader down.
-            allow_log_reversion: Some(true),
-            backoff: "50ms 100ms ...400ms".into(),
-            install_snapshot_timeout: 600_000,
-            snapshot_policy: SnapshotPolicy::LogsSinceLast(self.snapshot_every),
-            max_in_snapshot_log_to_keep: self.snapshot_every / 4,
-            api_channel_size: Some(1024),
-            notification_channel_size: Some(1024),
-            ..Config::default()
-        };
-        config.validate().map_err(RaftFailure::from_any)
-    }
-}
-
-/// Raft cannot run, as when its store cannot be read or written.
+/// An error of Raft itself, as when its store cannot be read or written.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{0}")]
 pub struct RaftFailure(String);
@@ -96,54 +67,56 @@ impl RaftFailure {
     }
 }
 
-/// A proposal was not seen to commit, though it still may.
+/// The error of a proposal that was not seen to commit. It may still commit later.
 #[derive(Debug)]
 pub struct CommitUnknown;
 
+/// This node's running Raft instance.
 pub struct Consensus {
-    raft: Raft<Types, StateMachine>,
+    raft: Raft<TypeConfig, StateMachine>,
     disk: Disk,
     log: Log,
-    /// Added to each wait that includes a write on another node.
+    /// Extra time for every wait that includes a write on another node. See [`Consensus::disk_allowance`].
     disk_allowance: Arc<Mutex<Duration>>,
     settings: RaftSettings,
     inbound: Mutex<InboundState>,
-    /// A restart forgets the lease that this node granted, so it takes no part in elections until that has run out.
+    /// A restart forgets the lease that this node granted, so it takes no part in elections until that has expired.
     no_elections_until: Instant,
-    /// It was the leader when it last stopped.
     pub was_leader_at_shutdown: bool,
 }
 
 impl Consensus {
+    /// Loads the stored snapshot into `replica`, and starts Raft. `seed` fixes its timers in a simulation.
     pub async fn start(
         store: Store,
         replica: Arc<Replica>,
         peers: Peers,
-        tuning: RaftSettings,
+        settings: RaftSettings,
         seed: u64,
     ) -> Result<Self, RaftFailure> {
-        let (me, disk) = (store.raft_id(), Disk::new(store));
+        let me = store.raft_id();
+        let disk = Disk::new(store);
         let vote = disk.read(|tables| tables.get(VOTE)).await.map_err(RaftFailure::from_any)?;
-        // That the vote won may not have reached the disk.
-        let owes_lease = vote.is_some_and(|vote| vote.leader != me);
-        let abstains_until = clock::now() + if owes_lease { tuning.lease() } else { Duration::ZERO };
+        let was_leader_at_shutdown = vote.is_some_and(|vote| vote.is_committed && vote.leader == me);
+        // An uncommitted vote counts too, because the write that marks it as committed may have been lost.
+        let may_have_granted_lease = vote.is_some_and(|vote| vote.leader != me);
+        let no_elections_until = clock::now() + if may_have_granted_lease { settings.lease() } else { Duration::ZERO };
+
         let machine = StateMachine::load(disk.clone(), replica, peers.clone()).await.map_err(RaftFailure::from_any)?;
-        let disk_allowance = Arc::<Mutex<Duration>>::default();
-        let dialer =
-            ClientFactory { peers, no_elections_until: abstains_until, disk_allowance: disk_allowance.clone() };
+        let disk_allowance = Arc::new(Mutex::new(Duration::ZERO));
+        let network = ClientFactory { peers, no_elections_until, disk_allowance: disk_allowance.clone() };
         let log = Log::new(disk.clone(), vote);
-        let raft = Raft::new(me, Arc::new(tuning.openraft_config()?), dialer, log.clone(), machine);
+        let raft = Raft::new(me, Arc::new(settings.openraft_config()?), network, log.clone(), machine);
         let raft = types::seeded(seed, raft).await.map_err(RaftFailure::from_any)?;
-        let led_before = vote.is_some_and(|vote| vote.is_committed && vote.leader == me);
         Ok(Self {
             raft,
             disk,
             log,
             disk_allowance,
-            settings: tuning,
+            settings,
             inbound: Mutex::default(),
-            no_elections_until: abstains_until,
-            was_leader_at_shutdown: led_before,
+            no_elections_until,
+            was_leader_at_shutdown,
         })
     }
 
@@ -155,28 +128,33 @@ impl Consensus {
         self.raft.metrics().borrow_watched().current_term
     }
 
-    /// Raft learns of a successor only once it has stored that one's vote, which a stalled disk never does.
+    /// Whether this node is Raft's leader, and has not heard from a leader of a later term.
+    ///
+    /// Raft itself learns of a successor only after storing its vote, which never happens on a stalled disk.
     pub fn is_leader(&self) -> bool {
-        let led_term = RaftStatus::leader_term(&self.raft.metrics().borrow_watched());
-        led_term.is_some_and(|term| term >= self.heard_term())
+        let leader_term = RaftStatus::leader_term(&self.raft.metrics().borrow_watched());
+        leader_term.is_some_and(|term| term >= self.last_leader_term())
     }
 
-    /// The term in which this node leads, while no other can have been elected.
+    /// The current term, if this node is the leader and holds its lease, so that no other can have been elected.
     pub fn leased_term(&self) -> Option<u64> {
         RaftStatus::leased_term(&self.raft.metrics().borrow_watched(), self.settings.lease())
     }
 
+    /// The error that stopped Raft, if any. Raft never resumes after one.
     pub fn failure(&self) -> Option<RaftFailure> {
         self.raft.metrics().borrow_watched().running_state.as_ref().err().map(RaftFailure::from_any)
     }
 
-    /// Waits until the term in which this node leads, if any, is no longer `led`. It misses no change.
-    pub async fn leadership_change(&self, led: Option<u64>) -> Option<u64> {
+    /// Waits until the term in which this node is the leader differs from `known`, and returns it. It misses no change.
+    ///
+    /// `None` stands for not being the leader.
+    pub async fn leadership_change(&self, known: Option<u64>) -> Option<u64> {
         let mut metrics = self.raft.metrics();
         loop {
-            let leads = RaftStatus::leader_term(&metrics.borrow_and_update());
-            if leads != led {
-                return leads;
+            let current = RaftStatus::leader_term(&metrics.borrow_and_update());
+            if current != known {
+                return current;
             }
             if metrics.changed().await.is_err() {
                 return std::future::pending().await;
@@ -184,8 +162,10 @@ impl Consensus {
         }
     }
 
-    /// A pause of `at_most` for a loop that polls, which a new term, leader or set of members usually cuts short.
-    pub async fn next_change(&self, at_most: Duration) {
+    /// Sleeps for `timeout`, or until the term, the leader or the membership changes.
+    ///
+    /// It misses a change that came before the call, so it suits only loops that poll.
+    pub async fn next_change(&self, timeout: Duration) {
         let mut metrics = self.raft.server_metrics();
         drop(metrics.borrow_and_update());
         let changed = async {
@@ -193,17 +173,18 @@ impl Consensus {
                 std::future::pending::<()>().await;
             }
         };
-        let _ = tokio::time::timeout(at_most, changed).await;
+        let _ = tokio::time::timeout(timeout, changed).await;
     }
 
-    pub async fn propose(&self, proposal: Proposal, patience: Duration) -> Result<ApplyResult, CommitUnknown> {
-        match tokio::time::timeout(patience + self.disk_allowance(), self.raft.client_write(proposal)).await {
+    /// Appends a proposal to the log, and waits until it is applied, for `timeout` plus the disk allowance.
+    pub async fn propose(&self, proposal: Proposal, timeout: Duration) -> Result<ApplyResult, CommitUnknown> {
+        match tokio::time::timeout(timeout + self.disk_allowance(), self.raft.client_write(proposal)).await {
             Ok(Ok(written)) => Ok(written.data),
             _ => Err(CommitUnknown),
         }
     }
 
-    /// The caller looks at the members again afterwards, whatever became of the step.
+    /// Takes one step of a membership change. Whatever the result, the caller must read the membership again.
     pub async fn change_membership(&self, step: MembershipStep) -> Result<(), RaftFailure> {
         let change = match step {
             MembershipStep::FinishChange => ChangeMembers::AddVoterIds(BTreeSet::new()),
@@ -212,17 +193,19 @@ impl Consensus {
             MembershipStep::RemoveVoter(id) => ChangeMembers::RemoveVoters([id].into()),
             MembershipStep::RemoveLearner(id) => ChangeMembers::RemoveNodes([id].into()),
         };
-        let changed: Result<_, RaftError<Types, ClientWriteError<Types>>> =
+        let changed: Result<_, RaftError<TypeConfig, ClientWriteError<TypeConfig>>> =
             self.raft.change_membership(change, false).await;
         changed.map(drop).map_err(RaftFailure::from_any)
     }
 
-    /// `write_time` is that of the slowest voter whose disk works. An election takes two writes, one after the other.
+    /// Sets the disk allowance from the write time of the slowest voter whose disk works.
+    ///
+    /// An election takes two writes, one after the other; the third is a margin.
     pub fn set_slowest_write_time(&self, write_time: Duration) {
         *self.disk_allowance.lock() = write_time * 3;
     }
 
-    /// How much longer than on fast disks an election or a commit may take.
+    /// How much longer an election or a commit may take than on fast disks.
     pub fn disk_allowance(&self) -> Duration {
         *self.disk_allowance.lock()
     }
@@ -231,35 +214,40 @@ impl Consensus {
         self.disk_allowance() > self.settings.heartbeat_timeout
     }
 
-    /// It asks first whether it could win, so a campaign against a working leader changes nothing.
+    /// Starts an election. It begins with a pre-vote, so it does not disturb a working leader.
     pub async fn campaign(&self) {
         let _ = self.raft.trigger().elect(true).await;
     }
 
-    /// Raft's own heartbeats would come on top of those that a leader with a lease asks for, and each wakes every voter.
-    pub fn configure_timers(&self, view: &RaftStatus) {
-        self.raft.runtime_config().heartbeat(!(view.is_leader && view.has_lease));
+    /// Turns openraft's own heartbeat, tick and election timers on or off, to suit the current status.
+    pub fn configure_timers(&self, status: &RaftStatus) {
+        let timers = self.raft.runtime_config();
+
+        // A leader with a lease calls `send_heartbeat` itself. More heartbeats would only wake every voter more often.
+        timers.heartbeat(!(status.is_leader && status.has_lease));
+
         // While Raft waits for a vote to be stored, its ticks pile up, about five to a heartbeat. If they filled its
-        // queue of notifications, it would wait for ever to add its own.
+        // notification queue, it would deadlock on adding its own.
         let write_time = self.disk.store.timer().write_time();
-        self.raft.runtime_config().tick(write_time < self.settings.heartbeat_timeout * 50);
-        // Raft's own timer would start the next election while the votes of this one are being stored.
-        let can_campaign =
-            view.membership.voters.len() > 1 && view.membership.voters.contains(&self.disk.store.raft_id());
-        self.raft
-            .runtime_config()
-            .elect(self.leader_grace_until().is_none() && !(self.are_disks_slow() && can_campaign));
+        timers.tick(write_time < self.settings.heartbeat_timeout * 50);
+
+        // On slow disks, the timer would start the next election while the votes of this one are still being stored.
+        let voters = &status.membership.voters;
+        let can_campaign = voters.len() > 1 && voters.contains(&self.disk.store.raft_id());
+        let would_disrupt_election = self.are_disks_slow() && can_campaign;
+        timers.elect(self.leader_grace_until().is_none() && !would_disrupt_election);
     }
 
     pub async fn send_heartbeat(&self) {
         let _ = self.raft.trigger().heartbeat().await;
     }
 
-    /// From here on this node takes no write in this term, whether or not `to` takes over.
+    /// Asks `to` to take over. This node accepts no more writes in this term, whether or not it does.
     pub async fn transfer_leadership(&self, to: RaftId) {
         let _ = self.raft.trigger().transfer_leader(to).await;
     }
 
+    /// Shuts Raft down, and writes what is still queued.
     pub async fn stop(&self) {
         self.disk.stop_waiting();
         let _ = self.raft.shutdown().await;

@@ -11,17 +11,18 @@ use crate::{
     protocol::status::Cursor,
 };
 
-/// A follower that is further behind than this starts over.
+/// A reader that is more than this many changes behind must read all checks again.
 const MAX_JOURNAL_LENGTH: usize = 1 << 16;
 
+/// The replicated state as this node has applied it, with a journal of the checks that changed.
 pub struct Replica {
-    journaled: RwLock<Journaled>,
+    inner: RwLock<Inner>,
     changed: watch::Sender<()>,
 }
 
-struct Journaled {
+struct Inner {
     state: State,
-    /// The checks that changed most lately, up to `end`.
+    /// The checks that changed most recently, oldest first. The last one is at `end`.
     journal: VecDeque<ItemKey>,
     end: Cursor,
 }
@@ -29,22 +30,24 @@ struct Journaled {
 /// The checks whose definition or verdict changed.
 pub enum ChangedChecks {
     Only(Vec<ItemKey>),
-    /// Any of them may have, and any may be gone.
+    /// Any check may have changed or been removed.
     All,
 }
 
 impl Replica {
-    /// `stream` must be random, so that a cursor from an earlier run is not mistaken for one of this.
+    /// An empty replica. `stream` must be random, so that a cursor from an earlier run is not taken for one of this.
     pub fn new(stream: u64) -> Self {
-        let journaled =
-            Journaled { state: State::empty(), journal: VecDeque::new(), end: Cursor { stream, ..Cursor::default() } };
-        Self { journaled: RwLock::new(journaled), changed: watch::Sender::new(()) }
+        let inner =
+            Inner { state: State::empty(), journal: VecDeque::new(), end: Cursor { stream, ..Cursor::default() } };
+        Self { inner: RwLock::new(inner), changed: watch::Sender::new(()) }
     }
 
+    /// The current state. No entry can be applied while the guard is held.
     pub fn read(&self) -> MappedRwLockReadGuard<'_, State> {
-        RwLockReadGuard::map(self.journaled.read(), |journaled| &journaled.state)
+        RwLockReadGuard::map(self.inner.read(), |inner| &inner.state)
     }
 
+    /// A receiver that is notified whenever the state may have changed.
     pub fn subscribe(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
     }
@@ -55,47 +58,58 @@ impl Replica {
         while !condition(&self.read()) && changes.changed().await.is_ok() {}
     }
 
+    /// The position of the latest change.
     pub fn cursor(&self) -> Cursor {
-        self.journaled.read().end
+        self.inner.read().end
     }
 
-    /// The state, and what changed in it since `cursor`, which is moved to the end.
+    /// The state, and the checks that changed since `cursor`. The cursor is advanced to the latest change.
     pub fn changes_since(&self, cursor: &mut Cursor) -> (MappedRwLockReadGuard<'_, State>, ChangedChecks) {
-        let journaled = self.journaled.read();
-        let Journaled { journal, end, .. } = &*journaled;
-        let behind = end.offset.checked_sub(cursor.offset).filter(|_| cursor.stream == end.stream);
-        let touched = match behind.and_then(|behind| journal.len().checked_sub(behind as usize)) {
-            Some(start) => ChangedChecks::Only(journal.range(start..).copied().collect()),
-            None => ChangedChecks::All,
-        };
-        *cursor = *end;
-        (RwLockReadGuard::map(journaled, |journaled| &journaled.state), touched)
+        let inner = self.inner.read();
+        let changed = inner.changes_since(*cursor);
+        *cursor = inner.end;
+        (RwLockReadGuard::map(inner, |inner| &inner.state), changed)
     }
 
     pub(super) fn apply(&self, proposal: &Proposal) -> ApplyResult {
-        let (mut journaled, mut touched) = (self.journaled.write(), Vec::new());
-        let applied = journaled.state.apply(proposal, &mut touched);
-        journaled.end.version = journaled.state.config.version;
-        journaled.end.offset += touched.len() as u64;
-        journaled.journal.extend(touched);
-        let excess = journaled.journal.len().saturating_sub(MAX_JOURNAL_LENGTH);
-        journaled.journal.drain(..excess);
-        drop(journaled);
+        let mut inner = self.inner.write();
+        let mut changed = Vec::new();
+        let result = inner.state.apply(proposal, &mut changed);
+        inner.end.version = inner.state.config.version;
+        inner.end.offset += changed.len() as u64;
+        inner.journal.extend(changed);
+        let excess = inner.journal.len().saturating_sub(MAX_JOURNAL_LENGTH);
+        inner.journal.drain(..excess);
+        drop(inner);
         self.changed.send_replace(());
-        applied
+        result
     }
 
+    /// Replaces the whole state. It starts a new stream, so every reader gets [`ChangedChecks::All`].
     pub(super) fn replace(&self, state: State) {
-        let mut journaled = self.journaled.write();
-        let end = Cursor { stream: journaled.end.stream.wrapping_add(1), offset: 0, version: state.config.version };
-        *journaled = Journaled { state, journal: VecDeque::new(), end };
-        drop(journaled);
+        let mut inner = self.inner.write();
+        let end = Cursor { stream: inner.end.stream.wrapping_add(1), offset: 0, version: state.config.version };
+        *inner = Inner { state, journal: VecDeque::new(), end };
+        drop(inner);
         self.changed.send_replace(());
     }
 }
 
+impl Inner {
+    fn changes_since(&self, cursor: Cursor) -> ChangedChecks {
+        if cursor.stream == self.end.stream
+            && let Some(behind) = self.end.offset.checked_sub(cursor.offset)
+            && let Some(start) = self.journal.len().checked_sub(behind as usize)
+        {
+            ChangedChecks::Only(self.journal.range(start..).copied().collect())
+        } else {
+            ChangedChecks::All
+        }
+    }
+}
+
 impl ChangedChecks {
-    /// The checks to look at again, for a follower that holds those in `known`.
+    /// The checks to read again, sorted and without duplicates. `known` lists those that the reader has.
     pub fn keys(self, state: &State, known: impl Iterator<Item = ItemKey>) -> Vec<ItemKey> {
         let mut keys = match self {
             Self::Only(keys) => keys,

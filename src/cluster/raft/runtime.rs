@@ -1,4 +1,4 @@
-//! The async runtime as openraft sees it.
+//! The async runtime that openraft is given, which lengthens its timeouts.
 
 use std::time::Duration;
 
@@ -10,8 +10,8 @@ const MIN_TIMEOUT: Duration = Duration::from_secs(15);
 /// The runtime `R`, with no timeout shorter than [`MIN_TIMEOUT`].
 ///
 /// openraft waits for a vote no longer than its shortest election timeout, which must be less than the lease. A voter
-/// stores its vote before it answers, so a disk slower than that could never elect anyone. There is no setting for
-/// it, so the timeouts are lifted here, and `outbound.rs` applies the one that suits each call.
+/// stores its vote before it answers, so a disk slower than that could never elect anyone. openraft has no setting
+/// for this, so its timeouts are lifted here, and `outbound.rs` applies the one that suits each call.
 #[derive(Debug)]
 pub struct LongTimeouts<R>(R);
 

@@ -1,4 +1,4 @@
-//! Applies committed records to the replica, and takes and installs snapshots of it.
+//! openraft's state machine: applies committed entries to the replica, and builds and installs snapshots of it.
 
 use std::{io, sync::Arc};
 
@@ -12,7 +12,7 @@ use openraft::{
 use super::{
     Replica,
     disk::Disk,
-    types::{Types, coverage, snapshot_meta},
+    types::{TypeConfig, from_openraft_meta, to_openraft_meta},
 };
 use crate::{
     cluster::transport::Peers,
@@ -23,37 +23,40 @@ use crate::{
     model::Invalid,
 };
 
-/// The state in its envelope.
+/// An encoded snapshot: the whole state in its envelope.
 pub type SnapshotBytes = Arc<Vec<u8>>;
 
 pub fn encode_snapshot(state: &State) -> Vec<u8> {
     encode("snapshot", state.level, state)
 }
 
-pub fn decode_snapshot(sealed: &[u8]) -> Result<State, Invalid> {
-    decode("snapshot", sealed)
+pub fn decode_snapshot(bytes: &[u8]) -> Result<State, Invalid> {
+    decode("snapshot", bytes)
 }
 
+/// The only writer of the [`Replica`].
 pub struct StateMachine {
     disk: Disk,
     replica: Arc<Replica>,
-    /// Told of each new roster before anyone learns that it committed.
+    /// Updated with each new member list before the proposer learns that it committed.
     peers: Peers,
-    applied: SnapshotMetaOf<Types>,
+    /// The last applied entry and membership, which is also the metadata of a snapshot taken now.
+    applied: SnapshotMetaOf<TypeConfig>,
 }
 
 impl StateMachine {
-    /// Starts from the stored snapshot. Raft then applies the committed records that follow it.
+    /// Starts from the stored snapshot. Raft then applies the committed entries that follow it.
     pub async fn load(disk: Disk, replica: Arc<Replica>, peers: Peers) -> io::Result<Self> {
-        let mut machine = Self { disk, replica, peers, applied: snapshot_meta(Default::default()) };
+        let mut machine = Self { disk, replica, peers, applied: to_openraft_meta(Default::default()) };
         if let Some(Snapshot { meta, snapshot }) = machine.get_current_snapshot().await? {
             machine.restore(meta, snapshot).await?;
         }
         Ok(machine)
     }
 
-    async fn restore(&mut self, meta: SnapshotMetaOf<Types>, sealed: SnapshotBytes) -> io::Result<()> {
-        let state = self.disk.store.offload(move |_| decode_snapshot(&sealed)).await.map_err(io::Error::other)?;
+    /// Replaces the replica's state with that of a snapshot.
+    async fn restore(&mut self, meta: SnapshotMetaOf<TypeConfig>, bytes: SnapshotBytes) -> io::Result<()> {
+        let state = self.disk.store.offload(move |_| decode_snapshot(&bytes)).await.map_err(io::Error::other)?;
         self.peers.update_members(&state.config.members);
         self.replica.replace(state);
         self.applied = meta;
@@ -61,33 +64,33 @@ impl StateMachine {
     }
 }
 
-impl RaftStateMachine<Types> for StateMachine {
+impl RaftStateMachine<TypeConfig> for StateMachine {
     type SnapshotData = SnapshotBytes;
     type SnapshotBuilder = SnapshotBuilder;
 
-    async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
+    async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<TypeConfig>>, StoredMembershipOf<TypeConfig>)> {
         Ok((self.applied.last_log_id, self.applied.last_membership.clone()))
     }
 
     async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
     where
-        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+        S: Stream<Item = io::Result<EntryResponder<TypeConfig>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            let mut applied = Ok(0);
+            let mut result = Ok(0);
             match entry.payload {
                 EntryPayload::Blank => {}
                 EntryPayload::Membership(members) => {
                     self.applied.last_membership = StoredMembership::new(Some(entry.log_id), members);
                 }
                 EntryPayload::Normal(proposal) => {
-                    applied = self.replica.apply(&proposal);
+                    result = self.replica.apply(&proposal);
                     self.peers.update_members(&self.replica.read().config.members);
                 }
             }
             self.applied.last_log_id = Some(entry.log_id);
             if let Some(responder) = responder {
-                responder.send(applied);
+                responder.send(result);
             }
         }
         Ok(())
@@ -101,37 +104,38 @@ impl RaftStateMachine<Types> for StateMachine {
         }
     }
 
-    async fn install_snapshot(&mut self, meta: &SnapshotMetaOf<Types>, sealed: SnapshotBytes) -> io::Result<()> {
-        save(&self.disk, meta, sealed.clone()).await?;
-        self.restore(meta.clone(), sealed).await
+    async fn install_snapshot(&mut self, meta: &SnapshotMetaOf<TypeConfig>, bytes: SnapshotBytes) -> io::Result<()> {
+        save_snapshot(&self.disk, meta, bytes.clone()).await?;
+        self.restore(meta.clone(), bytes).await
     }
 
-    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, SnapshotBytes>>> {
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<TypeConfig, SnapshotBytes>>> {
         let stored = self.disk.read(|tables| tables.snapshot()).await?;
-        Ok(stored.map(|(coverage, sealed)| Snapshot { meta: snapshot_meta(coverage), snapshot: Arc::new(sealed) }))
+        Ok(stored.map(|(meta, bytes)| Snapshot { meta: to_openraft_meta(meta), snapshot: Arc::new(bytes) }))
     }
 }
 
-/// A copy of the state that shares its items with the replica, so that the slow sealing holds no lock.
+/// Builds a snapshot from a copy of the state, so that the slow encoding holds no lock. The copy shares its items.
 pub struct SnapshotBuilder {
     disk: Disk,
-    meta: SnapshotMetaOf<Types>,
+    meta: SnapshotMetaOf<TypeConfig>,
     state: Arc<State>,
 }
 
-impl RaftSnapshotBuilder<Types> for SnapshotBuilder {
+impl RaftSnapshotBuilder<TypeConfig> for SnapshotBuilder {
     type SnapshotData = SnapshotBytes;
 
-    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotBytes>> {
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<TypeConfig, SnapshotBytes>> {
         let state = self.state.clone();
-        let sealed = Arc::new(self.disk.store.offload(move |_| encode_snapshot(&state)).await);
-        save(&self.disk, &self.meta, sealed.clone()).await?;
-        Ok(Snapshot { meta: self.meta.clone(), snapshot: sealed })
+        let bytes = Arc::new(self.disk.store.offload(move |_| encode_snapshot(&state)).await);
+        save_snapshot(&self.disk, &self.meta, bytes.clone()).await?;
+        Ok(Snapshot { meta: self.meta.clone(), snapshot: bytes })
     }
 }
 
-async fn save(disk: &Disk, meta: &SnapshotMetaOf<Types>, sealed: SnapshotBytes) -> io::Result<()> {
-    let coverage = coverage(meta);
-    disk.migrate(format_of(&sealed).unwrap_or_default()).await?;
-    disk.write(move |tables| tables.save_snapshot_if_newer(&coverage, &sealed)).await
+/// Stores a snapshot, after raising the store's format to that of the snapshot.
+async fn save_snapshot(disk: &Disk, meta: &SnapshotMetaOf<TypeConfig>, bytes: SnapshotBytes) -> io::Result<()> {
+    let meta = from_openraft_meta(meta);
+    disk.migrate(format_of(&bytes).unwrap_or_default()).await?;
+    disk.write(move |tables| tables.save_snapshot_if_newer(&meta, &bytes)).await
 }

@@ -1,84 +1,81 @@
-//! What the rest of qu needs to know of Raft's state at one moment.
+//! Raft's status at one moment, derived from openraft's metrics.
 
 use std::{collections::BTreeSet, time::Duration};
 
 use openraft::{Instant, RaftMetrics, ServerState};
 
-use super::types::Types;
+use super::types::TypeConfig;
 use crate::{engine::membership::reconfigure::RaftMembership, model::RaftId};
 
-/// Under a steady flow of writes a follower is always a little behind.
+/// How many entries a follower may lack and still be in sync. Under steady writes it is always a little behind.
 const MAX_IN_SYNC_LAG: u64 = 32;
 
+/// What the rest of qu needs to know about this node's Raft instance.
 #[derive(Debug, Clone)]
 pub struct RaftStatus {
     pub term: u64,
-    /// Raft's leader stays one when it is cut off, so this alone permits nothing.
+    /// Whether Raft considers this node the leader. A partitioned leader still does, so this alone permits nothing.
     pub is_leader: bool,
-    /// It leads, and no other node can have been elected.
+    /// Whether it is the leader, and no other node can have been elected.
     pub has_lease: bool,
+    /// The latest membership in the log.
     pub membership: RaftMembership,
     pub is_membership_committed: bool,
-    /// On the leader: the nodes that have answered it lately and hold its log.
+    /// On the leader: the nodes that have answered recently, and hold nearly all of the committed log.
     pub in_sync: BTreeSet<RaftId>,
-    /// On the leader: how many committed records each node lacks.
+    /// On the leader: how many committed entries each node lacks.
     pub lags: Vec<(RaftId, u64)>,
-    /// It has applied all that it knows the cluster to have committed.
+    /// Whether this node has applied every entry that it knows to be committed.
     pub is_caught_up: bool,
-    /// The index of the last record in the log.
     pub last_log_index: u64,
-    /// The index of the last record that was applied.
     pub applied_index: u64,
 }
 
 impl RaftStatus {
-    pub(super) fn leader_term(metrics: &RaftMetrics<Types>) -> Option<u64> {
-        (metrics.state == ServerState::Leader && metrics.running_state.is_ok()).then_some(metrics.current_term)
+    /// The current term, if this node is the leader.
+    pub(super) fn leader_term(metrics: &RaftMetrics<TypeConfig>) -> Option<u64> {
+        let is_leader = metrics.state == ServerState::Leader && metrics.running_state.is_ok();
+        if is_leader { Some(metrics.current_term) } else { None }
     }
 
-    pub(super) fn leased_term(metrics: &RaftMetrics<Types>, lease: Duration) -> Option<u64> {
-        // The leader gives its lease up a little early, in case a voter's clock runs fast.
+    /// The current term, if this node is the leader and holds its lease. The only voter always does.
+    pub(super) fn leased_term(metrics: &RaftMetrics<TypeConfig>, lease: Duration) -> Option<u64> {
+        // The leader gives up its lease a little early, in case a voter's clock runs fast.
         let is_acknowledged = metrics.last_quorum_acked.is_some_and(|sent| sent.elapsed() < lease - lease / 32);
         let is_alone = || {
-            let voters = &metrics.membership_config.membership().get_joint_config()[..];
-            matches!(voters, [only] if only.len() == 1 && only.contains(&metrics.id))
+            let voter_sets = &metrics.membership_config.membership().get_joint_config()[..];
+            matches!(voter_sets, [voters] if voters.len() == 1 && voters.contains(&metrics.id))
         };
-        Self::leader_term(metrics).filter(|_| is_acknowledged || is_alone())
+        let term = Self::leader_term(metrics)?;
+        if is_acknowledged || is_alone() { Some(term) } else { None }
     }
 
-    pub(super) fn from_metrics(metrics: &RaftMetrics<Types>, lease: Duration) -> Self {
-        let membership = metrics.membership_config.membership();
-        let seats = RaftMembership {
-            voters: membership.voter_ids().collect(),
-            learners: membership.learner_ids().collect(),
-            is_joint: membership.get_joint_config().len() > 1,
-        };
-        let seats_are_committed = metrics.committed_membership_config.log_id() == metrics.membership_config.log_id();
-        let leads = Self::leader_term(metrics).is_some();
-
+    pub(super) fn from_metrics(metrics: &RaftMetrics<TypeConfig>, lease: Duration) -> Self {
         let committed = metrics.local_committed.map_or(0, |committed| committed.index);
-        let has_answered = |id: &RaftId| {
-            let answered = metrics.heartbeat.as_ref().and_then(|heartbeats| *heartbeats.get(id)?);
-            answered.is_some_and(|sent| sent.elapsed() < lease * 2 / 3)
-        };
-        let in_step = (metrics.replication.iter().flatten())
-            .filter(|(id, held)| has_answered(id) && held.is_some_and(|held| held.index + MAX_IN_SYNC_LAG >= committed))
-            .map(|(id, _)| *id)
-            .collect();
+        let mut in_sync = BTreeSet::new();
+        let mut lags = Vec::new();
+        for (id, matched) in metrics.replication.iter().flatten() {
+            let last_ack = metrics.heartbeat.as_ref().and_then(|acks| *acks.get(id)?);
+            let has_answered = last_ack.is_some_and(|sent| sent.elapsed() < lease * 2 / 3);
+            if has_answered && matched.is_some_and(|matched| matched.index + MAX_IN_SYNC_LAG >= committed) {
+                in_sync.insert(*id);
+            }
+            lags.push((*id, committed.saturating_sub(matched.map_or(0, |matched| matched.index))));
+        }
 
+        let membership = metrics.membership_config.membership();
         Self {
             term: metrics.current_term,
-            is_leader: leads,
+            is_leader: Self::leader_term(metrics).is_some(),
             has_lease: Self::leased_term(metrics, lease).is_some(),
-            membership: seats,
-            is_membership_committed: seats_are_committed,
-            in_sync: in_step,
-            lags: metrics
-                .replication
-                .iter()
-                .flatten()
-                .map(|(id, held)| (*id, committed.saturating_sub(held.map_or(0, |held| held.index))))
-                .collect(),
+            membership: RaftMembership {
+                voters: membership.voter_ids().collect(),
+                learners: membership.learner_ids().collect(),
+                is_joint: membership.get_joint_config().len() > 1,
+            },
+            is_membership_committed: metrics.committed_membership_config.log_id() == metrics.membership_config.log_id(),
+            in_sync,
+            lags,
             is_caught_up: metrics.cluster_committed.is_some() && metrics.last_applied >= metrics.cluster_committed,
             last_log_index: metrics.last_log_index.unwrap_or(0),
             applied_index: metrics.last_applied.map_or(0, |applied| applied.index),

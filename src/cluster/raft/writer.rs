@@ -1,4 +1,4 @@
-//! Writes the log in the background, in order, so that Raft goes on with heartbeats while the disk works.
+//! The log writer: a task that writes changes in order, so that Raft keeps sending heartbeats while the disk works.
 
 use std::{
     collections::VecDeque,
@@ -24,35 +24,37 @@ use crate::{
     },
 };
 
-/// With this many changes queued, Raft waits.
+/// The length of the queue. When it is full, Raft waits.
 const MAX_QUEUED: usize = 256;
-/// Written records stay in memory to be replicated and applied, since a read of the store waits for any write.
-const KEEP_WRITTEN_FOR: Duration = Duration::from_secs(10);
-const MAX_KEPT_APPENDS: usize = 64;
+/// How long written entries stay in memory, to be replicated and applied from there.
+///
+/// Reading them from the store would wait for any write in progress.
+const CACHE_TTL: Duration = Duration::from_secs(10);
+const MAX_CACHED_APPENDS: usize = 64;
 
 /// One change to the log or the vote.
 pub enum Change {
     Append(Arc<Vec<LogEntry>>),
     Vote(RaftVote),
-    /// The stored vote has won. Safety does not depend on this.
-    Won(RaftVote),
-    /// Safety does not depend on this either.
+    /// Marks the stored vote as committed. Safety does not depend on it.
+    VoteCommitted(RaftVote),
+    /// The commit index. Safety does not depend on it.
     Committed(Option<LogPosition>),
-    /// Deletes the records from this index on.
+    /// Deletes the entries from this index on.
     Truncate(u64),
-    /// Deletes the records up to and including this one.
+    /// Deletes the entries up to and including this one.
     Purge(LogPosition),
 }
 
 impl Change {
     fn must_be_durable(&self) -> bool {
-        !matches!(self, Self::Won(_) | Self::Committed(_))
+        !matches!(self, Self::VoteCommitted(_) | Self::Committed(_))
     }
 
     fn write(&self, tables: &Tables<'_>) -> Result<(), StoreError> {
         match self {
-            Self::Append(records) => tables.append(records),
-            Self::Vote(ballot) | Self::Won(ballot) => tables.set(VOTE, ballot),
+            Self::Append(entries) => tables.append(entries),
+            Self::Vote(vote) | Self::VoteCommitted(vote) => tables.set(VOTE, vote),
             Self::Committed(position) => tables.set(COMMITTED, position),
             Self::Truncate(start) => tables.delete_entries(*start..u64::MAX),
             Self::Purge(last) => {
@@ -63,42 +65,46 @@ impl Change {
     }
 }
 
+/// An item in the writer's queue.
 struct Job {
-    /// `None` only waits for the jobs before it.
+    /// `None` for a flush, which only waits for the jobs before it.
     change: Option<Change>,
     on_written: Box<dyn FnOnce(io::Result<()>) + Send>,
 }
 
-/// The end of the log, in memory.
+/// The end of the log in memory: the appends that were written recently, followed by those that are still queued.
 #[derive(Default)]
 struct Tail {
     appends: VecDeque<Arc<Vec<LogEntry>>>,
-    /// When each of the first of `appends` was written. The others are still queued.
-    written: VecDeque<Instant>,
-    /// The records before this index are purged, or about to be.
+    /// When each of the written appends was written. It is parallel to the start of `appends`.
+    written_at: VecDeque<Instant>,
+    /// The entries before this index are purged, or about to be.
     first_index: u64,
 }
 
 impl Tail {
-    fn note_written(&mut self, changes: &[Change], now: Instant) {
+    /// Records that these changes are in the store, and evicts the appends that are too old or too many.
+    fn mark_written(&mut self, changes: &[Change], now: Instant) {
         for change in changes {
             match change {
-                Change::Append(_) => self.written.push_back(now),
-                Change::Truncate(_) => self.forget(self.written.len()),
+                Change::Append(_) => self.written_at.push_back(now),
+                Change::Truncate(_) => self.evict(self.written_at.len()),
                 _ => {}
             }
         }
-        let expired = self.written.partition_point(|written| now - *written >= KEEP_WRITTEN_FOR);
-        self.forget(expired.max(self.written.len().saturating_sub(MAX_KEPT_APPENDS)));
+        let expired = self.written_at.partition_point(|written| now - *written >= CACHE_TTL);
+        let excess = self.written_at.len().saturating_sub(MAX_CACHED_APPENDS);
+        self.evict(expired.max(excess));
     }
 
-    fn forget(&mut self, appends: usize) {
+    /// Drops this many of the oldest appends, which must have been written.
+    fn evict(&mut self, appends: usize) {
         self.appends.drain(..appends);
-        self.written.drain(..appends);
+        self.written_at.drain(..appends);
     }
 }
 
-/// A handle to the task that writes the log. The task ends with the last handle.
+/// A handle to the task that writes the log. The task ends when the last handle is dropped.
 #[derive(Clone)]
 pub struct Writer {
     disk: Disk,
@@ -114,7 +120,7 @@ impl Writer {
         Self { disk, jobs, tail }
     }
 
-    /// Returns once the change is queued. [`Writer::records`] shows an append or a purge from then on.
+    /// Queues a change, without waiting for the disk. [`Writer::entries`] reflects an append or a purge at once.
     pub async fn queue(
         &self,
         change: Change,
@@ -122,7 +128,7 @@ impl Writer {
     ) -> io::Result<()> {
         let slot = self.jobs.reserve().await.map_err(io::Error::other)?;
         match &change {
-            Change::Append(records) => self.tail.lock().appends.push_back(records.clone()),
+            Change::Append(entries) => self.tail.lock().appends.push_back(entries.clone()),
             Change::Purge(last) => self.tail.lock().first_index = last.index + 1,
             _ => {}
         }
@@ -130,58 +136,62 @@ impl Writer {
         Ok(())
     }
 
-    /// Returns once the change, if any, and all that were queued before it are written.
+    /// Queues a change, if any, and waits until it and everything before it are written.
     pub async fn write(&self, change: Option<Change>) -> io::Result<()> {
         let (sender, written) = oneshot::channel();
         let job = Job { change, on_written: Box::new(move |result| drop(sender.send(result))) };
-        self.jobs.send(job).await.map_err(|_| io::Error::other("the log's writer has ended"))?;
+        self.jobs.send(job).await.map_err(|_| io::Error::other("the log writer has stopped"))?;
         written.await.map_err(io::Error::other)?
     }
 
-    pub fn has_unwritten_records(&self) -> bool {
+    pub fn has_unwritten_entries(&self) -> bool {
         let tail = self.tail.lock();
-        tail.appends.len() > tail.written.len()
+        tail.appends.len() > tail.written_at.len()
     }
 
-    /// Stops before the record that would pass `max_bytes`, unless it is the first. It may stop sooner.
-    pub async fn records(&self, range: Range<u64>, max_bytes: Option<usize>) -> io::Result<Vec<LogEntry>> {
-        // These are taken first: a record leaves them only once the store has it.
+    /// The entries in `range`, from the store and from memory.
+    ///
+    /// With `max_bytes`, it stops before the entry that would exceed that size, unless it is the first. It may stop
+    /// sooner.
+    pub async fn entries(&self, range: Range<u64>, max_bytes: Option<usize>) -> io::Result<Vec<LogEntry>> {
+        // Memory is read first. An entry is evicted only once the store has it, so none can be missed.
         let (appends, start) = {
             let tail = self.tail.lock();
             (tail.appends.clone(), range.start.max(tail.first_index))
         };
-        let first_in_memory = appends.front().and_then(|records| records.first());
+        let first_in_memory = appends.front().and_then(|entries| entries.first());
         let stored_end = first_in_memory.map_or(range.end, |first| first.position.index.min(range.end));
-        let mut records = Vec::new();
+        let mut entries = Vec::new();
         if start < stored_end {
             let limit = max_bytes.unwrap_or(usize::MAX);
-            records = self.disk.read(move |tables| tables.entries(start..stored_end, limit)).await?;
-            if max_bytes.is_some() && !records.is_empty() {
-                return Ok(records);
+            entries = self.disk.read(move |tables| tables.entries(start..stored_end, limit)).await?;
+            if max_bytes.is_some() && !entries.is_empty() {
+                return Ok(entries);
             }
         }
-        let in_memory = appends.iter().flat_map(|records| records.iter());
+        let in_memory = appends.iter().flat_map(|entries| entries.iter());
         let mut bytes = 0;
-        for record in in_memory.filter(|record| (start..range.end).contains(&record.position.index)) {
+        for entry in in_memory.filter(|entry| (start..range.end).contains(&entry.position.index)) {
             if let Some(max_bytes) = max_bytes {
-                bytes += encoded_size(record);
-                if bytes > max_bytes && !records.is_empty() {
+                bytes += encoded_size(entry);
+                if bytes > max_bytes && !entries.is_empty() {
                     break;
                 }
             }
-            records.push(record.clone());
+            entries.push(entry.clone());
         }
-        Ok(records)
+        Ok(entries)
     }
 }
 
-/// All that is queued goes into one transaction, so a slow disk costs latency and little throughput.
+/// The writer's task. All queued changes share one transaction, so a slow disk costs latency but little throughput.
 async fn write_jobs(disk: Disk, mut queue: mpsc::Receiver<Job>, tail: Arc<Mutex<Tail>>) {
     let mut jobs = Vec::new();
     // After a failure nothing more is written, or the log would have a hole.
     let mut failure: Option<String> = None;
     loop {
-        if timeout(KEEP_WRITTEN_FOR, queue.recv_many(&mut jobs, MAX_QUEUED)).await == Ok(0) {
+        // The timeout lets cached entries expire while nothing is written.
+        if timeout(CACHE_TTL, queue.recv_many(&mut jobs, MAX_QUEUED)).await == Ok(0) {
             return;
         }
         let changes: Arc<[Change]> = jobs.iter_mut().filter_map(|job| job.change.take()).collect();
@@ -189,18 +199,24 @@ async fn write_jobs(disk: Disk, mut queue: mpsc::Receiver<Job>, tail: Arc<Mutex<
             failure = write_changes(&disk, changes.clone()).await.err().map(|error| error.to_string());
         }
         if failure.is_none() {
-            tail.lock().note_written(&changes, clock::now());
+            tail.lock().mark_written(&changes, clock::now());
         }
         for job in jobs.drain(..) {
-            (job.on_written)(failure.clone().map_or(Ok(()), |failure| Err(io::Error::other(failure))));
+            let result = match &failure {
+                Some(failure) => Err(io::Error::other(failure.clone())),
+                None => Ok(()),
+            };
+            (job.on_written)(result);
         }
     }
 }
 
+/// Writes changes in one transaction. If an entry raises the feature level, the store's format is raised first.
 async fn write_changes(disk: &Disk, changes: Arc<[Change]>) -> io::Result<()> {
     for change in changes.iter() {
-        if let Change::Append(records) = change {
-            disk.migrate(records.iter().filter_map(LogEntry::raises_level_to).max().unwrap_or_default()).await?;
+        if let Change::Append(entries) = change {
+            let format = entries.iter().filter_map(LogEntry::raises_level_to).max().unwrap_or_default();
+            disk.migrate(format).await?;
         }
     }
     let must_be_durable = changes.iter().any(Change::must_be_durable);
