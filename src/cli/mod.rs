@@ -206,7 +206,7 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         }
         Command::Update(_) => anyhow::bail!("qu does not update itself; use your package manager, or a new image"),
         Command::Crds { plural } => {
-            say!("{}", crate::operator::definitions(plural.as_deref()).trim_end());
+            say!("{}", crate::resources::definitions(plural.as_deref()).trim_end());
             Ok(())
         }
     }

@@ -31,7 +31,6 @@ use tracing::{info, warn};
 
 use self::error::LastError;
 pub use self::{pod::provide_secret, tenancy::Tenancy};
-pub use crate::resources::definitions;
 use crate::{
     client::Client,
     protocol::{
