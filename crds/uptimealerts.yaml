@@ -36,7 +36,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A channel that is told when checks go down and recover.
+        description: A channel that is notified when checks go down and recover.
         properties:
           spec:
             properties:
@@ -44,7 +44,7 @@ spec:
                 description: Options for alertmanager
                 properties:
                   tokenSecretRef:
-                    description: "A bearer token. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "A bearer token. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -59,11 +59,11 @@ spec:
                     - name
                     type: object
                   url:
-                    description: The URL of each replica, with commas between them
+                    description: The URL of each replica, separated by commas
                     maxLength: 4096
                     type: string
                   urlSecretRef:
-                    description: "The URL of each replica, with commas between them. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The URL of each replica, separated by commas. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -83,22 +83,22 @@ spec:
                 maxLength: 16384
                 type: string
               clusterAlerts:
-                description: It is also told when qu itself is in trouble
+                description: Also notify of qu's own problems
                 type: boolean
               deadman:
                 description: Options for deadman
                 properties:
                   every:
-                    description: "How often to call it [default: 1m]"
+                    description: "How often to call the URL [default: 1m]"
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                     type: string
                   url:
                     description: The URL to call
                     maxLength: 4096
                     type: string
                   urlSecretRef:
-                    description: "The URL to call. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The URL to call. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -115,15 +115,15 @@ spec:
                 type: object
               default:
                 default: false
-                description: Attaches it to every check; as a resource, to those of the namespaces that it serves
+                description: Attach the alert to every check; as a resource, to every check in the namespaces that it serves
                 type: boolean
               delay:
-                description: "How long an outage must last before it is told [default: 1m for pagerduty, else 0s]"
+                description: "How long an outage must last before it is notified [default: 1m for pagerduty, else 0s]"
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               digestAbove:
-                description: "When more checks than this change together, they share a message; 0 for never [default: 5]"
+                description: "Send one digest when more checks than this change together; 0 for never [default: 5]"
                 maximum: 1000.0
                 minimum: 0.0
                 type: integer
@@ -131,7 +131,7 @@ spec:
                 description: Options for discord
                 properties:
                   webhookSecretRef:
-                    description: "The webhook's URL. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The URL of the webhook. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -149,7 +149,7 @@ spec:
                 - webhookSecretRef
                 type: object
               namespaceSelector:
-                description: The other namespaces that it serves; {} for all. Only for an alert in the operator's own namespace
+                description: Other namespaces whose checks may use this alert; {} selects all. Allowed only on alerts in the operator's own namespace
                 properties:
                   matchExpressions:
                     items:
@@ -187,7 +187,7 @@ spec:
                 description: Options for ntfy
                 properties:
                   tokenSecretRef:
-                    description: "An access token. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "An access token. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -202,11 +202,11 @@ spec:
                     - name
                     type: object
                   topic:
-                    description: The topic
+                    description: The topic to publish to
                     maxLength: 64
                     type: string
                   topicSecretRef:
-                    description: "The topic. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The topic to publish to. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -221,11 +221,11 @@ spec:
                     - name
                     type: object
                   url:
-                    description: "The server [default: https://ntfy.sh]"
+                    description: "The URL of the server [default: https://ntfy.sh]"
                     maxLength: 2048
                     type: string
                   urlSecretRef:
-                    description: "The server [default: https://ntfy.sh]. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The URL of the server [default: https://ntfy.sh]. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -244,7 +244,7 @@ spec:
                 description: Options for pagerduty
                 properties:
                   routingKeySecretRef:
-                    description: "The key of an Events API v2 integration. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The key of an Events API v2 integration. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -259,31 +259,31 @@ spec:
                     - name
                     type: object
                   url:
-                    description: "Where the Events API is [default: https://events.pagerduty.com]"
+                    description: "The URL of the Events API [default: https://events.pagerduty.com]"
                     maxLength: 2048
                     type: string
                 required:
                 - routingKeySecretRef
                 type: object
               recoveryDelay:
-                description: "How long a recovery must last before it is told [default: 1m for pagerduty, else 0s]"
+                description: "How long a recovery must last before it is notified [default: 1m for pagerduty, else 0s]"
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               remindEvery:
-                description: "How often to say that an outage goes on [default: never]"
+                description: "How often to send a reminder while an outage lasts [default: never]"
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               selector:
-                description: Attaches it to the checks with these labels, as in team=db,env!=dev
+                description: Attach the alert to the checks with these labels, as in team=db,env!=dev
                 maxLength: 1024
                 type: string
               slack:
                 description: Options for slack
                 properties:
                   webhookSecretRef:
-                    description: "The incoming webhook's URL. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The URL of the incoming webhook. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -304,19 +304,19 @@ spec:
                 description: Options for smtp
                 properties:
                   from:
-                    description: The sender
+                    description: The sender's address
                     maxLength: 512
                     type: string
                   hello:
-                    description: "The name to greet the server with [default: this node's address]"
+                    description: "The name to send in EHLO [default: this node's address]"
                     maxLength: 254
                     type: string
                   host:
-                    description: The mail server
+                    description: The host name of the mail server
                     maxLength: 254
                     type: string
                   passwordSecretRef:
-                    description: "Its password. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The password to log in with. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -331,15 +331,15 @@ spec:
                     - name
                     type: object
                   port:
-                    description: "Its port [default: 587]"
+                    description: "The port of the mail server [default: 587]"
                     maximum: 65535.0
                     minimum: 1.0
                     type: integer
                   starttls:
-                    description: "Whether to insist on STARTTLS, where the TLS mode is auto [default: true]"
+                    description: "Require STARTTLS when the TLS mode is auto [default: true]"
                     type: boolean
                   tls:
-                    description: "With auto, TLS from the start on port 465 alone [default: auto]"
+                    description: "The TLS mode; auto uses implicit TLS on port 465, and otherwise follows the STARTTLS option [default: auto]"
                     enum:
                     - auto
                     - implicit
@@ -347,14 +347,14 @@ spec:
                     - none
                     type: string
                   to:
-                    description: The recipients
+                    description: The recipients' addresses
                     items:
                       maxLength: 4096
                       type: string
                     maxItems: 64
                     type: array
                   username:
-                    description: The login
+                    description: The user name to log in with
                     maxLength: 512
                     type: string
                 required:
@@ -363,7 +363,7 @@ spec:
                 - to
                 type: object
               states:
-                description: "The states that it is told of [default: down and degraded; down alone for pagerduty]"
+                description: "The states to notify of [default: down and degraded; only down for pagerduty]"
                 items:
                   maxLength: 4096
                   type: string
@@ -374,13 +374,13 @@ spec:
                 maxLength: 16384
                 type: string
               suspend:
-                description: Stops sending, and keeps the alert
+                description: Stop sending, but keep the alert
                 type: boolean
               teams:
                 description: Options for teams
                 properties:
                   webhookSecretRef:
-                    description: "The URL of the workflow's webhook. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The URL of the workflow's webhook. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -401,16 +401,16 @@ spec:
                 description: Options for telegram
                 properties:
                   chat:
-                    description: The chat's number, or @name
+                    description: The chat's numeric id, or its @name
                     maxLength: 64
                     type: string
                   thread:
-                    description: A topic of a forum
+                    description: The id of a topic, if the chat is a forum
                     maximum: 2147483647.0
                     minimum: 1.0
                     type: integer
                   tokenSecretRef:
-                    description: "The bot's token. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The bot's token. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -425,7 +425,7 @@ spec:
                     - name
                     type: object
                   url:
-                    description: "Where the Bot API is [default: https://api.telegram.org]"
+                    description: "The URL of the Bot API [default: https://api.telegram.org]"
                     maxLength: 2048
                     type: string
                 required:
@@ -436,11 +436,11 @@ spec:
                 description: Options for tls
                 properties:
                   ca:
-                    description: The certificates to trust instead of the system's, in PEM
+                    description: The CA certificates to trust instead of the system's, in PEM
                     maxLength: 262144
                     type: string
                   caSecretRef:
-                    description: "The certificates to trust instead of the system's, in PEM. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The CA certificates to trust instead of the system's, in PEM. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -473,18 +473,18 @@ spec:
                       - key
                       - name
                       type: object
-                    description: "Headers of the request. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "Headers to add to the request. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     maxProperties: 32
                     type: object
                   headers:
                     additionalProperties:
                       maxLength: 4096
                       type: string
-                    description: Headers of the request
+                    description: Headers to add to the request
                     maxProperties: 32
                     type: object
                   signingKeySecretRef:
-                    description: "The key to sign with, as whsec_ and base64; during a change, two with a space between them. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The key to sign requests with, as whsec_ and base64; to rotate it, give two with a space between them. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -499,11 +499,11 @@ spec:
                     - name
                     type: object
                   url:
-                    description: Where to post
+                    description: The URL to post to
                     maxLength: 4096
                     type: string
                   urlSecretRef:
-                    description: "Where to post. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The URL to post to. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -525,11 +525,13 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: The observed state of the alert.
             nullable: true
             properties:
               conditions:
-                description: "Ready: the spec is in force. Delivering: no message is failing. Stalled: the spec cannot work."
+                description: "Ready: the spec is applied. Delivering: no delivery is failing. Stalled: the spec is invalid."
                 items:
+                  description: One aspect of the state of a resource, in the standard form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       format: date-time
@@ -559,10 +561,10 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               message:
-                description: What is wrong with the spec or with delivery.
+                description: Why the spec is not applied or, if it is, the state of delivery.
                 type: string
               observedGeneration:
-                description: The generation that this status speaks of.
+                description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
             required:

@@ -42,12 +42,12 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A target that every node of qu probes.
+        description: A target that qu monitors.
         properties:
           spec:
             properties:
               alertRefs:
-                description: The alerts to tell besides the default ones
+                description: Alerts to notify, in addition to the default ones
                 items:
                   properties:
                     name:
@@ -67,19 +67,19 @@ spec:
                 additionalProperties:
                   maxLength: 4096
                   type: string
-                description: Notes that go out with its alerts, such as runbook=URL
+                description: Notes to include in notifications, such as runbook=URL
                 maxProperties: 16
                 type: object
               canary:
-                description: A node that fails every canary takes itself for blind, and abstains
+                description: "Use this check to test each node's network: a node that fails every canary stops voting"
                 type: boolean
               degradedLatency:
-                description: Degraded when a probe takes longer than this
+                description: The check is degraded when a probe takes longer than this
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               dependsOn:
-                description: While one of these checks is down, its own alerts are held back
+                description: Suppress this check's notifications while one of these checks is down
                 items:
                   properties:
                     name:
@@ -96,25 +96,25 @@ spec:
                 maxItems: 8
                 type: array
               displayName:
-                description: "What the public page calls it [default: its name, without a namespace]"
+                description: "The name on the public status page [default: its name, without a namespace]"
                 maxLength: 120
                 type: string
               dns:
                 description: Options for dns
                 properties:
                   answers:
-                    description: All the answers that there must be, and no others
+                    description: The exact set of answers to expect
                     items:
                       maxLength: 4096
                       type: string
                     maxItems: 64
                     type: array
                   expect:
-                    description: Text that one answer must contain, in any case
+                    description: Text that one answer must contain, ignoring case
                     maxLength: 4096
                     type: string
                   record:
-                    description: "The type of record [default: a]"
+                    description: "The record type [default: a]"
                     enum:
                     - a
                     - A
@@ -134,32 +134,32 @@ spec:
                     - CAA
                     type: string
                   resolver:
-                    description: The server to ask, unless the check or the cluster has resolvers
+                    description: The DNS server to query, unless the check or the cluster has resolvers
                     maxLength: 260
                     type: string
                 type: object
               downWhen:
-                description: "How many of the locations must fail [default: any]"
+                description: "How many of the locations must fail for the check to be down [default: any]"
                 enum:
                 - any
                 - most
                 - all
                 type: string
               failureThreshold:
-                description: "How many rounds in a row make the verdict worse [default: 2]"
+                description: "How many rounds in a row must agree before the state gets worse [default: 2]"
                 maximum: 100.0
                 minimum: 1.0
                 type: integer
               gracePeriod:
-                description: How long a new or resumed check may fail before its first up
+                description: How long a new or resumed check may fail before it has been up once
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               grpc:
                 description: Options for grpc
                 properties:
                   service:
-                    description: "The service to ask about [default: the whole server]"
+                    description: "The service whose health to ask for [default: the whole server]"
                     maxLength: 512
                     type: string
                   tls:
@@ -170,7 +170,7 @@ spec:
                 description: Options for http
                 properties:
                   bearerTokenSecretRef:
-                    description: "A token for Bearer authentication. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "A token for Bearer authentication. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -185,7 +185,7 @@ spec:
                     - name
                     type: object
                   body:
-                    description: The request's body
+                    description: The request body
                     maxLength: 65536
                     type: string
                   bodyLacks:
@@ -201,7 +201,7 @@ spec:
                     maxLength: 1024
                     type: string
                   bodySecretRef:
-                    description: "The request's body. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The request body. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -216,21 +216,21 @@ spec:
                     - name
                     type: object
                   expectHeaders:
-                    description: What must hold of the response's headers, as in `Content-Type contains json`
+                    description: Assertions about the response headers, such as `Content-Type contains json`
                     items:
                       maxLength: 4096
                       type: string
                     maxItems: 16
                     type: array
                   expectJson:
-                    description: What must hold of the body as JSON, as in `$.status == ok`
+                    description: Assertions about the JSON body, such as `$.status == ok`
                     items:
                       maxLength: 4096
                       type: string
                     maxItems: 16
                     type: array
                   expectStatus:
-                    description: "The final status, or several, as in 200,301-302,4xx [default: 200]"
+                    description: "The status of the final response, or several, as in 200,301-302,4xx [default: 200]"
                     maxLength: 256
                     nullable: true
                     x-kubernetes-int-or-string: true
@@ -249,27 +249,27 @@ spec:
                       - key
                       - name
                       type: object
-                    description: "Headers of the request, Host too. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "Request headers, which may include Host. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     maxProperties: 32
                     type: object
                   headers:
                     additionalProperties:
                       maxLength: 4096
                       type: string
-                    description: Headers of the request, Host too
+                    description: Request headers, which may include Host
                     maxProperties: 32
                     type: object
                   maxRedirects:
-                    description: "How many redirects to follow; with 0, a redirect is the final answer [default: 9]"
+                    description: "How many redirects to follow; with 0, a redirect is the final response [default: 9]"
                     maximum: 30.0
                     minimum: 0.0
                     type: integer
                   method:
-                    description: "The request's method [default: GET]"
+                    description: "The request method [default: GET]"
                     maxLength: 32
                     type: string
                   passwordSecretRef:
-                    description: "Its password. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The password for Basic authentication. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -284,11 +284,11 @@ spec:
                     - name
                     type: object
                   proxy:
-                    description: The URL of an HTTP proxy, with its user and password if it needs them
+                    description: The URL of an HTTP proxy, with a user and a password if it needs them
                     maxLength: 2048
                     type: string
                   proxySecretRef:
-                    description: "The URL of an HTTP proxy, with its user and password if it needs them. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The URL of an HTTP proxy, with a user and a password if it needs them. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -307,7 +307,7 @@ spec:
                     maxLength: 512
                     type: string
                   version:
-                    description: "With auto, HTTP/2 if the server offers it over TLS [default: http1]"
+                    description: "The HTTP version; auto uses HTTP/2 if the server offers it over TLS [default: http1]"
                     enum:
                     - http1
                     - http2
@@ -323,7 +323,7 @@ spec:
                     minimum: 1.0
                     type: integer
                   maxLoss:
-                    description: "The percentage of them that may be lost [default: all but one]"
+                    description: "The percentage of echo requests that may be lost [default: all but one]"
                     maximum: 99.0
                     minimum: 0.0
                     type: integer
@@ -331,7 +331,7 @@ spec:
               interval:
                 description: "How often each node probes, or a push job reports [default: 30s]"
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               ipFamily:
                 description: "Use only addresses of this family [default: any]"
@@ -344,18 +344,18 @@ spec:
                 additionalProperties:
                   maxLength: 4096
                   type: string
-                description: Labels, by which checks are selected
+                description: Labels for selecting checks
                 maxProperties: 32
                 type: object
               locations:
-                description: Probe only from these, each of which votes within itself; the voters are at `cluster`
+                description: Probe only from these locations. Each location votes separately; the voters' location is `cluster`
                 items:
                   maxLength: 4096
                   type: string
                 maxItems: 16
                 type: array
               public:
-                description: Shows its state and uptime on the public page
+                description: Show its state and uptime on the public status page
                 type: boolean
               push:
                 description: Options for push
@@ -363,10 +363,10 @@ spec:
                   grace:
                     description: "How late the job may be [default: 1m]"
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                     type: string
                   tokenSecretRef:
-                    description: "The secret part of the URL that the job calls. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The secret part of the URL that the job calls. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -384,7 +384,7 @@ spec:
                 - tokenSecretRef
                 type: object
               resolvers:
-                description: The DNS servers to ask in turn, as IP or IP:PORT, instead of the cluster's or the system's
+                description: DNS servers to try in order, as IP or IP:PORT, instead of the cluster's or the system's
                 items:
                   maxLength: 4096
                   type: string
@@ -393,10 +393,10 @@ spec:
               retryInterval:
                 description: "The time between those rounds [default: the interval, or 5s if that is less]"
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               severity:
-                description: "How urgent its outage is [default: critical]"
+                description: "How urgent an outage is [default: critical]"
                 enum:
                 - critical
                 - error
@@ -404,12 +404,12 @@ spec:
                 - info
                 type: string
               successThreshold:
-                description: "How many rounds in a row make the verdict better [default: 2]"
+                description: "How many rounds in a row must agree before the state gets better [default: 2]"
                 maximum: 100.0
                 minimum: 1.0
                 type: integer
               suppressAlertRefs:
-                description: The alerts never to tell
+                description: Alerts never to notify, even if they are default alerts
                 items:
                   properties:
                     name:
@@ -426,25 +426,25 @@ spec:
                 maxItems: 32
                 type: array
               suspend:
-                description: Stops probing, and keeps the check
+                description: Stop probing, but keep the check
                 type: boolean
               target:
-                description: A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
+                description: "What to probe: a URL for http; host:port for tcp or grpc; a host for icmp; a host, host:port or a URL for tls; a DNS name for dns"
                 maxLength: 2048
                 type: string
               tcp:
                 description: Options for tcp
                 properties:
                   expect:
-                    description: Text that the first 64 KiB of the answer must contain
+                    description: Text that the first 64 KiB of the response must contain
                     maxLength: 4096
                     type: string
                   send:
-                    description: What to send once connected
+                    description: Text to send once connected
                     maxLength: 4096
                     type: string
                   sendSecretRef:
-                    description: "What to send once connected. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "Text to send once connected. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -462,17 +462,17 @@ spec:
               timeout:
                 description: "How long a whole probe may take [default: 10s]"
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               tls:
                 description: Options for tls
                 properties:
                   ca:
-                    description: The certificates to trust instead of the system's, in PEM
+                    description: CA certificates to trust instead of the system's, in PEM
                     maxLength: 262144
                     type: string
                   caSecretRef:
-                    description: "The certificates to trust instead of the system's, in PEM. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "CA certificates to trust instead of the system's, in PEM. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -491,7 +491,7 @@ spec:
                     maxLength: 32768
                     type: string
                   certSecretRef:
-                    description: "A client certificate with its chain, in PEM. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "A client certificate with its chain, in PEM. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -506,12 +506,12 @@ spec:
                     - name
                     type: object
                   degradedDays:
-                    description: Degraded when the certificate ends within this many days
+                    description: The check is degraded when the certificate expires within this many days
                     maximum: 3650.0
                     minimum: 1.0
                     type: integer
                   keySecretRef:
-                    description: "Its private key, in PEM. From a Secret of this namespace with the label quptime.io/secret: \"true\""
+                    description: "The private key of the client certificate, in PEM. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -526,11 +526,11 @@ spec:
                     - name
                     type: object
                   serverName:
-                    description: The name to ask for and to verify, if not the target's
+                    description: The server name to send and to verify, instead of the target's host
                     maxLength: 254
                     type: string
                   starttls:
-                    description: The protocol to speak before TLS begins
+                    description: The protocol that upgrades the connection to TLS, for a server that starts in plain text
                     enum:
                     - none
                     - smtp
@@ -538,16 +538,16 @@ spec:
                     - postgres
                     type: string
                   verify:
-                    description: "Whether to verify the chain and the name [default: true, but false for tls without a CA]"
+                    description: "Whether to verify the certificate chain and the name [default: true, but false for tls without a CA]"
                     type: boolean
                   warnDays:
-                    description: "Down when the certificate ends within this many days [default: 14 for tls, else never]"
+                    description: "The check is down when the certificate expires within this many days [default: 14 for tls, else never]"
                     maximum: 3650.0
                     minimum: 1.0
                     type: integer
                 type: object
               type:
-                description: How to probe
+                description: The type of check
                 enum:
                 - http
                 - tcp
@@ -561,15 +561,15 @@ spec:
             - type
             type: object
             x-kubernetes-validations:
-            - message: push needs push.tokenSecretRef, and every other type a target
+            - message: a push check needs push.tokenSecretRef and no target; every other type needs a target
               rule: "self.type == 'push' ? has(self.push) && !has(self.target) : has(self.target)"
             - message: downWhen needs locations
               rule: "!has(self.downWhen) || has(self.locations)"
-            - message: an http target starts with http:// or https://
+            - message: an http target must start with http:// or https://
               rule: "!(self.type in ['http']) || !has(self.target) || self.target.matches('^(?i)https?://')"
-            - message: the target is host:port
+            - message: the target must be host:port
               rule: "!(self.type in ['tcp', 'grpc']) || !has(self.target) || self.target.matches('^[^/]+:[0-9]+$')"
-            - message: the target is a host alone
+            - message: the target must be a host, not a URL
               rule: "!(self.type in ['icmp', 'dns']) || !has(self.target) || !self.target.contains('/')"
             - message: "dns options need type: dns"
               rule: "!has(self.dns) || self.type in [\"dns\"]"
@@ -588,11 +588,13 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: The observed state of the check.
             nullable: true
             properties:
               conditions:
-                description: "Ready: the spec is in force. Up: the verdict. Alerting: someone would be told. Stalled: the spec cannot work."
+                description: "Ready: the spec is applied. Up: up or degraded. Alerting: an alert would be notified. Stalled: the spec is invalid."
                 items:
+                  description: One aspect of the state of a resource, in the standard form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       format: date-time
@@ -622,14 +624,14 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               message:
-                description: What is wrong with the spec, or else the count of the votes.
+                description: Why the spec is not applied or, if it is, a summary of the votes.
                 type: string
               observedGeneration:
-                description: The generation that this status speaks of.
+                description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
               state:
-                description: The verdict.
+                description: The state of the check, as the nodes have voted.
                 enum:
                 - Up
                 - Degraded
@@ -640,18 +642,21 @@ spec:
                 nullable: true
                 type: string
               target:
-                description: The target that is in force, without its credentials.
+                description: The target that is being probed, with any credentials masked.
                 type: string
               votes:
-                description: As of the last change of the verdict, or of a vote that lasted.
+                description: Each node's vote, as of the last change of state or the last lasting change of a vote.
                 items:
+                  description: One node's vote on a check.
                   properties:
                     detail:
+                      description: Why the probe did not pass.
                       type: string
                     node:
+                      description: The node's id.
                       type: string
                     ok:
-                      description: Not set if the node could not probe.
+                      description: Whether the node's probe passed. Not set if the node could not probe.
                       nullable: true
                       type: boolean
                   required:

@@ -9,7 +9,7 @@ metadata:
     app.kubernetes.io/instance: "qu"
     app.kubernetes.io/version: "0.5.0"
 value: 1000000
-description: The monitor must outlast what it monitors.
+description: Keeps qu running when the workloads that it monitors are evicted.
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -38,7 +38,7 @@ metadata:
     app.kubernetes.io/version: "0.5.0"
 automountServiceAccountToken: false
 ---
-# Empty, so that the chart renders the same each time. The first pod fills it, and it stays as long as the volumes.
+# Empty, so that the chart always renders the same. The first pod fills it in. Like the volumes, it is kept on uninstall.
 apiVersion: v1
 kind: Secret
 metadata:
@@ -51,7 +51,7 @@ metadata:
   annotations:
     helm.sh/resource-policy: keep
 ---
-# What must not restart the pods when it changes.
+# These settings are in a ConfigMap so that changing them does not restart the pods.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -62,7 +62,7 @@ metadata:
     app.kubernetes.io/instance: "qu"
     app.kubernetes.io/version: "0.5.0"
 data:
-  # Only the first three pods can found a cluster, and only together. The last entry finds the others.
+  # Only the first three pods can create a cluster, and only together. The dns:// entry finds any other members.
   QUPTIME_JOIN: "qu-0.qu-peers.quptime.svc.cluster.local.:9901,qu-1.qu-peers.quptime.svc.cluster.local.:9901,qu-2.qu-peers.quptime.svc.cluster.local.:9901,dns://qu-peers.quptime.svc.cluster.local.:9901"
   QUPTIME_RECOVER: ""
 ---
@@ -104,7 +104,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A channel that is told when checks go down and recover.
+        description: A channel that is notified when checks go down and recover.
         properties:
           spec:
             properties:
@@ -112,8 +112,8 @@ spec:
                 description: Options for alertmanager
                 properties:
                   tokenSecretRef:
-                    description: 'A bearer token. From a Secret of this namespace
-                      with the label quptime.io/secret: "true"'
+                    description: 'A bearer token. Read from a Secret in this namespace
+                      that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -128,12 +128,12 @@ spec:
                     - name
                     type: object
                   url:
-                    description: The URL of each replica, with commas between them
+                    description: The URL of each replica, separated by commas
                     maxLength: 4096
                     type: string
                   urlSecretRef:
-                    description: 'The URL of each replica, with commas between them.
-                      From a Secret of this namespace with the label quptime.io/secret:
+                    description: 'The URL of each replica, separated by commas. Read
+                      from a Secret in this namespace that has the label quptime.io/secret:
                       "true"'
                     properties:
                       key:
@@ -154,23 +154,23 @@ spec:
                 maxLength: 16384
                 type: string
               clusterAlerts:
-                description: It is also told when qu itself is in trouble
+                description: Also notify of qu's own problems
                 type: boolean
               deadman:
                 description: Options for deadman
                 properties:
                   every:
-                    description: 'How often to call it [default: 1m]'
+                    description: 'How often to call the URL [default: 1m]'
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                     type: string
                   url:
                     description: The URL to call
                     maxLength: 4096
                     type: string
                   urlSecretRef:
-                    description: 'The URL to call. From a Secret of this namespace
-                      with the label quptime.io/secret: "true"'
+                    description: 'The URL to call. Read from a Secret in this namespace
+                      that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -187,18 +187,18 @@ spec:
                 type: object
               default:
                 default: false
-                description: Attaches it to every check; as a resource, to those of
-                  the namespaces that it serves
+                description: Attach the alert to every check; as a resource, to every
+                  check in the namespaces that it serves
                 type: boolean
               delay:
-                description: 'How long an outage must last before it is told [default:
+                description: 'How long an outage must last before it is notified [default:
                   1m for pagerduty, else 0s]'
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               digestAbove:
-                description: 'When more checks than this change together, they share
-                  a message; 0 for never [default: 5]'
+                description: 'Send one digest when more checks than this change together;
+                  0 for never [default: 5]'
                 maximum: 1000
                 minimum: 0
                 type: integer
@@ -206,8 +206,8 @@ spec:
                 description: Options for discord
                 properties:
                   webhookSecretRef:
-                    description: 'The webhook''s URL. From a Secret of this namespace
-                      with the label quptime.io/secret: "true"'
+                    description: 'The URL of the webhook. Read from a Secret in this
+                      namespace that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -225,8 +225,8 @@ spec:
                 - webhookSecretRef
                 type: object
               namespaceSelector:
-                description: The other namespaces that it serves; {} for all. Only
-                  for an alert in the operator's own namespace
+                description: Other namespaces whose checks may use this alert; {}
+                  selects all. Allowed only on alerts in the operator's own namespace
                 properties:
                   matchExpressions:
                     items:
@@ -264,8 +264,8 @@ spec:
                 description: Options for ntfy
                 properties:
                   tokenSecretRef:
-                    description: 'An access token. From a Secret of this namespace
-                      with the label quptime.io/secret: "true"'
+                    description: 'An access token. Read from a Secret in this namespace
+                      that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -280,12 +280,12 @@ spec:
                     - name
                     type: object
                   topic:
-                    description: The topic
+                    description: The topic to publish to
                     maxLength: 64
                     type: string
                   topicSecretRef:
-                    description: 'The topic. From a Secret of this namespace with
-                      the label quptime.io/secret: "true"'
+                    description: 'The topic to publish to. Read from a Secret in this
+                      namespace that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -300,12 +300,13 @@ spec:
                     - name
                     type: object
                   url:
-                    description: 'The server [default: https://ntfy.sh]'
+                    description: 'The URL of the server [default: https://ntfy.sh]'
                     maxLength: 2048
                     type: string
                   urlSecretRef:
-                    description: 'The server [default: https://ntfy.sh]. From a Secret
-                      of this namespace with the label quptime.io/secret: "true"'
+                    description: 'The URL of the server [default: https://ntfy.sh].
+                      Read from a Secret in this namespace that has the label quptime.io/secret:
+                      "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -324,8 +325,9 @@ spec:
                 description: Options for pagerduty
                 properties:
                   routingKeySecretRef:
-                    description: 'The key of an Events API v2 integration. From a
-                      Secret of this namespace with the label quptime.io/secret: "true"'
+                    description: 'The key of an Events API v2 integration. Read from
+                      a Secret in this namespace that has the label quptime.io/secret:
+                      "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -340,33 +342,35 @@ spec:
                     - name
                     type: object
                   url:
-                    description: 'Where the Events API is [default: https://events.pagerduty.com]'
+                    description: 'The URL of the Events API [default: https://events.pagerduty.com]'
                     maxLength: 2048
                     type: string
                 required:
                 - routingKeySecretRef
                 type: object
               recoveryDelay:
-                description: 'How long a recovery must last before it is told [default:
-                  1m for pagerduty, else 0s]'
+                description: 'How long a recovery must last before it is notified
+                  [default: 1m for pagerduty, else 0s]'
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               remindEvery:
-                description: 'How often to say that an outage goes on [default: never]'
+                description: 'How often to send a reminder while an outage lasts [default:
+                  never]'
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               selector:
-                description: Attaches it to the checks with these labels, as in team=db,env!=dev
+                description: Attach the alert to the checks with these labels, as
+                  in team=db,env!=dev
                 maxLength: 1024
                 type: string
               slack:
                 description: Options for slack
                 properties:
                   webhookSecretRef:
-                    description: 'The incoming webhook''s URL. From a Secret of this
-                      namespace with the label quptime.io/secret: "true"'
+                    description: 'The URL of the incoming webhook. Read from a Secret
+                      in this namespace that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -387,21 +391,21 @@ spec:
                 description: Options for smtp
                 properties:
                   from:
-                    description: The sender
+                    description: The sender's address
                     maxLength: 512
                     type: string
                   hello:
-                    description: 'The name to greet the server with [default: this
-                      node''s address]'
+                    description: 'The name to send in EHLO [default: this node''s
+                      address]'
                     maxLength: 254
                     type: string
                   host:
-                    description: The mail server
+                    description: The host name of the mail server
                     maxLength: 254
                     type: string
                   passwordSecretRef:
-                    description: 'Its password. From a Secret of this namespace with
-                      the label quptime.io/secret: "true"'
+                    description: 'The password to log in with. Read from a Secret
+                      in this namespace that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -416,17 +420,17 @@ spec:
                     - name
                     type: object
                   port:
-                    description: 'Its port [default: 587]'
+                    description: 'The port of the mail server [default: 587]'
                     maximum: 65535
                     minimum: 1
                     type: integer
                   starttls:
-                    description: 'Whether to insist on STARTTLS, where the TLS mode
-                      is auto [default: true]'
+                    description: 'Require STARTTLS when the TLS mode is auto [default:
+                      true]'
                     type: boolean
                   tls:
-                    description: 'With auto, TLS from the start on port 465 alone
-                      [default: auto]'
+                    description: 'The TLS mode; auto uses implicit TLS on port 465,
+                      and otherwise follows the STARTTLS option [default: auto]'
                     enum:
                     - auto
                     - implicit
@@ -434,14 +438,14 @@ spec:
                     - none
                     type: string
                   to:
-                    description: The recipients
+                    description: The recipients' addresses
                     items:
                       maxLength: 4096
                       type: string
                     maxItems: 64
                     type: array
                   username:
-                    description: The login
+                    description: The user name to log in with
                     maxLength: 512
                     type: string
                 required:
@@ -450,8 +454,8 @@ spec:
                 - to
                 type: object
               states:
-                description: 'The states that it is told of [default: down and degraded;
-                  down alone for pagerduty]'
+                description: 'The states to notify of [default: down and degraded;
+                  only down for pagerduty]'
                 items:
                   maxLength: 4096
                   type: string
@@ -462,14 +466,15 @@ spec:
                 maxLength: 16384
                 type: string
               suspend:
-                description: Stops sending, and keeps the alert
+                description: Stop sending, but keep the alert
                 type: boolean
               teams:
                 description: Options for teams
                 properties:
                   webhookSecretRef:
-                    description: 'The URL of the workflow''s webhook. From a Secret
-                      of this namespace with the label quptime.io/secret: "true"'
+                    description: 'The URL of the workflow''s webhook. Read from a
+                      Secret in this namespace that has the label quptime.io/secret:
+                      "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -490,17 +495,17 @@ spec:
                 description: Options for telegram
                 properties:
                   chat:
-                    description: The chat's number, or @name
+                    description: The chat's numeric id, or its @name
                     maxLength: 64
                     type: string
                   thread:
-                    description: A topic of a forum
+                    description: The id of a topic, if the chat is a forum
                     maximum: 2147483647
                     minimum: 1
                     type: integer
                   tokenSecretRef:
-                    description: 'The bot''s token. From a Secret of this namespace
-                      with the label quptime.io/secret: "true"'
+                    description: 'The bot''s token. Read from a Secret in this namespace
+                      that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -515,7 +520,7 @@ spec:
                     - name
                     type: object
                   url:
-                    description: 'Where the Bot API is [default: https://api.telegram.org]'
+                    description: 'The URL of the Bot API [default: https://api.telegram.org]'
                     maxLength: 2048
                     type: string
                 required:
@@ -526,14 +531,14 @@ spec:
                 description: Options for tls
                 properties:
                   ca:
-                    description: The certificates to trust instead of the system's,
+                    description: The CA certificates to trust instead of the system's,
                       in PEM
                     maxLength: 262144
                     type: string
                   caSecretRef:
-                    description: 'The certificates to trust instead of the system''s,
-                      in PEM. From a Secret of this namespace with the label quptime.io/secret:
-                      "true"'
+                    description: 'The CA certificates to trust instead of the system''s,
+                      in PEM. Read from a Secret in this namespace that has the label
+                      quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -566,21 +571,22 @@ spec:
                       - key
                       - name
                       type: object
-                    description: 'Headers of the request. From a Secret of this namespace
-                      with the label quptime.io/secret: "true"'
+                    description: 'Headers to add to the request. Read from a Secret
+                      in this namespace that has the label quptime.io/secret: "true"'
                     maxProperties: 32
                     type: object
                   headers:
                     additionalProperties:
                       maxLength: 4096
                       type: string
-                    description: Headers of the request
+                    description: Headers to add to the request
                     maxProperties: 32
                     type: object
                   signingKeySecretRef:
-                    description: 'The key to sign with, as whsec_ and base64; during
-                      a change, two with a space between them. From a Secret of this
-                      namespace with the label quptime.io/secret: "true"'
+                    description: 'The key to sign requests with, as whsec_ and base64;
+                      to rotate it, give two with a space between them. Read from
+                      a Secret in this namespace that has the label quptime.io/secret:
+                      "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -595,12 +601,12 @@ spec:
                     - name
                     type: object
                   url:
-                    description: Where to post
+                    description: The URL to post to
                     maxLength: 4096
                     type: string
                   urlSecretRef:
-                    description: 'Where to post. From a Secret of this namespace with
-                      the label quptime.io/secret: "true"'
+                    description: 'The URL to post to. Read from a Secret in this namespace
+                      that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -625,12 +631,15 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: The observed state of the alert.
             nullable: true
             properties:
               conditions:
-                description: 'Ready: the spec is in force. Delivering: no message
-                  is failing. Stalled: the spec cannot work.'
+                description: 'Ready: the spec is applied. Delivering: no delivery
+                  is failing. Stalled: the spec is invalid.'
                 items:
+                  description: One aspect of the state of a resource, in the standard
+                    form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       format: date-time
@@ -660,10 +669,11 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               message:
-                description: What is wrong with the spec or with delivery.
+                description: Why the spec is not applied or, if it is, the state of
+                  delivery.
                 type: string
               observedGeneration:
-                description: The generation that this status speaks of.
+                description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
             required:
@@ -722,12 +732,12 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A target that every node of qu probes.
+        description: A target that qu monitors.
         properties:
           spec:
             properties:
               alertRefs:
-                description: The alerts to tell besides the default ones
+                description: Alerts to notify, in addition to the default ones
                 items:
                   properties:
                     name:
@@ -747,21 +757,22 @@ spec:
                 additionalProperties:
                   maxLength: 4096
                   type: string
-                description: Notes that go out with its alerts, such as runbook=URL
+                description: Notes to include in notifications, such as runbook=URL
                 maxProperties: 16
                 type: object
               canary:
-                description: A node that fails every canary takes itself for blind,
-                  and abstains
+                description: 'Use this check to test each node''s network: a node
+                  that fails every canary stops voting'
                 type: boolean
               degradedLatency:
-                description: Degraded when a probe takes longer than this
+                description: The check is degraded when a probe takes longer than
+                  this
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               dependsOn:
-                description: While one of these checks is down, its own alerts are
-                  held back
+                description: Suppress this check's notifications while one of these
+                  checks is down
                 items:
                   properties:
                     name:
@@ -778,26 +789,26 @@ spec:
                 maxItems: 8
                 type: array
               displayName:
-                description: 'What the public page calls it [default: its name, without
-                  a namespace]'
+                description: 'The name on the public status page [default: its name,
+                  without a namespace]'
                 maxLength: 120
                 type: string
               dns:
                 description: Options for dns
                 properties:
                   answers:
-                    description: All the answers that there must be, and no others
+                    description: The exact set of answers to expect
                     items:
                       maxLength: 4096
                       type: string
                     maxItems: 64
                     type: array
                   expect:
-                    description: Text that one answer must contain, in any case
+                    description: Text that one answer must contain, ignoring case
                     maxLength: 4096
                     type: string
                   record:
-                    description: 'The type of record [default: a]'
+                    description: 'The record type [default: a]'
                     enum:
                     - a
                     - A
@@ -817,35 +828,37 @@ spec:
                     - CAA
                     type: string
                   resolver:
-                    description: The server to ask, unless the check or the cluster
-                      has resolvers
+                    description: The DNS server to query, unless the check or the
+                      cluster has resolvers
                     maxLength: 260
                     type: string
                 type: object
               downWhen:
-                description: 'How many of the locations must fail [default: any]'
+                description: 'How many of the locations must fail for the check to
+                  be down [default: any]'
                 enum:
                 - any
                 - most
                 - all
                 type: string
               failureThreshold:
-                description: 'How many rounds in a row make the verdict worse [default:
-                  2]'
+                description: 'How many rounds in a row must agree before the state
+                  gets worse [default: 2]'
                 maximum: 100
                 minimum: 1
                 type: integer
               gracePeriod:
-                description: How long a new or resumed check may fail before its first
-                  up
+                description: How long a new or resumed check may fail before it has
+                  been up once
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               grpc:
                 description: Options for grpc
                 properties:
                   service:
-                    description: 'The service to ask about [default: the whole server]'
+                    description: 'The service whose health to ask for [default: the
+                      whole server]'
                     maxLength: 512
                     type: string
                   tls:
@@ -856,8 +869,8 @@ spec:
                 description: Options for http
                 properties:
                   bearerTokenSecretRef:
-                    description: 'A token for Bearer authentication. From a Secret
-                      of this namespace with the label quptime.io/secret: "true"'
+                    description: 'A token for Bearer authentication. Read from a Secret
+                      in this namespace that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -872,7 +885,7 @@ spec:
                     - name
                     type: object
                   body:
-                    description: The request's body
+                    description: The request body
                     maxLength: 65536
                     type: string
                   bodyLacks:
@@ -889,8 +902,8 @@ spec:
                     maxLength: 1024
                     type: string
                   bodySecretRef:
-                    description: 'The request''s body. From a Secret of this namespace
-                      with the label quptime.io/secret: "true"'
+                    description: 'The request body. Read from a Secret in this namespace
+                      that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -905,7 +918,7 @@ spec:
                     - name
                     type: object
                   expectHeaders:
-                    description: What must hold of the response's headers, as in `Content-Type
+                    description: Assertions about the response headers, such as `Content-Type
                       contains json`
                     items:
                       maxLength: 4096
@@ -913,7 +926,7 @@ spec:
                     maxItems: 16
                     type: array
                   expectJson:
-                    description: What must hold of the body as JSON, as in `$.status
+                    description: Assertions about the JSON body, such as `$.status
                       == ok`
                     items:
                       maxLength: 4096
@@ -921,8 +934,8 @@ spec:
                     maxItems: 16
                     type: array
                   expectStatus:
-                    description: 'The final status, or several, as in 200,301-302,4xx
-                      [default: 200]'
+                    description: 'The status of the final response, or several, as
+                      in 200,301-302,4xx [default: 200]'
                     maxLength: 256
                     nullable: true
                     x-kubernetes-int-or-string: true
@@ -941,30 +954,32 @@ spec:
                       - key
                       - name
                       type: object
-                    description: 'Headers of the request, Host too. From a Secret
-                      of this namespace with the label quptime.io/secret: "true"'
+                    description: 'Request headers, which may include Host. Read from
+                      a Secret in this namespace that has the label quptime.io/secret:
+                      "true"'
                     maxProperties: 32
                     type: object
                   headers:
                     additionalProperties:
                       maxLength: 4096
                       type: string
-                    description: Headers of the request, Host too
+                    description: Request headers, which may include Host
                     maxProperties: 32
                     type: object
                   maxRedirects:
                     description: 'How many redirects to follow; with 0, a redirect
-                      is the final answer [default: 9]'
+                      is the final response [default: 9]'
                     maximum: 30
                     minimum: 0
                     type: integer
                   method:
-                    description: 'The request''s method [default: GET]'
+                    description: 'The request method [default: GET]'
                     maxLength: 32
                     type: string
                   passwordSecretRef:
-                    description: 'Its password. From a Secret of this namespace with
-                      the label quptime.io/secret: "true"'
+                    description: 'The password for Basic authentication. Read from
+                      a Secret in this namespace that has the label quptime.io/secret:
+                      "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -979,14 +994,14 @@ spec:
                     - name
                     type: object
                   proxy:
-                    description: The URL of an HTTP proxy, with its user and password
+                    description: The URL of an HTTP proxy, with a user and a password
                       if it needs them
                     maxLength: 2048
                     type: string
                   proxySecretRef:
-                    description: 'The URL of an HTTP proxy, with its user and password
-                      if it needs them. From a Secret of this namespace with the label
-                      quptime.io/secret: "true"'
+                    description: 'The URL of an HTTP proxy, with a user and a password
+                      if it needs them. Read from a Secret in this namespace that
+                      has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -1005,8 +1020,8 @@ spec:
                     maxLength: 512
                     type: string
                   version:
-                    description: 'With auto, HTTP/2 if the server offers it over TLS
-                      [default: http1]'
+                    description: 'The HTTP version; auto uses HTTP/2 if the server
+                      offers it over TLS [default: http1]'
                     enum:
                     - http1
                     - http2
@@ -1023,8 +1038,8 @@ spec:
                     minimum: 1
                     type: integer
                   maxLoss:
-                    description: 'The percentage of them that may be lost [default:
-                      all but one]'
+                    description: 'The percentage of echo requests that may be lost
+                      [default: all but one]'
                     maximum: 99
                     minimum: 0
                     type: integer
@@ -1033,7 +1048,7 @@ spec:
                 description: 'How often each node probes, or a push job reports [default:
                   30s]'
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               ipFamily:
                 description: 'Use only addresses of this family [default: any]'
@@ -1046,19 +1061,19 @@ spec:
                 additionalProperties:
                   maxLength: 4096
                   type: string
-                description: Labels, by which checks are selected
+                description: Labels for selecting checks
                 maxProperties: 32
                 type: object
               locations:
-                description: Probe only from these, each of which votes within itself;
-                  the voters are at `cluster`
+                description: Probe only from these locations. Each location votes
+                  separately; the voters' location is `cluster`
                 items:
                   maxLength: 4096
                   type: string
                 maxItems: 16
                 type: array
               public:
-                description: Shows its state and uptime on the public page
+                description: Show its state and uptime on the public status page
                 type: boolean
               push:
                 description: Options for push
@@ -1066,11 +1081,11 @@ spec:
                   grace:
                     description: 'How late the job may be [default: 1m]'
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                     type: string
                   tokenSecretRef:
-                    description: 'The secret part of the URL that the job calls. From
-                      a Secret of this namespace with the label quptime.io/secret:
+                    description: 'The secret part of the URL that the job calls. Read
+                      from a Secret in this namespace that has the label quptime.io/secret:
                       "true"'
                     properties:
                       key:
@@ -1089,7 +1104,7 @@ spec:
                 - tokenSecretRef
                 type: object
               resolvers:
-                description: The DNS servers to ask in turn, as IP or IP:PORT, instead
+                description: DNS servers to try in order, as IP or IP:PORT, instead
                   of the cluster's or the system's
                 items:
                   maxLength: 4096
@@ -1100,10 +1115,10 @@ spec:
                 description: 'The time between those rounds [default: the interval,
                   or 5s if that is less]'
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               severity:
-                description: 'How urgent its outage is [default: critical]'
+                description: 'How urgent an outage is [default: critical]'
                 enum:
                 - critical
                 - error
@@ -1111,13 +1126,13 @@ spec:
                 - info
                 type: string
               successThreshold:
-                description: 'How many rounds in a row make the verdict better [default:
-                  2]'
+                description: 'How many rounds in a row must agree before the state
+                  gets better [default: 2]'
                 maximum: 100
                 minimum: 1
                 type: integer
               suppressAlertRefs:
-                description: The alerts never to tell
+                description: Alerts never to notify, even if they are default alerts
                 items:
                   properties:
                     name:
@@ -1134,27 +1149,28 @@ spec:
                 maxItems: 32
                 type: array
               suspend:
-                description: Stops probing, and keeps the check
+                description: Stop probing, but keep the check
                 type: boolean
               target:
-                description: A URL for http; host:port for tcp and grpc; a host for
-                  icmp; any of those for tls; a name for dns
+                description: 'What to probe: a URL for http; host:port for tcp or
+                  grpc; a host for icmp; a host, host:port or a URL for tls; a DNS
+                  name for dns'
                 maxLength: 2048
                 type: string
               tcp:
                 description: Options for tcp
                 properties:
                   expect:
-                    description: Text that the first 64 KiB of the answer must contain
+                    description: Text that the first 64 KiB of the response must contain
                     maxLength: 4096
                     type: string
                   send:
-                    description: What to send once connected
+                    description: Text to send once connected
                     maxLength: 4096
                     type: string
                   sendSecretRef:
-                    description: 'What to send once connected. From a Secret of this
-                      namespace with the label quptime.io/secret: "true"'
+                    description: 'Text to send once connected. Read from a Secret
+                      in this namespace that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -1172,20 +1188,20 @@ spec:
               timeout:
                 description: 'How long a whole probe may take [default: 10s]'
                 maxLength: 32
-                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               tls:
                 description: Options for tls
                 properties:
                   ca:
-                    description: The certificates to trust instead of the system's,
+                    description: CA certificates to trust instead of the system's,
                       in PEM
                     maxLength: 262144
                     type: string
                   caSecretRef:
-                    description: 'The certificates to trust instead of the system''s,
-                      in PEM. From a Secret of this namespace with the label quptime.io/secret:
-                      "true"'
+                    description: 'CA certificates to trust instead of the system''s,
+                      in PEM. Read from a Secret in this namespace that has the label
+                      quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -1204,8 +1220,8 @@ spec:
                     maxLength: 32768
                     type: string
                   certSecretRef:
-                    description: 'A client certificate with its chain, in PEM. From
-                      a Secret of this namespace with the label quptime.io/secret:
+                    description: 'A client certificate with its chain, in PEM. Read
+                      from a Secret in this namespace that has the label quptime.io/secret:
                       "true"'
                     properties:
                       key:
@@ -1221,14 +1237,15 @@ spec:
                     - name
                     type: object
                   degradedDays:
-                    description: Degraded when the certificate ends within this many
-                      days
+                    description: The check is degraded when the certificate expires
+                      within this many days
                     maximum: 3650
                     minimum: 1
                     type: integer
                   keySecretRef:
-                    description: 'Its private key, in PEM. From a Secret of this namespace
-                      with the label quptime.io/secret: "true"'
+                    description: 'The private key of the client certificate, in PEM.
+                      Read from a Secret in this namespace that has the label quptime.io/secret:
+                      "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -1243,11 +1260,13 @@ spec:
                     - name
                     type: object
                   serverName:
-                    description: The name to ask for and to verify, if not the target's
+                    description: The server name to send and to verify, instead of
+                      the target's host
                     maxLength: 254
                     type: string
                   starttls:
-                    description: The protocol to speak before TLS begins
+                    description: The protocol that upgrades the connection to TLS,
+                      for a server that starts in plain text
                     enum:
                     - none
                     - smtp
@@ -1255,18 +1274,18 @@ spec:
                     - postgres
                     type: string
                   verify:
-                    description: 'Whether to verify the chain and the name [default:
-                      true, but false for tls without a CA]'
+                    description: 'Whether to verify the certificate chain and the
+                      name [default: true, but false for tls without a CA]'
                     type: boolean
                   warnDays:
-                    description: 'Down when the certificate ends within this many
-                      days [default: 14 for tls, else never]'
+                    description: 'The check is down when the certificate expires within
+                      this many days [default: 14 for tls, else never]'
                     maximum: 3650
                     minimum: 1
                     type: integer
                 type: object
               type:
-                description: How to probe
+                description: The type of check
                 enum:
                 - http
                 - tcp
@@ -1280,16 +1299,17 @@ spec:
             - type
             type: object
             x-kubernetes-validations:
-            - message: push needs push.tokenSecretRef, and every other type a target
+            - message: a push check needs push.tokenSecretRef and no target; every
+                other type needs a target
               rule: 'self.type == ''push'' ? has(self.push) && !has(self.target) :
                 has(self.target)'
             - message: downWhen needs locations
               rule: '!has(self.downWhen) || has(self.locations)'
-            - message: an http target starts with http:// or https://
+            - message: an http target must start with http:// or https://
               rule: '!(self.type in [''http'']) || !has(self.target) || self.target.matches(''^(?i)https?://'')'
-            - message: the target is host:port
+            - message: the target must be host:port
               rule: '!(self.type in [''tcp'', ''grpc'']) || !has(self.target) || self.target.matches(''^[^/]+:[0-9]+$'')'
-            - message: the target is a host alone
+            - message: the target must be a host, not a URL
               rule: '!(self.type in [''icmp'', ''dns'']) || !has(self.target) || !self.target.contains(''/'')'
             - message: 'dns options need type: dns'
               rule: '!has(self.dns) || self.type in ["dns"]'
@@ -1308,12 +1328,15 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: The observed state of the check.
             nullable: true
             properties:
               conditions:
-                description: 'Ready: the spec is in force. Up: the verdict. Alerting:
-                  someone would be told. Stalled: the spec cannot work.'
+                description: 'Ready: the spec is applied. Up: up or degraded. Alerting:
+                  an alert would be notified. Stalled: the spec is invalid.'
                 items:
+                  description: One aspect of the state of a resource, in the standard
+                    form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       format: date-time
@@ -1343,15 +1366,15 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               message:
-                description: What is wrong with the spec, or else the count of the
-                  votes.
+                description: Why the spec is not applied or, if it is, a summary of
+                  the votes.
                 type: string
               observedGeneration:
-                description: The generation that this status speaks of.
+                description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
               state:
-                description: The verdict.
+                description: The state of the check, as the nodes have voted.
                 enum:
                 - Up
                 - Degraded
@@ -1362,19 +1385,24 @@ spec:
                 nullable: true
                 type: string
               target:
-                description: The target that is in force, without its credentials.
+                description: The target that is being probed, with any credentials
+                  masked.
                 type: string
               votes:
-                description: As of the last change of the verdict, or of a vote that
-                  lasted.
+                description: Each node's vote, as of the last change of state or the
+                  last lasting change of a vote.
                 items:
+                  description: One node's vote on a check.
                   properties:
                     detail:
+                      description: Why the probe did not pass.
                       type: string
                     node:
+                      description: The node's id.
                       type: string
                     ok:
-                      description: Not set if the node could not probe.
+                      description: Whether the node's probe passed. Not set if the
+                        node could not probe.
                       nullable: true
                       type: boolean
                   required:
@@ -1431,13 +1459,14 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: Checks about which nothing is sent for a while, once or in a
-          window that recurs.
+        description: Suppresses the notifications of some checks, once or in a recurring
+          window.
         properties:
           spec:
             properties:
               all:
-                description: Every check; as a resource, those of its namespace
+                description: Silence every check; as a resource, every check of its
+                  namespace
                 type: boolean
               checkRefs:
                 description: The checks to silence
@@ -1457,7 +1486,7 @@ spec:
                 maxItems: 256
                 type: array
               comment:
-                description: Why
+                description: The reason for the silence
                 maxLength: 1024
                 type: string
               ends:
@@ -1466,7 +1495,7 @@ spec:
                 maxLength: 64
                 type: string
               selector:
-                description: And those with these labels, as in team=db,env!=dev
+                description: Silence the checks with these labels, as in team=db,env!=dev
                 maxLength: 1024
                 type: string
               starts:
@@ -1479,43 +1508,47 @@ spec:
                 description: Options for window
                 properties:
                   days:
-                    description: 'The days on which a window opens: mon, sat-sun,
-                      or a day of the month [default: every day]'
+                    description: 'The days on which a recurring window opens: mon,
+                      sat-sun, or a day of the month [default: every day]'
                     items:
                       maxLength: 4096
                       type: string
                     maxItems: 31
                     type: array
                   from:
-                    description: The time at which the window opens, as in 22:00
+                    description: The time of day at which the window opens, as in
+                      22:00
                     maxLength: 8
                     type: string
                   timeZone:
-                    description: 'The zone of those times, as in Europe/Berlin [default:
-                      UTC]'
+                    description: 'The time zone of the window, as in Europe/Berlin
+                      [default: UTC]'
                     maxLength: 64
                     type: string
                   to:
-                    description: The time at which it closes, on the next day if need
-                      be
+                    description: The time of day at which the window closes, which
+                      may be on the next day
                     maxLength: 8
                     type: string
                 type: object
             type: object
             x-kubernetes-validations:
-            - message: set checkRefs, selector or both, or else all
+            - message: set either all, or at least one of checkRefs and selector
               rule: (has(self.all) && self.all) != (has(self.checkRefs) || has(self.selector))
-            - message: set ends, or a window
+            - message: set ends or window
               rule: has(self.ends) || has(self.window)
           status:
             default:
               observedGeneration: -1
+            description: The observed state of the silence.
             nullable: true
             properties:
               conditions:
-                description: 'Ready: the spec is in force. Active: its checks are
-                  silenced just now. Stalled: the spec cannot work.'
+                description: 'Ready: the spec is applied. Active: its checks are silenced
+                  now. Stalled: the spec is invalid.'
                 items:
+                  description: One aspect of the state of a resource, in the standard
+                    form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       format: date-time
@@ -1545,11 +1578,11 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               message:
-                description: What is wrong with the spec, or else whether it is in
-                  force.
+                description: Why the spec is not applied or, if it is, whether the
+                  silence is active.
                 type: string
               observedGeneration:
-                description: The generation that this status speaks of.
+                description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
             required:
@@ -1573,12 +1606,12 @@ metadata:
     app.kubernetes.io/instance: "qu"
     app.kubernetes.io/version: "0.5.0"
 rules:
-  # For the zones of the pods, and the labels that shared alerts select by.
+  # Nodes give the pods' zones. Namespaces give the labels that shared alerts select.
   - {apiGroups: [""], resources: [nodes], verbs: [get]}
   - {apiGroups: [""], resources: [namespaces], verbs: [list, watch]}
   - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [list, watch]}
   - {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}
-  # By name only. The operator uses none that lacks the label quptime.io/secret.
+  # Secrets can be read by name, but not listed. The operator only uses those with the label quptime.io/secret.
   - {apiGroups: [""], resources: [secrets], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [quptime.io], resources: [uptimechecks], verbs: [create, patch, delete]}
@@ -1658,7 +1691,7 @@ metadata:
     app.kubernetes.io/component: peers
 spec:
   clusterIP: None
-  # Pods must find each other in order to become ready.
+  # Pods must find each other before they can become ready.
   publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: quptime
@@ -1667,7 +1700,7 @@ spec:
     - {name: peer, port: 9901, targetPort: peer}
     - {name: http, port: 9902, targetPort: http}
 ---
-# Any ready pod, for probe nodes and for people.
+# Leads to any ready pod. Probe nodes and users connect here.
 apiVersion: v1
 kind: Service
 metadata:
@@ -1697,7 +1730,7 @@ metadata:
 spec:
   replicas: 3
   serviceName: qu-peers
-  # No pod can be ready before the others have started.
+  # Start all pods at once, because none can become ready until the others are running.
   podManagementPolicy: Parallel
   minReadySeconds: 2
   selector:
@@ -1715,7 +1748,7 @@ spec:
     spec:
       serviceAccountName: qu
       automountServiceAccountToken: false
-      # A Service called `quptime` would otherwise set variables that look like qu's own.
+      # A Service named `quptime` would otherwise set QUPTIME_* variables that look like qu's settings.
       enableServiceLinks: false
       priorityClassName: quptime-quptime-qu
       topologySpreadConstraints:
@@ -1738,9 +1771,10 @@ spec:
         runAsGroup: 65532
         fsGroup: 65532
         fsGroupChangePolicy: OnRootMismatch
-        # Allows ping without a capability.
+        # Allows ICMP checks without CAP_NET_RAW.
         sysctls: [{name: net.ipv4.ping_group_range, value: 65532 65532}]
-      # With the usual 5, most outside names would first be tried in each search domain. With 1, `db.shop` would leave.
+      # With the default of 5, most external names would be tried in each search domain first.
+      # With 1, an internal name such as `db.shop` would be sent to external DNS.
       dnsConfig:
         options: [{name: ndots, value: "2"}]
       initContainers:
@@ -1782,7 +1816,7 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: QUPTIME_HOST
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
-            # The pod's own address, whichever family that is.
+            # The pod's own address, whether IPv4 or IPv6.
             - name: QUPTIME_BIND_ADDR
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
             - {name: QUPTIME_HTTP_ADDR, value: ":9902"}
@@ -1842,7 +1876,8 @@ spec:
       volumes:
         - name: run
           emptyDir: {medium: Memory, sizeLimit: 1Mi}
-        # What Kubernetes would mount into every container. The daemon dials what tenants name, and gets no token.
+        # The API credentials that Kubernetes normally mounts into every container. The daemon does not get them,
+        # because it connects to addresses that tenants choose.
         - name: api-access
           projected:
             sources:
@@ -1886,7 +1921,7 @@ spec:
     - expression: >-
         variables.wanted == 0 || variables.wanted * 2 > variables.present
         || 'quptime.io/members-removed' in object.metadata.?annotations.orValue({})
-      message: "this would stop half or more of qu's voters at once, and lose quorum. Scale down in smaller steps, or first run `kubectl exec -n quptime qu-0 -- qu node remove POD` for each pod that is to go, and then set the chart values replicas and scaleGuard.membersRemoved=true"
+      message: "this would stop half or more of qu's voters at once, so the cluster would lose quorum. Scale down in smaller steps, or first run `kubectl exec -n quptime qu-0 -- qu node remove POD` for each pod that you are removing, and then set the chart values replicas and scaleGuard.membersRemoved=true"
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

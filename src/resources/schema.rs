@@ -10,7 +10,7 @@ use crate::model::{
     Alert, AlertKind, Check, CheckKind, Field, Presence, Record, Secrecy, Shape, Silence, TargetForm, text::or_list,
 };
 
-const DURATION_PATTERN: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
+const DURATION_PATTERN: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$";
 const NAME_PATTERN: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 const MAX_NAMESPACE_LENGTH: usize = 63;
 const MAX_LABEL_KEY_LENGTH: usize = 317;

@@ -106,12 +106,15 @@ fn the_operator_copes_with_bad_resources_secrets_and_outages() {
         ("UptimeCheck", "type: http, target: shop.test", "must start with http://"),
         ("UptimeCheck", "type: tcp, target: db.test", "host:port"),
         ("UptimeCheck", "type: icmp, target: db.test, http: {}", "need type: http"),
-        ("UptimeCheck", "type: icmp, target: db.test, interval: 1d", "spec.interval"),
+        ("UptimeCheck", "type: icmp, target: db.test, interval: 1y", "spec.interval"),
         ("UptimeCheck", "type: icmp, target: db.test, alertRefs: [{name: bank/chat}]", "spec.alertRefs[0].name"),
         ("UptimeAlert", "default: true", "exactly one channel"),
     ] {
         assert_contains(api.try_kubectl("apply -f -", &resource(kind, "shop", "bad", spec)).unwrap_err(), cause);
     }
+
+    let weekly = "type: icmp, target: db.test, interval: 1w, gracePeriod: 1d12h";
+    api.try_kubectl("apply --dry-run=server -f -", &resource("UptimeCheck", "shop", "weekly", weekly)).unwrap();
 
     for (channel, option) in [("webhook", "url"), ("deadman", "url"), ("alertmanager", "url"), ("ntfy", "topic")] {
         let spec = format!("{channel}: {{{option}SecretRef: {{name: hook, key: url}}}}");

@@ -36,12 +36,12 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: Checks about which nothing is sent for a while, once or in a window that recurs.
+        description: Suppresses the notifications of some checks, once or in a recurring window.
         properties:
           spec:
             properties:
               all:
-                description: Every check; as a resource, those of its namespace
+                description: Silence every check; as a resource, every check of its namespace
                 type: boolean
               checkRefs:
                 description: The checks to silence
@@ -61,7 +61,7 @@ spec:
                 maxItems: 256
                 type: array
               comment:
-                description: Why
+                description: The reason for the silence
                 maxLength: 1024
                 type: string
               ends:
@@ -70,7 +70,7 @@ spec:
                 maxLength: 64
                 type: string
               selector:
-                description: And those with these labels, as in team=db,env!=dev
+                description: Silence the checks with these labels, as in team=db,env!=dev
                 maxLength: 1024
                 type: string
               starts:
@@ -82,39 +82,41 @@ spec:
                 description: Options for window
                 properties:
                   days:
-                    description: "The days on which a window opens: mon, sat-sun, or a day of the month [default: every day]"
+                    description: "The days on which a recurring window opens: mon, sat-sun, or a day of the month [default: every day]"
                     items:
                       maxLength: 4096
                       type: string
                     maxItems: 31
                     type: array
                   from:
-                    description: The time at which the window opens, as in 22:00
+                    description: The time of day at which the window opens, as in 22:00
                     maxLength: 8
                     type: string
                   timeZone:
-                    description: "The zone of those times, as in Europe/Berlin [default: UTC]"
+                    description: "The time zone of the window, as in Europe/Berlin [default: UTC]"
                     maxLength: 64
                     type: string
                   to:
-                    description: The time at which it closes, on the next day if need be
+                    description: The time of day at which the window closes, which may be on the next day
                     maxLength: 8
                     type: string
                 type: object
             type: object
             x-kubernetes-validations:
-            - message: set checkRefs, selector or both, or else all
+            - message: set either all, or at least one of checkRefs and selector
               rule: (has(self.all) && self.all) != (has(self.checkRefs) || has(self.selector))
-            - message: set ends, or a window
+            - message: set ends or window
               rule: has(self.ends) || has(self.window)
           status:
             default:
               observedGeneration: -1
+            description: The observed state of the silence.
             nullable: true
             properties:
               conditions:
-                description: "Ready: the spec is in force. Active: its checks are silenced just now. Stalled: the spec cannot work."
+                description: "Ready: the spec is applied. Active: its checks are silenced now. Stalled: the spec is invalid."
                 items:
+                  description: One aspect of the state of a resource, in the standard form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       format: date-time
@@ -144,10 +146,10 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               message:
-                description: What is wrong with the spec, or else whether it is in force.
+                description: Why the spec is not applied or, if it is, whether the silence is active.
                 type: string
               observedGeneration:
-                description: The generation that this status speaks of.
+                description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
             required:
