@@ -60,7 +60,7 @@ pub struct CommitObservation {
     pub write_times: Vec<(NodeId, Duration)>,
     /// The latest proof of the leader that this node follows.
     pub leader_proof: Option<Instant>,
-    /// The latest proof of any peer. It is not passed on, or two nodes would keep refreshing an old proof for each other.
+    /// The latest proof of any peer. It is not passed on, or two nodes would keep an old proof fresh forever.
     pub peer_proof: Option<Instant>,
 }
 

@@ -1,7 +1,8 @@
 //! Chooses the one node of a Go qu cluster that bootstraps the new cluster from its `cluster.yaml`.
 //!
 //! A node supports a better candidate, durably and for good, so two candidates can never both have a majority. When a
-//! supported node supports another, its supporters follow, so support gathers at the best node that a majority has seen.
+//! supported node supports another, its supporters follow, so support gathers at the best node that a majority
+//! has seen.
 
 use std::cmp::Reverse;
 
@@ -58,7 +59,7 @@ mod tests {
     use super::*;
     use crate::fixtures::{node, seeded};
 
-    /// Lets the nodes take steps, and returns those that bootstrap. A turn is a node, and a bit mask of those it reaches.
+    /// Returns the nodes that bootstrap. Each turn is a node that takes a step, and a bit mask of those it reaches.
     fn founders(versions: &[u64], turns: impl Iterator<Item = (usize, u8)>) -> Vec<usize> {
         let candidate = |(index, &version): (usize, &u64)| MigrationCandidate {
             node_id: node(&index.to_string()),

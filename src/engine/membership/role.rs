@@ -31,7 +31,7 @@ pub struct RoleObservation<'a> {
     pub reason: &'a str,
 }
 
-/// A hook to run, and what it is told.
+/// A hook to run, and its arguments.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RoleChange {
     pub hook: Hook,
@@ -43,7 +43,7 @@ pub struct RoleChange {
 /// Turns observations into hook events, ignoring the brief changes that an election causes.
 #[derive(Debug, Default)]
 pub struct RoleTracker {
-    /// The role that hooks were last told of.
+    /// The role that was last reported to hooks.
     reported: Role,
     has_reported_fault: bool,
     /// The role that was last observed, and since when without a break.

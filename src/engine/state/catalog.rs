@@ -99,7 +99,7 @@ impl<T: Item> Catalog<T> {
         Some((key, &self.get(key)?.item))
     }
 
-    /// Like [`Self::find`], but refuses an unknown reference. If only a namespace is missing, it suggests the full name.
+    /// Like [`Self::find`], but refuses an unknown reference. It suggests a namespace if one is missing.
     pub fn require(&self, reference: &str) -> Result<(ItemKey, &Arc<T>), Refusal> {
         if let Some(found) = self.find(reference) {
             return Ok(found);

@@ -49,7 +49,8 @@ impl State {
         let due = last_push.as_millisecond() + interval;
         // A job's running time varies, so its push may also come a little early.
         let window = Span { from: due - grace.min(interval / 20), to: due + grace + 1 };
-        // A second extension in a row needs a long downtime, or a daily restart at the job's hour would hide a dead job.
+        // A second extension in a row needs a long downtime. Otherwise a daily restart at the job's hour would hide a
+        // dead job.
         let may_extend = !self.pushes_before_extension.contains_key(&key) || downtime.length() >= interval / 2;
         window.intersection(downtime).is_some() && may_extend && self.health(key) != Health::Down
     }
