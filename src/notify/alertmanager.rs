@@ -18,7 +18,8 @@ use crate::{
     },
 };
 
-/// How long a firing alert lasts without a refresh. It is four refresh intervals, which leaves time for a leader election.
+/// How long a firing alert lasts without a refresh. It is four refresh intervals, which leaves time for a leader
+/// election.
 const ALERT_TTL: SignedDuration = SignedDuration::from_mins(4);
 
 impl Channel for AlertmanagerSpec {

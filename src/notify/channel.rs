@@ -10,9 +10,9 @@ use crate::{engine::outbox::SendResult, model::Health, net::Dns};
 pub trait Channel: Sync {
     /// Makes `text` safe to put into a message, so that the service does not read it as markup or as a mention.
     ///
-    /// Messages quote names and responses from monitored targets, which are untrusted. This is applied to every value in
-    /// a body template, and to the text that [`Outgoing`] returns. It has no default on purpose: a channel that shows
-    /// text literally returns it unchanged, and says why.
+    /// Messages quote names and responses from monitored targets, which are untrusted. This is applied to every value
+    /// in a body template, and to the text that [`Outgoing`] returns. It has no default on purpose: a channel that
+    /// shows text literally returns it unchanged, and says why.
     fn escape(&self, text: &str) -> String;
 
     /// Makes one attempt to send `message`. The kind of the failure decides how the outbox retries it.

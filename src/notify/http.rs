@@ -73,7 +73,8 @@ impl HttpClient {
         };
         let request = request.build().map_err(failed)?;
 
-        // The resolver enforces the denied ranges, but it is not asked about an IP address or a name that goes to a proxy.
+        // The resolver enforces the denied ranges, but it is not asked about an IP address or a name that goes to a
+        // proxy.
         let denied = |error| SendFailure::new(FailureKind::Rejected, format_args!("the address of {service}, {error}"));
         self.dns.ensure_not_denied(&Address::of_url(request.url())?.host).await.map_err(denied)?;
 

@@ -16,7 +16,8 @@ use crate::{
 };
 
 impl Channel for WebhookSpec {
-    /// In a JSON body, a value is escaped to stand between the quotes of a string. The syntax of any other body is unknown.
+    /// In a JSON body, a value is escaped to stand between the quotes of a string. The syntax of any other body is
+    /// unknown.
     fn escape(&self, text: &str) -> String {
         if !self.sends_json() {
             return text.to_owned();

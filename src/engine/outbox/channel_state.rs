@@ -196,7 +196,8 @@ impl ChannelState {
         })
     }
 
-    /// Ends the incident without a recovery. Returns the CLOSED notification, if the alert was notified of the incident.
+    /// Ends the incident without a recovery. Returns the CLOSED notification, if the alert was notified of the
+    /// incident.
     pub fn close(&mut self, check_key: ItemKey, source: &Source, cause: Cause, at: Timestamp) -> Option<Notification> {
         self.pending_change = None;
         let last_notified = std::mem::replace(&mut self.notified, Health::Up);

@@ -225,7 +225,8 @@ impl Outbox {
 
 /// The first run of `states` that only leads back to the state before it, such as `Up, Down` after `Down`.
 ///
-/// Dropping that run keeps the final state and the alternation. It never includes the first entry, which may be in flight.
+/// Dropping that run keeps the final state and the alternation. It never includes the first entry, which may be in
+/// flight.
 fn first_cycle(states: &[Health]) -> Option<RangeInclusive<usize>> {
     (1..states.len()).find_map(|end| {
         let start = states[..end].iter().position(|state| *state == states[end])?;

@@ -15,7 +15,8 @@ const CLOSING_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Orders the leader's sends after an alert has changed receivers: those in flight, then the closings, then the rest.
 ///
-/// The old and the new URL may lead to the same service, where the last notification decides whether an incident is open.
+/// The old and the new URL may lead to the same service, where the last notification decides whether an incident is
+/// open.
 #[derive(Default)]
 pub struct ClosingOrder {
     /// When each retired alert was first seen.
@@ -88,8 +89,8 @@ impl Outbox {
 
     /// Treats `alert` as never notified about `checks`, so that the next review sends their open incidents at once.
     ///
-    /// Incidents that were never delivered stay queued. They get new ids, because an acknowledgement for the old receivers
-    /// may be in flight.
+    /// Incidents that were never delivered stay queued. They get new ids, because an acknowledgement for the old
+    /// receivers may be in flight.
     pub fn reset_for_new_receivers(&mut self, alert: ItemKey, checks: Vec<ItemKey>) {
         for check in checks {
             let Some(state) = self.states.get(check, alert) else { continue };

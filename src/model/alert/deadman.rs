@@ -10,7 +10,8 @@ use crate::model::{
 };
 
 record! {
-    /// An outside service that qu calls regularly for as long as it works. The service raises the alarm when the calls stop.
+    /// An outside service that qu calls regularly for as long as it works. The service raises the alarm when the calls
+    /// stop.
     pub struct DeadmanSpec {
         /// The URL to call
         url as "deadman_url": Secret => Text(4096).at("url", "deadman.url").sensitive().required();

@@ -234,7 +234,8 @@ impl<'a> Parser<'a> {
         Ok(Node::Control { kind, subject, body, otherwise })
     }
 
-    /// Parses the rest of a `define`, a `template` or a `block`, which is both in one. Returns the call, if there is one.
+    /// Parses the rest of a `define`, a `template` or a `block`, which is both in one. Returns the call, if there is
+    /// one.
     fn named_template(&mut self, word: &str) -> Result<Option<Node>, Invalid> {
         let Term::Literal(Value::Text(name)) = self.term()? else {
             return Err(invalid!("{word} needs a name in quotes"));

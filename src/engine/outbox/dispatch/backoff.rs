@@ -147,7 +147,8 @@ impl Dispatcher {
 
     /// Whether `attempt` was already in flight when the channel last failed.
     ///
-    /// Its result says nothing new about the channel: a success does not end the backoff, and a failure does not double it.
+    /// Its result says nothing new about the channel: a success does not end the backoff, and a failure does not double
+    /// it.
     fn predates_failure(&self, attempt: &Attempt) -> bool {
         self.backoff.is_some_and(|backoff| attempt.started <= backoff.failed_at)
     }

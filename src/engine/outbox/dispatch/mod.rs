@@ -95,8 +95,8 @@ pub struct Attempt {
 impl Dispatcher {
     /// Chooses what to send now through `alert`, in addition to the attempts that are `in_flight`.
     ///
-    /// If nothing may be sent, the error is the time at which to ask again. It is `None` if only a change to the queue or
-    /// the end of an attempt can change the answer.
+    /// If nothing may be sent, the error is the time at which to ask again. It is `None` if only a change to the queue
+    /// or the end of an attempt can change the answer.
     pub fn next_attempt(
         &mut self,
         outbox: &Outbox,
@@ -224,7 +224,8 @@ impl Dispatcher {
         self.retries.values().map(|retry| retry.until).filter(|until| *until > now).min()
     }
 
-    /// Chooses those of `due` that share the next message. The error is the time of the next digest, if they wait for it.
+    /// Chooses those of `due` that share the next message. The error is the time of the next digest, if they wait for
+    /// it.
     ///
     /// `due` must not be empty.
     fn group(&self, due: Vec<Candidate>, grouping: Grouping, now: Instant) -> Result<Vec<Candidate>, Instant> {
