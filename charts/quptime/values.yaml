@@ -38,9 +38,9 @@ daemon:
   denyRanges: [169.254.0.0/16, fe80::/10, fd00:ec2::254/128, 100.100.100.200/32]
   # Export about seven series for each check in /metrics.
   checkMetrics: true
-  # Open the web UI and the API, which show every namespace's targets, to anyone who can reach the pods.
+  # Open the dashboard and the API, which show every namespace's targets, to anyone who can reach the pods.
   httpOpen: false
-  # A Secret that holds the token for the web UI and the API. Without this or `httpOpen`, other pods can only read
+  # A Secret that holds the token for the dashboard and the API. Without this or `httpOpen`, other pods can only read
   # health and metrics, and report to push checks.
   httpToken:
     existingSecret: ""
@@ -141,7 +141,7 @@ prometheusRule:
   enabled: false
   labels: {}
 
-# A ConfigMap with a dashboard, labelled so that Grafana's sidecar loads it.
+# A ConfigMap with a Grafana dashboard, labelled so that Grafana's sidecar loads it.
 grafanaDashboard:
   enabled: false
   labels: {grafana_dashboard: "1"}

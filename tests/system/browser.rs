@@ -1,4 +1,4 @@
-//! The web UI and the status page in Chromium, driven through its debugging pipe.
+//! The dashboard and the status page in Chromium, driven through its debugging pipe.
 //!
 //! Chromium is set to resolve no names, so it can reach only loopback.
 

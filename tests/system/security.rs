@@ -1,4 +1,4 @@
-//! Denied address ranges, access to the web UI, and redaction. The denied ranges here are parts of loopback.
+//! Denied address ranges, access to the dashboard, and redaction. The denied ranges here are parts of loopback.
 
 use std::net::TcpListener;
 
@@ -54,7 +54,7 @@ fn with_a_token_set_only_health_and_metrics_are_open() {
 }
 
 #[test]
-fn without_a_token_a_rebound_host_name_is_refused_unless_the_web_ui_is_open() {
+fn without_a_token_a_rebound_host_name_is_refused_unless_the_dashboard_is_open() {
     let mut node = Node::started("a");
     let status_for = |node: &Node, host| status(&node.http_address(), "/", &format!("Host: {host}"));
     assert_eq!(

@@ -71,8 +71,8 @@ layer! {
     priority: i32 = "QUPTIME_PRIORITY",
     /// How long a preferred node must be live before it displaces a working master. [default: `2m`]
     master_cooldown: Period = "QUPTIME_MASTER_COOLDOWN",
-    /// Where to serve the web UI, the API, health and metrics, or `off`. If the default port is taken, qu only warns.
-    /// [default: `127.0.0.1:9902`]
+    /// Where to serve the dashboard, the API, health and metrics, or `off`. If the default port is taken, qu only
+    /// warns. [default: `127.0.0.1:9902`]
     http_addr: HttpAddr = "QUPTIME_HTTP_ADDR",
     /// Where to serve the public status page. [default: `off`]
     public_addr: HttpAddr = "QUPTIME_PUBLIC_ADDR",
@@ -92,9 +92,9 @@ layer! {
     dns_servers: String = "QUPTIME_DNS_SERVERS",
     /// Address ranges that probes and alerts may not connect to. [default: none; link-local on a probe node]
     deny_ranges: IpRanges = "QUPTIME_DENY_RANGES",
-    /// The token for the web UI and the API.
+    /// The token for the dashboard and the API.
     http_token: Secret = "QUPTIME_HTTP_TOKEN",
-    /// Whether anyone may use the web UI and the API without a token. [default: `false`]
+    /// Whether anyone may use the dashboard and the API without a token. [default: `false`]
     http_open: BoolSetting = "QUPTIME_HTTP_OPEN",
     /// The title of the status page. [default: `Status`]
     public_title: String = "QUPTIME_PUBLIC_TITLE",

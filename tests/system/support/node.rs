@@ -87,7 +87,7 @@ impl Node {
         format!("{}:9901", self.ip)
     }
 
-    /// The address of the web UI, the API and the metrics.
+    /// The address of the dashboard, the API and the metrics.
     pub fn http_address(&self) -> String {
         format!("{}:9902", self.ip)
     }
