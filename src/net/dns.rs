@@ -148,7 +148,7 @@ impl Dns {
         {
             return Err(NetError::new(
                 Reason::Denied,
-                format_args!("{ip} is in {range}, which qu is set not to reach"),
+                format_args!("{ip} is in {range}, which QUPTIME_DENY_RANGES forbids"),
             ));
         }
         Ok(addresses)

@@ -105,7 +105,7 @@ impl CanaryGate {
             // A round's result is released together with the scheduled result of the same check, which sorts first.
             let follows_scheduled = released.last().is_some_and(|(check, _)| *check == slot.check);
             if fails_all_canaries {
-                held.result = ProbeResult::abstain("this node is blind: it fails every canary");
+                held.result = ProbeResult::abstain("this node fails every canary, so it abstains");
                 released.push((slot.check, held));
             } else if self.canary_passed_since(held.started) || follows_scheduled {
                 released.push((slot.check, held));

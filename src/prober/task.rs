@@ -194,7 +194,9 @@ impl Prober {
             } else {
                 let skipped = BufferedResult {
                     revision: check.entry.revision,
-                    result: ProbeResult::abstain("this node has as many probes under way as it has sockets for"),
+                    result: ProbeResult::abstain(
+                        "this node is at its limit of concurrent probes; allow it more open files",
+                    ),
                     round: None,
                     started: now,
                     ended: now,
@@ -235,7 +237,7 @@ impl Prober {
         // A slow or timed-out probe is this node's fault if it lagged for more than a quarter of the limit.
         let lag = self.lag.total() - lag_at_start;
         if check.exceeded_time_limit(&buffered.result).is_some_and(|limit| lag > limit / 4) {
-            buffered.result = ProbeResult::abstain("this node fell behind, so the delay says nothing about the target");
+            buffered.result = ProbeResult::abstain("this node was too overloaded to time the probe");
             buffered.is_overloaded = true;
             self.queues.note_overload(buffered.ended);
         }

@@ -155,7 +155,9 @@ fn a_later_release_negotiates_the_highest_common_version() {
 fn a_non_member_can_only_try_to_join_and_is_rate_limited() {
     let node = Node::started("a");
     let non_member = non_member();
-    for (sent, answer) in [(json!("who_are_you"), Some("that takes the cluster secret")), (json!("counts"), None)] {
+    for (sent, answer) in
+        [(json!("who_are_you"), Some("this request needs the cluster secret")), (json!("counts"), None)]
+    {
         let mut client = PeerClient::new(&node, &non_member);
         assert!(client.handshake(json!("token"))["Ok"].is_object());
         assert_eq!(client.request(&sent).as_ref().map(|answer| answer["Err"]["message"].as_str().unwrap()), answer);

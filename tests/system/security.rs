@@ -26,7 +26,7 @@ fn denied_ranges_apply_to_names_redirects_resolvers_webhooks_and_mail() {
     node.qu("alert add smtp mail --host localhost --port 1 --from a@b.test --to c@d.test");
     let alerts = ["alert test by-address", "alert test by-name", "alert test mail"];
     for command in probes.iter().map(String::as_str).chain(others).chain(alerts) {
-        assert_contains(node.qu_error(command), "which qu is set not to reach");
+        assert_contains(node.qu_error(command), "which QUPTIME_DENY_RANGES forbids");
     }
 
     node.qu(&format!("check add http inside {} --interval 200ms", inside.url));

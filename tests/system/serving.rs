@@ -119,7 +119,7 @@ fn a_node_that_runs_out_of_sockets_warns_and_reports_no_healthy_target_as_down()
         ));
     }
     node.await_warning("a cannot keep up with its probes");
-    assert_contains(node.qu("check list"), "as many probes under way as it has sockets for");
+    assert_contains(node.qu("check list"), "this node is at its limit of concurrent probes");
     eventually("the healthy check has a place again", || node.check("healthy")["ok"] == 1);
     assert!(!node.log().contains("check healthy is down"));
 }

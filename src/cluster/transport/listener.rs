@@ -212,7 +212,7 @@ impl<H: PeerHandler> Listener<H> {
         let needs_secret = !matches!(request, JoinRequest::Enroll { .. } | JoinRequest::JoinMigrated(_));
         let response = match self.join_requests.try_acquire() {
             Err(_) => Err(Refusal::unavailable("the node is busy with other joins; try again")),
-            Ok(_) if needs_secret && !holds_secret => Err(Refusal::invalid("that takes the cluster secret")),
+            Ok(_) if needs_secret && !holds_secret => Err(Refusal::invalid("this request needs the cluster secret")),
             Ok(_permit) => timeout(JOIN_REQUEST_TIMEOUT, self.handler.handle_non_member(caller, request)).await?,
         };
         if let Err(Refusal { kind: RefusalKind::Invalid, message, .. }) = &response
