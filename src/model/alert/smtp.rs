@@ -63,8 +63,10 @@ impl SmtpSpec {
     }
 
     pub fn settings(&self) -> Result<SmtpSettings, Invalid> {
-        let host: Host =
-            self.host.parse().map_err(|error| invalid!("the smtp host {error}; the port is a separate option"))?;
+        let host: Host = self
+            .host
+            .parse()
+            .map_err(|error| invalid!("the smtp host {error}; the port is a separate option").about("smtp_host"))?;
         if self.port == 0 {
             return Err(invalid_field!("{smtp_port} is missing; most servers use {SUBMISSION_PORT}", smtp_port));
         }
@@ -80,8 +82,8 @@ impl SmtpSpec {
             "" => None,
             name => Some(name.parse::<Host>().map_err(|error| invalid_field!("{smtp_hello} {error}", smtp_hello))?),
         };
-        let to = self.to.iter().map(|to| parse_mailbox("recipient", to)).collect::<Result<_, _>>()?;
-        let from = parse_mailbox("sender", &self.from)?;
+        let to = self.to.iter().map(|to| parse_mailbox("smtp_to", "recipient", to)).collect::<Result<_, _>>()?;
+        let from = parse_mailbox("smtp_from", "sender", &self.from)?;
         Ok(SmtpSettings { server: Address { host, port: self.port }, tls, hello, login, from, to })
     }
 
@@ -103,10 +105,10 @@ fn is_loopback(host: &Host) -> bool {
     }
 }
 
-fn parse_mailbox(role: &str, text: &str) -> Result<Mailbox, Invalid> {
+fn parse_mailbox(key: &'static str, role: &str, text: &str) -> Result<Mailbox, Invalid> {
     match text.parse() {
         Ok(mailbox) if text.len() <= MAX_MAILBOX_BYTES && !text.contains(char::is_control) => Ok(mailbox),
-        _ => Err(invalid!("the {role} {text:?} is not a mail address, such as ops@example.com")),
+        _ => Err(invalid!("the {role} {text:?} is not a mail address, such as ops@example.com").about(key)),
     }
 }
 

@@ -45,9 +45,9 @@ pub(super) fn validate(alert: &Alert) -> Result<(), Invalid> {
 fn validate_templates(alert: &Alert) -> Result<(), Invalid> {
     let validate_body = |body: &str| alert.spec.destination().validate_body(body);
     try_template(&alert.subject_template, |_| Ok(()))
-        .map_err(|error| invalid!("the subject template is not valid: {error}"))?;
+        .map_err(|error| invalid!("the subject template is not valid: {error}").about("subject_template"))?;
     try_template(&alert.body_template, validate_body)
-        .map_err(|error| invalid!("the body template is not valid: {error}"))
+        .map_err(|error| invalid!("the body template is not valid: {error}").about("body_template"))
 }
 
 /// Parses a template and runs it on made-up notifications, which reveals a field that does not exist.
