@@ -17,7 +17,7 @@ use super::{
 use crate::{
     client::Client,
     engine::state::Mutation,
-    model::{Check, CheckKind, Secret},
+    model::{Check, CheckKind, Secret, TargetForm, text::or_list},
     os::random,
     protocol::control::{ExplainCheck, GetCheck, ListChecks, TestCheck, Transition},
 };
@@ -28,12 +28,14 @@ pub enum Command {
     /// Add a check, or replace the check with the same name. `qu check add TYPE --help` lists the options of one type
     #[command(override_usage = "qu check add [OPTIONS] <TYPE> <NAME> [TARGET]\n       qu check add [OPTIONS] <TARGET>")]
     Add {
-        /// http, tcp, icmp, tls, dns, grpc or push. Or give only a URL (http) or host:port (tcp), which is also the name
-        #[arg(value_name = "TYPE")]
+        #[arg(value_name = "TYPE", help = format!(
+            "{}. Or give only a URL (http) or host:port (tcp), which is also the name",
+            or_list(CheckKind::WORDS)
+        ))]
         kind_or_target: String,
         /// The check's name
         name: Option<String>,
-        /// A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
+        #[arg(help = TargetForm::help())]
         target: Option<String>,
         #[command(flatten)]
         options: Flags<Check>,

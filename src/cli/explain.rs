@@ -15,8 +15,8 @@ use crate::{
     client::Client,
     engine::verdict::NodeResult,
     model::{
-        Check, CheckKind, Health, Outcome, ProbeDetails, VoteView,
-        text::{format_duration_rough, format_timestamp},
+        Check, CheckKind, Health, Outcome, ProbeDetails, TargetForm, VoteView,
+        text::{format_duration_rough, format_timestamp, or_list},
     },
     net::Dns,
     probe,
@@ -30,15 +30,20 @@ use crate::{
 /// The arguments of `qu probe`.
 #[derive(Args)]
 pub struct Probe {
-    /// http, tcp, icmp, tls, dns or grpc
-    #[arg(value_name = "TYPE")]
+    #[arg(value_name = "TYPE", help = probed_kinds())]
     kind: CheckKind,
-    /// A URL for http; host:port for tcp and grpc; a host for icmp; any of those for tls; a name for dns
+    #[arg(help = TargetForm::help())]
     target: String,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
     options: Flags<Check>,
+}
+
+/// The help for the type: every type that can be probed.
+fn probed_kinds() -> String {
+    let kinds = CheckKind::VALUES.iter().filter(|kind| kind.is_probed());
+    or_list(&kinds.map(|kind| kind.word()).collect::<Vec<_>>())
 }
 
 impl Probe {

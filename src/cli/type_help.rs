@@ -5,10 +5,10 @@
 
 use std::ffi::OsString;
 
-use clap::{ArgMatches, Command};
+use clap::{Arg, ArgMatches, Command};
 
 use super::{flags, manual, shorthand};
-use crate::model::{Alert, AlertKind, Check, CheckKind, Record};
+use crate::model::{Alert, AlertKind, Check, CheckKind, Record, options::KindInfo};
 
 /// The help for the type that `args` name, or `None` if they name none. `args` must ask for help.
 pub fn render(program: Command, args: &[OsString]) -> Option<String> {
@@ -18,13 +18,13 @@ pub fn render(program: Command, args: &[OsString]) -> Option<String> {
     let program = match matches.subcommand()? {
         ("check", check) => {
             let kind = check_kind(check.subcommand_matches("add")?)?;
-            narrow::<Check>(program, &["check", "add"], kind.word())
+            narrow::<Check>(program, &["check", "add"], kind.info())
         }
         ("alert", alert) => {
             let kind = alert.subcommand_matches("add")?.get_one::<AlertKind>("kind")?;
-            narrow::<Alert>(program, &["alert", "add"], kind.word())
+            narrow::<Alert>(program, &["alert", "add"], kind.info())
         }
-        ("probe", probe) => narrow::<Check>(program, &["probe"], probe.get_one::<CheckKind>("kind")?.word()),
+        ("probe", probe) => narrow::<Check>(program, &["probe"], probe.get_one::<CheckKind>("kind")?.info()),
         _ => return None,
     };
     program.try_get_matches_from(args).err().map(|help| help.to_string())
@@ -36,10 +36,16 @@ fn check_kind(add: &ArgMatches) -> Option<CheckKind> {
     first.parse().ok().or_else(|| shorthand::infer_kind(first))
 }
 
-/// Leaves only the options and the examples of `kind` in the help of the subcommand at `path`.
-fn narrow<T: Record>(program: Command, path: &[&str], kind: &str) -> Command {
-    let prefix = format!("{} {kind} ", path.join(" "));
-    change_subcommand(program, path, &|command| manual::set_examples(flags::show_only::<T>(command, kind), &prefix))
+/// Leaves only the summary, the options and the examples of `kind` in the help of the subcommand at `path`.
+fn narrow<T: Record>(program: Command, path: &[&str], kind: &KindInfo) -> Command {
+    let prefix = format!("{} {} ", path.join(" "), kind.word);
+    let describe_type = |arg: Arg| match arg.get_value_names() {
+        Some([name]) if name == "TYPE" => arg.help(format!("{}: {}", kind.word, kind.summary)),
+        _ => arg,
+    };
+    change_subcommand(program, path, &|command| {
+        manual::set_examples(flags::show_only::<T>(command, kind.word).mut_args(describe_type), &prefix)
+    })
 }
 
 fn change_subcommand(command: Command, path: &[&str], change: &dyn Fn(Command) -> Command) -> Command {

@@ -148,7 +148,7 @@ record! {
     pub struct Check {
         id: String => Field::INTERNAL.always_written();
         name: String => Field::INTERNAL.required().argument();
-        target: String => Text(2048).at("", "target").with_help(target::help()).only_if(CheckKind::is_probed)
+        target: String => Text(2048).at("", "target").with_help(TargetForm::help()).only_if(CheckKind::is_probed)
             .required().argument().url();
         /// How often each node probes, or a push job reports [default: 30s]
         interval: Period = Period::seconds(30)

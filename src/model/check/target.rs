@@ -32,20 +32,20 @@ impl TargetForm {
             Self::DnsName => "a DNS name",
         }
     }
-}
 
-/// The help for the target, which lists the form of each type.
-pub(super) fn help() -> String {
-    let mut parts: Vec<String> = Vec::new();
-    for form in CheckKind::VALUES.iter().filter_map(|kind| kind.target_form()) {
-        let kinds = CheckKind::VALUES.iter().filter(|kind| kind.target_form() == Some(form));
-        let words: Vec<&str> = kinds.map(|kind| kind.word()).collect();
-        let part = format!("{} for {}", form.describe(), or_list(&words));
-        if !parts.contains(&part) {
-            parts.push(part);
+    /// The help for the target, which lists the form of each type.
+    pub fn help() -> String {
+        let mut parts: Vec<String> = Vec::new();
+        for form in CheckKind::VALUES.iter().filter_map(|kind| kind.target_form()) {
+            let kinds = CheckKind::VALUES.iter().filter(|kind| kind.target_form() == Some(form));
+            let words: Vec<&str> = kinds.map(|kind| kind.word()).collect();
+            let part = format!("{} for {}", form.describe(), or_list(&words));
+            if !parts.contains(&part) {
+                parts.push(part);
+            }
         }
+        format!("What to probe: {}", parts.join("; "))
     }
-    format!("What to probe: {}", parts.join("; "))
 }
 
 impl Check {

@@ -223,6 +223,10 @@ macro_rules! kinds {
                 summary: concat!($($summary),+).trim_ascii(),
                 level: $crate::model::FeatureLevel::$level,
             }),+];
+
+            pub fn info(self) -> &'static $crate::model::options::KindInfo {
+                &Self::INFO[self as usize]
+            }
         }
 
         impl $name {

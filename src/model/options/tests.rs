@@ -118,7 +118,7 @@ fn fields_are_listed_in_key_order_with_their_kinds() {
         listed,
         ["name ", "type ", "retries web,sql", "token web,sql", "login web", "steps web", "sql_query sql"]
     );
-    assert_eq!([field("type").help, JobKind::INFO[1].summary], ["What to do", "Runs a query"]);
+    assert_eq!([field("type").help, JobKind::Sql.info().summary], ["What to do", "Runs a query"]);
 }
 
 #[test]
