@@ -27,8 +27,9 @@ pub fn reachable_by_depth<T: Ord + Copy, I: IntoIterator<Item = T>>(
 
 /// Finds the nodes that are on a cycle, among those that can be reached from `starts`.
 ///
-/// Each is mapped to the number of its strongly connected component, so nodes that reach each other have the same number.
-/// This is Tarjan's algorithm, which follows each edge once. It uses an explicit stack, since a chain may be of any length.
+/// Each is mapped to the number of its strongly connected component, so nodes that reach each other have the same
+/// number. This is Tarjan's algorithm, which follows each edge once. It uses an explicit stack, since a chain may be of
+/// any length.
 pub fn find_cycles<T: Ord + Copy, I: IntoIterator<Item = T>>(
     starts: impl IntoIterator<Item = T>,
     next: impl Fn(T) -> I,

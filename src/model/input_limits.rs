@@ -1,7 +1,8 @@
 //! Limits on the structure of YAML and JSON input.
 //!
-//! A file's size does not bound the memory that it needs: a map takes five bytes to write and 700 to hold, and an alias can
-//! repeat any amount. So a first pass, which builds nothing, measures the input and rejects it as soon as it exceeds a limit.
+//! A file's size does not bound the memory that it needs: a map takes five bytes to write and 700 to hold, and an alias
+//! can repeat any amount. So a first pass, which builds nothing, measures the input and rejects it as soon as it
+//! exceeds a limit.
 
 use std::collections::HashMap;
 
@@ -55,8 +56,8 @@ pub struct InputBudget {
 impl InputBudget {
     /// Charges `text` to the budget, and returns how many values it has.
     ///
-    /// Counting stops at a syntax error or at nesting that is too deep, and the real parser reports those. That parser must
-    /// therefore be limited to about the returned number of values.
+    /// Counting stops at a syntax error or at nesting that is too deep, and the real parser reports those. That parser
+    /// must therefore be limited to about the returned number of values.
     pub(super) fn charge(&mut self, text: &str) -> Result<usize, Invalid> {
         let values_before = self.used.values;
         let mut open: Vec<OpenCollection> = Vec::new();

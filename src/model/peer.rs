@@ -51,8 +51,8 @@ impl Peer {
 
 /// The list of members: the nodes that are trusted, and their addresses.
 ///
-/// Every version of the list has been committed, so a node may adopt a newer one from any peer. That is how a node that was
-/// down during a join comes to trust a leader that it has never met.
+/// Every version of the list has been committed, so a node may adopt a newer one from any peer. That is how a node that
+/// was down during a join comes to trust a leader that it has never met.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Members {
     pub version: u64,

@@ -187,7 +187,8 @@ fn service_targets(
         .collect()
 }
 
-/// Chooses `/` if it is routed, or else the first literal path. Probing a path that is not routed would be a false alarm.
+/// Chooses `/` if it is routed, or else the first literal path. Probing a path that is not routed would be a false
+/// alarm.
 fn path_to_probe<'a>(paths: impl Iterator<Item = &'a Value>) -> &'a str {
     let literal_paths: Vec<&str> = paths
         .filter_map(|path| if path.is_null() { Some("/") } else { path.as_str() })

@@ -21,7 +21,8 @@ pub enum Action {
 
 /// Compares the discovered checks that exist with those that the sources ask for.
 ///
-/// `is_listed` says whether all objects of a kind in a namespace are known. Only then does a missing one count as deleted.
+/// `is_listed` says whether all objects of a kind in a namespace are known. Only then does a missing one count as
+/// deleted.
 pub fn plan(resources: &Resources, is_listed: impl Fn(Kind, &str) -> bool) -> Vec<Action> {
     let mut actions = Vec::new();
     for source in resources.values().filter(|source| is_listed(Kind::Check, &source.key.namespace)) {

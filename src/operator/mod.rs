@@ -1,6 +1,7 @@
 //! `qu operator`: syncs Kubernetes resources into the cluster's configuration, and writes their status back.
 //!
-//! The operator talks to its daemon only through the control socket. `DESIGN.md` beside this file explains how it works.
+//! The operator talks to its daemon only through the control socket. `DESIGN.md` beside this file explains how it
+//! works.
 
 mod annotations;
 mod cache;

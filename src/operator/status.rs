@@ -46,7 +46,8 @@ pub struct ResourceEvent {
 
 /// The status of an `UptimeCheck`, or `None` if it has that status already.
 ///
-/// `running` is the check that runs under the resource's name. If there is an `error`, that is an earlier version of it.
+/// `running` is the check that runs under the resource's name. If there is an `error`, that is an earlier version of
+/// it.
 pub fn of_check(
     resource: &Resource,
     error: Option<&SyncError>,

@@ -262,7 +262,8 @@ impl<'a> Syncer<'a> {
     fn handle_daemon_changes(&mut self, changes: Changes) {
         let now = clock::now();
         self.states.version = changes.cursor.version;
-        // Something else has changed the configuration. If that was a restore, it may have touched the operator's items.
+        // Something else has changed the configuration. If that was a restore, it may have touched the operator's
+        // items.
         if self.states.version > self.synced_version {
             self.schedule_sync(DEBOUNCE);
         }

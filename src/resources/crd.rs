@@ -1,7 +1,8 @@
 //! The Kubernetes resource types, from which `crds/` is generated.
 //!
-//! A spec is held as JSON. Its schema is derived from the fields of a check, an alert or a silence, so the two cannot drift
-//! apart. The doc comments of the status types become the descriptions in the CRDs, so they are written for users.
+//! A spec is held as JSON. Its schema is derived from the fields of a check, an alert or a silence, so the two cannot
+//! drift apart. The doc comments of the status types become the descriptions in the CRDs, so they are written for
+//! users.
 
 #![expect(clippy::duplicated_attributes, reason = "clippy mistakes printer columns of the same type for duplicates")]
 

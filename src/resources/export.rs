@@ -26,7 +26,8 @@ type ResourceNames = HashMap<String, String>;
 
 /// Returns a manifest for each item, preceded by a Secret if it has credentials.
 ///
-/// Items that Kubernetes manages are left out, since they have manifests already. So are silences whose checks are gone.
+/// Items that Kubernetes manages are left out, since they have manifests already. So are silences whose checks are
+/// gone.
 pub fn export(Items { checks, alerts, silences }: &Items) -> Vec<Value> {
     let exporter = Exporter { check_names: resource_names(checks), alert_names: resource_names(alerts) };
     let silences: Vec<_> = silences.iter().filter(|silence| exporter.can_match(silence)).cloned().collect();
