@@ -1,4 +1,4 @@
-//! One call to the daemon, on a connection of its own.
+//! The client of the control socket, through which the command line and the operator call their node's daemon.
 
 use std::{
     io::{self, ErrorKind},
@@ -15,9 +15,11 @@ use crate::{
     protocol::{MAX_CONTROL_FRAME, control::Call},
 };
 
-/// The daemon has a shorter limit of its own for each call, and a better message; this one is for a daemon that hangs.
+/// The timeout for a daemon that hangs. The daemon has a shorter one for each call, with a more specific error.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const LONG_TIMEOUT: Duration = Duration::from_secs(300);
 
+/// Why a call failed.
 #[derive(Debug, thiserror::Error)]
 pub enum ControlError {
     #[error("no daemon is listening at {}; start one with `qu serve`, or set QUPTIME_SOCKET to its socket", .0.display())]
@@ -30,6 +32,7 @@ pub enum ControlError {
     Refused(#[from] Refusal),
 }
 
+/// Makes calls on a control socket, each on a new connection.
 #[derive(Clone)]
 pub struct Client {
     socket: PathBuf,
@@ -41,24 +44,28 @@ impl Client {
         Self { socket, timeout: DEFAULT_TIMEOUT }
     }
 
-    /// For calls that wait on a mail server or move a whole configuration.
+    /// A client for calls that wait for a mail server, or transfer a whole configuration.
     pub fn with_long_timeout(&self) -> Self {
-        Self { timeout: DEFAULT_TIMEOUT * 10, ..self.clone() }
+        Self { timeout: LONG_TIMEOUT, ..self.clone() }
     }
 
     pub async fn call<C: Call>(&self, call: C) -> Result<C::Answer, ControlError> {
-        let exchange = async {
-            let mut stream = UnixStream::connect(&self.socket).await?;
-            // Under /tmp, another user may have made the socket first, in the hope of being sent a password.
-            let me = rustix::process::geteuid();
-            if !me.is_root() && stream.peer_cred()?.uid() != me.as_raw() {
-                return Err(ErrorKind::PermissionDenied.into());
-            }
-            frame::write(&mut stream, &call.into(), MAX_CONTROL_FRAME).await?;
-            frame::read::<Result<C::Answer, Refusal>>(&mut stream, MAX_CONTROL_FRAME).await
-        };
-        let answer = timeout(self.timeout, exchange).await.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
-        Ok(answer.map_err(|error| self.classify(&error))??)
+        match timeout(self.timeout, self.exchange(call)).await {
+            Ok(Ok(response)) => Ok(response?),
+            Ok(Err(error)) => Err(self.classify(&error)),
+            Err(_) => Err(self.classify(&ErrorKind::TimedOut.into())),
+        }
+    }
+
+    async fn exchange<C: Call>(&self, call: C) -> io::Result<Result<C::Answer, Refusal>> {
+        let mut stream = UnixStream::connect(&self.socket).await?;
+        // Under /tmp, another user may have created the socket first, in order to receive passwords.
+        let user = rustix::process::geteuid();
+        if !user.is_root() && stream.peer_cred()?.uid() != user.as_raw() {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
+        frame::write(&mut stream, &call.into(), MAX_CONTROL_FRAME).await?;
+        frame::read(&mut stream, MAX_CONTROL_FRAME).await
     }
 
     fn classify(&self, error: &io::Error) -> ControlError {

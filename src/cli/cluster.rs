@@ -150,7 +150,7 @@ async fn recover(confirmation: Confirmation) -> Result<()> {
     let _lock = dir.lock().context("stop the node before you recover it")?;
     let recovery = recover::prepare(&dir, settings).await?;
 
-    let config = &recovery.genesis.state.config;
+    let config = &recovery.initial.state.config;
     // Preparing the recovery has already raised the version by one.
     let version = config.version - 1;
     let checks = config.checks.iter().count();
@@ -160,7 +160,7 @@ async fn recover(confirmation: Confirmation) -> Result<()> {
     confirmation.confirm("changes that only those members have will be lost. Recover?")?;
 
     let old_store = recovery.apply()?;
-    say!("recovered as cluster {}; the old store is kept as {}", recovery.genesis.cluster, old_store.display());
+    say!("recovered as cluster {}; the old store is kept as {}", recovery.initial.cluster, old_store.display());
     say!("run `qu serve` here, and then join the other nodes again");
     Ok(())
 }

@@ -171,7 +171,7 @@ async fn join(token: &EnrollmentToken, listen: Listen, confirmation: Confirmatio
 
     let enrolled = enroll::join(&dir, &setup, token).await?;
     let endpoint = &enrolled.endpoint;
-    let member = enrolled.roster.all().find(|peer| peer.has_key(&endpoint.fingerprint));
+    let member = enrolled.members.all().find(|peer| peer.has_key(&endpoint.fingerprint));
     say!("cluster endpoint:         {}", endpoint.advertise);
     say!("cluster node id:          {}", optional_cell(member.map(|peer| &peer.node_id)));
     say!("cluster fingerprint:      {}  (matches the token)\n", endpoint.fingerprint);

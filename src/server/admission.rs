@@ -1,158 +1,117 @@
-//! The commands that bring nodes into the cluster, and take them out.
+//! `qu node add` and `qu node remove`: changes of the member list that wait until they have taken effect.
 
 use std::time::Duration;
 
-use jiff::Timestamp;
 use tokio::time::{sleep, timeout};
 
-use super::Daemon;
+use super::{local_member::LocalMember, phase::CurrentPhase};
 use crate::{
-    cluster::transport::Credential,
+    cluster::transport::{Credential, Dialer},
     engine::state::{ApplyResult, Mutation, Refusal},
-    model::{
-        Address, Endpoint, Enrollment, EnrollmentToken, Fingerprint, Location, NodeId, Peer, Period, ProbeCredential,
-        ProbeGrant, Secret, sha256_digest, text::one_line,
-    },
-    os::random,
+    model::{Address, Fingerprint, NodeId},
     protocol::{
-        control::{AddNode, CreateToken},
         handshake::{Denial, JoinRequest, JoinResponse},
         peer::CallError,
     },
 };
 
-const MAX_TTL: Period = Period::seconds(168 * 3600);
-const DEFAULT_TTL: Period = Period::seconds(3600);
-const MAX_TOKEN_NAME_BYTES: usize = 100;
-/// Replacing a member takes the time to be sure that it is dead.
+/// Long enough to replace a member, which includes the time to be sure that it is dead.
 const MEMBERSHIP_CHANGE_TIMEOUT: Duration = Duration::from_secs(15);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-impl Daemon {
-    pub(super) async fn create_token(
-        &self,
-        CreateToken { name, ttl, auto_approve }: CreateToken,
-    ) -> Result<EnrollmentToken, Refusal> {
-        if ttl > MAX_TTL {
-            return Err(Refusal::invalid(format!("a token may last {MAX_TTL} at most")));
-        }
-        validate_token_name(&name)?;
-        let (node, created_at) = (self.node().await?, Timestamp::now());
-        let expires_at = created_at + if ttl.0.is_zero() { DEFAULT_TTL } else { ttl }.0;
-        let (id, secret, created_by) = (random::text::<6>(), random::text::<32>(), self.settings.node_id.clone());
-        let secret_hash = sha256_digest(secret.as_bytes());
-        let enrollment = Enrollment {
-            id: id.clone(),
-            name,
-            secret_hash,
-            auto_approve,
-            created_by,
-            created_at,
-            expires_at,
-            pending_join: None,
-        };
-        node.mutate(Mutation::CreateEnrollment(enrollment), None).await?;
+/// Adds nodes to this node's cluster, and removes them.
+pub struct Admission {
+    pub phase: CurrentPhase,
+    pub dialer: Dialer,
+    /// This node's configured address.
+    pub advertise: Address,
+}
 
-        // This node comes first, as the one that is sure to be alive and to know the token.
-        let mut peers = node.members().peers.clone();
-        peers.sort_by_key(|peer| peer.raft_id != node.raft_id);
-        let endpoints =
-            peers.into_iter().map(|Peer { advertise, fingerprint, .. }| Endpoint { advertise, fingerprint }).collect();
-        Ok(EnrollmentToken { id, secret: secret.into(), endpoints, expires_at })
-    }
-
-    pub(super) async fn create_probe_credential(
-        &self,
-        name: String,
-        location: Location,
-    ) -> Result<ProbeCredential, Refusal> {
-        validate_token_name(&name)?;
-        let (id, secret) = (random::text::<6>(), Secret::from(random::text::<32>()));
-        let grant = ProbeGrant { id: id.clone(), name, location, secret: secret.clone(), created_at: Timestamp::now() };
-        self.node().await?.mutate(Mutation::CreateGrant(grant), None).await?;
-        Ok(ProbeCredential { id, secret })
-    }
-
-    pub(super) async fn inspect_node(&self, address: &Address) -> Result<(NodeId, Fingerprint), Refusal> {
-        match self.ask_node(address, None, JoinRequest::Identify).await? {
+impl Admission {
+    /// The id and key of the node at `address`, which must hold the cluster secret.
+    pub async fn inspect(&self, address: &Address) -> Result<(NodeId, Fingerprint), Refusal> {
+        match self.request(address, None, JoinRequest::Identify).await? {
             (JoinResponse::Identity { node_id, .. } | JoinResponse::Idle { node_id }, key) => Ok((node_id, key)),
-            _ => Err(Refusal::invalid(format!("the node at {address} gave an unexpected answer"))),
+            _ => Err(Refusal::invalid(format!("the node at {address} gave an unexpected response"))),
         }
     }
 
-    /// The node is asked to join, which it then does like any other.
-    pub(super) async fn add_node(&self, AddNode { address, fingerprint }: AddNode) -> ApplyResult {
-        let node = self.node().await?;
-        let newcomer = || node.members().peers.iter().find(|peer| peer.has_key(&fingerprint)).map(|peer| peer.raft_id);
-        let listed_before = newcomer();
-        if let (JoinResponse::Identity { cluster, feature_level, .. }, _) =
-            self.ask_node(&address, Some(&fingerprint), JoinRequest::Identify).await?
-        {
+    /// Invites the node at `address`, which then joins like any other, and waits until it is a voter.
+    pub async fn add(&self, address: &Address, key: &Fingerprint) -> ApplyResult {
+        let node = self.phase.wait_for_member().await?;
+        let listed_id = || node.members().peers.iter().find(|peer| peer.has_key(key)).map(|peer| peer.raft_id);
+        // A node that has lost its data is still listed, and rejoins under a new Raft id.
+        let previous_id = listed_id();
+
+        let (identity, _) = self.request(address, Some(key), JoinRequest::Identify).await?;
+        if let JoinResponse::Identity { cluster, feature_level, .. } = identity {
             if cluster == Some(node.cluster_id) {
-                return Ok(node.replica.read().config.version);
+                return Ok(node.state().config.version);
             }
             if feature_level < node.level() {
                 return Err(Refusal::invalid(format!(
-                    "the node at {address} supports feature level {feature_level}, and the cluster is at {}; upgrade it first",
+                    "the node at {address} supports feature level {feature_level}, but the cluster is at {}; upgrade \
+                     it first",
                     node.level()
                 )));
             }
         }
-        let advertise = node.members().get(node.raft_id).map_or(&self.settings.advertise, |me| &me.advertise).clone();
-        self.ask_node(&address, Some(&fingerprint), JoinRequest::Adopt { advertise: advertise.clone() }).await?;
-        let has_joined = || newcomer().is_some_and(|id| Some(id) != listed_before && node.is_voter(id));
-        if !settles(has_joined).await {
+
+        let advertise = node.members().get(node.raft_id).map_or(&self.advertise, |own| &own.advertise).clone();
+        self.request(address, Some(key), JoinRequest::Adopt { advertise: advertise.clone() }).await?;
+        let has_joined = || listed_id().is_some_and(|id| Some(id) != previous_id && node.is_voter(id));
+        if !wait_for_membership_change(has_joined).await {
             return Err(Refusal::unavailable(format!(
-                "the node at {address} agreed, but is not a voter yet; it must reach {advertise}, and be reached at the \
-                 address that it advertises. `qu status` on either node says more"
+                "the node at {address} agreed to join, but is not a voter yet; it must be able to reach {advertise}, \
+                 and be reachable at its advertised address. Run `qu status` on either node for details"
             )));
         }
-        Ok(node.replica.read().config.version)
+        Ok(node.state().config.version)
     }
 
-    /// Waits for the removal to count towards quorum, so that the node may be switched off straight afterwards.
-    pub(super) async fn remove_node(&self, node_id: NodeId) -> ApplyResult {
-        let node = self.node().await?;
-        let removed = node.members().by_node_id(&node_id).map(|peer| peer.raft_id);
-        let version = node.mutate(Mutation::RemovePeer(node_id.clone()), None).await?;
-        match settles(|| self.member().is_err() || removed.is_none_or(|id| node.members().get(id).is_none())).await {
-            true => Ok(version),
-            false => Err(Refusal::unavailable(format!(
+    /// Removes a member, and waits until it no longer counts towards quorum, so that it can be shut down right away.
+    pub async fn remove(&self, node_id: NodeId) -> ApplyResult {
+        let node = self.phase.wait_for_member().await?;
+        let raft_id = node.members().by_node_id(&node_id).map(|peer| peer.raft_id);
+        let version = node.commit(Mutation::RemovePeer(node_id.clone())).await?;
+        let is_gone = || {
+            let removed_itself = self.phase.member().is_err();
+            removed_itself || raft_id.is_none_or(|id| node.members().get(id).is_none())
+        };
+        if !wait_for_membership_change(is_gone).await {
+            return Err(Refusal::unavailable(format!(
                 "{node_id} is removed, but still counts towards quorum; keep it running for now"
-            ))),
+            )));
         }
+        Ok(version)
     }
 
-    async fn ask_node(
+    /// Sends a request with the cluster secret, and returns the response with the key of the node that sent it.
+    async fn request(
         &self,
         address: &Address,
-        key: Option<&Fingerprint>,
-        ask: JoinRequest,
+        expected_key: Option<&Fingerprint>,
+        request: JoinRequest,
     ) -> Result<(JoinResponse, Fingerprint), Refusal> {
-        let secret = self.node().await?.replica.read().secret.clone();
-        let failed = |why: String| Refusal::invalid(format!("cannot add the node at {address}: {why}"));
-        match self.dialer.request(address, Credential::Secret(&secret, key), &ask).await {
-            Ok((reply, key)) => Ok((reply.map_err(|refusal| failed(refusal.message))?, key)),
-            Err(CallError::Denied(denial @ Denial::WrongSecret)) => Err(failed(format!(
-                "{denial}; start it with QUPTIME_CLUSTER_SECRET set to what `qu cluster secret show` prints"
-            ))),
-            Err(error) => Err(failed(error.to_string())),
-        }
+        let secret = self.phase.wait_for_member().await?.state().secret.clone();
+        let reason = match self.dialer.request(address, Credential::Secret(&secret, expected_key), &request).await {
+            Ok((Ok(response), key)) => return Ok((response, key)),
+            Ok((Err(refusal), _)) => refusal.message,
+            Err(CallError::Denied(denial @ Denial::WrongSecret)) => {
+                format!("{denial}; start it with QUPTIME_CLUSTER_SECRET set to the output of `qu cluster secret show`")
+            }
+            Err(error) => error.to_string(),
+        };
+        Err(Refusal::invalid(format!("cannot add the node at {address}: {reason}")))
     }
 }
 
-/// Whether `condition` comes true within the time that a change of members may take.
-pub(super) async fn settles(condition: impl Fn() -> bool) -> bool {
+/// Waits for `condition`, for as long as a change of members may take, and returns whether it became true.
+pub async fn wait_for_membership_change(condition: impl Fn() -> bool) -> bool {
     let poll = async {
         while !condition() {
-            sleep(Duration::from_millis(50)).await;
+            sleep(POLL_INTERVAL).await;
         }
     };
     timeout(MEMBERSHIP_CHANGE_TIMEOUT, poll).await.is_ok()
-}
-
-fn validate_token_name(name: &str) -> Result<(), Refusal> {
-    let is_valid = name.len() <= MAX_TOKEN_NAME_BYTES && one_line(name) == name;
-    is_valid
-        .then_some(())
-        .ok_or_else(|| Refusal::invalid(format!("a token's name is one line of {MAX_TOKEN_NAME_BYTES} bytes at most")))
 }

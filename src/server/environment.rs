@@ -1,14 +1,13 @@
-//! The real world, as the cluster code sees it.
+//! The real clock, disk, probes and channels behind the cluster's [`Environment`] trait.
 
 use std::{sync::Arc, time::Instant};
 
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 use jiff::Timestamp;
-use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::settings::DataDir;
+use super::{operator_reports::OperatorReports, settings::DataDir};
 use crate::{
     cluster::{Environment, storage::DiskMonitor},
     engine::{membership::DiskLevel, outbox::SendResult},
@@ -19,28 +18,34 @@ use crate::{
     prober::{Runner, runner},
 };
 
+const MAX_PROBE_THREADS: usize = 4;
+
+/// The environment of a member in production. The simulation has its own.
 pub struct RealEnvironment {
-    pub disk_gauge: DiskMonitor,
-    dns: Arc<Dns>,
+    pub disk: Arc<DiskMonitor>,
     pub notifier: Notifier,
-    threads: Vec<RuntimeThread>,
+    /// How many probes may run at once within the limit on open files.
     pub max_probes: usize,
-    pub operator_report: Mutex<Option<(Instant, OperatorHealth)>>,
+    probe_dns: Arc<Dns>,
+    probe_threads: Vec<RuntimeThread>,
+    operator: OperatorReports,
 }
 
 impl RealEnvironment {
-    pub fn new(dir: DataDir, dns: Dns) -> Result<Self> {
-        // One for every two cores, since more would only thin out the batches.
-        let count = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));
-        let threads = (0..count).map(|_| RuntimeThread::start("probes")).collect::<Result<_, _>>()?;
-        let stored = vec![dir.store_file(), files::with_suffix(&dir.store_file(), "-wal"), dir.latency_file()];
+    /// Starts the probe threads and the disk monitor.
+    pub fn start(dir: &DataDir, dns: Dns, operator: OperatorReports) -> Result<Self> {
+        // One thread for every two cores: more would only make the batches smaller.
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let thread_count = (cores / 2).clamp(1, MAX_PROBE_THREADS);
+        let probe_threads = (0..thread_count).map(|_| RuntimeThread::start("probes")).collect::<Result<_, _>>()?;
+        let databases = vec![dir.store_file(), files::with_suffix(&dir.store_file(), "-wal"), dir.latency_file()];
         Ok(Self {
-            disk_gauge: DiskMonitor::start(dir.path().to_owned(), stored)?,
+            disk: Arc::new(DiskMonitor::start(dir.path().to_owned(), databases)?),
             notifier: Notifier::new(dns.with_stale_fallback())?,
-            dns: dns.without_stale_fallback().into(),
-            threads,
             max_probes: max_concurrent_probes(),
-            operator_report: Mutex::default(),
+            probe_dns: Arc::new(dns.without_stale_fallback()),
+            probe_threads,
+            operator,
         })
     }
 }
@@ -55,22 +60,22 @@ impl Environment for RealEnvironment {
     }
 
     fn disk_level(&self) -> DiskLevel {
-        self.disk_gauge.usage().level
+        self.disk.usage().level
     }
 
     fn operator_report(&self) -> Option<(Instant, OperatorHealth)> {
-        self.operator_report.lock().clone()
+        self.operator.health()
     }
 
     fn probe_runtimes(&self) -> Vec<Handle> {
-        self.threads.iter().map(|thread| thread.runtime.clone()).collect()
+        self.probe_threads.iter().map(|thread| thread.runtime.clone()).collect()
     }
 
     fn prepare_probe(&self, check: Arc<Check>) -> Runner {
-        runner(check, self.dns.clone())
+        runner(check, self.probe_dns.clone())
     }
 
-    fn send(&self, alert: Arc<Alert>, letter: Message) -> BoxFuture<'static, SendResult> {
-        Box::pin(self.notifier.clone().send(alert, letter))
+    fn send(&self, alert: Arc<Alert>, message: Message) -> BoxFuture<'static, SendResult> {
+        Box::pin(self.notifier.clone().send(alert, message))
     }
 }

@@ -1,102 +1,216 @@
-//! Runs the commands that this node's own settings name for a change of its role, one at a time and in order.
+//! Runs the shell commands that are configured for changes of this node's role, one at a time and in order.
 
-use std::{collections::VecDeque, convert::Infallible, process::Stdio};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    convert::Infallible,
+    process::Stdio,
+    time::Duration,
+};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::{process::Command, sync::watch, time::timeout};
 use tracing::{info, warn};
 
-use super::{Daemon, settings::socket_path};
+use super::{
+    settings::{Settings, socket_path},
+    warnings::Warnings,
+};
 use crate::{
-    engine::membership::role::RoleChange,
-    model::{Period, text::root_cause},
+    engine::membership::role::{Hook, RoleChange},
+    model::{NodeId, Period, text::root_cause},
 };
 
 const MAX_QUEUED: usize = 32;
 
-/// The first is the one that is running.
-#[derive(Default)]
-pub struct Hooks(watch::Sender<VecDeque<Event>>);
-
+/// A role change, with the facts that its hook is given.
 #[derive(Clone)]
-struct Event {
-    shift: RoleChange,
-    master: String,
-    term: u64,
+pub struct HookEvent {
+    pub change: RoleChange,
+    /// The leader's node id, or empty if there is none.
+    pub leader: String,
+    pub term: u64,
 }
 
-impl Hooks {
-    /// A full queue loses its oldest, since the last word must be the true one.
-    pub fn push(&self, shift: RoleChange, master: String, term: u64) {
+/// A shared queue of the events whose hooks have not finished. The first one is running.
+#[derive(Clone, Default)]
+pub struct HookQueue(watch::Sender<VecDeque<HookEvent>>);
+
+impl HookQueue {
+    /// Adds an event. A full queue drops its oldest waiting one, because the last hook must see the current role.
+    pub fn push(&self, event: HookEvent) {
         self.0.send_modify(|queue| {
             if queue.len() == MAX_QUEUED
-                && let Some(Event { shift, .. }) = queue.remove(1)
+                && let Some(skipped) = queue.remove(1)
             {
-                warn!("the hooks cannot keep up, so one on_{} is skipped", shift.hook);
+                warn!(hook = %skipped.change.hook, "too many hooks are waiting; skipping the oldest");
             }
-            queue.push_back(Event { shift, master, term });
+            queue.push_back(event);
         });
     }
-}
 
-/// A hook that is given up takes all that it started with it.
-struct Group(Option<Pid>);
+    /// Drops every event but the running one and the newest.
+    fn skip_to_newest(&self) {
+        self.0.send_modify(|queue| {
+            if queue.len() > 2 {
+                queue.drain(1..queue.len() - 1);
+            }
+        });
+    }
 
-impl Drop for Group {
-    fn drop(&mut self) {
-        let _ = self.0.map(|group| kill_process_group(group, Signal::KILL));
+    #[cfg(test)]
+    pub fn events(&self) -> Vec<HookEvent> {
+        self.0.borrow().iter().cloned().collect()
     }
 }
 
-impl Daemon {
-    pub(super) async fn run_hooks(&self) -> Infallible {
-        let mut queue = self.hooks.0.subscribe();
+/// The task that runs the hooks of a [`HookQueue`].
+pub struct HookRunner {
+    node_id: NodeId,
+    commands: BTreeMap<Hook, String>,
+    timeout: Duration,
+    queue: HookQueue,
+    warnings: Warnings,
+}
+
+impl HookRunner {
+    pub fn new(settings: &Settings, queue: HookQueue, warnings: Warnings) -> Self {
+        Self {
+            node_id: settings.node_id.clone(),
+            commands: settings.hooks.clone(),
+            timeout: settings.hook_timeout,
+            queue,
+            warnings,
+        }
+    }
+
+    pub async fn run(&self) -> Infallible {
+        let mut queue = self.queue.0.subscribe();
         loop {
             let Ok(event) = queue.wait_for(|queue| !queue.is_empty()).await.map(|queue| queue[0].clone()) else {
                 continue;
             };
-            let hook = event.shift.hook;
-            if let Some(command) = self.settings.hooks.get(&hook) {
-                info!("running on_{hook}: {}", event.shift.reason);
-                self.notice(
-                    hook.word(),
-                    self.run_hook(command, event).await.err().map(|why| format!("the hook on_{hook} {why}")),
-                );
+            let hook = event.change.hook;
+            if let Some(command) = self.commands.get(&hook) {
+                info!(%hook, reason = %event.change.reason, "running a hook");
+                let failure = self.run_command(command, event).await.err();
+                self.warnings.update(hook.word(), failure.map(|failure| format!("the hook on_{hook} {failure}")));
             }
-            self.hooks.0.send_modify(|queue| drop(queue.pop_front()));
+            self.queue.0.send_modify(|queue| drop(queue.pop_front()));
         }
     }
 
-    /// At a stop, the one that is running and the last one each get their time.
-    pub(super) async fn finish_hooks(&self) {
-        self.hooks.0.send_if_modified(|queue| queue.len() > 2 && queue.drain(1..queue.len() - 1).count() > 0);
-        let _ = timeout(self.settings.hook_timeout * 2, self.hooks.0.subscribe().wait_for(VecDeque::is_empty)).await;
+    /// At shutdown, waits for the running hook and the newest one, and skips those in between.
+    pub async fn drain(&self) {
+        self.queue.skip_to_newest();
+        let _ = timeout(self.timeout * 2, self.queue.0.subscribe().wait_for(VecDeque::is_empty)).await;
     }
 
-    async fn run_hook(&self, command: &str, Event { shift, master, term }: Event) -> Result<(), String> {
-        // qu's own variables hold secrets.
+    async fn run_command(&self, command: &str, event: HookEvent) -> Result<(), String> {
+        // qu's own variables are not passed on, because they hold secrets.
         let inherited = std::env::vars_os()
             .filter(|(name, _)| !name.to_string_lossy().starts_with("QUPTIME_") && name != "NOTIFY_SOCKET");
-        let told = [
-            ("EVENT", shift.hook.to_string()),
-            ("NODE_ID", self.settings.node_id.to_string()),
-            ("OLD_ROLE", shift.old.to_string()),
-            ("NEW_ROLE", shift.new.to_string()),
-            ("MASTER", master),
-            ("TERM", term.to_string()),
-            ("REASON", shift.reason),
-        ];
-        let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", command]).stdin(Stdio::null()).process_group(0).env_clear().envs(inherited);
-        shell.envs(told.map(|(name, value)| (format!("QUPTIME_{name}"), value))).env("QUPTIME_SOCKET", socket_path());
-        let mut child = shell.spawn().map_err(|why| format!("cannot be started: {}", root_cause(&why)))?;
-        let mut group = Group(child.id().and_then(|id| Pid::from_raw(id.cast_signed())));
-        let ended = timeout(self.settings.hook_timeout, child.wait()).await;
-        let ended = ended.map_err(|_| format!("was killed after {}", Period(self.settings.hook_timeout)))?;
-        group.0 = None;
-        match ended.map_err(|why| format!("was lost: {}", root_cause(&why)))? {
-            status if status.success() => Ok(()),
-            status => Err(format!("failed, with {status}")),
+        let mut child = Command::new("/bin/sh")
+            .args(["-c", command])
+            .stdin(Stdio::null())
+            .process_group(0)
+            .env_clear()
+            .envs(inherited)
+            .envs(self.variables(event))
+            .env("QUPTIME_SOCKET", socket_path())
+            .spawn()
+            .map_err(|error| format!("cannot be started: {}", root_cause(&error)))?;
+
+        let mut group = KillOnDrop(child.id().and_then(|id| Pid::from_raw(id.cast_signed())));
+        let Ok(exit) = timeout(self.timeout, child.wait()).await else {
+            return Err(format!("was killed after {}", Period(self.timeout)));
+        };
+        group.disarm();
+        let status = exit.map_err(|error| format!("has no exit status: {}", root_cause(&error)))?;
+        if status.success() { Ok(()) } else { Err(format!("failed, with {status}")) }
+    }
+
+    /// The environment variables that describe `event` to its hook.
+    fn variables(&self, event: HookEvent) -> [(&'static str, String); 7] {
+        [
+            ("QUPTIME_EVENT", event.change.hook.to_string()),
+            ("QUPTIME_NODE_ID", self.node_id.to_string()),
+            ("QUPTIME_OLD_ROLE", event.change.old.to_string()),
+            ("QUPTIME_NEW_ROLE", event.change.new.to_string()),
+            ("QUPTIME_MASTER", event.leader),
+            ("QUPTIME_TERM", event.term.to_string()),
+            ("QUPTIME_REASON", event.change.reason),
+        ]
+    }
+}
+
+/// Kills a process group when dropped, so that an abandoned hook leaves no children behind.
+struct KillOnDrop(Option<Pid>);
+
+impl KillOnDrop {
+    fn disarm(&mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for KillOnDrop {
+    fn drop(&mut self) {
+        if let Some(group) = self.0 {
+            let _ = kill_process_group(group, Signal::KILL);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{engine::membership::role::Role, os::clock, server::testing::settings};
+
+    fn promotion(term: u64) -> HookEvent {
+        let change = RoleChange { hook: Hook::Promote, old: Role::Backup, new: Role::Master, reason: "it won".into() };
+        HookEvent { change, leader: "a".into(), term }
+    }
+
+    fn runner_with_terms(terms: std::ops::RangeInclusive<u64>) -> HookRunner {
+        let queue = HookQueue::default();
+        terms.for_each(|term| queue.push(promotion(term)));
+        HookRunner::new(&settings(), queue, Warnings::default())
+    }
+
+    fn queued_terms(runner: &HookRunner) -> Vec<u64> {
+        runner.queue.events().iter().map(|event| event.term).collect()
+    }
+
+    #[test]
+    fn a_full_queue_keeps_the_running_event_and_the_newest_ones() {
+        let expected: Vec<u64> = [1].into_iter().chain(70..=100).collect();
+        assert_eq!(queued_terms(&runner_with_terms(1..=100)), expected);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_shutdown_waits_for_two_hooks_at_most() {
+        let runner = runner_with_terms(1..=5);
+        let started = clock::now();
+        runner.drain().await;
+        assert_eq!(queued_terms(&runner), [1, 5]);
+        assert_eq!(clock::now() - started, runner.timeout * 2);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_event_without_a_command_is_dropped() {
+        let runner = runner_with_terms(1..=2);
+        tokio::select! {
+            never = runner.run() => match never {},
+            () = runner.drain() => assert!(queued_terms(&runner).is_empty()),
+        }
+    }
+
+    #[test]
+    fn a_hook_gets_the_event_in_variables() {
+        let variables = runner_with_terms(1..=1).variables(promotion(7));
+        assert_eq!(
+            variables.map(|(name, value)| format!("{name}={value}")).join(" "),
+            "QUPTIME_EVENT=promote QUPTIME_NODE_ID=a QUPTIME_OLD_ROLE=backup QUPTIME_NEW_ROLE=master \
+             QUPTIME_MASTER=a QUPTIME_TERM=7 QUPTIME_REASON=it won"
+        );
     }
 }

@@ -1,51 +1,141 @@
-//! Changing this node's key while it runs: the new key is trusted everywhere before it is used anywhere.
+//! Replaces this node's key while it runs. Every member trusts the new key before it is used.
 
-use super::{Daemon, admission::settles};
+use std::{path::PathBuf, sync::Arc};
+
+use tokio::sync::Mutex;
+
+use super::{
+    admission::wait_for_membership_change,
+    local_member::{LocalMember, PeerView},
+};
 use crate::{
-    cluster::{Node, identity::Identity},
+    cluster::{identity::Identity, transport::PeerTls},
     engine::state::{ApplyResult, Mutation, Refusal},
-    model::{Fingerprint, text::comma_list},
+    model::{Fingerprint, NodeId, text::comma_list},
     os::files::FileError,
 };
 
-impl Daemon {
-    pub(super) async fn rotate_key(&self) -> Result<Fingerprint, Refusal> {
-        let (node, _one_at_a_time) = (self.node().await?, self.rotating.lock().await);
-        // A member that slept through the change might find nobody left that it trusts.
-        let absent = |names| {
-            Refusal::unavailable(format!("rotating needs every member; bring back or remove {}", comma_list(names)))
-        };
-        let silent: Vec<String> = node.peers_behind_version(0);
-        if !silent.is_empty() {
-            return Err(absent(silent));
-        }
-        let (keys, next) = (self.dir.keys_dir(), Identity::generate(&self.settings.node_id));
-        let unwritable = |why: FileError| Refusal::unavailable(why.to_string());
+/// Carries out `qu key rotate`, and cleans up after a rotation that was interrupted.
+pub struct KeyRotation {
+    node_id: NodeId,
+    keys_dir: PathBuf,
+    tls: Arc<PeerTls>,
+    /// Held for the length of a rotation, so that there is one at a time.
+    in_progress: Mutex<()>,
+}
 
-        self.announce_keys(&node, Some(next.fingerprint.clone())).await?;
-        let version = node.members().version;
-        if !settles(|| node.peers_behind_version(version).is_empty()).await {
-            return Err(absent(node.peers_behind_version(version)));
+impl KeyRotation {
+    pub fn new(node_id: NodeId, keys_dir: PathBuf, tls: Arc<PeerTls>) -> Self {
+        Self { node_id, keys_dir, tls, in_progress: Mutex::new(()) }
+    }
+
+    /// Rotates the key, and returns the fingerprint of the new one.
+    pub async fn rotate(&self, member: &impl PeerView) -> Result<Fingerprint, Refusal> {
+        let _rotating = self.in_progress.lock().await;
+        // A member that missed the change might later find no peer whose key it trusts.
+        let absent = member.peers_behind_version(0);
+        if !absent.is_empty() {
+            return Err(needs_every_member(absent));
         }
-        // From here on the new key is this node's, in memory and at the next start, whichever later write fails.
-        next.save_as_next(&keys).map_err(unwritable)?;
-        self.dialer.tls.switch_to(next.clone());
-        next.save(&keys).and_then(|()| Identity::discard_next(&keys)).map_err(unwritable)?;
-        self.announce_keys(&node, None).await?;
+
+        let next = Identity::generate(&self.node_id);
+        self.publish_keys(member, Some(next.fingerprint.clone())).await?;
+        let version = member.members().version;
+        if !wait_for_membership_change(|| member.peers_behind_version(version).is_empty()).await {
+            return Err(needs_every_member(member.peers_behind_version(version)));
+        }
+        self.switch_to(&next).map_err(|error| Refusal::unavailable(error.to_string()))?;
+        self.publish_keys(member, None).await?;
         Ok(next.fingerprint)
     }
 
-    /// After a rotation that was cut off, makes the key that this node holds the only one that it is known by.
-    pub(super) async fn settle_keys(&self, node: &Node) {
-        let Ok(_not_rotating) = self.rotating.try_lock() else { return };
-        let (roster, held) = (node.members(), self.dialer.tls.identity().fingerprint);
-        if roster.get(node.raft_id).is_some_and(|me| me.next_fingerprint.is_some() || me.fingerprint != held) {
-            let _ = self.announce_keys(node, None).await;
+    /// After an interrupted rotation, makes the key that this node holds the only one that the cluster lists for it.
+    pub async fn repair(&self, member: &impl LocalMember) {
+        let Ok(_not_rotating) = self.in_progress.try_lock() else { return };
+        let members = member.members();
+        let held = self.tls.identity().fingerprint;
+        if let Some(listed) = members.get(member.raft_id())
+            && (listed.next_fingerprint.is_some() || listed.fingerprint != held)
+        {
+            let _ = self.publish_keys(member, None).await;
         }
     }
 
-    async fn announce_keys(&self, node: &Node, next: Option<Fingerprint>) -> ApplyResult {
-        let Identity { fingerprint, cert_pem, .. } = self.dialer.tls.identity();
-        node.mutate(Mutation::SetKeys { peer: node.raft_id, fingerprint, cert_pem, next }, None).await
+    fn switch_to(&self, next: &Identity) -> Result<(), FileError> {
+        next.save_as_next(&self.keys_dir)?;
+        // From here on the node uses the new key, now and after a restart, even if a later write fails.
+        self.tls.switch_to(next.clone());
+        next.save(&self.keys_dir)?;
+        Identity::discard_next(&self.keys_dir)
+    }
+
+    /// Sets this node's keys in the member list to the current one and `next`.
+    async fn publish_keys(&self, member: &impl LocalMember, next: Option<Fingerprint>) -> ApplyResult {
+        let Identity { fingerprint, cert_pem, .. } = self.tls.identity();
+        member.commit(Mutation::SetKeys { peer: member.raft_id(), fingerprint, cert_pem, next }).await
+    }
+}
+
+fn needs_every_member(absent: Vec<String>) -> Refusal {
+    Refusal::unavailable(format!("key rotation needs every member; bring back or remove {}", comma_list(absent)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        fixtures::node,
+        server::{
+            data_dir::load_or_create_identity,
+            settings::DataDir,
+            testing::{FakeMember, temp_data_dir},
+        },
+    };
+
+    fn rotation(dir: &DataDir) -> KeyRotation {
+        let identity = load_or_create_identity(dir, &node("a")).unwrap();
+        KeyRotation::new(node("a"), dir.keys_dir(), Arc::new(PeerTls::new(identity)))
+    }
+
+    fn listed_keys(member: &FakeMember) -> (Fingerprint, Option<Fingerprint>) {
+        let listed = member.members().get(member.raft_id()).cloned().unwrap();
+        (listed.fingerprint, listed.next_fingerprint)
+    }
+
+    #[tokio::test]
+    async fn the_new_key_is_in_use_on_disk_and_in_the_member_list() {
+        let (_temp, dir) = temp_data_dir();
+        let rotation = rotation(&dir);
+        let member = FakeMember::new();
+        let old_key = rotation.tls.identity().fingerprint;
+
+        let new_key = rotation.rotate(&member).await.unwrap();
+        assert_ne!(new_key, old_key);
+        assert_eq!(rotation.tls.identity().fingerprint, new_key);
+        assert_eq!(Identity::load(&dir.keys_dir()).unwrap().unwrap().fingerprint, new_key);
+        assert_eq!(listed_keys(&member), (new_key, None));
+    }
+
+    #[tokio::test]
+    async fn an_absent_member_blocks_the_rotation() {
+        let (_temp, dir) = temp_data_dir();
+        let mut member = FakeMember::with_peers(&["b"]);
+        member.disconnect("b");
+        let keys = listed_keys(&member);
+
+        let refusal = rotation(&dir).rotate(&member).await.unwrap_err();
+        assert_eq!(refusal.message, "key rotation needs every member; bring back or remove b");
+        assert_eq!(listed_keys(&member), keys);
+    }
+
+    #[tokio::test]
+    async fn a_repair_withdraws_the_key_of_an_interrupted_rotation() {
+        let (_temp, dir) = temp_data_dir();
+        let rotation = rotation(&dir);
+        let member = FakeMember::new();
+        rotation.publish_keys(&member, Some(Fingerprint::of_public_key(b"never used"))).await.unwrap();
+
+        rotation.repair(&member).await;
+        assert_eq!(listed_keys(&member), (rotation.tls.identity().fingerprint, None));
     }
 }

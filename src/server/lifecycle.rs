@@ -1,217 +1,232 @@
-//! A node is empty, then a member, and perhaps one day retired. Its store says which, and this loop acts on it.
-
-use std::{sync::Arc, time::Duration};
+//! The loop that takes a node through its phases: bootstrapping, member, and perhaps retired.
+//!
+//! The store says which phase applies, so a restart resumes in the same one.
 
 use anyhow::{Context, Result, bail};
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::{Daemon, data_dir, role::Duties, settings::NodeRole};
+use super::{
+    bootstrap::{Invitation, Invitations},
+    data_dir,
+    go_migration::PendingMigration,
+    phase::{CurrentPhase, Phase},
+    settings::DataDir,
+};
 use crate::{
     cluster::{
-        ExitReason, Node, NodeConfig,
-        raft::RaftSettings,
+        ExitReason,
         storage::{CLUSTER_BINDING, ClusterBinding, Store},
-        transport::ConnectionPool,
     },
-    engine::state::Refusal,
-    model::{Address, RaftId, Release, Secret},
+    model::RaftId,
     os::random,
 };
 
-/// A call that needs a cluster waits this long for a node that is still founding or joining one.
-const MEMBERSHIP_TIMEOUT: Duration = Duration::from_secs(8);
-/// A stop waits this long for the disk. The store is safe without it, as after a crash.
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
-
-#[derive(Clone)]
-pub enum Phase {
-    Starting,
-    Empty { raft_id: RaftId, secret: Option<Secret>, may_found: bool, waiting_for: String },
-    Member(Arc<Node>),
-    Retired(String),
+/// The work of a node whose store is in no cluster.
+pub trait BootstrapStage {
+    /// Joins or creates a cluster, and returns once `store` is bound to it.
+    async fn run(&self, store: &Store, invitation: Option<Invitation>) -> Result<()>;
 }
 
-/// A reason to leave what this node has and join another cluster.
-#[derive(Clone)]
-pub struct Invitation {
-    pub to: Address,
-    pub secret: Secret,
+/// The work of a node whose store is in a cluster.
+pub trait MemberStage {
+    /// Runs the member until it ends or `stop` is cancelled, and shuts it down.
+    async fn run(&self, store: &Store, binding: ClusterBinding, stop: &CancellationToken) -> Result<MemberExit>;
 }
 
-enum Departure {
-    Stop,
+/// How a member's run ended.
+pub struct MemberExit {
+    pub cause: ExitCause,
+    /// Whether it had caught up with its cluster.
+    pub was_ready: bool,
+}
+
+/// Why the node leaves the member or the retired phase.
+pub enum ExitCause {
+    /// The process is shutting down.
+    Shutdown,
+    /// The member ended by itself.
     Ended(ExitReason),
+    /// The node is to join another cluster.
     Invited(Invitation),
 }
 
-impl Phase {
-    /// The member, or why there is none.
-    pub fn node(&self) -> Result<Arc<Node>, String> {
-        match self {
-            Self::Member(node) => Ok(node.clone()),
-            Self::Starting => Err("this node is starting".into()),
-            Self::Empty { waiting_for, .. } => Err(format!("this node is in no cluster yet: {waiting_for}")),
-            Self::Retired(why) => Err(format!("this node is idle, because {why}; delete its data, or join it again")),
-        }
-    }
+/// The task that decides which stage runs next.
+pub struct Lifecycle<B, M> {
+    pub dir: DataDir,
+    /// Whether `QUPTIME_JOIN` is set.
+    pub has_join_targets: bool,
+    pub phase: CurrentPhase,
+    pub invitations: Invitations,
+    pub migration: PendingMigration,
+    pub bootstrap: B,
+    pub member: M,
 }
 
-impl Daemon {
-    pub(super) async fn live(self: &Arc<Self>, stop: &CancellationToken) -> Result<()> {
+impl<B: BootstrapStage, M: MemberStage> Lifecycle<B, M> {
+    /// Runs until `stop` is cancelled, or the node fails.
+    pub async fn run(&self, stop: &CancellationToken) -> Result<()> {
         let mut store = self.open_or_create_store()?;
-        // Starting a former member with QUPTIME_JOIN asks for it back. Removing a running one must stick.
-        let (mut may_rejoin, mut invitation) = (self.settings.join.is_some(), None);
+        // A former member that is started with QUPTIME_JOIN rejoins. One that is removed while it runs must not.
+        let mut may_rejoin = self.has_join_targets;
+        let mut invitation = None;
         loop {
-            let Some(affiliation) = store.read(|tables| tables.get(CLUSTER_BINDING))? else {
-                let Some(settled) = stop.run_until_cancelled(self.seek(&store, invitation.take())).await else {
-                    return Ok(());
-                };
-                settled?;
+            let Some(binding) = store.read(|tables| tables.get(CLUSTER_BINDING))? else {
+                match stop.run_until_cancelled(self.bootstrap.run(&store, invitation.take())).await {
+                    Some(result) => result?,
+                    None => return Ok(()),
+                }
                 may_rejoin = false;
                 continue;
             };
-            self.legacy.lock().take().map_or(Ok(()), |legacy| legacy.mark_migrated())?;
-            let departure = match affiliation.retired {
-                Some(_) if may_rejoin => None,
-                Some(why) => Some(self.idle(why, stop).await),
-                None => Some(self.be_member(&store, affiliation, stop, &mut may_rejoin).await?),
+            self.migration.complete()?;
+
+            let cause = match binding.retired {
+                Some(_) if may_rejoin => {
+                    store = self.replace_store()?;
+                    continue;
+                }
+                Some(reason) => self.wait_while_retired(reason, stop).await,
+                None => {
+                    let exit = self.member.run(&store, binding, stop).await?;
+                    may_rejoin &= !exit.was_ready;
+                    exit.cause
+                }
             };
-            match departure {
-                Some(Departure::Stop) => return Ok(()),
-                Some(Departure::Ended(ExitReason::Failed(why))) => bail!(why),
-                Some(Departure::Ended(ExitReason::Stuck(why))) => {
-                    warn!("restarting this node's part in the cluster: {why}")
+            match cause {
+                ExitCause::Shutdown => return Ok(()),
+                ExitCause::Ended(ExitReason::Failed(reason)) => bail!(reason),
+                ExitCause::Ended(ExitReason::Stuck(reason)) => warn!(%reason, "restarting this member"),
+                ExitCause::Ended(ExitReason::Retired(reason)) => warn!(%reason, "this node is no longer a member"),
+                ExitCause::Ended(ExitReason::Superseded(reason)) => {
+                    warn!(%reason, "the cluster was recovered without this node");
+                    may_rejoin = self.has_join_targets;
                 }
-                Some(Departure::Ended(ExitReason::Superseded(why))) => {
-                    warn!("this node takes no further part in its cluster: {why}");
-                    may_rejoin = self.settings.join.is_some();
+                ExitCause::Invited(invited) => {
+                    store = self.replace_store()?;
+                    invitation = Some(invited);
                 }
-                Some(Departure::Ended(ExitReason::Retired(why))) => warn!("this node takes no further part: {why}"),
-                Some(Departure::Invited(invited)) => (store, invitation) = (self.start_afresh()?, Some(invited)),
-                None => store = self.start_afresh()?,
             }
         }
     }
 
-    async fn be_member(
-        self: &Arc<Self>,
-        store: &Store,
-        affiliation: ClusterBinding,
-        stop: &CancellationToken,
-        may_rejoin: &mut bool,
-    ) -> Result<Departure> {
-        let (settings, me) = (&self.settings, store.raft_id());
-        let listed = affiliation.members.get(me);
-        if let Some(listed) = listed.filter(|listed| listed.node_id != settings.node_id) {
-            bail!(
-                "the data in {} is that of node {}, not {}; set the id back, or use another directory",
-                self.dir.path().display(),
-                listed.node_id,
-                settings.node_id
-            );
-        }
-        let profile = NodeConfig {
-            node_id: settings.node_id.clone(),
-            priority: settings.priority,
-            location: settings.location.clone().unwrap_or_default(),
-            placement: settings.placement.clone(),
-            cooldown: settings.leader_cooldown,
-            problem_delay: settings.problem_delay,
-            template_context: settings.template_context(),
-            tuning: RaftSettings {
-                heartbeat_timeout: settings.raft_heartbeat,
-                snapshot_every: settings.snapshot_every,
-            },
-            max_concurrent_probes: self.host.max_probes,
-            release: Release::current(),
-            auto_finalize: settings.auto_finalize,
-            last_saw_leader: self.watched_until(),
-            preempt: settings.preempt,
-            is_witness: settings.role == NodeRole::Witness,
-        };
-        let network =
-            Arc::new(ConnectionPool::new(self.dialer.clone(), affiliation.cluster, me, settings.advertise.clone()));
-        let node = Node::start(profile, store.clone(), affiliation, network, self.host.clone()).await;
-        let node = node.with_context(|| format!("cannot start from {}", self.dir.store_file().display()))?;
-        self.life.send_replace(Phase::Member(node.clone()));
-
-        let stopped = async {
-            stop.cancelled().await;
-            info!("stopping");
-            node.prepare_to_stop().await;
-        };
-        let mut duties = Duties::default();
-        let departure = tokio::select! {
-            ending = node.clone().run() => Departure::Ended(ending),
-            () = stopped => Departure::Stop,
-            invitation = self.find_better_cluster(&node) => Departure::Invited(invitation),
-            never = self.do_chores(&node, store) => match never {},
-            never = self.search_for_peers(&node) => match never {},
-            never = self.mirror_config(&node) => match never {},
-            never = self.keep_notes(&node) => match never {},
-            never = self.keep_registered(&node) => match never {},
-            never = self.follow_role(&node, &mut duties) => match never {},
-        };
-        self.leave_role(&node, duties).await;
-        *may_rejoin &= !node.is_ready();
-        self.life.send_replace(Phase::Starting);
-        let close = async {
-            node.stop().await;
-            let _ = store.offload(Store::checkpoint).await;
-            self.write_notes(&node).await;
-        };
-        let give_up = async {
-            stop.cancelled().await;
-            sleep(CLOSE_TIMEOUT).await;
-        };
-        tokio::select! {
-            () = close => Ok(departure),
-            () = give_up => {
-                warn!("stopping without waiting any longer for the disk");
-                Ok(Departure::Stop)
-            }
+    async fn wait_while_retired(&self, reason: String, stop: &CancellationToken) -> ExitCause {
+        self.phase.set(Phase::Retired(reason));
+        match stop.run_until_cancelled(self.invitations.next()).await {
+            Some(invitation) => ExitCause::Invited(invitation),
+            None => ExitCause::Shutdown,
         }
     }
 
-    async fn idle(&self, why: String, stop: &CancellationToken) -> Departure {
-        self.life.send_replace(Phase::Retired(why));
-        stop.run_until_cancelled(self.invited()).await.map_or(Departure::Stop, Departure::Invited)
-    }
-
-    pub(super) async fn invited(&self) -> Invitation {
-        loop {
-            let _ = self.invitation.subscribe().wait_for(Option::is_some).await;
-            if let Some(invitation) = self.invitation.send_replace(None) {
-                return invitation;
-            }
-        }
-    }
-
-    fn start_afresh(&self) -> Result<Store> {
-        let kept = Store::set_aside(&self.dir.store_file(), "former")?;
-        info!("joining afresh; the former store is kept as {}", kept.display());
+    /// Renames the store, and creates an empty one in its place.
+    fn replace_store(&self) -> Result<Store> {
+        let old_store = Store::set_aside(&self.dir.store_file(), "former")?;
+        info!(old_store = %old_store.display(), "rejoining with an empty store");
         self.open_or_create_store()
     }
 
     fn open_or_create_store(&self) -> Result<Store> {
-        if !self.dir.store_file().exists() {
-            Store::create(&self.dir.store_file(), RaftId(random::number()), |_| Ok(()))
-                .context("cannot create the store")?;
+        let path = self.dir.store_file();
+        if !path.exists() {
+            Store::create(&path, RaftId(random::number()), |_| Ok(())).context("cannot create the store")?;
         }
         data_dir::open_store(&self.dir)
     }
+}
 
-    pub(super) fn member(&self) -> Result<Arc<Node>, String> {
-        self.life.borrow().node()
+#[cfg(test)]
+mod tests {
+    use std::{cell::RefCell, collections::VecDeque, rc::Rc, time::Duration};
+
+    use tokio::time::timeout;
+
+    use super::*;
+    use crate::{
+        model::{ClusterId, Members},
+        server::testing::{address, secret, temp_data_dir},
+    };
+
+    /// Both stages. It records what is run, and ends each membership with the next of `exits`.
+    #[derive(Clone)]
+    struct Stages {
+        runs: Rc<RefCell<Vec<&'static str>>>,
+        exits: Rc<RefCell<VecDeque<ExitCause>>>,
     }
 
-    /// The member, once there is one.
-    pub(super) async fn node(&self) -> Result<Arc<Node>, Refusal> {
-        let mut life = self.life.subscribe();
-        let _ = timeout(MEMBERSHIP_TIMEOUT, life.wait_for(|life| matches!(life, Phase::Member(_) | Phase::Retired(_))))
-            .await;
-        self.member().map_err(Refusal::unavailable)
+    impl BootstrapStage for Stages {
+        async fn run(&self, store: &Store, invitation: Option<Invitation>) -> Result<()> {
+            self.runs.borrow_mut().push(if invitation.is_some() { "invited" } else { "bootstrap" });
+            let binding = ClusterBinding::new(ClusterId(1), Members::default().into(), store.raft_id(), address("a"));
+            Ok(store.write(|tables| tables.set(CLUSTER_BINDING, &binding))?)
+        }
+    }
+
+    impl MemberStage for Stages {
+        async fn run(&self, store: &Store, mut binding: ClusterBinding, _: &CancellationToken) -> Result<MemberExit> {
+            self.runs.borrow_mut().push("member");
+            let cause = self.exits.borrow_mut().pop_front().unwrap_or(ExitCause::Shutdown);
+            if let ExitCause::Ended(ExitReason::Retired(reason) | ExitReason::Superseded(reason)) = &cause {
+                binding.retired = Some(reason.clone());
+                store.write(|tables| tables.set(CLUSTER_BINDING, &binding))?;
+            }
+            Ok(MemberExit { cause, was_ready: true })
+        }
+    }
+
+    fn lifecycle(dir: &DataDir, exits: Vec<ExitCause>) -> Lifecycle<Stages, Stages> {
+        let stages = Stages { runs: Rc::default(), exits: Rc::new(RefCell::new(exits.into())) };
+        Lifecycle {
+            dir: dir.clone(),
+            has_join_targets: true,
+            phase: CurrentPhase::default(),
+            invitations: Invitations::default(),
+            migration: PendingMigration::default(),
+            bootstrap: stages.clone(),
+            member: stages,
+        }
+    }
+
+    /// The stages that have run by the time that the lifecycle ends or is idle.
+    async fn stages_run(lifecycle: &Lifecycle<Stages, Stages>) -> Vec<&'static str> {
+        if let Ok(result) = timeout(Duration::from_secs(60), lifecycle.run(&CancellationToken::new())).await {
+            result.unwrap();
+        }
+        lifecycle.member.runs.take()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stuck_member_restarts_and_a_failed_one_ends_the_server() {
+        let (_temp, dir) = temp_data_dir();
+        let exits = [ExitReason::Stuck("stuck".into()), ExitReason::Failed("broken".into())];
+        let lifecycle = lifecycle(&dir, exits.map(ExitCause::Ended).into());
+        assert_eq!(lifecycle.run(&CancellationToken::new()).await.unwrap_err().to_string(), "broken");
+        assert_eq!(lifecycle.member.runs.take(), ["bootstrap", "member", "member"]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_removed_member_stays_out_until_it_is_restarted_with_join_targets() {
+        let (_temp, dir) = temp_data_dir();
+        let removed = lifecycle(&dir, vec![ExitCause::Ended(ExitReason::Retired("it was removed".into()))]);
+        assert_eq!(stages_run(&removed).await, ["bootstrap", "member"]);
+        assert!(matches!(removed.phase.get(), Phase::Retired(_)));
+
+        let without_targets = Lifecycle { has_join_targets: false, ..lifecycle(&dir, Vec::new()) };
+        assert!(stages_run(&without_targets).await.is_empty());
+        assert_eq!(stages_run(&lifecycle(&dir, Vec::new())).await, ["bootstrap", "member"]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_of_a_recovered_cluster_rejoins_without_a_restart() {
+        let (_temp, dir) = temp_data_dir();
+        let lifecycle = lifecycle(&dir, vec![ExitCause::Ended(ExitReason::Superseded("recovered".into()))]);
+        assert_eq!(stages_run(&lifecycle).await, ["bootstrap", "member", "bootstrap", "member"]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_retired_node_follows_an_invitation() {
+        let (_temp, dir) = temp_data_dir();
+        let lifecycle = lifecycle(&dir, vec![ExitCause::Ended(ExitReason::Retired("it was removed".into()))]);
+        lifecycle.invitations.send(Invitation { address: address("b"), secret: secret() });
+        assert_eq!(stages_run(&lifecycle).await, ["bootstrap", "member", "invited", "member"]);
     }
 }

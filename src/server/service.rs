@@ -1,154 +1,398 @@
-//! The daemon as the control socket meets it.
+//! Every request that a user can make of a running node, as one method each.
+//!
+//! The control socket, which the command line and the operator use, and the web are thin adapters over [`Service`].
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
-use tokio::time::timeout;
+use serde::Serialize;
+use tokio::{sync::watch, time::timeout};
 
 use super::{
-    Daemon,
-    control_socket::{EncodedResponse, respond},
+    admission::Admission,
+    doctor::Doctor,
+    key_rotation::KeyRotation,
+    local_member::LocalMember,
+    local_stats::LatencyStore,
+    operator_reports::OperatorReports,
+    phase::CurrentPhase,
+    test_notifications::TestNotification,
+    tokens::{TokenRequest, new_probe_credential},
+    warnings::Warnings,
 };
 use crate::{
-    engine::state::{ApplyResult, Catalog, Refusal, State},
-    model::{Item, OperatorHealth},
+    cluster::{Node, storage::DiskMonitor},
+    engine::{
+        history::{Span, latency::LatencyRange},
+        membership::DiskLevel,
+        outbox::Delivery,
+        state::{ApplyResult, Backup, Catalog, Mutation, Refusal, State},
+    },
+    model::{
+        Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel, Fingerprint, Item, ItemKey,
+        Location, Manager, NodeId, OperatorHealth, Outcome, ProbeCredential, ProbeDetails, Secret, Selector,
+        SenderInfo, VoteCount,
+    },
+    notify::Notifier,
     os::clock,
     protocol::{
-        control::{Items, Mutate, Request, TokenStatus, Versioned},
-        status::ClusterStatus,
+        control::{CreateToken, Items, TokenStatus, Transition, Versioned},
+        doctor::Diagnosis,
+        history::{CheckHistory, Latency, UptimeReport},
+        status::{
+            AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, OperatorReport, SilenceStatus,
+            Status,
+        },
     },
-    web::Site,
+    web::Freshness,
 };
 
-/// A script that changes something and then reads `cluster.yaml` should find it there.
+/// How long a mutation waits for `cluster.yaml`, so that a script that reads the file next finds its change there.
 const FILE_SYNC_TIMEOUT: Duration = Duration::from_millis(500);
 /// With more checks than this, writing the file takes too long to wait for.
 const MAX_CHECKS_TO_AWAIT_FILE: usize = 500;
 
-impl Daemon {
-    pub(super) async fn handle(self: Arc<Self>, request: Request) -> EncodedResponse {
-        match request {
-            Request::GetCluster(call) => respond(call, async |_| Ok(self.cluster_status().await)).await,
-            Request::GetStatus(_) => EncodedResponse::of(Ok(self.status().await)),
-            Request::ListChecks(_) => EncodedResponse::of(async { Ok(self.node().await?.check_listing().await) }.await),
-            Request::ListAlerts(call) => respond(call, async |_| Ok(self.node().await?.alert_statuses().await)).await,
-            Request::Watch(call) => {
-                respond(call, async |call| Ok(self.node().await?.changes(call.after, call.master_term).await)).await
-            }
-            Request::GetCheck(call) => {
-                respond(call, async |call| {
-                    self.read(|state| find(&state.config.checks, &call.reference, state)).await?
-                })
-                .await
-            }
-            Request::GetAlert(call) => {
-                respond(call, async |call| {
-                    self.read(|state| find(&state.config.alerts, &call.reference, state)).await?
-                })
-                .await
-            }
-            Request::ExplainCheck(call) => {
-                respond(call, async |call| self.node().await?.explain(&call.reference).await).await
-            }
+/// Carries out user requests.
+///
+/// A request that needs a cluster waits a few seconds for a node that is still starting, so that a script can follow
+/// `qu serve` right away. The exceptions are those that pages and monitoring use, which respond at once.
+pub struct Service {
+    pub node_id: NodeId,
+    pub sender: SenderInfo,
+    pub phase: CurrentPhase,
+    pub warnings: Warnings,
+    /// The configuration version that `cluster.yaml` shows.
+    pub file_version: watch::Receiver<u64>,
+    pub operator: OperatorReports,
+    pub disk: Arc<DiskMonitor>,
+    pub notifier: Notifier,
+    pub latencies: Arc<LatencyStore>,
+    pub key_rotation: Arc<KeyRotation>,
+    pub admission: Admission,
+    pub doctor: Doctor,
+}
 
-            Request::GetHistory(call) => {
-                respond(call, async |call| self.node().await?.history(&call.reference, call.period)).await
-            }
-            Request::GetLatency(call) => {
-                respond(call, async |call| self.latency_of(&call.reference, call.range).await).await
-            }
-            Request::GetReport(call) => {
-                respond(call, async |call| Ok(self.node().await?.report(call.period, &call.selector))).await
-            }
-            Request::ListAnnouncements(call) => respond(call, |_| self.read(|state| state.announcements.clone())).await,
-            Request::ListSilences(call) => respond(call, async |_| Ok(self.node().await?.silence_statuses())).await,
-            Request::ListDeliveries(call) => {
-                respond(call, async |call| self.node().await?.deliveries(call.alert).await).await
-            }
-            Request::GetOccasion(call) => respond(call, async |_| Ok(self.settings.template_context())).await,
-            Request::GetItems(call) => respond(call, |_| self.read(items)).await,
-            Request::Mutate(call) => respond(call, |call| self.mutate(call)).await,
-            Request::TestCheck(call) => {
-                respond(call, async |call| self.test_check(&call.reference, call.transition).await).await
-            }
-            Request::TestAlert(call) => respond(call, async |call| self.test_alert(&call.reference).await).await,
-            Request::CreateToken(call) => respond(call, |call| self.create_token(call)).await,
-            Request::ListTokens(call) => respond(call, |_| self.read(tokens)).await,
-            Request::CreateProbeCredential(call) => {
-                respond(call, |call| self.create_probe_credential(call.name, call.location)).await
-            }
-            Request::SetZone(call) => {
-                respond(call, async |call| self.node().await.map(|node| node.set_zone(call.zone))).await
-            }
-            Request::ReportOperator(mut call) => {
-                *self.operator.lock() = Some((Timestamp::now(), call.report));
-                let health =
-                    call.health.take().unwrap_or(OperatorHealth { stalled: call.report.stalled, ..Default::default() });
-                *self.host.operator_report.lock() = Some((clock::now(), health));
-                respond(call, async |_| Ok(())).await
-            }
-            Request::GetOperatorHealth(call) => {
-                respond(call, async |_| Ok(self.node().await?.operator_health().await)).await
-            }
-            Request::Examine(call) => respond(call, async |_| Ok(self.examine().await)).await,
-            Request::ListEvents(call) => respond(call, |_| self.read(|state| state.events.newest_first())).await,
-            Request::InspectNode(call) => respond(call, async |call| self.inspect_node(&call.address).await).await,
-            Request::AddNode(call) => respond(call, |call| self.add_node(call)).await,
-            Request::RemoveNode(call) => respond(call, |call| self.remove_node(call.node)).await,
-            Request::StepDown(call) => respond(call, async |call| self.node().await?.step_down(call.to).await).await,
-            Request::FinalizeUpgrade(call) => {
-                respond(call, async |_| self.node().await?.finalize_upgrade().await).await
-            }
-            Request::TakeBackup(call) => respond(call, |_| self.read(|state| state.backup(Timestamp::now()))).await,
-            Request::RotateKey(call) => respond(call, |_| self.rotate_key()).await,
-            Request::GetClusterSecret(call) => respond(call, |_| self.read(|state| state.secret.clone())).await,
-        }
-    }
+/// The status of every check, computed while it is serialized. It is read back as a `Vec<CheckStatus>`.
+#[derive(Serialize)]
+#[serde(transparent)]
+pub struct StreamedChecks<L>(L);
 
-    async fn mutate(&self, Mutate { mutation, manager }: Mutate) -> ApplyResult {
-        let node = self.node().await?;
-        let version = node.mutate(mutation, manager).await?;
-        if node.replica.read().config.checks.len() <= MAX_CHECKS_TO_AWAIT_FILE {
-            let _ = timeout(FILE_SYNC_TIMEOUT, self.mirrored.subscribe().wait_for(|shown| *shown >= version)).await;
-        }
-        Ok(version)
-    }
-
-    async fn read<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
-        self.node().await?;
-        self.read_state(read)
-    }
-
-    pub(super) async fn cluster_status(&self) -> ClusterStatus {
-        let mut status = match self.member() {
+/// Queries that respond at once in every phase.
+impl Service {
+    pub async fn cluster_status(&self) -> ClusterStatus {
+        let mut status = match self.phase.member() {
             Ok(node) => {
                 let (mut status, operator) = tokio::join!(node.cluster_status(), node.operator_health());
                 status.warnings.extend(operator.warnings());
                 status
             }
-            Err(why) => ClusterStatus::without_cluster(self.settings.node_id.clone(), why),
+            Err(reason) => ClusterStatus::without_cluster(self.node_id.clone(), reason),
         };
-        status.warnings.extend(self.notices.lock().values().cloned());
+        status.warnings.extend(self.warnings.messages());
         status
     }
-}
 
-fn find<T: Item>(catalog: &Catalog<T>, reference: &str, state: &State) -> Result<Versioned<Arc<T>>, Refusal> {
-    let (_, item) = catalog.require(reference)?;
-    Ok(Versioned { version: state.config.version, value: item.clone() })
-}
+    pub async fn status(&self) -> Status<StreamedChecks<impl Serialize + use<>>> {
+        let checks = async { Some(self.phase.member().ok()?.check_listing().await) };
+        let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
+        Status { cluster, checks: StreamedChecks(checks.unwrap_or_default()) }
+    }
 
-fn items(State { config, .. }: &State) -> Versioned<Items> {
-    Versioned {
-        version: config.version,
-        value: Items {
-            checks: config.checks.items(),
-            alerts: config.alerts.items(),
-            silences: config.silences.items(),
-        },
+    /// Whether the node is ready, and if it is not, why.
+    pub fn readiness(&self) -> Result<(), String> {
+        let node = self.phase.member()?;
+        if node.is_disk_stalled() {
+            return Err("this node's disk has stalled".into());
+        }
+        if !node.is_ready() {
+            return Err("this node has not caught up with the cluster yet".into());
+        }
+        Ok(())
+    }
+
+    pub fn freshness(&self) -> Freshness {
+        match self.phase.member() {
+            Ok(node) => Freshness { as_of: node.monitored_until(), is_stale: node.is_stale() },
+            Err(_) => Freshness { as_of: Timestamp::now(), is_stale: true },
+        }
+    }
+
+    pub fn node_metrics(&self) -> NodeMetrics {
+        let node = self.phase.member().ok();
+        let node = node.as_deref();
+        let disk = self.disk.usage();
+        NodeMetrics {
+            lags: node.map(Node::replication_lags).unwrap_or_default(),
+            clock_skews: node.map(Node::clock_skews).unwrap_or_default(),
+            disk_free_bytes: disk.free_bytes,
+            is_disk_low: disk.level > DiskLevel::Ample,
+            store_bytes: disk.file_bytes,
+            write_time: node.map(Node::write_time).unwrap_or_default(),
+            is_overloaded: node.is_some_and(|node| node.probe_queues.is_overloaded(clock::now())),
+            operator: self.operator.report(),
+        }
+    }
+
+    /// The details of this node's latest probe of a check.
+    pub fn probe_details(&self, check: ItemKey) -> Option<ProbeDetails> {
+        let node = self.phase.member().ok()?;
+        let results = node.probe_queues.results.value.lock();
+        Some(results.latest(check)?.result.details.clone())
+    }
+
+    /// The leader's current vote counts. Empty if no leader answers.
+    pub async fn vote_counts(&self) -> HashMap<ItemKey, VoteCount> {
+        let Ok(node) = self.phase.member() else { return HashMap::new() };
+        node.vote_counts().await
+    }
+
+    /// Like [`Self::list_alerts`], but empty outside a cluster.
+    pub async fn list_alerts_now(&self) -> Vec<AlertStatus> {
+        let Ok(node) = self.phase.member() else { return Vec::new() };
+        node.alert_statuses().await
+    }
+
+    /// Like [`Self::explain_check`], without the wait for a cluster.
+    pub async fn explain_check_now(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
+        self.phase.member().map_err(Refusal::unavailable)?.explain(reference).await
+    }
+
+    /// Runs `read` under the state's lock. No log entry can be applied meanwhile, so it should only copy.
+    pub fn read_state_now<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
+        let node = self.phase.member().map_err(Refusal::unavailable)?;
+        let state = node.state();
+        if state.config.version == 0 {
+            return Err(Refusal::unavailable("this node has not received the cluster's state yet; see `qu status`"));
+        }
+        Ok(read(&state))
+    }
+
+    pub fn sender_info(&self) -> SenderInfo {
+        self.sender.clone()
+    }
+
+    pub async fn diagnose(&self) -> Vec<Diagnosis> {
+        let node = self.phase.member().ok();
+        let status = self.cluster_status().await;
+        self.doctor.diagnose(node.as_deref(), &status).await
     }
 }
 
-fn tokens(state: &State) -> Vec<TokenStatus> {
-    state.config.enrollments.iter().map(TokenStatus::from).chain(state.grants.iter().map(TokenStatus::from)).collect()
+/// Checks, alerts and silences.
+impl Service {
+    pub async fn list_checks(&self) -> Result<StreamedChecks<impl Serialize + use<>>, Refusal> {
+        Ok(StreamedChecks(self.node().await?.check_listing().await))
+    }
+
+    pub async fn list_alerts(&self) -> Result<Vec<AlertStatus>, Refusal> {
+        Ok(self.node().await?.alert_statuses().await)
+    }
+
+    pub async fn list_silences(&self) -> Result<Vec<SilenceStatus>, Refusal> {
+        Ok(self.node().await?.silence_statuses())
+    }
+
+    pub async fn list_announcements(&self) -> Result<Vec<Announcement>, Refusal> {
+        self.read_state(|state| state.announcements.clone()).await
+    }
+
+    pub async fn list_deliveries(&self, alert: Option<String>) -> Result<Vec<Delivery>, Refusal> {
+        self.node().await?.deliveries(alert).await
+    }
+
+    pub async fn check(&self, reference: &str) -> Result<Versioned<Arc<Check>>, Refusal> {
+        self.read_state(|state| find_item(&state.config.checks, reference, state.config.version)).await?
+    }
+
+    pub async fn alert(&self, reference: &str) -> Result<Versioned<Arc<Alert>>, Refusal> {
+        self.read_state(|state| find_item(&state.config.alerts, reference, state.config.version)).await?
+    }
+
+    pub async fn items(&self) -> Result<Versioned<Items>, Refusal> {
+        self.read_state(|State { config, .. }| Versioned {
+            version: config.version,
+            value: Items {
+                checks: config.checks.items(),
+                alerts: config.alerts.items(),
+                silences: config.silences.items(),
+            },
+        })
+        .await
+    }
+
+    /// Waits a few seconds at most for a change after `cursor`.
+    pub async fn watch(&self, cursor: Cursor, leader_term: Option<u64>) -> Result<Changes, Refusal> {
+        Ok(self.node().await?.changes(cursor, leader_term).await)
+    }
+
+    pub async fn explain_check(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
+        self.node().await?.explain(reference).await
+    }
+
+    pub async fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, Refusal> {
+        self.node().await?.history(reference, period)
+    }
+
+    pub async fn uptime_report(&self, period: Span, selector: &Selector) -> Result<UptimeReport, Refusal> {
+        Ok(self.node().await?.report(period, selector))
+    }
+
+    /// The latency of this node's own probes of a check.
+    pub async fn latency(&self, reference: &str, range: LatencyRange) -> Result<Latency, Refusal> {
+        let points = self.latencies.series(&*self.node().await?, reference, range).await?;
+        Ok(Latency { node_id: self.node_id.clone(), range, step_seconds: range.steps().0, points })
+    }
+
+    /// Commits a change, and returns the new configuration version.
+    pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>) -> ApplyResult {
+        let node = self.node().await?;
+        let version = node.mutate(mutation, manager).await?;
+        if node.state().config.checks.len() <= MAX_CHECKS_TO_AWAIT_FILE {
+            let mut file_version = self.file_version.clone();
+            let _ = timeout(FILE_SYNC_TIMEOUT, file_version.wait_for(|written| *written >= version)).await;
+        }
+        Ok(version)
+    }
+
+    /// Records the result that the job of the push check with this token has reported.
+    pub async fn record_push(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
+        self.node().await?.record_push(token, outcome).await
+    }
+
+    pub async fn test_check(&self, reference: &str, transition: Transition) -> Result<(), Refusal> {
+        let node = self.node().await?;
+        let tests = TestNotification::for_check(&node.state().config, reference, transition, &self.sender)?;
+        TestNotification::send_all(tests, &self.notifier).await
+    }
+
+    pub async fn test_alert(&self, reference: &str) -> Result<(), Refusal> {
+        let node = self.node().await?;
+        let test = TestNotification::for_alert(&node.state().config, reference, &self.sender)?;
+        TestNotification::send_all(vec![test], &self.notifier).await
+    }
+}
+
+/// The cluster and its members.
+impl Service {
+    pub async fn list_events(&self) -> Result<Vec<ClusterEvent>, Refusal> {
+        self.read_state(|state| state.events.newest_first()).await
+    }
+
+    /// The enrollment tokens, and then the probe credentials.
+    pub async fn list_tokens(&self) -> Result<Vec<TokenStatus>, Refusal> {
+        self.read_state(|state| {
+            let enrollments = state.config.enrollments.iter().map(TokenStatus::from);
+            enrollments.chain(state.grants.iter().map(TokenStatus::from)).collect()
+        })
+        .await
+    }
+
+    pub async fn create_token(&self, request: CreateToken) -> Result<EnrollmentToken, Refusal> {
+        let request = TokenRequest::new(request)?;
+        request.commit(&*self.node().await?, self.node_id.clone()).await
+    }
+
+    pub async fn create_probe_credential(&self, name: String, location: Location) -> Result<ProbeCredential, Refusal> {
+        let (credential, grant) = new_probe_credential(name, location)?;
+        self.node().await?.commit(Mutation::CreateGrant(grant)).await?;
+        Ok(credential)
+    }
+
+    pub async fn inspect_node(&self, address: &Address) -> Result<(NodeId, Fingerprint), Refusal> {
+        self.admission.inspect(address).await
+    }
+
+    pub async fn add_node(&self, address: &Address, key: &Fingerprint) -> ApplyResult {
+        self.admission.add(address, key).await
+    }
+
+    pub async fn remove_node(&self, node_id: NodeId) -> ApplyResult {
+        self.admission.remove(node_id).await
+    }
+
+    /// Transfers leadership, and returns the new leader.
+    pub async fn step_down(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
+        self.node().await?.step_down(to).await
+    }
+
+    pub async fn finalize_upgrade(&self) -> Result<FeatureLevel, Refusal> {
+        self.node().await?.finalize_upgrade().await
+    }
+
+    pub async fn backup(&self) -> Result<Backup, Refusal> {
+        self.read_state(|state| state.backup(Timestamp::now())).await
+    }
+
+    pub async fn rotate_key(&self) -> Result<Fingerprint, Refusal> {
+        self.key_rotation.rotate(&*self.node().await?).await
+    }
+
+    pub async fn cluster_secret(&self) -> Result<Secret, Refusal> {
+        self.read_state(|state| state.secret.clone()).await
+    }
+}
+
+/// The Kubernetes operator.
+impl Service {
+    pub async fn set_zone(&self, zone: String) -> Result<(), Refusal> {
+        self.node().await?.set_zone(zone);
+        Ok(())
+    }
+
+    /// Records the report of the operator beside this node.
+    pub fn report_operator(&self, report: OperatorReport, health: Option<OperatorHealth>) {
+        self.operator.record(report, health);
+    }
+
+    /// The health of the leader's operator, which is the one that syncs.
+    pub async fn operator_health(&self) -> Result<OperatorHealth, Refusal> {
+        Ok(self.node().await?.operator_health().await)
+    }
+}
+
+impl Service {
+    async fn node(&self) -> Result<Arc<Node>, Refusal> {
+        self.phase.wait_for_member().await
+    }
+
+    async fn read_state<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
+        self.node().await?;
+        self.read_state_now(read)
+    }
+}
+
+fn find_item<T: Item>(catalog: &Catalog<T>, reference: &str, version: u64) -> Result<Versioned<Arc<T>>, Refusal> {
+    let (_, item) = catalog.require(reference)?;
+    Ok(Versioned { version, value: item.clone() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        engine::state::RefusalKind,
+        model::Period,
+        server::{
+            serve::Parts,
+            testing::{settings, temp_data_dir},
+        },
+    };
+
+    #[tokio::test(start_paused = true)]
+    async fn a_starting_node_answers_monitoring_at_once_and_refuses_the_rest_after_a_wait() {
+        let (_temp, dir) = temp_data_dir();
+        let service = Parts::build(&Arc::new(settings()), &dir).unwrap().service;
+        let started = clock::now();
+        service.warnings.set("vip", "a task's warning".into());
+        assert_eq!(service.status().await.cluster.warnings.last().unwrap(), "a task's warning");
+        assert_eq!(service.readiness(), Err("this node is starting".into()));
+        assert!(service.freshness().is_stale);
+        assert!(service.explain_check_now("shop").await.is_err());
+        let invalid = CreateToken { name: "two\nlines".into(), ttl: Period::seconds(1), auto_approve: false };
+        assert_eq!(service.create_token(invalid).await.err().unwrap().kind, RefusalKind::Invalid);
+        assert_eq!(clock::now(), started);
+
+        assert_eq!(service.explain_check("shop").await.err().unwrap().kind, RefusalKind::Unavailable);
+        assert!(clock::now() > started);
+    }
 }

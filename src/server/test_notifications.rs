@@ -1,75 +1,124 @@
-//! `qu alert test` and `qu check test`: made-up transitions, sent from this node past the outbox.
+//! `qu alert test` and `qu check test`: example notifications, which this node sends directly instead of through the
+//! outbox.
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 use jiff::Timestamp;
 
-use super::Daemon;
 use crate::{
-    cluster::Environment,
-    engine::state::Refusal,
-    model::{Alert, Check, Notification, text::format_timestamp},
-    notify::{Message, compose, contain_panic},
+    engine::state::{Config, Refusal},
+    model::{Alert, Check, Notification, SenderInfo, text::format_timestamp},
+    notify::{Message, Notifier, compose, contain_panic},
     os::random,
     protocol::control::Transition,
 };
 
-impl Daemon {
-    pub(super) async fn test_alert(&self, reference: &str) -> Result<(), Refusal> {
-        let node = self.node().await?;
-        let alert = node.replica.read().config.alerts.require(reference)?.1.clone();
-        let mut letter = self.trial_letter(&alert, &Check::example(), Transition::Down, 3)?;
+/// The number of nodes that vote in the example of `qu alert test`.
+const EXAMPLE_NODES: usize = 3;
+
+/// An example message, and the alert to send it through.
+pub struct TestNotification {
+    alert: Arc<Alert>,
+    message: Message,
+}
+
+impl TestNotification {
+    /// The test of one alert: its templates filled in for an example check, or a short notice if it has none.
+    pub fn for_alert(config: &Config, reference: &str, sender: &SenderInfo) -> Result<Self, Refusal> {
+        let (_, alert) = config.alerts.require(reference)?;
+        let mut test = Self::compose(alert, &Check::example(), Transition::Down, EXAMPLE_NODES, sender)?;
         if alert.subject_template.is_empty() && alert.body_template.is_empty() {
-            let (sender, now) = (&self.settings.node_id, format_timestamp(Timestamp::now()));
-            letter.subject = "[quptime] test alert".into();
-            letter.body = format!("This is a test of the alert \"{}\".\nNode {sender} sent it at {now}.\n", alert.name);
+            let now = format_timestamp(Timestamp::now());
+            test.message.subject = "[quptime] test alert".into();
+            test.message.body =
+                format!("This is a test of the alert \"{}\".\nNode {} sent it at {now}.\n", alert.name, sender.node);
         }
-        self.send_trial(alert, letter).await
+        Ok(test)
     }
 
-    pub(super) async fn test_check(&self, reference: &str, transition: Transition) -> Result<(), Refusal> {
-        let node = self.node().await?;
-        let mut sends = Vec::new();
-        {
-            let config = &node.replica.read().config;
-            let (_, check) = config.checks.require(reference)?;
-            for (_, alert) in config.alerts_of(check) {
-                sends.push((alert.clone(), self.trial_letter(alert, check, transition, config.members.peers.len())?));
-            }
-        }
-        if sends.is_empty() {
+    /// The test of one check: a notification of `transition` for each of its alerts.
+    pub fn for_check(
+        config: &Config,
+        reference: &str,
+        transition: Transition,
+        sender: &SenderInfo,
+    ) -> Result<Vec<Self>, Refusal> {
+        let (_, check) = config.checks.require(reference)?;
+        let tests = config
+            .alerts_of(check)
+            .map(|(_, alert)| Self::compose(alert, check, transition, config.members.peers.len(), sender))
+            .collect::<Result<Vec<_>, _>>()?;
+        if tests.is_empty() {
             return Err(Refusal::invalid(format!(
                 "check {reference} has no alert; attach one with `qu check edit --alerts`"
             )));
         }
-        let results = join_all(sends.into_iter().map(|(alert, letter)| self.send_trial(alert, letter))).await;
-        let failures: Vec<String> = results.into_iter().filter_map(|result| Some(result.err()?.message)).collect();
+        Ok(tests)
+    }
+
+    /// Sends all `tests` at once. The error lists each that failed or was only partly delivered.
+    pub async fn send_all(tests: Vec<Self>, notifier: &Notifier) -> Result<(), Refusal> {
+        let results = join_all(tests.into_iter().map(|test| test.send(notifier))).await;
+        let failures: Vec<String> = results.into_iter().filter_map(Result::err).collect();
         if failures.is_empty() { Ok(()) } else { Err(Refusal::unavailable(failures.join("; "))) }
     }
 
-    fn trial_letter(
-        &self,
-        alert: &Alert,
+    /// Fails on a template error, where a real notification would fall back to the default text.
+    fn compose(
+        alert: &Arc<Alert>,
         check: &Check,
         transition: Transition,
-        total: usize,
-    ) -> Result<Message, Refusal> {
+        nodes: usize,
+        sender: &SenderInfo,
+    ) -> Result<Self, Refusal> {
         let (from, to) = transition.states();
-        let event = Notification::example(check, from, to, total, Timestamp::now());
-        match compose(alert, format!("test-{}", random::uuid()), vec![event.into()], &self.settings.template_context())
-        {
-            (letter, None) => Ok(letter),
-            (_, Some(fault)) => Err(Refusal::invalid(format!("alert {}: {fault}", alert.name))),
+        let notification = Notification::example(check, from, to, nodes, Timestamp::now());
+        match compose(alert, format!("test-{}", random::uuid()), vec![notification.into()], sender) {
+            (message, None) => Ok(Self { alert: alert.clone(), message }),
+            (_, Some(error)) => Err(Refusal::invalid(format!("alert {}: {error}", alert.name))),
         }
     }
 
-    async fn send_trial(&self, alert: Arc<Alert>, letter: Message) -> Result<(), Refusal> {
-        let sent = contain_panic(self.host.send(alert.clone(), letter)).await;
-        match sent {
-            Ok(note) if note.is_empty() => Ok(()),
-            Ok(note) => Err(Refusal::unavailable(format!("alert {} was sent, but {note}", alert.name))),
-            Err(failure) => Err(Refusal::unavailable(format!("alert {} was not sent: {failure}", alert.name))),
+    async fn send(self, notifier: &Notifier) -> Result<(), String> {
+        let name = &self.alert.name;
+        match contain_panic(Box::pin(notifier.clone().send(self.alert.clone(), self.message))).await {
+            Ok(caveat) if caveat.is_empty() => Ok(()),
+            Ok(caveat) => Err(format!("alert {name} was sent, but {caveat}")),
+            Err(failure) => Err(format!("alert {name} was not sent: {failure}")),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::server::{
+        local_member::LocalMember,
+        testing::{FakeMember, settings},
+    };
+
+    #[test]
+    fn an_alert_without_templates_gets_a_short_notice() {
+        let member = FakeMember::new();
+        member.add_alert("chat");
+        let test = TestNotification::for_alert(&member.state().config, "chat", &settings().template_context()).unwrap();
+        assert_eq!(test.message.subject, "[quptime] test alert");
+        assert!(test.message.body.starts_with("This is a test of the alert \"chat\".\nNode a sent it at "));
+    }
+
+    #[test]
+    fn a_check_is_tested_through_each_of_its_alerts_and_needs_one() {
+        let member = FakeMember::new();
+        member.add_check("shop");
+        let sender = settings().template_context();
+        let compose = || TestNotification::for_check(&member.state().config, "shop", Transition::Recovered, &sender);
+        assert!(compose().err().unwrap().message.contains("has no alert"));
+
+        member.add_alert("chat");
+        member.add_alert("pager");
+        let tests = compose().unwrap();
+        assert_eq!(tests.len(), 2);
+        assert!(tests.iter().all(|test| test.message.subject.contains("RECOVERED")));
     }
 }

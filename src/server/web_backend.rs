@@ -1,18 +1,14 @@
-//! The daemon as its HTTP listeners meet it.
+//! Adapts the [`Service`] to the trait that the HTTP handlers are written against.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
-use jiff::Timestamp;
-
-use super::Daemon;
+use super::{service::Service, settings::Settings};
 use crate::{
     engine::{
         history::latency::LatencyRange,
-        membership::DiskLevel,
         state::{Refusal, State},
     },
     model::{ItemKey, Outcome, ProbeDetails, VoteCount},
-    os::clock,
     protocol::{
         history::Latency,
         status::{AlertStatus, CheckExplanation, ClusterStatus, NodeMetrics, Status},
@@ -20,7 +16,19 @@ use crate::{
     web::{Freshness, Options, Site},
 };
 
-impl Site for Daemon {
+/// The service, with the settings of the HTTP listeners.
+pub struct WebBackend {
+    service: Arc<Service>,
+    settings: Arc<Settings>,
+}
+
+impl WebBackend {
+    pub fn new(service: Arc<Service>, settings: Arc<Settings>) -> Self {
+        Self { service, settings }
+    }
+}
+
+impl Site for WebBackend {
     fn options(&self) -> Options<'_> {
         Options {
             node_id: &self.settings.node_id,
@@ -33,75 +41,50 @@ impl Site for Daemon {
     }
 
     fn readiness(&self) -> Result<(), String> {
-        let node = self.member()?;
-        if node.is_disk_stalled() {
-            return Err("this node's disk has stalled".into());
-        }
-        node.is_ready().then_some(()).ok_or_else(|| "this node has not caught up with the cluster yet".into())
+        self.service.readiness()
     }
 
     fn read_state<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
-        let node = self.member().map_err(Refusal::unavailable)?;
-        let state = node.replica.read();
-        match state.config.version {
-            0 => Err(Refusal::unavailable("this node has not received the cluster's state yet; see `qu status`")),
-            _ => Ok(read(&state)),
-        }
+        self.service.read_state_now(read)
     }
 
     fn freshness(&self) -> Freshness {
-        let Ok(node) = self.member() else { return Freshness { as_of: Timestamp::now(), is_stale: true } };
-        Freshness { as_of: node.monitored_until(), is_stale: node.is_stale() }
+        self.service.freshness()
     }
 
     fn node_metrics(&self) -> NodeMetrics {
-        let node = self.member().ok();
-        let usage = self.host.disk_gauge.usage();
-        NodeMetrics {
-            lags: node.iter().flat_map(|node| node.replication_lags()).collect(),
-            clock_skews: node.iter().flat_map(|node| node.clock_skews()).collect(),
-            disk_free_bytes: usage.free_bytes,
-            is_disk_low: usage.level > DiskLevel::Ample,
-            store_bytes: usage.file_bytes,
-            write_time: node.as_ref().map(|node| node.write_time()).unwrap_or_default(),
-            is_overloaded: node.is_some_and(|node| node.probe_queues.is_overloaded(clock::now())),
-            operator: *self.operator.lock(),
-        }
+        self.service.node_metrics()
     }
 
     fn probe_details(&self, check: ItemKey) -> Option<ProbeDetails> {
-        Some(self.member().ok()?.probe_queues.results.value.lock().latest(check)?.result.details.clone())
+        self.service.probe_details(check)
     }
 
     async fn vote_counts(&self) -> HashMap<ItemKey, VoteCount> {
-        let Ok(node) = self.member() else { return HashMap::new() };
-        node.vote_counts().await
+        self.service.vote_counts().await
     }
 
     async fn cluster(&self) -> ClusterStatus {
-        self.cluster_status().await
+        self.service.cluster_status().await
     }
 
     async fn status(&self) -> Status<impl serde::Serialize + use<>> {
-        let checks = async { Some(self.member().ok()?.check_listing().await) };
-        let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
-        Status { cluster, checks: checks.unwrap_or_default() }
+        self.service.status().await
     }
 
     async fn alerts(&self) -> Vec<AlertStatus> {
-        let Ok(node) = self.member() else { return Vec::new() };
-        node.alert_statuses().await
+        self.service.list_alerts_now().await
     }
 
     async fn explain(&self, check: &str) -> Result<CheckExplanation, Refusal> {
-        self.member().map_err(Refusal::unavailable)?.explain(check).await
+        self.service.explain_check_now(check).await
     }
 
     async fn latency(&self, check: &str, range: LatencyRange) -> Result<Latency, Refusal> {
-        self.latency_of(check, range).await
+        self.service.latency(check, range).await
     }
 
     async fn push(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
-        self.node().await?.record_push(token, outcome).await
+        self.service.record_push(token, outcome).await
     }
 }

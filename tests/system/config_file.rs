@@ -62,13 +62,13 @@ fn a_bad_edit_changes_nothing_is_reported_once_and_is_kept() {
         eventually("the file is put back", || cluster[2].read("cluster.yaml") == good);
         assert!(rejected_edits(&cluster[2]).contains(text), "{cause}");
     }
-    assert_eq!((cluster[2].log().matches("was not taken").count(), cluster[0].version()), (cases.len(), version));
+    assert_eq!((cluster[2].log().matches("was rejected").count(), cluster[0].version()), (cases.len(), version));
 
     cluster[0].kill();
     cluster[1].kill();
     let without_quorum = good.replace("checks:\n", NEW_CHECK);
     save(&cluster[2], &without_quorum);
-    cluster[2].await_warning("was not taken: no quorum");
+    cluster[2].await_warning("was rejected: no quorum");
     assert!(rejected_edits(&cluster[2]).contains(&without_quorum));
 }
 

@@ -21,7 +21,7 @@ fn bootstrap_then_lose_the_key_and_join(
     let mut cluster = Cluster::unstarted(3);
     cluster.iter_mut().for_each(configure);
     cluster.start();
-    assert_eq!(cluster.iter().filter(|node| node.log().contains("founded cluster")).count(), 1);
+    assert_eq!(cluster.iter().filter(|node| node.log().contains("created cluster")).count(), 1);
     let lists = |nodes: &[Node]| {
         admin(get).is_ok_and(|value| {
             value.matches(":9901").count() == nodes.len() && nodes.iter().all(|node| value.contains(&node.address()))

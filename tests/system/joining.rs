@@ -4,7 +4,7 @@ use crate::support::{Cluster, Node, SECRET, assert_contains, eventually, run};
 
 /// How many times the nodes have created a cluster.
 fn bootstraps(nodes: &[Node]) -> usize {
-    nodes.iter().map(|node| node.log().matches("founded cluster").count()).sum()
+    nodes.iter().map(|node| node.log().matches("created cluster").count()).sum()
 }
 
 #[test]
@@ -45,7 +45,7 @@ fn two_wiped_nodes_do_not_bootstrap_a_second_cluster() {
     cluster[1].wipe().start();
     cluster[0].start().await_warning("no quorum");
     cluster[2].kill();
-    cluster[0].await_warning("its cluster has not let it in");
+    cluster[0].await_warning("it cannot reach its cluster");
     assert_eq!(bootstraps(&cluster), 1);
 }
 
@@ -134,7 +134,7 @@ fn a_wiped_seed_node_with_an_old_secret_does_not_bootstrap_while_peers_contact_i
     cluster.start();
     cluster[0].qu("cluster secret rotate");
     cluster[1..].iter().for_each(|node| node.await_warning("the configured secret is not the cluster's"));
-    cluster[0].wipe().start().await_warning("takes this one for a member, and cannot be asked: it holds a different");
+    cluster[0].wipe().start().await_warning("treats this one as a member, but cannot be queried: it holds a different");
     assert_eq!(bootstraps(&cluster), 1);
 }
 

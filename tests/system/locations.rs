@@ -52,7 +52,7 @@ fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
     shop.recover();
     webhook.await_verbs(&["DOWN", "RECOVERED"]);
 
-    assert_contains(edge.log(), "probing 2 checks");
+    assert_contains(edge.log(), "probing the assigned checks count=2");
     let count = cluster[1].check("private");
     assert_eq!(count["ok"].as_u64().unwrap(), count["total"].as_u64().unwrap());
     assert!(!edge.path("").exists(), "a probe node keeps nothing");
@@ -108,7 +108,9 @@ fn new_sidecars_do_not_outvote_a_working_one_while_their_applications_start() {
     let pid = first.process.as_ref().unwrap().pid();
     target.fail_when(move |request| !request.is_from_process(pid));
     let newcomers = ["second", "third"].map(|id| probe_node(id, &voter, &credential));
-    eventually("they probe", || newcomers.iter().all(|node| node.log().contains("probing 1 checks")));
+    eventually("they probe", || {
+        newcomers.iter().all(|node| node.log().contains("probing the assigned checks count=1"))
+    });
     target.await_more_probes(60);
     assert!(!voter[0].log().contains("is down"));
 

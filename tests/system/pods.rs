@@ -165,7 +165,7 @@ fn one_outage_outlasts_deletions_upgrades_and_scaling(install: &Install, target:
     assert!(api.kubectl("logs -n quptime qu-0").starts_with('{'));
 
     [5, 3, 5].into_iter().for_each(|pods| install.scale(pods));
-    assert_contains(api.kubectl("logs -n quptime qu-4"), "joining afresh");
+    assert_contains(api.kubectl("logs -n quptime qu-4"), "rejoining with an empty store");
     install.delete_with_volumes(&[0]);
     install.await_voters(5, 0);
     assert_contains(api.kubectl("logs -n quptime qu-0"), "joined cluster");

@@ -1,55 +1,72 @@
-//! Addresses that callers have given as their own. Nothing that is found there is believed without a key or the secret.
+//! Addresses that callers have claimed as their own. They are only places to look: whoever answers there must still
+//! prove a key or the cluster secret.
 
 use std::{
     collections::VecDeque,
     net::IpAddr,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
+
 use crate::model::Address;
 
-/// A member calls again every second, so an older hint comes from nobody who is still waiting.
+/// A member calls again every second, so the sender of an older hint is no longer waiting.
 const HINT_LIFETIME: Duration = Duration::from_secs(10);
 const MAX_HINTS: usize = 32;
-/// Anyone may give a hint, and one caller must not push out those of the others.
+/// Anyone may send a hint, so one caller must not be able to displace those of the others.
 const MAX_HINTS_PER_CALLER: usize = 4;
 
-/// Newest first.
-#[derive(Default)]
-pub struct AddressHints(VecDeque<(IpAddr, Address, Instant)>);
+/// A shared, bounded list of hints, newest first.
+#[derive(Clone, Default)]
+pub struct AddressHints(Arc<Mutex<VecDeque<Hint>>>);
+
+struct Hint {
+    caller: IpAddr,
+    address: Address,
+    received: Instant,
+}
 
 impl AddressHints {
-    pub fn record(&mut self, from: IpAddr, address: Address, now: Instant) {
-        let mut from_caller = 1;
-        self.0.retain(|(caller, known, _)| {
-            from_caller += usize::from(*caller == from && *known != address);
-            *known != address && (*caller != from || from_caller <= MAX_HINTS_PER_CALLER)
+    pub fn record(&self, caller: IpAddr, address: Address, now: Instant) {
+        let mut hints = self.0.lock();
+        hints.retain(|hint| hint.address != address);
+        hints.push_front(Hint { caller, address, received: now });
+
+        let mut from_caller = 0;
+        hints.retain(|hint| {
+            if hint.caller != caller {
+                return true;
+            }
+            from_caller += 1;
+            from_caller <= MAX_HINTS_PER_CALLER
         });
-        self.0.push_front((from, address, now));
-        self.0.truncate(MAX_HINTS);
+        hints.truncate(MAX_HINTS);
     }
 
+    /// The addresses that have not expired.
     pub fn fresh(&self, now: Instant) -> Vec<Address> {
-        self.0
-            .iter()
-            .filter(|(.., given)| now - *given < HINT_LIFETIME)
-            .map(|(_, address, _)| address.clone())
-            .collect()
+        let hints = self.0.lock();
+        hints.iter().filter(|hint| now - hint.received < HINT_LIFETIME).map(|hint| hint.address.clone()).collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::server::testing::address;
 
     #[test]
     fn a_flood_from_one_caller_leaves_the_others_hints_until_they_expire() {
-        let (mut hints, now, genuine) =
-            (AddressHints::default(), Instant::now(), "peer.test:1".parse::<Address>().unwrap());
-        hints.record([127, 0, 0, 2].into(), genuine.clone(), now);
-        (1..100)
-            .for_each(|port| hints.record([127, 0, 0, 3].into(), format!("noise.test:{port}").parse().unwrap(), now));
-        assert_eq!((hints.fresh(now).len(), hints.fresh(now).last()), (MAX_HINTS_PER_CALLER + 1, Some(&genuine)));
+        let hints = AddressHints::default();
+        let now = Instant::now();
+        hints.record([127, 0, 0, 2].into(), address("peer"), now);
+        for n in 1..100 {
+            hints.record([127, 0, 0, 3].into(), address(&format!("noise{n}")), now);
+        }
+        assert_eq!(hints.fresh(now).len(), MAX_HINTS_PER_CALLER + 1);
+        assert_eq!(hints.fresh(now).last(), Some(&address("peer")));
         assert_eq!(hints.fresh(now + HINT_LIFETIME), []);
     }
 }

@@ -1,227 +1,236 @@
-//! An empty node's search for its cluster. It joins one if it can, and founds one only if nothing speaks against that.
+//! An empty node's search for its cluster. It joins one if it can, and creates one only if nothing suggests that one
+//! exists: Raft cannot repair two clusters that should be one.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    path::Path,
+    time::{Duration, Instant},
+};
 
-use anyhow::Result;
-use futures_util::future::join_all;
 use tokio::time::sleep;
-use tracing::info;
 
-use super::discover::DiscoveredPeers;
+use super::{
+    founder::FounderElection,
+    inbox::{Inbox, Invitation},
+    init::EmptyNode,
+    network::JoinNetwork,
+    survey::{RemoteMember, Survey},
+};
 use crate::{
-    cluster::{
-        Node,
-        storage::{CLUSTER_BINDING, ClusterBinding, Store},
-        transport::Credential,
-    },
-    engine::membership::bootstrap::{BootstrapStatus, starting_level},
-    model::{Address, ClusterId, Members, Secret, text::comma_list},
+    cluster::transport::Credential,
+    engine::membership::bootstrap::starting_level,
+    model::{Address, ClusterId, FeatureLevel, Members, Secret, text::comma_list},
     os::clock,
     protocol::handshake::{JoinRequest, JoinResponse},
     server::{
-        Daemon,
-        lifecycle::{Invitation, Phase},
+        phase::{BootstrapProgress, CurrentPhase},
+        settings::Settings,
     },
 };
 
 const ROUND_INTERVAL: Duration = Duration::from_millis(400);
-/// How often a cluster of one looks for a better one. Once it holds something, it would only warn.
-const LOOK_WHILE_UNUSED: Duration = Duration::from_secs(1);
-const LOOK_WHILE_USED: Duration = Duration::from_secs(5);
-/// Members call a peer each second, so by then a living cluster that counts on this node has been heard from.
-const LISTEN_FIRST: Duration = Duration::from_millis(2500);
+/// How long a node that may have peers waits before it creates a cluster. Members dial each peer every second, so a
+/// running cluster that lists this node has called by then.
+const BOOTSTRAP_DELAY: Duration = Duration::from_millis(2500);
+const LOOKING_FOR_PEERS: &str = "it is looking for its peers";
 
-/// What one round of asking found.
-struct Survey {
-    members: Vec<Member>,
-    /// Those that could not be asked, with the reason.
-    silent: Vec<String>,
-    /// The fixed set that may found one, or why it is not known.
-    founders: Result<Vec<(Address, BootstrapStatus)>, String>,
+/// How the search ended.
+pub enum JoinOutcome {
+    /// A cluster has admitted this node.
+    Admitted { cluster: ClusterId, members: Members },
+    /// This node is to create the cluster.
+    Founder { secret: Option<Secret>, level: FeatureLevel },
 }
 
-/// A node that is in a cluster.
-struct Member {
-    address: Address,
-    cluster: ClusterId,
-    /// Its cluster has no other member, and no checks or alerts.
-    is_unused: bool,
+/// The task that searches. It changes nothing on disk.
+pub struct JoinTask<'a, N> {
+    pub node: &'a EmptyNode,
+    pub settings: &'a Settings,
+    /// Whether the configured cluster secret may have been given to other nodes too.
+    pub has_shared_secret: bool,
+    /// For messages.
+    pub cluster_file: &'a Path,
+    pub network: &'a N,
+    pub inbox: &'a Inbox,
+    pub phase: &'a CurrentPhase,
 }
 
-impl Daemon {
-    /// Returns once the store belongs to a cluster.
-    pub async fn seek(&self, store: &Store, invitation: Option<Invitation>) -> Result<()> {
-        let legacy = self.legacy.lock().clone();
-        if let Some(legacy) = legacy {
-            return self.inherit(store, &legacy).await;
-        }
-        let mut secret = self.settings.cluster_secret.clone();
-        let mut known_members = self.former_peers();
-        // Once a cluster is known to exist, its silence is no reason to found another.
-        let mut must_join = !known_members.is_empty();
-        let may_have_company = self.settings.join.is_some() || self.has_shared_secret;
-        let earliest_founding = clock::now() + if may_have_company { LISTEN_FIRST } else { Duration::ZERO };
-        self.note_waiting(store, &secret, must_join, "it is looking for its peers".into());
+/// What the search carries from one round to the next.
+struct Search {
+    secret: Option<Secret>,
+    known_members: Vec<Address>,
+    /// Once the cluster is known to exist, being unable to reach it is no reason to create another.
+    cluster_exists: bool,
+    earliest_bootstrap: Instant,
+}
 
-        let mut invitation = invitation;
+impl<N: JoinNetwork> JoinTask<'_, N> {
+    /// Searches until there is an outcome. `former_peers` are the members of a cluster that this node was in.
+    pub async fn run(&self, former_peers: Vec<Address>, mut invitation: Option<Invitation>) -> JoinOutcome {
+        let mut search = Search {
+            secret: self.settings.cluster_secret.clone(),
+            cluster_exists: !former_peers.is_empty(),
+            known_members: former_peers,
+            earliest_bootstrap: clock::now() + if self.has_shared_secret { BOOTSTRAP_DELAY } else { Duration::ZERO },
+        };
+        self.publish(&search, LOOKING_FOR_PEERS.into());
         loop {
-            if let Some(invited) = invitation.take().or_else(|| self.invitation.send_replace(None)) {
-                (known_members, secret, must_join) = (vec![invited.to], Some(invited.secret), true);
+            if let Some(invitation) = invitation.take().or_else(|| self.inbox.invitations.take()) {
+                search.secret = Some(invitation.secret);
+                search.known_members = vec![invitation.address];
+                search.cluster_exists = true;
             }
-            let survey = self.survey(secret.as_ref(), &known_members).await;
-            must_join |= !survey.members.is_empty();
-            let waiting_for = match (&secret, survey.founders) {
-                (Some(secret), _) if !survey.members.is_empty() => {
-                    match self.ask_to_join(store, secret, &survey.members).await {
-                        Ok((cluster, roster)) => return self.enter(store, cluster, roster),
-                        Err(why) => why,
-                    }
-                }
-                (_, _) if must_join => self.explain_silence(&survey.silent),
-                (_, Err(why)) => why,
-                (_, Ok(_)) if clock::now() < earliest_founding => "it is looking for its peers".into(),
-                (_, Ok(founders)) => {
-                    let level = starting_level(&founders);
-                    match self.gather_pledges(store.raft_id(), secret.as_ref(), founders).await {
-                        Ok(()) => return self.found(store, secret, level),
-                        Err(why) => why,
-                    }
-                }
-            };
-            self.note_waiting(store, &secret, must_join, waiting_for);
+            match self.round(&mut search).await {
+                Ok(outcome) => return outcome,
+                Err(waiting_for) => self.publish(&search, waiting_for),
+            }
             sleep(ROUND_INTERVAL).await;
         }
     }
 
-    /// A cluster of one that holds nothing gives way to a real one that calls it, or that `QUPTIME_JOIN` leads to.
-    pub async fn find_better_cluster(&self, node: &Arc<Node>) -> Invitation {
-        let search = async {
-            loop {
-                let is_pristine = || node.replica.read().config.is_pristine();
-                sleep(node.until_tick(if is_pristine() { LOOK_WHILE_UNUSED } else { LOOK_WHILE_USED })).await;
-                let secret = Some(node.replica.read())
-                    .filter(|state| state.config.is_single_node())
-                    .map(|state| state.secret.clone());
-                let mut others = self.survey(secret.as_ref(), &[]).await.members;
-                others.retain(|other| other.cluster != node.cluster_id);
-
-                // Of two such clusters, only one may give way.
-                let should_yield = |other: &&Member| other.cluster < node.cluster_id || !other.is_unused;
-                if let Some((other, secret)) = others.iter().find(should_yield).zip(secret).filter(|_| is_pristine()) {
-                    return Invitation { to: other.address.clone(), secret };
-                }
-                let apart = |other: &Member| {
-                    format!(
-                        "this node is a cluster of its own, and does not join that at {} because it has checks or alerts; \
-                         to join, save them with `qu backup` and remove them",
-                        other.address
-                    )
-                };
-                self.notice("apart", others.iter().find(|other| !other.is_unused).map(apart));
-            }
+    /// One attempt to join or create a cluster. The error says what the node is waiting for.
+    async fn round(&self, search: &mut Search) -> Result<JoinOutcome, String> {
+        let survey = match &search.secret {
+            Some(secret) => Survey::run(self.network, &self.inbox.hints, secret, &search.known_members).await,
+            None => Survey::empty(),
         };
-        tokio::select! {
-            invitation = search => invitation,
-            invitation = self.invited() => invitation,
+        if let Some(secret) = &search.secret
+            && !survey.members.is_empty()
+        {
+            search.cluster_exists = true;
+            return self.request_admission(secret, &survey.members).await;
         }
+        if search.cluster_exists {
+            return Err(self.explain_unreachable_cluster(&survey.failures));
+        }
+
+        let bootstrap_set = survey.bootstrap_set?;
+        if clock::now() < search.earliest_bootstrap {
+            return Err(LOOKING_FOR_PEERS.into());
+        }
+        let level = starting_level(&bootstrap_set);
+        let election =
+            FounderElection { node: self.node, settings: self.settings, network: self.network, inbox: self.inbox };
+        election.run(search.secret.as_ref(), bootstrap_set).await?;
+        Ok(JoinOutcome::Founder { secret: search.secret.clone(), level })
     }
 
-    async fn survey(&self, secret: Option<&Secret>, known_members: &[Address]) -> Survey {
-        let Some(secret) = secret else {
-            return Survey { members: Vec::new(), silent: Vec::new(), founders: Ok(Vec::new()) };
-        };
-        let DiscoveredPeers { bootstrap_set: fixed, others } =
-            self.settings.join.clone().unwrap_or_default().resolve(&self.dialer.dns).await;
-        let mut addresses = fixed.clone().unwrap_or_default();
-        let (fixed_count, hints) = (addresses.len(), self.hints.lock().fresh(clock::now()));
-        for extra in known_members.iter().chain(&others).chain(&hints) {
-            if !addresses.contains(extra) {
-                addresses.push(extra.clone());
-            }
-        }
-        let asked = addresses
-            .iter()
-            .map(|address| self.dialer.request(address, Credential::Secret(secret, None), &JoinRequest::Identify));
-        let (mut members, mut silent, mut founders, mut caller) = (Vec::new(), Vec::new(), Vec::new(), None);
-        for (at, (address, answer)) in addresses.iter().zip(join_all(asked).await).enumerate() {
-            let answer = match answer.map(|(reply, _)| reply) {
-                Ok(Ok(JoinResponse::Identity { cluster: Some(cluster), is_unused, .. })) => {
-                    members.push(Member { address: address.clone(), cluster, is_unused });
-                    continue;
+    /// Asks each member in turn. Any will do, because it forwards the request to the leader.
+    async fn request_admission(&self, secret: &Secret, members: &[RemoteMember]) -> Result<JoinOutcome, String> {
+        let request = JoinRequest::Join(self.node.as_peer());
+        let mut failures = Vec::new();
+        for RemoteMember { address, .. } in members {
+            let failure = match self.network.request(address, Credential::Secret(secret, None), &request).await {
+                Ok(JoinResponse::Welcome { cluster, members }) => {
+                    return Ok(JoinOutcome::Admitted { cluster, members });
                 }
-                Ok(Ok(JoinResponse::Identity { node_id, raft_id, feature_level, .. })) => {
-                    BootstrapStatus::Empty { node_id, raft_id, feature_level }
-                }
-                Ok(Ok(_)) => BootstrapStatus::Unreachable("it was removed from a cluster".into()),
-                Ok(Err(refusal)) => BootstrapStatus::Unreachable(refusal.message),
-                Err(error) => BootstrapStatus::Unreachable(error.to_string()),
-            };
-            if let BootstrapStatus::Unreachable(why) = &answer {
-                silent.push(format!("{address} ({why})"));
-            }
-            if at < fixed_count {
-                founders.push((address.clone(), answer));
-            } else if let BootstrapStatus::Unreachable(why) = answer
-                && hints.contains(address)
-            {
-                caller = Some(format!("a node at {address} takes this one for a member, and cannot be asked: {why}"));
-            }
-        }
-        Survey { members, silent, founders: caller.map_or(fixed.map(|_| founders), Err) }
-    }
-
-    /// Any member will do, as it forwards the request to the master.
-    async fn ask_to_join(
-        &self,
-        store: &Store,
-        secret: &Secret,
-        members: &[Member],
-    ) -> Result<(ClusterId, Members), String> {
-        let (ask, mut failures) = (JoinRequest::Join(self.as_peer(store)), Vec::new());
-        for Member { address, .. } in members {
-            let failure = match self
-                .dialer
-                .request(address, Credential::Secret(secret, None), &ask)
-                .await
-                .map(|(reply, _)| reply)
-            {
-                Ok(Ok(JoinResponse::Welcome { cluster, members: roster })) => return Ok((cluster, roster)),
-                Ok(Ok(_)) => "an unexpected answer".into(),
-                Ok(Err(refusal)) => refusal.message,
-                Err(error) => error.to_string(),
+                Ok(_) => "unexpected response".into(),
+                Err(reason) => reason,
             };
             failures.push(format!("{address} ({failure})"));
         }
-        Err(format!("it was not let in by {}", comma_list(failures)))
+        Err(format!("it was not admitted by {}", comma_list(failures)))
     }
 
-    pub fn enter(&self, store: &Store, cluster: ClusterId, roster: Members) -> Result<()> {
-        self.retire_cluster_file("before-join")?;
-        let affiliation = ClusterBinding::new(cluster, roster.into(), store.raft_id(), self.settings.advertise.clone());
-        store.write(|tables| tables.set(CLUSTER_BINDING, &affiliation))?;
-        info!("joined cluster {cluster}");
-        Ok(())
-    }
-
-    fn explain_silence(&self, silent: &[String]) -> String {
-        let tried = if silent.is_empty() { String::new() } else { format!(", and tried {}", comma_list(silent)) };
+    fn explain_unreachable_cluster(&self, failures: &[String]) -> String {
+        let tried = if failures.is_empty() { String::new() } else { format!(", and tried {}", comma_list(failures)) };
         format!(
-            "its cluster has not let it in; it needs a running member and QUPTIME_CLUSTER_SECRET{tried}. \
-             If that cluster is gone for good, move {} away and restart",
-            self.dir.cluster_file().display()
+            "it cannot reach its cluster; it needs a running member and QUPTIME_CLUSTER_SECRET{tried}. \
+             If that cluster is permanently lost, move {} away and restart",
+            self.cluster_file.display()
         )
     }
 
-    pub fn note_waiting(&self, store: &Store, secret: &Option<Secret>, must_join: bool, waiting_for: String) {
-        let life = Phase::Empty {
-            raft_id: store.raft_id(),
-            secret: secret.clone(),
-            may_found: !must_join,
-            waiting_for: waiting_for.clone(),
+    fn publish(&self, search: &Search, waiting_for: String) {
+        self.phase.set_bootstrapping(BootstrapProgress {
+            raft_id: self.node.raft_id,
+            secret: search.secret.clone(),
+            may_bootstrap: !search.cluster_exists,
+            waiting_for,
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::timeout;
+
+    use super::*;
+    use crate::{
+        model::RaftId,
+        server::{
+            bootstrap::testing::{FakeNetwork, Remote, empty_node},
+            settings::JoinTargets,
+            testing::{CLUSTER, address, secret, settings},
+        },
+    };
+
+    /// The outcome of a search, or what the node is still waiting for after a while.
+    async fn search(network: &FakeNetwork, inbox: &Inbox, former_peers: &[Address]) -> Result<JoinOutcome, String> {
+        let targets = JoinTargets { listed: network.listed.clone(), lookup: None };
+        let has_targets = !targets.listed.is_empty();
+        let task = JoinTask {
+            node: &empty_node(),
+            settings: &Settings { join: if has_targets { Some(targets) } else { None }, ..settings() },
+            has_shared_secret: has_targets,
+            cluster_file: Path::new("cluster.yaml"),
+            network,
+            inbox,
+            phase: &CurrentPhase::default(),
         };
-        let before = self.life.send_replace(life);
-        if matches!(before, Phase::Empty { waiting_for: before, .. } if before != waiting_for) {
-            info!("not in a cluster yet: {waiting_for}");
-        }
+        let outcome = timeout(Duration::from_secs(5), task.run(former_peers.to_vec(), None)).await;
+        outcome.map_err(|_| task.phase.member().err().unwrap())
+    }
+
+    fn empty_pair(other: Remote) -> FakeNetwork {
+        FakeNetwork::listing(&["a", "b"]).with("a", Remote::Empty(RaftId(1))).with("b", other)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_node_without_peers_creates_a_cluster_at_once() {
+        let started = clock::now();
+        let outcome = search(&FakeNetwork::default(), &Inbox::default(), &[]).await;
+        assert!(matches!(outcome, Ok(JoinOutcome::Founder { level: FeatureLevel::LATEST, .. })));
+        assert_eq!(clock::now(), started);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_node_joins_a_cluster_that_answers() {
+        let network = empty_pair(Remote::Member { cluster: CLUSTER, is_unused: false });
+        let outcome = search(&network, &Inbox::default(), &[]).await;
+        assert!(matches!(outcome, Ok(JoinOutcome::Admitted { cluster: CLUSTER, .. })));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_lowest_empty_node_is_the_founder_after_a_delay_unless_it_has_pledged_to_another() {
+        let network = empty_pair(Remote::Empty(RaftId(2)));
+        let started = clock::now();
+        assert!(matches!(search(&network, &Inbox::default(), &[]).await, Ok(JoinOutcome::Founder { .. })));
+        assert!(clock::now() - started >= BOOTSTRAP_DELAY);
+
+        let inbox = Inbox::default();
+        inbox.pledge_to(RaftId(9));
+        assert!(search(&network, &inbox, &[]).await.err().unwrap().contains("another node may be about to create"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_unreachable_listed_node_former_peer_or_caller_prevents_a_new_cluster() {
+        let waiting = search(&empty_pair(Remote::Down), &Inbox::default(), &[]).await.err().unwrap();
+        assert!(waiting.contains("b.test:9901 (connection refused)"), "{waiting}");
+
+        let waiting = search(&FakeNetwork::default(), &Inbox::default(), &[address("b")]).await.err().unwrap();
+        assert!(waiting.contains("it cannot reach its cluster"), "{waiting}");
+
+        let inbox = Inbox::default();
+        inbox.hints.record([127, 0, 0, 2].into(), address("b"), clock::now());
+        let waiting = search(&FakeNetwork::default(), &inbox, &[]).await.err().unwrap();
+        assert!(waiting.contains("treats this one as a member"), "{waiting}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_invitation_leads_to_a_cluster_that_discovery_does_not_list() {
+        let network = FakeNetwork::default().with("b", Remote::Member { cluster: CLUSTER, is_unused: false });
+        let inbox = Inbox::default();
+        inbox.invitations.send(Invitation { address: address("b"), secret: secret() });
+        assert!(matches!(search(&network, &inbox, &[]).await, Ok(JoinOutcome::Admitted { .. })));
     }
 }

@@ -1,73 +1,90 @@
-//! The cluster's entry in etcd or Consul: the first node claims it, and the master keeps it current.
+//! Keeps the cluster's entry in etcd or Consul current, so that new nodes can find the members.
 
 use std::{convert::Infallible, time::Duration};
 
 use tokio::time::sleep;
 
-use super::registry::{RegistryEntry, RegistrySession};
+use super::{network::RegistryKey, registry::RegistryEntry};
 use crate::{
-    cluster::Node,
-    model::{RaftId, text::comma_list},
-    server::{
-        Daemon,
-        settings::{JoinTargets, Registry},
-    },
+    model::text::comma_list,
+    server::{local_member::LocalMember, warnings::Warnings},
 };
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
-/// A living cluster puts a lost key back well within this time.
-const VACANT_FOR: Duration = Duration::from_secs(5);
 
-impl Daemon {
-    /// Succeeds if this node is the one to found the cluster.
-    pub async fn claim(&self, registry: &Registry, me: RaftId) -> Result<(), String> {
-        let (claim, dns) = (RegistryEntry::new(me, vec![self.settings.advertise.clone()]), &self.dialer.dns);
-        match registry.read(dns, &mut None).await.map_err(|why| why.detail)?.0 {
-            // It stopped between its claim and the founding, or the answer was lost.
-            Some(listing) if listing.founder == claim.founder => Ok(()),
-            Some(RegistryEntry { members, .. }) => Err(format!(
-                "{registry} lists {}, where no member with this secret answers; if that cluster is gone for good, delete the key",
-                comma_list(members)
-            )),
-            None => {
-                sleep(VACANT_FOR).await;
-                let has_won = registry.write(dns, &claim, 0).await.map_err(|why| why.detail)?;
-                has_won.then_some(()).ok_or_else(|| "another node has claimed the key".into())
-            }
-        }
+/// The task that writes the entry while this node is the leader.
+pub struct Registration<R> {
+    registry: R,
+    warnings: Warnings,
+}
+
+impl<R: RegistryKey> Registration<R> {
+    pub fn new(registry: R, warnings: Warnings) -> Self {
+        Self { registry, warnings }
     }
 
-    pub async fn keep_registered(&self, node: &Node) -> Infallible {
-        let Some(registry) = self.settings.join.as_ref().and_then(JoinTargets::registry) else {
-            return std::future::pending().await;
-        };
-        let mut session = None;
+    pub async fn run(mut self, member: &impl LocalMember) -> Infallible {
         loop {
-            let failure = if node.leader_term().is_some() {
-                self.register(registry, &mut session, node).await.err()
-            } else {
-                None
-            };
-            self.notice("registry", failure.map(|why| format!("new nodes may not find this cluster: {why}")));
-            sleep(node.until_tick(REFRESH_INTERVAL)).await;
+            let failure = self.refresh(member).await.err();
+            self.warnings.update("registry", failure.map(|why| format!("new nodes may not find this cluster: {why}")));
+            sleep(member.until_tick(REFRESH_INTERVAL)).await;
         }
     }
 
-    async fn register<'a>(
-        &self,
-        registry: &'a Registry,
-        session: &mut Option<RegistrySession<'a>>,
-        node: &Node,
-    ) -> Result<(), String> {
-        let members = node.members().peers.iter().map(|peer| peer.advertise.clone()).collect();
-        let (wanted, dns) = (RegistryEntry::new(node.replica.read().founder_id, members), &self.dialer.dns);
-        match registry.read(dns, session).await.map_err(|why| why.detail)? {
-            (Some(listing), _) if listing == wanted => Ok(()),
-            (Some(listing), _) if listing.founder != wanted.founder => Err(format!(
-                "{registry} belongs to another cluster, at {}; give each a key of its own",
-                comma_list(listing.members)
-            )),
-            (_, revision) => registry.write(dns, &wanted, revision).await.map(drop).map_err(|why| why.detail),
+    async fn refresh(&mut self, member: &impl LocalMember) -> Result<(), String> {
+        if member.leader_term().is_none() {
+            return Ok(());
         }
+        let addresses = member.members().peers.iter().map(|peer| peer.advertise.clone()).collect();
+        let wanted = RegistryEntry::new(member.state().founder_id, addresses);
+        let (entry, revision) = self.registry.read().await?;
+        match entry {
+            Some(entry) if entry == wanted => Ok(()),
+            Some(entry) if entry.founder != wanted.founder => Err(format!(
+                "{} belongs to another cluster, at {}; give each cluster its own key",
+                self.registry,
+                comma_list(entry.members)
+            )),
+            // If another write came first, the next refresh sees it.
+            _ => self.registry.compare_and_set(revision, &wanted).await.map(drop),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        model::RaftId,
+        server::{
+            bootstrap::testing::FakeRegistry,
+            testing::{FakeMember, address},
+        },
+    };
+
+    #[tokio::test]
+    async fn only_the_leader_writes_and_only_a_change() {
+        let registry = FakeRegistry::default();
+        let mut registration = Registration::new(registry.clone(), Warnings::default());
+        let mut member = FakeMember::with_peers(&["b"]);
+        member.elect("b", 2);
+        registration.refresh(&member).await.unwrap();
+        assert_eq!(registry.entry(), None);
+
+        member.elect("a", 3);
+        registration.refresh(&member).await.unwrap();
+        registration.refresh(&member).await.unwrap();
+        assert_eq!(registry.entry().unwrap().members, [address("a"), address("b")]);
+        assert_eq!(registry.revision(), 1);
+    }
+
+    #[tokio::test]
+    async fn the_entry_of_another_cluster_is_left_alone() {
+        let registry = FakeRegistry::default();
+        registry.set(RegistryEntry::new(RaftId(9), vec![address("z")]));
+        let mut registration = Registration::new(registry.clone(), Warnings::default());
+        let error = registration.refresh(&FakeMember::new()).await.unwrap_err();
+        assert!(error.contains("belongs to another cluster, at z.test:9901"), "{error}");
+        assert_eq!(registry.revision(), 1);
     }
 }

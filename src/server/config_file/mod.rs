@@ -10,7 +10,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub use self::edit::ConfigEdit;
+pub use self::{edit::ConfigEdit, sync::ConfigFileSync};
 use crate::{
     engine::state::Config,
     model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Peer, Silence},

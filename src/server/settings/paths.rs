@@ -34,6 +34,11 @@ impl DataDir {
         Self(env_path("QUPTIME_DIR").unwrap_or_else(|| config_home().join("quptime")))
     }
 
+    #[cfg(test)]
+    pub fn at(path: &Path) -> Self {
+        Self(path.to_owned())
+    }
+
     /// Locks the directory against other processes, and creates it first if it does not exist.
     pub fn lock(&self) -> Result<DirLock, Invalid> {
         let unusable = |error: FileError| invalid!("{error}; set QUPTIME_DIR to a writable directory");

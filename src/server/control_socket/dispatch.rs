@@ -1,0 +1,90 @@
+//! Maps each call on the control socket to its method of the [`Service`].
+
+use serde::Serialize;
+
+use crate::{
+    engine::state::Refusal,
+    net::frame,
+    protocol::{
+        MAX_CONTROL_FRAME,
+        control::{Call, Request},
+        status::{CheckStatus, Status},
+    },
+    server::service::{Service, StreamedChecks},
+};
+
+/// A type whose JSON can be read as a `T`. It lets a large response be written without being built in memory.
+trait SerializesAs<T>: Serialize {}
+
+impl<T: Serialize> SerializesAs<T> for T {}
+impl<L: Serialize> SerializesAs<Vec<CheckStatus>> for StreamedChecks<L> {}
+impl<L: Serialize> SerializesAs<Status> for Status<StreamedChecks<L>> {}
+
+/// Carries out a request, and returns the frame of its response.
+pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
+    /// An arm whose result is not of the response type that its call declares does not compile.
+    macro_rules! routes {
+        ($($call:ident($arguments:pat) => $result:expr,)*) => {
+            match request {
+                $(Request::$call(call) => {
+                    let $arguments = *call;
+                    encode::<crate::protocol::control::$call>($result)
+                })*
+            }
+        };
+    }
+
+    routes! {
+        GetCluster(_) => Ok(service.cluster_status().await),
+        GetStatus(_) => Ok(service.status().await),
+        GetOccasion(_) => Ok(service.sender_info()),
+        Examine(_) => Ok(service.diagnose().await),
+
+        ListChecks(_) => service.list_checks().await,
+        ListAlerts(_) => service.list_alerts().await,
+        ListSilences(_) => service.list_silences().await,
+        ListAnnouncements(_) => service.list_announcements().await,
+        ListDeliveries(call) => service.list_deliveries(call.alert).await,
+        GetCheck(call) => service.check(&call.reference).await,
+        GetAlert(call) => service.alert(&call.reference).await,
+        GetItems(_) => service.items().await,
+        Watch(call) => service.watch(call.after, call.master_term).await,
+        ExplainCheck(call) => service.explain_check(&call.reference).await,
+        GetHistory(call) => service.history(&call.reference, call.period).await,
+        GetReport(call) => service.uptime_report(call.period, &call.selector).await,
+        GetLatency(call) => service.latency(&call.reference, call.range).await,
+        Mutate(call) => service.mutate(call.mutation, call.manager).await,
+        TestCheck(call) => service.test_check(&call.reference, call.transition).await,
+        TestAlert(call) => service.test_alert(&call.reference).await,
+
+        ListEvents(_) => service.list_events().await,
+        ListTokens(_) => service.list_tokens().await,
+        CreateToken(call) => service.create_token(call).await,
+        CreateProbeCredential(call) => service.create_probe_credential(call.name, call.location).await,
+        InspectNode(call) => service.inspect_node(&call.address).await,
+        AddNode(call) => service.add_node(&call.address, &call.fingerprint).await,
+        RemoveNode(call) => service.remove_node(call.node).await,
+        StepDown(call) => service.step_down(call.to).await,
+        FinalizeUpgrade(_) => service.finalize_upgrade().await,
+        TakeBackup(_) => service.backup().await,
+        RotateKey(_) => service.rotate_key().await,
+        GetClusterSecret(_) => service.cluster_secret().await,
+
+        SetZone(call) => service.set_zone(call.zone).await,
+        ReportOperator(call) => {
+            service.report_operator(call.report, call.health);
+            Ok(())
+        },
+        GetOperatorHealth(_) => service.operator_health().await,
+    }
+}
+
+/// The frame of the response to a call of type `C`. A response that is too large becomes an error.
+fn encode<C: Call>(result: Result<impl SerializesAs<C::Answer>, Refusal>) -> Vec<u8> {
+    frame::encode(&result, MAX_CONTROL_FRAME).unwrap_or_else(|error| encode_error(error.to_string()))
+}
+
+/// The frame of an error, which is a valid response to any call.
+pub fn encode_error(message: String) -> Vec<u8> {
+    frame::encode(&Err::<(), _>(Refusal::invalid(message)), MAX_CONTROL_FRAME).unwrap_or_default()
+}

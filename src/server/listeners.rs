@@ -1,0 +1,45 @@
+//! The ports and the socket that `qu serve` listens on.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use anyhow::Result;
+use tokio::net::TcpListener;
+
+use super::{
+    control_socket::{ControlSocket, SocketFile},
+    settings::{HttpAddr, Settings, socket_path},
+};
+use crate::net::{NetError, listen};
+
+const DEFAULT_HTTP_ADDR: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9902);
+
+/// Everything that the server listens on. It is bound before any file is written, so a conflict changes nothing.
+pub struct Listeners {
+    pub peer: TcpListener,
+    /// An error if no address was configured and the default one is unavailable. That does not stop the server,
+    /// because several nodes may share a host.
+    pub http: Result<Option<TcpListener>, NetError>,
+    pub public: Option<TcpListener>,
+    pub control: ControlSocket,
+    pub socket_file: SocketFile,
+}
+
+impl Listeners {
+    pub async fn bind(settings: &Settings) -> Result<Self> {
+        let peer = listen(settings.bind, "choose another with --port or QUPTIME_BIND_PORT").await?;
+        let http_fix = "set QUPTIME_HTTP_ADDR to another address, or to off";
+        let http = match settings.http_addr {
+            Some(HttpAddr::Off) => Ok(None),
+            Some(HttpAddr::On(address)) => Ok(Some(listen(address, http_fix).await?)),
+            None => listen(DEFAULT_HTTP_ADDR, http_fix).await.map(Some),
+        };
+        let public = match settings.public_addr {
+            Some(HttpAddr::On(address)) => {
+                Some(listen(address, "set QUPTIME_PUBLIC_ADDR to another address, or to off").await?)
+            }
+            Some(HttpAddr::Off) | None => None,
+        };
+        let (control, socket_file) = ControlSocket::bind(&socket_path())?;
+        Ok(Self { peer, http, public, control, socket_file })
+    }
+}
