@@ -32,7 +32,7 @@ fn layers() -> BTreeMap<&'static str, usize> {
 /// The Rust files under `path`, except those of tests.
 fn rust_files(path: &Path) -> Vec<PathBuf> {
     let stem = path.file_stem().unwrap().to_string_lossy();
-    if stem.ends_with("tests") || stem == "simulation" {
+    if stem.ends_with("tests") || stem == "simulation" || stem == "fixtures" {
         Vec::new()
     } else if path.is_dir() {
         fs::read_dir(path).unwrap().flat_map(|entry| rust_files(&entry.unwrap().path())).collect()

@@ -1,165 +1,150 @@
-//! Every node's chores: prompt heartbeats and elections, and keeping its place in the cluster on disk.
+//! Sends Raft's heartbeats and starts its elections.
+//!
+//! Raft's own timers remain as a fallback. Alone, they would wait up to two leases and ignore the voters' priorities.
 
 use std::{
     convert::Infallible,
-    sync::{Arc, atomic::Ordering},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use tokio::time::sleep;
+use super::{SLOW_TICK, context::Context, raft::RaftSettings, view::ClusterView};
+use crate::{engine::membership::commits::STALL_TIMEOUT, model::RaftId, os::clock};
 
-use super::{
-    ExitReason, Node, SLOW_TICK, TICK,
-    storage::{CLUSTER_BINDING, ClusterBinding},
-};
-use crate::{
-    engine::membership::{commits::STALL_TIMEOUT, leadership::Candidate},
-    model::{Address, RaftId},
-    os::clock,
-    protocol::{handshake::Denial, peer::CallError},
-};
-
-/// The voters heard the last heartbeat at about the same time, and all their leases must have run out.
+/// An extra wait before a campaign. The voters got the last heartbeat at slightly different times, and all their leases
+/// must have expired.
 const CAMPAIGN_MARGIN: Duration = Duration::from_millis(40);
 
-impl Node {
-    /// Raft's own timers are a safety net. Alone they would wait up to two leases, and elect anyone.
-    pub(super) async fn keep_raft_moving(self: Arc<Self>) -> Infallible {
-        let beat = self.config.tuning.heartbeat_timeout * 5 / 8;
-        let (mut last_campaign, mut followed) = (self.started, None);
+/// The task that drives Raft's timing on every node.
+pub struct ElectionTimer {
+    context: Arc<Context>,
+    /// When this node last campaigned or led.
+    last_campaign: Instant,
+    last_leader: Option<RaftId>,
+}
+
+impl ElectionTimer {
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { last_campaign: context.ticker.started, last_leader: None, context }
+    }
+
+    pub async fn run(mut self) -> Infallible {
         loop {
-            let (view, now) = (self.consensus.status(), clock::now());
-            let leader = if view.is_leader {
-                Some(self.raft_id)
-            } else {
-                self.consensus.last_leader_contact().map(|(leader, _)| leader)
-            };
-            if let Some(former) = std::mem::replace(&mut followed, leader).filter(|former| Some(*former) != leader) {
-                self.neighbours.lock().liveness.restart_cooldown(former, now);
-            }
-            let mut wake = now + self.until_tick(if view.is_leader { beat } else { SLOW_TICK });
-            self.consensus.set_slowest_write_time(self.slowest_working_disk());
-            self.consensus.configure_timers(&view);
-            if view.is_leader {
-                last_campaign = now;
-                if view.has_lease {
-                    self.consensus.send_heartbeat().await;
-                }
-            } else if view.membership.voters.contains(&self.raft_id)
-                && view.membership.voters.len() > 1
-                && !self.is_disk_stalled()
-            {
-                match self.turn_to_campaign(last_campaign) {
-                    turn if turn > now => wake = wake.min(turn),
-                    _ => {
-                        last_campaign = now;
-                        wake = wake.min(now + beat);
-                        self.consensus.campaign().await;
-                    }
-                }
-            }
-            self.consensus.next_change(wake.saturating_duration_since(clock::now())).await;
+            let wake_at = self.tick().await;
+            self.context.consensus.next_change(wake_at.saturating_duration_since(clock::now())).await;
         }
     }
 
-    /// The preferred voter goes first, and the others follow far enough apart not to split the vote.
-    fn turn_to_campaign(&self, last_campaign: Instant) -> Instant {
-        let (leader, heard) = self.consensus.last_leader_contact().unzip();
-        // An election that is under way gets the time to store its votes. The first one starts as soon as ever.
-        let last_election =
-            self.consensus.last_backed_candidate_at().map_or(last_campaign, |backed| backed.max(last_campaign));
-        let quiet_since = [heard, self.consensus.leader_grace_until()]
-            .into_iter()
-            .flatten()
-            .fold(last_election + self.consensus.disk_allowance(), Instant::max);
-        // The master that fell silent goes last, even if it is back already: it may be about to die again.
-        let (me, was_master) = (self.as_candidate(), leader.is_none() && self.consensus.was_leader_at_shutdown);
-        let is_ahead = |rival: &&Candidate| was_master || Some(rival.raft_id) != leader && me.yields_to(rival);
-        let ahead = self.candidates().iter().filter(is_ahead).count() as u32;
-        quiet_since
-            + self.config.tuning.lease()
-            + CAMPAIGN_MARGIN
-            + self.config.tuning.heartbeat_timeout * 3 / 4 * ahead
-    }
+    /// Sends a heartbeat or campaigns, if that is due. Returns when to run again.
+    async fn tick(&mut self) -> Instant {
+        let view = self.context.view();
+        self.track_leader(&view);
+        let Context { consensus, ticker, config, .. } = &*self.context;
+        consensus.set_slowest_write_time(slowest_working_disk(&view));
+        consensus.configure_timers(&view.raft);
 
-    /// Nobody waits for a disk that has stalled.
-    fn slowest_working_disk(&self) -> Duration {
-        let times = self.write_times().into_iter().map(|(_, time)| time);
-        times.filter(|time| *time < STALL_TIMEOUT).max().unwrap_or_default()
-    }
-
-    pub(super) async fn keep_house(self: Arc<Self>) -> ExitReason {
-        loop {
-            if let Some(failure) = self.consensus.failure() {
-                return ExitReason::Failed(format!("the replicated log stopped: {failure}"));
+        let heartbeat_interval = config.tuning.heartbeat_timeout * 5 / 8;
+        if view.raft.is_leader {
+            let wake_at = view.now + ticker.until_next(heartbeat_interval);
+            self.last_campaign = view.now;
+            if view.raft.has_lease {
+                consensus.send_heartbeat().await;
             }
-            if self.is_stuck_in_handover() {
-                return ExitReason::Stuck("no other node took over".into());
-            }
-            let (roster, retired) = (self.members(), self.reason_to_retire());
-            let saved = self.update_affiliation(|affiliation| {
-                affiliation.admitted |= roster.is_member(self.raft_id);
-                (affiliation.members, affiliation.retired) = (roster, retired.as_ref().map(|(why, _)| why.clone()));
-            });
-            saved.await;
-            if let Some((why, ending)) = retired {
-                return ending(why);
-            }
-            let view = self.consensus.status();
-            if view.is_caught_up && view.membership.voters.contains(&self.raft_id) && self.leader().is_some() {
-                self.is_ready.store(true, Ordering::Relaxed);
-            }
-            sleep(self.until_tick(if self.is_ready() { TICK * 2 } else { TICK })).await;
+            return wake_at;
         }
-    }
-
-    /// Whether it has been a voter with the whole log at any time since it started.
-    pub fn is_ready(&self) -> bool {
-        self.is_ready.load(Ordering::Relaxed)
-    }
-
-    /// The configured address that the cluster was last told of.
-    pub fn announced_address(&self) -> Address {
-        self.affiliation.lock().advertise.clone()
-    }
-
-    pub async fn set_announced_address(&self, address: Address) {
-        self.update_affiliation(|affiliation| affiliation.advertise = address).await;
-    }
-
-    /// A write that fails leaves the old value, so the next round of chores tries again.
-    async fn update_affiliation(&self, change: impl FnOnce(&mut ClusterBinding)) {
-        let _one_at_a_time = self.storing_affiliation.lock().await;
-        let mut wanted = self.affiliation.lock().clone();
-        change(&mut wanted);
-        if wanted == *self.affiliation.lock() {
-            return;
+        let next_tick = view.now + ticker.until_next(SLOW_TICK);
+        if !can_campaign(&view) {
+            return next_tick;
         }
-        let copy = wanted.clone();
-        if self.store.run_synced(move |store| store.write(|tables| tables.set(CLUSTER_BINDING, &copy))).await.is_ok() {
-            *self.affiliation.lock() = wanted;
+        let campaign_at = self.quiet_since() + campaign_delay(&view, self.previous_leader(), config.tuning);
+        if campaign_at > view.now {
+            return next_tick.min(campaign_at);
         }
+        self.last_campaign = view.now;
+        consensus.campaign().await;
+        next_tick.min(view.now + heartbeat_interval)
     }
 
-    fn reason_to_retire(&self) -> Option<Dismissal> {
-        let removed = || -> Dismissal { ("it was removed from the cluster".into(), ExitReason::Retired) };
-        let (roster, admitted) = (self.members(), self.affiliation.lock().admitted);
-        let dismissal = |(by, failure): (&RaftId, &CallError)| -> Option<Dismissal> {
-            match failure {
-                CallError::Denied(Denial::Superseded) => Some((
-                    format!("{} has recovered the cluster without it", self.name_of(*by)),
-                    ExitReason::Superseded,
-                )),
-                CallError::Denied(Denial::NotMember { members_version: roster_version }) => {
-                    (admitted && *roster_version > roster.version).then(removed)
-                }
-                _ => None,
-            }
-        };
-        let dismissed = self.neighbours.lock().failures.iter().find_map(dismissal);
-        dismissed.or_else(|| (admitted && roster.get(self.raft_id).is_none()).then(removed))
+    /// Restarts the cooldown of a leader that was replaced, so that leadership does not return to it at once.
+    fn track_leader(&mut self, view: &ClusterView) {
+        let followed = self.context.consensus.last_leader_contact().map(|(leader, _)| leader);
+        let leader = if view.raft.is_leader { Some(view.raft_id) } else { followed };
+        if let Some(former) = self.last_leader
+            && leader != Some(former)
+        {
+            self.context.peer_health.update(|health| health.liveness.restart_cooldown(former, view.now));
+        }
+        self.last_leader = leader;
+    }
+
+    /// Since when there has been no sign of a leader or an election.
+    fn quiet_since(&self) -> Instant {
+        let consensus = &self.context.consensus;
+        let last_vote = consensus.last_backed_candidate_at().unwrap_or(self.last_campaign);
+        // An election that is in progress needs time to store its votes.
+        let election_ended = last_vote.max(self.last_campaign) + consensus.disk_allowance();
+        let last_contact = consensus.last_leader_contact().map(|(_, at)| at);
+        [last_contact, consensus.leader_grace_until()].into_iter().flatten().fold(election_ended, Instant::max)
+    }
+
+    fn previous_leader(&self) -> Option<RaftId> {
+        match self.context.consensus.last_leader_contact() {
+            Some((leader, _)) => Some(leader),
+            None if self.context.consensus.was_leader_at_shutdown => Some(self.context.raft_id),
+            None => None,
+        }
     }
 }
 
-/// Why, and of which kind.
-type Dismissal = (String, fn(String) -> ExitReason);
+fn can_campaign(view: &ClusterView) -> bool {
+    view.voters().contains(&view.raft_id) && view.voters().len() > 1 && !view.is_disk_stalled
+}
+
+/// How long this node waits for a leader before it campaigns.
+///
+/// The preferred voter goes first, and the others follow far enough apart not to split the vote. The previous leader
+/// goes last even if it is back already, because it may be about to fail again.
+fn campaign_delay(view: &ClusterView, previous_leader: Option<RaftId>, settings: RaftSettings) -> Duration {
+    let me = view.own_candidate();
+    let mut ahead = view.candidates();
+    if previous_leader != Some(view.raft_id) {
+        ahead.retain(|rival| previous_leader != Some(rival.raft_id) && me.yields_to(rival));
+    }
+    settings.lease() + CAMPAIGN_MARGIN + settings.heartbeat_timeout * 3 / 4 * ahead.len() as u32
+}
+
+/// The longest write time among the live voters. A stalled disk is left out, since nobody waits for it.
+fn slowest_working_disk(view: &ClusterView) -> Duration {
+    let times = view.write_times().into_iter().map(|(_, time)| time);
+    times.filter(|time| *time < STALL_TIMEOUT).max().unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::fixtures::{A, B, C, view};
+
+    const SETTINGS: RaftSettings = RaftSettings { heartbeat_timeout: Duration::from_millis(400), snapshot_every: 100 };
+
+    #[test]
+    fn voters_campaign_in_order_of_priority_and_the_previous_leader_last() {
+        let millis = |view: &ClusterView, previous| campaign_delay(view, previous, SETTINGS).as_millis();
+        let preferred = view().following(None);
+        assert_eq!(millis(&preferred, Some(C)), 1440);
+        assert_eq!(millis(&preferred, Some(A)), 2040);
+
+        let outranked = preferred.with_heartbeat(B, |heartbeat| heartbeat.priority = 1);
+        assert_eq!(millis(&outranked, Some(C)), 1740);
+        assert_eq!(millis(&outranked, Some(B)), 1440);
+    }
+
+    #[test]
+    fn a_stalled_disk_neither_campaigns_nor_is_waited_for() {
+        assert!(can_campaign(&view()));
+        assert!(!can_campaign(&ClusterView { is_disk_stalled: true, ..view() }));
+        let view = view()
+            .with_heartbeat(B, |heartbeat| heartbeat.write_ms = 700)
+            .with_heartbeat(C, |heartbeat| heartbeat.write_ms = STALL_TIMEOUT.as_millis() as u64);
+        assert_eq!(slowest_working_disk(&view), Duration::from_millis(700));
+    }
+}

@@ -1,117 +1,119 @@
-//! A voter's probing: it follows the replicated checks, and sends its results to the master in batches.
+//! Runs the replicated checks on this node.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use tokio::time::{sleep, timeout};
-
-use super::Node;
+use super::{context::Context, view::ClusterView};
 use crate::{
     engine::schedule::Stagger,
-    model::{Address, Check},
+    model::{Address, Check, Location},
     os::clock,
     prober::Prober,
-    protocol::{
-        peer::{Request, Response},
-        status::Cursor,
-    },
+    protocol::status::Cursor,
 };
 
-const TURN_LIFE: Duration = Duration::from_secs(1);
-const BATCH: usize = 2000;
-/// Results that repeat the last ones are sent this often.
-const ROUTINE_EVERY: Duration = Duration::from_millis(500);
-/// News that comes within this time shares a batch.
-const LINGER: Duration = Duration::from_millis(25);
-const REVIEW_EVERY: Duration = Duration::from_millis(250);
-const REPORT_PATIENCE: Duration = Duration::from_secs(3);
+/// How often this node's offset among the probing nodes is computed again.
+const STAGGER_REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
-impl Node {
-    pub(super) async fn run_probes(self: Arc<Self>, lane: usize, lanes: usize) -> Infallible {
-        let (world, mut changes, mut cursor) = (self.env.clone(), self.replica.subscribe(), Cursor::default());
-        let mut prober = Prober::new(
-            Box::new(move |check| world.prepare_probe(check)),
-            self.config.max_concurrent_probes / lanes,
-            self.turn(),
-            self.probe_queues.clone(),
-            lane,
+/// The task that keeps one shard's [`Prober`] supplied with checks, and runs it.
+pub struct LocalProbes {
+    context: Arc<Context>,
+    prober: Prober,
+    /// How much of the replica's changes the prober has been given.
+    cursor: Cursor,
+}
+
+impl LocalProbes {
+    pub fn new(context: Arc<Context>, shard: usize, shards: usize) -> Self {
+        let env = context.env.clone();
+        let prober = Prober::new(
+            Box::new(move |check| env.prepare_probe(check)),
+            context.config.max_concurrent_probes / shards,
+            stagger(&context.view()),
+            context.probe_queues.clone(),
+            shard,
         );
-        let is_mine = |check: &Check| {
-            !self.config.is_witness
-                && check.is_probed()
-                && (check.locations.is_empty() || check.locations.contains(&self.config.location))
-        };
+        Self { context, prober, cursor: Cursor::default() }
+    }
+
+    pub async fn run(mut self) -> Infallible {
+        let mut changes = self.context.replica.subscribe();
         loop {
-            if clock::now() - prober.schedule.stagger.at >= TURN_LIFE {
-                prober.schedule.stagger = self.turn();
+            if clock::now() - self.prober.schedule.stagger.at >= STAGGER_REFRESH_INTERVAL {
+                self.prober.schedule.stagger = stagger(&self.context.view());
             }
-            let changed: Vec<_> = {
-                let known_version = cursor.version;
-                let (state, touched) = self.replica.changes_since(&mut cursor);
-                if cursor.version != known_version {
-                    prober.resolvers =
-                        state.config.resolvers.iter().flat_map(|text| Address::parse_resolver(text)).collect();
-                }
-                let entry = |key| (key, state.config.checks.get(key).filter(|check| is_mine(&check.item)).cloned());
-                touched.keys(&state, prober.keys()).into_iter().map(entry).collect()
-            };
-            // Preparing many takes long, and the log cannot be applied while the state is being read.
-            changed.into_iter().for_each(|(key, check)| prober.assign(key, check.as_ref()));
+            self.assign_changed_checks();
             tokio::select! {
                 biased;
-                () = prober.step() => {}
+                () = self.prober.step() => {}
                 _ = changes.changed() => {}
             }
         }
     }
 
-    fn turn(&self) -> Stagger {
-        let (voters, master, now) = (self.live_probers(), self.leader(), clock::now());
-        let heard = master.and_then(|master| self.neighbours.lock().liveness.live(master, now).cloned());
-        let master_millis = match heard {
-            Some(contact) => contact.heartbeat.clock.as_millisecond() + (now - contact.last_seen).as_millis() as i64,
-            None => self.env.wall_clock().as_millisecond(),
-        };
-        let rank = voters.iter().position(|peer| peer.raft_id == self.raft_id).unwrap_or(0);
-        Stagger { rank, nodes: voters.len().max(1), leader_millis: master_millis, at: now }
+    fn assign_changed_checks(&mut self) {
+        let config = &self.context.config;
+        let known_version = self.cursor.version;
+        let (state, changed) = self.context.replica.changes_since(&mut self.cursor);
+        if self.cursor.version != known_version {
+            self.prober.resolvers =
+                state.config.resolvers.iter().flat_map(|text| Address::parse_resolver(text)).collect();
+        }
+        let mut assignments = Vec::new();
+        for key in changed.keys(&state, self.prober.keys()) {
+            let entry = state.config.checks.get(key);
+            let entry = entry.filter(|entry| !config.is_witness && is_probed_from(&entry.item, &config.location));
+            assignments.push((key, entry.cloned()));
+        }
+        // Preparing many probes takes long, and the log cannot be applied while the state is locked.
+        drop(state);
+        for (key, entry) in assignments {
+            self.prober.assign(key, entry.as_ref());
+        }
+    }
+}
+
+fn is_probed_from(check: &Check, location: &Location) -> bool {
+    check.is_probed() && (check.locations.is_empty() || check.locations.contains(location))
+}
+
+/// This node's place among the probing nodes, by the leader's clock, so that their probes spread over the interval.
+fn stagger(view: &ClusterView) -> Stagger {
+    let probers = view.live_probers();
+    let leader_millis = match view.leader.and_then(|leader| view.live_contact(leader)) {
+        Some(contact) => contact.heartbeat.clock.as_millisecond() + (view.now - contact.last_seen).as_millis() as i64,
+        None => view.own.clock.as_millisecond(),
+    };
+    Stagger {
+        rank: probers.iter().position(|peer| peer.raft_id == view.raft_id).unwrap_or(0),
+        nodes: probers.len().max(1),
+        leader_millis,
+        at: view.now,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::fixtures::{B, C, WALL_CLOCK, view},
+        fixtures::check,
+    };
+
+    #[test]
+    fn probes_are_staggered_among_the_live_nodes_by_the_clock_of_the_leader() {
+        let ahead = Duration::from_secs(7);
+        let view = view().following(Some(B)).with_down(C).with_heartbeat(B, |heartbeat| heartbeat.clock += ahead);
+        let stagger = stagger(&view);
+        assert_eq!((stagger.rank, stagger.nodes), (0, 2));
+        assert_eq!(stagger.leader_millis, (WALL_CLOCK + ahead).as_millisecond());
     }
 
-    pub(super) async fn report_findings(self: Arc<Self>) -> Infallible {
-        let (findings, mut is_behind) = (&self.probe_queues.results, true);
-        loop {
-            if !is_behind && timeout(self.until_tick(ROUTINE_EVERY), findings.notify.notified()).await.is_ok() {
-                sleep(LINGER).await;
-            }
-            is_behind = true;
-            let Some(master) = self.leader() else {
-                self.consensus.next_change(REVIEW_EVERY).await;
-                continue;
-            };
-            // An empty batch is how a new master's tenure is discovered.
-            let term = self.term();
-            if Some(findings.value.lock())
-                .is_some_and(|findings| findings.pending() == 0 && findings.term == Some(term))
-            {
-                is_behind = false;
-                continue;
-            }
-            let batch = findings.value.lock().take_batch(BATCH);
-            let reports = batch.reports(clock::now());
-            let counted_in = match master == self.raft_id {
-                true => self.count(self.raft_id, reports),
-                false => match self
-                    .until_next_master(self.peers.call(master, Request::Reports(reports), REPORT_PATIENCE))
-                    .await
-                {
-                    Some(Ok(Response::Counted { term: tenure })) => Some(tenure),
-                    _ => None,
-                },
-            };
-            findings.value.lock().finish_batch(batch, counted_in);
-            match counted_in {
-                None => sleep(LINGER * 4).await,
-                Some(_) if findings.value.lock().pending() < BATCH => is_behind = false,
-                Some(_) => tokio::task::yield_now().await,
-            }
-        }
+    #[test]
+    fn a_check_with_locations_is_probed_only_from_those() {
+        let edge: Location = "edge".parse().unwrap();
+        let located = Check { locations: vec![edge.clone()], ..check("shop") };
+        assert!(is_probed_from(&check("shop"), &edge));
+        assert!(is_probed_from(&located, &edge));
+        assert!(!is_probed_from(&located, &Location::default()));
     }
 }

@@ -1,76 +1,96 @@
-//! What a member says to the calls of its peers.
+//! Authenticates the requests of other members, and dispatches them.
 
-use super::{Node, leader::Offer, writes::Miss};
+use std::sync::Arc;
+
+use super::{
+    context::Context,
+    delivery::NotificationSender,
+    heartbeat,
+    leader::{self, TransferOffer, Transfers, operator_health, probe_nodes},
+    writes::Writer,
+};
 use crate::{
     engine::state::Command,
-    model::{Fingerprint, RaftId},
+    model::{Fingerprint, ProbeGrant, RaftId},
     protocol::{
         handshake::{Denial, MemberClaim},
         peer::{Request, Response},
     },
 };
 
-impl Node {
-    /// Whether the holder of `key` is the member that it claims to be.
+/// The receiving end of the peer protocol.
+pub struct PeerRequests {
+    pub context: Arc<Context>,
+    pub writer: Arc<Writer>,
+    pub sender: NotificationSender,
+    pub transfers: Arc<Transfers>,
+}
+
+impl PeerRequests {
+    /// Checks that the holder of `key` is the member that it claims to be.
     pub fn authenticate(&self, claim: &MemberClaim, key: &Fingerprint) -> Result<(), Denial> {
-        if claim.cluster != self.cluster_id {
-            let is_predecessor = self.replica.read().predecessors.contains(&claim.cluster);
+        if claim.cluster != self.context.cluster_id {
+            let is_predecessor = self.context.replica.read().predecessors.contains(&claim.cluster);
             return Err(if is_predecessor { Denial::Superseded } else { Denial::OtherCluster });
         }
-        let roster = self.members();
-        match roster.get(claim.from) {
-            _ if claim.to != self.raft_id => Err(Denial::NotThatNode),
-            None => Err(Denial::NotMember { members_version: roster.version }),
+        if claim.to != self.context.raft_id {
+            return Err(Denial::NotThatNode);
+        }
+        let members = self.context.peers.members();
+        match members.get(claim.from) {
+            None => Err(Denial::NotMember { members_version: members.version }),
             Some(peer) if peer.has_key(key) => Ok(()),
             Some(_) => Err(Denial::WrongKey),
         }
     }
 
-    pub async fn handle_peer_request(&self, from: RaftId, request: Request) -> Response {
-        let answer = match request {
-            Request::Consensus(request) => self.consensus.handle(request).await.map(Response::Consensus),
-            Request::Heartbeat(pulse) => Some(self.answer_heartbeat(from, pulse)),
-            Request::Submit {
-                command:
-                    command @ (Command::Mutate(_)
-                    | Command::Push { .. }
-                    | Command::DeliveryResult { .. }
-                    | Command::RaiseLevel(_)),
-                may_relay,
-            } => Some(self.take_submission(&command, may_relay).await),
-            Request::Submit { .. } => None,
-            Request::Reports(reports) => self.count(from, reports).map(|tenure| Response::Counted { term: tenure }),
-            Request::Rounds(calls) => {
-                self.probe_queues.request_rounds(calls);
-                Some(Response::Done)
-            }
-            Request::Deliver { alert, notifications: events } => {
-                self.deliver_for(from, alert, &events).await.map(Response::Delivered)
-            }
-            Request::TakeOver { term, mandate, reason } => Some(self.consider_offer(Offer { term, mandate, reason })),
-            Request::StepDown { to } => Some(Response::SteppedDown(self.appoint(to).await)),
-            Request::SyncProbeNode { location, request: visit } => {
-                Some(Response::ProbeNodeSynced(self.brief(location, visit)))
-            }
-            Request::ProbeNodes => self.probe_statuses().map(Response::ProbeNodes),
-            Request::OperatorHealth => Some(Response::OperatorHealth(self.own_operator_health())),
-            Request::Explain(check) => self.hearing(check).map(Response::Explanation),
-            Request::VoteCounts => self.present_counts().await.map(Response::VoteCounts),
-            Request::DeliveryFailures => Some(Response::DeliveryFailures(self.delivery_failures())),
-        };
-        answer.unwrap_or(Response::Declined)
+    /// The grant behind a probe credential, unless it has been revoked.
+    pub fn probe_grant(&self, id: &str) -> Option<ProbeGrant> {
+        self.context.replica.read().grants.iter().find(|grant| grant.id == id).cloned()
     }
 
-    async fn take_submission(&self, command: &Command, may_relay: bool) -> Response {
-        let result = match self.leader() {
-            Some(master) if master == self.raft_id => self.execute(command).await,
-            Some(master) if may_relay => self.forward(master, command, false).await,
-            _ => Err(Miss::Declined),
-        };
-        match result {
-            Ok(applied) => Response::Submitted(applied),
-            Err(Miss::Declined) => Response::Declined,
-            Err(Miss::Unsure) => Response::Indeterminate,
-        }
+    pub async fn handle(&self, from: RaftId, request: Request) -> Response {
+        self.try_handle(from, request).await.unwrap_or(Response::Declined)
     }
+
+    /// Returns `None` if this node cannot serve the request now, usually because it is not the leader.
+    async fn try_handle(&self, from: RaftId, request: Request) -> Option<Response> {
+        let context = &self.context;
+        let response = match request {
+            Request::Consensus(request) => Response::Consensus(context.consensus.handle(request).await?),
+            Request::Heartbeat(heartbeat) => heartbeat::respond(context, from, heartbeat),
+            Request::Submit { command, .. } if !may_peer_submit(&command) => return None,
+            Request::Submit { command, may_relay } => self.writer.handle_submission(&command, may_relay).await,
+            Request::Reports(reports) => {
+                Response::Counted { term: context.acting_leader()?.record_results(context, from, reports)? }
+            }
+            Request::Rounds(rounds) => {
+                context.probe_queues.request_rounds(rounds);
+                Response::Done
+            }
+            Request::Deliver { alert, notifications } => {
+                Response::Delivered(self.sender.send_for_leader(from, alert, &notifications).await?)
+            }
+            Request::TakeOver { term, mandate, reason } => {
+                self.transfers.handle_offer(TransferOffer { term, origin: mandate, reason })
+            }
+            Request::StepDown { to } => Response::SteppedDown(self.transfers.transfer_on_request(to).await),
+            Request::SyncProbeNode { location, request } => {
+                Response::ProbeNodeSynced(probe_nodes::sync(context, location, request))
+            }
+            Request::OperatorHealth => Response::OperatorHealth(operator_health::local(context)),
+            Request::ProbeNodes | Request::Explain(_) | Request::VoteCounts | Request::DeliveryFailures => {
+                leader::answer_query(context, request).await?
+            }
+        };
+        Some(response)
+    }
+}
+
+/// Whether a command may come from a follower. The others are decisions that only the leader makes.
+fn may_peer_submit(command: &Command) -> bool {
+    matches!(
+        command,
+        Command::Mutate(_) | Command::Push { .. } | Command::DeliveryResult { .. } | Command::RaiseLevel(_)
+    )
 }

@@ -1,53 +1,104 @@
-//! Taking a job's beat for a push check, on any node.
+//! Accepts a job's push for a push check, on any node.
 
 use std::{collections::HashMap, time::Duration};
 
-use super::Node;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::{context::Context, writes::Writer};
 use crate::{
-    engine::state::{Command, Refusal},
+    engine::state::{Command, Config, Refusal, State},
     model::{CheckKind, ItemKey, Outcome, sha256_digest},
 };
 
-/// A beat that repeats one this recent adds nothing, so a job in a loop cannot flood the log.
-const LEAST_SPACING: Duration = Duration::from_secs(1);
+/// The time within which a repeated push is dropped, so that a job in a loop cannot flood the log.
+const MIN_PUSH_SPACING: Duration = Duration::from_secs(1);
 
-/// The push checks by the digest of their token, which gives nothing away by the time that a lookup takes.
+/// Finds the checks of a push token, and commits the push.
 #[derive(Default)]
-pub struct Tokens {
-    version: u64,
+pub struct PushReceiver {
+    tokens: Mutex<TokenIndex>,
+}
+
+impl PushReceiver {
+    /// Records a push. On success it is on the disks of a majority. `is_ready` says whether the replica is complete.
+    pub async fn record(&self, writer: &Writer, token: &str, outcome: Outcome, is_ready: bool) -> Result<(), Refusal> {
+        let context: &Context = &writer.context;
+        let now = context.cluster_time();
+        let checks = {
+            let state = context.replica.read();
+            let mut checks = self.tokens.lock().lookup(&state.config, token);
+            if checks.is_empty() && is_ready && context.leader().is_some() {
+                return Err(Refusal::invalid("no push check has this token"));
+            } else if checks.is_empty() {
+                return Err(Refusal::unavailable("this node cannot tell whether the token is known; try another node"));
+            }
+            checks.retain(|key| !is_redundant(&state, *key, &outcome, now));
+            checks
+        };
+        if !checks.is_empty() {
+            writer.submit(Command::Push { checks, outcome }).await?;
+        }
+        Ok(())
+    }
+}
+
+/// The push checks by the digest of their token. With digests, the time that a lookup takes reveals no token.
+#[derive(Default)]
+struct TokenIndex {
+    config_version: u64,
     checks: HashMap<String, Vec<ItemKey>>,
 }
 
-impl Node {
-    /// When this succeeds, the beat is on a majority's disks.
-    pub async fn record_push(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
-        let Some(mut checks) = self.holders_of(token) else {
-            return Err(match self.is_ready() && self.leader().is_some() {
-                true => Refusal::invalid("no push check has this token"),
-                false => Refusal::unavailable("this node cannot tell whether the token is known; try another"),
-            });
-        };
-        checks.retain(|key| !self.has_just_heard(*key, &outcome));
-        if checks.is_empty() { Ok(()) } else { self.submit(Command::Push { checks, outcome }).await.map(drop) }
-    }
-
-    fn holders_of(&self, token: &str) -> Option<Vec<ItemKey>> {
-        let (mut tokens, state) = (self.tokens.lock(), self.replica.read());
-        if state.config.checks_changed_since(std::mem::replace(&mut tokens.version, state.config.version)) {
-            tokens.checks.clear();
-            for (key, check) in state.config.checks.iter().filter(|(_, check)| check.kind() == CheckKind::Push) {
-                tokens.checks.entry(sha256_digest(check.push_token().expose().as_bytes())).or_default().push(key);
+impl TokenIndex {
+    fn lookup(&mut self, config: &Config, token: &str) -> Vec<ItemKey> {
+        if config.checks_changed_since(self.config_version) {
+            self.checks.clear();
+            for (key, check) in config.checks.iter().filter(|(_, check)| check.kind() == CheckKind::Push) {
+                self.checks.entry(sha256_digest(check.push_token().expose().as_bytes())).or_default().push(key);
             }
         }
-        tokens.checks.get(&sha256_digest(token.as_bytes())).cloned()
+        self.config_version = config.version;
+        self.checks.get(&sha256_digest(token.as_bytes())).cloned().unwrap_or_default()
+    }
+}
+
+/// Whether a push would change nothing: the check is disabled, or has just had the same result.
+fn is_redundant(state: &State, key: ItemKey, outcome: &Outcome, now: Timestamp) -> bool {
+    let (Some(last_push), Some(check)) = (state.last_pushes.get(&key), state.config.checks.get(key)) else {
+        return true;
+    };
+    let spacing = MIN_PUSH_SPACING.min(check.item.interval.0 / 10);
+    let is_recent = Duration::try_from(now.duration_since(*last_push)).is_ok_and(|elapsed| elapsed < spacing);
+    is_recent && state.verdicts.get(&key).is_some_and(|verdict| verdict.health == outcome.health())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::fixtures::{WALL_CLOCK, apply, check_key, mutate, push_check, state},
+        engine::state::Mutation,
+    };
+
+    #[test]
+    fn the_index_follows_the_configuration() {
+        let token = "a-token-of-enough-characters";
+        let mut state = state([Mutation::AddCheck(push_check("backup", token).into())]);
+        let mut index = TokenIndex::default();
+        assert_eq!(index.lookup(&state.config, token), [check_key(&state, "backup")]);
+        assert_eq!(index.lookup(&state.config, "another"), []);
+        mutate(&mut state, Mutation::RemoveCheck("backup".into()));
+        assert_eq!(index.lookup(&state.config, token), []);
     }
 
-    /// A check that is disabled needs no beat at all.
-    fn has_just_heard(&self, key: ItemKey, outcome: &Outcome) -> bool {
-        let (wall, state) = (self.cluster_time(), self.replica.read());
-        let Some((last, check)) = state.last_pushes.get(&key).zip(state.config.checks.get(key)) else { return true };
-        let spacing = LEAST_SPACING.min(check.item.interval.0 / 10);
-        Duration::try_from(wall.duration_since(*last)).is_ok_and(|silence| silence < spacing)
-            && state.verdicts.get(&key).is_some_and(|verdict| verdict.health == outcome.health())
+    #[test]
+    fn only_an_immediate_repeat_is_dropped() {
+        let mut state = state([Mutation::AddCheck(push_check("backup", "a-token-of-enough-characters").into())]);
+        let key = check_key(&state, "backup");
+        apply(&mut state, Command::Push { checks: vec![key], outcome: Outcome::Pass });
+        assert!(is_redundant(&state, key, &Outcome::Pass, WALL_CLOCK));
+        assert!(!is_redundant(&state, key, &Outcome::fail("exit status 1"), WALL_CLOCK));
+        assert!(!is_redundant(&state, key, &Outcome::Pass, WALL_CLOCK + MIN_PUSH_SPACING));
     }
 }

@@ -1,141 +1,141 @@
-//! Every node tests its disk, and watches whether the cluster can commit. Nothing here waits for the log.
+//! Detects a stalled disk, and a cluster that cannot commit. Nothing here waits for the log.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::{Node, SLOW_TICK, storage::Store};
+use super::{SLOW_TICK, Ticker, context::Context, shared::Shared, storage::Store, view::ClusterView};
 use crate::{
-    engine::membership::commits::{CommitObservation, STALL_TIMEOUT, Stall},
-    model::{NodeId, text::format_timestamp},
-    os::clock,
+    engine::{
+        membership::commits::{CommitMonitor, CommitObservation, STALL_TIMEOUT},
+        state::State,
+    },
+    model::ItemKey,
 };
 
-/// A quiet cluster writes nothing, so it would otherwise find a hung disk only at the next outage.
+/// How often an idle disk gets a test write. Without it, a quiet cluster would find a hung disk only in an outage.
 const DISK_TEST_INTERVAL: Duration = Duration::from_secs(10);
 
-impl Node {
-    pub(super) async fn test_disk(self: Arc<Self>) -> Infallible {
+/// The task that writes to the disk whenever nothing else has for a while.
+pub async fn test_disk(store: Store, ticker: Ticker) -> Infallible {
+    loop {
+        ticker.wait(DISK_TEST_INTERVAL).await;
+        if store.timer().has_synced_within(DISK_TEST_INTERVAL / 2) {
+            continue;
+        }
+        // The timer runs across retries, so a disk that fails every write counts as stalled, like one that hangs.
+        let _timer = store.timer().start();
+        let mut has_warned = false;
+        while let Err(error) = store.run_synced(Store::probe_disk).await {
+            if !has_warned {
+                warn!(%error, "a test write to the disk failed");
+                has_warned = true;
+            }
+            sleep(SLOW_TICK).await;
+        }
+    }
+}
+
+/// The task that feeds the [`CommitMonitor`] on every node, and logs when a stall starts and ends.
+pub struct StallMonitor {
+    commits: Shared<CommitMonitor>,
+    was_disk_stalled: bool,
+}
+
+impl StallMonitor {
+    pub fn new(commits: Shared<CommitMonitor>) -> Self {
+        Self { commits, was_disk_stalled: false }
+    }
+
+    pub async fn run(mut self, context: Arc<Context>) -> Infallible {
         loop {
-            sleep(self.until_tick(DISK_TEST_INTERVAL)).await;
-            if self.store.timer().has_synced_within(DISK_TEST_INTERVAL / 2) {
-                continue;
-            }
-            // A disk that fails every write has stalled like one that hangs.
-            let _under_way = self.store.timer().start();
-            let mut has_warned = false;
-            while let Err(error) = self.store.run_synced(Store::probe_disk).await {
-                if !std::mem::replace(&mut has_warned, true) {
-                    warn!(%error, "a test write to the disk failed");
-                }
-                sleep(SLOW_TICK).await;
-            }
+            context.ticker.wait(SLOW_TICK).await;
+            self.tick(&context.view(), &context.replica.read());
         }
     }
 
-    pub(super) async fn monitor_commits(self: Arc<Self>) -> Infallible {
-        let mut was_disk_stalled = false;
-        loop {
-            sleep(self.until_tick(SLOW_TICK)).await;
-            let is_disk_stalled = self.is_disk_stalled();
-            match (std::mem::replace(&mut was_disk_stalled, is_disk_stalled), is_disk_stalled) {
-                (false, true) => warn!(timeout = ?STALL_TIMEOUT, "a write to this node's disk has not finished"),
-                (true, false) => info!("this node's disk finishes writes again"),
-                _ => {}
-            }
-            // A node that is still joining knows too little.
-            if self.replica.read().config.version > 0 {
-                self.review_commits();
-            }
+    fn tick(&mut self, view: &ClusterView, state: &State) {
+        if view.is_disk_stalled && !self.was_disk_stalled {
+            warn!(timeout = ?STALL_TIMEOUT, "a write to this node's disk has not finished");
+        } else if !view.is_disk_stalled && self.was_disk_stalled {
+            info!("this node's disk finishes writes again");
         }
-    }
+        self.was_disk_stalled = view.is_disk_stalled;
 
-    fn review_commits(&self) {
-        let now = clock::now();
-        let roster = self.members();
-        let master = self.leader();
-        let mut reports = Vec::new();
-        let mut seen = CommitObservation { has_leader: master.is_some(), ..CommitObservation::default() };
-        let mut is_master_silent_on_commits = false;
-        for peer in roster.all() {
-            let neighbours = self.neighbours.lock();
-            let Some(contact) = neighbours.liveness.live(peer.raft_id, now) else { continue };
-            let proof = contact.heartbeat.commits.as_ref().and_then(|report| report.proof(contact.last_seen));
-            seen.peer_proof = seen.peer_proof.max(proof);
-            if master == Some(peer.raft_id) {
-                seen.leader_proof = proof;
-                is_master_silent_on_commits = contact.heartbeat.commits.is_none();
-            }
-            reports.extend(contact.heartbeat.commits.clone());
+        let is_joining = state.config.version == 0;
+        if is_joining {
+            return;
         }
-
-        // A master of release 0.4.0 sends no proof, so its followers judge by their own logs.
-        let view = self.consensus.status();
-        let has_taken_over = self.replica.read().leader.as_ref().is_some_and(|master| master.term == view.term);
-        let is_cut_off_by_own_disk = is_master_silent_on_commits && self.is_disk_stalled();
-        seen.sees_leader_log =
-            master == Some(self.raft_id) || is_master_silent_on_commits && has_taken_over || is_cut_off_by_own_disk;
-        seen.applied = view.applied_index;
-        seen.has_unapplied = view.last_log_index > view.applied_index && !is_cut_off_by_own_disk;
-        seen.voters = view.membership.voters.len();
-        seen.write_times = self.write_times();
-
-        let wall = self.cluster_time();
-        let state = self.replica.read();
-        let mut monitor = self.commits.lock();
-        let was_stalled = monitor.stall().is_some();
-        monitor.merge(&reports, |alert| state.config.alerts.get(alert).is_some());
-        monitor.observe(&seen, now, wall);
-        match monitor.stall() {
-            Some(stall) if !was_stalled => warn!(reason = %stall.reason, "the cluster cannot commit"),
-            None if was_stalled => info!("the cluster commits again"),
+        let observation = observe(view, state);
+        let contacts = view.members.all().filter_map(|peer| view.live_contact(peer.raft_id));
+        let reports = contacts.filter_map(|contact| contact.heartbeat.commits.as_ref());
+        let alert_exists = |alert: ItemKey| state.config.alerts.get(alert).is_some();
+        let stall = self.commits.update(|commits| {
+            commits.merge(reports, alert_exists);
+            commits.observe(&observation, view.now, view.cluster_time());
+            commits.stall().cloned()
+        });
+        match (&view.stall, stall) {
+            (None, Some(stall)) => warn!(reason = %stall.reason, "the cluster cannot commit"),
+            (Some(_), None) => info!("the cluster commits again"),
             _ => {}
         }
     }
+}
 
-    /// Since when, and why, the cluster cannot commit.
-    pub fn stall(&self) -> Option<Stall> {
-        self.commits.lock().stall().cloned()
+/// Collects the evidence that the cluster commits, from this node's log and from the heartbeats of its peers.
+fn observe(view: &ClusterView, state: &State) -> CommitObservation {
+    let proof_of = |id| {
+        let contact = view.live_contact(id)?;
+        contact.heartbeat.commits.as_ref()?.proof(contact.last_seen)
+    };
+    // A leader of release 0.4.0 sends no proof, so its followers go by their own logs.
+    let leader_contact = view.leader.and_then(|leader| view.live_contact(leader));
+    let has_old_leader = leader_contact.is_some_and(|contact| contact.heartbeat.commits.is_none());
+    let has_leader_committed = state.leader.as_ref().is_some_and(|leader| leader.term == view.raft.term);
+    let is_behind_on_own_disk = has_old_leader && view.is_disk_stalled;
+    CommitObservation {
+        has_leader: view.leader.is_some(),
+        sees_leader_log: view.is_leader() || (has_old_leader && has_leader_committed) || is_behind_on_own_disk,
+        applied: view.raft.applied_index,
+        has_unapplied: view.raft.last_log_index > view.raft.applied_index && !is_behind_on_own_disk,
+        voters: view.voters().len(),
+        write_times: view.write_times(),
+        leader_proof: view.leader.and_then(proof_of),
+        peer_proof: view.members.all().filter_map(|peer| proof_of(peer.raft_id)).max(),
     }
+}
 
-    /// How long a write to this node's disk takes, or has taken so far.
-    pub fn write_time(&self) -> Duration {
-        self.store.timer().write_time()
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::fixtures::{B, state, view};
 
-    pub fn is_disk_stalled(&self) -> bool {
-        self.store.timer().is_stalled()
-    }
-
-    /// Of each live voter, as of its last heartbeat.
-    pub(super) fn write_times(&self) -> Vec<(NodeId, Duration)> {
-        let voters = self.live_voters();
-        let neighbours = self.neighbours.lock();
-        let mut times = Vec::new();
-        for peer in voters {
-            let heard = neighbours.liveness.last(peer.raft_id).map(|contact| contact.heartbeat.write_time());
-            let time = if peer.raft_id == self.raft_id { self.write_time() } else { heard.unwrap_or_default() };
-            times.push((peer.node_id, time));
+    #[test]
+    fn an_entry_that_is_never_applied_is_a_stall_until_it_is() {
+        let mut view = view();
+        let commits = Shared::new(CommitMonitor::new(view.now));
+        let mut monitor = StallMonitor::new(commits.clone());
+        let state = state([]);
+        view.raft.last_log_index += 1;
+        for _ in 0..STALL_TIMEOUT.as_secs() * 3 {
+            view = view.after(SLOW_TICK);
+            monitor.tick(&view, &state);
         }
-        times
+        assert!(commits.read(|commits| commits.stall().is_some()));
+
+        view.raft.applied_index += 1;
+        monitor.tick(&view.after(SLOW_TICK), &state);
+        assert!(commits.read(|commits| commits.stall().is_none()));
     }
 
-    pub(super) fn stall_warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
-        // Lost quorum has a warning of its own.
-        if let Some(Stall { since, reason }) = self.stall().filter(|_| self.has_quorum()) {
-            warnings.push(format!(
-                "qu cannot commit since {}, so no outage is reported: {reason}",
-                format_timestamp(since)
-            ));
-        }
-        for (node, time) in self.write_times() {
-            if time >= STALL_TIMEOUT {
-                warnings
-                    .push(format!("the disk of {node} has stalled: a write has not finished in {}s", time.as_secs()));
-            }
-        }
-        warnings
+    #[test]
+    fn a_follower_of_an_old_leader_does_not_blame_the_cluster_for_its_own_disk() {
+        let mut view = view().following(Some(B));
+        view.raft.last_log_index += 1;
+        assert!(observe(&view, &state([])).has_unapplied);
+        view.is_disk_stalled = true;
+        assert!(!observe(&view, &state([])).has_unapplied);
     }
 }

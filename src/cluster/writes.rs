@@ -1,10 +1,10 @@
-//! Getting a command to the master and into the log, from any node and through elections.
+//! Gets a command to the leader and into the log, from any node and across elections.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 
-use super::{Node, leader::COMMIT_TIMEOUT};
+use super::{context::Context, leader::Executor, upgrade, view::ClusterView};
 use crate::{
     engine::state::{ApplyResult, Command, Mutation, MutationRequest, Refusal},
     model::{Manager, RaftId},
@@ -16,134 +16,161 @@ use crate::{
     },
 };
 
-/// Long enough for two elections.
-const WRITE_PATIENCE: Duration = Duration::from_secs(8);
-const RETRY_EVERY: Duration = Duration::from_millis(25);
-const LOCAL_COPY_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a write is retried. That is enough for two elections.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(8);
+const RETRY_INTERVAL: Duration = Duration::from_millis(25);
+/// How long a committed change is awaited in this node's own replica.
+const LOCAL_APPLY_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Why an attempt gave no answer.
-#[derive(PartialEq)]
-pub(super) enum Miss {
+/// Why one attempt to commit a command has no result.
+#[derive(Debug, PartialEq)]
+pub enum AttemptError {
     /// The command is in no log.
     Declined,
-    Unsure,
+    /// The command may be in a log, and may still commit.
+    Indeterminate,
 }
 
-impl Node {
-    /// When this succeeds, the change is on a majority's disks and, as a rule, in this node's replica.
+/// Routes commands to the leader, and retries them until they commit or time out.
+pub struct Writer {
+    pub context: Arc<Context>,
+    /// Commits commands while this node is the leader.
+    pub executor: Executor,
+}
+
+/// Where one attempt sends a command.
+#[derive(Debug, PartialEq)]
+enum Route {
+    Local,
+    Leader(RaftId),
+    /// To a peer that passes it on to the leader.
+    Relay(RaftId),
+}
+
+impl Writer {
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { executor: Executor::new(context.clone()), context }
+    }
+
+    /// Commits a change of the configuration. On success it is on a majority's disks, and usually in the local replica.
     pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>) -> ApplyResult {
+        let context = &self.context;
         let validate = move |_: &_| mutation.validate().map(|()| (mutation.requirement(), mutation));
-        let (requirement, mutation) = self.store.offload(validate).await?;
+        let (requirement, mutation) = context.store.offload(validate).await?;
         if let Some(requirement) = requirement {
-            self.meet_requirement(requirement).await?;
+            upgrade::meet_requirement(self, requirement).await?;
         }
-        let request = MutationRequest { id: self.env.random(), by: self.config.node_id.clone(), manager, mutation };
+        let request =
+            MutationRequest { id: context.env.random(), by: context.config.node_id.clone(), manager, mutation };
         let version = self.submit(Command::Mutate(Box::new(request))).await?;
-        let _ = timeout(LOCAL_COPY_PATIENCE, self.replica.wait_until(|state| state.config.version >= version)).await;
+        let _ = timeout(LOCAL_APPLY_TIMEOUT, context.replica.wait_until(|state| state.config.version >= version)).await;
         Ok(version)
     }
 
-    pub(super) async fn submit(&self, command: Command) -> ApplyResult {
+    /// Commits a command. It must be safe to apply twice, or carry an id by which `apply` detects a retry.
+    pub async fn submit(&self, command: Command) -> ApplyResult {
         let size = encoded_size(&command);
         if size > MAX_MUTATION_SIZE {
-            return Err(Refusal::invalid(format!(
-                "the change is larger than {} MiB; make it in parts",
-                MAX_MUTATION_SIZE >> 20
-            )));
+            let limit = MAX_MUTATION_SIZE >> 20;
+            return Err(Refusal::invalid(format!("the change is larger than {limit} MiB; make it in parts")));
         }
-        let (deadline, mut is_unsure) = (clock::now() + WRITE_PATIENCE + transfer_time(size), false);
+        let deadline = clock::now() + WRITE_TIMEOUT + transfer_time(size);
+        let mut may_commit = false;
         for attempt in 0.. {
-            let routed = async {
-                match self.leader() {
-                    Some(master) if master == self.raft_id => self.execute(&command).await,
-                    // This node may be cut off from the master alone, or in one direction, so others are asked in turn.
-                    Some(master) if attempt % 2 == 0 => self.forward(master, &command, false).await,
-                    _ => self.forward(self.relay(attempt / 2).ok_or(Miss::Declined)?, &command, true).await,
-                }
-            };
-            match timeout(deadline.saturating_duration_since(clock::now()), routed).await {
-                Ok(Ok(applied)) => return applied,
-                Ok(Err(miss)) => is_unsure |= miss == Miss::Unsure,
-                Err(_) => is_unsure = true,
+            let route = route(&self.context.view(), attempt);
+            match timeout(deadline.saturating_duration_since(clock::now()), self.send(route, &command)).await {
+                Ok(Ok(result)) => return result,
+                Ok(Err(AttemptError::Declined)) => {}
+                Ok(Err(AttemptError::Indeterminate)) | Err(_) => may_commit = true,
             }
-            if clock::now() + RETRY_EVERY * 4 >= deadline || self.can_tell_the_dead() && !self.has_quorum() {
+            let view = self.context.view();
+            let has_lost_quorum = view.is_liveness_known() && !view.has_quorum();
+            if has_lost_quorum || view.now + RETRY_INTERVAL * 4 >= deadline {
                 break;
             }
-            self.consensus.next_change(RETRY_EVERY).await;
+            drop(view);
+            self.context.consensus.next_change(RETRY_INTERVAL).await;
         }
-        let caveat = if is_unsure { " (it had been sent already, and may still take effect)" } else { "" };
-        let stall = self.stall().filter(|_| self.has_quorum());
-        let cause = stall.map(|stall| format!("; qu cannot commit: {}", stall.reason)).unwrap_or_default();
-        Err(Refusal::unavailable(format!("no quorum: refusing mutation{caveat}{cause}")))
+        Err(no_quorum(&self.context.view(), may_commit))
     }
 
-    fn relay(&self, turn: usize) -> Option<RaftId> {
-        let (live, neighbours) = (self.live_members(), self.neighbours.lock());
-        let reached: Vec<RaftId> =
-            live.into_iter().filter(|id| *id != self.raft_id && !neighbours.failures.contains_key(id)).collect();
-        reached.get(turn.checked_rem(reached.len())?).copied()
-    }
-
-    pub(super) async fn forward(&self, to: RaftId, command: &Command, may_relay: bool) -> Result<ApplyResult, Miss> {
-        let patience = WRITE_PATIENCE / 2 + transfer_time(encoded_size(command));
-        let call = self.peers.call(to, Request::Submit { command: command.clone(), may_relay }, patience);
-        match self.until_next_master(call).await {
-            Some(Ok(Response::Submitted(applied))) => Ok(applied),
-            Some(Ok(Response::Declined) | Err(CallError::Unreachable(_) | CallError::Denied(_))) => Err(Miss::Declined),
-            _ => Err(Miss::Unsure),
-        }
-    }
-
-    /// A master that went silent will never answer, so its successor is asked without waiting for a timeout.
-    pub(super) async fn until_next_master<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        let term = self.term();
-        let succession = async {
-            while self.term() == term || self.leader().is_none() {
-                self.consensus.next_change(Duration::from_millis(100)).await;
-            }
+    /// Handles a command that a peer has submitted. If this node is not the leader, `may_relay` lets it pass it on.
+    pub async fn handle_submission(&self, command: &Command, may_relay: bool) -> Response {
+        let route = match self.context.leader() {
+            Some(leader) if leader == self.context.raft_id => Some(Route::Local),
+            Some(leader) if may_relay => Some(Route::Leader(leader)),
+            _ => None,
         };
-        tokio::select! {
-            biased;
-            done = work => Some(done),
-            () = succession => None,
+        match self.send(route, command).await {
+            Ok(result) => Response::Submitted(result),
+            Err(AttemptError::Declined) => Response::Declined,
+            Err(AttemptError::Indeterminate) => Response::Indeterminate,
         }
     }
 
-    /// The master's half.
-    pub(super) async fn execute(&self, command: &Command) -> Result<ApplyResult, Miss> {
-        let mut _one_at_a_time = None;
-        if let Command::Mutate(request) = command {
-            if request.mutation.changes_members() {
-                _one_at_a_time = Some(self.changing_members.lock().await);
+    async fn send(&self, route: Option<Route>, command: &Command) -> Result<ApplyResult, AttemptError> {
+        let (peer, may_relay) = match route.ok_or(AttemptError::Declined)? {
+            Route::Local => return self.executor.execute(command).await,
+            Route::Leader(leader) => (leader, false),
+            Route::Relay(peer) => (peer, true),
+        };
+        let call_timeout = WRITE_TIMEOUT / 2 + transfer_time(encoded_size(command));
+        let call = self.context.peers.call(peer, Request::Submit { command: command.clone(), may_relay }, call_timeout);
+        match self.context.until_next_leader(call).await {
+            Some(Ok(Response::Submitted(result))) => Ok(result),
+            Some(Ok(Response::Declined) | Err(CallError::Unreachable(_) | CallError::Denied(_))) => {
+                Err(AttemptError::Declined)
             }
-            self.leader_term().ok_or(Miss::Declined)?;
-            // A retry must get its first answer, though the guards might now judge otherwise.
-            if let Some(answer) = self.replica.read().result_of_request(request.id) {
-                return Ok(answer);
-            }
-            if let Err(refusal) = self.guard(&request.mutation).await {
-                return Ok(Err(refusal));
-            }
-            if self.consensus.grace_for_bulk_edit(request.mutation.check_count()).is_some() {
-                let _ = self
-                    .consensus
-                    .propose(self.proposal(Command::ExpectLargeEntry(request.mutation.check_count())), COMMIT_TIMEOUT)
-                    .await;
-            }
+            _ => Err(AttemptError::Indeterminate),
         }
-        if let Command::RaiseLevel(level) = command
-            && *level > self.level()
-        {
-            _one_at_a_time = Some(self.changing_members.lock().await);
-            // Each member makes a copy of its store.
-            if let Err(refusal) = self.guard_level(*level).and_then(|()| self.guard_disks()) {
-                return Ok(Err(refusal));
-            }
-            tracing::info!("raising the cluster to feature level {level}");
+    }
+}
+
+/// The route for attempt number `attempt`.
+///
+/// This node may be cut off from the leader alone, or in one direction only. So every second attempt goes through
+/// another peer, and those take turns.
+fn route(view: &ClusterView, attempt: usize) -> Option<Route> {
+    match view.leader {
+        Some(leader) if leader == view.raft_id => Some(Route::Local),
+        Some(leader) if attempt.is_multiple_of(2) => Some(Route::Leader(leader)),
+        _ => {
+            let is_reachable = |id: &RaftId| *id != view.raft_id && !view.peers.failures.contains_key(id);
+            let relays: Vec<RaftId> = view.live_members().into_iter().filter(is_reachable).collect();
+            let index = (attempt / 2).checked_rem(relays.len())?;
+            Some(Route::Relay(relays[index]))
         }
-        self.leader_term().ok_or(Miss::Declined)?;
-        let patience = COMMIT_TIMEOUT + transfer_time(encoded_size(command));
-        let proposed = self.until_next_master(self.consensus.propose(self.proposal(command.clone()), patience)).await;
-        proposed.and_then(Result::ok).ok_or(Miss::Unsure)
+    }
+}
+
+fn no_quorum(view: &ClusterView, may_commit: bool) -> Refusal {
+    let mut message = "no quorum: refusing mutation".to_owned();
+    if may_commit {
+        message += " (it had been sent already, and may still take effect)";
+    }
+    if let Some(stall) = &view.stall
+        && view.has_quorum()
+    {
+        message += &format!("; qu cannot commit: {}", stall.reason);
+    }
+    Refusal::unavailable(message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::fixtures::{B, C, view};
+
+    #[test]
+    fn every_second_attempt_goes_through_a_reachable_peer() {
+        let follower = view().following(Some(B)).with_unreachable(B);
+        let routes: Vec<Route> = (0..4).filter_map(|attempt| route(&follower, attempt)).collect();
+        assert_eq!(routes, [Route::Leader(B), Route::Relay(C), Route::Leader(B), Route::Relay(C)]);
+        assert_eq!(route(&view(), 1), Some(Route::Local));
+    }
+
+    #[test]
+    fn an_isolated_node_has_no_route() {
+        assert_eq!(route(&view().following(None).with_down(B).with_down(C), 0), None);
     }
 }

@@ -22,10 +22,7 @@ use std::{net::SocketAddr, sync::Arc};
 
 use futures_util::{FutureExt, future::BoxFuture};
 
-pub use self::{
-    queues::{ProbeQueues, Signalled},
-    task::Prober,
-};
+pub use self::{queues::ProbeQueues, task::Prober};
 use crate::{
     model::{Check, ProbeResult},
     net::Dns,

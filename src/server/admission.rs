@@ -59,7 +59,7 @@ impl Admission {
 
         let advertise = node.members().get(node.raft_id).map_or(&self.advertise, |own| &own.advertise).clone();
         self.request(address, Some(key), JoinRequest::Adopt { advertise: advertise.clone() }).await?;
-        let has_joined = || listed_id().is_some_and(|id| Some(id) != previous_id && node.is_voter(id));
+        let has_joined = || listed_id().is_some_and(|id| Some(id) != previous_id && node.view().voters().contains(&id));
         if !wait_for_membership_change(has_joined).await {
             return Err(Refusal::unavailable(format!(
                 "the node at {address} agreed to join, but is not a voter yet; it must be able to reach {advertise}, \

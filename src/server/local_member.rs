@@ -121,17 +121,17 @@ impl LocalMember for Node {
     }
 
     fn uptime(&self) -> Duration {
-        Node::uptime(self)
+        self.ticker().uptime()
     }
 
     fn until_tick(&self, period: Duration) -> Duration {
-        Node::until_tick(self, period)
+        self.ticker().until_next(period)
     }
 }
 
 impl PeerView for Node {
     fn live_members(&self) -> BTreeSet<RaftId> {
-        Node::live_members(self)
+        self.view().live_members()
     }
 
     fn peer_reachability(&self) -> (Vec<Peer>, Vec<Address>) {
@@ -147,7 +147,7 @@ impl PeerView for Node {
     }
 
     fn peers_behind_version(&self, version: u64) -> Vec<String> {
-        Node::peers_behind_version(self, version)
+        self.view().peers_behind_version(version)
     }
 
     fn announced_address(&self) -> Address {
@@ -165,15 +165,16 @@ impl Leadership for Node {
     }
 
     fn has_left_term(&self, term: u64) -> bool {
-        Node::has_left_term(self, term)
+        self.leadership().has_left_term(term)
     }
 
     fn why_not_leader(&self) -> String {
-        Node::why_not_leader(self)
+        self.leadership().why_not_leader()
     }
 
     fn leader_name(&self) -> Option<String> {
-        Node::leader(self).map(|leader| self.name_of(leader))
+        let view = self.view();
+        view.leader.map(|leader| view.name_of(leader))
     }
 
     fn is_stopping(&self) -> bool {
@@ -181,22 +182,22 @@ impl Leadership for Node {
     }
 
     fn is_vip_released_for(&self, term: u64) -> bool {
-        Node::is_vip_released_for(self, term)
+        self.view().is_vip_released_for(term)
     }
 
     async fn announce_vip_release(&self, term: u64) {
-        self.floating.lock().released_term = Some(term);
+        self.update_vip_status(|vip| vip.released_term = Some(term));
         self.ping_peers(VIP_RELEASE_TIMEOUT).await;
     }
 
     fn set_vip_failing(&self, is_failing: bool) {
-        self.floating.lock().is_failing = is_failing;
+        self.update_vip_status(|vip| vip.is_failing = is_failing);
     }
 }
 
 impl LocalMeasurements for Node {
     fn last_saw_leader(&self) -> Option<Timestamp> {
-        self.watch.lock().leader_seen_at
+        Node::last_saw_leader(self)
     }
 
     fn take_unsaved_latencies(&self) -> Rollups {

@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     cluster::{
-        Node, NodeConfig,
+        Node, NodeConfig, NodeTasks,
         raft::RaftSettings,
         storage::{ClusterBinding, Store},
         transport::{ConnectionPool, Dialer},
@@ -56,7 +56,7 @@ pub struct MemberRunner {
 impl MemberStage for MemberRunner {
     async fn run(&self, store: &Store, binding: ClusterBinding, stop: &CancellationToken) -> Result<MemberExit> {
         let stats = LocalStats::new(&self.dir, self.latencies.clone(), self.warnings.clone());
-        let node = self.start_node(store, binding, &stats).await?;
+        let (node, tasks) = self.start_node(store, binding, &stats).await?;
         self.phase.set(Phase::Member(node.clone()));
 
         let vip = RealVipHost::new(&self.settings)
@@ -68,7 +68,7 @@ impl MemberStage for MemberRunner {
             node.prepare_to_stop().await;
         };
         let cause = tokio::select! {
-            reason = node.clone().run() => ExitCause::Ended(reason),
+            reason = tasks.run() => ExitCause::Ended(reason),
             () = shutdown => ExitCause::Shutdown,
             cause = self.run_tasks(&node, store) => cause,
             never = stats.run(&*node, &self.environment.disk) => match never {},
@@ -99,7 +99,12 @@ impl MemberStage for MemberRunner {
 }
 
 impl MemberRunner {
-    async fn start_node(&self, store: &Store, binding: ClusterBinding, stats: &LocalStats) -> Result<Arc<Node>> {
+    async fn start_node(
+        &self,
+        store: &Store,
+        binding: ClusterBinding,
+        stats: &LocalStats,
+    ) -> Result<(Arc<Node>, NodeTasks)> {
         let settings = &self.settings;
         if let Some(listed) = binding.members.get(store.raft_id())
             && listed.node_id != settings.node_id

@@ -39,7 +39,7 @@ pub struct PeerService {
 impl PeerHandler for PeerService {
     fn authenticate_member(&self, claim: &MemberClaim, key: &Fingerprint) -> Result<(), Denial> {
         match self.phase.get() {
-            Phase::Member(node) => node.authenticate(claim, key),
+            Phase::Member(node) => node.peer_requests.authenticate(claim, key),
             Phase::Bootstrapping(_) => Err(Denial::NotThatNode),
             Phase::Starting | Phase::Retired(_) => Err(Denial::Inactive),
         }
@@ -67,7 +67,7 @@ impl PeerHandler for PeerService {
         if node.state().config.version == 0 {
             return Err(Denial::Inactive);
         }
-        node.probe_grant(id).ok_or(Denial::WrongCredential)
+        node.peer_requests.probe_grant(id).ok_or(Denial::WrongCredential)
     }
 
     async fn handle_probe_node(&self, location: Location, request: SyncRequest) -> Result<SyncResponse, Refusal> {
@@ -80,7 +80,7 @@ impl PeerHandler for PeerService {
 
     async fn handle_member(&self, from: RaftId, request: Request) -> Response {
         match self.phase.member() {
-            Ok(node) => node.handle_peer_request(from, request).await,
+            Ok(node) => node.peer_requests.handle(from, request).await,
             Err(_) => Response::Declined,
         }
     }

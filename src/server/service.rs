@@ -82,7 +82,8 @@ impl Service {
     pub async fn cluster_status(&self) -> ClusterStatus {
         let mut status = match self.phase.member() {
             Ok(node) => {
-                let (mut status, operator) = tokio::join!(node.cluster_status(), node.operator_health());
+                let (mut status, operator) =
+                    tokio::join!(node.queries.cluster_status(), node.queries.operator_health());
                 status.warnings.extend(operator.warnings());
                 status
             }
@@ -93,7 +94,7 @@ impl Service {
     }
 
     pub async fn status(&self) -> Status<StreamedChecks<impl Serialize + use<>>> {
-        let checks = async { Some(self.phase.member().ok()?.check_listing().await) };
+        let checks = async { Some(self.phase.member().ok()?.queries.check_listing().await) };
         let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
         Status { cluster, checks: StreamedChecks(checks.unwrap_or_default()) }
     }
@@ -101,7 +102,7 @@ impl Service {
     /// Whether the node is ready, and if it is not, why.
     pub fn readiness(&self) -> Result<(), String> {
         let node = self.phase.member()?;
-        if node.is_disk_stalled() {
+        if node.view().is_disk_stalled {
             return Err("this node's disk has stalled".into());
         }
         if !node.is_ready() {
@@ -112,7 +113,7 @@ impl Service {
 
     pub fn freshness(&self) -> Freshness {
         match self.phase.member() {
-            Ok(node) => Freshness { as_of: node.monitored_until(), is_stale: node.is_stale() },
+            Ok(node) => Freshness { as_of: node.queries.monitored_until(), is_stale: node.queries.is_stale() },
             Err(_) => Freshness { as_of: Timestamp::now(), is_stale: true },
         }
     }
@@ -122,8 +123,8 @@ impl Service {
         let node = node.as_deref();
         let disk = self.disk.usage();
         NodeMetrics {
-            lags: node.map(Node::replication_lags).unwrap_or_default(),
-            clock_skews: node.map(Node::clock_skews).unwrap_or_default(),
+            lags: node.map(|node| node.queries.replication_lags()).unwrap_or_default(),
+            clock_skews: node.map(|node| node.view().clock_skews()).unwrap_or_default(),
             disk_free_bytes: disk.free_bytes,
             is_disk_low: disk.level > DiskLevel::Ample,
             store_bytes: disk.file_bytes,
@@ -143,18 +144,18 @@ impl Service {
     /// The leader's current vote counts. Empty if no leader answers.
     pub async fn vote_counts(&self) -> HashMap<ItemKey, VoteCount> {
         let Ok(node) = self.phase.member() else { return HashMap::new() };
-        node.vote_counts().await
+        node.queries.vote_counts().await
     }
 
     /// Like [`Self::list_alerts`], but empty outside a cluster.
     pub async fn list_alerts_now(&self) -> Vec<AlertStatus> {
         let Ok(node) = self.phase.member() else { return Vec::new() };
-        node.alert_statuses().await
+        node.queries.alert_statuses().await
     }
 
     /// Like [`Self::explain_check`], without the wait for a cluster.
     pub async fn explain_check_now(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
-        self.phase.member().map_err(Refusal::unavailable)?.explain(reference).await
+        self.phase.member().map_err(Refusal::unavailable)?.queries.explain(reference).await
     }
 
     /// Runs `read` under the state's lock. No log entry can be applied meanwhile, so it should only copy.
@@ -181,15 +182,15 @@ impl Service {
 /// Checks, alerts and silences.
 impl Service {
     pub async fn list_checks(&self) -> Result<StreamedChecks<impl Serialize + use<>>, Refusal> {
-        Ok(StreamedChecks(self.node().await?.check_listing().await))
+        Ok(StreamedChecks(self.node().await?.queries.check_listing().await))
     }
 
     pub async fn list_alerts(&self) -> Result<Vec<AlertStatus>, Refusal> {
-        Ok(self.node().await?.alert_statuses().await)
+        Ok(self.node().await?.queries.alert_statuses().await)
     }
 
     pub async fn list_silences(&self) -> Result<Vec<SilenceStatus>, Refusal> {
-        Ok(self.node().await?.silence_statuses())
+        Ok(self.node().await?.queries.silence_statuses())
     }
 
     pub async fn list_announcements(&self) -> Result<Vec<Announcement>, Refusal> {
@@ -197,7 +198,7 @@ impl Service {
     }
 
     pub async fn list_deliveries(&self, alert: Option<String>) -> Result<Vec<Delivery>, Refusal> {
-        self.node().await?.deliveries(alert).await
+        self.node().await?.queries.deliveries(alert).await
     }
 
     pub async fn check(&self, reference: &str) -> Result<Versioned<Arc<Check>>, Refusal> {
@@ -222,19 +223,19 @@ impl Service {
 
     /// Waits a few seconds at most for a change after `cursor`.
     pub async fn watch(&self, cursor: Cursor, leader_term: Option<u64>) -> Result<Changes, Refusal> {
-        Ok(self.node().await?.changes(cursor, leader_term).await)
+        Ok(self.node().await?.queries.changes(cursor, leader_term).await)
     }
 
     pub async fn explain_check(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
-        self.node().await?.explain(reference).await
+        self.node().await?.queries.explain(reference).await
     }
 
     pub async fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, Refusal> {
-        self.node().await?.history(reference, period)
+        self.node().await?.queries.history(reference, period)
     }
 
     pub async fn uptime_report(&self, period: Span, selector: &Selector) -> Result<UptimeReport, Refusal> {
-        Ok(self.node().await?.report(period, selector))
+        Ok(self.node().await?.queries.report(period, selector))
     }
 
     /// The latency of this node's own probes of a check.
@@ -346,7 +347,7 @@ impl Service {
 
     /// The health of the leader's operator, which is the one that syncs.
     pub async fn operator_health(&self) -> Result<OperatorHealth, Refusal> {
-        Ok(self.node().await?.operator_health().await)
+        Ok(self.node().await?.queries.operator_health().await)
     }
 }
 

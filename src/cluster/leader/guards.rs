@@ -1,102 +1,135 @@
-//! What the master refuses because of how things stand, which `apply` cannot know.
+//! The changes that the leader refuses because of the members' health, which `apply` cannot know.
 
 use std::collections::BTreeSet;
 
 use crate::{
-    cluster::Node,
+    cluster::view::ClusterView,
     engine::{
         membership::{DiskLevel, reconfigure::has_quorum},
-        state::{Mutation, PeerChange, Refusal},
+        state::Refusal,
     },
-    model::{NodeId, Peer, RaftId, majority_of, text::comma_list},
-    os::clock,
+    model::{FeatureLevel, NodeId, Peer, RaftId, majority_of, text::comma_list},
+    protocol::peer::CallError,
 };
 
-impl Node {
-    pub async fn guard(&self, mutation: &Mutation) -> Result<(), Refusal> {
-        if mutation.needs_disk_space() {
-            self.guard_disks()?;
-        }
-        match mutation {
-            Mutation::AddPeer(joiner) => self.guard_replacement(joiner),
-            Mutation::RemovePeer(node) => self.guard_quorum(&[PeerChange::Remove(node.clone())]).await,
-            Mutation::ReplaceConfig { diff, .. } if !diff.peers.is_empty() => self.guard_quorum(&diff.peers).await,
-            _ => Ok(()),
-        }
+/// Refuses a write if the leader's disk is nearly full, or if too few voters with space remain for a majority.
+pub fn check_disks(view: &ClusterView) -> Result<(), Refusal> {
+    let disk_of = |id: RaftId| view.live_heartbeat(id).map(|heartbeat| heartbeat.disk);
+    let has_space = |id: RaftId| disk_of(id).is_some_and(|disk| disk < DiskLevel::Critical);
+    let nearly_full: Vec<RaftId> =
+        view.voters().iter().copied().filter(|id| disk_of(*id) >= Some(DiskLevel::Critical)).collect();
+    if nearly_full.is_empty() || (has_space(view.raft_id) && has_quorum(view.voters().iter().copied(), has_space)) {
+        return Ok(());
     }
+    let names = comma_list(nearly_full.iter().map(|id| view.name_of(*id)));
+    Err(Refusal::unavailable(format!(
+        "the disk of {names} is nearly full, and the rest is reserved for alerts; free some space"
+    )))
+}
 
-    pub fn guard_disks(&self) -> Result<(), Refusal> {
-        let (own, voters) = (self.own_heartbeat().disk, self.consensus.status().membership.voters);
-        let (neighbours, now) = (self.neighbours.lock(), clock::now());
-        let level = |id: RaftId| {
-            if id == self.raft_id {
-                Some(own)
-            } else {
-                neighbours.liveness.live(id, now).map(|contact| contact.heartbeat.disk)
-            }
+/// Refuses a joiner that would replace a member which may still be running.
+pub fn check_replacement(view: &ClusterView, joiner: &Peer) -> Result<(), Refusal> {
+    let may_be_running = |member: &&Peer| view.is_live(member.raft_id) || !view.is_liveness_known();
+    match view.members.displaced_by(joiner).find(may_be_running) {
+        None => Ok(()),
+        Some(Peer { node_id, advertise, .. }) => Err(Refusal::unavailable(format!(
+            "member {node_id} at {advertise} has the same id or address, and is not known to be dead"
+        ))),
+    }
+}
+
+/// Refuses a feature level that some member may not support.
+pub fn check_level(view: &ClusterView, current: FeatureLevel, wanted: FeatureLevel) -> Result<(), Refusal> {
+    match view.member_releases().obstacles_to(wanted) {
+        None => Ok(()),
+        Some(obstacles) => Err(Refusal::invalid(format!(
+            "the cluster must stay at feature level {current} while {obstacles}; upgrade, start or remove those members"
+        ))),
+    }
+}
+
+/// A member with its new address.
+pub struct AddressChange {
+    pub peer: Peer,
+    /// Why it does not respond there, if it does not.
+    pub error: Option<CallError>,
+}
+
+/// Refuses removals and changes of address after which less than a majority of the voters would be live.
+pub fn check_quorum(view: &ClusterView, removed: &[NodeId], moved: &[AddressChange]) -> Result<(), Refusal> {
+    let mut live = view.live_members();
+    let mut causes = String::new();
+    for AddressChange { peer, error } in moved {
+        let Peer { node_id, raft_id, advertise, .. } = peer;
+        // An address in use is allowed if the node responds there, so that two nodes can swap addresses in two steps.
+        let Some(error) = error else {
+            live.insert(*raft_id);
+            continue;
         };
-        let cramped: Vec<RaftId> =
-            voters.iter().copied().filter(|id| level(*id) >= Some(DiskLevel::Critical)).collect();
-        if cramped.is_empty()
-            || own < DiskLevel::Critical && has_quorum(voters, |id| level(id).is_some() && !cramped.contains(&id))
-        {
-            return Ok(());
+        let mut members = view.members.peers.iter();
+        if let Some(other) = members.find(|other| other.advertise == *advertise && other.node_id != *node_id) {
+            return Err(Refusal::invalid(format!("{advertise} is the address of node {}", other.node_id)));
         }
-        let names = comma_list(cramped.iter().map(|id| self.name_of(*id)));
-        Err(Refusal::unavailable(format!(
-            "the disk of {names} is nearly full, and the rest is kept for alerts; free some space"
-        )))
-    }
-
-    fn guard_replacement(&self, joiner: &Peer) -> Result<(), Refusal> {
-        let (roster, live) = (self.members(), self.live_members());
-        match roster.displaced_by(joiner).find(|member| live.contains(&member.raft_id) || !self.can_tell_the_dead()) {
-            None => Ok(()),
-            Some(Peer { node_id, advertise, .. }) => Err(Refusal::unavailable(format!(
-                "member {node_id} at {advertise} has the same id or address, and is not known to be dead"
-            ))),
+        if live.remove(raft_id) {
+            causes += &format!("{node_id} does not answer at {advertise} ({error}), so ");
         }
     }
 
-    async fn guard_quorum(&self, changes: &[PeerChange]) -> Result<(), Refusal> {
-        let (roster, seated) = (self.members(), self.consensus.status().membership.voters);
-        let id = |node: &NodeId| roster.by_node_id(node).map(|peer| peer.raft_id);
-        let removed = |change: &PeerChange| if let PeerChange::Remove(node) = change { id(node) } else { None };
-        let removed: BTreeSet<RaftId> = changes.iter().filter_map(removed).collect();
-        let voters: BTreeSet<RaftId> =
-            seated.into_iter().filter(|id| roster.is_member(*id) && !removed.contains(id)).collect();
-        // `apply` has better words for removing the only member, and a lone voter needs no address.
-        if roster.peers.len() == 1 {
-            return Ok(());
-        }
+    let staying = view.members.peers.iter().filter(|peer| !removed.contains(&peer.node_id));
+    let voters: BTreeSet<RaftId> = staying.map(|peer| peer.raft_id).filter(|id| view.voters().contains(id)).collect();
+    let remaining = voters.intersection(&live).count();
+    let needed = majority_of(voters.len());
+    if remaining >= needed {
+        return Ok(());
+    }
+    Err(Refusal::invalid(format!(
+        "that would lose quorum: {causes}{remaining} of {} voters would be live, and {needed} must be; \
+         first bring back or remove those that are not",
+        voters.len()
+    )))
+}
 
-        let (mut live, mut silent) = (self.live_members(), String::new());
-        for change in changes {
-            let PeerChange::Move { node, to, .. } = change else { continue };
-            let Some(peer) = roster.by_node_id(node) else { continue };
-            match self.answers_as(&Peer { advertise: to.clone(), ..peer.clone() }).await {
-                Ok(()) => drop(live.insert(peer.raft_id)),
-                // Two nodes that have swapped addresses must be able to say so, one after the other.
-                Err(_)
-                    if let Some(other) =
-                        roster.peers.iter().find(|other| other.advertise == *to && other.node_id != *node) =>
-                {
-                    return Err(Refusal::invalid(format!("{to} is the address of node {}", other.node_id)));
-                }
-                Err(why) if live.remove(&peer.raft_id) => {
-                    silent += &format!("{node} does not answer at {to} ({why}), so ")
-                }
-                Err(_) => {}
-            }
-        }
-        let (remaining, needed) = (voters.intersection(&live).count(), majority_of(voters.len()));
-        if remaining >= needed {
-            return Ok(());
-        }
-        Err(Refusal::invalid(format!(
-            "that would lose quorum: {silent}{remaining} of {} voters would be live, and {needed} must be; \
-             first bring back or remove those that are not",
-            voters.len()
-        )))
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::fixtures::{A, B, C, view},
+        fixtures::{node, peer},
+        model::Release,
+    };
+
+    #[test]
+    fn one_full_follower_does_not_block_writes_but_a_full_leader_or_majority_does() {
+        let fill = |view: ClusterView, id| view.with_heartbeat(id, |heartbeat| heartbeat.disk = DiskLevel::Critical);
+        assert_eq!(check_disks(&fill(view(), B)), Ok(()));
+        assert!(check_disks(&fill(view(), A)).is_err());
+        assert!(check_disks(&fill(fill(view(), B), C)).unwrap_err().message.starts_with("the disk of b, c is"));
+    }
+
+    #[test]
+    fn a_joiner_replaces_only_a_member_that_is_known_to_be_down() {
+        let joiner = peer("c", 9);
+        assert!(check_replacement(&view(), &joiner).is_err());
+        assert_eq!(check_replacement(&view().with_down(C), &joiner), Ok(()));
+        let just_started = ClusterView { uptime: Default::default(), ..view().with_down(C) };
+        assert!(check_replacement(&just_started, &joiner).is_err());
+    }
+
+    #[test]
+    fn an_old_member_is_named_when_it_blocks_a_feature_level() {
+        assert_eq!(check_level(&view(), FeatureLevel::V1, FeatureLevel::V2), Ok(()));
+        let mixed = view().with_heartbeat(C, |heartbeat| heartbeat.release = Release::default());
+        assert!(check_level(&mixed, FeatureLevel::V1, FeatureLevel::V2).unwrap_err().message.contains("while c "));
+    }
+
+    #[test]
+    fn a_live_voter_cannot_be_removed_or_moved_away_while_another_is_down() {
+        let view = view().with_down(C);
+        assert_eq!(check_quorum(&view, &[node("c")], &[]), Ok(()));
+        assert!(check_quorum(&view, &[node("b")], &[]).is_err());
+
+        let moved = |error| [AddressChange { peer: Peer { advertise: peer("d", 4).advertise, ..peer("b", 2) }, error }];
+        assert_eq!(check_quorum(&view, &[], &moved(None)), Ok(()));
+        assert!(check_quorum(&view, &[], &moved(Some(CallError::Failed("timeout".into())))).is_err());
     }
 }

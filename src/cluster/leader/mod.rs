@@ -1,155 +1,178 @@
-//! Becoming master, and staying it.
+//! The work of the leader, which users know as the master.
+//!
+//! [`TermRunner`] creates a [`Leader`] when this node is elected, runs the leader's tasks, and drops them all when the
+//! term ends. So nothing has to be reset between terms.
 
+mod auto_finalize;
 mod deadman;
-pub mod evaluator;
-mod guards;
-mod operator_health;
+mod evaluation;
+mod executor;
+pub mod guards;
+mod inhibitions;
+pub mod operator_health;
+pub mod probe_nodes;
 mod reconfigure;
 mod self_monitoring;
+mod term;
 mod timers;
-mod transfer;
+pub mod transfer;
+mod verdicts;
 
-use std::{
-    convert::Infallible,
-    sync::Arc,
-    time::{Duration, Instant},
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
+
+use self::evaluation::Evaluation;
+pub use self::{
+    executor::Executor,
+    self_monitoring::clock_problems,
+    term::TermRunner,
+    transfer::{TransferOffer, Transfers},
 };
-
-use tracing::info;
-
-use super::Node;
+use super::{CHECKS_PER_READ, context::Context, delivery::Channels, shared::Shared};
 use crate::{
     engine::{
         membership::leadership::LeaderOrigin,
-        state::{Command, Proposal},
+        verdict::{Reporter, ResultReport},
     },
-    model::RaftId,
+    model::{ItemKey, RaftId, VoteCount},
     os::clock,
+    protocol::peer::{Request, Response},
 };
 
-/// A leader that was last heard longer ago than this did not just die: the cluster was without one.
-const RECENT: Duration = Duration::from_secs(10);
-pub(super) const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
-
-#[derive(Default)]
-pub struct Office {
-    pub tenure: Option<Tenure>,
-    /// What the previous master said of the handover that is under way.
-    pub offer: Option<Offer>,
-    /// Why this node handed over, if its last tenure ended so.
-    pub farewell: Option<String>,
+/// The state of this node as the leader of one term, which the leader's tasks and requests from peers share.
+pub struct Leader {
+    pub term: u64,
+    tenure: Shared<Tenure>,
+    /// Locked before the replica, never after it. No other lock is taken while it is held.
+    evaluation: Mutex<Evaluation>,
+    /// Wakes the task that evaluates checks.
+    has_results: Notify,
+    /// Wakes the task that commits decisions.
+    has_decisions: Notify,
+    pub channels: Shared<Channels>,
+    /// The last error of each dead man's switch that is failing.
+    deadman_failures: Shared<BTreeMap<ItemKey, String>>,
 }
 
+/// How and when this node became the leader, and whether it has given that up.
 #[derive(Clone, Copy)]
-pub struct Tenure {
-    pub term: u64,
-    pub mandate: LeaderOrigin,
-    pub since: Instant,
-    pub resigned: Option<Instant>,
+struct Tenure {
+    origin: LeaderOrigin,
+    since: Instant,
+    /// When it started to transfer leadership, which cannot be undone.
+    resigned_at: Option<Instant>,
 }
 
-pub struct Offer {
-    pub term: u64,
-    pub mandate: LeaderOrigin,
-    pub reason: String,
-}
+impl Leader {
+    fn new(term: u64, origin: LeaderOrigin, evaluation: Evaluation) -> Self {
+        Self {
+            term,
+            tenure: Shared::new(Tenure { origin, since: clock::now(), resigned_at: None }),
+            evaluation: Mutex::new(evaluation),
+            has_results: Notify::new(),
+            has_decisions: Notify::new(),
+            channels: Shared::default(),
+            deadman_failures: Shared::default(),
+        }
+    }
 
-impl Node {
-    pub(super) async fn seek_office(self: Arc<Self>) -> Infallible {
+    pub fn has_resigned(&self) -> bool {
+        self.tenure.read(|tenure| tenure.resigned_at.is_some())
+    }
+
+    /// Locks the evaluation, and first brings it up to date with the replica, so that no result precedes its check.
+    pub fn evaluation(&self, context: &Context) -> MutexGuard<'_, Evaluation> {
+        let time = context.cluster_time();
+        let mut evaluation = self.evaluation.lock();
+        let (state, changed) = context.replica.changes_since(&mut evaluation.cursor);
+        evaluation.update_checks(&state, changed, clock::now(), time);
+        drop(state);
+        evaluation
+    }
+
+    /// Counts a member's probe results. Returns the term, or `None` if the sender is not known to probe.
+    pub fn record_results(&self, context: &Context, from: RaftId, reports: Vec<ResultReport>) -> Option<u64> {
+        let view = context.view();
+        let reporter = Reporter {
+            node: view.members.get(from)?.node_id.clone(),
+            location: view.location_of(from)?.clone(),
+            is_member: true,
+        };
+        let mut evaluation = self.evaluation(context);
+        let now = clock::now();
+        for report in reports {
+            evaluation.evaluator.record_result(&reporter, report, now);
+        }
+        self.has_results.notify_one();
+        Some(self.term)
+    }
+
+    /// The last error of each failing alert.
+    pub fn delivery_failures(&self) -> Vec<(ItemKey, String)> {
+        let mut failures = self.channels.read(Channels::failures);
+        failures.extend(self.deadman_failures.read(BTreeMap::clone));
+        failures
+    }
+
+    /// The current votes on every check. It yields between chunks, so that Raft is not delayed.
+    async fn vote_counts(&self, context: &Context) -> Vec<(ItemKey, VoteCount)> {
+        let mut counts: Vec<(ItemKey, VoteCount)> = Vec::new();
         loop {
-            let Some(term) = self.consensus.leadership_change(None).await else { continue };
-            tokio::select! {
-                biased;
-                _ = self.consensus.leadership_change(Some(term)) => {}
-                never = self.serve_term(term) => match never {},
+            let counted_before = counts.len();
+            let from = ItemKey(counts.last().map_or(0, |(key, _)| key.0 + 1));
+            {
+                let evaluation = self.evaluation(context);
+                let votes = evaluation.evaluator.votes(from, clock::now()).take(CHECKS_PER_READ);
+                counts.extend(votes.map(|(key, votes)| (key, VoteCount::of(&votes))));
             }
-            *self.bench.value.lock() = None;
-            if self.office.lock().tenure.take().is_some() {
-                info!("this node is no longer the master");
+            if counts.len() < counted_before + CHECKS_PER_READ {
+                return counts;
             }
+            tokio::task::yield_now().await;
         }
     }
+}
 
-    async fn serve_term(&self, term: u64) -> Infallible {
-        let is_handover = self.office.lock().offer.as_ref().is_some_and(|offer| offer.term + 1 == term);
-        let (mandate, reason) = self.mandate(term, self.consensus.status().membership.voters.len());
-        let last_saw_master = self.watch.lock().leader_seen_at;
-        if let Some(reading) = last_saw_master {
-            self.record_clock_set_back(reading).await;
+/// Answers a request for what only the leader knows. Returns `None` on a follower, and for any other request.
+pub async fn answer_query(context: &Context, request: Request) -> Option<Response> {
+    let leader = context.leadership.current()?;
+    let response = match request {
+        Request::ProbeNodes => Response::ProbeNodes(probe_nodes::statuses(context, &leader)),
+        Request::Explain(check) => {
+            Response::Explanation(leader.evaluation(context).evaluator.explain(check, clock::now())?)
         }
-        // Once this is applied, so is everything that earlier masters committed.
-        let took_over =
-            Command::LeaderChanged { node: self.config.node_id.clone(), term, reason: reason.clone(), is_handover };
-        while self.consensus.propose(self.proposal(took_over.clone()), COMMIT_TIMEOUT).await.is_err() {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-        // A window may have opened while there was no master, and no verdict must slip out before that is known.
-        while let Some(change) = self.change_of_silences()
-            && self.consensus.propose(self.proposal(change), COMMIT_TIMEOUT).await.is_err()
-        {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-        self.open_bench(term, mandate);
-        // Like any new master, it tries every channel at once.
-        self.routes.lock().clear();
-        self.office.lock().farewell = None;
-        self.office.lock().tenure = Some(Tenure { term, mandate, since: clock::now(), resigned: None });
-        info!("this node is the master in term {term}: {reason}");
-        tokio::select! {
-            biased;
-            never = self.call_rounds() => never,
-            never = self.commit_decisions() => never,
-            never = self.run_errands() => never,
-            never = self.watch_over_qu() => never,
-            never = self.call_dead_men() => never,
-            never = self.seat_members() => never,
-            never = self.finalize_automatically() => never,
-            never = self.follow_handover_policy() => never,
-        }
+        Request::VoteCounts => Response::VoteCounts(leader.vote_counts(context).await),
+        Request::DeliveryFailures => Response::DeliveryFailures(leader.delivery_failures()),
+        _ => return None,
+    };
+    Some(response)
+}
+
+/// Whether this node is the leader, and what it knows of the transfers into and out of that role.
+#[derive(Default)]
+pub struct Leadership {
+    current: Shared<Option<Arc<Leader>>>,
+    /// The offer from the previous leader, while its transfer to this node is in progress.
+    offer: Shared<Option<TransferOffer>>,
+    /// Why this node transferred leadership, if that is how its last term ended.
+    transfer_reason: Shared<Option<String>>,
+}
+
+impl Leadership {
+    /// The state of the current term. It may have lost its lease or resigned; `Context::acting_leader` excludes that.
+    pub fn current(&self) -> Option<Arc<Leader>> {
+        self.current.read(Option::clone)
     }
 
-    fn mandate(&self, term: u64, voters: usize) -> (LeaderOrigin, String) {
-        let offer = self.office.lock().offer.take().filter(|offer| offer.term + 1 == term);
-        let silent = self.consensus.last_leader_contact().filter(|(_, heard)| clock::now() - *heard < RECENT);
-        match (offer, silent) {
-            (Some(Offer { mandate, reason, .. }), _) => (mandate, reason),
-            _ if voters == 1 && term == 1 => (LeaderOrigin::Unopposed, "it founded the cluster".into()),
-            _ if voters == 1 => (LeaderOrigin::Unopposed, "it was the only voter".into()),
-            (_, Some((former, _))) => {
-                (LeaderOrigin::Elected { after: Some(former) }, format!("{} fell silent", self.name_of(former)))
-            }
-            _ => (
-                LeaderOrigin::Elected { after: None },
-                "it was elected when the cluster started or regained quorum".into(),
-            ),
-        }
-    }
-
-    /// The term, if this node may act as the master at this moment.
-    pub fn leader_term(&self) -> Option<u64> {
-        let tenure = self.office.lock().tenure.filter(|tenure| tenure.resigned.is_none())?;
-        self.consensus.leased_term().filter(|term| *term == tenure.term)
-    }
-
-    pub fn why_not_leader(&self) -> String {
-        self.office.lock().farewell.clone().unwrap_or_else(|| "a majority no longer answers this node".into())
-    }
-
-    /// A master without its lease may yet get it back; one that has resigned, or been succeeded, may not.
+    /// Whether this node can no longer lead in `term`. A leader that has only lost its lease may still get it back.
     pub fn has_left_term(&self, term: u64) -> bool {
-        self.office.lock().tenure.is_none_or(|tenure| tenure.term != term || tenure.resigned.is_some())
+        self.current().is_none_or(|leader| leader.term != term || leader.has_resigned())
     }
 
-    /// This node, or the one that it is following.
-    pub fn leader(&self) -> Option<RaftId> {
-        if self.consensus.is_leader() {
-            return self.leader_term().map(|_| self.raft_id);
-        }
-        let (leader, heard) = self.consensus.last_leader_contact()?;
-        (clock::now() - heard < self.config.tuning.lease()).then_some(leader)
-    }
-
-    pub(super) fn proposal(&self, command: Command) -> Proposal {
-        Proposal { at: self.cluster_time(), command }
+    /// Why this node has stopped acting as the leader, for the log and for hooks.
+    pub fn why_not_leader(&self) -> String {
+        self.transfer_reason.read(Option::clone).unwrap_or_else(|| "a majority no longer answers this node".into())
     }
 }

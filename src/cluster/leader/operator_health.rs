@@ -1,58 +1,49 @@
-//! Turns the reports of the operator beside the leader, or their absence, into what every member shows.
+//! The health of the Kubernetes operator beside the leader, which is the only operator that syncs.
 
 use std::{collections::BTreeSet, time::Duration};
 
 use crate::{
-    cluster::Node,
-    engine::{
-        self_monitoring::{Problem, ProblemKind},
-        state::Config,
-    },
+    cluster::context::Context,
+    engine::state::Config,
     model::{FeatureLevel, Item, OperatorHealth},
     os::clock,
     protocol::peer::{Request, Response},
 };
 
-/// An operator that has been silent for longer has stopped.
+/// An operator that has not reported for this long has stopped.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(30);
 const LEADER_TIMEOUT: Duration = Duration::from_secs(2);
 
-impl Node {
-    /// Of the leader's operator, which is the only one that syncs. A leader of release 0.4.0 cannot be asked.
-    pub async fn operator_health(&self) -> OperatorHealth {
-        let Some(leader) = self.leader() else { return OperatorHealth::default() };
-        if leader == self.raft_id {
-            return self.own_operator_health();
-        }
-        let uses_kubernetes =
-            self.env.operator_report().is_some() || managed_namespaces(&self.replica.read().config).next().is_some();
-        let can_be_asked = self.release_of(leader).is_some_and(|release| release.feature_level >= FeatureLevel::V2);
-        if uses_kubernetes
-            && can_be_asked
-            && let Ok(Response::OperatorHealth(health)) =
-                self.peers.call(leader, Request::OperatorHealth, LEADER_TIMEOUT).await
-        {
-            return health;
-        }
-        OperatorHealth::default()
+/// The health of the leader's operator, on any node. It is the default if the leader is unknown or of release 0.4.0.
+pub async fn of_leader(context: &Context) -> OperatorHealth {
+    let Some(leader) = context.leader() else { return OperatorHealth::default() };
+    if leader == context.raft_id {
+        return local(context);
     }
+    let uses_kubernetes =
+        context.env.operator_report().is_some() || managed_namespaces(&context.replica.read().config).next().is_some();
+    let can_be_asked =
+        context.view().release_of(leader).is_some_and(|release| release.feature_level >= FeatureLevel::V2);
+    if uses_kubernetes
+        && can_be_asked
+        && let Ok(Response::OperatorHealth(health)) =
+            context.peers.call(leader, Request::OperatorHealth, LEADER_TIMEOUT).await
+    {
+        return health;
+    }
+    OperatorHealth::default()
+}
 
-    pub fn own_operator_health(&self) -> OperatorHealth {
-        let last = self.env.operator_report();
-        let silence = last.as_ref().map_or(self.uptime(), |(received, _)| clock::now() - *received);
-        if silence < REPORT_TIMEOUT {
-            return last.map(|(_, health)| health).unwrap_or_default();
-        }
-        let state = self.replica.read();
-        let namespaces: BTreeSet<&str> = managed_namespaces(&state.config).collect();
-        OperatorHealth::without_operator(namespaces.into_iter().map(String::from).collect())
+/// The health of the operator beside this node. If it has stopped reporting, that is its problem.
+pub fn local(context: &Context) -> OperatorHealth {
+    let (reported_at, health) =
+        context.env.operator_report().unwrap_or_else(|| (context.ticker.started, OperatorHealth::default()));
+    if clock::now() - reported_at < REPORT_TIMEOUT {
+        return health;
     }
-
-    /// A spec that is not in force is left out: that is its author's to fix, and its status says so.
-    pub fn operator_problem(&self) -> Option<Problem> {
-        let detail = self.own_operator_health().problems.into_iter().next()?;
-        Some(Problem { kind: ProblemKind::Operator, title: "Kubernetes resources are not synced".into(), detail })
-    }
+    let state = context.replica.read();
+    let namespaces: BTreeSet<&str> = managed_namespaces(&state.config).collect();
+    OperatorHealth::without_operator(namespaces.into_iter().map(String::from).collect())
 }
 
 /// The namespace of each item that Kubernetes owns.

@@ -1,149 +1,252 @@
-//! Who watches the monitor: the master looks for qu's own trouble.
+//! Looks for problems of qu itself, and commits those that last, so that they are notified like outages.
 
-use std::{collections::BTreeMap, convert::Infallible};
-
-use tokio::time::sleep;
-use tracing::warn;
-
-use super::COMMIT_TIMEOUT;
-use crate::{
-    cluster::{Node, SLOW_TICK},
-    engine::{
-        membership::commits::STALL_TIMEOUT,
-        self_monitoring::{Problem, ProblemKind, SelfMonitor},
-        state::Command,
-    },
-    model::{Check, Health, ItemKey, Location, NodeId, majority_of, text::comma_list},
-    os::clock,
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+    time::Duration,
 };
 
-impl Node {
-    pub async fn watch_over_qu(&self) -> Infallible {
-        let mut watchman = SelfMonitor::new(self.config.problem_delay);
+use tracing::warn;
+
+use super::{Leader, operator_health, probe_nodes};
+use crate::{
+    cluster::{SLOW_TICK, context::Context, view::ClusterView},
+    engine::{
+        membership::{clocks::describe_skew, commits::STALL_TIMEOUT},
+        self_monitoring::{Problem, ProblemKind, SelfMonitor},
+        state::{Command, State},
+    },
+    model::{Check, Health, ItemKey, Location, text::comma_list},
+};
+
+const MAX_NAMED_CHECKS: usize = 10;
+
+/// The task that collects the current problems, and debounces them with a [`SelfMonitor`].
+pub struct ProblemDetector {
+    /// How long a problem must last before it is notified.
+    delay: Duration,
+    monitor: SelfMonitor,
+}
+
+/// What the leader knows about problems, apart from its view and the replicated state.
+#[derive(Default)]
+struct Findings {
+    uncovered_locations: BTreeSet<Location>,
+    delivery_failures: Vec<(ItemKey, String)>,
+    /// How this node's own clock has jumped recently.
+    own_clock_jump: Option<String>,
+    /// The first problem of the operator. An invalid resource is not one: its own status tells its author.
+    operator_problem: Option<String>,
+}
+
+impl ProblemDetector {
+    pub fn new(delay: Duration) -> Self {
+        Self { delay, monitor: SelfMonitor::new(delay) }
+    }
+
+    pub async fn run(mut self, context: &Context, leader: &Leader) -> Infallible {
+        // A pass reads every check, so there are only about twelve in each delay.
+        let period = SLOW_TICK * (self.delay.as_secs() as u32 / 12).max(1);
         loop {
-            // It reads every check, so not too often.
-            sleep(self.until_tick(SLOW_TICK * (self.config.problem_delay.as_secs() as u32 / 12).max(1))).await;
-            if self.leader_term().is_none() {
-                watchman = SelfMonitor::new(self.config.problem_delay);
-                continue;
-            }
-            let raised: Vec<ProblemKind> =
-                self.replica.read().problems.raised().map(|concern| concern.kind.clone()).collect();
-            let unmanned = Vec::from_iter(self.unmanned_locations(&self.probe_statuses().unwrap_or_default()));
-            let mut present = [self.worries_about_nodes(&unmanned), self.worries_about_channels(&raised)].concat();
-            let level = self.level();
-            present.extend(self.clock_problems().into_iter().filter(|problem| problem.kind.level() <= level));
-            present.extend(self.operator_problem().filter(|problem| problem.kind.level() <= level));
-            let is_blind = present.iter().any(|worry| worry.kind == ProblemKind::CanariesFailing);
-            present.extend(self.worry_about_unknown_checks(&mut watchman, &raised, &unmanned, is_blind));
-            let (raised, cleared) = watchman.debounce(present, raised, clock::now());
-            if !raised.is_empty() || !cleared.is_empty() {
-                raised.iter().for_each(|Problem { title, detail, .. }| warn!("{title}: {detail}"));
-                let _ = self
-                    .consensus
-                    .propose(self.proposal(Command::UpdateProblems { raised, cleared }), COMMIT_TIMEOUT)
-                    .await;
+            context.ticker.wait(period).await;
+            if context.leader_term().is_none() {
+                self.monitor = SelfMonitor::new(self.delay);
+            } else if let Some(command) = self.pass(context, leader) {
+                let _ = context.propose(command).await;
             }
         }
     }
 
-    /// And whether they are most of the live ones that probe.
-    pub fn blind_voters(&self) -> (Vec<NodeId>, bool) {
-        let probers = self.candidates().into_iter().chain([self.as_candidate()]).filter(|it| !it.heartbeat.witness);
-        let (blind, seeing): (Vec<_>, Vec<_>) = probers.partition(|it| it.heartbeat.fails_canaries);
-        let are_most = blind.len() >= majority_of(blind.len() + seeing.len());
-        (blind.into_iter().map(|voter| voter.node_id).collect(), are_most)
-    }
-
-    fn worries_about_nodes(&self, unmanned: &[Location]) -> Vec<Problem> {
-        let (roster, live, (blind, is_blind)) = (self.members(), self.live_members(), self.blind_voters());
-        let mut worries = Vec::new();
-        let mut worry = |topic, title: String, detail: String| worries.push(Problem { kind: topic, title, detail });
-        if is_blind {
-            let nodes = comma_list(blind);
-            worry(
-                ProblemKind::CanariesFailing,
-                "qu is blind".into(),
-                format!("every canary fails from {nodes}; look at DNS and the way out from there"),
-            );
-        } else {
-            for node in blind {
-                worry(
-                    ProblemKind::CanariesFailingOn(node.clone()),
-                    format!("node {node} is blind"),
-                    "it fails every canary, and abstains".into(),
-                );
-            }
-        }
-        for peer in roster.peers.iter().filter(|peer| !live.contains(&peer.raft_id)) {
-            let detail = format!(
-                "{} of {} members are live; bring it back, or `qu node remove` it",
-                live.len(),
-                roster.peers.len()
-            );
-            worry(ProblemKind::DeadPeer(peer.node_id.clone()), format!("node {} is silent", peer.node_id), detail);
-        }
-        // To the log such a node is as good as dead, and release 0.4.0 knows no other topic for it.
-        for (node, _) in self.write_times().into_iter().filter(|(_, time)| *time >= STALL_TIMEOUT) {
-            worry(
-                ProblemKind::DeadPeer(node.clone()),
-                format!("the disk of node {node} has stalled"),
-                "its writes do not finish, so qu tolerates one failure less".into(),
-            );
-        }
-        for location in unmanned {
-            worry(
-                ProblemKind::Location(location.clone()),
-                format!("nobody probes from {location}"),
-                "checks name it, but none of its nodes is live".into(),
-            );
-        }
-        worries
-    }
-
-    fn worries_about_channels(&self, raised: &[ProblemKind]) -> Vec<Problem> {
-        let mut failures: BTreeMap<ItemKey, String> = self.delivery_failures().into_iter().collect();
-        let state = self.replica.read();
-        // A new master has not yet seen it fail.
-        for key in state.outbox.alerts_with_pending().filter(|key| raised.contains(&ProblemKind::Channel(*key))) {
-            failures.entry(key).or_default();
-        }
-        let worry = |(key, detail)| {
-            Some(Problem {
-                kind: ProblemKind::Channel(key),
-                title: format!("alert {} is failing", state.config.alerts.get(key)?.item.name),
-                detail,
-            })
+    fn pass(&mut self, context: &Context, leader: &Leader) -> Option<Command> {
+        let view = context.view();
+        let probe_nodes = probe_nodes::statuses(context, leader);
+        let operator_problem = operator_health::local(context).problems.into_iter().next();
+        let state = context.replica.read();
+        let findings = Findings {
+            uncovered_locations: probe_nodes::uncovered_locations(&view, &state.config, &probe_nodes),
+            delivery_failures: leader.delivery_failures(),
+            own_clock_jump: context.own.clock_jumps.read(|jumps| jumps.describe_recent_jump(view.now)),
+            operator_problem,
         };
-        failures.into_iter().filter_map(worry).collect()
+        self.tick(&view, &state, findings)
     }
 
-    /// Less those that blindness or the loss of their locations explains, since that is told by itself.
-    fn worry_about_unknown_checks(
-        &self,
-        watchman: &mut SelfMonitor,
-        raised: &[ProblemKind],
-        unmanned: &[Location],
-        is_blind: bool,
+    /// The command that raises and clears problems, if any has lasted long enough or has ended.
+    fn tick(&mut self, view: &ClusterView, state: &State, findings: Findings) -> Option<Command> {
+        let raised: Vec<ProblemKind> = state.problems.raised().map(|problem| problem.kind.clone()).collect();
+        let mut present = canary_problems(view);
+        present.extend(member_problems(view));
+        present.extend(findings.uncovered_locations.iter().map(location_problem));
+        present.extend(channel_problems(state, findings.delivery_failures, &raised));
+        present.extend(clock_problems(view, findings.own_clock_jump));
+        present.extend(findings.operator_problem.map(|detail| Problem {
+            kind: ProblemKind::Operator,
+            title: "Kubernetes resources are not synced".into(),
+            detail,
+        }));
+        let is_raised = raised.contains(&ProblemKind::UnknownChecks);
+        present.extend(self.unknown_checks_problem(view, state, &findings.uncovered_locations, is_raised));
+        present.retain(|problem| problem.kind.level() <= state.level);
+
+        let (raised, cleared) = self.monitor.debounce(present, raised, view.now);
+        if raised.is_empty() && cleared.is_empty() {
+            return None;
+        }
+        for Problem { title, detail, .. } in &raised {
+            warn!(problem = %title, %detail, "qu has a problem");
+        }
+        Some(Command::UpdateProblems { raised, cleared })
+    }
+
+    /// Reports checks that stay unknown, except where failing canaries or an uncovered location already explain that.
+    fn unknown_checks_problem(
+        &mut self,
+        view: &ClusterView,
+        state: &State,
+        uncovered: &BTreeSet<Location>,
+        is_raised: bool,
     ) -> Option<Problem> {
-        let is_stranded =
-            |check: &Check| !check.locations.is_empty() && check.locations.iter().all(|it| unmanned.contains(it));
-        let (wall, state, is_raised) =
-            (self.cluster_time(), self.replica.read(), raised.contains(&ProblemKind::UnknownChecks));
-        let probed = state
-            .config
-            .checks
-            .iter()
-            .filter(|(_, check)| check.is_probed() && !is_stranded(check) && (is_raised || !is_blind))
-            .map(|(key, _)| key);
-        let unknown =
-            probed.filter(|key| state.health(*key) == Health::Unknown && state.grace_left(*key, wall).is_zero());
-        let stuck = Some(watchman.long_unknown(unknown, is_raised, clock::now())).filter(|stuck| !stuck.is_empty())?;
-        let names = comma_list(stuck.iter().take(10).filter_map(|key| Some(&state.config.checks.get(*key)?.item.name)));
+        let is_explained_by_canaries = !is_raised && view.canary_failures().is_majority;
+        let is_explained = |check: &Check| {
+            is_explained_by_canaries
+                || (!check.locations.is_empty() && check.locations.iter().all(|location| uncovered.contains(location)))
+        };
+        let time = view.cluster_time();
+        let probed = state.config.checks.iter().filter(|(_, check)| check.is_probed() && !is_explained(check));
+        let unknown = probed
+            .map(|(key, _)| key)
+            .filter(|key| state.health(*key) == Health::Unknown && state.grace_left(*key, time).is_zero());
+        let stuck = self.monitor.long_unknown(unknown, is_raised, view.now);
+        if stuck.is_empty() {
+            return None;
+        }
+        let checks = stuck.iter().take(MAX_NAMED_CHECKS).filter_map(|key| state.config.checks.get(*key));
         Some(Problem {
             kind: ProblemKind::UnknownChecks,
             title: "checks stay unknown".into(),
-            detail: format!("no node can judge {}: {names}", stuck.len()),
+            detail: format!("no node has a result for {}: {}", stuck.len(), comma_list(checks.map(|it| &it.item.name))),
         })
+    }
+}
+
+/// One problem if most nodes fail every canary, and otherwise one for each node that does.
+fn canary_problems(view: &ClusterView) -> Vec<Problem> {
+    let failures = view.canary_failures();
+    if failures.is_majority {
+        return vec![Problem {
+            kind: ProblemKind::CanariesFailing,
+            title: "every canary fails".into(),
+            detail: format!("no canary passes on {}; check DNS and outbound access there", comma_list(failures.nodes)),
+        }];
+    }
+    let problems = failures.nodes.into_iter().map(|node| Problem {
+        title: format!("node {node} fails every canary"),
+        detail: "it abstains on failures until a canary passes".into(),
+        kind: ProblemKind::CanariesFailingOn(node),
+    });
+    problems.collect()
+}
+
+fn member_problems(view: &ClusterView) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    for peer in view.members.peers.iter().filter(|peer| !view.is_live(peer.raft_id)) {
+        problems.push(Problem {
+            kind: ProblemKind::DeadPeer(peer.node_id.clone()),
+            title: format!("node {} is not responding", peer.node_id),
+            detail: format!(
+                "{} of {} members are live; bring it back, or `qu node remove` it",
+                view.live_members().len(),
+                view.members.peers.len()
+            ),
+        });
+    }
+    // A node with a stalled disk helps to commit no more than a dead one, and release 0.4.0 has no other kind for it.
+    for (node, _) in view.write_times().into_iter().filter(|(_, time)| *time >= STALL_TIMEOUT) {
+        problems.push(Problem {
+            title: format!("the disk of node {node} has stalled"),
+            detail: "its writes do not finish, so qu tolerates one failure less".into(),
+            kind: ProblemKind::DeadPeer(node),
+        });
+    }
+    problems
+}
+
+fn location_problem(location: &Location) -> Problem {
+    Problem {
+        kind: ProblemKind::Location(location.clone()),
+        title: format!("no node probes from {location}"),
+        detail: "checks name this location, but none of its nodes is live".into(),
+    }
+}
+
+fn channel_problems(state: &State, failures: Vec<(ItemKey, String)>, raised: &[ProblemKind]) -> Vec<Problem> {
+    let mut failures: BTreeMap<ItemKey, String> = failures.into_iter().collect();
+    // A new leader has not seen the channel fail yet, so its problem lasts while it has pending notifications.
+    for key in state.outbox.alerts_with_pending().filter(|key| raised.contains(&ProblemKind::Channel(*key))) {
+        failures.entry(key).or_default();
+    }
+    let problems = failures.into_iter().filter_map(|(key, detail)| {
+        let title = format!("alert {} is failing", state.config.alerts.get(key)?.item.name);
+        Some(Problem { kind: ProblemKind::Channel(key), title, detail })
+    });
+    problems.collect()
+}
+
+/// One problem for each clock that disagrees with the cluster's, and for this node's own if it has just jumped.
+pub fn clock_problems(view: &ClusterView, mut own_jump: Option<String>) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    for (node, skew) in view.clock_skews() {
+        let jump = if node == view.node_id { own_jump.take() } else { None };
+        let Some(fault) = describe_skew(skew).or(jump) else { continue };
+        problems.push(Problem {
+            title: format!("node {node} may have the wrong time"),
+            detail: format!("the clock of {node} {fault}; check its time synchronisation"),
+            kind: ProblemKind::Clock(node),
+        });
+    }
+    problems
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::fixtures::{B, C, state, view},
+        model::FeatureLevel,
+    };
+
+    const DELAY: Duration = Duration::from_secs(60);
+
+    /// The titles of the problems that are raised once `view` has lasted for the delay.
+    fn raised_by(view: ClusterView, state: &State) -> Vec<String> {
+        let mut detector = ProblemDetector::new(DELAY);
+        assert_eq!(detector.tick(&view, state, Findings::default()), None);
+        match detector.tick(&view.after(DELAY), state, Findings::default()) {
+            Some(Command::UpdateProblems { raised, .. }) => raised.into_iter().map(|problem| problem.title).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    #[test]
+    fn a_member_that_stays_down_is_a_problem() {
+        assert_eq!(raised_by(view(), &state([])), [""; 0]);
+        assert_eq!(raised_by(view().with_down(C), &state([])), ["node c is not responding"]);
+    }
+
+    #[test]
+    fn canaries_that_fail_on_most_nodes_are_one_problem() {
+        let one = view().with_heartbeat(B, |heartbeat| heartbeat.fails_canaries = true);
+        let most = one.clone().with_heartbeat(C, |heartbeat| heartbeat.fails_canaries = true);
+        assert_eq!(raised_by(one, &state([])), ["node b fails every canary"]);
+        assert_eq!(raised_by(most, &state([])), ["every canary fails"]);
+    }
+
+    #[test]
+    fn a_problem_that_an_old_node_cannot_decode_waits_for_the_feature_level() {
+        let skewed = view().with_heartbeat(B, |heartbeat| heartbeat.clock += DELAY * 60);
+        let mut state = state([]);
+        assert_eq!(raised_by(skewed.clone(), &state), ["node b may have the wrong time"]);
+        state.level = FeatureLevel::V1;
+        assert_eq!(raised_by(skewed, &state), [""; 0]);
     }
 }

@@ -1,142 +1,190 @@
-//! The master's errands that follow from the time of day: timers, silences, and waiting on parents.
+//! Commits what follows from the passing of time: delays and reminders, silences, and gaps in monitoring.
 
-use std::{collections::BTreeMap, convert::Infallible, time::Instant};
+use std::convert::Infallible;
 
 use jiff::Timestamp;
 use tokio::time::{sleep, timeout};
 
-use super::COMMIT_TIMEOUT;
+use super::{Leader, inhibitions::InhibitionRounds};
 use crate::{
-    cluster::{Node, SLOW_TICK, TICK},
+    cluster::{
+        SLOW_TICK, TICK,
+        context::{COMMIT_TIMEOUT, Context},
+        view::ClusterView,
+    },
     engine::{
-        membership::clocks::{JumpDetector, MAX_SKEW},
-        outbox::LogicalTime,
+        membership::{
+            clocks::{JumpDetector, MAX_SKEW},
+            monitoring_gaps::GapTracker,
+        },
         state::{Command, Proposal, State},
     },
-    model::{FeatureLevel, Health, ItemKey, WindowCache},
+    model::{FeatureLevel, WindowCache},
     os::clock,
 };
 
-impl Node {
-    pub async fn run_errands(&self) -> Infallible {
-        let (mut changes, mut asked, mut judged) = (self.replica.subscribe(), BTreeMap::new(), None);
-        let mut last_tick = None;
-        let mut windows = WindowCache::default();
-        let mut cluster_clock = JumpDetector::default();
-        let mut last_record = self.replica.read().timers.wall_clock();
+/// The task that proposes a command whenever time has made one due. `apply` itself never reads a clock.
+pub struct LeaderTimers {
+    cluster_clock: JumpDetector,
+    /// The time on the last log entry, as of the previous pass.
+    last_entry_time: Timestamp,
+    windows: WindowCache,
+    /// The configuration's version and the second of uptime at which the silences were last evaluated.
+    silences_checked_at: Option<(u64, u64)>,
+    inhibitions: InhibitionRounds,
+    /// The tick at which the inhibitions were last evaluated.
+    inhibitions_checked_at: Option<u128>,
+}
+
+impl LeaderTimers {
+    pub fn new(context: &Context) -> Self {
+        Self {
+            cluster_clock: JumpDetector::default(),
+            last_entry_time: context.replica.read().timers.wall_clock(),
+            windows: WindowCache::default(),
+            silences_checked_at: None,
+            inhibitions: InhibitionRounds::default(),
+            inhibitions_checked_at: None,
+        }
+    }
+
+    pub async fn run(mut self, context: &Context, leader: &Leader) -> Infallible {
+        let mut changes = context.replica.subscribe();
         loop {
-            let time = self.cluster_time();
-            let latest_record = self.replica.read().timers.wall_clock();
-            // A record since the last reading may have the new time already, and must not be followed by the old.
-            let is_log_quiet = std::mem::replace(&mut last_record, latest_record) == latest_record;
-            if let Some(jump) = cluster_clock.observe(time, clock::now())
-                && is_log_quiet
-            {
-                self.record_clock_set_back(time - jump).await;
-            }
-            if self.leader_term().is_some() {
-                // A fallen parent may hold thousands, and each record would have them all looked at.
-                let tick = Some(self.uptime().as_millis() / TICK.as_millis());
-                let looks_at_holds = std::mem::replace(&mut last_tick, tick) != tick || asked.is_empty();
-                let moment = Some((self.replica.read().config.version, self.uptime().as_secs()));
-                let silences = (std::mem::replace(&mut judged, moment) != moment)
-                    .then(|| self.judge_silences(&mut windows))
-                    .flatten();
-                let is_due = self.replica.read().timers.needs_review(self.cluster_time());
-                for command in [
-                    silences,
-                    self.unrecorded_gap(),
-                    looks_at_holds.then(|| self.cleared_children(&mut asked)).flatten(),
-                    is_due.then_some(Command::FireTimers),
-                ]
-                .into_iter()
-                .flatten()
-                {
-                    if self.consensus.propose(self.proposal(command), COMMIT_TIMEOUT).await.is_err() {
+            self.check_clock(context).await;
+            if context.leader_term().is_some() {
+                for command in self.due_commands(context, leader) {
+                    if context.propose(command).await.is_err() {
                         sleep(TICK).await;
                     }
                 }
             }
-            let _ = timeout(self.until_tick(if asked.is_empty() { SLOW_TICK } else { TICK }), changes.changed()).await;
+            let period = if self.inhibitions.is_waiting() { TICK } else { SLOW_TICK };
+            let _ = timeout(context.ticker.until_next(period), changes.changed()).await;
         }
     }
 
-    /// Records what the clock showed before it was set back. `apply` can then compute the size of the jump on an idle log too.
-    pub async fn record_clock_set_back(&self, old_reading: Timestamp) {
-        if old_reading.duration_since(self.cluster_time()) > MAX_SKEW && self.level() >= FeatureLevel::V2 {
-            for at in [old_reading, self.cluster_time()] {
-                let _ = self.consensus.propose(Proposal { at, command: Command::FireTimers }, COMMIT_TIMEOUT).await;
-            }
+    /// Records it in the log if the cluster's time has been set back.
+    async fn check_clock(&mut self, context: &Context) {
+        let time = context.cluster_time();
+        let entry_time = context.replica.read().timers.wall_clock();
+        // An entry since the last pass may carry the new time already, and must not be followed by the old time.
+        let is_log_idle = entry_time == self.last_entry_time;
+        self.last_entry_time = entry_time;
+        if let Some(jump) = self.cluster_clock.observe(time, clock::now())
+            && is_log_idle
+        {
+            record_clock_set_back(context, time - jump).await;
         }
     }
 
-    pub fn change_of_silences(&self) -> Option<Command> {
-        self.judge_silences(&mut WindowCache::default())
-    }
+    fn due_commands(&mut self, context: &Context, leader: &Leader) -> Vec<Command> {
+        let view = context.view();
+        let time = view.cluster_time();
+        let mut commands = Vec::new();
+        let state = context.replica.read();
 
-    fn judge_silences(&self, windows: &mut WindowCache) -> Option<Command> {
-        let (wall, state) = (self.cluster_time(), self.replica.read());
-        let active = state.silences_active_at(wall, windows);
-        (active != state.active_silences).then_some(Command::SetActiveSilences(active))
-    }
-
-    fn unrecorded_gap(&self) -> Option<Command> {
-        self.watch.lock().latest_gap.filter(|_| self.has_quorum())?;
-        let others = self.candidates().into_iter().map(|voter| voter.heartbeat.gap);
-        let now = self.cluster_time().as_millisecond();
-        let gap = self.watch.lock().shared_gap(others).filter(|gap| gap.to <= now)?;
-        (!self.replica.read().history.contains_gap(gap)).then_some(Command::MonitoringGap(gap))
-    }
-
-    /// Calls the rounds that held checks wait for. `asked` remembers for which hold, and when, that was done.
-    fn cleared_children(&self, asked: &mut BTreeMap<ItemKey, (LogicalTime, Instant)>) -> Option<Command> {
-        let holds = open_holds(&self.replica.read());
-        asked.retain(|child, (until, _)| holds.get(child).is_some_and(|hold| hold.until == *until));
-        if holds.is_empty() {
-            return None;
+        // This runs after every entry, but silences change only with the configuration or the time.
+        let moment = Some((state.config.version, view.uptime.as_secs()));
+        if self.silences_checked_at != moment {
+            self.silences_checked_at = moment;
+            commands.extend(silence_change(&state, time, &mut self.windows));
         }
-        let now = clock::now();
-        let mut cleared = Vec::new();
-        self.on_bench(|bench| {
-            for (child, hold) in holds {
-                let (_, since) = *asked.entry(child).or_insert_with(|| {
-                    hold.awaited.iter().for_each(|key| bench.tally.request_urgent_round(*key, now));
-                    self.bench.notify.notify_one();
-                    (hold.until, now)
-                });
-                if hold.may_clear
-                    && hold.awaited.iter().all(|parent| bench.tally.has_passed_round_since(*parent, since))
-                {
-                    cleared.push(child);
+        commands.extend(context.own.gaps.read(|gaps| unrecorded_gap(&view, gaps, &state)));
+        let are_timers_due = state.timers.needs_review(time);
+
+        // One dependency that is down may inhibit thousands of checks, so they are looked at once a tick at most.
+        let tick = Some(view.uptime.as_millis() / TICK.as_millis());
+        let is_new_tick = self.inhibitions_checked_at != tick;
+        self.inhibitions_checked_at = tick;
+        if is_new_tick || !self.inhibitions.is_waiting() {
+            let inhibitions = self.inhibitions.pending(&state);
+            drop(state);
+            if !inhibitions.is_empty() {
+                let progress =
+                    self.inhibitions.advance(inhibitions, &mut leader.evaluation(context).evaluator, view.now);
+                if progress.has_requested_rounds {
+                    leader.has_results.notify_one();
+                }
+                if !progress.released.is_empty() {
+                    commands.push(Command::ReleaseInhibitions(progress.released));
                 }
             }
-        });
-        (!cleared.is_empty()).then_some(Command::ReleaseInhibitions(cleared))
-    }
-}
-
-/// What a check whose notification is held back waits for.
-struct OpenHold {
-    until: LogicalTime,
-    /// The checks that need a fresh round.
-    awaited: Vec<ItemKey>,
-    /// Whether the hold ends once those rounds find nothing down.
-    may_clear: bool,
-}
-
-fn open_holds(state: &State) -> BTreeMap<ItemKey, OpenHold> {
-    // Thousands of checks may share one parent.
-    let mut can_suppress = BTreeMap::new();
-    let mut holds = BTreeMap::new();
-    for (&child, hold) in &state.inhibitions {
-        let mut open = OpenHold { until: hold.until, awaited: vec![child], may_clear: false };
-        if hold.awaits_dependencies {
-            let mut parents = state.config.checks.all_dependencies(child);
-            parents.retain(|parent| *can_suppress.entry(*parent).or_insert_with(|| state.can_inhibit(*parent)));
-            open.may_clear = parents.iter().all(|parent| state.health(*parent) != Health::Down);
-            open.awaited = if open.may_clear { parents } else { Vec::new() };
         }
-        holds.insert(child, open);
+        if are_timers_due {
+            commands.push(Command::FireTimers);
+        }
+        commands
     }
-    holds
+}
+
+/// Commits one entry with the time before the clock was set back, and one with the time after.
+///
+/// From these `apply` can compute the size of the jump, even if the log was idle.
+pub async fn record_clock_set_back(context: &Context, old_reading: Timestamp) {
+    if old_reading.duration_since(context.cluster_time()) > MAX_SKEW && context.level() >= FeatureLevel::V2 {
+        for at in [old_reading, context.cluster_time()] {
+            let _ = context.consensus.propose(Proposal { at, command: Command::FireTimers }, COMMIT_TIMEOUT).await;
+        }
+    }
+}
+
+/// The command that updates the set of active silences, if one has begun or ended.
+pub fn silence_change(state: &State, time: Timestamp, windows: &mut WindowCache) -> Option<Command> {
+    let active = state.silences_active_at(time, windows);
+    if active == state.active_silences { None } else { Some(Command::SetActiveSilences(active)) }
+}
+
+/// The command that records a time in which no live voter saw a leader, if the history lacks it.
+fn unrecorded_gap(view: &ClusterView, gaps: &GapTracker, state: &State) -> Option<Command> {
+    if gaps.latest_gap.is_none() || !view.has_quorum() {
+        return None;
+    }
+    let gap = gaps.shared_gap(view.candidates().into_iter().map(|voter| voter.heartbeat.gap))?;
+    if gap.to > view.cluster_time().as_millisecond() || state.history.contains_gap(gap) {
+        return None;
+    }
+    Some(Command::MonitoringGap(gap))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{
+        cluster::fixtures::{B, C, WALL_CLOCK, state, view},
+        engine::state::Mutation,
+        model::Silence,
+    };
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    #[test]
+    fn a_silence_is_activated_when_it_starts() {
+        let silence = Silence {
+            id: "deploy".into(),
+            name: "deploy".into(),
+            all: true,
+            starts: Some(WALL_CLOCK + MINUTE),
+            ends: Some(WALL_CLOCK + MINUTE * 2),
+            ..Silence::default()
+        };
+        let state = state([Mutation::AddSilence(silence.into())]);
+        let change_at = |time| silence_change(&state, time, &mut WindowCache::default());
+        assert_eq!(change_at(WALL_CLOCK), None);
+        assert!(
+            matches!(change_at(WALL_CLOCK + MINUTE), Some(Command::SetActiveSilences(active)) if active.len() == 1)
+        );
+    }
+
+    #[test]
+    fn a_gap_is_recorded_only_if_every_live_voter_had_it() {
+        let mut gaps = GapTracker::new(Some(WALL_CLOCK - MINUTE));
+        gaps.record_leader_seen(WALL_CLOCK);
+        let view = view().with_heartbeat(B, |heartbeat| heartbeat.gap = gaps.latest_gap);
+        assert_eq!(unrecorded_gap(&view, &gaps, &state([])), None);
+        let view = view.with_down(C);
+        assert_eq!(unrecorded_gap(&view, &gaps, &state([])), gaps.latest_gap.map(Command::MonitoringGap));
+    }
 }

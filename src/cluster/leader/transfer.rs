@@ -1,187 +1,238 @@
-//! Giving the role away: by policy, at a person's request, or before a stop.
+//! Transfers leadership to another voter: by policy, on request, or before a shutdown.
 
-use std::{convert::Infallible, sync::atomic::Ordering, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use tokio::time::{sleep, timeout};
+use tokio::{sync::Mutex, time::timeout};
 use tracing::info;
 
-use super::Offer;
+use super::Leader;
 use crate::{
-    cluster::Node,
+    cluster::{TICK, context::Context, delivery::NotificationSender, view::ClusterView},
     engine::{
         membership::{
             LIVENESS_TIMEOUT,
             leadership::{Candidate, CurrentLeader, LeaderOrigin, best_successor},
         },
-        state::Refusal,
+        state::{Refusal, State},
     },
-    model::{NodeId, Peer},
+    model::NodeId,
     os::clock,
     protocol::peer::{Request, Response},
 };
 
-const REVIEW_EVERY: Duration = crate::cluster::TICK;
-const OFFER_PATIENCE: Duration = Duration::from_secs(1);
-const DRAIN_PATIENCE: Duration = Duration::from_secs(3);
-const SUCCESSION_PATIENCE: Duration = Duration::from_secs(4);
-/// A stop waits for the handover, and must end before a supervisor kills the process.
+const OFFER_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long the successor's election and first commit may take on fast disks.
+const TAKEOVER_TIMEOUT: Duration = Duration::from_secs(4);
+/// The most that slow disks add to that. A shutdown waits for the transfer, and must end before the process is killed.
 const MAX_DISK_ALLOWANCE: Duration = Duration::from_secs(9);
+const SHUTDOWN_ATTEMPTS: usize = 3;
 
-impl Node {
-    pub async fn follow_handover_policy(&self) -> Infallible {
+/// A leader's notice that it is about to transfer leadership to this node.
+pub struct TransferOffer {
+    /// The term of the leader that makes it.
+    pub term: u64,
+    pub origin: LeaderOrigin,
+    pub reason: String,
+}
+
+/// Carries out leadership transfers, one at a time.
+pub struct Transfers {
+    context: Arc<Context>,
+    sender: NotificationSender,
+    /// Held for the length of a transfer.
+    in_progress: Mutex<()>,
+}
+
+impl Transfers {
+    pub fn new(context: Arc<Context>, sender: NotificationSender) -> Self {
+        Self { context, sender, in_progress: Mutex::default() }
+    }
+
+    /// The leader's task that transfers leadership whenever the policy prefers another voter.
+    pub async fn follow_policy(&self, leader: &Leader) -> Infallible {
         let mut last_led = clock::now();
         loop {
-            sleep(self.until_tick(REVIEW_EVERY)).await;
-            if self.leader_term().is_none() {
+            self.context.ticker.wait(TICK).await;
+            if self.context.leader_term().is_none() {
                 continue;
             }
-            // Quorum can return without an election, and counts as one.
+            // Quorum can return without an election. For the policy, that counts as one.
             let now = clock::now();
-            if now - std::mem::replace(&mut last_led, now) > LIVENESS_TIMEOUT * 2
-                && let Some(tenure) = &mut self.office.lock().tenure
-            {
-                (tenure.mandate, tenure.since) = (LeaderOrigin::Elected { after: None }, now);
+            if now - last_led > LIVENESS_TIMEOUT * 2 {
+                leader.tenure.update(|tenure| {
+                    tenure.origin = LeaderOrigin::Elected { after: None };
+                    tenure.since = now;
+                });
             }
-            let _ = self.review_mastership().await;
+            last_led = now;
+            let _ = self.apply_policy().await;
         }
     }
 
-    /// Hands over if the policy says so.
-    async fn review_mastership(&self) -> Result<(), Refusal> {
-        let _one_at_a_time = self.handing_over.lock().await;
-        let Some(tenure) = self.office.lock().tenure else { return Ok(()) };
-        let incumbent = CurrentLeader {
-            me: self.as_candidate(),
-            origin: tenure.mandate,
-            leader_for: clock::now() - tenure.since,
-            cooldown: self.config.cooldown,
-            preempt: self.config.preempt,
-            departing: !self.members().is_member(self.raft_id),
+    /// Transfers leadership if this node has it and another can take it, and waits for the sends in progress.
+    pub async fn before_shutdown(&self) {
+        for _ in 0..SHUTDOWN_ATTEMPTS {
+            if self.apply_policy().await.is_ok() {
+                break;
+            }
+        }
+        self.sender.drain().await;
+    }
+
+    /// Asks the leader to step down, from any node. Returns its successor. This is `qu cluster stepdown`.
+    pub async fn step_down(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
+        let Some(leader) = self.context.leader() else {
+            return Err(Refusal::unavailable("there is no master at the moment; see `qu status`"));
         };
-        match incumbent.transfer_target(&self.candidates()) {
-            Some((to, reason)) => self.hand_over(to, incumbent.origin_of_successor(), reason).await,
+        if leader == self.context.raft_id {
+            return self.transfer_on_request(to).await;
+        }
+        match self.context.peers.call(leader, Request::StepDown { to }, takeover_timeout(&self.context) * 3).await {
+            Ok(Response::SteppedDown(result)) => result,
+            _ => Err(Refusal::unavailable("the master did not answer; see `qu status`")),
+        }
+    }
+
+    /// The leader's half of [`Self::step_down`].
+    pub async fn transfer_on_request(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
+        let _in_progress = self.in_progress.lock().await;
+        let successor = requested_successor(&self.context.view(), to.as_ref()).map_err(Refusal::invalid)?;
+        let reason = format!("{} was asked to step down", self.context.config.node_id);
+        self.transfer(&successor, LeaderOrigin::Appointed, reason).await?;
+        Ok(successor.node_id)
+    }
+
+    /// The successor's half of a transfer: accepts the offer, unless this node is unfit to lead.
+    pub fn handle_offer(&self, offer: TransferOffer) -> Response {
+        if self.context.view().own.fault().is_some() {
+            return Response::Declined;
+        }
+        self.context.leadership.offer.update(|stored| *stored = Some(offer));
+        Response::Done
+    }
+
+    async fn apply_policy(&self) -> Result<(), Refusal> {
+        let _in_progress = self.in_progress.lock().await;
+        let Some(tenure) = self.context.leadership.current().map(|leader| leader.tenure.read(|tenure| *tenure)) else {
+            return Ok(());
+        };
+        let view = self.context.view();
+        let current = CurrentLeader {
+            me: view.own_candidate(),
+            origin: tenure.origin,
+            leader_for: view.now - tenure.since,
+            cooldown: self.context.config.cooldown,
+            preempt: self.context.config.preempt,
+            departing: !view.members.is_member(view.raft_id),
+        };
+        match current.transfer_target(&view.candidates()) {
+            Some((successor, reason)) => self.transfer(successor, current.origin_of_successor(), reason).await,
             None => Ok(()),
         }
     }
 
-    /// Hands over if it is the master and someone can take over. The node stays a member.
-    pub async fn prepare_to_stop(&self) {
-        self.is_stopping.store(true, Ordering::Relaxed);
-        for _ in 0..3 {
-            if self.review_mastership().await.is_ok() {
-                break;
-            }
-        }
-        let _ = timeout(DRAIN_PATIENCE, self.sending.write()).await;
-    }
-
-    /// `qu cluster stepdown`, on any node.
-    pub async fn step_down(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
-        let no_master = || Refusal::unavailable("there is no master just now; see `qu status`");
-        match self.leader().ok_or_else(no_master)? {
-            master if master == self.raft_id => self.appoint(to).await,
-            master => match self.peers.call(master, Request::StepDown { to }, self.succession_timeout() * 3).await {
-                Ok(Response::SteppedDown(result)) => result,
-                _ => Err(Refusal::unavailable("the master did not answer; see `qu status`")),
-            },
-        }
-    }
-
-    pub async fn appoint(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
-        let _one_at_a_time = self.handing_over.lock().await;
-        let (me, candidates) = (&self.config.node_id, self.candidates());
-        let chosen = match &to {
-            None if self.members().peers.len() == 1 => Err(format!("{me} is the only voter, so nobody can take over")),
-            None => best_successor(&candidates)
-                .ok_or_else(|| "no other voter is live and caught up; see `qu status`".into()),
-            Some(to) if to == me => Err(format!("{me} is the master already")),
-            Some(to) if self.members().by_node_id(to).is_none() => {
-                Err(format!("no node {:?}; `qu node list` shows those there are", to.as_str()))
-            }
-            Some(to) => match candidates.iter().find(|candidate| candidate.node_id == *to) {
-                None => Err(format!("{to} cannot take over: it is not a live voter")),
-                Some(candidate) => candidate
-                    .why_ineligible()
-                    .map_or(Ok(candidate), |why| Err(format!("{to} cannot take over: it {why}"))),
-            },
+    async fn transfer(&self, to: &Candidate, origin: LeaderOrigin, reason: String) -> Result<(), Refusal> {
+        let context = &self.context;
+        let failure = |what: &str| Err(Refusal::unavailable(format!("{} {what}; see `qu status`", to.node_id)));
+        let _no_sends = self.sender.drain().await;
+        let Some(leader) = context.acting_leader() else {
+            return Err(Refusal::unavailable("the master has just changed; see `qu status`"));
         };
-        let chosen = chosen.map_err(Refusal::invalid)?;
-        self.hand_over(chosen, LeaderOrigin::Appointed, format!("{me} was asked to step down")).await?;
-        Ok(chosen.node_id.clone())
-    }
+        let term = leader.term;
 
-    async fn hand_over(&self, to: &Candidate, mandate: LeaderOrigin, reason: String) -> Result<(), Refusal> {
-        let failed = |why: &str| Refusal::unavailable(format!("{} {why}; see `qu status`", to.node_id));
-        let _no_sends = timeout(DRAIN_PATIENCE, self.sending.write()).await;
-        let term =
-            self.leader_term().ok_or_else(|| Refusal::unavailable("the master has just changed; see `qu status`"))?;
-
-        // A transfer cannot be taken back, so the successor must answer first.
-        let offer = Request::TakeOver { term, mandate, reason: reason.clone() };
-        let patience = OFFER_PATIENCE.max(self.config.tuning.heartbeat_timeout * 2);
-        if !matches!(self.peers.call(to.raft_id, offer, patience).await, Ok(Response::Done)) {
-            self.neighbours.lock().liveness.record_declined_transfer(to.raft_id);
-            return Err(failed("did not agree to take over"));
+        // A transfer cannot be undone, so the successor must agree first.
+        let offer = Request::TakeOver { term, mandate: origin, reason: reason.clone() };
+        let offer_timeout = OFFER_TIMEOUT.max(context.config.tuning.heartbeat_timeout * 2);
+        if !matches!(context.peers.call(to.raft_id, offer, offer_timeout).await, Ok(Response::Done)) {
+            context.peer_health.update(|health| health.liveness.record_declined_transfer(to.raft_id));
+            return failure("did not agree to take over");
         }
-        match &mut self.office.lock().tenure {
-            Some(tenure) if tenure.term == term => tenure.resigned = Some(clock::now()),
-            _ => return Err(failed("was overtaken by an election")),
+        if context.leadership.current().is_none_or(|current| current.term != term) {
+            return failure("was overtaken by an election");
         }
-        info!("handing over to {}: {reason}", to.node_id);
-        self.office.lock().farewell = Some(reason);
-        self.consensus.transfer_leadership(to.raft_id).await;
+        leader.tenure.update(|tenure| tenure.resigned_at = Some(clock::now()));
+        info!(to = %to.node_id, %reason, "handing over to another node");
+        context.leadership.transfer_reason.update(|stored| *stored = Some(reason));
+        context.consensus.transfer_leadership(to.raft_id).await;
 
-        // With two voters, the successor's election and first commit need this node.
-        let succeeded = async {
-            let mut changes = self.replica.subscribe();
-            while self.replica.read().leader.as_ref().is_none_or(|master| master.term <= term)
-                && changes.changed().await.is_ok()
-            {}
-        };
-        timeout(self.succession_timeout(), succeeded).await.map_err(|_| failed("did not take over in time"))?;
-        let has_taken_over = self.replica.read().leader.as_ref().is_some_and(|master| master.node == to.node_id);
-        has_taken_over.then_some(()).ok_or_else(|| failed("lost the election to another node"))
-    }
-
-    /// For the successor's election and its first commit.
-    fn succession_timeout(&self) -> Duration {
-        SUCCESSION_PATIENCE + (self.consensus.disk_allowance() * 2).min(MAX_DISK_ALLOWANCE)
-    }
-
-    pub fn consider_offer(&self, offer: Offer) -> Response {
-        if self.own_heartbeat().fault().is_some() {
-            return Response::Declined;
+        // A shutdown must wait for this: with two voters, the successor's election and first commit need this node.
+        let has_new_leader = |state: &State| state.leader.as_ref().is_some_and(|leader| leader.term > term);
+        if timeout(takeover_timeout(context), context.replica.wait_until(has_new_leader)).await.is_err() {
+            return failure("did not take over in time");
         }
-        self.office.lock().offer = Some(offer);
-        Response::Done
-    }
-
-    /// Raft's leader never campaigns, so one whose transfer came to nothing may be the only node that could win.
-    pub fn is_stuck_in_handover(&self) -> bool {
-        // A restart would not mend a disk, and the node could no longer say what is wrong with it.
-        if self.is_disk_stalled() {
-            return false;
+        if context.replica.read().leader.as_ref().is_none_or(|leader| leader.node != to.node_id) {
+            return failure("lost the election to another node");
         }
-        let resigned = self.office.lock().tenure.and_then(|tenure| tenure.resigned);
-        resigned.is_some_and(|resigned| {
-            clock::now() - resigned > self.succession_timeout() + self.config.tuning.lease() * 2
-        })
+        Ok(())
+    }
+}
+
+/// The voter that a user has asked for, or else the best one. The error says why it cannot take over.
+fn requested_successor(view: &ClusterView, to: Option<&NodeId>) -> Result<Candidate, String> {
+    let me = &view.node_id;
+    let candidates = view.candidates();
+    let Some(to) = to else {
+        if view.members.peers.len() == 1 {
+            return Err(format!("{me} is the only voter, so nobody can take over"));
+        }
+        return best_successor(&candidates)
+            .cloned()
+            .ok_or_else(|| "no other voter is live and caught up; see `qu status`".into());
+    };
+    if to == me {
+        return Err(format!("{me} is the master already"));
+    }
+    if view.members.by_node_id(to).is_none() {
+        return Err(format!("no node {:?}; `qu node list` shows the nodes", to.as_str()));
+    }
+    let Some(candidate) = candidates.into_iter().find(|candidate| candidate.node_id == *to) else {
+        return Err(format!("{to} cannot take over: it is not a live voter"));
+    };
+    match candidate.why_ineligible() {
+        Some(reason) => Err(format!("{to} cannot take over: it {reason}")),
+        None => Ok(candidate),
+    }
+}
+
+fn takeover_timeout(context: &Context) -> Duration {
+    TAKEOVER_TIMEOUT + (context.consensus.disk_allowance() * 2).min(MAX_DISK_ALLOWANCE)
+}
+
+/// Whether this node resigned long ago, and nobody has taken over.
+///
+/// Raft's leader never campaigns. If it is the only node that could win, only a restart gives the cluster a leader.
+pub fn is_stuck(context: &Context) -> bool {
+    // A restart would not fix a stalled disk, and the node could no longer report it.
+    if context.store.timer().is_stalled() {
+        return false;
+    }
+    let resigned_at = context.leadership.current().and_then(|leader| leader.tenure.read(|tenure| tenure.resigned_at));
+    resigned_at.is_some_and(|at| clock::now() - at > takeover_timeout(context) + context.config.tuning.lease() * 2)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::fixtures::{B, C, view},
+        fixtures::node,
+    };
+
+    fn successor(view: &ClusterView, to: Option<&str>) -> Result<NodeId, String> {
+        requested_successor(view, to.map(node).as_ref()).map(|candidate| candidate.node_id)
     }
 
-    /// The other live voters.
-    pub fn candidates(&self) -> Vec<Candidate> {
-        let (voters, in_step) = (self.live_voters(), self.consensus.status().in_sync);
-        let (neighbours, now) = (self.neighbours.lock(), clock::now());
-        let candidate = |Peer { raft_id, node_id, .. }| {
-            let contact = neighbours.liveness.live(raft_id, now).filter(|_| raft_id != self.raft_id)?;
-            let (pulse, live_for) = (contact.heartbeat.clone(), now - contact.live_since);
-            Some(Candidate { raft_id, node_id, heartbeat: pulse, live_for, is_caught_up: in_step.contains(&raft_id) })
-        };
-        voters.into_iter().filter_map(candidate).collect()
+    #[test]
+    fn without_a_name_the_voter_with_the_highest_priority_takes_over() {
+        assert_eq!(successor(&view().with_heartbeat(C, |heartbeat| heartbeat.priority = 1), None), Ok(node("c")));
     }
 
-    pub fn as_candidate(&self) -> Candidate {
-        let (node_id, live_for) = (self.config.node_id.clone(), self.uptime());
-        Candidate { raft_id: self.raft_id, node_id, heartbeat: self.own_heartbeat(), live_for, is_caught_up: true }
+    #[test]
+    fn a_named_successor_that_cannot_lead_is_refused_with_the_reason() {
+        let view = view().with_down(C).with_heartbeat(B, |heartbeat| heartbeat.stopping = true);
+        assert_eq!(successor(&view, Some("a")).unwrap_err(), "a is the master already");
+        assert_eq!(successor(&view, Some("b")).unwrap_err(), "b cannot take over: it is shutting down");
+        assert_eq!(successor(&view, Some("c")).unwrap_err(), "c cannot take over: it is not a live voter");
+        assert_eq!(successor(&view, Some("d")).unwrap_err(), "no node \"d\"; `qu node list` shows the nodes");
     }
 }

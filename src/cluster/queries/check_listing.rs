@@ -1,40 +1,38 @@
-//! The status of every check, made while it is written: 100,000 of them at once would take about 70 MiB.
+//! The status of every check, produced while it is serialized. At once, 100,000 of them would take about 70 MiB.
 
 use std::{collections::HashMap, sync::Arc};
 
 use serde::{Serialize, Serializer, ser::SerializeSeq};
 
 use crate::{
-    cluster::{CHECKS_PER_READ, Node, raft::Replica},
+    cluster::{CHECKS_PER_READ, raft::Replica},
     model::{ItemKey, VoteCount},
     protocol::status::CheckStatus,
 };
 
-/// It is read back as a `Vec<CheckStatus>`. The default is that of a node in no cluster.
+/// A list that serializes like a `Vec<CheckStatus>`. The default is empty, for a node that is in no cluster.
 #[derive(Default)]
 pub struct CheckListing {
     replica: Option<Arc<Replica>>,
+    /// The leader's current counts, which replace those of the last verdict.
     counts: HashMap<ItemKey, VoteCount>,
 }
 
-impl Node {
-    /// With the master's present counts, if it answers.
-    pub async fn check_listing(&self) -> CheckListing {
-        CheckListing { replica: Some(self.replica.clone()), counts: self.vote_counts().await }
-    }
-}
-
 impl CheckListing {
+    pub(super) fn new(replica: Arc<Replica>, counts: HashMap<ItemKey, VoteCount>) -> Self {
+        Self { replica: Some(replica), counts }
+    }
+
     fn statuses(&self, replica: &Replica, keys: &[ItemKey]) -> Vec<CheckStatus> {
         let state = replica.read();
-        let status = |key: &ItemKey| {
-            let status = CheckStatus::of(&state, *key)?;
-            Some(match self.counts.get(key) {
-                Some(count) => CheckStatus { count: count.clone(), ..status },
-                None => status,
-            })
-        };
-        keys.iter().filter_map(status).collect()
+        let statuses = keys.iter().filter_map(|key| {
+            let mut status = CheckStatus::of(&state, *key)?;
+            if let Some(count) = self.counts.get(key) {
+                status.count = count.clone();
+            }
+            Some(status)
+        });
+        statuses.collect()
     }
 }
 

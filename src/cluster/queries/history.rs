@@ -1,42 +1,55 @@
-//! Reading the history in this node's replica.
+//! Queries about the history in this node's replica.
 
+use jiff::Timestamp;
+
+use super::Queries;
 use crate::{
-    cluster::{CHECKS_PER_READ, Node},
+    cluster::CHECKS_PER_READ,
     engine::{history::Span, state::Refusal},
-    model::{Check, ItemKey, Selector},
+    model::{ItemKey, Selector},
     protocol::history::{CheckHistory, UptimeReport, UptimeReportRow},
 };
 
-impl Node {
+/// Summing a check's history takes longer than reading its status, so the state is locked for fewer checks at a time.
+const HISTORIES_PER_READ: usize = CHECKS_PER_READ / 10;
+
+impl Queries {
     pub fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, Refusal> {
-        let (now, state) = (self.cluster_time(), self.replica.read());
+        let now = self.context.cluster_time();
+        let until = self.monitored_until();
+        let state = self.context.replica.read();
         let (key, check) = state.config.checks.require(reference)?;
-        Ok(CheckHistory::of(check, &state.history.of_check(key, self.monitored_until()), period, now))
+        Ok(CheckHistory::of(check, &state.history.of_check(key, until), period, now))
     }
 
+    /// The uptime of the checks that `selector` matches, by name. An empty selector matches all.
     pub fn report(&self, period: Span, selector: &Selector) -> UptimeReport {
-        let is_wanted = |check: &Check| selector.is_empty() || selector.matches(&check.labels);
-        let keys: Vec<ItemKey> =
-            self.replica.read().config.checks.iter().filter(|(_, it)| is_wanted(it)).map(|(key, _)| key).collect();
-        let (until, mut checks) = (self.monitored_until(), Vec::with_capacity(keys.len()));
-        for keys in keys.chunks(CHECKS_PER_READ / 10) {
-            let state = self.replica.read();
-            let line = |key: &ItemKey| {
-                Some(UptimeReportRow::of(
-                    &state.config.checks.get(*key)?.item,
-                    &state.history.of_check(*key, until),
-                    period,
-                ))
-            };
-            checks.extend(keys.iter().filter_map(line));
+        let keys: Vec<ItemKey> = {
+            let state = self.context.replica.read();
+            let checks = state.config.checks.iter();
+            let selected = checks.filter(|(_, check)| selector.is_empty() || selector.matches(&check.labels));
+            selected.map(|(key, _)| key).collect()
+        };
+        let until = self.monitored_until();
+        let mut rows = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(HISTORIES_PER_READ) {
+            let state = self.context.replica.read();
+            for key in keys {
+                let Some(check) = state.config.checks.get(*key) else { continue };
+                rows.push(UptimeReportRow::of(&check.item, &state.history.of_check(*key, until), period));
+            }
         }
-        checks.sort_by(|a, b| a.name.cmp(&b.name));
-        UptimeReport { from: period.start(), to: period.end().unwrap_or(until), checks }
+        rows.sort_by(|a, b| a.name.cmp(&b.name));
+        UptimeReport { from: period.start(), to: period.end().unwrap_or(until), checks: rows }
     }
 
-    /// A node without a master knows nothing of the time since it last had one.
-    pub fn monitored_until(&self) -> jiff::Timestamp {
-        let lost = self.leader().is_none().then(|| self.watch.lock().leader_seen_at).flatten();
-        lost.unwrap_or_else(|| self.cluster_time())
+    /// The time up to which this node's history is known: now, or when it last saw a leader.
+    pub fn monitored_until(&self) -> Timestamp {
+        if self.context.leader().is_none()
+            && let Some(last_seen) = self.context.own.gaps.read(|gaps| gaps.leader_seen_at)
+        {
+            return last_seen;
+        }
+        self.context.cluster_time()
     }
 }

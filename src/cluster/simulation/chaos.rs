@@ -298,7 +298,7 @@ impl Chaos {
         let sim = &mut self.sim;
         sim.release = Release::current();
         sim.hosts.iter_mut().for_each(|host| host.release = Release::current());
-        let is_old = |host: &usize| sim.node(*host).config.release != Release::current();
+        let is_old = |host: &usize| sim.node(*host).context.config.release != Release::current();
         if let Some(host) = sim.active().into_iter().find(is_old).filter(|_| self.stopping.is_empty()) {
             self.stopping.push((host, sim.spawn(host, async |node| node.prepare_to_stop().await)));
         }
@@ -337,7 +337,7 @@ impl Chaos {
         {
             return Some(format!(
                 "the members are changing: {:?}",
-                sim.inspect(master, |node| node.consensus.status())
+                sim.inspect(master, |node| node.context.consensus.status())
             ));
         }
         if sim.node(master).level() < FeatureLevel::LATEST {

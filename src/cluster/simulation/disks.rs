@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Sim, millis, seconds};
 use crate::{
-    cluster::Node,
+    cluster::{Node, queries::warnings::about_stalls},
     engine::state::Mutation,
     fixtures::{alert, check, deadman, node},
     model::Alert,
@@ -53,17 +53,17 @@ fn is_switch_called(sim: &mut Sim) -> bool {
 }
 
 fn all_see_stall(sim: &Sim) -> bool {
-    sim.active().into_iter().all(|host| sim.inspect(host, Node::stall).is_some())
+    sim.active().into_iter().all(|host| sim.inspect(host, Node::view).stall.is_some())
 }
 
 fn warnings(sim: &Sim, host: usize) -> String {
-    sim.inspect(host, Node::stall_warnings).join("\n")
+    about_stalls(&sim.inspect(host, Node::view)).join("\n")
 }
 
 #[test]
 fn a_quiet_cluster_writes_nothing_to_its_log_and_calls_the_switch() {
     let mut sim = cluster(1, 3);
-    let appended = |sim: &Sim| sim.inspect(0, |node| node.consensus.status().last_log_index);
+    let appended = |sim: &Sim| sim.inspect(0, |node| node.context.consensus.status().last_log_index);
     let before = appended(&sim);
     for _ in 0..10 {
         assert!(is_switch_called(&mut sim));
@@ -123,7 +123,7 @@ fn a_node_that_is_cut_off_from_the_master_alone_reports_no_stall() {
     let mut sim = cluster(1, 3);
     sim.network.lock().separate(0, 2);
     sim.run_for(seconds(100));
-    assert_eq!(sim.inspect(2, Node::stall), None);
+    assert_eq!(sim.inspect(2, Node::view).stall, None);
     assert_eq!(reports(&sim, "chat"), [""; 0]);
 }
 

@@ -28,7 +28,7 @@ impl Sim {
 
     /// Whether the release on host `to` could read `request`. If not, the sender must have had reason to think so.
     pub(super) fn can_read(&self, from: usize, to: usize, request: &Request) -> bool {
-        if level_of(request) <= self.node(to).config.release.feature_level {
+        if level_of(request) <= self.node(to).context.config.release.feature_level {
             return true;
         }
         let is_founder = to < self.initial_size;

@@ -156,7 +156,7 @@ impl Sim {
             sim.start_joiner(joiner, founder);
         }
         sim.run_until("the cluster forms", seconds(20), |sim| {
-            sim.members_are_settled() && sim.inspect(0, Node::candidates).len() == size - 1
+            sim.members_are_settled() && sim.inspect(0, Node::view).candidates().len() == size - 1
         });
         sim
     }
@@ -207,16 +207,16 @@ impl Sim {
 
         let seed = RngSeed::from_bytes(&self.rng.next_u64().to_be_bytes());
         let runtime = Builder::new_current_thread().enable_time().start_paused(true).rng_seed(seed).build().unwrap();
-        let node = runtime.block_on(Node::start(profile, store.clone(), affiliation, plug, surroundings)).unwrap();
-        let (ending, booted) =
-            (runtime.spawn(node.clone().run()), (self.now, runtime.block_on(async { Instant::now() })));
+        let (node, tasks) =
+            runtime.block_on(Node::start(profile, store.clone(), affiliation, plug, surroundings)).unwrap();
+        let (ending, booted) = (runtime.spawn(tasks.run()), (self.now, runtime.block_on(async { Instant::now() })));
         self.hosts[host].was_upgraded |= self.hosts[host].release.feature_level > FeatureLevel::V1;
         self.hosts[host].process = Some(Process { node, exit: ending, booted, paused_until: Duration::ZERO, runtime });
     }
 
     fn crash(&mut self, host: usize) {
         if let Some(process) = self.hosts[host].process.take() {
-            self.hosts[host].last_saw_leader = process.node.watch.lock().leader_seen_at;
+            self.hosts[host].last_saw_leader = process.node.last_saw_leader();
         }
     }
 
@@ -275,7 +275,7 @@ impl Sim {
     /// Whether Raft's voters are exactly the roster's members.
     fn members_are_settled(&self) -> bool {
         self.leader().is_some_and(|master| {
-            let (view, roster) = self.inspect(master, |node| (node.consensus.status(), node.members()));
+            let (view, roster) = self.inspect(master, |node| (node.context.consensus.status(), node.members()));
             let members = roster.all().map(|peer| peer.raft_id).collect();
             view.is_membership_committed
                 && !view.membership.is_joint

@@ -120,8 +120,8 @@ impl Sim {
                             to: to.raft_id,
                             advertise: caller.advertise,
                         };
-                        let answer = match node.authenticate(&claim, &caller.fingerprint) {
-                            Ok(()) => Ok(node.handle_peer_request(claim.from, request).await),
+                        let answer = match node.peer_requests.authenticate(&claim, &caller.fingerprint) {
+                            Ok(()) => Ok(node.peer_requests.handle(claim.from, request).await),
                             Err(denial) => Err(denial.into()),
                         };
                         wire.lock().send(Packet::Response { from: host, to: from, answer, reply });

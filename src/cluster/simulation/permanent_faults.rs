@@ -162,7 +162,9 @@ impl Run {
     /// Not where qu cannot commit, since its report waits for a minute in which it runs.
     fn restart_all(&mut self) {
         let sim = &mut self.sim;
-        if sim.leader().is_none() || sim.active().into_iter().any(|host| sim.node(host).is_disk_stalled()) {
+        if sim.leader().is_none()
+            || sim.active().into_iter().any(|host| sim.node(host).context.store.timer().is_stalled())
+        {
             return;
         }
         for host in sim.active() {

@@ -17,5 +17,5 @@ pub mod upgrade;
 
 pub use self::{
     heartbeat::{DiskLevel, HEARTBEAT_INTERVAL, Heartbeat, VipStatus},
-    liveness::{LIVENESS_TIMEOUT, Liveness},
+    liveness::{Contact, LIVENESS_TIMEOUT, Liveness},
 };

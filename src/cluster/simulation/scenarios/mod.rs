@@ -37,7 +37,7 @@ fn the_lowest_id_waits_out_an_unbroken_cooldown() {
     let mut sim = three();
     sim.crash(0);
     await_master(&mut sim, 1, seconds(2));
-    assert_eq!(reason(&sim), "n0 fell silent");
+    assert_eq!(reason(&sim), "n0 stopped responding");
 
     sim.start(0);
     sim.run_for(COOLDOWN - seconds(10));

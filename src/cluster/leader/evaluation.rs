@@ -1,0 +1,201 @@
+//! The leader's in-memory state for judging checks: the votes, the deadlines of push checks, and the probe nodes.
+
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+
+use super::probe_nodes::Assignments;
+use crate::{
+    cluster::{raft::ChangedChecks, view::ClusterView},
+    engine::{
+        history::Span,
+        membership::{
+            leadership::LeaderOrigin,
+            probe_nodes::{PROBE_NODE_EXPIRY, ProbeNodes},
+        },
+        state::{Command, State},
+        verdict::{Evaluator, PushDeadlines, RoundRequest, VotingNodes},
+    },
+    model::{FeatureLevel, Health, ItemKey, NodeId},
+    protocol::status::Cursor,
+};
+
+const MAX_DECISIONS_PER_ENTRY: usize = 1000;
+/// How long the probe nodes need to find a new leader.
+const WARM_UP_TIME: Duration = Duration::from_secs(15);
+
+/// Everything from which the leader derives verdicts. None of it is replicated: a new leader starts empty.
+pub struct Evaluation {
+    pub evaluator: Evaluator,
+    pub push_deadlines: PushDeadlines,
+    pub probe_nodes: ProbeNodes,
+    pub assignments: Assignments,
+    /// How much of the replica's changes has been taken in.
+    pub cursor: Cursor,
+    started: Instant,
+    /// The command that gives more time to the jobs which were due while there was no quorum, until it is proposed.
+    deadline_extension: Option<Command>,
+    /// The push checks that are overdue, each with its last push, until that is proposed.
+    overdue: Vec<(ItemKey, Timestamp)>,
+}
+
+impl Evaluation {
+    pub fn new(seed: u64, view: &ClusterView) -> Self {
+        let mut evaluation = Self {
+            evaluator: Evaluator::new(seed),
+            push_deadlines: PushDeadlines::default(),
+            probe_nodes: ProbeNodes::default(),
+            assignments: Assignments::default(),
+            cursor: Cursor::default(),
+            started: view.now,
+            deadline_extension: None,
+            overdue: Vec::new(),
+        };
+        evaluation.refresh_voters(view);
+        evaluation
+    }
+
+    /// Takes in the checks whose definition, verdict or last push has changed.
+    pub fn update_checks(&mut self, state: &State, changed: ChangedChecks, now: Instant, time: Timestamp) {
+        for key in changed.keys(state, self.evaluator.keys().chain(self.push_deadlines.keys())) {
+            let check = state.config.checks.get(key);
+            let verdict = state.verdicts.get(&key).map(|verdict| &**verdict);
+            match check {
+                Some(check) if check.item.is_probed() => {
+                    self.evaluator.put(key, check.revision, &check.item, verdict, state.grace_left(key, time), now);
+                }
+                _ => self.evaluator.remove(key),
+            }
+            let is_down = verdict.is_some_and(|verdict| verdict.health == Health::Down);
+            match (check, state.last_pushes.get(&key)) {
+                (Some(check), Some(last_push)) if !is_down => {
+                    self.push_deadlines.put(key, &check.item, *last_push, now, time);
+                }
+                _ => self.push_deadlines.remove(key),
+            }
+        }
+    }
+
+    /// At the start of a term: gives the jobs time to reach the new leader, and more if there was no leader before.
+    pub fn resume_push_checks(
+        &mut self,
+        view: &ClusterView,
+        state: &State,
+        origin: LeaderOrigin,
+        last_saw_leader: Option<Timestamp>,
+    ) {
+        self.push_deadlines.extend_after_election(view.lead_over_slowest_clock(), view.now);
+        if matches!(origin, LeaderOrigin::Unopposed | LeaderOrigin::Elected { after: None }) {
+            self.allow_for_downtime(state, last_saw_leader.unwrap_or(Timestamp::UNIX_EPOCH), view.cluster_time());
+        }
+    }
+
+    /// Gives more time to the jobs that were due between `from` and `to`, when their pushes may have been refused.
+    pub fn allow_for_downtime(&mut self, state: &State, from: Timestamp, to: Timestamp) {
+        let downtime = Span::between(from, to);
+        if state.pushes_due_during(downtime).is_empty() {
+            return;
+        }
+        self.deadline_extension = Some(if state.level >= FeatureLevel::V2 {
+            Command::ExtendPushDeadlines(downtime)
+        } else {
+            Command::QuorumRestored
+        });
+    }
+
+    /// Gives the evaluator the nodes whose votes count now.
+    pub fn refresh_voters(&mut self, view: &ClusterView) {
+        self.probe_nodes.expire(view.now);
+        let mut locations = self.probe_nodes.by_location(view.now);
+        let voters: Vec<NodeId> = view.live_probers().into_iter().map(|peer| peer.node_id.clone()).collect();
+        let mut absent = Vec::new();
+        for peer in view.members.peers.iter().filter(|peer| !view.is_witness(peer.raft_id)) {
+            let is_live = voters.contains(&peer.node_id);
+            if !is_live {
+                absent.push(peer.node_id.clone());
+            }
+            // A member never expires, but its location stops waiting for it, as it would for a probe node.
+            let is_awaited = is_live || view.heartbeat_age(peer.raft_id).is_some_and(|age| age < PROBE_NODE_EXPIRY);
+            if is_awaited && let Some(location) = view.location_of(peer.raft_id) {
+                let nodes = locations.entry(location.clone()).or_default();
+                let sorted = if is_live { &mut nodes.live } else { &mut nodes.absent };
+                sorted.insert(sorted.partition_point(|other| *other < peer.node_id), peer.node_id.clone());
+            }
+        }
+        absent.sort();
+        let is_warming_up = view.now - self.started < WARM_UP_TIME;
+        self.evaluator.set_voting_nodes(VotingNodes { voters, absent, locations, is_warming_up });
+    }
+
+    /// Handles the deadlines that have passed. Returns the confirmation rounds to request from the members; those for
+    /// the probe nodes are queued for their next call.
+    pub fn tick(&mut self, state: &State, now: Instant) -> Vec<RoundRequest> {
+        self.evaluator.tick(now);
+        let room = MAX_DECISIONS_PER_ENTRY.saturating_sub(self.overdue.len());
+        self.overdue.extend(self.push_deadlines.take_overdue(now, room));
+
+        let rounds = self.evaluator.take_round_requests();
+        for round in &rounds {
+            let Some(check) = state.config.checks.get(round.check) else { continue };
+            for location in &check.item.locations {
+                self.probe_nodes.queue_round(location, *round, now);
+            }
+        }
+        rounds
+    }
+
+    /// The next command to commit. An extension of deadlines goes before the overdue checks that it may excuse.
+    pub fn take_command(&mut self) -> Option<Command> {
+        if let Some(extension) = self.deadline_extension.take() {
+            return Some(extension);
+        }
+        if !self.overdue.is_empty() {
+            return Some(Command::PushesOverdue(std::mem::take(&mut self.overdue)));
+        }
+        let decisions = self.evaluator.take_decisions(MAX_DECISIONS_PER_ENTRY);
+        if decisions.is_empty() { None } else { Some(Command::Decide(decisions)) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::fixtures::{WALL_CLOCK, check_key, push_check, state, view},
+        engine::state::Mutation,
+    };
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    fn evaluation_at(view: &ClusterView, state: &State) -> Evaluation {
+        let mut evaluation = Evaluation::new(1, view);
+        evaluation.update_checks(state, ChangedChecks::All, view.now, view.cluster_time());
+        evaluation
+    }
+
+    #[test]
+    fn a_job_that_does_not_push_becomes_overdue() {
+        let state = state([Mutation::AddCheck(push_check("backup", "a-token-of-enough-characters").into())]);
+        let view = view();
+        let mut evaluation = evaluation_at(&view, &state);
+        evaluation.tick(&state, view.now);
+        assert_eq!(evaluation.take_command(), None);
+        evaluation.tick(&state, view.now + HOUR);
+        let overdue = vec![(check_key(&state, "backup"), WALL_CLOCK)];
+        assert_eq!(evaluation.take_command(), Some(Command::PushesOverdue(overdue)));
+    }
+
+    #[test]
+    fn downtime_extends_deadlines_but_a_transfer_does_not() {
+        let state = state([Mutation::AddCheck(push_check("backup", "a-token-of-enough-characters").into())]);
+        let view = view().after(HOUR);
+        let first_command = |origin| {
+            let mut evaluation = evaluation_at(&view, &state);
+            evaluation.resume_push_checks(&view, &state, origin, Some(WALL_CLOCK));
+            evaluation.take_command()
+        };
+        let downtime = Span::between(WALL_CLOCK, WALL_CLOCK + HOUR);
+        assert_eq!(first_command(LeaderOrigin::Elected { after: None }), Some(Command::ExtendPushDeadlines(downtime)));
+        assert_eq!(first_command(LeaderOrigin::Appointed), None);
+    }
+}

@@ -1,0 +1,70 @@
+//! Queries about the current state of checks.
+
+use std::collections::HashMap;
+
+use super::{CheckListing, Queries};
+use crate::{
+    engine::{
+        state::Refusal,
+        verdict::{NodeResult, VerdictExplanation},
+    },
+    model::{Check, ItemKey, Vote, VoteCount, VoteView, text::format_timestamp},
+    os::clock,
+    protocol::{
+        peer::{Request, Response},
+        status::{CheckExplanation, CheckStatus},
+    },
+};
+
+impl Queries {
+    /// The status of every check, with the leader's current vote counts if it responds.
+    pub async fn check_listing(&self) -> CheckListing {
+        CheckListing::new(self.context.replica.clone(), self.vote_counts().await)
+    }
+
+    /// The leader's current vote count for each check. It is empty if the leader does not respond.
+    pub async fn vote_counts(&self) -> HashMap<ItemKey, VoteCount> {
+        match self.ask_leader(Request::VoteCounts).await {
+            Some(Response::VoteCounts(counts)) => counts.into_iter().collect(),
+            _ => HashMap::new(),
+        }
+    }
+
+    /// Why a check has its state. This is `qu check explain`.
+    pub async fn explain(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
+        let (key, _) = self.context.replica.read().config.checks.require(reference)?;
+        let from_leader = self.ask_leader(Request::Explain(key)).await;
+        let own_result = self.own_result(key);
+
+        let state = self.context.replica.read();
+        let check = CheckStatus::of(&state, key).ok_or_else(|| Refusal::not_found::<Check>(reference))?;
+        let sentence = |text: String| VerdictExplanation { reasoning: vec![text], ..VerdictExplanation::default() };
+        let explanation = if check.disabled {
+            sentence("The check is disabled.".into())
+        } else if let (Some(last_push), Some(push)) = (state.last_pushes.get(&key), state.config.checks.get(key)) {
+            sentence(format!(
+                "Its job must report every {}, and may be {} late, counting from {}.",
+                push.item.interval,
+                push.item.push_grace(),
+                format_timestamp(*last_push)
+            ))
+        } else if let Some(Response::Explanation(explanation)) = from_leader {
+            explanation
+        } else {
+            let text = "No master responds. The state is the last one decided, and only this node's result is known.";
+            VerdictExplanation { results: Vec::from_iter(own_result), ..sentence(text.into()) }
+        };
+        Ok(CheckExplanation { check, explanation })
+    }
+
+    /// This node's latest result for a check.
+    fn own_result(&self, key: ItemKey) -> Option<NodeResult> {
+        let latest = self.context.probe_queues.results.value.lock().latest(key)?.clone();
+        let vote = Vote { node: self.context.config.node_id.clone(), location: None, outcome: latest.result.outcome };
+        Some(NodeResult {
+            vote: VoteView::from(&vote),
+            details: latest.result.details,
+            age_ms: (clock::now() - latest.ended).as_millis() as u64,
+        })
+    }
+}

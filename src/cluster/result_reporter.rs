@@ -1,0 +1,80 @@
+//! Sends this node's probe results to the leader, in batches.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use tokio::time::{sleep, timeout};
+
+use super::{TICK, context::Context};
+use crate::{
+    engine::verdict::ResultReport,
+    model::RaftId,
+    os::clock,
+    protocol::peer::{Request, Response},
+};
+
+const MAX_BATCH_SIZE: usize = 2000;
+/// How often results are sent when none of them differs from the one before.
+const REPORT_INTERVAL: Duration = Duration::from_millis(500);
+/// How long a changed result waits for others to share its batch.
+const BATCH_DELAY: Duration = Duration::from_millis(25);
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// The task that empties the result buffer.
+pub struct ResultReporter {
+    pub context: Arc<Context>,
+}
+
+impl ResultReporter {
+    pub async fn run(self) -> Infallible {
+        let results = &self.context.probe_queues.results;
+        loop {
+            self.flush().await;
+            let has_change = timeout(self.context.ticker.until_next(REPORT_INTERVAL), results.notify.notified());
+            if has_change.await.is_ok() {
+                sleep(BATCH_DELAY).await;
+            }
+        }
+    }
+
+    /// Sends batches until the leader has counted one, and less than a full one is left.
+    async fn flush(&self) {
+        let buffer = &self.context.probe_queues.results.value;
+        loop {
+            let Some(leader) = self.context.leader() else {
+                self.context.consensus.next_change(TICK).await;
+                continue;
+            };
+            // In a new term even an empty batch is sent. The response makes the buffer resend its latest results.
+            let term = self.context.consensus.term();
+            let batch = {
+                let mut buffer = buffer.lock();
+                if buffer.pending() == 0 && buffer.term == Some(term) {
+                    return;
+                }
+                buffer.take_batch(MAX_BATCH_SIZE)
+            };
+            let counted_in = self.send(leader, batch.reports(clock::now())).await;
+            buffer.lock().finish_batch(batch, counted_in);
+            if counted_in.is_none() {
+                sleep(RETRY_DELAY).await;
+            } else if buffer.lock().pending() < MAX_BATCH_SIZE {
+                return;
+            } else {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    /// Returns the term in which the leader counted the reports, or `None` if it did not.
+    async fn send(&self, leader: RaftId, reports: Vec<ResultReport>) -> Option<u64> {
+        let context = &self.context;
+        if leader == context.raft_id {
+            return context.acting_leader()?.record_results(context, leader, reports);
+        }
+        match context.until_next_leader(context.peers.call(leader, Request::Reports(reports), REPORT_TIMEOUT)).await {
+            Some(Ok(Response::Counted { term })) => Some(term),
+            _ => None,
+        }
+    }
+}
