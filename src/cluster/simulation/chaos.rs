@@ -1,4 +1,4 @@
-//! Random faults, then healing, then the promises.
+//! Injects random faults, heals them, and then checks the guarantees.
 
 use std::time::Duration;
 
@@ -19,20 +19,21 @@ use crate::{
 
 const DEFAULT_SEEDS: &str = "0..200";
 const FAULT_PERIOD: Duration = Duration::from_secs(40);
-/// The last waits before it is told of an outage, and of its end.
+/// `pager` has a delay for outages and for recoveries.
 const ALERTS: [&str; 2] = ["chat", "pager"];
-/// The last depends on the first.
+/// The checks that go down and up at random. `cart` depends on `shop`.
 const FLAPPING: [&str; 3] = ["shop", "bank", "cart"];
 const DELAY: Period = Period::seconds(2);
-/// Never down, though each node's probe of it fails now and then.
+/// A check that is never down, though each node's probe of it fails now and then.
 const STEADY: &str = "steady";
 
 /// A push check.
 const JOB: &str = "job";
 
+/// One run of the random test.
 struct Chaos {
     sim: Sim,
-    /// Nothing fails; all that happens is planned. Then not even a repeat is allowed.
+    /// Whether only planned changes happen. Then no notification may be repeated.
     is_fault_free: bool,
     writes: Vec<JoinHandle<ApplyResult>>,
     stopping: Vec<(usize, JoinHandle<()>)>,
@@ -40,7 +41,7 @@ struct Chaos {
     last_blip: Duration,
 }
 
-/// One at a time, so that the cluster is never made to lose its majority for good.
+/// A join or a removal in progress. There is one at a time, so that the cluster never loses its majority for good.
 struct MemberChange {
     host: usize,
     is_join: bool,
@@ -48,6 +49,7 @@ struct MemberChange {
 }
 
 impl Sim {
+    /// Adds these checks, with an interval of one second, and these default alerts.
     pub(super) fn monitor(&mut self, checks: &[&str], alerts: &[&str]) {
         for name in alerts {
             let delay = (*name == "pager").then_some(DELAY);
@@ -66,25 +68,33 @@ impl Sim {
         }
     }
 
+    /// Starts or ends the outage of a check, and says which.
+    fn toggle_outage(&self, check: &str) -> String {
+        let outages = &mut self.world.lock().outages;
+        if outages.remove(check) {
+            return format!("{check} is up");
+        }
+        outages.insert(check.into());
+        format!("{check} is down")
+    }
+
     pub(super) fn health(&self, host: usize, check: &str) -> Option<Health> {
         let state = self.node(host).replica.read();
         Some(state.verdicts.get(&state.config.checks.key_by_name(check)?)?.health)
     }
 }
 
-/// A write that shows if it is applied twice, which adding a check would not.
+/// A write that leaves two records if it is applied twice. Adding a check twice would leave one.
 fn numbered_write(number: usize) -> Mutation {
-    let (name, secret_hash, auto_approve, created_at, pending_join) = Default::default();
-    let (id, created_by, expires_at) = (number.to_string(), node("n0"), Timestamp::MAX);
     Mutation::CreateEnrollment(Enrollment {
-        id,
-        name,
-        secret_hash,
-        auto_approve,
-        created_by,
-        created_at,
-        expires_at,
-        pending_join,
+        id: number.to_string(),
+        name: String::new(),
+        secret_hash: Default::default(),
+        auto_approve: false,
+        created_by: node("n0"),
+        created_at: Timestamp::UNIX_EPOCH,
+        expires_at: Timestamp::MAX,
+        pending_join: None,
     })
 }
 
@@ -96,8 +106,14 @@ impl Chaos {
         sim.monitor(&[FLAPPING[0], FLAPPING[1], FLAPPING[2], STEADY], &ALERTS);
         sim.add_job(JOB, seconds(5));
         sim.add_probe_node();
-        let (writes, stopping, change, last_blip) = Default::default();
-        let mut chaos = Self { sim, is_fault_free: seed.is_multiple_of(5), writes, stopping, change, last_blip };
+        let mut chaos = Self {
+            sim,
+            is_fault_free: seed.is_multiple_of(5),
+            writes: Vec::new(),
+            stopping: Vec::new(),
+            change: None,
+            last_blip: Duration::ZERO,
+        };
         let end = chaos.sim.now + FAULT_PERIOD;
         while chaos.sim.now < end {
             chaos.inject_random_event();
@@ -114,7 +130,7 @@ impl Chaos {
         let sim = &mut self.sim;
         let active = sim.active();
         let anyone = sim.rng.below(sim.hosts.len() as u64) as usize;
-        // Half of all faults hit the master.
+        // Half of all faults hit the leader.
         let victim = sim.leader().filter(|_| sim.rng.below(2) == 0).unwrap_or(anyone);
         let event = match (sim.rng.below(200), sim.rng.pick(&active)) {
             (0..50, Some(host)) if self.writes.len() < 200 => {
@@ -122,14 +138,12 @@ impl Chaos {
                 return self.writes.push(sim.spawn(host, async |node| node.mutate(mutation, None).await));
             }
             (50..58, _) => {
-                let (check, outages) = (FLAPPING[sim.rng.below(3) as usize], &mut sim.world.lock().outages);
-                let is_down = !outages.remove(check) && outages.insert(check.into());
-                format!("{check} is {}", if is_down { "down" } else { "up" })
+                let check = FLAPPING[sim.rng.below(3) as usize];
+                sim.toggle_outage(check)
             }
             (102..104, _) => {
-                let (check, outages) = ([JOB, EDGE][sim.rng.below(2) as usize], &mut sim.world.lock().outages);
-                let is_down = !outages.remove(check) && outages.insert(check.into());
-                format!("{check} is {}", if is_down { "down" } else { "up" })
+                let check = [JOB, EDGE][sim.rng.below(2) as usize];
+                sim.toggle_outage(check)
             }
             (58, _) if sim.now - self.last_blip > seconds(15) => {
                 self.last_blip = sim.now;
@@ -138,7 +152,7 @@ impl Chaos {
             }
             (59..61, Some(host)) => {
                 sim.spawn(host, async |node| node.step_down(None).await);
-                "the master is asked to step down".into()
+                "the leader is asked to step down".into()
             }
             (61..63, _)
                 if active.contains(&victim)
@@ -146,7 +160,7 @@ impl Chaos {
                     && (!self.is_fault_free || active.len() == members) =>
             {
                 self.stopping.push((victim, self.sim.spawn(victim, async |node| node.prepare_to_stop().await)));
-                format!("n{victim} is told to stop")
+                format!("n{victim} is asked to stop")
             }
             (63..65, _) if self.change.is_none() && sim.members_are_settled() => self.change_members(victim),
             (65..77, _) => {
@@ -155,11 +169,13 @@ impl Chaos {
             }
             (77..81, _) => {
                 self.clear_faults();
-                "the network, the channels and the disks are mended".into()
+                "the network, the channels and the disks are healed".into()
             }
             (97..99, Some(host)) => {
-                let (check, length) = (FLAPPING[sim.rng.below(3) as usize], millis(sim.rng.below(8000)));
-                let (id, ends) = (format!("silence-{check}"), Some(sim.world.lock().notifications.wall + length));
+                let check = FLAPPING[sim.rng.below(3) as usize];
+                let length = millis(sim.rng.below(8000));
+                let id = format!("silence-{check}");
+                let ends = Some(sim.world.lock().notifications.wall + length);
                 let silence = Silence { name: id.clone(), id, checks: vec![check.into()], ends, ..Silence::default() };
                 sim.spawn(host, async |node| node.mutate(Mutation::AddSilence(silence.into()), None).await);
                 format!("{check} is silenced for {length:?}")
@@ -173,32 +189,45 @@ impl Chaos {
 
     fn inject_fault(&mut self, fault: u64, victim: usize, other: usize) -> String {
         let sim = &mut self.sim;
-        let (everyone, length) = (0..sim.hosts.len(), millis(200 + sim.rng.below(6000)));
-        let (wire, outside) = (sim.network.clone(), sim.world.clone());
+        let everyone = 0..sim.hosts.len();
+        let length = millis(200 + sim.rng.below(6000));
+        let network = sim.network.clone();
+        let world = sim.world.clone();
         match fault {
             0 | 1 => sim.crash(victim),
             2 | 3 => sim.pause(victim, length),
-            4 | 5 => everyone.for_each(|host| wire.lock().separate(victim, host)),
-            6 => wire.lock().separate(victim, other),
+            4 | 5 => everyone.for_each(|host| network.lock().separate(victim, host)),
+            6 => network.lock().separate(victim, other),
             7 => everyone.filter(|host| ![victim, other].contains(host)).for_each(|host| {
-                wire.lock().separate(victim, host);
-                wire.lock().separate(other, host);
+                network.lock().separate(victim, host);
+                network.lock().separate(other, host);
             }),
-            8 => wire.lock().cut.extend(everyone.map(|host| (host, victim))),
-            9 => wire.lock().cut.extend(everyone.map(|host| (victim, host))),
-            10 => drop(wire.lock().firewalled.insert((other, victim))),
+            8 => network.lock().cut.extend(everyone.map(|host| (host, victim))),
+            9 => network.lock().cut.extend(everyone.map(|host| (victim, host))),
+            10 => drop(network.lock().firewalled.insert((other, victim))),
             11 => {
-                let wire = &mut *wire.lock();
-                (wire.jitter, wire.loss_percent) = (length / 8, sim.rng.below(20));
+                let network = &mut *network.lock();
+                network.jitter = length / 8;
+                network.loss_percent = sim.rng.below(20);
             }
-            12 => outside.lock().skews.extend([(victim, SignedDuration::from_hours(sim.rng.below(200) as i64 - 100))]),
-            13 => drop(outside.lock().cut_off_from_channels.insert(victim)),
-            14 => outside.lock().send_failures = vec![FailureKind::Temporary, FailureKind::Throttled(length)],
-            _ => drop(outside.lock().full_disks.insert(victim)),
+            12 => world.lock().skews.extend([(victim, SignedDuration::from_hours(sim.rng.below(200) as i64 - 100))]),
+            13 => drop(world.lock().cut_off_from_channels.insert(victim)),
+            14 => world.lock().send_failures = vec![FailureKind::Temporary, FailureKind::Throttled(length)],
+            _ => drop(world.lock().full_disks.insert(victim)),
         }
-        let names =
-            ["crash", "crash", "pause", "pause", "isolation", "isolation", "cut link", "split", "deafness", "muteness"];
-        let more = ["firewall", "bad network", "clock jump", "no way to channels", "refusing channels", "full disk"];
+        let names = [
+            "crash",
+            "crash",
+            "pause",
+            "pause",
+            "isolation",
+            "isolation",
+            "cut link",
+            "split",
+            "no incoming packets",
+            "no outgoing packets",
+        ];
+        let more = ["firewall", "bad network", "clock jump", "unreachable channels", "refusing channels", "full disk"];
         format!("{}: n{victim} (n{other}, {length:?})", [&names[..], &more].concat()[fault as usize])
     }
 
@@ -215,7 +244,7 @@ impl Chaos {
     }
 
     fn members(&self) -> usize {
-        self.sim.leader().map_or(0, |master| self.sim.node(master).members().peers.len())
+        self.sim.leader().map_or(0, |leader| self.sim.node(leader).members().peers.len())
     }
 
     fn change_members(&mut self, victim: usize) -> String {
@@ -234,7 +263,7 @@ impl Chaos {
         format!("n{host} {event}")
     }
 
-    /// Does what a daemon, or a person who keeps trying, would do.
+    /// Finishes shutdowns and retries the change of members, as the server or a user would.
     fn follow_up(&mut self) {
         let sim = &mut self.sim;
         for (host, stopped) in self.stopping.extract_if(.., |(_, stopping)| stopping.is_finished()) {
@@ -270,15 +299,18 @@ impl Chaos {
     fn clear_faults(&mut self) {
         self.sim.network.lock().heal();
         self.sim.set_all_sync_delays(Duration::ZERO);
-        let outside = &mut *self.sim.world.lock();
-        (outside.cut_off_from_channels, outside.send_failures, outside.full_disks) = Default::default();
+        let world = &mut *self.sim.world.lock();
+        world.cut_off_from_channels.clear();
+        world.send_failures.clear();
+        world.full_disks.clear();
     }
 
     fn heal(&mut self) {
         self.clear_faults();
         self.sim.log_event("everything is healed".into());
-        // A verdict that is about to flip must not pass for the last one.
-        let (start, mut quiet_since) = (self.sim.now, self.sim.now);
+        // The cluster must stay settled for a while, since a verdict may be about to change.
+        let start = self.sim.now;
+        let mut quiet_since = start;
         while self.sim.now - quiet_since < DELAY.0 + seconds(3) {
             assert!(self.sim.now - start < seconds(180), "the cluster did not settle: {:?}", self.why_unsettled());
             self.upgrade_a_host();
@@ -304,12 +336,12 @@ impl Chaos {
         }
     }
 
-    /// What `daemon::searching` does with the cluster secret, for a node that slept while its peers were replaced.
+    /// Does what the server's rediscovery does for a node that was down while its peers were replaced.
     fn share_member_lists(&self) {
         let nodes = || self.sim.hosts.iter().filter_map(|host| Some(&host.process.as_ref()?.node));
-        let is_adrift = |host: &usize| self.sim.inspect(*host, |node| node.leader().is_none());
+        let has_no_leader = |host: &usize| self.sim.inspect(*host, |node| node.leader().is_none());
         let running = (0..self.sim.hosts.len()).filter(|host| self.sim.hosts[*host].process.is_some());
-        for node in running.filter(is_adrift).map(|host| self.sim.node(host)) {
+        for node in running.filter(has_no_leader).map(|host| self.sim.node(host)) {
             nodes()
                 .map(|caller| caller.members())
                 .filter(|its| its.is_member(node.raft_id))
@@ -317,19 +349,20 @@ impl Chaos {
         }
     }
 
-    /// A master whose clock is behind would keep them for hours.
+    /// Removes the silences that have ended. A leader whose clock is behind would keep them active for hours.
     fn remove_ended_silences(&mut self) {
-        let Some(master) = self.sim.leader() else { return };
-        let silences = self.sim.node(master).replica.read().config.silences.items();
+        let Some(leader) = self.sim.leader() else { return };
+        let silences = self.sim.node(leader).replica.read().config.silences.items();
         for silence in silences.iter().filter(|silence| silence.has_ended(self.sim.world.lock().notifications.wall)) {
             let removal = Mutation::RemoveSilence(silence.name.clone());
-            self.sim.spawn(master, async |node| node.mutate(removal, None).await);
+            self.sim.spawn(leader, async |node| node.mutate(removal, None).await);
         }
     }
 
+    /// What the cluster has still to do after healing, if anything.
     fn why_unsettled(&self) -> Option<String> {
         let sim = &self.sim;
-        let Some(master) = sim.leader() else { return Some("there is no master".into()) };
+        let Some(leader) = sim.leader() else { return Some("there is no leader".into()) };
         if self.change.is_some()
             || !self.stopping.is_empty()
             || !sim.members_are_settled()
@@ -337,34 +370,41 @@ impl Chaos {
         {
             return Some(format!(
                 "the members are changing: {:?}",
-                sim.inspect(master, |node| node.context.consensus.status())
+                sim.inspect(leader, |node| node.context.consensus.status())
             ));
         }
-        if sim.node(master).level() < FeatureLevel::LATEST {
+        if sim.node(leader).level() < FeatureLevel::LATEST {
             return Some("the feature level has not risen".into());
         }
         let truth = |check: &str| if sim.world.lock().outages.contains(check) { Health::Down } else { Health::Up };
         if let Some(check) =
-            FLAPPING.iter().chain(&[JOB, EDGE]).find(|check| sim.health(master, check) != Some(truth(check)))
+            FLAPPING.iter().chain(&[JOB, EDGE]).find(|check| sim.health(leader, check) != Some(truth(check)))
         {
             return Some(format!("the verdict on {check} is wrong"));
         }
-        let state = sim.node(master).replica.read().clone();
-        let differing = sim.active().into_iter().find(|host| *sim.node(*host).replica.read() != state);
-        (differing.map(|host| format!("n{host} has another state")))
-            .or_else(|| {
-                (!state.config.silences.is_empty() || !state.inhibitions.is_empty()).then(|| "news is held back".into())
-            })
-            .or_else(|| state.outbox.alerts_with_pending().next().map(|_| "messages are waiting".into()))
-            .or_else(|| self.writes.iter().any(|write| !write.is_finished()).then(|| "a write has no answer".into()))
+        let state = sim.node(leader).replica.read().clone();
+        if let Some(host) = sim.active().into_iter().find(|host| *sim.node(*host).replica.read() != state) {
+            return Some(format!("n{host} has another state"));
+        }
+        if !state.config.silences.is_empty() || !state.inhibitions.is_empty() {
+            return Some("notifications are suppressed".into());
+        }
+        if state.outbox.alerts_with_pending().next().is_some() {
+            return Some("notifications are pending".into());
+        }
+        if self.writes.iter().any(|write| !write.is_finished()) {
+            return Some("a write has no result".into());
+        }
+        None
     }
 
     fn assert_guarantees(&mut self) {
-        let (sim, master) = (&self.sim, self.sim.leader().unwrap());
+        let sim = &self.sim;
+        let leader = sim.leader().unwrap();
         let text = |host: usize| yaml::render_go_style(&ConfigDocument::of(&sim.node(host).replica.read().config));
-        assert!(sim.active().into_iter().all(|host| text(host) == text(master)), "cluster.yaml differs");
+        assert!(sim.active().into_iter().all(|host| text(host) == text(leader)), "cluster.yaml differs");
 
-        let applied = sim.node(master).replica.read().config.enrollments.clone();
+        let applied = sim.node(leader).replica.read().config.enrollments.clone();
         for (number, write) in self.writes.drain(..).enumerate() {
             let times = applied.iter().filter(|applied| applied.id == number.to_string()).count();
             let allowed = match write.now_or_never().unwrap() {
@@ -375,26 +415,26 @@ impl Chaos {
             assert!(allowed.contains(&times), "write {number} was applied {times} times, and not {allowed:?}");
         }
 
-        let outside = sim.world.lock();
-        outside.notifications.assert_no_violations();
+        let world = sim.world.lock();
+        world.notifications.assert_no_violations();
         assert!(
-            !self.is_fault_free || outside.notifications.repeats == 0,
+            !self.is_fault_free || world.notifications.repeats == 0,
             "a message was repeated, though nothing failed"
         );
         for alert in ALERTS {
             assert_eq!(
-                outside.notifications.notified(alert, STEADY),
+                world.notifications.notified(alert, STEADY),
                 [""; 0],
-                "{alert} heard of a check that was never down"
+                "{alert} was notified of a check that was never down"
             );
             for check in FLAPPING.into_iter().chain([JOB, EDGE]) {
                 let believes_down =
-                    outside.notifications.notified(alert, check).last().is_some_and(|verb| verb == "DOWN");
+                    world.notifications.notified(alert, check).last().is_some_and(|verb| verb == "DOWN");
                 let is_held_back =
-                    check == "cart" && ["shop", "cart"].iter().all(|check| outside.outages.contains(*check));
+                    check == "cart" && ["shop", "cart"].iter().all(|check| world.outages.contains(*check));
                 assert!(
-                    is_held_back || believes_down == outside.outages.contains(check),
-                    "{alert} is left wrong about {check}"
+                    is_held_back || believes_down == world.outages.contains(check),
+                    "{alert} has the wrong last notification for {check}"
                 );
             }
         }

@@ -16,7 +16,7 @@ const STALL: [&str; 1] = ["qu cannot commit DOWN"];
 const STALL_AND_RECOVERY: [&str; 2] = ["qu cannot commit DOWN", "qu cannot commit RECOVERED"];
 
 impl Sim {
-    /// How long each durable write takes on `host`, from now on.
+    /// Sets how long each durable write takes on `host`, from now on.
     pub(super) fn set_sync_delay(&self, host: usize, delay: Duration) {
         *self.hosts[host].store.simulated_disk().sync_delay.lock() = delay;
     }
@@ -36,11 +36,11 @@ fn cluster(seed: u64, size: usize) -> Sim {
 }
 
 fn reports(sim: &Sim, alert: &str) -> Vec<String> {
-    let ledger = &sim.world.lock().notifications;
-    ledger.self_reports.iter().filter(|report| report.alert == alert).map(|report| report.subject.clone()).collect()
+    let log = &sim.world.lock().notifications;
+    log.self_reports.iter().filter(|report| report.alert == alert).map(|report| report.subject.clone()).collect()
 }
 
-fn await_told(sim: &mut Sim, verbs: &[&str], limit: Duration) {
+fn await_notified(sim: &mut Sim, verbs: &[&str], limit: Duration) {
     sim.run_until(&format!("chat has {verbs:?}"), limit, |sim| {
         sim.world.lock().notifications.notified("chat", "shop") == verbs
     });
@@ -109,7 +109,7 @@ fn another_node_reports_a_stall_and_its_end_when_the_first_cannot() {
 }
 
 #[test]
-fn live_voters_without_a_master_are_reported() {
+fn live_voters_without_a_leader_are_reported() {
     let mut sim = cluster(1, 3);
     // Heartbeats between the members get through, but are too slow for Raft.
     sim.network.lock().delay = millis(900);
@@ -119,7 +119,7 @@ fn live_voters_without_a_master_are_reported() {
 }
 
 #[test]
-fn a_node_that_is_cut_off_from_the_master_alone_reports_no_stall() {
+fn a_node_that_is_cut_off_from_the_leader_alone_reports_no_stall() {
     let mut sim = cluster(1, 3);
     sim.network.lock().separate(0, 2);
     sim.run_for(seconds(100));
@@ -135,7 +135,7 @@ fn one_hung_disk_is_reported_and_outages_still_are() {
         sim.write(0, Mutation::AddAlert(ops.into())).unwrap();
         sim.set_sync_delay(hung, HUNG);
         sim.world.lock().outages.insert("shop".into());
-        await_told(&mut sim, &["DOWN"], seconds(20));
+        await_notified(&mut sim, &["DOWN"], seconds(20));
         sim.run_for(seconds(90));
         assert_ne!(sim.leader(), Some(hung));
         assert!(warnings(&sim, 1).starts_with(&format!("the disk of n{hung} has stalled")), "{}", warnings(&sim, 1));
@@ -143,7 +143,7 @@ fn one_hung_disk_is_reported_and_outages_still_are() {
         assert_eq!(reports(&sim, "chat"), [""; 0]);
         assert!(is_switch_called(&mut sim));
         sim.world.lock().outages.clear();
-        await_told(&mut sim, &["DOWN", "RECOVERED"], seconds(10));
+        await_notified(&mut sim, &["DOWN", "RECOVERED"], seconds(10));
 
         sim.set_sync_delay(hung, Duration::ZERO);
         sim.run_until("it catches up", seconds(10), |sim| {
@@ -153,13 +153,13 @@ fn one_hung_disk_is_reported_and_outages_still_are() {
 }
 
 #[test]
-fn slow_disks_elect_a_master_and_keep_it_under_writes() {
+fn slow_disks_elect_a_leader_and_keep_it_under_writes() {
     for (seed, delay) in [(1, SLOW), (2, millis(500)), (3, seconds(3))] {
         let mut sim = cluster(seed, 3);
         sim.set_all_sync_delays(delay);
         (0..3).for_each(|host| sim.crash(host));
         (0..3).for_each(|host| sim.start(host));
-        sim.run_until("the preferred node is the master", seconds(5) + delay * 16, |sim| sim.leader() == Some(0));
+        sim.run_until("the preferred node is the leader", seconds(5) + delay * 16, |sim| sim.leader() == Some(0));
 
         sim.world.lock().outages.insert("shop".into());
         // Enough for a snapshot and a purge.
@@ -169,10 +169,10 @@ fn slow_disks_elect_a_master_and_keep_it_under_writes() {
             let end = sim.now + seconds(1);
             while sim.now < end {
                 sim.step();
-                assert_eq!(sim.leader(), Some(0), "the master lost its lease");
+                assert_eq!(sim.leader(), Some(0), "the leader lost its lease");
             }
         }
-        await_told(&mut sim, &["DOWN"], seconds(1));
+        await_notified(&mut sim, &["DOWN"], seconds(1));
         assert_eq!(reports(&sim, "chat"), [""; 0]);
     }
 }
@@ -185,6 +185,6 @@ fn slow_disks_hand_over_and_fail_over() {
     assert_eq!(sim.finish(sim.spawn(0, async |it| it.step_down(Some(node("n2"))).await)), Ok(node("n2")));
     sim.run_for(seconds(10));
     sim.crash(2);
-    sim.run_until("there is a master", seconds(10), |sim| sim.leader().is_some());
+    sim.run_until("there is a leader", seconds(10), |sim| sim.leader().is_some());
     assert_eq!(sim.leaders.iter().map(|(host, _)| *host).collect::<Vec<_>>(), [0, 2, 0]);
 }

@@ -23,6 +23,8 @@ use crate::{
     prober::Runner,
 };
 
+/// The state of everything outside the cluster, which a test changes to inject faults.
+#[derive(Default)]
 pub struct SimWorld {
     rng: Rng,
     pub now: Duration,
@@ -32,10 +34,11 @@ pub struct SimWorld {
     /// The hosts whose next probe of a check fails.
     pub blips: BTreeSet<(usize, String)>,
     pub targets: Targets,
+    /// The time, the host and the check of each probe.
     pub probes: Vec<(Duration, usize, String)>,
-    /// The hosts that reach no channel.
+    /// The hosts that cannot connect to any channel.
     pub cut_off_from_channels: BTreeSet<usize>,
-    /// What the channels answer next, last first, before they accept again.
+    /// How the next sends fail, from the last element to the first.
     pub send_failures: Vec<FailureKind>,
     pub sends_panic: bool,
     /// The host and the alert of each send that has panicked.
@@ -54,25 +57,8 @@ impl SimWorld {
         self.notifications.has_true_clocks = self.skews.is_empty();
     }
 
-    pub fn new(dice: Rng) -> Self {
-        let (now, master, outages, blips, probes, muted, refusals, skews, full_disks, ledger) = Default::default();
-        Self {
-            rng: dice,
-            now,
-            leader: master,
-            outages,
-            blips,
-            probes,
-            cut_off_from_channels: muted,
-            send_failures: refusals,
-            sends_panic: false,
-            panics: BTreeSet::new(),
-            skews,
-            full_disks,
-            notifications: ledger,
-            targets: Targets::default(),
-            delivered: Vec::new(),
-        }
+    pub fn new(rng: Rng) -> Self {
+        Self { rng, ..Self::default() }
     }
 }
 
@@ -106,6 +92,7 @@ impl RateLimitedServer {
     }
 }
 
+/// One host's access to the [`SimWorld`].
 pub struct SimEnvironment {
     pub host: usize,
     pub world: Arc<Mutex<SimWorld>>,
@@ -120,8 +107,8 @@ fn after<T: Send + 'static>(delay: Duration, value: T) -> BoxFuture<'static, T> 
 
 impl Environment for SimEnvironment {
     fn wall_clock(&self) -> Timestamp {
-        let outside = self.world.lock();
-        outside.notifications.wall + outside.skews.get(&self.host).copied().unwrap_or_default()
+        let world = self.world.lock();
+        world.notifications.wall + world.skews.get(&self.host).copied().unwrap_or_default()
     }
 
     fn random(&self) -> u64 {
@@ -137,38 +124,38 @@ impl Environment for SimEnvironment {
     }
 
     fn prepare_probe(&self, check: Arc<Check>) -> Runner {
-        let (host, outside) = (self.host, self.world.clone());
+        let (host, world) = (self.host, self.world.clone());
         Box::new(move |_| {
-            let outside = &mut *outside.lock();
-            outside.probes.push((outside.now, host, check.name.clone()));
-            let fails = outside.blips.remove(&(host, check.name.clone())) || outside.outages.contains(&check.name);
-            let is_refused = outside.targets.server.as_mut().is_some_and(|server| !server.serves(outside.now));
-            let latency = outside.targets.latencies.get(&check.name).copied();
+            let world = &mut *world.lock();
+            world.probes.push((world.now, host, check.name.clone()));
+            let fails = world.blips.remove(&(host, check.name.clone())) || world.outages.contains(&check.name);
+            let is_refused = world.targets.server.as_mut().is_some_and(|server| !server.serves(world.now));
+            let latency = world.targets.latencies.get(&check.name).copied();
             after(
-                latency.unwrap_or_else(|| millis(outside.rng.below(100))),
+                latency.unwrap_or_else(|| millis(world.rng.below(100))),
                 if fails || is_refused { Outcome::fail("no answer") } else { Outcome::Pass }.into(),
             )
         })
     }
 
-    /// A message arrives at once and its answer takes a while, which is the gap in which a master can die.
-    fn send(&self, alert: Arc<Alert>, letter: Message) -> BoxFuture<'static, SendResult> {
-        let outside = &mut *self.world.lock();
-        if outside.sends_panic && !outside.cut_off_from_channels.contains(&self.host) {
-            outside.panics.insert((self.host, alert.name.clone()));
+    /// A message arrives at once, but its response takes a while. A leader can die in between.
+    fn send(&self, alert: Arc<Alert>, message: Message) -> BoxFuture<'static, SendResult> {
+        let world = &mut *self.world.lock();
+        if world.sends_panic && !world.cut_off_from_channels.contains(&self.host) {
+            world.panics.insert((self.host, alert.name.clone()));
             return Box::pin(async { panic!("a bug in a channel") });
         }
-        let refusal = if outside.cut_off_from_channels.contains(&self.host) {
+        let refusal = if world.cut_off_from_channels.contains(&self.host) {
             Some(FailureKind::Unreachable)
         } else {
-            outside.send_failures.pop()
+            world.send_failures.pop()
         };
         if refusal.is_none() {
-            outside.delivered.push((alert.spec.destination().receivers().concat(), letter.subject.clone()));
-            outside.notifications.record_delivery(&alert.name, &letter, outside.leader == Some(self.host));
+            world.delivered.push((alert.spec.destination().receivers().concat(), message.subject.clone()));
+            world.notifications.record_delivery(&alert.name, &message, world.leader == Some(self.host));
         }
         after(
-            millis(outside.rng.below(500)),
+            millis(world.rng.below(500)),
             refusal.map_or(Ok(String::new()), |kind| Err(SendFailure::new(kind, "refused"))),
         )
     }

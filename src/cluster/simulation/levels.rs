@@ -16,7 +16,7 @@ use crate::{
 pub const AUTO_FINALIZE: Duration = Duration::from_secs(3);
 
 impl Sim {
-    /// Chooses what a host runs at its next start: mostly the new release, and the old one only while its store allows.
+    /// Chooses the release for a host's next start: mostly the new release, and the old one only while its store allows.
     pub(super) fn change_release(&mut self, host: usize) {
         let format = self.hosts[host].store.read(|tables| tables.format()).unwrap();
         let may_go_back = format == FeatureLevel::V1 && self.release.feature_level == FeatureLevel::V1;
@@ -26,7 +26,7 @@ impl Sim {
         }
     }
 
-    /// Whether the release on host `to` could read `request`. If not, the sender must have had reason to think so.
+    /// Whether the release on host `to` could decode `request`. If not, it must have been rolled back since an upgrade.
     pub(super) fn can_read(&self, from: usize, to: usize, request: &Request) -> bool {
         if level_of(request) <= self.node(to).context.config.release.feature_level {
             return true;
@@ -43,16 +43,16 @@ impl Sim {
 fn level_of(request: &Request) -> FeatureLevel {
     match request {
         Request::Submit { command, .. } => command.level(),
-        Request::Consensus(consensus::Request::Append { entries: records, .. }) => {
-            let commands = records.iter().filter_map(|record| match &record.payload {
+        Request::Consensus(consensus::Request::Append { entries, .. }) => {
+            let commands = entries.iter().filter_map(|entry| match &entry.payload {
                 EntryPayload::Proposal(proposal) => Some(&proposal.command),
                 _ => None,
             });
             commands.map(Command::level).max().unwrap_or_default()
         }
         Request::Consensus(consensus::Request::SnapshotChunk { base64, offset: 0, .. }) => {
-            let sealed = base64::Engine::decode(&base64::prelude::BASE64_STANDARD, base64).unwrap();
-            format_of(&sealed).unwrap()
+            let snapshot = base64::Engine::decode(&base64::prelude::BASE64_STANDARD, base64).unwrap();
+            format_of(&snapshot).unwrap()
         }
         _ => FeatureLevel::V1,
     }
@@ -95,7 +95,7 @@ fn an_option_of_a_higher_level_is_refused_while_a_member_is_old_and_then_raises_
     assert!(refusal.message.contains("while n0 runs qu 0.4.0, n2 runs qu 0.4.0"), "{refusal}");
 
     [0, 2].into_iter().for_each(|host| restart_as(&mut sim, host, Release::current()));
-    sim.run_until("there is a master", seconds(10), |sim| sim.leader().is_some());
+    sim.run_until("there is a leader", seconds(10), |sim| sim.leader().is_some());
     assert_eq!(sim.node(1).level(), FeatureLevel::V1);
     sim.write(1, add()).unwrap();
     assert_eq!(sim.node(1).level(), FeatureLevel::V2);

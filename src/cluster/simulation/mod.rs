@@ -51,7 +51,8 @@ fn millis(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
-/// SplitMix64.
+/// A seeded random number generator (SplitMix64).
+#[derive(Default)]
 struct Rng(u64);
 
 impl Rng {
@@ -71,14 +72,15 @@ impl Rng {
     }
 }
 
+/// One simulated machine. Its store survives a crash, and its process does not.
 struct SimHost {
     peer: Peer,
     priority: i32,
-    /// What its next start runs.
+    /// The release that it runs after its next start.
     release: Release,
     /// Whether it has ever run a release above feature level 1.
     was_upgraded: bool,
-    /// When it last saw a master, as the daemon notes on disk.
+    /// When it last saw a leader, which the server keeps on disk.
     last_saw_leader: Option<Timestamp>,
     store: Store,
     process: Option<Process>,
@@ -91,20 +93,22 @@ impl SimHost {
     }
 }
 
+/// A running node, with a paused runtime of its own.
 struct Process {
     node: Arc<Node>,
     exit: JoinHandle<ExitReason>,
-    /// A moment on the simulation's clock and on the runtime's.
+    /// When it started, on the simulation's clock and on the runtime's.
     booted: (Duration, Instant),
     paused_until: Duration,
     runtime: Runtime,
 }
 
+/// A simulated cluster, with everything around it.
 struct Sim {
     rng: Rng,
     now: Duration,
     cooldown: Duration,
-    /// What a new host runs.
+    /// The release that a new host runs.
     release: Release,
     hosts: Vec<SimHost>,
     /// How many of the hosts were there from the start.
@@ -113,23 +117,24 @@ struct Sim {
     probe_nodes: Vec<ProbeNode>,
     network: Arc<Mutex<SimNetwork>>,
     world: Arc<Mutex<SimWorld>>,
-    /// Each master in turn, with its term.
+    /// Each host that has led, in order, with its term.
     leaders: Vec<(usize, u64)>,
+    /// What has happened so far. It is printed if the test fails.
     events: Vec<String>,
 }
 
 impl Sim {
-    /// A cluster of `size` voters, of which host 0 has the lowest id and is the master.
+    /// A cluster of `size` voters, of which host 0 has the lowest id and is the leader.
     fn new(seed: u64, size: usize, cooldown: Duration) -> Self {
         Self::of_release(Release::current(), seed, size, cooldown)
     }
 
     fn of_release(release: Release, seed: u64, size: usize, cooldown: Duration) -> Self {
-        let mut dice = Rng(seed);
-        let (wire, outside) = (SimNetwork::new(Rng(dice.next_u64())), SimWorld::new(Rng(dice.next_u64())));
-        let (wire, outside) = (Arc::new(Mutex::new(wire)), Arc::new(Mutex::new(outside)));
+        let mut rng = Rng(seed);
+        let network = Arc::new(Mutex::new(SimNetwork::new(Rng(rng.next_u64()))));
+        let world = Arc::new(Mutex::new(SimWorld::new(Rng(rng.next_u64()))));
         let mut sim = Self {
-            rng: dice,
+            rng,
             now: Duration::ZERO,
             cooldown,
             release,
@@ -137,8 +142,8 @@ impl Sim {
             initial_size: size,
             jobs: Vec::new(),
             probe_nodes: Vec::new(),
-            network: wire,
-            world: outside,
+            network,
+            world,
             leaders: Vec::new(),
             events: Vec::new(),
         };
@@ -167,29 +172,26 @@ impl Sim {
         self.hosts.len() - 1
     }
 
-    /// Gives an empty host what `member` would tell a joiner, and starts it.
+    /// Gives an empty host the member list of `member`, as a join does, and starts it.
     fn start_joiner(&mut self, host: usize, member: usize) {
         let SimHost { peer, store, .. } = &self.hosts[host];
-        let affiliation =
-            ClusterBinding::new(CLUSTER, self.node(member).members(), peer.raft_id, peer.advertise.clone());
-        store.write(|tables| tables.set(CLUSTER_BINDING, &affiliation)).unwrap();
+        let binding = ClusterBinding::new(CLUSTER, self.node(member).members(), peer.raft_id, peer.advertise.clone());
+        store.write(|tables| tables.set(CLUSTER_BINDING, &binding)).unwrap();
         self.start(host);
     }
 
-    /// Does nothing for a host that is running, empty or retired.
+    /// Starts a host from its store. Does nothing for one that is running, empty or retired.
     fn start(&mut self, host: usize) {
-        let SimHost { peer, priority, release, last_saw_leader: watched_until, store, process: None, .. } =
-            &self.hosts[host]
-        else {
+        let SimHost { peer, priority, release, last_saw_leader, store, process: None, .. } = &self.hosts[host] else {
             return;
         };
-        let affiliation = store.read(|tables| tables.get(CLUSTER_BINDING)).unwrap();
-        let Some(affiliation) = affiliation.filter(|affiliation| affiliation.retired.is_none()) else { return };
+        let binding = store.read(|tables| tables.get(CLUSTER_BINDING)).unwrap();
+        let Some(binding) = binding.filter(|binding| binding.retired.is_none()) else { return };
         let tuning = RaftSettings { heartbeat_timeout: millis(400), snapshot_every: 24 };
-        let profile = NodeConfig {
+        let config = NodeConfig {
             node_id: peer.node_id.clone(),
             priority: *priority,
-            last_saw_leader: *watched_until,
+            last_saw_leader: *last_saw_leader,
             preempt: true,
             is_witness: false,
             location: Default::default(),
@@ -202,16 +204,16 @@ impl Sim {
             release: release.clone(),
             auto_finalize: Some(levels::AUTO_FINALIZE),
         };
-        let plug = Arc::new(NetworkHandle { host, peer: peer.clone(), network: self.network.clone() });
-        let surroundings = Arc::new(SimEnvironment { host, world: self.world.clone() });
+        let handle = Arc::new(NetworkHandle { host, peer: peer.clone(), network: self.network.clone() });
+        let environment = Arc::new(SimEnvironment { host, world: self.world.clone() });
 
         let seed = RngSeed::from_bytes(&self.rng.next_u64().to_be_bytes());
         let runtime = Builder::new_current_thread().enable_time().start_paused(true).rng_seed(seed).build().unwrap();
-        let (node, tasks) =
-            runtime.block_on(Node::start(profile, store.clone(), affiliation, plug, surroundings)).unwrap();
-        let (ending, booted) = (runtime.spawn(tasks.run()), (self.now, runtime.block_on(async { Instant::now() })));
+        let (node, tasks) = runtime.block_on(Node::start(config, store.clone(), binding, handle, environment)).unwrap();
+        let exit = runtime.spawn(tasks.run());
+        let booted = (self.now, runtime.block_on(async { Instant::now() }));
         self.hosts[host].was_upgraded |= self.hosts[host].release.feature_level > FeatureLevel::V1;
-        self.hosts[host].process = Some(Process { node, exit: ending, booted, paused_until: Duration::ZERO, runtime });
+        self.hosts[host].process = Some(Process { node, exit, booted, paused_until: Duration::ZERO, runtime });
     }
 
     fn crash(&mut self, host: usize) {
@@ -240,7 +242,7 @@ impl Sim {
         (0..self.hosts.len()).filter(is_active).collect()
     }
 
-    /// Looks at a node on its own clock.
+    /// Calls `look` on a node, inside its runtime, so that it reads that node's clock.
     fn inspect<T>(&self, host: usize, look: impl FnOnce(&Node) -> T) -> T {
         let process = self.hosts[host].process.as_ref().expect("the host is running");
         let _clock = process.runtime.enter();
@@ -256,6 +258,7 @@ impl Sim {
         process.runtime.spawn(work(process.node.clone()))
     }
 
+    /// Runs the simulation until `work` is done.
     fn finish<T>(&mut self, work: JoinHandle<T>) -> T {
         self.run_until("a call ends", seconds(30), |_| work.is_finished());
         work.now_or_never().unwrap().unwrap()
@@ -265,25 +268,27 @@ impl Sim {
         self.finish(self.spawn(host, async |node| node.mutate(mutation, None).await))
     }
 
+    /// The host that acts as the leader. There must never be two.
     fn leader(&self) -> Option<usize> {
         let acting = |host: usize| Some((host, self.inspect(host, Node::leader_term)?));
         let acting: Vec<(usize, u64)> = self.active().into_iter().filter_map(acting).collect();
-        assert!(acting.len() <= 1, "two masters at once: {acting:?}");
+        assert!(acting.len() <= 1, "two leaders at once: {acting:?}");
         acting.first().map(|(host, _)| *host)
     }
 
-    /// Whether Raft's voters are exactly the roster's members.
+    /// Whether Raft's voters are exactly the listed members.
     fn members_are_settled(&self) -> bool {
-        self.leader().is_some_and(|master| {
-            let (view, roster) = self.inspect(master, |node| (node.context.consensus.status(), node.members()));
-            let members = roster.all().map(|peer| peer.raft_id).collect();
+        self.leader().is_some_and(|leader| {
+            let (view, members) = self.inspect(leader, |node| (node.context.consensus.status(), node.members()));
+            let listed = members.all().map(|peer| peer.raft_id).collect();
             view.is_membership_committed
                 && !view.membership.is_joint
-                && roster.departing.is_empty()
-                && view.membership.voters == members
+                && members.departing.is_empty()
+                && view.membership.voters == listed
         })
     }
 
+    /// Advances the clock by one step, and runs every active host up to it.
     fn step(&mut self) {
         self.now += STEP;
         self.world.lock().advance_to(self.now);
@@ -302,9 +307,9 @@ impl Sim {
                 tokio::time::sleep_until(until).await;
             });
             if process.exit.is_finished() {
-                let ending = (&mut process.exit).now_or_never().unwrap().unwrap();
-                assert!(!matches!(ending, ExitReason::Failed(_)), "n{host} ended: {ending:?}");
-                self.log_event(format!("n{host} ends: {ending:?}"));
+                let exit = (&mut process.exit).now_or_never().unwrap().unwrap();
+                assert!(!matches!(exit, ExitReason::Failed(_)), "n{host} ended: {exit:?}");
+                self.log_event(format!("n{host} ends: {exit:?}"));
                 self.crash(host);
                 self.start(host);
             }
@@ -313,19 +318,19 @@ impl Sim {
     }
 
     fn check_leader_invariants(&mut self) {
-        let master = self.leader();
-        self.world.lock().leader = master;
-        let Some(master) = master else { return };
-        self.world.lock().notifications.observe(&self.node(master).replica.read());
-        let term = self.inspect(master, Node::leader_term).unwrap();
-        if self.leaders.last() != Some(&(master, term)) {
+        let leader = self.leader();
+        self.world.lock().leader = leader;
+        let Some(leader) = leader else { return };
+        self.world.lock().notifications.observe(&self.node(leader).replica.read());
+        let term = self.inspect(leader, Node::leader_term).unwrap();
+        if self.leaders.last() != Some(&(leader, term)) {
             assert!(
                 self.leaders.iter().all(|(_, earlier)| *earlier < term),
                 "term {term} did not rise: {:?}",
                 self.leaders
             );
-            self.leaders.push((master, term));
-            self.log_event(format!("n{master} is the master in term {term}"));
+            self.leaders.push((leader, term));
+            self.log_event(format!("n{leader} leads in term {term}"));
         }
     }
 
@@ -336,7 +341,7 @@ impl Sim {
         }
     }
 
-    /// Returns how long it took.
+    /// Runs the simulation until `is_done`, for `limit` at most. Returns how long that took.
     fn run_until(&mut self, what: &str, limit: Duration, is_done: impl Fn(&Self) -> bool) -> Duration {
         let start = self.now;
         while !is_done(self) {

@@ -22,6 +22,8 @@ use crate::{
 
 type CallResult = Result<Response, CallError>;
 
+/// The packets in flight, and the faults that apply to them.
+#[derive(Default)]
 pub struct SimNetwork {
     rng: Rng,
     now: Duration,
@@ -43,9 +45,8 @@ enum Packet {
 }
 
 impl SimNetwork {
-    pub fn new(dice: Rng) -> Self {
-        let (now, sent, in_flight, cut, firewalled, delay, jitter, loss_percent) = Default::default();
-        Self { rng: dice, now, sent, in_flight, cut, firewalled, delay, jitter, loss_percent }
+    pub fn new(rng: Rng) -> Self {
+        Self { rng, ..Self::default() }
     }
 
     pub fn separate(&mut self, a: usize, b: usize) {
@@ -53,7 +54,11 @@ impl SimNetwork {
     }
 
     pub fn heal(&mut self) {
-        (self.cut, self.firewalled, self.delay, self.jitter, self.loss_percent) = Default::default();
+        self.cut.clear();
+        self.firewalled.clear();
+        self.delay = Duration::ZERO;
+        self.jitter = Duration::ZERO;
+        self.loss_percent = 0;
     }
 
     fn send(&mut self, message: Packet) {
@@ -65,6 +70,7 @@ impl SimNetwork {
     }
 }
 
+/// One host's connection to the [`SimNetwork`].
 pub struct NetworkHandle {
     pub host: usize,
     pub peer: Peer,
@@ -92,27 +98,27 @@ impl Network for NetworkHandle {
 
 impl Sim {
     pub(super) fn deliver_packets(&mut self) {
-        let mut wire = self.network.lock();
-        wire.now = self.now;
-        let later = wire.in_flight.split_off(&(self.now, u64::MAX));
-        for message in std::mem::replace(&mut wire.in_flight, later).into_values() {
+        let mut network = self.network.lock();
+        network.now = self.now;
+        let later = network.in_flight.split_off(&(self.now, u64::MAX));
+        for message in std::mem::replace(&mut network.in_flight, later).into_values() {
             match message {
-                Packet::Response { from, to, .. } if wire.cut.contains(&(from, to)) => {}
+                Packet::Response { from, to, .. } if network.cut.contains(&(from, to)) => {}
                 Packet::Response { answer, reply, .. } => drop(reply.send(answer)),
                 Packet::Call { from, caller, to, request, reply } => {
                     let host = self.hosts.iter().position(|host| host.peer.advertise == to.advertise).unwrap();
-                    if wire.cut.contains(&(from, host)) || wire.firewalled.contains(&(from, host)) {
+                    if network.cut.contains(&(from, host)) || network.firewalled.contains(&(from, host)) {
                         continue;
                     }
                     if self.hosts[host].process.is_none() {
                         let answer = Err(CallError::Unreachable("connection refused".into()));
-                        wire.send(Packet::Response { from: host, to: from, answer, reply });
+                        network.send(Packet::Response { from: host, to: from, answer, reply });
                         continue;
                     }
                     if !self.can_read(from, host, &request) {
                         continue;
                     }
-                    let wire = self.network.clone();
+                    let network = self.network.clone();
                     self.spawn(host, async move |node| {
                         let claim = MemberClaim {
                             cluster: CLUSTER,
@@ -124,7 +130,7 @@ impl Sim {
                             Ok(()) => Ok(node.peer_requests.handle(claim.from, request).await),
                             Err(denial) => Err(denial.into()),
                         };
-                        wire.lock().send(Packet::Response { from: host, to: from, answer, reply });
+                        network.lock().send(Packet::Response { from: host, to: from, answer, reply });
                     });
                 }
             }

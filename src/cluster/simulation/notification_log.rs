@@ -1,10 +1,10 @@
-//! What the channels were told, and whether that was right.
+//! Records the notifications that the channels received, and checks them against the guarantees.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{engine::state::State, notify::Message};
 
-/// Makes every subject `check verb`.
+/// A subject template that gives the check and the verb, such as `shop DOWN`.
 pub const SUBJECT: &str = "{{.Check.Name}} {{.Verb}}";
 
 /// A notification about qu itself.
@@ -15,17 +15,19 @@ pub struct SelfReport {
     pub subject: String,
 }
 
+/// Everything that was delivered, and the violations found so far.
 #[derive(Default)]
 pub struct NotificationLog {
-    /// In order, with any repeats. They are not among what was told of checks.
+    /// The notifications about qu itself, in order and with any repeats.
     pub self_reports: Vec<SelfReport>,
     /// How often a dead man's switch was called.
     pub deadman_calls: usize,
-    /// By alert and check, without repeats.
+    /// The verbs that each alert received for each check, without repeats.
     notified: BTreeMap<(String, String), Vec<String>>,
     /// The alert and subject of each id that was delivered.
     delivered: BTreeMap<u64, (String, String)>,
-    receipted: BTreeSet<u64>,
+    /// The ids whose delivery has been committed.
+    committed: BTreeSet<u64>,
     pub repeats: usize,
     pub wall: jiff::Timestamp,
     pub has_true_clocks: bool,
@@ -35,8 +37,8 @@ pub struct NotificationLog {
 }
 
 impl NotificationLog {
-    pub fn record_delivery(&mut self, alert: &str, letter: &Message, is_from_master: bool) {
-        let Some(event) = letter.notifications.first() else {
+    pub fn record_delivery(&mut self, alert: &str, message: &Message, is_from_leader: bool) {
+        let Some(event) = message.notifications.first() else {
             self.deadman_calls += 1;
             return;
         };
@@ -45,23 +47,24 @@ impl NotificationLog {
             self.self_reports.push(SelfReport { alert: alert.into(), subject });
             return;
         }
-        let id = letter.id.rsplit('-').next().unwrap().parse().unwrap();
-        let message = (alert.to_owned(), letter.subject.clone());
-        let Some(first) = self.delivered.insert(id, message.clone()) else {
-            let (check, verb) = letter.subject.split_once(' ').unwrap();
+        let id = message.id.rsplit('-').next().unwrap().parse().unwrap();
+        let delivery = (alert.to_owned(), message.subject.clone());
+        let Some(first) = self.delivered.insert(id, delivery.clone()) else {
+            let (check, verb) = message.subject.split_once(' ').unwrap();
             return self.notified.entry((alert.into(), check.into())).or_default().push(verb.into());
         };
         self.repeats += 1;
-        if first != message {
-            self.violations.push(format!("id {id} was used for {first:?} and for {message:?}"));
+        if first != delivery {
+            self.violations.push(format!("id {id} was used for {first:?} and for {delivery:?}"));
         }
-        // A helper may have been asked before the receipt, and be late.
-        if is_from_master && self.receipted.contains(&id) {
-            self.violations.push(format!("{message:?} was repeated after its receipt was committed"));
+        // A peer that sends for the leader may have been asked before the commit, and be late.
+        if is_from_leader && self.committed.contains(&id) {
+            self.violations.push(format!("{delivery:?} was repeated after its delivery was committed"));
         }
     }
 
-    /// Whatever held a check's news back at the last look, and does so still, has held it in between.
+    /// Checks that nothing was queued while it was suppressed. What suppressed it at the last step, and still does, has
+    /// done so in between.
     fn check_suppression(&mut self, state: &State) {
         let Some(before) = self.before.as_ref().filter(|before| before.config.version == state.config.version) else {
             return;
@@ -74,23 +77,30 @@ impl NotificationLog {
             if before.outbox.is_settled(alert, event.id) || before.outbox.queue(alert).any(|old| old.id == event.id) {
                 continue;
             }
-            // Between two looks, a master whose clock is ahead may end a silence, and the next bring it back.
+            // Between two steps, a leader whose clock is ahead may end a silence, and its successor reactivate it.
             let is_silenced = |state: &State| {
                 state.active_silences_for(&event.source.to_check()).any(|it| it.is_active(event.queued_at))
             };
-            let fall =
+            let down_since =
                 |state: &State| state.down_dependency(event.check_key).map(|parent| state.verdicts[&parent].since);
-            let (alert, waited) = (&state.config.alerts.get(alert).unwrap().item, self.wall.duration_since(event.at));
+            let alert = &state.config.alerts.get(alert).unwrap().item;
+            let waited = self.wall.duration_since(event.at);
             let is_early = self.has_true_clocks && waited < alert.delay_for(event.is_firing()).try_into().unwrap();
             for (has_leaked, despite) in [
                 (is_silenced(before) && is_silenced(state), "a silence"),
-                (event.is_firing() && fall(before).is_some() && fall(before) == fall(state), "a fallen parent"),
+                (
+                    event.is_firing() && down_since(before).is_some() && down_since(before) == down_since(state),
+                    "a dependency that is down",
+                ),
                 (is_early, "a delay"),
             ] {
-                self.violations.extend(
-                    has_leaked
-                        .then(|| format!("{} {} was queued despite {despite}", event.source.name(), event.verb())),
-                );
+                if has_leaked {
+                    self.violations.push(format!(
+                        "{} {} was queued despite {despite}",
+                        event.source.name(),
+                        event.verb()
+                    ));
+                }
             }
         }
     }
@@ -108,7 +118,7 @@ impl NotificationLog {
         let is_settled = |id: u64, alert: &str| {
             state.config.alerts.key_by_name(alert).is_some_and(|key| state.outbox.is_settled(key, id))
         };
-        self.receipted
+        self.committed
             .extend(self.delivered.iter().filter(|(id, (alert, _))| is_settled(**id, alert)).map(|(id, _)| *id));
     }
 
@@ -118,10 +128,10 @@ impl NotificationLog {
 
     pub fn assert_no_violations(&self) {
         assert_eq!(self.violations, [""; 0]);
-        for (lane, verbs) in &self.notified {
+        for (channel, verbs) in &self.notified {
             let alternates =
                 verbs.iter().zip(["DOWN", "RECOVERED"].iter().cycle()).all(|(verb, expected)| verb == expected);
-            assert!(alternates, "{lane:?} was told {verbs:?}");
+            assert!(alternates, "{channel:?} received {verbs:?}");
         }
     }
 }

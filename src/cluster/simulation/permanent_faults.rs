@@ -1,7 +1,7 @@
 //! Faults that are never healed, and one outage among them.
 //!
 //! The invariant: an outage that lasts is followed, within a bound, by its notification or by a report that qu cannot
-//! send any. Nothing else may be called down meanwhile.
+//! send any. Nothing else may be reported as down meanwhile.
 
 use std::time::Duration;
 
@@ -16,9 +16,10 @@ use crate::{
 
 const DEFAULT_SEEDS: &str = "0..120";
 const JOB_INTERVAL: Duration = Duration::from_secs(40);
-/// Two intervals of the job, since a restart may excuse it once, and the minute that qu waits before it reports itself.
+/// The time within which an outage must be reported: two intervals of the job, since a restart may extend its deadline
+/// once, and the minute that qu waits before it reports a problem of its own.
 const BOUND: Duration = Duration::from_secs(150);
-/// `cart` depends on `gateway`, which has no alert, and fails with it.
+/// The checks that can fail. `cart` depends on `gateway`, which has no alert, and fails with it.
 const CHECKS: [&str; 4] = ["shop", "job", EDGE, "cart"];
 const NEW_WEBHOOK: &str = "http://chat.test/new";
 
@@ -38,7 +39,7 @@ enum Fault {
     RepointedAlert,
 }
 
-/// Those that feature level 1 survives come first.
+/// Every fault. Those that feature level 1 survives come first.
 const FAULTS: [Fault; 9] = [
     Fault::HungDisks,
     Fault::SlowDisks,
@@ -51,6 +52,7 @@ const FAULTS: [Fault; 9] = [
     Fault::RepointedAlert,
 ];
 
+/// One run of the test, with its faults and the check that fails.
 struct Run {
     sim: Sim,
     faults: Vec<Fault>,
@@ -91,7 +93,7 @@ impl Run {
         Self { sim, faults, failing }
     }
 
-    fn break_things(&mut self) {
+    fn inject_faults(&mut self) {
         let sim = &mut self.sim;
         if self.faults.contains(&Fault::ClocksSetBackOverASilence) {
             let ends = Some(sim.world.lock().notifications.wall + seconds(1));
@@ -132,16 +134,18 @@ impl Run {
         }
         let outages = &mut sim.world.lock().outages;
         outages.insert(self.failing.into());
-        outages.extend((self.failing == "cart").then(|| "gateway".into()));
+        if self.failing == "cart" {
+            outages.insert("gateway".into());
+        }
     }
 
-    /// Whether `webhook` has been told of the outage, or anyone that qu cannot notify.
+    /// Whether `webhook` was notified of the outage, or qu has reported that it cannot notify.
     fn is_reported_to(&self, webhook: &str) -> bool {
-        let outside = self.sim.world.lock();
+        let world = self.sim.world.lock();
         let is_notification =
             |(to, subject): &(String, String)| to == webhook && *subject == format!("{} DOWN", self.failing);
-        let mut reports = outside.notifications.self_reports.iter().map(|report| &report.subject);
-        outside.delivered.iter().any(is_notification)
+        let mut reports = world.notifications.self_reports.iter().map(|report| &report.subject);
+        world.delivered.iter().any(is_notification)
             || reports.any(|subject| subject.ends_with("cannot commit DOWN") || subject.ends_with("has no quorum DOWN"))
     }
 
@@ -150,7 +154,7 @@ impl Run {
         let lead = JOB_INTERVAL / 13;
         let mut next_restart = self.sim.jobs[0].next_run - lead;
         while !self.is_reported_to(webhook) {
-            assert!(self.sim.now < deadline, "{webhook} has heard of neither the outage nor any trouble");
+            assert!(self.sim.now < deadline, "{webhook} was notified of neither the outage nor a problem of qu");
             if self.faults.contains(&Fault::Restarts) && self.sim.now >= next_restart {
                 next_restart = self.sim.now + JOB_INTERVAL - lead + seconds(2);
                 self.restart_all();
@@ -159,7 +163,7 @@ impl Run {
         }
     }
 
-    /// Not where qu cannot commit, since its report waits for a minute in which it runs.
+    /// Restarts every node, unless qu cannot commit: it must run for a minute before it reports that.
     fn restart_all(&mut self) {
         let sim = &mut self.sim;
         if sim.leader().is_none()
@@ -175,17 +179,17 @@ impl Run {
     }
 
     fn run(mut self) {
-        self.break_things();
+        self.inject_faults();
         self.await_report("http://chat.test/old");
-        if let Some(master) = self.sim.leader().filter(|_| self.faults.contains(&Fault::RepointedAlert)) {
+        if let Some(leader) = self.sim.leader().filter(|_| self.faults.contains(&Fault::RepointedAlert)) {
             let edit = Mutation::AddAlert(chat(NEW_WEBHOOK).into());
-            if self.sim.write(master, edit).is_ok() {
+            if self.sim.write(leader, edit).is_ok() {
                 self.await_report(NEW_WEBHOOK);
             }
         }
-        let ledger = &self.sim.world.lock().notifications;
+        let log = &self.sim.world.lock().notifications;
         for check in CHECKS.into_iter().chain(["steady"]).filter(|check| *check != self.failing) {
-            assert_eq!(ledger.notified("chat", check), [""; 0], "{check} was never down");
+            assert_eq!(log.notified("chat", check), [""; 0], "{check} was never down");
         }
     }
 }
@@ -196,6 +200,6 @@ fn chat(webhook: &str) -> Alert {
 }
 
 #[test]
-fn an_outage_that_lasts_is_notified_or_qu_reports_its_own_trouble() {
+fn an_outage_that_lasts_is_notified_or_qu_reports_its_own_problem() {
     for_each_seed(DEFAULT_SEEDS, |seed| Run::new(seed).run());
 }

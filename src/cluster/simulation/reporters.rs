@@ -1,4 +1,4 @@
-//! What reports to a simulated cluster from outside: jobs, and probe nodes.
+//! Simulated jobs and probe nodes, which report to the cluster from outside.
 
 use std::{sync::Arc, time::Duration};
 
@@ -28,18 +28,18 @@ pub struct Job {
     call: Option<JoinHandle<Result<(), Refusal>>>,
 }
 
-/// A probe node that probes all its checks for each visit, which it pays to any running voter.
+/// A probe node that calls a random running voter, each time with a fresh result for all its checks.
 pub struct ProbeNode {
     pub release: Release,
-    orders: Option<Arc<AssignedChecks>>,
+    assigned: Option<Arc<AssignedChecks>>,
     rounds: Vec<RoundRequest>,
-    next_visit: Duration,
+    next_call: Duration,
     call: Option<JoinHandle<Result<SyncResponse, Refusal>>>,
 }
 
 impl ProbeNode {
     pub fn assigned_checks(&self) -> usize {
-        self.orders.as_ref().map_or(0, |orders| orders.checks.len())
+        self.assigned.as_ref().map_or(0, |assigned| assigned.checks.len())
     }
 }
 
@@ -73,9 +73,9 @@ impl Sim {
         let release = self.release.clone();
         self.probe_nodes.push(ProbeNode {
             release,
-            orders: None,
+            assigned: None,
             rounds: Vec::new(),
-            next_visit: self.now,
+            next_call: self.now,
             call: None,
         });
     }
@@ -102,34 +102,34 @@ impl Sim {
     pub(super) fn run_probe_nodes(&mut self) {
         let mut probe_nodes = std::mem::take(&mut self.probe_nodes);
         for (number, probe_node) in probe_nodes.iter_mut().enumerate() {
-            if let Some(briefing) = take_result(&mut probe_node.call) {
-                probe_node.orders = briefing.assigned.or(probe_node.orders.take());
-                probe_node.rounds = briefing.rounds;
+            if let Some(response) = take_result(&mut probe_node.call) {
+                probe_node.assigned = response.assigned.or(probe_node.assigned.take());
+                probe_node.rounds = response.rounds;
             }
-            // A visit to a host that is paused or cut off is given up.
-            let has_timed_out = self.now >= probe_node.next_visit + seconds(2);
-            if self.now >= probe_node.next_visit
+            // A call to a host that is paused or cut off times out.
+            let has_timed_out = self.now >= probe_node.next_call + seconds(2);
+            if self.now >= probe_node.next_call
                 && (probe_node.call.is_none() || has_timed_out)
                 && let Some(host) = self.rng.pick(&self.active())
             {
-                let visit = SyncRequest {
+                let request = SyncRequest {
                     node: node(&format!("p{number}")),
-                    checks_hash: probe_node.orders.as_ref().map(|orders| orders.hash),
+                    checks_hash: probe_node.assigned.as_ref().map(|assigned| assigned.hash),
                     reports: self.probe_from(probe_node),
                     release: probe_node.release.clone(),
                 };
-                probe_node.call = Some(self.spawn(host, async |node| node.sync_probe_node(location(), visit).await));
-                probe_node.next_visit = self.now + millis(500);
+                probe_node.call = Some(self.spawn(host, async |node| node.sync_probe_node(location(), request).await));
+                probe_node.next_call = self.now + millis(500);
             }
         }
         self.probe_nodes = probe_nodes;
     }
 
     fn probe_from(&self, probe_node: &ProbeNode) -> Vec<ResultReport> {
-        let outside = self.world.lock();
+        let world = self.world.lock();
         let mut reports = Vec::new();
-        for (key, entry) in probe_node.orders.iter().flat_map(|orders| &orders.checks) {
-            let is_down = outside.outages.contains(EDGE);
+        for (key, entry) in probe_node.assigned.iter().flat_map(|assigned| &assigned.checks) {
+            let is_down = world.outages.contains(EDGE);
             reports.push(ResultReport {
                 check: *key,
                 revision: entry.revision,

@@ -1,4 +1,4 @@
-//! Stories about sending: several messages at a time, and a channel whose code panics.
+//! Scenarios about sending: several messages at a time, and a channel whose code panics.
 
 use crate::{
     cluster::simulation::{Sim, notification_log::SUBJECT, seconds},
@@ -22,15 +22,15 @@ fn cluster_with_webhook(checks: &[&str]) -> Sim {
 fn a_handover_waits_for_every_send_that_is_under_way() {
     let names: Vec<String> = (0..20).map(|number| format!("c{number}")).collect();
     let mut sim = cluster_with_webhook(&names.iter().map(String::as_str).collect::<Vec<_>>());
-    let told = |sim: &Sim| {
+    let notified = |sim: &Sim| {
         names.iter().filter(|name| sim.world.lock().notifications.notified("hook", name) == ["DOWN"]).count()
     };
-    let receipts = |sim: &Sim| sim.node(0).replica.read().outbox.log.len();
+    let committed = |sim: &Sim| sim.node(0).replica.read().outbox.log.len();
     sim.world.lock().outages.extend(names.clone());
-    sim.run_until("several sends are under way", seconds(10), |sim| told(sim) >= receipts(sim) + 4);
+    sim.run_until("several sends are under way", seconds(10), |sim| notified(sim) >= committed(sim) + 4);
     sim.finish(sim.spawn(0, async |node| node.step_down(None).await)).unwrap();
     sim.run_for(seconds(10));
-    assert_eq!((told(&sim), sim.world.lock().notifications.repeats), (names.len(), 0));
+    assert_eq!((notified(&sim), sim.world.lock().notifications.repeats), (names.len(), 0));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Targets that are busy or slow: many checks of one rate-limited server, and canaries that take their time.
+//! Scenarios with busy or slow targets: many checks of one rate-limited server, and slow canaries.
 
 use std::time::Duration;
 
