@@ -1,4 +1,5 @@
-//! Raft's messages and records in our own spelling, so that a new Raft library changes neither the wire nor the disk.
+//! Raft's messages and log entries as types of our own, so that another Raft library would change neither the wire format
+//! nor the stored one.
 
 use std::collections::BTreeSet;
 
@@ -9,6 +10,7 @@ use crate::{
     model::{FeatureLevel, RaftId},
 };
 
+/// The id of a log entry: its index, and the term and leader that appended it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LogPosition {
     pub term: u64,
@@ -16,22 +18,25 @@ pub struct LogPosition {
     pub index: u64,
 }
 
+/// A node's vote: the candidate or leader that it supports in a term.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RaftVote {
     pub term: u64,
     pub leader: RaftId,
-    /// A majority granted it.
+    /// Whether a majority has granted it.
     #[serde(rename = "won")]
     pub is_committed: bool,
 }
 
+/// Raft's voters and learners.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MembershipConfig {
-    /// Two sets during a change.
+    /// One set of voters, or two during a joint-consensus change.
     pub voters: Vec<BTreeSet<RaftId>>,
     pub learners: BTreeSet<RaftId>,
 }
 
+/// One entry of the replicated log.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct LogEntry {
     pub position: LogPosition,
@@ -40,6 +45,7 @@ pub struct LogEntry {
 }
 
 impl LogEntry {
+    /// The feature level that this entry raises the cluster to, if it does.
     pub fn raises_level_to(&self) -> Option<FeatureLevel> {
         match self.payload {
             EntryPayload::Proposal(Proposal { command: Command::RaiseLevel(level), .. }) => Some(level),
@@ -48,15 +54,17 @@ impl LogEntry {
     }
 }
 
+/// What a log entry contains.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum EntryPayload {
+    /// The empty entry with which a leader starts its term.
     Blank,
     Proposal(Proposal),
     Members(MembershipConfig),
 }
 
-/// How much of the log a snapshot stands for.
+/// The last entry that a snapshot includes, and the membership at that point.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SnapshotMeta {
     pub last: Option<LogPosition>,
@@ -64,9 +72,11 @@ pub struct SnapshotMeta {
     pub members_at: Option<LogPosition>,
 }
 
+/// A Raft message from one member to another.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
+    /// Raft's AppendEntries. Without entries, it is a heartbeat.
     Append {
         #[serde(rename = "ballot")]
         vote: RaftVote,
@@ -75,7 +85,7 @@ pub enum Request {
         entries: Vec<LogEntry>,
         committed: Option<LogPosition>,
     },
-    /// A trial asks whether the vote would be granted, and changes nothing.
+    /// Asks for a vote. A pre-vote only asks whether it would be granted, and changes nothing.
     Vote {
         #[serde(rename = "ballot")]
         vote: RaftVote,
@@ -85,12 +95,14 @@ pub enum Request {
         #[serde(rename = "is_handover")]
         is_transfer: bool,
     },
+    /// Announces that the leader transfers leadership to `to`.
     Transfer {
         #[serde(rename = "ballot")]
         vote: RaftVote,
         to: RaftId,
         last: Option<LogPosition>,
     },
+    /// One part of a snapshot, starting at byte `offset`.
     SnapshotChunk {
         #[serde(rename = "ballot")]
         vote: RaftVote,
@@ -102,6 +114,7 @@ pub enum Request {
     },
 }
 
+/// The response to a Raft [`Request`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Response {

@@ -1,4 +1,4 @@
-//! Calls on the control socket. Each is a type that names its answer, so that a mismatch does not compile.
+//! Calls on the control socket. Each call is a type that names its response type, so a mismatch does not compile.
 
 use std::sync::Arc;
 
@@ -26,12 +26,15 @@ use crate::{
     },
 };
 
+/// A request on the control socket.
 pub trait Call: Into<Request> {
     type Answer: Serialize + DeserializeOwned;
 }
 
+/// Declares each call as `Name { fields } -> Response;`. The names of calls and fields are the wire format.
 macro_rules! calls {
     ($($(#[$doc:meta])* $name:ident { $($field:ident: $type:ty),* } -> $answer:ty;)*) => {
+        /// Any call on the control socket.
         #[derive(Debug, Serialize, Deserialize)]
         #[serde(rename_all = "snake_case")]
         pub enum Request {
@@ -70,7 +73,7 @@ calls! {
     GetStatus {} -> Status;
     ListChecks {} -> Vec<CheckStatus>;
     ListAlerts {} -> Vec<AlertStatus>;
-    /// Waits a few seconds at most for something to change.
+    /// What has changed after a cursor. If nothing has, it waits briefly for a change.
     Watch { after: Cursor, master_term: Option<u64> } -> Changes;
     GetCheck { reference: String } -> Versioned<Arc<Check>>;
     GetAlert { reference: String } -> Versioned<Arc<Alert>>;
@@ -78,46 +81,50 @@ calls! {
 
     GetHistory { reference: String, period: Span } -> CheckHistory;
     GetLatency { reference: String, range: LatencyRange } -> Latency;
-    /// An empty selector stands for all checks.
+    /// The uptime report. An empty selector matches all checks.
     GetReport { period: Span, selector: Selector } -> UptimeReport;
     ListAnnouncements {} -> Vec<Announcement>;
     ListSilences {} -> Vec<SilenceStatus>;
-    /// What is waiting, and then what is settled, newest first.
+    /// The pending notifications, and then the finished ones, newest first.
     ListDeliveries { alert: Option<String> } -> Vec<Delivery>;
+    /// What notification templates see of this node.
     GetOccasion {} -> SenderInfo;
     GetItems {} -> Versioned<Items>;
-    /// Answers with the version of the configuration afterwards.
+    /// Changes the configuration, and returns its new version.
     Mutate { mutation: Mutation, manager: Option<Manager> } -> u64;
     TestCheck { reference: String, transition: Transition } -> ();
     TestAlert { reference: String } -> ();
     CreateToken { name: String, ttl: Period, auto_approve: bool } -> EnrollmentToken;
     CreateProbeCredential { name: String, location: Location } -> ProbeCredential;
-    /// Where the operator beside this node has found it to be.
+    /// Sets this node's zone, which the operator beside it has looked up.
     SetZone { zone: String } -> ();
-    /// An operator that stands by, or is of release 0.4.0, gives no `health`.
+    /// The operator's periodic report. One that is on standby, or of release 0.4.0, gives no `health`.
     ReportOperator { report: OperatorReport, health: Option<OperatorHealth> } -> ();
     GetOperatorHealth {} -> OperatorHealth;
+    /// The checks of `qu doctor` that need the running node.
     Examine {} -> Vec<Diagnosis>;
     ListEvents {} -> Vec<ClusterEvent>;
     ListTokens {} -> Vec<TokenStatus>;
-    /// Asks who is at an address, with the cluster secret.
+    /// Identifies the node at an address, using the cluster secret.
     InspectNode { address: Address } -> (NodeId, Fingerprint);
     AddNode { address: Address, fingerprint: Fingerprint } -> u64;
     RemoveNode { node: NodeId } -> u64;
     StepDown { to: Option<NodeId> } -> NodeId;
-    /// Raises the feature level to the highest that every member supports, and answers with that.
+    /// Raises the feature level to the highest that every member supports, and returns it.
     FinalizeUpgrade {} -> FeatureLevel;
     TakeBackup {} -> Backup;
     RotateKey {} -> Fingerprint;
     GetClusterSecret {} -> Secret;
 }
 
+/// A value, with the version of the configuration that it was read from.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Versioned<T> {
     pub version: u64,
     pub value: T,
 }
 
+/// Every check, alert and silence.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Items {
     pub checks: Vec<Arc<Check>>,
@@ -125,7 +132,7 @@ pub struct Items {
     pub silences: Vec<Arc<Silence>>,
 }
 
-/// The change of state that `qu check test` acts out.
+/// The change of state that `qu check test` simulates.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Transition {
@@ -136,7 +143,7 @@ pub enum Transition {
 }
 
 impl Transition {
-    /// Before and after.
+    /// The states before and after the transition.
     pub fn states(self) -> (Health, Health) {
         match self {
             Self::Down => (Health::Up, Health::Down),
@@ -147,18 +154,20 @@ impl Transition {
     }
 }
 
+/// An enrollment token or a probe credential as `qu enroll list` shows it, without its secret.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TokenStatus {
     pub id: String,
     pub name: String,
     pub auto_approve: bool,
-    /// A probe credential does not expire.
+    /// `None` for a probe credential, which does not expire.
     pub expires_at: Option<Timestamp>,
     /// Set for a probe credential.
     pub location: Option<Location>,
     pub pending_join: Option<Joiner>,
 }
 
+/// A node that has used an enrollment token, and awaits approval.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Joiner {
     pub node_id: NodeId,

@@ -1,18 +1,21 @@
-//! What `qu doctor` finds.
+//! The results of `qu doctor`.
 
 use serde::{Deserialize, Serialize};
 
 use crate::model::choice;
 
 choice! {
+    /// Whether a test of `qu doctor` passed.
     pub enum DiagnosisResult as "result" { Ok = "ok", Warn = "warn", Fail = "fail" }
 }
 
+/// The result of one test of `qu doctor`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Diagnosis {
     pub topic: String,
     pub result: DiagnosisResult,
     pub detail: String,
+    /// What the user can do about it.
     pub fix: Option<String>,
 }
 

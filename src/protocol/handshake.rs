@@ -1,4 +1,4 @@
-//! The first frames of a connection, and the little that a caller who is not a member may ask.
+//! The handshake on the peer port, and the requests that a caller who is not a member may make.
 
 use std::ops::RangeInclusive;
 
@@ -9,12 +9,14 @@ use crate::{
     model::{Address, ClusterId, FeatureLevel, Members, NodeId, Peer, RaftId, Secret},
 };
 
+/// The caller's first frame: the protocol versions that it supports, and why it calls.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Hello {
     pub versions: RangeInclusive<u32>,
     pub purpose: Purpose,
 }
 
+/// Why a caller connects, and how it authenticates.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Purpose {
@@ -23,40 +25,43 @@ pub enum Purpose {
     Secret {
         proof: Vec<u8>,
     },
-    /// Proves a probe credential in the same way. Visits follow.
+    /// Proves a probe credential in the same way. Sync requests follow.
     Probe {
         grant: String,
         proof: Vec<u8>,
     },
-    /// The caller expected a member here and met another key. An empty node takes it as a hint of where to join.
+    /// The caller expected a member at this address, and found another key. An empty node tries to join through it.
     #[serde(rename = "beckon")]
     JoinHint {
         advertise: Address,
     },
-    /// An [`JoinRequest::Enroll`] or an [`JoinRequest::JoinMigrated`] follows.
+    /// A [`JoinRequest::Enroll`] or a [`JoinRequest::JoinMigrated`] follows.
     Token,
 }
 
+/// The member that a caller claims to be. Its TLS key must match.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct MemberClaim {
     pub cluster: ClusterId,
     pub from: RaftId,
-    /// Keeps a node with a wiped disk from answering for its former self.
+    /// The id that the caller expects. A node whose disk was wiped has a new one, and must not answer for the old.
     pub to: RaftId,
     pub advertise: Address,
 }
 
+/// The listener's first frame, if it accepts the caller.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Accepted {
     pub version: u32,
-    /// The answering half of [`Purpose::Secret`].
+    /// The listener's own proof of the secret, for [`Purpose::Secret`].
     pub proof: Vec<u8>,
 }
 
+/// Why a listener refuses a caller. The messages are shown on the caller, so "it" is the listener.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[serde(rename_all = "snake_case")]
 pub enum Denial {
-    #[error("it speaks only versions {} to {} of the protocol; upgrade the older node", .0.start(), .0.end())]
+    #[error("it supports only versions {} to {} of the protocol; upgrade the older node", .0.start(), .0.end())]
     Version(RangeInclusive<u32>),
     #[error("it belongs to another cluster")]
     OtherCluster,
@@ -71,7 +76,7 @@ pub enum Denial {
     WrongKey,
     #[error("it has lost its data and is no longer the member that it was")]
     NotThatNode,
-    #[error("it is starting, or takes no part in a cluster")]
+    #[error("it is starting, or is not in a cluster")]
     Inactive,
     #[error("it holds a different cluster secret")]
     WrongSecret,
@@ -81,19 +86,20 @@ pub enum Denial {
     TooManyAttempts,
 }
 
+/// A request from a node that is not a member, or does not know whether it is.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum JoinRequest {
     #[serde(rename = "who_are_you")]
     Identify,
     Join(Peer),
-    /// From a node of a cluster of Go qu, whose key is all that it has to show.
+    /// A join during the migration from Go qu. There is no cluster secret, so the caller's key is its only credential.
     #[serde(rename = "inherit")]
     JoinMigrated(Peer),
-    /// From a member that knows nobody who is still there.
+    /// Asks for the member list. It comes from a member whose known peers are all gone.
     #[serde(rename = "roster")]
     Members,
-    /// The caller is about to found a cluster, and wants this empty node to wait for it.
+    /// Asks this empty node to wait, because the caller is about to create a cluster.
     #[serde(rename = "pledge")]
     ReserveBootstrap {
         founder: RaftId,
@@ -110,25 +116,26 @@ pub enum JoinRequest {
     },
 }
 
+/// The response to a [`JoinRequest`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum JoinResponse {
-    /// An empty node has no cluster. An unused one would lose nothing by joining another.
+    /// Who the node is. An empty node has no cluster, and an unused one would lose nothing by joining another.
     #[serde(rename = "i_am")]
     Identity {
         node_id: NodeId,
         raft_id: RaftId,
         cluster: Option<ClusterId>,
         is_unused: bool,
-        /// The highest that it supports.
+        /// The highest level that it supports.
         #[serde(default)]
         feature_level: FeatureLevel,
     },
-    /// It was a member once, and waits to be added again.
+    /// The node was removed from a cluster, and waits to be added again.
     Idle {
         node_id: NodeId,
     },
-    /// A joiner that is missing from the roster awaits approval.
+    /// The join is accepted. A joiner that is not among the members awaits approval.
     Welcome {
         cluster: ClusterId,
         #[serde(rename = "roster")]
@@ -137,7 +144,7 @@ pub enum JoinResponse {
     Agreed,
     #[serde(rename = "heir")]
     MigrationStatus(MigrationCandidate),
-    /// The cluster has been carried over, and cannot let the caller in yet.
+    /// The cluster has been migrated from Go qu, but cannot admit the caller yet.
     #[serde(rename = "later")]
     RetryLater,
 }

@@ -1,4 +1,4 @@
-//! Views of the past, for people and programs.
+//! Uptime, incidents and latency, as the CLI and the API return them.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -11,10 +11,10 @@ use crate::{
     model::{Check, Health, NodeId},
 };
 
-/// One check over one period. The seconds add up to its length, but for rounding.
+/// The uptime of one check over one period. The seconds add up to the period's length, apart from rounding.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Uptime {
-    /// Absent if no time was judged.
+    /// `None` if the check was not monitored at any time in the period.
     pub uptime_percent: Option<f64>,
     pub incident_count: i64,
     pub up_seconds: i64,
@@ -26,7 +26,7 @@ pub struct Uptime {
 
 impl From<Totals> for Uptime {
     fn from(totals: Totals) -> Self {
-        let seconds = |shade| (totals[shade] + 500) / 1000;
+        let seconds = |category| (totals[category] + 500) / 1000;
         Self {
             uptime_percent: totals.uptime_percent(),
             incident_count: totals.incidents,
@@ -39,6 +39,7 @@ impl From<Totals> for Uptime {
     }
 }
 
+/// The uptime of several checks over one period.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct UptimeReport {
     pub from: Timestamp,
@@ -46,6 +47,7 @@ pub struct UptimeReport {
     pub checks: Vec<UptimeReportRow>,
 }
 
+/// One check in an [`UptimeReport`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct UptimeReportRow {
     pub id: String,
@@ -55,38 +57,41 @@ pub struct UptimeReportRow {
 }
 
 impl UptimeReportRow {
-    pub fn of(check: &Check, record: &UptimeHistory, period: Span) -> Self {
-        Self { id: check.id.clone(), name: check.name.clone(), uptime: record.totals(period).into() }
+    pub fn of(check: &Check, history: &UptimeHistory, period: Span) -> Self {
+        Self { id: check.id.clone(), name: check.name.clone(), uptime: history.totals(period).into() }
     }
 }
 
+/// The uptime and the incidents of one check over one period.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct CheckHistory {
     pub from: Timestamp,
     pub to: Timestamp,
     #[serde(flatten)]
     pub summary: UptimeReportRow,
-    /// Those that reach into the period, newest first. Of a check that flaps, only the latest are listed.
+    /// The incidents that overlap the period, newest first. For a check that flaps, only the latest are kept.
     pub incidents: Vec<PastIncident>,
 }
 
 impl CheckHistory {
-    pub fn of(check: &Check, record: &UptimeHistory, period: Span, now: Timestamp) -> Self {
-        let incidents = record.incidents().filter(|spell| spell.span.from < period.to && spell.span.to > period.from);
+    pub fn of(check: &Check, history: &UptimeHistory, period: Span, now: Timestamp) -> Self {
+        let incidents =
+            history.incidents().filter(|interval| interval.span.from < period.to && interval.span.to > period.from);
         Self {
             from: period.start(),
             to: period.end().unwrap_or(now),
-            summary: UptimeReportRow::of(check, record, period),
-            incidents: incidents.map(|spell| PastIncident::of(spell, now)).collect(),
+            summary: UptimeReportRow::of(check, history, period),
+            incidents: incidents.map(|interval| PastIncident::of(interval, now)).collect(),
         }
     }
 }
 
+/// A time in which a check was down or degraded.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct PastIncident {
     pub state: Health,
     pub started: Timestamp,
-    /// Absent while it lasts.
+    /// `None` while the incident is open.
     pub ended: Option<Timestamp>,
     pub seconds: i64,
     pub detail: String,
@@ -99,7 +104,7 @@ impl PastIncident {
     }
 }
 
-/// Of the probes that passed, on one node.
+/// The latency of one check on one node, from the probes that passed.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Latency {
     pub node_id: NodeId,
@@ -108,6 +113,7 @@ pub struct Latency {
     pub points: Vec<LatencyPoint>,
 }
 
+/// The latency in one step of a [`Latency`] series.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct LatencyPoint {
     pub at: Timestamp,

@@ -1,4 +1,4 @@
-//! Everything that is said between nodes and on the control socket: JSON behind a 4-byte big-endian length.
+//! The messages between nodes and on the control socket. Each is one frame: a 4-byte big-endian length, and then JSON.
 
 pub mod consensus;
 pub mod control;
@@ -9,16 +9,16 @@ pub mod peer;
 pub mod probe_node;
 pub mod status;
 
-/// The versions of the peer protocol that this release speaks, one for each feature level.
+/// The versions of the peer protocol that this release supports, one for each feature level.
 pub const VERSIONS: std::ops::RangeInclusive<u32> = 1..=crate::model::FeatureLevel::LATEST.0;
 
-/// The largest frame from a caller that is not pinned.
+/// The largest frame from a caller whose key is not yet trusted.
 pub const MAX_UNAUTHENTICATED_FRAME: usize = 16 << 10;
 /// The largest frame from a probe node.
 pub const MAX_PROBE_NODE_FRAME: usize = 1 << 20;
 /// The largest frame between members.
 pub const MAX_PEER_FRAME: usize = 64 << 20;
-/// The largest mutation, which must fit into a frame with its wrapping.
+/// The largest mutation, which must fit into a frame together with the message around it.
 pub const MAX_MUTATION_SIZE: usize = 60 << 20;
 /// The largest frame on the control socket, where a listing holds every check.
 pub const MAX_CONTROL_FRAME: usize = 256 << 20;

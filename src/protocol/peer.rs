@@ -20,25 +20,28 @@ use crate::{
     model::{ItemKey, Location, Members, NodeId, Notification, OperatorHealth, VoteCount},
 };
 
+/// A call from one member to another.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Consensus(consensus::Request),
     Heartbeat(Heartbeat),
-    /// For the master. A peer that is not the master passes it on if `may_relay`.
+    /// A command for the leader to commit. A follower forwards it if `may_relay` is set.
     Submit {
         command: Command,
         may_relay: bool,
     },
+    /// Probe results, for the leader.
     Reports(Vec<ResultReport>),
+    /// The leader asks for confirmation rounds.
     Rounds(Vec<RoundRequest>),
-    /// The master cannot connect to this channel; try for it.
+    /// Asks the receiver to send to a channel that the leader cannot connect to.
     Deliver {
         alert: ItemKey,
         #[serde(rename = "events")]
         notifications: Vec<Arc<Notification>>,
     },
-    /// The master is about to hand over to the receiver.
+    /// The leader is about to transfer leadership to the receiver.
     TakeOver {
         term: u64,
         mandate: LeaderOrigin,
@@ -52,7 +55,7 @@ pub enum Request {
     #[serde(rename = "hearing")]
     Explain(ItemKey),
     DeliveryFailures,
-    /// A probe node has called on the sender, with a credential for this location.
+    /// A probe node's call, forwarded to the leader. `location` is that of its credential.
     #[serde(rename = "visit")]
     SyncProbeNode {
         location: Location,
@@ -65,15 +68,16 @@ pub enum Request {
     OperatorHealth,
 }
 
+/// The response to a member's [`Request`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Response {
     Done,
     Consensus(consensus::Response),
-    /// With the roster, if the caller's is older.
+    /// The receiver's heartbeat, with its member list if the caller's is older.
     Heartbeat(Heartbeat, Option<Arc<Members>>),
     Submitted(ApplyResult),
-    /// When the tenure is new to the caller, it sends all its latest results again.
+    /// The results were counted. When the term changes, the caller sends all its latest results again.
     Counted {
         #[serde(rename = "tenure")]
         term: u64,
@@ -93,10 +97,11 @@ pub enum Response {
     /// The command reached a log, but was not seen to commit.
     #[serde(rename = "unsure")]
     Indeterminate,
-    /// The receiver is not the master, or cannot serve this now.
+    /// The receiver is not the leader, or cannot serve this now.
     Declined,
 }
 
+/// Why a call to a member has no response.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum CallError {
     /// Nothing was sent.
@@ -110,7 +115,7 @@ pub enum CallError {
 }
 
 impl Request {
-    /// Whether the cluster's life depends on it, so that it must not queue behind other calls.
+    /// Whether the leader's lease or an election depends on the request, so that it must not queue behind other calls.
     pub fn is_high_priority(&self) -> bool {
         matches!(self, Self::Consensus(_) | Self::Heartbeat(_) | Self::TakeOver { .. })
     }

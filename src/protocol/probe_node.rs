@@ -1,4 +1,4 @@
-//! The one call that a probe node can make. Any voter takes it, and passes it to the master.
+//! The one call that a probe node can make. Any voter accepts it, and forwards it to the leader.
 
 use std::sync::Arc;
 
@@ -14,10 +14,11 @@ use crate::{
 
 pub const MAX_REPORTS_PER_SYNC: usize = 500;
 
+/// A probe node's periodic call, which carries its results.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SyncRequest {
     pub node: NodeId,
-    /// Of the orders that the node holds.
+    /// The hash of the [`AssignedChecks`] that the node has.
     #[serde(rename = "stamp")]
     pub checks_hash: Option<u64>,
     pub reports: Vec<ResultReport>,
@@ -25,27 +26,29 @@ pub struct SyncRequest {
     pub release: Release,
 }
 
+/// The leader's response to a [`SyncRequest`]: what to probe, and when.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SyncResponse {
-    /// When it is new to the caller, it sends all its latest results again.
+    /// The leader's term. When it changes, the caller sends all its latest results again.
     #[serde(rename = "tenure")]
     pub term: u64,
     pub location: Location,
-    /// Left out if the caller holds them.
+    /// `None` if the caller has the current ones.
     #[serde(rename = "orders")]
     pub assigned: Option<Arc<AssignedChecks>>,
     pub rounds: Vec<RoundRequest>,
+    /// The caller's position among the `nodes` of its location, by which they stagger their probes.
     pub rank: usize,
     pub nodes: usize,
     #[serde(rename = "master_millis")]
     pub leader_millis: i64,
 }
 
-/// The checks that name one location, with no more than it takes to probe them.
+/// The checks that name one location, with only the options that probing needs.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct AssignedChecks {
     #[serde(rename = "stamp")]
     pub hash: u64,
-    /// In the order of their keys.
+    /// Sorted by key.
     pub checks: Vec<(ItemKey, Entry<Check>)>,
 }

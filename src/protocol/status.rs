@@ -1,4 +1,4 @@
-//! Views of a node for people and programs. They hold no secret.
+//! The status of the cluster and its items, as the CLI, the API and the operator get it. None of it contains a secret.
 
 use std::sync::Arc;
 
@@ -17,6 +17,7 @@ use crate::{
     },
 };
 
+/// Everything that `qu status` shows. `Checks` lets a server serialize the list without building it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Status<Checks = Vec<CheckStatus>> {
     #[serde(flatten)]
@@ -24,6 +25,7 @@ pub struct Status<Checks = Vec<CheckStatus>> {
     pub checks: Checks,
 }
 
+/// The cluster as one node sees it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ClusterStatus {
     pub node_id: NodeId,
@@ -36,7 +38,7 @@ pub struct ClusterStatus {
     /// Set while the cluster cannot commit, and so reports no outage.
     #[serde(default)]
     pub cannot_commit: Option<Stall>,
-    /// The verdicts are the last that were decided, and no master has confirmed them since a break.
+    /// Whether the verdicts are only the last ones known, and no leader has confirmed them since an interruption.
     #[serde(default)]
     pub stale: bool,
     pub config_version: u64,
@@ -46,12 +48,13 @@ pub struct ClusterStatus {
     #[serde(rename = "last_master_change")]
     pub last_leader_change: Option<LeaderChange>,
     pub peers: Vec<PeerStatus>,
-    /// Only the master knows them, so without one the list is empty.
+    /// The probe nodes. Only the leader knows them, so without one the list is empty.
     pub probes: Vec<ProbeNodeStatus>,
     pub warnings: Vec<String>,
 }
 
 impl ClusterStatus {
+    /// The role that tables show for `peer`.
     pub fn role_of(&self, peer: &PeerStatus) -> &'static str {
         match peer {
             _ if self.leader.as_ref() == Some(&peer.node_id) => "master",
@@ -61,21 +64,19 @@ impl ClusterStatus {
         }
     }
 
-    /// Of a node that is in no cluster.
+    /// The status of a node that is in no cluster. `why` becomes its only warning.
     pub fn without_cluster(node_id: NodeId, why: String) -> Self {
-        let (cluster_id, probes, term, master, quorum, quorum_size, config_version, last_master_change, peers) =
-            Default::default();
         Self {
             node_id,
-            cluster_id,
-            probes,
-            term,
-            leader: master,
-            quorum,
-            quorum_size,
-            config_version,
-            last_leader_change: last_master_change,
-            peers,
+            cluster_id: None,
+            probes: Vec::new(),
+            term: 0,
+            leader: None,
+            quorum: false,
+            quorum_size: 0,
+            config_version: 0,
+            last_leader_change: None,
+            peers: Vec::new(),
             feature_level: FeatureLevel::V1,
             cannot_commit: None,
             stale: true,
@@ -85,6 +86,7 @@ impl ClusterStatus {
     }
 }
 
+/// One member, as the answering node sees it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct PeerStatus {
     pub node_id: NodeId,
@@ -94,11 +96,12 @@ pub struct PeerStatus {
     pub witness: bool,
     pub location: Option<Location>,
     pub last_seen: Option<Timestamp>,
-    /// As of its last heartbeat.
+    /// The release that it reported in its last heartbeat.
     #[serde(default)]
     pub release: Option<Release>,
 }
 
+/// One probe node, as the leader sees it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ProbeNodeStatus {
     pub node_id: NodeId,
@@ -109,6 +112,7 @@ pub struct ProbeNodeStatus {
     pub release: Option<Release>,
 }
 
+/// A check's current state, and where it is notified.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct CheckStatus {
     pub id: String,
@@ -121,13 +125,13 @@ pub struct CheckStatus {
     pub managed_by: Option<Manager>,
     pub state: Health,
     pub since: Option<Timestamp>,
-    /// The master's present count, or else that of `votes`.
+    /// The leader's current count, or else that of `votes`.
     #[serde(flatten)]
     pub count: VoteCount,
-    /// As of the last flip, or of the last change of a vote that lasted.
+    /// The votes at the last change of state, or at the last lasting change of a vote.
     pub votes: Vec<VoteView>,
     pub alerts: Vec<AlertRoute>,
-    /// The silences that are in force over it.
+    /// The active silences that match it.
     pub silenced_by: Vec<String>,
     /// A check that it depends on, and that is down.
     #[serde(rename = "held_back_by")]
@@ -136,7 +140,8 @@ pub struct CheckStatus {
 
 impl CheckStatus {
     pub fn of(state: &State, key: ItemKey) -> Option<Self> {
-        let (check, verdict) = (&state.config.checks.get(key)?.item, state.verdicts.get(&key));
+        let check = &state.config.checks.get(key)?.item;
+        let verdict = state.verdicts.get(&key);
         let votes = verdict.map(|verdict| &verdict.votes[..]).unwrap_or_default();
         let alerts = state.config.alerts_of(check);
         Some(Self {
@@ -164,7 +169,7 @@ impl CheckStatus {
     }
 }
 
-/// Lists show the lowest first.
+/// The sort order of checks in lists. The lowest value is the most urgent.
 pub fn urgency(state: Health, is_disabled: bool) -> u8 {
     match state {
         _ if is_disabled => 4,
@@ -175,6 +180,7 @@ pub fn urgency(state: Health, is_disabled: bool) -> u8 {
     }
 }
 
+/// Why a check has its state.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct CheckExplanation {
     pub check: CheckStatus,
@@ -182,13 +188,14 @@ pub struct CheckExplanation {
     pub explanation: VerdictExplanation,
 }
 
-/// An alert that a check reports to.
+/// An alert that a check notifies.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct AlertRoute {
     pub name: String,
     pub default: bool,
 }
 
+/// An alert, and whether its notifications are being delivered.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct AlertStatus {
     pub id: String,
@@ -199,7 +206,7 @@ pub struct AlertStatus {
     pub default: bool,
     pub managed_by: Option<Manager>,
     pub pending: usize,
-    /// Why messages are waiting. Only the master knows.
+    /// The last error, while the alert is failing. Only the leader knows it.
     pub failure: Option<String>,
 }
 
@@ -210,19 +217,20 @@ impl From<&Alert> for AlertStatus {
     }
 }
 
+/// A silence, and whether it applies now.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct SilenceStatus {
     pub silence: Arc<Silence>,
     pub active: bool,
     pub ended: bool,
-    /// If not, it probably has a typo.
+    /// Whether it matches any check. If not, it probably has a typo.
     pub matches_checks: bool,
 }
 
-/// What only the metrics show.
+/// The measurements that only `/metrics` shows.
 #[derive(Debug, Default)]
 pub struct NodeMetrics {
-    /// On the master: how many records each member lacks.
+    /// On the leader: how many committed entries each member lacks.
     pub lags: Vec<(NodeId, u64)>,
     /// How far the clock of each live member is ahead of the cluster's time.
     pub clock_skews: Vec<(NodeId, jiff::SignedDuration)>,
@@ -235,6 +243,7 @@ pub struct NodeMetrics {
     pub operator: Option<(Timestamp, OperatorReport)>,
 }
 
+/// What the Kubernetes operator beside a node is doing, and how many resources it has applied or rejected.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct OperatorReport {
     pub is_syncing: bool,
@@ -244,12 +253,12 @@ pub struct OperatorReport {
     pub stalled: usize,
 }
 
-/// A place in a node's stream of changes.
+/// A position in a node's stream of changes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
     pub stream: u64,
     pub offset: u64,
-    /// Of the configuration.
+    /// The version of the configuration.
     pub version: u64,
 }
 
@@ -257,10 +266,10 @@ pub struct Cursor {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Changes {
     pub cursor: Cursor,
-    /// The term, if this node is the master.
+    /// The term, if this node is the leader.
     #[serde(rename = "master_term")]
     pub leader_term: Option<u64>,
-    /// At least those that changed. Removals are not listed.
+    /// The checks that changed, and possibly others. Removed checks are not listed.
     pub checks: Vec<CheckStatus>,
     pub alerts: Vec<AlertStatus>,
     pub silences: Vec<SilenceStatus>,
