@@ -3,7 +3,7 @@ ARG BUILDER=rust:1.95-bookworm
 ARG BASE=scratch
 
 FROM ${BUILDER} AS build
-ARG PROFILE=release
+ARG PROFILE=dist
 WORKDIR /src
 COPY . .
 # `cargo rustc` applies the flags only to the final binary. Macros and build scripts cannot be linked statically.

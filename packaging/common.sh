@@ -15,3 +15,12 @@ install_files() { # QU PREFIX UNIT_DIR [ROOT]: installs the binary, man pages, c
   "$1" completions zsh >"$to/share/zsh/$zsh/_qu"
   sed "s|/usr/bin/qu|$2/bin/qu|" "$packaging/quptime.service" >"${4:-}$3/quptime.service"
 }
+
+default_binary() { # prints the path of the newer of the dist and the release build
+  target=$(dirname "$0")/../target
+  if [ ! -e "$target/dist/qu" ] || [ -n "$(find "$target/release/qu" -newer "$target/dist/qu" 2>/dev/null)" ]; then
+    echo "$target/release/qu"
+  else
+    echo "$target/dist/qu"
+  fi
+}
