@@ -447,6 +447,7 @@ fn the_promises_hold_under_random_faults() {
 }
 
 #[test]
+#[cfg_attr(not(tokio_unstable), ignore = "tokio can be seeded only with --cfg tokio_unstable")]
 fn a_seed_repeats_exactly() {
     assert_eq!(Chaos::run(7), Chaos::run(7));
 }

@@ -19,7 +19,7 @@ use futures_util::FutureExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::{
-    runtime::{Builder, RngSeed, Runtime},
+    runtime::{Builder, Runtime},
     task::JoinHandle,
     time::Instant,
 };
@@ -49,6 +49,18 @@ fn seconds(seconds: u64) -> Duration {
 
 fn millis(millis: u64) -> Duration {
     Duration::from_millis(millis)
+}
+
+/// A runtime whose clock moves only when the simulation advances it.
+///
+/// tokio's own randomness can be seeded only with `--cfg tokio_unstable`, which `.cargo/config.toml` sets. Without that
+/// flag the simulation still runs, but a seed may not replay exactly.
+#[cfg_attr(not(tokio_unstable), expect(unused_variables))]
+fn paused_runtime(seed: u64) -> Runtime {
+    let mut builder = Builder::new_current_thread();
+    #[cfg(tokio_unstable)]
+    builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&seed.to_be_bytes()));
+    builder.enable_time().start_paused(true).build().unwrap()
 }
 
 /// A seeded random number generator (SplitMix64).
@@ -207,8 +219,7 @@ impl Sim {
         let handle = Arc::new(NetworkHandle { host, peer: peer.clone(), network: self.network.clone() });
         let environment = Arc::new(SimEnvironment { host, world: self.world.clone() });
 
-        let seed = RngSeed::from_bytes(&self.rng.next_u64().to_be_bytes());
-        let runtime = Builder::new_current_thread().enable_time().start_paused(true).rng_seed(seed).build().unwrap();
+        let runtime = paused_runtime(self.rng.next_u64());
         let (node, tasks) = runtime.block_on(Node::start(config, store.clone(), binding, handle, environment)).unwrap();
         let exit = runtime.spawn(tasks.run());
         let booted = (self.now, runtime.block_on(async { Instant::now() }));
