@@ -78,3 +78,34 @@ impl ResultReporter {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::{
+            fixtures::{check_key, lone_node, run_for, state},
+            leader::Leader,
+            local_probes::LocalProbes,
+        },
+        engine::state::Mutation,
+        fixtures::check,
+    };
+
+    #[tokio::test(start_paused = true)]
+    async fn results_wait_in_the_buffer_until_there_is_a_leader() {
+        let state = state([Mutation::AddCheck(check("shop").into())]);
+        let shop = check_key(&state, "shop");
+        let context = lone_node(state).await;
+        let pending = || context.probe_queues.results.value.lock().pending();
+        let mut reporter = Box::pin(ResultReporter { context: context.clone() }.run());
+        run_for(TICK * 8, LocalProbes::new(context.clone(), 0, 1).run()).await;
+        run_for(TICK * 8, &mut reporter).await;
+        assert_eq!(pending(), 1);
+
+        let leader = Leader::elect(&context).await;
+        run_for(TICK * 2, &mut reporter).await;
+        assert_eq!(pending(), 0);
+        assert_eq!(leader.evaluation(&context).evaluator.explain(shop, clock::now()).unwrap().results.len(), 1);
+    }
+}

@@ -110,7 +110,18 @@ fn observe(view: &ClusterView, state: &State) -> CommitObservation {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cluster::fixtures::{B, state, view};
+    use crate::cluster::fixtures::{A, B, run_for, state, view};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_hung_disk_is_found_though_nothing_else_writes() {
+        let store = Store::in_memory(A);
+        let mut task = Box::pin(test_disk(store.clone(), Ticker::start()));
+        run_for(DISK_TEST_INTERVAL * 3, &mut task).await;
+        assert!(!store.timer().is_stalled());
+        *store.simulated_disk().sync_delay.lock() = Duration::MAX;
+        run_for(DISK_TEST_INTERVAL * 2 + STALL_TIMEOUT, &mut task).await;
+        assert!(store.timer().is_stalled());
+    }
 
     #[test]
     fn an_entry_that_is_never_applied_is_a_stall_until_it_is() {

@@ -35,3 +35,29 @@ pub async fn run(context: &Context, executor: &Executor) -> Infallible {
     }
     std::future::pending().await
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::{
+            fixtures::{AUTO_FINALIZE, WALL_CLOCK, lone_node, run_for},
+            leader::Leader,
+        },
+        engine::state::State,
+        fixtures::peer,
+        model::FeatureLevel,
+    };
+
+    #[tokio::test(start_paused = true)]
+    async fn the_level_rises_after_the_delay_and_not_before() {
+        let context = lone_node(State::bootstrap(peer("a", 1), "secret".into(), WALL_CLOCK)).await;
+        Leader::elect(&context).await;
+        let executor = Executor::new(context.clone());
+        let mut task = Box::pin(run(&context, &executor));
+        run_for(AUTO_FINALIZE - SLOW_TICK, &mut task).await;
+        assert_eq!(context.level(), FeatureLevel::V1);
+        run_for(SLOW_TICK * 3, &mut task).await;
+        assert_eq!(context.level(), FeatureLevel::LATEST);
+    }
+}

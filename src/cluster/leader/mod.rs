@@ -176,3 +176,33 @@ impl Leadership {
         self.transfer_reason.read(Option::clone).unwrap_or_else(|| "a majority no longer answers this node".into())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::fixtures::{lone_node, state};
+
+    impl Leader {
+        /// Makes the only voter the acting leader, without starting any of the leader's tasks.
+        pub async fn elect(context: &Context) -> Arc<Self> {
+            let term = context.consensus.leadership_change(None).await.unwrap();
+            let leader = Arc::new(Self::new(term, LeaderOrigin::Unopposed, Evaluation::new(1, &context.view())));
+            context.leadership.current.update(|current| *current = Some(leader.clone()));
+            leader
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_leader_that_has_resigned_no_longer_acts_but_still_answers_queries() {
+        let context = lone_node(state([])).await;
+        assert!(answer_query(&context, Request::VoteCounts).await.is_none());
+        let leader = Leader::elect(&context).await;
+        assert_eq!(context.leader_term(), Some(leader.term));
+        assert!(!context.leadership.has_left_term(leader.term));
+
+        leader.tenure.update(|tenure| tenure.resigned_at = Some(clock::now()));
+        assert_eq!(context.leader(), None);
+        assert!(context.leadership.has_left_term(leader.term));
+        assert!(answer_query(&context, Request::VoteCounts).await.is_some());
+    }
+}

@@ -42,3 +42,25 @@ async fn take_step(context: &Context, step: MembershipStep) {
         (step, result) => debug!(?step, ?result, "membership step"),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::{
+            fixtures::{A, B, lone_node, run_for, state},
+            leader::Leader,
+        },
+        engine::state::Mutation,
+        fixtures::peer,
+    };
+
+    #[tokio::test(start_paused = true)]
+    async fn a_new_member_stays_a_learner_while_it_does_not_respond() {
+        let context = lone_node(state([Mutation::AddPeer(peer("b", 2))])).await;
+        Leader::elect(&context).await;
+        run_for(TICK * 20, run(&context)).await;
+        let membership = context.consensus.status().membership;
+        assert_eq!((membership.voters, membership.learners), ([A].into(), [B].into()));
+    }
+}
