@@ -146,7 +146,7 @@ fn the_pages_refresh_fit_a_phone_work_by_keyboard_and_escape_text() {
     browser.await_text("so far");
     assert_eq!(browser.value("document.querySelector('h1').innerText"), HOSTILE);
 
-    browser.open(format!("http://{http_address}/cluster"), "it founded the cluster");
+    browser.open(format!("http://{http_address}/cluster"), "it created the cluster");
     browser.open(format!("http://{public}/"), &format!("{HOSTILE} is down"));
     assert_eq!(browser.errors, [] as [Value; 0]);
     for document in ["feed.atom", "badges/%3Cimg%20src=x%20onerror=alert(1)%3E%22&/uptime.svg"] {

@@ -90,7 +90,7 @@ fn an_edit_is_applied_at_startup_and_a_deleted_file_is_rewritten() {
     eventually("the file is back", || node.read("cluster.yaml").contains("renamed"));
     let warnings = serde_json::json!([
         "1 check notifies no alert (renamed). Fix: `qu check edit NAME --alerts ALERT`, or `qu alert edit ALERT --default`",
-        "no alert is told when qu itself is in trouble; give one --cluster-alerts",
+        "no alert reports qu's own problems. Fix: `qu alert edit NAME --cluster-alerts`",
     ]);
     assert_eq!((node.version(), node.warnings()), (3, warnings.to_string()));
 }

@@ -243,7 +243,7 @@ fn full_disks_warn_hand_over_refuse_configuration_keep_alerting_and_recover() {
     fixture.cluster[successor].await_warning("the disk of c is full");
     assert_contains(
         fixture.cluster[0].qu_error("check remove shop"),
-        "is nearly full, and the rest is kept for alerts",
+        "is nearly full, and the rest is reserved for alerts",
     );
     fixture.target.fail();
     fixture.expect_only(&["DOWN"]);

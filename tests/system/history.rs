@@ -35,7 +35,7 @@ fn an_incident_survives_a_failover_and_is_replicated_to_a_wiped_node() {
     assert_eq!(incident["seconds"], seconds(&cluster[0], "down"));
     assert_contains(cluster[0].qu("check history shop"), "  down  ");
     let events = cluster[0].qu("cluster events");
-    assert_contains(&events, &format!("{} fell silent", cluster[master].id));
+    assert_contains(&events, &format!("{} stopped responding", cluster[master].id));
     assert_contains(&events, "came back without its data");
 }
 

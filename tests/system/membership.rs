@@ -21,7 +21,7 @@ fn the_master_hands_over_on_request_and_on_sigterm_and_a_write_survives_its_cras
     cluster[2].start().await_ready();
     cluster[0].kill();
     cluster[2].qu("check add tcp db 127.0.0.1:1");
-    assert_contains(cluster[2].qu("status"), ": a fell silent");
+    assert_contains(cluster[2].qu("status"), ": a stopped responding");
 }
 
 #[test]

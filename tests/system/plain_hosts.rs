@@ -64,7 +64,7 @@ fn two_servers_and_a_witness_go_on_alerting_with_either_server_gone() {
 }
 
 #[test]
-fn a_witness_does_not_hide_a_blind_server_or_count_a_dead_ones_vote() {
+fn a_witness_does_not_hide_a_server_whose_canaries_fail_or_count_a_dead_ones_vote() {
     let mut cluster = Cluster::unstarted(3);
     let canary = Target::new();
     let webhook = Webhook::new();
@@ -82,7 +82,7 @@ fn a_witness_does_not_hide_a_blind_server_or_count_a_dead_ones_vote() {
     cluster[1].kill();
     eventually("one server votes", || has_votes(&cluster[2], 1));
     canary.fail();
-    eventually("the cluster says that it is blind", || webhook.messages().concat().contains("qu is blind"));
+    eventually("the cluster reports the canaries", || webhook.messages().concat().contains("every canary fails"));
 }
 
 #[test]

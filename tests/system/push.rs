@@ -87,7 +87,7 @@ fn explain_shows_each_nodes_result_and_no_credential() {
     assert_eq!([&json["results"][2]["node"], &json["results"][2]["reason"]], ["c", "status"]);
     assert!(json["results"][0]["first_byte_us"].is_u64() && !(text + &json.to_string()).contains("hunter2"));
     cluster.truncate(1);
-    eventually("it says that it is alone", || cluster[0].qu("check explain shop").contains("No master answers"));
+    eventually("it says that it is alone", || cluster[0].qu("check explain shop").contains("No master responds"));
 }
 
 #[test]

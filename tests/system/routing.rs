@@ -116,7 +116,7 @@ fn own_problems_are_notified_and_a_failing_channel_pauses_the_deadman_switch() {
     let deadman = Target::new();
     let broken = add_webhook_alert(&cluster[0], "broken", "--default");
     let target = add_up_check(&cluster[0], "shop", "");
-    cluster[0].await_warning("when qu itself is in trouble");
+    cluster[0].await_warning("no alert reports qu's own problems");
     let hook = add_webhook_alert(&cluster[0], "hook", "--cluster-alerts");
     cluster[0].qu(&format!("alert add deadman switch --url {} --every 1h", deadman.url));
     eventually("it is called", || deadman.probes() == 1);
@@ -136,7 +136,7 @@ fn own_problems_are_notified_and_a_failing_channel_pauses_the_deadman_switch() {
     hook.await_events(&events);
 
     cluster[2].kill();
-    events.push("node c is silent down");
+    events.push("node c is not responding down");
     hook.await_events(&events);
     cluster[0].await_empty_outbox();
     cluster[1].kill();

@@ -52,18 +52,18 @@ fn broken_dns_a_master_without_an_uplink_and_a_lost_location_are_each_notified()
 
     // Nothing can be looked up, so chat is reached at its last known address.
     (0..3).for_each(|host| network.drop_incoming(host, "meta l4proto { udp, tcp } th sport 53"));
-    receives("DOWN — qu is blind");
+    receives("DOWN — every canary fails");
     network.heal();
-    receives("RECOVERED — was: qu is blind");
+    receives("RECOVERED — was: every canary fails");
 
     // The master loses its uplink, so the other voters send its messages.
     network.drop_incoming(0, "ip saddr 192.0.2.100");
-    receives("DOWN — node a is blind");
+    receives("DOWN — node a fails every canary");
     shop.fail();
     receives("HTTP DOWN — shop");
     assert!(chat.senders().last().unwrap().ip() != master.ip);
     network.heal();
-    receives("RECOVERED — was: node a is blind");
+    receives("RECOVERED — was: node a fails every canary");
     shop.recover();
     receives("HTTP RECOVERED — shop");
 
@@ -74,8 +74,8 @@ fn broken_dns_a_master_without_an_uplink_and_a_lost_location_are_each_notified()
     master.qu("check edit shop --locations cluster,edge");
     eventually("it votes", || master.check("shop")["total"] == 4);
     network.isolate(&[3]);
-    receives("DOWN — nobody probes from edge");
+    receives("DOWN — no node probes from edge");
     network.heal();
-    receives("RECOVERED — was: nobody probes from edge");
+    receives("RECOVERED — was: no node probes from edge");
     assert_eq!(chat.messages().len(), read);
 }
