@@ -4,10 +4,13 @@ use std::fmt;
 
 /// A validation error. The message says what is wrong and how to fix it, and never contains a secret.
 ///
-/// It also lists the fields that the message names, so that a caller can show them as flags or as resource paths.
+/// It also lists the fields that it is about, so that a caller can show them as flags or as resource paths.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Invalid(pub String, Vec<FieldPath>);
+#[error("{message}")]
+pub struct Invalid {
+    message: String,
+    fields: Vec<FieldPath>,
+}
 
 impl Invalid {
     pub fn new(message: impl Into<String>) -> Self {
@@ -16,29 +19,29 @@ impl Invalid {
 
     /// The constructor behind [`invalid_field!`].
     pub fn with_fields(message: String, fields: Vec<FieldPath>) -> Self {
-        Self(message, fields)
+        Self { message, fields }
     }
 
     /// The fields that the error is about.
     pub fn fields(&self) -> &[FieldPath] {
-        &self.1
+        &self.fields
     }
 
     /// Adds a field that the error is about, although the message does not name it by its key.
     pub fn about(mut self, key: &'static str) -> Self {
-        self.1.push(key.into());
+        self.fields.push(key.into());
         self
     }
 
     /// Puts `context` and a colon in front of the message, and keeps the fields.
     pub fn context(self, context: impl fmt::Display) -> Self {
-        Self(format!("{context}: {}", self.0), self.1)
+        Self { message: format!("{context}: {}", self.message), ..self }
     }
 
     /// Turns an error of a nested record into an error of the record that holds it at `parent`.
     pub fn within(self, parent: &FieldPath) -> Self {
         let mut nested = self.rename_fields(|path| Some(parent.join(path).to_string()));
-        for path in &mut nested.1 {
+        for path in &mut nested.fields {
             *path = parent.join(path);
         }
         nested
@@ -46,9 +49,9 @@ impl Invalid {
 
     /// Shows each field in the message as `name` returns it. A field keeps its key if `name` returns `None`.
     pub fn rename_fields(mut self, name: impl Fn(&FieldPath) -> Option<String>) -> Self {
-        for path in &self.1 {
+        for path in &self.fields {
             if let Some(name) = name(path) {
-                self.0 = self.0.replace(&path.to_string(), &name);
+                self.message = self.message.replace(&path.to_string(), &name);
             }
         }
         self

@@ -47,7 +47,7 @@ pub struct RecoveredState {
 /// Entries that are not known to be committed are applied too, because the lost majority may have acknowledged them.
 pub fn recover_state(tables: &Tables<'_>) -> Result<Option<RecoveredState>, StoreError> {
     let Some((meta, snapshot)) = tables.snapshot()? else { return Ok(None) };
-    let mut state = decode_snapshot(&snapshot).map_err(|error| StoreError::Damaged(error.0))?;
+    let mut state = decode_snapshot(&snapshot).map_err(|error| StoreError::Damaged(error.to_string()))?;
     let mut members = meta.members;
     let first = meta.last.map_or(0, |last| last.index + 1);
     for entry in tables.entries(first..u64::MAX, usize::MAX)? {

@@ -49,7 +49,7 @@ mod tests {
     #[test]
     fn only_an_intact_file_of_a_known_kind_and_format_opens() {
         let bytes = String::from_utf8(encode("backup", FeatureLevel::V1, &[1, 2])).unwrap();
-        let open = |text: &str| decode::<Vec<u8>>("backup", text.as_bytes()).map_err(|error| error.0);
+        let open = |text: &str| decode::<Vec<u8>>("backup", text.as_bytes()).map_err(|error| error.to_string());
         assert_eq!(open(&bytes), Ok(vec![1, 2]));
         assert_eq!(open(&(bytes.replace('\n', "\r\n") + "\r\n")), Ok(vec![1, 2]));
         assert!(open(&bytes.replace("[1,", "[3,")).unwrap_err().contains("checksum"));

@@ -55,6 +55,6 @@ impl Refusal {
 
 impl From<Invalid> for Refusal {
     fn from(invalid: Invalid) -> Self {
-        Self::invalid(invalid.0)
+        Self::invalid(invalid.to_string())
     }
 }
