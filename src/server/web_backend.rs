@@ -1,4 +1,4 @@
-//! Adapts the [`Service`] to the trait that the HTTP handlers are written against.
+//! Adapts the [`Service`] to [`web::Service`], the part of it that the HTTP handlers use.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -13,7 +13,7 @@ use crate::{
         history::Latency,
         status::{AlertStatus, CheckExplanation, ClusterStatus, NodeMetrics, Status},
     },
-    web::{Freshness, Options, Site},
+    web::{self, Freshness, Options},
 };
 
 /// The service, with the settings of the HTTP listeners.
@@ -28,7 +28,7 @@ impl WebBackend {
     }
 }
 
-impl Site for WebBackend {
+impl web::Service for WebBackend {
     fn options(&self) -> Options<'_> {
         Options {
             node_id: &self.settings.node_id,

@@ -6,7 +6,7 @@ use axum::{extract::FromRequestParts, http::request::Parts};
 use jiff::Timestamp;
 use url::form_urlencoded;
 
-use super::{Site, response::HttpError};
+use super::{Service, response::HttpError};
 use crate::{
     engine::{history::UptimeHistory, state::Refusal},
     model::{Check, Health, ItemKey, SearchQuery, Selector},
@@ -75,8 +75,8 @@ pub struct ListedCheck {
 
 impl ListedCheck {
     /// The checks that `is_wanted` accepts, in the order of their creation.
-    pub fn all(site: &impl Site, is_wanted: impl Fn(&Check) -> bool) -> Result<Vec<Self>, HttpError> {
-        Ok(site.read_state(|state| {
+    pub fn all(service: &impl Service, is_wanted: impl Fn(&Check) -> bool) -> Result<Vec<Self>, HttpError> {
+        Ok(service.read_state(|state| {
             let wanted = state.config.checks.iter().filter(|(_, check)| is_wanted(check));
             wanted.map(|(key, check)| Self { key, check: check.clone(), health: state.health(key) }).collect()
         })?)
@@ -100,11 +100,11 @@ pub fn count_by_state(checks: &[ListedCheck]) -> [(&'static str, usize); 5] {
 
 /// Finds a check by name or id, and returns it with its history up to `as_of`.
 pub fn find_with_history(
-    site: &impl Site,
+    service: &impl Service,
     name: &str,
     as_of: Timestamp,
 ) -> Result<(Arc<Check>, UptimeHistory), Refusal> {
-    site.read_state(|state| {
+    service.read_state(|state| {
         let (key, check) = state.config.checks.require(name)?;
         Ok((check.clone(), state.history.of_check(key, as_of)))
     })?

@@ -9,7 +9,7 @@ use std::{
 use axum::{extract::State, http::header, response::IntoResponse};
 
 use super::{
-    Site,
+    Service,
     listing::{ListedCheck, count_by_state},
 };
 use crate::{
@@ -54,24 +54,24 @@ fn labels<const N: usize>(pairs: [(&str, &str); N]) -> String {
 }
 
 /// The handler of `/metrics`.
-pub async fn serve<S: Site>(State(site): State<Arc<S>>) -> impl IntoResponse {
-    let (cluster, alerts) = tokio::join!(site.cluster(), site.alerts());
-    let checks = ListedCheck::all(&*site, |_| true).unwrap_or_default();
+pub async fn serve<S: Service>(State(service): State<Arc<S>>) -> impl IntoResponse {
+    let (cluster, alerts) = tokio::join!(service.cluster(), service.alerts());
+    let checks = ListedCheck::all(&*service, |_| true).unwrap_or_default();
 
     let mut out = Exposition::default();
-    write_cluster_metrics(&mut out, &*site, &cluster);
-    write_node_metrics(&mut out, site.node_metrics());
-    write_alert_metrics(&mut out, &*site, &alerts);
+    write_cluster_metrics(&mut out, &*service, &cluster);
+    write_node_metrics(&mut out, service.node_metrics());
+    write_alert_metrics(&mut out, &*service, &alerts);
     let counts = count_by_state(&checks).map(|(state, count)| (labels([("state", state)]), count));
     out.family("checks", "Number of checks in each state.", counts);
-    if site.options().check_metrics {
-        let vote_counts = site.vote_counts().await;
-        write_check_metrics(&mut out, &sample_checks(&*site, &checks, vote_counts));
+    if service.options().check_metrics {
+        let vote_counts = service.vote_counts().await;
+        write_check_metrics(&mut out, &sample_checks(&*service, &checks, vote_counts));
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
 }
 
-fn write_cluster_metrics(out: &mut Exposition, site: &impl Site, cluster: &ClusterStatus) {
+fn write_cluster_metrics(out: &mut Exposition, service: &impl Service, cluster: &ClusterStatus) {
     let version = labels([("version", env!("CARGO_PKG_VERSION"))]);
     out.family("build_info", "Always 1, with the version of qu as a label.", [(version, 1)]);
     out.single("quorum", "Whether this node is in contact with a majority of the voters.", cluster.quorum);
@@ -81,7 +81,7 @@ fn write_cluster_metrics(out: &mut Exposition, site: &impl Site, cluster: &Clust
     out.single("can_commit", "Whether the cluster can commit changes, as far as this node knows.", can_commit);
     out.single("stale", "Whether this node's check states are unconfirmed and may be out of date.", cluster.stale);
     out.single("term", "The current Raft term, which rises with every election.", cluster.term);
-    let leader_changes = site.read_state(|state| state.events.leader_changes).ok();
+    let leader_changes = service.read_state(|state| state.events.leader_changes).ok();
     out.optional("master_changes_total", "Number of elections and handovers that produced a master.", leader_changes);
     out.single("config_version", "Version of the configuration.", cluster.config_version);
     out.single("feature_level", "Feature level of the cluster.", cluster.feature_level.0);
@@ -135,7 +135,7 @@ fn write_operator_metrics(out: &mut Exposition, last_seen_second: i64, report: O
     );
 }
 
-fn write_alert_metrics(out: &mut Exposition, site: &impl Site, alerts: &[AlertStatus]) {
+fn write_alert_metrics(out: &mut Exposition, service: &impl Service, alerts: &[AlertStatus]) {
     let alert_label = |alert: &AlertStatus| labels([("alert", &alert.name)]);
     let pending = alerts.iter().map(|alert| (alert_label(alert), alert.pending));
     out.family("alert_pending_messages", "Number of notifications waiting to be delivered.", pending);
@@ -144,7 +144,7 @@ fn write_alert_metrics(out: &mut Exposition, site: &impl Site, alerts: &[AlertSt
 
     let mut deliveries = Vec::new();
     // A node that is not in a cluster has no state, and so no samples.
-    let _ = site.read_state(|state| {
+    let _ = service.read_state(|state| {
         for (key, alert) in state.config.alerts.iter() {
             let counts = state.deliveries.get(&key).copied().unwrap_or_default();
             deliveries.push((labels([("alert", &alert.name), ("result", "sent")]), counts.sent));
@@ -166,13 +166,13 @@ struct CheckSample {
 /// Samples every enabled check. `live_counts` are the leader's current vote counts; for a check that has none, the
 /// votes that were stored with its verdict are counted.
 fn sample_checks(
-    site: &impl Site,
+    service: &impl Service,
     checks: &[ListedCheck],
     mut live_counts: HashMap<ItemKey, VoteCount>,
 ) -> Vec<CheckSample> {
     let mut copied = Vec::with_capacity(checks.len());
     for chunk in checks.chunks(CHECKS_PER_READ) {
-        let _ = site.read_state(|state| {
+        let _ = service.read_state(|state| {
             for listed in chunk.iter().filter(|listed| !listed.check.disabled) {
                 let is_silenced = state.active_silences_for(&listed.check).next().is_some();
                 copied.push((listed, state.verdicts.get(&listed.key).cloned(), is_silenced));
@@ -187,7 +187,7 @@ fn sample_checks(
             health: listed.health,
             votes: live_counts.remove(&listed.key).or_else(stored_count).unwrap_or_default(),
             is_silenced,
-            last_probe: site.probe_details(listed.key),
+            last_probe: service.probe_details(listed.key),
         });
     }
     samples

@@ -46,7 +46,7 @@ const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 
 /// What the handlers need from the node.
-pub trait Site: Send + Sync + 'static {
+pub trait Service: Send + Sync + 'static {
     fn options(&self) -> Options<'_>;
     /// Whether the node is ready, and if it is not, why.
     fn readiness(&self) -> Result<(), String>;
@@ -93,27 +93,27 @@ pub struct Freshness {
 }
 
 /// Serves the dashboard, the API, the metrics, the health endpoints and push reports.
-pub async fn serve_private<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
+pub async fn serve_private<S: Service>(listener: TcpListener, service: Arc<S>) -> Infallible {
     let is_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    let policy = Arc::new(AccessPolicy::new(site.options(), is_loopback));
+    let policy = Arc::new(AccessPolicy::new(service.options(), is_loopback));
     // A layer applies to the routes above it: `/metrics` needs no token, but shares the concurrency limit.
     let limited_routes = pages::routes()
         .merge(api::routes())
         .route_layer(middleware::from_fn_with_state(policy, access::authorize))
         .route("/metrics", get(metrics::serve))
         .route_layer(middleware::from_fn_with_state(Arc::default(), access::limit_concurrency))
-        .with_state(site.clone());
+        .with_state(service.clone());
     let routes = limited_routes
         .merge(response::assets())
-        .merge(push::routes(site.clone()))
-        .merge(health_routes(move || site.readiness()))
+        .merge(push::routes(service.clone()))
+        .merge(health_routes(move || service.readiness()))
         .fallback((StatusCode::NOT_FOUND, "not found; try /, /api/v1/openapi.json, /metrics, /healthz or /readyz\n"));
     serve_routes(listener, routes).await
 }
 
 /// Serves the public status page, and push reports.
-pub async fn serve_public<S: Site>(listener: TcpListener, site: Arc<S>) -> Infallible {
-    let routes = public::routes(site.clone()).merge(response::assets()).merge(push::routes(site));
+pub async fn serve_public<S: Service>(listener: TcpListener, service: Arc<S>) -> Infallible {
+    let routes = public::routes(service.clone()).merge(response::assets()).merge(push::routes(service));
     serve_routes(listener, routes.fallback((StatusCode::NOT_FOUND, "not found\n"))).await
 }
 

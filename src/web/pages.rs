@@ -13,7 +13,7 @@ use axum::{
 use jiff::Timestamp;
 
 use super::{
-    Freshness, Site,
+    Freshness, Service,
     charts::{BAR_DAYS, LatencyChart, UptimeBars},
     format,
     listing::{ListedCheck, Pager, Query, count_by_state, filter_checks, find_with_history},
@@ -119,23 +119,23 @@ struct ErrorPage<'a> {
 
 /// The dashboard's routes. A check's page is `/?check=NAME`, which notifications link to. As a parameter, the name
 /// can contain a slash.
-pub fn routes<S: Site>() -> Router<Arc<S>> {
-    let home = async |State(site): State<Arc<S>>, query: Query| match query.get("check") {
-        Some(name) => respond(&*site, check_page(&*site, name, &query).await),
-        None => respond(&*site, checks_page(&*site, &query)),
+pub fn routes<S: Service>() -> Router<Arc<S>> {
+    let home = async |State(service): State<Arc<S>>, query: Query| match query.get("check") {
+        Some(name) => respond(&*service, check_page(&*service, name, &query).await),
+        None => respond(&*service, checks_page(&*service, &query)),
     };
-    let cluster = async |State(site): State<Arc<S>>| respond(&*site, cluster_page(&*site).await);
+    let cluster = async |State(service): State<Arc<S>>| respond(&*service, cluster_page(&*service).await);
     Router::new().route("/", get(home)).route("/cluster", get(cluster))
 }
 
 impl Layout {
-    fn new(site: &impl Site, section: &'static str) -> Self {
-        let options = site.options();
+    fn new(service: &impl Service, section: &'static str) -> Self {
+        let options = service.options();
         Self {
             cluster_name: options.cluster_name.to_owned(),
             node: options.node_id.to_string(),
             section,
-            freshness: site.freshness(),
+            freshness: service.freshness(),
         }
     }
 }
@@ -159,19 +159,19 @@ impl<'a> Section<'a> {
 }
 
 /// Responds with a rendered page, or with its error as a page.
-fn respond(site: &impl Site, page: Result<String, HttpError>) -> Response {
+fn respond(service: &impl Service, page: Result<String, HttpError>) -> Response {
     match page {
         Ok(html) => Html(html).into_response(),
         Err(HttpError { status, message }) => {
-            let page = ErrorPage { layout: Layout::new(site, ""), status, message: &message };
+            let page = ErrorPage { layout: Layout::new(service, ""), status, message: &message };
             (status, render(&page).map(Html)).into_response()
         }
     }
 }
 
-fn checks_page(site: &impl Site, query: &Query) -> Result<String, HttpError> {
-    let layout = Layout::new(site, "checks");
-    let mut checks = ListedCheck::all(site, |_| true)?;
+fn checks_page(service: &impl Service, query: &Query) -> Result<String, HttpError> {
+    let layout = Layout::new(service, "checks");
+    let mut checks = ListedCheck::all(service, |_| true)?;
     let counts = count_by_state(&checks).into_iter().filter(|(_, count)| *count > 0).collect();
     let groups = group_names(&checks);
     filter_checks(&mut checks, query)?;
@@ -180,7 +180,7 @@ fn checks_page(site: &impl Site, query: &Query) -> Result<String, HttpError> {
     let mut sorted: Vec<_> = checks.iter().map(|listed| (Section::of(listed), listed)).collect();
     sorted.sort_unstable_by_key(|&(section, listed)| (section, listed.urgency(), &listed.check.name));
     let pager = Pager::new(query, sorted.len())?;
-    let rows = check_rows(site, pager.current_page(&sorted), layout.freshness.as_of)?;
+    let rows = check_rows(service, pager.current_page(&sorted), layout.freshness.as_of)?;
     render(&ChecksPage { layout, query, counts, groups, found: sorted.len(), rows, pager })
 }
 
@@ -193,11 +193,11 @@ fn group_names(checks: &[ListedCheck]) -> Vec<String> {
 
 /// The rows of one page of checks, with their history up to `as_of`.
 fn check_rows(
-    site: &impl Site,
+    service: &impl Service,
     checks: &[(Section<'_>, &ListedCheck)],
     as_of: Timestamp,
 ) -> Result<Vec<Row>, HttpError> {
-    let copies: Vec<_> = site.read_state(|state| {
+    let copies: Vec<_> = service.read_state(|state| {
         let copy = |key| Some((CheckStatus::of(state, key)?, state.history.of_check(key, as_of)));
         checks.iter().map(|(_, listed)| copy(listed.key)).collect()
     })?;
@@ -215,11 +215,11 @@ fn check_rows(
     Ok(rows)
 }
 
-async fn check_page(site: &impl Site, name: &str, query: &Query) -> Result<String, HttpError> {
-    let layout = Layout::new(site, "check");
+async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result<String, HttpError> {
+    let layout = Layout::new(service, "check");
     let range = query.parsed("range")?.unwrap_or_default();
-    let (config, history) = find_with_history(site, name, layout.freshness.as_of)?;
-    let (explanation, latency) = tokio::join!(site.explain(name), site.latency(name, range));
+    let (config, history) = find_with_history(service, name, layout.freshness.as_of)?;
+    let (explanation, latency) = tokio::join!(service.explain(name), service.latency(name, range));
     let CheckExplanation { check, explanation } = explanation?;
 
     let now = Timestamp::now();
@@ -243,8 +243,8 @@ async fn check_page(site: &impl Site, name: &str, query: &Query) -> Result<Strin
     })
 }
 
-async fn cluster_page(site: &impl Site) -> Result<String, HttpError> {
-    let (cluster, alerts) = tokio::join!(site.cluster(), site.alerts());
-    let events = site.read_state(|state| state.events.newest_first()).unwrap_or_default();
-    render(&ClusterPage { layout: Layout::new(site, "cluster"), cluster, alerts, events })
+async fn cluster_page(service: &impl Service) -> Result<String, HttpError> {
+    let (cluster, alerts) = tokio::join!(service.cluster(), service.alerts());
+    let events = service.read_state(|state| state.events.newest_first()).unwrap_or_default();
+    render(&ClusterPage { layout: Layout::new(service, "cluster"), cluster, alerts, events })
 }

@@ -23,7 +23,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::{
-    Freshness, Site,
+    Freshness, Service,
     charts::{BAR_DAYS, UptimeBars},
     format,
     listing::{ListedCheck, Pager, Query},
@@ -49,7 +49,7 @@ const PUBLIC_STATES: [&str; 5] = ["down", "degraded", "maintenance", "unknown", 
 
 /// The state of the public routes: the latest snapshot, which is replaced when it is older than [`CACHE_TTL`].
 struct PublicCache<S> {
-    site: Arc<S>,
+    service: Arc<S>,
     snapshot: Mutex<Option<PublicSnapshot>>,
 }
 
@@ -122,15 +122,15 @@ struct Badge<'a> {
     colour: &'a str,
 }
 
-pub fn routes<S: Site>(site: Arc<S>) -> Router {
+pub fn routes<S: Service>(service: Arc<S>) -> Router {
     Router::new()
         .route("/", get(page::<S>))
         .route("/feed.atom", get(feed::<S>))
         .route("/badges/{name}/{kind}", get(badge::<S>))
-        .with_state(Arc::new(PublicCache { site, snapshot: Mutex::default() }))
+        .with_state(Arc::new(PublicCache { service, snapshot: Mutex::default() }))
 }
 
-async fn page<S: Site>(State(cache): State<Arc<PublicCache<S>>>, query: Query) -> Response {
+async fn page<S: Service>(State(cache): State<Arc<PublicCache<S>>>, query: Query) -> Response {
     let query = query.only("page");
     // The key has the page number after clamping, so that made-up numbers do not miss the cache.
     let key = |snapshot: &PublicSnapshot| {
@@ -139,18 +139,18 @@ async fn page<S: Site>(State(cache): State<Arc<PublicCache<S>>>, query: Query) -
     cache.respond("text/html; charset=utf-8", key, |snapshot| snapshot.render_page(&query))
 }
 
-async fn feed<S: Site>(State(cache): State<Arc<PublicCache<S>>>) -> Response {
+async fn feed<S: Service>(State(cache): State<Arc<PublicCache<S>>>) -> Response {
     cache.respond("application/atom+xml", |_| "feed".into(), PublicSnapshot::render_feed)
 }
 
-async fn badge<S: Site>(
+async fn badge<S: Service>(
     State(cache): State<Arc<PublicCache<S>>>,
     Path((name, kind)): Path<(String, String)>,
 ) -> Response {
     cache.respond(SVG, |_| format!("badge {kind}/{name}"), |snapshot| snapshot.render_badge(&name, &kind))
 }
 
-impl<S: Site> PublicCache<S> {
+impl<S: Service> PublicCache<S> {
     /// Responds with the body that is cached under `key`, calling `render` if there is none.
     fn respond(
         &self,
@@ -176,7 +176,7 @@ impl<S: Site> PublicCache<S> {
         cached.take_if(|snapshot| clock::now() - snapshot.taken >= CACHE_TTL);
         let snapshot = match &mut *cached {
             Some(snapshot) => snapshot,
-            empty => empty.insert(PublicSnapshot::read(&*self.site)?),
+            empty => empty.insert(PublicSnapshot::read(&*self.service)?),
         };
         let key = key(snapshot);
         if let Some(body) = snapshot.rendered.get(&key) {
@@ -191,11 +191,11 @@ impl<S: Site> PublicCache<S> {
 }
 
 impl PublicSnapshot {
-    fn read(site: &impl Site) -> Result<Self, HttpError> {
-        let freshness = site.freshness();
+    fn read(service: &impl Service) -> Result<Self, HttpError> {
+        let freshness = service.freshness();
         let mut checks = Vec::new();
-        for chunk in ListedCheck::all(site, |check| check.public && !check.disabled)?.chunks(CHECKS_PER_READ) {
-            site.read_state(|state| {
+        for chunk in ListedCheck::all(service, |check| check.public && !check.disabled)?.chunks(CHECKS_PER_READ) {
+            service.read_state(|state| {
                 for listed in chunk {
                     let history = state.history.of_check(listed.key, freshness.as_of);
                     // A silence means maintenance, but it does not hide an outage that began before it.
@@ -212,8 +212,8 @@ impl PublicSnapshot {
         }
         checks.sort_by_cached_key(|check| (check.urgency(), check.name.to_lowercase()));
         let (feed_id, announcements) =
-            site.read_state(|state| (state.founder_id.to_string(), state.announcements.clone()))?;
-        let title = site.options().public_title.to_owned();
+            service.read_state(|state| (state.founder_id.to_string(), state.announcements.clone()))?;
+        let title = service.options().public_title.to_owned();
         Ok(Self { taken: clock::now(), title, feed_id, freshness, checks, announcements, rendered: HashMap::new() })
     }
 

@@ -16,7 +16,7 @@ use futures_util::StreamExt;
 use serde::Deserialize;
 use tokio::time::timeout;
 
-use super::Site;
+use super::Service;
 use crate::{
     engine::state::RefusalKind,
     model::{
@@ -47,16 +47,16 @@ enum JobResult {
     Failure(String),
 }
 
-pub fn routes<S: Site>(site: Arc<S>) -> Router {
+pub fn routes<S: Service>(service: Arc<S>) -> Router {
     Router::new()
         .route("/push/{token}", any(push::<S>))
         .route("/push/{token}/", any(push::<S>))
         .route("/push/{token}/{result}", any(push::<S>))
         .route("/push/{token}/{result}/", any(push::<S>))
-        .with_state(site)
+        .with_state(service)
 }
 
-async fn push<S: Site>(State(site): State<Arc<S>>, Path(path): Path<PushPath>, uri: Uri, body: Body) -> Response {
+async fn push<S: Service>(State(service): State<Arc<S>>, Path(path): Path<PushPath>, uri: Uri, body: Body) -> Response {
     let mut body = body.into_data_stream();
     let outcome = match parse_job_result(path.result.as_deref(), uri.query().unwrap_or_default()) {
         None => None,
@@ -68,7 +68,7 @@ async fn push<S: Site>(State(site): State<Arc<S>>, Path(path): Path<PushPath>, u
     };
     let respond = async {
         match outcome {
-            Some(outcome) => record_push(&*site, &path.token, outcome).await,
+            Some(outcome) => record_push(&*service, &path.token, outcome).await,
             None => {
                 (StatusCode::NOT_FOUND, "not found; use /push/TOKEN, /push/TOKEN/fail or /push/TOKEN/EXIT_STATUS\n")
                     .into_response()
@@ -146,8 +146,8 @@ async fn discard(mut body: BodyDataStream) {
     let _ = timeout(DISCARD_TIMEOUT, read).await;
 }
 
-async fn record_push(site: &impl Site, token: &str, outcome: Outcome) -> Response {
-    let (status, text) = match site.push(token, outcome).await {
+async fn record_push(service: &impl Service, token: &str, outcome: Outcome) -> Response {
+    let (status, text) = match service.push(token, outcome).await {
         Ok(()) => (StatusCode::OK, "ok\n"),
         Err(refusal) if refusal.kind == RefusalKind::Invalid => {
             (StatusCode::NOT_FOUND, "no push check has this token\n")
