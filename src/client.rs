@@ -22,7 +22,10 @@ const LONG_TIMEOUT: Duration = Duration::from_secs(300);
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]
 pub enum ControlError {
-    #[error("no daemon is listening at {}; start one with `qu serve`, or set QUPTIME_SOCKET to its socket", .0.display())]
+    #[error(
+        "no daemon is listening at {}; start one with `qu serve`, or set QUPTIME_SOCKET to its socket",
+        .0.display()
+    )]
     NoDaemon(PathBuf),
     #[error("this user may not use {}; run qu as the daemon's user", .0.display())]
     Forbidden(PathBuf),

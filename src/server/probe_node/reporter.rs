@@ -148,7 +148,8 @@ impl Reporter {
             && expected != actual
         {
             bail!(
-                "QUPTIME_LOCATION is {expected}, but the credential is for {actual}; unset it, or use another credential"
+                "QUPTIME_LOCATION is {expected}, but the credential is for {actual}; unset it, or use another \
+                 credential"
             );
         }
         Ok(())
