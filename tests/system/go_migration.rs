@@ -101,5 +101,5 @@ fn a_single_node_is_migrated_and_logs_a_connection_from_go_qu() {
         Command::new("sh").args(["-c", &call]).current_dir(node.path("keys")),
         "\0\0\0\x16{\"method\":\"Heartbeat\"}",
     );
-    eventually("it is logged", || node.log().contains("may still run Go qu"));
+    eventually("it is logged", || node.log().contains("if it still runs Go qu, upgrade it too"));
 }
