@@ -128,10 +128,13 @@ pub async fn check(daemon: &Client, reference: String, format: Format) -> Result
 
 fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanation) -> String {
     let results = &explanation.results;
-    let since = check.since.map(|since| format!(" since {}", format_timestamp(since))).unwrap_or_default();
 
-    let mut lines = vec![format!("{} ({} {}) is {}{since}.", check.name, check.kind, check.target, check.state)];
+    let mut lines = vec![format!("{} ({} {})", check.name, check.kind, check.target)];
+    lines.extend(check.summary(Timestamp::now()));
     lines.extend(explanation.reasoning.iter().cloned());
+    if let Some(since) = check.since {
+        lines.push(format!("The state last changed at {}.", format_timestamp(since)));
+    }
     for silence in &check.silenced_by {
         lines.push(format!("Notifications are suppressed by the silence {silence}."));
     }
@@ -143,8 +146,6 @@ fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanati
     }
     if !results.is_empty() {
         lines.push(format!("\n{}", results_table(results)));
-    } else if !check.count.detail.is_empty() {
-        lines.push(check.count.detail.clone());
     }
     lines.join("\n")
 }

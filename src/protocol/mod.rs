@@ -8,6 +8,7 @@ pub mod history;
 pub mod peer;
 pub mod probe_node;
 pub mod status;
+mod summary;
 
 /// The versions of the peer protocol that this release supports, one for each feature level.
 pub const VERSIONS: std::ops::RangeInclusive<u32> = 1..=crate::model::FeatureLevel::LATEST.0;

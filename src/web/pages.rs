@@ -88,6 +88,7 @@ struct CheckPage<'a> {
     check: CheckStatus,
     interval: String,
     annotations: Labels,
+    summary: Option<String>,
     explanation: VerdictExplanation,
     /// The label and the uptime of each of [`UPTIME_PERIODS`].
     uptimes: [(&'static str, String); 4],
@@ -231,6 +232,7 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
     render(&CheckPage {
         layout,
         query,
+        summary: check.summary(now),
         check,
         interval: format!("{:#}", config.interval),
         annotations: config.annotations.clone(),

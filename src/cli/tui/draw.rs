@@ -1,5 +1,6 @@
 //! Draws the screen. Only the visible rows of a list are built, so drawing stays fast with many checks.
 
+use jiff::Timestamp;
 use ratatui::{
     Frame,
     layout::{
@@ -192,6 +193,7 @@ fn explanation_lines(CheckExplanation { check, explanation }: &CheckExplanation)
         format!("  {}  ", check.name).bold(),
         format!("{} {}", check.kind, check.target).into(),
     ])];
+    lines.extend(check.summary(Timestamp::now()).map(Line::from));
     lines.extend(explanation.reasoning.iter().cloned().map(Line::from));
     for silence in &check.silenced_by {
         lines.push(format!("Notifications are suppressed by the silence {silence}.").into());
