@@ -6,6 +6,7 @@ use clap::Subcommand;
 use super::{
     item::{mutate, read_config_offline},
     output::{Confirmation, Format, or_dash, read_line, say, table, version_suffix},
+    status::fetch_hostnames,
 };
 use crate::{
     client::Client,
@@ -14,7 +15,10 @@ use crate::{
         ClusterEvent, NodeId,
         text::{comma_list, format_timestamp},
     },
-    protocol::control::{GetCluster, GetClusterSecret, ListEvents, StepDown},
+    protocol::{
+        control::{GetCluster, GetClusterSecret, ListEvents, StepDown},
+        hostnames::Hostnames,
+    },
     server::{
         data_dir::{Setup, new_cluster_secret, recover},
         settings::DataDir,
@@ -76,7 +80,11 @@ impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         match self {
             Self::Stepdown { to } => say!("the master is now {}", daemon.call(StepDown { to }).await?),
-            Self::Events(format) => format.print(&daemon.call(ListEvents {}).await?, |events| events_table(events))?,
+            Self::Events(format) => {
+                let events = daemon.call(ListEvents {}).await?;
+                let hostnames = fetch_hostnames(daemon, format).await;
+                format.print(&events, |events| events_table(events, &hostnames))?
+            }
             Self::Recover(confirmation) => recover(confirmation).await?,
             Self::Secret(command) => command.run(daemon).await?,
             Self::Resolvers(command) => command.run(daemon).await?,
@@ -130,9 +138,9 @@ impl Secret {
     }
 }
 
-fn events_table(events: &[ClusterEvent]) -> String {
+fn events_table(events: &[ClusterEvent], hostnames: &Hostnames) -> String {
     let row = |event: &ClusterEvent| {
-        [format_timestamp(event.at), event.kind.to_string(), event.node.to_string(), event.reason.clone()]
+        [format_timestamp(event.at), event.kind.to_string(), hostnames.label(&event.node), event.reason.clone()]
     };
     table(["TIME", "EVENT", "NODE", "REASON"], events.iter().map(row))
 }

@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::{
     flags::Flags,
     output::{Format, or_dash, table},
+    status::fetch_hostnames,
 };
 use crate::{
     client::Client,
@@ -20,7 +21,7 @@ use crate::{
     },
     net::Dns,
     probe,
-    protocol::{control::ExplainCheck, status::CheckExplanation},
+    protocol::{control::ExplainCheck, hostnames::Hostnames, status::CheckExplanation},
     server::{
         data_dir::Setup,
         settings::{DataDir, Settings, SettingsLayer},
@@ -123,10 +124,12 @@ fn certificate_expiry(details: &ProbeDetails) -> Option<String> {
 
 /// `qu check explain`.
 pub async fn check(daemon: &Client, reference: String, format: Format) -> Result<()> {
-    format.print(&daemon.call(ExplainCheck { reference }).await?, describe_explanation)
+    let (explanation, hostnames) =
+        tokio::join!(daemon.call(ExplainCheck { reference }), fetch_hostnames(daemon, format));
+    format.print(&explanation?, |explanation| describe_explanation(explanation, &hostnames))
 }
 
-fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanation) -> String {
+fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanation, hostnames: &Hostnames) -> String {
     let results = &explanation.results;
 
     let mut lines = vec![format!("{} ({} {})", check.name, check.kind, check.target)];
@@ -145,18 +148,18 @@ fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanati
         lines.push(format!("The certificate {expiry}."));
     }
     if !results.is_empty() {
-        lines.push(format!("\n{}", results_table(results)));
+        lines.push(format!("\n{}", results_table(results, hostnames)));
     }
     lines.join("\n")
 }
 
-fn results_table(results: &[NodeResult]) -> String {
+fn results_table(results: &[NodeResult], hostnames: &Hostnames) -> String {
     let row = |result: &NodeResult| {
         let VoteView { node, state, detail, .. } = &result.vote;
         let age = format_duration_rough(Duration::from_millis(result.age_ms));
         let [state, reason, address, dns, connect, tls, first_byte, total] =
             result_cells(*state, &result.details).map(or_dash);
-        [node.to_string(), age, state, reason, address, dns, connect, tls, first_byte, total, detail.clone()]
+        [hostnames.label(node), age, state, reason, address, dns, connect, tls, first_byte, total, detail.clone()]
     };
     let header =
         ["NODE", "AGE", "RESULT", "REASON", "ADDRESS", "DNS", "CONNECT", "TLS", "FIRST_BYTE", "TOTAL", "DETAIL"];

@@ -19,7 +19,8 @@ use crate::{
     client::Client,
     model::text::format_timestamp,
     protocol::{
-        control::GetStatus,
+        control::{GetCluster, GetStatus},
+        hostnames::Hostnames,
         status::{AlertRoute, CheckStatus, ClusterStatus, PeerStatus, ProbeNodeStatus, Status},
     },
 };
@@ -114,7 +115,8 @@ fn describe(Status { cluster, checks }: &Status) -> String {
     }
     if let Some(change) = &cluster.last_leader_change {
         let at = format_timestamp(change.at);
-        sections.push(format!("LAST MASTER CHANGE\n{} took over at {at}: {}", change.node, change.reason));
+        let node = Hostnames::of(cluster).label(&change.node);
+        sections.push(format!("LAST MASTER CHANGE\n{node} took over at {at}: {}", change.reason));
     }
     if !cluster.warnings.is_empty() {
         sections.push(format!("WARNINGS\n{}", cluster.warnings.join("\n")));
@@ -133,10 +135,25 @@ pub fn describe_members(cluster: &ClusterStatus) -> String {
         format!("config ver {}", cluster.config_version),
         format!("\nPEERS\n{}\n(* = this node)", peers_table(cluster)),
     ];
+    // Host names follow the table, so that its columns stay as scripts know them.
+    let hostnames = Hostnames::of(cluster);
+    for PeerStatus { node_id, .. } in &cluster.peers {
+        if let Some(hostname) = hostnames.get(node_id) {
+            lines.push(format!("({node_id} is on host {hostname})"));
+        }
+    }
     for witness in cluster.peers.iter().filter(|peer| peer.witness) {
         lines.push(format!("({} is a witness)", witness.node_id));
     }
     lines.join("\n")
+}
+
+/// The members' host names, for a command that prints node ids as text. They are optional, so an error is ignored.
+pub async fn fetch_hostnames(daemon: &Client, format: Format) -> Hostnames {
+    if format.is_json() {
+        return Hostnames::default();
+    }
+    daemon.call(GetCluster {}).await.map(|cluster| Hostnames::of(&cluster)).unwrap_or_default()
 }
 
 fn peers_table(cluster: &ClusterStatus) -> String {

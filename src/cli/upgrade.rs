@@ -11,6 +11,7 @@ use crate::{
     model::{FeatureLevel, NodeId, Release},
     protocol::{
         control::{FinalizeUpgrade, GetCluster},
+        hostnames::Hostnames,
         status::ClusterStatus,
     },
 };
@@ -50,7 +51,7 @@ impl Command {
         match self {
             Self::Status(format) => {
                 let cluster = daemon.call(GetCluster {}).await?;
-                format.print(&UpgradeStatus::of(&cluster), UpgradeStatus::describe)?
+                format.print(&UpgradeStatus::of(&cluster), |status| status.describe(&Hostnames::of(&cluster)))?
             }
             Self::Finalize => say!("the cluster is at feature level {}", daemon.call(FinalizeUpgrade {}).await?),
         }
@@ -91,10 +92,10 @@ impl UpgradeStatus {
         }
     }
 
-    fn describe(&self) -> String {
+    fn describe(&self, hostnames: &Hostnames) -> String {
         let row = |node: &NodeRelease| {
             [
-                node.node_id.to_string(),
+                hostnames.label(&node.node_id),
                 node.role.to_owned(),
                 node.live.to_string(),
                 optional_cell(node.version.as_ref()),

@@ -39,6 +39,8 @@ pub trait Environment: Send + Sync {
 #[derive(Debug, Clone)]
 pub struct NodeConfig {
     pub node_id: NodeId,
+    /// Shown to users beside the node id.
+    pub hostname: Arc<str>,
     /// The voter with the highest priority is the preferred leader.
     pub priority: i32,
     pub location: Location,

@@ -103,6 +103,7 @@ impl Context {
         let reported = self.own.reported.read(ReportedStatus::clone);
         Heartbeat {
             boot_id: self.boot_id,
+            hostname: Some(self.config.hostname.clone()),
             priority: self.config.priority,
             location: self.config.location.clone(),
             witness: self.config.is_witness,

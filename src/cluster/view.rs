@@ -129,6 +129,10 @@ impl ClusterView {
         if heartbeat.witness { None } else { Some(&heartbeat.location) }
     }
 
+    pub fn hostname_of(&self, id: RaftId) -> Option<&str> {
+        self.last_heartbeat(id)?.hostname.as_deref()
+    }
+
     pub fn release_of(&self, id: RaftId) -> Option<&Release> {
         self.last_heartbeat(id).map(|heartbeat| &heartbeat.release)
     }

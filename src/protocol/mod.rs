@@ -5,6 +5,7 @@ pub mod control;
 pub mod doctor;
 pub mod handshake;
 pub mod history;
+pub mod hostnames;
 pub mod peer;
 pub mod probe_node;
 pub mod status;

@@ -90,6 +90,9 @@ impl ClusterStatus {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct PeerStatus {
     pub node_id: NodeId,
+    /// The host name that it reported in its last heartbeat. Release 0.4.0 reports none.
+    #[serde(default)]
+    pub hostname: Option<String>,
     pub advertise: Address,
     pub live: bool,
     pub voter: bool,

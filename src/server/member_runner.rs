@@ -30,6 +30,7 @@ use crate::{
         transport::{ConnectionPool, Dialer},
     },
     model::Release,
+    os::host,
 };
 
 /// How long a shutdown waits for the disk. The store is safe without the last writes, as it is after a crash.
@@ -118,6 +119,7 @@ impl MemberRunner {
         }
         let config = NodeConfig {
             node_id: settings.node_id.clone(),
+            hostname: host::hostname().into(),
             priority: settings.priority,
             location: settings.location.clone().unwrap_or_default(),
             placement: settings.placement.clone(),

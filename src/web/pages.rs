@@ -25,8 +25,10 @@ use crate::{
         verdict::VerdictExplanation,
     },
     model::{ClusterEvent, Labels, text},
+    os::host,
     protocol::{
         history::PastIncident,
+        hostnames::Hostnames,
         status::{AlertStatus, CheckExplanation, CheckStatus, ClusterStatus},
     },
 };
@@ -88,6 +90,7 @@ struct CheckPage<'a> {
     check: CheckStatus,
     interval: String,
     annotations: Labels,
+    hostnames: Hostnames,
     summary: Option<String>,
     explanation: VerdictExplanation,
     /// The label and the uptime of each of [`UPTIME_PERIODS`].
@@ -105,6 +108,7 @@ struct CheckPage<'a> {
 struct ClusterPage {
     layout: Layout,
     cluster: ClusterStatus,
+    hostnames: Hostnames,
     alerts: Vec<AlertStatus>,
     events: Vec<ClusterEvent>,
 }
@@ -132,9 +136,11 @@ pub fn routes<S: Service>() -> Router<Arc<S>> {
 impl Layout {
     fn new(service: &impl Service, section: &'static str) -> Self {
         let options = service.options();
+        let mut hostnames = Hostnames::default();
+        hostnames.insert(options.node_id, &host::hostname());
         Self {
             cluster_name: options.cluster_name.to_owned(),
-            node: options.node_id.to_string(),
+            node: hostnames.label(options.node_id),
             section,
             freshness: service.freshness(),
         }
@@ -220,7 +226,8 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
     let layout = Layout::new(service, "check");
     let range = query.parsed("range")?.unwrap_or_default();
     let (config, history) = find_with_history(service, name, layout.freshness.as_of)?;
-    let (explanation, latency) = tokio::join!(service.explain(name), service.latency(name, range));
+    let (explanation, latency, cluster) =
+        tokio::join!(service.explain(name), service.latency(name, range), service.cluster());
     let CheckExplanation { check, explanation } = explanation?;
 
     let now = Timestamp::now();
@@ -232,6 +239,7 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
     render(&CheckPage {
         layout,
         query,
+        hostnames: Hostnames::of(&cluster),
         summary: check.summary(now),
         check,
         interval: format!("{:#}", config.interval),
@@ -248,5 +256,11 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
 async fn cluster_page(service: &impl Service) -> Result<String, HttpError> {
     let (cluster, alerts) = tokio::join!(service.cluster(), service.alerts());
     let events = service.read_state(|state| state.events.newest_first()).unwrap_or_default();
-    render(&ClusterPage { layout: Layout::new(service, "cluster"), cluster, alerts, events })
+    render(&ClusterPage {
+        layout: Layout::new(service, "cluster"),
+        hostnames: Hostnames::of(&cluster),
+        cluster,
+        alerts,
+        events,
+    })
 }

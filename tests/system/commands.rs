@@ -1,6 +1,6 @@
 //! The output and the errors of the commands for checks and alerts.
 
-use crate::support::{Node, assert_contains, eventually, http::Target};
+use crate::support::{Cluster, Node, assert_contains, eventually, http::Target};
 
 const HOOK: &str = "--webhook http://127.0.0.1:1/hunter2";
 
@@ -212,4 +212,35 @@ fn help_after_a_type_lists_only_the_options_of_that_type() {
     let dns = node.qu("check add dns --help");
     assert!(dns.contains("dns_expect") && !dns.contains("expect_status") && !dns.contains("Examples"), "{dns}");
     assert_contains(node.qu("check add tcp --help"), "Examples:\n  qu check add tcp postgres");
+}
+
+#[test]
+fn a_generated_node_id_is_shown_with_its_host_name() {
+    const UUID: &str = "3f2a91c0-7b1e-4c55-9a0d-5e6f7a8b9c0d";
+    let hostname = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap().trim().to_owned();
+    let mut cluster = Cluster::unstarted(2);
+    cluster[0].set("NODE_ID", UUID).id = UUID.into();
+    cluster.start();
+    // The other node knows the name only from heartbeats.
+    let node = &cluster[1];
+    let target = Target::new();
+    node.qu(&format!("check add http shop {} --interval 200ms", target.url));
+    let label = format!("{UUID} ({hostname})");
+    eventually("the vote is labelled", || node.qu("check explain shop").contains(&label));
+
+    // The lines and columns that scripts parse are unchanged, and a chosen id needs no host name.
+    let members = node.qu("node list");
+    assert_contains(&members, "  ADVERTISE ");
+    assert_contains(&members, "  LIVE  LAST_SEEN\n");
+    assert!(members.ends_with(&format!("\n(* = this node)\n({UUID} is on host {hostname})\n")), "{members}");
+    assert_eq!(members.matches(" is on host ").count(), 1);
+    assert!(node.json("status")["peers"].as_array().unwrap().iter().all(|peer| peer["hostname"] == *hostname));
+
+    assert_contains(node.qu("cluster events"), &label);
+    assert_contains(node.qu("cluster upgrade status"), &label);
+    for path in ["/cluster", "/?check=shop"] {
+        assert_contains(node.page(path), &format!("{UUID} <small>({hostname})</small>"));
+    }
+    assert_contains(cluster[0].page("/"), &format!("Served by {label}"));
+    assert!(!node.read("cluster.yaml").contains("hostname"));
 }

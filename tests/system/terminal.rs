@@ -125,3 +125,14 @@ fn status_has_colour_only_on_a_terminal_and_follows_changes() {
     eventually("the change is printed", || node.log().contains("\"state\":\"down\""));
     assert_contains(node.qu_error("tui"), "needs a terminal");
 }
+
+#[test]
+fn a_generated_node_id_is_shown_after_its_host_name() {
+    let node = Node::started("3f2a91c0-7b1e-4c55-9a0d-5e6f7a8b9c0d");
+    let hostname = node.json("status")["peers"][0]["hostname"].as_str().unwrap().to_owned();
+    // The column may be too narrow for all of it.
+    let start = String::from_iter(format!("{hostname} (3f2a91c0").chars().take(20));
+    let terminal = Terminal::on(&node);
+    terminal.step(&["$QU tui", "Enter"], &format!("master {start}"));
+    terminal.step(&["4"], &format!("● live     {start}"));
+}

@@ -23,7 +23,7 @@ use crate::{
         Health, Shape,
         text::{format_percent, format_seconds, format_timestamp},
     },
-    protocol::{history::CheckHistory, status::CheckExplanation},
+    protocol::{history::CheckHistory, hostnames::Hostnames, status::CheckExplanation},
 };
 
 /// The width of the column of field names in a form.
@@ -74,7 +74,7 @@ fn summary_line(snapshot: &Snapshot) -> Line<'static> {
         Some(cluster) if cluster.stale => " STALE: waiting for fresh results".red().bold(),
         Some(cluster) => {
             let live = cluster.peers.iter().filter(|peer| peer.live).count();
-            let master = cluster.leader.as_ref().map_or("none", |id| id.as_str());
+            let master = cluster.leader.as_ref().map_or("none".into(), |id| snapshot.hostnames.label_host_first(id));
             format!(" {live}/{} nodes live, master {master}", cluster.peers.len()).into()
         }
         None => " connecting…".into(),
@@ -174,7 +174,9 @@ fn draw_list(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
 
 fn draw_detail(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
     let lines = match app.detail.as_deref() {
-        Some(Ok((explanation, history))) => [explanation_lines(explanation), history_lines(history)].concat(),
+        Some(Ok((explanation, history))) => {
+            [explanation_lines(explanation, &app.snapshot.hostnames), history_lines(history)].concat()
+        }
         Some(Err(error)) => vec![error.to_string().red().into()],
         None => Vec::new(),
     };
@@ -187,7 +189,10 @@ fn draw_detail(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
 }
 
 /// The top of the detail view: the check, the reason for its state, and each node's vote.
-fn explanation_lines(CheckExplanation { check, explanation }: &CheckExplanation) -> Vec<Line<'static>> {
+fn explanation_lines(
+    CheckExplanation { check, explanation }: &CheckExplanation,
+    hostnames: &Hostnames,
+) -> Vec<Line<'static>> {
     let mut lines = vec![Line::from(vec![
         badge(check.state, check.disabled),
         format!("  {}  ", check.name).bold(),
@@ -204,7 +209,8 @@ fn explanation_lines(CheckExplanation { check, explanation }: &CheckExplanation)
     for result in &explanation.results {
         let vote = &result.vote;
         let millis = result.details.latency().as_secs_f64() * 1000.0;
-        lines.push(state_line(vote.state, format!("{}  {millis:.1}ms  {}", vote.node, vote.detail)));
+        let node = hostnames.label_host_first(&vote.node);
+        lines.push(state_line(vote.state, format!("{node}  {millis:.1}ms  {}", vote.detail)));
     }
     lines
 }

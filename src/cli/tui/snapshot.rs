@@ -14,6 +14,7 @@ use crate::{
     protocol::{
         control::{ExplainCheck, GetCluster, GetHistory, Watch},
         history::CheckHistory,
+        hostnames::Hostnames,
         status::{AlertStatus, CheckExplanation, CheckStatus, ClusterStatus, Cursor, SilenceStatus},
     },
 };
@@ -26,6 +27,7 @@ const DETAIL_REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Snapshot {
     /// `None` until the daemon has answered once.
     pub cluster: Option<ClusterStatus>,
+    pub hostnames: Hostnames,
     /// Sorted with failing checks first.
     pub checks: Vec<Arc<CheckStatus>>,
     pub alerts: Vec<AlertStatus>,
@@ -66,7 +68,9 @@ pub async fn watch_cluster(daemon: Client, snapshots: watch::Sender<Arc<Snapshot
 impl ClusterWatcher {
     /// Waits briefly for changes, and applies them to the snapshot.
     async fn refresh(&mut self) -> Result<(), ControlError> {
-        self.snapshot.cluster = Some(self.daemon.call(GetCluster {}).await?);
+        let cluster = self.daemon.call(GetCluster {}).await?;
+        self.snapshot.hostnames = Hostnames::of(&cluster);
+        self.snapshot.cluster = Some(cluster);
         let mut changes = self.daemon.call(Watch { after: self.cursor, master_term: self.leader_term }).await?;
 
         // The stream reports neither removed checks nor which checks a silence covers, so those need a full reload.

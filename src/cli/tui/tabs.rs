@@ -11,8 +11,11 @@ use ratatui::{
 use super::snapshot::Snapshot;
 use crate::{
     cli::silence,
-    model::{Health, Labels, SearchQuery, text::format_duration_rough},
-    protocol::status::{AlertStatus, CheckStatus, ClusterStatus},
+    model::{Health, Labels, NodeId, SearchQuery, text::format_duration_rough},
+    protocol::{
+        hostnames::Hostnames,
+        status::{AlertStatus, CheckStatus, ClusterStatus},
+    },
 };
 
 /// Keys, each with a word for what it does.
@@ -116,16 +119,13 @@ impl Tab {
             Self::Alerts => (&snapshot.alerts[index].id, &snapshot.alerts[index].name),
             Self::Silences => (&snapshot.silences[index].silence.id, &snapshot.silences[index].silence.name),
             Self::Peers => {
-                let Some(cluster) = &snapshot.cluster else { return ("", "") };
-                let members = cluster.peers.iter().map(|peer| &peer.node_id);
-                let probe_nodes = cluster.probes.iter().map(|node| &node.node_id);
-                let id = members.chain(probe_nodes).nth(index).map_or("", |id| id.as_str());
-                (id, id)
+                let Some(id) = node_id(snapshot, index) else { return ("", "") };
+                (id.as_str(), snapshot.hostnames.get(id).unwrap_or(id.as_str()))
             }
         }
     }
 
-    /// The indexes of the items that match `query`. Checks match by more than their names.
+    /// The indexes of the items that match `query`. Checks and nodes match by more than their names.
     pub fn search(self, snapshot: &Snapshot, query: &str) -> Vec<usize> {
         let search = SearchQuery::new(query);
         let is_match = |index: &usize| match self {
@@ -133,7 +133,13 @@ impl Tab {
                 let CheckStatus { name, target, kind, state, labels, .. } = &*snapshot.checks[*index];
                 search.matches(&[name, target, kind.word(), state.word()], labels)
             }
-            _ => search.matches(&[self.id_and_name(snapshot, *index).1], &Labels::default()),
+            Self::Peers => {
+                let (id, hostname) = self.id_and_name(snapshot, *index);
+                search.matches(&[id, hostname], &Labels::default())
+            }
+            Self::Alerts | Self::Silences => {
+                search.matches(&[self.id_and_name(snapshot, *index).1], &Labels::default())
+            }
         };
         (0..self.count(snapshot)).filter(is_match).collect()
     }
@@ -143,9 +149,21 @@ impl Tab {
             Self::Checks => check_row(&snapshot.checks[index]),
             Self::Alerts => alert_row(&snapshot.alerts[index]),
             Self::Silences => Row::new(silence::row(&snapshot.silences[index])),
-            Self::Peers => snapshot.cluster.as_ref().map(|cluster| peer_row(cluster, index)).unwrap_or_default(),
+            Self::Peers => snapshot
+                .cluster
+                .as_ref()
+                .map(|cluster| peer_row(cluster, &snapshot.hostnames, index))
+                .unwrap_or_default(),
         }
     }
+}
+
+/// The id of the node in a row of the Peers tab.
+fn node_id(snapshot: &Snapshot, index: usize) -> Option<&NodeId> {
+    let cluster = snapshot.cluster.as_ref()?;
+    let members = cluster.peers.iter().map(|peer| &peer.node_id);
+    let probe_nodes = cluster.probes.iter().map(|node| &node.node_id);
+    members.chain(probe_nodes).nth(index)
 }
 
 fn check_row(check: &CheckStatus) -> Row<'static> {
@@ -179,10 +197,11 @@ fn alert_row(alert: &AlertStatus) -> Row<'static> {
     )
 }
 
-fn peer_row(cluster: &ClusterStatus, index: usize) -> Row<'static> {
+fn peer_row(cluster: &ClusterStatus, hostnames: &Hostnames, index: usize) -> Row<'static> {
     let state = |is_live| if is_live { "● live".green() } else { "✕ offline".red().bold() };
     if let Some(peer) = cluster.peers.get(index) {
-        let cells = [peer.node_id.to_string(), cluster.role_of(peer).into(), peer.advertise.to_string()];
+        let cells =
+            [hostnames.label_host_first(&peer.node_id), cluster.role_of(peer).into(), peer.advertise.to_string()];
         row_with_state(state(peer.live), cells)
     } else {
         let node = &cluster.probes[index - cluster.peers.len()];

@@ -59,6 +59,7 @@ impl Queries {
         };
         let peer_status = |peer: &Peer| PeerStatus {
             node_id: peer.node_id.clone(),
+            hostname: view.hostname_of(peer.raft_id).map(String::from),
             advertise: peer.advertise.clone(),
             live: view.is_live(peer.raft_id),
             voter: view.voters().contains(&peer.raft_id),

@@ -202,6 +202,7 @@ impl Sim {
         let tuning = RaftSettings { heartbeat_timeout: millis(400), snapshot_every: 24 };
         let config = NodeConfig {
             node_id: peer.node_id.clone(),
+            hostname: format!("host-{host}").into(),
             priority: *priority,
             last_saw_leader: *last_saw_leader,
             preempt: true,

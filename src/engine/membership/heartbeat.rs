@@ -1,6 +1,6 @@
 //! The heartbeat in which each member reports its own condition to its peers. It is a wire format.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -56,6 +56,9 @@ pub struct Heartbeat {
     /// True unless it is the leader and has confirmed the verdicts with fresh results. Release 0.4.0 never sets it.
     #[serde(default)]
     pub unconfirmed: bool,
+    /// Its host name, which is only displayed. `None` from release 0.4.0.
+    #[serde(default)]
+    pub hostname: Option<Arc<str>>,
 }
 
 impl Heartbeat {

@@ -11,7 +11,7 @@ use crate::{
     cluster::identity::Identity,
     engine::state::State,
     model::{NodeId, RaftId, Secret, yaml},
-    os::{files, random},
+    os::{files, host, random},
     server::{
         config_file::ConfigDocument,
         go_migration::data_dir::BACKUP_DIR,
@@ -120,7 +120,7 @@ fn ran_go_qu(dir: &DataDir) -> Result<bool> {
 fn default_node_id(role: Option<NodeRole>, is_new: bool) -> Option<NodeId> {
     if role == Some(NodeRole::Probe) {
         // A probe node stores nothing, so its host name is the only id that survives a restart.
-        rustix::system::uname().nodename().to_string_lossy().parse().ok()
+        host::hostname().parse().ok()
     } else if is_new {
         random::uuid().parse().ok()
     } else {
