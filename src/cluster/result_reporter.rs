@@ -27,10 +27,11 @@ pub struct ResultReporter {
 
 impl ResultReporter {
     pub async fn run(self) -> Infallible {
-        let results = &self.context.probe_queues.results;
+        let queues = &self.context.probe_queues;
         loop {
             self.flush().await;
-            let has_change = timeout(self.context.ticker.until_next(REPORT_INTERVAL), results.notify.notified());
+            let has_change =
+                timeout(self.context.ticker.until_next(REPORT_INTERVAL), queues.has_urgent_result.notified());
             if has_change.await.is_ok() {
                 sleep(BATCH_DELAY).await;
             }
@@ -39,7 +40,7 @@ impl ResultReporter {
 
     /// Sends batches until the leader has counted one, and less than a full one is left.
     async fn flush(&self) {
-        let buffer = &self.context.probe_queues.results.value;
+        let buffer = &self.context.probe_queues.results;
         loop {
             let Some(leader) = self.context.leader() else {
                 self.context.consensus.next_change(TICK).await;
@@ -97,7 +98,7 @@ mod tests {
         let state = state([Mutation::AddCheck(check("shop").into())]);
         let shop = check_key(&state, "shop");
         let context = lone_node(state).await;
-        let pending = || context.probe_queues.results.value.lock().pending();
+        let pending = || context.probe_queues.results.lock().pending();
         let mut reporter = Box::pin(ResultReporter { context: context.clone() }.run());
         run_for(TICK * 8, LocalProbes::new(context.clone(), 0, 1).run()).await;
         run_for(TICK * 8, &mut reporter).await;

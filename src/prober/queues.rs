@@ -24,19 +24,14 @@ use crate::{
 /// A node counts as overloaded for this long after it last skipped a probe or discarded a result.
 const OVERLOAD_WINDOW: Duration = Duration::from_secs(60);
 
-/// A shared value, and the notification that wakes the task that works on it.
-#[derive(Default)]
-pub struct Signalled<T> {
-    pub value: Mutex<T>,
-    pub notify: Notify,
-}
-
 /// The inputs and outputs of all probers of a node.
 ///
 /// `canary_gate` is always locked before `results` or a shard's queues.
 pub struct ProbeQueues {
-    /// Results for the leader. Only an urgent one notifies; one that repeats the last waits for the next batch.
-    pub results: Signalled<ResultBuffer>,
+    /// The results for the leader.
+    pub results: Mutex<ResultBuffer>,
+    /// Notified when a result should be sent at once. One that repeats the last waits for the next batch.
+    pub has_urgent_result: Notify,
     /// The latencies of the probes that passed since a voter last saved them.
     pub latencies: Mutex<Rollups>,
     shards: Vec<ShardQueues>,
@@ -58,7 +53,8 @@ pub(super) struct ShardQueues {
 impl ProbeQueues {
     pub fn new(shards: usize) -> Self {
         Self {
-            results: Signalled::default(),
+            results: Mutex::default(),
+            has_urgent_result: Notify::new(),
             latencies: Mutex::default(),
             shards: std::iter::repeat_with(ShardQueues::default).take(shards).collect(),
             canary_gate: Mutex::default(),
@@ -100,7 +96,7 @@ impl ProbeQueues {
 
     /// Discards the results of a check that was changed or removed.
     pub(super) fn reset_check(&self, key: ItemKey, is_canary: bool) {
-        self.results.value.lock().remove(key);
+        self.results.lock().remove(key);
         self.latencies.lock().remove(&key);
         let mut gate = self.canary_gate.lock();
         self.buffer(gate.reset_check(key, is_canary));
@@ -112,7 +108,7 @@ impl ProbeQueues {
             self.latencies.lock().entry(key).or_default().merge(Rollup::of(buffered.result.details.total_us));
         }
         let mut gate = self.canary_gate.lock();
-        let is_change = self.results.value.lock().is_change(key, &buffered);
+        let is_change = self.results.lock().is_change(key, &buffered);
         let output = gate.submit(key, buffered, is_change);
         self.buffer(output.released);
         if output.needs_canaries {
@@ -134,9 +130,9 @@ impl ProbeQueues {
 
     fn buffer(&self, released: Vec<(ItemKey, BufferedResult)>) {
         for (key, result) in released {
-            let mut buffer = self.results.value.lock();
+            let mut buffer = self.results.lock();
             if buffer.is_urgent(key, &result) {
-                self.results.notify.notify_one();
+                self.has_urgent_result.notify_one();
             }
             buffer.add(key, result);
         }

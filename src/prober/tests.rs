@@ -70,7 +70,7 @@ impl Fixture {
             }
         };
         let _ = timeout(Duration::from_secs(seconds), work).await;
-        let reports = self.queues.results.value.lock().take_batch(usize::MAX).reports(clock::now());
+        let reports = self.queues.results.lock().take_batch(usize::MAX).reports(clock::now());
         reports.into_iter().map(|report| (report.check, report.outcome.health())).collect()
     }
 }

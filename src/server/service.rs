@@ -137,7 +137,7 @@ impl Service {
     /// The details of this node's latest probe of a check.
     pub fn probe_details(&self, check: ItemKey) -> Option<ProbeDetails> {
         let node = self.phase.member().ok()?;
-        let results = node.probe_queues.results.value.lock();
+        let results = node.probe_queues.results.lock();
         Some(results.latest(check)?.result.details.clone())
     }
 

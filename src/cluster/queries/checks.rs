@@ -59,7 +59,7 @@ impl Queries {
 
     /// This node's latest result for a check.
     fn own_result(&self, key: ItemKey) -> Option<NodeResult> {
-        let latest = self.context.probe_queues.results.value.lock().latest(key)?.clone();
+        let latest = self.context.probe_queues.results.lock().latest(key)?.clone();
         let vote = Vote { node: self.context.config.node_id.clone(), location: None, outcome: latest.result.outcome };
         Some(NodeResult {
             vote: VoteView::from(&vote),

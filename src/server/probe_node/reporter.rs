@@ -110,10 +110,10 @@ impl Reporter {
         };
         let mut is_first_response = true;
         loop {
-            let batch = self.queues.results.value.lock().take_batch(MAX_REPORTS_PER_SYNC);
+            let batch = self.queues.results.lock().take_batch(MAX_REPORTS_PER_SYNC);
             let response = connection.poll(&self.request(batch.reports(clock::now()))).await;
             let counted_in_term = response.as_ref().ok().map(|response| response.term);
-            self.queues.results.value.lock().finish_batch(batch, counted_in_term);
+            self.queues.results.lock().finish_batch(batch, counted_in_term);
             let response = match response {
                 Ok(response) => response,
                 Err(error) => return Ok(error),
@@ -170,9 +170,8 @@ impl Reporter {
 
     /// Waits for an urgent result or the next regular sync, unless a full batch is pending.
     async fn wait_for_results(&self) {
-        let results = &self.queues.results;
-        if results.value.lock().pending() < MAX_REPORTS_PER_SYNC {
-            let _ = timeout(SYNC_INTERVAL - BATCH_DELAY, results.notify.notified()).await;
+        if self.queues.results.lock().pending() < MAX_REPORTS_PER_SYNC {
+            let _ = timeout(SYNC_INTERVAL - BATCH_DELAY, self.queues.has_urgent_result.notified()).await;
             sleep(BATCH_DELAY).await;
         }
     }
