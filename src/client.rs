@@ -52,7 +52,7 @@ impl Client {
         Self { timeout: LONG_TIMEOUT, ..self.clone() }
     }
 
-    pub async fn call<C: Call>(&self, call: C) -> Result<C::Answer, ControlError> {
+    pub async fn call<C: Call>(&self, call: C) -> Result<C::Response, ControlError> {
         match timeout(self.timeout, self.exchange(call)).await {
             Ok(Ok(response)) => Ok(response?),
             Ok(Err(error)) => Err(self.classify(&error)),
@@ -60,7 +60,7 @@ impl Client {
         }
     }
 
-    async fn exchange<C: Call>(&self, call: C) -> io::Result<Result<C::Answer, Refusal>> {
+    async fn exchange<C: Call>(&self, call: C) -> io::Result<Result<C::Response, Refusal>> {
         let mut stream = UnixStream::connect(&self.socket).await?;
         // Under /tmp, another user may have created the socket first, in order to receive passwords.
         let user = rustix::process::geteuid();

@@ -28,12 +28,12 @@ use crate::{
 
 /// A request on the control socket.
 pub trait Call: Into<Request> {
-    type Answer: Serialize + DeserializeOwned;
+    type Response: Serialize + DeserializeOwned;
 }
 
 /// Declares each call as `Name { fields } -> Response;`. The names of calls and fields are the wire format.
 macro_rules! calls {
-    ($($(#[$doc:meta])* $name:ident { $($field:ident: $type:ty),* } -> $answer:ty;)*) => {
+    ($($(#[$doc:meta])* $name:ident { $($field:ident: $type:ty),* } -> $response:ty;)*) => {
         /// Any call on the control socket.
         #[derive(Debug, Serialize, Deserialize)]
         #[serde(rename_all = "snake_case")]
@@ -45,7 +45,7 @@ macro_rules! calls {
         impl Request {
             pub fn round_trip_answer(&self, answer: &serde_json::Value) -> serde_json::Value {
                 match self {
-                    $(Self::$name(_) => super::round_trip::<Result<$answer, crate::engine::state::Refusal>>(answer),)*
+                    $(Self::$name(_) => super::round_trip::<Result<$response, crate::engine::state::Refusal>>(answer),)*
                 }
             }
         }
@@ -56,7 +56,7 @@ macro_rules! calls {
             pub struct $name { $(pub $field: $type),* }
 
             impl Call for $name {
-                type Answer = $answer;
+                type Response = $response;
             }
 
             impl From<$name> for Request {

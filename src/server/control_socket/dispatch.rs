@@ -80,7 +80,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
 }
 
 /// The frame of the response to a call of type `C`. A response that is too large becomes an error.
-fn encode<C: Call>(result: Result<impl SerializesAs<C::Answer>, Refusal>) -> Vec<u8> {
+fn encode<C: Call>(result: Result<impl SerializesAs<C::Response>, Refusal>) -> Vec<u8> {
     frame::encode(&result, MAX_CONTROL_FRAME).unwrap_or_else(|error| encode_error(error.to_string()))
 }
 
