@@ -77,7 +77,7 @@ impl ProbeQueues {
     }
 
     /// Whether this node fails every canary, and therefore abstains on all checks.
-    pub fn is_blind(&self) -> bool {
+    pub fn fails_all_canaries(&self) -> bool {
         self.canary_gate.lock().fails_all_canaries()
     }
 
