@@ -55,6 +55,7 @@ pub use self::{
     config::{Environment, NodeConfig},
     membership_store::ExitReason,
     node::{Node, NodeTasks},
+    queries::CheckListing,
     ticker::{SLOW_TICK, TICK, Ticker},
     view::ClusterView,
 };

@@ -5,7 +5,6 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
-use serde::Serialize;
 use tokio::{sync::watch, time::timeout};
 
 use super::{
@@ -21,7 +20,7 @@ use super::{
     warnings::Warnings,
 };
 use crate::{
-    cluster::{Node, storage::DiskMonitor},
+    cluster::{CheckListing, Node, storage::DiskMonitor},
     engine::{
         history::{Span, latency::LatencyRange},
         membership::DiskLevel,
@@ -72,11 +71,6 @@ pub struct Service {
     pub doctor: Doctor,
 }
 
-/// The status of every check, computed while it is serialized. It is read back as a `Vec<CheckStatus>`.
-#[derive(Serialize)]
-#[serde(transparent)]
-pub struct StreamedChecks<L>(L);
-
 /// Queries that respond at once in every phase.
 impl Service {
     pub async fn cluster_status(&self) -> ClusterStatus {
@@ -93,10 +87,10 @@ impl Service {
         status
     }
 
-    pub async fn status(&self) -> Status<StreamedChecks<impl Serialize + use<>>> {
+    pub async fn status(&self) -> Status<CheckListing> {
         let checks = async { Some(self.phase.member().ok()?.queries.check_listing().await) };
         let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
-        Status { cluster, checks: StreamedChecks(checks.unwrap_or_default()) }
+        Status { cluster, checks: checks.unwrap_or_default() }
     }
 
     /// Whether the node is ready, and if it is not, why.
@@ -181,8 +175,8 @@ impl Service {
 
 /// Checks, alerts and silences.
 impl Service {
-    pub async fn list_checks(&self) -> Result<StreamedChecks<impl Serialize + use<>>, Refusal> {
-        Ok(StreamedChecks(self.node().await?.queries.check_listing().await))
+    pub async fn list_checks(&self) -> Result<CheckListing, Refusal> {
+        Ok(self.node().await?.queries.check_listing().await)
     }
 
     pub async fn list_alerts(&self) -> Result<Vec<AlertStatus>, Refusal> {

@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::{
+    cluster::CheckListing,
     engine::state::Refusal,
     net::frame,
     protocol::{
@@ -10,15 +11,15 @@ use crate::{
         control::{Call, Request},
         status::{CheckStatus, Status},
     },
-    server::service::{Service, StreamedChecks},
+    server::service::Service,
 };
 
 /// A type whose JSON can be read as a `T`. It lets a large response be written without being built in memory.
 trait SerializesAs<T>: Serialize {}
 
 impl<T: Serialize> SerializesAs<T> for T {}
-impl<L: Serialize> SerializesAs<Vec<CheckStatus>> for StreamedChecks<L> {}
-impl<L: Serialize> SerializesAs<Status> for Status<StreamedChecks<L>> {}
+impl SerializesAs<Vec<CheckStatus>> for CheckListing {}
+impl SerializesAs<Status> for Status<CheckListing> {}
 
 /// Carries out a request, and returns the frame of its response.
 pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
