@@ -23,14 +23,14 @@ const MAX_CONFLICT_RETRIES: usize = 8;
 /// An item that can be read, changed and written back: a check or an alert.
 pub trait Editable: Item {
     /// The call that fetches an item by id or name.
-    fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>>;
+    fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>>;
     /// A diff that holds only `change`.
     fn diff(change: Change<Self>) -> Diff;
     fn set_disabled(&mut self, disabled: bool);
 }
 
 impl Editable for Check {
-    fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
+    fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>> {
         GetCheck { reference }
     }
 
@@ -44,7 +44,7 @@ impl Editable for Check {
 }
 
 impl Editable for Alert {
-    fn get_call(reference: String) -> impl Call<Answer = Versioned<Arc<Self>>> {
+    fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>> {
         GetAlert { reference }
     }
 
