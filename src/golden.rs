@@ -31,7 +31,7 @@ fn round_trip_message(kind: &str, message: &Value) -> Value {
         "affiliation" => round_trip::<ClusterBinding>(message),
         "control call" => {
             let request: control::Request = serde_json::from_value(message[0].clone()).unwrap();
-            serde_json::json!([request, request.round_trip_answer(&message[1])])
+            serde_json::json!([request, request.round_trip_response(&message[1])])
         }
         _ => panic!("unknown kind of message {kind:?}"),
     }

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{
     Environment, NodeConfig, Ticker,
-    leader::{Leader, Leadership},
+    leader::{Leader, LeadershipState},
     peer_health::SharedPeerHealth,
     raft::{CommitUnknown, Consensus, Replica},
     shared::ReadOnly,
@@ -47,7 +47,7 @@ pub struct Context {
     pub peers: Peers,
     pub peer_health: SharedPeerHealth,
     pub probe_queues: Arc<ProbeQueues>,
-    pub leadership: Leadership,
+    pub leadership: LeadershipState,
     pub own: OwnStatus,
 }
 

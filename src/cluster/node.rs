@@ -12,7 +12,7 @@ use super::{
     delivery::{DeliveryTask, NotificationSender, QuorumNotifier, StallNotifier},
     election_timer::ElectionTimer,
     heartbeat::{self, HeartbeatTask},
-    leader::{Leadership, TermRunner, Transfers, probe_nodes},
+    leader::{LeadershipState, TermRunner, Transfers, probe_nodes},
     local_probes::LocalProbes,
     membership_store::MembershipStore,
     peer_health::SharedPeerHealth,
@@ -105,7 +105,7 @@ impl Node {
             consensus,
             peers,
             peer_health: SharedPeerHealth::default(),
-            leadership: Leadership::default(),
+            leadership: LeadershipState::default(),
             own: OwnStatus {
                 reported: reported.read_only(),
                 binding: binding.read_only(),
@@ -193,7 +193,7 @@ impl Node {
         self.context.leader_term()
     }
 
-    pub fn leadership(&self) -> &Leadership {
+    pub fn leadership(&self) -> &LeadershipState {
         &self.context.leadership
     }
 

@@ -71,8 +71,8 @@ impl PeerRequests {
             Request::Deliver { alert, notifications } => {
                 Response::Delivered(self.sender.send_for_leader(from, alert, &notifications).await?)
             }
-            Request::TakeOver { term, mandate, reason } => {
-                self.transfers.handle_offer(TransferOffer { term, origin: mandate, reason })
+            Request::TakeOver { term, origin, reason } => {
+                self.transfers.handle_offer(TransferOffer { term, origin, reason })
             }
             Request::StepDown { to } => Response::SteppedDown(self.transfers.transfer_on_request(to).await),
             Request::SyncProbeNode { location, request } => {

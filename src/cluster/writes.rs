@@ -40,7 +40,7 @@ pub struct Writer {
 
 /// Where one attempt sends a command.
 #[derive(Debug, PartialEq)]
-enum Route {
+enum WriteRoute {
     Local,
     Leader(RaftId),
     /// To a peer that passes it on to the leader.
@@ -97,8 +97,8 @@ impl Writer {
     /// Handles a command that a peer has submitted. If this node is not the leader, `may_relay` lets it pass it on.
     pub async fn handle_submission(&self, command: &Command, may_relay: bool) -> Response {
         let route = match self.context.leader() {
-            Some(leader) if leader == self.context.raft_id => Some(Route::Local),
-            Some(leader) if may_relay => Some(Route::Leader(leader)),
+            Some(leader) if leader == self.context.raft_id => Some(WriteRoute::Local),
+            Some(leader) if may_relay => Some(WriteRoute::Leader(leader)),
             _ => None,
         };
         match self.send(route, command).await {
@@ -108,11 +108,11 @@ impl Writer {
         }
     }
 
-    async fn send(&self, route: Option<Route>, command: &Command) -> Result<ApplyResult, AttemptError> {
+    async fn send(&self, route: Option<WriteRoute>, command: &Command) -> Result<ApplyResult, AttemptError> {
         let (peer, may_relay) = match route.ok_or(AttemptError::Declined)? {
-            Route::Local => return self.executor.execute(command).await,
-            Route::Leader(leader) => (leader, false),
-            Route::Relay(peer) => (peer, true),
+            WriteRoute::Local => return self.executor.execute(command).await,
+            WriteRoute::Leader(leader) => (leader, false),
+            WriteRoute::Relay(peer) => (peer, true),
         };
         let call_timeout = WRITE_TIMEOUT / 2 + transfer_time(encoded_size(command));
         let call = self.context.peers.call(peer, Request::Submit { command: command.clone(), may_relay }, call_timeout);
@@ -130,15 +130,15 @@ impl Writer {
 ///
 /// This node may be cut off from the leader alone, or in one direction only. So every second attempt goes through
 /// another peer, and those take turns.
-fn route(view: &ClusterView, attempt: usize) -> Option<Route> {
+fn route(view: &ClusterView, attempt: usize) -> Option<WriteRoute> {
     match view.leader {
-        Some(leader) if leader == view.raft_id => Some(Route::Local),
-        Some(leader) if attempt.is_multiple_of(2) => Some(Route::Leader(leader)),
+        Some(leader) if leader == view.raft_id => Some(WriteRoute::Local),
+        Some(leader) if attempt.is_multiple_of(2) => Some(WriteRoute::Leader(leader)),
         _ => {
             let is_reachable = |id: &RaftId| *id != view.raft_id && !view.peers.failures.contains_key(id);
             let relays: Vec<RaftId> = view.live_members().into_iter().filter(is_reachable).collect();
             let index = (attempt / 2).checked_rem(relays.len())?;
-            Some(Route::Relay(relays[index]))
+            Some(WriteRoute::Relay(relays[index]))
         }
     }
 }
@@ -164,9 +164,9 @@ mod tests {
     #[test]
     fn every_second_attempt_goes_through_a_reachable_peer() {
         let follower = view().following(Some(B)).with_unreachable(B);
-        let routes: Vec<Route> = (0..4).filter_map(|attempt| route(&follower, attempt)).collect();
-        assert_eq!(routes, [Route::Leader(B), Route::Relay(C), Route::Leader(B), Route::Relay(C)]);
-        assert_eq!(route(&view(), 1), Some(Route::Local));
+        let routes: Vec<WriteRoute> = (0..4).filter_map(|attempt| route(&follower, attempt)).collect();
+        assert_eq!(routes, [WriteRoute::Leader(B), WriteRoute::Relay(C), WriteRoute::Leader(B), WriteRoute::Relay(C)]);
+        assert_eq!(route(&view(), 1), Some(WriteRoute::Local));
     }
 
     #[test]

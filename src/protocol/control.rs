@@ -43,9 +43,9 @@ macro_rules! calls {
 
         #[cfg(test)]
         impl Request {
-            pub fn round_trip_answer(&self, answer: &serde_json::Value) -> serde_json::Value {
+            pub fn round_trip_response(&self, response: &serde_json::Value) -> serde_json::Value {
                 match self {
-                    $(Self::$name(_) => super::round_trip::<Result<$response, crate::engine::state::Refusal>>(answer),)*
+                    $(Self::$name(_) => super::round_trip::<Result<$response, crate::engine::state::Refusal>>(response),)*
                 }
             }
         }

@@ -44,7 +44,8 @@ pub enum Request {
     /// The leader is about to transfer leadership to the receiver.
     TakeOver {
         term: u64,
-        mandate: LeaderOrigin,
+        #[serde(rename = "mandate")]
+        origin: LeaderOrigin,
         reason: String,
     },
     StepDown {

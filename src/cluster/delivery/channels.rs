@@ -55,11 +55,11 @@ impl InFlight {
 
 /// The retry state of every channel. It belongs to one term, so a new leader tries every channel at once.
 #[derive(Default)]
-pub struct Channels(BTreeMap<ItemKey, Channel>);
+pub struct Channels(BTreeMap<ItemKey, RetryState>);
 
 /// The retry state of one revision of an alert. Editing the alert resets it.
 #[derive(Default)]
-struct Channel {
+struct RetryState {
     revision: u64,
     dispatcher: Dispatcher,
     last_send: Option<Instant>,
@@ -101,7 +101,7 @@ impl Channels {
                 continue;
             }
             let revision = alert.revision;
-            let channel = self.0.entry(key).or_insert_with(|| Channel { revision, ..Channel::default() });
+            let channel = self.0.entry(key).or_insert_with(|| RetryState { revision, ..RetryState::default() });
             match channel.dispatcher.next_attempt(&state.outbox, key, &alert.item, in_flight.of(key), now) {
                 Ok(attempt) => {
                     let attempt = Arc::new(attempt);

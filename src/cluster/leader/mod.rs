@@ -44,7 +44,7 @@ use crate::{
 /// The state of this node as the leader of one term, which the leader's tasks and requests from peers share.
 pub struct Leader {
     pub term: u64,
-    tenure: Shared<Tenure>,
+    status: Shared<TermStatus>,
     /// Locked before the replica, never after it. No other lock is taken while it is held.
     evaluation: Mutex<Evaluation>,
     /// Wakes the task that evaluates checks.
@@ -58,7 +58,7 @@ pub struct Leader {
 
 /// How and when this node became the leader, and whether it has given that up.
 #[derive(Clone, Copy)]
-struct Tenure {
+struct TermStatus {
     origin: LeaderOrigin,
     since: Instant,
     /// When it started to transfer leadership, which cannot be undone.
@@ -69,7 +69,7 @@ impl Leader {
     fn new(term: u64, origin: LeaderOrigin, evaluation: Evaluation) -> Self {
         Self {
             term,
-            tenure: Shared::new(Tenure { origin, since: clock::now(), resigned_at: None }),
+            status: Shared::new(TermStatus { origin, since: clock::now(), resigned_at: None }),
             evaluation: Mutex::new(evaluation),
             has_results: Notify::new(),
             has_decisions: Notify::new(),
@@ -79,7 +79,7 @@ impl Leader {
     }
 
     pub fn has_resigned(&self) -> bool {
-        self.tenure.read(|tenure| tenure.resigned_at.is_some())
+        self.status.read(|status| status.resigned_at.is_some())
     }
 
     /// Locks the evaluation, and first brings it up to date with the replica, so that no result precedes its check.
@@ -152,7 +152,7 @@ pub async fn answer_query(context: &Context, request: Request) -> Option<Respons
 
 /// Whether this node is the leader, and what it knows of the transfers into and out of that role.
 #[derive(Default)]
-pub struct Leadership {
+pub struct LeadershipState {
     current: Shared<Option<Arc<Leader>>>,
     /// The offer from the previous leader, while its transfer to this node is in progress.
     offer: Shared<Option<TransferOffer>>,
@@ -160,7 +160,7 @@ pub struct Leadership {
     transfer_reason: Shared<Option<String>>,
 }
 
-impl Leadership {
+impl LeadershipState {
     /// The state of the current term. It may have lost its lease or resigned; `Context::acting_leader` excludes that.
     pub fn current(&self) -> Option<Arc<Leader>> {
         self.current.read(Option::clone)
@@ -200,7 +200,7 @@ mod tests {
         assert_eq!(context.leader_term(), Some(leader.term));
         assert!(!context.leadership.has_left_term(leader.term));
 
-        leader.tenure.update(|tenure| tenure.resigned_at = Some(clock::now()));
+        leader.status.update(|status| status.resigned_at = Some(clock::now()));
         assert_eq!(context.leader(), None);
         assert!(context.leadership.has_left_term(leader.term));
         assert!(answer_query(&context, Request::VoteCounts).await.is_some());

@@ -30,7 +30,7 @@ pub struct ProblemDetector {
 
 /// What the leader knows about problems, apart from its view and the replicated state.
 #[derive(Default)]
-struct Findings {
+struct ProblemInputs {
     uncovered_locations: BTreeSet<Location>,
     delivery_failures: Vec<(ItemKey, String)>,
     /// How this node's own clock has jumped recently.
@@ -62,30 +62,30 @@ impl ProblemDetector {
         let probe_nodes = probe_nodes::statuses(context, leader);
         let operator_problem = operator_health::local(context).problems.into_iter().next();
         let state = context.replica.read();
-        let findings = Findings {
+        let inputs = ProblemInputs {
             uncovered_locations: probe_nodes::uncovered_locations(&view, &state.config, &probe_nodes),
             delivery_failures: leader.delivery_failures(),
             own_clock_jump: context.own.clock_jumps.read(|jumps| jumps.describe_recent_jump(view.now)),
             operator_problem,
         };
-        self.tick(&view, &state, findings)
+        self.tick(&view, &state, inputs)
     }
 
     /// The command that raises and clears problems, if any has lasted long enough or has ended.
-    fn tick(&mut self, view: &ClusterView, state: &State, findings: Findings) -> Option<Command> {
+    fn tick(&mut self, view: &ClusterView, state: &State, inputs: ProblemInputs) -> Option<Command> {
         let raised: Vec<ProblemKind> = state.problems.raised().map(|problem| problem.kind.clone()).collect();
         let mut present = canary_problems(view);
         present.extend(member_problems(view));
-        present.extend(findings.uncovered_locations.iter().map(location_problem));
-        present.extend(channel_problems(state, findings.delivery_failures, &raised));
-        present.extend(clock_problems(view, findings.own_clock_jump));
-        present.extend(findings.operator_problem.map(|detail| Problem {
+        present.extend(inputs.uncovered_locations.iter().map(location_problem));
+        present.extend(channel_problems(state, inputs.delivery_failures, &raised));
+        present.extend(clock_problems(view, inputs.own_clock_jump));
+        present.extend(inputs.operator_problem.map(|detail| Problem {
             kind: ProblemKind::Operator,
             title: "Kubernetes resources are not synced".into(),
             detail,
         }));
         let is_raised = raised.contains(&ProblemKind::UnknownChecks);
-        present.extend(self.unknown_checks_problem(view, state, &findings.uncovered_locations, is_raised));
+        present.extend(self.unknown_checks_problem(view, state, &inputs.uncovered_locations, is_raised));
         present.retain(|problem| problem.kind.level() <= state.level);
 
         let (raised, cleared) = self.monitor.debounce(present, raised, view.now);
@@ -220,8 +220,8 @@ mod tests {
     /// The titles of the problems that are raised once `view` has lasted for the delay.
     fn raised_by(view: ClusterView, state: &State) -> Vec<String> {
         let mut detector = ProblemDetector::new(DELAY);
-        assert_eq!(detector.tick(&view, state, Findings::default()), None);
-        match detector.tick(&view.after(DELAY), state, Findings::default()) {
+        assert_eq!(detector.tick(&view, state, ProblemInputs::default()), None);
+        match detector.tick(&view.after(DELAY), state, ProblemInputs::default()) {
             Some(Command::UpdateProblems { raised, .. }) => raised.into_iter().map(|problem| problem.title).collect(),
             _ => Vec::new(),
         }

@@ -59,9 +59,9 @@ impl Transfers {
             // Quorum can return without an election. For the policy, that counts as one.
             let now = clock::now();
             if now - last_led > LIVENESS_TIMEOUT * 2 {
-                leader.tenure.update(|tenure| {
-                    tenure.origin = LeaderOrigin::Elected { after: None };
-                    tenure.since = now;
+                leader.status.update(|status| {
+                    status.origin = LeaderOrigin::Elected { after: None };
+                    status.since = now;
                 });
             }
             last_led = now;
@@ -113,14 +113,14 @@ impl Transfers {
 
     async fn apply_policy(&self) -> Result<(), Refusal> {
         let _in_progress = self.in_progress.lock().await;
-        let Some(tenure) = self.context.leadership.current().map(|leader| leader.tenure.read(|tenure| *tenure)) else {
+        let Some(status) = self.context.leadership.current().map(|leader| leader.status.read(|status| *status)) else {
             return Ok(());
         };
         let view = self.context.view();
         let current = CurrentLeader {
             me: view.own_candidate(),
-            origin: tenure.origin,
-            leader_for: view.now - tenure.since,
+            origin: status.origin,
+            leader_for: view.now - status.since,
             cooldown: self.context.config.cooldown,
             preempt: self.context.config.preempt,
             departing: !view.members.is_member(view.raft_id),
@@ -141,7 +141,7 @@ impl Transfers {
         let term = leader.term;
 
         // A transfer cannot be undone, so the successor must agree first.
-        let offer = Request::TakeOver { term, mandate: origin, reason: reason.clone() };
+        let offer = Request::TakeOver { term, origin, reason: reason.clone() };
         let offer_timeout = OFFER_TIMEOUT.max(context.config.tuning.heartbeat_timeout * 2);
         if !matches!(context.peers.call(to.raft_id, offer, offer_timeout).await, Ok(Response::Done)) {
             context.peer_health.update(|health| health.liveness.record_declined_transfer(to.raft_id));
@@ -150,7 +150,7 @@ impl Transfers {
         if context.leadership.current().is_none_or(|current| current.term != term) {
             return failure("was overtaken by an election");
         }
-        leader.tenure.update(|tenure| tenure.resigned_at = Some(clock::now()));
+        leader.status.update(|status| status.resigned_at = Some(clock::now()));
         info!(to = %to.node_id, %reason, "handing over to another node");
         context.leadership.transfer_reason.update(|stored| *stored = Some(reason));
         context.consensus.transfer_leadership(to.raft_id).await;
@@ -206,7 +206,7 @@ pub fn is_stuck(context: &Context) -> bool {
     if context.store.timer().is_stalled() {
         return false;
     }
-    let resigned_at = context.leadership.current().and_then(|leader| leader.tenure.read(|tenure| tenure.resigned_at));
+    let resigned_at = context.leadership.current().and_then(|leader| leader.status.read(|status| status.resigned_at));
     resigned_at.is_some_and(|at| clock::now() - at > takeover_timeout(context) + context.config.tuning.lease() * 2)
 }
 

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use super::{
     disk::Disk,
     types::{TypeConfig, to_openraft_entry},
-    writer::{Change, Writer},
+    writer::{Change, LogWriter},
 };
 use crate::{
     cluster::storage::{COMMITTED, PURGED, VOTE},
@@ -33,14 +33,14 @@ const MAX_BATCH_BYTES: usize = 1 << 20;
 #[derive(Clone)]
 pub struct Log {
     disk: Disk,
-    pub writer: Writer,
+    pub writer: LogWriter,
     /// The last vote that is known to be on the disk.
     durable_vote: Arc<Mutex<Option<RaftVote>>>,
 }
 
 impl Log {
     pub fn new(disk: Disk, stored_vote: Option<RaftVote>) -> Self {
-        Self { writer: Writer::start(disk.clone()), disk, durable_vote: Arc::new(Mutex::new(stored_vote)) }
+        Self { writer: LogWriter::start(disk.clone()), disk, durable_vote: Arc::new(Mutex::new(stored_vote)) }
     }
 
     /// Whether the disk holds a vote for this leader in this term, committed or not.

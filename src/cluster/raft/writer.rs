@@ -106,13 +106,13 @@ impl Tail {
 
 /// A handle to the task that writes the log. The task ends when the last handle is dropped.
 #[derive(Clone)]
-pub struct Writer {
+pub struct LogWriter {
     disk: Disk,
     jobs: mpsc::Sender<Job>,
     tail: Arc<Mutex<Tail>>,
 }
 
-impl Writer {
+impl LogWriter {
     pub fn start(disk: Disk) -> Self {
         let (jobs, queue) = mpsc::channel(MAX_QUEUED);
         let tail = Arc::<Mutex<Tail>>::default();
@@ -120,7 +120,7 @@ impl Writer {
         Self { disk, jobs, tail }
     }
 
-    /// Queues a change, without waiting for the disk. [`Writer::entries`] reflects an append or a purge at once.
+    /// Queues a change, without waiting for the disk. [`LogWriter::entries`] reflects an append or a purge at once.
     pub async fn queue(
         &self,
         change: Change,
