@@ -82,6 +82,8 @@ struct RejectedEdit {
 
 impl<'a, M: LocalMember> ConfigFileSync<'a, M> {
     pub fn new(member: &'a M, path: PathBuf, published_version: watch::Sender<u64>, warnings: Warnings) -> Self {
+        // An earlier run of the member may have left it, and this one does not know which copy would clear it.
+        warnings.clear(REJECTED_EDIT_TOPIC);
         Self {
             member,
             path,
@@ -395,5 +397,18 @@ mod tests {
         fs::remove_file(copy).unwrap();
         task.poll().await;
         assert!(task.warnings.messages().is_empty());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_warning_of_a_rejected_edit_does_not_outlive_a_restart_of_the_member() {
+        let (_temp, dir) = temp_data_dir();
+        let member = FakeMember::new();
+        let mut task = started(&member, &dir).await;
+        fs::write(&task.path, "checks: [").unwrap();
+        settle(&mut task).await;
+        assert_eq!(task.warnings.messages().len(), 1);
+
+        let restarted = ConfigFileSync::new(&member, dir.cluster_file(), watch::Sender::new(0), task.warnings.clone());
+        assert!(restarted.warnings.messages().is_empty());
     }
 }
