@@ -36,7 +36,7 @@ use crate::{
 /// How long a shutdown waits for the disk. The store is safe without the last writes, as it is after a crash.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Builds a member and its tasks. They are built anew for each run, so that no state carries over to the next.
+/// Builds a member and its tasks. They are built anew for each run, and only the handles here carry over to the next.
 pub struct MemberRunner {
     pub settings: Arc<Settings>,
     /// Whether the configured cluster secret may have been given to other nodes too.

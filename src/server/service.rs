@@ -54,7 +54,7 @@ const MAX_CHECKS_TO_AWAIT_FILE: usize = 500;
 /// Carries out user requests.
 ///
 /// A request that needs a cluster waits a few seconds for a node that is still starting, so that a script can follow
-/// `qu serve` right away. The exceptions are those that pages and monitoring use, which respond at once.
+/// `qu serve` right away. The exceptions are the queries in the first `impl` block, which respond at once.
 pub struct Service {
     pub node_id: NodeId,
     pub sender: SenderInfo,
