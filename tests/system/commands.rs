@@ -113,7 +113,7 @@ fn invalid_input_gets_a_specific_error_and_changes_nothing() {
         ("alert test chat", "alert chat was not sent"),
         ("node remove a", "is the only member"),
         ("cluster stepdown", "is the only voter"),
-        ("enroll create --ttl 169h", "168h0m0s at most"),
+        ("enroll create --ttl 169h", "the maximum lifetime of a token is 168h0m0s"),
     ] {
         let error = node.qu_error(command);
         assert_contains(&error, cause);

@@ -54,7 +54,7 @@ fn nginx_in_both_versions_with_client_certificates_old_ciphers_and_a_proxy() {
             UP,
         ),
         (format!("http https://{ip}:8443 {ca} --body-match HTTP/1.1"), "\ntls  "),
-        (format!("http https://{ip}:8443 {ca} --http-version auto --body-match HTTP/2"), "certificate  ends 4096-"),
+        (format!("http https://{ip}:8443 {ca} --http-version auto --body-match HTTP/2"), "certificate  expires 4096-"),
         (format!("http https://{ip}:8444 {ca} --http-version auto --body-match HTTP/1.1"), UP),
         (format!("http https://{ip}:8444 {ca} --http-version http2"), "error: does not offer"),
         (format!("http https://{ip}:8443"), "error: issuer is unknown"),
@@ -154,10 +154,13 @@ while True:
     assert_probes(&[
         (
             format!("tls {}:1025 --starttls smtp --ca-file {}/ca.pem", mail.ip, mail.home.path().display()),
-            "certificate  ends",
+            "certificate  expires",
         ),
-        (format!("tls {} --starttls postgres --ca-file {}", postgres.ip, postgres.file("ca.pem")), "certificate  ends"),
-        (format!("tls {}:1143 --starttls imap", imap.ip), "certificate  ends"),
+        (
+            format!("tls {} --starttls postgres --ca-file {}", postgres.ip, postgres.file("ca.pem")),
+            "certificate  expires",
+        ),
+        (format!("tls {}:1143 --starttls imap", imap.ip), "certificate  expires"),
         (format!("tls {}:1025 --starttls imap", mail.ip), "error: does not agree to start TLS as imap"),
     ]);
 }
