@@ -88,7 +88,8 @@ fn a_module_imports_only_from_the_layers_above_it() {
     let mut violations = Vec::new();
     for file in source_files() {
         for import in imports(&file.code) {
-            if import != file.module && layers[import.as_str()] >= layers[file.module.as_str()] {
+            let is_above = layers.get(import.as_str()).is_some_and(|layer| *layer < layers[file.module.as_str()]);
+            if import != file.module && !is_above {
                 violations.push(format!("{} imports {import}", file.path.display()));
             }
         }

@@ -163,7 +163,7 @@ impl Drop for KillOnDrop {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{engine::membership::role::Role, os::clock, server::testing::settings};
+    use crate::{engine::membership::role::Role, os::clock, server::fixtures::settings};
 
     fn promotion(term: u64) -> HookEvent {
         let change = RoleChange { hook: Hook::Promote, old: Role::Backup, new: Role::Master, reason: "it won".into() };

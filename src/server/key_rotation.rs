@@ -87,8 +87,8 @@ mod tests {
         fixtures::node,
         server::{
             data_dir::load_or_create_identity,
+            fixtures::{FakeMember, temp_data_dir},
             settings::DataDir,
-            testing::{FakeMember, temp_data_dir},
         },
     };
 

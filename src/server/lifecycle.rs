@@ -143,7 +143,7 @@ mod tests {
     use super::*;
     use crate::{
         model::{ClusterId, Members},
-        server::testing::{address, secret, temp_data_dir},
+        server::fixtures::{address, secret, temp_data_dir},
     };
 
     /// Both stages. It records what is run, and ends each membership with the next of `exits`.

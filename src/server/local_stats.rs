@@ -147,8 +147,8 @@ mod tests {
     use crate::{
         engine::history::latency::Rollup,
         server::{
+            fixtures::{FakeMember, temp_data_dir},
             local_member::LocalMember,
-            testing::{FakeMember, temp_data_dir},
         },
     };
 

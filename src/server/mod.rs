@@ -25,6 +25,8 @@ mod control_socket;
 pub mod data_dir;
 mod doctor;
 mod environment;
+#[cfg(test)]
+mod fixtures;
 pub mod go_migration;
 mod hooks;
 mod key_rotation;
@@ -43,8 +45,6 @@ mod serve;
 mod service;
 pub mod settings;
 mod test_notifications;
-#[cfg(test)]
-mod testing;
 mod tokens;
 mod vip;
 mod warnings;

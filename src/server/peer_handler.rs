@@ -219,8 +219,8 @@ mod tests {
         cluster::identity::Identity,
         fixtures::node,
         server::{
+            fixtures::{FakeMember, address, secret},
             phase::BootstrapProgress,
-            testing::{FakeMember, address, secret},
         },
     };
 

@@ -116,7 +116,7 @@ mod tests {
 
     use super::*;
     use crate::server::{
-        testing::{FakeMember, settings},
+        fixtures::{FakeMember, settings},
         vip::RealVipHost,
     };
 

@@ -368,8 +368,8 @@ mod tests {
         engine::state::RefusalKind,
         model::Period,
         server::{
+            fixtures::{settings, temp_data_dir},
             serve::Parts,
-            testing::{settings, temp_data_dir},
         },
     };
 

@@ -94,8 +94,8 @@ impl TestNotification {
 mod tests {
     use super::*;
     use crate::server::{
+        fixtures::{FakeMember, settings},
         local_member::LocalMember,
-        testing::{FakeMember, settings},
     };
 
     #[test]

@@ -78,7 +78,7 @@ fn validate_name(name: &str) -> Result<(), Refusal> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{fixtures::node, server::testing::FakeMember};
+    use crate::{fixtures::node, server::fixtures::FakeMember};
 
     fn request(name: &str, ttl: Period) -> Result<TokenRequest, Refusal> {
         TokenRequest::new(CreateToken { name: name.into(), ttl, auto_approve: false })

@@ -55,7 +55,7 @@ impl AddressHints {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::server::testing::address;
+    use crate::server::fixtures::address;
 
     #[test]
     fn a_flood_from_one_caller_leaves_the_others_hints_until_they_expire() {

@@ -102,7 +102,7 @@ mod tests {
     use crate::{
         model::RaftId,
         os::clock,
-        server::bootstrap::testing::{FakeRegistry, empty_node},
+        server::bootstrap::fixtures::{FakeRegistry, empty_node},
     };
 
     #[tokio::test(start_paused = true)]

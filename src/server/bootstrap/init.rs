@@ -134,10 +134,10 @@ mod tests {
     use crate::{
         cluster::raft::recover_state,
         server::{
-            bootstrap::testing::empty_node,
+            bootstrap::fixtures::empty_node,
             config_file::ConfigDocument,
+            fixtures::{FakeMember, address, temp_data_dir},
             local_member::LocalMember,
-            testing::{FakeMember, address, temp_data_dir},
         },
     };
 

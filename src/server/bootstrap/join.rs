@@ -158,9 +158,9 @@ mod tests {
     use crate::{
         model::RaftId,
         server::{
-            bootstrap::testing::{FakeNetwork, Remote, empty_node},
+            bootstrap::fixtures::{FakeNetwork, Remote, empty_node},
+            fixtures::{CLUSTER, address, secret, settings},
             settings::JoinTargets,
-            testing::{CLUSTER, address, secret, settings},
         },
     };
 

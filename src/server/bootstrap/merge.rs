@@ -65,8 +65,8 @@ mod tests {
     use crate::{
         model::ClusterId,
         server::{
-            bootstrap::testing::{FakeNetwork, Remote},
-            testing::{CLUSTER, FakeMember},
+            bootstrap::fixtures::{FakeNetwork, Remote},
+            fixtures::{CLUSTER, FakeMember},
         },
     };
 

@@ -12,6 +12,8 @@
 
 mod address_hints;
 mod discover;
+#[cfg(test)]
+pub mod fixtures;
 mod founder;
 mod inbox;
 mod init;
@@ -22,8 +24,6 @@ mod rediscovery;
 mod registration;
 mod registry;
 mod survey;
-#[cfg(test)]
-pub mod testing;
 
 use std::sync::Arc;
 

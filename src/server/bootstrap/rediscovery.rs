@@ -74,8 +74,8 @@ mod tests {
     use crate::{
         model::ClusterId,
         server::{
-            bootstrap::testing::{FakeNetwork, Remote},
-            testing::{CLUSTER, FakeMember, address},
+            bootstrap::fixtures::{FakeNetwork, Remote},
+            fixtures::{CLUSTER, FakeMember, address},
         },
     };
 

@@ -57,8 +57,8 @@ mod tests {
     use crate::{
         model::RaftId,
         server::{
-            bootstrap::testing::FakeRegistry,
-            testing::{FakeMember, address},
+            bootstrap::fixtures::FakeRegistry,
+            fixtures::{FakeMember, address},
         },
     };
 

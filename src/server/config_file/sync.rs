@@ -326,8 +326,8 @@ mod tests {
 
     use super::*;
     use crate::server::{
+        fixtures::{FakeMember, temp_data_dir},
         settings::DataDir,
-        testing::{FakeMember, temp_data_dir},
     };
 
     type Task<'a> = ConfigFileSync<'a, FakeMember>;

@@ -128,8 +128,8 @@ mod tests {
         client::Client,
         protocol::control::GetStatus,
         server::{
+            fixtures::{settings, temp_data_dir},
             serve::Parts,
-            testing::{settings, temp_data_dir},
         },
     };
 

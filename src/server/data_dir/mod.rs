@@ -67,7 +67,7 @@ pub fn open_store(dir: &DataDir) -> Result<Store> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{fixtures::node, server::testing::temp_data_dir};
+    use crate::{fixtures::node, server::fixtures::temp_data_dir};
 
     #[test]
     fn an_interrupted_key_rotation_is_finished_at_the_next_start() {

@@ -124,9 +124,9 @@ mod tests {
         fixtures::{node, peer},
         model::NodeId,
         server::{
-            bootstrap::testing::{FakeNetwork, Remote, empty_node},
+            bootstrap::fixtures::{FakeNetwork, Remote, empty_node},
+            fixtures::{CLUSTER, temp_data_dir},
             go_migration::config::GoConfig,
-            testing::{CLUSTER, temp_data_dir},
         },
     };
 

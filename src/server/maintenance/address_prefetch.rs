@@ -52,7 +52,7 @@ impl AddressPrefetch {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::server::testing::FakeMember;
+    use crate::server::fixtures::FakeMember;
 
     #[test]
     fn addresses_are_fetched_at_the_start_after_a_change_of_alerts_and_periodically() {

@@ -93,7 +93,7 @@ mod tests {
     use crate::{
         fixtures::node,
         model::RaftId,
-        server::testing::{FakeMember, temp_data_dir},
+        server::fixtures::{FakeMember, temp_data_dir},
     };
 
     #[tokio::test]

@@ -116,8 +116,8 @@ mod tests {
         cluster::{identity::Identity, transport::PeerTls},
         fixtures::node,
         server::{
+            fixtures::{FakeMember, address, secret, settings, temp_data_dir},
             local_member::LocalMember,
-            testing::{FakeMember, address, secret, settings, temp_data_dir},
         },
     };
 

@@ -180,7 +180,7 @@ impl Reporter {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{protocol::probe_node::AssignedChecks, server::testing::settings};
+    use crate::{protocol::probe_node::AssignedChecks, server::fixtures::settings};
 
     fn reporter(location: Option<&str>) -> Reporter {
         let settings = Settings { location: location.map(|name| name.parse().unwrap()), ..settings() };

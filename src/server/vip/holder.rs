@@ -149,7 +149,7 @@ mod tests {
     use tokio::time::advance;
 
     use super::*;
-    use crate::server::testing::FakeMember;
+    use crate::server::fixtures::FakeMember;
 
     const COOLDOWN: Duration = Duration::from_secs(120);
 

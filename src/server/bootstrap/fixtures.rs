@@ -19,7 +19,7 @@ use crate::{
     fixtures::node,
     model::{Address, ClusterId, FeatureLevel, Members, RaftId},
     protocol::handshake::{JoinRequest, JoinResponse},
-    server::testing::{address, settings},
+    server::fixtures::{address, settings},
 };
 
 /// The node under test.
