@@ -19,7 +19,7 @@
 //! | `leader::transfer` | the leader | Hands over to a preferred voter |
 //!
 //! Locks are taken in one order: the leader's evaluation, then the replica, then any other. No lock is taken while one
-//! of those others is held.
+//! of those others is held, except within `ProbeQueues`, which states its own order.
 
 mod config;
 mod context;

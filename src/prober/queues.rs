@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    sync::atomic::{AtomicBool, Ordering},
     time::{Duration, Instant},
 };
 
@@ -36,6 +37,8 @@ pub struct ProbeQueues {
     pub latencies: Mutex<Rollups>,
     shards: Vec<ShardQueues>,
     canary_gate: Mutex<CanaryGate>,
+    /// A copy of what the gate says, so that the thread which runs Raft never waits for its lock.
+    fails_all_canaries: AtomicBool,
     last_overload: Mutex<Option<Instant>>,
 }
 
@@ -58,6 +61,7 @@ impl ProbeQueues {
             latencies: Mutex::default(),
             shards: std::iter::repeat_with(ShardQueues::default).take(shards).collect(),
             canary_gate: Mutex::default(),
+            fails_all_canaries: AtomicBool::new(false),
             last_overload: Mutex::default(),
         }
     }
@@ -78,7 +82,7 @@ impl ProbeQueues {
 
     /// Whether this node fails every canary, and therefore abstains on all checks.
     pub fn fails_all_canaries(&self) -> bool {
-        self.canary_gate.lock().fails_all_canaries()
+        self.fails_all_canaries.load(Ordering::Relaxed)
     }
 
     pub(super) fn shard_count(&self) -> usize {
@@ -99,7 +103,9 @@ impl ProbeQueues {
         self.results.lock().remove(key);
         self.latencies.lock().remove(&key);
         let mut gate = self.canary_gate.lock();
-        self.buffer(gate.reset_check(key, is_canary));
+        let released = gate.reset_check(key, is_canary);
+        self.fails_all_canaries.store(gate.fails_all_canaries(), Ordering::Relaxed);
+        self.buffer(released);
     }
 
     /// Records the latency of a result, and passes it through the canary gate into the result buffer.
@@ -110,6 +116,7 @@ impl ProbeQueues {
         let mut gate = self.canary_gate.lock();
         let is_change = self.results.lock().is_change(key, &buffered);
         let output = gate.submit(key, buffered, is_change);
+        self.fails_all_canaries.store(gate.fails_all_canaries(), Ordering::Relaxed);
         self.buffer(output.released);
         if output.needs_canaries {
             for canary in gate.canaries() {
