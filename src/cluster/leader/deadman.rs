@@ -31,6 +31,10 @@ impl DeadmanCaller {
             }
             let switches = switches(&context.replica.read().config);
             leader.deadman_failures.update(|failures| failures.retain(|key, _| switches.contains_key(key)));
+            if switches.is_empty() {
+                self.schedule.clear();
+                continue;
+            }
             let view = context.view();
             let failing: Vec<ItemKey> = leader.delivery_failures().into_iter().map(|(key, _)| key).collect();
             let can_monitor = context.leader_term().is_some() && can_detect_outages(&view);
