@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use tokio::sync::Mutex;
 use tracing::info;
 
@@ -100,11 +101,15 @@ impl Executor {
             } else if let PeerChange::Move { node, to, .. } = change
                 && let Some(peer) = view.members.by_node_id(node)
             {
-                let peer = Peer { advertise: to.clone(), ..peer.clone() };
-                let error = heartbeat::ping_at(&self.context, &peer).await.err();
-                moved.push(AddressChange { peer, error });
+                moved.push(Peer { advertise: to.clone(), ..peer.clone() });
             }
         }
+        // All at once, so that the refusal reaches a follower before its call times out.
+        let pings = moved.into_iter().map(async |peer| {
+            let error = heartbeat::ping_at(&self.context, &peer).await.err();
+            AddressChange { peer, error }
+        });
+        let moved = join_all(pings).await;
         guards::check_quorum(&view, &removed, &moved)
     }
 }
