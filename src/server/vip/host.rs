@@ -1,10 +1,16 @@
 //! The operations on all of this node's VIPs at once, run off the async thread.
 
+use std::time::{Duration, Instant};
+
 use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::interface::Vip;
 use crate::{cluster::storage::run_blocking, server::settings::Settings};
+
+/// How long after the check of the lease a VIP may still be assigned. A process that was frozen for longer may have a
+/// successor by now.
+const MAX_ASSIGN_DELAY: Duration = Duration::from_secs(1);
 
 /// How to treat a VIP that is already on the host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -57,12 +63,23 @@ impl VipHost for RealVipHost {
     }
 
     async fn assign(&self, vips: Vec<Vip>, is_new: bool, announce: bool) -> Result<(), String> {
-        run_blocking(move || vips.iter().try_for_each(|vip| assign(vip, is_new, announce))).await
+        let deadline = Instant::now() + MAX_ASSIGN_DELAY;
+        run_blocking(move || for_each_before(deadline, Instant::now, &vips, |vip| assign(vip, is_new, announce))).await
     }
 
     async fn remove(&self, vips: Vec<Vip>) -> bool {
         run_blocking(move || vips.iter().filter(|vip| remove(vip)).count() == vips.len()).await
     }
+}
+
+/// Calls `assign` for each VIP until `deadline` has passed. The rest are left to the next renewal, which checks the lease.
+fn for_each_before<V>(
+    deadline: Instant,
+    now: impl Fn() -> Instant,
+    vips: &[V],
+    assign: impl FnMut(&V) -> Result<(), String>,
+) -> Result<(), String> {
+    vips.iter().take_while(|_| now() < deadline).try_for_each(assign)
 }
 
 fn locate(net: IpNet, interface: Option<&str>, if_present: IfPresent) -> Result<Vip, String> {
@@ -102,4 +119,24 @@ fn remove(vip: &Vip) -> bool {
 
 fn cannot_hold(net: IpNet, error: &str) -> String {
     format!("this node cannot hold {net}: {error}")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[test]
+    fn a_process_that_is_frozen_during_a_renewal_assigns_no_further_vip() {
+        let now = Cell::new(Instant::now());
+        let mut assigned = Vec::new();
+        let assign_and_freeze = |vip: &&'static str| {
+            assigned.push(*vip);
+            now.set(now.get() + Duration::from_secs(6));
+            Ok(())
+        };
+        for_each_before(now.get() + MAX_ASSIGN_DELAY, || now.get(), &["IPv4", "IPv6"], assign_and_freeze).unwrap();
+        assert_eq!(assigned, ["IPv4"]);
+    }
 }
