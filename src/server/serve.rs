@@ -122,7 +122,7 @@ impl Parts {
 
         let service = Service {
             node_id: settings.node_id.clone(),
-            sender: settings.template_context(),
+            sender: settings.sender_info(),
             phase: phase.clone(),
             warnings: warnings.clone(),
             file_version: file_version.subscribe(),

@@ -102,7 +102,7 @@ mod tests {
     fn an_alert_without_templates_gets_a_short_notice() {
         let member = FakeMember::new();
         member.add_alert("chat");
-        let test = TestNotification::for_alert(&member.state().config, "chat", &settings().template_context()).unwrap();
+        let test = TestNotification::for_alert(&member.state().config, "chat", &settings().sender_info()).unwrap();
         assert_eq!(test.message.subject, "[quptime] test alert");
         assert!(test.message.body.starts_with("This is a test of the alert \"chat\".\nNode a sent it at "));
     }
@@ -111,7 +111,7 @@ mod tests {
     fn a_check_is_tested_through_each_of_its_alerts_and_needs_one() {
         let member = FakeMember::new();
         member.add_check("shop");
-        let sender = settings().template_context();
+        let sender = settings().sender_info();
         let compose = || TestNotification::for_check(&member.state().config, "shop", Transition::Recovered, &sender);
         assert!(compose().err().unwrap().message.contains("has no alert"));
 

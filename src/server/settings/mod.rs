@@ -173,7 +173,7 @@ impl Settings {
     }
 
     /// What notifications say about the node and the cluster that sent them.
-    pub fn template_context(&self) -> SenderInfo {
+    pub fn sender_info(&self) -> SenderInfo {
         SenderInfo {
             node: self.node_id.to_string(),
             cluster_name: self.cluster_name.clone(),
