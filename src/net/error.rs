@@ -12,11 +12,13 @@ use crate::model::{Reason, text::root_cause};
 pub struct NetError {
     pub detail: String,
     pub reason: Reason,
+    /// Whether a DNS server answered that the name does not exist.
+    pub is_unknown_name: bool,
 }
 
 impl NetError {
     pub fn new(reason: Reason, detail: impl fmt::Display) -> Self {
-        Self { detail: detail.to_string(), reason }
+        Self { detail: detail.to_string(), reason, is_unknown_name: false }
     }
 
     /// Classifies an I/O error. `action` starts the message, as in `connect to 192.0.2.1:443`.
@@ -32,7 +34,7 @@ impl NetError {
         if error.raw_os_error().is_some() {
             cause = cause.to_lowercase();
         }
-        Self { detail: format!("{action}: {cause}"), reason }
+        Self::new(reason, format_args!("{action}: {cause}"))
     }
 
     /// Whether this node ran out of a resource, which says nothing about the other side.

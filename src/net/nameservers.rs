@@ -35,7 +35,6 @@ use crate::{
 /// Resolvers are rebuilt this often, which picks up changes to `resolv.conf` and `hosts`.
 pub(super) const RELOAD_INTERVAL: Duration = Duration::from_secs(30);
 const MAX_SERVER_LISTS: usize = 256;
-const NO_SUCH_HOST: &str = "no such host";
 /// The longest chain of CNAME records that is followed.
 const MAX_ALIASES: usize = 16;
 /// If a server has not answered after this long, the next one is queried too.
@@ -122,7 +121,7 @@ impl Nameservers {
         };
         // The response has an alias, and it is the alias's target that does not exist.
         if response.response_code == ResponseCode::NXDomain {
-            return Err(resolve_error(name, NO_SUCH_HOST));
+            return Err(unknown_name(name));
         }
         let chain = alias_chain(parse_name(name)?, &response.answers);
         if chain.len() == MAX_ALIASES && kind != RecordType::CNAME {
@@ -154,7 +153,7 @@ impl Nameservers {
             async move {
                 match answer.await {
                     Ok(found) => Ok(Ok((Some(found), server))),
-                    Err(error) if error.is_nx_domain() => Ok(Err(resolve_error(name, NO_SUCH_HOST))),
+                    Err(error) if error.is_nx_domain() => Ok(Err(unknown_name(name))),
                     Err(ResolveError::Dns(DnsError::NoRecordsFound(none)))
                         if none.response_code == ResponseCode::NoError =>
                     {
@@ -275,11 +274,8 @@ fn resolve_error(name: &str, problem: impl Display) -> NetError {
     NetError::new(Reason::Dns, format_args!("resolve {name}: {problem}"))
 }
 
-impl NetError {
-    /// Whether a server answered that the name does not exist.
-    pub fn is_unknown_name(&self) -> bool {
-        self.reason == Reason::Dns && self.detail.ends_with(NO_SUCH_HOST)
-    }
+fn unknown_name(name: &str) -> NetError {
+    NetError { is_unknown_name: true, ..resolve_error(name, "no such host") }
 }
 
 /// The error for a server that gave no usable answer.

@@ -122,7 +122,7 @@ impl Attempt {
     /// The most specific error for a probe that has timed out.
     pub fn timeout_error(&self, timeout: Period) -> NetError {
         let mut trace = self.trace.lock();
-        if let Some(NetError { reason, detail }) = trace.stalled_on.take() {
+        if let Some(NetError { reason, detail, .. }) = trace.stalled_on.take() {
             return NetError::new(reason, format_args!("{detail}, and DNS did not answer for the other IP family"));
         }
         if let Some(error) = trace.timeout_error.take() {

@@ -39,7 +39,7 @@ async fn look_up_at(attempt: &Attempt, server: &Address, spec: &DnsSpec, name: &
     let query = async |ip| {
         let dns = attempt.dns.with_servers(vec![SocketAddr::new(ip, server.port)]);
         match look_up(attempt, &dns, spec, name).await {
-            Err(error) if !error.is_unknown_name() => Err(error),
+            Err(error) if !error.is_unknown_name => Err(error),
             // As with a list of resolvers, "no such name" is a final answer, and no other address is tried.
             answer => Ok(answer),
         }
