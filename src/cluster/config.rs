@@ -54,7 +54,7 @@ pub struct NodeConfig {
     /// How long a problem of qu itself must last before it is notified.
     pub problem_delay: Duration,
     /// What notification templates see of this node.
-    pub template_context: SenderInfo,
+    pub sender_info: SenderInfo,
     pub tuning: RaftSettings,
     pub max_concurrent_probes: usize,
     pub release: Release,

@@ -125,7 +125,7 @@ impl MemberRunner {
             placement: settings.placement.clone(),
             cooldown: settings.leader_cooldown,
             problem_delay: settings.problem_delay,
-            template_context: settings.sender_info(),
+            sender_info: settings.sender_info(),
             tuning: RaftSettings {
                 heartbeat_timeout: settings.raft_heartbeat,
                 snapshot_every: settings.snapshot_every,

@@ -102,7 +102,7 @@ impl NotificationSender {
     ) -> SendResult {
         let render = {
             let alert = alert.clone();
-            let sender = self.context.config.template_context.clone();
+            let sender = self.context.config.sender_info.clone();
             move |_: &_| compose(&alert, id, notifications, &sender)
         };
         // A batch may run a slow template 400 times, which would delay Raft's heartbeats on this thread.

@@ -211,7 +211,7 @@ impl Sim {
             placement: Default::default(),
             cooldown: self.cooldown,
             problem_delay: seconds(60),
-            template_context: Default::default(),
+            sender_info: Default::default(),
             tuning,
             max_concurrent_probes: 32,
             release: release.clone(),
