@@ -43,7 +43,7 @@ impl Queries {
             sentence("The check is disabled.".into())
         } else if let (Some(last_push), Some(push)) = (state.last_pushes.get(&key), state.config.checks.get(key)) {
             sentence(format!(
-                "Its job must report every {}, and may be {} late, counting from {}.",
+                "Its job must report every {:#}, and may be {:#} late, counting from {}.",
                 push.item.interval,
                 push.item.push_grace(),
                 format_timestamp(*last_push)
