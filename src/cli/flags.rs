@@ -75,11 +75,14 @@ fn flag_help<T: Record>(flag: &str) -> String {
 
 /// The heading of a flag in the help: the group of its field in the resource, unless several fields share the flag.
 fn flag_heading<T: Record>(field: &Field) -> Resettable<Str> {
+    if fields_of_flag::<T>(field.flag).count() == 1 { group_heading(field) } else { Resettable::Reset }
+}
+
+/// The heading for the group that a field has in the resource, if it is in one.
+fn group_heading(field: &Field) -> Resettable<Str> {
     match field.path.split_once('.') {
-        Some((group, _)) if fields_of_flag::<T>(field.flag).count() == 1 => {
-            Resettable::Value(format!("Options for {group}").into())
-        }
-        _ => Resettable::Reset,
+        Some((group, _)) => Resettable::Value(format!("Options for {group}").into()),
+        None => Resettable::Reset,
     }
 }
 
@@ -131,7 +134,7 @@ pub fn show_only<T: Record>(command: clap::Command, kind: &str) -> clap::Command
         let is_for_arg = |field: &&Field| field.flag == id || file_flag(field).is_some_and(|name| name == id);
         let Some(Field { flag, .. }) = flag_fields::<T>().find(is_for_arg) else { return arg };
         match fields_of_flag::<T>(flag).find(|field| field.applies_to(kind)) {
-            Some(field) if field.flag == id => arg.help(field_help(field)),
+            Some(field) if field.flag == id => arg.help(field_help(field)).help_heading(group_heading(field)),
             Some(_) => arg,
             None => arg.hide(true),
         }
