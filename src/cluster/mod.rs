@@ -21,10 +21,11 @@
 //! Locks are taken in one order: the leader's evaluation, then the replica, then any other. No lock is taken while one
 //! of those others is held, except within `ProbeQueues`, which states its own order.
 
-mod config;
 mod context;
 mod delivery;
 mod election_timer;
+mod environment;
+mod feature_level;
 #[cfg(test)]
 mod fixtures;
 mod heartbeat;
@@ -33,6 +34,7 @@ mod leader;
 mod local_probes;
 mod membership_store;
 mod node;
+mod node_config;
 mod peer_health;
 mod peer_requests;
 mod push;
@@ -47,14 +49,14 @@ mod stalls;
 pub mod storage;
 mod ticker;
 pub mod transport;
-mod upgrade;
 mod view;
 mod writes;
 
 pub use self::{
-    config::{Environment, NodeConfig},
+    environment::Environment,
     membership_store::ExitReason,
     node::{Node, NodeTasks},
+    node_config::NodeConfig,
     queries::CheckListing,
     ticker::{SLOW_TICK, TICK, Ticker},
     view::ClusterView,

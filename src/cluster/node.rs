@@ -11,6 +11,7 @@ use super::{
     context::{Context, OwnStatus, ReportedStatus},
     delivery::{DeliveryTask, NotificationSender, QuorumNotifier, StallNotifier},
     election_timer::ElectionTimer,
+    feature_level,
     heartbeat::{self, HeartbeatTask},
     leader::{LeadershipState, TermRunner, Transfers, probe_nodes},
     local_probes::LocalProbes,
@@ -26,7 +27,6 @@ use super::{
     stalls::{self, StallMonitor},
     storage::{ClusterBinding, Store},
     transport::{Network, Peers},
-    upgrade,
     writes::Writer,
 };
 use crate::{
@@ -248,7 +248,7 @@ impl Node {
 
     /// Raises the feature level to the highest that this node supports, and returns it.
     pub async fn finalize_upgrade(&self) -> Result<FeatureLevel, Refusal> {
-        upgrade::finalize(&self.writer).await
+        feature_level::finalize(&self.writer).await
     }
 
     /// Sets the zone that this node's heartbeats report.

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 
-use super::{context::Context, leader::Executor, upgrade, view::ClusterView};
+use super::{context::Context, feature_level, leader::Executor, view::ClusterView};
 use crate::{
     engine::state::{ApplyResult, Command, Mutation, MutationRequest, Refusal},
     model::{Manager, RaftId},
@@ -58,7 +58,7 @@ impl Writer {
         let validate = move |_: &_| mutation.validate().map(|()| (mutation.requirement(), mutation));
         let (requirement, mutation) = context.store.offload(validate).await?;
         if let Some(requirement) = requirement {
-            upgrade::meet_requirement(self, requirement).await?;
+            feature_level::meet_requirement(self, requirement).await?;
         }
         let request =
             MutationRequest { id: context.env.random(), by: context.config.node_id.clone(), manager, mutation };

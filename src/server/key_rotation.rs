@@ -5,8 +5,8 @@ use std::{path::PathBuf, sync::Arc};
 use tokio::sync::Mutex;
 
 use super::{
-    admission::wait_for_membership_change,
     local_member::{LocalMember, PeerView},
+    member_changes::wait_for_membership_change,
 };
 use crate::{
     cluster::{identity::Identity, transport::PeerTls},

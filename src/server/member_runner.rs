@@ -15,10 +15,10 @@ use super::{
     key_rotation::KeyRotation,
     lifecycle::{ExitCause, MemberExit, MemberStage},
     local_stats::{LatencyStore, LocalStats},
-    maintenance::{AddressPrefetch, Housekeeping, SettingsReconciler},
     phase::{CurrentPhase, Phase},
     role::RoleWatcher,
     settings::{DataDir, NodeRole, Settings},
+    upkeep::{AddressPrefetch, Housekeeping, SettingsReconciler},
     vip::{RealVipHost, VipHolder},
     warnings::Warnings,
 };

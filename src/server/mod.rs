@@ -14,17 +14,17 @@
 //! | `member_runner` | one run of the member | starts the member and the tasks below, and shuts them down |
 //! | `config_file` | one run of the member | keeps `cluster.yaml` and the configuration in step |
 //! | `role`, `vip` | one run of the member | follow leadership, for the hooks and the floating address |
-//! | `maintenance`, `local_stats` | one run of the member | do periodic upkeep, and save latencies |
+//! | `upkeep`, `local_stats` | one run of the member | do periodic upkeep, and save latencies |
 //!
 //! `probe_node` is the whole server for a node that only probes. `data_dir` works on a directory while none runs.
 
-mod admission;
 mod bootstrap;
 pub mod config_file;
 mod control_socket;
 pub mod data_dir;
 mod doctor;
 mod environment;
+mod example_notifications;
 #[cfg(test)]
 mod fixtures;
 pub mod go_migration;
@@ -34,7 +34,7 @@ mod lifecycle;
 mod listeners;
 mod local_member;
 mod local_stats;
-mod maintenance;
+mod member_changes;
 mod member_runner;
 mod operator_reports;
 mod peer_handler;
@@ -44,8 +44,8 @@ mod role;
 mod serve;
 mod service;
 pub mod settings;
-mod test_notifications;
 mod tokens;
+mod upkeep;
 mod vip;
 mod warnings;
 mod web_backend;

@@ -9,7 +9,6 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use super::{
-    admission::Admission,
     bootstrap::{Bootstrap, Inbox},
     data_dir::{self, Setup},
     doctor::Doctor,
@@ -20,6 +19,7 @@ use super::{
     lifecycle::Lifecycle,
     listeners::Listeners,
     local_stats::LatencyStore,
+    member_changes::MemberChanges,
     member_runner::MemberRunner,
     operator_reports::OperatorReports,
     peer_handler::PeerService,
@@ -131,7 +131,7 @@ impl Parts {
             notifier: environment.notifier.clone(),
             latencies: latencies.clone(),
             key_rotation: key_rotation.clone(),
-            admission: Admission {
+            member_changes: MemberChanges {
                 phase: phase.clone(),
                 dialer: dialer.clone(),
                 advertise: settings.advertise.clone(),

@@ -8,14 +8,14 @@ use jiff::Timestamp;
 use tokio::{sync::watch, time::timeout};
 
 use super::{
-    admission::Admission,
     doctor::Doctor,
+    example_notifications::TestNotification,
     key_rotation::KeyRotation,
     local_member::LocalMember,
     local_stats::LatencyStore,
+    member_changes::MemberChanges,
     operator_reports::OperatorReports,
     phase::CurrentPhase,
-    test_notifications::TestNotification,
     tokens::{TokenRequest, new_probe_credential},
     warnings::Warnings,
 };
@@ -67,7 +67,7 @@ pub struct Service {
     pub notifier: Notifier,
     pub latencies: Arc<LatencyStore>,
     pub key_rotation: Arc<KeyRotation>,
-    pub admission: Admission,
+    pub member_changes: MemberChanges,
     pub doctor: Doctor,
 }
 
@@ -294,15 +294,15 @@ impl Service {
     }
 
     pub async fn inspect_node(&self, address: &Address) -> Result<(NodeId, Fingerprint), Refusal> {
-        self.admission.inspect(address).await
+        self.member_changes.inspect(address).await
     }
 
     pub async fn add_node(&self, address: &Address, key: &Fingerprint) -> ApplyResult {
-        self.admission.add(address, key).await
+        self.member_changes.add(address, key).await
     }
 
     pub async fn remove_node(&self, node_id: NodeId) -> ApplyResult {
-        self.admission.remove(node_id).await
+        self.member_changes.remove(node_id).await
     }
 
     /// Transfers leadership, and returns the new leader.

@@ -1,7 +1,7 @@
 //! Delivers the outbox: the leader sends each pending notification, and then commits that it did.
 
-mod channels;
 mod direct;
+mod scheduler;
 mod sender;
 
 use std::{convert::Infallible, sync::Arc, time::Instant};
@@ -9,10 +9,10 @@ use std::{convert::Infallible, sync::Arc, time::Instant};
 use tokio::{task::JoinSet, time::sleep};
 use tracing::{debug, error, info, warn};
 
-use self::channels::{DueSends, InFlight, PendingSend};
+use self::scheduler::{DueSends, InFlight, PendingSend};
 pub use self::{
-    channels::Channels,
     direct::{QuorumNotifier, StallNotifier},
+    scheduler::Channels,
     sender::NotificationSender,
 };
 use super::{SLOW_TICK, TICK, context::Context, writes::Writer};

@@ -5,10 +5,9 @@
 
 mod auto_finalize;
 mod deadman;
+mod dependency_probes;
 mod evaluation;
-mod executor;
 pub mod guards;
-mod inhibitions;
 pub mod operator_health;
 pub mod probe_nodes;
 mod reconfigure;
@@ -17,6 +16,7 @@ mod term;
 mod timers;
 pub mod transfer;
 mod verdicts;
+mod write_executor;
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
@@ -25,10 +25,10 @@ use tokio::sync::Notify;
 
 use self::evaluation::Evaluation;
 pub use self::{
-    executor::Executor,
     self_monitoring::clock_problems,
     term::TermRunner,
     transfer::{TransferOffer, Transfers},
+    write_executor::Executor,
 };
 use super::{CHECKS_PER_READ, context::Context, delivery::Channels, shared::Shared};
 use crate::{

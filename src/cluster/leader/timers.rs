@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use jiff::Timestamp;
 use tokio::time::{sleep, timeout};
 
-use super::{Leader, inhibitions::InhibitionRounds};
+use super::{Leader, dependency_probes::InhibitionRounds};
 use crate::{
     cluster::{
         SLOW_TICK, TICK,

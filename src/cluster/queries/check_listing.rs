@@ -1,4 +1,4 @@
-//! The status of every check, produced while it is serialized. At once, 100,000 of them would take about 70 MiB.
+//! The status of every check, produced while it is serialized. Building 100,000 statuses first would take about 70 MiB.
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -11,7 +11,7 @@ mod store;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod timing;
+mod write_times;
 
 pub use self::{
     latency::LatencyFile,

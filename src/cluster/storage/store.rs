@@ -15,7 +15,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
 use super::{
     sequence::SequenceFile,
     tables::{RAFT_ID, SCHEMA, Tables, WRITE_COUNT},
-    timing::WriteTimer,
+    write_times::WriteTimer,
 };
 use crate::{
     model::{FeatureLevel, RaftId},
@@ -69,7 +69,7 @@ struct Shared {
     has_written: AtomicBool,
     timer: WriteTimer,
     #[cfg(test)]
-    simulated_disk: super::timing::SimulatedDisk,
+    simulated_disk: super::write_times::SimulatedDisk,
 }
 
 impl Store {
@@ -227,7 +227,7 @@ impl Store {
     }
 
     #[cfg(test)]
-    pub fn simulated_disk(&self) -> &super::timing::SimulatedDisk {
+    pub fn simulated_disk(&self) -> &super::write_times::SimulatedDisk {
         &self.0.simulated_disk
     }
 

@@ -1,39 +1,14 @@
-//! What a node is given from outside: its settings, and its access to clocks, targets and channels.
+//! The settings that the server gives to a node.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
-use futures_util::future::BoxFuture;
 use jiff::Timestamp;
-use tokio::runtime::Handle;
 
 use super::raft::RaftSettings;
 use crate::{
-    engine::{
-        membership::{DiskLevel, placement::Placement},
-        outbox::SendResult,
-    },
-    model::{Alert, Check, Location, NodeId, OperatorHealth, Release, SenderInfo},
-    notify::Message,
-    prober::Runner,
+    engine::membership::placement::Placement,
+    model::{Location, NodeId, Release, SenderInfo},
 };
-
-/// Everything outside the cluster that a node uses, except its peers and its store. The simulation replaces it.
-pub trait Environment: Send + Sync {
-    fn wall_clock(&self) -> Timestamp;
-    fn random(&self) -> u64;
-    fn disk_level(&self) -> DiskLevel;
-    /// The last report of the Kubernetes operator beside this node, and when it arrived.
-    fn operator_report(&self) -> Option<(Instant, OperatorHealth)> {
-        None
-    }
-    /// The runtimes that run probes. Each gets one shard of the checks.
-    fn probe_runtimes(&self) -> Vec<Handle>;
-    fn prepare_probe(&self, check: Arc<Check>) -> Runner;
-    fn send(&self, alert: Arc<Alert>, message: Message) -> BoxFuture<'static, SendResult>;
-}
 
 /// The settings of one node. They do not change while it runs.
 #[derive(Debug, Clone)]

@@ -20,14 +20,14 @@ const MEMBERSHIP_CHANGE_TIMEOUT: Duration = Duration::from_secs(15);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Adds nodes to this node's cluster, and removes them.
-pub struct Admission {
+pub struct MemberChanges {
     pub phase: CurrentPhase,
     pub dialer: Dialer,
     /// This node's configured address.
     pub advertise: Address,
 }
 
-impl Admission {
+impl MemberChanges {
     /// The id and key of the node at `address`, which must hold the cluster secret.
     pub async fn inspect(&self, address: &Address) -> Result<(NodeId, Fingerprint), Refusal> {
         match self.request(address, None, JoinRequest::Identify).await? {
