@@ -95,6 +95,7 @@ fn live_with(mutation: Mutation) {
             revision: state.config.checks.get(check).unwrap().revision,
             health,
             votes: Vec::new(),
+            failure: None,
         };
         let decisions = state.config.checks.iter().map(decide).collect();
         apply(&mut state, Command::Decide(decisions));

@@ -166,7 +166,13 @@ mod tests {
     fn only_a_decision_that_changes_the_state_is_logged() {
         let mut state = state([Mutation::AddCheck(check("shop").into())]);
         decide(&mut state, "shop", Health::Up);
-        let decision = |health| Decision { check: check_key(&state, "shop"), revision: 0, health, votes: Vec::new() };
+        let decision = |health| Decision {
+            check: check_key(&state, "shop"),
+            revision: 0,
+            health,
+            votes: Vec::new(),
+            failure: None,
+        };
         let changes = state_changes(&state, &Command::Decide(vec![decision(Health::Up), decision(Health::Down)]));
         assert_eq!(changes.iter().map(|change| change.state).collect::<Vec<_>>(), [Health::Down]);
     }

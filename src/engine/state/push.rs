@@ -88,7 +88,7 @@ impl State {
         let Some(entry) = self.config.checks.get(key) else { return };
         let health = outcome.health();
         let vote = Vote { node: "job".parse().expect("a valid id"), location: None, outcome };
-        let decision = Decision { check: key, revision: entry.revision, health, votes: vec![vote] };
+        let decision = Decision { check: key, revision: entry.revision, health, votes: vec![vote], failure: None };
         self.apply_decision(&decision, at, touched);
     }
 }

@@ -31,7 +31,7 @@ impl State {
     ///
     /// A decision is ignored if its check has since been edited, disabled or removed.
     pub(super) fn apply_decision(&mut self, decision: &Decision, at: Timestamp, touched: &mut Vec<ItemKey>) {
-        let Decision { check: key, revision, health, votes } = decision.clone();
+        let Decision { check: key, revision, health, votes, .. } = decision.clone();
         if self.config.checks.get(key).is_none_or(|check| check.revision != revision || check.item.disabled) {
             return;
         }

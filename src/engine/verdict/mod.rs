@@ -18,7 +18,7 @@ use std::{
 use self::check_state::CheckState;
 pub use self::{
     push_deadlines::PushDeadlines,
-    types::{Decision, NodeResult, Reporter, ResultReport, RoundRequest, Verdict, VerdictExplanation},
+    types::{Decision, Failure, NodeResult, Reporter, ResultReport, RoundRequest, Verdict, VerdictExplanation},
     voting::{LocationNodes, VotingNodes},
 };
 use super::probe_budget::ProbeBudget;

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Health, ItemKey, Location, NodeId, Outcome, ProbeDetails, Vote, VoteView, is_default};
+use crate::model::{Health, ItemKey, Location, NodeId, Outcome, ProbeDetails, Reason, Vote, VoteView, is_default};
 
 /// The cluster's decision on the health of a check, as it is replicated.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +56,20 @@ pub struct Decision {
     pub revision: u64,
     pub health: Health,
     pub votes: Vec<Vote>,
+    /// What the failing probes found. It is set from feature level 2, unless the check is up or unknown.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub failure: Option<Box<Failure>>,
+}
+
+/// The typed cause of a [`Decision`] that a check is degraded or down.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Failure {
+    /// The reason that most of the failing nodes give.
+    pub reason: Reason,
+    /// The start of the body of an error response, without credentials. Empty if there is none.
+    #[serde(skip_serializing_if = "is_default")]
+    pub error_body: String,
 }
 
 /// The leader's account of why a check has its verdict, for `qu check explain`.

@@ -94,7 +94,8 @@ impl Cluster {
     fn decide(&mut self, name: &str, health: Health) {
         let check = self.state.config.checks.key_by_name(name).unwrap();
         let revision = self.state.config.checks.get(check).unwrap().revision;
-        self.apply(Command::Decide(vec![Decision { check, revision, health, votes: Vec::new() }])).unwrap();
+        self.apply(Command::Decide(vec![Decision { check, revision, health, votes: Vec::new(), failure: None }]))
+            .unwrap();
     }
 
     /// Commits a verdict, and delivers what is then queued.

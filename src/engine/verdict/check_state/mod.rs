@@ -251,7 +251,7 @@ impl CheckState {
         self.pending_change = None;
         self.first_up_deadline = None;
         self.clear_triggers();
-        context.decisions.push(Decision { check: self.key, revision: self.revision, health, votes });
+        context.decisions.push(Decision { check: self.key, revision: self.revision, health, votes, failure: None });
     }
 
     /// Drops the reasons for a round, once a round or a decision has taken them into account.
