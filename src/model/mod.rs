@@ -7,6 +7,7 @@ pub mod alert;
 mod announcement;
 mod check;
 mod dependencies;
+mod diagnostics;
 mod enrollment;
 mod event;
 mod ids;
@@ -48,6 +49,7 @@ pub use self::{
         parse_authorities, parse_headers, parse_url,
     },
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},
+    diagnostics::{AddressResult, Diagnostics},
     enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},
     event::{ClusterEvent, EventKind},
     ids::{ClusterId, ItemKey, NodeId, RaftId, uuid_v4},

@@ -5,7 +5,7 @@ use std::{net::IpAddr, time::Duration};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Outcome, choice, is_default};
+use super::{AddressResult, Diagnostics, Outcome, choice, is_default};
 
 choice! {
     /// Why a probe had its outcome, as a fixed word that scripts and metrics can rely on.
@@ -73,11 +73,37 @@ pub struct ProbeDetails {
     /// The earliest expiry among the certificates that the chain needs.
     #[serde(skip_serializing_if = "is_default")]
     pub cert_expires: Option<Timestamp>,
+    /// Boxed, because the leader holds a result of every node for every check, and a plain pass has none.
+    #[serde(skip_serializing_if = "is_default")]
+    pub diagnostics: Option<Box<Diagnostics>>,
 }
 
 impl ProbeDetails {
     pub fn latency(&self) -> Duration {
         Duration::from_micros(self.total_us.into())
+    }
+
+    /// See [`Diagnostics::error_body`]. Empty if there is none.
+    pub fn error_body(&self) -> &str {
+        self.diagnostics.as_ref().map_or("", |diagnostics| &diagnostics.error_body)
+    }
+
+    /// See [`Diagnostics::addresses`].
+    pub fn addresses(&self) -> &[AddressResult] {
+        self.diagnostics.as_ref().map_or(&[], |diagnostics| &diagnostics.addresses)
+    }
+
+    /// An upper bound of the size of the diagnostics as JSON.
+    pub fn diagnostics_size(&self) -> usize {
+        self.diagnostics.as_deref().map_or(0, Diagnostics::max_encoded_size)
+    }
+
+    /// Enforces the limits on its text and lists. Use it also on details from a node that is not trusted.
+    pub fn sanitized(mut self) -> Self {
+        if let Some(diagnostics) = &mut self.diagnostics {
+            diagnostics.sanitize();
+        }
+        self
     }
 }
 

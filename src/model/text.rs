@@ -19,6 +19,26 @@ pub fn shorten(text: &str, limit: usize) -> String {
     text.chars().take(limit.saturating_sub(1)).chain(['…']).collect()
 }
 
+/// Truncates text to `limit` bytes. If anything was cut, they end with an ellipsis.
+pub fn shorten_bytes(mut text: String, limit: usize) -> String {
+    if text.len() > limit {
+        text.truncate(text.floor_char_boundary(limit.saturating_sub('…'.len_utf8())));
+        text.push('…');
+    }
+    text.shrink_to_fit();
+    text
+}
+
+/// Makes a document one line: each run of white space becomes a space, and characters that control a terminal or the
+/// direction of text are removed.
+pub fn printable(text: &str) -> String {
+    let is_hidden = |character: char| {
+        let sets_direction = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        sets_direction || (character.is_control() && !character.is_whitespace())
+    };
+    text.replace(is_hidden, "").split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
 /// Replaces control characters with spaces, so that the text can neither start a mail header nor control a terminal.
 pub fn one_line(text: &str) -> String {
     let parts: Vec<&str> = text.split(char::is_control).map(str::trim).filter(|part| !part.is_empty()).collect();

@@ -10,6 +10,11 @@ use crate::{
     model::{Health, ItemKey, ProbeResult},
 };
 
+/// The diagnostics in one batch. With the longest details, a probe node's batch then still fits in its frame.
+const MAX_BATCH_DIAGNOSTICS_BYTES: usize = 256 << 10;
+/// The diagnostics of all latest results. It also bounds what the leader holds for this node.
+const MAX_BUFFERED_DIAGNOSTICS_BYTES: usize = 16 << 20;
+
 /// A probe result, with when and why it was measured.
 #[derive(Clone)]
 pub struct BufferedResult {
@@ -28,6 +33,10 @@ impl BufferedResult {
     pub(super) fn health(&self) -> Health {
         self.result.outcome.health()
     }
+
+    fn diagnostics_size(&self) -> usize {
+        self.result.details.diagnostics_size()
+    }
 }
 
 /// The latest result of each check, and which results the leader has yet to receive.
@@ -40,6 +49,8 @@ pub struct ResultBuffer {
     unsent: BTreeSet<ItemKey>,
     /// Unsent answers to confirmation rounds. They are kept apart so that a scheduled result cannot replace one.
     round_results: BTreeMap<ItemKey, BufferedResult>,
+    /// The size of the diagnostics in `latest`.
+    diagnostics_bytes: usize,
     /// The term of the leader that counted the last batch.
     pub term: Option<u64>,
 }
@@ -49,6 +60,8 @@ pub struct ResultBatch(Vec<(ItemKey, BufferedResult)>);
 
 impl ResultBatch {
     /// The results as the leader receives them, with their age at `now`.
+    ///
+    /// Diagnostics that do not fit are left out, those of passing results first, so that they never delay a vote.
     pub fn reports(&self, now: Instant) -> Vec<ResultReport> {
         let report = |(key, buffered): (ItemKey, BufferedResult)| ResultReport {
             check: key,
@@ -58,7 +71,18 @@ impl ResultBatch {
             age_ms: now.duration_since(buffered.ended).as_millis() as u64,
             round: buffered.round,
         };
-        self.0.iter().cloned().map(report).collect()
+        let mut reports: Vec<ResultReport> = self.0.iter().cloned().map(report).collect();
+        let mut with_diagnostics: Vec<&mut ResultReport> =
+            reports.iter_mut().filter(|report| report.details.diagnostics.is_some()).collect();
+        with_diagnostics.sort_by_key(|report| report.outcome.health() == Health::Up);
+        let mut room = MAX_BATCH_DIAGNOSTICS_BYTES;
+        for report in with_diagnostics {
+            match room.checked_sub(report.details.diagnostics_size()) {
+                Some(left) => room = left,
+                None => report.details.diagnostics = None,
+            }
+        }
+        reports
     }
 }
 
@@ -73,10 +97,19 @@ impl ResultBuffer {
         self.latest.get(&key).is_none_or(|latest| latest.health() != result.health())
     }
 
-    pub(super) fn add(&mut self, key: ItemKey, result: BufferedResult) {
+    pub(super) fn add(&mut self, key: ItemKey, mut result: BufferedResult) {
+        let details = &mut result.result.details;
+        if details.diagnostics.is_some() {
+            let of_others = self.diagnostics_bytes - self.latest(key).map_or(0, BufferedResult::diagnostics_size);
+            if of_others + details.diagnostics_size() > MAX_BUFFERED_DIAGNOSTICS_BYTES {
+                details.diagnostics = None;
+            }
+        }
         // A slow probe that started during an outage must not replace a later, quick one that saw it end.
         if self.latest.get(&key).is_none_or(|latest| latest.started <= result.started) {
-            self.latest.insert(key, Box::new(BufferedResult { round: None, ..result.clone() }));
+            let replaced = self.latest.insert(key, Box::new(BufferedResult { round: None, ..result.clone() }));
+            self.diagnostics_bytes += result.diagnostics_size();
+            self.diagnostics_bytes -= replaced.map_or(0, |replaced| replaced.diagnostics_size());
             if result.round.is_none() {
                 self.unsent.insert(key);
             }
@@ -87,7 +120,7 @@ impl ResultBuffer {
     }
 
     pub(super) fn remove(&mut self, key: ItemKey) {
-        self.latest.remove(&key);
+        self.diagnostics_bytes -= self.latest.remove(&key).map_or(0, |removed| removed.diagnostics_size());
         self.unsent.remove(&key);
         self.round_results.remove(&key);
     }
@@ -150,7 +183,11 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::{model::Outcome, prober::tests::result_at};
+    use crate::{
+        model::{Diagnostics, Outcome},
+        prober::tests::result_at,
+        protocol::{MAX_PROBE_NODE_FRAME, probe_node::MAX_REPORTS_PER_SYNC},
+    };
 
     const A: ItemKey = ItemKey(1);
     const B: ItemKey = ItemKey(2);
@@ -170,6 +207,41 @@ mod tests {
         buffer.add(A, result_at(Outcome::Pass, start + Duration::from_secs(1)));
         buffer.add(A, result_at(Outcome::fail("timeout"), start));
         assert_eq!(buffer.latest(A).unwrap().health(), Health::Up);
+    }
+
+    fn failed_with_body() -> BufferedResult {
+        let mut failed = result_at(Outcome::fail("🔔".repeat(1000)), Instant::now());
+        let diagnostics = Diagnostics { error_body: "\"".repeat(2048), ..Diagnostics::default() };
+        failed.result.details.diagnostics = Some(diagnostics.into());
+        failed
+    }
+
+    #[test]
+    fn a_batch_of_the_largest_results_keeps_every_vote_and_fits_in_a_probe_nodes_frame() {
+        let mut buffer = ResultBuffer::default();
+        for key in 0..MAX_REPORTS_PER_SYNC {
+            buffer.add(ItemKey(key as _), failed_with_body());
+        }
+        let reports = buffer.take_batch(MAX_REPORTS_PER_SYNC).reports(Instant::now());
+        assert_eq!(reports.len(), MAX_REPORTS_PER_SYNC);
+        assert_eq!(reports[0].details.error_body().len(), 2048);
+        assert!(serde_json::to_vec(&reports).unwrap().len() < MAX_PROBE_NODE_FRAME);
+    }
+
+    #[test]
+    fn diagnostics_beyond_the_limit_are_dropped_until_there_is_room() {
+        let mut buffer = ResultBuffer::default();
+        for key in 0..5000 {
+            buffer.add(ItemKey(key), failed_with_body());
+        }
+        let mut keeps_body = |key, result| {
+            buffer.add(key, result);
+            buffer.latest(key).unwrap().diagnostics_size() > 0
+        };
+        assert!(keeps_body(A, failed_with_body()), "a result takes the room of the one that it replaces");
+        assert!(!keeps_body(ItemKey(4999), failed_with_body()));
+        assert!(!keeps_body(A, passed(None)));
+        assert!(keeps_body(ItemKey(4999), failed_with_body()));
     }
 
     #[test]

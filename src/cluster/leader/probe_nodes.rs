@@ -60,7 +60,8 @@ pub fn sync(context: &Context, location: Location, request: SyncRequest) -> Resu
         evaluation.refresh_voters(&view);
     }
     for report in reports.into_iter().take(MAX_REPORTS_PER_SYNC) {
-        let report = ResultReport { outcome: report.outcome.sanitized(), ..report };
+        let report =
+            ResultReport { outcome: report.outcome.sanitized(), details: report.details.sanitized(), ..report };
         evaluation.evaluator.record_result(&reporter, report, now);
     }
     let assignment = evaluation.assignments.get(&context.replica.read().config, &location, level);

@@ -1,0 +1,91 @@
+//! What only few probe results have: the body of an error response, and the results of single addresses.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Health, Reason, is_default, text};
+
+pub const MAX_ERROR_BODY_BYTES: usize = 2 << 10;
+/// How many addresses of one name a probe tests.
+pub const MAX_PROBED_ADDRESSES: usize = 32;
+const MAX_ADDRESS_DETAIL_LENGTH: usize = 150;
+/// The JSON of an [`AddressResult`] without its detail is shorter than this, and so is the rest of [`Diagnostics`].
+const FIXED_JSON_BYTES: usize = 160;
+
+/// The part of a probe's details that helps to find a fault. No vote depends on it, so it may be dropped under load.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Diagnostics {
+    /// The start of the body of an HTTP error response, as one line without credentials.
+    ///
+    /// It may describe the inside of the target, so it must reach neither the public page, a log nor a resource's status.
+    #[serde(skip_serializing_if = "is_default")]
+    pub error_body: String,
+    /// With `each_address`, every address. Otherwise, those that the probe gave up on before another one connected.
+    #[serde(skip_serializing_if = "is_default")]
+    pub addresses: Vec<AddressResult>,
+    /// How many addresses were not probed, because the name has more than [`MAX_PROBED_ADDRESSES`].
+    #[serde(skip_serializing_if = "is_default")]
+    pub addresses_left_out: u32,
+}
+
+/// What a probe found at one address of a name.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AddressResult {
+    pub address: IpAddr,
+    /// `Unknown` if this node could not test the address.
+    pub state: Health,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reason: Reason,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub detail: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub total_us: u32,
+}
+
+impl Diagnostics {
+    /// Enforces the limits, and removes control characters. Use it also on what an untrusted node has sent.
+    pub fn sanitize(&mut self) {
+        self.error_body = text::shorten_bytes(text::printable(&self.error_body), MAX_ERROR_BODY_BYTES);
+        self.addresses.truncate(MAX_PROBED_ADDRESSES);
+        self.addresses.shrink_to_fit();
+        for result in &mut self.addresses {
+            result.detail = text::shorten(&text::printable(&result.detail), MAX_ADDRESS_DETAIL_LENGTH);
+        }
+    }
+
+    /// An upper bound of its size as JSON, once it is sanitized.
+    pub fn max_encoded_size(&self) -> usize {
+        let escaped = |text: &str| text.len() + memchr::memchr2_iter(b'"', b'\\', text.as_bytes()).count();
+        let addresses: usize = self.addresses.iter().map(|result| FIXED_JSON_BYTES + escaped(&result.detail)).sum();
+        FIXED_JSON_BYTES + escaped(&self.error_body) + addresses
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sanitized_diagnostics_are_printable_and_within_their_bounds() {
+        let address = AddressResult {
+            address: "1111:2222:3333:4444:5555:6666:7777:8888".parse().unwrap(),
+            state: Health::Degraded,
+            reason: Reason::TlsIncompatible,
+            detail: "\"\u{1b}東".repeat(1000),
+            total_us: u32::MAX,
+        };
+        let mut diagnostics = Diagnostics {
+            error_body: "\\\u{9b}東\n".repeat(10_000),
+            addresses: vec![address; 100],
+            addresses_left_out: u32::MAX,
+        };
+        diagnostics.sanitize();
+        assert!(diagnostics.error_body.len() <= MAX_ERROR_BODY_BYTES && diagnostics.error_body.ends_with('…'));
+        assert!(diagnostics.error_body.starts_with("\\東 \\東 "));
+        assert_eq!(diagnostics.addresses.len(), MAX_PROBED_ADDRESSES);
+        assert_eq!(diagnostics.addresses[0].detail.chars().count(), MAX_ADDRESS_DETAIL_LENGTH);
+        assert!(serde_json::to_vec(&diagnostics).unwrap().len() <= diagnostics.max_encoded_size());
+    }
+}
