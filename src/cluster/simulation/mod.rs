@@ -36,7 +36,7 @@ use super::{
 };
 use crate::{
     engine::state::{ApplyResult, Mutation, State},
-    fixtures::peer,
+    fixtures::{Rng, peer},
     model::{ClusterId, FeatureLevel, Peer, Release, Secret},
 };
 
@@ -61,27 +61,6 @@ fn paused_runtime(seed: u64) -> Runtime {
     #[cfg(tokio_unstable)]
     builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&seed.to_be_bytes()));
     builder.enable_time().start_paused(true).build().unwrap()
-}
-
-/// A seeded random number generator (SplitMix64).
-#[derive(Default)]
-struct Rng(u64);
-
-impl Rng {
-    fn next_u64(&mut self) -> u64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        mixed ^ (mixed >> 31)
-    }
-
-    fn below(&mut self, limit: u64) -> u64 {
-        self.next_u64() % limit.max(1)
-    }
-
-    fn pick(&mut self, choices: &[usize]) -> Option<usize> {
-        choices.get(self.below(choices.len() as u64) as usize).copied()
-    }
 }
 
 /// One simulated machine. Its store survives a crash, and its process does not.
