@@ -1072,6 +1072,12 @@ spec:
                   type: string
                 maxItems: 16
                 type: array
+              maxFailureRate:
+                description: 'The check is degraded when more than this percentage
+                  of its probes keep failing; 100 turns that off [default: 10]'
+                maximum: 100
+                minimum: 1
+                type: integer
               public:
                 description: Show its state and uptime on the public status page
                 type: boolean

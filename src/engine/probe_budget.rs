@@ -42,9 +42,17 @@ impl TokenBucket {
         self.full_at?.checked_sub(limit.spacing * limit.burst.saturating_sub(1))
     }
 
+    pub fn is_full(&self, now: Instant) -> bool {
+        self.full_at.is_none_or(|full_at| full_at <= now)
+    }
+
+    pub fn has_token(&self, limit: RateLimit, now: Instant) -> bool {
+        self.next_token(limit).is_none_or(|available_at| available_at <= now)
+    }
+
     /// Takes a token, if one is available.
     pub fn take(&mut self, limit: RateLimit, now: Instant) -> bool {
-        if self.next_token(limit).is_some_and(|available_at| available_at > now) {
+        if !self.has_token(limit, now) {
             return false;
         }
         self.full_at = Some(self.full_at.unwrap_or(now).max(now) + limit.spacing);
@@ -129,6 +137,16 @@ impl ProbeBudget {
         let address = check.address;
         self.schedule_batch(address, now);
         false
+    }
+
+    /// Returns whether the check may have an extra probe that nothing waits for. It is never queued, and leaves half
+    /// of the burst to [`Self::request`].
+    pub fn take_spare(&mut self, key: ItemKey, now: Instant) -> bool {
+        let Some(budget) = self.checks.get(&key).and_then(|check| self.addresses.get_mut(&check.address)) else {
+            return false;
+        };
+        let limit = budget.limit();
+        budget.waiting.is_empty() && budget.bucket.take(RateLimit { burst: limit.burst / 2, ..limit }, now)
     }
 
     /// Withdraws a check's queued request, if it has one.
@@ -221,6 +239,15 @@ mod tests {
         assert!(budget.request(ItemKey(50), start));
         assert!(!budget.request(ItemKey(0), start + Duration::from_millis(1)));
         assert_eq!(budget.take_granted(budget.next_due().unwrap()), [ItemKey(0)]);
+    }
+
+    #[test]
+    fn spare_probes_leave_half_of_the_burst() {
+        let now = Instant::now();
+        let mut budget = ProbeBudget::default();
+        budget.put(ItemKey(1), address(1), INTERVAL);
+        assert_eq!((0..20).filter(|_| budget.take_spare(ItemKey(1), now)).count(), 5);
+        assert_eq!((0..20).filter(|_| budget.request(ItemKey(1), now)).count(), 5);
     }
 
     #[test]

@@ -354,6 +354,11 @@ spec:
                   type: string
                 maxItems: 16
                 type: array
+              maxFailureRate:
+                description: "The check is degraded when more than this percentage of its probes keep failing; 100 turns that off [default: 10]"
+                maximum: 100.0
+                minimum: 1.0
+                type: integer
               public:
                 description: Show its state and uptime on the public status page
                 type: boolean

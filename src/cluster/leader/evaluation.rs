@@ -57,6 +57,7 @@ impl Evaluation {
 
     /// Takes in the checks whose definition, verdict or last push has changed.
     pub fn update_checks(&mut self, state: &State, changed: ChangedChecks, now: Instant, time: Timestamp) {
+        self.evaluator.set_level(state.level);
         for key in changed.keys(state, self.evaluator.keys().chain(self.push_deadlines.keys())) {
             let check = state.config.checks.get(key);
             let verdict = state.verdicts.get(&key).map(|verdict| &**verdict);

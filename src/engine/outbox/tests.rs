@@ -18,7 +18,7 @@ fn review(outbox: &mut Outbox, health: Health) {
     let snapshot = CheckSnapshot {
         key: SHOP,
         source: check("shop").into(),
-        verdict: &Verdict { health, previous: Unknown, since: wall, votes: Vec::new() },
+        verdict: &Verdict::new(health, Unknown, wall, Vec::new()),
         is_silenced: false,
         inhibited_until: LogicalTime::default(),
         dependents: Default::default(),

@@ -60,7 +60,7 @@ impl Problems {
     /// Raises a problem and returns its key, which stays the same while one of its kind is tracked.
     fn raise(&mut self, problem: &Problem, at: Timestamp) -> ItemKey {
         let key = self.key_of(&problem.kind).unwrap_or_else(|| self.new_key());
-        let verdict = Verdict { health: Health::Down, previous: Health::Up, since: at, votes: problem.as_votes() };
+        let verdict = Verdict::new(Health::Down, Health::Up, at, problem.as_votes());
         let summary = Arc::new(problem.summary());
         self.by_key.insert(key, TrackedProblem { kind: problem.kind.clone(), summary, verdict: Arc::new(verdict) });
         key
@@ -70,7 +70,7 @@ impl Problems {
     fn clear(&mut self, kinds: &[ProblemKind], at: Timestamp) -> Vec<ItemKey> {
         let mut cleared = Vec::new();
         for (key, problem) in self.by_key.iter_mut().filter(|(_, problem)| kinds.contains(&problem.kind)) {
-            let verdict = Verdict { health: Health::Up, previous: Health::Down, since: at, votes: Vec::new() };
+            let verdict = Verdict::new(Health::Up, Health::Down, at, Vec::new());
             problem.verdict = Arc::new(verdict);
             cleared.push(*key);
         }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use super::State;
 use crate::{
     engine::verdict::{Decision, Verdict},
-    model::{Health, ItemKey, VoteCount},
+    model::{FeatureLevel, Health, ItemKey, VoteCount},
 };
 
 impl State {
@@ -47,7 +47,14 @@ impl State {
         if health != before {
             self.history.record_change(key, health, &VoteCount::of(&votes).detail, at);
         }
-        self.verdicts.insert(key, Arc::new(Verdict { health, previous, since, votes }));
+        let mut verdict = Verdict::new(health, previous, since, votes);
+        if self.level >= FeatureLevel::V2
+            && let Some(failure) = &decision.failure
+        {
+            verdict.reason = failure.reason;
+            verdict.failure_rate = failure.rate;
+        }
+        self.verdicts.insert(key, Arc::new(verdict));
         let affected_dependents = self.update_inhibitions(key, before);
         for key in [key].into_iter().chain(affected_dependents) {
             self.route(key, at);

@@ -1,8 +1,10 @@
-//! The leader's [`Evaluator`], which turns probe results into verdicts by majority vote and confirmation rounds.
+//! The leader's [`Evaluator`], which turns probe results into verdicts by majority vote, confirmation rounds and
+//! failure rates.
 //!
 //! `DESIGN.md` beside this file explains the rules.
 
 mod check_state;
+mod failure_rate;
 mod push_deadlines;
 #[cfg(test)]
 mod tests;
@@ -17,12 +19,13 @@ use std::{
 
 use self::check_state::CheckState;
 pub use self::{
+    failure_rate::passes_to_normal,
     push_deadlines::PushDeadlines,
     types::{Decision, Failure, NodeResult, Reporter, ResultReport, RoundRequest, Verdict, VerdictExplanation},
     voting::{LocationNodes, VotingNodes},
 };
 use super::probe_budget::ProbeBudget;
-use crate::model::{Check, Health, ItemKey, Vote};
+use crate::model::{Check, FeatureLevel, Health, ItemKey, Vote};
 
 /// The time limit of [`Evaluator::reconfirm`], so that a few undecidable checks cannot keep all verdicts stale.
 const RECONFIRM_TIMEOUT: Duration = Duration::from_secs(120);
@@ -46,11 +49,20 @@ pub struct Evaluator {
 #[derive(Default)]
 struct EvalContext {
     voting_nodes: VotingNodes,
+    /// Whether the cluster's feature level allows verdicts to have a reason and a failure rate.
+    has_level_2: bool,
     budget: ProbeBudget,
     /// The number of the latest round of any check.
     last_round: u64,
     round_requests: Vec<RoundRequest>,
     decisions: Vec<Decision>,
+}
+
+impl EvalContext {
+    fn next_round_number(&mut self) -> u64 {
+        self.last_round = self.last_round.wrapping_add(1);
+        self.last_round
+    }
 }
 
 impl Evaluator {
@@ -67,6 +79,11 @@ impl Evaluator {
 
     pub fn set_voting_nodes(&mut self, voting_nodes: VotingNodes) {
         self.context.voting_nodes = voting_nodes;
+    }
+
+    /// Sets the cluster's feature level. At level 1, failure rates are not judged.
+    pub fn set_level(&mut self, level: FeatureLevel) {
+        self.context.has_level_2 = level >= FeatureLevel::V2;
     }
 
     /// Starts evaluating a check from its replicated verdict. `grace` is what remains of its grace period.
@@ -91,22 +108,29 @@ impl Evaluator {
             }
             return;
         }
-        self.remove(key);
+        let previous = self.take(key);
         if is_unconfirmed {
             self.unconfirmed.insert(key);
         }
         self.context.budget.put(key, None, check.interval.0);
-        let state = CheckState::new(key, revision, check.clone(), verdict, grace, now);
+        let mut state = CheckState::new(key, revision, check.clone(), verdict, grace, now);
+        if let Some(previous) = previous {
+            state.continue_from(previous);
+        }
         self.timers.insert((state.wake_at, key));
         self.checks.insert(key, Box::new(state));
     }
 
     pub fn remove(&mut self, key: ItemKey) {
-        if let Some(state) = self.checks.remove(&key) {
-            self.timers.remove(&(state.wake_at, key));
-            self.context.budget.remove(key);
-            self.unconfirmed.remove(&key);
-        }
+        self.take(key);
+    }
+
+    fn take(&mut self, key: ItemKey) -> Option<CheckState> {
+        let state = self.checks.remove(&key)?;
+        self.timers.remove(&(state.wake_at, key));
+        self.context.budget.remove(key);
+        self.unconfirmed.remove(&key);
+        Some(*state)
     }
 
     pub fn keys(&self) -> impl Iterator<Item = ItemKey> {
@@ -119,7 +143,7 @@ impl Evaluator {
         if let Some(state) = self.checks.get_mut(&key)
             && state.revision == report.revision
         {
-            state.record_result(reporter, report, &mut self.context.budget, now);
+            state.record_result(reporter, report, &mut self.context, now);
             self.evaluate(key, now);
         }
     }
@@ -193,7 +217,7 @@ impl Evaluator {
 
     /// The fresh votes of each check, in the order of their keys, starting at `from`.
     pub fn votes(&self, from: ItemKey, now: Instant) -> impl Iterator<Item = (ItemKey, Vec<Vote>)> {
-        self.checks.range(from..).map(move |(key, state)| (*key, state.fresh_votes(now)))
+        self.checks.range(from..).map(move |(key, state)| (*key, state.current_votes(now)))
     }
 
     /// Evaluates one check, and moves its timer.

@@ -14,6 +14,19 @@ pub struct Verdict {
     pub since: Timestamp,
     /// The votes at the last change of health, or at the last lasting change of one vote.
     pub votes: Vec<Vote>,
+    /// Why the check is degraded or down. It is stored from feature level 2.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reason: Reason,
+    /// Set during a partial outage: the percentage of probes that were failing when the verdict was committed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub failure_rate: Option<u8>,
+}
+
+impl Verdict {
+    /// A verdict without a reason or a failure rate.
+    pub fn new(health: Health, previous: Health, since: Timestamp, votes: Vec<Vote>) -> Self {
+        Self { health, previous, since, votes, ..Self::default() }
+    }
 }
 
 /// A probe result, as a node sends it to the leader.
@@ -70,6 +83,9 @@ pub struct Failure {
     /// The start of the body of an error response, without credentials. Empty if there is none.
     #[serde(skip_serializing_if = "is_default")]
     pub error_body: String,
+    /// The percentage of recent probes that fail, if that rate holds the check degraded or down.
+    #[serde(skip_serializing_if = "is_default")]
+    pub rate: Option<u8>,
 }
 
 /// The leader's account of why a check has its verdict, for `qu check explain`.

@@ -312,6 +312,20 @@ impl Check {
         one_round * u32::from(rounds) + self.retry_interval()
     }
 
+    /// Whether a high failure rate makes the check degraded.
+    pub fn limits_failure_rate(&self) -> bool {
+        self.options.max_failure_rate < 100
+    }
+
+    /// How long the rounds that end an outage must span, so that a check with a short interval does not flap.
+    ///
+    /// That is as long as they take at a long interval, unless the check has its own rule for recovering.
+    pub fn min_recovery_time(&self) -> Duration {
+        let has_own_rule = self.options.retry_interval.is_some()
+            || self.options.success_threshold != Self::defaults().options.success_threshold;
+        if has_own_rule || !self.limits_failure_rate() { Duration::ZERO } else { MAX_DEFAULT_RETRY_INTERVAL }
+    }
+
     /// The minimum time between the starts of two confirmation rounds.
     pub fn retry_interval(&self) -> Duration {
         self.options.retry_interval.map_or(self.interval.0.min(MAX_DEFAULT_RETRY_INTERVAL), |interval| interval.0)

@@ -2,7 +2,7 @@
 
 use super::CheckKind;
 use crate::model::{
-    Period,
+    FeatureLevel, Period,
     Shape::{self, Choice, Number},
     choice, record,
 };
@@ -24,6 +24,10 @@ record! {
         /// The time between those rounds [default: the interval, or 5s if that is less]
         retry_interval: Option<Period>
             => Shape::millis(100, 86_400_000).at("retry-interval", "retryInterval").only_if(CheckKind::is_probed);
+        /// The check is degraded when more than this percentage of its probes keep failing; 100 turns that off
+        /// [default: 10]
+        max_failure_rate: u8 = 10
+            => Number(1, 100).at("max-failure-rate", "maxFailureRate").only_if(CheckKind::is_probed).since(FeatureLevel::V2);
         /// The check is degraded when a probe takes longer than this
         degraded_latency: Period
             => Shape::millis(1, 300_000).at("degraded-latency", "degradedLatency").only_if(CheckKind::is_probed);

@@ -4,7 +4,9 @@ use std::time::Instant;
 
 use super::{CheckState, round::PendingChange};
 use crate::{
-    engine::verdict::{NodeResult, VerdictExplanation, VotingNodes, voting::CheckCount},
+    engine::verdict::{
+        NodeResult, VerdictExplanation, VotingNodes, failure_rate::passes_to_normal, voting::CheckCount,
+    },
     model::{Health, Period, text::comma_list},
 };
 
@@ -21,6 +23,7 @@ impl CheckState {
                 reasoning.push(format!("No live node probes from {location}."));
             }
         }
+        reasoning.extend(self.describe_rate());
         reasoning.extend(self.describe_progress(now));
         VerdictExplanation { results: results.collect(), reasoning }
     }
@@ -56,10 +59,34 @@ impl CheckState {
         comma_list(parts)
     }
 
+    /// The failure rate, if probes have failed lately and the latest votes do not tell the whole story.
+    fn describe_rate(&self) -> Option<String> {
+        let percent = self.failure_percent();
+        let limit = self.check.options.max_failure_rate;
+        if self.is_partial_outage() {
+            let passes = passes_to_normal(limit);
+            return Some(format!(
+                "Partial outage: {percent}% of recent probes fail, and the limit is {limit}%. It ends when the rate \
+                 has been normal for a while, which takes {passes} passing probes in a row on most nodes."
+            ));
+        }
+        let is_unconfirmed = self.health != Health::Down && percent > 0;
+        is_unconfirmed.then(|| {
+            format!(
+                "Some recent probes have failed. That is no partial outage unless most nodes keep failing more than \
+                 {limit}% of their probes, on separate occasions."
+            )
+        })
+    }
+
     /// What a change of the verdict is waiting for, if anything.
     fn describe_progress(&self, now: Instant) -> Option<String> {
-        if let Some(PendingChange { to, rounds }) = self.pending_change {
+        if let Some(PendingChange { to, rounds, .. }) = self.pending_change {
             let needed = self.rounds_needed(to);
+            if rounds >= needed {
+                let time = Period(self.check.min_recovery_time());
+                return Some(format!("Changing to {to}: the rounds must keep passing for {time}."));
+            }
             return Some(format!("Changing to {to}: confirmed by {rounds} of {needed} consecutive rounds."));
         }
         let sentence = match &self.round {

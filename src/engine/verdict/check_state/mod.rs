@@ -1,19 +1,23 @@
 //! The evaluation of one check: the nodes' latest votes, and when they call for a round or a commit.
 
 mod explain;
+mod partial_outage;
+mod reason;
 mod round;
+mod sampling;
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use self::round::{PendingChange, Round};
-use super::{Decision, EvalContext, Reporter, ResultReport, Verdict, VotingNodes, voting::CheckCount};
-use crate::{
-    engine::probe_budget::ProbeBudget,
-    model::{Check, Health, ItemKey, NodeId, ProbeDetails, Vote},
+use self::{
+    partial_outage::RecentFailures,
+    reason::ReasonTracker,
+    round::{PendingChange, Round},
 };
+use super::{Decision, EvalContext, Reporter, ResultReport, Verdict, VotingNodes, voting::CheckCount};
+use crate::model::{Check, Health, ItemKey, NodeId, ProbeDetails, Vote};
 
 /// How long a check's first `up` waits for the remaining nodes, so that it is committed once, with every vote.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
@@ -57,6 +61,8 @@ pub struct CheckState {
     /// The earliest time to commit changed votes alone. It bounds the cluster's writes, however fast a node reports.
     next_vote_commit: Instant,
     pending_change: Option<PendingChange>,
+    recent_failures: Option<Box<RecentFailures>>,
+    reason: ReasonTracker,
     /// When the last round opened, if it found the check up or degraded.
     pub passed_round_at: Option<Instant>,
     /// When the check must be evaluated again, if no result arrives before.
@@ -85,6 +91,7 @@ impl CheckState {
     ) -> Self {
         let warm_up_until = now + check.result_ttl();
         let health = verdict.map_or(Health::Unknown, |verdict| verdict.health);
+        let failure_rate = verdict.and_then(|verdict| verdict.failure_rate).filter(|_| check.limits_failure_rate());
         Self {
             key,
             revision,
@@ -103,13 +110,33 @@ impl CheckState {
             next_request_allowed: now,
             next_vote_commit: now,
             pending_change: None,
+            recent_failures: failure_rate.map(|percent| Box::new(RecentFailures::in_partial_outage(percent))),
+            reason: ReasonTracker::new(verdict.map(|verdict| verdict.reason).unwrap_or_default()),
             passed_round_at: None,
             wake_at: warm_up_until,
         }
     }
 
+    /// Takes over the recent failures of the check's previous revision, if they are about the same target.
+    ///
+    /// A partial outage of another target is dropped, so that the rounds can end its incident at once.
+    pub fn continue_from(&mut self, previous: Self) {
+        let is_comparable = previous.check.target == self.check.target && self.check.limits_failure_rate();
+        if !is_comparable {
+            self.recent_failures = None;
+        } else if previous.is_partial_outage() && self.is_partial_outage() {
+            self.recent_failures = previous.recent_failures;
+        }
+    }
+
     /// Stores a result as its node's latest vote, unless it is stale or the node has no vote on this check.
-    pub fn record_result(&mut self, reporter: &Reporter, report: ResultReport, budget: &mut ProbeBudget, now: Instant) {
+    pub fn record_result(
+        &mut self,
+        reporter: &Reporter,
+        report: ResultReport,
+        context: &mut EvalContext,
+        now: Instant,
+    ) {
         let Some(ttl) = self.check.result_ttl().checked_sub(Duration::from_millis(report.age_ms)) else { return };
         let location = self.check.locations.iter().find(|named| **named == reporter.location).cloned();
         let may_vote = if self.check.locations.is_empty() { reporter.is_member } else { location.is_some() };
@@ -118,7 +145,10 @@ impl CheckState {
         }
         let health = report.outcome.health();
         if health != Health::Unknown {
-            budget.put(self.key, report.details.address, self.check.interval.0);
+            context.budget.put(self.key, report.details.address, self.check.interval.0);
+        }
+        if self.judges_rate(context) {
+            self.record_in_rate(&reporter.node, health, now);
         }
 
         let counts_in_round = self.round.as_ref().is_some_and(|round| round.accepts(&report, now));
@@ -134,29 +164,34 @@ impl CheckState {
         };
         // A result that belongs to a round triggers no other, or rounds would follow each other without end.
         let belongs_to_round = counts_in_round || report.round.is_some();
-        let disagrees = health != self.health && health != Health::Unknown;
+        let disagrees = health != self.health && health != Health::Unknown && !self.is_partial_outage();
         let is_trigger = disagrees && repeats == 1 && !belongs_to_round;
         if is_trigger {
             self.needs_round = true;
         }
         let stored = StoredVote { vote, details: report.details, stale_at: now + ttl, repeats, is_trigger };
         match position {
-            Ok(index) => self.votes[index] = stored,
+            Ok(index) => {
+                let replaced = std::mem::replace(&mut self.votes[index], stored);
+                let has_stopped_failing = replaced.vote.outcome.health() == Health::Down && health != Health::Down;
+                if has_stopped_failing && let Some(recent) = &mut self.recent_failures {
+                    recent.last_failure = Some(replaced);
+                }
+            }
             Err(index) => {
                 // Spare capacity would be wasted once for every check.
                 self.votes.reserve_exact(1);
                 self.votes.insert(index, stored);
             }
         }
+        if context.has_level_2 && health > Health::Up {
+            self.observe_reason(now);
+        }
     }
 
     pub fn request_urgent_round(&mut self) {
         self.needs_round = true;
         self.is_urgent = true;
-    }
-
-    pub fn fresh_votes(&self, now: Instant) -> Vec<Vote> {
-        self.fresh(now).map(|stored| stored.vote.clone()).collect()
     }
 
     /// Whether the nodes' newest results agree with the replicated verdict, and no round or decision is pending.
@@ -174,7 +209,8 @@ impl CheckState {
             self.age_of(stored, now) < self.check.interval.0 + stored.details.latency() + REPORT_SLACK
         };
         let newest = self.votes.iter().filter(is_newest).map(|stored| &stored.vote);
-        CheckCount::of(newest, &self.check, voting_nodes).result() == Some(self.committed_health)
+        self.limit_improvement(CheckCount::of(newest, &self.check, voting_nodes).result())
+            == Some(self.committed_health)
     }
 
     /// Closes and opens rounds and makes decisions, as far as they are due. It leaves `wake_at` in the future.
@@ -186,6 +222,8 @@ impl CheckState {
         let latest = result_or_unknown(&count, nobody_votes);
 
         self.close_round(context, nobody_votes, now);
+        self.evaluate_rates(context, latest, now);
+        let latest = self.limit_improvement(latest);
 
         // Going from unknown to up notifies nobody, so it needs no round.
         if self.health == Health::Unknown && latest == Some(Health::Up) {
@@ -210,18 +248,26 @@ impl CheckState {
             self.is_urgent = false;
             self.commit_changed_votes(context, now);
         }
-        self.wake_at = self.next_deadline(wants_round, now);
+        // Between the rounds of a clean outage, samples would only add load.
+        let may_sample = is_settled || (self.round.is_none() && self.has_intermittent_failures());
+        let next_sample = if may_sample { self.sample_if_due(context, now) } else { None };
+        self.wake_at = self.next_deadline(wants_round, next_sample, now);
     }
 
-    /// Commits the votes under the same health, if one of them has changed and stayed so.
+    /// Commits the votes under the same health, if one of them or their reason has changed and stayed so.
     fn commit_changed_votes(&mut self, context: &mut EvalContext, now: Instant) {
-        if self.first_up_deadline.is_none() && now >= self.next_vote_commit && self.has_stable_vote_change() {
+        let has_changed = || self.has_stable_vote_change() || self.has_stable_reason_change();
+        if self.first_up_deadline.is_none() && now >= self.next_vote_commit && has_changed() {
             self.next_vote_commit = now + self.check.interval.0.max(MIN_VOTE_COMMIT_INTERVAL);
             self.decide(context, self.health, now);
         }
     }
 
     fn has_stable_vote_change(&self) -> bool {
+        // In a partial outage, single votes change all the time.
+        if self.is_partial_outage() {
+            return false;
+        }
         let is_committed = |vote: &Vote| {
             self.committed_votes.iter().any(|(node, health)| *node == vote.node && *health == vote.outcome.health())
         };
@@ -229,11 +275,12 @@ impl CheckState {
     }
 
     /// The next time at which the evaluation could change without a new result.
-    fn next_deadline(&self, wants_round: bool, now: Instant) -> Instant {
+    fn next_deadline(&self, wants_round: bool, next_sample: Option<Instant>, now: Instant) -> Instant {
         let deadlines = [
             self.round.as_ref().map(|round| round.ends_at),
             self.round.is_some().then_some(self.next_request_allowed),
             wants_round.then_some(self.next_round_allowed),
+            next_sample,
             self.first_up_deadline,
             self.votes.iter().map(|stored| stored.stale_at).min(),
             Some(self.warm_up_until),
@@ -245,13 +292,34 @@ impl CheckState {
 
     /// Queues a decision for the leader to commit, and continues from the new health.
     fn decide(&mut self, context: &mut EvalContext, health: Health, now: Instant) {
-        let votes = self.fresh_votes(now);
-        self.health = health;
+        let before = std::mem::replace(&mut self.health, health);
+        if health != before {
+            self.update_recent_failures(before);
+        }
+        let votes = self.current_votes(now);
+        let failure = if context.has_level_2 { self.describe_failure(now).map(Box::new) } else { None };
+        let reason = failure.as_ref().map(|failure| failure.reason).unwrap_or_default();
+        if health == before {
+            self.reason.commit(reason);
+        } else {
+            self.reason = ReasonTracker::new(reason);
+        }
         self.committed_votes = health_by_node(&votes);
         self.pending_change = None;
         self.first_up_deadline = None;
         self.clear_triggers();
-        context.decisions.push(Decision { check: self.key, revision: self.revision, health, votes, failure: None });
+        context.decisions.push(Decision { check: self.key, revision: self.revision, health, votes, failure });
+    }
+
+    /// Tells the recent failures that the health has changed from `before`.
+    fn update_recent_failures(&mut self, before: Health) {
+        if self.health == Health::Unknown {
+            self.recent_failures = None;
+        }
+        let Some(recent) = &mut self.recent_failures else { return };
+        if before == Health::Down || self.health == Health::Down {
+            recent.note_confirmed_change(before == Health::Down);
+        }
     }
 
     /// Drops the reasons for a round, once a round or a decision has taken them into account.

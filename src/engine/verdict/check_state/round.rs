@@ -47,13 +47,18 @@ pub(super) struct PendingChange {
     pub to: Health,
     /// How many rounds in a row have confirmed it.
     pub rounds: u8,
+    /// When the first of them opened.
+    since: Instant,
+    /// Whether any of them was deferred.
+    pub was_deferred: bool,
 }
 
 impl PendingChange {
-    /// The change from `current` that both the earlier rounds and one more, which found `found`, agree on.
+    /// The change from `current` that both the earlier rounds and one more `round` agree on.
     ///
     /// For example, rounds that find down and degraded in turn agree that a check is at least degraded.
-    fn extend(self, current: Health, found: Health) -> Option<Self> {
+    fn extend(self, current: Health, round: Self) -> Option<Self> {
+        let found = round.to;
         let better = self.to.min(found);
         let worse = self.to.max(found);
         let to = if found == self.to {
@@ -65,7 +70,8 @@ impl PendingChange {
         } else {
             return None;
         };
-        Some(Self { to, rounds: self.rounds + 1 })
+        let was_deferred = self.was_deferred || round.was_deferred;
+        Some(Self { to, rounds: self.rounds.saturating_add(1), since: self.since, was_deferred })
     }
 }
 
@@ -81,12 +87,16 @@ impl CheckState {
 
     /// Opens a round, and requests its probes if that is allowed now. Otherwise the round is deferred.
     pub(super) fn open_round(&mut self, context: &mut EvalContext, now: Instant) {
-        context.last_round = context.last_round.wrapping_add(1);
+        if self.pending_change.is_none()
+            && let Some(recent) = &mut self.recent_failures
+        {
+            recent.has_passed_in_rounds = false;
+        }
         // A deferred round waits for scheduled probes. Just after the stagger has changed, a node's next slot can be
         // one and a half intervals away.
         let ends_at = now + self.check.interval.0 * 3 / 2 + self.check.timeout.0 + ROUND_SLACK;
         self.round = Some(Round {
-            number: context.last_round,
+            number: context.next_round_number(),
             opened_at: now,
             ends_at,
             is_requested: false,
@@ -123,6 +133,7 @@ impl CheckState {
         round.ends_at = now + self.check.timeout.0 + ROUND_SLACK;
         context.budget.cancel(self.key);
         context.round_requests.push(RoundRequest { check: self.key, revision: self.revision, round: round.number });
+        self.postpone_sample(now);
     }
 
     /// Closes the open round if the missing votes cannot change its result, or its time is over.
@@ -134,27 +145,36 @@ impl CheckState {
             None if now >= round.ends_at => result_or_unknown(&count, nobody_votes),
             None => return,
         };
+        let Round { opened_at, was_deferred, .. } = *round;
         self.passed_round_at = match found {
-            Some(Health::Up | Health::Degraded) => Some(round.opened_at),
+            Some(Health::Up | Health::Degraded) => Some(opened_at),
             _ => None,
         };
-        if round.was_deferred {
+        if was_deferred {
             context.budget.cancel(self.key);
             self.next_request_allowed = now + self.check.retry_interval();
         }
         self.round = None;
-        match found {
-            Some(found) if found != self.health => self.confirm_change(context, found, now),
+        match self.limit_improvement(found) {
+            Some(found) if found != self.health => {
+                self.confirm_change(
+                    context,
+                    PendingChange { to: found, rounds: 1, since: opened_at, was_deferred },
+                    now,
+                );
+            }
             _ => self.pending_change = None,
         }
     }
 
     /// Counts a round that found another health than the current one, and decides once enough rounds agree.
-    fn confirm_change(&mut self, context: &mut EvalContext, found: Health, now: Instant) {
-        let extended = self.pending_change.and_then(|change| change.extend(self.health, found));
-        let change = extended.unwrap_or(PendingChange { to: found, rounds: 1 });
+    fn confirm_change(&mut self, context: &mut EvalContext, round: PendingChange, now: Instant) {
+        let change = self.pending_change.and_then(|change| change.extend(self.health, round)).unwrap_or(round);
         self.pending_change = Some(change);
-        if change.rounds >= self.rounds_needed(change.to) {
+        let is_recovery = self.health == Health::Down && change.to != Health::Unknown;
+        let is_too_soon =
+            is_recovery && self.judges_rate(context) && round.since < change.since + self.check.min_recovery_time();
+        if change.rounds >= self.rounds_needed(change.to) && !is_too_soon {
             self.decide(context, change.to, now);
         }
     }
@@ -163,8 +183,8 @@ impl CheckState {
     pub(super) fn rounds_needed(&self, to: Health) -> u8 {
         match to {
             Health::Unknown => ROUNDS_TO_UNKNOWN,
-            better if better < self.health => self.check.options.success_threshold,
-            _ => self.check.options.failure_threshold,
+            better if better < self.health => self.check.options.success_threshold + self.extra_rounds(to),
+            _ => self.check.options.failure_threshold + self.extra_rounds(to),
         }
     }
 }

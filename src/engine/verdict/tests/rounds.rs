@@ -1,10 +1,10 @@
-//! Scenarios for one check with a 30 s interval and the nodes a, b and c.
+//! Scenarios of votes and rounds alone, for one check with a 30 s interval and the nodes a, b and c.
 //!
 //! A string gives one result for each node: `+` passes, `-` fails, `~` is degraded, `?` abstains, and a space is none.
 
 use jiff::Timestamp;
 
-use super::*;
+use super::super::*;
 use crate::{
     fixtures::{check, node, vote},
     model::{DownWhen, Location, Outcome, Period},
@@ -31,7 +31,7 @@ impl Scenario {
         evaluator.set_voting_nodes(VotingNodes { voters: ["a", "b", "c"].map(node).into(), ..VotingNodes::default() });
         let outcome = if health == Health::Up { Outcome::Pass } else { Outcome::fail("503") };
         let votes = ["a", "b", "c"].map(|name| vote(name, outcome.clone())).into();
-        let verdict = Verdict { health, previous: Health::Unknown, since: Timestamp::UNIX_EPOCH, votes };
+        let verdict = Verdict::new(health, Health::Unknown, Timestamp::UNIX_EPOCH, votes);
         let verdict = if health == Health::Unknown { None } else { Some(&verdict) };
         evaluator.put(ItemKey(1), 1, &Arc::new(check("shop")), verdict, Duration::ZERO, now);
         Self { evaluator, now, round: None, has_probe_node: false }
@@ -41,7 +41,7 @@ impl Scenario {
     fn with_locations(health: Health, down_when: DownWhen) -> Self {
         let mut scenario = Self { has_probe_node: true, ..Self::starting(health) };
         let check = Check { locations: vec![location_of("a"), location_of("c")], down_when, ..check("shop") };
-        let verdict = Verdict { health, previous: Health::Unknown, since: Timestamp::UNIX_EPOCH, votes: Vec::new() };
+        let verdict = Verdict::new(health, Health::Unknown, Timestamp::UNIX_EPOCH, Vec::new());
         scenario.evaluator.remove(ItemKey(1));
         scenario.evaluator.put(ItemKey(1), 1, &Arc::new(check), Some(&verdict), Duration::ZERO, scenario.now);
         scenario.set_edge_nodes(Some(LocationNodes { live: vec![node("c")], absent: Vec::new() }));

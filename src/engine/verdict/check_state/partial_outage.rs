@@ -1,0 +1,250 @@
+//! Partial outages: the nodes' votes on their failure rates, and how those change what the rounds may decide.
+
+use std::time::Instant;
+
+use super::{CheckState, StoredVote, sampling::Sampling};
+use crate::{
+    engine::verdict::{EvalContext, failure_rate::FailureRate, voting::CheckCount},
+    model::{Health, NodeId, Outcome, Vote},
+};
+
+/// How many more rounds a change to or from down needs while results alternate.
+const EXTRA_ROUNDS: u8 = 6;
+/// How many of a node's latest results tell whether they alternate.
+const RECENT_RESULTS: u8 = 12;
+/// With fewer results from each node, a new leader keeps giving the rate that its predecessor committed.
+const MIN_RESULTS_FOR_NEW_RATE: u8 = 8;
+
+/// What the leader remembers about a check that has failed lately. A check that has not has none of this.
+#[derive(Default)]
+pub(super) struct RecentFailures {
+    rates: Vec<(NodeId, FailureRate)>,
+    /// The latest failure that its node has since replaced with another result.
+    pub last_failure: Option<StoredVote>,
+    /// The committed rate in percent, during a partial outage.
+    pub partial_outage: Option<u8>,
+    pub sampling: Sampling,
+    /// Whether a probe has passed since the first round of the pending change opened.
+    pub has_passed_in_rounds: bool,
+    /// Whether a node has gone from passing to failing since the check went down.
+    has_relapsed: bool,
+}
+
+impl RecentFailures {
+    /// The state for a check whose replicated verdict has this rate.
+    pub fn in_partial_outage(percent: u8) -> Self {
+        Self { partial_outage: Some(percent), ..Self::default() }
+    }
+
+    pub fn rate_of(&self, node: &NodeId) -> FailureRate {
+        let known = self.rates.iter().find(|(other, _)| other == node);
+        known.map_or_else(|| self.initial_rate(), |(_, rate)| *rate)
+    }
+
+    fn initial_rate(&self) -> FailureRate {
+        let mut rate = FailureRate::default();
+        if self.partial_outage.is_some() {
+            rate.assume_high();
+        }
+        rate
+    }
+
+    fn record(&mut self, node: &NodeId, has_failed: bool, limit: u8) {
+        let mut rate = self.rate_of(node);
+        let has_changed = rate.has_just_failed() != has_failed;
+        rate.record(has_failed, limit, self.partial_outage.is_some());
+        self.has_passed_in_rounds |= !has_failed;
+        self.has_relapsed |= has_changed && has_failed;
+        if has_changed && !rate.is_high() && self.partial_outage.is_none() {
+            self.sampling.ask_for_more();
+        }
+        match self.rates.iter_mut().find(|(other, _)| other == node) {
+            Some((_, stored)) => *stored = rate,
+            None => self.rates.push((node.clone(), rate)),
+        }
+    }
+
+    fn rates(&self) -> impl Iterator<Item = &FailureRate> {
+        self.rates.iter().map(|(_, rate)| rate)
+    }
+
+    /// Notes that the check has gone down or left down, which confirms what the latest results meant.
+    pub fn note_confirmed_change(&mut self, is_recovery: bool) {
+        self.sampling.cancel();
+        self.has_relapsed = false;
+        if is_recovery {
+            self.rates.iter_mut().for_each(|(_, rate)| rate.note_recovery());
+        }
+    }
+}
+
+impl CheckState {
+    /// Whether the failure rate holds the check degraded or down.
+    pub(super) fn is_partial_outage(&self) -> bool {
+        self.recent_failures.as_ref().is_some_and(|recent| recent.partial_outage.is_some())
+    }
+
+    pub(super) fn judges_rate(&self, context: &EvalContext) -> bool {
+        context.has_level_2 && self.check.limits_failure_rate()
+    }
+
+    /// Adds a node's result to its failure rate. Abstentions, and failures in the grace period, do not count.
+    pub(super) fn record_in_rate(&mut self, node: &NodeId, health: Health, now: Instant) {
+        let is_in_grace_period = self.health == Health::Unknown && now < self.grace_until;
+        let has_failed = health == Health::Down;
+        if health == Health::Unknown || is_in_grace_period || (!has_failed && self.recent_failures.is_none()) {
+            return;
+        }
+        self.recent_failures.get_or_insert_default().record(node, has_failed, self.check.options.max_failure_rate);
+    }
+
+    /// Starts, changes or ends a partial outage, as the failure rates call for. `latest` is the result of the latest votes.
+    pub(super) fn evaluate_rates(&mut self, context: &mut EvalContext, latest: Option<Health>, now: Instant) {
+        let Some(recent) = &mut self.recent_failures else { return };
+        recent.rates.retain(|(node, _)| self.votes.iter().any(|stored| stored.vote.node == *node));
+        if recent.partial_outage.is_some() {
+            self.continue_partial_outage(context, latest, now);
+        } else if recent.rates().any(FailureRate::is_high) {
+            self.start_partial_outage_if_due(context, latest, now);
+        } else if recent.rates().all(FailureRate::is_idle) && recent.sampling.is_idle(now) {
+            self.recent_failures = None;
+        }
+    }
+
+    fn start_partial_outage_if_due(&mut self, context: &mut EvalContext, latest: Option<Health>, now: Instant) {
+        // An outage that the rounds are about to confirm is announced as down, without a DEGRADED just before.
+        let is_going_down =
+            self.health != Health::Down && latest == Some(Health::Down) && self.extra_rounds(Health::Down) == 0;
+        if is_going_down || self.count_rate_votes(context) != Some(Health::Degraded) {
+            return;
+        }
+        let percent = self.failure_percent();
+        if let Some(recent) = &mut self.recent_failures {
+            recent.partial_outage = Some(percent);
+            recent.rates.iter_mut().for_each(|(_, rate)| rate.assume_high());
+        }
+        // The rounds that have found the check down so far still count.
+        let going_down = self.pending_change.filter(|change| change.to == Health::Down);
+        self.decide(context, self.health.max(Health::Degraded), now);
+        self.pending_change = going_down;
+    }
+
+    fn continue_partial_outage(&mut self, context: &mut EvalContext, latest: Option<Health>, now: Instant) {
+        match (self.count_rate_votes(context), latest) {
+            (Some(Health::Up), Some(latest @ (Health::Up | Health::Degraded))) => {
+                self.recent_failures = None;
+                self.decide(context, latest, now);
+            }
+            (Some(found @ (Health::Degraded | Health::Down)), _) if found != self.health => {
+                self.decide(context, found, now);
+            }
+            _ => {}
+        }
+    }
+
+    /// The health that the failure rates vote for, under the same rules as any other votes.
+    fn count_rate_votes(&self, context: &EvalContext) -> Option<Health> {
+        let votes: Vec<Vote> = self.votes.iter().map(|stored| self.rate_vote(stored, "")).collect();
+        CheckCount::of(votes.iter(), &self.check, &context.voting_nodes).result()
+    }
+
+    /// A node's vote on its failure rate. A node that abstains on its latest probe abstains here too.
+    fn rate_vote(&self, stored: &StoredVote, detail: &str) -> Vote {
+        let rate = self.rate_of(stored);
+        let is_normal = if self.is_partial_outage() { rate.is_normal() } else { !rate.is_high() };
+        let most_fail = if self.health == Health::Down { !rate.few_probes_fail() } else { rate.most_probes_fail() };
+        let outcome = if stored.vote.outcome.health() == Health::Unknown {
+            stored.vote.outcome.clone()
+        } else if is_normal {
+            Outcome::Pass
+        } else if most_fail && self.is_partial_outage() {
+            Outcome::fail(detail)
+        } else {
+            Outcome::degraded(detail)
+        };
+        Vote { node: stored.vote.node.clone(), location: stored.vote.location.clone(), outcome }
+    }
+
+    /// The votes that users see and that a decision stores. While failures are intermittent, they give the rate.
+    pub fn current_votes(&self, now: Instant) -> Vec<Vote> {
+        if self.is_partial_outage() {
+            let last_failure = self.failures(now).next().map_or("", |stored| stored.vote.outcome.detail());
+            let detail = self.with_rate(last_failure);
+            return self.fresh(now).map(|stored| self.rate_vote(stored, &detail)).collect();
+        }
+        let mut votes: Vec<Vote> = self.fresh(now).map(|stored| stored.vote.clone()).collect();
+        if self.health == Health::Down && self.is_shared(|rate| rate.runs_in_last(RECENT_RESULTS) > 1) {
+            for vote in votes.iter_mut().filter(|vote| vote.outcome.health() == Health::Down) {
+                vote.outcome = Outcome::fail(self.with_rate(vote.outcome.detail()));
+            }
+        }
+        votes
+    }
+
+    /// For example `31% of recent probes fail: status 500`.
+    fn with_rate(&self, detail: &str) -> String {
+        let separator = if detail.is_empty() { "" } else { ": " };
+        format!("{}% of recent probes fail{separator}{detail}", self.failure_percent())
+    }
+
+    /// The share of all nodes' probes that have failed since the failures began, over at most 64 probes from each.
+    pub(super) fn failure_percent(&self) -> u8 {
+        let Some(recent) = &self.recent_failures else { return 0 };
+        // A node that never passes says nothing about when the others began to fail.
+        let alternating = recent.rates().filter(|rate| rate.failures_in_last(rate.span()) < rate.span().into());
+        let span = alternating.map(FailureRate::span).max().or_else(|| recent.rates().map(FailureRate::span).max());
+        let span = span.unwrap_or(0);
+        if let Some(committed) = recent.partial_outage
+            && span < MIN_RESULTS_FOR_NEW_RATE
+        {
+            return committed;
+        }
+        let failures: u32 = recent.rates().map(|rate| rate.failures_in_last(span)).sum();
+        let probes = u32::from(span) * self.votes.len() as u32;
+        (failures * 100).div_ceil(probes.max(1)).min(100) as u8
+    }
+
+    /// What a count of single probes amounts to. During a partial outage, only the rates can make the health better.
+    pub(super) fn limit_improvement(&self, found: Option<Health>) -> Option<Health> {
+        match found {
+            Some(found) if self.is_partial_outage() && found != Health::Unknown => Some(found.max(self.health)),
+            found => found,
+        }
+    }
+
+    /// How many rounds a change to `to` needs beyond the check's threshold.
+    ///
+    /// When half of all probes fail, two rounds in a row agree one time in four, so they would prove nothing.
+    pub(super) fn extra_rounds(&self, to: Health) -> u8 {
+        let Some(recent) = &self.recent_failures else { return 0 };
+        let is_intermittent = if to == Health::Down {
+            let has_failed_before = recent.rates().any(|rate| rate.has_passed_after_failing(RECENT_RESULTS));
+            self.is_partial_outage()
+                || (has_failed_before && recent.has_passed_in_rounds)
+                || self.is_shared(|rate| rate.runs_in_last(RECENT_RESULTS) > 2)
+        } else if self.health != Health::Down {
+            false
+        } else if self.pending_change.is_some_and(|change| change.was_deferred) {
+            // Each deferred round costs up to an interval, which one stray failure does not justify.
+            self.is_shared(|rate| rate.runs_in_last(RECENT_RESULTS) > 2)
+        } else {
+            recent.has_relapsed || recent.rates().any(|rate| rate.runs_in_last(RECENT_RESULTS) > 1)
+        };
+        if is_intermittent { EXTRA_ROUNDS } else { 0 }
+    }
+
+    /// Whether failures come and go on several nodes of a check that is not down.
+    pub(super) fn has_intermittent_failures(&self) -> bool {
+        self.health != Health::Down && self.is_shared(|rate| rate.has_passed_after_failing(RECENT_RESULTS))
+    }
+
+    /// Whether `sign` holds for two nodes, or for the only one.
+    fn is_shared(&self, sign: impl Fn(&FailureRate) -> bool) -> bool {
+        let Some(recent) = &self.recent_failures else { return false };
+        recent.rates().filter(|rate| sign(rate)).count() >= self.votes.len().clamp(1, 2)
+    }
+
+    pub(super) fn rate_of(&self, stored: &StoredVote) -> FailureRate {
+        self.recent_failures.as_ref().map(|recent| recent.rate_of(&stored.vote.node)).unwrap_or_default()
+    }
+}
