@@ -99,7 +99,11 @@ impl ChannelState {
 
     /// Compares the verdict with the notified state, and decides whether a change or a reminder is due.
     pub fn review(&mut self, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> Review {
-        let wanted = state_to_notify(alert, snapshot.verdict.health);
+        // Within a partial outage, an alert hears of each worse state once, and then only of the recovery.
+        let is_partial_outage = snapshot.verdict.failure_rate.is_some();
+        let health =
+            if is_partial_outage { snapshot.verdict.health.max(self.notified) } else { snapshot.verdict.health };
+        let wanted = state_to_notify(alert, health);
         let mut review = match wanted {
             None => Review::default(),
             Some(to) => self.review_change(to, alert, snapshot),
