@@ -1,11 +1,13 @@
 //! Inhibition: withholding a check's notifications because a check that it depends on is, or may be, down.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::State;
 use crate::{
-    engine::outbox::LogicalTime,
+    engine::{outbox::LogicalTime, verdict::passes_to_normal},
     model::{Check, FeatureLevel, Health, ItemKey},
 };
 
@@ -86,10 +88,22 @@ impl State {
         failing.retain(|&dependent| self.health(dependent) > Health::Up);
         for &dependent in &failing {
             let Some(check) = self.probed_check(dependent) else { continue };
-            let until = self.timers.now + check.time_for_rounds(check.options.success_threshold);
+            let until = self.timers.now + self.time_to_recover(dependent, check);
             self.inhibitions.insert(dependent, Inhibition { until, awaits_dependencies: false });
         }
         failing
+    }
+
+    /// The longest time that a failing check needs to be found up, if all its probes pass from now on.
+    fn time_to_recover(&self, key: ItemKey, check: &Check) -> Duration {
+        let rounds = check.time_for_rounds(check.options.success_threshold);
+        if self.level < FeatureLevel::V2 {
+            rounds
+        } else if self.verdicts.get(&key).is_some_and(|verdict| verdict.failure_rate.is_some()) {
+            rounds + check.interval.0 * passes_to_normal(check.options.max_failure_rate)
+        } else {
+            rounds + check.min_recovery_time().saturating_sub(check.retry_interval())
+        }
     }
 
     /// The check under `key`, if nodes probe it. Only such a check has confirmation rounds to wait for.
