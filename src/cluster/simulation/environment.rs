@@ -67,6 +67,8 @@ impl SimWorld {
 pub struct Targets {
     /// The checks that take this long. The others take up to 100 ms.
     pub latencies: BTreeMap<String, Duration>,
+    /// The percentage of each check's probes that fail at random.
+    pub failure_rates: BTreeMap<String, u64>,
     /// If set, it is the target of every check.
     pub server: Option<RateLimitedServer>,
 }
@@ -130,6 +132,8 @@ impl Environment for SimEnvironment {
             world.probes.push((world.now, host, check.name.clone()));
             let fails = world.blips.remove(&(host, check.name.clone())) || world.outages.contains(&check.name);
             let is_refused = world.targets.server.as_mut().is_some_and(|server| !server.serves(world.now));
+            let rate = world.targets.failure_rates.get(&check.name);
+            let fails = fails || rate.is_some_and(|percent| world.rng.below(100) < *percent);
             let latency = world.targets.latencies.get(&check.name).copied();
             after(
                 latency.unwrap_or_else(|| millis(world.rng.below(100))),

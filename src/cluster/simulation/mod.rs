@@ -8,6 +8,7 @@ mod environment;
 mod levels;
 mod network;
 mod notification_log;
+mod partial_outages;
 mod permanent_faults;
 mod reporters;
 mod scenarios;

@@ -129,9 +129,12 @@ impl NotificationLog {
     pub fn assert_no_violations(&self) {
         assert_eq!(self.violations, [""; 0]);
         for (channel, verbs) in &self.notified {
-            let alternates =
-                verbs.iter().zip(["DOWN", "RECOVERED"].iter().cycle()).all(|(verb, expected)| verb == expected);
-            assert!(alternates, "{channel:?} received {verbs:?}");
+            // Within an incident, each worse state is notified once, and then the recovery.
+            let is_in_order = verbs.split_inclusive(|verb| verb == "RECOVERED").all(|incident| {
+                let states = incident.join(" ");
+                ["DEGRADED", "DOWN", "DEGRADED DOWN"].contains(&states.trim_end_matches(" RECOVERED"))
+            });
+            assert!(is_in_order, "{channel:?} received {verbs:?}");
         }
     }
 }
