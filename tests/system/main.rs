@@ -17,6 +17,7 @@ mod joining;
 mod locations;
 mod logging;
 mod membership;
+mod partial_outages;
 mod peer_port;
 mod promises;
 mod push;

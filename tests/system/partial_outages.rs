@@ -1,0 +1,38 @@
+//! A target of which only some requests fail.
+
+use crate::support::{
+    Cluster, assert_contains, eventually,
+    http::{Target, Webhook},
+};
+
+#[test]
+fn a_target_that_fails_every_fourth_request_is_one_degraded_and_one_recovered_across_a_failover() {
+    let mut cluster = Cluster::started(3);
+    let target = Target::new();
+    let chat = Webhook::new();
+    let body = "--body '{{.Verb}} {{.Snapshot.Detail}}'";
+    cluster[0].qu(&format!("alert add discord chat --default {body} --webhook {}", chat.url));
+    cluster[0].qu(&format!("check add http shop {} --interval 300ms", target.url));
+    target.await_more_probes(6);
+
+    let mut requests = 0;
+    target.fail_when(move |_| {
+        requests += 1;
+        requests % 4 == 0
+    });
+    eventually("it is announced", || !chat.messages().is_empty());
+    let message = &chat.messages()[0];
+    assert!(message.starts_with("DEGRADED ") && message.contains("% of recent probes fail: "), "{message}");
+    assert_contains(message, "503");
+    assert_contains(cluster[1].qu("check explain shop"), "Partial outage: ");
+    assert_contains(cluster[1].qu("status"), "% of recent probes fail");
+
+    let master = cluster.master();
+    cluster[master].kill();
+    cluster[master].start();
+    target.await_more_probes(60);
+    assert_eq!(chat.messages().len(), 1);
+    target.recover();
+    eventually("it recovers", || chat.messages().len() > 1);
+    assert_eq!(chat.messages()[1..], ["RECOVERED "]);
+}
