@@ -58,9 +58,10 @@ impl Probe {
 
         // The probe uses the node's resolvers and denied ranges. It needs no identity, so any id will do.
         let flags = SettingsLayer { node_id: Some("probe".parse()?), ..SettingsLayer::default() };
-        let Settings { dns_servers, deny_ranges, .. } = Setup::read(&DataDir::from_environment(), flags)?.settings;
+        let Settings { dns_servers, deny_ranges, error_bodies, .. } =
+            Setup::read(&DataDir::from_environment(), flags)?.settings;
         let dns = Dns::default().with_servers(dns_servers).with_denied_ranges(deny_ranges);
-        let result = probe::Probe::new(check.into())?.run(&dns, &[]).await;
+        let result = probe::Probe::new(check.into())?.with_error_bodies(error_bodies).run(&dns, &[]).await;
 
         let output =
             ProbeOutput { state: result.outcome.health(), detail: result.outcome.detail(), details: &result.details };
@@ -88,6 +89,7 @@ impl ProbeOutput<'_> {
         let mut values: Vec<(&str, String)> = labels.into_iter().zip(result_cells(self.state, self.details)).collect();
         values.push(("certificate", certificate_expiry(self.details).unwrap_or_default()));
         values.push(("detail", self.detail.to_owned()));
+        values.push(("body", self.details.error_body().to_owned()));
         values.retain(|(_, value)| !value.is_empty());
         values.iter().map(|(label, value)| format!("{label:<13}{value}")).collect::<Vec<_>>().join("\n")
     }

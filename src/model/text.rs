@@ -9,7 +9,7 @@ const MAX_LISTED_ITEMS: usize = 5;
 /// The Jaro-Winkler similarity above which [`did_you_mean`] suggests a word.
 const MIN_SIMILARITY: f64 = 0.85;
 /// Anything shorter could occur in a message by chance, so [`mask_secrets`] leaves it.
-const MIN_SECRET_LENGTH: usize = 4;
+pub const MIN_SECRET_LENGTH: usize = 4;
 
 /// Truncates text to `limit` characters. If anything was cut, the last of them is an ellipsis.
 pub fn shorten(text: &str, limit: usize) -> String {

@@ -83,6 +83,16 @@ impl Attempt {
         self.trace.lock().details.total_us = micros(latency).max(1);
     }
 
+    /// Ends the timings now, so that they leave out whatever the probe still does.
+    pub fn stop_timing(&self) {
+        self.trace.lock().change_phase(None);
+        self.record_latency(clock::now() - self.started);
+    }
+
+    pub fn record_error_body(&self, text: String) {
+        self.trace.lock().details.diagnostics.get_or_insert_default().error_body = text;
+    }
+
     /// Records a server's certificate. Of several, as after a redirect, the one that expires first is kept.
     pub fn record_certificate(&self, certificate: Validity) {
         let earliest = &mut self.trace.lock().certificate;

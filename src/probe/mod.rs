@@ -41,6 +41,7 @@ pub struct Probe {
     /// Set for an HTTP check that expects more than a status.
     expectations: Option<Box<Expectations>>,
     tls: TlsClient,
+    keeps_error_bodies: bool,
 }
 
 impl Probe {
@@ -54,8 +55,14 @@ impl Probe {
             resolvers: check.parsed_resolvers()?,
             expectations: Expectations::of(check.spec.http())?.map(Box::new),
             tls: TlsClient::new(&check)?,
+            keeps_error_bodies: true,
             check,
         })
+    }
+
+    /// Sets whether a failed result has the start of the body of an error response. By default it has.
+    pub fn with_error_bodies(self, keeps_error_bodies: bool) -> Self {
+        Self { keeps_error_bodies, ..self }
     }
 
     /// Probes the target once. `cluster_resolvers` apply unless the check has its own.
@@ -70,7 +77,7 @@ impl Probe {
         };
         let (details, certificate) = attempt.finish();
         let (reason, outcome) = self.outcome(result, certificate.as_ref(), details.latency());
-        ProbeResult { outcome, details: ProbeDetails { reason, ..details } }
+        ProbeResult { outcome, details: ProbeDetails { reason, ..details }.sanitized() }
     }
 
     /// Starts the probe of the check's type. The future is boxed, so that it is only as large as that type needs.
@@ -123,6 +130,11 @@ impl Probe {
 
     /// Masks the check's secrets in `text`, because a server may echo what it was sent.
     fn redact(&self, text: String) -> String {
+        mask_secrets(text, &self.secrets())
+    }
+
+    /// The check's secrets, as they are configured and as they are sent.
+    fn secrets(&self) -> Vec<String> {
         let mut secrets = self.check.secrets();
         if let ProbeSpec::Http(spec) = &*self.check.spec
             && let Ok(url) = self.check.target_url()
@@ -138,7 +150,7 @@ impl Probe {
                 }
             }
         }
-        mask_secrets(text, &secrets)
+        secrets
     }
 }
 

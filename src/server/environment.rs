@@ -27,13 +27,14 @@ pub struct RealEnvironment {
     /// How many probes may run at once within the limit on open files.
     pub max_probes: usize,
     probe_dns: Arc<Dns>,
+    keeps_error_bodies: bool,
     probe_threads: Vec<RuntimeThread>,
     operator: OperatorReports,
 }
 
 impl RealEnvironment {
     /// Starts the probe threads and the disk monitor.
-    pub fn start(dir: &DataDir, dns: Dns, operator: OperatorReports) -> Result<Self> {
+    pub fn start(dir: &DataDir, dns: Dns, keeps_error_bodies: bool, operator: OperatorReports) -> Result<Self> {
         // One thread for every two cores: more would only make the batches smaller.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let thread_count = (cores / 2).clamp(1, MAX_PROBE_THREADS);
@@ -44,6 +45,7 @@ impl RealEnvironment {
             notifier: Notifier::new(dns.with_stale_fallback())?,
             max_probes: max_concurrent_probes(),
             probe_dns: Arc::new(dns.without_stale_fallback()),
+            keeps_error_bodies,
             probe_threads,
             operator,
         })
@@ -72,7 +74,7 @@ impl Environment for RealEnvironment {
     }
 
     fn prepare_probe(&self, check: Arc<Check>) -> Runner {
-        runner(check, self.probe_dns.clone())
+        runner(check, self.probe_dns.clone(), self.keeps_error_bodies)
     }
 
     fn send(&self, alert: Arc<Alert>, message: Message) -> BoxFuture<'static, SendResult> {

@@ -111,7 +111,7 @@ impl Parts {
         let has_shared_secret = env_var::<Secret>("QUPTIME_CLUSTER_SECRET")?.is_some() || settings.join.is_some();
         let operator = OperatorReports::default();
         let dns = dialer.dns.with_denied_ranges(settings.deny_ranges.clone());
-        let environment = Arc::new(RealEnvironment::start(dir, dns, operator.clone())?);
+        let environment = Arc::new(RealEnvironment::start(dir, dns, settings.error_bodies, operator.clone())?);
         let key_rotation = Arc::new(KeyRotation::new(settings.node_id.clone(), dir.keys_dir(), dialer.tls.clone()));
         let latencies = Arc::new(LatencyStore::new(dir.latency_file()));
         let phase = CurrentPhase::default();

@@ -4,6 +4,7 @@ use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},
     sync::atomic::{AtomicUsize, Ordering},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -35,17 +36,14 @@ pub async fn read(
     needle: Option<&str>,
     verify: impl FnOnce(&str, bool) -> Result<(), NetError>,
 ) -> Result<(), NetError> {
-    let headers = response.headers();
-    let coding = lowercase_header(headers, header::CONTENT_ENCODING).unwrap_or_default();
-    let is_delimited = headers.contains_key(header::CONTENT_LENGTH) || headers.contains_key(header::TRANSFER_ENCODING);
-    let charset = declared_charset(headers);
+    let charset = declared_charset(response.headers());
     // The search runs on the raw bytes, so it needs the text in the body's charset.
     let needle = match needle.map(|text| charset.unwrap_or(UTF_8).encode(text)) {
         Some((bytes, _, false)) => Some(bytes),
         Some((_, _, true)) | None => None,
     };
-    let mut sink = Sink { needle: needle.as_deref(), bytes: Vec::new(), stop: None };
-    let downloaded = download(response.into_body(), coding.trim(), is_delimited, &mut sink).await;
+    let mut sink = Sink { needle: needle.as_deref(), limit: MAX_DECODED_BYTES, bytes: Vec::new(), stop: None };
+    let downloaded = download(response, &mut sink).await;
     let is_truncated = match sink.stop {
         Some(Stop::Found) => return Ok(()),
         Some(Stop::OutOfMemoryBudget) => {
@@ -59,6 +57,17 @@ pub async fn read(
     };
     let (text, ..) = charset.unwrap_or_else(|| guess_charset(&sink.bytes)).decode(&sink.bytes);
     verify(&text, is_truncated)
+}
+
+/// The text of as much of the body as arrives within `limit` decoded bytes and `timeout`, and whether more may follow.
+pub async fn read_start(response: Response<Incoming>, limit: usize, timeout: Duration) -> (String, bool) {
+    let charset = declared_charset(response.headers());
+    let mut sink = Sink { needle: None, limit, bytes: Vec::new(), stop: None };
+    let downloaded = tokio::time::timeout(timeout, download(response, &mut sink)).await;
+    let is_whole = matches!(downloaded, Ok(Ok(()))) && sink.stop.is_none();
+    let (text, ..) = charset.unwrap_or_else(|| guess_charset(&sink.bytes)).decode(&sink.bytes);
+    // The cut may have split a character.
+    (text.trim_end_matches(char::REPLACEMENT_CHARACTER).to_owned(), !is_whole)
 }
 
 fn lowercase_header(headers: &HeaderMap, name: HeaderName) -> Option<String> {
@@ -81,8 +90,13 @@ fn guess_charset(bytes: &[u8]) -> &'static Encoding {
     }
 }
 
-/// Decodes the body into `sink`. `is_delimited` says that the body's end is marked by more than a closed connection.
-async fn download(mut body: Incoming, coding: &str, is_delimited: bool, sink: &mut Sink<'_>) -> Result<(), NetError> {
+/// Decodes the body into `sink`.
+async fn download(response: Response<Incoming>, sink: &mut Sink<'_>) -> Result<(), NetError> {
+    let headers = response.headers();
+    let coding = lowercase_header(headers, header::CONTENT_ENCODING).unwrap_or_default();
+    let coding = coding.trim();
+    let is_delimited = headers.contains_key(header::CONTENT_LENGTH) || headers.contains_key(header::TRANSFER_ENCODING);
+    let mut body = response.into_body();
     // The decoder depends on the first byte.
     let Some(mut chunk) = next_chunk(&mut body, is_delimited).await? else { return Ok(()) };
     let mut decoder = decoder_for(coding, chunk[0], sink)?;
@@ -108,6 +122,8 @@ async fn download(mut body: Incoming, coding: &str, is_delimited: bool, sink: &m
 }
 
 /// The next piece of the body, which is never empty, or `None` at its end.
+///
+/// `is_delimited` says that the end is marked by more than a closed connection.
 async fn next_chunk(body: &mut Incoming, is_delimited: bool) -> Result<Option<Bytes>, NetError> {
     while let Some(frame) = body.frame().await {
         match frame {
@@ -160,6 +176,7 @@ fn decoding_error(coding: &str, cause: impl Display) -> NetError {
 /// The buffer for the decoded body. A write fails once it needs no more, which stops the decoder and the download.
 struct Sink<'a> {
     needle: Option<&'a [u8]>,
+    limit: usize,
     bytes: Vec<u8>,
     stop: Option<Stop>,
 }
@@ -169,7 +186,7 @@ struct Sink<'a> {
 enum Stop {
     /// It contains the needle.
     Found,
-    /// It has reached [`MAX_DECODED_BYTES`].
+    /// It has reached its limit.
     Full,
     /// All sinks together have reached [`MAX_TOTAL_BUFFERED_BYTES`].
     OutOfMemoryBudget,
@@ -178,7 +195,7 @@ enum Stop {
 impl Sink<'_> {
     fn append(&mut self, bytes: &[u8]) -> Option<Stop> {
         let old_length = self.bytes.len();
-        let kept = bytes.len().min(MAX_DECODED_BYTES - old_length);
+        let kept = bytes.len().min(self.limit - old_length);
         self.bytes.extend(&bytes[..kept]);
         let old_total = TOTAL_BUFFERED_BYTES.fetch_add(kept, Ordering::Relaxed);
         // The needle may straddle two writes.

@@ -9,6 +9,7 @@ use url::Url;
 
 const MAX_COOKIES: usize = 50;
 const MAX_COOKIE_SIZE: usize = 4096;
+const MIN_SESSION_LENGTH: usize = 8;
 
 /// Cookies by domain and name.
 #[derive(Default)]
@@ -45,6 +46,11 @@ impl CookieJar {
         let is_secure = attributes.iter().any(|attribute| attribute == "secure");
         let cookie = Cookie { value: value.to_owned(), covers_subdomains: domain.is_some(), is_secure };
         self.0.insert((domain.unwrap_or(host).to_owned(), name.to_owned()), cookie);
+    }
+
+    /// The value of each cookie that is long enough to identify a session.
+    pub fn values(&self) -> impl Iterator<Item = String> {
+        self.0.values().filter(|cookie| cookie.value.len() >= MIN_SESSION_LENGTH).map(|cookie| cookie.value.clone())
     }
 
     /// The value of the Cookie header for a request to `url`, if any cookie applies.

@@ -3,6 +3,7 @@
 mod body;
 mod cookies;
 mod credentials;
+mod error_body;
 mod hop;
 mod proxy;
 
@@ -11,7 +12,7 @@ use hyper::body::Incoming;
 use url::Url;
 
 pub use self::credentials::{authorization, derived_secrets, is_safe_cross_origin};
-use self::{cookies::CookieJar, credentials::is_same_origin, hop::Hop};
+use self::{cookies::CookieJar, credentials::is_same_origin, error_body::ErrorBody, hop::Hop};
 use super::{
     Probe,
     attempt::{Attempt, Phase},
@@ -49,7 +50,11 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &HttpSpec) -> Result<()
         let is_redirect = max_redirects > 0 && matches!(status, 301..=303 | 307 | 308);
         let location = match response.headers().get(header::LOCATION) {
             Some(location) if is_redirect => location,
-            _ => return connection.drive(verify_response(attempt, probe, spec, response)).await,
+            _ => {
+                let keeps_body = status >= 400 && probe.keeps_error_bodies;
+                let error_body = keeps_body.then_some(ErrorBody { attempt, probe, spec, url, cookies: &cookies });
+                return connection.drive(verify_response(attempt, probe, spec, response, error_body)).await;
+            }
         };
         cookies.store(response.headers(), url);
         redirected_to = Some(resolve_location(url, location)?);
@@ -76,26 +81,49 @@ fn redirects_to_get(status: u16, method: &Method) -> bool {
     }
 }
 
-/// Verifies the status, the headers and the body. The body is read only if something is expected of it.
+/// Verifies the status, the headers and the body.
+///
+/// The body is read only if something is expected of it, or if the probe fails and there is an `error_body` to keep it.
 async fn verify_response(
     attempt: &Attempt,
     probe: &Probe,
     spec: &HttpSpec,
     response: Response<Incoming>,
+    error_body: Option<ErrorBody<'_>>,
 ) -> Result<(), NetError> {
+    if let Err(error) = verify_head(probe, spec, &response) {
+        if let Some(error_body) = &error_body {
+            Box::pin(error_body.read(response, &error)).await;
+        }
+        return Err(error);
+    }
+    let Some(expectations) = probe.expectations.as_ref().filter(|expectations| expectations.needs_body()) else {
+        return Ok(());
+    };
+    attempt.enter(Phase::Body);
+    let verify = |text: &str, is_truncated| {
+        let verified = expectations.verify_body(text, is_truncated, |text| probe.redact(text));
+        if verified.is_err()
+            && let Some(error_body) = &error_body
+        {
+            error_body.record(text, is_truncated);
+        }
+        verified.map_err(mismatch)
+    };
+    Box::pin(body::read(response, expectations.sufficient_text(), verify)).await
+}
+
+/// Verifies the status and the headers.
+fn verify_head(probe: &Probe, spec: &HttpSpec, response: &Response<Incoming>) -> Result<(), NetError> {
     let status = response.status();
     if !spec.expect_status.contains(status.as_u16()) {
         let phrase = status.canonical_reason().unwrap_or("");
         return Err(NetError::new(Reason::Status, format_args!("status {} {phrase}", status.as_u16())));
     }
     let Some(expectations) = &probe.expectations else { return Ok(()) };
-    let redact = |text| probe.redact(text);
-    let mismatch = |detail| NetError::new(Reason::Mismatch, detail);
-    expectations.verify_headers(response.headers(), redact).map_err(mismatch)?;
-    if !expectations.needs_body() {
-        return Ok(());
-    }
-    attempt.enter(Phase::Body);
-    let verify = |text: &str, is_truncated| expectations.verify_body(text, is_truncated, redact).map_err(mismatch);
-    Box::pin(body::read(response, expectations.sufficient_text(), verify)).await
+    expectations.verify_headers(response.headers(), |text| probe.redact(text)).map_err(mismatch)
+}
+
+fn mismatch(detail: String) -> NetError {
+    NetError::new(Reason::Mismatch, detail)
 }

@@ -34,12 +34,12 @@ pub async fn server<R: Into<Vec<u8>>>(respond: impl Fn(&str) -> R + Send + Sync 
     .await
 }
 
-async fn get(address: SocketAddr, options: Value) -> ProbeResult {
+pub async fn get(address: SocketAddr, options: Value) -> ProbeResult {
     probe_once("http", format!("http://{address}/"), options).await
 }
 
 /// Probes a server that always sends `response`.
-async fn given(response: impl Into<Vec<u8>>, options: Value) -> ProbeResult {
+pub async fn given(response: impl Into<Vec<u8>>, options: Value) -> ProbeResult {
     let response = response.into();
     get(server(move |_| response.clone()).await, options).await
 }
@@ -52,7 +52,7 @@ fn encoded(coding: &str) -> Vec<u8> {
     format!("HTTP/1.1 200 OK\r\nContent-Encoding: {coding}\r\n\r\n").into()
 }
 
-fn gzipped(body: &[u8]) -> Vec<u8> {
+pub fn gzipped(body: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(encoded("gzip"), Compression::fast());
     encoder.write_all(body).unwrap();
     encoder.finish().unwrap()

@@ -47,7 +47,9 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
     let queues = Arc::new(ProbeQueues::new(1));
     let assignment = watch::Sender::new(Assignment::none());
     let is_ready = Arc::new(AtomicBool::new(false));
-    let prober = AssignedProber::new(move |check| runner(check, dns.clone()), queues.clone(), assignment.subscribe());
+    let keeps_error_bodies = settings.error_bodies;
+    let prepare = move |check| runner(check, dns.clone(), keeps_error_bodies);
+    let prober = AssignedProber::new(prepare, queues.clone(), assignment.subscribe());
     let reporter = Reporter::new(&settings, queues, assignment, is_ready.clone());
     let voters = Voters { targets, credential, dialer };
     systemd::notify_ready();

@@ -92,6 +92,8 @@ layer! {
     dns_servers: String = "QUPTIME_DNS_SERVERS",
     /// Address ranges that probes and alerts may not connect to. [default: none; link-local on a probe node]
     deny_ranges: IpRanges = "QUPTIME_DENY_RANGES",
+    /// Whether this node's probes keep the start of the body of an HTTP error response. [default: `true`]
+    error_bodies: BoolSetting = "QUPTIME_ERROR_BODIES",
     /// The token for the dashboard and the API.
     http_token: Secret = "QUPTIME_HTTP_TOKEN",
     /// Whether anyone may use the dashboard and the API without a token. [default: `false`]

@@ -80,6 +80,7 @@ pub struct Settings {
     /// Empty to use the system's.
     pub dns_servers: Vec<SocketAddr>,
     pub deny_ranges: IpRanges,
+    pub error_bodies: bool,
 
     // Notifications.
     pub cluster_name: String,
@@ -151,6 +152,7 @@ impl Settings {
             location: layer.location,
             probe_credential: layer.probe_credential,
             dns_servers: parse_dns_servers(&layer.dns_servers.unwrap_or_default())?,
+            error_bodies: layer.error_bodies.is_none_or(bool::from),
             deny_ranges: match layer.deny_ranges {
                 Some(ranges) => ranges,
                 None if role == NodeRole::Probe => LINK_LOCAL_RANGES.parse()?,
