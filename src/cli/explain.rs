@@ -1,7 +1,5 @@
 //! `qu probe` and `qu check explain`: the details of probe results, and the state that the cluster derives from them.
 
-use std::time::Duration;
-
 use anyhow::{Result, bail};
 use clap::Args;
 use jiff::Timestamp;
@@ -9,19 +7,24 @@ use serde::Serialize;
 
 use super::{
     flags::Flags,
-    output::{Format, or_dash, table},
+    output::Format,
+    probe_results::{self, describe_results, result_cells},
     status::fetch_hostnames,
 };
 use crate::{
-    client::Client,
-    engine::verdict::NodeResult,
+    client::{Client, ControlError},
+    engine::{state::RefusalKind, verdict::NodeResult},
     model::{
-        Check, CheckKind, Health, Outcome, ProbeDetails, TargetForm, VoteView,
+        Check, CheckKind, Health, Outcome, ProbeDetails, TargetForm,
         text::{format_duration_rough, format_timestamp, or_list},
     },
     net::Dns,
     probe,
-    protocol::{control::ExplainCheck, hostnames::Hostnames, status::CheckExplanation},
+    protocol::{
+        control::{ExplainCheck, SurveyAddresses},
+        hostnames::Hostnames,
+        status::CheckExplanation,
+    },
     server::{
         data_dir::Setup,
         settings::{DataDir, Settings, SettingsLayer},
@@ -83,7 +86,7 @@ struct ProbeOutput<'a> {
 }
 
 impl ProbeOutput<'_> {
-    /// One labelled line for each value that is set.
+    /// One labelled line for each value that is set, and then the addresses.
     fn describe(&self) -> String {
         let labels = ["result", "reason", "address", "dns", "connect", "tls", "first byte", "total"];
         let mut values: Vec<(&str, String)> = labels.into_iter().zip(result_cells(self.state, self.details)).collect();
@@ -91,24 +94,10 @@ impl ProbeOutput<'_> {
         values.push(("detail", self.detail.to_owned()));
         values.push(("body", self.details.error_body().to_owned()));
         values.retain(|(_, value)| !value.is_empty());
-        values.iter().map(|(label, value)| format!("{label:<13}{value}")).collect::<Vec<_>>().join("\n")
+        let mut lines: Vec<String> = values.iter().map(|(label, value)| format!("{label:<13}{value}")).collect();
+        lines.extend(probe_results::addresses(self.details).map(|table| format!("\n{table}")));
+        lines.join("\n")
     }
-}
-
-/// The result, the reason, the address and the five timings of a probe, as text. What is unknown is empty.
-fn result_cells(state: Health, details: &ProbeDetails) -> [String; 8] {
-    let millis = |micros: u32| if micros == 0 { String::new() } else { format!("{:.2}ms", f64::from(micros) / 1000.0) };
-    let result = if state == Health::Unknown { "abstains" } else { state.word() };
-    [
-        result.into(),
-        details.reason.to_string(),
-        details.address.map(|ip| ip.to_string()).unwrap_or_default(),
-        millis(details.dns_us),
-        millis(details.connect_us),
-        millis(details.tls_us),
-        millis(details.first_byte_us),
-        millis(details.total_us),
-    ]
 }
 
 /// When the certificate expires, if the probe saw one: `expires 2027-01-31T22:00:00Z (9d from now)`.
@@ -124,14 +113,59 @@ fn certificate_expiry(details: &ProbeDetails) -> Option<String> {
     }
 }
 
-/// `qu check explain`.
-pub async fn check(daemon: &Client, reference: String, format: Format) -> Result<()> {
-    let (explanation, hostnames) =
-        tokio::join!(daemon.call(ExplainCheck { reference }), fetch_hostnames(daemon, format));
-    format.print(&explanation?, |explanation| describe_explanation(explanation, &hostnames))
+/// What `qu check explain` prints.
+#[derive(Serialize)]
+struct ExplainOutput {
+    #[serde(flatten)]
+    explanation: CheckExplanation,
+    /// A probe of every address, if the check's own probes use only one of several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    address_survey: Option<NodeResult>,
 }
 
-fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanation, hostnames: &Hostnames) -> String {
+/// `qu check explain`.
+pub async fn check(daemon: &Client, reference: String, format: Format) -> Result<()> {
+    let (explanation, survey, hostnames) = tokio::join!(
+        daemon.call(ExplainCheck { reference: reference.clone() }),
+        daemon.call(SurveyAddresses { reference }),
+        fetch_hostnames(daemon, format)
+    );
+    // Any other error is also that of the explanation, or comes from a daemon that is too old.
+    let survey_note = match &survey {
+        Err(ControlError::Refused(refusal)) if refusal.kind == RefusalKind::Unavailable => {
+            Some(format!("The name's other addresses were not probed: {refusal}."))
+        }
+        _ => None,
+    };
+    let output = ExplainOutput { explanation: explanation?, address_survey: survey.unwrap_or_default() };
+    format.print(&output, |ExplainOutput { explanation, address_survey }| {
+        let mut paragraphs = vec![describe_explanation(explanation)];
+        paragraphs.extend(describe_results(&explanation.explanation.results, &hostnames));
+        paragraphs.extend(address_survey.iter().flat_map(|survey| describe_survey(survey, explanation, &hostnames)));
+        paragraphs.extend(survey_note);
+        paragraphs.join("\n\n")
+    })
+}
+
+/// The paragraphs about the addresses that the check's own probes may never use.
+fn describe_survey(survey: &NodeResult, explanation: &CheckExplanation, hostnames: &Hostnames) -> Vec<String> {
+    let node = hostnames.label(&survey.vote.node);
+    let mut lines =
+        vec![format!("The check's probes use only one of the name's addresses. {node} has just probed each:")];
+    lines.extend(probe_results::addresses(&survey.details));
+    if survey.vote.state == Health::Degraded {
+        let name = &explanation.check.name;
+        let name = shlex::try_quote(name).unwrap_or(name.into());
+        lines.push(format!("To be notified when only some of them fail: `qu check edit {name} --each-address`"));
+    }
+    let mut paragraphs = vec![lines.join("\n")];
+    if explanation.explanation.results.iter().all(|result| result.details.error_body().is_empty()) {
+        paragraphs.extend(probe_results::error_body(std::slice::from_ref(survey), hostnames));
+    }
+    paragraphs
+}
+
+fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanation) -> String {
     let results = &explanation.results;
 
     let mut lines = vec![format!("{} ({} {})", check.name, check.kind, check.target)];
@@ -149,21 +183,5 @@ fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanati
     if let Some(expiry) = results.iter().find_map(|result| certificate_expiry(&result.details)) {
         lines.push(format!("The certificate {expiry}."));
     }
-    if !results.is_empty() {
-        lines.push(format!("\n{}", results_table(results, hostnames)));
-    }
     lines.join("\n")
-}
-
-fn results_table(results: &[NodeResult], hostnames: &Hostnames) -> String {
-    let row = |result: &NodeResult| {
-        let VoteView { node, state, detail, .. } = &result.vote;
-        let age = format_duration_rough(Duration::from_millis(result.age_ms));
-        let [state, reason, address, dns, connect, tls, first_byte, total] =
-            result_cells(*state, &result.details).map(or_dash);
-        [hostnames.label(node), age, state, reason, address, dns, connect, tls, first_byte, total, detail.clone()]
-    };
-    let header =
-        ["NODE", "AGE", "RESULT", "REASON", "ADDRESS", "DNS", "CONNECT", "TLS", "FIRST_BYTE", "TOTAL", "DETAIL"];
-    table(header, results.iter().map(row))
 }

@@ -17,6 +17,7 @@ mod manual;
 mod node;
 mod operator;
 mod output;
+mod probe_results;
 mod report;
 mod serve;
 mod shorthand;

@@ -3,7 +3,7 @@
 pub mod history;
 pub mod membership;
 pub mod outbox;
-mod probe_budget;
+pub mod probe_budget;
 pub mod schedule;
 pub mod self_monitoring;
 pub mod state;

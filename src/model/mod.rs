@@ -49,7 +49,7 @@ pub use self::{
         parse_authorities, parse_headers, parse_url,
     },
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},
-    diagnostics::{AddressResult, Diagnostics},
+    diagnostics::{AddressResult, Diagnostics, MAX_PROBED_ADDRESSES},
     enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},
     event::{ClusterEvent, EventKind},
     ids::{ClusterId, ItemKey, NodeId, RaftId, uuid_v4},

@@ -85,6 +85,14 @@ pub fn or_list(words: &[&str]) -> String {
     }
 }
 
+/// Joins words as in `a, b and c`.
+pub fn and_list(words: &[String]) -> String {
+    match words {
+        [others @ .., last] if !others.is_empty() => format!("{} and {last}", others.join(", ")),
+        _ => words.concat(),
+    }
+}
+
 /// A suffix for an error about an unknown word that suggests the closest known one. Empty if none is close.
 pub fn did_you_mean<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let normalize = |word: &str| shorten(word, 64).to_lowercase().replace(['_', '-'], "");

@@ -12,6 +12,8 @@ use futures_util::{
     future::{BoxFuture, OptionFuture},
     stream::FuturesUnordered,
 };
+use rustix::io::Errno;
+use socket2::{Domain, Socket, Type};
 use tokio::net::TcpStream;
 
 use super::NetError;
@@ -33,6 +35,16 @@ pub struct Addresses {
     pub(super) denial: Option<NetError>,
 }
 
+/// What happens while the addresses of a host are tried, apart from the result.
+pub enum Progress<'a> {
+    /// Every known address has failed, with this error, and only the late lookup is left to wait for.
+    Stalled(&'a NetError),
+    /// The late lookup has finished.
+    Resumed,
+    /// Another address has succeeded after this one failed with the error, or after it had time and did not answer.
+    Skipped(IpAddr, Option<&'a NetError>),
+}
+
 impl From<Vec<IpAddr>> for Addresses {
     fn from(ready: Vec<IpAddr>) -> Self {
         Self { ready, ..Self::default() }
@@ -51,36 +63,44 @@ impl Addresses {
         self.late = self.late.take().map(|late| late.map(move |found| found.map(truncated)).boxed());
     }
 
+    /// Every address, sorted. It waits up to `late_timeout` for the late family.
+    pub async fn all(self, late_timeout: Duration) -> Result<Vec<IpAddr>, NetError> {
+        let Self { ready: mut all, late, denial } = self;
+        if let Some(late) = late {
+            match tokio::time::timeout(late_timeout, late).await {
+                Ok(Ok(found)) => all.extend(found),
+                Ok(Err(error)) if error.is_local() => return Err(error),
+                _ => {}
+            }
+        }
+        all.sort_unstable();
+        all.dedup();
+        if all.is_empty() { Err(denial.unwrap_or_else(no_address)) } else { Ok(all) }
+    }
+
     /// Connects over TCP, and returns the stream with the address that accepted. The caller sets the timeout.
-    ///
-    /// For `on_stall`, see [`Addresses::first_success`].
-    pub async fn connect(
-        self,
-        port: u16,
-        on_stall: impl Fn(Option<&NetError>),
-    ) -> Result<(TcpStream, IpAddr), NetError> {
+    pub async fn connect(self, port: u16, on_progress: impl Fn(Progress<'_>)) -> Result<(TcpStream, IpAddr), NetError> {
         if let ([only], None) = (&self.ready[..], &self.late) {
             return dial(SocketAddr::new(*only, port)).await;
         }
-        Box::pin(self.first_success(ATTEMPT_DELAY, |ip| dial(SocketAddr::new(ip, port)), on_stall)).await
+        Box::pin(self.first_success(ATTEMPT_DELAY, |ip| dial(SocketAddr::new(ip, port)), on_progress)).await
     }
 
     /// Like [`first_success`], but it also tries the late addresses, and does not fail before they have arrived.
-    ///
-    /// `on_stall` is called with the error so far when only the late lookup is left to wait for, and with `None` when
-    /// that lookup has finished.
     pub async fn first_success<T, F: Future<Output = Result<T, NetError>>>(
         self,
         attempt_delay: Duration,
         attempt: impl Fn(IpAddr) -> F,
-        on_stall: impl Fn(Option<&NetError>),
+        on_progress: impl Fn(Progress<'_>),
     ) -> Result<T, NetError> {
         let Self { ready, mut late, denial } = self;
         let mut untried = VecDeque::from(ready.clone());
         let mut attempts = FuturesUnordered::new();
         let mut failures = Failures::default();
+        let mut tried = Vec::new();
         loop {
             if let Some(ip) = untried.pop_front() {
+                tried.push(ip);
                 attempts.push(attempt(ip).map(move |result| (ip, result)));
             }
             if attempts.is_empty() {
@@ -88,16 +108,19 @@ impl Addresses {
                 if late.is_none() {
                     return Err(error);
                 }
-                on_stall(Some(&error));
+                on_progress(Progress::Stalled(&error));
             }
             tokio::select! {
                 Some((ip, result)) = attempts.next() => match result {
-                    Ok(success) => return Ok(success),
+                    Ok(success) => {
+                        failures.report_skipped(&tried, ip, on_progress);
+                        return Ok(success);
+                    }
                     Err(error) => failures.record(ip, error),
                 },
                 Some(found) = OptionFuture::from(late.as_mut()) => {
                     late = None;
-                    on_stall(None);
+                    on_progress(Progress::Resumed);
                     match found {
                         Ok(found) => {
                             let new = found.into_iter().filter(|ip| !ready.contains(ip));
@@ -121,6 +144,7 @@ impl Addresses {
 struct Failures {
     reported: Option<NetError>,
     has_ipv4_failed: bool,
+    all: Vec<(IpAddr, NetError)>,
 }
 
 impl Failures {
@@ -128,9 +152,25 @@ impl Failures {
         let is_first_over_ipv4 = ip.is_ipv4() && !self.has_ipv4_failed;
         let replaces = |earlier: &NetError| is_first_over_ipv4 && !earlier.is_local();
         if error.is_local() || self.reported.as_ref().is_none_or(replaces) {
-            self.reported = Some(error);
+            self.reported = Some(error.clone());
         }
         self.has_ipv4_failed |= ip.is_ipv4();
+        self.all.push((ip, error));
+    }
+
+    /// Reports the addresses that have failed, and those that were tried before `winner` and have not answered yet.
+    fn report_skipped(&self, tried: &[IpAddr], winner: IpAddr, on_progress: impl Fn(Progress<'_>)) {
+        for (ip, error) in &self.all {
+            let may_lack_route = error.reason == Reason::Unreachable && ip.is_ipv4() != winner.is_ipv4();
+            if !error.is_local() && !may_lack_route {
+                on_progress(Progress::Skipped(*ip, Some(error)));
+            }
+        }
+        for ip in tried.iter().take_while(|ip| **ip != winner) {
+            if self.all.iter().all(|(failed, _)| failed != ip) {
+                on_progress(Progress::Skipped(*ip, None));
+            }
+        }
     }
 }
 
@@ -146,6 +186,16 @@ pub(super) fn interleave(
 
 fn no_address() -> NetError {
     NetError::new(Reason::Dns, "there is no address to try")
+}
+
+/// Whether this node has a route to `ip`, and an address of its own to send from. Nothing is sent to find out.
+pub fn has_route(ip: IpAddr) -> bool {
+    const DISCARD_PORT: u16 = 9;
+    let address = SocketAddr::new(ip, DISCARD_PORT);
+    let routed =
+        Socket::new(Domain::for_address(address), Type::DGRAM, None).and_then(|udp| udp.connect(&address.into()));
+    let errno = routed.err().and_then(|error| Errno::from_io_error(&error));
+    !matches!(errno, Some(Errno::NETUNREACH | Errno::HOSTUNREACH | Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT))
 }
 
 async fn dial(address: SocketAddr) -> Result<(TcpStream, IpAddr), NetError> {
@@ -199,6 +249,25 @@ mod tests {
             failures.record(ip.parse().unwrap(), NetError::new(*reason, ip));
         }
         failures.reported.unwrap().detail
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_addresses_that_failed_or_were_overtaken_are_reported() {
+        let addresses = ["127.0.0.1", "::1", "127.0.0.2", "127.0.0.3", "127.0.0.4"].map(|ip| ip.parse().unwrap());
+        let attempt = async |ip: IpAddr| match ip.to_string().as_str() {
+            "127.0.0.1" => Err(NetError::new(Reason::Refused, "refused")),
+            "::1" => Err(NetError::new(Reason::Unreachable, "no route")),
+            "127.0.0.3" => tokio::time::sleep(ATTEMPT_DELAY * 2).map(Ok).await,
+            _ => std::future::pending().await,
+        };
+        let skipped = std::cell::RefCell::new(Vec::new());
+        let on_progress = |progress: Progress<'_>| {
+            if let Progress::Skipped(ip, error) = progress {
+                skipped.borrow_mut().push((ip, error.map(|error| error.reason)));
+            }
+        };
+        Addresses::from(addresses.to_vec()).first_success(ATTEMPT_DELAY, attempt, on_progress).await.unwrap();
+        assert_eq!(skipped.into_inner(), [(addresses[0], Some(Reason::Refused)), (addresses[2], None)]);
     }
 
     #[test]

@@ -14,7 +14,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use self::{
     authorities::{ChainVerification, TrustRoots, Validity},
-    connect::Addresses,
+    connect::{Addresses, Progress, has_route},
     connection_limit::ConnectionLimit,
     dns::Dns,
     error::NetError,

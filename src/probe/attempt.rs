@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
 use crate::{
-    model::{Address, Host, IpFamily, Period, ProbeDetails, Reason},
-    net::{Addresses, Dns, NetError, Validity},
+    model::{Address, AddressResult, Health, Host, IpFamily, Period, ProbeDetails, Reason},
+    net::{Addresses, Dns, NetError, Progress, Validity},
     os::clock,
 };
 
@@ -47,6 +47,8 @@ impl Phase {
 pub struct Attempt {
     pub dns: Dns,
     family: IpFamily,
+    /// A host that is not resolved, and the one address that stands for it.
+    pinned: Option<Box<(Host, IpAddr)>>,
     started: Instant,
     trace: Mutex<Trace>,
 }
@@ -60,13 +62,18 @@ struct Trace {
     certificate: Option<Validity>,
     /// The error to report on a timeout, if the probe knows more than its phase.
     timeout_error: Option<NetError>,
-    /// See [`Attempt::record_stall`].
+    /// Set while every known address has failed, and DNS has not answered for the other IP family.
     stalled_on: Option<NetError>,
 }
 
 impl Attempt {
     pub fn new(dns: Dns, family: IpFamily) -> Self {
-        Self { dns, family, started: clock::now(), trace: Mutex::default() }
+        Self { dns, family, pinned: None, started: clock::now(), trace: Mutex::default() }
+    }
+
+    /// A new attempt that uses only `address` for `host`. Any other host, as after a redirect, is resolved as usual.
+    pub fn pinned_to(&self, host: &Host, address: IpAddr) -> Self {
+        Self { pinned: Some(Box::new((host.clone(), address))), ..Self::new(self.dns.clone(), self.family) }
     }
 
     /// Ends the current phase and starts `phase`.
@@ -106,12 +113,23 @@ impl Attempt {
         self.trace.lock().timeout_error = Some(error);
     }
 
-    /// Records that every known address has failed while DNS has not answered for the other IP family. `None` clears it.
-    pub fn record_stall(&self, failure: Option<&NetError>) {
-        self.trace.lock().stalled_on = failure.cloned();
+    /// Records what happens while the addresses of a host are tried.
+    pub fn record_progress(&self, progress: Progress<'_>) {
+        let mut trace = self.trace.lock();
+        match progress {
+            Progress::Stalled(error) => trace.stalled_on = Some(error.clone()),
+            Progress::Resumed => trace.stalled_on = None,
+            Progress::Skipped(address, error) => trace.record_skipped(address, error),
+        }
     }
 
     pub async fn resolve(&self, host: &Host) -> Result<Addresses, NetError> {
+        if let Some((pinned, address)) = self.pinned.as_deref()
+            && pinned == host
+        {
+            self.record_address(*address);
+            return Ok(vec![*address].into());
+        }
         if matches!(host, Host::Name(_)) {
             self.enter(Phase::Dns);
         }
@@ -124,7 +142,7 @@ impl Attempt {
     pub async fn connect(&self, address: &Address) -> Result<TcpStream, NetError> {
         let addresses = self.resolve(&address.host).await?;
         self.enter(Phase::Connect);
-        let (stream, ip) = addresses.connect(address.port, |failure| self.record_stall(failure)).await?;
+        let (stream, ip) = addresses.connect(address.port, |progress| self.record_progress(progress)).await?;
         self.record_address(ip);
         Ok(stream)
     }
@@ -155,6 +173,19 @@ impl Attempt {
 }
 
 impl Trace {
+    /// Records an address that the probe did without. One that has no `error` may only have been slow.
+    fn record_skipped(&mut self, address: IpAddr, error: Option<&NetError>) {
+        let (state, reason, detail) = match error {
+            Some(error) => (Health::Down, error.reason, error.detail.clone()),
+            None => (Health::Unknown, Reason::Timeout, "no answer before the next address answered".into()),
+        };
+        let skipped = &mut self.details.diagnostics.get_or_insert_default().addresses;
+        // A redirect to the same host tries its addresses again.
+        if skipped.iter().all(|earlier| earlier.address != address) {
+            skipped.push(AddressResult { address, state, reason, detail, total_us: 0 });
+        }
+    }
+
     /// Adds the time of the phase that ends to its total.
     fn change_phase(&mut self, next: Option<Phase>) {
         let now = clock::now();

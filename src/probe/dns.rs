@@ -45,7 +45,7 @@ async fn look_up_at(attempt: &Attempt, server: &Address, spec: &DnsSpec, name: &
         }
     };
     let addresses = attempt.resolve(&server.host).await?;
-    addresses.first_success(HEAD_START, query, |failure| attempt.record_stall(failure)).await?
+    addresses.first_success(HEAD_START, query, |progress| attempt.record_progress(progress)).await?
 }
 
 /// The answers as text, after following aliases.

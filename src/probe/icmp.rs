@@ -50,7 +50,7 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &IcmpSpec) -> Result<()
         };
         ping(&socket, ip, count, on_reply).await.map_err(|error| NetError::io(format_args!("ping {ip}"), &error))
     };
-    addresses.first_success(HEAD_START, ping_address, |failure| attempt.record_stall(failure)).await
+    addresses.first_success(HEAD_START, ping_address, |progress| attempt.record_progress(progress)).await
 }
 
 /// Sends up to `count` requests, and returns once `on_reply` returns true. If it never does, this never returns.

@@ -5,6 +5,7 @@
 
 mod attempt;
 mod dns;
+mod each_address;
 mod exchange;
 mod grpc;
 mod http;
@@ -67,14 +68,37 @@ impl Probe {
 
     /// Probes the target once. `cluster_resolvers` apply unless the check has its own.
     pub async fn run(&self, dns: &Dns, cluster_resolvers: &[SocketAddr]) -> ProbeResult {
-        let resolvers = if self.resolvers.is_empty() { cluster_resolvers } else { &self.resolvers };
-        let attempt = Attempt::new(dns.with_servers(resolvers.to_vec()), self.check.options.ip_family);
-        let result = match resolvers.iter().find_map(|resolver| dns.remove_denied(vec![resolver.ip()]).err()) {
-            Some(denial) => Err(NetError::new(Reason::Denied, format_args!("the resolver {denial}"))),
-            None => tokio::time::timeout(self.check.timeout.0, self.start(&attempt, !resolvers.is_empty()))
+        let resolvers = self.resolvers(cluster_resolvers);
+        let attempt = self.attempt(dns, resolvers);
+        let result = match ensure_resolvers_allowed(dns, resolvers) {
+            Err(denial) => Err(denial),
+            Ok(()) if self.check.options.each_address => return Box::pin(each_address::run(self, &attempt)).await,
+            Ok(()) => tokio::time::timeout(self.check.timeout.0, self.start(&attempt, !resolvers.is_empty()))
                 .await
                 .unwrap_or_else(|_| Err(attempt.timeout_error(self.check.timeout))),
         };
+        self.finish(&attempt, result)
+    }
+
+    /// Probes every address of the target once, for a user who waits, whether or not the check has `each_address`.
+    ///
+    /// It probes nothing, and returns `None`, unless the probe has several addresses to choose from.
+    pub async fn survey_addresses(&self, dns: &Dns, cluster_resolvers: &[SocketAddr]) -> Option<ProbeResult> {
+        let resolvers = self.resolvers(cluster_resolvers);
+        ensure_resolvers_allowed(dns, resolvers).ok()?;
+        each_address::survey(self, &self.attempt(dns, resolvers)).await
+    }
+
+    fn resolvers<'a>(&'a self, cluster_resolvers: &'a [SocketAddr]) -> &'a [SocketAddr] {
+        if self.resolvers.is_empty() { cluster_resolvers } else { &self.resolvers }
+    }
+
+    fn attempt(&self, dns: &Dns, resolvers: &[SocketAddr]) -> Attempt {
+        Attempt::new(dns.with_servers(resolvers.to_vec()), self.check.options.ip_family)
+    }
+
+    /// Ends an attempt whose probe has given `result`.
+    fn finish(&self, attempt: &Attempt, result: Result<(), NetError>) -> ProbeResult {
         let (details, certificate) = attempt.finish();
         let (reason, outcome) = self.outcome(result, certificate.as_ref(), details.latency());
         ProbeResult { outcome, details: ProbeDetails { reason, ..details }.sanitized() }
@@ -151,6 +175,13 @@ impl Probe {
             }
         }
         secrets
+    }
+}
+
+fn ensure_resolvers_allowed(dns: &Dns, resolvers: &[SocketAddr]) -> Result<(), NetError> {
+    match resolvers.iter().find_map(|resolver| dns.remove_denied(vec![resolver.ip()]).err()) {
+        Some(denial) => Err(NetError::new(Reason::Denied, format_args!("the resolver {denial}"))),
+        None => Ok(()),
     }
 }
 

@@ -43,6 +43,8 @@ pub struct Prober {
     shard: usize,
     checks: BTreeMap<ItemKey, AssignedCheck>,
     running: JoinSet<FinishedProbe>,
+    /// The sum of the weights of the running probes, which the concurrency limit applies to.
+    load: usize,
     next_batch: Instant,
     next_urgent_canaries: Instant,
     lag: LagMeter,
@@ -55,8 +57,10 @@ struct AssignedCheck {
     runner: Option<Runner>,
     /// How many of its probes are running. A scheduled probe is skipped unless this is zero.
     in_flight: u16,
-    /// Whether its last probe timed out.
+    /// Whether its last probe timed out, at one address or at all of them.
     timed_out: bool,
+    /// How many probes one of its own counts as: with `each_address`, the addresses of the last one.
+    weight: u8,
 }
 
 /// What the task of one probe returns.
@@ -65,6 +69,7 @@ struct FinishedProbe {
     result: BufferedResult,
     /// The prober's total lag when the probe started.
     lag_at_start: Duration,
+    weight: u8,
 }
 
 impl Prober {
@@ -85,6 +90,7 @@ impl Prober {
             shard,
             checks: BTreeMap::new(),
             running: JoinSet::new(),
+            load: 0,
             next_batch: now,
             next_urgent_canaries: now,
             lag: LagMeter::new(now),
@@ -107,7 +113,7 @@ impl Prober {
         self.queues.reset_check(key, is_canary);
         if let Some(entry) = wanted {
             self.schedule.put(key, entry.item.interval.0, clock::now());
-            let check = AssignedCheck { entry: entry.clone(), runner: None, in_flight: 0, timed_out: false };
+            let check = AssignedCheck { entry: entry.clone(), runner: None, in_flight: 0, timed_out: false, weight: 1 };
             self.checks.insert(key, check);
         } else {
             self.schedule.remove(key);
@@ -170,7 +176,7 @@ impl Prober {
     /// An alert is waiting for each, so they stay queued at the limit instead of being skipped. They leave the last
     /// eighth of the limit to scheduled probes of targets that respond.
     fn start_rounds(&mut self, now: Instant) {
-        while self.running.len() < self.max_probes / 8 * 7 {
+        while self.load < self.max_probes / 8 * 7 {
             let Some((key, request)) = self.queues.shard(self.shard).rounds.lock().pop_first() else { return };
             if self.checks.get(&key).is_some_and(|check| check.entry.revision == request.revision) {
                 self.start(key, Some(request.round), now);
@@ -186,10 +192,10 @@ impl Prober {
             if check.in_flight > 0 {
                 continue;
             }
-            if check.timed_out && self.running.len() >= self.max_probes / 4 * 3 {
+            if check.timed_out && self.load >= self.max_probes / 4 * 3 {
                 // Targets that hang must not crowd out those that respond. Their last result stays valid meanwhile.
                 self.queues.note_overload(now);
-            } else if self.running.len() < self.max_probes {
+            } else if self.load < self.max_probes {
                 self.start(key, None, now);
             } else {
                 let skipped = BufferedResult {
@@ -214,25 +220,33 @@ impl Prober {
         let runner = check.runner.get_or_insert_with(|| (self.make_runner)(check.entry.item.clone()));
         let probe = runner(self.resolvers.clone());
         let revision = check.entry.revision;
+        let weight = check.weight;
+        self.load += usize::from(weight);
         let lag_at_start = self.lag.total();
         self.running.spawn(async move {
             let result = AssertUnwindSafe(probe).catch_unwind().await;
             let result = result.unwrap_or_else(|_| ProbeResult::abstain("the probe crashed"));
             let result = BufferedResult { revision, result, round, started, ended: clock::now(), is_overloaded: false };
-            FinishedProbe { key, result, lag_at_start }
+            FinishedProbe { key, result, lag_at_start, weight }
         });
     }
 
     /// Submits the result of a probe, unless its check has changed since it started.
     fn finish(&mut self, probe: FinishedProbe) {
-        let FinishedProbe { key, result: mut buffered, lag_at_start } = probe;
+        let FinishedProbe { key, result: mut buffered, lag_at_start, weight } = probe;
+        self.load -= usize::from(weight);
         let Some(check) = self.checks.get_mut(&key) else { return };
         if check.entry.revision != buffered.revision {
             return;
         }
         let duration = buffered.ended - buffered.started;
         check.in_flight = check.in_flight.saturating_sub(1);
-        check.timed_out = buffered.health() == Health::Down && duration >= check.entry.item.timeout.0;
+        // With `each_address`, a probe in which only some addresses time out is degraded.
+        check.timed_out = buffered.health() >= Health::Degraded && duration >= check.entry.item.timeout.0;
+        let addresses = buffered.result.details.addresses().len();
+        if check.entry.item.options.each_address && addresses > 0 {
+            check.weight = addresses as u8;
+        }
 
         // A slow or timed-out probe is this node's fault if it lagged for more than a quarter of the limit.
         let lag = self.lag.total() - lag_at_start;

@@ -13,7 +13,7 @@ use super::{ProbeQueues, Prober, Runner, result_buffer::BufferedResult};
 use crate::{
     engine::{schedule::Stagger, state::Entry},
     fixtures::check,
-    model::{Check, Health, ItemKey, Outcome, Period},
+    model::{AddressResult, Check, Health, ItemKey, Outcome, Period, ProbeResult, Reason},
     os::clock,
 };
 
@@ -35,9 +35,23 @@ pub fn result_at(outcome: Outcome, time: Instant) -> BufferedResult {
 fn fake_runner(check: Arc<Check>) -> Runner {
     Box::new(move |_| match check.name.as_str() {
         "hangs" => sleep(check.timeout.0).map(|()| Outcome::fail("timeout").into()).boxed(),
+        "hangs at 8 addresses" => sleep(check.timeout.0).map(|()| timed_out_at(8)).boxed(),
         "fails" => async { Outcome::fail("refused").into() }.boxed(),
         _ => async { Outcome::Pass.into() }.boxed(),
     })
+}
+
+fn timed_out_at(addresses: u8) -> ProbeResult {
+    let timed_out = |number| AddressResult {
+        address: [127, 0, 0, number].into(),
+        state: Health::Down,
+        reason: Reason::Timeout,
+        detail: String::new(),
+        total_us: 0,
+    };
+    let mut result = ProbeResult::from(Outcome::fail("timeout"));
+    result.details.diagnostics.get_or_insert_default().addresses = (0..addresses).map(timed_out).collect();
+    result
 }
 
 struct Fixture {
@@ -117,4 +131,16 @@ async fn a_check_that_is_removed_during_its_probe_reports_nothing() {
     assert_eq!(fixture.prober.running_probes(), 1);
     fixture.prober.assign(ItemKey(0), None);
     assert_eq!(fixture.run(60).await, BTreeMap::new());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_probe_of_each_address_counts_once_for_each_towards_the_limit() {
+    let mut fixture = Fixture::new();
+    for key in 0..20 {
+        fixture.assign(key, check("hangs at 8 addresses").with("each_address", true).with("interval", "1s"));
+    }
+    fixture.run(5).await;
+    assert_eq!(fixture.prober.running_probes(), 20, "the addresses are not known before the first probe");
+    fixture.run(30).await;
+    assert_eq!(fixture.prober.running_probes(), 3);
 }

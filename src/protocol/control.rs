@@ -18,6 +18,7 @@ use crate::{
         history::{Span, latency::LatencyRange},
         outbox::Delivery,
         state::{Backup, Mutation},
+        verdict::NodeResult,
     },
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, Enrollment, EnrollmentToken, FeatureLevel, Fingerprint,
@@ -78,6 +79,8 @@ calls! {
     GetCheck { reference: String } -> Versioned<Arc<Check>>;
     GetAlert { reference: String } -> Versioned<Arc<Alert>>;
     ExplainCheck { reference: String } -> CheckExplanation;
+    /// Probes every address of a check's name from this node, if its own probes use only one of several.
+    SurveyAddresses { reference: String } -> Option<NodeResult>;
 
     GetHistory { reference: String, period: Span } -> CheckHistory;
     GetLatency { reference: String, range: LatencyRange } -> Latency;

@@ -18,6 +18,7 @@
 //!
 //! `probe_node` is the whole server for a node that only probes. `data_dir` works on a directory while none runs.
 
+mod address_survey;
 mod bootstrap;
 pub mod config_file;
 mod control_socket;

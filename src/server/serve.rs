@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use super::{
+    address_survey::AddressSurveys,
     bootstrap::{Bootstrap, Inbox},
     data_dir::{self, Setup},
     doctor::Doctor,
@@ -111,6 +112,7 @@ impl Parts {
         let has_shared_secret = env_var::<Secret>("QUPTIME_CLUSTER_SECRET")?.is_some() || settings.join.is_some();
         let operator = OperatorReports::default();
         let dns = dialer.dns.with_denied_ranges(settings.deny_ranges.clone());
+        let address_surveys = AddressSurveys::new(&dns, settings.error_bodies);
         let environment = Arc::new(RealEnvironment::start(dir, dns, settings.error_bodies, operator.clone())?);
         let key_rotation = Arc::new(KeyRotation::new(settings.node_id.clone(), dir.keys_dir(), dialer.tls.clone()));
         let latencies = Arc::new(LatencyStore::new(dir.latency_file()));
@@ -136,6 +138,7 @@ impl Parts {
                 dialer: dialer.clone(),
                 advertise: settings.advertise.clone(),
             },
+            address_surveys,
             doctor: Doctor::new(settings, dir.clone()),
         };
         let peer_service = PeerService {

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use tokio::{sync::watch, time::timeout};
 
 use super::{
+    address_survey::AddressSurveys,
     doctor::Doctor,
     example_notifications::TestNotification,
     key_rotation::KeyRotation,
@@ -26,6 +27,7 @@ use crate::{
         membership::DiskLevel,
         outbox::Delivery,
         state::{ApplyResult, Backup, Catalog, Mutation, Refusal, State},
+        verdict::NodeResult,
     },
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel, Fingerprint, Item, ItemKey,
@@ -68,6 +70,7 @@ pub struct Service {
     pub latencies: Arc<LatencyStore>,
     pub key_rotation: Arc<KeyRotation>,
     pub member_changes: MemberChanges,
+    pub address_surveys: AddressSurveys,
     pub doctor: Doctor,
 }
 
@@ -222,6 +225,11 @@ impl Service {
 
     pub async fn explain_check(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
         self.node().await?.queries.explain(reference).await
+    }
+
+    /// Probes every address of a check's name from this node, if its own probes use only one of several.
+    pub async fn survey_addresses(&self, reference: &str) -> Result<Option<NodeResult>, Refusal> {
+        self.address_surveys.run(&*self.node().await?, reference).await
     }
 
     pub async fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, Refusal> {

@@ -83,7 +83,13 @@ impl CheckType for HttpSpec {
 
     fn validate(&self, check: &Check) -> Result<(), Invalid> {
         self.method()?;
-        self.proxy()?;
+        if self.proxy()?.is_some() && check.options.each_address {
+            return Err(invalid_field!(
+                "{each_address} does not work with {proxy}, because the proxy chooses the address",
+                each_address,
+                proxy
+            ));
+        }
         let url = check.target_url()?;
         let has_user_in_url = !url.username().is_empty() || url.password().is_some();
         self.request.validate(has_user_in_url)?;

@@ -3,7 +3,7 @@
 use super::CheckKind;
 use crate::model::{
     FeatureLevel, Period,
-    Shape::{self, Choice, Number},
+    Shape::{self, Choice, Number, Switch},
     choice, record,
 };
 
@@ -33,5 +33,8 @@ record! {
             => Shape::millis(1, 300_000).at("degraded-latency", "degradedLatency").only_if(CheckKind::is_probed);
         /// Use only addresses of this family [default: any]
         ip_family: IpFamily => Choice(IpFamily::WORDS).at("ip-family", "ipFamily").only_if(CheckKind::contacts_target);
+        /// Probe every address of the name, up to 32: degraded if some fail, and down if all do
+        each_address: bool
+            => Switch.at("each-address", "eachAddress").only_if(CheckKind::contacts_target).since(FeatureLevel::V2);
     }
 }

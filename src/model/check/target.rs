@@ -91,6 +91,20 @@ impl Check {
         })
     }
 
+    /// The host whose addresses the probe chooses from. `None` if it contacts none of them, or a proxy does.
+    pub fn contacted_host(&self) -> Option<Host> {
+        if !self.spec.check_type().contacts_target() || !self.spec.http().options.proxy.is_empty() {
+            return None;
+        }
+        let address = match self.kind().target_form()? {
+            TargetForm::HttpUrl => Address::of_url(&self.target_url().ok()?),
+            TargetForm::HostAndPort => self.target_address(),
+            TargetForm::AddressOrUrl => self.target_address_or_url(443),
+            TargetForm::Host | TargetForm::DnsName => return self.target_host().ok(),
+        };
+        Some(address.ok()?.host)
+    }
+
     fn parse_target<T>(&self, parse: impl FnOnce(&str) -> Result<T, Invalid>) -> Result<T, Invalid> {
         parse(&self.target).map_err(|error| invalid!("{} target {error}", self.kind()).about("target"))
     }

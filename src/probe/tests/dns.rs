@@ -14,7 +14,7 @@ use tokio::net::UdpSocket;
 use super::*;
 
 /// `answer` fills in the response, and says after how long to send it, or `None` to stay silent.
-async fn serve_dns(answer: impl Fn(&mut Message) -> Option<Duration> + Send + 'static) -> String {
+pub async fn serve_dns(answer: impl Fn(&mut Message) -> Option<Duration> + Send + 'static) -> String {
     let socket = Arc::new(UdpSocket::bind("127.0.0.1:0").await.unwrap());
     let address = socket.local_addr().unwrap().to_string();
     tokio::spawn(async move {

@@ -1,6 +1,7 @@
 //! Tests of the probes, against real listeners on loopback.
 
 mod dns;
+mod each_address;
 mod error_body;
 mod http;
 mod tcp;

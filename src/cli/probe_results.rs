@@ -1,0 +1,99 @@
+//! Shows probe results as text: a row for each node, the results of single addresses, and the bodies of errors.
+
+use std::{collections::BTreeMap, net::IpAddr, time::Duration};
+
+use super::output::{or_dash, table};
+use crate::{
+    engine::verdict::NodeResult,
+    model::{
+        AddressResult, Health, MAX_PROBED_ADDRESSES, ProbeDetails, VoteView,
+        text::{abbreviated_list, format_duration_rough},
+    },
+    protocol::hostnames::Hostnames,
+};
+
+/// The result, the reason, the address and the five timings of a probe, as text. What is unknown is empty.
+pub fn result_cells(state: Health, details: &ProbeDetails) -> [String; 8] {
+    let result = if state == Health::Unknown { "abstains" } else { state.word() };
+    [
+        result.into(),
+        details.reason.to_string(),
+        details.address.map(|ip| ip.to_string()).unwrap_or_default(),
+        millis(details.dns_us),
+        millis(details.connect_us),
+        millis(details.tls_us),
+        millis(details.first_byte_us),
+        millis(details.total_us),
+    ]
+}
+
+fn millis(micros: u32) -> String {
+    if micros == 0 { String::new() } else { format!("{:.2}ms", f64::from(micros) / 1000.0) }
+}
+
+/// The paragraphs that show the nodes' results: their table, and then the addresses and a body, if they have any.
+pub fn describe_results(results: &[NodeResult], hostnames: &Hostnames) -> Vec<String> {
+    if results.is_empty() {
+        return Vec::new();
+    }
+    let table = results_table(results, hostnames);
+    [Some(table), addresses_by_node(results, hostnames), error_body(results, hostnames)].into_iter().flatten().collect()
+}
+
+fn results_table(results: &[NodeResult], hostnames: &Hostnames) -> String {
+    let row = |result: &NodeResult| {
+        let VoteView { node, state, detail, .. } = &result.vote;
+        let age = format_duration_rough(Duration::from_millis(result.age_ms));
+        let [state, reason, address, dns, connect, tls, first_byte, total] =
+            result_cells(*state, &result.details).map(or_dash);
+        [hostnames.label(node), age, state, reason, address, dns, connect, tls, first_byte, total, detail.clone()]
+    };
+    let header =
+        ["NODE", "AGE", "RESULT", "REASON", "ADDRESS", "DNS", "CONNECT", "TLS", "FIRST_BYTE", "TOTAL", "DETAIL"];
+    table(header, results.iter().map(row))
+}
+
+/// A table of the addresses that one probe has results for, if it has any.
+pub fn addresses(details: &ProbeDetails) -> Option<String> {
+    if details.addresses().is_empty() {
+        return None;
+    }
+    let row = |result: &AddressResult| {
+        [result.address.to_string(), result.state.to_string(), or_dash(millis(result.total_us)), result.detail.clone()]
+    };
+    let table = table(["ADDRESS", "RESULT", "TOTAL", "DETAIL"], details.addresses().iter().map(row));
+    Some(table + &left_out_note(details).unwrap_or_default())
+}
+
+/// A table with one row for each address and state, which names the nodes that found it so.
+fn addresses_by_node(results: &[NodeResult], hostnames: &Hostnames) -> Option<String> {
+    let mut rows: BTreeMap<(IpAddr, Health), (Vec<String>, &str)> = BTreeMap::new();
+    for result in results {
+        for found in result.details.addresses() {
+            let (nodes, _) = rows.entry((found.address, found.state)).or_insert((Vec::new(), &found.detail));
+            nodes.push(hostnames.label(&result.vote.node));
+        }
+    }
+    if rows.is_empty() {
+        return None;
+    }
+    let rows = rows.into_iter().map(|((address, state), (nodes, detail))| {
+        [address.to_string(), state.to_string(), abbreviated_list(&nodes), detail.to_owned()]
+    });
+    let note = results.iter().find_map(|result| left_out_note(&result.details));
+    Some(table(["ADDRESS", "RESULT", "FROM", "DETAIL"], rows) + &note.unwrap_or_default())
+}
+
+/// A further line for a table of addresses that is not complete.
+fn left_out_note(details: &ProbeDetails) -> Option<String> {
+    let left_out = details.diagnostics.as_ref()?.addresses_left_out;
+    (left_out > 0)
+        .then(|| format!("\nOnly the lowest {MAX_PROBED_ADDRESSES} addresses are probed, and {left_out} more are not."))
+}
+
+/// The newest body of an error response. Those of the other nodes usually differ only in a request's id.
+pub fn error_body(results: &[NodeResult], hostnames: &Hostnames) -> Option<String> {
+    let with_body = results.iter().filter(|result| !result.details.error_body().is_empty());
+    let newest = with_body.min_by_key(|result| result.age_ms)?;
+    Some(format!("The error response to {}:\n  {}", hostnames.label(&newest.vote.node), newest.details.error_body()))
+}

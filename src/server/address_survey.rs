@@ -1,0 +1,59 @@
+//! Probes every address of a check's name on request, to show `qu check explain` what the check's own probes miss.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::local_member::LocalMember;
+use crate::{
+    cluster::Node,
+    engine::{
+        probe_budget::{RateLimit, TokenBucket},
+        state::Refusal,
+        verdict::NodeResult,
+    },
+    model::{Address, Host, Vote, VoteView},
+    net::Dns,
+    os::clock,
+    probe::Probe,
+};
+
+/// The surveys of one node. They bypass the prober, so this is what bounds their connections.
+const RATE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_secs(1), burst: 5 };
+
+/// Runs surveys on this node. Their results are not votes.
+pub struct AddressSurveys {
+    dns: Dns,
+    keeps_error_bodies: bool,
+    bucket: Mutex<TokenBucket>,
+}
+
+impl AddressSurveys {
+    /// `dns` must enforce the denied ranges.
+    pub fn new(dns: &Dns, keeps_error_bodies: bool) -> Self {
+        Self { dns: dns.without_stale_fallback(), keeps_error_bodies, bucket: Mutex::default() }
+    }
+
+    /// Surveys a check. `None` if its results cover every address anyway, or this node is not one that probes it.
+    pub async fn run(&self, node: &Node, reference: &str) -> Result<Option<NodeResult>, Refusal> {
+        let (key, check, resolvers) = {
+            let state = node.state();
+            let (key, check) = state.config.checks.require(reference)?;
+            let resolvers: Vec<_> =
+                state.config.resolvers.iter().flat_map(|text| Address::parse_resolver(text)).collect();
+            (key, check.clone(), resolvers)
+        };
+        let is_probed_here = node.probe_queues.results.lock().latest(key).is_some();
+        let has_name = matches!(check.contacted_host(), Some(Host::Name(_)));
+        if check.options.each_address || !is_probed_here || !has_name {
+            return Ok(None);
+        }
+        if !self.bucket.lock().take(RATE_LIMIT, clock::now()) {
+            return Err(Refusal::unavailable("a node does that for one check a second"));
+        }
+        let probe = Probe::new(check)?.with_error_bodies(self.keeps_error_bodies);
+        let Some(result) = probe.survey_addresses(&self.dns, &resolvers).await else { return Ok(None) };
+        let vote = Vote { node: node.view().node_id, location: None, outcome: result.outcome };
+        Ok(Some(NodeResult { vote: VoteView::from(&vote), details: result.details, age_ms: 0 }))
+    }
+}
