@@ -49,7 +49,11 @@ impl Client {
 
     /// A client for calls that wait for a mail server, or transfer a whole configuration.
     pub fn with_long_timeout(&self) -> Self {
-        Self { timeout: LONG_TIMEOUT, ..self.clone() }
+        self.with_timeout(LONG_TIMEOUT)
+    }
+
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout, ..self.clone() }
     }
 
     pub async fn call<C: Call>(&self, call: C) -> Result<C::Response, ControlError> {

@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use clap::Subcommand;
 
 use super::{
+    check_probe::CheckProbe,
     explain,
     flags::Flags,
     item::{Edited, add, edit, enable_or_disable, mutate, new_push_token, set_if_given, show},
@@ -69,6 +70,8 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Probe a check now from all its nodes. Exits with 0 if it is up, 2 if down, 3 if degraded, and 1 if qu cannot tell
+    Probe(CheckProbe),
     /// Show a check's uptime and incidents
     History {
         #[arg(value_name = "ID_OR_NAME")]
@@ -121,6 +124,7 @@ impl Command {
             Self::List(format) => format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks))?,
             Self::Show { check, format } => show::<Check>(daemon, check, format).await?,
             Self::Explain { check, format } => explain::check(daemon, check, format).await?,
+            Self::Probe(probe) => probe.run(daemon).await?,
             Self::History { check, range, format } => report::history(daemon, check, range, format).await?,
             Self::Remove { check } => {
                 let version = mutate(daemon, Mutation::RemoveCheck(check.clone())).await?;

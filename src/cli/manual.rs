@@ -21,6 +21,7 @@ const EXAMPLES: &[&str] = &[
     "check add push backup --interval 24h",
     "check edit shop --timeout 5s --public",
     "check explain shop",
+    "check probe shop --wait 2m",
     "check history shop --from 7d",
     "probe tls example.com",
     "alert add slack chat --webhook-file hook.txt --default",

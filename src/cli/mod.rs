@@ -6,6 +6,7 @@ mod announcement;
 mod apply;
 mod backup;
 mod check;
+mod check_probe;
 mod cluster;
 mod doctor;
 mod enroll;
@@ -32,7 +33,7 @@ use std::{io::Write, process::ExitCode};
 use anyhow::Result;
 use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 
-use self::output::say;
+use self::output::{ExitStatus, say};
 use crate::{client::Client, os::console, server::settings::socket_path};
 
 /// A distributed uptime monitor: every node probes, the nodes vote, and an elected master sends each notification once
@@ -153,6 +154,9 @@ pub fn run() -> ExitCode {
     match start(command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
+            if let Some(ExitStatus(status)) = error.downcast_ref() {
+                return ExitCode::from(*status);
+            }
             let _ = writeln!(console::stderr(), "error: {error:#}");
             ExitCode::FAILURE
         }

@@ -22,6 +22,11 @@ macro_rules! say {
 }
 pub(super) use say;
 
+/// The error of a command that has printed its result, and has only its exit status left to set.
+#[derive(Debug, thiserror::Error)]
+#[error("exit status {0}")]
+pub struct ExitStatus(pub u8);
+
 /// The `--output` flag.
 #[derive(Clone, Copy, Args)]
 pub struct Format {

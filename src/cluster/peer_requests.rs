@@ -6,7 +6,7 @@ use super::{
     context::Context,
     delivery::NotificationSender,
     heartbeat,
-    leader::{self, TransferOffer, Transfers, operator_health, probe_nodes},
+    leader::{self, TransferOffer, Transfers, operator_health, probe_nodes, requested_rounds},
     writes::Writer,
 };
 use crate::{
@@ -77,6 +77,9 @@ impl PeerRequests {
             Request::StepDown { to } => Response::SteppedDown(self.transfers.transfer_on_request(to).await),
             Request::SyncProbeNode { location, request } => {
                 Response::ProbeNodeSynced(probe_nodes::sync(context, location, request))
+            }
+            Request::PollRound { check, ticket } => {
+                Response::RoundPolled(requested_rounds::poll(context, &check, ticket))
             }
             Request::OperatorHealth => Response::OperatorHealth(operator_health::local(context)),
             Request::ProbeNodes | Request::Explain(_) | Request::VoteCounts | Request::DeliveryFailures => {

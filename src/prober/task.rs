@@ -1,7 +1,7 @@
 //! The [`Prober`]: which probe starts when, and what happens when there are too many.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     net::SocketAddr,
     panic::AssertUnwindSafe,
     sync::Arc,
@@ -16,6 +16,7 @@ use crate::{
     engine::{
         schedule::{Schedule, Stagger},
         state::Entry,
+        verdict::RoundRequest,
     },
     model::{Check, Health, ItemKey, ProbeResult, Reason},
     os::clock,
@@ -27,6 +28,7 @@ const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 const LAG_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// Canaries are probed ahead of their schedule at most this often.
 const URGENT_CANARY_INTERVAL: Duration = Duration::from_millis(500);
+const MAX_EARLY_ROUNDS: usize = 256;
 const MAX_SLEEP: Duration = Duration::from_secs(60);
 
 /// Probes one shard of a node's checks, and submits the results to the shared [`ProbeQueues`].
@@ -42,6 +44,8 @@ pub struct Prober {
     queues: Arc<ProbeQueues>,
     shard: usize,
     checks: BTreeMap<ItemKey, AssignedCheck>,
+    /// The latest requests for revisions that it does not have. One for a new check can arrive before the check does.
+    early_rounds: VecDeque<RoundRequest>,
     running: JoinSet<FinishedProbe>,
     /// The sum of the weights of the running probes, which the concurrency limit applies to.
     load: usize,
@@ -89,6 +93,7 @@ impl Prober {
             queues,
             shard,
             checks: BTreeMap::new(),
+            early_rounds: VecDeque::new(),
             running: JoinSet::new(),
             load: 0,
             next_batch: now,
@@ -115,6 +120,10 @@ impl Prober {
             self.schedule.put(key, entry.item.interval.0, clock::now());
             let check = AssignedCheck { entry: entry.clone(), runner: None, in_flight: 0, timed_out: false, weight: 1 };
             self.checks.insert(key, check);
+            let is_for_it = |request: &&RoundRequest| request.check == key && request.revision == entry.revision;
+            if let Some(request) = self.early_rounds.iter().rfind(is_for_it) {
+                self.queues.shard(self.shard).rounds.lock().entry(key).or_insert(*request);
+            }
         } else {
             self.schedule.remove(key);
             self.checks.remove(&key);
@@ -180,6 +189,11 @@ impl Prober {
             let Some((key, request)) = self.queues.shard(self.shard).rounds.lock().pop_first() else { return };
             if self.checks.get(&key).is_some_and(|check| check.entry.revision == request.revision) {
                 self.start(key, Some(request.round), now);
+            } else {
+                if self.early_rounds.len() == MAX_EARLY_ROUNDS {
+                    self.early_rounds.pop_front();
+                }
+                self.early_rounds.push_back(request);
             }
         }
     }

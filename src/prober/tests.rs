@@ -11,7 +11,7 @@ use tokio::time::{advance, sleep, timeout};
 
 use super::{ProbeQueues, Prober, Runner, result_buffer::BufferedResult};
 use crate::{
-    engine::{schedule::Stagger, state::Entry},
+    engine::{schedule::Stagger, state::Entry, verdict::RoundRequest},
     fixtures::check,
     model::{AddressResult, Check, Health, ItemKey, Outcome, Period, ProbeResult, Reason},
     os::clock,
@@ -143,4 +143,15 @@ async fn a_probe_of_each_address_counts_once_for_each_towards_the_limit() {
     assert_eq!(fixture.prober.running_probes(), 20, "the addresses are not known before the first probe");
     fixture.run(30).await;
     assert_eq!(fixture.prober.running_probes(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_round_that_is_requested_before_its_check_arrives_is_answered() {
+    let mut fixture = Fixture::new();
+    fixture.queues.request_rounds(vec![RoundRequest { check: ItemKey(0), revision: 1, round: 7 }]);
+    fixture.run(1).await;
+    fixture.add(0, "passes");
+    fixture.prober.step().await;
+    let reports = fixture.queues.results.lock().take_batch(1).reports(clock::now());
+    assert_eq!(reports[0].round, Some(7));
 }

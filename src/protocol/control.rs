@@ -18,7 +18,7 @@ use crate::{
         history::{Span, latency::LatencyRange},
         outbox::Delivery,
         state::{Backup, Mutation},
-        verdict::NodeResult,
+        verdict::{NodeResult, RoundResult},
     },
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, Enrollment, EnrollmentToken, FeatureLevel, Fingerprint,
@@ -81,6 +81,8 @@ calls! {
     ExplainCheck { reference: String } -> CheckExplanation;
     /// Probes every address of a check's name from this node, if its own probes use only one of several.
     SurveyAddresses { reference: String } -> Option<NodeResult>;
+    /// Has every node of a check probe it now. It can take a little over twice the check's timeout.
+    ProbeCheck { reference: String } -> RoundResult;
 
     GetHistory { reference: String, period: Span } -> CheckHistory;
     GetLatency { reference: String, range: LatencyRange } -> Latency;

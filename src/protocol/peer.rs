@@ -15,7 +15,7 @@ use crate::{
         membership::{Heartbeat, leadership::LeaderOrigin},
         outbox::SendResult,
         state::{ApplyResult, Command, Refusal},
-        verdict::{ResultReport, RoundRequest, VerdictExplanation},
+        verdict::{ResultReport, RoundProgress, RoundRequest, VerdictExplanation},
     },
     model::{ItemKey, Location, Members, NodeId, Notification, OperatorHealth, VoteCount},
 };
@@ -67,6 +67,11 @@ pub enum Request {
     ProbeNodes,
     /// Only for a member that supports feature level 2.
     OperatorHealth,
+    /// Requests a fresh round of a check, or polls the one that `ticket` names. Only for a leader that supports level 2.
+    PollRound {
+        check: String,
+        ticket: Option<u64>,
+    },
 }
 
 /// The response to a member's [`Request`].
@@ -95,6 +100,7 @@ pub enum Response {
     #[serde(rename = "probes")]
     ProbeNodes(Vec<ProbeNodeStatus>),
     OperatorHealth(OperatorHealth),
+    RoundPolled(Result<RoundProgress, Refusal>),
     /// The command reached a log, but was not seen to commit.
     #[serde(rename = "unsure")]
     Indeterminate,

@@ -27,7 +27,7 @@ use crate::{
         membership::DiskLevel,
         outbox::Delivery,
         state::{ApplyResult, Backup, Catalog, Mutation, Refusal, State},
-        verdict::NodeResult,
+        verdict::{NodeResult, RoundResult},
     },
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel, Fingerprint, Item, ItemKey,
@@ -225,6 +225,11 @@ impl Service {
 
     pub async fn explain_check(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
         self.node().await?.queries.explain(reference).await
+    }
+
+    /// Has every node of a check probe it now. It can take a little over twice the check's timeout.
+    pub async fn probe_check(&self, reference: &str) -> Result<RoundResult, Refusal> {
+        self.node().await?.queries.probe(reference).await
     }
 
     /// Probes every address of a check's name from this node, if its own probes use only one of several.

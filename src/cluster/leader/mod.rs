@@ -11,6 +11,7 @@ pub mod guards;
 pub mod operator_health;
 pub mod probe_nodes;
 mod reconfigure;
+pub mod requested_rounds;
 mod self_monitoring;
 mod term;
 mod timers;

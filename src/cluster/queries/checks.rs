@@ -4,9 +4,10 @@ use std::collections::HashMap;
 
 use super::{CheckListing, Queries};
 use crate::{
+    cluster::leader::requested_rounds,
     engine::{
         state::Refusal,
-        verdict::{NodeResult, VerdictExplanation},
+        verdict::{NodeResult, RoundResult, VerdictExplanation},
     },
     model::{Check, ItemKey, Vote, VoteCount, VoteView, text::format_timestamp},
     os::clock,
@@ -55,6 +56,11 @@ impl Queries {
             VerdictExplanation { results: Vec::from_iter(own_result), ..sentence(text.into()) }
         };
         Ok(CheckExplanation { check, explanation })
+    }
+
+    /// Has every node of a check probe it now. This is `qu check probe`.
+    pub async fn probe(&self, reference: &str) -> Result<RoundResult, Refusal> {
+        requested_rounds::run(&self.context, reference).await
     }
 
     /// This node's latest result for a check.

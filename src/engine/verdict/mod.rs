@@ -6,6 +6,7 @@
 mod check_state;
 mod failure_rate;
 mod push_deadlines;
+mod requested_rounds;
 #[cfg(test)]
 mod tests;
 mod types;
@@ -17,10 +18,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::check_state::CheckState;
+use self::{check_state::CheckState, requested_rounds::RequestedRounds};
 pub use self::{
     failure_rate::passes_to_normal,
     push_deadlines::PushDeadlines,
+    requested_rounds::{RoundProgress, RoundResult},
     types::{Decision, Failure, NodeResult, Reporter, ResultReport, RoundRequest, Verdict, VerdictExplanation},
     voting::{LocationNodes, VotingNodes},
 };
@@ -43,6 +45,7 @@ pub struct Evaluator {
     /// The checks whose replicated verdict dates from before [`Self::reconfirm`], and is not yet confirmed or replaced.
     unconfirmed: BTreeSet<ItemKey>,
     reconfirm_deadline: Option<Instant>,
+    requested_rounds: RequestedRounds,
 }
 
 /// What all checks share while they are evaluated: who may vote, the probe budget, and the queues of outputs.
@@ -74,6 +77,7 @@ impl Evaluator {
             timers: BTreeSet::new(),
             unconfirmed: BTreeSet::new(),
             reconfirm_deadline: None,
+            requested_rounds: RequestedRounds::default(),
         }
     }
 
@@ -139,6 +143,7 @@ impl Evaluator {
 
     /// Counts a probe result. One for an unknown check, or for another revision of it, is ignored.
     pub fn record_result(&mut self, reporter: &Reporter, report: ResultReport, now: Instant) {
+        self.requested_rounds.record_result(reporter, &report, now);
         let key = report.check;
         if let Some(state) = self.checks.get_mut(&key)
             && state.revision == report.revision
@@ -150,6 +155,7 @@ impl Evaluator {
 
     /// Evaluates the checks whose timers are due, and requests the rounds that the budget now allows.
     pub fn tick(&mut self, now: Instant) {
+        self.requested_rounds.forget_abandoned(now);
         while let Some(&(due, key)) = self.timers.first()
             && due <= now
         {
@@ -170,6 +176,9 @@ impl Evaluator {
     }
 
     pub fn take_round_requests(&mut self) -> Vec<RoundRequest> {
+        for request in &self.context.round_requests {
+            self.requested_rounds.note_request(request);
+        }
         std::mem::take(&mut self.context.round_requests)
     }
 

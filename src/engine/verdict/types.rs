@@ -3,7 +3,9 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Health, ItemKey, Location, NodeId, Outcome, ProbeDetails, Reason, Vote, VoteView, is_default};
+use crate::model::{
+    Check, Health, ItemKey, Location, NodeId, Outcome, ProbeDetails, Reason, Vote, VoteView, is_default,
+};
 
 /// The cluster's decision on the health of a check, as it is replicated.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,6 +54,15 @@ pub struct Reporter {
     pub location: Location,
     /// False for a probe node, which votes only on the checks that name its location.
     pub is_member: bool,
+}
+
+impl Reporter {
+    /// The vote that an outcome from this node is, or `None` if the node has no vote on the check.
+    pub fn vote_on(&self, check: &Check, outcome: Outcome) -> Option<Vote> {
+        let location = check.locations.iter().find(|named| **named == self.location).cloned();
+        let may_vote = if check.locations.is_empty() { self.is_member } else { location.is_some() };
+        may_vote.then(|| Vote { node: self.node.clone(), location, outcome })
+    }
 }
 
 /// The leader's request that every node probe a check now, for a confirmation round.

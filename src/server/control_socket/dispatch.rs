@@ -52,6 +52,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         Watch(call) => service.watch(call.after, call.master_term).await,
         ExplainCheck(call) => service.explain_check(&call.reference).await,
         SurveyAddresses(call) => service.survey_addresses(&call.reference).await,
+        ProbeCheck(call) => service.probe_check(&call.reference).await,
         GetHistory(call) => service.history(&call.reference, call.period).await,
         GetReport(call) => service.uptime_report(call.period, &call.selector).await,
         GetLatency(call) => service.latency(&call.reference, call.range).await,

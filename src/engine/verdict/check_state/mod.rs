@@ -138,11 +138,7 @@ impl CheckState {
         now: Instant,
     ) {
         let Some(ttl) = self.check.result_ttl().checked_sub(Duration::from_millis(report.age_ms)) else { return };
-        let location = self.check.locations.iter().find(|named| **named == reporter.location).cloned();
-        let may_vote = if self.check.locations.is_empty() { reporter.is_member } else { location.is_some() };
-        if !may_vote {
-            return;
-        }
+        let Some(vote) = reporter.vote_on(&self.check, report.outcome.clone()) else { return };
         let health = report.outcome.health();
         if health != Health::Unknown {
             context.budget.put(self.key, report.details.address, self.check.interval.0);
@@ -152,7 +148,6 @@ impl CheckState {
         }
 
         let counts_in_round = self.round.as_ref().is_some_and(|round| round.accepts(&report, now));
-        let vote = Vote { node: reporter.node.clone(), location, outcome: report.outcome };
         if counts_in_round && let Some(round) = &mut self.round {
             round.record(vote.clone());
         }

@@ -85,6 +85,11 @@ impl CheckState {
         }
     }
 
+    /// Whether the nodes have been asked to probe for a round that is still open.
+    pub fn awaits_round_results(&self) -> bool {
+        self.round.as_ref().is_some_and(|round| round.is_requested)
+    }
+
     /// Opens a round, and requests its probes if that is allowed now. Otherwise the round is deferred.
     pub(super) fn open_round(&mut self, context: &mut EvalContext, now: Instant) {
         if self.pending_change.is_none()

@@ -1,0 +1,129 @@
+//! One requested round: which results belong to it, when it ends, and what they add up to.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    engine::{
+        state::Entry,
+        verdict::{NodeResult, Reporter, ResultReport, RoundRequest, VotingNodes, voting::CheckCount},
+    },
+    model::{Check, Health, Location, NodeId, ProbeDetails, Vote, VoteCount},
+};
+
+/// The time that a round allows, on top of the probe's timeout, for the request and the result to travel.
+const ROUND_SLACK: Duration = Duration::from_secs(3);
+
+/// What a requested round has found. It is also the JSON of `qu check probe`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RoundResult {
+    /// The check's name.
+    pub check: String,
+    /// The vote, by the check's own rules. `Unknown` if too few nodes gave a result.
+    pub state: Health,
+    #[serde(flatten)]
+    pub count: VoteCount,
+    pub results: Vec<NodeResult>,
+    /// The live nodes that gave no result in time.
+    pub missing_nodes: Vec<NodeId>,
+    /// The check's locations that have no live node.
+    pub missing_locations: Vec<Location>,
+}
+
+/// A round that one or more callers wait for.
+pub struct RequestedRound {
+    check: Arc<Check>,
+    pub revision: u64,
+    /// When the nodes were first asked to probe.
+    pub started: Option<Instant>,
+    pub last_polled: Instant,
+    /// The numbers of the requests that went out since the round was opened. At a node, a later one replaces an earlier.
+    requests: Vec<u64>,
+    answers: BTreeMap<NodeId, Answer>,
+}
+
+/// One node's result in a round.
+struct Answer {
+    vote: Vote,
+    details: ProbeDetails,
+    received: Instant,
+}
+
+impl RequestedRound {
+    pub fn new(check: &Entry<Check>, now: Instant) -> Self {
+        Self {
+            check: check.item.clone(),
+            revision: check.revision,
+            started: None,
+            last_polled: now,
+            requests: Vec::new(),
+            answers: BTreeMap::new(),
+        }
+    }
+
+    /// How long after its start it ends, whichever results are missing.
+    pub fn time_limit(&self) -> Duration {
+        self.check.timeout.0 + ROUND_SLACK
+    }
+
+    fn has_expired(&self, now: Instant) -> bool {
+        self.started.is_some_and(|started| now - started >= self.time_limit())
+    }
+
+    /// Counts the answers to `request` from now on. Polls are frequent, so the last one gives the time.
+    pub fn note_request(&mut self, request: &RoundRequest) {
+        let now = self.last_polled;
+        if request.revision == self.revision && !self.has_expired(now) {
+            self.started.get_or_insert(now);
+            self.requests.push(request.round);
+        }
+    }
+
+    /// Keeps the first result of each node that answers one of the round's requests and has a vote on the check.
+    pub fn record_result(&mut self, reporter: &Reporter, report: &ResultReport, now: Instant) {
+        let is_answer =
+            report.revision == self.revision && report.round.is_some_and(|round| self.requests.contains(&round));
+        if is_answer && let Some(vote) = reporter.vote_on(&self.check, report.outcome.clone()) {
+            self.answers.entry(vote.node.clone()).or_insert(Answer {
+                vote,
+                details: report.details.clone(),
+                received: now,
+            });
+        }
+    }
+
+    /// The result, once every live node has answered or the time is over.
+    pub fn result(&self, nodes: &VotingNodes, now: Instant) -> Option<RoundResult> {
+        self.started?;
+        let may_vote = |answer: &&Answer| nodes.contains(&answer.vote.node, answer.vote.location.as_ref());
+        let answers = self.answers.values().filter(may_vote);
+        let count = CheckCount::of(answers.clone().map(|answer| &answer.vote), &self.check, nodes);
+        if !count.is_complete() && !self.has_expired(now) {
+            return None;
+        }
+        let node_result = |answer: &Answer| NodeResult {
+            vote: (&answer.vote).into(),
+            details: answer.details.clone(),
+            age_ms: (now - answer.received).as_millis() as u64,
+        };
+        let votes: Vec<Vote> = answers.clone().map(|answer| answer.vote.clone()).collect();
+        let live_at = |location: &Location| nodes.locations.get(location).map_or(&[][..], |nodes| &nodes.live);
+        let live: Vec<&NodeId> = match self.check.locations.as_slice() {
+            [] => nodes.voters.iter().collect(),
+            locations => locations.iter().flat_map(live_at).collect(),
+        };
+        Some(RoundResult {
+            check: self.check.name.clone(),
+            state: count.result().unwrap_or(Health::Unknown),
+            count: VoteCount::of(&votes),
+            results: answers.map(node_result).collect(),
+            missing_nodes: live.into_iter().filter(|node| !self.answers.contains_key(node)).cloned().collect(),
+            missing_locations: self.check.locations.iter().filter(|named| live_at(named).is_empty()).cloned().collect(),
+        })
+    }
+}
