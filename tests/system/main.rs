@@ -9,6 +9,7 @@ mod commands;
 mod config_file;
 mod credential_erasure;
 mod delivery;
+mod deploy_gate;
 mod enrolment;
 mod go_migration;
 mod history;
@@ -30,6 +31,7 @@ mod strict_mail;
 mod web;
 
 // These need tools, or root as well.
+mod addresses;
 mod alertmanager;
 mod browser;
 mod chart;

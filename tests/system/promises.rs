@@ -164,7 +164,7 @@ fn the_json_of_every_command_keeps_its_keys() {
         let mut names = BTreeSet::new();
         for command in &readers {
             let argument = match *command {
-                "check explain" | "check history" | "check show" => "shop",
+                "check explain" | "check history" | "check probe" | "check show" => "shop",
                 "alert show" => "chat",
                 "probe" => &probe,
                 _ => "",

@@ -123,8 +123,10 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
     let mut rollout = Rollout { cluster, target, webhook, expected: Vec::new() };
     rollout.restart_as(0, false);
     rollout.alert_through(0);
+    assert_contains(rollout.cluster[0].qu("check probe edge"), "edge is up: 1/1 OK");
     rollout.restart_as(1, false);
     rollout.alert_through(2);
+    assert_contains(rollout.cluster[0].qu_error("check probe edge"), "runs qu 0.4.0, which cannot probe on request");
     assert_contains(rollout.cluster[0].qu_error("cluster upgrade finalize"), "while c runs qu 0.4.0");
     assert_contains(rollout.cluster[1].qu("cluster upgrade status"), "c         master  true  0.4.0    1");
     let authority = rcgen::generate_simple_self_signed(["ca.test".to_owned()]).unwrap().cert.pem();
