@@ -7,6 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
+use super::verdict::{Dissenter, Place};
 use crate::model::{FeatureLevel, ItemKey, Location, NodeId};
 
 /// What a problem of qu itself is about. At most one problem of each kind is raised at a time.
@@ -31,6 +32,8 @@ pub enum ProblemKind {
     Operator,
     /// A node's clock is wrong.
     Clock(NodeId),
+    /// The nodes in one place keep failing checks that the other nodes pass.
+    Dissent(Place),
     /// A node has no quorum. This is never replicated: each node reports it for itself.
     NoQuorum(NodeId),
     /// The cluster commits nothing, so this is never replicated either.
@@ -40,7 +43,11 @@ pub enum ProblemKind {
 impl ProblemKind {
     /// The lowest feature level at which it may be replicated.
     pub fn level(&self) -> FeatureLevel {
-        if matches!(self, Self::Clock(_) | Self::Operator) { FeatureLevel::V2 } else { FeatureLevel::V1 }
+        if matches!(self, Self::Clock(_) | Self::Operator | Self::Dissent(_)) {
+            FeatureLevel::V2
+        } else {
+            FeatureLevel::V1
+        }
     }
 
     /// A stable name for the problem. It is part of ids that are stored and sent, so it must not change.
@@ -54,6 +61,9 @@ impl ProblemKind {
             Self::UnknownChecks => "unknown".into(),
             Self::Operator => "operator".into(),
             Self::Clock(node) => format!("clock/{node}"),
+            Self::Dissent(Place::Location(location)) => format!("dissent/location/{location}"),
+            Self::Dissent(Place::Zone(zone)) => format!("dissent/zone/{zone}"),
+            Self::Dissent(Place::Node(node)) => format!("dissent/node/{node}"),
             Self::NoQuorum(node) => format!("quorum/{node}"),
             Self::CannotCommit => "commit".into(),
         }
@@ -67,6 +77,15 @@ pub struct Problem {
     pub kind: ProblemKind,
     pub title: String,
     pub detail: String,
+    /// For dissent, some of the nodes and checks concerned. They tell the next leader what must pass for it to end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub dissenters: Vec<Dissenter>,
+}
+
+impl Problem {
+    pub fn new(kind: ProblemKind, title: impl Into<String>, detail: impl Into<String>) -> Self {
+        Self { kind, title: title.into(), detail: detail.into(), dissenters: Vec::new() }
+    }
 }
 
 /// Debounces the problems that the leader observes, so that only lasting ones are raised or cleared.
@@ -144,7 +163,7 @@ mod tests {
     fn only_what_lasts_is_raised_or_cleared() {
         let mut monitor = SelfMonitor::new(Duration::from_secs(60));
         let start = Instant::now();
-        let problem = Problem { kind: ProblemKind::Channel(ItemKey(1)), title: String::new(), detail: String::new() };
+        let problem = Problem::new(ProblemKind::Channel(ItemKey(1)), "", "");
         let mut is_raised = false;
         let mut changes = Vec::new();
         for second in 0..300 {

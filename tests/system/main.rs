@@ -10,6 +10,7 @@ mod config_file;
 mod credential_erasure;
 mod delivery;
 mod deploy_gate;
+mod dissent;
 mod enrolment;
 mod go_migration;
 mod history;

@@ -82,11 +82,11 @@ impl QuorumNotifier {
             return None;
         }
         self.next_attempt = view.now + retry_interval(self.delay);
-        let problem = Problem {
-            kind: ProblemKind::NoQuorum(view.node_id.clone()),
-            title: format!("node {} has no quorum", view.node_id),
-            detail: "either this node is cut off, or the cluster makes no decisions and sends no notifications".into(),
-        };
+        let problem = Problem::new(
+            ProblemKind::NoQuorum(view.node_id.clone()),
+            format!("node {} has no quorum", view.node_id),
+            "either this node is cut off, or the cluster makes no decisions and sends no notifications",
+        );
         Some(Notice { problem, is_firing, started_at })
     }
 }
@@ -126,7 +126,7 @@ impl StallNotifier {
         let due = self.commits.read(|commits| commits.due(self.delay, rank, view.now))?;
         self.next_attempt = view.now + retry_interval(self.delay);
 
-        let problem = |detail| Problem { kind: ProblemKind::CannotCommit, title: "qu cannot commit".into(), detail };
+        let problem = |detail| Problem::new(ProblemKind::CannotCommit, "qu cannot commit", detail);
         Some(match due {
             DueNotification::Stall(stall) => Notice {
                 problem: problem(format!("no outage is reported: {}", stall.reason)),

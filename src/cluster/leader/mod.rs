@@ -6,6 +6,7 @@
 mod auto_finalize;
 mod deadman;
 mod dependency_probes;
+mod dissent;
 mod evaluation;
 pub mod guards;
 pub mod operator_health;

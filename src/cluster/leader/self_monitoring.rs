@@ -8,7 +8,11 @@ use std::{
 
 use tracing::warn;
 
-use super::{Leader, operator_health, probe_nodes};
+use super::{
+    Leader,
+    dissent::{DissentProblems, DissentReporter},
+    operator_health, probe_nodes,
+};
 use crate::{
     cluster::{SLOW_TICK, context::Context, view::ClusterView},
     engine::{
@@ -26,6 +30,7 @@ pub struct ProblemDetector {
     /// How long a problem must last before it is notified.
     delay: Duration,
     monitor: SelfMonitor,
+    dissent: DissentReporter,
 }
 
 /// What the leader knows about problems, apart from its view and the replicated state.
@@ -37,11 +42,12 @@ struct ProblemInputs {
     own_clock_jump: Option<String>,
     /// The first problem of the operator. An invalid resource is not one: its own status tells its author.
     operator_problem: Option<String>,
+    dissent: DissentProblems,
 }
 
 impl ProblemDetector {
     pub fn new(delay: Duration) -> Self {
-        Self { delay, monitor: SelfMonitor::new(delay) }
+        Self { delay, monitor: SelfMonitor::new(delay), dissent: DissentReporter::new(delay) }
     }
 
     pub async fn run(mut self, context: &Context, leader: &Leader) -> Infallible {
@@ -61,12 +67,16 @@ impl ProblemDetector {
         let view = context.view();
         let probe_nodes = probe_nodes::statuses(context, leader);
         let operator_problem = operator_health::local(context).problems.into_iter().next();
+        let mut evaluation = leader.evaluation(context);
+        let dissent = self.dissent.review(&mut evaluation.evaluator, &view, &context.replica.read());
+        drop(evaluation);
         let state = context.replica.read();
         let inputs = ProblemInputs {
             uncovered_locations: probe_nodes::uncovered_locations(&view, &state.config, &probe_nodes),
             delivery_failures: leader.delivery_failures(),
             own_clock_jump: context.own.clock_jumps.read(|jumps| jumps.describe_recent_jump(view.now)),
             operator_problem,
+            dissent,
         };
         self.tick(&view, &state, inputs)
     }
@@ -79,21 +89,23 @@ impl ProblemDetector {
         present.extend(inputs.uncovered_locations.iter().map(location_problem));
         present.extend(channel_problems(state, inputs.delivery_failures, &raised));
         present.extend(clock_problems(view, inputs.own_clock_jump));
-        present.extend(inputs.operator_problem.map(|detail| Problem {
-            kind: ProblemKind::Operator,
-            title: "Kubernetes resources are not synced".into(),
-            detail,
-        }));
+        present.extend(
+            inputs
+                .operator_problem
+                .map(|detail| Problem::new(ProblemKind::Operator, "Kubernetes resources are not synced", detail)),
+        );
+        present.extend(inputs.dissent.present);
         let is_raised = raised.contains(&ProblemKind::UnknownChecks);
         present.extend(self.unknown_checks_problem(view, state, &inputs.uncovered_locations, is_raised));
         present.retain(|problem| problem.kind.level() <= state.level);
 
-        let (raised, cleared) = self.monitor.debounce(present, raised, view.now);
-        if raised.is_empty() && cleared.is_empty() {
-            return None;
-        }
+        let (mut raised, cleared) = self.monitor.debounce(present, raised, view.now);
         for Problem { title, detail, .. } in &raised {
             warn!(problem = %title, %detail, "qu has a problem");
+        }
+        raised.extend(inputs.dissent.changed);
+        if raised.is_empty() && cleared.is_empty() {
+            return None;
         }
         Some(Command::UpdateProblems { raised, cleared })
     }
@@ -121,11 +133,11 @@ impl ProblemDetector {
             return None;
         }
         let checks = stuck.iter().take(MAX_NAMED_CHECKS).filter_map(|key| state.config.checks.get(*key));
-        Some(Problem {
-            kind: ProblemKind::UnknownChecks,
-            title: "checks stay unknown".into(),
-            detail: format!("no node has a result for {}: {}", stuck.len(), comma_list(checks.map(|it| &it.item.name))),
-        })
+        Some(Problem::new(
+            ProblemKind::UnknownChecks,
+            "checks stay unknown",
+            format!("no node has a result for {}: {}", stuck.len(), comma_list(checks.map(|it| &it.item.name))),
+        ))
     }
 }
 
@@ -133,16 +145,18 @@ impl ProblemDetector {
 fn canary_problems(view: &ClusterView) -> Vec<Problem> {
     let failures = view.canary_failures();
     if failures.is_majority {
-        return vec![Problem {
-            kind: ProblemKind::CanariesFailing,
-            title: "every canary fails".into(),
-            detail: format!("no canary passes on {}; check DNS and outbound access there", comma_list(failures.nodes)),
-        }];
+        return vec![Problem::new(
+            ProblemKind::CanariesFailing,
+            "every canary fails",
+            format!("no canary passes on {}; check DNS and outbound access there", comma_list(failures.nodes)),
+        )];
     }
-    let problems = failures.nodes.into_iter().map(|node| Problem {
-        title: format!("node {node} fails every canary"),
-        detail: "it abstains on failures until a canary passes".into(),
-        kind: ProblemKind::CanariesFailingOn(node),
+    let problems = failures.nodes.into_iter().map(|node| {
+        Problem::new(
+            ProblemKind::CanariesFailingOn(node.clone()),
+            format!("node {node} fails every canary"),
+            "it abstains on failures until a canary passes",
+        )
     });
     problems.collect()
 }
@@ -150,33 +164,33 @@ fn canary_problems(view: &ClusterView) -> Vec<Problem> {
 fn member_problems(view: &ClusterView) -> Vec<Problem> {
     let mut problems = Vec::new();
     for peer in view.members.peers.iter().filter(|peer| !view.is_live(peer.raft_id)) {
-        problems.push(Problem {
-            kind: ProblemKind::DeadPeer(peer.node_id.clone()),
-            title: format!("node {} is not responding", peer.node_id),
-            detail: format!(
+        problems.push(Problem::new(
+            ProblemKind::DeadPeer(peer.node_id.clone()),
+            format!("node {} is not responding", peer.node_id),
+            format!(
                 "{} of {} members are live; bring it back, or `qu node remove` it",
                 view.live_members().len(),
                 view.members.peers.len()
             ),
-        });
+        ));
     }
     // A node with a stalled disk helps to commit no more than a dead one, and release 0.4.0 has no other kind for it.
     for (node, _) in view.write_times().into_iter().filter(|(_, time)| *time >= STALL_TIMEOUT) {
-        problems.push(Problem {
-            title: format!("the disk of node {node} has stalled"),
-            detail: "its writes do not finish, so qu tolerates one failure less".into(),
-            kind: ProblemKind::DeadPeer(node),
-        });
+        problems.push(Problem::new(
+            ProblemKind::DeadPeer(node.clone()),
+            format!("the disk of node {node} has stalled"),
+            "its writes do not finish, so qu tolerates one failure less",
+        ));
     }
     problems
 }
 
 fn location_problem(location: &Location) -> Problem {
-    Problem {
-        kind: ProblemKind::Location(location.clone()),
-        title: format!("no node probes from {location}"),
-        detail: "checks name this location, but none of its nodes is live".into(),
-    }
+    Problem::new(
+        ProblemKind::Location(location.clone()),
+        format!("no node probes from {location}"),
+        "checks name this location, but none of its nodes is live",
+    )
 }
 
 fn channel_problems(state: &State, failures: Vec<(ItemKey, String)>, raised: &[ProblemKind]) -> Vec<Problem> {
@@ -187,7 +201,7 @@ fn channel_problems(state: &State, failures: Vec<(ItemKey, String)>, raised: &[P
     }
     let problems = failures.into_iter().filter_map(|(key, detail)| {
         let title = format!("alert {} is failing", state.config.alerts.get(key)?.item.name);
-        Some(Problem { kind: ProblemKind::Channel(key), title, detail })
+        Some(Problem::new(ProblemKind::Channel(key), title, detail))
     });
     problems.collect()
 }
@@ -198,11 +212,11 @@ pub fn clock_problems(view: &ClusterView, mut own_jump: Option<String>) -> Vec<P
     for (node, skew) in view.clock_skews() {
         let jump = if node == view.node_id { own_jump.take() } else { None };
         let Some(fault) = describe_skew(skew).or(jump) else { continue };
-        problems.push(Problem {
-            title: format!("node {node} may have the wrong time"),
-            detail: format!("the clock of {node} {fault}; check its time synchronisation"),
-            kind: ProblemKind::Clock(node),
-        });
+        problems.push(Problem::new(
+            ProblemKind::Clock(node.clone()),
+            format!("node {node} may have the wrong time"),
+            format!("the clock of {node} {fault}; check its time synchronisation"),
+        ));
     }
     problems
 }

@@ -153,7 +153,9 @@ fn about_state(state: &State) -> Vec<String> {
             warnings.push(format!("node {} awaits `qu enroll approve {}`", join.node_id, enrollment.id));
         }
     }
-    for problem in state.problems.raised().filter(|problem| problem.kind == ProblemKind::UnknownChecks) {
+    let has_no_other_warning =
+        |kind: &ProblemKind| matches!(kind, ProblemKind::UnknownChecks | ProblemKind::Dissent(_));
+    for problem in state.problems.raised().filter(|problem| has_no_other_warning(&problem.kind)) {
         warnings.push(format!("{}: {}", problem.summary.title, VoteCount::of(&problem.verdict.votes).detail));
     }
     warnings.extend(about_checks_without_alerts(&state.config));

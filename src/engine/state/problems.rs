@@ -9,7 +9,7 @@ use super::State;
 use crate::{
     engine::{
         self_monitoring::{Problem, ProblemKind},
-        verdict::Verdict,
+        verdict::{Dissenter, Verdict},
     },
     model::{Alert, Health, ItemKey, Outcome, ProblemSummary, Source, Vote},
 };
@@ -32,6 +32,8 @@ pub struct TrackedProblem {
     #[serde(rename = "check")]
     pub summary: Arc<ProblemSummary>,
     pub verdict: Arc<Verdict>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub dissenters: Vec<Dissenter>,
 }
 
 impl TrackedProblem {
@@ -61,8 +63,21 @@ impl Problems {
     fn raise(&mut self, problem: &Problem, at: Timestamp) -> ItemKey {
         let key = self.key_of(&problem.kind).unwrap_or_else(|| self.new_key());
         let verdict = Verdict::new(Health::Down, Health::Up, at, problem.as_votes());
-        let summary = Arc::new(problem.summary());
-        self.by_key.insert(key, TrackedProblem { kind: problem.kind.clone(), summary, verdict: Arc::new(verdict) });
+        let mut tracked = TrackedProblem {
+            kind: problem.kind.clone(),
+            summary: Arc::new(problem.summary()),
+            verdict: Arc::new(verdict),
+            dissenters: problem.dissenters.clone(),
+        };
+        // Dissent is raised again when its checks change. It is still the same problem, with the same title and start.
+        if let Some(earlier) = self.by_key.get(&key)
+            && earlier.is_raised()
+            && matches!(earlier.kind, ProblemKind::Dissent(_))
+        {
+            tracked.summary = earlier.summary.clone();
+            Arc::make_mut(&mut tracked.verdict).since = earlier.verdict.since;
+        }
+        self.by_key.insert(key, tracked);
         key
     }
 

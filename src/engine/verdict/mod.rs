@@ -4,6 +4,7 @@
 //! `DESIGN.md` beside this file explains the rules.
 
 mod check_state;
+mod dissent;
 mod failure_rate;
 mod push_deadlines;
 mod requested_rounds;
@@ -20,6 +21,7 @@ use std::{
 
 use self::{check_state::CheckState, requested_rounds::RequestedRounds};
 pub use self::{
+    dissent::{Dissent, DissentContext, Dissenter, Place},
     failure_rate::passes_to_normal,
     push_deadlines::PushDeadlines,
     requested_rounds::{RoundProgress, RoundResult},
@@ -46,6 +48,7 @@ pub struct Evaluator {
     unconfirmed: BTreeSet<ItemKey>,
     reconfirm_deadline: Option<Instant>,
     requested_rounds: RequestedRounds,
+    failure_histories: dissent::FailureHistories,
 }
 
 /// What all checks share while they are evaluated: who may vote, the probe budget, and the queues of outputs.
@@ -78,6 +81,7 @@ impl Evaluator {
             unconfirmed: BTreeSet::new(),
             reconfirm_deadline: None,
             requested_rounds: RequestedRounds::default(),
+            failure_histories: dissent::FailureHistories::default(),
         }
     }
 
@@ -148,6 +152,7 @@ impl Evaluator {
         if let Some(state) = self.checks.get_mut(&key)
             && state.revision == report.revision
         {
+            self.failure_histories.record(reporter, &report, state.committed_health);
             state.record_result(reporter, report, &mut self.context, now);
             self.evaluate(key, now);
         }

@@ -110,7 +110,7 @@ layer! {
     probe_credential: ProbeCredential = "QUPTIME_PROBE_CREDENTIAL",
     /// The machine that this node runs on, for the warning about voters that would fail together.
     host: String = "QUPTIME_HOST",
-    /// The zone that this node runs in, for the warning about voters that would fail together.
+    /// The zone that this node runs in, for the warnings about voters that would fail, or keep failing a check, together.
     zone: String = "QUPTIME_ZONE",
     /// `NODE:CLUSTER_ID`: when that node starts, it recovers that cluster from a lost majority.
     recover: RecoveryRequest = "QUPTIME_RECOVER",

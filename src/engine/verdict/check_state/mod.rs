@@ -1,6 +1,7 @@
 //! The evaluation of one check: the nodes' latest votes, and when they call for a round or a commit.
 
 mod explain;
+mod latest;
 mod partial_outage;
 mod reason;
 mod round;
