@@ -21,6 +21,7 @@
 //! Locks are taken in one order: the leader's evaluation, then the replica, then any other. No lock is taken while one
 //! of those others is held, except within `ProbeQueues`, which states its own order.
 
+mod common_causes;
 mod context;
 mod delivery;
 mod election_timer;

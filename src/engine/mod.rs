@@ -1,5 +1,6 @@
 //! The decisions of qu as pure code: no runtime, socket, file, clock or random source. Times and seeds are arguments.
 
+pub mod common_cause;
 pub mod history;
 pub mod membership;
 pub mod outbox;

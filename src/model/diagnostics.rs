@@ -10,6 +10,7 @@ pub const MAX_ERROR_BODY_BYTES: usize = 2 << 10;
 /// How many addresses of one name a probe tests.
 pub const MAX_PROBED_ADDRESSES: usize = 32;
 const MAX_ADDRESS_DETAIL_LENGTH: usize = 150;
+const MAX_CERTIFICATE_LENGTH: usize = 150;
 /// The JSON of an [`AddressResult`] without its detail is shorter than this, and so is the rest of [`Diagnostics`].
 const FIXED_JSON_BYTES: usize = 160;
 
@@ -28,6 +29,9 @@ pub struct Diagnostics {
     /// How many addresses were not probed, because the name has more than [`MAX_PROBED_ADDRESSES`].
     #[serde(skip_serializing_if = "is_default")]
     pub addresses_left_out: u32,
+    /// The name and the serial number of the certificate that the probe failed on.
+    #[serde(skip_serializing_if = "is_default")]
+    pub certificate: String,
 }
 
 /// What a probe found at one address of a name.
@@ -48,6 +52,7 @@ impl Diagnostics {
     /// Enforces the limits, and removes control characters. Use it also on what an untrusted node has sent.
     pub fn sanitize(&mut self) {
         self.error_body = text::shorten_bytes(text::printable(&self.error_body), MAX_ERROR_BODY_BYTES);
+        self.certificate = text::shorten(&text::printable(&self.certificate), MAX_CERTIFICATE_LENGTH);
         self.addresses.truncate(MAX_PROBED_ADDRESSES);
         self.addresses.shrink_to_fit();
         for result in &mut self.addresses {
@@ -59,7 +64,7 @@ impl Diagnostics {
     pub fn max_encoded_size(&self) -> usize {
         let escaped = |text: &str| text.len() + memchr::memchr2_iter(b'"', b'\\', text.as_bytes()).count();
         let addresses: usize = self.addresses.iter().map(|result| FIXED_JSON_BYTES + escaped(&result.detail)).sum();
-        FIXED_JSON_BYTES + escaped(&self.error_body) + addresses
+        FIXED_JSON_BYTES + escaped(&self.error_body) + escaped(&self.certificate) + addresses
     }
 }
 
@@ -80,6 +85,7 @@ mod tests {
             error_body: "\\\u{9b}東\n".repeat(10_000),
             addresses: vec![address; 100],
             addresses_left_out: u32::MAX,
+            certificate: "\"\u{1b}東".repeat(1000),
         };
         diagnostics.sanitize();
         assert!(diagnostics.error_body.len() <= MAX_ERROR_BODY_BYTES && diagnostics.error_body.ends_with('…'));

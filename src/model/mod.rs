@@ -6,6 +6,7 @@ mod address;
 pub mod alert;
 mod announcement;
 mod check;
+mod common_cause;
 mod dependencies;
 mod diagnostics;
 mod enrollment;
@@ -48,6 +49,7 @@ pub use self::{
         IpFamily, ProbeSpec, RequestOptions, SendExpect, Severity, StartTls, TargetForm, TcpSpec, TlsOptions, TlsSpec,
         parse_authorities, parse_headers, parse_url,
     },
+    common_cause::{CommonCause, Fact},
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},
     diagnostics::{AddressResult, Diagnostics, MAX_PROBED_ADDRESSES},
     enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},

@@ -51,6 +51,12 @@ choice! {
     }
 }
 
+impl Reason {
+    pub fn is_about_certificate(self) -> bool {
+        matches!(self, Self::CertUntrusted | Self::CertName | Self::CertExpired | Self::CertExpiring)
+    }
+}
+
 /// What a probe measured. Times are in microseconds, and are summed over redirects.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -91,6 +97,11 @@ impl ProbeDetails {
     /// See [`Diagnostics::addresses`].
     pub fn addresses(&self) -> &[AddressResult] {
         self.diagnostics.as_ref().map_or(&[], |diagnostics| &diagnostics.addresses)
+    }
+
+    /// See [`Diagnostics::certificate`]. Empty if there is none.
+    pub fn certificate(&self) -> &str {
+        self.diagnostics.as_ref().map_or("", |diagnostics| &diagnostics.certificate)
     }
 
     /// An upper bound of the size of the diagnostics as JSON.

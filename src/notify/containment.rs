@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     engine::outbox::{FailureKind, SendFailure, SendResult, summary},
-    model::{Alert, Grouping, Notification, SenderInfo, Source, invalid, redact},
+    model::{Alert, CommonCause, Grouping, Notification, SenderInfo, Source, invalid, redact},
 };
 
 /// Renders the message about `notifications`.
@@ -24,8 +24,19 @@ use crate::{
 /// A template that fails or panics is replaced by the default text, so that the message still goes out. Its error is
 /// returned with the message.
 pub fn compose(alert: &Alert, id: String, notifications: Vec<Arc<Notification>>, sender: &SenderInfo) -> Composed {
+    compose_with_causes(alert, id, notifications, Vec::new(), sender)
+}
+
+/// Like [`compose`]. If the message is a digest, it starts with `causes`.
+pub fn compose_with_causes(
+    alert: &Alert,
+    id: String,
+    notifications: Vec<Arc<Notification>>,
+    causes: Vec<CommonCause>,
+    sender: &SenderInfo,
+) -> Composed {
     let notifications = notifications.into_iter().map(with_redacted_target).collect();
-    let blank = Message { id, notifications, sender: sender.clone(), ..Message::default() };
+    let blank = Message { id, notifications, causes, sender: sender.clone(), ..Message::default() };
     render_or_fall_back(alert, blank, render)
 }
 

@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, fmt::Write};
 
-use super::Message;
+use super::{Message, common_causes};
 use crate::{
     engine::outbox::summary,
     model::{
@@ -174,11 +174,14 @@ pub fn digest_subject(message: &Message) -> String {
     format!("{} {} checks: {}", prefix(&message.sender), message.notifications.len(), summary(&message.notifications))
 }
 
-/// One line for each notification. The worst come first and the subject has the counts, so a channel may cut it anywhere.
+/// The common causes, and then one line for each notification.
+///
+/// The worst come first and the subject has the counts, so a channel may cut it anywhere.
 pub fn digest_body(message: &Message) -> String {
     let mut notifications: Vec<&Notification> = message.notifications.iter().map(|shared| &**shared).collect();
     notifications.sort_by_key(|&Notification { to, source, .. }| (Reverse(*to), source.severity(), source.name()));
     let mut body = message.link().map(|link| format!("{link}\n\n")).unwrap_or_default();
+    body += &common_causes::describe(&message.causes);
     for notification in notifications {
         let _ =
             writeln!(body, "{} {}: {}", event(notification), notification.source.name(), digest_detail(notification));

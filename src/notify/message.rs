@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::{
     engine::outbox::{FailureKind, SendFailure},
-    model::{Health, Notification, SenderInfo, VoteView, text::format_timestamp},
+    model::{CommonCause, Health, Notification, SenderInfo, VoteView, text::format_timestamp},
 };
 
 /// What one send delivers: the text about one notification, or about several in a digest or a batch.
@@ -22,6 +22,8 @@ pub struct Message {
     /// the subject.
     pub has_custom_body: bool,
     pub notifications: Vec<Arc<Notification>>,
+    /// For a digest, what its failing checks have in common, the largest group first.
+    pub causes: Vec<CommonCause>,
     pub sender: SenderInfo,
     /// In a batch of several notifications, the message about each. Otherwise empty.
     pub parts: Vec<Message>,

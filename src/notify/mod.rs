@@ -4,6 +4,7 @@
 //! declares.
 
 mod channel;
+mod common_causes;
 mod compose;
 mod containment;
 mod default_text;
@@ -31,7 +32,7 @@ use self::{
     http::HttpClient,
 };
 pub use self::{
-    containment::{compose, contain_panic},
+    containment::{compose, compose_with_causes, contain_panic},
     message::Message,
 };
 use crate::{

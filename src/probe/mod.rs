@@ -99,8 +99,13 @@ impl Probe {
 
     /// Ends an attempt whose probe has given `result`.
     fn finish(&self, attempt: &Attempt, result: Result<(), NetError>) -> ProbeResult {
-        let (details, certificate) = attempt.finish();
+        let (mut details, certificate) = attempt.finish();
         let (reason, outcome) = self.outcome(result, certificate.as_ref(), details.latency());
+        if reason.is_about_certificate()
+            && let Some(certificate) = certificate
+        {
+            details.diagnostics.get_or_insert_default().certificate = certificate.identity.to_string();
+        }
         ProbeResult { outcome, details: ProbeDetails { reason, ..details }.sanitized() }
     }
 

@@ -17,7 +17,7 @@ use crate::{
         state::{ApplyResult, Command, Refusal},
         verdict::{ResultReport, RoundProgress, RoundRequest, VerdictExplanation},
     },
-    model::{ItemKey, Location, Members, NodeId, Notification, OperatorHealth, VoteCount},
+    model::{CommonCause, ItemKey, Location, Members, NodeId, Notification, OperatorHealth, VoteCount},
 };
 
 /// A call from one member to another.
@@ -56,6 +56,10 @@ pub enum Request {
     #[serde(rename = "hearing")]
     Explain(ItemKey),
     DeliveryFailures,
+    /// What the failing checks share, among those that notify `alert` if it is set. Only at feature level 2.
+    CommonCauses {
+        alert: Option<ItemKey>,
+    },
     /// A probe node's call, forwarded to the leader. `location` is that of its credential.
     #[serde(rename = "visit")]
     SyncProbeNode {
@@ -95,6 +99,7 @@ pub enum Response {
     #[serde(rename = "hearing")]
     Explanation(VerdictExplanation),
     DeliveryFailures(Vec<(ItemKey, String)>),
+    CommonCauses(Vec<CommonCause>),
     #[serde(rename = "briefed")]
     ProbeNodeSynced(Result<SyncResponse, Refusal>),
     #[serde(rename = "probes")]

@@ -37,6 +37,7 @@ mod alertmanager;
 mod browser;
 mod chart;
 mod clocks;
+mod common_cause;
 mod disks;
 mod dns_discovery;
 mod etcd_consul;

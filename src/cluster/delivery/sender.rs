@@ -8,10 +8,10 @@ use tokio::{
 };
 
 use crate::{
-    cluster::{TICK, context::Context},
+    cluster::{TICK, common_causes, context::Context},
     engine::outbox::{FailureKind, SendResult},
-    model::{Alert, ClusterId, ItemKey, Notification, RaftId},
-    notify::{compose, contain_panic},
+    model::{Alert, ClusterId, CommonCause, ItemKey, Notification, RaftId},
+    notify::{compose_with_causes, contain_panic},
     protocol::peer::{Request, Response},
 };
 
@@ -55,7 +55,7 @@ impl NotificationSender {
     ) -> SendResult {
         let is_unreachable =
             |result: &SendResult| matches!(result, Err(failure) if failure.kind == FailureKind::Unreachable);
-        let mut result = self.send(alert, notifications).await;
+        let mut result = self.send(key, alert, notifications).await;
         if !is_unreachable(&result) {
             return result;
         }
@@ -90,7 +90,7 @@ impl NotificationSender {
             }
             state.alert_for_channel(key)?.item.clone()
         };
-        Some(self.send(&alert, notifications).await)
+        Some(self.send(key, &alert, notifications).await)
     }
 
     /// Sends a message with the given id from this node.
@@ -100,10 +100,20 @@ impl NotificationSender {
         alert: &Arc<Alert>,
         notifications: Vec<Arc<Notification>>,
     ) -> SendResult {
+        self.render_and_send(id, alert, notifications, Vec::new()).await
+    }
+
+    async fn render_and_send(
+        &self,
+        id: String,
+        alert: &Arc<Alert>,
+        notifications: Vec<Arc<Notification>>,
+        causes: Vec<CommonCause>,
+    ) -> SendResult {
         let render = {
             let alert = alert.clone();
             let sender = self.context.config.sender_info.clone();
-            move |_: &_| compose(&alert, id, notifications, &sender)
+            move |_: &_| compose_with_causes(&alert, id, notifications, causes, &sender)
         };
         // A batch may run a slow template 400 times, which would delay Raft's heartbeats on this thread.
         let (message, template_error) = self.context.store.offload(render).await;
@@ -114,9 +124,10 @@ impl NotificationSender {
         })
     }
 
-    async fn send(&self, alert: &Arc<Alert>, notifications: &[Arc<Notification>]) -> SendResult {
+    async fn send(&self, key: ItemKey, alert: &Arc<Alert>, notifications: &[Arc<Notification>]) -> SendResult {
         let ids: Vec<u64> = notifications.iter().map(|notification| notification.id).collect();
-        self.send_with_id(message_id(self.context.cluster_id, &ids), alert, notifications.to_vec()).await
+        let causes = common_causes::of_digest(&self.context, key, alert, notifications).await;
+        self.render_and_send(message_id(self.context.cluster_id, &ids), alert, notifications.to_vec(), causes).await
     }
 
     /// Asks `peer` to send. Returns `None` if it did not try, or went down in the meantime.

@@ -4,6 +4,7 @@
 //! term ends. So nothing has to be reset between terms.
 
 mod auto_finalize;
+mod common_causes;
 mod deadman;
 mod dependency_probes;
 mod dissent;
@@ -56,6 +57,7 @@ pub struct Leader {
     pub channels: Shared<Channels>,
     /// The last error of each dead man's switch that is failing.
     deadman_failures: Shared<BTreeMap<ItemKey, String>>,
+    groups: common_causes::GroupCache,
 }
 
 /// How and when this node became the leader, and whether it has given that up.
@@ -77,6 +79,7 @@ impl Leader {
             has_decisions: Notify::new(),
             channels: Shared::default(),
             deadman_failures: Shared::default(),
+            groups: common_causes::GroupCache::default(),
         }
     }
 
@@ -146,6 +149,7 @@ pub async fn answer_query(context: &Context, request: Request) -> Option<Respons
             Response::Explanation(leader.evaluation(context).evaluator.explain(check, clock::now())?)
         }
         Request::VoteCounts => Response::VoteCounts(leader.vote_counts(context).await),
+        Request::CommonCauses { alert } => Response::CommonCauses(leader.common_causes(context, alert).await),
         Request::DeliveryFailures => Response::DeliveryFailures(leader.delivery_failures()),
         _ => return None,
     };

@@ -21,6 +21,7 @@ use std::{
 
 use self::{check_state::CheckState, requested_rounds::RequestedRounds};
 pub use self::{
+    check_state::LatestResult,
     dissent::{Dissent, DissentContext, Dissenter, Place},
     failure_rate::passes_to_normal,
     push_deadlines::PushDeadlines,
@@ -232,6 +233,11 @@ impl Evaluator {
     /// The fresh votes of each check, in the order of their keys, starting at `from`.
     pub fn votes(&self, from: ItemKey, now: Instant) -> impl Iterator<Item = (ItemKey, Vec<Vote>)> {
         self.checks.range(from..).map(move |(key, state)| (*key, state.current_votes(now)))
+    }
+
+    /// The fresh results of one check, one for each node.
+    pub fn latest_results(&self, key: ItemKey, now: Instant) -> Vec<LatestResult<'_>> {
+        self.checks.get(&key).into_iter().flat_map(|state| state.latest_results(now)).collect()
     }
 
     /// Evaluates one check, and moves its timer.

@@ -1,6 +1,6 @@
 //! The period in which a certificate chain is valid.
 
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, sync::Arc};
 
 use jiff::Timestamp;
 use rustls::pki_types::CertificateDer;
@@ -9,10 +9,14 @@ use x509_parser::{parse_x509_certificate, time::ASN1Time};
 use crate::{
     model::{
         Reason,
-        text::{format_duration_rough, format_timestamp},
+        text::{format_duration_rough, format_timestamp, one_line, shorten},
     },
     net::NetError,
 };
+
+// The limits of RFC 5280, which a server need not keep to.
+const MAX_NAME_LENGTH: usize = 64;
+const MAX_SERIAL_DIGITS: usize = 40;
 
 /// The period in which all certificates of a chain are valid.
 #[derive(Debug, Clone, PartialEq)]
@@ -20,6 +24,8 @@ pub struct Validity {
     pub span: RangeInclusive<Timestamp>,
     /// The name of the intermediate that expires first, if one expires before the leaf.
     pub intermediate: Option<String>,
+    /// The name and the serial number of the certificate that expires first. Shared, since each probe clones it.
+    pub identity: Arc<str>,
 }
 
 impl Validity {
@@ -32,9 +38,13 @@ impl Validity {
     pub(super) fn of_intermediate(certificate: &CertificateDer<'_>) -> Option<Self> {
         let (_, certificate) = parse_x509_certificate(certificate).ok()?;
         let common_name = certificate.subject.iter_common_name().find_map(|name| name.as_str().ok());
+        let name = common_name.map_or_else(|| certificate.subject.to_string(), String::from);
+        let serial = shorten(&format!("{:X}", certificate.serial), MAX_SERIAL_DIGITS);
+        let identity = format!("\"{}\" (serial {serial})", shorten(&one_line(&name), MAX_NAME_LENGTH));
         Some(Self {
             span: timestamp(certificate.validity.not_before)..=timestamp(certificate.validity.not_after),
-            intermediate: Some(common_name.map_or_else(|| certificate.subject.to_string(), String::from)),
+            intermediate: Some(name),
+            identity: identity.into(),
         })
     }
 
@@ -42,6 +52,7 @@ impl Validity {
     pub(super) fn restrict_to(&mut self, other: Self) {
         if other.span.end() < self.span.end() {
             self.intermediate = other.intermediate;
+            self.identity = other.identity;
         }
         let start = *other.span.start().max(self.span.start());
         let end = *other.span.end().min(self.span.end());

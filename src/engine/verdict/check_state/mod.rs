@@ -12,6 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use self::latest::LatestResult;
 use self::{
     partial_outage::RecentFailures,
     reason::ReasonTracker,

@@ -1,0 +1,71 @@
+//! Gathers the facts of every check on the leader, which alone has the latest results, and finds the common causes.
+
+use std::{sync::Arc, time::Instant};
+
+use tokio::sync::Mutex;
+
+use super::Leader;
+use crate::{
+    cluster::{CHECKS_PER_READ, context::Context},
+    engine::common_cause::{CheckFacts, Groups, MIN_GROUP_SIZE},
+    model::{CommonCause, Health, ItemKey},
+    os::clock,
+};
+
+/// Groups are reused for this many times as long as it took to find them. So they are fresh in a small cluster, and take
+/// a bounded share of the leader's time in a large one.
+const REUSE_FACTOR: u32 = 10;
+
+/// The groups that were found last, and until when they may be reused.
+#[derive(Default)]
+pub struct GroupCache(Mutex<Option<(Arc<Groups>, Instant)>>);
+
+impl Leader {
+    /// The common causes among the checks that notify `alert`, or among all checks.
+    pub(super) async fn common_causes(&self, context: &Context, alert: Option<ItemKey>) -> Vec<CommonCause> {
+        let Some(groups) = self.groups(context).await else { return Vec::new() };
+        context.store.offload(move |_| groups.causes(alert)).await
+    }
+
+    async fn groups(&self, context: &Context) -> Option<Arc<Groups>> {
+        let mut cache = self.groups.0.lock().await;
+        let started = clock::now();
+        if let Some((groups, _)) = cache.as_ref().filter(|(_, reusable_until)| started < *reusable_until) {
+            return Some(groups.clone());
+        }
+        *cache = None;
+        if !self.may_have_groups(context) {
+            return None;
+        }
+        let facts = self.facts(context).await;
+        let groups = Arc::new(context.store.offload(move |_| Groups::find(&facts)).await);
+        let now = clock::now();
+        *cache = Some((groups.clone(), now + (now - started) * REUSE_FACTOR));
+        Some(groups)
+    }
+
+    /// A new leader waits for the results of the healthy checks, without which any shared fact would look like a cause.
+    fn may_have_groups(&self, context: &Context) -> bool {
+        let has_results = self.evaluation(context).evaluator.is_confirmed(clock::now());
+        let state = context.replica.read();
+        let failing = state.verdicts.values().filter(|verdict| verdict.health > Health::Up);
+        has_results && failing.take(MIN_GROUP_SIZE).count() == MIN_GROUP_SIZE
+    }
+
+    /// It yields between chunks, so that Raft is not delayed.
+    async fn facts(&self, context: &Context) -> Vec<CheckFacts> {
+        let keys: Vec<ItemKey> = context.replica.read().verdicts.keys().copied().collect();
+        let mut facts = Vec::with_capacity(keys.len());
+        for chunk in keys.chunks(CHECKS_PER_READ) {
+            tokio::task::yield_now().await;
+            let time = context.cluster_time();
+            let evaluation = self.evaluation(context);
+            let state = context.replica.read();
+            let now = clock::now();
+            for key in chunk {
+                facts.extend(CheckFacts::of(&state, *key, &evaluation.evaluator.latest_results(*key, now), time));
+            }
+        }
+        facts
+    }
+}
