@@ -7,7 +7,8 @@ use proptest::test_runner::{Config, RngSeed};
 use serde_json::Value;
 
 use crate::model::{
-    Alert, AlertKind, ChannelSpec, Check, CheckKind, Fingerprint, NodeId, Outcome, Peer, Period, RaftId, Vote,
+    Actor, ActorKind, Alert, AlertKind, ChannelSpec, Check, CheckKind, Fingerprint, NodeId, Outcome, Peer, Period,
+    RaftId, Vote,
     alert::{DeadmanSpec, DiscordSpec},
 };
 
@@ -104,4 +105,9 @@ pub fn is_json_superset(new: &Value, old: &Value) -> bool {
         }
         _ => new == old,
     }
+}
+
+/// The user `name` on node `a`.
+pub fn actor(name: &str) -> Actor {
+    Actor { kind: ActorKind::OsUser, name: name.into(), node: node("a") }
 }

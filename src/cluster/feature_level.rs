@@ -19,22 +19,25 @@ pub async fn finalize(writer: &Writer) -> Result<FeatureLevel, Refusal> {
 
 /// Raises the level for a change that needs it, or says why that is not possible.
 pub async fn meet_requirement(writer: &Writer, requirement: LevelRequirement) -> Result<(), Refusal> {
-    let context = &writer.context;
     let LevelRequirement { level, subject } = requirement;
-    if context.level() >= level {
-        return Ok(());
-    }
-    let result = if context.config.auto_finalize.is_some() {
-        raise_level(writer, level).await
-    } else {
-        guards::check_level(&context.view(), context.level(), level)
-            .and(Err(Refusal::invalid("run `qu cluster upgrade finalize` first")))
-    };
-    result.map_err(|refusal| Refusal {
+    reach(writer, level).await.map_err(|refusal| Refusal {
         message: format!("{} {} uses an option of feature level {level}: {refusal}", subject.0, subject.1),
         subject: Some(subject),
         ..refusal
     })
+}
+
+/// Raises the level if it is below `level`, unless that is left to `qu cluster upgrade finalize`.
+pub async fn reach(writer: &Writer, level: FeatureLevel) -> Result<(), Refusal> {
+    let context = &writer.context;
+    if context.level() >= level {
+        return Ok(());
+    }
+    if context.config.auto_finalize.is_some() {
+        return raise_level(writer, level).await;
+    }
+    guards::check_level(&context.view(), context.level(), level)?;
+    Err(Refusal::invalid("run `qu cluster upgrade finalize` first"))
 }
 
 async fn raise_level(writer: &Writer, level: FeatureLevel) -> Result<(), Refusal> {

@@ -31,6 +31,7 @@ mod feature_level;
 mod fixtures;
 mod heartbeat;
 pub mod identity;
+mod incidents;
 mod leader;
 mod local_probes;
 mod membership_store;

@@ -31,12 +31,14 @@ use super::{
 };
 use crate::{
     engine::{
+        incidents::IncidentAction,
         membership::{DiskLevel, VipStatus, commits::CommitMonitor, monitoring_gaps::GapTracker},
         state::{ApplyResult, Mutation, Refusal},
     },
-    model::{Address, ClusterId, FeatureLevel, Location, Manager, Members, NodeId, Outcome, Peer, RaftId},
+    model::{Actor, Address, ClusterId, FeatureLevel, Location, Manager, Members, NodeId, Outcome, Peer, RaftId},
     prober::ProbeQueues,
     protocol::{
+        incidents::{IncidentSummary, IncidentTarget},
         peer::CallError,
         probe_node::{SyncRequest, SyncResponse},
     },
@@ -249,6 +251,16 @@ impl Node {
     /// Raises the feature level to the highest that this node supports, and returns it.
     pub async fn finalize_upgrade(&self) -> Result<FeatureLevel, Refusal> {
         feature_level::finalize(&self.writer).await
+    }
+
+    /// Acknowledges incidents, takes that back, or adds a note. Returns the incidents as they are afterwards.
+    pub async fn act_on_incidents(
+        &self,
+        target: &IncidentTarget,
+        action: IncidentAction,
+        by: Actor,
+    ) -> Result<Vec<IncidentSummary>, Refusal> {
+        super::incidents::act(&self.writer, target, action, by).await
     }
 
     /// Sets the zone that this node's heartbeats report.

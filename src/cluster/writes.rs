@@ -60,10 +60,12 @@ impl Writer {
         if let Some(requirement) = requirement {
             feature_level::meet_requirement(self, requirement).await?;
         }
-        let request =
-            MutationRequest { id: context.env.random(), by: context.config.node_id.clone(), manager, mutation };
+        let id = context.env.random();
+        let request = MutationRequest { id, by: context.config.node_id.clone(), manager, mutation };
         let version = self.submit(Command::Mutate(Box::new(request))).await?;
-        let _ = timeout(LOCAL_APPLY_TIMEOUT, context.replica.wait_until(|state| state.config.version >= version)).await;
+        // The version would not show a change outside the configuration, such as an acknowledgement.
+        let _ = timeout(LOCAL_APPLY_TIMEOUT, context.replica.wait_until(|state| state.result_of_request(id).is_some()))
+            .await;
         Ok(version)
     }
 

@@ -2,6 +2,7 @@
 
 pub mod common_cause;
 pub mod history;
+pub mod incidents;
 pub mod membership;
 pub mod outbox;
 pub mod probe_budget;

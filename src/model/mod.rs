@@ -12,6 +12,7 @@ mod diagnostics;
 mod enrollment;
 mod event;
 mod ids;
+mod incident;
 pub mod input_limits;
 mod invalid;
 mod item;
@@ -55,6 +56,7 @@ pub use self::{
     enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},
     event::{ClusterEvent, EventKind},
     ids::{ClusterId, ItemKey, NodeId, RaftId, uuid_v4},
+    incident::{Acknowledgement, Actor, ActorKind, IncidentId},
     invalid::{FieldPath, Invalid, PathSegment},
     item::{Item, Manager},
     labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, is_label_char, validate_labels},

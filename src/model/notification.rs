@@ -1,11 +1,13 @@
 //! A notification: one event for one alert.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Check, Health, ItemKey, NodeId, Outcome, Period, Severity, Source, Vote, VoteCount};
+use super::{
+    Acknowledgement, Check, Health, IncidentId, ItemKey, NodeId, Outcome, Period, Severity, Source, Vote, VoteCount,
+};
 
 /// Starts the incident key of a test notification.
 const TEST_KEY_PREFIX: &str = "qu-test-";
@@ -37,6 +39,9 @@ pub struct Notification {
     pub queued_at: Timestamp,
     pub incident: Incident,
     pub dependents: Dependents,
+    /// The acknowledgement that was in force when this was queued.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub acknowledgement: Option<Arc<Acknowledgement>>,
 }
 
 /// Why a notification is sent.
@@ -53,11 +58,16 @@ pub enum Cause {
     Suspended,
     /// The check no longer notifies these receivers, which closes its incident for them.
     Rerouted,
+    /// Someone acknowledged the incident, which is still open. From feature level 2.
+    Acknowledged,
 }
 
 /// One period in which a check is down or degraded. All notifications about that period share it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Incident {
+    /// The id of the record that was open at its start. There is none at feature level 1, or for qu's own problems.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub id: Option<IncidentId>,
     /// The deduplication key, by which a pager identifies the incident.
     pub key: String,
     #[serde(rename = "began")]
@@ -103,6 +113,7 @@ impl Notification {
             queued_at: at,
             incident,
             dependents: Dependents::default(),
+            acknowledgement: None,
         }
     }
 
@@ -117,6 +128,7 @@ impl Notification {
         let nodes = (1..=nodes).flat_map(|number| format!("node-{number}").parse::<NodeId>());
         let votes = nodes.map(|node| Vote { node, location: None, outcome: outcome.clone() }).collect();
         let incident = Incident {
+            id: Some(IncidentId::EXAMPLE),
             key: format!("{TEST_KEY_PREFIX}{:.200}", check.id),
             started_at: if from == Health::Down { at.checked_sub(TEST_OUTAGE).unwrap_or(at) } else { at },
             opened_as: check.for_notification().into(),
@@ -128,11 +140,18 @@ impl Notification {
     pub fn verb(&self) -> &'static str {
         match (self.cause, self.last_notified, self.to) {
             (Cause::Removed | Cause::Suspended | Cause::Rerouted, ..) => "CLOSED",
+            (Cause::Acknowledged, ..) => "ACKNOWLEDGED",
             (.., Health::Down) => "DOWN",
             (.., Health::Degraded) => "DEGRADED",
             (_, Health::Up, _) => "UP",
             _ => "RECOVERED",
         }
+    }
+
+    /// As in `DOWN`, or `still DOWN` for a reminder.
+    pub fn event(&self) -> String {
+        let still = if self.cause == Cause::Reminder { "still " } else { "" };
+        format!("{still}{}", self.verb())
     }
 
     pub fn is_test(&self) -> bool {
@@ -144,8 +163,10 @@ impl Notification {
         self.to > Health::Up
     }
 
+    /// The count of the votes. A recovery has no detail, which could only be the failure of an outvoted node.
     pub fn vote_count(&self) -> VoteCount {
-        VoteCount::of(&self.votes)
+        let count = VoteCount::of(&self.votes);
+        if self.is_firing() { count } else { VoteCount { detail: String::new(), ..count } }
     }
 
     /// How long the incident had lasted when this was queued, or in total if it has ended. In whole seconds.

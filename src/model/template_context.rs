@@ -34,6 +34,7 @@ impl SenderInfo {
     pub fn template_context(&self, notification: &Notification, escape: &dyn Fn(&str) -> String) -> Value {
         let values = Values { escape };
         let check = notification.source.to_check();
+        let acknowledgement = notification.acknowledgement.as_deref();
         object([
             ("Verb", values.text(notification.verb())),
             ("VerbLower", values.text(notification.verb().to_lowercase())),
@@ -51,6 +52,11 @@ impl SenderInfo {
             ("Dependents", values.list(&notification.dependents.names)),
             ("Cluster", values.text(&self.cluster_name)),
             ("Link", values.text(self.link(&notification.source).unwrap_or_default())),
+            ("IncidentID", values.optional(notification.incident.id)),
+            ("Acknowledged", Value::Bool(acknowledgement.is_some())),
+            ("AcknowledgedBy", values.optional(acknowledgement.map(|it| &it.by.name))),
+            ("AcknowledgedNote", values.optional(acknowledgement.map(|it| &it.note))),
+            ("AcknowledgedUntil", values.optional(acknowledgement.and_then(|it| it.until).map(format_timestamp))),
         ])
     }
 }
@@ -63,6 +69,11 @@ struct Values<'a> {
 impl Values<'_> {
     fn text(&self, value: impl ToString) -> Value {
         (self.escape)(&value.to_string()).into()
+    }
+
+    /// The empty string if there is no value.
+    fn optional(&self, value: Option<impl ToString>) -> Value {
+        self.text(value.map(|value| value.to_string()).unwrap_or_default())
     }
 
     fn list(&self, items: &[String]) -> Value {

@@ -45,6 +45,11 @@ pub fn one_line(text: &str) -> String {
     parts.join(" ")
 }
 
+/// The lines of `text`, with each control character replaced by a space, so that they cannot control a terminal.
+pub fn printable_lines(text: &str) -> impl Iterator<Item = String> {
+    text.lines().map(|line| line.replace(char::is_control, " "))
+}
+
 /// Splits text before the first character that matches. If none does, the second part is empty.
 pub fn split_before(text: &str, matches: impl Fn(char) -> bool) -> (&str, &str) {
     text.split_at(text.find(matches).unwrap_or(text.len()))

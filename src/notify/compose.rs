@@ -2,7 +2,7 @@
 
 use super::{Message, channel_of, compose, default_text};
 use crate::model::{
-    Alert, Grouping, Invalid, Notification, invalid,
+    Alert, Cause, Grouping, Invalid, Notification, invalid,
     template::{Template, Value},
     text::{one_line, shorten},
 };
@@ -16,6 +16,9 @@ pub(super) type Composed = (Message, Option<Invalid>);
 pub(super) fn render(alert: &Alert, blank: Message) -> Composed {
     if let [only] = &blank.notifications[..] {
         let notification = only.clone();
+        if notification.cause == Cause::Acknowledged && !alert.has_template_for_acknowledgements() {
+            return render_single(&alert.clone().without_templates(), &notification, blank);
+        }
         render_single(alert, &notification, blank)
     } else {
         render_group(alert, blank)
@@ -116,7 +119,7 @@ mod tests {
         assert_eq!((message.subject.as_str(), error), ("[quptime] HTTP DOWN — shop (http://***@shop.test/)", None));
         let expected = "The HTTP endpoint \"shop\" is down.\n\nURL:        http://***@shop.test/\nExpected:   status 200\n\
             Detail:     <!channel> \"503\"\nPrevious:   up\nReporters:  1/3 OK, 2 failing\nVotes:      a up, b down, c down\n\
-            Master:     a\nWhen:       1970-01-01T00:00:00Z\nrunbook:    http://wiki.test/\n";
+            Incident:   00000000 (to acknowledge: qu ack 00000000)\nMaster:     a\nWhen:       1970-01-01T00:00:00Z\nrunbook:    http://wiki.test/\n";
         assert_eq!(message.body, expected);
     }
 

@@ -39,7 +39,7 @@ impl KindWords {
 /// As in `[quptime] HTTP DOWN — shop (https://shop.example/)`.
 pub fn subject(notification: &Notification, sender: &SenderInfo) -> String {
     let prefix = prefix(sender);
-    let event = event(notification);
+    let event = notification.event();
     match &notification.source {
         Source::Check(check) => {
             format!("{prefix} {} {event} — {} ({})", KindWords::of(check.kind()).in_subject, check.name, check.target)
@@ -51,12 +51,6 @@ pub fn subject(notification: &Notification, sender: &SenderInfo) -> String {
 
 fn prefix(sender: &SenderInfo) -> String {
     if sender.cluster_name.is_empty() { "[quptime]".into() } else { format!("[quptime {}]", sender.cluster_name) }
-}
-
-/// As in `DOWN`, or `still DOWN` for a reminder.
-fn event(notification: &Notification) -> String {
-    let still = if notification.cause == Cause::Reminder { "still " } else { "" };
-    format!("{still}{}", notification.verb())
 }
 
 /// A sentence, a blank line, and a table of `Label: value` lines.
@@ -80,6 +74,7 @@ pub fn body(notification: &Notification, sender: &SenderInfo) -> String {
         }
     }
     table.add("Labels", &comma_list(source.labels().iter().map(|(name, value)| format!("{name}={value}"))));
+    table.add("Incident", &incident(notification));
     table.add("Link", &sender.link(source).unwrap_or_default());
     table.add("Master", &sender.node);
     table.add("When", &format_timestamp(notification.at));
@@ -126,10 +121,21 @@ fn what_happened(notification: &Notification) -> String {
         Cause::Suspended => "was disabled, which closes its incident".into(),
         Cause::Rerouted => "no longer reports here, which closes its incident".into(),
         Cause::Reminder => format!("is still {}", notification.to),
+        Cause::Acknowledged => format!("is still {}, and someone is handling it", notification.to),
         Cause::Change if !notification.is_firing() && notification.last_notified != Health::Up => {
             "has recovered".into()
         }
         Cause::Change => format!("is {}", notification.to),
+    }
+}
+
+/// The incident's id, and who has acknowledged it or else how to.
+fn incident(notification: &Notification) -> String {
+    let Some(id) = notification.incident.id else { return String::new() };
+    match &notification.acknowledgement {
+        Some(acknowledgement) => format!("{id}, acknowledged {acknowledgement}"),
+        None if notification.is_firing() => format!("{id} (to acknowledge: qu ack {id})"),
+        None => id.to_string(),
     }
 }
 
@@ -184,12 +190,15 @@ pub fn digest_body(message: &Message) -> String {
     body += &common_causes::describe(&message.causes);
     for notification in notifications {
         let _ =
-            writeln!(body, "{} {}: {}", event(notification), notification.source.name(), digest_detail(notification));
+            writeln!(body, "{} {}: {}", notification.event(), notification.source.name(), digest_detail(notification));
     }
     body
 }
 
 fn digest_detail(notification: &Notification) -> String {
+    if let (Cause::Acknowledged, Some(acknowledgement)) = (notification.cause, &notification.acknowledgement) {
+        return shorten(&acknowledgement.to_string(), MAX_DIGEST_DETAIL_CHARS);
+    }
     let mut detail = if notification.is_firing() {
         shorten(&notification.vote_count().detail, MAX_DIGEST_DETAIL_CHARS)
     } else {
@@ -220,7 +229,7 @@ mod tests {
     fn a_problem_has_no_target_no_votes_and_no_page_of_its_own() {
         let at = Timestamp::UNIX_EPOCH;
         let problem = ProblemSummary { slug: "peer/b".into(), title: "node b is dead".into() };
-        let incident = Incident { key: "key".into(), started_at: at, opened_as: problem.into() };
+        let incident = Incident { id: None, key: "key".into(), started_at: at, opened_as: problem.into() };
         let votes = vec![vote("qu", Outcome::fail("no heartbeat"))];
 
         let raised = Notification::direct(incident.clone(), Health::Up, Health::Down, votes, at);

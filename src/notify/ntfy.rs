@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     engine::outbox::SendResult,
-    model::{Health, Severity, alert::NtfySpec},
+    model::{Cause, Health, Severity, alert::NtfySpec},
 };
 
 /// A message of 4096 bytes or more would become an attachment.
@@ -53,9 +53,15 @@ fn payload(spec: &NtfySpec, message: Outgoing<'_>) -> Value {
 
 /// ntfy's priority from 1 to 5, and the name of an emoji.
 fn priority_and_tag(message: &Message) -> (u8, &'static str) {
-    let firing = message.notifications.iter().filter(|notification| notification.is_firing());
+    // An acknowledgement must not wake up those whom it relieves.
+    let news = message.notifications.iter().filter(|notification| notification.cause != Cause::Acknowledged);
+    if news.clone().next().is_none() {
+        return (2, "eyes");
+    }
+    let firing = news.filter(|notification| notification.is_firing());
+    let worst_state = firing.clone().map(|notification| notification.to).max().unwrap_or_default();
     let most_severe = firing.map(|notification| notification.severity()).min();
-    match (message.worst_state(), most_severe) {
+    match (worst_state, most_severe) {
         (Health::Down, Some(Severity::Critical)) => (5, "rotating_light"),
         (Health::Down, Some(Severity::Error)) => (4, "rotating_light"),
         (_, Some(Severity::Info)) => (2, "warning"),

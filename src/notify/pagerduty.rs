@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     engine::outbox::{SendFailure, SendResult},
-    model::{alert::PagerDutySpec, parse_url, text::format_timestamp},
+    model::{Cause, alert::PagerDutySpec, parse_url, text::format_timestamp},
 };
 
 const MAX_SUMMARY_BYTES: usize = 1024;
@@ -29,12 +29,17 @@ impl Channel for PagerDutySpec {
 
 fn event(spec: &PagerDutySpec, message: Outgoing<'_>) -> Result<Value, SendFailure> {
     let notification = message.unescaped().single()?;
+    let action = match notification.cause {
+        Cause::Acknowledged => "acknowledge",
+        _ if notification.is_firing() => "trigger",
+        _ => "resolve",
+    };
     let mut event = json!({
         "routing_key": spec.routing_key.expose(),
         "dedup_key": truncate(&notification.incident.key, MAX_FIELD_BYTES, char::len_utf8),
-        "event_action": if notification.is_firing() { "trigger" } else { "resolve" },
+        "event_action": action,
     });
-    if !notification.is_firing() {
+    if action != "trigger" {
         return Ok(event);
     }
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use super::{
     doctor::Diagnosis,
     history::{CheckHistory, Latency, UptimeReport},
+    incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
     status::{
         AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, OperatorReport, SilenceStatus,
         Status,
@@ -16,6 +17,7 @@ use super::{
 use crate::{
     engine::{
         history::{Span, latency::LatencyRange},
+        incidents::IncidentAction,
         outbox::Delivery,
         state::{Backup, Mutation},
         verdict::{NodeResult, RoundResult},
@@ -88,6 +90,11 @@ calls! {
     GetLatency { reference: String, range: LatencyRange } -> Latency;
     /// The uptime report. An empty selector matches all checks.
     GetReport { period: Span, selector: Selector } -> UptimeReport;
+    ListIncidents { filter: IncidentFilter } -> IncidentList;
+    /// The incident with this id, or the latest one of the check with this id or name.
+    GetIncident { reference: String } -> IncidentDetails;
+    /// Acknowledges incidents, takes that back, or adds a note, in the name of a user of this node.
+    ActOnIncidents { target: IncidentTarget, action: IncidentAction, user: String } -> Vec<IncidentSummary>;
     ListAnnouncements {} -> Vec<Announcement>;
     ListSilences {} -> Vec<SilenceStatus>;
     /// The pending notifications, and then the finished ones, newest first.

@@ -6,6 +6,7 @@ pub mod doctor;
 pub mod handshake;
 pub mod history;
 pub mod hostnames;
+pub mod incidents;
 pub mod peer;
 pub mod probe_node;
 pub mod status;

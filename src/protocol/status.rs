@@ -12,8 +12,8 @@ use crate::{
         verdict::VerdictExplanation,
     },
     model::{
-        Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, ItemKey, Labels, Location, Manager, NodeId,
-        Release, Silence, VoteCount, VoteView,
+        Acknowledgement, Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, IncidentId, ItemKey, Labels,
+        Location, Manager, NodeId, Release, Silence, VoteCount, VoteView,
     },
 };
 
@@ -139,6 +139,13 @@ pub struct CheckStatus {
     /// A check that it depends on, and that is down.
     #[serde(rename = "held_back_by")]
     pub inhibited_by: Option<String>,
+    /// Its open incident.
+    #[serde(default)]
+    pub incident_id: Option<IncidentId>,
+    #[serde(default)]
+    pub acknowledged: bool,
+    #[serde(default)]
+    pub acknowledgement: Option<Arc<Acknowledgement>>,
 }
 
 impl CheckStatus {
@@ -147,7 +154,12 @@ impl CheckStatus {
         let verdict = state.verdicts.get(&key);
         let votes = verdict.map(|verdict| &verdict.votes[..]).unwrap_or_default();
         let alerts = state.config.alerts_of(check);
+        let incident = state.incidents.open_for(key);
+        let acknowledgement = incident.and_then(|incident| incident.acknowledgement());
         Some(Self {
+            incident_id: incident.map(|incident| incident.id),
+            acknowledged: acknowledgement.is_some(),
+            acknowledgement: acknowledgement.cloned(),
             id: check.id.clone(),
             name: check.name.clone(),
             kind: check.kind(),

@@ -63,6 +63,9 @@ mod tests {
             alerts: Vec::new(),
             silenced_by: Vec::new(),
             inhibited_by: None,
+            incident_id: None,
+            acknowledged: false,
+            acknowledgement: None,
         }
     }
 

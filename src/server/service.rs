@@ -24,15 +24,16 @@ use crate::{
     cluster::{CheckListing, Node, storage::DiskMonitor},
     engine::{
         history::{Span, latency::LatencyRange},
+        incidents::IncidentAction,
         membership::DiskLevel,
         outbox::Delivery,
         state::{ApplyResult, Backup, Catalog, Mutation, Refusal, State},
         verdict::{NodeResult, RoundResult},
     },
     model::{
-        Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel, Fingerprint, Item, ItemKey,
-        Location, Manager, NodeId, OperatorHealth, Outcome, ProbeCredential, ProbeDetails, Secret, Selector,
-        SenderInfo, VoteCount,
+        Actor, ActorKind, Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel,
+        Fingerprint, Item, ItemKey, Location, Manager, NodeId, OperatorHealth, Outcome, ProbeCredential, ProbeDetails,
+        Secret, Selector, SenderInfo, VoteCount,
     },
     notify::Notifier,
     os::clock,
@@ -40,6 +41,7 @@ use crate::{
         control::{CreateToken, Items, TokenStatus, Transition, Versioned},
         doctor::Diagnosis,
         history::{CheckHistory, Latency, UptimeReport},
+        incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget, find_incident},
         status::{
             AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, OperatorReport, SilenceStatus,
             Status,
@@ -277,6 +279,31 @@ impl Service {
         let node = self.node().await?;
         let test = TestNotification::for_alert(&node.state().config, reference, &self.sender)?;
         TestNotification::send_all(vec![test], &self.notifier).await
+    }
+}
+
+/// Incidents.
+impl Service {
+    pub async fn list_incidents(&self, filter: &IncidentFilter) -> Result<IncidentList, Refusal> {
+        self.read_state(|state| IncidentList::of(state, filter)).await?
+    }
+
+    pub async fn incident(&self, reference: &str) -> Result<IncidentDetails, Refusal> {
+        self.read_state(|state| Ok(IncidentDetails::of(state, find_incident(state, reference)?))).await?
+    }
+
+    pub async fn act_on_incidents(
+        &self,
+        target: &IncidentTarget,
+        action: IncidentAction,
+        by: Actor,
+    ) -> Result<Vec<IncidentSummary>, Refusal> {
+        self.node().await?.act_on_incidents(target, action, by).await
+    }
+
+    /// The user of this node who has the account `name`.
+    pub fn os_user(&self, name: String) -> Actor {
+        Actor { kind: ActorKind::OsUser, name, node: self.node_id.clone() }
     }
 }
 

@@ -176,6 +176,7 @@ fn notification(state: &State, notice: &Notice, now: Timestamp) -> Notification 
     let Notice { problem, is_firing, started_at } = notice;
     let (from, to) = if *is_firing { (Health::Up, Health::Down) } else { (Health::Down, Health::Up) };
     let incident = Incident {
+        id: None,
         key: format!("qu-{}-{}", state.founder_id, problem.kind.slug()),
         started_at: *started_at,
         opened_as: Source::from(problem.summary()),

@@ -6,7 +6,10 @@ mod sender;
 
 use std::{convert::Infallible, sync::Arc, time::Instant};
 
-use tokio::{task::JoinSet, time::sleep};
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 use tracing::{debug, error, info, warn};
 
 use self::scheduler::{DueSends, InFlight, PendingSend};
@@ -131,12 +134,27 @@ impl Deliverer {
             .unwrap_or_default();
         if expired.is_empty() {
             warn!(%alert, %what, error = %failure, "notification failed, and will be retried");
+            self.commit_first_failure(send, failure.reason).await;
             return;
         }
         error!(%alert, %what, error = %failure, "notification given up after a day");
         let state = DeliveryState::Failed;
         let result = Command::DeliveryResult { alert: send.key, ids: expired, state, detail: failure.reason };
         let _ = self.writer.executor.execute(&result).await;
+    }
+
+    /// Puts a failure into the timelines of the incidents, unless it is a retry of what they say is failing.
+    async fn commit_first_failure(&self, send: &PendingSend, error: String) {
+        let ids: Vec<u64> = {
+            let state = self.context.replica.read();
+            let notifications = send.attempt.notifications.iter();
+            notifications.filter(|it| state.outbox.is_first_failure(send.key, it)).map(|it| it.id).collect()
+        };
+        if !ids.is_empty() {
+            // The retry waits for this, and matters more.
+            let command = Command::DeliveryFailing { alert: send.key, ids, error };
+            let _ = timeout(SLOW_TICK, self.writer.executor.execute(&command)).await;
+        }
     }
 
     /// Does nothing if this node no longer leads, or the alert was edited during the send.

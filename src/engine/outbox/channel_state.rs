@@ -1,12 +1,17 @@
 //! What one alert was notified of about one check, and the rule that decides when it needs another notification.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::LogicalTime;
+use super::{Held, Hold, LogicalTime};
 use crate::{
     engine::verdict::Verdict,
-    model::{Alert, Cause, Dependents, Health, Incident, ItemKey, Notification, Source},
+    model::{
+        Acknowledgement, Alert, Cause, Dependents, Health, Incident, IncidentId, ItemKey, Notification, Source,
+        is_default,
+    },
 };
 
 /// Everything that a review needs to know about a check, or one of qu's own problems, at one moment.
@@ -21,6 +26,9 @@ pub struct CheckSnapshot<'a> {
     pub dependents: Dependents,
     /// The key to use if the review opens an incident.
     pub incident_key: String,
+    /// The check's open incident, from feature level 2.
+    pub incident_id: Option<IncidentId>,
+    pub acknowledgement: Option<Arc<Acknowledgement>>,
     pub now: LogicalTime,
     /// The same moment on the leader's wall clock.
     pub wall: Timestamp,
@@ -40,6 +48,15 @@ pub(super) struct ChannelState {
     pub incident: Option<Incident>,
     #[serde(rename = "differs")]
     pending_change: Option<PendingChange>,
+    /// What the last review held back, so that the timeline records it only once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    held: Option<Held>,
+    /// The time of the acknowledgement that the alert was told of, until it is told that there is none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub announced_acknowledgement: Option<Timestamp>,
+    /// The id of the latest notification whose failure the timeline has recorded, or 0.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub failing: u64,
 }
 
 /// A difference between the verdict and the notified state that is waiting for a delay, a silence or an inhibition.
@@ -69,6 +86,20 @@ pub(super) struct Review {
     pub notification: Option<Notification>,
     /// When a delay ends or a reminder is due.
     pub next_review: Option<LogicalTime>,
+    /// Why the alert is not notified of the verdict.
+    hold: Option<Hold>,
+    /// The same, if the timeline does not say so yet.
+    pub newly_held: Option<Held>,
+}
+
+impl Review {
+    fn held(hold: Hold, next_review: Option<LogicalTime>) -> Self {
+        Self { hold: Some(hold), next_review, ..Self::default() }
+    }
+
+    fn review_again_by(&mut self, time: LogicalTime) {
+        self.next_review = Some(self.next_review.map_or(time, |other| other.min(time)));
+    }
 }
 
 impl Default for ChannelState {
@@ -79,6 +110,9 @@ impl Default for ChannelState {
             queued: Vec::new(),
             incident: None,
             pending_change: None,
+            held: None,
+            announced_acknowledgement: None,
+            failing: 0,
         }
     }
 }
@@ -99,6 +133,12 @@ impl ChannelState {
 
     /// Compares the verdict with the notified state, and decides whether a change or a reminder is due.
     pub fn review(&mut self, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> Review {
+        // An incident that the alert has heard of keeps its id, so that a receiver can pair the recovery with it.
+        if let Some(incident) = &mut self.incident
+            && (incident.id.is_none() || self.notified == Health::Up)
+        {
+            incident.id = snapshot.incident_id;
+        }
         // Within a partial outage, an alert hears of each worse state once, and then only of the recovery.
         let is_partial_outage = snapshot.verdict.failure_rate.is_some();
         let health =
@@ -108,11 +148,18 @@ impl ChannelState {
             None => Review::default(),
             Some(to) => self.review_change(to, alert, snapshot),
         };
+        if let Some(to) = wanted {
+            review.newly_held = self.track_hold(to, review.hold, snapshot);
+        }
+        if self.notified <= Health::Up {
+            return review;
+        }
 
-        // A receiver that expires its incidents needs a refresh whatever suppresses other notifications.
         let is_unchanged = wanted == Some(self.notified);
-        let may_remind = alert.needs_refresh() || (is_unchanged && !snapshot.is_silenced);
-        if may_remind && self.notified > Health::Up {
+        let is_unattended = is_unchanged && !snapshot.is_silenced && snapshot.acknowledgement.is_none();
+        self.review_acknowledgement(alert, snapshot, is_unattended, &mut review);
+        // A receiver that expires its incidents needs a refresh whatever suppresses other notifications.
+        if alert.needs_refresh() || is_unattended {
             self.review_reminder(alert, snapshot, &mut review);
         }
         review
@@ -121,17 +168,76 @@ impl ChannelState {
     fn review_change(&mut self, to: Health, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> Review {
         if to == self.notified {
             self.pending_change = None;
-            return Review::default();
+            return Review { hold: self.earlier_incident(snapshot).map(Hold::AlreadyOpen), ..Review::default() };
         }
-        let due_at = self.track_change(to, alert, snapshot);
+        let after_delay = self.track_change(to, alert, snapshot);
+        // These two need no timer, because the end of a silence or of an acknowledgement causes a review.
         if snapshot.is_silenced {
-            // No timer is needed, because the end of a silence causes a review.
-            return Review::default();
+            return Review::held(Hold::Silence, None);
         }
-        if due_at > snapshot.now {
-            return Review { notification: None, next_review: Some(due_at) };
+        if snapshot.acknowledgement.is_some() && self.is_escalation(to, alert) {
+            return Review::held(Hold::Acknowledgement, None);
         }
-        Review { notification: self.notify(to, Cause::Change, snapshot.verdict.since, snapshot), next_review: None }
+        let inhibited_until = if to > self.notified { snapshot.inhibited_until } else { snapshot.now };
+        if inhibited_until > after_delay.max(snapshot.now) {
+            let hold = if inhibited_until == LogicalTime::NEVER { Hold::Dependency } else { Hold::DependencyProbes };
+            return Review::held(hold, Some(inhibited_until));
+        }
+        if after_delay > snapshot.now {
+            return Review::held(Hold::Delay(after_delay), Some(after_delay));
+        }
+        Review { notification: self.notify(to, Cause::Change, snapshot.verdict.since, snapshot), ..Review::default() }
+    }
+
+    /// Whether a notification of `to` would call in more people, which an acknowledgement prevents.
+    ///
+    /// An alert without a delay that knows of the incident keeps following it. So do new receivers of such an incident.
+    fn is_escalation(&self, to: Health, alert: &Alert) -> bool {
+        let has_new_receivers = self.pending_change.is_some_and(|change| change.since == LogicalTime::LONG_AGO);
+        let is_following = self.notified > Health::Up && alert.delay_for(true).is_zero();
+        to > self.notified && !has_new_receivers && !is_following
+    }
+
+    /// The closed incident that the alert still takes for open, while the check has another.
+    fn earlier_incident(&self, snapshot: &CheckSnapshot<'_>) -> Option<IncidentId> {
+        let known = self.incident.as_ref()?.id?;
+        let is_earlier = self.notified > Health::Up && snapshot.incident_id? != known;
+        is_earlier.then_some(known)
+    }
+
+    /// Remembers what holds back the notification of `to`, and returns it if that has changed.
+    fn track_hold(&mut self, to: Health, hold: Option<Hold>, snapshot: &CheckSnapshot<'_>) -> Option<Held> {
+        let incident = snapshot.incident_id.or_else(|| self.incident.as_ref()?.id);
+        let held = incident.zip(hold).map(|(incident, hold)| Held { incident, to, hold });
+        let before = std::mem::replace(&mut self.held, held);
+        if held == before { None } else { held }
+    }
+
+    /// Adds to `review` the announcement of a new acknowledgement or, once nobody attends to the incident, a reminder.
+    fn review_acknowledgement(
+        &mut self,
+        alert: &Alert,
+        snapshot: &CheckSnapshot<'_>,
+        is_unattended: bool,
+        review: &mut Review,
+    ) {
+        let current = snapshot.acknowledgement.as_ref().map(|acknowledgement| acknowledgement.at);
+        if current == self.announced_acknowledgement || !alert.announces_acknowledgements() {
+            return;
+        }
+        if current.is_none() && !is_unattended {
+            return;
+        }
+        let due_at = if current.is_some() { snapshot.now } else { snapshot.inhibited_until };
+        // A review queues one notification at most.
+        if due_at > snapshot.now || review.notification.is_some() {
+            review.review_again_by(due_at);
+            return;
+        }
+        // A receiver that needs refreshes has no events, and finds the acknowledgement in the next refresh.
+        let cause = if current.is_some() && !alert.needs_refresh() { Cause::Acknowledged } else { Cause::Reminder };
+        review.notification = self.notify(self.notified, cause, snapshot.wall, snapshot);
+        self.announced_acknowledgement = current;
     }
 
     /// Adds to `review` the reminder that is due, if any, and the time of the next one.
@@ -146,14 +252,14 @@ impl ChannelState {
                 review.notification = self.notify(self.notified, Cause::Reminder, snapshot.wall, snapshot);
             }
         }
-        let next_reminder = due_after(self.notified_at);
-        review.next_review = Some(review.next_review.map_or(next_reminder, |other| other.min(next_reminder)));
+        review.review_again_by(due_after(self.notified_at));
     }
 
-    /// Records that the verdict has changed to `to`, opening an incident if needed. Returns when to notify of it.
+    /// Records that the verdict has changed to `to`, opening an incident if needed. Returns when its delay ends.
     fn track_change(&mut self, to: Health, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> LogicalTime {
         if self.notified == Health::Up && self.pending_change.is_none() {
             self.incident = Some(Incident {
+                id: snapshot.incident_id,
                 key: snapshot.incident_key.clone(),
                 started_at: snapshot.verdict.since,
                 opened_as: snapshot.source.clone(),
@@ -165,9 +271,7 @@ impl ChannelState {
             _ => snapshot.now,
         };
         self.pending_change = Some(PendingChange { is_worse, since });
-
-        let after_delay = since + alert.delay_for(is_worse);
-        if is_worse { after_delay.max(snapshot.inhibited_until) } else { after_delay }
+        since + alert.delay_for(is_worse)
     }
 
     /// Makes `to` the notified state, and returns the notification that says so.
@@ -181,8 +285,11 @@ impl ChannelState {
         let last_notified = std::mem::replace(&mut self.notified, to);
         let incident = self.incident.clone()?;
         self.notified_at = snapshot.now;
-        if cause != Cause::Reminder {
+        if cause == Cause::Change {
             self.pending_change = None;
+        }
+        if last_notified == Health::Up || snapshot.acknowledgement.is_none() {
+            self.announced_acknowledgement = None;
         }
         Some(Notification {
             id: 0,
@@ -197,6 +304,7 @@ impl ChannelState {
             queued_at: snapshot.wall,
             incident,
             dependents: if to == Health::Down { snapshot.dependents.clone() } else { Dependents::default() },
+            acknowledgement: if to > Health::Up { snapshot.acknowledgement.clone() } else { None },
         })
     }
 
@@ -221,6 +329,7 @@ impl ChannelState {
             queued_at: at,
             incident: self.incident.clone()?,
             dependents: Dependents::default(),
+            acknowledgement: None,
         })
     }
 }

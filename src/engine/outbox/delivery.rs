@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Cause, Notification, text::comma_list};
+use crate::model::{Notification, text::comma_list};
 
 /// What became of one message, which may have been about many checks.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,11 +34,10 @@ pub enum DeliveryState {
 /// The delivery log is replicated, so changing this text takes a new feature level.
 pub fn summary(notifications: &[Arc<Notification>]) -> String {
     if let [only] = notifications {
-        let still = if only.cause == Cause::Reminder { " still" } else { "" };
-        return format!("{}{still} {}", only.source.name(), only.verb());
+        return format!("{} {}", only.source.name(), only.event());
     }
     let mut counts = Vec::new();
-    for verb in ["DOWN", "DEGRADED", "RECOVERED", "CLOSED"] {
+    for verb in ["DOWN", "DEGRADED", "ACKNOWLEDGED", "RECOVERED", "CLOSED"] {
         let count = notifications.iter().filter(|notification| notification.verb() == verb).count();
         if count > 0 {
             counts.push(format!("{count} {verb}"));

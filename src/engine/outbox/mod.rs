@@ -4,6 +4,8 @@ mod channel_state;
 mod channel_states;
 mod delivery;
 mod dispatch;
+mod hold;
+mod progress;
 mod redirect;
 #[cfg(test)]
 mod tests;
@@ -23,6 +25,7 @@ pub use self::{
     channel_state::CheckSnapshot,
     delivery::{Delivery, DeliveryState, summary},
     dispatch::{Attempt, Dispatcher, FailureKind, SendFailure, SendResult},
+    hold::{Held, Hold},
     redirect::{ClosingOrder, OpenIncident},
     timers::{LogicalTime, Timers},
 };
@@ -50,15 +53,23 @@ pub struct Outbox {
     pub log: VecDeque<Arc<Delivery>>,
 }
 
+/// What remains to do after [`Outbox::review`].
+pub struct Reviewed {
+    /// When to review the pair again.
+    pub next_review: Option<LogicalTime>,
+    /// A notification that is held back, if the timeline does not say so yet.
+    pub newly_held: Option<Held>,
+}
+
 impl Outbox {
-    /// Queues the notification about a check that is due for `alert`, if any. Returns when to review the pair again.
-    pub fn review(&mut self, alert_key: ItemKey, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> Option<LogicalTime> {
+    /// Queues the notification about a check that is due for `alert`, if any.
+    pub fn review(&mut self, alert_key: ItemKey, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> Reviewed {
         let review = self.states.get_or_create(snapshot.key, alert_key).review(alert, snapshot);
         if let Some(notification) = review.notification {
             self.enqueue(alert_key, notification);
         }
         self.prune(snapshot.key, alert_key);
-        review.next_review
+        Reviewed { next_review: review.next_review, newly_held: review.newly_held }
     }
 
     /// Closes the open incident, if there is one, for an alert that will get no more notifications about the check.
@@ -89,9 +100,11 @@ impl Outbox {
         if state.queued.len() > MAX_QUEUED_PER_CHECK {
             let states: Vec<Health> = state.queued.iter().map(|id| queue[id].to).collect();
             if let Some(cycle) = first_cycle(&states) {
+                let last_kept = cycle.start() - 1;
                 for id in state.queued.drain(cycle) {
                     queue.remove(&id);
                 }
+                continue_incident(state, queue, last_kept);
             }
         }
     }
@@ -149,7 +162,7 @@ impl Outbox {
     /// Gives up on a notification that could not be delivered. The next review queues the check's current state again.
     pub fn expire(&mut self, alert: ItemKey, id: u64) -> Option<Arc<Notification>> {
         match self.queues.get(&alert)?.get(&id)?.cause {
-            Cause::Change | Cause::Reminder => self.withdraw(alert, id),
+            Cause::Change | Cause::Reminder | Cause::Acknowledged => self.withdraw(alert, id),
             Cause::Removed | Cause::Suspended | Cause::Rerouted => self.acknowledge(alert, id),
         }
     }
@@ -164,6 +177,9 @@ impl Outbox {
         let last = self.queues.get_mut(&alert)?.get_mut(dropped.last()?)?;
         state.notified = first.last_notified;
         state.incident = Some(first.incident.clone());
+        if last.acknowledgement.is_some() {
+            state.announced_acknowledgement = None;
+        }
 
         // The closing of a delivered incident stays queued. Its check has no verdict any more, so no review would
         // queue it again.
@@ -220,6 +236,27 @@ impl Outbox {
     /// Whether the notification `id` was once queued and no longer is.
     pub fn is_settled(&self, alert: ItemKey, id: u64) -> bool {
         id <= self.last_id && !self.queues.get(&alert).is_some_and(|queue| queue.contains_key(&id))
+    }
+}
+
+/// Gives the incident id of the queued notification at `index` to those after it, up to the end of that incident.
+///
+/// A recovery and a new outage between them may have been dropped, so that the receiver sees only one incident.
+fn continue_incident(state: &mut ChannelState, queue: &mut Queue, index: usize) {
+    let earlier = &queue[&state.queued[index]];
+    let incident_id = earlier.incident.id;
+    if !earlier.is_firing() || incident_id.is_none() {
+        return;
+    }
+    for id in &state.queued[index + 1..] {
+        let Some(later) = queue.get_mut(id) else { continue };
+        Arc::make_mut(later).incident.id = incident_id;
+        if !later.is_firing() {
+            return;
+        }
+    }
+    if let Some(incident) = &mut state.incident {
+        incident.id = incident_id;
     }
 }
 

@@ -122,7 +122,11 @@ impl Outbox {
     }
 
     /// The notifications that `state` has queued, oldest first.
-    fn queued_in<'a>(&'a self, alert: ItemKey, state: &'a ChannelState) -> impl Iterator<Item = &'a Notification> {
+    pub(super) fn queued_in<'a>(
+        &'a self,
+        alert: ItemKey,
+        state: &'a ChannelState,
+    ) -> impl Iterator<Item = &'a Notification> {
         state.queued.iter().filter_map(move |id| self.queues.get(&alert)?.get(id)).map(|queued| &**queued)
     }
 }

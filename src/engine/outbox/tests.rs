@@ -23,6 +23,8 @@ fn review(outbox: &mut Outbox, health: Health) {
         inhibited_until: LogicalTime::default(),
         dependents: Default::default(),
         incident_key: String::new(),
+        incident_id: None,
+        acknowledgement: None,
         now: LogicalTime::default(),
         wall,
     };

@@ -54,7 +54,12 @@ impl Timers {
 
     /// The wall clock time of the latest log entry.
     pub fn wall_clock(&self) -> Timestamp {
-        Timestamp::from_millisecond(self.now.0 - self.offset).unwrap_or_default()
+        self.wall_clock_at(self.now)
+    }
+
+    /// Converts a logical time to wall clock time.
+    pub fn wall_clock_at(&self, time: LogicalTime) -> Timestamp {
+        Timestamp::from_millisecond(time.0 - self.offset).unwrap_or_default()
     }
 
     /// Replaces the timer of `check`. `None` and [`LogicalTime::NEVER`] remove it.

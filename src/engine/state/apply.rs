@@ -42,6 +42,7 @@ impl State {
             Command::DeliveryResult { alert, ids, state, detail } => {
                 self.apply_delivery_result(*alert, ids, *state, detail, at);
             }
+            Command::DeliveryFailing { alert, ids, error } => self.apply_delivery_failure(*alert, ids, error, at),
             Command::MonitoringGap(gap) => {
                 self.history.record_gap(*gap);
                 // A clock that jumps forward is recorded as a gap too, and would make every push check overdue.
@@ -50,7 +51,7 @@ impl State {
                 }
             }
             Command::ExpectLargeEntry(_) => {}
-            Command::FireTimers => self.fire_due_timers(at),
+            Command::FireTimers => self.fire_due_timers(at, touched),
             Command::SetActiveSilences(active) => self.set_active_silences(active, at),
             Command::ReleaseInhibitions(checks) => self.release_inhibitions(checks, at),
             Command::UpdateProblems { raised, cleared } => self.update_problems(raised, cleared, at),
@@ -96,6 +97,9 @@ impl State {
             return Err(refusal);
         }
         self.mutate_outside_config(&request.mutation, &undo)?;
+        if let Mutation::UpdateIncidents(update) = &request.mutation {
+            self.update_incidents(update, at, touched)?;
+        }
         if let Some(before) = &undo.members {
             self.events.record_member_changes(at, before, &self.config.members, request);
         }

@@ -60,7 +60,9 @@ impl State {
             let Some(alert) = self.config.alerts.key_by_id(alert_id) else { continue };
             let was_created = matches!(undo.checks.get(&check), Some(None));
             if was_created {
-                self.outbox.assume_notified(check, alert, *notified, incident.clone());
+                // A member of release 0.4.0 would not store the id.
+                let id = if self.level >= crate::model::FeatureLevel::V2 { incident.id } else { None };
+                self.outbox.assume_notified(check, alert, *notified, Incident { id, ..incident.clone() });
             }
         }
     }

@@ -34,6 +34,7 @@ impl State {
             touched.push(*key);
         }
         self.outbox.correct_incident_starts(|start| correction.timestamp(start));
+        self.incidents.correct_times(|time| correction.timestamp(time));
         // A silence that the wrong clock ended early may become active again.
         self.silence_limits.retain(|_, limits| !limits.closed_at.is_some_and(|time| correction.is_future(time)));
     }

@@ -81,6 +81,8 @@ pub enum Command {
     /// The cluster could accept no push during this time.
     #[serde(rename = "excuse_jobs")]
     ExtendPushDeadlines(Span),
+    /// These messages of an alert have failed for the first time. Their retries are not logged.
+    DeliveryFailing { alert: ItemKey, ids: Vec<u64>, error: String },
 }
 
 impl Command {
@@ -89,7 +91,7 @@ impl Command {
         match self {
             Self::Mutate(request) => request.mutation.requirement().map_or(FeatureLevel::V1, |required| required.level),
             Self::RaiseLevel(level) => *level,
-            Self::ExtendPushDeadlines(_) => FeatureLevel::V2,
+            Self::ExtendPushDeadlines(_) | Self::DeliveryFailing { .. } => FeatureLevel::V2,
             Self::UpdateProblems { raised, .. } => {
                 raised.iter().map(|problem| problem.kind.level()).max().unwrap_or_default()
             }

@@ -5,7 +5,10 @@ use serde::{Deserialize, Serialize};
 
 use super::State;
 use crate::{
-    engine::outbox::{Delivery, DeliveryState, summary},
+    engine::{
+        incidents::NotificationStatus,
+        outbox::{Delivery, DeliveryState, summary},
+    },
     model::{Cause, ItemKey},
 };
 
@@ -53,8 +56,26 @@ impl State {
                 detail: detail.to_owned(),
             });
         }
+        for notification in &dequeued {
+            let is_refresh = notification.cause == Cause::Reminder && alert.needs_refresh();
+            if !is_sent {
+                self.record_delivery(notification, &alert, NotificationStatus::GivenUp { error: detail.into() }, at);
+            } else if !is_refresh || self.outbox.has_failed(key, notification) {
+                self.record_delivery(notification, &alert, NotificationStatus::Sent { times: 1 }, at);
+            }
+        }
         if state == DeliveryState::Failed {
             self.route_all(dequeued.iter().map(|notification| notification.check_key), at);
+        }
+    }
+
+    /// Records in their incidents that the messages `ids` of the alert `key` are failing, once for each.
+    pub(super) fn apply_delivery_failure(&mut self, key: ItemKey, ids: &[u64], error: &str, at: Timestamp) {
+        let Some(alert) = self.alert_for_channel(key).map(|alert| alert.item.clone()) else { return };
+        for &id in ids {
+            if let Some(notification) = self.outbox.mark_failing(key, id) {
+                self.record_delivery(&notification, &alert, NotificationStatus::Failing { error: error.into() }, at);
+            }
         }
     }
 }

@@ -26,6 +26,7 @@ impl State {
         for key in silences {
             self.update_silence_limits(key, at);
         }
+        self.open_incidents_of_ongoing_outages();
         // The rules for notifications differ between levels, so open incidents are routed again.
         self.route_unhealthy(at);
     }

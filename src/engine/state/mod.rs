@@ -19,6 +19,7 @@ mod diff;
 pub mod envelope;
 mod events;
 mod go_migration;
+mod incidents;
 mod index;
 mod inhibition;
 mod level_migration;
@@ -61,6 +62,7 @@ use self::{
 };
 use super::{
     history::History,
+    incidents::Incidents,
     outbox::{Outbox, Timers},
     verdict::Verdict,
 };
@@ -130,6 +132,8 @@ pub struct State {
     /// Incremented whenever a credential may have left the state, so that each member erases it from its store.
     #[serde(rename = "erasures", default, skip_serializing_if = "is_default")]
     pub erasure_count: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub incidents: Incidents,
 }
 
 /// Which node became the leader, when, and why.
@@ -186,6 +190,7 @@ impl State {
             pushes_before_extension: BTreeMap::new(),
             silence_limits: BTreeMap::new(),
             erasure_count: 0,
+            incidents: Incidents::default(),
         }
     }
 

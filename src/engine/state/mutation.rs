@@ -8,9 +8,12 @@ use super::{
     Backup, Change, Diff, Refusal,
     diff::{validate_all, validate_resolvers},
 };
-use crate::model::{
-    Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Item, Manager, NodeId, Peer, ProbeGrant, RaftId,
-    Secret, Silence,
+use crate::{
+    engine::incidents::IncidentUpdate,
+    model::{
+        Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Item, Manager, NodeId, Peer, ProbeGrant,
+        RaftId, Secret, Silence,
+    },
 };
 
 /// A mutation, and who asked for it.
@@ -68,6 +71,8 @@ pub enum Mutation {
         cert_pem: String,
         next: Option<Fingerprint>,
     },
+    /// Acknowledges incidents, takes that back, or adds a note.
+    UpdateIncidents(IncidentUpdate),
 }
 
 impl Mutation {
@@ -80,6 +85,7 @@ impl Mutation {
             Self::AddAlert(alert) => Ok(alert.validate()?),
             Self::AddSilence(silence) => Ok(silence.validate()?),
             Self::AddAnnouncement(announcement) => Ok(announcement.validate()?),
+            Self::UpdateIncidents(update) => Ok(update.validate()?),
             Self::ReplaceConfig { diff, .. } => diff.validate(),
             Self::Restore(backup) => {
                 validate_resolvers(&backup.resolvers)?;
@@ -102,6 +108,9 @@ impl Mutation {
                 .max(LevelRequirement::of(diff.alerts.iter().filter_map(Change::item)))
                 .max(LevelRequirement::of(diff.silences.iter().filter_map(Change::item))),
             Self::Restore(backup) => backup.requirement(),
+            Self::UpdateIncidents(_) => {
+                Some(LevelRequirement { level: FeatureLevel::V2, subject: ("incident".into(), "update".into()) })
+            }
             Self::RemoveCheck(_)
             | Self::RemoveAlert(_)
             | Self::RemoveSilence(_)

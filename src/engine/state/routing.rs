@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use super::State;
 use crate::{
     engine::{
+        incidents::Resolution,
         outbox::{CheckSnapshot, LogicalTime},
         verdict::Verdict,
     },
@@ -35,8 +36,9 @@ impl State {
             return;
         };
         let tracked_alerts = self.outbox.alerts_of(key);
+        let acknowledgement_end = self.incidents.acknowledgement_deadline(key);
         if tracked_alerts.is_empty() && verdict.health <= Health::Up {
-            self.timers.set(key, None);
+            self.timers.set(key, acknowledgement_end);
             return;
         }
 
@@ -53,6 +55,7 @@ impl State {
         let inhibition_end = self.inhibitions.get(&key).map(|inhibition| inhibition.until);
         let inhibited_until =
             if self.down_dependency(key).is_some() { LogicalTime::NEVER } else { inhibition_end.unwrap_or(now) };
+        let incident = self.incidents.open_for(key);
         let snapshot = CheckSnapshot {
             key,
             source: source.for_notification(),
@@ -61,12 +64,18 @@ impl State {
             inhibited_until,
             dependents: self.affected_dependents(key, verdict.health),
             incident_key: format!("qu-{}-{key}", self.founder_id),
+            incident_id: incident.map(|incident| incident.id),
+            acknowledgement: incident.and_then(|incident| incident.acknowledgement()).cloned(),
             now,
             wall,
         };
-        let mut deadlines = Vec::from_iter(inhibition_end);
+        let mut deadlines = Vec::from_iter(inhibition_end.into_iter().chain(acknowledgement_end));
         for (alert_key, alert) in &alerts {
-            deadlines.extend(self.outbox.review(*alert_key, alert, &snapshot));
+            let reviewed = self.outbox.review(*alert_key, alert, &snapshot);
+            deadlines.extend(reviewed.next_review);
+            if let Some(held) = reviewed.newly_held {
+                self.record_hold(held, alert, &snapshot);
+            }
         }
         self.timers.set(key, deadlines.into_iter().min());
         self.cancel_outdated_closings(key, &alerts);
@@ -85,12 +94,19 @@ impl State {
         self.route_all(keys, wall);
     }
 
-    pub(super) fn fire_due_timers(&mut self, wall: Timestamp) {
-        self.route_all(self.timers.due(MAX_TIMERS_PER_ENTRY), wall);
+    pub(super) fn fire_due_timers(&mut self, wall: Timestamp, touched: &mut Vec<ItemKey>) {
+        for key in self.timers.due(MAX_TIMERS_PER_ENTRY) {
+            if self.incidents.expire_acknowledgement(key, wall, self.timers.now) {
+                touched.push(key);
+            }
+            self.route(key, wall);
+        }
     }
 
     /// Closes all incidents of a check that was removed or disabled.
     pub(super) fn close_incidents(&mut self, key: ItemKey, check: &Check, cause: Cause, wall: Timestamp) {
+        let resolution = if cause == Cause::Removed { Resolution::Removed } else { Resolution::Disabled };
+        self.incidents.close(key, check, resolution, wall);
         for alert in self.outbox.alerts_of(key) {
             self.outbox.close(alert, key, &check.clone().into(), cause, wall);
         }

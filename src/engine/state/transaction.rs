@@ -72,6 +72,7 @@ impl Transaction<'_> {
             Mutation::SetClusterSecret(_)
             | Mutation::CreateGrant(_)
             | Mutation::RevokeGrant(_)
+            | Mutation::UpdateIncidents(_)
             | Mutation::AddAnnouncement(_)
             | Mutation::RemoveAnnouncement(_) => Ok(()),
         }

@@ -55,6 +55,7 @@ impl State {
             verdict.failure_rate = failure.rate;
         }
         self.verdicts.insert(key, Arc::new(verdict));
+        self.track_incident(key, decision.failure.as_deref(), at);
         let affected_dependents = self.update_inhibitions(key, before);
         for key in [key].into_iter().chain(affected_dependents) {
             self.route(key, at);

@@ -87,6 +87,19 @@ impl Alert {
         if reminder.is_zero() { refresh } else { Some(refresh.map_or(reminder, |refresh| refresh.min(reminder))) }
     }
 
+    /// Whether its templates say anything about acknowledgements.
+    ///
+    /// One that does not may take every verb but `DOWN` for a recovery, so it must not render `ACKNOWLEDGED`.
+    pub fn has_template_for_acknowledgements(&self) -> bool {
+        let mentions = |template: &str| template.contains(".Acknowledged") || template.contains("\"ACKNOWLEDGED\"");
+        mentions(&self.subject_template) || mentions(&self.body_template)
+    }
+
+    /// Whether it is told of acknowledgements. A webhook with a body of its own expects no other, such as the default.
+    pub fn announces_acknowledgements(&self) -> bool {
+        self.kind() != AlertKind::Webhook || self.body_template.is_empty() || self.has_template_for_acknowledgements()
+    }
+
     pub fn grouping(&self) -> Grouping {
         match self.policy().intake {
             Intake::Digests if self.digest_above > 0 => Grouping::DigestAbove(self.digest_above.into()),

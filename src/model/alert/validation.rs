@@ -12,11 +12,12 @@ use crate::model::{
 };
 
 /// The events that a template is tried on: the cause, the previous state and the new state.
-const TRIAL_EVENTS: [(Cause, Health, Health); 5] = [
+const TRIAL_EVENTS: [(Cause, Health, Health); 6] = [
     (Cause::Change, Health::Up, Health::Down),
     (Cause::Change, Health::Down, Health::Up),
     (Cause::Change, Health::Up, Health::Degraded),
     (Cause::Reminder, Health::Down, Health::Down),
+    (Cause::Acknowledged, Health::Down, Health::Down),
     (Cause::Removed, Health::Down, Health::Up),
 ];
 
@@ -44,18 +45,25 @@ pub(super) fn validate(alert: &Alert) -> Result<(), Invalid> {
 
 fn validate_templates(alert: &Alert) -> Result<(), Invalid> {
     let validate_body = |body: &str| alert.spec.destination().validate_body(body);
-    try_template(&alert.subject_template, |_| Ok(()))
+    try_template(alert, &alert.subject_template, |_| Ok(()))
         .map_err(|error| invalid!("the subject template is not valid: {error}").about("subject_template"))?;
-    try_template(&alert.body_template, validate_body)
+    try_template(alert, &alert.body_template, validate_body)
         .map_err(|error| invalid!("the body template is not valid: {error}").about("body_template"))
 }
 
 /// Parses a template and runs it on made-up notifications, which reveals a field that does not exist.
 ///
 /// Other errors at run time are accepted, because they may depend on the data, as an index out of range does.
-fn try_template(source: &str, validate_output: impl Fn(&str) -> Result<(), Invalid>) -> Result<(), Invalid> {
+fn try_template(
+    alert: &Alert,
+    source: &str,
+    validate_output: impl Fn(&str) -> Result<(), Invalid>,
+) -> Result<(), Invalid> {
     let template = Template::parse(source)?;
     for (cause, from, to) in TRIAL_EVENTS {
+        if cause == Cause::Acknowledged && !alert.has_template_for_acknowledgements() {
+            continue;
+        }
         let example = Notification::example(&Check::example(), from, to, 3, Timestamp::UNIX_EPOCH);
         let context = SenderInfo::default().template_context(&Notification { cause, ..example }, &str::to_owned);
         match template.render(context) {

@@ -32,6 +32,9 @@ fn observe(resource: &mut Resource, outcome: Outcome, minute: i64) -> Option<Sta
         alerts: Vec::new(),
         silenced_by: Vec::new(),
         inhibited_by: None,
+        incident_id: None,
+        acknowledged: false,
+        acknowledgement: None,
     };
     let now = Timestamp::UNIX_EPOCH + SignedDuration::from_mins(minute);
     let update = status::of_check(resource, None, Some(&running), now)?;

@@ -60,6 +60,10 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         TestCheck(call) => service.test_check(&call.reference, call.transition).await,
         TestAlert(call) => service.test_alert(&call.reference).await,
 
+        ListIncidents(call) => service.list_incidents(&call.filter).await,
+        GetIncident(call) => service.incident(&call.reference).await,
+        ActOnIncidents(call) => service.act_on_incidents(&call.target, call.action, service.os_user(call.user)).await,
+
         ListEvents(_) => service.list_events().await,
         ListTokens(_) => service.list_tokens().await,
         CreateToken(call) => service.create_token(call).await,

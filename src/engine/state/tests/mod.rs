@@ -15,6 +15,7 @@ use crate::{
 };
 
 mod clocks;
+mod incidents;
 mod index;
 mod mutations;
 mod push;

@@ -1,0 +1,220 @@
+//! Incidents as the command line and the web show them, and how a request selects them.
+
+use std::{cmp::Reverse, sync::Arc};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    engine::{
+        incidents::{Event, IncidentAction, IncidentRecord, NotificationStatus, Resolution, TimelineEntry},
+        state::{Refusal, State},
+    },
+    model::{Acknowledgement, Check, FeatureLevel, Health, IncidentId, Labels, Reason, Selector},
+};
+
+/// An incident without its timeline. The keys are interface.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct IncidentSummary {
+    pub id: IncidentId,
+    /// The check's name.
+    pub check: String,
+    pub labels: Labels,
+    /// The current state or, once it has ended, the worst.
+    pub state: Health,
+    pub started: Timestamp,
+    pub ended: Option<Timestamp>,
+    pub resolution: Option<Resolution>,
+    /// The latest reason and detail.
+    pub reason: Option<Reason>,
+    pub detail: String,
+    /// Whether an acknowledgement is in force, which it never is after the end.
+    pub acknowledged: bool,
+    pub acknowledgement: Option<Arc<Acknowledgement>>,
+}
+
+impl IncidentSummary {
+    pub fn of(state: &State, record: &IncidentRecord) -> Self {
+        let (name, labels) = name_and_labels(state, record);
+        Self {
+            id: record.id,
+            check: name.to_owned(),
+            labels: labels.clone(),
+            state: if record.is_open() { record.condition.state } else { record.worst },
+            started: record.started,
+            ended: record.ended.map(|(at, _)| at),
+            resolution: record.ended.map(|(_, resolution)| resolution),
+            reason: record.condition.reason,
+            detail: record.condition.detail.clone(),
+            acknowledged: record.acknowledged.is_some(),
+            acknowledgement: record.acknowledgement().cloned(),
+        }
+    }
+
+    /// How long it lasted, or has lasted at `now`.
+    pub fn seconds(&self, now: Timestamp) -> i64 {
+        self.ended.unwrap_or(now).duration_since(self.started).as_secs().max(0)
+    }
+}
+
+/// Everything about an incident. It may hold a target's error response, so it is not for the public page.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct IncidentDetails {
+    #[serde(flatten)]
+    pub summary: IncidentSummary,
+    pub error_body: String,
+    /// Oldest first, and then the notifications that are still queued.
+    pub timeline: Vec<TimelineEntry>,
+    /// How many entries were dropped from the timeline.
+    pub omitted_entries: u64,
+}
+
+impl IncidentDetails {
+    pub fn of(state: &State, record: &IncidentRecord) -> Self {
+        let mut timeline = record.timeline.clone();
+        for (alert, notification) in state.outbox.untried(record.check) {
+            if let Some(alert) = state.alert_for_channel(alert)
+                && state.incident_of(notification) == Some(record.id)
+            {
+                let alert = alert.item.name.clone();
+                let event =
+                    Event::Notification { alert, what: notification.event(), status: NotificationStatus::Queued };
+                timeline.push(TimelineEntry { at: notification.queued_at, event });
+            }
+        }
+        Self {
+            summary: IncidentSummary::of(state, record),
+            error_body: record.error_body.clone(),
+            timeline,
+            omitted_entries: record.omitted,
+        }
+    }
+}
+
+/// Which incidents to list.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct IncidentFilter {
+    /// The id or the name of a check, which may have been removed.
+    pub check: Option<String>,
+    /// An empty selector matches all.
+    pub selector: Selector,
+    pub only_open: bool,
+    /// Leaves out those that ended before this time.
+    pub since: Option<Timestamp>,
+    pub limit: usize,
+}
+
+/// The first incidents that match a filter.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct IncidentList {
+    /// The open ones and then the closed ones, each starting with the newest.
+    pub incidents: Vec<IncidentSummary>,
+    /// How many match, including those beyond the limit.
+    pub total: usize,
+}
+
+impl IncidentList {
+    pub fn of(state: &State, filter: &IncidentFilter) -> Result<Self, Refusal> {
+        require_level(state)?;
+        let mut records: Vec<&Arc<IncidentRecord>> = match &filter.check {
+            Some(reference) => {
+                incidents_of_check(state, reference).ok_or_else(|| Refusal::not_found::<Check>(reference))?
+            }
+            None => state.incidents.open().chain(state.incidents.closed()).collect(),
+        };
+        records.retain(|record| {
+            let is_in_time = match record.ended {
+                Some((ended, _)) => !filter.only_open && filter.since.is_none_or(|since| ended >= since),
+                None => true,
+            };
+            is_in_time && (filter.selector.is_empty() || filter.selector.matches(name_and_labels(state, record).1))
+        });
+        records.sort_by_key(|record| (!record.is_open(), Reverse(record.started)));
+        let incidents = records.iter().take(filter.limit).map(|record| IncidentSummary::of(state, record)).collect();
+        Ok(Self { incidents, total: records.len() })
+    }
+}
+
+/// The incidents that an action is meant for.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum IncidentTarget {
+    /// The id of an incident, or the id or the name of a check.
+    One(String),
+    /// The open incidents of the checks with these labels.
+    Matching(Selector),
+}
+
+impl IncidentTarget {
+    /// The incidents to act on. It is an error if there are none.
+    pub fn resolve(&self, state: &State, action: &IncidentAction) -> Result<Vec<IncidentId>, Refusal> {
+        match self {
+            Self::One(reference) => {
+                let is_note = matches!(action, IncidentAction::Note(_));
+                if let Some((key, check)) = state.config.checks.find(reference)
+                    && !is_note
+                    && state.incidents.open_for(key).is_none()
+                {
+                    let health = if check.disabled { "disabled" } else { state.health(key).word() };
+                    return Err(Refusal::invalid(format!("check {} has no open incident; it is {health}", check.name)));
+                }
+                Ok(vec![find_incident(state, reference)?.id])
+            }
+            Self::Matching(selector) if selector.is_empty() => Err(Refusal::invalid("the selector is empty")),
+            Self::Matching(selector) => {
+                let needs_acknowledgement = *action == IncidentAction::Unacknowledge;
+                let matching = state.incidents.open().filter(|record| {
+                    selector.matches(name_and_labels(state, record).1)
+                        && (record.acknowledged.is_some() || !needs_acknowledgement)
+                });
+                let ids: Vec<IncidentId> = matching.map(|record| record.id).collect();
+                if ids.is_empty() {
+                    let kind = if needs_acknowledgement { "acknowledged" } else { "open" };
+                    return Err(Refusal::invalid(format!("no check that matches {selector} has an {kind} incident")));
+                }
+                Ok(ids)
+            }
+        }
+    }
+}
+
+/// The incident with this id, or else the latest one of the check with this id or name.
+pub fn find_incident<'a>(state: &'a State, reference: &str) -> Result<&'a Arc<IncidentRecord>, Refusal> {
+    require_level(state)?;
+    if let Some(record) = reference.parse().ok().and_then(|id| state.incidents.get(id)) {
+        return Ok(record);
+    }
+    let records = incidents_of_check(state, reference).ok_or_else(|| {
+        Refusal::invalid(format!("no incident or check {reference:?}; `qu incident list` shows those there are"))
+    })?;
+    records.first().copied().ok_or_else(|| Refusal::invalid(format!("check {reference} has no incident on record")))
+}
+
+/// The incidents of a check and of removed checks of its name, newest first. `None` if no such check is known.
+fn incidents_of_check<'a>(state: &'a State, reference: &str) -> Option<Vec<&'a Arc<IncidentRecord>>> {
+    let check = state.config.checks.find(reference);
+    let key = check.map(|(key, _)| key);
+    let name = check.map_or(reference, |(_, check)| &check.name);
+    let closed = state.incidents.closed().filter(|record| Some(record.check) == key || record.name == name);
+    let records: Vec<_> = key.and_then(|key| state.incidents.open_for(key)).into_iter().chain(closed).collect();
+    if check.is_none() && records.is_empty() { None } else { Some(records) }
+}
+
+/// Those of the check as it is now, while its incident is open, and otherwise those that it had at the end.
+fn name_and_labels<'a>(state: &'a State, record: &'a IncidentRecord) -> (&'a str, &'a Labels) {
+    match state.config.checks.get(record.check) {
+        Some(check) if record.is_open() => (&check.item.name, &check.item.labels),
+        _ => (&record.name, &record.labels),
+    }
+}
+
+/// An empty list would wrongly say that nothing has failed.
+fn require_level(state: &State) -> Result<(), Refusal> {
+    if state.level < FeatureLevel::V2 {
+        return Err(Refusal::invalid(
+            "incidents are recorded from feature level 2, which this cluster has not reached; \
+             see `qu cluster upgrade status`, or use `qu check history`",
+        ));
+    }
+    Ok(())
+}
