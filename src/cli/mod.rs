@@ -1,6 +1,7 @@
 //! The `qu` command line. Each command, or group of commands, has a file that declares its arguments, calls the
 //! daemon and prints the response. The doc comments on clap's fields and variants are the help text.
 
+mod ack;
 mod alert;
 mod announcement;
 mod apply;
@@ -12,6 +13,7 @@ mod doctor;
 mod enroll;
 mod explain;
 mod flags;
+mod incident;
 mod item;
 mod logging;
 mod manual;
@@ -69,6 +71,13 @@ enum Command {
     /// Suppress notifications during a deploy or a maintenance window
     #[command(subcommand)]
     Silence(silence::Command),
+    /// List incidents, show the timeline of one, and add notes
+    #[command(subcommand)]
+    Incident(incident::Command),
+    /// Acknowledge an incident, which stops its reminders and delayed alerts, but not its recovery
+    Ack(ack::Ack),
+    /// Withdraw an acknowledgement, so that reminders and delayed alerts go on
+    Unack(ack::Unack),
     /// Show every check's uptime over a period
     Report(report::Command),
     /// Manage the announcements on the public status page
@@ -195,6 +204,9 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Probe(probe) => probe.run().await,
         Command::Alert(command) => command.run(&daemon).await,
         Command::Silence(command) => command.run(&daemon).await,
+        Command::Incident(command) => command.run(&daemon).await,
+        Command::Ack(ack) => ack.run(&daemon.with_long_timeout()).await,
+        Command::Unack(unack) => unack.run(&daemon.with_long_timeout()).await,
         Command::Apply(apply) => apply.run(&daemon.with_long_timeout()).await,
         Command::Export(export) => export.run(&daemon.with_long_timeout()).await,
         Command::Import(import) => import.run(),

@@ -187,6 +187,9 @@ fn check_row(check: &CheckStatus) -> [String; 6] {
     if !check.silenced_by.is_empty() {
         detail += "(silenced) ";
     }
+    if let Some(acknowledgement) = &check.acknowledgement {
+        detail += &format!("(acknowledged by {}) ", acknowledgement.by.name);
+    }
     if let Some(dependency) = &check.inhibited_by
         && state != "up"
     {

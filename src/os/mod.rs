@@ -7,3 +7,4 @@ pub mod host;
 pub mod random;
 pub mod systemd;
 pub mod threads;
+pub mod user;
