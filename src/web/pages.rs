@@ -29,6 +29,7 @@ use crate::{
     protocol::{
         history::PastIncident,
         hostnames::Hostnames,
+        incidents::IncidentDetails,
         status::{AlertStatus, CheckExplanation, CheckStatus, ClusterStatus},
     },
 };
@@ -99,6 +100,7 @@ struct CheckPage<'a> {
     /// The period of the latency chart.
     range: LatencyRange,
     chart: Option<LatencyChart>,
+    open_incident: Option<IncidentDetails>,
     incidents: Vec<PastIncident>,
 }
 
@@ -229,6 +231,8 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
     let (explanation, latency, cluster) =
         tokio::join!(service.explain(name), service.latency(name, range), service.cluster());
     let CheckExplanation { check, explanation } = explanation?;
+    let open_incident =
+        service.read_state(|state| Some(IncidentDetails::of(state, state.incidents.get(check.incident_id?)?)))?;
 
     let now = Timestamp::now();
     let uptime = |(label, days)| {
@@ -249,6 +253,7 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
         bars: UptimeBars::of(&history, now),
         range,
         chart: latency.ok().and_then(|latency| LatencyChart::of(&latency, interval_seconds, now)),
+        open_incident,
         incidents: history.incidents().map(|incident| PastIncident::of(incident, now)).collect(),
     })
 }
