@@ -180,6 +180,7 @@ impl Chaos {
                 sim.spawn(host, async |node| node.mutate(Mutation::AddSilence(silence.into()), None).await);
                 format!("{check} is silenced for {length:?}")
             }
+            (190..196, Some(host)) => sim.acknowledge_at_random(host),
             (fault @ 81..97, _) if !self.is_fault_free => self.inject_fault(fault - 81, victim, anyone),
             (99..102, _) if !self.is_fault_free => self.slow_down_disks(victim),
             _ => return,
@@ -388,6 +389,9 @@ impl Chaos {
         }
         if !state.config.silences.is_empty() || !state.inhibitions.is_empty() {
             return Some("notifications are suppressed".into());
+        }
+        if state.incidents.open().any(|incident| incident.acknowledged.is_some()) {
+            return Some("an acknowledgement has not expired".into());
         }
         if state.outbox.alerts_with_pending().next().is_some() {
             return Some("notifications are pending".into());

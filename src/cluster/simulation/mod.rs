@@ -5,6 +5,7 @@
 mod chaos;
 mod disks;
 mod environment;
+mod incidents;
 mod levels;
 mod network;
 mod notification_log;

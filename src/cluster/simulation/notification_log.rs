@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{engine::state::State, notify::Message};
+use super::incidents::{self, ReceivedIncidents};
+use crate::{engine::state::State, model::Cause, notify::Message};
 
 /// A subject template that gives the check and the verb, such as `shop DOWN`.
 pub const SUBJECT: &str = "{{.Check.Name}} {{.Verb}}";
@@ -31,6 +32,7 @@ pub struct NotificationLog {
     pub repeats: usize,
     pub wall: jiff::Timestamp,
     pub has_true_clocks: bool,
+    incidents: ReceivedIncidents,
     violations: Vec<String>,
     /// The state when it was last observed.
     before: Option<State>,
@@ -50,6 +52,10 @@ impl NotificationLog {
         let id = message.id.rsplit('-').next().unwrap().parse().unwrap();
         let delivery = (alert.to_owned(), message.subject.clone());
         let Some(first) = self.delivered.insert(id, delivery.clone()) else {
+            self.violations.extend(self.incidents.record(alert, event));
+            if matches!(event.cause, Cause::Acknowledged | Cause::Reminder) {
+                return;
+            }
             let (check, verb) = message.subject.split_once(' ').unwrap();
             return self.notified.entry((alert.into(), check.into())).or_default().push(verb.into());
         };
@@ -77,6 +83,10 @@ impl NotificationLog {
             if before.outbox.is_settled(alert, event.id) || before.outbox.queue(alert).any(|old| old.id == event.id) {
                 continue;
             }
+            // An acknowledgement is announced whatever suppresses other notifications.
+            if event.cause == Cause::Acknowledged {
+                continue;
+            }
             // Between two steps, a leader whose clock is ahead may end a silence, and its successor reactivate it.
             let is_silenced = |state: &State| {
                 state.active_silences_for(&event.source.to_check()).any(|it| it.is_active(event.queued_at))
@@ -92,7 +102,7 @@ impl NotificationLog {
                     event.is_firing() && down_since(before).is_some() && down_since(before) == down_since(state),
                     "a dependency that is down",
                 ),
-                (is_early, "a delay"),
+                (is_early && event.cause != Cause::Reminder, "a delay"),
             ] {
                 if has_leaked {
                     self.violations.push(format!(
@@ -114,6 +124,7 @@ impl NotificationLog {
             return;
         }
         self.check_suppression(state);
+        self.violations.extend(self.before.iter().flat_map(|before| incidents::violations(before, state)));
         self.before = Some(state.clone());
         let is_settled = |id: u64, alert: &str| {
             state.config.alerts.key_by_name(alert).is_some_and(|key| state.outbox.is_settled(key, id))
