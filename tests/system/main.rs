@@ -15,6 +15,7 @@ mod enrolment;
 mod go_migration;
 mod history;
 mod hooks;
+mod incidents;
 mod joining;
 mod locations;
 mod logging;

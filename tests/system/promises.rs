@@ -152,6 +152,10 @@ fn the_json_of_every_command_keeps_its_keys() {
     target.recover();
     node.await_state("shop", "up");
     node.qu("silence add deploy --check shop --for 1h --comment why");
+    node.qu("check add push job --token 0123456789abcdef0123");
+    send(&node.http_address(), "POST", "/push/0123456789abcdef0123/fail", "").unwrap();
+    eventually("the job's incident is acknowledged", || node.try_qu("ack job").is_ok());
+    node.await_empty_outbox();
     node.qu("announcement add Work --text Soon --for 1h");
     node.qu("enroll create --name c");
     node.qu("cluster resolvers set 127.0.0.1:5353");
@@ -165,6 +169,7 @@ fn the_json_of_every_command_keeps_its_keys() {
         for command in &readers {
             let argument = match *command {
                 "check explain" | "check history" | "check probe" | "check show" => "shop",
+                "incident show" | "ack" | "unack" => "job",
                 "alert show" => "chat",
                 "probe" => &probe,
                 _ => "",

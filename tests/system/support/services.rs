@@ -36,6 +36,14 @@ struct Inbox {
     holds_responses: bool,
 }
 
+impl Inbox {
+    /// For PagerDuty: whether the event's `dedup_key` was triggered, and has not been resolved since.
+    fn has_open_alert(&self, event: &Value) -> bool {
+        let latest = self.accepted.iter().rfind(|earlier| earlier["dedup_key"] == event["dedup_key"]);
+        latest.is_some_and(|latest| latest["event_action"] != "resolve")
+    }
+}
+
 impl Service {
     pub fn new(kind: &'static str) -> Self {
         let inbox = Arc::<Mutex<Inbox>>::default();
@@ -47,6 +55,11 @@ impl Service {
             if request.header("content-type") != "application/json" || !is_valid(kind, request, &message) {
                 eprintln!("{kind} refuses {} {}", request.line(), request.body);
                 return (400, "invalid_payload".into());
+            }
+            if kind == "pagerduty" && message["event_action"] == "acknowledge" && !inbox.has_open_alert(&message) {
+                // PagerDuty would drop it without an error, and nobody would notice.
+                eprintln!("pagerduty has no open alert for {}", request.body);
+                return (400, "no open alert".into());
             }
             if kind == "slack" && inbox.last_accepted.is_some_and(|last| last.elapsed() < Duration::from_secs(1)) {
                 return (429, "rate_limited".into());
@@ -131,7 +144,7 @@ fn is_valid(kind: &str, request: &Request, message: &Value) -> bool {
                 && request.body.len() <= 512_000
                 && text("/routing_key") == ROUTING_KEY
                 && fits("/dedup_key", 255)
-                && (is_trigger || text("/event_action") == "resolve")
+                && (is_trigger || ["acknowledge", "resolve"].contains(&text("/event_action")))
         }
         "ntfy" => {
             (request.line(), request.header("authorization"), text("/topic")) == ("POST /", "Bearer hunter2", "ops_1")
