@@ -92,6 +92,7 @@ fn flag_arg(field: &Field) -> Arg {
     match field.shape {
         Shape::Switch => arg.value_name("BOOL").num_args(0..=1).require_equals(true).default_missing_value("true"),
         Shape::Number(..) => arg.value_name("NUMBER"),
+        Shape::Percent => arg.value_name("PERCENT"),
         Shape::Duration(..) => arg.value_name("DURATION"),
         Shape::Timestamp => arg.value_name("TIME"),
         Shape::Choice(_) | Shape::Kind(_) => arg.value_name("WORD"),

@@ -47,8 +47,8 @@ pub use self::{
     announcement::Announcement,
     check::{
         Check, CheckKind, DnsRecord, DnsSpec, ECHO_INTERVAL, Expectations, GrpcSpec, HttpSpec, HttpVersion, IcmpSpec,
-        IpFamily, ProbeSpec, RequestOptions, SendExpect, Severity, StartTls, TargetForm, TcpSpec, TlsOptions, TlsSpec,
-        parse_authorities, parse_headers, parse_url,
+        IpFamily, Objective, ProbeSpec, RequestOptions, SendExpect, Severity, StartTls, TargetForm, TcpSpec,
+        TlsOptions, TlsSpec, parse_authorities, parse_headers, parse_url,
     },
     common_cause::{CommonCause, Fact},
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},

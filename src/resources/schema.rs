@@ -11,6 +11,7 @@ use crate::model::{
 };
 
 const DURATION_PATTERN: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$";
+const PERCENT_PATTERN: &str = r"^[0-9]{1,2}(\.[0-9]+)? ?%?$";
 const NAME_PATTERN: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 const MAX_NAMESPACE_LENGTH: usize = 63;
 const MAX_LABEL_KEY_LENGTH: usize = 317;
@@ -181,6 +182,15 @@ fn of_field(field: &Field) -> Value {
         Shape::Switch if field.has_schema_default => json!({ "type": "boolean", "default": false }),
         Shape::Switch => json!({ "type": "boolean" }),
         Shape::Number(min, max) => json!({ "type": "integer", "minimum": min, "maximum": max }),
+        // A schema cannot allow two types, so it names none. Each bound applies to the type that it is meant for.
+        Shape::Percent => json!({
+            "x-kubernetes-preserve-unknown-fields": true,
+            "minimum": 1,
+            "exclusiveMinimum": true,
+            "maximum": 100,
+            "exclusiveMaximum": true,
+            "pattern": PERCENT_PATTERN,
+        }),
         Shape::Duration(..) => json!({ "type": "string", "pattern": DURATION_PATTERN, "maxLength": 32 }),
         Shape::Text(max_length) | Shape::Document(max_length) => string(max_length),
         Shape::Timestamp => json!({ "type": "string", "format": "date-time", "maxLength": 64 }),

@@ -10,6 +10,7 @@ mod grpc;
 mod http;
 mod icmp;
 mod key_order;
+mod objective;
 mod probe_options;
 mod push;
 mod request_options;
@@ -30,6 +31,7 @@ pub use self::{
     grpc::GrpcSpec,
     http::{HttpSpec, HttpVersion},
     icmp::{ECHO_INTERVAL, IcmpSpec},
+    objective::Objective,
     probe_options::IpFamily,
     request_options::{RequestOptions, parse_headers},
     statuses::Statuses,
@@ -250,7 +252,13 @@ impl Check {
 
     /// The copy that a probe node gets: only what it takes to run the probe.
     pub fn for_probing(&self) -> Self {
+        let mut options = self.options.clone();
+        // A probe node that is too old to read an objective can still run the probe.
+        if options.objective.is_some() {
+            options.objective = None;
+        }
         Self {
+            options,
             id: String::new(),
             name: String::new(),
             display_name: String::new(),

@@ -1,6 +1,6 @@
-//! The options that every probed type has and that few checks set.
+//! The options that most types share and that few checks set.
 
-use super::CheckKind;
+use super::{CheckKind, Objective};
 use crate::model::{
     FeatureLevel, Period,
     Shape::{self, Choice, Number, Switch},
@@ -36,5 +36,7 @@ record! {
         /// Probe every address of the name, up to 32: degraded if some fail, and down if all do
         each_address: bool
             => Switch.at("each-address", "eachAddress").only_if(CheckKind::contacts_target).since(FeatureLevel::V2);
+        /// The uptime to aim for, in percent, such as 99.9. It sets the check's error budget over 30 days
+        objective: Option<Objective> => Shape::Percent.at("objective", "objective").since(FeatureLevel::V2);
     }
 }

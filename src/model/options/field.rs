@@ -44,6 +44,8 @@ pub enum Shape {
     Switch,
     /// An integer from a minimum to a maximum.
     Number(u64, u64),
+    /// A percentage with decimals, as a number or as text such as `99.9%`.
+    Percent,
     /// A duration from a minimum to a maximum.
     Duration(Duration, Duration),
     /// Text of at most this many bytes.

@@ -135,6 +135,7 @@ impl ConfigEdit {
             silences: assign_ids(&Catalog::default(), self.silences, &mut lines, &mut new_id)?,
             resolvers: self.resolvers,
             open_incidents: Vec::new(),
+            records: None,
         };
         Ok((backup, lines))
     }

@@ -77,6 +77,7 @@ impl GoConfig {
             silences: Vec::new(),
             resolvers: self.resolvers.clone().unwrap_or_default(),
             open_incidents: Vec::new(),
+            records: None,
         };
         (backup, warnings)
     }

@@ -98,6 +98,9 @@ fn type_name(schema: &Value) -> String {
     if let Some(fields) = schema["properties"].as_object() {
         return format!("`{{{}}}`", fields.keys().cloned().collect::<Vec<_>>().join(", "));
     }
+    if schema["pattern"].as_str().is_some_and(|pattern| pattern.contains('%')) {
+        return "percentage".into();
+    }
     if let (Some(minimum), Some(maximum)) = (schema["minimum"].as_f64(), schema["maximum"].as_f64()) {
         return format!("{minimum} to {maximum}");
     }
