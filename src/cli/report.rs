@@ -1,6 +1,8 @@
 //! `qu report` and `qu check history`: uptime and incidents over a period.
 
-use anyhow::Result;
+use std::io::Write;
+
+use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
 use jiff::Timestamp;
 
@@ -9,17 +11,24 @@ use crate::{
     client::Client,
     engine::history::Span,
     model::{
-        Selector,
+        Selector, is_label_char,
         text::{format_percent, format_seconds, format_timestamp},
     },
     protocol::{
         control::{GetHistory, GetReport},
-        history::{CheckHistory, PastIncident, Uptime, UptimeReport, UptimeReportRow},
+        history::{
+            CheckHistory, GroupCounts, ObjectiveStatus, PastIncident, Uptime, UptimeGroup, UptimeReport,
+            UptimeReportRow,
+        },
     },
 };
 
-const CSV_HEADER: &str = "name,id,from,to,uptime_percent,incident_count,up_seconds,degraded_seconds,down_seconds,\
+/// The CSV columns that checks and groups share.
+const UPTIME_COLUMNS: &str = "from,to,uptime_percent,incident_count,up_seconds,degraded_seconds,down_seconds,\
     maintenance_seconds,unwatched_seconds";
+/// The CSV columns that follow if any check in the report has an objective.
+const OBJECTIVE_COLUMNS: &str =
+    "objective,objective_met,error_budget_seconds,error_budget_remaining_seconds,error_budget_remaining_percent";
 
 /// The `--from` and `--to` flags.
 #[derive(Args)]
@@ -46,6 +55,9 @@ pub struct Command {
     /// Include only checks with these labels, such as team=db,env!=dev
     #[arg(long)]
     selector: Option<Selector>,
+    /// Show the totals for each value of this label, such as team
+    #[arg(long, value_name = "LABEL", value_parser = parse_label)]
+    group_by: Option<String>,
     /// Output format
     #[arg(short, long, value_enum, default_value = "text")]
     output: Style,
@@ -60,14 +72,32 @@ enum Style {
     Csv,
 }
 
+fn parse_label(text: &str) -> Result<String> {
+    if text.is_empty() || !text.chars().all(is_label_char) {
+        bail!("give the name of one label, such as team");
+    }
+    Ok(text.to_owned())
+}
+
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        let call = GetReport { period: self.range.period()?, selector: self.selector.unwrap_or_default() };
+        let period = self.range.period()?;
+        let call = GetReport { period, selector: self.selector.unwrap_or_default(), group_by: self.group_by.clone() };
         let report = daemon.call(call).await?;
-        match self.output {
-            Style::Text => say!("from {:.0} to {:.0}\n\n{}", report.from, report.to, uptime_table(&report.checks)),
-            Style::Json => say!("{}", serde_json::to_string_pretty(&report)?),
-            Style::Csv => say!("{}", csv(&report)),
+        if report.group_by != self.group_by {
+            bail!("the daemon is too old for --group-by; restart it with this release");
+        }
+        let grouped = report.group_by.as_deref().zip(report.groups.as_deref());
+        if let Some((label, [UptimeGroup { value: None, .. }])) = grouped {
+            writeln!(std::io::stderr(), "warning: no check in the report has the label {label}")?;
+        }
+        let heading = format!("from {:.0} to {:.0}", report.from, report.to);
+        match (self.output, grouped) {
+            (Style::Json, _) => say!("{}", serde_json::to_string_pretty(&report)?),
+            (Style::Text, None) => say!("{heading}\n\n{}", uptime_table(&report.checks)),
+            (Style::Text, Some((label, groups))) => say!("{heading}\n\n{}", groups_table(label, groups)),
+            (Style::Csv, None) => say!("{}", checks_csv(&report)),
+            (Style::Csv, Some((label, groups))) => say!("{}", groups_csv(&report, label, groups)),
         }
         Ok(())
     }
@@ -86,44 +116,121 @@ fn incidents_table(incidents: &[PastIncident]) -> String {
     if incidents.is_empty() {
         return "no incidents on record in this period".into();
     }
-    let row = |PastIncident { state, started, ended, seconds, detail }: &PastIncident| {
+    let row = |PastIncident { state, started, ended, seconds, time, detail }: &PastIncident| {
         let ended = optional_cell(ended.map(format_timestamp));
-        [format_timestamp(*started), ended, format_seconds(*seconds), state.to_string(), detail.clone()]
+        let breakdown = time.breakdown(*state).map(|parts| format!(" ({parts})")).unwrap_or_default();
+        [format_timestamp(*started), ended, format_seconds(*seconds) + &breakdown, state.to_string(), detail.clone()]
     };
     table(["STARTED", "ENDED", "LENGTH", "STATE", "DETAIL"], incidents.iter().map(row))
 }
 
-fn uptime_table(lines: &[UptimeReportRow]) -> String {
-    let row = |UptimeReportRow { name, uptime, .. }: &UptimeReportRow| {
-        [
-            name.clone(),
-            format_percent(uptime.uptime_percent),
-            uptime.incident_count.to_string(),
-            format_seconds(uptime.down_seconds),
-            format_seconds(uptime.degraded_seconds),
-            format_seconds(uptime.maintenance_seconds),
-            format_seconds(uptime.unwatched_seconds),
-        ]
-    };
-    table(["NAME", "UPTIME", "INCIDENTS", "DOWN", "DEGRADED", "MAINTENANCE", "UNWATCHED"], lines.iter().map(row))
+fn has_objectives(rows: &[UptimeReportRow]) -> bool {
+    rows.iter().any(|row| row.objective.is_some())
 }
 
-fn csv(UptimeReport { from, to, checks }: &UptimeReport) -> String {
-    let mut lines = vec![CSV_HEADER.to_owned()];
-    for UptimeReportRow { id, name, uptime } in checks {
-        let Uptime { up_seconds, degraded_seconds, down_seconds, maintenance_seconds, unwatched_seconds, .. } = uptime;
+fn uptime_table(rows: &[UptimeReportRow]) -> String {
+    if !has_objectives(rows) {
+        let header = ["NAME", "UPTIME", "INCIDENTS", "DOWN", "DEGRADED", "MAINTENANCE", "UNWATCHED"];
+        return table(header, rows.iter().map(|row| uptime_cells(&row.name, &row.uptime)));
+    }
+    let row = |row: &UptimeReportRow| {
+        let objective = row.objective.map(|status| match status.objective_met {
+            Some(true) => format!("{}% met", status.objective),
+            Some(false) => format!("{}% missed", status.objective),
+            None => format!("{}%", status.objective),
+        });
+        let budget = row.objective.as_ref().map(ObjectiveStatus::remaining_text);
+        append(uptime_cells(&row.name, &row.uptime), [optional_cell(objective), optional_cell(budget)])
+    };
+    let header =
+        ["NAME", "UPTIME", "INCIDENTS", "DOWN", "DEGRADED", "MAINTENANCE", "UNWATCHED", "OBJECTIVE", "BUDGET_LEFT"];
+    table(header, rows.iter().map(row))
+}
+
+fn groups_table(label: &str, groups: &[UptimeGroup]) -> String {
+    let row = |UptimeGroup { value, counts, uptime }: &UptimeGroup| {
+        let name = match value.as_deref() {
+            None => "(none)",
+            Some("") => "(empty)",
+            Some(value) => value,
+        };
+        let GroupCounts { check_count, objective_count, objectives_missed } = *counts;
+        let missed = (objective_count > 0).then(|| format!("{objectives_missed} of {objective_count}"));
+        append(uptime_cells(name, uptime), [check_count.to_string(), optional_cell(missed)])
+    };
+    let label = label.to_uppercase();
+    let header =
+        [&label, "UPTIME", "INCIDENTS", "DOWN", "DEGRADED", "MAINTENANCE", "UNWATCHED", "CHECKS", "OBJECTIVES_MISSED"];
+    table(header, groups.iter().map(row))
+}
+
+fn uptime_cells(name: &str, uptime: &Uptime) -> [String; 7] {
+    [
+        name.to_owned(),
+        format_percent(uptime.uptime_percent),
+        uptime.incident_count.to_string(),
+        format_seconds(uptime.down_seconds),
+        format_seconds(uptime.degraded_seconds),
+        format_seconds(uptime.maintenance_seconds),
+        format_seconds(uptime.unwatched_seconds),
+    ]
+}
+
+fn append(cells: [String; 7], more: [String; 2]) -> [String; 9] {
+    let mut cells = cells.into_iter().chain(more);
+    std::array::from_fn(|_| cells.next().unwrap_or_default())
+}
+
+fn checks_csv(report: &UptimeReport) -> String {
+    let has_objectives = has_objectives(&report.checks);
+    let more_columns = if has_objectives { format!(",{OBJECTIVE_COLUMNS}") } else { String::new() };
+    let mut lines = vec![format!("name,id,{UPTIME_COLUMNS}{more_columns}")];
+    for UptimeReportRow { id, name, uptime, objective } in &report.checks {
+        let mut cells = vec![csv_text(name), csv_text(id), uptime_csv(report, uptime)];
+        if has_objectives {
+            cells.extend(objective.map(objective_csv).unwrap_or_default());
+        }
+        lines.push(cells.join(","));
+    }
+    lines.join("\n")
+}
+
+fn groups_csv(report: &UptimeReport, label: &str, groups: &[UptimeGroup]) -> String {
+    let mut lines = vec![format!("label,value,{UPTIME_COLUMNS},check_count,objective_count,objectives_missed")];
+    for UptimeGroup { value, counts, uptime } in groups {
+        let GroupCounts { check_count, objective_count, objectives_missed } = counts;
         let cells = [
-            csv_text(name),
-            csv_text(id),
-            format!("{from:.0}"),
-            format!("{to:.0}"),
-            uptime.uptime_percent.map(|share| share.to_string()).unwrap_or_default(),
-            uptime.incident_count.to_string(),
-            format!("{up_seconds},{degraded_seconds},{down_seconds},{maintenance_seconds},{unwatched_seconds}"),
+            csv_text(label),
+            value.as_deref().map(csv_text).unwrap_or_default(),
+            uptime_csv(report, uptime),
+            format!("{check_count},{objective_count},{objectives_missed}"),
         ];
         lines.push(cells.join(","));
     }
     lines.join("\n")
+}
+
+/// The values of [`UPTIME_COLUMNS`].
+fn uptime_csv(UptimeReport { from, to, .. }: &UptimeReport, uptime: &Uptime) -> String {
+    let Uptime { up_seconds, degraded_seconds, down_seconds, maintenance_seconds, unwatched_seconds, .. } = uptime;
+    let cells = [
+        format!("{from:.0},{to:.0}"),
+        uptime.uptime_percent.map(|share| share.to_string()).unwrap_or_default(),
+        uptime.incident_count.to_string(),
+        format!("{up_seconds},{degraded_seconds},{down_seconds},{maintenance_seconds},{unwatched_seconds}"),
+    ];
+    cells.join(",")
+}
+
+/// The values of [`OBJECTIVE_COLUMNS`].
+fn objective_csv(status: ObjectiveStatus) -> [String; 5] {
+    [
+        status.objective.to_string(),
+        status.objective_met.map(|is_met| is_met.to_string()).unwrap_or_default(),
+        status.error_budget_seconds.to_string(),
+        status.error_budget_remaining_seconds.to_string(),
+        status.error_budget_remaining_percent.to_string(),
+    ]
 }
 
 /// Quotes text for CSV, and guards against formula injection.

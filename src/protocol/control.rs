@@ -89,7 +89,7 @@ calls! {
     GetHistory { reference: String, period: Span } -> CheckHistory;
     GetLatency { reference: String, range: LatencyRange } -> Latency;
     /// The uptime report. An empty selector matches all checks.
-    GetReport { period: Span, selector: Selector } -> UptimeReport;
+    GetReport { period: Span, selector: Selector, group_by: Option<String> } -> UptimeReport;
     ListIncidents { filter: IncidentFilter } -> IncidentList;
     /// The incident with this id, or the latest one of the check with this id or name.
     GetIncident { reference: String } -> IncidentDetails;

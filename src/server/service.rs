@@ -243,8 +243,13 @@ impl Service {
         self.node().await?.queries.history(reference, period)
     }
 
-    pub async fn uptime_report(&self, period: Span, selector: &Selector) -> Result<UptimeReport, Refusal> {
-        Ok(self.node().await?.queries.report(period, selector))
+    pub async fn uptime_report(
+        &self,
+        period: Span,
+        selector: &Selector,
+        group_by: Option<String>,
+    ) -> Result<UptimeReport, Refusal> {
+        Ok(self.node().await?.queries.report(period, selector, group_by))
     }
 
     /// The latency of this node's own probes of a check.

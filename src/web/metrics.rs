@@ -13,13 +13,16 @@ use super::{
     listing::{ListedCheck, count_by_state},
 };
 use crate::{
-    model::{Health, ItemKey, ProbeDetails, VoteCount},
+    engine::history::ErrorBudget,
+    model::{Health, ItemKey, Objective, ProbeDetails, VoteCount},
     os::console,
     protocol::status::{AlertStatus, ClusterStatus, NodeMetrics, OperatorReport},
 };
 
 /// How many checks are read under one lock of the state. Between reads, the log can be applied.
 const CHECKS_PER_READ: usize = 2000;
+/// The same for error budgets, which take longer for a check that was down.
+const BUDGETS_PER_READ: usize = 200;
 
 /// The response body as it is written. Every metric's name gets the prefix `qu_`.
 #[derive(Default)]
@@ -67,6 +70,7 @@ pub async fn serve<S: Service>(State(service): State<Arc<S>>) -> impl IntoRespon
     if service.options().check_metrics {
         let vote_counts = service.vote_counts().await;
         write_check_metrics(&mut out, &sample_checks(&*service, &checks, vote_counts));
+        write_budget_metrics(&mut out, &sample_budgets(&*service, &checks));
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
 }
@@ -214,5 +218,49 @@ fn write_check_metrics(out: &mut Exposition, checks: &[CheckSample]) {
         "check_certificate_expiry_timestamp_seconds",
         "When the certificate chain that this node last saw expires, as Unix time.",
         expiries,
+    );
+}
+
+/// The values of the metrics of one check's objective.
+struct BudgetSample {
+    labels: String,
+    objective: Objective,
+    budget: ErrorBudget,
+}
+
+/// Samples every enabled check that has an objective.
+fn sample_budgets(service: &impl Service, checks: &[ListedCheck]) -> Vec<BudgetSample> {
+    let enabled = checks.iter().filter(|listed| !listed.check.disabled);
+    let with_objective: Vec<_> = enabled.filter_map(|listed| Some((listed, listed.check.options.objective?))).collect();
+    let as_of = service.freshness().as_of;
+    let mut samples = Vec::with_capacity(with_objective.len());
+    for chunk in with_objective.chunks(BUDGETS_PER_READ) {
+        let _ = service.read_state(|state| {
+            samples.extend(chunk.iter().map(|&(listed, objective)| BudgetSample {
+                labels: labels([("check", &listed.check.name)]),
+                objective,
+                budget: state.history.error_budget(listed.key, objective, as_of),
+            }));
+        });
+    }
+    samples
+}
+
+fn write_budget_metrics(out: &mut Exposition, checks: &[BudgetSample]) {
+    let values = |value: fn(&BudgetSample) -> f64| checks.iter().map(move |check| (&check.labels, value(check)));
+    out.family(
+        "check_objective_ratio",
+        "The uptime that the check aims for, from 0 to 1. Absent if it has no objective.",
+        values(|check| check.objective.ratio()),
+    );
+    out.family(
+        "check_error_budget_remaining_seconds",
+        "Downtime that the objective allows in 30 days, less that of the last 30 days. Negative if overspent.",
+        values(|check| check.budget.remaining_millis as f64 / 1000.0),
+    );
+    out.family(
+        "check_error_budget_remaining_ratio",
+        "The share of the error budget that is left: 1 if untouched, and negative if overspent.",
+        values(|check| check.budget.remaining_millis as f64 / check.budget.total_millis as f64),
     );
 }

@@ -21,13 +21,13 @@ use super::{
 };
 use crate::{
     engine::{
-        history::{DAY_MILLIS, RETENTION_DAYS, Span, latency::LatencyRange},
+        history::{BUDGET_DAYS, DAY_MILLIS, RETENTION_DAYS, Span, latency::LatencyRange},
         verdict::VerdictExplanation,
     },
     model::{ClusterEvent, Labels, text},
     os::host,
     protocol::{
-        history::PastIncident,
+        history::{ObjectiveStatus, PastIncident},
         hostnames::Hostnames,
         incidents::IncidentDetails,
         status::{AlertStatus, CheckExplanation, CheckStatus, ClusterStatus},
@@ -96,6 +96,7 @@ struct CheckPage<'a> {
     explanation: VerdictExplanation,
     /// The label and the uptime of each of [`UPTIME_PERIODS`].
     uptimes: [(&'static str, String); 4],
+    objective: Option<ObjectiveStatus>,
     bars: UptimeBars,
     /// The period of the latency chart.
     range: LatencyRange,
@@ -235,10 +236,8 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
         service.read_state(|state| Some(IncidentDetails::of(state, state.incidents.get(check.incident_id?)?)))?;
 
     let now = Timestamp::now();
-    let uptime = |(label, days)| {
-        let period = Span { from: now.as_millisecond() - days * DAY_MILLIS, to: now.as_millisecond() };
-        (label, text::format_percent(history.totals(period).uptime_percent()))
-    };
+    let last = |days| Span { from: now.as_millisecond() - days * DAY_MILLIS, to: now.as_millisecond() };
+    let uptime = |(label, days)| (label, text::format_percent(history.totals(last(days)).uptime_percent()));
     let interval_seconds = config.interval.0.as_secs() as i64;
     render(&CheckPage {
         layout,
@@ -250,11 +249,12 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
         annotations: config.annotations.clone(),
         explanation,
         uptimes: UPTIME_PERIODS.map(uptime),
+        objective: ObjectiveStatus::of(&config, &history, last(BUDGET_DAYS)),
         bars: UptimeBars::of(&history, now),
         range,
         chart: latency.ok().and_then(|latency| LatencyChart::of(&latency, interval_seconds, now)),
         open_incident,
-        incidents: history.incidents().map(|incident| PastIncident::of(incident, now)).collect(),
+        incidents: history.incidents().map(|incident| PastIncident::of(incident, &history, now)).collect(),
     })
 }
 

@@ -245,9 +245,9 @@ impl PublicSnapshot {
                 let totals = check.history.totals(span);
                 totals[Category::Down] + totals[Category::Degraded] > 0
             };
-            let incidents = check.history.incidents();
+            let failures = check.history.failures();
             let shown =
-                incidents.filter(|incident| incident.span.intersection(recent).is_some_and(is_outside_maintenance));
+                failures.filter(|incident| incident.span.intersection(recent).is_some_and(is_outside_maintenance));
             outages.extend(shown.take(limit).map(|incident| Outage {
                 check,
                 health: incident.health,

@@ -7,7 +7,7 @@ use crate::{
     cluster::CHECKS_PER_READ,
     engine::{history::Span, state::Refusal},
     model::{ItemKey, Selector},
-    protocol::history::{CheckHistory, UptimeReport, UptimeReportRow},
+    protocol::history::{CheckHistory, GroupTotals, UptimeReport, UptimeReportRow},
 };
 
 /// Summing a check's history takes longer than reading its status, so the state is locked for fewer checks at a time.
@@ -23,7 +23,7 @@ impl Queries {
     }
 
     /// The uptime of the checks that `selector` matches, by name. An empty selector matches all.
-    pub fn report(&self, period: Span, selector: &Selector) -> UptimeReport {
+    pub fn report(&self, period: Span, selector: &Selector, group_by: Option<String>) -> UptimeReport {
         let keys: Vec<ItemKey> = {
             let state = self.context.replica.read();
             let checks = state.config.checks.iter();
@@ -32,15 +32,21 @@ impl Queries {
         };
         let until = self.monitored_until();
         let mut rows = Vec::with_capacity(keys.len());
+        let mut groups = GroupTotals::default();
         for keys in keys.chunks(HISTORIES_PER_READ) {
             let state = self.context.replica.read();
             for key in keys {
                 let Some(check) = state.config.checks.get(*key) else { continue };
-                rows.push(UptimeReportRow::of(&check.item, &state.history.of_check(*key, until), period));
+                let history = state.history.of_check(*key, until);
+                rows.push(UptimeReportRow::of(&check.item, &history, period));
+                if let Some(label) = &group_by {
+                    groups.add(check.item.labels.get(label), history.totals(period), check.item.options.objective);
+                }
             }
         }
         rows.sort_by(|a, b| a.name.cmp(&b.name));
-        UptimeReport { from: period.start(), to: period.end().unwrap_or(until), checks: rows }
+        let groups = group_by.is_some().then(|| groups.into_groups());
+        UptimeReport { from: period.start(), to: period.end().unwrap_or(until), checks: rows, group_by, groups }
     }
 
     /// The time up to which this node's history is known: now, or when it last saw a leader.

@@ -65,18 +65,17 @@ impl History {
 
     /// The latest time in any check's history.
     pub fn latest_time(&self) -> Option<Timestamp> {
-        let of_timeline = |timeline: &Arc<Timeline>| match timeline.intervals.back() {
-            Some(interval) if interval.span.is_open() => interval.span.from,
-            Some(interval) => interval.span.to,
-            None => timeline.began,
-        };
-        Timestamp::from_millisecond(self.timelines.values().map(of_timeline).max()?).ok()
+        Timestamp::from_millisecond(self.timelines.values().map(|timeline| timeline.latest_time()).max()?).ok()
     }
 
     /// Applies a correction to every time in the history.
     pub fn correct(&mut self, correction: ClockCorrection) {
         for timeline in self.timelines.values_mut() {
             Arc::make_mut(timeline).correct(correction);
+        }
+        for removed in self.removed.values_mut() {
+            removed.removed_at = correction.millis(removed.removed_at);
+            Arc::make_mut(&mut removed.timeline).correct(correction);
         }
         self.maintenance.correct(correction);
         for gap in std::mem::take(&mut self.gaps) {
@@ -89,6 +88,14 @@ impl History {
 }
 
 impl Timeline {
+    pub(super) fn latest_time(&self) -> i64 {
+        match self.intervals.back() {
+            Some(interval) if interval.span.is_open() => interval.span.from,
+            Some(interval) => interval.span.to,
+            None => self.began,
+        }
+    }
+
     fn correct(&mut self, correction: ClockCorrection) {
         self.began = correction.millis(self.began);
         // Each interval starts no earlier than the previous one ends.

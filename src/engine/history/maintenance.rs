@@ -2,7 +2,7 @@
 //!
 //! Spans are stored for each set of checks, so a nightly window over 100,000 checks costs one span a night.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -29,16 +29,27 @@ struct SilencedSet {
 }
 
 impl SilencedSet {
-    /// `keys` must be in ascending order.
     fn of(keys: impl Iterator<Item = ItemKey>) -> Self {
-        let mut runs: Vec<(u64, u64)> = Vec::new();
-        for ItemKey(key) in keys {
-            match runs.last_mut() {
-                Some((_, last)) if *last + 1 == key => *last = key,
-                _ => runs.push((key, key)),
+        let mut set = Self::default();
+        set.add_keys(keys);
+        set
+    }
+
+    fn add_keys(&mut self, keys: impl Iterator<Item = ItemKey>) {
+        self.add_runs(keys.map(|ItemKey(key)| (key, key)));
+    }
+
+    fn add_runs(&mut self, runs: impl Iterator<Item = (u64, u64)>) {
+        self.runs.extend(runs);
+        self.runs.sort();
+        self.runs.dedup_by(|(first, last), (_, previous_last)| {
+            let adjoins = *first <= previous_last.saturating_add(1);
+            if adjoins {
+                *previous_last = (*previous_last).max(*last);
             }
-        }
-        Self { runs, spans: Vec::new() }
+            adjoins
+        });
+        self.runs.shrink_to_fit();
     }
 
     fn contains(&self, ItemKey(key): ItemKey) -> bool {
@@ -66,11 +77,12 @@ impl Maintenance {
     /// Records that exactly the `silenced` checks are silenced from `now` on, and drops what ended by `cutoff`.
     ///
     /// Two sets count as the same if they agree on the checks in `with_history`. Adding a check under a silence
-    /// therefore needs no new set.
+    /// therefore needs no new set, and neither does removing one: those in `removed` stay in the set.
     pub fn record(
         &mut self,
         silenced: impl Iterator<Item = ItemKey>,
         with_history: impl Iterator<Item = ItemKey> + Clone,
+        removed: impl Iterator<Item = ItemKey>,
         now: i64,
         cutoff: i64,
     ) {
@@ -82,7 +94,9 @@ impl Maintenance {
         let is_same = |other: &SilencedSet| with_history.clone().all(|key| other.contains(key) == set.contains(key));
         let same = self.0.iter().enumerate().rev().take(MAX_COMPARED_SETS).find(|(_, other)| is_same(other));
         if let Some((index, _)) = same {
-            set.spans = Arc::unwrap_or_clone(self.0.remove(index)).spans;
+            let same = Arc::unwrap_or_clone(self.0.remove(index));
+            set.add_keys(removed.filter(|key| same.contains(*key)));
+            set.spans = same.spans;
         }
         set.open_span(now);
         set.drop_old_spans(cutoff);
@@ -105,6 +119,46 @@ impl Maintenance {
         let mut spans: Vec<Span> = sets.flat_map(|set| &set.spans).copied().collect();
         spans.sort_unstable_by_key(|span| span.from);
         spans
+    }
+
+    /// The maintenance before `until` of the checks in `keys`, each under the key that it maps to.
+    pub fn extract(&self, keys: &BTreeMap<ItemKey, ItemKey>, until: i64) -> Self {
+        let mut sets = Vec::new();
+        for set in &self.0 {
+            let runs = set.runs.iter().filter(|(first, last)| first <= last);
+            let members = runs.flat_map(|&(first, last)| keys.range(ItemKey(first)..=ItemKey(last)));
+            let mut extracted = SilencedSet::of(members.map(|(_, key)| *key));
+            if extracted.runs.is_empty() {
+                continue;
+            }
+            let before = Span { from: i64::MIN, to: until };
+            extracted.spans = set.spans.iter().filter_map(|span| span.intersection(before)).collect();
+            if !extracted.spans.is_empty() {
+                sets.push(Arc::new(extracted));
+            }
+        }
+        Self(sets)
+    }
+
+    /// Adds the result of [`Self::extract`] as the oldest sets. A set that a restore has split is joined again.
+    pub fn import(&mut self, other: Self) {
+        let mut older = Vec::new();
+        for set in other.0 {
+            match self.0.iter_mut().find(|own| own.spans == set.spans) {
+                Some(own) => Arc::make_mut(own).add_runs(set.runs.iter().copied()),
+                None => older.push(set),
+            }
+        }
+        self.0.splice(..0, older);
+        self.drop_excess_sets();
+    }
+
+    /// Whether it is within the limits, and all its times are in range.
+    pub fn is_valid(&self) -> bool {
+        let is_valid = |set: &Arc<SilencedSet>| {
+            set.spans.len() <= MAX_SPANS_PER_SET && set.spans.iter().all(|span| span.is_valid())
+        };
+        self.0.len() <= MAX_SETS && self.0.iter().all(is_valid)
     }
 
     /// Ends the current silence. Only the last span of the last set can be open.

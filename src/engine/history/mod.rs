@@ -2,9 +2,13 @@
 //!
 //! Times are in milliseconds since the Unix epoch.
 
+mod budget;
 mod correction;
+mod incident;
 pub mod latency;
 mod maintenance;
+mod removed;
+mod saved;
 mod span;
 #[cfg(test)]
 mod tests;
@@ -18,12 +22,15 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use self::maintenance::Maintenance;
 pub use self::{
+    budget::{BUDGET_DAYS, ErrorBudget},
     correction::ClockCorrection,
+    incident::IncidentSpan,
+    saved::SavedHistory,
     span::{DAY_MILLIS, Span},
     uptime::{Category, Totals, UptimeHistory},
 };
+use self::{maintenance::Maintenance, removed::RemovedCheck};
 use crate::model::{Health, ItemKey, is_default, text::shorten};
 
 /// How far back the history reaches.
@@ -47,6 +54,12 @@ pub struct History {
     /// Whether entries are dropped only by count, so that a wrong clock cannot erase them. Set from feature level 2.
     #[serde(default, skip_serializing_if = "is_default")]
     pub ignores_age: bool,
+    /// The history of checks that were removed, by name. Kept from feature level 2.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    removed: BTreeMap<String, RemovedCheck>,
+    /// For each check that took over the history of a removed one, the key by which `maintenance` knows it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    first_keys: BTreeMap<ItemKey, ItemKey>,
 }
 
 /// The history of one check. It has been up since `began`, except during its intervals.
@@ -67,6 +80,26 @@ pub struct Interval {
     pub health: Health,
     pub span: Span,
     pub detail: String,
+    /// Why the check was not probed, if that is why it was unknown. Set from feature level 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pause: Option<Pause>,
+}
+
+/// Why a check was not probed for a time.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Pause {
+    /// It was disabled or removed, which ends its incident.
+    Stopped,
+    /// The time lies between a backup and the first verdict of the cluster that restored it.
+    Restored,
+}
+
+impl Interval {
+    /// Whether the check was down or degraded.
+    fn is_failure(&self) -> bool {
+        self.health > Health::Up
+    }
 }
 
 impl History {
@@ -75,14 +108,13 @@ impl History {
         if health == Health::Unknown && !self.timelines.contains_key(&key) {
             return;
         }
-        let fair_share = MAX_TOTAL_INTERVALS / self.timelines.len().max(1);
-        let max_intervals = fair_share.clamp(MIN_INTERVALS_PER_CHECK, MAX_INTERVALS_PER_CHECK);
+        let max_intervals = self.max_intervals();
         let at = at.as_millisecond();
         let timeline = Arc::make_mut(self.timelines.entry(key).or_insert_with(|| Arc::new(Timeline::starting_at(at))));
         let now = timeline.close_interval(at);
         if health != Health::Up {
             let detail = shorten(detail, MAX_DETAIL_LENGTH);
-            timeline.intervals.push_back(Interval { health, span: Span::open(now), detail });
+            timeline.intervals.push_back(Interval { health, span: Span::open(now), detail, pause: None });
         }
 
         let cutoff = retention_cutoff(self.ignores_age, now);
@@ -91,20 +123,50 @@ impl History {
         while self.ignores_age && timeline.compacted.len() > MAX_COMPACTED_DAYS {
             timeline.compacted.pop_first();
         }
-        while self.timelines[&key].intervals.len() > max_intervals {
-            self.compact_oldest(key);
+        if timeline.intervals.len() > max_intervals {
+            let mut timeline = std::mem::take(timeline);
+            self.compact(&mut timeline, self.first_key(key), max_intervals);
+            self.timelines.insert(key, Arc::new(timeline));
         }
     }
 
-    pub fn remove(&mut self, key: ItemKey) {
+    /// Records that a check was disabled or removed. Unlike other unknown time, that ends its incident.
+    pub fn record_stop(&mut self, key: ItemKey, at: Timestamp) {
+        let open = self.timelines.get(&key).and_then(|timeline| timeline.open_interval());
+        if open.is_none_or(|interval| interval.pause != Some(Pause::Stopped)) {
+            self.record_change(key, Health::Unknown, "", at);
+            self.mark_stopped(key);
+        }
+    }
+
+    /// Records that a check is unknown because it is disabled, which feature level 1 does not tell apart.
+    pub fn mark_stopped(&mut self, key: ItemKey) {
+        if let Some(timeline) = self.timelines.get_mut(&key)
+            && let Some(last) = Arc::make_mut(timeline).intervals.back_mut()
+            && last.health == Health::Unknown
+            && last.span.is_open()
+        {
+            last.pause = Some(Pause::Stopped);
+        }
+    }
+
+    /// Deletes a check's history, as its removal does at feature level 1.
+    pub fn delete(&mut self, key: ItemKey) {
         self.timelines.remove(&key);
     }
 
-    /// Records which checks are silenced from `at` on. `silenced` must list all of them, in ascending order.
+    pub fn contains(&self, key: ItemKey) -> bool {
+        self.timelines.contains_key(&key)
+    }
+
+    /// Records which checks are silenced from `at` on. `silenced` must list all of them.
     pub fn record_maintenance(&mut self, silenced: impl Iterator<Item = ItemKey>, at: Timestamp) {
         let now = at.as_millisecond();
         let cutoff = retention_cutoff(self.ignores_age, now);
-        self.maintenance.record(silenced, self.timelines.keys().copied(), now, cutoff);
+        let first_key = |key: ItemKey| self.first_keys.get(&key).copied().unwrap_or(key);
+        let with_history = self.timelines.keys().copied().map(first_key);
+        let removed = self.removed.values().map(|removed| removed.first_key);
+        self.maintenance.record(silenced.map(first_key), with_history, removed, now, cutoff);
     }
 
     /// Records a time without a leader, merging it with any gaps that it overlaps.
@@ -132,26 +194,65 @@ impl History {
     /// The history of one check up to `now`. It borrows nothing, so the state need not stay locked.
     pub fn of_check(&self, key: ItemKey, now: Timestamp) -> UptimeHistory {
         let now = now.as_millisecond();
-        let timeline = self.timelines.get(&key).cloned().unwrap_or_else(|| Arc::new(Timeline::starting_at(now)));
-        let known = Span { from: timeline.began.max(now - RETENTION_DAYS * DAY_MILLIS), to: now };
-        UptimeHistory::new(timeline, known, &self.maintenance.spans_of(key), &self.gaps)
+        self.during(key, Span { from: now - RETENTION_DAYS * DAY_MILLIS, to: now })
     }
 
-    /// Replaces a check's oldest interval by the difference that it made to each day's totals.
-    fn compact_oldest(&mut self, key: ItemKey) {
-        let Some(timeline) = self.timelines.get_mut(&key).map(Arc::make_mut) else { return };
-        let Some(oldest) = timeline.intervals.pop_front() else { return };
-        let span = oldest.span;
-        let maintenance = self.maintenance.spans_of(key);
-        let history_of = |intervals: VecDeque<Interval>| {
-            let timeline = Arc::new(Timeline { intervals, ..Timeline::default() });
-            UptimeHistory::new(timeline, span, &maintenance, &self.gaps)
-        };
-        let with_interval = history_of(VecDeque::from([oldest]));
-        let without_interval = history_of(VecDeque::new());
-        for day in span.days().take(MAX_COMPACTED_DAYS) {
-            let difference = with_interval.totals(day) - without_interval.totals(day);
-            *timeline.compacted.entry(day.from / DAY_MILLIS).or_default() += difference;
+    /// The history of one check, in which all time outside `period` counts as unmonitored.
+    fn during(&self, key: ItemKey, period: Span) -> UptimeHistory {
+        let timeline = self.timelines.get(&key).cloned().unwrap_or_else(|| Arc::new(Timeline::starting_at(period.to)));
+        let known = Span { from: timeline.began.max(period.from), to: period.to };
+        UptimeHistory::new(timeline, known, &self.maintenance_of(self.first_key(key)), &self.gaps)
+    }
+
+    /// The key by which `maintenance` knows a check: that of the first check that had its history.
+    fn first_key(&self, key: ItemKey) -> ItemKey {
+        self.first_keys.get(&key).copied().unwrap_or(key)
+    }
+
+    /// The times at which a check was silenced, oldest first.
+    fn maintenance_of(&self, first_key: ItemKey) -> Vec<Span> {
+        let mut spans = self.maintenance.spans_of(first_key);
+        // From feature level 2, the spans of a restored backup may overlap this cluster's own.
+        if self.ignores_age {
+            spans.dedup_by(|next, previous| {
+                let overlaps = next.from < previous.to;
+                if overlaps {
+                    previous.to = previous.to.max(next.to);
+                }
+                overlaps
+            });
+        }
+        spans
+    }
+
+    /// How many intervals one check may keep.
+    fn max_intervals(&self) -> usize {
+        let fair_share = MAX_TOTAL_INTERVALS / self.timelines.len().max(1);
+        fair_share.clamp(MIN_INTERVALS_PER_CHECK, MAX_INTERVALS_PER_CHECK)
+    }
+
+    /// Replaces all but the latest `keep` intervals by the difference that they made to each day's totals.
+    fn compact(&self, timeline: &mut Timeline, first_key: ItemKey, keep: usize) {
+        let maintenance = self.maintenance_of(first_key);
+        while timeline.intervals.len() > keep {
+            // An incident is counted with the last of its intervals. Feature level 1 counts every interval.
+            let is_counted_later =
+                self.ignores_age && timeline.incidents().next().is_some_and(|incident| incident.failure_count > 1);
+            let Some(oldest) = timeline.intervals.pop_front() else { return };
+            let span = oldest.span;
+            let history_of = |intervals: VecDeque<Interval>| {
+                let timeline = Arc::new(Timeline { intervals, ..Timeline::default() });
+                UptimeHistory::new(timeline, span, &maintenance, &self.gaps)
+            };
+            let with_interval = history_of(VecDeque::from([oldest]));
+            let without_interval = history_of(VecDeque::new());
+            for day in span.days().take(MAX_COMPACTED_DAYS) {
+                let mut difference = with_interval.totals(day) - without_interval.totals(day);
+                if is_counted_later {
+                    difference.incidents = 0;
+                }
+                *timeline.compacted.entry(day.from / DAY_MILLIS).or_default() += difference;
+            }
         }
     }
 }
@@ -164,6 +265,15 @@ fn retention_cutoff(ignores_age: bool, now: i64) -> i64 {
 impl Timeline {
     fn starting_at(began: i64) -> Self {
         Self { began, ..Self::default() }
+    }
+
+    fn open_interval(&self) -> Option<&Interval> {
+        self.intervals.back().filter(|interval| interval.span.is_open())
+    }
+
+    /// How many intervals and compacted days it holds, as a measure of its size.
+    fn entry_count(&self) -> usize {
+        self.intervals.len() + self.compacted.len()
     }
 
     /// Ends the open interval, if any, and returns the time at which the next may start.

@@ -49,6 +49,11 @@ impl Span {
         self.to == i64::MAX
     }
 
+    /// Whether it starts at a time that a [`Timestamp`] can hold, and ends at one or is open.
+    pub(super) fn is_valid(self) -> bool {
+        Timestamp::from_millisecond(self.from).is_ok() && (self.is_open() || self.end().is_some())
+    }
+
     pub fn start(self) -> Timestamp {
         Timestamp::from_millisecond(self.from).unwrap_or_default()
     }

@@ -87,6 +87,58 @@ fn a_flapping_check_is_bounded_and_its_uptime_stays_exact() {
 }
 
 #[test]
+fn an_incident_lasts_from_leaving_up_until_up_again() {
+    let history = history(&[
+        (0, Up),
+        (1, Degraded),
+        (2, Down),
+        (3, Unknown),
+        (4, Degraded),
+        (5, Unknown),
+        (6, Up),
+        (7, Unknown),
+        (8, Degraded),
+    ]);
+    let history = history.of_check(SHOP, at(9));
+    let incidents = Vec::from_iter(history.incidents().map(|incident| (incident.health, incident.span)));
+    assert_eq!(incidents, [(Degraded, Span::open(8 * HOUR)), (Down, Span::between(at(1), at(6)))]);
+    assert_eq!([(0, 9), (2, 8)].map(|(from, to)| history.totals(Span::between(at(from), at(to))).incidents), [2, 0]);
+}
+
+#[test]
+fn compaction_counts_an_incident_once_however_many_intervals_it_had() {
+    let mut history = History { ignores_age: true, ..History::default() };
+    for hour in 0..2400 {
+        history.record_change(SHOP, [Degraded, Down, Unknown, Down, Up][hour as usize % 5], "", at(hour));
+        let totals = history.of_check(SHOP, at(hour + 1)).totals(Span::between(at(0), at(hour + 1)));
+        assert_eq!(totals.incidents, hour / 5 + 1);
+    }
+}
+
+#[test]
+fn only_downtime_in_the_last_30_days_spends_the_error_budget() {
+    let objective = "99".parse().unwrap();
+    let mut history = history(&[(0, Up), (1, Down), (4, Degraded), (9, Up), (21, Down), (30, Up)]);
+    history.record_maintenance([SHOP].into_iter(), at(20));
+    history.record_maintenance(std::iter::empty(), at(24));
+    // 1% of 30 days is 432 minutes.
+    for (hour, minutes, percent) in
+        [(1, 432, 100.0), (10, 252, 58.3), (40, -108, -25.0), (722, -48, -11.2), (750, 432, 100.0)]
+    {
+        let budget = history.error_budget(SHOP, objective, at(hour));
+        assert_eq!((budget.remaining_millis, budget.remaining_percent()), (minutes * 60_000, percent), "at {hour}");
+        assert_eq!(history.of_check(SHOP, at(800)).error_budget(objective, hour * HOUR), budget);
+    }
+}
+
+#[test]
+fn an_objective_is_met_to_the_millisecond() {
+    let history = history(&[(0, Down), (1, Up)]).of_check(SHOP, at(1000));
+    let meets = |to| history.totals(Span { from: 0, to }).meets("99.9".parse().unwrap());
+    assert_eq!([1000 * HOUR, 1000 * HOUR - 1, 0].map(meets), [Some(true), Some(false), None]);
+}
+
+#[test]
 fn what_is_older_than_400_days_is_dropped() {
     let history = history(&[(0, Down), (1, Up), (402 * 24, Down)]);
     assert_eq!(history.of_check(SHOP, at(402 * 24)).incidents().count(), 1);

@@ -8,7 +8,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{DAY_MILLIS, Interval, Span, Timeline};
+use super::{DAY_MILLIS, IncidentSpan, Interval, RETENTION_DAYS, Span, Timeline};
 use crate::model::Health;
 
 /// What a moment counts as. Where several apply, the one that is declared later wins.
@@ -77,8 +77,13 @@ impl UptimeHistory {
     }
 
     /// The intervals in which the check was down or degraded, newest first. Compacted ones are not included.
-    pub fn incidents(&self) -> impl Iterator<Item = &Interval> {
-        self.timeline.intervals.iter().rev().filter(|interval| interval.health != Health::Unknown)
+    pub fn failures(&self) -> impl Iterator<Item = &Interval> {
+        self.timeline.intervals.iter().rev().filter(|interval| interval.is_failure())
+    }
+
+    /// The incidents, newest first. Compacted ones are not included.
+    pub fn incidents(&self) -> impl Iterator<Item = IncidentSpan<'_>> {
+        Vec::from_iter(self.timeline.incidents()).into_iter().rev()
     }
 
     /// The totals of `period`. Their categories add up to its length.
@@ -89,7 +94,8 @@ impl UptimeHistory {
             let Some(overlap) = span.intersection(period) else { break };
             totals.millis[category as usize] += overlap.length();
         }
-        totals.incidents = self.incidents().filter(|interval| period.contains(interval.span.from)).count() as i64;
+        totals.incidents =
+            self.timeline.incidents().filter(|incident| period.contains(incident.span.from)).count() as i64;
         self.add_compacted(period, &mut totals);
         totals.millis[Category::Unmonitored as usize] += period.length() - totals.total_millis();
         totals
@@ -166,7 +172,15 @@ impl Totals {
             return None;
         }
         // Rounded down to three decimals, so that 100 means that there was no outage.
-        Some((available * 100_000 / counted) as f64 / 1000.0)
+        // The totals of many checks would overflow 64 bits.
+        Some((i128::from(available) * 100_000 / i128::from(counted)) as f64 / 1000.0)
+    }
+
+    /// Whether compaction can have made this difference to one day's totals.
+    pub(super) fn is_valid_difference(&self) -> bool {
+        // The correction of a wrong clock can move many days into one.
+        let max = RETENTION_DAYS * DAY_MILLIS;
+        self.millis.iter().chain([&self.incidents]).all(|amount| (-max..=max).contains(amount))
     }
 
     fn total_millis(&self) -> i64 {

@@ -54,7 +54,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         SurveyAddresses(call) => service.survey_addresses(&call.reference).await,
         ProbeCheck(call) => service.probe_check(&call.reference).await,
         GetHistory(call) => service.history(&call.reference, call.period).await,
-        GetReport(call) => service.uptime_report(call.period, &call.selector).await,
+        GetReport(call) => service.uptime_report(call.period, &call.selector, call.group_by).await,
         GetLatency(call) => service.latency(&call.reference, call.range).await,
         Mutate(call) => service.mutate(call.mutation, call.manager).await,
         TestCheck(call) => service.test_check(&call.reference, call.transition).await,
