@@ -1,4 +1,4 @@
-//! `qu backup` and `qu restore`: the configuration as a single file.
+//! `qu backup` and `qu restore`: the configuration and the history as a single file.
 
 use std::{
     fs::File,
@@ -16,14 +16,17 @@ use super::{
 use crate::{
     client::Client,
     engine::state::{
-        Backup, Mutation,
+        Backup, Mutation, Records,
         envelope::{decode, encode},
     },
-    model::text::format_timestamp,
+    model::{
+        FeatureLevel,
+        text::{abbreviated_list, format_timestamp},
+    },
     os::files,
     protocol::{
-        MAX_MUTATION_SIZE,
-        control::{GetCluster, GetItems, TakeBackup},
+        MAX_CONTROL_FRAME,
+        control::{GetCluster, GetItems, ListTokens, TakeBackup},
     },
 };
 
@@ -33,17 +36,21 @@ const SIGNATURE_BYTES: usize = 10;
 /// The arguments of `qu backup`.
 #[derive(Args)]
 pub struct Save {
-    /// The file to write, or - for standard output. It contains the alerts' credentials
+    /// The file to write, or - for standard output. It contains credentials
     file: PathBuf,
+    /// Leave out the history of uptime and incidents
+    #[arg(long)]
+    without_history: bool,
 }
 
 impl Save {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        let backup = daemon.call(TakeBackup {}).await?;
+        let backup = daemon.call(TakeBackup { without_history: Some(self.without_history) }).await?;
         if daemon.call(GetCluster {}).await?.leader.is_none() {
             writeln!(std::io::stderr(), "warning: this node has no master, so the backup may be out of date")?;
         }
-        // Use the lowest format that can hold the backup, so that an older release can restore it if possible.
+        // Use the lowest format that can hold the configuration, so that an older release can restore it if possible.
+        // Release 0.4.0 ignores the records.
         let format = backup.requirement().map(|requirement| requirement.level).unwrap_or_default();
         let bytes = encode("backup", format, &backup);
         if self.file == Path::new("-") {
@@ -53,6 +60,9 @@ impl Save {
         ensure_safe_to_overwrite(&self.file, &bytes[..SIGNATURE_BYTES])?;
         files::write(&self.file, &bytes, files::PRIVATE)?;
         say!("saved {} of version {} to {}", describe_contents(&backup), backup.version, self.file.display());
+        if let Some(records) = &backup.records {
+            writeln!(std::io::stderr(), "it also holds {}", describe_records(records))?;
+        }
         Ok(())
     }
 }
@@ -86,12 +96,14 @@ impl Restore {
         if is_stdin && !self.confirmation.yes {
             bail!("a restore from standard input cannot ask for confirmation, so it needs -y");
         }
-        let bytes = files::read_input(&self.file, MAX_MUTATION_SIZE as u64)?;
+        let bytes = files::read_input(&self.file, MAX_CONTROL_FRAME as u64)?;
         if is_stdin && bytes.is_empty() {
             bail!("standard input is empty; `kubectl exec` needs -i to pass it on");
         }
-        let backup: Backup =
-            decode("backup", &bytes).with_context(|| format!("cannot restore {}", self.file.display()))?;
+        let context = || format!("cannot restore {}", self.file.display());
+        let mut backup: Backup = decode("backup", &bytes).with_context(context)?;
+        let records = *backup.records.take().unwrap_or_default();
+        records.validate().with_context(context)?;
 
         let current = daemon.call(GetItems {}).await?.value;
         let contents = describe_contents(&backup);
@@ -112,8 +124,52 @@ impl Restore {
                 "note: Kubernetes owns {managed} of them; the operator removes any whose resource no longer exists"
             )?;
         }
-        Ok(())
+        restore_records(daemon, records).await
     }
+}
+
+/// Commits the records in parts. The checks must exist already, because history is matched to them by name.
+async fn restore_records(daemon: &Client, records: Records) -> Result<()> {
+    let description = describe_records(&records);
+    let known = daemon.call(ListTokens {}).await?;
+    let new_grants = records.grants.iter().filter(|grant| known.iter().all(|token| token.id != grant.id));
+    let new_grants: Vec<String> = new_grants.map(|grant| format!("{} ({})", grant.id, grant.location)).collect();
+    let parts = records.into_parts();
+    if parts.is_empty() {
+        return Ok(());
+    }
+    // Committing them would raise the level, after which no node could go back to the old release.
+    if daemon.call(GetCluster {}).await?.feature_level < FeatureLevel::V2 {
+        writeln!(
+            std::io::stderr(),
+            "warning: a cluster at feature level 1 cannot restore {description}; \
+             run `qu cluster upgrade finalize`, and restore again"
+        )?;
+        return Ok(());
+    }
+    for part in parts {
+        mutate(daemon, Mutation::RestoreRecords(Box::new(part))).await.with_context(|| {
+            format!("the configuration is restored, but not all of {description}; it is safe to restore again")
+        })?;
+    }
+    writeln!(std::io::stderr(), "also restored {description}")?;
+    if !new_grants.is_empty() {
+        writeln!(
+            std::io::stderr(),
+            "note: these probe credentials are valid again, even if they were revoked after the backup: {}",
+            abbreviated_list(&new_grants)
+        )?;
+    }
+    Ok(())
+}
+
+fn describe_records(Records { history, announcements, grants, .. }: &Records) -> String {
+    format!(
+        "the history of {} checks, {} announcements and {} probe credentials",
+        history.check_count(),
+        announcements.len(),
+        grants.len()
+    )
 }
 
 fn describe_contents(backup: &Backup) -> String {

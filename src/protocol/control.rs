@@ -124,7 +124,7 @@ calls! {
     StepDown { to: Option<NodeId> } -> NodeId;
     /// Raises the feature level to the highest that every member supports, and returns it.
     FinalizeUpgrade {} -> FeatureLevel;
-    TakeBackup {} -> Backup;
+    TakeBackup { without_history: Option<bool> } -> Backup;
     RotateKey {} -> Fingerprint;
     GetClusterSecret {} -> Secret;
 }

@@ -359,8 +359,9 @@ impl Service {
         self.node().await?.finalize_upgrade().await
     }
 
-    pub async fn backup(&self) -> Result<Backup, Refusal> {
-        self.read_state(|state| state.backup(Timestamp::now())).await
+    pub async fn backup(&self, without_history: bool) -> Result<Backup, Refusal> {
+        let history_until = if without_history { None } else { Some(self.node().await?.queries.monitored_until()) };
+        self.read_state(|state| state.backup_with_records(Timestamp::now(), history_until)).await
     }
 
     pub async fn rotate_key(&self) -> Result<Fingerprint, Refusal> {

@@ -62,7 +62,7 @@ impl Outbox {
         self.states.checks_of(alert).filter_map(|check| self.open_incident(check, alert)).collect()
     }
 
-    pub(super) fn open_incident(&self, check: ItemKey, alert: ItemKey) -> Option<OpenIncident> {
+    pub fn open_incident(&self, check: ItemKey, alert: ItemKey) -> Option<OpenIncident> {
         let state = self.states.get(check, alert)?;
         let (health, incident, is_delivered) = match self.queued_in(alert, state).next() {
             Some(next) if next.last_notified > Health::Up => (next.last_notified, &next.incident, true),

@@ -13,7 +13,7 @@ use crate::model::{EventKind, FeatureLevel, ItemKey, RaftId};
 /// How many results are kept to answer retries. A retry comes within seconds, and no cluster commits this many
 /// mutations in that time.
 const MAX_REMEMBERED_REQUESTS: usize = 16_384;
-const MAX_PROBE_GRANTS: usize = 256;
+pub(super) const MAX_PROBE_GRANTS: usize = 256;
 
 impl State {
     /// Applies one committed log entry, and adds to `touched` the checks whose definition or verdict changed.
@@ -96,7 +96,7 @@ impl State {
             self.config.revert(&undo);
             return Err(refusal);
         }
-        self.mutate_outside_config(&request.mutation, &undo)?;
+        self.mutate_outside_config(&request.mutation, &undo, at)?;
         if let Mutation::UpdateIncidents(update) = &request.mutation {
             self.update_incidents(update, at, touched)?;
         }
@@ -114,14 +114,20 @@ impl State {
         if has_changed_config {
             let stored_undo = if erases_credentials { Arc::new(undo.without_content()) } else { undo.clone() };
             self.config.commit_version(stored_undo, request.by.clone(), at);
-            self.handle_config_change(&undo, at, touched);
+        }
+        let restored = match &request.mutation {
+            Mutation::Restore(backup) if self.level >= FeatureLevel::V2 => Some(backup),
+            _ => None,
+        };
+        if has_changed_config || restored.is_some() {
+            self.handle_config_change(&undo, restored, at, touched);
             touched.extend(undo.checks.keys());
         }
         Ok(())
     }
 
     /// Applies the part of a mutation that is not in `cluster.yaml`, and so has no version.
-    fn mutate_outside_config(&mut self, mutation: &Mutation, undo: &Undo) -> Result<(), Refusal> {
+    fn mutate_outside_config(&mut self, mutation: &Mutation, undo: &Undo, at: Timestamp) -> Result<(), Refusal> {
         match mutation {
             Mutation::SetClusterSecret(secret) => self.secret = secret.clone(),
             Mutation::CreateGrant(_) if self.grants.len() >= MAX_PROBE_GRANTS => {
@@ -131,7 +137,8 @@ impl State {
             }
             Mutation::CreateGrant(grant) => self.grants.push(grant.clone()),
             Mutation::RevokeGrant(id) => self.grants.retain(|grant| grant.id != *id),
-            Mutation::Restore(backup) => self.reopen_incidents(backup, undo),
+            Mutation::Restore(backup) if self.level < FeatureLevel::V2 => self.reopen_incidents_v1(backup, undo),
+            Mutation::RestoreRecords(records) => self.restore_records(records, at)?,
             Mutation::AddAnnouncement(announcement) => self.add_announcement(announcement),
             Mutation::RemoveAnnouncement(id) => self.remove_announcement(id)?,
             _ => {}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Config, LevelRequirement, State, config::Undo};
+use super::{Config, LevelRequirement, Records, State, config::Undo};
 use crate::model::{Alert, Check, Health, Incident, Silence};
 
 /// The content of a backup file. It has no members, keys or cluster secret, because a restore never changes them.
@@ -21,6 +21,11 @@ pub struct Backup {
     /// The incidents whose RECOVERED is still to be sent: the check's id, the alert's id, the health that the alert
     /// was last notified of, and the incident.
     pub open_incidents: Vec<(String, String, Health, Incident)>,
+    /// What the cluster has recorded besides its configuration. Release 0.4.0 neither writes nor reads it.
+    ///
+    /// It can be too large for one log entry, so a restore takes it out, and commits it in parts afterwards.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub records: Option<Box<Records>>,
 }
 
 impl Backup {
@@ -33,11 +38,18 @@ impl Backup {
 }
 
 impl State {
+    /// A backup with the history up to `history_until`, or without history.
+    pub fn backup_with_records(&self, taken_at: Timestamp, history_until: Option<Timestamp>) -> Backup {
+        Backup { records: Some(Box::new(self.records(history_until))), ..self.backup(taken_at) }
+    }
+
+    /// A backup of the configuration and the open incidents.
     pub fn backup(&self, taken_at: Timestamp) -> Backup {
         let Config { version, checks, alerts, silences, resolvers, .. } = &self.config;
         let open_incidents = self.outbox.open_incidents().filter_map(|(alert, open)| {
             let check_id = checks.get(open.check)?.item.id.clone();
-            let alert_id = alerts.get(alert)?.item.id.clone();
+            let holder = self.retired_alerts.get(&alert).filter(|retired| retired.holds_duplicates);
+            let alert_id = alerts.get(holder.map_or(alert, |holder| holder.origin))?.item.id.clone();
             Some((check_id, alert_id, open.health, open.incident))
         });
         Backup {
@@ -48,21 +60,19 @@ impl State {
             silences: silences.items(),
             resolvers: resolvers.to_vec(),
             open_incidents: open_incidents.collect(),
+            records: None,
         }
     }
 
-    /// Restores the open incidents of the checks that a restore created.
-    ///
-    /// For a check that existed before, this cluster's own record of what was notified is more accurate.
-    pub(super) fn reopen_incidents(&mut self, backup: &Backup, undo: &Undo) {
+    /// At feature level 1, restores the open incidents of the checks that a restore created, and of no others.
+    pub(super) fn reopen_incidents_v1(&mut self, backup: &Backup, undo: &Undo) {
         for (check_id, alert_id, notified, incident) in &backup.open_incidents {
             let Some(check) = self.config.checks.key_by_id(check_id) else { continue };
             let Some(alert) = self.config.alerts.key_by_id(alert_id) else { continue };
             let was_created = matches!(undo.checks.get(&check), Some(None));
             if was_created {
                 // A member of release 0.4.0 would not store the id.
-                let id = if self.level >= crate::model::FeatureLevel::V2 { incident.id } else { None };
-                self.outbox.assume_notified(check, alert, *notified, Incident { id, ..incident.clone() });
+                self.outbox.assume_notified(check, alert, *notified, Incident { id: None, ..incident.clone() });
             }
         }
     }

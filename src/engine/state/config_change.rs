@@ -2,12 +2,21 @@
 
 use jiff::Timestamp;
 
-use super::{Entry, State, config::Undo};
+use super::{Backup, Entry, State, config::Undo};
 use crate::model::{Alert, Cause, Check, CheckKind, FeatureLevel, Health, ItemKey};
 
 impl State {
     /// Handles every item that a mutation added, edited or removed. `undo` holds their previous entries.
-    pub(super) fn handle_config_change(&mut self, undo: &Undo, at: Timestamp, touched: &mut Vec<ItemKey>) {
+    ///
+    /// If the mutation restored a backup, its open incidents are taken over before anything is notified.
+    pub(super) fn handle_config_change(
+        &mut self,
+        undo: &Undo,
+        restored: Option<&Backup>,
+        at: Timestamp,
+        touched: &mut Vec<ItemKey>,
+    ) {
+        let has_taken_over_history = self.level >= FeatureLevel::V2 && self.pass_on_history(undo, at);
         for &key in undo.silences.keys() {
             self.handle_silence_change(key, at);
         }
@@ -20,7 +29,8 @@ impl State {
             let before = before.as_ref().map(|entry| &*entry.item);
             self.handle_check_change(key, before, at, &mut dependents);
         }
-        if self.changes_silenced_checks(undo) {
+        // A removed check stays in the set of silenced checks that it was in, which may be wrong for its successor.
+        if self.changes_silenced_checks(undo) || (has_taken_over_history && !self.active_silences.is_empty()) {
             self.record_maintenance(at);
         }
         for (&key, before) in &undo.checks {
@@ -29,11 +39,35 @@ impl State {
             }
         }
         touched.extend(&dependents);
-        if undo.alerts.is_empty() && undo.silences.is_empty() {
+        if let Some(backup) = restored {
+            self.take_over_open_incidents(backup, undo, at);
+        }
+        if undo.alerts.is_empty() && undo.silences.is_empty() && restored.is_none() {
             self.route_all(undo.checks.keys().copied().chain(dependents), at);
         } else {
             self.route_unhealthy(at);
         }
+    }
+
+    /// Keeps the history of the checks that were removed, and gives each new check the history that is kept for its name.
+    ///
+    /// Returns whether any new check got one.
+    fn pass_on_history(&mut self, undo: &Undo, at: Timestamp) -> bool {
+        let mut removed = Vec::new();
+        let mut added = Vec::new();
+        for (&key, before) in &undo.checks {
+            match (before, self.config.checks.get(key)) {
+                (Some(before), None) => removed.push((key, before.item.name.as_str())),
+                (None, Some(new)) => added.push((key, new.item.name.as_str())),
+                _ => {}
+            }
+        }
+        self.history.keep_removed(&removed, at);
+        let mut has_taken_over = false;
+        for (key, name) in added {
+            has_taken_over |= self.history.take_over(key, name, at);
+        }
+        has_taken_over
     }
 
     fn handle_alert_change(&mut self, key: ItemKey, before: Option<&Entry<Alert>>, at: Timestamp) {
@@ -66,13 +100,17 @@ impl State {
                 return;
             }
             Some(_) => {
-                if self.verdicts.contains_key(&key) {
+                if self.level >= FeatureLevel::V2 {
+                    self.history.record_stop(key, at);
+                } else if self.verdicts.contains_key(&key) {
                     self.history.record_change(key, Health::Unknown, "", at);
                 }
                 Cause::Suspended
             }
             None => {
-                self.history.remove(key);
+                if self.level < FeatureLevel::V2 {
+                    self.history.delete(key);
+                }
                 Cause::Removed
             }
         };

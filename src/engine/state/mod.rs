@@ -27,8 +27,10 @@ mod merge;
 mod mutation;
 mod problems;
 mod push;
+mod records;
 mod references;
 mod refusal;
+mod restored_incidents;
 mod retired;
 mod routing;
 mod silences;
@@ -54,6 +56,7 @@ pub use self::{
     diff::{Change, Diff, PeerChange},
     go_migration::MigrationWarning,
     mutation::{LevelRequirement, Mutation, MutationRequest},
+    records::Records,
     refusal::{Refusal, RefusalKind},
 };
 use self::{
@@ -129,6 +132,9 @@ pub struct State {
     pushes_before_extension: BTreeMap<ItemKey, Timestamp>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     silence_limits: BTreeMap<ItemKey, SilenceLimits>,
+    /// When the latest backup was taken from which this cluster took over another cluster's open incidents.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    incidents_restored_until: Option<Timestamp>,
     /// Incremented whenever a credential may have left the state, so that each member erases it from its store.
     #[serde(rename = "erasures", default, skip_serializing_if = "is_default")]
     pub erasure_count: u64,
@@ -189,6 +195,7 @@ impl State {
             retired_alerts: BTreeMap::new(),
             pushes_before_extension: BTreeMap::new(),
             silence_limits: BTreeMap::new(),
+            incidents_restored_until: None,
             erasure_count: 0,
             incidents: Incidents::default(),
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Backup, Change, Diff, Refusal,
+    Backup, Change, Diff, Records, Refusal,
     diff::{validate_all, validate_resolvers},
 };
 use crate::{
@@ -52,6 +52,8 @@ pub enum Mutation {
         diff: Diff,
     },
     Restore(Backup),
+    /// Merges one part of a backup's records with the cluster's own.
+    RestoreRecords(Box<Records>),
     CreateEnrollment(Enrollment),
     /// A node joins with a token, or asks to if the token needs approval.
     UseEnrollment {
@@ -93,6 +95,7 @@ impl Mutation {
                 validate_all(backup.checks.iter())?;
                 validate_all(backup.alerts.iter())
             }
+            Self::RestoreRecords(records) => Ok(records.validate()?),
             Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),
             _ => Ok(()),
         }
@@ -110,6 +113,9 @@ impl Mutation {
             Self::Restore(backup) => backup.requirement(),
             Self::UpdateIncidents(_) => {
                 Some(LevelRequirement { level: FeatureLevel::V2, subject: ("incident".into(), "update".into()) })
+            }
+            Self::RestoreRecords(_) => {
+                Some(LevelRequirement { level: FeatureLevel::V2, subject: ("backup".into(), "history".into()) })
             }
             Self::RemoveCheck(_)
             | Self::RemoveAlert(_)
@@ -149,6 +155,7 @@ impl Mutation {
     pub fn needs_disk_space(&self) -> bool {
         match self {
             Self::ReplaceConfig { diff, .. } => !diff.checks.is_empty() || !diff.alerts.is_empty(),
+            Self::RestoreRecords(_) => true,
             Self::AddCheck(_) | Self::AddAlert(_) | Self::RemoveCheck(_) | Self::RemoveAlert(_) | Self::Restore(_) => {
                 true
             }

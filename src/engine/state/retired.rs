@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Entry, State};
 use crate::{
     engine::outbox::OpenIncident,
-    model::{Alert, Health, ItemKey, ReceiverChange, Source},
+    model::{Alert, Health, ItemKey, ReceiverChange, Source, is_default},
 };
 
 /// Beyond this number, the oldest retired alert is dropped with its queue.
@@ -22,6 +22,9 @@ pub struct RetiredAlert {
     pub entry: Entry<Alert>,
     /// The key of the alert in the configuration, which may be gone or have other receivers now.
     pub origin: ItemKey,
+    /// It is a copy of the alert that holds incidents from a backup; see `restored_incidents.rs`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub holds_duplicates: bool,
 }
 
 impl State {
@@ -43,7 +46,7 @@ impl State {
         };
         if let Some(dropped) = change.dropped {
             let entry = Entry { item: Arc::new(Alert { disabled: false, ..dropped }), ..old.clone() };
-            self.retire(RetiredAlert { entry, origin: key }, at);
+            self.retire(RetiredAlert { entry, origin: key, holds_duplicates: false }, at);
         }
         if change.has_new_receivers {
             let mut checks = self.outbox.checks_of(key);
@@ -60,7 +63,7 @@ impl State {
 
     /// Drops a retired alert, and with it its credentials, if it has nothing left to send.
     pub(super) fn release_retired(&mut self, key: ItemKey) {
-        if self.outbox.queue_length(key) == 0 {
+        if self.outbox.queue_length(key) == 0 && self.outbox.checks_of(key).is_empty() {
             self.retired_alerts.remove(&key);
             self.erasure_count += 1;
         }
@@ -72,7 +75,9 @@ impl State {
             return;
         }
         for key in self.outbox.alerts_of(check) {
-            let Some(retired) = self.retired_alerts.get(&key) else { continue };
+            let Some(retired) = self.retired_alerts.get(&key).filter(|retired| !retired.holds_duplicates) else {
+                continue;
+            };
             let has_reopened = |(alert_key, alert): &(ItemKey, Arc<Alert>)| {
                 self.outbox.is_notified_as_firing(check, *alert_key)
                     && ReceiverChange::between(&retired.entry.item, alert).dropped.is_none()
@@ -100,16 +105,22 @@ impl State {
         if to_close.is_empty() {
             return;
         }
-        let key = self.config.alerts.new_key();
+        let key = self.add_retired(retired);
         for open in to_close {
             self.outbox.close_at(key, open, at);
         }
+    }
+
+    /// Stores a retired alert under a new key, which it returns.
+    pub(super) fn add_retired(&mut self, retired: RetiredAlert) -> ItemKey {
+        let key = self.config.alerts.new_key();
         self.retired_alerts.insert(key, retired);
         if self.retired_alerts.len() > MAX_RETIRED_ALERTS
             && let Some((oldest, _)) = self.retired_alerts.pop_first()
         {
             self.outbox.remove_alert(oldest);
         }
+        key
     }
 
     /// Finds an alert that reports the incident to all receivers of `retired`, such as a renamed Kubernetes resource.

@@ -79,6 +79,7 @@ impl State {
         }
         self.timers.set(key, deadlines.into_iter().min());
         self.cancel_outdated_closings(key, &alerts);
+        self.close_duplicate_incidents(key, wall);
     }
 
     pub(super) fn route_all(&mut self, keys: impl IntoIterator<Item = ItemKey>, wall: Timestamp) {

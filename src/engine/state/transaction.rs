@@ -70,6 +70,7 @@ impl Transaction<'_> {
             }
             // These change state outside the configuration, which `State::mutate_outside_config` handles.
             Mutation::SetClusterSecret(_)
+            | Mutation::RestoreRecords(_)
             | Mutation::CreateGrant(_)
             | Mutation::RevokeGrant(_)
             | Mutation::UpdateIncidents(_)

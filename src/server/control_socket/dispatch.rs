@@ -73,7 +73,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         RemoveNode(call) => service.remove_node(call.node).await,
         StepDown(call) => service.step_down(call.to).await,
         FinalizeUpgrade(_) => service.finalize_upgrade().await,
-        TakeBackup(_) => service.backup().await,
+        TakeBackup(call) => service.backup(call.without_history.unwrap_or_default()).await,
         RotateKey(_) => service.rotate_key().await,
         GetClusterSecret(_) => service.cluster_secret().await,
 

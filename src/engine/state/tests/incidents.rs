@@ -49,7 +49,7 @@ impl Cluster {
     fn fail_shop(&mut self, reason: Reason, detail: &str, error_body: &str) {
         let check = self.state.config.checks.key_by_name("shop").unwrap();
         let revision = self.state.config.checks.get(check).unwrap().revision;
-        let failure = Some(Box::new(Failure { reason, error_body: error_body.into() }));
+        let failure = Some(Box::new(Failure { reason, error_body: error_body.into(), rate: None }));
         let votes = vec![vote("a", Outcome::fail(detail))];
         self.apply(Command::Decide(vec![Decision { check, revision, health: Down, votes, failure }])).unwrap();
     }

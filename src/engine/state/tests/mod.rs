@@ -15,11 +15,13 @@ use crate::{
 };
 
 mod clocks;
+mod history;
 mod incidents;
 mod index;
 mod mutations;
 mod push;
 mod replaced_alerts;
+mod restores;
 mod routing;
 
 /// A state with a simulated clock. Its methods propose what a leader would.
