@@ -370,3 +370,24 @@ fn a_dropped_namespace_is_still_probed_and_reported_until_it_is_pruned() {
     followers[0]
         .await_warning("no operator reports to the master, so the Kubernetes resources in default are not synced");
 }
+
+#[test]
+fn a_recreated_resource_keeps_its_history_and_an_objective_is_a_number_or_text() {
+    let api = Kubernetes::with_crds();
+    let node = Node::started("a");
+    let _operator = api.operator_for(&node);
+    let target = Target::new();
+    let manifest = |objective: &str| check("default", "home", &target.url, &format!("objective: {objective}"));
+    for invalid in ["100", "0.999", "high"] {
+        assert_contains(api.try_kubectl("apply -f -", &manifest(invalid)).unwrap_err(), "spec.objective");
+    }
+    target.fail();
+    for (written, objective, incidents) in [("99.95", 99.95, 1), ("'99.9%'", 99.9, 2), ("99", 99.0, 3)] {
+        api.apply(&manifest(written));
+        api.await_field("uptimecheck home -n default", ".status.state", "Down");
+        let history = node.json("check history default/home");
+        assert_eq!((history["objective"].as_f64(), &history["incident_count"]), (Some(objective), &incidents.into()));
+        api.kubectl("delete uptimecheck home -n default");
+        eventually("the check is removed", || node.checks().is_empty());
+    }
+}
