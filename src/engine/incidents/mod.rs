@@ -76,6 +76,8 @@ pub struct Observation<'a> {
     pub condition: Condition,
     /// Empty if there is none.
     pub error_body: &'a str,
+    /// Whether the verdict follows from a failure rate.
+    pub is_partial_outage: bool,
     pub at: Timestamp,
 }
 
@@ -108,7 +110,7 @@ impl Incidents {
 impl Incidents {
     /// Opens an incident for a check that has none. `founder` makes its id differ from those of other clusters.
     pub fn start(&mut self, check: ItemKey, name: &str, observation: Observation<'_>, founder: RaftId) {
-        let Observation { condition, error_body, at } = observation;
+        let Observation { condition, error_body, at, .. } = observation;
         let id = self.new_id(founder, at);
         let mut record = IncidentRecord::new(id, check, name, self.fit(condition), at);
         record.keep_error_body(error_body, self.allowance());
@@ -121,7 +123,7 @@ impl Incidents {
     pub fn observe(&mut self, id: IncidentId, observation: Observation<'_>) {
         let condition = self.fit(observation.condition);
         self.edit(id, |record, allowance| {
-            record.update(condition, observation.at, allowance);
+            record.update(condition, observation.is_partial_outage, observation.at, allowance);
             record.keep_error_body(observation.error_body, allowance);
         });
     }

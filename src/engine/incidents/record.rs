@@ -95,7 +95,7 @@ impl IncidentRecord {
     }
 
     /// Takes in a later verdict, and adds it to the timeline if its state or its reason is new.
-    pub(super) fn update(&mut self, condition: Condition, at: Timestamp, allowance: Allowance) {
+    pub(super) fn update(&mut self, condition: Condition, is_partial_outage: bool, at: Timestamp, allowance: Allowance) {
         let old = &self.condition;
         // Most details hold a measurement that always varies. Another status, or a job's other message, is news.
         let detail_is_reason = matches!(condition.reason, None | Some(Reason::Status));
@@ -105,7 +105,9 @@ impl IncidentRecord {
         if is_news {
             self.add(Event::Changed(condition.clone()), at, allowance);
         }
-        if self.acknowledged.take_if(|acknowledged| condition.state > acknowledged.state).is_some() {
+        // A partial outage can move between degraded and down many times. Only the first time is worse.
+        let is_repeat = is_partial_outage && condition.state <= self.worst;
+        if self.acknowledged.take_if(|acknowledged| condition.state > acknowledged.state && !is_repeat).is_some() {
             self.add(Event::AcknowledgementEnded { cause: AcknowledgementEnd::Worsened }, at, allowance);
         }
         self.worst = self.worst.max(condition.state);

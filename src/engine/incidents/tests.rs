@@ -12,7 +12,7 @@ const AT: Timestamp = Timestamp::UNIX_EPOCH;
 
 fn failure<'a>(detail: &str, error_body: &'a str) -> Observation<'a> {
     let condition = Condition { state: Health::Down, reason: Some(Reason::Status), detail: detail.into() };
-    Observation { condition, error_body, at: AT }
+    Observation { condition, error_body, is_partial_outage: false, at: AT }
 }
 
 fn start(incidents: &mut Incidents, key: u64, observation: Observation<'_>) -> IncidentId {
@@ -60,6 +60,25 @@ fn a_full_timeline_keeps_its_start_its_notes_and_its_latest_entries() {
     assert_eq!(lines, expected);
     assert_eq!((record.timeline.len(), record.omitted), (101, 201));
     assert_usage_is_exact(&incidents);
+}
+
+#[test]
+fn a_partial_outage_that_is_down_again_stays_acknowledged() {
+    for (first, is_partial_outage, stays) in
+        [(Health::Down, true, true), (Health::Down, false, false), (Health::Degraded, true, false)]
+    {
+        let in_state = |state| {
+            let down = failure("", "");
+            Observation { condition: Condition { state, ..down.condition }, is_partial_outage, ..down }
+        };
+        let mut incidents = Incidents::default();
+        let id = start(&mut incidents, 1, in_state(first));
+        incidents.observe(id, in_state(Health::Degraded));
+        let acknowledge = IncidentAction::Acknowledge { duration: None, note: String::new() };
+        incidents.act(id, &acknowledge, &actor("alice"), AT, LogicalTime::default()).unwrap();
+        incidents.observe(id, in_state(Health::Down));
+        assert_eq!(incidents.get(id).unwrap().acknowledged.is_some(), stays, "{first}, {is_partial_outage}");
+    }
 }
 
 #[test]

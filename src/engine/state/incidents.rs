@@ -28,7 +28,8 @@ impl State {
             reason: failure.map(|failure| failure.reason),
             detail: VoteCount::of(&verdict.votes).detail,
         };
-        let observation = Observation { condition, error_body: failure.map_or("", |failure| &failure.error_body), at };
+        let error_body = failure.map_or("", |failure| &failure.error_body);
+        let observation = Observation { condition, error_body, is_partial_outage: verdict.failure_rate.is_some(), at };
         match self.incidents.open_for(key) {
             Some(open) => self.incidents.observe(open.id, observation),
             None if verdict.health > Health::Up => {
@@ -51,7 +52,8 @@ impl State {
             let at = self.outbox.outage_start(key).map_or(verdict.since, |start| start.min(verdict.since));
             let state = if verdict.health == Health::Unknown { verdict.previous } else { verdict.health };
             let condition = Condition { state, reason: None, detail: VoteCount::of(&verdict.votes).detail };
-            self.incidents.start(key, &check.item.name, Observation { condition, error_body: "", at }, self.founder_id);
+            let observation = Observation { condition, error_body: "", is_partial_outage: false, at };
+            self.incidents.start(key, &check.item.name, observation, self.founder_id);
             self.track_incident(key, None, verdict.since);
         }
     }
