@@ -163,10 +163,11 @@ async fn restore_records(daemon: &Client, records: Records) -> Result<()> {
     Ok(())
 }
 
-fn describe_records(Records { history, announcements, grants, .. }: &Records) -> String {
+fn describe_records(Records { history, incidents, announcements, grants }: &Records) -> String {
     format!(
-        "the history of {} checks, {} announcements and {} probe credentials",
+        "the history of {} checks, {} incidents, {} announcements and {} probe credentials",
         history.check_count(),
+        incidents.count(),
         announcements.len(),
         grants.len()
     )

@@ -42,7 +42,7 @@ impl IncidentSummary {
             labels: labels.clone(),
             state: if record.is_open() { record.condition.state } else { record.worst },
             started: record.started,
-            ended: record.ended.map(|(at, _)| at),
+            ended: record.ended_at(),
             resolution: record.ended.map(|(_, resolution)| resolution),
             reason: record.condition.reason,
             detail: record.condition.detail.clone(),

@@ -128,6 +128,7 @@ fn a_restore_brings_history_announcements_and_probe_credentials_to_a_new_install
     assert_eq!(new.json("check history shop")["incident_count"], 0);
     new.qu(&format!("restore -y {}", old.home.path().join("saved").display()));
     assert_eq!(new.json("check history shop")["incidents"][0], incident);
+    assert_contains(new.qu("incident show shop"), "closed: recovered");
     assert_eq!(new.json("announcement list").as_array().unwrap().len(), 1);
     let mut edge = Node::new("far");
     edge.set("ROLE", "probe").set("JOIN", new.address()).set("PROBE_CREDENTIAL", credential);

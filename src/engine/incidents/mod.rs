@@ -2,6 +2,7 @@
 
 mod action;
 mod record;
+mod saved;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -18,6 +19,7 @@ use self::record::Allowance;
 pub use self::{
     action::{IncidentAction, IncidentUpdate, MAX_INCIDENTS_PER_UPDATE},
     record::IncidentRecord,
+    saved::SavedIncidents,
     timeline::{AcknowledgementEnd, Condition, Event, NotificationStatus, Resolution, Suppressor, TimelineEntry},
 };
 use super::outbox::LogicalTime;
@@ -221,7 +223,10 @@ impl Incidents {
         self.usage.subtract(record);
         change(Arc::make_mut(record), allowance);
         self.usage.add(record);
+        self.drop_excess_closed();
+    }
 
+    fn drop_excess_closed(&mut self) {
         while (self.closed.len() > MAX_CLOSED_INCIDENTS || self.usage.closed_bytes > MAX_CLOSED_BYTES)
             && let Some(oldest) = self.closed.pop_front().and_then(|id| self.records.remove(&id))
         {

@@ -90,6 +90,10 @@ impl IncidentRecord {
         self.ended.is_none()
     }
 
+    pub fn ended_at(&self) -> Option<Timestamp> {
+        self.ended.map(|(at, _)| at)
+    }
+
     pub fn acknowledgement(&self) -> Option<&Arc<Acknowledgement>> {
         Some(&self.acknowledged.as_ref()?.acknowledgement)
     }

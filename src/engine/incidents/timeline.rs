@@ -122,6 +122,8 @@ pub enum Resolution {
     Recovered,
     Removed,
     Disabled,
+    /// It was open when the backup that it was restored from was taken.
+    OpenInBackup,
 }
 
 impl Event {
@@ -223,6 +225,7 @@ impl fmt::Display for Resolution {
             Self::Recovered => "recovered",
             Self::Removed => "the check was removed",
             Self::Disabled => "the check was disabled",
+            Self::OpenInBackup => "still open when the backup was taken",
         })
     }
 }

@@ -5,15 +5,16 @@ use serde::{Deserialize, Serialize};
 
 use super::{Refusal, State, apply::MAX_PROBE_GRANTS};
 use crate::{
-    engine::history::SavedHistory,
+    engine::{history::SavedHistory, incidents::SavedIncidents},
     model::{Announcement, Invalid, ProbeGrant, invalid},
 };
 
-/// The history, the announcements and the probe credentials in a backup, or a part of them.
+/// The history, the incidents, the announcements and the probe credentials in a backup, or a part of them.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Records {
     pub history: SavedHistory,
+    pub incidents: SavedIncidents,
     pub announcements: Vec<Announcement>,
     pub grants: Vec<ProbeGrant>,
 }
@@ -23,6 +24,8 @@ impl Records {
     pub fn into_parts(mut self) -> Vec<Self> {
         let history = std::mem::take(&mut self.history).into_parts();
         let mut parts: Vec<Self> = history.into_iter().map(|history| Self { history, ..Self::default() }).collect();
+        let incidents = std::mem::take(&mut self.incidents).into_parts();
+        parts.extend(incidents.into_iter().map(|incidents| Self { incidents, ..Self::default() }));
         if self != Self::default() {
             parts.push(self);
         }
@@ -31,6 +34,7 @@ impl Records {
 
     pub fn validate(&self) -> Result<(), Invalid> {
         self.history.validate()?;
+        self.incidents.validate()?;
         self.announcements.iter().try_for_each(Announcement::validate)?;
         for ProbeGrant { id, name, secret, .. } in &self.grants {
             if secret.is_empty() || id.chars().chain(name.chars()).any(char::is_control) {
@@ -44,8 +48,10 @@ impl Records {
 impl State {
     pub(super) fn records(&self, history_until: Option<Timestamp>) -> Records {
         let names = self.config.checks.iter().map(|(key, check)| (key, check.name.as_str()));
+        let check_of = |key| self.config.checks.get(key).map(|check| &*check.item);
         Records {
             history: history_until.map(|until| self.history.save(names, until)).unwrap_or_default(),
+            incidents: history_until.map(|until| self.incidents.save(check_of, until)).unwrap_or_default(),
             announcements: self.announcements.clone(),
             grants: self.grants.clone(),
         }
@@ -59,6 +65,7 @@ impl State {
         let checks = &mut self.config.checks;
         let keys: Vec<_> = records.history.names().map(|name| checks.key_by_name(name)).collect();
         self.history.restore(&records.history, &keys, || checks.new_key(), at);
+        self.incidents.restore(&records.incidents, |name| checks.key_by_name(name).unwrap_or_else(|| checks.new_key()));
         Ok(())
     }
 

@@ -275,6 +275,35 @@ fn a_recovery_has_the_id_of_its_down_even_if_the_outages_between_them_were_dropp
 }
 
 #[test]
+fn a_restore_adds_the_incidents_of_a_backup_and_a_later_backup_completes_them() {
+    let restore = |new: &mut Cluster, old: &Cluster| {
+        for part in old.state.records(Some(old.now)).into_parts() {
+            new.mutate(Mutation::RestoreRecords(Box::new(part))).unwrap();
+        }
+    };
+    let mut old = Cluster::with(&["shop"], &[]);
+    old.decide("shop", Down);
+    let id = old.incident("shop").id;
+    old.act_on(id, IncidentAction::Note("the cache".into())).unwrap();
+
+    let mut new = Cluster::with(&["other", "shop"], &[]);
+    restore(&mut new, &old);
+    let start = ["opened: down", "note by alice on a: the cache"];
+    assert_eq!(new.timeline("shop"), [start[0], start[1], "closed: still open when the backup was taken"]);
+    assert!(find_incident(&new.state, "other").is_err());
+
+    let earlier = old.state.records(Some(old.now));
+    old.now += SignedDuration::from_mins(1);
+    old.decide("shop", Up);
+    restore(&mut new, &old);
+    let completed = new.state.incidents.clone();
+    assert_eq!(new.timeline(&id.to_string()), [start[0], start[1], "closed: recovered"]);
+    new.mutate(Mutation::RestoreRecords(Box::new(earlier))).unwrap();
+    restore(&mut new, &old);
+    assert_eq!(new.state.incidents, completed);
+}
+
+#[test]
 fn an_incident_can_be_found_by_name_and_labels_after_its_check_is_removed() {
     let mut cluster = Cluster::with(&["other"], &["chat"]);
     let shop = Check { labels: [("team".into(), "web".into())].into(), ..check("shop") };
