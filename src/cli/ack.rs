@@ -35,7 +35,7 @@ pub struct Unack {
     format: Format,
 }
 
-/// One incident, or those of the checks that match a selector.
+/// One incident, or those of several checks.
 #[derive(Args)]
 #[group(required = true, multiple = false)]
 struct Target {
@@ -44,13 +44,17 @@ struct Target {
     /// Act on the open incidents of all checks with these labels, such as team=db,env!=dev
     #[arg(long)]
     selector: Option<Selector>,
+    /// Act on the open incidents of all checks that have a common cause with this one
+    #[arg(long, value_name = "CHECK")]
+    same_cause_as: Option<String>,
 }
 
 impl From<Target> for IncidentTarget {
     fn from(target: Target) -> Self {
-        match target.check {
-            Some(reference) => Self::One(reference),
-            None => Self::Matching(target.selector.unwrap_or_default()),
+        match target {
+            Target { check: Some(reference), .. } => Self::One(reference),
+            Target { same_cause_as: Some(reference), .. } => Self::SameCauseAs(reference),
+            Target { selector, .. } => Self::Matching(selector.unwrap_or_default()),
         }
     }
 }

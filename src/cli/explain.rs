@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{
     flags::Flags,
-    output::Format,
+    output::{Format, shell_word},
     probe_results::{self, describe_results, result_cells},
     status::fetch_hostnames,
 };
@@ -154,8 +154,7 @@ fn describe_survey(survey: &NodeResult, explanation: &CheckExplanation, hostname
         vec![format!("The check's probes use only one of the name's addresses. {node} has just probed each:")];
     lines.extend(probe_results::addresses(&survey.details));
     if survey.vote.state == Health::Degraded {
-        let name = &explanation.check.name;
-        let name = shlex::try_quote(name).unwrap_or(name.into());
+        let name = shell_word(&explanation.check.name);
         lines.push(format!("To be notified when only some of them fail: `qu check edit {name} --each-address`"));
     }
     let mut paragraphs = vec![lines.join("\n")];

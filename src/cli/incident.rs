@@ -6,13 +6,13 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 
-use super::output::{Format, optional_cell, or_dash, say, table};
+use super::output::{Format, optional_cell, or_dash, say, shell_word, table};
 use crate::{
     client::Client,
     engine::{history::Span, incidents::IncidentAction},
     model::{
-        Selector,
-        text::{comma_list, format_seconds, format_timestamp, printable_lines},
+        CommonCause, Selector,
+        text::{abbreviated_list, comma_list, format_timestamp, printable_lines},
     },
     os::user,
     protocol::{
@@ -94,8 +94,12 @@ impl List {
             since: period.map(|period| period.start()),
             limit: if self.limit == 0 { usize::MAX } else { self.limit },
         };
-        let IncidentList { incidents, total } = daemon.call(ListIncidents { filter }).await?;
-        self.format.print(&incidents, |incidents| incidents_table(incidents, now))?;
+        let IncidentList { incidents, total, common_causes } = daemon.call(ListIncidents { filter }).await?;
+        self.format.print(&incidents, |incidents| {
+            let mut paragraphs: Vec<String> = common_causes.iter().map(describe_cause).collect();
+            paragraphs.push(incidents_table(incidents, now));
+            paragraphs.join("\n\n")
+        })?;
         if total > incidents.len() {
             writeln!(std::io::stderr(), "{} of {total} incidents are listed; --limit 0 lists all", incidents.len())?;
         }
@@ -108,6 +112,17 @@ pub async fn act(daemon: &Client, target: IncidentTarget, action: IncidentAction
     Ok(daemon.call(ActOnIncidents { target, action, user: user::name() }).await?)
 }
 
+/// What a group of checks shares, which checks they are, and the command that acknowledges them all.
+fn describe_cause(cause: &CommonCause) -> String {
+    let names: Vec<String> = cause.checks.iter().map(|(_, name)| name.clone()).collect();
+    let (flag, value) = match &cause.selector {
+        Some(selector) => ("--selector", selector.as_str()),
+        None => ("--same-cause-as", names.first().map_or("", String::as_str)),
+    };
+    let value = shell_word(value);
+    format!("{}.\nChecks: {}\nTo acknowledge them: qu ack {flag} {value}", cause.summary(), abbreviated_list(&names))
+}
+
 fn incidents_table(incidents: &[IncidentSummary], now: Timestamp) -> String {
     let row = |incident: &IncidentSummary| {
         [
@@ -116,7 +131,7 @@ fn incidents_table(incidents: &[IncidentSummary], now: Timestamp) -> String {
             incident.state.to_string(),
             format_timestamp(incident.started),
             incident.ended.map_or_else(|| "(open)".into(), format_timestamp),
-            format_seconds(incident.seconds(now)),
+            incident.length_text(now),
             optional_cell(incident.acknowledgement.as_ref().map(|acknowledgement| &acknowledgement.by.name)),
             incident.detail.clone(),
         ]
@@ -140,6 +155,7 @@ fn describe_summary(incident: &IncidentSummary, now: Timestamp) -> String {
     }
     fields.push(("state", incident.state.to_string()));
     fields.push(("detail", or_dash(incident.detail.clone())));
+    fields.extend(incident.common_cause.clone().map(|cause| ("common cause", cause)));
     fields.push(("started", format_timestamp(incident.started)));
     if let Some((ended, resolution)) = incident.ended.zip(incident.resolution) {
         fields.push(("ended", format!("{} ({resolution})", format_timestamp(ended))));
@@ -148,7 +164,7 @@ fn describe_summary(incident: &IncidentSummary, now: Timestamp) -> String {
     } else {
         fields.push(("acknowledged", format!("no; run `qu ack {}`", incident.id)));
     }
-    fields.push(("length", format_seconds(incident.seconds(now))));
+    fields.push(("length", incident.length_text(now)));
     let lines: Vec<String> = fields.iter().map(|(label, value)| format!("{label:<13} {value}")).collect();
     lines.join("\n")
 }

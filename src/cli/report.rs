@@ -116,10 +116,14 @@ fn incidents_table(incidents: &[PastIncident]) -> String {
     if incidents.is_empty() {
         return "no incidents on record in this period".into();
     }
-    let row = |PastIncident { state, started, ended, seconds, time, detail }: &PastIncident| {
-        let ended = optional_cell(ended.map(format_timestamp));
-        let breakdown = time.breakdown(*state).map(|parts| format!(" ({parts})")).unwrap_or_default();
-        [format_timestamp(*started), ended, format_seconds(*seconds) + &breakdown, state.to_string(), detail.clone()]
+    let row = |incident: &PastIncident| {
+        [
+            format_timestamp(incident.started),
+            optional_cell(incident.ended.map(format_timestamp)),
+            incident.length_text(),
+            incident.state.to_string(),
+            incident.detail.clone(),
+        ]
     };
     table(["STARTED", "ENDED", "LENGTH", "STATE", "DETAIL"], incidents.iter().map(row))
 }

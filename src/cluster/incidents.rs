@@ -1,6 +1,6 @@
 //! Commits what a person does about incidents: acknowledgements and notes.
 
-use super::{feature_level, writes::Writer};
+use super::{common_causes, feature_level, writes::Writer};
 use crate::{
     engine::{
         incidents::{IncidentAction, IncidentUpdate, MAX_INCIDENTS_PER_UPDATE},
@@ -22,8 +22,14 @@ pub async fn act(
     feature_level::reach(writer, FeatureLevel::V2)
         .await
         .map_err(|refusal| Refusal { message: format!("incidents need feature level 2: {refusal}"), ..refusal })?;
+    let causes = match target {
+        IncidentTarget::SameCauseAs(_) => common_causes::of_leader(&writer.context, None)
+            .await
+            .ok_or_else(|| Refusal::unavailable("no master answers, and only it knows the common causes"))?,
+        IncidentTarget::One(_) | IncidentTarget::Matching(_) => Vec::new(),
+    };
     let replica = &writer.context.replica;
-    let ids = target.resolve(&replica.read(), &action)?;
+    let ids = target.resolve(&replica.read(), &action, &causes)?;
 
     let mut summaries = Vec::new();
     let mut conflict = None;

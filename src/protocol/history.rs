@@ -202,8 +202,9 @@ pub struct PastIncident {
     /// `None` while the incident is open.
     pub ended: Option<Timestamp>,
     pub seconds: i64,
+    /// `None` from release 0.4.0.
     #[serde(flatten)]
-    pub time: IncidentTime,
+    pub time: Option<IncidentTime>,
     pub detail: String,
 }
 
@@ -219,15 +220,19 @@ impl PastIncident {
             started: span.start(),
             ended: span.end(),
             seconds: rounded_seconds(so_far.length()),
-            time: IncidentTime::of(history, so_far),
+            time: Some(IncidentTime::of(history, so_far)),
             detail: detail.to_owned(),
         }
+    }
+
+    /// Its length and, unless all of it counts as its state, the parts.
+    pub fn length_text(&self) -> String {
+        describe_length(self.seconds, self.time, self.state)
     }
 }
 
 /// What an incident's length counts as in the uptime figures. The seconds add up to it, apart from rounding.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
 pub struct IncidentTime {
     pub down_seconds: i64,
     pub degraded_seconds: i64,
@@ -243,7 +248,7 @@ impl IncidentTime {
     }
 
     /// The parts of the length, as in `2m down, 8m maintenance`. `None` if all of it counts as `state`.
-    pub fn breakdown(&self, state: Health) -> Option<String> {
+    fn breakdown(&self, state: Health) -> Option<String> {
         let mut parts = vec![
             (self.down_seconds, "down"),
             (self.degraded_seconds, "degraded"),
@@ -255,6 +260,15 @@ impl IncidentTime {
             return None;
         }
         Some(comma_list(parts.iter().map(|(seconds, word)| format!("{} {word}", format_seconds(*seconds)))))
+    }
+}
+
+/// The length of an incident in `state`, as in `10m` or `10m (2m down, 8m maintenance)`.
+pub(super) fn describe_length(seconds: i64, time: Option<IncidentTime>, state: Health) -> String {
+    let length = format_seconds(seconds);
+    match time.and_then(|time| time.breakdown(state)) {
+        Some(parts) => format!("{length} ({parts})"),
+        None => length,
     }
 }
 

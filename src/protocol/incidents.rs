@@ -5,12 +5,13 @@ use std::{cmp::Reverse, sync::Arc};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::history::{IncidentTime, describe_length};
 use crate::{
     engine::{
         incidents::{Event, IncidentAction, IncidentRecord, NotificationStatus, Resolution, TimelineEntry},
         state::{Refusal, State},
     },
-    model::{Acknowledgement, Check, FeatureLevel, Health, IncidentId, Labels, Reason, Selector},
+    model::{Acknowledgement, Check, CommonCause, FeatureLevel, Health, IncidentId, Labels, Reason, Selector},
 };
 
 /// An incident without its timeline. The keys are interface.
@@ -31,9 +32,15 @@ pub struct IncidentSummary {
     /// Whether an acknowledgement is in force, which it never is after the end.
     pub acknowledged: bool,
     pub acknowledgement: Option<Arc<Acknowledgement>>,
+    /// What its length counts as in the uptime figures. `None` if the check's history no longer has the outage.
+    #[serde(flatten)]
+    pub time: Option<IncidentTime>,
+    /// What its check shares with others that fail, as in `41 down, all on 10.0.4.7`. Only while it is open.
+    pub common_cause: Option<String>,
 }
 
 impl IncidentSummary {
+    /// What the record itself says, which leaves out `time` and `common_cause`.
     pub fn of(state: &State, record: &IncidentRecord) -> Self {
         let (name, labels) = name_and_labels(state, record);
         Self {
@@ -48,12 +55,19 @@ impl IncidentSummary {
             detail: record.condition.detail.clone(),
             acknowledged: record.acknowledged.is_some(),
             acknowledgement: record.acknowledgement().cloned(),
+            time: None,
+            common_cause: None,
         }
     }
 
     /// How long it lasted, or has lasted at `now`.
-    pub fn seconds(&self, now: Timestamp) -> i64 {
-        self.ended.unwrap_or(now).duration_since(self.started).as_secs().max(0)
+    fn seconds(&self, now: Timestamp) -> i64 {
+        self.ended.unwrap_or(now).duration_since(self.started).as_secs_f64().round().max(0.0) as i64
+    }
+
+    /// Its length and, unless all of it counts as its state, the parts.
+    pub fn length_text(&self, now: Timestamp) -> String {
+        describe_length(self.seconds(now), self.time, self.state)
     }
 }
 
@@ -111,6 +125,8 @@ pub struct IncidentList {
     pub incidents: Vec<IncidentSummary>,
     /// How many match, including those beyond the limit.
     pub total: usize,
+    /// The common causes of the listed incidents, the largest first.
+    pub common_causes: Vec<CommonCause>,
 }
 
 impl IncidentList {
@@ -131,7 +147,7 @@ impl IncidentList {
         });
         records.sort_by_key(|record| (!record.is_open(), Reverse(record.started)));
         let incidents = records.iter().take(filter.limit).map(|record| IncidentSummary::of(state, record)).collect();
-        Ok(Self { incidents, total: records.len() })
+        Ok(Self { incidents, total: records.len(), common_causes: Vec::new() })
     }
 }
 
@@ -143,11 +159,18 @@ pub enum IncidentTarget {
     One(String),
     /// The open incidents of the checks with these labels.
     Matching(Selector),
+    /// The open incidents of the checks that have a common cause with the check of this id or name.
+    SameCauseAs(String),
 }
 
 impl IncidentTarget {
-    /// The incidents to act on. It is an error if there are none.
-    pub fn resolve(&self, state: &State, action: &IncidentAction) -> Result<Vec<IncidentId>, Refusal> {
+    /// The incidents to act on. It is an error if there are none. Only `SameCauseAs` needs `causes`.
+    pub fn resolve(
+        &self,
+        state: &State,
+        action: &IncidentAction,
+        causes: &[CommonCause],
+    ) -> Result<Vec<IncidentId>, Refusal> {
         match self {
             Self::One(reference) => {
                 let is_note = matches!(action, IncidentAction::Note(_));
@@ -171,6 +194,17 @@ impl IncidentTarget {
                 if ids.is_empty() {
                     let kind = if needs_acknowledgement { "acknowledged" } else { "open" };
                     return Err(Refusal::invalid(format!("no check that matches {selector} has an {kind} incident")));
+                }
+                Ok(ids)
+            }
+            Self::SameCauseAs(reference) => {
+                let (key, check) = state.config.checks.require(reference)?;
+                let cause = causes.iter().find(|cause| cause.checks.iter().any(|(member, _)| *member == key));
+                let members = cause.iter().flat_map(|cause| &cause.checks);
+                let ids: Vec<IncidentId> =
+                    members.filter_map(|(member, _)| Some(state.incidents.open_for(*member)?.id)).collect();
+                if ids.is_empty() {
+                    return Err(Refusal::invalid(format!("no common cause is known for check {}", check.name)));
                 }
                 Ok(ids)
             }

@@ -41,7 +41,7 @@ use crate::{
         control::{CreateToken, Items, TokenStatus, Transition, Versioned},
         doctor::Diagnosis,
         history::{CheckHistory, Latency, UptimeReport},
-        incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget, find_incident},
+        incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
         status::{
             AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, OperatorReport, SilenceStatus,
             Status,
@@ -290,11 +290,11 @@ impl Service {
 /// Incidents.
 impl Service {
     pub async fn list_incidents(&self, filter: &IncidentFilter) -> Result<IncidentList, Refusal> {
-        self.read_state(|state| IncidentList::of(state, filter)).await?
+        self.node().await?.queries.incidents(filter).await
     }
 
     pub async fn incident(&self, reference: &str) -> Result<IncidentDetails, Refusal> {
-        self.read_state(|state| Ok(IncidentDetails::of(state, find_incident(state, reference)?))).await?
+        self.node().await?.queries.incident(reference).await
     }
 
     pub async fn act_on_incidents(

@@ -80,6 +80,15 @@ fn two_dead_hosts_are_two_groups_and_an_alert_learns_only_of_its_own_checks() {
     let text = await_announced(&shop_team, 3);
     assert_contains(&text, &format!("3 down, all on {web_ip}.\nChecks: shop1, shop2, shop3\n"));
     assert!(!text.contains("blog") && !text.contains(&db_ip.to_string()), "{text}");
+
+    // The list gives a command for each group, with a selector if there is one that fits.
+    let listed = node.qu("incident list");
+    assert_contains(&listed, "and 1 more\nTo acknowledge them: qu ack --same-cause-as shop1\n");
+    assert_contains(&listed, "db4\nTo acknowledge them: qu ack --selector tier=db\n");
+    assert_eq!(node.json("incident list db1")[0]["common_cause"], format!("4 down, all on {db_ip}"));
+    assert_eq!(node.qu("ack --same-cause-as shop1").lines().count(), 6);
+    assert_eq!([&node.check("blog3")["acknowledged"], &node.check("db1")["acknowledged"]], [true, false]);
+    assert_contains(node.qu_error("ack --same-cause-as docs1"), "no common cause is known for check docs1");
 }
 
 #[test]

@@ -60,7 +60,9 @@ fn maintenance_and_unwatched_time_are_left_out_of_uptime() {
     let incident = &history["incidents"][0];
     assert_eq!([&incident["maintenance_seconds"], &incident["down_seconds"]], [&incident["seconds"], &0.into()]);
     assert_contains(node.qu("check history shop"), "s maintenance)  down");
-    assert_contains(node.page("/?check=shop"), "s maintenance</small>");
+    assert_contains(node.page("/?check=shop"), "s maintenance)");
+    assert_contains(node.qu("incident list shop"), "s maintenance)");
+    assert_eq!(node.json("incident list shop")[0]["maintenance_seconds"], incident["seconds"]);
 
     // Pretend that the node was stopped for an hour, which covers the check's whole life.
     node.stop();

@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Summing a check's history takes longer than reading its status, so the state is locked for fewer checks at a time.
-const HISTORIES_PER_READ: usize = CHECKS_PER_READ / 10;
+pub(super) const HISTORIES_PER_READ: usize = CHECKS_PER_READ / 10;
 
 impl Queries {
     pub fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, Refusal> {

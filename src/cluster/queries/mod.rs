@@ -4,6 +4,7 @@ mod alerts;
 mod check_listing;
 mod checks;
 mod history;
+mod incidents;
 pub(super) mod warnings;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};

@@ -81,6 +81,11 @@ impl UptimeHistory {
         self.timeline.intervals.iter().rev().filter(|interval| interval.is_failure())
     }
 
+    /// Whether an interval that is still kept has the check down or degraded at `time`.
+    pub fn has_failure_at(&self, time: i64) -> bool {
+        self.failures().any(|interval| interval.span.contains(time))
+    }
+
     /// The incidents, newest first. Compacted ones are not included.
     pub fn incidents(&self) -> impl Iterator<Item = IncidentSpan<'_>> {
         Vec::from_iter(self.timeline.incidents()).into_iter().rev()

@@ -99,7 +99,13 @@ impl IncidentRecord {
     }
 
     /// Takes in a later verdict, and adds it to the timeline if its state or its reason is new.
-    pub(super) fn update(&mut self, condition: Condition, is_partial_outage: bool, at: Timestamp, allowance: Allowance) {
+    pub(super) fn update(
+        &mut self,
+        condition: Condition,
+        is_partial_outage: bool,
+        at: Timestamp,
+        allowance: Allowance,
+    ) {
         let old = &self.condition;
         // Most details hold a measurement that always varies. Another status, or a job's other message, is news.
         let detail_is_reason = matches!(condition.reason, None | Some(Reason::Status));

@@ -318,8 +318,8 @@ fn an_incident_can_be_found_by_name_and_labels_after_its_check_is_removed() {
     let selector: Selector = "team=web".parse().unwrap();
     let target = IncidentTarget::Matching(selector.clone());
     let acknowledge = IncidentAction::Acknowledge { duration: None, note: String::new() };
-    assert_eq!(target.resolve(&cluster.state, &acknowledge), Ok(vec![cluster.incident("shop").id]));
-    assert!(target.resolve(&cluster.state, &IncidentAction::Unacknowledge).is_err());
+    assert_eq!(target.resolve(&cluster.state, &acknowledge, &[]), Ok(vec![cluster.incident("shop").id]));
+    assert!(target.resolve(&cluster.state, &IncidentAction::Unacknowledge, &[]).is_err());
 
     cluster.mutate(Mutation::RemoveCheck("shop".into())).unwrap();
     assert_eq!(cluster.timeline("shop")[2], "closed: the check was removed");
