@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// More than a round of a check with the longest timeout can take. The daemon's own limit follows from the check.
-const CALL_TIMEOUT: Duration = Duration::from_secs(11 * 60);
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(11 * 60);
 /// The pause between two rounds of `--wait`.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
@@ -75,7 +75,7 @@ impl CheckProbe {
 }
 
 /// As in `shop is down: 1/3 OK, status 503`.
-fn summary(RoundResult { check, state, count, .. }: &RoundResult) -> String {
+pub fn summary(RoundResult { check, state, count, .. }: &RoundResult) -> String {
     match state {
         Health::Unknown if count.total == 0 && count.detail.is_empty() => {
             format!("cannot tell whether {check} is up: no node gave a result")

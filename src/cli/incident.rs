@@ -140,15 +140,19 @@ fn incidents_table(incidents: &[IncidentSummary], now: Timestamp) -> String {
 }
 
 fn describe(details: &IncidentDetails, now: Timestamp) -> String {
-    let mut sections = vec![describe_summary(&details.summary, now), describe_timeline(details)];
+    let mut sections =
+        vec![describe_summary(&details.summary, now), format!("TIMELINE\n{}", describe_timeline(details))];
     if !details.error_body.is_empty() {
-        let lines: Vec<String> = printable_lines(&details.error_body).map(|line| format!("  {line}")).collect();
-        sections.push(format!("LAST ERROR RESPONSE\n{}", lines.join("\n")));
+        sections.push(format!("LAST ERROR RESPONSE\n{}", describe_error_body(details)));
     }
     sections.join("\n\n")
 }
 
-fn describe_summary(incident: &IncidentSummary, now: Timestamp) -> String {
+pub fn describe_error_body(details: &IncidentDetails) -> String {
+    printable_lines(&details.error_body).map(|line| format!("  {line}")).collect::<Vec<_>>().join("\n")
+}
+
+pub fn describe_summary(incident: &IncidentSummary, now: Timestamp) -> String {
     let mut fields = vec![("incident", incident.id.to_string()), ("check", incident.check.clone())];
     if !incident.labels.is_empty() {
         fields.push(("labels", comma_list(incident.labels.iter().map(|(name, value)| format!("{name}={value}")))));
@@ -169,8 +173,8 @@ fn describe_summary(incident: &IncidentSummary, now: Timestamp) -> String {
     lines.join("\n")
 }
 
-fn describe_timeline(details: &IncidentDetails) -> String {
-    let mut lines = vec!["TIMELINE".to_owned()];
+pub fn describe_timeline(details: &IncidentDetails) -> String {
+    let mut lines = Vec::new();
     for entry in &details.timeline {
         // The further lines of a note are indented, so that none can pass for an entry.
         let mut margin = format_timestamp(entry.at);

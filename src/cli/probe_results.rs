@@ -65,20 +65,33 @@ pub fn addresses(details: &ProbeDetails) -> Option<String> {
     Some(table + &left_out_note(details).unwrap_or_default())
 }
 
-/// A table with one row for each address and state, which names the nodes that found it so.
-fn addresses_by_node(results: &[NodeResult], hostnames: &Hostnames) -> Option<String> {
-    let mut rows: BTreeMap<(IpAddr, Health), (Vec<String>, &str)> = BTreeMap::new();
+/// The state of one address, and the nodes that found it so.
+pub struct AddressFinding {
+    pub address: IpAddr,
+    pub state: Health,
+    pub nodes: Vec<String>,
+    pub detail: String,
+}
+
+/// One finding for each address and state, in the order of the addresses.
+pub fn findings_by_address(results: &[NodeResult], hostnames: &Hostnames) -> Vec<AddressFinding> {
+    let mut findings = BTreeMap::new();
     for result in results {
-        for found in result.details.addresses() {
-            let (nodes, _) = rows.entry((found.address, found.state)).or_insert((Vec::new(), &found.detail));
-            nodes.push(hostnames.label(&result.vote.node));
+        for &AddressResult { address, state, ref detail, .. } in result.details.addresses() {
+            let new = || AddressFinding { address, state, nodes: Vec::new(), detail: detail.clone() };
+            findings.entry((address, state)).or_insert_with(new).nodes.push(hostnames.label(&result.vote.node));
         }
     }
-    if rows.is_empty() {
+    findings.into_values().collect()
+}
+
+fn addresses_by_node(results: &[NodeResult], hostnames: &Hostnames) -> Option<String> {
+    let findings = findings_by_address(results, hostnames);
+    if findings.is_empty() {
         return None;
     }
-    let rows = rows.into_iter().map(|((address, state), (nodes, detail))| {
-        [address.to_string(), state.to_string(), abbreviated_list(&nodes), detail.to_owned()]
+    let rows = findings.into_iter().map(|AddressFinding { address, state, nodes, detail }| {
+        [address.to_string(), state.to_string(), abbreviated_list(&nodes), detail]
     });
     let note = results.iter().find_map(|result| left_out_note(&result.details));
     Some(table(["ADDRESS", "RESULT", "FROM", "DETAIL"], rows) + &note.unwrap_or_default())

@@ -93,6 +93,40 @@ fn a_check_is_added_edited_tested_silenced_and_removed_through_a_restart() {
 }
 
 #[test]
+fn an_incident_is_read_acknowledged_and_noted_and_a_check_is_probed() {
+    let node = Node::started("a");
+    let target = Target::new();
+    let terminal = Terminal::on(&node);
+    terminal.step(&["$QU tui", "Enter"], "No checks yet");
+    terminal.step(&["5"], "No incidents are on record.");
+    node.qu(&format!("check add http shop {} --interval 300ms --objective 99.9", target.url));
+    terminal.step(&["1"], "● up       shop");
+    terminal.step(&["A"], "shop has no open incident");
+    terminal.step(&["r"], "shop is up: 1/1 OK");
+
+    target.fail();
+    terminal.step(&[], "✕ down     shop");
+    terminal.step(&["r"], "shop is down: 0/1 OK");
+    terminal.step(&["A", "soon", "Enter"], "is not a duration");
+    terminal.step(&["C-u", "4h", "Enter", "rolling back", "Enter"], "(acknowledged) status 503");
+    let acknowledgement = &node.check("shop")["acknowledgement"];
+    assert!(acknowledgement["note"] == "rolling back" && acknowledgement["until"].is_string(), "{acknowledgement}");
+    terminal.step(&["Enter"], "Acknowledged by ");
+    terminal.step(&["G"], "Objective 99.9%. Error budget left of 30 days: 43m");
+
+    terminal.step(&["5"], "acknowledged status 503");
+    terminal.step(&["U"], "open         status 503");
+    terminal.step(&["C", "Enter", "Enter"], "no common cause is known for check shop");
+    terminal.step(&["n", "it is the cache", "Enter"], "added a note to the incident of shop");
+    let screen = terminal.step(&["Enter"], "TIMELINE");
+    assert_contains(&screen, "acknowledgement withdrawn by ");
+    assert_contains(&screen, ": it is the cache");
+    target.recover();
+    terminal.step(&["G"], "closed: recovered");
+    terminal.step(&["Escape"], "ended        status 503");
+}
+
+#[test]
 fn ten_thousand_checks_are_scrolled_and_searched() {
     let mut node = Node::new("a");
     node.qu("init");

@@ -7,12 +7,18 @@ use jiff::Timestamp;
 
 use super::form::Form;
 use crate::{
-    cli::item::{Editable, add_silence, edit, mutate, new_push_token, new_silence, set_disabled},
+    cli::{
+        check_probe, incident,
+        item::{Editable, add_silence, edit, mutate, new_push_token, new_silence, set_disabled},
+    },
     client::Client,
-    engine::state::Mutation,
-    model::{Alert, Check, CheckKind, Item},
+    engine::{incidents::IncidentAction, state::Mutation},
+    model::{Alert, Check, CheckKind, Health, Item, text::abbreviated_list},
     os::random,
-    protocol::control::{TestAlert, TestCheck, Transition},
+    protocol::{
+        control::{ProbeCheck, TestAlert, TestCheck, Transition},
+        incidents::IncidentTarget,
+    },
 };
 
 /// Something to do on the daemon. The strings are item ids.
@@ -27,6 +33,9 @@ pub enum Action {
     SetCheckDisabled(String, bool),
     SetAlertDisabled(String, bool),
     Remove(Box<Mutation>),
+    /// Run a fresh round of a check.
+    ProbeCheck(String),
+    ActOnIncidents(IncidentTarget, IncidentAction),
 }
 
 /// What the UI shows when an [`Action`] ends.
@@ -67,9 +76,27 @@ impl Action {
                 mutate(daemon, *mutation).await?;
                 "removed".into()
             }
+            Self::ProbeCheck(reference) => {
+                let result = daemon.with_timeout(check_probe::CALL_TIMEOUT).call(ProbeCheck { reference }).await?;
+                let summary = check_probe::summary(&result);
+                ensure!(result.state == Health::Up, summary);
+                summary
+            }
+            Self::ActOnIncidents(target, action) => act_on_incidents(daemon, target, action).await?,
         };
         Ok(ActionResult::Done(message))
     }
+}
+
+async fn act_on_incidents(daemon: &Client, target: IncidentTarget, action: IncidentAction) -> Result<String> {
+    let verb = match action {
+        IncidentAction::Acknowledge { .. } => "acknowledged",
+        IncidentAction::Unacknowledge => "unacknowledged",
+        IncidentAction::Note(_) => "added a note to the incident of",
+    };
+    let incidents = incident::act(daemon, target, action).await?;
+    let checks: Vec<String> = incidents.into_iter().map(|incident| incident.check).collect();
+    Ok(format!("{verb} {}", abbreviated_list(&checks)))
 }
 
 /// A form with the current values of an item.

@@ -6,13 +6,16 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::{
     action::{Action, ActionResult},
+    detail::{Detail, FetchedDetail, Focus},
     form::{Form, Input},
-    snapshot::{CheckDetail, Snapshot},
+    prompt::{Next, Prompt},
+    snapshot::Snapshot,
     tabs::Tab,
 };
 use crate::{
-    engine::state::Mutation,
+    engine::{incidents::IncidentAction, state::Mutation},
     model::{Alert, AlertKind, Check, CheckKind, Silence},
+    protocol::incidents::IncidentTarget,
 };
 
 /// Everything that is on the screen.
@@ -30,9 +33,8 @@ pub struct App {
     /// How many rows fit on the screen.
     pub page_size: usize,
     pub mode: Mode,
-    /// The id of the check whose detail view is open.
-    pub focus: Option<String>,
-    pub detail: CheckDetail,
+    pub focus: Option<Focus>,
+    pub detail: FetchedDetail,
     pub detail_scroll: u16,
     /// The result of the last action, shown until the next key.
     pub message: Option<Result<String, String>>,
@@ -46,6 +48,7 @@ pub enum Mode {
     Browsing,
     Searching,
     Editing(Form),
+    Prompting(Prompt),
     /// Asking the question, to run the action if the answer is yes.
     Confirming(String, Action),
 }
@@ -56,10 +59,15 @@ impl App {
         let selected_id = self.selected_item().map(|(id, _)| id);
         self.snapshot = snapshot;
         self.matches = self.tab.search(&self.snapshot, &self.search.text());
-        let is_selected =
-            |index: &usize| Some(self.tab.id_and_name(&self.snapshot, *index).0) == selected_id.as_deref();
+        let is_selected = |index: &usize| Some(&*self.tab.id(&self.snapshot, *index)) == selected_id.as_deref();
         let row = self.matches.iter().position(is_selected).unwrap_or(self.selected);
         self.select(row);
+    }
+
+    /// The detail of the item in focus, once it has been fetched.
+    pub fn focused_detail(&self) -> Option<&Detail> {
+        let (focus, detail) = self.detail.as_ref()?;
+        if self.focus.as_ref() == Some(focus) { Some(detail) } else { None }
     }
 
     /// Shows the result of an action.
@@ -68,7 +76,9 @@ impl App {
             ActionResult::Done(message) => Some(Ok(message)),
             ActionResult::Failed(error) => Some(Err(error)),
             // Never replace a form that the user has opened in the meantime.
-            ActionResult::Form(form) if matches!(self.mode, Mode::Editing(_)) => form.error.map(Err),
+            ActionResult::Form(form) if matches!(self.mode, Mode::Editing(_) | Mode::Prompting(_)) => {
+                form.error.map(Err)
+            }
             ActionResult::Form(form) => {
                 self.mode = Mode::Editing(form);
                 None
@@ -85,11 +95,26 @@ impl App {
             (Mode::Browsing, _) => self.browse(key.code),
             (Mode::Confirming(_, action), KeyCode::Char('y' | 'Y')) => Some(action),
             (Mode::Editing(form), KeyCode::Enter) => Some(Action::Save(form)),
-            (Mode::Confirming(..), _) | (Mode::Editing(_), KeyCode::Esc) | (Mode::Searching, KeyCode::Enter) => None,
+            (Mode::Prompting(prompt), KeyCode::Enter) => match prompt.answer() {
+                Next::Run(action) => Some(action),
+                Next::Ask(prompt) => {
+                    self.mode = Mode::Prompting(prompt);
+                    None
+                }
+            },
+            (Mode::Confirming(..), _)
+            | (Mode::Editing(_) | Mode::Prompting(_), KeyCode::Esc)
+            | (Mode::Searching, KeyCode::Enter) => None,
             (Mode::Searching, KeyCode::Esc | KeyCode::Down | KeyCode::Up) => self.browse(key.code),
             (Mode::Editing(mut form), _) => {
                 form.handle_key(key);
                 self.mode = Mode::Editing(form);
+                None
+            }
+            (Mode::Prompting(mut prompt), _) => {
+                prompt.input.handle_key(key);
+                prompt.error = None;
+                self.mode = Mode::Prompting(prompt);
                 None
             }
             (Mode::Searching, _) => {
@@ -120,12 +145,12 @@ impl App {
             KeyCode::Esc => self.switch_tab(self.tab as usize),
             KeyCode::Tab | KeyCode::Right => self.switch_tab(self.tab as usize + 1),
             KeyCode::BackTab | KeyCode::Left => self.switch_tab(self.tab as usize + Tab::ALL.len() - 1),
-            KeyCode::Char(digit @ '1'..='4') => self.switch_tab(digit as usize - '1' as usize),
+            KeyCode::Char(digit @ '1'..='5') => self.switch_tab(digit as usize - '1' as usize),
             KeyCode::Char('/') => {
                 self.mode = Mode::Searching;
                 self.focus = None;
             }
-            KeyCode::Enter if self.tab == Tab::Checks => self.open_detail(),
+            KeyCode::Enter => self.open_detail(),
             KeyCode::Char('a') => self.mode = Mode::Editing(self.blank_form()?),
             KeyCode::Char(letter) => return self.act_on_selected(letter),
             _ => {}
@@ -136,13 +161,15 @@ impl App {
     /// Handles a key that acts on the selected item. Tests and removals ask for confirmation first.
     fn act_on_selected(&mut self, letter: char) -> Option<Action> {
         let (id, name) = self.selected_item()?;
-        if self.focus.as_ref().is_some_and(|focus| *focus != id) {
-            // The check in the detail view has left the list, and another has taken its row.
+        if self.focus.as_ref().is_some_and(|focus| focus.id() != id) {
+            // The item in the detail view has left the list, and another has taken its row.
             return None;
         }
         let index = self.matches[self.selected];
         let remove = |mutation| Action::Remove(Box::new(mutation));
         let (question, action) = match (self.tab, letter) {
+            (Tab::Checks | Tab::Incidents, 'A' | 'C' | 'U' | 'n') => return self.act_on_incident(letter, index, name),
+            (Tab::Checks, 'r') => return Some(Action::ProbeCheck(id)),
             (Tab::Checks, 'e') => return Some(Action::EditCheck(id)),
             (Tab::Alerts, 'e') => return Some(Action::EditAlert(id)),
             (Tab::Checks, 's') => {
@@ -155,7 +182,7 @@ impl App {
             (Tab::Alerts, 'p') => return Some(Action::SetAlertDisabled(id, !self.snapshot.alerts[index].disabled)),
             (Tab::Checks, 't') => (format!("Send a simulated outage of {name} to its alerts?"), Action::TestCheck(id)),
             (Tab::Alerts, 't') => (format!("Send a test notification through {name}?"), Action::TestAlert(id)),
-            (Tab::Checks, 'd') => (format!("Remove {name} and its history?"), remove(Mutation::RemoveCheck(id))),
+            (Tab::Checks, 'd') => (format!("Remove {name}?"), remove(Mutation::RemoveCheck(id))),
             (Tab::Alerts, 'd') => (format!("Remove {name}?"), remove(Mutation::RemoveAlert(id))),
             (Tab::Silences, 'd') => (format!("End {name}?"), remove(Mutation::RemoveSilence(id))),
             _ => return None,
@@ -164,8 +191,36 @@ impl App {
         None
     }
 
+    /// Handles a key that acts on the incident in row `index`, or on the open incident of the check there.
+    fn act_on_incident(&mut self, letter: char, index: usize, check: String) -> Option<Action> {
+        // The id is taken now, so that the answers cannot apply to an outage that starts while they are typed.
+        let id = match self.tab {
+            Tab::Incidents => Some(self.snapshot.incidents()[index].id),
+            _ => self.snapshot.checks[index].incident_id,
+        };
+        let Some(id) = id else {
+            self.message = Some(Err(format!("{check} has no open incident")));
+            return None;
+        };
+        let incident = IncidentTarget::One(id.to_string());
+        self.mode = Mode::Prompting(match letter {
+            'U' => return Some(Action::ActOnIncidents(incident, IncidentAction::Unacknowledge)),
+            'A' => Prompt::acknowledge(incident, check),
+            'C' => {
+                Prompt::acknowledge(IncidentTarget::SameCauseAs(check.clone()), format!("all that fail like {check}"))
+            }
+            _ => Prompt::note(incident, check),
+        });
+        None
+    }
+
     fn open_detail(&mut self) {
-        self.focus = self.selected_item().map(|(id, _)| id);
+        let id = self.selected_item().map(|(id, _)| id);
+        self.focus = match self.tab {
+            Tab::Checks => id.map(Focus::Check),
+            Tab::Incidents => id.map(Focus::Incident),
+            Tab::Alerts | Tab::Silences | Tab::Peers => None,
+        };
         self.detail = None;
         self.detail_scroll = 0;
     }
@@ -176,14 +231,14 @@ impl App {
             Tab::Checks => Some(Form::of(&Check::default(), CheckKind::WORDS)),
             Tab::Alerts => Some(Form::of(&Alert::new(String::new(), String::new(), AlertKind::Smtp), AlertKind::WORDS)),
             Tab::Silences => Some(silence_form()),
-            Tab::Peers => None,
+            Tab::Peers | Tab::Incidents => None,
         }
     }
 
     /// The id and the name of the selected item.
     fn selected_item(&self) -> Option<(String, String)> {
-        let (id, name) = self.tab.id_and_name(&self.snapshot, *self.matches.get(self.selected)?);
-        Some((id.into(), name.into()))
+        let index = *self.matches.get(self.selected)?;
+        Some((self.tab.id(&self.snapshot, index).into(), self.tab.name(&self.snapshot, index).into()))
     }
 
     /// Opens a tab, with no search. The index wraps around.

@@ -1,6 +1,5 @@
 //! Draws the screen. Only the visible rows of a list are built, so drawing stays fast with many checks.
 
-use jiff::Timestamp;
 use ratatui::{
     Frame,
     layout::{
@@ -14,17 +13,13 @@ use ratatui::{
 
 use super::{
     app::{App, Mode},
+    detail_text,
     form::Form,
+    prompt::Prompt,
     snapshot::Snapshot,
     tabs::{KeyHints, Tab, badge},
 };
-use crate::{
-    model::{
-        Health, Shape,
-        text::{format_percent, format_seconds, format_timestamp},
-    },
-    protocol::{history::CheckHistory, hostnames::Hostnames, status::CheckExplanation},
-};
+use crate::model::{Health, Shape};
 
 /// The width of the column of field names in a form.
 const LABEL_WIDTH: usize = 22;
@@ -32,21 +27,15 @@ const LABEL_WIDTH: usize = 22;
 const SEARCH_HINTS: KeyHints = &[("↵", "keep"), ("esc", "clear")];
 const FORM_HINTS: KeyHints = &[("↵", "save"), ("esc", "cancel"), ("↑↓", "field"), ("←→", "choose"), ("^u", "clear")];
 const CONFIRM_HINTS: KeyHints = &[("y", "yes"), ("n", "no")];
-const DETAIL_HINTS: KeyHints = &[
-    ("esc", "back"),
-    ("↑↓", "scroll"),
-    ("e", "edit"),
-    ("t", "test"),
-    ("s", "silence"),
-    ("p", "pause"),
-    ("d", "remove"),
-    ("q", "quit"),
-];
+const PROMPT_HINTS: KeyHints = &[("↵", "go on"), ("esc", "cancel"), ("^u", "clear")];
+const DETAIL_HINTS: KeyHints = &[("esc", "back"), ("↑↓", "scroll")];
+/// The keys of a list that the hints of its detail view leave out.
+const LIST_ONLY_KEYS: [&str; 3] = ["↵", "/", "a"];
 
 /// Draws one frame. It changes `app` only to fit the scroll positions to the size of the screen.
 pub fn draw(frame: &mut Frame<'_>, app: &mut App) {
     let [summary, tabs, body, notice, hints] =
-        Layout::vertical([Length(1), Length(1), Fill(1), Length(3), Length(1)]).areas(frame.area());
+        Layout::vertical([Length(1), Length(1), Fill(1), Length(3), Length(2)]).areas(frame.area());
     let rule = Block::new().borders(Borders::TOP).border_style(Style::new().dim());
     frame.render_widget(summary_line(&app.snapshot), summary);
     frame.render_widget(rule.clone().title(tab_line(app)), tabs);
@@ -55,8 +44,11 @@ pub fn draw(frame: &mut Frame<'_>, app: &mut App) {
         _ if app.focus.is_some() => draw_detail(frame, body, app),
         _ => draw_list(frame, body, app),
     }
-    frame.render_widget(Paragraph::new(notice_line(app)).wrap(Wrap { trim: true }).block(rule), notice);
-    frame.render_widget(hint_line(app), hints);
+    frame.render_widget(
+        Paragraph::new(notice_line(app, notice.width.into())).wrap(Wrap { trim: true }).block(rule),
+        notice,
+    );
+    frame.render_widget(Paragraph::new(hint_lines(app, hints.width.into())), hints);
 }
 
 /// The top line: how many checks are in each state, and the state of the cluster.
@@ -92,22 +84,47 @@ fn tab_line(app: &App) -> Line<'static> {
     if !app.matches.is_empty() {
         line.push_span(format!(" {} of {} ", app.selected + 1, app.matches.len()));
     }
+    if let Some(Ok(list)) = app.snapshot.incident_list.as_deref()
+        && list.total > list.incidents.len()
+    {
+        line.push_span(format!("({} more not shown) ", list.total - list.incidents.len()));
+    }
     line
 }
 
 /// The line under the body. It shows the most important of: a prompt, an error, help, a result, and a warning.
-fn notice_line(app: &App) -> Line<'static> {
+fn notice_line(app: &App, width: usize) -> Line<'static> {
     let search = app.search.text();
     match (&app.mode, &app.message, &app.snapshot.error) {
         (Mode::Confirming(question, _), ..) => question.clone().bold().into(),
+        (Mode::Prompting(prompt), ..) => prompt_line(prompt, width),
         (Mode::Searching, ..) => format!("/{search}▏").into(),
         (Mode::Editing(Form { error: Some(error), .. }), ..) | (_, Some(Err(error)), _) => error.clone().red().into(),
         (Mode::Editing(form), ..) => field_help(form),
         (_, Some(Ok(message)), _) => message.clone().green().into(),
         (.., Some(connection_error)) => connection_error.clone().red().into(),
         _ if !search.is_empty() => format!("/{search}  (esc clears)").into(),
-        _ => warning_line(&app.snapshot),
+        _ => common_causes_line(&app.snapshot).unwrap_or_else(|| warning_line(&app.snapshot)),
     }
+}
+
+/// The question or the error, and then as much of the answer as fits into `width` columns.
+fn prompt_line(prompt: &Prompt, width: usize) -> Line<'static> {
+    let lead = match &prompt.error {
+        Some(error) => format!("{error}:").red(),
+        None => prompt.question().bold(),
+    };
+    let mut answer = prompt.input.text();
+    answer.insert(prompt.input.before_caret.len(), '▏');
+    scroll_to_caret(&mut answer, prompt.input.before_caret.clone(), width.saturating_sub(1).max(1));
+    Line::from(vec![lead, " ".into(), answer.into()])
+}
+
+/// What the listed incidents have in common, if anything.
+fn common_causes_line(snapshot: &Snapshot) -> Option<Line<'static>> {
+    let list = snapshot.incident_list.as_deref()?.as_ref().ok()?;
+    let causes: Vec<String> = list.common_causes.iter().map(|cause| format!("{}.", cause.summary())).collect();
+    if causes.is_empty() { None } else { Some(causes.join(" ").bold().into()) }
 }
 
 /// The help of the field under the cursor, and the syntax of its value.
@@ -133,28 +150,50 @@ fn warning_line(snapshot: &Snapshot) -> Line<'static> {
     }
 }
 
-/// The bottom line: the keys that work now.
-fn hint_line(app: &App) -> Line<'static> {
+/// The bottom lines: the keys that work now, wrapped at `width` columns.
+fn hint_lines(app: &App, width: usize) -> Vec<Line<'static>> {
     let hints = match &app.mode {
-        Mode::Searching => SEARCH_HINTS,
-        Mode::Editing(_) => FORM_HINTS,
-        Mode::Confirming(..) => CONFIRM_HINTS,
-        Mode::Browsing if app.focus.is_some() => DETAIL_HINTS,
-        Mode::Browsing => app.tab.key_hints(),
+        Mode::Searching => SEARCH_HINTS.to_vec(),
+        Mode::Editing(_) => FORM_HINTS.to_vec(),
+        Mode::Prompting(_) => PROMPT_HINTS.to_vec(),
+        Mode::Confirming(..) => CONFIRM_HINTS.to_vec(),
+        Mode::Browsing if app.focus.is_some() => {
+            let of_item = app.tab.key_hints().iter().filter(|(key, _)| !LIST_ONLY_KEYS.contains(key));
+            DETAIL_HINTS.iter().chain(of_item).copied().collect()
+        }
+        Mode::Browsing => app.tab.key_hints().to_vec(),
     };
-    hints.iter().flat_map(|&(key, label)| [key.cyan().bold(), format!(" {label}  ").into()]).collect()
+    let mut lines = Vec::new();
+    let mut line = Line::default();
+    for (key, label) in hints {
+        let hint = [key.cyan().bold(), format!(" {label}  ").into()];
+        if line.width() + hint.iter().map(Span::width).sum::<usize>() > width {
+            lines.push(std::mem::take(&mut line));
+        }
+        line.extend(hint);
+    }
+    lines.push(line);
+    lines
+}
+
+/// What stands in place of a list without rows.
+fn empty_list_text(tab: Tab, snapshot: &Snapshot) -> String {
+    match (tab, snapshot.incident_list.as_deref()) {
+        _ if snapshot.cluster.is_none() => String::new(),
+        _ if tab.count(snapshot) > 0 => "No matches.".into(),
+        (Tab::Incidents, Some(Ok(_))) => "No incidents are on record.".into(),
+        (Tab::Incidents, Some(Err(error))) => error.to_string(),
+        (Tab::Incidents | Tab::Peers, _) => String::new(),
+        (Tab::Checks | Tab::Alerts | Tab::Silences, _) => {
+            format!("No {} yet. Press a to add one.", tab.title().to_lowercase())
+        }
+    }
 }
 
 fn draw_list(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
     if app.matches.is_empty() {
-        let text = if app.snapshot.cluster.is_none() {
-            String::new()
-        } else if app.tab.count(&app.snapshot) == 0 && app.tab != Tab::Peers {
-            format!("No {} yet. Press a to add one.", app.tab.title().to_lowercase())
-        } else {
-            "No matches.".into()
-        };
-        frame.render_widget(Paragraph::new(format!("\n\n{text}")).centered(), area);
+        let text = format!("\n\n{}", empty_list_text(app.tab, &app.snapshot));
+        frame.render_widget(Paragraph::new(text).centered().wrap(Wrap { trim: true }), area);
         return;
     }
     // The header takes one row.
@@ -173,71 +212,14 @@ fn draw_list(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
 }
 
 fn draw_detail(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
-    let lines = match app.detail.as_deref() {
-        Some(Ok((explanation, history))) => {
-            [explanation_lines(explanation, &app.snapshot.hostnames), history_lines(history)].concat()
-        }
-        Some(Err(error)) => vec![error.to_string().red().into()],
-        None => Vec::new(),
-    };
+    let Some(detail) = app.focused_detail() else { return };
+    let lines = detail_text::lines(detail, &app.snapshot.hostnames);
     let width = usize::from(area.width).max(1);
-    let wrapped_height: usize = lines.iter().map(|line| line.width().div_ceil(width).max(1)).sum();
-    // Wrapping between words can take a little more than that.
-    let max_scroll = (wrapped_height + 2).saturating_sub(area.height.into());
+    // Wrapping between words can take one more row than the width of a long line needs.
+    let rows = |line: &Line<'_>| if line.width() <= width { 1 } else { line.width().div_ceil(width) + 1 };
+    let max_scroll = lines.iter().map(rows).sum::<usize>().saturating_sub(area.height.into());
     app.detail_scroll = app.detail_scroll.min(max_scroll as u16);
     frame.render_widget(Paragraph::new(lines).wrap(Wrap { trim: false }).scroll((app.detail_scroll, 0)), area);
-}
-
-/// The top of the detail view: the check, the reason for its state, and each node's vote.
-fn explanation_lines(
-    CheckExplanation { check, explanation }: &CheckExplanation,
-    hostnames: &Hostnames,
-) -> Vec<Line<'static>> {
-    let mut lines = vec![Line::from(vec![
-        badge(check.state, check.disabled),
-        format!("  {}  ", check.name).bold(),
-        format!("{} {}", check.kind, check.target).into(),
-    ])];
-    lines.extend(check.summary(Timestamp::now()).map(Line::from));
-    lines.extend(explanation.reasoning.iter().cloned().map(Line::from));
-    for silence in &check.silenced_by {
-        lines.push(format!("Notifications are suppressed by the silence {silence}.").into());
-    }
-    if !explanation.results.is_empty() {
-        lines.extend(heading("VOTES".into()));
-    }
-    for result in &explanation.results {
-        let vote = &result.vote;
-        let millis = result.details.latency().as_secs_f64() * 1000.0;
-        let node = hostnames.label_host_first(&vote.node);
-        lines.push(state_line(vote.state, format!("{node}  {millis:.1}ms  {}", vote.detail)));
-    }
-    lines
-}
-
-/// The bottom of the detail view: uptime and incidents.
-fn history_lines(history: &CheckHistory) -> Vec<Line<'static>> {
-    let uptime = &history.summary.uptime;
-    let title =
-        format!("HISTORY  uptime {}, incidents {}", format_percent(uptime.uptime_percent), uptime.incident_count);
-    let mut lines = Vec::from(heading(title));
-    for incident in &history.incidents {
-        let started = format_timestamp(incident.started);
-        let duration = format_seconds(incident.seconds);
-        let ongoing = if incident.ended.is_none() { " so far" } else { "" };
-        lines.push(state_line(incident.state, format!("{started}  {duration}{ongoing}  {}", incident.detail)));
-    }
-    lines
-}
-
-fn heading(text: String) -> [Line<'static>; 2] {
-    [Line::default(), text.bold().into()]
-}
-
-/// A line that starts with a state's badge, padded so that the texts line up.
-fn state_line(state: Health, text: String) -> Line<'static> {
-    let badge = badge(state, false);
-    Line::from(vec![Span::styled(format!("{:11}", badge.content), badge.style), text.into()])
 }
 
 fn draw_form(frame: &mut Frame<'_>, area: Rect, form: &Form) {

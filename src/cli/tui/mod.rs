@@ -1,12 +1,15 @@
 //! `qu tui`, the terminal UI. This file has its event loop.
 //!
-//! [`snapshot`] keeps a copy of the daemon's state, [`app`] turns keys into [`action`]s, and [`draw`] renders the app.
-//! Neither `app` nor `draw` does any I/O.
+//! [`snapshot`] and [`detail`] keep a copy of the daemon's state, [`app`] turns keys into [`action`]s, and [`draw`]
+//! renders the app. Neither `app` nor `draw` does any I/O.
 
 mod action;
 mod app;
+mod detail;
+mod detail_text;
 mod draw;
 mod form;
+mod prompt;
 mod snapshot;
 mod tabs;
 
@@ -22,7 +25,7 @@ use tokio::{
     task::JoinSet,
 };
 
-use self::app::App;
+use self::{app::App, tabs::Tab};
 use super::serve::stop_signal;
 use crate::{client::Client, os::threads::RuntimeThread};
 
@@ -48,10 +51,12 @@ async fn event_loop(terminal: &mut DefaultTerminal, daemon: Client) -> Result<()
     let (snapshot_sender, mut snapshots) = watch::channel(Default::default());
     let (detail_sender, mut details) = watch::channel(None);
     let focus = watch::Sender::new(None);
+    let shows_incidents = watch::Sender::new(false);
     // The watchers get their own thread, so that parsing 10,000 checks does not delay a key.
     let thread = RuntimeThread::start("feed")?;
-    thread.runtime.spawn(snapshot::watch_cluster(daemon.clone(), snapshot_sender));
-    thread.runtime.spawn(snapshot::watch_check(daemon.clone(), focus.subscribe(), detail_sender));
+    thread.runtime.spawn(snapshot::watch_cluster(daemon.clone(), snapshot_sender.clone()));
+    thread.runtime.spawn(snapshot::watch_incidents(daemon.clone(), shows_incidents.subscribe(), snapshot_sender));
+    thread.runtime.spawn(detail::watch_focus(daemon.clone(), focus.subscribe(), detail_sender));
 
     while !app.should_quit {
         // Handle queued input first, so that pasted text is not drawn once for each character.
@@ -76,6 +81,7 @@ async fn event_loop(terminal: &mut DefaultTerminal, daemon: Client) -> Result<()
         if *focus.borrow() != app.focus {
             focus.send_replace(app.focus.clone());
         }
+        shows_incidents.send_replace(app.tab == Tab::Incidents);
     }
     Ok(())
 }

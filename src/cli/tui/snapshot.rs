@@ -2,25 +2,21 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use jiff::Timestamp;
-use tokio::{
-    sync::watch,
-    time::{sleep, timeout},
-};
+use tokio::{sync::watch, time::sleep};
 
 use crate::{
     client::{Client, ControlError},
-    engine::history::{RETENTION_DAYS, Span},
     protocol::{
-        control::{ExplainCheck, GetCluster, GetHistory, Watch},
-        history::CheckHistory,
+        control::{GetCluster, ListIncidents, Watch},
         hostnames::Hostnames,
-        status::{AlertStatus, CheckExplanation, CheckStatus, ClusterStatus, Cursor, SilenceStatus},
+        incidents::{IncidentFilter, IncidentList, IncidentSummary},
+        status::{AlertStatus, CheckStatus, ClusterStatus, Cursor, SilenceStatus},
     },
 };
 
 const MIN_REFRESH_INTERVAL: Duration = Duration::from_millis(200);
-const DETAIL_REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+const INCIDENTS_REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_LISTED_INCIDENTS: usize = 1000;
 
 /// The state of the cluster, as the lists show it.
 #[derive(Clone, Default)]
@@ -32,12 +28,20 @@ pub struct Snapshot {
     pub checks: Vec<Arc<CheckStatus>>,
     pub alerts: Vec<AlertStatus>,
     pub silences: Vec<SilenceStatus>,
+    /// The incidents, or why they cannot be listed. `None` unless their tab is open and has been fetched.
+    pub incident_list: Option<Arc<Result<IncidentList, ControlError>>>,
     /// Why the last refresh failed. The other fields are then out of date.
     pub error: Option<String>,
 }
 
-/// The data for the detail view of one check. `None` until it has been fetched.
-pub type CheckDetail = Option<Arc<Result<(CheckExplanation, CheckHistory), ControlError>>>;
+impl Snapshot {
+    pub fn incidents(&self) -> &[IncidentSummary] {
+        match self.incident_list.as_deref() {
+            Some(Ok(list)) => &list.incidents,
+            Some(Err(_)) | None => &[],
+        }
+    }
+}
 
 /// Builds snapshots from the daemon's stream of changes.
 struct ClusterWatcher {
@@ -60,7 +64,9 @@ pub async fn watch_cluster(daemon: Client, snapshots: watch::Sender<Arc<Snapshot
     };
     loop {
         watcher.snapshot.error = watcher.refresh().await.err().map(|error| error.to_string());
-        snapshots.send_replace(Arc::new(watcher.snapshot.clone()));
+        snapshots.send_modify(|sent| {
+            *sent = Arc::new(Snapshot { incident_list: sent.incident_list.clone(), ..watcher.snapshot.clone() });
+        });
         sleep(MIN_REFRESH_INTERVAL).await;
     }
 }
@@ -95,25 +101,26 @@ impl ClusterWatcher {
     }
 }
 
-/// Keeps fetching the detail of the check whose id is in `focus`, until the sender of `focus` is dropped.
-pub async fn watch_check(
+/// Keeps the incidents in the snapshot up to date while `is_shown`, until its sender is dropped.
+///
+/// Listing them asks the master for their common causes, which is too costly to do while nobody looks.
+pub async fn watch_incidents(
     daemon: Client,
-    mut focus: watch::Receiver<Option<String>>,
-    details: watch::Sender<CheckDetail>,
+    mut is_shown: watch::Receiver<bool>,
+    snapshots: watch::Sender<Arc<Snapshot>>,
 ) {
-    loop {
-        let focused = focus.borrow_and_update().clone();
-        if let Some(reference) = focused {
-            let period = Span::last_days(RETENTION_DAYS, Timestamp::now());
-            let history = GetHistory { reference: reference.clone(), period };
-            let detail = tokio::try_join!(daemon.call(ExplainCheck { reference }), daemon.call(history));
-            // The user may have moved to another check while the calls ran.
-            if matches!(focus.has_changed(), Ok(false)) {
-                details.send_replace(Some(Arc::new(detail)));
+    let send = |list| snapshots.send_modify(|snapshot| Arc::make_mut(snapshot).incident_list = list);
+    while is_shown.wait_for(|is_shown| *is_shown).await.is_ok() {
+        let refresh = async {
+            loop {
+                let filter = IncidentFilter { limit: MAX_LISTED_INCIDENTS, ..IncidentFilter::default() };
+                send(Some(Arc::new(daemon.call(ListIncidents { filter }).await)));
+                sleep(INCIDENTS_REFRESH_INTERVAL).await;
             }
-        }
-        if let Ok(Err(_closed)) = timeout(DETAIL_REFRESH_INTERVAL, focus.changed()).await {
-            return;
+        };
+        tokio::select! {
+            () = refresh => {}
+            _ = is_shown.wait_for(|is_shown| !is_shown) => send(None),
         }
     }
 }

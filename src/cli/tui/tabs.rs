@@ -1,4 +1,6 @@
-//! The four tabs of the terminal UI: their columns, their rows, and what a search matches in each.
+//! The tabs of the terminal UI: their columns, their rows, and what a search matches in each.
+
+use std::borrow::Cow;
 
 use jiff::Timestamp;
 use ratatui::{
@@ -14,6 +16,7 @@ use crate::{
     model::{Health, Labels, NodeId, SearchQuery, text::format_duration_rough},
     protocol::{
         hostnames::Hostnames,
+        incidents::IncidentSummary,
         status::{AlertStatus, CheckStatus, ClusterStatus},
     },
 };
@@ -30,10 +33,12 @@ pub enum Tab {
     Silences,
     /// The members, followed by the probe nodes.
     Peers,
+    /// The open ones, followed by the latest closed ones.
+    Incidents,
 }
 
 impl Tab {
-    pub const ALL: [Self; 4] = [Self::Checks, Self::Alerts, Self::Silences, Self::Peers];
+    pub const ALL: [Self; 5] = [Self::Checks, Self::Alerts, Self::Silences, Self::Peers, Self::Incidents];
 
     pub fn title(self) -> &'static str {
         match self {
@@ -41,6 +46,7 @@ impl Tab {
             Self::Alerts => "Alerts",
             Self::Silences => "Silences",
             Self::Peers => "Peers",
+            Self::Incidents => "Incidents",
         }
     }
 
@@ -55,6 +61,10 @@ impl Tab {
                 ("s", "silence"),
                 ("p", "pause"),
                 ("d", "remove"),
+                ("r", "probe now"),
+                ("A", "acknowledge"),
+                ("U", "unacknowledge"),
+                ("n", "note"),
                 ("q", "quit"),
             ],
             Self::Alerts => &[
@@ -68,6 +78,15 @@ impl Tab {
             ],
             Self::Silences => &[("/", "search"), ("a", "add"), ("d", "end"), ("q", "quit")],
             Self::Peers => &[("/", "search"), ("q", "quit")],
+            Self::Incidents => &[
+                ("↵", "open"),
+                ("/", "search"),
+                ("A", "acknowledge"),
+                ("C", "acknowledge all with its cause"),
+                ("U", "unacknowledge"),
+                ("n", "note"),
+                ("q", "quit"),
+            ],
         }
     }
 
@@ -100,6 +119,14 @@ impl Tab {
             Self::Peers => {
                 &[("STATE", Length(10)), ("NODE", Fill(1)), ("ROLE", Length(8)), ("ADDRESS OR LOCATION", Fill(1))]
             }
+            Self::Incidents => &[
+                ("STATE", Length(10)),
+                ("CHECK", Fill(1)),
+                ("AGE", Length(4)),
+                ("LENGTH", Length(6)),
+                ("STATUS", Length(12)),
+                ("CAUSE OR ERROR", Fill(2)),
+            ],
         }
     }
 
@@ -110,22 +137,32 @@ impl Tab {
             Self::Alerts => snapshot.alerts.len(),
             Self::Silences => snapshot.silences.len(),
             Self::Peers => snapshot.cluster.as_ref().map_or(0, |cluster| cluster.peers.len() + cluster.probes.len()),
+            Self::Incidents => snapshot.incidents().len(),
         }
     }
 
-    pub fn id_and_name(self, snapshot: &Snapshot, index: usize) -> (&str, &str) {
+    pub fn id(self, snapshot: &Snapshot, index: usize) -> Cow<'_, str> {
         match self {
-            Self::Checks => (&snapshot.checks[index].id, &snapshot.checks[index].name),
-            Self::Alerts => (&snapshot.alerts[index].id, &snapshot.alerts[index].name),
-            Self::Silences => (&snapshot.silences[index].silence.id, &snapshot.silences[index].silence.name),
-            Self::Peers => {
-                let Some(id) = node_id(snapshot, index) else { return ("", "") };
-                (id.as_str(), snapshot.hostnames.get(id).unwrap_or(id.as_str()))
-            }
+            Self::Checks => Cow::from(&snapshot.checks[index].id),
+            Self::Alerts => Cow::from(&snapshot.alerts[index].id),
+            Self::Silences => Cow::from(&snapshot.silences[index].silence.id),
+            Self::Peers => node_id(snapshot, index).map_or("", NodeId::as_str).into(),
+            Self::Incidents => snapshot.incidents()[index].id.to_string().into(),
         }
     }
 
-    /// The indexes of the items that match `query`. Checks and nodes match by more than their names.
+    /// For an incident, the name of its check.
+    pub fn name(self, snapshot: &Snapshot, index: usize) -> &str {
+        match self {
+            Self::Checks => &snapshot.checks[index].name,
+            Self::Alerts => &snapshot.alerts[index].name,
+            Self::Silences => &snapshot.silences[index].silence.name,
+            Self::Peers => node_id(snapshot, index).map_or("", |id| snapshot.hostnames.get(id).unwrap_or(id.as_str())),
+            Self::Incidents => &snapshot.incidents()[index].check,
+        }
+    }
+
+    /// The indexes of the items that match `query`. Checks, nodes and incidents match by more than their names.
     pub fn search(self, snapshot: &Snapshot, query: &str) -> Vec<usize> {
         let search = SearchQuery::new(query);
         let is_match = |index: &usize| match self {
@@ -134,12 +171,16 @@ impl Tab {
                 search.matches(&[name, target, kind.word(), state.word()], labels)
             }
             Self::Peers => {
-                let (id, hostname) = self.id_and_name(snapshot, *index);
-                search.matches(&[id, hostname], &Labels::default())
+                search.matches(&[&self.id(snapshot, *index), self.name(snapshot, *index)], &Labels::default())
             }
-            Self::Alerts | Self::Silences => {
-                search.matches(&[self.id_and_name(snapshot, *index).1], &Labels::default())
+            Self::Incidents => {
+                let incident @ IncidentSummary { check, state, labels, common_cause, .. } =
+                    &snapshot.incidents()[*index];
+                let cause = common_cause.as_deref().unwrap_or_default();
+                search
+                    .matches(&[check, &incident.id.to_string(), state.word(), incident_status(incident), cause], labels)
             }
+            Self::Alerts | Self::Silences => search.matches(&[self.name(snapshot, *index)], &Labels::default()),
         };
         (0..self.count(snapshot)).filter(is_match).collect()
     }
@@ -154,6 +195,7 @@ impl Tab {
                 .as_ref()
                 .map(|cluster| peer_row(cluster, &snapshot.hostnames, index))
                 .unwrap_or_default(),
+            Self::Incidents => incident_row(&snapshot.incidents()[index]),
         }
     }
 }
@@ -170,15 +212,40 @@ fn check_row(check: &CheckStatus) -> Row<'static> {
     let votes = format!("{}/{}", check.count.ok, check.count.total);
     let age = check.since.map(|since| format_duration_rough(Timestamp::now().duration_since(since).unsigned_abs()));
     let silenced = if check.silenced_by.is_empty() { "" } else { "(silenced) " };
+    let acknowledged = if check.acknowledged { "(acknowledged) " } else { "" };
     let target_or_error = if check.count.detail.is_empty() { &check.target } else { &check.count.detail };
     let cells = [
         check.name.clone(),
         check.kind.to_string(),
         votes,
         age.unwrap_or_default(),
-        format!("{silenced}{target_or_error}"),
+        format!("{silenced}{acknowledged}{target_or_error}"),
     ];
     row_with_state(badge(check.state, check.disabled), cells)
+}
+
+fn incident_row(incident: &IncidentSummary) -> Row<'static> {
+    let now = Timestamp::now();
+    let time_until = |end: Timestamp| format_duration_rough(end.duration_since(incident.started).unsigned_abs());
+    let cells = [
+        incident.check.clone(),
+        time_until(now),
+        time_until(incident.ended.unwrap_or(now)),
+        incident_status(incident).into(),
+        incident.common_cause.clone().unwrap_or_else(|| incident.detail.clone()),
+    ];
+    let row = row_with_state(badge(incident.state, false), cells);
+    if incident.ended.is_some() { row.dim() } else { row }
+}
+
+fn incident_status(incident: &IncidentSummary) -> &'static str {
+    if incident.ended.is_some() {
+        "ended"
+    } else if incident.acknowledged {
+        "acknowledged"
+    } else {
+        "open"
+    }
 }
 
 fn alert_row(alert: &AlertStatus) -> Row<'static> {
