@@ -140,7 +140,10 @@ fn json_paths(value: &Value, path: &str, names: &mut BTreeSet<String>) {
 
 #[test]
 fn the_json_of_every_command_keeps_its_keys() {
-    let cluster = Cluster::started(2);
+    let mut cluster = Cluster::unstarted(2);
+    // Otherwise the doctor would query this machine's resolver.
+    cluster[0].set("DNS_SERVERS", "127.0.0.1:5353");
+    cluster.start();
     let target = Target::new();
     let webhook = Webhook::new();
     let node = &cluster[0];
