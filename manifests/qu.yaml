@@ -841,6 +841,10 @@ spec:
                 - most
                 - all
                 type: string
+              eachAddress:
+                description: 'Probe every address of the name, up to 32: degraded
+                  if some fail, and down if all do'
+                type: boolean
               failureThreshold:
                 description: 'How many rounds in a row must agree before the state
                   gets worse [default: 2]'
@@ -1078,6 +1082,15 @@ spec:
                 maximum: 100
                 minimum: 1
                 type: integer
+              objective:
+                description: The uptime to aim for, in percent, such as 99.9. It sets
+                  the check's error budget over 30 days
+                exclusiveMaximum: true
+                exclusiveMinimum: true
+                maximum: 100
+                minimum: 1
+                pattern: ^[0-9]{1,2}(\.[0-9]+)? ?%?$
+                x-kubernetes-preserve-unknown-fields: true
               public:
                 description: Show its state and uptime on the public status page
                 type: boolean
