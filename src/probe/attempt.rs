@@ -76,6 +76,12 @@ impl Attempt {
         Self { pinned: Some(Box::new((host.clone(), address))), ..Self::new(self.dns.clone(), self.family) }
     }
 
+    /// A new attempt for a server that is not the target, whose timings and certificate are not the check's.
+    #[allow(dead_code, reason = "the domain probe will use it")]
+    pub fn for_other_server(&self) -> Self {
+        Self::new(self.dns.clone(), IpFamily::Any)
+    }
+
     /// Ends the current phase and starts `phase`.
     pub fn enter(&self, phase: Phase) {
         self.trace.lock().change_phase(Some(phase));

@@ -59,6 +59,20 @@ pub async fn read(
     verify(&text, is_truncated)
 }
 
+/// The whole decoded text of a body of at most `limit` bytes.
+pub async fn read_text(response: Response<Incoming>, limit: usize) -> Result<String, NetError> {
+    let mut whole = String::new();
+    let keep = |text: &str, is_truncated| {
+        if is_truncated || text.len() > limit {
+            return Err(NetError::new(Reason::Mismatch, format_args!("the body is larger than {} KiB", limit >> 10)));
+        }
+        text.clone_into(&mut whole);
+        Ok(())
+    };
+    read(response, None, keep).await?;
+    Ok(whole)
+}
+
 /// The text of as much of the body as arrives within `limit` decoded bytes and `timeout`, and whether more may follow.
 pub async fn read_start(response: Response<Incoming>, limit: usize, timeout: Duration) -> (String, bool) {
     let charset = declared_charset(response.headers());

@@ -35,9 +35,9 @@ pub struct Hop<'a> {
     /// Whether `url` has the origin of `target`. Only that origin gets the check's credentials.
     pub is_same_origin: bool,
     pub method: &'a Method,
-    pub has_body: bool,
-    /// The Cookie header for the cookies that earlier responses set.
-    pub cookies: Option<String>,
+    pub body: &'a str,
+    /// The Cookie header for the cookies that earlier responses set. Empty if there are none.
+    pub cookies: Vec<u8>,
 }
 
 impl Hop<'_> {
@@ -125,8 +125,7 @@ impl Hop<'_> {
             headers.entry(header::CONNECTION).or_insert(HeaderValue::from_static("close"));
         }
         self.complete_headers(&mut headers, forwarding_proxy)?;
-        let body = if self.has_body { self.spec.options.body.expose() } else { "" };
-        let mut request = request.body(Bytes::copy_from_slice(body.as_bytes()).into())?;
+        let mut request = request.body(Bytes::copy_from_slice(self.body.as_bytes()).into())?;
         request.headers_mut().extend(headers);
         Ok(request)
     }
@@ -137,10 +136,6 @@ impl Hop<'_> {
         headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
         headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("gzip"));
 
-        let custom_cookies = headers.remove(header::COOKIE);
-        let custom_cookies = custom_cookies.map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
-        let cookies: Vec<&str> = custom_cookies.iter().chain(&self.cookies).map(String::as_str).collect();
-
         let own_credentials = if self.is_same_origin { authorization(&self.spec.request, self.target) } else { None };
         if let Some(credentials) = own_credentials.or_else(|| authorization_from_url(self.url)) {
             headers.insert(header::AUTHORIZATION, credentials.parse()?);
@@ -148,11 +143,15 @@ impl Hop<'_> {
         if let Some(credentials) = forwarding_proxy.and_then(authorization_from_url) {
             headers.insert(header::PROXY_AUTHORIZATION, credentials.parse()?);
         }
-        if !cookies.is_empty() {
-            headers.insert(header::COOKIE, cookies.join("; ").parse()?);
+        if !self.cookies.is_empty() {
+            let cookies = match headers.get(header::COOKIE) {
+                Some(custom) => [custom.as_bytes(), b"; ", &self.cookies].concat(),
+                None => self.cookies.clone(),
+            };
+            headers.insert(header::COOKIE, cookies.try_into()?);
         }
         // Some servers refuse these methods without a length.
-        if !self.has_body && [Method::POST, Method::PUT, Method::PATCH].contains(self.method) {
+        if self.body.is_empty() && [Method::POST, Method::PUT, Method::PATCH].contains(self.method) {
             headers.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! Tests of the probes, against real listeners on loopback.
 
+mod cookies;
 mod dns;
 mod each_address;
 mod error_body;

@@ -1,0 +1,144 @@
+//! Sends requests and follows their redirects, with the cookies and the credentials that each may have.
+
+use http::{HeaderMap, HeaderValue, Method, Response, header};
+use hyper::body::Incoming;
+use percent_encoding::{CONTROLS, percent_encode};
+use url::Url;
+
+use super::{body, cookies::CookieJar, credentials::is_same_origin, hop::Hop};
+use crate::{
+    model::{HttpSpec, Reason, parse_url},
+    net::NetError,
+    probe::{
+        attempt::{Attempt, Phase},
+        exchange::Connection,
+        tls_client::TlsClient,
+    },
+};
+
+/// The limit on a body that is read as a whole.
+const MAX_TEXT_BYTES: usize = 1 << 20;
+
+/// The HTTP client of one run of a probe.
+pub struct Client<'a> {
+    /// The options that all its requests share: the headers, the credentials, the proxy and the HTTP version.
+    spec: &'a HttpSpec,
+    tls: &'a TlsClient,
+    /// The URL whose origin gets the headers and the credentials of `spec`.
+    target: &'a Url,
+    pub cookies: CookieJar,
+}
+
+/// A response that is not followed any further. Its body has not been read.
+pub struct FinalResponse {
+    pub response: Response<Incoming>,
+    pub connection: Connection,
+    /// Where it came from, if that is not the URL that was asked for.
+    pub redirected_to: Option<Url>,
+}
+
+/// A response of any status, with its decoded body.
+#[allow(dead_code, reason = "the domain probe will use it")]
+pub struct Fetched {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub text: String,
+}
+
+/// Makes one GET without credentials, and follows its redirects. `accept` is the value of the Accept header.
+#[allow(dead_code, reason = "the domain probe will use it")]
+pub async fn get(attempt: &Attempt, tls: &TlsClient, url: &Url, accept: &str) -> Result<Fetched, NetError> {
+    let mut spec = HttpSpec::default();
+    spec.request.headers.insert("Accept".into(), accept.into());
+    fetch(attempt, tls, url, &spec).await
+}
+
+/// Makes the request that `spec` describes, and reads the response.
+pub async fn fetch(attempt: &Attempt, tls: &TlsClient, url: &Url, spec: &HttpSpec) -> Result<Fetched, NetError> {
+    let FinalResponse { response, mut connection, .. } = Client::new(spec, tls, url).send(attempt, url, spec).await?;
+    let status = response.status().as_u16();
+    let headers = response.headers().clone();
+    attempt.enter(Phase::Body);
+    let text = connection.drive(body::read_text(response, MAX_TEXT_BYTES)).await?;
+    Ok(Fetched { status, headers, text })
+}
+
+impl<'a> Client<'a> {
+    pub fn new(spec: &'a HttpSpec, tls: &'a TlsClient, target: &'a Url) -> Self {
+        Self { spec, tls, target, cookies: CookieJar::default() }
+    }
+
+    /// Requests `first_url` with the method and the body of `request`, and follows as many redirects as that allows.
+    pub async fn send(
+        &mut self,
+        attempt: &Attempt,
+        first_url: &Url,
+        request: &HttpSpec,
+    ) -> Result<FinalResponse, NetError> {
+        let max_redirects = request.options.max_redirects;
+        let mut method = request.method()?;
+        let mut body = request.options.body.expose();
+        let mut redirected_to = None;
+        let mut redirects = 0;
+        loop {
+            let url = redirected_to.as_ref().unwrap_or(first_url);
+            if !body.is_empty() && !is_same_origin(first_url, url) {
+                return Err(NetError::new(Reason::Redirect, "it redirects the request's body to another origin"));
+            }
+            let hop = Hop {
+                spec: self.spec,
+                tls: self.tls,
+                target: self.target,
+                url,
+                is_same_origin: is_same_origin(self.target, url),
+                method: &method,
+                body,
+                cookies: self.cookies.header_for(url),
+            };
+            let (response, connection) = hop.fetch(attempt).await?;
+            let Some(location) = location_to_follow(&response, request) else {
+                return Ok(FinalResponse { response, connection, redirected_to });
+            };
+            if redirects == max_redirects {
+                let detail = format!("stopped after {max_redirects} redirects; is there a loop?");
+                return Err(NetError::new(Reason::Redirect, detail));
+            }
+            redirects += 1;
+            self.cookies.store(response.headers(), url);
+            redirected_to = Some(resolve_location(url, location)?);
+            if redirects_to_get(response.status().as_u16(), &method) {
+                method = Method::GET;
+                body = "";
+            }
+        }
+    }
+}
+
+/// The Location of a response that is a redirect. As in curl, any 3xx can be one, but a rare status may be expected.
+fn location_to_follow<'r>(response: &'r Response<Incoming>, request: &HttpSpec) -> Option<&'r HeaderValue> {
+    let is_redirect = match response.status().as_u16() {
+        301..=303 | 307 | 308 => true,
+        status @ 300..=399 => !request.expect_status.contains(status),
+        _ => false,
+    };
+    if !is_redirect || request.options.max_redirects == 0 {
+        return None;
+    }
+    response.headers().get(header::LOCATION).filter(|location| !location.is_empty())
+}
+
+fn resolve_location(base: &Url, location: &HeaderValue) -> Result<Url, NetError> {
+    // Bytes that are not ASCII go back as they came, whatever their charset is.
+    let joined = base.join(&percent_encode(location.as_bytes(), CONTROLS).to_string());
+    let url = joined.ok().and_then(|url| parse_url(url.as_str()).ok());
+    url.ok_or_else(|| NetError::new(Reason::Redirect, "it redirects to something that is not an http or https URL"))
+}
+
+/// Whether a browser would follow this redirect with a GET and no body.
+fn redirects_to_get(status: u16, method: &Method) -> bool {
+    match status {
+        301 | 302 => method == Method::POST,
+        303 => method != Method::HEAD,
+        _ => false,
+    }
+}
