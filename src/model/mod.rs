@@ -38,7 +38,6 @@ pub mod text;
 mod time_arg;
 pub mod yaml;
 
-#[cfg(test)]
 pub use self::check::Statuses;
 use self::item::validate_name;
 pub use self::{

@@ -84,7 +84,7 @@ fn invalid_input_gets_a_specific_error_and_changes_nothing() {
         ("check add http http://a.test http://a.test --public", "give it a --display-name"),
         ("alert add webhook hook --webhook http://a.test", "and this one is webhook, which takes --url, "),
         ("check add http shop", "http needs `target`"),
-        ("check add http shop http://a.test --expect 99", "not a final HTTP status"),
+        ("check add http shop http://a.test --expect 99", "is not an HTTP status; use 100 to 999"),
         ("check add http shop http://a.test --header 'Bearer hunter2'", "write NAME=VALUE"),
         ("check add http shop http://a.test --header 'Bearer hunter2=='", "has an invalid header name"),
         ("check add http shop http://me:hunter2@a.test --bearer-token hunter2", "use only one of --user"),

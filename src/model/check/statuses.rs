@@ -5,11 +5,13 @@ use std::{fmt, ops::RangeInclusive, str::FromStr};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 use serde_json::Value;
 
-use crate::model::{Invalid, invalid, text::shorten};
+use crate::model::{FeatureLevel, Invalid, invalid, text::shorten};
 
 const MAX_RANGES: usize = 32;
-/// The statuses that a final response can have.
-const FINAL_STATUSES: RangeInclusive<u16> = 200..=599;
+/// Every status of three digits. Servers do use those that the standard leaves out, such as 999.
+const STATUSES: RangeInclusive<u16> = 100..=999;
+/// The statuses that a node at feature level 1 can read.
+const LEVEL_1_STATUSES: RangeInclusive<u16> = 200..=599;
 
 /// Ranges of HTTP statuses, written as in `200,301-302,4xx`. The empty set stands for 200.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -31,6 +33,12 @@ impl Statuses {
     pub fn first(&self) -> u16 {
         self.0.first().map_or(0, |range| *range.start())
     }
+
+    /// The lowest feature level at which a node can read it.
+    pub fn level(&self) -> FeatureLevel {
+        let mut bounds = self.0.iter().flat_map(|range| [range.start(), range.end()]);
+        if bounds.all(|bound| LEVEL_1_STATUSES.contains(bound)) { FeatureLevel::V1 } else { FeatureLevel::V2 }
+    }
 }
 
 impl FromStr for Statuses {
@@ -42,7 +50,7 @@ impl FromStr for Statuses {
         match parts.map(parse_range).collect::<Option<Vec<_>>>() {
             Some(ranges) if ranges.len() <= MAX_RANGES => Ok(Self(ranges)),
             _ => Err(invalid!(
-                "{:?} is not a final HTTP status; use 200 to 599, as in 204 or 200,301-302,4xx",
+                "{:?} is not an HTTP status; use 100 to 999, as in 204 or 200,301-302,4xx",
                 shorten(text, 40)
             )),
         }
@@ -55,11 +63,7 @@ fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
     let first = parse_bound(first, "00")?;
     let last = parse_bound(last, "99")?;
-    if first <= last && FINAL_STATUSES.contains(&first) && FINAL_STATUSES.contains(&last) {
-        Some(first..=last)
-    } else {
-        None
-    }
+    if first <= last && STATUSES.contains(&first) && STATUSES.contains(&last) { Some(first..=last) } else { None }
 }
 
 impl fmt::Display for Statuses {
@@ -104,7 +108,7 @@ mod tests {
         assert_eq!([200, 204, 302, 499, 500].map(|status| several.contains(status)), [true, false, true, true, false]);
         assert_eq!(json!(read(json!("204")).unwrap()), 204);
         assert!(read(json!(0)).unwrap().contains(200));
-        for bad in [json!(101), json!("302-301"), json!("ok"), json!(600), json!(200.5)] {
+        for bad in [json!(99), json!("302-301"), json!("ok"), json!(1000), json!(200.5)] {
             assert!(read(bad).is_err());
         }
     }

@@ -19,6 +19,14 @@ fn a_check_is_no_larger_than_in_the_first_release() {
 }
 
 #[test]
+fn a_status_that_the_first_release_refuses_raises_the_level() {
+    use crate::model::FeatureLevel;
+    let level = |statuses: Value| decode("http", json!({ "expect_status": statuses })).level();
+    assert_eq!([json!(200), json!("200-599"), json!([204, "5xx"])].map(level), [FeatureLevel::V1; 3]);
+    assert_eq!([json!(999), json!(101), json!("200,500-600"), json!("1xx")].map(level), [FeatureLevel::V2; 4]);
+}
+
+#[test]
 fn an_option_applies_to_the_types_that_declare_it() {
     let kinds = |key: &str| Check::fields().iter().find(|field| field.key == key).unwrap().kinds;
     assert_eq!(kinds("bearer_token"), ["http", "grpc"]);

@@ -1,9 +1,10 @@
 //! What a field's declaration says about a value: its bounds, its secrets and its feature level, at any depth.
 
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Field, Secrecy, Shape};
-use crate::model::{FeatureLevel, FieldPath, Invalid, Period, invalid_field, redact};
+use crate::model::{FeatureLevel, FieldPath, Invalid, Period, Statuses, invalid_field, redact};
 
 /// The maximum length of one entry of a list or a map.
 const MAX_ENTRY_LENGTH: usize = 4096;
@@ -48,6 +49,7 @@ impl Field {
     pub(super) fn level_of(&self, value: &Value) -> FeatureLevel {
         let level = |found: &FieldValue<'_>| match found.field.shape {
             Shape::Kind(kinds) => kinds.iter().find(|kind| found.value == kind.word).map(|kind| kind.level),
+            Shape::Statuses => Statuses::deserialize(found.value).ok().map(|set| set.level().max(found.field.level)),
             _ => Some(found.field.level),
         };
         self.walk(value).iter().filter_map(level).max().unwrap_or_default()
@@ -57,6 +59,7 @@ impl Field {
     pub(super) fn max_level(&self) -> FeatureLevel {
         match self.shape {
             Shape::Kind(kinds) => kinds.iter().map(|kind| kind.level).fold(self.level, Ord::max),
+            Shape::Statuses => self.level.max(FeatureLevel::V2),
             shape => shape.members().iter().map(Self::max_level).fold(self.level, Ord::max),
         }
     }
