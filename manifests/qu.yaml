@@ -893,15 +893,15 @@ spec:
                     maxLength: 65536
                     type: string
                   bodyLacks:
-                    description: Text that the first 1 MiB of the body must not contain
+                    description: Text that the first 16 MiB of the body must not contain
                     maxLength: 4096
                     type: string
                   bodyMatch:
-                    description: Text that the first 1 MiB of the body must contain
+                    description: Text that the first 16 MiB of the body must contain
                     maxLength: 4096
                     type: string
                   bodyRegex:
-                    description: A regular expression that the first 1 MiB of the
+                    description: A regular expression that the first 16 MiB of the
                       body must match
                     maxLength: 1024
                     type: string
@@ -930,8 +930,8 @@ spec:
                     maxItems: 16
                     type: array
                   expectJson:
-                    description: Assertions about the JSON body, such as `$.status
-                      == ok`
+                    description: Assertions about a JSON body of up to 1 MiB, such
+                      as `$.status == ok`
                     items:
                       maxLength: 4096
                       type: string
@@ -1024,8 +1024,9 @@ spec:
                     maxLength: 512
                     type: string
                   version:
-                    description: 'The HTTP version; auto uses HTTP/2 if the server
-                      offers it over TLS [default: http1]'
+                    description: 'The HTTP version; over TLS, auto prefers HTTP/2,
+                      and http1 uses it only if the server has no other [default:
+                      http1]'
                     enum:
                     - http1
                     - http2

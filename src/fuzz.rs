@@ -201,6 +201,33 @@ fn frames() {
 }
 
 #[test]
+fn http_responses() {
+    use std::io::{Read, Write};
+    let samples = [
+        "HTTP/1.1 103 Hints\r\n\r\nHTTP/1.1 200 OK\r\nA: b\r\n c\r\nTransfer-Encoding: chunked\r\n\r\n2;x\r\n{}\r\n0\r\n\r\n",
+        "HTTP/1.0 200 OK\nContent-Encoding: identity\nContent-Length: 21\n\n<meta charset=gbk>東",
+        "HTTP/1.1 200 OK\r\nContent-Type: text/html; charset=utf-16\r\n\r\n\u{feff}{\"a\": [1]} 2",
+    ];
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let check = serde_json::json!({
+        "name": "a", "type": "http", "target": format!("http://{}/", listener.local_addr().unwrap()),
+        "body_lacks": "error", "body_regex": r"\b|.", "expect_json": ["$"],
+    });
+    let probe = Probe::new(serde_json::from_value(check).unwrap()).unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    fuzz(&samples, |text| {
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let (mut socket, _) = listener.accept().unwrap();
+                let _ = socket.read(&mut [0; 4096]).and_then(|_| socket.write_all(text.as_bytes()));
+            });
+            let result = runtime.block_on(async { probe.run(&Default::default(), &[]).await });
+            assert_ne!(result.details.reason, crate::model::Reason::Timeout, "{text:?}");
+        });
+    });
+}
+
+#[test]
 fn backups() {
     let backup = read("tests/promises/format-1/qu.backup");
     fuzz(&[backup.split_once('\n').unwrap().1], |json| {

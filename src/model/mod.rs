@@ -44,6 +44,7 @@ pub use self::{
     address::{Address, Host},
     alert::{Alert, AlertKind, ChannelSpec, Grouping, ReceiverChange},
     announcement::Announcement,
+    check::{BodySearch, MAX_SEARCHED_BYTES},
     check::{
         Check, CheckKind, DnsRecord, DnsSpec, ECHO_INTERVAL, Expectations, GrpcSpec, HttpSpec, HttpVersion, IcmpSpec,
         IpFamily, Objective, ProbeSpec, RequestOptions, SendExpect, Severity, StartTls, TargetForm, TcpSpec,

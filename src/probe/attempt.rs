@@ -87,6 +87,10 @@ impl Attempt {
         self.trace.lock().change_phase(Some(phase));
     }
 
+    pub fn elapsed(&self) -> Duration {
+        clock::now() - self.started
+    }
+
     pub fn record_address(&self, address: IpAddr) {
         self.trace.lock().details.address = Some(address);
     }

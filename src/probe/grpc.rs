@@ -4,14 +4,14 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, Request, header};
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::{BodyExt, Limited};
 use percent_encoding::percent_decode;
 use url::Url;
 
 use super::{
     Probe,
     attempt::{Attempt, Phase},
-    exchange::{Stream, exchange},
+    exchange::{Stream, http2},
     http::authorization,
     tls_client::Handshake,
 };
@@ -37,7 +37,7 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &GrpcSpec) -> Result<()
     } else {
         Box::new(socket)
     };
-    let (response, mut connection) = exchange(attempt, stream, request, true).await?;
+    let (response, mut connection) = http2::send(attempt, stream, request).await?;
     if response.status() != 200 {
         return Err(protocol_error(format!("status {}, which is not a gRPC response", response.status())));
     }
@@ -53,7 +53,7 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &GrpcSpec) -> Result<()
 }
 
 /// The request, and its URL, whose host is that of the check's Host header if it has one.
-fn build_request(spec: &GrpcSpec, address: &Address) -> Result<(Url, Request<Full<Bytes>>), NetError> {
+fn build_request(spec: &GrpcSpec, address: &Address) -> Result<(Url, Request<Bytes>), NetError> {
     let mut headers = spec.request.parsed_headers()?;
     let host = match headers.remove(header::HOST) {
         Some(host) => String::from_utf8_lossy(host.as_bytes()).into_owned(),
@@ -66,7 +66,7 @@ fn build_request(spec: &GrpcSpec, address: &Address) -> Result<(Url, Request<Ful
     if let Some(credentials) = authorization(&spec.request, &url) {
         request = request.header(header::AUTHORIZATION, credentials);
     }
-    let body = encode_request(&spec.service).into();
+    let body = encode_request(&spec.service);
     let mut request = request.body(body).map_err(|error| protocol_error(error.to_string()))?;
     request.headers_mut().extend(headers);
     Ok((url, request))

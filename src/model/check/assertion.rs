@@ -12,7 +12,7 @@ use crate::model::{Invalid, invalid, text::shorten};
 
 const MAX_PATH_LENGTH: usize = 256;
 const MAX_PATH_DEPTH: usize = 4;
-const MAX_COMPILED_REGEX_SIZE: usize = 1 << 20;
+pub const MAX_COMPILED_REGEX_SIZE: usize = 1 << 20;
 const MAX_REGEX_NESTING: u32 = 32;
 
 /// Longer operators come before their prefixes.

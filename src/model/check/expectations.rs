@@ -1,22 +1,22 @@
 //! What an HTTP check expects of a response, apart from its status.
 
 use http::{HeaderMap, HeaderName, header};
-use regex::Regex;
 use serde_json::Value;
 use serde_json_path::JsonPath;
 
 use super::{
-    HttpSpec,
-    assertion::{Assertion, parse_json_path, parse_regex},
+    BodySearch, HttpSpec,
+    assertion::{Assertion, parse_json_path},
+    stream_regex::StreamRegex,
 };
 use crate::model::{Invalid, invalid, invalid_field, text::shorten};
 
 /// The compiled expectations for the headers and the body of a response.
 pub struct Expectations {
-    contains: String,
-    lacks: String,
-    regex: Option<Regex>,
-    json: Vec<Assertion<JsonPath>>,
+    pub(super) contains: String,
+    pub(super) lacks: String,
+    pub(super) regex: Option<StreamRegex>,
+    pub(super) json: Vec<Assertion<JsonPath>>,
     headers: Vec<Assertion<HeaderName>>,
 }
 
@@ -26,7 +26,9 @@ impl Expectations {
         let options = &*spec.options;
         let regex = match options.body_regex.as_str() {
             "" => None,
-            pattern => Some(parse_regex(pattern).map_err(|error| invalid_field!("{body_regex}: {error}", body_regex))?),
+            pattern => {
+                Some(StreamRegex::parse(pattern).map_err(|error| invalid_field!("{body_regex}: {error}", body_regex))?)
+            }
         };
         let expectations = Self {
             contains: spec.body_match.clone(),
@@ -45,16 +47,7 @@ impl Expectations {
     }
 
     pub fn needs_body(&self) -> bool {
-        !self.contains.is_empty() || self.needs_whole_body()
-    }
-
-    /// The text at which reading the body may stop, because finding it meets every expectation of the body.
-    pub fn sufficient_text(&self) -> Option<&str> {
-        if self.needs_whole_body() { None } else { Some(&self.contains) }
-    }
-
-    fn needs_whole_body(&self) -> bool {
-        !self.lacks.is_empty() || self.regex.is_some() || !self.json.is_empty()
+        !self.contains.is_empty() || !self.lacks.is_empty() || self.regex.is_some() || !self.json.is_empty()
     }
 
     /// Describes the first assertion that fails. `redact` removes secrets from the value before it is shortened.
@@ -71,27 +64,18 @@ impl Expectations {
         Ok(())
     }
 
-    /// Like [`Self::verify_headers`], for the body. `is_truncated` says that `body` is only its start.
-    pub fn verify_body(&self, body: &str, is_truncated: bool, redact: impl Fn(String) -> String) -> Result<(), String> {
-        let scope = if is_truncated { " in the first 1 MiB" } else { "" };
-        if !body.contains(&self.contains) {
-            return Err(format!("body match miss{scope}"));
-        }
-        if !self.lacks.is_empty() && body.contains(&self.lacks) {
-            return Err(format!("the body contains {:?}", shorten(&self.lacks, 80)));
-        }
-        if self.regex.as_ref().is_some_and(|regex| !regex.is_match(body)) {
-            return Err(format!("body regex miss{scope}"));
-        }
-        if self.json.is_empty() {
-            return Ok(());
-        }
-        if is_truncated {
-            return Err("the body is larger than 1 MiB, so it cannot be parsed as JSON".into());
-        }
-        let document: Value = serde_json::from_str(body).map_err(|error| format!("the body is not JSON: {error}"))?;
+    /// Like [`Self::verify_headers`], for a body that has been read whole.
+    #[allow(dead_code)]
+    pub fn verify_body(&self, text: &str, redact: impl Fn(String) -> String) -> Result<(), String> {
+        let mut search = BodySearch::new(self, false);
+        search.feed(text);
+        search.finish(true, redact)
+    }
+
+    /// Like [`Self::verify_headers`], for the body as JSON.
+    pub(super) fn verify_json(&self, document: &Value, redact: impl Fn(String) -> String) -> Result<(), String> {
         for assertion in &self.json {
-            let values = assertion.subject.query(&document).all();
+            let values = assertion.subject.query(document).all();
             assertion.evaluate(&values).map_err(|found| describe_failure(assertion, &redact(found)))?;
         }
         Ok(())

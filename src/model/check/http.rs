@@ -20,7 +20,7 @@ record! {
     pub struct HttpSpec {
         /// The status of the final response, or several, as in 200,301-302,4xx [default: 200]
         expect_status: Statuses => Shape::Statuses.at("expect", "http.expectStatus").in_notifications();
-        /// Text that the first 1 MiB of the body must contain
+        /// Text that the first 16 MiB of the body must contain
         body_match: String => Text(4096).at("body-match", "http.bodyMatch").in_notifications();
         ..options: LazyBox<HttpOptions>;
         ..request: LazyBox<RequestOptions>;
@@ -37,15 +37,15 @@ record! {
         body: Secret => Document(64 << 10).at("body", "http.body").sensitive();
         /// How many redirects to follow; with 0, a redirect is the final response [default: 9]
         max_redirects: u8 = 9 => Number(0, 30).at("max-redirects", "http.maxRedirects");
-        /// Text that the first 1 MiB of the body must not contain
+        /// Text that the first 16 MiB of the body must not contain
         body_lacks: String => Text(4096).at("body-lacks", "http.bodyLacks");
-        /// A regular expression that the first 1 MiB of the body must match
+        /// A regular expression that the first 16 MiB of the body must match
         body_regex: String => Text(1024).at("body-regex", "http.bodyRegex");
-        /// Assertions about the JSON body, such as `$.status == ok`
+        /// Assertions about a JSON body of up to 1 MiB, such as `$.status == ok`
         expect_json: Vec<String> => Phrases(16).at("expect-json", "http.expectJson");
         /// Assertions about the response headers, such as `Content-Type contains json`
         expect_headers: Vec<String> => Phrases(16).at("expect-header", "http.expectHeaders");
-        /// The HTTP version; auto uses HTTP/2 if the server offers it over TLS [default: http1]
+        /// The HTTP version; over TLS, auto prefers HTTP/2, and http1 uses it only if the server has no other [default: http1]
         version as "http_version": HttpVersion => Choice(HttpVersion::WORDS).at("http-version", "http.version");
         /// The URL of an HTTP proxy, with a user and a password if it needs them
         proxy: Secret => Text(2048).at("proxy", "http.proxy").sensitive();

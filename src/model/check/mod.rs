@@ -4,6 +4,7 @@
 //! [`CheckType`], and a variant in [`ProbeSpec`].
 
 mod assertion;
+mod body_search;
 mod dns;
 mod expectations;
 mod grpc;
@@ -15,6 +16,7 @@ mod probe_options;
 mod push;
 mod request_options;
 mod statuses;
+mod stream_regex;
 mod target;
 mod tcp;
 #[cfg(test)]
@@ -26,6 +28,7 @@ mod validation;
 use std::{net::SocketAddr, time::Duration};
 
 pub use self::{
+    body_search::{BodySearch, MAX_SEARCHED_BYTES},
     dns::{DnsRecord, DnsSpec},
     expectations::Expectations,
     grpc::GrpcSpec,

@@ -1,7 +1,6 @@
 //! Sends requests and follows their redirects, with the cookies and the credentials that each may have.
 
 use http::{HeaderMap, HeaderValue, Method, Response, header};
-use hyper::body::Incoming;
 use percent_encoding::{CONTROLS, percent_encode};
 use url::Url;
 
@@ -11,7 +10,7 @@ use crate::{
     net::NetError,
     probe::{
         attempt::{Attempt, Phase},
-        exchange::Connection,
+        exchange::Body,
         tls_client::TlsClient,
     },
 };
@@ -31,8 +30,7 @@ pub struct Client<'a> {
 
 /// A response that is not followed any further. Its body has not been read.
 pub struct FinalResponse {
-    pub response: Response<Incoming>,
-    pub connection: Connection,
+    pub response: Response<Body>,
     /// Where it came from, if that is not the URL that was asked for.
     pub redirected_to: Option<Url>,
 }
@@ -55,11 +53,11 @@ pub async fn get(attempt: &Attempt, tls: &TlsClient, url: &Url, accept: &str) ->
 
 /// Makes the request that `spec` describes, and reads the response.
 pub async fn fetch(attempt: &Attempt, tls: &TlsClient, url: &Url, spec: &HttpSpec) -> Result<Fetched, NetError> {
-    let FinalResponse { response, mut connection, .. } = Client::new(spec, tls, url).send(attempt, url, spec).await?;
+    let FinalResponse { response, .. } = Client::new(spec, tls, url).send(attempt, url, spec).await?;
     let status = response.status().as_u16();
     let headers = response.headers().clone();
     attempt.enter(Phase::Body);
-    let text = connection.drive(body::read_text(response, MAX_TEXT_BYTES)).await?;
+    let text = body::read_text(response, MAX_TEXT_BYTES).await?;
     Ok(Fetched { status, headers, text })
 }
 
@@ -95,9 +93,9 @@ impl<'a> Client<'a> {
                 body,
                 cookies: self.cookies.header_for(url),
             };
-            let (response, connection) = hop.fetch(attempt).await?;
+            let response = hop.fetch(attempt).await?;
             let Some(location) = location_to_follow(&response, request) else {
-                return Ok(FinalResponse { response, connection, redirected_to });
+                return Ok(FinalResponse { response, redirected_to });
             };
             if redirects == max_redirects {
                 let detail = format!("stopped after {max_redirects} redirects; is there a loop?");
@@ -115,7 +113,7 @@ impl<'a> Client<'a> {
 }
 
 /// The Location of a response that is a redirect. As in curl, any 3xx can be one, but a rare status may be expected.
-fn location_to_follow<'r>(response: &'r Response<Incoming>, request: &HttpSpec) -> Option<&'r HeaderValue> {
+fn location_to_follow<'r>(response: &'r Response<Body>, request: &HttpSpec) -> Option<&'r HeaderValue> {
     let is_redirect = match response.status().as_u16() {
         301..=303 | 307 | 308 => true,
         status @ 300..=399 => !request.expect_status.contains(status),

@@ -2,8 +2,6 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, header};
-use http_body_util::Full;
-use hyper::body::Incoming;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use url::{Position, Url};
 
@@ -16,7 +14,7 @@ use crate::{
     net::NetError,
     probe::{
         attempt::Attempt,
-        exchange::{Connection, Stream, exchange},
+        exchange::{Body, HeaderSpellings, Stream, exchange},
         tls_client::{Handshake, TlsClient},
     },
 };
@@ -41,12 +39,35 @@ pub struct Hop<'a> {
 }
 
 impl Hop<'_> {
-    /// Connects, sends the request, and returns the head of the response with its connection.
-    pub async fn fetch(self, attempt: &Attempt) -> Result<(Response<Incoming>, Connection), NetError> {
+    /// Connects, sends the request, and returns the response as soon as its head has arrived.
+    ///
+    /// A TLS server that neither agrees to HTTP/1.1 nor answers in it is asked again in HTTP/2. Offering both at once
+    /// would switch most servers to HTTP/2.
+    pub async fn fetch(self, attempt: &Attempt) -> Result<Response<Body>, NetError> {
+        let version = self.spec.options.version;
+        let mut is_version_unconfirmed = false;
+        let error = match self.fetch_in(version, attempt, &mut is_version_unconfirmed).await {
+            Err(error) if matches!(error.reason, Reason::Protocol | Reason::Closed) => error,
+            result => return result,
+        };
+        if version != HttpVersion::Http1 || !is_version_unconfirmed {
+            return Err(error);
+        }
+        let mut lacks_http2 = false;
+        let result = Box::pin(self.fetch_in(HttpVersion::Http2, attempt, &mut lacks_http2)).await;
+        if lacks_http2 { Err(error) } else { result }
+    }
+
+    /// Sets `is_version_unconfirmed` if the TLS handshake refuses or ignores the offer of `version`.
+    async fn fetch_in(
+        &self,
+        version: HttpVersion,
+        attempt: &Attempt,
+        is_version_unconfirmed: &mut bool,
+    ) -> Result<Response<Body>, NetError> {
         let address = Address::of_url(self.url)?;
         let proxy = self.spec.proxy()?;
         let headers = self.custom_headers()?;
-        let version = self.spec.options.version;
         let is_https = self.url.scheme() == "https";
         let mut is_http2 = version == HttpVersion::Http2;
         let needs_tunnel = is_https || is_http2;
@@ -58,7 +79,12 @@ impl Hop<'_> {
             let name = self.server_name(&headers).unwrap_or(address.host);
             let protocols = alpn_protocols(version);
             let handshake = Handshake { name: &name, protocols, sends_client_certificate: self.is_same_origin };
-            let stream = Box::new(Box::pin(self.tls.connect(attempt, socket, handshake)).await?);
+            let connected = Box::pin(self.tls.connect(attempt, socket, handshake)).await;
+            *is_version_unconfirmed = match &connected {
+                Ok(stream) => stream.get_ref().1.alpn_protocol().is_none(),
+                Err(error) => error.reason == Reason::Protocol,
+            };
+            let stream = Box::new(connected?);
             let offers_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             if is_http2 && !offers_http2 {
                 return Err(NetError::new(Reason::Protocol, "the server does not offer HTTP/2"));
@@ -101,11 +127,11 @@ impl Hop<'_> {
 
     /// `forwarding_proxy` is a proxy that reads the request itself, as opposed to one that tunnels it.
     fn build_request(
-        self,
+        &self,
         mut headers: HeaderMap,
         is_http2: bool,
         forwarding_proxy: Option<&Url>,
-    ) -> http::Result<Request<Full<Bytes>>> {
+    ) -> http::Result<Request<Bytes>> {
         let authority = &self.url[Position::BeforeHost..Position::AfterPort];
         let path = utf8_percent_encode(&self.url[Position::BeforePath..Position::AfterQuery], URI_ESCAPES);
         let host = match headers.remove(header::HOST) {
@@ -125,8 +151,11 @@ impl Hop<'_> {
             headers.entry(header::CONNECTION).or_insert(HeaderValue::from_static("close"));
         }
         self.complete_headers(&mut headers, forwarding_proxy)?;
-        let mut request = request.body(Bytes::copy_from_slice(self.body.as_bytes()).into())?;
+        let mut request = request.body(Bytes::copy_from_slice(self.body.as_bytes()))?;
         request.headers_mut().extend(headers);
+        if !self.spec.request.headers.is_empty() {
+            request.extensions_mut().insert(HeaderSpellings(self.spec.request.headers.keys().cloned().collect()));
+        }
         Ok(request)
     }
 
@@ -160,7 +189,7 @@ impl Hop<'_> {
 
 fn alpn_protocols(version: HttpVersion) -> &'static [&'static str] {
     match version {
-        HttpVersion::Http1 => &[],
+        HttpVersion::Http1 => &["http/1.1"],
         HttpVersion::Http2 => &["h2"],
         HttpVersion::Auto => &["h2", "http/1.1"],
     }

@@ -9,7 +9,6 @@ mod hop;
 mod proxy;
 
 use http::Response;
-use hyper::body::Incoming;
 
 pub use self::credentials::{authorization, derived_secrets, is_safe_cross_origin};
 use self::{
@@ -19,6 +18,7 @@ use self::{
 use super::{
     Probe,
     attempt::{Attempt, Phase},
+    exchange::Body,
 };
 use crate::{
     model::{HttpSpec, Reason},
@@ -28,11 +28,11 @@ use crate::{
 pub async fn run(attempt: &Attempt, probe: &Probe, spec: &HttpSpec) -> Result<(), NetError> {
     let target = probe.check.target_url()?;
     let mut client = Client::new(spec, &probe.tls, &target);
-    let FinalResponse { response, mut connection, redirected_to } = client.send(attempt, &target, spec).await?;
+    let FinalResponse { response, redirected_to } = client.send(attempt, &target, spec).await?;
     let url = redirected_to.as_ref().unwrap_or(&target);
     let keeps_body = response.status().as_u16() >= 400 && probe.keeps_error_bodies;
     let error_body = keeps_body.then_some(ErrorBody { attempt, probe, spec, url, cookies: &client.cookies });
-    connection.drive(verify_response(attempt, probe, spec, response, error_body)).await
+    verify_response(attempt, probe, spec, response, error_body).await
 }
 
 /// Verifies the status, the headers and the body.
@@ -42,7 +42,7 @@ async fn verify_response(
     attempt: &Attempt,
     probe: &Probe,
     spec: &HttpSpec,
-    response: Response<Incoming>,
+    response: Response<Body>,
     error_body: Option<ErrorBody<'_>>,
 ) -> Result<(), NetError> {
     if let Err(error) = verify_head(probe, spec, &response) {
@@ -55,24 +55,20 @@ async fn verify_response(
         return Ok(());
     };
     attempt.enter(Phase::Body);
-    let verify = |text: &str, is_truncated| {
-        let verified = expectations.verify_body(text, is_truncated, |text| probe.redact(text));
-        if verified.is_err()
-            && let Some(error_body) = &error_body
-        {
-            error_body.record(text, is_truncated);
+    let keep = |text: &str, is_cut| {
+        if let Some(error_body) = &error_body {
+            error_body.record(text, is_cut);
         }
-        verified.map_err(mismatch)
     };
-    Box::pin(body::read(response, expectations.sufficient_text(), verify)).await
+    Box::pin(body::verify(response, attempt, probe, expectations, keep)).await
 }
 
 /// Verifies the status and the headers.
-fn verify_head(probe: &Probe, spec: &HttpSpec, response: &Response<Incoming>) -> Result<(), NetError> {
+fn verify_head(probe: &Probe, spec: &HttpSpec, response: &Response<Body>) -> Result<(), NetError> {
     let status = response.status();
     if !spec.expect_status.contains(status.as_u16()) {
-        let phrase = status.canonical_reason().unwrap_or("");
-        return Err(NetError::new(Reason::Status, format_args!("status {} {phrase}", status.as_u16())));
+        let detail = format!("status {} {}", status.as_u16(), status.canonical_reason().unwrap_or(""));
+        return Err(NetError::new(Reason::Status, detail.trim_end()));
     }
     let Some(expectations) = &probe.expectations else { return Ok(()) };
     expectations.verify_headers(response.headers(), |text| probe.redact(text)).map_err(mismatch)

@@ -50,5 +50,5 @@ fn has_whole_head(response: &[u8]) -> bool {
 }
 
 fn parse_status(response: &[u8]) -> Option<u16> {
-    String::from_utf8_lossy(response).split(' ').nth(1)?.get(..3)?.parse().ok()
+    String::from_utf8_lossy(response).split_ascii_whitespace().nth(1)?.get(..3)?.parse().ok()
 }

@@ -30,7 +30,7 @@ async fn it_is_decompressed_and_decoded() {
     let mut compressed = gzipped(b"B\xfcro");
     compressed[9..12].copy_from_slice(b"500");
     assert_eq!(body_of(compressed, json!({})).await, "Büro");
-    let undecodable = given("HTTP/1.1 500 X\r\nContent-Encoding: br\r\n\r\nabc", json!({})).await;
+    let undecodable = given("HTTP/1.1 500 X\r\nContent-Encoding: lzma\r\n\r\nabc", json!({})).await;
     assert_eq!(undecodable.fails(Reason::Status, "status 500").details.error_body(), "");
 }
 

@@ -48,7 +48,7 @@ fn ok_if(is_right: bool) -> String {
     format!("HTTP/1.1 {} X\r\n\r\n", if is_right { 200 } else { 403 })
 }
 
-fn encoded(coding: &str) -> Vec<u8> {
+pub fn encoded(coding: &str) -> Vec<u8> {
     format!("HTTP/1.1 200 OK\r\nContent-Encoding: {coding}\r\n\r\n").into()
 }
 
@@ -98,7 +98,7 @@ async fn an_endless_body_is_read_only_as_far_as_needed() {
         given(endless, json!({})).await.passes();
         given(endless, ready()).await.passes();
     }
-    given("HTTP/1.1 200 OK\r\n\r\n...", ready()).await.fails(Reason::Mismatch, "body match miss in the first 1 MiB");
+    given("HTTP/1.1 200 OK\r\n\r\n...", ready()).await.fails(Reason::Mismatch, "body match miss in the first 16 MiB");
     given("HTTP/1.1 200 OK\r\n\r\n...", json!({ "body_lacks": "error" })).await.passes();
     given("HTTP/1.1 200 OK\r\n\r\n...", json!({ "expect_json": ["$.a"] }))
         .await
@@ -121,11 +121,11 @@ async fn a_body_is_decoded_before_matching_and_decoding_errors_are_reported() {
         given(response, json!({ "body_regex": "^all ready$" })).await.passes();
     }
     given(gzipped(b"all Ready"), ready()).await.fails(Reason::Mismatch, "body match miss");
-    given(gzipped(&vec![b' '; 20 << 20]), ready()).await.fails(Reason::Mismatch, "body match miss in the first 1 MiB");
+    given(gzipped(&vec![b' '; 20 << 20]), ready()).await.fails(Reason::Mismatch, "body match miss in the first 16 MiB");
     let mislabelled = [encoded("gzip"), "ready".into()].concat();
     given(mislabelled.clone(), json!({})).await.passes();
     given(mislabelled, ready()).await.fails(Reason::Decoding, "the body is not valid gzip");
-    given([encoded("br"), "x".into()].concat(), ready()).await.fails(Reason::Decoding, "the body is in br");
+    given([encoded("lzma"), "x".into()].concat(), ready()).await.fails(Reason::Decoding, "the body is in lzma");
     given("HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\nrea", ready())
         .await
         .fails(Reason::Closed, "the body was cut short");

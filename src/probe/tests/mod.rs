@@ -1,10 +1,13 @@
 //! Tests of the probes, against real listeners on loopback.
 
 mod cookies;
+mod curl;
 mod dns;
 mod each_address;
 mod error_body;
 mod http;
+mod http_bodies;
+mod http_servers;
 mod tcp;
 mod tls;
 

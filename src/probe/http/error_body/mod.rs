@@ -6,18 +6,15 @@ mod token_shapes;
 use std::time::Duration;
 
 use http::Response;
-use hyper::body::Incoming;
 use url::Url;
 
 use super::{body, cookies::CookieJar};
 use crate::{
     model::{HttpSpec, text::printable, url_secrets},
     net::NetError,
-    probe::{Probe, attempt::Attempt},
+    probe::{Probe, attempt::Attempt, exchange::Body},
 };
 
-/// How much of a body is read. It is more than is kept, because white space and credentials are removed first.
-const MAX_READ_BYTES: usize = 8 << 10;
 /// How long a probe that has already failed waits for the body.
 const READ_TIMEOUT: Duration = Duration::from_millis(500);
 const MASK: &str = "***";
@@ -34,16 +31,16 @@ pub struct ErrorBody<'a> {
 
 impl ErrorBody<'_> {
     /// Reads the body of a response whose head has given `error`. Whatever the body does, the error and the latency stay.
-    pub async fn read(&self, response: Response<Incoming>, error: &NetError) {
+    pub async fn read(&self, response: Response<Body>, error: &NetError) {
         self.attempt.stop_timing();
         self.attempt.set_timeout_error(error.clone());
-        let (text, is_cut) = body::read_start(response, MAX_READ_BYTES, READ_TIMEOUT).await;
+        let (text, is_cut) = body::read_start(response, READ_TIMEOUT).await;
         self.record(&text, is_cut);
     }
 
     /// Records a body that has been read. `is_cut` says that `text` is only its start.
     pub fn record(&self, text: &str, is_cut: bool) {
-        let start = &text[..text.floor_char_boundary(MAX_READ_BYTES)];
+        let start = &text[..text.floor_char_boundary(body::MAX_START_BYTES)];
         let is_binary = start.contains('\0');
         if is_binary {
             return;

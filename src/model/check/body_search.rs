@@ -1,0 +1,158 @@
+//! Tests the text of a body against a check's expectations, piece by piece.
+
+use memchr::memmem;
+use serde::de::IgnoredAny;
+use serde_json::{Deserializer, Value};
+
+use super::{expectations::Expectations, stream_regex::RegexSearch};
+use crate::model::text::shorten;
+
+/// How much of a body is searched, after decompression.
+pub const MAX_SEARCHED_BYTES: usize = 16 << 20;
+/// A JSON document must be held whole, and takes many times its size once it is parsed.
+const MAX_JSON_BYTES: usize = 1 << 20;
+
+/// The progress of the tests of one body. It keeps no text, except for assertions about JSON.
+pub struct BodySearch<'a> {
+    expectations: &'a Expectations,
+    /// Whether the body has no declared length. Only such a body can pass on its start a test of all its text.
+    may_be_endless: bool,
+    required: Option<TextSearch<'a>>,
+    forbidden: Option<TextSearch<'a>>,
+    regex: Option<RegexSearch<'a>>,
+    /// The start of the text, if there are assertions about JSON.
+    json: Option<String>,
+    is_json_cut: bool,
+}
+
+impl<'a> BodySearch<'a> {
+    pub fn new(expectations: &'a Expectations, may_be_endless: bool) -> Self {
+        Self {
+            expectations,
+            may_be_endless,
+            required: TextSearch::new(&expectations.contains),
+            forbidden: TextSearch::new(&expectations.lacks),
+            regex: expectations.regex.as_ref().map(RegexSearch::new),
+            json: (!expectations.json.is_empty()).then(String::new),
+            is_json_cut: false,
+        }
+    }
+
+    /// Searches the next piece of the text.
+    pub fn feed(&mut self, text: &str) {
+        for search in self.required.iter_mut().chain(&mut self.forbidden) {
+            search.feed(text);
+        }
+        if let Some(regex) = &mut self.regex {
+            regex.feed(text);
+        }
+        if let Some(json) = &mut self.json
+            && !self.is_json_cut
+        {
+            let kept = text.floor_char_boundary(MAX_JSON_BYTES - json.len());
+            json.push_str(&text[..kept]);
+            self.is_json_cut = kept < text.len();
+        }
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.json.as_ref().map_or(0, String::len)
+    }
+
+    /// Whether more text cannot change the result. This is cheap enough to ask after every piece.
+    pub fn is_decided(&self) -> bool {
+        let has_failed = self.has_forbidden_text() || (self.is_json_cut && !self.may_be_endless);
+        let needs_more = self.forbidden.is_some()
+            || !self.has_required_text()
+            || self.regex.as_ref().is_some_and(|regex| !regex.has_matched())
+            || (self.json.is_some() && !self.is_json_cut);
+        has_failed || !needs_more
+    }
+
+    /// Whether the text so far is enough to judge a body that has not ended, such as a stream of JSON documents.
+    ///
+    /// Forbidden text may always follow, so a check that has some must wait until `is_time_up`.
+    pub fn suffices(&self, is_time_up: bool) -> bool {
+        let has_document = |json: &str| self.may_be_endless && first_document(json).is_some();
+        (self.forbidden.is_none() || is_time_up)
+            && self.has_required_text()
+            && self.regex.as_ref().is_none_or(RegexSearch::matches_whatever_follows)
+            && self.json.as_deref().is_none_or(has_document)
+    }
+
+    /// Describes the first test that fails. `redact` removes secrets from a value before it is shortened.
+    ///
+    /// Unless the text `is_whole`, either it [is decided](Self::is_decided), it [suffices](Self::suffices), or it has
+    /// reached [`MAX_SEARCHED_BYTES`].
+    pub fn finish(self, is_whole: bool, redact: impl Fn(String) -> String) -> Result<(), String> {
+        let limit = MAX_SEARCHED_BYTES >> 20;
+        let scope = if is_whole { String::new() } else { format!(" in the first {limit} MiB") };
+        let is_all_there_is = is_whole || self.may_be_endless;
+        if self.has_forbidden_text() {
+            return Err(format!("the body contains {:?}", shorten(&self.expectations.lacks, 80)));
+        }
+        if self.is_json_cut && (is_whole || !self.may_be_endless) {
+            return Err(too_large_for_json());
+        }
+        if !self.has_required_text() {
+            return Err(format!("body match miss{scope}"));
+        }
+        if let Some(regex) = &self.regex {
+            let matches = if is_all_there_is { regex.matches_at_end() } else { regex.matches_whatever_follows() };
+            if !matches {
+                return Err(format!("body regex miss{scope}"));
+            }
+        }
+        if self.forbidden.is_some() && !is_all_there_is {
+            return Err(format!("the body is larger than {limit} MiB, so not all of it can be searched"));
+        }
+        let Some(json) = &self.json else { return Ok(()) };
+        let json = if is_whole { json } else { first_document(json).ok_or_else(too_large_for_json)? };
+        let document: Value = serde_json::from_str(json).map_err(|error| format!("the body is not JSON: {error}"))?;
+        self.expectations.verify_json(&document, redact)
+    }
+
+    fn has_required_text(&self) -> bool {
+        self.required.as_ref().is_none_or(|search| search.is_found)
+    }
+
+    fn has_forbidden_text(&self) -> bool {
+        self.forbidden.as_ref().is_some_and(|search| search.is_found)
+    }
+}
+
+fn too_large_for_json() -> String {
+    format!("the body is larger than {} MiB, so it cannot be parsed as JSON", MAX_JSON_BYTES >> 20)
+}
+
+/// The JSON document that `text` starts with, if it is complete.
+fn first_document(text: &str) -> Option<&str> {
+    let mut documents = Deserializer::from_str(text).into_iter::<IgnoredAny>();
+    documents.next()?.ok()?;
+    let (document, rest) = text.split_at_checked(documents.byte_offset())?;
+    let may_have_more_digits = rest.is_empty() && document.ends_with(|last: char| last.is_ascii_digit());
+    (!may_have_more_digits).then_some(document)
+}
+
+/// The search for one piece of text, which may straddle the pieces of the body.
+struct TextSearch<'a> {
+    needle: &'a str,
+    /// The end of the text so far, in which a match may have begun.
+    tail: Vec<u8>,
+    is_found: bool,
+}
+
+impl<'a> TextSearch<'a> {
+    fn new(needle: &'a str) -> Option<Self> {
+        (!needle.is_empty()).then_some(Self { needle, tail: Vec::new(), is_found: false })
+    }
+
+    fn feed(&mut self, text: &str) {
+        if self.is_found {
+            return;
+        }
+        self.tail.extend_from_slice(text.as_bytes());
+        self.is_found = memmem::find(&self.tail, self.needle.as_bytes()).is_some();
+        self.tail.drain(..self.tail.len().saturating_sub(self.needle.len()));
+    }
+}
