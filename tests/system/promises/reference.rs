@@ -184,7 +184,7 @@ fn the_metrics_page_is_current() {
     let webhook = Webhook::new();
     let tls = Server::start("exec openssl s_server -accept @IP:4443 -cert cert.pem -key key.pem -quiet", "", 4443);
     master.qu(&format!("alert add discord chat --webhook {}", webhook.url));
-    master.qu(&format!("check add tls secure {}:4443 --interval 1s", tls.ip));
+    master.qu(&format!("check add tls secure {}:4443 --interval 1s --objective 99.9", tls.ip));
 
     // The operator reports to the daemon even though no API server listens there.
     let kubeconfig = master.home.path().join("kubeconfig");
