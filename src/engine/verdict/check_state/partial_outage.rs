@@ -26,6 +26,8 @@ pub(super) struct RecentFailures {
     pub sampling: Sampling,
     /// Whether a probe has passed since the first round of the pending change opened.
     pub has_passed_in_rounds: bool,
+    /// Whether a probe has passed since the check went down.
+    has_passed_in_outage: bool,
     /// Whether a node has gone from passing to failing since the check went down.
     has_relapsed: bool,
 }
@@ -52,9 +54,11 @@ impl RecentFailures {
     fn record(&mut self, node: &NodeId, has_failed: bool, limit: u8) {
         let mut rate = self.rate_of(node);
         let has_changed = rate.has_just_failed() != has_failed;
-        rate.record(has_failed, limit, self.partial_outage.is_some());
+        // A node's first failure is no relapse, though it may come after the decision or reach a new leader.
+        self.has_relapsed |= has_failed && rate.has_passed_last(1) && self.has_passed_in_outage;
+        self.has_passed_in_outage |= !has_failed;
         self.has_passed_in_rounds |= !has_failed;
-        self.has_relapsed |= has_changed && has_failed;
+        rate.record(has_failed, limit, self.partial_outage.is_some());
         if has_changed && !rate.is_high() && self.partial_outage.is_none() {
             self.sampling.ask_for_more();
         }
@@ -71,6 +75,7 @@ impl RecentFailures {
     /// Notes that the check has gone down or left down, which confirms what the latest results meant.
     pub fn note_confirmed_change(&mut self, is_recovery: bool) {
         self.sampling.cancel();
+        self.has_passed_in_outage = false;
         self.has_relapsed = false;
         if is_recovery {
             self.rates.iter_mut().for_each(|(_, rate)| rate.note_recovery());

@@ -154,6 +154,15 @@ fn a_clean_outage_and_its_recovery_take_as_long_as_without_the_rate() {
 }
 
 #[test]
+fn a_clean_outage_recovers_as_fast_after_a_failover() {
+    let time_to_recover = |mut trial: Trial| {
+        trial.run(5, failing(100)).fail_over().run(5, failing(100));
+        trial.time_to_change(10, failing(0)).unwrap()
+    };
+    assert_eq!(time_to_recover(Trial::new(1, 30)), time_to_recover(Trial::of(1, 3, without_rate(30))));
+}
+
+#[test]
 fn a_steady_partial_outage_commits_nothing() {
     for percent in [25, 50, 70] {
         let mut trial = Trial::new(1, 30);
