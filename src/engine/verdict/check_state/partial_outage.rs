@@ -14,6 +14,8 @@ const EXTRA_ROUNDS: u8 = 6;
 const RECENT_RESULTS: u8 = 12;
 /// With fewer results from each node, a new leader keeps giving the rate that its predecessor committed.
 const MIN_RESULTS_FOR_NEW_RATE: u8 = 8;
+/// With fewer abstentions in a row, a node still votes on its rate. No round confirms that vote, so it must be steady.
+const MIN_ABSTENTIONS: u8 = 3;
 
 /// What the leader remembers about a check that has failed lately. A check that has not has none of this.
 #[derive(Default)]
@@ -80,6 +82,12 @@ impl RecentFailures {
         if is_recovery {
             self.rates.iter_mut().for_each(|(_, rate)| rate.note_recovery());
         }
+    }
+}
+
+impl StoredVote {
+    pub(super) fn keeps_abstaining(&self) -> bool {
+        self.vote.outcome.health() == Health::Unknown && self.repeats >= MIN_ABSTENTIONS
     }
 }
 
@@ -153,12 +161,12 @@ impl CheckState {
         CheckCount::of(votes.iter(), &self.check, &context.voting_nodes).result()
     }
 
-    /// A node's vote on its failure rate. A node that abstains on its latest probe abstains here too.
+    /// A node's vote on its failure rate. A node that keeps abstaining on its probes abstains here too.
     fn rate_vote(&self, stored: &StoredVote, detail: &str) -> Vote {
         let rate = self.rate_of(stored);
         let is_normal = if self.is_partial_outage() { rate.is_normal() } else { !rate.is_high() };
         let most_fail = if self.health == Health::Down { !rate.few_probes_fail() } else { rate.most_probes_fail() };
-        let outcome = if stored.vote.outcome.health() == Health::Unknown {
+        let outcome = if stored.keeps_abstaining() {
             stored.vote.outcome.clone()
         } else if is_normal {
             Outcome::Pass

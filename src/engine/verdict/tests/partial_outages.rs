@@ -6,7 +6,7 @@ use crate::{
     model::{
         Check,
         Health::{Degraded, Down, Up},
-        Period, Reason, VoteCount,
+        Outcome, Period, Reason, VoteCount,
     },
 };
 
@@ -201,6 +201,15 @@ fn a_new_leader_continues_a_partial_outage_and_ends_it() {
     trial.fail_over().run(5, failing(0)).run(100, failing(25));
     assert_eq!(trial.decisions.len(), decisions);
     assert_eq!(trial.fail_over().run(40, failing(0)).states(), [Degraded, Up]);
+}
+
+#[test]
+fn one_abstention_does_not_end_a_partial_outage() {
+    let mut trial = Trial::new(1, 30);
+    trial.run(60, |probe| probe.node > 0 && probe.rng.below(100) < 30);
+    // Node c abstains once, while the others pass.
+    trial.failure = |_| Outcome::abstain("overloaded");
+    assert_eq!(trial.run(1, |probe| probe.node == 2).states(), [Degraded]);
 }
 
 #[test]

@@ -34,6 +34,8 @@ pub struct Trial {
     pub check: Arc<Check>,
     /// The reason that failing probes give.
     pub reason: Reason,
+    /// The outcome of a probe that fails, on each node.
+    pub failure: fn(usize) -> Outcome,
     /// Every decision, with its time in intervals.
     pub decisions: Vec<(f64, Decision)>,
     /// How often all nodes were asked for an extra probe.
@@ -62,6 +64,7 @@ impl Trial {
             evaluator: Evaluator::new(0),
             check: Arc::new(check),
             reason: Reason::Status,
+            failure: |_| Outcome::fail("status 500"),
             decisions: Vec::new(),
             extra_rounds: 0,
             nodes: names.iter().copied().map(reporter).collect(),
@@ -140,7 +143,7 @@ impl Trial {
 
     fn probe(&mut self, node: usize, round: Option<u64>, fails: &mut impl FnMut(Probe<'_>) -> bool) {
         let has_failed = fails(Probe { time: (self.now - self.start).as_secs_f64(), node, rng: &mut self.rng });
-        let outcome = if has_failed { Outcome::fail("status 500") } else { Outcome::Pass };
+        let outcome = if has_failed { (self.failure)(node) } else { Outcome::Pass };
         let details = ProbeDetails { reason: if has_failed { self.reason } else { Reason::Ok }, ..Default::default() };
         let report = ResultReport { check: KEY, revision: 1, outcome, details, age_ms: 0, round };
         self.evaluator.record_result(&self.nodes[node], report, self.now);
