@@ -105,6 +105,10 @@ impl FailureRate {
         self.recorded >= count && self.failures_in_last(count) == 0
     }
 
+    pub fn has_failed_last(&self, count: u8) -> bool {
+        self.failures_in_last(count) == u32::from(count)
+    }
+
     pub fn most_probes_fail(&self) -> bool {
         self.failures_in_last(WINDOW) >= MIN_FAILURES_FOR_MOST
     }

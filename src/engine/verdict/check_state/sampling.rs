@@ -17,8 +17,10 @@ const INTERVALS_PER_SAMPLE: u32 = 2;
 /// A check with a longer interval is sampled this often when its partial outage seems over. Otherwise an hourly check
 /// would take more than a day to recover.
 const RECOVERY_SPACING: Duration = Duration::from_secs(60);
-/// A partial outage seems over when every node has passed this many probes in a row.
+/// A partial outage seems over when the nodes have passed this many probes in a row.
 const PASSES_BEFORE_RECOVERY_SAMPLES: u8 = 3;
+/// A node that has failed this many probes in a row is not waited for, if most nodes pass.
+const FAILURES_OF_BROKEN_NODE: u8 = 6;
 
 /// When a check is sampled next.
 #[derive(Default)]
@@ -77,10 +79,15 @@ impl CheckState {
     fn sample_spacing(&self) -> Option<Duration> {
         let interval = self.check.interval.0;
         if self.is_partial_outage() {
-            let seems_over =
-                || self.votes.iter().all(|stored| self.rate_of(stored).has_passed_last(PASSES_BEFORE_RECOVERY_SAMPLES));
-            return (interval > RECOVERY_SPACING && seems_over()).then_some(RECOVERY_SPACING);
+            return (interval > RECOVERY_SPACING && self.partial_outage_seems_over()).then_some(RECOVERY_SPACING);
         }
         (self.recent_failures.as_ref()?.sampling.wanted > 0).then(|| interval / SAMPLES_PER_INTERVAL)
+    }
+
+    fn partial_outage_seems_over(&self) -> bool {
+        let rates = self.votes.iter().filter(|stored| !stored.keeps_abstaining()).map(|stored| self.rate_of(stored));
+        let (passing, others): (Vec<_>, Vec<_>) =
+            rates.partition(|rate| rate.has_passed_last(PASSES_BEFORE_RECOVERY_SAMPLES));
+        passing.len() > others.len() && others.iter().all(|rate| rate.has_failed_last(FAILURES_OF_BROKEN_NODE))
     }
 }

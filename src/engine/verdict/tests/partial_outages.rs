@@ -216,6 +216,11 @@ fn one_abstention_does_not_end_a_partial_outage() {
 fn an_hourly_check_recovers_in_hours_and_not_days() {
     let mut trial = Trial::new(1, 3600);
     assert_eq!(trial.run(30, failing(30)).run(5, failing(0)).states(), [Degraded, Up]);
+
+    let mut trial = Trial::new(1, 3600);
+    trial.run(30, |probe| probe.node == 0 || probe.rng.below(100) < 20);
+    assert_ne!(trial.health(), Up);
+    assert_eq!(trial.run(8, |probe| probe.node == 0).health(), Up, "with a node that always fails");
 }
 
 #[test]
