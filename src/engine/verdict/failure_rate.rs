@@ -13,7 +13,7 @@ const MAX_SCORE_OF_RUN: u16 = 300;
 const MIN_RUNS: u8 = 3;
 
 /// How many of the latest results tell whether most probes fail.
-const WINDOW: u8 = 32;
+const WINDOW: u8 = u32::BITS as u8;
 /// With this many failures in the window, most probes fail. It is well above half, so that chance rarely reaches it.
 const MIN_FAILURES_FOR_MOST: u32 = 21;
 /// With at most this many failures in the window, most probes pass again.
@@ -26,11 +26,22 @@ pub fn passes_to_normal(limit: u8) -> u32 {
     u32::from(HIGH_SCORE - NORMAL_SCORE).div_ceil(limit.max(1).into())
 }
 
+/// One result, as the test counts it.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Sample {
+    Pass,
+    /// Some of the target's addresses failed. However often that happens, the check is only degraded.
+    PartialFailure,
+    Failure,
+}
+
 /// One node's recent results on one check, and the state of the test.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct FailureRate {
     /// The latest 64 results, with the newest in the lowest bit. A set bit is a failure.
     results: u64,
+    /// The same for the latest 32, without the failures in which only some addresses failed.
+    total_failures: u32,
     /// How many results were recorded. This and the other counts stop at 255.
     recorded: u8,
     /// How many results were recorded since the score left zero.
@@ -48,7 +59,8 @@ pub struct FailureRate {
 
 impl FailureRate {
     /// Records one result. Within a partial outage, every failure counts in full, however long its run.
-    pub fn record(&mut self, has_failed: bool, limit: u8, is_partial_outage: bool) {
+    pub fn record(&mut self, sample: Sample, limit: u8, is_partial_outage: bool) {
+        let has_failed = sample != Sample::Pass;
         if has_failed {
             if !self.has_just_failed() {
                 self.runs = self.runs.saturating_add(1);
@@ -64,6 +76,7 @@ impl FailureRate {
             self.is_high &= !self.is_normal();
         }
         self.results = self.results << 1 | u64::from(has_failed);
+        self.total_failures = self.total_failures << 1 | u32::from(sample == Sample::Failure);
         self.recorded = self.recorded.saturating_add(1);
         self.since_recovery = self.since_recovery.saturating_add(1);
         self.span = self.span.saturating_add(1);
@@ -110,12 +123,12 @@ impl FailureRate {
     }
 
     pub fn most_probes_fail(&self) -> bool {
-        self.failures_in_last(WINDOW) >= MIN_FAILURES_FOR_MOST
+        self.total_failures.count_ones() >= MIN_FAILURES_FOR_MOST
     }
 
     pub fn few_probes_fail(&self) -> bool {
-        self.has_passed_last(MIN_PASSES_FOR_FEW)
-            || (self.recorded >= WINDOW && self.failures_in_last(WINDOW) <= MAX_FAILURES_FOR_FEW)
+        (self.recorded >= MIN_PASSES_FOR_FEW && self.total_failures.trailing_zeros() >= MIN_PASSES_FOR_FEW.into())
+            || (self.recorded >= WINDOW && self.total_failures.count_ones() <= MAX_FAILURES_FOR_FEW)
     }
 
     /// How many runs of failures there are among the last `count` results since the check recovered.
@@ -150,7 +163,9 @@ mod tests {
     /// The test with the default limit, after results in which `-` is a failure.
     fn after(results: &str) -> FailureRate {
         let mut rate = FailureRate::default();
-        results.chars().for_each(|result| rate.record(result == '-', 10, false));
+        for result in results.chars() {
+            rate.record(if result == '-' { Sample::Failure } else { Sample::Pass }, 10, false);
+        }
         rate
     }
 
@@ -181,7 +196,7 @@ mod tests {
         let mut rate = after("--++-+");
         assert_eq!((rate.runs_in_last(4), rate.runs_in_last(64)), (1, 2));
         rate.note_recovery();
-        rate.record(true, 10, false);
+        rate.record(Sample::Failure, 10, false);
         assert_eq!(rate.runs_in_last(64), 1);
         assert!(!rate.has_passed_after_failing(64));
     }

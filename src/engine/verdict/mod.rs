@@ -153,7 +153,7 @@ impl Evaluator {
         if let Some(state) = self.checks.get_mut(&key)
             && state.revision == report.revision
         {
-            self.failure_histories.record(reporter, &report, state.committed_health);
+            self.failure_histories.record(reporter, &report, state);
             state.record_result(reporter, report, &mut self.context, now);
             self.evaluate(key, now);
         }

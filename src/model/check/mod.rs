@@ -45,8 +45,8 @@ pub use self::{
 };
 use self::{probe_options::ProbeOptions, push::PushSpec};
 use super::{
-    Address, Alert, DownWhen, Field, Invalid, Item, Labels, LazyBox, Location, Manager, NAMESPACE_LABEL, Period,
-    Record, Secret,
+    Address, Alert, DownWhen, Field, Health, Invalid, Item, Labels, LazyBox, Location, Manager, NAMESPACE_LABEL,
+    Period, Reason, Record, Secret,
     Shape::{self, Choice, Map, References, Switch, Text, Words},
     Tagged, choice, kinds, record, redact, redact_for_state,
 };
@@ -321,6 +321,12 @@ impl Check {
     pub fn time_for_rounds(&self, rounds: u8) -> Duration {
         let one_round = self.retry_interval().max(self.timeout.0) + Duration::from_secs(1);
         one_round * u32::from(rounds) + self.retry_interval()
+    }
+
+    /// Whether a probe's result means that a request failed. With `each_address`, a degraded one can mean that too.
+    pub fn is_failure(&self, health: Health, reason: Reason) -> bool {
+        let is_only_a_warning = matches!(reason, Reason::Slow | Reason::CertExpiring);
+        health == Health::Down || (health == Health::Degraded && self.options.each_address && !is_only_a_warning)
     }
 
     /// Whether a high failure rate makes the check degraded.

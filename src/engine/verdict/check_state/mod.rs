@@ -146,7 +146,7 @@ impl CheckState {
             context.budget.put(self.key, report.details.address, self.check.interval.0);
         }
         if self.judges_rate(context) {
-            self.record_in_rate(&reporter.node, health, now);
+            self.record_in_rate(&reporter.node, health, report.details.reason, now);
         }
 
         let counts_in_round = self.round.as_ref().is_some_and(|round| round.accepts(&report, now));
@@ -166,11 +166,12 @@ impl CheckState {
         if is_trigger {
             self.needs_round = true;
         }
+        let has_failed = self.check.is_failure(health, report.details.reason);
         let stored = StoredVote { vote, details: report.details, stale_at: now + ttl, repeats, is_trigger };
         match position {
             Ok(index) => {
                 let replaced = std::mem::replace(&mut self.votes[index], stored);
-                let has_stopped_failing = replaced.vote.outcome.health() == Health::Down && health != Health::Down;
+                let has_stopped_failing = self.has_failed(&replaced) && !has_failed;
                 if has_stopped_failing && let Some(recent) = &mut self.recent_failures {
                     recent.last_failure = Some(replaced);
                 }
@@ -313,9 +314,10 @@ impl CheckState {
         if self.health == Health::Unknown {
             self.recent_failures = None;
         }
+        let is_recovery = self.is_recovery(before, self.health);
         let Some(recent) = &mut self.recent_failures else { return };
-        if before == Health::Down || self.health == Health::Down {
-            recent.note_confirmed_change(before == Health::Down);
+        if is_recovery || self.health == Health::Down {
+            recent.note_confirmed_change(is_recovery);
         }
     }
 
@@ -329,6 +331,10 @@ impl CheckState {
 
     fn fresh(&self, now: Instant) -> impl Iterator<Item = &StoredVote> + Clone {
         self.votes.iter().filter(move |stored| stored.stale_at > now)
+    }
+
+    fn has_failed(&self, stored: &StoredVote) -> bool {
+        self.check.is_failure(stored.vote.outcome.health(), stored.details.reason)
     }
 
     fn age_of(&self, stored: &StoredVote, now: Instant) -> Duration {

@@ -4,8 +4,12 @@ use std::time::Instant;
 
 use super::{CheckState, StoredVote, sampling::Sampling};
 use crate::{
-    engine::verdict::{EvalContext, failure_rate::FailureRate, voting::CheckCount},
-    model::{Health, NodeId, Outcome, Vote},
+    engine::verdict::{
+        EvalContext,
+        failure_rate::{FailureRate, Sample},
+        voting::CheckCount,
+    },
+    model::{Health, NodeId, Outcome, Reason, Vote},
 };
 
 /// How many more rounds a change to or from down needs while results alternate.
@@ -53,14 +57,15 @@ impl RecentFailures {
         rate
     }
 
-    fn record(&mut self, node: &NodeId, has_failed: bool, limit: u8) {
+    fn record(&mut self, node: &NodeId, sample: Sample, limit: u8) {
+        let has_failed = sample != Sample::Pass;
         let mut rate = self.rate_of(node);
         let has_changed = rate.has_just_failed() != has_failed;
         // A node's first failure is no relapse, though it may come after the decision or reach a new leader.
         self.has_relapsed |= has_failed && rate.has_passed_last(1) && self.has_passed_in_outage;
         self.has_passed_in_outage |= !has_failed;
         self.has_passed_in_rounds |= !has_failed;
-        rate.record(has_failed, limit, self.partial_outage.is_some());
+        rate.record(sample, limit, self.partial_outage.is_some());
         if has_changed && !rate.is_high() && self.partial_outage.is_none() {
             self.sampling.ask_for_more();
         }
@@ -74,7 +79,7 @@ impl RecentFailures {
         self.rates.iter().map(|(_, rate)| rate)
     }
 
-    /// Notes that the check has gone down or left down, which confirms what the latest results meant.
+    /// Notes that the check has gone down or recovered, which confirms what the latest results meant.
     pub fn note_confirmed_change(&mut self, is_recovery: bool) {
         self.sampling.cancel();
         self.has_passed_in_outage = false;
@@ -102,13 +107,27 @@ impl CheckState {
     }
 
     /// Adds a node's result to its failure rate. Abstentions, and failures in the grace period, do not count.
-    pub(super) fn record_in_rate(&mut self, node: &NodeId, health: Health, now: Instant) {
+    pub(super) fn record_in_rate(&mut self, node: &NodeId, health: Health, reason: Reason, now: Instant) {
         let is_in_grace_period = self.health == Health::Unknown && now < self.grace_until;
-        let has_failed = health == Health::Down;
-        if health == Health::Unknown || is_in_grace_period || (!has_failed && self.recent_failures.is_none()) {
+        let sample = match health {
+            Health::Unknown => return,
+            Health::Down => Sample::Failure,
+            Health::Degraded if self.check.is_failure(health, reason) => Sample::PartialFailure,
+            Health::Degraded | Health::Up => Sample::Pass,
+        };
+        if is_in_grace_period || (sample == Sample::Pass && self.recent_failures.is_none()) {
             return;
         }
-        self.recent_failures.get_or_insert_default().record(node, has_failed, self.check.options.max_failure_rate);
+        self.recent_failures.get_or_insert_default().record(node, sample, self.check.options.max_failure_rate);
+    }
+
+    /// Whether a change from `from` to `to` says that requests, or those to some addresses, no longer fail.
+    pub(super) fn is_recovery(&self, from: Health, to: Health) -> bool {
+        match (from, to) {
+            (Health::Down, Health::Up | Health::Degraded) => true,
+            (Health::Degraded, Health::Up) => self.check.options.each_address,
+            _ => false,
+        }
     }
 
     /// Starts, changes or ends a partial outage, as the failure rates call for. `latest` is the result of the latest votes.
@@ -235,7 +254,7 @@ impl CheckState {
             self.is_partial_outage()
                 || (has_failed_before && recent.has_passed_in_rounds)
                 || self.is_shared(|rate| rate.runs_in_last(RECENT_RESULTS) > 2)
-        } else if self.health != Health::Down {
+        } else if !self.is_recovery(self.health, to) {
             false
         } else if self.pending_change.is_some_and(|change| change.was_deferred) {
             // Each deferred round costs up to an interval, which one stray failure does not justify.

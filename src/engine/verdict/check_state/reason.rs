@@ -78,7 +78,7 @@ impl CheckState {
     /// The latest votes that fail, followed by the last failure that is no longer a node's latest vote.
     pub(super) fn failures(&self, now: Instant) -> impl Iterator<Item = &StoredVote> + Clone {
         let replaced = self.recent_failures.as_ref().and_then(|recent| recent.last_failure.as_ref());
-        self.fresh(now).filter(|stored| stored.vote.outcome.health() == Health::Down).chain(replaced)
+        self.fresh(now).filter(|stored| self.has_failed(stored)).chain(replaced)
     }
 
     /// A result with the reason that most of the results behind the current health give.

@@ -176,7 +176,7 @@ impl CheckState {
     fn confirm_change(&mut self, context: &mut EvalContext, round: PendingChange, now: Instant) {
         let change = self.pending_change.and_then(|change| change.extend(self.health, round)).unwrap_or(round);
         self.pending_change = Some(change);
-        let is_recovery = self.health == Health::Down && change.to != Health::Unknown;
+        let is_recovery = self.is_recovery(self.health, change.to);
         let is_too_soon =
             is_recovery && self.judges_rate(context) && round.since < change.since + self.check.min_recovery_time();
         if change.rounds >= self.rounds_needed(change.to) && !is_too_soon {

@@ -75,13 +75,13 @@ pub struct DissentContext<'a> {
 pub(super) struct FailureHistories(BTreeMap<ItemKey, CheckHistory>);
 
 impl FailureHistories {
-    /// Records a result of a check whose verdict is `health`. A degraded result counts as a pass.
-    pub fn record(&mut self, reporter: &Reporter, report: &ResultReport, health: Health) {
+    /// Records a result of the check in `state`. One that is only slow counts as a pass.
+    pub fn record(&mut self, reporter: &Reporter, report: &ResultReport, state: &CheckState) {
         let has_failed = match report.outcome.health() {
             Health::Unknown => return,
-            result => result == Health::Down,
+            result => state.definition().is_failure(result, report.details.reason),
         };
-        let is_hidden_by_vote = matches!(health, Health::Up | Health::Degraded);
+        let is_hidden_by_vote = matches!(state.committed_health, Health::Up | Health::Degraded);
         if has_failed && is_hidden_by_vote {
             self.0.entry(report.check).or_default();
         }

@@ -224,6 +224,31 @@ fn an_hourly_check_recovers_in_hours_and_not_days() {
 }
 
 #[test]
+fn addresses_that_fail_on_and_off_are_one_incident_that_is_never_down() {
+    let each_address = |seed, interval| {
+        let mut check = Check { interval: Period::seconds(interval), ..check("shop") };
+        check.options.each_address = true;
+        let mut trial = Trial::of(seed, 3, check);
+        trial.failure = |_| Outcome::degraded("1 of 4 addresses fails");
+        trial
+    };
+    let is_one_incident = |seed| {
+        let mut trial = each_address(seed, 30);
+        let (_, decision) = trial.run(200, failing(70)).decisions.last().unwrap();
+        assert!(VoteCount::of(&decision.votes).detail.ends_with("% of recent probes fail: 1 of 4 addresses fails"));
+        trial.run(40, failing(0)).states() == [Degraded, Up]
+    };
+    let single = count(100, is_one_incident);
+    assert!(single >= 90, "{single} of 100");
+    for seed in 0..10 {
+        assert_eq!(each_address(seed, 1).run(360, flapping(50.0, 5.0)).states(), [Degraded], "seed {seed}");
+        // One dead address is a clean outage.
+        let mut trial = each_address(seed, 30);
+        assert!(trial.run(50, failing(100)).time_to_change(1, failing(0)).is_some(), "seed {seed}");
+    }
+}
+
+#[test]
 fn the_limit_is_the_checks_own() {
     let with_limit = |limit| {
         let mut check = check("shop");
