@@ -153,7 +153,11 @@ impl Evaluator {
         if let Some(state) = self.checks.get_mut(&key)
             && state.revision == report.revision
         {
-            self.failure_histories.record(reporter, &report, state);
+            // Users probe when they expect failures, as during a deploy, so their probes would distort the rates.
+            if !self.requested_rounds.has_requested(&report) {
+                self.failure_histories.record(reporter, &report, state);
+                state.record_in_rate(reporter, &report, &self.context, now);
+            }
             state.record_result(reporter, report, &mut self.context, now);
             self.evaluate(key, now);
         }

@@ -57,11 +57,14 @@ pub struct Reporter {
 }
 
 impl Reporter {
+    pub fn votes_on(&self, check: &Check) -> bool {
+        if check.locations.is_empty() { self.is_member } else { check.locations.contains(&self.location) }
+    }
+
     /// The vote that an outcome from this node is, or `None` if the node has no vote on the check.
     pub fn vote_on(&self, check: &Check, outcome: Outcome) -> Option<Vote> {
         let location = check.locations.iter().find(|named| **named == self.location).cloned();
-        let may_vote = if check.locations.is_empty() { self.is_member } else { location.is_some() };
-        may_vote.then(|| Vote { node: self.node.clone(), location, outcome })
+        self.votes_on(check).then(|| Vote { node: self.node.clone(), location, outcome })
     }
 }
 

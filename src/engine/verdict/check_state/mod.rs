@@ -145,9 +145,6 @@ impl CheckState {
         if health != Health::Unknown {
             context.budget.put(self.key, report.details.address, self.check.interval.0);
         }
-        if self.judges_rate(context) {
-            self.record_in_rate(&reporter.node, health, report.details.reason, now);
-        }
 
         let counts_in_round = self.round.as_ref().is_some_and(|round| round.accepts(&report, now));
         if counts_in_round && let Some(round) = &mut self.round {

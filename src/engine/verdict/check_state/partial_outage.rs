@@ -1,15 +1,15 @@
 //! Partial outages: the nodes' votes on their failure rates, and how those change what the rounds may decide.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{CheckState, StoredVote, sampling::Sampling};
 use crate::{
     engine::verdict::{
-        EvalContext,
+        EvalContext, Reporter, ResultReport,
         failure_rate::{FailureRate, Sample},
         voting::CheckCount,
     },
-    model::{Health, NodeId, Outcome, Reason, Vote},
+    model::{Health, NodeId, Outcome, Vote},
 };
 
 /// How many more rounds a change to or from down needs while results alternate.
@@ -107,18 +107,27 @@ impl CheckState {
     }
 
     /// Adds a node's result to its failure rate. Abstentions, and failures in the grace period, do not count.
-    pub(super) fn record_in_rate(&mut self, node: &NodeId, health: Health, reason: Reason, now: Instant) {
+    pub fn record_in_rate(&mut self, reporter: &Reporter, report: &ResultReport, context: &EvalContext, now: Instant) {
+        let is_fresh = Duration::from_millis(report.age_ms) <= self.check.result_ttl();
+        if !self.judges_rate(context) || !is_fresh || !reporter.votes_on(&self.check) {
+            return;
+        }
+        let health = report.outcome.health();
         let is_in_grace_period = self.health == Health::Unknown && now < self.grace_until;
         let sample = match health {
             Health::Unknown => return,
             Health::Down => Sample::Failure,
-            Health::Degraded if self.check.is_failure(health, reason) => Sample::PartialFailure,
+            Health::Degraded if self.check.is_failure(health, report.details.reason) => Sample::PartialFailure,
             Health::Degraded | Health::Up => Sample::Pass,
         };
         if is_in_grace_period || (sample == Sample::Pass && self.recent_failures.is_none()) {
             return;
         }
-        self.recent_failures.get_or_insert_default().record(node, sample, self.check.options.max_failure_rate);
+        self.recent_failures.get_or_insert_default().record(
+            &reporter.node,
+            sample,
+            self.check.options.max_failure_rate,
+        );
     }
 
     /// Whether a change from `from` to `to` says that requests, or those to some addresses, no longer fail.

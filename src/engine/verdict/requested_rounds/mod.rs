@@ -66,6 +66,11 @@ impl RequestedRounds {
         }
     }
 
+    /// Whether a result is that of a probe which only a user asked for.
+    pub fn has_requested(&self, report: &ResultReport) -> bool {
+        report.round.is_some_and(|round| self.open.contains_key(&(report.check, round)))
+    }
+
     pub fn forget_abandoned(&mut self, now: Instant) {
         self.open.retain(|_, round| now - round.last_polled < ABANDONED_AFTER);
     }

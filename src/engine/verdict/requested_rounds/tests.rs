@@ -9,7 +9,7 @@ use crate::{
         verdict::{LocationNodes, VotingNodes},
     },
     fixtures::{check, node},
-    model::{Health, Location, Outcome, ProbeDetails},
+    model::{FeatureLevel, Health, Location, Outcome, ProbeDetails},
 };
 
 const SHOP: ItemKey = ItemKey(1);
@@ -193,4 +193,24 @@ fn the_rate_and_the_number_of_rounds_are_limited_and_abandoned_ones_make_room() 
     }
     assert_eq!(admitted(now), MAX_OPEN_ROUNDS);
     assert!((1..=50).contains(&admitted(now + ABANDONED_AFTER)));
+}
+
+#[test]
+fn the_results_of_requested_rounds_do_not_count_in_the_failure_rate() {
+    let mut scenario = Scenario::of(check("shop"));
+    scenario.evaluator.set_level(FeatureLevel::LATEST);
+    for _ in 0..10 {
+        for outcome in [Outcome::fail("status 503"), Outcome::fail("status 503"), Outcome::Pass] {
+            scenario.now += Duration::from_secs(2);
+            let ticket = scenario.pending(None);
+            scenario.requests();
+            scenario.report("abc", outcome, Some(ticket));
+            // The confirmation round that a failure starts finds the target up again.
+            for round in scenario.requests() {
+                scenario.report("abc", Outcome::Pass, Some(round));
+            }
+        }
+    }
+    let decisions = std::iter::from_fn(|| scenario.evaluator.take_decisions(1).pop());
+    assert!(Vec::from_iter(decisions).iter().all(|decision| decision.health == Health::Up));
 }
