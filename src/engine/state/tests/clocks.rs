@@ -81,8 +81,9 @@ fn the_migration_brings_history_back_from_the_future() {
     outage(&mut cluster, 30);
     cluster.wait(-TWO_YEARS);
     cluster.apply(Command::RaiseLevel(FeatureLevel::V2)).unwrap();
+    cluster.wait(10);
     outage(&mut cluster, 20);
-    assert_eq!(incidents(&cluster), [(210, 240), (240, 260)]);
+    assert_eq!(incidents(&cluster), [(210, 240), (250, 270)]);
 }
 
 #[test]
