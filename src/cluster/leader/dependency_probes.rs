@@ -1,10 +1,13 @@
 //! Probes the dependencies of a check whose notification waits for them.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use crate::{
     engine::{outbox::LogicalTime, state::State, verdict::Evaluator},
-    model::{Health, ItemKey},
+    model::{FeatureLevel, Health, ItemKey},
 };
 
 /// What the inhibition of one check waits for.
@@ -13,15 +16,23 @@ pub struct PendingInhibition {
     until: LogicalTime,
     /// The checks that need a fresh confirmation round.
     awaited: Vec<ItemKey>,
-    /// Whether it is released as soon as those rounds find nothing down.
-    may_release: bool,
+    release: Release,
+}
+
+/// When an inhibition ends before it expires.
+enum Release {
+    Never,
+    /// When the rounds of the dependencies have found none of them down.
+    OnceDependenciesPass,
+    /// When the check itself still fails, this long after a dependency has recovered.
+    IfFailingAfter(Duration),
 }
 
 /// The result of [`InhibitionRounds::advance`].
 #[derive(Default)]
 pub struct Progress {
     pub has_requested_rounds: bool,
-    /// The checks whose dependencies have all passed, and which can be notified now.
+    /// The checks whose failures are their own, and which can be notified now.
     pub released: Vec<ItemKey>,
 }
 
@@ -40,15 +51,18 @@ impl InhibitionRounds {
         let mut can_inhibit = BTreeMap::new();
         let mut pending = BTreeMap::new();
         for (&check, inhibition) in &state.inhibitions {
-            let mut awaited = vec![check];
-            let mut may_release = false;
-            if inhibition.awaits_dependencies {
+            let (awaited, release) = if inhibition.awaits_dependencies {
                 let mut dependencies = state.config.checks.all_dependencies(check);
                 dependencies.retain(|key| *can_inhibit.entry(*key).or_insert_with(|| state.can_inhibit(*key)));
-                may_release = dependencies.iter().all(|key| state.health(*key) != Health::Down);
-                awaited = if may_release { dependencies } else { Vec::new() };
-            }
-            pending.insert(check, PendingInhibition { until: inhibition.until, awaited, may_release });
+                if dependencies.iter().any(|key| state.health(*key) == Health::Down) {
+                    (Vec::new(), Release::Never)
+                } else {
+                    (dependencies, Release::OnceDependenciesPass)
+                }
+            } else {
+                (vec![check], release_after_recovery(state, check))
+            };
+            pending.insert(check, PendingInhibition { until: inhibition.until, awaited, release });
         }
         self.0.retain(|check, (until, _)| pending.get(check).is_some_and(|inhibition| inhibition.until == *until));
         pending
@@ -71,11 +85,28 @@ impl InhibitionRounds {
                 (inhibition.until, now)
             });
             let has_passed = |key: &ItemKey| evaluator.has_passed_round_since(*key, requested_at);
-            if inhibition.may_release && inhibition.awaited.iter().all(has_passed) {
+            let is_released = match inhibition.release {
+                Release::Never => false,
+                Release::OnceDependenciesPass => inhibition.awaited.iter().all(has_passed),
+                Release::IfFailingAfter(wait) => {
+                    now >= requested_at + wait && evaluator.has_failed_since(check, requested_at, now)
+                }
+            };
+            if is_released {
                 progress.released.push(check);
             }
         }
         progress
+    }
+}
+
+/// The rule for a check whose dependency has just recovered. It gets the time that a clean recovery takes.
+fn release_after_recovery(state: &State, key: ItemKey) -> Release {
+    match state.config.checks.get(key) {
+        Some(entry) if state.level >= FeatureLevel::V2 => {
+            Release::IfFailingAfter(entry.item.time_for_rounds(entry.item.options.success_threshold))
+        }
+        _ => Release::Never,
     }
 }
 
@@ -88,9 +119,12 @@ mod tests {
             leader::evaluation::Evaluation,
             raft::ChangedChecks,
         },
-        engine::state::Mutation,
+        engine::{
+            state::Mutation,
+            verdict::{Reporter, ResultReport},
+        },
         fixtures::{alert, check},
-        model::Check,
+        model::{Check, Outcome},
     };
 
     #[test]
@@ -115,5 +149,43 @@ mod tests {
 
         let pending = rounds.pending(&state);
         assert!(!rounds.advance(pending, &mut evaluation.evaluator, view.now).has_requested_rounds);
+    }
+
+    #[test]
+    fn after_its_dependency_recovers_a_check_is_released_only_if_it_still_fails() {
+        for (outcome, is_released) in [(Outcome::fail("status 500"), true), (Outcome::Pass, false)] {
+            let shop = Check { depends_on: vec!["database".into()], ..check("shop") };
+            let mut state = state([
+                Mutation::AddAlert(alert("chat").into()),
+                Mutation::AddCheck(check("database").into()),
+                Mutation::AddCheck(shop.into()),
+            ]);
+            state.level = FeatureLevel::V2;
+            for (name, health) in [("database", Health::Down), ("shop", Health::Down), ("database", Health::Up)] {
+                decide(&mut state, name, health);
+            }
+            let view = view();
+            let mut evaluation = Evaluation::new(1, &view);
+            evaluation.update_checks(&state, ChangedChecks::All, view.now, WALL_CLOCK);
+            let evaluator = &mut evaluation.evaluator;
+            let mut rounds = InhibitionRounds::default();
+            let mut released_after = |seconds, evaluator: &mut Evaluator| {
+                let pending = rounds.pending(&state);
+                rounds.advance(pending, evaluator, view.now + Duration::from_secs(seconds)).released
+            };
+            released_after(0, evaluator);
+
+            let key = check_key(&state, "shop");
+            let revision = state.config.checks.get(key).unwrap().revision;
+            for peer in &view.members.peers {
+                let reporter = Reporter { node: peer.node_id.clone(), location: Default::default(), is_member: true };
+                let outcome = outcome.clone();
+                let report =
+                    ResultReport { check: key, revision, outcome, details: Default::default(), age_ms: 0, round: None };
+                evaluator.record_result(&reporter, report, view.now + Duration::from_secs(1));
+            }
+            assert_eq!(released_after(26, evaluator), []);
+            assert_eq!(released_after(27, evaluator) == [key], is_released);
+        }
     }
 }

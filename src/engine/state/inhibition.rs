@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::State;
 use crate::{
-    engine::{outbox::LogicalTime, verdict::passes_to_normal},
+    engine::{
+        outbox::LogicalTime,
+        verdict::{EXTRA_ROUNDS, passes_to_normal},
+    },
     model::{Check, FeatureLevel, Health, ItemKey},
 };
 
@@ -53,10 +56,13 @@ impl State {
         if ends_outage && self.can_inhibit(key) { self.inhibit_failing_dependents(key) } else { Vec::new() }
     }
 
-    /// Ends the inhibitions of `checks`, a sorted list, whose dependencies have turned out not to be down.
+    /// Ends the inhibitions of `checks`, a sorted list, whose failures have turned out to be their own.
     pub(super) fn release_inhibitions(&mut self, checks: &[ItemKey], at: Timestamp) {
-        self.inhibitions
-            .retain(|key, inhibition| !inhibition.awaits_dependencies || checks.binary_search(key).is_err());
+        let releases_any = self.level >= FeatureLevel::V2;
+        self.inhibitions.retain(|key, inhibition| {
+            let is_released = checks.binary_search(key).is_ok() && (inhibition.awaits_dependencies || releases_any);
+            !is_released
+        });
         self.route_all(checks.iter().copied(), at);
     }
 
@@ -95,14 +101,16 @@ impl State {
     }
 
     /// The longest time that a failing check needs to be found up, if all its probes pass from now on.
+    ///
+    /// From feature level 2, the leader ends the wait early for a check whose probes go on failing.
     fn time_to_recover(&self, key: ItemKey, check: &Check) -> Duration {
-        let rounds = check.time_for_rounds(check.options.success_threshold);
-        if self.level < FeatureLevel::V2 {
-            rounds
+        let rounds = check.options.success_threshold;
+        if self.level < FeatureLevel::V2 || !check.limits_failure_rate() {
+            check.time_for_rounds(rounds)
         } else if self.verdicts.get(&key).is_some_and(|verdict| verdict.failure_rate.is_some()) {
-            rounds + check.interval.0 * passes_to_normal(check.options.max_failure_rate)
+            check.time_for_rounds(rounds) + check.interval.0 * passes_to_normal(check.options.max_failure_rate)
         } else {
-            rounds + check.min_recovery_time().saturating_sub(check.retry_interval())
+            check.time_for_rounds(rounds + EXTRA_ROUNDS)
         }
     }
 

@@ -21,7 +21,7 @@ use std::{
 
 use self::{check_state::CheckState, requested_rounds::RequestedRounds};
 pub use self::{
-    check_state::LatestResult,
+    check_state::{EXTRA_ROUNDS, LatestResult},
     dissent::{Dissent, DissentContext, Dissenter, Place},
     failure_rate::passes_to_normal,
     push_deadlines::PushDeadlines,
@@ -214,6 +214,13 @@ impl Evaluator {
     pub fn has_passed_round_since(&self, key: ItemKey, since: Instant) -> bool {
         let Some(state) = self.checks.get(&key) else { return true };
         state.passed_round_at.is_some_and(|opened_at| opened_at >= since)
+    }
+
+    /// Whether the nodes' latest results from after `since` find the check down or degraded.
+    pub fn has_failed_since(&self, key: ItemKey, since: Instant, now: Instant) -> bool {
+        let Some(state) = self.checks.get(&key) else { return false };
+        let votes = state.latest_results(now).filter(|result| result.age <= now - since).map(|result| result.vote);
+        voting::CheckCount::of(votes, state.definition(), &self.context.voting_nodes).result() > Some(Health::Up)
     }
 
     /// Treats every verdict as unconfirmed until fresh results agree with it or replace it.

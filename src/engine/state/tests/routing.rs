@@ -117,7 +117,8 @@ fn a_dependent_waits_for_its_dependencies_when_it_fails_and_for_itself_when_they
         [cluster.set_health("router", Up), cluster.wait(20), cluster.set_health("db", Up)].concat(),
         ["chat: router up"]
     );
-    assert_eq!([cluster.wait(26), cluster.wait(1)], [vec![], vec!["chat: shop down"]]);
+    // That is the time of eight rounds. The leader releases a check that keeps failing after two.
+    assert_eq!([cluster.wait(92), cluster.wait(1)], [vec![], vec!["chat: shop down"]]);
 
     cluster.set_health("db", Down);
     cluster.apply(Command::ReleaseInhibitions(vec![cluster.state.config.checks.key_by_name("db").unwrap()])).unwrap();

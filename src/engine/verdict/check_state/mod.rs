@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use self::latest::LatestResult;
+pub use self::{latest::LatestResult, partial_outage::EXTRA_ROUNDS};
 use self::{
     partial_outage::RecentFailures,
     reason::ReasonTracker,

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// How many more rounds a change to or from down needs while results alternate.
-const EXTRA_ROUNDS: u8 = 6;
+pub const EXTRA_ROUNDS: u8 = 6;
 /// How many of a node's latest results tell whether they alternate.
 const RECENT_RESULTS: u8 = 12;
 /// With fewer results from each node, a new leader keeps giving the rate that its predecessor committed.
