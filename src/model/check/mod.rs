@@ -255,10 +255,12 @@ impl Check {
 
     /// The copy that a probe node gets: only what it takes to run the probe.
     pub fn for_probing(&self) -> Self {
+        // Only the master uses these, and a probe node that is too old to read them can still run the probe.
+        let default_rate = Self::defaults().options.max_failure_rate;
         let mut options = self.options.clone();
-        // A probe node that is too old to read an objective can still run the probe.
-        if options.objective.is_some() {
+        if options.objective.is_some() || options.max_failure_rate != default_rate {
             options.objective = None;
+            options.max_failure_rate = default_rate;
         }
         Self {
             options,

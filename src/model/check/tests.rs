@@ -75,3 +75,9 @@ fn the_api_description_lists_every_type() {
     let description: Value = serde_json::from_str(include_str!("../../web/assets/openapi.json")).unwrap();
     assert_eq!(type_lists(&description), [&json!(CheckKind::WORDS)]);
 }
+
+#[test]
+fn the_options_that_only_the_master_uses_are_not_sent_to_probe_nodes() {
+    let plain = crate::fixtures::check("shop");
+    assert_eq!(plain.clone().with("max_failure_rate", 100).with("objective", 99).for_probing(), plain.for_probing());
+}
