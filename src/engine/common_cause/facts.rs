@@ -1,6 +1,6 @@
 //! Reads a check's facts from its definition and its latest probe results.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 
@@ -42,7 +42,11 @@ impl CheckFacts {
             Health::Unknown => return None,
             Health::Up if check.is_probed() => Status::Passing { at: now.saturating_sub(age_of_pass(results)?).ok()? },
             Health::Up => Status::Passing { at: *state.last_pushes.get(&key)? },
-            health => Status::Failing { health, since: verdict.since },
+            health => {
+                // A partial outage moves between degraded and down by chance.
+                let partial_outage = state.incidents.open_for(key).filter(|_| verdict.failure_rate.is_some());
+                Status::Failing { health, since: partial_outage.map_or(verdict.since, |incident| incident.started) }
+            }
         };
         let is_failing = verdict.health > Health::Up;
         let measured = measured_facts(&check, is_failing, results, &state.config.resolvers);
@@ -99,7 +103,7 @@ fn in_at_least(count: usize, mut facts: Vec<Fact>) -> Vec<Fact> {
 /// A failure has a certificate or a resolver among its facts only if that is what it failed on.
 fn facts_of(details: &ProbeDetails, check: &Check, cluster_resolvers: &[String]) -> Vec<Fact> {
     let has_passed = details.reason == Reason::Ok;
-    let mut facts = Vec::from_iter(details.address.map(Fact::Address));
+    let mut facts = Vec::from_iter(addresses_of(details).into_iter().map(Fact::Address));
     if let Some(expires) = details.cert_expires
         && (has_passed || !details.certificate().is_empty())
     {
@@ -109,6 +113,20 @@ fn facts_of(details: &ProbeDetails, check: &Check, cluster_resolvers: &[String])
         facts.push(Fact::Resolver(resolver_of(check, cluster_resolvers)));
     }
     facts
+}
+
+/// The addresses that a result speaks for: all that passed, or those that failed if others did not.
+fn addresses_of(details: &ProbeDetails) -> Vec<IpAddr> {
+    let results = details.addresses();
+    if results.len() < 2 {
+        return Vec::from_iter(details.address);
+    }
+    let failing: Vec<IpAddr> = results.iter().filter(|it| it.state > Health::Up).map(|it| it.address).collect();
+    match failing.len() {
+        0 => results.iter().filter(|it| it.state == Health::Up).map(|it| it.address).collect(),
+        count if count == results.len() => Vec::new(),
+        _ => failing,
+    }
 }
 
 fn has_failed_in_dns(details: &ProbeDetails) -> bool {

@@ -10,7 +10,7 @@ use super::*;
 use crate::{
     engine::verdict::LatestResult,
     fixtures::{Rng, check, vote},
-    model::{Outcome, ProbeDetails, Reason, Vote},
+    model::{AddressResult, Outcome, ProbeDetails, Reason, Vote},
 };
 
 /// When the checks fail.
@@ -210,4 +210,27 @@ fn a_check_whose_newest_vote_is_a_failure_does_not_count_as_healthy() {
     assert_eq!(age(&[(Reason::Local, None), (Reason::Ok, None), (Reason::Refused, None)]), Some(SECOND));
     assert_eq!(age(&[(Reason::Refused, None), (Reason::Ok, None)]), None);
     assert_eq!(age(&[]), None);
+}
+
+#[test]
+fn a_probe_of_each_address_has_those_that_passed_or_else_the_few_that_failed() {
+    use Health::{Down, Up};
+    for (states, expected) in [([Up, Up], &[1, 2][..]), ([Up, Down], &[2]), ([Down, Down], &[])] {
+        let is_failing = states.contains(&Down);
+        let reason = if is_failing { Reason::Refused } else { Reason::Ok };
+        let mut probed = results(&[(reason, Some(1))]);
+        probed[0].1.dns_us = 0;
+        probed[0].1.diagnostics.get_or_insert_default().addresses = (1..)
+            .zip(states)
+            .map(|(host, state)| AddressResult {
+                address: [10, 0, 0, host].into(),
+                state,
+                reason,
+                detail: String::new(),
+                total_us: 1,
+            })
+            .collect();
+        let expected = Vec::from_iter(expected.iter().map(|host| Fact::Address([10, 0, 0, *host].into())));
+        assert_eq!(facts::measured_facts(&check("shop"), is_failing, &latest(&probed), &[]), expected);
+    }
 }
