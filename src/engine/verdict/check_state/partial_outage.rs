@@ -228,7 +228,9 @@ impl CheckState {
         format!("{}% of recent probes fail{separator}{detail}", self.failure_percent())
     }
 
-    /// The share of all nodes' probes that have failed since the failures began, over at most 64 probes from each.
+    /// The share of the probes that have failed since the failures began, over at most 64 from each node.
+    ///
+    /// A location from which nothing fails is left out, since one location alone can decide the state.
     pub(super) fn failure_percent(&self) -> u8 {
         let Some(recent) = &self.recent_failures else { return 0 };
         // A node that never passes says nothing about when the others began to fail.
@@ -241,7 +243,11 @@ impl CheckState {
             return committed;
         }
         let failures: u32 = recent.rates().map(|rate| rate.failures_in_last(span)).sum();
-        let probes = u32::from(span) * self.votes.len() as u32;
+        let is_affected = |stored: &&StoredVote| {
+            let mut same_location = self.votes.iter().filter(|other| other.vote.location == stored.vote.location);
+            same_location.any(|other| self.rate_of(other).failures_in_last(span) > 0)
+        };
+        let probes = u32::from(span) * self.votes.iter().filter(is_affected).count() as u32;
         (failures * 100).div_ceil(probes.max(1)).min(100) as u8
     }
 
