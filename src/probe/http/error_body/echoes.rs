@@ -1,4 +1,4 @@
-//! Masks known secrets in a text that may quote them escaped, encoded, in another case, or only in part.
+//! Finds known secrets in a text that may quote them escaped, encoded, in another case, or only in part.
 //!
 //! Escapes can be mixed in too many ways to list, so they are undone in the text instead, and each match is traced back.
 
@@ -11,7 +11,6 @@ use base64::{
 use memchr::memmem;
 use regex::Regex;
 
-use super::MASK;
 use crate::{
     model::{
         parse_url,
@@ -50,33 +49,20 @@ static VALUE: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r#"[=:>] ?(?:"((?:[^"\\]|\\.)*)"|([^"&;,<>{}\[\] ]+))"#).expect("the pattern is valid")
 });
 
-/// Replaces every echo of the secrets in `text`. `is_cut` says that the text may end in the middle of one.
-pub fn mask(text: &str, secrets: &[String], is_cut: bool) -> String {
+/// Where in `text` the secrets are echoed. `is_cut` says that the text may end in the middle of one.
+pub fn find(text: &str, secrets: &[String], is_cut: bool) -> Vec<Range<usize>> {
     let patterns = Patterns::of(secrets);
     if patterns.forms.is_empty() {
-        return text.to_owned();
+        return Vec::new();
     }
-    let text = match CUT_ESCAPE.find(text) {
-        Some(escape) if is_cut => &text[..escape.start()],
-        _ => text,
-    };
-    let mut is_masked = vec![false; text.len()];
+    let cut_escape = CUT_ESCAPE.find(text).filter(|_| is_cut).map(|escape| escape.range());
+    let text = &text[..cut_escape.as_ref().map_or(text.len(), |escape| escape.start)];
+    let mut echoes = Vec::from_iter(cut_escape);
     for layer in Layer::all_of(text.as_bytes()) {
-        for found in patterns.find_in(&fold(&layer.bytes), is_cut) {
-            is_masked[layer.offsets[found.start]..layer.offsets[found.end]].fill(true);
-        }
+        let found = patterns.find_in(&fold(&layer.bytes), is_cut);
+        echoes.extend(found.into_iter().map(|found| layer.offsets[found.start]..layer.offsets[found.end]));
     }
-    let mut shown = String::new();
-    let mut follows_mask = false;
-    for (offset, character) in text.char_indices() {
-        if !is_masked[offset] {
-            shown.push(character);
-        } else if !follows_mask {
-            shown += MASK;
-        }
-        follows_mask = is_masked[offset];
-    }
-    shown
+    echoes
 }
 
 /// What to look for, folded.
@@ -248,6 +234,10 @@ mod tests {
     use base64::prelude::BASE64_URL_SAFE;
 
     use super::*;
+
+    fn mask(text: &str, secrets: &[String], is_cut: bool) -> String {
+        super::super::mask_ranges(text, find(text, secrets, is_cut))
+    }
 
     fn masked(text: &str, secret: &str) -> String {
         mask(text, &[secret.into()], false)

@@ -3,7 +3,7 @@
 mod echoes;
 mod token_shapes;
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use http::Response;
 use url::Url;
@@ -17,6 +17,8 @@ use crate::{
 
 /// How long a probe that has already failed waits for the body.
 const READ_TIMEOUT: Duration = Duration::from_millis(500);
+/// With more bytes of secrets, no body is kept. A target chooses its cookies, and so the time that masking would take.
+const MAX_SECRET_BYTES: usize = 16 << 10;
 const MASK: &str = "***";
 
 /// Records the body of one error response in the attempt that it failed.
@@ -42,13 +44,14 @@ impl ErrorBody<'_> {
     pub fn record(&self, text: &str, is_cut: bool) {
         let start = &text[..text.floor_char_boundary(body::MAX_START_BYTES)];
         let is_binary = start.contains('\0');
-        if is_binary {
+        let secrets = self.secrets();
+        if is_binary || secrets.iter().map(String::len).sum::<usize>() > MAX_SECRET_BYTES {
             return;
         }
         // Control characters go first, since removing one could join the halves of a secret.
-        let shown = echoes::mask(&printable(start), &self.secrets(), is_cut || start.len() < text.len());
+        let shown = mask_credentials(&printable(start), &secrets, is_cut || start.len() < text.len());
         if !shown.is_empty() {
-            self.attempt.record_error_body(token_shapes::mask(&shown));
+            self.attempt.record_error_body(shown);
         }
     }
 
@@ -61,5 +64,41 @@ impl ErrorBody<'_> {
             secrets.push(self.spec.request.username.clone());
         }
         secrets
+    }
+}
+
+/// Both searches read the original text, because a mask from one could hide what the other looks for.
+fn mask_credentials(text: &str, secrets: &[String], is_cut: bool) -> String {
+    mask_ranges(text, [echoes::find(text, secrets, is_cut), token_shapes::find(text)].concat())
+}
+
+/// Replaces each run of bytes that `ranges` cover with one mask.
+fn mask_ranges(text: &str, ranges: Vec<Range<usize>>) -> String {
+    let mut is_masked = vec![false; text.len()];
+    for range in ranges {
+        is_masked[range].fill(true);
+    }
+    let mut shown = String::new();
+    let mut follows_mask = false;
+    for (offset, character) in text.char_indices() {
+        if !is_masked[offset] {
+            shown.push(character);
+        } else if !follows_mask {
+            shown += MASK;
+        }
+        follows_mask = is_masked[offset];
+    }
+    shown
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn masking_the_checks_own_secret_does_not_uncover_the_targets() {
+        let own = [r#"{"user":"a","password":"x"}"#.to_owned()];
+        let shown = mask_credentials(r#"config: {"db":1,"password":"prod-db-pw"}"#, &own, false);
+        assert!(shown.starts_with("config: ") && !shown.contains("prod"), "{shown}");
     }
 }

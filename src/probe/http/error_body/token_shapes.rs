@@ -1,10 +1,8 @@
-//! Masks what looks like a credential of the target's own, as in a stack trace or a dump of its settings.
+//! Finds what looks like a credential of the target's own, as in a stack trace or a dump of its settings.
 
-use std::sync::LazyLock;
+use std::{ops::Range, sync::LazyLock};
 
 use regex::bytes::{Captures, Regex};
-
-use super::MASK;
 
 /// Tokens that their prefix gives away, and private keys.
 const TOKEN: &str = r"(?x-u)
@@ -19,17 +17,18 @@ const TOKEN: &str = r"(?x-u)
 /// The login in a URL, such as a database's.
 const LOGIN: &str = r#"(?-u):\\?/\\?/(?<secret>[^\s/@:"]*:[^\s/"]+)@"#;
 /// The token in an Authorization header, or a sentence that starts like one.
-const AUTHORIZATION: &str = r"(?i-u)\b(?:bearer|basic) (?<maybe_word>[\w.~+/=-]{8,})";
-/// A value whose name says that it is secret. The quotes may be escaped for JSON or HTML.
+const AUTHORIZATION: &str = r"(?i-u)\b(?:bearer|basic|token) (?<maybe_word>[\w.~+/=-]{6,})";
+/// A value whose name says that it is secret. The quotes may be escaped for JSON or HTML, and the name may be an XML tag.
 const NAMED_VALUE: &str = r#"(?xi-u)
     (?: password | passwd | pwd | secret | token | (?: api | access | private | secret | account ) [_-]? key
         | credentials? | signature | session [_-]? id | cookie | authorization )
-    (?: \\?["'] | &quot; )? \ ?
+    (?: \\?["'] | &\#?\w{2,4}; )? \ ?
     (?:
         (?: : | =>? ) \ ? (?:
             " (?<secret> (?: [^"\\] | \\. )+ )
-            | (?: ' | \\" | &quot; ) (?<single_quoted> [^'"\\&]+ )
+            | (?: ' | \\" | &\#?\w{2,4}; ) (?<single_quoted> [^'"\\&]+ )
         )
+        | > (?<element> [^<]+ ) </
         | =>? \ ? (?<assigned> [^\s"'&;,<>]+ )
         | : \ ? (?<maybe_word> [^\s"'\\&;,<>{\[]+ )
     )"#;
@@ -39,22 +38,20 @@ static SHAPES: LazyLock<[Regex; 4]> = LazyLock::new(|| {
     [TOKEN, LOGIN, AUTHORIZATION, NAMED_VALUE].map(|pattern| Regex::new(pattern).expect("the pattern is valid"))
 });
 
-/// Replaces each well-known shape of credential in `text`.
-pub fn mask(text: &str) -> String {
-    let masked =
-        SHAPES.iter().fold(text.as_bytes().to_vec(), |text, shape| shape.replace_all(&text, mask_match).into());
-    String::from_utf8_lossy(&masked).into_owned()
+/// Where in `text` there is a credential of a well-known shape.
+pub fn find(text: &str) -> Vec<Range<usize>> {
+    let matches = SHAPES.iter().flat_map(|shape| shape.captures_iter(text.as_bytes()));
+    matches.filter_map(|found| secret_of(&found)).collect()
 }
 
-/// A match with its last group masked, or all of it if it has none.
-fn mask_match(found: &Captures<'_>) -> Vec<u8> {
-    let (Some(whole), Some(secret)) = (found.get(0), found.iter().flatten().last()) else { return MASK.into() };
-    let text = whole.as_bytes();
-    let is_password = [b"pass".as_slice(), b"pwd"].iter().any(|name| text.to_ascii_lowercase().starts_with(name));
+/// The last group of a match, or all of it if it has none. `None` if that seems to be an ordinary word.
+fn secret_of(found: &Captures<'_>) -> Option<Range<usize>> {
+    let text = found.get(0)?.as_bytes().to_ascii_lowercase();
+    let is_password = text.starts_with(b"pass") || text.starts_with(b"pwd");
     if !is_password && found.name("maybe_word").is_some_and(|value| is_word(value.as_bytes())) {
-        return text.to_vec();
+        return None;
     }
-    [&text[..secret.start() - whole.start()], MASK.as_bytes(), &text[secret.end() - whole.start()..]].concat()
+    Some(found.iter().flatten().last()?.range())
 }
 
 /// Whether a value is more likely the next word of a sentence, as in `invalid token: expired`.
@@ -67,6 +64,10 @@ fn is_word(value: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn mask(text: &str) -> String {
+        super::super::mask_ranges(text, find(text))
+    }
 
     #[test]
     fn a_token_with_a_known_prefix_is_masked() {
@@ -88,6 +89,9 @@ mod tests {
             (r#""{\"password\":\"hunter\"}""#, r#""{\"password\":\"***\"}""#),
             ("{'DB_PASSWORD' => 'hunter'}", "{'DB_PASSWORD' => '***'}"),
             ("&quot;apiKey&quot;: &quot;hunter&quot;", "&quot;apiKey&quot;: &quot;***&quot;"),
+            ("&#34;password&#34;:&#34;x1&#34;", "&#34;password&#34;:&#34;***&#34;"),
+            ("<db><password>x1</password></db>", "<db><password>***</password></db>"),
+            ("Authorization: Token abc123", "Authorization: Token ***"),
             ("Server=db;Pwd=hunter;Port=1", "Server=db;Pwd=***;Port=1"),
             ("user: app password: hunter", "user: app password: ***"),
             ("X-Api-Key: 12ab34 X-Id: 7", "X-Api-Key: *** X-Id: 7"),
