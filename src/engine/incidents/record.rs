@@ -115,10 +115,16 @@ impl IncidentRecord {
         if is_news {
             self.add(Event::Changed(condition.clone()), at, allowance);
         }
-        // A partial outage can move between degraded and down many times. Only the first time is worse.
-        let is_repeat = is_partial_outage && condition.state <= self.worst;
-        if self.acknowledged.take_if(|acknowledged| condition.state > acknowledged.state && !is_repeat).is_some() {
+        if self.acknowledged.take_if(|acknowledged| condition.state > acknowledged.state).is_some() {
             self.add(Event::AcknowledgementEnded { cause: AcknowledgementEnd::Worsened }, at, allowance);
+        }
+        // A check can stay degraded for weeks, and its next outage must page. A partial outage, though, moves between
+        // degraded and down by chance, and its alerts still take it for down.
+        if let Some(acknowledged) = &mut self.acknowledged
+            && condition.state == Health::Degraded
+            && !is_partial_outage
+        {
+            acknowledged.state = Health::Degraded;
         }
         self.worst = self.worst.max(condition.state);
         self.condition = condition;

@@ -63,7 +63,7 @@ fn a_full_timeline_keeps_its_start_its_notes_and_its_latest_entries() {
 }
 
 #[test]
-fn a_partial_outage_that_is_down_again_stays_acknowledged() {
+fn a_check_that_is_down_again_stays_acknowledged_only_within_a_partial_outage() {
     for (first, is_partial_outage, stays) in
         [(Health::Down, true, true), (Health::Down, false, false), (Health::Degraded, true, false)]
     {
@@ -73,9 +73,9 @@ fn a_partial_outage_that_is_down_again_stays_acknowledged() {
         };
         let mut incidents = Incidents::default();
         let id = start(&mut incidents, 1, in_state(first));
-        incidents.observe(id, in_state(Health::Degraded));
         let acknowledge = IncidentAction::Acknowledge { duration: None, note: String::new() };
         incidents.act(id, &acknowledge, &actor("alice"), AT, LogicalTime::default()).unwrap();
+        incidents.observe(id, in_state(Health::Degraded));
         incidents.observe(id, in_state(Health::Down));
         assert_eq!(incidents.get(id).unwrap().acknowledged.is_some(), stays, "{first}, {is_partial_outage}");
     }

@@ -196,10 +196,12 @@ fn only_a_state_worse_than_the_acknowledged_one_ends_an_acknowledgement() {
     cluster.wait(300);
     assert_eq!(cluster.set_health("shop", Down), ["chat: shop down", "boss: shop down"]);
     assert_eq!(cluster.acknowledge(None), ["chat: shop acknowledged", "boss: shop acknowledged"]);
-    for health in [Unknown, Degraded, Down] {
+    for health in [Unknown, Down, Degraded] {
         cluster.set_health("shop", health);
     }
     assert!(cluster.incident("shop").acknowledged.is_some());
+    assert!(cluster.set_health("shop", Down).contains(&"chat: shop down".to_owned()));
+    assert_eq!(cluster.incident("shop").acknowledged, None);
 }
 
 #[test]
