@@ -54,6 +54,9 @@ pub(super) struct ChannelState {
     /// The time of the acknowledgement that the alert was told of, until it is told that there is none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub announced_acknowledgement: Option<Timestamp>,
+    /// Set if the notified state comes from an old backup, so that the receiver may have had a recovery since.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub needs_reminder: bool,
     /// The id of the latest notification whose failure the timeline has recorded, or 0.
     #[serde(default, skip_serializing_if = "is_default")]
     pub failing: u64,
@@ -112,6 +115,7 @@ impl Default for ChannelState {
             pending_change: None,
             held: None,
             announced_acknowledgement: None,
+            needs_reminder: false,
             failing: 0,
         }
     }
@@ -158,6 +162,9 @@ impl ChannelState {
         let is_unchanged = wanted == Some(self.notified);
         let is_unattended = is_unchanged && !snapshot.is_silenced && snapshot.acknowledgement.is_none();
         self.review_acknowledgement(alert, snapshot, is_unattended, &mut review);
+        if self.needs_reminder && is_unattended && review.notification.is_none() {
+            review.notification = self.notify(self.notified, Cause::Reminder, snapshot.wall, snapshot);
+        }
         // A receiver that expires its incidents needs a refresh whatever suppresses other notifications.
         if alert.needs_refresh() || is_unattended {
             self.review_reminder(alert, snapshot, &mut review);
@@ -285,6 +292,7 @@ impl ChannelState {
         let last_notified = std::mem::replace(&mut self.notified, to);
         let incident = self.incident.clone()?;
         self.notified_at = snapshot.now;
+        self.needs_reminder = false;
         if cause == Cause::Change {
             self.pending_change = None;
         }

@@ -149,6 +149,13 @@ impl Outbox {
         state.incident = Some(incident);
     }
 
+    /// Has a reminder sent to `alert` as soon as the check is found in the state that the alert was notified of.
+    pub fn remind_at_once(&mut self, check: ItemKey, alert: ItemKey) {
+        if let Some(state) = self.states.get_mut(check, alert) {
+            state.needs_reminder = true;
+        }
+    }
+
     /// Removes a delivered notification from its queue, and returns it. A second acknowledgement does nothing.
     pub fn acknowledge(&mut self, alert: ItemKey, id: u64) -> Option<Arc<Notification>> {
         let notification = self.queues.get_mut(&alert)?.remove(&id)?;

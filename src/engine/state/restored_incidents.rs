@@ -18,6 +18,7 @@ impl State {
     /// Runs after the restore has changed the configuration, as `undo` records, and before the checks are routed.
     pub(super) fn take_over_open_incidents(&mut self, backup: &Backup, undo: &Undo, at: Timestamp) {
         let restored_until = self.incidents_restored_until;
+        let was_taken_over = restored_until.is_some_and(|until| backup.taken_at <= until);
         let own_prefix = format!("qu-{}-", self.founder_id);
         let is_recent = at.duration_since(backup.taken_at) <= MAX_AGE_OF_SAME_OUTAGE;
         // For each alert, the retired alert that holds its duplicates.
@@ -30,7 +31,6 @@ impl State {
 
             // This cluster knows best what became of an incident that it opened, or has taken over before.
             let is_own = incident.key.starts_with(&own_prefix);
-            let was_taken_over = restored_until.is_some_and(|until| incident.started_at <= until);
             let is_new_check = matches!(undo.checks.get(&check), Some(None)) && !self.history.contains(check);
             let current = self.outbox.open_incident(check, alert);
             let is_current = current.as_ref().is_some_and(|current| current.incident.key == incident.key);
@@ -46,6 +46,9 @@ impl State {
                 self.hold_duplicate(check, alert, *notified, incident, &mut holders);
             } else {
                 self.outbox.assume_notified(check, alert, *notified, incident.clone());
+                if !is_recent {
+                    self.outbox.remind_at_once(check, alert);
+                }
             }
             if item.disabled {
                 self.close_incidents(check, &item, Cause::Suspended, at);

@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     fixtures::{alert_of_kind, alert_with},
-    model::{AlertKind, ChannelSpec, alert::PagerDutySpec},
+    model::{AlertKind, ChannelSpec, Period, alert::PagerDutySpec},
 };
 
 const NOTHING: [&str; 0] = [];
@@ -145,6 +145,34 @@ fn an_old_backup_does_not_suppress_the_page_for_an_outage_that_the_cluster_has_f
     assert_eq!(settle(&mut new), ["new DOWN"]);
     new.decide("shop", Up);
     assert_eq!(settle(&mut new), ["new RECOVERED", "old CLOSED"]);
+}
+
+#[test]
+fn an_old_backup_in_an_empty_install_pages_again_if_the_check_is_down() {
+    for (health, expected) in [(Down, "pager: shop reminder"), (Up, "pager: shop up")] {
+        let old = notified(Alert { recovery_delay: Some(Period::default()), ..pager() });
+        let mut new = Cluster::with(&[], &[]);
+        new.state.founder_id = RaftId(2);
+        new.now = old.now + SignedDuration::from_hours(48);
+        restore(&mut new, &old);
+        assert_eq!(new.deliver(), NOTHING);
+        assert_eq!(new.set_health("shop", health), [expected]);
+    }
+}
+
+#[test]
+fn a_later_backup_adds_a_page_for_an_outage_that_began_before_the_earlier_one() {
+    let mut old = Cluster::with(&["shop"], &["chat"]);
+    old.put_alert(pager());
+    old.set_health("shop", Down);
+    let mut new = Cluster::with(&[], &[]);
+    new.state.founder_id = RaftId(2);
+    restore(&mut new, &old);
+    assert_eq!(settle(&mut old), ["old DOWN"]);
+    new.now = old.now;
+    restore(&mut new, &old);
+    new.decide("shop", Up);
+    assert_eq!(settle(&mut new), ["old RECOVERED", "old RECOVERED"]);
 }
 
 /// For Alertmanager, the end of the old incident would also end the new one, which has the same labels.
