@@ -103,11 +103,14 @@ impl SavedCheck {
 impl History {
     /// The history up to `until` of `checks`, which are all that exist, and of the removed ones.
     pub fn save<'a>(&self, checks: impl Iterator<Item = (ItemKey, &'a str)>, until: Timestamp) -> SavedHistory {
-        let existing = checks.filter_map(|(key, name)| {
+        let checks: BTreeMap<&str, ItemKey> = checks.map(|(key, name)| (name, key)).collect();
+        let existing = checks.iter().filter_map(|(&name, &key)| {
             let timeline = self.timelines.get(&key)?.clone();
             Some(SavedCheck { name: name.to_owned(), key: self.first_key(key), removed_at: None, timeline })
         });
-        let removed = self.removed.iter().map(|(name, removed)| SavedCheck {
+        // A restore goes by name, and a check may have been renamed to the name of a removed one.
+        let removed = self.removed.iter().filter(|(name, _)| !checks.contains_key(name.as_str()));
+        let removed = removed.map(|(name, removed)| SavedCheck {
             name: name.clone(),
             key: removed.first_key,
             removed_at: Some(removed.removed_at),

@@ -186,3 +186,13 @@ proptest! {
         prop_assert_eq!(by_category.iter().sum::<i64>(), length * HOUR);
     }
 }
+
+#[test]
+fn a_backup_has_only_the_existing_check_of_two_with_one_name() {
+    let now = Timestamp::UNIX_EPOCH;
+    let mut history = History::default();
+    history.record_change(ItemKey(1), Health::Down, "", now);
+    history.record_change(ItemKey(2), Health::Up, "", now);
+    history.keep_removed(&[(ItemKey(1), "shop")], now);
+    assert_eq!(history.save([(ItemKey(2), "shop")].into_iter(), now).check_count(), 1);
+}
