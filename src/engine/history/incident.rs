@@ -23,7 +23,9 @@ impl<'a> IncidentSpan<'a> {
     }
 
     fn goes_on_in(&self, next: &Interval) -> bool {
-        next.span.from == self.span.to && next.pause != Some(Pause::Stopped)
+        // Feature level 1 does not record why a check was unknown, so it may have been disabled.
+        let may_be_failing = next.is_failure() || matches!(next.pause, Some(Pause::NoVotes | Pause::Restored));
+        next.span.from == self.span.to && may_be_failing
     }
 
     fn extend(&mut self, next: &'a Interval) {

@@ -80,15 +80,17 @@ pub struct Interval {
     pub health: Health,
     pub span: Span,
     pub detail: String,
-    /// Why the check was not probed, if that is why it was unknown. Set from feature level 2.
+    /// Why the check was unknown, if it was. Set from feature level 2.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pause: Option<Pause>,
 }
 
-/// Why a check was not probed for a time.
+/// Why a check was unknown for a time.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Pause {
+    /// No node voted on it.
+    NoVotes,
     /// It was disabled or removed, which ends its incident.
     Stopped,
     /// The time lies between a backup and the first verdict of the cluster that restored it.
@@ -114,7 +116,8 @@ impl History {
         let now = timeline.close_interval(at);
         if health != Health::Up {
             let detail = shorten(detail, MAX_DETAIL_LENGTH);
-            timeline.intervals.push_back(Interval { health, span: Span::open(now), detail, pause: None });
+            let pause = (health == Health::Unknown && self.ignores_age).then_some(Pause::NoVotes);
+            timeline.intervals.push_back(Interval { health, span: Span::open(now), detail, pause });
         }
 
         let cutoff = retention_cutoff(self.ignores_age, now);
@@ -139,8 +142,7 @@ impl History {
         }
     }
 
-    /// Records that a check is unknown because it is disabled, which feature level 1 does not tell apart.
-    pub fn mark_stopped(&mut self, key: ItemKey) {
+    fn mark_stopped(&mut self, key: ItemKey) {
         if let Some(timeline) = self.timelines.get_mut(&key)
             && let Some(last) = Arc::make_mut(timeline).intervals.back_mut()
             && last.health == Health::Unknown

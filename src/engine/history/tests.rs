@@ -88,7 +88,7 @@ fn a_flapping_check_is_bounded_and_its_uptime_stays_exact() {
 
 #[test]
 fn an_incident_lasts_from_leaving_up_until_up_again() {
-    let history = history(&[
+    let changes = [
         (0, Up),
         (1, Degraded),
         (2, Down),
@@ -98,7 +98,11 @@ fn an_incident_lasts_from_leaving_up_until_up_again() {
         (6, Up),
         (7, Unknown),
         (8, Degraded),
-    ]);
+    ];
+    let mut history = History { ignores_age: true, ..History::default() };
+    for (hour, health) in changes {
+        history.record_change(SHOP, health, "why", at(hour));
+    }
     let history = history.of_check(SHOP, at(9));
     let incidents = Vec::from_iter(history.incidents().map(|incident| (incident.health, incident.span)));
     assert_eq!(incidents, [(Degraded, Span::open(8 * HOUR)), (Down, Span::between(at(1), at(6)))]);
@@ -195,4 +199,15 @@ fn a_backup_has_only_the_existing_check_of_two_with_one_name() {
     history.record_change(ItemKey(2), Health::Up, "", now);
     history.keep_removed(&[(ItemKey(1), "shop")], now);
     assert_eq!(history.save([(ItemKey(2), "shop")].into_iter(), now).check_count(), 1);
+}
+
+#[test]
+fn at_level_1_an_incident_ends_when_the_check_is_unknown_or_disabled() {
+    let at = |second| Timestamp::from_second(second).unwrap();
+    for (is_level_2, end) in [(false, Some(at(20))), (true, None)] {
+        let mut history = History { ignores_age: is_level_2, ..History::default() };
+        history.record_change(ItemKey(1), Health::Down, "", at(10));
+        history.record_change(ItemKey(1), Health::Unknown, "", at(20));
+        assert_eq!(history.of_check(ItemKey(1), at(30)).incidents().next().unwrap().span.end(), end);
+    }
 }

@@ -22,9 +22,6 @@ impl State {
         if let Some(latest) = self.history.latest_time() {
             self.correct_times(latest, at, &mut Vec::new());
         }
-        for (key, _) in self.config.checks.iter().filter(|(_, check)| check.disabled) {
-            self.history.mark_stopped(key);
-        }
         let silences: Vec<ItemKey> = self.config.silences.iter().map(|(key, _)| key).collect();
         for key in silences {
             self.update_silence_limits(key, at);
