@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{
     flags::Flags,
-    output::{Format, shell_word},
+    output::Format,
     probe_results::{self, describe_results, result_cells},
     status::fetch_hostnames,
 };
@@ -16,7 +16,7 @@ use crate::{
     engine::{state::RefusalKind, verdict::NodeResult},
     model::{
         Check, CheckKind, Health, Outcome, ProbeDetails, TargetForm,
-        text::{format_duration_rough, format_timestamp, or_list},
+        text::{format_duration_rough, format_timestamp, or_list, shell_word},
     },
     net::Dns,
     probe,

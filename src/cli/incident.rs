@@ -6,13 +6,13 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 
-use super::output::{Format, optional_cell, or_dash, say, shell_word, table};
+use super::output::{Format, optional_cell, or_dash, say, table};
 use crate::{
     client::Client,
     engine::{history::Span, incidents::IncidentAction},
     model::{
         CommonCause, Selector,
-        text::{abbreviated_list, comma_list, format_timestamp, printable_lines},
+        text::{abbreviated_list, comma_list, format_timestamp, printable_lines, shell_word},
     },
     os::user,
     protocol::{

@@ -57,16 +57,6 @@ impl Format {
     }
 }
 
-/// `text` as one argument of a command that a user may paste into a shell.
-pub fn shell_word(text: &str) -> String {
-    // `shlex` would also quote the characters of a plain selector.
-    let is_plain = |character: char| character.is_ascii_alphanumeric() || "-_./=,".contains(character);
-    if !text.is_empty() && text.chars().all(is_plain) {
-        return text.to_owned();
-    }
-    shlex::try_quote(text).unwrap_or_default().into_owned()
-}
-
 /// Lays out a table. Every column but the last is padded to its widest cell, plus two spaces, as in Go qu. On a
 /// terminal, states are coloured.
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {

@@ -148,6 +148,16 @@ pub fn mask_secrets(text: String, secrets: &[String]) -> String {
     maskable.fold(text, |text, secret| text.replace(secret, "***"))
 }
 
+/// `text` as one argument of a command that a user may paste into a shell.
+pub fn shell_word(text: &str) -> String {
+    // `shlex` would also quote the characters of a plain selector.
+    let is_plain = |character: char| character.is_ascii_alphanumeric() || "-_./=,".contains(character);
+    if !text.is_empty() && text.chars().all(is_plain) {
+        return text.to_owned();
+    }
+    shlex::try_quote(text).unwrap_or_default().into_owned()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

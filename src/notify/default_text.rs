@@ -7,7 +7,7 @@ use crate::{
     engine::outbox::summary,
     model::{
         Cause, Check, CheckKind, Dependents, Health, Notification, SenderInfo, Source,
-        text::{comma_list, format_timestamp, one_line, shorten},
+        text::{comma_list, format_timestamp, one_line, shell_word, shorten},
     },
 };
 
@@ -134,6 +134,10 @@ fn incident(notification: &Notification) -> String {
     let Some(id) = notification.incident.id else { return String::new() };
     match &notification.acknowledgement {
         Some(acknowledgement) => format!("{id}, acknowledged {acknowledgement}"),
+        // By the time of a reminder, the check may have relapsed into an incident with another id.
+        None if notification.cause == Cause::Reminder => {
+            format!("{id} (to acknowledge: qu ack {})", shell_word(notification.source.name()))
+        }
         None if notification.is_firing() => format!("{id} (to acknowledge: qu ack {id})"),
         None => id.to_string(),
     }
