@@ -16,7 +16,7 @@ use crate::{
     },
     os::user,
     protocol::{
-        control::{ActOnIncidents, GetIncident, ListIncidents},
+        control::{ActOnIncidents, GetCluster, GetIncident, ListIncidents},
         incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
     },
 };
@@ -67,6 +67,12 @@ pub struct List {
 
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
+        if !matches!(self, Self::Note { .. }) && daemon.call(GetCluster {}).await?.stale {
+            writeln!(
+                std::io::stderr(),
+                "warning: no master has confirmed this node's state, so it may be out of date"
+            )?;
+        }
         match self {
             Self::List(list) => list.run(daemon).await,
             Self::Show { incident, format } => {

@@ -104,3 +104,13 @@ fn the_timeline_of_a_job_shows_a_failing_channel_and_stays_after_the_check_is_re
     assert_contains(node.qu_error("ack --selector team=db"), "no check that matches team=db has an open incident");
     assert_contains(node.qu_error("ack backup"), "has ended");
 }
+
+#[test]
+fn a_node_without_quorum_warns_that_its_incidents_may_be_out_of_date() {
+    let mut cluster = Cluster::started(2);
+    cluster[1].kill();
+    eventually("the list comes with a warning", || {
+        let output = cluster[0].command("incident list --open").output().unwrap();
+        String::from_utf8_lossy(&output.stderr).contains("may be out of date")
+    });
+}
