@@ -124,6 +124,7 @@ fn an_incident_is_read_acknowledged_and_noted_and_a_check_is_probed() {
     target.recover();
     terminal.step(&["G"], "closed: recovered");
     terminal.step(&["Escape"], "ended        status 503");
+    terminal.step(&["C"], " of shop has ended");
 }
 
 #[test]

@@ -202,6 +202,10 @@ impl App {
             self.message = Some(Err(format!("{check} has no open incident")));
             return None;
         };
+        if letter != 'n' && self.tab == Tab::Incidents && self.snapshot.incidents()[index].ended.is_some() {
+            self.message = Some(Err(format!("incident {id} of {check} has ended")));
+            return None;
+        }
         let incident = IncidentTarget::One(id.to_string());
         self.mode = Mode::Prompting(match letter {
             'U' => return Some(Action::ActOnIncidents(incident, IncidentAction::Unacknowledge)),

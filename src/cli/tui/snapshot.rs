@@ -6,6 +6,7 @@ use tokio::{sync::watch, time::sleep};
 
 use crate::{
     client::{Client, ControlError},
+    engine::state::{Refusal, RefusalKind},
     protocol::{
         control::{GetCluster, ListIncidents, Watch},
         hostnames::Hostnames,
@@ -29,7 +30,7 @@ pub struct Snapshot {
     pub alerts: Vec<AlertStatus>,
     pub silences: Vec<SilenceStatus>,
     /// The incidents, or why they cannot be listed. `None` unless their tab is open and has been fetched.
-    pub incident_list: Option<Arc<Result<IncidentList, ControlError>>>,
+    pub incident_list: Option<Arc<Result<IncidentList, Refusal>>>,
     /// Why the last refresh failed. The other fields are then out of date.
     pub error: Option<String>,
 }
@@ -114,7 +115,14 @@ pub async fn watch_incidents(
         let refresh = async {
             loop {
                 let filter = IncidentFilter { limit: MAX_LISTED_INCIDENTS, ..IncidentFilter::default() };
-                send(Some(Arc::new(daemon.call(ListIncidents { filter }).await)));
+                // While the daemon is away, the last list stays, and with it the selection. The top line says so.
+                match daemon.call(ListIncidents { filter }).await {
+                    Ok(list) => send(Some(Arc::new(Ok(list)))),
+                    Err(ControlError::Refused(refusal)) if refusal.kind != RefusalKind::Unavailable => {
+                        send(Some(Arc::new(Err(refusal))));
+                    }
+                    Err(_) => {}
+                }
                 sleep(INCIDENTS_REFRESH_INTERVAL).await;
             }
         };
