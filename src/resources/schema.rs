@@ -155,23 +155,20 @@ fn of_fields(fields: &[Field]) -> Value {
     schema
 }
 
-/// Adds a property at `path`, which is either `name` or `group.name`.
-fn add_property(schema: &mut Value, path: &str, mut property: Value, description: &str, is_required: bool) {
-    let (parent, name) = match path.split_once('.') {
-        None => (schema, path),
-        Some((group, name)) => {
-            let parent = &mut schema["properties"][group];
-            parent["type"] = "object".into();
-            parent["description"] = format!("Options for {group}").into();
-            (parent, name)
-        }
-    };
+/// Adds a property at `path`, which is its name after those of any groups, as in `http.oauth2.scopes`.
+fn add_property(parent: &mut Value, path: &str, mut property: Value, description: &str, is_required: bool) {
+    if let Some((name, rest)) = path.split_once('.') {
+        let group = &mut parent["properties"][name];
+        group["type"] = "object".into();
+        group["description"] = format!("Options for {name}").into();
+        return add_property(group, rest, property, description, is_required);
+    }
     property["description"] = description.into();
-    parent["properties"][name] = property;
+    parent["properties"][path] = property;
     if is_required {
         match &mut parent["required"] {
-            Value::Array(required) => required.push(name.into()),
-            missing => *missing = json!([name]),
+            Value::Array(required) => required.push(path.into()),
+            missing => *missing = json!([path]),
         }
     }
 }

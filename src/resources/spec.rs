@@ -269,22 +269,24 @@ fn trim_secret<'a>(field: &Field, text: &'a str) -> &'a str {
 /// The CRD may be newer than this release, and ignoring an option would change what a check means.
 fn reject_unknown_keys(fields: &'static [Field], spec: &Value, extra_keys: &[&str]) -> Result<(), Invalid> {
     let spec = spec.as_object().ok_or_else(|| invalid!("spec is missing"))?;
-    let known = known_paths(fields, extra_keys);
-    for (key, value) in spec {
-        if let Some((group, member)) = key.split_once('.')
-            && known.contains(key)
-        {
+    reject_unknown_members(spec, "", &known_paths(fields, extra_keys))
+}
+
+/// Checks the members of a spec or of a group in it, whose paths start with `prefix`.
+fn reject_unknown_members(members: &Map<String, Value>, prefix: &str, known: &[String]) -> Result<(), Invalid> {
+    for (key, value) in members {
+        let path = format!("{prefix}{key}");
+        let is_group = known.iter().flat_map(|known| groups_of(known)).any(|group| group == path);
+        if !is_group && !known.contains(&path) {
+            let suggestions = known.iter().flat_map(|known| groups_of(known).chain([known.as_str()]));
+            return Err(unknown_key(&path, suggestions));
+        }
+        if let Some((group, member)) = key.split_once('.') {
             return Err(invalid!("write {key} as `{group}: {{{member}: …}}`"));
         }
-        let is_group = known.iter().any(|path| group_of(path) == Some(key));
-        let paths = match value {
-            Value::Object(members) if is_group => members.keys().map(|member| format!("{key}.{member}")).collect(),
-            _ if is_group => return Err(invalid!("{key} must be a map of options")),
-            _ => vec![key.clone()],
-        };
-        if let Some(unknown) = paths.iter().find(|path| !known.contains(path)) {
-            let suggestions = known.iter().flat_map(|path| [Some(path.as_str()), group_of(path)]).flatten();
-            return Err(unknown_key(unknown, suggestions));
+        if is_group {
+            let members = value.as_object().ok_or_else(|| invalid!("{path} must be a map of options"))?;
+            reject_unknown_members(members, &format!("{path}."), known)?;
         }
     }
     Ok(())
@@ -304,7 +306,7 @@ fn known_paths(fields: &'static [Field], extra_keys: &[&str]) -> Vec<String> {
     paths
 }
 
-/// The part of a path before its dot: `http` for `http.method`.
-fn group_of(path: &str) -> Option<&str> {
-    path.split_once('.').map(|(group, _)| group)
+/// The groups that a path is in: `http` and `http.oauth2` for `http.oauth2.scopes`.
+fn groups_of(path: &str) -> impl Iterator<Item = &str> {
+    path.match_indices('.').map(|(dot, _)| &path[..dot])
 }

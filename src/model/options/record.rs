@@ -1,9 +1,9 @@
 //! Records: structs whose members can be listed, read and written by key.
 
 use serde::{Deserializer, Serialize, Serializer};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::{Field, Presence, Secrecy};
+use super::{Field, Presence, Secrecy, Shape};
 use crate::model::{FeatureLevel, FieldPath, Invalid, PathSegment, invalid_field, text::or_list};
 
 /// Access by key to a set of options: those of a record, or of a group that is flattened into one.
@@ -42,8 +42,8 @@ pub trait Record: FieldSet + Default + Serialize + 'static {
         if !field.shape.members().is_empty() {
             field.validate_secret_types(&value)?;
         }
-        self.read(field.key, value).map_err(|error| match field.secrecy {
-            Secrecy::Public => invalid_field!("{field}: {error}", field = field.key),
+        self.read(field.key, &value).map_err(|error| match field.secrecy {
+            Secrecy::Public => invalid_field!("{field}: {error}", field = locate_error::<Self>(field, &value, &error)),
             // The decoder's error would quote the value.
             Secrecy::Sensitive | Secrecy::Secret => invalid_field!("{field} must be text", field = field.key),
         })
@@ -101,6 +101,22 @@ pub(super) fn fields_to_write<T: Record>(record: &T) -> impl Iterator<Item = &'s
     let mut changed = Vec::with_capacity(8);
     record.collect_changed_keys(&mut changed);
     T::fields().iter().filter(move |field| field.is_always_written() || changed.contains(&field.key))
+}
+
+/// The path of what failed to decode in `value`. serde does not say which member of which record in a list it was.
+fn locate_error<T: Record>(field: &Field, value: &Value, error: &serde_json::Error) -> FieldPath {
+    let path = FieldPath::from(field.key);
+    let fails_alike = |record: Value| {
+        T::default().read(field.key, json!([record])).is_err_and(|other| other.to_string() == error.to_string())
+    };
+    let (Shape::Records(_, members), Value::Array(records)) = (field.shape, value) else { return path };
+    let Some(index) = records.iter().position(|record| fails_alike(record.clone())) else { return path };
+    let is_cause =
+        |member: &&Field| records[index].get(member.key).is_some_and(|own| fails_alike(json!({ member.key: own })));
+    match members.iter().find(is_cause) {
+        Some(member) => path.index(index).key(member.key),
+        None => path.index(index),
+    }
 }
 
 /// Joins the names of the fields along `path`, as in `http.steps[1].url`.

@@ -116,12 +116,15 @@ fn type_name(schema: &Value) -> String {
     schema["type"].as_str().unwrap().into()
 }
 
+fn has_documented_fields(schema: &Value) -> bool {
+    schema["properties"].as_object().into_iter().flatten().any(|(_, field)| field.get("description").is_some())
+}
+
 /// Appends a row for each field of `object`. A group of documented fields, such as `http`, is flattened.
 fn append_fields(object: &Value, path: &str, rows: &mut Vec<[String; 3]>) {
     for (name, field) in object["properties"].as_object().unwrap() {
         let path = format!("{path}.{name}");
-        let mut children = field["properties"].as_object().into_iter().flatten();
-        if !name.ends_with("SecretRef") && children.any(|(_, child)| child.get("description").is_some()) {
+        if !name.ends_with("SecretRef") && has_documented_fields(field) {
             append_fields(field, &path, rows);
             continue;
         }
@@ -129,7 +132,10 @@ fn append_fields(object: &Value, path: &str, rows: &mut Vec<[String; 3]>) {
         if object["required"].as_array().is_some_and(|required| required.contains(&json!(name))) {
             type_name += " (required)";
         }
-        rows.push([code_list([path]), type_name, field["description"].as_str().unwrap_or_default().into()]);
+        rows.push([code_list([&path]), type_name, field["description"].as_str().unwrap_or_default().into()]);
+        if has_documented_fields(&field["items"]) {
+            append_fields(&field["items"], &format!("{path}[]"), rows);
+        }
     }
 }
 
