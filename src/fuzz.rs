@@ -144,6 +144,24 @@ fn statuses_and_selectors() {
 }
 
 #[test]
+fn the_steps_of_a_flow() {
+    let samples = [
+        "/carts/$(v)?by=$(node)&cost=$$(v)",
+        r#"{"a": "\"$(v)", "b": $(uuid)}"#,
+        "$.list[?@.id == '$(v)'].n matches ^$(v)$",
+        "header:Location regex:/$(v)/(.*)",
+    ];
+    fuzz(&samples, |text| {
+        let steps = serde_json::json!([{ "url": text }, { "body": text }, { "expect_json": [text] }, { "capture": { "n": text } }]);
+        let check = Check::example().with("steps", steps).with("variables", serde_json::json!({ "v": text }));
+        let variables = crate::model::Variables::new(check.spec.http(), "a", "b");
+        for step in check.steps() {
+            let _ = step.prepare(check.spec.http(), &check.target_url().unwrap(), &variables);
+        }
+    });
+}
+
+#[test]
 fn tokens_and_credentials() {
     use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
     let fingerprint = peer("a", 1).fingerprint;

@@ -4,6 +4,7 @@
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}
 TOOLS=${QUPTIME_TEST_TOOLS:-$CACHE/quptime/tools}
 export PATH=$PATH:$TOOLS/bin:${LOCAL_K8S_TOOLS:-$CACHE/local-k8s/tools}/bin:/usr/sbin:/sbin
+export NODE_PATH=$TOOLS/npm/node_modules${NODE_PATH:+:$NODE_PATH}
 
 have() {
   local dir
@@ -19,6 +20,11 @@ from_conda() { # PROGRAM...: each program's package has the same name
   have micromamba || return 1
   [[ ! -d $TOOLS/conda-meta ]] || verb=install
   micromamba "$verb" -qy -p "$TOOLS" --override-channels -c conda-forge "${missing[@]}" >&2
+}
+
+from_npm() { # PACKAGE VERSION
+  [[ -d $TOOLS/npm/node_modules/$1 ]] ||
+    { from_apt npm npm && npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$TOOLS/npm" "$1@$2" >&2; }
 }
 
 from_apt() { # PROGRAM PACKAGE

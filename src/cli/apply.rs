@@ -129,7 +129,7 @@ fn print_manifests(manifests: &[Value]) {
 }
 
 /// Parses every document in the given files and directories. All files share one input limit.
-fn load_manifests(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
+pub fn load_manifests(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
     let mut manifests = Vec::new();
     let mut limits = InputBudget::default();
     for path in paths {

@@ -1,117 +1,24 @@
-//! `qu probe` and `qu check explain`: the details of probe results, and the state that the cluster derives from them.
+//! `qu check explain`: the details of probe results, and the state that the cluster derives from them.
 
-use anyhow::{Result, bail};
-use clap::Args;
+use anyhow::Result;
 use jiff::Timestamp;
 use serde::Serialize;
 
 use super::{
-    flags::Flags,
     output::Format,
-    probe_results::{self, describe_results, result_cells},
+    probe_results::{self, certificate_expiry, describe_results},
     status::fetch_hostnames,
 };
 use crate::{
     client::{Client, ControlError},
     engine::{state::RefusalKind, verdict::NodeResult},
-    model::{
-        Check, CheckKind, Health, Outcome, ProbeDetails, TargetForm,
-        text::{format_duration_rough, format_timestamp, or_list, shell_word},
-    },
-    net::Dns,
-    probe,
+    model::{Health, text::{format_timestamp, shell_word}},
     protocol::{
         control::{ExplainCheck, SurveyAddresses},
         hostnames::Hostnames,
         status::CheckExplanation,
     },
-    server::{
-        data_dir::Setup,
-        settings::{DataDir, Settings, SettingsLayer},
-    },
 };
-
-/// The arguments of `qu probe`.
-#[derive(Args)]
-pub struct Probe {
-    #[arg(value_name = "TYPE", help = probed_kinds())]
-    kind: CheckKind,
-    #[arg(help = TargetForm::help())]
-    target: String,
-    #[command(flatten)]
-    format: Format,
-    #[command(flatten)]
-    options: Flags<Check>,
-}
-
-/// The help for the type: every type that can be probed.
-fn probed_kinds() -> String {
-    let kinds = CheckKind::VALUES.iter().filter(|kind| kind.is_probed());
-    or_list(&kinds.map(|kind| kind.word()).collect::<Vec<_>>())
-}
-
-impl Probe {
-    /// Runs one probe and prints its result. Fails unless the target is up or degraded.
-    pub async fn run(self) -> Result<()> {
-        if self.kind == CheckKind::Push {
-            bail!("a push check is not probed; its job calls /push/TOKEN on a node");
-        }
-        let mut check = Check::new("probe".into(), "probe".into(), self.kind, self.target);
-        self.options.apply(&mut check)?;
-
-        // The probe uses the node's resolvers and denied ranges. It needs no identity, so any id will do.
-        let flags = SettingsLayer { node_id: Some("probe".parse()?), ..SettingsLayer::default() };
-        let Settings { dns_servers, deny_ranges, error_bodies, .. } =
-            Setup::read(&DataDir::from_environment(), flags)?.settings;
-        let dns = Dns::default().with_servers(dns_servers).with_denied_ranges(deny_ranges);
-        let result = probe::Probe::new(check.into())?.with_error_bodies(error_bodies).run(&dns, &[]).await;
-
-        let output =
-            ProbeOutput { state: result.outcome.health(), detail: result.outcome.detail(), details: &result.details };
-        self.format.print(&output, ProbeOutput::describe)?;
-        match result.outcome {
-            Outcome::Pass | Outcome::Degraded(_) => Ok(()),
-            Outcome::Fail(detail) | Outcome::Abstain(detail) => bail!(detail),
-        }
-    }
-}
-
-/// What `qu probe` prints. Its JSON has the same keys as a result in `qu check explain`.
-#[derive(Serialize)]
-struct ProbeOutput<'a> {
-    state: Health,
-    detail: &'a str,
-    #[serde(flatten)]
-    details: &'a ProbeDetails,
-}
-
-impl ProbeOutput<'_> {
-    /// One labelled line for each value that is set, and then the addresses.
-    fn describe(&self) -> String {
-        let labels = ["result", "reason", "address", "dns", "connect", "tls", "first byte", "total"];
-        let mut values: Vec<(&str, String)> = labels.into_iter().zip(result_cells(self.state, self.details)).collect();
-        values.push(("certificate", certificate_expiry(self.details).unwrap_or_default()));
-        values.push(("detail", self.detail.to_owned()));
-        values.push(("body", self.details.error_body().to_owned()));
-        values.retain(|(_, value)| !value.is_empty());
-        let mut lines: Vec<String> = values.iter().map(|(label, value)| format!("{label:<13}{value}")).collect();
-        lines.extend(probe_results::addresses(self.details).map(|table| format!("\n{table}")));
-        lines.join("\n")
-    }
-}
-
-/// When the certificate expires, if the probe saw one: `expires 2027-01-31T22:00:00Z (9d from now)`.
-fn certificate_expiry(details: &ProbeDetails) -> Option<String> {
-    let expiry = details.cert_expires?;
-    let now = Timestamp::now();
-    let time = format_timestamp(expiry);
-    let distance = format_duration_rough(expiry.duration_since(now).unsigned_abs());
-    if expiry < now {
-        Some(format!("expired {time} ({distance} ago)"))
-    } else {
-        Some(format!("expires {time} ({distance} from now)"))
-    }
-}
 
 /// What `qu check explain` prints.
 #[derive(Serialize)]

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{
     Arg, ArgAction, ArgMatches, Args, FromArgMatches,
     builder::{Resettable, Str},
@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use crate::{
     model::{
         Field, Invalid, Item, Record, Secrecy, Shape,
-        text::{or_list, parse_bool},
+        text::{comma_list, or_list, parse_bool},
         yaml,
     },
     os::files,
@@ -45,7 +45,8 @@ fn flag_fields<T: Record>() -> impl Iterator<Item = &'static Field> {
 
 /// The name of the `--…-file` flag that secrets and long texts have as well.
 fn file_flag(field: &Field) -> Option<String> {
-    let has_file_flag = matches!(field.shape, Shape::Document(_)) || field.secrecy == Secrecy::Secret;
+    let has_file_flag =
+        matches!(field.shape, Shape::Document(_) | Shape::Records(..)) || field.secrecy == Secrecy::Secret;
     has_file_flag.then(|| format!("{}-file", field.flag))
 }
 
@@ -55,8 +56,12 @@ fn field_help(field: &Field) -> String {
     if field.key.replace('_', "-") != field.flag {
         help += &format!(" [key: {}]", field.key);
     }
-    if let Shape::Choice(words) = field.shape {
-        help += &format!(" [one of: {}]", words.join(", "));
+    match field.shape {
+        Shape::Choice(words) => help += &format!(" [one of: {}]", words.join(", ")),
+        Shape::Records(_, members) => {
+            help += &format!(" [each with: {}]", comma_list(members.iter().map(|member| member.key)))
+        }
+        _ => {}
     }
     help
 }
@@ -235,14 +240,25 @@ pub fn parse_value(field: &Field, values: &[String]) -> Result<Value> {
             Err(_) => bail!("write it like 2027-01-31T22:00:00+01:00"),
         },
         Shape::Record(_) => serde_json::from_str(last).context("write a JSON object")?,
-        Shape::Records(..) => {
-            let records: Result<Value, _> = non_blank.map(|text| serde_json::from_str::<Value>(text)).collect();
-            records.context("write one JSON object for each flag")?
-        }
+        Shape::Records(..) => parse_records(non_blank)?.into(),
         Shape::Phrases(_) => non_blank.cloned().collect(),
         Shape::Map(_) => parse_map(non_blank)?.into(),
         _ => last.into(),
     })
+}
+
+/// Parses JSON objects. Each text may have several, one after the other or as a list.
+fn parse_records<'a>(texts: impl Iterator<Item = &'a String>) -> Result<Vec<Value>> {
+    let mut records = Vec::new();
+    for value in texts.flat_map(|text| serde_json::Deserializer::from_str(text).into_iter::<Value>()) {
+        match value.context("write each as a JSON object")? {
+            Value::Array(list) => records.extend(list),
+            record => records.push(record),
+        }
+    }
+    // The decoder's error would quote any other value, which may be a credential.
+    ensure!(records.iter().all(Value::is_object), "write each as a JSON object");
+    Ok(records)
 }
 
 /// Parses `NAME=VALUE` entries. Its errors quote nothing, because an entry may be a header with a credential.

@@ -24,6 +24,7 @@ const EXAMPLES: &[&str] = &[
     "check probe shop --wait 2m",
     "check history shop --from 7d",
     "probe tls example.com",
+    "probe -f checks.yaml",
     "alert add slack chat --webhook-file hook.txt --default",
     "alert add smtp oncall --host mail.example.com --from qu@example.com --to ops@example.com",
     "alert test oncall",

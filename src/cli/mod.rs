@@ -20,6 +20,7 @@ mod manual;
 mod node;
 mod operator;
 mod output;
+mod probe;
 mod probe_results;
 mod report;
 mod serve;
@@ -63,8 +64,8 @@ enum Command {
     /// Manage checks
     #[command(subcommand)]
     Check(check::Command),
-    /// Probe a target once from this host, without a daemon; exits with 1 if the probe fails
-    Probe(explain::Probe),
+    /// Probe a target, or the checks in manifests, once from this host, without a daemon; exits with 1 if the probe fails
+    Probe(probe::Command),
     /// Manage alerts, the channels that notifications are sent to
     #[command(subcommand)]
     Alert(alert::Command),

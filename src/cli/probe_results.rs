@@ -1,13 +1,15 @@
-//! Shows probe results as text: a row for each node, the results of single addresses, and the bodies of errors.
+//! Shows probe results as text: a row for each node, the results of single steps and addresses, and the bodies of errors.
 
 use std::{collections::BTreeMap, net::IpAddr, time::Duration};
+
+use jiff::Timestamp;
 
 use super::output::{or_dash, table};
 use crate::{
     engine::verdict::NodeResult,
     model::{
-        AddressResult, Health, MAX_PROBED_ADDRESSES, ProbeDetails, VoteView,
-        text::{abbreviated_list, format_duration_rough},
+        AddressResult, Health, MAX_PROBED_ADDRESSES, ProbeDetails, StepResult, VoteView,
+        text::{abbreviated_list, format_duration_rough, format_timestamp},
     },
     protocol::hostnames::Hostnames,
 };
@@ -31,13 +33,28 @@ fn millis(micros: u32) -> String {
     if micros == 0 { String::new() } else { format!("{:.2}ms", f64::from(micros) / 1000.0) }
 }
 
-/// The paragraphs that show the nodes' results: their table, and then the addresses and a body, if they have any.
+/// When the certificate expires, if the probe saw one: `expires 2027-01-31T22:00:00Z (9d from now)`.
+pub fn certificate_expiry(details: &ProbeDetails) -> Option<String> {
+    let expiry = details.cert_expires?;
+    let now = Timestamp::now();
+    let time = format_timestamp(expiry);
+    let distance = format_duration_rough(expiry.duration_since(now).unsigned_abs());
+    if expiry < now {
+        Some(format!("expired {time} ({distance} ago)"))
+    } else {
+        Some(format!("expires {time} ({distance} from now)"))
+    }
+}
+
+/// The paragraphs that show the nodes' results: their table, and then any steps, addresses and body.
 pub fn describe_results(results: &[NodeResult], hostnames: &Hostnames) -> Vec<String> {
     if results.is_empty() {
         return Vec::new();
     }
     let table = results_table(results, hostnames);
-    [Some(table), addresses_by_node(results, hostnames), error_body(results, hostnames)].into_iter().flatten().collect()
+    let details =
+        [steps_by_node(results, hostnames), addresses_by_node(results, hostnames), error_body(results, hostnames)];
+    std::iter::once(table).chain(details.into_iter().flatten()).collect()
 }
 
 fn results_table(results: &[NodeResult], hostnames: &Hostnames) -> String {
@@ -51,6 +68,29 @@ fn results_table(results: &[NodeResult], hostnames: &Hostnames) -> String {
     let header =
         ["NODE", "AGE", "RESULT", "REASON", "ADDRESS", "DNS", "CONNECT", "TLS", "FIRST_BYTE", "TOTAL", "DETAIL"];
     table(header, results.iter().map(row))
+}
+
+/// A table of the steps of one probe, if it is a flow.
+pub fn steps(details: &ProbeDetails) -> Option<String> {
+    if details.steps().is_empty() {
+        return None;
+    }
+    Some(table(["STEP", "RESULT", "STATUS", "TOTAL", "DETAIL"], details.steps().iter().map(step_cells)))
+}
+
+fn steps_by_node(results: &[NodeResult], hostnames: &Hostnames) -> Option<String> {
+    let mut rows = Vec::new();
+    for result in results {
+        for [name, state, status, total, detail] in result.details.steps().iter().map(step_cells) {
+            rows.push([hostnames.label(&result.vote.node), name, state, status, total, detail]);
+        }
+    }
+    if rows.is_empty() { None } else { Some(table(["NODE", "STEP", "RESULT", "STATUS", "TOTAL", "DETAIL"], rows)) }
+}
+
+fn step_cells(step: &StepResult) -> [String; 5] {
+    let status = step.status.map(|status| status.to_string()).unwrap_or_default();
+    [step.name.clone(), step.state.to_string(), or_dash(status), or_dash(millis(step.total_us)), step.detail.clone()]
 }
 
 /// A table of the addresses that one probe has results for, if it has any.

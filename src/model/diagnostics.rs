@@ -1,17 +1,21 @@
-//! What only few probe results have: the body of an error response, and the results of single addresses.
+//! What only few probe results have: the body of an error response, and the results of single addresses or steps.
 
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Health, Reason, is_default, text};
+use super::{
+    Health, Reason,
+    check::{MAX_STEP_NAME_LENGTH, MAX_STEPS},
+    choice, is_default, text,
+};
 
 pub const MAX_ERROR_BODY_BYTES: usize = 2 << 10;
 /// How many addresses of one name a probe tests.
 pub const MAX_PROBED_ADDRESSES: usize = 32;
-const MAX_ADDRESS_DETAIL_LENGTH: usize = 150;
+const MAX_DETAIL_LENGTH: usize = 150;
 const MAX_CERTIFICATE_LENGTH: usize = 150;
-/// The JSON of an [`AddressResult`] without its detail is shorter than this, and so is the rest of [`Diagnostics`].
+/// The JSON of an [`AddressResult`], a [`StepResult`] or the rest of [`Diagnostics`] without its text is shorter.
 const FIXED_JSON_BYTES: usize = 160;
 
 /// The part of a probe's details that helps to find a fault. No vote depends on it, so it may be dropped under load.
@@ -32,6 +36,29 @@ pub struct Diagnostics {
     /// The name and the serial number of the certificate that the probe failed on.
     #[serde(skip_serializing_if = "is_default")]
     pub certificate: String,
+    /// Each step of a flow, in order.
+    #[serde(skip_serializing_if = "is_default")]
+    pub steps: Vec<StepResult>,
+}
+
+choice! {
+    /// How one step of a flow ended.
+    pub enum StepState as "step state" { Skipped = "skipped", Passed = "passed", Failed = "failed" }
+}
+
+/// What one step of a flow found.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StepResult {
+    pub name: String,
+    pub state: StepState,
+    /// The HTTP status of its final response, if it got one.
+    #[serde(skip_serializing_if = "is_default")]
+    pub status: Option<u16>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub detail: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub total_us: u32,
 }
 
 /// What a probe found at one address of a name.
@@ -56,7 +83,13 @@ impl Diagnostics {
         self.addresses.truncate(MAX_PROBED_ADDRESSES);
         self.addresses.shrink_to_fit();
         for result in &mut self.addresses {
-            result.detail = text::shorten(&text::printable(&result.detail), MAX_ADDRESS_DETAIL_LENGTH);
+            result.detail = text::shorten(&text::printable(&result.detail), MAX_DETAIL_LENGTH);
+        }
+        self.steps.truncate(MAX_STEPS);
+        self.steps.shrink_to_fit();
+        for step in &mut self.steps {
+            step.name = text::shorten(&text::printable(&step.name), MAX_STEP_NAME_LENGTH);
+            step.detail = text::shorten(&text::printable(&step.detail), MAX_DETAIL_LENGTH);
         }
     }
 
@@ -64,7 +97,9 @@ impl Diagnostics {
     pub fn max_encoded_size(&self) -> usize {
         let escaped = |text: &str| text.len() + memchr::memchr2_iter(b'"', b'\\', text.as_bytes()).count();
         let addresses: usize = self.addresses.iter().map(|result| FIXED_JSON_BYTES + escaped(&result.detail)).sum();
-        FIXED_JSON_BYTES + escaped(&self.error_body) + escaped(&self.certificate) + addresses
+        let step_size = |step: &StepResult| FIXED_JSON_BYTES + escaped(&step.name) + escaped(&step.detail);
+        let steps: usize = self.steps.iter().map(step_size).sum();
+        FIXED_JSON_BYTES + escaped(&self.error_body) + escaped(&self.certificate) + addresses + steps
     }
 }
 
@@ -81,7 +116,15 @@ mod tests {
             detail: "\"\u{1b}東".repeat(1000),
             total_us: u32::MAX,
         };
+        let step = StepResult {
+            name: address.detail.clone(),
+            state: StepState::Skipped,
+            status: Some(999),
+            detail: address.detail.clone(),
+            total_us: u32::MAX,
+        };
         let mut diagnostics = Diagnostics {
+            steps: vec![step; 100],
             error_body: "\\\u{9b}東\n".repeat(10_000),
             addresses: vec![address; 100],
             addresses_left_out: u32::MAX,
@@ -90,8 +133,9 @@ mod tests {
         diagnostics.sanitize();
         assert!(diagnostics.error_body.len() <= MAX_ERROR_BODY_BYTES && diagnostics.error_body.ends_with('…'));
         assert!(diagnostics.error_body.starts_with("\\東 \\東 "));
+        assert_eq!(diagnostics.steps.len(), MAX_STEPS);
         assert_eq!(diagnostics.addresses.len(), MAX_PROBED_ADDRESSES);
-        assert_eq!(diagnostics.addresses[0].detail.chars().count(), MAX_ADDRESS_DETAIL_LENGTH);
+        assert_eq!(diagnostics.addresses[0].detail.chars().count(), MAX_DETAIL_LENGTH);
         assert!(serde_json::to_vec(&diagnostics).unwrap().len() <= diagnostics.max_encoded_size());
     }
 }

@@ -38,7 +38,7 @@ pub mod text;
 mod time_arg;
 pub mod yaml;
 
-pub use self::check::Statuses;
+pub use self::check::{ClientAuth, OAuth2Options, PreparedStep, Statuses, Step, Variables};
 use self::item::validate_name;
 pub use self::{
     address::{Address, Host},
@@ -52,7 +52,7 @@ pub use self::{
     },
     common_cause::{CommonCause, Fact},
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},
-    diagnostics::{AddressResult, Diagnostics, MAX_PROBED_ADDRESSES},
+    diagnostics::{AddressResult, Diagnostics, MAX_PROBED_ADDRESSES, StepResult, StepState},
     enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},
     event::{ClusterEvent, EventKind},
     ids::{ClusterId, ItemKey, NodeId, RaftId, uuid_v4},

@@ -43,6 +43,15 @@ impl Outcome {
         }
     }
 
+    /// Adds `note` to the detail, in parentheses. A pass has no detail.
+    pub fn with_note(self, note: &str) -> Self {
+        match self {
+            Self::Degraded(detail) => Self::degraded(format_args!("{detail} ({note})")),
+            Self::Fail(detail) => Self::fail(format_args!("{detail} ({note})")),
+            Self::Pass | Self::Abstain(_) => self,
+        }
+    }
+
     /// The state that this outcome votes for.
     pub fn health(&self) -> Health {
         match self {

@@ -5,7 +5,7 @@ use std::{net::IpAddr, time::Duration};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{AddressResult, Diagnostics, Outcome, choice, is_default};
+use super::{AddressResult, Diagnostics, Outcome, StepResult, choice, is_default};
 
 choice! {
     /// Why a probe had its outcome, as a fixed word that scripts and metrics can rely on.
@@ -42,6 +42,8 @@ choice! {
         Decoding = "decoding",
         /// The response does not meet the check's expectations.
         Mismatch = "mismatch",
+        /// The OAuth2 token endpoint gave no token, so the target was not asked.
+        Token = "token",
         /// Too many pings were lost.
         Loss = "loss",
         /// The gRPC health service reports a problem.
@@ -97,6 +99,11 @@ impl ProbeDetails {
     /// See [`Diagnostics::addresses`].
     pub fn addresses(&self) -> &[AddressResult] {
         self.diagnostics.as_ref().map_or(&[], |diagnostics| &diagnostics.addresses)
+    }
+
+    /// See [`Diagnostics::steps`].
+    pub fn steps(&self) -> &[StepResult] {
+        self.diagnostics.as_ref().map_or(&[], |diagnostics| &diagnostics.steps)
     }
 
     /// See [`Diagnostics::certificate`]. Empty if there is none.

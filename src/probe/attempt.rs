@@ -10,8 +10,9 @@ use std::{
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
+use super::http::mask_echoes;
 use crate::{
-    model::{Address, AddressResult, Health, Host, IpFamily, Period, ProbeDetails, Reason},
+    model::{Address, AddressResult, Health, Host, IpFamily, Period, ProbeDetails, Reason, StepResult},
     net::{Addresses, Dns, NetError, Progress, Validity},
     os::clock,
 };
@@ -64,6 +65,10 @@ struct Trace {
     timeout_error: Option<NetError>,
     /// Set while every known address has failed, and DNS has not answered for the other IP family.
     stalled_on: Option<NetError>,
+    /// The values that this run has learned or sent, and that must not be shown: tokens and the variables of a flow.
+    hidden: Vec<String>,
+    /// The time that is not part of the latency, in microseconds.
+    untimed_us: u32,
 }
 
 impl Attempt {
@@ -77,9 +82,53 @@ impl Attempt {
     }
 
     /// A new attempt for a server that is not the target, whose timings and certificate are not the check's.
-    #[allow(dead_code, reason = "the domain probe will use it")]
     pub fn for_other_server(&self) -> Self {
         Self::new(self.dns.clone(), IpFamily::Any)
+    }
+
+    /// A new attempt for the same addresses and with the same hidden values, whose findings are not this one's.
+    pub fn fork(&self) -> Self {
+        let fork = Self { pinned: self.pinned.clone(), ..Self::new(self.dns.clone(), self.family) };
+        fork.trace.lock().hidden = self.hidden();
+        fork
+    }
+
+    /// Whether it is one of several that each probe one address.
+    pub fn is_pinned(&self) -> bool {
+        self.pinned.is_some()
+    }
+
+    /// Adds a value that no result may show.
+    pub fn hide(&self, value: &str) {
+        let hidden = &mut self.trace.lock().hidden;
+        if hidden.iter().all(|known| known != value) {
+            hidden.push(value.to_owned());
+        }
+    }
+
+    pub fn hidden(&self) -> Vec<String> {
+        self.trace.lock().hidden.clone()
+    }
+
+    /// Masks the hidden values in `text`, however they are encoded.
+    pub fn mask(&self, text: &str) -> String {
+        mask_echoes(text, &self.hidden())
+    }
+
+    /// Runs `work`, which waits for another server, outside the timings. A timeout meanwhile is `timeout_error`.
+    pub async fn untimed<T>(&self, timeout_error: NetError, work: impl Future<Output = T>) -> T {
+        let started = clock::now();
+        self.trace.lock().change_phase(None);
+        self.set_timeout_error(timeout_error);
+        let output = work.await;
+        let mut trace = self.trace.lock();
+        trace.timeout_error = None;
+        trace.untimed_us = trace.untimed_us.saturating_add(micros(clock::now() - started));
+        output
+    }
+
+    pub fn record_step(&self, step: StepResult) {
+        self.trace.lock().details.diagnostics.get_or_insert_default().steps.push(step);
     }
 
     /// Ends the current phase and starts `phase`.
@@ -102,8 +151,11 @@ impl Attempt {
 
     /// Ends the timings now, so that they leave out whatever the probe still does.
     pub fn stop_timing(&self) {
-        self.trace.lock().change_phase(None);
-        self.record_latency(clock::now() - self.started);
+        let mut trace = self.trace.lock();
+        trace.change_phase(None);
+        if trace.details.total_us == 0 {
+            trace.details.total_us = micros(clock::now() - self.started).saturating_sub(trace.untimed_us).max(1);
+        }
     }
 
     pub fn record_error_body(&self, text: String) {
@@ -172,11 +224,8 @@ impl Attempt {
 
     /// Ends the attempt, and returns its details and the certificate that expires first.
     pub fn finish(&self) -> (ProbeDetails, Option<Validity>) {
+        self.stop_timing();
         let mut trace = std::mem::take(&mut *self.trace.lock());
-        trace.change_phase(None);
-        if trace.details.total_us == 0 {
-            trace.details.total_us = micros(clock::now() - self.started);
-        }
         trace.details.cert_expires = trace.certificate.as_ref().map(|certificate| *certificate.span.end());
         (trace.details, trace.certificate)
     }
@@ -213,6 +262,6 @@ impl Trace {
     }
 }
 
-fn micros(duration: Duration) -> u32 {
+pub fn micros(duration: Duration) -> u32 {
     duration.as_micros().try_into().unwrap_or(u32::MAX)
 }

@@ -3,7 +3,7 @@
 //! The request and the response have one field each, so they are encoded here without a protobuf library.
 
 use bytes::Bytes;
-use http::{HeaderMap, Request, header};
+use http::{HeaderMap, Request, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
 use percent_encoding::percent_decode;
 use url::Url;
@@ -27,8 +27,45 @@ const SERVICE_TAG: u8 = 0x0a;
 const STATUS_TAG: u8 = 0x08;
 
 pub async fn run(attempt: &Attempt, probe: &Probe, spec: &GrpcSpec) -> Result<(), NetError> {
+    let Some(tokens) = &probe.tokens else {
+        return call(attempt, probe, spec, None).await?.verify();
+    };
+    let mut bearer = Box::pin(tokens.bearer(attempt)).await?;
+    let mut reply = call(attempt, probe, spec, Some(bearer.authorization())).await?;
+    if reply.is_unauthenticated() && bearer.renew(attempt).await? {
+        reply = call(attempt, probe, spec, Some(bearer.authorization())).await?;
+    }
+    reply.verify()
+}
+
+/// What the server has sent.
+struct Reply {
+    status: StatusCode,
+    /// The trailers, or the headers if the response ends with those.
+    metadata: HeaderMap,
+    frame: Bytes,
+}
+
+impl Reply {
+    fn is_unauthenticated(&self) -> bool {
+        const UNAUTHENTICATED: &str = "16";
+        self.status == StatusCode::UNAUTHORIZED
+            || self.metadata.get("grpc-status").is_some_and(|code| code == UNAUTHENTICATED)
+    }
+
+    fn verify(&self) -> Result<(), NetError> {
+        if self.status != StatusCode::OK {
+            return Err(protocol_error(format!("status {}, which is not a gRPC response", self.status)));
+        }
+        verify_grpc_status(&self.metadata)?;
+        verify_serving(&self.frame)
+    }
+}
+
+/// Makes one call. `token` is the Authorization header for an OAuth2 token.
+async fn call(attempt: &Attempt, probe: &Probe, spec: &GrpcSpec, token: Option<String>) -> Result<Reply, NetError> {
     let address = probe.check.target_address()?;
-    let (url, request) = build_request(spec, &address)?;
+    let (url, request) = build_request(spec, &address, token)?;
     let socket = attempt.connect(&address).await?;
     let stream: Box<dyn Stream> = if spec.uses_tls {
         let name = spec.tls.server_name.parse().or_else(|_| Address::of_url(&url).map(|address| address.host))?;
@@ -38,22 +75,19 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &GrpcSpec) -> Result<()
         Box::new(socket)
     };
     let (response, mut connection) = http2::send(attempt, stream, request).await?;
-    if response.status() != 200 {
-        return Err(protocol_error(format!("status {}, which is not a gRPC response", response.status())));
-    }
     let (head, body) = response.into_parts();
-    verify_grpc_status(&head.headers)?;
+    if head.status != StatusCode::OK || verify_grpc_status(&head.headers).is_err() {
+        return Ok(Reply { status: head.status, metadata: head.headers, frame: Bytes::new() });
+    }
     attempt.enter(Phase::Body);
     let body = connection.drive(Limited::new(body, MAX_RESPONSE_SIZE).collect()).await;
     let body = body.map_err(|error| protocol_error(format!("no valid gRPC response: {}", root_cause(&*error))))?;
-    if let Some(trailers) = body.trailers() {
-        verify_grpc_status(trailers)?;
-    }
-    verify_serving(&body.to_bytes())
+    let metadata = body.trailers().cloned().unwrap_or_default();
+    Ok(Reply { status: head.status, metadata, frame: body.to_bytes() })
 }
 
 /// The request, and its URL, whose host is that of the check's Host header if it has one.
-fn build_request(spec: &GrpcSpec, address: &Address) -> Result<(Url, Request<Bytes>), NetError> {
+fn build_request(spec: &GrpcSpec, address: &Address, token: Option<String>) -> Result<(Url, Request<Bytes>), NetError> {
     let mut headers = spec.request.parsed_headers()?;
     let host = match headers.remove(header::HOST) {
         Some(host) => String::from_utf8_lossy(host.as_bytes()).into_owned(),
@@ -63,7 +97,7 @@ fn build_request(spec: &GrpcSpec, address: &Address) -> Result<(Url, Request<Byt
     let url = parse_url(&format!("{scheme}://{host}/grpc.health.v1.Health/Check"))?;
     let mut request =
         Request::post(url.as_str()).header(header::CONTENT_TYPE, "application/grpc").header(header::TE, "trailers");
-    if let Some(credentials) = authorization(&spec.request, &url) {
+    if let Some(credentials) = token.or_else(|| authorization(&spec.request, &url)) {
         request = request.header(header::AUTHORIZATION, credentials);
     }
     let body = encode_request(&spec.service);

@@ -25,22 +25,30 @@ use std::{
 
 use futures_util::{FutureExt, future::BoxFuture};
 use jiff::{SignedDuration, Timestamp};
+use tokio::time::Instant;
 
-use self::{attempt::Attempt, tls_client::TlsClient};
+use self::{attempt::Attempt, http::TokenSource, tls_client::TlsClient};
 use crate::{
     model::{
-        Check, Expectations, GrpcSpec, HttpSpec, Invalid, Outcome, Period, ProbeDetails, ProbeResult, ProbeSpec,
-        Reason, Record, text::mask_secrets,
+        Check, Expectations, GrpcSpec, HttpSpec, Invalid, NodeId, Outcome, Period, ProbeDetails, ProbeResult,
+        ProbeSpec, Reason, Record, text::mask_secrets,
     },
     net::{Dns, NetError, Validity},
 };
 
+/// The value of `$(node)` in a probe that no node runs.
+const DEFAULT_NODE: &str = "probe";
+
 /// A check that is ready to be probed any number of times. Its regular expressions and certificates are parsed once.
 pub struct Probe {
     check: Arc<Check>,
-    resolvers: Vec<SocketAddr>,
+    resolvers: Box<[SocketAddr]>,
     /// Set for an HTTP check that expects more than a status.
     expectations: Option<Box<Expectations>>,
+    /// Set for a flow: the node that runs it, which is the value of `$(node)`.
+    flow_node: Option<Box<NodeId>>,
+    /// Set for a check that uses OAuth2.
+    tokens: Option<Box<TokenSource>>,
     tls: TlsClient,
     keeps_error_bodies: bool,
 }
@@ -53,8 +61,10 @@ impl Probe {
         SEEDED.call_once(|| _ = aws_lc_rs::rand::fill(&mut [0]));
         check.validate_target()?;
         Ok(Self {
-            resolvers: check.parsed_resolvers()?,
+            resolvers: check.parsed_resolvers()?.into(),
             expectations: Expectations::of(check.spec.http())?.map(Box::new),
+            flow_node: if check.steps().is_empty() { None } else { Some(Box::new(DEFAULT_NODE.parse()?)) },
+            tokens: TokenSource::of(&check)?.map(Box::new),
             tls: TlsClient::new(&check)?,
             keeps_error_bodies: true,
             check,
@@ -66,6 +76,14 @@ impl Probe {
         Self { keeps_error_bodies, ..self }
     }
 
+    /// Sets the node that runs it.
+    pub fn on_node(mut self, node: &NodeId) -> Self {
+        if let Some(flow_node) = &mut self.flow_node {
+            **flow_node = node.clone();
+        }
+        self
+    }
+
     /// Probes the target once. `cluster_resolvers` apply unless the check has its own.
     pub async fn run(&self, dns: &Dns, cluster_resolvers: &[SocketAddr]) -> ProbeResult {
         let resolvers = self.resolvers(cluster_resolvers);
@@ -73,17 +91,22 @@ impl Probe {
         let result = match ensure_resolvers_allowed(dns, resolvers) {
             Err(denial) => Err(denial),
             Ok(()) if self.check.options.each_address => return Box::pin(each_address::run(self, &attempt)).await,
-            Ok(()) => tokio::time::timeout(self.check.timeout.0, self.start(&attempt, !resolvers.is_empty()))
+            Ok(()) => self
+                .run_until(&attempt, Instant::now() + self.check.timeout.0, !resolvers.is_empty())
                 .await
-                .unwrap_or_else(|_| Err(attempt.timeout_error(self.check.timeout))),
+                .unwrap_or_else(|| Err(attempt.timeout_error(self.check.timeout))),
         };
         self.finish(&attempt, result)
     }
 
     /// Probes every address of the target once, for a user who waits, whether or not the check has `each_address`.
     ///
-    /// It probes nothing, and returns `None`, unless the probe has several addresses to choose from.
+    /// It probes nothing, and returns `None`, unless the probe has several addresses to choose from. A flow is never
+    /// surveyed, because it may change data, and a survey leaves no time to clean up.
     pub async fn survey_addresses(&self, dns: &Dns, cluster_resolvers: &[SocketAddr]) -> Option<ProbeResult> {
+        if self.flow_node.is_some() {
+            return None;
+        }
         let resolvers = self.resolvers(cluster_resolvers);
         ensure_resolvers_allowed(dns, resolvers).ok()?;
         each_address::survey(self, &self.attempt(dns, resolvers)).await
@@ -99,14 +122,32 @@ impl Probe {
 
     /// Ends an attempt whose probe has given `result`.
     fn finish(&self, attempt: &Attempt, result: Result<(), NetError>) -> ProbeResult {
+        let result = result.map_err(|error| NetError { detail: attempt.mask(&error.detail), ..error });
         let (mut details, certificate) = attempt.finish();
-        let (reason, outcome) = self.outcome(result, certificate.as_ref(), details.latency());
+        let (reason, mut outcome) = self.outcome(result, certificate.as_ref(), details.latency());
+        // Addresses that fail alike are reported together, so their details must not differ in a timing.
+        if !details.steps().is_empty() && !attempt.is_pinned() {
+            outcome = outcome.with_note(&http::flow::describe_timings(details.steps()));
+        }
         if reason.is_about_certificate()
             && let Some(certificate) = certificate
         {
             details.diagnostics.get_or_insert_default().certificate = certificate.identity.to_string();
         }
         ProbeResult { outcome, details: ProbeDetails { reason, ..details }.sanitized() }
+    }
+
+    /// Runs the probe. `None` if `deadline` has passed first. A flow handles that itself, and may end later.
+    async fn run_until(
+        &self,
+        attempt: &Attempt,
+        deadline: Instant,
+        has_resolvers: bool,
+    ) -> Option<Result<(), NetError>> {
+        match &self.flow_node {
+            Some(node) => Some(http::flow::run(attempt, self, node, deadline).boxed().await),
+            None => tokio::time::timeout_at(deadline, self.start(attempt, has_resolvers)).await.ok(),
+        }
     }
 
     /// Starts the probe of the check's type. The future is boxed, so that it is only as large as that type needs.
@@ -162,6 +203,16 @@ impl Probe {
         mask_secrets(text, &self.secrets())
     }
 
+    /// Like [`Self::redact`], for a value that an assertion has found. It may also echo what `attempt` hides.
+    fn redact_found(&self, attempt: &Attempt, found: String) -> String {
+        let mut secrets = attempt.hidden();
+        if secrets.is_empty() && self.flow_node.is_none() {
+            return self.redact(found);
+        }
+        secrets.extend(self.secrets());
+        http::mask_echoes(&found, &secrets)
+    }
+
     /// The check's secrets, as they are configured and as they are sent.
     fn secrets(&self) -> Vec<String> {
         let mut secrets = self.check.secrets();
@@ -173,12 +224,14 @@ impl Probe {
         if let ProbeSpec::Http(HttpSpec { request, .. }) | ProbeSpec::Grpc(GrpcSpec { request, .. }) = &*self.check.spec
         {
             // These headers are not credentials, and masking their values would garble the message.
-            for (name, value) in &request.headers {
+            let step_headers = self.check.steps().iter().flat_map(|step| &step.headers);
+            for (name, value) in request.headers.iter().chain(step_headers) {
                 if http::is_safe_cross_origin(name) || name.eq_ignore_ascii_case("host") {
                     secrets.retain(|secret| secret != value.expose());
                 }
             }
         }
+        secrets.retain(|secret| self.check.spec.oauth2().identifiers().all(|identifier| identifier != secret));
         secrets
     }
 }

@@ -24,7 +24,7 @@ use futures_util::{FutureExt, future::BoxFuture};
 
 pub use self::{queues::ProbeQueues, task::Prober};
 use crate::{
-    model::{Check, ProbeResult},
+    model::{Check, NodeId, ProbeResult},
     net::Dns,
     probe::Probe,
 };
@@ -36,8 +36,8 @@ pub type Runner = Box<dyn Fn(Arc<[SocketAddr]>) -> BoxFuture<'static, ProbeResul
 type RunnerFactory = Box<dyn Fn(Arc<Check>) -> Runner + Send + Sync>;
 
 /// The [`Runner`] that probes a check's real target. It abstains if the probe cannot be set up.
-pub fn runner(check: Arc<Check>, dns: Arc<Dns>, keeps_error_bodies: bool) -> Runner {
-    let probe = Probe::new(check).map(|probe| Arc::new(probe.with_error_bodies(keeps_error_bodies)));
+pub fn runner(check: Arc<Check>, node: &NodeId, dns: Arc<Dns>, keeps_error_bodies: bool) -> Runner {
+    let probe = Probe::new(check).map(|probe| Arc::new(probe.on_node(node).with_error_bodies(keeps_error_bodies)));
     Box::new(move |resolvers| match probe.clone() {
         Ok(probe) => {
             let dns = dns.clone();

@@ -21,7 +21,7 @@ pub use self::{
     import::{Conversion, from_blackbox, from_gatus},
     manifest::Manifest,
     plan::plan,
-    read::read,
+    read::{read, read_probed_checks},
 };
 
 /// The label, with the value `"true"`, that allows the operator to read a Secret.

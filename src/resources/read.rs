@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     model::{
-        Alert, Check, Field, Invalid, Item, NAMESPACE_LABEL, Record, Selector, Shape, Silence, invalid,
+        Alert, Check, CheckKind, Field, Invalid, Item, NAMESPACE_LABEL, Record, Selector, Shape, Silence, invalid,
         text::parse_bool,
     },
     protocol::control::Items,
@@ -37,6 +37,17 @@ pub fn read(manifests: &[Manifest]) -> Result<Items, Invalid> {
         }
     }
     Ok(items)
+}
+
+/// Converts only the checks that are probed, so that the Secrets of push checks and alerts need not be there.
+pub fn read_probed_checks(manifests: &[Manifest]) -> Result<Vec<Check>, Invalid> {
+    let reader = Reader::new(manifests)?;
+    let is_probed = |manifest: &&Manifest| {
+        manifest.kind() == "UptimeCheck" && manifest.text("/spec/type").parse() != Ok(CheckKind::Push)
+    };
+    let read =
+        |manifest: &Manifest| reader.check(manifest).map(Arc::unwrap_or_clone).map_err(|error| manifest.locate(error));
+    manifests.iter().filter(is_probed).map(read).collect()
 }
 
 /// Converts one manifest at a time, and resolves its references to the others.

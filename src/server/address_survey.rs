@@ -34,7 +34,7 @@ impl AddressSurveys {
         Self { dns: dns.without_stale_fallback(), keeps_error_bodies, bucket: Mutex::default() }
     }
 
-    /// Surveys a check. `None` if its results cover every address anyway, or this node is not one that probes it.
+    /// Surveys a check. `None` if its results cover every address anyway, it is a flow, or this node does not probe it.
     pub async fn run(&self, node: &Node, reference: &str) -> Result<Option<NodeResult>, Refusal> {
         let (key, check, resolvers) = {
             let state = node.state();
@@ -45,7 +45,7 @@ impl AddressSurveys {
         };
         let is_probed_here = node.probe_queues.results.lock().latest(key).is_some();
         let has_name = matches!(check.contacted_host(), Some(Host::Name(_)));
-        if check.options.each_address || !is_probed_here || !has_name {
+        if check.options.each_address || !check.steps().is_empty() || !is_probed_here || !has_name {
             return Ok(None);
         }
         if !self.bucket.lock().take(RATE_LIMIT, clock::now()) {

@@ -7,11 +7,14 @@ use futures_util::future::BoxFuture;
 use jiff::Timestamp;
 use tokio::runtime::Handle;
 
-use super::{operator_reports::OperatorReports, settings::DataDir};
+use super::{
+    operator_reports::OperatorReports,
+    settings::{DataDir, Settings},
+};
 use crate::{
     cluster::{Environment, storage::DiskMonitor},
     engine::{membership::DiskLevel, outbox::SendResult},
-    model::{Alert, Check, OperatorHealth},
+    model::{Alert, Check, NodeId, OperatorHealth},
     net::{Dns, max_concurrent_probes},
     notify::{Message, Notifier},
     os::{files, random, threads::RuntimeThread},
@@ -26,6 +29,7 @@ pub struct RealEnvironment {
     pub notifier: Notifier,
     /// How many probes may run at once within the limit on open files.
     pub max_probes: usize,
+    node_id: NodeId,
     probe_dns: Arc<Dns>,
     keeps_error_bodies: bool,
     probe_threads: Vec<RuntimeThread>,
@@ -34,7 +38,7 @@ pub struct RealEnvironment {
 
 impl RealEnvironment {
     /// Starts the probe threads and the disk monitor.
-    pub fn start(dir: &DataDir, dns: Dns, keeps_error_bodies: bool, operator: OperatorReports) -> Result<Self> {
+    pub fn start(dir: &DataDir, dns: Dns, settings: &Settings, operator: OperatorReports) -> Result<Self> {
         // One thread for every two cores: more would only make the batches smaller.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let thread_count = (cores / 2).clamp(1, MAX_PROBE_THREADS);
@@ -45,7 +49,8 @@ impl RealEnvironment {
             notifier: Notifier::new(dns.with_stale_fallback())?,
             max_probes: max_concurrent_probes(),
             probe_dns: Arc::new(dns.without_stale_fallback()),
-            keeps_error_bodies,
+            node_id: settings.node_id.clone(),
+            keeps_error_bodies: settings.error_bodies,
             probe_threads,
             operator,
         })
@@ -74,7 +79,7 @@ impl Environment for RealEnvironment {
     }
 
     fn prepare_probe(&self, check: Arc<Check>) -> Runner {
-        runner(check, self.probe_dns.clone(), self.keeps_error_bodies)
+        runner(check, &self.node_id, self.probe_dns.clone(), self.keeps_error_bodies)
     }
 
     fn send(&self, alert: Arc<Alert>, message: Message) -> BoxFuture<'static, SendResult> {

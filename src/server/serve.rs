@@ -113,7 +113,7 @@ impl Parts {
         let operator = OperatorReports::default();
         let dns = dialer.dns.with_denied_ranges(settings.deny_ranges.clone());
         let address_surveys = AddressSurveys::new(&dns, settings.error_bodies);
-        let environment = Arc::new(RealEnvironment::start(dir, dns, settings.error_bodies, operator.clone())?);
+        let environment = Arc::new(RealEnvironment::start(dir, dns, settings, operator.clone())?);
         let key_rotation = Arc::new(KeyRotation::new(settings.node_id.clone(), dir.keys_dir(), dialer.tls.clone()));
         let latencies = Arc::new(LatencyStore::new(dir.latency_file()));
         let phase = CurrentPhase::default();

@@ -43,6 +43,7 @@ mod disks;
 mod dns_discovery;
 mod etcd_consul;
 mod faults;
+mod flows;
 mod kubernetes;
 mod mail;
 mod manifests;

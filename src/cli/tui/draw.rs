@@ -134,6 +134,7 @@ fn field_help(form: &Form) -> Line<'static> {
     let syntax = match row.field.shape {
         Shape::Timestamp => "; or a duration from now, such as 30m",
         Shape::Map(_) => "; NAME=VALUE pairs, separated by spaces",
+        Shape::Records(..) => "; JSON objects, separated by spaces",
         Shape::Phrases(_) => "; put each one in quotes",
         Shape::Words(_) | Shape::References(_) => "; separated by commas",
         _ => "",

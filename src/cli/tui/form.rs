@@ -5,6 +5,7 @@ use jiff::Timestamp;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use serde_json::Value;
 
+use super::masked_json::mask_records;
 use crate::{
     cli::flags,
     model::{Field, Item, Period, Secrecy, Shape, redact},
@@ -152,6 +153,7 @@ impl Row {
     pub fn mask(&self, text: &str) -> String {
         match self.field.secrecy {
             Secrecy::Public if self.field.is_url && text == self.initial => redact(text),
+            Secrecy::Public if !self.field.shape.members().is_empty() => mask_records(text, self.field.shape.members()),
             Secrecy::Public => text.replace(char::is_control, "↵"),
             _ => "•".repeat(text.chars().count()),
         }
@@ -163,6 +165,9 @@ fn format_value(field: &Field, value: &Value) -> String {
     let words: Vec<String> = match value {
         Value::Null => Vec::new(),
         Value::String(text) => return text.clone(),
+        Value::Array(records) if matches!(field.shape, Shape::Records(..)) => {
+            return records.iter().map(Value::to_string).collect::<Vec<_>>().join(" ");
+        }
         Value::Array(items) => items.iter().map(|item| format_value(field, item)).collect(),
         Value::Object(entries) => {
             entries.iter().map(|(name, value)| format!("{name}={}", value.as_str().unwrap_or_default())).collect()
@@ -219,6 +224,8 @@ impl Input {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
     use crate::{
         fixtures::{alert, check},
@@ -227,7 +234,9 @@ mod tests {
 
     #[test]
     fn the_text_of_each_row_parses_back_to_the_same_value() {
-        let mut original = check("shop").with("tls_warn_days", 9);
+        let steps = json!([{ "url": "/a?b='c d'", "capture": { "id": "$.id" } }, { "body": "{\"a\":\n$(id)}" }]);
+        let mut original =
+            check("shop").with("tls_warn_days", 9).with("steps", steps).with("variables", json!({ "pin": "1 2" }));
         original.annotations =
             [("note".into(), "it's \"odd\" #1".into()), ("runbook".into(), "http://a.test/?b=c".into())].into();
         original.alert_ids = vec!["a b".into(), "c".into()];

@@ -9,6 +9,7 @@ mod detail;
 mod detail_text;
 mod draw;
 mod form;
+mod masked_json;
 mod prompt;
 mod snapshot;
 mod tabs;

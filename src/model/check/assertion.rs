@@ -61,8 +61,7 @@ struct Literal {
 impl<S> Assertion<S> {
     pub fn parse(text: &str, parse_subject: impl FnOnce(&str) -> Result<S, Invalid>) -> Result<Self, Invalid> {
         let text = text.trim();
-        let subject_end = unquoted(text).find(|found| found.depth == 0 && " \t=!<>".contains(found.character));
-        let (subject, predicate) = text.split_at(subject_end.map_or(text.len(), |found| found.position));
+        let (subject, predicate) = split_subject(text);
         let counted = subject.strip_prefix("len(").and_then(|inner| inner.strip_suffix(')'));
         let quote = |error: Invalid| error.context(format_args!("{:?}", shorten(text, 80)));
         Ok(Self {
@@ -183,8 +182,22 @@ impl Literal {
     }
 }
 
+/// Splits an assertion after its subject.
+fn split_subject(text: &str) -> (&str, &str) {
+    let subject_end = unquoted(text).find(|found| found.depth == 0 && " \t=!<>".contains(found.character));
+    text.split_at(subject_end.map_or(text.len(), |found| found.position))
+}
+
+/// The subject of an assertion, its operator, and its operand without quotes. `None` if it has no operator.
+pub fn split_comparison(text: &str) -> Option<(&str, &'static str, String)> {
+    let (subject, predicate) = split_subject(text.trim());
+    let predicate = predicate.trim();
+    let operator = OPERATORS.into_iter().find(|operator| predicate.starts_with(operator))?;
+    Some((subject, operator.trim_end(), Literal::parse(predicate[operator.len()..].trim()).text))
+}
+
 /// A string without its quotes, or any other value as JSON.
-fn as_text(value: &Value) -> String {
+pub fn as_text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 

@@ -46,6 +46,15 @@ impl Expectations {
         Ok(Some(expectations))
     }
 
+    /// Makes messages quote these texts for the assertions: their templates, which do not have the values of variables.
+    pub(super) fn quote_as(&mut self, json: &[String], headers: &[String]) {
+        let texts = self.json.iter_mut().map(|assertion| &mut assertion.text);
+        let texts = texts.chain(self.headers.iter_mut().map(|assertion| &mut assertion.text));
+        for (text, template) in texts.zip(json.iter().chain(headers)) {
+            template.trim().clone_into(text);
+        }
+    }
+
     pub fn needs_body(&self) -> bool {
         !self.contains.is_empty() || !self.lacks.is_empty() || self.regex.is_some() || !self.json.is_empty()
     }

@@ -1,6 +1,6 @@
 //! The options of a gRPC check.
 
-use super::{Check, CheckType, RequestOptions, TargetForm, TlsOptions};
+use super::{Check, CheckType, OAuth2Options, RequestOptions, TargetForm, TlsOptions};
 use crate::model::{
     Invalid, LazyBox,
     Shape::{Switch, Text},
@@ -15,6 +15,7 @@ record! {
         /// Connect with TLS
         uses_tls as "grpc_tls": bool => Switch.at("tls", "grpc.tls");
         ..request: LazyBox<RequestOptions>;
+        ..oauth2: LazyBox<OAuth2Options>;
         ..tls: LazyBox<TlsOptions>;
     }
 }
@@ -26,6 +27,7 @@ impl CheckType for GrpcSpec {
 
     fn validate(&self, _: &Check) -> Result<(), Invalid> {
         self.request.validate(false)?;
+        self.oauth2.validate(&self.request, false)?;
         if !self.uses_tls && *self.tls != TlsOptions::default() {
             return Err(invalid_field!("TLS options have no effect without {grpc_tls}", grpc_tls));
         }

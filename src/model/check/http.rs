@@ -1,12 +1,17 @@
 //! The options of an HTTP check.
 
+use std::collections::BTreeMap;
+
 use http::Method;
 use url::Url;
 
-use super::{Check, CheckType, Expectations, RequestOptions, Statuses, TargetForm, TlsOptions, parse_url};
+use super::{
+    Check, CheckType, Expectations, MAX_STEPS, OAuth2Options, RequestOptions, Statuses, Step, TargetForm, TlsOptions,
+    flow, parse_url,
+};
 use crate::model::{
-    Invalid, LazyBox, Secret,
-    Shape::{self, Choice, Document, Number, Phrases, Text},
+    FeatureLevel, Invalid, LazyBox, Secret,
+    Shape::{self, Choice, Document, Map, Number, Phrases, Text},
     choice, invalid_field, record,
 };
 
@@ -16,7 +21,7 @@ choice! {
 }
 
 record! {
-    /// An HTTP check: one request, its redirects, and what the final response must look like.
+    /// An HTTP check: one request or several steps, their redirects, and what the final responses must look like.
     pub struct HttpSpec {
         /// The status of the final response, or several, as in 200,301-302,4xx [default: 200]
         expect_status: Statuses => Shape::Statuses.at("expect", "http.expectStatus").in_notifications();
@@ -49,6 +54,12 @@ record! {
         version as "http_version": HttpVersion => Choice(HttpVersion::WORDS).at("http-version", "http.version");
         /// The URL of an HTTP proxy, with a user and a password if it needs them
         proxy: Secret => Text(2048).at("proxy", "http.proxy").sensitive();
+        /// Up to 10 requests to make in turn instead of one. They share cookies, and can use variables as $(name)
+        steps: Vec<Step> => Shape::records::<Step>(MAX_STEPS).at("step", "http.steps").since(FeatureLevel::V2);
+        /// Variables for the steps, in addition to $(node), $(uuid) and those that they capture
+        variables: BTreeMap<String, Secret>
+            => Map(16).at("variable", "http.variables").sensitive().since(FeatureLevel::V2);
+        ..oauth2: LazyBox<OAuth2Options>;
     }
 }
 
@@ -93,6 +104,8 @@ impl CheckType for HttpSpec {
         let url = check.target_url()?;
         let has_user_in_url = !url.username().is_empty() || url.password().is_some();
         self.request.validate(has_user_in_url)?;
+        self.options.oauth2.validate(&self.request, has_user_in_url)?;
+        flow::validate(self, &url)?;
         Expectations::of(self)?;
         Ok(())
     }

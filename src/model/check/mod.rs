@@ -7,10 +7,12 @@ mod assertion;
 mod body_search;
 mod dns;
 mod expectations;
+mod flow;
 mod grpc;
 mod http;
 mod icmp;
 mod key_order;
+mod oauth2;
 mod objective;
 mod probe_options;
 mod push;
@@ -31,9 +33,11 @@ pub use self::{
     body_search::{BodySearch, MAX_SEARCHED_BYTES},
     dns::{DnsRecord, DnsSpec},
     expectations::Expectations,
+    flow::{MAX_STEP_NAME_LENGTH, MAX_STEPS, PreparedStep, Step, Variables},
     grpc::GrpcSpec,
     http::{HttpSpec, HttpVersion},
     icmp::{ECHO_INTERVAL, IcmpSpec},
+    oauth2::{ClientAuth, OAuth2Options},
     objective::Objective,
     probe_options::IpFamily,
     request_options::{RequestOptions, parse_headers},
@@ -56,6 +60,7 @@ const WEEK_IN_MILLIS: u64 = 7 * 24 * 3_600_000;
 const MAX_INTERVAL_IN_MILLIS: u64 = 57 * WEEK_IN_MILLIS;
 const MIN_RESULT_TTL: Duration = Duration::from_secs(30);
 const MAX_DEFAULT_RETRY_INTERVAL: Duration = Duration::from_secs(5);
+const MIN_CLEANUP_TIME: Duration = Duration::from_secs(1);
 
 kinds! {
     /// The type of a check, with the options of that type.
@@ -119,6 +124,11 @@ impl ProbeSpec {
     /// Its HTTP options. They are all unset for another type.
     pub fn http(&self) -> &HttpSpec {
         if let Self::Http(http) = self { http } else { HttpSpec::defaults() }
+    }
+
+    /// Its OAuth2 options. They are all unset for a type that has none.
+    pub fn oauth2(&self) -> &OAuth2Options {
+        if let Self::Grpc(grpc) = self { &grpc.oauth2 } else { &self.http().options.oauth2 }
     }
 
     /// Its DNS options. They are all unset for another type.
@@ -250,7 +260,9 @@ impl Check {
         let target =
             if self.kind() == CheckKind::Push { self.display_target() } else { redact_for_state(&self.target) };
         let is_shown = |key: &str| Self::fields().iter().any(|field| field.is_in_notifications && field.key == key);
-        Self { target, options: LazyBox::default(), spec: self.spec.filtered(is_shown), ..self.clone() }
+        // What a flow expects is in its steps.
+        let spec = self.spec.filtered(|key| is_shown(key) && self.steps().is_empty());
+        Self { target, options: LazyBox::default(), spec, ..self.clone() }
     }
 
     /// The copy that a probe node gets: only what it takes to run the probe.
@@ -319,9 +331,25 @@ impl Check {
         (self.interval.0 * 3).max(MIN_RESULT_TTL)
     }
 
+    /// The steps of an HTTP check that is a flow. Empty for any other check.
+    pub fn steps(&self) -> &[Step] {
+        &self.spec.http().options.steps
+    }
+
+    /// How long after the timeout the clean-up steps of a flow may still run.
+    pub fn cleanup_time(&self) -> Duration {
+        let has_cleanup = self.steps().iter().any(|step| step.always);
+        if has_cleanup { (self.timeout.0 / 2).max(MIN_CLEANUP_TIME) } else { Duration::ZERO }
+    }
+
+    /// The longest time from the start of a probe to its result.
+    pub fn max_probe_time(&self) -> Duration {
+        self.timeout.0 + self.cleanup_time()
+    }
+
     /// The longest time that this many confirmation rounds can take, if the first is requested now.
     pub fn time_for_rounds(&self, rounds: u8) -> Duration {
-        let one_round = self.retry_interval().max(self.timeout.0) + Duration::from_secs(1);
+        let one_round = self.retry_interval().max(self.max_probe_time()) + Duration::from_secs(1);
         one_round * u32::from(rounds) + self.retry_interval()
     }
 

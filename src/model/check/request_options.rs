@@ -29,6 +29,17 @@ impl RequestOptions {
         parse_headers("headers", &self.headers)
     }
 
+    /// The value of one of the headers, whose name may be in any case.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value.expose())
+    }
+
+    /// Whether any of the options gives an Authorization header.
+    pub(super) fn has_credentials(&self) -> bool {
+        let has_login = !self.username.is_empty() || !self.password.is_empty();
+        has_login || !self.bearer_token.is_empty() || self.header("authorization").is_some()
+    }
+
     pub(super) fn validate(&self, has_user_in_url: bool) -> Result<(), Invalid> {
         let credentials = [
             !self.username.is_empty() || !self.password.is_empty(),

@@ -88,13 +88,13 @@ impl<'a> Run<'a> {
     /// The result of one address. There is none if a survey ends before the check's own timeout has passed.
     async fn probe_one(&self, address: IpAddr) -> Result<(IpAddr, ProbeResult), AddressResult> {
         let attempt = self.lookup.pinned_to(&self.host, address);
-        let result = match timeout_at(self.deadline, self.probe.start(&attempt, false)).await {
-            Ok(result) => result,
-            Err(_) if self.timeout < self.probe.check.timeout => {
+        let result = match self.probe.run_until(&attempt, self.deadline, false).await {
+            Some(result) => result,
+            None if self.timeout < self.probe.check.timeout => {
                 let error = attempt.timeout_error(self.timeout);
-                return Err(untested(address, Reason::Timeout, self.probe.redact(error.detail)));
+                return Err(untested(address, Reason::Timeout, self.probe.redact(attempt.mask(&error.detail))));
             }
-            Err(_) => Err(attempt.timeout_error(self.timeout)),
+            None => Err(attempt.timeout_error(self.timeout)),
         };
         Ok((address, self.probe.finish(&attempt, result)))
     }

@@ -1,14 +1,21 @@
 //! Sends requests and follows their redirects, with the cookies and the credentials that each may have.
 
-use http::{HeaderMap, HeaderValue, Method, Response, header};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use percent_encoding::{CONTROLS, percent_encode};
 use url::Url;
 
-use super::{body, cookies::CookieJar, credentials::is_same_origin, hop::Hop};
+use super::{
+    body,
+    cookies::CookieJar,
+    credentials::is_same_origin,
+    hop::{Hop, StepHeaders},
+    oauth2::Bearer,
+};
 use crate::{
     model::{HttpSpec, Reason, parse_url},
     net::NetError,
     probe::{
+        Probe,
         attempt::{Attempt, Phase},
         exchange::Body,
         tls_client::TlsClient,
@@ -16,16 +23,18 @@ use crate::{
 };
 
 /// The limit on a body that is read as a whole.
-const MAX_TEXT_BYTES: usize = 1 << 20;
+pub const MAX_TEXT_BYTES: usize = 1 << 20;
 
 /// The HTTP client of one run of a probe.
 pub struct Client<'a> {
     /// The options that all its requests share: the headers, the credentials, the proxy and the HTTP version.
-    spec: &'a HttpSpec,
+    pub spec: &'a HttpSpec,
     tls: &'a TlsClient,
     /// The URL whose origin gets the headers and the credentials of `spec`.
-    target: &'a Url,
+    pub target: &'a Url,
     pub cookies: CookieJar,
+    /// The OAuth2 token, which is one of those credentials.
+    bearer: Option<Bearer<'a>>,
 }
 
 /// A response that is not followed any further. Its body has not been read.
@@ -36,9 +45,9 @@ pub struct FinalResponse {
 }
 
 /// A response of any status, with its decoded body.
-#[allow(dead_code, reason = "the domain probe will use it")]
 pub struct Fetched {
     pub status: u16,
+    #[allow(dead_code, reason = "the domain probe will use it")]
     pub headers: HeaderMap,
     pub text: String,
 }
@@ -53,7 +62,7 @@ pub async fn get(attempt: &Attempt, tls: &TlsClient, url: &Url, accept: &str) ->
 
 /// Makes the request that `spec` describes, and reads the response.
 pub async fn fetch(attempt: &Attempt, tls: &TlsClient, url: &Url, spec: &HttpSpec) -> Result<Fetched, NetError> {
-    let FinalResponse { response, .. } = Client::new(spec, tls, url).send(attempt, url, spec).await?;
+    let FinalResponse { response, .. } = Client::new(spec, tls, url).send(attempt, url, None).await?;
     let status = response.status().as_u16();
     let headers = response.headers().clone();
     attempt.enter(Phase::Body);
@@ -63,16 +72,25 @@ pub async fn fetch(attempt: &Attempt, tls: &TlsClient, url: &Url, spec: &HttpSpe
 
 impl<'a> Client<'a> {
     pub fn new(spec: &'a HttpSpec, tls: &'a TlsClient, target: &'a Url) -> Self {
-        Self { spec, tls, target, cookies: CookieJar::default() }
+        Self { spec, tls, target, cookies: CookieJar::default(), bearer: None }
     }
 
-    /// Requests `first_url` with the method and the body of `request`, and follows as many redirects as that allows.
+    /// Gets the OAuth2 token for the requests that follow, if the check uses one.
+    pub async fn authorize(&mut self, attempt: &Attempt, probe: &'a Probe) -> Result<(), NetError> {
+        if let Some(tokens) = &probe.tokens {
+            self.bearer = Some(Box::pin(tokens.bearer(attempt)).await?);
+        }
+        Ok(())
+    }
+
+    /// Requests `first_url`, and follows its redirects. The request is that of `step`, or else the check's own.
     pub async fn send(
         &mut self,
         attempt: &Attempt,
         first_url: &Url,
-        request: &HttpSpec,
+        step: Option<&HttpSpec>,
     ) -> Result<FinalResponse, NetError> {
+        let request = step.unwrap_or(self.spec);
         let max_redirects = request.options.max_redirects;
         let mut method = request.method()?;
         let mut body = request.options.body.expose();
@@ -80,7 +98,8 @@ impl<'a> Client<'a> {
         let mut redirects = 0;
         loop {
             let url = redirected_to.as_ref().unwrap_or(first_url);
-            if !body.is_empty() && !is_same_origin(first_url, url) {
+            let is_first_origin = is_same_origin(first_url, url);
+            if !body.is_empty() && !is_first_origin {
                 return Err(NetError::new(Reason::Redirect, "it redirects the request's body to another origin"));
             }
             let hop = Hop {
@@ -89,11 +108,23 @@ impl<'a> Client<'a> {
                 target: self.target,
                 url,
                 is_same_origin: is_same_origin(self.target, url),
+                step: step.map(|step| StepHeaders { options: &step.request, is_same_origin: is_first_origin }),
+                bearer: self.bearer.as_ref(),
                 method: &method,
                 body,
                 cookies: self.cookies.header_for(url),
             };
+            let sends_token = hop.sends_token();
             let response = hop.fetch(attempt).await?;
+            // Only this request is repeated, so a POST that has redirected here is not made twice.
+            if sends_token
+                && response.status() == StatusCode::UNAUTHORIZED
+                && !request.expect_status.contains(StatusCode::UNAUTHORIZED.as_u16())
+                && let Some(bearer) = &mut self.bearer
+                && bearer.renew(attempt).await?
+            {
+                continue;
+            }
             let Some(location) = location_to_follow(&response, request) else {
                 return Ok(FinalResponse { response, redirected_to });
             };

@@ -41,6 +41,11 @@ impl CookieJar {
         cookies.map(|cookie| decode(cookie.value())).filter(|value| value.len() >= MIN_SESSION_LENGTH)
     }
 
+    /// The value of the cookie that a request to `url` would have under `name`.
+    pub fn value(&self, url: &Url, name: &str) -> Option<String> {
+        self.matching(url).into_iter().find(|cookie| decode(cookie.name()) == name).map(|cookie| decode(cookie.value()))
+    }
+
     /// The value of the Cookie header for a request to `url`. It is empty if no cookie applies.
     pub fn header_for(&self, url: &Url) -> Vec<u8> {
         let pairs: Vec<String> =

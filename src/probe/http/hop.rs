@@ -7,10 +7,11 @@ use url::{Position, Url};
 
 use super::{
     credentials::{authorization, authorization_from_url, is_safe_cross_origin},
+    oauth2::Bearer,
     proxy,
 };
 use crate::{
-    model::{Address, Host, HttpSpec, HttpVersion, Reason},
+    model::{Address, Host, HttpSpec, HttpVersion, Reason, RequestOptions},
     net::NetError,
     probe::{
         attempt::Attempt,
@@ -32,13 +33,33 @@ pub struct Hop<'a> {
     pub url: &'a Url,
     /// Whether `url` has the origin of `target`. Only that origin gets the check's credentials.
     pub is_same_origin: bool,
+    pub step: Option<StepHeaders<'a>>,
+    pub bearer: Option<&'a Bearer<'a>>,
     pub method: &'a Method,
     pub body: &'a str,
     /// The Cookie header for the cookies that earlier responses set. Empty if there are none.
     pub cookies: Vec<u8>,
 }
 
+/// The headers of the step of a flow that a request belongs to.
+#[derive(Clone, Copy)]
+pub struct StepHeaders<'a> {
+    pub options: &'a RequestOptions,
+    /// Whether the request has the origin of the step's URL. Only that origin gets the step's credentials.
+    pub is_same_origin: bool,
+}
+
 impl Hop<'_> {
+    /// Whether the request has the check's OAuth2 token.
+    pub fn sends_token(&self) -> bool {
+        self.bearer.is_some() && self.is_same_origin && !self.has_step_authorization()
+    }
+
+    /// Whether a step's own Authorization header replaces the check's credentials.
+    fn has_step_authorization(&self) -> bool {
+        self.step.is_some_and(|step| step.is_same_origin && step.options.header("authorization").is_some())
+    }
+
     /// Connects, sends the request, and returns the response as soon as its head has arrived.
     ///
     /// A TLS server that neither agrees to HTTP/1.1 nor answers in it is asked again in HTTP/2. Offering both at once
@@ -101,17 +122,26 @@ impl Hop<'_> {
         exchange(attempt, stream, request, is_http2).await
     }
 
-    /// The check's headers, without those that must not go to another origin.
+    /// The headers of the check and of the step.
     fn custom_headers(&self) -> Result<HeaderMap, NetError> {
-        let mut headers = self.spec.request.parsed_headers()?;
-        if !self.is_same_origin {
-            let private: Vec<HeaderName> =
-                headers.keys().filter(|name| !is_safe_cross_origin(name.as_str())).cloned().collect();
-            for name in private {
-                headers.remove(name);
-            }
+        let mut headers = allowed_headers(&self.spec.request, self.is_same_origin)?;
+        if let Some(step) = self.step {
+            headers.extend(allowed_headers(step.options, step.is_same_origin)?);
         }
         Ok(headers)
+    }
+
+    /// The Authorization header that the check's credentials or the URL give.
+    fn authorization(&self) -> Option<String> {
+        if self.has_step_authorization() {
+            return None;
+        }
+        let own = match self.bearer {
+            _ if !self.is_same_origin => None,
+            Some(bearer) => Some(bearer.authorization()),
+            None => authorization(&self.spec.request, self.target),
+        };
+        own.or_else(|| authorization_from_url(self.url))
     }
 
     /// The TLS server name from the check's options or its Host header. `None` means the host of the URL.
@@ -153,8 +183,10 @@ impl Hop<'_> {
         self.complete_headers(&mut headers, forwarding_proxy)?;
         let mut request = request.body(Bytes::copy_from_slice(self.body.as_bytes()))?;
         request.headers_mut().extend(headers);
-        if !self.spec.request.headers.is_empty() {
-            request.extensions_mut().insert(HeaderSpellings(self.spec.request.headers.keys().cloned().collect()));
+        let step_names = self.step.into_iter().flat_map(|step| step.options.headers.keys());
+        let names: Vec<String> = step_names.chain(self.spec.request.headers.keys()).cloned().collect();
+        if !names.is_empty() {
+            request.extensions_mut().insert(HeaderSpellings(names));
         }
         Ok(request)
     }
@@ -165,8 +197,7 @@ impl Hop<'_> {
         headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
         headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("gzip"));
 
-        let own_credentials = if self.is_same_origin { authorization(&self.spec.request, self.target) } else { None };
-        if let Some(credentials) = own_credentials.or_else(|| authorization_from_url(self.url)) {
+        if let Some(credentials) = self.authorization() {
             headers.insert(header::AUTHORIZATION, credentials.parse()?);
         }
         if let Some(credentials) = forwarding_proxy.and_then(authorization_from_url) {
@@ -185,6 +216,19 @@ impl Hop<'_> {
         }
         Ok(())
     }
+}
+
+/// The headers in `options`, without those that must not go to another origin.
+fn allowed_headers(options: &RequestOptions, is_same_origin: bool) -> Result<HeaderMap, NetError> {
+    let mut headers = options.parsed_headers()?;
+    if !is_same_origin {
+        let private: Vec<HeaderName> =
+            headers.keys().filter(|name| !is_safe_cross_origin(name.as_str())).cloned().collect();
+        for name in private {
+            headers.remove(name);
+        }
+    }
+    Ok(headers)
 }
 
 fn alpn_protocols(version: HttpVersion) -> &'static [&'static str] {

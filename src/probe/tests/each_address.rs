@@ -171,3 +171,14 @@ fn it_is_refused_with_a_proxy() {
     let check = Check::example().with("each_address", true).with("proxy", "http://127.0.0.1:3128");
     assert!(check.validate().unwrap_err().to_string().contains("because the proxy chooses the address"));
 }
+
+#[tokio::test]
+async fn a_flow_runs_whole_on_each_address_and_is_not_surveyed() {
+    let pods = Pods::start(&[OK, BROKEN, BROKEN]).await;
+    let steps = json!([{ "name": "a" }, { "name": "b", "always": true }]);
+    let result = run(pods.each_address().with("steps", steps.clone())).await;
+    result.is_degraded(Reason::Status, "2 of 3 addresses fail: 127.0.0.2 and 127.0.0.3: step a: status 500");
+    let statuses: Vec<_> = result.details.steps().iter().map(|step| step.status).collect();
+    assert_eq!(statuses, [Some(500); 2]);
+    assert_eq!(survey(pods.check.with("steps", steps)).await, None);
+}

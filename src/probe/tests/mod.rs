@@ -5,9 +5,11 @@ mod curl;
 mod dns;
 mod each_address;
 mod error_body;
+mod flow;
 mod http;
 mod http_bodies;
 mod http_servers;
+mod oauth2;
 mod tcp;
 mod tls;
 

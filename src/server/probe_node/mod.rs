@@ -48,7 +48,8 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
     let assignment = watch::Sender::new(Assignment::none());
     let is_ready = Arc::new(AtomicBool::new(false));
     let keeps_error_bodies = settings.error_bodies;
-    let prepare = move |check| runner(check, dns.clone(), keeps_error_bodies);
+    let node_id = settings.node_id.clone();
+    let prepare = move |check| runner(check, &node_id, dns.clone(), keeps_error_bodies);
     let prober = AssignedProber::new(prepare, queues.clone(), assignment.subscribe());
     let reporter = Reporter::new(&settings, queues, assignment, is_ready.clone());
     let voters = Voters { targets, credential, dialer };

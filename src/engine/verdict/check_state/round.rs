@@ -99,7 +99,7 @@ impl CheckState {
         }
         // A deferred round waits for scheduled probes. Just after the stagger has changed, a node's next slot can be
         // one and a half intervals away.
-        let ends_at = now + self.check.interval.0 * 3 / 2 + self.check.timeout.0 + ROUND_SLACK;
+        let ends_at = now + self.check.interval.0 * 3 / 2 + self.check.max_probe_time() + ROUND_SLACK;
         self.round = Some(Round {
             number: context.next_round_number(),
             opened_at: now,
@@ -135,7 +135,7 @@ impl CheckState {
     pub fn request_probes(&mut self, context: &mut EvalContext, now: Instant) {
         let Some(round) = &mut self.round else { return };
         round.is_requested = true;
-        round.ends_at = now + self.check.timeout.0 + ROUND_SLACK;
+        round.ends_at = now + self.check.max_probe_time() + ROUND_SLACK;
         context.budget.cancel(self.key);
         context.round_requests.push(RoundRequest { check: self.key, revision: self.revision, round: round.number });
         self.postpone_sample(now);

@@ -68,7 +68,7 @@ impl RequestedRound {
 
     /// How long after its start it ends, whichever results are missing.
     pub fn time_limit(&self) -> Duration {
-        self.check.timeout.0 + ROUND_SLACK
+        self.check.max_probe_time() + ROUND_SLACK
     }
 
     fn has_expired(&self, now: Instant) -> bool {

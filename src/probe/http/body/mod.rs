@@ -83,7 +83,7 @@ pub async fn verify(
             }
         }
     };
-    search.finish(is_whole, |text| probe.redact(text)).map_err(|detail| {
+    search.finish(is_whole, |found| probe.redact_found(attempt, found)).map_err(|detail| {
         keep(&start, is_start_cut || !is_whole);
         NetError::new(Reason::Mismatch, detail)
     })

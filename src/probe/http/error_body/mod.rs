@@ -19,6 +19,8 @@ use crate::{
 const READ_TIMEOUT: Duration = Duration::from_millis(500);
 /// With more bytes of secrets, no body is kept. A target chooses its cookies, and so the time that masking would take.
 const MAX_SECRET_BYTES: usize = 16 << 10;
+/// The same limit for a detail, which is short, and of more use than a body.
+const MAX_ECHOED_BYTES: usize = 128 << 10;
 const MASK: &str = "***";
 
 /// Records the body of one error response in the attempt that it failed.
@@ -45,7 +47,7 @@ impl ErrorBody<'_> {
         let start = &text[..text.floor_char_boundary(body::MAX_START_BYTES)];
         let is_binary = start.contains('\0');
         let secrets = self.secrets();
-        if is_binary || secrets.iter().map(String::len).sum::<usize>() > MAX_SECRET_BYTES {
+        if is_binary || total_bytes(&secrets) > MAX_SECRET_BYTES {
             return;
         }
         // Control characters go first, since removing one could join the halves of a secret.
@@ -57,6 +59,7 @@ impl ErrorBody<'_> {
 
     fn secrets(&self) -> Vec<String> {
         let mut secrets = self.probe.secrets();
+        secrets.extend(self.attempt.hidden());
         secrets.extend(url_secrets(self.url));
         secrets.extend(self.cookies.values());
         // Some APIs take their key as the user, with no password.
@@ -65,6 +68,18 @@ impl ErrorBody<'_> {
         }
         secrets
     }
+}
+
+/// Masks `secrets` in `text`, however they are encoded. With too many of them to search for, it masks all of it.
+pub fn mask_echoes(text: &str, secrets: &[String]) -> String {
+    if total_bytes(secrets) > MAX_ECHOED_BYTES {
+        return MASK.into();
+    }
+    mask_ranges(text, echoes::find(text, secrets, false))
+}
+
+fn total_bytes(secrets: &[String]) -> usize {
+    secrets.iter().map(String::len).sum()
 }
 
 /// Both searches read the original text, because a mask from one could hide what the other looks for.
