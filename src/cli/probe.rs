@@ -129,6 +129,7 @@ impl ProbeOutput {
         values.extend(labels.into_iter().zip(result_cells(self.state, &self.details)));
         values.push(("certificate", certificate_expiry(&self.details).unwrap_or_default()));
         values.push(("detail", self.detail.clone()));
+        values.push(("note", self.details.note().to_owned()));
         values.push(("body", self.details.error_body().to_owned()));
         values.retain(|(_, value)| !value.is_empty());
         let mut lines: Vec<String> = values.iter().map(|(label, value)| format!("{label:<13}{value}")).collect();

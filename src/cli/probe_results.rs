@@ -63,7 +63,8 @@ fn results_table(results: &[NodeResult], hostnames: &Hostnames) -> String {
         let age = format_duration_rough(Duration::from_millis(result.age_ms));
         let [state, reason, address, dns, connect, tls, first_byte, total] =
             result_cells(*state, &result.details).map(or_dash);
-        [hostnames.label(node), age, state, reason, address, dns, connect, tls, first_byte, total, detail.clone()]
+        let detail = if detail.is_empty() { result.details.note() } else { detail };
+        [hostnames.label(node), age, state, reason, address, dns, connect, tls, first_byte, total, detail.to_owned()]
     };
     let header =
         ["NODE", "AGE", "RESULT", "REASON", "ADDRESS", "DNS", "CONNECT", "TLS", "FIRST_BYTE", "TOTAL", "DETAIL"];

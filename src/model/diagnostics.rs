@@ -15,6 +15,7 @@ pub const MAX_ERROR_BODY_BYTES: usize = 2 << 10;
 pub const MAX_PROBED_ADDRESSES: usize = 32;
 const MAX_DETAIL_LENGTH: usize = 150;
 const MAX_CERTIFICATE_LENGTH: usize = 150;
+const MAX_NOTE_LENGTH: usize = 300;
 /// The JSON of an [`AddressResult`], a [`StepResult`] or the rest of [`Diagnostics`] without its text is shorter.
 const FIXED_JSON_BYTES: usize = 160;
 
@@ -36,6 +37,9 @@ pub struct Diagnostics {
     /// The name and the serial number of the certificate that the probe failed on.
     #[serde(skip_serializing_if = "is_default")]
     pub certificate: String,
+    /// A limit of what the result shows, such as a handshake that was not finished.
+    #[serde(skip_serializing_if = "is_default")]
+    pub note: String,
     /// Each step of a flow, in order.
     #[serde(skip_serializing_if = "is_default")]
     pub steps: Vec<StepResult>,
@@ -80,6 +84,7 @@ impl Diagnostics {
     pub fn sanitize(&mut self) {
         self.error_body = text::shorten_bytes(text::printable(&self.error_body), MAX_ERROR_BODY_BYTES);
         self.certificate = text::shorten(&text::printable(&self.certificate), MAX_CERTIFICATE_LENGTH);
+        self.note = text::shorten(&text::printable(&self.note), MAX_NOTE_LENGTH);
         self.addresses.truncate(MAX_PROBED_ADDRESSES);
         self.addresses.shrink_to_fit();
         for result in &mut self.addresses {
@@ -99,7 +104,8 @@ impl Diagnostics {
         let addresses: usize = self.addresses.iter().map(|result| FIXED_JSON_BYTES + escaped(&result.detail)).sum();
         let step_size = |step: &StepResult| FIXED_JSON_BYTES + escaped(&step.name) + escaped(&step.detail);
         let steps: usize = self.steps.iter().map(step_size).sum();
-        FIXED_JSON_BYTES + escaped(&self.error_body) + escaped(&self.certificate) + addresses + steps
+        let texts = escaped(&self.error_body) + escaped(&self.certificate) + escaped(&self.note);
+        FIXED_JSON_BYTES + texts + addresses + steps
     }
 }
 
@@ -129,6 +135,7 @@ mod tests {
             addresses: vec![address; 100],
             addresses_left_out: u32::MAX,
             certificate: "\"\u{1b}東".repeat(1000),
+            note: "\"\u{1b}東".repeat(1000),
         };
         diagnostics.sanitize();
         assert!(diagnostics.error_body.len() <= MAX_ERROR_BODY_BYTES && diagnostics.error_body.ends_with('…'));

@@ -111,6 +111,11 @@ impl ProbeDetails {
         self.diagnostics.as_ref().map_or("", |diagnostics| &diagnostics.certificate)
     }
 
+    /// See [`Diagnostics::note`]. Empty if there is none.
+    pub fn note(&self) -> &str {
+        self.diagnostics.as_ref().map_or("", |diagnostics| &diagnostics.note)
+    }
+
     /// An upper bound of the size of the diagnostics as JSON.
     pub fn diagnostics_size(&self) -> usize {
         self.diagnostics.as_deref().map_or(0, Diagnostics::max_encoded_size)

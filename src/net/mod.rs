@@ -13,7 +13,9 @@ mod nameservers;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use self::{
-    authorities::{ChainVerification, TrustRoots, Validity},
+    authorities::{
+        ChainVerification, TrustRoots, Validity, signature_schemes, verify_tls12_signature, verify_tls13_signature,
+    },
     connect::{Addresses, Progress, has_route},
     connection_limit::ConnectionLimit,
     dns::Dns,

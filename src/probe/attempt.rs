@@ -170,6 +170,15 @@ impl Attempt {
         }
     }
 
+    pub fn has_certificate(&self) -> bool {
+        self.trace.lock().certificate.is_some()
+    }
+
+    /// Records a limit of what the result shows.
+    pub fn record_note(&self, note: String) {
+        self.trace.lock().details.diagnostics.get_or_insert_default().note = note;
+    }
+
     /// Sets the error to report if the probe times out from now on.
     pub fn set_timeout_error(&self, error: NetError) {
         self.trace.lock().timeout_error = Some(error);

@@ -1,4 +1,6 @@
 //! The TLS probe: a handshake, optionally after STARTTLS, and then the same exchange as the TCP probe.
+//!
+//! Of a server that is too old for a handshake, it still reads the certificate.
 
 use std::net::IpAddr;
 
@@ -9,10 +11,10 @@ use super::{
     attempt::{Attempt, Phase},
     line_protocol::send_and_read,
     tcp::send_and_expect,
-    tls_client::Handshake,
+    tls_client::{Handshake, LegacyHello, may_be_legacy_server},
 };
 use crate::{
-    model::{Reason, StartTls, TlsSpec},
+    model::{Address, Host, Reason, StartTls, TlsSpec},
     net::NetError,
 };
 
@@ -21,16 +23,67 @@ const POSTGRES_TLS_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
 
 pub async fn run(attempt: &Attempt, probe: &Probe, spec: &TlsSpec) -> Result<(), NetError> {
     let address = probe.check.target_address_or_url(spec.default_port())?;
-    let mut socket = attempt.connect(&address).await?;
-    attempt.enter(Phase::StartTls);
-    start_tls(&mut socket, spec.starttls).await?;
+    let socket = connect(attempt, &address, spec).await?;
+    let peer = socket.peer_addr();
     let name = spec.tls.server_name.parse().unwrap_or(address.host);
     let handshake = Handshake { name: &name, protocols: &[], sends_client_certificate: true };
-    let mut stream = probe.tls.connect(attempt, socket, handshake).await?;
+    let mut stream = match (probe.tls.connect(attempt, socket, handshake).await, peer) {
+        (Err(error), Ok(peer)) if may_be_legacy_server(&error) && !attempt.has_certificate() => {
+            return Box::pin(read_legacy_certificate(attempt, probe, spec, &peer.into(), &name, error)).await;
+        }
+        (connected, _) => connected?,
+    };
     send_and_expect(attempt, probe, &spec.exchange, &mut stream).await?;
     // Mail servers and databases log a connection that ends without a proper shutdown.
     let _ = stream.shutdown().await;
     Ok(())
+}
+
+/// Opens a connection that is ready for the handshake.
+async fn connect(attempt: &Attempt, address: &Address, spec: &TlsSpec) -> Result<TcpStream, NetError> {
+    let mut socket = attempt.connect(address).await?;
+    attempt.enter(Phase::StartTls);
+    start_tls(&mut socket, spec.starttls).await?;
+    Ok(socket)
+}
+
+/// Connects again to a server whose handshake has failed with `error`, and reads its certificate without finishing one.
+///
+/// It passes only if the check needs nothing but the certificate. If the server shows none, `error` stands.
+async fn read_legacy_certificate(
+    attempt: &Attempt,
+    probe: &Probe,
+    spec: &TlsSpec,
+    peer: &Address,
+    name: &Host,
+    error: NetError,
+) -> Result<(), NetError> {
+    attempt.set_timeout_error(error.clone());
+    let socket = match connect(attempt, peer, spec).await {
+        Ok(socket) => socket,
+        Err(second) => return Err(if second.is_local() { second } else { error }),
+    };
+    attempt.enter(Phase::Tls);
+    let Some(hello) = LegacyHello::read(socket, name).await else { return Err(error) };
+    // A modern server that has dropped one connection is failing, and is not old.
+    if hello.has_modern_cipher() && error.reason != Reason::TlsIncompatible {
+        return Err(error);
+    }
+    probe.tls.verify_legacy(attempt, &hello, name)?;
+    let needs = if !spec.exchange.send.is_empty() || !spec.exchange.expect.is_empty() {
+        "exchange text"
+    } else if !spec.tls.cert.is_empty() {
+        "present a client certificate"
+    } else {
+        attempt.record_note(format!(
+            "the server chose {hello}, so qu read its certificate but did not finish the handshake"
+        ));
+        return Ok(());
+    };
+    Err(NetError::new(
+        Reason::TlsIncompatible,
+        format_args!("tls: the server chose {hello}, so qu can read its certificate but cannot {needs}"),
+    ))
 }
 
 /// One request before the handshake, and the response that lets the probe go on.

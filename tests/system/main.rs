@@ -48,6 +48,7 @@ mod kubernetes;
 mod mail;
 mod manifests;
 mod manual;
+mod odd_tls;
 mod packages;
 mod plain_hosts;
 mod pods;

@@ -6,6 +6,7 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     sign::CertifiedKey,
 };
+use x509_parser::parse_x509_certificate;
 
 use crate::model::{
     Host, Invalid, Secret,
@@ -48,11 +49,27 @@ impl TlsOptions {
         if chain.is_empty() {
             return Ok(None);
         }
-        let key = PrivateKeyDer::from_pem_slice(self.key.expose().as_bytes())
+        let key = PrivateKeyDer::from_pem_slice(pem_bytes(self.key.expose()))
             .map_err(|_| invalid_field!("{tls_key} holds no private key in PEM; it must not be encrypted", tls_key))?;
-        let certificate = CertifiedKey::from_der(chain, key, &default_provider()).map_err(|_| {
-            invalid_field!("{tls_key} is not the key of the first certificate in {tls_cert}", tls_key, tls_cert)
+        let key = default_provider().key_provider.load_private_key(key).map_err(|_| {
+            invalid_field!(
+                "{tls_key} is not a key that qu can use: RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519",
+                tls_key
+            )
         })?;
+        let certificate = CertifiedKey::new(chain, key);
+        // rustls cannot read a certificate of X.509 version 1, though it can present one.
+        if certificate.keys_match().is_err() {
+            let (_, leaf) = parse_x509_certificate(&certificate.cert[0])
+                .map_err(|_| invalid_field!("the first certificate in {tls_cert} cannot be read", tls_cert))?;
+            if certificate.key.public_key().is_some_and(|key| key.as_ref() != leaf.public_key().raw) {
+                return Err(invalid_field!(
+                    "{tls_key} is not the key of the first certificate in {tls_cert}",
+                    tls_key,
+                    tls_cert
+                ));
+            }
+        }
         Ok(Some(certificate))
     }
 
@@ -91,8 +108,13 @@ pub fn parse_authorities(pem: &str) -> Result<Vec<CertificateDer<'static>>, Inva
 
 /// Only empty text gives no certificates.
 fn parse_certificates(key: &'static str, pem: &str) -> Result<Vec<CertificateDer<'static>>, Invalid> {
-    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+    match CertificateDer::pem_slice_iter(pem_bytes(pem)).collect::<Result<Vec<_>, _>>() {
         Ok(certificates) if !certificates.is_empty() || pem.is_empty() => Ok(certificates),
         _ => Err(invalid_field!("{field} holds no certificate in PEM; give its text, not a file name", field = key)),
     }
+}
+
+/// PEM text without the byte order mark that some editors add.
+fn pem_bytes(pem: &str) -> &[u8] {
+    pem.trim_start_matches('\u{feff}').as_bytes()
 }

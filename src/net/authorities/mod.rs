@@ -1,6 +1,10 @@
 //! The trust roots that targets, webhooks and mail servers are verified against.
 
+mod names;
+mod p521;
+mod signatures;
 mod system;
+mod unusual_leaf;
 mod validity;
 mod verifier;
 
@@ -23,11 +27,15 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
 };
 use webpki::{EndEntityCert, KeyUsage};
+use x509_parser::{certificate::X509Certificate, parse_x509_certificate, x509::X509Version};
 
-pub use self::validity::Validity;
-use self::{system::SystemRoots, verifier::Verifier};
+use self::{names::verify_name, p521::P521, system::SystemRoots, verifier::Verifier};
+pub use self::{
+    signatures::{signature_schemes, verify_tls12_signature, verify_tls13_signature},
+    validity::Validity,
+};
 use super::NetError;
-use crate::model::{Reason, text::comma_list};
+use crate::model::Reason;
 
 /// How many verified chains are cached for the public roots, which most checks share.
 const MAX_CACHED_CHAINS: usize = 100_000;
@@ -39,7 +47,7 @@ const MAX_RENEWALS: usize = 3;
 /// The cryptography of outgoing TLS. The cheapest key exchange comes first, because a server without a preference
 /// takes the first.
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
-    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::X25519MLKEM768, kx_group::SECP384R1];
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::X25519MLKEM768, kx_group::SECP384R1, &P521];
     Arc::new(CryptoProvider { kx_groups, ..default_provider() })
 });
 
@@ -124,11 +132,24 @@ impl TrustRoots {
         now: Timestamp,
     ) -> ChainVerification {
         let (validity, other_error) = match self.verify_chain(leaf, intermediates, now) {
-            Ok(validity) => (Some(validity), verify_name(leaf, name).err()),
-            Err(error) => (Validity::of_leaf(leaf), Some(untrusted(&error))),
+            Ok(validity) => (Some(validity), verify_name(leaf, name, || self.why_not_common_name(intermediates)).err()),
+            Err(error) => (Validity::of_leaf(leaf), Some(untrusted(leaf, &error))),
         };
         let date_error = validity.as_ref().and_then(|validity| validity.verify(now).err());
         ChainVerification { validity, error: date_error.or(other_error) }
+    }
+
+    /// Why a common name may not stand for a missing alternative name. `None` if it may.
+    fn why_not_common_name(&self, intermediates: &[CertificateDer<'_>]) -> Option<&'static str> {
+        if self.custom.is_empty() {
+            return Some("which counts only with a CA of your own; add a subjectAltName, or give its CA to the check");
+        }
+        // webpki applies name constraints to alternative names only.
+        let mut authorities = self.custom.iter().chain(intermediates).flat_map(|der| parse_x509_certificate(der));
+        if authorities.any(|(_, authority)| has_name_constraints(&authority)) {
+            return Some("which does not count under a CA with name constraints; add a subjectAltName");
+        }
+        None
     }
 
     /// The validity of the chain from `leaf` to a root. It succeeds for a chain that has expired, too.
@@ -186,7 +207,12 @@ impl TrustRoots {
         if self.custom.iter().any(|root| root.as_ref() == leaf.as_ref()) {
             return Ok(validity);
         }
-        let end_entity = EndEntityCert::try_from(leaf)?;
+        let end_entity = match EndEntityCert::try_from(leaf) {
+            Err(error @ webpki::Error::UnsupportedCertVersion) => {
+                return if unusual_leaf::is_issued_by(leaf, &self.custom) { Ok(validity) } else { Err(error) };
+            }
+            parsed => parsed?,
+        };
         let path = end_entity.verify_for_usage(
             PROVIDER.signature_verification_algorithms.all,
             &self.roots.roots,
@@ -195,7 +221,13 @@ impl TrustRoots {
             KeyUsage::server_auth(),
             None,
             None,
-        )?;
+        );
+        let path = match path {
+            Err(webpki::Error::CaUsedAsEndEntity) if unusual_leaf::is_issued_by(leaf, &self.custom) => {
+                return Ok(validity);
+            }
+            path => path?,
+        };
         for certificate in path.intermediate_certificates() {
             validity.restrict_to(Validity::of_intermediate(&certificate.der()).ok_or(webpki::Error::BadDer)?);
         }
@@ -212,28 +244,40 @@ fn chain_digest(leaf: &CertificateDer<'_>, intermediates: &[CertificateDer<'_>])
     digest.finish().as_ref().try_into().expect("a SHA-256 digest has 32 bytes")
 }
 
-/// Fails unless the certificate is valid for `name`. The error lists up to three names that it is valid for.
-fn verify_name(leaf: &CertificateDer<'_>, name: &ServerName<'_>) -> Result<(), NetError> {
-    let result = EndEntityCert::try_from(leaf).and_then(|leaf| leaf.verify_is_valid_for_subject_name(name));
-    let presented = match result {
-        Ok(()) => return Ok(()),
-        Err(webpki::Error::CertNotValidForName(context)) => context.presented,
-        Err(_) => Vec::new(),
-    };
-    // webpki spells each like `DnsName("a.test")`.
-    let names = presented.iter().take(3).filter_map(|name| Some(name.split_once('(')?.1.trim_matches(['"', ')'])));
-    let names = comma_list(names);
-    let instead = if names.is_empty() { String::new() } else { format!(", but for {names}") };
-    Err(NetError::new(Reason::CertName, format_args!("tls: the certificate is not for {}{instead}", name.to_str())))
+fn is_version_1(certificate: &X509Certificate<'_>) -> bool {
+    certificate.version() == X509Version::V1
 }
 
-fn untrusted(error: &webpki::Error) -> NetError {
+/// Constraints that cannot be read count too.
+fn has_name_constraints(certificate: &X509Certificate<'_>) -> bool {
+    !matches!(certificate.name_constraints(), Ok(None))
+}
+
+fn untrusted(leaf: &CertificateDer<'_>, error: &webpki::Error) -> NetError {
+    use webpki::Error::*;
+    let is_self_signed =
+        parse_x509_certificate(leaf).is_ok_and(|(_, leaf)| leaf.subject().as_raw() == leaf.issuer().as_raw());
     let problem = match error {
-        webpki::Error::UnknownIssuer | webpki::Error::CertExpired { .. } => {
-            "the certificate's issuer is unknown, or the server leaves out an intermediate".into()
+        _ if is_self_signed => "the certificate is self-signed; give it to the check as its CA",
+        UnknownIssuer | CertExpired { .. } => {
+            "the certificate's issuer is unknown, or the server leaves out an intermediate"
         }
-        webpki::Error::CaUsedAsEndEntity => "the certificate is self-signed; give it to the check as its CA".into(),
-        other => format!("the certificate is not trusted ({other})"),
+        CaUsedAsEndEntity => {
+            "the server's certificate is marked as a CA; give it, or its direct issuer, to the check as its CA"
+        }
+        UnsupportedCertVersion => {
+            "the chain has an X.509 version 1 certificate; give it, or its direct issuer, to the check as its CA"
+        }
+        UnsupportedSignatureAlgorithmContext(_) | UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
+            "the chain is signed with an algorithm that qu does not verify, such as SHA-1 or MD5"
+        }
+        InvalidSignatureForPublicKey => {
+            "a signature in the chain does not verify: the CA of that name has another key, or an RSA key under 2048 bits"
+        }
+        other => {
+            let detail = format!("tls: the certificate is not trusted ({other})");
+            return NetError::new(Reason::CertUntrusted, detail);
+        }
     };
     NetError::new(Reason::CertUntrusted, format_args!("tls: {problem}"))
 }

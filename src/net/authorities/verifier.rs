@@ -6,11 +6,10 @@ use jiff::Timestamp;
 use rustls::{
     DigitallySignedStruct, Error, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    crypto::{verify_tls12_signature, verify_tls13_signature},
     pki_types::{CertificateDer, ServerName, UnixTime},
 };
 
-use super::{PROVIDER, TrustRoots};
+use super::{TrustRoots, signature_schemes, verify_tls12_signature, verify_tls13_signature};
 
 /// A verifier that accepts a server if [`TrustRoots::verify`] reports no error.
 pub struct Verifier(pub Arc<TrustRoots>);
@@ -42,7 +41,7 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, leaf, signed, &PROVIDER.signature_verification_algorithms)
+        verify_tls12_signature(message, leaf, signed)
     }
 
     fn verify_tls13_signature(
@@ -51,10 +50,10 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, leaf, signed, &PROVIDER.signature_verification_algorithms)
+        verify_tls13_signature(message, leaf, signed)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        PROVIDER.signature_verification_algorithms.supported_schemes()
+        signature_schemes()
     }
 }
