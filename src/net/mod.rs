@@ -4,6 +4,7 @@ mod authorities;
 mod connect;
 mod connection_limit;
 mod dns;
+mod dns_transport;
 mod error;
 pub mod frame;
 mod hosts;

@@ -11,22 +11,23 @@ use std::{
 };
 
 use hickory_resolver::{
-    NameServerPool, PoolContext, Resolver, TlsConfig, TokioResolver,
+    Resolver,
     config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig},
-    net::{
-        DnsError, NetError as ResolveError,
-        runtime::TokioRuntimeProvider,
-        xfer::{DnsHandle, FirstAnswer, RetryDnsHandle},
-    },
+    net::{DnsError, NetError as ResolveError},
     proto::{
-        op::{DnsRequestOptions, Query, ResponseCode},
+        op::{DnsRequest, DnsRequestOptions, Query, ResponseCode},
         rr::{Name, RData, Record, RecordType},
     },
     system_conf::read_system_conf,
 };
 use parking_lot::Mutex;
 
-use super::{NetError, connect::first_success, hosts::HostsFile};
+use super::{
+    NetError,
+    connect::first_success,
+    dns_transport::{Server, Transport},
+    hosts::HostsFile,
+};
 use crate::{
     model::{IpFamily, Reason},
     os::clock,
@@ -34,6 +35,7 @@ use crate::{
 
 /// Resolvers are rebuilt this often, which picks up changes to `resolv.conf` and `hosts`.
 pub(super) const RELOAD_INTERVAL: Duration = Duration::from_secs(30);
+const DNS_PORT: u16 = 53;
 const MAX_SERVER_LISTS: usize = 256;
 /// The longest chain of CNAME records that is followed.
 const MAX_ALIASES: usize = 16;
@@ -43,11 +45,10 @@ const NEXT_SERVER_DELAY: Duration = Duration::from_millis(300);
 /// The clients of one DNS server.
 #[derive(Clone)]
 struct Client {
-    server: IpAddr,
+    /// Takes a query as it is.
+    server: Server,
     /// Applies search domains, follows aliases, and answers for names such as `localhost` by itself.
-    resolver: TokioResolver,
-    /// Sends a query as it is.
-    direct: RetryDnsHandle<NameServerPool<TokioRuntimeProvider>>,
+    resolver: Resolver<Transport>,
 }
 
 /// What a list of clients is configured for.
@@ -69,6 +70,8 @@ pub struct DnsResponse {
     pub server: IpAddr,
     /// The records of the requested type.
     pub records: Vec<RData>,
+    /// The targets of the CNAME records that lead to them, in order.
+    pub aliases: Vec<String>,
     /// The end of the name's CNAME chain, if the response says nothing about that target.
     pub unresolved_alias: Option<String>,
     /// Whether the server offers recursion.
@@ -112,12 +115,19 @@ impl Nameservers {
         let send = |client: Client, name| async move {
             let mut options = DnsRequestOptions::default();
             options.use_edns = true;
-            let response = client.direct.lookup(Query::query(name, kind), options).first_answer().await?;
+            let (query, _) = DnsRequest::from_query(Query::query(name, kind), options).into_parts();
+            let response = client.server.ask(query).await?;
             Ok(DnsError::from_response(response)?)
         };
         let (response, server) = self.first_answer(servers, IpFamily::Any, name, send).await?;
         let Some(response) = response else {
-            return Ok(DnsResponse { server, records: Vec::new(), unresolved_alias: None, is_recursive: false });
+            return Ok(DnsResponse {
+                server,
+                records: Vec::new(),
+                aliases: Vec::new(),
+                unresolved_alias: None,
+                is_recursive: false,
+            });
         };
         // The response has an alias, and it is the alias's target that does not exist.
         if response.response_code == ResponseCode::NXDomain {
@@ -130,8 +140,9 @@ impl Nameservers {
         let records = of_type(response.answers.iter().filter(|record| chain.contains(&record.name)), kind);
         // A zone's SOA record beside an alias says that the target has no record of this type.
         let is_unresolved = records.is_empty() && response.soa().is_none();
-        let unresolved_alias = if is_unresolved { chain[1..].last().map(Name::to_ascii) } else { None };
-        Ok(DnsResponse { server, records, unresolved_alias, is_recursive: response.recursion_available })
+        let aliases: Vec<String> = chain[1..].iter().map(Name::to_ascii).collect();
+        let unresolved_alias = if is_unresolved { aliases.last().cloned() } else { None };
+        Ok(DnsResponse { server, records, aliases, unresolved_alias, is_recursive: response.recursion_available })
     }
 
     /// Runs `lookup` against the servers in order, and returns the first answer with the server that gave it.
@@ -147,7 +158,7 @@ impl Nameservers {
     ) -> Result<(Option<T>, IpAddr), NetError> {
         let parsed = parse_name(name)?;
         let attempt = |client: Client| {
-            let server = client.server;
+            let server = client.server.address.ip();
             let answer = lookup(client, parsed.clone());
             // The outer result says whether the server answered, and the inner one is its answer.
             async move {
@@ -187,8 +198,7 @@ impl Nameservers {
 
 /// The servers in `resolv.conf`.
 pub fn system_resolvers() -> Vec<SocketAddr> {
-    let Ok((system, _)) = read_system_conf() else { return Vec::new() };
-    system.name_servers().iter().map(|server| (server.ip, 53).into()).collect()
+    read_system_conf().map(|(system, _)| addresses_of(&system)).unwrap_or_default()
 }
 
 /// Measures how long a server takes to answer a query for the root zone.
@@ -199,7 +209,7 @@ pub async fn ping_resolver(server: SocketAddr, timeout: Duration) -> Result<Dura
     let nameservers = Nameservers::default();
     let lookup = |client: Client, root| async move {
         match client.resolver.lookup(root, RecordType::NS).await {
-            Ok(_) | Err(ResolveError::Dns(_)) => Ok(()),
+            Ok(_) | Err(ResolveError::Dns(_) | ResolveError::Message(_)) => Ok(()),
             Err(error) => Err(error),
         }
     };
@@ -216,34 +226,40 @@ fn build_clients(servers: &[SocketAddr], family: IpFamily) -> Result<Vec<Client>
         Err(ResolveError::Io(error)) if NetError::io("", &error).is_local() => return Err(ResolveError::Io(error)),
         // Like the C library, fall back on a server on this host.
         Err(_) => {
-            let local = vec![server_config(&([127, 0, 0, 1], 53).into())];
+            let local = vec![server_config(([127, 0, 0, 1], DNS_PORT).into())];
             (ResolverConfig::from_parts(None, Vec::new(), local), Default::default())
         }
     };
     options.cache_size = 0;
     options.edns0 = true;
-    options.max_active_requests = 1024;
     match family {
         IpFamily::V4 => options.ip_strategy = LookupIpStrategy::Ipv4Only,
         IpFamily::V6 => options.ip_strategy = LookupIpStrategy::Ipv6Only,
         IpFamily::Any => options.use_hosts_file = ResolveHosts::Never,
     }
-    let servers =
-        if servers.is_empty() { system.name_servers().to_vec() } else { servers.iter().map(server_config).collect() };
-    let client = |server: NameServerConfig| {
-        let provider = TokioRuntimeProvider::default();
-        let context = Arc::new(PoolContext::new(options.clone(), TlsConfig::new()?));
-        let pool = NameServerPool::from_config([server.clone()], context, provider.clone());
-        let config =
-            ResolverConfig::from_parts(system.domain().cloned(), system.search().to_vec(), vec![server.clone()]);
-        let resolver = Resolver::builder_with_config(config, provider).with_options(options.clone()).build()?;
-        Ok(Client { server: server.ip, resolver, direct: RetryDnsHandle::new(pool, options.attempts) })
+    let servers = if servers.is_empty() { addresses_of(&system) } else { servers.to_vec() };
+    // The resolver makes its own further attempts. A query that is sent as it is gets the same time in one.
+    let timeout = options.timeout.saturating_mul((options.attempts as u32).saturating_add(1));
+    let client = |address: SocketAddr| {
+        let config = ResolverConfig::from_parts(
+            system.domain().cloned(),
+            system.search().to_vec(),
+            vec![server_config(address)],
+        );
+        let resolver =
+            Resolver::builder_with_config(config, Transport::default()).with_options(options.clone()).build()?;
+        Ok(Client { server: Server { address, timeout }, resolver })
     };
     servers.into_iter().map(client).collect()
 }
 
-fn server_config(address: &SocketAddr) -> NameServerConfig {
-    let mut config = NameServerConfig::udp_and_tcp(address.ip());
+fn addresses_of(system: &ResolverConfig) -> Vec<SocketAddr> {
+    system.name_servers().iter().map(|server| (server.ip, DNS_PORT).into()).collect()
+}
+
+/// It names only UDP, because the transport changes to TCP by itself.
+fn server_config(address: SocketAddr) -> NameServerConfig {
+    let mut config = NameServerConfig::udp(address.ip());
     for connection in &mut config.connections {
         connection.port = address.port();
     }

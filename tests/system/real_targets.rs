@@ -1,8 +1,10 @@
 //! `qu probe` against real servers.
 
+use std::process::Command;
+
 use crate::{
     mail::TLS,
-    support::{Node, Server, assert_contains, eventually, mailpit::Mailpit},
+    support::{Node, Server, assert_contains, eventually, mailpit::Mailpit, run},
 };
 
 /// Runs each probe, and asserts that its output contains the given text, or its error if the text starts with `error:
@@ -124,6 +126,49 @@ fn dnsmasq_answers_every_record_type_and_works_as_the_clusters_resolver() {
     );
     node.await_state("shop", "up");
     assert_eq!(node.stop().qu("cluster resolvers show"), both.replace(", ", "\n") + "\n");
+}
+
+#[test]
+fn whatever_dig_prints_can_be_pasted_as_the_expected_answers() {
+    let config = format!(
+        "listen-address=@IP\nport=5353\nbind-interfaces\nno-resolv\nno-hosts\npid-file=\nlocal=/test/\n\
+         host-record=shop.test,127.0.0.15,::ffff:192.0.2.1\ncname=www.test,edge.test\ncname=edge.test,shop.test\n\
+         mx-host=shop.test,mail.test,10\nmx-host=shop.test,spare.test,20\ndns-rr=nomail.test,15,000000\n\
+         txt-record=shop.test,\"v=spf1 -all\"\ntxt-record=shop.test,\"say \\\"hi\\\"; a\\\\b\"\n\
+         dns-rr=bytes.test,16,0361c3a400\ntxt-record=dkim.test,\"v=DKIM1; p={0}\",{0}\n\
+         srv-host=_qu._tcp.test,shop.test,9901,1,2\ncaa-record=shop.test,0,issue,\"ca.test; id=1\"\n",
+        "k".repeat(240)
+    );
+    let server = Server::start("exec dnsmasq --keep-in-foreground --conf-file=config", &config, 5353);
+    let node = Node::new("a");
+    for (name, record) in [
+        ("www.test", "a"),
+        ("shop.test", "aaaa"),
+        ("www.test", "cname"),
+        ("shop.test", "mx"),
+        ("nomail.test", "mx"),
+        ("shop.test", "txt"),
+        ("bytes.test", "txt"),
+        ("dkim.test", "txt"),
+        ("_qu._tcp.test", "srv"),
+        ("shop.test", "caa"),
+    ] {
+        let at = format!("@{}", server.ip);
+        let printed = run(Command::new("dig").args(["-r", "+short", "-p", "5353", &at, name, record]), "").unwrap();
+        let lines: Vec<&str> = printed.lines().collect();
+        let probe = |flag: &str, values: &[&str]| {
+            let mut command =
+                node.command(&format!("probe dns {name} --record {record} --resolver {}:5353", server.ip));
+            run(command.args(values.iter().flat_map(|value| [flag, value])), "")
+        };
+        assert_contains(probe("--answer", &[&printed]).unwrap(), UP);
+        assert_contains(probe("--answer", &lines).unwrap(), UP);
+        assert_contains(probe("--expect", &lines[..1]).unwrap(), UP);
+        assert_contains(probe("--answer", &[&printed, "other"]).unwrap_err(), "no answer is \"other\"");
+        if lines.len() > 1 {
+            assert_contains(probe("--answer", &lines[..1]).unwrap_err(), "is not expected");
+        }
+    }
 }
 
 #[test]

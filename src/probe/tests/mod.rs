@@ -10,6 +10,7 @@ mod http;
 mod http_bodies;
 mod http_servers;
 mod oauth2;
+mod old_dns;
 mod tcp;
 mod tls;
 
