@@ -128,7 +128,8 @@ fn targets_and_addresses() {
     ];
     fuzz(&samples, |text| {
         for kind in CheckKind::VALUES {
-            let _ = Check::new(String::new(), String::new(), *kind, text.into()).validate_target();
+            let check = Check::new(String::new(), String::new(), *kind, text.into());
+            let _ = (check.validate_target(), check.registered_domain());
         }
         let _ = (redact(text), Address::parse_resolver(text), text.parse::<JoinTargets>(), text.parse::<IpRanges>());
         round_trip::<Address>(text);

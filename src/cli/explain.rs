@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     output::Format,
-    probe_results::{self, certificate_expiry, describe_results},
+    probe_results::{self, describe_expiry, describe_results},
     status::fetch_hostnames,
 };
 use crate::{
@@ -86,8 +86,11 @@ fn describe_explanation(CheckExplanation { check, explanation }: &CheckExplanati
     if let Some(dependency) = &check.inhibited_by {
         lines.push(format!("Notifications are held back while its dependency {dependency} is down."));
     }
-    if let Some(expiry) = results.iter().find_map(|result| certificate_expiry(&result.details)) {
-        lines.push(format!("The certificate {expiry}."));
+    if let Some(expiry) = results.iter().find_map(|result| result.details.cert_expires) {
+        lines.push(format!("The certificate {}.", describe_expiry(expiry)));
+    }
+    if let Some(expiry) = results.iter().find_map(|result| result.details.domain_expires()) {
+        lines.push(format!("The domain {}.", describe_expiry(expiry)));
     }
     lines.join("\n")
 }

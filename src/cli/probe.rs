@@ -10,7 +10,7 @@ use super::{
     apply::load_manifests,
     flags::Flags,
     output::Format,
-    probe_results::{self, certificate_expiry, result_cells},
+    probe_results::{self, describe_expiry, result_cells},
 };
 use crate::{
     model::{
@@ -127,7 +127,8 @@ impl ProbeOutput {
         let labels = ["result", "reason", "address", "dns", "connect", "tls", "first byte", "total"];
         let mut values = vec![("check", self.check.clone().unwrap_or_default())];
         values.extend(labels.into_iter().zip(result_cells(self.state, &self.details)));
-        values.push(("certificate", certificate_expiry(&self.details).unwrap_or_default()));
+        values.push(("certificate", self.details.cert_expires.map(describe_expiry).unwrap_or_default()));
+        values.push(("domain", self.details.domain_expires().map(describe_expiry).unwrap_or_default()));
         values.push(("detail", self.detail.clone()));
         values.push(("note", self.details.note().to_owned()));
         values.push(("body", self.details.error_body().to_owned()));

@@ -16,7 +16,8 @@ use crate::{
 
 /// The result, the reason, the address and the five timings of a probe, as text. What is unknown is empty.
 pub fn result_cells(state: Health, details: &ProbeDetails) -> [String; 8] {
-    let result = if state == Health::Unknown { "abstains" } else { state.word() };
+    let result =
+        if state == Health::Unknown && !details.reason.is_about_registry() { "abstains" } else { state.word() };
     [
         result.into(),
         details.reason.to_string(),
@@ -33,16 +34,15 @@ fn millis(micros: u32) -> String {
     if micros == 0 { String::new() } else { format!("{:.2}ms", f64::from(micros) / 1000.0) }
 }
 
-/// When the certificate expires, if the probe saw one: `expires 2027-01-31T22:00:00Z (9d from now)`.
-pub fn certificate_expiry(details: &ProbeDetails) -> Option<String> {
-    let expiry = details.cert_expires?;
+/// As in `expires 2027-01-31T22:00:00Z (9d from now)`.
+pub fn describe_expiry(expiry: Timestamp) -> String {
     let now = Timestamp::now();
     let time = format_timestamp(expiry);
     let distance = format_duration_rough(expiry.duration_since(now).unsigned_abs());
     if expiry < now {
-        Some(format!("expired {time} ({distance} ago)"))
+        format!("expired {time} ({distance} ago)")
     } else {
-        Some(format!("expires {time} ({distance} from now)"))
+        format!("expires {time} ({distance} from now)")
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -17,7 +18,7 @@ const MAX_DETAIL_LENGTH: usize = 150;
 const MAX_CERTIFICATE_LENGTH: usize = 150;
 const MAX_NOTE_LENGTH: usize = 300;
 /// The JSON of an [`AddressResult`], a [`StepResult`] or the rest of [`Diagnostics`] without its text is shorter.
-const FIXED_JSON_BYTES: usize = 160;
+const FIXED_JSON_BYTES: usize = 200;
 
 /// The part of a probe's details that helps to find a fault. No vote depends on it, so it may be dropped under load.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,9 +38,12 @@ pub struct Diagnostics {
     /// The name and the serial number of the certificate that the probe failed on.
     #[serde(skip_serializing_if = "is_default")]
     pub certificate: String,
-    /// A limit of what the result shows, such as a handshake that was not finished.
+    /// What the result rests on, if not the usual: an unfinished handshake, or a registry's earlier answer.
     #[serde(skip_serializing_if = "is_default")]
     pub note: String,
+    /// When the registration of a domain check's domain expires.
+    #[serde(skip_serializing_if = "is_default")]
+    pub domain_expires: Option<Timestamp>,
     /// Each step of a flow, in order.
     #[serde(skip_serializing_if = "is_default")]
     pub steps: Vec<StepResult>,
@@ -135,6 +139,7 @@ mod tests {
             addresses: vec![address; 100],
             addresses_left_out: u32::MAX,
             certificate: "\"\u{1b}東".repeat(1000),
+            domain_expires: Some(Timestamp::MAX),
             note: "\"\u{1b}東".repeat(1000),
         };
         diagnostics.sanitize();

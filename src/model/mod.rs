@@ -46,8 +46,8 @@ pub use self::{
     announcement::Announcement,
     check::{BodySearch, MAX_SEARCHED_BYTES},
     check::{
-        Check, CheckKind, DnsRecord, DnsSpec, ECHO_INTERVAL, Expectations, GrpcSpec, HttpSpec, HttpVersion, IcmpSpec,
-        IpFamily, Objective, ProbeSpec, RequestOptions, SendExpect, Severity, StartTls, TargetForm, TcpSpec,
+        Check, CheckKind, DnsRecord, DnsSpec, DomainSpec, ECHO_INTERVAL, Expectations, GrpcSpec, HttpSpec, HttpVersion,
+        IcmpSpec, IpFamily, Objective, ProbeSpec, RequestOptions, SendExpect, Severity, StartTls, TargetForm, TcpSpec,
         TlsOptions, TlsSpec, parse_authorities, parse_headers, parse_url,
     },
     common_cause::{CommonCause, Fact},

@@ -50,10 +50,22 @@ choice! {
         NotServing = "not_serving",
         /// The probe took longer than the check's degraded latency.
         Slow = "slow",
+        DomainExpiring = "domain_expiring",
+        /// The domain's registration has expired, or the registry does not know the domain.
+        DomainExpired = "domain_expired",
+        /// The domain's registry has no RDAP server or publishes no expiry date, so the check is unknown.
+        NoExpiryDate = "no_expiry_date",
+        /// The domain's registry gave no usable answer, so the check is unknown.
+        RegistryUnavailable = "registry_unavailable",
     }
 }
 
 impl Reason {
+    /// Whether a probe has no result because of a domain's registry, and not because of the node or the target.
+    pub fn is_about_registry(self) -> bool {
+        matches!(self, Self::NoExpiryDate | Self::RegistryUnavailable)
+    }
+
     pub fn is_about_certificate(self) -> bool {
         matches!(self, Self::CertUntrusted | Self::CertName | Self::CertExpired | Self::CertExpiring)
     }
@@ -109,6 +121,11 @@ impl ProbeDetails {
     /// See [`Diagnostics::certificate`]. Empty if there is none.
     pub fn certificate(&self) -> &str {
         self.diagnostics.as_ref().map_or("", |diagnostics| &diagnostics.certificate)
+    }
+
+    /// See [`Diagnostics::domain_expires`].
+    pub fn domain_expires(&self) -> Option<Timestamp> {
+        self.diagnostics.as_ref()?.domain_expires
     }
 
     /// See [`Diagnostics::note`]. Empty if there is none.

@@ -6,7 +6,7 @@ use super::{Message, common_causes};
 use crate::{
     engine::outbox::summary,
     model::{
-        Cause, Check, CheckKind, Dependents, Health, Notification, SenderInfo, Source,
+        Cause, Check, CheckKind, Dependents, Health, Notification, ProbeSpec, SenderInfo, Source,
         text::{comma_list, format_timestamp, one_line, shell_word, shorten},
     },
 };
@@ -30,6 +30,7 @@ impl KindWords {
             CheckKind::Tls => ("TLS cert", "TLS certificate", "Host"),
             CheckKind::Dns => ("DNS", "DNS record", "Target"),
             CheckKind::Grpc => ("gRPC", "gRPC service", "Endpoint"),
+            CheckKind::Domain => ("Domain", "domain registration", "Domain"),
             CheckKind::Push => ("Job", "job", "Expected"),
         };
         Self { in_subject, in_sentence, target_label }
@@ -153,6 +154,9 @@ fn add_options(table: &mut Table, check: &Check) {
     table.add("SNI", &check.spec.tls().server_name);
     if check.spec.tls().warn_days > 0 {
         table.add("Warn window", &format!("{} days", check.spec.tls().warn_days));
+    }
+    if let ProbeSpec::Domain(domain) = &*check.spec {
+        table.add("Warn window", &format!("{} days", domain.warn_days));
     }
     table.add("Record", check.spec.dns().record.map_or("", |record| record.word()));
     table.add("Resolver", &check.spec.dns().resolver);

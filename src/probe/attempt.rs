@@ -174,7 +174,7 @@ impl Attempt {
         self.trace.lock().certificate.is_some()
     }
 
-    /// Records a limit of what the result shows.
+    /// Records what the result rests on, if that is not the usual.
     pub fn record_note(&self, note: String) {
         self.trace.lock().details.diagnostics.get_or_insert_default().note = note;
     }

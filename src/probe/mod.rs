@@ -5,6 +5,7 @@
 
 mod attempt;
 mod dns;
+mod domain;
 mod each_address;
 mod exchange;
 mod grpc;
@@ -90,6 +91,9 @@ impl Probe {
         let attempt = self.attempt(dns, resolvers);
         let result = match ensure_resolvers_allowed(dns, resolvers) {
             Err(denial) => Err(denial),
+            Ok(()) if let ProbeSpec::Domain(spec) = &*self.check.spec => {
+                return Box::pin(domain::run(&attempt, self, spec)).await;
+            }
             Ok(()) if self.check.options.each_address => return Box::pin(each_address::run(self, &attempt)).await,
             Ok(()) => self
                 .run_until(&attempt, Instant::now() + self.check.timeout.0, !resolvers.is_empty())
@@ -159,6 +163,9 @@ impl Probe {
             ProbeSpec::Tls(spec) => tls::run(attempt, self, spec).boxed(),
             ProbeSpec::Dns(spec) => dns::run(attempt, self, spec, has_resolvers).boxed(),
             ProbeSpec::Grpc(spec) => grpc::run(attempt, self, spec).boxed(),
+            ProbeSpec::Domain(_) => {
+                async { Err(NetError::new(Reason::Local, "a domain check has no target to connect to")) }.boxed()
+            }
             ProbeSpec::Push(_) => {
                 async { Err(NetError::new(Reason::Local, "a push check is not probed; its job reports")) }.boxed()
             }

@@ -117,7 +117,7 @@ impl Prober {
         let is_canary = wanted.is_some_and(|entry| entry.item.canary);
         self.queues.reset_check(key, is_canary);
         if let Some(entry) = wanted {
-            self.schedule.put(key, entry.item.interval.0, clock::now());
+            self.schedule.put(key, entry.item.probe_interval(), clock::now());
             let check = AssignedCheck { entry: entry.clone(), runner: None, in_flight: 0, timed_out: false, weight: 1 };
             self.checks.insert(key, check);
             let is_for_it = |request: &&RoundRequest| request.check == key && request.revision == entry.revision;

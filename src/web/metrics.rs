@@ -219,6 +219,12 @@ fn write_check_metrics(out: &mut Exposition, checks: &[CheckSample]) {
         "When the certificate chain that this node last saw expires, as Unix time.",
         expiries,
     );
+    let expiries = probed().filter_map(|(labels, probe)| Some((labels, probe.domain_expires()?.as_second())));
+    out.family(
+        "check_domain_expiry_timestamp_seconds",
+        "When the domain's registration expires, as this node last heard, as Unix time.",
+        expiries,
+    );
 }
 
 /// The values of the metrics of one check's objective.

@@ -11,6 +11,7 @@ mod credential_erasure;
 mod delivery;
 mod deploy_gate;
 mod dissent;
+mod domains;
 mod enrolment;
 mod go_migration;
 mod history;

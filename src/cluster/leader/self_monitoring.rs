@@ -111,6 +111,8 @@ impl ProblemDetector {
     }
 
     /// Reports checks that stay unknown, except where failing canaries or an uncovered location already explain that.
+    ///
+    /// A domain check whose registry gives no date is unknown by design, and nothing in qu needs repair.
     fn unknown_checks_problem(
         &mut self,
         view: &ClusterView,
@@ -127,7 +129,8 @@ impl ProblemDetector {
         let probed = state.config.checks.iter().filter(|(_, check)| check.is_probed() && !is_explained(check));
         let unknown = probed
             .map(|(key, _)| key)
-            .filter(|key| state.health(*key) == Health::Unknown && state.grace_left(*key, time).is_zero());
+            .filter(|key| state.health(*key) == Health::Unknown && state.grace_left(*key, time).is_zero())
+            .filter(|key| !state.verdicts.get(key).is_some_and(|verdict| verdict.reason.is_about_registry()));
         let stuck = self.monitor.long_unknown(unknown, is_raised, view.now);
         if stuck.is_empty() {
             return None;

@@ -6,6 +6,7 @@
 mod assertion;
 mod body_search;
 mod dns;
+mod domain;
 mod expectations;
 mod flow;
 mod grpc;
@@ -32,6 +33,7 @@ use std::{net::SocketAddr, time::Duration};
 pub use self::{
     body_search::{BodySearch, MAX_SEARCHED_BYTES},
     dns::{DnsRecord, DnsSpec},
+    domain::DomainSpec,
     expectations::Expectations,
     flow::{MAX_STEP_NAME_LENGTH, MAX_STEPS, PreparedStep, Step, Variables},
     grpc::GrpcSpec,
@@ -58,6 +60,7 @@ use super::{
 const WEEK_IN_MILLIS: u64 = 7 * 24 * 3_600_000;
 /// Over a year, because a job may run only once a year.
 const MAX_INTERVAL_IN_MILLIS: u64 = 57 * WEEK_IN_MILLIS;
+const MAX_DOMAIN_PROBE_INTERVAL: Duration = Duration::from_secs(300);
 const MIN_RESULT_TTL: Duration = Duration::from_secs(30);
 const MAX_DEFAULT_RETRY_INTERVAL: Duration = Duration::from_secs(5);
 const MIN_CLEANUP_TIME: Duration = Duration::from_secs(1);
@@ -79,6 +82,8 @@ kinds! {
         Grpc(GrpcSpec) = "grpc" since V1,
         /// Expect a job to call a URL at each interval
         Push(PushSpec) = "push" since V1,
+        /// Ask a domain's registry when its registration expires
+        Domain(DomainSpec) = "domain" since V2,
     }
     /// The type of check
     pub enum CheckKind as "check type" at "type";
@@ -113,6 +118,7 @@ impl ProbeSpec {
             Self::Dns(spec) => spec,
             Self::Grpc(spec) => spec,
             Self::Push(spec) => spec,
+            Self::Domain(spec) => spec,
         }
     }
 
@@ -324,6 +330,13 @@ impl Check {
             ProbeSpec::Tls(tls) => tls.warn_days(),
             other => other.tls().warn_days,
         }
+    }
+
+    /// How often each node runs the probe.
+    ///
+    /// A domain probe limits its own queries. It runs often whatever its interval, so that it can repeat a failed one.
+    pub fn probe_interval(&self) -> Duration {
+        if self.kind() == CheckKind::Domain { self.interval.0.min(MAX_DOMAIN_PROBE_INTERVAL) } else { self.interval.0 }
     }
 
     /// How long a probe result counts as a vote.

@@ -47,13 +47,11 @@ pub struct FinalResponse {
 /// A response of any status, with its decoded body.
 pub struct Fetched {
     pub status: u16,
-    #[allow(dead_code, reason = "the domain probe will use it")]
     pub headers: HeaderMap,
     pub text: String,
 }
 
 /// Makes one GET without credentials, and follows its redirects. `accept` is the value of the Accept header.
-#[allow(dead_code, reason = "the domain probe will use it")]
 pub async fn get(attempt: &Attempt, tls: &TlsClient, url: &Url, accept: &str) -> Result<Fetched, NetError> {
     let mut spec = HttpSpec::default();
     spec.request.headers.insert("Accept".into(), accept.into());

@@ -251,7 +251,7 @@ impl CheckState {
 
     /// Commits the votes under the same health, if one of them or their reason has changed and stayed so.
     fn commit_changed_votes(&mut self, context: &mut EvalContext, now: Instant) {
-        let has_changed = || self.has_stable_vote_change() || self.has_stable_reason_change();
+        let has_changed = || self.has_stable_vote_change() || self.has_stable_reason_change(now);
         if self.first_up_deadline.is_none() && now >= self.next_vote_commit && has_changed() {
             self.next_vote_commit = now + self.check.interval.0.max(MIN_VOTE_COMMIT_INTERVAL);
             self.decide(context, self.health, now);

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::{CheckState, StoredVote};
 use crate::{
     engine::verdict::Failure,
-    model::{Health, Reason},
+    model::{CheckKind, Health, Reason},
 };
 
 /// How many results in a row must show another reason before it is committed.
@@ -57,17 +57,27 @@ impl CheckState {
     }
 
     /// Whether a failing check has had another reason than the committed one for long enough to commit it.
-    pub(super) fn has_stable_reason_change(&self) -> bool {
+    ///
+    /// An unknown check has a reason only if a domain's registry is the cause. That needs no confirmation.
+    pub(super) fn has_stable_reason_change(&self, now: Instant) -> bool {
+        if self.health == Health::Unknown {
+            return self.check.kind() == CheckKind::Domain
+                && self.fresh(now).next().is_some()
+                && self.describe_failure(now).map_or(Reason::Ok, |failure| failure.reason) != self.reason.committed;
+        }
         let repeats = if self.is_partial_outage() { RESULTS_TO_CHANGE_IN_PARTIAL_OUTAGE } else { RESULTS_TO_CHANGE };
         self.health > Health::Up && self.reason.has_changed(repeats)
     }
 
     /// The cause of the current health, for a decision.
     pub(super) fn describe_failure(&self, now: Instant) -> Option<Failure> {
-        if self.health <= Health::Up {
+        if self.health == Health::Up {
             return None;
         }
         let typical = self.typical_failure(now);
+        if self.health == Health::Unknown && !typical.is_some_and(|stored| stored.details.reason.is_about_registry()) {
+            return None;
+        }
         Some(Failure {
             reason: typical.map_or(self.reason.committed, |stored| stored.details.reason),
             error_body: typical.map_or("", |stored| stored.details.error_body()).to_owned(),
