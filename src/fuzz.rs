@@ -16,7 +16,7 @@ use crate::{
     },
     fixtures::{node, peer, seeded},
     model::{
-        Address, Check, CheckKind, EnrollmentToken, Health, IpRanges, Period, ProbeCredential, Selector, Statuses,
+        Address, Check, CheckKind, EnrollmentToken, Health, IpRanges, Item, Period, ProbeCredential, Selector, Statuses,
         redact, sha256_digest,
         template::{Template, Value},
         yaml,
@@ -124,6 +124,8 @@ fn targets_and_addresses() {
         "db.test:5432,192.0.2.1:9901,dns://qu.test:9901",
         "etcd+tls://a.test,b.test:2379/prod/qu",
         "_sip._tcp.a.test.",
+        "jdbc:postgresql://ann:p%40ss@db.test:5432/shop?sslmode=verify-full&user=ann",
+        "wss://a.test/feed?token=x",
         "10.0.0.0/8,fe80::/10",
     ];
     fuzz(&samples, |text| {
@@ -133,6 +135,19 @@ fn targets_and_addresses() {
         }
         let _ = (redact(text), Address::parse_resolver(text), text.parse::<JoinTargets>(), text.parse::<IpRanges>());
         round_trip::<Address>(text);
+    });
+}
+
+#[test]
+fn queries_their_assertions_and_datagrams() {
+    let samples = ["-- lag\n/* a */ SELECT 'é;', 1; --", "CONFIG GET 'max memory'", "\"in sync\" == t", "0x1b 00:ff"];
+    fuzz(&samples, |text| {
+        let check = |kind| Check::new("id".into(), "name".into(), kind, "a.test:1".into());
+        for kind in [CheckKind::Postgres, CheckKind::Redis] {
+            let check = check(kind).with("db_user", "ann");
+            let _ = (check.clone().with("db_query", text).validate(), check.with("db_expect", vec![text]).validate());
+        }
+        let _ = check(CheckKind::Udp).with("udp_send_hex", text).validate();
     });
 }
 

@@ -30,7 +30,7 @@ pub enum Command {
     #[command(override_usage = "qu check add [OPTIONS] <TYPE> <NAME> [TARGET]\n       qu check add [OPTIONS] <TARGET>")]
     Add {
         #[arg(value_name = "TYPE", help = format!(
-            "{}. Or give only a URL (http) or host:port (tcp), which is also the name",
+            "{}. Or give only a URL, whose scheme says the type, or host:port (tcp), which is also the name",
             or_list(CheckKind::WORDS)
         ))]
         kind_or_target: String,

@@ -18,6 +18,8 @@ const EXAMPLES: &[&str] = &[
     "check add https://example.com",
     "check add http shop https://shop.example.com --interval 10s --body-match Welcome",
     "check add tcp postgres db.example.com:5432 --alerts oncall",
+    "check add postgres orders db.example.com --user monitor --database orders --tls",
+    "check add redis cache cache.example.com --query INFO --expect-result role==master",
     "check add push backup --interval 24h",
     "check edit shop --timeout 5s --public",
     "check explain shop",

@@ -44,16 +44,19 @@ impl NewCheck {
     }
 }
 
-/// The type that a target evidently asks for: http for a web URL, and tcp for `host:port`. A host alone has none,
+/// The type that a target evidently asks for: that of a URL's scheme, and tcp for `host:port`. A host alone has none,
 /// because it suits icmp, tls and dns equally well.
 pub fn infer_kind(target: &str) -> Option<CheckKind> {
-    let lowercase = target.to_ascii_lowercase();
-    if lowercase.starts_with("http://") || lowercase.starts_with("https://") {
-        Some(CheckKind::Http)
-    } else if target.parse::<Address>().is_ok() {
-        Some(CheckKind::Tcp)
-    } else {
-        None
+    let Some((scheme, _)) = target.split_once("://") else {
+        return target.parse::<Address>().is_ok().then_some(CheckKind::Tcp);
+    };
+    match scheme.to_ascii_lowercase().as_str() {
+        "http" | "https" => Some(CheckKind::Http),
+        "ws" | "wss" => Some(CheckKind::Websocket),
+        "postgres" | "postgresql" => Some(CheckKind::Postgres),
+        "mysql" | "mariadb" => Some(CheckKind::Mysql),
+        "redis" | "rediss" | "valkey" | "valkeys" => Some(CheckKind::Redis),
+        _ => None,
     }
 }
 
@@ -73,6 +76,9 @@ mod tests {
             ("HTTP://ann:hunter2@a.test:8080/up", CheckKind::Http, "HTTP://***@a.test:8080/up"),
             ("db.test:5432", CheckKind::Tcp, "db.test:5432"),
             ("[::1]:22", CheckKind::Tcp, "[::1]:22"),
+            ("postgresql://ann:hunter2@db.test/shop", CheckKind::Postgres, "postgresql://***@db.test/shop"),
+            ("rediss://:hunter2@cache.test", CheckKind::Redis, "rediss://***@cache.test"),
+            ("wss://a.test/feed", CheckKind::Websocket, "wss://a.test/feed"),
         ] {
             let expected = NewCheck { kind, name: name.into(), target: target.into(), is_name_derived: true };
             assert_eq!(NewCheck::parse(target.into(), None, None).unwrap(), expected);
@@ -81,7 +87,7 @@ mod tests {
 
     #[test]
     fn an_ambiguous_target_is_refused_with_the_full_form() {
-        for target in ["example.com", "192.0.2.1", "::1", "postgres://ann:hunter2@db.test:5432", ""] {
+        for target in ["example.com", "192.0.2.1", "::1", "amqp://ann:hunter2@mq.test:5672", ""] {
             let error = NewCheck::parse(target.into(), None, None).unwrap_err().to_string();
             assert!(error.contains("`qu check add TYPE NAME TARGET`, where TYPE is http, tcp"), "{error}");
             assert!(!error.contains("hunter2"), "{error}");

@@ -46,9 +46,10 @@ pub use self::{
     announcement::Announcement,
     check::{BodySearch, MAX_SEARCHED_BYTES},
     check::{
-        Check, CheckKind, DnsRecord, DnsSpec, DomainSpec, ECHO_INTERVAL, Expectations, GrpcSpec, HttpSpec, HttpVersion,
-        IcmpSpec, IpFamily, Objective, ProbeSpec, RequestOptions, SendExpect, Severity, StartTls, TargetForm, TcpSpec,
-        TlsOptions, TlsSpec, parse_authorities, parse_headers, parse_url,
+        Check, CheckKind, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, ECHO_INTERVAL, Expectations, GrpcSpec,
+        HttpSpec, HttpVersion, IcmpSpec, IpFamily, Objective, ProbeSpec, QueryResult, ReplyShape, RequestOptions,
+        SendExpect, Severity, StartTls, TargetForm, TcpSpec, TlsMode, TlsOptions, TlsSpec, UdpSpec, WebsocketSpec,
+        parse_authorities, parse_headers, parse_url,
     },
     common_cause::{CommonCause, Fact},
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},

@@ -46,10 +46,16 @@ choice! {
         Token = "token",
         /// Too many pings were lost.
         Loss = "loss",
-        /// The gRPC health service reports a problem.
+        /// The server says that it cannot serve: its gRPC health service does, or a database that is starting up.
         NotServing = "not_serving",
         /// The probe took longer than the check's degraded latency.
         Slow = "slow",
+        /// The database refuses the login, or the probe cannot log in as the database asks.
+        Login = "login",
+        /// The database has too many connections.
+        Overloaded = "overloaded",
+        /// The database refuses the query, or its result is too large.
+        Query = "query",
         DomainExpiring = "domain_expiring",
         /// The domain's registration has expired, or the registry does not know the domain.
         DomainExpired = "domain_expired",

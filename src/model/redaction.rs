@@ -8,18 +8,19 @@ use std::{cmp::Reverse, collections::HashMap};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{parse_url, text::split_before};
+use super::{check::parse_websocket_url, parse_url, text::split_before};
 
 const MASK: &str = "***";
 /// A parameter with one of these in its name is masked even if its value looks harmless.
 const SENSITIVE_WORDS: [&str; 8] = ["token", "key", "secret", "pass", "pwd", "sig", "auth", "credential"];
 /// Parameters that select what a page shows, and grant no access.
 #[rustfmt::skip]
-const HARMLESS_NAMES: [&str; 48] = [
+const HARMLESS_NAMES: [&str; 50] = [
     "action", "api-version", "auto", "category", "check", "component", "count", "debug", "deep", "detail", "env",
     "exclude", "fields", "format", "full", "health", "healthcheck", "json", "lang", "level", "limit", "locale", "mode",
     "module", "name", "offset", "order", "output", "page", "per_page", "ping", "pretty", "q", "ready", "region",
-    "search", "service", "size", "sort", "status", "tab", "timeout", "type", "v", "verbose", "version", "view", "wsdl",
+    "search", "service", "size", "sort", "ssl-mode", "sslmode", "status", "tab", "timeout", "type", "v", "verbose",
+    "version", "view", "wsdl",
 ];
 const MAX_HARMLESS_LENGTH: usize = 40;
 /// No credential is this short.
@@ -53,7 +54,16 @@ pub fn url_secrets(url: &Url) -> Vec<String> {
 ///
 /// Every release must compute the same state, so this must never change. Pass its result through [`redact`] to show it.
 pub fn redact_for_state(target: &str) -> String {
-    let (prefix, rest) = mask_login(target);
+    mask_for_state(target, parse_url(target).is_ok())
+}
+
+/// Like [`redact_for_state`], for the target of a WebSocket check.
+pub fn redact_websocket_for_state(target: &str) -> String {
+    mask_for_state(target, parse_websocket_url(target).is_ok())
+}
+
+fn mask_for_state(target: &str, is_valid_url: bool) -> String {
+    let (prefix, rest) = mask_login(target, is_valid_url);
     let Some((path, query)) = rest.split_once('?') else {
         return prefix + rest;
     };
@@ -84,15 +94,12 @@ impl UrlNames {
 }
 
 /// Splits a target after its login. Returns the scheme with a mask in place of any login, and the rest.
-fn mask_login(target: &str) -> (String, &str) {
+fn mask_login(target: &str, is_valid_url: bool) -> (String, &str) {
     // A URL may have more than two slashes before its user.
     let rest = target.split_once("://").map_or(target, |(_, rest)| rest.trim_start_matches(['/', '\\']));
     let scheme = &target[..target.len() - rest.len()];
     // A password with an unescaped `/` makes the URL invalid, and must still stay out of the error that says so.
-    let authority = match parse_url(target) {
-        Ok(_) => split_before(rest, |character| "/?#".contains(character)).0,
-        Err(_) => rest,
-    };
+    let authority = if is_valid_url { split_before(rest, |character| "/?#".contains(character)).0 } else { rest };
     match authority.rfind('@') {
         Some(at) => (format!("{scheme}{MASK}"), &rest[at..]),
         None => (scheme.to_owned(), rest),
@@ -110,7 +117,7 @@ impl<'a> Masker<'a> {
         // In a URL that lacks its scheme, the first `://` may be in the query, and must not be taken for the scheme's.
         let (before_query, _) = split_before(target, |character| "?#".contains(character));
         let start = if target.contains("://") && !before_query.contains("://") { before_query } else { target };
-        let (prefix, rest_of_start) = mask_login(start);
+        let (prefix, rest_of_start) = mask_login(start, parse_url(start).is_ok() || parse_websocket_url(start).is_ok());
         let rest = &target[start.len() - rest_of_start.len()..];
 
         let (host, rest) = split_before(rest, |character| "/\\?#".contains(character));
@@ -252,6 +259,13 @@ mod tests {
     }
 
     #[test]
+    fn an_at_sign_after_the_host_of_a_websocket_is_not_a_login() {
+        let target = "wss://ann:hunter2@a.test/btc@trade?token=hunter2";
+        assert_eq!(redact(target), "wss://***@a.test/btc@trade?token=***");
+        assert_eq!(redact_websocket_for_state(target), "wss://***@a.test/btc@trade?token=***");
+    }
+
+    #[test]
     fn an_ordinary_target_is_shown_unchanged() {
         for target in [
             "https://a.test/healthz?verbose&exclude=etcd&id=42&cached=false",
@@ -261,6 +275,7 @@ mod tests {
             "https://a.test/wiki/%E6%9D%B1%E4%BA%AC%E9%83%BD%E5%BA%81%E8%88%8E?q=red+shoes",
             "https://d111111abcdef8a1b2c3d4.cloudfront.test/?",
             "i-0a1b2c3d4e5f6a7b8.internal:5432",
+            "postgres://db.test/shop?sslmode=verify-full",
             "every 1h",
         ] {
             assert_eq!(redact(target), target);

@@ -32,6 +32,11 @@ impl KindWords {
             CheckKind::Grpc => ("gRPC", "gRPC service", "Endpoint"),
             CheckKind::Domain => ("Domain", "domain registration", "Domain"),
             CheckKind::Push => ("Job", "job", "Expected"),
+            CheckKind::Websocket => ("WebSocket", "WebSocket endpoint", "URL"),
+            CheckKind::Udp => ("UDP", "UDP service", "Endpoint"),
+            CheckKind::Postgres => ("PostgreSQL", "PostgreSQL database", "Endpoint"),
+            CheckKind::Mysql => ("MySQL", "MySQL database", "Endpoint"),
+            CheckKind::Redis => ("Redis", "Redis server", "Endpoint"),
         };
         Self { in_subject, in_sentence, target_label }
     }

@@ -17,6 +17,9 @@ use crate::{
     os::clock,
 };
 
+/// The most that a probe reserves of its timeout to end a session properly.
+const MAX_CLOSING_TIME: Duration = Duration::from_millis(250);
+
 /// What a probe is waiting for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
@@ -25,6 +28,7 @@ pub enum Phase {
     Proxy,
     StartTls,
     Tls,
+    Login,
     Response,
     Body,
 }
@@ -38,6 +42,7 @@ impl Phase {
             Self::Proxy => "waiting for the proxy",
             Self::StartTls => "asking for STARTTLS",
             Self::Tls => "in the TLS handshake",
+            Self::Login => "logging in",
             Self::Response => "waiting for the response",
             Self::Body => "reading the body",
         }
@@ -138,6 +143,11 @@ impl Attempt {
 
     pub fn elapsed(&self) -> Duration {
         clock::now() - self.started
+    }
+
+    /// How long the probe may still wait for the server, if it is to end its session properly within `timeout`.
+    pub fn time_left(&self, timeout: Period) -> Duration {
+        timeout.0.saturating_sub(self.elapsed() + closing_time(timeout))
     }
 
     pub fn record_address(&self, address: IpAddr) {
@@ -261,7 +271,7 @@ impl Trace {
         let Some((phase, since)) = previous else { return };
         let total = match phase {
             Phase::Dns => &mut self.details.dns_us,
-            Phase::Connect | Phase::Proxy | Phase::StartTls => &mut self.details.connect_us,
+            Phase::Connect | Phase::Proxy | Phase::StartTls | Phase::Login => &mut self.details.connect_us,
             Phase::Tls => &mut self.details.tls_us,
             // A ping has no first byte: it has recorded its round trip as the total.
             Phase::Response if self.details.total_us == 0 => &mut self.details.first_byte_us,
@@ -269,6 +279,11 @@ impl Trace {
         };
         *total = total.saturating_add(micros(now - since));
     }
+}
+
+/// The part of `timeout` that a probe reserves to end a session properly.
+pub fn closing_time(timeout: Period) -> Duration {
+    MAX_CLOSING_TIME.min(timeout.0 / 10)
 }
 
 pub fn micros(duration: Duration) -> u32 {

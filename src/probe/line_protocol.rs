@@ -24,9 +24,17 @@ pub async fn send_and_read(
         std::io::Result::Ok(())
     };
     match exchange.await {
-        // An error that wraps another one comes from the TLS layer.
-        Err(error) if response.is_empty() && error.get_ref().is_some() => Err(tls_client::classify_error(&error, true)),
-        Err(error) if response.is_empty() => Err(NetError::io("the connection broke", &error)),
+        Err(error) if response.is_empty() => Err(broken_connection(&error)),
         _ => Ok(response),
+    }
+}
+
+/// Classifies an error of a stream that may have TLS.
+pub fn broken_connection(error: &std::io::Error) -> NetError {
+    // An error that wraps another one comes from the TLS layer.
+    if error.get_ref().is_some() {
+        tls_client::classify_error(error, true)
+    } else {
+        NetError::io("the connection broke", error)
     }
 }

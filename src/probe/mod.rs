@@ -4,6 +4,7 @@
 //! the options of that type, and an arm in [`Probe::start`].
 
 mod attempt;
+mod database;
 mod dns;
 mod domain;
 mod each_address;
@@ -17,6 +18,8 @@ mod tcp;
 mod tests;
 mod tls;
 mod tls_client;
+mod udp;
+mod websocket;
 
 use std::{
     net::SocketAddr,
@@ -31,8 +34,8 @@ use tokio::time::Instant;
 use self::{attempt::Attempt, http::TokenSource, tls_client::TlsClient};
 use crate::{
     model::{
-        Check, Expectations, GrpcSpec, HttpSpec, Invalid, NodeId, Outcome, Period, ProbeDetails, ProbeResult,
-        ProbeSpec, Reason, Record, text::mask_secrets,
+        Check, Expectations, GrpcSpec, HttpSpec, Invalid, NodeId, Outcome, Period, ProbeDetails, ProbeResult, ProbeSpec,
+        Reason, Record, TargetForm, WebsocketSpec, text::mask_secrets,
     },
     net::{Dns, NetError, Validity},
 };
@@ -163,6 +166,11 @@ impl Probe {
             ProbeSpec::Tls(spec) => tls::run(attempt, self, spec).boxed(),
             ProbeSpec::Dns(spec) => dns::run(attempt, self, spec, has_resolvers).boxed(),
             ProbeSpec::Grpc(spec) => grpc::run(attempt, self, spec).boxed(),
+            ProbeSpec::Websocket(spec) => websocket::run(attempt, self, spec).boxed(),
+            ProbeSpec::Udp(spec) => udp::run(attempt, self, spec).boxed(),
+            ProbeSpec::Postgres(spec) => database::postgres::run(attempt, self, spec).boxed(),
+            ProbeSpec::Mysql(spec) => database::mysql::run(attempt, self, spec).boxed(),
+            ProbeSpec::Redis(spec) => database::redis::run(attempt, self, spec).boxed(),
             ProbeSpec::Domain(_) => {
                 async { Err(NetError::new(Reason::Local, "a domain check has no target to connect to")) }.boxed()
             }
@@ -228,7 +236,19 @@ impl Probe {
         {
             secrets.extend(http::derived_secrets(&spec.request, &url));
         }
-        if let ProbeSpec::Http(HttpSpec { request, .. }) | ProbeSpec::Grpc(GrpcSpec { request, .. }) = &*self.check.spec
+        if let ProbeSpec::Websocket(spec) = &*self.check.spec
+            && let Ok(url) = self.check.target_websocket_url()
+        {
+            secrets.extend(http::derived_secrets(&spec.request, &url));
+        }
+        if self.check.kind().target_form() == Some(TargetForm::Database)
+            && let Ok(target) = self.check.target_database()
+        {
+            secrets.push(target.password.expose().into());
+        }
+        if let ProbeSpec::Http(HttpSpec { request, .. })
+        | ProbeSpec::Grpc(GrpcSpec { request, .. })
+        | ProbeSpec::Websocket(WebsocketSpec { request, .. }) = &*self.check.spec
         {
             // These headers are not credentials, and masking their values would garble the message.
             let step_headers = self.check.steps().iter().flat_map(|step| &step.headers);

@@ -18,10 +18,10 @@ pub use self::{
     errors::classify_error,
     legacy::{LegacyHello, may_be_legacy_server},
 };
-use self::{errors::classify_handshake_error, recorder::Recorder};
+use self::{errors::classify_handshake_error, recorder::{Recorder, Verification}};
 use super::attempt::{Attempt, Phase};
 use crate::{
-    model::{Check, CheckKind, Host, Invalid, Reason},
+    model::{Check, Host, Invalid, Reason},
     net::{NetError, TrustRoots},
 };
 
@@ -48,8 +48,7 @@ impl TlsClient {
         let options = check.spec.tls();
         let certificates = options.trust_roots()?;
         let trust_roots = if certificates.is_empty() { None } else { Some(TrustRoots::custom(certificates)) };
-        // A TLS check is mainly about expiry, so it accepts any certificate unless it has a CA.
-        let verifies_by_default = check.kind() != CheckKind::Tls || trust_roots.is_some();
+        let verifies_by_default = check.verifies_by_default() || trust_roots.is_some();
         Ok(Self {
             trust_roots,
             client_certificate: options.client_certificate()?.map(Arc::new),
@@ -64,20 +63,44 @@ impl TlsClient {
         socket: TcpStream,
         handshake: Handshake<'_>,
     ) -> Result<TlsStream<TcpStream>, NetError> {
-        let (config, recorder) = self.configure(&handshake);
+        let (stream, _) = self.handshake(attempt, socket, handshake, Verification::Abort).await?;
+        Ok(stream)
+    }
+
+    /// Like [`Self::connect`], but it completes the handshake even if it refuses the certificate, and returns the
+    /// refusal with the stream. The caller must then send nothing of value.
+    pub async fn connect_despite_refusal(
+        &self,
+        attempt: &Attempt,
+        socket: TcpStream,
+        handshake: Handshake<'_>,
+    ) -> Result<(TlsStream<TcpStream>, Option<NetError>), NetError> {
+        self.handshake(attempt, socket, handshake, Verification::Report).await
+    }
+
+    async fn handshake(
+        &self,
+        attempt: &Attempt,
+        socket: TcpStream,
+        handshake: Handshake<'_>,
+        if_verifying: Verification,
+    ) -> Result<(TlsStream<TcpStream>, Option<NetError>), NetError> {
+        let (config, recorder) = self.configure(&handshake, if self.verifies { if_verifying } else { Verification::Off });
         let name = server_name(handshake.name)?;
         attempt.enter(Phase::Tls);
         let connected = Box::pin(TlsConnector::from(config).connect(name, socket)).await;
         let Some(verification) = recorder.take_verification() else {
-            return connected.map_err(|error| classify_error(&error, false));
+            return connected.map(|stream| (stream, None)).map_err(|error| classify_error(&error, false));
         };
         if let Some(validity) = verification.validity {
             attempt.record_certificate(validity);
         }
-        connected.map_err(|error| match verification.error {
-            Some(chain_error) if self.verifies => chain_error,
-            _ => classify_handshake_error(&error, recorder.client_certificate_request()),
-        })
+        let refusal = if self.verifies { verification.error } else { None };
+        match (connected, refusal) {
+            (Ok(stream), refusal) => Ok((stream, refusal)),
+            (Err(_), Some(refusal)) => Err(refusal),
+            (Err(error), None) => Err(classify_handshake_error(&error, recorder.client_certificate_request())),
+        }
     }
 
     /// Records the certificate in a server's `hello`, and verifies its chain and its name as a handshake would.
@@ -99,12 +122,12 @@ impl TlsClient {
     }
 
     /// The configuration for one handshake, and the recorder in it.
-    fn configure(&self, handshake: &Handshake<'_>) -> (Arc<ClientConfig>, Arc<Recorder>) {
+    fn configure(&self, handshake: &Handshake<'_>, verification: Verification) -> (Arc<ClientConfig>, Arc<Recorder>) {
         static TEMPLATE: LazyLock<ClientConfig> =
             LazyLock::new(|| TrustRoots::public().client_config(|tls| tls.with_no_client_auth()));
         let client_certificate =
             if handshake.sends_client_certificate { self.client_certificate.clone() } else { None };
-        let recorder = Arc::new(Recorder::new(self.trust_roots(), self.verifies, client_certificate));
+        let recorder = Arc::new(Recorder::new(self.trust_roots(), verification, client_certificate));
         let mut config = TEMPLATE.clone();
         config.dangerous().set_certificate_verifier(recorder.clone());
         config.client_auth_cert_resolver = recorder.clone();

@@ -92,7 +92,10 @@ fn target_condition(form: TargetForm) -> Option<(&'static str, &'static str)> {
         TargetForm::Host | TargetForm::DnsName => {
             Some(("!self.target.contains('/')", "the target must be a host, not a URL"))
         }
-        TargetForm::AddressOrUrl => None,
+        TargetForm::WebsocketUrl => {
+            Some(("self.target.matches('^(?i)wss?://')", "a websocket target must start with ws:// or wss://"))
+        }
+        TargetForm::AddressOrUrl | TargetForm::Database => None,
     }
 }
 

@@ -96,7 +96,7 @@ impl Tab {
             Self::Checks => &[
                 ("STATE", Length(10)),
                 ("NAME", Fill(2)),
-                ("TYPE", Length(4)),
+                ("TYPE", Length(9)),
                 ("OK", Length(5)),
                 ("FOR", Length(4)),
                 ("TARGET OR ERROR", Fill(3)),

@@ -72,6 +72,14 @@ impl<S> Assertion<S> {
         })
     }
 
+    /// The operand of `==` or `!=`, as text.
+    pub fn compared_text(&self) -> Option<&str> {
+        match &self.predicate {
+            Predicate::Equals(operand) | Predicate::NotEquals(operand) => Some(&operand.text),
+            _ => None,
+        }
+    }
+
     /// Tests every value that the subject selected. The error describes the first one that fails.
     pub fn evaluate(&self, values: &[&Value]) -> Result<(), String> {
         match &self.count {

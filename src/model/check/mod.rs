@@ -5,6 +5,7 @@
 
 mod assertion;
 mod body_search;
+mod database;
 mod dns;
 mod domain;
 mod expectations;
@@ -26,12 +27,15 @@ mod tcp;
 mod tests;
 mod tls;
 mod tls_options;
+mod udp;
 mod validation;
+mod websocket;
 
 use std::{net::SocketAddr, time::Duration};
 
 pub use self::{
     body_search::{BodySearch, MAX_SEARCHED_BYTES},
+    database::{DatabaseSpec, DatabaseTarget, QueryResult, ReplyShape, TlsMode},
     dns::{DnsRecord, DnsSpec},
     domain::DomainSpec,
     expectations::Expectations,
@@ -44,10 +48,12 @@ pub use self::{
     probe_options::IpFamily,
     request_options::{RequestOptions, parse_headers},
     statuses::Statuses,
-    target::{TargetForm, parse_url},
+    target::{TargetForm, parse_url, parse_websocket_url},
     tcp::{SendExpect, TcpSpec},
     tls::{StartTls, TlsSpec},
     tls_options::{TlsOptions, parse_authorities},
+    udp::UdpSpec,
+    websocket::WebsocketSpec,
 };
 use self::{probe_options::ProbeOptions, push::PushSpec};
 use super::{
@@ -55,6 +61,7 @@ use super::{
     Period, Reason, Record, Secret,
     Shape::{self, Choice, Map, References, Switch, Text, Words},
     Tagged, choice, kinds, record, redact, redact_for_state,
+    redaction::redact_websocket_for_state,
 };
 
 const WEEK_IN_MILLIS: u64 = 7 * 24 * 3_600_000;
@@ -82,6 +89,16 @@ kinds! {
         Grpc(GrpcSpec) = "grpc" since V1,
         /// Expect a job to call a URL at each interval
         Push(PushSpec) = "push" since V1,
+        /// Open a WebSocket, and optionally send and expect a message
+        Websocket(WebsocketSpec) = "websocket" since V2,
+        /// Send a UDP datagram, and expect a reply
+        Udp(UdpSpec) = "udp" since V2,
+        /// Log in to PostgreSQL, run a query, and verify its result
+        Postgres(DatabaseSpec) = "postgres" since V2,
+        /// Log in to MySQL or MariaDB, run a query, and verify its result
+        Mysql(DatabaseSpec) = "mysql" since V2,
+        /// Log in to Redis or Valkey, run a command, and verify its reply
+        Redis(DatabaseSpec) = "redis" since V2,
         /// Ask a domain's registry when its registration expires
         Domain(DomainSpec) = "domain" since V2,
     }
@@ -102,6 +119,11 @@ trait CheckType {
         None
     }
 
+    /// Whether the server's certificate is verified if the TLS options neither have a CA nor say so.
+    fn verifies_by_default(&self, _: &Check) -> bool {
+        true
+    }
+
     /// Whether the probe contacts the target's addresses, so that `ip_family` applies.
     fn contacts_target(&self) -> bool {
         self.target_form().is_some()
@@ -118,6 +140,9 @@ impl ProbeSpec {
             Self::Dns(spec) => spec,
             Self::Grpc(spec) => spec,
             Self::Push(spec) => spec,
+            Self::Websocket(spec) => spec,
+            Self::Udp(spec) => spec,
+            Self::Postgres(spec) | Self::Mysql(spec) | Self::Redis(spec) => spec,
             Self::Domain(spec) => spec,
         }
     }
@@ -263,8 +288,11 @@ impl Check {
     /// The copy that the outbox stores with a notification: without the options that notifications do not show, and
     /// without the obvious credentials in its target. The target must still pass through [`redact`] before it is sent.
     pub fn for_notification(&self) -> Self {
-        let target =
-            if self.kind() == CheckKind::Push { self.display_target() } else { redact_for_state(&self.target) };
+        let target = match self.kind() {
+            CheckKind::Push => self.display_target(),
+            CheckKind::Websocket => redact_websocket_for_state(&self.target),
+            _ => redact_for_state(&self.target),
+        };
         let is_shown = |key: &str| Self::fields().iter().any(|field| field.is_in_notifications && field.key == key);
         // What a flow expects is in its steps.
         let spec = self.spec.filtered(|key| is_shown(key) && self.steps().is_empty());
@@ -337,6 +365,11 @@ impl Check {
     /// A domain probe limits its own queries. It runs often whatever its interval, so that it can repeat a failed one.
     pub fn probe_interval(&self) -> Duration {
         if self.kind() == CheckKind::Domain { self.interval.0.min(MAX_DOMAIN_PROBE_INTERVAL) } else { self.interval.0 }
+    }
+
+    /// Whether the server's certificate is verified if the TLS options neither have a CA nor say so.
+    pub fn verifies_by_default(&self) -> bool {
+        self.spec.check_type().verifies_by_default(self)
     }
 
     /// How long a probe result counts as a vote.

@@ -1,4 +1,4 @@
-//! The headers and credentials of a request, which HTTP and gRPC checks share.
+//! The headers and credentials of a request, which HTTP, gRPC and WebSocket checks share.
 
 use std::collections::BTreeMap;
 

@@ -3,7 +3,7 @@
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{Check, CheckKind};
+use super::{Check, CheckKind, DatabaseTarget};
 use crate::model::{Address, Host, Invalid, invalid, redact, text::or_list};
 
 /// How the target of a type of check is written. Its validation, its help and its rule in the resource follow from it.
@@ -19,6 +19,10 @@ pub enum TargetForm {
     AddressOrUrl,
     /// A name, and not an IP address. See [`Check::target_name`].
     DnsName,
+    /// A `ws` or `wss` URL. See [`Check::target_websocket_url`].
+    WebsocketUrl,
+    /// A host with an optional port, or a connection URL. See [`Check::target_database`].
+    Database,
 }
 
 impl TargetForm {
@@ -30,6 +34,8 @@ impl TargetForm {
             Self::Host => "a host",
             Self::AddressOrUrl => "a host, host:port or a URL",
             Self::DnsName => "a DNS name",
+            Self::WebsocketUrl => "a ws or wss URL",
+            Self::Database => "a host, host:port or a connection URL",
         }
     }
 
@@ -59,11 +65,22 @@ impl Check {
             // The default port makes no difference to whether the target is valid.
             Some(TargetForm::AddressOrUrl) => self.target_address_or_url(443).map(drop),
             Some(TargetForm::DnsName) => self.target_name().map(drop),
+            Some(TargetForm::WebsocketUrl) => self.target_websocket_url().map(drop),
+            Some(TargetForm::Database) => self.target_database().map(drop),
         }
     }
 
     pub fn target_url(&self) -> Result<Url, Invalid> {
         self.parse_target(|text| parse_url(text).map_err(|error| invalid!("{:?} {error}", redact(text))))
+    }
+
+    pub fn target_websocket_url(&self) -> Result<Url, Invalid> {
+        self.parse_target(|text| parse_websocket_url(text).map_err(|error| invalid!("{:?} {error}", redact(text))))
+    }
+
+    /// What the target alone says. [`DatabaseSpec::target`](super::DatabaseSpec::target) adds the options.
+    pub fn target_database(&self) -> Result<DatabaseTarget, Invalid> {
+        self.parse_target(|text| DatabaseTarget::parse(self.kind(), text))
     }
 
     pub fn target_address(&self) -> Result<Address, Invalid> {
@@ -98,6 +115,8 @@ impl Check {
         }
         let address = match self.kind().target_form()? {
             TargetForm::HttpUrl => Address::of_url(&self.target_url().ok()?),
+            TargetForm::WebsocketUrl => Address::of_url(&self.target_websocket_url().ok()?),
+            TargetForm::Database => self.target_database().map(|target| target.address),
             TargetForm::HostAndPort => self.target_address(),
             TargetForm::AddressOrUrl => self.target_address_or_url(443),
             TargetForm::Host | TargetForm::DnsName => return self.target_host().ok(),
@@ -112,9 +131,18 @@ impl Check {
 
 /// Parses an `http` or `https` URL. The URL may be a secret, so the error lacks a subject, which the caller adds.
 pub fn parse_url(text: &str) -> Result<Url, Invalid> {
+    parse_url_of(["http://", "https://"], text)
+}
+
+/// Like [`parse_url`], for a `ws` or `wss` URL.
+pub fn parse_websocket_url(text: &str) -> Result<Url, Invalid> {
+    parse_url_of(["ws://", "wss://"], text)
+}
+
+fn parse_url_of([plain, secure]: [&str; 2], text: &str) -> Result<Url, Invalid> {
     let has_scheme = |scheme: &str| text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
-    if !has_scheme("http://") && !has_scheme("https://") {
-        return Err(invalid!("must start with http:// or https://"));
+    if !has_scheme(plain) && !has_scheme(secure) {
+        return Err(invalid!("must start with {plain} or {secure}"));
     }
     // The URL parser would silently drop these.
     if text.chars().any(char::is_control) {

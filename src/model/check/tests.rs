@@ -29,7 +29,7 @@ fn a_status_that_the_first_release_refuses_raises_the_level() {
 #[test]
 fn an_option_applies_to_the_types_that_declare_it() {
     let kinds = |key: &str| Check::fields().iter().find(|field| field.key == key).unwrap().kinds;
-    assert_eq!(kinds("bearer_token"), ["http", "grpc"]);
+    assert_eq!(kinds("bearer_token"), ["http", "grpc", "websocket"]);
     assert_eq!(kinds("tcp_send"), ["tcp", "tls"]);
     assert!(kinds("target").contains(&"dns") && !kinds("target").contains(&"push"));
     assert!(kinds("ip_family").contains(&"icmp") && !kinds("ip_family").contains(&"dns"));
@@ -56,6 +56,18 @@ fn an_error_carries_the_fields_that_it_is_about() {
         ("icmp", json!({ "target": "a.test", "icmp_count": 50, "timeout": "1s" }), &["icmp_count"]),
         ("dns", json!({ "target": "a.test", "locations": ["eu", "eu"] }), &["locations"]),
         ("push", json!({}), &["push_token"]),
+        ("udp", json!({ "target": "a.test:1", "udp_expect": "x" }), &["udp_send", "udp_send_hex"]),
+        ("udp", json!({ "target": "a.test:1", "udp_send_hex": "1b0" }), &["udp_send_hex"]),
+        ("udp", json!({ "target": "a.test:1", "udp_send": "x", "udp_expect_hex": " " }), &["udp_expect_hex"]),
+        ("udp", json!({ "target": "a.test:1", "udp_send": "x", "udp_send_hex": "78" }), &["udp_send", "udp_send_hex"]),
+        ("websocket", json!({ "target": "https://a.test" }), &["target"]),
+        ("websocket", json!({ "target": "ws://a.test", "tls_warn_days": 3 }), &["target"]),
+        ("websocket", json!({ "target": "ws://a.test", "headers": { "Upgrade": "h2c" } }), &["headers"]),
+        (
+            "websocket",
+            json!({ "target": "ws://a.test", "websocket_subprotocols": ["a b"] }),
+            &["websocket_subprotocols"],
+        ),
     ] {
         let error = decode(kind, fields).validate().unwrap_err();
         let expected: Vec<FieldPath> = keys.iter().map(|key| FieldPath::from(*key)).collect();

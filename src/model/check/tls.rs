@@ -49,4 +49,9 @@ impl CheckType for TlsSpec {
     fn tls(&self) -> Option<&TlsOptions> {
         Some(&self.tls)
     }
+
+    /// A TLS check is mainly about expiry.
+    fn verifies_by_default(&self, _: &Check) -> bool {
+        false
+    }
 }

@@ -1,4 +1,4 @@
-//! The TLS options that HTTP, TLS and gRPC checks share.
+//! The TLS options of every type of check that can use TLS.
 
 use rustls::{
     RootCertStore,

@@ -2,6 +2,7 @@
 
 mod cookies;
 mod curl;
+mod database;
 mod dns;
 mod each_address;
 mod error_body;
@@ -13,6 +14,8 @@ mod oauth2;
 mod old_dns;
 mod tcp;
 mod tls;
+mod udp;
+mod websocket;
 
 use std::{net::SocketAddr, sync::Arc};
 

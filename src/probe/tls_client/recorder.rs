@@ -25,10 +25,21 @@ pub enum CertificateRequest {
     Answered,
 }
 
-/// Verifies the server's certificate and supplies the client's. It refuses a bad chain only if `verifies` is set.
+/// What a bad certificate does to a handshake.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verification {
+    /// Nothing.
+    Off,
+    /// The handshake is completed, and the caller reports the certificate.
+    Report,
+    /// The handshake fails.
+    Abort,
+}
+
+/// Verifies the server's certificate and supplies the client's.
 pub struct Recorder {
     trust_roots: Arc<TrustRoots>,
-    verifies: bool,
+    mode: Verification,
     client_certificate: Option<Arc<CertifiedKey>>,
     verification: Mutex<Option<ChainVerification>>,
     request: Mutex<CertificateRequest>,
@@ -37,8 +48,8 @@ pub struct Recorder {
 type SignatureResult = Result<HandshakeSignatureValid, Error>;
 
 impl Recorder {
-    pub fn new(trust_roots: Arc<TrustRoots>, verifies: bool, client_certificate: Option<Arc<CertifiedKey>>) -> Self {
-        Self { trust_roots, verifies, client_certificate, verification: Mutex::default(), request: Mutex::default() }
+    pub fn new(trust_roots: Arc<TrustRoots>, mode: Verification, client_certificate: Option<Arc<CertifiedKey>>) -> Self {
+        Self { trust_roots, mode, client_certificate, verification: Mutex::default(), request: Mutex::default() }
     }
 
     /// What was found of the server's certificate, if the handshake got that far.
@@ -52,7 +63,7 @@ impl Recorder {
 
     /// Skips the signature when the chain is not verified: it would prove nothing, and an old key may not even parse.
     fn if_verifying(&self, verify: impl FnOnce() -> SignatureResult) -> SignatureResult {
-        if self.verifies { verify() } else { Ok(HandshakeSignatureValid::assertion()) }
+        if self.mode != Verification::Off { verify() } else { Ok(HandshakeSignatureValid::assertion()) }
     }
 }
 
@@ -84,7 +95,7 @@ impl ServerCertVerifier for Recorder {
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let verification = self.trust_roots.verify(leaf, intermediates, name, Timestamp::now());
-        let is_refused = self.verifies && verification.error.is_some();
+        let is_refused = self.mode == Verification::Abort && verification.error.is_some();
         *self.verification.lock() = Some(verification);
         if is_refused { Err(CertificateError::UnknownIssuer.into()) } else { Ok(ServerCertVerified::assertion()) }
     }

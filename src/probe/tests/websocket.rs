@@ -1,0 +1,31 @@
+//! Tests of the WebSocket probe against servers that misbehave. The system tests have a real one.
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::*;
+
+/// Completes the opening handshake, sends `frames` as they are, and never closes.
+async fn probe_after(frames: Vec<u8>) -> ProbeResult {
+    let server = listen(move |socket| {
+        let frames = frames.clone();
+        async move {
+            let mut socket = tokio_tungstenite::accept_async(socket).await.unwrap().into_inner();
+            socket.write_all(&frames).await?;
+            socket.read_to_end(&mut Vec::new()).await
+        }
+    });
+    probe_once("websocket", format!("ws://{}", server.await), json!({ "websocket_expect": "ready" })).await
+}
+
+#[tokio::test]
+async fn a_fragmented_message_passes_although_the_server_never_closes() {
+    probe_after(b"\x01\x02re\x89\x00\x80\x03ady".into()).await.passes();
+}
+
+#[tokio::test]
+async fn reading_is_bounded() {
+    let announced = [&b"\x82\x7f"[..], &(1u64 << 60).to_be_bytes()].concat();
+    probe_after(announced).await.fails(Reason::Protocol, "larger than 1 MiB");
+    let message = [&b"\x81\x7e\x80\x00"[..], &[b'x'; 1 << 15]].concat();
+    probe_after(message.repeat(40)).await.fails(Reason::Mismatch, "in the first 1 MiB, no message contains \"ready\"");
+}
