@@ -5,6 +5,7 @@ CACHE=${XDG_CACHE_HOME:-$HOME/.cache}
 TOOLS=${QUPTIME_TEST_TOOLS:-$CACHE/quptime/tools}
 export PATH=$PATH:$TOOLS/bin:${LOCAL_K8S_TOOLS:-$CACHE/local-k8s/tools}/bin:/usr/sbin:/sbin
 export NODE_PATH=$TOOLS/npm/node_modules${NODE_PATH:+:$NODE_PATH}
+export PYTHONPATH=$TOOLS/python${PYTHONPATH:+:$PYTHONPATH}
 
 have() {
   local dir
@@ -27,9 +28,20 @@ from_npm() { # PACKAGE VERSION
     { from_apt npm npm && npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$TOOLS/npm" "$1@$2" >&2; }
 }
 
+# MySQL gets a directory of its own, because MariaDB also installs a program named mysqld.
+export QUPTIME_TEST_MYSQL=${QUPTIME_TEST_MYSQL:-$CACHE/quptime/mysql}
+install_mysql() {
+  [[ -x $QUPTIME_TEST_MYSQL/bin/mysqld ]] ||
+    { have micromamba && micromamba create -qy -p "$QUPTIME_TEST_MYSQL" --override-channels -c conda-forge mysql-server >&2; }
+}
+
 from_apt() { # PROGRAM PACKAGE
   local apt=(apt-get -qq -o DPkg::Lock::Timeout=300)
   have "$1" && return 0
   ((EUID == 0)) && have apt-get && "${apt[@]}" update >&2 &&
     DEBIAN_FRONTEND=noninteractive "${apt[@]}" install -y --no-install-recommends "$2" >&2 && have "$1"
+}
+
+from_pypi() { # MODULE PACKAGE
+  python3 -c "import $1" 2>/dev/null || python3 -m pip install -q --target "$TOOLS/python" "$2" >&2
 }
