@@ -134,6 +134,7 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
     let error = rollout.cluster[0].qu_error(&newer_option);
     assert_contains(&error, "alert private uses an option of feature level 2");
     assert_contains(&error, "while c runs qu 0.4.0");
+    assert_contains(rollout.cluster[0].qu_error("check add redis cache 127.0.0.1:1"), "feature level 2");
     rollout.restart_as(2, false);
     rollout.alert_through(1);
     rollout.restart_as(1, true);

@@ -93,6 +93,21 @@ fn a_check_is_added_edited_tested_silenced_and_removed_through_a_restart() {
 }
 
 #[test]
+fn the_longest_type_is_shown_and_a_database_check_is_edited() {
+    let node = Node::started("a");
+    node.qu("check add redis cache redis://:hunter2@127.0.0.1:1");
+    node.qu("check add websocket feed ws://127.0.0.1:1");
+    let terminal = Terminal::on(&node);
+    assert!(!terminal.step(&["$QU tui", "Enter"], " websocket ").contains("hunter2"));
+    assert!(!terminal.step(&["e"], "Edit check").contains("hunter2"));
+    terminal.step(&["Up", "value == PONG", "Up", "FLUSHALL", "Enter"], "only reads");
+    terminal.step(&["C-u", "ECHO PONG", "Enter"], " websocket ");
+    eventually("the edit is saved", || node.read("cluster.yaml").contains("db_query: ECHO PONG"));
+    assert_contains(node.read("cluster.yaml"), "value == PONG");
+    assert_contains(node.read("cluster.yaml"), "redis://:hunter2@127.0.0.1:1");
+}
+
+#[test]
 fn an_incident_is_read_acknowledged_and_noted_and_a_check_is_probed() {
     let node = Node::started("a");
     let target = Target::new();

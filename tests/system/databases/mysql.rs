@@ -3,9 +3,8 @@
 use super::{assert_reasons, log_of};
 use crate::support::{Server, eventually};
 
-/// Each server runs this when it starts. `empty_jobs` writes, although a SELECT calls it.
+/// Each server runs this when it starts.
 const SETUP: &str = "CREATE DATABASE shop;\nCREATE TABLE shop.jobs AS SELECT 1 AS id;\n\
-    CREATE FUNCTION shop.empty_jobs() RETURNS INT DETERMINISTIC BEGIN DELETE FROM shop.jobs; RETURN 1; END;\n\
     CREATE USER ann IDENTIFIED BY 'hunter2 is longer than the nonce';\nGRANT ALL ON *.* TO ann;\n\
     CREATE USER busy IDENTIFIED BY 'hunter2' WITH MAX_CONNECTIONS_PER_HOUR 1;\n\
     CREATE USER bob IDENTIFIED BY 'hunter2';\nCREATE USER guest;\nCREATE USER bearer REQUIRE X509;\n";
@@ -43,7 +42,7 @@ fn assert_common_behaviour(server: &Server) {
             (query("SELECT 0.000 AS behind, NULL AS other;", "behind == 0"), "ok", ""),
             (query("SELECT NULL AS behind", "behind < 30"), "mismatch", "found null"),
             (query("SHOW REPLICA STATUS", "value != 1"), "mismatch", "found no rows"),
-            (query("SELECT empty_jobs()", "rows"), "query", "READ ONLY transaction"),
+            (query("SELECT id FROM jobs FOR UPDATE", "rows"), "query", "READ ONLY transaction"),
             (query("SELECT 1 /* a */; COMMIT; DELETE FROM jobs", "rows"), "query", "(error 1064)"),
             (query("SELECT id FROM jobs", "id == 1"), "ok", ""),
             (format!("{url} --tls"), "cert_untrusted", "issuer is unknown"),
