@@ -16,8 +16,8 @@ use crate::{
     },
     fixtures::{node, peer, seeded},
     model::{
-        Address, Check, CheckKind, EnrollmentToken, Health, IpRanges, Item, Period, ProbeCredential, Selector, Statuses,
-        redact, sha256_digest,
+        Address, Check, CheckKind, CronSchedule, EnrollmentToken, Health, IpRanges, Item, Period, ProbeCredential,
+        Selector, Statuses, redact, sha256_digest,
         template::{Template, Value},
         yaml,
     },
@@ -113,6 +113,18 @@ fn durations_and_times() {
         round_trip::<Period>(text);
         let _ = Span::parse(text, "now", NOW).map(|span| span.length());
         let _ = Span::parse("30d", text, NOW).map(|span| span.length());
+    });
+}
+
+#[test]
+fn cron_schedules() {
+    let samples =
+        ["30 2 * * 1-5", "CRON_TZ=Europe/Berlin */15 0-6/2 1,15,L jan-jun mon#2", "TZ=UTC @daily", "5/10 ? 15W * 5L"];
+    fuzz(&samples, |text| {
+        let Ok(schedule) = CronSchedule::parse(text, "") else { return };
+        for time in [Timestamp::MIN, NOW, Timestamp::MAX] {
+            assert!(schedule.due_after(time).is_none_or(|due| due.at > time), "{text:?} after {time}");
+        }
     });
 }
 

@@ -153,13 +153,13 @@ async fn add_check(daemon: &Client, new: NewCheck, options: &Flags<Check>) -> Re
     if is_name_derived {
         ensure_no_other_target(daemon, &check).await?;
     }
-    let token = check.push_token().clone();
+    let push_path = check.push_path();
     let is_canary = check.canary;
 
     let version = add(daemon, check, Mutation::AddCheck).await?;
     say!("added check {name} ({kind}) id={id} — cluster version {version}");
-    if !token.is_empty() {
-        writeln!(std::io::stderr(), "have the job call this path on any node's HTTP port: /push/{}", token.expose())?;
+    if let Some(path) = push_path {
+        writeln!(std::io::stderr(), "have the job call this path on any node's HTTP port: {path}")?;
     }
     if !is_canary {
         warn_if_no_alert(daemon, &name).await?;

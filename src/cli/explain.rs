@@ -12,7 +12,10 @@ use super::{
 use crate::{
     client::{Client, ControlError},
     engine::{state::RefusalKind, verdict::NodeResult},
-    model::{Health, text::{format_timestamp, shell_word}},
+    model::{
+        Health,
+        text::{format_timestamp, shell_word},
+    },
     protocol::{
         control::{ExplainCheck, SurveyAddresses},
         hostnames::Hostnames,

@@ -21,6 +21,7 @@ const EXAMPLES: &[&str] = &[
     "check add postgres orders db.example.com --user monitor --database orders --tls",
     "check add redis cache cache.example.com --query INFO --expect-result role==master",
     "check add push backup --interval 24h",
+    "check add push report --schedule '30 2 * * 1-5' --time-zone Europe/Berlin --grace 1h",
     "check edit shop --timeout 5s --public",
     "check explain shop",
     "check probe shop --wait 2m",

@@ -195,6 +195,6 @@ fn check_row(check: &CheckStatus) -> [String; 6] {
     {
         detail += &format!("(held back by {dependency}) ");
     }
-    detail += &check.count.detail;
+    detail += &check.detail();
     [check.id.clone(), check.name.clone(), state, votes, or_dash(alerts.join(",")), detail]
 }

@@ -35,7 +35,10 @@ use crate::{
         membership::{DiskLevel, VipStatus, commits::CommitMonitor, monitoring_gaps::GapTracker},
         state::{ApplyResult, Mutation, Refusal},
     },
-    model::{Actor, Address, ClusterId, FeatureLevel, Location, Manager, Members, NodeId, Outcome, Peer, RaftId},
+    model::{
+        Actor, Address, ClusterId, FeatureLevel, JobAddress, JobReport, Location, Manager, Members, NodeId, Peer,
+        RaftId,
+    },
     prober::ProbeQueues,
     protocol::{
         incidents::{IncidentSummary, IncidentTarget},
@@ -233,9 +236,9 @@ impl Node {
         self.writer.mutate(mutation, manager).await
     }
 
-    /// Commits a job's push to the checks with this token.
-    pub async fn record_push(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
-        self.pushes.record(&self.writer, token, outcome, self.is_ready()).await
+    /// Commits a job's report to the checks that `address` names.
+    pub async fn record_push(&self, address: JobAddress<'_>, report: JobReport) -> Result<(), Refusal> {
+        self.pushes.record(&self.writer, address, report, self.is_ready()).await
     }
 
     /// Handles a probe node's call. `location` must come from its credential.

@@ -95,6 +95,10 @@ impl PeerRequests {
 fn may_peer_submit(command: &Command) -> bool {
     matches!(
         command,
-        Command::Mutate(_) | Command::Push { .. } | Command::DeliveryResult { .. } | Command::RaiseLevel(_)
+        Command::Mutate(_)
+            | Command::Push { .. }
+            | Command::ReportJob { .. }
+            | Command::DeliveryResult { .. }
+            | Command::RaiseLevel(_)
     )
 }

@@ -3,6 +3,7 @@
 pub mod common_cause;
 pub mod history;
 pub mod incidents;
+pub mod jobs;
 pub mod membership;
 pub mod outbox;
 pub mod probe_budget;

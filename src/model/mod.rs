@@ -16,6 +16,7 @@ mod incident;
 pub mod input_limits;
 mod invalid;
 mod item;
+mod job_report;
 mod labels;
 mod level;
 mod location;
@@ -46,10 +47,10 @@ pub use self::{
     announcement::Announcement,
     check::{BodySearch, MAX_SEARCHED_BYTES},
     check::{
-        Check, CheckKind, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, ECHO_INTERVAL, Expectations, GrpcSpec,
-        HttpSpec, HttpVersion, IcmpSpec, IpFamily, Objective, ProbeSpec, QueryResult, ReplyShape, RequestOptions,
-        SendExpect, Severity, StartTls, TargetForm, TcpSpec, TlsMode, TlsOptions, TlsSpec, UdpSpec, WebsocketSpec,
-        parse_authorities, parse_headers, parse_url,
+        Check, CheckKind, CronSchedule, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, Due,
+        ECHO_INTERVAL, Expectations, GrpcSpec, HttpSpec, HttpVersion, IcmpSpec, IpFamily, Objective, ProbeSpec,
+        QueryResult, ReplyShape, RequestOptions, SendExpect, Severity, StartTls, TargetForm, TcpSpec, TlsMode,
+        TlsOptions, TlsSpec, UdpSpec, WebsocketSpec, parse_authorities, parse_headers, parse_url,
     },
     common_cause::{CommonCause, Fact},
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},
@@ -60,6 +61,7 @@ pub use self::{
     incident::{Acknowledgement, Actor, ActorKind, IncidentId},
     invalid::{FieldPath, Invalid, PathSegment},
     item::{Item, Manager},
+    job_report::{JobAddress, JobReport},
     labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, is_label_char, validate_labels},
     level::{FeatureLevel, Release},
     location::{DownWhen, Location, ProbeCredential, ProbeGrant},

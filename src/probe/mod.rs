@@ -34,8 +34,8 @@ use tokio::time::Instant;
 use self::{attempt::Attempt, http::TokenSource, tls_client::TlsClient};
 use crate::{
     model::{
-        Check, Expectations, GrpcSpec, HttpSpec, Invalid, NodeId, Outcome, Period, ProbeDetails, ProbeResult, ProbeSpec,
-        Reason, Record, TargetForm, WebsocketSpec, text::mask_secrets,
+        Check, Expectations, GrpcSpec, HttpSpec, Invalid, NodeId, Outcome, Period, ProbeDetails, ProbeResult,
+        ProbeSpec, Reason, Record, TargetForm, WebsocketSpec, text::mask_secrets,
     },
     net::{Dns, NetError, Validity},
 };

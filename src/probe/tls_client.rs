@@ -18,7 +18,10 @@ pub use self::{
     errors::classify_error,
     legacy::{LegacyHello, may_be_legacy_server},
 };
-use self::{errors::classify_handshake_error, recorder::{Recorder, Verification}};
+use self::{
+    errors::classify_handshake_error,
+    recorder::{Recorder, Verification},
+};
 use super::attempt::{Attempt, Phase};
 use crate::{
     model::{Check, Host, Invalid, Reason},
@@ -85,7 +88,8 @@ impl TlsClient {
         handshake: Handshake<'_>,
         if_verifying: Verification,
     ) -> Result<(TlsStream<TcpStream>, Option<NetError>), NetError> {
-        let (config, recorder) = self.configure(&handshake, if self.verifies { if_verifying } else { Verification::Off });
+        let (config, recorder) =
+            self.configure(&handshake, if self.verifies { if_verifying } else { Verification::Off });
         let name = server_name(handshake.name)?;
         attempt.enter(Phase::Tls);
         let connected = Box::pin(TlsConnector::from(config).connect(name, socket)).await;

@@ -7,6 +7,7 @@ pub mod handshake;
 pub mod history;
 pub mod hostnames;
 pub mod incidents;
+pub mod job;
 pub mod peer;
 pub mod probe_node;
 pub mod status;

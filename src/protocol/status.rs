@@ -5,6 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::job::JobStatus;
 use crate::{
     engine::{
         membership::commits::Stall,
@@ -146,6 +147,9 @@ pub struct CheckStatus {
     pub acknowledged: bool,
     #[serde(default)]
     pub acknowledgement: Option<Arc<Acknowledgement>>,
+    /// Only for an enabled push check.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub job: Option<Box<JobStatus>>,
 }
 
 impl CheckStatus {
@@ -160,6 +164,7 @@ impl CheckStatus {
             incident_id: incident.map(|incident| incident.id),
             acknowledged: acknowledgement.is_some(),
             acknowledgement: acknowledgement.cloned(),
+            job: JobStatus::of(state, key).map(Box::new),
             id: check.id.clone(),
             name: check.name.clone(),
             kind: check.kind(),
@@ -177,6 +182,14 @@ impl CheckStatus {
                 .and_then(|parent| Some(state.config.checks.get(parent)?.item.name.clone())),
             alerts: alerts.map(|(_, alert)| AlertRoute { name: alert.name.clone(), default: alert.default }).collect(),
         })
+    }
+
+    /// The detail of its votes or, if there is none, a few words on its job's runs.
+    pub fn detail(&self) -> String {
+        match &self.job {
+            Some(job) if self.count.detail.is_empty() => job.brief(),
+            _ => self.count.detail.clone(),
+        }
     }
 
     pub fn urgency(&self) -> u8 {

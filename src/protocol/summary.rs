@@ -66,6 +66,7 @@ mod tests {
             incident_id: None,
             acknowledged: false,
             acknowledgement: None,
+            job: None,
         }
     }
 

@@ -32,8 +32,8 @@ use crate::{
     },
     model::{
         Actor, ActorKind, Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel,
-        Fingerprint, Item, ItemKey, Location, Manager, NodeId, OperatorHealth, Outcome, ProbeCredential, ProbeDetails,
-        Secret, Selector, SenderInfo, VoteCount,
+        Fingerprint, Item, ItemKey, JobAddress, JobReport, Location, Manager, NodeId, OperatorHealth, ProbeCredential,
+        ProbeDetails, Secret, Selector, SenderInfo, VoteCount,
     },
     notify::Notifier,
     os::clock,
@@ -269,9 +269,9 @@ impl Service {
         Ok(version)
     }
 
-    /// Records the result that the job of the push check with this token has reported.
-    pub async fn record_push(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
-        self.node().await?.record_push(token, outcome).await
+    /// Records what the job of a push check has reported.
+    pub async fn record_push(&self, address: JobAddress<'_>, report: JobReport) -> Result<(), Refusal> {
+        self.node().await?.record_push(address, report).await
     }
 
     pub async fn test_check(&self, reference: &str, transition: Transition) -> Result<(), Refusal> {

@@ -8,7 +8,7 @@ use crate::{
         history::latency::LatencyRange,
         state::{Refusal, State},
     },
-    model::{ItemKey, Outcome, ProbeDetails, VoteCount},
+    model::{ItemKey, JobAddress, JobReport, ProbeDetails, VoteCount},
     protocol::{
         history::Latency,
         status::{AlertStatus, CheckExplanation, ClusterStatus, NodeMetrics, Status},
@@ -84,7 +84,7 @@ impl web::Service for WebBackend {
         self.service.latency(check, range).await
     }
 
-    async fn push(&self, token: &str, outcome: Outcome) -> Result<(), Refusal> {
-        self.service.record_push(token, outcome).await
+    async fn push(&self, address: JobAddress<'_>, report: JobReport) -> Result<(), Refusal> {
+        self.service.record_push(address, report).await
     }
 }

@@ -14,9 +14,12 @@ use super::{
 };
 use crate::{
     engine::history::ErrorBudget,
-    model::{Health, ItemKey, Objective, ProbeDetails, VoteCount},
+    model::{CheckKind, Health, ItemKey, Objective, ProbeDetails, VoteCount},
     os::console,
-    protocol::status::{AlertStatus, ClusterStatus, NodeMetrics, OperatorReport},
+    protocol::{
+        job::JobStatus,
+        status::{AlertStatus, ClusterStatus, NodeMetrics, OperatorReport},
+    },
 };
 
 /// How many checks are read under one lock of the state. Between reads, the log can be applied.
@@ -71,6 +74,7 @@ pub async fn serve<S: Service>(State(service): State<Arc<S>>) -> impl IntoRespon
         let vote_counts = service.vote_counts().await;
         write_check_metrics(&mut out, &sample_checks(&*service, &checks, vote_counts));
         write_budget_metrics(&mut out, &sample_budgets(&*service, &checks));
+        write_job_metrics(&mut out, &sample_jobs(&*service, &checks));
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
 }
@@ -269,4 +273,28 @@ fn write_budget_metrics(out: &mut Exposition, checks: &[BudgetSample]) {
         "The share of the error budget that is left: 1 if untouched, and negative if overspent.",
         values(|check| check.budget.remaining_millis as f64 / check.budget.total_millis as f64),
     );
+}
+
+/// The labels and the job of every enabled push check.
+fn sample_jobs(service: &impl Service, checks: &[ListedCheck]) -> Vec<(String, JobStatus)> {
+    let push_checks: Vec<_> = checks.iter().filter(|listed| listed.check.kind() == CheckKind::Push).collect();
+    let mut samples = Vec::with_capacity(push_checks.len());
+    for chunk in push_checks.chunks(CHECKS_PER_READ) {
+        let _ = service.read_state(|state| {
+            for listed in chunk {
+                samples
+                    .extend(JobStatus::of(state, listed.key).map(|job| (labels([("check", &listed.check.name)]), job)));
+            }
+        });
+    }
+    samples
+}
+
+fn write_job_metrics(out: &mut Exposition, jobs: &[(String, JobStatus)]) {
+    let durations = jobs.iter().filter_map(|(labels, job)| Some((labels, job.last_run?.duration_ms as f64 / 1000.0)));
+    out.family("check_run_duration_seconds", "Duration of the last timed run of a push check's job.", durations);
+    let running = jobs.iter().map(|(labels, job)| (labels, u8::from(job.running_since.is_some())));
+    out.family("check_running", "Whether a push check's job has started a run and not ended it.", running);
+    let due = jobs.iter().filter_map(|(labels, job)| Some((labels, job.due?.as_second())));
+    out.family("check_due_timestamp_seconds", "When a push check's next result is due, as Unix time.", due);
 }

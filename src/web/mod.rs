@@ -31,7 +31,7 @@ use crate::{
         history::latency::LatencyRange,
         state::{Refusal, State},
     },
-    model::{ItemKey, NodeId, Outcome, ProbeDetails, Secret, VoteCount},
+    model::{ItemKey, JobAddress, JobReport, NodeId, ProbeDetails, Secret, VoteCount},
     net::{ConnectionLimit, accept_tcp},
     protocol::{
         history::Latency,
@@ -44,6 +44,8 @@ const HEADER_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a connection may last. Each carries one request.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
+/// The private listener's response to an unknown path.
+const NOT_FOUND: &str = "not found; try /, /api/v1/openapi.json, /metrics, /healthz or /readyz\n";
 
 /// What the handlers need from the node.
 pub trait Service: Send + Sync + 'static {
@@ -63,8 +65,8 @@ pub trait Service: Send + Sync + 'static {
     fn alerts(&self) -> impl Future<Output = Vec<AlertStatus>> + Send;
     fn explain(&self, check: &str) -> impl Future<Output = Result<CheckExplanation, Refusal>> + Send;
     fn latency(&self, check: &str, range: LatencyRange) -> impl Future<Output = Result<Latency, Refusal>> + Send;
-    /// Records the result that the job of the push check with this token has reported.
-    fn push(&self, token: &str, outcome: Outcome) -> impl Future<Output = Result<(), Refusal>> + Send;
+    /// Records what the job of a push check has reported.
+    fn push(&self, address: JobAddress<'_>, report: JobReport) -> impl Future<Output = Result<(), Refusal>> + Send;
 }
 
 /// The node's settings that affect the HTTP listeners.
@@ -105,16 +107,15 @@ pub async fn serve_private<S: Service>(listener: TcpListener, service: Arc<S>) -
         .with_state(service.clone());
     let routes = limited_routes
         .merge(response::assets())
-        .merge(push::routes(service.clone()))
-        .merge(health_routes(move || service.readiness()))
-        .fallback((StatusCode::NOT_FOUND, "not found; try /, /api/v1/openapi.json, /metrics, /healthz or /readyz\n"));
+        .merge(push::routes(service.clone(), NOT_FOUND))
+        .merge(health_routes(move || service.readiness()));
     serve_routes(listener, routes).await
 }
 
 /// Serves the public status page, and push reports.
 pub async fn serve_public<S: Service>(listener: TcpListener, service: Arc<S>) -> Infallible {
-    let routes = public::routes(service.clone()).merge(response::assets()).merge(push::routes(service));
-    serve_routes(listener, routes.fallback((StatusCode::NOT_FOUND, "not found\n"))).await
+    let routes = public::routes(service.clone()).merge(response::assets()).merge(push::routes(service, "not found\n"));
+    serve_routes(listener, routes).await
 }
 
 /// Serves only `/healthz` and `/readyz`, for a probe node.

@@ -8,6 +8,7 @@ mod channels;
 mod commands;
 mod config_file;
 mod credential_erasure;
+mod cron_jobs;
 mod delivery;
 mod deploy_gate;
 mod dissent;

@@ -108,12 +108,14 @@ fn the_resources_values_routes_and_metrics_keep_their_names() {
     schema_fields(&values, &values, "chart values", &mut names);
 
     let api: Value = serde_json::from_str(&node.page("/api/v1/openapi.json")).unwrap();
-    for (path, route) in api["paths"].as_object().unwrap() {
+    for (path, route) in api["paths"].as_object().unwrap().iter().filter(|(_, route)| route["get"].is_object()) {
         let answer = route.pointer("/get/responses/200/content/application~1json/schema").unwrap();
         schema_fields(answer, &api, &format!("route /api/v1{path} "), &mut names);
     }
     node.qu("check add push job --public --token 0123456789abcdef0123");
-    let pushes = "/push/0123456789abcdef0123 /push/0123456789abcdef0123/fail /push/0123456789abcdef0123/0";
+    let pushes = "/push/0123456789abcdef0123 /push/0123456789abcdef0123/fail /push/0123456789abcdef0123/0 \
+        /push/0123456789abcdef0123/start /push/0123456789abcdef0123/log /ping/0123456789abcdef0123 \
+        /ping/0123456789abcdef0123/job /api/push/0123456789abcdef0123";
     for (listener, address, paths) in [
         ("view", node.http_address(), "/ /?check=job /cluster /status /metrics /healthz /readyz"),
         ("public", public, "/ /feed.atom /badges/job/status.svg /badges/job/uptime.svg"),

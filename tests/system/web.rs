@@ -45,7 +45,12 @@ fn every_api_route_matches_the_openapi_schema_and_pagination_skips_nothing() {
     target.fail();
     node.await_state("shop/front", "down");
     let description = api(&node, "/openapi.json");
-    for (path, route) in description["paths"].as_object().unwrap() {
+    node.qu("check add push job --schedule @daily --token 0123456789abcdef");
+    for action in ["start", "0", "log", "start"] {
+        node.page(&format!("/push/0123456789abcdef/{action}"));
+    }
+    // `cron_jobs` tests the one route that is not read-only.
+    for (path, route) in description["paths"].as_object().unwrap().iter().filter(|(_, route)| route["post"].is_null()) {
         let schema = route.pointer("/get/responses/200/content/application~1json/schema").unwrap();
         assert_conforms(&api(&node, &path.replace("{check}", "shop%2Ffront")), schema, &description);
         assert_eq!(
@@ -54,6 +59,7 @@ fn every_api_route_matches_the_openapi_schema_and_pagination_skips_nothing() {
         );
     }
 
+    node.qu("check remove job");
     for name in ["b", "c", "d"] {
         node.qu(&format!("check add push {name}"));
     }

@@ -123,9 +123,9 @@ async fn save(daemon: &Client, form: &Form) -> Result<String> {
                 check.set_push_token(new_push_token());
             }
             form.apply_to(&mut check, now)?;
-            let token = check.push_token().clone();
+            let push_path = check.push_path();
             let added = add(daemon, check, Mutation::AddCheck).await?;
-            Ok(if token.is_empty() { added } else { format!("{added}; have the job call /push/{}", token.expose()) })
+            Ok(if let Some(path) = push_path { format!("{added}; have the job call {path}") } else { added })
         }
         (Alert::NOUN, None) => {
             let mut alert = Alert::new(random::uuid(), String::new(), form.kind().parse()?);

@@ -213,7 +213,8 @@ fn check_row(check: &CheckStatus) -> Row<'static> {
     let age = check.since.map(|since| format_duration_rough(Timestamp::now().duration_since(since).unsigned_abs()));
     let silenced = if check.silenced_by.is_empty() { "" } else { "(silenced) " };
     let acknowledged = if check.acknowledged { "(acknowledged) " } else { "" };
-    let target_or_error = if check.count.detail.is_empty() { &check.target } else { &check.count.detail };
+    let detail = check.detail();
+    let target_or_error = if detail.is_empty() { &check.target } else { &detail };
     let cells = [
         check.name.clone(),
         check.kind.to_string(),

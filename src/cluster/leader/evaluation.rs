@@ -9,6 +9,7 @@ use crate::{
     cluster::{raft::ChangedChecks, view::ClusterView},
     engine::{
         history::Span,
+        jobs::deadlines::{self, Awaited, MissedDeadline},
         membership::{
             leadership::LeaderOrigin,
             probe_nodes::{PROBE_NODE_EXPIRY, ProbeNodes},
@@ -16,7 +17,7 @@ use crate::{
         state::{Command, State},
         verdict::{Evaluator, PushDeadlines, RoundRequest, VotingNodes},
     },
-    model::{FeatureLevel, Health, ItemKey, NodeId},
+    model::{FeatureLevel, ItemKey, NodeId},
     protocol::status::Cursor,
 };
 
@@ -33,10 +34,12 @@ pub struct Evaluation {
     /// How much of the replica's changes has been taken in.
     pub cursor: Cursor,
     started: Instant,
-    /// The command that gives more time to the jobs which were due while there was no quorum, until it is proposed.
-    deadline_extension: Option<Command>,
-    /// The push checks that are overdue, each with its last push, until that is proposed.
+    /// The commands that give more time to the jobs which were due while there was no quorum, until they are proposed.
+    deadline_extensions: Vec<Command>,
+    /// The push checks that have missed their interval, each with its last push, until that is proposed.
     overdue: Vec<(ItemKey, Timestamp)>,
+    /// The other deadlines that jobs have missed, until that is proposed.
+    missed: Vec<MissedDeadline>,
 }
 
 impl Evaluation {
@@ -48,8 +51,9 @@ impl Evaluation {
             assignments: Assignments::default(),
             cursor: Cursor::default(),
             started: view.now,
-            deadline_extension: None,
+            deadline_extensions: Vec::new(),
             overdue: Vec::new(),
+            missed: Vec::new(),
         };
         evaluation.refresh_voters(view);
         evaluation
@@ -67,12 +71,11 @@ impl Evaluation {
                 }
                 _ => self.evaluator.remove(key),
             }
-            let is_down = verdict.is_some_and(|verdict| verdict.health == Health::Down);
-            match (check, state.last_pushes.get(&key)) {
-                (Some(check), Some(last_push)) if !is_down => {
-                    self.push_deadlines.put(key, &check.item, *last_push, now, time);
+            for awaited in Awaited::ALL {
+                match deadlines::wait_for(state, key, awaited) {
+                    Some(wait) => self.push_deadlines.put((key, awaited), wait, now, time),
+                    None => self.push_deadlines.remove((key, awaited)),
                 }
-                _ => self.push_deadlines.remove(key),
             }
         }
     }
@@ -94,14 +97,17 @@ impl Evaluation {
     /// Gives more time to the jobs that were due between `from` and `to`, when their pushes may have been refused.
     pub fn allow_for_downtime(&mut self, state: &State, from: Timestamp, to: Timestamp) {
         let downtime = Span::between(from, to);
-        if state.pushes_due_during(downtime).is_empty() {
-            return;
+        let mut extensions = deadlines::scheduled_extensions(state, downtime);
+        if !state.pushes_due_during(downtime).is_empty() || !state.runs_open_during(downtime).is_empty() {
+            extensions.push(if state.level >= FeatureLevel::V2 {
+                Command::ExtendPushDeadlines(downtime)
+            } else {
+                Command::QuorumRestored
+            });
         }
-        self.deadline_extension = Some(if state.level >= FeatureLevel::V2 {
-            Command::ExtendPushDeadlines(downtime)
-        } else {
-            Command::QuorumRestored
-        });
+        if !extensions.is_empty() {
+            self.deadline_extensions = extensions;
+        }
     }
 
     /// Gives the evaluator the nodes whose votes count now.
@@ -130,10 +136,15 @@ impl Evaluation {
 
     /// Handles the deadlines that have passed. Returns the confirmation rounds to request from the members; those for
     /// the probe nodes are queued for their next call.
-    pub fn tick(&mut self, state: &State, now: Instant) -> Vec<RoundRequest> {
+    pub fn tick(&mut self, state: &State, now: Instant, time: Timestamp) -> Vec<RoundRequest> {
         self.evaluator.tick(now);
-        let room = MAX_DECISIONS_PER_ENTRY.saturating_sub(self.overdue.len());
-        self.overdue.extend(self.push_deadlines.take_overdue(now, room));
+        let room = MAX_DECISIONS_PER_ENTRY.saturating_sub(self.overdue.len() + self.missed.len());
+        for ((key, awaited), since) in self.push_deadlines.take_overdue(now, time, room) {
+            match deadlines::describe_miss(state, key, awaited, since) {
+                Some(missed) => self.missed.push(missed),
+                None => self.overdue.push((key, since)),
+            }
+        }
 
         let rounds = self.evaluator.take_round_requests();
         for round in &rounds {
@@ -147,11 +158,14 @@ impl Evaluation {
 
     /// The next command to commit. An extension of deadlines goes before the overdue checks that it may excuse.
     pub fn take_command(&mut self) -> Option<Command> {
-        if let Some(extension) = self.deadline_extension.take() {
+        if let Some(extension) = self.deadline_extensions.pop() {
             return Some(extension);
         }
         if !self.overdue.is_empty() {
             return Some(Command::PushesOverdue(std::mem::take(&mut self.overdue)));
+        }
+        if !self.missed.is_empty() {
+            return Some(Command::DeadlinesMissed(std::mem::take(&mut self.missed)));
         }
         let decisions = self.evaluator.take_decisions(MAX_DECISIONS_PER_ENTRY);
         if decisions.is_empty() { None } else { Some(Command::Decide(decisions)) }
@@ -179,9 +193,9 @@ mod tests {
         let state = state([Mutation::AddCheck(push_check("backup", "a-token-of-enough-characters").into())]);
         let view = view();
         let mut evaluation = evaluation_at(&view, &state);
-        evaluation.tick(&state, view.now);
+        evaluation.tick(&state, view.now, WALL_CLOCK);
         assert_eq!(evaluation.take_command(), None);
-        evaluation.tick(&state, view.now + HOUR);
+        evaluation.tick(&state, view.now + HOUR, WALL_CLOCK + HOUR);
         let overdue = vec![(check_key(&state, "backup"), WALL_CLOCK)];
         assert_eq!(evaluation.take_command(), Some(Command::PushesOverdue(overdue)));
     }

@@ -13,6 +13,7 @@ use crate::{
         view::ClusterView,
     },
     engine::{
+        jobs::deadlines::scheduled_extensions,
         membership::{
             clocks::{JumpDetector, MAX_SKEW},
             monitoring_gaps::GapTracker,
@@ -90,7 +91,12 @@ impl LeaderTimers {
             self.silences_checked_at = moment;
             commands.extend(silence_change(&state, time, &mut self.windows));
         }
-        commands.extend(context.own.gaps.read(|gaps| unrecorded_gap(&view, gaps, &state)));
+        let gap = context.own.gaps.read(|gaps| unrecorded_gap(&view, gaps, &state));
+        if let Some(Command::MonitoringGap(span)) = &gap {
+            // The gap's own entry excuses only the jobs that have an interval.
+            commands.extend(scheduled_extensions(&state, *span));
+        }
+        commands.extend(gap);
         let are_timers_due = state.timers.needs_review(time);
 
         // One dependency that is down may inhibit thousands of checks, so they are looked at once a tick at most.

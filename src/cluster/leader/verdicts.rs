@@ -88,7 +88,7 @@ impl RoundScheduler {
             evaluation.refresh_voters(view);
             self.last_refresh = view.now;
         }
-        evaluation.tick(state, view.now)
+        evaluation.tick(state, view.now, view.cluster_time())
     }
 }
 
@@ -134,6 +134,10 @@ fn state_changes(state: &State, command: &Command) -> Vec<StateChange> {
         Command::PushesOverdue(overdue) => {
             overdue.iter().filter_map(|(key, _)| change(*key, Health::Down, "overdue".into())).collect()
         }
+        Command::DeadlinesMissed(deadlines) => deadlines
+            .iter()
+            .filter_map(|missed| change(missed.check, Health::Down, format!("down: {}", missed.outcome.detail())))
+            .collect(),
         _ => Vec::new(),
     }
 }

@@ -10,7 +10,7 @@ use super::guards::{self, AddressChange};
 use crate::{
     cluster::{
         context::{COMMIT_TIMEOUT, Context},
-        heartbeat,
+        heartbeat, push,
         writes::AttemptError,
     },
     engine::state::{ApplyResult, Command, Mutation, PeerChange, Proposal, Refusal},
@@ -61,6 +61,14 @@ impl Executor {
                     return Ok(Err(refusal));
                 }
                 info!(%level, "raising the cluster's feature level");
+            }
+            Command::ReportJob { checks, report } => {
+                context.leader_term().ok_or(AttemptError::Declined)?;
+                let now = context.cluster_time();
+                let state = context.replica.read();
+                if checks.iter().all(|key| push::is_redundant(&state, *key, report, now)) {
+                    return Ok(Ok(state.config.version));
+                }
             }
             _ => {}
         }

@@ -9,7 +9,7 @@ use crate::{
         state::Refusal,
         verdict::{NodeResult, RoundResult, VerdictExplanation},
     },
-    model::{Check, ItemKey, Vote, VoteCount, VoteView, text::format_timestamp},
+    model::{Check, ItemKey, Vote, VoteCount, VoteView},
     os::clock,
     protocol::{
         peer::{Request, Response},
@@ -42,13 +42,8 @@ impl Queries {
         let sentence = |text: String| VerdictExplanation { reasoning: vec![text], ..VerdictExplanation::default() };
         let explanation = if check.disabled {
             sentence("The check is disabled.".into())
-        } else if let (Some(last_push), Some(push)) = (state.last_pushes.get(&key), state.config.checks.get(key)) {
-            sentence(format!(
-                "Its job must report every {:#}, and may be {:#} late, counting from {}.",
-                push.item.interval,
-                push.item.push_grace(),
-                format_timestamp(*last_push)
-            ))
+        } else if let Some(job) = &check.job {
+            VerdictExplanation { reasoning: job.explain(&state, key), ..VerdictExplanation::default() }
         } else if let Some(Response::Explanation(explanation)) = from_leader {
             explanation
         } else {

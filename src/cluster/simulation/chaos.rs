@@ -104,7 +104,12 @@ impl Chaos {
         let release = if seed % 4 == 1 { Release::default() } else { Release::current() };
         let mut sim = Sim::of_release(release, seed, [3, 5, 3][(seed % 3) as usize], seconds(8));
         sim.monitor(&[FLAPPING[0], FLAPPING[1], FLAPPING[2], STEADY], &ALERTS);
-        sim.add_job(JOB, seconds(5));
+        // A schedule needs level 2, and takes a minute to be missed, so few runs have one.
+        if seed % 8 == 2 {
+            sim.add_scheduled_job(JOB);
+        } else {
+            sim.add_job(JOB, seconds(5));
+        }
         sim.add_probe_node();
         let mut chaos = Self {
             sim,

@@ -16,9 +16,9 @@ use crate::{
 
 const DEFAULT_SEEDS: &str = "0..120";
 const JOB_INTERVAL: Duration = Duration::from_secs(40);
-/// The time within which an outage must be reported: two intervals of the job, since a restart may extend its deadline
-/// once, and the minute that qu waits before it reports a problem of its own.
-const BOUND: Duration = Duration::from_secs(150);
+/// The time within which an outage must be reported, besides two intervals of the job, whose deadline a restart may
+/// extend once. It covers the minute that qu waits before it reports a problem of its own.
+const BOUND: Duration = Duration::from_secs(70);
 /// The checks that can fail. `cart` depends on `gateway`, which has no alert, and fails with it.
 const CHECKS: [&str; 4] = ["shop", "job", EDGE, "cart"];
 const NEW_WEBHOOK: &str = "http://chat.test/new";
@@ -82,7 +82,11 @@ impl Run {
             }
         }
         sim.run_for(seconds(5));
-        sim.add_job("job", JOB_INTERVAL);
+        if !is_mixed && seed.is_multiple_of(2) {
+            sim.add_scheduled_job("job");
+        } else {
+            sim.add_job("job", JOB_INTERVAL);
+        }
         sim.run_until("all is up", seconds(10), |sim| CHECKS.iter().all(|it| sim.health(0, it) == Some(Health::Up)));
 
         let (fault_count, check_count) = if is_mixed { (6, 3) } else { (9, 4) };
@@ -150,13 +154,14 @@ impl Run {
     }
 
     fn await_report(&mut self, webhook: &str) {
-        let deadline = self.sim.now + BOUND;
-        let lead = JOB_INTERVAL / 13;
+        let interval = self.sim.jobs[0].interval;
+        let deadline = self.sim.now + interval * 2 + BOUND;
+        let lead = interval / 13;
         let mut next_restart = self.sim.jobs[0].next_run - lead;
         while !self.is_reported_to(webhook) {
             assert!(self.sim.now < deadline, "{webhook} was notified of neither the outage nor a problem of qu");
             if self.faults.contains(&Fault::Restarts) && self.sim.now >= next_restart {
-                next_restart = self.sim.now + JOB_INTERVAL - lead + seconds(2);
+                next_restart = self.sim.now + interval - lead + seconds(2);
                 self.restart_all();
             }
             self.sim.run_for(millis(200));

@@ -7,22 +7,27 @@ use tokio::task::JoinHandle;
 
 use super::{Sim, millis, seconds};
 use crate::{
+    cluster::Node,
     engine::{
         state::{Mutation, Refusal},
         verdict::{ResultReport, RoundRequest},
     },
     fixtures::{check, node},
-    model::{Check, CheckKind, Location, Outcome, Period, Release},
+    model::{Check, CheckKind, JobAddress, JobReport, Location, Outcome, Period, Release},
     protocol::probe_node::{AssignedChecks, SyncRequest, SyncResponse},
 };
 
 /// The check that only probe nodes probe.
 pub const EDGE: &str = "edge";
+/// How far the clock of a scheduled job is ahead.
+const JOB_CLOCK_LEAD: Duration = Duration::from_secs(3);
 
 /// A job that reports once in each interval, unless its check has an outage, and retries as `curl --retry` would.
 pub struct Job {
     name: String,
-    interval: Duration,
+    pub interval: Duration,
+    /// Whether cron starts it, at whole multiples of its interval. It then reports its start too.
+    is_scheduled: bool,
     pub next_run: Duration,
     next_try: Duration,
     call: Option<JoinHandle<Result<(), Refusal>>>,
@@ -43,8 +48,31 @@ impl ProbeNode {
     }
 }
 
-fn token(job: &str) -> String {
+impl Job {
+    /// When it runs again after a run that ended at `now`. The simulation starts at a whole hour.
+    fn run_after(&self, now: Duration) -> Duration {
+        if !self.is_scheduled {
+            return now + self.interval;
+        }
+        let intervals = (now + JOB_CLOCK_LEAD).as_secs() / self.interval.as_secs();
+        self.interval * (intervals as u32 + 1) - JOB_CLOCK_LEAD
+    }
+}
+
+pub fn token(job: &str) -> String {
     format!("{job:x<16}")
+}
+
+/// Sends a report of the job with this name to `node`.
+pub async fn report(node: &Node, job: &str, report: JobReport) -> Result<(), Refusal> {
+    node.record_push(JobAddress { token: &token(job), slug: None }, report).await
+}
+
+/// A push check that expects its job every minute, on the minute.
+pub fn scheduled_check(name: &str) -> Check {
+    let job = Check::new(format!("id-{name}"), name.into(), CheckKind::Push, String::new());
+    let job = job.with("push_schedule", "* * * * *").with("push_time_zone", "Europe/Berlin");
+    job.with("push_grace", "15s").with("push_token", token(name))
 }
 
 fn location() -> Location {
@@ -61,8 +89,18 @@ impl Sim {
         let mut job = Check::new(format!("id-{name}"), name.into(), CheckKind::Push, String::new());
         job.interval = Period(interval);
         let job = job.with("push_grace", "2s").with("push_token", token(name));
-        self.write(0, Mutation::AddCheck(job.into())).unwrap();
-        self.jobs.push(Job { name: name.into(), interval, next_run: self.now, next_try: self.now, call: None });
+        self.start_job(job, interval);
+    }
+
+    pub(super) fn add_scheduled_job(&mut self, name: &str) {
+        self.start_job(scheduled_check(name), seconds(60));
+    }
+
+    fn start_job(&mut self, check: Check, interval: Duration) {
+        let name = check.name.clone();
+        let is_scheduled = check.push_spec().has_schedule();
+        self.write(0, Mutation::AddCheck(check.into())).unwrap();
+        self.jobs.push(Job { name, interval, is_scheduled, next_run: self.now, next_try: self.now, call: None });
     }
 
     /// Adds a probe node, and the check [`EDGE`].
@@ -84,15 +122,21 @@ impl Sim {
         let mut jobs = std::mem::take(&mut self.jobs);
         for job in &mut jobs {
             if take_result(&mut job.call).is_some() {
-                job.next_run = self.now + job.interval;
+                job.next_run = job.run_after(self.now);
             }
             let is_due = self.now >= job.next_run.max(job.next_try) && job.call.is_none();
             if is_due
                 && !self.world.lock().outages.contains(&job.name)
                 && let Some(host) = self.rng.pick(&self.active())
             {
-                let token = token(&job.name);
-                job.call = Some(self.spawn(host, async move |node| node.record_push(&token, Outcome::Pass).await));
+                let name = job.name.clone();
+                let reports_start = job.is_scheduled;
+                job.call = Some(self.spawn(host, async move |node| {
+                    if reports_start {
+                        report(&node, &name, JobReport::Start { run: None }).await?;
+                    }
+                    report(&node, &name, Outcome::Pass.into()).await
+                }));
                 job.next_try = self.now + millis(500);
             }
         }

@@ -28,8 +28,24 @@ impl State {
                 }
             }
             Command::Push { checks, outcome } => {
+                let report = outcome.clone().into();
                 for &key in checks {
-                    self.apply_push(key, outcome, at, touched);
+                    self.apply_job_report(key, &report, at, touched);
+                }
+            }
+            Command::ReportJob { checks, report } => {
+                for &key in checks {
+                    self.apply_job_report(key, report, at, touched);
+                }
+            }
+            Command::DeadlinesMissed(deadlines) => {
+                for missed in deadlines {
+                    self.apply_missed_deadline(missed, at, touched);
+                }
+            }
+            Command::ExtendScheduledDeadlines(extensions) => {
+                for &(key, last_push) in extensions {
+                    self.extend_push_deadline(key, last_push, at, touched);
                 }
             }
             Command::PushesOverdue(overdue) => {

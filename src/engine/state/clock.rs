@@ -29,6 +29,9 @@ impl State {
             *time = correction.timestamp(*time);
             touched.push(*key);
         }
+        for job in self.jobs.values_mut() {
+            job.correct_times(|time| correction.timestamp(time));
+        }
         for (key, verdict) in self.verdicts.iter_mut().filter(|(_, verdict)| correction.is_future(verdict.since)) {
             Arc::make_mut(verdict).since = correction.timestamp(verdict.since);
             touched.push(*key);

@@ -9,11 +9,12 @@ use super::{MutationRequest, Refusal};
 use crate::{
     engine::{
         history::Span,
+        jobs::deadlines::MissedDeadline,
         outbox::DeliveryState,
         self_monitoring::{Problem, ProblemKind},
         verdict::Decision,
     },
-    model::{FeatureLevel, ItemKey, NodeId, Outcome, RaftId},
+    model::{FeatureLevel, ItemKey, JobReport, NodeId, Outcome, RaftId},
 };
 
 /// The result of a command: the version of the configuration afterwards, or why nothing changed.
@@ -83,6 +84,12 @@ pub enum Command {
     ExtendPushDeadlines(Span),
     /// These messages of an alert have failed for the first time. Their retries are not logged.
     DeliveryFailing { alert: ItemKey, ids: Vec<u64>, error: String },
+    /// The job of these push checks has reported more than [`Command::Push`] can hold.
+    ReportJob { checks: Vec<ItemKey>, report: JobReport },
+    /// These jobs have missed a scheduled run, or have not ended a run in time.
+    DeadlinesMissed(Vec<MissedDeadline>),
+    /// These scheduled jobs, each with its last push, were due while the cluster could accept no push.
+    ExtendScheduledDeadlines(Vec<(ItemKey, Timestamp)>),
 }
 
 impl Command {
@@ -91,7 +98,11 @@ impl Command {
         match self {
             Self::Mutate(request) => request.mutation.requirement().map_or(FeatureLevel::V1, |required| required.level),
             Self::RaiseLevel(level) => *level,
-            Self::ExtendPushDeadlines(_) | Self::DeliveryFailing { .. } => FeatureLevel::V2,
+            Self::ExtendPushDeadlines(_)
+            | Self::DeliveryFailing { .. }
+            | Self::ReportJob { .. }
+            | Self::DeadlinesMissed(_)
+            | Self::ExtendScheduledDeadlines(_) => FeatureLevel::V2,
             Self::UpdateProblems { raised, .. } => {
                 raised.iter().map(|problem| problem.kind.level()).max().unwrap_or_default()
             }

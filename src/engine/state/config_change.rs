@@ -133,7 +133,7 @@ impl State {
             self.grace_starts.insert(key, at);
         }
         if check.kind() == CheckKind::Push {
-            self.last_pushes.entry(key).or_insert(at);
+            self.start_push_deadline(key, check, before, at);
         } else {
             self.forget_pushes(key);
         }

@@ -22,6 +22,7 @@ mod go_migration;
 mod incidents;
 mod index;
 mod inhibition;
+mod jobs;
 mod level_migration;
 mod merge;
 mod mutation;
@@ -66,6 +67,7 @@ use self::{
 use super::{
     history::History,
     incidents::Incidents,
+    jobs::JobRecord,
     outbox::{Outbox, Timers},
     verdict::Verdict,
 };
@@ -140,6 +142,9 @@ pub struct State {
     pub erasure_count: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub incidents: Incidents,
+    /// The runs of each enabled push check's job, if it has reported more than results.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub jobs: BTreeMap<ItemKey, JobRecord>,
 }
 
 /// Which node became the leader, when, and why.
@@ -198,6 +203,7 @@ impl State {
             incidents_restored_until: None,
             erasure_count: 0,
             incidents: Incidents::default(),
+            jobs: BTreeMap::new(),
         }
     }
 

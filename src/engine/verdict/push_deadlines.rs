@@ -1,4 +1,4 @@
-//! The leader's timers for push checks, which find the jobs that have not pushed in time.
+//! The leader's timers for push checks, which find the jobs that have not reported in time.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -7,76 +7,96 @@ use std::{
 
 use jiff::Timestamp;
 
-use crate::model::{Check, ItemKey};
+use crate::{
+    engine::jobs::deadlines::{Awaited, Wait},
+    model::ItemKey,
+};
 
 /// A push that arrived during an election may wait this long to be committed.
 const MIN_WAIT_AFTER_ELECTION: Duration = Duration::from_secs(10);
 
+/// A check, and what it waits for.
+type TimerKey = (ItemKey, Awaited);
+
 /// When each push check becomes overdue, on the monotonic clock.
 #[derive(Default)]
 pub struct PushDeadlines {
-    timers: BTreeMap<ItemKey, PushTimer>,
-    deadlines: BTreeSet<(Instant, ItemKey)>,
+    timers: BTreeMap<TimerKey, PushTimer>,
+    deadlines: BTreeSet<(Instant, TimerKey)>,
 }
 
-/// A deadline, and the values that it was computed from.
+/// A deadline, and the wait that it was computed from.
 #[derive(Clone, Copy)]
 struct PushTimer {
-    last_push: Timestamp,
-    interval: Duration,
-    grace: Duration,
+    wait: Wait,
     deadline: Instant,
+    /// Whether it has been moved to follow a wall clock that was set back.
+    is_postponed: bool,
 }
 
 impl PushDeadlines {
-    /// Sets a check's deadline to its interval and grace after `last_push`. If none of these changed, it stays as is.
-    pub fn put(&mut self, key: ItemKey, check: &Check, last_push: Timestamp, now: Instant, wall: Timestamp) {
-        let interval = check.interval.0;
-        let grace = check.push_grace().0;
-        let is_same =
-            |timer: &PushTimer| (timer.last_push, timer.interval, timer.grace) == (last_push, interval, grace);
-        if self.timers.get(&key).is_some_and(is_same) {
+    /// Sets a deadline to the end of `wait`. If the wait has not changed, it stays as is.
+    pub fn put(&mut self, key: TimerKey, wait: Wait, now: Instant, wall: Timestamp) {
+        if self.timers.get(&key).is_some_and(|timer| timer.wait == wait) {
             return;
         }
-        let elapsed = Duration::try_from(wall.duration_since(last_push)).unwrap_or_default();
-        let deadline = now + (interval + grace).saturating_sub(elapsed);
-        self.set(key, PushTimer { last_push, interval, grace, deadline });
+        let elapsed = Duration::try_from(wall.duration_since(wait.since)).unwrap_or_default();
+        self.set(key, PushTimer { wait, deadline: now + wait.length.saturating_sub(elapsed), is_postponed: false });
     }
 
-    pub fn remove(&mut self, key: ItemKey) {
+    pub fn remove(&mut self, key: TimerKey) {
         if let Some(timer) = self.timers.remove(&key) {
             self.deadlines.remove(&(timer.deadline, key));
         }
     }
 
+    /// The checks that have a timer. One that has two is listed twice.
     pub fn keys(&self) -> impl Iterator<Item = ItemKey> {
-        self.timers.keys().copied()
+        self.timers.keys().map(|(check, _)| *check)
     }
 
     /// Extends the deadlines for a new leader. The previous one dated the pushes, by a clock up to `skew` behind.
     pub fn extend_after_election(&mut self, skew: Duration, now: Instant) {
         let earliest = now + MIN_WAIT_AFTER_ELECTION;
         for (key, timer) in self.timers.clone() {
-            let latest = now + timer.interval + timer.grace;
-            let deadline = (timer.deadline + skew).min(latest).max(earliest);
+            let deadline = (timer.deadline + skew).min(now + timer.wait.length).max(earliest);
             self.set(key, PushTimer { deadline, ..timer });
         }
     }
 
-    /// Takes up to `limit` overdue checks. Each comes with its last push, so that a later push can override it.
-    pub fn take_overdue(&mut self, now: Instant, limit: usize) -> Vec<(ItemKey, Timestamp)> {
+    /// Takes up to `limit` timers that have run out. Each comes with its start, so that a later report can override it.
+    pub fn take_overdue(&mut self, now: Instant, wall: Timestamp, limit: usize) -> Vec<(TimerKey, Timestamp)> {
         let due = self.deadlines.iter().take_while(|(deadline, _)| *deadline <= now).take(limit);
-        let overdue: Vec<_> = due.map(|(_, key)| (*key, self.timers[key].last_push)).collect();
-        for (key, _) in &overdue {
-            self.remove(*key);
+        let due: Vec<_> = due.map(|(_, key)| (*key, self.timers[key])).collect();
+        let mut overdue = Vec::new();
+        for (key, timer) in due {
+            if let Some(delay) = timer.postponement(wall) {
+                self.set(key, PushTimer { deadline: now + delay, is_postponed: true, ..timer });
+            } else {
+                self.remove(key);
+                overdue.push((key, timer.wait.since));
+            }
         }
         overdue
     }
 
-    fn set(&mut self, key: ItemKey, timer: PushTimer) {
+    fn set(&mut self, key: TimerKey, timer: PushTimer) {
         self.remove(key);
         self.deadlines.insert((timer.deadline, key));
         self.timers.insert(key, timer);
+    }
+}
+
+impl PushTimer {
+    /// How long a scheduled job still has by the wall clock, if that was set back while the timer ran.
+    ///
+    /// The clock may be wrong now, so it is followed only once, and only by less than the whole wait.
+    fn postponement(&self, wall: Timestamp) -> Option<Duration> {
+        if !self.wait.is_scheduled || self.is_postponed {
+            return None;
+        }
+        let elapsed = Duration::try_from(wall.duration_since(self.wait.since)).ok()?;
+        (elapsed < self.wait.length).then(|| self.wait.length - elapsed)
     }
 }
 
@@ -85,21 +105,30 @@ mod tests {
     use jiff::SignedDuration;
 
     use super::*;
-    use crate::{fixtures::check, model::Period};
 
-    /// The seconds until an hourly job with a minute's grace is overdue. `skew` is that of a new leader, if any.
+    const KEY: TimerKey = (ItemKey(1), Awaited::Result);
+    /// An hour, and a minute's grace.
+    const HOURLY: Wait = Wait { since: Timestamp::UNIX_EPOCH, length: Duration::from_secs(3660), is_scheduled: false };
+
+    /// The seconds from `now` until the timer runs out. The wall clock shows `wall` at `now`.
+    fn seconds_until_overdue(deadlines: &mut PushDeadlines, now: Instant, wall: Timestamp) -> u64 {
+        let is_overdue = |second: &u64| {
+            let elapsed = Duration::from_secs(*second);
+            deadlines.take_overdue(now + elapsed, wall + elapsed, 9) == [(KEY, HOURLY.since)]
+        };
+        (0..).find(is_overdue).unwrap()
+    }
+
+    /// The seconds until an hourly job is overdue. `skew` is that of a new leader, if any.
     fn seconds_left(minutes_since_push: i64, skew: Option<Duration>) -> u64 {
         let now = Instant::now();
-        let last_push = Timestamp::UNIX_EPOCH;
-        let hourly = Check { interval: Period::seconds(3600), ..check("job") };
+        let wall = HOURLY.since + SignedDuration::from_mins(minutes_since_push);
         let mut deadlines = PushDeadlines::default();
-        deadlines.put(ItemKey(1), &hourly, last_push, now, last_push + SignedDuration::from_mins(minutes_since_push));
+        deadlines.put(KEY, HOURLY, now, wall);
         if let Some(skew) = skew {
             deadlines.extend_after_election(skew, now);
         }
-        let is_overdue =
-            |second: &u64| deadlines.take_overdue(now + Duration::from_secs(*second), 9) == [(ItemKey(1), last_push)];
-        (0..).find(is_overdue).unwrap()
+        seconds_until_overdue(&mut deadlines, now, wall)
     }
 
     #[test]
@@ -108,5 +137,16 @@ mod tests {
         assert_eq!(left(None), [3660, 1860, 60, 0]);
         assert_eq!(left(Some(Duration::ZERO)), [3660, 1860, 60, 10]);
         assert_eq!(left(Some(Duration::from_secs(100))), [3660, 1960, 160, 100]);
+    }
+
+    #[test]
+    fn a_schedule_follows_a_clock_that_is_set_back_but_not_without_bound() {
+        let left_after_jump = |minutes| {
+            let now = Instant::now();
+            let mut deadlines = PushDeadlines::default();
+            deadlines.put(KEY, Wait { is_scheduled: true, ..HOURLY }, now, HOURLY.since);
+            seconds_until_overdue(&mut deadlines, now, HOURLY.since + SignedDuration::from_mins(minutes))
+        };
+        assert_eq!([0, 10, -10, -100_000].map(left_after_jump), [3660, 3660, 4260, 3660]);
     }
 }

@@ -5,6 +5,7 @@
 
 mod assertion;
 mod body_search;
+mod cron;
 mod database;
 mod dns;
 mod domain;
@@ -35,6 +36,7 @@ use std::{net::SocketAddr, time::Duration};
 
 pub use self::{
     body_search::{BodySearch, MAX_SEARCHED_BYTES},
+    cron::{CronSchedule, Due},
     database::{DatabaseSpec, DatabaseTarget, QueryResult, ReplyShape, TlsMode},
     dns::{DnsRecord, DnsSpec},
     domain::DomainSpec,
@@ -58,7 +60,7 @@ pub use self::{
 use self::{probe_options::ProbeOptions, push::PushSpec};
 use super::{
     Address, Alert, DownWhen, Field, Health, Invalid, Item, Labels, LazyBox, Location, Manager, NAMESPACE_LABEL,
-    Period, Reason, Record, Secret,
+    Period, Reason, Record,
     Shape::{self, Choice, Map, References, Switch, Text, Words},
     Tagged, choice, kinds, record, redact, redact_for_state,
     redaction::redact_websocket_for_state,
@@ -87,7 +89,7 @@ kinds! {
         Dns(DnsSpec) = "dns" since V1,
         /// Call the standard gRPC health service
         Grpc(GrpcSpec) = "grpc" since V1,
-        /// Expect a job to call a URL at each interval
+        /// Expect a job to call a URL at each interval, or on a cron schedule
         Push(PushSpec) = "push" since V1,
         /// Open a WebSocket, and optionally send and expect a message
         Websocket(WebsocketSpec) = "websocket" since V2,
@@ -264,27 +266,6 @@ impl Check {
         self.spec.kind()
     }
 
-    /// The secret part of the URL that a push check's job calls. Empty for another type.
-    pub fn push_token(&self) -> &Secret {
-        &self.push_spec().token
-    }
-
-    /// Sets the token of a push check. It does nothing for another type.
-    pub fn set_push_token(&mut self, token: Secret) {
-        if let ProbeSpec::Push(push) = &mut *self.spec {
-            push.token = token;
-        }
-    }
-
-    /// How late a push check's job may be.
-    pub fn push_grace(&self) -> Period {
-        self.push_spec().grace
-    }
-
-    fn push_spec(&self) -> &PushSpec {
-        if let ProbeSpec::Push(push) = &*self.spec { push } else { PushSpec::defaults() }
-    }
-
     /// The copy that the outbox stores with a notification: without the options that notifications do not show, and
     /// without the obvious credentials in its target. The target must still pass through [`redact`] before it is sent.
     pub fn for_notification(&self) -> Self {
@@ -342,9 +323,9 @@ impl Check {
         !self.disabled && self.spec.check_type().target_form().is_some()
     }
 
-    /// The target without its credentials. A push check has none, and shows its interval.
+    /// The target without its credentials. A push check has none, and shows its interval or schedule.
     pub fn display_target(&self) -> String {
-        if self.kind() == CheckKind::Push { format!("every {:#}", self.interval) } else { redact(&self.target) }
+        if self.kind() == CheckKind::Push { self.expected_times() } else { redact(&self.target) }
     }
 
     pub fn parsed_resolvers(&self) -> Result<Vec<SocketAddr>, Invalid> {

@@ -68,6 +68,15 @@ fn an_error_carries_the_fields_that_it_is_about() {
             json!({ "target": "ws://a.test", "websocket_subprotocols": ["a b"] }),
             &["websocket_subprotocols"],
         ),
+        ("push", json!({ "push_token": "short" }), &["push_token", "push_allow_weak_token"]),
+        ("push", json!({ "push_token": "a b", "push_allow_weak_token": true }), &["push_token"]),
+        ("push", json!({ "push_token": "x".repeat(16), "push_slug": "a/b" }), &["push_slug"]),
+        ("push", json!({ "push_token": "x".repeat(16), "push_schedule": "0 0 30 2 *" }), &["push_schedule"]),
+        (
+            "push",
+            json!({ "push_token": "x".repeat(16), "push_time_zone": "UTC" }),
+            &["push_time_zone", "push_schedule"],
+        ),
     ] {
         let error = decode(kind, fields).validate().unwrap_err();
         let expected: Vec<FieldPath> = keys.iter().map(|key| FieldPath::from(*key)).collect();

@@ -35,6 +35,7 @@ fn observe(resource: &mut Resource, outcome: Outcome, minute: i64) -> Option<Sta
         incident_id: None,
         acknowledged: false,
         acknowledgement: None,
+        job: None,
     };
     let now = Timestamp::UNIX_EPOCH + SignedDuration::from_mins(minute);
     let update = status::of_check(resource, None, Some(&running), now)?;

@@ -48,7 +48,11 @@ pub struct Recorder {
 type SignatureResult = Result<HandshakeSignatureValid, Error>;
 
 impl Recorder {
-    pub fn new(trust_roots: Arc<TrustRoots>, mode: Verification, client_certificate: Option<Arc<CertifiedKey>>) -> Self {
+    pub fn new(
+        trust_roots: Arc<TrustRoots>,
+        mode: Verification,
+        client_certificate: Option<Arc<CertifiedKey>>,
+    ) -> Self {
         Self { trust_roots, mode, client_certificate, verification: Mutex::default(), request: Mutex::default() }
     }
 

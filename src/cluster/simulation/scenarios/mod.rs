@@ -1,11 +1,12 @@
 //! Scenarios about timing and leadership policy, which need a simulated clock to be exact.
 
 mod delivery;
+mod jobs;
 mod load;
 
 use std::time::Duration;
 
-use super::{Sim, millis, seconds};
+use super::{Sim, millis, reporters, seconds};
 use crate::{
     engine::{outbox::FailureKind, state::Mutation},
     fixtures::{check, node},
@@ -202,11 +203,12 @@ fn a_push_check_stays_up_through_failovers_and_wrong_clocks_until_its_job_stops(
     sim.monitor(&[], &["chat"]);
     let mut job = Check::new("id".into(), "shop".into(), CheckKind::Push, String::new());
     job.interval = Period::seconds(20);
-    let job = job.with("push_grace", "2s").with("push_token", "x".repeat(16));
+    let job = job.with("push_grace", "2s").with("push_token", reporters::token("shop"));
     sim.write(0, Mutation::AddCheck(job.into())).unwrap();
     sim.world.lock().skews.insert(1, jiff::SignedDuration::from_hours(3));
-    let push =
-        |sim: &mut Sim| sim.finish(sim.spawn(2, async |node| node.record_push(&"x".repeat(16), Outcome::Pass).await));
+    let push = |sim: &mut Sim| {
+        sim.finish(sim.spawn(2, async |node| reporters::report(&node, "shop", Outcome::Pass.into()).await))
+    };
     for _ in 0..4 {
         sim.run_for(seconds(9));
         let leader = sim.leader().filter(|leader| *leader != 2).unwrap_or(0);

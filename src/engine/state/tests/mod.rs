@@ -18,6 +18,7 @@ mod clocks;
 mod history;
 mod incidents;
 mod index;
+mod jobs;
 mod mutations;
 mod push;
 mod replaced_alerts;

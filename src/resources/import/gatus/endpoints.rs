@@ -49,6 +49,12 @@ fn convert_external(name: String, endpoint: &mut SourceSettings) -> Result<Check
         return Err(invalid!("it has no heartbeat.interval, which a push check needs"));
     }
     check.set_push_token(endpoint.take_text("token").into());
+    // Gatus takes any token, and the job must keep working with its own.
+    if let ProbeSpec::Push(push) = &mut *check.spec
+        && !push.has_strong_token()
+    {
+        push.options.allow_weak_token = true;
+    }
     Ok(check)
 }
 
