@@ -55,6 +55,8 @@ pub struct Attempt {
     family: IpFamily,
     /// A host that is not resolved, and the one address that stands for it.
     pinned: Option<Box<(Host, IpAddr)>>,
+    /// When the probe started, from which its timeout counts. A pinned attempt starts later, after the lookup.
+    probe_started: Instant,
     started: Instant,
     trace: Mutex<Trace>,
 }
@@ -78,12 +80,14 @@ struct Trace {
 
 impl Attempt {
     pub fn new(dns: Dns, family: IpFamily) -> Self {
-        Self { dns, family, pinned: None, started: clock::now(), trace: Mutex::default() }
+        let now = clock::now();
+        Self { dns, family, pinned: None, probe_started: now, started: now, trace: Mutex::default() }
     }
 
     /// A new attempt that uses only `address` for `host`. Any other host, as after a redirect, is resolved as usual.
     pub fn pinned_to(&self, host: &Host, address: IpAddr) -> Self {
-        Self { pinned: Some(Box::new((host.clone(), address))), ..Self::new(self.dns.clone(), self.family) }
+        let pinned = Some(Box::new((host.clone(), address)));
+        Self { pinned, probe_started: self.probe_started, ..Self::new(self.dns.clone(), self.family) }
     }
 
     /// A new attempt for a server that is not the target, whose timings and certificate are not the check's.
@@ -141,8 +145,9 @@ impl Attempt {
         self.trace.lock().change_phase(Some(phase));
     }
 
+    /// How much of the timeout has been used.
     pub fn elapsed(&self) -> Duration {
-        clock::now() - self.started
+        clock::now() - self.probe_started
     }
 
     /// How long the probe may still wait for the server, if it is to end its session properly within `timeout`.
@@ -288,4 +293,17 @@ pub fn closing_time(timeout: Period) -> Duration {
 
 pub fn micros(duration: Duration) -> u32 {
     duration.as_micros().try_into().unwrap_or(u32::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_lookup_counts_against_the_timeout_of_each_address() {
+        let attempt = Attempt::new(Dns::default(), IpFamily::Any);
+        tokio::time::advance(Duration::from_secs(1)).await;
+        let pinned = attempt.pinned_to(&"shop.test".parse().unwrap(), [127, 0, 0, 1].into());
+        assert_eq!(pinned.elapsed(), Duration::from_secs(1));
+    }
 }
