@@ -45,7 +45,7 @@ pub use self::{
     address::{Address, Host},
     alert::{Alert, AlertKind, ChannelSpec, Grouping, ReceiverChange},
     announcement::Announcement,
-    check::{BodySearch, MAX_SEARCHED_BYTES},
+    check::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
     check::{
         Check, CheckKind, CronSchedule, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, Due,
         ECHO_INTERVAL, Expectations, GrpcSpec, HttpSpec, HttpVersion, IcmpSpec, IpFamily, Objective, ProbeSpec,

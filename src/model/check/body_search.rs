@@ -12,11 +12,20 @@ pub const MAX_SEARCHED_BYTES: usize = 16 << 20;
 /// A JSON document must be held whole, and takes many times its size once it is parsed.
 const MAX_JSON_BYTES: usize = 1 << 20;
 
+/// What the head of a response says about the end of its body.
+#[derive(Clone, Copy, PartialEq)]
+pub enum BodyLength {
+    Known,
+    /// It may be endless, so assertions about JSON may test its first document.
+    Unknown,
+    /// It is not meant to end. Only such a body can pass on its start a test of all its text.
+    Endless,
+}
+
 /// The progress of the tests of one body. It keeps no text, except for assertions about JSON.
 pub struct BodySearch<'a> {
     expectations: &'a Expectations,
-    /// Whether the body has no declared length. Only such a body can pass on its start a test of all its text.
-    may_be_endless: bool,
+    length: BodyLength,
     required: Option<TextSearch<'a>>,
     forbidden: Option<TextSearch<'a>>,
     regex: Option<RegexSearch<'a>>,
@@ -26,10 +35,10 @@ pub struct BodySearch<'a> {
 }
 
 impl<'a> BodySearch<'a> {
-    pub fn new(expectations: &'a Expectations, may_be_endless: bool) -> Self {
+    pub fn new(expectations: &'a Expectations, length: BodyLength) -> Self {
         Self {
             expectations,
-            may_be_endless,
+            length,
             required: TextSearch::new(&expectations.contains),
             forbidden: TextSearch::new(&expectations.lacks),
             regex: expectations.regex.as_ref().map(RegexSearch::new),
@@ -61,7 +70,7 @@ impl<'a> BodySearch<'a> {
 
     /// Whether more text cannot change the result. This is cheap enough to ask after every piece.
     pub fn is_decided(&self) -> bool {
-        let has_failed = self.has_forbidden_text() || (self.is_json_cut && !self.may_be_endless);
+        let has_failed = self.has_forbidden_text() || (self.is_json_cut && self.length == BodyLength::Known);
         let needs_more = self.forbidden.is_some()
             || !self.has_required_text()
             || self.regex.as_ref().is_some_and(|regex| !regex.has_matched())
@@ -73,7 +82,7 @@ impl<'a> BodySearch<'a> {
     ///
     /// Forbidden text may always follow, so a check that has some must wait until `is_time_up`.
     pub fn suffices(&self, is_time_up: bool) -> bool {
-        let has_document = |json: &str| self.may_be_endless && first_document(json).is_some();
+        let has_document = |json: &str| self.length != BodyLength::Known && first_document(json).is_some();
         (self.forbidden.is_none() || is_time_up)
             && self.has_required_text()
             && self.regex.as_ref().is_none_or(RegexSearch::matches_whatever_follows)
@@ -87,11 +96,11 @@ impl<'a> BodySearch<'a> {
     pub fn finish(self, is_whole: bool, redact: impl Fn(String) -> String) -> Result<(), String> {
         let limit = MAX_SEARCHED_BYTES >> 20;
         let scope = if is_whole { String::new() } else { format!(" in the first {limit} MiB") };
-        let is_all_there_is = is_whole || self.may_be_endless;
+        let is_all_there_is = is_whole || self.length == BodyLength::Endless;
         if self.has_forbidden_text() {
             return Err(format!("the body contains {:?}", shorten(&self.expectations.lacks, 80)));
         }
-        if self.is_json_cut && (is_whole || !self.may_be_endless) {
+        if self.is_json_cut && (is_whole || self.length == BodyLength::Known) {
             return Err(too_large_for_json());
         }
         if !self.has_required_text() {

@@ -76,7 +76,7 @@ impl Expectations {
     /// Like [`Self::verify_headers`], for a body that has been read whole.
     #[allow(dead_code)]
     pub fn verify_body(&self, text: &str, redact: impl Fn(String) -> String) -> Result<(), String> {
-        let mut search = BodySearch::new(self, false);
+        let mut search = BodySearch::new(self, super::BodyLength::Known);
         search.feed(text);
         search.finish(true, redact)
     }

@@ -35,7 +35,7 @@ mod websocket;
 use std::{net::SocketAddr, time::Duration};
 
 pub use self::{
-    body_search::{BodySearch, MAX_SEARCHED_BYTES},
+    body_search::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
     cron::{CronSchedule, Due},
     database::{DatabaseSpec, DatabaseTarget, QueryResult, ReplyShape, TlsMode},
     dns::{DnsRecord, DnsSpec},

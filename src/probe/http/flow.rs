@@ -13,7 +13,9 @@ use super::{
     mismatch, verify_head, verify_response,
 };
 use crate::{
-    model::{BodySearch, NodeId, PreparedStep, Reason, Step, StepResult, StepState, Variables, text::comma_list},
+    model::{
+        BodyLength, BodySearch, NodeId, PreparedStep, Reason, Step, StepResult, StepState, Variables, text::comma_list,
+    },
     net::NetError,
     os::random,
     probe::{
@@ -164,7 +166,7 @@ impl Flow<'_> {
         verify_head(attempt, self.probe, &step.request.expect_status, expectations, status, &headers)?;
         let text = text?;
         if let Some(expectations) = body_expectations {
-            let mut search = BodySearch::new(expectations, false);
+            let mut search = BodySearch::new(expectations, BodyLength::Known);
             search.feed(&text);
             search.finish(true, |found| self.probe.redact_found(attempt, found)).map_err(mismatch)?;
         }

@@ -99,7 +99,9 @@ async fn an_endless_body_is_read_only_as_far_as_needed() {
         given(endless, ready()).await.passes();
     }
     given("HTTP/1.1 200 OK\r\n\r\n...", ready()).await.fails(Reason::Mismatch, "body match miss in the first 16 MiB");
-    given("HTTP/1.1 200 OK\r\n\r\n...", json!({ "body_lacks": "error" })).await.passes();
+    given("HTTP/1.1 200 OK\r\n\r\n...", json!({ "body_lacks": "error" })).await.fails(Reason::Mismatch, "than 16 MiB");
+    let stream = "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n...";
+    given(stream, json!({ "body_lacks": "error" })).await.passes();
     given("HTTP/1.1 200 OK\r\n\r\n...", json!({ "expect_json": ["$.a"] }))
         .await
         .fails(Reason::Mismatch, "larger than 1 MiB");

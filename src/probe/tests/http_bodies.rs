@@ -94,6 +94,10 @@ async fn the_search_ends_at_its_limit_and_lets_other_probes_run() {
     get(bomb, json!({ "body_match": "ready", "timeout": "5m" })).await.passes();
     assert!(TURNS.load(Ordering::Relaxed) >= 256, "another task ran only {TURNS:?} times");
     get(bomb, json!({ "body_lacks": "error", "timeout": "5m" })).await.fails(Reason::Mismatch, "larger than 16 MiB");
+    let without_length = [&b"HTTP/1.1 200 OK\r\nContent-Encoding: zstd\r\n\r\n"[..], &compress("zstd", &page)].concat();
+    given(without_length, json!({ "body_lacks": "error", "timeout": "5m" }))
+        .await
+        .fails(Reason::Mismatch, "larger than 16");
 }
 
 #[tokio::test]

@@ -18,7 +18,7 @@ use self::{
     reader::{Piece, TextReader},
 };
 use crate::{
-    model::{BodySearch, Expectations, MAX_SEARCHED_BYTES, Reason},
+    model::{BodyLength, BodySearch, Expectations, MAX_SEARCHED_BYTES, Reason},
     net::NetError,
     probe::{Probe, attempt::Attempt, exchange::Body},
 };
@@ -29,7 +29,14 @@ pub const MAX_START_BYTES: usize = 8 << 10;
 /// While a body has not ended, it is asked this often whether the text so far decides the result.
 const STREAM_REVIEW_INTERVAL: Duration = Duration::from_millis(200);
 /// The media types of bodies that are not meant to end.
-const STREAM_TYPES: [&str; 3] = ["text/event-stream", "application/x-ndjson", "multipart/x-mixed-replace"];
+const STREAM_TYPES: [&str; 6] = [
+    "text/event-stream",
+    "application/x-ndjson",
+    "application/jsonl",
+    "application/json-seq",
+    "application/stream+json",
+    "multipart/x-mixed-replace",
+];
 
 /// Reads the body until its text decides whether it meets `expectations`.
 ///
@@ -41,10 +48,10 @@ pub async fn verify(
     expectations: &Expectations,
     keep: impl FnOnce(&str, bool),
 ) -> Result<(), NetError> {
-    let may_be_endless = !response.headers().contains_key(header::CONTENT_LENGTH);
+    let length = body_length(response.headers());
     // A stream is searched for forbidden text until shortly before the probe would time out.
-    let stream_end = (may_be_endless && is_stream(response.headers())).then(|| probe.check.timeout.0 * 9 / 10);
-    let mut search = BodySearch::new(expectations, may_be_endless);
+    let stream_end = (length == BodyLength::Endless).then(|| probe.check.timeout.0 * 9 / 10);
+    let mut search = BodySearch::new(expectations, length);
     let mut reader = TextReader::new(response, MAX_SEARCHED_BYTES)?;
     let mut reservation = Reservation::default();
     let mut start = String::new();
@@ -70,7 +77,9 @@ pub async fn verify(
             }
             Ok(Ok(Piece::End { is_whole })) => break is_whole,
             // A server that has not read the request resets the connection when it closes it.
-            Ok(Err(error)) if error.reason == Reason::Closed && may_be_endless && search.suffices(false) => {
+            Ok(Err(error))
+                if error.reason == Reason::Closed && length != BodyLength::Known && search.suffices(false) =>
+            {
                 break false;
             }
             Ok(Err(error)) => return Err(error),
@@ -120,9 +129,15 @@ async fn read_into(text: &mut String, reader: &mut TextReader) -> Result<bool, N
     }
 }
 
-fn is_stream(headers: &HeaderMap) -> bool {
+fn body_length(headers: &HeaderMap) -> BodyLength {
     let content_type = content_type(headers);
-    STREAM_TYPES.iter().any(|stream_type| content_type.starts_with(stream_type))
+    if headers.contains_key(header::CONTENT_LENGTH) {
+        BodyLength::Known
+    } else if STREAM_TYPES.iter().any(|stream_type| content_type.starts_with(stream_type)) {
+        BodyLength::Endless
+    } else {
+        BodyLength::Unknown
+    }
 }
 
 /// The last Content-Type header in lower case, or nothing.
