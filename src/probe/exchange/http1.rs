@@ -54,6 +54,10 @@ pub struct Body {
 }
 
 impl Body {
+    pub(super) fn ends_with_connection(&self) -> bool {
+        matches!(self.framing, Framing::UntilClose)
+    }
+
     pub(super) async fn next_piece(&mut self) -> Result<Option<Bytes>, NetError> {
         loop {
             if let Some(piece) = self.framing.take_piece(&mut self.connection.received)? {

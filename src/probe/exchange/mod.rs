@@ -30,6 +30,11 @@ pub enum Body {
 }
 
 impl Body {
+    /// Whether only the end of the connection marks the end of the body.
+    pub fn ends_with_connection(&self) -> bool {
+        matches!(self, Self::Http1(body) if body.ends_with_connection())
+    }
+
     /// The next piece of the body, or `None` at its end. Cancelling the call loses nothing.
     pub async fn next_piece(&mut self) -> Result<Option<Bytes>, NetError> {
         match self {

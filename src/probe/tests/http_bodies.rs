@@ -115,6 +115,8 @@ async fn a_stream_passes_once_its_start_meets_every_test() {
     given(response("Server: test", b"{}<b>Fatal</b>"), json!({ "expect_json": ["$"] }))
         .await
         .fails(Reason::Mismatch, "not JSON: trailing characters");
+    let aborted = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n7\r\n{}Fatal\r\n";
+    given(aborted.to_vec(), json!({ "expect_json": ["$"] })).await.fails(Reason::Closed, "before the last chunk");
 }
 
 #[tokio::test]

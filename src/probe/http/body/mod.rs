@@ -52,6 +52,7 @@ pub async fn verify(
     // A stream is searched for forbidden text until shortly before the probe would time out.
     let stream_end = (length == BodyLength::Endless).then(|| probe.check.timeout.0 * 9 / 10);
     let mut search = BodySearch::new(expectations, length);
+    let ends_with_connection = response.body().ends_with_connection();
     let mut reader = TextReader::new(response, MAX_SEARCHED_BYTES)?;
     let mut reservation = Reservation::default();
     let mut start = String::new();
@@ -77,9 +78,7 @@ pub async fn verify(
             }
             Ok(Ok(Piece::End { is_whole })) => break is_whole,
             // A server that has not read the request resets the connection when it closes it.
-            Ok(Err(error))
-                if error.reason == Reason::Closed && length != BodyLength::Known && search.suffices(false) =>
-            {
+            Ok(Err(error)) if error.reason == Reason::Closed && ends_with_connection && search.suffices(false) => {
                 break false;
             }
             Ok(Err(error)) => return Err(error),
