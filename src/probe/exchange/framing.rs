@@ -31,11 +31,15 @@ impl Framing {
             return Ok(Self::Length(0));
         }
         let headers = head.headers_mut();
-        if headers.contains_key(header::TRANSFER_ENCODING) {
+        let values = headers.get_all(header::TRANSFER_ENCODING);
+        let codings = values.iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+        let mut codings = codings
+            .map(<[u8]>::trim_ascii)
+            .filter(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity"))
+            .peekable();
+        if codings.peek().is_some() {
+            let is_chunked = codings.any(|coding| coding.eq_ignore_ascii_case(b"chunked"));
             headers.remove(header::CONTENT_LENGTH);
-            let values = headers.get_all(header::TRANSFER_ENCODING);
-            let mut codings = values.iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
-            let is_chunked = codings.any(|coding| coding.trim_ascii().eq_ignore_ascii_case(b"chunked"));
             return Ok(if is_chunked { Self::ChunkSize } else { Self::UntilClose });
         }
         // Of several lengths, curl uses the last.
@@ -87,7 +91,7 @@ impl Framing {
         if line.is_empty() {
             return Ok(Self::ChunkSize);
         }
-        match (self, leading_number(line, 16)) {
+        match (self, chunk_size(line)) {
             (Self::ChunkSize, Some(0)) => Ok(Self::Length(0)),
             (Self::ChunkSize, Some(size)) => Ok(Self::Chunk(size)),
             (Self::ChunkSize, None) => Err(invalid_chunk("does not start with its size")),
@@ -103,6 +107,13 @@ fn end_of_chunk_line(received: &[u8]) -> Result<Option<usize>, NetError> {
         return Err(invalid_chunk("is not delimited by line breaks"));
     }
     Ok(end)
+}
+
+/// The size in the line that starts a chunk. Only extensions may follow it, or else any text that starts with 0 would
+/// end the body.
+fn chunk_size(line: &[u8]) -> Option<u64> {
+    let digits = line.split(|byte| *byte == b';').next()?.trim_ascii();
+    if digits.iter().all(u8::is_ascii_hexdigit) { leading_number(digits, 16) } else { None }
 }
 
 /// The number that `text` starts with, whatever follows it.

@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use super::{Stream, broken_connection, cut_short, framing::Framing, head::HeadParser, request};
 use crate::{
-    model::text::root_cause,
+    model::{Reason, text::root_cause},
     net::NetError,
     probe::attempt::{Attempt, Phase},
 };
@@ -37,7 +37,11 @@ pub async fn send(
     let mut parser = HeadParser::default();
     let (head, framing) = loop {
         if !connection.receive(HEAD_READ_SIZE).await.map_err(|error| broken_connection(&error))? {
-            break (parser.finish()?, Framing::Missing);
+            let head = parser.finish()?;
+            if !connection.received.trim_ascii().is_empty() {
+                return Err(NetError::new(Reason::Closed, "no valid response: the head was cut short"));
+            }
+            break (head, Framing::Missing);
         }
         if let Some(mut head) = parser.parse(&mut connection.received)? {
             let framing = Framing::of(request.method(), &mut head)?;

@@ -68,7 +68,11 @@ const BROKEN: &[(&str, Reason, &str)] = &[
     ("HTTP/1.1 099 Low\r\n\r\n@", Reason::Protocol, "no status from 100 to 999"),
     ("HTTP/1.1 200 OK\r\nContent-Length: -1\r\n\r\n@", Reason::Protocol, "Content-Length is not a number"),
     ("HTTP/1.1 200 OK\r\nContent-Length: 20\r\n\r\n@", Reason::Closed, "8 bytes of its Content-Length are missing"),
-    ("HTTP/1.1 200 OK\r\nServer: cut sh", Reason::Closed, "closed before it began"),
+    ("HTTP/1.1 200 OK\r\nServer: cut sh", Reason::Closed, "the head was cut short"),
+    ("HTTP/1.1 200 OK\r\nServer: whole\r\n", Reason::Closed, "closed before it began"),
+    ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0 of 3: error\r\n", Reason::Protocol, "start with its size"),
+    ("HTTP/1.1 200 OK\r\nContent-Encoding: application/gzip\r\n\r\n@", Reason::Decoding, "not valid application/gzip"),
+    ("HTTP/1.1 200 OK\r\nContent-Encoding: application/zip\r\n\r\n@", Reason::Decoding, "which qu does not"),
     ("HTTP/1.1 103 Early Hints\r\n\r\n", Reason::Status, "status 103"),
     ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\nc\r\n@\r\n", Reason::Closed, "before the last chunk"),
     ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n<p>@\r\n", Reason::Protocol, "does not start with its size"),
@@ -171,6 +175,9 @@ async fn a_response_that_cannot_be_read_fails_with_its_cause() {
         assert!(!curl_gets_page(response.as_bytes()).await, "curl reads {response:?}");
         probe_for_errors(response.into()).await.fails(*reason, cause);
     }
+    // Some versions of curl take this for a whole page.
+    let short = "HTTP/1.1 200 OK\r\nTransfer-Encoding: identity\r\nContent-Length: 20\r\n\r\nall";
+    probe_for_errors(short.into()).await.fails(Reason::Closed, "17 bytes of its Content-Length are missing");
 }
 
 #[tokio::test]

@@ -92,6 +92,10 @@ impl Decompressor {
     }
 }
 
+fn is_text_type(media_type: &str) -> bool {
+    media_type.starts_with("text/") || media_type.ends_with("json") || media_type.ends_with("xml")
+}
+
 /// One decoder, with the input that it has yet to use.
 struct Stage {
     coding: String,
@@ -105,13 +109,13 @@ impl Stage {
     /// `None` if `coding` leaves the body as it is.
     fn new(coding: &str) -> Result<Option<Self>, NetError> {
         let decoder: Box<dyn Decoder> = match coding {
-            "gzip" | "x-gzip" => Box::new(Inflate::gzip()),
+            "gzip" | "x-gzip" | "application/gzip" | "application/x-gzip" => Box::new(Inflate::gzip()),
             "deflate" => Box::new(Inflate::deflate()),
             "br" => Box::new(Brotli::default()),
             "zstd" => Box::new(Zstd::default()),
             _ if NOT_COMPRESSED.contains(&coding) => return Ok(None),
             // Some servers give the charset or the media type here.
-            _ if Encoding::for_label(coding.as_bytes()).is_some() || coding.contains('/') => return Ok(None),
+            _ if Encoding::for_label(coding.as_bytes()).is_some() || is_text_type(coding) => return Ok(None),
             _ => return Err(decoding_error(format_args!("is in {}, which qu does not decode", shorten(coding, 40)))),
         };
         Ok(Some(Self {
