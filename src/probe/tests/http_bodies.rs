@@ -35,7 +35,7 @@ async fn stream(start: String, event: &'static str) -> SocketAddr {
 #[tokio::test]
 async fn the_charset_comes_from_the_header_or_the_markup() {
     let late = format!("<!-- <meta charset=big5> -->{}<meta charset='gbk'>@", " ".repeat(2000));
-    let pages: [(&str, &str, &'static Encoding, &str); 12] = [
+    let pages: [(&str, &str, &'static Encoding, &str); 13] = [
         ("text/html", "<meta charset=\"gbk\">@", GBK, "欢迎"),
         ("text/html", "<title>@</title><META CHARSET = GB2312 >", GBK, "欢迎"),
         ("text/html", &late, GBK, "欢迎"),
@@ -47,6 +47,7 @@ async fn the_charset_comes_from_the_header_or_the_markup() {
         ("text/html; charset=utf8mb4", "<meta charset=utf-16>@", UTF_8, "欢迎"),
         ("application/json", "{\"html\": \"<meta charset=gbk>@\"}", UTF_8, "欢迎"),
         ("text/html", "<meta charset=utf-8>@", WINDOWS_1252, "Café"),
+        ("text/xml", "<?xml version=\"1.0\" encoding=\"ISO-8859-1\"?><a>@</a>", UTF_8, "Café"),
         ("text/html", "<p>@", WINDOWS_1252, "Café"),
     ];
     for (content_type, page, encoding, word) in pages {
