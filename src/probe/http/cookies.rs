@@ -27,8 +27,9 @@ impl CookieJar {
     pub fn store(&mut self, headers: &HeaderMap, url: &Url) {
         for cookie in headers.get_all(header::SET_COOKIE).iter().filter_map(|line| parse(line.as_bytes(), url)) {
             let store = self.0.get_or_insert_default();
-            let is_known = store.contains(&String::from(&cookie.domain), &cookie.path, cookie.name());
-            if is_known || store.iter_unexpired().count() < MAX_COOKIES {
+            let is_known = store.contains_any(&String::from(&cookie.domain), &cookie.path, cookie.name());
+            // Deleted cookies count too, because the store keeps them.
+            if is_known || store.iter_any().count() < MAX_COOKIES {
                 // It fails for the deletion of a cookie that is not there.
                 let _ = store.insert(cookie, url);
             }
