@@ -30,7 +30,7 @@ pub fn classify_error(error: &io::Error, is_after_handshake: bool) -> NetError {
         (Some(Error::AlertReceived(HandshakeFailure | NoRenegotiation)), true) => (
             Reason::TlsIncompatible,
             "the server breaks off after the handshake, as one does that insists on renegotiation, which qu does not \
-             support",
+             support, or that wants another client certificate",
         ),
         (Some(Error::AlertReceived(CertificateRequired)), _) => (Reason::TlsHandshake, WANTS_CERTIFICATE),
         (
