@@ -144,6 +144,15 @@ fn bad_steps_are_refused_with_the_path_of_the_field() {
 }
 
 #[test]
+fn no_error_quotes_the_value_of_a_variable() {
+    for assertion in ["token == $(key)", "$.count < $(key)"] {
+        let check = flow(json!([{ "expect_json": [assertion] }])).with("variables", json!({ "key": "hunter2" }));
+        let error = check.validate().unwrap_err().to_string();
+        assert!(error.starts_with("`steps[0].expect_json`") && !error.contains("hunter2"), "{error}");
+    }
+}
+
+#[test]
 fn a_value_that_does_not_decode_is_refused_with_its_path() {
     let field = Check::fields().iter().find(|field| field.key == "steps").unwrap();
     let error = |step: Value| Check::example().set(field, json!([{}, step])).unwrap_err().to_string();

@@ -26,7 +26,24 @@ pub fn validate(spec: &HttpSpec, target: &Url) -> Result<(), Invalid> {
     for name in spec.options.variables.keys() {
         validate_variable_name("variables", name)?;
     }
-    let mut variables = Variables::new(spec, SAMPLE, SAMPLE);
+    let real = Variables::new(spec, SAMPLE, SAMPLE);
+    let mut samples = Variables::new(spec, SAMPLE, SAMPLE);
+    for name in spec.options.variables.keys() {
+        samples.set(name, SAMPLE.into());
+    }
+    validate_steps(spec, target, samples)?;
+    // An error may quote a value, so one that only the real values cause keeps just its field.
+    validate_steps(spec, target, real).map_err(|error| match error.fields().first() {
+        Some(path) => {
+            invalid_field!("{field} cannot hold the value of one of the {variables}", field = path, variables)
+        }
+        None => invalid_field!("a step cannot hold the value of one of the {variables}", variables),
+    })
+}
+
+/// Prepares each step in turn.
+fn validate_steps(spec: &HttpSpec, target: &Url, mut variables: Variables) -> Result<(), Invalid> {
+    let steps = &spec.options.steps;
     if let Some(name) = spec.request.headers.values().find_map(|value| variables.first_missing(value.expose())) {
         return Err(undefined("headers", name, steps, &variables));
     }
