@@ -15,6 +15,7 @@ use super::{
 use crate::{
     model::{
         BodyLength, BodySearch, NodeId, PreparedStep, Reason, Step, StepResult, StepState, Variables, text::comma_list,
+        url_secrets,
     },
     net::NetError,
     os::random,
@@ -118,6 +119,7 @@ impl Flow<'_> {
         // The step was valid with sample values, so it is a value from the target that does not fit.
         let prepared = step.prepare(self.client.spec, self.client.target, &self.variables);
         let step = prepared.map_err(|error| mismatch(error.to_string()))?;
+        url_secrets(&step.url).iter().for_each(|secret| attempt.hide(secret));
         let FinalResponse { response, redirected_to } =
             self.client.send(attempt, &step.url, Some(&step.request)).await?;
         let url = redirected_to.as_ref().unwrap_or(&step.url);

@@ -207,3 +207,11 @@ async fn no_result_shows_a_captured_value_or_a_variable() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_credential_in_the_url_of_a_step_is_hidden() {
+    let site = Site::start(|line, _| reply(200, json!({ "self": line }))).await;
+    let steps = json!([{ "url": "/items?api_key=Zx81kQp2", "expect_json": ["$.self == x"] }]);
+    let result = probe_once("http", site.url, json!({ "steps": steps })).await;
+    result.fails(Reason::Mismatch, "api_key=***");
+}
