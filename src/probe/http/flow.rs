@@ -190,8 +190,8 @@ impl Flow<'_> {
         for capture in step.captures.iter().filter(|capture| capture.needs_body() == text.is_some()) {
             match capture.find(headers, |name| self.client.cookies.value(url, name), text.unwrap_or_default()) {
                 Ok(value) => {
-                    attempt.hide(&value.as_str().map_or_else(|| value.to_string(), str::to_owned));
-                    self.variables.set(&capture.name, value);
+                    attempt.hide(&value.text);
+                    self.variables.set(&capture.name, value.captured_at(&step.url, url));
                 }
                 Err(detail) => result = result.and(Err(mismatch(detail))),
             }

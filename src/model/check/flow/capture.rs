@@ -5,10 +5,10 @@ use regex::Regex;
 use serde_json::Value;
 use serde_json_path::JsonPath;
 
-use super::{Variables, escape};
+use super::{Variable, Variables, escape};
 use crate::model::{
     Invalid,
-    check::assertion::{as_text, parse_json_path, parse_regex},
+    check::assertion::{parse_json_path, parse_regex},
     invalid,
 };
 
@@ -60,15 +60,17 @@ impl Capture {
         headers: &HeaderMap,
         cookie: impl Fn(&str) -> Option<String>,
         body: &str,
-    ) -> Result<Value, String> {
+    ) -> Result<Variable, String> {
         let found = match &self.source {
             Source::Json(path) => find_in_json(path, body),
             Source::Header(name, regex) => find_in_headers(headers, name, regex.as_ref()),
-            Source::Cookie(name) => cookie(name).map(Value::from).ok_or_else(|| format!("there is no cookie {name}")),
+            Source::Cookie(name) => {
+                cookie(name).as_deref().map(Variable::from).ok_or_else(|| format!("there is no cookie {name}"))
+            }
             Source::Body(regex) => first_match(regex, body).ok_or_else(|| "the body does not match".to_owned()),
         };
         let cause = match found {
-            Ok(value) if as_text(&value).len() <= MAX_VALUE_BYTES => return Ok(value),
+            Ok(value) if value.text.len() <= MAX_VALUE_BYTES => return Ok(value),
             Ok(_) => format!("the value is larger than {} KiB", MAX_VALUE_BYTES >> 10),
             Err(cause) => cause,
         };
@@ -76,19 +78,19 @@ impl Capture {
     }
 }
 
-fn find_in_json(path: &JsonPath, body: &str) -> Result<Value, String> {
+fn find_in_json(path: &JsonPath, body: &str) -> Result<Variable, String> {
     let document: Value = serde_json::from_str(body).map_err(|error| format!("the body is not JSON: {error}"))?;
     match path.query(&document).first() {
         None => Err("its path finds nothing".into()),
         Some(Value::Null) => Err("its path finds null".into()),
-        Some(value) => Ok(value.clone()),
+        Some(value) => Ok(value.into()),
     }
 }
 
-fn find_in_headers(headers: &HeaderMap, name: &HeaderName, regex: Option<&Regex>) -> Result<Value, String> {
+fn find_in_headers(headers: &HeaderMap, name: &HeaderName, regex: Option<&Regex>) -> Result<Variable, String> {
     let mut values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
     match regex {
-        None => values.next().map(Value::from).ok_or_else(|| format!("there is no header {name}")),
+        None => values.next().as_deref().map(Variable::from).ok_or_else(|| format!("there is no header {name}")),
         Some(regex) => {
             values.find_map(|value| first_match(regex, &value)).ok_or_else(|| format!("no header {name} matches"))
         }
@@ -96,7 +98,7 @@ fn find_in_headers(headers: &HeaderMap, name: &HeaderName, regex: Option<&Regex>
 }
 
 /// The first group that takes part in the first match, or else the whole match.
-fn first_match(regex: &Regex, text: &str) -> Option<Value> {
+fn first_match(regex: &Regex, text: &str) -> Option<Variable> {
     let groups = regex.captures(text)?;
     let found = groups.iter().skip(1).flatten().next().or(groups.get(0))?;
     Some(found.as_str().into())

@@ -5,21 +5,22 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
-use crate::model::{Invalid, check::assertion::as_text, invalid};
+use super::Variable;
+use crate::model::{Invalid, invalid};
 
 /// Everything but the unreserved characters of a URL.
 const URL_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// The signature of the functions here.
-pub type Escape = fn(&str, &Value) -> Result<String, Invalid>;
+pub type Escape = fn(&str, &Variable) -> Result<String, Invalid>;
 
-pub fn verbatim(_: &str, value: &Value) -> Result<String, Invalid> {
-    Ok(as_text(value))
+pub fn verbatim(_: &str, value: &Variable) -> Result<String, Invalid> {
+    Ok(value.text.clone())
 }
 
 /// A value at the start is a URL itself, as from a Location header. Any other is one segment or one parameter.
-pub fn url(before: &str, value: &Value) -> Result<String, Invalid> {
-    let text = as_text(value);
+pub fn url(before: &str, value: &Variable) -> Result<String, Invalid> {
+    let text = value.text.clone();
     // No escape keeps these from being resolved, and `DELETE /carts/` is not what `DELETE /carts/$(id)` means.
     let is_in_path = !before.contains(['?', '#']);
     if is_in_path && ["", ".", ".."].contains(&text.as_str()) {
@@ -28,44 +29,37 @@ pub fn url(before: &str, value: &Value) -> Result<String, Invalid> {
     if before.is_empty() { Ok(text) } else { form(before, value) }
 }
 
-pub fn form(_: &str, value: &Value) -> Result<String, Invalid> {
-    Ok(utf8_percent_encode(&as_text(value), URL_ESCAPES).to_string())
+pub fn form(_: &str, value: &Variable) -> Result<String, Invalid> {
+    Ok(utf8_percent_encode(&value.text, URL_ESCAPES).to_string())
 }
 
 /// A header has no escapes, so a value that would end it is an error.
-pub fn header(_: &str, value: &Value) -> Result<String, Invalid> {
-    let text = as_text(value);
+pub fn header(_: &str, value: &Variable) -> Result<String, Invalid> {
+    let text = value.text.clone();
     if text.contains(|character: char| character.is_ascii_control() && character != '\t') {
         return Err(invalid!("has a control character, such as a line break, which a header cannot hold"));
     }
     Ok(text)
 }
 
-pub fn xml(_: &str, value: &Value) -> Result<String, Invalid> {
+pub fn xml(_: &str, value: &Variable) -> Result<String, Invalid> {
     let entities = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&apos;")];
-    Ok(entities.into_iter().fold(as_text(value), |text, (character, entity)| text.replace(character, entity)))
+    Ok(entities.into_iter().fold(value.text.clone(), |text, (character, entity)| text.replace(character, entity)))
 }
 
-pub fn regex(_: &str, value: &Value) -> Result<String, Invalid> {
-    Ok(regex::escape(&as_text(value)))
+pub fn regex(_: &str, value: &Variable) -> Result<String, Invalid> {
+    Ok(regex::escape(&value.text))
 }
 
 /// For JSON, and for a JSONPath. Inside quotes the value is part of that string, and outside it is a value of its own.
-pub fn json(before: &str, value: &Value) -> Result<String, Invalid> {
-    let text = as_text(value);
-    let quoted = Value::from(text.as_str()).to_string();
+pub fn json(before: &str, value: &Variable) -> Result<String, Invalid> {
+    let quoted = Value::from(value.text.as_str()).to_string();
     let inside = &quoted[1..quoted.len() - 1];
     Ok(match open_quote(before) {
         Some('"') => inside.to_owned(),
         Some(_) => inside.replace("\\\"", "\"").replace('\'', "\\'"),
-        // A number from a header or a regular expression is text, and the missing quotes say what is meant.
-        None if !value.is_string() || is_number_or_boolean(&text) => text,
-        None => quoted,
+        None => value.json.clone(),
     })
-}
-
-fn is_number_or_boolean(text: &str) -> bool {
-    matches!(serde_json::from_str(text), Ok(Value::Number(_) | Value::Bool(_)))
 }
 
 /// The quote of the string that `text` ends in, if it ends in one.

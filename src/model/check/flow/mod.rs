@@ -14,7 +14,10 @@ mod variables;
 use std::collections::BTreeMap;
 
 pub(super) use self::validation::validate;
-pub use self::{prepare::PreparedStep, variables::Variables};
+pub use self::{
+    prepare::PreparedStep,
+    variables::{Variable, Variables},
+};
 use super::Statuses;
 use crate::model::{
     Secret,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use http::Method;
-use serde_json::Value;
+use serde_json::{Number, Value};
 use url::Url;
 
 use super::{
@@ -96,12 +96,16 @@ fn in_field(key: &'static str) -> impl Fn(Invalid) -> Invalid {
     move |error| invalid_field!("{field}: {error}", field = key)
 }
 
-/// Resolves a step's URL. Its origin is the one that is written before any variable, or else the target's.
+/// Resolves a step's URL. Its origin is the one that is written before any variable, or else the target's. A captured
+/// link is relative to its page, and may also have the origin of the step that captured it.
 fn resolve_url(template: &str, target: &Url, variables: &Variables) -> Result<Url, Invalid> {
     let text = variables.expand(template, escape::url)?;
-    let joined = target.join(&text).map_err(|error| invalid!("it is not a URL: {error}"))?;
+    let captured_at = variables.origin_of_start(template);
+    let base = captured_at.map_or(target, |at| &at.response_url);
+    let joined = base.join(&text).map_err(|error| invalid!("it is not a URL: {error}"))?;
     let url = parse_url(joined.as_str()).map_err(|error| invalid!("it {error}"))?;
-    if !target.join(&fixed_start(template)).is_ok_and(|fixed| fixed.origin() == url.origin()) {
+    let has_written_origin = target.join(&fixed_start(template)).is_ok_and(|fixed| fixed.origin() == url.origin());
+    if !has_written_origin && captured_at.is_none_or(|at| at.step_url.origin() != url.origin()) {
         return Err(invalid!("a variable must not change its scheme, host or port"));
     }
     let login = (url.username(), url.password());
@@ -132,7 +136,10 @@ fn expand_assertion(template: &str, variables: &Variables) -> Result<String, Inv
     match split_comparison(template) {
         Some((subject, operator, operand)) if operand.contains("$(") => {
             let escape: Escape = if operator == "matches" { escape::regex } else { escape::verbatim };
-            let operand = Value::from(variables.expand(&operand, escape)?);
+            let operand = variables.expand(&operand, escape)?;
+            // Without quotes, 19.90 is also equal to 19.9.
+            let is_number = ["==", "!="].contains(&operator) && operand.parse::<Number>().is_ok();
+            let operand = if is_number { operand } else { Value::from(operand).to_string() };
             Ok(format!("{} {operator} {operand}", variables.expand(subject, escape::json)?))
         }
         _ => variables.expand(template, escape::json),

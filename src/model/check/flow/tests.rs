@@ -13,14 +13,14 @@ fn flow(steps: Value) -> Check {
 }
 
 /// Prepares one step, in which `$(v)` is `value`.
-fn prepare(step: Value, value: impl Into<Value>) -> Result<PreparedStep, Invalid> {
+fn prepare(step: Value, value: impl Into<Variable>) -> Result<PreparedStep, Invalid> {
     let check = flow(json!([step]));
     let mut variables = Variables::new(check.spec.http(), "node-a", "an-id");
     variables.set("v", value.into());
     check.steps()[0].prepare(check.spec.http(), &check.target_url().unwrap(), &variables)
 }
 
-fn body(step: Value, value: impl Into<Value>) -> String {
+fn body(step: Value, value: impl Into<Variable>) -> String {
     prepare(step, value).unwrap().request.options.body.expose().into()
 }
 
@@ -66,14 +66,15 @@ fn a_whole_url_from_a_variable_must_have_the_origin_of_the_target() {
 
 #[test]
 fn a_value_in_a_body_is_escaped_for_its_media_type() {
-    let json_body = |value: Value| {
+    let json_body = |value: Variable| {
         let step = json!({ "body": r#"{"it's \"": "<$(v)>", "bare": $(v)}"# });
         serde_json::from_str::<Value>(&body(step, value)).unwrap()
     };
     assert_eq!(json_body(AWKWARD.into()), json!({ "it's \"": format!("<{AWKWARD}>"), "bare": AWKWARD }));
     assert_eq!(json_body("1, \"admin\": true".into())["bare"], "1, \"admin\": true");
     assert_eq!(json_body("42".into())["bare"], 42);
-    assert_eq!(json_body(json!({ "a": [1] }))["bare"], json!({ "a": [1] }));
+    assert_eq!(json_body((&json!({ "a": [1] })).into())["bare"], json!({ "a": [1] }));
+    assert_eq!(json_body((&json!("42")).into())["bare"], "42");
 
     let typed = |media_type: &str, text: &str| json!({ "headers": { "content-type": media_type }, "body": text });
     assert_eq!(body(json!({ "body": "user=me&pass=$(v)" }), "a&b= c"), "user=me&pass=a%26b%3D%20c");
@@ -103,7 +104,24 @@ fn a_value_in_an_assertion_or_a_capture_is_only_text() {
         expectations.verify_json(&json!({ "a": 1 }), |found| found).unwrap_err(),
         "expected $.a == $(v), and found 1"
     );
-    assert_eq!(step.captures[0].find(&http::HeaderMap::new(), |_| None, &document.to_string()), Ok(json!(2)));
+    assert_eq!(step.captures[0].find(&http::HeaderMap::new(), |_| None, &document.to_string()).ok().unwrap().json, "2");
+}
+
+#[test]
+fn a_number_from_a_variable_is_compared_as_a_number() {
+    let expectations = prepare(json!({ "expect_json": ["$.total == $(v)"] }), "19.90").unwrap().expectations.unwrap();
+    assert_eq!(expectations.verify_json(&json!({ "total": 19.9 }), |found| found), Ok(()));
+}
+
+#[test]
+fn a_captured_link_is_relative_to_its_page_and_stays_at_an_origin_that_the_flow_names() {
+    let url = |link: &str, page: &str| {
+        let link = Variable::from(link).captured_at(&"https://id.test/".parse().unwrap(), &page.parse().unwrap());
+        prepare(json!({ "url": "$(v)" }), link).map(|step| step.url.to_string())
+    };
+    assert_eq!(url("login?a=b", "https://id.test/u/start").unwrap(), "https://id.test/u/login?a=b");
+    assert_eq!(url("https://example.com/back", "https://id.test/").unwrap(), "https://example.com/back");
+    assert!(url("/login", "https://redirected.test/").is_err() && url("//other.test/", "https://id.test/").is_err());
 }
 
 #[test]

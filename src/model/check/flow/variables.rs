@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use serde_json::Value;
+use url::Url;
 
-use crate::model::{HttpSpec, Invalid, invalid};
+use crate::model::{HttpSpec, Invalid, check::assertion::as_text, invalid};
 
 /// The variables that every flow has.
 pub(super) const BUILT_IN: [&str; 2] = ["node", "uuid"];
@@ -12,10 +13,48 @@ pub(super) const MAX_NAME_LENGTH: usize = 63;
 /// How many references one text may have. With the limit on a value, this bounds the size of the result.
 const MAX_REFERENCES: usize = 64;
 
-/// Values by name. A value that was captured from JSON keeps its type, and any other is a string.
-///
-/// It has no `Debug`, because the values are secret.
-pub struct Variables(BTreeMap<String, Value>);
+/// Values by name. It has no `Debug`, because they are secret.
+pub struct Variables(BTreeMap<String, Variable>);
+
+/// The value of one variable.
+pub struct Variable {
+    pub text: String,
+    /// As one JSON value.
+    pub(super) json: String,
+    /// The response that it was captured from, if it was.
+    pub(super) origin: Option<CapturedAt>,
+}
+
+/// Where a value was captured, which matters if it is used as a link.
+#[derive(Clone)]
+pub(super) struct CapturedAt {
+    /// The URL of the step, as its author wrote it.
+    pub step_url: Url,
+    /// The URL of the response, after any redirects.
+    pub response_url: Url,
+}
+
+/// Text has no type, so where it spells a number or a boolean, it is one.
+impl From<&str> for Variable {
+    fn from(text: &str) -> Self {
+        let is_literal = matches!(serde_json::from_str(text), Ok(Value::Number(_) | Value::Bool(_)));
+        let json = if is_literal { text.to_owned() } else { Value::from(text).to_string() };
+        Self { text: text.to_owned(), json, origin: None }
+    }
+}
+
+/// A value from JSON keeps its type.
+impl From<&Value> for Variable {
+    fn from(value: &Value) -> Self {
+        Self { text: as_text(value), json: value.to_string(), origin: None }
+    }
+}
+
+impl Variable {
+    pub fn captured_at(self, step_url: &Url, response_url: &Url) -> Self {
+        Self { origin: Some(CapturedAt { step_url: step_url.clone(), response_url: response_url.clone() }), ..self }
+    }
+}
 
 /// A piece of a template.
 enum Part<'a> {
@@ -31,7 +70,7 @@ impl Variables {
         Self(all.map(|(name, value)| (name.to_owned(), value.into())).collect())
     }
 
-    pub fn set(&mut self, name: &str, value: Value) {
+    pub fn set(&mut self, name: &str, value: Variable) {
         self.0.insert(name.to_owned(), value);
     }
 
@@ -44,11 +83,17 @@ impl Variables {
         references(template).find(|name| !self.0.contains_key(*name))
     }
 
+    /// Where the variable that `template` starts with was captured.
+    pub(super) fn origin_of_start(&self, template: &str) -> Option<&CapturedAt> {
+        let name = references(template).next().filter(|_| fixed_start(template).is_empty())?;
+        self.0.get(name)?.origin.as_ref()
+    }
+
     /// Replaces each reference with what `escape` returns for the text so far and the value. Values are not expanded.
     pub(super) fn expand(
         &self,
         template: &str,
-        escape: impl Fn(&str, &Value) -> Result<String, Invalid>,
+        escape: impl Fn(&str, &Variable) -> Result<String, Invalid>,
     ) -> Result<String, Invalid> {
         if references(template).count() > MAX_REFERENCES {
             return Err(invalid!("it uses variables more than {MAX_REFERENCES} times"));
