@@ -159,6 +159,7 @@ fn body_escape(declared_type: Option<&str>, body: &str) -> Escape {
         match apparent_type(body) {
             Some(JSON_TYPE) => escape::json,
             Some(_) if declared_type.is_empty() => escape::form,
+            None if declared_type.is_empty() && body.trim_start().starts_with('<') => escape::xml,
             _ => escape::verbatim,
         }
     }

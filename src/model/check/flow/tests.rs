@@ -79,6 +79,7 @@ fn a_value_in_a_body_is_escaped_for_its_media_type() {
     let typed = |media_type: &str, text: &str| json!({ "headers": { "content-type": media_type }, "body": text });
     assert_eq!(body(json!({ "body": "user=me&pass=$(v)" }), "a&b= c"), "user=me&pass=a%26b%3D%20c");
     assert_eq!(body(typed("text/xml", "<a>$(v)</a>"), "<&>"), "<a>&lt;&amp;&gt;</a>");
+    assert_eq!(body(json!({ "body": "<a>$(v)</a>" }), "<"), "<a>&lt;</a>");
     assert_eq!(body(typed("text/plain", "a=$(v)"), "<&>"), "a=<&>");
     let implied = prepare(json!({ "body": "{}" }), "").unwrap();
     assert_eq!(implied.request.request.header("content-type"), Some("application/json"));
