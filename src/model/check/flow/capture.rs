@@ -1,6 +1,7 @@
 //! Captures: where in a response the value of a variable is.
 
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, header};
+use percent_encoding::percent_decode_str;
 use regex::Regex;
 use serde_json::Value;
 use serde_json_path::JsonPath;
@@ -19,6 +20,7 @@ pub struct Capture {
     /// The variable that it sets.
     pub name: String,
     source: Source,
+    is_percent_encoded: bool,
 }
 
 enum Source {
@@ -32,7 +34,8 @@ enum Source {
 impl Capture {
     pub(super) fn parse(name: &str, text: &str, variables: &Variables) -> Result<Self, Invalid> {
         let pattern = |template: &str| parse_regex(&variables.expand(template, escape::regex)?);
-        let text = text.trim();
+        let encoded = text.trim().strip_prefix("urldecode:");
+        let text = encoded.unwrap_or(text).trim();
         let source = match text.split_once(':') {
             _ if text.starts_with('$') => Source::Json(parse_json_path(&variables.expand(text, escape::json)?)?),
             Some(("regex", template)) => Source::Body(pattern(template.trim_start())?),
@@ -47,7 +50,7 @@ impl Capture {
             }
             _ => return Err(invalid!("write a JSONPath such as $.id, header:NAME, cookie:NAME or regex:PATTERN")),
         };
-        Ok(Self { name: name.to_owned(), source })
+        Ok(Self { name: name.to_owned(), source, is_percent_encoded: encoded.is_some() })
     }
 
     pub fn needs_body(&self) -> bool {
@@ -67,11 +70,16 @@ impl Capture {
             Source::Cookie(name) => {
                 cookie(name).as_deref().map(Variable::from).ok_or_else(|| format!("there is no cookie {name}"))
             }
-            Source::Body(regex) => first_match(regex, body).ok_or_else(|| "the body does not match".to_owned()),
+            Source::Body(regex) => find_in_body(regex, headers, body),
         };
         let cause = match found {
-            Ok(value) if value.text.len() <= MAX_VALUE_BYTES => return Ok(value),
-            Ok(_) => format!("the value is larger than {} KiB", MAX_VALUE_BYTES >> 10),
+            Ok(value) if value.text.len() > MAX_VALUE_BYTES => {
+                format!("the value is larger than {} KiB", MAX_VALUE_BYTES >> 10)
+            }
+            Ok(value) if self.is_percent_encoded => {
+                return Ok(percent_decode_str(&value.text).decode_utf8_lossy().as_ref().into());
+            }
+            Ok(value) => return Ok(value),
             Err(cause) => cause,
         };
         Err(format!("cannot capture {}: {cause}", self.name))
@@ -85,6 +93,14 @@ fn find_in_json(path: &JsonPath, body: &str) -> Result<Variable, String> {
         Some(Value::Null) => Err("its path finds null".into()),
         Some(value) => Ok(value.into()),
     }
+}
+
+/// In HTML and XML, entities are decoded: templates write the `+` in a token as `&#43;`.
+fn find_in_body(regex: &Regex, headers: &HeaderMap, body: &str) -> Result<Variable, String> {
+    let found = first_match(regex, body).ok_or("the body does not match")?;
+    let media_type = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let is_markup = ["html", "xml"].iter().any(|name| media_type.to_ascii_lowercase().contains(name));
+    Ok(if is_markup { html_escape::decode_html_entities(&found.text).as_ref().into() } else { found })
 }
 
 fn find_in_headers(headers: &HeaderMap, name: &HeaderName, regex: Option<&Regex>) -> Result<Variable, String> {

@@ -109,6 +109,18 @@ fn a_value_in_an_assertion_or_a_capture_is_only_text() {
 }
 
 #[test]
+fn a_capture_decodes_entities_in_markup_and_percent_signs_on_request() {
+    let find = |capture: &str, media_type: &str| {
+        let headers = [(http::header::CONTENT_TYPE, media_type.parse().unwrap())].into_iter().collect();
+        let step = prepare(json!({ "capture": { "x": capture } }), "").unwrap();
+        step.captures[0].find(&headers, |_| Some("ab%3D".into()), "value=\"a&#43;b&amp;\"").ok().unwrap().text
+    };
+    assert_eq!(find("regex:\"(.*)\"", "text/html"), "a+b&");
+    assert_eq!(find("regex:\"(.*)\"", "text/plain"), "a&#43;b&amp;");
+    assert_eq!([find("cookie:a", ""), find("urldecode:cookie:a", "")], ["ab%3D", "ab="]);
+}
+
+#[test]
 fn a_number_from_a_variable_is_compared_as_a_number() {
     let expectations = prepare(json!({ "expect_json": ["$.total == $(v)"] }), "19.90").unwrap().expectations.unwrap();
     assert_eq!(expectations.verify_json(&json!({ "total": 19.9 }), |found| found), Ok(()));
