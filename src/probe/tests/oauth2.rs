@@ -77,12 +77,18 @@ async fn a_token_is_shared_reused_and_renewed_early() {
     for result in join_all((0..3).map(|_| setup.probe())).await {
         result.passes();
     }
-    for seconds in [250, 60, 60] {
-        let_pass(seconds).await;
-        setup.probe_with(json!({ "labels": { "edited": seconds.to_string() } })).await.passes();
+    let_pass(250).await;
+    setup.probe_with(json!({ "labels": { "edited": "yes" } })).await.passes();
+    assert_eq!(setup.tokens_sent(), [1, 1, 1, 1]);
+    let_pass(60).await;
+    while setup.tokens_sent().last() == Some(&1) {
+        setup.probe().await.passes();
+        assert!(setup.tokens_sent().len() < 1000, "the token is not renewed");
     }
+    let_pass(60).await;
+    setup.probe().await.passes();
     setup.probe_with(json!({ "oauth2_scopes": ["other"] })).await.passes();
-    assert_eq!(setup.tokens_sent(), [1, 1, 1, 1, 2, 2, 3]);
+    assert!(setup.tokens_sent().ends_with(&[1, 2, 2, 3]), "{:?}", setup.tokens_sent());
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 //! | The cached token | What a probe does |
 //! |---|---|
 //! | Is fresh | Sends it |
-//! | Is due for renewal | Asks for a new one, briefly, and sends the old one if none comes |
+//! | Is due for renewal | Sends it, and has a new one fetched in the background |
 //! | Is missing or has expired | Waits for a new one, and fails with [`Reason::Token`] if none comes |
 //! | Is rejected by the target | Gets a new one and repeats the request, once |
 
@@ -25,12 +25,10 @@ use crate::{
     probe::attempt::Attempt,
 };
 
-/// An early renewal may take the check's timeout divided by this. The rest is left for the target.
-const EARLY_RENEWAL_SHARE: u32 = 4;
-
 /// Where one check gets its tokens.
+#[derive(Clone)]
 pub struct TokenSource {
-    endpoint: Endpoint,
+    endpoint: Arc<Endpoint>,
     slot: Arc<Slot>,
     timeout: Period,
 }
@@ -48,7 +46,7 @@ impl TokenSource {
         if !check.spec.oauth2().is_used() {
             return Ok(None);
         }
-        let endpoint = Endpoint::of(check)?;
+        let endpoint = Arc::new(Endpoint::of(check)?);
         Ok(Some(Self { slot: Slot::shared(endpoint.digest()), endpoint, timeout: check.timeout }))
     }
 
@@ -56,7 +54,10 @@ impl TokenSource {
     pub async fn bearer(&self, attempt: &Attempt) -> Result<Bearer<'_>, NetError> {
         let token = match self.slot.valid_token(clock::now()) {
             Some(token) if clock::now() < token.renew_at => token,
-            Some(token) => self.untimed(attempt, self.renew_early(attempt)).await.unwrap_or(token),
+            Some(token) => {
+                tokio::spawn(self.clone().renew_early(attempt.for_other_server()));
+                token
+            }
             None => self.untimed(attempt, self.replace(attempt, None)).await?,
         };
         attempt.hide(token.value.expose());
@@ -69,10 +70,15 @@ impl TokenSource {
         attempt.untimed(NetError::new(Reason::Token, detail), Box::pin(work)).await
     }
 
-    /// A new token, unless another probe is getting one already or the endpoint does not give one quickly.
-    async fn renew_early(&self, attempt: &Attempt) -> Option<Arc<Token>> {
-        let _turn = self.slot.turn.try_lock().ok()?;
-        tokio::time::timeout(self.timeout.0 / EARLY_RENEWAL_SHARE, self.fetch(attempt)).await.ok()?.ok()
+    /// Gets a new token, unless another probe is doing that. No probe waits, so a slow endpoint cannot fail the target.
+    fn renew_early(self, attempt: Attempt) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            let Ok(_turn) = self.slot.turn.try_lock() else { return };
+            let now = clock::now();
+            if self.slot.valid_token(now).is_some_and(|token| now >= token.renew_at) {
+                let _ = tokio::time::timeout(self.timeout.0, self.fetch(&attempt)).await;
+            }
+        })
     }
 
     /// A valid token other than `rejected`. Probes that ask at the same time share one request and its result.
