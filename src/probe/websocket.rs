@@ -31,6 +31,8 @@ use crate::{
 
 /// How many bytes of messages are searched for the expected text. It is also the limit of one message.
 const MAX_SEARCHED_SIZE: usize = 1 << 20;
+/// The limit on what waits to be sent, such as the answers to the pings of a server that does not read.
+const MAX_UNSENT_SIZE: usize = 128 << 10;
 const READ_BUFFER_SIZE: usize = 8 << 10;
 /// Characters that a `Url` leaves in its path or query, and that a `Uri` refuses.
 const URI_ESCAPES: &AsciiSet = &CONTROLS.add(b'`').add(b'<').add(b'>').add(b' ');
@@ -68,6 +70,8 @@ async fn open(attempt: &Attempt, probe: &Probe, spec: &WebsocketSpec) -> Result<
     attempt.enter(Phase::Response);
     let config = WebSocketConfig::default()
         .read_buffer_size(READ_BUFFER_SIZE)
+        .write_buffer_size(0)
+        .max_write_buffer_size(MAX_UNSENT_SIZE)
         .max_frame_size(Some(MAX_SEARCHED_SIZE))
         .max_message_size(Some(MAX_SEARCHED_SIZE));
     let (socket, _) = client_async_with_config(request, stream, Some(config)).await.map_err(classify_error)?;
