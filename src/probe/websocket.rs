@@ -1,17 +1,19 @@
 //! The WebSocket probe: opens a connection, optionally sends a message and waits for one, and closes properly.
 
+use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
-use http::{HeaderMap, HeaderValue, Request, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, Uri, header};
 use memchr::memmem;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tokio::time::timeout;
 use tokio_tungstenite::{
-    WebSocketStream, client_async_with_config,
+    WebSocketStream,
     tungstenite::{
         Error, Message,
         client::IntoClientRequest,
-        error::{ProtocolError, SubProtocolError},
-        protocol::{CloseFrame, WebSocketConfig, frame::coding::CloseCode},
+        error::ProtocolError,
+        handshake::derive_accept_key,
+        protocol::{CloseFrame, Role, WebSocketConfig, frame::coding::CloseCode},
     },
 };
 use url::{Position, Url};
@@ -19,7 +21,7 @@ use url::{Position, Url};
 use super::{
     Probe,
     attempt::{Attempt, Phase, closing_time},
-    exchange::Stream,
+    exchange::{HeaderSpellings, Stream, http1},
     http::authorization,
     line_protocol::broken_connection,
     tls_client::Handshake,
@@ -67,18 +69,45 @@ async fn open(attempt: &Attempt, probe: &Probe, spec: &WebsocketSpec) -> Result<
     } else {
         Box::new(socket)
     };
-    attempt.enter(Phase::Response);
     let config = WebSocketConfig::default()
         .read_buffer_size(READ_BUFFER_SIZE)
         .write_buffer_size(0)
         .max_write_buffer_size(MAX_UNSENT_SIZE)
         .max_frame_size(Some(MAX_SEARCHED_SIZE))
         .max_message_size(Some(MAX_SEARCHED_SIZE));
-    let (socket, _) = client_async_with_config(request, stream, Some(config)).await.map_err(classify_error)?;
-    Ok(socket)
+    // The library's own handshake refuses valid responses, such as one with `Connection: keep-alive, Upgrade`.
+    let sent = request.headers().clone();
+    let response = http1::send(attempt, stream, request).await?;
+    verify_handshake(&sent, response.status(), response.headers())?;
+    let (stream, received) = response.into_body().into_upgraded();
+    Ok(WebSocketStream::from_partially_read(stream, received, Role::Client, Some(config)).await)
 }
 
-fn build_request(spec: &WebsocketSpec, url: &Url) -> Result<Request<()>, NetError> {
+/// Checks the server's response to the opening handshake, as RFC 6455 requires.
+fn verify_handshake(sent: &HeaderMap, status: StatusCode, received: &HeaderMap) -> Result<(), NetError> {
+    if status != StatusCode::SWITCHING_PROTOCOLS {
+        return Err(NetError::new(Reason::Status, format_args!("status {status} instead of a WebSocket")));
+    }
+    let lists = |headers: &HeaderMap, name: HeaderName, token: &[u8]| {
+        let mut tokens = headers.get_all(name).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+        tokens.any(|listed| listed.trim_ascii().eq_ignore_ascii_case(token))
+    };
+    let key = sent.get(header::SEC_WEBSOCKET_KEY).map(HeaderValue::as_bytes).unwrap_or_default();
+    let is_upgraded = lists(received, header::CONNECTION, b"upgrade")
+        && lists(received, header::UPGRADE, b"websocket")
+        && received.get(header::SEC_WEBSOCKET_ACCEPT).is_some_and(|accept| *accept == derive_accept_key(key));
+    if !is_upgraded {
+        return Err(NetError::new(Reason::Protocol, "the server breaks the WebSocket protocol in its handshake"));
+    }
+    let chosen = received.get(header::SEC_WEBSOCKET_PROTOCOL);
+    let is_offered = chosen.is_some_and(|chosen| lists(sent, header::SEC_WEBSOCKET_PROTOCOL, chosen.as_bytes()));
+    if sent.contains_key(header::SEC_WEBSOCKET_PROTOCOL) && !is_offered {
+        return Err(NetError::new(Reason::Protocol, "the server accepts none of the subprotocols"));
+    }
+    Ok(())
+}
+
+fn build_request(spec: &WebsocketSpec, url: &Url) -> Result<Request<Bytes>, NetError> {
     let authority = &url[Position::BeforeHost..Position::AfterPort];
     let path = utf8_percent_encode(&url[Position::BeforePath..Position::AfterQuery], URI_ESCAPES);
     let mut request = format!("{}://{authority}{path}", url.scheme()).into_client_request().map_err(classify_error)?;
@@ -92,7 +121,12 @@ fn build_request(spec: &WebsocketSpec, url: &Url) -> Result<Request<()>, NetErro
         headers.insert(header::SEC_WEBSOCKET_PROTOCOL, value(spec.options.subprotocols.join(", "))?);
     }
     headers.extend(spec.request.parsed_headers()?);
-    Ok(request)
+    let mut spellings =
+        Vec::from(["Sec-WebSocket-Key", "Sec-WebSocket-Version", "Sec-WebSocket-Protocol"].map(String::from));
+    spellings.extend(spec.request.headers.keys().cloned());
+    request.extensions_mut().insert(HeaderSpellings(spellings));
+    *request.uri_mut() = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
+    Ok(request.map(|()| Bytes::new()))
 }
 
 fn host_of(headers: &HeaderMap) -> Option<Host> {
@@ -156,17 +190,9 @@ async fn close(mut socket: WebSocket) {
 fn classify_error(error: Error) -> NetError {
     let (reason, detail) = match error {
         Error::Io(error) => return broken_connection(&error),
-        Error::Http(response) => (Reason::Status, format!("status {} instead of a WebSocket", response.status())),
-        Error::Capacity(_) => {
-            (Reason::Protocol, "a message is larger than 1 MiB, or there are too many headers".into())
-        }
-        Error::AttackAttempt => (Reason::Protocol, "the headers exceed 64 KiB, or come in too many pieces".into()),
-        Error::ConnectionClosed
-        | Error::Protocol(ProtocolError::HandshakeIncomplete | ProtocolError::ResetWithoutClosingHandshake) => {
+        Error::Capacity(_) => (Reason::Protocol, "a message is larger than 1 MiB".into()),
+        Error::ConnectionClosed | Error::Protocol(ProtocolError::ResetWithoutClosingHandshake) => {
             (Reason::Closed, "the server closed the connection".into())
-        }
-        Error::Protocol(ProtocolError::SecWebSocketSubProtocolError(SubProtocolError::NoSubProtocol)) => {
-            (Reason::Protocol, "the server accepts none of the subprotocols".into())
         }
         Error::Protocol(error) => (Reason::Protocol, format!("the server breaks the WebSocket protocol: {error}")),
         error => (Reason::Protocol, error.to_string()),

@@ -58,6 +58,11 @@ pub struct Body {
 }
 
 impl Body {
+    /// After a 101: the connection, and what has arrived of the new protocol.
+    pub fn into_upgraded(self) -> (Box<dyn Stream>, Vec<u8>) {
+        (self.connection.stream, self.connection.received.into())
+    }
+
     pub(super) fn ends_with_connection(&self) -> bool {
         matches!(self.framing, Framing::UntilClose)
     }

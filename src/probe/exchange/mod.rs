@@ -2,7 +2,7 @@
 
 mod framing;
 mod head;
-mod http1;
+pub mod http1;
 pub mod http2;
 mod request;
 

@@ -29,3 +29,19 @@ async fn reading_is_bounded() {
     let message = [&b"\x81\x7e\x80\x00"[..], &[b'x'; 1 << 15]].concat();
     probe_after(message.repeat(40)).await.fails(Reason::Mismatch, "in the first 1 MiB, no message contains \"ready\"");
 }
+
+#[tokio::test]
+async fn a_handshake_may_list_other_connection_options_but_must_answer_the_key() {
+    let probe = async |is_key_answered: bool| {
+        let server = super::http::server(move |request| {
+            let key = request.lines().find_map(|line| line.strip_prefix("Sec-WebSocket-Key: ")).unwrap();
+            let key = if is_key_answered { key } else { "another" };
+            let accept = tokio_tungstenite::tungstenite::handshake::derive_accept_key(key.as_bytes());
+            let headers = "Connection: keep-alive, Upgrade\r\nUpgrade: WebSocket";
+            format!("HTTP/1.1 101 OK\r\n{headers}\r\nSec-WebSocket-Accept: {accept}\r\n\r\n")
+        });
+        probe_once("websocket", format!("ws://{}", server.await), json!({})).await
+    };
+    probe(true).await.passes();
+    probe(false).await.fails(Reason::Protocol, "in its handshake");
+}
