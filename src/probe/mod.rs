@@ -240,6 +240,7 @@ impl Probe {
             && let Ok(url) = self.check.target_websocket_url()
         {
             secrets.extend(http::derived_secrets(&spec.request, &url));
+            secrets.extend(websocket::secrets_in_message(spec));
         }
         if self.check.kind().target_form() == Some(TargetForm::Database)
             && let Ok(target) = self.check.target_database()

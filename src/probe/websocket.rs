@@ -5,6 +5,7 @@ use futures_util::{SinkExt, StreamExt};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, Uri, header};
 use memchr::memmem;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde_json::Value;
 use tokio::time::timeout;
 use tokio_tungstenite::{
     WebSocketStream,
@@ -35,6 +36,7 @@ use crate::{
 const MAX_SEARCHED_SIZE: usize = 1 << 20;
 /// The limit on what waits to be sent, such as the answers to the pings of a server that does not read.
 const MAX_UNSENT_SIZE: usize = 128 << 10;
+const MIN_TOKEN_LENGTH: usize = 8;
 const READ_BUFFER_SIZE: usize = 8 << 10;
 /// Characters that a `Url` leaves in its path or query, and that a `Uri` refuses.
 const URI_ESCAPES: &AsciiSet = &CONTROLS.add(b'`').add(b'<').add(b'>').add(b' ');
@@ -54,6 +56,21 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &WebsocketSpec) -> Resu
     // A server that is slow to close has still passed.
     let _ = timeout(closing_time(check_timeout) / 2, close(socket)).await;
     result
+}
+
+/// The strings in a JSON message to send that are long enough to be a token. A server may quote one when it refuses it.
+pub fn secrets_in_message(spec: &WebsocketSpec) -> Vec<String> {
+    let mut secrets = Vec::new();
+    let mut values = Vec::from_iter(serde_json::from_str(spec.options.send.expose()));
+    while let Some(value) = values.pop() {
+        match value {
+            Value::String(text) if text.len() >= MIN_TOKEN_LENGTH => secrets.push(text),
+            Value::Array(items) => values.extend(items),
+            Value::Object(members) => values.extend(members.into_iter().map(|(_, member)| member)),
+            _ => {}
+        }
+    }
+    secrets
 }
 
 /// Connects, and makes the opening handshake.

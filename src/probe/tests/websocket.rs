@@ -14,7 +14,8 @@ async fn probe_after(frames: Vec<u8>) -> ProbeResult {
             socket.read_to_end(&mut Vec::new()).await
         }
     });
-    probe_once("websocket", format!("ws://{}", server.await), json!({ "websocket_expect": "ready" })).await
+    let options = json!({ "websocket_send": r#"{"token": "s3cr3t-abcdef"}"#, "websocket_expect": "ready" });
+    probe_once("websocket", format!("ws://{}", server.await), options).await
 }
 
 #[tokio::test]
@@ -44,4 +45,9 @@ async fn a_handshake_may_list_other_connection_options_but_must_answer_the_key()
     };
     probe(true).await.passes();
     probe(false).await.fails(Reason::Protocol, "in its handshake");
+}
+
+#[tokio::test]
+async fn a_token_in_the_message_is_hidden_when_the_server_quotes_it() {
+    probe_after(b"\x81\x11bad s3cr3t-abcdef\x88\x00".into()).await.fails(Reason::Mismatch, "bad ***");
 }
