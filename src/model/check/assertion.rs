@@ -72,6 +72,10 @@ impl<S> Assertion<S> {
         })
     }
 
+    pub fn expects_absence(&self) -> bool {
+        matches!(self.predicate, Predicate::Absent)
+    }
+
     /// The operand of `==` or `!=`, as text.
     pub fn compared_text(&self) -> Option<&str> {
         match &self.predicate {

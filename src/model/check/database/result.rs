@@ -41,6 +41,10 @@ impl ResultAssertions {
     pub fn verify(&self, result: &QueryResult, redact: impl Fn(String) -> String) -> Result<(), String> {
         for assertion in &self.0 {
             let evaluated = result.select(&assertion.subject).and_then(|mut values| {
+                // Redis gives nil for a key or a field that it does not have.
+                if result.has_optional_columns && values.iter().any(Value::is_null) {
+                    values.retain(|value| assertion.expects_absence() && !value.is_null());
+                }
                 // psql prints booleans in this way, so that is how people copy them.
                 if matches!(assertion.compared_text(), Some("t" | "f")) {
                     values.iter_mut().for_each(abbreviate_boolean);

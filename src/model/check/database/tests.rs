@@ -147,3 +147,14 @@ fn an_assertion_holds_for_every_row_and_needs_one() {
         assert_eq!(verify(text, rows), Err(format!("expected {text}, and found {found}")));
     }
 }
+
+#[test]
+fn a_nil_among_the_values_of_redis_is_a_missing_key() {
+    let passes = |text: &str, rows: Value| {
+        let rows = serde_json::from_value(rows).unwrap();
+        let result = QueryResult { columns: Vec::new(), rows, has_optional_columns: true };
+        ResultAssertions::parse(&[text.into()]).unwrap().verify(&result, |text| text).is_ok()
+    };
+    assert!(!passes("value exists", json!([["a"], [null]])) && !passes("value != failed", json!([[null]])));
+    assert!(passes("value absent", json!([[null], [null]])) && !passes("value absent", json!([["a"], [null]])));
+}
