@@ -60,7 +60,7 @@ fn assess(domain: &str, registration: &Registration, spec: &DomainSpec, now: Tim
     let unknown = |detail: String| (Reason::NoExpiryDate, Outcome::abstain(detail));
     let expires = match *registration {
         Registration::Expires(expires) => expires,
-        Registration::Lapsed(status) => return gone(format!("{domain} has lapsed: its status is {status:?}")),
+        Registration::Lapsed(status) => return gone(format!("{domain} is not in DNS: its status is {status:?}")),
         Registration::NotRegistered => return gone(format!("{domain} is not registered")),
         Registration::NoDate => return unknown(format!("the registry publishes no expiry date for {domain}")),
         Registration::NoServer => {

@@ -14,14 +14,15 @@ use crate::{
     probe::http::client::Fetched,
 };
 
-/// The statuses of a domain that was not renewed. Its registry may by then have moved its expiry date a year ahead.
-const LAPSED_STATUSES: [&str; 2] = ["redemption period", "pending delete"];
+/// The statuses of a domain that was taken out of DNS, as when it was not renewed. Its registry may by then have moved
+/// its expiry date a year ahead.
+const LAPSED_STATUSES: [&str; 4] = ["redemption period", "pending delete", "client hold", "server hold"];
 
 /// What a registry says about a domain.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Registration {
     Expires(Timestamp),
-    /// The registry is about to delete the domain, which has this status.
+    /// The domain has this status, and so is not in DNS.
     Lapsed(&'static str),
     NotRegistered,
     /// The registry knows the domain, but does not publish when it expires.
@@ -55,7 +56,12 @@ impl Registration {
             return Ok(Self::Lapsed(status));
         }
         // A registrar's own server may have only the second event.
-        for action in ["expiration", "registrar expiration"] {
+        let mut actions = ["expiration", "registrar expiration"];
+        // At expiry a registry adds a year, whether or not the owner has paid.
+        if has_status(&"auto renew period") {
+            actions.reverse();
+        }
+        for action in actions {
             let events = list(&body["events"]).iter().filter(|event| is_word(&event["eventAction"], action));
             let dates: Vec<Timestamp> =
                 events.map(|event| parse_date(&event["eventDate"])).collect::<Result<_, _>>()?;
@@ -165,6 +171,9 @@ mod tests {
         assert!(domain("active", &[("expiration", "soon")]).unwrap_err().detail.contains("\"soon\" cannot be read"));
         let lapsed = domain("redemption period", &[("expiration", "2030-05-01")]);
         assert_eq!(lapsed, Ok(Registration::Lapsed("redemption period")));
+        assert_eq!(domain("client hold", &[("expiration", "2030-05-01")]), Ok(Registration::Lapsed("client hold")));
+        let both = [("expiration", "2031-05-01"), ("registrar expiration", "2030-05-01")];
+        assert_eq!(domain("auto renew period", &both), expected);
     }
 
     #[test]
