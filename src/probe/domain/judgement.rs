@@ -50,9 +50,9 @@ pub fn judge(domain: &str, known: &Known<Registration>, spec: &DomainSpec, now: 
     Judgement { outcome, reason, expires, note }
 }
 
-/// Whether this registration takes the check down.
-pub fn is_down(registration: &Registration, spec: &DomainSpec, now: Timestamp) -> bool {
-    assess("", registration, spec, now).1.health() == Health::Down
+/// Whether this registration makes the check degraded or down.
+pub fn is_alarming(registration: &Registration, spec: &DomainSpec, now: Timestamp) -> bool {
+    matches!(assess("", registration, spec, now).1.health(), Health::Degraded | Health::Down)
 }
 
 fn assess(domain: &str, registration: &Registration, spec: &DomainSpec, now: Timestamp) -> (Reason, Outcome) {

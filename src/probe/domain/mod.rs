@@ -36,8 +36,8 @@ use crate::{
 /// IANA's list of the RDAP servers of top-level domains, from RFC 9224.
 const SERVER_LIST_URL: &str = "https://data.iana.org/rdap/dns.json";
 const DAY: Duration = Duration::from_secs(24 * 3600);
-/// How long an answer is used while it takes the check down, so that a renewal ends the incident soon.
-const MAX_AGE_WHILE_DOWN: Duration = Duration::from_secs(3600);
+/// How long an answer is used while the check is degraded or down, so that a renewal ends the incident soon.
+const MAX_AGE_WHILE_ALARMING: Duration = Duration::from_secs(3600);
 
 /// What this process has heard from registries. Checks share it, and it outlives their edits.
 static REGISTRIES: LazyLock<Registries> =
@@ -97,7 +97,7 @@ impl Lookup<'_> {
         let server = spec.server()?;
         let key = (domain.clone(), server.clone(), self.route());
         let max_age = |registration: &Registration| {
-            if judgement::is_down(registration, spec, Timestamp::now()) { MAX_AGE_WHILE_DOWN } else { DAY }
+            if judgement::is_alarming(registration, spec, Timestamp::now()) { MAX_AGE_WHILE_ALARMING } else { DAY }
         };
         let known = self.registries.registrations.get(key, max_age, self.ask_registry(&domain, server)).await;
         Ok(judge(&domain, &known, spec, Timestamp::now()))
