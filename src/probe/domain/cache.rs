@@ -90,16 +90,18 @@ impl<K, V> Default for Cache<K, V> {
 
 impl<K: Eq + Hash, V: Clone> Cache<K, V> {
     /// What is known for `key`. It first runs `query`, if the answer has reached its `max_age` and no retry is pending.
-    pub async fn get(
+    ///
+    /// `query` gets what was known before.
+    pub async fn get<F: Future<Output = Result<V, QueryError>>>(
         &self,
         key: K,
         max_age: impl Fn(&V) -> Duration,
-        query: impl Future<Output = Result<V, QueryError>>,
+        query: impl FnOnce(Known<V>) -> F,
     ) -> Known<V> {
         let entry = self.0.lock().entry(key, clock::now());
         let mut entry = entry.lock().await;
         if entry.is_due(max_age, clock::now()) {
-            let result = query.await;
+            let result = query(entry.known(clock::now())).await;
             entry.record(result, clock::now());
         }
         entry.known(clock::now())
@@ -170,7 +172,7 @@ mod tests {
                 queries.push(second);
                 respond(second)
             };
-            known = cache.get((), |_| Duration::from_secs(24 * HOUR), query).await;
+            known = cache.get((), |_| Duration::from_secs(24 * HOUR), |_| query).await;
             tokio::time::advance(Duration::from_secs(5)).await;
         }
         (queries, known)
@@ -217,7 +219,7 @@ mod tests {
     async fn an_entry_that_is_no_longer_used_is_dropped() {
         let cache = Cache::default();
         for key in ["removed", "kept", "kept"] {
-            cache.get(key, |_| Duration::from_secs(HOUR), async { Ok(()) }).await;
+            cache.get(key, |_| Duration::from_secs(HOUR), |_| async { Ok(()) }).await;
             tokio::time::advance(MAX_IDLE_TIME * 3 / 4).await;
         }
         assert_eq!(cache.0.lock().by_key.keys().collect::<Vec<_>>(), [&"kept"]);

@@ -15,6 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::FutureExt;
 use jiff::Timestamp;
 use url::Url;
 
@@ -91,6 +92,15 @@ impl Registries {
     }
 }
 
+/// Treats the first 404 for a domain that was registered as a failed query. If the next one agrees, it counts.
+fn confirm(before: &Known<Registration>, answer: Registration) -> Result<Registration, QueryError> {
+    let was_registered = matches!(before, Known::Fresh { value: Registration::Expires(_), .. });
+    if was_registered && answer == Registration::NotRegistered {
+        return Err(QueryError::new("it no longer knows the domain, and will be asked again"));
+    }
+    Ok(answer)
+}
+
 impl Lookup<'_> {
     async fn judge(&self, spec: &DomainSpec) -> Result<Judgement, Invalid> {
         let domain = self.probe.check.registered_domain()?;
@@ -99,7 +109,8 @@ impl Lookup<'_> {
         let max_age = |registration: &Registration| {
             if judgement::is_alarming(registration, spec, Timestamp::now()) { MAX_AGE_WHILE_ALARMING } else { DAY }
         };
-        let known = self.registries.registrations.get(key, max_age, self.ask_registry(&domain, server)).await;
+        let query = |before| self.ask_registry(&domain, server).map(move |answer| confirm(&before, answer?));
+        let known = self.registries.registrations.get(key, max_age, query).await;
         Ok(judge(&domain, &known, spec, Timestamp::now()))
     }
 
@@ -126,7 +137,7 @@ impl Lookup<'_> {
             let response = self.get(&self.attempt.for_other_server(), &self.registries.server_list_url).await?;
             ServerList::parse(&response, Timestamp::now()).map(Arc::new)
         };
-        match self.registries.server_lists.get(self.route(), |_| DAY, download).await {
+        match self.registries.server_lists.get(self.route(), |_| DAY, |_| download).await {
             Known::Fresh { value, .. } | Known::Stale { value, .. } => Ok(value),
             Known::Nothing { error } => Err(QueryError::new(error).context("IANA's list of RDAP servers")),
         }

@@ -157,3 +157,10 @@ async fn a_timeout_or_a_denied_range_is_not_an_outage() {
 fn a_long_interval_does_not_delay_the_next_query() {
     assert_eq!(check("shop.test").with("interval", "24h").probe_interval(), Duration::from_secs(300));
 }
+
+#[test]
+fn a_domain_that_was_registered_must_be_missing_twice() {
+    let (value, age) = (Registration::Expires(Timestamp::MAX), DAY);
+    assert!(confirm(&Known::Fresh { value, age }, Registration::NotRegistered).is_err());
+    assert!(confirm(&Known::Stale { value, age, error: String::new() }, Registration::NotRegistered).is_ok());
+}
