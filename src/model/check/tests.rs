@@ -69,6 +69,11 @@ fn an_error_carries_the_fields_that_it_is_about() {
             &["websocket_subprotocols"],
         ),
         ("push", json!({ "push_token": "short" }), &["push_token", "push_allow_weak_token"]),
+        (
+            "push",
+            json!({ "push_token": "x".repeat(16), "push_schedule": "@daily", "push_time_zone": "localtime" }),
+            &["push_time_zone"],
+        ),
         ("push", json!({ "push_token": "a b", "push_allow_weak_token": true }), &["push_token"]),
         ("push", json!({ "push_token": "x".repeat(16), "push_slug": "a/b" }), &["push_slug"]),
         ("push", json!({ "push_token": "x".repeat(16), "push_schedule": "0 0 30 2 *" }), &["push_schedule"]),

@@ -108,8 +108,10 @@ fn split_zone(text: &str) -> (Option<&str>, &str) {
     (Some(zone.trim_matches(['"', '\''])), expression)
 }
 
+/// The built-in data says which names there are, so that every master knows the same. The host's rules may be newer.
 fn parse_zone(key: &'static str, name: &str) -> Result<TimeZone, Invalid> {
-    TimeZone::get(name).map_err(|_| {
+    let built_in = jiff::tz::TimeZoneDatabase::bundled().get(name);
+    built_in.map(|built_in| TimeZone::get(name).unwrap_or(built_in)).map_err(|_| {
         invalid_field!("{field}: the time zone {name:?} is not known; write it like Europe/Berlin", field = key)
     })
 }
