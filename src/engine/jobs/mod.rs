@@ -20,11 +20,16 @@ const ARRIVALS_KEPT: usize = 2;
 /// Arrivals that are closer together are retries, or someone who tries the URL.
 const MIN_ARRIVAL_SPACING: SignedDuration = SignedDuration::from_mins(30);
 
+/// How much later than its result the start of a run may arrive, as when a job sends it in the background.
+const MAX_START_DELAY: SignedDuration = SignedDuration::from_secs(60);
+
 /// What is known of a job besides its last push. A job that only reports results, at an interval, has no record.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct JobRecord {
     /// The runs that have started and not ended, oldest first.
     open_runs: Vec<OpenRun>,
+    /// The id of the latest run that ended without having started, and when.
+    unstarted_run: Option<(String, Timestamp)>,
     pub last_run: Option<TimedRun>,
     pub last_log: Option<LogMessage>,
     /// When the latest runs of a scheduled job first reported, oldest first.
@@ -57,6 +62,12 @@ pub struct LogMessage {
 impl JobRecord {
     /// Opens a run. Starting one again does not move its deadline, or a job in a crash loop would never miss it.
     pub fn start(&mut self, id: &Option<String>, at: Timestamp) {
+        if let Some((ended_id, ended)) = &self.unstarted_run
+            && id.as_ref() == Some(ended_id)
+            && at.duration_since(*ended).abs() < MAX_START_DELAY
+        {
+            return;
+        }
         if let Some(run) = self.open_runs.iter_mut().find(|run| run.id == *id) {
             run.started = at;
             run.awaited_since.get_or_insert(at);
@@ -71,6 +82,11 @@ impl JobRecord {
 
     /// Closes the run with this id and any run without one, or all runs if there is no id. Returns when it started.
     pub fn end(&mut self, id: &Option<String>, at: Timestamp, duration_ms: Option<u64>) -> Option<Timestamp> {
+        if let Some(run) = id
+            && self.start_of(id).is_none()
+        {
+            self.unstarted_run = Some((run.clone(), at));
+        }
         let ends = |run: &mut OpenRun| id.is_none() || run.id.is_none() || run.id == *id;
         let ended = self.open_runs.extract_if(.., ends).max_by_key(|run| (run.id == *id, run.started));
         let started = ended.map(|run| run.started);

@@ -179,3 +179,13 @@ fn a_time_zone_that_only_the_leader_lacks_applies_and_then_alerts() {
     assert_eq!(cluster.state.health(JOB), Up);
     assert!(cluster.miss(Awaited::Result).contains("\"Mars/Olympus\" is not known"));
 }
+
+#[test]
+fn a_start_that_arrives_after_its_result_opens_no_run() {
+    let mut cluster = weekday_job();
+    cluster.end_run("08T02:30:01", Some("a"));
+    cluster.start_run("08T02:30:02", Some("a"));
+    assert_eq!(cluster.deadline(Awaited::RunEnd), None);
+    cluster.start_run("11T02:30", Some("a"));
+    assert_eq!(cluster.deadline(Awaited::RunEnd), Some(time("11T03:30")));
+}
