@@ -106,7 +106,9 @@ pub fn scheduled_extensions(state: &State, downtime: Span) -> Vec<Command> {
         let due = scheduled_run(check, last_push)?;
         let to = due.at.as_millisecond() + check.push_grace().0.as_millis() as i64 + 1;
         let window = Span { from: due.earliest.as_millisecond(), to };
-        let period = Span::between(last_push, due.at).length();
+        // An extension has moved the last push, so the time since then may be far less than the job's period.
+        let following = check.push_spec().schedule()?.ok()?.next_after(due.at)?;
+        let period = Span::between(last_push, due.at).length().max(Span::between(due.at, following).length());
         state.deserves_extension(key, window, period, downtime).then_some((key, last_push))
     };
     let extensions: Vec<_> = state.last_pushes.iter().filter_map(extension).collect();

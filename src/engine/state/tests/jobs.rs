@@ -189,3 +189,16 @@ fn a_start_that_arrives_after_its_result_opens_no_run() {
     cluster.start_run("11T02:30", Some("a"));
     assert_eq!(cluster.deadline(Awaited::RunEnd), Some(time("11T03:30")));
 }
+
+#[test]
+fn a_short_downtime_just_before_every_run_excuses_only_one() {
+    let mut cluster = weekday_job();
+    cluster.put_check(scheduled("30 2 * * *").with("push_grace", "24h"));
+    let mut is_excused_on = |day: &str| {
+        cluster.now = time(&format!("{day}T02:29"));
+        let extensions =
+            scheduled_extensions(&cluster.state, Span::between(time(&format!("{day}T02:28")), cluster.now));
+        extensions.into_iter().map(|extension| cluster.apply(extension).unwrap()).count() > 0
+    };
+    assert_eq!([is_excused_on("09"), is_excused_on("10")], [true, false]);
+}
