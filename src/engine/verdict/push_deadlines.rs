@@ -15,6 +15,10 @@ use crate::{
 /// A push that arrived during an election may wait this long to be committed.
 const MIN_WAIT_AFTER_ELECTION: Duration = Duration::from_secs(10);
 
+/// A wall clock that gains this much on the monotonic one has jumped. A job that the jump has made overdue gets as long,
+/// so that the extension of its deadline can be committed.
+const MIN_JUMP: Duration = Duration::from_secs(30);
+
 /// A check, and what it waits for.
 type TimerKey = (ItemKey, Awaited);
 
@@ -23,6 +27,8 @@ type TimerKey = (ItemKey, Awaited);
 pub struct PushDeadlines {
     timers: BTreeMap<TimerKey, PushTimer>,
     deadlines: BTreeSet<(Instant, TimerKey)>,
+    /// The latest reading of both clocks.
+    clocks: Option<(Instant, Timestamp)>,
 }
 
 /// A deadline, and the wait that it was computed from.
@@ -37,6 +43,7 @@ struct PushTimer {
 impl PushDeadlines {
     /// Sets a deadline to the end of `wait`. If the wait has not changed, it stays as is.
     pub fn put(&mut self, key: TimerKey, wait: Wait, now: Instant, wall: Timestamp) {
+        self.follow_jump_ahead(now, wall);
         if self.timers.get(&key).is_some_and(|timer| timer.wait == wait) {
             return;
         }
@@ -66,6 +73,7 @@ impl PushDeadlines {
 
     /// Takes up to `limit` timers that have run out. Each comes with its start, so that a later report can override it.
     pub fn take_overdue(&mut self, now: Instant, wall: Timestamp, limit: usize) -> Vec<(TimerKey, Timestamp)> {
+        self.follow_jump_ahead(now, wall);
         let due = self.deadlines.iter().take_while(|(deadline, _)| *deadline <= now).take(limit);
         let due: Vec<_> = due.map(|(_, key)| (*key, self.timers[key])).collect();
         let mut overdue = Vec::new();
@@ -78,6 +86,20 @@ impl PushDeadlines {
             }
         }
         overdue
+    }
+
+    /// Brings the deadlines of scheduled jobs forward if the wall clock has jumped ahead, as after a suspend.
+    fn follow_jump_ahead(&mut self, now: Instant, wall: Timestamp) {
+        let Some((earlier, earlier_wall)) = self.clocks.replace((now, wall)) else { return };
+        let wall_elapsed = Duration::try_from(wall.duration_since(earlier_wall)).unwrap_or_default();
+        if wall_elapsed < now.saturating_duration_since(earlier) + MIN_JUMP {
+            return;
+        }
+        for (key, timer) in self.timers.clone().into_iter().filter(|(_, timer)| timer.wait.is_scheduled) {
+            let elapsed = Duration::try_from(wall.duration_since(timer.wait.since)).unwrap_or_default();
+            let deadline = timer.deadline.min(now + timer.wait.length.saturating_sub(elapsed).max(MIN_JUMP));
+            self.set(key, PushTimer { deadline, ..timer });
+        }
     }
 
     fn set(&mut self, key: TimerKey, timer: PushTimer) {
@@ -140,13 +162,13 @@ mod tests {
     }
 
     #[test]
-    fn a_schedule_follows_a_clock_that_is_set_back_but_not_without_bound() {
+    fn a_schedule_follows_a_clock_that_jumps_but_not_without_bound() {
         let left_after_jump = |minutes| {
             let now = Instant::now();
             let mut deadlines = PushDeadlines::default();
             deadlines.put(KEY, Wait { is_scheduled: true, ..HOURLY }, now, HOURLY.since);
             seconds_until_overdue(&mut deadlines, now, HOURLY.since + SignedDuration::from_mins(minutes))
         };
-        assert_eq!([0, 10, -10, -100_000].map(left_after_jump), [3660, 3660, 4260, 3660]);
+        assert_eq!([0, 10, 100_000, -10, -100_000].map(left_after_jump), [3660, 3060, 30, 4260, 3660]);
     }
 }
