@@ -105,6 +105,9 @@ impl State {
         if before.is_some_and(|before| before.push_spec().schedule_text() != check.push_spec().schedule_text()) {
             self.last_pushes.remove(&key);
             self.pushes_before_extension.remove(&key);
+            if let Some(job) = self.jobs.get_mut(&key) {
+                job.arrivals.clear();
+            }
         }
         self.last_pushes.entry(key).or_insert(at);
     }

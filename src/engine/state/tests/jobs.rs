@@ -202,3 +202,12 @@ fn a_short_downtime_just_before_every_run_excuses_only_one() {
     };
     assert_eq!([is_excused_on("09"), is_excused_on("10")], [true, false]);
 }
+
+#[test]
+fn runs_of_an_earlier_schedule_suggest_no_time_zone() {
+    let mut cluster = weekday_job();
+    cluster.end_run("08T02:30", None);
+    cluster.end_run("11T02:30", None);
+    cluster.put_check(scheduled("30 3 * * 1-5"));
+    assert_eq!(cluster.miss(Awaited::Result), "no result for the run that was due at 2027-01-11T03:30:00Z");
+}
