@@ -130,9 +130,15 @@ impl Check {
     /// The path that a push check's job calls, which contains the token. `None` for another type.
     pub fn push_path(&self) -> Option<String> {
         let ProbeSpec::Push(push) = &*self.spec else { return None };
-        let token: String = url::form_urlencoded::byte_serialize(push.token.expose().as_bytes()).collect();
-        let slug = &push.options.slug;
-        Some(if slug.is_empty() { format!("/push/{token}") } else { format!("/ping/{token}/{slug}") })
+        let encode = |text: &str| url::form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        let token = encode(push.token.expose());
+        let slug = encode(&push.options.slug);
+        let reads_as_action = ["start", "log", "fail"].contains(&slug.as_str()) || slug.parse::<i64>().is_ok();
+        Some(match slug.as_str() {
+            "" => format!("/push/{token}"),
+            _ if reads_as_action => format!("/ping/{token}/{slug}/0"),
+            _ => format!("/ping/{token}/{slug}"),
+        })
     }
 
     /// When a push check expects its job, as in `every 1h` or `cron 30 2 * * 1-5 Europe/Berlin`.

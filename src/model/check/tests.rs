@@ -107,3 +107,10 @@ fn the_options_that_only_the_master_uses_are_not_sent_to_probe_nodes() {
     let plain = crate::fixtures::check("shop");
     assert_eq!(plain.clone().with("max_failure_rate", 100).with("objective", 99).for_probing(), plain.for_probing());
 }
+
+#[test]
+fn the_path_of_a_job_has_its_slug_as_one_segment_that_is_no_action() {
+    let job = Check::new("id".into(), "job".into(), CheckKind::Push, String::new()).with("push_token", "t");
+    let paths = ["", "a?b", "2024"].map(|slug| job.clone().with("push_slug", slug).push_path().unwrap());
+    assert_eq!(paths, ["/push/t", "/ping/t/a%3Fb", "/ping/t/2024/0"]);
+}
