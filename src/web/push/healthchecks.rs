@@ -19,7 +19,8 @@ const PING_KEY_LENGTH: usize = 22;
 
 pub async fn ping<S: Service>(State(service): State<Arc<S>>, uri: Uri, body: Body) -> Response {
     let path = uri.path().strip_prefix("/ping/").unwrap_or(uri.path());
-    let segments = path.split('/').filter(|segment| !segment.is_empty());
+    // An empty slug, from a variable that is not set, must not report to the checks that have none.
+    let segments = path.trim_matches('/').split('/');
     let segments: Vec<String> =
         segments.map(|segment| percent_decode_str(segment).decode_utf8_lossy().into()).collect();
     let Some((address, event)) = parse_path(&segments) else {
@@ -56,7 +57,7 @@ fn parse_path(segments: &[String]) -> Option<(JobAddress<'_>, Event)> {
             Some(event) => (None, event),
             None => (Some(second.as_str()), Event::Success),
         },
-        [slug, action] => (Some(slug.as_str()), Event::of_action(action)?),
+        [slug, action] if !slug.is_empty() => (Some(slug.as_str()), Event::of_action(action)?),
         _ => return None,
     };
     Some((JobAddress { token, slug }, event))
