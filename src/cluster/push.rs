@@ -112,7 +112,8 @@ pub(super) fn is_redundant(state: &State, key: ItemKey, report: &JobReport, now:
         }
         JobReport::End { .. } if job.is_some_and(|job| job.running_since().is_some()) => false,
         JobReport::End { duration_ms: Some(_), .. }
-            if job.and_then(|job| job.last_run).is_none_or(|run| !is_recent(run.ended)) =>
+            if state.level >= FeatureLevel::V2
+                && job.and_then(|job| job.last_run).is_none_or(|run| !is_recent(run.ended)) =>
         {
             false
         }
