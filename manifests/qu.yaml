@@ -764,6 +764,52 @@ spec:
                 description: 'Use this check to test each node''s network: a node
                   that fails every canary stops voting'
                 type: boolean
+              database:
+                description: Options for database
+                properties:
+                  expectResult:
+                    description: Assertions about the result, such as `value < 30`,
+                      `rows == 0` or `role == master`
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 16
+                    type: array
+                  name:
+                    description: The database to use; for redis, its number
+                    maxLength: 256
+                    type: string
+                  passwordSecretRef:
+                    description: 'The user''s password. Read from a Secret in this
+                      namespace that has the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  query:
+                    description: 'One statement or command that only reads [default:
+                      SELECT 1; for redis, PING]'
+                    maxLength: 8192
+                    type: string
+                  tls:
+                    description: 'Whether TLS is required, with a verified certificate
+                      [default: unverified TLS if the server offers it; for redis,
+                      no TLS]'
+                    type: boolean
+                  username:
+                    description: The user to log in as
+                    maxLength: 256
+                    type: string
+                type: object
               degradedLatency:
                 description: The check is degraded when a probe takes longer than
                   this
@@ -832,6 +878,27 @@ spec:
                       cluster has resolvers
                     maxLength: 260
                     type: string
+                type: object
+              domain:
+                description: Options for domain
+                properties:
+                  degradedDays:
+                    description: The check is degraded when the registration expires
+                      within this many days
+                    maximum: 3650
+                    minimum: 1
+                    type: integer
+                  rdapServer:
+                    description: The base URL of the RDAP server to query, instead
+                      of the one in IANA's list
+                    maxLength: 2048
+                    type: string
+                  warnDays:
+                    description: 'The check is down when the registration expires
+                      within this many days [default: 14]'
+                    maximum: 3650
+                    minimum: 1
+                    type: integer
                 type: object
               downWhen:
                 description: 'How many of the locations must fail for the check to
@@ -980,6 +1047,120 @@ spec:
                     description: 'The request method [default: GET]'
                     maxLength: 32
                     type: string
+                  oauth2:
+                    description: Options for oauth2
+                    properties:
+                      ca:
+                        description: 'CA certificates to trust for the token endpoint,
+                          in PEM [default: the check''s and the system''s]'
+                        maxLength: 262144
+                        type: string
+                      caSecretRef:
+                        description: 'CA certificates to trust for the token endpoint,
+                          in PEM [default: the check''s and the system''s]. Read from
+                          a Secret in this namespace that has the label quptime.io/secret:
+                          "true"'
+                        properties:
+                          key:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      clientAuth:
+                        description: 'Whether the client''s id and secret go in a
+                          Basic header or in the posted form; auto tries both [default:
+                          auto]'
+                        enum:
+                        - auto
+                        - basic
+                        - post
+                        type: string
+                      clientId:
+                        description: The id of the OAuth2 client
+                        maxLength: 512
+                        type: string
+                      clientIdSecretRef:
+                        description: 'The id of the OAuth2 client. Read from a Secret
+                          in this namespace that has the label quptime.io/secret:
+                          "true"'
+                        properties:
+                          key:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      clientSecretRef:
+                        description: 'The secret of the OAuth2 client. Read from a
+                          Secret in this namespace that has the label quptime.io/secret:
+                          "true"'
+                        properties:
+                          key:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      paramSecretRefs:
+                        additionalProperties:
+                          properties:
+                            key:
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        description: 'Further parameters of the token request, such
+                          as audience. Read from a Secret in this namespace that has
+                          the label quptime.io/secret: "true"'
+                        maxProperties: 16
+                        type: object
+                      params:
+                        additionalProperties:
+                          maxLength: 4096
+                          type: string
+                        description: Further parameters of the token request, such
+                          as audience
+                        maxProperties: 16
+                        type: object
+                      scopes:
+                        description: The scopes to ask for
+                        items:
+                          maxLength: 4096
+                          type: string
+                        maxItems: 32
+                        type: array
+                      tokenUrl:
+                        description: The token endpoint, from which the probe gets
+                          a bearer token with OAuth2 client credentials
+                        maxLength: 2048
+                        type: string
+                    type: object
                   passwordSecretRef:
                     description: 'The password for Basic authentication. Read from
                       a Secret in this namespace that has the label quptime.io/secret:
@@ -1019,10 +1200,159 @@ spec:
                     - key
                     - name
                     type: object
+                  steps:
+                    description: Up to 10 requests to make in turn instead of one.
+                      They share cookies, and can use variables as $(name)
+                    items:
+                      properties:
+                        always:
+                          description: Run it also after an earlier step has failed
+                            or timed out, to clean up
+                          type: boolean
+                        body:
+                          description: The request body
+                          maxLength: 65536
+                          type: string
+                        bodyLacks:
+                          description: Text that the body must not contain
+                          maxLength: 4096
+                          type: string
+                        bodyMatch:
+                          description: Text that the body must contain
+                          maxLength: 4096
+                          type: string
+                        bodyRegex:
+                          description: A regular expression that the body must match
+                          maxLength: 1024
+                          type: string
+                        bodySecretRef:
+                          description: 'The request body. Read from a Secret in this
+                            namespace that has the label quptime.io/secret: "true"'
+                          properties:
+                            key:
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        capture:
+                          additionalProperties:
+                            maxLength: 4096
+                            type: string
+                          description: Variables for later steps, each from a JSONPath,
+                            `header:NAME`, `cookie:NAME` or `regex:PATTERN`
+                          maxProperties: 8
+                          type: object
+                        expectHeaders:
+                          description: Assertions about the response headers, such
+                            as `Content-Type contains json`
+                          items:
+                            maxLength: 4096
+                            type: string
+                          maxItems: 16
+                          type: array
+                        expectJson:
+                          description: Assertions about the JSON body, such as `$.status
+                            == ok`
+                          items:
+                            maxLength: 4096
+                            type: string
+                          maxItems: 16
+                          type: array
+                        expectStatus:
+                          description: 'The status of the final response, or several,
+                            as in 200,301-302,4xx [default: 200]'
+                          maxLength: 256
+                          nullable: true
+                          x-kubernetes-int-or-string: true
+                        headerSecretRefs:
+                          additionalProperties:
+                            properties:
+                              key:
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                maxLength: 253
+                                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                          description: 'Request headers, which add to and replace
+                            those of the check. Read from a Secret in this namespace
+                            that has the label quptime.io/secret: "true"'
+                          maxProperties: 32
+                          type: object
+                        headers:
+                          additionalProperties:
+                            maxLength: 4096
+                            type: string
+                          description: Request headers, which add to and replace those
+                            of the check
+                          maxProperties: 32
+                          type: object
+                        maxRedirects:
+                          description: 'How many redirects to follow [default: as
+                            many as the check]'
+                          maximum: 30
+                          minimum: 0
+                          type: integer
+                        method:
+                          description: 'The request method [default: GET]'
+                          maxLength: 32
+                          type: string
+                        name:
+                          description: 'The name in results [default: its number]'
+                          maxLength: 40
+                          type: string
+                        url:
+                          description: 'The URL, which may be relative to the target
+                            [default: the target]'
+                          maxLength: 2048
+                          type: string
+                      type: object
+                    maxItems: 10
+                    type: array
                   username:
                     description: The user for Basic authentication
                     maxLength: 512
                     type: string
+                  variableSecretRefs:
+                    additionalProperties:
+                      properties:
+                        key:
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                        name:
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - key
+                      - name
+                      type: object
+                    description: 'Variables for the steps, in addition to $(node),
+                      $(uuid) and those that they capture. Read from a Secret in this
+                      namespace that has the label quptime.io/secret: "true"'
+                    maxProperties: 16
+                    type: object
+                  variables:
+                    additionalProperties:
+                      maxLength: 4096
+                      type: string
+                    description: Variables for the steps, in addition to $(node),
+                      $(uuid) and those that they capture
+                    maxProperties: 16
+                    type: object
                   version:
                     description: 'The HTTP version; over TLS, auto prefers HTTP/2,
                       and http1 uses it only if the server has no other [default:
@@ -1098,10 +1428,30 @@ spec:
               push:
                 description: Options for push
                 properties:
+                  allowWeakToken:
+                    description: Accept a token that is short or has punctuation,
+                      to keep the one that a job used with another monitor
+                    type: boolean
                   grace:
-                    description: 'How late the job may be [default: 1m]'
+                    description: 'How late the job may be, and how long it may run
+                      after /start [default: 1m]'
                     maxLength: 32
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
+                    type: string
+                  schedule:
+                    description: 'When the job runs, as in a crontab: ''30 2 * * 1-5''
+                      or @daily. It replaces the interval'
+                    maxLength: 512
+                    type: string
+                  slug:
+                    description: 'The Healthchecks slug or Gatus key that selects
+                      it among the checks with its token [default: its name]'
+                    maxLength: 200
+                    type: string
+                  timeZone:
+                    description: 'The time zone of the schedule, as in Europe/Berlin
+                      [default: UTC]'
+                    maxLength: 64
                     type: string
                   tokenSecretRef:
                     description: 'The secret part of the URL that the job calls. Read
@@ -1172,9 +1522,10 @@ spec:
                 description: Stop probing, but keep the check
                 type: boolean
               target:
-                description: 'What to probe: a URL for http; host:port for tcp or
-                  grpc; a host for icmp; a host, host:port or a URL for tls; a DNS
-                  name for dns'
+                description: 'What to probe: a URL for http; host:port for tcp, grpc
+                  or udp; a host for icmp; a host, host:port or a URL for tls; a DNS
+                  name for dns or domain; a ws or wss URL for websocket; a host, host:port
+                  or a connection URL for postgres, mysql or redis'
                 maxLength: 2048
                 type: string
               tcp:
@@ -1314,7 +1665,104 @@ spec:
                 - dns
                 - grpc
                 - push
+                - websocket
+                - udp
+                - postgres
+                - mysql
+                - redis
+                - domain
                 type: string
+              udp:
+                description: Options for udp
+                properties:
+                  expect:
+                    description: 'Text that a reply must contain [default: any reply
+                      passes]'
+                    maxLength: 4096
+                    type: string
+                  expectHex:
+                    description: Bytes that a reply must contain, in hex
+                    maxLength: 4096
+                    type: string
+                  send:
+                    description: The datagram to send, as text
+                    maxLength: 4096
+                    type: string
+                  sendHex:
+                    description: The datagram to send, in hex
+                    maxLength: 12288
+                    type: string
+                  sendHexSecretRef:
+                    description: 'The datagram to send, in hex. Read from a Secret
+                      in this namespace that has the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  sendSecretRef:
+                    description: 'The datagram to send, as text. Read from a Secret
+                      in this namespace that has the label quptime.io/secret: "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+              websocket:
+                description: Options for websocket
+                properties:
+                  expect:
+                    description: Text that one message must contain, within the first
+                      1 MiB of messages
+                    maxLength: 4096
+                    type: string
+                  send:
+                    description: A text message to send once connected
+                    maxLength: 65536
+                    type: string
+                  sendSecretRef:
+                    description: 'A text message to send once connected. Read from
+                      a Secret in this namespace that has the label quptime.io/secret:
+                      "true"'
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  subprotocols:
+                    description: Subprotocols to offer, of which the server must choose
+                      one
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 8
+                    type: array
+                type: object
             required:
             - type
             type: object
@@ -1328,23 +1776,37 @@ spec:
             - message: an http target must start with http:// or https://
               rule: '!(self.type in [''http'']) || !has(self.target) || self.target.matches(''^(?i)https?://'')'
             - message: the target must be host:port
-              rule: '!(self.type in [''tcp'', ''grpc'']) || !has(self.target) || self.target.matches(''^[^/]+:[0-9]+$'')'
+              rule: '!(self.type in [''tcp'', ''grpc'', ''udp'']) || !has(self.target)
+                || self.target.matches(''^[^/]+:[0-9]+$'')'
             - message: the target must be a host, not a URL
-              rule: '!(self.type in [''icmp'', ''dns'']) || !has(self.target) || !self.target.contains(''/'')'
+              rule: '!(self.type in [''icmp'', ''dns'', ''domain'']) || !has(self.target)
+                || !self.target.contains(''/'')'
+            - message: a websocket target must start with ws:// or wss://
+              rule: '!(self.type in [''websocket'']) || !has(self.target) || self.target.matches(''^(?i)wss?://'')'
+            - message: 'database options need type: postgres, mysql or redis'
+              rule: '!has(self.database) || self.type in ["postgres", "mysql", "redis"]'
             - message: 'dns options need type: dns'
               rule: '!has(self.dns) || self.type in ["dns"]'
+            - message: 'domain options need type: domain'
+              rule: '!has(self.domain) || self.type in ["domain"]'
             - message: 'grpc options need type: grpc'
               rule: '!has(self.grpc) || self.type in ["grpc"]'
-            - message: 'http options need type: http or grpc'
-              rule: '!has(self.http) || self.type in ["http", "grpc"]'
+            - message: 'http options need type: http, grpc or websocket'
+              rule: '!has(self.http) || self.type in ["http", "grpc", "websocket"]'
             - message: 'icmp options need type: icmp'
               rule: '!has(self.icmp) || self.type in ["icmp"]'
             - message: 'push options need type: push'
               rule: '!has(self.push) || self.type in ["push"]'
             - message: 'tcp options need type: tcp or tls'
               rule: '!has(self.tcp) || self.type in ["tcp", "tls"]'
-            - message: 'tls options need type: http, tls or grpc'
-              rule: '!has(self.tls) || self.type in ["http", "tls", "grpc"]'
+            - message: 'tls options need type: http, tls, grpc, websocket, postgres,
+                mysql or redis'
+              rule: '!has(self.tls) || self.type in ["http", "tls", "grpc", "websocket",
+                "postgres", "mysql", "redis"]'
+            - message: 'udp options need type: udp'
+              rule: '!has(self.udp) || self.type in ["udp"]'
+            - message: 'websocket options need type: websocket'
+              rule: '!has(self.websocket) || self.type in ["websocket"]'
           status:
             default:
               observedGeneration: -1
