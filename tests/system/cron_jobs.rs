@@ -122,6 +122,7 @@ fn healthchecks_routes_take_every_method_and_run_ids() {
     assert_eq!([ping("GET", "/"), ping("POST", "/log"), ping("PUT", "")], [ok.clone(), ok.clone(), ok.clone()]);
     assert_eq!(ping("GET", "/start?rid=7"), (400, "invalid uuid format".into()));
     assert_eq!(ping("GET", "/stop"), (404, "not found".into()));
+    assert_eq!(ping("GET", "//0"), (404, "not found".into()));
 
     let other_run = UUID.replace('1', "9");
     assert_eq!(ping("GET", &format!("/start?rid={UUID}")), ok);

@@ -9,7 +9,12 @@ use regex::Regex;
 use serde_json::{Value, json};
 
 use super::{assert_snapshot, read};
-use crate::support::{Cluster, Node, Server, eventually, http::Webhook, kube::operator};
+use crate::support::{
+    Cluster, Node, Server, eventually,
+    http::{self, Webhook},
+    kube::operator,
+    loopback_listener,
+};
 
 /// The file that declares the settings, each under a doc comment.
 const SETTINGS_SOURCE: &str = "src/server/settings/layer.rs";
@@ -191,6 +196,12 @@ fn the_metrics_page_is_current() {
     let tls = Server::start("exec openssl s_server -accept @IP:4443 -cert cert.pem -key key.pem -quiet", "", 4443);
     master.qu(&format!("alert add discord chat --webhook {}", webhook.url));
     master.qu(&format!("check add tls secure {}:4443 --interval 1s --objective 99.9", tls.ip));
+    let domain =
+        json!({ "ldhName": "shop.test", "events": [{ "eventAction": "expiration", "eventDate": "2999-01-01" }] });
+    let registry = http::serve(loopback_listener(), move |_| (200, domain.to_string()));
+    master.qu(&format!("check add domain name shop.test --rdap-server http://{registry} --interval 1s"));
+    master.qu("check add push job --token the-token-of-the-job --interval 1h");
+    master.page("/push/the-token-of-the-job?duration=1s");
 
     // The operator reports to the daemon even though no API server listens there.
     let kubeconfig = master.home.path().join("kubeconfig");
