@@ -101,7 +101,12 @@ impl Connection {
             if self.poll_send(context).is_ready() {
                 self.unsent = None;
             }
-            pin!(self.stream.read_buf(&mut self.received)).poll(context)
+            let read = pin!(self.stream.read_buf(&mut self.received)).poll(context);
+            // A read can leave TLS with something to send, such as its refusal to renegotiate. The server waits for it.
+            if read.is_pending() && self.unsent.is_none() {
+                let _ = Pin::new(&mut self.stream).poll_flush(context);
+            }
+            read
         });
         match read.await {
             Ok(length) => Ok(length > 0),
