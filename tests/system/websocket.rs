@@ -62,7 +62,7 @@ fn a_websocket_is_opened_used_and_closed_properly() {
             (format!("{url} --subprotocols other"), "protocol", "none of the subprotocols"),
             (format!("{url}/quit --expect hello"), "closed", "with code 4001 go away"),
             (format!("wss://{ip}:8443"), "cert_untrusted", ""),
-            (format!("wss://{ip}:8080"), "protocol", "does not speak TLS"),
+            (format!("wss://{ip}:8080"), "closed", "may not speak TLS"),
         ],
     );
 }

@@ -51,6 +51,9 @@ pub fn classify_error(error: &io::Error, is_after_handshake: bool) -> NetError {
         (Some(Error::InvalidMessage(_)), false) => (Reason::Protocol, "the server does not speak TLS on this port"),
         (Some(Error::General(detail)), _) => (Reason::TlsHandshake, detail.as_str()),
         (Some(_), _) => return NetError::io("tls", error).with_reason(Reason::TlsHandshake),
+        (None, false) if error.kind() == io::ErrorKind::UnexpectedEof => {
+            (Reason::Closed, "the server closed the connection without an answer; it may not speak TLS on this port")
+        }
         (None, _) => return NetError::io("tls", error),
     };
     NetError::new(reason, format_args!("tls: {detail}"))
