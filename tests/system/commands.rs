@@ -76,7 +76,7 @@ fn invalid_input_gets_a_specific_error_and_changes_nothing() {
         ("check add http shop http://me:hunter2@/", "is not a URL"),
         ("check add tcp db db.test", "has no port; write host:port"),
         ("check add icmp gate http://gate.test", "write the host alone"),
-        ("check add gopher hole hole.test", "use http, tcp, icmp, tls, dns, grpc or push"),
+        ("check add gopher hole hole.test", "use http, tcp, icmp, tls, dns, grpc, push, websocket, udp, postgres,"),
         ("check add tcp '' 127.0.0.1:1", "the check name is empty"),
         ("check edit db --interval 30", "give each number one of the units"),
         ("check edit db --interval 0s", "out of range"),

@@ -100,7 +100,7 @@ fn the_longest_type_is_shown_and_a_database_check_is_edited() {
     let terminal = Terminal::on(&node);
     assert!(!terminal.step(&["$QU tui", "Enter"], " websocket ").contains("hunter2"));
     assert!(!terminal.step(&["e"], "Edit check").contains("hunter2"));
-    terminal.step(&["Up", "value == PONG", "Up", "FLUSHALL", "Enter"], "only reads");
+    terminal.step(&["Up", "'value == PONG'", "Up", "FLUSHALL", "Enter"], "only reads");
     terminal.step(&["C-u", "ECHO PONG", "Enter"], " websocket ");
     eventually("the edit is saved", || node.read("cluster.yaml").contains("db_query: ECHO PONG"));
     assert_contains(node.read("cluster.yaml"), "value == PONG");
