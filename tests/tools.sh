@@ -14,13 +14,17 @@ have() {
   command -v "$1" >/dev/null
 }
 
-from_conda() { # PROGRAM...: each program's package has the same name
-  local program verb=create missing=()
-  for program; do have "$program" || missing+=("$program"); done
-  ((${#missing[@]})) || return 0
+conda_install() { # PACKAGE...
+  local verb=create
   have micromamba || return 1
   [[ ! -d $TOOLS/conda-meta ]] || verb=install
-  micromamba "$verb" -qy -p "$TOOLS" --override-channels -c conda-forge "${missing[@]}" >&2
+  micromamba "$verb" -qy -p "$TOOLS" --override-channels -c conda-forge "$@" >&2
+}
+
+from_conda() { # PROGRAM...: each program's package has the same name
+  local program missing=()
+  for program; do have "$program" || missing+=("$program"); done
+  ((${#missing[@]} == 0)) || conda_install "${missing[@]}"
 }
 
 from_npm() { # PACKAGE VERSION
@@ -34,6 +38,10 @@ install_mysql() {
   [[ -x $QUPTIME_TEST_MYSQL/bin/mysqld ]] ||
     { have micromamba && micromamba create -qy -p "$QUPTIME_TEST_MYSQL" --override-channels -c conda-forge mysql-server >&2; }
 }
+
+# The tests of old TLS servers need an OpenSSL with every key exchange, which some systems' builds lack.
+export QUPTIME_TEST_OPENSSL=${QUPTIME_TEST_OPENSSL:-$TOOLS/bin/openssl}
+install_openssl() { [[ -x $QUPTIME_TEST_OPENSSL ]] || conda_install openssl; }
 
 from_apt() { # PROGRAM PACKAGE
   local apt=(apt-get -qq -o DPkg::Lock::Timeout=300)

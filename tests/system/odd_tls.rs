@@ -40,7 +40,8 @@ impl Certificates {
     /// Starts `openssl s_server` on port 4433.
     fn serve(&self, name: &str, options: &str) -> Server {
         let directory = self.path().display();
-        let server = format!("openssl s_server -accept @IP:4433 -www -cert {name}.pem -key {name}.key {options}");
+        let openssl = "${QUPTIME_TEST_OPENSSL:-openssl}";
+        let server = format!("{openssl} s_server -accept @IP:4433 -www -cert {name}.pem -key {name}.key {options}");
         Server::start(&format!("cd {directory}; exec {server}"), "", 4433)
     }
 
