@@ -21,6 +21,8 @@ fn node_with_listeners() -> (Node, [String; 2]) {
     node.set("PUBLIC_ADDR", &public).set("HTTP_TOKEN", "only-for-the-dashboard").set("LOG_LEVEL", "debug");
     node.start().await_ready();
     let private = node.http_address();
+    // Until then, a node does not call a token unknown.
+    eventually("the node is ready", || get(&private, "/readyz").is_some_and(|(status, _)| status == 200));
     (node, [private, public])
 }
 
