@@ -71,7 +71,7 @@ fn an_acknowledgement_is_announced_outlives_the_master_and_ends_with_the_inciden
     assert_eq!(field(&hook.await_messages(5), "/data/incident_id"), [id.as_str(); 5]);
 
     node.await_state("shop", "up");
-    let listed = node.json("incident list -o json");
+    let listed = node.json("incident list");
     assert_eq!([&listed[0]["id"], &listed[0]["check"], &listed[0]["state"]], [id.as_str(), "shop", "down"]);
     assert!(listed[0]["ended"].is_string() && listed[0]["acknowledged"] == false && listed[1].is_null());
     assert_contains(node.qu_error("ack shop"), "check shop has no open incident; it is up");
