@@ -6,6 +6,9 @@ use tempfile::TempDir;
 
 use crate::support::{Node, Server, assert_contains, run};
 
+/// The OpenSSL that serves, as a word for `sh`.
+const OPENSSL: &str = "${QUPTIME_TEST_OPENSSL:-openssl}";
+
 /// Certificates that the `openssl` command has made. `NAME.pem` has the key `NAME.key`, and `ca.pem` is a CA.
 struct Certificates(TempDir);
 
@@ -40,8 +43,7 @@ impl Certificates {
     /// Starts `openssl s_server` on port 4433.
     fn serve(&self, name: &str, options: &str) -> Server {
         let directory = self.path().display();
-        let openssl = "${QUPTIME_TEST_OPENSSL:-openssl}";
-        let server = format!("{openssl} s_server -accept @IP:4433 -www -cert {name}.pem -key {name}.key {options}");
+        let server = format!("{OPENSSL} s_server -accept @IP:4433 -www -cert {name}.pem -key {name}.key {options}");
         Server::start(&format!("cd {directory}; exec {server}"), "", 4433)
     }
 
@@ -205,8 +207,19 @@ fn client_certificates_of_version_1_are_presented_and_each_failure_names_its_cau
 #[test]
 fn a_server_that_renegotiates_after_the_request_is_not_said_to_want_a_certificate() {
     let certificates = Certificates::make("new server /CN=x $san");
-    let server = certificates.serve("server", "-tls1_2");
-    // At this path, s_server renegotiates before it responds.
-    let error = Node::new("a").qu_error(&format!("probe http https://{}:4433/reneg --verify=false", server.ip));
+    // `R` on its input makes s_server renegotiate, and it sends no response.
+    let script = format!(
+        "cd {}; mkfifo in out; (grep -q GET; echo R; cat >/dev/null) >in <out &
+         exec {OPENSSL} s_server -accept @IP:4433 -cert server.pem -key server.key -tls1_2 <in >out",
+        certificates.path().display()
+    );
+    let error = probe("http", &Server::start(&script, "", 4433), "--verify=false").unwrap_err();
     assert_contains(&error, "renegotiation, which qu does not support");
+}
+
+#[test]
+fn a_server_that_asks_to_renegotiate_and_responds_anyway_is_up() {
+    let certificates = Certificates::make("new server /CN=x $san");
+    let server = certificates.serve("server", "-tls1_2");
+    Node::new("a").qu(&format!("probe http https://{}:4433/reneg --verify=false", server.ip));
 }
