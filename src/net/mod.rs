@@ -6,6 +6,7 @@ mod connection_limit;
 mod dns;
 mod dns_transport;
 mod error;
+mod failure_limit;
 pub mod frame;
 mod hosts;
 mod listen;
@@ -21,6 +22,7 @@ pub use self::{
     connection_limit::ConnectionLimit,
     dns::Dns,
     error::NetError,
+    failure_limit::FailureLimit,
     listen::{accept, accept_tcp, listen},
     nameservers::{ping_resolver, system_resolvers},
 };

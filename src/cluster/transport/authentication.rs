@@ -7,10 +7,10 @@ use tracing::warn;
 
 use super::{
     PeerHandler,
-    join_rate_limit::JoinRateLimiter,
     tls::{Side, TlsSession},
 };
 use crate::{
+    net::FailureLimit,
     os::clock,
     protocol::{
         VERSIONS,
@@ -21,7 +21,7 @@ use crate::{
 /// Checks callers' credentials against what the node knows, and rate-limits failed joins.
 pub struct Authenticator<H> {
     handler: Arc<H>,
-    rate_limiter: Mutex<JoinRateLimiter>,
+    rate_limiter: Mutex<FailureLimit>,
 }
 
 impl<H: PeerHandler> Authenticator<H> {

@@ -5,7 +5,6 @@
 
 mod authentication;
 mod dial;
-mod join_rate_limit;
 mod listener;
 mod peers;
 mod pool;

@@ -1,4 +1,4 @@
-//! A rate limit on failed attempts to join, by IP address.
+//! A rate limit on failed attempts to authenticate, by IP address.
 
 use std::{
     collections::HashMap,
@@ -15,14 +15,14 @@ const QUIET_PERIOD: Duration = Duration::from_secs(60);
 
 /// A token bucket for each address, which slows the guessing of secrets and tokens.
 ///
-/// Only failures take a token, so health checks and valid joins are never limited.
+/// Only failures take a token, so health checks and valid credentials are never limited.
 #[derive(Default)]
-pub struct JoinRateLimiter {
+pub struct FailureLimit {
     /// When each address's bucket will be full again.
     refilled_at: HashMap<IpAddr, Instant>,
 }
 
-impl JoinRateLimiter {
+impl FailureLimit {
     pub fn is_blocked(&self, address: IpAddr, now: Instant) -> bool {
         self.refilled_at.get(&address).is_some_and(|refilled| *refilled > now + REFILL_INTERVAL * (FAILURE_BURST - 1))
     }
@@ -51,7 +51,7 @@ mod tests {
     #[test]
     fn failures_block_one_address_for_a_while_and_are_reported_once() {
         let now = Instant::now();
-        let mut limiter = JoinRateLimiter::default();
+        let mut limiter = FailureLimit::default();
         let reported = (0..FAILURE_BURST).filter(|_| limiter.record_failure(FLOOD, now)).count();
         assert_eq!(reported, 1);
         assert!(limiter.is_blocked(FLOOD, now) && !limiter.is_blocked(PEER, now));
