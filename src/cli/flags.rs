@@ -2,17 +2,16 @@
 
 use std::marker::PhantomData;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow};
 use clap::{
     Arg, ArgAction, ArgMatches, Args, FromArgMatches,
     builder::{Resettable, Str},
 };
-use serde_json::{Map, Value};
 
 use crate::{
     model::{
         Field, Invalid, Item, Record, Secrecy, Shape,
-        text::{comma_list, or_list, parse_bool},
+        text::{comma_list, or_list},
         yaml,
     },
     os::files,
@@ -194,7 +193,7 @@ impl<T: Item> Flags<T> {
             let Some(field) = fields_of_flag::<T>(flag).find(|field| field.applies_to(kind)) else {
                 return Err(wrong_kind_error::<T>(flag, kind));
             };
-            let value = parse_value(field, values).with_context(|| format!("--{flag}"))?;
+            let value = field.parse(values).with_context(|| format!("--{flag}"))?;
             item.set(field, value).map_err(with_flag_names::<T>)?;
         }
         Ok(())
@@ -217,58 +216,4 @@ fn wrong_kind_error<T: Item>(flag: &str, kind: &str) -> anyhow::Error {
 /// Rewrites a validation error so that it names flags instead of the keys of `cluster.yaml`.
 pub fn with_flag_names<T: Record>(invalid: Invalid) -> Invalid {
     T::reword(invalid, |field| (!field.flag.is_empty()).then(|| format!("--{}", field.flag)))
-}
-
-/// Converts the values of a flag to the JSON value of its field. Empty values give `null`, which means the default.
-pub fn parse_value(field: &Field, values: &[String]) -> Result<Value> {
-    if values.iter().all(String::is_empty) {
-        return Ok(Value::Null);
-    }
-    let last = values.last().map_or("", String::as_str);
-    let non_blank = values.iter().filter(|value| !value.trim().is_empty());
-    Ok(match field.shape {
-        Shape::Switch => parse_bool(last).context("use true or false")?.into(),
-        Shape::Number(min, max) => match last.trim().trim_end_matches('%').parse() {
-            Ok(number) if (min..=max).contains(&number) => Value::from(number),
-            _ => bail!("use a number from {min} to {max}"),
-        },
-        Shape::Words(_) | Shape::References(_) => {
-            non_blank.flat_map(|words| words.split(',')).map(str::trim).filter(|word| !word.is_empty()).collect()
-        }
-        Shape::Timestamp => match last.parse::<jiff::Timestamp>() {
-            Ok(time) => time.to_string().into(),
-            Err(_) => bail!("write it like 2027-01-31T22:00:00+01:00"),
-        },
-        Shape::Record(_) => serde_json::from_str(last).context("write a JSON object")?,
-        Shape::Records(..) => parse_records(non_blank)?.into(),
-        Shape::Phrases(_) => non_blank.cloned().collect(),
-        Shape::Map(_) => parse_map(non_blank)?.into(),
-        _ => last.into(),
-    })
-}
-
-/// Parses JSON objects. Each text may have several, one after the other or as a list.
-fn parse_records<'a>(texts: impl Iterator<Item = &'a String>) -> Result<Vec<Value>> {
-    let mut records = Vec::new();
-    for value in texts.flat_map(|text| serde_json::Deserializer::from_str(text).into_iter::<Value>()) {
-        match value.context("write each as a JSON object")? {
-            Value::Array(list) => records.extend(list),
-            record => records.push(record),
-        }
-    }
-    // The decoder's error would quote any other value, which may be a credential.
-    ensure!(records.iter().all(Value::is_object), "write each as a JSON object");
-    Ok(records)
-}
-
-/// Parses `NAME=VALUE` entries. Its errors quote nothing, because an entry may be a header with a credential.
-fn parse_map<'a>(entries: impl Iterator<Item = &'a String>) -> Result<Map<String, Value>> {
-    let mut map = Map::new();
-    for entry in entries {
-        let (name, value) = entry.split_once(['=', ':']).context("write NAME=VALUE, or NAME: VALUE")?;
-        if map.insert(name.trim().into(), value.trim().into()).is_some() {
-            bail!("a name is given twice");
-        }
-    }
-    Ok(map)
 }

@@ -6,10 +6,7 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use serde_json::Value;
 
 use super::masked_json::mask_records;
-use crate::{
-    cli::flags,
-    model::{Field, Item, Period, Secrecy, Shape, redact},
-};
+use crate::model::{Field, Item, Secrecy, Shape, redact};
 
 const MAX_INPUT_BYTES: usize = 8192;
 
@@ -111,14 +108,13 @@ impl Form {
             if text == *initial {
                 continue;
             }
-            let values = match (field.shape, text.parse::<Period>()) {
-                (Shape::Map(_) | Shape::Phrases(_), _) => {
+            let texts = match field.shape {
+                Shape::Map(_) | Shape::Phrases(_) => {
                     shlex::split(&text).with_context(|| format!("`{}`: a quote is not closed", field.key))?
                 }
-                (Shape::Timestamp, Ok(from_now)) => vec![format!("{:.0}", now.checked_add(from_now.0)?)],
                 _ => vec![text],
             };
-            item.set(field, flags::parse_value(field, &values).with_context(|| format!("`{}`", field.key))?)?;
+            item.set(field, field.parse_in_form(&texts, now).with_context(|| format!("`{}`", field.key))?)?;
         }
         Ok(item.validate()?)
     }

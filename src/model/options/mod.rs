@@ -17,6 +17,7 @@ mod lazy_box;
 mod record;
 #[cfg(test)]
 pub mod tests;
+mod typed;
 mod values;
 
 pub use self::{
