@@ -2,6 +2,7 @@
 //!
 //! The command line, `cluster.yaml` and the operator share these, so they accept and refuse the same things.
 
+mod access;
 mod address;
 pub mod alert;
 mod announcement;
@@ -29,6 +30,7 @@ mod period;
 mod probe_details;
 mod ranges;
 mod redaction;
+mod schema;
 mod search;
 mod secret;
 mod silence;
@@ -42,6 +44,7 @@ pub mod yaml;
 pub use self::check::{ClientAuth, OAuth2Options, PreparedStep, Statuses, Step, Variables};
 use self::item::validate_name;
 pub use self::{
+    access::{Permissions, Role, RoleBinding, RoleMapping, Scope, User, namespace_of},
     address::{Address, Host},
     alert::{Alert, AlertKind, ChannelSpec, Grouping, ReceiverChange},
     announcement::Announcement,
@@ -74,6 +77,7 @@ pub use self::{
     probe_details::{ProbeDetails, ProbeResult, Reason},
     ranges::IpRanges,
     redaction::{UrlNames, redact, redact_for_state, url_secrets},
+    schema::TimestampSchema,
     search::SearchQuery,
     secret::{Secret, sha256_digest},
     silence::{Silence, WindowCache},
@@ -84,11 +88,16 @@ pub use self::{
 pub(crate) use self::{
     invalid::{invalid, invalid_field},
     options::{Tagged, choice, kinds, record},
+    schema::inline_schema,
 };
 
-/// Implements `Serialize` and `Deserialize` for a type through its `Display` and `FromStr`.
+/// Implements `Serialize`, `Deserialize` and `JsonSchema` for a type through its `Display` and `FromStr`.
 macro_rules! serde_as_text {
     ($type:ty) => {
+        $crate::model::serde_as_text!($type, { "type": "string" });
+    };
+    ($type:ty, $schema:tt) => {
+        $crate::model::inline_schema!($type, $schema);
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)

@@ -16,7 +16,7 @@ macro_rules! choice {
         pub enum $name {
             $($(#[$variant_meta])* $variant,)+
         }
-        $crate::model::serde_as_text!($name);
+        $crate::model::serde_as_text!($name, { "type": "string", "enum": [$($word),+] });
 
         impl $name {
             pub const VALUES: &'static [Self] = &[$(Self::$variant),+];
