@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Invalid, Record, invalid};
+use super::{Invalid, Record, invalid, invalid_field, namespace_of};
 
 /// Long enough for a Kubernetes namespace, a slash and a resource name.
 const MAX_NAME_LENGTH: usize = 320;
@@ -48,6 +48,17 @@ pub trait Item: Record + Clone + PartialEq {
             Manager::Kubernetes => self.name().split_once('/'),
         }
     }
+}
+
+pub(super) fn share_namespace(item: &impl Item, other: &impl Item) -> bool {
+    namespace_of(item.name()) == namespace_of(other.name())
+}
+
+pub(super) fn validate_namespace_only(name: &str, namespace_only: bool) -> Result<(), Invalid> {
+    if namespace_only && namespace_of(name).is_none() {
+        return Err(invalid_field!("{namespace_only} needs a name of the form NAMESPACE/NAME", namespace_only));
+    }
+    Ok(())
 }
 
 /// Checks an id or a name. `what` says which it is, for the error.

@@ -38,7 +38,9 @@ pub use self::{
 use super::{
     FeatureLevel, Field, Health, Invalid, Item, Manager, Period, Selector,
     Shape::{self, Document, Number, Switch, Text, Words},
-    Tagged, kinds, parse_authorities, record,
+    Tagged,
+    item::validate_namespace_only,
+    kinds, parse_authorities, record,
 };
 
 kinds! {
@@ -119,6 +121,8 @@ record! {
         subject_template: String => Document(16 << 10).at("subject", "subjectTemplate").only_if(AlertKind::notifies);
         /// A Go template for the body
         body_template: String => Document(16 << 10).at("body", "bodyTemplate").only_if(AlertKind::notifies);
+        /// Serve only the checks of its own namespace, which is the part of its name before the slash
+        namespace_only: bool => Switch.at("namespace-only", "namespaceOnly").since(FeatureLevel::V2);
         /// The Kubernetes namespaces that it serves in addition to its own.
         namespaces: Vec<String> => Field::INTERNAL;
         managed_by: Option<Manager> => Field::INTERNAL;
@@ -193,6 +197,7 @@ impl Item for Alert {
     }
 
     fn validate(&self) -> Result<(), Invalid> {
+        validate_namespace_only(&self.name, self.namespace_only)?;
         validation::validate(self)
     }
 }

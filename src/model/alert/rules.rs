@@ -6,7 +6,7 @@ use super::{
     Alert, AlertKind, ChannelSpec,
     destination::{Intake, Policy},
 };
-use crate::model::{Check, Health, Item};
+use crate::model::{Check, Health, Item, item::share_namespace};
 
 /// How notifications that are due at the same time are sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,7 +41,7 @@ impl Alert {
 
     /// Whether `check` may notify this alert. Kubernetes namespaces are isolated, unless the alert is shared with one.
     pub fn serves(&self, check: &Check) -> bool {
-        if self.policy().intake == Intake::Nothing {
+        if self.policy().intake == Intake::Nothing || (self.namespace_only && !share_namespace(self, check)) {
             return false;
         }
         match (self.resource(), check.resource()) {

@@ -10,9 +10,11 @@ use jiff::Timestamp;
 
 use self::window::Window;
 use super::{
-    Check, Field, Invalid, Item, ItemKey, Manager, Record, Selector,
+    Check, FeatureLevel, Field, Invalid, Item, ItemKey, Manager, Record, Selector,
     Shape::{self, References, Switch, Text, Words},
-    invalid_field, record, validate_name,
+    invalid_field,
+    item::{share_namespace, validate_namespace_only},
+    record, validate_name,
 };
 
 record! {
@@ -40,6 +42,8 @@ record! {
         time_zone: String => Text(64).at("time-zone", "window.timeZone");
         /// The reason for the silence
         comment: String => Text(1024).at("comment", "comment");
+        /// Apply only to the checks of its own namespace, which is the part of its name before the slash
+        namespace_only: bool => Switch.at("namespace-only", "namespaceOnly").since(FeatureLevel::V2);
         managed_by: Option<Manager> => Field::INTERNAL;
     }
 }
@@ -52,7 +56,9 @@ impl Silence {
             Some((namespace, _)) => check.resource().is_some_and(|(check_namespace, _)| check_namespace == namespace),
             None => true,
         };
-        is_in_scope && (self.all || is_named || self.selector.matches(&check.labels))
+        is_in_scope
+            && (!self.namespace_only || share_namespace(self, check))
+            && (self.all || is_named || self.selector.matches(&check.labels))
     }
 
     /// Whether it has a window. Only the leader evaluates those, because nodes may have different time zone data.
@@ -110,6 +116,7 @@ impl Item for Silence {
         validate_name("silence id", &self.id).map_err(|error| error.about("id"))?;
         validate_name("silence name", &self.name).map_err(|error| error.about("name"))?;
         self.validate_fields(Self::NOUN)?;
+        validate_namespace_only(&self.name, self.namespace_only)?;
         for check in &self.checks {
             validate_name("check name", check).map_err(|error| error.about("checks"))?;
         }
