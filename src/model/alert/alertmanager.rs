@@ -15,7 +15,7 @@ record! {
     /// A Prometheus Alertmanager, which may have several replicas.
     pub struct AlertmanagerSpec {
         /// The URL of each replica, separated by commas
-        url as "alertmanager_url": Secret => Text(4096).at("url", "alertmanager.url").sensitive().required();
+        url as "alertmanager_url": Secret => Text(4096).at("url", "alertmanager.url").destination().sensitive().required();
         /// A bearer token
         token as "alertmanager_token": Secret => Text(4096).at("token", "alertmanager.token").secret();
     }

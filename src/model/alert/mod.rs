@@ -116,7 +116,7 @@ record! {
         /// Also notify of qu's own problems
         cluster_alerts: bool => Switch.at("cluster-alerts", "clusterAlerts").only_if(AlertKind::notifies);
         /// The CA certificates to trust instead of the system's, in PEM
-        tls_ca: String => Document(256 << 10).at("ca", "tls.ca").sensitive().since(FeatureLevel::V2);
+        tls_ca: String => Document(256 << 10).at("ca", "tls.ca").destination().sensitive().since(FeatureLevel::V2);
         /// A Go template for the subject
         subject_template: String => Document(16 << 10).at("subject", "subjectTemplate").only_if(AlertKind::notifies);
         /// A Go template for the body

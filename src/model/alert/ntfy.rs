@@ -11,7 +11,7 @@ record! {
     /// A topic on an ntfy server.
     pub struct NtfySpec {
         /// The URL of the server [default: https://ntfy.sh]
-        url as "ntfy_url": Secret => Text(2048).at("url", "ntfy.url").sensitive();
+        url as "ntfy_url": Secret => Text(2048).at("url", "ntfy.url").destination().sensitive();
         /// The topic to publish to
         topic as "ntfy_topic": Secret => Text(64).at("topic", "ntfy.topic").sensitive().required();
         /// An access token

@@ -23,9 +23,9 @@ record! {
     /// A mail server, and the addresses to send from and to.
     pub struct SmtpSpec {
         /// The host name of the mail server
-        host as "smtp_host": String => Text(254).at("host", "smtp.host").required();
+        host as "smtp_host": String => Text(254).at("host", "smtp.host").destination().required();
         /// The port of the mail server [default: 587]
-        port as "smtp_port": u16 => Number(1, 65_535).at("port", "smtp.port");
+        port as "smtp_port": u16 => Number(1, 65_535).at("port", "smtp.port").destination();
         /// The user name to log in with
         user as "smtp_user": String => Text(512).at("user", "smtp.username");
         /// The password to log in with
@@ -35,9 +35,9 @@ record! {
         /// The recipients' addresses
         to as "smtp_to": Vec<String> => Words(64).at("to", "smtp.to").required();
         /// Require STARTTLS when the TLS mode is auto [default: true]
-        starttls as "smtp_starttls": bool => Switch.at("starttls", "smtp.starttls").always_exported();
+        starttls as "smtp_starttls": bool => Switch.at("starttls", "smtp.starttls").destination().always_exported();
         /// The TLS mode; auto uses implicit TLS on port 465, and otherwise follows the STARTTLS option [default: auto]
-        tls as "smtp_tls": SmtpTls => Choice(SmtpTls::WORDS).at("tls", "smtp.tls");
+        tls as "smtp_tls": SmtpTls => Choice(SmtpTls::WORDS).at("tls", "smtp.tls").destination();
         /// The name to send in EHLO [default: this node's address]
         hello as "smtp_hello": String => Text(254).at("hello", "smtp.hello");
     }

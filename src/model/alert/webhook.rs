@@ -21,7 +21,7 @@ record! {
     /// Any URL that takes a POST.
     pub struct WebhookSpec {
         /// The URL to post to
-        url as "webhook_url": Secret => Text(4096).at("url", "webhook.url").sensitive().required();
+        url as "webhook_url": Secret => Text(4096).at("url", "webhook.url").destination().sensitive().required();
         /// The key to sign requests with, as whsec_ and base64; to rotate it, give two with a space between them
         signing_key as "webhook_signing_key": Secret => Text(256).at("signing-key", "webhook.signingKey").secret();
         /// Headers to add to the request

@@ -20,7 +20,7 @@ record! {
         /// The check is degraded when the registration expires within this many days
         degraded_days as "domain_degraded_days": u16 => Number(1, 3650).at("degraded-days", "domain.degradedDays");
         /// The base URL of the RDAP server to query, instead of the one in IANA's list
-        rdap_server as "domain_rdap_server": String => Text(2048).at("rdap-server", "domain.rdapServer");
+        rdap_server as "domain_rdap_server": String => Text(2048).at("rdap-server", "domain.rdapServer").destination();
     }
 }
 

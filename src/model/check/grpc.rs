@@ -13,7 +13,7 @@ record! {
         /// The service whose health to ask for [default: the whole server]
         service as "grpc_service": String => Text(512).at("service", "grpc.service");
         /// Connect with TLS
-        uses_tls as "grpc_tls": bool => Switch.at("tls", "grpc.tls");
+        uses_tls as "grpc_tls": bool => Switch.at("tls", "grpc.tls").destination();
         ..request: LazyBox<RequestOptions>;
         ..oauth2: LazyBox<OAuth2Options>;
         ..tls: LazyBox<TlsOptions>;

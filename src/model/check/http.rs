@@ -53,7 +53,7 @@ record! {
         /// The HTTP version; over TLS, auto prefers HTTP/2, and http1 uses it only if the server has no other [default: http1]
         version as "http_version": HttpVersion => Choice(HttpVersion::WORDS).at("http-version", "http.version");
         /// The URL of an HTTP proxy, with a user and a password if it needs them
-        proxy: Secret => Text(2048).at("proxy", "http.proxy").sensitive();
+        proxy: Secret => Text(2048).at("proxy", "http.proxy").destination().sensitive();
         /// Up to 10 requests to make in turn instead of one. They share cookies, and can use variables as $(name)
         steps: Vec<Step> => Shape::records::<Step>(MAX_STEPS).at("step", "http.steps").since(FeatureLevel::V2);
         /// Variables for the steps, in addition to $(node), $(uuid) and those that they capture

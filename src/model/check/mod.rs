@@ -211,9 +211,9 @@ record! {
         /// Stop probing, but keep the check
         disabled: bool => Switch.at("", "suspend");
         /// DNS servers to try in order, as IP or IP:PORT, instead of the cluster's or the system's
-        resolvers: Vec<String> => Words(8).at("resolvers", "resolvers").only_if(CheckKind::is_probed);
+        resolvers: Vec<String> => Words(8).at("resolvers", "resolvers").destination().only_if(CheckKind::is_probed);
         /// Probe only from these locations. Each location votes separately; the voters' location is `cluster`
-        locations: Vec<Location> => Words(16).at("locations", "locations").only_if(CheckKind::is_probed);
+        locations: Vec<Location> => Words(16).at("locations", "locations").destination().only_if(CheckKind::is_probed);
         /// How many of the locations must fail for the check to be down [default: any]
         down_when: DownWhen => Choice(DownWhen::WORDS).at("down-when", "downWhen").only_if(CheckKind::is_probed);
         /// How long a new or resumed check may fail before it has been up once

@@ -42,7 +42,7 @@ record! {
         client_auth as "oauth2_client_auth": ClientAuth
             => Choice(ClientAuth::WORDS).at("oauth2-client-auth", "http.oauth2.clientAuth").since(V2);
         /// CA certificates to trust for the token endpoint, in PEM [default: the check's and the system's]
-        ca as "oauth2_ca": String => Document(256 << 10).at("oauth2-ca", "http.oauth2.ca").sensitive().since(V2);
+        ca as "oauth2_ca": String => Document(256 << 10).at("oauth2-ca", "http.oauth2.ca").destination().sensitive().since(V2);
     }
 }
 

@@ -20,11 +20,11 @@ record! {
         /// The check is down when the certificate expires within this many days [default: 14 for tls, else never]
         warn_days as "tls_warn_days": u16 => Number(1, 3650).at("warn-days", "tls.warnDays").in_notifications();
         /// The server name to send and to verify, instead of the target's host
-        server_name as "tls_server_name": String => Text(254).at("sni", "tls.serverName").in_notifications();
+        server_name as "tls_server_name": String => Text(254).at("sni", "tls.serverName").destination().in_notifications();
         /// Whether to verify the certificate chain and the name [default: true, but false for tls without a CA]
-        verify as "tls_verify": Option<bool> => Switch.at("verify", "tls.verify");
+        verify as "tls_verify": Option<bool> => Switch.at("verify", "tls.verify").destination();
         /// CA certificates to trust instead of the system's, in PEM
-        ca as "tls_ca": String => Document(256 << 10).at("ca", "tls.ca").sensitive();
+        ca as "tls_ca": String => Document(256 << 10).at("ca", "tls.ca").destination().sensitive();
         /// A client certificate with its chain, in PEM
         cert as "tls_cert": String => Document(32 << 10).at("cert", "tls.cert").sensitive();
         /// The private key of the client certificate, in PEM

@@ -26,6 +26,10 @@ pub struct Field {
     pub is_argument: bool,
     /// The value may be a URL, whose credentials are hidden wherever it is shown.
     pub is_url: bool,
+    /// It affects who gets the record's credentials, so whoever changes it through the API must enter them again.
+    pub is_destination: bool,
+    /// A form shows it at once, as it does a required option, and not among the further options.
+    pub is_common: bool,
     /// The resource schema also lists the words of this choice in capitals.
     pub allows_uppercase: bool,
     /// The resource schema gives this switch the default `false`, so that `kubectl get` always has a value to print.
@@ -136,6 +140,8 @@ impl Shape {
             level: FeatureLevel::V1,
             is_argument: false,
             is_url: false,
+            is_destination: false,
+            is_common: false,
             allows_uppercase: false,
             has_schema_default: false,
             is_always_exported: false,
@@ -193,7 +199,15 @@ impl Field {
     }
 
     pub const fn url(self) -> Self {
-        Self { is_url: true, ..self }
+        Self { is_url: true, ..self.destination() }
+    }
+
+    pub const fn destination(self) -> Self {
+        Self { is_destination: true, ..self }
+    }
+
+    pub const fn common(self) -> Self {
+        Self { is_common: true, ..self }
     }
 
     pub const fn allow_uppercase(self) -> Self {

@@ -14,6 +14,7 @@ mod encoding;
 mod field;
 mod kinds;
 mod lazy_box;
+mod masks;
 mod record;
 #[cfg(test)]
 pub mod tests;
@@ -26,6 +27,7 @@ pub use self::{
     field::{Field, Presence, Secrecy, Shape},
     kinds::{KindInfo, Kinds, Tagged},
     lazy_box::LazyBox,
+    masks::{has_masks, masked, unmask},
     record::{FieldSet, Record, sort_fields},
 };
 pub(crate) use self::{choice::choice, kinds::kinds, record::record};

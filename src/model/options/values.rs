@@ -10,7 +10,7 @@ use crate::model::{FeatureLevel, FieldPath, Invalid, Period, Statuses, invalid_f
 const MAX_ENTRY_LENGTH: usize = 4096;
 /// The maximum length of a name in a map: that of a Kubernetes label with its prefix.
 const MAX_ENTRY_NAME_LENGTH: usize = 317;
-const MASK: &str = "***";
+pub(super) const MASK: &str = "***";
 
 /// A value with the field that declares it.
 struct FieldValue<'a> {

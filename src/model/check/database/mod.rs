@@ -39,7 +39,7 @@ record! {
         name as "db_name": String => Text(256).at("database", "database.name").since(FeatureLevel::V2);
         /// Whether TLS is required, with a verified certificate [default: unverified TLS if the server offers it; for
         /// redis, no TLS]
-        uses_tls as "db_tls": Option<bool> => Switch.at("tls", "database.tls").since(FeatureLevel::V2);
+        uses_tls as "db_tls": Option<bool> => Switch.at("tls", "database.tls").destination().since(FeatureLevel::V2);
         /// One statement or command that only reads [default: SELECT 1; for redis, PING]
         query as "db_query": String => Document(8192).at("query", "database.query").since(FeatureLevel::V2);
         /// Assertions about the result, such as `value < 30`, `rows == 0` or `role == master`
