@@ -62,7 +62,7 @@ fn a_check_is_added_edited_tested_silenced_and_removed_through_a_restart() {
         "No checks yet",
     );
     terminal.step(&["2", "a", "chat", "Down", "Right", "Down"], "discord");
-    terminal.step(&["Enter"], "needs `discord_webhook`");
+    terminal.step(&["Enter"], "needs Webhook");
     terminal.step(&["Escape"], "No alerts yet");
     node.qu(&format!("alert add discord chat --webhook {} --default", webhook.url));
     terminal.step(&[], "● enabled  chat");

@@ -240,9 +240,12 @@ fn draw_form(frame: &mut Frame<'_>, area: Rect, form: &Form) {
             let caret = scroll_to_caret(&mut text, row.mask(&row.input.before_caret), input_width);
             frame.set_cursor_position((area.x + (LABEL_WIDTH + 1 + caret) as u16, area.y + lines.len() as u16));
         }
-        let label = format!("{:>LABEL_WIDTH$}", row.field.key);
+        let label = format!("{:>LABEL_WIDTH$}", row.field.label());
         let label = if is_current { label.cyan().bold() } else { label.dim() };
         lines.push(Line::from(vec![label, " ".into(), text.into()]));
+    }
+    if form.hidden_rows() > 0 {
+        lines.push(format!("{:>LABEL_WIDTH$} {} more options", "↓", form.hidden_rows()).dim().into());
     }
     frame.render_widget(Paragraph::new(lines), area);
 }

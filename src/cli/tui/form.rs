@@ -21,6 +21,8 @@ pub struct Form {
     rows: Vec<Row>,
     /// The index of the row for the type, if the item has types.
     kind_row: Option<usize>,
+    /// Whether the rows that are neither common nor set are shown too.
+    shows_all: bool,
     /// The current row, as an index into [`Form::rows`].
     pub cursor: usize,
     /// Why the last attempt to save failed.
@@ -35,6 +37,8 @@ pub struct Row {
     /// The text that the row started with. An unchanged row is not applied, so a value that one line of text cannot
     /// represent exactly is kept as it is.
     initial: String,
+    /// Whether it is shown before the user asks for more options.
+    is_shown_first: bool,
 }
 
 /// A one-line text input.
@@ -49,25 +53,27 @@ impl Form {
     pub fn of<T: Item>(item: &T, kinds: &'static [&'static str]) -> Self {
         let is_new = item.id().is_empty();
         let mut rows = Vec::new();
-        let mut kind_row = None;
         for field in T::fields() {
             let shape = match field.shape {
                 Shape::Kind(_) => {
-                    kind_row = Some(rows.len());
                     // The type of an existing item cannot change.
                     Shape::Choice(if is_new { kinds } else { &[] })
                 }
-                _ if field.flag.is_empty() && !field.is_argument => continue,
+                _ if !field.is_in_forms() => continue,
                 shape => shape,
             };
             let value = item.get(field.key);
             // A default of zero only means "not set".
             let is_unset = value == T::defaults().get(field.key) && (value == 0 || value == "0s");
             let initial = if is_unset { String::new() } else { format_value(field, &value) };
-            rows.push(Row { field: Field { shape, ..*field }, input: Input::from(initial.clone()), initial });
+            let is_shown_first = field.is_shown_first() || (!is_new && value != T::defaults().get(field.key));
+            let input = Input::from(initial.clone());
+            rows.push(Row { field: Field { shape, ..*field }, input, initial, is_shown_first });
         }
+        rows.sort_by_key(|row| !row.is_shown_first);
+        let kind_row = rows.iter().position(|row| row.field.key == "type");
         let id = if is_new { None } else { Some(item.id().to_owned()) };
-        Self { noun: T::NOUN, id, rows, kind_row, cursor: 0, error: None }
+        Self { noun: T::NOUN, id, rows, kind_row, shows_all: false, cursor: 0, error: None }
     }
 
     /// Types `text` into the row of `key`, replacing its text.
@@ -84,39 +90,55 @@ impl Form {
     }
 
     /// The rows that apply to the chosen type.
-    pub fn rows(&self) -> Vec<&Row> {
+    fn applicable_rows(&self) -> impl Iterator<Item = &Row> {
         let kind = self.kind();
-        self.rows.iter().filter(|row| row.field.applies_to(&kind)).collect()
+        self.rows.iter().filter(move |row| row.field.applies_to(&kind))
+    }
+
+    /// The rows on the screen.
+    pub fn rows(&self) -> Vec<&Row> {
+        self.applicable_rows().filter(|row| self.shows_all || row.is_shown_first).collect()
+    }
+
+    /// How many more rows there are. Moving past the last row shows them.
+    pub fn hidden_rows(&self) -> usize {
+        self.applicable_rows().count() - self.rows().len()
     }
 
     pub fn handle_key(&mut self, key: KeyEvent) {
+        let is_down = matches!(key.code, KeyCode::Down | KeyCode::Tab);
+        let is_up = matches!(key.code, KeyCode::Up | KeyCode::BackTab);
+        self.shows_all |= (is_down && self.cursor + 1 == self.rows().len()) || (is_up && self.cursor == 0);
         let kind = self.kind();
         let count = self.rows().len();
         let Some(row) = self.rows.iter_mut().filter(|row| row.field.applies_to(&kind)).nth(self.cursor) else { return };
         self.error = None;
-        match key.code {
-            KeyCode::Down | KeyCode::Tab => self.cursor = (self.cursor + 1) % count,
-            KeyCode::Up | KeyCode::BackTab => self.cursor = (self.cursor + count - 1) % count,
-            _ => row.handle_key(key),
+        if is_down {
+            self.cursor = (self.cursor + 1) % count;
+        } else if is_up {
+            self.cursor = (self.cursor + count - 1) % count;
+        } else {
+            row.handle_key(key);
         }
     }
 
     /// Sets the changed rows on `item`, and then validates it. A duration in a time field counts from `now`.
     pub fn apply_to<T: Item>(&self, item: &mut T, now: Timestamp) -> Result<()> {
-        for Row { field, input, initial } in self.rows() {
+        for Row { field, input, initial, .. } in self.applicable_rows() {
             let text = input.text();
             if text == *initial {
                 continue;
             }
             let texts = match field.shape {
                 Shape::Map(_) | Shape::Phrases(_) => {
-                    shlex::split(&text).with_context(|| format!("`{}`: a quote is not closed", field.key))?
+                    shlex::split(&text).with_context(|| format!("{}: a quote is not closed", field.label()))?
                 }
                 _ => vec![text],
             };
-            item.set(field, field.parse_in_form(&texts, now).with_context(|| format!("`{}`", field.key))?)?;
+            let value = field.parse_in_form(&texts, now).with_context(|| field.label())?;
+            item.set(field, value).map_err(T::with_labels)?;
         }
-        Ok(item.validate()?)
+        Ok(item.validate().map_err(T::with_labels)?)
     }
 }
 
@@ -245,6 +267,18 @@ mod tests {
         }
         form.apply_to(&mut copy, Timestamp::UNIX_EPOCH).unwrap();
         assert_eq!(copy, original);
+    }
+
+    #[test]
+    fn a_new_check_asks_for_a_few_fields_until_the_user_moves_past_them() {
+        let mut form = Form::of(&Check::default(), &[]);
+        let labels: Vec<String> = form.rows().iter().map(|row| row.field.label()).collect();
+        assert_eq!(labels, ["Name", "Type", "Target", "Interval", "Expect", "Body match", "Alerts"]);
+        assert!(form.hidden_rows() > 40);
+        for _ in &labels {
+            form.handle_key(KeyCode::Down.into());
+        }
+        assert_eq!((form.hidden_rows(), form.rows()[form.cursor].field.key), (0, "timeout"));
     }
 
     #[test]

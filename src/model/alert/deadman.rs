@@ -17,7 +17,7 @@ record! {
         url as "deadman_url": Secret => Text(4096).at("url", "deadman.url").destination().sensitive().required();
         /// How often to call the URL [default: 1m]
         every as "deadman_every": Period = Period::seconds(60) =>
-            Shape::millis(1000, 86_400_000).at("every", "deadman.every");
+            Shape::millis(1000, 86_400_000).at("every", "deadman.every").common();
     }
 }
 

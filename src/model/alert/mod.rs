@@ -96,7 +96,7 @@ record! {
         name: String => Field::INTERNAL.required().argument();
         ..spec: Tagged<ChannelSpec>;
         /// Attach the alert to every check; as a resource, to every check in the namespaces that it serves
-        default: bool => Switch.at("default", "default").schema_default().only_if(AlertKind::notifies);
+        default: bool => Switch.at("default", "default").common().schema_default().only_if(AlertKind::notifies);
         /// Stop sending, but keep the alert
         disabled: bool => Switch.at("", "suspend");
         /// Attach the alert to the checks with these labels, as in team=db,env!=dev

@@ -11,11 +11,11 @@ record! {
     /// A topic on an ntfy server.
     pub struct NtfySpec {
         /// The URL of the server [default: https://ntfy.sh]
-        url as "ntfy_url": Secret => Text(2048).at("url", "ntfy.url").destination().sensitive();
+        url as "ntfy_url": Secret => Text(2048).at("url", "ntfy.url").common().destination().sensitive();
         /// The topic to publish to
         topic as "ntfy_topic": Secret => Text(64).at("topic", "ntfy.topic").sensitive().required();
         /// An access token
-        token as "ntfy_token": Secret => Text(4096).at("token", "ntfy.token").secret();
+        token as "ntfy_token": Secret => Text(4096).at("token", "ntfy.token").common().secret();
     }
 }
 

@@ -25,11 +25,11 @@ record! {
         /// The host name of the mail server
         host as "smtp_host": String => Text(254).at("host", "smtp.host").destination().required();
         /// The port of the mail server [default: 587]
-        port as "smtp_port": u16 => Number(1, 65_535).at("port", "smtp.port").destination();
+        port as "smtp_port": u16 => Number(1, 65_535).at("port", "smtp.port").common().destination();
         /// The user name to log in with
-        user as "smtp_user": String => Text(512).at("user", "smtp.username");
+        user as "smtp_user": String => Text(512).at("user", "smtp.username").common();
         /// The password to log in with
-        password as "smtp_password": Secret => Text(4096).at("password", "smtp.password").secret();
+        password as "smtp_password": Secret => Text(4096).at("password", "smtp.password").common().secret();
         /// The sender's address
         from as "smtp_from": String => Text(512).at("from", "smtp.from").required();
         /// The recipients' addresses

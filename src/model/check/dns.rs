@@ -22,11 +22,11 @@ record! {
         /// The record type [default: a]
         record as "dns_record": Option<DnsRecord>
             // Zone files and dig write record types in capitals.
-            => Choice(DnsRecord::WORDS).at("record", "dns.record").allow_uppercase().in_notifications();
+            => Choice(DnsRecord::WORDS).at("record", "dns.record").common().allow_uppercase().in_notifications();
         /// The DNS server to query, unless the check or the cluster has resolvers
         resolver as "dns_resolver": String => Text(260).at("resolver", "dns.resolver").destination().in_notifications();
         /// Text that one answer must contain, ignoring case
-        expect as "dns_expect": String => Text(4096).at("expect", "dns.expect").in_notifications();
+        expect as "dns_expect": String => Text(4096).at("expect", "dns.expect").common().in_notifications();
         /// The exact set of answers to expect
         answers as "dns_answers": Vec<String> => Phrases(64).at("answer", "dns.answers");
     }

@@ -16,7 +16,7 @@ record! {
     pub struct DomainSpec {
         /// The check is down when the registration expires within this many days [default: 14]
         warn_days as "domain_warn_days": u16 = DEFAULT_WARN_DAYS
-            => Number(1, 3650).at("warn-days", "domain.warnDays").in_notifications();
+            => Number(1, 3650).at("warn-days", "domain.warnDays").common().in_notifications();
         /// The check is degraded when the registration expires within this many days
         degraded_days as "domain_degraded_days": u16 => Number(1, 3650).at("degraded-days", "domain.degradedDays");
         /// The base URL of the RDAP server to query, instead of the one in IANA's list

@@ -11,9 +11,9 @@ record! {
     /// A gRPC check: one call of the standard health service.
     pub struct GrpcSpec {
         /// The service whose health to ask for [default: the whole server]
-        service as "grpc_service": String => Text(512).at("service", "grpc.service");
+        service as "grpc_service": String => Text(512).at("service", "grpc.service").common();
         /// Connect with TLS
-        uses_tls as "grpc_tls": bool => Switch.at("tls", "grpc.tls").destination();
+        uses_tls as "grpc_tls": bool => Switch.at("tls", "grpc.tls").common().destination();
         ..request: LazyBox<RequestOptions>;
         ..oauth2: LazyBox<OAuth2Options>;
         ..tls: LazyBox<TlsOptions>;

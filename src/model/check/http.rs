@@ -24,9 +24,9 @@ record! {
     /// An HTTP check: one request or several steps, their redirects, and what the final responses must look like.
     pub struct HttpSpec {
         /// The status of the final response, or several, as in 200,301-302,4xx [default: 200]
-        expect_status: Statuses => Shape::Statuses.at("expect", "http.expectStatus").in_notifications();
+        expect_status: Statuses => Shape::Statuses.at("expect", "http.expectStatus").common().in_notifications();
         /// Text that the first 16 MiB of the body must contain
-        body_match: String => Text(4096).at("body-match", "http.bodyMatch").in_notifications();
+        body_match: String => Text(4096).at("body-match", "http.bodyMatch").common().in_notifications();
         ..options: LazyBox<HttpOptions>;
         ..request: LazyBox<RequestOptions>;
         ..tls: LazyBox<TlsOptions>;

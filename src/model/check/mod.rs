@@ -200,11 +200,11 @@ record! {
             .required().argument().url();
         /// How often each node probes, or a push job reports [default: 30s]
         interval: Period = Period::seconds(30)
-            => Shape::millis(100, MAX_INTERVAL_IN_MILLIS).at("interval", "interval").always_written();
+            => Shape::millis(100, MAX_INTERVAL_IN_MILLIS).at("interval", "interval").common().always_written();
         /// How long a whole probe may take [default: 10s]
         timeout: Period = Period::seconds(10) => Shape::millis(1, 300_000).at("timeout", "timeout").always_written();
         /// Alerts to notify, in addition to the default ones
-        alert_ids: Vec<String> => References(32).at("alerts", "alertRefs").refers_to(Alert::NOUN);
+        alert_ids: Vec<String> => References(32).at("alerts", "alertRefs").common().refers_to(Alert::NOUN);
         /// Alerts never to notify, even if they are default alerts
         suppress_alert_ids: Vec<String>
             => References(32).at("suppress-alerts", "suppressAlertRefs").refers_to(Alert::NOUN);

@@ -18,7 +18,7 @@ record! {
         /// The secret part of the URL that the job calls
         token as "push_token": Secret => Text(128).at("token", "push.token").secret().required();
         /// How late the job may be, and how long it may run after /start [default: 1m]
-        grace as "push_grace": Period = Period::seconds(60) => Shape::up_to_hours(31 * 24).at("grace", "push.grace");
+        grace as "push_grace": Period = Period::seconds(60) => Shape::up_to_hours(31 * 24).at("grace", "push.grace").common();
         ..options: LazyBox<PushOptions>;
     }
 }
@@ -28,10 +28,10 @@ record! {
     pub struct PushOptions {
         /// When the job runs, as in a crontab: '30 2 * * 1-5' or @daily. It replaces the interval
         schedule as "push_schedule": String
-            => Text(512).at("schedule", "push.schedule").since(FeatureLevel::V2).in_notifications();
+            => Text(512).at("schedule", "push.schedule").common().since(FeatureLevel::V2).in_notifications();
         /// The time zone of the schedule, as in Europe/Berlin [default: UTC]
         time_zone as "push_time_zone": String
-            => Text(64).at("time-zone", "push.timeZone").since(FeatureLevel::V2).in_notifications();
+            => Text(64).at("time-zone", "push.timeZone").common().since(FeatureLevel::V2).in_notifications();
         /// The Healthchecks slug or Gatus key that selects it among the checks with its token [default: its name]
         slug as "push_slug": String => Text(200).at("slug", "push.slug").since(FeatureLevel::V2);
         /// Accept a token that is short or has punctuation, to keep the one that a job used with another monitor

@@ -20,12 +20,12 @@ record! {
     /// The datagram to send and the reply to expect, each as text or in hex.
     pub struct UdpOptions {
         /// The datagram to send, as text
-        send as "udp_send": Secret => Document(4096).at("send", "udp.send").sensitive().since(FeatureLevel::V2);
+        send as "udp_send": Secret => Document(4096).at("send", "udp.send").common().sensitive().since(FeatureLevel::V2);
         /// The datagram to send, in hex
         send_hex as "udp_send_hex": Secret
             => Document(12 << 10).at("send-hex", "udp.sendHex").sensitive().since(FeatureLevel::V2);
         /// Text that a reply must contain [default: any reply passes]
-        expect as "udp_expect": String => Text(4096).at("expect", "udp.expect").since(FeatureLevel::V2);
+        expect as "udp_expect": String => Text(4096).at("expect", "udp.expect").common().since(FeatureLevel::V2);
         /// Bytes that a reply must contain, in hex
         expect_hex as "udp_expect_hex": String => Text(4096).at("expect-hex", "udp.expectHex").since(FeatureLevel::V2);
     }

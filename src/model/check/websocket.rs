@@ -29,9 +29,9 @@ record! {
             => Words(8).at("subprotocols", "websocket.subprotocols").since(FeatureLevel::V2);
         /// A text message to send once connected
         send as "websocket_send": Secret
-            => Document(64 << 10).at("send", "websocket.send").sensitive().since(FeatureLevel::V2);
+            => Document(64 << 10).at("send", "websocket.send").common().sensitive().since(FeatureLevel::V2);
         /// Text that one message must contain, within the first 1 MiB of messages
-        expect as "websocket_expect": String => Text(4096).at("expect", "websocket.expect").since(FeatureLevel::V2);
+        expect as "websocket_expect": String => Text(4096).at("expect", "websocket.expect").common().since(FeatureLevel::V2);
     }
 }
 

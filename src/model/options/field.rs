@@ -230,6 +230,29 @@ impl Field {
         Self { refers_to: noun, ..self }
     }
 
+    /// Whether a form asks for it at all.
+    pub fn is_in_forms(&self) -> bool {
+        !self.flag.is_empty() || self.is_argument
+    }
+
+    /// Whether a form shows it before the user asks for more options.
+    pub fn is_shown_first(&self) -> bool {
+        self.is_common || self.presence == Presence::Required
+    }
+
+    /// Its name in a form: its flag as words, as in `Body match`.
+    pub fn label(&self) -> String {
+        let spell = |word| match word {
+            "ca" | "id" | "ip" | "http" | "json" | "rdap" | "sni" | "starttls" | "tls" | "url" => word.to_uppercase(),
+            "oauth2" => "OAuth2".to_owned(),
+            _ => word.to_owned(),
+        };
+        let name = if self.flag.is_empty() { self.key } else { self.flag };
+        let mut label = name.split('-').map(spell).collect::<Vec<_>>().join(" ");
+        label[..1].make_ascii_uppercase();
+        label
+    }
+
     pub fn applies_to(&self, kind: &str) -> bool {
         self.kinds.is_empty() || self.kinds.contains(&kind)
     }

@@ -94,6 +94,17 @@ pub trait Record: FieldSet + Default + Serialize + 'static {
     fn reword(invalid: Invalid, name: impl Fn(&Field) -> Option<String>) -> Invalid {
         invalid.rename_fields(|path| name_of_path(Self::fields(), path, &name))
     }
+
+    /// Shows the fields in an error as a form labels them.
+    fn with_labels(invalid: Invalid) -> Invalid {
+        Self::reword(invalid, |field| Some(if field.is_in_forms() { field.label() } else { field.key.to_owned() }))
+    }
+
+    /// The path in a resource's spec of the first field that an error is about.
+    fn spec_path_of(invalid: &Invalid) -> Option<String> {
+        let name = |field: &Field| Some(if field.path.is_empty() { field.key } else { field.path }.to_owned());
+        name_of_path(Self::fields(), invalid.fields().first()?, name)
+    }
 }
 
 /// The fields that are encoded: those that differ from their defaults, and those that are always written.

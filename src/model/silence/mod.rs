@@ -23,15 +23,15 @@ record! {
         id: String => Field::INTERNAL.always_written();
         name: String => Field::INTERNAL.required().argument();
         /// The checks to silence
-        checks: Vec<String> => References(256).at("check", "checkRefs").refers_to(Check::NOUN);
+        checks: Vec<String> => References(256).at("check", "checkRefs").common().refers_to(Check::NOUN);
         /// Silence the checks with these labels, as in team=db,env!=dev
-        selector: Selector => Text(1024).at("selector", "selector");
+        selector: Selector => Text(1024).at("selector", "selector").common();
         /// Silence every check; as a resource, every check of its namespace
         all: bool => Switch.at("all", "all");
         /// When it starts, as in 2027-01-31T22:00:00+01:00 [default: now]
         starts: Option<Timestamp> => Shape::Timestamp.at("starts", "starts");
         /// When it ends
-        ends: Option<Timestamp> => Shape::Timestamp.at("ends", "ends");
+        ends: Option<Timestamp> => Shape::Timestamp.at("ends", "ends").common();
         /// The days on which a recurring window opens: mon, sat-sun, or a day of the month [default: every day]
         days: Vec<String> => Words(31).at("days", "window.days");
         /// The time of day at which the window opens, as in 22:00
@@ -41,7 +41,7 @@ record! {
         /// The time zone of the window, as in Europe/Berlin [default: UTC]
         time_zone: String => Text(64).at("time-zone", "window.timeZone");
         /// The reason for the silence
-        comment: String => Text(1024).at("comment", "comment");
+        comment: String => Text(1024).at("comment", "comment").common();
         /// Apply only to the checks of its own namespace, which is the part of its name before the slash
         namespace_only: bool => Switch.at("namespace-only", "namespaceOnly").since(FeatureLevel::V2);
         managed_by: Option<Manager> => Field::INTERNAL;
