@@ -88,7 +88,10 @@ fn live_with(mutation: Mutation) {
     }
     let mut state = State::bootstrap(peer("a", 1), "secret".into(), NOW);
     let apply = |state: &mut State, command| drop(state.apply(&Proposal { at: NOW, command }, &mut Vec::new()));
-    apply(&mut state, Command::Mutate(Box::new(MutationRequest { id: 1, by: node("a"), manager: None, mutation })));
+    apply(
+        &mut state,
+        Command::Mutate(Box::new(MutationRequest { id: 1, by: node("a"), manager: None, actor: None, mutation })),
+    );
     for health in [Health::Down, Health::Up] {
         let decide = |(check, _)| Decision {
             check,

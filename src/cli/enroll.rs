@@ -18,6 +18,7 @@ use crate::{
         EnrollmentToken, Location, Period, Secret,
         text::{comma_list, format_timestamp},
     },
+    os::user,
     protocol::control::{CreateProbeCredential, CreateToken, ListTokens, TokenStatus},
     server::{
         data_dir::{Setup, enroll},
@@ -77,7 +78,9 @@ impl Command {
                 bail!("--location needs --role probe; for a voter, set QUPTIME_LOCATION on the node")
             }
             Self::Create { name, location: Some(location), .. } => {
-                let credential = daemon.call(CreateProbeCredential { name, location: location.clone() }).await?;
+                let credential = daemon
+                    .call(CreateProbeCredential { name, location: location.clone(), user: Some(user::name()) })
+                    .await?;
                 // Only the credential goes to standard output, so that it can be piped into a Secret.
                 writeln!(
                     std::io::stderr(),
@@ -88,7 +91,9 @@ impl Command {
             }
             Self::Create { name, ttl, auto_approve, .. } => {
                 let auto_approve = auto_approve.unwrap_or(false);
-                let token = daemon.call(CreateToken { name: name.clone(), ttl, auto_approve }).await?;
+                let token = daemon
+                    .call(CreateToken { name: name.clone(), ttl, auto_approve, user: Some(user::name()) })
+                    .await?;
                 print_token(&token, &name, auto_approve);
             }
             Self::List(format) => format.print(&daemon.call(ListTokens {}).await?, |tokens| tokens_table(tokens))?,

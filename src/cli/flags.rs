@@ -183,7 +183,7 @@ impl<T: Item> Flags<T> {
     /// Sets the given options on `item`, and then validates it. An empty value restores an option's default.
     pub fn apply(&self, item: &mut T) -> Result<()> {
         self.apply_unchecked(item)?;
-        Ok(item.validate().map_err(with_flag_names::<T>)?)
+        Ok(super::item::validate(item).map_err(with_flag_names::<T>)?)
     }
 
     /// Sets the given options on `item`, without validating it as a whole.

@@ -99,6 +99,7 @@ impl List {
             only_open: self.open,
             since: period.map(|period| period.start()),
             limit: if self.limit == 0 { usize::MAX } else { self.limit },
+            ..IncidentFilter::default()
         };
         let IncidentList { incidents, total, common_causes } = daemon.call(ListIncidents { filter }).await?;
         self.format.print(&incidents, |incidents| {

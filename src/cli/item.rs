@@ -11,8 +11,8 @@ use super::output::{Format, say, version_suffix};
 use crate::{
     client::{Client, ControlError},
     engine::state::{Change, Diff, Mutation, RefusalKind},
-    model::{Alert, Check, Item, Secret, Silence, yaml},
-    os::{files, random},
+    model::{Alert, Check, Invalid, Item, Secret, Silence, options::has_masks, yaml},
+    os::{files, random, user},
     protocol::control::{Call, GetAlert, GetCheck, GetCluster, ListSilences, Mutate, Versioned},
     server::{config_file::ConfigEdit, settings::DataDir},
 };
@@ -59,8 +59,16 @@ impl Editable for Alert {
 
 /// Validates a mutation and commits it. Returns the new configuration version.
 pub async fn mutate(daemon: &Client, mutation: Mutation) -> Result<u64, ControlError> {
-    mutation.validate()?;
-    daemon.call(Mutate { mutation, manager: None }).await
+    // An item that came from a server has masks in place of its credentials, so only that server can validate it.
+    if !daemon.is_remote() {
+        mutation.validate()?;
+    }
+    daemon.call(Mutate { mutation, manager: None, user: Some(user::name()) }).await
+}
+
+/// Validates an item, unless it has masks in place of credentials. The server that has those then validates it.
+pub fn validate<T: Item>(item: &T) -> Result<(), Invalid> {
+    if has_masks(item) { Ok(()) } else { item.validate() }
 }
 
 /// Adds an item, and returns the new configuration version.
@@ -68,8 +76,8 @@ pub async fn mutate(daemon: &Client, mutation: Mutation) -> Result<u64, ControlE
 /// If the item replaces another, a note goes to standard error, because standard output is the same either way.
 pub async fn add<T: Editable>(daemon: &Client, item: T, mutation: fn(Arc<T>) -> Mutation) -> Result<u64> {
     let name = item.name().to_owned();
+    validate(&item)?;
     let mutation = mutation(Arc::new(item));
-    mutation.validate()?;
     let replaces_another = match daemon.call(T::get_call(name.clone())).await {
         Err(ControlError::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => false,
         // A node that has only just joined can write before it can read.

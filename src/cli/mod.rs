@@ -1,6 +1,7 @@
 //! The `qu` command line. Each command, or group of commands, has a file that declares its arguments, calls the
 //! daemon and prints the response. The doc comments on clap's fields and variants are the help text.
 
+mod access;
 mod ack;
 mod alert;
 mod announcement;
@@ -91,6 +92,13 @@ enum Command {
     /// Convert another monitor's configuration to manifests
     #[command(subcommand)]
     Import(apply::Import),
+    /// Manage the tokens of the HTTP API
+    #[command(subcommand)]
+    Token(access::Token),
+    /// Print a link that signs one browser in to the web pages
+    LoginLink(access::LoginLink),
+    /// Show who changed what, newest first
+    Audit(access::Audit),
     /// Manage the members of the cluster
     #[command(subcommand)]
     Node(node::Command),
@@ -211,6 +219,9 @@ async fn dispatch(command: Command, daemon: Client) -> Result<()> {
         Command::Apply(apply) => apply.run(&daemon.with_long_timeout()).await,
         Command::Export(export) => export.run(&daemon.with_long_timeout()).await,
         Command::Import(import) => import.run(),
+        Command::Token(command) => command.run(&daemon).await,
+        Command::LoginLink(link) => link.run(&daemon).await,
+        Command::Audit(audit) => audit.run(&daemon).await,
         Command::Node(command) => command.run(&daemon).await,
         Command::Enroll(command) => command.run(&daemon).await,
         Command::Trust(command) => command.run(),

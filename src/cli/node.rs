@@ -13,6 +13,7 @@ use crate::{
     cluster::identity::trust::{self, TrustedPeer},
     engine::state::{Diff, Mutation, PeerChange},
     model::{Address, NodeId, text::format_timestamp},
+    os::user,
     protocol::control::{AddNode, GetCluster, InspectNode, RemoveNode, RotateKey},
     server::settings::DataDir,
 };
@@ -56,7 +57,7 @@ impl Command {
                 say!("updated peer {id} -> {address} {}", version_suffix(version));
             }
             Self::Remove { id } => {
-                let version = daemon.call(RemoveNode { node: id.clone() }).await?;
+                let version = daemon.call(RemoveNode { node: id.clone(), user: Some(user::name()) }).await?;
                 say!("removed {id} {}", version_suffix(version));
             }
         }

@@ -15,6 +15,7 @@ use crate::{
     engine::state::{Change, Diff, Mutation},
     model::{Item, Manager, Period},
     operator::{self, Options, Tenancy},
+    os::user,
     protocol::control::{GetItems, GetOperatorHealth, Mutate, Versioned},
     server::settings::env_var,
 };
@@ -120,7 +121,8 @@ async fn prune(daemon: &Client, namespace: &str, dry_run: bool) -> Result<()> {
         lines.push(DRY_RUN_NOTE.into());
     } else {
         let mutation = Mutation::ReplaceConfig { base_version: version, diff };
-        let version = daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes) }).await?;
+        let version =
+            daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes), user: Some(user::name()) }).await?;
         lines.push(format!("pruned {namespace} {}", version_suffix(version)));
     }
     say!("{}", lines.join("\n"));

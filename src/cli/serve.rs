@@ -17,6 +17,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    item::mutate,
     logging::Logging,
     output::say,
     shorthand::{MAX_DERIVED_NAME_LENGTH, derive_name},
@@ -29,7 +30,7 @@ use crate::{
     },
     os::random,
     protocol::{
-        control::{GetCheck, Mutate, Watch},
+        control::{GetCheck, Watch},
         status::{CheckStatus, Cursor},
     },
     server::{
@@ -181,8 +182,7 @@ async fn add_missing_checks(client: &Client, checks: Vec<Check>) {
         if check_exists(client, &check).await {
             continue;
         }
-        while let Err(error) = client.call(Mutate { mutation: Mutation::AddCheck(check.clone()), manager: None }).await
-        {
+        while let Err(error) = mutate(client, Mutation::AddCheck(check.clone())).await {
             tracing::warn!(check = %check.name, %error, "cannot add the check yet; retrying");
             sleep(RETRY_INTERVAL).await;
         }

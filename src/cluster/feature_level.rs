@@ -5,7 +5,7 @@ use tokio::time::timeout;
 use super::{SLOW_TICK, leader::guards, writes::Writer};
 use crate::{
     engine::state::{Command, LevelRequirement, Refusal},
-    model::FeatureLevel,
+    model::{Alert, Check, FeatureLevel, Item, Silence},
 };
 
 /// Raises the level to the highest that this node supports, and returns it. This is `qu cluster upgrade finalize`.
@@ -20,8 +20,10 @@ pub async fn finalize(writer: &Writer) -> Result<FeatureLevel, Refusal> {
 /// Raises the level for a change that needs it, or says why that is not possible.
 pub async fn meet_requirement(writer: &Writer, requirement: LevelRequirement) -> Result<(), Refusal> {
     let LevelRequirement { level, subject } = requirement;
+    let is_item = [Check::NOUN, Alert::NOUN, Silence::NOUN].contains(&subject.0.as_str());
+    let needs = if is_item { "uses an option of" } else { "needs" };
     reach(writer, level).await.map_err(|refusal| Refusal {
-        message: format!("{} {} uses an option of feature level {level}: {refusal}", subject.0, subject.1),
+        message: format!("{} {} {needs} feature level {level}: {refusal}", subject.0, subject.1),
         subject: Some(subject),
         ..refusal
     })

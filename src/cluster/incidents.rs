@@ -6,16 +6,17 @@ use crate::{
         incidents::{IncidentAction, IncidentUpdate, MAX_INCIDENTS_PER_UPDATE},
         state::{Mutation, Refusal, RefusalKind},
     },
-    model::{Actor, FeatureLevel},
+    model::{Actor, FeatureLevel, Scope},
     protocol::incidents::{IncidentSummary, IncidentTarget},
 };
 
-/// Applies `action` to the incidents that `target` selects, and returns them as they are afterwards.
+/// Applies `action` to the incidents that `target` selects within `scope`, and returns them as they are afterwards.
 pub async fn act(
     writer: &Writer,
     target: &IncidentTarget,
     action: IncidentAction,
     by: Actor,
+    scope: &Scope,
 ) -> Result<Vec<IncidentSummary>, Refusal> {
     action.validate()?;
     // Ongoing outages get their incidents when the level rises, so that must come first.
@@ -29,13 +30,13 @@ pub async fn act(
         IncidentTarget::One(_) | IncidentTarget::Matching(_) => Vec::new(),
     };
     let replica = &writer.context.replica;
-    let ids = target.resolve(&replica.read(), &action, &causes)?;
+    let ids = target.resolve(&replica.read(), &action, &causes, scope)?;
 
     let mut summaries = Vec::new();
     let mut conflict = None;
     for ids in ids.chunks(MAX_INCIDENTS_PER_UPDATE) {
         let update = IncidentUpdate { incidents: ids.to_vec(), action: action.clone(), by: by.clone() };
-        match writer.mutate(Mutation::UpdateIncidents(update), None).await {
+        match writer.mutate(Mutation::UpdateIncidents(update), None, Some(by.clone())).await {
             Ok(_) => {
                 let state = replica.read();
                 let records = ids.iter().filter_map(|id| state.incidents.get(*id));

@@ -37,7 +37,7 @@ use crate::{
     },
     model::{
         Actor, Address, ClusterId, FeatureLevel, JobAddress, JobReport, Location, Manager, Members, NodeId, Peer,
-        RaftId,
+        RaftId, Scope,
     },
     prober::ProbeQueues,
     protocol::{
@@ -233,7 +233,12 @@ impl Node {
 
     /// Commits a change of the configuration. On success it is on the disks of a majority.
     pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>) -> ApplyResult {
-        self.writer.mutate(mutation, manager).await
+        self.writer.mutate(mutation, manager, None).await
+    }
+
+    /// Like [`Self::mutate`], in the name of a user.
+    pub async fn mutate_as(&self, mutation: Mutation, by: Actor) -> ApplyResult {
+        self.writer.mutate(mutation, None, Some(by)).await
     }
 
     /// Commits a job's report to the checks that `address` names.
@@ -262,8 +267,9 @@ impl Node {
         target: &IncidentTarget,
         action: IncidentAction,
         by: Actor,
+        scope: &Scope,
     ) -> Result<Vec<IncidentSummary>, Refusal> {
-        super::incidents::act(&self.writer, target, action, by).await
+        super::incidents::act(&self.writer, target, action, by, scope).await
     }
 
     /// Sets the zone that this node's heartbeats report.

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use super::{context::Context, feature_level, leader::Executor, view::ClusterView};
 use crate::{
     engine::state::{ApplyResult, Command, Mutation, MutationRequest, Refusal},
-    model::{Manager, RaftId},
+    model::{Actor, FeatureLevel, Manager, RaftId},
     os::clock,
     protocol::{
         MAX_MUTATION_SIZE, encoded_size,
@@ -53,15 +53,16 @@ impl Writer {
     }
 
     /// Commits a change of the configuration. On success it is on a majority's disks, and usually in the local replica.
-    pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>) -> ApplyResult {
+    pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>, actor: Option<Actor>) -> ApplyResult {
         let context = &self.context;
         let validate = move |_: &_| mutation.validate().map(|()| (mutation.requirement(), mutation));
         let (requirement, mutation) = context.store.offload(validate).await?;
         if let Some(requirement) = requirement {
             feature_level::meet_requirement(self, requirement).await?;
         }
+        let actor = actor.filter(|_| context.level() >= FeatureLevel::V2);
         let id = context.env.random();
-        let request = MutationRequest { id, by: context.config.node_id.clone(), manager, mutation };
+        let request = MutationRequest { id, by: context.config.node_id.clone(), manager, actor, mutation };
         let version = self.submit(Command::Mutate(Box::new(request))).await?;
         // The version would not show a change outside the configuration, such as an acknowledgement.
         let _ = timeout(LOCAL_APPLY_TIMEOUT, context.replica.wait_until(|state| state.result_of_request(id).is_some()))

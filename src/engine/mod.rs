@@ -1,5 +1,7 @@
 //! The decisions of qu as pure code: no runtime, socket, file, clock or random source. Times and seeds are arguments.
 
+pub mod access;
+pub mod audit;
 pub mod common_cause;
 pub mod history;
 pub mod incidents;

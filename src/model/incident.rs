@@ -3,16 +3,18 @@
 use std::{fmt, str::FromStr};
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
     Invalid, NodeId, choice, invalid, serde_as_text,
-    text::{format_timestamp, shorten},
+    text::{format_timestamp, one_line, shorten},
 };
 
 /// Digits and lowercase letters, without the `i`, `l`, `o` and `u` that are easily misread.
 const ID_ALPHABET: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
 const ID_LENGTH: u32 = 8;
+const MAX_ACTOR_LENGTH: usize = 120;
 const BITS_PER_CHARACTER: u32 = 5;
 
 /// Identifies one outage of one check, as in `7kq2m9xd`. It is short enough to type from a phone's screen.
@@ -59,11 +61,25 @@ choice! {
     pub enum ActorKind as "kind of actor" {
         /// An account on the node, as the command line reported it.
         OsUser = "os_user",
+        /// An API token.
+        Token = "token",
+        /// A person who signed in with OpenID Connect.
+        Oidc = "oidc",
+        /// A person whom a trusted proxy named.
+        Proxy = "proxy",
+        /// Whoever opened the link that this account printed with `qu login-link`.
+        LoginLink = "login_link",
+        /// The owner of a Kubernetes token.
+        Kubernetes = "kubernetes",
+        /// Whoever opened the link in a notification of this alert.
+        Notification = "notification",
+        /// A part of qu: the operator, the watcher of `cluster.yaml`, or the node itself.
+        System = "system",
     }
 }
 
-/// Who acknowledged an incident or wrote a note, displayed as in `alice on node-a`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+/// Who did something, displayed as in `alice on node-a`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Actor {
     pub kind: ActorKind,
     pub name: String,
@@ -71,9 +87,23 @@ pub struct Actor {
     pub node: NodeId,
 }
 
+impl Actor {
+    /// It makes `name` one short line, since that may come from anywhere.
+    pub fn new(kind: ActorKind, name: &str, node: &NodeId) -> Self {
+        Self { kind, name: shorten(&one_line(name), MAX_ACTOR_LENGTH), node: node.clone() }
+    }
+}
+
 impl fmt::Display for Actor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} on {}", self.name, self.node)
+        let Self { kind, name, node } = self;
+        match kind {
+            ActorKind::OsUser | ActorKind::System => write!(f, "{name} on {node}"),
+            ActorKind::Oidc | ActorKind::Proxy | ActorKind::Kubernetes => f.write_str(name),
+            ActorKind::Token => write!(f, "the token {name}"),
+            ActorKind::LoginLink => write!(f, "{name} (login link)"),
+            ActorKind::Notification => write!(f, "a recipient of {name}"),
+        }
     }
 }
 

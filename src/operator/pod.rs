@@ -60,7 +60,7 @@ async fn remove_highest_if_scaled_away(api: &kube::Client, daemon: &Client, stat
     let replicas = timeout(API_TIMEOUT, statefulsets.get(statefulset)).await??.spec.and_then(|spec| spec.replicas);
     // Scaling to zero only stops the cluster, and all members are expected back.
     if replicas.is_some_and(|replicas| replicas > 0 && ordinal >= replicas) {
-        daemon.call(RemoveNode { node: node.clone() }).await?;
+        daemon.call(RemoveNode { node: node.clone(), user: Some("the operator".into()) }).await?;
         info!(%node, "removed a member whose pod was scaled away");
     }
     Ok(())

@@ -229,7 +229,7 @@ impl<'a> Syncer<'a> {
         let mut version = current.version;
         for batch in batches(&diff) {
             let mutation = Mutation::ReplaceConfig { base_version: current.version, diff: batch };
-            version = self.daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes) }).await?;
+            version = self.daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes), user: None }).await?;
         }
         if !diff.is_empty() {
             let Diff { checks, alerts, silences, .. } = &diff;

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
+    access::{NewApiToken, ReviewAnswer, ReviewRequest},
     doctor::Diagnosis,
     history::{CheckHistory, Latency, UptimeReport},
     incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
@@ -16,6 +17,8 @@ use super::{
 };
 use crate::{
     engine::{
+        access::ApiToken,
+        audit::{AuditEntry, AuditFilter},
         history::{Span, latency::LatencyRange},
         incidents::IncidentAction,
         outbox::Delivery,
@@ -24,8 +27,8 @@ use crate::{
     },
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, Enrollment, EnrollmentToken, FeatureLevel, Fingerprint,
-        Health, Location, Manager, NodeId, OperatorHealth, Period, ProbeCredential, ProbeGrant, Secret, Selector,
-        SenderInfo, Silence,
+        Health, Location, Manager, NodeId, OperatorHealth, Period, ProbeCredential, ProbeGrant, RoleBinding, Secret,
+        Selector, SenderInfo, Silence,
     },
 };
 
@@ -71,6 +74,7 @@ macro_rules! calls {
     };
 }
 
+// A `user` is the caller's account, for the audit log. Release 0.4.0 sends none, and over HTTP it is ignored.
 calls! {
     GetCluster {} -> ClusterStatus;
     GetStatus {} -> Status;
@@ -103,11 +107,11 @@ calls! {
     GetOccasion {} -> SenderInfo;
     GetItems {} -> Versioned<Items>;
     /// Changes the configuration, and returns its new version.
-    Mutate { mutation: Mutation, manager: Option<Manager> } -> u64;
+    Mutate { mutation: Mutation, manager: Option<Manager>, user: Option<String> } -> u64;
     TestCheck { reference: String, transition: Transition } -> ();
     TestAlert { reference: String } -> ();
-    CreateToken { name: String, ttl: Period, auto_approve: bool } -> EnrollmentToken;
-    CreateProbeCredential { name: String, location: Location } -> ProbeCredential;
+    CreateToken { name: String, ttl: Period, auto_approve: bool, user: Option<String> } -> EnrollmentToken;
+    CreateProbeCredential { name: String, location: Location, user: Option<String> } -> ProbeCredential;
     /// Sets this node's zone, which the operator beside it has looked up.
     SetZone { zone: String } -> ();
     /// The operator's periodic report. One that is on standby, or of release 0.4.0, gives no `health`.
@@ -120,13 +124,26 @@ calls! {
     /// Identifies the node at an address, using the cluster secret.
     InspectNode { address: Address } -> (NodeId, Fingerprint);
     AddNode { address: Address, fingerprint: Fingerprint } -> u64;
-    RemoveNode { node: NodeId } -> u64;
+    RemoveNode { node: NodeId, user: Option<String> } -> u64;
     StepDown { to: Option<NodeId> } -> NodeId;
     /// Raises the feature level to the highest that every member supports, and returns it.
     FinalizeUpgrade {} -> FeatureLevel;
     TakeBackup { without_history: Option<bool> } -> Backup;
     RotateKey {} -> Fingerprint;
     GetClusterSecret {} -> Secret;
+
+    CreateApiToken { token: NewApiToken, user: String } -> Secret;
+    ListApiTokens {} -> Vec<Arc<ApiToken>>;
+    RevokeApiToken { reference: String, user: String } -> ();
+    /// Returns the URL.
+    CreateLoginLink { binding: RoleBinding, ttl: Period, user: String } -> Secret;
+    /// The audit log, newest first.
+    ListAudit { filter: AuditFilter } -> Vec<Arc<AuditEntry>>;
+    /// `qu apply` as one call, for a caller that may not read the stored credentials to compare them.
+    ApplyItems { items: Items, prune: bool, dry_run: bool } -> Applied;
+    /// For the operator: the questions about access that await its answers. If there are none, it waits briefly.
+    TakeReviewRequests {} -> Vec<ReviewRequest>;
+    AnswerReview { id: u64, answer: ReviewAnswer } -> ();
 }
 
 /// A value, with the version of the configuration that it was read from.
@@ -142,6 +159,15 @@ pub struct Items {
     pub checks: Vec<Arc<Check>>,
     pub alerts: Vec<Arc<Alert>>,
     pub silences: Vec<Arc<Silence>>,
+}
+
+/// What `qu apply` has done.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Applied {
+    /// A description of each change.
+    pub changes: Vec<String>,
+    /// The new version of the configuration, unless nothing was changed.
+    pub version: Option<u64>,
 }
 
 /// The change of state that `qu check test` simulates.

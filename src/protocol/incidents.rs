@@ -11,7 +11,7 @@ use crate::{
         incidents::{Event, IncidentAction, IncidentRecord, NotificationStatus, Resolution, TimelineEntry},
         state::{Refusal, State},
     },
-    model::{Acknowledgement, Check, CommonCause, FeatureLevel, Health, IncidentId, Labels, Reason, Selector},
+    model::{Acknowledgement, Check, CommonCause, FeatureLevel, Health, IncidentId, Labels, Reason, Scope, Selector},
 };
 
 /// An incident without its timeline. The keys are interface.
@@ -116,6 +116,9 @@ pub struct IncidentFilter {
     /// Leaves out those that ended before this time.
     pub since: Option<Timestamp>,
     pub limit: usize,
+    /// What the caller may see. It does not travel with a request, since the server decides it.
+    #[serde(skip)]
+    pub scope: Scope,
 }
 
 /// The first incidents that match a filter.
@@ -133,9 +136,8 @@ impl IncidentList {
     pub fn of(state: &State, filter: &IncidentFilter) -> Result<Self, Refusal> {
         require_level(state)?;
         let mut records: Vec<&Arc<IncidentRecord>> = match &filter.check {
-            Some(reference) => {
-                incidents_of_check(state, reference).ok_or_else(|| Refusal::not_found::<Check>(reference))?
-            }
+            Some(reference) => incidents_of_check(state, reference, &filter.scope)
+                .ok_or_else(|| Refusal::not_found::<Check>(reference))?,
             None => state.incidents.open().chain(state.incidents.closed()).collect(),
         };
         records.retain(|record| {
@@ -143,7 +145,8 @@ impl IncidentList {
                 Some((ended, _)) => !filter.only_open && filter.since.is_none_or(|since| ended >= since),
                 None => true,
             };
-            is_in_time && (filter.selector.is_empty() || filter.selector.matches(name_and_labels(state, record).1))
+            let (name, labels) = name_and_labels(state, record);
+            is_in_time && filter.scope.contains(name) && (filter.selector.is_empty() || filter.selector.matches(labels))
         });
         records.sort_by_key(|record| (!record.is_open(), Reverse(record.started)));
         let incidents = records.iter().take(filter.limit).map(|record| IncidentSummary::of(state, record)).collect();
@@ -164,30 +167,33 @@ pub enum IncidentTarget {
 }
 
 impl IncidentTarget {
-    /// The incidents to act on. It is an error if there are none. Only `SameCauseAs` needs `causes`.
+    /// The incidents within `scope` to act on. It is an error if there are none. Only `SameCauseAs` needs `causes`.
     pub fn resolve(
         &self,
         state: &State,
         action: &IncidentAction,
         causes: &[CommonCause],
+        scope: &Scope,
     ) -> Result<Vec<IncidentId>, Refusal> {
         match self {
             Self::One(reference) => {
                 let is_note = matches!(action, IncidentAction::Note(_));
-                if let Some((key, check)) = state.config.checks.find(reference)
+                if let Some((key, check)) = state.config.checks.find_in(scope, reference)
                     && !is_note
                     && state.incidents.open_for(key).is_none()
                 {
                     let health = if check.disabled { "disabled" } else { state.health(key).word() };
                     return Err(Refusal::invalid(format!("check {} has no open incident; it is {health}", check.name)));
                 }
-                Ok(vec![find_incident(state, reference)?.id])
+                Ok(vec![find_incident(state, reference, scope)?.id])
             }
             Self::Matching(selector) if selector.is_empty() => Err(Refusal::invalid("the selector is empty")),
             Self::Matching(selector) => {
                 let needs_acknowledgement = *action == IncidentAction::Unacknowledge;
                 let matching = state.incidents.open().filter(|record| {
-                    selector.matches(name_and_labels(state, record).1)
+                    let (name, labels) = name_and_labels(state, record);
+                    scope.contains(name)
+                        && selector.matches(labels)
                         && (record.acknowledged.is_some() || !needs_acknowledgement)
                 });
                 let ids: Vec<IncidentId> = matching.map(|record| record.id).collect();
@@ -198,9 +204,9 @@ impl IncidentTarget {
                 Ok(ids)
             }
             Self::SameCauseAs(reference) => {
-                let (key, check) = state.config.checks.require(reference)?;
+                let (key, check) = state.config.checks.require_in(scope, reference)?;
                 let cause = causes.iter().find(|cause| cause.checks.iter().any(|(member, _)| *member == key));
-                let members = cause.iter().flat_map(|cause| &cause.checks);
+                let members = cause.iter().flat_map(|cause| &cause.checks).filter(|(_, name)| scope.contains(name));
                 let ids: Vec<IncidentId> =
                     members.filter_map(|(member, _)| Some(state.incidents.open_for(*member)?.id)).collect();
                 if ids.is_empty() {
@@ -213,23 +219,28 @@ impl IncidentTarget {
 }
 
 /// The incident with this id, or else the latest one of the check with this id or name.
-pub fn find_incident<'a>(state: &'a State, reference: &str) -> Result<&'a Arc<IncidentRecord>, Refusal> {
+pub fn find_incident<'a>(state: &'a State, reference: &str, scope: &Scope) -> Result<&'a Arc<IncidentRecord>, Refusal> {
     require_level(state)?;
-    if let Some(record) = reference.parse().ok().and_then(|id| state.incidents.get(id)) {
+    if let Some(record) = reference.parse().ok().and_then(|id| state.incidents.get(id))
+        && scope.contains(name_and_labels(state, record).0)
+    {
         return Ok(record);
     }
-    let records = incidents_of_check(state, reference).ok_or_else(|| {
+    let records = incidents_of_check(state, reference, scope).ok_or_else(|| {
         Refusal::invalid(format!("no incident or check {reference:?}; `qu incident list` shows those there are"))
     })?;
     records.first().copied().ok_or_else(|| Refusal::invalid(format!("check {reference} has no incident on record")))
 }
 
 /// The incidents of a check and of removed checks of its name, newest first. `None` if no such check is known.
-fn incidents_of_check<'a>(state: &'a State, reference: &str) -> Option<Vec<&'a Arc<IncidentRecord>>> {
-    let check = state.config.checks.find(reference);
+fn incidents_of_check<'a>(state: &'a State, reference: &str, scope: &Scope) -> Option<Vec<&'a Arc<IncidentRecord>>> {
+    let check = state.config.checks.find_in(scope, reference);
     let key = check.map(|(key, _)| key);
     let name = check.map_or(reference, |(_, check)| &check.name);
-    let closed = state.incidents.closed().filter(|record| Some(record.check) == key || record.name == name);
+    let closed = state
+        .incidents
+        .closed()
+        .filter(|record| (Some(record.check) == key || record.name == name) && scope.contains(&record.name));
     let records: Vec<_> = key.and_then(|key| state.incidents.open_for(key)).into_iter().chain(closed).collect();
     if check.is_none() && records.is_empty() { None } else { Some(records) }
 }

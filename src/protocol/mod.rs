@@ -1,5 +1,6 @@
 //! The messages between nodes and on the control socket. Each is one frame: a 4-byte big-endian length, and then JSON.
 
+pub mod access;
 pub mod consensus;
 pub mod control;
 pub mod doctor;

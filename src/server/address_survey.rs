@@ -1,6 +1,7 @@
-//! Probes every address of a check's name on request, to show `qu check explain` what the check's own probes miss.
+//! Probes on request, outside the prober: every address of a check's name, to show `qu check explain` what the check's
+//! own probes miss, or a check that someone tries before saving it.
 
-use std::time::Duration;
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 
@@ -12,7 +13,7 @@ use crate::{
         state::Refusal,
         verdict::NodeResult,
     },
-    model::{Address, Host, Vote, VoteView},
+    model::{Address, Check, Host, ProbeResult, Vote, VoteView},
     net::Dns,
     os::clock,
     probe::Probe,
@@ -36,24 +37,36 @@ impl AddressSurveys {
 
     /// Surveys a check. `None` if its results cover every address anyway, it is a flow, or this node does not probe it.
     pub async fn run(&self, node: &Node, reference: &str) -> Result<Option<NodeResult>, Refusal> {
-        let (key, check, resolvers) = {
-            let state = node.state();
-            let (key, check) = state.config.checks.require(reference)?;
-            let resolvers: Vec<_> =
-                state.config.resolvers.iter().flat_map(|text| Address::parse_resolver(text)).collect();
-            (key, check.clone(), resolvers)
-        };
+        let (key, check) = node.state().config.checks.require(reference).map(|(key, check)| (key, check.clone()))?;
         let is_probed_here = node.probe_queues.results.lock().latest(key).is_some();
         let has_name = matches!(check.contacted_host(), Some(Host::Name(_)));
         if check.options.each_address || !check.steps().is_empty() || !is_probed_here || !has_name {
             return Ok(None);
         }
+        let resolvers = cluster_resolvers(node);
+        let result = self.prepare(check)?.survey_addresses(&self.dns, &resolvers).await;
+        Ok(result.map(|result| own_result(node, result)))
+    }
+
+    /// Probes a check once.
+    pub async fn try_check(&self, node: &Node, check: Arc<Check>) -> Result<NodeResult, Refusal> {
+        let resolvers = cluster_resolvers(node);
+        Ok(own_result(node, self.prepare(check)?.run(&self.dns, &resolvers).await))
+    }
+
+    fn prepare(&self, check: Arc<Check>) -> Result<Probe, Refusal> {
         if !self.bucket.lock().take(RATE_LIMIT, clock::now()) {
             return Err(Refusal::unavailable("a node does that for one check a second"));
         }
-        let probe = Probe::new(check)?.with_error_bodies(self.keeps_error_bodies);
-        let Some(result) = probe.survey_addresses(&self.dns, &resolvers).await else { return Ok(None) };
-        let vote = Vote { node: node.view().node_id, location: None, outcome: result.outcome };
-        Ok(Some(NodeResult { vote: VoteView::from(&vote), details: result.details, age_ms: 0 }))
+        Ok(Probe::new(check)?.with_error_bodies(self.keeps_error_bodies))
     }
+}
+
+fn cluster_resolvers(node: &Node) -> Vec<SocketAddr> {
+    node.state().config.resolvers.iter().flat_map(|text| Address::parse_resolver(text)).collect()
+}
+
+fn own_result(node: &Node, result: ProbeResult) -> NodeResult {
+    let vote = Vote { node: node.view().node_id, location: None, outcome: result.outcome };
+    NodeResult { vote: VoteView::from(&vote), details: result.details, age_ms: 0 }
 }

@@ -25,8 +25,7 @@ pub struct TestNotification {
 
 impl TestNotification {
     /// The test of one alert: its templates filled in for an example check, or a short notice if it has none.
-    pub fn for_alert(config: &Config, reference: &str, sender: &SenderInfo) -> Result<Self, Refusal> {
-        let (_, alert) = config.alerts.require(reference)?;
+    pub fn for_alert(alert: &Arc<Alert>, sender: &SenderInfo) -> Result<Self, Refusal> {
         let mut test = Self::compose(alert, &Check::example(), Transition::Down, EXAMPLE_NODES, sender)?;
         if alert.subject_template.is_empty() && alert.body_template.is_empty() {
             let now = format_timestamp(Timestamp::now());
@@ -100,9 +99,8 @@ mod tests {
 
     #[test]
     fn an_alert_without_templates_gets_a_short_notice() {
-        let member = FakeMember::new();
-        member.add_alert("chat");
-        let test = TestNotification::for_alert(&member.state().config, "chat", &settings().sender_info()).unwrap();
+        let test =
+            TestNotification::for_alert(&crate::fixtures::alert("chat").into(), &settings().sender_info()).unwrap();
         assert_eq!(test.message.subject, "[quptime] test alert");
         assert!(test.message.body.starts_with("This is a test of the alert \"chat\".\nNode a sent it at "));
     }

@@ -141,7 +141,7 @@ impl FakeMember {
             return Err(Refusal::unavailable("no quorum"));
         }
         mutation.validate()?;
-        let request = MutationRequest { id: random::number(), by: node("a"), manager: None, mutation };
+        let request = MutationRequest { id: random::number(), by: node("a"), manager: None, actor: None, mutation };
         let proposal = Proposal { at: Timestamp::now(), command: Command::Mutate(Box::new(request)) };
         let result = self.state.borrow_mut().apply(&proposal, &mut Vec::new());
         self.changes.send_replace(());
@@ -172,6 +172,10 @@ impl LocalMember for FakeMember {
 
     fn commit(&self, mutation: Mutation) -> impl Future<Output = ApplyResult> + Send {
         ready(self.apply(mutation))
+    }
+
+    fn commit_as(&self, mutation: Mutation, _: crate::model::Actor) -> impl Future<Output = ApplyResult> + Send {
+        self.commit(mutation)
     }
 
     fn is_ready(&self) -> bool {

@@ -1,17 +1,13 @@
 //! The ports and the socket that `qu serve` listens on.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-
 use anyhow::Result;
 use tokio::net::TcpListener;
 
 use super::{
     control_socket::{ControlSocket, SocketFile},
-    settings::{HttpAddr, Settings, socket_path},
+    settings::{DEFAULT_HTTP_ADDR, HttpAddr, Settings, socket_path},
 };
 use crate::net::{NetError, listen};
-
-const DEFAULT_HTTP_ADDR: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9902);
 
 /// Everything that the server listens on. It is bound before any file is written, so a conflict changes nothing.
 pub struct Listeners {

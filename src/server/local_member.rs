@@ -13,7 +13,7 @@ use crate::{
         history::latency::{Rollup, Rollups},
         state::{ApplyResult, Mutation, State},
     },
-    model::{Address, ClusterId, ItemKey, Members, Peer, RaftId},
+    model::{Actor, Address, ClusterId, ItemKey, Members, Peer, RaftId},
 };
 
 /// How long a node that has released the VIP waits for its peers to acknowledge that.
@@ -31,6 +31,8 @@ pub trait LocalMember {
     fn state_changes(&self) -> watch::Receiver<()>;
     /// Commits a mutation, and returns the new configuration version.
     fn commit(&self, mutation: Mutation) -> impl Future<Output = ApplyResult> + Send;
+    /// Like [`Self::commit`], in the name of a user.
+    fn commit_as(&self, mutation: Mutation, by: Actor) -> impl Future<Output = ApplyResult> + Send;
     /// Whether this node has caught up with the cluster since it started.
     fn is_ready(&self) -> bool;
     fn leader(&self) -> Option<RaftId>;
@@ -106,6 +108,10 @@ impl LocalMember for Node {
 
     async fn commit(&self, mutation: Mutation) -> ApplyResult {
         self.mutate(mutation, None).await
+    }
+
+    async fn commit_as(&self, mutation: Mutation, by: Actor) -> ApplyResult {
+        self.mutate_as(mutation, by).await
     }
 
     fn is_ready(&self) -> bool {

@@ -8,7 +8,7 @@ use super::{local_member::LocalMember, phase::CurrentPhase};
 use crate::{
     cluster::transport::{Credential, Dialer},
     engine::state::{ApplyResult, Mutation, Refusal},
-    model::{Address, Fingerprint, NodeId},
+    model::{Actor, Address, Fingerprint, NodeId},
     protocol::{
         handshake::{Denial, JoinRequest, JoinResponse},
         peer::CallError,
@@ -70,10 +70,10 @@ impl MemberChanges {
     }
 
     /// Removes a member, and waits until it no longer counts towards quorum, so that it can be shut down right away.
-    pub async fn remove(&self, node_id: NodeId) -> ApplyResult {
+    pub async fn remove(&self, node_id: NodeId, by: Actor) -> ApplyResult {
         let node = self.phase.wait_for_member().await?;
         let raft_id = node.members().by_node_id(&node_id).map(|peer| peer.raft_id);
-        let version = node.commit(Mutation::RemovePeer(node_id.clone())).await?;
+        let version = node.commit_as(Mutation::RemovePeer(node_id.clone()), by).await?;
         let is_gone = || {
             let removed_itself = self.phase.member().is_err();
             removed_itself || raft_id.is_none_or(|id| node.members().get(id).is_none())

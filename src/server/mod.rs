@@ -18,10 +18,12 @@
 //!
 //! `probe_node` is the whole server for a node that only probes. `data_dir` works on a directory while none runs.
 
+mod access_reviews;
 mod address_survey;
 mod bootstrap;
 pub mod config_file;
 mod control_socket;
+mod credentials;
 pub mod data_dir;
 mod doctor;
 mod environment;

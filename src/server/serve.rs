@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use super::{
+    access_reviews::AccessReviews,
     address_survey::AddressSurveys,
     bootstrap::{Bootstrap, Inbox},
     data_dir::{self, Setup},
@@ -140,6 +141,8 @@ impl Parts {
             },
             address_surveys,
             doctor: Doctor::new(settings, dir.clone()),
+            access_reviews: AccessReviews::default(),
+            web_url: settings.web_url(),
         };
         let peer_service = PeerService {
             node_id: settings.node_id.clone(),

@@ -6,9 +6,12 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 use tokio::{sync::watch, time::timeout};
+use url::Url;
 
 use super::{
+    access_reviews::AccessReviews,
     address_survey::AddressSurveys,
+    credentials,
     doctor::Doctor,
     example_notifications::TestNotification,
     key_rotation::KeyRotation,
@@ -23,6 +26,8 @@ use super::{
 use crate::{
     cluster::{CheckListing, Node, storage::DiskMonitor},
     engine::{
+        access::{AccessChange, ApiToken, find_token},
+        audit::{AuditEntry, AuditFilter},
         history::{Span, latency::LatencyRange},
         incidents::IncidentAction,
         membership::DiskLevel,
@@ -32,12 +37,13 @@ use crate::{
     },
     model::{
         Actor, ActorKind, Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel,
-        Fingerprint, Item, ItemKey, JobAddress, JobReport, Location, Manager, NodeId, OperatorHealth, ProbeCredential,
-        ProbeDetails, Secret, Selector, SenderInfo, VoteCount,
+        Fingerprint, Item, ItemKey, JobAddress, JobReport, Location, Manager, NodeId, OperatorHealth, Period,
+        Permissions, ProbeCredential, ProbeDetails, Role, RoleBinding, Scope, Secret, Selector, SenderInfo, VoteCount,
     },
     notify::Notifier,
     os::clock,
     protocol::{
+        access::NewApiToken,
         control::{CreateToken, Items, TokenStatus, Transition, Versioned},
         doctor::Diagnosis,
         history::{CheckHistory, Latency, UptimeReport},
@@ -74,6 +80,9 @@ pub struct Service {
     pub member_changes: MemberChanges,
     pub address_surveys: AddressSurveys,
     pub doctor: Doctor,
+    pub access_reviews: AccessReviews,
+    /// Where a browser finds this node's pages, unless they are off.
+    pub web_url: Option<Url>,
 }
 
 /// Queries that respond at once in every phase.
@@ -112,8 +121,12 @@ impl Service {
 
     pub fn freshness(&self) -> Freshness {
         match self.phase.member() {
-            Ok(node) => Freshness { as_of: node.queries.monitored_until(), is_stale: node.queries.is_stale() },
-            Err(_) => Freshness { as_of: Timestamp::now(), is_stale: true },
+            Ok(node) => Freshness {
+                as_of: node.queries.monitored_until(),
+                is_stale: node.queries.is_stale(),
+                current_at: node.queries.last_current_at(),
+            },
+            Err(_) => Freshness { as_of: Timestamp::now(), is_stale: true, current_at: None },
         }
     }
 
@@ -248,8 +261,9 @@ impl Service {
         period: Span,
         selector: &Selector,
         group_by: Option<String>,
+        scope: &Scope,
     ) -> Result<UptimeReport, Refusal> {
-        Ok(self.node().await?.queries.report(period, selector, group_by))
+        Ok(self.node().await?.queries.report(period, selector, group_by, scope))
     }
 
     /// The latency of this node's own probes of a check.
@@ -259,9 +273,12 @@ impl Service {
     }
 
     /// Commits a change, and returns the new configuration version.
-    pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>) -> ApplyResult {
+    pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>, by: Actor) -> ApplyResult {
         let node = self.node().await?;
-        let version = node.mutate(mutation, manager).await?;
+        let version = match manager {
+            Some(_) => node.mutate(mutation, manager).await?,
+            None => node.mutate_as(mutation, by).await?,
+        };
         if node.state().config.checks.len() <= MAX_CHECKS_TO_AWAIT_FILE {
             let mut file_version = self.file_version.clone();
             let _ = timeout(FILE_SYNC_TIMEOUT, file_version.wait_for(|written| *written >= version)).await;
@@ -281,9 +298,17 @@ impl Service {
     }
 
     pub async fn test_alert(&self, reference: &str) -> Result<(), Refusal> {
-        let node = self.node().await?;
-        let test = TestNotification::for_alert(&node.state().config, reference, &self.sender)?;
-        TestNotification::send_all(vec![test], &self.notifier).await
+        self.try_alert(&self.alert(reference).await?.value).await
+    }
+
+    /// Sends a test notification through an alert, which need not have been saved.
+    pub async fn try_alert(&self, alert: &Arc<Alert>) -> Result<(), Refusal> {
+        TestNotification::send_all(vec![TestNotification::for_alert(alert, &self.sender)?], &self.notifier).await
+    }
+
+    /// Probes a check, which need not have been saved, once from this node.
+    pub async fn try_check(&self, check: Arc<Check>) -> Result<NodeResult, Refusal> {
+        self.address_surveys.try_check(&*self.node().await?, check).await
     }
 }
 
@@ -293,8 +318,8 @@ impl Service {
         self.node().await?.queries.incidents(filter).await
     }
 
-    pub async fn incident(&self, reference: &str) -> Result<IncidentDetails, Refusal> {
-        self.node().await?.queries.incident(reference).await
+    pub async fn incident(&self, reference: &str, scope: &Scope) -> Result<IncidentDetails, Refusal> {
+        self.node().await?.queries.incident(reference, scope).await
     }
 
     pub async fn act_on_incidents(
@@ -302,13 +327,44 @@ impl Service {
         target: &IncidentTarget,
         action: IncidentAction,
         by: Actor,
+        scope: &Scope,
     ) -> Result<Vec<IncidentSummary>, Refusal> {
-        self.node().await?.act_on_incidents(target, action, by).await
+        self.node().await?.act_on_incidents(target, action, by, scope).await
     }
 
     /// The user of this node who has the account `name`.
-    pub fn os_user(&self, name: String) -> Actor {
-        Actor { kind: ActorKind::OsUser, name, node: self.node_id.clone() }
+    pub fn os_user(&self, name: impl Into<Option<String>>) -> Actor {
+        Actor::new(ActorKind::OsUser, name.into().as_deref().unwrap_or("a user"), &self.node_id)
+    }
+}
+
+/// Access to the web pages and the API.
+impl Service {
+    pub async fn create_api_token(&self, token: NewApiToken, by: Actor) -> Result<Secret, Refusal> {
+        credentials::create_token(&*self.node().await?, token, by).await
+    }
+
+    pub async fn list_api_tokens(&self) -> Result<Vec<Arc<ApiToken>>, Refusal> {
+        self.read_state(|state| state.access.tokens()).await
+    }
+
+    pub async fn revoke_api_token(&self, reference: &str, by: Actor) -> Result<(), Refusal> {
+        let name = find_token(&self.list_api_tokens().await?, reference)?.full_name();
+        self.mutate(AccessChange::RevokeToken(name).into(), None, by).await.map(drop)
+    }
+
+    pub async fn create_login_link(&self, binding: RoleBinding, ttl: Period, by: Actor) -> Result<Secret, Refusal> {
+        let Some(base) = &self.web_url else {
+            return Err(Refusal::invalid(
+                "this node serves no web pages; set QUPTIME_HTTP_ADDR or QUPTIME_EXTERNAL_URL",
+            ));
+        };
+        credentials::create_login_link(&*self.node().await?, base, binding, ttl, by).await
+    }
+
+    pub async fn list_audit(&self, filter: &AuditFilter) -> Result<Vec<Arc<AuditEntry>>, Refusal> {
+        let everything = Permissions::from(RoleBinding::everywhere(Role::Admin));
+        self.read_state(|state| state.audit.list(filter, &everything)).await
     }
 }
 
@@ -328,13 +384,18 @@ impl Service {
     }
 
     pub async fn create_token(&self, request: CreateToken) -> Result<EnrollmentToken, Refusal> {
-        let request = TokenRequest::new(request)?;
-        request.commit(&*self.node().await?, self.node_id.clone()).await
+        let by = self.os_user(request.user.clone());
+        TokenRequest::new(request)?.commit(&*self.node().await?, by).await
     }
 
-    pub async fn create_probe_credential(&self, name: String, location: Location) -> Result<ProbeCredential, Refusal> {
+    pub async fn create_probe_credential(
+        &self,
+        name: String,
+        location: Location,
+        by: Actor,
+    ) -> Result<ProbeCredential, Refusal> {
         let (credential, grant) = new_probe_credential(name, location)?;
-        self.node().await?.commit(Mutation::CreateGrant(grant)).await?;
+        self.node().await?.commit_as(Mutation::CreateGrant(grant), by).await?;
         Ok(credential)
     }
 
@@ -346,8 +407,8 @@ impl Service {
         self.member_changes.add(address, key).await
     }
 
-    pub async fn remove_node(&self, node_id: NodeId) -> ApplyResult {
-        self.member_changes.remove(node_id).await
+    pub async fn remove_node(&self, node_id: NodeId, by: Actor) -> ApplyResult {
+        self.member_changes.remove(node_id, by).await
     }
 
     /// Transfers leadership, and returns the new leader.
@@ -412,7 +473,6 @@ mod tests {
     use super::*;
     use crate::{
         engine::state::RefusalKind,
-        model::Period,
         server::{
             fixtures::{settings, temp_data_dir},
             serve::Parts,
@@ -429,7 +489,8 @@ mod tests {
         assert_eq!(service.readiness(), Err("this node is starting".into()));
         assert!(service.freshness().is_stale);
         assert!(service.explain_check_now("shop").await.is_err());
-        let invalid = CreateToken { name: "two\nlines".into(), ttl: Period::seconds(1), auto_approve: false };
+        let invalid =
+            CreateToken { name: "two\nlines".into(), ttl: Period::seconds(1), auto_approve: false, user: None };
         assert_eq!(service.create_token(invalid).await.err().unwrap().kind, RefusalKind::Invalid);
         assert_eq!(clock::now(), started);
 

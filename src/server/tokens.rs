@@ -6,7 +6,7 @@ use super::local_member::LocalMember;
 use crate::{
     engine::state::{Mutation, Refusal},
     model::{
-        Endpoint, Enrollment, EnrollmentToken, Location, NodeId, Peer, Period, ProbeCredential, ProbeGrant, Secret,
+        Actor, Endpoint, Enrollment, EnrollmentToken, Location, Peer, Period, ProbeCredential, ProbeGrant, Secret,
         sha256_digest, text::one_line,
     },
     os::random,
@@ -32,8 +32,8 @@ impl TokenRequest {
     }
 
     /// Commits the token. The cluster stores only a hash of its secret.
-    pub async fn commit(self, member: &impl LocalMember, created_by: NodeId) -> Result<EnrollmentToken, Refusal> {
-        let CreateToken { name, ttl, auto_approve } = self.0;
+    pub async fn commit(self, member: &impl LocalMember, by: Actor) -> Result<EnrollmentToken, Refusal> {
+        let CreateToken { name, ttl, auto_approve, .. } = self.0;
         let id = random::text::<6>();
         let secret = random::text::<32>();
         let created_at = Timestamp::now();
@@ -43,12 +43,12 @@ impl TokenRequest {
             name,
             secret_hash: sha256_digest(secret.as_bytes()),
             auto_approve,
-            created_by,
+            created_by: by.node.clone(),
             created_at,
             expires_at,
             pending_join: None,
         };
-        member.commit(Mutation::CreateEnrollment(enrollment)).await?;
+        member.commit_as(Mutation::CreateEnrollment(enrollment), by).await?;
 
         // This node comes first, because it is certain to be running and to know the token.
         let mut peers = member.members().peers.clone();
@@ -81,7 +81,7 @@ mod tests {
     use crate::{fixtures::node, server::fixtures::FakeMember};
 
     fn request(name: &str, ttl: Period) -> Result<TokenRequest, Refusal> {
-        TokenRequest::new(CreateToken { name: name.into(), ttl, auto_approve: false })
+        TokenRequest::new(CreateToken { name: name.into(), ttl, auto_approve: false, user: None })
     }
 
     #[test]
@@ -95,7 +95,11 @@ mod tests {
     #[tokio::test]
     async fn a_token_lists_every_member_and_is_stored_as_a_hash() {
         let member = FakeMember::with_peers(&["b"]);
-        let token = request("third", Period::seconds(0)).unwrap().commit(&member, node("a")).await.unwrap();
+        let token = request("third", Period::seconds(0))
+            .unwrap()
+            .commit(&member, Actor::new(crate::model::ActorKind::OsUser, "ann", &node("a")))
+            .await
+            .unwrap();
         let stored = member.state().config.enrollments[0].clone();
         assert_eq!(token.endpoints.len(), 2);
         assert_eq!(stored.secret_hash, sha256_digest(token.secret.expose().as_bytes()));

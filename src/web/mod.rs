@@ -92,6 +92,8 @@ pub struct Freshness {
     pub as_of: Timestamp,
     /// The check states are only the last known ones, and may be out of date.
     pub is_stale: bool,
+    /// When a leader last confirmed the states, if one has since this node started.
+    pub current_at: Option<Timestamp>,
 }
 
 /// Serves the dashboard, the API, the metrics, the health endpoints and push reports.

@@ -138,7 +138,7 @@ impl Form {
             let value = field.parse_in_form(&texts, now).with_context(|| field.label())?;
             item.set(field, value).map_err(T::with_labels)?;
         }
-        Ok(item.validate().map_err(T::with_labels)?)
+        Ok(crate::cli::item::validate(item).map_err(T::with_labels)?)
     }
 }
 

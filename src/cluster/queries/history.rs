@@ -6,7 +6,7 @@ use super::Queries;
 use crate::{
     cluster::CHECKS_PER_READ,
     engine::{history::Span, state::Refusal},
-    model::{ItemKey, Selector},
+    model::{ItemKey, Scope, Selector},
     protocol::history::{CheckHistory, GroupTotals, UptimeReport, UptimeReportRow},
 };
 
@@ -22,11 +22,11 @@ impl Queries {
         Ok(CheckHistory::of(check, &state.history.of_check(key, until), period, now))
     }
 
-    /// The uptime of the checks that `selector` matches, by name. An empty selector matches all.
-    pub fn report(&self, period: Span, selector: &Selector, group_by: Option<String>) -> UptimeReport {
+    /// The uptime of the checks in `scope` that `selector` matches, by name. An empty selector matches all.
+    pub fn report(&self, period: Span, selector: &Selector, group_by: Option<String>, scope: &Scope) -> UptimeReport {
         let keys: Vec<ItemKey> = {
             let state = self.context.replica.read();
-            let checks = state.config.checks.iter();
+            let checks = state.config.checks.iter().filter(|(_, check)| scope.contains(&check.name));
             let selected = checks.filter(|(_, check)| selector.is_empty() || selector.matches(&check.labels));
             selected.map(|(key, _)| key).collect()
         };

@@ -6,7 +6,7 @@ use super::{Queries, history::HISTORIES_PER_READ};
 use crate::{
     cluster::common_causes,
     engine::{history::Span, state::Refusal},
-    model::CommonCause,
+    model::{CommonCause, Scope},
     protocol::{
         history::IncidentTime,
         incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, find_incident},
@@ -20,18 +20,18 @@ impl Queries {
             self.add_times(incidents);
             tokio::task::yield_now().await;
         }
-        list.common_causes = self.add_common_causes(&mut list.incidents).await;
+        list.common_causes = self.add_common_causes(&mut list.incidents, &filter.scope).await;
         Ok(list)
     }
 
-    pub async fn incident(&self, reference: &str) -> Result<IncidentDetails, Refusal> {
+    pub async fn incident(&self, reference: &str, scope: &Scope) -> Result<IncidentDetails, Refusal> {
         let mut details = {
             let state = self.context.replica.read();
-            IncidentDetails::of(&state, find_incident(&state, reference)?)
+            IncidentDetails::of(&state, find_incident(&state, reference, scope)?)
         };
         let summary = std::slice::from_mut(&mut details.summary);
         self.add_times(summary);
-        self.add_common_causes(summary).await;
+        self.add_common_causes(summary, scope).await;
         Ok(details)
     }
 
@@ -54,7 +54,9 @@ impl Queries {
     }
 
     /// Names the common cause of each open incident that has one, and returns those causes.
-    async fn add_common_causes(&self, incidents: &mut [IncidentSummary]) -> Vec<CommonCause> {
+    ///
+    /// One that takes in checks outside `scope` is left out, because it would tell of those.
+    async fn add_common_causes(&self, incidents: &mut [IncidentSummary], scope: &Scope) -> Vec<CommonCause> {
         let open = incidents.iter_mut().filter(|incident| incident.ended.is_none());
         let mut open: HashMap<String, &mut IncidentSummary> =
             open.map(|incident| (incident.check.clone(), incident)).collect();
@@ -63,6 +65,9 @@ impl Queries {
         }
         let mut named = Vec::new();
         for cause in common_causes::of_leader(&self.context, None).await.unwrap_or_default() {
+            if !cause.checks.iter().all(|(_, name)| scope.contains(name)) {
+                continue;
+            }
             let members: Vec<_> = cause.checks.iter().filter_map(|(_, name)| open.remove(name)).collect();
             if members.is_empty() {
                 continue;

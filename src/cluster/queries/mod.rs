@@ -9,11 +9,13 @@ pub(super) mod warnings;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+use jiff::Timestamp;
 use tokio::time::timeout;
 
 pub use self::check_listing::CheckListing;
 use super::{context::Context, leader, raft::ChangedChecks, shared::Shared, staleness::StalenessTracker};
 use crate::{
+    engine::membership::staleness::Staleness,
     model::{ItemKey, NodeId, OperatorHealth, Peer, majority_of},
     protocol::{
         peer::{Request, Response},
@@ -94,6 +96,13 @@ impl Queries {
     /// Whether the verdicts are only the last ones known, and no leader has confirmed them since an interruption.
     pub fn is_stale(&self) -> bool {
         self.staleness.is_stale()
+    }
+
+    /// When a leader last confirmed the verdicts, if one has since this node started.
+    pub fn last_current_at(&self) -> Option<Timestamp> {
+        let view = self.context.view();
+        let at = self.staleness.staleness.read(Staleness::current_at)?;
+        view.own.clock.checked_sub(view.now.saturating_duration_since(at)).ok()
     }
 
     /// On the leader: how many committed entries each member lacks.

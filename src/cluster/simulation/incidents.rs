@@ -9,7 +9,7 @@ use crate::{
         state::State,
     },
     fixtures::actor,
-    model::{Cause, FeatureLevel, Health, IncidentId, Notification, Period},
+    model::{Cause, FeatureLevel, Health, IncidentId, Notification, Period, Scope},
     protocol::incidents::IncidentTarget,
 };
 
@@ -26,7 +26,7 @@ impl Sim {
         };
         let event = format!("incident {id}: {action:?}");
         let target = IncidentTarget::One(id.to_string());
-        self.spawn(host, async move |node| node.act_on_incidents(&target, action, actor("alice")).await);
+        self.spawn(host, async move |node| node.act_on_incidents(&target, action, actor("alice"), &Scope::All).await);
         event
     }
 }

@@ -24,6 +24,7 @@ pub enum LeaderProgress {
 #[derive(Debug, Default)]
 pub struct Staleness {
     is_current: bool,
+    current_at: Option<Instant>,
     leader_seen_at: Option<Instant>,
     last_tick: Option<LeaderTick>,
 }
@@ -42,6 +43,7 @@ impl Staleness {
         let has_lost_leader = self.leader_seen_at.is_none_or(|seen_at| now - seen_at > ELECTION_TIMEOUT);
         if can_decide && leader == LeaderProgress::CaughtUp {
             self.is_current = true;
+            self.current_at = Some(now);
         } else if !can_decide || has_lost_leader {
             self.is_current = false;
         }
@@ -52,6 +54,11 @@ impl Staleness {
 
     pub fn is_stale(&self) -> bool {
         !self.is_current
+    }
+
+    /// When a leader last confirmed the verdicts. `None` if none has since this node started.
+    pub fn current_at(&self) -> Option<Instant> {
+        self.current_at
     }
 
     /// Whether this node has been the leader in `term` without a break since its last tick.

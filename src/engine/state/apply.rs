@@ -119,6 +119,9 @@ impl State {
         if let Some(before) = &undo.members {
             self.events.record_member_changes(at, before, &self.config.members, request);
         }
+        if self.level >= FeatureLevel::V2 {
+            self.audit_mutation(request, &undo, at);
+        }
 
         let drops_secret = matches!(request.mutation, Mutation::SetClusterSecret(_) | Mutation::RevokeGrant(_));
         let erases_credentials = self.level >= FeatureLevel::V2 && (undo.replaces_items() || drops_secret);
@@ -155,6 +158,7 @@ impl State {
             Mutation::RevokeGrant(id) => self.grants.retain(|grant| grant.id != *id),
             Mutation::Restore(backup) if self.level < FeatureLevel::V2 => self.reopen_incidents_v1(backup, undo),
             Mutation::RestoreRecords(records) => self.restore_records(records, at)?,
+            Mutation::ChangeAccess(change) => self.access.apply(change, at)?,
             Mutation::AddAnnouncement(announcement) => self.add_announcement(announcement),
             Mutation::RemoveAnnouncement(id) => self.remove_announcement(id)?,
             _ => {}

@@ -12,7 +12,9 @@ use super::{
     index::{Index, LazyIndex, Targeting},
     merge::PreviousEntries,
 };
-use crate::model::{Item, ItemKey, MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth, sha256_digest};
+use crate::model::{
+    Item, ItemKey, MAX_DEPENDENCY_DEPTH, Scope, find_cycles, reachable, reachable_by_depth, sha256_digest,
+};
 
 /// An item and its revision.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -101,11 +103,21 @@ impl<T: Item> Catalog<T> {
 
     /// Like [`Self::find`], but refuses an unknown reference. It suggests a namespace if one is missing.
     pub fn require(&self, reference: &str) -> Result<(ItemKey, &Arc<T>), Refusal> {
-        if let Some(found) = self.find(reference) {
+        self.require_in(&Scope::All, reference)
+    }
+
+    /// Like [`Self::find`], as if there were no item outside `scope`.
+    pub fn find_in(&self, scope: &Scope, reference: &str) -> Option<(ItemKey, &Arc<T>)> {
+        self.find(reference).filter(|(_, item)| scope.contains(item.name()))
+    }
+
+    /// Like [`Self::require`], as if there were no item outside `scope`.
+    pub fn require_in(&self, scope: &Scope, reference: &str) -> Result<(ItemKey, &Arc<T>), Refusal> {
+        if let Some(found) = self.find_in(scope, reference) {
             return Ok(found);
         }
         let suffix = format!("/{reference}");
-        Err(match self.iter().find(|(_, item)| item.name().ends_with(&suffix)) {
+        Err(match self.iter().find(|(_, item)| item.name().ends_with(&suffix) && scope.contains(item.name())) {
             Some((_, item)) => Refusal::invalid(format!("no {} {reference:?}; did you mean {}?", T::NOUN, item.name())),
             None => Refusal::not_found::<T>(reference),
         })

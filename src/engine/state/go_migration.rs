@@ -56,7 +56,7 @@ impl State {
 
         let at = backup.taken_at;
         let by = self.config.updated_by.clone();
-        let request = MutationRequest { id: 0, by, manager: None, mutation: Mutation::Restore(backup) };
+        let request = MutationRequest { id: 0, by, manager: None, actor: None, mutation: Mutation::Restore(backup) };
         let version = self.apply(&Proposal { at, command: Command::Mutate(Box::new(request)) }, &mut Vec::new())?;
         self.migration_warnings = MigrationWarnings { version, warnings };
         Ok(())

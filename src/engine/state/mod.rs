@@ -8,6 +8,7 @@
 mod admission;
 mod announcements;
 mod apply;
+mod auditing;
 mod backup;
 mod catalog;
 mod clock;
@@ -65,6 +66,8 @@ use self::{
     problems::Problems, retired::RetiredAlert, silences::SilenceLimits,
 };
 use super::{
+    access::Access,
+    audit::AuditLog,
     history::History,
     incidents::Incidents,
     jobs::JobRecord,
@@ -145,6 +148,10 @@ pub struct State {
     /// The runs of each enabled push check's job, if it has reported more than results.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub jobs: BTreeMap<ItemKey, JobRecord>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub access: Access,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub audit: AuditLog,
 }
 
 /// Which node became the leader, when, and why.
@@ -204,6 +211,8 @@ impl State {
             erasure_count: 0,
             incidents: Incidents::default(),
             jobs: BTreeMap::new(),
+            access: Access::default(),
+            audit: AuditLog::default(),
         }
     }
 

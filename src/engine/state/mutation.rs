@@ -9,10 +9,10 @@ use super::{
     diff::{validate_all, validate_resolvers},
 };
 use crate::{
-    engine::incidents::IncidentUpdate,
+    engine::{access::AccessChange, incidents::IncidentUpdate},
     model::{
-        Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Item, Manager, NodeId, Peer, ProbeGrant,
-        RaftId, Secret, Silence,
+        Actor, Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Item, Manager, NodeId, Peer,
+        ProbeGrant, RaftId, Secret, Silence,
     },
 };
 
@@ -25,6 +25,9 @@ pub struct MutationRequest {
     pub by: NodeId,
     /// The manager that asked for it, or `None` for a user.
     pub manager: Option<Manager>,
+    /// The user, for the audit log. There is none for the manager or the node itself, or below feature level 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub actor: Option<Actor>,
     pub mutation: Mutation,
 }
 
@@ -75,6 +78,13 @@ pub enum Mutation {
     },
     /// Acknowledges incidents, takes that back, or adds a note.
     UpdateIncidents(IncidentUpdate),
+    ChangeAccess(Box<AccessChange>),
+}
+
+impl From<AccessChange> for Mutation {
+    fn from(change: AccessChange) -> Self {
+        Self::ChangeAccess(Box::new(change))
+    }
 }
 
 impl Mutation {
@@ -113,6 +123,9 @@ impl Mutation {
             Self::Restore(backup) => backup.requirement(),
             Self::UpdateIncidents(_) => {
                 Some(LevelRequirement { level: FeatureLevel::V2, subject: ("incident".into(), "update".into()) })
+            }
+            Self::ChangeAccess(_) => {
+                Some(LevelRequirement { level: FeatureLevel::V2, subject: ("web".into(), "access".into()) })
             }
             Self::RestoreRecords(_) => {
                 Some(LevelRequirement { level: FeatureLevel::V2, subject: ("backup".into(), "history".into()) })

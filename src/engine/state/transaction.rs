@@ -74,6 +74,7 @@ impl Transaction<'_> {
             | Mutation::CreateGrant(_)
             | Mutation::RevokeGrant(_)
             | Mutation::UpdateIncidents(_)
+            | Mutation::ChangeAccess(_)
             | Mutation::AddAnnouncement(_)
             | Mutation::RemoveAnnouncement(_) => Ok(()),
         }

@@ -116,7 +116,13 @@ impl StoreInit<'_> {
         if mutation.requirement().is_some_and(|requirement| requirement.level > level) {
             bail!("{} uses options that another of the first nodes is too old for; upgrade that node", path.display());
         }
-        let request = MutationRequest { id: random::number(), by: self.node.node_id.clone(), manager: None, mutation };
+        let request = MutationRequest {
+            id: random::number(),
+            by: self.node.node_id.clone(),
+            manager: None,
+            actor: None,
+            mutation,
+        };
         let proposal = Proposal { at: now, command: Command::Mutate(Box::new(request)) };
         state.apply(&proposal, &mut Vec::new()).map_err(|refusal| lines.explain(&refusal)).with_context(context)?;
         Ok(())

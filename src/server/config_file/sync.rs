@@ -21,7 +21,7 @@ use super::{ConfigDocument, ConfigEdit};
 use crate::{
     cluster::storage::run_blocking,
     engine::state::{Config, Mutation},
-    model::{Invalid, invalid, sha256_digest, yaml},
+    model::{Actor, ActorKind, Invalid, invalid, sha256_digest, yaml},
     os::{
         clock,
         files::{self, FileError},
@@ -235,7 +235,13 @@ impl<'a, M: LocalMember> ConfigFileSync<'a, M> {
             return Ok(None);
         }
         self.wait_for_cluster().await;
-        let committed = self.member.commit(Mutation::ReplaceConfig { base_version, diff }).await;
+        let mutation = Mutation::ReplaceConfig { base_version, diff };
+        let committed = match self.member.members().get(self.member.raft_id()) {
+            Some(own) => {
+                self.member.commit_as(mutation, Actor::new(ActorKind::System, "cluster.yaml", &own.node_id)).await
+            }
+            None => self.member.commit(mutation).await,
+        };
         let version = committed.map_err(|refusal| lines.explain(&refusal))?;
         self.last_accepted = Some(AcceptedEdit { base_version, change_digests });
         Ok(Some(version))

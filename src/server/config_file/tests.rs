@@ -15,7 +15,8 @@ fn config(check: Check, alert: Alert) -> Config {
     let mut state = State::bootstrap(Peer { cert_pem: "one\ntwo\n".into(), ..peer("a", 1) }, "secret".into(), at);
     state.raise_level(crate::model::FeatureLevel::LATEST, at);
     for (id, mutation) in [(1, Mutation::AddAlert(Arc::new(alert))), (2, Mutation::AddCheck(Arc::new(check)))] {
-        let command = Command::Mutate(Box::new(MutationRequest { id, by: node("a"), manager: None, mutation }));
+        let command =
+            Command::Mutate(Box::new(MutationRequest { id, by: node("a"), manager: None, actor: None, mutation }));
         state.apply(&Proposal { at, command }, &mut Vec::new()).unwrap();
     }
     state.config

@@ -5,10 +5,11 @@ use serde::Serialize;
 use crate::{
     cluster::CheckListing,
     engine::state::Refusal,
+    model::Scope,
     net::frame,
     protocol::{
         MAX_CONTROL_FRAME,
-        control::{Call, Request},
+        control::{Applied, Call, Request},
         status::{CheckStatus, Status},
     },
     server::service::Service,
@@ -54,29 +55,45 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         SurveyAddresses(call) => service.survey_addresses(&call.reference).await,
         ProbeCheck(call) => service.probe_check(&call.reference).await,
         GetHistory(call) => service.history(&call.reference, call.period).await,
-        GetReport(call) => service.uptime_report(call.period, &call.selector, call.group_by).await,
+        GetReport(call) => service.uptime_report(call.period, &call.selector, call.group_by, &Scope::All).await,
         GetLatency(call) => service.latency(&call.reference, call.range).await,
-        Mutate(call) => service.mutate(call.mutation, call.manager).await,
+        Mutate(call) => service.mutate(call.mutation, call.manager, service.os_user(call.user)).await,
         TestCheck(call) => service.test_check(&call.reference, call.transition).await,
         TestAlert(call) => service.test_alert(&call.reference).await,
 
         ListIncidents(call) => service.list_incidents(&call.filter).await,
-        GetIncident(call) => service.incident(&call.reference).await,
-        ActOnIncidents(call) => service.act_on_incidents(&call.target, call.action, service.os_user(call.user)).await,
+        GetIncident(call) => service.incident(&call.reference, &Scope::All).await,
+        ActOnIncidents(call) => {
+            service.act_on_incidents(&call.target, call.action, service.os_user(call.user), &Scope::All).await
+        },
 
         ListEvents(_) => service.list_events().await,
         ListTokens(_) => service.list_tokens().await,
         CreateToken(call) => service.create_token(call).await,
-        CreateProbeCredential(call) => service.create_probe_credential(call.name, call.location).await,
+        CreateProbeCredential(call) => {
+            service.create_probe_credential(call.name, call.location, service.os_user(call.user)).await
+        },
         InspectNode(call) => service.inspect_node(&call.address).await,
         AddNode(call) => service.add_node(&call.address, &call.fingerprint).await,
-        RemoveNode(call) => service.remove_node(call.node).await,
+        RemoveNode(call) => service.remove_node(call.node, service.os_user(call.user)).await,
         StepDown(call) => service.step_down(call.to).await,
         FinalizeUpgrade(_) => service.finalize_upgrade().await,
         TakeBackup(call) => service.backup(call.without_history.unwrap_or_default()).await,
         RotateKey(_) => service.rotate_key().await,
         GetClusterSecret(_) => service.cluster_secret().await,
 
+        CreateApiToken(call) => service.create_api_token(call.token, service.os_user(call.user)).await,
+        ListApiTokens(_) => service.list_api_tokens().await,
+        RevokeApiToken(call) => service.revoke_api_token(&call.reference, service.os_user(call.user)).await,
+        CreateLoginLink(call) => service.create_login_link(call.binding, call.ttl, service.os_user(call.user)).await,
+        ListAudit(call) => service.list_audit(&call.filter).await,
+        ApplyItems(_) => Err::<Applied, _>(Refusal::invalid("on the socket, `qu apply` compares the items itself")),
+
+        TakeReviewRequests(_) => Ok(service.access_reviews.take_requests().await),
+        AnswerReview(call) => {
+            service.access_reviews.answer(call.id, call.answer);
+            Ok(())
+        },
         SetZone(call) => service.set_zone(call.zone).await,
         ReportOperator(call) => {
             service.report_operator(call.report, call.health);

@@ -11,6 +11,8 @@ use std::{
     time::Duration,
 };
 
+use url::Url;
+
 pub use self::{
     join::{JoinTargets, Lookup, Registry, RegistryAccess, RegistryKind},
     layer::{SettingsLayer, env_var},
@@ -20,14 +22,15 @@ pub use self::{
 use crate::{
     engine::membership::{placement::Placement, role::Hook},
     model::{
-        Address, Host, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, Secret, SenderInfo, invalid,
-        parse_url,
+        Address, Host, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, Secret, SenderInfo, base_url,
+        invalid, parse_url,
         text::{one_line, shorten},
     },
 };
 
 pub const DEFAULT_PORT: u16 = 9901;
 pub const DEFAULT_BIND: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
+pub const DEFAULT_HTTP_ADDR: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9902);
 const DEFAULT_LEADER_COOLDOWN: Period = Period::seconds(120);
 const DEFAULT_PROBLEM_DELAY: Period = Period::seconds(60);
 const DEFAULT_AUTO_FINALIZE: Duration = Duration::from_secs(600);
@@ -181,6 +184,18 @@ impl Settings {
             cluster_name: self.cluster_name.clone(),
             external_url: self.external_url.clone(),
         }
+    }
+
+    /// Where a browser finds the pages: at the external URL, or else at the listener itself.
+    pub fn web_url(&self) -> Option<Url> {
+        if let Some(url) = &self.external_url {
+            return parse_url(url).ok().map(base_url);
+        }
+        let HttpAddr::On(mut address) = self.http_addr.unwrap_or(HttpAddr::On(DEFAULT_HTTP_ADDR)) else { return None };
+        if address.ip().is_unspecified() {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        format!("http://{address}/").parse().ok()
     }
 
     fn validate(&self) -> Result<(), Invalid> {

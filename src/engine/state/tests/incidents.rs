@@ -10,7 +10,7 @@ use crate::{
     model::{
         AlertKind,
         Health::{Degraded, Unknown},
-        IncidentId, Outcome, Period, Reason, Selector,
+        IncidentId, Outcome, Period, Reason, Scope, Selector,
     },
     protocol::incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentTarget, find_incident},
 };
@@ -27,7 +27,7 @@ impl Cluster {
     }
 
     fn incident(&self, reference: &str) -> Arc<IncidentRecord> {
-        find_incident(&self.state, reference).unwrap().clone()
+        find_incident(&self.state, reference, &Scope::All).unwrap().clone()
     }
 
     fn timeline(&self, reference: &str) -> Vec<String> {
@@ -292,7 +292,7 @@ fn a_restore_adds_the_incidents_of_a_backup_and_a_later_backup_completes_them() 
     restore(&mut new, &old);
     let start = ["opened: down", "note by alice on a: the cache"];
     assert_eq!(new.timeline("shop"), [start[0], start[1], "closed: still open when the backup was taken"]);
-    assert!(find_incident(&new.state, "other").is_err());
+    assert!(find_incident(&new.state, "other", &Scope::All).is_err());
 
     let earlier = old.state.records(Some(old.now));
     old.now += SignedDuration::from_mins(1);
@@ -320,8 +320,11 @@ fn an_incident_can_be_found_by_name_and_labels_after_its_check_is_removed() {
     let selector: Selector = "team=web".parse().unwrap();
     let target = IncidentTarget::Matching(selector.clone());
     let acknowledge = IncidentAction::Acknowledge { duration: None, note: String::new() };
-    assert_eq!(target.resolve(&cluster.state, &acknowledge, &[]), Ok(vec![cluster.incident("shop").id]));
-    assert!(target.resolve(&cluster.state, &IncidentAction::Unacknowledge, &[]).is_err());
+    assert_eq!(
+        target.resolve(&cluster.state, &acknowledge, &[], &Default::default()),
+        Ok(vec![cluster.incident("shop").id])
+    );
+    assert!(target.resolve(&cluster.state, &IncidentAction::Unacknowledge, &[], &Default::default()).is_err());
 
     cluster.mutate(Mutation::RemoveCheck("shop".into())).unwrap();
     assert_eq!(cluster.timeline("shop")[2], "closed: the check was removed");
@@ -343,7 +346,7 @@ fn an_outage_gets_its_incident_when_the_level_rises() {
     cluster.wait(60);
     cluster.set_health("shop", Down);
     assert_eq!(cluster.state.incidents, Default::default());
-    assert!(find_incident(&cluster.state, "shop").unwrap_err().message.contains("feature level 2"));
+    assert!(find_incident(&cluster.state, "shop", &Scope::All).unwrap_err().message.contains("feature level 2"));
 
     cluster.wait(60);
     cluster.apply(Command::RaiseLevel(FeatureLevel::V2)).unwrap();

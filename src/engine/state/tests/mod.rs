@@ -57,7 +57,7 @@ impl Cluster {
 
     fn mutate_as(&mut self, manager: Option<Manager>, mutation: Mutation) -> ApplyResult {
         self.last_request_id += 1;
-        let request = MutationRequest { id: self.last_request_id, by: node("a"), manager, mutation };
+        let request = MutationRequest { id: self.last_request_id, by: node("a"), manager, actor: None, mutation };
         self.apply(Command::Mutate(Box::new(request)))
     }
 
