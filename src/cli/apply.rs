@@ -18,7 +18,7 @@ use crate::{
     engine::state::Mutation,
     model::{input_limits::InputBudget, yaml},
     os::{files, random},
-    protocol::control::{GetItems, Versioned},
+    protocol::control::{Applied, ApplyItems, GetItems, Versioned},
     resources::{self, Conversion, Manifest},
 };
 
@@ -70,15 +70,13 @@ impl Apply {
         let count = desired.checks.len() + desired.alerts.len() + desired.silences.len();
         ensure!(count > 0, "the files contain no check, alert or silence");
 
-        let Versioned { version, value: current } = daemon.call(GetItems {}).await?;
-        let (diff, changes) = resources::plan(&desired, &current, self.prune, random::uuid)?;
-        let summary = if diff.is_empty() {
-            "nothing to change".to_owned()
-        } else if self.dry_run {
-            DRY_RUN_NOTE.to_owned()
-        } else {
-            let version = mutate(daemon, Mutation::ReplaceConfig { base_version: version, diff }).await?;
-            format!("applied {}", version_suffix(version))
+        let call = ApplyItems { items: desired, prune: self.prune, dry_run: self.dry_run };
+        let Applied { changes, version } =
+            if daemon.is_remote() { daemon.call(call).await? } else { apply_on_socket(daemon, call).await? };
+        let summary = match version {
+            Some(version) => format!("applied {}", version_suffix(version)),
+            None if changes.is_empty() => "nothing to change".to_owned(),
+            None => DRY_RUN_NOTE.to_owned(),
         };
         for change in changes {
             say!("{change}");
@@ -88,8 +86,19 @@ impl Apply {
     }
 }
 
+/// Compares the items here, which also works with a daemon of release 0.4.0.
+async fn apply_on_socket(daemon: &Client, ApplyItems { items, prune, dry_run }: ApplyItems) -> Result<Applied> {
+    let Versioned { version: base_version, value: current } = daemon.call(GetItems {}).await?;
+    let (diff, changes) = resources::plan(&items, &current, prune, random::uuid)?;
+    if dry_run || diff.is_empty() {
+        return Ok(Applied { changes, version: None });
+    }
+    Ok(Applied { changes, version: Some(mutate(daemon, Mutation::ReplaceConfig { base_version, diff }).await?) })
+}
+
 impl Export {
     pub async fn run(self, daemon: &Client) -> Result<()> {
+        ensure!(self.no_secrets || !daemon.is_remote(), "the HTTP API gives no credentials; add --no-secrets");
         let mut manifests = resources::export(&daemon.call(GetItems {}).await?.value);
         if self.no_secrets {
             manifests.retain(|manifest| manifest["kind"] != "Secret");

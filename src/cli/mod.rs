@@ -38,7 +38,11 @@ use anyhow::Result;
 use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 
 use self::output::{ExitStatus, say};
-use crate::{client::Client, os::console, server::settings::socket_path};
+use crate::{
+    client::Client,
+    os::console,
+    server::settings::{env_var, socket_path},
+};
 
 /// A distributed uptime monitor: every node probes, the nodes vote, and an elected master sends each notification once
 #[derive(Parser)]
@@ -190,12 +194,22 @@ fn program() -> clap::Command {
 fn start(command: Command) -> Result<()> {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(dispatch(command, Client::new(socket_path())));
+    let result = runtime.block_on(dispatch(command));
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     result
 }
 
-async fn dispatch(command: Command, daemon: Client) -> Result<()> {
+/// The client for `QUPTIME_SERVER` or, without that and for the commands that are part of a node, for the socket.
+fn client_for(command: &Command) -> Result<Client> {
+    let is_local = matches!(command, Command::Init(_) | Command::Serve(_) | Command::Operator(_) | Command::Doctor(_));
+    match env_var::<String>("QUPTIME_SERVER")? {
+        Some(server) if !is_local => Ok(Client::remote(&server, env_var("QUPTIME_TOKEN")?)?),
+        _ => Ok(Client::new(socket_path())),
+    }
+}
+
+async fn dispatch(command: Command) -> Result<()> {
+    let daemon = client_for(&command)?;
     match command {
         Command::Init(init) => init.run(),
         Command::Serve(serve) => serve.run(daemon).await,

@@ -82,7 +82,7 @@ pub use self::{
     secret::{Secret, sha256_digest},
     silence::{Silence, WindowCache},
     source::{ProblemSummary, Source},
-    template_context::SenderInfo,
+    template_context::{SenderInfo, base_url},
     time_arg::parse_time_arg,
 };
 pub(crate) use self::{

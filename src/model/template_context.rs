@@ -18,6 +18,14 @@ pub struct SenderInfo {
     pub external_url: Option<String>,
 }
 
+/// `url` as the base of relative links: with a slash at the end of its path, and nothing after that.
+pub fn base_url(mut url: Url) -> Url {
+    url.set_path(&format!("{}/", url.path().trim_end_matches('/')));
+    url.set_query(None);
+    url.set_fragment(None);
+    url
+}
+
 impl SenderInfo {
     /// The URL of the page about `source`, if there is an external URL.
     pub fn link(&self, source: &Source) -> Option<String> {

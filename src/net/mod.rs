@@ -9,6 +9,7 @@ mod error;
 mod failure_limit;
 pub mod frame;
 mod hosts;
+pub mod http_client;
 mod listen;
 mod nameservers;
 

@@ -2,24 +2,22 @@
 //!
 //! No part of a URL or of a response body gets into an error, because either may hold a secret.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
-use reqwest::{
-    Client, RequestBuilder, StatusCode,
-    dns::{Addrs, Name, Resolve, Resolving},
-    header, redirect,
-};
+use reqwest::{Client, RequestBuilder, StatusCode, header};
 use serde_json::Value;
 use url::Url;
 
 use crate::{
     engine::outbox::{FailureKind, SendFailure, SendResult},
     model::{Address, text::root_cause},
-    net::{Dns, TrustRoots},
+    net::{
+        Dns, TrustRoots,
+        http_client::{self, Resolver},
+    },
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(6);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_RESPONSE_BYTES: usize = 16 << 10;
 
@@ -43,17 +41,8 @@ pub struct Response {
 
 impl HttpClient {
     pub fn new(dns: Dns, trust_roots: Arc<TrustRoots>) -> Result<Self, reqwest::Error> {
-        let client = Client::builder()
-            .tls_backend_preconfigured(trust_roots.channel_client_config())
-            .dns_resolver(Resolver(dns.clone()))
-            .user_agent("quptime/1.0")
-            .connect_timeout(CONNECT_TIMEOUT)
-            .timeout(REQUEST_TIMEOUT)
-            // A redirected POST would turn into a GET, whose success would mean nothing.
-            .redirect(redirect::Policy::none())
-            // Only on a new connection does an error show whether anything was sent.
-            .pool_max_idle_per_host(0)
-            .build()?;
+        let client =
+            http_client::builder(trust_roots).dns_resolver(Resolver(dns.clone())).timeout(REQUEST_TIMEOUT).build()?;
         Ok(Self { client, dns })
     }
 
@@ -137,19 +126,6 @@ impl Response {
         };
         let failure = SendFailure::new(kind, format_args!("{} answered {}{advice}", self.service, self.status));
         SendFailure { is_rate_limit: self.status == StatusCode::TOO_MANY_REQUESTS, ..failure }
-    }
-}
-
-/// Adapts [`Dns`] to reqwest.
-struct Resolver(Dns);
-
-impl Resolve for Resolver {
-    fn resolve(&self, name: Name) -> Resolving {
-        let dns = self.0.clone();
-        Box::pin(async move {
-            let addresses = dns.addresses(&name.as_str().parse()?).await?;
-            Ok(Box::new(addresses.into_iter().map(|ip| SocketAddr::new(ip, 0))) as Addrs)
-        })
     }
 }
 
