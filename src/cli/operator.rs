@@ -14,7 +14,7 @@ use crate::{
     client::Client,
     engine::state::{Change, Diff, Mutation},
     model::{Item, Manager, Period},
-    operator::{self, Options, Tenancy},
+    operator::{self, NamePrefixes, Options, Tenancy},
     os::user,
     protocol::control::{GetItems, GetOperatorHealth, Mutate, Versioned},
     server::settings::env_var,
@@ -44,6 +44,15 @@ pub struct OperatorCommand {
     /// Remove members whose pods no longer exist because this StatefulSet was scaled down
     #[arg(long, value_name = "NAME")]
     statefulset: Option<String>,
+    /// Give nobody access to the web pages and the API on the strength of Kubernetes RBAC
+    #[arg(long)]
+    no_rbac: bool,
+    /// For RBAC, what the API server puts in front of the names of users from the identity provider
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    user_prefix: String,
+    /// The same for the names of groups
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    group_prefix: String,
     #[command(flatten)]
     logging: Logging,
     #[command(subcommand)]
@@ -87,6 +96,7 @@ impl OperatorCommand {
             cluster_domain: self.cluster_domain,
             statefulset: self.statefulset,
             node_name: env_var("QUPTIME_HOST")?,
+            rbac: (!self.no_rbac).then_some(NamePrefixes { user: self.user_prefix, group: self.group_prefix }),
         };
         let work = async {
             match self.task {

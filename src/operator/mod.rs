@@ -3,6 +3,7 @@
 //! The operator talks to its daemon only through the control socket. `DESIGN.md` beside this file explains how it
 //! works.
 
+mod access;
 mod annotations;
 mod cache;
 mod coverage;
@@ -27,11 +28,12 @@ mod writer;
 use std::{convert::Infallible, time::Duration};
 
 use anyhow::{Context, Result, bail};
+use futures_util::future::OptionFuture;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
 use self::error::LastError;
-pub use self::{pod::provide_secret, tenancy::Tenancy};
+pub use self::{access::NamePrefixes, pod::provide_secret, tenancy::Tenancy};
 use crate::{
     client::Client,
     protocol::{
@@ -59,6 +61,8 @@ pub struct Options {
     pub statefulset: Option<String>,
     /// The Kubernetes node that this pod runs on.
     pub node_name: Option<String>,
+    /// Set if RBAC decides who may use the web pages and the API.
+    pub rbac: Option<NamePrefixes>,
 }
 
 /// Runs the operator. It can fail only at startup; after that it survives outages of its daemon and of the API server.
@@ -75,7 +79,9 @@ pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
     options.tenancy.operator_namespace = config.default_namespace.clone();
     info!(url = %config.cluster_url, namespace = %config.default_namespace, "using the API server");
     let api = kube::Client::try_from(config)?;
+    let reviews = options.rbac.as_ref().map(|prefixes| access::answer_reviews(&api, &daemon, prefixes));
     tokio::select! {
+        Some(never) = OptionFuture::from(reviews) => match never {},
         never = run_while_leader(&api, &daemon, &options) => match never {},
         never = pod::report_zone(&api, &daemon, options.node_name.as_deref()) => match never {},
     }
