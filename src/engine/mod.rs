@@ -3,6 +3,7 @@
 pub mod access;
 pub mod audit;
 pub mod common_cause;
+pub mod editing;
 pub mod history;
 pub mod incidents;
 pub mod jobs;

@@ -42,6 +42,15 @@ pub trait Item: Record + Clone + PartialEq {
         &[]
     }
 
+    /// For a user who tries to change an item that Kubernetes manages: what to do instead.
+    fn why_managed(&self) -> Option<String> {
+        let (namespace, resource) = self.resource()?;
+        let (noun, name) = (Self::NOUN, self.name());
+        Some(format!(
+            "{noun} {name} is managed by Kubernetes; change it with `kubectl edit uptime{noun} {resource} -n {namespace}`"
+        ))
+    }
+
     /// The namespace and the name of the Kubernetes resource that it was made from.
     fn resource(&self) -> Option<(&str, &str)> {
         match self.manager()? {

@@ -243,3 +243,11 @@ impl<'de, T: Item + Deserialize<'de>> Deserialize<'de> for Catalog<T> {
         Ok(catalog)
     }
 }
+
+#[cfg(test)]
+impl<T: Item> Catalog<T> {
+    pub fn add_for_test(&mut self, item: T) {
+        let key = self.new_key();
+        self.insert(key, Entry::new(Arc::new(item), 1));
+    }
+}

@@ -71,14 +71,8 @@ impl Merge {
         if self.author == Author::Cluster || self.author == Author::Owner(item.manager()) {
             return Ok(());
         }
-        let noun = T::NOUN;
-        let name = item.name();
-        let message = match item.resource() {
-            Some((namespace, resource)) => format!(
-                "{noun} {name} is managed by Kubernetes; change it with `kubectl edit uptime{noun} {resource} -n {namespace}`"
-            ),
-            None => format!("{noun} {name} belongs to someone else"),
-        };
+        let message =
+            item.why_managed().unwrap_or_else(|| format!("{} {} belongs to someone else", T::NOUN, item.name()));
         Err(Refusal::invalid(message).with_subject(item))
     }
 
