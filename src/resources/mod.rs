@@ -3,6 +3,7 @@
 //! The operator uses this module for the resources that it watches. `qu apply`, `qu export` and `qu import` use it for
 //! the same manifests in files, with no Kubernetes at all. Nothing here does I/O.
 
+mod api_spec;
 pub mod crd;
 mod definitions;
 mod export;
@@ -16,6 +17,7 @@ pub mod spec;
 mod tests;
 
 pub use self::{
+    api_spec::{ApiSpec, from_spec, spec_schema, to_manifest, to_spec},
     definitions::definitions,
     export::export,
     import::{Conversion, from_blackbox, from_gatus},

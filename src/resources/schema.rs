@@ -158,6 +158,28 @@ fn of_fields(fields: &[Field]) -> Value {
     schema
 }
 
+/// The schema of a spec in the HTTP API, where credentials stand inline and references may have any name.
+pub fn for_api(fields: &[Field]) -> Value {
+    let mut schema = json!({ "type": "object" });
+    for field in fields.iter().filter(|field| !field.path.is_empty()) {
+        let name = json!({ "type": "string" });
+        let property = match field.shape {
+            Shape::Percent => json!({ "type": ["number", "string"] }),
+            Shape::Statuses => json!({ "type": ["integer", "string"] }),
+            Shape::Record(members) => for_api(members),
+            Shape::Records(max_items, members) => array(max_items, for_api(members)),
+            Shape::References(max_items) => {
+                let properties = json!({ "name": name, "namespace": name });
+                array(max_items, json!({ "type": "object", "required": ["name"], "properties": properties }))
+            }
+            _ => of_field(field),
+        };
+        let is_required = field.presence == Presence::Required && (field.kinds.is_empty() || field.path.contains('.'));
+        add_property(&mut schema, field.path, property, field.help, is_required);
+    }
+    schema
+}
+
 /// Adds a property at `path`, which is its name after those of any groups, as in `http.oauth2.scopes`.
 fn add_property(parent: &mut Value, path: &str, mut property: Value, description: &str, is_required: bool) {
     if let Some((name, rest)) = path.split_once('.') {

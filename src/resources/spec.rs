@@ -252,7 +252,7 @@ pub fn with_spec_paths<T: Record>(error: Invalid) -> Invalid {
 }
 
 /// The value at a dotted path, or `null` if there is none.
-fn value_at<'a>(spec: &'a Value, path: &str) -> &'a Value {
+pub(super) fn value_at<'a>(spec: &'a Value, path: &str) -> &'a Value {
     path.split('.').fold(spec, |parent, name| &parent[name])
 }
 
@@ -273,7 +273,11 @@ fn reject_unknown_keys(fields: &'static [Field], spec: &Value, extra_keys: &[&st
 }
 
 /// Checks the members of a spec or of a group in it, whose paths start with `prefix`.
-fn reject_unknown_members(members: &Map<String, Value>, prefix: &str, known: &[String]) -> Result<(), Invalid> {
+pub(super) fn reject_unknown_members(
+    members: &Map<String, Value>,
+    prefix: &str,
+    known: &[String],
+) -> Result<(), Invalid> {
     for (key, value) in members {
         let path = format!("{prefix}{key}");
         let is_group = known.iter().flat_map(|known| groups_of(known)).any(|group| group == path);
