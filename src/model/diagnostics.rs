@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Health, Reason,
+    Health, Reason, TimestampSchema,
     check::{MAX_STEP_NAME_LENGTH, MAX_STEPS},
     choice, is_default, text,
 };
@@ -21,8 +22,9 @@ const MAX_NOTE_LENGTH: usize = 300;
 const FIXED_JSON_BYTES: usize = 200;
 
 /// The part of a probe's details that helps to find a fault. No vote depends on it, so it may be dropped under load.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
+#[schemars(inline)]
 pub struct Diagnostics {
     /// The start of the body of an HTTP error response, as one line without credentials.
     ///
@@ -43,6 +45,7 @@ pub struct Diagnostics {
     pub note: String,
     /// When the registration of a domain check's domain expires.
     #[serde(skip_serializing_if = "is_default")]
+    #[schemars(with = "Option<TimestampSchema>")]
     pub domain_expires: Option<Timestamp>,
     /// Each step of a flow, in order.
     #[serde(skip_serializing_if = "is_default")]
@@ -55,8 +58,9 @@ choice! {
 }
 
 /// What one step of a flow found.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
+#[schemars(inline)]
 pub struct StepResult {
     pub name: String,
     pub state: StepState,
@@ -70,7 +74,8 @@ pub struct StepResult {
 }
 
 /// What a probe found at one address of a name.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct AddressResult {
     pub address: IpAddr,
     /// `Unknown` if this node could not test the address.

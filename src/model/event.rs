@@ -1,9 +1,10 @@
 //! The events of the cluster itself: changes of leader and of membership.
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{NodeId, choice};
+use super::{NodeId, TimestampSchema, choice};
 
 choice! {
     /// What a [`ClusterEvent`] reports.
@@ -23,8 +24,10 @@ choice! {
 }
 
 /// One entry in the cluster's event log.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Event")]
 pub struct ClusterEvent {
+    #[schemars(with = "TimestampSchema")]
     pub at: Timestamp,
     #[serde(rename = "type")]
     pub kind: EventKind,

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Invalid, NodeId, choice, invalid, serde_as_text,
+    Invalid, NodeId, TimestampSchema, choice, invalid, serde_as_text,
     text::{format_timestamp, one_line, shorten},
 };
 
@@ -80,6 +80,7 @@ choice! {
 
 /// Who did something, displayed as in `alice on node-a`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Actor {
     pub kind: ActorKind,
     pub name: String,
@@ -108,11 +109,14 @@ impl fmt::Display for Actor {
 }
 
 /// Someone's statement that they are handling an incident, displayed as in `by alice on node-a: rolling back`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Acknowledgement {
     pub by: Actor,
+    #[schemars(with = "TimestampSchema")]
     pub at: Timestamp,
     /// When it expires, if it does.
+    #[schemars(with = "Option<TimestampSchema>")]
     pub until: Option<Timestamp>,
     pub note: String,
 }

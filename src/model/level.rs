@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::text::{one_line, shorten};
@@ -11,7 +12,8 @@ const MAX_VERSION_LENGTH: usize = 40;
 /// The set of log entries, messages and rules that a cluster may use.
 ///
 /// The number is also the version of the peer protocol, and of the format of the store, snapshots and backups.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct FeatureLevel(pub u32);
 
 impl FeatureLevel {
@@ -42,7 +44,7 @@ impl fmt::Display for FeatureLevel {
 }
 
 /// The release that a node runs, and the highest feature level that it supports.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Release {
     pub version: String,
     pub feature_level: FeatureLevel,

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Location, NodeId, choice, text};
@@ -92,7 +93,8 @@ pub struct Vote {
 }
 
 /// A [`Vote`] as programs see it: in the API, in `-o json` and in webhooks.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Vote")]
 pub struct VoteView {
     pub node: NodeId,
     pub location: Option<Location>,
@@ -113,7 +115,8 @@ impl From<&Vote> for VoteView {
 }
 
 /// A summary of votes for users, displayed as in `1/3 OK, status 503`.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct VoteCount {
     /// The votes that pass or are degraded.
     pub ok: usize,

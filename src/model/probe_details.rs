@@ -3,9 +3,10 @@
 use std::{net::IpAddr, time::Duration};
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{AddressResult, Diagnostics, Outcome, StepResult, choice, is_default};
+use super::{AddressResult, Diagnostics, Outcome, StepResult, TimestampSchema, choice, is_default};
 
 choice! {
     /// Why a probe had its outcome, as a fixed word that scripts and metrics can rely on.
@@ -78,8 +79,9 @@ impl Reason {
 }
 
 /// What a probe measured. Times are in microseconds, and are summed over redirects.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
+#[schemars(inline)]
 pub struct ProbeDetails {
     #[serde(skip_serializing_if = "is_default")]
     pub reason: Reason,
@@ -98,6 +100,7 @@ pub struct ProbeDetails {
     pub total_us: u32,
     /// The earliest expiry among the certificates that the chain needs.
     #[serde(skip_serializing_if = "is_default")]
+    #[schemars(with = "Option<TimestampSchema>")]
     pub cert_expires: Option<Timestamp>,
     /// Boxed, because the leader holds a result of every node for every check, and a plain pass has none.
     #[serde(skip_serializing_if = "is_default")]

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -11,13 +12,14 @@ use crate::{
         latency::{LatencyRange, Rollup},
     },
     model::{
-        Check, Health, NodeId, Objective,
+        Check, Health, NodeId, Objective, TimestampSchema,
         text::{comma_list, format_seconds},
     },
 };
 
 /// The uptime of one check over one period. The seconds add up to the period's length, apart from rounding.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Uptime {
     /// `None` if the check was not monitored at any time in the period.
     pub uptime_percent: Option<f64>,
@@ -49,7 +51,8 @@ fn rounded_seconds(millis: i64) -> i64 {
 }
 
 /// How a check stands against its objective.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct ObjectiveStatus {
     pub objective: Objective,
     /// Whether the uptime over the period reached it. `None` if there is no uptime.
@@ -89,9 +92,12 @@ impl ObjectiveStatus {
 }
 
 /// The uptime of several checks over one period.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Report")]
 pub struct UptimeReport {
+    #[schemars(with = "TimestampSchema")]
     pub from: Timestamp,
+    #[schemars(with = "TimestampSchema")]
     pub to: Timestamp,
     pub checks: Vec<UptimeReportRow>,
     /// The label by which `groups` are formed, if the report is grouped.
@@ -103,7 +109,8 @@ pub struct UptimeReport {
 }
 
 /// The totals of the checks that have one value of a label.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct UptimeGroup {
     /// `None` for the checks that lack the label.
     pub value: Option<String>,
@@ -115,7 +122,8 @@ pub struct UptimeGroup {
 }
 
 /// How many checks an [`UptimeGroup`] has.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct GroupCounts {
     pub check_count: usize,
     /// How many of them have an objective.
@@ -148,7 +156,8 @@ impl GroupTotals {
 }
 
 /// One check in an [`UptimeReport`].
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct UptimeReportRow {
     pub id: String,
     pub name: String,
@@ -170,9 +179,12 @@ impl UptimeReportRow {
 }
 
 /// The uptime and the incidents of one check over one period.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "History")]
 pub struct CheckHistory {
+    #[schemars(with = "TimestampSchema")]
     pub from: Timestamp,
+    #[schemars(with = "TimestampSchema")]
     pub to: Timestamp,
     #[serde(flatten)]
     pub summary: UptimeReportRow,
@@ -194,12 +206,15 @@ impl CheckHistory {
 }
 
 /// The time from when a check went down or degraded until it was up again, disabled or removed.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct PastIncident {
     /// The worst state that it reached.
     pub state: Health,
+    #[schemars(with = "TimestampSchema")]
     pub started: Timestamp,
     /// `None` while the incident is open.
+    #[schemars(with = "Option<TimestampSchema>")]
     pub ended: Option<Timestamp>,
     pub seconds: i64,
     /// `None` from release 0.4.0.
@@ -232,7 +247,8 @@ impl PastIncident {
 }
 
 /// What an incident's length counts as in the uptime figures. The seconds add up to it, apart from rounding.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct IncidentTime {
     pub down_seconds: i64,
     pub degraded_seconds: i64,
@@ -273,7 +289,7 @@ pub(super) fn describe_length(seconds: i64, time: Option<IncidentTime>, state: H
 }
 
 /// The latency of one check on one node, from the probes that passed.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Latency {
     pub node_id: NodeId,
     pub range: LatencyRange,
@@ -282,8 +298,10 @@ pub struct Latency {
 }
 
 /// The latency in one step of a [`Latency`] series.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct LatencyPoint {
+    #[schemars(with = "TimestampSchema")]
     pub at: Timestamp,
     #[serde(flatten)]
     pub rollup: Rollup,

@@ -3,6 +3,7 @@
 use std::{cmp::Reverse, sync::Arc};
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::history::{IncidentTime, describe_length};
@@ -11,11 +12,15 @@ use crate::{
         incidents::{Event, IncidentAction, IncidentRecord, NotificationStatus, Resolution, TimelineEntry},
         state::{Refusal, State},
     },
-    model::{Acknowledgement, Check, CommonCause, FeatureLevel, Health, IncidentId, Labels, Reason, Scope, Selector},
+    model::{
+        Acknowledgement, Check, CommonCause, FeatureLevel, Health, IncidentId, Labels, Reason, Scope, Selector,
+        TimestampSchema,
+    },
 };
 
 /// An incident without its timeline. The keys are interface.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Incident")]
 pub struct IncidentSummary {
     pub id: IncidentId,
     /// The check's name.
@@ -23,7 +28,9 @@ pub struct IncidentSummary {
     pub labels: Labels,
     /// The current state or, once it has ended, the worst.
     pub state: Health,
+    #[schemars(with = "TimestampSchema")]
     pub started: Timestamp,
+    #[schemars(with = "Option<TimestampSchema>")]
     pub ended: Option<Timestamp>,
     pub resolution: Option<Resolution>,
     /// The latest reason and detail.
@@ -72,7 +79,7 @@ impl IncidentSummary {
 }
 
 /// Everything about an incident. It may hold a target's error response, so it is not for the public page.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct IncidentDetails {
     #[serde(flatten)]
     pub summary: IncidentSummary,

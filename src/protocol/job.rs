@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -11,17 +12,20 @@ use crate::{
         state::State,
     },
     model::{
-        Check, FeatureLevel, ItemKey, Period,
+        Check, FeatureLevel, ItemKey, Period, TimestampSchema,
         text::{format_seconds, format_timestamp},
     },
 };
 
 /// When the job of an enabled push check is due, and what it has reported of its runs.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Job")]
 pub struct JobStatus {
     /// When its next result is due, without the grace. It is in the past if the job is late.
+    #[schemars(with = "Option<TimestampSchema>")]
     pub due: Option<Timestamp>,
     /// The earliest start of a run that has not ended.
+    #[schemars(with = "Option<TimestampSchema>")]
     pub running_since: Option<Timestamp>,
     /// The latest run whose duration is known.
     pub last_run: Option<TimedRun>,

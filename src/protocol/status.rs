@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::job::JobStatus;
@@ -14,7 +15,7 @@ use crate::{
     },
     model::{
         Acknowledgement, Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, IncidentId, ItemKey, Labels,
-        Location, Manager, NodeId, Release, Silence, VoteCount, VoteView,
+        Location, Manager, NodeId, Release, Silence, TimestampSchema, VoteCount, VoteView,
     },
 };
 
@@ -27,7 +28,8 @@ pub struct Status<Checks = Vec<CheckStatus>> {
 }
 
 /// The cluster as one node sees it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Cluster")]
 pub struct ClusterStatus {
     pub node_id: NodeId,
     pub cluster_id: Option<String>,
@@ -88,7 +90,8 @@ impl ClusterStatus {
 }
 
 /// One member, as the answering node sees it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct PeerStatus {
     pub node_id: NodeId,
     /// The host name that it reported in its last heartbeat. Release 0.4.0 reports none.
@@ -99,6 +102,7 @@ pub struct PeerStatus {
     pub voter: bool,
     pub witness: bool,
     pub location: Option<Location>,
+    #[schemars(with = "Option<TimestampSchema>")]
     pub last_seen: Option<Timestamp>,
     /// The release that it reported in its last heartbeat.
     #[serde(default)]
@@ -106,18 +110,21 @@ pub struct PeerStatus {
 }
 
 /// One probe node, as the leader sees it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct ProbeNodeStatus {
     pub node_id: NodeId,
     pub location: Location,
     pub live: bool,
+    #[schemars(with = "TimestampSchema")]
     pub last_seen: Timestamp,
     #[serde(default)]
     pub release: Option<Release>,
 }
 
 /// A check's current state, and where it is notified.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Check")]
 pub struct CheckStatus {
     pub id: String,
     pub name: String,
@@ -128,6 +135,7 @@ pub struct CheckStatus {
     pub labels: Labels,
     pub managed_by: Option<Manager>,
     pub state: Health,
+    #[schemars(with = "Option<TimestampSchema>")]
     pub since: Option<Timestamp>,
     /// The leader's current count, or else that of `votes`.
     #[serde(flatten)]
@@ -209,7 +217,8 @@ pub fn urgency(state: Health, is_disabled: bool) -> u8 {
 }
 
 /// Why a check has its state.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Explanation")]
 pub struct CheckExplanation {
     pub check: CheckStatus,
     #[serde(flatten)]
@@ -217,14 +226,16 @@ pub struct CheckExplanation {
 }
 
 /// An alert that a check notifies.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct AlertRoute {
     pub name: String,
     pub default: bool,
 }
 
 /// An alert, and whether its notifications are being delivered.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Alert")]
 pub struct AlertStatus {
     pub id: String,
     pub name: String,

@@ -3,10 +3,11 @@
 use std::{fmt, sync::Arc};
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Acknowledgement, Actor, Health, IncidentId, Reason,
+    Acknowledgement, Actor, Health, IncidentId, Reason, TimestampSchema,
     text::{format_timestamp, shorten},
 };
 
@@ -14,16 +15,19 @@ use crate::model::{
 const ENTRY_BYTES: usize = 100;
 
 /// One line of a timeline.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct TimelineEntry {
+    #[schemars(with = "TimestampSchema")]
     pub at: Timestamp,
     #[serde(flatten)]
     pub event: Event,
 }
 
 /// Something that happened in an incident. It is displayed as a phrase for users.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "event", rename_all = "snake_case")]
+#[schemars(inline)]
 pub enum Event {
     Opened(Condition),
     /// The state or the reason changed.
@@ -56,7 +60,8 @@ pub enum Event {
 }
 
 /// The state of a check that is not up, and why.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Condition {
     pub state: Health,
     /// `None` for a push check, for the state unknown, and for an outage that began at feature level 1.
@@ -65,11 +70,13 @@ pub struct Condition {
 }
 
 /// How far one notification to one alert has come.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "status", rename_all = "snake_case")]
+#[schemars(inline)]
 pub enum NotificationStatus {
     /// It waits for the alert's delay.
     Waiting {
+        #[schemars(with = "TimestampSchema")]
         until: Timestamp,
     },
     /// It waits for probes that show whether a dependency is the cause.
@@ -99,8 +106,9 @@ pub enum NotificationStatus {
 }
 
 /// What keeps a notification from being sent.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(inline)]
 pub enum Suppressor {
     Silence,
     Dependency,
@@ -108,16 +116,18 @@ pub enum Suppressor {
 }
 
 /// Why an acknowledgement ended by itself while its incident went on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(inline)]
 pub enum AcknowledgementEnd {
     Expired,
     Worsened,
 }
 
 /// Why an incident ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(inline)]
 pub enum Resolution {
     Recovered,
     Removed,

@@ -8,7 +8,10 @@ mod time_zone_hint;
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use crate::model::TimestampSchema;
 
 pub use self::time_zone_hint::time_zone_hint;
 use super::history::Span;
@@ -46,15 +49,19 @@ struct OpenRun {
 }
 
 /// A run that has ended, and whose duration is known.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct TimedRun {
+    #[schemars(with = "TimestampSchema")]
     pub ended: Timestamp,
     pub duration_ms: u64,
 }
 
 /// What a job sent to `/log`.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct LogMessage {
+    #[schemars(with = "TimestampSchema")]
     pub at: Timestamp,
     pub text: String,
 }

@@ -9,9 +9,10 @@ use std::{
 };
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{ItemKey, NodeId, majority_of, text::comma_list};
+use crate::model::{ItemKey, NodeId, TimestampSchema, majority_of, text::comma_list};
 
 /// A disk that finishes no write for this long has stalled, and so has a cluster that can commit nothing.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -38,8 +39,10 @@ impl CommitReport {
 }
 
 /// An ongoing inability of the cluster to commit.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Stall {
+    #[schemars(with = "TimestampSchema")]
     pub since: Timestamp,
     pub reason: String,
 }

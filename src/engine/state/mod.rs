@@ -47,6 +47,7 @@ use std::{
 };
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
@@ -76,7 +77,7 @@ use super::{
 };
 use crate::model::{
     Announcement, ClusterId, EventKind, FeatureLevel, ItemKey, Members, NodeId, Peer, ProbeGrant, RaftId, Secret,
-    Silence, is_default,
+    Silence, TimestampSchema, is_default,
 };
 
 const MAX_PREDECESSORS: usize = 8;
@@ -155,11 +156,13 @@ pub struct State {
 }
 
 /// Which node became the leader, when, and why.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct LeaderChange {
     pub node: NodeId,
     pub term: u64,
     pub reason: String,
+    #[schemars(with = "TimestampSchema")]
     pub at: Timestamp,
 }
 

@@ -1,6 +1,7 @@
 //! The evaluator's inputs and outputs. Those that derive `Serialize` are a wire or stored format.
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
@@ -103,7 +104,8 @@ pub struct Failure {
 }
 
 /// The leader's account of why a check has its verdict, for `qu check explain`.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct VerdictExplanation {
     pub results: Vec<NodeResult>,
     /// Whole sentences, to be shown in this order.
@@ -111,7 +113,8 @@ pub struct VerdictExplanation {
 }
 
 /// One node's latest result, as programs see it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(inline)]
 pub struct NodeResult {
     #[serde(flatten)]
     pub vote: VoteView,

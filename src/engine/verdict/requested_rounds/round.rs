@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -20,7 +21,8 @@ use crate::{
 const ROUND_SLACK: Duration = Duration::from_secs(3);
 
 /// What a requested round has found. It is also the JSON of `qu check probe`.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Round")]
 pub struct RoundResult {
     /// The check's name.
     pub check: String,
