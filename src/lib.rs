@@ -19,10 +19,10 @@ mod client;
 mod notify;
 mod probe;
 mod resources;
-mod web;
 
-// Layer 5: runs the probes that are due.
+// Layer 5: runs the probes that are due, and serves HTTP.
 mod prober;
+mod web;
 
 // Layer 6: one member of a cluster.
 mod cluster;

@@ -218,7 +218,7 @@ pub fn urgency(state: Health, is_disabled: bool) -> u8 {
 
 /// Why a check has its state.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[schemars(rename = "Explanation")]
+#[schemars(inline)]
 pub struct CheckExplanation {
     pub check: CheckStatus,
     #[serde(flatten)]

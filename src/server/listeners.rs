@@ -7,15 +7,18 @@ use super::{
     control_socket::{ControlSocket, SocketFile},
     settings::{DEFAULT_HTTP_ADDR, HttpAddr, Settings, socket_path},
 };
-use crate::net::{NetError, listen};
+use crate::{
+    net::{NetError, listen},
+    web::Listener,
+};
 
 /// Everything that the server listens on. It is bound before any file is written, so a conflict changes nothing.
 pub struct Listeners {
     pub peer: TcpListener,
     /// An error if no address was configured and the default one is unavailable. That does not stop the server,
     /// because several nodes may share a host.
-    pub http: Result<Option<TcpListener>, NetError>,
-    pub public: Option<TcpListener>,
+    pub http: Result<Option<Listener>, NetError>,
+    pub public: Option<Listener>,
     pub control: ControlSocket,
     pub socket_file: SocketFile,
 }
@@ -35,6 +38,11 @@ impl Listeners {
             }
             Some(HttpAddr::Off) | None => None,
         };
+        let http = match http {
+            Ok(socket) => Ok(socket.map(|socket| Listener::new(socket, &settings.web.private)).transpose()?),
+            Err(error) => Err(error),
+        };
+        let public = public.map(|socket| Listener::new(socket, &settings.web.public)).transpose()?;
         let (control, socket_file) = ControlSocket::bind(&socket_path())?;
         Ok(Self { peer, http, public, control, socket_file })
     }

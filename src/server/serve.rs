@@ -34,6 +34,7 @@ use super::{
 use crate::{
     cluster::transport::{self, PeerTls},
     model::Secret,
+    net::Dns,
     os::{
         files, systemd,
         threads::{RuntimeThread, at_low_priority},
@@ -75,8 +76,10 @@ pub async fn serve(
         warnings.set("http", format!("the dashboard, the API and the metrics are off: {error}"));
         None
     });
-    let backend = Arc::new(WebBackend::new(service.clone(), settings));
-    let private_web = http.map(|listener| RuntimeThread::run("web", web::serve_private(listener, backend.clone())));
+    let backend = Arc::new(WebBackend { service: service.clone(), options: settings.web.clone() });
+    let dns = Dns::default().with_servers(settings.dns_servers.clone());
+    let private_web =
+        http.map(|listener| RuntimeThread::run("web", web::serve_private(listener, backend.clone(), dns)));
     let public_web =
         public.map(|listener| RuntimeThread::run("public", at_low_priority(web::serve_public(listener, backend))));
     let run_to_end = async {

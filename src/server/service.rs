@@ -26,7 +26,7 @@ use super::{
 use crate::{
     cluster::{CheckListing, Node, storage::DiskMonitor},
     engine::{
-        access::{AccessChange, ApiToken, find_token},
+        access::{AccessChange, AccessReview, ApiToken, find_token},
         audit::{AuditEntry, AuditFilter},
         history::{Span, latency::LatencyRange},
         incidents::IncidentAction,
@@ -43,7 +43,7 @@ use crate::{
     notify::Notifier,
     os::clock,
     protocol::{
-        access::NewApiToken,
+        access::{NewApiToken, ReviewSubject},
         control::{CreateToken, Items, TokenStatus, Transition, Versioned},
         doctor::Diagnosis,
         history::{CheckHistory, Latency, UptimeReport},
@@ -102,9 +102,14 @@ impl Service {
     }
 
     pub async fn status(&self) -> Status<CheckListing> {
-        let checks = async { Some(self.phase.member().ok()?.queries.check_listing().await) };
-        let (cluster, checks) = tokio::join!(self.cluster_status(), checks);
-        Status { cluster, checks: checks.unwrap_or_default() }
+        let (cluster, checks) = tokio::join!(self.cluster_status(), self.list_checks_now());
+        Status { cluster, checks }
+    }
+
+    /// Like [`Self::list_checks`], but empty outside a cluster.
+    pub async fn list_checks_now(&self) -> CheckListing {
+        let Ok(node) = self.phase.member() else { return CheckListing::default() };
+        node.queries.check_listing().await
     }
 
     /// Whether the node is ready, and if it is not, why.
@@ -360,6 +365,12 @@ impl Service {
             ));
         };
         credentials::create_login_link(&*self.node().await?, base, binding, ttl, by).await
+    }
+
+    /// What Kubernetes allows `subject`. A node that is in no cluster knows of nobody.
+    pub async fn review_access(&self, subject: ReviewSubject) -> Result<Option<AccessReview>, Refusal> {
+        let Ok(node) = self.phase.member() else { return Ok(None) };
+        self.access_reviews.review(node, subject).await
     }
 
     pub async fn list_audit(&self, filter: &AuditFilter) -> Result<Vec<Arc<AuditEntry>>, Refusal> {

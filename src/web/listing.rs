@@ -3,12 +3,10 @@
 use std::{collections::BTreeMap, convert::Infallible, fmt::Display, str::FromStr, sync::Arc};
 
 use axum::{extract::FromRequestParts, http::request::Parts};
-use jiff::Timestamp;
 use url::form_urlencoded;
 
 use super::{Service, response::HttpError};
 use crate::{
-    engine::{history::UptimeHistory, state::Refusal},
     model::{Check, Health, ItemKey, SearchQuery, Selector},
     protocol::status::urgency,
 };
@@ -26,12 +24,17 @@ impl<S: Sync> FromRequestParts<S> for Query {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
-        let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()).into_owned();
-        Ok(Self(pairs.filter(|(_, value)| !value.is_empty()).take(MAX_PARAMETERS).collect()))
+        Ok(Self::parse(parts.uri.query().unwrap_or_default().as_bytes()))
     }
 }
 
 impl Query {
+    /// Parses a query, or the body of a small form.
+    pub fn parse(encoded: &[u8]) -> Self {
+        let pairs = form_urlencoded::parse(encoded).into_owned();
+        Self(pairs.filter(|(_, value)| !value.is_empty()).take(MAX_PARAMETERS).collect())
+    }
+
     pub fn get(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str)
     }
@@ -96,18 +99,6 @@ impl ListedCheck {
 /// How many of `checks` are in each of [`STATES`].
 pub fn count_by_state(checks: &[ListedCheck]) -> [(&'static str, usize); 5] {
     STATES.map(|state| (state, checks.iter().filter(|listed| listed.state() == state).count()))
-}
-
-/// Finds a check by name or id, and returns it with its history up to `as_of`.
-pub fn find_with_history(
-    service: &impl Service,
-    name: &str,
-    as_of: Timestamp,
-) -> Result<(Arc<Check>, UptimeHistory), Refusal> {
-    service.read_state(|state| {
-        let (key, check) = state.config.checks.require(name)?;
-        Ok((check.clone(), state.history.of_check(key, as_of)))
-    })?
 }
 
 /// Keeps the checks that match all of the parameters `q`, `group`, `state` and `selector`.

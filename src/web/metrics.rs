@@ -1,4 +1,4 @@
-//! `/metrics`, in the Prometheus text format. It needs no token, so it contains names, but no targets or error texts.
+//! `/metrics`, in the Prometheus text format. By default it needs no token, so it contains names, but no targets or error texts.
 
 use std::{
     collections::HashMap,
@@ -9,8 +9,10 @@ use std::{
 use axum::{extract::State, http::header, response::IntoResponse};
 
 use super::{
-    Service,
+    App, Service,
+    caller::Caller,
     listing::{ListedCheck, count_by_state},
+    response::HttpError,
 };
 use crate::{
     engine::history::ErrorBudget,
@@ -60,7 +62,14 @@ fn labels<const N: usize>(pairs: [(&str, &str); N]) -> String {
 }
 
 /// The handler of `/metrics`.
-pub async fn serve<S: Service>(State(service): State<Arc<S>>) -> impl IntoResponse {
+pub async fn serve<S: Service>(
+    State(app): State<Arc<App<S>>>,
+    caller: Result<Caller<S>, HttpError>,
+) -> Result<impl IntoResponse, HttpError> {
+    let service = app.service.clone();
+    if !service.options().metrics_open {
+        caller?.require_full_view()?;
+    }
     let (cluster, alerts) = tokio::join!(service.cluster(), service.alerts());
     let checks = ListedCheck::all(&*service, |_| true).unwrap_or_default();
 
@@ -76,7 +85,7 @@ pub async fn serve<S: Service>(State(service): State<Arc<S>>) -> impl IntoRespon
         write_budget_metrics(&mut out, &sample_budgets(&*service, &checks));
         write_job_metrics(&mut out, &sample_jobs(&*service, &checks));
     }
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0)
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0))
 }
 
 fn write_cluster_metrics(out: &mut Exposition, service: &impl Service, cluster: &ClusterStatus) {

@@ -5,7 +5,6 @@ use std::{collections::BTreeSet, sync::Arc};
 use askama::Template;
 use axum::{
     Router,
-    extract::State,
     http::StatusCode,
     response::{Html, IntoResponse, Response},
     routing::get,
@@ -13,10 +12,11 @@ use axum::{
 use jiff::Timestamp;
 
 use super::{
-    Freshness, Service,
+    App, Freshness, Service,
+    caller::Caller,
     charts::{BAR_DAYS, LatencyChart, UptimeBars},
     format,
-    listing::{ListedCheck, Pager, Query, count_by_state, filter_checks, find_with_history},
+    listing::{ListedCheck, Pager, Query, count_by_state, filter_checks},
     response::{HttpError, render},
 };
 use crate::{
@@ -127,25 +127,25 @@ struct ErrorPage<'a> {
 
 /// The dashboard's routes. A check's page is `/?check=NAME`, which notifications link to. As a parameter, the name
 /// can contain a slash.
-pub fn routes<S: Service>() -> Router<Arc<S>> {
-    let home = async |State(service): State<Arc<S>>, query: Query| match query.get("check") {
-        Some(name) => respond(&*service, check_page(&*service, name, &query).await),
-        None => respond(&*service, checks_page(&*service, &query)),
+pub fn routes<S: Service>() -> Router<Arc<App<S>>> {
+    let home = async |caller: Caller<S>, query: Query| match query.get("check") {
+        Some(name) => respond(&caller, check_page(&caller, name, &query).await),
+        None => respond(&caller, checks_page(&caller, &query)),
     };
-    let cluster = async |State(service): State<Arc<S>>| respond(&*service, cluster_page(&*service).await);
+    let cluster = async |caller: Caller<S>| respond(&caller, cluster_page(&caller).await);
     Router::new().route("/", get(home)).route("/cluster", get(cluster))
 }
 
 impl Layout {
-    fn new(service: &impl Service, section: &'static str) -> Self {
-        let options = service.options();
+    fn new(caller: &Caller<impl Service>, section: &'static str) -> Self {
+        let options = caller.options();
         let mut hostnames = Hostnames::default();
-        hostnames.insert(options.node_id, &host::hostname());
+        hostnames.insert(&options.node_id, &host::hostname());
         Self {
             cluster_name: options.cluster_name.to_owned(),
-            node: hostnames.label(options.node_id),
+            node: hostnames.label(&options.node_id),
             section,
-            freshness: service.freshness(),
+            freshness: caller.freshness(),
         }
     }
 }
@@ -169,19 +169,19 @@ impl<'a> Section<'a> {
 }
 
 /// Responds with a rendered page, or with its error as a page.
-fn respond(service: &impl Service, page: Result<String, HttpError>) -> Response {
+fn respond(caller: &Caller<impl Service>, page: Result<String, HttpError>) -> Response {
     match page {
         Ok(html) => Html(html).into_response(),
-        Err(HttpError { status, message }) => {
-            let page = ErrorPage { layout: Layout::new(service, ""), status, message: &message };
+        Err(HttpError { status, message, .. }) => {
+            let page = ErrorPage { layout: Layout::new(caller, ""), status, message: &message };
             (status, render(&page).map(Html)).into_response()
         }
     }
 }
 
-fn checks_page(service: &impl Service, query: &Query) -> Result<String, HttpError> {
-    let layout = Layout::new(service, "checks");
-    let mut checks = ListedCheck::all(service, |_| true)?;
+fn checks_page(caller: &Caller<impl Service>, query: &Query) -> Result<String, HttpError> {
+    let layout = Layout::new(caller, "checks");
+    let mut checks = caller.listed_checks()?;
     let counts = count_by_state(&checks).into_iter().filter(|(_, count)| *count > 0).collect();
     let groups = group_names(&checks);
     filter_checks(&mut checks, query)?;
@@ -190,7 +190,7 @@ fn checks_page(service: &impl Service, query: &Query) -> Result<String, HttpErro
     let mut sorted: Vec<_> = checks.iter().map(|listed| (Section::of(listed), listed)).collect();
     sorted.sort_unstable_by_key(|&(section, listed)| (section, listed.urgency(), &listed.check.name));
     let pager = Pager::new(query, sorted.len())?;
-    let rows = check_rows(service, pager.current_page(&sorted), layout.freshness.as_of)?;
+    let rows = check_rows(caller, pager.current_page(&sorted))?;
     render(&ChecksPage { layout, query, counts, groups, found: sorted.len(), rows, pager })
 }
 
@@ -201,16 +201,13 @@ fn group_names(checks: &[ListedCheck]) -> Vec<String> {
     groups.into_iter().take(MAX_GROUPS).map(String::from).collect()
 }
 
-/// The rows of one page of checks, with their history up to `as_of`.
-fn check_rows(
-    service: &impl Service,
-    checks: &[(Section<'_>, &ListedCheck)],
-    as_of: Timestamp,
-) -> Result<Vec<Row>, HttpError> {
-    let copies: Vec<_> = service.read_state(|state| {
-        let copy = |key| Some((CheckStatus::of(state, key)?, state.history.of_check(key, as_of)));
-        checks.iter().map(|(_, listed)| copy(listed.key)).collect()
-    })?;
+/// The rows of one page of checks.
+fn check_rows(caller: &Caller<impl Service>, checks: &[(Section<'_>, &ListedCheck)]) -> Result<Vec<Row>, HttpError> {
+    let copy = |listed: &ListedCheck| {
+        let (.., history) = caller.check_with_history(&listed.check.id).ok()?;
+        Some((caller.statuses([listed].into_iter()).ok()?.pop()?, history))
+    };
+    let copies = checks.iter().map(|(_, listed)| copy(listed));
     let now = Timestamp::now();
     let mut rows = Vec::new();
     let mut previous_title = None;
@@ -225,15 +222,17 @@ fn check_rows(
     Ok(rows)
 }
 
-async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result<String, HttpError> {
-    let layout = Layout::new(service, "check");
+async fn check_page(caller: &Caller<impl Service>, name: &str, query: &Query) -> Result<String, HttpError> {
+    let layout = Layout::new(caller, "check");
     let range = query.parsed("range")?.unwrap_or_default();
-    let (config, history) = find_with_history(service, name, layout.freshness.as_of)?;
+    let (_, config, history) = caller.check_with_history(name)?;
     let (explanation, latency, cluster) =
-        tokio::join!(service.explain(name), service.latency(name, range), service.cluster());
+        tokio::join!(caller.explain(name), caller.latency(name, range), caller.cluster());
     let CheckExplanation { check, explanation } = explanation?;
-    let open_incident =
-        service.read_state(|state| Some(IncidentDetails::of(state, state.incidents.get(check.incident_id?)?)))?;
+    let open_incident = match check.incident_id {
+        Some(id) => caller.incident(&id.to_string()).await.ok(),
+        None => None,
+    };
 
     let now = Timestamp::now();
     let last = |days| Span { from: now.as_millisecond() - days * DAY_MILLIS, to: now.as_millisecond() };
@@ -258,11 +257,11 @@ async fn check_page(service: &impl Service, name: &str, query: &Query) -> Result
     })
 }
 
-async fn cluster_page(service: &impl Service) -> Result<String, HttpError> {
-    let (cluster, alerts) = tokio::join!(service.cluster(), service.alerts());
-    let events = service.read_state(|state| state.events.newest_first()).unwrap_or_default();
+async fn cluster_page(caller: &Caller<impl Service>) -> Result<String, HttpError> {
+    let (cluster, alerts) = tokio::join!(caller.cluster(), caller.alerts());
+    let events = caller.events().unwrap_or_default();
     render(&ClusterPage {
-        layout: Layout::new(service, "cluster"),
+        layout: Layout::new(caller, "cluster"),
         hostnames: Hostnames::of(&cluster),
         cluster,
         alerts,

@@ -288,7 +288,7 @@ impl PublicSnapshot {
 
     /// Renders the badge `kind`, which is `status.svg` or `uptime.svg`, of the check with the public name `name`.
     fn render_badge(&self, name: &str, kind: &str) -> Result<String, HttpError> {
-        let not_found = || HttpError { status: StatusCode::NOT_FOUND, message: String::new() };
+        let not_found = || HttpError::new(StatusCode::NOT_FOUND, String::new());
         let check = self.checks.iter().find(|check| check.name == name).ok_or_else(not_found)?;
         let uptime = check.history.totals(Span::last_days(BADGE_DAYS, Timestamp::now())).uptime_percent();
         let (value, state) = match (kind, uptime) {

@@ -7,9 +7,13 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use serde_json::json;
+use schemars::JsonSchema;
+use serde::Serialize;
 
-use crate::engine::state::{Refusal, RefusalKind};
+use crate::engine::{
+    editing::EditError,
+    state::{Refusal, RefusalKind},
+};
 
 const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; \
     connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
@@ -20,7 +24,8 @@ pub async fn add_security_headers(mut response: Response) -> Response {
     let defaults = [
         (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::REFERRER_POLICY, "no-referrer"),
+        // With `no-referrer`, a browser would not say which origin a form comes from.
+        (header::REFERRER_POLICY, "same-origin"),
         (header::CACHE_CONTROL, "no-store"),
     ];
     for (name, value) in defaults {
@@ -41,34 +46,73 @@ pub fn assets() -> Router {
 }
 
 pub fn render(template: &impl Template) -> Result<String, HttpError> {
-    template
-        .render()
-        .map_err(|error| HttpError { status: StatusCode::INTERNAL_SERVER_ERROR, message: error.to_string() })
+    template.render().map_err(|error| HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
 }
 
-/// A failed request. As a response it is `{"error": message}`; the pages render it as HTML instead.
-#[derive(Clone)]
+/// A failed request. As a response it is JSON; the pages render it as HTML instead.
+#[derive(Debug, Clone, Serialize, JsonSchema)]
+#[schemars(rename = "Error", description = "Why a request failed.")]
 pub struct HttpError {
+    #[serde(skip)]
     pub status: StatusCode,
+    #[serde(rename = "error")]
     pub message: String,
+    /// The path of the field of the body that is wrong, if one is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub field: Option<String>,
 }
 
 impl HttpError {
+    pub fn new(status: StatusCode, message: impl ToString) -> Self {
+        Self { status, message: message.to_string(), field: None }
+    }
+
     pub fn bad_request(message: impl ToString) -> Self {
-        Self { status: StatusCode::BAD_REQUEST, message: message.to_string() }
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub fn unauthorized(message: impl ToString) -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, message)
+    }
+
+    pub fn forbidden(message: impl ToString) -> Self {
+        Self::new(StatusCode::FORBIDDEN, message)
+    }
+
+    /// The error for a refusal, with `status` if the request itself is at fault.
+    pub fn refused(status: StatusCode, Refusal { kind, message, .. }: Refusal) -> Self {
+        match kind {
+            RefusalKind::Invalid => Self::new(status, message),
+            RefusalKind::Conflict => Self::new(StatusCode::PRECONDITION_FAILED, message),
+            RefusalKind::Unavailable => Self::new(StatusCode::SERVICE_UNAVAILABLE, message),
+        }
     }
 }
 
+/// For reads. The only way for one to be invalid is to name something that does not exist.
 impl From<Refusal> for HttpError {
-    fn from(Refusal { kind, message, .. }: Refusal) -> Self {
-        // The only way for a read to be invalid is to name something that does not exist.
-        let status = if kind == RefusalKind::Invalid { StatusCode::NOT_FOUND } else { StatusCode::SERVICE_UNAVAILABLE };
-        Self { status, message }
+    fn from(refusal: Refusal) -> Self {
+        Self::refused(StatusCode::NOT_FOUND, refusal)
+    }
+}
+
+impl From<EditError> for HttpError {
+    fn from(error: EditError) -> Self {
+        match error {
+            EditError::NotFound(refusal) => refusal.into(),
+            EditError::Forbidden(message) => Self::forbidden(message),
+            EditError::Managed(message) => Self::new(StatusCode::CONFLICT, message),
+            EditError::Invalid(invalid) => Self::bad_request(invalid),
+        }
     }
 }
 
 impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
-        (self.status, Json(json!({ "error": self.message }))).into_response()
+        let mut response = (self.status, Json(&self)).into_response();
+        if self.status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
     }
 }

@@ -10,7 +10,7 @@ use crate::support::{
     Cluster, Node, assert_contains, eventually,
     http::{Target, Webhook, send},
     kube::ROOT,
-    run,
+    resolve_schema, run,
 };
 
 const FORMAT_1: &str = "tests/promises/format-1";
@@ -80,7 +80,7 @@ fn data_of_a_later_format_is_refused_and_left_untouched() {
 
 /// Collects the path and type of every field of a JSON schema.
 fn schema_fields(schema: &Value, root: &Value, path: &str, names: &mut BTreeSet<String>) {
-    let schema = schema["$ref"].as_str().map_or(schema, |to| root.pointer(&to[1..]).unwrap());
+    let schema = &resolve_schema(schema, root);
     let facts = ["type", "enum", "default"].into_iter().filter_map(|key| Some(format!(" {}", schema.get(key)?)));
     names.insert(format!("{path}{}", facts.collect::<String>().replace('"', "")));
     for (name, field) in schema["properties"].as_object().into_iter().flatten() {

@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer, ser::SerializeSeq};
 
 use crate::{
     cluster::{CHECKS_PER_READ, raft::Replica},
-    model::{ItemKey, VoteCount},
+    model::{ItemKey, Scope, VoteCount},
     protocol::status::CheckStatus,
 };
 
@@ -16,17 +16,23 @@ pub struct CheckListing {
     replica: Option<Arc<Replica>>,
     /// The leader's current counts, which replace those of the last verdict.
     counts: HashMap<ItemKey, VoteCount>,
+    scope: Scope,
 }
 
 impl CheckListing {
     pub(super) fn new(replica: Arc<Replica>, counts: HashMap<ItemKey, VoteCount>) -> Self {
-        Self { replica: Some(replica), counts }
+        Self { replica: Some(replica), counts, scope: Scope::All }
+    }
+
+    /// Leaves out the checks that are not in `scope`.
+    pub fn within(self, scope: Scope) -> Self {
+        Self { scope, ..self }
     }
 
     fn statuses(&self, replica: &Replica, keys: &[ItemKey]) -> Vec<CheckStatus> {
         let state = replica.read();
         let statuses = keys.iter().filter_map(|key| {
-            let mut status = CheckStatus::of(&state, *key)?;
+            let mut status = CheckStatus::of(&state, *key).filter(|status| self.scope.contains(&status.name))?;
             if let Some(count) = self.counts.get(key) {
                 status.count = count.clone();
             }

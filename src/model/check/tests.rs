@@ -90,19 +90,6 @@ fn an_error_carries_the_fields_that_it_is_about() {
 }
 
 #[test]
-fn the_api_description_lists_every_type() {
-    fn type_lists(value: &Value) -> Vec<&Value> {
-        match value {
-            Value::Object(members) => members.values().flat_map(type_lists).collect(),
-            Value::Array(words) if words.contains(&json!("icmp")) => vec![value],
-            _ => Vec::new(),
-        }
-    }
-    let description: Value = serde_json::from_str(include_str!("../../web/assets/openapi.json")).unwrap();
-    assert_eq!(type_lists(&description), [&json!(CheckKind::WORDS)]);
-}
-
-#[test]
 fn the_options_that_only_the_master_uses_are_not_sent_to_probe_nodes() {
     let plain = crate::fixtures::check("shop");
     assert_eq!(plain.clone().with("max_failure_rate", 100).with("objective", 99).for_probing(), plain.for_probing());

@@ -47,6 +47,7 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
     let queues = Arc::new(ProbeQueues::new(1));
     let assignment = watch::Sender::new(Assignment::none());
     let is_ready = Arc::new(AtomicBool::new(false));
+    let http_listener = http_listener.map(|socket| web::Listener::new(socket, &settings.web.private)).transpose()?;
     let keeps_error_bodies = settings.error_bodies;
     let node_id = settings.node_id.clone();
     let prepare = move |check| runner(check, &node_id, dns.clone(), keeps_error_bodies);

@@ -9,6 +9,7 @@ use std::{
     str::FromStr,
 };
 
+use http::HeaderName;
 use serde::{Deserialize, Deserializer, de::Error};
 
 use super::{
@@ -16,7 +17,9 @@ use super::{
     values::{BoolSetting, DelayOrOff},
 };
 use crate::{
-    model::{Address, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, Secret, invalid, yaml},
+    model::{
+        Address, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, RoleMapping, Secret, invalid, yaml,
+    },
     os::files,
 };
 
@@ -78,7 +81,7 @@ layer! {
     public_addr: HttpAddr = "QUPTIME_PUBLIC_ADDR",
     /// A name for the cluster, shown in every notification.
     cluster_name: String = "QUPTIME_CLUSTER_NAME",
-    /// The URL that notifications link to, with `?check=NAME` appended.
+    /// Where people reach the pages. Notifications link to it, and signing in with a provider or a proxy needs it.
     external_url: String = "QUPTIME_EXTERNAL_URL",
     /// How long one of qu's own problems must last before it is notified, from 1s to 1h. [default: `1m`]
     concern_delay: Period = "QUPTIME_CONCERN_DELAY",
@@ -94,10 +97,50 @@ layer! {
     deny_ranges: IpRanges = "QUPTIME_DENY_RANGES",
     /// Whether this node's probes keep the start of the body of an HTTP error response. [default: `true`]
     error_bodies: BoolSetting = "QUPTIME_ERROR_BODIES",
-    /// The token for the dashboard and the API.
+    /// A shared token with which anyone may read the pages and the API.
     http_token: Secret = "QUPTIME_HTTP_TOKEN",
-    /// Whether anyone may use the dashboard and the API without a token. [default: `false`]
+    /// The path of a file that holds the shared token. A change of it takes effect within a second.
+    http_token_file: PathBuf = "QUPTIME_HTTP_TOKEN_FILE",
+    /// Whether anyone may read the pages and the API without a token. [default: `false`]
     http_open: BoolSetting = "QUPTIME_HTTP_OPEN",
+    /// The path of a certificate chain, with which the pages and the API are served over TLS. It is reloaded.
+    http_tls_cert: PathBuf = "QUPTIME_HTTP_TLS_CERT",
+    /// The path of that certificate's key.
+    http_tls_key: PathBuf = "QUPTIME_HTTP_TLS_KEY",
+    /// A path, such as `/qu`, under which the pages and the API are also served. [default: that of the external URL]
+    http_path_prefix: String = "QUPTIME_HTTP_PATH_PREFIX",
+    /// The path of a certificate chain, with which the status page is served over TLS. It is reloaded.
+    public_tls_cert: PathBuf = "QUPTIME_PUBLIC_TLS_CERT",
+    /// The path of that certificate's key.
+    public_tls_key: PathBuf = "QUPTIME_PUBLIC_TLS_KEY",
+    /// A path, such as `/status`, under which the status page is also served.
+    public_path_prefix: String = "QUPTIME_PUBLIC_PATH_PREFIX",
+    /// The roles of people who sign in, as in `sre=admin, shop-team=editor:shop, user:ann@example.com=viewer`.
+    role_bindings: RoleMapping = "QUPTIME_ROLE_BINDINGS",
+    /// How long a browser stays signed in. [default: `7d`]
+    session_lifetime: Period = "QUPTIME_SESSION_LIFETIME",
+    /// The issuer URL of the OpenID Connect provider with which people sign in.
+    oidc_issuer: String = "QUPTIME_OIDC_ISSUER",
+    /// The id of qu's client at that provider.
+    oidc_client_id: String = "QUPTIME_OIDC_CLIENT_ID",
+    /// That client's secret, unless it is a public client.
+    oidc_client_secret: Secret = "QUPTIME_OIDC_CLIENT_SECRET",
+    /// The scopes to ask for. [default: `openid email profile`, and `groups` if the provider offers it]
+    oidc_scopes: String = "QUPTIME_OIDC_SCOPES",
+    /// The claim that names a user. [default: `email`]
+    oidc_username_claim: String = "QUPTIME_OIDC_USERNAME_CLAIM",
+    /// The claim that lists a user's groups. It may be a path, such as `realm_access.roles`. [default: `groups`]
+    oidc_groups_claim: String = "QUPTIME_OIDC_GROUPS_CLAIM",
+    /// The path of the CA certificates to trust for the provider. [default: the system's]
+    oidc_ca: PathBuf = "QUPTIME_OIDC_CA",
+    /// The addresses or ranges of the reverse proxies whose `X-Forwarded-For` and user headers are believed.
+    trusted_proxies: IpRanges = "QUPTIME_TRUSTED_PROXIES",
+    /// The header in which a trusted proxy names the user, such as `X-Forwarded-Email`.
+    proxy_user_header: HeaderName = "QUPTIME_PROXY_USER_HEADER",
+    /// The header in which it lists the user's groups, such as `X-Forwarded-Groups`.
+    proxy_groups_header: HeaderName = "QUPTIME_PROXY_GROUPS_HEADER",
+    /// Whether `/metrics` needs no credential. It has the names of the checks of all namespaces. [default: `true`]
+    metrics_open: BoolSetting = "QUPTIME_METRICS_OPEN",
     /// The title of the status page. [default: `Status`]
     public_title: String = "QUPTIME_PUBLIC_TITLE",
     /// Whether `/metrics` has series for each check. [default: `true`]
@@ -222,7 +265,7 @@ mod tests {
     fn a_boolean_may_be_written_in_any_common_way() {
         let settings =
             Settings::from_layer(layer("{node_id: a, preempt: False, http_open: yes, check_metrics: 0}")).unwrap();
-        assert_eq!([settings.preempt, settings.http_open, settings.check_metrics], [false, true, false]);
+        assert_eq!([settings.preempt, settings.web.is_open, settings.web.check_metrics], [false, true, false]);
     }
 
     #[test]

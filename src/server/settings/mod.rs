@@ -4,6 +4,7 @@ mod join;
 mod layer;
 mod paths;
 mod values;
+mod web;
 
 use std::{
     collections::BTreeMap,
@@ -22,10 +23,10 @@ pub use self::{
 use crate::{
     engine::membership::{placement::Placement, role::Hook},
     model::{
-        Address, Host, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, Secret, SenderInfo, base_url,
-        invalid, parse_url,
+        Address, Host, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, Secret, SenderInfo, invalid,
         text::{one_line, shorten},
     },
+    web::{ListenerOptions, Options},
 };
 
 pub const DEFAULT_PORT: u16 = 9901;
@@ -37,12 +38,10 @@ const DEFAULT_AUTO_FINALIZE: Duration = Duration::from_secs(600);
 const DEFAULT_RAFT_HEARTBEAT: Period = Period(Duration::from_millis(400));
 const DEFAULT_SNAPSHOT_EVERY: u32 = 2000;
 const DEFAULT_HOOK_TIMEOUT: Period = Period::seconds(30);
-const DEFAULT_PUBLIC_TITLE: &str = "Status";
 /// The ranges that a probe node denies by default. It probes whatever the cluster asks for, and often runs on a cloud
 /// host with a metadata service on a link-local address.
 const LINK_LOCAL_RANGES: &str = "169.254.0.0/16, fe80::/10";
 const MAX_CLUSTER_NAME_LENGTH: usize = 64;
-const MAX_PUBLIC_TITLE_LENGTH: usize = 120;
 
 /// The validated settings of a node, with the defaults filled in. [`SettingsLayer`] describes each one.
 #[derive(Debug, Clone)]
@@ -93,19 +92,19 @@ pub struct Settings {
     // HTTP.
     /// `None` if it is not set. The default address is then used, and it is no error if that is taken.
     pub http_addr: Option<HttpAddr>,
-    pub http_token: Option<Secret>,
-    pub http_open: bool,
-    pub check_metrics: bool,
     pub public_addr: Option<HttpAddr>,
-    pub public_title: String,
+    pub web: Options,
 }
 
 impl Settings {
     /// Fills in the defaults, and validates the result.
     pub fn from_layer(layer: SettingsLayer) -> Result<Self, Invalid> {
-        let Some(node_id) = layer.node_id else {
+        let Some(node_id) = layer.node_id.clone() else {
             return Err(invalid!("node.yaml lacks `node_id`; add it, or set QUPTIME_NODE_ID"));
         };
+        let cluster_name = one_line(layer.cluster_name.as_deref().unwrap_or_default());
+        let cluster_name = shorten(&cluster_name, MAX_CLUSTER_NAME_LENGTH);
+        let web = web::web_options(&layer, &node_id, &cluster_name)?;
         let role = layer.role.unwrap_or_default();
         let port = layer.bind_port.map_or(DEFAULT_PORT, u16::from);
         let bind = SocketAddr::new(layer.bind_addr.unwrap_or(DEFAULT_BIND), port);
@@ -123,7 +122,6 @@ impl Settings {
             (Hook::Backup, layer.on_backup),
             (Hook::Fault, layer.on_fault),
         ];
-        let public_title = layer.public_title.as_deref().unwrap_or(DEFAULT_PUBLIC_TITLE);
 
         let settings = Self {
             node_id,
@@ -162,16 +160,13 @@ impl Settings {
                 None => IpRanges::default(),
             },
 
-            cluster_name: shorten(&one_line(&layer.cluster_name.unwrap_or_default()), MAX_CLUSTER_NAME_LENGTH),
+            cluster_name,
             external_url: layer.external_url,
             problem_delay: layer.concern_delay.unwrap_or(DEFAULT_PROBLEM_DELAY).0,
 
             http_addr: layer.http_addr,
-            http_token: layer.http_token,
-            http_open: layer.http_open.is_some_and(bool::from),
-            check_metrics: layer.check_metrics.is_none_or(bool::from),
             public_addr: layer.public_addr,
-            public_title: shorten(&one_line(public_title), MAX_PUBLIC_TITLE_LENGTH),
+            web,
         };
         settings.validate()?;
         Ok(settings)
@@ -188,20 +183,19 @@ impl Settings {
 
     /// Where a browser finds the pages: at the external URL, or else at the listener itself.
     pub fn web_url(&self) -> Option<Url> {
-        if let Some(url) = &self.external_url {
-            return parse_url(url).ok().map(base_url);
+        if let Some(url) = &self.web.external_url {
+            return Some(url.clone());
         }
         let HttpAddr::On(mut address) = self.http_addr.unwrap_or(HttpAddr::On(DEFAULT_HTTP_ADDR)) else { return None };
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        format!("http://{address}/").parse().ok()
+        let ListenerOptions { tls, path_prefix } = &self.web.private;
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        format!("{scheme}://{address}{path_prefix}/").parse().ok()
     }
 
     fn validate(&self) -> Result<(), Invalid> {
-        if let Some(url) = &self.external_url {
-            parse_url(url).map_err(|error| invalid!("QUPTIME_EXTERNAL_URL {error}"))?;
-        }
         if !(1..=3600).contains(&self.problem_delay.as_secs()) {
             return Err(invalid!("QUPTIME_CONCERN_DELAY is out of range; use 1s to 1h"));
         }

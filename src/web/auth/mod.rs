@@ -1,0 +1,277 @@
+//! Finds out who is calling the private listener, and what they may do.
+//!
+//! The first of these decides: an API token, a session's cookie, a trusted proxy's header, the shared token, a
+//! Kubernetes token. Without any, the caller may read if the listener is open or on a loopback address.
+
+mod cookies;
+mod oidc;
+mod request;
+mod sign_in;
+
+use std::{net::IpAddr, sync::Arc, time::Duration};
+
+use axum::{
+    extract::{Request, State},
+    http::{HeaderValue, StatusCode, header},
+    middleware::Next,
+    response::{IntoResponse, Response},
+};
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use tokio::time::sleep;
+use tracing::warn;
+
+use self::oidc::Provider;
+pub use self::{request::RequestInfo, sign_in::routes};
+use super::{App, Options, Service, SharedToken, reloaded_files::ReloadedFiles, response::HttpError};
+use crate::{
+    engine::access::{Access, SessionSource, TOKEN_PREFIX},
+    model::{Actor, ActorKind, Permissions, Role, RoleBinding, Secret, User, invalid, sha256_digest},
+    net::{Dns, FailureLimit},
+    os::clock,
+    protocol::access::ReviewSubject,
+};
+
+/// How long, and how often, a node looks for a credential that another node may have committed a moment ago.
+const CATCH_UP_STEP: Duration = Duration::from_millis(50);
+const CATCH_UP_STEPS: usize = 12;
+
+/// Who is calling, and their roles.
+#[derive(Debug)]
+pub struct Identity {
+    /// `None` for someone who may read without saying who they are.
+    pub actor: Option<Actor>,
+    pub permissions: Permissions,
+    /// Whether it comes from a session, which the caller can end.
+    pub has_session: bool,
+}
+
+/// What authentication keeps between requests.
+pub struct Authenticator {
+    token_file: Option<ReloadedFiles<Secret>>,
+    /// Whether the listener is on a loopback address, and no way for people to sign in is set up. If one is, a proxy on
+    /// this host probably passes on requests from anywhere.
+    is_local: bool,
+    provider: Option<Provider>,
+    failures: Mutex<FailureLimit>,
+}
+
+impl Identity {
+    fn anonymous() -> Self {
+        Self { actor: None, permissions: RoleBinding::everywhere(Role::Viewer).into(), has_session: false }
+    }
+
+    fn of(actor: Actor, permissions: Permissions) -> Result<Self, HttpError> {
+        if !permissions.has_anywhere(Role::Viewer) {
+            return Err(HttpError::forbidden(format!(
+                "{actor} has no role here; an admin gives one with QUPTIME_ROLE_BINDINGS, or on Kubernetes with RBAC"
+            )));
+        }
+        Ok(Self { actor: Some(actor), permissions, has_session: false })
+    }
+}
+
+impl Authenticator {
+    pub fn new(options: &Options, is_loopback: bool, dns: Dns) -> Self {
+        let parse_token = |files: &[Vec<u8>]| match String::from_utf8_lossy(&files[0]).trim() {
+            "" => Err(invalid!("it is empty")),
+            token => Ok(Secret::from(token.to_owned())),
+        };
+        Self {
+            token_file: match &options.shared_token {
+                Some(SharedToken::File(path)) => Some(ReloadedFiles::new(vec![path.clone()], parse_token)),
+                Some(SharedToken::Fixed(_)) | None => None,
+            },
+            is_local: is_loopback && options.oidc.is_none() && options.proxy.user_header.is_none(),
+            provider: options.oidc.clone().map(|oidc| Provider::new(oidc, dns)),
+            failures: Mutex::default(),
+        }
+    }
+
+    /// Fails while `client` has failed too often. It guards what can be guessed, and what costs a call to elsewhere.
+    pub fn require_not_blocked(&self, client: IpAddr) -> Result<(), HttpError> {
+        if self.failures.lock().is_blocked(client, clock::now()) {
+            let message = "too many failed sign-ins have come from this address; wait a few seconds";
+            return Err(HttpError::new(StatusCode::TOO_MANY_REQUESTS, message));
+        }
+        Ok(())
+    }
+
+    /// Counts a failed attempt, and returns its error.
+    pub fn fail(&self, client: IpAddr, message: &str) -> HttpError {
+        if let Err(blocked) = self.require_not_blocked(client) {
+            return blocked;
+        }
+        if self.failures.lock().record_failure(client, clock::now()) {
+            warn!(%client, "a sign-in failed: {message}");
+        }
+        HttpError::unauthorized(message)
+    }
+}
+
+impl<S: Service> App<S> {
+    async fn identify(&self, request: &RequestInfo) -> Result<Identity, HttpError> {
+        let token = request.presented_token();
+        let shared_token = self.shared_token();
+        // Digests are compared, so that the time that it takes reveals nothing about the token.
+        let digest = |token: &str| sha256_digest(token.as_bytes());
+        let is_shared = token.as_deref().map(digest) == shared_token.as_ref().map(|shared| digest(shared.expose()));
+        let is_shared = is_shared && token.is_some();
+
+        if let Some(token) = token.as_ref().filter(|token| token.starts_with(TOKEN_PREFIX) && !is_shared) {
+            return self.identify_api_token(token, request.client).await;
+        }
+        if let Some(identity) = self.identify_session(request).await? {
+            return Ok(identity);
+        }
+        if let Some(user) = request.proxy_user(self.service.options())? {
+            return Identity::of(self.actor(ActorKind::Proxy, &user.name), self.permissions_of(&user).await?);
+        }
+        let may_read = shared_token.is_none()
+            && (self.service.options().is_open || (self.authenticator.is_local && request.is_for_localhost_or_ip()));
+        let Some(token) = token else {
+            return if may_read { Ok(Identity::anonymous()) } else { Err(self.ask_for_credentials()) };
+        };
+        if !may_read {
+            self.authenticator.require_not_blocked(request.client)?;
+        }
+        if is_shared {
+            return Ok(Identity::anonymous());
+        }
+        match self.identify_kubernetes_token(token).await {
+            Ok(Some(identity)) => Ok(identity),
+            // A proxy in front may pass on credentials of its own.
+            _ if may_read => Ok(Identity::anonymous()),
+            Ok(None) => Err(self.authenticator.fail(request.client, "the token is not valid")),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn identify_api_token(&self, token: &str, client: IpAddr) -> Result<Identity, HttpError> {
+        let digest = sha256_digest(token.as_bytes());
+        let may_wait = self.authenticator.require_not_blocked(client).is_ok();
+        match self.look_up(may_wait, |access| access.token(&digest).cloned()).await? {
+            Some(token) if token.has_expired(Timestamp::now()) => {
+                Err(self.authenticator.fail(client, "the token has expired"))
+            }
+            Some(token) => Identity::of(self.actor(ActorKind::Token, &token.full_name()), token.binding.clone().into()),
+            None => Err(self.authenticator.fail(client, "the token is not valid, or has been revoked")),
+        }
+    }
+
+    async fn identify_kubernetes_token(&self, token: String) -> Result<Option<Identity>, HttpError> {
+        let review = self.service.review(ReviewSubject::Token(token.into())).await?;
+        review
+            .map(|review| Identity::of(self.actor(ActorKind::Kubernetes, &review.name), review.permissions))
+            .transpose()
+    }
+
+    /// `None` if there is no cookie, or its session has ended.
+    async fn identify_session(&self, request: &RequestInfo) -> Result<Option<Identity>, HttpError> {
+        let Some(cookie) = cookies::SessionCookie::of(request) else { return Ok(None) };
+        let now = Timestamp::now();
+        let find = |access: &Access| access.session(&cookie.digest(), now).cloned();
+        let Ok(Some(session)) = self.look_up(cookie.is_new(now), find).await else { return Ok(None) };
+        let permissions = match &session.source {
+            SessionSource::Fixed(permissions) => permissions.clone(),
+            SessionSource::User(user) => self.permissions_of(user).await?,
+            SessionSource::Token(digest) => {
+                match self.service.read_state(|state| state.access.token(digest).cloned())? {
+                    Some(token) if !token.has_expired(now) => token.binding.clone().into(),
+                    _ => return Ok(None),
+                }
+            }
+        };
+        let actor = self.actor(session.actor.kind, &session.actor.name);
+        Ok(Some(Identity { has_session: true, ..Identity::of(actor, permissions)? }))
+    }
+
+    /// The roles from `QUPTIME_ROLE_BINDINGS`, and those from Kubernetes.
+    async fn permissions_of(&self, user: &User) -> Result<Permissions, HttpError> {
+        let mut permissions = self.service.options().role_mapping.permissions_of(user);
+        match self.service.review(ReviewSubject::User(user.clone())).await {
+            Ok(review) => permissions.0.extend(review.into_iter().flat_map(|review| review.permissions.0)),
+            Err(refusal) if permissions.0.is_empty() => return Err(refusal.into()),
+            Err(_) => {}
+        }
+        Ok(permissions)
+    }
+
+    /// Finds a credential. With `may_wait`, it allows for this node being a moment behind the one that committed it.
+    async fn look_up<T>(&self, may_wait: bool, find: impl Fn(&Access) -> Option<T>) -> Result<Option<T>, HttpError> {
+        for _ in 0..if may_wait { CATCH_UP_STEPS } else { 0 } {
+            if let Ok(Some(found)) = self.service.read_state(|state| find(&state.access)) {
+                return Ok(Some(found));
+            }
+            sleep(CATCH_UP_STEP).await;
+        }
+        Ok(self.service.read_state(|state| find(&state.access))?)
+    }
+
+    pub(super) fn actor(&self, kind: ActorKind, name: &str) -> Actor {
+        Actor::new(kind, name, &self.service.options().node_id)
+    }
+
+    fn shared_token(&self) -> Option<Secret> {
+        match &self.service.options().shared_token {
+            Some(SharedToken::Fixed(token)) => Some(token.clone()),
+            _ => self.authenticator.token_file.as_ref()?.current().ok(),
+        }
+    }
+
+    fn ask_for_credentials(&self) -> HttpError {
+        let options = self.service.options();
+        HttpError::unauthorized(if self.shared_token().is_some() {
+            "authentication required: sign in, or send a token, or QUPTIME_HTTP_TOKEN as a bearer token or a password"
+        } else if options.oidc.is_some() || options.proxy.user_header.is_some() {
+            "authentication required: sign in, or send a token"
+        } else {
+            "available only on localhost without signing in; use `qu login-link` or `qu token create`, or let others \
+             read with QUPTIME_HTTP_TOKEN or QUPTIME_HTTP_OPEN=true"
+        })
+    }
+}
+
+/// Middleware that adds the [`Identity`] to a request, or refuses it.
+pub async fn authenticate<S: Service>(
+    State(app): State<Arc<App<S>>>,
+    info: RequestInfo,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    let error = match app.identify(&info).await {
+        Ok(identity) => {
+            request.extensions_mut().insert(Arc::new(identity));
+            return next.run(request).await;
+        }
+        Err(error) => error,
+    };
+    let is_unauthorized = error.status == StatusCode::UNAUTHORIZED;
+    let mut response = if info.wants_page() && !request.uri().path().starts_with("/api/") {
+        sign_in::page(&app, &sign_in::return_path(&request), Some(error))
+    } else {
+        error.into_response()
+    };
+    if is_unauthorized {
+        // A browser then asks for the shared token as a password, which would hide the button of a provider.
+        let asks_for_password = app.shared_token().is_some() && app.authenticator.provider.is_none();
+        let challenge = if asks_for_password { "Basic realm=\"qu\"" } else { "Bearer" };
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+    }
+    response
+}
+
+/// Middleware that refuses a change which another site has made a browser ask for.
+pub async fn refuse_cross_site<S: Service>(
+    State(app): State<Arc<App<S>>>,
+    info: RequestInfo,
+    request: Request,
+    next: Next,
+) -> Result<Response, HttpError> {
+    if !request.method().is_safe() && info.is_cross_site(app.service.options()) {
+        return Err(HttpError::forbidden(
+            "this request comes from another site; behind a proxy, pass on the Host header or set QUPTIME_EXTERNAL_URL",
+        ));
+    }
+    Ok(next.run(request).await)
+}

@@ -1,0 +1,193 @@
+//! What a caller may read.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use super::Caller;
+use crate::{
+    engine::{
+        audit::{AuditEntry, AuditFilter},
+        editing::{Editable, with_named_references},
+        history::{Span, UptimeHistory, latency::LatencyRange},
+        outbox::Delivery,
+        state::{Catalog, State},
+    },
+    model::{
+        Alert, Announcement, Check, ClusterEvent, Item, ItemKey, Role, Selector, SenderInfo, Silence, options::masked,
+    },
+    protocol::{
+        control::{Items, Versioned},
+        history::{CheckHistory, Latency, UptimeReport},
+        incidents::{IncidentDetails, IncidentFilter, IncidentList},
+        status::{AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, SilenceStatus, Status},
+    },
+    web::{Freshness, Service, listing::ListedCheck, response::HttpError},
+};
+
+/// The cluster.
+impl<S: Service> Caller<S> {
+    pub fn freshness(&self) -> Freshness {
+        self.service.freshness()
+    }
+
+    pub fn sender_info(&self) -> SenderInfo {
+        self.service.sender_info()
+    }
+
+    /// A caller who is limited to namespaces gets no warnings or probe nodes, which may be those of others.
+    pub async fn cluster(&self) -> ClusterStatus {
+        let cluster = self.service.cluster().await;
+        if self.visible.is_all() {
+            return cluster;
+        }
+        ClusterStatus { warnings: Vec::new(), probes: Vec::new(), resolvers: Vec::new(), ..cluster }
+    }
+
+    pub async fn status(&self) -> Status<impl Serialize + use<S>> {
+        let (cluster, checks) = tokio::join!(self.cluster(), self.checks());
+        Status { cluster, checks }
+    }
+
+    pub fn events(&self) -> Result<Vec<ClusterEvent>, HttpError> {
+        self.require_full_view()?;
+        Ok(self.service.read_state(|state| state.events.newest_first())?)
+    }
+
+    pub fn announcements(&self) -> Result<Vec<Announcement>, HttpError> {
+        self.require_full_view()?;
+        Ok(self.service.read_state(|state| state.announcements.clone())?)
+    }
+
+    pub fn audit(&self, filter: &AuditFilter) -> Result<Vec<Arc<AuditEntry>>, HttpError> {
+        self.require(Role::Viewer)?;
+        Ok(self.service.read_state(|state| state.audit.list(filter, &self.identity.permissions))?)
+    }
+
+    pub async fn watch(&self, after: Cursor, leader_term: Option<u64>) -> Result<Changes, HttpError> {
+        let mut changes = self.service.watch(after, leader_term).await?;
+        changes.checks.retain(|check| self.visible.contains(&check.name));
+        changes.alerts.retain(|alert| self.visible.contains(&alert.name));
+        changes.silences.retain(|status| self.visible.contains(&status.silence.name));
+        Ok(changes)
+    }
+}
+
+/// The configuration.
+impl<S: Service> Caller<S> {
+    /// The stored item with this id or name, with its credentials.
+    pub(super) fn find<T: Editable>(&self, reference: &str) -> Result<(ItemKey, Arc<T>), HttpError> {
+        let find = |state: &State| {
+            T::catalog(&state.config).require_in(&self.visible, reference).map(|(key, item)| (key, item.clone()))
+        };
+        Ok(self.service.read_state(find)??)
+    }
+
+    /// An item with masks in place of its credentials and names as its references, and the version that last changed it.
+    pub fn item<T: Editable>(&self, reference: &str) -> Result<Versioned<T>, HttpError> {
+        self.require(Role::Viewer)?;
+        let (version, item) = self.service.read_state(|State { config, .. }| {
+            let (key, item) = T::catalog(config).require_in(&self.visible, reference)?;
+            let revision = T::catalog(config).get(key).map_or(0, |entry| entry.revision);
+            Ok::<_, HttpError>((revision, with_named_references(config, &**item)))
+        })??;
+        Ok(Versioned { version, value: masked(&item) })
+    }
+
+    /// Every item that the caller sees, with masks in place of credentials.
+    pub fn items(&self) -> Result<Versioned<Items>, HttpError> {
+        fn masked_all<T: Item>(items: Vec<Arc<T>>) -> Vec<Arc<T>> {
+            items.iter().map(|item| masked(&**item).into()).collect()
+        }
+        self.require(Role::Viewer)?;
+        let (version, checks, alerts, silences) = self.service.read_state(|State { config, .. }| {
+            let silences: Vec<Arc<Silence>> = self.visible_items(&config.silences);
+            (config.version, self.visible_items(&config.checks), self.visible_items(&config.alerts), silences)
+        })?;
+        Ok(Versioned { version, value: Items { checks: masked_all(checks), alerts: masked_all(alerts), silences } })
+    }
+
+    fn visible_items<T: Item>(&self, catalog: &Catalog<T>) -> Vec<Arc<T>> {
+        catalog.iter().map(|(_, item)| item).filter(|item| self.visible.contains(item.name())).cloned().collect()
+    }
+}
+
+/// Checks.
+impl<S: Service> Caller<S> {
+    pub async fn checks(&self) -> impl Serialize + use<S> {
+        self.service.checks(&self.visible).await
+    }
+
+    /// In the order of their creation.
+    pub fn listed_checks(&self) -> Result<Vec<ListedCheck>, HttpError> {
+        ListedCheck::all(&*self.service, |check| self.visible.contains(&check.name))
+    }
+
+    /// The statuses of those of `checks` that still exist.
+    pub fn statuses<'a>(&self, checks: impl Iterator<Item = &'a ListedCheck>) -> Result<Vec<CheckStatus>, HttpError> {
+        Ok(self.service.read_state(|state| checks.filter_map(|listed| CheckStatus::of(state, listed.key)).collect())?)
+    }
+
+    /// A check, and its history for as long as this node knows it to be right.
+    pub fn check_with_history(&self, reference: &str) -> Result<(ItemKey, Arc<Check>, UptimeHistory), HttpError> {
+        let (key, check) = self.find(reference)?;
+        let as_of = self.freshness().as_of;
+        Ok((key, check, self.service.read_state(|state| state.history.of_check(key, as_of))?))
+    }
+
+    pub fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, HttpError> {
+        let (_, check, history) = self.check_with_history(reference)?;
+        Ok(CheckHistory::of(&check, &history, period, Timestamp::now()))
+    }
+
+    pub async fn explain(&self, reference: &str) -> Result<CheckExplanation, HttpError> {
+        Ok(self.service.explain(&self.find::<Check>(reference)?.1.id).await?)
+    }
+
+    pub async fn latency(&self, reference: &str, range: LatencyRange) -> Result<Latency, HttpError> {
+        Ok(self.service.latency(&self.find::<Check>(reference)?.1.id, range).await?)
+    }
+
+    pub async fn report(
+        &self,
+        period: Span,
+        selector: &Selector,
+        group_by: Option<String>,
+    ) -> Result<UptimeReport, HttpError> {
+        Ok(self.service.report(period, selector, group_by, &self.visible).await?)
+    }
+}
+
+/// Alerts, silences and incidents.
+impl<S: Service> Caller<S> {
+    pub async fn alerts(&self) -> Vec<AlertStatus> {
+        let mut alerts = self.service.alerts().await;
+        alerts.retain(|alert| self.visible.contains(&alert.name));
+        alerts
+    }
+
+    /// A delivery names checks, so those of an alert that serves other namespaces are only for a full view.
+    pub async fn deliveries(&self, alert: Option<String>) -> Result<Vec<Delivery>, HttpError> {
+        self.require(Role::Viewer)?;
+        let alert = alert.map(|reference| self.find::<Alert>(&reference)).transpose()?;
+        let mut deliveries = self.service.deliveries(alert.map(|(_, alert)| alert.id.clone())).await?;
+        let is_own = |name: &str| self.find::<Alert>(name).is_ok_and(|(_, alert)| alert.reaches_outside().is_none());
+        deliveries.retain(|delivery| self.visible.is_all() || is_own(&delivery.alert));
+        Ok(deliveries)
+    }
+
+    pub async fn silences(&self) -> Result<Vec<SilenceStatus>, HttpError> {
+        let mut silences = self.service.silences().await?;
+        silences.retain(|status| self.visible.contains(&status.silence.name));
+        Ok(silences)
+    }
+
+    pub async fn incidents(&self, filter: IncidentFilter) -> Result<IncidentList, HttpError> {
+        Ok(self.service.incidents(&IncidentFilter { scope: self.visible.clone(), ..filter }).await?)
+    }
+
+    pub async fn incident(&self, reference: &str) -> Result<IncidentDetails, HttpError> {
+        Ok(self.service.incident(reference, &self.visible).await?)
+    }
+}

@@ -1,0 +1,79 @@
+//! Middleware that limits how many requests run at once, and how much each may send.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use axum::{
+    body::{Body, to_bytes},
+    extract::{FromRequestParts, Request, State},
+    http::{StatusCode, request::Parts},
+    middleware::Next,
+    response::Response,
+};
+use bytes::Bytes;
+use tokio::{sync::Semaphore, time::timeout};
+
+use super::{App, auth::Identity, listener::Connection, response::HttpError};
+use crate::model::Role;
+
+/// The cost of a page grows with the number of checks, and pages must not starve `/healthz`.
+const MAX_READS: usize = 2;
+/// Other requests mostly wait: for a commit, a probe or a mail server.
+const MAX_ACTIONS: usize = 64;
+const MAX_BODY_BYTES: usize = 1 << 20;
+/// The limit for an editor, who may apply many items at once.
+const MAX_EDITOR_BODY_BYTES: usize = 16 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(25);
+
+/// The places for requests that run.
+pub struct Limits {
+    reads: Semaphore,
+    actions: Semaphore,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { reads: Semaphore::new(MAX_READS), actions: Semaphore::new(MAX_ACTIONS) }
+    }
+}
+
+/// Makes a request wait for a place. One that is not a read may then take long, once its body has arrived.
+pub async fn admit<S>(State(app): State<Arc<App<S>>>, request: Request, next: Next) -> Result<Response, HttpError> {
+    if request.method().is_safe() {
+        let _place = app.limits.reads.acquire().await;
+        return Ok(next.run(request).await);
+    }
+    let _place = app.limits.actions.acquire().await;
+    let (parts, body) = request.into_parts();
+    let identity = parts.extensions.get::<Arc<Identity>>();
+    let is_editor = identity.is_some_and(|identity| identity.permissions.has_anywhere(Role::Editor));
+    let body = read_body(body, if is_editor { MAX_EDITOR_BODY_BYTES } else { MAX_BODY_BYTES }).await?;
+    if let Some(connection) = parts.extensions.get::<Connection>() {
+        connection.allow_long_work();
+    }
+    let mut request = Request::from_parts(parts, Body::empty());
+    request.extensions_mut().insert(ReadBody(body));
+    Ok(next.run(request).await)
+}
+
+/// The body of a request that [`admit`] has let in.
+#[derive(Clone, Default)]
+pub struct ReadBody(pub Bytes);
+
+impl<S: Sync> FromRequestParts<S> for ReadBody {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        Ok(parts.extensions.remove().unwrap_or_default())
+    }
+}
+
+pub async fn read_body(body: Body, limit: usize) -> Result<Bytes, HttpError> {
+    match timeout(BODY_TIMEOUT, to_bytes(body, limit)).await {
+        Ok(Ok(body)) => Ok(body),
+        Ok(Err(_)) => Err(HttpError::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the body is incomplete, or larger than {} KiB", limit >> 10),
+        )),
+        Err(_) => Err(HttpError::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
+    }
+}
