@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    io::IsTerminal,
     net::IpAddr,
     num::{NonZeroU16, NonZeroUsize},
     sync::Arc,
@@ -17,6 +18,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    access::LoginLink,
     item::mutate,
     logging::Logging,
     output::say,
@@ -26,11 +28,12 @@ use crate::{
     client::Client,
     engine::state::Mutation,
     model::{
-        Address, Check, CheckKind, Health, Item, Location, Period, Secret, UrlNames, redact_for_state, text::shorten,
+        Address, Check, CheckKind, FeatureLevel, Health, Item, Location, Period, Secret, UrlNames, redact_for_state,
+        text::shorten,
     },
     os::random,
     protocol::{
-        control::{GetCheck, Watch},
+        control::{GetCheck, GetCluster, ListEvents, Watch},
         status::{CheckStatus, Cursor},
     },
     server::{
@@ -148,7 +151,12 @@ impl Serve {
             ensure!(checks.is_empty(), "a probe node gets its checks from the cluster, and takes no --check");
             return probe_node::serve(setup.settings, stop_signal()?).await;
         }
+        let is_first_start = !dir.store_file().exists() && setup.settings.join.is_none();
+        let offers_link = is_first_start && setup.settings.web_url().is_some() && std::io::stdout().is_terminal();
         let on_start = |dir: &DataDir| {
+            if offers_link {
+                tokio::spawn(print_login_link(client.clone()));
+            }
             if !checks.is_empty() {
                 say!("data dir: {}", dir.path().display());
                 tokio::spawn(async move {
@@ -158,6 +166,18 @@ impl Serve {
             }
         };
         server::serve(dir, setup, stop_signal()?, on_start).await
+    }
+}
+
+/// Prints a link for an admin, unless that would raise the feature level, as after a migration.
+async fn print_login_link(client: Client) {
+    // This call waits for the cluster to be created.
+    let is_member = client.call(ListEvents {}).await.is_ok();
+    if is_member
+        && client.call(GetCluster {}).await.is_ok_and(|cluster| cluster.feature_level >= FeatureLevel::V2)
+        && let Ok(link) = LoginLink::FOR_ADMIN.create(&client).await
+    {
+        say!("sign in to the web app, once: {}", link.expose());
     }
 }
 
