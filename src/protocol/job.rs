@@ -24,6 +24,10 @@ pub struct JobStatus {
     /// When its next result is due, without the grace. It is in the past if the job is late.
     #[schemars(with = "Option<TimestampSchema>")]
     pub due: Option<Timestamp>,
+    /// When it last reported a result.
+    #[serde(default)]
+    #[schemars(with = "Option<TimestampSchema>")]
+    pub last_result_at: Option<Timestamp>,
     /// The earliest start of a run that has not ended.
     #[schemars(with = "Option<TimestampSchema>")]
     pub running_since: Option<Timestamp>,
@@ -39,6 +43,7 @@ impl JobStatus {
         let job = state.jobs.get(&key);
         Some(Self {
             due: next_due(&state.config.checks.get(key)?.item, last_push),
+            last_result_at: job.and_then(|job| job.last_result_at),
             running_since: job.and_then(|job| job.running_since()),
             last_run: job.and_then(|job| job.last_run),
             last_log: job.and_then(|job| job.last_log.clone()),

@@ -33,6 +33,8 @@ pub struct JobRecord {
     open_runs: Vec<OpenRun>,
     /// The id of the latest run that ended without having started, and when.
     unstarted_run: Option<(String, Timestamp)>,
+    /// When it last reported a result. From feature level 2.
+    pub last_result_at: Option<Timestamp>,
     pub last_run: Option<TimedRun>,
     pub last_log: Option<LogMessage>,
     /// When the latest runs of a scheduled job first reported, oldest first.
@@ -157,7 +159,7 @@ impl JobRecord {
         }
         let last_run = self.last_run.as_mut().map(|run| &mut run.ended);
         let last_log = self.last_log.as_mut().map(|log| &mut log.at);
-        for time in self.arrivals.iter_mut().chain(last_run).chain(last_log) {
+        for time in self.arrivals.iter_mut().chain(&mut self.last_result_at).chain(last_run).chain(last_log) {
             *time = correct(*time);
         }
     }

@@ -11,7 +11,7 @@ use crate::{
             deadlines::{Awaited, MissedDeadline},
         },
     },
-    model::{Health, ItemKey, JobReport},
+    model::{FeatureLevel, Health, ItemKey, JobReport},
 };
 
 impl State {
@@ -55,6 +55,9 @@ impl State {
         let is_down = self.health(key) == Health::Down;
         let mut job = self.jobs.remove(&key).unwrap_or_default();
         let started = job.end(run, at, duration_ms);
+        if self.level >= FeatureLevel::V2 {
+            job.last_result_at = Some(at);
+        }
         job.forget_lost_runs(at, entry.item.push_grace().0, is_down);
         if entry.item.push_spec().has_schedule() {
             job.record_arrival(started.unwrap_or(at));
