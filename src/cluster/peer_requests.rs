@@ -81,7 +81,7 @@ impl PeerRequests {
             Request::PollRound { check, ticket } => {
                 Response::RoundPolled(requested_rounds::poll(context, &check, ticket))
             }
-            Request::CommonCauses { .. } => leader::answer_query(context, request).await?,
+            Request::CommonCauses { .. } | Request::VoteCountsOf(_) => leader::answer_query(context, request).await?,
             Request::OperatorHealth => Response::OperatorHealth(operator_health::local(context)),
             Request::ProbeNodes | Request::Explain(_) | Request::VoteCounts | Request::DeliveryFailures => {
                 leader::answer_query(context, request).await?

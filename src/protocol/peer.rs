@@ -53,6 +53,8 @@ pub enum Request {
     },
     #[serde(rename = "counts")]
     VoteCounts,
+    /// The counts of a few checks. Only at feature level 2.
+    VoteCountsOf(Vec<ItemKey>),
     #[serde(rename = "hearing")]
     Explain(ItemKey),
     DeliveryFailures,

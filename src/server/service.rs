@@ -164,6 +164,11 @@ impl Service {
         node.queries.vote_counts().await
     }
 
+    pub async fn vote_counts_of(&self, checks: Vec<ItemKey>) -> HashMap<ItemKey, VoteCount> {
+        let Ok(node) = self.phase.member() else { return HashMap::new() };
+        node.queries.vote_counts_of(checks).await
+    }
+
     /// Like [`Self::list_alerts`], but empty outside a cluster.
     pub async fn list_alerts_now(&self) -> Vec<AlertStatus> {
         let Ok(node) = self.phase.member() else { return Vec::new() };

@@ -75,6 +75,10 @@ impl web::Service for WebBackend {
         self.service.vote_counts().await
     }
 
+    async fn vote_counts_of(&self, checks: Vec<ItemKey>) -> HashMap<ItemKey, VoteCount> {
+        self.service.vote_counts_of(checks).await
+    }
+
     async fn explain(&self, check: &str) -> Result<CheckExplanation, Refusal> {
         self.service.explain_check_now(check).await
     }

@@ -51,6 +51,8 @@ pub trait Service: Send + Sync + 'static {
     fn probe_details(&self, check: ItemKey) -> Option<ProbeDetails>;
     /// The leader's current vote counts. Empty if no leader answers.
     fn vote_counts(&self) -> impl Future<Output = HashMap<ItemKey, VoteCount>> + Send;
+    /// The same for a few checks.
+    fn vote_counts_of(&self, checks: Vec<ItemKey>) -> impl Future<Output = HashMap<ItemKey, VoteCount>> + Send;
     fn explain(&self, check: &str) -> impl Answer<CheckExplanation>;
     fn latency(&self, check: &str, range: LatencyRange) -> impl Answer<Latency>;
     fn report(

@@ -149,6 +149,13 @@ pub async fn answer_query(context: &Context, request: Request) -> Option<Respons
             Response::Explanation(leader.evaluation(context).evaluator.explain(check, clock::now())?)
         }
         Request::VoteCounts => Response::VoteCounts(leader.vote_counts(context).await),
+        Request::VoteCountsOf(checks) => {
+            let evaluation = leader.evaluation(context);
+            let votes_of =
+                |key| evaluation.evaluator.votes(key, clock::now()).next().filter(|(found, _)| *found == key);
+            let votes = checks.into_iter().take(CHECKS_PER_READ).filter_map(votes_of);
+            Response::VoteCounts(votes.map(|(key, votes)| (key, VoteCount::of(&votes))).collect())
+        }
         Request::CommonCauses { alert } => Response::CommonCauses(leader.common_causes(context, alert).await),
         Request::DeliveryFailures => Response::DeliveryFailures(leader.delivery_failures()),
         _ => return None,

@@ -9,7 +9,7 @@ use crate::{
         state::Refusal,
         verdict::{NodeResult, RoundResult, VerdictExplanation},
     },
-    model::{Check, ItemKey, Vote, VoteCount, VoteView},
+    model::{Check, FeatureLevel, ItemKey, Vote, VoteCount, VoteView},
     os::clock,
     protocol::{
         peer::{Request, Response},
@@ -25,7 +25,19 @@ impl Queries {
 
     /// The leader's current vote count for each check. It is empty if the leader does not respond.
     pub async fn vote_counts(&self) -> HashMap<ItemKey, VoteCount> {
-        match self.ask_leader(Request::VoteCounts).await {
+        self.ask_for_counts(Request::VoteCounts).await
+    }
+
+    /// Like [`Self::vote_counts`], for a caller that needs only those of a few checks. It may get more.
+    pub async fn vote_counts_of(&self, checks: Vec<ItemKey>) -> HashMap<ItemKey, VoteCount> {
+        if self.context.level() < FeatureLevel::V2 {
+            return self.vote_counts().await;
+        }
+        self.ask_for_counts(Request::VoteCountsOf(checks)).await
+    }
+
+    async fn ask_for_counts(&self, request: Request) -> HashMap<ItemKey, VoteCount> {
+        match self.ask_leader(request).await {
             Some(Response::VoteCounts(counts)) => counts.into_iter().collect(),
             _ => HashMap::new(),
         }
