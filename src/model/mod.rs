@@ -29,6 +29,7 @@ mod peer;
 mod period;
 mod probe_details;
 mod ranges;
+mod recent_results;
 mod redaction;
 mod schema;
 mod search;
@@ -76,6 +77,7 @@ pub use self::{
     period::Period,
     probe_details::{ProbeDetails, ProbeResult, Reason},
     ranges::IpRanges,
+    recent_results::RecentResults,
     redaction::{UrlNames, redact, redact_for_state, url_secrets},
     schema::TimestampSchema,
     search::SearchQuery,

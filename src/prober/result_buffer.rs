@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     engine::verdict::ResultReport,
-    model::{Health, ItemKey, ProbeResult},
+    model::{Health, ItemKey, ProbeResult, RecentResults},
 };
 
 /// The diagnostics in one batch. With the longest details, a probe node's batch then still fits in its frame.
@@ -45,6 +45,8 @@ impl BufferedResult {
 #[derive(Default)]
 pub struct ResultBuffer {
     latest: BTreeMap<ItemKey, Box<BufferedResult>>,
+    /// The states of the scheduled probes, for the pages.
+    recent: BTreeMap<ItemKey, RecentResults>,
     /// The checks whose entry in `latest` has yet to be sent.
     unsent: BTreeSet<ItemKey>,
     /// Unsent answers to confirmation rounds. They are kept apart so that a scheduled result cannot replace one.
@@ -112,6 +114,7 @@ impl ResultBuffer {
             self.diagnostics_bytes -= replaced.map_or(0, |replaced| replaced.diagnostics_size());
             if result.round.is_none() {
                 self.unsent.insert(key);
+                self.recent.entry(key).or_default().push(result.health());
             }
         }
         if result.round.is_some() {
@@ -123,6 +126,11 @@ impl ResultBuffer {
         self.diagnostics_bytes -= self.latest.remove(&key).map_or(0, |removed| removed.diagnostics_size());
         self.unsent.remove(&key);
         self.round_results.remove(&key);
+        self.recent.remove(&key);
+    }
+
+    pub fn recent(&self, key: ItemKey) -> RecentResults {
+        self.recent.get(&key).copied().unwrap_or_default()
     }
 
     pub fn latest(&self, key: ItemKey) -> Option<&BufferedResult> {

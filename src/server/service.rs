@@ -38,7 +38,8 @@ use crate::{
     model::{
         Actor, ActorKind, Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel,
         Fingerprint, Item, ItemKey, JobAddress, JobReport, Location, Manager, NodeId, OperatorHealth, Period,
-        Permissions, ProbeCredential, ProbeDetails, Role, RoleBinding, Scope, Secret, Selector, SenderInfo, VoteCount,
+        Permissions, ProbeCredential, ProbeDetails, RecentResults, Role, RoleBinding, Scope, Secret, Selector,
+        SenderInfo, VoteCount,
     },
     notify::Notifier,
     os::clock,
@@ -167,6 +168,10 @@ impl Service {
     pub async fn vote_counts_of(&self, checks: Vec<ItemKey>) -> HashMap<ItemKey, VoteCount> {
         let Ok(node) = self.phase.member() else { return HashMap::new() };
         node.queries.vote_counts_of(checks).await
+    }
+
+    pub fn recent_results(&self, check: ItemKey) -> RecentResults {
+        self.phase.member().map(|node| node.probe_queues.results.lock().recent(check)).unwrap_or_default()
     }
 
     /// Like [`Self::list_alerts`], but empty outside a cluster.

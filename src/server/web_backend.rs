@@ -15,8 +15,8 @@ use crate::{
         verdict::{NodeResult, RoundResult},
     },
     model::{
-        Actor, Alert, Check, ItemKey, JobAddress, JobReport, ProbeDetails, Scope, Secret, Selector, SenderInfo,
-        VoteCount,
+        Actor, Alert, Check, ItemKey, JobAddress, JobReport, ProbeDetails, RecentResults, Scope, Secret, Selector,
+        SenderInfo, VoteCount,
     },
     protocol::{
         access::{NewApiToken, ReviewSubject},
@@ -77,6 +77,10 @@ impl web::Service for WebBackend {
 
     async fn vote_counts_of(&self, checks: Vec<ItemKey>) -> HashMap<ItemKey, VoteCount> {
         self.service.vote_counts_of(checks).await
+    }
+
+    fn recent_results(&self, check: ItemKey) -> RecentResults {
+        self.service.recent_results(check)
     }
 
     async fn explain(&self, check: &str) -> Result<CheckExplanation, Refusal> {

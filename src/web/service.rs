@@ -16,8 +16,8 @@ use crate::{
         verdict::{NodeResult, RoundResult},
     },
     model::{
-        Actor, Alert, Check, ItemKey, JobAddress, JobReport, ProbeDetails, Scope, Secret, Selector, SenderInfo,
-        VoteCount,
+        Actor, Alert, Check, ItemKey, JobAddress, JobReport, ProbeDetails, RecentResults, Scope, Secret, Selector,
+        SenderInfo, VoteCount,
     },
     protocol::{
         access::{NewApiToken, ReviewSubject},
@@ -53,6 +53,8 @@ pub trait Service: Send + Sync + 'static {
     fn vote_counts(&self) -> impl Future<Output = HashMap<ItemKey, VoteCount>> + Send;
     /// The same for a few checks.
     fn vote_counts_of(&self, checks: Vec<ItemKey>) -> impl Future<Output = HashMap<ItemKey, VoteCount>> + Send;
+    /// The states of this node's latest probes of a check.
+    fn recent_results(&self, check: ItemKey) -> RecentResults;
     fn explain(&self, check: &str) -> impl Answer<CheckExplanation>;
     fn latency(&self, check: &str, range: LatencyRange) -> impl Answer<Latency>;
     fn report(
