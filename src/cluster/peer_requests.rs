@@ -82,6 +82,8 @@ impl PeerRequests {
                 Response::RoundPolled(requested_rounds::poll(context, &check, ticket))
             }
             Request::CommonCauses { .. } | Request::VoteCountsOf(_) => leader::answer_query(context, request).await?,
+            // The server answers this, since it has the file.
+            Request::Latency { .. } => return None,
             Request::OperatorHealth => Response::OperatorHealth(operator_health::local(context)),
             Request::ProbeNodes | Request::Explain(_) | Request::VoteCounts | Request::DeliveryFailures => {
                 leader::answer_query(context, request).await?

@@ -7,11 +7,13 @@ use serde::{Deserialize, Serialize};
 use super::{
     consensus,
     handshake::Denial,
+    history::LatencyPoint,
     probe_node::{SyncRequest, SyncResponse},
     status::ProbeNodeStatus,
 };
 use crate::{
     engine::{
+        history::latency::LatencyRange,
         membership::{Heartbeat, leadership::LeaderOrigin},
         outbox::SendResult,
         state::{ApplyResult, Command, Refusal},
@@ -71,6 +73,11 @@ pub enum Request {
     },
     #[serde(rename = "probes")]
     ProbeNodes,
+    /// The latency of the receiver's own probes of the check with this id. Only at feature level 2.
+    Latency {
+        check: String,
+        range: LatencyRange,
+    },
     /// Only for a member that supports feature level 2.
     OperatorHealth,
     /// Requests a fresh round of a check, or polls the one that `ticket` names. Only for a leader that supports level 2.
@@ -106,6 +113,7 @@ pub enum Response {
     ProbeNodeSynced(Result<SyncResponse, Refusal>),
     #[serde(rename = "probes")]
     ProbeNodes(Vec<ProbeNodeStatus>),
+    Latency(Vec<LatencyPoint>),
     OperatorHealth(OperatorHealth),
     RoundPolled(Result<RoundProgress, Refusal>),
     /// The command reached a log, but was not seen to commit.

@@ -1,11 +1,12 @@
 //! Answers the callers on the peer port, according to the node's current phase.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::Arc};
 
 use super::{
     bootstrap::{Inbox, Invitation},
     go_migration::PendingMigration,
     local_member::LocalMember,
+    local_stats::LatencyStore,
     phase::{CurrentPhase, Phase},
 };
 use crate::{
@@ -34,6 +35,7 @@ pub struct PeerService {
     pub phase: CurrentPhase,
     pub inbox: Inbox,
     pub migration: PendingMigration,
+    pub latencies: Arc<LatencyStore>,
 }
 
 impl PeerHandler for PeerService {
@@ -79,9 +81,12 @@ impl PeerHandler for PeerService {
     }
 
     async fn handle_member(&self, from: RaftId, request: Request) -> Response {
-        match self.phase.member() {
-            Ok(node) => node.peer_requests.handle(from, request).await,
-            Err(_) => Response::Declined,
+        let Ok(node) = self.phase.member() else { return Response::Declined };
+        match request {
+            Request::Latency { check, range } if node.members().get(from).is_some() => {
+                self.latencies.series(&*node, &check, range).await.map_or(Response::Declined, Response::Latency)
+            }
+            request => node.peer_requests.handle(from, request).await,
         }
     }
 
@@ -226,6 +231,7 @@ mod tests {
 
     fn service(phase: Phase) -> PeerService {
         let service = PeerService {
+            latencies: LatencyStore::new("unused".into()).into(),
             node_id: node("a"),
             configured_secret: Some(secret()),
             phase: CurrentPhase::default(),

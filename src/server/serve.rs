@@ -153,6 +153,7 @@ impl Parts {
             phase: phase.clone(),
             inbox: inbox.clone(),
             migration: migration.clone(),
+            latencies: latencies.clone(),
         };
         let bootstrap = Bootstrap {
             settings: settings.clone(),

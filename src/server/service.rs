@@ -174,6 +174,11 @@ impl Service {
         self.phase.member().map(|node| node.probe_queues.results.lock().recent(check)).unwrap_or_default()
     }
 
+    pub async fn latency_of_peers(&self, check: &str, range: LatencyRange) -> Vec<Latency> {
+        let Ok(node) = self.phase.member() else { return Vec::new() };
+        node.queries.latency_of_peers(check, range).await
+    }
+
     /// Like [`Self::list_alerts`], but empty outside a cluster.
     pub async fn list_alerts_now(&self) -> Vec<AlertStatus> {
         let Ok(node) = self.phase.member() else { return Vec::new() };

@@ -83,6 +83,10 @@ impl web::Service for WebBackend {
         self.service.recent_results(check)
     }
 
+    async fn latency_of_peers(&self, check: &str, range: LatencyRange) -> Vec<Latency> {
+        self.service.latency_of_peers(check, range).await
+    }
+
     async fn explain(&self, check: &str) -> Result<CheckExplanation, Refusal> {
         self.service.explain_check_now(check).await
     }

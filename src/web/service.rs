@@ -55,6 +55,8 @@ pub trait Service: Send + Sync + 'static {
     fn vote_counts_of(&self, checks: Vec<ItemKey>) -> impl Future<Output = HashMap<ItemKey, VoteCount>> + Send;
     /// The states of this node's latest probes of a check.
     fn recent_results(&self, check: ItemKey) -> RecentResults;
+    /// The latency of the probes of each other member that answers. `check` is an id.
+    fn latency_of_peers(&self, check: &str, range: LatencyRange) -> impl Future<Output = Vec<Latency>> + Send;
     fn explain(&self, check: &str) -> impl Answer<CheckExplanation>;
     fn latency(&self, check: &str, range: LatencyRange) -> impl Answer<Latency>;
     fn report(

@@ -1,21 +1,28 @@
 //! Queries about the current state of checks.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
+
+use futures_util::future::join_all;
 
 use super::{CheckListing, Queries};
 use crate::{
     cluster::leader::requested_rounds,
     engine::{
+        history::latency::LatencyRange,
         state::Refusal,
         verdict::{NodeResult, RoundResult, VerdictExplanation},
     },
-    model::{Check, FeatureLevel, ItemKey, Vote, VoteCount, VoteView},
+    model::{Check, FeatureLevel, ItemKey, Peer, Vote, VoteCount, VoteView},
     os::clock,
     protocol::{
+        history::Latency,
         peer::{Request, Response},
         status::{CheckExplanation, CheckStatus},
     },
 };
+
+/// A page waits for this, and is still useful without it.
+const LATENCY_TIMEOUT: Duration = Duration::from_millis(500);
 
 impl Queries {
     /// The status of every check, with the leader's current vote counts if it responds.
@@ -63,6 +70,24 @@ impl Queries {
             VerdictExplanation { results: Vec::from_iter(own_result), ..sentence(text.into()) }
         };
         Ok(CheckExplanation { check, explanation })
+    }
+
+    /// The latency of the probes of each other live member that answers in time. `check` is an id.
+    pub async fn latency_of_peers(&self, check: &str, range: LatencyRange) -> Vec<Latency> {
+        let view = self.context.view();
+        let may_ask = self.context.level() >= FeatureLevel::V2;
+        let peers = view.live_probers().into_iter().filter(|peer| may_ask && peer.raft_id != view.raft_id);
+        let ask = async |peer: Peer| {
+            let request = Request::Latency { check: check.to_owned(), range };
+            match self.context.peers.call(peer.raft_id, request, LATENCY_TIMEOUT).await {
+                Ok(Response::Latency(points)) => {
+                    Some(Latency { node_id: peer.node_id, range, step_seconds: range.steps().0, points })
+                }
+                _ => None,
+            }
+        };
+        let calls: Vec<_> = peers.cloned().map(ask).collect();
+        join_all(calls).await.into_iter().flatten().collect()
     }
 
     /// Has every node of a check probe it now. This is `qu check probe`.
