@@ -3,6 +3,7 @@
 //! The command line, `cluster.yaml` and the operator share these, so they accept and refuse the same things.
 
 mod access;
+mod ack_link;
 mod address;
 pub mod alert;
 mod announcement;
@@ -46,6 +47,7 @@ pub use self::check::{ClientAuth, OAuth2Options, PreparedStep, Statuses, Step, V
 use self::item::validate_name;
 pub use self::{
     access::{Permissions, Role, RoleBinding, RoleMapping, Scope, User, namespace_of},
+    ack_link::AckLink,
     address::{Address, Host},
     alert::{Alert, AlertKind, ChannelSpec, Grouping, ReceiverChange},
     announcement::Announcement,

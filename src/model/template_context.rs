@@ -1,6 +1,6 @@
 //! The data that a template sees. Its field names are interface, and `docs/` lists them.
 
-use std::rc::Rc;
+use std::{collections::BTreeMap, rc::Rc};
 
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -16,6 +16,9 @@ pub struct SenderInfo {
     pub cluster_name: String,
     /// Where users reach the web pages.
     pub external_url: Option<String>,
+    /// The signed [`AckLink`](super::AckLink) of each notification of one message that has one, by its id.
+    #[serde(skip)]
+    pub ack_links: BTreeMap<u64, String>,
 }
 
 /// `url` as the base of relative links: with a slash at the end of its path, and nothing after that.
@@ -34,6 +37,12 @@ impl SenderInfo {
             url.query_pairs_mut().append_pair("check", &check.name);
         }
         Some(url.into())
+    }
+
+    /// The URL at which a recipient can acknowledge the incident, if there is one to acknowledge.
+    pub fn ack_link(&self, notification: &Notification) -> Option<String> {
+        let signed = self.ack_links.get(&notification.id)?;
+        Some(format!("{}acknowledge?link={signed}", base_url(Url::parse(self.external_url.as_ref()?).ok()?)))
     }
 
     /// The value of `.` in a template about `notification`.
@@ -60,6 +69,7 @@ impl SenderInfo {
             ("Dependents", values.list(&notification.dependents.names)),
             ("Cluster", values.text(&self.cluster_name)),
             ("Link", values.text(self.link(&notification.source).unwrap_or_default())),
+            ("AckLink", values.optional(self.ack_link(notification))),
             ("IncidentID", values.optional(notification.incident.id)),
             ("Acknowledged", Value::Bool(acknowledgement.is_some())),
             ("AcknowledgedBy", values.optional(acknowledgement.map(|it| &it.by.name))),

@@ -82,6 +82,7 @@ pub fn body(notification: &Notification, sender: &SenderInfo) -> String {
     table.add("Labels", &comma_list(source.labels().iter().map(|(name, value)| format!("{name}={value}"))));
     table.add("Incident", &incident(notification));
     table.add("Link", &sender.link(source).unwrap_or_default());
+    table.add("Ack link", &sender.ack_link(notification).unwrap_or_default());
     table.add("Master", &sender.node);
     table.add("When", &format_timestamp(notification.at));
     for (name, value) in source.annotations() {

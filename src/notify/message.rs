@@ -42,6 +42,11 @@ impl Message {
         }
     }
 
+    /// The URL at which to acknowledge the incident, unless it is a digest.
+    pub fn ack_link(&self) -> Option<String> {
+        self.sender.ack_link(self.single().ok()?)
+    }
+
     /// The only notification, for a channel that takes neither digests nor batches.
     pub(super) fn single(&self) -> Result<&Notification, SendFailure> {
         match &self.notifications[..] {
@@ -74,6 +79,7 @@ impl Message {
             "dependents": notification.dependents.names,
             "cluster": self.sender.cluster_name,
             "link": self.sender.link(source),
+            "ack_link": self.sender.ack_link(notification),
             "test": notification.is_test(),
         })
     }

@@ -45,6 +45,9 @@ fn payload(spec: &NtfySpec, message: Outgoing<'_>) -> Value {
     if let Some(link) = message.link() {
         payload["click"] = link.into();
     }
+    if let Some(url) = message.unescaped().ack_link() {
+        payload["actions"] = json!([{ "action": "view", "label": "Acknowledge", "url": url }]);
+    }
     let body = truncate(&message.body(), MAX_MESSAGE_BYTES, char::len_utf8);
     let room = MAX_REQUEST_BYTES.saturating_sub(payload.to_string().len());
     payload["message"] = truncate(&body, room, len_in_json).into();

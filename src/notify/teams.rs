@@ -36,7 +36,9 @@ fn card(message: Outgoing<'_>) -> Value {
     let body = truncate(&message.body(), MAX_BODY_BYTES, max_len_in_json);
     let font = if message.has_custom_body() { "Default" } else { "Monospace" };
     let block = |run: Value| json!({ "type": "RichTextBlock", "inlines": [run] });
-    let button = message.link().map(|url| json!({ "type": "Action.OpenUrl", "title": "Open in qu", "url": url }));
+    let button =
+        |(title, url): (&str, Option<String>)| Some(json!({ "type": "Action.OpenUrl", "title": title, "url": url? }));
+    let links = [("Open in qu", message.link()), ("Acknowledge", message.unescaped().ack_link())];
     json!({
         "type": "AdaptiveCard",
         "version": "1.2",
@@ -45,7 +47,7 @@ fn card(message: Outgoing<'_>) -> Value {
             block(json!({ "type": "TextRun", "text": message.subject(), "weight": "Bolder", "color": colour })),
             block(json!({ "type": "TextRun", "text": body, "fontType": font })),
         ],
-        "actions": Vec::from_iter(button),
+        "actions": Vec::from_iter(links.into_iter().filter_map(button)),
     })
 }
 

@@ -4,6 +4,7 @@
 //! finds out who is calling, and a handler reaches the node through a [`Caller`](caller::Caller), which applies that
 //! person's roles. The public listener serves the status page ([`public`]). Both accept [`push`] reports.
 
+mod ack_link;
 mod api;
 mod auth;
 mod caller;
@@ -58,6 +59,7 @@ pub async fn serve_private<S: Service>(listener: Listener, service: Arc<S>, dns:
         .route_layer(authenticate)
         .merge(metrics)
         .merge(auth::routes())
+        .merge(ack_link::routes())
         .route_layer(middleware::from_fn_with_state(app.clone(), auth::refuse_cross_site::<S>))
         .with_state(app)
         .merge(response::assets())

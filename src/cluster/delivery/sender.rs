@@ -10,7 +10,7 @@ use tokio::{
 use crate::{
     cluster::{TICK, common_causes, context::Context},
     engine::outbox::{FailureKind, SendResult},
-    model::{Alert, ClusterId, CommonCause, ItemKey, Notification, RaftId},
+    model::{Alert, ClusterId, CommonCause, ItemKey, Notification, RaftId, SenderInfo},
     notify::{compose_with_causes, contain_panic},
     protocol::peer::{Request, Response},
 };
@@ -112,7 +112,8 @@ impl NotificationSender {
     ) -> SendResult {
         let render = {
             let alert = alert.clone();
-            let sender = self.context.config.sender_info.clone();
+            let ack_links = self.context.replica.read().ack_links(&alert, &notifications);
+            let sender = SenderInfo { ack_links, ..self.context.config.sender_info.clone() };
             move |_: &_| compose_with_causes(&alert, id, notifications, causes, &sender)
         };
         // A batch may run a slow template 400 times, which would delay Raft's heartbeats on this thread.

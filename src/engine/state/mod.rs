@@ -5,6 +5,7 @@
 //!
 //! Start reading at `command.rs`, which lists what the log can hold, and at `apply.rs`, which dispatches it.
 
+mod ack_links;
 mod admission;
 mod announcements;
 mod apply;

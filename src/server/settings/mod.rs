@@ -178,6 +178,7 @@ impl Settings {
             node: self.node_id.to_string(),
             cluster_name: self.cluster_name.clone(),
             external_url: self.external_url.clone(),
+            ..SenderInfo::default()
         }
     }
 

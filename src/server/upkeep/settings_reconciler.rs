@@ -6,8 +6,12 @@ use tokio::time::sleep;
 
 use super::MAINTENANCE_INTERVAL;
 use crate::{
-    engine::state::{Diff, Mutation, PeerChange, State},
-    model::{Address, Secret},
+    engine::{
+        access::AccessChange,
+        state::{Diff, Mutation, PeerChange, State},
+    },
+    model::{Address, FeatureLevel, Secret},
+    os::random,
     server::{
         key_rotation::KeyRotation,
         local_member::PeerView,
@@ -26,6 +30,8 @@ pub struct SettingsReconciler {
     advertise: Address,
     /// The configured cluster secret, if it is meant for use with other nodes.
     shared_secret: Option<Secret>,
+    /// Whether notifications link to the pages.
+    has_external_url: bool,
     node_file: PathBuf,
     key_rotation: Arc<KeyRotation>,
     warnings: Warnings,
@@ -42,6 +48,7 @@ impl SettingsReconciler {
         Self {
             advertise: settings.advertise.clone(),
             shared_secret: if has_shared_secret { settings.cluster_secret.clone() } else { None },
+            has_external_url: settings.external_url.is_some(),
             node_file: dir.node_file(),
             key_rotation,
             warnings,
@@ -54,6 +61,7 @@ impl SettingsReconciler {
             if member.is_ready() {
                 self.key_rotation.repair(member).await;
                 self.warn_of_stale_secret(&member.state());
+                self.ensure_link_key(member).await;
             }
             self.announce_address(member).await;
             sleep(member.until_tick(MAINTENANCE_INTERVAL)).await;
@@ -72,6 +80,14 @@ impl SettingsReconciler {
         let Some(secret) = self.differing_secret(&member.state()) else { return };
         if may_change(&member.state()) {
             let _ = member.commit(Mutation::SetClusterSecret(secret.clone())).await;
+        }
+    }
+
+    /// Gives the cluster the key that signs the links to acknowledge, once they can be used.
+    async fn ensure_link_key(&self, member: &impl PeerView) {
+        let lacks_key = |state: &State| state.level >= FeatureLevel::V2 && state.access.link_key.is_empty();
+        if self.has_external_url && lacks_key(&member.state()) {
+            let _ = member.commit(AccessChange::SetLinkKey(random::text::<32>().into()).into()).await;
         }
     }
 
