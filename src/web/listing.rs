@@ -13,6 +13,7 @@ use crate::{
 
 /// The values of [`ListedCheck::state`], most urgent first.
 pub const STATES: [&str; 5] = ["down", "degraded", "unknown", "up", "disabled"];
+pub const PAGE_SIZE: usize = 50;
 /// Query parameters beyond this many are ignored.
 const MAX_PARAMETERS: usize = 16;
 
@@ -56,11 +57,16 @@ impl Query {
         self
     }
 
+    pub fn without(mut self, name: &str) -> Self {
+        self.0.remove(name);
+        self
+    }
+
     /// A relative link to this query with one parameter changed, or removed if `value` is empty. Changing any
-    /// parameter but `page` goes back to the first page.
+    /// parameter but the position goes back to the first page.
     pub fn with(&self, name: &str, value: impl Display) -> String {
         let mut query = form_urlencoded::Serializer::new(String::new());
-        query.extend_pairs(self.0.iter().filter(|(other, _)| *other != name && *other != "page"));
+        query.extend_pairs(self.0.iter().filter(|(other, _)| ![name, "page", "after"].contains(&other.as_str())));
         let value = value.to_string();
         if !value.is_empty() {
             query.append_pair(name, &value);
@@ -134,17 +140,15 @@ pub struct Pager {
 }
 
 impl Pager {
-    const PAGE_SIZE: usize = 50;
-
     /// Reads the `page` parameter. A page beyond the end means the last, because a list can shrink while it is read.
     pub fn new(query: &Query, item_count: usize) -> Result<Self, HttpError> {
-        let pages = item_count.div_ceil(Self::PAGE_SIZE).max(1);
+        let pages = item_count.div_ceil(PAGE_SIZE).max(1);
         let page = query.parsed("page")?.unwrap_or(1).clamp(1, pages);
         Ok(Self { page, pages, query: query.clone() })
     }
 
     pub fn current_page<'a, T>(&self, items: &'a [T]) -> &'a [T] {
-        items.chunks(Self::PAGE_SIZE).nth(self.page - 1).unwrap_or_default()
+        items.chunks(PAGE_SIZE).nth(self.page - 1).unwrap_or_default()
     }
 
     /// A link to the page that is `step` pages from this one, if there is such a page.

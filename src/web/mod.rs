@@ -10,6 +10,7 @@ mod auth;
 mod caller;
 mod charts;
 mod format;
+mod latency_chart;
 mod limits;
 mod listener;
 mod listing;
@@ -52,7 +53,7 @@ pub async fn serve_private<S: Service>(listener: Listener, service: Arc<S>, dns:
     // The last layer runs first, so a request is authenticated before it takes a place among those that run.
     let limit = middleware::from_fn_with_state(app.clone(), limits::admit::<S>);
     let authenticate = middleware::from_fn_with_state(app.clone(), auth::authenticate::<S>);
-    let with_identity = pages::routes().merge(api::routes()).route_layer(limit.clone());
+    let with_identity = pages::routes(app.clone()).merge(api::routes()).route_layer(limit.clone());
     let metrics = Router::new().route("/metrics", get(metrics::serve)).route_layer(limit);
     let metrics = if service.options().metrics_open { metrics } else { metrics.route_layer(authenticate.clone()) };
     let routes = with_identity

@@ -113,6 +113,8 @@ impl IntoResponse for HttpError {
         if self.status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
+        // The pages find it there, and render it again.
+        response.extensions_mut().insert(self);
         response
     }
 }

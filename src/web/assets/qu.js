@@ -1,55 +1,71 @@
-// Refreshes the page in place, and shows times in the reader's time zone. The pages also work without it.
+// Refreshes the page in place, shows times in the reader's time zone, and reads out the chart. The pages also work
+// without it.
 "use strict";
 
 const REFRESH_MILLIS = 5000;
-const FOCUSABLE = "main a, main [tabindex]";
 const localTime = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "long" });
 
 function localiseTimes(root) {
   for (const time of root.querySelectorAll("time")) time.textContent = localTime.format(new Date(time.dateTime));
 }
 
-// Replaces the children of `main` with those of `fresh`, but keeps the search form, in which the user may be typing.
-function replaceAllButForm(main, fresh) {
-  const form = main.querySelector("form");
-  const freshForm = fresh.querySelector("form");
-  if (!form || !freshForm) {
-    main.replaceChildren(...fresh.children);
+// Makes `node` equal to `fresh`, and touches only what differs. The focus, a selection and what was typed thus stay.
+function update(node, fresh) {
+  if (node.nodeType !== Node.ELEMENT_NODE) {
+    if (node.nodeValue !== fresh.nodeValue) node.nodeValue = fresh.nodeValue;
     return;
   }
-  const freshChildren = [...fresh.children];
-  const formIndex = freshChildren.indexOf(freshForm);
-  [...main.children].filter((child) => child !== form).forEach((child) => child.remove());
-  form.before(...freshChildren.slice(0, formIndex));
-  form.after(...freshChildren.slice(formIndex + 1));
+  for (const { name } of [...node.attributes]) if (!fresh.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of fresh.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+  updateChildren(node, fresh);
 }
 
-// Shows new content, keeping the keyboard focus and the tables' scroll positions. Does nothing while text is selected.
-function replaceContent(fresh) {
-  const main = document.querySelector("main");
-  const focused = document.activeElement;
-  if (!getSelection().isCollapsed && !focused.form) return;
+// Pairs children by their ids, and those without one by their kind and order.
+function updateChildren(parent, fresh) {
+  const keyOf = (node) => `${node.nodeName} ${node.id ?? ""}`;
+  const unpaired = new Map();
+  for (const child of parent.childNodes) unpaired.set(keyOf(child), [...(unpaired.get(keyOf(child)) ?? []), child]);
 
-  const scrollPositions = [...main.querySelectorAll(".scroll")].map((region) => region.scrollLeft);
-  replaceAllButForm(main, fresh);
-  main.querySelectorAll(".scroll").forEach((region, index) => (region.scrollLeft = scrollPositions[index] ?? 0));
-
-  if (!focused.isConnected) {
-    const identify = (element) => element.getAttribute("href") ?? element.ariaLabel;
-    const replacement = [...document.querySelectorAll(FOCUSABLE)].find((element) => identify(element) === identify(focused));
-    replacement?.focus({ preventScroll: true });
+  const children = [...fresh.childNodes].map((freshChild) => {
+    const child = unpaired.get(keyOf(freshChild))?.shift();
+    if (child) update(child, freshChild);
+    return child ?? freshChild;
+  });
+  for (const child of [...unpaired.values()].flat()) child.remove();
+  // Moving an element would take its focus and its selection, so the others move around it.
+  const holdsUser = (node) => node.contains(document.activeElement) || node.contains(getSelection().anchorNode);
+  let next = parent.firstChild;
+  for (const child of children) {
+    if (child.parentNode === parent && holdsUser(child)) {
+      while (next !== child) {
+        const moved = next;
+        next = next.nextSibling;
+        parent.append(moved);
+      }
+    }
+    if (child === next) next = next.nextSibling;
+    else parent.insertBefore(child, next);
   }
 }
 
 async function refresh() {
   const url = location.origin + location.pathname + location.search;
   const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(2 * REFRESH_MILLIS) });
+  // The session has ended, and the page itself asks for another.
+  if (response.status === 401) location.reload();
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
-  // Every page of qu has this element. Without it, this is something else, such as a proxy's error page.
+  // Every live page of qu has this element. Without it, this is something else, such as a proxy's error page.
   if (!page.getElementById("offline")) throw new Error(response.statusText);
   localiseTimes(page);
   document.title = page.title;
-  replaceContent(page.querySelector("main"));
+
+  const focusedLink = document.activeElement.getAttribute("href");
+  update(document.querySelector("main"), page.querySelector("main"));
+  // A row that has moved to another section is a new element.
+  if (focusedLink && document.activeElement === document.body) {
+    [...document.links].find((link) => link.getAttribute("href") === focusedLink)?.focus({ preventScroll: true });
+  }
+  showStep(document.querySelector(".step:hover"));
 }
 
 async function refreshPeriodically() {
@@ -60,5 +76,26 @@ async function refreshPeriodically() {
   setTimeout(refreshPeriodically, REFRESH_MILLIS);
 }
 
+// Shows the time and the values of one step of the chart below it. Unlike a tooltip, that works on a touch screen.
+function showStep(step) {
+  if (!step?.matches(".step")) return;
+  document.getElementById("readout").textContent = `${localTime.format(new Date(step.dataset.time))}: ${step.textContent}`;
+}
+
+function enableCopying(button) {
+  const source = document.getElementById(button.dataset.copies);
+  button.hidden = false;
+  button.addEventListener("click", async () => {
+    getSelection().selectAllChildren(source);
+    // Without HTTPS there is no clipboard, and the text stays selected for copying by hand.
+    await navigator.clipboard?.writeText(source.textContent);
+    button.textContent = navigator.clipboard ? "Copied" : "Selected";
+  });
+}
+
 localiseTimes(document);
-setTimeout(refreshPeriodically, REFRESH_MILLIS);
+document.querySelectorAll("[data-copies]").forEach(enableCopying);
+addEventListener("pointerover", (event) => showStep(event.target));
+// After Back, a browser restores what was typed into the filter, although the list is not filtered by it.
+addEventListener("pageshow", () => document.getElementById("search")?.reset());
+if (document.getElementById("offline")) setTimeout(refreshPeriodically, REFRESH_MILLIS);

@@ -22,7 +22,11 @@ use tokio::time::sleep;
 use tracing::warn;
 
 use self::oidc::Provider;
-pub use self::{request::RequestInfo, sign_in::routes};
+pub use self::{
+    cookies::NOTICE_COOKIE,
+    request::RequestInfo,
+    sign_in::{page as sign_in_page, return_path, routes},
+};
 use super::{App, Options, Service, SharedToken, reloaded_files::ReloadedFiles, response::HttpError};
 use crate::{
     engine::access::{Access, SessionSource, TOKEN_PREFIX},
@@ -248,7 +252,7 @@ pub async fn authenticate<S: Service>(
     };
     let is_unauthorized = error.status == StatusCode::UNAUTHORIZED;
     let mut response = if info.wants_page() && !request.uri().path().starts_with("/api/") {
-        sign_in::page(&app, &sign_in::return_path(&request), Some(error))
+        sign_in::page(&app, &sign_in::return_path(request.method(), request.uri()), Some(error))
     } else {
         error.into_response()
     };

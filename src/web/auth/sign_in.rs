@@ -6,8 +6,8 @@ use askama::Template;
 use axum::{
     Router,
     body::Body,
-    extract::{Request, State},
-    http::StatusCode,
+    extract::State,
+    http::{Method, StatusCode, Uri},
     response::{AppendHeaders, Html, IntoResponse, Redirect, Response},
     routing::{get, post},
 };
@@ -77,9 +77,9 @@ pub fn page<S: Service>(app: &App<S>, next: &str, error: Option<HttpError>) -> R
     (status, render(&page).map(Html)).into_response()
 }
 
-/// The page that `request` asks for, relative to the root of the pages.
-pub fn return_path(request: &Request) -> String {
-    let path = request.uri().path_and_query().filter(|_| request.method().is_safe());
+/// The page that a request asks for, relative to the root of the pages. Empty for a form, which is not sent again.
+pub fn return_path(method: &Method, uri: &Uri) -> String {
+    let path = uri.path_and_query().filter(|_| method.is_safe());
     path.map_or("", |path| path.as_str().trim_start_matches('/')).to_owned()
 }
 

@@ -47,7 +47,7 @@ impl<S: Service> Caller<S> {
     /// `None` for a viewer too, since it sends probes.
     pub async fn survey_addresses(&self, reference: &str) -> Result<Option<NodeResult>, HttpError> {
         let (_, check) = self.find::<Check>(reference)?;
-        if !self.scope(Role::Responder).contains(&check.name) {
+        if !self.may(Role::Responder, &check.name) {
             return Ok(None);
         }
         Ok(self.service.survey_addresses(&check.id).await?)

@@ -11,7 +11,10 @@ use std::sync::Arc;
 
 use axum::{extract::FromRequestParts, http::request::Parts};
 
-pub use self::edits::{Precondition, SaveError, Saved};
+pub use self::{
+    edits::{Precondition, SaveError, Saved},
+    reads::Overview,
+};
 use super::{App, Options, Service, auth::Identity, response::HttpError};
 use crate::model::{Actor, Role, Scope};
 
@@ -47,6 +50,11 @@ impl<S: Service> Caller<S> {
         self.identity.permissions.has_anywhere(role)
     }
 
+    /// Whether the caller has `role` for the item of this name.
+    pub fn may(&self, role: Role, name: &str) -> bool {
+        self.scope(role).contains(name)
+    }
+
     /// Who the caller is, if they have `role` anywhere. Open access and the shared token name nobody.
     pub fn require(&self, role: Role) -> Result<Actor, HttpError> {
         match &self.identity.actor {
@@ -63,7 +71,7 @@ impl<S: Service> Caller<S> {
     /// Like [`Self::require`], for the item of this name.
     fn require_for(&self, role: Role, name: &str) -> Result<Actor, HttpError> {
         let actor = self.require(role)?;
-        if !self.scope(role).contains(name) {
+        if !self.may(role, name) {
             return Err(HttpError::forbidden(format!(
                 "this needs the role {role} for {name}, which {actor} does not have"
             )));

@@ -15,7 +15,8 @@ use crate::{
         state::{Catalog, State},
     },
     model::{
-        Alert, Announcement, Check, ClusterEvent, Item, ItemKey, Role, Selector, SenderInfo, Silence, options::masked,
+        Alert, Announcement, Check, ClusterEvent, Item, ItemKey, RecentResults, Role, Selector, SenderInfo, Silence,
+        options::masked,
     },
     protocol::{
         control::{Items, Versioned},
@@ -25,6 +26,15 @@ use crate::{
     },
     web::{Freshness, Service, listing::ListedCheck, response::HttpError},
 };
+
+/// One check as the pages show it.
+pub struct Overview {
+    pub key: ItemKey,
+    pub status: CheckStatus,
+    /// For as long as this node knows it to be right.
+    pub history: UptimeHistory,
+    pub recent: RecentResults,
+}
 
 /// The cluster.
 impl<S: Service> Caller<S> {
@@ -129,15 +139,44 @@ impl<S: Service> Caller<S> {
         Ok(self.service.read_state(|state| checks.filter_map(|listed| CheckStatus::of(state, listed.key)).collect())?)
     }
 
-    /// A check, and its history for as long as this node knows it to be right.
-    pub fn check_with_history(&self, reference: &str) -> Result<(ItemKey, Arc<Check>, UptimeHistory), HttpError> {
-        let (key, check) = self.find(reference)?;
+    /// What the list shows of each of `checks`: its status with the leader's current count, and its history.
+    pub async fn overviews(&self, checks: &[&ListedCheck]) -> Result<Vec<Overview>, HttpError> {
+        let mut counts = self.service.vote_counts_of(checks.iter().map(|listed| listed.key).collect()).await;
         let as_of = self.freshness().as_of;
-        Ok((key, check, self.service.read_state(|state| state.history.of_check(key, as_of))?))
+        let copies: Vec<_> = self.service.read_state(|state| {
+            let copy = |key| Some((key, CheckStatus::of(state, key)?, state.history.of_check(key, as_of)));
+            checks.iter().filter_map(|listed| copy(listed.key)).collect()
+        })?;
+        let overview = |(key, mut status, history): (ItemKey, CheckStatus, _)| {
+            status.count = counts.remove(&key).filter(|count| count.total > 0).unwrap_or(status.count);
+            Overview { key, status, history, recent: self.service.recent_results(key) }
+        };
+        Ok(copies.into_iter().map(overview).collect())
+    }
+
+    /// The active silences that apply to a check, whoever made them.
+    pub fn silences_of(&self, check: &Check) -> Result<Vec<Arc<Silence>>, HttpError> {
+        Ok(self.service.read_state(|state| state.active_silences_for(check).cloned().collect())?)
+    }
+
+    /// The latency of the probes of this node and of the other members, in the order of their names.
+    pub async fn latency_of_members(&self, check: &Check, range: LatencyRange) -> Vec<Latency> {
+        let (own, mut all) =
+            tokio::join!(self.service.latency(&check.id, range), self.service.latency_of_peers(&check.id, range));
+        all.extend(own);
+        all.sort_by(|one, other| one.node_id.cmp(&other.node_id));
+        all
+    }
+
+    pub fn listed_check(&self, reference: &str) -> Result<ListedCheck, HttpError> {
+        let (key, check) = self.find(reference)?;
+        Ok(ListedCheck { key, check, health: self.service.read_state(|state| state.health(key))? })
     }
 
     pub fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, HttpError> {
-        let (_, check, history) = self.check_with_history(reference)?;
+        let (key, check) = self.find::<Check>(reference)?;
+        let as_of = self.freshness().as_of;
+        let history = self.service.read_state(|state| state.history.of_check(key, as_of))?;
         Ok(CheckHistory::of(&check, &history, period, Timestamp::now()))
     }
 
@@ -165,6 +204,11 @@ impl<S: Service> Caller<S> {
         let mut alerts = self.service.alerts().await;
         alerts.retain(|alert| self.visible.contains(&alert.name));
         alerts
+    }
+
+    /// Whether any alert exists, even one that the caller cannot see and that may serve their checks.
+    pub fn has_alerts(&self) -> Result<bool, HttpError> {
+        Ok(self.service.read_state(|state| !state.config.alerts.is_empty())?)
     }
 
     /// A delivery names checks, so those of an alert that serves other namespaces are only for a full view.

@@ -1,0 +1,36 @@
+//! The buttons of the person on call.
+
+use super::{PageResult, check_path, done};
+use crate::{
+    engine::incidents::IncidentAction,
+    model::Role,
+    protocol::incidents::IncidentTarget,
+    web::{Service, caller::Caller, limits::ReadBody, listing::Query, response::HttpError},
+};
+
+/// Afterwards it shows the page of `check` if the form names one, or else that of the incident.
+pub async fn act_on_incident<S: Service>(caller: Caller<S>, ReadBody(body): ReadBody) -> PageResult {
+    caller.require(Role::Responder)?;
+    let form = Query::parse(&body);
+    let note = form.text("note").trim().replace("\r\n", "\n");
+    let (action, notice) = match form.text("action") {
+        "acknowledge" => (IncidentAction::Acknowledge { duration: form.parsed("duration")?, note }, "Acknowledged."),
+        "unacknowledge" => (IncidentAction::Unacknowledge, "The acknowledgement is withdrawn."),
+        "note" => (IncidentAction::Note(note), "The note is added."),
+        _ => return Err(HttpError::bad_request("`action` must be acknowledge, unacknowledge or note")),
+    };
+    let incident = caller.act_on_incidents(&IncidentTarget::One(form.text("id").into()), action).await?.pop();
+    let timeline = incident.map_or("incidents".into(), |incident| format!("incidents?id={}", incident.id));
+    done(&form.get("check").map_or(timeline, check_path), notice)
+}
+
+pub async fn probe<S: Service>(caller: Caller<S>, ReadBody(body): ReadBody) -> PageResult {
+    let round = caller.probe(Query::parse(&body).text("check")).await?;
+    done(&check_path(&round.check), format!("Probed just now: {} ({}).", round.state, round.count))
+}
+
+pub async fn test_alert<S: Service>(caller: Caller<S>, ReadBody(body): ReadBody) -> PageResult {
+    let form = Query::parse(&body);
+    caller.test_alert(form.text("alert")).await?;
+    done("alerts", format!("A test notification was sent to {}.", form.text("alert")))
+}
