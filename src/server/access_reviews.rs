@@ -78,32 +78,30 @@ impl AccessReviews {
             return Ok(fallback);
         }
 
-        let (asked_at, mut answers, is_new) = self.ask(&digest, subject, &node);
+        let (asked_at, mut answers, is_new) = self.ask(&digest, subject, &node, fallback.is_some());
+        if is_new && node.level() >= FeatureLevel::V2 {
+            tokio::spawn(replicate_answer(node, digest, replicated, answers.clone(), lifetime));
+        }
         let wait = if fallback.is_some() { SHORT_ANSWER_TIMEOUT } else { ANSWER_TIMEOUT };
         let _ = tokio::time::timeout_at((asked_at + wait).into(), answers.wait_for(Option::is_some)).await;
         let answer = answers.borrow().clone();
-        let review = match answer.unwrap_or_else(|| ReviewAnswer::Failed("no answer came in time".into())) {
-            ReviewAnswer::Known(review) => Some(review),
-            ReviewAnswer::Unknown => None,
-            ReviewAnswer::Failed(_) if fallback.is_some() => return Ok(fallback),
-            ReviewAnswer::Failed(cause) => return Err(Refusal::unavailable(format!("cannot ask Kubernetes: {cause}"))),
-        };
-        // Only the request that asked replicates the answer, unless it came too late for that one.
-        if (is_new || review != fallback)
-            && node.level() >= FeatureLevel::V2
-            && let Some(change) = change_to_replicate(digest, replicated, review.clone(), lifetime, Timestamp::now())
-        {
-            tokio::spawn(async move { node.commit(change.into()).await });
+        match answer.unwrap_or_else(|| ReviewAnswer::Failed("no answer came in time".into())) {
+            ReviewAnswer::Known(review) => Ok(Some(review)),
+            ReviewAnswer::Unknown => Ok(None),
+            ReviewAnswer::Failed(_) if fallback.is_some() => Ok(fallback),
+            ReviewAnswer::Failed(cause) => Err(Refusal::unavailable(format!("cannot ask Kubernetes: {cause}"))),
         }
-        Ok(review)
     }
 
     /// Finds a current question about `subject`, or asks a new one. Returns its time, its answer and whether it is new.
+    ///
+    /// A subject that `is_known` is always asked about, so that a flood of wrong tokens cannot keep its old rights alive.
     fn ask(
         &self,
         digest: &str,
         subject: ReviewSubject,
         node: &Node,
+        is_known: bool,
     ) -> (Instant, watch::Receiver<Option<ReviewAnswer>>, bool) {
         let now = clock::now();
         let mut reviews = self.reviews.lock();
@@ -112,10 +110,13 @@ impl AccessReviews {
         }
         let Reviews { questions, untaken, last_id, .. } = &mut *reviews;
         questions.retain(|_, question| question.is_current(now));
+        if questions.len() >= MAX_CACHED_ANSWERS {
+            questions.retain(|_, question| question.answer.borrow().is_none());
+        }
         untaken.retain(|request| questions.values().any(|question| question.id == request.id));
         let open = questions.values().filter(|question| question.answer.borrow().is_none()).count();
         let (sender, receiver) = watch::channel(None);
-        if open >= MAX_OPEN_QUESTIONS || questions.len() >= MAX_CACHED_ANSWERS {
+        if open >= MAX_OPEN_QUESTIONS && !is_known {
             sender.send_replace(Some(ReviewAnswer::Failed("too many sign-ins are being checked".into())));
             return (now, receiver, false);
         }
@@ -151,6 +152,25 @@ impl Question {
     fn is_current(&self, now: Instant) -> bool {
         let has_answer = matches!(*self.answer.borrow(), Some(ReviewAnswer::Known(_) | ReviewAnswer::Unknown));
         now - self.at < if has_answer { ANSWER_TTL } else { FAILURE_TTL }
+    }
+}
+
+/// Waits for an answer, even one that comes too late for the request that asked, and replicates it.
+async fn replicate_answer(
+    node: Arc<Node>,
+    digest: String,
+    replicated: Option<Expiring<AccessReview>>,
+    mut answers: watch::Receiver<Option<ReviewAnswer>>,
+    lifetime: Duration,
+) {
+    let _ = timeout(ANSWER_TTL, answers.wait_for(Option::is_some)).await;
+    let review = match answers.borrow().clone() {
+        Some(ReviewAnswer::Known(review)) => Some(review),
+        Some(ReviewAnswer::Unknown) => None,
+        Some(ReviewAnswer::Failed(_)) | None => return,
+    };
+    if let Some(change) = change_to_replicate(digest, replicated, review, lifetime, Timestamp::now()) {
+        let _ = node.commit(change.into()).await;
     }
 }
 
