@@ -9,7 +9,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Actor, Invalid, Permissions, RoleBinding, Secret, TimestampSchema, User, invalid, is_label_char, text::shorten,
+    Actor, ActorKind, Invalid, Permissions, RoleBinding, Secret, TimestampSchema, User, invalid, is_label_char,
+    text::shorten,
 };
 
 /// What every API token starts with, so that people and secret scanners can tell what it is.
@@ -21,6 +22,8 @@ const MAX_TOKEN_NAME_LENGTH: usize = 63;
 const MAX_SESSIONS: usize = 2000;
 /// So that one person who signs in again and again does not end the sessions of the others.
 const MAX_SESSIONS_PER_ACTOR: usize = 20;
+/// An admin of a namespace can make many tokens, whose sessions must not end those of people.
+const MAX_TOKEN_SESSIONS: usize = 500;
 const MAX_LOGIN_LINKS: usize = 100;
 const MAX_REVIEWS: usize = 2000;
 
@@ -191,7 +194,12 @@ impl Access {
                     self.login_link(link, at).ok_or_else(|| invalid!("the link has expired, or has been used"))?;
                     self.login_links.remove(link);
                 }
-                self.make_room_for(&session.value.actor);
+                let Actor { kind, name, .. } = &session.value.actor;
+                self.limit_sessions(MAX_SESSIONS_PER_ACTOR, |other| other.kind == *kind && other.name == *name);
+                let is_token = |kind| matches!(kind, ActorKind::Token | ActorKind::Kubernetes);
+                if is_token(*kind) {
+                    self.limit_sessions(MAX_TOKEN_SESSIONS, |other| is_token(other.kind));
+                }
                 insert(&mut self.sessions, digest, session, MAX_SESSIONS, at);
             }
             AccessChange::EndSession(digest) => _ = self.sessions.remove(digest),
@@ -219,11 +227,10 @@ impl Access {
         Ok(())
     }
 
-    /// Ends the actor's oldest session, if they have as many as they may.
-    fn make_room_for(&mut self, actor: &Actor) {
-        let is_own = |session: &Session| session.actor.kind == actor.kind && session.actor.name == actor.name;
-        let own = self.sessions.iter().filter(|(_, session)| is_own(&session.value));
-        if own.clone().count() >= MAX_SESSIONS_PER_ACTOR
+    /// Makes room for one more session among those of the actors that `counts` accepts, by ending their oldest.
+    fn limit_sessions(&mut self, limit: usize, counts: impl Fn(&Actor) -> bool) {
+        let own = self.sessions.iter().filter(|(_, session)| counts(&session.value.actor));
+        if own.clone().count() >= limit
             && let Some(oldest) = own.min_by_key(|(_, session)| session.expires_at).map(|(digest, _)| digest.clone())
         {
             self.sessions.remove(&oldest);

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::model::{Actor, Permissions, Role, TimestampSchema, choice, namespace_of};
 
 const MAX_ENTRIES: usize = 5000;
+/// Even a viewer can sign in again and again, which must not push the changes out of the log.
+const MAX_SESSION_ENTRIES: usize = 500;
 /// How many of the items of one change get an entry each, so that a bulk change does not empty the log.
 pub const MAX_ITEMS_PER_CHANGE: usize = 500;
 
@@ -104,6 +106,12 @@ impl fmt::Display for AuditedChange {
 impl AuditLog {
     pub fn record(&mut self, at: Timestamp, by: &Actor, change: AuditedChange) {
         let id = self.0.back().map_or(1, |last| last.id + 1);
+        if change.kind == AuditKind::Session {
+            let mut sessions = (0..self.0.len()).rev().filter(|index| self.0[*index].change.kind == AuditKind::Session);
+            if let Some(oldest) = sessions.nth(MAX_SESSION_ENTRIES - 1) {
+                self.0.remove(oldest);
+            }
+        }
         if self.0.len() == MAX_ENTRIES {
             self.0.pop_front();
         }
@@ -126,5 +134,21 @@ impl AuditLog {
                 && is_visible(&entry.change)
         });
         matching.take(filter.limit).cloned().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sign_ins_do_not_push_changes_out() {
+        let mut log = AuditLog::default();
+        let by = crate::fixtures::actor("ann");
+        let mut record =
+            |kind| log.record(Timestamp::UNIX_EPOCH, &by, AuditedChange::new(AuditAction::Created, kind, "a"));
+        record(AuditKind::Check);
+        (0..MAX_ENTRIES).for_each(|_| record(AuditKind::Session));
+        assert_eq!((log.0.len(), log.0[0].change.kind), (MAX_SESSION_ENTRIES + 1, AuditKind::Check));
     }
 }
