@@ -31,17 +31,17 @@ record! {
     /// The login and the query of a database check. The target's URL may give the login instead.
     pub struct DatabaseOptions {
         /// The user to log in as
-        user as "db_user": String => Text(256).at("user", "database.username").common().since(FeatureLevel::V2);
+        user as "db_user": String => Text(256).at("user", "database.username").destination().common().since(FeatureLevel::V2);
         /// The user's password
         password as "db_password": Secret
             => Text(4096).at("password", "database.password").common().secret().since(FeatureLevel::V2);
         /// The database to use; for redis, its number
-        name as "db_name": String => Text(256).at("database", "database.name").common().since(FeatureLevel::V2);
+        name as "db_name": String => Text(256).at("database", "database.name").destination().common().since(FeatureLevel::V2);
         /// Whether TLS is required, with a verified certificate [default: unverified TLS if the server offers it; for
         /// redis, no TLS]
         uses_tls as "db_tls": Option<bool> => Switch.at("tls", "database.tls").destination().since(FeatureLevel::V2);
         /// One statement or command that only reads [default: SELECT 1; for redis, PING]
-        query as "db_query": String => Document(8192).at("query", "database.query").since(FeatureLevel::V2);
+        query as "db_query": String => Document(8192).at("query", "database.query").destination().since(FeatureLevel::V2);
         /// Assertions about the result, such as `value < 30`, `rows == 0` or `role == master`
         expect as "db_expect": Vec<String>
             => Phrases(16).at("expect-result", "database.expectResult").since(FeatureLevel::V2);
