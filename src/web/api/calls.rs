@@ -2,8 +2,11 @@
 //!
 //! It is not for other programs, and so is not in the OpenAPI document.
 
+use std::sync::Arc;
+
 use axum::{
     Json,
+    extract::State,
     response::{IntoResponse, Response},
 };
 use serde::Serialize;
@@ -11,15 +14,23 @@ use serde::Serialize;
 use crate::{
     model::{Alert, Check},
     protocol::control::Request,
-    web::{Service, caller::Caller, limits::ReadBody, response::HttpError},
+    web::{App, Service, caller::Caller, limits::ReadBody, response::HttpError},
 };
 
-pub async fn call<S: Service>(caller: Caller<S>, body: ReadBody) -> Result<Response, HttpError> {
-    let request = serde_json::from_slice(&body.0);
+pub async fn call<S: Service>(
+    State(app): State<Arc<App<S>>>,
+    caller: Caller<S>,
+    ReadBody(body): ReadBody,
+) -> Result<Response, HttpError> {
     // The decoder's error could quote a credential.
-    match request
-        .map_err(|_| HttpError::bad_request("this node does not understand the call; is it of an older release?"))?
-    {
+    let request = serde_json::from_slice(&body)
+        .map_err(|_| HttpError::bad_request("this node does not understand the call; is it of an older release?"))?;
+    let reads_every_check = matches!(
+        request,
+        Request::GetStatus(_) | Request::ListChecks(_) | Request::GetItems(_) | Request::GetReport(_)
+    );
+    let _place = if reads_every_check { Some(app.limits.read_place().await) } else { None };
+    match request {
         Request::GetCluster(_) => json(caller.cluster().await),
         Request::GetStatus(_) => json(caller.status().await),
         Request::GetOccasion(_) => json(caller.sender_info()),
