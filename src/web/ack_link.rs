@@ -73,7 +73,11 @@ impl<S: Service> App<S> {
     fn open_link(&self, request: &RequestInfo, signed: &str) -> Result<(IncidentSummary, Actor), HttpError> {
         let key = self.service.read_state(|state| state.access.link_key.clone())?;
         let Some(link) = AckLink::verify(signed, &key) else {
-            return Err(self.authenticator.fail(request.client, "this link is not valid; it may have been cut short"));
+            return Err(self.authenticator.failures.record(
+                request.client,
+                signed,
+                "this link is not valid; it may have been cut short",
+            ));
         };
         let found = self.service.read_state(|state| {
             let alert = &state.config.alerts.get(link.alert)?.item;

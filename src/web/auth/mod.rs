@@ -4,6 +4,7 @@
 //! Kubernetes token. Without any, the caller may read if the listener is open or on a loopback address.
 
 mod cookies;
+mod failures;
 mod oidc;
 mod request;
 mod sign_in;
@@ -17,22 +18,19 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use jiff::Timestamp;
-use parking_lot::Mutex;
 use tokio::time::sleep;
-use tracing::warn;
 
-use self::oidc::Provider;
 pub use self::{
     cookies::NOTICE_COOKIE,
     request::RequestInfo,
     sign_in::{page as sign_in_page, return_path, routes},
 };
+use self::{failures::Failures, oidc::Provider};
 use super::{App, Options, Service, SharedToken, reloaded_files::ReloadedFiles, response::HttpError};
 use crate::{
     engine::access::{Access, SessionSource, TOKEN_PREFIX},
     model::{Actor, ActorKind, Permissions, Role, RoleBinding, Secret, User, invalid, sha256_digest},
-    net::{Dns, FailureLimit},
-    os::clock,
+    net::Dns,
     protocol::access::ReviewSubject,
 };
 
@@ -57,7 +55,7 @@ pub struct Authenticator {
     /// this host probably passes on requests from anywhere.
     is_local: bool,
     provider: Option<Provider>,
-    failures: Mutex<FailureLimit>,
+    pub failures: Failures,
 }
 
 impl Identity {
@@ -88,28 +86,8 @@ impl Authenticator {
             },
             is_local: is_loopback && options.oidc.is_none() && options.proxy.user_header.is_none(),
             provider: options.oidc.clone().map(|oidc| Provider::new(oidc, dns)),
-            failures: Mutex::default(),
+            failures: Failures::default(),
         }
-    }
-
-    /// Fails while `client` has failed too often. It guards what can be guessed, and what costs a call to elsewhere.
-    pub fn require_not_blocked(&self, client: IpAddr) -> Result<(), HttpError> {
-        if self.failures.lock().is_blocked(client, clock::now()) {
-            let message = "too many failed sign-ins have come from this address; wait a few seconds";
-            return Err(HttpError::new(StatusCode::TOO_MANY_REQUESTS, message));
-        }
-        Ok(())
-    }
-
-    /// Counts a failed attempt, and returns its error.
-    pub fn fail(&self, client: IpAddr, message: &str) -> HttpError {
-        if let Err(blocked) = self.require_not_blocked(client) {
-            return blocked;
-        }
-        if self.failures.lock().record_failure(client, clock::now()) {
-            warn!(%client, "a sign-in failed: {message}");
-        }
-        HttpError::unauthorized(message)
     }
 }
 
@@ -136,38 +114,39 @@ impl<S: Service> App<S> {
         let Some(token) = token else {
             return if may_read { Ok(Identity::anonymous()) } else { Err(self.ask_for_credentials()) };
         };
-        if !may_read {
-            self.authenticator.require_not_blocked(request.client)?;
-        }
-        if is_shared {
-            return Ok(Identity::anonymous());
-        }
-        match self.identify_kubernetes_token(token).await {
-            Ok(Some(identity)) => Ok(identity),
-            // A proxy in front may pass on credentials of its own.
-            _ if may_read => Ok(Identity::anonymous()),
-            Ok(None) => Err(self.authenticator.fail(request.client, "the token is not valid")),
-            Err(error) => Err(error),
-        }
+        let identified = async {
+            self.authenticator.failures.require_not_blocked(request.client)?;
+            if is_shared {
+                Ok(Identity::anonymous())
+            } else {
+                self.identify_kubernetes_token(&token, request.client).await
+            }
+        };
+        // Where anyone may read, a credential that is not known may be one that a proxy in front has passed on.
+        identified.await.or_else(|error| if may_read { Ok(Identity::anonymous()) } else { Err(error) })
     }
 
-    async fn identify_api_token(&self, token: &str, client: IpAddr) -> Result<Identity, HttpError> {
-        let digest = sha256_digest(token.as_bytes());
-        let may_wait = self.authenticator.require_not_blocked(client).is_ok();
-        match self.look_up(may_wait, |access| access.token(&digest).cloned()).await? {
+    /// A valid one works even from a blocked address, since these tokens are too long to guess.
+    async fn identify_api_token(&self, secret: &str, client: IpAddr) -> Result<Identity, HttpError> {
+        let failures = &self.authenticator.failures;
+        let digest = sha256_digest(secret.as_bytes());
+        match self
+            .look_up(failures.require_not_blocked(client).is_ok(), |access| access.token(&digest).cloned())
+            .await?
+        {
             Some(token) if token.has_expired(Timestamp::now()) => {
-                Err(self.authenticator.fail(client, "the token has expired"))
+                Err(failures.record(client, secret, "the token has expired"))
             }
             Some(token) => Identity::of(self.actor(ActorKind::Token, &token.full_name()), token.binding.clone().into()),
-            None => Err(self.authenticator.fail(client, "the token is not valid, or has been revoked")),
+            None => Err(failures.record(client, secret, "the token is not valid, or has been revoked")),
         }
     }
 
-    async fn identify_kubernetes_token(&self, token: String) -> Result<Option<Identity>, HttpError> {
-        let review = self.service.review(ReviewSubject::Token(token.into())).await?;
-        review
-            .map(|review| Identity::of(self.actor(ActorKind::Kubernetes, &review.name), review.permissions))
-            .transpose()
+    async fn identify_kubernetes_token(&self, token: &str, client: IpAddr) -> Result<Identity, HttpError> {
+        match self.service.review(ReviewSubject::Token(token.to_owned().into())).await? {
+            Some(review) => Identity::of(self.actor(ActorKind::Kubernetes, &review.name), review.permissions),
+            None => Err(self.authenticator.failures.record(client, token, "the token is not valid")),
+        }
     }
 
     /// `None` if there is no cookie, or its session has ended.

@@ -152,12 +152,12 @@ async fn sign_out<S: Service>(State(app): State<Arc<App<S>>>, request: RequestIn
 impl<S: Service> App<S> {
     async fn use_login_link(&self, request: &RequestInfo, code: &str) -> Result<Response, HttpError> {
         let digest = sha256_digest(code.as_bytes());
-        let may_wait = self.authenticator.require_not_blocked(request.client).is_ok();
+        let may_wait = self.authenticator.failures.require_not_blocked(request.client).is_ok();
         let Some(session) =
             self.look_up(may_wait, |access| access.login_link(&digest, Timestamp::now()).cloned()).await?
         else {
             let message = "this link has expired, or has been used; `qu login-link` prints another";
-            return Err(self.authenticator.fail(request.client, message));
+            return Err(self.authenticator.failures.record(request.client, code, message));
         };
         let lifetime = self.service.options().session_lifetime;
         self.start_session(request, Session::clone(&session), lifetime, Some(digest), "").await
@@ -169,9 +169,8 @@ impl<S: Service> App<S> {
             let identity = self.identify_api_token(token, request.client).await?;
             (identity, SessionSource::Token(sha256_digest(token.as_bytes())), lifetime)
         } else {
-            self.authenticator.require_not_blocked(request.client)?;
-            let identity = self.identify_kubernetes_token(token.to_owned()).await?;
-            let identity = identity.ok_or_else(|| self.authenticator.fail(request.client, "the token is not valid"))?;
+            self.authenticator.failures.require_not_blocked(request.client)?;
+            let identity = self.identify_kubernetes_token(token, request.client).await?;
             let source = SessionSource::Fixed(identity.permissions.clone());
             (identity, source, lifetime.min(KUBERNETES_SESSION_LIFETIME))
         };
@@ -187,16 +186,19 @@ impl<S: Service> App<S> {
         next: &str,
     ) -> Result<Response, HttpError> {
         let (provider, redirect_uri) = self.provider()?;
-        self.authenticator.require_not_blocked(request.client)?;
+        self.authenticator.failures.require_not_blocked(request.client)?;
+        let code = query.text("code");
         if verifier.0.is_empty() || query.text("state") != verifier.state() {
             let message = "this sign-in did not start in this browser at this address, or took too long; try again";
-            return Err(self.authenticator.fail(request.client, message));
+            return Err(self.authenticator.failures.record(request.client, code, message));
         }
         let user = match query.get("error") {
-            Some(code) => Err(format!("it answered {}", shorten(&printable(code), 60))),
-            None => provider.redeem(query.text("code"), &redirect_uri, verifier).await,
+            Some(error) => Err(format!("it answered {}", shorten(&printable(error), 60))),
+            None => provider.redeem(code, &redirect_uri, verifier).await,
         };
-        let user = user.map_err(|cause| self.authenticator.fail(request.client, &provider_error(cause).message))?;
+        let user = user.map_err(|cause| {
+            self.authenticator.failures.record(request.client, code, &provider_error(cause).message)
+        })?;
         let user = self.bounded(user)?;
         let actor = self.actor(ActorKind::Oidc, &user.name);
         if let Err(error) = Identity::of(actor.clone(), self.permissions_of(&user).await?) {
