@@ -131,7 +131,11 @@ impl Provider {
         if let Some(endpoint) = &metadata.userinfo_endpoint
             && [username_claim, groups_claim].iter().any(|name| claim(&claims, name).is_null())
         {
-            let more: Value = fetch("user info", client.get(endpoint).bearer_auth(&tokens.access_token)).await?;
+            let more = match fetch("user info", client.get(endpoint).bearer_auth(&tokens.access_token)).await {
+                Err(error) if claim(&claims, username_claim).is_null() => return Err(error),
+                // Without groups, a person only has fewer roles.
+                result => result.unwrap_or(Value::Null),
+            };
             if let (true, Some(own), Value::Object(more)) = (more["sub"] == claims["sub"], claims.as_object_mut(), more)
             {
                 for (name, value) in more {
@@ -244,7 +248,9 @@ fn user_of(claims: &Value, username_claim: &str, groups_claim: &str) -> Result<U
     };
     // Roles may be bound to the address, and anyone can enter any address.
     if username_claim == "email" && (claims["email_verified"] == false || claims["email_verified"] == "false") {
-        return Err("it has not verified your email address".into());
+        return Err(
+            "it has not verified your email address; an admin can choose another QUPTIME_OIDC_USERNAME_CLAIM".into()
+        );
     }
     let groups = match claim(claims, groups_claim) {
         Value::Array(groups) => groups.iter().filter_map(Value::as_str).map(String::from).collect(),
