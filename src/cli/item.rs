@@ -11,7 +11,7 @@ use super::output::{Format, say, version_suffix};
 use crate::{
     client::{Client, ControlError},
     engine::state::{Change, Diff, Mutation, RefusalKind},
-    model::{Alert, Check, Invalid, Item, Secret, Silence, options::has_masks, yaml},
+    model::{Alert, Check, Invalid, Item, Secret, Silence, namespace_of, options::has_masks, yaml},
     os::{files, random, user},
     protocol::control::{Call, GetAlert, GetCheck, GetCluster, ListSilences, Mutate, Versioned},
     server::{config_file::ConfigEdit, settings::DataDir},
@@ -98,24 +98,36 @@ pub fn new_push_token() -> Secret {
 /// An empty silence with a random id, and a name made from that id.
 pub fn new_silence() -> Silence {
     let id = random::uuid();
-    Silence { name: format!("silence-{}", &id[..6]), id, ..Silence::default() }
+    Silence { name: generated_silence_name(&id), id, ..Silence::default() }
+}
+
+fn generated_silence_name(id: &str) -> String {
+    format!("silence-{}", &id[..6])
 }
 
 /// The result of [`add_silence`].
 pub struct AddedSilence {
+    pub name: String,
     /// The new configuration version.
     pub version: u64,
     /// The silence covers no check, so it probably has a typo.
     pub matches_no_check: bool,
 }
 
-pub async fn add_silence(daemon: &Client, silence: Silence) -> Result<AddedSilence> {
+pub async fn add_silence(daemon: &Client, mut silence: Silence) -> Result<AddedSilence> {
     ensure!(!silence.has_ended(Timestamp::now()), "the silence ends in the past");
+    // A token for one namespace can only add a silence that lies in it.
+    if daemon.is_remote()
+        && silence.name == generated_silence_name(&silence.id)
+        && let Some(namespace) = silence.checks.first().and_then(|check| namespace_of(check))
+    {
+        silence.name = format!("{namespace}/{}", silence.name);
+    }
     let name = silence.name.clone();
     let version = mutate(daemon, Mutation::AddSilence(silence.into())).await?;
     let silences = daemon.call(ListSilences {}).await?;
     let matches_no_check = silences.iter().any(|status| status.silence.name == name && !status.matches_checks);
-    Ok(AddedSilence { version, matches_no_check })
+    Ok(AddedSilence { name, version, matches_no_check })
 }
 
 /// Prints an item as its entry in `cluster.yaml`, with credentials hidden.

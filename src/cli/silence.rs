@@ -48,9 +48,8 @@ impl Command {
         match self {
             Self::Add { name, duration, options } => {
                 let silence = silence_from_flags(&name, duration, &options)?;
-                let name = silence.name.clone();
                 let id = silence.id.clone();
-                let AddedSilence { version, matches_no_check } = add_silence(daemon, silence).await?;
+                let AddedSilence { name, version, matches_no_check } = add_silence(daemon, silence).await?;
                 say!("added silence {name} id={id} — cluster version {version}");
                 if matches_no_check {
                     writeln!(std::io::stderr(), "warning: it matches no check; `qu check list` shows the checks")?;

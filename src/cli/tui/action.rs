@@ -9,7 +9,7 @@ use super::form::Form;
 use crate::{
     cli::{
         check_probe, incident,
-        item::{Editable, add_silence, edit, mutate, new_push_token, new_silence, set_disabled},
+        item::{AddedSilence, Editable, add_silence, edit, mutate, new_push_token, new_silence, set_disabled},
     },
     client::Client,
     engine::{incidents::IncidentAction, state::Mutation},
@@ -135,11 +135,8 @@ async fn save(daemon: &Client, form: &Form) -> Result<String> {
         _ => {
             let mut silence = new_silence();
             form.apply_to(&mut silence, now)?;
-            let mut message = format!("added {}", silence.name);
-            if add_silence(daemon, silence).await?.matches_no_check {
-                message += ", but it matches no check";
-            }
-            Ok(message)
+            let AddedSilence { name, matches_no_check, .. } = add_silence(daemon, silence).await?;
+            Ok(format!("added {name}{}", if matches_no_check { ", but it matches no check" } else { "" }))
         }
     }
 }
