@@ -26,7 +26,7 @@ daemon:
   location: cluster
   # A name shown in every notification. Useful if you run more than one cluster.
   clusterName: ""
-  # The URL that notifications link to, with `?check=NAME` appended.
+  # Where people reach the web app. Notifications link to it, and `web.oidc` needs it.
   externalURL: ""
   # How long a preferred pod must be live before it displaces a working master.
   masterCooldown: 2m
@@ -38,10 +38,9 @@ daemon:
   denyRanges: [169.254.0.0/16, fe80::/10, fd00:ec2::254/128, 100.100.100.200/32]
   # Export about seven series for each check in /metrics.
   checkMetrics: true
-  # Open the dashboard and the API, which show every namespace's targets, to anyone who can reach the pods.
+  # Let anyone who can reach the pods read the web app and the API, with every namespace's targets.
   httpOpen: false
-  # A Secret that holds the token for the dashboard and the API. Without this or `httpOpen`, other pods can only read
-  # health and metrics, and report to push checks.
+  # A Secret that holds a shared token, with which anyone may read all of that. A change takes effect without a restart.
   httpToken:
     existingSecret: ""
     key: token
@@ -49,6 +48,34 @@ daemon:
     requests: {cpu: 50m, memory: 96Mi}
   extraEnv: []
   extraVolumeMounts: []
+
+# Who may use the web app and the API.
+web:
+  # Let RBAC decide: whoever may get a namespace's UptimeChecks sees it, and responds there if they may also create
+  # UptimeSilences. The operator then needs to create TokenReviews and SubjectAccessReviews.
+  kubernetesRBAC: true
+  # What the API server puts in front of the names of users and groups from your identity provider, such as "oidc:".
+  userPrefix: ""
+  groupPrefix: ""
+  # Further roles, such as [sre=admin, "shop-team=editor:shop"].
+  roleBindings: []
+  # The OpenID Connect provider. Its redirect URI is `daemon.externalURL` with /sign-in-callback appended.
+  oidc:
+    issuer: ""
+    clientID: ""
+    clientSecret:
+      existingSecret: ""
+      key: client-secret
+    # The defaults are email, groups, and the scopes for those.
+    usernameClaim: ""
+    groupsClaim: ""
+    scopes: []
+  # Reverse proxies whose X-Forwarded-For is believed and, if it is set, their user header. Any pod within these ranges
+  # can claim to be any user.
+  proxy:
+    addresses: []
+    userHeader: ""
+    groupsHeader: ""
 
 operator:
   # Watch only these namespaces and the release's own, using Roles instead of cluster-wide access. Empty means all.

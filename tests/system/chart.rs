@@ -13,6 +13,8 @@ use crate::support::{
 };
 
 const EVERYTHING: &str = "-f charts/quptime/values-gitops.yaml --set serviceMonitor.enabled=true,daemon.httpToken.existingSecret=token \
+     --set web.oidc.issuer=https://id.test,web.oidc.clientID=qu,web.oidc.clientSecret.existingSecret=id,web.groupPrefix=oidc: \
+     --set web.roleBindings={sre=admin,shop=editor:shop},daemon.externalURL=https://qu.test \
      --set prometheusRule.enabled=true,grafanaDashboard.enabled=true,daemon.checkMetrics=false \
      --set public.enabled=true,public.host=status.test,public.ingress.enabled=true,public.ingress.tlsSecretName=tls";
 
@@ -153,6 +155,7 @@ fn an_operator_with_minimal_permissions_isolates_tenants_and_enforces_quotas() {
             .map(is_allowed),
         [true, false, false, false]
     );
+    assert!(is_allowed("create tokenreviews") && is_allowed("create subjectaccessreviews"));
 
     let other = r#"[{"op":"add","path":"/rules/1/resourceNames/-","value":"other"}]"#;
     api.kubectl(&format!("patch clusterrole quptime-quptime-qu --type json -p {other}"));

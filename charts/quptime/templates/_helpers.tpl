@@ -48,3 +48,40 @@ securityContext:
 {{- define "qu.scaleRefusal" -}}
 this would stop half or more of qu's voters at once, so the cluster would lose quorum. Scale down in smaller steps, or first run `kubectl exec -n {{ .Release.Namespace }} {{ include "qu.name" . }}-0 -- qu node remove POD` for each pod that you are removing, and then set the chart values replicas and scaleGuard.membersRemoved=true
 {{- end }}
+
+{{/* Not empty if RBAC decides who may use the web app. After `--reuse-values` from 0.4.0, there is no `web`. */}}
+{{- define "qu.usesRBAC" -}}
+{{ if dig "kubernetesRBAC" true (.Values.web | default dict) }}true{{ end }}
+{{- end }}
+
+{{/* The daemon's variables for signing in. */}}
+{{- define "qu.webEnv" -}}
+{{- $web := .Values.web | default dict }}
+{{- $oidc := $web.oidc | default dict }}
+{{- $proxy := $web.proxy | default dict }}
+{{- if and $oidc.issuer (not (and $oidc.clientID .Values.daemon.externalURL)) }}
+{{- fail "web.oidc.issuer needs web.oidc.clientID and daemon.externalURL" }}
+{{- end }}
+{{- if and $proxy.userHeader (not $proxy.addresses) }}
+{{- fail "web.proxy.userHeader needs web.proxy.addresses" }}
+{{- end }}
+{{- $variables := dict
+  "ROLE_BINDINGS" (join "\n" $web.roleBindings)
+  "OIDC_ISSUER" $oidc.issuer
+  "OIDC_CLIENT_ID" $oidc.clientID
+  "OIDC_USERNAME_CLAIM" $oidc.usernameClaim
+  "OIDC_GROUPS_CLAIM" $oidc.groupsClaim
+  "OIDC_SCOPES" (join " " $oidc.scopes)
+  "TRUSTED_PROXIES" (join "," $proxy.addresses)
+  "PROXY_USER_HEADER" $proxy.userHeader
+  "PROXY_GROUPS_HEADER" $proxy.groupsHeader }}
+{{- range $variable, $value := $variables }}
+{{- if $value }}
+- {name: QUPTIME_{{ $variable }}, value: {{ quote $value }}}
+{{- end }}
+{{- end }}
+{{- with dig "clientSecret" "existingSecret" "" $oidc }}
+- name: QUPTIME_OIDC_CLIENT_SECRET
+  valueFrom: {secretKeyRef: {name: {{ quote . }}, key: {{ dig "clientSecret" "key" "client-secret" $oidc | quote }}}}
+{{- end }}
+{{- end }}

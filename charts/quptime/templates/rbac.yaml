@@ -50,6 +50,11 @@ rules: {{- $.rules | trim | nindent 2 }}
 - {apiGroups: [""], resources: [namespaces], verbs: [list, watch]}
 {{ include "qu.tenantRules" . }}
 {{- end }}
+{{- if include "qu.usesRBAC" . }}
+# These tell the operator who is calling the web app, and what they may do.
+- {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+- {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
+{{- end }}
 {{- end -}}
 
 apiVersion: v1

@@ -122,12 +122,14 @@ spec:
             {{- if $generatesSecret }}
             - {name: QUPTIME_CLUSTER_SECRET_FILE, value: /run/quptime/cluster-secret}
             {{- end }}
-            {{- range $variable, $secret := dict "CLUSTER_SECRET" .Values.clusterSecret "HTTP_TOKEN" .Values.daemon.httpToken }}
-            {{- if $secret.existingSecret }}
-            - name: QUPTIME_{{ $variable }}
-              valueFrom: {secretKeyRef: {name: {{ quote $secret.existingSecret }}, key: {{ quote $secret.key }}}}
+            {{- with .Values.clusterSecret.existingSecret }}
+            - name: QUPTIME_CLUSTER_SECRET
+              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: {{ quote $.Values.clusterSecret.key }}}}
             {{- end }}
+            {{- if .Values.daemon.httpToken.existingSecret }}
+            - {name: QUPTIME_HTTP_TOKEN_FILE, value: /etc/quptime/http-token/token}
             {{- end }}
+            {{- with include "qu.webEnv" . | trim }}{{ . | nindent 12 }}{{ end }}
             {{- with .Values.daemon.extraEnv }}{{ toYaml . | nindent 12 }}{{ end }}
           ports:
             - {name: peer, containerPort: 9901}
@@ -152,6 +154,9 @@ spec:
             {{- if .Values.external.pods }}
             - {name: addresses, mountPath: /etc/quptime/addresses, readOnly: true}
             {{- end }}
+            {{- if .Values.daemon.httpToken.existingSecret }}
+            - {name: qu-http-token, mountPath: /etc/quptime/http-token, readOnly: true}
+            {{- end }}
             {{- with .Values.daemon.extraVolumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}
         - name: operator
           {{- include "qu.container" . | nindent 10 }}
@@ -173,6 +178,15 @@ spec:
             {{- end }}
             {{- with .Values.operator.minInterval }}
             - --min-interval={{ . }}
+            {{- end }}
+            {{- if not (include "qu.usesRBAC" .) }}
+            - --no-rbac
+            {{- end }}
+            {{- with (.Values.web).userPrefix }}
+            - {{ print "--user-prefix=" . | quote }}
+            {{- end }}
+            {{- with (.Values.web).groupPrefix }}
+            - {{ print "--group-prefix=" . | quote }}
             {{- end }}
           env:
             - name: QUPTIME_HOST
@@ -199,6 +213,10 @@ spec:
         {{- if .Values.external.pods }}
         - name: addresses
           configMap: {name: {{ $name }}-addresses}
+        {{- end }}
+        {{- with .Values.daemon.httpToken.existingSecret }}
+        - name: qu-http-token
+          secret: {secretName: {{ quote . }}, items: [{key: {{ quote $.Values.daemon.httpToken.key }}, path: token}]}
         {{- end }}
         {{- with .Values.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}
   volumeClaimTemplates:
