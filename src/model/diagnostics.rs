@@ -45,7 +45,7 @@ pub struct Diagnostics {
     pub note: String,
     /// When the registration of a domain check's domain expires.
     #[serde(skip_serializing_if = "is_default")]
-    #[schemars(with = "Option<TimestampSchema>")]
+    #[schemars(with = "TimestampSchema")]
     pub domain_expires: Option<Timestamp>,
     /// Each step of a flow, in order.
     #[serde(skip_serializing_if = "is_default")]
@@ -66,6 +66,7 @@ pub struct StepResult {
     pub state: StepState,
     /// The HTTP status of its final response, if it got one.
     #[serde(skip_serializing_if = "is_default")]
+    #[schemars(with = "u16")]
     pub status: Option<u16>,
     #[serde(skip_serializing_if = "is_default")]
     pub detail: String,
@@ -81,6 +82,7 @@ pub struct AddressResult {
     /// `Unknown` if this node could not test the address.
     pub state: Health,
     #[serde(default, skip_serializing_if = "is_default")]
+    #[schemars(with = "String")]
     pub reason: Reason,
     #[serde(default, skip_serializing_if = "is_default")]
     pub detail: String,

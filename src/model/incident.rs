@@ -82,6 +82,7 @@ choice! {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[schemars(inline)]
 pub struct Actor {
+    #[schemars(with = "String")]
     pub kind: ActorKind,
     pub name: String,
     /// The node that took the request.

@@ -84,9 +84,11 @@ impl Reason {
 #[schemars(inline)]
 pub struct ProbeDetails {
     #[serde(skip_serializing_if = "is_default")]
+    #[schemars(with = "String")]
     pub reason: Reason,
     /// The last address that the probe used.
     #[serde(skip_serializing_if = "is_default")]
+    #[schemars(with = "IpAddr")]
     pub address: Option<IpAddr>,
     #[serde(skip_serializing_if = "is_default")]
     pub dns_us: u32,
@@ -100,10 +102,11 @@ pub struct ProbeDetails {
     pub total_us: u32,
     /// The earliest expiry among the certificates that the chain needs.
     #[serde(skip_serializing_if = "is_default")]
-    #[schemars(with = "Option<TimestampSchema>")]
+    #[schemars(with = "TimestampSchema")]
     pub cert_expires: Option<Timestamp>,
     /// Boxed, because the leader holds a result of every node for every check, and a plain pass has none.
     #[serde(skip_serializing_if = "is_default")]
+    #[schemars(with = "Diagnostics")]
     pub diagnostics: Option<Box<Diagnostics>>,
 }
 

@@ -292,6 +292,7 @@ pub(super) fn describe_length(seconds: i64, time: Option<IncidentTime>, state: H
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Latency {
     pub node_id: NodeId,
+    #[schemars(extend("enum" = LatencyRange::ALL))]
     pub range: LatencyRange,
     pub step_seconds: i64,
     pub points: Vec<LatencyPoint>,

@@ -157,6 +157,7 @@ pub struct CheckStatus {
     pub acknowledgement: Option<Arc<Acknowledgement>>,
     /// Only for an enabled push check.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "JobStatus")]
     pub job: Option<Box<JobStatus>>,
 }
 
@@ -240,6 +241,7 @@ pub struct AlertStatus {
     pub id: String,
     pub name: String,
     #[serde(rename = "type")]
+    #[schemars(with = "String")]
     pub kind: AlertKind,
     pub disabled: bool,
     pub default: bool,

@@ -1,6 +1,6 @@
 //! Generates the OpenAPI document from the operations.
 
-use schemars::{SchemaGenerator, generate::SchemaSettings};
+use schemars::{Schema, SchemaGenerator, generate::SchemaSettings, transform::RecursiveTransform};
 use serde_json::{Map, Value, json};
 
 use super::Operation;
@@ -16,15 +16,20 @@ struct Schemas {
 
 pub fn document<S>(operations: &[Operation<S>]) -> Value {
     let settings = SchemaSettings::draft2020_12().with(|it| it.definitions_path = "/components/schemas".into());
-    let mut schemas =
-        Schemas { requests: settings.clone().into_generator(), responses: settings.for_serialize().into_generator() };
+    // serde's defaults are for reading what an older node wrote, and say nothing about a response.
+    let without_defaults = RecursiveTransform(|schema: &mut Schema| drop(schema.remove("default")));
+    let responses = settings.clone().for_serialize().with_transform(without_defaults).into_generator();
+    let mut schemas = Schemas { requests: settings.into_generator(), responses };
     let mut paths = json!({ "/endpoints/{key}/external": { "post": external_endpoint() } });
     for operation in operations {
         paths[operation.path][operation.method.as_str().to_lowercase()] = describe(operation, &mut schemas);
     }
     let error = json_content(schemas.responses.subschema_for::<HttpError>());
     let mut definitions: Map<String, Value> = schemas.requests.take_definitions(true);
-    definitions.extend(schemas.responses.take_definitions(true));
+    // A spec is in both, and keeps the defaults that it has in a request.
+    for (name, schema) in schemas.responses.take_definitions(true) {
+        definitions.entry(name).or_insert(schema);
+    }
 
     let bearer = |description: &str| json!({ "type": "http", "scheme": "bearer", "description": description });
     let mut document = json!({
