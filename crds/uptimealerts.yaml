@@ -148,6 +148,9 @@ spec:
                 required:
                 - webhookSecretRef
                 type: object
+              namespaceOnly:
+                description: Serve only the checks of its own namespace, which is the part of its name before the slash
+                type: boolean
               namespaceSelector:
                 description: Other namespaces whose checks may use this alert; {} selects all. Allowed only on alerts in the operator's own namespace
                 properties:

@@ -224,6 +224,10 @@ spec:
                 required:
                 - webhookSecretRef
                 type: object
+              namespaceOnly:
+                description: Serve only the checks of its own namespace, which is
+                  the part of its name before the slash
+                type: boolean
               namespaceSelector:
                 description: Other namespaces whose checks may use this alert; {}
                   selects all. Allowed only on alerts in the operator's own namespace
@@ -1976,6 +1980,10 @@ spec:
                 format: date-time
                 maxLength: 64
                 type: string
+              namespaceOnly:
+                description: Apply only to the checks of its own namespace, which
+                  is the part of its name before the slash
+                type: boolean
               selector:
                 description: Silence the checks with these labels, as in team=db,env!=dev
                 maxLength: 1024
@@ -2100,6 +2108,9 @@ rules:
   - {apiGroups: [""], resources: [services], verbs: [list, watch]}
   - {apiGroups: [networking.k8s.io], resources: [ingresses], verbs: [list, watch]}
   - {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [list, watch]}
+  # These tell the operator who is calling the web app, and what they may do.
+  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole

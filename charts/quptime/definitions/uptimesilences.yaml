@@ -69,6 +69,9 @@ spec:
                 format: date-time
                 maxLength: 64
                 type: string
+              namespaceOnly:
+                description: Apply only to the checks of its own namespace, which is the part of its name before the slash
+                type: boolean
               selector:
                 description: Silence the checks with these labels, as in team=db,env!=dev
                 maxLength: 1024
