@@ -39,6 +39,13 @@ install_mysql() {
     { have micromamba && micromamba create -qy -p "$QUPTIME_TEST_MYSQL" --override-channels -c conda-forge mysql-server >&2; }
 }
 
+# So does schemathesis, whose many dependencies conflict with those of other packages.
+export QUPTIME_TEST_SCHEMATHESIS=${QUPTIME_TEST_SCHEMATHESIS:-$CACHE/quptime/schemathesis}
+install_schemathesis() {
+  [[ -d $QUPTIME_TEST_SCHEMATHESIS/schemathesis ]] ||
+    python3 -m pip install -q --no-warn-conflicts --target "$QUPTIME_TEST_SCHEMATHESIS" 'schemathesis==4.*' >&2
+}
+
 # The tests of old TLS servers need an OpenSSL with every key exchange, which some systems' builds lack.
 export QUPTIME_TEST_OPENSSL=${QUPTIME_TEST_OPENSSL:-$TOOLS/bin/openssl}
 install_openssl() { [[ -x $QUPTIME_TEST_OPENSSL ]] || conda_install openssl; }

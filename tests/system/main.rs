@@ -35,6 +35,7 @@ mod strict_mail;
 mod web;
 
 // These need tools, or root as well.
+mod access;
 mod addresses;
 mod alertmanager;
 mod browser;

@@ -1,12 +1,13 @@
 //! Helpers shared by the system tests: nodes, clusters, mock services and real servers.
 
+pub mod browser;
 mod cluster;
 pub mod http;
 pub mod kube;
 pub mod mailpit;
 pub mod netns;
 mod node;
-mod pki;
+pub mod pki;
 mod process;
 mod server;
 pub mod services;
@@ -17,6 +18,8 @@ use std::{
     sync::atomic::{AtomicU32, Ordering},
     time::{Duration, Instant},
 };
+
+use serde_json::{Value, json};
 
 pub use self::{
     cluster::{Cluster, SECRET},
@@ -58,4 +61,17 @@ pub fn fresh_ip() -> Ipv4Addr {
 /// A listener on a free port of a [`fresh_ip`].
 pub fn loopback_listener() -> TcpListener {
     TcpListener::bind((fresh_ip(), 0)).unwrap()
+}
+
+/// A JSON schema with its reference into `root` followed. "This or null" becomes this, with a second type.
+pub fn resolve_schema(schema: &Value, root: &Value) -> Value {
+    match (schema["$ref"].as_str(), schema["anyOf"].as_array().map(Vec::as_slice)) {
+        (Some(path), _) => resolve_schema(root.pointer(&path[1..]).unwrap(), root),
+        (_, Some([inner, null])) if null["type"] == "null" => {
+            let mut inner = resolve_schema(inner, root);
+            inner["type"] = json!([inner["type"], "null"]);
+            inner
+        }
+        _ => schema.clone(),
+    }
 }
