@@ -1,120 +1,10 @@
-//! The dashboard and the status page in Chromium, driven through its debugging pipe.
-//!
-//! Chromium is set to resolve no names, so it can reach only loopback.
-
-use std::{
-    io::{BufRead, BufReader, Write},
-    os::{fd::OwnedFd, unix::net::UnixStream},
-    process::{Child, Command, Stdio},
-    time::Duration,
-};
+//! The web app and the status page in Chromium, on a small screen and by keyboard.
 
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
-use crate::support::{Node, eventually, http::Target};
+use crate::support::{Cluster, Node, browser::Browser, eventually, http::Target, services::Service};
 
 const HOSTILE: &str = "<img src=x onerror=alert(1)>\"&";
-
-struct Browser {
-    process: Child,
-    pipe: BufReader<UnixStream>,
-    session: Value,
-    calls: u64,
-    /// Violations of the content security policy, failed loads and exceptions.
-    errors: Vec<Value>,
-    _profile: TempDir,
-}
-
-impl Browser {
-    fn start() -> Self {
-        let (profile, (ours, theirs)) = (tempfile::tempdir().unwrap(), UnixStream::pair().unwrap());
-        let script = "exec chromium --headless --no-sandbox --disable-gpu --remote-debugging-pipe --no-proxy-server \
-            --disable-background-networking --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.*' --user-data-dir=. 3<&0 4>&0";
-        let mut command = Command::new("sh");
-        command.args(["-c", script]).current_dir(&profile).env("HOME", profile.path());
-        let process = command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        ours.set_read_timeout(Some(Duration::from_secs(90))).unwrap();
-        let mut browser = Self {
-            process,
-            pipe: BufReader::new(ours),
-            session: "".into(),
-            calls: 0,
-            errors: Vec::new(),
-            _profile: profile,
-        };
-        let tab = browser.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
-        browser.session =
-            browser.call("Target.attachToTarget", json!({ "targetId": tab, "flatten": true }))["sessionId"].take();
-        for method in ["Log.enable", "Runtime.enable"] {
-            browser.call(method, json!({}));
-        }
-        browser.call(
-            "Emulation.setDeviceMetricsOverride",
-            json!({ "width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": false }),
-        );
-        browser
-    }
-
-    fn call(&mut self, method: &str, params: Value) -> Value {
-        self.calls += 1;
-        let call = json!({ "id": self.calls, "method": method, "params": params, "sessionId": self.session });
-        self.pipe.get_mut().write_all(format!("{call}\0").as_bytes()).unwrap();
-        loop {
-            let mut message: Value =
-                serde_json::from_slice(&(&mut self.pipe).split(0).next().unwrap().unwrap()).unwrap();
-            if message["id"] == self.calls {
-                return message["result"].take();
-            } else if message["method"] == "Log.entryAdded" || message["method"] == "Runtime.exceptionThrown" {
-                self.errors.push(message);
-            }
-        }
-    }
-
-    fn value(&mut self, expression: &str) -> Value {
-        self.call("Runtime.evaluate", json!({ "expression": expression, "returnByValue": true }))["result"]["value"]
-            .take()
-    }
-
-    #[track_caller]
-    fn await_text(&mut self, text: &str) {
-        let shows = format!("document.readyState == 'complete' && document.body.innerText.includes({})", json!(text));
-        eventually(&format!("the page shows {text:?}"), || self.value(&shows) == true);
-        assert_eq!(
-            self.value("document.documentElement.scrollWidth <= innerWidth"),
-            true,
-            "{text}: too wide for a phone"
-        );
-        assert_eq!(self.value("document.querySelectorAll('main img').length"), 0);
-    }
-
-    fn open(&mut self, url: String, text: &str) {
-        self.call("Page.navigate", json!({ "url": url }));
-        self.await_text(text);
-    }
-
-    fn press(&mut self, key: &str, code: u8, text: &str) {
-        self.call(
-            "Input.dispatchKeyEvent",
-            json!({ "type": "keyDown", "key": key, "windowsVirtualKeyCode": code, "text": text }),
-        );
-    }
-
-    fn tab_to(&mut self, selector: &str) {
-        let has_focus = format!("document.activeElement.matches({})", json!(selector));
-        eventually(&format!("the keyboard reaches {selector}"), || {
-            self.press("Tab", 9, "");
-            self.value(&has_focus) == true
-        });
-    }
-}
-
-impl Drop for Browser {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
-}
 
 #[test]
 fn the_pages_refresh_fit_a_phone_work_by_keyboard_and_escape_text() {
@@ -163,4 +53,108 @@ fn the_pages_refresh_fit_a_phone_work_by_keyboard_and_escape_text() {
     }
     node.kill();
     browser.await_text("cannot be refreshed");
+}
+
+#[test]
+fn from_an_empty_install_a_person_sets_up_monitoring_and_handles_an_outage() {
+    let (node, target, hook) = (Node::started("a"), Target::new(), Service::new("webhook"));
+    let mut browser = Browser::start();
+    browser.open(format!("http://{}/edit-check", node.http_address()), "Sign in with a token");
+    browser.assert_accessible();
+    browser.open(node.qu("login-link"), "No checks yet");
+
+    browser.activate("[href=edit-check]", "New check");
+    browser.fill("[name=name]", "shop");
+    browser.fill("[name=target]", &target.url);
+    browser.fill("[name=interval]", "often");
+    browser.activate("[value=try]", "Interval");
+    assert_eq!(browser.value("document.querySelector('[aria-invalid]').value"), "often");
+    browser.fill("[name=interval]", "200ms");
+    browser.tab_to("summary");
+    browser.press("Enter", 13, "\r");
+    browser.assert_accessible();
+    browser.fill("[name=annotations]", "runbook=https://wiki.test/shop");
+    browser.activate("[value=try]", "is not saved yet");
+    assert_eq!((target.probes(), node.checks().len()), (1, 0));
+    browser.activate("[value=save]", "The check shop is saved");
+
+    browser.activate("[href='./alerts']", "No alerts yet");
+    browser.activate("[href=edit-alert]", "New alert");
+    browser.activate("[href='?type=webhook']", "posted to any URL");
+    browser.fill("[name=name]", "hook");
+    let flag = |name| hook.flags.split(' ').skip_while(|word| *word != name).nth(1).unwrap();
+    browser.fill("[name=webhook_url]", flag("--url"));
+    browser.tab_to("summary");
+    browser.press("Enter", 13, "\r");
+    browser.fill("[name=webhook_signing_key]", flag("--signing-key"));
+    browser.fill("[name=webhook_headers]", "X-Key=hunter2");
+    browser.activate("[value=try]", "The test notification was sent");
+    assert_eq!(hook.messages().len(), 1);
+    browser.activate("[value=save]", "The alert hook is saved");
+    node.qu("alert add slack boss --webhook http://127.0.0.1:1/a --default --delay 1h");
+
+    target.fail();
+    hook.await_messages(2);
+    browser.activate("header [href='./']", "Failing");
+    browser.activate(".rows a", "boss: waiting for its delay");
+    browser.await_text("to hook: sent");
+    let first_screen = "[...document.querySelectorAll('#headline, #notified, #acknowledge')].map(it => it.getBoundingClientRect().bottom < innerHeight)";
+    assert_eq!(browser.value(first_screen), json!([true, true, true]));
+    assert_eq!(browser.value("document.querySelector('#facts a').href"), "https://wiki.test/shop");
+    browser.fill("#acknowledge [name=note]", "rolling back");
+    browser.activate("[value=acknowledge]", "Withdraw the acknowledgement");
+    assert_eq!(node.check("shop")["acknowledgement"]["note"], "rolling back");
+    browser.activate("#probe button", "Probed just now: down");
+    browser.activate("#silence", "New silence");
+    browser.fill("[name=comment]", "database upgrade");
+    browser.activate("[value=save]", "database upgrade");
+    browser.activate("[href='./incidents']", "status 503");
+    browser.activate("tbody a", "rolling back");
+    browser.fill("#note [name=note]", HOSTILE);
+    browser.activate("[value=note]", HOSTILE);
+    browser.activate("h1 a", "database upgrade");
+    browser.activate("[href='./silences']", "active");
+    browser.activate("[value=remove]", "Nothing is silenced");
+    browser.activate("[href='./audit']", "acknowledged the incident of shop");
+    browser.activate("[href='./cluster']", "it created the cluster");
+    browser.activate(".account button", "Sign in with a token");
+}
+
+#[test]
+fn the_list_stays_true_while_text_is_selected_after_back_and_without_quorum() {
+    let (mut cluster, target) = (Cluster::started(2), Target::new());
+    let base = format!("http://{}", cluster[0].http_address());
+    cluster[0].qu(&format!("check add http shop {} --interval 200ms", target.url));
+    cluster[0].qu("check add push backup --interval 24h --label group=jobs");
+    cluster[0].qu("alert add slack chat --webhook http://127.0.0.1:1/a --default");
+    cluster[0].await_state("shop", "up");
+    let mut browser = Browser::start();
+    browser.open(format!("{base}/?check=shop"), "maximum");
+    eventually("each node has a line", || browser.value("document.querySelectorAll('path[class^=line-]').length") == 2);
+    browser.value("document.querySelector('.step').dispatchEvent(new Event('pointerover', { bubbles: true }))");
+    assert_eq!(browser.value("/ ms; maximum /.test(document.getElementById('readout').textContent)"), true);
+
+    browser.open(format!("{base}/"), "backup");
+    browser.value("getSelection().selectAllChildren(document.querySelector('[href$=backup]'))");
+    cluster[0].qu("check add push report --label group=new-group");
+    target.fail();
+    browser.await_text("status 503");
+    assert_eq!(browser.value("getSelection().toString()"), "backup");
+    assert_eq!(browser.value("document.getElementById('group').textContent.includes('new-group')"), true);
+
+    browser.fill("#q", "backup");
+    browser.activate("#apply", "backup");
+    assert_eq!(browser.value("document.getElementById('tiles').innerText.replace(/\\s/g, '')"), "1unknown");
+    browser.value("history.back()");
+    browser.await_text("shop");
+    eventually("the filter is as applied", || browser.value("document.getElementById('q').value") == "");
+    browser.open(format!("{base}/?state=degraded"), "No check matches");
+    assert_eq!(browser.value("document.querySelector('.tiles [aria-current]').id"), "tile-degraded");
+
+    browser.open(format!("{base}/cluster"), "failing");
+    cluster[1].kill();
+    browser.await_text("is showing the last known states, as of");
+    assert_eq!(browser.value("document.querySelectorAll('#alerts .state.up').length"), 0);
+    browser.assert_accessible();
+    assert_eq!(browser.errors, [] as [Value; 0]);
 }
