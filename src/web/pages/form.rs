@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
-use serde_json::Value;
+use serde_json::{Map, Value};
 use url::form_urlencoded;
 
 use crate::model::{Alert, Field, Invalid, Item, PathSegment, Presence, Shape, invalid_field};
@@ -80,14 +80,8 @@ impl Texts {
             if text == shown.get(field.key) {
                 continue;
             }
-            let texts: Vec<String> = match field.shape {
-                _ if is_switch::<T>(field) => vec![(!text.is_empty()).to_string()],
-                Shape::Document(_) | Shape::Record(_) | Shape::Records(..) => vec![text.to_owned()],
-                Shape::Map(_) | Shape::Phrases(_) | Shape::References(_) => text.lines().map(String::from).collect(),
-                _ => vec![text.trim().to_owned()],
-            };
-            let parsed = field.parse_in_form(&texts, now);
-            item.set(field, parsed.map_err(|error| invalid_field!("{field}: {error}", field = field.key))?)?;
+            let value = parse_text::<T>(field, text, now);
+            item.set(field, value.map_err(|error| invalid_field!("{field}: {error}", field = field.key))?)?;
         }
         Ok(())
     }
@@ -151,9 +145,12 @@ fn control<T: Item>(field: &Field, text: &str, alerts: &[String]) -> Control {
             let others = text.lines().map(String::from).filter(|name| !alerts.contains(name));
             Control::Ticks(alerts.iter().cloned().chain(others).collect())
         }
-        Shape::Document(_) | Shape::Map(_) | Shape::Phrases(_) | Shape::Record(_) | Shape::Records(..) => {
-            Control::Lines
-        }
+        Shape::Document(_)
+        | Shape::Map(_)
+        | Shape::Phrases(_)
+        | Shape::References(_)
+        | Shape::Record(_)
+        | Shape::Records(..) => Control::Lines,
         _ if text.contains('\n') => Control::Lines,
         _ => Control::Line,
     }
@@ -164,8 +161,8 @@ fn help(field: &Field, control: &Control) -> String {
     let how = match (field.shape, control) {
         (_, Control::Ticks(_)) => "",
         (Shape::Map(_), _) => "One NAME=VALUE on each line",
-        (Shape::Phrases(_), _) => "One on each line",
-        (Shape::Words(_) | Shape::References(_), _) => "Separate several with commas",
+        (Shape::Phrases(_) | Shape::References(_), _) => "One on each line",
+        (Shape::Words(_), _) => "Separate several with commas",
         (Shape::Records(..), _) => "One JSON object on each line",
         (Shape::Timestamp, _) => "A time, or a duration from now such as 2h",
         _ => "",
@@ -174,13 +171,43 @@ fn help(field: &Field, control: &Control) -> String {
     Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(". ").replace('`', "")
 }
 
+/// The reverse of [`format_value`].
+fn parse_text<T: Item>(field: &Field, text: &str, now: Timestamp) -> Result<Value, Invalid> {
+    let lines = || text.lines().map(str::trim).filter(|line| !line.is_empty()).map(String::from);
+    match field.shape {
+        _ if is_switch::<T>(field) => Ok((!text.is_empty()).into()),
+        // A name may have commas in it.
+        Shape::References(_) => Ok(lines().collect()),
+        Shape::Phrases(_) => field.parse(&Vec::from_iter(lines())),
+        Shape::Map(_) => {
+            let mut map = field.parse(&Vec::from_iter(lines()))?;
+            for value in map.as_object_mut().into_iter().flat_map(Map::values_mut) {
+                if let Some(decoded) =
+                    serde_json::from_str(value.as_str().unwrap_or_default()).ok().filter(has_line_break)
+                {
+                    *value = decoded;
+                }
+            }
+            Ok(map)
+        }
+        Shape::Document(_) | Shape::Record(_) | Shape::Records(..) => field.parse(&[text.to_owned()]),
+        _ => field.parse_in_form(&[text.trim().to_owned()], now),
+    }
+}
+
+/// In a map, such a value is shown as JSON, so that it takes one line.
+fn has_line_break(value: &Value) -> bool {
+    value.as_str().is_some_and(|text| text.contains(['\r', '\n']))
+}
+
 fn format_value<T: Item>(field: &Field, value: &Value) -> String {
     let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
     match (field.shape, value) {
         (_, Value::Null) => String::new(),
         (_, Value::Bool(false)) if is_switch::<T>(field) => String::new(),
         (Shape::Map(_), Value::Object(entries)) => {
-            Vec::from_iter(entries.iter().map(|(name, value)| format!("{name}={}", text(value)))).join("\n")
+            let one_line = |value: &Value| if has_line_break(value) { value.to_string() } else { text(value) };
+            Vec::from_iter(entries.iter().map(|(name, value)| format!("{name}={}", one_line(value)))).join("\n")
         }
         (Shape::Words(_), Value::Array(words)) => Vec::from_iter(words.iter().map(text)).join(", "),
         (_, Value::Array(items)) => Vec::from_iter(items.iter().map(text)).join("\n"),
@@ -221,6 +248,17 @@ mod tests {
         }
         texts.apply_to(&mut edited, Timestamp::UNIX_EPOCH).unwrap();
         assert_eq!(edited, check("shop"));
+    }
+
+    #[test]
+    fn commas_in_names_and_line_breaks_in_values_survive_an_edit() {
+        let mut edited = check("shop").with("annotations", json!({ "about": "Disk full\nSee: wiki" }));
+        let mut texts = Texts::of(&edited);
+        texts.set("annotations", format!("{}\nquoted=\"a\"", texts.get("annotations")));
+        texts.set("depends_on", "Shop, EU");
+        texts.apply_to(&mut edited, Timestamp::UNIX_EPOCH).unwrap();
+        assert_eq!(edited.get("annotations"), json!({ "about": "Disk full\nSee: wiki", "quoted": "\"a\"" }));
+        assert_eq!(edited.depends_on, ["Shop, EU"]);
     }
 
     #[test]
