@@ -225,7 +225,7 @@ pub async fn submit<S: Service, T: FormItem>(
     ReadBody(body): ReadBody,
 ) -> PageResult {
     caller.require(T::ROLE)?;
-    let texts = Texts::parse(&body);
+    let mut texts = Texts::parse(&body);
     let (mut item, stored_name, expected) = match query.get("name") {
         Some(name) => {
             let stored: T = caller.item(name)?.value;
@@ -241,7 +241,7 @@ pub async fn submit<S: Service, T: FormItem>(
 
     let applied = texts.apply_to(&mut item, Timestamp::now()).map_err(SaveError::Invalid);
     let name = stored_name.as_deref().unwrap_or(item.name());
-    let result = match applied {
+    let mut result = match applied {
         Err(error) => Err(error),
         Ok(()) if texts.get(ACTION) == "try" => item.clone().try_out(&caller, name, expected).await,
         Ok(()) => match caller.save(item.clone(), name, expected).await {
@@ -251,6 +251,14 @@ pub async fn submit<S: Service, T: FormItem>(
             Err(error) => Err(error),
         },
     };
+    if let Err(SaveError::Other(error)) = &mut result
+        && error.status == StatusCode::PRECONDITION_FAILED
+        && let Some(name) = &stored_name
+    {
+        texts.set(REVISION, caller.item::<T>(name)?.version.to_string());
+        error.message =
+            format!("someone else has changed this {} meanwhile; saving again replaces their change", T::NOUN);
+    }
     form_page(&caller, layout, &item, stored_name.as_deref(), &texts, result).await
 }
 

@@ -26,6 +26,11 @@ fn an_etag_prevents_a_lost_update_and_an_error_names_its_field() {
     assert_eq!((changed.status, &changed.json()["id"]), (200, &created.json()["id"]));
     assert_eq!(put(&first, &spec("3m")).status, 412);
     assert_eq!(request(&node, "DELETE /api/v1/checks/db", &[&token, &first], "").status, 412);
+    let stale_form = format!("name=db&target=127.0.0.1:2&_revision={}", created.header("etag").trim_matches('"'));
+    let conflict = request(&node, "POST /edit-check?name=db", &[&token], &stale_form);
+    assert_eq!(conflict.status, 412);
+    assert_contains(&conflict.body, &format!("name=\"_revision\" value={}", changed.header("etag")));
+    assert_contains(&conflict.body, "127.0.0.1:2");
     let read = request(&node, "GET /api/v1/checks/db", &[&token], "");
     assert_eq!((read.header("etag"), &read.json()["spec"]["interval"]), (changed.header("etag"), &json!("2m0s")));
     assert!(request(&node, "GET /api/v1/checks/db", &[], "").json().get("spec").is_none());
