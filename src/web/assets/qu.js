@@ -3,6 +3,8 @@
 "use strict";
 
 const REFRESH_MILLIS = 5000;
+// After this long, what an action reported may no longer be true.
+const NOTICE_MILLIS = 30000;
 const localTime = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "long" });
 
 function localiseTimes(root) {
@@ -22,7 +24,8 @@ function update(node, fresh) {
 
 // Pairs children by their ids, and those without one by their kind and order.
 function updateChildren(parent, fresh) {
-  const keyOf = (node) => `${node.nodeName} ${node.id ?? ""}`;
+  // The property `id` of a form would be its control of that name.
+  const keyOf = (node) => `${node.nodeName} ${node.getAttribute?.("id") ?? ""}`;
   const unpaired = new Map();
   for (const child of parent.childNodes) unpaired.set(keyOf(child), [...(unpaired.get(keyOf(child)) ?? []), child]);
 
@@ -98,4 +101,5 @@ document.querySelectorAll("[data-copies]").forEach(enableCopying);
 addEventListener("pointerover", (event) => showStep(event.target));
 // After Back, a browser restores what was typed into the filter, although the list is not filtered by it.
 addEventListener("pageshow", () => document.getElementById("search")?.reset());
+setTimeout(() => document.getElementById("notice")?.remove(), NOTICE_MILLIS);
 if (document.getElementById("offline")) setTimeout(refreshPeriodically, REFRESH_MILLIS);
