@@ -16,7 +16,7 @@ use crate::{
     },
     model::{
         Alert, Announcement, Check, ClusterEvent, Item, ItemKey, RecentResults, Role, Selector, SenderInfo, Silence,
-        options::masked,
+        namespace_of, options::masked,
     },
     protocol::{
         control::{Items, Versioned},
@@ -154,9 +154,14 @@ impl<S: Service> Caller<S> {
         Ok(copies.into_iter().map(overview).collect())
     }
 
-    /// The active silences that apply to a check, whoever made them.
-    pub fn silences_of(&self, check: &Check) -> Result<Vec<Arc<Silence>>, HttpError> {
-        Ok(self.service.read_state(|state| state.active_silences_for(check).cloned().collect())?)
+    /// The active silences that apply to a check. One of another namespace comes without its comment.
+    pub fn silences_of(&self, check: &Check) -> Result<Vec<Silence>, HttpError> {
+        let shown = |silence: &Arc<Silence>| {
+            let is_foreign = namespace_of(&silence.name).is_some() && !self.visible.contains(&silence.name);
+            let comment = if is_foreign { String::new() } else { silence.comment.clone() };
+            Silence { comment, ..Silence::clone(silence) }
+        };
+        Ok(self.service.read_state(|state| state.active_silences_for(check).map(shown).collect())?)
     }
 
     /// The latency of the probes of this node and of the other members, in the order of their names.

@@ -1,7 +1,5 @@
 //! `/?check=NAME`: one check. It opens with what is wrong, since when, and who has been told.
 
-use std::sync::Arc;
-
 use askama::Template;
 use jiff::Timestamp;
 
@@ -43,7 +41,7 @@ struct CheckPage<'a> {
     interval: String,
     summary: Option<String>,
     annotations: Vec<Annotation>,
-    silences: Vec<Arc<Silence>>,
+    silences: Vec<Silence>,
     open_incident: Option<IncidentDetails>,
     notified: Notified,
     may_respond: bool,
