@@ -236,6 +236,12 @@ impl<S: Service> Caller<S> {
         Ok(self.service.incidents(&IncidentFilter { scope: self.visible.clone(), ..filter }).await?)
     }
 
+    /// Like [`Self::incidents`], without the common causes, for which the leader would have to be asked.
+    pub fn incident_records(&self, filter: IncidentFilter) -> Result<IncidentList, HttpError> {
+        let filter = IncidentFilter { scope: self.visible.clone(), ..filter };
+        Ok(self.service.read_state(|state| IncidentList::of(state, &filter))??)
+    }
+
     pub async fn incident(&self, reference: &str) -> Result<IncidentDetails, HttpError> {
         Ok(self.service.incident(reference, &self.visible).await?)
     }

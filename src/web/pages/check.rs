@@ -74,12 +74,11 @@ pub async fn show(caller: &Caller<impl Service>, layout: Layout, name: &str, que
     let only = [&listed];
     let filter =
         IncidentFilter { check: Some(config.id.clone()), limit: MAX_LINKED_INCIDENTS, ..IncidentFilter::default() };
-    let (overviews, explanation, latencies, cluster, records) = tokio::join!(
+    let (overviews, explanation, latencies, cluster) = tokio::join!(
         caller.overviews(&only),
         caller.explain(&config.id),
         caller.latency_of_members(config, range),
         caller.cluster(),
-        caller.incidents(filter),
     );
     let Overview { status, history, recent, .. } = overviews?.pop().ok_or_else(|| Refusal::not_found::<Check>(name))?;
     let CheckExplanation { mut check, explanation } = explanation?;
@@ -95,7 +94,7 @@ pub async fn show(caller: &Caller<impl Service>, layout: Layout, name: &str, que
     let hostnames = Hostnames::of(&cluster);
     let last = |days| Span { from: now.as_millisecond() - days * DAY_MILLIS, to: now.as_millisecond() };
     let uptime = |(label, days)| (label, text::format_percent(history.totals(last(days)).uptime_percent()));
-    let records = records.map(|list| list.incidents).unwrap_or_default();
+    let records = caller.incident_records(filter).map(|list| list.incidents).unwrap_or_default();
     let with_id = |past: PastIncident| {
         let id = id_of(&past, &records);
         (past, id)
