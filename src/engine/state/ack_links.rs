@@ -13,7 +13,10 @@ impl State {
             return BTreeMap::new();
         };
         let link = |notification: &Arc<Notification>| {
-            let incident = self.incidents.open_for(notification.check_key).filter(|it| it.acknowledged.is_none())?;
+            let incident = self.incidents.open_for(notification.check_key)?;
+            if incident.acknowledged.is_some() || self.incident_of(notification) != Some(incident.id) {
+                return None;
+            }
             // It counts from a stored time, so that a retry has the same text.
             let expires_at = notification.queued_at.checked_add(AckLink::LIFETIME).ok()?;
             Some((notification.id, AckLink { incident: incident.id, alert, expires_at }.sign(key)))
