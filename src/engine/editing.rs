@@ -41,6 +41,10 @@ pub trait Editable: Item + Send + Sync {
     fn diff(changes: Vec<Change<Self>>) -> Diff;
     /// The option by which it affects other namespaces, if it does.
     fn reaches_outside(&self) -> Option<&'static str>;
+    /// Whether storing it would have no effect any more, which is probably a mistake.
+    fn is_over(&self, _now: Timestamp) -> bool {
+        false
+    }
     /// Limits it to `namespace`, where that takes nothing from what the caller has asked for.
     fn confine(&mut self, namespace: &str, stored: Option<&Self>) -> Result<(), EditError>;
 }
@@ -113,6 +117,10 @@ impl Editable for Silence {
 
     fn reaches_outside(&self) -> Option<&'static str> {
         (!self.namespace_only && self.managed_by.is_none()).then_some("is not limited to its namespace")
+    }
+
+    fn is_over(&self, now: Timestamp) -> bool {
+        self.has_ended(now)
     }
 
     fn confine(&mut self, _: &str, _: Option<&Self>) -> Result<(), EditError> {

@@ -15,7 +15,7 @@ use crate::{
         state::{Change, Config, Diff, Mutation},
         verdict::NodeResult,
     },
-    model::{Alert, Check, Invalid, Role, Silence},
+    model::{Alert, Check, Invalid, Role, Silence, invalid_field},
     os::random,
     protocol::control::{Applied, ApplyItems, Items},
     resources,
@@ -200,6 +200,9 @@ impl<S: Service> Caller<S> {
             Ok::<_, SaveError>(Put { change, item, base_version: editor.config.version })
         })??;
         put.item.validate().map_err(SaveError::Invalid)?;
+        if put.item.is_over(Timestamp::now()) {
+            return Err(SaveError::Invalid(invalid_field!("{ends} is in the past", ends)));
+        }
         Ok(put)
     }
 

@@ -46,6 +46,8 @@ fn an_etag_prevents_a_lost_update_and_an_error_names_its_field() {
         let reply = put("", &spec);
         assert_eq!((reply.status, &reply.json()["field"]), (400, &json!(field)), "{reply:?}");
     }
+    let past = request(&node, "PUT /api/v1/silences/a", &[&token], r#"{"all":true,"ends":"2020-01-01T00:00:00Z"}"#);
+    assert_eq!((past.status, &past.json()["field"]), (400, &json!("ends")));
     assert_contains(put("", &json!({ "type": "tcp", "intervall": "1m" })).body, "did you mean `interval`");
     assert_eq!(request(&node, "DELETE /api/v1/checks/db", &[&token], "").status, 204);
     let audit = node.qu("audit");
