@@ -38,7 +38,7 @@ pub fn unmask<T: Item>(item: &mut T, stored: Option<&T>) -> Result<(), Invalid> 
     let kind_change = stored.filter(|stored| stored.kind_name() != item.kind_name()).map(|_| "type".into());
     if let Some(changed) = unmasking.first_change.or(kind_change) {
         return Err(invalid_field!(
-            "enter {field} again: stored credentials are not kept when {changed} changes",
+            "enter {field} again, and any other credential: stored credentials are not kept when {changed} changes",
             field = &mask,
             changed = &changed
         ));
