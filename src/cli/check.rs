@@ -81,7 +81,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Remove a check and its history
+    /// Remove a check
     Remove {
         #[arg(value_name = "ID_OR_NAME")]
         check: String,
