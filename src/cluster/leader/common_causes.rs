@@ -16,9 +16,16 @@ use crate::{
 /// a bounded share of the leader's time in a large one.
 const REUSE_FACTOR: u32 = 10;
 
-/// The groups that were found last, and until when they may be reused.
+/// The groups that were found last.
 #[derive(Default)]
-pub struct GroupCache(Mutex<Option<(Arc<Groups>, Instant)>>);
+pub struct GroupCache(Mutex<Option<CachedGroups>>);
+
+struct CachedGroups {
+    groups: Arc<Groups>,
+    reusable_until: Instant,
+    /// The groups know only the alerts of this version, so the digest of a later alert would name no cause.
+    config_version: u64,
+}
 
 impl Leader {
     /// The common causes among the checks that notify `alert`, or among all checks.
@@ -30,8 +37,12 @@ impl Leader {
     async fn groups(&self, context: &Context) -> Option<Arc<Groups>> {
         let mut cache = self.groups.0.lock().await;
         let started = clock::now();
-        if let Some((groups, _)) = cache.as_ref().filter(|(_, reusable_until)| started < *reusable_until) {
-            return Some(groups.clone());
+        let config_version = context.replica.read().config.version;
+        if let Some(cached) = cache.as_ref()
+            && started < cached.reusable_until
+            && !context.replica.read().config.alerts_changed_since(cached.config_version)
+        {
+            return Some(cached.groups.clone());
         }
         *cache = None;
         if !self.may_have_groups(context) {
@@ -40,7 +51,8 @@ impl Leader {
         let facts = self.facts(context).await;
         let groups = Arc::new(context.store.offload(move |_| Groups::find(&facts)).await);
         let now = clock::now();
-        *cache = Some((groups.clone(), now + (now - started) * REUSE_FACTOR));
+        let reusable_until = now + (now - started) * REUSE_FACTOR;
+        *cache = Some(CachedGroups { groups: groups.clone(), reusable_until, config_version });
         Some(groups)
     }
 
