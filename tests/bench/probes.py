@@ -257,16 +257,17 @@ def pages(binary: str, nginx: Nginx) -> None:
         cluster.load([f"{nginx.url('http')}/{at}" for at in range(10_000)], "interval: 10s, public: true")
         cluster.await_count("up", 10_000)
         master, term = cluster.ips[0], cluster.status(0)["term"]
-        for path in ("/", "/?q=c99", "/?check=c1", "/cluster", "/api/v1/checks", "/metrics"):
+        for path in ("/", "/?q=c99", "/?check=c1", "/incidents", "/alerts", "/cluster", "/api/v1/checks", "/metrics"):
             print(f"ms for {path} with 10,000 checks: {spread([fetch(master, 9902, path) for _ in range(20)], 0)}")
         # Each of these comes after the last rendering has expired.
         cold = [time.sleep(1.1) or fetch(master, 9903, "/") for _ in range(10)]
         print(f"ms for the public page: {spread(cold, 0)}")
-        flood = ["ab", "-q", "-r", "-c", "100", "-t", "42", "-n", "5000000", f"http://{master}:9903/"]
-        with subprocess.Popen(flood, stdout=subprocess.PIPE, text=True) as crowd:
-            timing = punctuality(nginx, 10_000, 10, 30)
-            rate = re.findall(r"Requests per second: +(\d+)", crowd.communicate()[0])[0]
-        print(f"while the master serves {rate} public pages a second: {timing}, {elections(cluster, term)}")
+        for name, port in (("public pages", 9903), ("lists of checks", 9902)):
+            flood = ["ab", "-q", "-r", "-c", "100", "-t", "42", "-n", "5000000", f"http://{master}:{port}/"]
+            with subprocess.Popen(flood, stdout=subprocess.PIPE, text=True) as crowd:
+                timing = punctuality(nginx, 10_000, 10, 30)
+                rate = re.findall(r"Requests per second: +(\d+)", crowd.communicate()[0])[0]
+            print(f"while the master serves {rate} {name} a second: {timing}, {elections(cluster, term)}")
 
 
 if __name__ == "__main__":
