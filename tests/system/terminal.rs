@@ -186,3 +186,19 @@ fn a_generated_node_id_is_shown_after_its_host_name() {
     terminal.step(&["$QU tui", "Enter"], &format!("master {start}"));
     terminal.step(&["4"], &format!("● live     {start}"));
 }
+
+#[test]
+fn on_another_host_a_check_is_edited_without_seeing_or_losing_its_credential() {
+    let node = Node::started("a");
+    node.qu("check add redis shop/cache redis://:hunter2@127.0.0.1:1");
+    node.qu("check add push bank/job");
+    let mut laptop = Node::new("laptop");
+    laptop.set("SERVER", format!("http://{}", node.http_address()));
+    laptop.set("TOKEN", node.qu("token create shop --role editor --namespace shop").trim());
+    let terminal = Terminal::on(&laptop);
+    assert!(!terminal.step(&["$QU tui", "Enter"], "shop/cache").contains("bank"));
+    assert!(!terminal.step(&["e"], "Edit check").contains("hunter2"));
+    terminal.step(&["s", "Enter"], "shop/caches");
+    eventually("the edit is saved", || node.read("cluster.yaml").contains("shop/caches"));
+    assert_contains(node.read("cluster.yaml"), "redis://:hunter2@127.0.0.1:1");
+}
