@@ -61,7 +61,8 @@ struct Position {
 struct SortKey<'a> {
     /// 0 for checks that are down or degraded, whatever their group; then 1 for those in groups, and 2 for the rest.
     section: u8,
-    group: &'a str,
+    /// Only in section 1.
+    group: Option<&'a str>,
     urgency: u8,
     name: &'a str,
 }
@@ -69,28 +70,25 @@ struct SortKey<'a> {
 impl<'a> SortKey<'a> {
     fn of(listed: &'a ListedCheck) -> Self {
         let (section, group) = match (listed.state(), listed.check.group()) {
-            ("down" | "degraded", _) => (0, ""),
-            (_, "") => (2, ""),
-            (_, group) => (1, group),
+            ("down" | "degraded", _) => (0, None),
+            (_, "") => (2, None),
+            (_, group) => (1, Some(group)),
         };
         Self { section, group, urgency: listed.urgency(), name: &listed.check.name }
     }
 
     fn title(self) -> &'a str {
-        match self.section {
-            0 => "Failing",
-            1 => self.group,
-            _ => "Checks",
-        }
+        self.group.unwrap_or(if self.section == 0 { "Failing" } else { "Checks" })
     }
 
     /// As a parameter. Neither a name nor a label has a tab in it.
     fn encode(self) -> String {
-        format!("{}\t{}\t{}\t{}", self.section, self.group, self.urgency, self.name)
+        format!("{}\t{}\t{}\t{}", self.section, self.group.unwrap_or_default(), self.urgency, self.name)
     }
 
     fn decode(text: &'a str) -> Option<Self> {
         let [section, group, urgency, name] = Vec::from_iter(text.split('\t'))[..] else { return None };
+        let group = Some(group).filter(|group| !group.is_empty());
         Some(Self { section: section.parse().ok()?, group, urgency: urgency.parse().ok()?, name })
     }
 }
@@ -114,7 +112,7 @@ pub async fn show(caller: &Caller<impl Service>, layout: Layout, query: &Query) 
 
 /// The first [`MAX_GROUPS`] groups in alphabetical order, and the selected one even if it has gone.
 fn group_names(checks: &[ListedCheck], selected: &str) -> Vec<String> {
-    let all: BTreeSet<&str> = checks.iter().map(|listed| listed.check.group()).collect();
+    let all: BTreeSet<&str> = checks.iter().map(|listed| listed.check.group()).filter(|it| !it.is_empty()).collect();
     let offered: BTreeSet<&str> = all.into_iter().take(MAX_GROUPS).chain([selected]).collect();
     offered.into_iter().filter(|group| !group.is_empty()).map(String::from).collect()
 }
@@ -166,7 +164,8 @@ mod tests {
     #[test]
     fn the_next_page_skips_no_row_when_earlier_ones_go() {
         let names: Vec<String> = (100..220).map(|number| number.to_string()).collect();
-        let rows: Vec<_> = names.iter().map(|name| (SortKey { section: 2, group: "", urgency: 3, name }, ())).collect();
+        let rows: Vec<_> =
+            names.iter().map(|name| (SortKey { section: 2, group: None, urgency: 3, name }, ())).collect();
         let follow = |link: &str, rows| Position::of(&Query::parse(&link.as_bytes()[1..]), rows).unwrap();
         let next = follow("?", &rows).next.unwrap();
         let second = follow(&next, &rows[10..]);
