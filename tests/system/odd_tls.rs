@@ -207,9 +207,10 @@ fn client_certificates_of_version_1_are_presented_and_each_failure_names_its_cau
 #[test]
 fn a_server_that_renegotiates_after_the_request_is_not_said_to_want_a_certificate() {
     let certificates = Certificates::make("new server /CN=x $san");
-    // `R` on its input makes s_server renegotiate, and it sends no response.
+    // `R` on its input makes s_server renegotiate, and it sends no response. It would stop at the end of that input, so
+    // `cat` keeps it open.
     let script = format!(
-        "cd {}; mkfifo in out; (grep -q GET; echo R; cat >/dev/null) >in <out &
+        "cd {}; mkfifo in out; (grep -q GET; echo R; cat 3>&1 >/dev/null) >in <out &
          exec {OPENSSL} s_server -accept @IP:4433 -cert server.pem -key server.key -tls1_2 <in >out",
         certificates.path().display()
     );
