@@ -91,6 +91,28 @@ fn schema_fields(schema: &Value, root: &Value, path: &str, names: &mut BTreeSet<
     }
 }
 
+/// Whether the lines describe the same enum field, and `new` has every value of `old`. The recorded line then stays, so
+/// that the file keeps the values of each release.
+fn offers_all_values(new: &str, old: &str) -> bool {
+    fn parts(line: &str) -> Option<(&str, BTreeSet<&str>, &str)> {
+        let (path, rest) = line.split_once(" string [")?;
+        let (values, default) = rest.split_once(']')?;
+        Some((path, values.split(',').collect(), default))
+    }
+    parts(old).is_some_and(|(path, values, default)| {
+        new.starts_with(path)
+            && parts(new).is_some_and(|new| new.0 == path && new.1.is_superset(&values) && new.2 == default)
+    })
+}
+
+#[test]
+fn an_enum_may_gain_values_but_not_lose_one() {
+    assert!(offers_all_values("a.type string [x,y,z]", "a.type string [x,y]"));
+    for broken in ["a.type string [x,z]", "a.types string [x,y]", "a.type string [x,y] x", "a.type string"] {
+        assert!(!offers_all_values(broken, "a.type string [x,y]"), "{broken}");
+    }
+}
+
 #[test]
 fn the_resources_values_routes_and_metrics_keep_their_names() {
     let mut node = Node::new("a");
@@ -128,6 +150,9 @@ fn the_resources_values_routes_and_metrics_keep_their_names() {
     names.extend(
         node.page("/metrics").lines().filter_map(|line| Some(format!("metric {}", line.strip_prefix("# TYPE ")?))),
     );
+    let recorded = read("tests/promises/names.txt");
+    let extended = recorded.lines().filter(|old| names.iter().any(|new| offers_all_values(new, old)));
+    names.extend(extended.map(String::from).collect::<Vec<_>>());
     assert_snapshot("tests/promises/names.txt", &names.into_iter().map(|name| name + "\n").collect::<String>());
 }
 
