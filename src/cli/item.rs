@@ -10,7 +10,10 @@ use serde_json::Value;
 use super::output::{Format, say, version_suffix};
 use crate::{
     client::{Client, ControlError},
-    engine::state::{Change, Diff, Mutation, RefusalKind},
+    engine::{
+        editing,
+        state::{Change, Mutation, RefusalKind},
+    },
     model::{Alert, Check, Invalid, Item, Secret, Silence, namespace_of, options::has_masks, yaml},
     os::{files, random, user},
     protocol::control::{Call, GetAlert, GetCheck, GetCluster, ListSilences, Mutate, Versioned},
@@ -21,21 +24,15 @@ use crate::{
 const MAX_CONFLICT_RETRIES: usize = 8;
 
 /// An item that can be read, changed and written back: a check or an alert.
-pub trait Editable: Item {
+pub trait Editable: editing::Editable {
     /// The call that fetches an item by id or name.
     fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>>;
-    /// A diff that holds only `change`.
-    fn diff(change: Change<Self>) -> Diff;
     fn set_disabled(&mut self, disabled: bool);
 }
 
 impl Editable for Check {
     fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>> {
         GetCheck { reference }
-    }
-
-    fn diff(change: Change<Self>) -> Diff {
-        Diff { checks: vec![change], ..Diff::default() }
     }
 
     fn set_disabled(&mut self, disabled: bool) {
@@ -46,10 +43,6 @@ impl Editable for Check {
 impl Editable for Alert {
     fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>> {
         GetAlert { reference }
-    }
-
-    fn diff(change: Change<Self>) -> Diff {
-        Diff { alerts: vec![change], ..Diff::default() }
     }
 
     fn set_disabled(&mut self, disabled: bool) {
@@ -168,7 +161,7 @@ pub async fn edit<T: Editable>(
         change(&mut item)?;
         let name = item.name().to_owned();
         let is_changed = item != *before;
-        let diff = T::diff(Change::Update { id: before.id().to_owned(), item: Arc::new(item) });
+        let diff = T::diff(vec![Change::Update { id: before.id().to_owned(), item: Arc::new(item) }]);
         match mutate(daemon, Mutation::ReplaceConfig { base_version, diff }).await {
             Err(ControlError::Refused(refusal))
                 if refusal.kind == RefusalKind::Conflict && retries < MAX_CONFLICT_RETRIES =>
