@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::{
     API_VERSION, schema,
-    spec::{self, reject_unknown_members, secret_path, spec_fields, value_at},
+    spec::{self, Reference, reject_unknown_members, secret_path, spec_fields, value_at},
 };
 use crate::model::{
     Alert, Check, Field, FieldPath, Invalid, Item, NAMESPACE_LABEL, Secrecy, Shape, Silence, invalid, invalid_field,
@@ -53,14 +53,6 @@ impl ApiSpec for Silence {
     fn blank(id: String, name: String, _: &Value) -> Result<Self, Invalid> {
         Ok(Self { namespace_only: namespace_of(&name).is_some(), id, name, ..Self::default() })
     }
-}
-
-/// A reference to another item. Without a namespace it is in the item's own, and with an empty one it is in none.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Reference {
-    name: String,
-    namespace: Option<String>,
 }
 
 /// The JSON schema of the specs of `T`.
@@ -136,6 +128,7 @@ fn read_record(
     Ok(record)
 }
 
+/// A reference without a namespace is in the item's own, and one with an empty namespace is in none.
 fn read_references(list: &Value, own_namespace: Option<&str>) -> Option<Value> {
     let full_name = |Reference { name, namespace }| match namespace.as_deref().or(own_namespace) {
         None | Some("") => name,

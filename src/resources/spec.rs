@@ -30,9 +30,9 @@ pub struct SecretField<'a> {
 /// A reference to another resource, as in `alertRefs` and `dependsOn`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Reference {
-    name: String,
-    namespace: Option<String>,
+pub(super) struct Reference {
+    pub name: String,
+    pub namespace: Option<String>,
 }
 
 /// Whether `text` is valid as the name of a resource or a namespace.
