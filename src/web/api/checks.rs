@@ -117,7 +117,7 @@ async fn list<S: Service>(caller: Caller<S>, query: Query) -> JsonResult<Page> {
 
 async fn explain<S: Service>(caller: Caller<S>, Name(name): Name) -> Result<Response, HttpError> {
     let explanation = caller.explain(&name).await?;
-    let (spec, etag) = spec_and_etag(&caller, &explanation.check.id).ok().unzip();
+    let (spec, etag) = caller.item(&explanation.check.id).ok().as_ref().map(spec_and_etag).unzip();
     Ok((etag, Json(Explanation { explanation, spec })).into_response())
 }
 

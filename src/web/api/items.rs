@@ -128,18 +128,18 @@ fn writes<S: Service, T: ApiSpec + Editable>(path: &'static str) -> [Operation<S
     ]
 }
 
-pub fn spec_and_etag<T: ApiSpec + Editable>(
-    caller: &Caller<impl Service>,
-    reference: &str,
-) -> Result<(Spec<T>, Etag), HttpError> {
-    let Versioned { version, value } = caller.item::<T>(reference)?;
-    Ok((Spec(to_spec(&value), PhantomData), [(header::ETAG, format!("\"{version}\""))]))
+pub fn spec_and_etag<T: ApiSpec>(item: &Versioned<T>) -> (Spec<T>, Etag) {
+    (Spec(to_spec(&item.value), PhantomData), etag(item.version))
+}
+
+fn etag(revision: u64) -> Etag {
+    [(header::ETAG, format!("\"{revision}\""))]
 }
 
 async fn alert<S: Service>(caller: Caller<S>, Name(name): Name) -> Result<(Etag, Json<AlertDetails>), HttpError> {
-    let id = caller.item::<Alert>(&name)?.value.id;
-    let (spec, etag) = spec_and_etag(&caller, &id)?;
-    let status = caller.alerts().await.into_iter().find(|status| status.id == id);
+    let item = caller.item::<Alert>(&name)?;
+    let (spec, etag) = spec_and_etag(&item);
+    let status = caller.alerts().await.into_iter().find(|status| status.id == item.value.id);
     Ok((etag, Json(AlertDetails { status: status.ok_or_else(|| Refusal::not_found::<Alert>(&name))?, spec })))
 }
 
@@ -150,16 +150,16 @@ async fn test_alert<S: Service>(caller: Caller<S>, Name(name): Name) -> Result<S
 async fn silences<S: Service>(caller: Caller<S>) -> JsonResult<Vec<SilenceDetails>> {
     caller.require(Role::Viewer)?;
     let details = |status: SilenceStatus| {
-        let (spec, _) = spec_and_etag(&caller, &status.silence.id).ok()?;
+        let (spec, _) = spec_and_etag(&caller.item(&status.silence.id).ok()?);
         Some(SilenceDetails::new(status, spec))
     };
     Ok(Json(caller.silences().await?.into_iter().filter_map(details).collect()))
 }
 
 async fn silence<S: Service>(caller: Caller<S>, Name(name): Name) -> Result<(Etag, Json<SilenceDetails>), HttpError> {
-    let id = caller.item::<Silence>(&name)?.value.id;
-    let (spec, etag) = spec_and_etag(&caller, &id)?;
-    let status = caller.silences().await?.into_iter().find(|status| status.silence.id == id);
+    let item = caller.item::<Silence>(&name)?;
+    let (spec, etag) = spec_and_etag(&item);
+    let status = caller.silences().await?.into_iter().find(|status| status.silence.id == item.value.id);
     Ok((etag, Json(SilenceDetails::new(status.ok_or_else(|| Refusal::not_found::<Silence>(&name))?, spec))))
 }
 
@@ -179,8 +179,7 @@ async fn put<S: Service, T: ApiSpec + Editable>(
     // An item that did not change keeps its revision. A later one would be someone else's change.
     let revision = caller.item::<T>(&id).map_or(version, |item| item.version.min(version));
     let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
-    let etag = [(header::ETAG, format!("\"{revision}\""))];
-    Ok((status, etag, Json(Stored { id, name, config_version: version })).into_response())
+    Ok((status, etag(revision), Json(Stored { id, name, config_version: version })).into_response())
 }
 
 async fn delete<S: Service, T: Editable>(
