@@ -97,8 +97,10 @@ impl<S: Service> App<S> {
         let shared_token = self.shared_token();
         // Digests are compared, so that the time that it takes reveals nothing about the token.
         let digest = |token: &str| sha256_digest(token.as_bytes());
-        let is_shared = token.as_deref().map(digest) == shared_token.as_ref().map(|shared| digest(shared.expose()));
-        let is_shared = is_shared && token.is_some();
+        let is_shared = match (&token, &shared_token) {
+            (Some(token), Some(shared)) => digest(token) == digest(shared.expose()),
+            _ => false,
+        };
 
         if let Some(token) = token.as_ref().filter(|token| token.starts_with(TOKEN_PREFIX) && !is_shared) {
             return self.identify_api_token(token, request.client).await;
