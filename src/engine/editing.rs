@@ -39,14 +39,14 @@ pub trait Editable: Item + Send + Sync {
 
     fn catalog(config: &Config) -> &Catalog<Self>;
     fn diff(changes: Vec<Change<Self>>) -> Diff;
-    /// The option by which it affects other namespaces, if it does.
-    fn reaches_outside(&self) -> Option<&'static str>;
-    /// Whether storing it would have no effect any more, which is probably a mistake.
+    /// How it affects other namespaces, if it does, as words for an error.
+    fn effect_on_other_namespaces(&self) -> Option<&'static str>;
+    /// Whether its end is in the past. Only a silence has one.
     fn is_over(&self, _now: Timestamp) -> bool {
         false
     }
-    /// Limits it to `namespace`, where that takes nothing from what the caller has asked for.
-    fn confine(&mut self, namespace: &str, stored: Option<&Self>) -> Result<(), EditError>;
+    /// Sets the options that limit it to `namespace`, and refuses a location of another namespace.
+    fn restrict_to_namespace(&mut self, namespace: &str, stored: Option<&Self>) -> Result<(), EditError>;
 }
 
 impl Editable for Check {
@@ -61,11 +61,11 @@ impl Editable for Check {
         Diff { checks, ..Diff::default() }
     }
 
-    fn reaches_outside(&self) -> Option<&'static str> {
+    fn effect_on_other_namespaces(&self) -> Option<&'static str> {
         self.canary.then_some("is a canary")
     }
 
-    fn confine(&mut self, namespace: &str, stored: Option<&Self>) -> Result<(), EditError> {
+    fn restrict_to_namespace(&mut self, namespace: &str, stored: Option<&Self>) -> Result<(), EditError> {
         self.labels.insert(NAMESPACE_LABEL.into(), namespace.into());
         let mut added = self.locations.iter().filter(|new| stored.is_none_or(|old| !old.locations.contains(new)));
         match added.find(|location| location.namespace().is_some_and(|owner| owner != namespace)) {
@@ -89,7 +89,7 @@ impl Editable for Alert {
         Diff { alerts, ..Diff::default() }
     }
 
-    fn reaches_outside(&self) -> Option<&'static str> {
+    fn effect_on_other_namespaces(&self) -> Option<&'static str> {
         if self.cluster_alerts {
             return Some("notifies of the cluster's own problems");
         }
@@ -97,7 +97,7 @@ impl Editable for Alert {
         (!is_limited).then_some("is not limited to its namespace")
     }
 
-    fn confine(&mut self, _: &str, _: Option<&Self>) -> Result<(), EditError> {
+    fn restrict_to_namespace(&mut self, _: &str, _: Option<&Self>) -> Result<(), EditError> {
         self.namespace_only = true;
         Ok(())
     }
@@ -115,7 +115,7 @@ impl Editable for Silence {
         Diff { silences, ..Diff::default() }
     }
 
-    fn reaches_outside(&self) -> Option<&'static str> {
+    fn effect_on_other_namespaces(&self) -> Option<&'static str> {
         (!self.namespace_only && self.managed_by.is_none()).then_some("is not limited to its namespace")
     }
 
@@ -123,7 +123,7 @@ impl Editable for Silence {
         self.has_ended(now)
     }
 
-    fn confine(&mut self, _: &str, _: Option<&Self>) -> Result<(), EditError> {
+    fn restrict_to_namespace(&mut self, _: &str, _: Option<&Self>) -> Result<(), EditError> {
         self.namespace_only = true;
         Ok(())
     }
@@ -158,7 +158,7 @@ impl<'a> Editor<'a> {
         if let Some(advice) = item.why_managed() {
             return Err(EditError::Managed(advice));
         }
-        self.require_confined(item)
+        self.require_within_namespace(item)
     }
 
     /// `item` as it is to be stored in place of `stored`: with its credentials, and limited to the caller's namespace.
@@ -168,9 +168,9 @@ impl<'a> Editor<'a> {
             return Err(invalid!("only the operator may add what Kubernetes manages").into());
         }
         unmask(&mut item, stored)?;
-        if let Some(namespace) = self.confining_namespace(&item).map(String::from) {
-            item.confine(&namespace, stored)?;
-            self.require_confined(&item)?;
+        if let Some(namespace) = self.restricted_namespace(&item).map(String::from) {
+            item.restrict_to_namespace(&namespace, stored)?;
+            self.require_within_namespace(&item)?;
             self.verify_references(&item, stored, |name, _| namespace_of(name) == Some(&namespace))?;
         }
         Ok(item)
@@ -220,7 +220,7 @@ impl<'a> Editor<'a> {
         let name_of = |id: &str| Some(catalog.get(catalog.key_by_id(id)?)?.item.name());
         let mut growth = BTreeMap::<&str, isize>::new();
         for change in changes {
-            if let Some(namespace) = change.item().and_then(|item| self.confining_namespace(&**item)) {
+            if let Some(namespace) = change.item().and_then(|item| self.restricted_namespace(&**item)) {
                 *growth.entry(namespace).or_default() += 1;
             }
             if let Change::Update { id, .. } | Change::Remove { id } = change
@@ -265,13 +265,13 @@ impl<'a> Editor<'a> {
     }
 
     /// The namespace of `item`, unless the caller's role is for everything.
-    fn confining_namespace<T: Editable>(self, item: &T) -> Option<&str> {
+    fn restricted_namespace<T: Editable>(self, item: &T) -> Option<&str> {
         namespace_of(item.name()).filter(|_| !self.permissions.scope(T::ROLE).is_all())
     }
 
-    fn require_confined<T: Editable>(self, item: &T) -> Result<(), EditError> {
-        match item.reaches_outside() {
-            Some(how) if self.confining_namespace(item).is_some() => Err(EditError::Forbidden(format!(
+    fn require_within_namespace<T: Editable>(self, item: &T) -> Result<(), EditError> {
+        match item.effect_on_other_namespaces() {
+            Some(how) if self.restricted_namespace(item).is_some() => Err(EditError::Forbidden(format!(
                 "{} {} {how}, which needs the role {} for all namespaces",
                 T::NOUN,
                 item.name(),

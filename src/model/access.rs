@@ -44,7 +44,7 @@ pub enum Scope {
     Namespaces(BTreeSet<String>),
 }
 
-/// A person whom an identity provider, a proxy or Kubernetes has vouched for.
+/// A person whom an identity provider, a proxy or Kubernetes has authenticated.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct User {
     pub name: String,

@@ -95,7 +95,8 @@ impl AccessReviews {
 
     /// Finds a current question about `subject`, or asks a new one. Returns its time, its answer and whether it is new.
     ///
-    /// A subject that `is_known` is always asked about, so that a flood of wrong tokens cannot keep its old rights alive.
+    /// A subject that `is_known` bypasses the limit on open questions. Otherwise many invalid tokens could make its
+    /// review fail, and its old permissions would stay in use.
     fn ask(
         &self,
         digest: &str,

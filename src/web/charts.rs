@@ -103,10 +103,10 @@ pub struct ProbeStrip {
 impl ProbeStrip {
     /// `None` if this node has not probed the check.
     pub fn of(recent: RecentResults) -> Option<Self> {
-        let count = recent.places().flatten().count();
-        let failed = recent.places().flatten().filter(|health| *health == Health::Down).count();
+        let count = recent.slots().flatten().count();
+        let failed = recent.slots().flatten().filter(|health| *health == Health::Down).count();
         (!recent.is_empty()).then(|| Self {
-            classes: recent.places().map(|health| health.map_or("unwatched", Health::word)).collect(),
+            classes: recent.slots().map(|health| health.map_or("unwatched", Health::word)).collect(),
             summary: format!("Last {count} probes from this node: {failed} failed"),
         })
     }

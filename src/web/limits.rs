@@ -23,15 +23,15 @@ use crate::model::{Actor, Role};
 
 /// The cost of a page grows with the number of checks, and pages must not starve `/healthz`.
 const MAX_READS: usize = 2;
-/// Other requests mostly wait: for a commit, a probe or a mail server. Each caller has this many places for them, so that
-/// one cannot hold up another. Those without an identity count as one.
+/// Other requests mostly wait: for a commit, a probe or a mail server. Each caller has this many permits for them, so
+/// that one cannot hold up another. Those without an identity count as one.
 const MAX_ACTIONS_PER_CALLER: usize = 8;
 const MAX_BODY_BYTES: usize = 1 << 20;
 /// The limit for an editor, who may apply many items at once.
 const MAX_EDITOR_BODY_BYTES: usize = 16 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(25);
 
-/// The places for requests that run.
+/// The limits on concurrent requests.
 pub struct Limits {
     reads: Semaphore,
     /// By caller. An entry lives as long as a request of that caller does.
@@ -45,32 +45,32 @@ impl Default for Limits {
 }
 
 impl Limits {
-    /// Waits for one of the places for reads, which is held until the result is dropped.
-    pub async fn read_place(&self) -> impl Sized {
+    /// Waits for a permit for a read, which is held until the result is dropped.
+    pub async fn read_permit(&self) -> impl Sized {
         self.reads.acquire().await
     }
 
-    fn action_places(&self, caller: String) -> Arc<Semaphore> {
+    fn action_semaphore(&self, caller: String) -> Arc<Semaphore> {
         let mut actions = self.actions.lock();
-        actions.retain(|_, places| places.strong_count() > 0);
+        actions.retain(|_, semaphore| semaphore.strong_count() > 0);
         let entry = actions.entry(caller).or_default();
-        let places = entry.upgrade().unwrap_or_else(|| Arc::new(Semaphore::new(MAX_ACTIONS_PER_CALLER)));
-        *entry = Arc::downgrade(&places);
-        places
+        let semaphore = entry.upgrade().unwrap_or_else(|| Arc::new(Semaphore::new(MAX_ACTIONS_PER_CALLER)));
+        *entry = Arc::downgrade(&semaphore);
+        semaphore
     }
 }
 
-/// Makes a request wait for a place. One that is not a read may then take long, once its body has arrived.
+/// Makes a request wait for a permit. One that is not a read may then take long, once its body has arrived.
 pub async fn admit<S>(State(app): State<Arc<App<S>>>, request: Request, next: Next) -> Result<Response, HttpError> {
     if request.method().is_safe() {
-        let _place = app.limits.read_place().await;
+        let _permit = app.limits.read_permit().await;
         return Ok(next.run(request).await);
     }
     let (parts, body) = request.into_parts();
     let identity = parts.extensions.get::<Arc<Identity>>();
     let actor = identity.and_then(|identity| identity.actor.as_ref());
-    let places = app.limits.action_places(actor.map(Actor::to_string).unwrap_or_default());
-    let _place = places.acquire().await;
+    let semaphore = app.limits.action_semaphore(actor.map(Actor::to_string).unwrap_or_default());
+    let _permit = semaphore.acquire().await;
     let is_editor = identity.is_some_and(|identity| identity.permissions.has_anywhere(Role::Editor));
     let body = read_body(body, if is_editor { MAX_EDITOR_BODY_BYTES } else { MAX_BODY_BYTES }).await?;
     if let Some(connection) = parts.extensions.get::<Connection>() {

@@ -50,7 +50,7 @@ struct App<S> {
 pub async fn serve_private<S: Service>(listener: Listener, service: Arc<S>, dns: Dns) -> Infallible {
     let authenticator = Authenticator::new(service.options(), listener.is_loopback(), dns);
     let app = Arc::new(App { service: service.clone(), authenticator, limits: Limits::default() });
-    // The last layer runs first, so a request is authenticated before it takes a place among those that run.
+    // The last layer runs first, so a request is authenticated before it counts towards the concurrency limit.
     let limit = middleware::from_fn_with_state(app.clone(), limits::admit::<S>);
     let authenticate = middleware::from_fn_with_state(app.clone(), auth::authenticate::<S>);
     let with_identity = pages::routes(app.clone()).merge(api::routes()).route_layer(limit.clone());

@@ -29,7 +29,7 @@ pub async fn call<S: Service>(
         request,
         Request::GetStatus(_) | Request::ListChecks(_) | Request::GetItems(_) | Request::GetReport(_)
     );
-    let _place = if reads_every_check { Some(app.limits.read_place().await) } else { None };
+    let _permit = if reads_every_check { Some(app.limits.read_permit().await) } else { None };
     match request {
         Request::GetCluster(_) => json(caller.cluster().await),
         Request::GetStatus(_) => json(caller.status().await),

@@ -221,7 +221,8 @@ impl<S: Service> Caller<S> {
         self.require(Role::Viewer)?;
         let alert = alert.map(|reference| self.find::<Alert>(&reference)).transpose()?;
         let mut deliveries = self.service.deliveries(alert.map(|(_, alert)| alert.id.clone())).await?;
-        let is_own = |name: &str| self.find::<Alert>(name).is_ok_and(|(_, alert)| alert.reaches_outside().is_none());
+        let is_own =
+            |name: &str| self.find::<Alert>(name).is_ok_and(|(_, alert)| alert.effect_on_other_namespaces().is_none());
         deliveries.retain(|delivery| self.visible.is_all() || is_own(&delivery.alert));
         Ok(deliveries)
     }

@@ -8,10 +8,10 @@ use url::form_urlencoded;
 
 use crate::model::{Alert, Field, Invalid, Item, PathSegment, Presence, Shape, invalid_field};
 
-/// With more alerts than this, they are typed instead of ticked.
-const MAX_TICKED_CHOICES: usize = 30;
+/// With more alerts than this, the form has a text area instead of checkboxes.
+const MAX_CHECKBOXES: usize = 30;
 
-/// The text of each control by its name, as the browser sends it. A list of ticks has one line for each.
+/// The text of each control by its name, as the browser sends it. A group of checkboxes has one line for each checked one.
 #[derive(Default, PartialEq)]
 pub struct Texts(BTreeMap<String, String>);
 
@@ -33,7 +33,7 @@ pub enum Control {
     /// One of these words. The empty one stands for the default.
     Select(Vec<&'static str>),
     /// Any of these names.
-    Ticks(Vec<String>),
+    Checkboxes(Vec<String>),
 }
 
 /// The controls of a form.
@@ -141,9 +141,9 @@ fn control<T: Item>(field: &Field, text: &str, alerts: &[String]) -> Control {
         _ if is_switch::<T>(field) => Control::Switch,
         Shape::Switch => Control::Select(vec!["", "true", "false"]),
         Shape::Choice(words) => Control::Select([&[""], words].concat()),
-        Shape::References(_) if field.refers_to == Alert::NOUN && (1..=MAX_TICKED_CHOICES).contains(&alerts.len()) => {
+        Shape::References(_) if field.refers_to == Alert::NOUN && (1..=MAX_CHECKBOXES).contains(&alerts.len()) => {
             let others = text.lines().map(String::from).filter(|name| !alerts.contains(name));
-            Control::Ticks(alerts.iter().cloned().chain(others).collect())
+            Control::Checkboxes(alerts.iter().cloned().chain(others).collect())
         }
         Shape::Document(_)
         | Shape::Map(_)
@@ -159,7 +159,7 @@ fn control<T: Item>(field: &Field, text: &str, alerts: &[String]) -> Control {
 /// The declared help, and how to write the value.
 fn help(field: &Field, control: &Control) -> String {
     let how = match (field.shape, control) {
-        (_, Control::Ticks(_)) => "",
+        (_, Control::Checkboxes(_)) => "",
         (Shape::Map(_), _) => "One NAME=VALUE on each line",
         (Shape::Phrases(_) | Shape::References(_), _) => "One on each line",
         (Shape::Words(_), _) => "Separate several with commas",
