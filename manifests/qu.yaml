@@ -2103,7 +2103,7 @@ rules:
   - {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}
   # Secrets can be read by name, but not listed. The operator only uses those with the label quptime.io/secret.
   - {apiGroups: [""], resources: [secrets], verbs: [get]}
-  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
   - {apiGroups: [quptime.io], resources: [uptimechecks], verbs: [create, patch, delete]}
   - {apiGroups: [""], resources: [services], verbs: [list, watch]}
   - {apiGroups: [networking.k8s.io], resources: [ingresses], verbs: [list, watch]}

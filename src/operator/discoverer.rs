@@ -6,7 +6,6 @@ use futures_util::{StreamExt, stream};
 use kube::{
     Client,
     api::{DeleteParams, Patch, PatchParams, Preconditions},
-    runtime::events::Recorder,
 };
 use tokio::{task::JoinSet, time::timeout};
 
@@ -14,8 +13,7 @@ use super::{
     API_TIMEOUT,
     discovery::Action,
     error::{API_TIMED_OUT, is_object_gone},
-    status::ResourceEvent,
-    writer::publish_event,
+    events::{EventPublisher, ResourceEvent},
 };
 use crate::model::text::root_cause;
 
@@ -25,7 +23,7 @@ const MAX_CONCURRENT_WRITES: usize = 4;
 /// Writes discovered checks, and warnings about their sources.
 pub struct Discoverer {
     api: Client,
-    recorder: Recorder,
+    events: EventPublisher,
     /// The batch that is running, if any. It ends with its first error.
     batch: JoinSet<Result<(), String>>,
     /// The source's uid and the message of each warning in the last plan, so that each is published only once.
@@ -45,7 +43,7 @@ pub enum Replan {
 impl Discoverer {
     pub fn new(api: Client) -> Self {
         Self {
-            recorder: Recorder::new(api.clone(), FIELD_MANAGER.into()),
+            events: EventPublisher::new(api.clone(), FIELD_MANAGER),
             api,
             batch: JoinSet::new(),
             warnings: BTreeSet::new(),
@@ -69,7 +67,7 @@ impl Discoverer {
         if actions.is_empty() {
             self.last_error = None;
         } else {
-            self.batch.spawn(run_batch(self.api.clone(), self.recorder.clone(), actions));
+            self.batch.spawn(run_batch(self.api.clone(), self.events.clone(), actions));
         }
     }
 
@@ -95,14 +93,14 @@ impl Discoverer {
 }
 
 /// Runs every action, even if some fail, and returns the first error.
-async fn run_batch(api: Client, recorder: Recorder, actions: Vec<Action>) -> Result<(), String> {
-    let writes = stream::iter(actions).map(move |action| run_action(api.clone(), recorder.clone(), action));
+async fn run_batch(api: Client, events: EventPublisher, actions: Vec<Action>) -> Result<(), String> {
+    let writes = stream::iter(actions).map(move |action| run_action(api.clone(), events.clone(), action));
     let results: Vec<_> = writes.buffer_unordered(MAX_CONCURRENT_WRITES).collect().await;
     results.into_iter().collect()
 }
 
-async fn run_action(api: Client, recorder: Recorder, action: Action) -> Result<(), String> {
-    match timeout(API_TIMEOUT, write(api, &recorder, action)).await {
+async fn run_action(api: Client, events: EventPublisher, action: Action) -> Result<(), String> {
+    match timeout(API_TIMEOUT, write(api, &events, action)).await {
         Ok(Ok(())) => Ok(()),
         Ok(Err(error)) if is_object_gone(&error) => Ok(()),
         Ok(Err(error)) => Err(root_cause(&error)),
@@ -110,7 +108,7 @@ async fn run_action(api: Client, recorder: Recorder, action: Action) -> Result<(
     }
 }
 
-async fn write(api: Client, recorder: &Recorder, action: Action) -> kube::Result<()> {
+async fn write(api: Client, events: &EventPublisher, action: Action) -> kube::Result<()> {
     match action {
         Action::Apply { check, manifest } => {
             let params = PatchParams::apply(FIELD_MANAGER).force();
@@ -123,7 +121,7 @@ async fn write(api: Client, recorder: &Recorder, action: Action) -> kube::Result
         }
         Action::Warn { source, uid, message } => {
             let event = ResourceEvent { is_warning: true, reason: "CannotCheck".into(), message };
-            publish_event(recorder, &source, &uid, event).await;
+            events.publish(&source, &uid, event).await;
         }
     }
     Ok(())

@@ -11,6 +11,7 @@ mod desired;
 mod discoverer;
 mod discovery;
 mod error;
+mod events;
 mod health;
 mod key;
 mod list_watch;

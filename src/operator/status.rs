@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{error::SyncError, key::Kind, resource::Resource};
+use super::{error::SyncError, events::ResourceEvent, key::Kind, resource::Resource};
 use crate::{
     model::{
         Health, VoteView,
@@ -34,14 +34,6 @@ const UNKNOWN: &str = "Unknown";
 pub struct StatusUpdate {
     pub status: Value,
     pub events: Vec<ResourceEvent>,
-}
-
-/// A Kubernetes Event to publish on a resource.
-#[derive(Debug, PartialEq)]
-pub struct ResourceEvent {
-    pub is_warning: bool,
-    pub reason: String,
-    pub message: String,
 }
 
 /// The status of an `UptimeCheck`, or `None` if it has that status already.

@@ -5,11 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{
     Client,
     api::{Patch, PatchParams},
-    runtime::events::{Event, EventType, Recorder},
 };
 use serde_json::{Value, json};
 use tokio::{task::JoinSet, time::timeout};
@@ -17,14 +15,12 @@ use tokio::{task::JoinSet, time::timeout};
 use super::{
     API_TIMEOUT,
     error::{API_TIMED_OUT, is_object_gone},
+    events::EventPublisher,
     key::ResourceKey,
     resource::Resource,
-    status::{ResourceEvent, StatusUpdate},
+    status::StatusUpdate,
 };
-use crate::{
-    model::text::{root_cause, shorten},
-    os::clock,
-};
+use crate::{model::text::root_cause, os::clock};
 
 /// The same for all pods, so that the status fields keep their owner through a failover.
 const FIELD_MANAGER: &str = "quptime-operator";
@@ -33,8 +29,6 @@ const COOLDOWN_AFTER_WRITE: Duration = Duration::from_millis(500);
 const COOLDOWN_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// How long a failure is reported. A write that keeps failing does so more often, so an older one is no longer retried.
 const FAILURE_EXPIRY: Duration = Duration::from_secs(30);
-/// In characters. The API server accepts 1 kB, and a character may take four bytes.
-const MAX_EVENT_MESSAGE_LENGTH: usize = 250;
 
 /// The resource as a write left it, `None` if the resource is gone, or why the write failed.
 type WriteResult = Result<Option<Resource>, String>;
@@ -45,7 +39,7 @@ type WriteResult = Result<Option<Resource>, String>;
 /// write and its cooldown, the resource is due again. That retries a failure, and picks up any change in the meantime.
 pub struct StatusWriter {
     api: Client,
-    recorder: Recorder,
+    events: EventPublisher,
     /// The resources that are queued or cooling down, by when they are due.
     queue: BTreeSet<(Instant, ResourceKey)>,
     phases: HashMap<ResourceKey, Phase>,
@@ -71,7 +65,7 @@ struct FailedWrite {
 impl StatusWriter {
     pub fn new(api: Client) -> Self {
         Self {
-            recorder: Recorder::new(api.clone(), FIELD_MANAGER.into()),
+            events: EventPublisher::new(api.clone(), FIELD_MANAGER),
             api,
             queue: BTreeSet::new(),
             phases: HashMap::new(),
@@ -113,7 +107,7 @@ impl StatusWriter {
     /// Starts writing a status in the background. Its Events are published once the status has been written.
     pub fn write(&mut self, resource: &Resource, update: StatusUpdate) {
         let api = self.api.clone();
-        let recorder = self.recorder.clone();
+        let events = self.events.clone();
         let key = resource.key.clone();
         let uid = resource.uid.clone();
         self.phases.insert(key.clone(), Phase::Writing);
@@ -121,7 +115,7 @@ impl StatusWriter {
             let result = patch_status(api, &key, &uid, update.status).await;
             if matches!(result, Ok(Some(_))) {
                 for event in update.events {
-                    publish_event(&recorder, &key, &uid, event).await;
+                    events.publish(&key, &uid, event).await;
                 }
             }
             (key, result)
@@ -171,29 +165,5 @@ pub async fn patch_status(api: Client, key: &ResourceKey, uid: &str, status: Val
         Ok(Err(kube::Error::Api(status))) if status.code == 403 => Err("forbidden (403)".into()),
         Ok(Err(error)) => Err(root_cause(&error)),
         Err(_) => Err(API_TIMED_OUT.into()),
-    }
-}
-
-/// Publishes an Event on an object. Events are best effort, so a failure is ignored.
-pub async fn publish_event(recorder: &Recorder, key: &ResourceKey, uid: &str, event: ResourceEvent) {
-    let event = Event {
-        type_: if event.is_warning { EventType::Warning } else { EventType::Normal },
-        reason: event.reason,
-        note: Some(shorten(&event.message, MAX_EVENT_MESSAGE_LENGTH)),
-        action: "Monitor".into(),
-        secondary: None,
-    };
-    let _ = timeout(API_TIMEOUT, recorder.publish(&event, &object_reference(key, uid))).await;
-}
-
-fn object_reference(key: &ResourceKey, uid: &str) -> ObjectReference {
-    let resource_type = key.kind.api_resource();
-    ObjectReference {
-        api_version: Some(resource_type.api_version),
-        kind: Some(resource_type.kind),
-        namespace: Some(key.namespace.clone()),
-        name: Some(key.name.clone()),
-        uid: Some(uid.into()),
-        ..ObjectReference::default()
     }
 }

@@ -391,3 +391,16 @@ fn a_recreated_resource_keeps_its_history_and_an_objective_is_a_number_or_text()
         eventually("the check is removed", || node.checks().is_empty());
     }
 }
+
+#[test]
+fn a_second_outage_gets_an_event_with_its_own_text() {
+    let api = Kubernetes::with_crds();
+    let node = Node::started("a");
+    let _operator = api.operator_for(&node);
+    let target = Target::new();
+    for (expected, state) in [(200, "Up"), (201, "Down"), (200, "Up"), (202, "Down")] {
+        api.apply(&check("default", "home", &target.url, &format!("http: {{expectStatus: {expected}}}")));
+        api.await_field("uptimecheck home", ".status.state", state);
+    }
+    api.await_field("events --field-selector involvedObject.name=home", ".items[*].reason", "Down Up Down");
+}

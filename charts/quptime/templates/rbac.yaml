@@ -3,7 +3,7 @@
 - {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}
 # Secrets can be read by name, but not listed. The operator only uses those with the label quptime.io/secret.
 - {apiGroups: [""], resources: [secrets], verbs: [get]}
-- {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+- {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
 {{- if .Values.operator.discovery }}
 - {apiGroups: [quptime.io], resources: [uptimechecks], verbs: [create, patch, delete]}
 - {apiGroups: [""], resources: [services], verbs: [list, watch]}
