@@ -1,6 +1,7 @@
 //! The client through which the command line and the operator call a daemon: on its control socket, or over HTTP.
 
 mod http;
+pub mod kubernetes;
 mod socket;
 
 use std::{path::PathBuf, time::Duration};

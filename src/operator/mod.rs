@@ -36,7 +36,7 @@ use tracing::{info, warn};
 use self::error::LastError;
 pub use self::{access::NamePrefixes, pod::provide_secret, tenancy::Tenancy};
 use crate::{
-    client::Client,
+    client::{Client, kubernetes},
     protocol::{
         control::{ReportOperator, Watch},
         status::{Cursor, OperatorReport},
@@ -79,7 +79,7 @@ pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
     let config = kube::Config::infer().await.context("found no API server; run this in a pod, or set KUBECONFIG")?;
     options.tenancy.operator_namespace = config.default_namespace.clone();
     info!(url = %config.cluster_url, namespace = %config.default_namespace, "using the API server");
-    let api = kube::Client::try_from(config)?;
+    let api = kubernetes::connect(config)?;
     let reviews = options.rbac.as_ref().map(|prefixes| access::answer_reviews(&api, &daemon, prefixes));
     tokio::select! {
         Some(never) = OptionFuture::from(reviews) => match never {},

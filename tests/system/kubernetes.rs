@@ -3,7 +3,7 @@
 use rustix::process::{Signal, kill_process};
 
 use crate::support::{
-    Cluster, Node, assert_contains, eventually,
+    Cluster, Node, Process, assert_contains, eventually,
     http::{Target, Webhook},
     kube::{Kubernetes, check, discord, operator, resource, secret},
     mailpit::Mailpit,
@@ -403,4 +403,16 @@ fn a_second_outage_gets_an_event_with_its_own_text() {
         api.await_field("uptimecheck home", ".status.state", state);
     }
     api.await_field("events --field-selector involvedObject.name=home", ".items[*].reason", "Down Up Down");
+}
+
+#[test]
+fn the_operator_runs_with_https_proxy_set() {
+    let api = Kubernetes::with_crds();
+    let node = Node::started("a");
+    // Nothing listens at the proxy's address, and kubectl never uses a proxy for a loopback address.
+    let mut command = node.command("operator");
+    command.env("KUBECONFIG", api.kubeconfig()).env("HTTPS_PROXY", format!("http://{}:3128", node.ip));
+    let _operator = Process::spawn(&mut command, &node.home.path().join("log"));
+    api.apply(&check("default", "home", &Target::new().url, ""));
+    api.await_reason("uptimecheck home", "Ready", "InForce");
 }
