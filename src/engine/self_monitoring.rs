@@ -24,6 +24,8 @@ pub enum ProblemKind {
     DeadPeer(NodeId),
     /// A location that checks name has no live node.
     Location(Location),
+    /// A location that only Kubernetes resources name has no live node, and is unknown or private to a namespace.
+    TenantLocation(Location),
     /// An alert cannot deliver its notifications.
     Channel(ItemKey),
     /// Some checks have had no verdict for a long time.
@@ -43,7 +45,7 @@ pub enum ProblemKind {
 impl ProblemKind {
     /// The lowest feature level at which it may be replicated.
     pub fn level(&self) -> FeatureLevel {
-        if matches!(self, Self::Clock(_) | Self::Operator | Self::Dissent(_)) {
+        if matches!(self, Self::Clock(_) | Self::Operator | Self::Dissent(_) | Self::TenantLocation(_)) {
             FeatureLevel::V2
         } else {
             FeatureLevel::V1
@@ -57,6 +59,7 @@ impl ProblemKind {
             Self::CanariesFailingOn(node) => format!("blind/{node}"),
             Self::DeadPeer(node) => format!("peer/{node}"),
             Self::Location(location) => format!("location/{location}"),
+            Self::TenantLocation(location) => format!("tenant-location/{location}"),
             Self::Channel(key) => format!("alert/{}", key.0),
             Self::UnknownChecks => "unknown".into(),
             Self::Operator => "operator".into(),

@@ -12,7 +12,7 @@ use crate::{
     cluster::{context::Context, view::ClusterView},
     engine::{
         membership::LIVENESS_TIMEOUT,
-        state::{Config, Entry, Refusal},
+        state::{Config, Entry, Refusal, State},
         verdict::{Reporter, ResultReport, RoundRequest},
     },
     model::{FeatureLevel, ItemKey, Location, Outcome, ProbeDetails, Record},
@@ -107,6 +107,12 @@ pub fn uncovered_locations(view: &ClusterView, config: &Config, probe_nodes: &[P
     covered.extend(probe_nodes.iter().filter(|node| node.live).map(|node| &node.location));
     let named = config.checks.iter().filter(|(_, check)| !check.disabled).flat_map(|(_, check)| &check.locations);
     named.filter(|location| !covered.contains(location)).cloned().collect()
+}
+
+/// The locations of the members and of the credentials for probe nodes, whether or not a node is live there.
+pub fn known_locations(view: &ClusterView, state: &State) -> BTreeSet<Location> {
+    let of_members = view.members.peers.iter().filter_map(|peer| view.location_of(peer.raft_id));
+    of_members.chain(state.grants.iter().map(|grant| &grant.location)).cloned().collect()
 }
 
 /// A cache of what the probe nodes of each location and feature level are assigned.

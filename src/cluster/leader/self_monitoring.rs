@@ -20,7 +20,7 @@ use crate::{
         self_monitoring::{Problem, ProblemKind, SelfMonitor},
         state::{Command, State},
     },
-    model::{Check, Health, ItemKey, Location, text::comma_list},
+    model::{Check, FeatureLevel, Health, ItemKey, Location, text::comma_list},
 };
 
 const MAX_NAMED_CHECKS: usize = 10;
@@ -86,7 +86,7 @@ impl ProblemDetector {
         let raised: Vec<ProblemKind> = state.problems.raised().map(|problem| problem.kind.clone()).collect();
         let mut present = canary_problems(view);
         present.extend(member_problems(view));
-        present.extend(inputs.uncovered_locations.iter().map(location_problem));
+        present.extend(location_problems(view, state, &inputs.uncovered_locations));
         present.extend(channel_problems(state, inputs.delivery_failures, &raised));
         present.extend(clock_problems(view, inputs.own_clock_jump));
         present.extend(
@@ -188,12 +188,27 @@ fn member_problems(view: &ClusterView) -> Vec<Problem> {
     problems
 }
 
-fn location_problem(location: &Location) -> Problem {
-    Problem::new(
-        ProblemKind::Location(location.clone()),
-        format!("no node probes from {location}"),
-        "checks name this location, but none of its nodes is live",
-    )
+/// One problem for each location without a live node.
+///
+/// The tenants who name it are the ones to act if it is a typo, or if it is their own.
+fn location_problems(view: &ClusterView, state: &State, uncovered: &BTreeSet<Location>) -> Vec<Problem> {
+    let known = probe_nodes::known_locations(view, state);
+    let problem = |location: &Location| {
+        let is_known = known.contains(location);
+        let mut naming = state.config.checks.iter().filter(|(_, check)| check.locations.contains(location));
+        let is_for_tenants = state.level >= FeatureLevel::V2
+            && (!is_known || location.namespace().is_some())
+            && naming.all(|(_, check)| check.managed_by.is_some());
+        let kind = if is_for_tenants { ProblemKind::TenantLocation } else { ProblemKind::Location };
+        let detail = if is_for_tenants && !is_known {
+            "checks name this location, but qu knows of none with this name; `kubectl get uptimechecks` shows them \
+             as not ready"
+        } else {
+            "checks name this location, but none of its nodes is live"
+        };
+        Problem::new(kind(location.clone()), format!("no node probes from {location}"), detail)
+    };
+    uncovered.iter().map(problem).collect()
 }
 
 fn channel_problems(state: &State, failures: Vec<(ItemKey, String)>, raised: &[ProblemKind]) -> Vec<Problem> {
@@ -227,10 +242,7 @@ pub fn clock_problems(view: &ClusterView, mut own_jump: Option<String>) -> Vec<P
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        cluster::fixtures::{B, C, state, view},
-        model::FeatureLevel,
-    };
+    use crate::cluster::fixtures::{B, C, state, view};
 
     const DELAY: Duration = Duration::from_secs(60);
 

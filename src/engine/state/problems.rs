@@ -11,7 +11,7 @@ use crate::{
         self_monitoring::{Problem, ProblemKind},
         verdict::{Dissenter, Verdict},
     },
-    model::{Alert, Health, ItemKey, Outcome, ProblemSummary, Source, Vote},
+    model::{Alert, Check, FeatureLevel, Health, ItemKey, Outcome, ProblemSummary, Source, Vote},
 };
 
 /// The problems that are raised, and the cleared ones whose notifications may still be pending.
@@ -96,6 +96,10 @@ impl Problems {
         self.by_key.iter().find(|(_, problem)| problem.kind == *kind).map(|(key, _)| *key)
     }
 
+    fn kind_of(&self, summary: &ProblemSummary) -> Option<&ProblemKind> {
+        self.by_key.values().find(|problem| problem.summary.slug == summary.slug).map(|problem| &problem.kind)
+    }
+
     fn new_key(&mut self) -> ItemKey {
         self.keys_issued += 1;
         ItemKey(u64::MAX - self.keys_issued)
@@ -131,14 +135,41 @@ impl State {
 
     /// The alerts that a problem is routed to. An alert is never notified of its own delivery failures.
     pub(super) fn alerts_for_problem(&self, problem: &ProblemSummary) -> Vec<(ItemKey, Arc<Alert>)> {
-        let is_of_kind = |kind: ProblemKind| kind.slug() == problem.slug;
-        let mut alerts: BTreeMap<ItemKey, &Arc<Alert>> =
-            self.cluster_alerts().filter(|(key, _)| !is_of_kind(ProblemKind::Channel(*key))).collect();
-        // Nodes that fail every canary stop voting, so no check alerts. Fall back on the canaries' alerts to report it.
-        if alerts.is_empty() && is_of_kind(ProblemKind::CanariesFailing) {
-            let canaries = self.config.checks.iter().filter(|(_, check)| check.canary);
-            alerts.extend(canaries.flat_map(|(_, canary)| self.config.alerts_of(canary)));
+        let mut alerts: BTreeMap<ItemKey, &Arc<Alert>> = self.cluster_alerts().collect();
+        match self.problems.kind_of(problem) {
+            Some(ProblemKind::Channel(failing)) => {
+                alerts.extend(self.alerts_of_same_tenant(*failing));
+                alerts.remove(failing);
+            }
+            Some(ProblemKind::TenantLocation(location)) => {
+                alerts = self.alerts_of_checks(|check| !check.disabled && check.locations.contains(location));
+            }
+            // Nodes that fail every canary stop voting, so no check alerts. Fall back on the canaries' alerts.
+            Some(ProblemKind::CanariesFailing) if alerts.is_empty() => {
+                alerts = self.alerts_of_checks(|check| check.canary);
+            }
+            _ => {}
         }
         alerts.into_iter().map(|(key, alert)| (key, alert.clone())).collect()
+    }
+
+    fn alerts_of_checks(&self, is_selected: impl Fn(&Check) -> bool) -> BTreeMap<ItemKey, &Arc<Alert>> {
+        let checks = self.config.checks.iter().filter(|(_, check)| is_selected(check));
+        checks.flat_map(|(_, check)| self.config.alerts_of(check)).collect()
+    }
+
+    /// The alerts that tell a tenant that its alert `failing` fails: its other default alerts or, without any, all others.
+    fn alerts_of_same_tenant(&self, failing: ItemKey) -> Vec<(ItemKey, &Arc<Alert>)> {
+        let tenant = self.config.alerts.get(failing).and_then(|entry| entry.item.tenant());
+        if tenant.is_none() || self.level < FeatureLevel::V2 {
+            return Vec::new();
+        }
+        let can_notify = |alert: &Alert| alert.tenant() == tenant && !alert.disabled && alert.kind().notifies();
+        let mut others: Vec<_> =
+            self.config.alerts.iter().filter(|(key, alert)| *key != failing && can_notify(alert)).collect();
+        if others.iter().any(|(_, alert)| alert.default) {
+            others.retain(|(_, alert)| alert.default);
+        }
+        others
     }
 }

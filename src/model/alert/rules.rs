@@ -6,7 +6,7 @@ use super::{
     Alert, AlertKind, ChannelSpec,
     destination::{Intake, Policy},
 };
-use crate::model::{Check, Health, Item, item::share_namespace};
+use crate::model::{Check, Health, Item, item::share_namespace, namespace_of};
 
 /// How notifications that are due at the same time are sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,6 +50,11 @@ impl Alert {
             }
             _ => true,
         }
+    }
+
+    /// The namespace that it belongs to, if it is a resource or is limited to its namespace.
+    pub fn tenant(&self) -> Option<&str> {
+        if self.managed_by.is_some() || self.namespace_only { namespace_of(&self.name) } else { None }
     }
 
     /// Whether it is attached to `check` without being named there.

@@ -169,3 +169,27 @@ fn a_dependency_without_alerts_inhibits_nothing() {
     assert_eq!(cluster.wait(27), ["chat: router rerouted", "chat: db down"]);
     assert_eq!(cluster.set_health("shop", Down), ["chat: shop down"]);
 }
+
+#[test]
+fn a_tenant_hears_of_its_failing_alert_and_of_its_unknown_location() {
+    use crate::engine::self_monitoring::{Problem, ProblemKind};
+
+    let mut cluster = Cluster::with(&[], &[]);
+    cluster.put_alert(Alert { cluster_alerts: true, default: false, ..alert("platform") });
+    let managed_by = Some(Manager::Kubernetes);
+    for (name, default) in [("shop/chat", true), ("shop/mail", true), ("shop/pager", false), ("bank/chat", true)] {
+        let alert = Alert { managed_by, default, ..alert(name) };
+        cluster.mutate_as(managed_by, Mutation::AddAlert(alert.into())).unwrap();
+    }
+    let typo = Check { managed_by, locations: vec!["pariss".parse().unwrap()], ..check("bank/vault") };
+    cluster.mutate_as(managed_by, Mutation::AddCheck(typo.into())).unwrap();
+
+    let failing = cluster.state.config.alerts.key_by_name("shop/chat").unwrap();
+    let mut raise = |kind| {
+        let raised = vec![Problem::new(kind, "problem", "")];
+        cluster.apply(Command::UpdateProblems { raised, cleared: Vec::new() }).unwrap();
+        cluster.deliver()
+    };
+    assert_eq!(raise(ProblemKind::Channel(failing)), ["platform: problem down", "shop/mail: problem down"]);
+    assert_eq!(raise(ProblemKind::TenantLocation("pariss".parse().unwrap())), ["bank/chat: problem down"]);
+}
