@@ -32,7 +32,11 @@ mod udp;
 mod validation;
 mod websocket;
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
 pub use self::{
     body_search::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
@@ -62,7 +66,7 @@ use super::{
     Address, Alert, DownWhen, Field, Health, Invalid, Item, Labels, LazyBox, Location, Manager, NAMESPACE_LABEL,
     Period, Reason, Record,
     Shape::{self, Choice, Map, References, Switch, Text, Words},
-    Tagged, choice, kinds, record, redact, redact_for_state,
+    Tagged, choice, invalid, kinds, record, redact, redact_for_state,
     redaction::redact_websocket_for_state,
 };
 
@@ -331,6 +335,14 @@ impl Check {
     pub fn parsed_resolvers(&self) -> Result<Vec<SocketAddr>, Invalid> {
         let parse = |resolver: &String| Address::parse_resolver(resolver).map_err(|error| error.about("resolvers"));
         self.resolvers.iter().map(parse).collect()
+    }
+
+    /// The addresses to probe instead of those of the target's name, sorted. Empty if the name is resolved.
+    pub fn parsed_addresses(&self) -> Result<Vec<IpAddr>, Invalid> {
+        let parse =
+            |text: &String| text.parse().map_err(|_| invalid!("{text:?} is not an IP address").about("addresses"));
+        let addresses: BTreeSet<IpAddr> = self.options.addresses.iter().map(parse).collect::<Result<_, _>>()?;
+        Ok(addresses.into_iter().collect())
     }
 
     /// The check is down when its certificate expires within this many days. Zero means never.

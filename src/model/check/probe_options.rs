@@ -2,8 +2,8 @@
 
 use super::{CheckKind, Objective};
 use crate::model::{
-    FeatureLevel, Period,
-    Shape::{self, Choice, Number, Switch},
+    FeatureLevel, MAX_PROBED_ADDRESSES, Period,
+    Shape::{self, Choice, Number, Switch, Words},
     choice, record,
 };
 
@@ -36,6 +36,9 @@ record! {
         /// Probe every address of the name, up to 32: degraded if some fail, and down if all do
         each_address: bool
             => Switch.at("each-address", "eachAddress").only_if(CheckKind::contacts_target).since(FeatureLevel::V2);
+        /// With each-address, probe these IP addresses instead of those that the name resolves to
+        addresses: Vec<String> => Words(MAX_PROBED_ADDRESSES).at("addresses", "addresses").destination()
+            .only_if(CheckKind::contacts_target).since(FeatureLevel::V2);
         /// The uptime to aim for, in percent, such as 99.9. It sets the check's error budget over 30 days
         objective: Option<Objective> => Shape::Percent.at("objective", "objective").since(FeatureLevel::V2);
     }

@@ -1,7 +1,7 @@
 //! The rules for a check that the bounds of single fields cannot express, apart from those of each type.
 
 use super::Check;
-use crate::model::{DownWhen, Invalid, Item, Record, invalid, invalid_field, validate_labels, validate_name};
+use crate::model::{DownWhen, Host, Invalid, Item, Record, invalid, invalid_field, validate_labels, validate_name};
 
 pub(super) fn validate(check: &Check) -> Result<(), Invalid> {
     validate_name("check id", &check.id).map_err(|error| error.about("id"))?;
@@ -11,12 +11,26 @@ pub(super) fn validate(check: &Check) -> Result<(), Invalid> {
     check.parsed_resolvers()?;
     check.spec.tls().validate(check.warn_days())?;
     check.spec.check_type().validate(check)?;
+    validate_addresses(check)?;
     validate_timing(check)?;
     validate_locations(check)?;
     validate_metadata(check)?;
     validate_names("check name", "depends_on", &check.depends_on)?;
     validate_names("alert name", "alert_ids", &check.alert_ids)?;
     validate_names("alert name", "suppress_alert_ids", &check.suppress_alert_ids)
+}
+
+fn validate_addresses(check: &Check) -> Result<(), Invalid> {
+    if check.parsed_addresses()?.is_empty() {
+        return Ok(());
+    }
+    if !check.options.each_address {
+        return Err(invalid_field!("{addresses} needs {each_address}", addresses, each_address));
+    }
+    if !matches!(check.contacted_host(), Some(Host::Name(_))) {
+        return Err(invalid_field!("{addresses} needs a target that has a host name", addresses));
+    }
+    Ok(())
 }
 
 fn validate_timing(check: &Check) -> Result<(), Invalid> {

@@ -54,6 +54,11 @@ impl<'a> Run<'a> {
 
     /// The host's addresses outside the denied ranges. They are sorted, so that every node probes the same ones.
     async fn resolve(&self) -> Result<Vec<IpAddr>, NetError> {
+        let given = self.probe.check.parsed_addresses()?;
+        if !given.is_empty() {
+            self.lookup.stop_timing();
+            return self.lookup.dns.remove_denied(given);
+        }
         let resolve = async {
             let addresses = self.lookup.resolve(&self.host).await?;
             // An ordinary probe would not wait for the late family, so that is not part of the latency.

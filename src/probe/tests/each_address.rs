@@ -182,3 +182,14 @@ async fn a_flow_runs_whole_on_each_address_and_is_not_surveyed() {
     assert_eq!(statuses, [Some(500); 2]);
     assert_eq!(survey(pods.check.with("steps", steps)).await, None);
 }
+
+#[tokio::test]
+async fn given_addresses_are_probed_instead_of_those_in_dns() {
+    let pods = Pods::start(&[OK, BROKEN, OK]).await;
+    let given = |addresses: &[&str]| pods.each_address().with("addresses", addresses.to_vec());
+    assert_eq!(states(&run(given(&["127.0.0.3", "127.0.0.1"])).await), [Health::Up, Health::Up]);
+    run(given(&["127.0.0.2", "127.0.0.3"])).await.is_degraded(Reason::Status, "1 of 2 addresses fails: 127.0.0.2");
+
+    assert!(given(&["pod-1"]).validate().unwrap_err().to_string().contains("not an IP address"));
+    assert!(pods.check.clone().with("addresses", vec!["127.0.0.1"]).validate().is_err());
+}
