@@ -166,6 +166,9 @@ pub fn describe_summary(incident: &IncidentSummary, now: Timestamp) -> String {
     }
     fields.push(("state", incident.state.to_string()));
     fields.push(("detail", or_dash(incident.detail.clone())));
+    if !incident.diagnosis.is_empty() {
+        fields.push(("diagnosis", incident.diagnosis.clone()));
+    }
     fields.extend(incident.common_cause.clone().map(|cause| ("common cause", cause)));
     fields.push(("started", format_timestamp(incident.started)));
     if let Some((ended, resolution)) = incident.ended.zip(incident.resolution) {

@@ -42,6 +42,9 @@ pub struct Notification {
     /// The acknowledgement that was in force when this was queued.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub acknowledgement: Option<Arc<Acknowledgement>>,
+    /// The diagnosis that the incident had when this was queued. Empty if it had none.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub diagnosis: String,
 }
 
 /// Why a notification is sent.
@@ -114,6 +117,7 @@ impl Notification {
             incident,
             dependents: Dependents::default(),
             acknowledgement: None,
+            diagnosis: String::new(),
         }
     }
 

@@ -71,6 +71,7 @@ impl SenderInfo {
             ("Link", values.text(self.link(&notification.source).unwrap_or_default())),
             ("AckLink", values.optional(self.ack_link(notification))),
             ("IncidentID", values.optional(notification.incident.id)),
+            ("Diagnosis", values.text(&notification.diagnosis)),
             ("Acknowledged", Value::Bool(acknowledgement.is_some())),
             ("AcknowledgedBy", values.optional(acknowledgement.map(|it| &it.by.name))),
             ("AcknowledgedNote", values.optional(acknowledgement.map(|it| &it.note))),

@@ -104,6 +104,9 @@ fn annotations(message: &Message, notification: &Notification) -> Labels {
     annotations.entry("description".into()).or_insert_with(|| message.body.clone());
     annotations.insert("target".into(), notification.source.target().into());
     annotations.insert("votes".into(), notification.vote_count().to_string());
+    if !notification.diagnosis.is_empty() {
+        annotations.insert("diagnosis".into(), notification.diagnosis.clone());
+    }
     annotations.extend(notification.incident.id.map(|id| ("incident_id".into(), id.to_string())));
     annotations.extend(notification.acknowledgement.iter().map(|it| ("acknowledged".into(), it.to_string())));
     annotations

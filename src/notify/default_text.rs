@@ -69,6 +69,7 @@ pub fn body(notification: &Notification, sender: &SenderInfo) -> String {
         add_options(&mut table, check);
     }
     table.add(if is_tls { "Cert state" } else { "Detail" }, &notification.vote_count().detail);
+    table.add("Diagnosis", &notification.diagnosis);
     if !notification.duration().0.is_zero() {
         table.add("Duration", &notification.duration().to_string());
     }
@@ -218,6 +219,9 @@ fn digest_detail(notification: &Notification) -> String {
     } else {
         format!("after {}", notification.duration())
     };
+    if !notification.diagnosis.is_empty() {
+        let _ = write!(detail, "; {}", shorten(&notification.diagnosis, MAX_DIGEST_DETAIL_CHARS));
+    }
     let Dependents { names, total } = &notification.dependents;
     if *total > 0 {
         let _ = write!(detail, "; suppresses {total}: {}", shorten(&comma_list(names), MAX_DIGEST_DETAIL_CHARS));

@@ -66,6 +66,7 @@ impl Message {
             "previous": notification.from,
             "cause": notification.cause,
             "detail": notification.vote_count().detail,
+            "diagnosis": notification.diagnosis,
             "severity": notification.severity(),
             "incident": incident.key,
             "incident_id": incident.id,

@@ -36,6 +36,8 @@ pub struct IncidentSummary {
     /// The latest reason and detail.
     pub reason: Option<Reason>,
     pub detail: String,
+    /// On Kubernetes, which pods or which hop on the way to them fail. Empty if that is not known.
+    pub diagnosis: String,
     /// Whether an acknowledgement is in force, which it never is after the end.
     pub acknowledged: bool,
     pub acknowledgement: Option<Arc<Acknowledgement>>,
@@ -60,6 +62,7 @@ impl IncidentSummary {
             resolution: record.ended.map(|(_, resolution)| resolution),
             reason: record.condition.reason,
             detail: record.condition.detail.clone(),
+            diagnosis: record.diagnosis.clone(),
             acknowledged: record.acknowledged.is_some(),
             acknowledgement: record.acknowledgement().cloned(),
             time: None,

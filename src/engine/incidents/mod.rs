@@ -130,6 +130,10 @@ impl Incidents {
         });
     }
 
+    pub fn diagnose(&mut self, id: IncidentId, text: &str, at: Timestamp) {
+        self.edit(id, |record, allowance| record.diagnose(text, at, allowance));
+    }
+
     /// Ends the open incident of a check, if it has one.
     pub fn close(&mut self, key: ItemKey, check: &Check, cause: Resolution, at: Timestamp) {
         let Some(id) = self.open.remove(&key) else { return };

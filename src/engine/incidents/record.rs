@@ -49,6 +49,9 @@ pub struct IncidentRecord {
     /// The start of the latest error response. It is text from the target, and must never be shown in public.
     #[serde(default, skip_serializing_if = "is_default")]
     pub error_body: String,
+    /// The latest diagnosis from the operator, as in `the Service shop has no ready endpoints`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub diagnosis: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub acknowledged: Option<Acknowledged>,
     /// Oldest first.
@@ -80,6 +83,7 @@ impl IncidentRecord {
             worst: condition.state,
             condition: condition.clone(),
             error_body: String::new(),
+            diagnosis: String::new(),
             acknowledged: None,
             timeline: vec![TimelineEntry { at, event: Event::Opened(condition) }],
             omitted: 0,
@@ -135,6 +139,14 @@ impl IncidentRecord {
         let kept = &body[..body.floor_char_boundary(allowance.error_body_bytes)];
         if !kept.is_empty() {
             kept.clone_into(&mut self.error_body);
+        }
+    }
+
+    pub(super) fn diagnose(&mut self, text: &str, at: Timestamp, allowance: Allowance) {
+        let text = shorten(text, allowance.text_chars);
+        if text != self.diagnosis {
+            self.diagnosis.clone_from(&text);
+            self.add(Event::Diagnosed { text }, at, allowance);
         }
     }
 
@@ -203,7 +215,9 @@ impl IncidentRecord {
             let oldest = |is_expendable: fn(&Event) -> bool| {
                 (1..self.timeline.len()).find(|&index| is_expendable(&self.timeline[index].event))
             };
-            let routine = oldest(|event| matches!(event, Event::Notification { .. } | Event::Changed(_)));
+            let routine = oldest(|event| {
+                matches!(event, Event::Notification { .. } | Event::Changed(_) | Event::Diagnosed { .. })
+            });
             if let Some(index) = routine.or_else(|| oldest(|event| !event.is_note())) {
                 self.timeline.remove(index);
                 self.omitted += 1;
@@ -222,7 +236,8 @@ impl IncidentRecord {
     pub(super) fn size(&self) -> usize {
         let labels: usize = self.labels.iter().map(|(name, value)| name.len() + value.len()).sum();
         let timeline: usize = self.timeline.iter().map(|entry| entry.event.size()).sum();
-        RECORD_BYTES + self.name.len() + labels + self.condition.detail.len() + self.error_body.len() + timeline
+        let texts = self.condition.detail.len() + self.error_body.len() + self.diagnosis.len();
+        RECORD_BYTES + self.name.len() + labels + texts + timeline
     }
 
     pub(super) fn correct_times(&mut self, correct: impl Fn(Timestamp) -> Timestamp) {

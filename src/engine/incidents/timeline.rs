@@ -32,6 +32,10 @@ pub enum Event {
     Opened(Condition),
     /// The state or the reason changed.
     Changed(Condition),
+    /// The operator has found out where on the way to the pods the fault lies.
+    Diagnosed {
+        text: String,
+    },
     Notification {
         /// The alert's name.
         alert: String,
@@ -149,6 +153,7 @@ impl Event {
             Self::Acknowledged { acknowledgement } => {
                 ENTRY_BYTES + acknowledgement.by.name.len() + acknowledgement.note.len()
             }
+            Self::Diagnosed { text } => text.len(),
             Self::Unacknowledged { by } => by.name.len(),
             Self::Note { by, text } => by.name.len() + text.len(),
             Self::AcknowledgementEnded { .. } | Self::Closed { .. } => 0,
@@ -178,6 +183,7 @@ impl fmt::Display for Event {
         match self {
             Self::Opened(condition) => write!(f, "opened: {condition}"),
             Self::Changed(condition) => write!(f, "changed: {condition}"),
+            Self::Diagnosed { text } => write!(f, "diagnosis: {text}"),
             Self::Notification { alert, what, status } => write!(f, "{what} to {alert}: {status}"),
             Self::Acknowledged { acknowledgement } => write!(f, "acknowledged {acknowledgement}"),
             Self::Unacknowledged { by } => write!(f, "acknowledgement withdrawn by {by}"),

@@ -29,6 +29,8 @@ pub struct CheckSnapshot<'a> {
     /// The check's open incident, from feature level 2.
     pub incident_id: Option<IncidentId>,
     pub acknowledgement: Option<Arc<Acknowledgement>>,
+    /// Empty if the incident has none.
+    pub diagnosis: String,
     pub now: LogicalTime,
     /// The same moment on the leader's wall clock.
     pub wall: Timestamp,
@@ -54,7 +56,7 @@ pub(super) struct ChannelState {
     /// The time of the acknowledgement that the alert was told of, until it is told that there is none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub announced_acknowledgement: Option<Timestamp>,
-    /// Set if the notified state comes from an old backup, so that the receiver may have had a recovery since.
+    /// Set if the receiver may lack something: a diagnosis, or a notified state that comes from an old backup.
     #[serde(default, skip_serializing_if = "is_default")]
     pub needs_reminder: bool,
     /// The id of the latest notification whose failure the timeline has recorded, or 0.
@@ -313,6 +315,7 @@ impl ChannelState {
             incident,
             dependents: if to == Health::Down { snapshot.dependents.clone() } else { Dependents::default() },
             acknowledgement: if to > Health::Up { snapshot.acknowledgement.clone() } else { None },
+            diagnosis: if to > Health::Up { snapshot.diagnosis.clone() } else { String::new() },
         })
     }
 
@@ -338,6 +341,7 @@ impl ChannelState {
             incident: self.incident.clone()?,
             dependents: Dependents::default(),
             acknowledgement: None,
+            diagnosis: String::new(),
         })
     }
 }

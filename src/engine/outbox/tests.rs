@@ -25,6 +25,7 @@ fn review(outbox: &mut Outbox, health: Health) {
         incident_key: String::new(),
         incident_id: None,
         acknowledgement: None,
+        diagnosis: String::new(),
         now: LogicalTime::default(),
         wall,
     };

@@ -66,6 +66,7 @@ impl State {
                     self.extend_push_deadlines(*gap, at, touched);
                 }
             }
+            Command::Diagnose(diagnosis) => self.apply_diagnosis(diagnosis, at, touched),
             Command::ExpectLargeEntry(_) => {}
             Command::FireTimers => self.fire_due_timers(at, touched),
             Command::SetActiveSilences(active) => self.set_active_silences(active, at),

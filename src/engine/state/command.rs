@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, fmt};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{MutationRequest, Refusal};
+use super::{CheckDiagnosis, MutationRequest, Refusal};
 use crate::{
     engine::{
         history::Span,
@@ -90,6 +90,8 @@ pub enum Command {
     DeadlinesMissed(Vec<MissedDeadline>),
     /// These scheduled jobs, each with its last push, were due while the cluster could accept no push.
     ExtendScheduledDeadlines(Vec<(ItemKey, Timestamp)>),
+    /// The operator has followed a failing check to its pods.
+    Diagnose(CheckDiagnosis),
 }
 
 impl Command {
@@ -102,6 +104,7 @@ impl Command {
             | Self::DeliveryFailing { .. }
             | Self::ReportJob { .. }
             | Self::DeadlinesMissed(_)
+            | Self::Diagnose(_)
             | Self::ExtendScheduledDeadlines(_) => FeatureLevel::V2,
             Self::UpdateProblems { raised, .. } => {
                 raised.iter().map(|problem| problem.kind.level()).max().unwrap_or_default()

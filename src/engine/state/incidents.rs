@@ -34,6 +34,7 @@ impl State {
             Some(open) => self.incidents.observe(open.id, observation),
             None if verdict.health > Health::Up => {
                 self.incidents.start(key, &check.item.name, observation, self.founder_id);
+                self.adopt_early_diagnosis(key, at);
             }
             None => {}
         }

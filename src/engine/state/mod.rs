@@ -17,6 +17,7 @@ mod command;
 mod config;
 mod config_change;
 mod delivery;
+mod diagnoses;
 mod diff;
 pub mod envelope;
 mod events;
@@ -57,6 +58,7 @@ pub use self::{
     command::{ApplyResult, Command, Proposal},
     config::Config,
     delivery::DeliveryCounts,
+    diagnoses::CheckDiagnosis,
     diff::{Change, Diff, PeerChange},
     go_migration::MigrationWarning,
     mutation::{LevelRequirement, Mutation, MutationRequest},
@@ -64,8 +66,8 @@ pub use self::{
     refusal::{Refusal, RefusalKind},
 };
 use self::{
-    config::Undo, events::Events, go_migration::MigrationWarnings, index::LazyIndex, inhibition::Inhibition,
-    problems::Problems, retired::RetiredAlert, silences::SilenceLimits,
+    config::Undo, diagnoses::EarlyDiagnosis, events::Events, go_migration::MigrationWarnings, index::LazyIndex,
+    inhibition::Inhibition, problems::Problems, retired::RetiredAlert, silences::SilenceLimits,
 };
 use super::{
     access::Access,
@@ -154,6 +156,8 @@ pub struct State {
     pub access: Access,
     #[serde(default, skip_serializing_if = "is_default")]
     pub audit: AuditLog,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    early_diagnoses: BTreeMap<ItemKey, EarlyDiagnosis>,
 }
 
 /// Which node became the leader, when, and why.
@@ -217,6 +221,7 @@ impl State {
             jobs: BTreeMap::new(),
             access: Access::default(),
             audit: AuditLog::default(),
+            early_diagnoses: BTreeMap::new(),
         }
     }
 

@@ -66,6 +66,7 @@ impl State {
             incident_key: format!("qu-{}-{key}", self.founder_id),
             incident_id: incident.map(|incident| incident.id),
             acknowledgement: incident.and_then(|incident| incident.acknowledgement()).cloned(),
+            diagnosis: incident.map(|incident| incident.diagnosis.clone()).unwrap_or_default(),
             now,
             wall,
         };

@@ -105,6 +105,11 @@ impl Alert {
         self.kind() != AlertKind::Webhook || self.body_template.is_empty() || self.has_template_for_acknowledgements()
     }
 
+    /// Whether its messages have the diagnosis of an incident.
+    pub fn shows_diagnoses(&self) -> bool {
+        self.body_template.is_empty() || self.body_template.contains(".Diagnosis")
+    }
+
     pub fn grouping(&self) -> Grouping {
         match self.policy().intake {
             Intake::Digests if self.digest_above > 0 => Grouping::DigestAbove(self.digest_above.into()),

@@ -356,3 +356,43 @@ fn an_outage_gets_its_incident_when_the_level_rises() {
     cluster.decide("shop", Up);
     assert_eq!(cluster.next_for("chat").1.incident.id, Some(incident.id));
 }
+
+impl Cluster {
+    fn diagnose(&mut self, text: &str) {
+        let check = self.state.config.checks.key_by_name("shop").unwrap();
+        self.apply(Command::Diagnose(CheckDiagnosis { check, text: text.into(), may_remind: true })).unwrap();
+    }
+
+    fn queued_diagnoses(&self) -> Vec<String> {
+        let outbox = &self.state.outbox;
+        outbox.alerts_with_pending().flat_map(|alert| outbox.queue(alert)).map(|it| it.diagnosis.clone()).collect()
+    }
+}
+
+#[test]
+fn an_early_diagnosis_is_in_the_first_notification_unless_it_is_old() {
+    for (seconds, expected) in [(5, "no ready endpoints"), (21, "")] {
+        let mut cluster = Cluster::with(&["shop"], &["chat"]);
+        cluster.diagnose("no ready endpoints");
+        cluster.wait(seconds);
+        cluster.decide("shop", Down);
+        assert_eq!(cluster.queued_diagnoses(), [expected]);
+    }
+}
+
+#[test]
+fn a_late_diagnosis_is_sent_once_to_the_alerts_that_would_show_it() {
+    let mut cluster = Cluster::with_escalation();
+    cluster.put_alert(Alert { body_template: "{{.Verb}}".into(), ..alert("terse") });
+    assert_eq!(cluster.set_health("shop", Down), ["chat: shop down", "terse: shop down"]);
+    cluster.diagnose("1 of 4 pods answers 500");
+    assert_eq!(cluster.queued_diagnoses(), ["1 of 4 pods answers 500"]);
+    assert_eq!(cluster.deliver(), ["chat: shop reminder"]);
+
+    cluster.diagnose("2 of 4 pods answer 500");
+    assert_eq!(cluster.deliver(), NOTHING);
+    assert_eq!(cluster.timeline("shop").last().unwrap(), "diagnosis: 2 of 4 pods answer 500");
+    // The delayed alert's first notification has the diagnosis, so it needs no reminder.
+    assert_eq!(cluster.wait(300), ["chat: shop reminder", "boss: shop down"]);
+    assert_eq!(cluster.wait(1), NOTHING);
+}
