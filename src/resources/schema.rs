@@ -20,10 +20,18 @@ const MAX_LABEL_VALUE_LENGTH: usize = 63;
 /// The schema of an `UptimeCheck`'s spec.
 pub fn of_check() -> Value {
     let mut schema = of_fields(Check::fields());
+    // The token is the only required option of `push`, and a check of a CronJob is given one.
+    if let Some(push) = schema["properties"]["push"].as_object_mut() {
+        push.remove("required");
+    }
     let mut rules = vec![
         rule(
             "self.type == 'push' ? has(self.push) && !has(self.target) : has(self.target)",
             "a push check needs push.tokenSecretRef and no target; every other type needs a target",
+        ),
+        rule(
+            "!has(self.push) || has(self.push.tokenSecretRef) || has(self.push.cronJob)",
+            "a push check needs push.tokenSecretRef or push.cronJob",
         ),
         rule("!has(self.downWhen) || has(self.locations)", "downWhen needs locations"),
     ];

@@ -40,7 +40,7 @@ use std::{
 
 pub use self::{
     body_search::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
-    cron::{CronSchedule, Due},
+    cron::{CronDialect, CronSchedule, Due},
     database::{DatabaseSpec, DatabaseTarget, QueryResult, ReplyShape, TlsMode},
     dns::{DnsRecord, DnsSpec},
     domain::DomainSpec,

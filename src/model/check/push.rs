@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Check, CheckType, CronSchedule, ProbeSpec, TargetForm};
+use super::{Check, CheckType, CronDialect, CronSchedule, ProbeSpec, TargetForm};
 use crate::model::{
     FeatureLevel, Invalid, LazyBox, Period, Record, Secret,
     Shape::{self, Switch, Text},
@@ -34,6 +34,8 @@ record! {
             => Text(64).at("time-zone", "push.timeZone").common().since(FeatureLevel::V2).in_notifications();
         /// The Healthchecks slug or Gatus key that selects it among the checks with its token [default: its name]
         slug as "push_slug": String => Text(200).at("slug", "push.slug").since(FeatureLevel::V2);
+        /// The CronJob in this namespace whose Jobs report to the check, which then needs no token
+        cron_job as "push_cron_job": String => Text(253).at("", "push.cronJob").since(FeatureLevel::V2);
         /// Accept a token that is short or has punctuation, to keep the one that a job used with another monitor
         allow_weak_token as "push_allow_weak_token": bool
             => Switch.at("allow-weak-token", "push.allowWeakToken").since(FeatureLevel::V2);
@@ -54,7 +56,8 @@ impl PushSpec {
 
     /// The parsed schedule, if it has one. A stored schedule fails only on a node that does not know its time zone.
     pub fn schedule(&self) -> Option<Result<CronSchedule, Invalid>> {
-        self.has_schedule().then(|| CronSchedule::parse(&self.options.schedule, &self.options.time_zone))
+        let dialect = if self.options.cron_job.is_empty() { CronDialect::Debian } else { CronDialect::Kubernetes };
+        self.has_schedule().then(|| CronSchedule::parse_as(dialect, &self.options.schedule, &self.options.time_zone))
     }
 
     /// The schedule and its time zone on one line, as in `30 2 * * 1-5 Europe/Berlin`. Empty if it has none.
@@ -120,6 +123,11 @@ impl Check {
         if let ProbeSpec::Push(push) = &mut *self.spec {
             push.token = token;
         }
+    }
+
+    /// Whether it follows a CronJob and has no token. Every push check needs one, so a random one is given to it.
+    pub fn needs_generated_token(&self) -> bool {
+        !self.push_spec().options.cron_job.is_empty() && self.push_token().is_empty()
     }
 
     /// How late a push check's job may be.

@@ -28,11 +28,21 @@ const NICKNAMES: [&str; 7] = ["@hourly", "@daily", "@midnight", "@weekly", "@mon
 const LONG_NAMES: &str = "sunday monday tuesday wednesday thursday friday saturday january february march april june \
     july august september october november december";
 
-/// A cron expression in a time zone. It follows Debian's cron, also when the clocks change.
+/// A cron expression in a time zone.
 #[derive(Clone)]
 pub struct CronSchedule {
     cron: Cron,
     zone: TimeZone,
+    dialect: CronDialect,
+}
+
+/// Whose rules a schedule follows.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum CronDialect {
+    /// A run at a time that the clocks skip happens at the end of the gap.
+    Debian,
+    /// Such a run does not happen, and a day field with a step restricts the days as a list does.
+    Kubernetes,
 }
 
 /// The time at which a job's run is due.
@@ -44,8 +54,14 @@ pub struct Due {
 }
 
 impl CronSchedule {
-    /// Parses a check's `push_schedule` and `push_time_zone`.
+    /// Parses a schedule of Debian's cron.
+    #[cfg(test)]
     pub fn parse(text: &str, time_zone: &str) -> Result<Self, Invalid> {
+        Self::parse_as(CronDialect::Debian, text, time_zone)
+    }
+
+    /// Parses a check's `push_schedule` and `push_time_zone`.
+    pub fn parse_as(dialect: CronDialect, text: &str, time_zone: &str) -> Result<Self, Invalid> {
         let text = text.trim();
         let (inline_zone, expression) = split_zone(text);
         let time_zone = time_zone.trim();
@@ -63,9 +79,9 @@ impl CronSchedule {
                 ));
             }
         };
-        let cron = parse_expression(expression)
+        let cron = parse_expression(dialect, expression)
             .map_err(|problem| invalid_field!("{push_schedule} {text:?} {problem}", push_schedule))?;
-        Ok(Self { cron, zone })
+        Ok(Self { cron, zone, dialect })
     }
 
     pub fn zone(&self) -> &TimeZone {
@@ -74,13 +90,20 @@ impl CronSchedule {
 
     /// The same expression in another time zone.
     pub fn in_zone(&self, zone: TimeZone) -> Self {
-        Self { cron: self.cron.clone(), zone }
+        Self { zone, ..self.clone() }
     }
 
     /// The first run after `time`. `None` if there is none, as on February 30.
     pub fn next_after(&self, time: Timestamp) -> Option<Timestamp> {
         let whole_second = Timestamp::from_second(time.as_second()).ok()?;
         let next = self.cron.find_next_occurrence(&whole_second.to_zoned_datetime(self.zone.clone()), false).ok()?;
+        if self.dialect == CronDialect::Kubernetes {
+            // A run that was moved out of a gap has a time of day that the expression does not name.
+            let without_gaps = next.datetime().to_zoned_datetime(TimeZone::UTC).ok()?;
+            if !self.cron.is_time_matching(&without_gaps).ok()? {
+                return Some(self.cron.find_next_occurrence(&next, false).ok()?.timestamp());
+            }
+        }
         Some(next.timestamp())
     }
 
@@ -117,7 +140,7 @@ fn parse_zone(key: &'static str, name: &str) -> Result<TimeZone, Invalid> {
 }
 
 /// Parses five fields or a nickname. The error continues a sentence about the expression.
-fn parse_expression(expression: &str) -> Result<Cron, String> {
+fn parse_expression(dialect: CronDialect, expression: &str) -> Result<Cron, String> {
     // Kubernetes reads `?` as `*` in any field.
     let mut expression = expression.to_ascii_lowercase().replace('?', "*");
     for name in LONG_NAMES.split(' ') {
@@ -131,7 +154,8 @@ fn parse_expression(expression: &str) -> Result<Cron, String> {
         [first, ..] if first.starts_with('@') => Err(format!("must be only one of {}", or_list(&NICKNAMES))),
         [minute, hour, day, month, weekday] => {
             let fields = [minute, hour, day, month, weekday];
-            parse_fields(fields).map_err(|error| describe_bad_field(fields).unwrap_or_else(|| error.to_string()))
+            parse_fields(dialect, fields)
+                .map_err(|error| describe_bad_field(fields).unwrap_or_else(|| error.to_string()))
         }
         _ => Err(format!(
             "needs 5 fields, and has {}. Write the minute, hour, day, month and weekday in quotes, as in \
@@ -141,13 +165,17 @@ fn parse_expression(expression: &str) -> Result<Cron, String> {
     }
 }
 
-fn parse_fields(fields: [&str; 5]) -> Result<Cron, CronError> {
+fn parse_fields(dialect: CronDialect, fields: [&str; 5]) -> Result<Cron, CronError> {
     // Two of cron's rules depend on whether a field starts with `*`, even if a step follows.
     let [minute, hour, day, _, weekday] = fields.map(|field| field.starts_with('*'));
+    let needs_both_days = match dialect {
+        CronDialect::Debian => day || weekday,
+        CronDialect::Kubernetes => [fields[2], fields[4]].iter().any(|field| matches!(*field, "*" | "*/1")),
+    };
     let daylight_saving_rule = if minute || hour { FixedTimeRule::NoWildcard } else { FixedTimeRule::All };
     let parser = CronParser::builder()
         .fixed_time_rule(daylight_saving_rule)
-        .dom_and_dow(day || weekday)
+        .dom_and_dow(needs_both_days)
         .sloppy_ranges(true)
         .build();
     parser.parse(&fields.join(" "))
@@ -158,7 +186,7 @@ fn describe_bad_field(fields: [&str; 5]) -> Option<String> {
     let is_bad = |index: &usize| {
         let mut alone = ["*"; 5];
         alone[*index] = fields[*index];
-        parse_fields(alone).is_err()
+        parse_fields(CronDialect::Debian, alone).is_err()
     };
     let index = (0..fields.len()).find(is_bad)?;
     let (name, values) = FIELDS[index];

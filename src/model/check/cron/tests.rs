@@ -134,3 +134,18 @@ fn a_change_that_is_not_in_whole_hours_loses_no_run_and_repeats_none() {
         assert_eq!(runs(&schedule, time(after), 2), expected.map(time));
     }
 }
+
+#[test]
+fn kubernetes_skips_a_run_in_a_gap_and_takes_a_stepped_day_as_a_list() {
+    let next = |dialect, text, after: &str| {
+        let schedule = CronSchedule::parse_as(dialect, text, "Europe/Berlin").unwrap();
+        schedule.next_after(after.parse().unwrap()).unwrap().to_string()
+    };
+    // The clocks go from 02:00 to 03:00 on 28 March.
+    assert_eq!(next(CronDialect::Debian, "30 2 * * *", "2027-03-27T12:00:00Z"), "2027-03-28T01:00:00Z");
+    assert_eq!(next(CronDialect::Kubernetes, "30 2 * * *", "2027-03-27T12:00:00Z"), "2027-03-29T00:30:00Z");
+    assert_eq!(next(CronDialect::Kubernetes, "0 3 * * *", "2027-03-27T12:00:00Z"), "2027-03-28T01:00:00Z");
+    // 3 January is a Sunday.
+    assert_eq!(next(CronDialect::Debian, "0 12 */2 * mon", "2027-01-02T00:00:00Z"), "2027-01-11T11:00:00Z");
+    assert_eq!(next(CronDialect::Kubernetes, "0 12 */2 * mon", "2027-01-02T00:00:00Z"), "2027-01-03T11:00:00Z");
+}
