@@ -33,11 +33,11 @@ use crate::{
     engine::{
         incidents::IncidentAction,
         membership::{DiskLevel, VipStatus, commits::CommitMonitor, monitoring_gaps::GapTracker},
-        state::{ApplyResult, Mutation, Refusal},
+        state::{ApplyResult, Command, Mutation, Refusal},
     },
     model::{
-        Actor, Address, ClusterId, FeatureLevel, JobAddress, JobReport, Location, Manager, Members, NodeId, Peer,
-        RaftId, Scope,
+        Actor, Address, ClusterId, FeatureLevel, ItemKey, JobAddress, JobReport, Location, Manager, Members, NodeId,
+        Peer, RaftId, Scope,
     },
     prober::ProbeQueues,
     protocol::{
@@ -244,6 +244,20 @@ impl Node {
     /// Commits a job's report to the checks that `address` names.
     pub async fn record_push(&self, address: JobAddress<'_>, report: JobReport) -> Result<(), Refusal> {
         self.pushes.record(&self.writer, address, report, self.is_ready()).await
+    }
+
+    /// Commits the command that `command` makes for a check. It is refused if the feature level is too low for it.
+    pub async fn commit_about_check(
+        &self,
+        reference: &str,
+        command: impl FnOnce(ItemKey) -> Command,
+    ) -> Result<(), Refusal> {
+        let (key, _) = self.context.replica.read().config.checks.require(reference)?;
+        let command = command(key);
+        if command.level() > self.level() {
+            return Err(Refusal::invalid(format!("this needs feature level {}", command.level())));
+        }
+        self.writer.submit(command).await.map(drop)
     }
 
     /// Handles a probe node's call. `location` must come from its credential.

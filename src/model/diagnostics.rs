@@ -90,6 +90,13 @@ pub struct AddressResult {
     pub total_us: u32,
 }
 
+impl AddressResult {
+    /// The HTTP status, if the probe failed because of it. The detail then starts like `status 500`.
+    pub fn http_status(&self) -> Option<u16> {
+        if self.reason == Reason::Status { self.detail.split(' ').nth(1)?.parse().ok() } else { None }
+    }
+}
+
 impl Diagnostics {
     /// Enforces the limits, and removes control characters. Use it also on what an untrusted node has sent.
     pub fn sanitize(&mut self) {

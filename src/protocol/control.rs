@@ -11,6 +11,7 @@ use super::{
     doctor::Diagnosis,
     history::{CheckHistory, Latency, UptimeReport},
     incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
+    operator::OperatorView,
     status::{
         AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, OperatorReport, SilenceStatus,
         Status,
@@ -27,9 +28,9 @@ use crate::{
         verdict::{NodeResult, RoundResult},
     },
     model::{
-        Address, Alert, Announcement, Check, ClusterEvent, Enrollment, EnrollmentToken, FeatureLevel, Fingerprint,
-        Health, Location, Manager, NodeId, OperatorHealth, Period, ProbeCredential, ProbeGrant, RoleBinding, Secret,
-        Selector, SenderInfo, Silence,
+        Address, Alert, Announcement, Check, ClusterEvent, EndpointResult, Endpoints, Enrollment, EnrollmentToken,
+        FeatureLevel, Fingerprint, Health, JobReport, Location, Manager, NodeId, OperatorHealth, Period,
+        ProbeCredential, ProbeGrant, RoleBinding, Secret, Selector, SenderInfo, Silence,
     },
 };
 
@@ -118,6 +119,14 @@ calls! {
     /// The operator's periodic report. One that is on standby, or of release 0.4.0, gives no `health`.
     ReportOperator { report: OperatorReport, health: Option<OperatorHealth> } -> ();
     GetOperatorHealth {} -> OperatorHealth;
+    /// For the operator, with the incidents of the checks that have these names.
+    GetOperatorView { checks: Vec<String> } -> OperatorView;
+    /// For the operator: probes some of the pods behind a check's target from this node.
+    ProbeEndpoints { reference: String, endpoints: Endpoints } -> Vec<EndpointResult>;
+    /// For the operator: adds a diagnosis to the open incident of a check, or to one that is about to open.
+    RecordDiagnosis { reference: String, text: String, may_remind: bool } -> ();
+    /// For the operator: reports a Job to the push check of its CronJob.
+    ReportJob { reference: String, report: JobReport } -> ();
     /// The checks of `qu doctor` that need the running node.
     Examine {} -> Vec<Diagnosis>;
     ListEvents {} -> Vec<ClusterEvent>;

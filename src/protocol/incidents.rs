@@ -1,6 +1,6 @@
 //! Incidents as the command line and the web show them, and how a request selects them.
 
-use std::{cmp::Reverse, sync::Arc};
+use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -112,6 +112,31 @@ impl IncidentDetails {
             timeline,
             omitted_entries: record.omitted,
         }
+    }
+}
+
+/// Which alerts have really been told of an incident.
+#[derive(Default)]
+pub struct Notified {
+    /// Each with the time of the first message that it took.
+    pub told: BTreeMap<String, Timestamp>,
+    /// Each with what keeps it from being told.
+    pub untold: BTreeMap<String, String>,
+}
+
+impl Notified {
+    pub fn of(timeline: &[TimelineEntry]) -> Self {
+        let mut notified = Self::default();
+        for entry in timeline {
+            let Event::Notification { alert, status, .. } = &entry.event else { continue };
+            if matches!(status, NotificationStatus::Sent { .. } | NotificationStatus::AlreadyOpen { .. }) {
+                notified.told.entry(alert.clone()).or_insert(entry.at);
+                notified.untold.remove(alert);
+            } else if !notified.told.contains_key(alert) {
+                notified.untold.insert(alert.clone(), status.to_string());
+            }
+        }
+        notified
     }
 }
 

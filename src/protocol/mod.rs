@@ -9,6 +9,7 @@ pub mod history;
 pub mod hostnames;
 pub mod incidents;
 pub mod job;
+pub mod operator;
 pub mod peer;
 pub mod probe_node;
 pub mod status;

@@ -310,6 +310,9 @@ pub struct Changes {
     /// The term, if this node is the leader.
     #[serde(rename = "master_term")]
     pub leader_term: Option<u64>,
+    /// Whether this node knows of no leader.
+    #[serde(default)]
+    pub is_leaderless: bool,
     /// The checks that changed, and possibly others. Removed checks are not listed.
     pub checks: Vec<CheckStatus>,
     pub alerts: Vec<AlertStatus>,

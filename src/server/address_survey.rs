@@ -1,7 +1,12 @@
 //! Probes on request, outside the prober: every address of a check's name, to show `qu check explain` what the check's
-//! own probes miss, or a check that someone tries before saving it.
+//! own probes miss, a check that someone tries before saving it, or the pods that the operator has found behind a
+//! failing check.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 
@@ -13,7 +18,7 @@ use crate::{
         state::Refusal,
         verdict::NodeResult,
     },
-    model::{Address, Check, Host, ProbeResult, Vote, VoteView},
+    model::{Address, AddressResult, Check, EndpointResult, Endpoints, Host, ProbeResult, Vote, VoteView},
     net::Dns,
     os::clock,
     probe::Probe,
@@ -52,6 +57,31 @@ impl AddressSurveys {
     pub async fn try_check(&self, node: &Node, check: Arc<Check>) -> Result<NodeResult, Refusal> {
         let resolvers = cluster_resolvers(node);
         Ok(own_result(node, self.prepare(check)?.run(&self.dns, &resolvers).await))
+    }
+
+    /// Probes each of the endpoints, and returns their results in the same order. The operator limits how often.
+    pub async fn probe_endpoints(
+        &self,
+        node: &Node,
+        reference: &str,
+        endpoints: &Endpoints,
+    ) -> Result<Vec<EndpointResult>, Refusal> {
+        let check = node.state().config.checks.require(reference)?.1.clone();
+        let resolvers = cluster_resolvers(node);
+        let run = async |check: Option<Check>| -> Result<Vec<AddressResult>, Refusal> {
+            let Some(check) = check else { return Ok(Vec::new()) };
+            let result = Probe::new(check.into())?.with_error_bodies(false).run(&self.dns, &resolvers).await;
+            Ok(result.details.addresses().to_vec())
+        };
+        // The plain connection tells a pod that cannot be reached from one that does not answer.
+        let (connected, repeated) =
+            tokio::try_join!(run(Some(check.connect_to(endpoints))), run(check.repeat_on(endpoints)?))?;
+        let result_of = |address: &IpAddr| {
+            let [connected, repeated] =
+                [&connected, &repeated].map(|results| results.iter().find(|result| result.address == *address));
+            EndpointResult::of(connected, repeated, endpoints.forwarding)
+        };
+        Ok(endpoints.addresses.iter().map(result_of).collect())
     }
 
     fn prepare(&self, check: Arc<Check>) -> Result<Probe, Refusal> {

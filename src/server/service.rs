@@ -32,14 +32,15 @@ use crate::{
         incidents::IncidentAction,
         membership::DiskLevel,
         outbox::Delivery,
-        state::{ApplyResult, Backup, Catalog, Mutation, Refusal, State},
+        state::{ApplyResult, Backup, Catalog, CheckDiagnosis, Command, Mutation, Refusal, State},
         verdict::{NodeResult, RoundResult},
     },
     model::{
-        Actor, ActorKind, Address, Alert, Announcement, Check, ClusterEvent, EnrollmentToken, FeatureLevel,
-        Fingerprint, Item, ItemKey, JobAddress, JobReport, Location, Manager, NodeId, OperatorHealth, Period,
-        Permissions, ProbeCredential, ProbeDetails, RecentResults, Role, RoleBinding, Scope, Secret, Selector,
-        SenderInfo, VoteCount,
+        Actor, ActorKind, Address, Alert, Announcement, Check, ClusterEvent, EndpointResult, Endpoints,
+        EnrollmentToken, FeatureLevel, Fingerprint, Item, ItemKey, JobAddress, JobReport, Location, Manager, NodeId,
+        OperatorHealth, Period, Permissions, ProbeCredential, ProbeDetails, RecentResults, Role, RoleBinding, Scope,
+        Secret, Selector, SenderInfo, VoteCount,
+        text::{one_line, shorten},
     },
     notify::Notifier,
     os::clock,
@@ -49,6 +50,7 @@ use crate::{
         doctor::Diagnosis,
         history::{CheckHistory, Latency, UptimeReport},
         incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
+        operator::OperatorView,
         status::{
             AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, OperatorReport, SilenceStatus,
             Status,
@@ -61,6 +63,7 @@ use crate::{
 const FILE_SYNC_TIMEOUT: Duration = Duration::from_millis(500);
 /// With more checks than this, writing the file takes too long to wait for.
 const MAX_CHECKS_TO_AWAIT_FILE: usize = 500;
+const MAX_DIAGNOSIS_CHARS: usize = 500;
 
 /// Carries out user requests.
 ///
@@ -475,6 +478,29 @@ impl Service {
     /// The health of the leader's operator, which is the one that syncs.
     pub async fn operator_health(&self) -> Result<OperatorHealth, Refusal> {
         Ok(self.node().await?.queries.operator_health().await)
+    }
+
+    pub async fn operator_view(&self, checks: &[String]) -> Result<OperatorView, Refusal> {
+        Ok(self.node().await?.queries.operator_view(checks))
+    }
+
+    pub async fn probe_endpoints(
+        &self,
+        reference: &str,
+        endpoints: &Endpoints,
+    ) -> Result<Vec<EndpointResult>, Refusal> {
+        self.address_surveys.probe_endpoints(&*self.node().await?, reference, endpoints).await
+    }
+
+    pub async fn record_diagnosis(&self, reference: &str, text: &str, may_remind: bool) -> Result<(), Refusal> {
+        let text = shorten(&one_line(text), MAX_DIAGNOSIS_CHARS);
+        let command = |check| Command::Diagnose(CheckDiagnosis { check, text, may_remind });
+        self.node().await?.commit_about_check(reference, command).await
+    }
+
+    pub async fn report_job(&self, reference: &str, report: JobReport) -> Result<(), Refusal> {
+        let command = |check| Command::ReportJob { checks: vec![check], report };
+        self.node().await?.commit_about_check(reference, command).await
     }
 }
 

@@ -5,6 +5,7 @@ mod check_listing;
 mod checks;
 mod history;
 mod incidents;
+mod operator;
 pub(super) mod warnings;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
@@ -148,6 +149,7 @@ impl Queries {
         let alerts = self.alert_statuses().await;
         let leader_term = self.context.leader_term();
         let silences = self.silence_statuses();
+        let is_leaderless = self.context.leader().is_none();
 
         let known_version = cursor.version;
         let (state, mut changed) = replica.changes_since(&mut cursor);
@@ -157,7 +159,7 @@ impl Queries {
         }
         let keys = changed.keys(&state, std::iter::empty());
         let checks = keys.into_iter().filter_map(|key| CheckStatus::of(&state, key)).collect();
-        Changes { cursor, leader_term, checks, alerts, silences }
+        Changes { cursor, leader_term, is_leaderless, checks, alerts, silences }
     }
 
     /// Returns `None` if there is no leader, or it does not respond.

@@ -16,7 +16,7 @@ const MAX_REMEMBERED_REQUESTS: usize = 16_384;
 pub(super) const MAX_PROBE_GRANTS: usize = 256;
 
 impl State {
-    /// Applies one committed log entry, and adds to `touched` the checks whose definition or verdict changed.
+    /// Applies one committed log entry, and adds to `touched` the checks whose definition, verdict or incident changed.
     pub fn apply(&mut self, proposal: &Proposal, touched: &mut Vec<ItemKey>) -> ApplyResult {
         let at = proposal.at;
         self.advance_clock(at, touched);
@@ -56,7 +56,7 @@ impl State {
             Command::QuorumRestored => self.extend_push_deadlines_v1(at, touched),
             Command::ExtendPushDeadlines(downtime) => self.extend_push_deadlines(*downtime, at, touched),
             Command::DeliveryResult { alert, ids, state, detail } => {
-                self.apply_delivery_result(*alert, ids, *state, detail, at);
+                self.apply_delivery_result(*alert, ids, *state, detail, at, touched);
             }
             Command::DeliveryFailing { alert, ids, error } => self.apply_delivery_failure(*alert, ids, error, at),
             Command::MonitoringGap(gap) => {

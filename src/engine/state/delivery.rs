@@ -30,6 +30,7 @@ impl State {
         state: DeliveryState,
         detail: &str,
         at: Timestamp,
+        touched: &mut Vec<ItemKey>,
     ) {
         let is_sent = state == DeliveryState::Sent;
         let dequeue = |&id: &u64| if is_sent { self.outbox.acknowledge(key, id) } else { self.outbox.expire(key, id) };
@@ -62,6 +63,8 @@ impl State {
                 self.record_delivery(notification, &alert, NotificationStatus::GivenUp { error: detail.into() }, at);
             } else if !is_refresh || self.outbox.has_failed(key, notification) {
                 self.record_delivery(notification, &alert, NotificationStatus::Sent { times: 1 }, at);
+                // Its status says who was notified of its open incident.
+                touched.extend(self.incidents.open_for(notification.check_key).map(|incident| incident.check));
             }
         }
         if state == DeliveryState::Failed {

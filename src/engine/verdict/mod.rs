@@ -48,6 +48,8 @@ pub struct Evaluator {
     /// The checks whose replicated verdict dates from before [`Self::reconfirm`], and is not yet confirmed or replaced.
     unconfirmed: BTreeSet<ItemKey>,
     reconfirm_deadline: Option<Instant>,
+    /// The checks for which [`CheckState::has_unconfirmed_failure`] is true.
+    unconfirmed_failures: BTreeSet<ItemKey>,
     requested_rounds: RequestedRounds,
     failure_histories: dissent::FailureHistories,
 }
@@ -81,6 +83,7 @@ impl Evaluator {
             timers: BTreeSet::new(),
             unconfirmed: BTreeSet::new(),
             reconfirm_deadline: None,
+            unconfirmed_failures: BTreeSet::new(),
             requested_rounds: RequestedRounds::default(),
             failure_histories: dissent::FailureHistories::default(),
         }
@@ -139,6 +142,7 @@ impl Evaluator {
         self.timers.remove(&(state.wake_at, key));
         self.context.budget.remove(key);
         self.unconfirmed.remove(&key);
+        self.unconfirmed_failures.remove(&key);
         Some(*state)
     }
 
@@ -237,6 +241,11 @@ impl Evaluator {
         self.unconfirmed.is_empty() || self.reconfirm_deadline.is_none_or(|deadline| deadline <= now)
     }
 
+    /// The checks whose probes fail, but that are not down or degraded yet.
+    pub fn unconfirmed_failures(&self) -> impl Iterator<Item = ItemKey> {
+        self.unconfirmed_failures.iter().copied()
+    }
+
     pub fn explain(&self, key: ItemKey, now: Instant) -> Option<VerdictExplanation> {
         Some(self.checks.get(&key)?.explain(&self.context.voting_nodes, now))
     }
@@ -257,6 +266,11 @@ impl Evaluator {
         self.timers.remove(&(state.wake_at, key));
         state.evaluate(&mut self.context, now);
         self.timers.insert((state.wake_at, key));
+        if state.has_unconfirmed_failure() {
+            self.unconfirmed_failures.insert(key);
+        } else {
+            self.unconfirmed_failures.remove(&key);
+        }
         if self.unconfirmed.contains(&key) && state.is_confirmed(&self.context.voting_nodes, now) {
             self.unconfirmed.remove(&key);
         }

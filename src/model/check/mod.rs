@@ -9,6 +9,7 @@ mod cron;
 mod database;
 mod dns;
 mod domain;
+mod endpoints;
 mod expectations;
 mod flow;
 mod grpc;
@@ -44,6 +45,7 @@ pub use self::{
     database::{DatabaseSpec, DatabaseTarget, QueryResult, ReplyShape, TlsMode},
     dns::{DnsRecord, DnsSpec},
     domain::DomainSpec,
+    endpoints::{EndpointResult, Endpoints},
     expectations::Expectations,
     flow::{MAX_STEP_NAME_LENGTH, MAX_STEPS, PreparedStep, Step, Variables},
     grpc::GrpcSpec,

@@ -100,6 +100,10 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
             Ok(())
         },
         GetOperatorHealth(_) => service.operator_health().await,
+        GetOperatorView(call) => service.operator_view(&call.checks).await,
+        ProbeEndpoints(call) => service.probe_endpoints(&call.reference, &call.endpoints).await,
+        RecordDiagnosis(call) => service.record_diagnosis(&call.reference, &call.text, call.may_remind).await,
+        ReportJob(call) => service.report_job(&call.reference, call.report).await,
     }
 }
 

@@ -3,7 +3,7 @@
 use askama::Template;
 use jiff::Timestamp;
 
-use super::{Layout, PageResult, incidents::Notified, page};
+use super::{Layout, PageResult, page};
 use crate::{
     engine::{
         history::{BUDGET_DAYS, DAY_MILLIS, RETENTION_DAYS, Span, latency::LatencyRange},
@@ -14,7 +14,7 @@ use crate::{
     protocol::{
         history::{ObjectiveStatus, PastIncident},
         hostnames::Hostnames,
-        incidents::{IncidentDetails, IncidentFilter, IncidentSummary},
+        incidents::{IncidentDetails, IncidentFilter, IncidentSummary, Notified},
         status::{CheckExplanation, CheckStatus},
     },
     web::{
@@ -111,7 +111,7 @@ pub async fn show(caller: &Caller<impl Service>, layout: Layout, name: &str, que
         summary: check.summary(now),
         annotations: config.annotations.iter().map(annotation).collect(),
         silences: caller.silences_of(config)?,
-        notified: open_incident.as_ref().map(Notified::of).unwrap_or_default(),
+        notified: open_incident.as_ref().map(|incident| Notified::of(&incident.timeline)).unwrap_or_default(),
         open_incident,
         may_respond: caller.may(Role::Responder, &check.name),
         may_edit: caller.may(Role::Editor, &check.name) && check.managed_by.is_none(),

@@ -1,15 +1,12 @@
 //! `/incidents`: the list of incidents and, with `?id=`, the timeline of one.
 
-use std::collections::BTreeMap;
-
 use askama::Template;
 use jiff::Timestamp;
 
 use super::{Layout, PageResult, page};
 use crate::{
-    engine::incidents::{Event, NotificationStatus},
     model::Role,
-    protocol::incidents::{IncidentDetails, IncidentFilter, IncidentList},
+    protocol::incidents::{IncidentDetails, IncidentFilter, IncidentList, Notified},
     web::{Service, caller::Caller, format, listing::Query},
 };
 
@@ -33,31 +30,6 @@ struct IncidentPage {
     now: Timestamp,
 }
 
-/// Which alerts have really been told of an incident.
-#[derive(Default)]
-pub struct Notified {
-    /// Each with the time of the first message that it took.
-    pub told: BTreeMap<String, Timestamp>,
-    /// Each with what keeps it from being told.
-    pub untold: BTreeMap<String, String>,
-}
-
-impl Notified {
-    pub fn of(incident: &IncidentDetails) -> Self {
-        let mut notified = Self::default();
-        for entry in &incident.timeline {
-            let Event::Notification { alert, status, .. } = &entry.event else { continue };
-            if matches!(status, NotificationStatus::Sent { .. } | NotificationStatus::AlreadyOpen { .. }) {
-                notified.told.entry(alert.clone()).or_insert(entry.at);
-                notified.untold.remove(alert);
-            } else if !notified.told.contains_key(alert) {
-                notified.untold.insert(alert.clone(), status.to_string());
-            }
-        }
-        notified
-    }
-}
-
 pub async fn show<S: Service>(caller: Caller<S>, layout: Layout, query: Query) -> PageResult {
     let now = Timestamp::now();
     let Some(id) = query.get("id") else {
@@ -66,5 +38,5 @@ pub async fn show<S: Service>(caller: Caller<S>, layout: Layout, query: Query) -
     };
     let incident = caller.incident(id).await?;
     let may_respond = caller.may(Role::Responder, &incident.summary.check);
-    page(&IncidentPage { layout, notified: Notified::of(&incident), incident, may_respond, now })
+    page(&IncidentPage { layout, notified: Notified::of(&incident.timeline), incident, may_respond, now })
 }

@@ -184,6 +184,12 @@ impl CheckState {
         }
     }
 
+    /// Whether it is not down or degraded, although a round has failed or its probes fail now and then.
+    pub fn has_unconfirmed_failure(&self) -> bool {
+        let has_failed_round = self.pending_change.is_some_and(|change| change.to > Health::Up);
+        self.health <= Health::Up && (has_failed_round || self.has_intermittent_failures())
+    }
+
     pub fn request_urgent_round(&mut self) {
         self.needs_round = true;
         self.is_urgent = true;
