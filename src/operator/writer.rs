@@ -1,4 +1,4 @@
-//! Writes statuses and Events to the API server: a few at a time, and with a pause between writes to one resource.
+//! Writes statuses and Events to the API server: at a limited rate, and with a pause between writes to one resource.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -20,11 +20,17 @@ use super::{
     resource::Resource,
     status::StatusUpdate,
 };
-use crate::{model::text::root_cause, os::clock};
+use crate::{
+    engine::probe_budget::{RateLimit, TokenBucket},
+    model::text::root_cause,
+    os::clock,
+};
 
 /// The same for all pods, so that the status fields keep their owner through a failover.
 const FIELD_MANAGER: &str = "quptime-operator";
 const MAX_CONCURRENT_WRITES: usize = 8;
+/// The limit on all status writes, so that a mass outage does not flood the API server.
+const RATE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_millis(20), burst: 200 };
 const COOLDOWN_AFTER_WRITE: Duration = Duration::from_millis(500);
 const COOLDOWN_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// How long a failure is reported. A write that keeps failing does so more often, so an older one is no longer retried.
@@ -43,6 +49,7 @@ pub struct StatusWriter {
     /// The resources that are queued or cooling down, by when they are due.
     queue: BTreeSet<(Instant, ResourceKey)>,
     phases: HashMap<ResourceKey, Phase>,
+    bucket: TokenBucket,
     writes: JoinSet<(ResourceKey, WriteResult)>,
     last_failure: Option<FailedWrite>,
 }
@@ -69,6 +76,7 @@ impl StatusWriter {
             api,
             queue: BTreeSet::new(),
             phases: HashMap::new(),
+            bucket: TokenBucket::default(),
             writes: JoinSet::new(),
             last_failure: None,
         }
@@ -92,7 +100,8 @@ impl StatusWriter {
         if self.writes.len() >= MAX_CONCURRENT_WRITES {
             return None;
         }
-        self.queue.first().map(|(due, _)| *due)
+        let (due, _) = self.queue.first()?;
+        Some(self.bucket.next_token(RATE_LIMIT).map_or(*due, |token| token.max(*due)))
     }
 
     pub fn pop_due(&mut self, now: Instant) -> Option<ResourceKey> {
@@ -110,6 +119,7 @@ impl StatusWriter {
         let events = self.events.clone();
         let key = resource.key.clone();
         let uid = resource.uid.clone();
+        self.bucket.take(RATE_LIMIT, clock::now());
         self.phases.insert(key.clone(), Phase::Writing);
         self.writes.spawn(async move {
             let result = patch_status(api, &key, &uid, update.status).await;
