@@ -34,6 +34,8 @@ pub struct Inputs<'a> {
 pub struct Plan {
     pub diff: Diff,
     pub errors: HashMap<ResourceKey, SyncError>,
+    /// For each check that has any, the entries of `dependsOn` that name no check.
+    pub missing_dependencies: HashMap<ResourceKey, Vec<String>>,
 }
 
 /// Plans the changes that bring the `current` configuration in line with the resources.
@@ -50,7 +52,26 @@ pub fn plan(inputs: &Inputs<'_>, current: &Items) -> Plan {
     let mut alerts =
         changes(Kind::Alert, &current.alerts, inputs, &mut errors, |resource| to_alert(resource, inputs, current));
     alerts.extend(current.alerts.iter().filter_map(|alert| refresh_last_good(alert, inputs, current, &errors)));
-    Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, errors }
+    let missing_dependencies = missing_dependencies(inputs.resources, current);
+    Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, errors, missing_dependencies }
+}
+
+fn missing_dependencies(resources: &Resources, current: &Items) -> HashMap<ResourceKey, Vec<String>> {
+    let unmanaged = current.checks.iter().filter(|check| check.managed_by.is_none());
+    let unmanaged: BTreeSet<&str> = unmanaged.map(|check| check.name.as_str()).collect();
+    let exists = |name: &str| {
+        unmanaged.contains(name)
+            || ResourceKey::of_item(Kind::Check, name).is_some_and(|key| resources.contains_key(&key))
+    };
+    let mut by_check = HashMap::new();
+    for (key, resource) in resources {
+        let mut missing = spec::references(&resource.custom_spec()["dependsOn"], &key.namespace).unwrap_or_default();
+        missing.retain(|name| !exists(name));
+        if !missing.is_empty() {
+            by_check.insert(key.clone(), missing);
+        }
+    }
+    by_check
 }
 
 /// Plans the changes for one kind, and adds an entry to `errors` for each resource that cannot be applied.

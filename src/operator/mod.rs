@@ -18,6 +18,7 @@ mod list_watch;
 mod pod;
 mod resource;
 mod secrets;
+mod states;
 mod status;
 mod sync;
 mod tenancy;

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 
 use kube::{ResourceExt, api::DynamicObject};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{
@@ -92,6 +93,11 @@ impl Resource {
             Spec::Custom(spec) => spec,
             Spec::Namespace(_) | Spec::Source(_) => &Value::Null,
         }
+    }
+
+    /// The status, or an empty one if it has none that can be read as a `T`.
+    pub fn status<T: DeserializeOwned + Default>(&self) -> T {
+        serde_json::from_str(&self.status).unwrap_or_default()
     }
 
     /// The names of the Secrets that the spec refers to.

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::StreamExt;
 use jiff::Timestamp;
 use tracing::info;
 
@@ -19,8 +19,10 @@ use super::{
     error::SyncError,
     health::{HealthReporter, REPORT_INTERVAL, SyncHealth},
     key::{Kind, ResourceKey},
+    resource::Resource,
     secrets::SecretCache,
-    status,
+    states::{DaemonUpdate, ItemStates, watch_daemon},
+    status::{self, CheckInputs},
     unwatched::Unwatched,
     writer::StatusWriter,
 };
@@ -29,10 +31,7 @@ use crate::{
     engine::state::{Diff, Mutation},
     model::{Health, Manager},
     os::clock,
-    protocol::{
-        control::{GetItems, Mutate, Watch},
-        status::{AlertStatus, Changes, CheckStatus, Cursor, SilenceStatus},
-    },
+    protocol::control::{GetItems, Mutate},
 };
 
 /// How long a sync waits for further changes.
@@ -48,13 +47,13 @@ const MAX_CHANGES_PER_MUTATION: usize = 50;
 ///
 /// Each term starts from a fresh list, so nothing is ever pruned on the basis of a stale watch.
 pub async fn run_term(api: &kube::Client, daemon: &Client, options: &Options, term: u64) {
-    let mut daemon_changes = pin!(watch_daemon(daemon, term));
+    let mut daemon_updates = pin!(watch_daemon(daemon, term));
     let mut syncer = Syncer::new(api, daemon, options);
     loop {
         let wakeup = syncer.next_wakeup();
         tokio::select! {
-            changes = daemon_changes.next() => match changes {
-                Some(changes) => syncer.handle_daemon_changes(changes),
+            update = daemon_updates.next() => match update {
+                Some(update) => syncer.handle_daemon_update(update),
                 None => return,
             },
             update = syncer.cache.next_update() => match update {
@@ -82,18 +81,6 @@ pub async fn run_term(api: &kube::Client, daemon: &Client, options: &Options, te
     }
 }
 
-/// The changes in the daemon's state. The stream ends with the term, or with the first call that fails.
-fn watch_daemon(daemon: &Client, term: u64) -> impl Stream<Item = Changes> {
-    stream::unfold(Cursor::default(), move |after| async move {
-        let changes = daemon.call(Watch { after, master_term: Some(term) }).await.ok()?;
-        if changes.leader_term != Some(term) {
-            return None;
-        }
-        let cursor = changes.cursor;
-        Some((changes, cursor))
-    })
-}
-
 /// What the last sync made of one resource.
 #[derive(PartialEq)]
 struct SyncResult {
@@ -101,16 +88,13 @@ struct SyncResult {
     generation: i64,
     /// `None` if the spec was applied.
     error: Option<SyncError>,
+    missing_dependencies: Vec<String>,
 }
 
-/// The state in the daemon of each item that was made from a resource.
-#[derive(Default)]
-struct ItemStates {
-    /// The configuration version that these states belong to.
-    version: u64,
-    checks: HashMap<ResourceKey, CheckStatus>,
-    alerts: HashMap<ResourceKey, AlertStatus>,
-    silences: HashMap<ResourceKey, SilenceStatus>,
+impl SyncResult {
+    fn is_about(&self, resource: &Resource) -> bool {
+        self.uid == resource.uid && self.generation == resource.generation
+    }
 }
 
 /// The state of the loop. It is dropped when the term ends, which stops all its background tasks.
@@ -199,9 +183,9 @@ impl<'a> Syncer<'a> {
         }
         self.secrets.load(&self.cache.resources).await;
         match self.commit().await {
-            Ok(errors) => {
+            Ok(plan) => {
                 self.commit_error = None;
-                self.record_results(errors);
+                self.record_results(plan);
             }
             Err(error) => {
                 self.commit_error = Some(error);
@@ -210,8 +194,8 @@ impl<'a> Syncer<'a> {
         }
     }
 
-    /// Plans against the daemon's configuration, and commits the difference. Returns the specs that were not applied.
-    async fn commit(&mut self) -> Result<HashMap<ResourceKey, SyncError>, ControlError> {
+    /// Plans against the daemon's configuration, and commits the difference.
+    async fn commit(&mut self) -> Result<Plan, ControlError> {
         let current = self.daemon.call(GetItems {}).await?;
         let coverage = &self.cache.coverage;
         self.unwatched.update(&current.value, coverage);
@@ -224,29 +208,33 @@ impl<'a> Syncer<'a> {
             secrets: self.secrets.values(),
             tenancy: &self.options.tenancy,
         };
-        let Plan { diff, errors } = desired::plan(&inputs, &current.value);
+        let plan = desired::plan(&inputs, &current.value);
 
         let mut version = current.version;
-        for batch in batches(&diff) {
+        for batch in batches(&plan.diff) {
             let mutation = Mutation::ReplaceConfig { base_version: current.version, diff: batch };
             version = self.daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes), user: None }).await?;
         }
-        if !diff.is_empty() {
-            let Diff { checks, alerts, silences, .. } = &diff;
+        if !plan.diff.is_empty() {
+            let Diff { checks, alerts, silences, .. } = &plan.diff;
             info!(checks = checks.len(), alerts = alerts.len(), silences = silences.len(), version, "synced resources");
         }
         self.synced_version = version;
-        Ok(errors)
+        Ok(plan)
     }
 
     /// Records the result of a sync for each resource, and schedules a status for those whose result has changed.
-    fn record_results(&mut self, mut errors: HashMap<ResourceKey, SyncError>) {
+    fn record_results(&mut self, mut plan: Plan) {
         let now = clock::now();
         let previous = std::mem::take(&mut self.results);
         let can_sync = |key: &ResourceKey| self.cache.coverage.can_sync(key.kind, &key.namespace);
         for (key, resource) in self.cache.resources.iter().filter(|(key, _)| key.kind.is_custom() && can_sync(key)) {
-            let result =
-                SyncResult { uid: resource.uid.clone(), generation: resource.generation, error: errors.remove(key) };
+            let result = SyncResult {
+                uid: resource.uid.clone(),
+                generation: resource.generation,
+                error: plan.errors.remove(key),
+                missing_dependencies: plan.missing_dependencies.remove(key).unwrap_or_default(),
+            };
             if previous.get(key) != Some(&result) {
                 let awaits_verdict =
                     key.kind == Kind::Check && result.error.is_none() && !self.states.checks.contains_key(key);
@@ -259,45 +247,37 @@ impl<'a> Syncer<'a> {
     }
 
     /// Stores the daemon's new states, and schedules a status for each resource whose state has changed.
-    fn handle_daemon_changes(&mut self, changes: Changes) {
+    fn handle_daemon_update(&mut self, update: DaemonUpdate) {
         let now = clock::now();
-        self.states.version = changes.cursor.version;
+        for key in self.states.apply(update) {
+            let check = self.states.checks.get(&key).map(|check| &check.status);
+            let awaits_verdict = check.is_some_and(|check| check.state == Health::Unknown && !check.disabled);
+            self.writer.schedule(key, if awaits_verdict { now + VERDICT_WAIT } else { now });
+        }
         // Something else has changed the configuration. If that was a restore, it may have touched the operator's
         // items.
         if self.states.version > self.synced_version {
             self.schedule_sync(DEBOUNCE);
-        }
-
-        // The daemon sends only the checks that have changed, but all alerts and silences.
-        for check in changes.checks {
-            let Some(key) = managed_key(Kind::Check, &check.name, check.managed_by) else { continue };
-            let awaits_verdict = check.state == Health::Unknown && !check.disabled;
-            self.writer.schedule(key.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
-            self.states.checks.insert(key, check);
-        }
-        let changed_alerts = replace_states(&mut self.states.alerts, changes.alerts, |alert| {
-            managed_key(Kind::Alert, &alert.name, alert.managed_by)
-        });
-        let changed_silences = replace_states(&mut self.states.silences, changes.silences, |status| {
-            managed_key(Kind::Silence, &status.silence.name, status.silence.managed_by)
-        });
-        for key in changed_alerts.into_iter().chain(changed_silences) {
-            self.writer.schedule(key, now);
         }
     }
 
     /// Starts a write of the resource's status, if that has changed.
     fn write_status(&mut self, key: &ResourceKey) {
         let Some(resource) = self.cache.resources.get(key) else { return };
-        let Some(result) = self.results.get(key) else { return };
         // A newer spec gets its status once it has been synced.
-        if result.uid != resource.uid || result.generation != resource.generation {
-            return;
-        }
+        let Some(result) = self.results.get(key).filter(|result| result.is_about(resource)) else { return };
         let error = result.error.as_ref();
         let now = Timestamp::now();
         let update = match key.kind {
-            Kind::Check => status::of_check(resource, error, self.states.checks.get(key), now),
+            Kind::Check => {
+                let inputs = CheckInputs {
+                    error,
+                    running: self.states.checks.get(key),
+                    missing_dependencies: &result.missing_dependencies,
+                    locations: self.states.locations.as_ref(),
+                };
+                status::of_check(resource, &inputs, now)
+            }
             Kind::Silence => status::of_silence(resource, error, self.states.silences.get(key), now),
             _ => status::of_alert(resource, error, self.states.alerts.get(key), now),
         };
@@ -334,22 +314,4 @@ fn batches(diff: &Diff) -> impl Iterator<Item = Diff> {
     let alerts = diff.alerts.chunks(size).map(|chunk| Diff { alerts: chunk.to_vec(), ..Diff::default() });
     let checks = diff.checks.chunks(size).map(|chunk| Diff { checks: chunk.to_vec(), ..Diff::default() });
     silences.chain(alerts).chain(checks)
-}
-
-/// The key of the resource behind an item, or `None` if Kubernetes does not manage the item.
-fn managed_key(kind: Kind, item_name: &str, manager: Option<Manager>) -> Option<ResourceKey> {
-    match manager? {
-        Manager::Kubernetes => ResourceKey::of_item(kind, item_name),
-    }
-}
-
-/// Replaces `states` with those of `latest` that have a key, and returns the keys whose state is new or different.
-fn replace_states<T: PartialEq>(
-    states: &mut HashMap<ResourceKey, T>,
-    latest: Vec<T>,
-    key_of: impl Fn(&T) -> Option<ResourceKey>,
-) -> Vec<ResourceKey> {
-    let latest = latest.into_iter().filter_map(|state| Some((key_of(&state)?, state))).collect();
-    let previous = std::mem::replace(states, latest);
-    states.iter().filter(|&(key, state)| previous.get(key) != Some(state)).map(|(key, _)| key.clone()).collect()
 }

@@ -13,7 +13,7 @@ use super::{
     coverage::Coverage,
     key::{Kind, ResourceKey},
     status,
-    writer::patch_status,
+    writer::merge_status,
 };
 use crate::{model::Item, protocol::control::Items};
 
@@ -82,9 +82,11 @@ impl Unwatched {
 
 /// Marks the resources of one namespace, and stops at the first failure.
 async fn mark(api: kube::Client, resources: Vec<(ResourceKey, String)>) {
+    let message =
+        "the operator no longer watches this namespace; the last spec keeps running, and this status is not updated";
     for (key, uid) in resources {
-        let status = status::of_unwatched(key.kind, Timestamp::now());
-        if let Err(error) = patch_status(api.clone(), &key, &uid, status).await {
+        let status = status::not_updated(key.kind, "NotWatched", message, Timestamp::now());
+        if let Err(error) = merge_status(api.clone(), &key, &uid, status).await {
             info!(namespace = %key.namespace, %error, "cannot update the statuses in an unwatched namespace");
             return;
         }

@@ -36,8 +36,20 @@ const COOLDOWN_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// How long a failure is reported. A write that keeps failing does so more often, so an older one is no longer retried.
 const FAILURE_EXPIRY: Duration = Duration::from_secs(30);
 
-/// The resource as a write left it, `None` if the resource is gone, or why the write failed.
-type WriteResult = Result<Option<Resource>, String>;
+/// How long the newer fields of statuses are left out after the API server has refused one.
+const OUTDATED_CRDS_RETRY_DELAY: Duration = Duration::from_secs(20);
+
+/// The resource as a write left it, or `None` if the resource is gone.
+type WriteResult = Result<Option<Resource>, WriteError>;
+
+/// Why a status was not written.
+#[derive(Debug, thiserror::Error)]
+pub enum WriteError {
+    #[error("the CRDs are older than the operator; run `qu crds | kubectl apply -f -`")]
+    OutdatedCrds,
+    #[error("{0}")]
+    Other(String),
+}
 
 /// A rate-limited work queue of the resources whose status may be out of date.
 ///
@@ -52,6 +64,8 @@ pub struct StatusWriter {
     bucket: TokenBucket,
     writes: JoinSet<(ResourceKey, WriteResult)>,
     last_failure: Option<FailedWrite>,
+    /// Until then, only the fields that every release of the CRDs has are written.
+    outdated_crds_until: Option<Instant>,
 }
 
 /// Where a resource is on its way through the queue.
@@ -79,6 +93,7 @@ impl StatusWriter {
             bucket: TokenBucket::default(),
             writes: JoinSet::new(),
             last_failure: None,
+            outdated_crds_until: None,
         }
     }
 
@@ -114,7 +129,13 @@ impl StatusWriter {
     }
 
     /// Starts writing a status in the background. Its Events are published once the status has been written.
-    pub fn write(&mut self, resource: &Resource, update: StatusUpdate) {
+    pub fn write(&mut self, resource: &Resource, mut update: StatusUpdate) {
+        if let Some(until) = self.outdated_crds_until.filter(|until| clock::now() < *until) {
+            let Some(reduced) = update.for_outdated_crds(resource) else {
+                return self.schedule(resource.key.clone(), until);
+            };
+            update = reduced;
+        }
         let api = self.api.clone();
         let events = self.events.clone();
         let key = resource.key.clone();
@@ -122,7 +143,7 @@ impl StatusWriter {
         self.bucket.take(RATE_LIMIT, clock::now());
         self.phases.insert(key.clone(), Phase::Writing);
         self.writes.spawn(async move {
-            let result = patch_status(api, &key, &uid, update.status).await;
+            let result = apply_status(api, &key, &uid, update.status).await;
             if matches!(result, Ok(Some(_))) {
                 for event in update.events {
                     events.publish(&key, &uid, event).await;
@@ -136,7 +157,8 @@ impl StatusWriter {
     pub async fn write_finished(&mut self) -> Option<Resource> {
         let Some(Ok((key, result))) = self.writes.join_next().await else { return std::future::pending().await };
         let now = clock::now();
-        let cooldown = if result.is_ok() { COOLDOWN_AFTER_WRITE } else { COOLDOWN_AFTER_FAILURE };
+        let cooldown =
+            if matches!(result, Err(WriteError::Other(_))) { COOLDOWN_AFTER_FAILURE } else { COOLDOWN_AFTER_WRITE };
         self.phases.insert(key.clone(), Phase::CoolingDown);
         self.queue.insert((now + cooldown, key.clone()));
         match result {
@@ -144,7 +166,11 @@ impl StatusWriter {
                 self.last_failure.take_if(|failure| failure.key == key);
                 resource
             }
-            Err(error) => {
+            Err(WriteError::OutdatedCrds) => {
+                self.outdated_crds_until = Some(now + OUTDATED_CRDS_RETRY_DELAY);
+                None
+            }
+            Err(WriteError::Other(error)) => {
                 self.last_failure = Some(FailedWrite { key, at: now, error });
                 None
             }
@@ -153,13 +179,16 @@ impl StatusWriter {
 
     /// The line for the operator's health report, if a write has failed recently.
     pub fn problem(&self, now: Instant) -> Option<String> {
+        if self.outdated_crds_until.is_some_and(|until| now < until + COOLDOWN_AFTER_FAILURE) {
+            return Some(format!("statuses lack incidents and the answers to requests: {}", WriteError::OutdatedCrds));
+        }
         let failure = self.last_failure.as_ref().filter(|failure| now < failure.at + FAILURE_EXPIRY)?;
         Some(format!("the operator cannot write statuses, so `kubectl get` may show old states: {}", failure.error))
     }
 }
 
 /// Replaces a resource's status by server-side apply, provided that the resource still has this uid.
-pub async fn patch_status(api: Client, key: &ResourceKey, uid: &str, status: Value) -> WriteResult {
+async fn apply_status(api: Client, key: &ResourceKey, uid: &str, status: Value) -> WriteResult {
     let resource_type = key.kind.api_resource();
     let patch = Patch::Apply(json!({
         "apiVersion": resource_type.api_version,
@@ -167,13 +196,27 @@ pub async fn patch_status(api: Client, key: &ResourceKey, uid: &str, status: Val
         "metadata": { "uid": uid },
         "status": status,
     }));
-    let params = PatchParams::apply(FIELD_MANAGER).force();
-    match timeout(API_TIMEOUT, key.api(api).patch_status(&key.name, &params, &patch)).await {
-        Ok(Ok(object)) => Ok(Resource::decode(key.kind, object, "")),
-        Ok(Err(error)) if is_object_gone(&error) => Ok(None),
+    patch_status(api, key, &PatchParams::apply(FIELD_MANAGER).force(), &patch).await
+}
+
+/// Changes some fields of a resource's status, provided that the resource still has this uid.
+pub async fn merge_status(api: Client, key: &ResourceKey, uid: &str, status: Value) -> WriteResult {
+    let params = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() };
+    patch_status(api, key, &params, &Patch::Merge(json!({ "metadata": { "uid": uid }, "status": status }))).await
+}
+
+async fn patch_status(api: Client, key: &ResourceKey, params: &PatchParams, patch: &Patch<Value>) -> WriteResult {
+    let error = match timeout(API_TIMEOUT, key.api(api).patch_status(&key.name, params, patch)).await {
+        Ok(Ok(object)) => return Ok(Resource::decode(key.kind, object, "")),
+        Ok(Err(error)) if is_object_gone(&error) => return Ok(None),
+        // The API server has no code for this.
+        Ok(Err(kube::Error::Api(status))) if status.message.contains("field not declared in schema") => {
+            return Err(WriteError::OutdatedCrds);
+        }
         // The server's message names the resource, which would make each failure a new line in the log.
-        Ok(Err(kube::Error::Api(status))) if status.code == 403 => Err("forbidden (403)".into()),
-        Ok(Err(error)) => Err(root_cause(&error)),
-        Err(_) => Err(API_TIMED_OUT.into()),
-    }
+        Ok(Err(kube::Error::Api(status))) if status.code == 403 => "forbidden (403)".into(),
+        Ok(Err(error)) => root_cause(&error),
+        Err(_) => API_TIMED_OUT.into(),
+    };
+    Err(WriteError::Other(error))
 }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::schema;
+use crate::model::Health;
 
 pub(super) fn all_definitions() -> [CustomResourceDefinition; 3] {
     [UptimeCheck::crd(), UptimeAlert::crd(), UptimeSilence::crd()]
@@ -82,6 +83,62 @@ pub struct UptimeCheckStatus {
     /// Each node's vote, as of the last change of state or the last lasting change of a vote.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub votes: Vec<NodeVote>,
+    /// The open incident, while the check is down or degraded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub incident: Option<OpenIncident>,
+    /// The last five incidents that have ended, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub recent_incidents: Vec<ClosedIncident>,
+}
+
+/// An outage that goes on.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct OpenIncident {
+    /// The incident's id, as in notifications.
+    pub id: String,
+    /// Its current state.
+    pub state: CheckState,
+    /// When it began.
+    #[schemars(extend("format" = "date-time"))]
+    pub since: String,
+    /// The kind of failure, such as timeout or status.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub reason: String,
+    /// Why the probes fail.
+    pub message: String,
+    /// Which pods fail, or which hop on the way to them.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub diagnosis: String,
+    /// The alerts that have received a notification of it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notified: Vec<String>,
+    /// Whether someone has acknowledged it.
+    pub acknowledged: bool,
+    /// Who has acknowledged it, until when, and their note.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub acknowledgement: String,
+}
+
+/// An outage that has ended.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct ClosedIncident {
+    /// The incident's id, as in notifications.
+    pub id: String,
+    /// Its worst state.
+    pub state: CheckState,
+    /// When it began.
+    #[schemars(extend("format" = "date-time"))]
+    pub since: String,
+    /// When it ended.
+    #[schemars(extend("format" = "date-time"))]
+    pub until: String,
+    /// Why the probes failed.
+    pub message: String,
+    /// Which pods failed, or which hop on the way to them.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub diagnosis: String,
 }
 
 /// The state of a check.
@@ -93,6 +150,17 @@ pub enum CheckState {
     Down,
     Unknown,
     Suspended,
+}
+
+impl CheckState {
+    pub(crate) fn of(health: Health) -> Self {
+        match health {
+            Health::Up => Self::Up,
+            Health::Degraded => Self::Degraded,
+            Health::Down => Self::Down,
+            Health::Unknown => Self::Unknown,
+        }
+    }
 }
 
 /// One node's vote on a check.
@@ -154,7 +222,7 @@ pub struct UptimeAlertStatus {
     pub message: String,
     /// The generation of the spec that this status describes.
     pub observed_generation: i64,
-    /// Ready: the spec is applied. Delivering: no delivery is failing. Stalled: the spec is invalid.
+    /// Ready: the spec is applied. Delivering: it has sent, and no delivery is failing. Stalled: the spec is invalid.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -167,7 +235,7 @@ pub struct UptimeAlertStatus {
 #[kube(doc = "Suppresses the notifications of some checks, once or in a recurring window.")]
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
 #[kube(printcolumn(name = "Active", type_ = "string", json_path = ".status.conditions[?(@.type==\"Active\")].status"))]
-#[kube(printcolumn(name = "Ends", type_ = "string", json_path = ".spec.ends"))]
+#[kube(printcolumn(name = "Ends", type_ = "string", json_path = ".status.ends"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[kube(printcolumn(name = "Message", type_ = "string", json_path = ".status.message", priority = 1))]
 pub struct UptimeSilenceSpec {
@@ -183,6 +251,10 @@ pub struct UptimeSilenceStatus {
     /// Why the spec is not applied or, if it is, whether the silence is active.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub message: String,
+    /// When the silence ends, by its `ends` or its `duration`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("format" = "date-time"))]
+    pub ends: Option<String>,
     /// The generation of the spec that this status describes.
     pub observed_generation: i64,
     /// Ready: the spec is applied. Active: its checks are silenced now. Stalled: the spec is invalid.

@@ -106,7 +106,7 @@ fn a_secret_is_used_only_in_its_own_namespace_and_never_quoted() {
 fn convert_http_options(http: Value) -> Result<Value, SyncError> {
     let secrets = secret("shop", "login", &[("token", "hunter2\n"), ("broken", "hunter2\nx")]);
     let spec = json!({ "type": "http", "target": "http://shop.test/", "failureThreshold": 5, "http": http });
-    let Plan { diff, errors } = plan([resource(Kind::Check, "a", spec)], &secrets, &Items::default());
+    let Plan { diff, errors, .. } = plan([resource(Kind::Check, "a", spec)], &secrets, &Items::default());
     match errors.into_values().next() {
         Some(error) => Err(error),
         None => Ok(json!(diff.checks[0].item())),

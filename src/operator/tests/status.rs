@@ -8,16 +8,17 @@ use crate::{
     model::{CheckKind, Labels, Manager, Outcome, VoteCount},
     operator::{
         resource::Resource,
-        status::{self, StatusUpdate},
+        states::RunningCheck,
+        status::{self, CheckInputs, StatusUpdate},
     },
     protocol::status::CheckStatus,
 };
 
-/// Computes the status for a check whose only vote is `outcome`, and stores it in the resource.
-fn observe(resource: &mut Resource, outcome: Outcome, minute: i64) -> Option<StatusUpdate> {
+/// A check whose only vote is `outcome`.
+pub fn running(resource: &Resource, outcome: Outcome) -> RunningCheck {
     let state = outcome.health();
     let votes = [vote("qu-0", outcome)];
-    let running = CheckStatus {
+    let status = CheckStatus {
         id: resource.uid.clone(),
         name: resource.key.item_name(),
         kind: CheckKind::Http,
@@ -37,8 +38,14 @@ fn observe(resource: &mut Resource, outcome: Outcome, minute: i64) -> Option<Sta
         acknowledgement: None,
         job: None,
     };
+    RunningCheck { status, incidents: Default::default() }
+}
+
+/// Computes the status for a check whose only vote is `outcome`, and stores it in the resource.
+fn observe(resource: &mut Resource, outcome: Outcome, minute: i64) -> Option<StatusUpdate> {
+    let running = running(resource, outcome);
     let now = Timestamp::UNIX_EPOCH + SignedDuration::from_mins(minute);
-    let update = status::of_check(resource, None, Some(&running), now)?;
+    let update = status::of_check(resource, &CheckInputs { running: Some(&running), ..CheckInputs::default() }, now)?;
     resource.status = update.status.to_string();
     Some(update)
 }
