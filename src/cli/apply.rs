@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
+use jiff::Timestamp;
 use serde_json::Value;
 
 use super::{
@@ -61,7 +62,7 @@ pub enum Import {
 impl Apply {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         let manifests = load_manifests(&self.filename)?;
-        let desired = resources::read(&manifests)?;
+        let desired = resources::read(&manifests, Timestamp::from_second(Timestamp::now().as_second())?)?;
         for skipped in manifests.iter().filter(|manifest| manifest.is_unrelated()) {
             let kind = skipped.kind().escape_debug();
             writeln!(std::io::stderr(), "note: skipped {}, which is a {kind}", skipped.origin)?;

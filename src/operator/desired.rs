@@ -186,7 +186,14 @@ fn to_silence(resource: &Resource) -> Result<Silence, SyncError> {
         ..Silence::default()
     };
     // No field of a silence comes from a Secret.
-    spec::fill(&mut silence, resource.custom_spec(), namespace, &[], |_| Ok::<_, Invalid>(String::new()))?;
+    spec::fill(
+        &mut silence,
+        resource.custom_spec(),
+        namespace,
+        &[spec::DURATION],
+        |_| Ok::<_, Invalid>(String::new()),
+    )?;
+    spec::apply_duration(&mut silence, resource.custom_spec(), resource.created)?;
     require_same_namespace(namespace, "checkRefs", &silence.checks)?;
     Ok(silence)
 }

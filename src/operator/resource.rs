@@ -4,6 +4,8 @@
 
 use std::collections::BTreeMap;
 
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::{ResourceExt, api::DynamicObject};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -31,8 +33,7 @@ pub struct Resource {
     pub key: ResourceKey,
     pub uid: String,
     pub generation: i64,
-    /// The creation time, in Unix seconds.
-    pub created: i64,
+    pub created: Timestamp,
     /// Orders the versions that arrive from the watch and from the responses to the operator's own writes.
     pub resource_version: Option<u64>,
     /// Set for a discovered check.
@@ -78,7 +79,7 @@ impl Resource {
         Some(Self {
             uid: object.uid().unwrap_or_default(),
             generation: object.metadata.generation.unwrap_or(0),
-            created: object.creation_timestamp().map_or(0, |time| time.0.as_second()),
+            created: object.creation_timestamp().map(timestamp).unwrap_or_default(),
             resource_version: object.resource_version().and_then(|version| version.parse().ok()),
             origin: Origin::of(&key, &object),
             key,
@@ -131,4 +132,9 @@ impl Origin {
         let applied_digest = object.annotations().get(APPLIED_ANNOTATION)?.clone();
         Some(Self { source, applied_digest })
     }
+}
+
+/// Converts a time from an object's metadata, which has whole seconds.
+pub fn timestamp(time: Time) -> Timestamp {
+    Timestamp::from_second(time.0.as_second()).unwrap_or_default()
 }

@@ -3,6 +3,7 @@
 use std::{cell::Cell, collections::HashMap, sync::Arc};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use jiff::Timestamp;
 use serde_json::Value;
 
 use super::{
@@ -24,8 +25,8 @@ const MAX_SPEC_VALUES: usize = 10_000;
 const MAX_SECRET_BYTES: usize = 128 << 20;
 
 /// Converts manifests to validated items, which have no ids yet. Manifests of unrelated kinds are skipped.
-pub fn read(manifests: &[Manifest]) -> Result<Items, Invalid> {
-    let reader = Reader::new(manifests)?;
+pub fn read(manifests: &[Manifest], now: Timestamp) -> Result<Items, Invalid> {
+    let reader = Reader::new(manifests, now)?;
     let mut items = Items::default();
     for manifest in manifests {
         let locate = |error| manifest.locate(error);
@@ -41,7 +42,7 @@ pub fn read(manifests: &[Manifest]) -> Result<Items, Invalid> {
 
 /// Converts only the checks that are probed, so that the Secrets of push checks and alerts need not be there.
 pub fn read_probed_checks(manifests: &[Manifest]) -> Result<Vec<Check>, Invalid> {
-    let reader = Reader::new(manifests)?;
+    let reader = Reader::new(manifests, Timestamp::default())?;
     let is_probed = |manifest: &&Manifest| {
         manifest.kind() == "UptimeCheck" && manifest.text("/spec/type").parse() != Ok(CheckKind::Push)
     };
@@ -56,11 +57,13 @@ struct Reader<'a> {
     manifests: HashMap<(&'a str, String), &'a Manifest>,
     /// How much has been copied out of Secrets so far.
     secret_bytes: Cell<usize>,
+    /// The time from which the `duration` of a new silence counts.
+    now: Timestamp,
 }
 
 impl<'a> Reader<'a> {
     /// Indexes the manifests. Fails if one has a bad header, or if two have the same kind and name.
-    fn new(manifests: &'a [Manifest]) -> Result<Self, Invalid> {
+    fn new(manifests: &'a [Manifest], now: Timestamp) -> Result<Self, Invalid> {
         let mut index = HashMap::new();
         for manifest in manifests {
             manifest.validate_header().map_err(|error| manifest.locate(error))?;
@@ -70,7 +73,7 @@ impl<'a> Reader<'a> {
                 return Err(manifest.locate(invalid!("it is also defined at {}; rename one of them", first.origin)));
             }
         }
-        Ok(Self { manifests: index, secret_bytes: Cell::new(0) })
+        Ok(Self { manifests: index, secret_bytes: Cell::new(0), now })
     }
 
     fn check(&self, manifest: &Manifest) -> Result<Arc<Check>, Invalid> {
@@ -105,7 +108,9 @@ impl<'a> Reader<'a> {
 
     fn silence(&self, manifest: &Manifest) -> Result<Arc<Silence>, Invalid> {
         let mut silence = Silence { name: manifest.item_name(), ..Silence::default() };
-        self.fill(&mut silence, manifest, &[])?;
+        self.fill(&mut silence, manifest, &[spec::DURATION])?;
+        let created = manifest.text("/metadata/creationTimestamp").parse().unwrap_or(self.now);
+        spec::apply_duration(&mut silence, &manifest.object["spec"], created)?;
         self.resolve("UptimeCheck", &mut silence.checks);
         restrict_to_namespace(manifest, &mut silence.all, &mut silence.selector)?;
         validated(silence)

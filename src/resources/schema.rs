@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{
     SECRET_LABEL,
-    spec::{MAX_NAME_LENGTH, secret_path},
+    spec::{DURATION, MAX_NAME_LENGTH, secret_path},
 };
 use crate::model::{
     Alert, AlertKind, Check, CheckKind, Field, Presence, Record, Secrecy, Shape, Silence, TargetForm, text::or_list,
@@ -60,12 +60,15 @@ pub fn of_alert() -> Value {
 /// The schema of an `UptimeSilence`'s spec.
 pub fn of_silence() -> Value {
     let mut schema = of_fields(Silence::fields());
+    let help = "How long it lasts, from starts or else from when the resource was created. Instead of ends";
+    add_property(&mut schema, DURATION, duration(), help, false);
     schema["x-kubernetes-validations"] = json!([
         rule(
             "(has(self.all) && self.all) != (has(self.checkRefs) || has(self.selector))",
             "set either all, or at least one of checkRefs and selector"
         ),
-        rule("has(self.ends) || has(self.window)", "set ends or window"),
+        rule("has(self.ends) || has(self.duration) || has(self.window)", "set ends, duration or window"),
+        rule("!has(self.ends) || !has(self.duration)", "set only one of ends and duration"),
     ]);
     schema
 }
@@ -221,7 +224,7 @@ fn of_field(field: &Field) -> Value {
             "exclusiveMaximum": true,
             "pattern": PERCENT_PATTERN,
         }),
-        Shape::Duration(..) => json!({ "type": "string", "pattern": DURATION_PATTERN, "maxLength": 32 }),
+        Shape::Duration(..) => duration(),
         Shape::Text(max_length) | Shape::Document(max_length) => string(max_length),
         Shape::Timestamp => json!({ "type": "string", "format": "date-time", "maxLength": 64 }),
         Shape::Choice(words) if field.allows_uppercase => {
@@ -265,6 +268,10 @@ fn resource_ref() -> Value {
 
 fn resource_name(max_length: usize) -> Value {
     json!({ "type": "string", "pattern": NAME_PATTERN, "maxLength": max_length })
+}
+
+fn duration() -> Value {
+    json!({ "type": "string", "pattern": DURATION_PATTERN, "maxLength": 32 })
 }
 
 fn string(max_length: usize) -> Value {

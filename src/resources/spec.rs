@@ -1,10 +1,12 @@
 //! Reads the `spec` of a resource into a check, an alert or a silence, field by field.
 
+use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use crate::model::{
-    AlertKind, Field, FieldPath, Invalid, Record, Secrecy, Shape, invalid, options::unknown_key, text::or_list,
+    AlertKind, Field, FieldPath, Invalid, Period, Record, Secrecy, Shape, Silence, invalid, options::unknown_key,
+    text::or_list,
 };
 
 /// The limit that Kubernetes puts on the name of a resource.
@@ -203,6 +205,28 @@ pub fn channel(spec: &Value) -> Result<AlertKind, Invalid> {
         [channel] => channel.parse(),
         _ => Err(invalid!("set exactly one channel: {}", or_list(AlertKind::WORDS))),
     }
+}
+
+/// The key of a silence's spec that gives its end relative to its start. It is not a field, since only the end is stored.
+pub const DURATION: &str = "duration";
+
+/// Sets the end of a silence from the `duration` in its spec, which counts from its start or else from `created`.
+pub fn apply_duration(silence: &mut Silence, spec: &Value, created: Timestamp) -> Result<(), Invalid> {
+    let text = match &spec[DURATION] {
+        Value::Null => return Ok(()),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    };
+    let Period(duration) = text.parse().map_err(|error| invalid!("{DURATION}: {error}"))?;
+    if silence.ends.is_some() {
+        return Err(invalid!("set only one of ends and {DURATION}"));
+    }
+    if duration.is_zero() {
+        return Err(invalid!("{DURATION} must be more than 0s"));
+    }
+    let end = silence.starts.unwrap_or(created).checked_add(duration);
+    silence.ends = Some(end.map_err(|_| invalid!("{DURATION} is too long"))?);
+    Ok(())
 }
 
 /// Reads a list of references to other resources, and returns each as `NAMESPACE/NAME`.

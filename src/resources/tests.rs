@@ -18,7 +18,8 @@ fn resource(kind: &str, metadata: &str, spec: &str) -> String {
 /// What `qu export | qu apply -f -` would change, which should be nothing.
 fn changes_after_round_trip(items: &Items) -> Vec<String> {
     let text: String = export(items).iter().map(|manifest| format!("---\n{}", yaml::render_plain(manifest))).collect();
-    let (_, descriptions) = plan(&read(&manifests(&text)).unwrap(), items, true, String::new).unwrap();
+    let (_, descriptions) =
+        plan(&read(&manifests(&text), Default::default()).unwrap(), items, true, String::new).unwrap();
     descriptions
 }
 
@@ -29,7 +30,8 @@ fn scalars_take_the_type_of_their_field_and_alerts_stay_in_their_namespace() {
         resource("Alert", "name: no, namespace: shop", "default: true, telegram: {chat: -100, tokenSecretRef: {name: s, key: k}}"),
         "---\n# nothing\n---\n{apiVersion: v1, kind: Secret, metadata: {name: s, namespace: shop}, data: {k: MTphCg==}}".into(),
     ];
-    let Items { checks, alerts, .. } = read(&manifests(&text.concat().replace('\n', "\r\n"))).unwrap();
+    let Items { checks, alerts, .. } =
+        read(&manifests(&text.concat().replace('\n', "\r\n")), Default::default()).unwrap();
     assert_eq!((checks[0].name(), checks[0].interval, checks[0].disabled), ("shop/123", Period::seconds(90), true));
     assert_eq!([&checks[0].labels["n"], &checks[0].labels["v"], &checks[0].alert_ids[0]], ["no", "2", "shop/no"]);
     let ChannelSpec::Telegram(telegram) = &*alerts[0].spec else { panic!("{:?}", alerts[0]) };
@@ -52,7 +54,7 @@ fn an_error_gives_the_file_the_line_and_a_fix() {
         ),
         (good.clone(), "also defined at f.yaml:2"),
     ] {
-        let error = read(&manifests(&(good.clone() + &bad))).unwrap_err().to_string();
+        let error = read(&manifests(&(good.clone() + &bad)), Default::default()).unwrap_err().to_string();
         assert!(error.starts_with("f.yaml:7: Uptime") && error.contains(advice), "{error}");
     }
 }
@@ -150,4 +152,22 @@ fn a_probe_resource_gives_a_check_for_each_target() {
     );
     assert_eq!(dropped, ["module web: http.fail_if_not_ssl"]);
     assert_eq!(changes_after_round_trip(&items), [""; 0]);
+}
+
+#[test]
+fn the_duration_of_a_silence_counts_from_its_start_or_from_now() {
+    let end = |spec: &str| {
+        let text = format!(
+            "{{apiVersion: {API_VERSION}, kind: UptimeSilence, metadata: {{name: a}}, spec: {{all: true, {spec}}}}}"
+        );
+        match read(&manifests(&text), "2027-01-01T10:00:00Z".parse().unwrap()) {
+            Ok(items) => items.silences[0].ends.unwrap().to_string(),
+            Err(error) => error.to_string(),
+        }
+    };
+    assert_eq!(end("duration: 15m"), "2027-01-01T10:15:00Z");
+    assert_eq!(end("duration: 1d, starts: '2027-02-01T00:00:00Z'"), "2027-02-02T00:00:00Z");
+    assert!(end("duration: 15m, ends: '2027-02-01T00:00:00Z'").contains("only one of ends and duration"));
+    assert!(end("duration: 0s").contains("more than 0s"));
+    assert!(end("duration: soon").contains("duration: "));
 }
