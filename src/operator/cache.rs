@@ -35,7 +35,7 @@ pub struct ResourceCache {
 pub enum CacheUpdate {
     /// A spec, or the set of specs that can be synced. The configuration may have to change.
     Spec,
-    /// At most the status of this resource.
+    /// At most the status and the requests of this resource.
     Status(ResourceKey),
     Nothing,
 }
@@ -104,7 +104,7 @@ impl ResourceCache {
         }
     }
 
-    /// Stores the status of `latest`, unless the cache has a newer one.
+    /// Stores the status and the requests of `latest`, unless the cache has newer ones.
     ///
     /// A watch may deliver an old status after the response to the operator's own write has delivered a newer one.
     pub fn update_status(&mut self, latest: Resource) {
@@ -113,6 +113,7 @@ impl ResourceCache {
             && cached.resource_version <= latest.resource_version
         {
             cached.status = latest.status;
+            cached.requests = latest.requests;
             cached.resource_version = latest.resource_version;
         }
     }

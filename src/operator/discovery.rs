@@ -4,9 +4,12 @@ use serde_json::{Value, json};
 
 use super::{
     key::{Kind, ResourceKey},
-    resource::{APPLIED_ANNOTATION, Resource, Resources, Spec},
+    resource::{Resource, Resources, Spec},
 };
-use crate::{model::sha256_digest, resources::spec::MAX_NAME_LENGTH};
+use crate::{
+    model::sha256_digest,
+    resources::{annotations::APPLIED, spec::MAX_NAME_LENGTH},
+};
 
 /// One write to the API server.
 #[derive(Debug, PartialEq)]
@@ -99,7 +102,7 @@ fn manifest(check: &ResourceKey, source: &Resource, spec: &Value, digest: &str) 
         "metadata": {
             "name": check.name,
             "labels": { "quptime.io/discovered": "true" },
-            "annotations": { APPLIED_ANNOTATION: digest },
+            "annotations": { APPLIED: digest },
             "ownerReferences": [{
                 "apiVersion": source_type.api_version,
                 "kind": source_type.kind,

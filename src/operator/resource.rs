@@ -13,16 +13,12 @@ use serde_json::Value;
 use super::{
     annotations::{self, DesiredChecks},
     key::{Kind, ResourceKey},
+    requests::Requests,
 };
 use crate::{
     model::{Alert, Check, Invalid, Labels},
-    resources::spec::secret_fields,
+    resources::{annotations::APPLIED, spec::secret_fields},
 };
-
-/// The annotation on a discovered check that holds a digest of what was last applied to it.
-///
-/// Comparing specs is not enough: only the digest shows that an annotation has been removed from the source.
-pub const APPLIED_ANNOTATION: &str = "quptime.io/applied";
 
 /// Every object that the operator knows of.
 pub type Resources = BTreeMap<ResourceKey, Resource>;
@@ -39,6 +35,8 @@ pub struct Resource {
     /// Set for a discovered check.
     pub origin: Option<Origin>,
     pub spec: Spec,
+    /// What its annotations ask for.
+    pub requests: Requests,
     /// The status as JSON text, which takes a fraction of the memory of a parsed tree.
     pub status: String,
 }
@@ -58,7 +56,7 @@ pub enum Spec {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Origin {
     pub source: ResourceKey,
-    /// The value of the check's [`APPLIED_ANNOTATION`].
+    /// The value of the check's annotation [`APPLIED`].
     pub applied_digest: String,
 }
 
@@ -82,6 +80,7 @@ impl Resource {
             created: object.creation_timestamp().map(timestamp).unwrap_or_default(),
             resource_version: object.resource_version().and_then(|version| version.parse().ok()),
             origin: Origin::of(&key, &object),
+            requests: Requests::of(kind, &object),
             key,
             spec,
             status,
@@ -129,7 +128,7 @@ impl Origin {
             let kind = Kind::SOURCES.into_iter().find(|kind| kind.api_resource().kind == owner.kind)?;
             Some(ResourceKey { kind, namespace: key.namespace.clone(), name: owner.name.clone() })
         })?;
-        let applied_digest = object.annotations().get(APPLIED_ANNOTATION)?.clone();
+        let applied_digest = object.annotations().get(APPLIED)?.clone();
         Some(Self { source, applied_digest })
     }
 }

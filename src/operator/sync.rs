@@ -19,6 +19,7 @@ use super::{
     error::SyncError,
     health::{HealthReporter, REPORT_INTERVAL, SyncHealth},
     key::{Kind, ResourceKey},
+    requests::Responder,
     resource::Resource,
     secrets::SecretCache,
     states::{DaemonUpdate, ItemStates, watch_daemon},
@@ -58,13 +59,22 @@ pub async fn run_term(api: &kube::Client, daemon: &Client, options: &Options, te
             },
             update = syncer.cache.next_update() => match update {
                 CacheUpdate::Spec => syncer.schedule_sync(DEBOUNCE),
-                CacheUpdate::Status(key) => syncer.writer.schedule(key, clock::now()),
+                CacheUpdate::Status(key) => {
+                    syncer.review_requests(&key);
+                    syncer.writer.schedule(key, clock::now());
+                }
                 CacheUpdate::Nothing => {}
             },
             written = syncer.writer.write_finished() => {
                 if let Some(resource) = written {
+                    let key = resource.key.clone();
                     syncer.cache.update_status(resource);
+                    syncer.review_requests(&key);
                 }
+            }
+            key = syncer.responder.answered() => {
+                syncer.review_requests(&key);
+                syncer.writer.schedule_urgent(key, clock::now());
             }
             replan = syncer.discoverer.wait_for_replan() => match replan {
                 Replan::BatchFailed => syncer.schedule_sync(DISCOVERY_RETRY_DELAY),
@@ -107,6 +117,7 @@ struct Syncer<'a> {
     secrets: SecretCache,
     discoverer: Discoverer,
     writer: StatusWriter,
+    responder: Responder,
     unwatched: Unwatched,
     reporter: HealthReporter,
 
@@ -130,6 +141,7 @@ impl<'a> Syncer<'a> {
             secrets: SecretCache::new(api.clone(), now),
             discoverer: Discoverer::new(api.clone()),
             writer: StatusWriter::new(api.clone()),
+            responder: Responder::new(daemon.clone()),
             unwatched: Unwatched::default(),
             reporter: HealthReporter::new(now),
             next_sync: None,
@@ -164,6 +176,9 @@ impl<'a> Syncer<'a> {
         self.secrets.poll_if_due(now, &self.cache.resources, |resource| {
             matches!(self.results.get(&resource.key), Some(SyncResult { error: Some(SyncError::Waiting { .. }), .. }))
         });
+        if self.has_current_states() {
+            self.start_requests(now);
+        }
         while self.has_current_states()
             && let Some(key) = self.writer.pop_due(now)
         {
@@ -239,9 +254,11 @@ impl<'a> Syncer<'a> {
                 let awaits_verdict =
                     key.kind == Kind::Check && result.error.is_none() && !self.states.checks.contains_key(key);
                 self.writer.schedule(key.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
+                self.responder.review(resource);
             }
             self.results.insert(key.clone(), result);
         }
+        self.responder.retain(|key| self.results.contains_key(key));
         // Forget the states of checks whose resources have been deleted.
         self.states.checks.retain(|key, _| self.results.contains_key(key) || !can_sync(key));
     }
@@ -261,6 +278,23 @@ impl<'a> Syncer<'a> {
         }
     }
 
+    fn review_requests(&mut self, key: &ResourceKey) {
+        if let Some(resource) = self.cache.resources.get(key) {
+            self.responder.review(resource);
+        }
+    }
+
+    fn start_requests(&mut self, now: Instant) {
+        let synced = |key: &ResourceKey| {
+            let resource = self.cache.resources.get(key)?;
+            let result = self.results.get(key).filter(|result| result.is_about(resource))?;
+            Some((resource, result.error.as_ref()))
+        };
+        for key in self.responder.start_due(now, &self.states, synced) {
+            self.writer.schedule_urgent(key, now);
+        }
+    }
+
     /// Starts a write of the resource's status, if that has changed.
     fn write_status(&mut self, key: &ResourceKey) {
         let Some(resource) = self.cache.resources.get(key) else { return };
@@ -275,11 +309,12 @@ impl<'a> Syncer<'a> {
                     running: self.states.checks.get(key),
                     missing_dependencies: &result.missing_dependencies,
                     locations: self.states.locations.as_ref(),
+                    answers: self.responder.answers(resource),
                 };
                 status::of_check(resource, &inputs, now)
             }
             Kind::Silence => status::of_silence(resource, error, self.states.silences.get(key), now),
-            _ => status::of_alert(resource, error, self.states.alerts.get(key), now),
+            _ => status::of_alert(resource, error, self.states.alerts.get(key), self.responder.answers(resource), now),
         };
         if let Some(update) = update {
             self.writer.write(resource, update);

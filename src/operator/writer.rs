@@ -61,6 +61,8 @@ pub struct StatusWriter {
     /// The resources that are queued or cooling down, by when they are due.
     queue: BTreeSet<(Instant, ResourceKey)>,
     phases: HashMap<ResourceKey, Phase>,
+    /// The resources whose status a tenant waits for. They go before the rest of the queue once they are due.
+    urgent: BTreeSet<ResourceKey>,
     bucket: TokenBucket,
     writes: JoinSet<(ResourceKey, WriteResult)>,
     last_failure: Option<FailedWrite>,
@@ -73,7 +75,7 @@ pub struct StatusWriter {
 enum Phase {
     Queued { due: Instant },
     Writing,
-    CoolingDown,
+    CoolingDown { due: Instant },
 }
 
 /// A write that failed, kept for the operator's health report.
@@ -90,6 +92,7 @@ impl StatusWriter {
             api,
             queue: BTreeSet::new(),
             phases: HashMap::new(),
+            urgent: BTreeSet::new(),
             bucket: TokenBucket::default(),
             writes: JoinSet::new(),
             last_failure: None,
@@ -110,6 +113,12 @@ impl StatusWriter {
         self.queue.insert((at, key));
     }
 
+    /// Makes a resource due now, and before all that are not urgent. A mass outage can fill the queue for minutes.
+    pub fn schedule_urgent(&mut self, key: ResourceKey, now: Instant) {
+        self.urgent.insert(key.clone());
+        self.schedule(key, now);
+    }
+
     /// When the next resource is due, or `None` if there is none or no further write may start.
     pub fn next_due(&self) -> Option<Instant> {
         if self.writes.len() >= MAX_CONCURRENT_WRITES {
@@ -123,7 +132,14 @@ impl StatusWriter {
         if self.next_due()? > now {
             return None;
         }
-        let (_, key) = self.queue.pop_first()?;
+        let urgent = self.urgent.iter().find_map(|key| match self.phases.get(key)? {
+            &Phase::Queued { due } | &Phase::CoolingDown { due } if due <= now => Some((due, key.clone())),
+            _ => None,
+        });
+        let entry = urgent.or_else(|| self.queue.first().cloned())?;
+        self.queue.remove(&entry);
+        let (_, key) = entry;
+        self.urgent.remove(&key);
         self.phases.remove(&key);
         Some(key)
     }
@@ -159,7 +175,7 @@ impl StatusWriter {
         let now = clock::now();
         let cooldown =
             if matches!(result, Err(WriteError::Other(_))) { COOLDOWN_AFTER_FAILURE } else { COOLDOWN_AFTER_WRITE };
-        self.phases.insert(key.clone(), Phase::CoolingDown);
+        self.phases.insert(key.clone(), Phase::CoolingDown { due: now + cooldown });
         self.queue.insert((now + cooldown, key.clone()));
         match result {
             Ok(resource) => {

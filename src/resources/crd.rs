@@ -89,6 +89,39 @@ pub struct UptimeCheckStatus {
     /// The last five incidents that have ended, newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_incidents: Vec<ClosedIncident>,
+    /// The answer to the annotation quptime.io/probe-requested.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_probe_request: Option<ProbeAnswer>,
+    /// The answer to the annotation quptime.io/acknowledge.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_acknowledge_request: Option<AcknowledgeAnswer>,
+}
+
+/// The result of a round of probes that began after it was requested.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct ProbeAnswer {
+    /// The value of the annotation.
+    pub id: String,
+    /// How the nodes voted in that round. Unknown if the check could not be probed.
+    pub state: CheckState,
+    /// When the round ended.
+    #[schemars(extend("format" = "date-time"))]
+    pub time: String,
+    /// A summary of the votes, or why there are none.
+    pub message: String,
+}
+
+/// The result of a request to acknowledge an incident.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct AcknowledgeAnswer {
+    /// The value of the annotation.
+    pub id: String,
+    /// Whether it acknowledged an incident.
+    pub acknowledged: bool,
+    /// Which incident, or why none.
+    pub message: String,
 }
 
 /// An outage that goes on.
@@ -226,6 +259,27 @@ pub struct UptimeAlertStatus {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
+    /// The answer to the annotation quptime.io/test-requested.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_test_request: Option<TestAnswer>,
+    /// The value of that annotation, while its test is being sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub running_test_request: Option<String>,
+}
+
+/// The result of a test notification.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct TestAnswer {
+    /// The value of the annotation.
+    pub id: String,
+    /// Whether the channel accepted the notification.
+    pub delivered: bool,
+    /// The error, if it did not.
+    pub message: String,
+    /// The generation of the spec that was tested.
+    pub observed_generation: i64,
 }
 
 /// Suppresses the notifications of some checks, once or in a recurring window.

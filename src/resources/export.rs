@@ -8,7 +8,8 @@ use std::{
 use serde_json::{Map, Value, json};
 
 use super::{
-    API_VERSION, NAME_ANNOTATION, SECRET_LABEL,
+    API_VERSION, SECRET_LABEL,
+    annotations::NAME as NAME_ANNOTATION,
     spec::{is_resource_name, secret_path},
 };
 use crate::{

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{API_VERSION, DEFAULT_NAMESPACE, NAME_ANNOTATION, spec::is_resource_name};
+use super::{API_VERSION, DEFAULT_NAMESPACE, annotations::NAME as NAME_ANNOTATION, spec::is_resource_name};
 use crate::model::{Invalid, input_limits::InputBudget, invalid, text::did_you_mean, yaml};
 
 /// The kinds that `qu apply` reads.

@@ -3,6 +3,7 @@
 //! The operator uses this module for the resources that it watches. `qu apply`, `qu export` and `qu import` use it for
 //! the same manifests in files, with no Kubernetes at all. Nothing here does I/O.
 
+pub mod annotations;
 mod api_spec;
 pub mod crd;
 mod definitions;
@@ -32,7 +33,5 @@ pub use self::{
 pub const SECRET_LABEL: &str = "quptime.io/secret";
 
 const API_VERSION: &str = "quptime.io/v1alpha1";
-/// The annotation that holds an item's name when that is not a valid resource name.
-const NAME_ANNOTATION: &str = "quptime.io/name";
 /// The namespace of a manifest that names none. Its items have no namespace prefix, and its alerts serve every check.
 const DEFAULT_NAMESPACE: &str = "default";

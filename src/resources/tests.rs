@@ -47,7 +47,7 @@ fn an_error_gives_the_file_the_line_and_a_fix() {
         (resource("Check", "name: b", "type: icmp, target: a, interval: 30"), "as in 30s"),
         (resource("Check", "name: b", "type: http, target: 'http://a', http.bodyMatch: x"), "`http: {bodyMatch: …}`"),
         (resource("Chek", "name: b", ""), "did you mean `UptimeCheck`?"),
-        (resource("Check", "name: My Shop", ""), NAME_ANNOTATION),
+        (resource("Check", "name: My Shop", ""), annotations::NAME),
         (
             resource("Alert", "name: b", "slack: {webhookSecretRef: {name: s, key: k}}"),
             "Secret s is in none of the files",

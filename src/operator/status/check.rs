@@ -14,7 +14,7 @@ use crate::{
         Health, Location, VoteView,
         text::{comma_list, format_timestamp},
     },
-    operator::{error::SyncError, events::ResourceEvent, resource::Resource, states::RunningCheck},
+    operator::{error::SyncError, events::ResourceEvent, requests::Answers, resource::Resource, states::RunningCheck},
     protocol::{incidents::IncidentSummary, status::CheckStatus},
     resources::{
         crd::{CheckState, ClosedIncident, NodeVote, OpenIncident, UptimeCheckStatus},
@@ -32,6 +32,7 @@ pub struct CheckInputs<'a> {
     pub missing_dependencies: &'a [String],
     /// The locations that exist, if they are known.
     pub locations: Option<&'a BTreeSet<Location>>,
+    pub answers: Answers,
 }
 
 /// The status of an `UptimeCheck`, or `None` if it has that status already.
@@ -69,6 +70,8 @@ pub fn of_check(resource: &Resource, inputs: &CheckInputs<'_>, now: Timestamp) -
             .flat_map(|check| &check.incidents.closed)
             .map(closed_incident)
             .collect(),
+        last_probe_request: inputs.answers.last_probe_request.clone(),
+        last_acknowledge_request: inputs.answers.last_acknowledge_request.clone(),
     };
     (new != old).then(|| StatusUpdate { status: json!(new), events: conditions.events })
 }

@@ -8,7 +8,9 @@ use serde_json::{Value, json};
 
 pub use self::check::{CheckInputs, of_check};
 use self::conditions::{ACTIVE, ALERTING, Conditions, DELIVERING, FALSE, TRUE, UNKNOWN, UP};
-use super::{error::SyncError, events::ResourceEvent, key::Kind, resource::Resource, states::RunningAlert};
+use super::{
+    error::SyncError, events::ResourceEvent, key::Kind, requests::Answers, resource::Resource, states::RunningAlert,
+};
 use crate::{
     model::text::format_timestamp,
     protocol::status::SilenceStatus,
@@ -38,21 +40,32 @@ pub fn of_alert(
     resource: &Resource,
     error: Option<&SyncError>,
     running: Option<&RunningAlert>,
+    answers: Answers,
     now: Timestamp,
 ) -> Option<StatusUpdate> {
     let old: UptimeAlertStatus = resource.status();
     let mut conditions = Conditions::new(&old.conditions, resource.generation, error, now);
+    let test = answers.last_test_request.as_ref().filter(|test| test.observed_generation == resource.generation);
     let (status, reason, message) = match running {
         None => (UNKNOWN, "NotRunning", "the alert has not been applied"),
         Some(alert) if alert.status.disabled => (UNKNOWN, "Suspended", "the alert is suspended"),
         Some(alert) if let Some(failure) = &alert.status.failure => (FALSE, "DeliveryFailing", failure.as_str()),
-        Some(alert) if alert.has_sent => (TRUE, "NoFailures", "no delivery is failing"),
+        Some(alert) if alert.has_sent || test.is_some_and(|test| test.delivered) => {
+            (TRUE, "NoFailures", "no delivery is failing")
+        }
+        Some(_) if let Some(test) = test => (FALSE, "TestFailed", test.message.as_str()),
         Some(_) => (UNKNOWN, "NothingSent", "it has not sent anything yet; try it with `kubectl qu test`"),
     };
     conditions.set(DELIVERING, status, reason, message);
 
     let message = conditions.summary(DELIVERING);
-    let new = UptimeAlertStatus { message, observed_generation: resource.generation, conditions: conditions.new };
+    let new = UptimeAlertStatus {
+        message,
+        observed_generation: resource.generation,
+        conditions: conditions.new,
+        last_test_request: answers.last_test_request,
+        running_test_request: answers.running_test_request,
+    };
     (new != old).then(|| StatusUpdate { status: json!(new), events: conditions.events })
 }
 
