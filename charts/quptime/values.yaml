@@ -82,6 +82,9 @@ operator:
   namespaces: []
   # Create checks for annotated Ingresses, HTTPRoutes and Services.
   discovery: true
+  # When a check of a Service, an Ingress or an HTTPRoute fails, probe its pods and say which are at fault. The operator
+  # then needs to list pods, EndpointSlices and NetworkPolicies.
+  diagnosis: true
   # The maximum number of checks in each namespace. 0 means no limit.
   maxChecks: 0
   # The shortest interval that a check may have. Empty means no limit.

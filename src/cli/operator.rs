@@ -38,6 +38,9 @@ pub struct OperatorCommand {
     /// Create checks for annotated Ingresses, HTTPRoutes and Services
     #[arg(long)]
     discovery: bool,
+    /// When a check of a Service, an Ingress or an HTTPRoute fails, probe its pods, and say which are at fault
+    #[arg(long)]
+    diagnosis: bool,
     /// The DNS suffix of Services in this Kubernetes cluster
     #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
     cluster_domain: String,
@@ -93,6 +96,7 @@ impl OperatorCommand {
                 ..Tenancy::default()
             },
             discovery: self.discovery,
+            diagnosis: self.diagnosis,
             cluster_domain: self.cluster_domain,
             statefulset: self.statefulset,
             node_name: env_var("QUPTIME_HOST")?,

@@ -54,9 +54,10 @@ pub use self::{
     check::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
     check::{
         Check, CheckKind, CronSchedule, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, Due,
-        ECHO_INTERVAL, EndpointResult, Endpoints, Expectations, GrpcSpec, HttpSpec, HttpVersion, IcmpSpec, IpFamily,
-        Objective, ProbeSpec, QueryResult, ReplyShape, RequestOptions, SendExpect, Severity, StartTls, TargetForm,
-        TcpSpec, TlsMode, TlsOptions, TlsSpec, UdpSpec, WebsocketSpec, parse_authorities, parse_headers, parse_url,
+        ECHO_INTERVAL, EndpointResult, Endpoints, Expectations, Forwarding, GrpcSpec, HttpSpec, HttpVersion, IcmpSpec,
+        IpFamily, Objective, ProbeSpec, QueryResult, ReplyShape, RequestOptions, SendExpect, Severity, StartTls,
+        TargetForm, TcpSpec, TlsMode, TlsOptions, TlsSpec, UdpSpec, WebsocketSpec, parse_authorities, parse_headers,
+        parse_url,
     },
     common_cause::{CommonCause, Fact},
     dependencies::{MAX_DEPENDENCY_DEPTH, find_cycles, reachable, reachable_by_depth},

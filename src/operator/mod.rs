@@ -8,11 +8,15 @@ mod annotations;
 mod cache;
 mod coverage;
 mod desired;
+mod diagnosis;
 mod discoverer;
 mod discovery;
+mod endpoint_slice;
 mod error;
 mod events;
 mod health;
+mod http_paths;
+mod json;
 mod key;
 mod list_watch;
 mod namespace_queue;
@@ -59,6 +63,8 @@ pub struct Options {
     pub tenancy: Tenancy,
     /// Whether to create checks for annotated Ingresses, HTTPRoutes and Services.
     pub discovery: bool,
+    /// Whether to follow a failing check to its pods.
+    pub diagnosis: bool,
     /// The DNS suffix of Services, usually `cluster.local`.
     pub cluster_domain: String,
     /// The StatefulSet that this pod belongs to. If set, members whose pods were scaled away are removed.

@@ -14,6 +14,7 @@ use super::{
     Options,
     cache::{CacheUpdate, ResourceCache},
     desired::{self, Inputs, Plan},
+    diagnosis::Diagnoser,
     discoverer::{Discoverer, Replan},
     discovery,
     error::SyncError,
@@ -76,6 +77,7 @@ pub async fn run_term(api: &kube::Client, daemon: &Client, options: &Options, te
                 syncer.review_requests(&key);
                 syncer.writer.schedule_urgent(key, clock::now());
             }
+            () = syncer.diagnoser.finished() => {}
             replan = syncer.discoverer.wait_for_replan() => match replan {
                 Replan::BatchFailed => syncer.schedule_sync(DISCOVERY_RETRY_DELAY),
                 Replan::PlanSkipped => syncer.schedule_sync(DEBOUNCE),
@@ -118,6 +120,7 @@ struct Syncer<'a> {
     discoverer: Discoverer,
     writer: StatusWriter,
     responder: Responder,
+    diagnoser: Diagnoser,
     unwatched: Unwatched,
     reporter: HealthReporter,
 
@@ -142,6 +145,7 @@ impl<'a> Syncer<'a> {
             discoverer: Discoverer::new(api.clone()),
             writer: StatusWriter::new(api.clone()),
             responder: Responder::new(daemon.clone()),
+            diagnoser: Diagnoser::new(api.clone(), daemon.clone(), options.cluster_domain.clone()),
             unwatched: Unwatched::default(),
             reporter: HealthReporter::new(now),
             next_sync: None,
@@ -176,6 +180,7 @@ impl<'a> Syncer<'a> {
         self.secrets.poll_if_due(now, &self.cache.resources, |resource| {
             matches!(self.results.get(&resource.key), Some(SyncResult { error: Some(SyncError::Waiting { .. }), .. }))
         });
+        self.diagnoser.start_due(now, &self.states, &self.cache.resources);
         if self.has_current_states() {
             self.start_requests(now);
         }
@@ -267,6 +272,9 @@ impl<'a> Syncer<'a> {
     fn handle_daemon_update(&mut self, update: DaemonUpdate) {
         let now = clock::now();
         for key in self.states.apply(update) {
+            if self.options.diagnosis {
+                self.diagnoser.observe(&key, &self.states, now);
+            }
             let check = self.states.checks.get(&key).map(|check| &check.status);
             let awaits_verdict = check.is_some_and(|check| check.state == Health::Unknown && !check.disabled);
             self.writer.schedule(key, if awaits_verdict { now + VERDICT_WAIT } else { now });

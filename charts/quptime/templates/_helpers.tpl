@@ -54,6 +54,11 @@ this would stop half or more of qu's voters at once, so the cluster would lose q
 {{ if dig "kubernetesRBAC" true (.Values.web | default dict) }}true{{ end }}
 {{- end }}
 
+{{/* Not empty if the operator follows failing checks to their pods. */}}
+{{- define "qu.diagnoses" -}}
+{{ if dig "diagnosis" true .Values.operator }}true{{ end }}
+{{- end }}
+
 {{/* The daemon's variables for signing in. */}}
 {{- define "qu.webEnv" -}}
 {{- $web := .Values.web | default dict }}

@@ -10,6 +10,14 @@
 - {apiGroups: [networking.k8s.io], resources: [ingresses], verbs: [list, watch]}
 - {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [list, watch]}
 {{- end }}
+{{- if include "qu.diagnoses" . }}
+# These are read only in the namespace of a check that fails.
+- {apiGroups: [""], resources: [services], verbs: [get]}
+- {apiGroups: [""], resources: [pods], verbs: [list]}
+- {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list]}
+- {apiGroups: [networking.k8s.io], resources: [ingresses, networkpolicies], verbs: [list]}
+- {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [list]}
+{{- end }}
 {{- end }}
 
 {{/* A Role bound to the pods' ServiceAccount, or a ClusterRole if the namespace is empty. */}}

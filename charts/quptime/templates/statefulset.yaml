@@ -173,6 +173,9 @@ spec:
             {{- if .Values.operator.discovery }}
             - --discovery
             {{- end }}
+            {{- if include "qu.diagnoses" . }}
+            - --diagnosis
+            {{- end }}
             {{- with .Values.operator.maxChecks }}
             - --max-checks={{ int . }}
             {{- end }}

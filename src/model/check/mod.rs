@@ -45,7 +45,7 @@ pub use self::{
     database::{DatabaseSpec, DatabaseTarget, QueryResult, ReplyShape, TlsMode},
     dns::{DnsRecord, DnsSpec},
     domain::DomainSpec,
-    endpoints::{EndpointResult, Endpoints},
+    endpoints::{EndpointResult, Endpoints, Forwarding},
     expectations::Expectations,
     flow::{MAX_STEP_NAME_LENGTH, MAX_STEPS, PreparedStep, Step, Variables},
     grpc::GrpcSpec,
