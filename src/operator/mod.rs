@@ -4,12 +4,10 @@
 //! works.
 
 mod access;
-mod annotations;
 mod cache;
 mod coverage;
 mod desired;
 mod diagnosis;
-mod discoverer;
 mod discovery;
 mod endpoint_slice;
 mod error;

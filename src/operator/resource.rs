@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{
-    annotations::{self, DesiredChecks},
+    discovery::annotations::{self, DesiredChecks},
     key::{Kind, ResourceKey},
     requests::Requests,
 };

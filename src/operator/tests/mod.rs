@@ -1,7 +1,6 @@
 //! Tests of the operator's pure functions, which need no API server.
 
 mod desired;
-mod discovery;
 mod status;
 
 use serde_json::{Value, json};
@@ -11,7 +10,7 @@ use super::{
     resource::{Resource, Resources},
 };
 
-fn decode(kind: Kind, object: Value) -> Resource {
+pub fn decode(kind: Kind, object: Value) -> Resource {
     Resource::decode(kind, serde_json::from_value(object).unwrap(), "cluster.local").unwrap()
 }
 
@@ -25,6 +24,6 @@ fn http_check(name: &str) -> Resource {
     resource(Kind::Check, name, json!({ "type": "http", "target": "http://shop.test/" }))
 }
 
-fn by_key(resources: impl IntoIterator<Item = Resource>) -> Resources {
+pub fn by_key(resources: impl IntoIterator<Item = Resource>) -> Resources {
     resources.into_iter().map(|resource| (resource.key.clone(), resource)).collect()
 }

@@ -1,7 +1,13 @@
 //! Plans the writes that give each annotated Ingress, HTTPRoute and Service exactly the `UptimeCheck`s it asks for.
 
+pub mod annotations;
+#[cfg(test)]
+mod tests;
+mod writer;
+
 use serde_json::{Value, json};
 
+pub use self::writer::{Discoverer, Replan};
 use super::{
     key::{Kind, ResourceKey},
     resource::{Resource, Resources, Spec},

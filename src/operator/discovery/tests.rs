@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::{by_key, decode};
+use super::{Action, plan};
 use crate::operator::{
-    discovery::{Action, plan},
     key::Kind,
     resource::Resource,
+    tests::{by_key, decode},
 };
 
 /// An object named `shop/web` that has opted in to discovery.

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::key::{Kind, ResourceKey};
 use crate::{
     model::{Check, CheckKind, Invalid, Item, Period, invalid},
+    operator::key::{Kind, ResourceKey},
     resources::spec::is_resource_name,
 };
 

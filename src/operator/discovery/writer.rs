@@ -1,4 +1,4 @@
-//! Carries out the actions that `discovery` plans, in the background and one batch at a time.
+//! Carries out the actions that [`plan`](super::plan) gives, in the background and one batch at a time.
 
 use std::collections::BTreeSet;
 
@@ -9,13 +9,15 @@ use kube::{
 };
 use tokio::{task::JoinSet, time::timeout};
 
-use super::{
-    API_TIMEOUT,
-    discovery::Action,
-    error::{API_TIMED_OUT, is_object_gone},
-    events::{EventPublisher, ResourceEvent},
+use super::Action;
+use crate::{
+    model::text::root_cause,
+    operator::{
+        API_TIMEOUT,
+        error::{API_TIMED_OUT, is_object_gone},
+        events::{EventPublisher, ResourceEvent},
+    },
 };
-use crate::model::text::root_cause;
 
 const FIELD_MANAGER: &str = "quptime-discovery";
 const MAX_CONCURRENT_WRITES: usize = 4;
