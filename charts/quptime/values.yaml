@@ -80,7 +80,7 @@ web:
 operator:
   # Watch only these namespaces and the release's own, using Roles instead of cluster-wide access. Empty means all.
   namespaces: []
-  # Create checks for annotated Ingresses, HTTPRoutes and Services.
+  # Create checks for annotated Ingresses, HTTPRoutes, Services and CronJobs.
   discovery: true
   # When a check of a Service, an Ingress or an HTTPRoute fails, probe its pods and say which are at fault. The operator
   # then needs to list pods, EndpointSlices and NetworkPolicies.

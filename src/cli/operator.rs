@@ -35,7 +35,7 @@ pub struct OperatorCommand {
     /// Reject checks with a shorter interval than this
     #[arg(long, value_name = "DURATION")]
     min_interval: Option<Period>,
-    /// Create checks for annotated Ingresses, HTTPRoutes and Services
+    /// Create checks for annotated Ingresses, HTTPRoutes, Services and CronJobs
     #[arg(long)]
     discovery: bool,
     /// When a check of a Service, an Ingress or an HTTPRoute fails, probe its pods, and say which are at fault

@@ -53,7 +53,7 @@ pub use self::{
     announcement::Announcement,
     check::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
     check::{
-        Check, CheckKind, CronSchedule, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, Due,
+        Check, CheckKind, CronDialect, CronSchedule, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, Due,
         ECHO_INTERVAL, EndpointResult, Endpoints, Expectations, Forwarding, GrpcSpec, HttpSpec, HttpVersion, IcmpSpec,
         IpFamily, Objective, ProbeSpec, QueryResult, ReplyShape, RequestOptions, SendExpect, Severity, StartTls,
         TargetForm, TcpSpec, TlsMode, TlsOptions, TlsSpec, UdpSpec, WebsocketSpec, parse_authorities, parse_headers,

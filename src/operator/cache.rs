@@ -11,9 +11,10 @@ use tokio::{sync::mpsc, task::JoinSet};
 use super::{
     Options,
     coverage::{Coverage, Scope},
+    cron_jobs::FinishedJobs,
     key::{Kind, ResourceKey},
     list_watch::{Event, ListWatch},
-    resource::{Resource, Resources},
+    resource::{Resource, Resources, Spec},
 };
 
 const MAX_QUEUED_EVENTS: usize = 64;
@@ -21,6 +22,7 @@ const MAX_QUEUED_EVENTS: usize = 64;
 /// The objects as the API server last showed them.
 pub struct ResourceCache {
     pub resources: Resources,
+    pub jobs: FinishedJobs,
     /// Which kinds and namespaces `resources` is complete for.
     pub coverage: Coverage,
     cluster_domain: String,
@@ -58,6 +60,7 @@ impl ResourceCache {
         }
         Self {
             resources: Resources::new(),
+            jobs: FinishedJobs::default(),
             coverage: Coverage { scopes },
             cluster_domain: options.cluster_domain.clone(),
             partial_lists: BTreeMap::new(),
@@ -95,13 +98,29 @@ impl ResourceCache {
                 CacheUpdate::Nothing
             }
             Event::Changed(object) => self.insert(kind, object),
-            Event::Deleted(object) => self.remove(&ResourceKey::of(kind, &object)),
+            Event::Deleted(object) => {
+                let key = ResourceKey::of(kind, &object);
+                self.jobs.forget(&key);
+                self.remove(&key)
+            }
             Event::Failed(error) => {
                 let was_failing = scope.error.replace(error).is_some();
                 // Other kinds may have been waiting for this one's first list, and can now go ahead without it.
                 if was_failing { CacheUpdate::Nothing } else { CacheUpdate::Spec }
             }
         }
+    }
+
+    /// The kinds that are watched only for the sake of resources of which there is none.
+    pub fn unused_kinds(&self) -> Vec<Kind> {
+        let mut unused = Vec::new();
+        if !self.resources.values().any(|resource| resource.custom_spec()["push"]["cronJob"].is_string()) {
+            unused.extend([Kind::CronJob, Kind::Job]);
+        }
+        if !self.resources.values().any(Resource::follows_endpoints) {
+            unused.push(Kind::EndpointSlice);
+        }
+        unused
     }
 
     /// Stores the status and the requests of `latest`, unless the cache has newer ones.
@@ -120,19 +139,29 @@ impl ResourceCache {
 
     fn insert(&mut self, kind: Kind, object: DynamicObject) -> CacheUpdate {
         let key = ResourceKey::of(kind, &object);
+        self.jobs.observe(&key, &object);
         let Some(resource) = Resource::decode(kind, object, &self.cluster_domain) else { return self.remove(&key) };
         if self.resources.get(&key).is_some_and(|cached| cached.has_same_spec(&resource)) {
             self.update_status(resource);
             return CacheUpdate::Status(key);
         }
+        let update = self.update_for(&resource);
         self.resources.insert(key, resource);
-        CacheUpdate::Spec
+        update
     }
 
     fn remove(&mut self, key: &ResourceKey) -> CacheUpdate {
-        match self.resources.remove(key) {
-            Some(_) => CacheUpdate::Spec,
-            None => CacheUpdate::Nothing,
+        self.resources.remove(key).map_or(CacheUpdate::Nothing, |resource| self.update_for(&resource))
+    }
+
+    /// What a change of this object's spec means. Endpoints change all the time, and few of them matter.
+    fn update_for(&self, resource: &Resource) -> CacheUpdate {
+        let Spec::Endpoints(slice) = &resource.spec else { return CacheUpdate::Spec };
+        let service = ResourceKey { kind: Kind::Service, name: slice.service.clone(), ..resource.key.clone() };
+        if self.resources.get(&service).is_some_and(Resource::follows_endpoints) {
+            CacheUpdate::Spec
+        } else {
+            CacheUpdate::Nothing
         }
     }
 }
@@ -142,6 +171,7 @@ fn scopes_to_watch(options: &Options) -> Vec<Scope> {
     kinds.push(Kind::Namespace);
     if options.discovery {
         kinds.extend(Kind::SOURCES);
+        kinds.extend([Kind::Job, Kind::EndpointSlice]);
     }
     let mut scopes = Vec::new();
     for kind in kinds {

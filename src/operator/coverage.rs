@@ -32,8 +32,11 @@ impl Scope {
     }
 
     /// The error to report. A missing Gateway API is none: it is optional, and is picked up if it is installed later.
-    fn reportable_error(&self) -> Option<&WatchError> {
+    ///
+    /// The RBAC rules of release 0.4.0 do not cover the kinds in `unused`, which must not raise an alarm after an upgrade.
+    fn reportable_error(&self, unused: &[Kind]) -> Option<&WatchError> {
         match &self.error {
+            Some(WatchError::Forbidden) if unused.contains(&self.kind) => None,
             Some(WatchError::MissingCrd) if self.kind == Kind::HttpRoute => None,
             error => error.as_ref(),
         }
@@ -78,10 +81,12 @@ impl Coverage {
     }
 
     /// Describes the watches that are failing. Kinds that fail in the same way in the same namespaces share a line.
-    pub fn problems(&self) -> Vec<String> {
+    ///
+    /// `unused` are the kinds that no resource needs at present.
+    pub fn problems(&self, unused: &[Kind]) -> Vec<String> {
         let mut namespaces_by_kind: BTreeMap<(&WatchError, Kind), Vec<&String>> = BTreeMap::new();
         for scope in &self.scopes {
-            if let Some(error) = scope.reportable_error() {
+            if let Some(error) = scope.reportable_error(unused) {
                 namespaces_by_kind.entry((error, scope.kind)).or_default().extend(&scope.namespace);
             }
         }
@@ -144,7 +149,7 @@ mod tests {
                 _ => WatchError::Forbidden,
             });
         }
-        let problems = coverage.problems();
+        let problems = coverage.problems(&[]);
         assert_eq!(problems.len(), 2);
         assert!(problems[0].contains("watch uptimesilences in shop, bank, so"), "{problems:?}");
         assert!(problems[1].contains("watch uptimealerts, uptimechecks in shop, bank, so"), "{problems:?}");

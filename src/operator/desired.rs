@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     engine::state::{Change, Diff},
-    model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Silence, find_cycles, invalid},
+    model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Secret, Silence, find_cycles, invalid},
     protocol::control::Items,
     resources::spec::{self, SecretRef, secret_fields, with_spec_paths},
 };
@@ -28,6 +28,8 @@ pub struct Inputs<'a> {
     pub has_namespaces: bool,
     pub secrets: &'a SecretValues,
     pub tenancy: &'a Tenancy,
+    /// Makes the token of a new check that follows a CronJob. `None` if Jobs are not watched.
+    pub new_token: Option<fn() -> Secret>,
 }
 
 /// The changes to commit, and the resources whose specs cannot be applied.
@@ -42,11 +44,13 @@ pub struct Plan {
 pub fn plan(inputs: &Inputs<'_>, current: &Items) -> Plan {
     let mut errors = HashMap::new();
     let on_cycles = checks_on_cycles(inputs.resources);
+    let with_token = current.checks.iter().filter(|check| !check.push_token().is_empty());
+    let tokens: HashMap<&str, &Secret> = with_token.map(|check| (check.id.as_str(), check.push_token())).collect();
     let checks = changes(Kind::Check, &current.checks, inputs, &mut errors, |resource| {
         if on_cycles.contains(&resource.key) {
             return Err(invalid!("dependsOn leads back to this check; remove one dependency from the cycle").into());
         }
-        to_check(resource, inputs)
+        to_check(resource, inputs, &tokens)
     });
     let silences = changes(Kind::Silence, &current.silences, inputs, &mut errors, to_silence);
     let mut alerts =
@@ -149,7 +153,8 @@ fn validated<T: Item>(item: T, resource: &Resource) -> Result<Arc<T>, SyncError>
     Err(if is_from_secret { SyncError::secret_unusable(error.to_string()) } else { error.into() })
 }
 
-fn to_check(resource: &Resource, inputs: &Inputs<'_>) -> Result<Check, SyncError> {
+/// `tokens` are those of the running push checks, by id.
+fn to_check(resource: &Resource, inputs: &Inputs<'_>, tokens: &HashMap<&str, &Secret>) -> Result<Check, SyncError> {
     let spec = resource.custom_spec();
     let namespace = &resource.key.namespace;
     let kind = spec["type"].as_str().ok_or_else(|| invalid!("type is missing"))?.parse()?;
@@ -157,6 +162,11 @@ fn to_check(resource: &Resource, inputs: &Inputs<'_>) -> Result<Check, SyncError
     check.managed_by = Some(Manager::Kubernetes);
     check.interval = inputs.tenancy.default_interval(check.interval);
     spec::fill(&mut check, spec, namespace, &[], |reference| secret_value(inputs.secrets, namespace, reference))?;
+    if check.follows_cron_job() {
+        let message = "push.cronJob needs discovery, which is turned off in this cluster";
+        let new_token = inputs.new_token.ok_or_else(|| SyncError::waiting("JobsNotWatched", message))?;
+        check.provide_token(|| tokens.get(resource.uid.as_str()).map_or_else(new_token, |token| Secret::clone(token)));
+    }
     check.labels.insert(NAMESPACE_LABEL.into(), namespace.clone());
     inputs.tenancy.validate_check(namespace, &check)?;
     Ok(check)

@@ -57,6 +57,18 @@ impl<'a> PathRule<'a> {
         }
     }
 
+    /// A path that the rule matches. For a regular expression, that is its literal start, if that is enough.
+    pub fn example(self) -> Option<&'a str> {
+        let path = match self {
+            Self::Exact(path) | Self::Prefix(path) => path,
+            Self::RegexPrefix(pattern) | Self::Regex(pattern) => pattern
+                .trim_start_matches('^')
+                .split(|character| REGEX_CHARS.contains(&character) || character == '.')
+                .next()?,
+        };
+        if path.starts_with('/') && self.matches(path) { Some(path) } else { None }
+    }
+
     /// Orders the rules that match one path. The greatest wins.
     pub fn precedence(self) -> (bool, usize) {
         let (Self::Exact(text) | Self::Prefix(text) | Self::RegexPrefix(text) | Self::Regex(text)) = self;

@@ -1,7 +1,9 @@
 //! The kinds of object that the operator watches, and the key that identifies one object.
 
 use k8s_openapi::api::{
+    batch::v1::{CronJob, Job},
     core::v1::{Namespace, Service},
+    discovery::v1::EndpointSlice,
     networking::v1::Ingress,
 };
 use kube::{
@@ -21,13 +23,16 @@ pub enum Kind {
     Ingress,
     HttpRoute,
     Service,
+    CronJob,
+    Job,
+    EndpointSlice,
 }
 
 impl Kind {
     /// qu's custom resources.
     pub const CUSTOM: [Self; 3] = [Self::Alert, Self::Check, Self::Silence];
     /// The kinds from which checks are discovered.
-    pub const SOURCES: [Self; 3] = [Self::Ingress, Self::HttpRoute, Self::Service];
+    pub const SOURCES: [Self; 4] = [Self::Ingress, Self::HttpRoute, Self::Service, Self::CronJob];
 
     pub fn is_custom(self) -> bool {
         Self::CUSTOM.contains(&self)
@@ -44,6 +49,9 @@ impl Kind {
                 ApiResource::from_gvk(&GroupVersionKind::gvk("gateway.networking.k8s.io", "v1", "HTTPRoute"))
             }
             Self::Service => ApiResource::erase::<Service>(&()),
+            Self::CronJob => ApiResource::erase::<CronJob>(&()),
+            Self::Job => ApiResource::erase::<Job>(&()),
+            Self::EndpointSlice => ApiResource::erase::<EndpointSlice>(&()),
         }
     }
 }

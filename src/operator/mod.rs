@@ -6,6 +6,7 @@
 mod access;
 mod cache;
 mod coverage;
+mod cron_jobs;
 mod desired;
 mod diagnosis;
 mod discovery;
@@ -59,7 +60,7 @@ pub struct Options {
     /// The namespaces to watch. Empty means all.
     pub namespaces: Vec<String>,
     pub tenancy: Tenancy,
-    /// Whether to create checks for annotated Ingresses, HTTPRoutes and Services.
+    /// Whether to create checks for annotated Ingresses, HTTPRoutes, Services and CronJobs.
     pub discovery: bool,
     /// Whether to follow a failing check to its pods.
     pub diagnosis: bool,

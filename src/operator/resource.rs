@@ -11,7 +11,8 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{
-    discovery::annotations::{self, DesiredChecks},
+    discovery::{Annotations, DesiredChecks, desired_checks},
+    endpoint_slice::EndpointSlice,
     key::{Kind, ResourceKey},
     requests::Requests,
 };
@@ -37,6 +38,8 @@ pub struct Resource {
     pub spec: Spec,
     /// What its annotations ask for.
     pub requests: Requests,
+    /// A warning for each of its `quptime.io/` annotations that means nothing.
+    pub unknown_annotations: Vec<String>,
     /// The status as JSON text, which takes a fraction of the memory of a parsed tree.
     pub status: String,
 }
@@ -48,8 +51,11 @@ pub enum Spec {
     Custom(Value),
     /// The labels of a Namespace.
     Namespace(Labels),
-    /// The checks that an annotated Ingress, HTTPRoute or Service asks for.
+    /// The checks that an annotated Ingress, HTTPRoute, Service or CronJob asks for.
     Source(Result<DesiredChecks, Invalid>),
+    /// Such an object that asks for no checks, and is kept only for its unknown annotations.
+    Ignored,
+    Endpoints(EndpointSlice),
 }
 
 /// Where a discovered check comes from.
@@ -61,18 +67,26 @@ pub struct Origin {
 }
 
 impl Resource {
-    /// Returns `None` for an Ingress, HTTPRoute or Service that does not ask for checks.
+    /// Returns `None` for a Job, and for a source that has nothing to do with qu.
     pub fn decode(kind: Kind, mut object: DynamicObject, cluster_domain: &str) -> Option<Self> {
         let key = ResourceKey::of(kind, &object);
         let mut take = |field: &str| object.data.get_mut(field).map(Value::take).unwrap_or_default();
         let spec = take("spec");
         let status = take("status").to_string();
+        let annotations = Annotations(object.annotations());
+        let unknown_annotations = annotations.unknown_on(kind);
         let spec = match kind {
             Kind::Alert | Kind::Check | Kind::Silence => Spec::Custom(spec),
             Kind::Namespace => Spec::Namespace(object.labels().clone()),
-            Kind::Ingress | Kind::HttpRoute | Kind::Service => {
-                Spec::Source(annotations::desired_checks(&key, object.annotations(), &spec, cluster_domain)?)
+            Kind::Ingress | Kind::HttpRoute | Kind::Service | Kind::CronJob => {
+                match desired_checks(&key, annotations, &spec, cluster_domain) {
+                    Some(desired) => Spec::Source(desired),
+                    None if unknown_annotations.is_empty() => return None,
+                    None => Spec::Ignored,
+                }
             }
+            Kind::EndpointSlice => Spec::Endpoints(EndpointSlice::of(&object)),
+            Kind::Job => return None,
         };
         Some(Self {
             uid: object.uid().unwrap_or_default(),
@@ -81,6 +95,7 @@ impl Resource {
             resource_version: object.resource_version().and_then(|version| version.parse().ok()),
             origin: Origin::of(&key, &object),
             requests: Requests::of(kind, &object),
+            unknown_annotations,
             key,
             spec,
             status,
@@ -91,8 +106,14 @@ impl Resource {
     pub fn custom_spec(&self) -> &Value {
         match &self.spec {
             Spec::Custom(spec) => spec,
-            Spec::Namespace(_) | Spec::Source(_) => &Value::Null,
+            Spec::Namespace(_) | Spec::Source(_) | Spec::Ignored | Spec::Endpoints(_) => &Value::Null,
         }
+    }
+
+    /// Whether it is a Service whose checks follow its EndpointSlices.
+    pub fn follows_endpoints(&self) -> bool {
+        let Spec::Source(Ok(desired)) = &self.spec else { return false };
+        desired.checks.values().any(|check| check.endpoints_of_port.is_some())
     }
 
     /// The status, or an empty one if it has none that can be read as a `T`.
@@ -114,6 +135,7 @@ impl Resource {
         self.uid == other.uid
             && self.generation == other.generation
             && self.origin == other.origin
+            && self.unknown_annotations == other.unknown_annotations
             && self.spec == other.spec
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     collections::HashMap,
     pin::pin,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -13,6 +14,7 @@ use tracing::info;
 use super::{
     Options,
     cache::{CacheUpdate, ResourceCache},
+    cron_jobs::JobReporter,
     desired::{self, Inputs, Plan},
     diagnosis::Diagnoser,
     discovery::{self, Discoverer, Replan},
@@ -29,9 +31,9 @@ use super::{
 };
 use crate::{
     client::{Client, ControlError},
-    engine::state::{Diff, Mutation},
-    model::{Health, Manager},
-    os::clock,
+    engine::state::{Change, Diff, Mutation},
+    model::{Check, Health, Manager},
+    os::{clock, random},
     protocol::control::{GetItems, Mutate},
 };
 
@@ -120,6 +122,7 @@ struct Syncer<'a> {
     writer: StatusWriter,
     responder: Responder,
     diagnoser: Diagnoser,
+    job_reporter: JobReporter,
     unwatched: Unwatched,
     reporter: HealthReporter,
 
@@ -129,6 +132,9 @@ struct Syncer<'a> {
     results: HashMap<ResourceKey, SyncResult>,
     /// Why the last sync could not be committed.
     commit_error: Option<ControlError>,
+    /// As of the last sync.
+    cron_job_checks: Vec<Arc<Check>>,
+    unused_kinds: Vec<Kind>,
     states: ItemStates,
 }
 
@@ -145,12 +151,15 @@ impl<'a> Syncer<'a> {
             writer: StatusWriter::new(api.clone()),
             responder: Responder::new(daemon.clone()),
             diagnoser: Diagnoser::new(api.clone(), daemon.clone(), options.cluster_domain.clone()),
+            job_reporter: JobReporter::new(daemon.clone(), now),
             unwatched: Unwatched::default(),
             reporter: HealthReporter::new(now),
             next_sync: None,
             synced_version: 0,
             results: HashMap::new(),
             commit_error: None,
+            cron_job_checks: Vec::new(),
+            unused_kinds: vec![Kind::CronJob, Kind::Job, Kind::EndpointSlice],
             states: ItemStates::default(),
         }
     }
@@ -182,6 +191,7 @@ impl<'a> Syncer<'a> {
         self.diagnoser.start_due(now, &self.states, &self.cache.resources);
         if self.has_current_states() {
             self.start_requests(now);
+            self.job_reporter.poll(now, &self.cron_job_checks, &self.cache, &self.states);
         }
         while self.has_current_states()
             && let Some(key) = self.writer.pop_due(now)
@@ -196,10 +206,9 @@ impl<'a> Syncer<'a> {
 
     /// Brings the discovered checks and the configuration in line with the resources.
     async fn sync(&mut self) {
-        if self.options.discovery {
-            let is_listed = |kind, namespace: &str| self.cache.coverage.is_listed(kind, namespace);
-            self.discoverer.start(discovery::plan(&self.cache.resources, is_listed));
-        }
+        let is_listed = |kind, namespace: &str| self.cache.coverage.is_listed(kind, namespace);
+        self.discoverer.start(discovery::plan(&self.cache.resources, is_listed));
+        self.unused_kinds = self.cache.unused_kinds();
         self.secrets.load(&self.cache.resources).await;
         match self.commit().await {
             Ok(plan) => {
@@ -226,6 +235,7 @@ impl<'a> Syncer<'a> {
             has_namespaces: coverage.has_namespaces(),
             secrets: self.secrets.values(),
             tenancy: &self.options.tenancy,
+            new_token: self.options.discovery.then_some(|| random::text::<18>().into()),
         };
         let plan = desired::plan(&inputs, &current.value);
 
@@ -239,6 +249,16 @@ impl<'a> Syncer<'a> {
             info!(checks = checks.len(), alerts = alerts.len(), silences = silences.len(), version, "synced resources");
         }
         self.synced_version = version;
+        let changed = plan.diff.checks.iter().filter_map(Change::item);
+        let by_name: HashMap<&str, &Arc<Check>> = current
+            .value
+            .checks
+            .iter()
+            .chain(changed)
+            .filter(|check| check.follows_cron_job())
+            .map(|check| (check.name.as_str(), check))
+            .collect();
+        self.cron_job_checks = by_name.into_values().cloned().collect();
         Ok(plan)
     }
 
@@ -333,7 +353,7 @@ impl<'a> Syncer<'a> {
         if let Some(error) = &self.commit_error {
             problems.push(format!("the operator cannot commit its changes: {error}"));
         }
-        problems.extend(self.cache.coverage.problems());
+        problems.extend(self.cache.coverage.problems(&self.unused_kinds));
         problems.extend(self.writer.problem(now));
         problems.extend(self.discoverer.problem());
         problems.extend(self.unwatched.problems());

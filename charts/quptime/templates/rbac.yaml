@@ -9,6 +9,8 @@
 - {apiGroups: [""], resources: [services], verbs: [list, watch]}
 - {apiGroups: [networking.k8s.io], resources: [ingresses], verbs: [list, watch]}
 - {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [list, watch]}
+- {apiGroups: [batch], resources: [cronjobs, jobs], verbs: [list, watch]}
+- {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch]}
 {{- end }}
 {{- if include "qu.diagnoses" . }}
 # These are read only in the namespace of a check that fails.

@@ -125,9 +125,15 @@ impl Check {
         }
     }
 
-    /// Whether it follows a CronJob and has no token. Every push check needs one, so a random one is given to it.
-    pub fn needs_generated_token(&self) -> bool {
-        !self.push_spec().options.cron_job.is_empty() && self.push_token().is_empty()
+    pub fn follows_cron_job(&self) -> bool {
+        !self.push_spec().options.cron_job.is_empty()
+    }
+
+    /// Gives a check that follows a CronJob the token that `token` makes, unless it has one. Every push check needs one.
+    pub fn provide_token(&mut self, token: impl FnOnce() -> Secret) {
+        if self.follows_cron_job() && self.push_token().is_empty() {
+            self.set_push_token(token());
+        }
     }
 
     /// How late a push check's job may be.

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use futures_util::future::try_join_all;
 use jiff::Timestamp;
-use k8s_openapi::api::{core::v1, discovery, networking};
+use k8s_openapi::api::{core::v1, networking};
 use kube::{
     Api,
     api::{ApiResource, DynamicObject, ListParams},
@@ -156,8 +156,12 @@ impl Investigation {
     }
 
     async fn slices_of(&self, service: &str) -> Result<Vec<EndpointSlice>> {
-        let kind = ApiResource::erase::<discovery::v1::EndpointSlice>(&());
-        Ok(self.list(kind, &format!("{SERVICE_LABEL}={service}")).await?.iter().map(EndpointSlice::of).collect())
+        Ok(self
+            .list(Kind::EndpointSlice.api_resource(), &format!("{SERVICE_LABEL}={service}"))
+            .await?
+            .iter()
+            .map(EndpointSlice::of)
+            .collect())
     }
 
     /// An empty selector matches no pod, as in a Service.

@@ -1,126 +1,112 @@
-//! Derives the specs of `UptimeCheck`s from an Ingress, HTTPRoute or Service that has `quptime.io/*` annotations.
+//! Reads the `quptime.io/` annotations of an object, and finds those that mean nothing on its kind.
 
 use std::collections::BTreeMap;
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::{
-    model::{Check, CheckKind, Invalid, Item, Period, invalid},
-    operator::key::{Kind, ResourceKey},
-    resources::spec::is_resource_name,
+    model::{
+        Invalid, Period, invalid,
+        text::{did_you_mean, parse_bool, shorten},
+    },
+    operator::key::Kind,
+    resources::{
+        annotations::{ACKNOWLEDGE, APPLIED, NAME, PREFIX, PROBE_REQUESTED, TEST_REQUESTED},
+        spec::is_resource_name,
+    },
 };
 
-/// The grace period of a discovered check, which gives DNS, a certificate and the first pods time to come up.
-const GRACE_PERIOD: &str = "5m";
-/// The limit on the length of each list in a source's spec.
-const MAX_TARGETS: usize = 100;
+pub const CHECK: &str = "quptime.io/check";
+pub const PATH: &str = "quptime.io/path";
+pub const SCHEME: &str = "quptime.io/scheme";
+pub const PORT: &str = "quptime.io/port";
+pub const EACH_ENDPOINT: &str = "quptime.io/each-endpoint";
+pub const INTERVAL: &str = "quptime.io/interval";
+pub const GRACE: &str = "quptime.io/grace";
+const ALERTS: &str = "quptime.io/alerts";
+const LABELS: &str = "quptime.io/labels";
+const SEVERITY: &str = "quptime.io/severity";
 
-/// The specs of the checks for one source, by the host or port that each one probes.
-pub type DesiredChecks = BTreeMap<String, Value>;
+const MAX_WARNINGS: usize = 5;
+const MAX_NAME_CHARS: usize = 80;
 
-/// Returns the checks that an object asks for, or `None` if it has not opted in with `quptime.io/check`.
-pub fn desired_checks(
-    source: &ResourceKey,
-    annotations: &BTreeMap<String, String>,
-    spec: &Value,
-    cluster_domain: &str,
-) -> Option<Result<DesiredChecks, Invalid>> {
-    let annotations = Annotations(annotations);
-    match annotations.get("check")?.to_lowercase().as_str() {
-        "true" => Some(check_specs(source, annotations, spec, cluster_domain)),
-        "false" => None,
-        _ => Some(Err(invalid!("quptime.io/check must be \"true\" or \"false\""))),
+/// The annotations that mean something on a kind. `None` for a kind whose annotations are never read.
+fn known_on(kind: Kind) -> Option<&'static [&'static str]> {
+    match kind {
+        Kind::Ingress | Kind::HttpRoute | Kind::Service => {
+            Some(&[CHECK, PATH, SCHEME, PORT, EACH_ENDPOINT, INTERVAL, ALERTS, LABELS, SEVERITY])
+        }
+        Kind::CronJob => Some(&[CHECK, GRACE, ALERTS, LABELS, SEVERITY]),
+        Kind::Check => Some(&[PROBE_REQUESTED, ACKNOWLEDGE, NAME, APPLIED]),
+        Kind::Alert => Some(&[TEST_REQUESTED, NAME]),
+        Kind::Silence => Some(&[NAME]),
+        Kind::Namespace | Kind::Job | Kind::EndpointSlice => None,
     }
 }
 
-/// The annotations of a source object.
+/// The annotations of one object.
 #[derive(Clone, Copy)]
-struct Annotations<'a>(&'a BTreeMap<String, String>);
+pub struct Annotations<'a>(pub &'a BTreeMap<String, String>);
 
 impl<'a> Annotations<'a> {
-    /// The value of `quptime.io/NAME`, unless it is missing or blank.
-    fn get(self, name: &str) -> Option<&'a str> {
-        let value = self.0.get(&format!("quptime.io/{name}"))?.trim();
+    /// The value of an annotation, unless it is missing or blank.
+    pub fn get(self, name: &str) -> Option<&'a str> {
+        let value = self.0.get(name)?.trim();
         if value.is_empty() { None } else { Some(value) }
     }
 
-    fn validate_url_parts(self) -> Result<(), Invalid> {
-        if self.get("path").is_some_and(|path| !path.starts_with('/')) {
-            return Err(invalid!("quptime.io/path must start with /"));
-        }
-        if self.get("scheme").is_some_and(|scheme| !["http", "https"].contains(&scheme)) {
-            return Err(invalid!("quptime.io/scheme must be http or https"));
-        }
-        Ok(())
+    /// The entries of an annotation that is a list with commas.
+    pub fn list(self, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.get(name).unwrap_or_default().split([',', '\n']).map(str::trim).filter(|entry| !entry.is_empty())
     }
 
-    /// Builds a URL. The annotations override the scheme and the path.
-    fn url(self, default_scheme: &str, host: &str, default_path: &str) -> String {
-        let scheme = self.get("scheme").unwrap_or(default_scheme);
-        let path = self.get("path").unwrap_or(default_path);
-        format!("{scheme}://{host}{path}")
+    pub fn is_true(self, name: &str) -> Result<bool, Invalid> {
+        let Some(value) = self.get(name) else { return Ok(false) };
+        parse_bool(value).ok_or_else(|| invalid!("{name} must be \"true\" or \"false\""))
     }
 
-    fn interval(self) -> Result<Option<Period>, Invalid> {
-        self.get("interval").map(str::parse).transpose().map_err(|error| invalid!("quptime.io/interval: {error}"))
+    pub fn duration(self, name: &str) -> Result<Option<Period>, Invalid> {
+        self.get(name).map(str::parse).transpose().map_err(|error| invalid!("{name}: {error}"))
     }
 
-    fn alert_refs(self) -> Result<Vec<Value>, Invalid> {
-        let names = self.get("alerts").unwrap_or_default().split(',').map(str::trim);
-        names.filter(|name| !name.is_empty()).map(alert_ref).collect()
-    }
-}
-
-fn check_specs(
-    source: &ResourceKey,
-    annotations: Annotations<'_>,
-    spec: &Value,
-    cluster_domain: &str,
-) -> Result<DesiredChecks, Invalid> {
-    annotations.validate_url_parts()?;
-    if ["rules", "hostnames", "ports", "tls"].iter().any(|list| items(&spec[list]).len() > MAX_TARGETS) {
-        return Err(invalid!("it has more than {MAX_TARGETS} rules, hosts or ports"));
-    }
-    let interval = annotations.interval()?;
-    let alert_refs = annotations.alert_refs()?;
-    let targets = match source.kind {
-        Kind::Ingress => ingress_targets(spec, annotations),
-        Kind::HttpRoute => route_targets(spec, annotations),
-        _ => service_targets(source, spec, annotations, cluster_domain),
-    };
-    if targets.is_empty() {
-        return Err(invalid!("it has no TCP port with a known number, or no host without a wildcard"));
+    /// A warning for each annotation of qu's that means nothing on this kind.
+    pub fn unknown_on(self, kind: Kind) -> Vec<String> {
+        let Some(known) = known_on(kind) else { return Vec::new() };
+        let unknown = self.0.keys().filter(|name| name.starts_with(PREFIX) && !known.contains(&name.as_str()));
+        let warning = |name: &String| {
+            let without_prefix = known.iter().map(|known| &known[PREFIX.len()..]);
+            let suggestion = did_you_mean(&name[PREFIX.len()..], without_prefix).replace(" `", &format!(" `{PREFIX}"));
+            let kind = kind.api_resource().kind;
+            format!(
+                "the annotation {} means nothing on this {kind}, and is ignored{suggestion}",
+                shorten(name, MAX_NAME_CHARS)
+            )
+        };
+        unknown.take(MAX_WARNINGS).map(warning).collect()
     }
 
-    let mut checks = DesiredChecks::new();
-    for Target { host_or_port, target } in targets {
-        let mut check = check_spec(target, interval)?;
+    /// The fields of a check's spec that the annotations set on every kind of source.
+    pub fn common_fields(self) -> Result<Map<String, Value>, Invalid> {
+        let mut fields = Map::new();
+        let alert_refs: Vec<Value> = self.list(ALERTS).map(alert_ref).collect::<Result<_, _>>()?;
         if !alert_refs.is_empty() {
-            check["alertRefs"] = alert_refs.clone().into();
+            fields.insert("alertRefs".into(), alert_refs.into());
         }
-        checks.entry(host_or_port).or_insert(check);
+        let labels: Map<String, Value> = self.list(LABELS).map(label).collect::<Result<_, _>>()?;
+        if !labels.is_empty() {
+            fields.insert("labels".into(), labels.into());
+        }
+        if let Some(severity) = self.get(SEVERITY) {
+            fields.insert("severity".into(), severity.to_lowercase().into());
+        }
+        Ok(fields)
     }
-    Ok(checks)
-}
-
-/// The spec of an HTTP check for a URL, or of a TCP check for an address. Fails if that check would be invalid.
-fn check_spec(target: String, interval: Option<Period>) -> Result<Value, Invalid> {
-    let kind = if target.contains("://") { CheckKind::Http } else { CheckKind::Tcp };
-    let mut spec = json!({ "type": kind, "target": target });
-    let mut check = Check::new("-".into(), "-".into(), kind, target);
-    if let Some(interval) = interval {
-        check.interval = interval;
-        spec["interval"] = json!(interval);
-    }
-    check.validate()?;
-    spec["gracePeriod"] = GRACE_PERIOD.into();
-    Ok(spec)
 }
 
 /// Converts `NAME` or `NAMESPACE/NAME` to an entry of `alertRefs`.
 fn alert_ref(text: &str) -> Result<Value, Invalid> {
     if !text.splitn(2, '/').all(is_resource_name) {
-        return Err(invalid!("quptime.io/alerts: {text:?} is not a valid name for an UptimeAlert"));
+        return Err(invalid!("{ALERTS}: {text:?} is not a valid name for an UptimeAlert"));
     }
     Ok(match text.split_once('/') {
         Some((namespace, name)) => json!({ "name": name, "namespace": namespace }),
@@ -128,84 +114,7 @@ fn alert_ref(text: &str) -> Result<Value, Invalid> {
     })
 }
 
-/// One thing to probe.
-struct Target {
-    /// Tells the checks of one source apart.
-    host_or_port: String,
-    /// A URL, or `host:port`.
-    target: String,
-}
-
-fn ingress_targets(spec: &Value, annotations: Annotations<'_>) -> Vec<Target> {
-    let rules = items(&spec["rules"]);
-    let target = |host: &str| {
-        let scheme = if has_tls(spec, host) { "https" } else { "http" };
-        let paths = rules.iter().filter(|rule| rule["host"] == host).flat_map(|rule| items(&rule["http"]["paths"]));
-        let path = path_to_probe(paths.map(|path| &path["path"]));
-        Target { host_or_port: host.into(), target: annotations.url(scheme, host, path) }
-    };
-    rules.iter().filter_map(|rule| literal_host(&rule["host"])).map(target).collect()
-}
-
-/// Whether an Ingress has a TLS entry that covers `host`. An entry without hosts covers all.
-fn has_tls(ingress_spec: &Value, host: &str) -> bool {
-    let wildcard = host.split_once('.').map(|(_, parent)| format!("*.{parent}"));
-    items(&ingress_spec["tls"]).iter().any(|tls| {
-        let hosts = items(&tls["hosts"]);
-        hosts.is_empty() || hosts.iter().any(|name| name == host || name.as_str() == wildcard.as_deref())
-    })
-}
-
-fn route_targets(spec: &Value, annotations: Annotations<'_>) -> Vec<Target> {
-    let matches = items(&spec["rules"]).iter().flat_map(|rule| items(&rule["matches"]));
-    let path = path_to_probe(matches.map(|matcher| &matcher["path"]["value"]));
-    let target = |host: &str| Target { host_or_port: host.into(), target: annotations.url("https", host, path) };
-    items(&spec["hostnames"]).iter().filter_map(literal_host).map(target).collect()
-}
-
-/// One target for each TCP port: an address, or a URL if an annotation gives a path or a scheme.
-fn service_targets(
-    service: &ResourceKey,
-    spec: &Value,
-    annotations: Annotations<'_>,
-    cluster_domain: &str,
-) -> Vec<Target> {
-    // The name of a headless Service resolves to its pods, which listen on the target port. A named target port is
-    // skipped, since only the pods know its number.
-    let port_field = if spec["clusterIP"] == "None" { "targetPort" } else { "port" };
-    let is_http = annotations.get("path").is_some() || annotations.get("scheme").is_some();
-    let target = |port: u64| {
-        let address = format!("{}.{}.svc.{cluster_domain}:{port}", service.name, service.namespace);
-        let target = if is_http { annotations.url("http", &address, "/") } else { address };
-        Target { host_or_port: port.to_string(), target }
-    };
-    items(&spec["ports"])
-        .iter()
-        .filter(|port| port["protocol"].is_null() || port["protocol"] == "TCP")
-        .filter_map(|port| port[port_field].as_u64())
-        .map(target)
-        .collect()
-}
-
-/// Chooses `/` if it is routed, or else the first literal path. Probing a path that is not routed would be a false
-/// alarm.
-fn path_to_probe<'a>(paths: impl Iterator<Item = &'a Value>) -> &'a str {
-    let literal_paths: Vec<&str> = paths
-        .filter_map(|path| if path.is_null() { Some("/") } else { path.as_str() })
-        .filter(|path| path.starts_with('/') && !path.contains(['*', '(', '[', '$', '+', '?', '{', '|']))
-        .collect();
-    match literal_paths.first() {
-        Some(first) if !literal_paths.contains(&"/") => first,
-        _ => "/",
-    }
-}
-
-/// A host name, unless it is a wildcard or otherwise unfit for the name of a check.
-fn literal_host(host: &Value) -> Option<&str> {
-    host.as_str().filter(|host| is_resource_name(host))
-}
-
-/// The items of a JSON array. Any other value has none.
-fn items(list: &Value) -> &[Value] {
-    list.as_array().map(Vec::as_slice).unwrap_or_default()
+fn label(text: &str) -> Result<(String, Value), Invalid> {
+    let (name, value) = text.split_once('=').ok_or_else(|| invalid!("{LABELS}: write {text:?} as NAME=VALUE"))?;
+    Ok((name.trim().into(), value.trim().into()))
 }

@@ -121,8 +121,8 @@ async fn write(api: Client, events: &EventPublisher, action: Action) -> kube::Re
                 DeleteParams::default().preconditions(Preconditions { uid: Some(uid), resource_version: None });
             check.api(api).delete(&check.name, &params).await?;
         }
-        Action::Warn { source, uid, message } => {
-            let event = ResourceEvent { is_warning: true, reason: "CannotCheck".into(), message };
+        Action::Warn { source, uid, reason, message } => {
+            let event = ResourceEvent { is_warning: true, reason: reason.into(), message };
             events.publish(&source, &uid, event).await;
         }
     }

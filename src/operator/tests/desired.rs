@@ -26,6 +26,7 @@ fn plan(resources: impl IntoIterator<Item = Resource>, secrets: &SecretValues, c
         has_namespaces: true,
         secrets,
         tenancy: &Tenancy::default(),
+        new_token: None,
     };
     desired::plan(&inputs, current)
 }
@@ -57,6 +58,7 @@ fn a_namespace_that_has_not_been_listed_is_left_unchanged() {
         has_namespaces: true,
         secrets: &SecretValues::new(),
         tenancy: &Tenancy::default(),
+        new_token: None,
     };
     assert!(desired::plan(&inputs, &applied(&["unseen"])).diff.is_empty());
 }
