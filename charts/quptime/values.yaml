@@ -115,6 +115,11 @@ rbac:
   # Add qu's resources to the built-in `view` and `edit` roles.
   aggregate: true
 
+uninstallHook:
+  # After `helm uninstall`, run a Job that says in the status of every resource that it is no longer monitored. It needs
+  # `rbac.create`.
+  enabled: true
+
 priorityClass:
   # Set `create: false` to use the existing class `name`, or no class if `name` is empty.
   create: true

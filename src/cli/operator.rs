@@ -74,6 +74,8 @@ enum Task {
         /// The file to write
         to: PathBuf,
     },
+    /// Say in the status of every resource that qu has been stopped, unless --statefulset still has replicas
+    MarkStopped,
     /// Remove the checks, alerts and silences of a namespace that is no longer watched, with their history
     Prune {
         /// A namespace that `qu status` reports as not watched
@@ -102,14 +104,16 @@ impl OperatorCommand {
             node_name: env_var("QUPTIME_HOST")?,
             rbac: (!self.no_rbac).then_some(NamePrefixes { user: self.user_prefix, group: self.group_prefix }),
         };
+        let stop = stop_signal()?;
+        let Some(task) = self.task else { return operator::run(daemon, options, stop).await };
         let work = async {
-            match self.task {
-                Some(Task::ProvideSecret { name, mounted, to }) => operator::provide_secret(&name, &mounted, &to).await,
-                Some(Task::Prune { namespace, dry_run }) => prune(&daemon, &namespace, dry_run).await,
-                None => operator::run(daemon, options).await,
+            match task {
+                Task::ProvideSecret { name, mounted, to } => operator::provide_secret(&name, &mounted, &to).await,
+                Task::Prune { namespace, dry_run } => prune(&daemon, &namespace, dry_run).await,
+                Task::MarkStopped => operator::mark_stopped(options).await,
             }
         };
-        stop_signal()?.run_until_cancelled(work).await.unwrap_or(Ok(()))
+        stop.run_until_cancelled(work).await.unwrap_or(Ok(()))
     }
 }
 

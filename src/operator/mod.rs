@@ -29,20 +29,27 @@ mod sync;
 mod tenancy;
 #[cfg(test)]
 mod tests;
+mod unmonitored;
 mod unwatched;
 mod writer;
 
-use std::{convert::Infallible, time::Duration};
+use std::{
+    cell::Cell,
+    convert::Infallible,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, bail};
 use futures_util::future::OptionFuture;
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::error::LastError;
 pub use self::{access::NamePrefixes, pod::provide_secret, tenancy::Tenancy};
 use crate::{
     client::{Client, kubernetes},
+    os::clock,
     protocol::{
         control::{ReportOperator, Watch},
         status::{Cursor, OperatorReport},
@@ -74,8 +81,31 @@ pub struct Options {
     pub rbac: Option<NamePrefixes>,
 }
 
-/// Runs the operator. It can fail only at startup; after that it survives outages of its daemon and of the API server.
-pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
+/// Runs the operator until `stop`. After its start, it survives outages of its daemon and of the API server.
+pub async fn run(daemon: Client, mut options: Options, stop: CancellationToken) -> Result<()> {
+    let api = connect(&mut options).await?;
+    let reviews = options.rbac.as_ref().map(|prefixes| access::answer_reviews(&api, &daemon, prefixes));
+    tokio::select! {
+        Some(never) = OptionFuture::from(reviews) => match never {},
+        never = run_while_leader(&api, &daemon, &options) => match never {},
+        never = pod::report_zone(&api, &daemon, options.node_name.as_deref()) => match never {},
+        () = stop.cancelled() => {}
+    }
+    // After `helm uninstall` this is forbidden already, and the chart's hook does it instead.
+    if let Err(error) = unmonitored::mark_if_last_to_stop(&api, &options).await {
+        info!(error = %format_args!("{error:#}"), "cannot tell whether to mark the statuses as out of date");
+    }
+    Ok(())
+}
+
+/// Says in every status that qu has been stopped, unless its StatefulSet is meant to run.
+pub async fn mark_stopped(mut options: Options) -> Result<()> {
+    let api = connect(&mut options).await?;
+    unmonitored::mark_if_stopped(&api, &options).await
+}
+
+/// Validates and completes the options, and makes the client of the API server.
+async fn connect(options: &mut Options) -> Result<kube::Client> {
     for name in options.namespaces.iter().chain([&options.cluster_domain]) {
         if !is_resource_name(name) {
             bail!("{name:?} is not a valid name in Kubernetes");
@@ -87,21 +117,31 @@ pub async fn run(daemon: Client, mut options: Options) -> Result<()> {
     let config = kube::Config::infer().await.context("found no API server; run this in a pod, or set KUBECONFIG")?;
     options.tenancy.operator_namespace = config.default_namespace.clone();
     info!(url = %config.cluster_url, namespace = %config.default_namespace, "using the API server");
-    let api = kubernetes::connect(config)?;
-    let reviews = options.rbac.as_ref().map(|prefixes| access::answer_reviews(&api, &daemon, prefixes));
-    tokio::select! {
-        Some(never) = OptionFuture::from(reviews) => match never {},
-        never = run_while_leader(&api, &daemon, &options) => match never {},
-        never = pod::report_zone(&api, &daemon, options.node_name.as_deref()) => match never {},
-    }
+    Ok(kubernetes::connect(config)?)
 }
 
 /// Follows the daemon, and syncs during each term in which it is the leader.
 async fn run_while_leader(api: &kube::Client, daemon: &Client, options: &Options) -> Infallible {
     let mut cursor = Cursor::default();
+    loop {
+        let last_leader = Cell::new(clock::now());
+        let term = tokio::select! {
+            term = stand_by(daemon, &mut cursor, &last_leader) => term,
+            never = unmonitored::mark_while_leaderless(api, options, &last_leader) => match never {},
+        };
+        info!(term, "this node is the master; syncing");
+        tokio::select! {
+            () = sync::run_term(api, daemon, options, term) => info!("this node is not the master; standing by"),
+            never = pod::follow_scale(api, daemon, options.statefulset.as_deref()) => match never {},
+        }
+    }
+}
+
+/// Waits until the daemon is the leader, and returns its term. Keeps `last_leader` at when it last knew of any.
+async fn stand_by(daemon: &Client, cursor: &mut Cursor, last_leader: &Cell<Instant>) -> u64 {
     let mut last_error = LastError::default();
     loop {
-        let changes = match daemon.call(Watch { after: cursor, master_term: None }).await {
+        let changes = match daemon.call(Watch { after: *cursor, master_term: None }).await {
             Ok(changes) => changes,
             Err(error) => {
                 if last_error.is_new(&error) {
@@ -112,16 +152,14 @@ async fn run_while_leader(api: &kube::Client, daemon: &Client, options: &Options
             }
         };
         last_error.clear();
-        cursor = changes.cursor;
+        *cursor = changes.cursor;
+        if !changes.is_leaderless {
+            last_leader.set(clock::now());
+        }
         // An empty report tells the daemon that its operator is running, and on standby.
         let _ = daemon.call(ReportOperator { report: OperatorReport::default(), health: None }).await;
-
         if let Some(term) = changes.leader_term {
-            info!(term, "this node is the master; syncing");
-            tokio::select! {
-                () = sync::run_term(api, daemon, options, term) => info!("this node is not the master; standing by"),
-                never = pod::follow_scale(api, daemon, options.statefulset.as_deref()) => match never {},
-            }
+            return term;
         }
     }
 }

@@ -45,6 +45,28 @@ securityContext:
   seccompProfile: {type: RuntimeDefault}
 {{- end }}
 
+{{/* The values in `keys` that say where a pod may run, and the secrets for pulling its image. */}}
+{{- define "qu.placement" -}}
+{{- $placement := dict }}
+{{- range $key := .keys }}
+{{- with get $.root.Values $key }}{{ $_ := set $placement $key . }}{{ end }}
+{{- end }}
+{{- with .root.Values.image.pullSecrets }}{{ $_ := set $placement "imagePullSecrets" . }}{{ end }}
+{{- with $placement }}{{ toYaml . }}{{ end }}
+{{- end }}
+
+{{/* These keep a pod out of Istio, Kuma, Linkerd and Consul. */}}
+{{- define "qu.noMeshLabels" -}}
+sidecar.istio.io/inject: "false"
+istio.io/dataplane-mode: none
+kuma.io/sidecar-injection: disabled
+{{- end }}
+
+{{- define "qu.noMeshAnnotations" -}}
+linkerd.io/inject: disabled
+consul.hashicorp.com/connect-inject: "false"
+{{- end }}
+
 {{- define "qu.scaleRefusal" -}}
 this would stop half or more of qu's voters at once, so the cluster would lose quorum. Scale down in smaller steps, or first run `kubectl exec -n {{ .Release.Namespace }} {{ include "qu.name" . }}-0 -- qu node remove POD` for each pod that you are removing, and then set the chart values replicas and scaleGuard.membersRemoved=true
 {{- end }}

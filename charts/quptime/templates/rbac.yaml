@@ -22,7 +22,7 @@
 {{- end }}
 {{- end }}
 
-{{/* A Role bound to the pods' ServiceAccount, or a ClusterRole if the namespace is empty. */}}
+{{/* A Role bound to a ServiceAccount, by default that of the pods, or a ClusterRole if the namespace is empty. */}}
 {{- define "qu.grant" }}
 {{- $kind := ternary "ClusterRole" "Role" (empty .namespace) }}
 {{- range $suffix := list "" "Binding" }}
@@ -35,9 +35,12 @@ metadata:
   namespace: {{ quote . }}
   {{- end }}
   labels: {{- include "qu.labels" $.root | nindent 4 }}
+  {{- with $.annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
 {{- if $suffix }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $.name }}}
-subjects: [{kind: ServiceAccount, name: {{ include "qu.name" $.root }}, namespace: {{ quote $.root.Release.Namespace }}}]
+subjects: [{kind: ServiceAccount, name: {{ $.account | default (include "qu.name" $.root) }}, namespace: {{ quote $.root.Release.Namespace }}}]
 {{- else }}
 rules: {{- $.rules | trim | nindent 2 }}
 {{- end }}
