@@ -141,19 +141,29 @@ fn print_manifests(manifests: &[Value]) {
 /// Parses every document in the given files and directories. All files share one input limit.
 pub fn load_manifests(paths: &[PathBuf]) -> Result<Vec<Manifest>> {
     let mut manifests = Vec::new();
-    let mut limits = InputBudget::default();
-    for path in paths {
-        let inputs = if path.is_dir() {
-            manifest_files(path).with_context(|| path.display().to_string())?
-        } else {
-            vec![path.clone()]
-        };
-        for input in inputs {
-            let bytes = files::read_input(&input, yaml::MAX_FILE_BYTES)?;
-            manifests.extend(Manifest::parse_all(&input.display().to_string(), &bytes, &mut limits)?);
-        }
+    let mut budget = InputBudget::default();
+    for file in input_files(paths)? {
+        manifests.extend(load_file(&file, &mut budget)?);
     }
     Ok(manifests)
+}
+
+/// `paths`, with each directory replaced by its manifest files.
+pub fn input_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for path in paths {
+        if path.is_dir() {
+            files.extend(manifest_files(path).with_context(|| path.display().to_string())?);
+        } else {
+            files.push(path.clone());
+        }
+    }
+    Ok(files)
+}
+
+pub fn load_file(file: &Path, budget: &mut InputBudget) -> Result<Vec<Manifest>> {
+    let bytes = files::read_input(file, yaml::MAX_FILE_BYTES)?;
+    Ok(Manifest::parse_all(&file.display().to_string(), &bytes, budget)?)
 }
 
 /// The YAML and JSON files directly in `directory`, sorted by name.

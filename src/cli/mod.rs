@@ -16,6 +16,7 @@ mod explain;
 mod flags;
 mod incident;
 mod item;
+mod lint;
 mod logging;
 mod manual;
 mod node;
@@ -91,6 +92,8 @@ enum Command {
     Announcement(announcement::Command),
     /// Create and update checks, alerts and silences from Kubernetes-style manifests
     Apply(apply::Apply),
+    /// Validate manifests, and the annotations in them, without a daemon; exits with 1 if there is an error
+    Lint(lint::Lint),
     /// Print the checks, alerts and silences as manifests
     Export(apply::Export),
     /// Convert another monitor's configuration to manifests
@@ -231,6 +234,7 @@ async fn dispatch(command: Command) -> Result<()> {
         Command::Ack(ack) => ack.run(&daemon.with_long_timeout()).await,
         Command::Unack(unack) => unack.run(&daemon.with_long_timeout()).await,
         Command::Apply(apply) => apply.run(&daemon.with_long_timeout()).await,
+        Command::Lint(lint) => lint.run(),
         Command::Export(export) => export.run(&daemon.with_long_timeout()).await,
         Command::Import(import) => import.run(),
         Command::Token(command) => command.run(&daemon).await,

@@ -46,7 +46,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::error::LastError;
-pub use self::{access::NamePrefixes, pod::provide_secret, tenancy::Tenancy};
+pub use self::{access::NamePrefixes, discovery::lint_annotations, pod::provide_secret, tenancy::Tenancy};
 use crate::{
     client::{Client, kubernetes},
     os::clock,

@@ -9,6 +9,7 @@ use crate::model::{Invalid, input_limits::InputBudget, invalid, text::did_you_me
 const KINDS: [&str; 4] = ["UptimeCheck", "UptimeAlert", "UptimeSilence", "Secret"];
 
 /// A parsed document, which may be of any kind or of none.
+#[derive(Clone)]
 pub struct Manifest {
     /// Where it starts, as `FILE:LINE`.
     pub origin: String,
@@ -45,11 +46,11 @@ impl Manifest {
         !KINDS.contains(&self.kind())
     }
 
-    pub(super) fn name(&self) -> String {
+    pub fn name(&self) -> String {
         self.text("/metadata/name")
     }
 
-    pub(super) fn namespace(&self) -> String {
+    pub fn namespace(&self) -> String {
         let namespace = self.text("/metadata/namespace");
         if namespace.is_empty() { DEFAULT_NAMESPACE.into() } else { namespace }
     }
@@ -89,8 +90,18 @@ impl Manifest {
         Ok(())
     }
 
+    /// Fails if `first`, an earlier manifest with the same kind and name, is there and matters to qu.
+    pub(super) fn require_differs_from(&self, first: Option<&Self>) -> Result<(), Invalid> {
+        match first {
+            Some(first) if !self.is_unrelated() => {
+                Err(invalid!("it is also defined at {}; rename one of them", first.origin))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Prefixes an error with the manifest's position, kind and name.
-    pub(super) fn locate(&self, error: Invalid) -> Invalid {
+    pub fn locate(&self, error: Invalid) -> Invalid {
         let subject = format!("{} {}", self.kind(), self.name());
         invalid!("{}: {}: {error}", self.origin, subject.trim().escape_debug())
     }

@@ -9,6 +9,7 @@ pub mod crd;
 mod definitions;
 mod export;
 mod import;
+mod lint;
 mod manifest;
 mod plan;
 mod read;
@@ -22,6 +23,7 @@ pub use self::{
     definitions::definitions,
     export::export,
     import::{Conversion, from_blackbox, from_gatus},
+    lint::{Problems, lint},
     manifest::Manifest,
     plan::plan,
     read::{read, read_probed_checks},

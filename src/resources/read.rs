@@ -52,31 +52,30 @@ pub fn read_probed_checks(manifests: &[Manifest]) -> Result<Vec<Check>, Invalid>
 }
 
 /// Converts one manifest at a time, and resolves its references to the others.
-struct Reader<'a> {
+pub(super) struct Reader<'a> {
     /// Every manifest, by kind and full name.
     manifests: HashMap<(&'a str, String), &'a Manifest>,
     /// How much has been copied out of Secrets so far.
     secret_bytes: Cell<usize>,
     /// The time from which the `duration` of a new silence counts.
     now: Timestamp,
+    /// For `qu lint`: the values to assume for Secrets that are in none of the files, by name and key.
+    pub assumed_secrets: HashMap<(String, String), &'static str>,
 }
 
 impl<'a> Reader<'a> {
     /// Indexes the manifests. Fails if one has a bad header, or if two have the same kind and name.
-    fn new(manifests: &'a [Manifest], now: Timestamp) -> Result<Self, Invalid> {
+    pub fn new(manifests: impl IntoIterator<Item = &'a Manifest>, now: Timestamp) -> Result<Self, Invalid> {
         let mut index = HashMap::new();
         for manifest in manifests {
             manifest.validate_header().map_err(|error| manifest.locate(error))?;
-            if let Some(first) = index.insert((manifest.kind(), manifest.full_name()), manifest)
-                && !first.is_unrelated()
-            {
-                return Err(manifest.locate(invalid!("it is also defined at {}; rename one of them", first.origin)));
-            }
+            let first = index.insert((manifest.kind(), manifest.full_name()), manifest);
+            manifest.require_differs_from(first).map_err(|error| manifest.locate(error))?;
         }
-        Ok(Self { manifests: index, secret_bytes: Cell::new(0), now })
+        Ok(Self { manifests: index, secret_bytes: Cell::new(0), now, assumed_secrets: HashMap::new() })
     }
 
-    fn check(&self, manifest: &Manifest) -> Result<Arc<Check>, Invalid> {
+    pub fn check(&self, manifest: &Manifest) -> Result<Arc<Check>, Invalid> {
         let kind = manifest.text("/spec/type").parse()?;
         let mut check = Check::new(String::new(), manifest.item_name(), kind, String::new());
         self.fill(&mut check, manifest, &[])?;
@@ -90,7 +89,7 @@ impl<'a> Reader<'a> {
         validated(check)
     }
 
-    fn alert(&self, manifest: &Manifest) -> Result<Arc<Alert>, Invalid> {
+    pub fn alert(&self, manifest: &Manifest) -> Result<Arc<Alert>, Invalid> {
         let spec = &manifest.object["spec"];
         let mut alert = Alert::new(String::new(), manifest.item_name(), spec::channel(spec)?);
         self.fill(&mut alert, manifest, &["namespaceSelector"])?;
@@ -106,7 +105,7 @@ impl<'a> Reader<'a> {
         validated(alert)
     }
 
-    fn silence(&self, manifest: &Manifest) -> Result<Arc<Silence>, Invalid> {
+    pub fn silence(&self, manifest: &Manifest) -> Result<Arc<Silence>, Invalid> {
         let mut silence = Silence { name: manifest.item_name(), ..Silence::default() };
         self.fill(&mut silence, manifest, &[spec::DURATION])?;
         let created = manifest.text("/metadata/creationTimestamp").parse().unwrap_or(self.now);
@@ -131,10 +130,16 @@ impl<'a> Reader<'a> {
         })
     }
 
+    pub fn has(&self, kind: &'static str, full_name: &str) -> bool {
+        self.manifests.contains_key(&(kind, full_name.to_owned()))
+    }
+
     /// Reads one key of a Secret that is among the manifests.
     fn secret(&self, namespace: &str, SecretRef { name, key }: &SecretRef) -> Result<String, Invalid> {
         let Some(secret) = self.manifests.get(&("Secret", format!("{namespace}/{name}"))) else {
-            return Err(invalid!("Secret {name} is in none of the files; add its file with another -f"));
+            let assumed = self.assumed_secrets.get(&(name.clone(), key.clone())).map(|value| value.to_string());
+            return assumed
+                .ok_or_else(|| invalid!("Secret {name} is in none of the files; add its file with another -f"));
         };
         if let Some(text) = as_text(&secret.object["stringData"][key]) {
             return Ok(text);
@@ -163,7 +168,7 @@ fn decode_base64(encoded: &str) -> Option<String> {
     String::from_utf8(BASE64_STANDARD.decode(compact).ok()?).ok()
 }
 
-fn coerce_fields(spec: &mut Value, fields: &'static [Field]) {
+pub(super) fn coerce_fields(spec: &mut Value, fields: &'static [Field]) {
     for field in spec_fields(fields) {
         if let Some(value) = spec.pointer_mut(&format!("/{}", field.path.replace('.', "/"))) {
             coerce_scalars(value, field.shape);

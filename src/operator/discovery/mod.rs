@@ -2,6 +2,7 @@
 
 mod annotations;
 mod cron_job;
+mod lint;
 mod routes;
 mod service;
 mod source;
@@ -13,6 +14,7 @@ use serde_json::{Value, json};
 
 pub use self::{
     annotations::Annotations,
+    lint::lint_annotations,
     source::{DesiredChecks, desired_checks},
     writer::{Discoverer, Replan},
 };
