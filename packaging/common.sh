@@ -7,6 +7,7 @@ install_files() { # QU PREFIX UNIT_DIR [ROOT]: installs the binary, man pages, c
   # Rename the binary into place, because the old one may be running, or may be the file that we are copying.
   install -m 755 "$1" "$to/bin/.qu.new"
   mv "$to/bin/.qu.new" "$to/bin/qu"
+  ln -sf qu "$to/bin/kubectl-qu"
   "$1" man --dir "$to/share/man/man1"
   "$1" completions bash >"$to/share/bash-completion/completions/qu"
   "$1" completions fish >"$to/share/fish/vendor_completions.d/qu.fish"

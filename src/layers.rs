@@ -114,7 +114,7 @@ fn large_libraries_stay_in_their_modules() {
     for (library, allowed) in [
         ("openraft::", &["cluster/raft"][..]),
         ("rusqlite", &["cluster/storage"]),
-        ("kube::", &["operator", "resources/crd.rs"]),
+        ("kube::", &["operator", "cli/kubectl", "client/kubernetes.rs", "resources/crd.rs", "resources/lint.rs"]),
     ] {
         let users: Vec<&SourceFile> = files.iter().filter(|file| file.code.contains(library)).collect();
         assert!(!users.is_empty(), "nothing uses {library}");

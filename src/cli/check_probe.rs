@@ -21,7 +21,7 @@ use crate::{
 /// More than a round of a check with the longest timeout can take. The daemon's own limit follows from the check.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(11 * 60);
 /// The pause between two rounds of `--wait`.
-const RETRY_DELAY: Duration = Duration::from_secs(2);
+pub const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// The arguments of `qu check probe`.
 #[derive(Args)]
@@ -40,13 +40,7 @@ impl CheckProbe {
         let result = self.last_round(&daemon.with_timeout(CALL_TIMEOUT)).await?;
         let hostnames = fetch_hostnames(daemon, self.format).await;
         self.format.print(&result, |result| describe(result, &hostnames))?;
-        // Any error gives 1, which therefore has to mean that qu cannot tell.
-        match result.state {
-            Health::Up => Ok(()),
-            Health::Unknown => Err(ExitStatus(1).into()),
-            Health::Down => Err(ExitStatus(2).into()),
-            Health::Degraded => Err(ExitStatus(3).into()),
-        }
+        exit_status(result.state)
     }
 
     /// Runs rounds until one is up or the time to wait is over, and returns the last.
@@ -71,6 +65,17 @@ impl CheckProbe {
             }
             tokio::time::sleep(RETRY_DELAY.min(remaining)).await;
         }
+    }
+}
+
+/// Ends a command with the status for the result of a round.
+pub fn exit_status(state: Health) -> Result<()> {
+    // Any error gives 1, which therefore has to mean that qu cannot tell.
+    match state {
+        Health::Up => Ok(()),
+        Health::Unknown => Err(ExitStatus(1).into()),
+        Health::Down => Err(ExitStatus(2).into()),
+        Health::Degraded => Err(ExitStatus(3).into()),
     }
 }
 

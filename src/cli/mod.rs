@@ -16,6 +16,7 @@ mod explain;
 mod flags;
 mod incident;
 mod item;
+mod kubectl;
 mod lint;
 mod logging;
 mod manual;
@@ -33,7 +34,7 @@ mod tui;
 mod type_help;
 mod upgrade;
 
-use std::{io::Write, process::ExitCode};
+use std::{io::Write, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
@@ -139,7 +140,7 @@ enum Command {
     Man {
         /// Write one page for each command to this directory instead
         #[arg(long)]
-        dir: Option<std::path::PathBuf>,
+        dir: Option<PathBuf>,
     },
     /// Print the CustomResourceDefinitions
     Crds {
@@ -156,36 +157,42 @@ struct RemovedCommand {
     _ignored: Vec<String>,
 }
 
-/// Runs the `qu` program with this process's arguments.
+/// Runs the `qu` program with this process's arguments, or the plugin if it was started as `kubectl-qu`.
 pub fn run() -> ExitCode {
-    let command = match program().try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)) {
-        Ok(cli) => cli.command,
+    let started_as = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    if started_as.file_stem().is_some_and(|name| name == kubectl::PROGRAM) {
+        return kubectl::Plugin::try_parse().map_or_else(print_usage, |plugin| execute(plugin.run()));
+    }
+    match program().try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)) {
+        Ok(cli) => execute(dispatch(cli.command)),
         Err(help) if help.kind() == ErrorKind::DisplayHelp => {
             let args: Vec<_> = std::env::args_os().collect();
             say!("{}", type_help::render(program(), &args).unwrap_or_else(|| help.to_string()).trim_end());
-            return ExitCode::SUCCESS;
+            ExitCode::SUCCESS
         }
-        // As in Go qu, a group without a subcommand prints its help and succeeds.
-        Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
-            say!("{}", help.to_string().trim_end());
-            return ExitCode::SUCCESS;
-        }
-        Err(usage) => {
-            let _ = usage.print();
-            return ExitCode::FAILURE;
-        }
-    };
-    let _flush = console::FlushOnDrop;
-    match start(command) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            if let Some(ExitStatus(status)) = error.downcast_ref() {
-                return ExitCode::from(*status);
-            }
-            let _ = writeln!(console::stderr(), "error: {error:#}");
-            ExitCode::FAILURE
-        }
+        Err(usage) => print_usage(usage),
     }
+}
+
+/// Prints help, the version or a usage error. As in Go qu, a group without a subcommand prints its help and succeeds.
+fn print_usage(usage: clap::Error) -> ExitCode {
+    if !usage.use_stderr() || usage.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        say!("{}", usage.to_string().trim_end());
+        return ExitCode::SUCCESS;
+    }
+    let _ = usage.print();
+    ExitCode::FAILURE
+}
+
+/// Runs a command, and prints its error.
+fn execute(command: impl Future<Output = Result<()>>) -> ExitCode {
+    let _flush = console::FlushOnDrop;
+    let Err(error) = block_on(command) else { return ExitCode::SUCCESS };
+    if let Some(ExitStatus(status)) = error.downcast_ref() {
+        return ExitCode::from(*status);
+    }
+    let _ = writeln!(console::stderr(), "error: {error:#}");
+    ExitCode::FAILURE
 }
 
 /// The definition of the whole command line.
@@ -194,10 +201,10 @@ fn program() -> clap::Command {
 }
 
 /// Runs a command on a single-threaded runtime.
-fn start(command: Command) -> Result<()> {
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(dispatch(command));
+    let result = runtime.block_on(command);
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     result
 }

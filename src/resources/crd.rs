@@ -194,6 +194,17 @@ impl CheckState {
             Health::Unknown => Self::Unknown,
         }
     }
+
+    /// In lower case, for a sentence.
+    pub(crate) fn word(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Degraded => "degraded",
+            Self::Down => "down",
+            Self::Unknown => "unknown",
+            Self::Suspended => "suspended",
+        }
+    }
 }
 
 /// One node's vote on a check.
