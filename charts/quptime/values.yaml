@@ -165,6 +165,10 @@ networkPolicy:
   # Who may reach health, metrics and the URLs of push checks. Empty means everyone.
   httpFrom: []
 
+metrics:
+  # The labels of checks that `qu_check_info` has, such as [team, tier].
+  checkLabels: []
+
 # A Prometheus Operator ServiceMonitor that scrapes every pod.
 serviceMonitor:
   enabled: false

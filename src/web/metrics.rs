@@ -9,14 +9,14 @@ use std::{
 use axum::{extract::State, http::header, response::IntoResponse};
 
 use super::{
-    App, Service,
+    App, MetricLabels, Service,
     caller::Caller,
     listing::{ListedCheck, count_by_state},
     response::HttpError,
 };
 use crate::{
     engine::history::ErrorBudget,
-    model::{CheckKind, Health, ItemKey, Objective, ProbeDetails, VoteCount},
+    model::{CheckKind, Health, ItemKey, Objective, ProbeDetails, VoteCount, namespace_of},
     os::console,
     protocol::{
         job::JobStatus,
@@ -56,9 +56,12 @@ impl Exposition {
 }
 
 /// Formats and escapes a sample's labels: `{name="value",…}`.
-fn labels<const N: usize>(pairs: [(&str, &str); N]) -> String {
+fn labels<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
     let escape = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-    format!("{{{}}}", pairs.map(|(name, value)| format!("{name}=\"{}\"", escape(value))).join(","))
+    format!(
+        "{{{}}}",
+        Vec::from_iter(pairs.into_iter().map(|(name, value)| format!("{name}=\"{}\"", escape(value)))).join(",")
+    )
 }
 
 /// The handler of `/metrics`.
@@ -81,6 +84,7 @@ pub async fn serve<S: Service>(
     out.family("checks", "Number of checks in each state.", counts);
     if service.options().check_metrics {
         let vote_counts = service.vote_counts().await;
+        write_check_info(&mut out, &checks, &service.options().metric_labels);
         write_check_metrics(&mut out, &sample_checks(&*service, &checks, vote_counts));
         write_budget_metrics(&mut out, &sample_budgets(&*service, &checks));
         write_job_metrics(&mut out, &sample_jobs(&*service, &checks));
@@ -153,7 +157,7 @@ fn write_operator_metrics(out: &mut Exposition, last_seen_second: i64, report: O
 }
 
 fn write_alert_metrics(out: &mut Exposition, service: &impl Service, alerts: &[AlertStatus]) {
-    let alert_label = |alert: &AlertStatus| labels([("alert", &alert.name)]);
+    let alert_label = |alert: &AlertStatus| labels([("alert", alert.name.as_str())]);
     let pending = alerts.iter().map(|alert| (alert_label(alert), alert.pending));
     out.family("alert_pending_messages", "Number of notifications waiting to be delivered.", pending);
     let failing = alerts.iter().map(|alert| (alert_label(alert), u8::from(alert.failure.is_some())));
@@ -164,11 +168,24 @@ fn write_alert_metrics(out: &mut Exposition, service: &impl Service, alerts: &[A
     let _ = service.read_state(|state| {
         for (key, alert) in state.config.alerts.iter() {
             let counts = state.deliveries.get(&key).copied().unwrap_or_default();
-            deliveries.push((labels([("alert", &alert.name), ("result", "sent")]), counts.sent));
-            deliveries.push((labels([("alert", &alert.name), ("result", "failed")]), counts.failed));
+            deliveries.push((labels([("alert", alert.name.as_str()), ("result", "sent")]), counts.sent));
+            deliveries.push((labels([("alert", alert.name.as_str()), ("result", "failed")]), counts.failed));
         }
     });
     out.family("alert_deliveries_total", "Number of messages that the cluster has sent or given up on.", deliveries);
+}
+
+fn write_check_info(out: &mut Exposition, checks: &[ListedCheck], chosen: &MetricLabels) {
+    let samples = checks.iter().filter(|listed| !listed.check.disabled).map(|ListedCheck { check, .. }| {
+        let own = [
+            ("check", check.name.as_str()),
+            ("namespace", namespace_of(&check.name).unwrap_or_default()),
+            ("type", check.kind().word()),
+            ("severity", check.severity.word()),
+        ];
+        (labels(own.into_iter().chain(chosen.values_in(&check.labels))), 1)
+    });
+    out.family("check_info", "Always 1, with labels to join the check's other series with.", samples);
 }
 
 /// The values of one check's metrics.
@@ -200,7 +217,7 @@ fn sample_checks(
     for (listed, verdict, is_silenced) in copied {
         let stored_count = || verdict.map(|verdict| VoteCount::of(&verdict.votes));
         samples.push(CheckSample {
-            labels: labels([("check", &listed.check.name)]),
+            labels: labels([("check", listed.check.name.as_str())]),
             health: listed.health,
             votes: live_counts.remove(&listed.key).or_else(stored_count).unwrap_or_default(),
             is_silenced,
@@ -256,7 +273,7 @@ fn sample_budgets(service: &impl Service, checks: &[ListedCheck]) -> Vec<BudgetS
     for chunk in with_objective.chunks(BUDGETS_PER_READ) {
         let _ = service.read_state(|state| {
             samples.extend(chunk.iter().map(|&(listed, objective)| BudgetSample {
-                labels: labels([("check", &listed.check.name)]),
+                labels: labels([("check", listed.check.name.as_str())]),
                 objective,
                 budget: state.history.error_budget(listed.key, objective, as_of),
             }));
@@ -291,8 +308,9 @@ fn sample_jobs(service: &impl Service, checks: &[ListedCheck]) -> Vec<(String, J
     for chunk in push_checks.chunks(CHECKS_PER_READ) {
         let _ = service.read_state(|state| {
             for listed in chunk {
-                samples
-                    .extend(JobStatus::of(state, listed.key).map(|job| (labels([("check", &listed.check.name)]), job)));
+                samples.extend(
+                    JobStatus::of(state, listed.key).map(|job| (labels([("check", listed.check.name.as_str())]), job)),
+                );
             }
         });
     }

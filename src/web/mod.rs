@@ -31,7 +31,7 @@ use axum::{Router, http::StatusCode, middleware, routing::get};
 use self::{auth::Authenticator, limits::Limits};
 pub use self::{
     listener::Listener,
-    options::{ListenerOptions, OidcOptions, Options, ProxyOptions, SharedToken, TlsFiles},
+    options::{ListenerOptions, MetricLabels, OidcOptions, Options, ProxyOptions, SharedToken, TlsFiles},
     service::{Freshness, Service},
 };
 use crate::net::Dns;

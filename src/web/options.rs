@@ -1,12 +1,12 @@
 //! The node's settings that affect the HTTP listeners.
 
-use std::{path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf, str::FromStr, time::Duration};
 
 use axum::http::HeaderName;
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
-use crate::model::{IpRanges, NodeId, RoleMapping, Secret};
+use crate::model::{Invalid, IpRanges, Labels, NodeId, RoleMapping, Secret, invalid, is_label_char};
 
 /// The settings of both listeners.
 #[derive(Debug, Clone)]
@@ -34,6 +34,38 @@ pub struct Options {
     pub metrics_open: bool,
     /// Whether `/metrics` has series for each check.
     pub check_metrics: bool,
+    pub metric_labels: MetricLabels,
+}
+
+/// The labels of checks that `qu_check_info` has, by their names there.
+#[derive(Debug, Clone, Default)]
+pub struct MetricLabels(BTreeMap<String, String>);
+
+impl MetricLabels {
+    /// The name in the metric and the value of each chosen label that `labels` has.
+    pub fn values_in<'a>(&'a self, labels: &'a Labels) -> impl Iterator<Item = (&'a str, &'a str)> {
+        self.0.iter().filter_map(|(in_metric, name)| Some((in_metric.as_str(), labels.get(name)?.as_str())))
+    }
+}
+
+impl FromStr for MetricLabels {
+    type Err = Invalid;
+
+    /// Names them as kube-state-metrics does, so `app.test/team` becomes `label_app_test_team`.
+    fn from_str(list: &str) -> Result<Self, Invalid> {
+        let mut names = BTreeMap::new();
+        for name in list.split([',', ' ']).filter(|name| !name.is_empty()) {
+            if !name.chars().all(is_label_char) {
+                return Err(invalid!("{name:?} is not the name of a label"));
+            }
+            let in_metric =
+                format!("label_{}", name.replace(|character: char| !character.is_ascii_alphanumeric(), "_"));
+            if let Some(other) = names.insert(in_metric.clone(), name.to_owned()).filter(|other| other != name) {
+                return Err(invalid!("{other} and {name} would both be {in_metric}"));
+            }
+        }
+        Ok(Self(names))
+    }
 }
 
 /// How one listener is reached.

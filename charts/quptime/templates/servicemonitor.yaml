@@ -14,6 +14,8 @@ spec:
     - port: http
       path: /metrics
       interval: {{ .Values.serviceMonitor.interval }}
+      # The `namespace` of qu_check_info is that of the check, and must not be replaced by that of the pod.
+      honorLabels: true
       relabelings:
         # The default `action` is written out, because Argo CD would otherwise report this as out of sync.
         - {action: replace, sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance}

@@ -91,6 +91,9 @@ spec:
             {{- if not .Values.daemon.checkMetrics }}
             - {name: QUPTIME_CHECK_METRICS, value: "false"}
             {{- end }}
+            {{- with (.Values.metrics).checkLabels }}
+            - {name: QUPTIME_METRICS_LABELS, value: {{ join "," . | quote }}}
+            {{- end }}
             {{- if .Values.public.enabled }}
             - {name: QUPTIME_PUBLIC_ADDR, value: ":9903"}
             - {name: QUPTIME_PUBLIC_TITLE, value: {{ quote .Values.public.title }}}

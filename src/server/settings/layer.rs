@@ -21,6 +21,7 @@ use crate::{
         Address, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, RoleMapping, Secret, invalid, yaml,
     },
     os::files,
+    web::MetricLabels,
 };
 
 /// The limit on `node.yaml`, and on a file that holds a variable's value.
@@ -145,6 +146,8 @@ layer! {
     public_title: String = "QUPTIME_PUBLIC_TITLE",
     /// Whether `/metrics` has series for each check. [default: `true`]
     check_metrics: BoolSetting = "QUPTIME_CHECK_METRICS",
+    /// The labels of checks that `qu_check_info` has, such as `team,tier`.
+    metrics_labels: MetricLabels = "QUPTIME_METRICS_LABELS",
     /// `voter`, `witness` or `probe`. [default: `voter`]
     role: NodeRole = "QUPTIME_ROLE",
     /// The location that a voter probes from. A probe node's location comes from its credential. [default: `cluster`]

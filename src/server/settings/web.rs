@@ -54,6 +54,7 @@ pub fn web_options(layer: &SettingsLayer, node_id: &NodeId, cluster_name: &str) 
         proxy: proxy(layer)?,
         metrics_open: layer.metrics_open.is_none_or(bool::from),
         check_metrics: layer.check_metrics.is_none_or(bool::from),
+        metric_labels: layer.metrics_labels.clone().unwrap_or_default(),
         external_url,
     })
 }
