@@ -168,6 +168,11 @@ networkPolicy:
 metrics:
   # The labels of checks that `qu_check_info` has, such as [team, tier].
   checkLabels: []
+  # A Secret that holds a token for /metrics. Without one, any pod can read the names of every namespace's checks there.
+  # The ServiceMonitor sends it. A change takes effect without a restart.
+  token:
+    existingSecret: ""
+    key: token
 
 # A Prometheus Operator ServiceMonitor that scrapes every pod.
 serviceMonitor:

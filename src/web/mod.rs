@@ -55,7 +55,8 @@ pub async fn serve_private<S: Service>(listener: Listener, service: Arc<S>, dns:
     let authenticate = middleware::from_fn_with_state(app.clone(), auth::authenticate::<S>);
     let with_identity = pages::routes(app.clone()).merge(api::routes()).route_layer(limit.clone());
     let metrics = Router::new().route("/metrics", get(metrics::serve)).route_layer(limit);
-    let metrics = if service.options().metrics_open { metrics } else { metrics.route_layer(authenticate.clone()) };
+    let authenticate_scraper = middleware::from_fn_with_state(app.clone(), auth::authenticate_scraper::<S>);
+    let metrics = if service.options().metrics_open { metrics } else { metrics.route_layer(authenticate_scraper) };
     let routes = with_identity
         .route_layer(authenticate)
         .merge(metrics)

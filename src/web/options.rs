@@ -32,6 +32,8 @@ pub struct Options {
 
     /// Whether `/metrics` needs no credential.
     pub metrics_open: bool,
+    /// A token that lets its holder read `/metrics`, and nothing else.
+    pub metrics_token: Option<SharedToken>,
     /// Whether `/metrics` has series for each check.
     pub check_metrics: bool,
     pub metric_labels: MetricLabels,
@@ -83,7 +85,7 @@ pub struct TlsFiles {
     pub key: PathBuf,
 }
 
-/// Where `QUPTIME_HTTP_TOKEN` comes from.
+/// Where `QUPTIME_HTTP_TOKEN` or `QUPTIME_METRICS_TOKEN` comes from.
 #[derive(Debug, Clone)]
 pub enum SharedToken {
     Fixed(Secret),

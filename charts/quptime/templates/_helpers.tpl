@@ -76,6 +76,12 @@ this would stop half or more of qu's voters at once, so the cluster would lose q
 {{ if dig "kubernetesRBAC" true (.Values.web | default dict) }}true{{ end }}
 {{- end }}
 
+{{/* The name and key of the Secret with the token for /metrics. Empty if there is none. */}}
+{{- define "qu.metricsToken" -}}
+{{- $token := (.Values.metrics).token | default dict }}
+{{- with $token.existingSecret }}{{ dict "name" . "key" ($token.key | default "token") | toJson }}{{ end }}
+{{- end }}
+
 {{/* Not empty if the operator follows failing checks to their pods. */}}
 {{- define "qu.diagnoses" -}}
 {{ if dig "diagnosis" true .Values.operator }}true{{ end }}

@@ -14,6 +14,9 @@ spec:
     - port: http
       path: /metrics
       interval: {{ .Values.serviceMonitor.interval }}
+      {{- with include "qu.metricsToken" . }}
+      authorization: {type: Bearer, credentials: {{ . }}}
+      {{- end }}
       # The `namespace` of qu_check_info is that of the check, and must not be replaced by that of the pod.
       honorLabels: true
       relabelings:

@@ -1,4 +1,5 @@
 {{- $name := include "qu.name" . }}
+{{- $metricsToken := include "qu.metricsToken" . }}
 {{- $generatesSecret := not .Values.clusterSecret.existingSecret -}}
 apiVersion: apps/v1
 kind: StatefulSet
@@ -125,6 +126,9 @@ spec:
             {{- if .Values.daemon.httpToken.existingSecret }}
             - {name: QUPTIME_HTTP_TOKEN_FILE, value: /etc/quptime/http-token/token}
             {{- end }}
+            {{- if $metricsToken }}
+            - {name: QUPTIME_METRICS_TOKEN_FILE, value: /etc/quptime/metrics-token/token}
+            {{- end }}
             {{- with include "qu.webEnv" . | trim }}{{ . | nindent 12 }}{{ end }}
             {{- with .Values.daemon.extraEnv }}{{ toYaml . | nindent 12 }}{{ end }}
           ports:
@@ -152,6 +156,9 @@ spec:
             {{- end }}
             {{- if .Values.daemon.httpToken.existingSecret }}
             - {name: qu-http-token, mountPath: /etc/quptime/http-token, readOnly: true}
+            {{- end }}
+            {{- if $metricsToken }}
+            - {name: qu-metrics-token, mountPath: /etc/quptime/metrics-token, readOnly: true}
             {{- end }}
             {{- with .Values.daemon.extraVolumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}
         - name: operator
@@ -216,6 +223,10 @@ spec:
         {{- with .Values.daemon.httpToken.existingSecret }}
         - name: qu-http-token
           secret: {secretName: {{ quote . }}, items: [{key: {{ quote $.Values.daemon.httpToken.key }}, path: token}]}
+        {{- end }}
+        {{- with $metricsToken }}
+        - name: qu-metrics-token
+          secret: {secretName: {{ quote (fromJson .).name }}, items: [{key: {{ quote (fromJson .).key }}, path: token}]}
         {{- end }}
         {{- with .Values.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}
   volumeClaimTemplates:

@@ -140,8 +140,13 @@ layer! {
     proxy_user_header: HeaderName = "QUPTIME_PROXY_USER_HEADER",
     /// The header in which it lists the user's groups, such as `X-Forwarded-Groups`.
     proxy_groups_header: HeaderName = "QUPTIME_PROXY_GROUPS_HEADER",
-    /// Whether `/metrics` needs no credential. It has the names of the checks of all namespaces. [default: `true`]
+    /// Whether `/metrics` needs no credential. It has the names of the checks of all namespaces. [default: `true`,
+    /// unless there is a metrics token]
     metrics_open: BoolSetting = "QUPTIME_METRICS_OPEN",
+    /// A bearer token for Prometheus, which gives access to `/metrics` and nothing else.
+    metrics_token: Secret = "QUPTIME_METRICS_TOKEN",
+    /// A file that holds that token. A change takes effect without a restart.
+    metrics_token_file: PathBuf = "QUPTIME_METRICS_TOKEN_FILE",
     /// The title of the status page. [default: `Status`]
     public_title: String = "QUPTIME_PUBLIC_TITLE",
     /// Whether `/metrics` has series for each check. [default: `true`]

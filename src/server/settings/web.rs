@@ -10,7 +10,7 @@ use url::Url;
 use super::SettingsLayer;
 use crate::{
     model::{
-        Invalid, NodeId, base_url, invalid, parse_authorities, parse_url,
+        Invalid, NodeId, Secret, base_url, invalid, parse_authorities, parse_url,
         text::{one_line, shorten},
     },
     os::files,
@@ -34,6 +34,7 @@ pub fn web_options(layer: &SettingsLayer, node_id: &NodeId, cluster_name: &str) 
     let public_title = layer.public_title.as_deref().unwrap_or(DEFAULT_PUBLIC_TITLE);
     // Unless told otherwise, the pages are served where the external URL says that they are.
     let path_prefix = layer.http_path_prefix.as_deref().or(external_url.as_ref().map(Url::path));
+    let metrics_token = shared_token(&layer.metrics_token, &layer.metrics_token_file)?;
     Ok(Options {
         node_id: node_id.clone(),
         cluster_name: cluster_name.to_owned(),
@@ -46,13 +47,14 @@ pub fn web_options(layer: &SettingsLayer, node_id: &NodeId, cluster_name: &str) 
             tls: tls_files("PUBLIC", &layer.public_tls_cert, &layer.public_tls_key)?,
             path_prefix: normalized_prefix(layer.public_path_prefix.as_deref()),
         },
-        shared_token: shared_token(layer)?,
+        shared_token: shared_token(&layer.http_token, &layer.http_token_file)?,
         is_open: layer.http_open.is_some_and(bool::from),
         role_mapping: layer.role_bindings.clone().unwrap_or_default(),
         session_lifetime,
         oidc: oidc(layer)?,
         proxy: proxy(layer)?,
-        metrics_open: layer.metrics_open.is_none_or(bool::from),
+        metrics_open: layer.metrics_open.map_or(metrics_token.is_none(), bool::from),
+        metrics_token,
         check_metrics: layer.check_metrics.is_none_or(bool::from),
         metric_labels: layer.metrics_labels.clone().unwrap_or_default(),
         external_url,
@@ -76,9 +78,9 @@ fn normalized_prefix(path: Option<&str>) -> String {
         .collect()
 }
 
-/// The layer has also read the file's content as `http_token`. Another value there was given directly, and wins.
-fn shared_token(layer: &SettingsLayer) -> Result<Option<SharedToken>, Invalid> {
-    match (&layer.http_token, &layer.http_token_file) {
+/// The layer has also read the file's content as `token`. Another value there was given directly, and wins.
+fn shared_token(token: &Option<Secret>, file: &Option<PathBuf>) -> Result<Option<SharedToken>, Invalid> {
+    match (token, file) {
         (token, None) => Ok(token.clone().map(SharedToken::Fixed)),
         (Some(token), Some(path)) if read_text(path).ok().is_none_or(|text| text.trim() != token.expose()) => {
             Ok(Some(SharedToken::Fixed(token.clone())))

@@ -7,6 +7,7 @@ mod cookies;
 mod failures;
 mod oidc;
 mod request;
+mod shared_token;
 mod sign_in;
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
@@ -25,11 +26,11 @@ pub use self::{
     request::RequestInfo,
     sign_in::{page as sign_in_page, return_path, routes},
 };
-use self::{failures::Failures, oidc::Provider};
-use super::{App, Options, Service, SharedToken, reloaded_files::ReloadedFiles, response::HttpError};
+use self::{failures::Failures, oidc::Provider, shared_token::TokenSource};
+use super::{App, Options, Service, response::HttpError};
 use crate::{
     engine::access::{Access, SessionSource, TOKEN_PREFIX},
-    model::{Actor, ActorKind, Permissions, Role, RoleBinding, Secret, User, invalid, sha256_digest},
+    model::{Actor, ActorKind, Permissions, Role, RoleBinding, User, sha256_digest},
     net::Dns,
     protocol::access::ReviewSubject,
 };
@@ -50,7 +51,8 @@ pub struct Identity {
 
 /// What authentication keeps between requests.
 pub struct Authenticator {
-    token_file: Option<ReloadedFiles<Secret>>,
+    shared_token: TokenSource,
+    metrics_token: TokenSource,
     /// Whether the listener is on a loopback address, and no way for people to sign in is set up. If one is, a proxy on
     /// this host probably passes on requests from anywhere.
     is_local: bool,
@@ -75,15 +77,9 @@ impl Identity {
 
 impl Authenticator {
     pub fn new(options: &Options, is_loopback: bool, dns: Dns) -> Self {
-        let parse_token = |files: &[Vec<u8>]| match String::from_utf8_lossy(&files[0]).trim() {
-            "" => Err(invalid!("it is empty")),
-            token => Ok(Secret::from(token.to_owned())),
-        };
         Self {
-            token_file: match &options.shared_token {
-                Some(SharedToken::File(path)) => Some(ReloadedFiles::new(vec![path.clone()], parse_token)),
-                Some(SharedToken::Fixed(_)) | None => None,
-            },
+            shared_token: TokenSource::new(&options.shared_token),
+            metrics_token: TokenSource::new(&options.metrics_token),
             is_local: is_loopback && options.oidc.is_none() && options.proxy.user_header.is_none(),
             provider: options.oidc.clone().map(|oidc| Provider::new(oidc, dns)),
             failures: Failures::default(),
@@ -94,13 +90,7 @@ impl Authenticator {
 impl<S: Service> App<S> {
     async fn identify(&self, request: &RequestInfo) -> Result<Identity, HttpError> {
         let token = request.presented_token();
-        let shared_token = self.shared_token();
-        // Digests are compared, so that the time that it takes reveals nothing about the token.
-        let digest = |token: &str| sha256_digest(token.as_bytes());
-        let is_shared = match (&token, &shared_token) {
-            (Some(token), Some(shared)) => digest(token) == digest(shared.expose()),
-            _ => false,
-        };
+        let is_shared = self.authenticator.shared_token.accepts(token.as_deref());
 
         if let Some(token) = token.as_ref().filter(|token| token.starts_with(TOKEN_PREFIX) && !is_shared) {
             return self.identify_api_token(token, request.client).await;
@@ -111,7 +101,7 @@ impl<S: Service> App<S> {
         if let Some(user) = request.proxy_user(self.service.options())? {
             return Identity::of(self.actor(ActorKind::Proxy, &user.name), self.permissions_of(&user).await?);
         }
-        let may_read = shared_token.is_none()
+        let may_read = !self.has_shared_token()
             && (self.service.options().is_open || (self.authenticator.is_local && request.is_for_localhost_or_ip()));
         let Some(token) = token else {
             return if may_read { Ok(Identity::anonymous()) } else { Err(self.ask_for_credentials()) };
@@ -197,16 +187,13 @@ impl<S: Service> App<S> {
         Actor::new(kind, name, &self.service.options().node_id)
     }
 
-    fn shared_token(&self) -> Option<Secret> {
-        match &self.service.options().shared_token {
-            Some(SharedToken::Fixed(token)) => Some(token.clone()),
-            _ => self.authenticator.token_file.as_ref()?.current().ok(),
-        }
+    fn has_shared_token(&self) -> bool {
+        self.authenticator.shared_token.current().is_some()
     }
 
     fn ask_for_credentials(&self) -> HttpError {
         let options = self.service.options();
-        HttpError::unauthorized(if self.shared_token().is_some() {
+        HttpError::unauthorized(if self.has_shared_token() {
             "authentication required: sign in, or send a token, or QUPTIME_HTTP_TOKEN as a bearer token or a password"
         } else if options.oidc.is_some() || options.proxy.user_header.is_some() {
             "authentication required: sign in, or send a token"
@@ -239,11 +226,26 @@ pub async fn authenticate<S: Service>(
     };
     if is_unauthorized {
         // A browser then asks for the shared token as a password, which would hide the button of a provider.
-        let asks_for_password = app.shared_token().is_some() && app.authenticator.provider.is_none();
+        let asks_for_password = app.has_shared_token() && app.authenticator.provider.is_none();
         let challenge = if asks_for_password { "Basic realm=\"qu\"" } else { "Bearer" };
         response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
     }
     response
+}
+
+/// Like [`authenticate`], for `/metrics`, which also takes the metrics token.
+pub async fn authenticate_scraper<S: Service>(
+    State(app): State<Arc<App<S>>>,
+    info: RequestInfo,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    let Authenticator { metrics_token, failures, .. } = &app.authenticator;
+    if failures.require_not_blocked(info.client).is_ok() && metrics_token.accepts(info.presented_token().as_deref()) {
+        request.extensions_mut().insert(Arc::new(Identity::anonymous()));
+        return next.run(request).await;
+    }
+    authenticate(State(app), info, request, next).await
 }
 
 /// Middleware that refuses a change which another site has made a browser ask for.

@@ -23,4 +23,10 @@ spec:
         - http
         - http://{{ include "qu.name" $ }}-{{ . }}.{{ include "qu.peerDomain" $ }}:9902/metrics
         - --body-match=qu_has_master 1
+        {{- with include "qu.metricsToken" $ }}
+        - --bearer-token=$(TOKEN)
+      env:
+        - name: TOKEN
+          valueFrom: {secretKeyRef: {{ . }}}
+        {{- end }}
     {{- end }}
