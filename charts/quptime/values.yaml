@@ -190,6 +190,13 @@ grafanaDashboard:
   enabled: false
   labels: {grafana_dashboard: "1"}
 
+# Leave the user and the groups to OpenShift, as its restricted SCC requires.
+openshift: false
+# Each key replaces that of the default, which is user and group 65532, and a sysctl that lets that group ping.
+podSecurityContext: {}
+# Likewise for every container. The default meets the restricted Pod Security Standard, with a read-only root.
+securityContext: {}
+
 podAnnotations: {}
 podLabels: {}
 nodeSelector: {}

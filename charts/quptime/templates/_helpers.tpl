@@ -38,11 +38,30 @@ image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.App
 imagePullPolicy: {{ .Values.image.pullPolicy }}
 terminationMessagePolicy: FallbackToLogsOnError
 securityContext:
-  runAsNonRoot: true
-  allowPrivilegeEscalation: false
-  readOnlyRootFilesystem: true
-  capabilities: {drop: [ALL]}
-  seccompProfile: {type: RuntimeDefault}
+  {{- $defaults := dict "runAsNonRoot" true "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true }}
+  {{- $_ := set $defaults "capabilities" (dict "drop" (list "ALL")) }}
+  {{- $_ := set $defaults "seccompProfile" (dict "type" "RuntimeDefault") }}
+  {{- include "qu.override" (list $defaults .Values.securityContext) | nindent 2 }}
+{{- end }}
+
+{{/* OpenShift assigns the user and the groups itself, and its container runtime lets every group ping. */}}
+{{- define "qu.podSecurityContext" -}}
+{{- $given := .Values.podSecurityContext | default dict }}
+{{- $defaults := dict "fsGroupChangePolicy" "OnRootMismatch" }}
+{{- if not .Values.openshift }}
+{{- $_ := merge $defaults (dict "runAsUser" 65532 "runAsGroup" 65532 "fsGroup" 65532) }}
+{{- /* This allows ICMP checks without CAP_NET_RAW. */}}
+{{- $group := int64 (dig "runAsGroup" 65532 $given) }}
+{{- $_ := set $defaults "sysctls" (list (dict "name" "net.ipv4.ping_group_range" "value" (printf "%d %d" $group $group))) }}
+{{- end }}
+{{- include "qu.override" (list $defaults $given) }}
+{{- end }}
+
+{{/* The first of two maps, with each key that the second has replaced. Unlike `merge`, it keeps false and 0. */}}
+{{- define "qu.override" -}}
+{{- $result := deepCopy (first .) }}
+{{- range $key, $value := last . }}{{ $_ := set $result $key $value }}{{ end }}
+{{- toYaml $result }}
 {{- end }}
 
 {{/* The values in `keys` that say where a pod may run, and the secrets for pulling its image. */}}

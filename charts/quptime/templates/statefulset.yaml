@@ -49,13 +49,7 @@ spec:
             matchLabels: {{- include "qu.selector" $ | nindent 14 }}
         {{- end }}
         {{- end }}
-      securityContext:
-        runAsUser: 65532
-        runAsGroup: 65532
-        fsGroup: 65532
-        fsGroupChangePolicy: OnRootMismatch
-        # Allows ICMP checks without CAP_NET_RAW.
-        sysctls: [{name: net.ipv4.ping_group_range, value: 65532 65532}]
+      securityContext: {{- include "qu.podSecurityContext" . | nindent 8 }}
       # With the default of 5, most external names would be tried in each search domain first.
       # With 1, an internal name such as `db.shop` would be sent to external DNS.
       dnsConfig:

@@ -43,6 +43,7 @@ spec:
       restartPolicy: Never
       enableServiceLinks: false
       {{- include "qu.placement" (dict "root" . "keys" (list "nodeSelector" "tolerations")) | nindent 6 }}
+      securityContext: {{- include "qu.podSecurityContext" . | nindent 8 }}
       containers:
         - name: mark-stopped
           {{- include "qu.container" . | nindent 10 }}

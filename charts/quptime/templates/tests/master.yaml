@@ -14,6 +14,7 @@ spec:
   {{- with .Values.image.pullSecrets }}
   imagePullSecrets: {{- toYaml . | nindent 4 }}
   {{- end }}
+  securityContext: {{- include "qu.podSecurityContext" . | nindent 4 }}
   containers:
     {{- range until (int (max 1 .Values.replicas)) }}
     - name: pod-{{ . }}-has-a-master
