@@ -190,6 +190,11 @@ grafanaDashboard:
   enabled: false
   labels: {grafana_dashboard: "1"}
 
+serviceMesh:
+  # Let Istio, Linkerd, Kuma or Consul add their proxy to the pods. It accepts every TCP connection, so a `tcp` check
+  # without `tcp.expect` then always passes.
+  join: false
+
 # Leave the user and the groups to OpenShift, as its restricted SCC requires.
 openshift: false
 # Each key replaces that of the default, which is user and group 65532, and a sysctl that lets that group ping.

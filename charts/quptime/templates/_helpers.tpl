@@ -86,6 +86,16 @@ linkerd.io/inject: disabled
 consul.hashicorp.com/connect-inject: "false"
 {{- end }}
 
+{{- define "qu.podLabels" -}}
+{{- $defaults := ternary dict (include "qu.noMeshLabels" . | fromYaml) (dig "join" false (.Values.serviceMesh | default dict)) }}
+{{- if or $defaults .Values.podLabels }}{{ include "qu.override" (list $defaults .Values.podLabels) }}{{ end }}
+{{- end }}
+
+{{- define "qu.podAnnotations" -}}
+{{- $defaults := ternary dict (include "qu.noMeshAnnotations" . | fromYaml) (dig "join" false (.Values.serviceMesh | default dict)) }}
+{{- if or $defaults .Values.podAnnotations }}{{ include "qu.override" (list $defaults .Values.podAnnotations) }}{{ end }}
+{{- end }}
+
 {{- define "qu.scaleRefusal" -}}
 this would stop half or more of qu's voters at once, so the cluster would lose quorum. Scale down in smaller steps, or first run `kubectl exec -n {{ .Release.Namespace }} {{ include "qu.name" . }}-0 -- qu node remove POD` for each pod that you are removing, and then set the chart values replicas and scaleGuard.membersRemoved=true
 {{- end }}

@@ -13,6 +13,8 @@ spec:
         - podSelector:
             matchLabels: {{- include "qu.selector" . | nindent 14 }}
         {{- with .Values.networkPolicy.peersFrom }}{{ toYaml . | nindent 8 }}{{ end }}
+    # Istio in ambient mode carries every connection to a pod over this port. Otherwise nothing listens on it.
+    - ports: [{port: 15008, protocol: TCP}]
     {{- if .Values.public.enabled }}
     - ports: [{port: public, protocol: TCP}]
     {{- end }}

@@ -21,13 +21,13 @@ spec:
     metadata:
       labels:
         {{- include "qu.labels" . | nindent 8 }}
-        {{- with .Values.podLabels }}{{ toYaml . | nindent 8 }}{{ end }}
+        {{- with include "qu.podLabels" . }}{{ . | nindent 8 }}{{ end }}
       annotations:
         kubectl.kubernetes.io/default-container: daemon
         {{- with .Values.external.pods }}
         quptime.io/addresses-checksum: {{ toJson . | sha256sum }}
         {{- end }}
-        {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
+        {{- with include "qu.podAnnotations" . }}{{ . | nindent 8 }}{{ end }}
     spec:
       serviceAccountName: {{ $name }}
       automountServiceAccountToken: false

@@ -36,7 +36,9 @@ spec:
   activeDeadlineSeconds: 240
   template:
     metadata:
-      labels: {{- merge (dict "app.kubernetes.io/name" "quptime-uninstall") (include "qu.noMeshLabels" . | fromYaml) | toYaml | nindent 8 }}
+      labels:
+        app.kubernetes.io/name: quptime-uninstall
+        {{- include "qu.noMeshLabels" . | nindent 8 }}
       annotations: {{- include "qu.noMeshAnnotations" . | nindent 8 }}
     spec:
       serviceAccountName: {{ $name }}

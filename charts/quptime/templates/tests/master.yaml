@@ -3,8 +3,11 @@ kind: Pod
 metadata:
   name: {{ include "qu.name" . }}-test
   namespace: {{ .Release.Namespace | quote }}
-  labels: {app.kubernetes.io/name: quptime-test}
+  labels:
+    app.kubernetes.io/name: quptime-test
+    {{- include "qu.noMeshLabels" . | nindent 4 }}
   annotations:
+    {{- include "qu.noMeshAnnotations" . | nindent 4 }}
     helm.sh/hook: test
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 spec:
