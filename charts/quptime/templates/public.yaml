@@ -33,9 +33,12 @@ apiVersion: gateway.networking.k8s.io/v1
 kind: HTTPRoute
 metadata: {{- include "qu.metadata" $ | nindent 2 }}
 spec:
-  parentRefs: {{- toYaml . | nindent 4 }}
-  hostnames: [{{ quote $public.host }}]
   # Default values are written out, because Argo CD would otherwise report the route as out of sync.
+  parentRefs:
+    {{- range . }}
+    - {{ include "qu.override" (list (dict "group" "gateway.networking.k8s.io" "kind" "Gateway") .) | indent 6 | trim }}
+    {{- end }}
+  hostnames: [{{ quote $public.host }}]
   rules:
     - matches: [{path: {type: PathPrefix, value: /}}]
       backendRefs: [{group: "", kind: Service, name: {{ include "qu.name" $ }}, port: 9903, weight: 1}]
