@@ -23,7 +23,7 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Active")].status
       name: Active
       type: string
-    - jsonPath: .spec.ends
+    - jsonPath: .status.ends
       name: Ends
       type: string
     - jsonPath: .metadata.creationTimestamp
@@ -63,6 +63,11 @@ spec:
               comment:
                 description: The reason for the silence
                 maxLength: 1024
+                type: string
+              duration:
+                description: How long it lasts, from starts or else from when the resource was created. Instead of ends
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               ends:
                 description: When it ends
@@ -108,8 +113,10 @@ spec:
             x-kubernetes-validations:
             - message: set either all, or at least one of checkRefs and selector
               rule: (has(self.all) && self.all) != (has(self.checkRefs) || has(self.selector))
-            - message: set ends or window
-              rule: has(self.ends) || has(self.window)
+            - message: set ends, duration or window
+              rule: has(self.ends) || has(self.duration) || has(self.window)
+            - message: set only one of ends and duration
+              rule: "!has(self.ends) || !has(self.duration)"
           status:
             default:
               observedGeneration: -1
@@ -148,6 +155,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              ends:
+                description: When the silence ends, by its `ends` or its `duration`.
+                format: date-time
+                nullable: true
+                type: string
               message:
                 description: Why the spec is not applied or, if it is, whether the silence is active.
                 type: string

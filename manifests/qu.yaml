@@ -639,8 +639,8 @@ spec:
             nullable: true
             properties:
               conditions:
-                description: 'Ready: the spec is applied. Delivering: no delivery
-                  is failing. Stalled: the spec is invalid.'
+                description: 'Ready: the spec is applied. Delivering: it has sent,
+                  and no delivery is failing. Stalled: the spec is invalid.'
                 items:
                   description: One aspect of the state of a resource, in the standard
                     form of Kubernetes.
@@ -672,6 +672,29 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              lastTestRequest:
+                description: The answer to the annotation quptime.io/test-requested.
+                nullable: true
+                properties:
+                  delivered:
+                    description: Whether the channel accepted the notification.
+                    type: boolean
+                  id:
+                    description: The value of the annotation.
+                    type: string
+                  message:
+                    description: The error, if it did not.
+                    type: string
+                  observedGeneration:
+                    description: The generation of the spec that was tested.
+                    format: int64
+                    type: integer
+                required:
+                - delivered
+                - id
+                - message
+                - observedGeneration
+                type: object
               message:
                 description: Why the spec is not applied or, if it is, the state of
                   delivery.
@@ -680,6 +703,11 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              runningTestRequest:
+                description: The value of that annotation, while its test is being
+                  sent.
+                nullable: true
+                type: string
             required:
             - observedGeneration
             type: object
@@ -740,6 +768,14 @@ spec:
         properties:
           spec:
             properties:
+              addresses:
+                description: With each-address, probe these IP addresses instead of
+                  those that the name resolves to
+                items:
+                  maxLength: 4096
+                  type: string
+                maxItems: 32
+                type: array
               alertRefs:
                 description: Alerts to notify, in addition to the default ones
                 items:
@@ -1436,6 +1472,11 @@ spec:
                     description: Accept a token that is short or has punctuation,
                       to keep the one that a job used with another monitor
                     type: boolean
+                  cronJob:
+                    description: The CronJob in this namespace whose Jobs report to
+                      the check, which then needs no token
+                    maxLength: 253
+                    type: string
                   grace:
                     description: 'How late the job may be, and how long it may run
                       after /start [default: 1m]'
@@ -1474,8 +1515,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - tokenSecretRef
                 type: object
               resolvers:
                 description: DNS servers to try in order, as IP or IP:PORT, instead
@@ -1775,6 +1814,8 @@ spec:
                 other type needs a target
               rule: 'self.type == ''push'' ? has(self.push) && !has(self.target) :
                 has(self.target)'
+            - message: a push check needs push.tokenSecretRef or push.cronJob
+              rule: '!has(self.push) || has(self.push.tokenSecretRef) || has(self.push.cronJob)'
             - message: downWhen needs locations
               rule: '!has(self.downWhen) || has(self.locations)'
             - message: an http target must start with http:// or https://
@@ -1851,6 +1892,101 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              incident:
+                description: The open incident, while the check is down or degraded.
+                nullable: true
+                properties:
+                  acknowledged:
+                    description: Whether someone has acknowledged it.
+                    type: boolean
+                  acknowledgement:
+                    description: Who has acknowledged it, until when, and their note.
+                    type: string
+                  diagnosis:
+                    description: Which pods fail, or which hop on the way to them.
+                    type: string
+                  id:
+                    description: The incident's id, as in notifications.
+                    type: string
+                  message:
+                    description: Why the probes fail.
+                    type: string
+                  notified:
+                    description: The alerts that have received a notification of it.
+                    items:
+                      type: string
+                    type: array
+                  reason:
+                    description: The kind of failure, such as timeout or status.
+                    type: string
+                  since:
+                    description: When it began.
+                    format: date-time
+                    type: string
+                  state:
+                    description: Its current state.
+                    enum:
+                    - Up
+                    - Degraded
+                    - Down
+                    - Unknown
+                    - Suspended
+                    type: string
+                required:
+                - acknowledged
+                - id
+                - message
+                - since
+                - state
+                type: object
+              lastAcknowledgeRequest:
+                description: The answer to the annotation quptime.io/acknowledge.
+                nullable: true
+                properties:
+                  acknowledged:
+                    description: Whether it acknowledged an incident.
+                    type: boolean
+                  id:
+                    description: The value of the annotation.
+                    type: string
+                  message:
+                    description: Which incident, or why none.
+                    type: string
+                required:
+                - acknowledged
+                - id
+                - message
+                type: object
+              lastProbeRequest:
+                description: The answer to the annotation quptime.io/probe-requested.
+                nullable: true
+                properties:
+                  id:
+                    description: The value of the annotation.
+                    type: string
+                  message:
+                    description: A summary of the votes, or why there are none.
+                    type: string
+                  state:
+                    description: How the nodes voted in that round. Unknown if the
+                      check could not be probed.
+                    enum:
+                    - Up
+                    - Degraded
+                    - Down
+                    - Unknown
+                    - Suspended
+                    type: string
+                  time:
+                    description: When the round ended.
+                    format: date-time
+                    type: string
+                required:
+                - id
+                - message
+                - state
+                - time
+                type: object
               message:
                 description: Why the spec is not applied or, if it is, a summary of
                   the votes.
@@ -1859,6 +1995,45 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              recentIncidents:
+                description: The last five incidents that have ended, newest first.
+                items:
+                  description: An outage that has ended.
+                  properties:
+                    diagnosis:
+                      description: Which pods failed, or which hop on the way to them.
+                      type: string
+                    id:
+                      description: The incident's id, as in notifications.
+                      type: string
+                    message:
+                      description: Why the probes failed.
+                      type: string
+                    since:
+                      description: When it began.
+                      format: date-time
+                      type: string
+                    state:
+                      description: Its worst state.
+                      enum:
+                      - Up
+                      - Degraded
+                      - Down
+                      - Unknown
+                      - Suspended
+                      type: string
+                    until:
+                      description: When it ended.
+                      format: date-time
+                      type: string
+                  required:
+                  - id
+                  - message
+                  - since
+                  - state
+                  - until
+                  type: object
+                type: array
               state:
                 description: The state of the check, as the nodes have voted.
                 enum:
@@ -1932,7 +2107,7 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Active")].status
       name: Active
       type: string
-    - jsonPath: .spec.ends
+    - jsonPath: .status.ends
       name: Ends
       type: string
     - jsonPath: .metadata.creationTimestamp
@@ -1974,6 +2149,12 @@ spec:
               comment:
                 description: The reason for the silence
                 maxLength: 1024
+                type: string
+              duration:
+                description: How long it lasts, from starts or else from when the
+                  resource was created. Instead of ends
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
               ends:
                 description: When it ends
@@ -2025,8 +2206,10 @@ spec:
             x-kubernetes-validations:
             - message: set either all, or at least one of checkRefs and selector
               rule: (has(self.all) && self.all) != (has(self.checkRefs) || has(self.selector))
-            - message: set ends or window
-              rule: has(self.ends) || has(self.window)
+            - message: set ends, duration or window
+              rule: has(self.ends) || has(self.duration) || has(self.window)
+            - message: set only one of ends and duration
+              rule: '!has(self.ends) || !has(self.duration)'
           status:
             default:
               observedGeneration: -1
@@ -2067,6 +2250,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              ends:
+                description: When the silence ends, by its `ends` or its `duration`.
+                format: date-time
+                nullable: true
+                type: string
               message:
                 description: Why the spec is not applied or, if it is, whether the
                   silence is active.
@@ -2108,6 +2296,14 @@ rules:
   - {apiGroups: [""], resources: [services], verbs: [list, watch]}
   - {apiGroups: [networking.k8s.io], resources: [ingresses], verbs: [list, watch]}
   - {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [list, watch]}
+  - {apiGroups: [batch], resources: [cronjobs, jobs], verbs: [list, watch]}
+  - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch]}
+  # These are read only in the namespace of a check that fails.
+  - {apiGroups: [""], resources: [services], verbs: [get]}
+  - {apiGroups: [""], resources: [pods], verbs: [list]}
+  - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list]}
+  - {apiGroups: [networking.k8s.io], resources: [ingresses, networkpolicies], verbs: [list]}
+  - {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [list]}
   # These tell the operator who is calling the web app, and what they may do.
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
@@ -2236,8 +2432,13 @@ spec:
         app.kubernetes.io/name: quptime
         app.kubernetes.io/instance: "qu"
         app.kubernetes.io/version: "0.5.0"
+        istio.io/dataplane-mode: none
+        kuma.io/sidecar-injection: disabled
+        sidecar.istio.io/inject: "false"
       annotations:
         kubectl.kubernetes.io/default-container: daemon
+        consul.hashicorp.com/connect-inject: "false"
+        linkerd.io/inject: disabled
     spec:
       serviceAccountName: qu
       automountServiceAccountToken: false
@@ -2260,12 +2461,13 @@ spec:
               app.kubernetes.io/name: quptime
               app.kubernetes.io/instance: "qu"
       securityContext:
-        runAsUser: 65532
-        runAsGroup: 65532
         fsGroup: 65532
         fsGroupChangePolicy: OnRootMismatch
-        # Allows ICMP checks without CAP_NET_RAW.
-        sysctls: [{name: net.ipv4.ping_group_range, value: 65532 65532}]
+        runAsGroup: 65532
+        runAsUser: 65532
+        sysctls:
+        - name: net.ipv4.ping_group_range
+          value: 65532 65532
       # With the default of 5, most external names would be tried in each search domain first.
       # With 1, an internal name such as `db.shop` would be sent to external DNS.
       dnsConfig:
@@ -2276,11 +2478,14 @@ spec:
           imagePullPolicy: IfNotPresent
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
-            runAsNonRoot: true
             allowPrivilegeEscalation: false
+            capabilities:
+              drop:
+              - ALL
             readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-            seccompProfile: {type: RuntimeDefault}
+            runAsNonRoot: true
+            seccompProfile:
+              type: RuntimeDefault
           args: [operator, provide-secret, qu-cluster-secret, /etc/quptime/secret, /run/quptime/cluster-secret]
           resources:
             requests:
@@ -2296,11 +2501,14 @@ spec:
           imagePullPolicy: IfNotPresent
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
-            runAsNonRoot: true
             allowPrivilegeEscalation: false
+            capabilities:
+              drop:
+              - ALL
             readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-            seccompProfile: {type: RuntimeDefault}
+            runAsNonRoot: true
+            seccompProfile:
+              type: RuntimeDefault
           args: [serve, --log-format=text, --log-level=info]
           envFrom:
             - configMapRef: {name: qu}
@@ -2343,11 +2551,14 @@ spec:
           imagePullPolicy: IfNotPresent
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
-            runAsNonRoot: true
             allowPrivilegeEscalation: false
+            capabilities:
+              drop:
+              - ALL
             readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-            seccompProfile: {type: RuntimeDefault}
+            runAsNonRoot: true
+            seccompProfile:
+              type: RuntimeDefault
           args:
             - operator
             - --log-format=text
@@ -2356,6 +2567,7 @@ spec:
             - --max-alerts=100
             - --cluster-domain=cluster.local
             - --discovery
+            - --diagnosis
           env:
             - name: QUPTIME_HOST
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}

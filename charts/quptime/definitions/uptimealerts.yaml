@@ -532,7 +532,7 @@ spec:
             nullable: true
             properties:
               conditions:
-                description: "Ready: the spec is applied. Delivering: no delivery is failing. Stalled: the spec is invalid."
+                description: "Ready: the spec is applied. Delivering: it has sent, and no delivery is failing. Stalled: the spec is invalid."
                 items:
                   description: One aspect of the state of a resource, in the standard form of Kubernetes.
                   properties:
@@ -563,6 +563,29 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              lastTestRequest:
+                description: The answer to the annotation quptime.io/test-requested.
+                nullable: true
+                properties:
+                  delivered:
+                    description: Whether the channel accepted the notification.
+                    type: boolean
+                  id:
+                    description: The value of the annotation.
+                    type: string
+                  message:
+                    description: The error, if it did not.
+                    type: string
+                  observedGeneration:
+                    description: The generation of the spec that was tested.
+                    format: int64
+                    type: integer
+                required:
+                - delivered
+                - id
+                - message
+                - observedGeneration
+                type: object
               message:
                 description: Why the spec is not applied or, if it is, the state of delivery.
                 type: string
@@ -570,6 +593,10 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              runningTestRequest:
+                description: The value of that annotation, while its test is being sent.
+                nullable: true
+                type: string
             required:
             - observedGeneration
             type: object

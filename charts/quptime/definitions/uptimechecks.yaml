@@ -46,6 +46,13 @@ spec:
         properties:
           spec:
             properties:
+              addresses:
+                description: With each-address, probe these IP addresses instead of those that the name resolves to
+                items:
+                  maxLength: 4096
+                  type: string
+                maxItems: 32
+                type: array
               alertRefs:
                 description: Alerts to notify, in addition to the default ones
                 items:
@@ -672,6 +679,10 @@ spec:
                   allowWeakToken:
                     description: Accept a token that is short or has punctuation, to keep the one that a job used with another monitor
                     type: boolean
+                  cronJob:
+                    description: The CronJob in this namespace whose Jobs report to the check, which then needs no token
+                    maxLength: 253
+                    type: string
                   grace:
                     description: "How late the job may be, and how long it may run after /start [default: 1m]"
                     maxLength: 32
@@ -704,8 +715,6 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - tokenSecretRef
                 type: object
               resolvers:
                 description: DNS servers to try in order, as IP or IP:PORT, instead of the cluster's or the system's
@@ -977,6 +986,8 @@ spec:
             x-kubernetes-validations:
             - message: a push check needs push.tokenSecretRef and no target; every other type needs a target
               rule: "self.type == 'push' ? has(self.push) && !has(self.target) : has(self.target)"
+            - message: a push check needs push.tokenSecretRef or push.cronJob
+              rule: "!has(self.push) || has(self.push.tokenSecretRef) || has(self.push.cronJob)"
             - message: downWhen needs locations
               rule: "!has(self.downWhen) || has(self.locations)"
             - message: an http target must start with http:// or https://
@@ -1047,6 +1058,100 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              incident:
+                description: The open incident, while the check is down or degraded.
+                nullable: true
+                properties:
+                  acknowledged:
+                    description: Whether someone has acknowledged it.
+                    type: boolean
+                  acknowledgement:
+                    description: Who has acknowledged it, until when, and their note.
+                    type: string
+                  diagnosis:
+                    description: Which pods fail, or which hop on the way to them.
+                    type: string
+                  id:
+                    description: The incident's id, as in notifications.
+                    type: string
+                  message:
+                    description: Why the probes fail.
+                    type: string
+                  notified:
+                    description: The alerts that have received a notification of it.
+                    items:
+                      type: string
+                    type: array
+                  reason:
+                    description: The kind of failure, such as timeout or status.
+                    type: string
+                  since:
+                    description: When it began.
+                    format: date-time
+                    type: string
+                  state:
+                    description: Its current state.
+                    enum:
+                    - Up
+                    - Degraded
+                    - Down
+                    - Unknown
+                    - Suspended
+                    type: string
+                required:
+                - acknowledged
+                - id
+                - message
+                - since
+                - state
+                type: object
+              lastAcknowledgeRequest:
+                description: The answer to the annotation quptime.io/acknowledge.
+                nullable: true
+                properties:
+                  acknowledged:
+                    description: Whether it acknowledged an incident.
+                    type: boolean
+                  id:
+                    description: The value of the annotation.
+                    type: string
+                  message:
+                    description: Which incident, or why none.
+                    type: string
+                required:
+                - acknowledged
+                - id
+                - message
+                type: object
+              lastProbeRequest:
+                description: The answer to the annotation quptime.io/probe-requested.
+                nullable: true
+                properties:
+                  id:
+                    description: The value of the annotation.
+                    type: string
+                  message:
+                    description: A summary of the votes, or why there are none.
+                    type: string
+                  state:
+                    description: How the nodes voted in that round. Unknown if the check could not be probed.
+                    enum:
+                    - Up
+                    - Degraded
+                    - Down
+                    - Unknown
+                    - Suspended
+                    type: string
+                  time:
+                    description: When the round ended.
+                    format: date-time
+                    type: string
+                required:
+                - id
+                - message
+                - state
+                - time
+                type: object
               message:
                 description: Why the spec is not applied or, if it is, a summary of the votes.
                 type: string
@@ -1054,6 +1159,45 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              recentIncidents:
+                description: The last five incidents that have ended, newest first.
+                items:
+                  description: An outage that has ended.
+                  properties:
+                    diagnosis:
+                      description: Which pods failed, or which hop on the way to them.
+                      type: string
+                    id:
+                      description: The incident's id, as in notifications.
+                      type: string
+                    message:
+                      description: Why the probes failed.
+                      type: string
+                    since:
+                      description: When it began.
+                      format: date-time
+                      type: string
+                    state:
+                      description: Its worst state.
+                      enum:
+                      - Up
+                      - Degraded
+                      - Down
+                      - Unknown
+                      - Suspended
+                      type: string
+                    until:
+                      description: When it ended.
+                      format: date-time
+                      type: string
+                  required:
+                  - id
+                  - message
+                  - since
+                  - state
+                  - until
+                  type: object
+                type: array
               state:
                 description: The state of the check, as the nodes have voted.
                 enum:
