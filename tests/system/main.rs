@@ -19,6 +19,7 @@ mod history;
 mod hooks;
 mod incidents;
 mod joining;
+mod lint;
 mod locations;
 mod logging;
 mod membership;

@@ -1,0 +1,84 @@
+//! `qu lint`, which needs neither a daemon nor a cluster.
+
+use crate::support::{
+    Node, assert_contains,
+    kube::{ROOT, check, discord, resource, secret},
+    run,
+};
+
+/// Whether it passed, and what it said.
+fn lint(manifests: &str, flags: &str) -> (bool, String) {
+    let node = Node::new("a");
+    let file = node.home.path().join("all.yaml");
+    std::fs::write(&file, manifests).unwrap();
+    let output = node.command(&format!("lint -f {} {flags}", file.display())).output().unwrap();
+    (output.status.success(), String::from_utf8([output.stderr, output.stdout].concat()).unwrap())
+}
+
+#[test]
+fn the_examples_pass_without_their_secrets() {
+    let output = run(&mut Node::new("a").command(&format!("lint --strict -f {ROOT}/manifests/examples")), "").unwrap();
+    assert_contains(output, "errors: 0, warnings: 0");
+}
+
+#[test]
+fn every_channel_passes_without_its_secret() {
+    let alerts = [
+        "slack: {webhookSecretRef: S}",
+        "pagerduty: {routingKeySecretRef: S}",
+        "telegram: {tokenSecretRef: S, chat: '1'}",
+        "ntfy: {topicSecretRef: S}",
+        "webhook: {urlSecretRef: S, signingKeySecretRef: {name: s, key: other}}",
+    ];
+    for spec in alerts {
+        let (passed, said) =
+            lint(&resource("UptimeAlert", "shop", "a", &spec.replace(": S", ": {name: s, key: k}")), "--strict");
+        assert!(passed, "{spec}: {said}");
+    }
+}
+
+#[test]
+fn each_bad_manifest_is_reported_with_its_line() {
+    let service = |annotations: &str| {
+        format!(
+            "---\n{{apiVersion: v1, kind: Service, metadata: {{name: web, annotations: {{{annotations}}}}}, spec: {{ports: [{{port: 80}}]}}}}\n"
+        )
+    };
+    let url = "http://shop.test/";
+    let cases = [
+        (check("shop", "slow", url, "timeout: 9h"), "all.yaml:2: UptimeCheck slow: timeout 9h0m0s is out of range"),
+        (check("shop", "typo", url, "intervall: 1s"), "did you mean `interval`?"),
+        (check("shop", "loop", url, "dependsOn: [{name: loop}]"), "leads back to this check"),
+        (check("shop", "nosy", url, "dependsOn: [{name: db, namespace: bank}]"), "only checks of this namespace"),
+        (discord("shop", "chat", "bodyTemplate: '{{.Nope'"), "UptimeAlert chat: the body template is not valid"),
+        (resource("UptimeSilence", "shop", "endless", "all: true"), "a silence needs ends"),
+        (check("shop", "slow", url, ""), "it is also defined at"),
+        (service("quptime.io/check: true"), "put the value of quptime.io/check in quotes"),
+        (service("quptime.io/check: 'true', quptime.io/port: '81'"), "no TCP port \"81\""),
+        (service("quptime.io/pth: /"), "did you mean `quptime.io/path`?"),
+    ];
+    let (passed, said) = lint(&String::from_iter(cases.iter().map(|(manifest, _)| manifest.as_str())), "");
+    assert!(!passed);
+    for (_, message) in &cases {
+        assert_contains(&said, message);
+    }
+    assert_contains(said, "errors: 10, warnings: 0");
+    assert_contains(lint("# nothing\n", "").1, "contain no check");
+}
+
+#[test]
+fn what_may_be_a_mistake_fails_only_with_strict() {
+    let manifests = [
+        secret("shop", "https://chat.test/hunter2", false),
+        discord("shop", "chat", ""),
+        check("shop", "home", "http://shop.test/", "dependsOn: [{name: db}], labels: {tier: 1}"),
+        resource("UptimeCheck", "shop", "job", "type: push, push: {cronJob: backup, schedule: '@daily'}"),
+    ];
+    let (passed, said) = lint(&manifests.concat(), "");
+    assert!(passed && !said.contains("hunter2"), "{said}");
+    for warning in ["Secret hook needs the label", "dependsOn names db", "the type of spec.labels.tier", "warnings: 3"]
+    {
+        assert_contains(&said, warning);
+    }
+    assert!(!lint(&manifests.concat(), "--strict").0);
+}
