@@ -175,3 +175,25 @@ fn when_quorum_returns_an_old_verdict_is_never_shown_as_current() {
     assert_contains(cluster[0].page("/metrics"), "qu_stale 0");
     assert!(!cluster[0].page("/").contains("stale"));
 }
+
+#[test]
+fn the_metrics_token_opens_the_metrics_and_nothing_else() {
+    let mut node = Node::new("a");
+    node.set("HTTP_TOKEN", "for-people")
+        .set("METRICS_TOKEN", "for-prometheus")
+        .set("METRICS_LABELS", "app.test/team,tier");
+    node.start().await_ready();
+    node.qu("check add push shop/job --label app.test/team=web --label private=yes");
+    let get = |path: &str, token: &str| {
+        let request = format!("GET {path} HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n");
+        crate::support::http::exchange(&node.http_address(), &request).unwrap()
+    };
+    let info = r#"qu_check_info{check="shop/job",namespace="shop",type="push",severity="critical",label_app_test_team="web"} 1"#;
+    assert_contains(get("/metrics", "for-prometheus"), info);
+    assert_contains(get("/metrics", "for-people"), info);
+    for (path, token) in
+        [("/metrics", ""), ("/metrics", "a-guess"), ("/api/v1/checks", "for-prometheus"), ("/status", "for-prometheus")]
+    {
+        assert_contains(get(path, token).lines().next().unwrap(), " 401 ");
+    }
+}
