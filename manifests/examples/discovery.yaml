@@ -26,3 +26,21 @@ metadata:
 spec:
   selector: {app: shop}
   ports: [{port: 80, targetPort: 8080}]
+---
+# The operator creates the UptimeCheck cronjob-backup, which is down when a Job fails or none ends in time.
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: backup
+  annotations:
+    quptime.io/check: "true"
+    quptime.io/grace: 2h
+spec:
+  schedule: "30 2 * * *"
+  timeZone: Europe/Berlin
+  jobTemplate:
+    spec:
+      template:
+        spec:
+          restartPolicy: Never
+          containers: [{name: backup, image: registry.example.com/backup}]

@@ -62,6 +62,23 @@ fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
     assert_contains(render("--set replicaCount=5").unwrap_err(), "replicaCount");
     assert_contains(render("--set external.pods[0].address=a.test:1").unwrap_err(), "an entry for each replica");
 
+    assert_contains(
+        render(&format!("{EVERYTHING} {route}")).unwrap(),
+        "- group: gateway.networking.k8s.io\n      kind: Gateway",
+    );
+    assert_contains(render(EVERYTHING).unwrap(), "{port: 15008, protocol: TCP}");
+    let scraped = render(&format!("{EVERYTHING} --set metrics.token.existingSecret=scrape")).unwrap();
+    assert_contains(scraped, r#"authorization: {type: Bearer, credentials: {"key":"token","name":"scrape"}}"#);
+    for (part, value) in [
+        ("65532", "openshift=true"),
+        ("sidecar.istio.io/inject: \"false\"", "serviceMesh.join=true"),
+        ("readOnlyRootFilesystem: true", "securityContext.readOnlyRootFilesystem=false"),
+        ("resources: [pods]", "operator.diagnosis=false"),
+    ] {
+        let has_part = |flags: &str| render(&format!("--no-hooks {flags}")).unwrap().contains(part);
+        assert_eq!([has_part(""), has_part(&format!("--set {value}"))], [true, false], "{value}");
+    }
+
     assert!(!render("").unwrap().contains("AUTO_FINALIZE"));
     for (value, variable) in [("30m", "30m"), ("off", "off"), ("false", "off")] {
         let rendered = render(&format!("--set daemon.autoFinalize={value}")).unwrap();
@@ -95,8 +112,9 @@ fn the_manifests_install_and_every_example_becomes_ready() {
     let specs = || api.field("uptimecheck homepage database gateway", ".items[*]['.spec','.metadata.generation']");
     let applied = specs();
 
-    let _operator = operator(&node, &api.kubeconfig_of_pods("quptime"), "--discovery");
-    let names = "database gateway homepage ingress-shop-shop.example.com service-shop-80 web-inside";
+    node.qu("enroll create --role probe --location default/web");
+    let _operator = operator(&node, &api.kubeconfig_of_pods("quptime"), "--discovery --diagnosis");
+    let names = "cronjob-backup database gateway homepage ingress-shop-shop.example.com service-shop-80 web-inside";
     api.await_field("uptimechecks", ".items[*].metadata.name", names);
     api.kubectl("wait quptime --all -A --for condition=Ready --timeout 90s");
     assert_eq!((specs(), applied.is_empty()), (applied, false));
@@ -123,7 +141,7 @@ fn the_manifests_install_and_every_example_becomes_ready() {
     api.await_field(
         "uptimechecks -l quptime.io/discovered",
         ".items[*].metadata.name",
-        "httproute-cart-cart.test ingress-shop-shop.example.com",
+        "cronjob-backup httproute-cart-cart.test ingress-shop-shop.example.com",
     );
 
     assert_contains(
