@@ -1,5 +1,8 @@
 //! The operator against a real API server.
 
+mod requests;
+mod statuses;
+
 use rustix::process::{Signal, kill_process};
 
 use crate::support::{

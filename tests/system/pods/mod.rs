@@ -1,5 +1,7 @@
 //! The image and the chart on real pods. `tests/run` builds the image, and runs this apart from the other tests.
 
+mod tenants;
+
 use std::{
     net::{Ipv4Addr, TcpListener},
     process::Command,
@@ -55,7 +57,7 @@ impl Install {
     }
 
     fn upgrade(&self, values: &str) -> Result<String, String> {
-        self.0.helm(&format!("upgrade qu {} -n quptime --reuse-values --set {values}", chart()))
+        self.0.helm(&format!("upgrade qu {} -n quptime --reset-then-reuse-values --set {values}", chart()))
     }
 
     /// Waits until `pods` pods are up to date and ready, and the members are exactly those pods plus `others` outside

@@ -8,7 +8,7 @@ use std::{
 use rustix::process::Pid;
 use tempfile::TempDir;
 
-use super::{Node, Process, eventually, run};
+use super::{Node, Process, eventually, run, under_test};
 
 /// The root of the repository.
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -83,8 +83,29 @@ impl Kubernetes {
 
     /// A kubeconfig with exactly the permissions of the pods of the release `qu` in `namespace`.
     pub fn kubeconfig_of_pods(&self, namespace: &str) -> PathBuf {
-        let path = self.0.path().join("pods.kubeconfig");
-        let token = self.kubectl(&format!("create token qu -n {namespace}"));
+        self.kubeconfig_of("qu", namespace)
+    }
+
+    /// Creates a namespace, and a user who has nothing but the role `edit` in it.
+    pub fn tenant(&self, namespace: &str) -> Tenant<'_> {
+        self.kubectl(&format!("create namespace {namespace}"));
+        self.kubectl(&format!("create serviceaccount dev -n {namespace}"));
+        self.kubectl(&format!(
+            "create rolebinding dev -n {namespace} --clusterrole edit --serviceaccount {namespace}:dev"
+        ));
+        let plugins = self.0.path().join(format!("plugins-{namespace}"));
+        std::fs::create_dir(&plugins).unwrap();
+        std::os::unix::fs::symlink(under_test("BINARY", env!("CARGO_BIN_EXE_qu")), plugins.join("kubectl-qu")).unwrap();
+        let tenant = Tenant { cluster: self, kubeconfig: self.kubeconfig_of("dev", namespace), plugins };
+        eventually("the role includes qu's resources", || {
+            tenant.try_kubectl("auth can-i patch uptimechecks", "").is_ok()
+        });
+        tenant
+    }
+
+    fn kubeconfig_of(&self, account: &str, namespace: &str) -> PathBuf {
+        let path = self.0.path().join(format!("{namespace}-{account}.kubeconfig"));
+        let token = self.kubectl(&format!("create token {account} -n {namespace}"));
         std::fs::copy(self.kubeconfig(), &path).unwrap();
         self.kubectl(&format!("--kubeconfig {} config set-credentials pods --token {token}", path.display()));
         self.kubectl(&format!(
@@ -114,6 +135,36 @@ impl Drop for Kubernetes {
             }
         }
         let _ = self.local_k8s("down").status();
+    }
+}
+
+/// A user of one namespace, with `kubectl qu` installed.
+pub struct Tenant<'a> {
+    cluster: &'a Kubernetes,
+    kubeconfig: PathBuf,
+    plugins: PathBuf,
+}
+
+impl Tenant<'_> {
+    pub fn command(&self, line: &str) -> Command {
+        let mut command =
+            self.cluster.local_k8s(&format!("run env KUBECONFIG={} kubectl {line}", self.kubeconfig.display()));
+        command.env("PATH", format!("{}:{}", self.plugins.display(), std::env::var("PATH").unwrap()));
+        command
+    }
+
+    pub fn try_kubectl(&self, line: &str, input: &str) -> Result<String, String> {
+        run(&mut self.command(line), input)
+    }
+
+    #[track_caller]
+    pub fn kubectl(&self, line: &str) -> String {
+        self.try_kubectl(line, "").unwrap()
+    }
+
+    #[track_caller]
+    pub fn apply(&self, yaml: &str) {
+        self.try_kubectl("apply -f -", yaml).unwrap();
     }
 }
 
