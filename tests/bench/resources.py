@@ -6,6 +6,8 @@ usage: resources.py QU
 QU is the binary to measure. Use target/dist/qu, from `cargo build --profile dist`.
 """
 
+import contextlib
+import itertools
 import json
 import os
 import re
@@ -30,8 +32,9 @@ def kubectl(line: str, text: str = "") -> str:
 
 
 def accept_forever(listener: socket.socket) -> None:
-    while True:
-        listener.accept()[0].close()
+    with contextlib.suppress(OSError):
+        while True:
+            listener.accept()[0].close()
 
 
 class Checks:
@@ -40,7 +43,9 @@ class Checks:
     def __init__(self) -> None:
         listener = socket.create_server(("127.0.0.1", 0), backlog=4096)
         self.target = f"127.0.0.1:{listener.getsockname()[1]}"
+        self.listener = listener
         self.up_at: dict[str, float] = {}
+        self.down: set[str] = set()
         watch = ["kubectl", "get", "uptimechecks", "--watch", "--no-headers"]
         self.watch = subprocess.Popen(watch, stdout=subprocess.PIPE, text=True)
         threading.Thread(target=accept_forever, args=(listener,), daemon=True).start()
@@ -50,6 +55,8 @@ class Checks:
         for row in self.watch.stdout or []:
             if "Up" in row.split():
                 self.up_at.setdefault(row.split()[0], time.monotonic())
+            if "Down" in row.split():
+                self.down.add(row.split()[0])
 
     def apply(self, names: list[str], interval: str) -> tuple[float, float]:
         """Seconds from the start of `kubectl apply` until it ends, and until the last check is Up."""
@@ -73,6 +80,25 @@ def writes() -> int:
     return sum(int(count) for labels, count in counters if ours.search(labels))
 
 
+def measure_outage(checks: Checks, count: int) -> None:
+    """Fails every check at once, and counts the writes until every status says so, and for a while after that."""
+    checks.listener.shutdown(socket.SHUT_RDWR)
+    started = time.monotonic()
+    samples = [(started, writes())]
+    while len(checks.down) < count:
+        if time.monotonic() - started > 600:
+            sys.exit(f"only {len(checks.down)} checks went down")
+        time.sleep(10)
+        samples.append((time.monotonic(), writes()))
+    peak = max((after - before) / (end - start) for (start, before), (end, after) in itertools.pairwise(samples))
+    seconds, total = samples[-1][0] - started, samples[-1][1] - samples[0][1]
+    print(f"{count} checks fail at once: all Down after {seconds:.0f} s, {total} writes, at most {peak:.0f} a second")
+    time.sleep(5)
+    before = writes()
+    time.sleep(IDLE_SECONDS)
+    print(f"writes in {IDLE_SECONDS} more seconds of that outage: {writes() - before}")
+
+
 def measure(binary: str) -> None:
     kubectl(f"apply -f {TESTS.parent / 'crds'}")
     kubectl("wait --for condition=Established crd --all")
@@ -80,7 +106,8 @@ def measure(binary: str) -> None:
     with system as cluster:
         cluster.processes[6] = checks.watch  # type: ignore[assignment]
         for host in range(3):
-            cluster.spawn(3 + host, [binary, "operator", "--discovery"], {**os.environ, **system.env(host)})
+            operator = [binary, "operator", "--discovery", "--diagnosis"]
+            cluster.spawn(3 + host, operator, {**os.environ, **system.env(host)})
         checks.apply(["warm-up"], "1h")
         times = [checks.apply([f"single-{number}"], "1h")[1] for number in range(20)]
         print(f"one check, interval 1h: Up after median {statistics.median(times):.2f} s, worst {max(times):.2f} s")
@@ -93,6 +120,7 @@ def measure(binary: str) -> None:
         before = writes()
         time.sleep(IDLE_SECONDS)
         print(f"writes in {IDLE_SECONDS} idle seconds: {writes() - before}, after {before} in all")
+        measure_outage(checks, 5000)
         print("peak MiB of the daemons:", [round(mebibytes(cluster.processes[host])) for host in range(3)])
         print("peak MiB of the operators:", [round(mebibytes(cluster.processes[3 + host])) for host in range(3)])
 
