@@ -36,7 +36,7 @@ daemon:
   # Addresses that probes and alerts may not connect to. The defaults are the link-local ranges, and the cloud metadata
   # services that lie outside them.
   denyRanges: [169.254.0.0/16, fe80::/10, fd00:ec2::254/128, 100.100.100.200/32]
-  # Export about seven series for each check in /metrics.
+  # Export about eight series for each check in /metrics.
   checkMetrics: true
   # Let anyone who can reach the pods read the web app and the API, with every namespace's targets.
   httpOpen: false
