@@ -10,7 +10,8 @@ use serde_saphyr::granit_parser::{self, Event, Parser};
 
 use super::{Invalid, invalid};
 
-pub(super) const MAX_DEPTH: usize = 16;
+/// Enough for the CustomResourceDefinitions that may be among the manifests.
+pub(super) const MAX_DEPTH: usize = 64;
 /// The limit on the entries of one list or map, and on documents and anchors.
 const MAX_ENTRIES: usize = 500_000;
 /// Enough for 100,000 checks with twelve lists and maps each.
@@ -187,7 +188,7 @@ mod tests {
     #[test]
     fn other_errors_are_reported_by_the_parser() {
         for (text, cause) in
-            [("a: 1\nb: [1\n", "line 2"), (&("[".repeat(40) + &"]".repeat(40)), "epth"), ("a: &a [*a]", "line 1")]
+            [("a: 1\nb: [1\n", "line 2"), (&("[".repeat(70) + &"]".repeat(70)), "epth"), ("a: &a [*a]", "line 1")]
         {
             let error = parse_documents(text.as_bytes(), &mut InputBudget::default()).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");

@@ -82,3 +82,9 @@ fn what_may_be_a_mistake_fails_only_with_strict() {
     }
     assert!(!lint(&manifests.concat(), "--strict").0);
 }
+
+#[test]
+fn definitions_among_the_manifests_are_skipped() {
+    let definitions = Node::new("a").qu("crds");
+    assert!(lint(&(definitions + "\n" + &check("shop", "home", "http://shop.test/", "")), "--strict").0);
+}
