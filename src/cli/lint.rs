@@ -1,6 +1,6 @@
 //! `qu lint`: validates manifests without a daemon or a cluster.
 
-use std::{io::Write, path::PathBuf};
+use std::{collections::BTreeSet, io::Write, path::PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -13,7 +13,7 @@ use super::{
 use crate::{
     model::{input_limits::InputBudget, invalid},
     operator::lint_annotations,
-    resources,
+    resources::{self, Problems},
 };
 
 /// The arguments of `qu lint`.
@@ -38,12 +38,16 @@ impl Lint {
                 Err(error) => unreadable.push(invalid!("{error:#}")),
             }
         }
-        let mut problems = resources::lint(&manifests, Timestamp::now());
+        let mut of_annotations = Problems::default();
+        let mut discovered = BTreeSet::new();
         let mut count = 0;
         for manifest in &manifests {
-            let is_annotated = lint_annotations(manifest, &mut problems);
+            let is_annotated = lint_annotations(manifest, &mut of_annotations, &mut discovered);
             count += usize::from(is_annotated || manifest.kind().starts_with("Uptime"));
         }
+        let mut problems = resources::lint(&manifests, &discovered, Timestamp::now());
+        problems.errors.extend(of_annotations.errors);
+        problems.warnings.extend(of_annotations.warnings);
         let errors: Vec<_> = unreadable.into_iter().chain(problems.errors).collect();
         // Otherwise a pipe from a command that has failed would pass.
         ensure!(count > 0 || !errors.is_empty(), "the files contain no check, alert, silence or annotation of qu");

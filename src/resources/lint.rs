@@ -33,7 +33,9 @@ pub struct Problems {
 }
 
 /// Checks qu's resources and the Secrets among `manifests`. It reports the first error of each.
-pub fn lint(manifests: &[Manifest], now: Timestamp) -> Problems {
+///
+/// `discovered` has the checks that annotations ask for, as `NAMESPACE/NAME`.
+pub fn lint(manifests: &[Manifest], discovered: &BTreeSet<String>, now: Timestamp) -> Problems {
     let mut problems = Problems::default();
     let mut valid: BTreeMap<(&str, String), &Manifest> = BTreeMap::new();
     for manifest in manifests {
@@ -66,6 +68,7 @@ pub fn lint(manifests: &[Manifest], now: Timestamp) -> Problems {
             "UptimeSilence" => lint_silence(&mut reader, manifest, &mut warnings),
             _ => Ok(()),
         };
+        warnings.extend(unknown_references(manifest, &valid, discovered));
         warnings.extend(unlabelled_secrets(manifest, &valid));
         problems.errors.extend(result.err().map(|error| manifest.locate(error)));
         problems.warnings.extend(warnings.into_iter().map(|warning| manifest.locate(warning)));
@@ -82,7 +85,7 @@ fn lint_check(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<I
         push.entry("tokenSecretRef").or_insert(json!({ "name": "generated.invalid", "key": "token" }));
     }
     read_with_placeholders::<Check>(reader, &manifest, warnings, |reader| reader.check(&manifest).map(drop))?;
-    check_references(reader, &manifest, "dependsOn", warnings)
+    require_own_namespace(&manifest, "dependsOn")
 }
 
 fn lint_alert(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<Invalid>) -> Result<(), Invalid> {
@@ -98,7 +101,7 @@ fn lint_alert(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<I
 
 fn lint_silence(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<Invalid>) -> Result<(), Invalid> {
     read_with_placeholders::<Silence>(reader, manifest, warnings, |reader| reader.silence(manifest).map(drop))?;
-    check_references(reader, manifest, "checkRefs", warnings)
+    require_own_namespace(manifest, "checkRefs")
 }
 
 /// Runs `read` with a placeholder for each value of a Secret that is not in the files.
@@ -139,7 +142,7 @@ fn read_with_placeholders<T: Record>(
     coerce_fields(&mut coerced, T::fields());
     if let Some(path) = first_difference(spec, &coerced) {
         warnings.push(invalid!(
-            "Kubernetes refuses the type of spec{path}; put text in quotes, and write true or false without"
+            "Kubernetes refuses the type of spec{path}; text needs quotes, and true and false must have none"
         ));
     }
     Ok(())
@@ -159,23 +162,39 @@ fn first_difference(first: &Value, second: &Value) -> Option<String> {
     }
 }
 
-/// Checks a list of references to checks, which must stay within the namespace.
-fn check_references(
-    reader: &Reader<'_>,
-    manifest: &Manifest,
-    field: &str,
-    warnings: &mut Vec<Invalid>,
-) -> Result<(), Invalid> {
+/// Fails if a list of references to checks leads out of the namespace.
+fn require_own_namespace(manifest: &Manifest, field: &str) -> Result<(), Invalid> {
     let own_prefix = format!("{}/", manifest.namespace());
-    for name in references_in(manifest, field) {
-        let Some(short_name) = name.strip_prefix(&own_prefix) else {
-            return Err(invalid!("{field} can name only checks of this namespace"));
-        };
-        if !reader.has("UptimeCheck", &name) {
-            warnings.push(invalid!("{field} names {short_name}, which is in none of the files"));
-        }
+    if !references_in(manifest, field).iter().all(|name| name.starts_with(&own_prefix)) {
+        return Err(invalid!("{field} can name only checks of this namespace"));
     }
     Ok(())
+}
+
+/// A warning for each reference within the namespace to something that is in none of the files.
+fn unknown_references(
+    manifest: &Manifest,
+    all: &BTreeMap<(&str, String), &Manifest>,
+    discovered: &BTreeSet<String>,
+) -> Vec<Invalid> {
+    let own_prefix = format!("{}/", manifest.namespace());
+    let is_check = |name: &String| discovered.contains(name) || all.contains_key(&("UptimeCheck", name.clone()));
+    // Alerts are often kept apart from checks, so a missing one means something only if others are there.
+    let first_alert = all.range(("UptimeAlert", own_prefix.clone())..).next();
+    let has_alerts =
+        first_alert.is_some_and(|((kind, name), _)| *kind == "UptimeAlert" && name.starts_with(&own_prefix));
+    let may_be_alert = |name: &String| !has_alerts || all.contains_key(&("UptimeAlert", name.clone()));
+
+    let mut warnings = Vec::new();
+    for field in ["dependsOn", "checkRefs", "alertRefs"] {
+        for name in references_in(manifest, field) {
+            let is_known = if field == "alertRefs" { may_be_alert(&name) } else { is_check(&name) };
+            if !is_known && let Some(short_name) = name.strip_prefix(&own_prefix) {
+                warnings.push(invalid!("{field} names {short_name}, which is in none of the files"));
+            }
+        }
+    }
+    warnings
 }
 
 fn references_in(manifest: &Manifest, field: &str) -> Vec<String> {

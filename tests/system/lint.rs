@@ -88,3 +88,27 @@ fn definitions_among_the_manifests_are_skipped() {
     let definitions = Node::new("a").qu("crds");
     assert!(lint(&(definitions + "\n" + &check("shop", "home", "http://shop.test/", "")), "--strict").0);
 }
+
+#[test]
+fn references_are_matched_with_discovered_checks_and_with_the_alerts_in_the_files() {
+    let service = |name: &str, metadata: &str| {
+        format!(
+            "---\n{{apiVersion: v1, kind: Service, metadata: {{name: {name}, {metadata}}}, spec: {{ports: [{{port: 80}}]}}}}\n"
+        )
+    };
+    let home =
+        check("default", "home", "http://shop.test/", "dependsOn: [{name: service-web-80}], alertRefs: [{name: chta}]");
+    let good = home + &service("web", "annotations: {quptime.io/check: 'true'}");
+    assert!(lint(&good, "--strict").0);
+
+    let mistakes = [
+        discord("default", "chat", ""),
+        service("a", "annotations: {quptime.io/path: /}"),
+        service("b", "labels: {quptime.io/check: 'true'}"),
+    ];
+    let (_, said) = lint(&(good + &mistakes.concat()), "");
+    for warning in ["alertRefs names chta", "Service a: without quptime.io/check", "Service b: quptime.io/check has an"]
+    {
+        assert_contains(&said, warning);
+    }
+}

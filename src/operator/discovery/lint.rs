@@ -1,8 +1,8 @@
 //! What discovery would say about the annotations in a manifest, for `qu lint`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Annotations, desired_checks};
+use super::{Annotations, annotations::CHECK, check_key, desired_checks};
 use crate::{
     model::{invalid, text::printable},
     operator::key::{Kind, ResourceKey},
@@ -10,7 +10,13 @@ use crate::{
 };
 
 /// Adds the problems of a manifest's `quptime.io/` annotations, and returns whether it has any such annotation.
-pub fn lint_annotations(manifest: &Manifest, problems: &mut Problems) -> bool {
+///
+/// The checks that they ask for are added to `discovered`, as `NAMESPACE/NAME`.
+pub fn lint_annotations(manifest: &Manifest, problems: &mut Problems, discovered: &mut BTreeSet<String>) -> bool {
+    let template = &manifest.object["spec"]["jobTemplate"]["metadata"];
+    if [&manifest.object["metadata"]["labels"], &template["annotations"]].iter().any(|map| map.get(CHECK).is_some()) {
+        problems.warnings.push(manifest.locate(invalid!("{CHECK} has an effect only in metadata.annotations")));
+    }
     let all = manifest.object["metadata"]["annotations"].as_object().into_iter().flatten();
     let own: Vec<_> = all.filter(|(name, _)| name.starts_with(PREFIX)).collect();
     if own.is_empty() {
@@ -43,8 +49,14 @@ pub fn lint_annotations(manifest: &Manifest, problems: &mut Problems) -> bool {
             }
         }
         match desired_checks(&key, annotations, &spec, "cluster.local") {
-            Some(Ok(desired)) => errors.extend(desired.skipped),
+            Some(Ok(desired)) => {
+                discovered.extend(desired.checks.keys().map(|host_or_port| check_key(&key, host_or_port).item_name()));
+                errors.extend(desired.skipped);
+            }
             Some(Err(error)) => errors.push(error.to_string()),
+            None if errors.is_empty() && manifest.object["metadata"]["annotations"].get(CHECK).is_none() => {
+                problems.warnings.push(manifest.locate(invalid!("without {CHECK}: \"true\" it gets no check")));
+            }
             None => {}
         }
     }
