@@ -1,8 +1,12 @@
 //! `qu lint`: validates manifests without a daemon or a cluster.
 
-use std::{collections::BTreeSet, io::Write, path::PathBuf};
+use std::{
+    collections::BTreeSet,
+    io::Write,
+    path::{Path, PathBuf},
+};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use jiff::Timestamp;
 
@@ -19,8 +23,8 @@ use crate::{
 /// The arguments of `qu lint`.
 #[derive(Args)]
 pub struct Lint {
-    /// A file, a directory of .yaml, .yml and .json files, or - for standard input
-    #[arg(short, long, required = true, value_name = "PATH")]
+    /// Files, directories with .yaml, .yml and .json files at any depth, or - for standard input
+    #[arg(short, long, required = true, num_args = 1.., value_name = "PATH")]
     filename: Vec<PathBuf>,
     /// Fail on warnings too
     #[arg(long)]
@@ -32,7 +36,9 @@ impl Lint {
         let mut manifests = Vec::new();
         let mut unreadable = Vec::new();
         let mut budget = InputBudget::default();
-        for file in input_files(&self.filename)? {
+        for file in
+            input_files(&with_subdirectories(self.filename)?)?.into_iter().filter(|file| !is_kustomization(file))
+        {
             match load_file(&file, &mut budget) {
                 Ok(parsed) => manifests.extend(parsed),
                 Err(error) => unreadable.push(invalid!("{error:#}")),
@@ -61,4 +67,30 @@ impl Lint {
         let has_failed = !errors.is_empty() || (self.strict && !problems.warnings.is_empty());
         if has_failed { Err(ExitStatus(1).into()) } else { Ok(()) }
     }
+}
+
+/// `paths`, and every directory below them. Hidden ones and symbolic links are left out.
+fn with_subdirectories(mut paths: Vec<PathBuf>) -> Result<Vec<PathBuf>> {
+    let mut next = 0;
+    while let Some(path) = paths.get(next).cloned() {
+        next += 1;
+        if !path.is_dir() {
+            continue;
+        }
+        let mut below = Vec::new();
+        for entry in path.read_dir().with_context(|| path.display().to_string())? {
+            let entry = entry?;
+            if entry.file_type()?.is_dir() && !entry.file_name().as_encoded_bytes().starts_with(b".") {
+                below.push(entry.path());
+            }
+        }
+        below.sort();
+        paths.extend(below);
+    }
+    Ok(paths)
+}
+
+/// Such a file may have no `kind`.
+fn is_kustomization(file: &Path) -> bool {
+    file.file_stem().is_some_and(|stem| stem == "kustomization")
 }

@@ -103,7 +103,10 @@ impl Manifest {
     /// Prefixes an error with the manifest's position, kind and name.
     pub fn locate(&self, error: Invalid) -> Invalid {
         let subject = format!("{} {}", self.kind(), self.name());
-        invalid!("{}: {}: {error}", self.origin, subject.trim().escape_debug())
+        match subject.trim() {
+            "" => invalid!("{}: {error}", self.origin),
+            subject => invalid!("{}: {}: {error}", self.origin, subject.escape_debug()),
+        }
     }
 }
 

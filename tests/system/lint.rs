@@ -112,3 +112,14 @@ fn references_are_matched_with_discovered_checks_and_with_the_alerts_in_the_file
         assert_contains(&said, warning);
     }
 }
+
+#[test]
+fn a_directory_is_read_at_any_depth_without_its_kustomization() {
+    let node = Node::new("a");
+    let directory = node.home.path().join("monitoring");
+    std::fs::create_dir_all(directory.join("shop")).unwrap();
+    std::fs::write(directory.join("kustomization.yaml"), "resources: [shop/home.yaml]").unwrap();
+    std::fs::write(directory.join("shop/home.yaml"), check("shop", "home", "http://shop.test/", "retrys: 1")).unwrap();
+    let output = node.command(&format!("lint -f {}", directory.display())).output().unwrap();
+    assert_contains(String::from_utf8(output.stdout).unwrap(), "resources: 1, errors: 1");
+}
