@@ -69,6 +69,7 @@ fn explain(error: serde_saphyr::Error) -> Invalid {
     let mut message = truncate_unknown_field(&one_line(&error.to_string()));
     for (original, replacement) in [
         ("cannot deserialize null into string; use Option<String>", "text is missing (write \"\" for none)"),
+        (", set DuplicateKeyPolicy in Options if acceptable", " (two documents need --- between them)"),
         ("invalid u64", "a whole number is needed"),
         ("invalid u32", "a whole number is needed"),
         ("invalid u16", "a whole number up to 65535 is needed"),

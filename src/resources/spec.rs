@@ -231,7 +231,8 @@ pub fn apply_duration(silence: &mut Silence, spec: &Value, created: Timestamp) -
 
 /// Reads a list of references to other resources, and returns each as `NAMESPACE/NAME`.
 pub fn references(list: &Value, own_namespace: &str) -> Result<Vec<String>, Invalid> {
-    let list = Option::<Vec<Reference>>::deserialize(list).map_err(|error| invalid!("{error}"))?;
+    let list = Option::<Vec<Reference>>::deserialize(list)
+        .map_err(|_| invalid!("write it like [{{name: db}}], with a namespace where needed"))?;
     let mut full_names = Vec::new();
     for Reference { name, namespace } in list.unwrap_or_default() {
         let namespace = namespace.as_deref().unwrap_or(own_namespace);

@@ -114,7 +114,7 @@ impl Tenant {
         let config = match &connection.kubeconfig {
             Some(path) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
             None if options.context.is_some() => Config::from_kubeconfig(&options).await?,
-            None => Config::infer().await.context("found no cluster; set KUBECONFIG")?,
+            None => Config::infer().await.context("found no kubeconfig with a current context")?,
         };
         let namespace = valid_name(connection.namespace.as_ref().unwrap_or(&config.default_namespace))?.to_owned();
         Ok(Self { client: kubernetes::connect(config)?, namespace, answer_timeout: connection.timeout })

@@ -106,7 +106,9 @@ fn probed_checks(
         _ => service::checks(source, spec, annotations, cluster_domain)?,
     };
     if desired == DesiredChecks::default() {
-        return Err(invalid!("it has no TCP port with a known number, or no host without a wildcard"));
+        let lacking =
+            if source.kind == Kind::Service { "TCP port with a known number" } else { "host without a wildcard" };
+        return Err(invalid!("it has no {lacking}"));
     }
     if annotations.is_true(EACH_ENDPOINT)? {
         for check in desired.checks.values_mut() {
