@@ -164,7 +164,9 @@ impl State {
         if tenant.is_none() || self.level < FeatureLevel::V2 {
             return Vec::new();
         }
-        let can_notify = |alert: &Alert| alert.tenant() == tenant && !alert.disabled && alert.kind().notifies();
+        // A shared alert may be the channel of another tenant.
+        let is_own = |alert: &Alert| alert.tenant() == tenant && alert.namespaces.is_empty();
+        let can_notify = |alert: &Alert| is_own(alert) && !alert.disabled && alert.kind().notifies();
         let mut others: Vec<_> =
             self.config.alerts.iter().filter(|(key, alert)| *key != failing && can_notify(alert)).collect();
         if others.iter().any(|(_, alert)| alert.default) {

@@ -181,6 +181,8 @@ fn a_tenant_hears_of_its_failing_alert_and_of_its_unknown_location() {
         let alert = Alert { managed_by, default, ..alert(name) };
         cluster.mutate_as(managed_by, Mutation::AddAlert(alert.into())).unwrap();
     }
+    let shared = Alert { managed_by, namespaces: vec!["bank".into()], ..alert("shop/for-bank") };
+    cluster.mutate_as(managed_by, Mutation::AddAlert(Alert { default: true, ..shared }.into())).unwrap();
     let typo = Check { managed_by, locations: vec!["pariss".parse().unwrap()], ..check("bank/vault") };
     cluster.mutate_as(managed_by, Mutation::AddCheck(typo.into())).unwrap();
 
@@ -191,5 +193,6 @@ fn a_tenant_hears_of_its_failing_alert_and_of_its_unknown_location() {
         cluster.deliver()
     };
     assert_eq!(raise(ProblemKind::Channel(failing)), ["platform: problem down", "shop/mail: problem down"]);
-    assert_eq!(raise(ProblemKind::TenantLocation("pariss".parse().unwrap())), ["bank/chat: problem down"]);
+    let told = raise(ProblemKind::TenantLocation("pariss".parse().unwrap()));
+    assert_eq!(told, ["bank/chat: problem down", "shop/for-bank: problem down"]);
 }
