@@ -15,6 +15,8 @@ use crate::{
 };
 
 const MAX_EXTENSIONS_PER_ENTRY: usize = 5000;
+/// How long the operator of a new leader may take to list the Jobs and report them.
+const OPERATOR_START_MILLIS: i64 = 120_000;
 
 /// What a push check waits for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -105,7 +107,9 @@ pub fn scheduled_extensions(state: &State, downtime: Span) -> Vec<Command> {
         let check = &state.config.checks.get(key)?.item;
         let due = scheduled_run(check, last_push)?;
         let to = due.at.as_millisecond() + check.push_grace().0.as_millis() as i64 + 1;
-        let window = Span { from: due.earliest.as_millisecond(), to };
+        // The result of a CronJob is not lost: the operator reports it once the downtime is over.
+        let from = if check.follows_cron_job() { to - OPERATOR_START_MILLIS } else { due.earliest.as_millisecond() };
+        let window = Span { from, to };
         // An extension has moved the last push, so the time since then may be far less than the job's period.
         let following = check.push_spec().schedule()?.ok()?.next_after(due.at)?;
         let period = Span::between(last_push, due.at).length().max(Span::between(due.at, following).length());

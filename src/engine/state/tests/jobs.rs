@@ -142,6 +142,16 @@ fn downtime_excuses_the_run_that_was_due_but_not_twice_in_a_row() {
 }
 
 #[test]
+fn downtime_excuses_a_cron_job_only_if_the_operator_has_no_time_to_report_afterwards() {
+    let mut cluster = weekday_job();
+    cluster.put_check(scheduled("30 2 * * 1-5").with("push_cron_job", "backup"));
+    cluster.have_downtime("08T02:29", "08T03:00");
+    assert_eq!(cluster.deadline(Awaited::Result), Some(time("08T03:30")));
+    cluster.have_downtime("08T03:20", "08T03:29");
+    assert_eq!(cluster.deadline(Awaited::Result), Some(time("11T03:30")));
+}
+
+#[test]
 fn downtime_excuses_a_run_whose_end_may_have_been_refused() {
     let mut cluster = weekday_job();
     cluster.start_run("07T13:00", None);
