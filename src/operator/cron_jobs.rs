@@ -18,7 +18,7 @@ use super::{
     cache::ResourceCache,
     json::{items, text},
     key::{Kind, ResourceKey},
-    states::ItemStates,
+    states::{ItemStates, RunningCheck},
 };
 use crate::{
     client::Client,
@@ -82,6 +82,11 @@ impl FinishedJob {
         Some(Self { at, outcome, duration_ms })
     }
 
+    /// Whether it is a failure whose incident is over. Suspending a CronJob ends that, and forgets the last result.
+    fn has_had_incident(&self, last_incident_end: Option<Timestamp>) -> bool {
+        self.outcome != Outcome::Pass && last_incident_end.is_some_and(|end| self.at <= end)
+    }
+
     /// Whether it is a success after which a run has been missed already. Reporting it would hide that.
     fn is_outdated(&self, check: &Check, now: Timestamp) -> bool {
         let deadline = next_due(check, self.at).and_then(|due| due.checked_add(check.push_grace().0).ok());
@@ -129,17 +134,15 @@ impl JobReporter {
             // Before both lists are complete, the latest Job that is known may be an old one.
             let is_listed =
                 [Kind::Job, Kind::CronJob].iter().all(|kind| cache.coverage.is_listed(*kind, &key.namespace));
-            let Some(running) =
-                states.checks.get(&key).and_then(|running| running.status.job.as_ref()).filter(|_| is_listed)
-            else {
-                continue;
-            };
+            let Some(RunningCheck { status, incidents }) = states.checks.get(&key) else { continue };
+            let Some(running) = status.job.as_ref().filter(|_| is_listed) else { continue };
             let cron_job = ResourceKey { kind: Kind::CronJob, name: check.push_spec().options.cron_job.clone(), ..key };
             let Some(job) = cache.jobs.0.get(&cron_job) else { continue };
             // A new leader knows only when the daemon last got a result, which was after that Job had ended.
             let is_new = previous.get(&check.id).copied().or(running.last_result_at).is_none_or(|last| job.at > last);
             self.reported.insert(check.id.clone(), job.at);
-            if is_new && !job.is_outdated(check, Timestamp::now()) {
+            let last_incident_end = incidents.closed.first().and_then(|incident| incident.ended);
+            if is_new && !job.is_outdated(check, Timestamp::now()) && !job.has_had_incident(last_incident_end) {
                 let report = JobReport::End { run: None, outcome: job.outcome.clone(), duration_ms: job.duration_ms };
                 reports.push(ReportJob { reference: check.id.clone(), report });
             }

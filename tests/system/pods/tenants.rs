@@ -142,9 +142,14 @@ fn the_jobs_of_a_cron_job_report(api: &Kubernetes, tenant: &Tenant<'_>) {
     tenant.kubectl("create job first --from cronjob/backup");
     api.await_field(check, ".status.state", "Down");
     assert_contains(api.field(check, ".status.message"), "Job first failed");
-    tenant.apply(&cron_job("--version", ""));
+    // The team suspends it for the repair. Afterwards the same failure must not open another incident.
+    tenant.apply(&cron_job("--version", "suspend: true,"));
+    api.await_field(check, ".status.state", "Suspended");
+    tenant.apply(&cron_job("--version", "suspend: false,"));
+    api.await_field(check, ".status.state", "Unknown");
     tenant.kubectl("create job second --from cronjob/backup");
     api.await_field(check, ".status.state", "Up");
+    assert_eq!(api.field(check, ".status.recentIncidents[*].state"), "Down");
     tenant.apply(&cron_job("--version", "suspend: true,"));
     api.await_field(check, ".status.state", "Suspended");
     tenant.apply(&cron_job("--version", "suspend: false,"));
