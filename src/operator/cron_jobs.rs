@@ -4,7 +4,7 @@
 //! replaced while it runs.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -23,11 +23,12 @@ use super::{
 use crate::{
     client::Client,
     engine::jobs::deadlines::next_due,
-    model::{Check, JobReport, Outcome},
+    model::{Check, Item, JobReport, Outcome},
     protocol::control::ReportJob,
 };
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
+const MAX_UNFOLLOWED_CRON_JOBS: usize = 20_000;
 
 /// The end of one Job.
 #[derive(Debug, Clone, PartialEq)]
@@ -56,6 +57,14 @@ impl FinishedJobs {
         let order = |job: &FinishedJob| (job.at, job.duration_ms.is_some());
         if self.0.get(&cron_job).is_none_or(|latest| order(latest) < order(&job)) {
             self.0.insert(cron_job, job);
+        }
+    }
+
+    /// Over the limit, forgets the CronJobs that none of `checks` follows. A Job may name an owner that never existed.
+    pub fn limit(&mut self, checks: &[Arc<Check>]) {
+        if self.0.len() > checks.len() + MAX_UNFOLLOWED_CRON_JOBS {
+            let followed: HashSet<ResourceKey> = checks.iter().filter_map(|check| cron_job_key(check)).collect();
+            self.0.retain(|key, _| followed.contains(key));
         }
     }
 
@@ -99,6 +108,12 @@ fn cron_job_of(job: &ResourceKey, object: &DynamicObject) -> Option<ResourceKey>
     Some(ResourceKey { kind: Kind::CronJob, namespace: job.namespace.clone(), name: owner.name.clone() })
 }
 
+fn cron_job_key(check: &Check) -> Option<ResourceKey> {
+    let (namespace, _) = check.resource()?;
+    let name = check.push_spec().options.cron_job.clone();
+    Some(ResourceKey { kind: Kind::CronJob, namespace: namespace.into(), name })
+}
+
 fn time(value: &Value) -> Option<Timestamp> {
     value.as_str()?.parse().ok()
 }
@@ -136,8 +151,7 @@ impl JobReporter {
                 [Kind::Job, Kind::CronJob].iter().all(|kind| cache.coverage.is_listed(*kind, &key.namespace));
             let Some(RunningCheck { status, incidents }) = states.checks.get(&key) else { continue };
             let Some(running) = status.job.as_ref().filter(|_| is_listed) else { continue };
-            let cron_job = ResourceKey { kind: Kind::CronJob, name: check.push_spec().options.cron_job.clone(), ..key };
-            let Some(job) = cache.jobs.0.get(&cron_job) else { continue };
+            let Some(job) = cron_job_key(check).and_then(|cron_job| cache.jobs.0.get(&cron_job)) else { continue };
             // A new leader knows only when the daemon last got a result, which was after that Job had ended.
             let is_new = previous.get(&check.id).copied().or(running.last_result_at).is_none_or(|last| job.at > last);
             self.reported.insert(check.id.clone(), job.at);

@@ -189,6 +189,7 @@ impl<'a> Syncer<'a> {
             matches!(self.results.get(&resource.key), Some(SyncResult { error: Some(SyncError::Waiting { .. }), .. }))
         });
         self.diagnoser.start_due(now, &self.states, &self.cache.resources);
+        self.cache.jobs.limit(&self.cron_job_checks);
         if self.has_current_states() {
             self.start_requests(now);
             self.job_reporter.poll(now, &self.cron_job_checks, &self.cache, &self.states);
