@@ -279,8 +279,8 @@ impl<'a> Syncer<'a> {
                 let awaits_verdict =
                     key.kind == Kind::Check && result.error.is_none() && !self.states.checks.contains_key(key);
                 self.writer.schedule(key.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
-                self.responder.review(resource);
             }
+            self.responder.review(resource);
             self.results.insert(key.clone(), result);
         }
         self.responder.retain(|key| self.results.contains_key(key));

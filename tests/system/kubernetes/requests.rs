@@ -162,6 +162,19 @@ fn an_acknowledgement_that_waits_for_the_operator_spares_a_later_incident() {
 }
 
 #[test]
+fn a_misspelt_request_is_answered_once_it_is_corrected() {
+    let api = Kubernetes::with_crds();
+    let node = Node::started("a");
+    let _operator = api.operator_for(&node);
+    let target = Target::new();
+    api.apply(&check("default", "home", &target.url, ""));
+    api.kubectl("annotate uptimecheck home quptime.io/probe-request=1");
+    api.await_field("uptimecheck home", ".status.state", "Up");
+    api.kubectl("annotate uptimecheck home quptime.io/probe-request- quptime.io/probe-requested=1");
+    api.await_field("uptimecheck home", ".status.lastProbeRequest.id", "1");
+}
+
+#[test]
 fn tests_beyond_the_limit_of_a_namespace_wait_and_delay_no_other() {
     let api = Kubernetes::with_crds();
     let node = Node::started("a");
