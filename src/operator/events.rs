@@ -3,7 +3,11 @@
 //! Each is an object of its own. The recorder of `kube` would count a second outage as a repeat of the first Event, and
 //! keep that one's text.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use k8s_openapi::{
     api::{core::v1::ObjectReference, events::v1::Event},
@@ -23,6 +27,8 @@ use crate::{
 
 /// Events beyond this are dropped. In a mass outage they would double the writes, and say no more than the statuses.
 const RATE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_millis(500), burst: 100 };
+/// One namespace can use up only a part of that.
+const NAMESPACE_RATE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_secs(2), burst: 40 };
 /// The API server accepts 1 kB.
 const MAX_NOTE_BYTES: usize = 1000;
 /// How much of an object's name the name of its Event starts with.
@@ -42,17 +48,34 @@ pub struct EventPublisher {
     api: Client,
     /// The controller that Events name as their source.
     reporter: &'static str,
-    bucket: Arc<Mutex<TokenBucket>>,
+    buckets: Arc<Mutex<Buckets>>,
+}
+
+/// How much of the rate limits is used.
+#[derive(Default)]
+struct Buckets {
+    total: TokenBucket,
+    by_namespace: HashMap<String, TokenBucket>,
+}
+
+impl Buckets {
+    fn take(&mut self, namespace: &str, now: Instant) -> bool {
+        self.by_namespace.retain(|_, bucket| !bucket.is_full(now));
+        let own = self.by_namespace.entry(namespace.to_owned()).or_default();
+        own.has_token(NAMESPACE_RATE_LIMIT, now)
+            && self.total.take(RATE_LIMIT, now)
+            && own.take(NAMESPACE_RATE_LIMIT, now)
+    }
 }
 
 impl EventPublisher {
     pub fn new(api: Client, reporter: &'static str) -> Self {
-        Self { api, reporter, bucket: Arc::default() }
+        Self { api, reporter, buckets: Arc::default() }
     }
 
     /// Publishes an Event on an object. Events are best effort, so a failure is ignored.
     pub async fn publish(&self, key: &ResourceKey, uid: &str, event: ResourceEvent) {
-        if !self.bucket.lock().take(RATE_LIMIT, clock::now()) {
+        if !self.buckets.lock().take(&key.namespace, clock::now()) {
             return;
         }
         let now = Timestamp::now();
@@ -85,5 +108,17 @@ fn object_reference(key: &ResourceKey, uid: &str) -> ObjectReference {
         name: Some(key.name.clone()),
         uid: Some(uid.into()),
         ..ObjectReference::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mass_outage_in_one_namespace_leaves_events_for_the_others() {
+        let (mut buckets, now) = (Buckets::default(), clock::now());
+        assert_eq!((0..1000).filter(|_| buckets.take("shop", now)).count(), 40);
+        assert!(buckets.take("bank", now));
     }
 }
