@@ -14,7 +14,9 @@ use super::{
 };
 use crate::{
     engine::state::{Change, Diff},
-    model::{Alert, Check, Invalid, Item, Manager, NAMESPACE_LABEL, Secret, Silence, find_cycles, invalid},
+    model::{
+        Alert, Check, FeatureLevel, Invalid, Item, Manager, NAMESPACE_LABEL, Secret, Silence, find_cycles, invalid,
+    },
     protocol::control::Items,
     resources::spec::{self, SecretRef, secret_fields, with_spec_paths},
 };
@@ -30,6 +32,8 @@ pub struct Inputs<'a> {
     pub tenancy: &'a Tenancy,
     /// Makes the token of a new check that follows a CronJob. `None` if Jobs are not watched.
     pub new_token: Option<fn() -> Secret>,
+    /// The cluster's feature level, if the cluster has refused to raise it.
+    pub max_level: Option<FeatureLevel>,
 }
 
 /// The changes to commit, and the resources whose specs cannot be applied.
@@ -109,7 +113,7 @@ fn changes<T: Item>(
                 "QuotaExceeded",
                 format!("a namespace may have {quota} {noun}s; delete another to make room"),
             ),
-            last_good => match convert(resource).and_then(|item| validated(item, resource)) {
+            last_good => match convert(resource).and_then(|item| validated(item, resource, inputs.max_level)) {
                 Ok(item) => {
                     desired.push(item);
                     continue;
@@ -143,7 +147,11 @@ fn checks_on_cycles(resources: &Resources) -> BTreeSet<&ResourceKey> {
     find_cycles(dependents.map(|resource| &resource.key), dependencies).into_keys().collect()
 }
 
-fn validated<T: Item>(item: T, resource: &Resource) -> Result<Arc<T>, SyncError> {
+fn validated<T: Item>(item: T, resource: &Resource, max_level: Option<FeatureLevel>) -> Result<Arc<T>, SyncError> {
+    if max_level.is_some_and(|max_level| item.level() > max_level) {
+        let message = format!("it needs feature level {}, so it waits until qu's upgrade is finalized", item.level());
+        return Err(SyncError::waiting("FeatureLevelTooLow", message));
+    }
     let Err(error) = item.validate() else { return Ok(Arc::new(item)) };
     // A bad value in a Secret can be fixed without changing the spec, so the spec is not invalid.
     let is_from_secret = secret_fields::<T>(resource.custom_spec())?

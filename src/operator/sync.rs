@@ -32,14 +32,15 @@ use super::{
 use crate::{
     client::{Client, ControlError},
     engine::state::{Change, Diff, Mutation},
-    model::{Check, Health, Manager},
+    model::{Check, FeatureLevel, Health, Manager},
     os::{clock, random},
-    protocol::control::{GetItems, Mutate},
+    protocol::control::{GetCluster, GetItems, Mutate},
 };
 
 /// How long a sync waits for further changes.
 const DEBOUNCE: Duration = Duration::from_millis(100);
 const COMMIT_RETRY_DELAY: Duration = Duration::from_secs(1);
+const LEVEL_RETRY_DELAY: Duration = Duration::from_secs(10);
 const DISCOVERY_RETRY_DELAY: Duration = Duration::from_secs(10);
 /// How long a new check's first status waits for a verdict. That saves one of its two writes.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
@@ -223,8 +224,21 @@ impl<'a> Syncer<'a> {
         }
     }
 
-    /// Plans against the daemon's configuration, and commits the difference.
+    /// Commits what the resources ask for. Those that need a higher feature level wait, and hold up no others.
     async fn commit(&mut self) -> Result<Plan, ControlError> {
+        let result = self.commit_within(None).await;
+        if let Err(ControlError::Refused(_)) = result {
+            let level = self.daemon.call(GetCluster {}).await?.feature_level;
+            if level < FeatureLevel::V2 {
+                self.schedule_sync(LEVEL_RETRY_DELAY);
+                return self.commit_within(Some(level)).await;
+            }
+        }
+        result
+    }
+
+    /// Plans against the daemon's configuration, and commits the difference.
+    async fn commit_within(&mut self, max_level: Option<FeatureLevel>) -> Result<Plan, ControlError> {
         let current = self.daemon.call(GetItems {}).await?;
         let coverage = &self.cache.coverage;
         self.unwatched.update(&current.value, coverage);
@@ -237,6 +251,7 @@ impl<'a> Syncer<'a> {
             secrets: self.secrets.values(),
             tenancy: &self.options.tenancy,
             new_token: self.options.discovery.then_some(|| random::text::<18>().into()),
+            max_level,
         };
         let plan = desired::plan(&inputs, &current.value);
 

@@ -13,6 +13,7 @@ use std::{
 use crate::support::{
     Cluster, Node, assert_contains, eventually,
     http::{Target, Webhook},
+    kube::{Kubernetes, check},
 };
 
 /// The 0.4.0 command line, talking to the daemon of `node`.
@@ -193,6 +194,23 @@ fn a_new_cluster_starts_at_its_nodes_common_level_which_rises_automatically() {
     cluster[1].start();
     eventually("the level rises", || cluster.iter().all(|node| level(node) == 2));
     assert_contains(cluster[0].page("/metrics"), "\nqu_feature_level 2\n");
+}
+
+#[test]
+fn a_resource_that_needs_the_new_level_waits_and_holds_up_no_other() {
+    let api = Kubernetes::with_crds();
+    let mut node = Node::new("a");
+    node.is_old = true;
+    node.set("AUTO_FINALIZE", "off").start().await_ready();
+    node.stop().is_old = false;
+    node.start().await_ready();
+    let target = Target::new();
+    api.apply(&(check("default", "new", &target.url, "eachAddress: true") + &check("default", "old", &target.url, "")));
+    let _operator = api.operator_for(&node);
+    api.await_field("uptimecheck old", ".status.state", "Up");
+    api.await_reason("uptimecheck new", "Ready", "FeatureLevelTooLow");
+    node.qu("cluster upgrade finalize");
+    api.await_field("uptimecheck new", ".status.state", "Up");
 }
 
 #[test]

@@ -27,6 +27,7 @@ fn plan(resources: impl IntoIterator<Item = Resource>, secrets: &SecretValues, c
         secrets,
         tenancy: &Tenancy::default(),
         new_token: None,
+        max_level: None,
     };
     desired::plan(&inputs, current)
 }
@@ -59,6 +60,7 @@ fn a_namespace_that_has_not_been_listed_is_left_unchanged() {
         secrets: &SecretValues::new(),
         tenancy: &Tenancy::default(),
         new_token: None,
+        max_level: None,
     };
     assert!(desired::plan(&inputs, &applied(&["unseen"])).diff.is_empty());
 }
