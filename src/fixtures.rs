@@ -7,8 +7,8 @@ use proptest::test_runner::{Config, RngSeed};
 use serde_json::Value;
 
 use crate::model::{
-    Actor, ActorKind, Alert, AlertKind, ChannelSpec, Check, CheckKind, Fingerprint, NodeId, Outcome, Peer, Period,
-    RaftId, Vote,
+    Actor, ActorKind, Alert, AlertKind, ChannelSpec, Check, CheckKind, Fingerprint, NodeId, Outcome, Page, Peer,
+    Period, RaftId, Vote,
     alert::{DeadmanSpec, DiscordSpec},
 };
 
@@ -83,6 +83,10 @@ pub fn alert_of_kind(name: &str, kind: AlertKind) -> Alert {
 pub fn deadman(name: &str) -> Alert {
     let spec = DeadmanSpec { url: "http://switch.test/".into(), every: Period::seconds(1) };
     Alert { default: false, ..alert_with(name, ChannelSpec::Deadman(spec)) }
+}
+
+pub fn page(name: &str) -> Page {
+    Page { id: format!("{name}-id"), name: name.into(), title: "Status".into(), ..Page::default() }
 }
 
 pub fn vote(name: &str, outcome: Outcome) -> Vote {

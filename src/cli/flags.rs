@@ -1,4 +1,4 @@
-//! The command-line flags of a check, an alert or a silence, generated from the fields of its [`Record`].
+//! The command-line flags of an item, generated from the fields of its [`Record`].
 
 use std::marker::PhantomData;
 
@@ -10,7 +10,7 @@ use clap::{
 
 use crate::{
     model::{
-        Field, Invalid, Item, Record, Secrecy, Shape,
+        Field, Invalid, Item, Logo, Record, Secrecy, Shape,
         text::{comma_list, or_list},
         yaml,
     },
@@ -171,6 +171,9 @@ impl<T: Record> FromArgMatches for Flags<T> {
 /// Reads the value of a `--…-file` flag.
 fn read_value_file(field: &Field, path: &str) -> Result<String> {
     let bytes = files::read_input(path.as_ref(), MAX_FILE_BYTES)?;
+    if let Some(url) = Logo::data_url_of_file(path.as_ref(), &bytes).filter(|_| field.is_image) {
+        return Ok(url);
+    }
     let text = yaml::decode(&bytes).with_context(|| path.to_owned())?;
     if matches!(field.shape, Shape::Document(_)) {
         return Ok(text.to_string());

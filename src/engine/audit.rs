@@ -37,7 +37,7 @@ pub struct AuditedChange {
     pub kind: AuditKind,
     /// For an incident, the name of its check.
     pub name: String,
-    /// For a changed check, alert or silence, the keys of the options that differ.
+    /// For a changed check, alert, silence or page, the keys of the options that differ.
     pub fields: Vec<String>,
 }
 
@@ -60,6 +60,7 @@ choice! {
         Check = "check",
         Alert = "alert",
         Silence = "silence",
+        Page = "page",
         Incident = "incident",
         Announcement = "announcement",
         Token = "token",
@@ -123,7 +124,9 @@ impl AuditLog {
         let viewed = permissions.scope(Role::Viewer);
         let administered = permissions.scope(Role::Admin);
         let is_visible = |AuditedChange { kind, name, .. }: &AuditedChange| match kind {
-            AuditKind::Check | AuditKind::Alert | AuditKind::Silence | AuditKind::Incident => viewed.contains(name),
+            AuditKind::Check | AuditKind::Alert | AuditKind::Silence | AuditKind::Page | AuditKind::Incident => {
+                viewed.contains(name)
+            }
             AuditKind::Announcement => viewed.is_all(),
             AuditKind::Token => administered.has_namespace(namespace_of(name)),
             _ => administered.is_all(),

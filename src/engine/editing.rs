@@ -1,4 +1,4 @@
-//! Decides which changes of checks, alerts and silences someone may make through the web pages or the API.
+//! Decides which changes of checks, alerts, silences and pages someone may make through the web pages or the API.
 //!
 //! A role for everything may change any item that Kubernetes does not manage. A role in a namespace may change only the
 //! items of that namespace, and only so that they affect nothing outside it.
@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use super::state::{Catalog, Change, Config, Diff, Refusal};
 use crate::model::{
-    Alert, Check, Field, Invalid, Item, NAMESPACE_LABEL, Permissions, Role, Silence, invalid, invalid_field,
+    Alert, Check, Field, Invalid, Item, NAMESPACE_LABEL, Page, Permissions, Role, Silence, invalid, invalid_field,
     namespace_of, options::unmask,
 };
 
@@ -129,6 +129,36 @@ impl Editable for Silence {
     }
 }
 
+impl Editable for Page {
+    const ROLE: Role = Role::Editor;
+    const QUOTA: usize = 10;
+
+    fn catalog(config: &Config) -> &Catalog<Self> {
+        &config.pages
+    }
+
+    fn diff(pages: Vec<Change<Self>>) -> Diff {
+        Diff { pages, ..Diff::default() }
+    }
+
+    fn effect_on_other_namespaces(&self) -> Option<&'static str> {
+        if self.default {
+            return Some("is the default page");
+        }
+        (!self.namespaces.is_empty()).then_some("shows the checks of other namespaces")
+    }
+
+    /// The error does not reveal whether another namespace has a check of that name.
+    fn restrict_to_namespace(&mut self, namespace: &str, _: Option<&Self>) -> Result<(), EditError> {
+        match self.references().find(|name| namespace_of(name) != Some(namespace)) {
+            Some(name) => {
+                Err(invalid_field!("{groups} names {name:?}, which is no check of {namespace}", groups).into())
+            }
+            None => Ok(()),
+        }
+    }
+}
+
 /// One caller's edits of one version of the configuration. It does not validate items, which may take a while.
 #[derive(Clone, Copy)]
 pub struct Editor<'a> {
@@ -203,6 +233,7 @@ impl<'a> Editor<'a> {
             checks: self.authorize_changes(diff.checks)?,
             alerts: self.authorize_changes(diff.alerts)?,
             silences: self.authorize_changes(diff.silences)?,
+            pages: self.authorize_changes(diff.pages)?,
             ..Diff::default()
         })
     }

@@ -68,7 +68,7 @@ pub fn namespace_of(name: &str) -> Option<&str> {
     name.split_once('/').map(|(namespace, _)| namespace).filter(|namespace| is_namespace(namespace))
 }
 
-fn is_namespace(text: &str) -> bool {
+pub(super) fn is_namespace(text: &str) -> bool {
     (1..=MAX_NAMESPACE_LENGTH).contains(&text.len())
         && text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-')
 }

@@ -1,4 +1,4 @@
-//! What checks, alerts and silences have in common.
+//! What checks, alerts, silences and pages have in common.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,10 +14,12 @@ pub enum Manager {
     Kubernetes,
 }
 
-/// A check, an alert or a silence: a record with an id and a name that users add, edit and remove.
+/// A check, an alert, a silence or a page: a record with an id and a name that users add, edit and remove.
 pub trait Item: Record + Clone + PartialEq {
-    /// `check`, `alert` or `silence`, for messages.
+    /// `check`, `alert`, `silence` or `page`, for messages.
     const NOUN: &'static str;
+    /// What `kubectl` calls its resource.
+    const RESOURCE: &'static str;
 
     fn id(&self) -> &str;
     fn name(&self) -> &str;
@@ -45,9 +47,9 @@ pub trait Item: Record + Clone + PartialEq {
     /// For a user who tries to change an item that Kubernetes manages: what to do instead.
     fn why_managed(&self) -> Option<String> {
         let (namespace, resource) = self.resource()?;
-        let (noun, name) = (Self::NOUN, self.name());
+        let (noun, kind, name) = (Self::NOUN, Self::RESOURCE, self.name());
         Some(format!(
-            "{noun} {name} is managed by Kubernetes; change it with `kubectl edit uptime{noun} {resource} -n {namespace}`"
+            "{noun} {name} is managed by Kubernetes; change it with `kubectl edit {kind} {resource} -n {namespace}`"
         ))
     }
 

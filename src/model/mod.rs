@@ -1,4 +1,4 @@
-//! qu's data types and all their validation: checks, alerts, silences, ids, labels and durations.
+//! qu's data types and all their validation: checks, alerts, silences, pages, ids, labels and durations.
 //!
 //! The command line, `cluster.yaml` and the operator share these, so they accept and refuse the same things.
 
@@ -26,6 +26,7 @@ mod notification;
 mod operator_health;
 pub mod options;
 mod outcome;
+mod page;
 mod peer;
 mod period;
 mod probe_details;
@@ -76,6 +77,7 @@ pub use self::{
     operator_health::OperatorHealth,
     options::{Field, LazyBox, Presence, Record, Secrecy, Shape},
     outcome::{Health, Outcome, Vote, VoteCount, VoteView},
+    page::{Colour, Logo, Page, host_name},
     peer::{Fingerprint, Members, Peer, majority_of},
     period::Period,
     probe_details::{ProbeDetails, ProbeResult, Reason},

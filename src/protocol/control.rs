@@ -29,7 +29,7 @@ use crate::{
     },
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, EndpointResult, Endpoints, Enrollment, EnrollmentToken,
-        FeatureLevel, Fingerprint, Health, JobReport, Location, Manager, NodeId, OperatorHealth, Period,
+        FeatureLevel, Fingerprint, Health, JobReport, Location, Manager, NodeId, OperatorHealth, Page, Period,
         ProbeCredential, ProbeGrant, RoleBinding, Secret, Selector, SenderInfo, Silence,
     },
 };
@@ -163,12 +163,14 @@ pub struct Versioned<T> {
     pub value: T,
 }
 
-/// Every check, alert and silence.
+/// Every check, alert, silence and page.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Items {
     pub checks: Vec<Arc<Check>>,
     pub alerts: Vec<Arc<Alert>>,
     pub silences: Vec<Arc<Silence>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pages: Vec<Arc<Page>>,
 }
 
 /// What `qu apply` has done.

@@ -29,7 +29,7 @@ type ResourceNames = HashMap<String, String>;
 ///
 /// Items that Kubernetes manages are left out, since they have manifests already. So are silences whose checks are
 /// gone.
-pub fn export(Items { checks, alerts, silences }: &Items) -> Vec<Value> {
+pub fn export(Items { checks, alerts, silences, .. }: &Items) -> Vec<Value> {
     let exporter = Exporter { check_names: resource_names(checks), alert_names: resource_names(alerts) };
     let silences: Vec<_> = silences.iter().filter(|silence| exporter.can_match(silence)).cloned().collect();
 

@@ -251,6 +251,7 @@ impl Service {
                 checks: config.checks.items(),
                 alerts: config.alerts.items(),
                 silences: config.silences.items(),
+                pages: config.pages.items(),
             },
         })
         .await

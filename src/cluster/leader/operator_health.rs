@@ -51,5 +51,6 @@ fn managed_namespaces(config: &Config) -> impl Iterator<Item = &str> {
     let checks = config.checks.iter().map(|(_, check)| check.resource());
     let alerts = config.alerts.iter().map(|(_, alert)| alert.resource());
     let silences = config.silences.iter().map(|(_, silence)| silence.resource());
-    checks.chain(alerts).chain(silences).flatten().map(|(namespace, _)| namespace)
+    let pages = config.pages.iter().map(|(_, page)| page.resource());
+    checks.chain(alerts).chain(silences).chain(pages).flatten().map(|(namespace, _)| namespace)
 }

@@ -26,9 +26,10 @@ impl State {
         });
         let items = item_changes(AuditKind::Alert, &config.alerts, &undo.alerts)
             .chain(item_changes(AuditKind::Silence, &config.silences, &silences))
+            .chain(item_changes(AuditKind::Page, &config.pages, &undo.pages))
             .chain(item_changes(AuditKind::Check, &config.checks, &undo.checks));
         let mut changes: Vec<AuditedChange> = items.take(MAX_ITEMS_PER_CHANGE).collect();
-        let mut total = undo.alerts.len() + silences.len() + undo.checks.len();
+        let mut total = undo.alerts.len() + silences.len() + undo.pages.len() + undo.checks.len();
         if let Mutation::UpdateIncidents(update) = &request.mutation {
             changes.extend(self.incident_changes(update).take(MAX_ITEMS_PER_CHANGE));
             total += update.incidents.len();

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Config, LevelRequirement, Records, State, config::Undo};
-use crate::model::{Alert, Check, Health, Incident, Silence};
+use crate::model::{Alert, Check, Health, Incident, Page, Silence};
 
 /// The content of a backup file. It has no members, keys or cluster secret, because a restore never changes them.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -17,6 +17,8 @@ pub struct Backup {
     pub checks: Vec<Arc<Check>>,
     pub alerts: Vec<Arc<Alert>>,
     pub silences: Vec<Arc<Silence>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pages: Vec<Arc<Page>>,
     pub resolvers: Vec<String>,
     /// The incidents whose RECOVERED is still to be sent: the check's id, the alert's id, the health that the alert
     /// was last notified of, and the incident.
@@ -34,6 +36,7 @@ impl Backup {
         LevelRequirement::of(self.checks.iter())
             .max(LevelRequirement::of(self.alerts.iter()))
             .max(LevelRequirement::of(self.silences.iter()))
+            .max(LevelRequirement::of(self.pages.iter()))
     }
 }
 
@@ -45,7 +48,7 @@ impl State {
 
     /// A backup of the configuration and the open incidents.
     pub fn backup(&self, taken_at: Timestamp) -> Backup {
-        let Config { version, checks, alerts, silences, resolvers, .. } = &self.config;
+        let Config { version, checks, alerts, silences, pages, resolvers, .. } = &self.config;
         let open_incidents = self.outbox.open_incidents().filter_map(|(alert, open)| {
             let check_id = checks.get(open.check)?.item.id.clone();
             let holder = self.retired_alerts.get(&alert).filter(|retired| retired.holds_duplicates);
@@ -58,6 +61,7 @@ impl State {
             checks: checks.items(),
             alerts: alerts.items(),
             silences: silences.items(),
+            pages: pages.items(),
             resolvers: resolvers.to_vec(),
             open_incidents: open_incidents.collect(),
             records: None,

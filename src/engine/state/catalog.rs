@@ -1,4 +1,4 @@
-//! [`Catalog`], an ordered collection of checks, alerts or silences, with lookups by key, id, name and dependency.
+//! [`Catalog`], an ordered collection of the items of one type, with lookups by key, id, name and dependency.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},

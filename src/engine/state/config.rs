@@ -9,12 +9,14 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, Entry, merge::PreviousEntries};
-use crate::model::{Alert, Check, Enrollment, Item, ItemKey, Members, NodeId, Silence};
+use crate::model::{Alert, Check, Enrollment, Item, ItemKey, Members, NodeId, Page, Silence, is_default};
 
 /// How many versions the undo log holds, which limits how old the base of an edit may be.
 const MAX_UNDO_VERSIONS: usize = 1000;
 /// How many old items the undo log holds, in all its versions together.
 const MAX_UNDO_ITEMS: usize = 10_000;
+/// An old page counts as this many, because of its logo.
+const ITEMS_PER_PAGE: usize = 100;
 
 /// The part of the state that `cluster.yaml` shows. Every change increments `version`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -29,6 +31,8 @@ pub struct Config {
     pub checks: Catalog<Check>,
     pub alerts: Catalog<Alert>,
     pub silences: Catalog<Silence>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pages: Catalog<Page>,
     /// The DNS resolvers of checks that name none of their own.
     pub resolvers: Arc<Vec<String>>,
     /// One entry for each of the latest versions, oldest first.
@@ -42,6 +46,8 @@ pub(super) struct Undo {
     pub checks: PreviousEntries<Check>,
     pub alerts: PreviousEntries<Alert>,
     pub silences: PreviousEntries<Silence>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pages: PreviousEntries<Page>,
     #[serde(rename = "roster")]
     pub members: Option<Arc<Members>>,
     pub enrollments: Option<Arc<Vec<Enrollment>>>,
@@ -74,6 +80,7 @@ impl Config {
             checks: Catalog::default(),
             alerts: Catalog::default(),
             silences: Catalog::default(),
+            pages: Catalog::default(),
             resolvers: Arc::default(),
             undo_log: VecDeque::new(),
         }
@@ -136,7 +143,7 @@ impl Config {
 
     /// Whether joining another cluster would lose nothing.
     pub fn is_pristine(&self) -> bool {
-        self.is_single_node() && self.checks.is_empty() && self.alerts.is_empty()
+        self.is_single_node() && self.checks.is_empty() && self.alerts.is_empty() && self.pages.is_empty()
     }
 
     pub fn is_single_node(&self) -> bool {
@@ -148,6 +155,7 @@ impl Config {
         self.checks.revert(&undo.checks);
         self.alerts.revert(&undo.alerts);
         self.silences.revert(&undo.silences);
+        self.pages.revert(&undo.pages);
         if let Some(resolvers) = &undo.resolvers {
             self.resolvers = resolvers.clone();
         }
@@ -172,7 +180,9 @@ impl Config {
         self.updated_by = by;
         self.updated_at = at;
         self.undo_log.push_back(undo);
-        let item_count = |undo: &Arc<Undo>| undo.checks.len() + undo.alerts.len() + undo.silences.len();
+        let item_count = |undo: &Arc<Undo>| {
+            undo.checks.len() + undo.alerts.len() + undo.silences.len() + undo.pages.len() * ITEMS_PER_PAGE
+        };
         let mut items: usize = self.undo_log.iter().map(item_count).sum();
         while self.undo_log.len() > MAX_UNDO_VERSIONS || items > MAX_UNDO_ITEMS {
             items -= self.undo_log.pop_front().as_ref().map_or(0, item_count);

@@ -9,7 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::Refusal;
-use crate::model::{Address, Alert, Check, Item, NodeId, Silence};
+use crate::model::{Address, Alert, Check, Item, NodeId, Page, Silence};
 
 const MAX_RESOLVERS: usize = 8;
 
@@ -19,6 +19,8 @@ pub struct Diff {
     pub checks: Vec<Change<Check>>,
     pub alerts: Vec<Change<Alert>>,
     pub silences: Vec<Change<Silence>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pages: Vec<Change<Page>>,
     pub peers: Vec<PeerChange>,
     /// The cluster's new DNS resolvers, or `None` if they stay the same.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -30,6 +32,7 @@ impl Diff {
         self.checks.is_empty()
             && self.alerts.is_empty()
             && self.silences.is_empty()
+            && self.pages.is_empty()
             && self.peers.is_empty()
             && self.resolvers.is_none()
     }
@@ -40,8 +43,9 @@ impl Diff {
             let hasher = BuildHasherDefault::<DefaultHasher>::new();
             changes.iter().map(move |change| hasher.hash_one((list, serde_json::to_vec(change).ok())))
         }
-        let Self { checks, alerts, silences, peers, resolvers } = self;
-        let items = of("checks", checks).chain(of("alerts", alerts)).chain(of("silences", silences));
+        let Self { checks, alerts, silences, pages, peers, resolvers } = self;
+        let items =
+            of("checks", checks).chain(of("alerts", alerts)).chain(of("silences", silences)).chain(of("pages", pages));
         items.chain(of("peers", peers)).chain(of("resolvers", resolvers.as_slice())).collect()
     }
 
@@ -51,6 +55,7 @@ impl Diff {
         }
         validate_all(self.checks.iter().filter_map(Change::item))?;
         validate_all(self.silences.iter().filter_map(Change::item))?;
+        validate_all(self.pages.iter().filter_map(Change::item))?;
         validate_all(self.alerts.iter().filter_map(Change::item))
     }
 }
@@ -73,7 +78,7 @@ pub(super) fn validate_all<'a, T: Item + 'a>(mut items: impl Iterator<Item = &'a
     })
 }
 
-/// The change of one check, alert or silence.
+/// The change of one item.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Change<T> {

@@ -102,6 +102,7 @@ impl Mutation {
             Self::Restore(backup) => {
                 validate_resolvers(&backup.resolvers)?;
                 validate_all(backup.silences.iter())?;
+                validate_all(backup.pages.iter())?;
                 validate_all(backup.checks.iter())?;
                 validate_all(backup.alerts.iter())
             }
@@ -119,7 +120,8 @@ impl Mutation {
             Self::AddSilence(silence) => LevelRequirement::of([silence].into_iter()),
             Self::ReplaceConfig { diff, .. } => LevelRequirement::of(diff.checks.iter().filter_map(Change::item))
                 .max(LevelRequirement::of(diff.alerts.iter().filter_map(Change::item)))
-                .max(LevelRequirement::of(diff.silences.iter().filter_map(Change::item))),
+                .max(LevelRequirement::of(diff.silences.iter().filter_map(Change::item)))
+                .max(LevelRequirement::of(diff.pages.iter().filter_map(Change::item))),
             Self::Restore(backup) => backup.requirement(),
             Self::UpdateIncidents(_) => {
                 Some(LevelRequirement { level: FeatureLevel::V2, subject: ("incident".into(), "update".into()) })
@@ -167,7 +169,9 @@ impl Mutation {
     /// Whether the mutation must wait while disks are nearly full. Repairs of the membership must not.
     pub fn needs_disk_space(&self) -> bool {
         match self {
-            Self::ReplaceConfig { diff, .. } => !diff.checks.is_empty() || !diff.alerts.is_empty(),
+            Self::ReplaceConfig { diff, .. } => {
+                !diff.checks.is_empty() || !diff.alerts.is_empty() || !diff.pages.is_empty()
+            }
             Self::RestoreRecords(_) => true,
             Self::AddCheck(_) | Self::AddAlert(_) | Self::RemoveCheck(_) | Self::RemoveAlert(_) | Self::Restore(_) => {
                 true

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{Catalog, Entry, Refusal, merge::PreviousEntries, transaction::Transaction};
-use crate::model::{Item, ItemKey, text::comma_list};
+use crate::model::{Item, ItemKey, Page, text::comma_list};
 
 /// How many checks of a dependency cycle the refusal names.
 const MAX_NAMED_IN_CYCLE: usize = 8;
@@ -29,6 +29,7 @@ impl Transaction<'_> {
         );
         rewrite(&mut config.checks, &mut undo.checks, revision, &checks, |it| &it.depends_on, |it| &mut it.depends_on);
         rewrite(&mut config.silences, &mut undo.silences, revision, &checks, |it| &it.checks, |it| &mut it.checks);
+        rewrite_pages(&mut config.pages, &mut undo.pages, revision, &checks);
     }
 
     /// Refuses a new reference to an unknown item, and a dependency cycle. An old reference to a removed item may stay.
@@ -38,6 +39,13 @@ impl Transaction<'_> {
         require_new_references(&config.checks, &undo.checks, &config.alerts, |it| &it.suppress_alert_ids)?;
         require_new_references(&config.checks, &undo.checks, &config.checks, |it| &it.depends_on)?;
         require_new_references(&config.silences, &undo.silences, &config.checks, |it| &it.checks)?;
+        for (key, old) in &undo.pages {
+            let Some(Entry { item: page, .. }) = config.pages.get(*key) else { continue };
+            let is_new = |name: &&String| old.as_ref().is_none_or(|old| old.item.references().all(|own| own != *name));
+            for reference in page.references().filter(is_new) {
+                config.checks.require(reference).map_err(|refusal| refusal.with_subject(&**page))?;
+            }
+        }
         let changed: Vec<ItemKey> = undo.checks.keys().copied().collect();
         if let Some((key, members)) = config.checks.first_cycle(&changed)
             && let Some(Entry { item: check, .. }) = config.checks.get(key)
@@ -75,20 +83,41 @@ fn rewrite<T: Item>(
     references: fn(&T) -> &Vec<String>,
     references_mut: fn(&mut T) -> &mut Vec<String>,
 ) {
-    if renames.is_empty() {
-        return;
+    let is_affected = |item: &T| references(item).iter().any(|reference| renames.contains_key(reference));
+    if !renames.is_empty() {
+        edit_where(catalog, before, revision, is_affected, |item| rename(references_mut(item).iter_mut(), renames));
     }
-    let is_affected =
-        |item: &T| item.manager().is_none() && references(item).iter().any(|reference| renames.contains_key(reference));
-    let affected: Vec<ItemKey> = catalog.iter().filter(|(_, item)| is_affected(item)).map(|(key, _)| key).collect();
-    for key in affected {
+}
+
+/// Like [`rewrite`], for the references in the components of pages.
+fn rewrite_pages(catalog: &mut Catalog<Page>, before: &mut PreviousEntries<Page>, revision: u64, renames: &Renames) {
+    let is_affected = |page: &Page| page.references().any(|reference| renames.contains_key(reference));
+    if !renames.is_empty() {
+        edit_where(catalog, before, revision, is_affected, |page| rename(page.references_mut(), renames));
+    }
+}
+
+fn rename<'a>(references: impl Iterator<Item = &'a mut String>, renames: &Renames) {
+    for reference in references {
+        if let Some(renamed) = renames.get(reference) {
+            reference.clone_from(renamed);
+        }
+    }
+}
+
+/// Edits each affected item that a user owns, and records the previous entries.
+fn edit_where<T: Item>(
+    catalog: &mut Catalog<T>,
+    before: &mut PreviousEntries<T>,
+    revision: u64,
+    is_affected: impl Fn(&T) -> bool,
+    edit: impl Fn(&mut T),
+) {
+    let affected = catalog.iter().filter(|(_, item)| item.manager().is_none() && is_affected(item));
+    for key in Vec::from_iter(affected.map(|(key, _)| key)) {
         let Some(old) = catalog.remove(key) else { continue };
         let mut item = T::clone(&old.item);
-        for reference in references_mut(&mut item) {
-            if let Some(renamed) = renames.get(reference) {
-                reference.clone_from(renamed);
-            }
-        }
+        edit(&mut item);
         before.entry(key).or_insert(Some(old));
         catalog.insert(key, Entry::new(Arc::new(item), revision));
     }

@@ -54,6 +54,7 @@ impl Transaction<'_> {
                     checks: Change::between(&config.checks.items(), &backup.checks),
                     alerts: Change::between(&config.alerts.items(), &backup.alerts),
                     silences: Change::between(&config.silences.items(), &backup.silences),
+                    pages: Change::between(&config.pages.items(), &backup.pages),
                     peers: Vec::new(),
                     resolvers: Some(backup.resolvers.clone()),
                 };
@@ -87,6 +88,20 @@ impl Transaction<'_> {
         ended.map(|old| Change::Remove { id: old.id.clone() }).collect()
     }
 
+    /// Refuses a changed page that has the host of another, or is a second default page.
+    fn validate_page_hosts(&self) -> Result<(), Refusal> {
+        let pages = &self.config.pages;
+        for (key, page) in pages.iter().filter(|(key, _)| self.undo.pages.contains_key(key)) {
+            let mut others = pages.iter().filter(|(other, _)| *other != key);
+            // The other page is not named, since it may be that of another tenant.
+            if let Some(option) = others.find_map(|(_, other)| page.conflict_with(other)) {
+                let message = format!("page {}: another page has the same `{option}`; only one can", page.name);
+                return Err(Refusal::invalid(message).with_subject(&**page));
+            }
+        }
+        Ok(())
+    }
+
     /// Applies a diff that was made from the current version.
     fn apply(&mut self, diff: &Diff, author: Author) -> Result<(), Refusal> {
         self.merge(diff, author, self.config.version)
@@ -98,6 +113,8 @@ impl Transaction<'_> {
         merge.apply(&mut self.config.alerts, &diff.alerts, &mut self.undo.alerts)?;
         merge.apply(&mut self.config.checks, &diff.checks, &mut self.undo.checks)?;
         merge.apply(&mut self.config.silences, &diff.silences, &mut self.undo.silences)?;
+        merge.apply(&mut self.config.pages, &diff.pages, &mut self.undo.pages)?;
+        self.validate_page_hosts()?;
         let is_by_user = author == Author::Owner(None);
         if is_by_user {
             self.update_renamed_references();

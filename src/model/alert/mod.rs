@@ -175,6 +175,7 @@ impl Alert {
 
 impl Item for Alert {
     const NOUN: &'static str = "alert";
+    const RESOURCE: &'static str = "uptimealert";
 
     fn id(&self) -> &str {
         &self.id

@@ -422,6 +422,7 @@ impl Check {
 
 impl Item for Check {
     const NOUN: &'static str = "check";
+    const RESOURCE: &'static str = "uptimecheck";
 
     fn id(&self) -> &str {
         &self.id

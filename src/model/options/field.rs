@@ -26,6 +26,8 @@ pub struct Field {
     pub is_argument: bool,
     /// The value may be a URL, whose credentials are hidden wherever it is shown.
     pub is_url: bool,
+    /// The value may be an image as a data URL, which a flag or a form can make from a file.
+    pub is_image: bool,
     /// It affects who gets the record's credentials, so whoever changes it through the API must enter them again.
     pub is_destination: bool,
     /// A form shows it at once, as it does a required option, and not among the further options.
@@ -140,6 +142,7 @@ impl Shape {
             level: FeatureLevel::V1,
             is_argument: false,
             is_url: false,
+            is_image: false,
             is_destination: false,
             is_common: false,
             allows_uppercase: false,
@@ -200,6 +203,10 @@ impl Field {
 
     pub const fn url(self) -> Self {
         Self { is_url: true, ..self.destination() }
+    }
+
+    pub const fn image(self) -> Self {
+        Self { is_image: true, ..self }
     }
 
     pub const fn destination(self) -> Self {

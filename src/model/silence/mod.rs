@@ -91,6 +91,7 @@ impl Silence {
 
 impl Item for Silence {
     const NOUN: &'static str = "silence";
+    const RESOURCE: &'static str = "uptimesilence";
 
     fn id(&self) -> &str {
         &self.id

@@ -9,7 +9,7 @@ use serde_saphyr::Spanned;
 use super::ListedPeer;
 use crate::{
     engine::state::{Backup, Catalog, Change, Config, Diff, PeerChange, Refusal},
-    model::{Address, Alert, Check, Enrollment, Invalid, Item, Members, NodeId, Silence, invalid, yaml},
+    model::{Address, Alert, Check, Enrollment, Invalid, Item, Members, NodeId, Page, Silence, invalid, yaml},
 };
 
 /// The top-level keys of the file, before any is required.
@@ -25,6 +25,7 @@ struct Fields {
     checks: Option<Listed<Check>>,
     alerts: Option<Listed<Alert>>,
     silences: Option<Listed<Silence>>,
+    pages: Option<Listed<Page>>,
     pending_enrollments: Option<Vec<Enrollment>>,
     resolvers: Option<Vec<String>>,
 }
@@ -37,6 +38,7 @@ pub struct ConfigEdit {
     checks: Listed<Check>,
     alerts: Listed<Alert>,
     silences: Listed<Silence>,
+    pages: Listed<Page>,
     pub resolvers: Vec<String>,
     enrollments: Option<Vec<Enrollment>>,
 }
@@ -81,6 +83,7 @@ impl ConfigEdit {
             alerts: fields.alerts.ok_or_else(|| no_list("alerts"))?,
             enrollments: fields.pending_enrollments,
             silences: fields.silences.unwrap_or_default(),
+            pages: fields.pages.unwrap_or_default(),
             resolvers: fields.resolvers.unwrap_or_default(),
         })
     }
@@ -95,10 +98,12 @@ impl ConfigEdit {
         let checks = assign_ids(&base.checks, self.checks, &mut lines, &mut new_id)?;
         let alerts = assign_ids(&base.alerts, self.alerts, &mut lines, &mut new_id)?;
         let silences = assign_ids(&base.silences, self.silences, &mut lines, &mut new_id)?;
+        let pages = assign_ids(&base.pages, self.pages, &mut lines, &mut new_id)?;
         let diff = Diff {
             checks: Change::between(&base.checks.items(), &checks),
             alerts: Change::between(&base.alerts.items(), &alerts),
             silences: Change::between(&base.silences.items(), &silences),
+            pages: Change::between(&base.pages.items(), &pages),
             peers,
             resolvers: if self.resolvers == *base.resolvers { None } else { Some(self.resolvers) },
         };
@@ -112,7 +117,11 @@ impl ConfigEdit {
 
     /// Whether the file has anything besides members.
     pub fn has_items(&self) -> bool {
-        !(self.checks.is_empty() && self.alerts.is_empty() && self.silences.is_empty() && self.resolvers.is_empty())
+        !(self.checks.is_empty()
+            && self.alerts.is_empty()
+            && self.silences.is_empty()
+            && self.pages.is_empty()
+            && self.resolvers.is_empty())
     }
 
     /// The id and the address of each listed member.
@@ -133,6 +142,7 @@ impl ConfigEdit {
             checks: assign_ids(&Catalog::default(), self.checks, &mut lines, &mut new_id)?,
             alerts: assign_ids(&Catalog::default(), self.alerts, &mut lines, &mut new_id)?,
             silences: assign_ids(&Catalog::default(), self.silences, &mut lines, &mut new_id)?,
+            pages: assign_ids(&Catalog::default(), self.pages, &mut lines, &mut new_id)?,
             resolvers: self.resolvers,
             open_incidents: Vec::new(),
             records: None,

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use self::{edit::ConfigEdit, sync::ConfigFileSync};
 use crate::{
     engine::state::Config,
-    model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Peer, Silence},
+    model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Page, Peer, Silence},
 };
 
 /// The content of `cluster.yaml`.
@@ -29,6 +29,8 @@ pub struct ConfigDocument {
     alerts: Vec<Arc<Alert>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     silences: Vec<Arc<Silence>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pages: Vec<Arc<Page>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pending_enrollments: Arc<Vec<Enrollment>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -63,6 +65,7 @@ impl ConfigDocument {
             checks: config.checks.items(),
             alerts: config.alerts.items(),
             silences: config.silences.items(),
+            pages: config.pages.items(),
             pending_enrollments: config.enrollments.clone(),
             resolvers: config.resolvers.clone(),
         }

@@ -75,6 +75,7 @@ impl GoConfig {
             checks: make_unique(checks, &mut new_id, &mut warnings),
             alerts: make_unique(alerts, &mut new_id, &mut warnings),
             silences: Vec::new(),
+            pages: Vec::new(),
             resolvers: self.resolvers.clone().unwrap_or_default(),
             open_incidents: Vec::new(),
             records: None,

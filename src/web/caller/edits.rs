@@ -1,4 +1,4 @@
-//! A caller's changes of checks, alerts and silences.
+//! A caller's changes of checks, alerts, silences and pages.
 //!
 //! Each is decided on this node's copy of the configuration, and committed as an edit of that version. The cluster
 //! refuses it if the item has changed since, so a decision is never applied to something else than it was made for.
@@ -166,8 +166,14 @@ impl<S: Service> Caller<S> {
             checks: prepare(editor, items.checks)?,
             alerts: prepare(editor, items.alerts)?,
             silences: prepare(editor, items.silences)?,
+            pages: prepare(editor, items.pages)?,
         };
-        let current = Items { checks: changeable(editor), alerts: changeable(editor), silences: changeable(editor) };
+        let current = Items {
+            checks: changeable(editor),
+            alerts: changeable(editor),
+            silences: changeable(editor),
+            pages: changeable(editor),
+        };
         let (diff, changes) =
             resources::plan(&desired, &current, prune, random::uuid).map_err(HttpError::bad_request)?;
         let diff = editor.authorize(diff)?;

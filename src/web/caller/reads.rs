@@ -111,11 +111,17 @@ impl<S: Service> Caller<S> {
             items.iter().map(|item| masked(&**item).into()).collect()
         }
         self.require(Role::Viewer)?;
-        let (version, checks, alerts, silences) = self.service.read_state(|State { config, .. }| {
-            let silences: Vec<Arc<Silence>> = self.visible_items(&config.silences);
-            (config.version, self.visible_items(&config.checks), self.visible_items(&config.alerts), silences)
+        let Versioned { version, value: items } = self.service.read_state(|State { config, .. }| Versioned {
+            version: config.version,
+            value: Items {
+                checks: self.visible_items(&config.checks),
+                alerts: self.visible_items(&config.alerts),
+                silences: self.visible_items(&config.silences),
+                pages: self.visible_items(&config.pages),
+            },
         })?;
-        Ok(Versioned { version, value: Items { checks: masked_all(checks), alerts: masked_all(alerts), silences } })
+        let value = Items { checks: masked_all(items.checks), alerts: masked_all(items.alerts), ..items };
+        Ok(Versioned { version, value })
     }
 
     fn visible_items<T: Item>(&self, catalog: &Catalog<T>) -> Vec<Arc<T>> {
