@@ -34,7 +34,7 @@ pub struct Apply {
     /// Print the changes without making them
     #[arg(long)]
     dry_run: bool,
-    /// Also remove every check, alert and recurring silence that is not in the files, unless Kubernetes manages it
+    /// Also remove every check, alert, page and recurring silence that is not in the files, unless Kubernetes manages it
     #[arg(long)]
     prune: bool,
 }
@@ -68,8 +68,8 @@ impl Apply {
             writeln!(std::io::stderr(), "note: skipped {}, which is a {kind}", skipped.origin)?;
         }
         // Otherwise an empty pipe with --prune would remove everything.
-        let count = desired.checks.len() + desired.alerts.len() + desired.silences.len();
-        ensure!(count > 0, "the files contain no check, alert or silence");
+        let count = desired.checks.len() + desired.alerts.len() + desired.silences.len() + desired.pages.len();
+        ensure!(count > 0, "the files contain no check, alert or silence, and no page");
 
         let call = ApplyItems { items: desired, prune: self.prune, dry_run: self.dry_run };
         let Applied { changes, version } =

@@ -56,7 +56,10 @@ impl Lint {
         problems.warnings.extend(of_annotations.warnings);
         let errors: Vec<_> = unreadable.into_iter().chain(problems.errors).collect();
         // Otherwise a pipe from a command that has failed would pass.
-        ensure!(count > 0 || !errors.is_empty(), "the files contain no check, alert, silence or annotation of qu");
+        ensure!(
+            count > 0 || !errors.is_empty(),
+            "the files contain no check, alert, silence, page or annotation of qu"
+        );
 
         for (level, messages) in [("warning", &problems.warnings), ("error", &errors)] {
             for message in messages {

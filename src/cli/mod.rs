@@ -91,11 +91,11 @@ enum Command {
     /// Manage the announcements on the public status page
     #[command(subcommand)]
     Announcement(announcement::Command),
-    /// Create and update checks, alerts and silences from Kubernetes-style manifests
+    /// Create and update checks, alerts, silences and pages from Kubernetes-style manifests
     Apply(apply::Apply),
     /// Validate manifests, and the annotations in them, without a daemon; exits with 1 if there is an error
     Lint(lint::Lint),
-    /// Print the checks, alerts and silences as manifests
+    /// Print the checks, alerts, silences and pages as manifests
     Export(apply::Export),
     /// Convert another monitor's configuration to manifests
     #[command(subcommand)]

@@ -29,13 +29,14 @@ type ResourceNames = HashMap<String, String>;
 ///
 /// Items that Kubernetes manages are left out, since they have manifests already. So are silences whose checks are
 /// gone.
-pub fn export(Items { checks, alerts, silences, .. }: &Items) -> Vec<Value> {
+pub fn export(Items { checks, alerts, silences, pages }: &Items) -> Vec<Value> {
     let exporter = Exporter { check_names: resource_names(checks), alert_names: resource_names(alerts) };
     let silences: Vec<_> = silences.iter().filter(|silence| exporter.can_match(silence)).cloned().collect();
 
     let mut manifests = exporter.manifests("UptimeAlert", alerts, &exporter.alert_names);
     manifests.extend(exporter.manifests("UptimeCheck", checks, &exporter.check_names));
     manifests.extend(exporter.manifests("UptimeSilence", &silences, &resource_names(&silences)));
+    manifests.extend(exporter.manifests("UptimeStatusPage", pages, &resource_names(pages)));
     manifests
 }
 

@@ -14,7 +14,7 @@ use super::{
     read::{Reader, coerce_fields},
     spec::{SecretField, references, secret_fields},
 };
-use crate::model::{Alert, Check, Invalid, Record, Silence, find_cycles, invalid};
+use crate::model::{Alert, Check, Invalid, Page, Record, Silence, find_cycles, invalid};
 
 /// The values that are tried in turn for a Secret that is not in the files, until its option accepts one.
 const PLACEHOLDERS: [&str; 4] = [
@@ -66,6 +66,9 @@ pub fn lint(manifests: &[Manifest], discovered: &BTreeSet<String>, now: Timestam
             "UptimeCheck" => lint_check(&mut reader, manifest, &mut warnings),
             "UptimeAlert" => lint_alert(&mut reader, manifest, &mut warnings),
             "UptimeSilence" => lint_silence(&mut reader, manifest, &mut warnings),
+            "UptimeStatusPage" => {
+                read_with_placeholders::<Page>(&mut reader, manifest, &mut warnings, |it| it.page(manifest).map(drop))
+            }
             _ => Ok(()),
         };
         warnings.extend(unknown_references(manifest, &valid, discovered));

@@ -6,7 +6,7 @@ use super::{API_VERSION, DEFAULT_NAMESPACE, annotations::NAME as NAME_ANNOTATION
 use crate::model::{Invalid, input_limits::InputBudget, invalid, text::did_you_mean, yaml};
 
 /// The kinds that `qu apply` reads.
-const KINDS: [&str; 4] = ["UptimeCheck", "UptimeAlert", "UptimeSilence", "Secret"];
+const KINDS: [&str; 5] = ["UptimeCheck", "UptimeAlert", "UptimeSilence", "UptimeStatusPage", "Secret"];
 
 /// A parsed document, which may be of any kind or of none.
 #[derive(Clone)]
@@ -60,7 +60,7 @@ impl Manifest {
         format!("{}/{}", self.namespace(), self.name())
     }
 
-    /// The name of the check, alert or silence that it describes.
+    /// The name of the item that it describes.
     pub(super) fn item_name(&self) -> String {
         let annotation = as_text(&self.object["metadata"]["annotations"][NAME_ANNOTATION]);
         annotation.unwrap_or_else(|| without_default_namespace(&self.full_name()).to_owned())

@@ -1,4 +1,4 @@
-//! Checks, alerts and silences as Kubernetes resources: the CRDs, and conversions between manifests and items.
+//! Checks, alerts, silences and pages as Kubernetes resources: the CRDs, and conversions between manifests and items.
 //!
 //! The operator uses this module for the resources that it watches. `qu apply`, `qu export` and `qu import` use it for
 //! the same manifests in files, with no Kubernetes at all. Nothing here does I/O.

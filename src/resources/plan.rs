@@ -28,7 +28,8 @@ pub fn plan(
     let checks = planner.changes(&desired.checks, &current.checks, |_| true)?;
     // One-off silences are never pruned: the silence for a deployment must survive that deployment's own apply.
     let silences = planner.changes(&desired.silences, &current.silences, Silence::is_recurring)?;
-    Ok((Diff { checks, alerts, silences, ..Diff::default() }, planner.descriptions))
+    let pages = planner.changes(&desired.pages, &current.pages, |_| true)?;
+    Ok((Diff { checks, alerts, silences, pages, ..Diff::default() }, planner.descriptions))
 }
 
 /// Plans one kind of item at a time, and collects the descriptions of all.

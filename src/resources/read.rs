@@ -1,4 +1,4 @@
-//! Converts manifests to the checks, alerts and silences that they describe, for `qu apply`.
+//! Converts manifests to the items that they describe, for `qu apply`.
 
 use std::{cell::Cell, collections::HashMap, sync::Arc};
 
@@ -13,8 +13,8 @@ use super::{
 };
 use crate::{
     model::{
-        Alert, Check, CheckKind, Field, Invalid, Item, NAMESPACE_LABEL, Record, Selector, Shape, Silence, invalid,
-        text::parse_bool,
+        Alert, Check, CheckKind, Field, Invalid, Item, NAMESPACE_LABEL, Page, Record, Selector, Shape, Silence,
+        invalid, text::parse_bool,
     },
     protocol::control::Items,
 };
@@ -34,6 +34,7 @@ pub fn read(manifests: &[Manifest], now: Timestamp) -> Result<Items, Invalid> {
             "UptimeCheck" => items.checks.push(reader.check(manifest).map_err(locate)?),
             "UptimeAlert" => items.alerts.push(reader.alert(manifest).map_err(locate)?),
             "UptimeSilence" => items.silences.push(reader.silence(manifest).map_err(locate)?),
+            "UptimeStatusPage" => items.pages.push(reader.page(manifest).map_err(locate)?),
             _ => {}
         }
     }
@@ -115,6 +116,13 @@ impl<'a> Reader<'a> {
         validated(silence)
     }
 
+    pub fn page(&self, manifest: &Manifest) -> Result<Arc<Page>, Invalid> {
+        let mut page = Page { name: manifest.item_name(), ..Page::default() };
+        self.fill(&mut page, manifest, &[])?;
+        self.resolve("UptimeCheck", page.references_mut());
+        validated(page)
+    }
+
     fn fill<T: Record>(&self, record: &mut T, manifest: &Manifest, extra_keys: &[&str]) -> Result<(), Invalid> {
         limit_size("its spec", &manifest.object["spec"], MAX_SPEC_VALUES)?;
         let mut spec = manifest.object["spec"].clone();
@@ -153,7 +161,7 @@ impl<'a> Reader<'a> {
     /// Replaces each `NAMESPACE/NAME` with the name of the item that it refers to.
     ///
     /// A reference to something outside the manifests is not an error, since that item may be in the cluster already.
-    fn resolve(&self, kind: &'static str, references: &mut [String]) {
+    fn resolve<'r>(&self, kind: &'static str, references: impl IntoIterator<Item = &'r mut String>) {
         for reference in references {
             *reference = match self.manifests.get(&(kind, reference.clone())) {
                 Some(manifest) => manifest.item_name(),

@@ -1,4 +1,4 @@
-//! Reads the `spec` of a resource into a check, an alert or a silence, field by field.
+//! Reads the `spec` of a resource into an item, field by field.
 
 use jiff::Timestamp;
 use serde::Deserialize;
