@@ -42,6 +42,8 @@ record! {
         time_zone: String => Text(64).at("time-zone", "window.timeZone");
         /// The reason for the silence
         comment: String => Text(1024).at("comment", "comment").common();
+        /// Announce it as planned maintenance, with its comment, on the status pages that show its checks
+        public: bool => Switch.at("public", "public").since(FeatureLevel::V2);
         /// Apply only to the checks of its own namespace, which is the part of its name before the slash
         namespace_only: bool => Switch.at("namespace-only", "namespaceOnly").since(FeatureLevel::V2);
         managed_by: Option<Manager> => Field::INTERNAL;
@@ -73,6 +75,17 @@ impl Silence {
     /// Whether it suppresses notifications at `now`.
     pub fn is_active(&self, now: Timestamp) -> bool {
         self.is_within_dates(now) && self.is_window_open(now)
+    }
+
+    /// When the period that goes on at `now`, or else the next one, starts and ends.
+    ///
+    /// A silence without a window has one period, even if that is over. Its start is unknown if it gives none.
+    pub fn period_at(&self, now: Timestamp) -> Option<(Option<Timestamp>, Timestamp)> {
+        let Some(window) = Window::of(self).ok()? else { return Some((self.starts, self.ends?)) };
+        let open = window.next_span(now.max(self.starts.unwrap_or(now)))?;
+        let start = open.start.max(self.starts.unwrap_or(open.start));
+        let end = open.end.min(self.ends.unwrap_or(open.end));
+        (start < end && now < end).then_some((Some(start), end))
     }
 
     fn is_within_dates(&self, now: Timestamp) -> bool {

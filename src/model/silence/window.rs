@@ -14,6 +14,8 @@ use crate::model::{Invalid, invalid_field};
 const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 /// The shortest abbreviation of a weekday.
 const MIN_WEEKDAY_LENGTH: usize = 3;
+/// A window on the 31st may skip a month.
+const MAX_DAYS_BETWEEN_WINDOWS: usize = 64;
 
 /// The parsed window of a silence.
 pub(super) struct Window {
@@ -56,6 +58,12 @@ impl Window {
         // A window that opened yesterday may last past midnight.
         let dates = today.yesterday().into_iter().chain([today]);
         dates.filter(|date| self.opens_on(*date)).filter_map(|date| self.span(date)).any(|span| span.contains(&now))
+    }
+
+    /// The times at which it is open around `now`, or else next.
+    pub fn next_span(&self, now: Timestamp) -> Option<Range<Timestamp>> {
+        let dates = self.zone.to_datetime(now).date().yesterday().ok()?.series(1.day()).take(MAX_DAYS_BETWEEN_WINDOWS);
+        dates.filter(|date| self.opens_on(*date)).filter_map(|date| self.span(date)).find(|span| now < span.end)
     }
 
     fn opens_on(&self, date: Date) -> bool {
