@@ -120,6 +120,19 @@ pub fn format_duration_rough(duration: Duration) -> String {
     }
 }
 
+/// Milliseconds as the nearest number of seconds. Every length in the history is rounded by this.
+pub fn rounded_seconds(millis: i64) -> i64 {
+    millis.saturating_add(500) / 1000
+}
+
+/// Formats a length in milliseconds, rounded to seconds. A short outage does not read as zero.
+pub fn format_length(millis: i64) -> String {
+    match rounded_seconds(millis) {
+        0 => "under 1s".into(),
+        seconds => format_seconds(seconds),
+    }
+}
+
 /// Formats a number of seconds in its two largest units, as in `2d 5h` or `3m 20s`.
 pub fn format_seconds(seconds: i64) -> String {
     let parts = [(seconds / 86_400, 'd'), (seconds / 3600 % 24, 'h'), (seconds / 60 % 60, 'm'), (seconds % 60, 's')];

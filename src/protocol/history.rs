@@ -13,7 +13,7 @@ use crate::{
     },
     model::{
         Check, Health, NodeId, Objective, TimestampSchema,
-        text::{comma_list, format_seconds},
+        text::{comma_list, format_seconds, rounded_seconds},
     },
 };
 
@@ -44,10 +44,6 @@ impl From<Totals> for Uptime {
             unwatched_seconds: seconds(Category::Unmonitored),
         }
     }
-}
-
-fn rounded_seconds(millis: i64) -> i64 {
-    (millis + 500) / 1000
 }
 
 /// How a check stands against its objective.

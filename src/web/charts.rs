@@ -2,10 +2,9 @@
 
 use jiff::Timestamp;
 
-use super::format::duration_rounded_up;
 use crate::{
     engine::history::{Category, Span, Totals, UptimeHistory},
-    model::{Health, RecentResults, text::format_percent},
+    model::{Health, RecentResults, text::{format_length, format_percent}},
 };
 
 /// How many days the uptime bars cover.
@@ -87,7 +86,7 @@ fn describe(totals: &Totals) -> String {
         (Category::Unmonitored, "not monitored"),
     ] {
         if totals[category] > 0 {
-            parts.push(format!("{} {label}", duration_rounded_up(totals[category])));
+            parts.push(format!("{} {label}", format_length(totals[category])));
         }
     }
     parts.join(", ")

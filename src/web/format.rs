@@ -20,8 +20,3 @@ pub fn utc_time(time: &Timestamp) -> String {
 pub fn age(since: &Timestamp) -> String {
     format_seconds(Timestamp::now().duration_since(*since).as_secs())
 }
-
-/// A duration in milliseconds, rounded up to seconds, so that a short outage does not read as zero.
-pub fn duration_rounded_up(millis: i64) -> String {
-    format_seconds((millis + 999) / 1000)
-}

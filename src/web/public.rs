@@ -345,7 +345,7 @@ impl Outage<'_> {
         if span.is_open() {
             format!("{} is {health}", check.name)
         } else {
-            format!("{} was {health} for {}", check.name, format::duration_rounded_up(span.length()))
+            format!("{} was {health} for {}", check.name, text::format_length(span.length()))
         }
     }
 
