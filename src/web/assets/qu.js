@@ -17,6 +17,8 @@ function update(node, fresh) {
     if (node.nodeValue !== fresh.nodeValue) node.nodeValue = fresh.nodeValue;
     return;
   }
+  // What the reader has expanded stays so.
+  if (node.matches("details[open]")) fresh.open = true;
   for (const { name } of [...node.attributes]) if (!fresh.hasAttribute(name)) node.removeAttribute(name);
   for (const { name, value } of fresh.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
   updateChildren(node, fresh);
