@@ -44,8 +44,18 @@ impl Command {
                 let at = Timestamp::now();
                 let ends = duration.map(|period| at.checked_add(period.0)).transpose().context("--for is too long")?;
                 let text = text.replace("\r\n", "\n").replace('\t', " ");
-                mutate(daemon, Mutation::AddAnnouncement(Announcement { id: id.clone(), title, text, at, ends }))
-                    .await?;
+                mutate(
+                    daemon,
+                    Mutation::AddAnnouncement(Announcement {
+                        id: id.clone(),
+                        title,
+                        text,
+                        at,
+                        ends,
+                        ..Announcement::default()
+                    }),
+                )
+                .await?;
                 say!("added announcement {id}");
             }
             Self::List(format) => {

@@ -51,7 +51,7 @@ pub use self::{
     ack_link::AckLink,
     address::{Address, Host},
     alert::{Alert, AlertKind, ChannelSpec, Grouping, ReceiverChange},
-    announcement::Announcement,
+    announcement::{Announcement, AnnouncementChanges, Impact, NewAnnouncement, UpdateStatus, UpdateTarget},
     check::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
     check::{
         Check, CheckKind, CronDialect, CronSchedule, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, Due,

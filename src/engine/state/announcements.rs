@@ -1,44 +1,91 @@
-//! The announcements that the public status page shows.
+//! The announcements that the status pages show.
 
 use jiff::Timestamp;
 
-use super::{Refusal, State};
-use crate::model::Announcement;
+use super::{Refusal, State, config::Undo};
+use crate::model::{Announcement, AnnouncementChanges, FeatureLevel, UpdateTarget};
 
+/// The limit for each page, and for all removed pages together.
 const MAX_ANNOUNCEMENTS: usize = 100;
 
 impl State {
-    pub(super) fn add_announcement(&mut self, announcement: &Announcement) {
+    pub fn announcement(&self, id: &str) -> Result<&Announcement, Refusal> {
+        Ok(&self.announcements[self.position_of_announcement(id)?])
+    }
+
+    fn position_of_announcement(&self, id: &str) -> Result<usize, Refusal> {
+        let position = self.announcements.iter().position(|announcement| announcement.id == id);
+        position.ok_or_else(|| Refusal::no_announcement(id))
+    }
+
+    pub(super) fn add_announcement(&mut self, announcement: &Announcement) -> Result<(), Refusal> {
+        if self.level >= FeatureLevel::V2 && self.announcement(&announcement.id).is_ok() {
+            return Err(Refusal::conflict(format!("another announcement has the id {}", announcement.id)));
+        }
         self.announcements.push(announcement.clone());
-        self.drop_excess_announcements(announcement.at);
+        self.drop_excess_announcements(&announcement.page, announcement.at);
+        Ok(())
+    }
+
+    pub(super) fn change_announcement(
+        &mut self,
+        id: &str,
+        target: UpdateTarget,
+        changes: &AnnouncementChanges,
+        at: Timestamp,
+    ) -> Result<(), Refusal> {
+        let position = self.position_of_announcement(id)?;
+        let mut changed = self.announcements[position].clone();
+        changed.change(target, changes, at)?;
+        self.announcements[position] = changed;
+        Ok(())
+    }
+
+    pub(super) fn remove_announcement(&mut self, id: &str) -> Result<(), Refusal> {
+        self.announcements.remove(self.position_of_announcement(id)?);
+        Ok(())
     }
 
     /// Adds the announcements of a backup that the cluster lacks, each in its place by time.
     pub(super) fn restore_announcements(&mut self, saved: &[Announcement], now: Timestamp) {
         for announcement in saved {
-            if self.announcements.iter().all(|own| own.id != announcement.id) {
+            if self.announcement(&announcement.id).is_err() {
                 let position = self.announcements.partition_point(|own| own.at <= announcement.at);
                 self.announcements.insert(position, announcement.clone());
-                self.drop_excess_announcements(now);
+                self.drop_excess_announcements(&announcement.page, now);
             }
         }
+        self.drop_announcements_of_removed_pages();
     }
 
-    /// Over the limit, drops the oldest announcement that is no longer shown, or else the oldest of all.
-    fn drop_excess_announcements(&mut self, now: Timestamp) {
-        if self.announcements.len() > MAX_ANNOUNCEMENTS {
-            let ended = self.announcements.iter().position(|old| !old.is_shown(now));
-            self.announcements.remove(ended.unwrap_or(0));
+    /// Moves the announcements of renamed pages. Those of a removed page stay, in case it is created again.
+    pub(super) fn handle_page_changes(&mut self, undo: &Undo) {
+        let new_name = |old_name: &str| {
+            let (key, _) =
+                undo.pages.iter().find(|(_, old)| old.as_ref().is_some_and(|old| old.item.name == old_name))?;
+            Some(&self.config.pages.get(*key)?.item.name)
+        };
+        for announcement in &mut self.announcements {
+            if let Some(name) = new_name(&announcement.page) {
+                announcement.page.clone_from(name);
+            }
+        }
+        self.drop_announcements_of_removed_pages();
+    }
+
+    /// Over the limit, drops the page's oldest announcement that is no longer shown, or else its oldest of all.
+    fn drop_excess_announcements(&mut self, page: &str, now: Timestamp) {
+        let own = Vec::from_iter((0..self.announcements.len()).filter(|index| self.announcements[*index].page == page));
+        if own.len() > MAX_ANNOUNCEMENTS {
+            let ended = own.iter().find(|index| !self.announcements[**index].is_shown(now));
+            self.announcements.remove(*ended.unwrap_or(&own[0]));
         }
     }
 
-    pub(super) fn remove_announcement(&mut self, id: &str) -> Result<(), Refusal> {
-        let Some(position) = self.announcements.iter().position(|announcement| announcement.id == id) else {
-            return Err(Refusal::invalid(format!(
-                "no announcement {id:?}; `qu announcement list` shows those there are"
-            )));
-        };
-        self.announcements.remove(position);
-        Ok(())
+    /// Keeps only the newest of them.
+    fn drop_announcements_of_removed_pages(&mut self) {
+        let has_no_page = |it: &Announcement| !it.page.is_empty() && self.config.pages.key_by_name(&it.page).is_none();
+        let excess = self.announcements.iter().filter(|it| has_no_page(it)).count().saturating_sub(MAX_ANNOUNCEMENTS);
+        self.announcements.extract_if(.., |it| has_no_page(it)).take(excess).for_each(drop);
     }
 }

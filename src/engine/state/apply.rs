@@ -160,7 +160,10 @@ impl State {
             Mutation::Restore(backup) if self.level < FeatureLevel::V2 => self.reopen_incidents_v1(backup, undo),
             Mutation::RestoreRecords(records) => self.restore_records(records, at)?,
             Mutation::ChangeAccess(change) => self.access.apply(change, at)?,
-            Mutation::AddAnnouncement(announcement) => self.add_announcement(announcement),
+            Mutation::AddAnnouncement(announcement) => self.add_announcement(announcement)?,
+            Mutation::ChangeAnnouncement { id, target, changes } => {
+                self.change_announcement(id, *target, changes, at)?
+            }
             Mutation::RemoveAnnouncement(id) => self.remove_announcement(id)?,
             _ => {}
         }

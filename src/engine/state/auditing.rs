@@ -113,6 +113,7 @@ fn changed_keys<T: Item>(old: &T, new: &T) -> Vec<String> {
 fn other_change(mutation: &Mutation) -> Option<AuditedChange> {
     let (action, kind, name) = match mutation {
         Mutation::AddAnnouncement(announcement) => (Created, AuditKind::Announcement, announcement.id.clone()),
+        Mutation::ChangeAnnouncement { id, .. } => (Changed, AuditKind::Announcement, id.clone()),
         Mutation::RemoveAnnouncement(id) => (Removed, AuditKind::Announcement, id.clone()),
         Mutation::Restore(backup) => {
             (AuditAction::Restored, AuditKind::Cluster, format!("a backup of version {}", backup.version))

@@ -17,6 +17,9 @@ impl State {
         touched: &mut Vec<ItemKey>,
     ) {
         let has_taken_over_history = self.level >= FeatureLevel::V2 && self.pass_on_history(undo, at);
+        if !undo.pages.is_empty() {
+            self.handle_page_changes(undo);
+        }
         for &key in undo.silences.keys() {
             self.handle_silence_change(key, at);
         }

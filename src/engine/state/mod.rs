@@ -101,7 +101,7 @@ pub struct State {
     pub last_pushes: BTreeMap<ItemKey, Timestamp>,
     pub verdicts: BTreeMap<ItemKey, Arc<Verdict>>,
     pub history: History,
-    /// The announcements for the public status page, oldest first.
+    /// The announcements of all status pages, oldest first.
     pub announcements: Vec<Announcement>,
     pub outbox: Outbox,
     /// The delivery counters of each alert.

@@ -11,8 +11,8 @@ use super::{
 use crate::{
     engine::{access::AccessChange, incidents::IncidentUpdate},
     model::{
-        Actor, Alert, Announcement, Check, Enrollment, FeatureLevel, Fingerprint, Item, Manager, NodeId, Peer,
-        ProbeGrant, RaftId, Secret, Silence,
+        Actor, Alert, Announcement, AnnouncementChanges, Check, Enrollment, FeatureLevel, Fingerprint, Item, Manager,
+        NodeId, Peer, ProbeGrant, RaftId, Secret, Silence, UpdateTarget,
     },
 };
 
@@ -46,6 +46,12 @@ pub enum Mutation {
     AddAnnouncement(Announcement),
     #[serde(rename = "retract")]
     RemoveAnnouncement(String),
+    /// Adds an update to an announcement, or edits it.
+    ChangeAnnouncement {
+        id: String,
+        target: UpdateTarget,
+        changes: AnnouncementChanges,
+    },
     /// Adds a member, replacing any with the same id or address.
     AddPeer(Peer),
     RemovePeer(NodeId),
@@ -96,7 +102,8 @@ impl Mutation {
             Self::AddCheck(check) => Ok(check.validate()?),
             Self::AddAlert(alert) => Ok(alert.validate()?),
             Self::AddSilence(silence) => Ok(silence.validate()?),
-            Self::AddAnnouncement(announcement) => Ok(announcement.validate()?),
+            Self::AddAnnouncement(announcement) => Ok(announcement.validate_new()?),
+            Self::ChangeAnnouncement { changes, .. } => Ok(changes.validate()?),
             Self::UpdateIncidents(update) => Ok(update.validate()?),
             Self::ReplaceConfig { diff, .. } => diff.validate(),
             Self::Restore(backup) => {
@@ -126,6 +133,10 @@ impl Mutation {
             Self::UpdateIncidents(_) => {
                 Some(LevelRequirement { level: FeatureLevel::V2, subject: ("incident".into(), "update".into()) })
             }
+            Self::AddAnnouncement(announcement) if announcement.level() == FeatureLevel::V1 => None,
+            Self::AddAnnouncement(Announcement { id, .. }) | Self::ChangeAnnouncement { id, .. } => {
+                Some(LevelRequirement { level: FeatureLevel::V2, subject: ("announcement".into(), id.clone()) })
+            }
             Self::ChangeAccess(_) => {
                 Some(LevelRequirement { level: FeatureLevel::V2, subject: ("web".into(), "access".into()) })
             }
@@ -135,7 +146,6 @@ impl Mutation {
             Self::RemoveCheck(_)
             | Self::RemoveAlert(_)
             | Self::RemoveSilence(_)
-            | Self::AddAnnouncement(_)
             | Self::RemoveAnnouncement(_)
             | Self::AddPeer(_)
             | Self::RemovePeer(_)

@@ -9,6 +9,8 @@ use crate::{
     model::{Announcement, Invalid, ProbeGrant, invalid},
 };
 
+const MAX_ANNOUNCEMENTS_PER_PART: usize = 10;
+
 /// The history, the incidents, the announcements and the probe credentials in a backup, or a part of them.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -26,6 +28,9 @@ impl Records {
         let mut parts: Vec<Self> = history.into_iter().map(|history| Self { history, ..Self::default() }).collect();
         let incidents = std::mem::take(&mut self.incidents).into_parts();
         parts.extend(incidents.into_iter().map(|incidents| Self { incidents, ..Self::default() }));
+        let announcements = std::mem::take(&mut self.announcements);
+        let chunks = announcements.chunks(MAX_ANNOUNCEMENTS_PER_PART);
+        parts.extend(chunks.map(|chunk| Self { announcements: chunk.to_vec(), ..Self::default() }));
         if self != Self::default() {
             parts.push(self);
         }

@@ -43,6 +43,10 @@ impl Refusal {
         Self::invalid(format!("no {0} {reference:?}; `qu {0} list` shows those there are", T::NOUN))
     }
 
+    pub fn no_announcement(id: &str) -> Self {
+        Self::invalid(format!("no announcement {id:?}; `qu announcement list` shows those there are"))
+    }
+
     /// `why` completes the sentence "the token ...".
     pub fn bad_token(why: &str) -> Self {
         Self::invalid(format!("the token {why}; make another with `qu enroll create`"))

@@ -77,6 +77,7 @@ impl Transaction<'_> {
             | Mutation::UpdateIncidents(_)
             | Mutation::ChangeAccess(_)
             | Mutation::AddAnnouncement(_)
+            | Mutation::ChangeAnnouncement { .. }
             | Mutation::RemoveAnnouncement(_) => Ok(()),
         }
     }

@@ -247,8 +247,7 @@ fn a_large_history_is_restored_in_parts() {
 #[test]
 fn announcements_are_merged_by_time() {
     let announce = |cluster: &mut Cluster, id: &str| {
-        let announcement =
-            Announcement { id: id.into(), title: id.into(), text: String::new(), at: cluster.now, ends: None };
+        let announcement = Announcement { id: id.into(), title: id.into(), at: cluster.now, ..Announcement::default() };
         cluster.mutate(Mutation::AddAnnouncement(announcement)).unwrap();
     };
     let mut old = new_install(&[], 10);
@@ -269,4 +268,22 @@ fn a_history_with_impossible_times_is_refused() {
         let damaged: Records = serde_json::from_str(&records.replace(time, &format!("{key}:{}", i64::MIN))).unwrap();
         assert!(damaged.validate().unwrap_err().to_string().contains("out of range"), "{time}");
     }
+}
+
+#[test]
+fn each_page_keeps_its_own_announcements_through_a_rename() {
+    let mut cluster = Cluster::with(&[], &[]);
+    let change_pages = |cluster: &mut Cluster, change| {
+        let diff = Diff { pages: vec![change], ..Diff::default() };
+        cluster.mutate(Mutation::ReplaceConfig { base_version: cluster.state.config.version, diff }).unwrap();
+    };
+    let page = crate::fixtures::page("old");
+    change_pages(&mut cluster, Change::Create(page.clone().into()));
+    for (number, page) in std::iter::once("").chain(["old"; 150]).enumerate() {
+        let announcement = Announcement { id: number.to_string(), page: page.into(), ..Announcement::default() };
+        cluster.mutate(Mutation::AddAnnouncement(announcement)).unwrap();
+    }
+    change_pages(&mut cluster, Change::Update { id: page.id.clone(), item: page.with("name", "new").into() });
+    let count = |page: &str| cluster.state.announcements.iter().filter(|it| it.page == page).count();
+    assert_eq!(["", "old", "new"].map(count), [1, 0, 100]);
 }
