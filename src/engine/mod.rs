@@ -13,4 +13,5 @@ pub mod probe_budget;
 pub mod schedule;
 pub mod self_monitoring;
 pub mod state;
+pub mod status_page;
 pub mod verdict;

@@ -33,6 +33,7 @@ use crate::{
         membership::DiskLevel,
         outbox::Delivery,
         state::{ApplyResult, Backup, Catalog, CheckDiagnosis, Command, Mutation, Refusal, State},
+        status_page,
         verdict::{NodeResult, RoundResult},
     },
     model::{
@@ -299,6 +300,7 @@ impl Service {
     /// Commits a change, and returns the new configuration version.
     pub async fn mutate(&self, mutation: Mutation, manager: Option<Manager>, by: Actor) -> ApplyResult {
         let node = self.node().await?;
+        status_page::validate_announcement(&node.state(), &mutation)?;
         let version = match manager {
             Some(_) => node.mutate(mutation, manager).await?,
             None => node.mutate_as(mutation, by).await?,

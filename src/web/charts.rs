@@ -4,7 +4,10 @@ use jiff::Timestamp;
 
 use crate::{
     engine::history::{Category, Span, Totals, UptimeHistory},
-    model::{Health, RecentResults, text::{format_length, format_percent}},
+    model::{
+        Health, RecentResults,
+        text::{format_length, format_percent},
+    },
 };
 
 /// How many days the uptime bars cover.

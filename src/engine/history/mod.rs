@@ -28,7 +28,7 @@ pub use self::{
     incident::IncidentSpan,
     saved::SavedHistory,
     span::{DAY_MILLIS, Span},
-    uptime::{Category, Totals, UptimeHistory},
+    uptime::{Category, CombinedHistory, Totals, UptimeHistory},
 };
 use self::{maintenance::Maintenance, removed::RemovedCheck};
 use crate::model::{Health, ItemKey, is_default, text::shorten};

@@ -76,6 +76,18 @@ impl UptimeHistory {
         self.segments.last().map_or(Category::Unmonitored, |(_, category)| *category)
     }
 
+    /// Whether any of `period` counts as down or degraded, which it does not during maintenance.
+    pub fn has_counted_failure_in(&self, period: Span) -> bool {
+        let totals = sum(&self.segments, period);
+        totals[Category::Down] + totals[Category::Degraded] > 0
+    }
+
+    /// When the maintenance that goes on began, if any does.
+    pub fn maintenance_since(&self) -> Option<i64> {
+        let current = self.segments.iter().rev().take_while(|(_, category)| *category == Category::Maintenance);
+        current.last().map(|(span, _)| span.from)
+    }
+
     /// The intervals in which the check was down or degraded, newest first. Compacted ones are not included.
     pub fn failures(&self) -> impl Iterator<Item = &Interval> {
         self.timeline.intervals.iter().rev().filter(|interval| interval.is_failure())
@@ -93,12 +105,7 @@ impl UptimeHistory {
 
     /// The totals of `period`. Their categories add up to its length.
     pub fn totals(&self, period: Span) -> Totals {
-        let mut totals = Totals::default();
-        let first = self.segments.partition_point(|(span, _)| span.to <= period.from);
-        for &(span, category) in &self.segments[first..] {
-            let Some(overlap) = span.intersection(period) else { break };
-            totals.millis[category as usize] += overlap.length();
-        }
+        let mut totals = sum(&self.segments, period);
         totals.incidents =
             self.timeline.incidents().filter(|incident| period.contains(incident.span.from)).count() as i64;
         self.add_compacted(period, &mut totals);
@@ -128,6 +135,47 @@ impl UptimeHistory {
         let excess = totals.total_millis() - period.length();
         totals.millis[Category::Up as usize] -= excess.clamp(0, totals[Category::Up]);
     }
+}
+
+/// The history of several checks as one, which is down when any of them is.
+pub struct CombinedHistory<'a> {
+    members: Vec<&'a UptimeHistory>,
+    segments: Vec<(Span, Category)>,
+}
+
+impl<'a> CombinedHistory<'a> {
+    /// A moment is unmonitored only if it is for all, so that adding a check does not erase the past of the others.
+    pub fn of(members: impl Iterator<Item = &'a UptimeHistory>) -> Self {
+        let members = Vec::from_iter(members);
+        let layer = |&(span, category): &(Span, Category)| match category {
+            Category::Unmonitored => None,
+            Category::Down | Category::Degraded => Some((span, Layer::overriding(category))),
+            Category::Up | Category::Maintenance => Some((span, Layer::base(category))),
+        };
+        let layers = Vec::from_iter(members.iter().flat_map(|member| &member.segments).filter_map(layer));
+        Self { segments: flatten(&layers, Span::open(i64::MIN)), members }
+    }
+
+    /// Compacted outages have lost their times, so those of different checks add up even if they overlapped.
+    pub fn totals(&self, period: Span) -> Totals {
+        let mut totals = sum(&self.segments, period);
+        for member in &self.members {
+            member.add_compacted(period, &mut totals);
+        }
+        totals.millis[Category::Unmonitored as usize] += (period.length() - totals.total_millis()).max(0);
+        totals
+    }
+}
+
+/// Adds up the parts of `segments` that lie in `period`.
+fn sum(segments: &[(Span, Category)], period: Span) -> Totals {
+    let mut totals = Totals::default();
+    let first = segments.partition_point(|(span, _)| span.to <= period.from);
+    for &(span, category) in &segments[first..] {
+        let Some(overlap) = span.intersection(period) else { break };
+        totals.millis[category as usize] += overlap.length();
+    }
+    totals
 }
 
 /// Cuts `known` into segments, each with the category of the greatest layer that covers it.

@@ -24,6 +24,7 @@ mod push;
 mod replaced_alerts;
 mod restores;
 mod routing;
+mod status_pages;
 
 /// A state with a simulated clock. Its methods propose what a leader would.
 struct Cluster {

@@ -1,0 +1,172 @@
+//! What a status page says at one moment: its components, its headline, and its incidents and maintenance.
+//!
+//! A [`StatusPage`] gives out no target, error, node or name of a check, so nothing that is rendered from it can leak one.
+
+mod component;
+mod entry;
+pub mod layout;
+
+use std::{cmp::Reverse, sync::Arc};
+
+use jiff::Timestamp;
+
+use self::{component::Outage, entry::outage_id};
+pub use self::{
+    component::{CheckRecord, Component, ComponentState},
+    entry::{Entry, EntryKind, Stage, Update},
+};
+use super::state::{Config, Mutation, Refusal, State};
+use crate::model::{
+    Announcement, Impact, Page, Scope, Silence, sha256_digest,
+    text::{abbreviated_list, did_you_mean},
+};
+
+/// One page at one moment.
+pub struct StatusPage {
+    /// In the order of the page.
+    pub components: Vec<Component>,
+    /// The announcements and the maintenance, newest first.
+    pub posts: Vec<Entry>,
+    /// Whether the node has lost touch with the cluster, so that every state is unknown.
+    pub is_stale: bool,
+    pub now: Timestamp,
+}
+
+/// The sentence at the top of a page.
+#[derive(Debug, PartialEq)]
+pub struct Headline {
+    pub state: ComponentState,
+    pub text: String,
+}
+
+impl StatusPage {
+    /// `announcements` must be those of the page. Of `silences`, it takes the public ones.
+    pub fn new(
+        mut components: Vec<Component>,
+        announcements: &[Announcement],
+        silences: &[Arc<Silence>],
+        is_stale: bool,
+        now: Timestamp,
+    ) -> Self {
+        let public = silences.iter().filter(|silence| silence.public);
+        let mut posts = Vec::from_iter(public.filter_map(|silence| Entry::of_maintenance(silence, &components, now)));
+        posts.extend(announcements.iter().rev().map(|announcement| Entry::of_announcement(announcement, now)));
+        posts.sort_by_key(|entry| Reverse(entry.started));
+
+        let incidents = Vec::from_iter(posts.iter().filter(|it| it.kind == EntryKind::Incident && it.is_open()));
+        for component in &mut components {
+            let affecting = incidents.iter().filter(|incident| incident.latest().components.contains(&component.name));
+            let measured = if is_stale { ComponentState::Unknown } else { component.state };
+            component.state = affecting.map(|it| ComponentState::of_impact(it.impact)).fold(measured, Ord::max);
+        }
+        Self { components, posts, is_stale, now }
+    }
+
+    /// The posts of one kind that go on or are still to come, newest first.
+    pub fn open(&self, kind: EntryKind) -> impl DoubleEndedIterator<Item = &Entry> {
+        self.posts.iter().filter(move |entry| entry.kind == kind && entry.is_open())
+    }
+
+    /// The highest impact of an open incident.
+    pub fn impact(&self) -> Impact {
+        self.open(EntryKind::Incident).map(|incident| incident.impact).max().unwrap_or_default()
+    }
+
+    /// The title of the worst open incident or, if a component is worse than that says, the state of the worst.
+    pub fn headline(&self) -> Headline {
+        let worst = self.components.iter().map(|component| component.state).max();
+        let state = ComponentState::of_impact(self.impact());
+        if let Some(incident) = self.open(EntryKind::Incident).find(|incident| incident.impact == self.impact())
+            && state > ComponentState::Up
+            && worst.is_none_or(|worst| worst <= state)
+        {
+            return Headline { state, text: incident.title.clone() };
+        }
+        let unknown = |text: &str| Headline { state: ComponentState::Unknown, text: text.into() };
+        if self.is_stale {
+            return unknown("The current status is not known");
+        }
+        let Some(state) = worst else { return unknown("No services are listed yet") };
+        let subject = match Vec::from_iter(self.components.iter().filter(|component| component.state == state))[..] {
+            [only] => format!("{} is", only.name),
+            ref several => format!("{} services are", several.len()),
+        };
+        let text = match state {
+            ComponentState::Up => "All services are up".into(),
+            ComponentState::Unknown => format!("{subject} not being monitored"),
+            ComponentState::Maintenance => format!("{subject} under maintenance"),
+            _ => format!("{subject} {}", state.word()),
+        };
+        Headline { state, text }
+    }
+
+    /// Up to `limit` outages that no announced incident tells of: those that go on, and then the newest.
+    pub fn outages(&self, limit: usize) -> Vec<Entry> {
+        let incidents = Vec::from_iter(self.posts.iter().filter(|entry| entry.kind == EntryKind::Incident));
+        let is_untold = |(component, outage): &(&Component, Outage)| {
+            !incidents.iter().any(|incident| incident.covers(component, *outage))
+        };
+        let mut outages = Vec::from_iter(self.all_outages().filter(is_untold));
+        outages.sort_by_key(|(_, outage)| Reverse((outage.span.is_open(), outage.span.from)));
+        outages.into_iter().take(limit).map(|(component, outage)| Entry::of_outage(component, outage)).collect()
+    }
+
+    /// The outage with this id, even if an incident tells of it, so that its link keeps working.
+    pub fn outage(&self, id: &str) -> Option<Entry> {
+        let from: i64 = id.split_once('-')?.1.parse().ok()?;
+        let found = self.all_outages().find(|(_, outage)| outage.span.from == from && outage_id(*outage) == id);
+        found.map(|(component, outage)| Entry::of_outage(component, outage))
+    }
+
+    /// The posts that `is_wanted` accepts together with `outages`, newest first.
+    pub fn timeline<'a>(&'a self, outages: &'a [Entry], is_wanted: impl Fn(&Entry) -> bool) -> Vec<&'a Entry> {
+        let mut entries = Vec::from_iter(self.posts.iter().filter(|entry| is_wanted(entry)).chain(outages));
+        entries.sort_by_key(|entry| Reverse(entry.started));
+        entries
+    }
+
+    fn all_outages(&self) -> impl Iterator<Item = (&Component, Outage)> {
+        self.components.iter().flat_map(|component| component.outages().into_iter().map(move |it| (component, it)))
+    }
+}
+
+/// The page that an announcement with this `page` is on. The built-in default page has no name.
+pub fn page_of_announcement(config: &Config, name: &str) -> Result<Arc<Page>, Refusal> {
+    if name.is_empty() {
+        let configured = config.pages.iter().map(|(_, page)| page).find(|page| page.default);
+        return Ok(configured.cloned().unwrap_or_default());
+    }
+    let (_, page) = config.pages.require_in(&Scope::All, name)?;
+    if page.name == name { Ok(page.clone()) } else { Err(Refusal::not_found::<Page>(name)) }
+}
+
+/// Refuses an announcement for a page that does not exist, or about a component that the page does not have.
+pub fn validate_announcement(state: &State, mutation: &Mutation) -> Result<(), Refusal> {
+    let (announcement, named, known) = match mutation {
+        Mutation::AddAnnouncement(new) => (new, new.updates.last().map(|update| &update.components), &[][..]),
+        Mutation::ChangeAnnouncement { id, changes, .. } => {
+            let stored = state.announcement(id)?;
+            (stored, changes.components.as_ref(), &stored.updates[..])
+        }
+        _ => return Ok(()),
+    };
+    let page = page_of_announcement(&state.config, &announcement.page)?;
+    // A component may have been renamed or removed since an update named it.
+    let is_new = |name: &&String| known.iter().all(|update| !update.components.contains(name));
+    let new = Vec::from_iter(named.into_iter().flatten().filter(is_new));
+    if new.is_empty() {
+        return Ok(());
+    }
+    let names = Vec::from_iter(layout::rows(&page, &state.config.checks.items()).into_iter().map(|row| row.name));
+    let Some(unknown) = new.into_iter().find(|name| !names.contains(name)) else { return Ok(()) };
+    let mut hint = did_you_mean(unknown, names.iter().map(String::as_str));
+    if hint.is_empty() && !names.is_empty() {
+        hint = format!("; it has {}", abbreviated_list(&names));
+    }
+    Err(Refusal::invalid(format!("the page has no component {unknown:?}{hint}")))
+}
+
+/// Twelve hexadecimal digits that stand for `text` in a URL or an API.
+pub fn short_digest(text: &str) -> String {
+    sha256_digest(text.as_bytes())["sha256:".len()..][..12].to_owned()
+}
