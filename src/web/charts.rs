@@ -36,18 +36,28 @@ pub struct DayBar {
 
 impl UptimeBars {
     pub fn of(history: &UptimeHistory, now: Timestamp) -> Self {
+        Self::from_totals(|period| history.totals(period), now)
+    }
+
+    pub fn from_totals(totals_of: impl Fn(Span) -> Totals, now: Timestamp) -> Self {
         let period = Span::last_days(BAR_DAYS, now);
         let bar = |day: Span| {
-            let totals = history.totals(day);
+            let totals = totals_of(day);
             let tooltip = format!("{}: {}", day.start().strftime("%b %-d"), describe(&totals));
             DayBar { class: css_class(&totals), tooltip }
         };
-        let totals = history.totals(period);
+        let totals = totals_of(period);
         Self {
             days: period.days().map(bar).collect(),
             uptime: format_percent(totals.uptime_percent()),
             summary: format!("Last {BAR_DAYS} days: {}", describe(&totals)),
         }
+    }
+
+    /// The days since monitoring began on which it was not up all the time, newest first.
+    pub fn notable_days(&self) -> Vec<&DayBar> {
+        let first = self.days.iter().position(|day| day.class != "unwatched").unwrap_or(self.days.len());
+        self.days[first..].iter().rev().filter(|day| day.class != "up").collect()
     }
 
     /// Whether nearly all the bars are grey.

@@ -2,7 +2,7 @@
 //!
 //! The private listener serves the web app ([`pages`]), the [`api`], the [`metrics`] and the health endpoints. [`auth`]
 //! finds out who is calling, and a handler reaches the node through a [`Caller`](caller::Caller), which applies that
-//! person's roles. The public listener serves the status page ([`public`]). Both accept [`push`] reports.
+//! person's roles. The public listener serves the status pages ([`public`]). Both accept [`push`] reports.
 
 mod ack_link;
 mod api;
@@ -70,7 +70,7 @@ pub async fn serve_private<S: Service>(listener: Listener, service: Arc<S>, dns:
     listener.serve(routes).await
 }
 
-/// Serves the public status page, and push reports.
+/// Serves the status pages, and push reports.
 pub async fn serve_public<S: Service>(listener: Listener, service: Arc<S>) -> Infallible {
     let routes = public::routes(service.clone()).merge(response::assets()).merge(push::routes(service, "not found\n"));
     listener.serve(routes).await

@@ -1,12 +1,12 @@
 //! The node's settings that affect the HTTP listeners.
 
-use std::{collections::BTreeMap, path::PathBuf, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
 
 use axum::http::HeaderName;
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
-use crate::model::{Invalid, IpRanges, Labels, NodeId, RoleMapping, Secret, invalid, is_label_char};
+use crate::model::{Invalid, IpRanges, Labels, NodeId, Page, RoleMapping, Secret, invalid, is_label_char};
 
 /// The settings of both listeners.
 #[derive(Debug, Clone)]
@@ -16,8 +16,8 @@ pub struct Options {
     pub cluster_name: String,
     /// Where users reach the pages, with a slash at its end.
     pub external_url: Option<Url>,
-    /// The title of the public status page.
-    pub public_title: String,
+    /// The built-in default status page. Its host and its namespaces also hold for a page that replaces it.
+    pub default_page: Arc<Page>,
     pub private: ListenerOptions,
     pub public: ListenerOptions,
 

@@ -125,6 +125,17 @@ impl Page {
         }
     }
 
+    /// Checks its host and its namespaces.
+    pub fn validate_host_and_namespaces(&self) -> Result<(), Invalid> {
+        if !self.host.is_empty() && self.host_name().is_none() {
+            return Err(invalid_field!("{host} must be a name like status.example.com, with no scheme or port", host));
+        }
+        if let Some(other) = self.namespaces.iter().find(|name| *name != ALL_NAMESPACES && !is_namespace(name)) {
+            return Err(invalid_field!("{namespaces}: {other:.80?} is not a namespace", namespaces));
+        }
+        Ok(())
+    }
+
     fn validate_groups(&self) -> Result<(), Invalid> {
         if self.components().count() > MAX_COMPONENTS {
             return Err(invalid_field!("{groups} may have {MAX_COMPONENTS} components in all", groups));
@@ -201,12 +212,7 @@ impl Item for Page {
         if !self.group_by.chars().all(is_label_char) {
             return Err(invalid_field!("{group_by} must be the name of a label, as in team", group_by));
         }
-        if !self.host.is_empty() && self.host_name().is_none() {
-            return Err(invalid_field!("{host} must be a name like status.example.com, with no scheme or port", host));
-        }
-        if let Some(other) = self.namespaces.iter().find(|name| *name != ALL_NAMESPACES && !is_namespace(name)) {
-            return Err(invalid_field!("{namespaces}: {other:.80?} is not a namespace", namespaces));
-        }
+        self.validate_host_and_namespaces()?;
         self.validate_groups()?;
         self.validate_branding()
     }

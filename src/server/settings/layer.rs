@@ -147,8 +147,12 @@ layer! {
     metrics_token: Secret = "QUPTIME_METRICS_TOKEN",
     /// A file that holds that token. A change takes effect without a restart.
     metrics_token_file: PathBuf = "QUPTIME_METRICS_TOKEN_FILE",
-    /// The title of the status page. [default: `Status`]
+    /// The title of the default status page. [default: `Status`]
     public_title: String = "QUPTIME_PUBLIC_TITLE",
+    /// The host name of the default status page. No other page is served for it.
+    public_host: String = "QUPTIME_PUBLIC_HOST",
+    /// The namespaces whose checks may appear on the default status page, such as `shop,bank`. [default: all]
+    public_namespaces: String = "QUPTIME_PUBLIC_NAMESPACES",
     /// Whether `/metrics` has series for each check. [default: `true`]
     check_metrics: BoolSetting = "QUPTIME_CHECK_METRICS",
     /// The labels of checks that `qu_check_info` has, such as `team,tier`.

@@ -10,7 +10,7 @@ use url::Url;
 use super::SettingsLayer;
 use crate::{
     model::{
-        Invalid, NodeId, Secret, base_url, invalid, parse_authorities, parse_url,
+        Invalid, NodeId, Page, Record, Secret, base_url, invalid, parse_authorities, parse_url,
         text::{one_line, shorten},
     },
     os::files,
@@ -31,14 +31,13 @@ pub fn web_options(layer: &SettingsLayer, node_id: &NodeId, cluster_name: &str) 
     if !(Duration::from_secs(1)..=MAX_SESSION_LIFETIME).contains(&session_lifetime) {
         return Err(invalid!("QUPTIME_SESSION_LIFETIME is out of range; use 1s to 365d"));
     }
-    let public_title = layer.public_title.as_deref().unwrap_or(DEFAULT_PUBLIC_TITLE);
     // Unless told otherwise, the pages are served where the external URL says that they are.
     let path_prefix = layer.http_path_prefix.as_deref().or(external_url.as_ref().map(Url::path));
     let metrics_token = shared_token(&layer.metrics_token, &layer.metrics_token_file)?;
     Ok(Options {
         node_id: node_id.clone(),
         cluster_name: cluster_name.to_owned(),
-        public_title: shorten(&one_line(public_title), MAX_PUBLIC_TITLE_LENGTH),
+        default_page: default_page(layer)?.into(),
         private: ListenerOptions {
             tls: tls_files("HTTP", &layer.http_tls_cert, &layer.http_tls_key)?,
             path_prefix: normalized_prefix(path_prefix),
@@ -139,4 +138,17 @@ fn proxy(layer: &SettingsLayer) -> Result<ProxyOptions, Invalid> {
 fn read_text(path: &Path) -> Result<String, Invalid> {
     let bytes = files::read_input(path, MAX_FILE_BYTES).map_err(|error| invalid!("{error}"))?;
     Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// The page that is served at `/` unless another is made the default.
+fn default_page(layer: &SettingsLayer) -> Result<Page, Invalid> {
+    let title =
+        shorten(&one_line(layer.public_title.as_deref().unwrap_or(DEFAULT_PUBLIC_TITLE)), MAX_PUBLIC_TITLE_LENGTH);
+    let host = layer.public_host.clone().unwrap_or_default();
+    let list = layer.public_namespaces.as_deref().unwrap_or_default();
+    let namespaces = Vec::from_iter(list.split([',', ' ']).filter(|name| !name.is_empty()).map(String::from));
+    let page = Page { title, host, namespaces, default: true, ..Page::default() };
+    page.validate_host_and_namespaces()
+        .map_err(|error| Page::reword(error, |field| Some(format!("QUPTIME_PUBLIC_{}", field.key.to_uppercase()))))?;
+    Ok(page)
 }

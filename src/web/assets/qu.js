@@ -99,6 +99,8 @@ function enableCopying(button) {
 }
 
 localiseTimes(document);
+for (const url of document.querySelectorAll(".url")) url.textContent = new URL(url.textContent, location);
+document.querySelectorAll("[data-fills]").forEach(enableImageChoice);
 document.querySelectorAll("[data-copies]").forEach(enableCopying);
 addEventListener("pointerover", (event) => showStep(event.target));
 // After Back, a browser restores what was typed into the filter, although the list is not filtered by it.

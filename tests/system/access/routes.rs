@@ -128,7 +128,7 @@ fn paths_in_source(directory: &Path, paths: &mut BTreeSet<String>) {
     let route = Regex::new(r#"\.route\(\s*"([^"]+)""#).unwrap();
     for path in fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()) {
         match path.file_name().unwrap().to_str().unwrap() {
-            "push" | "public.rs" => {}
+            "push" | "public" => {}
             _ if path.is_dir() => paths_in_source(&path, paths),
             _ => paths.extend(route.captures_iter(&fs::read_to_string(&path).unwrap()).map(|it| it[1].to_owned())),
         }
