@@ -1,4 +1,4 @@
-//! Adding, showing and editing items through the daemon, shared by `qu check`, `qu alert`, `qu silence` and `qu tui`.
+//! Adding, showing and editing items through the daemon, shared by the commands for each kind and `qu tui`.
 
 use std::{io::Write, sync::Arc};
 
@@ -14,29 +14,24 @@ use crate::{
         editing,
         state::{Change, Mutation, RefusalKind},
     },
-    model::{Alert, Check, Invalid, Item, Secret, Silence, namespace_of, options::has_masks, yaml},
+    model::{Alert, Check, Invalid, Item, Page, Secret, Silence, namespace_of, options::has_masks, yaml},
     os::{files, random, user},
-    protocol::control::{Call, GetAlert, GetCheck, GetCluster, ListSilences, Mutate, Versioned},
+    protocol::control::{Call, GetAlert, GetCheck, GetCluster, GetPage, ListSilences, Mutate, Versioned},
     server::{config_file::ConfigEdit, settings::DataDir},
 };
 
 /// How many times an edit is retried because someone else changed the same item first.
 const MAX_CONFLICT_RETRIES: usize = 8;
 
-/// An item that can be read, changed and written back: a check or an alert.
+/// An item that can be read, changed and written back.
 pub trait Editable: editing::Editable {
     /// The call that fetches an item by id or name.
     fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>>;
-    fn set_disabled(&mut self, disabled: bool);
 }
 
 impl Editable for Check {
     fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>> {
         GetCheck { reference }
-    }
-
-    fn set_disabled(&mut self, disabled: bool) {
-        self.disabled = disabled;
     }
 }
 
@@ -44,7 +39,26 @@ impl Editable for Alert {
     fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>> {
         GetAlert { reference }
     }
+}
 
+impl Editable for Page {
+    fn get_call(reference: String) -> impl Call<Response = Versioned<Arc<Self>>> {
+        GetPage { reference }
+    }
+}
+
+/// An item that can be turned off without removing it.
+pub trait CanDisable: Editable {
+    fn set_disabled(&mut self, disabled: bool);
+}
+
+impl CanDisable for Check {
+    fn set_disabled(&mut self, disabled: bool) {
+        self.disabled = disabled;
+    }
+}
+
+impl CanDisable for Alert {
     fn set_disabled(&mut self, disabled: bool) {
         self.disabled = disabled;
     }
@@ -173,7 +187,7 @@ pub async fn edit<T: Editable>(
     }
 }
 
-pub async fn set_disabled<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<Edited> {
+pub async fn set_disabled<T: CanDisable>(daemon: &Client, reference: &str, disabled: bool) -> Result<Edited> {
     let change = |item: &mut T| {
         item.set_disabled(disabled);
         Ok(())
@@ -182,7 +196,7 @@ pub async fn set_disabled<T: Editable>(daemon: &Client, reference: &str, disable
 }
 
 /// The `enable` and `disable` subcommands: [`set_disabled`], and a line that reports it.
-pub async fn enable_or_disable<T: Editable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
+pub async fn enable_or_disable<T: CanDisable>(daemon: &Client, reference: &str, disabled: bool) -> Result<()> {
     let state = if disabled { "disabled" } else { "enabled" };
     let Edited { name, version, is_changed } = set_disabled::<T>(daemon, reference, disabled).await?;
     if is_changed {

@@ -23,6 +23,7 @@ mod manual;
 mod node;
 mod operator;
 mod output;
+mod page;
 mod probe;
 mod probe_results;
 mod report;
@@ -88,7 +89,10 @@ enum Command {
     Unack(ack::Unack),
     /// Show every check's uptime over a period
     Report(report::Command),
-    /// Manage the announcements on the public status page
+    /// Manage the public status pages
+    #[command(subcommand)]
+    Page(page::Command),
+    /// Post notices and incident updates on a status page
     #[command(subcommand)]
     Announcement(announcement::Command),
     /// Create and update checks, alerts, silences and pages from Kubernetes-style manifests
@@ -227,6 +231,7 @@ async fn dispatch(command: Command) -> Result<()> {
         Command::Doctor(format) => doctor::run(&daemon, format).await,
         Command::Tui => tui::run(daemon).await,
         Command::Report(command) => command.run(&daemon.with_long_timeout()).await,
+        Command::Page(command) => command.run(&daemon).await,
         Command::Announcement(command) => command.run(&daemon).await,
         Command::Man { dir } => manual::man(program(), dir.as_deref()),
         Command::Completions { shell } => {

@@ -30,3 +30,8 @@ pub fn text<const N: usize>() -> String {
         }
     }
 }
+
+/// Eight hexadecimal digits.
+pub fn short_id() -> String {
+    uuid()[..8].to_owned()
+}

@@ -13,8 +13,8 @@ use super::{
     incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
     operator::OperatorView,
     status::{
-        AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, OperatorReport, SilenceStatus,
-        Status,
+        AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, OperatorReport, PageStatus,
+        SilenceStatus, Status,
     },
 };
 use crate::{
@@ -102,6 +102,8 @@ calls! {
     /// Acknowledges incidents, takes that back, or adds a note, in the name of a user of this node.
     ActOnIncidents { target: IncidentTarget, action: IncidentAction, user: String } -> Vec<IncidentSummary>;
     ListAnnouncements {} -> Vec<Announcement>;
+    ListPages {} -> Vec<PageStatus>;
+    GetPage { reference: String } -> Versioned<Arc<Page>>;
     ListSilences {} -> Vec<SilenceStatus>;
     /// The pending notifications, and then the finished ones, newest first.
     ListDeliveries { alert: Option<String> } -> Vec<Delivery>;

@@ -11,11 +11,12 @@ use crate::{
     engine::{
         membership::commits::Stall,
         state::{LeaderChange, State},
+        status_page::layout,
         verdict::VerdictExplanation,
     },
     model::{
-        Acknowledgement, Address, Alert, AlertKind, CheckKind, FeatureLevel, Health, IncidentId, ItemKey, Labels,
-        Location, Manager, NodeId, Release, Silence, TimestampSchema, VoteCount, VoteView,
+        Acknowledgement, Address, Alert, AlertKind, Check, CheckKind, FeatureLevel, Health, IncidentId, ItemKey,
+        Labels, Location, Manager, NodeId, Page, Release, Silence, TimestampSchema, VoteCount, VoteView,
     },
 };
 
@@ -255,6 +256,39 @@ impl From<&Alert> for AlertStatus {
     fn from(alert: &Alert) -> Self {
         let Alert { id, name, disabled, default, managed_by, .. } = alert.clone();
         Self { id, name, kind: alert.kind(), disabled, default, managed_by, pending: 0, failure: None }
+    }
+}
+
+/// A status page, and what it shows.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Page")]
+pub struct PageStatus {
+    pub id: String,
+    pub name: String,
+    pub title: String,
+    /// Where the public listener serves it.
+    pub path: String,
+    /// Empty if it has none.
+    pub host: String,
+    /// Whether it is the default page.
+    pub default: bool,
+    pub managed_by: Option<Manager>,
+    /// The names of its rows, in order.
+    pub components: Vec<String>,
+}
+
+impl PageStatus {
+    pub fn of(page: &Page, checks: &[Arc<Check>]) -> Self {
+        Self {
+            id: page.id.clone(),
+            name: page.name.clone(),
+            title: page.title.clone(),
+            path: page.path(),
+            host: page.host.clone(),
+            default: page.default,
+            managed_by: page.managed_by,
+            components: layout::names(page, checks),
+        }
     }
 }
 

@@ -39,8 +39,8 @@ use crate::{
     model::{
         Actor, ActorKind, Address, Alert, Announcement, Check, ClusterEvent, EndpointResult, Endpoints,
         EnrollmentToken, FeatureLevel, Fingerprint, Item, ItemKey, JobAddress, JobReport, Location, Manager, NodeId,
-        OperatorHealth, Period, Permissions, ProbeCredential, ProbeDetails, RecentResults, Role, RoleBinding, Scope,
-        Secret, Selector, SenderInfo, VoteCount,
+        OperatorHealth, Page, Period, Permissions, ProbeCredential, ProbeDetails, RecentResults, Role, RoleBinding,
+        Scope, Secret, Selector, SenderInfo, VoteCount,
         text::{one_line, shorten},
     },
     notify::Notifier,
@@ -53,8 +53,8 @@ use crate::{
         incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
         operator::OperatorView,
         status::{
-            AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, OperatorReport, SilenceStatus,
-            Status,
+            AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, OperatorReport, PageStatus,
+            SilenceStatus, Status,
         },
     },
     web::Freshness,
@@ -215,7 +215,7 @@ impl Service {
     }
 }
 
-/// Checks, alerts and silences.
+/// Checks, alerts, silences and pages.
 impl Service {
     pub async fn list_checks(&self) -> Result<CheckListing, Refusal> {
         Ok(self.node().await?.queries.check_listing().await)
@@ -227,6 +227,16 @@ impl Service {
 
     pub async fn list_silences(&self) -> Result<Vec<SilenceStatus>, Refusal> {
         Ok(self.node().await?.queries.silence_statuses())
+    }
+
+    pub async fn list_pages(&self) -> Result<Vec<PageStatus>, Refusal> {
+        let (pages, checks) =
+            self.read_state(|state| (state.config.pages.items(), state.config.checks.items())).await?;
+        Ok(pages.iter().map(|page| PageStatus::of(page, &checks)).collect())
+    }
+
+    pub async fn page(&self, reference: &str) -> Result<Versioned<Arc<Page>>, Refusal> {
+        self.read_state(|state| find_item(&state.config.pages, reference, state.config.version)).await?
     }
 
     pub async fn list_announcements(&self) -> Result<Vec<Announcement>, Refusal> {

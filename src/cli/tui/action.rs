@@ -9,7 +9,9 @@ use super::form::Form;
 use crate::{
     cli::{
         check_probe, incident,
-        item::{AddedSilence, Editable, add_silence, edit, mutate, new_push_token, new_silence, set_disabled},
+        item::{
+            AddedSilence, CanDisable, Editable, add_silence, edit, mutate, new_push_token, new_silence, set_disabled,
+        },
     },
     client::Client,
     engine::{incidents::IncidentAction, state::Mutation},
@@ -106,7 +108,7 @@ async fn edit_form<T: Editable>(daemon: &Client, id: String) -> Result<Form> {
     Ok(Form::of(&*item, &[]))
 }
 
-async fn enable_or_disable<T: Editable>(daemon: &Client, id: &str, disabled: bool) -> Result<String> {
+async fn enable_or_disable<T: CanDisable>(daemon: &Client, id: &str, disabled: bool) -> Result<String> {
     let name = set_disabled::<T>(daemon, id, disabled).await?.name;
     Ok(format!("{} {name}", if disabled { "disabled" } else { "enabled" }))
 }

@@ -138,6 +138,8 @@ fn other_change(mutation: &Mutation) -> Option<AuditedChange> {
         | Mutation::RemoveAlert(_)
         | Mutation::AddSilence(_)
         | Mutation::RemoveSilence(_)
+        | Mutation::AddPage(_)
+        | Mutation::RemovePage(_)
         | Mutation::ReplaceConfig { .. }
         | Mutation::AddPeer(_)
         | Mutation::RemovePeer(_)

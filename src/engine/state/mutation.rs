@@ -12,7 +12,7 @@ use crate::{
     engine::{access::AccessChange, incidents::IncidentUpdate},
     model::{
         Actor, Alert, Announcement, AnnouncementChanges, Check, Enrollment, FeatureLevel, Fingerprint, Item, Manager,
-        NodeId, Peer, ProbeGrant, RaftId, Secret, Silence, UpdateTarget,
+        NodeId, Page, Peer, ProbeGrant, RaftId, Secret, Silence, UpdateTarget,
     },
 };
 
@@ -35,13 +35,15 @@ pub struct MutationRequest {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Mutation {
-    /// Adds a check, or replaces the one with the same name. Alerts and silences are added in the same way.
+    /// Adds a check, or replaces the one with the same name. Other items are added in the same way.
     AddCheck(Arc<Check>),
     RemoveCheck(String),
     AddAlert(Arc<Alert>),
     RemoveAlert(String),
     AddSilence(Arc<Silence>),
     RemoveSilence(String),
+    AddPage(Arc<Page>),
+    RemovePage(String),
     #[serde(rename = "announce")]
     AddAnnouncement(Announcement),
     #[serde(rename = "retract")]
@@ -102,6 +104,7 @@ impl Mutation {
             Self::AddCheck(check) => Ok(check.validate()?),
             Self::AddAlert(alert) => Ok(alert.validate()?),
             Self::AddSilence(silence) => Ok(silence.validate()?),
+            Self::AddPage(page) => Ok(page.validate()?),
             Self::AddAnnouncement(announcement) => Ok(announcement.validate_new()?),
             Self::ChangeAnnouncement { changes, .. } => Ok(changes.validate()?),
             Self::UpdateIncidents(update) => Ok(update.validate()?),
@@ -125,6 +128,10 @@ impl Mutation {
             Self::AddCheck(check) => LevelRequirement::of([check].into_iter()),
             Self::AddAlert(alert) => LevelRequirement::of([alert].into_iter()),
             Self::AddSilence(silence) => LevelRequirement::of([silence].into_iter()),
+            Self::AddPage(page) => LevelRequirement::of([page].into_iter()),
+            Self::RemovePage(name) => {
+                Some(LevelRequirement { level: FeatureLevel::V2, subject: ("page".into(), name.clone()) })
+            }
             Self::ReplaceConfig { diff, .. } => LevelRequirement::of(diff.checks.iter().filter_map(Change::item))
                 .max(LevelRequirement::of(diff.alerts.iter().filter_map(Change::item)))
                 .max(LevelRequirement::of(diff.silences.iter().filter_map(Change::item)))
@@ -182,7 +189,7 @@ impl Mutation {
             Self::ReplaceConfig { diff, .. } => {
                 !diff.checks.is_empty() || !diff.alerts.is_empty() || !diff.pages.is_empty()
             }
-            Self::RestoreRecords(_) => true,
+            Self::RestoreRecords(_) | Self::AddPage(_) => true,
             Self::AddCheck(_) | Self::AddAlert(_) | Self::RemoveCheck(_) | Self::RemoveAlert(_) | Self::Restore(_) => {
                 true
             }

@@ -48,6 +48,14 @@ impl Transaction<'_> {
                 let silences = vec![removal(&config.silences, reference)?];
                 self.apply(&Diff { silences, ..Diff::default() }, owner)
             }
+            Mutation::AddPage(page) => {
+                let pages = vec![upsert(&config.pages, page)];
+                self.apply(&Diff { pages, ..Diff::default() }, owner)
+            }
+            Mutation::RemovePage(reference) => {
+                let pages = vec![removal(&config.pages, reference)?];
+                self.apply(&Diff { pages, ..Diff::default() }, owner)
+            }
             Mutation::ReplaceConfig { base_version, diff } => self.merge(diff, owner, *base_version),
             Mutation::Restore(backup) => {
                 let diff = Diff {

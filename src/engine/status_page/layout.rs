@@ -66,6 +66,11 @@ pub fn rows(page: &Page, checks: &[Arc<Check>]) -> Vec<Row> {
     rows
 }
 
+/// The names of the rows of `page`, in order.
+pub fn names(page: &Page, checks: &[Arc<Check>]) -> Vec<String> {
+    rows(page, checks).into_iter().map(|row| row.name).collect()
+}
+
 /// The heading under which the page shows a public check. `None` if it does not show it.
 fn heading_of<'a>(page: &'a Page, check: &'a Check) -> Option<&'a str> {
     if let Some(group) = page.groups.iter().find(|group| group.selector.matches(&check.labels)) {

@@ -157,7 +157,7 @@ pub fn validate_announcement(state: &State, mutation: &Mutation) -> Result<(), R
     if new.is_empty() {
         return Ok(());
     }
-    let names = Vec::from_iter(layout::rows(&page, &state.config.checks.items()).into_iter().map(|row| row.name));
+    let names = layout::names(&page, &state.config.checks.items());
     let Some(unknown) = new.into_iter().find(|name| !names.contains(name)) else { return Ok(()) };
     let mut hint = did_you_mean(unknown, names.iter().map(String::as_str));
     if hint.is_empty() && !names.is_empty() {

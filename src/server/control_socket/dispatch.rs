@@ -44,6 +44,8 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
 
         ListChecks(_) => service.list_checks().await,
         ListAlerts(_) => service.list_alerts().await,
+        ListPages(_) => service.list_pages().await,
+        GetPage(call) => service.page(&call.reference).await,
         ListSilences(_) => service.list_silences().await,
         ListAnnouncements(_) => service.list_announcements().await,
         ListDeliveries(call) => service.list_deliveries(call.alert).await,

@@ -12,7 +12,7 @@ use axum::{
 use serde::Serialize;
 
 use crate::{
-    model::{Alert, Check},
+    model::{Alert, Check, Page},
     protocol::control::Request,
     web::{App, Service, caller::Caller, limits::ReadBody, response::HttpError},
 };
@@ -27,7 +27,11 @@ pub async fn call<S: Service>(
         .map_err(|_| HttpError::bad_request("this node does not understand the call; is it of an older release?"))?;
     let reads_every_check = matches!(
         request,
-        Request::GetStatus(_) | Request::ListChecks(_) | Request::GetItems(_) | Request::GetReport(_)
+        Request::GetStatus(_)
+            | Request::ListChecks(_)
+            | Request::GetItems(_)
+            | Request::ListPages(_)
+            | Request::GetReport(_)
     );
     let _permit = if reads_every_check { Some(app.limits.read_permit().await) } else { None };
     match request {
@@ -45,6 +49,8 @@ pub async fn call<S: Service>(
         Request::ListDeliveries(call) => json(caller.deliveries(call.alert).await?),
         Request::GetCheck(call) => json(caller.item::<Check>(&call.reference)?),
         Request::GetAlert(call) => json(caller.item::<Alert>(&call.reference)?),
+        Request::ListPages(_) => json(caller.pages()?),
+        Request::GetPage(call) => json(caller.item::<Page>(&call.reference)?),
         Request::GetItems(_) => json(caller.items()?),
         Request::ExplainCheck(call) => json(caller.explain(&call.reference).await?),
         Request::GetHistory(call) => json(caller.history(&call.reference, call.period)?),

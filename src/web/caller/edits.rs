@@ -15,7 +15,7 @@ use crate::{
         state::{Change, Config, Diff, Mutation},
         verdict::NodeResult,
     },
-    model::{Alert, Check, Invalid, Role, Silence, invalid_field},
+    model::{Alert, Check, Invalid, Page, Role, Silence, invalid_field},
     os::random,
     protocol::control::{Applied, ApplyItems, Items},
     resources,
@@ -121,11 +121,13 @@ impl<S: Service> Caller<S> {
 
     /// Carries out a mutation of the command line, and returns the new version of the configuration.
     pub async fn mutate(&self, mutation: Mutation) -> Result<u64, HttpError> {
-        let by = self.require(Role::Responder)?;
+        self.require(Role::Responder)?;
         match mutation {
             Mutation::AddCheck(check) => self.add(check).await,
             Mutation::AddAlert(alert) => self.add(alert).await,
             Mutation::AddSilence(silence) => self.add(silence).await,
+            Mutation::AddPage(page) => self.add(page).await,
+            Mutation::RemovePage(reference) => self.remove::<Page>(&reference, Precondition::None).await,
             Mutation::RemoveCheck(reference) => self.remove::<Check>(&reference, Precondition::None).await,
             Mutation::RemoveAlert(reference) => self.remove::<Alert>(&reference, Precondition::None).await,
             Mutation::RemoveSilence(reference) => self.remove::<Silence>(&reference, Precondition::None).await,
@@ -134,12 +136,8 @@ impl<S: Service> Caller<S> {
                 let diff = self.editor(&config).authorize(diff)?;
                 self.commit(base_version.min(config.version), diff).await
             }
-            Mutation::AddAnnouncement(_) | Mutation::RemoveAnnouncement(_) if self.scope(Role::Editor).is_all() => {
-                let committed = self.service.mutate(mutation, by).await;
-                committed.map_err(|refusal| HttpError::refused(StatusCode::BAD_REQUEST, refusal))
-            }
-            Mutation::AddAnnouncement(_) | Mutation::RemoveAnnouncement(_) => {
-                Err(HttpError::forbidden("announcements need the role editor for all namespaces"))
+            Mutation::AddAnnouncement(_) | Mutation::ChangeAnnouncement { .. } | Mutation::RemoveAnnouncement(_) => {
+                self.mutate_announcements(mutation).await
             }
             _ => Err(HttpError::forbidden("this can only be done on a node")),
         }
@@ -214,6 +212,14 @@ impl<S: Service> Caller<S> {
 
     async fn commit(&self, base_version: u64, mut diff: Diff) -> Result<u64, HttpError> {
         let by = self.require(Role::Responder)?;
+        let default_host = self.options().default_page.host_name();
+        let mut pages = diff.pages.iter().filter_map(Change::item);
+        if default_host.is_some() && pages.any(|page| !page.default && page.host_name() == default_host) {
+            return Err(HttpError {
+                field: Some("host".into()),
+                ..HttpError::bad_request("that is the host of the default page")
+            });
+        }
         if let [Change::Create(new)] = &diff.silences[..] {
             let mut changes = self.edit(|editor| editor.remove_ended_silences(&new.name, Timestamp::now()))?;
             changes.append(&mut diff.silences);

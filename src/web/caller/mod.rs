@@ -6,6 +6,7 @@
 mod actions;
 mod edits;
 mod reads;
+mod status_pages;
 
 use std::sync::Arc;
 

@@ -15,8 +15,8 @@ use crate::{
         state::{Catalog, State},
     },
     model::{
-        Alert, Announcement, Check, ClusterEvent, Item, ItemKey, RecentResults, Role, Selector, SenderInfo, Silence,
-        namespace_of, options::masked,
+        Alert, Check, ClusterEvent, Item, ItemKey, RecentResults, Role, Selector, SenderInfo, Silence, namespace_of,
+        options::masked,
     },
     protocol::{
         control::{Items, Versioned},
@@ -63,11 +63,6 @@ impl<S: Service> Caller<S> {
     pub fn events(&self) -> Result<Vec<ClusterEvent>, HttpError> {
         self.require_full_view()?;
         Ok(self.service.read_state(|state| state.events.newest_first())?)
-    }
-
-    pub fn announcements(&self) -> Result<Vec<Announcement>, HttpError> {
-        self.require_full_view()?;
-        Ok(self.service.read_state(|state| state.announcements.clone())?)
     }
 
     pub fn audit(&self, filter: &AuditFilter) -> Result<Vec<Arc<AuditEntry>>, HttpError> {

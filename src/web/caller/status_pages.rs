@@ -1,0 +1,99 @@
+//! A caller's view of the status pages, and their announcements.
+
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use jiff::Timestamp;
+
+use super::Caller;
+use crate::{
+    engine::{
+        editing::Editable,
+        state::{Mutation, Refusal, State},
+        status_page::page_of_announcement,
+    },
+    model::{Announcement, AnnouncementChanges, NewAnnouncement, Page, Role, UpdateTarget},
+    os::random,
+    protocol::status::PageStatus,
+    web::{Service, response::HttpError},
+};
+
+impl<S: Service> Caller<S> {
+    pub fn pages(&self) -> Result<Vec<PageStatus>, HttpError> {
+        let (mut pages, checks) =
+            self.service.read_state(|state| (state.config.pages.items(), state.config.checks.items()))?;
+        pages.retain(|page| self.visible.contains(&page.name));
+        Ok(pages.iter().map(|page| PageStatus::of(page, &checks)).collect())
+    }
+
+    /// The page that an announcement with this `page` is on.
+    pub fn page_for_announcements(&self, name: &str) -> Result<PageStatus, HttpError> {
+        self.require_may_announce(name)?;
+        let read = |state: &State| (page_of_announcement(&state.config, name), state.config.checks.items());
+        let (page, mut checks) = self.service.read_state(read)?;
+        let built_in = &self.options().default_page;
+        let page = Some(page?).filter(|page| !page.name.is_empty()).unwrap_or_else(|| built_in.clone());
+        checks.retain(|check| !page.default || built_in.may_show(check));
+        Ok(PageStatus::of(&page, &checks))
+    }
+
+    /// Oldest first. Those of the default page are in no namespace.
+    pub fn announcements(&self) -> Result<Vec<Announcement>, HttpError> {
+        let is_visible = |announcement: &&Announcement| self.visible.contains(&announcement.page);
+        Ok(self.service.read_state(|state| state.announcements.iter().filter(is_visible).cloned().collect())?)
+    }
+
+    pub fn announcement(&self, id: &str) -> Result<Announcement, HttpError> {
+        let stored = self.service.read_state(|state| state.announcement(id).cloned())?.ok();
+        Ok(stored.filter(|it| self.visible.contains(&it.page)).ok_or_else(|| Refusal::no_announcement(id))?)
+    }
+
+    /// Posts an announcement, and returns it.
+    pub async fn announce(&self, new: NewAnnouncement) -> Result<Announcement, HttpError> {
+        let announcement = new.build(random::short_id(), Timestamp::now()).map_err(HttpError::bad_request)?;
+        self.mutate_announcements(Mutation::AddAnnouncement(announcement.clone())).await?;
+        Ok(announcement)
+    }
+
+    pub async fn change_announcement(
+        &self,
+        id: &str,
+        target: UpdateTarget,
+        changes: AnnouncementChanges,
+    ) -> Result<Announcement, HttpError> {
+        let changes = changes.normalized();
+        self.mutate_announcements(Mutation::ChangeAnnouncement { id: id.into(), target, changes }).await?;
+        self.announcement(id)
+    }
+
+    pub async fn remove_announcement(&self, id: &str) -> Result<(), HttpError> {
+        self.mutate_announcements(Mutation::RemoveAnnouncement(id.into())).await.map(drop)
+    }
+
+    pub(super) async fn mutate_announcements(&self, mutation: Mutation) -> Result<u64, HttpError> {
+        let by = self.require(Role::Responder)?;
+        let page = match &mutation {
+            Mutation::AddAnnouncement(announcement) => announcement.page.clone(),
+            Mutation::ChangeAnnouncement { id, .. } | Mutation::RemoveAnnouncement(id) => self.announcement(id)?.page,
+            _ => return Err(HttpError::bad_request("this is not about an announcement")),
+        };
+        self.require_may_announce(&page)?;
+        let committed = self.service.mutate(mutation, by).await;
+        committed.map_err(|refusal| HttpError::refused(StatusCode::BAD_REQUEST, refusal))
+    }
+
+    /// It takes an editor or, on a page that Kubernetes manages, a responder, since Kubernetes grants no higher role.
+    pub fn require_may_announce(&self, page_name: &str) -> Result<(), HttpError> {
+        self.require(Role::Responder)?;
+        let page: Option<Arc<Page>> = self.find(page_name).ok().map(|(_, page)| page);
+        let role =
+            if page.as_ref().is_some_and(|page| page.managed_by.is_some()) { Role::Responder } else { Role::Editor };
+        let is_shared = page_name.is_empty() || page.is_some_and(|page| page.effect_on_other_namespaces().is_some());
+        if is_shared && !self.scope(role).is_all() {
+            return Err(HttpError::forbidden(format!(
+                "announcements on this page need the role {role} for all namespaces"
+            )));
+        }
+        if is_shared { Ok(()) } else { self.require_for(role, page_name).map(drop) }
+    }
+}
