@@ -42,6 +42,8 @@ const EXAMPLES: &[&str] = &[
     "report --from 2026-11-01 --to 2026-12-01 -o csv",
     "page add shop --title 'Shop status' --selector team=shop --host status.shop.example.com",
     "announcement add 'New support hours' --text 'From Monday, 08:00 to 20:00 UTC.' --for 72h",
+    "announcement add 'Payments are slow' --impact major --component Payments --text 'We are looking into it.'",
+    "announcement update 3f9c01ab --status resolved --text 'Payments are fast again.'",
     "apply -f checks/ --prune --dry-run",
     "import gatus config.yaml",
     "token create ci --role editor --namespace shop --ttl 90d",
