@@ -1,6 +1,7 @@
 //! `qu apply`, `qu export` and `qu import`: the configuration as Kubernetes-style manifests.
 
 use std::{
+    collections::HashSet,
     io::Write,
     path::{Path, PathBuf},
 };
@@ -11,6 +12,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::{
+    check::warn_if_display_name_is_shared,
     item::mutate,
     output::{DRY_RUN_NOTE, say, version_suffix},
 };
@@ -24,6 +26,7 @@ use crate::{
 };
 
 const MANIFEST_EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
+const MAX_WARNINGS: usize = 10;
 
 /// The arguments of `qu apply`.
 #[derive(Args)]
@@ -71,6 +74,10 @@ impl Apply {
         let count = desired.checks.len() + desired.alerts.len() + desired.silences.len() + desired.pages.len();
         ensure!(count > 0, "the files contain no check, alert or silence, and no page");
 
+        let mut display_names = HashSet::new();
+        let repeated = desired.checks.iter().filter(|check| check.public && !display_names.insert(check.public_name()));
+        let repeated = Vec::from_iter(repeated.take(MAX_WARNINGS).map(|check| check.name.clone()));
+
         let call = ApplyItems { items: desired, prune: self.prune, dry_run: self.dry_run };
         let Applied { changes, version } =
             if daemon.is_remote() { daemon.call(call).await? } else { apply_on_socket(daemon, call).await? };
@@ -83,6 +90,9 @@ impl Apply {
             say!("{change}");
         }
         say!("{summary}");
+        for name in repeated {
+            warn_if_display_name_is_shared(daemon, &name).await?;
+        }
         Ok(())
     }
 }

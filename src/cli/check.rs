@@ -18,9 +18,12 @@ use super::{
 use crate::{
     client::Client,
     engine::state::Mutation,
-    model::{Check, CheckKind, Secret, TargetForm, text::or_list},
+    model::{
+        Check, CheckKind, Secret, TargetForm,
+        text::{abbreviated_list, or_list},
+    },
     os::random,
-    protocol::control::{ExplainCheck, GetCheck, ListChecks, TestCheck, Transition},
+    protocol::control::{ExplainCheck, GetCheck, ListChecks, ListChecksWithSameDisplayName, TestCheck, Transition},
 };
 
 /// The subcommands of `qu check`.
@@ -120,6 +123,7 @@ impl Command {
                 };
                 let Edited { name, version, .. } = edit(daemon, &check, change).await?;
                 say!("updated check {name} {}", version_suffix(version));
+                warn_if_display_name_is_shared(daemon, &name).await?;
             }
             Self::List(format) => format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks))?,
             Self::Show { check, format } => show::<Check>(daemon, check, format).await?,
@@ -154,12 +158,15 @@ async fn add_check(daemon: &Client, new: NewCheck, options: &Flags<Check>) -> Re
         ensure_no_other_target(daemon, &check).await?;
     }
     let push_path = check.push_path();
-    let is_canary = check.canary;
+    let (is_canary, is_public) = (check.canary, check.public);
 
     let version = add(daemon, check, Mutation::AddCheck).await?;
     say!("added check {name} ({kind}) id={id} — cluster version {version}");
     if let Some(path) = push_path {
         writeln!(std::io::stderr(), "have the job call this path on any node's HTTP port: {path}")?;
+    }
+    if is_public {
+        warn_if_display_name_is_shared(daemon, &name).await?;
     }
     if !is_canary {
         warn_if_no_alert(daemon, &name).await?;
@@ -193,6 +200,20 @@ async fn warn_if_no_alert(daemon: &Client, name: &str) -> Result<()> {
         writeln!(
             std::io::stderr(),
             "warning: no alert is notified when {name} fails; use --alerts, or add an alert with --default"
+        )?;
+    }
+    Ok(())
+}
+
+/// A daemon of release 0.4.0 cannot say, which is no error.
+pub async fn warn_if_display_name_is_shared(daemon: &Client, name: &str) -> Result<()> {
+    let others = daemon.call(ListChecksWithSameDisplayName { reference: name.to_owned() }).await.unwrap_or_default();
+    if !others.is_empty() {
+        writeln!(
+            std::io::stderr(),
+            "warning: {name} has the same display name as {}; a status page shows checks of one namespace with the \
+             same display name as one row, and numbers the others",
+            abbreviated_list(&others)
         )?;
     }
     Ok(())

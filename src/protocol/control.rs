@@ -102,6 +102,8 @@ calls! {
     /// Acknowledges incidents, takes that back, or adds a note, in the name of a user of this node.
     ActOnIncidents { target: IncidentTarget, action: IncidentAction, user: String } -> Vec<IncidentSummary>;
     ListAnnouncements {} -> Vec<Announcement>;
+    /// The other public checks that have the display name of this one, if it is public.
+    ListChecksWithSameDisplayName { reference: String } -> Vec<String>;
     ListPages {} -> Vec<PageStatus>;
     GetPage { reference: String } -> Versioned<Arc<Page>>;
     ListSilences {} -> Vec<SilenceStatus>;

@@ -229,6 +229,11 @@ impl Service {
         Ok(self.node().await?.queries.silence_statuses())
     }
 
+    pub async fn checks_with_same_display_name(&self, reference: &str) -> Result<Vec<String>, Refusal> {
+        let check = self.check(reference).await?.value;
+        self.read_state(|state| state.config.with_same_display_name(&check)).await
+    }
+
     pub async fn list_pages(&self) -> Result<Vec<PageStatus>, Refusal> {
         let (pages, checks) =
             self.read_state(|state| (state.config.pages.items(), state.config.checks.items())).await?;

@@ -141,6 +141,13 @@ impl Config {
         checks.filter(|check| self.alerts_of(check).next().is_none())
     }
 
+    /// The names of the other checks that a status page would show under the same name as `check`.
+    pub fn with_same_display_name(&self, check: &Check) -> Vec<String> {
+        let others = self.checks.iter().map(|(_, other)| other).filter(|other| other.id != check.id);
+        let same = others.filter(|other| check.public && other.public && other.public_name() == check.public_name());
+        same.map(|other| other.name.clone()).collect()
+    }
+
     /// Whether joining another cluster would lose nothing.
     pub fn is_pristine(&self) -> bool {
         self.is_single_node() && self.checks.is_empty() && self.alerts.is_empty() && self.pages.is_empty()

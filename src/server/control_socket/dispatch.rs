@@ -44,6 +44,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
 
         ListChecks(_) => service.list_checks().await,
         ListAlerts(_) => service.list_alerts().await,
+        ListChecksWithSameDisplayName(call) => service.checks_with_same_display_name(&call.reference).await,
         ListPages(_) => service.list_pages().await,
         GetPage(call) => service.page(&call.reference).await,
         ListSilences(_) => service.list_silences().await,

@@ -49,6 +49,7 @@ pub async fn call<S: Service>(
         Request::ListDeliveries(call) => json(caller.deliveries(call.alert).await?),
         Request::GetCheck(call) => json(caller.item::<Check>(&call.reference)?),
         Request::GetAlert(call) => json(caller.item::<Alert>(&call.reference)?),
+        Request::ListChecksWithSameDisplayName(call) => json(caller.checks_with_same_display_name(&call.reference)?),
         Request::ListPages(_) => json(caller.pages()?),
         Request::GetPage(call) => json(caller.item::<Page>(&call.reference)?),
         Request::GetItems(_) => json(caller.items()?),

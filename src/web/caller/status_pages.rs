@@ -12,7 +12,7 @@ use crate::{
         state::{Mutation, Refusal, State},
         status_page::page_of_announcement,
     },
-    model::{Announcement, AnnouncementChanges, NewAnnouncement, Page, Role, UpdateTarget},
+    model::{Announcement, AnnouncementChanges, Check, NewAnnouncement, Page, Role, UpdateTarget},
     os::random,
     protocol::status::PageStatus,
     web::{Service, response::HttpError},
@@ -24,6 +24,13 @@ impl<S: Service> Caller<S> {
             self.service.read_state(|state| (state.config.pages.items(), state.config.checks.items()))?;
         pages.retain(|page| self.visible.contains(&page.name));
         Ok(pages.iter().map(|page| PageStatus::of(page, &checks)).collect())
+    }
+
+    pub fn checks_with_same_display_name(&self, reference: &str) -> Result<Vec<String>, HttpError> {
+        let (_, check) = self.find::<Check>(reference)?;
+        let mut names = self.service.read_state(|state| state.config.with_same_display_name(&check))?;
+        names.retain(|name| self.visible.contains(name));
+        Ok(names)
     }
 
     /// The page that an announcement with this `page` is on.
