@@ -11,8 +11,8 @@ use super::{
     spec::{self, Reference, reject_unknown_members, secret_path, spec_fields, value_at},
 };
 use crate::model::{
-    Alert, Check, Field, FieldPath, Invalid, Item, NAMESPACE_LABEL, Secrecy, Shape, Silence, invalid, invalid_field,
-    namespace_of, options::masked,
+    Alert, Check, Field, FieldPath, Invalid, Item, NAMESPACE_LABEL, Page, Secrecy, Shape, Silence, invalid,
+    invalid_field, namespace_of, options::masked,
 };
 
 /// The key of the option that limits an alert or a silence to its namespace.
@@ -52,6 +52,14 @@ impl ApiSpec for Silence {
 
     fn blank(id: String, name: String, _: &Value) -> Result<Self, Invalid> {
         Ok(Self { namespace_only: namespace_of(&name).is_some(), id, name, ..Self::default() })
+    }
+}
+
+impl ApiSpec for Page {
+    const KIND: &'static str = "UptimeStatusPage";
+
+    fn blank(id: String, name: String, _: &Value) -> Result<Self, Invalid> {
+        Ok(Self { id, name, ..Self::default() })
     }
 }
 

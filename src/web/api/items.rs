@@ -28,7 +28,7 @@ use crate::{
     },
 };
 
-type Etag = [(HeaderName, String); 1];
+pub type Etag = [(HeaderName, String); 1];
 
 /// The spec of a `T`.
 #[derive(Serialize)]
@@ -109,7 +109,7 @@ pub fn operations<S: Service>() -> Vec<Operation<S>> {
     operations
 }
 
-fn writes<S: Service, T: ApiSpec + Editable>(path: &'static str) -> [Operation<S>; 2] {
+pub fn writes<S: Service, T: ApiSpec + Editable>(path: &'static str) -> [Operation<S>; 2] {
     let (noun, title) = (T::NOUN, T::KIND.trim_start_matches("Uptime"));
     let if_match = "Refuse with 412 unless this is the current ETag.";
     [

@@ -11,6 +11,7 @@ mod incidents;
 mod items;
 mod openapi;
 mod operation;
+mod status_pages;
 
 use std::{borrow::Cow, sync::Arc};
 
@@ -35,6 +36,7 @@ fn operations<S: Service>() -> Vec<Operation<S>> {
         checks::operations(),
         items::operations(),
         incidents::operations(),
+        status_pages::operations(),
         cluster::operations(),
         access::operations(),
     ];
@@ -58,12 +60,14 @@ async fn document<S: Service>() -> ([(header::HeaderName, &'static str); 1], Byt
     ([(header::CONTENT_TYPE, "application/json")], document.clone())
 }
 
-/// Escapes the slash in the name of a check, an alert, a silence or a token, as people leave it in a path.
+/// Escapes the slash in the name of an item or a token, as people leave it in a path.
 ///
 /// A last segment that names an action is taken as that, so the check `shop/history` must be written `shop%2Fhistory`.
 pub fn escape_item_name<'a>(method: &Method, path: &'a str) -> Cow<'a, str> {
     let parts = path.strip_prefix(BASE).and_then(|rest| rest.strip_prefix('/')?.split_once('/'));
-    let Some((list @ ("checks" | "alerts" | "silences" | "tokens"), rest)) = parts else { return path.into() };
+    let Some((list @ ("checks" | "alerts" | "silences" | "pages" | "tokens"), rest)) = parts else {
+        return path.into();
+    };
     let actions: &[&str] = match (method.as_str(), list) {
         ("GET" | "HEAD", "checks") => &["/history", "/latency"],
         ("DELETE", "checks") => &["/ack"],
