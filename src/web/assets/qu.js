@@ -98,8 +98,17 @@ function enableCopying(button) {
   });
 }
 
+// Puts the chosen image into a text field, as a data URL.
+function enableImageChoice(input) {
+  input.hidden = false;
+  input.addEventListener("change", () => {
+    const reader = new FileReader();
+    reader.addEventListener("load", () => (document.getElementById(input.dataset.fills).value = reader.result));
+    if (input.files.length) reader.readAsDataURL(input.files[0]);
+  });
+}
+
 localiseTimes(document);
-for (const url of document.querySelectorAll(".url")) url.textContent = new URL(url.textContent, location);
 document.querySelectorAll("[data-fills]").forEach(enableImageChoice);
 document.querySelectorAll("[data-copies]").forEach(enableCopying);
 addEventListener("pointerover", (event) => showStep(event.target));

@@ -1,4 +1,4 @@
-//! `/edit-check`, `/edit-alert` and `/edit-silence`: adding an item or, with `?name=`, changing or removing one.
+//! `/edit-check`, `/edit-alert`, `/edit-silence` and `/edit-page`: adding an item or, with `?name=`, changing or removing one.
 
 use askama::Template;
 use axum::{http::StatusCode, response::IntoResponse};
@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     engine::{editing::Editable, verdict::NodeResult},
-    model::{Alert, AlertKind, Check, CheckKind, Invalid, Silence, namespace_of, options::KindInfo, yaml},
+    model::{Alert, AlertKind, Check, CheckKind, Invalid, Page, Silence, namespace_of, options::KindInfo, yaml},
     os::random,
     protocol::control::Versioned,
     resources::{ApiSpec, to_manifest, to_spec},
@@ -66,7 +66,7 @@ pub enum Outcome {
     Sent,
 }
 
-/// What differs between the forms of the three kinds of item.
+/// What differs between the forms of the kinds of item.
 pub trait FormItem: Editable + ApiSpec {
     const KINDS: &'static [KindInfo];
     /// The page that lists them.
@@ -194,6 +194,26 @@ impl FormItem for Silence {
         texts.set("namespace_only", if prefix.is_empty() { "" } else { "true" });
         texts.set("checks", query.text("check"));
         texts.set("ends", "1h");
+    }
+}
+
+impl FormItem for Page {
+    const KINDS: &'static [KindInfo] = &[];
+    const LIST_PATH: &'static str = "status-pages";
+
+    fn new_of_kind(_: Option<&str>) -> Result<Self, Invalid> {
+        Ok(Self::default())
+    }
+
+    fn suggest(&self, texts: &mut Texts, prefix: &str, _: &Query) {
+        texts.set("name", prefix);
+    }
+
+    fn narrow_help(&self, inputs: &mut Inputs) {
+        if let Some(input) = inputs.first.iter_mut().find(|input| input.key == "groups") {
+            input.help += r#", as in {"title": "Shop", "selector": "team=shop"} or "#;
+            input.help += r#"{"title": "API", "components": [{"name": "Payments", "checks": ["pay-eu", "pay-us"]}]}"#;
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The form of a check, an alert or a silence, which is made from the declarations of its options.
+//! The form of an item, which is made from the declarations of its options.
 
 use std::collections::BTreeMap;
 
@@ -24,6 +24,8 @@ pub struct Input {
     pub text: String,
     pub is_required: bool,
     pub is_invalid: bool,
+    /// Whether the script offers to fill it from an image file.
+    pub is_image: bool,
 }
 
 pub enum Control {
@@ -103,6 +105,7 @@ impl Inputs {
                 control,
                 text: text.to_owned(),
                 is_required: field.presence == Presence::Required,
+                is_image: field.is_image,
                 is_invalid: wrong.contains(&PathSegment::Key(field.key)),
             };
             if field.is_shown_first() { inputs.first.push(input) } else { inputs.more.push(input) }

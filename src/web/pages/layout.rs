@@ -17,11 +17,12 @@ use crate::{
 };
 
 /// The path and the title of each section, and whether it is only for those who have an identity.
-const SECTIONS: [(&str, &str, bool); 6] = [
+const SECTIONS: [(&str, &str, bool); 7] = [
     ("", "Checks", false),
     ("incidents", "Incidents", false),
     ("alerts", "Alerts", false),
     ("silences", "Silences", false),
+    ("status-pages", "Status pages", false),
     ("audit", "Audit log", true),
     ("cluster", "Cluster", false),
 ];

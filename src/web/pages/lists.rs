@@ -1,21 +1,26 @@
-//! The pages that are tables: alerts, silences, the audit log and the cluster.
+//! The pages that are tables: alerts, silences, status pages, the audit log and the cluster.
 
 use std::sync::Arc;
 
 use askama::Template;
+use jiff::Timestamp;
 
 use super::{Layout, PageResult, page};
 use crate::{
     engine::audit::{AuditEntry, AuditFilter},
-    model::{ClusterEvent, Role, Scope, Silence, text::comma_list},
+    model::{
+        Announcement, ClusterEvent, Role, Scope, Silence,
+        text::{abbreviated_list, comma_list},
+    },
     protocol::{
         hostnames::Hostnames,
-        status::{AlertStatus, ClusterStatus, SilenceStatus},
+        status::{AlertStatus, ClusterStatus, PageStatus, SilenceStatus},
     },
     web::{Service, caller::Caller, format, listing::Query},
 };
 
 const AUDIT_PAGE_SIZE: usize = 100;
+const MAX_ANNOUNCEMENTS: usize = 200;
 
 #[derive(Template)]
 #[template(path = "alerts.html")]
@@ -40,6 +45,17 @@ struct SilenceRow {
     /// The checks that it is for, in words.
     covers: String,
     may_end: bool,
+}
+
+#[derive(Template)]
+#[template(path = "status_pages.html")]
+struct StatusPagesPage {
+    layout: Layout,
+    /// The title of the built-in default page, if that is in use and the caller sees it.
+    built_in: Option<String>,
+    pages: Vec<PageStatus>,
+    /// Newest first, each with whether it is at the top of its page.
+    announcements: Vec<(Announcement, bool)>,
 }
 
 #[derive(Template)]
@@ -77,6 +93,21 @@ pub async fn silences<S: Service>(caller: Caller<S>, layout: Layout) -> PageResu
         status,
     };
     page(&SilencesPage { layout, silences: statuses.into_iter().map(row).collect() })
+}
+
+pub async fn status_pages<S: Service>(caller: Caller<S>, layout: Layout) -> PageResult {
+    let pages = caller.pages()?;
+    let shows_built_in = caller.visible.is_all() && !pages.iter().any(|page| page.default);
+    let built_in = shows_built_in.then(|| caller.options().default_page.title.clone());
+    let now = Timestamp::now();
+    let with_state = |announcement: Announcement| {
+        let is_shown = announcement.is_shown(now);
+        (announcement, is_shown)
+    };
+    let mut announcements = Vec::from_iter(caller.announcements()?.into_iter().rev().map(with_state));
+    announcements.sort_by_key(|(_, is_shown)| !is_shown);
+    announcements.truncate(MAX_ANNOUNCEMENTS);
+    page(&StatusPagesPage { layout, built_in, pages, announcements })
 }
 
 pub async fn audit<S: Service>(caller: Caller<S>, layout: Layout, query: Query) -> PageResult {

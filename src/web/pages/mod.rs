@@ -4,6 +4,7 @@
 //! under any sub-path.
 
 mod actions;
+mod announcement;
 mod check;
 mod checks;
 mod edit;
@@ -34,7 +35,7 @@ use super::{
     listing::Query,
     response::{HttpError, render},
 };
-use crate::model::{Alert, Check, Silence, text::shorten};
+use crate::model::{Alert, Check, Page, Silence, text::shorten};
 
 const NOTICE_LIFETIME: Duration = Duration::from_secs(20);
 const MAX_NOTICE_LENGTH: usize = 300;
@@ -60,11 +61,14 @@ pub fn routes<S: Service>(app: Arc<App<S>>) -> Router<Arc<App<S>>> {
         .route("/incidents", get(incidents::show).post(actions::act_on_incident))
         .route("/alerts", get(lists::alerts))
         .route("/silences", get(lists::silences))
+        .route("/status-pages", get(lists::status_pages))
         .route("/audit", get(lists::audit))
         .route("/cluster", get(lists::cluster))
         .route("/edit-check", get(edit::show::<S, Check>).post(edit::submit::<S, Check>))
         .route("/edit-alert", get(edit::show::<S, Alert>).post(edit::submit::<S, Alert>))
         .route("/edit-silence", get(edit::show::<S, Silence>).post(edit::submit::<S, Silence>))
+        .route("/edit-page", get(edit::show::<S, Page>).post(edit::submit::<S, Page>))
+        .route("/edit-announcement", get(announcement::show).post(announcement::submit))
         .route("/probe", post(actions::probe))
         .route("/test-alert", post(actions::test_alert))
         .route_layer(middleware::from_fn_with_state(app, finish::<S>))
