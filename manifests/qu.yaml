@@ -2165,6 +2165,10 @@ spec:
                 description: Apply only to the checks of its own namespace, which
                   is the part of its name before the slash
                 type: boolean
+              public:
+                description: Announce it as planned maintenance, with its comment,
+                  on the status pages that show its checks
+                type: boolean
               selector:
                 description: Silence the checks with these labels, as in team=db,env!=dev
                 maxLength: 1024
@@ -2275,6 +2279,219 @@ spec:
     subresources:
       status: {}
 ---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: uptimestatuspages.quptime.io
+spec:
+  group: quptime.io
+  names:
+    categories:
+    - quptime
+    kind: UptimeStatusPage
+    plural: uptimestatuspages
+    shortNames:
+    - uppage
+    singular: uptimestatuspage
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.path
+      name: Path
+      type: string
+    - jsonPath: .spec.host
+      name: Host
+      type: string
+    - jsonPath: .status.components
+      name: Components
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A public status page.
+        properties:
+          spec:
+            properties:
+              accent:
+                description: 'The accent colour, as in #0b5fff'
+                maxLength: 16
+                type: string
+              default:
+                description: Make it the default page, which is served at / for every
+                  other host
+                type: boolean
+              groupBy:
+                description: Put those checks under headings, which are the values
+                  of this label
+                maxLength: 317
+                type: string
+              groups:
+                description: Groups with headings of your own, in this order
+                items:
+                  properties:
+                    components:
+                      description: Rows with names of your own, in this order
+                      items:
+                        properties:
+                          checkRefs:
+                            description: The checks that it stands for
+                            items:
+                              properties:
+                                name:
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                                namespace:
+                                  maxLength: 63
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - name
+                              type: object
+                            maxItems: 50
+                            type: array
+                          description:
+                            description: A line below the name
+                            maxLength: 500
+                            type: string
+                          name:
+                            description: The name on the page
+                            maxLength: 200
+                            type: string
+                          selector:
+                            description: It also stands for the checks with these
+                              labels
+                            maxLength: 1024
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      maxItems: 200
+                      type: array
+                    selector:
+                      description: After them, a row for each public check with these
+                        labels
+                      maxLength: 1024
+                      type: string
+                    title:
+                      description: 'The heading [default: none]'
+                      maxLength: 200
+                      type: string
+                  type: object
+                maxItems: 50
+                type: array
+              host:
+                description: Also serve it at / for this host name, as in status.example.com
+                maxLength: 253
+                type: string
+              logo:
+                description: 'The logo: an https URL, a data URL or SVG text, of up
+                  to 100 kB'
+                maxLength: 100000
+                type: string
+              namespaces:
+                description: 'Other namespaces whose checks it may show, or * for
+                  all [default: its own, or all if it is in none]'
+                items:
+                  maxLength: 4096
+                  type: string
+                maxItems: 256
+                type: array
+              selector:
+                description: 'Show the public checks with these labels, as in team=shop
+                  [default: all public checks, unless there are groups]'
+                maxLength: 1024
+                type: string
+              supportUrl:
+                description: 'Where readers get help: an http, https or mailto URL'
+                maxLength: 2048
+                type: string
+              title:
+                description: The heading of the page
+                maxLength: 200
+                type: string
+            required:
+            - title
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: The observed state of the page.
+            nullable: true
+            properties:
+              components:
+                description: How many rows it has.
+                format: int64
+                nullable: true
+                type: integer
+              conditions:
+                description: 'Ready: the spec is applied. Stalled: the spec is invalid.'
+                items:
+                  description: One aspect of the state of a resource, in the standard
+                    form of Kubernetes.
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      description: True, False or Unknown.
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              message:
+                description: Why the spec is not applied or, if it is, what the page
+                  lacks.
+                type: string
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              path:
+                description: Where the public listener serves the page.
+                type: string
+            required:
+            - observedGeneration
+            type: object
+        required:
+        - spec
+        title: UptimeStatusPage
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -2287,8 +2504,8 @@ rules:
   # Nodes give the pods' zones. Namespaces give the labels that shared alerts select.
   - {apiGroups: [""], resources: [nodes], verbs: [get]}
   - {apiGroups: [""], resources: [namespaces], verbs: [list, watch]}
-  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [list, watch]}
-  - {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences, uptimestatuspages], verbs: [list, watch]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status, uptimestatuspages/status], verbs: [patch]}
   # Secrets can be read by name, but not listed. The operator only uses those with the label quptime.io/secret.
   - {apiGroups: [""], resources: [secrets], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
@@ -2318,7 +2535,7 @@ metadata:
     app.kubernetes.io/version: "0.5.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
-  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [create, update, patch, delete, deletecollection]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences, uptimestatuspages], verbs: [create, update, patch, delete, deletecollection]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -2330,7 +2547,7 @@ metadata:
     app.kubernetes.io/version: "0.5.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
-  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [get, list, watch]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences, uptimestatuspages], verbs: [get, list, watch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

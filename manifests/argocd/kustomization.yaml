@@ -8,3 +8,4 @@ configMapGenerator:
       - resource.customizations.health.quptime.io_UptimeCheck=health.lua
       - resource.customizations.health.quptime.io_UptimeAlert=health.lua
       - resource.customizations.health.quptime.io_UptimeSilence=health.lua
+      - resource.customizations.health.quptime.io_UptimeStatusPage=health.lua

@@ -132,7 +132,7 @@ enum Command {
     Backup(backup::Save),
     /// Replace the checks and alerts with those in a backup
     Restore(backup::Restore),
-    /// Run the Kubernetes operator, which syncs UptimeCheck, UptimeAlert and UptimeSilence resources to the local daemon
+    /// Run the Kubernetes operator, which syncs UptimeChecks and the other resources to the local daemon
     Operator(operator::OperatorCommand),
     #[command(hide = true)]
     Builder(RemovedCommand),
@@ -149,7 +149,7 @@ enum Command {
     /// Print the CustomResourceDefinitions
     Crds {
         /// Print only this definition
-        #[arg(value_parser = ["uptimechecks", "uptimealerts", "uptimesilences"])]
+        #[arg(value_parser = ["uptimechecks", "uptimealerts", "uptimesilences", "uptimestatuspages"])]
         plural: Option<String>,
     },
 }

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     client::Client,
     engine::state::{Change, Diff, Mutation},
-    model::{Item, Manager, Period},
+    model::{Item, Manager, Period, host_name},
     operator::{self, NamePrefixes, Options, Tenancy},
     os::user,
     protocol::control::{GetItems, GetOperatorHealth, Mutate, Versioned},
@@ -35,6 +35,9 @@ pub struct OperatorCommand {
     /// Reject checks with a shorter interval than this
     #[arg(long, value_name = "DURATION")]
     min_interval: Option<Period>,
+    /// Let only the status pages of this namespace have this host. Repeat it for several
+    #[arg(long = "page-host", value_name = "HOST=NAMESPACE", value_parser = parse_page_host)]
+    page_hosts: Vec<(String, String)>,
     /// Create checks for annotated Ingresses, HTTPRoutes, Services and CronJobs
     #[arg(long)]
     discovery: bool,
@@ -76,7 +79,7 @@ enum Task {
     },
     /// Say in the status of every resource that qu has been stopped, unless --statefulset still has replicas
     MarkStopped,
-    /// Remove the checks, alerts and silences of a namespace that is no longer watched, with their history
+    /// Remove the checks, alerts, silences and pages of a namespace that is no longer watched, with their history
     Prune {
         /// A namespace that `qu status` reports as not watched
         namespace: String,
@@ -95,6 +98,7 @@ impl OperatorCommand {
                 max_checks: self.max_checks,
                 max_alerts: Some(self.max_alerts),
                 min_interval: self.min_interval,
+                page_hosts: self.page_hosts.into_iter().collect(),
                 ..Tenancy::default()
             },
             discovery: self.discovery,
@@ -117,6 +121,11 @@ impl OperatorCommand {
     }
 }
 
+fn parse_page_host(text: &str) -> Result<(String, String), &'static str> {
+    let parsed = text.split_once('=').and_then(|(host, namespace)| Some((host_name(host)?, namespace.to_owned())));
+    parsed.ok_or("write it like status.example.com=shop")
+}
+
 /// `qu operator prune`.
 async fn prune(daemon: &Client, namespace: &str, dry_run: bool) -> Result<()> {
     let Versioned { version, value: current } = daemon.call(GetItems {}).await?;
@@ -125,6 +134,7 @@ async fn prune(daemon: &Client, namespace: &str, dry_run: bool) -> Result<()> {
         checks: removals(&current.checks, namespace, &mut lines),
         alerts: removals(&current.alerts, namespace, &mut lines),
         silences: removals(&current.silences, namespace, &mut lines),
+        pages: removals(&current.pages, namespace, &mut lines),
         ..Diff::default()
     };
     ensure!(!diff.is_empty(), "no check, alert or silence comes from the Kubernetes namespace {namespace:?}");

@@ -60,7 +60,7 @@ impl Command {
             Self::Add { name, options } => {
                 let mut page = Page { id: random::uuid(), name: name.clone(), ..Page::default() };
                 options.apply(&mut page)?;
-                let (id, path) = (page.id.clone(), page.path());
+                let (id, path) = (page.id.clone(), Page::path_of(&name));
                 let version = add(daemon, page, Mutation::AddPage).await?;
                 say!("added page {name} at {path} id={id} — cluster version {version}");
                 warn_if_empty(daemon, &name).await?;

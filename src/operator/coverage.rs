@@ -33,10 +33,10 @@ impl Scope {
 
     /// The error to report. A missing Gateway API is none: it is optional, and is picked up if it is installed later.
     ///
-    /// The RBAC rules of release 0.4.0 do not cover the kinds in `unused`, which must not raise an alarm after an upgrade.
+    /// The RBAC rules and CRDs of 0.4.0 do not cover the kinds in `unused`, which must raise no alarm after an upgrade.
     fn reportable_error(&self, unused: &[Kind]) -> Option<&WatchError> {
         match &self.error {
-            Some(WatchError::Forbidden) if unused.contains(&self.kind) => None,
+            Some(WatchError::Forbidden | WatchError::MissingCrd) if unused.contains(&self.kind) => None,
             Some(WatchError::MissingCrd) if self.kind == Kind::HttpRoute => None,
             error => error.as_ref(),
         }
@@ -149,7 +149,7 @@ mod tests {
                 _ => WatchError::Forbidden,
             });
         }
-        let problems = coverage.problems(&[]);
+        let problems = coverage.problems(&[Kind::Page]);
         assert_eq!(problems.len(), 2);
         assert!(problems[0].contains("watch uptimesilences in shop, bank, so"), "{problems:?}");
         assert!(problems[1].contains("watch uptimealerts, uptimechecks in shop, bank, so"), "{problems:?}");

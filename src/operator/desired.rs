@@ -8,14 +8,19 @@ use std::{
 use super::{
     error::SyncError,
     key::{Kind, ResourceKey},
+    pages::PageConverter,
     resource::{Resource, Resources},
     secrets::{SecretKey, SecretValues},
     tenancy::{Tenancy, over_quota, require_same_namespace},
 };
 use crate::{
-    engine::state::{Change, Diff},
+    engine::{
+        state::{Change, Diff},
+        status_page::layout,
+    },
     model::{
-        Alert, Check, FeatureLevel, Invalid, Item, Manager, NAMESPACE_LABEL, Secret, Silence, find_cycles, invalid,
+        Alert, Check, FeatureLevel, Invalid, Item, Manager, NAMESPACE_LABEL, Page, Secret, Silence, find_cycles,
+        invalid,
     },
     protocol::control::Items,
     resources::spec::{self, SecretRef, secret_fields, with_spec_paths},
@@ -42,6 +47,8 @@ pub struct Plan {
     pub errors: HashMap<ResourceKey, SyncError>,
     /// For each check that has any, the entries of `dependsOn` that name no check.
     pub missing_dependencies: HashMap<ResourceKey, Vec<String>>,
+    /// How many rows each page has before these changes.
+    pub component_counts: HashMap<ResourceKey, usize>,
 }
 
 /// Plans the changes that bring the `current` configuration in line with the resources.
@@ -61,7 +68,15 @@ pub fn plan(inputs: &Inputs<'_>, current: &Items) -> Plan {
         changes(Kind::Alert, &current.alerts, inputs, &mut errors, |resource| to_alert(resource, inputs, current));
     alerts.extend(current.alerts.iter().filter_map(|alert| refresh_last_good(alert, inputs, current, &errors)));
     let missing_dependencies = missing_dependencies(inputs.resources, current);
-    Plan { diff: Diff { checks, alerts, silences, ..Diff::default() }, errors, missing_dependencies }
+
+    let converter = PageConverter::new(inputs.tenancy, &current.pages);
+    let pages = changes(Kind::Page, &current.pages, inputs, &mut errors, |resource| converter.convert(resource));
+    let count = |page: &Arc<Page>| {
+        Some((ResourceKey::of_item(Kind::Page, &page.name)?, layout::rows(page, &current.checks).len()))
+    };
+    let component_counts = current.pages.iter().filter(|page| page.managed_by.is_some()).filter_map(count).collect();
+    let diff = Diff { checks, alerts, silences, pages, ..Diff::default() };
+    Plan { diff, errors, missing_dependencies, component_counts }
 }
 
 fn missing_dependencies(resources: &Resources, current: &Items) -> HashMap<ResourceKey, Vec<String>> {

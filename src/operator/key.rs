@@ -11,7 +11,7 @@ use kube::{
     api::{ApiResource, DynamicObject, GroupVersionKind},
 };
 
-use crate::resources::crd::{UptimeAlert, UptimeCheck, UptimeSilence};
+use crate::resources::crd::{UptimeAlert, UptimeCheck, UptimeSilence, UptimeStatusPage};
 
 /// A kind of Kubernetes object that the operator watches.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,6 +19,7 @@ pub enum Kind {
     Alert,
     Check,
     Silence,
+    Page,
     Namespace,
     Ingress,
     HttpRoute,
@@ -30,7 +31,7 @@ pub enum Kind {
 
 impl Kind {
     /// qu's custom resources.
-    pub const CUSTOM: [Self; 3] = [Self::Alert, Self::Check, Self::Silence];
+    pub const CUSTOM: [Self; 4] = [Self::Alert, Self::Check, Self::Silence, Self::Page];
     /// The kinds from which checks are discovered.
     pub const SOURCES: [Self; 4] = [Self::Ingress, Self::HttpRoute, Self::Service, Self::CronJob];
 
@@ -43,6 +44,7 @@ impl Kind {
             Self::Alert => ApiResource::erase::<UptimeAlert>(&()),
             Self::Check => ApiResource::erase::<UptimeCheck>(&()),
             Self::Silence => ApiResource::erase::<UptimeSilence>(&()),
+            Self::Page => ApiResource::erase::<UptimeStatusPage>(&()),
             Self::Namespace => ApiResource::erase::<Namespace>(&()),
             Self::Ingress => ApiResource::erase::<Ingress>(&()),
             Self::HttpRoute => {
@@ -77,7 +79,7 @@ impl ResourceKey {
         Some(Self { kind, namespace: namespace.into(), name: name.into() })
     }
 
-    /// The name of the check, alert or silence that is made from this resource.
+    /// The name of the item that is made from this resource.
     pub fn item_name(&self) -> String {
         format!("{}/{}", self.namespace, self.name)
     }

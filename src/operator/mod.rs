@@ -19,6 +19,7 @@ mod json;
 mod key;
 mod list_watch;
 mod namespace_queue;
+mod pages;
 mod pod;
 mod requests;
 mod resource;

@@ -76,7 +76,7 @@ impl Resource {
         let annotations = Annotations(object.annotations());
         let unknown_annotations = annotations.unknown_on(kind);
         let spec = match kind {
-            Kind::Alert | Kind::Check | Kind::Silence => Spec::Custom(spec),
+            Kind::Alert | Kind::Check | Kind::Silence | Kind::Page => Spec::Custom(spec),
             Kind::Namespace => Spec::Namespace(object.labels().clone()),
             Kind::Ingress | Kind::HttpRoute | Kind::Service | Kind::CronJob => {
                 match desired_checks(&key, annotations, &spec, cluster_domain) {

@@ -42,7 +42,7 @@ const DEBOUNCE: Duration = Duration::from_millis(100);
 const COMMIT_RETRY_DELAY: Duration = Duration::from_secs(1);
 const LEVEL_RETRY_DELAY: Duration = Duration::from_secs(10);
 const DISCOVERY_RETRY_DELAY: Duration = Duration::from_secs(10);
-/// How long a new check's first status waits for a verdict. That saves one of its two writes.
+/// How long a new check's first status waits for a verdict, and a new page's for its rows. That saves one of its two writes.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
 /// Even at their largest, this many items stay well within the size limit of a mutation.
 const MAX_CHANGES_PER_MUTATION: usize = 50;
@@ -103,6 +103,8 @@ struct SyncResult {
     /// `None` if the spec was applied.
     error: Option<SyncError>,
     missing_dependencies: Vec<String>,
+    /// For a page that is being served.
+    component_count: Option<usize>,
 }
 
 impl SyncResult {
@@ -160,7 +162,7 @@ impl<'a> Syncer<'a> {
             results: HashMap::new(),
             commit_error: None,
             cron_job_checks: Vec::new(),
-            unused_kinds: vec![Kind::CronJob, Kind::Job, Kind::EndpointSlice],
+            unused_kinds: vec![Kind::CronJob, Kind::Job, Kind::EndpointSlice, Kind::Page],
             states: ItemStates::default(),
         }
     }
@@ -240,6 +242,9 @@ impl<'a> Syncer<'a> {
     /// Plans against the daemon's configuration, and commits the difference.
     async fn commit_within(&mut self, max_level: Option<FeatureLevel>) -> Result<Plan, ControlError> {
         let current = self.daemon.call(GetItems {}).await?;
+        if current.value.pages.iter().all(|page| page.managed_by.is_none()) {
+            self.unused_kinds.push(Kind::Page);
+        }
         let coverage = &self.cache.coverage;
         self.unwatched.update(&current.value, coverage);
         self.unwatched.mark_resources(self.api);
@@ -261,10 +266,15 @@ impl<'a> Syncer<'a> {
             version = self.daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes), user: None }).await?;
         }
         if !plan.diff.is_empty() {
-            let Diff { checks, alerts, silences, .. } = &plan.diff;
-            info!(checks = checks.len(), alerts = alerts.len(), silences = silences.len(), version, "synced resources");
+            let Diff { checks, alerts, silences, pages, .. } = &plan.diff;
+            let [checks, alerts, silences, pages] = [checks.len(), alerts.len(), silences.len(), pages.len()];
+            info!(checks, alerts, silences, pages, version, "synced resources");
         }
         self.synced_version = version;
+        // The rows of the pages, and the hosts that are free, are known only from the configuration that results.
+        if !plan.diff.pages.is_empty() || !(plan.diff.is_empty() || current.value.pages.is_empty()) {
+            self.schedule_sync(DEBOUNCE);
+        }
         let changed = plan.diff.checks.iter().filter_map(Change::item);
         let by_name: HashMap<&str, &Arc<Check>> = current
             .value
@@ -289,11 +299,16 @@ impl<'a> Syncer<'a> {
                 generation: resource.generation,
                 error: plan.errors.remove(key),
                 missing_dependencies: plan.missing_dependencies.remove(key).unwrap_or_default(),
+                component_count: plan.component_counts.remove(key),
             };
             if previous.get(key) != Some(&result) {
-                let awaits_verdict =
-                    key.kind == Kind::Check && result.error.is_none() && !self.states.checks.contains_key(key);
-                self.writer.schedule(key.clone(), if awaits_verdict { now + VERDICT_WAIT } else { now });
+                let is_new = match key.kind {
+                    Kind::Check => !self.states.checks.contains_key(key),
+                    Kind::Page => result.component_count.is_none(),
+                    _ => false,
+                };
+                self.writer
+                    .schedule(key.clone(), if is_new && result.error.is_none() { now + VERDICT_WAIT } else { now });
             }
             self.responder.review(resource);
             self.results.insert(key.clone(), result);
@@ -356,6 +371,7 @@ impl<'a> Syncer<'a> {
                 };
                 status::of_check(resource, &inputs, now)
             }
+            Kind::Page => status::of_page(resource, error, result.component_count, now),
             Kind::Silence => status::of_silence(resource, error, self.states.silences.get(key), now),
             _ => status::of_alert(resource, error, self.states.alerts.get(key), self.responder.answers(resource), now),
         };
@@ -391,5 +407,6 @@ fn batches(diff: &Diff) -> impl Iterator<Item = Diff> {
     let silences = diff.silences.chunks(size).map(|chunk| Diff { silences: chunk.to_vec(), ..Diff::default() });
     let alerts = diff.alerts.chunks(size).map(|chunk| Diff { alerts: chunk.to_vec(), ..Diff::default() });
     let checks = diff.checks.chunks(size).map(|chunk| Diff { checks: chunk.to_vec(), ..Diff::default() });
-    silences.chain(alerts).chain(checks)
+    let pages = diff.pages.chunks(1).map(|chunk| Diff { pages: chunk.to_vec(), ..Diff::default() });
+    silences.chain(alerts).chain(checks).chain(pages)
 }

@@ -12,7 +12,10 @@ use super::{
     key::{Kind, ResourceKey},
     resource::{Resource, Resources, Spec},
 };
-use crate::model::{Check, Invalid, Period, invalid};
+use crate::{
+    engine::editing::Editable,
+    model::{Check, Invalid, Page, Period, invalid},
+};
 
 /// The default retry interval is at most this, so an explicit one may be as short whatever the minimum interval is.
 const MAX_DEFAULT_RETRY_INTERVAL: Period = Period::seconds(5);
@@ -26,12 +29,18 @@ pub struct Tenancy {
     /// The limit on alerts, and separately on silences.
     pub max_alerts: Option<usize>,
     pub min_interval: Option<Period>,
+    /// For some hosts, the only namespace whose pages may have them.
+    pub page_hosts: HashMap<String, String>,
 }
 
 impl Tenancy {
     /// How many resources of a kind one namespace may have.
     pub(super) fn quota(&self, kind: Kind) -> usize {
-        let limit = if kind == Kind::Check { self.max_checks } else { self.max_alerts };
+        let limit = match kind {
+            Kind::Check => self.max_checks,
+            Kind::Page => Some(Page::QUOTA),
+            _ => self.max_alerts,
+        };
         limit.unwrap_or(usize::MAX)
     }
 

@@ -123,7 +123,7 @@ async fn statefulset(api: &kube::Client, options: &Options) -> Result<Option<Pod
 /// Marks every resource in the watched namespaces. `what` continues a sentence about qu.
 async fn mark_all(api: &kube::Client, options: &Options, what: &str, since: Timestamp) -> Result<()> {
     let message = format!("qu {what} since {}, so nothing is monitored or notified", format_timestamp(since));
-    for kind in [Kind::Check, Kind::Alert, Kind::Silence] {
+    for kind in [Kind::Check, Kind::Alert, Kind::Silence, Kind::Page] {
         let resource_type = kind.api_resource();
         let mut scopes: Vec<Api<DynamicObject>> = options
             .namespaces
@@ -160,6 +160,8 @@ async fn mark_scope(api: &kube::Client, kind: Kind, scope: &Api<DynamicObject>, 
         let page = match timeout(API_TIMEOUT, scope.list(&params)).await? {
             // The CRD, or the namespace, has been removed.
             Err(kube::Error::Api(status)) if status.code == 404 => return Ok(()),
+            // The RBAC rules of release 0.4.0 do not cover pages.
+            Err(kube::Error::Api(status)) if status.code == 403 && kind == Kind::Page => return Ok(()),
             page => page?,
         };
         stream::iter(page.items).map(Ok).try_for_each_concurrent(MAX_CONCURRENT_WRITES, &mark).await?;

@@ -34,6 +34,7 @@ impl Unwatched {
         self.add(Kind::Check, &current.checks, coverage);
         self.add(Kind::Alert, &current.alerts, coverage);
         self.add(Kind::Silence, &current.silences, coverage);
+        self.add(Kind::Page, &current.pages, coverage);
         self.marked.retain(|namespace| self.resources.contains_key(namespace));
     }
 

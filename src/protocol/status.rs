@@ -283,7 +283,7 @@ impl PageStatus {
             id: page.id.clone(),
             name: page.name.clone(),
             title: page.title.clone(),
-            path: page.path(),
+            path: Page::path_of(&page.name),
             host: page.host.clone(),
             default: page.default,
             managed_by: page.managed_by,

@@ -1,6 +1,6 @@
 //! The Kubernetes resource types, from which `crds/` is generated.
 //!
-//! A spec is held as JSON. Its schema is derived from the fields of a check, an alert or a silence, so the two cannot
+//! A spec is held as JSON. Its schema is derived from the fields of its kind of item, so the two cannot
 //! drift apart. The doc comments of the status types become the descriptions in the CRDs, so they are written for
 //! users.
 
@@ -17,8 +17,8 @@ use serde_json::{Map, Value};
 use super::schema;
 use crate::model::Health;
 
-pub(super) fn all_definitions() -> [CustomResourceDefinition; 3] {
-    [UptimeCheck::crd(), UptimeAlert::crd(), UptimeSilence::crd()]
+pub(super) fn all_definitions() -> [CustomResourceDefinition; 4] {
+    [UptimeCheck::crd(), UptimeAlert::crd(), UptimeSilence::crd(), UptimeStatusPage::crd()]
 }
 
 /// Implements `JsonSchema` for a spec with a schema that is built at run time.
@@ -38,6 +38,7 @@ macro_rules! with_schema {
 with_schema!(UptimeCheckSpec, schema::of_check());
 with_schema!(UptimeAlertSpec, schema::of_alert());
 with_schema!(UptimeSilenceSpec, schema::of_silence());
+with_schema!(UptimeStatusPageSpec, schema::of_page());
 
 /// A target that qu monitors.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, CustomResource)]
@@ -323,6 +324,44 @@ pub struct UptimeSilenceStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: i64,
     /// Ready: the spec is applied. Active: its checks are silenced now. Stalled: the spec is invalid.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+}
+
+/// A public status page.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, CustomResource)]
+#[kube(group = "quptime.io", version = "v1alpha1", kind = "UptimeStatusPage", namespaced)]
+#[kube(status = "UptimeStatusPageStatus", shortname = "uppage", category = "quptime")]
+#[kube(doc = "A public status page.")]
+#[kube(printcolumn(name = "Path", type_ = "string", json_path = ".status.path"))]
+#[kube(printcolumn(name = "Host", type_ = "string", json_path = ".spec.host"))]
+#[kube(printcolumn(name = "Components", type_ = "integer", json_path = ".status.components"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Message", type_ = "string", json_path = ".status.message", priority = 1))]
+pub struct UptimeStatusPageSpec {
+    #[serde(flatten)]
+    pub fields: Map<String, Value>,
+}
+
+/// The observed state of the page.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct UptimeStatusPageStatus {
+    /// Why the spec is not applied or, if it is, what the page lacks.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub message: String,
+    /// Where the public listener serves the page.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub path: String,
+    /// How many rows it has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub components: Option<i64>,
+    /// The generation of the spec that this status describes.
+    pub observed_generation: i64,
+    /// Ready: the spec is applied. Stalled: the spec is invalid.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

@@ -37,6 +37,7 @@ mod tests {
             ("uptimechecks", include_str!("../../crds/uptimechecks.yaml")),
             ("uptimealerts", include_str!("../../crds/uptimealerts.yaml")),
             ("uptimesilences", include_str!("../../crds/uptimesilences.yaml")),
+            ("uptimestatuspages", include_str!("../../crds/uptimestatuspages.yaml")),
         ] {
             assert!(definitions(Some(plural)) == committed, "crds/{plural}.yaml is stale; run manifests/generate");
         }

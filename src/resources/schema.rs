@@ -7,7 +7,8 @@ use super::{
     spec::{DURATION, MAX_NAME_LENGTH, secret_path},
 };
 use crate::model::{
-    Alert, AlertKind, Check, CheckKind, Field, Presence, Record, Secrecy, Shape, Silence, TargetForm, text::or_list,
+    Alert, AlertKind, Check, CheckKind, Field, Page, Presence, Record, Secrecy, Shape, Silence, TargetForm,
+    text::or_list,
 };
 
 const DURATION_PATTERN: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$";
@@ -71,6 +72,11 @@ pub fn of_silence() -> Value {
         rule("!has(self.ends) || !has(self.duration)", "set only one of ends and duration"),
     ]);
     schema
+}
+
+/// The schema of an `UptimeStatusPage`'s spec.
+pub fn of_page() -> Value {
+    of_fields(Page::fields())
 }
 
 /// A CEL rule, with the message that the API server returns for a spec that breaks it.

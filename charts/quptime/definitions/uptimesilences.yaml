@@ -77,6 +77,9 @@ spec:
               namespaceOnly:
                 description: Apply only to the checks of its own namespace, which is the part of its name before the slash
                 type: boolean
+              public:
+                description: Announce it as planned maintenance, with its comment, on the status pages that show its checks
+                type: boolean
               selector:
                 description: Silence the checks with these labels, as in team=db,env!=dev
                 maxLength: 1024

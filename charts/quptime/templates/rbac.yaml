@@ -1,6 +1,6 @@
 {{- define "qu.tenantRules" -}}
-- {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [list, watch]}
-- {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}
+- {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences, uptimestatuspages], verbs: [list, watch]}
+- {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status, uptimestatuspages/status], verbs: [patch]}
 # Secrets can be read by name, but not listed. The operator only uses those with the label quptime.io/secret.
 - {apiGroups: [""], resources: [secrets], verbs: [get]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
@@ -94,7 +94,7 @@ metadata:
     {{- include "qu.labels" $ | nindent 4 }}
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
-  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [{{ $verbs }}]}
+  - {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences, uptimestatuspages], verbs: [{{ $verbs }}]}
 {{- end }}
 {{- end }}
 {{- end }}

@@ -2,7 +2,7 @@
 {{- $name := printf "%s-uninstall" (include "qu.name" .) }}
 {{- $global := printf "%s-uninstall" (include "qu.globalName" .) }}
 {{- $hook := dict "helm.sh/hook" "post-delete" "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded,hook-failed" }}
-{{- $rules := "- {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences], verbs: [list]}\n- {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status], verbs: [patch]}" }}
+{{- $rules := "- {apiGroups: [quptime.io], resources: [uptimechecks, uptimealerts, uptimesilences, uptimestatuspages], verbs: [list]}\n- {apiGroups: [quptime.io], resources: [uptimechecks/status, uptimealerts/status, uptimesilences/status, uptimestatuspages/status], verbs: [patch]}" }}
 {{- if .Values.rbac.create }}
 # The resources outlive the release, and their statuses would say "Up" for ever. This Job marks them as not monitored.
 # By then the release's own permissions are gone, so it brings its own, which are removed when it ends.

@@ -106,9 +106,9 @@ impl Page {
         self.groups.iter_mut().flat_map(|group| &mut group.components).flat_map(|component| &mut component.checks)
     }
 
-    /// Its path on the public listener.
-    pub fn path(&self) -> String {
-        format!("/pages/{}/", self.name)
+    /// The path on the public listener of the page with this name.
+    pub fn path_of(name: &str) -> String {
+        format!("/pages/{name}/")
     }
 
     /// Its host as a browser sends it, if it has one.

@@ -39,7 +39,7 @@ fn known_on(kind: Kind) -> Option<&'static [&'static str]> {
         Kind::CronJob => Some(&[CHECK, GRACE, ALERTS, LABELS, SEVERITY]),
         Kind::Check => Some(&[PROBE_REQUESTED, ACKNOWLEDGE, NAME, APPLIED]),
         Kind::Alert => Some(&[TEST_REQUESTED, NAME]),
-        Kind::Silence => Some(&[NAME]),
+        Kind::Silence | Kind::Page => Some(&[NAME]),
         Kind::Namespace | Kind::Job | Kind::EndpointSlice => None,
     }
 }

@@ -7,14 +7,14 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 pub use self::check::{CheckInputs, of_check};
-use self::conditions::{ACTIVE, ALERTING, Conditions, DELIVERING, FALSE, TRUE, UNKNOWN, UP};
+use self::conditions::{ACTIVE, ALERTING, Conditions, DELIVERING, FALSE, READY, TRUE, UNKNOWN, UP};
 use super::{
     error::SyncError, events::ResourceEvent, key::Kind, requests::Answers, resource::Resource, states::RunningAlert,
 };
 use crate::{
-    model::text::format_timestamp,
+    model::{Page, text::format_timestamp},
     protocol::status::SilenceStatus,
-    resources::crd::{CheckState, UptimeAlertStatus, UptimeSilenceStatus},
+    resources::crd::{CheckState, UptimeAlertStatus, UptimeSilenceStatus, UptimeStatusPageStatus},
 };
 
 /// The fields of a status that the CRDs of release 0.4.0 have.
@@ -96,6 +96,29 @@ pub fn of_silence(
     (new != old).then(|| StatusUpdate { status: json!(new), events: conditions.events })
 }
 
+/// The status of an `UptimeStatusPage`, or `None` if it has that status already.
+pub fn of_page(
+    resource: &Resource,
+    error: Option<&SyncError>,
+    component_count: Option<usize>,
+    now: Timestamp,
+) -> Option<StatusUpdate> {
+    let old: UptimeStatusPageStatus = resource.status();
+    let conditions = Conditions::new(&old.conditions, resource.generation, error, now);
+    let mut message = conditions.summary(READY);
+    if error.is_none() && component_count == Some(0) {
+        message += "; it shows nothing, since a selector takes only checks with public: true";
+    }
+    let new = UptimeStatusPageStatus {
+        message,
+        path: component_count.map(|_| Page::path_of(&resource.key.item_name())).unwrap_or_default(),
+        components: component_count.map(|count| count as i64),
+        observed_generation: resource.generation,
+        conditions: conditions.new,
+    };
+    (new != old).then(|| StatusUpdate { status: json!(new), events: conditions.events })
+}
+
 /// A merge patch for the status of a resource that the operator stops updating.
 ///
 /// Its generation is unknown, so it says -1. The answers to requests stay, or those would be carried out again.
@@ -104,7 +127,8 @@ pub fn not_updated(kind: Kind, reason: &'static str, message: &str, now: Timesta
     let others: &[&str] = match kind {
         Kind::Check => &[UP, ALERTING],
         Kind::Alert => &[DELIVERING],
-        _ => &[ACTIVE],
+        Kind::Silence => &[ACTIVE],
+        _ => &[],
     };
     for condition in others {
         conditions.set(condition, UNKNOWN, reason, message);
