@@ -143,12 +143,17 @@ external:
   serviceType: LoadBalancer
   annotations: {}
 
-# Serves the status page, badges and push checks on the Service's `public` port.
+# Serves the status pages, badges and push checks on the Service's `public` port.
 public:
   enabled: false
   title: Status
-  # The host name for the Ingress or the HTTPRoute.
+  # The host name of the default page, for the Ingress or the HTTPRoute.
   host: ""
+  # The namespaces whose public checks may appear on the default page. Empty means all.
+  namespaces: []
+  # More hosts to route, for UptimeStatusPages. With a namespace, only its pages can have the host.
+  # As in [{host: status.shop.example.com, namespace: shop, tlsSecretName: shop-status}].
+  pageHosts: []
   ingress:
     enabled: false
     className: ""

@@ -147,3 +147,8 @@ this would stop half or more of qu's voters at once, so the cluster would lose q
   valueFrom: {secretKeyRef: {name: {{ quote . }}, key: {{ dig "clientSecret" "key" "client-secret" $oidc | quote }}}}
 {{- end }}
 {{- end }}
+
+{{/* public.host, unless it is a wildcard or a single label, which no page can have anyway. */}}
+{{- define "qu.defaultPageHost" }}
+{{- if regexMatch "^([a-z0-9-]+\\.)+[a-z][a-z0-9-]*$" .Values.public.host }}{{ .Values.public.host }}{{ end }}
+{{- end }}

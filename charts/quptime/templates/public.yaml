@@ -1,6 +1,10 @@
 {{- $public := .Values.public }}
-{{- if and (or $public.ingress.enabled $public.httpRoute.parentRefs) (not (and $public.enabled $public.host)) }}
-{{- fail "an Ingress or HTTPRoute needs public.enabled=true and public.host" }}
+{{- $hosts := $public.pageHosts | default list }}
+{{- with $public.host }}
+{{- $hosts = prepend $hosts (dict "host" . "tlsSecretName" $public.ingress.tlsSecretName) }}
+{{- end }}
+{{- if and (or $public.ingress.enabled $public.httpRoute.parentRefs) (not (and $public.enabled $hosts)) }}
+{{- fail "an Ingress or HTTPRoute needs public.enabled=true and public.host or public.pageHosts" }}
 {{- end }}
 {{- if $public.ingress.enabled }}
 ---
@@ -15,17 +19,25 @@ spec:
   {{- with $public.ingress.className }}
   ingressClassName: {{ quote . }}
   {{- end }}
-  {{- with $public.ingress.tlsSecretName }}
-  tls: [{hosts: [{{ quote $public.host }}], secretName: {{ quote . }}}]
+  {{- $tls := list }}
+  {{- range $hosts }}
+  {{- if .tlsSecretName }}
+  {{- $tls = append $tls (dict "hosts" (list .host) "secretName" .tlsSecretName) }}
+  {{- end }}
+  {{- end }}
+  {{- with $tls }}
+  tls: {{ toJson . }}
   {{- end }}
   rules:
-    - host: {{ quote $public.host }}
+    {{- range $hosts }}
+    - host: {{ quote .host }}
       http:
         paths:
           - path: /
             pathType: Prefix
             backend:
-              service: {name: {{ include "qu.name" . }}, port: {name: public}}
+              service: {name: {{ include "qu.name" $ }}, port: {name: public}}
+    {{- end }}
 {{- end }}
 {{- with $public.httpRoute.parentRefs }}
 ---
@@ -38,7 +50,10 @@ spec:
     {{- range . }}
     - {{ include "qu.override" (list (dict "group" "gateway.networking.k8s.io" "kind" "Gateway") .) | indent 6 | trim }}
     {{- end }}
-  hostnames: [{{ quote $public.host }}]
+  hostnames:
+    {{- range $hosts }}
+    - {{ quote .host }}
+    {{- end }}
   rules:
     - matches: [{path: {type: PathPrefix, value: /}}]
       backendRefs: [{group: "", kind: Service, name: {{ include "qu.name" $ }}, port: 9903, weight: 1}]

@@ -92,6 +92,12 @@ spec:
             {{- if .Values.public.enabled }}
             - {name: QUPTIME_PUBLIC_ADDR, value: ":9903"}
             - {name: QUPTIME_PUBLIC_TITLE, value: {{ quote .Values.public.title }}}
+            {{- with include "qu.defaultPageHost" . }}
+            - {name: QUPTIME_PUBLIC_HOST, value: {{ quote . }}}
+            {{- end }}
+            {{- with .Values.public.namespaces }}
+            - {name: QUPTIME_PUBLIC_NAMESPACES, value: {{ join "," . | quote }}}
+            {{- end }}
             {{- end }}
             {{- if .Values.external.pods }}
             - {name: QUPTIME_ADVERTISE_FILE, value: /etc/quptime/addresses/$(QUPTIME_NODE_ID)}
@@ -166,6 +172,14 @@ spec:
             - --cluster-domain={{ .Values.clusterDomain }}
             {{- with .Values.operator.namespaces }}
             - --namespace={{ append . $.Release.Namespace | uniq | join "," }}
+            {{- end }}
+            {{- with include "qu.defaultPageHost" . }}
+            - --page-host={{ . }}={{ $.Release.Namespace }}
+            {{- end }}
+            {{- range .Values.public.pageHosts }}
+            {{- if .namespace }}
+            - --page-host={{ .host }}={{ .namespace }}
+            {{- end }}
             {{- end }}
             {{- if .Values.operator.discovery }}
             - --discovery
