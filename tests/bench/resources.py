@@ -80,6 +80,18 @@ def writes() -> int:
     return sum(int(count) for labels, count in counters if ours.search(labels))
 
 
+def measure_idle(what: str) -> None:
+    """Waits until the queue of statuses has drained, and then counts the writes of a minute."""
+    started, before = time.monotonic(), -1
+    while before != (before := writes()):
+        if time.monotonic() - started > 600:
+            sys.exit("the writes do not end")
+        time.sleep(5)
+    drained = time.monotonic() - started
+    time.sleep(IDLE_SECONDS)
+    print(f"{what}: quiet after {drained:.0f} s more and {before} writes in all, then {writes() - before} in a minute")
+
+
 def measure_outage(checks: Checks, count: int) -> None:
     """Fails every check at once, and counts the writes until every status says so, and for a while after that."""
     checks.listener.shutdown(socket.SHUT_RDWR)
@@ -93,10 +105,7 @@ def measure_outage(checks: Checks, count: int) -> None:
     peak = max((after - before) / (end - start) for (start, before), (end, after) in itertools.pairwise(samples))
     seconds, total = samples[-1][0] - started, samples[-1][1] - samples[0][1]
     print(f"{count} checks fail at once: all Down after {seconds:.0f} s, {total} writes, at most {peak:.0f} a second")
-    time.sleep(5)
-    before = writes()
-    time.sleep(IDLE_SECONDS)
-    print(f"writes in {IDLE_SECONDS} more seconds of that outage: {writes() - before}")
+    measure_idle("during the outage")
 
 
 def measure(binary: str) -> None:
@@ -116,10 +125,7 @@ def measure(binary: str) -> None:
             wait_until(lambda: b"default/" not in system.run_cli(0, "check list").stdout, pause=0.5)
             applied, up = checks.apply([f"of-{count}-{number}" for number in range(count)], "30s")
             print(f"{count} checks: kubectl took {applied:.1f} s, and all were Up after {up:.1f} s")
-        time.sleep(5)
-        before = writes()
-        time.sleep(IDLE_SECONDS)
-        print(f"writes in {IDLE_SECONDS} idle seconds: {writes() - before}, after {before} in all")
+        measure_idle("with all up")
         measure_outage(checks, 5000)
         print("peak MiB of the daemons:", [round(mebibytes(cluster.processes[host])) for host in range(3)])
         print("peak MiB of the operators:", [round(mebibytes(cluster.processes[3 + host])) for host in range(3)])
