@@ -61,6 +61,7 @@ mod prometheus;
 mod real_targets;
 mod rolling_upgrade;
 mod self_monitoring;
+mod status_pages;
 mod terminal;
 mod vip;
 mod websocket;

@@ -141,6 +141,8 @@ fn the_public_page_shows_only_public_names_and_every_page_says_when_it_is_stale(
     assert!(!page("/").contains("stale") && !cluster[0].page("/").contains("stale"));
     cluster[1].kill();
     eventually("it is stale", || page("/").contains("This data is stale") && page(badge).contains(">unknown</text>"));
+    assert!(page("/").contains("The status was last known at") && page("/").contains("state unknown\">unknown<"));
+    assert_contains(page("/api/v2/status.json"), "The current status is not known");
     ["/", "/?check=inner-shop", "/cluster"]
         .iter()
         .for_each(|path| assert_contains(cluster[0].page(path), "This data is stale"));
