@@ -2,7 +2,10 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Cluster, Node, browser::Browser, eventually, http::Target, services::Service};
+use crate::{
+    status_pages::public_node,
+    support::{Cluster, Node, browser::Browser, eventually, http::Target, services::Service},
+};
 
 const HOSTILE: &str = "<img src=x onerror=alert(1)>\"&";
 
@@ -157,4 +160,75 @@ fn the_list_stays_true_while_text_is_selected_after_back_and_without_quorum() {
     assert_eq!(browser.value("document.querySelectorAll('#alerts .state.up').length"), 0);
     browser.assert_accessible();
     assert_eq!(browser.errors, [] as [Value; 0]);
+}
+
+#[test]
+fn an_owner_makes_a_status_page_that_reads_well_in_another_time_zone_and_without_script() {
+    let (node, public) = public_node(|_| {});
+    let target = Target::new();
+    target.fail();
+    node.qu(&format!("check add http pay {} --interval 200ms --public --display-name '{HOSTILE}'", target.url));
+    node.qu("silence add --check pay --starts 2099-01-01T23:00:00Z --for 1h --public --comment 'New database'");
+    let mut browser = Browser::start();
+    browser.open(node.qu("login-link"), "pay");
+    browser.activate("[href='./status-pages']", "The default page");
+    browser.activate("[href=edit-page]", "New page");
+    let logo = "<svg xmlns='http://www.w3.org/2000/svg' width='9' height='9' onload='window.ran = 1'/>";
+    for (name, text) in [("name", "shop"), ("title", HOSTILE), ("logo", logo), ("accent", "#ff0")] {
+        browser.fill(&format!("[name={name}]"), text);
+    }
+    browser.fill("[name=support_url]", "mailto:help@shop.test");
+    browser.activate("[value=save]", "The page shop is saved");
+    browser.activate("[href='edit-announcement?page=shop']", "Announce on");
+    browser.fill("[name=title]", "Cards fail");
+    browser.fill("[name=text]", HOSTILE);
+    browser.tab_to("[name=components]");
+    browser.value("document.querySelector('[name=components]').checked = true");
+    browser.fill("[name=duration]", "soon");
+    browser.activate("[value=post]", "is not a duration");
+    browser.fill("[name=duration]", "2h");
+    browser.activate("[value=post]", "investigating, minor");
+    browser.activate("#announcements a", "Post the update");
+    browser.fill("[name=text]", "See https://shop.test/why");
+    browser.value("document.querySelector('[name=impact]').value = 'critical'");
+    browser.activate("[value=update]", "investigating, critical");
+
+    browser.call("Emulation.setTimezoneOverride", json!({ "timezoneId": "Asia/Tokyo" }));
+    browser.errors.clear();
+    browser.open(format!("http://{public}/pages/shop"), "https://shop.test/why");
+    browser.await_text("Jan 2, 2099, 8:00:00");
+    assert_eq!(
+        browser.value("[headline.innerText, document.querySelector('h1 img').naturalWidth]"),
+        json!(["Cards fail", 9])
+    );
+    browser.tab_to("summary");
+    browser.press("Enter", 13, "\r");
+    browser.await_text("0% up, ");
+    browser.assert_accessible();
+    assert_eq!(browser.value("refresh().then(() => document.querySelector('details').open)"), true);
+    browser.activate("article a", "Current status");
+    browser.activate("nav [href$=history]", "Cards fail");
+    browser.activate("[href=subscribe]", &format!("http://{public}/pages/shop/feed.atom"));
+    assert_eq!(browser.errors, [] as [Value; 0]);
+
+    let mut open_image = |path: &str, expression: &str| {
+        let url = format!("http://{public}/pages/shop/{path}");
+        browser.call("Page.navigate", json!({ "url": url }));
+        let has_loaded =
+            format!("document.readyState == 'complete' && decodeURI(location.href) == decodeURI({})", json!(url));
+        eventually(path, || browser.value(&has_loaded) == true);
+        browser.value(expression)
+    };
+    assert_eq!(open_image("logo", "window.ran === undefined"), true);
+    let fits = "[...document.querySelectorAll('text')].every(it => it.getComputedTextLength() + 4 < it.parentNode.width.baseVal.value)";
+    for label in ["WWWWWWWWWW", "mmmm@%25%25", "حالة الخدمة", "ШИРОКИЙ щит", "OOOOQQQQ 0000"] {
+        assert_eq!(
+            open_image(&format!("badges/%3Cimg%20src=x%20onerror=alert(1)%3E%22&/uptime.svg?label={label}"), fits),
+            true,
+            "{label}"
+        );
+    }
+
+    browser.call("Emulation.setScriptExecutionDisabled", json!({ "value": true }));
+    browser.open(format!("http://{public}/pages/shop/"), "Jan 1, 2099, 23:00:00 UTC");
 }
