@@ -55,13 +55,17 @@ fn every_api_route_matches_the_openapi_schema_and_pagination_skips_nothing() {
         node.page(&format!("/push/0123456789abcdef/{action}"));
     }
     // `access` tests the routes that need an identity, and those that change something.
-    let needs_identity = ["/alerts/{alert}", "/silences", "/silences/{silence}", "/audit", "/tokens"];
+    let needs_identity = ["/alerts/{alert}", "/silences", "/silences/{silence}", "/audit", "/tokens", "/pages/{page}"];
+    node.qu("page add shop --title Shop");
+    let announcement = crate::status_pages::announce(&node, "Slow --impact minor");
     for (path, route) in description["paths"].as_object().unwrap() {
         let schema = route.pointer("/get/responses/200/content/application~1json/schema");
         let Some(schema) = schema.filter(|_| !needs_identity.contains(&path.as_str())) else { continue };
         let path = path.replace("{check}", "shop%2Ffront").replace("{incident}", "shop%2Ffront");
+        let path = path.replace("{announcement}", &announcement);
         assert_conforms(&api(&node, &path), schema, &description);
-        assert_eq!(send(&node.http_address(), "POST", &format!("/api/v1{path}"), "").unwrap().0, 405);
+        let other_method = if route["post"].is_object() { "PATCH" } else { "POST" };
+        assert_eq!(send(&node.http_address(), other_method, &format!("/api/v1{path}"), "").unwrap().0, 405);
     }
 
     node.qu("check remove job");

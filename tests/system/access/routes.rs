@@ -5,7 +5,10 @@ use std::{collections::BTreeSet, fs, path::Path};
 use regex::Regex;
 
 use super::{bearer, new_token, request};
-use crate::support::{Node, http::Target, services::Service};
+use crate::{
+    status_pages::announce,
+    support::{Node, http::Target, services::Service},
+};
 
 /// What a caller needs, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -34,6 +37,7 @@ use Needs::*;
 
 const CHECK: &str = r#"{"type":"push","push":{"token":"0123456789abcdef0123"}}"#;
 const ALERT: &str = r#"{"slack":{"webhook":"http://127.0.0.1:1/hunter2"}}"#;
+const PAGE: &str = r#"{"title":"Shop"}"#;
 const SILENCE: &str = r#"{"checkRefs":[{"name":"new"}],"ends":"2100-01-01T00:00:00Z"}"#;
 
 /// The route, and a request for it: its end if that differs from the route's, and its body.
@@ -55,10 +59,18 @@ const TABLE: &[(&str, Needs, About, &str, &str)] = &[
     ("GET /alerts", Reading, Own, "", ""),
     ("GET /silences", Reading, Own, "", ""),
     ("GET /cluster", Reading, Own, "", ""),
+    ("GET /status-pages", Reading, Own, "", ""),
     ("GET /audit", Viewer, Own, "", ""),
     ("GET /edit-check", Viewer, Shop, "?name=shop/web", ""),
     ("GET /edit-alert", Viewer, Shop, "?name=shop/chat", ""),
     ("GET /edit-silence", Viewer, Shop, "?name=shop/quiet", ""),
+    ("GET /edit-page", Viewer, Shop, "?name=shop/status", ""),
+    ("GET /edit-page", Editor, Own, "", ""),
+    ("GET /edit-announcement", Editor, Shop, "?page=shop/status", ""),
+    ("GET /edit-announcement", Editor, Shop, "?id=@POST", ""),
+    ("GET /edit-announcement", Editor, Cluster, "", ""),
+    ("POST /edit-page", Editor, Shop, "", "name=shop/a@N&title=A"),
+    ("POST /edit-announcement", Editor, Shop, "?page=shop/status", "action=post&title=A"),
     ("GET /edit-check", Editor, Own, "", ""),
     ("GET /edit-alert", Editor, Own, "", ""),
     ("GET /edit-silence", Responder, Own, "", ""),
@@ -99,6 +111,17 @@ const TABLE: &[(&str, Needs, About, &str, &str)] = &[
     ("DELETE /api/v1/silences/{silence}", Responder, Shop, "shop/new", ""),
     ("DELETE /api/v1/checks/{check}", Editor, Shop, "shop/new", ""),
     ("DELETE /api/v1/alerts/{alert}", Editor, Shop, "shop/new", ""),
+    ("GET /api/v1/pages", Reading, Own, "", ""),
+    ("GET /api/v1/pages/{page}", Viewer, Shop, "shop/status", ""),
+    ("PUT /api/v1/pages/{page}", Editor, Shop, "shop/new", PAGE),
+    ("DELETE /api/v1/pages/{page}", Editor, Shop, "shop/new", ""),
+    ("GET /api/v1/announcements", Reading, Own, "", ""),
+    ("GET /api/v1/announcements/{announcement}", Reading, Shop, "@POST", ""),
+    ("POST /api/v1/announcements", Editor, Shop, "", r#"{"title":"A","page":"shop/status"}"#),
+    ("POST /api/v1/announcements", Editor, Cluster, "", r#"{"title":"A"}"#),
+    ("POST /api/v1/announcements/{announcement}/updates", Editor, Shop, "@POST", r#"{"text":"a"}"#),
+    ("PATCH /api/v1/announcements/{announcement}", Editor, Shop, "@POST", r#"{"text":"b"}"#),
+    ("DELETE /api/v1/announcements/{announcement}", Editor, Shop, "@POST", ""),
     ("GET /api/v1/tokens", Admin, Own, "", ""),
     ("POST /api/v1/tokens", Admin, Shop, "", r#"{"name":"a@N","role":"viewer","namespace":"shop"}"#),
     ("POST /api/v1/tokens", Admin, Cluster, "", r#"{"name":"a@N","role":"viewer"}"#),
@@ -165,6 +188,7 @@ fn each_route_allows_only_its_roles_and_shows_no_other_namespace_and_no_credenti
     ));
     node.qu("silence add shop/quiet --selector team=none --for 1h --comment shopkeepers");
     node.qu("check add push bank/job");
+    node.qu("page add shop/status --title shopkeepers");
     hook.await_messages(1);
     let check = node.check("shop/web");
 
@@ -181,8 +205,11 @@ fn each_route_allows_only_its_roles_and_shows_no_other_namespace_and_no_credenti
     for &(route, needs, about, end, body) in TABLE {
         for (caller, header, rank) in &callers {
             serial += 1;
+            let post =
+                if end.contains("@POST") { announce(&node, "shopkeepers --page shop/status") } else { String::new() };
             let fill = |text: &str| {
-                text.replace("@INCIDENT", check["incident_id"].as_str().unwrap())
+                text.replace("@POST", &post)
+                    .replace("@INCIDENT", check["incident_id"].as_str().unwrap())
                     .replace("@ID", check["id"].as_str().unwrap())
                     .replace("@N", &serial.to_string())
             };
@@ -200,8 +227,11 @@ fn each_route_allows_only_its_roles_and_shows_no_other_namespace_and_no_credenti
                 Some("checks/{check}") => restore(&line.replace("DELETE", "PUT"), CHECK),
                 Some("alerts/{alert}") => restore(&line.replace("DELETE", "PUT"), ALERT),
                 Some("silences/{silence}") => restore(&line.replace("DELETE", "PUT"), SILENCE),
-                Some(_) => restore("POST /api/v1/tokens", r#"{"name":"new","role":"viewer","namespace":"shop"}"#),
-                None => {}
+                Some("pages/{page}") => restore(&line.replace("DELETE", "PUT"), PAGE),
+                Some("tokens/{token}") => {
+                    restore("POST /api/v1/tokens", r#"{"name":"new","role":"viewer","namespace":"shop"}"#)
+                }
+                _ => {}
             }
 
             let before = last_change();
