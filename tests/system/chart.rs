@@ -59,6 +59,12 @@ fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
     let route = "--set public.httpRoute.parentRefs[0].name=edge";
     assert_contains(render(&format!("{EVERYTHING} {route}")).unwrap(), "name: qu, port: 9903");
     assert_contains(render(route).unwrap_err(), "needs public.enabled=true and public.host");
+    let hosts =
+        "--set public.namespaces={shop,bank},public.pageHosts[0].host=shop.test,public.pageHosts[0].namespace=shop";
+    let with_hosts = render(&format!("{EVERYTHING} {route} {hosts}")).unwrap();
+    for part in ["- host: \"shop.test\"", "    - \"shop.test\"", "--page-host=shop.test=shop", "value: \"shop,bank\""] {
+        assert_contains(&with_hosts, part);
+    }
     assert_contains(render("--set replicaCount=5").unwrap_err(), "replicaCount");
     assert_contains(render("--set external.pods[0].address=a.test:1").unwrap_err(), "an entry for each replica");
 

@@ -1,6 +1,7 @@
 //! The operator against a real API server.
 
 mod requests;
+mod status_pages;
 mod statuses;
 
 use rustix::process::{Signal, kill_process};
