@@ -119,7 +119,7 @@ fn the_resources_values_routes_and_metrics_keep_their_names() {
     let mut names = BTreeSet::new();
     let public = format!("{}:9903", node.ip);
     node.set("PUBLIC_ADDR", &public).start().await_ready();
-    for plural in ["uptimechecks", "uptimealerts", "uptimesilences"] {
+    for plural in ["uptimechecks", "uptimealerts", "uptimesilences", "uptimestatuspages"] {
         let definition: Value = serde_saphyr::from_str(&node.qu(&format!("crds {plural}"))).unwrap();
         for version in definition["spec"]["versions"].as_array().unwrap() {
             let path = format!("resource {} {plural}", version["name"].as_str().unwrap());
@@ -135,11 +135,17 @@ fn the_resources_values_routes_and_metrics_keep_their_names() {
         schema_fields(answer, &api, &format!("route /api/v1{path} "), &mut names);
     }
     node.qu("check add push job --public --token 0123456789abcdef0123");
+    node.qu("page add shop --title Shop");
     let pushes = "/push/0123456789abcdef0123 /push/0123456789abcdef0123/fail /push/0123456789abcdef0123/0 \
         /push/0123456789abcdef0123/start /push/0123456789abcdef0123/log /ping/0123456789abcdef0123 \
         /ping/0123456789abcdef0123/job /api/push/0123456789abcdef0123";
     for (listener, address, paths) in [
         ("view", node.http_address(), "/ /?check=job /cluster /status /metrics /healthz /readyz"),
+        (
+            "public",
+            public.clone(),
+            "/history /subscribe /pages/shop/ /pages/shop/api/v2/summary.json /api/v2/status.json",
+        ),
         ("public", public, "/ /feed.atom /badges/job/status.svg /badges/job/uptime.svg"),
     ] {
         for path in paths.split(' ').chain(pushes.split(' ')) {
@@ -187,6 +193,8 @@ fn the_json_of_every_command_keeps_its_keys() {
     eventually("the job's incident is acknowledged", || node.try_qu("ack job").is_ok());
     node.await_empty_outbox();
     node.qu("announcement add Work --text Soon --for 1h");
+    node.qu("page add shop --title Shop --host shop.test");
+    let incident = crate::status_pages::announce(node, "Slow --page shop --impact major");
     node.qu("enroll create --name c");
     node.qu("cluster resolvers set 127.0.0.1:5353");
 
@@ -198,7 +206,8 @@ fn the_json_of_every_command_keeps_its_keys() {
         let mut names = BTreeSet::new();
         for command in &readers {
             let argument = match *command {
-                "check explain" | "check history" | "check probe" | "check show" => "shop",
+                "check explain" | "check history" | "check probe" | "check show" | "page show" => "shop",
+                "announcement show" => &incident,
                 "incident show" | "ack" | "unack" => "job",
                 "alert show" => "chat",
                 "probe" => &probe,

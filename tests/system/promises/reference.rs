@@ -147,7 +147,7 @@ fn append_fields(object: &Value, path: &str, rows: &mut Vec<[String; 3]>) {
 #[test]
 fn the_resources_page_is_current() {
     let mut page = String::new();
-    for plural in ["uptimechecks", "uptimealerts", "uptimesilences"] {
+    for plural in ["uptimechecks", "uptimealerts", "uptimesilences", "uptimestatuspages"] {
         let crd: Value = serde_saphyr::from_str(&read(&format!("crds/{plural}.yaml"))).unwrap();
         let kind = crd["spec"]["names"]["kind"].as_str().unwrap();
         let schema = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
