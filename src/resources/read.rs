@@ -117,6 +117,9 @@ impl<'a> Reader<'a> {
     }
 
     pub fn page(&self, manifest: &Manifest) -> Result<Arc<Page>, Invalid> {
+        if manifest.object["spec"].get("accent").is_some_and(Value::is_null) {
+            return Err(invalid!("accent is empty; put a colour in quotes, since # starts a comment"));
+        }
         let mut page = Page { name: manifest.item_name(), ..Page::default() };
         self.fill(&mut page, manifest, &[])?;
         self.resolve("UptimeCheck", page.references_mut());

@@ -52,6 +52,7 @@ fn each_bad_manifest_is_reported_with_its_line() {
         (check("shop", "nosy", url, "dependsOn: [{name: db, namespace: bank}]"), "only checks of this namespace"),
         (discord("shop", "chat", "bodyTemplate: '{{.Nope'"), "UptimeAlert chat: the body template is not valid"),
         (resource("UptimeSilence", "shop", "endless", "all: true"), "a silence needs ends"),
+        (resource("UptimeStatusPage", "shop", "status", "title: A, accent: #05f\n  "), "put a colour in quotes"),
         (check("shop", "slow", url, ""), "it is also defined at"),
         (service("quptime.io/check: true"), "put the value of quptime.io/check in quotes"),
         (service("quptime.io/check: 'true', quptime.io/port: '81'"), "no TCP port \"81\""),
@@ -62,7 +63,7 @@ fn each_bad_manifest_is_reported_with_its_line() {
     for (_, message) in &cases {
         assert_contains(&said, message);
     }
-    assert_contains(said, "errors: 10, warnings: 0");
+    assert_contains(said, "errors: 11, warnings: 0");
     assert_contains(lint("# nothing\n", "").1, "contain no check");
 }
 
