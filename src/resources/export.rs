@@ -13,7 +13,7 @@ use super::{
     spec::{is_resource_name, secret_path},
 };
 use crate::{
-    model::{Alert, Field, Item, Secrecy, Shape, Silence},
+    model::{Alert, Field, Item, Page, Secrecy, Shape, Silence},
     protocol::control::Items,
 };
 
@@ -36,7 +36,8 @@ pub fn export(Items { checks, alerts, silences, pages }: &Items) -> Vec<Value> {
     let mut manifests = exporter.manifests("UptimeAlert", alerts, &exporter.alert_names);
     manifests.extend(exporter.manifests("UptimeCheck", checks, &exporter.check_names));
     manifests.extend(exporter.manifests("UptimeSilence", &silences, &resource_names(&silences)));
-    manifests.extend(exporter.manifests("UptimeStatusPage", pages, &resource_names(pages)));
+    let pages = Vec::from_iter(pages.iter().map(|page| exporter.without_empty_components(page).into()));
+    manifests.extend(exporter.manifests("UptimeStatusPage", &pages, &resource_names(&pages)));
     manifests
 }
 
@@ -51,6 +52,22 @@ impl Exporter {
         silence.all
             || !silence.selector.is_empty()
             || silence.checks.iter().any(|check| self.check_names.contains_key(check))
+    }
+
+    /// A component whose checks are all gone would not be valid, and neither would a group of only such components.
+    fn without_empty_components(&self, page: &Page) -> Page {
+        let exists = |check: &String| self.check_names.contains_key(check);
+        let mut page = page.clone();
+        for group in &mut page.groups {
+            group.components.retain(|component| !component.selector.is_empty() || component.checks.iter().any(exists));
+        }
+        let has_named_rows_only = !page.groups.is_empty() && page.selector.is_empty() && page.group_by.is_empty();
+        page.groups.retain(|group| !group.components.is_empty() || !group.selector.is_empty());
+        // Without groups or a selector, it would show every public check.
+        if has_named_rows_only && page.groups.is_empty() {
+            page.selector = "none,!none".parse().expect("it is a selector, which nothing matches");
+        }
+        page
     }
 
     fn manifests<T: Item>(&self, kind: &str, items: &[Arc<T>], names: &ResourceNames) -> Vec<Value> {

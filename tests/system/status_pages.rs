@@ -115,6 +115,9 @@ fn pages_and_their_announcements_survive_an_export_a_restore_and_a_failover() {
     std::fs::write(&manifests, node.qu("export")).unwrap();
     assert_contains(node.qu(&format!("apply -f {}", manifests.display())), "nothing to change");
     node.qu(&format!("backup {}", backup.display()));
+    node.qu("check remove 'Nightly job'");
+    std::fs::write(&manifests, node.qu("export")).unwrap();
+    node.qu(&format!("lint -f {}", manifests.display()));
     node.qu("page remove shop");
     node.qu(&format!("announcement remove {id}"));
     node.qu(&format!("restore -y {}", backup.display()));
