@@ -13,7 +13,7 @@ use super::{
 use crate::{
     client::Client,
     engine::state::{Change, Diff, Mutation},
-    model::{Item, Manager, Period, host_name},
+    model::{Item, Manager, Period, ReservedHosts},
     operator::{self, NamePrefixes, Options, Tenancy},
     os::user,
     protocol::control::{GetItems, GetOperatorHealth, Mutate, Versioned},
@@ -35,9 +35,9 @@ pub struct OperatorCommand {
     /// Reject checks with a shorter interval than this
     #[arg(long, value_name = "DURATION")]
     min_interval: Option<Period>,
-    /// Let only the status pages of this namespace have this host. Repeat it for several
-    #[arg(long = "page-host", value_name = "HOST=NAMESPACE", value_parser = parse_page_host)]
-    page_hosts: Vec<(String, String)>,
+    /// Host names that only the status pages of one namespace can have
+    #[arg(long, value_name = "HOST=NAMESPACE,…")]
+    page_hosts: Option<ReservedHosts>,
     /// Create checks for annotated Ingresses, HTTPRoutes, Services and CronJobs
     #[arg(long)]
     discovery: bool,
@@ -98,7 +98,7 @@ impl OperatorCommand {
                 max_checks: self.max_checks,
                 max_alerts: Some(self.max_alerts),
                 min_interval: self.min_interval,
-                page_hosts: self.page_hosts.into_iter().collect(),
+                page_hosts: self.page_hosts.unwrap_or_default(),
                 ..Tenancy::default()
             },
             discovery: self.discovery,
@@ -119,11 +119,6 @@ impl OperatorCommand {
         };
         stop.run_until_cancelled(work).await.unwrap_or(Ok(()))
     }
-}
-
-fn parse_page_host(text: &str) -> Result<(String, String), &'static str> {
-    let parsed = text.split_once('=').and_then(|(host, namespace)| Some((host_name(host)?, namespace.to_owned())));
-    parsed.ok_or("write it like status.example.com=shop")
 }
 
 /// `qu operator prune`.

@@ -77,7 +77,7 @@ pub use self::{
     operator_health::OperatorHealth,
     options::{Field, LazyBox, Presence, Record, Secrecy, Shape},
     outcome::{Health, Outcome, Vote, VoteCount, VoteView},
-    page::{Colour, Logo, Page, host_name},
+    page::{Colour, Logo, Page, ReservedHosts, host_name},
     peer::{Fingerprint, Members, Peer, majority_of},
     period::Period,
     probe_details::{ProbeDetails, ProbeResult, Reason},

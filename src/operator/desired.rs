@@ -8,7 +8,7 @@ use std::{
 use super::{
     error::SyncError,
     key::{Kind, ResourceKey},
-    pages::PageConverter,
+    pages::{PageConverter, release_host},
     resource::{Resource, Resources},
     secrets::{SecretKey, SecretValues},
     tenancy::{Tenancy, over_quota, require_same_namespace},
@@ -70,7 +70,8 @@ pub fn plan(inputs: &Inputs<'_>, current: &Items) -> Plan {
     let missing_dependencies = missing_dependencies(inputs.resources, current);
 
     let converter = PageConverter::new(inputs.tenancy, &current.pages);
-    let pages = changes(Kind::Page, &current.pages, inputs, &mut errors, |resource| converter.convert(resource));
+    let mut pages = changes(Kind::Page, &current.pages, inputs, &mut errors, |resource| converter.convert(resource));
+    pages.extend(current.pages.iter().filter_map(|page| release_host(page, &errors)));
     let count = |page: &Arc<Page>| {
         Some((ResourceKey::of_item(Kind::Page, &page.name)?, layout::rows(page, &current.checks).len()))
     };

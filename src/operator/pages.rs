@@ -4,13 +4,17 @@ use std::{cell::RefCell, collections::HashMap, sync::Arc};
 
 use super::{
     error::SyncError,
+    key::{Kind, ResourceKey},
     resource::Resource,
     tenancy::{Tenancy, require_same_namespace},
 };
 use crate::{
+    engine::state::Change,
     model::{Invalid, Item, Manager, Page},
     resources::spec::{self, with_spec_paths},
 };
+
+const HOST_TAKEN: &str = "HostTaken";
 
 /// What only one page can have.
 #[derive(PartialEq, Eq, Hash)]
@@ -51,12 +55,12 @@ impl<'a> PageConverter<'a> {
         } else {
             self.tenancy.require_operator_namespace(namespace, "namespaces")?;
         }
-        self.claim(&page, namespace)?;
+        self.claim(&page)?;
         Ok(page)
     }
 
     /// The errors do not name the other page, which may be another tenant's.
-    fn claim(&self, page: &Page, namespace: &str) -> Result<(), SyncError> {
+    fn claim(&self, page: &Page) -> Result<(), SyncError> {
         let mut holders = self.holders.borrow_mut();
         for claim in claims_of(page) {
             let is_held = holders.get(&claim).is_some_and(|holder| *holder != page.name);
@@ -64,10 +68,8 @@ impl<'a> PageConverter<'a> {
                 Claim::Default if is_held => {
                     return Err(SyncError::waiting("DefaultTaken", "another page is the default page"));
                 }
-                Claim::Host(host)
-                    if is_held || self.tenancy.page_hosts.get(&host).is_some_and(|it| it != namespace) =>
-                {
-                    return Err(SyncError::waiting("HostTaken", format!("the host {host} belongs to another page")));
+                Claim::Host(host) if is_held || !self.tenancy.page_hosts.allow(page) => {
+                    return Err(SyncError::waiting(HOST_TAKEN, format!("the host {host} belongs to another page")));
                 }
                 _ => {}
             }
@@ -75,6 +77,16 @@ impl<'a> PageConverter<'a> {
         holders.extend(claims_of(page).map(|claim| (claim, page.name.clone())));
         Ok(())
     }
+}
+
+/// Takes the host from a page that runs in its last good version because the host in its spec is not free.
+///
+/// That host may have been reserved for another namespace since, or two pages may be swapping their hosts.
+pub fn release_host(page: &Page, errors: &HashMap<ResourceKey, SyncError>) -> Option<Change<Page>> {
+    let error = errors.get(&ResourceKey::of_item(Kind::Page, &page.name)?)?;
+    let is_waiting = matches!(error, SyncError::Waiting { reason: HOST_TAKEN, .. });
+    (is_waiting && !page.host.is_empty())
+        .then(|| Change::Update { id: page.id.clone(), item: Page { host: String::new(), ..page.clone() }.into() })
 }
 
 fn claims_of(page: &Page) -> impl Iterator<Item = Claim> {

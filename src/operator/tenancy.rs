@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     engine::editing::Editable,
-    model::{Check, Invalid, Page, Period, invalid},
+    model::{Check, Invalid, Page, Period, ReservedHosts, invalid},
 };
 
 /// The default retry interval is at most this, so an explicit one may be as short whatever the minimum interval is.
@@ -29,8 +29,7 @@ pub struct Tenancy {
     /// The limit on alerts, and separately on silences.
     pub max_alerts: Option<usize>,
     pub min_interval: Option<Period>,
-    /// For some hosts, the only namespace whose pages may have them.
-    pub page_hosts: HashMap<String, String>,
+    pub page_hosts: ReservedHosts,
 }
 
 impl Tenancy {

@@ -6,7 +6,9 @@ use axum::http::HeaderName;
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
-use crate::model::{Invalid, IpRanges, Labels, NodeId, Page, RoleMapping, Secret, invalid, is_label_char};
+use crate::model::{
+    Invalid, IpRanges, Labels, NodeId, Page, ReservedHosts, RoleMapping, Secret, invalid, is_label_char,
+};
 
 /// The settings of both listeners.
 #[derive(Debug, Clone)]
@@ -18,6 +20,7 @@ pub struct Options {
     pub external_url: Option<Url>,
     /// The built-in default status page. Its host and its namespaces also hold for a page that replaces it.
     pub default_page: Arc<Page>,
+    pub page_hosts: ReservedHosts,
     pub private: ListenerOptions,
     pub public: ListenerOptions,
 
@@ -37,6 +40,14 @@ pub struct Options {
     /// Whether `/metrics` has series for each check.
     pub check_metrics: bool,
     pub metric_labels: MetricLabels,
+}
+
+impl Options {
+    /// Whether a page may have its host, as far as these settings say.
+    pub fn allow_host_of(&self, page: &Page) -> bool {
+        let is_of_default_page = page.host_name().is_some() && page.host_name() == self.default_page.host_name();
+        page.default || (!is_of_default_page && self.page_hosts.allow(page))
+    }
 }
 
 /// The labels of checks that `qu_check_info` has, by their names there.

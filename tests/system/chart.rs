@@ -62,7 +62,12 @@ fn the_chart_renders_the_same_each_time_and_the_manifests_are_current() {
     let hosts =
         "--set public.namespaces={shop,bank},public.pageHosts[0].host=shop.test,public.pageHosts[0].namespace=shop";
     let with_hosts = render(&format!("{EVERYTHING} {route} {hosts}")).unwrap();
-    for part in ["- host: \"shop.test\"", "    - \"shop.test\"", "--page-host=shop.test=shop", "value: \"shop,bank\""] {
+    for part in [
+        "- host: \"shop.test\"",
+        "    - \"shop.test\"",
+        "--page-hosts=status.test=default,shop.test=shop",
+        "value: \"shop,bank\"",
+    ] {
         assert_contains(&with_hosts, part);
     }
     assert_contains(render("--set replicaCount=5").unwrap_err(), "replicaCount");

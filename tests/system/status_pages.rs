@@ -43,6 +43,7 @@ pub fn announce(node: &Node, arguments: &str) -> String {
 fn each_page_has_its_own_rows_and_host_and_shows_nothing_private() {
     let (node, address) = public_node(|node| {
         node.set("PUBLIC_HOST", "status.test").set("PUBLIC_NAMESPACES", "shop").set("PUBLIC_TITLE", "Company");
+        node.set("PAGE_HOSTS", "spare.test=shop");
     });
     let target = Target::new();
     let add = |rest: &str| node.qu(&format!("check add http {rest} {} --interval 200ms", target.url));
@@ -74,7 +75,8 @@ fn each_page_has_its_own_rows_and_host_and_shows_nothing_private() {
     let mut tenant = Node::new("laptop");
     tenant.set("SERVER", format!("http://{}", node.http_address())).set("TOKEN", token.trim());
     for (flags, error) in [
-        ("--host status.test", "host of the default page"),
+        ("--host status.test", "reserved for another page"),
+        ("--host spare.test", "reserved for another page"),
         ("--default", "is the default page"),
         ("--namespaces shop", "other namespaces"),
         (&format!("--group '{group}'"), "no check of bank"),
@@ -87,7 +89,9 @@ fn each_page_has_its_own_rows_and_host_and_shows_nothing_private() {
     assert_contains(tenant.qu_error("announcement add Hello --page shop/status"), "role editor for shop/status");
     announce(&tenant, "'Bank holiday' --page bank/status");
     await_text(&address, "/pages/bank/status/", "Bank holiday");
-    assert!(!fetch(&address, "status.test", "/").contains("holiday"));
+    for path in ["/", "/pages/bank/status/"] {
+        assert!(!fetch(&address, "status.test", path).contains("holiday"));
+    }
 
     node.qu("page edit shop --default");
     assert!(!await_text(&address, "/", "Everything").contains("Vault"));

@@ -152,3 +152,17 @@ this would stop half or more of qu's voters at once, so the cluster would lose q
 {{- define "qu.defaultPageHost" }}
 {{- if regexMatch "^([a-z0-9-]+\\.)+[a-z][a-z0-9-]*$" .Values.public.host }}{{ .Values.public.host }}{{ end }}
 {{- end }}
+
+{{/* The hosts that are reserved, as HOST=NAMESPACE with commas. */}}
+{{- define "qu.pageHosts" }}
+{{- $entries := list }}
+{{- with include "qu.defaultPageHost" . }}
+{{- $entries = append $entries (printf "%s=%s" . $.Release.Namespace) }}
+{{- end }}
+{{- range .Values.public.pageHosts }}
+{{- if .namespace }}
+{{- $entries = append $entries (printf "%s=%s" .host .namespace) }}
+{{- end }}
+{{- end }}
+{{- join "," $entries }}
+{{- end }}

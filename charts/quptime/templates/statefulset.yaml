@@ -95,6 +95,9 @@ spec:
             {{- with include "qu.defaultPageHost" . }}
             - {name: QUPTIME_PUBLIC_HOST, value: {{ quote . }}}
             {{- end }}
+            {{- with include "qu.pageHosts" . }}
+            - {name: QUPTIME_PAGE_HOSTS, value: {{ quote . }}}
+            {{- end }}
             {{- with .Values.public.namespaces }}
             - {name: QUPTIME_PUBLIC_NAMESPACES, value: {{ join "," . | quote }}}
             {{- end }}
@@ -173,13 +176,8 @@ spec:
             {{- with .Values.operator.namespaces }}
             - --namespace={{ append . $.Release.Namespace | uniq | join "," }}
             {{- end }}
-            {{- with include "qu.defaultPageHost" . }}
-            - --page-host={{ . }}={{ $.Release.Namespace }}
-            {{- end }}
-            {{- range .Values.public.pageHosts }}
-            {{- if .namespace }}
-            - --page-host={{ .host }}={{ .namespace }}
-            {{- end }}
+            {{- with include "qu.pageHosts" . }}
+            - --page-hosts={{ . }}
             {{- end }}
             {{- if .Values.operator.discovery }}
             - --discovery

@@ -1,14 +1,18 @@
 //! Status pages: which checks the public sees, under which names, and how the page looks.
 
 mod branding;
+mod hosts;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashSet;
 
-pub use self::branding::{Colour, Logo};
+pub use self::{
+    branding::{Colour, Logo},
+    hosts::{ReservedHosts, host_name},
+};
 use super::{
-    FeatureLevel, Field, FieldPath, Host, Invalid, Item, Manager, Record, Selector,
+    FeatureLevel, Field, FieldPath, Invalid, Item, Manager, Record, Selector,
     Shape::{self, Document, References, Switch, Text, Words},
     access::is_namespace,
     check::Check,
@@ -88,9 +92,14 @@ impl Page {
 
     /// Whether it may show a check, given the namespaces of both.
     pub fn may_show(&self, check: &Check) -> bool {
-        let (own, of_check) = (namespace_of(&self.name), namespace_of(&check.name));
-        let is_listed = |listed: &String| listed == ALL_NAMESPACES || Some(listed.as_str()) == of_check;
-        own == of_check || (own.is_none() && self.namespaces.is_empty()) || self.namespaces.iter().any(is_listed)
+        self.admits(namespace_of(&check.name))
+    }
+
+    /// Whether it may show what is in this namespace, or in none.
+    pub fn admits(&self, namespace: Option<&str>) -> bool {
+        let own = namespace_of(&self.name);
+        let is_listed = |listed: &String| listed == ALL_NAMESPACES || Some(listed.as_str()) == namespace;
+        own == namespace || (own.is_none() && self.namespaces.is_empty()) || self.namespaces.iter().any(is_listed)
     }
 
     pub fn components(&self) -> impl Iterator<Item = &Component> {
@@ -216,14 +225,6 @@ impl Item for Page {
         self.validate_groups()?;
         self.validate_branding()
     }
-}
-
-/// A DNS name of several labels in lower case and Punycode, without a final dot.
-///
-/// `None` for an IP address or a name like `localhost`, under which readers expect the default page.
-pub fn host_name(text: &str) -> Option<String> {
-    let Ok(Host::Name(name)) = text.parse() else { return None };
-    Some(name.trim_end_matches('.').to_owned()).filter(|name| name.contains('.'))
 }
 
 /// The name is part of the page's URL.

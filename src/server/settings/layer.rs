@@ -18,7 +18,8 @@ use super::{
 };
 use crate::{
     model::{
-        Address, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, RoleMapping, Secret, invalid, yaml,
+        Address, Invalid, IpRanges, Location, NodeId, Period, ProbeCredential, ReservedHosts, RoleMapping, Secret,
+        invalid, yaml,
     },
     os::files,
     web::MetricLabels,
@@ -149,10 +150,12 @@ layer! {
     metrics_token_file: PathBuf = "QUPTIME_METRICS_TOKEN_FILE",
     /// The title of the default status page. [default: `Status`]
     public_title: String = "QUPTIME_PUBLIC_TITLE",
-    /// The host name of the default status page. No other page is served for it.
+    /// The host name of the default status page, which no other page can then have.
     public_host: String = "QUPTIME_PUBLIC_HOST",
     /// The namespaces whose checks may appear on the default status page, such as `shop,bank`. [default: all]
     public_namespaces: String = "QUPTIME_PUBLIC_NAMESPACES",
+    /// Host names that only the status pages of one namespace can have, such as `status.shop.example.com=shop`.
+    page_hosts: ReservedHosts = "QUPTIME_PAGE_HOSTS",
     /// Whether `/metrics` has series for each check. [default: `true`]
     check_metrics: BoolSetting = "QUPTIME_CHECK_METRICS",
     /// The labels of checks that `qu_check_info` has, such as `team,tier`.

@@ -38,6 +38,7 @@ pub fn web_options(layer: &SettingsLayer, node_id: &NodeId, cluster_name: &str) 
         node_id: node_id.clone(),
         cluster_name: cluster_name.to_owned(),
         default_page: default_page(layer)?.into(),
+        page_hosts: layer.page_hosts.clone().unwrap_or_default(),
         private: ListenerOptions {
             tls: tls_files("HTTP", &layer.http_tls_cert, &layer.http_tls_key)?,
             path_prefix: normalized_prefix(path_prefix),

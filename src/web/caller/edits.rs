@@ -212,13 +212,9 @@ impl<S: Service> Caller<S> {
 
     async fn commit(&self, base_version: u64, mut diff: Diff) -> Result<u64, HttpError> {
         let by = self.require(Role::Responder)?;
-        let default_host = self.options().default_page.host_name();
-        let mut pages = diff.pages.iter().filter_map(Change::item);
-        if default_host.is_some() && pages.any(|page| !page.default && page.host_name() == default_host) {
-            return Err(HttpError {
-                field: Some("host".into()),
-                ..HttpError::bad_request("that is the host of the default page")
-            });
+        if !diff.pages.iter().filter_map(Change::item).all(|page| self.options().allow_host_of(page)) {
+            let error = HttpError::bad_request("that host is reserved for another page");
+            return Err(HttpError { field: Some("host".into()), ..error });
         }
         if let [Change::Create(new)] = &diff.silences[..] {
             let mut changes = self.edit(|editor| editor.remove_ended_silences(&new.name, Timestamp::now()))?;

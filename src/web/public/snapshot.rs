@@ -16,7 +16,7 @@ use crate::{
         state::State,
         status_page::{CheckRecord, Component, StatusPage, layout, short_digest},
     },
-    model::{Announcement, Check, Colour, ItemKey, Logo, Page, RaftId, Silence},
+    model::{Announcement, Check, Colour, ItemKey, Logo, Page, RaftId, Silence, namespace_of},
     os::clock,
     web::{Freshness, Service, response::HttpError},
 };
@@ -70,8 +70,8 @@ impl Snapshot {
             (*founder_id, checks.collect(), silences.cloned().collect(), config.pages.items())
         })?;
         let built_in = &service.options().default_page;
-        let mut pages_by_host = HashMap::from_iter(pages.iter().filter_map(|it| Some((it.host_name()?, it.clone()))));
-        built_in.host_name().and_then(|host| pages_by_host.remove(&host));
+        let with_own_host = pages.iter().filter(|page| service.options().allow_host_of(page));
+        let pages_by_host = with_own_host.filter_map(|page| Some((page.host_name()?, page.clone()))).collect();
         Ok(Self {
             taken: clock::now(),
             freshness,
@@ -93,7 +93,7 @@ impl Snapshot {
 
     /// The page that a request is for.
     pub fn view(&mut self, service: &impl Service, request: &PageRequest) -> Result<Arc<View>, HttpError> {
-        let page = self.find(request).ok_or_else(not_found)?;
+        let page = self.find(request, &service.options().default_page).ok_or_else(not_found)?;
         if let Some(view) = self.views.get(&page.name) {
             return Ok(view.clone());
         }
@@ -126,15 +126,19 @@ impl Snapshot {
         Ok(rendered)
     }
 
-    /// A page's own host serves no other page, so that nobody else can publish under it.
-    fn find(&self, request: &PageRequest) -> Option<&Arc<Page>> {
-        let of_host = request.host().and_then(|host| self.pages_by_host.get(&host));
-        match request.page_name() {
-            None => of_host.or(Some(&self.default_page)),
-            Some(name) => {
-                self.pages_by_name.get(&name).filter(|_| of_host.is_none_or(|it| it.default || it.name == name))
-            }
-        }
+    /// A page's own host serves no other page, and that of the default page only those of the namespaces that it admits.
+    fn find(&self, request: &PageRequest, built_in: &Page) -> Option<&Arc<Page>> {
+        let host = request.host();
+        let of_host = host.as_ref().and_then(|host| self.pages_by_host.get(host));
+        let Some(name) = request.page_name() else { return of_host.or(Some(&self.default_page)) };
+        let page = self.pages_by_name.get(&name)?;
+        let is_default_host = of_host.map_or(host.is_some() && host == built_in.host_name(), |owner| owner.default);
+        let is_served = if is_default_host {
+            page.default || built_in.admits(namespace_of(&name))
+        } else {
+            of_host.is_none_or(|owner| owner.name == name)
+        };
+        is_served.then_some(page)
     }
 
     fn read_view(&self, service: &impl Service, page: &Page) -> Result<View, HttpError> {

@@ -19,7 +19,7 @@ fn a_tenants_page_shows_only_its_checks_and_takes_no_other_host() {
     api.kubectl("apply -k manifests");
     api.kubectl("wait --for condition=Established crd --all");
     let (node, address) = public_node(|_| {});
-    let _operator = operator(&node, &api.kubeconfig(), "--page-host status.test=default");
+    let _operator = operator(&node, &api.kubeconfig(), "--page-hosts status.test=default");
     let (shop, bank) = (api.tenant("shop"), api.tenant("bank"));
     let target = Target::new();
     let groups = "groups: [{title: Store, components: [{name: Orders, checkRefs: [{name: db}]}]}]";
@@ -53,7 +53,10 @@ fn a_tenants_page_shows_only_its_checks_and_takes_no_other_host() {
     laptop.qu("announcement add Slow --page shop/status --component Orders");
     eventually("the incident is shown", || fetch(&address, "shop.test", "/").contains("Slow"));
 
-    shop.kubectl("delete uptimestatuspage status");
+    // The two swap their hosts.
+    bank.apply(&page("bank", "copy", "host: bank.test"));
     api.await_reason("uptimestatuspage copy -n bank", "Ready", "InForce");
-    eventually("the host has moved", || fetch(&address, "shop.test", "/").contains("Of bank"));
+    api.apply(&(page("bank", "copy", "host: shop.test") + &page("shop", "status", "host: bank.test")));
+    eventually("one host has moved", || fetch(&address, "bank.test", "/").contains("Of shop"));
+    eventually("the other has too", || fetch(&address, "shop.test", "/").contains("Of bank"));
 }
