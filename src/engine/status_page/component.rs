@@ -115,6 +115,10 @@ impl Component {
         self.checks.iter().any(|record| silence.matches(&record.check))
     }
 
+    pub(super) fn has_public_check_in(&self, silence: &Silence) -> bool {
+        self.checks.iter().any(|record| record.check.public && silence.matches(&record.check))
+    }
+
     /// When the maintenance that goes on began, if any does.
     pub(super) fn maintenance_since(&self) -> Option<i64> {
         self.checks.iter().filter_map(|check| check.history.maintenance_since()).min()

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     engine::history::Span,
-    model::{Announcement, Impact, Silence, UpdateStatus, text::format_length},
+    model::{Announcement, Impact, Page, Silence, UpdateStatus, namespace_of, text::format_length},
 };
 
 /// A longer comment of a silence is the text of its maintenance, and not the title.
@@ -139,7 +139,12 @@ impl Entry {
     }
 
     /// The current or next period of a public silence. `None` if it has none, or covers none of `components`.
-    pub(super) fn of_maintenance(silence: &Silence, components: &[Component], now: Timestamp) -> Option<Self> {
+    pub(super) fn of_maintenance(
+        silence: &Silence,
+        page: &Page,
+        components: &[Component],
+        now: Timestamp,
+    ) -> Option<Self> {
         let (start, end) = silence.period_at(now)?;
         let covered = Vec::from_iter(components.iter().filter(|component| component.is_covered_by(silence)));
         if covered.is_empty() {
@@ -156,7 +161,10 @@ impl Entry {
         } else {
             (Stage::Completed, end)
         };
-        let comment = silence.comment.trim();
+        // A tenant may write on its own page, and on one that shows its display names anyway.
+        let is_own = namespace_of(&silence.name).is_none_or(|namespace| namespace_of(&page.name) == Some(namespace));
+        let may_comment = is_own || covered.iter().any(|component| component.has_public_check_in(silence));
+        let comment = if may_comment { silence.comment.trim() } else { "" };
         let is_title = (1..=MAX_TITLE_LENGTH).contains(&comment.chars().count()) && !comment.contains(['\n', '/']);
         let (title, text) = if is_title { (comment, "") } else { ("Planned maintenance", comment) };
         Some(Self {

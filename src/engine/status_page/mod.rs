@@ -42,6 +42,7 @@ pub struct Headline {
 impl StatusPage {
     /// `announcements` must be those of the page. Of `silences`, it takes the public ones.
     pub fn new(
+        page: &Page,
         mut components: Vec<Component>,
         announcements: &[Announcement],
         silences: &[Arc<Silence>],
@@ -49,7 +50,8 @@ impl StatusPage {
         now: Timestamp,
     ) -> Self {
         let public = silences.iter().filter(|silence| silence.public);
-        let mut posts = Vec::from_iter(public.filter_map(|silence| Entry::of_maintenance(silence, &components, now)));
+        let mut posts =
+            Vec::from_iter(public.filter_map(|silence| Entry::of_maintenance(silence, page, &components, now)));
         posts.extend(announcements.iter().rev().map(|announcement| Entry::of_announcement(announcement, now)));
         posts.sort_by_key(|entry| Reverse(entry.started));
 

@@ -179,7 +179,7 @@ impl Snapshot {
             accent: page.accent.parse().ok(),
             support_url: page.support_url.clone(),
             id: format!("{}{id}", self.founder_id),
-            status: StatusPage::new(components, &announcements, &self.silences, is_stale, now),
+            status: StatusPage::new(page, components, &announcements, &self.silences, is_stale, now),
             current_at: if is_stale { current_at } else { Some(now) },
         })
     }

@@ -43,7 +43,7 @@ impl Cluster {
             Component::new(row, records)
         };
         let components = layout::rows(page, &checks).into_iter().map(component).collect();
-        StatusPage::new(components, announcements, &config.silences.items(), is_stale, self.now)
+        StatusPage::new(page, components, announcements, &config.silences.items(), is_stale, self.now)
     }
 
     fn headline(&self) -> String {
@@ -206,4 +206,19 @@ fn a_page_keeps_its_host_and_follows_a_renamed_check() {
 
     cluster.replace(cluster.state.config.version, shared([check("a").with("name", "b")])).unwrap();
     assert_eq!(Vec::from_iter(cluster.state.config.pages.items()[0].references()), ["b"]);
+}
+
+#[test]
+fn a_tenants_comment_is_shown_only_where_the_tenant_may_write() {
+    let mut cluster = cluster_of(&[]);
+    cluster.put_check(check("shop/db").with("labels", json!({ "app": "db" })));
+    let silence = json!({
+        "id": "a", "name": "shop/a", "public": true, "checks": ["shop/db"], "ends": "2027-01-02T00:00:00Z", "comment": "Ours",
+    });
+    cluster.mutate(Mutation::AddSilence(serde_json::from_value(silence).unwrap())).unwrap();
+    let title_on = |name| {
+        let page = page(name).with("groups", json!([{ "components": [{ "name": "Data", "selector": "app=db" }] }]));
+        cluster.show(&page, false).posts.remove(0).title
+    };
+    assert_eq!(["shop/own", "company"].map(title_on), ["Ours", "Planned maintenance"]);
 }
