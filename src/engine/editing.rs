@@ -241,7 +241,8 @@ impl<'a> Editor<'a> {
     /// The removals of those of the caller's silences that have ended, other than `kept`, so that they do not pile up.
     pub fn remove_ended_silences(self, kept: &str, now: Timestamp) -> Vec<Change<Silence>> {
         let silences = self.config.silences.iter().map(|(_, silence)| &**silence);
-        let ended = silences.filter(|it| it.name != kept && it.has_ended(now) && self.require_changeable(*it).is_ok());
+        let ended =
+            silences.filter(|it| it.name != kept && it.is_obsolete(now) && self.require_changeable(*it).is_ok());
         ended.map(|silence| Change::Remove { id: silence.id.clone() }).collect()
     }
 

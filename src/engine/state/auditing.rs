@@ -22,7 +22,7 @@ impl State {
         // Adding a silence also clears away those that have ended, whoever they belong to.
         let mut silences = undo.silences.clone();
         silences.retain(|key, old| {
-            config.silences.get(*key).is_some() || !old.as_ref().is_some_and(|old| old.item.has_ended(at))
+            config.silences.get(*key).is_some() || !old.as_ref().is_some_and(|old| old.item.is_obsolete(at))
         });
         let items = item_changes(AuditKind::Alert, &config.alerts, &undo.alerts)
             .chain(item_changes(AuditKind::Silence, &config.silences, &silences))

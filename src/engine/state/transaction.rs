@@ -93,7 +93,7 @@ impl Transaction<'_> {
     /// Removes the silences of users that have ended, except for the one named `keep`.
     fn removals_of_ended_silences(&self, keep: &str) -> Vec<Change<Silence>> {
         let silences = self.config.silences.iter().map(|(_, silence)| silence);
-        let ended = silences.filter(|old| old.has_ended(self.at) && old.managed_by.is_none() && old.name != keep);
+        let ended = silences.filter(|old| old.is_obsolete(self.at) && old.managed_by.is_none() && old.name != keep);
         ended.map(|old| Change::Remove { id: old.id.clone() }).collect()
     }
 

@@ -6,7 +6,7 @@ mod window;
 
 use std::{collections::HashMap, sync::Arc};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use self::window::Window;
 use super::{
@@ -16,6 +16,8 @@ use super::{
     item::{share_namespace, validate_namespace_only},
     record, validate_name,
 };
+
+const PUBLIC_RETENTION: SignedDuration = SignedDuration::from_hours(90 * 24);
 
 record! {
     /// A rule that suppresses the notifications of some checks between two times, or in a recurring window.
@@ -70,6 +72,12 @@ impl Silence {
 
     pub fn has_ended(&self, now: Timestamp) -> bool {
         self.ends.is_some_and(|end| end <= now)
+    }
+
+    /// Whether it can be cleared away. A public one stays for a while, as the record of its maintenance.
+    pub fn is_obsolete(&self, now: Timestamp) -> bool {
+        let kept_for = if self.public { PUBLIC_RETENTION } else { SignedDuration::ZERO };
+        self.ends.is_some_and(|end| now.duration_since(end) >= kept_for)
     }
 
     /// Whether it suppresses notifications at `now`.

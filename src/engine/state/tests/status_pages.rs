@@ -221,4 +221,10 @@ fn a_tenants_comment_is_shown_only_where_the_tenant_may_write() {
         cluster.show(&page, false).posts.remove(0).title
     };
     assert_eq!(["shop/own", "company"].map(title_on), ["Ours", "Planned maintenance"]);
+
+    for (days, silences) in [(80, 2), (20, 1)] {
+        cluster.wait(days * DAY);
+        cluster.silence(&["shop/db"], 60);
+        assert_eq!(cluster.state.config.silences.len(), silences);
+    }
 }
