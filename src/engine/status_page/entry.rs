@@ -115,7 +115,7 @@ impl Entry {
         Self { id, kind, title, impact, started: at, ends, components, updates }
     }
 
-    pub(super) fn of_outage(component: &Component, outage: Outage) -> Self {
+    pub(super) fn of_outage(id: String, component: &Component, outage: Outage) -> Self {
         let Outage { span, state, .. } = outage;
         let (name, word) = (&component.name, state.word());
         let mut updates = vec![Update::new(Stage::Detected, format!("Monitoring found {name} {word}."), span.start())];
@@ -127,7 +127,7 @@ impl Entry {
             }
         };
         Self {
-            id: outage_id(outage),
+            id,
             kind: EntryKind::Outage,
             title,
             impact: if state == ComponentState::Degraded { Impact::Minor } else { Impact::Major },
@@ -203,9 +203,4 @@ impl Entry {
         // An outage that outlasts the incident is news again.
         self.components.contains(&component.name) && span.from < outage.span.to && outage.span.to <= span.to
     }
-}
-
-/// Feed readers know an outage by this, so it must stay as it is.
-pub(super) fn outage_id(outage: Outage) -> String {
-    format!("{}-{}", outage.first.0, outage.span.from)
 }

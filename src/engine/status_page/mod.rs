@@ -6,11 +6,15 @@ mod component;
 mod entry;
 pub mod layout;
 
-use std::{cmp::Reverse, sync::Arc};
+use std::{
+    cmp::Reverse,
+    collections::HashSet,
+    sync::{Arc, OnceLock},
+};
 
 use jiff::Timestamp;
 
-use self::{component::Outage, entry::outage_id};
+use self::component::Outage;
 pub use self::{
     component::{CheckRecord, Component, ComponentState},
     entry::{Entry, EntryKind, Stage, Update},
@@ -30,6 +34,15 @@ pub struct StatusPage {
     /// Whether the node has lost touch with the cluster, so that every state is unknown.
     pub is_stale: bool,
     pub now: Timestamp,
+    /// Those that go on, and then the newest. They are found when first needed.
+    outages: OnceLock<Vec<ListedOutage>>,
+}
+
+/// An outage of the component at a position.
+struct ListedOutage {
+    id: String,
+    component: usize,
+    outage: Outage,
 }
 
 /// The sentence at the top of a page.
@@ -61,7 +74,7 @@ impl StatusPage {
             let measured = if is_stale { ComponentState::Unknown } else { component.state };
             component.state = affecting.map(|it| ComponentState::of_impact(it.impact)).fold(measured, Ord::max);
         }
-        Self { components, posts, is_stale, now }
+        Self { components, posts, is_stale, now, outages: OnceLock::new() }
     }
 
     /// The posts of one kind that go on or are still to come, newest first.
@@ -105,19 +118,15 @@ impl StatusPage {
     /// Up to `limit` outages that no announced incident tells of: those that go on, and then the newest.
     pub fn outages(&self, limit: usize) -> Vec<Entry> {
         let incidents = Vec::from_iter(self.posts.iter().filter(|entry| entry.kind == EntryKind::Incident));
-        let is_untold = |(component, outage): &(&Component, Outage)| {
-            !incidents.iter().any(|incident| incident.covers(component, *outage))
+        let is_untold = |listed: &&ListedOutage| {
+            !incidents.iter().any(|incident| incident.covers(&self.components[listed.component], listed.outage))
         };
-        let mut outages = Vec::from_iter(self.all_outages().filter(is_untold));
-        outages.sort_by_key(|(_, outage)| Reverse((outage.span.is_open(), outage.span.from)));
-        outages.into_iter().take(limit).map(|(component, outage)| Entry::of_outage(component, outage)).collect()
+        self.all_outages().iter().filter(is_untold).take(limit).map(|listed| self.entry_of(listed)).collect()
     }
 
     /// The outage with this id, even if an incident tells of it, so that its link keeps working.
     pub fn outage(&self, id: &str) -> Option<Entry> {
-        let from: i64 = id.split_once('-')?.1.parse().ok()?;
-        let found = self.all_outages().find(|(_, outage)| outage.span.from == from && outage_id(*outage) == id);
-        found.map(|(component, outage)| Entry::of_outage(component, outage))
+        self.all_outages().iter().find(|listed| listed.id == id).map(|listed| self.entry_of(listed))
     }
 
     /// The posts that `is_wanted` accepts together with `outages`, newest first.
@@ -127,8 +136,25 @@ impl StatusPage {
         entries
     }
 
-    fn all_outages(&self) -> impl Iterator<Item = (&Component, Outage)> {
-        self.components.iter().flat_map(|component| component.outages().into_iter().map(move |it| (component, it)))
+    fn entry_of(&self, ListedOutage { id, component, outage }: &ListedOutage) -> Entry {
+        Entry::of_outage(id.clone(), &self.components[*component], *outage)
+    }
+
+    fn all_outages(&self) -> &[ListedOutage] {
+        self.outages.get_or_init(|| {
+            let mut seen = HashSet::new();
+            let mut all = Vec::new();
+            for (position, component) in self.components.iter().enumerate() {
+                for outage in component.outages() {
+                    // Feed readers know an outage by this id. Only a check in several components needs more.
+                    let (check, from) = (outage.first.0, outage.span.from);
+                    let suffix = if seen.insert((check, from)) { String::new() } else { format!("-{}", component.id) };
+                    all.push(ListedOutage { id: format!("{check}-{from}{suffix}"), component: position, outage });
+                }
+            }
+            all.sort_by_key(|ListedOutage { outage, .. }| Reverse((outage.span.is_open(), outage.span.from)));
+            all
+        })
     }
 }
 

@@ -20,7 +20,7 @@ use crate::{
 
 const MAX_RECENT_ENTRIES: usize = 10;
 const MAX_PLANNED_ENTRIES: usize = 10;
-const MAX_OUTAGES_IN_ARCHIVE: usize = 1000;
+pub const MAX_OUTAGES_IN_ARCHIVE: usize = 1000;
 
 #[derive(Template)]
 #[template(path = "public/home.html")]
@@ -74,7 +74,7 @@ pub struct TextPart<'a> {
 
 pub fn home(view: &View, request: &PageRequest) -> Result<Rendered, HttpError> {
     let status = &view.status;
-    let pager = Pager::new(&request.query.clone().only("page"), status.components.len())?;
+    let pager = request.pager(status.components.len())?;
     let row = |component| (component, bars_of(component, view));
     let chunks = pager.current_page(&status.components).chunk_by(|one, next| one.group == next.group);
     let groups = chunks.map(|chunk| Group { title: &chunk[0].group, rows: chunk.iter().map(row).collect() }).collect();
@@ -93,7 +93,7 @@ pub fn home(view: &View, request: &PageRequest) -> Result<Rendered, HttpError> {
 pub fn history(view: &View, request: &PageRequest) -> Result<Rendered, HttpError> {
     let outages = view.status.outages(MAX_OUTAGES_IN_ARCHIVE);
     let entries = view.status.timeline(&outages, |entry| entry.kind != EntryKind::Maintenance || !entry.is_open());
-    let pager = Pager::new(&request.query.clone().only("page"), entries.len())?;
+    let pager = request.pager(entries.len())?;
     let month = |entry: &Entry| entry.started.strftime("%B %Y").to_string();
     let chunks = pager.current_page(&entries).chunk_by(|one, next| month(one) == month(next));
     let months = chunks.map(|chunk| (month(chunk[0]), chunk)).collect();
@@ -101,8 +101,9 @@ pub fn history(view: &View, request: &PageRequest) -> Result<Rendered, HttpError
 }
 
 pub fn entry(view: &View, id: &str) -> Result<Rendered, HttpError> {
-    let outage = view.status.outage(id);
-    let entry = view.status.posts.iter().find(|entry| entry.id == id).or(outage.as_ref()).ok_or_else(not_found)?;
+    let post = view.status.posts.iter().find(|entry| entry.id == id);
+    let outage = if post.is_none() { view.status.outage(id) } else { None };
+    let entry = post.or(outage.as_ref()).ok_or_else(not_found)?;
     Ok(Rendered::html(view, render(&OneEntry { view, root: "../", entry })?))
 }
 

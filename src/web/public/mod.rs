@@ -128,7 +128,10 @@ impl<S: Service> Cache<S> {
         // All of the request that the response depends on.
         let variant = match resource {
             Resource::Badge => request.uri.to_string(),
-            Resource::Home | Resource::History => request.page_number()?.to_string(),
+            Resource::Home => request.pager(view.status.components.len())?.page.to_string(),
+            Resource::History => {
+                request.pager(view.status.posts.len() + html::MAX_OUTAGES_IN_ARCHIVE)?.page.to_string()
+            }
             Resource::Entry => request.parameter("id").to_owned(),
             Resource::Subscribe | Resource::Feed | Resource::Api(_) => base_url(),
             Resource::Logo | Resource::Theme => String::new(),

@@ -9,7 +9,12 @@ use axum::{
 
 use crate::{
     model::host_name,
-    web::{Options, listener::Connection, listing::Query, response::HttpError},
+    web::{
+        Options,
+        listener::Connection,
+        listing::{Pager, Query},
+        response::HttpError,
+    },
 };
 
 /// An extractor for the routes of the pages.
@@ -56,9 +61,9 @@ impl PageRequest {
         host_name(self.authority.as_ref()?.host())
     }
 
-    /// Which part of a long list it asks for.
-    pub fn page_number(&self) -> Result<usize, HttpError> {
-        Ok(self.query.parsed("page")?.unwrap_or(1))
+    /// Which part of a list of this length it asks for.
+    pub fn pager(&self, length: usize) -> Result<Pager, HttpError> {
+        Pager::new(&self.query.clone().only("page"), length)
     }
 
     /// The page's URL as the reader reaches it, with a slash at its end.
