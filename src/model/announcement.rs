@@ -234,9 +234,13 @@ impl Announcement {
         self.validate()
     }
 
+    /// The size of the texts and the component names of its updates.
+    pub fn update_bytes(&self) -> usize {
+        self.updates.iter().flat_map(|update| update.components.iter().chain([&update.text])).map(String::len).sum()
+    }
+
     fn validate_size(&self) -> Result<(), Invalid> {
-        let texts = self.updates.iter().flat_map(|update| update.components.iter().chain([&update.text]));
-        if self.updates.len() > MAX_UPDATES || texts.map(String::len).sum::<usize>() > MAX_UPDATE_BYTES {
+        if self.updates.len() > MAX_UPDATES || self.update_bytes() > MAX_UPDATE_BYTES {
             return Err(invalid!(
                 "an announcement may have {MAX_UPDATES} updates with {} KiB in all; edit the last one instead",
                 MAX_UPDATE_BYTES >> 10

@@ -7,6 +7,7 @@ use crate::model::{Announcement, AnnouncementChanges, FeatureLevel, UpdateTarget
 
 /// The limit for each page, and for all removed pages together.
 const MAX_ANNOUNCEMENTS: usize = 100;
+const MAX_UPDATE_BYTES_PER_PAGE: usize = 512 << 10;
 
 impl State {
     pub fn announcement(&self, id: &str) -> Result<&Announcement, Refusal> {
@@ -37,7 +38,9 @@ impl State {
         let position = self.position_of_announcement(id)?;
         let mut changed = self.announcements[position].clone();
         changed.change(target, changes, at)?;
+        let page = changed.page.clone();
         self.announcements[position] = changed;
+        self.drop_excess_announcements(&page, at);
         Ok(())
     }
 
@@ -73,12 +76,16 @@ impl State {
         self.drop_announcements_of_removed_pages();
     }
 
-    /// Over the limit, drops the page's oldest announcement that is no longer shown, or else its oldest of all.
+    /// Over a limit, drops the page's oldest announcement that is no longer shown, or else its oldest of all.
     fn drop_excess_announcements(&mut self, page: &str, now: Timestamp) {
-        let own = Vec::from_iter((0..self.announcements.len()).filter(|index| self.announcements[*index].page == page));
-        if own.len() > MAX_ANNOUNCEMENTS {
-            let ended = own.iter().find(|index| !self.announcements[**index].is_shown(now));
-            self.announcements.remove(*ended.unwrap_or(&own[0]));
+        loop {
+            let own = Vec::from_iter(self.announcements.iter().enumerate().filter(|(_, it)| it.page == page));
+            let bytes: usize = own.iter().map(|(_, announcement)| announcement.update_bytes()).sum();
+            if own.len() <= MAX_ANNOUNCEMENTS && bytes <= MAX_UPDATE_BYTES_PER_PAGE {
+                return;
+            }
+            let (position, _) = *own.iter().find(|(_, announcement)| !announcement.is_shown(now)).unwrap_or(&own[0]);
+            self.announcements.remove(position);
         }
     }
 
