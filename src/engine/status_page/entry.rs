@@ -13,6 +13,7 @@ use crate::{
 
 /// A longer comment of a silence is the text of its maintenance, and not the title.
 const MAX_TITLE_LENGTH: usize = 120;
+const RECOVERY_MARGIN_MILLIS: i64 = 300_000;
 
 /// Something that has happened or is planned, with a link of its own.
 #[derive(Debug)]
@@ -198,9 +199,10 @@ impl Entry {
 
     /// Whether it is an announced incident that tells of this outage already.
     pub(super) fn covers(&self, component: &Component, outage: Outage) -> bool {
-        let from = self.started.as_millisecond();
-        let span = self.ends.map_or(Span::open(from), |end| Span::between(self.started, end));
-        // An outage that outlasts the incident is news again.
-        self.components.contains(&component.name) && span.from < outage.span.to && outage.span.to <= span.to
+        // People may resolve an incident just before the checks agree. An outage that lasts much longer is news again.
+        let until = self.ends.map_or(i64::MAX, |end| end.as_millisecond() + RECOVERY_MARGIN_MILLIS);
+        let began_in_time = self.ends.is_none_or(|end| outage.span.from <= end.as_millisecond());
+        let overlaps = began_in_time && self.started.as_millisecond() < outage.span.to;
+        self.components.contains(&component.name) && overlaps && outage.span.to <= until
     }
 }

@@ -162,9 +162,11 @@ fn an_incident_sets_the_headline_unless_the_checks_say_worse_and_replaces_its_ou
     cluster.stay("pay", Down, 60);
     assert_eq!(cluster.headline(), "PAY is down");
 
-    cluster.stay("pay", Up, 60);
     let changes = AnnouncementChanges { status: Some(UpdateStatus::Resolved), ..Default::default() };
     cluster.mutate(Mutation::ChangeAnnouncement { id: "a1".into(), target: UpdateTarget::New, changes }).unwrap();
+    cluster.wait(20);
+    assert_eq!(cluster.outages(&Page::default()), ["PAY is down"]);
+    cluster.stay("pay", Up, 60);
     assert_eq!(cluster.headline(), "All services are up");
     assert!(cluster.outages(&Page::default()).is_empty());
 }
