@@ -142,8 +142,11 @@ fn announcements_table(announcements: &[Announcement]) -> String {
 }
 
 /// As in `Payments are slow (identified, major, on shop)`.
-fn heading(Announcement { title, page, impact, updates, .. }: &Announcement) -> String {
-    let incident = updates.last().map(|last| format!("{}, {impact}", last.status));
+fn heading(announcement: &Announcement) -> String {
+    let Announcement { title, page, impact, updates, .. } = announcement;
+    let is_over = !announcement.is_shown(Timestamp::now());
+    let status = updates.last().map(|last| if is_over { UpdateStatus::Resolved } else { last.status });
+    let incident = status.map(|status| format!("{status}, {impact}"));
     let details = comma_list(incident.into_iter().chain((!page.is_empty()).then(|| format!("on {page}"))));
     if details.is_empty() { title.clone() } else { format!("{title} ({details})") }
 }

@@ -134,7 +134,7 @@ impl AnnouncementChanges {
 
     pub fn validate(&self) -> Result<(), Invalid> {
         if *self == Self::default() {
-            return Err(invalid!("give a text, a status, an impact, components or a title"));
+            return Err(invalid!("nothing would change; give a text, a status, an impact or components"));
         }
         self.title.iter().try_for_each(|title| validate_name("title", title))?;
         validate_text(self.text.as_deref().unwrap_or_default())?;
@@ -173,6 +173,11 @@ impl Announcement {
         let AnnouncementChanges { title, impact, status, text, components } = changes.clone();
         let makes_incident =
             impact.is_some() || status.is_some() || components.is_some() || target == UpdateTarget::New;
+        let only_resolves = AnnouncementChanges { status: Some(UpdateStatus::Resolved), ..Default::default() };
+        if self.updates.is_empty() && target == UpdateTarget::New && *changes == only_resolves {
+            self.ends = Some(self.ends.map_or(at, |end| end.min(at)));
+            return Ok(());
+        }
         if self.updates.is_empty() && makes_incident {
             self.turn_into_incident();
         }
@@ -306,6 +311,10 @@ mod tests {
     fn a_notice_is_stored_as_in_0_4_0_and_must_show_for_a_while() {
         let notice = serde_json::to_value(posted(NewAnnouncement::default())).unwrap();
         assert_eq!(Vec::from_iter(notice.as_object().unwrap().keys()).len(), 5);
+        let mut ended = posted(NewAnnouncement::default());
+        let resolve = AnnouncementChanges { status: Some(Resolved), ..Default::default() };
+        ended.change(UpdateTarget::New, &resolve, at(5)).unwrap();
+        assert_eq!((ended.ends, ended.updates.len()), (Some(at(5)), 0));
         let never = posted(NewAnnouncement { duration: Some(Period::seconds(0)), ..Default::default() });
         assert!(never.validate_new().is_err() && never.validate().is_ok());
     }
