@@ -54,10 +54,21 @@ impl UptimeBars {
         }
     }
 
+    /// The days that the uptime is for, in words. They start with the first on which it was monitored.
+    pub fn period(&self) -> String {
+        match self.monitored_days().len() {
+            0 | 1 => "today".into(),
+            days => format!("in the last {days} days"),
+        }
+    }
+
+    fn monitored_days(&self) -> &[DayBar] {
+        &self.days[self.days.iter().position(|day| day.class != "unwatched").unwrap_or(self.days.len())..]
+    }
+
     /// The days since monitoring began on which it was not up all the time, newest first.
     pub fn notable_days(&self) -> Vec<&DayBar> {
-        let first = self.days.iter().position(|day| day.class != "unwatched").unwrap_or(self.days.len());
-        self.days[first..].iter().rev().filter(|day| day.class != "up").collect()
+        self.monitored_days().iter().rev().filter(|day| day.class != "up").collect()
     }
 
     /// Whether nearly all the bars are grey.
@@ -145,6 +156,6 @@ mod tests {
         let classes: Vec<_> = bars.days[85..].iter().map(|day| day.class).collect();
         assert_eq!(classes, ["unwatched", "partial", "up", "down", "maintenance"]);
         assert_eq!(bars.days[88].tooltip, "Apr 13: 75% up, 6h down");
-        assert_eq!(bars.uptime, "90%");
+        assert_eq!([bars.period(), bars.uptime], ["in the last 4 days", "90%"]);
     }
 }
