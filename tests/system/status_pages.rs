@@ -64,7 +64,16 @@ fn each_page_has_its_own_rows_and_host_and_shows_nothing_private() {
     assert_contains(fetch(&address, "shop.test", "/pages/shop/"), "404 Not Found");
     assert_contains(fetch(&address, "status.test", "/pages/shop/status"), "location: ./status/");
     assert_contains(fetch(&address, "shop.test", "/feed.atom"), "href=\"http://shop.test/incidents/");
-    for path in ["", "history", "feed.atom", "subscribe", "api/v2/summary.json", "badges/Orders/status.svg", "qu.css"] {
+    for path in [
+        "",
+        "history",
+        "feed.atom",
+        "history.atom",
+        "subscribe",
+        "api/v2/summary.json",
+        "badges/Orders/status.svg",
+        "qu.css",
+    ] {
         let response = fetch(&address, "status.test", &format!("/pages/shop/status/{path}"));
         let leak = ["inner", "127.", "status 503", "hush"].into_iter().find(|private| response.contains(private));
         assert!(response.contains(" 200 OK") && leak.is_none(), "{path}: {response}");

@@ -41,12 +41,14 @@ const IMAGE_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-s
 /// Where a page may be: at the root, under its name, or under its namespace and its name.
 const ROOTS: [&str; 3] = ["", "/pages/{first}", "/pages/{first}/{second}"];
 /// What each page has below its root, apart from the API.
-const RESOURCES: [(&str, Resource); 8] = [
+const RESOURCES: [(&str, Resource); 9] = [
     ("/", Resource::Home),
     ("/history", Resource::History),
     ("/incidents/{id}", Resource::Entry),
     ("/subscribe", Resource::Subscribe),
     ("/feed.atom", Resource::Feed),
+    // Where those who subscribed at Statuspage look for it.
+    ("/history.atom", Resource::Feed),
     ("/badges/{component}/{kind}", Resource::Badge),
     ("/logo", Resource::Logo),
     ("/theme.css", Resource::Theme),
