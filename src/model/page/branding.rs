@@ -9,7 +9,7 @@ use url::Url;
 use super::validate_link;
 use crate::model::{Invalid, invalid, parse_url};
 
-/// The limit on a logo as text. That is 75 kB of an image in a data URL.
+/// The limit on a logo as text. That is a little over 70 kB of an image in a data URL.
 pub const MAX_LOGO_LENGTH: usize = 100_000;
 const SVG: &str = "image/svg+xml";
 /// The file extensions and the media types that a logo may have.
@@ -43,7 +43,9 @@ impl Logo {
         if text.starts_with('<') && text.contains("<svg") {
             return Ok(Self::Stored { media_type: SVG, bytes: text.into() });
         }
-        let url = DataUrl::process(text).map_err(|_| invalid!("must be an https URL, a data URL or SVG text"))?;
+        let url = DataUrl::process(text).map_err(|_| {
+            invalid!("must be an https URL, a data URL or SVG text; on the command line, use --logo-file for an image")
+        })?;
         let given = format!("{}/{}", url.mime_type().type_, url.mime_type().subtype);
         let Some((_, media_type)) = IMAGE_TYPES.into_iter().find(|(_, media_type)| *media_type == given) else {
             return Err(invalid!("must be a PNG, JPEG, GIF, WebP or SVG image"));

@@ -32,17 +32,17 @@ record! {
     pub struct Page {
         id: String => Field::INTERNAL.always_written();
         name: String => Field::INTERNAL.required().argument().since(FeatureLevel::V2);
-        /// The heading of the page
+        /// The heading of the page, which is required
         title: String => Text(MAX_TITLE_LENGTH).at("title", "title").required();
         /// Show the public checks with these labels, as in team=shop [default: all public checks, unless there are groups]
         selector: Selector => Text(1024).at("selector", "selector").common();
         /// Put those checks under headings, which are the values of this label
         group_by: String => Text(317).at("group-by", "groupBy").common();
-        /// Groups with headings of your own, in this order
+        /// All groups, with headings of your own, in this order
         groups: Vec<Group> => Shape::records::<Group>(MAX_GROUPS).at("group", "groups").common();
         /// Also serve it at / for this host name, as in status.example.com
         host: String => Text(253).at("host", "host").common();
-        /// The logo: an https URL, a data URL or SVG text, of up to 100 kB
+        /// The logo: an https URL, or an image of up to 70 kB as a data URL or as SVG text
         logo: String => Document(branding::MAX_LOGO_LENGTH).at("logo", "logo").common().image();
         /// The accent colour, as in #0b5fff
         accent: String => Text(16).at("accent", "accent").common();
@@ -216,6 +216,12 @@ impl Item for Page {
     fn validate(&self) -> Result<(), Invalid> {
         validate_name("page id", &self.id).map_err(|error| error.about("id"))?;
         validate_page_name(&self.name).map_err(|error| error.about("name"))?;
+        if self.logo.len() > branding::MAX_LOGO_LENGTH {
+            return Err(invalid!("the logo is too large; use an image of up to 70 kB").about("logo"));
+        }
+        if self.title.is_empty() {
+            return Err(invalid_field!("a page needs {title}", title));
+        }
         self.validate_fields(Self::NOUN)?;
         validate_name("title", &self.title).map_err(|error| error.about("title"))?;
         if !self.group_by.chars().all(is_label_char) {
@@ -243,7 +249,7 @@ fn validate_link(text: &str) -> Result<(), Invalid> {
     if text.strip_prefix("mailto:").is_some_and(|address| address.contains('@')) {
         return Ok(());
     }
-    let url = parse_url(text)?;
+    let url = parse_url(text).map_err(|_| invalid!("must be a URL that starts with https://, http:// or mailto:"))?;
     if !url.username().is_empty() || url.password().is_some() {
         return Err(invalid!("has a user or a password, which everyone would see"));
     }

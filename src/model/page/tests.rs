@@ -11,7 +11,7 @@ fn what_could_run_script_or_break_a_url_is_refused() {
     for (key, value, message) in [
         ("name", json!("a b"), "part of a URL"),
         ("name", json!("shop/../bank"), "part of a URL"),
-        ("support_url", json!("javascript:alert(1)"), "must start with http"),
+        ("support_url", json!("javascript:alert(1)"), "must be a URL"),
         ("support_url", json!("https://ann:hunter2@help.test"), "everyone would see"),
         ("accent", json!("red;}"), "a colour like"),
         ("logo", json!("data:text/html,<script>"), "a PNG, JPEG"),
