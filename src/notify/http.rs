@@ -7,7 +7,7 @@ use std::{sync::Arc, time::Duration};
 use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
 use reqwest::{Client, RequestBuilder, StatusCode, header};
 use serde_json::Value;
-use url::Url;
+use url::{Url, form_urlencoded};
 
 use crate::{
     engine::outbox::{FailureKind, SendFailure, SendResult},
@@ -48,6 +48,15 @@ impl HttpClient {
 
     pub fn post(&self, url: Url) -> RequestBuilder {
         self.client.post(url)
+    }
+
+    pub fn post_form(&self, url: Url, fields: &[(&str, &str)]) -> RequestBuilder {
+        let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+        self.post(url).header(header::CONTENT_TYPE, "application/x-www-form-urlencoded").body(body)
+    }
+
+    pub fn put(&self, url: Url) -> RequestBuilder {
+        self.client.put(url)
     }
 
     pub fn get(&self, url: Url) -> RequestBuilder {
@@ -116,6 +125,11 @@ impl Response {
     /// Success for a 2xx status, and otherwise a failure of this `kind`.
     pub fn result_or(&self, kind: FailureKind) -> SendResult {
         if self.status.is_success() { Ok(String::new()) } else { Err(self.failure(kind, "")) }
+    }
+
+    /// A failure that lasts until someone corrects the alert or its account, and so is seldom retried.
+    pub fn needs_correction(&self, advice: &str) -> SendFailure {
+        self.failure(FailureKind::NEEDS_CORRECTION, advice)
     }
 
     /// A failure whose reason is the status and then `advice`. A temporary one honours `retry_after`.

@@ -1,6 +1,6 @@
 //! Helpers that fit text into the size limits and the markup of a service.
 
-use super::Message;
+use super::{Message, channel::Outgoing};
 
 /// Shortens `text` to `limit`, where `size` measures each character. A cut is marked with an ellipsis.
 pub fn truncate(text: &str, limit: usize, size: fn(char) -> usize) -> String {
@@ -29,11 +29,29 @@ pub fn len_in_json(character: char) -> usize {
 ///
 /// `limit` is in UTF-16 code units, which is the strictest way that a service counts characters.
 pub fn fenced(message: &Message, limit: usize) -> String {
-    let opening = format!("{}\n```\n", escape_markdown(&message.subject));
+    fence(&escape_markdown(&message.subject), &message.body, limit)
+}
+
+/// The whole text for a chat that shows Markdown, and that finds mentions even in a code block.
+pub fn escaped_markdown(message: Outgoing<'_>, limit: usize) -> String {
+    if message.has_custom_body() {
+        truncate(&message.body(), limit, char::len_utf16)
+    } else {
+        fence(&message.subject(), &message.body(), limit)
+    }
+}
+
+fn fence(escaped_subject: &str, body: &str, limit: usize) -> String {
+    let opening = format!("{}\n```\n", truncate(escaped_subject, limit / 2, char::len_utf16));
     let closing = "\n```";
     let room = limit - opening.encode_utf16().count() - closing.len();
-    let body = truncate(&message.body.replace('`', "'"), room, char::len_utf16);
+    let body = truncate(&body.replace('`', "'"), room, char::len_utf16);
     format!("{opening}{body}{closing}")
+}
+
+/// Breaks mentions such as `@all` and `<!channel>` with a word joiner, which does not show.
+pub fn escape_mentions(text: &str) -> String {
+    text.replace('@', "@\u{2060}").replace('<', "<\u{2060}")
 }
 
 /// Keeps `text` from opening or closing a code block, and with a word joiner from forming a link with a false label.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::{
     engine::outbox::{FailureKind, SendFailure},
-    model::{CommonCause, Health, Notification, SenderInfo, VoteView, text::format_timestamp},
+    model::{Cause, CommonCause, Health, Notification, SenderInfo, Severity, VoteView, text::format_timestamp},
 };
 
 /// What one send delivers: the text about one notification, or about several in a digest or a batch.
@@ -29,9 +29,32 @@ pub struct Message {
     pub parts: Vec<Message>,
 }
 
+/// The priority of a message, for services that push it to a phone.
+pub(super) enum Urgency {
+    /// An acknowledgement, which must not wake up those whom it relieves.
+    Low,
+    Normal,
+    /// A check of the severity `critical` or `error` is down.
+    High,
+}
+
 impl Message {
     pub fn worst_state(&self) -> Health {
         self.notifications.iter().map(|notification| notification.to).max().unwrap_or_default()
+    }
+
+    /// How much attention it asks for.
+    pub(super) fn urgency(&self) -> Urgency {
+        let news = Vec::from_iter(self.notifications.iter().filter(|it| it.cause != Cause::Acknowledged));
+        let is_serious =
+            |it: &&Arc<Notification>| it.is_firing() && it.to == Health::Down && it.severity() <= Severity::Error;
+        if news.is_empty() {
+            Urgency::Low
+        } else if news.iter().any(is_serious) {
+            Urgency::High
+        } else {
+            Urgency::Normal
+        }
     }
 
     /// The URL of the check's page, or of the overview for a digest.

@@ -35,6 +35,11 @@ pub enum FailureKind {
     Gone,
 }
 
+impl FailureKind {
+    /// A credential or an address is refused. Frequent retries would not help, and can get an account locked.
+    pub const NEEDS_CORRECTION: Self = Self::Throttled(Duration::from_mins(5));
+}
+
 /// The result of a send. A success holds a warning for the user, which is usually empty.
 pub type SendResult = Result<String, SendFailure>;
 
