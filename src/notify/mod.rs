@@ -19,6 +19,7 @@ mod deadman;
 mod discord;
 mod ntfy;
 mod pagerduty;
+mod pushover;
 mod slack;
 mod smtp;
 mod teams;
@@ -54,6 +55,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::Teams(spec) => spec,
         ChannelSpec::Webhook(spec) => spec,
         ChannelSpec::Deadman(spec) => spec,
+        ChannelSpec::Pushover(spec) => spec,
     }
 }
 

@@ -9,6 +9,7 @@ mod destination;
 mod discord;
 mod ntfy;
 mod pagerduty;
+mod pushover;
 mod receivers;
 mod rules;
 mod slack;
@@ -27,6 +28,7 @@ pub use self::{
     discord::DiscordSpec,
     ntfy::NtfySpec,
     pagerduty::PagerDutySpec,
+    pushover::PushoverSpec,
     receivers::ReceiverChange,
     rules::Grouping,
     slack::SlackSpec,
@@ -66,6 +68,8 @@ kinds! {
         Webhook(WebhookSpec) = "webhook" since V1,
         /// A dead man's switch: a URL that qu calls for as long as it works
         Deadman(DeadmanSpec) = "deadman" since V1,
+        /// A Pushover user or group
+        Pushover(PushoverSpec) = "pushover" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -85,6 +89,7 @@ impl ChannelSpec {
             Self::Teams(spec) => spec,
             Self::Webhook(spec) => spec,
             Self::Deadman(spec) => spec,
+            Self::Pushover(spec) => spec,
         }
     }
 }
