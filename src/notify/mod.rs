@@ -17,6 +17,7 @@ mod tests;
 mod alertmanager;
 mod deadman;
 mod discord;
+mod gotify;
 mod ntfy;
 mod pagerduty;
 mod pushover;
@@ -56,6 +57,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::Webhook(spec) => spec,
         ChannelSpec::Deadman(spec) => spec,
         ChannelSpec::Pushover(spec) => spec,
+        ChannelSpec::Gotify(spec) => spec,
     }
 }
 

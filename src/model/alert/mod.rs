@@ -7,6 +7,7 @@ mod alertmanager;
 mod deadman;
 mod destination;
 mod discord;
+mod gotify;
 mod ntfy;
 mod pagerduty;
 mod pushover;
@@ -26,6 +27,7 @@ pub use self::{
     deadman::DeadmanSpec,
     destination::Destination,
     discord::DiscordSpec,
+    gotify::GotifySpec,
     ntfy::NtfySpec,
     pagerduty::PagerDutySpec,
     pushover::PushoverSpec,
@@ -70,6 +72,8 @@ kinds! {
         Deadman(DeadmanSpec) = "deadman" since V1,
         /// A Pushover user or group
         Pushover(PushoverSpec) = "pushover" since V2,
+        /// A Gotify server
+        Gotify(GotifySpec) = "gotify" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -90,6 +94,7 @@ impl ChannelSpec {
             Self::Webhook(spec) => spec,
             Self::Deadman(spec) => spec,
             Self::Pushover(spec) => spec,
+            Self::Gotify(spec) => spec,
         }
     }
 }
