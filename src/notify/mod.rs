@@ -18,6 +18,7 @@ mod alertmanager;
 mod deadman;
 mod discord;
 mod gotify;
+mod matrix;
 mod ntfy;
 mod pagerduty;
 mod pushover;
@@ -58,6 +59,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::Deadman(spec) => spec,
         ChannelSpec::Pushover(spec) => spec,
         ChannelSpec::Gotify(spec) => spec,
+        ChannelSpec::Matrix(spec) => spec,
     }
 }
 

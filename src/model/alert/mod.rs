@@ -8,6 +8,7 @@ mod deadman;
 mod destination;
 mod discord;
 mod gotify;
+mod matrix;
 mod ntfy;
 mod pagerduty;
 mod pushover;
@@ -28,6 +29,7 @@ pub use self::{
     destination::Destination,
     discord::DiscordSpec,
     gotify::GotifySpec,
+    matrix::MatrixSpec,
     ntfy::NtfySpec,
     pagerduty::PagerDutySpec,
     pushover::PushoverSpec,
@@ -74,6 +76,8 @@ kinds! {
         Pushover(PushoverSpec) = "pushover" since V2,
         /// A Gotify server
         Gotify(GotifySpec) = "gotify" since V2,
+        /// A Matrix room
+        Matrix(MatrixSpec) = "matrix" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -95,6 +99,7 @@ impl ChannelSpec {
             Self::Deadman(spec) => spec,
             Self::Pushover(spec) => spec,
             Self::Gotify(spec) => spec,
+            Self::Matrix(spec) => spec,
         }
     }
 }
