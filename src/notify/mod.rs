@@ -19,6 +19,7 @@ mod deadman;
 mod discord;
 mod gotify;
 mod matrix;
+mod mattermost;
 mod ntfy;
 mod pagerduty;
 mod pushover;
@@ -60,6 +61,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::Pushover(spec) => spec,
         ChannelSpec::Gotify(spec) => spec,
         ChannelSpec::Matrix(spec) => spec,
+        ChannelSpec::Mattermost(spec) => spec,
     }
 }
 

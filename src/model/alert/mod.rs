@@ -9,6 +9,7 @@ mod destination;
 mod discord;
 mod gotify;
 mod matrix;
+mod mattermost;
 mod ntfy;
 mod pagerduty;
 mod pushover;
@@ -30,6 +31,7 @@ pub use self::{
     discord::DiscordSpec,
     gotify::GotifySpec,
     matrix::MatrixSpec,
+    mattermost::MattermostSpec,
     ntfy::NtfySpec,
     pagerduty::PagerDutySpec,
     pushover::PushoverSpec,
@@ -78,6 +80,8 @@ kinds! {
         Gotify(GotifySpec) = "gotify" since V2,
         /// A Matrix room
         Matrix(MatrixSpec) = "matrix" since V2,
+        /// A Mattermost incoming webhook
+        Mattermost(MattermostSpec) = "mattermost" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -100,6 +104,7 @@ impl ChannelSpec {
             Self::Pushover(spec) => spec,
             Self::Gotify(spec) => spec,
             Self::Matrix(spec) => spec,
+            Self::Mattermost(spec) => spec,
         }
     }
 }
