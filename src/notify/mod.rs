@@ -17,6 +17,7 @@ mod tests;
 mod alertmanager;
 mod deadman;
 mod discord;
+mod googlechat;
 mod gotify;
 mod matrix;
 mod mattermost;
@@ -62,6 +63,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::Gotify(spec) => spec,
         ChannelSpec::Matrix(spec) => spec,
         ChannelSpec::Mattermost(spec) => spec,
+        ChannelSpec::GoogleChat(spec) => spec,
     }
 }
 

@@ -7,6 +7,7 @@ mod alertmanager;
 mod deadman;
 mod destination;
 mod discord;
+mod googlechat;
 mod gotify;
 mod matrix;
 mod mattermost;
@@ -29,6 +30,7 @@ pub use self::{
     deadman::DeadmanSpec,
     destination::Destination,
     discord::DiscordSpec,
+    googlechat::GoogleChatSpec,
     gotify::GotifySpec,
     matrix::MatrixSpec,
     mattermost::MattermostSpec,
@@ -82,6 +84,8 @@ kinds! {
         Matrix(MatrixSpec) = "matrix" since V2,
         /// A Mattermost incoming webhook
         Mattermost(MattermostSpec) = "mattermost" since V2,
+        /// A space in Google Chat
+        GoogleChat(GoogleChatSpec) = "googlechat" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -105,6 +109,7 @@ impl ChannelSpec {
             Self::Gotify(spec) => spec,
             Self::Matrix(spec) => spec,
             Self::Mattermost(spec) => spec,
+            Self::GoogleChat(spec) => spec,
         }
     }
 }
