@@ -24,6 +24,7 @@ mod mattermost;
 mod ntfy;
 mod pagerduty;
 mod pushover;
+mod rocketchat;
 mod slack;
 mod smtp;
 mod teams;
@@ -64,6 +65,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::Matrix(spec) => spec,
         ChannelSpec::Mattermost(spec) => spec,
         ChannelSpec::GoogleChat(spec) => spec,
+        ChannelSpec::RocketChat(spec) => spec,
     }
 }
 

@@ -15,6 +15,7 @@ mod ntfy;
 mod pagerduty;
 mod pushover;
 mod receivers;
+mod rocketchat;
 mod rules;
 mod slack;
 mod smtp;
@@ -38,6 +39,7 @@ pub use self::{
     pagerduty::PagerDutySpec,
     pushover::PushoverSpec,
     receivers::ReceiverChange,
+    rocketchat::RocketChatSpec,
     rules::Grouping,
     slack::SlackSpec,
     smtp::{SmtpSettings, SmtpSpec, SmtpTls},
@@ -86,6 +88,8 @@ kinds! {
         Mattermost(MattermostSpec) = "mattermost" since V2,
         /// A space in Google Chat
         GoogleChat(GoogleChatSpec) = "googlechat" since V2,
+        /// A Rocket.Chat incoming webhook
+        RocketChat(RocketChatSpec) = "rocketchat" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -110,6 +114,7 @@ impl ChannelSpec {
             Self::Matrix(spec) => spec,
             Self::Mattermost(spec) => spec,
             Self::GoogleChat(spec) => spec,
+            Self::RocketChat(spec) => spec,
         }
     }
 }
