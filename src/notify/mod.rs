@@ -30,6 +30,7 @@ mod smtp;
 mod teams;
 mod telegram;
 mod webhook;
+mod zulip;
 
 use std::sync::Arc;
 
@@ -66,6 +67,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::Mattermost(spec) => spec,
         ChannelSpec::GoogleChat(spec) => spec,
         ChannelSpec::RocketChat(spec) => spec,
+        ChannelSpec::Zulip(spec) => spec,
     }
 }
 

@@ -23,6 +23,7 @@ mod teams;
 mod telegram;
 mod validation;
 mod webhook;
+mod zulip;
 
 use rustls::pki_types::CertificateDer;
 
@@ -46,6 +47,7 @@ pub use self::{
     teams::TeamsSpec,
     telegram::TelegramSpec,
     webhook::WebhookSpec,
+    zulip::ZulipSpec,
 };
 use super::{
     FeatureLevel, Field, Health, Invalid, Item, Manager, Period, Selector,
@@ -90,6 +92,8 @@ kinds! {
         GoogleChat(GoogleChatSpec) = "googlechat" since V2,
         /// A Rocket.Chat incoming webhook
         RocketChat(RocketChatSpec) = "rocketchat" since V2,
+        /// A Zulip channel, through a bot
+        Zulip(ZulipSpec) = "zulip" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -115,6 +119,7 @@ impl ChannelSpec {
             Self::Mattermost(spec) => spec,
             Self::GoogleChat(spec) => spec,
             Self::RocketChat(spec) => spec,
+            Self::Zulip(spec) => spec,
         }
     }
 }
