@@ -25,6 +25,7 @@ mod ntfy;
 mod pagerduty;
 mod pushover;
 mod rocketchat;
+mod signal;
 mod slack;
 mod smtp;
 mod teams;
@@ -68,6 +69,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::GoogleChat(spec) => spec,
         ChannelSpec::RocketChat(spec) => spec,
         ChannelSpec::Zulip(spec) => spec,
+        ChannelSpec::Signal(spec) => spec,
     }
 }
 

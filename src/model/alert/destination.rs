@@ -101,3 +101,9 @@ pub fn validate_bearer_token(key: &'static str, token: &Secret) -> Result<(), In
 pub fn is_alphanumeric_or(text: &str, others: &str) -> bool {
     text.chars().all(|character| character.is_ascii_alphanumeric() || others.contains(character))
 }
+
+/// Whether `text` is a phone number in the international form of E.164, such as `+15551234567`.
+pub fn is_phone_number(text: &str) -> bool {
+    text.strip_prefix('+')
+        .is_some_and(|digits| (2..=15).contains(&digits.len()) && digits.bytes().all(|it| it.is_ascii_digit()))
+}

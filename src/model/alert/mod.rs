@@ -17,6 +17,7 @@ mod pushover;
 mod receivers;
 mod rocketchat;
 mod rules;
+mod signal;
 mod slack;
 mod smtp;
 mod teams;
@@ -42,6 +43,7 @@ pub use self::{
     receivers::ReceiverChange,
     rocketchat::RocketChatSpec,
     rules::Grouping,
+    signal::SignalSpec,
     slack::SlackSpec,
     smtp::{SmtpSettings, SmtpSpec, SmtpTls},
     teams::TeamsSpec,
@@ -94,6 +96,8 @@ kinds! {
         RocketChat(RocketChatSpec) = "rocketchat" since V2,
         /// A Zulip channel, through a bot
         Zulip(ZulipSpec) = "zulip" since V2,
+        /// Signal, through a signal-cli-rest-api server
+        Signal(SignalSpec) = "signal" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -120,6 +124,7 @@ impl ChannelSpec {
             Self::GoogleChat(spec) => spec,
             Self::RocketChat(spec) => spec,
             Self::Zulip(spec) => spec,
+            Self::Signal(spec) => spec,
         }
     }
 }
