@@ -30,6 +30,7 @@ mod slack;
 mod smtp;
 mod teams;
 mod telegram;
+mod twilio;
 mod webhook;
 mod zulip;
 
@@ -70,6 +71,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::RocketChat(spec) => spec,
         ChannelSpec::Zulip(spec) => spec,
         ChannelSpec::Signal(spec) => spec,
+        ChannelSpec::Twilio(spec) => spec,
     }
 }
 

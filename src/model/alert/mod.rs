@@ -22,6 +22,7 @@ mod slack;
 mod smtp;
 mod teams;
 mod telegram;
+mod twilio;
 mod validation;
 mod webhook;
 mod zulip;
@@ -48,6 +49,7 @@ pub use self::{
     smtp::{SmtpSettings, SmtpSpec, SmtpTls},
     teams::TeamsSpec,
     telegram::TelegramSpec,
+    twilio::TwilioSpec,
     webhook::WebhookSpec,
     zulip::ZulipSpec,
 };
@@ -98,6 +100,8 @@ kinds! {
         Zulip(ZulipSpec) = "zulip" since V2,
         /// Signal, through a signal-cli-rest-api server
         Signal(SignalSpec) = "signal" since V2,
+        /// Text messages, through Twilio
+        Twilio(TwilioSpec) = "twilio" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -125,6 +129,7 @@ impl ChannelSpec {
             Self::RocketChat(spec) => spec,
             Self::Zulip(spec) => spec,
             Self::Signal(spec) => spec,
+            Self::Twilio(spec) => spec,
         }
     }
 }
