@@ -15,6 +15,7 @@ mod message;
 mod tests;
 
 mod alertmanager;
+mod apprise;
 mod deadman;
 mod discord;
 mod googlechat;
@@ -72,6 +73,7 @@ fn channel_of(alert: &Alert) -> &dyn AnyChannel {
         ChannelSpec::Zulip(spec) => spec,
         ChannelSpec::Signal(spec) => spec,
         ChannelSpec::Twilio(spec) => spec,
+        ChannelSpec::Apprise(spec) => spec,
     }
 }
 

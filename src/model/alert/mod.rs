@@ -4,6 +4,7 @@
 //! sends to it.
 
 mod alertmanager;
+mod apprise;
 mod deadman;
 mod destination;
 mod discord;
@@ -31,6 +32,7 @@ use rustls::pki_types::CertificateDer;
 
 pub use self::{
     alertmanager::AlertmanagerSpec,
+    apprise::AppriseSpec,
     deadman::DeadmanSpec,
     destination::Destination,
     discord::DiscordSpec,
@@ -102,6 +104,8 @@ kinds! {
         Signal(SignalSpec) = "signal" since V2,
         /// Text messages, through Twilio
         Twilio(TwilioSpec) = "twilio" since V2,
+        /// An Apprise API server, for any service that Apprise supports
+        Apprise(AppriseSpec) = "apprise" since V2,
     }
     /// The channel to send through
     pub enum AlertKind as "alert type" at "";
@@ -130,6 +134,7 @@ impl ChannelSpec {
             Self::Zulip(spec) => spec,
             Self::Signal(spec) => spec,
             Self::Twilio(spec) => spec,
+            Self::Apprise(spec) => spec,
         }
     }
 }
