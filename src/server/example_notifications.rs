@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use crate::{
     engine::state::{Config, Refusal},
-    model::{Alert, Check, Notification, SenderInfo, text::format_timestamp},
+    model::{Alert, AlertKind, Check, Health, Notification, SenderInfo, text::format_timestamp},
     notify::{Message, Notifier, compose, contain_panic},
     os::random,
     protocol::control::Transition,
@@ -79,10 +79,24 @@ impl TestNotification {
         }
     }
 
+    /// For PagerDuty, where the test opens a real incident, the message that resolves that.
+    fn recovery(&self) -> Option<Message> {
+        let outage = self.message.notifications.first().filter(|notification| notification.is_firing())?;
+        let recovery = Notification { from: outage.to, to: Health::Up, ..Notification::clone(outage) };
+        (self.alert.kind() == AlertKind::PagerDuty)
+            .then(|| Message { notifications: vec![recovery.into()], ..self.message.clone() })
+    }
+
     async fn send(self, notifier: &Notifier) -> Result<(), String> {
         let name = &self.alert.name;
-        match contain_panic(Box::pin(notifier.clone().send(self.alert.clone(), self.message))).await {
-            Ok(caveat) if caveat.is_empty() => Ok(()),
+        let send = |message| contain_panic(Box::pin(notifier.clone().send(self.alert.clone(), message)));
+        let recovery = self.recovery();
+        match send(self.message).await {
+            Ok(caveat) if caveat.is_empty() => match recovery {
+                Some(recovery) => (send(recovery).await.map(drop))
+                    .map_err(|failure| format!("alert {name} was sent, but its incident is still open: {failure}")),
+                None => Ok(()),
+            },
             Ok(caveat) => Err(format!("alert {name} was sent, but {caveat}")),
             Err(failure) => Err(format!("alert {name} was not sent: {failure}")),
         }

@@ -184,3 +184,13 @@ fn long_text_is_truncated_to_each_services_limit() {
         }
     }
 }
+
+#[test]
+fn a_test_of_pagerduty_resolves_the_incident_that_it_opens() {
+    let node = Node::started("a");
+    let pagerduty = add_alert(&node, "pagerduty", "");
+    node.qu("alert test pagerduty");
+    let [trigger, resolve] = <[_; 2]>::try_from(pagerduty.messages()).unwrap();
+    assert_eq!([&trigger["event_action"], &resolve["event_action"]], ["trigger", "resolve"]);
+    assert_eq!(trigger["dedup_key"], resolve["dedup_key"]);
+}
