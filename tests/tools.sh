@@ -46,6 +46,13 @@ install_schemathesis() {
     python3 -m pip install -q --no-warn-conflicts --target "$QUPTIME_TEST_SCHEMATHESIS" 'schemathesis==4.*' >&2
 }
 
+# And so does Synapse.
+export QUPTIME_TEST_SYNAPSE=${QUPTIME_TEST_SYNAPSE:-$CACHE/quptime/synapse}
+install_synapse() {
+  [[ -d $QUPTIME_TEST_SYNAPSE/synapse ]] ||
+    python3 -m pip install -q --no-warn-conflicts --target "$QUPTIME_TEST_SYNAPSE" 'matrix-synapse==1.*' >&2
+}
+
 # The tests of old TLS servers need an OpenSSL with every key exchange, which some systems' builds lack.
 export QUPTIME_TEST_OPENSSL=${QUPTIME_TEST_OPENSSL:-$TOOLS/bin/openssl}
 install_openssl() { [[ -x $QUPTIME_TEST_OPENSSL ]] || conda_install openssl; }

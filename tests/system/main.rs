@@ -53,6 +53,7 @@ mod kubernetes;
 mod mail;
 mod manifests;
 mod manual;
+mod more_channels;
 mod odd_tls;
 mod packages;
 mod plain_hosts;

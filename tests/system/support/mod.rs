@@ -5,6 +5,7 @@ mod cluster;
 pub mod http;
 pub mod kube;
 pub mod mailpit;
+pub mod more_services;
 pub mod netns;
 mod node;
 pub mod pki;
