@@ -131,13 +131,7 @@ impl<'a> Session<'a> {
         let Err(error) = self.connection.auth(&[Mechanism::Plain, Mechanism::Login], &credentials).await else {
             return Ok(());
         };
-        // The server's text is left out, because it may repeat the credentials.
-        Err(match error.status() {
-            Some(code) => {
-                SendFailure::new(FailureKind::Temporary, format!("the mail server refused the login with {code}"))
-            }
-            None => failure("the login", &error),
-        })
+        Err(login_failure(&error))
     }
 
     /// Sends `mail` to every recipient that the server accepts, so that one mistyped address does not block the others.
@@ -179,6 +173,19 @@ fn tls_parameters(transport: &Transport, settings: &SmtpSettings) -> Result<TlsP
         builder = builder.add_root_certificate(root);
     }
     builder.build().map_err(|error| failure("TLS", &error))
+}
+
+/// Describes a failed login. Of the server's text it keeps only the enhanced status code, such as 5.7.139, because the
+/// rest may repeat the credentials.
+fn login_failure(error: &Error) -> SendFailure {
+    let Some(code) = error.status() else { return failure("the login", error) };
+    let text = root_cause(error);
+    let is_number = |part: &str| (1..=3).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_digit());
+    let first_word = text.split_whitespace().next().unwrap_or_default();
+    let is_enhanced = first_word.split('.').count() == 3 && first_word.split('.').all(is_number);
+    let enhanced = if is_enhanced { format!(" {first_word}") } else { String::new() };
+    let kind = if error.is_permanent() { FailureKind::NEEDS_CORRECTION } else { FailureKind::Temporary };
+    SendFailure::new(kind, format_args!("the mail server refused the login with {code}{enhanced}"))
 }
 
 /// Describes an error at one `step` of the session. A permanent error counts as a rejection.

@@ -1,7 +1,8 @@
 //! Mail to servers that strictly enforce the protocol.
 
 use crate::support::{
-    Node, assert_contains,
+    Node, assert_contains, eventually,
+    http::Target,
     smtp::{StrictServer, Style},
 };
 
@@ -40,4 +41,20 @@ fn no_password_is_sent_where_starttls_is_missing() {
     let node = node_with_mail_alert(&server, "--user me --password hunter2");
     assert_contains(node.qu_error("alert test mail"), "does not offer STARTTLS");
     assert!(server.transcript().commands.iter().all(|command| command.starts_with("EHLO")));
+}
+
+#[test]
+fn a_refused_login_shows_its_enhanced_code_and_waits_for_an_edit() {
+    let server = StrictServer::start(Style::StartTlsThenLogin);
+    let node = node_with_mail_alert(&server, "--user me --password wrong --default");
+    let target = Target::new();
+    target.fail();
+    node.qu(&format!("check add http shop {} --interval 200ms", target.url));
+    eventually("the failure is shown", || node.qu("alert log").contains("refused the login with 535 5.7.139"));
+    // A temporary failure would have been retried twice in this time.
+    target.await_more_probes(25);
+    assert_eq!(server.transcript().commands.iter().filter(|command| command.starts_with("AUTH")).count(), 1);
+    assert!(!node.log().contains("hunter2"));
+    node.qu("alert edit mail --password hunter2");
+    eventually("the mail arrives", || server.transcript().mails.len() == 1);
 }

@@ -116,7 +116,7 @@ fn run_dialogue(
             (("AUTH", "LOGIN"), Style::StartTlsThenLogin) if is_secure => {
                 let credentials = [exchange("334 VXNlcm5hbWU6\r\n")?, exchange("334 UGFzc3dvcmQ6\r\n")?];
                 may_send = credentials == ["me", "hunter2"].map(|word| BASE64_STANDARD.encode(word) + "\r\n");
-                if may_send { "235 welcome\r\n" } else { "535 no\r\n" }
+                if may_send { "235 welcome\r\n" } else { "535 5.7.139 hunter2 is wrong\r\n" }
             }
             (("MAIL" | "RCPT", _), _) if may_send => "250 fine\r\n",
             (("DATA", _), _) if may_send => {
