@@ -9,7 +9,7 @@ use lettre::{
         authentication::{Credentials, Mechanism},
         client::{AsyncSmtpConnection, Certificate, CertificateStore, TlsParameters},
         commands::{Data, Mail, Rcpt},
-        extension::ClientId,
+        extension::{ClientId, Extension, MailBodyParameter, MailParameter},
     },
 };
 use tokio::time::timeout;
@@ -136,7 +136,16 @@ impl<'a> Session<'a> {
 
     /// Sends `mail` to every recipient that the server accepts, so that one mistyped address does not block the others.
     async fn submit(&mut self, mail: &[u8]) -> SendResult {
-        let sender = Mail::new(Some(self.settings.from.email.clone()), Vec::new());
+        let mut parameters = Vec::new();
+        let mut addresses = self.settings.to.iter().chain([&self.settings.from]);
+        if addresses.any(|mailbox| !AsRef::<str>::as_ref(&mailbox.email).is_ascii()) {
+            if !self.connection.server_info().supports_feature(Extension::SmtpUtfEight) {
+                let reason = "an address is not in ASCII, and the mail server does not offer SMTPUTF8";
+                return Err(SendFailure::new(FailureKind::NEEDS_CORRECTION, reason));
+            }
+            parameters = vec![MailParameter::SmtpUtfEight, MailParameter::Body(MailBodyParameter::EightBitMime)];
+        }
+        let sender = Mail::new(Some(self.settings.from.email.clone()), parameters);
         self.connection.command(sender).await.map_err(|error| failure("the sender", &error))?;
         let mut refusals = Vec::new();
         for to in &self.settings.to {

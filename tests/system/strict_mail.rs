@@ -58,3 +58,18 @@ fn a_refused_login_shows_its_enhanced_code_and_waits_for_an_edit() {
     node.qu("alert edit mail --password hunter2");
     eventually("the mail arrives", || server.transcript().mails.len() == 1);
 }
+
+#[test]
+fn only_a_local_part_outside_ascii_needs_smtputf8() {
+    let old = StrictServer::start(Style::Plain);
+    let node = node_with_mail_alert(&old, "--tls none --to ops@bücher.test");
+    node.qu("alert test mail");
+    assert!(old.transcript().commands.contains(&"RCPT TO:<ops@xn--bcher-kva.test>".to_owned()));
+    node.qu("alert edit mail --to jörg@example.test");
+    assert_contains(node.qu_error("alert test mail"), "does not offer SMTPUTF8");
+
+    let new = StrictServer::start(Style::ImplicitTls);
+    node_with_mail_alert(&new, "--tls implicit --to jörg@example.test").qu("alert test mail");
+    assert!(new.transcript().commands.contains(&"RCPT TO:<jörg@example.test>".to_owned()));
+    assert_contains(&new.transcript().mails[0], "jörg@example.test");
+}

@@ -107,9 +107,23 @@ fn is_loopback(host: &Host) -> bool {
 
 fn parse_mailbox(key: &'static str, role: &str, text: &str) -> Result<Mailbox, Invalid> {
     match text.parse() {
-        Ok(mailbox) if text.len() <= MAX_MAILBOX_BYTES && !text.contains(char::is_control) => Ok(mailbox),
+        Ok(mailbox) if text.len() <= MAX_MAILBOX_BYTES && !text.contains(char::is_control) => {
+            Ok(with_ascii_domain(mailbox))
+        }
         _ => Err(invalid!("the {role} {text:?} is not a mail address, such as ops@example.com").about(key)),
     }
+}
+
+/// Every server takes a domain in Punycode, so only an address whose local part is not in ASCII needs SMTPUTF8.
+fn with_ascii_domain(mut mailbox: Mailbox) -> Mailbox {
+    let domain = mailbox.email.domain();
+    if !domain.is_ascii()
+        && let Ok(Host::Name(ascii)) = domain.parse()
+        && let Ok(email) = lettre::Address::new(mailbox.email.user(), ascii)
+    {
+        mailbox.email = email;
+    }
+    mailbox
 }
 
 impl Destination for SmtpSpec {

@@ -96,6 +96,7 @@ fn run_dialogue(
     };
     let mut reply = "";
     let mut is_greeted = false;
+    let mut is_utf8 = false;
     let mut may_send = style != Style::StartTlsThenLogin;
     loop {
         let line = exchange(reply)?;
@@ -106,6 +107,7 @@ fn run_dialogue(
                 match (style, is_secure) {
                     (Style::StartTlsThenLogin, false) => "250-strict\r\n250 STARTTLS\r\n",
                     (Style::StartTlsThenLogin, true) => "250-strict\r\n250 AUTH LOGIN\r\n",
+                    (Style::ImplicitTls, _) => "250-strict\r\n250-8BITMIME\r\n250 SMTPUTF8\r\n",
                     _ => "250 strict\r\n",
                 }
             }
@@ -118,15 +120,19 @@ fn run_dialogue(
                 may_send = credentials == ["me", "hunter2"].map(|word| BASE64_STANDARD.encode(word) + "\r\n");
                 if may_send { "235 welcome\r\n" } else { "535 5.7.139 hunter2 is wrong\r\n" }
             }
-            (("MAIL" | "RCPT", _), _) if may_send => "250 fine\r\n",
+            (("MAIL" | "RCPT", _), _) if may_send => {
+                is_utf8 |= line.contains(" SMTPUTF8");
+                if is_utf8 || line.is_ascii() { "250 fine\r\n" } else { "553 5.6.7 not in ASCII\r\n" }
+            }
             (("DATA", _), _) if may_send => {
                 let mut lines = vec![exchange("354 go on\r\n")?];
                 while lines.last().unwrap() != ".\r\n" {
                     lines.push(exchange("")?);
                 }
                 lines.pop();
-                let is_well_formed =
-                    |line: &String| line.len() <= 1000 && line.is_ascii() && line.find('\r') == Some(line.len() - 2);
+                let is_well_formed = |line: &String| {
+                    line.len() <= 1000 && (is_utf8 || line.is_ascii()) && line.find('\r') == Some(line.len() - 2)
+                };
                 let has = |header: &&str| lines.iter().any(|line| line.starts_with(header));
                 if lines.iter().all(is_well_formed) && ["Date: ", "From: ", "Message-ID: "].iter().all(has) {
                     transcript.lock().mails.push(lines.concat());
