@@ -2,8 +2,9 @@
 
 use crate::support::{
     Node, assert_contains, eventually,
-    http::Target,
-    smtp::{StrictServer, Style},
+    http::{Target, serve},
+    loopback_listener,
+    smtp::{StrictServer, Style, access_token},
 };
 
 fn node_with_mail_alert(server: &StrictServer, flags: &str) -> Node {
@@ -72,4 +73,28 @@ fn only_a_local_part_outside_ascii_needs_smtputf8() {
     node_with_mail_alert(&new, "--tls implicit --to jörg@example.test").qu("alert test mail");
     assert!(new.transcript().commands.contains(&"RCPT TO:<jörg@example.test>".to_owned()));
     assert_contains(&new.transcript().mails[0], "jörg@example.test");
+}
+
+#[test]
+fn oauth2_logs_in_with_client_credentials_or_a_refresh_token() {
+    let endpoint = serve(loopback_listener(), |request| match request.body.as_str() {
+        "grant_type=client_credentials&client_id=qu&client_secret=hunter2&scope=https%3A%2F%2Fmail.test%2F.default"
+        | "grant_type=refresh_token&client_id=qu&client_secret=hunter2&refresh_token=good" => {
+            (200, format!(r#"{{"access_token": "{}"}}"#, access_token()))
+        }
+        body if body.ends_with("refresh_token=other") => (200, r#"{"access_token": "of another user"}"#.into()),
+        _ => (400, r#"{"error": "invalid_grant", "error_description": "hunter2"}"#.into()),
+    });
+    let server = StrictServer::start(Style::StartTlsThenLogin);
+    let client = format!("--oauth2-token-url http://{endpoint}/ --oauth2-client-id qu --oauth2-client-secret hunter2");
+    let node = node_with_mail_alert(&server, &format!("--user me {client} --oauth2-scopes https://mail.test/.default"));
+    node.qu("alert test mail");
+    node.qu("alert edit mail --oauth2-scopes '' --oauth2-refresh-token good");
+    node.qu("alert test mail");
+    assert_eq!(server.transcript().mails.len(), 2);
+    for (token, error) in [("other", "the login with 535 5.7.8"), ("expired", "400 Bad Request (invalid_grant)")] {
+        node.qu(&format!("alert edit mail --oauth2-refresh-token {token}"));
+        assert!(node.qu_error("alert test mail").trim_end().ends_with(error));
+    }
+    assert_contains(node.qu_error("alert edit mail --password hunter2"), "takes no --password");
 }

@@ -3,13 +3,14 @@
 use lettre::message::Mailbox;
 use url::Url;
 
-use super::destination::{Destination, Policy};
+use super::destination::{Destination, Policy, url_option};
 use crate::model::{
-    Address, Host, Invalid, Secret,
+    Address, FeatureLevel, Host, Invalid, Secret,
     Shape::{Choice, Number, Switch, Text, Words},
     choice, invalid, invalid_field, record,
 };
 
+const V2: FeatureLevel = FeatureLevel::V2;
 const SUBMISSION_PORT: u16 = 587;
 const IMPLICIT_TLS_PORT: u16 = 465;
 const MAX_MAILBOX_BYTES: usize = 512;
@@ -40,6 +41,20 @@ record! {
         tls as "smtp_tls": SmtpTls => Choice(SmtpTls::WORDS).at("tls", "smtp.tls").destination();
         /// The name to send in EHLO [default: this node's address]
         hello as "smtp_hello": String => Text(254).at("hello", "smtp.hello");
+        /// The token endpoint, to log in as the user with OAuth2 instead of a password
+        token_url as "smtp_oauth2_token_url": String
+            => Text(2048).at("oauth2-token-url", "smtp.oauth2.tokenUrl").url().since(V2);
+        /// The id of the OAuth2 client
+        client_id as "smtp_oauth2_client_id": String => Text(512).at("oauth2-client-id", "smtp.oauth2.clientId").since(V2);
+        // The path gives `clientSecretRef`.
+        /// The secret of the OAuth2 client
+        client_secret as "smtp_oauth2_client_secret": Secret
+            => Text(4096).at("oauth2-client-secret", "smtp.oauth2.client").secret().since(V2);
+        /// The scopes to ask for, as in https://outlook.office365.com/.default
+        scopes as "smtp_oauth2_scopes": Vec<String> => Words(32).at("oauth2-scopes", "smtp.oauth2.scopes").since(V2);
+        /// A refresh token, for a provider such as Gmail that does not grant tokens to the client itself
+        refresh_token as "smtp_oauth2_refresh_token": Secret
+            => Text(4096).at("oauth2-refresh-token", "smtp.oauth2.refreshToken").secret().since(V2);
     }
 }
 
@@ -50,7 +65,7 @@ pub struct SmtpSettings {
     pub tls: SmtpTls,
     /// The name for EHLO, if not the local address.
     pub hello: Option<Host>,
-    /// The user name and the password.
+    /// The user name and the password, which is empty with OAuth2.
     pub login: Option<(String, Secret)>,
     pub from: Mailbox,
     pub to: Vec<Mailbox>,
@@ -85,6 +100,32 @@ impl SmtpSpec {
         let to = self.to.iter().map(|to| parse_mailbox("smtp_to", "recipient", to)).collect::<Result<_, _>>()?;
         let from = parse_mailbox("smtp_from", "sender", &self.from)?;
         Ok(SmtpSettings { server: Address { host, port: self.port }, tls, hello, login, from, to })
+    }
+
+    /// `None` unless it logs in with OAuth2.
+    pub fn token_endpoint(&self) -> Result<Option<Url>, Invalid> {
+        (!self.token_url.is_empty()).then(|| url_option("smtp_oauth2_token_url", &self.token_url)).transpose()
+    }
+
+    fn validate_oauth2(&self) -> Result<(), Invalid> {
+        let required = [
+            ("smtp_user", self.user.as_str()),
+            ("smtp_oauth2_token_url", &self.token_url),
+            ("smtp_oauth2_client_id", &self.client_id),
+            ("smtp_oauth2_client_secret", self.client_secret.expose()),
+        ];
+        if let Some((key, _)) = required.into_iter().find(|(_, value)| value.is_empty()) {
+            return Err(invalid_field!("a login with OAuth2 needs {field}", field = key));
+        }
+        if !self.password.is_empty() {
+            return Err(invalid_field!("a login with OAuth2 takes no {smtp_password}", smtp_password));
+        }
+        let is_exposed =
+            |url: Url| url.scheme() == "http" && Address::of_url(&url).is_ok_and(|it| !is_loopback(&it.host));
+        if self.token_endpoint()?.is_some_and(is_exposed) {
+            return Err(invalid_field!("{smtp_oauth2_token_url} must start with https://", smtp_oauth2_token_url));
+        }
+        Ok(())
     }
 
     /// The TLS mode, with `Auto` resolved.
@@ -132,11 +173,12 @@ impl Destination for SmtpSpec {
     }
 
     fn urls(&self) -> Result<Vec<Url>, Invalid> {
-        Ok(Vec::new())
+        Ok(Vec::from_iter(self.token_endpoint()?))
     }
 
     fn hosts(&self) -> Vec<Host> {
-        self.host.parse().into_iter().collect()
+        let of_endpoint = self.token_endpoint().ok().flatten().and_then(|url| Address::of_url(&url).ok());
+        self.host.parse().into_iter().chain(of_endpoint.map(|address| address.host)).collect()
     }
 
     fn receivers(&self) -> Vec<String> {
@@ -144,7 +186,10 @@ impl Destination for SmtpSpec {
     }
 
     fn validate(&self) -> Result<(), Invalid> {
-        if self.user.is_empty() != self.password.is_empty() {
+        let texts = [&self.token_url, &self.client_id, self.client_secret.expose(), self.refresh_token.expose()];
+        if texts.iter().any(|text| !text.is_empty()) || !self.scopes.is_empty() {
+            self.validate_oauth2()?;
+        } else if self.user.is_empty() != self.password.is_empty() {
             return Err(invalid_field!(
                 "set both or neither of {smtp_user} and {smtp_password}",
                 smtp_user,

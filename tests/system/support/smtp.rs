@@ -20,9 +20,14 @@ use super::{fresh_ip, pki};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Style {
     ImplicitTls,
-    /// Offers authentication only after STARTTLS, and then only the LOGIN mechanism.
+    /// Offers authentication only after STARTTLS, and then only the mechanisms LOGIN and XOAUTH2.
     StartTlsThenLogin,
     Plain,
+}
+
+/// The token that the server accepts. As with Microsoft's, it is too long for one command.
+pub fn access_token() -> String {
+    "t".repeat(2000)
 }
 
 /// A running mock mail server.
@@ -106,7 +111,7 @@ fn run_dialogue(
                 is_greeted = name.contains('.');
                 match (style, is_secure) {
                     (Style::StartTlsThenLogin, false) => "250-strict\r\n250 STARTTLS\r\n",
-                    (Style::StartTlsThenLogin, true) => "250-strict\r\n250 AUTH LOGIN\r\n",
+                    (Style::StartTlsThenLogin, true) => "250-strict\r\n250 AUTH LOGIN XOAUTH2\r\n",
                     (Style::ImplicitTls, _) => "250-strict\r\n250-8BITMIME\r\n250 SMTPUTF8\r\n",
                     _ => "250 strict\r\n",
                 }
@@ -119,6 +124,12 @@ fn run_dialogue(
                 let credentials = [exchange("334 VXNlcm5hbWU6\r\n")?, exchange("334 UGFzc3dvcmQ6\r\n")?];
                 may_send = credentials == ["me", "hunter2"].map(|word| BASE64_STANDARD.encode(word) + "\r\n");
                 if may_send { "235 welcome\r\n" } else { "535 5.7.139 hunter2 is wrong\r\n" }
+            }
+            (("AUTH", "XOAUTH2"), Style::StartTlsThenLogin) if is_secure => {
+                let expected = BASE64_STANDARD.encode(format!("user=me\x01auth=Bearer {}\x01\x01", access_token()));
+                may_send = exchange("334 \r\n")?.trim_end() == expected;
+                // As Gmail does, it sends the error as a challenge.
+                if may_send || exchange("334 e30=\r\n")? != "\r\n" { "235 welcome\r\n" } else { "535 5.7.8 no\r\n" }
             }
             (("MAIL" | "RCPT", _), _) if may_send => {
                 is_utf8 |= line.contains(" SMTPUTF8");

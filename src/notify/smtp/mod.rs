@@ -1,7 +1,10 @@
 //! Mail, over SMTP.
 
+mod oauth2;
+
 use std::{fmt::Display, net::IpAddr, time::Duration};
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use lettre::{
     message::header::{ContentType, HeaderName, HeaderValue, MIME_VERSION_1_0},
     transport::smtp::{
@@ -18,7 +21,7 @@ use super::channel::{Channel, Outgoing, Transport};
 use crate::{
     engine::outbox::{FailureKind, SendFailure, SendResult},
     model::{
-        Host,
+        Host, Secret,
         alert::{SmtpSettings, SmtpSpec, SmtpTls},
         text::root_cause,
     },
@@ -41,11 +44,15 @@ impl Channel for SmtpSpec {
         let timed_out =
             |kind| SendFailure::new(kind, format_args!("the mail server {} did not answer in time", settings.server));
 
+        let access_token = match self.token_endpoint()? {
+            Some(endpoint) => Some(oauth2::access_token(self, endpoint, &transport.http).await?),
+            None => None,
+        };
         let connecting = timeout(CONNECT_TIMEOUT, Session::connect(transport, &settings));
         let mut session = connecting.await.map_err(|_| timed_out(FailureKind::Unreachable))??;
         let sending = async {
             session.start_tls().await?;
-            session.log_in().await?;
+            session.log_in(access_token.as_ref()).await?;
             session.submit(&mail).await
         };
         let warning = timeout(SESSION_TIMEOUT, sending).await.map_err(|_| timed_out(FailureKind::Temporary))??;
@@ -125,13 +132,32 @@ impl<'a> Session<'a> {
     }
 
     /// Authenticates, if the alert has a login.
-    async fn log_in(&mut self) -> Result<(), SendFailure> {
+    async fn log_in(&mut self, access_token: Option<&Secret>) -> Result<(), SendFailure> {
         let Some((user, password)) = &self.settings.login else { return Ok(()) };
+        if let Some(token) = access_token {
+            return self.log_in_with_token(user, token).await;
+        }
         let credentials = Credentials::new(user.clone(), password.expose().to_owned());
         let Err(error) = self.connection.auth(&[Mechanism::Plain, Mechanism::Login], &credentials).await else {
             return Ok(());
         };
         Err(login_failure(&error))
+    }
+
+    /// lettre would put the token into the AUTH command, for which it is too long, and cannot answer Gmail's challenge.
+    async fn log_in_with_token(&mut self, user: &str, token: &Secret) -> Result<(), SendFailure> {
+        if !self.connection.server_info().supports_auth_mechanism(Mechanism::Xoauth2) {
+            return Err(SendFailure::new(FailureKind::NEEDS_CORRECTION, "the mail server does not offer XOAUTH2"));
+        }
+        let response = BASE64_STANDARD.encode(format!("user={user}\x01auth=Bearer {}\x01\x01", token.expose()));
+        // A server may send its error as a further challenge, and gives the status only after an empty line.
+        for line in ["AUTH XOAUTH2", &response, ""] {
+            let reply = self.connection.command(format!("{line}\r\n")).await.map_err(|error| login_failure(&error))?;
+            if reply.has_code(235) {
+                return Ok(());
+            }
+        }
+        Err(SendFailure::new(FailureKind::Temporary, "the mail server did not finish the login"))
     }
 
     /// Sends `mail` to every recipient that the server accepts, so that one mistyped address does not block the others.
