@@ -55,7 +55,7 @@ spec:
                 maxLength: 317
                 type: string
               groups:
-                description: Groups with headings of your own, in this order
+                description: All groups, with headings of your own, in this order
                 items:
                   properties:
                     components:
@@ -112,7 +112,7 @@ spec:
                 maxLength: 253
                 type: string
               logo:
-                description: "The logo: an https URL, a data URL or SVG text, of up to 100 kB"
+                description: "The logo: an https URL, or an image of up to 70 kB as a data URL or as SVG text"
                 maxLength: 100000
                 type: string
               namespaces:
@@ -131,7 +131,7 @@ spec:
                 maxLength: 2048
                 type: string
               title:
-                description: The heading of the page
+                description: The heading of the page, which is required
                 maxLength: 200
                 type: string
             required:

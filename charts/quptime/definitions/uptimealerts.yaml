@@ -78,6 +78,33 @@ spec:
                     - name
                     type: object
                 type: object
+              apprise:
+                description: Options for apprise
+                properties:
+                  tag:
+                    description: Notify only the services with these tags, as Apprise reads them
+                    maxLength: 512
+                    type: string
+                  url:
+                    description: The URL that notifies a stored configuration, as in http://apprise:8000/notify/KEY
+                    maxLength: 2048
+                    type: string
+                  urlSecretRef:
+                    description: "The URL that notifies a stored configuration, as in http://apprise:8000/notify/KEY. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
               bodyTemplate:
                 description: A Go template for the body
                 maxLength: 16384
@@ -132,6 +159,121 @@ spec:
                 properties:
                   webhookSecretRef:
                     description: "The URL of the webhook. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - webhookSecretRef
+                type: object
+              googlechat:
+                description: Options for googlechat
+                properties:
+                  webhookSecretRef:
+                    description: "The URL of the incoming webhook. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - webhookSecretRef
+                type: object
+              gotify:
+                description: Options for gotify
+                properties:
+                  tokenSecretRef:
+                    description: "The application's token, unless the URL has it. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: The URL of the server, which may end in /message?token=…
+                    maxLength: 2048
+                    type: string
+                  urlSecretRef:
+                    description: "The URL of the server, which may end in /message?token=…. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+              matrix:
+                description: Options for matrix
+                properties:
+                  room:
+                    description: "The room's id or alias, as in !abc:example.com or #ops:example.com"
+                    maxLength: 255
+                    type: string
+                  tokenSecretRef:
+                    description: "The account's access token. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: The URL of the account's homeserver, as in https://matrix.example.com
+                    maxLength: 2048
+                    type: string
+                required:
+                - room
+                - tokenSecretRef
+                - url
+                type: object
+              mattermost:
+                description: Options for mattermost
+                properties:
+                  channel:
+                    description: The channel, if not the webhook's own
+                    maxLength: 256
+                    type: string
+                  webhookSecretRef:
+                    description: "The URL of the incoming webhook. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -268,6 +410,50 @@ spec:
                 required:
                 - routingKeySecretRef
                 type: object
+              pushover:
+                description: Options for pushover
+                properties:
+                  tokenSecretRef:
+                    description: "The application's API token. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: "The URL of the API [default: https://api.pushover.net]"
+                    maxLength: 2048
+                    type: string
+                  userKey:
+                    description: The key of the user or the group
+                    maxLength: 256
+                    type: string
+                  userKeySecretRef:
+                    description: "The key of the user or the group. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - tokenSecretRef
+                type: object
               recoveryDelay:
                 description: "How long a recovery must last before it is notified [default: 1m for pagerduty, else 0s]"
                 maxLength: 32
@@ -278,10 +464,68 @@ spec:
                 maxLength: 32
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
+              rocketchat:
+                description: Options for rocketchat
+                properties:
+                  webhookSecretRef:
+                    description: "The URL of the incoming webhook. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - webhookSecretRef
+                type: object
               selector:
                 description: Attach the alert to the checks with these labels, as in team=db,env!=dev
                 maxLength: 1024
                 type: string
+              signal:
+                description: Options for signal
+                properties:
+                  from:
+                    description: The number that the server has registered, as in +15551234567
+                    maxLength: 16
+                    type: string
+                  to:
+                    description: The recipients' numbers, or the id of one group, which starts with group.
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 64
+                    type: array
+                  url:
+                    description: The URL of the signal-cli-rest-api server
+                    maxLength: 2048
+                    type: string
+                  urlSecretRef:
+                    description: "The URL of the signal-cli-rest-api server. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - from
+                - to
+                type: object
               slack:
                 description: Options for slack
                 properties:
@@ -318,6 +562,55 @@ spec:
                     description: The host name of the mail server
                     maxLength: 254
                     type: string
+                  oauth2:
+                    description: Options for oauth2
+                    properties:
+                      clientId:
+                        description: The id of the OAuth2 client
+                        maxLength: 512
+                        type: string
+                      clientSecretRef:
+                        description: "The secret of the OAuth2 client. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                        properties:
+                          key:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      refreshTokenSecretRef:
+                        description: "A refresh token, for a provider such as Gmail that does not grant tokens to the client itself. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                        properties:
+                          key:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      scopes:
+                        description: The scopes to ask for, as in https://outlook.office365.com/.default
+                        items:
+                          maxLength: 4096
+                          type: string
+                        maxItems: 32
+                        type: array
+                      tokenUrl:
+                        description: The token endpoint, to log in as the user with OAuth2 instead of a password
+                        maxLength: 2048
+                        type: string
+                    type: object
                   passwordSecretRef:
                     description: "The password to log in with. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
@@ -458,6 +751,50 @@ spec:
                     - name
                     type: object
                 type: object
+              twilio:
+                description: Options for twilio
+                properties:
+                  accountSid:
+                    description: The account's SID, which starts with AC
+                    maxLength: 64
+                    type: string
+                  apiKeySid:
+                    description: The SID of an API key, if the token is that key's secret
+                    maxLength: 64
+                    type: string
+                  from:
+                    description: "The sender: a number, a name, or the SID of a messaging service"
+                    maxLength: 64
+                    type: string
+                  to:
+                    description: One recipient's number, as in +15551234567
+                    maxLength: 1024
+                    type: string
+                  tokenSecretRef:
+                    description: "The account's auth token, or the API key's secret. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  url:
+                    description: "The URL of the API [default: https://api.twilio.com]"
+                    maxLength: 2048
+                    type: string
+                required:
+                - accountSid
+                - from
+                - to
+                - tokenSecretRef
+                type: object
               webhook:
                 description: Options for webhook
                 properties:
@@ -521,10 +858,50 @@ spec:
                     - name
                     type: object
                 type: object
+              zulip:
+                description: Options for zulip
+                properties:
+                  apiKeySecretRef:
+                    description: "The bot's API key. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  channel:
+                    description: The channel's name or id
+                    maxLength: 256
+                    type: string
+                  email:
+                    description: The bot's mail address
+                    maxLength: 512
+                    type: string
+                  topic:
+                    description: "The topic [default: qu]"
+                    maxLength: 60
+                    type: string
+                  url:
+                    description: The URL of the organization, as in https://example.zulipchat.com
+                    maxLength: 2048
+                    type: string
+                required:
+                - apiKeySecretRef
+                - channel
+                - email
+                - url
+                type: object
             type: object
             x-kubernetes-validations:
-            - message: "set exactly one channel: smtp, discord, slack, pagerduty, alertmanager, ntfy, telegram, teams, webhook or deadman"
-              rule: "[has(self.smtp), has(self.discord), has(self.slack), has(self.pagerduty), has(self.alertmanager), has(self.ntfy), has(self.telegram), has(self.teams), has(self.webhook), has(self.deadman)].exists_one(set, set)"
+            - message: "set exactly one channel: smtp, discord, slack, pagerduty, alertmanager, ntfy, telegram, teams, webhook, deadman, pushover, gotify, matrix, mattermost, googlechat, rocketchat, zulip, signal, twilio or apprise"
+              rule: "[has(self.smtp), has(self.discord), has(self.slack), has(self.pagerduty), has(self.alertmanager), has(self.ntfy), has(self.telegram), has(self.teams), has(self.webhook), has(self.deadman), has(self.pushover), has(self.gotify), has(self.matrix), has(self.mattermost), has(self.googlechat), has(self.rocketchat), has(self.zulip), has(self.signal), has(self.twilio), has(self.apprise)].exists_one(set, set)"
           status:
             default:
               observedGeneration: -1
