@@ -109,6 +109,7 @@ function enableImageChoice(input) {
 }
 
 localiseTimes(document);
+for (const url of document.querySelectorAll(".url")) url.textContent = new URL(url.textContent, location);
 document.querySelectorAll("[data-fills]").forEach(enableImageChoice);
 document.querySelectorAll("[data-copies]").forEach(enableCopying);
 addEventListener("pointerover", (event) => showStep(event.target));
