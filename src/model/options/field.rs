@@ -22,6 +22,8 @@ pub struct Field {
     pub secrecy: Secrecy,
     /// The lowest feature level at which it may be set.
     pub level: FeatureLevel,
+    /// Recognizes the values that need feature level 2, in an option that level 1 has too.
+    pub level_2_values: Option<ValueTest>,
     /// The command line takes it as a positional argument, so a form asks for it although it has no flag.
     pub is_argument: bool,
     /// The value may be a URL, whose credentials are hidden wherever it is shown.
@@ -42,6 +44,17 @@ pub struct Field {
     pub is_in_notifications: bool,
     /// For [`Shape::References`], the noun of the items that it names.
     pub refers_to: &'static str,
+}
+
+/// A test of a text, or of each text in a list.
+#[derive(Debug, Clone, Copy)]
+pub struct ValueTest(pub fn(&str) -> bool);
+
+/// Functions cannot be compared, and a field's key already tells it from the others.
+impl PartialEq for ValueTest {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 /// The type of an option's value, with its bounds.
@@ -140,6 +153,7 @@ impl Shape {
             presence: Presence::Optional,
             secrecy: Secrecy::Public,
             level: FeatureLevel::V1,
+            level_2_values: None,
             is_argument: false,
             is_url: false,
             is_image: false,
@@ -195,6 +209,11 @@ impl Field {
     /// Marks an option that nodes below `level` cannot read.
     pub const fn since(self, level: FeatureLevel) -> Self {
         Self { level, ..self }
+    }
+
+    /// Marks an option of which nodes at feature level 1 cannot read the values that `is_new` accepts.
+    pub const fn with_level_2_values(self, is_new: fn(&str) -> bool) -> Self {
+        Self { level_2_values: Some(ValueTest(is_new)), ..self }
     }
 
     pub const fn argument(self) -> Self {

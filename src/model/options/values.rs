@@ -50,9 +50,15 @@ impl Field {
         let level = |found: &FieldValue<'_>| match found.field.shape {
             Shape::Kind(kinds) => kinds.iter().find(|kind| found.value == kind.word).map(|kind| kind.level),
             Shape::Statuses => Statuses::deserialize(found.value).ok().map(|set| set.level().max(found.field.level)),
+            _ if found.field.has_level_2_value(found.value) => Some(found.field.level.max(FeatureLevel::V2)),
             _ => Some(found.field.level),
         };
         self.walk(value).iter().filter_map(level).max().unwrap_or_default()
+    }
+
+    fn has_level_2_value(&self, value: &Value) -> bool {
+        let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+        self.level_2_values.is_some_and(|test| values.iter().filter_map(Value::as_str).any(test.0))
     }
 
     /// The highest feature level that any value can need.
@@ -60,6 +66,7 @@ impl Field {
         match self.shape {
             Shape::Kind(kinds) => kinds.iter().map(|kind| kind.level).fold(self.level, Ord::max),
             Shape::Statuses => self.level.max(FeatureLevel::V2),
+            _ if self.level_2_values.is_some() => self.level.max(FeatureLevel::V2),
             shape => shape.members().iter().map(Self::max_level).fold(self.level, Ord::max),
         }
     }
