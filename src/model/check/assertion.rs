@@ -1,6 +1,7 @@
 //! Assertions about a response, such as `$.status == ok` or `Content-Type contains json`.
 //!
-//! An assertion is a subject, optionally inside `len(…)`, and then an operator with its operand.
+//! An assertion is a subject, and then an operator with its operand. The subject may be inside `len(…)`, `size(…)` or
+//! `any(…)`, or be followed by `?` if it need not be there.
 
 use std::cmp::Ordering;
 
@@ -17,18 +18,34 @@ const MAX_REGEX_NESTING: u32 = 32;
 
 /// Longer operators come before their prefixes.
 const OPERATORS: [&str; 8] = ["==", "!=", "<=", ">=", "<", ">", "contains ", "matches "];
+const NEGATED_OPERATORS: [&str; 2] = ["not contains ", "not matches "];
 
 /// A parsed assertion. The subject `S` is a JSONPath or a header name.
 pub struct Assertion<S> {
     /// As the user wrote it, for messages.
     pub text: String,
     pub subject: S,
-    /// Set if the subject is inside `len(…)`.
-    count: Option<Count>,
+    form: Form,
     predicate: Predicate,
 }
 
+/// How the predicate is applied to the values that the subject selects.
+#[derive(PartialEq)]
+enum Form {
+    /// There is a value, and it holds for every one.
+    Every,
+    /// `SUBJECT?`: it holds for every value, if there are any.
+    Optional,
+    /// `any(SUBJECT)`: it holds for at least one value.
+    Any,
+    /// `len(SUBJECT)`: it holds for their number.
+    Len(Count),
+    /// `size(SUBJECT)`: it holds for the items in a list, or the bytes in the text of any other value.
+    Size,
+}
+
 /// What `len(…)` counts.
+#[derive(PartialEq)]
 enum Count {
     /// The members of the one list or object that a plain path selects.
     Members,
@@ -49,6 +66,8 @@ enum Predicate {
     },
     Contains(String),
     Matches(Regex),
+    /// `not contains` or `not matches`.
+    Not(Box<Predicate>),
 }
 
 /// The value on the right side of an operator.
@@ -62,12 +81,12 @@ impl<S> Assertion<S> {
     pub fn parse(text: &str, parse_subject: impl FnOnce(&str) -> Result<S, Invalid>) -> Result<Self, Invalid> {
         let text = text.trim();
         let (subject, predicate) = split_subject(text);
-        let counted = subject.strip_prefix("len(").and_then(|inner| inner.strip_suffix(')'));
+        let (form, subject) = Form::parse(subject);
         let quote = |error: Invalid| error.context(format_args!("{:?}", shorten(text, 80)));
         Ok(Self {
             text: text.to_owned(),
-            subject: parse_subject(counted.unwrap_or(subject)).map_err(quote)?,
-            count: counted.map(Count::of_path),
+            subject: parse_subject(subject).map_err(quote)?,
+            form,
             predicate: Predicate::parse(predicate.trim()).map_err(quote)?,
         })
     }
@@ -86,10 +105,49 @@ impl<S> Assertion<S> {
 
     /// Tests every value that the subject selected. The error describes the first one that fails.
     pub fn evaluate(&self, values: &[&Value]) -> Result<(), String> {
-        match &self.count {
-            Some(count) => self.predicate.evaluate(&[&count.apply(values).into()]),
-            None => self.predicate.evaluate(values),
+        match &self.form {
+            Form::Optional if values.is_empty() => Ok(()),
+            Form::Any if values.iter().any(|value| self.predicate.is_true_of(value)) => Ok(()),
+            Form::Every | Form::Optional | Form::Any => self.predicate.evaluate(values),
+            Form::Len(count) => self.predicate.evaluate(&[&count.apply(values).into()]),
+            Form::Size if values.is_empty() => self.predicate.evaluate(&[&0.into()]),
+            Form::Size => values.iter().try_for_each(|value| self.predicate.evaluate(&[&size_of_value(value).into()])),
         }
+    }
+}
+
+/// Whether an assertion has syntax that nodes at feature level 1 cannot read.
+pub fn needs_level_2(text: &str) -> bool {
+    let (subject, predicate) = split_subject(text.trim());
+    !matches!(Form::parse(subject).0, Form::Every | Form::Len(_)) || predicate.trim_start().starts_with("not ")
+}
+
+impl Form {
+    /// Returns the form, and the subject without it.
+    fn parse(subject: &str) -> (Self, &str) {
+        let argument = |function: &str| subject.strip_prefix(function)?.strip_prefix('(')?.strip_suffix(')');
+        if let Some(path) = argument("len") {
+            (Self::Len(Count::of_path(path)), path)
+        } else if let Some(path) = argument("size") {
+            (Self::Size, path)
+        } else if let Some(path) = argument("any") {
+            (Self::Any, path)
+        } else if let Some(path) = subject.strip_suffix('?')
+            // PostgreSQL names a column `?column?`.
+            && !path.starts_with('?')
+        {
+            (Self::Optional, path)
+        } else {
+            (Self::Every, subject)
+        }
+    }
+}
+
+fn size_of_value(value: &Value) -> usize {
+    match value {
+        Value::Null => 0,
+        Value::Array(items) => items.len(),
+        other => as_text(other).len(),
     }
 }
 
@@ -116,9 +174,12 @@ impl Predicate {
             "absent" => return Ok(Self::Absent),
             _ => {}
         }
+        if NEGATED_OPERATORS.iter().any(|operator| text.starts_with(operator)) {
+            return Ok(Self::Not(Box::new(Self::parse(&text["not ".len()..])?)));
+        }
         let Some(operator) = OPERATORS.into_iter().find(|operator| text.starts_with(operator)) else {
             return Err(invalid!(
-                "expected ==, !=, <, <=, >, >=, contains or matches with a value, or else exists or absent"
+                "expected ==, !=, <, <=, >, >=, [not] contains or [not] matches with a value, or else exists or absent"
             ));
         };
         let source = text[operator.len()..].trim();
@@ -172,6 +233,7 @@ impl Predicate {
                 other => as_text(other).contains(text),
             },
             Self::Matches(regex) => regex.is_match(&as_text(value)),
+            Self::Not(predicate) => !predicate.is_true_of(value),
         }
     }
 }
@@ -204,7 +266,7 @@ fn split_subject(text: &str) -> (&str, &str) {
 pub fn split_comparison(text: &str) -> Option<(&str, &'static str, String)> {
     let (subject, predicate) = split_subject(text.trim());
     let predicate = predicate.trim();
-    let operator = OPERATORS.into_iter().find(|operator| predicate.starts_with(operator))?;
+    let operator = OPERATORS.into_iter().chain(NEGATED_OPERATORS).find(|operator| predicate.starts_with(operator))?;
     Some((subject, operator.trim_end(), Literal::parse(predicate[operator.len()..].trim()).text))
 }
 
@@ -316,6 +378,14 @@ mod tests {
             "len($.nodes[?@.up == false]) <= 1",
             "$.error absent",
             "$.status",
+            "$.error? != true",
+            "$.none? == null",
+            "$.status not matches ^e",
+            "$.tags not contains a",
+            "any($.nodes[*].up) == false",
+            "size($.status) == 2",
+            "size($.nodes) == 2",
+            "size($.missing) == 0",
         ] {
             assert_eq!(evaluate(text), Ok(()), "{text}");
         }
@@ -331,9 +401,21 @@ mod tests {
             ("$.id == 9007199254740992", "9007199254740993"),
             ("len($.tags) > 1", "1"),
             ("$.load absent", "0.5"),
+            ("$.status? != ok", "\"ok\""),
+            ("$.status not contains k", "\"ok\""),
+            ("$.missing not matches x", "nothing"),
+            ("any($.nodes[*].name) == y", "\"x y\""),
+            ("any($.missing) != 1", "nothing"),
+            ("size($.version) > 3", "3"),
         ] {
             assert_eq!(evaluate(text), Err(found.into()), "{text}");
         }
+    }
+
+    #[test]
+    fn only_new_syntax_needs_level_2() {
+        assert!(["$.a? == 1", "any($.a) == 1", "size(Server) > 1", "$.a not matches x"].into_iter().all(needs_level_2));
+        assert!(!["$.a == not x?", "len($.a[?@.b]) > 1", "not exists"].into_iter().any(needs_level_2));
     }
 
     #[test]

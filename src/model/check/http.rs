@@ -7,7 +7,7 @@ use url::Url;
 
 use super::{
     Check, CheckType, Expectations, MAX_STEPS, OAuth2Options, RequestOptions, Statuses, Step, TargetForm, TlsOptions,
-    flow, parse_url,
+    assertion::needs_level_2, flow, parse_url,
 };
 use crate::model::{
     FeatureLevel, Invalid, LazyBox, Secret,
@@ -47,9 +47,11 @@ record! {
         /// A regular expression that the first 16 MiB of the body must match
         body_regex: String => Text(1024).at("body-regex", "http.bodyRegex");
         /// Assertions about a JSON body of up to 1 MiB, such as `$.status == ok`
-        expect_json: Vec<String> => Phrases(16).at("expect-json", "http.expectJson");
+        expect_json: Vec<String>
+            => Phrases(16).at("expect-json", "http.expectJson").with_level_2_values(needs_level_2);
         /// Assertions about the response headers, such as `Content-Type contains json`
-        expect_headers: Vec<String> => Phrases(16).at("expect-header", "http.expectHeaders");
+        expect_headers: Vec<String>
+            => Phrases(16).at("expect-header", "http.expectHeaders").with_level_2_values(needs_level_2);
         /// The HTTP version; over TLS, auto prefers HTTP/2, and http1 uses it only if the server has no other [default: http1]
         version as "http_version": HttpVersion => Choice(HttpVersion::WORDS).at("http-version", "http.version");
         /// The URL of an HTTP proxy, with a user and a password if it needs them

@@ -19,6 +19,12 @@ fn a_check_is_no_larger_than_in_the_first_release() {
 }
 
 #[test]
+fn an_assertion_that_the_first_release_refuses_raises_the_level() {
+    let level = |assertion: &str| decode("http", json!({ "expect_json": ["$.a", assertion] })).level();
+    assert_eq!(["$.b != 1", "$.b? != 1"].map(level).map(|level| level.0), [1, 2]);
+}
+
+#[test]
 fn a_status_that_the_first_release_refuses_raises_the_level() {
     use crate::model::FeatureLevel;
     let level = |statuses: Value| decode("http", json!({ "expect_status": statuses })).level();

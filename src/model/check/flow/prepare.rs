@@ -135,7 +135,7 @@ fn expand_headers(
 fn expand_assertion(template: &str, variables: &Variables) -> Result<String, Invalid> {
     match split_comparison(template) {
         Some((subject, operator, operand)) if operand.contains("$(") => {
-            let escape: Escape = if operator == "matches" { escape::regex } else { escape::verbatim };
+            let escape: Escape = if operator.ends_with("matches") { escape::regex } else { escape::verbatim };
             let operand = variables.expand(&operand, escape)?;
             // Without quotes, 19.90 is also equal to 19.9.
             let is_number = ["==", "!="].contains(&operator) && operand.parse::<Number>().is_ok();
