@@ -4,7 +4,11 @@ use memchr::memmem;
 use serde::de::IgnoredAny;
 use serde_json::{Deserializer, Value};
 
-use super::{expectations::Expectations, stream_regex::RegexSearch};
+use super::{
+    body_assertion::{BodyAssertion, BodyPattern},
+    expectations::{Expectations, describe_failure},
+    stream_regex::RegexSearch,
+};
 use crate::model::text::shorten;
 
 /// How much of a body is searched, after decompression.
@@ -32,11 +36,24 @@ pub struct BodySearch<'a> {
     /// The start of the text, if there are assertions about JSON.
     json: Option<String>,
     is_json_cut: bool,
+    /// The search for each pattern among the assertions about the body.
+    patterns: Vec<(&'a BodyPattern, RegexSearch<'a>)>,
+    /// The bytes of text so far.
+    size: usize,
+    /// The text so far, while an assertion needs its length and it may still be a JSON list within the limit.
+    list: Option<String>,
 }
 
 impl<'a> BodySearch<'a> {
     pub fn new(expectations: &'a Expectations, length: BodyLength) -> Self {
+        let patterns = expectations.body.iter().filter_map(|assertion| match assertion {
+            BodyAssertion::Pattern(pattern) => Some((pattern, RegexSearch::new(&pattern.regex))),
+            BodyAssertion::Size(_) | BodyAssertion::Length(_) => None,
+        });
         Self {
+            patterns: patterns.collect(),
+            size: 0,
+            list: expectations.body.iter().any(|it| matches!(it, BodyAssertion::Length(_))).then(String::new),
             expectations,
             length,
             required: TextSearch::new(&expectations.contains),
@@ -52,9 +69,12 @@ impl<'a> BodySearch<'a> {
         for search in self.required.iter_mut().chain(&mut self.forbidden) {
             search.feed(text);
         }
-        if let Some(regex) = &mut self.regex {
+        for regex in self.regex.iter_mut().chain(self.patterns.iter_mut().map(|(_, search)| search)) {
             regex.feed(text);
         }
+        self.size += text.len();
+        self.list = self.list.take().map(|list| list + text);
+        self.list.take_if(|list| list.len() > MAX_JSON_BYTES || list.starts_with(|first| first != '['));
         if let Some(json) = &mut self.json
             && !self.is_json_cut
         {
@@ -65,13 +85,14 @@ impl<'a> BodySearch<'a> {
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.json.as_ref().map_or(0, String::len)
+        self.json.iter().chain(&self.list).map(String::len).sum()
     }
 
     /// Whether more text cannot change the result. This is cheap enough to ask after every piece.
     pub fn is_decided(&self) -> bool {
         let has_failed = self.has_forbidden_text() || (self.is_json_cut && self.length == BodyLength::Known);
         let needs_more = self.forbidden.is_some()
+            || self.expectations.reads_whole_body
             || !self.has_required_text()
             || self.regex.as_ref().is_some_and(|regex| !regex.has_matched())
             || (self.json.is_some() && !self.is_json_cut);
@@ -83,7 +104,8 @@ impl<'a> BodySearch<'a> {
     /// Forbidden text may always follow, so a check that has some must wait until `is_time_up`.
     pub fn suffices(&self, is_time_up: bool) -> bool {
         let has_document = |json: &str| self.length != BodyLength::Known && first_document(json).is_some();
-        (self.forbidden.is_none() || is_time_up)
+        !self.expectations.reads_whole_body
+            && (self.forbidden.is_none() || is_time_up)
             && self.has_required_text()
             && self.regex.as_ref().is_none_or(RegexSearch::matches_whatever_follows)
             && self.json.as_deref().is_none_or(has_document)
@@ -112,13 +134,37 @@ impl<'a> BodySearch<'a> {
                 return Err(format!("body regex miss{scope}"));
             }
         }
-        if self.forbidden.is_some() && !is_all_there_is {
+        let has_forbidden_pattern = self.patterns.iter().any(|(pattern, _)| pattern.is_forbidden);
+        if (self.forbidden.is_some() || has_forbidden_pattern) && !is_all_there_is {
             return Err(format!("the body is larger than {limit} MiB, so not all of it can be searched"));
         }
+        self.verify_assertions()?;
         let Some(json) = &self.json else { return Ok(()) };
         let json = if is_whole { json } else { first_document(json).ok_or_else(too_large_for_json)? };
         let document: Value = serde_json::from_str(json).map_err(|error| format!("the body is not JSON: {error}"))?;
         self.expectations.verify_json(&document, redact)
+    }
+
+    fn verify_assertions(&self) -> Result<(), String> {
+        for (pattern, search) in &self.patterns {
+            if search.matches_at_end() == pattern.is_forbidden {
+                return Err(format!("expected {}", shorten(&pattern.text, 120)));
+            }
+        }
+        for assertion in &self.expectations.body {
+            let (assertion, number) = match assertion {
+                BodyAssertion::Pattern(_) => continue,
+                BodyAssertion::Size(assertion) => (assertion, self.size),
+                BodyAssertion::Length(assertion) => (assertion, self.items_in_list().unwrap_or(self.size)),
+            };
+            assertion.evaluate(&[&number.into()]).map_err(|found| describe_failure(assertion, &found))?;
+        }
+        Ok(())
+    }
+
+    fn items_in_list(&self) -> Option<usize> {
+        let list = self.list.as_ref().filter(|list| list.ends_with(']'))?;
+        Some(serde_json::from_str::<Vec<IgnoredAny>>(list).ok()?.len())
     }
 
     fn has_required_text(&self) -> bool {

@@ -5,8 +5,9 @@ use serde_json::Value;
 use serde_json_path::JsonPath;
 
 use super::{
-    BodySearch, HttpSpec,
+    HttpSpec,
     assertion::{Assertion, parse_json_path},
+    body_assertion::BodyAssertion,
     stream_regex::StreamRegex,
 };
 use crate::model::{Invalid, invalid, invalid_field, text::shorten};
@@ -17,6 +18,9 @@ pub struct Expectations {
     pub(super) lacks: String,
     pub(super) regex: Option<StreamRegex>,
     pub(super) json: Vec<Assertion<JsonPath>>,
+    pub(super) body: Vec<BodyAssertion>,
+    /// Whether the body is read to its end, even if its start decides the other tests.
+    pub(super) reads_whole_body: bool,
     headers: Vec<Assertion<HeaderName>>,
 }
 
@@ -30,7 +34,10 @@ impl Expectations {
                 Some(StreamRegex::parse(pattern).map_err(|error| invalid_field!("{body_regex}: {error}", body_regex))?)
             }
         };
+        let body: Result<_, _> = options.expect_body.iter().map(|text| BodyAssertion::parse(text)).collect();
         let expectations = Self {
+            body: body.map_err(|error| invalid_field!("{expect_body} {error}", expect_body))?,
+            reads_whole_body: options.read_body || !options.expect_body.is_empty(),
             contains: spec.body_match.clone(),
             lacks: options.body_lacks.clone(),
             regex,
@@ -47,7 +54,8 @@ impl Expectations {
     }
 
     /// Makes messages quote these texts for the assertions: their templates, which do not have the values of variables.
-    pub(super) fn quote_as(&mut self, json: &[String], headers: &[String]) {
+    pub(super) fn quote_as(&mut self, json: &[String], headers: &[String], body: &[String]) {
+        self.body.iter_mut().zip(body).for_each(|(assertion, template)| assertion.quote_as(template));
         let texts = self.json.iter_mut().map(|assertion| &mut assertion.text);
         let texts = texts.chain(self.headers.iter_mut().map(|assertion| &mut assertion.text));
         for (text, template) in texts.zip(json.iter().chain(headers)) {
@@ -56,7 +64,8 @@ impl Expectations {
     }
 
     pub fn needs_body(&self) -> bool {
-        !self.contains.is_empty() || !self.lacks.is_empty() || self.regex.is_some() || !self.json.is_empty()
+        let searches_text = !self.contains.is_empty() || !self.lacks.is_empty() || self.regex.is_some();
+        searches_text || !self.json.is_empty() || self.reads_whole_body
     }
 
     /// Describes the first assertion that fails. `redact` removes secrets from the value before it is shortened.
@@ -71,14 +80,6 @@ impl Expectations {
             }
         }
         Ok(())
-    }
-
-    /// Like [`Self::verify_headers`], for a body that has been read whole.
-    #[allow(dead_code)]
-    pub fn verify_body(&self, text: &str, redact: impl Fn(String) -> String) -> Result<(), String> {
-        let mut search = BodySearch::new(self, super::BodyLength::Known);
-        search.feed(text);
-        search.finish(true, redact)
     }
 
     /// Like [`Self::verify_headers`], for the body as JSON.
@@ -110,6 +111,6 @@ fn joined_header(headers: &HeaderMap, name: &HeaderName) -> Option<Value> {
     if values.is_empty() { None } else { Some(values.join(", ").into()) }
 }
 
-fn describe_failure<S>(assertion: &Assertion<S>, found: &str) -> String {
+pub(super) fn describe_failure<S>(assertion: &Assertion<S>, found: &str) -> String {
     format!("expected {}, and found {}", shorten(&assertion.text, 120), shorten(found, 80))
 }

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::model::{
     FeatureLevel, Invalid, LazyBox, Secret,
-    Shape::{self, Choice, Document, Map, Number, Phrases, Text},
+    Shape::{self, Choice, Document, Map, Number, Phrases, Switch, Text},
     choice, invalid_field, record,
 };
 
@@ -52,6 +52,10 @@ record! {
         /// Assertions about the response headers, such as `Content-Type contains json`
         expect_headers: Vec<String>
             => Phrases(16).at("expect-header", "http.expectHeaders").with_level_2_values(needs_level_2);
+        /// Assertions about the whole body, such as `size > 100` or `text not matches error 5..`
+        expect_body: Vec<String> => Phrases(16).at("expect-body", "http.expectBody").since(FeatureLevel::V2);
+        /// Read the body to its end, or to 16 MiB, so that the check is down if the body is cut short or stalls
+        read_body: bool => Switch.at("read-body", "http.readBody").since(FeatureLevel::V2);
         /// The HTTP version; over TLS, auto prefers HTTP/2, and http1 uses it only if the server has no other [default: http1]
         version as "http_version": HttpVersion => Choice(HttpVersion::WORDS).at("http-version", "http.version");
         /// The URL of an HTTP proxy, with a user and a password if it needs them

@@ -4,6 +4,7 @@
 //! [`CheckType`], and a variant in [`ProbeSpec`].
 
 mod assertion;
+mod body_assertion;
 mod body_search;
 mod cron;
 mod database;

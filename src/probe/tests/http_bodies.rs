@@ -133,3 +133,25 @@ async fn only_a_declared_stream_can_pass_a_search_for_forbidden_text_without_end
     failing.fails(Reason::Mismatch, "the body contains \"error\"");
     stalled.fails(Reason::Timeout, "while reading the body");
 }
+
+#[tokio::test]
+async fn assertions_test_the_size_and_the_whole_text() {
+    let expect =
+        |assertions: Value| given("HTTP/1.1 200 OK\r\n\r\nok; error 503", json!({ "expect_body": assertions }));
+    expect(json!(["size == 13", "text contains ok;", "text matches 503$", r"text not matches error 4\d\d"]))
+        .await
+        .passes();
+    expect(json!(["length == 13"])).await.passes();
+    given("HTTP/1.1 200 OK\r\n\r\n[10, 20]", json!({ "expect_body": ["length == 2", "size == 8"] })).await.passes();
+    expect(json!(["size > 100"])).await.fails(Reason::Mismatch, "expected size > 100, and found 13");
+    expect(json!([r"text not matches error 5\d\d"])).await.fails(Reason::Mismatch, "expected text not matches");
+    expect(json!(["text contains o.;"])).await.fails(Reason::Mismatch, "expected text contains o.;");
+}
+
+#[tokio::test]
+async fn a_body_that_is_cut_short_fails_only_if_it_must_be_read() {
+    let cut = "HTTP/1.1 200 OK\r\nContent-Length: 100\r\n\r\nok, and";
+    given(cut, json!({ "body_match": "ok" })).await.passes();
+    given(cut, json!({ "body_match": "ok", "read_body": true })).await.fails(Reason::Closed, "");
+    given("HTTP/1.1 204 No Content\r\n\r\n", json!({ "expect_status": 204, "read_body": true })).await.passes();
+}

@@ -55,6 +55,8 @@ record! {
         expect_json: Vec<String> => Phrases(16).at("", "expectJson");
         /// Assertions about the response headers, such as `Content-Type contains json`
         expect_headers: Vec<String> => Phrases(16).at("", "expectHeaders");
+        /// Assertions about the whole body, such as `size > 100`
+        expect_body: Vec<String> => Phrases(16).at("", "expectBody");
         /// Variables for later steps, each from a JSONPath, `header:NAME`, `cookie:NAME` or `regex:PATTERN`
         capture: BTreeMap<String, String> => Map(8).at("", "capture");
         /// Run it also after an earlier step has failed or timed out, to clean up
@@ -80,6 +82,7 @@ impl Step {
         templates.extend(self.headers.values().map(|value| ("headers", value.expose())));
         templates.extend(self.expect_json.iter().map(|text| ("expect_json", text.as_str())));
         templates.extend(self.expect_headers.iter().map(|text| ("expect_headers", text.as_str())));
+        templates.extend(self.expect_body.iter().map(|text| ("expect_body", text.as_str())));
         templates.extend(self.capture.values().map(|text| ("capture", text.as_str())));
         templates.into_iter().find_map(|(key, template)| Some((key, variables.first_missing(template)?)))
     }

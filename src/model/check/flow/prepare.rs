@@ -46,7 +46,7 @@ impl Step {
         request.request.parsed_headers()?;
         let mut expectations = Expectations::of(&request)?;
         if let Some(expectations) = &mut expectations {
-            expectations.quote_as(&self.expect_json, &self.expect_headers);
+            expectations.quote_as(&self.expect_json, &self.expect_headers, &self.expect_body);
         }
         let mut captures = Vec::new();
         for (name, text) in &self.capture {
@@ -88,6 +88,8 @@ impl Step {
         options.body_regex = expand("body_regex", &self.body_regex, escape::regex)?;
         options.expect_json = expand_assertions("expect_json", &self.expect_json)?;
         options.expect_headers = expand_assertions("expect_headers", &self.expect_headers)?;
+        options.expect_body = expand_assertions("expect_body", &self.expect_body)?;
+        options.read_body = shared.options.read_body && !self.method.eq_ignore_ascii_case("head");
         Ok(spec)
     }
 }

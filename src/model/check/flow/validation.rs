@@ -9,8 +9,8 @@ use super::{
 use crate::model::{FieldPath, HttpSpec, Invalid, Record, Statuses, invalid_field, text::did_you_mean, validate_name};
 
 /// The options of a check that describe its one request. In a flow, each step has its own.
-const SINGLE_REQUEST_KEYS: [&str; 7] =
-    ["method", "body", "body_match", "body_lacks", "body_regex", "expect_json", "expect_headers"];
+const SINGLE_REQUEST_KEYS: [&str; 8] =
+    ["method", "body", "body_match", "body_lacks", "body_regex", "expect_json", "expect_headers", "expect_body"];
 /// Stands for a value that only a run has. It is valid as text, as a number and as a URL.
 const SAMPLE: &str = "1";
 
