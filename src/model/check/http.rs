@@ -20,6 +20,11 @@ choice! {
     pub enum HttpVersion as "HTTP version" { Http1 = "http1", Http2 = "http2", Auto = "auto" }
 }
 
+choice! {
+    /// The scheme that the URL of a final response must have.
+    pub enum FinalScheme as "scheme" { Any = "any", Http = "http", Https = "https" }
+}
+
 record! {
     /// An HTTP check: one request or several steps, their redirects, and what the final responses must look like.
     pub struct HttpSpec {
@@ -56,6 +61,9 @@ record! {
         expect_body: Vec<String> => Phrases(16).at("expect-body", "http.expectBody").since(FeatureLevel::V2);
         /// Read the body to its end, or to 16 MiB, so that the check is down if the body is cut short or stalls
         read_body: bool => Switch.at("read-body", "http.readBody").since(FeatureLevel::V2);
+        /// The scheme of the final URL, after any redirects [default: any]
+        expect_scheme: FinalScheme
+            => Choice(FinalScheme::WORDS).at("expect-scheme", "http.expectScheme").since(FeatureLevel::V2);
         /// The HTTP version; over TLS, auto prefers HTTP/2, and http1 uses it only if the server has no other [default: http1]
         version as "http_version": HttpVersion => Choice(HttpVersion::WORDS).at("http-version", "http.version");
         /// The URL of an HTTP proxy, with a user and a password if it needs them

@@ -50,7 +50,7 @@ pub use self::{
     expectations::Expectations,
     flow::{MAX_STEP_NAME_LENGTH, MAX_STEPS, PreparedStep, Step, Variables},
     grpc::GrpcSpec,
-    http::{HttpSpec, HttpVersion},
+    http::{FinalScheme, HttpSpec, HttpVersion},
     icmp::{ECHO_INTERVAL, IcmpSpec},
     oauth2::{ClientAuth, OAuth2Options},
     objective::Objective,

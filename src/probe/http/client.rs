@@ -12,7 +12,7 @@ use super::{
     oauth2::Bearer,
 };
 use crate::{
-    model::{HttpSpec, Reason, parse_url},
+    model::{FinalScheme, HttpSpec, Reason, parse_url},
     net::NetError,
     probe::{
         Probe,
@@ -124,6 +124,7 @@ impl<'a> Client<'a> {
                 continue;
             }
             let Some(location) = location_to_follow(&response, request) else {
+                verify_scheme(url, self.spec.options.expect_scheme)?;
                 return Ok(FinalResponse { response, redirected_to });
             };
             if redirects == max_redirects {
@@ -139,6 +140,13 @@ impl<'a> Client<'a> {
             }
         }
     }
+}
+
+fn verify_scheme(url: &Url, expected: FinalScheme) -> Result<(), NetError> {
+    if expected == FinalScheme::Any || url.scheme() == expected.word() {
+        return Ok(());
+    }
+    Err(NetError::new(Reason::Mismatch, format_args!("the final URL is {}, and not {expected}", url.scheme())))
 }
 
 /// The Location of a response that is a redirect. As in curl, any 3xx can be one, but a rare status may be expected.

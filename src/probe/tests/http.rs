@@ -222,3 +222,9 @@ async fn a_slow_response_is_degraded_and_a_missing_one_times_out() {
         .await
         .fails(Reason::Timeout, "while waiting for the response");
 }
+
+#[tokio::test]
+async fn the_final_url_may_need_a_scheme() {
+    given(ok_if(true), json!({ "expect_scheme": "http" })).await.passes();
+    given(ok_if(true), json!({ "expect_scheme": "https" })).await.fails(Reason::Mismatch, "is http, and not https");
+}
