@@ -115,6 +115,12 @@ impl ProbeDetails {
         Duration::from_micros(self.total_us.into())
     }
 
+    /// The sum of the phases before a body is read.
+    pub fn time_to_first_byte(&self) -> Duration {
+        let phases = [self.dns_us, self.connect_us, self.tls_us, self.first_byte_us];
+        Duration::from_micros(phases.into_iter().map(u64::from).sum())
+    }
+
     /// See [`Diagnostics::error_body`]. Empty if there is none.
     pub fn error_body(&self) -> &str {
         self.diagnostics.as_ref().map_or("", |diagnostics| &diagnostics.error_body)

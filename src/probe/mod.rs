@@ -131,6 +131,8 @@ impl Probe {
     fn finish(&self, attempt: &Attempt, result: Result<(), NetError>) -> ProbeResult {
         let result = result.map_err(|error| NetError { detail: attempt.mask(&error.detail), ..error });
         let (mut details, certificate) = attempt.finish();
+        let result =
+            result.and_then(|()| verify_latency(self.time_to_answer(&details), self.check.options.max_latency));
         let (reason, mut outcome) = self.outcome(result, certificate.as_ref(), details.latency());
         // Addresses that fail alike are reported together, so their details must not differ in a timing.
         if !details.steps().is_empty() && !attempt.is_pinned() {
@@ -197,20 +199,17 @@ impl Probe {
         }
         let degraded_days = self.check.spec.tls().degraded_days;
         let expiring = certificate.and_then(|certificate| expiry_error(certificate, degraded_days));
-        match expiring.or_else(|| self.latency_error(latency)) {
+        let slow =
+            || Some(verify_latency(latency, self.check.options.degraded_latency).err()?.with_reason(Reason::Slow));
+        match expiring.or_else(slow) {
             Some(error) => (error.reason, Outcome::degraded(error)),
             None => (Reason::Ok, Outcome::Pass),
         }
     }
 
-    fn latency_error(&self, latency: Duration) -> Option<NetError> {
-        let limit = self.check.options.degraded_latency;
-        if limit.0.is_zero() || latency <= limit.0 {
-            return None;
-        }
-        // Rounded up, so that it never reads as equal to the limit.
-        let latency = Period(Duration::from_millis(latency.as_micros().div_ceil(1000) as u64));
-        Some(NetError::new(Reason::Slow, format_args!("took {latency}, which is more than {limit}")))
+    /// The latency without the time that HTTP bodies took.
+    fn time_to_answer(&self, details: &ProbeDetails) -> Duration {
+        if matches!(*self.check.spec, ProbeSpec::Http(_)) { details.time_to_first_byte() } else { details.latency() }
     }
 
     /// Masks the check's secrets in `text`, because a server may echo what it was sent.
@@ -262,6 +261,16 @@ impl Probe {
         secrets.retain(|secret| self.check.spec.oauth2().identifiers().all(|identifier| identifier != secret));
         secrets
     }
+}
+
+/// Fails if `latency` is over `limit`, unless that is zero.
+fn verify_latency(latency: Duration, limit: Period) -> Result<(), NetError> {
+    if limit.0.is_zero() || latency <= limit.0 {
+        return Ok(());
+    }
+    // Rounded up, so that it never reads as equal to the limit.
+    let latency = Period(Duration::from_millis(latency.as_micros().div_ceil(1000) as u64));
+    Err(NetError::new(Reason::Timeout, format_args!("took {latency}, which is more than {limit}")))
 }
 
 fn ensure_resolvers_allowed(dns: &Dns, resolvers: &[SocketAddr]) -> Result<(), NetError> {

@@ -31,6 +31,9 @@ record! {
         /// The check is degraded when a probe takes longer than this
         degraded_latency: Period
             => Shape::millis(1, 300_000).at("degraded-latency", "degradedLatency").only_if(CheckKind::is_probed);
+        /// The check is down when the answer takes longer than this. Unlike the timeout, it leaves out an HTTP body
+        max_latency: Period => Shape::millis(1, 300_000).at("max-latency", "maxLatency")
+            .only_if(CheckKind::is_probed).since(FeatureLevel::V2);
         /// Use only addresses of this family [default: any]
         ip_family: IpFamily => Choice(IpFamily::WORDS).at("ip-family", "ipFamily").only_if(CheckKind::contacts_target);
         /// Probe every address of the name, up to 32: degraded if some fail, and down if all do

@@ -23,6 +23,7 @@ use crate::{
         Probe,
         attempt::{Attempt, Phase, micros},
         exchange::Body,
+        verify_latency,
     },
 };
 
@@ -118,6 +119,7 @@ impl Flow<'_> {
     async fn exchange(&mut self, attempt: &Attempt, step: &Step, status: &mut Option<u16>) -> Result<(), NetError> {
         // The step was valid with sample values, so it is a value from the target that does not fit.
         let prepared = step.prepare(self.client.spec, self.client.target, &self.variables);
+        let (started, max_latency) = (Instant::now(), step.max_latency);
         let step = prepared.map_err(|error| mismatch(error.to_string()))?;
         url_secrets(&step.url).iter().for_each(|secret| attempt.hide(secret));
         let FinalResponse { response, redirected_to } =
@@ -127,18 +129,22 @@ impl Flow<'_> {
         self.client.cookies.values().for_each(|value| attempt.hide(&value));
         let code = response.status().as_u16();
         *status = Some(code);
+        // Reported last, so that clean-up still gets what the step captures.
+        let is_in_time = verify_latency(started.elapsed(), max_latency);
 
         // An id in an error, such as that of a conflict, may be someone else's, and must not be cleaned up.
         let is_error = code >= 400 && !step.request.expect_status.contains(code);
         if !step.captures.is_empty() && !is_error {
-            return self.capture_and_verify(attempt, &step, url, response).await;
+            return self.capture_and_verify(attempt, &step, url, response).await.and(is_in_time);
         }
         let keeps_body = code >= 400 && self.probe.keeps_error_bodies && !self.has_failed;
         let error_body =
             ErrorBody { attempt, probe: self.probe, spec: self.client.spec, url, cookies: &self.client.cookies };
         let statuses = &step.request.expect_status;
         let expectations = step.expectations.as_ref();
-        verify_response(attempt, self.probe, statuses, expectations, response, keeps_body.then_some(error_body)).await
+        verify_response(attempt, self.probe, statuses, expectations, response, keeps_body.then_some(error_body))
+            .await?;
+        is_in_time
     }
 
     /// Captures come first: clean-up needs them if an assertion fails, and its message must not quote them.

@@ -228,3 +228,23 @@ async fn the_final_url_may_need_a_scheme() {
     given(ok_if(true), json!({ "expect_scheme": "http" })).await.passes();
     given(ok_if(true), json!({ "expect_scheme": "https" })).await.fails(Reason::Mismatch, "is http, and not https");
 }
+
+#[tokio::test]
+async fn the_limit_on_latency_is_for_the_head_and_not_for_the_body() {
+    let late = |head: &'static str, rest: &'static str| {
+        listen(move |mut socket| async move {
+            let _ = socket.read(&mut [0; 4096]).await;
+            socket.write_all(head.as_bytes()).await?;
+            tokio::time::sleep(Duration::from_millis(1500)).await;
+            socket.write_all(rest.as_bytes()).await
+        })
+    };
+    let (late_body, late_head) =
+        (late("HTTP/1.1 200 OK\r\n\r\n", "ok").await, late("", "HTTP/1.1 200 OK\r\n\r\nok").await);
+    let limit = json!({ "max_latency": "1s", "body_match": "ok" });
+    for options in [limit.clone(), json!({ "steps": [limit] })] {
+        let (in_time, too_late) = tokio::join!(get(late_body, options.clone()), get(late_head, options));
+        in_time.passes();
+        too_late.fails(Reason::Timeout, "which is more than 1s");
+    }
+}

@@ -20,7 +20,7 @@ pub use self::{
 };
 use super::Statuses;
 use crate::model::{
-    Secret,
+    Period, Secret,
     Shape::{self, Document, Map, Number, Phrases, Switch, Text},
     record,
 };
@@ -57,6 +57,8 @@ record! {
         expect_headers: Vec<String> => Phrases(16).at("", "expectHeaders");
         /// Assertions about the whole body, such as `size > 100`
         expect_body: Vec<String> => Phrases(16).at("", "expectBody");
+        /// The step fails when the head of its final response takes longer than this
+        max_latency: Period => Shape::millis(1, 300_000).at("", "maxLatency");
         /// Variables for later steps, each from a JSONPath, `header:NAME`, `cookie:NAME` or `regex:PATTERN`
         capture: BTreeMap<String, String> => Map(8).at("", "capture");
         /// Run it also after an earlier step has failed or timed out, to clean up
