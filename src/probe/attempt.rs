@@ -53,6 +53,8 @@ impl Phase {
 pub struct Attempt {
     pub dns: Dns,
     family: IpFamily,
+    /// Whether the other family is used for a host that has no address in `family`.
+    has_fallback: bool,
     /// A host that is not resolved, and the one address that stands for it.
     pinned: Option<Box<(Host, IpAddr)>>,
     /// When the probe started, from which its timeout counts. A pinned attempt starts later, after the lookup.
@@ -81,13 +83,31 @@ struct Trace {
 impl Attempt {
     pub fn new(dns: Dns, family: IpFamily) -> Self {
         let now = clock::now();
-        Self { dns, family, pinned: None, probe_started: now, started: now, trace: Mutex::default() }
+        Self {
+            dns,
+            family,
+            has_fallback: false,
+            pinned: None,
+            probe_started: now,
+            started: now,
+            trace: Mutex::default(),
+        }
+    }
+
+    /// Sets whether the other IP family is used for a host that has no address in its own.
+    pub fn with_fallback(self, has_fallback: bool) -> Self {
+        Self { has_fallback, ..self }
+    }
+
+    /// A new attempt that resolves names in the same way.
+    fn restarted(&self) -> Self {
+        Self::new(self.dns.clone(), self.family).with_fallback(self.has_fallback)
     }
 
     /// A new attempt that uses only `address` for `host`. Any other host, as after a redirect, is resolved as usual.
     pub fn pinned_to(&self, host: &Host, address: IpAddr) -> Self {
         let pinned = Some(Box::new((host.clone(), address)));
-        Self { pinned, probe_started: self.probe_started, ..Self::new(self.dns.clone(), self.family) }
+        Self { pinned, probe_started: self.probe_started, ..self.restarted() }
     }
 
     /// A new attempt for a server that is not the target, whose timings and certificate are not the check's.
@@ -97,7 +117,7 @@ impl Attempt {
 
     /// A new attempt for the same addresses and with the same hidden values, whose findings are not this one's.
     pub fn fork(&self) -> Self {
-        let fork = Self { pinned: self.pinned.clone(), ..Self::new(self.dns.clone(), self.family) };
+        let fork = Self { pinned: self.pinned.clone(), ..self.restarted() };
         fork.trace.lock().hidden = self.hidden();
         fork
     }
@@ -219,7 +239,12 @@ impl Attempt {
         if matches!(host, Host::Name(_)) {
             self.enter(Phase::Dns);
         }
-        let addresses = self.dns.resolve(self.family, host).await?;
+        let addresses = match (self.dns.resolve(self.family, host).await, self.family.other()) {
+            (Err(error), Some(other)) if self.has_fallback && error.reason == Reason::Dns => {
+                Box::pin(self.dns.resolve(other, host)).await.map_err(|_| error)?
+            }
+            (addresses, _) => addresses?,
+        };
         self.trace.lock().details.address = addresses.first();
         Ok(addresses)
     }

@@ -124,7 +124,8 @@ impl Probe {
     }
 
     fn attempt(&self, dns: &Dns, resolvers: &[SocketAddr]) -> Attempt {
-        Attempt::new(dns.with_servers(resolvers.to_vec()), self.check.options.ip_family)
+        let options = &self.check.options;
+        Attempt::new(dns.with_servers(resolvers.to_vec()), options.ip_family).with_fallback(options.ip_fallback)
     }
 
     /// Ends an attempt whose probe has given `result`.

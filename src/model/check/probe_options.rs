@@ -12,6 +12,16 @@ choice! {
     pub enum IpFamily as "IP family" { Any = "any", V4 = "ipv4", V6 = "ipv6" }
 }
 
+impl IpFamily {
+    pub fn other(self) -> Option<Self> {
+        match self {
+            Self::Any => None,
+            Self::V4 => Some(Self::V6),
+            Self::V6 => Some(Self::V4),
+        }
+    }
+}
+
 record! {
     /// How results are confirmed, when a probe counts as slow, and which addresses it uses.
     pub struct ProbeOptions {
@@ -36,6 +46,9 @@ record! {
             .only_if(CheckKind::is_probed).since(FeatureLevel::V2);
         /// Use only addresses of this family [default: any]
         ip_family: IpFamily => Choice(IpFamily::WORDS).at("ip-family", "ipFamily").only_if(CheckKind::contacts_target);
+        /// With an IP family, use the other one for a name that has no address in it
+        ip_fallback: bool
+            => Switch.at("ip-fallback", "ipFallback").only_if(CheckKind::contacts_target).since(FeatureLevel::V2);
         /// Probe every address of the name, up to 32: degraded if some fail, and down if all do
         each_address: bool
             => Switch.at("each-address", "eachAddress").only_if(CheckKind::contacts_target).since(FeatureLevel::V2);

@@ -194,3 +194,21 @@ async fn an_alias_into_another_zone_is_an_authoritative_servers_whole_answer() {
     ask("dangling.shop.test", "").await.fails(Reason::Dns, "no such host");
     ask("loop.shop.test", "").await.fails(Reason::Dns, "loop");
 }
+
+#[tokio::test]
+async fn the_fallback_is_only_for_a_name_without_an_address_in_the_family() {
+    let (_listener, _held, address) = listen_in_one_family("127.0.0.1:0").await;
+    let both = name_server(|_| Some(ResponseCode::NoError)).await;
+    let only_v4 = serve_dns(|message| {
+        if message.queries[0].query_type() == RecordType::A {
+            answer_with_loopback(message);
+        }
+        Some(Duration::ZERO)
+    });
+    let dial = |resolver: String| {
+        let options = json!({ "resolvers": [resolver], "ip_family": "ipv6", "ip_fallback": true });
+        probe_once("tcp", format!("host.test:{}", address.port()), options)
+    };
+    dial(only_v4.await).await.passes();
+    dial(both).await.fails(Reason::Refused, "[::1]");
+}
