@@ -22,28 +22,36 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &TcpSpec) -> Result<(),
     send_and_expect(attempt, probe, &spec.exchange, &mut socket).await
 }
 
-/// Sends the text to send, and reads until the expected text arrives. It does nothing if neither is set.
+/// Sends the text to send, and reads until the response is as expected. It does nothing if no option is set.
 pub async fn send_and_expect(
     attempt: &Attempt,
     probe: &Probe,
-    SendExpect { send, expect }: &SendExpect,
+    exchange: &SendExpect,
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
 ) -> Result<(), NetError> {
-    if send.is_empty() && expect.is_empty() {
+    let SendExpect { send, expect, .. } = exchange;
+    if send.is_empty() && expect.is_empty() && exchange.regex.is_empty() {
         return Ok(());
     }
+    let regex = exchange.parsed_regex()?;
     attempt.enter(Phase::Response);
     let mismatch = |response: &[u8]| {
         let start = String::from_utf8_lossy(&response[..response.len().min(MAX_REDACTED_BYTES)]);
         let start = shorten(&probe.redact(start.into_owned()), 80);
-        NetError::new(Reason::Mismatch, format_args!("the response does not contain {expect:?} (got {start:?})"))
+        let problem = match &regex {
+            Some(regex) if memmem::find(response, expect.as_bytes()).is_some() => format!("match {:?}", regex.as_str()),
+            _ => format!("contain {expect:?}"),
+        };
+        NetError::new(Reason::Mismatch, format_args!("the response does not {problem} (got {start:?})"))
     };
     let mut searched = 0usize;
+    let mut has_text = false;
     let mut is_found = false;
     let search = |response: &[u8]| {
         // The text may straddle two reads.
         let unsearched = &response[searched.saturating_sub(expect.len())..];
-        is_found = memmem::find(unsearched, expect.as_bytes()).is_some();
+        has_text |= memmem::find(unsearched, expect.as_bytes()).is_some();
+        is_found = has_text && regex.as_ref().is_none_or(|regex| regex.is_match(&String::from_utf8_lossy(response)));
         // A server that sends something else usually keeps the connection open, so the probe ends in a timeout.
         if searched == 0 && !response.is_empty() && !is_found {
             attempt.set_timeout_error(mismatch(response));

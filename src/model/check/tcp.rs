@@ -1,10 +1,12 @@
 //! The options of a TCP check.
 
-use super::{Check, CheckType, TargetForm};
+use regex::Regex;
+
+use super::{Check, CheckType, TargetForm, assertion::parse_regex};
 use crate::model::{
-    Invalid, Secret,
+    FeatureLevel, Invalid, Secret,
     Shape::{Document, Text},
-    record,
+    invalid_field, record,
 };
 
 record! {
@@ -21,6 +23,16 @@ record! {
         send as "tcp_send": Secret => Document(4096).at("send", "tcp.send").sensitive();
         /// Text that the first 64 KiB of the response must contain
         expect as "tcp_expect": String => Text(4096).at("expect", "tcp.expect");
+        /// A regular expression that the first 64 KiB of the response must match
+        regex as "tcp_regex": String => Text(1024).at("expect-regex", "tcp.expectRegex").since(FeatureLevel::V2);
+    }
+}
+
+impl SendExpect {
+    /// The regular expression, if there is one.
+    pub fn parsed_regex(&self) -> Result<Option<Regex>, Invalid> {
+        let parsed = (!self.regex.is_empty()).then(|| parse_regex(&self.regex)).transpose();
+        parsed.map_err(|error| invalid_field!("{tcp_regex}: {error}", tcp_regex))
     }
 }
 
@@ -30,6 +42,6 @@ impl CheckType for TcpSpec {
     }
 
     fn validate(&self, _: &Check) -> Result<(), Invalid> {
-        Ok(())
+        self.exchange.parsed_regex().map(drop)
     }
 }

@@ -16,7 +16,7 @@ record! {
         /// The protocol that upgrades the connection to TLS, for a server that starts in plain text
         starttls: StartTls => Choice(StartTls::WORDS).at("starttls", "tls.starttls");
         ..tls: LazyBox<TlsOptions>;
-        ..exchange: SendExpect;
+        ..exchange: LazyBox<SendExpect>;
     }
 }
 
@@ -43,7 +43,7 @@ impl CheckType for TlsSpec {
     }
 
     fn validate(&self, _: &Check) -> Result<(), Invalid> {
-        Ok(())
+        self.exchange.parsed_regex().map(drop)
     }
 
     fn tls(&self) -> Option<&TlsOptions> {

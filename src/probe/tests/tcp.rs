@@ -54,3 +54,10 @@ async fn a_refusal_of_starttls_is_quoted() {
     probe_once("tls", server, json!({})).await.fails(Reason::Protocol, "does not speak TLS on this port");
     probe_once("grpc", server, json!({})).await.fails(Reason::Protocol, "no valid response");
 }
+
+#[tokio::test]
+async fn tcp_matches_a_regular_expression() {
+    let server = listen(async |mut socket| socket.write_all(b"hello\r\nSSH-2.0-x\r\n").await).await;
+    probe_once("tcp", server, json!({ "tcp_regex": r"(?m)^SSH-2\.0-", "tcp_expect": "hello" })).await.passes();
+    probe_once("tcp", server, json!({ "tcp_regex": "^SSH" })).await.fails(Reason::Mismatch, "does not match \"^SSH\"");
+}
