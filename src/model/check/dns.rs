@@ -13,6 +13,7 @@ choice! {
     /// The types of DNS record that a check can look up.
     pub enum DnsRecord as "record type" {
         A = "a", Aaaa = "aaaa", Cname = "cname", Mx = "mx", Txt = "txt", Ns = "ns", Srv = "srv", Caa = "caa",
+        Ptr = "ptr", Soa = "soa",
     }
 }
 
@@ -22,7 +23,8 @@ record! {
         /// The record type [default: a]
         record as "dns_record": Option<DnsRecord>
             // Zone files and dig write record types in capitals.
-            => Choice(DnsRecord::WORDS).at("record", "dns.record").common().allow_uppercase().in_notifications();
+            => Choice(DnsRecord::WORDS).at("record", "dns.record").common().allow_uppercase().in_notifications()
+                .with_level_2_values(|word| ["ptr", "soa"].contains(&word));
         /// The DNS server to query, unless the check or the cluster has resolvers
         resolver as "dns_resolver": String => Text(260).at("resolver", "dns.resolver").destination().in_notifications();
         /// Text that one answer must contain, ignoring case

@@ -86,5 +86,7 @@ fn record_type(record: DnsRecord) -> RecordType {
         DnsRecord::Ns => RecordType::NS,
         DnsRecord::Srv => RecordType::SRV,
         DnsRecord::Caa => RecordType::CAA,
+        DnsRecord::Ptr => RecordType::PTR,
+        DnsRecord::Soa => RecordType::SOA,
     }
 }
