@@ -56,8 +56,8 @@ pub use self::{
     check::{
         Check, CheckKind, CronDialect, CronSchedule, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, Due,
         ECHO_INTERVAL, EndpointResult, Endpoints, Expectations, FinalScheme, Forwarding, GrpcSpec, HttpSpec,
-        HttpVersion, IcmpSpec, IpFamily, Objective, ProbeSpec, QueryResult, ReplyShape, RequestOptions, SendExpect,
-        Severity, StartTls, TargetForm, TcpSpec, TlsMode, TlsOptions, TlsSpec, UdpSpec, WebsocketSpec,
+        HttpVersion, IcmpSpec, IpFamily, Objective, ProbeSpec, QueryResult, ReplyShape, RequestOptions, ResponsePart,
+        SendExpect, Severity, StartTls, TargetForm, TcpSpec, TlsMode, TlsOptions, TlsSpec, UdpSpec, WebsocketSpec,
         parse_authorities, parse_headers, parse_url,
     },
     common_cause::{CommonCause, Fact},

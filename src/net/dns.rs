@@ -10,14 +10,17 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use hickory_resolver::proto::rr::{RData, RecordType};
+use hickory_resolver::proto::{
+    op::Message,
+    rr::{RData, RecordType},
+};
 use parking_lot::Mutex;
 use tokio::{net::TcpStream, time::timeout};
 
 use super::{
     NetError,
     connect::{Addresses, Lookup, interleave},
-    nameservers::{DnsResponse, Nameservers},
+    nameservers::{DnsResponse, Nameservers, Question},
 };
 use crate::model::{Address, Host, IpFamily, IpRanges, Reason};
 
@@ -264,8 +267,15 @@ impl Dns {
     }
 
     /// Sends one query for exactly this name, bypassing the hosts file, search domains and built-in names.
-    pub async fn query(&self, name: &str, kind: RecordType) -> Result<DnsResponse, NetError> {
-        self.nameservers.query(&self.servers, &format!("{}.", name.trim_end_matches('.')), kind).await
+    pub async fn query(&self, question: Question<'_>) -> Result<DnsResponse, NetError> {
+        let name = &format!("{}.", question.name.trim_end_matches('.'));
+        self.nameservers.query(&self.servers, Question { name, ..question }).await
+    }
+
+    /// Like [`Self::query`], but returns the response as it is, whatever its code, with the server that gave it.
+    pub async fn exchange(&self, question: Question<'_>) -> Result<(Message, IpAddr), NetError> {
+        let name = &format!("{}.", question.name.trim_end_matches('.'));
+        self.nameservers.exchange(&self.servers, Question { name, ..question }).await
     }
 
     /// The targets of a name's SRV records.

@@ -63,6 +63,14 @@ impl Server {
         Ok(response)
     }
 
+    /// Like [`Self::ask`], without trying UDP first.
+    pub async fn ask_over_tcp(self, query: Message) -> Result<DnsResponse, ResolveError> {
+        match timeout(self.timeout, self.over_tcp(&query)).await.map_err(|_| ResolveError::Timeout)?? {
+            Reply::Complete(response) => Ok(response),
+            _ => Err(ResolveError::Message("its answer over TCP is truncated or malformed")),
+        }
+    }
+
     async fn exchange(self, mut query: Message) -> Result<DnsResponse, ResolveError> {
         let any =
             if self.address.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };

@@ -25,7 +25,7 @@ pub use self::{
     error::NetError,
     failure_limit::FailureLimit,
     listen::{accept, accept_tcp, listen},
-    nameservers::{ping_resolver, system_resolvers},
+    nameservers::{Question, ping_resolver, system_resolvers},
 };
 
 /// Raises the limit on open files to its maximum, and returns how many probes may run at once within it.

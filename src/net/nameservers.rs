@@ -15,7 +15,7 @@ use hickory_resolver::{
     config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig},
     net::{DnsError, NetError as ResolveError},
     proto::{
-        op::{DnsRequest, DnsRequestOptions, Query, ResponseCode},
+        op::{self, DnsRequest, DnsRequestOptions, Message, Query, ResponseCode},
         rr::{Name, RData, Record, RecordType},
     },
     system_conf::read_system_conf,
@@ -65,6 +65,23 @@ struct CachedClients {
     clients: Vec<Client>,
 }
 
+/// One query, for exactly this name.
+#[derive(Clone, Copy)]
+pub struct Question<'a> {
+    pub name: &'a str,
+    pub kind: RecordType,
+    pub uses_tcp: bool,
+}
+
+impl Question<'_> {
+    async fn send(self, client: Client, name: Name) -> Result<op::DnsResponse, ResolveError> {
+        let mut options = DnsRequestOptions::default();
+        options.use_edns = true;
+        let (query, _) = DnsRequest::from_query(Query::query(name, self.kind), options).into_parts();
+        if self.uses_tcp { client.server.ask_over_tcp(query).await } else { client.server.ask(query).await }
+    }
+}
+
 /// A server's response to one query.
 pub struct DnsResponse {
     pub server: IpAddr,
@@ -110,15 +127,22 @@ impl Nameservers {
         Ok(found.map(|found| of_type(found.answers(), kind)).unwrap_or_default())
     }
 
+    /// Sends one query for exactly this name, and returns the first response whatever its code, with its server.
+    pub async fn exchange(
+        &self,
+        servers: &[SocketAddr],
+        question: Question<'_>,
+    ) -> Result<(Message, IpAddr), NetError> {
+        let send = |client: Client, name| async move { Ok(question.send(client, name).await?.into_message()) };
+        let (response, server) = self.first_answer(servers, IpFamily::Any, question.name, send).await?;
+        Ok((response.ok_or_else(|| resolve_error(question.name, "there is no response"))?, server))
+    }
+
     /// Sends one query for exactly this name. Aliases are followed only within the response.
-    pub async fn query(&self, servers: &[SocketAddr], name: &str, kind: RecordType) -> Result<DnsResponse, NetError> {
-        let send = |client: Client, name| async move {
-            let mut options = DnsRequestOptions::default();
-            options.use_edns = true;
-            let (query, _) = DnsRequest::from_query(Query::query(name, kind), options).into_parts();
-            let response = client.server.ask(query).await?;
-            Ok(DnsError::from_response(response)?)
-        };
+    pub async fn query(&self, servers: &[SocketAddr], question: Question<'_>) -> Result<DnsResponse, NetError> {
+        let Question { name, kind, .. } = question;
+        let send =
+            |client: Client, name| async move { Ok(DnsError::from_response(question.send(client, name).await?)?) };
         let (response, server) = self.first_answer(servers, IpFamily::Any, name, send).await?;
         let Some(response) = response else {
             return Ok(DnsResponse {

@@ -136,7 +136,9 @@ fn has_failed_in_dns(details: &ProbeDetails) -> bool {
 /// The servers that a check's lookups go to. The configuration says which, so no result has to carry them.
 fn resolver_of(check: &Check, cluster_resolvers: &[String]) -> Option<String> {
     let own_server = check.spec.dns().resolver.trim();
-    if !check.resolvers.is_empty() {
+    if check.spec.dns().options.tests_resolver {
+        Some(own_server.to_owned())
+    } else if !check.resolvers.is_empty() {
         Some(comma_list(check.resolvers.iter()))
     } else if !cluster_resolvers.is_empty() {
         Some(comma_list(cluster_resolvers))

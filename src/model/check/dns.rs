@@ -1,9 +1,9 @@
 //! The options of a DNS check.
 
-use super::{Check, CheckType, TargetForm};
+use super::{Check, CheckType, TargetForm, assertion::Assertion};
 use crate::model::{
-    Address, Invalid,
-    Shape::{Choice, Phrases, Text},
+    Address, FeatureLevel, Invalid, LazyBox,
+    Shape::{Choice, Phrases, Switch, Text},
     choice, invalid_field, record,
 };
 
@@ -31,10 +31,46 @@ record! {
         expect as "dns_expect": String => Text(4096).at("expect", "dns.expect").common().in_notifications();
         /// The exact set of answers to expect
         answers as "dns_answers": Vec<String> => Phrases(64).at("answer", "dns.answers");
+        ..options: LazyBox<DnsOptions>;
+    }
+}
+
+record! {
+    /// The options of a DNS check that test a server, and not only a name.
+    pub struct DnsOptions {
+        /// Query the resolver even if the check or the cluster has resolvers, because it is the server under test
+        tests_resolver as "dns_test_resolver": bool
+            => Switch.at("test-resolver", "dns.testResolver").destination().since(FeatureLevel::V2);
+        /// Query over TCP
+        uses_tcp as "dns_tcp": bool => Switch.at("tcp", "dns.tcp").since(FeatureLevel::V2);
+        /// Assertions that alone decide, such as `rcode == NXDOMAIN`, `len(answer) == 0` or `any(answer) == 192.0.2.1`
+        expect_response as "dns_expect_response": Vec<String>
+            => Phrases(16).at("expect-response", "dns.expectResponse").since(FeatureLevel::V2);
+    }
+}
+
+choice! {
+    /// What an assertion about a DNS response tests.
+    pub enum ResponsePart as "part of a response" {
+        /// The response code, such as NOERROR.
+        Rcode = "rcode",
+        /// The data of each record in the answer section.
+        Answer = "answer",
+        /// Each record of a section, as a line of a zone file with tabs between its five fields.
+        AnswerRecord = "answer-record",
+        AuthorityRecord = "authority-record",
+        AdditionalRecord = "additional-record",
     }
 }
 
 impl DnsSpec {
+    pub fn assertions(&self) -> Result<Vec<Assertion<ResponsePart>>, Invalid> {
+        let parsed = self.options.expect_response.iter().map(|text| Assertion::parse(text, str::parse));
+        parsed
+            .collect::<Result<_, _>>()
+            .map_err(|error| invalid_field!("{dns_expect_response} {error}", dns_expect_response))
+    }
+
     /// The server to query. Unlike `resolvers`, it may be a name, such as that of a zone's authoritative server.
     pub fn server(&self) -> Result<Option<Address>, Invalid> {
         let text = self.resolver.trim();
@@ -52,7 +88,19 @@ impl CheckType for DnsSpec {
     }
 
     fn validate(&self, _: &Check) -> Result<(), Invalid> {
-        self.server().map(drop)
+        if self.server()?.is_none() && self.options.tests_resolver {
+            return Err(invalid_field!("{dns_test_resolver} needs {dns_resolver}", dns_test_resolver, dns_resolver));
+        }
+        let expects_answers = !self.expect.is_empty() || !self.answers.is_empty();
+        if !self.assertions()?.is_empty() && expects_answers {
+            return Err(invalid_field!(
+                "{dns_expect_response} replaces {dns_expect} and {dns_answers}",
+                dns_expect_response,
+                dns_expect,
+                dns_answers
+            ));
+        }
+        Ok(())
     }
 
     fn contacts_target(&self) -> bool {

@@ -44,7 +44,7 @@ pub use self::{
     body_search::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
     cron::{CronDialect, CronSchedule, Due},
     database::{DatabaseSpec, DatabaseTarget, QueryResult, ReplyShape, TlsMode},
-    dns::{DnsRecord, DnsSpec},
+    dns::{DnsRecord, DnsSpec, ResponsePart},
     domain::DomainSpec,
     endpoints::{EndpointResult, Endpoints, Forwarding},
     expectations::Expectations,

@@ -21,11 +21,11 @@ pub struct Answers {
 
 /// One record.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Answer {
+pub(super) struct Answer {
     /// Without escapes, and with the strings of a TXT record joined.
-    text: String,
+    pub text: String,
     /// As `dig +short` prints it.
-    printed: String,
+    pub printed: String,
 }
 
 impl Answers {
@@ -99,7 +99,7 @@ impl Answers {
 }
 
 impl Answer {
-    fn of(data: &RData) -> Self {
+    pub fn of(data: &RData) -> Self {
         match data {
             RData::TXT(text) => Self {
                 text: String::from_utf8_lossy(&text.txt_data.concat()).into_owned(),

@@ -1,6 +1,7 @@
 //! The DNS probe: queries the records of one type for exactly one name, and verifies the answers.
 
 mod answers;
+mod response;
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -13,7 +14,7 @@ use super::{
 };
 use crate::{
     model::{Address, DnsRecord, DnsSpec},
-    net::{Dns, NetError},
+    net::{Dns, NetError, Question},
 };
 
 /// How long one address of a named server has to answer before the next is queried as well.
@@ -21,35 +22,52 @@ const HEAD_START: Duration = Duration::from_millis(300);
 /// The maximum number of queries for following a chain of aliases.
 const MAX_QUERIES: usize = 8;
 
-/// `has_resolvers` says that the check or the cluster has resolvers, which take precedence over the spec's server.
+/// `has_resolvers` says that the check or the cluster has resolvers, which take precedence over the spec's server
+/// unless that is under test.
 pub async fn run(attempt: &Attempt, probe: &Probe, spec: &DnsSpec, has_resolvers: bool) -> Result<(), NetError> {
     let name = probe.check.target_name()?.to_string();
     attempt.enter(Phase::Dns);
-    let answers = match spec.server() {
-        Ok(Some(server)) if !has_resolvers => look_up_at(attempt, &server, spec, &name).await?,
-        _ => look_up(attempt, &attempt.dns, spec, &name).await?,
-    };
-    answers.verify(spec)
+    match spec.server() {
+        Ok(Some(server)) if !has_resolvers || spec.options.tests_resolver => {
+            ask_at(attempt, &server, spec, &name).await?
+        }
+        _ => ask(attempt, &attempt.dns, spec, &name).await?,
+    }
 }
 
-/// Like [`look_up`], at the first address of `server` that answers.
-async fn look_up_at(attempt: &Attempt, server: &Address, spec: &DnsSpec, name: &str) -> Result<Answers, NetError> {
-    let query = async |ip| {
-        let dns = attempt.dns.with_servers(vec![SocketAddr::new(ip, server.port)]);
-        match look_up(attempt, &dns, spec, name).await {
-            Err(error) if !error.is_unknown_name => Err(error),
-            // As with a list of resolvers, "no such name" is a final answer, and no other address is tried.
-            answer => Ok(answer),
-        }
-    };
+/// Whether a server's answer is the expected one. A server that gives none is an error outside of this.
+type Judgement = Result<(), NetError>;
+
+/// Like [`ask`], at the first address of `server` that answers.
+async fn ask_at(attempt: &Attempt, server: &Address, spec: &DnsSpec, name: &str) -> Result<Judgement, NetError> {
+    let query =
+        async |ip| ask(attempt, &attempt.dns.with_servers(vec![SocketAddr::new(ip, server.port)]), spec, name).await;
     let addresses = attempt.resolve(&server.host).await?;
-    addresses.first_success(HEAD_START, query, |progress| attempt.record_progress(progress)).await?
+    addresses.first_success(HEAD_START, query, |progress| attempt.record_progress(progress)).await
+}
+
+async fn ask(attempt: &Attempt, dns: &Dns, spec: &DnsSpec, name: &str) -> Result<Judgement, NetError> {
+    if !spec.options.expect_response.is_empty() {
+        let (message, server) =
+            dns.exchange(question(spec, name, record_type(spec.record.unwrap_or_default()))).await?;
+        attempt.record_address(server);
+        return Ok(response::verify(&message, spec));
+    }
+    match look_up(attempt, dns, spec, name).await {
+        Err(error) if !error.is_unknown_name => Err(error),
+        // As with a list of resolvers, "no such name" is a final answer, and no other address is tried.
+        answers => Ok(answers.and_then(|answers| answers.verify(spec))),
+    }
+}
+
+fn question<'a>(spec: &DnsSpec, name: &'a str, kind: RecordType) -> Question<'a> {
+    Question { name, kind, uses_tcp: spec.options.uses_tcp }
 }
 
 /// The answers, after following aliases.
 async fn look_up(attempt: &Attempt, dns: &Dns, spec: &DnsSpec, name: &str) -> Result<Answers, NetError> {
     let record = spec.record.unwrap_or_default();
-    let mut response = dns.query(name, record_type(record)).await?;
+    let mut response = dns.query(question(spec, name, record_type(record))).await?;
     attempt.record_address(response.server);
     let mut aliases = response.aliases.clone();
     for _ in 1..MAX_QUERIES {
@@ -60,7 +78,7 @@ async fn look_up(attempt: &Attempt, dns: &Dns, spec: &DnsSpec, name: &str) -> Re
         if !response.is_recursive && alias_only.verify(spec).is_ok() {
             return Ok(alias_only);
         }
-        response = match dns.query(&alias, record_type(record)).await {
+        response = match dns.query(question(spec, &alias, record_type(record))).await {
             Err(error) if !response.is_recursive && !error.is_local() => return Ok(alias_only),
             result => result?,
         };
@@ -68,7 +86,8 @@ async fn look_up(attempt: &Attempt, dns: &Dns, spec: &DnsSpec, name: &str) -> Re
     }
     // A name that has an address and no alias is its own canonical name.
     if response.records.is_empty() && record == DnsRecord::Cname {
-        let has = async |kind| dns.query(name, kind).await.is_ok_and(|response| !response.records.is_empty());
+        let has =
+            async |kind| dns.query(question(spec, name, kind)).await.is_ok_and(|response| !response.records.is_empty());
         if has(RecordType::A).await || has(RecordType::AAAA).await {
             return Ok(Answers::of_name(&format!("{}.", name.trim_end_matches('.')), Vec::new()));
         }

@@ -212,3 +212,27 @@ async fn the_fallback_is_only_for_a_name_without_an_address_in_the_family() {
     dial(only_v4.await).await.passes();
     dial(both).await.fails(Reason::Refused, "[::1]");
 }
+
+#[tokio::test]
+async fn assertions_alone_judge_a_response() {
+    let expect = |server: &String, assertions: Value| {
+        probe_once("dns", "a.test", json!({ "dns_resolver": server, "dns_expect_response": assertions }))
+    };
+    let known = name_server(|_| Some(ResponseCode::NoError)).await;
+    let unknown = name_server(|_| Some(ResponseCode::NXDomain)).await;
+    expect(&known, json!(["any(answer) == 127.0.0.1", r"answer-record matches ^a\.test\.\t60\tIN\tA\t127"]))
+        .await
+        .passes();
+    expect(&known, json!(["len(answer) == 0"])).await.fails(Reason::Mismatch, "expected len(answer) == 0, and found 1");
+    expect(&unknown, json!(["len(answer) == 0", "rcode == NXDOMAIN"])).await.passes();
+    expect(&unknown, json!(["rcode == NOERROR"])).await.fails(Reason::Mismatch, "found \"NXDOMAIN\"");
+}
+
+#[tokio::test]
+async fn a_server_under_test_is_queried_in_spite_of_other_resolvers() {
+    let working = name_server(|_| Some(ResponseCode::NoError)).await;
+    let broken = name_server(|_| Some(ResponseCode::ServFail)).await;
+    let options = |is_tested| json!({ "resolvers": [working], "dns_resolver": broken, "dns_test_resolver": is_tested });
+    probe_once("dns", "a.test", options(false)).await.passes();
+    probe_once("dns", "a.test", options(true)).await.fails(Reason::Dns, "Server Failure");
+}
