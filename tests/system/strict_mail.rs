@@ -37,6 +37,15 @@ fn each_style_of_tls_and_login_delivers_awkward_text_on_any_port() {
 }
 
 #[test]
+fn opportunistic_starttls_is_used_where_it_is_offered() {
+    for (style, login) in [(Style::Plain, ""), (Style::StartTlsThenLogin, "--user me --password hunter2")] {
+        let server = StrictServer::start(style);
+        node_with_mail_alert(&server, &format!("--tls opportunistic {login}")).qu("alert test mail");
+        assert_eq!(server.transcript().commands.contains(&"STARTTLS".to_owned()), style != Style::Plain);
+    }
+}
+
+#[test]
 fn no_password_is_sent_where_starttls_is_missing() {
     let server = StrictServer::start(Style::Plain);
     let node = node_with_mail_alert(&server, "--user me --password hunter2");

@@ -17,7 +17,11 @@ const MAX_MAILBOX_BYTES: usize = 512;
 
 choice! {
     /// How the connection to a mail server is encrypted.
-    pub enum SmtpTls as "TLS mode" { Auto = "auto", Implicit = "implicit", StartTls = "starttls", None = "none" }
+    pub enum SmtpTls as "TLS mode" {
+        Auto = "auto", Implicit = "implicit", StartTls = "starttls", None = "none",
+        /// STARTTLS if the server offers it.
+        Opportunistic = "opportunistic",
+    }
 }
 
 record! {
@@ -38,7 +42,8 @@ record! {
         /// Require STARTTLS when the TLS mode is auto [default: true]
         starttls as "smtp_starttls": bool => Switch.at("starttls", "smtp.starttls").destination().always_exported();
         /// The TLS mode; auto uses implicit TLS on port 465, and otherwise follows the STARTTLS option [default: auto]
-        tls as "smtp_tls": SmtpTls => Choice(SmtpTls::WORDS).at("tls", "smtp.tls").destination();
+        tls as "smtp_tls": SmtpTls => Choice(SmtpTls::WORDS).at("tls", "smtp.tls").destination()
+            .with_level_2_values(|word| word == SmtpTls::Opportunistic.word());
         /// The name to send in EHLO [default: this node's address]
         hello as "smtp_hello": String => Text(254).at("hello", "smtp.hello");
         /// The token endpoint, to log in as the user with OAuth2 instead of a password
@@ -93,6 +98,9 @@ impl SmtpSpec {
                 smtp_tls
             ));
         }
+        // A login is never sent unencrypted.
+        let needs_tls = tls == SmtpTls::Opportunistic && login.is_some() && !is_loopback(&host);
+        let tls = if needs_tls { SmtpTls::StartTls } else { tls };
         let hello = match self.hello.as_str() {
             "" => None,
             name => Some(name.parse::<Host>().map_err(|error| invalid_field!("{smtp_hello} {error}", smtp_hello))?),

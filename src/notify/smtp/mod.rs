@@ -118,12 +118,15 @@ impl<'a> Session<'a> {
         Ok(Self { transport, settings, connection, client_id })
     }
 
-    /// Upgrades the connection, if the alert requires STARTTLS.
+    /// Upgrades the connection, if the alert requires STARTTLS, or uses it where it is offered.
     async fn start_tls(&mut self) -> Result<(), SendFailure> {
-        if self.settings.tls != SmtpTls::StartTls {
+        let is_offered = self.connection.can_starttls();
+        let is_wanted =
+            self.settings.tls == SmtpTls::StartTls || (self.settings.tls == SmtpTls::Opportunistic && is_offered);
+        if !is_wanted {
             return Ok(());
         }
-        if !self.connection.can_starttls() {
+        if !is_offered {
             let reason = "the mail server does not offer STARTTLS; turn starttls off only if you trust the network";
             return Err(SendFailure::new(FailureKind::Temporary, reason));
         }
