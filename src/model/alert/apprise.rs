@@ -31,7 +31,7 @@ impl Destination for AppriseSpec {
     }
 
     fn receivers(&self) -> Vec<String> {
-        vec![[self.url.expose(), &self.tag].join("\n")]
+        vec![[self.url.expose().trim_end_matches('/'), &self.tag].join("\n")]
     }
 
     fn validate(&self) -> Result<(), Invalid> {

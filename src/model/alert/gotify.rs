@@ -31,7 +31,7 @@ impl Destination for GotifySpec {
     }
 
     fn receivers(&self) -> Vec<String> {
-        vec![[self.url.expose(), self.token.expose()].join("\n")]
+        vec![[self.url.expose().trim_end_matches('/'), self.token.expose()].join("\n")]
     }
 
     fn validate(&self) -> Result<(), Invalid> {

@@ -2,7 +2,7 @@
 //!
 //! `State::apply` depends on these rules, so changing them takes a new feature level.
 
-use super::{Alert, ChannelSpec};
+use super::{Alert, ChannelSpec, SignalSpec, SmtpSpec};
 
 /// How the receivers of an alert differ after an edit.
 #[derive(Debug, PartialEq)]
@@ -34,8 +34,8 @@ impl ReceiverChange {
 /// The alert through which to close the incidents of the receivers that are `gone`.
 fn alert_for_dropped(old: &Alert, new: &Alert, gone: Vec<String>, keeps_receivers: bool) -> Option<Alert> {
     let mut narrowed = new.clone();
-    if let ChannelSpec::Smtp(smtp) = &mut *narrowed.spec {
-        smtp.to = gone;
+    if let ChannelSpec::Smtp(SmtpSpec { to, .. }) | ChannelSpec::Signal(SignalSpec { to, .. }) = &mut *narrowed.spec {
+        *to = gone;
         return Some(narrowed);
     }
     // The old settings also reach the receivers that stay, as with the replicas of one Alertmanager, and must not end
@@ -48,7 +48,7 @@ mod tests {
     use super::*;
     use crate::{
         fixtures::alert_with,
-        model::alert::{AlertmanagerSpec, SmtpSpec},
+        model::alert::{AlertmanagerSpec, ZulipSpec},
     };
 
     fn mail(to: &[&str], password: &str) -> Alert {
@@ -71,6 +71,22 @@ mod tests {
             change(&["a"]),
             ReceiverChange { dropped: Some(mail(&["b"], "new")), has_new_receivers: false, keeps_receivers: true }
         );
+    }
+
+    #[test]
+    fn a_number_that_leaves_a_signal_alert_is_dropped() {
+        let to = |numbers: &[&str]| {
+            let to = numbers.iter().map(|number| number.to_string()).collect();
+            alert_with("phones", ChannelSpec::Signal(SignalSpec { to, ..SignalSpec::default() }))
+        };
+        assert_eq!(ReceiverChange::between(&to(&["+1", "+2"]), &to(&["+1"])).dropped, Some(to(&["+2"])));
+    }
+
+    #[test]
+    fn a_slash_at_the_end_of_a_url_changes_no_receiver() {
+        let at =
+            |url: &str| alert_with("chat", ChannelSpec::Zulip(ZulipSpec { url: url.into(), ..ZulipSpec::default() }));
+        assert_eq!(ReceiverChange::between(&at("https://chat.test"), &at("https://chat.test/")).dropped, None);
     }
 
     #[test]

@@ -41,6 +41,6 @@ impl Destination for ZulipSpec {
     }
 
     fn receivers(&self) -> Vec<String> {
-        vec![[self.url.as_str(), &self.channel].join("\n")]
+        vec![[self.url.trim_end_matches('/'), &self.channel].join("\n")]
     }
 }
