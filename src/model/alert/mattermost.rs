@@ -11,7 +11,7 @@ record! {
         /// The URL of the incoming webhook
         webhook as "mattermost_webhook": Secret => Text(4096).at("webhook", "mattermost.webhook").secret().required();
         /// The channel, if not the webhook's own
-        channel as "mattermost_channel": String => Text(256).at("channel", "mattermost.channel");
+        channel as "mattermost_channel": String => Text(256).at("channel", "mattermost.channel").destination();
     }
 }
 

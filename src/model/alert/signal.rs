@@ -16,8 +16,8 @@ record! {
         url as "signal_url": Secret => Text(2048).at("url", "signal.url").destination().sensitive().required();
         /// The number that the server has registered, as in +15551234567
         from as "signal_from": String => Text(16).at("from", "signal.from").required();
-        /// The recipients' numbers, or the id of one group, which starts with group.
-        to as "signal_to": Vec<String> => Words(64).at("to", "signal.to").required();
+        /// The recipients' numbers, or the id of one group, which starts with `group.`
+        to as "signal_to": Vec<String> => Words(64).at("to", "signal.to").destination().required();
     }
 }
 
