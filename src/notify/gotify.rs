@@ -37,7 +37,8 @@ impl Channel for GotifySpec {
         let response = http.send("Gotify", request).await?;
         match response.status.as_u16() {
             401 | 403 => Err(response.needs_correction("; is the token that of an application?")),
-            _ => response.result(),
+            // The answer repeats the message, and so may have been cut off after its id.
+            _ => response.confirmed_result(response.json()["id"].is_u64() || response.body.starts_with(b"{\"id\":")),
         }
     }
 }

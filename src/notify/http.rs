@@ -122,6 +122,17 @@ impl Response {
         self.result_or(if is_rejection { FailureKind::Rejected } else { FailureKind::Temporary })
     }
 
+    /// Like [`Self::result`], for a service whose answer confirms a message. A login page or a proxy answers 200 too.
+    pub fn confirmed_result(&self, is_confirmed: bool) -> SendResult {
+        self.result()?;
+        if is_confirmed { Ok(String::new()) } else { Err(self.unconfirmed()) }
+    }
+
+    /// The failure for a 2xx status without the service's confirmation.
+    pub fn unconfirmed(&self) -> SendFailure {
+        self.failure(FailureKind::Temporary, " without confirming the message; is the URL right?")
+    }
+
     /// Success for a 2xx status, and otherwise a failure of this `kind`.
     pub fn result_or(&self, kind: FailureKind) -> SendResult {
         if self.status.is_success() { Ok(String::new()) } else { Err(self.failure(kind, "")) }

@@ -39,7 +39,8 @@ impl Channel for MatrixSpec {
             join(self, http).await?;
             response = call(self, http, http.put(url).json(&event)).await?;
         }
-        result(&response)
+        result(&response)?;
+        response.confirmed_result(response.json()["event_id"].is_string())
     }
 }
 

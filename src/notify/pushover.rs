@@ -51,7 +51,7 @@ impl Channel for PushoverSpec {
             400..500 if details["token"] == "invalid" => Err(response.needs_correction("; is the token right?")),
             400..500 if details["user"] == "invalid" => Err(response.needs_correction("; is the user key right?")),
             500.. => Err(response.failure(FailureKind::Throttled(WAIT_AFTER_ERROR), "")),
-            _ => response.result(),
+            _ => response.confirmed_result(details["status"] == 1),
         }
     }
 }

@@ -34,6 +34,6 @@ impl Channel for RocketChatSpec {
         if response.status.as_u16() == 429 {
             response.retry_after.get_or_insert(WAIT_AFTER_LIMIT);
         }
-        response.result()
+        response.confirmed_result(response.json()["success"] == true)
     }
 }

@@ -31,7 +31,11 @@ impl Channel for SignalSpec {
         }
         // The server answers 400 to every other failure, even one of its network.
         response.result_or(FailureKind::Temporary)?;
-        match missed_recipients(&response.json()) {
+        // The answer is one result or, in later versions, a list of them.
+        let answer = response.json();
+        let results = answer.as_array().map_or(std::slice::from_ref(&answer), Vec::as_slice);
+        match missed_recipients(results) {
+            0 if results.iter().all(|result| result["timestamp"].is_null()) => Err(response.unconfirmed()),
             0 => Ok(String::new()),
             missed if missed >= self.to.len() && !self.to[0].starts_with("group.") => {
                 Err(SendFailure::new(FailureKind::Temporary, "Signal delivered it to no recipient"))
@@ -41,8 +45,6 @@ impl Channel for SignalSpec {
     }
 }
 
-/// The answer is one result or, in later versions, a list of them.
-fn missed_recipients(answer: &Value) -> usize {
-    let results = answer.as_array().map_or(std::slice::from_ref(answer), Vec::as_slice);
+fn missed_recipients(results: &[Value]) -> usize {
     results.iter().filter_map(|result| result["errors"]["recipients"].as_array()).map(Vec::len).sum()
 }

@@ -28,7 +28,7 @@ impl Channel for ZulipSpec {
             400 if details["code"] == "STREAM_DOES_NOT_EXIST" => {
                 Err(response.needs_correction("; there is no such channel"))
             }
-            _ => response.result(),
+            _ => response.confirmed_result(details["result"] == "success"),
         }
     }
 }

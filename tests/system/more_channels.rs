@@ -64,6 +64,11 @@ fn a_refusal_or_a_false_success_is_an_error_that_says_what_to_check() {
         assert_contains(node.qu_error(&format!("alert test {}", mock.kind)), advice);
         node.qu(&format!("alert test {}", mock.kind));
     }
+    for mock in mocks.iter().filter(|mock| ["pushover", "gotify", "rocketchat", "zulip", "signal"].contains(&mock.kind))
+    {
+        mock.respond_once(200, "<h1>Sign in</h1>");
+        assert_contains(node.qu_error(&format!("alert test {}", mock.kind)), "without confirming the message");
+    }
 }
 
 /// The mocks check the path, the credentials and the fields, so Apprise's requests have the same form as qu's.

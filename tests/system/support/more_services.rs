@@ -44,7 +44,7 @@ impl Mock {
                 }
                 script.lock().pop_front().unwrap_or_else(|| {
                     accepted.lock().push(fields);
-                    (if matches!(kind, "signal" | "twilio") { 201 } else { 200 }, r#"{"status":1}"#.into())
+                    (if matches!(kind, "signal" | "twilio") { 201 } else { 200 }, confirmation(kind).to_string())
                 })
             }
         });
@@ -87,6 +87,17 @@ pub fn text_key(kind: &str) -> &'static str {
         "twilio" => "Body",
         "apprise" => "body",
         _ => "text",
+    }
+}
+
+fn confirmation(kind: &str) -> Value {
+    match kind {
+        "pushover" => json!({ "status": 1 }),
+        "gotify" => json!({ "id": 1 }),
+        "rocketchat" => json!({ "success": true }),
+        "zulip" => json!({ "result": "success" }),
+        "signal" => json!({ "timestamp": "1" }),
+        _ => json!({}),
     }
 }
 
