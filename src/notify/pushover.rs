@@ -16,8 +16,8 @@ use crate::{
 const MAX_MESSAGE_LENGTH: usize = 1024;
 const MAX_TITLE_LENGTH: usize = 250;
 const MAX_URL_LENGTH: usize = 512;
-/// Pushover asks for this after an error of its own.
-const WAIT_AFTER_ERROR: Duration = Duration::from_secs(5);
+/// Pushover asks for at least 5 s after an error of its own. This wait does not grow, so it is well above that.
+const WAIT_AFTER_ERROR: Duration = Duration::from_secs(30);
 
 impl Channel for PushoverSpec {
     /// Pushover shows plain text unless the request asks for HTML, which ours does not.
