@@ -216,6 +216,9 @@ fn tls_parameters(transport: &Transport, settings: &SmtpSettings) -> Result<TlsP
 /// Describes a failed login. Of the server's text it keeps only the enhanced status code, such as 5.7.139, because the
 /// rest may repeat the credentials.
 fn login_failure(error: &Error) -> SendFailure {
+    if error.is_response() {
+        return SendFailure::new(FailureKind::Temporary, "the mail server's reply to the login is malformed");
+    }
     let Some(code) = error.status() else { return failure("the login", error) };
     let text = root_cause(error);
     let is_number = |part: &str| (1..=3).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_digit());
