@@ -28,8 +28,9 @@ impl Channel for MatrixSpec {
     async fn send(&self, Transport { http, .. }: &Transport, message: Outgoing<'_>) -> SendResult {
         let room = if self.room.starts_with('#') { join(self, http).await? } else { self.room.clone() };
         let mut event = json!({ "msgtype": "m.text", "body": truncate(&message.text(), MAX_BODY_BYTES, len_in_json) });
-        // Without this key, the literal text of a template can mention people.
-        if !message.has_custom_body() {
+        // Without this key, the literal text of a template can mention people. An `@` in a value has been escaped.
+        let has_mention = message.body().replace(&escape_mentions("@"), "").contains('@');
+        if !has_mention {
             event["m.mentions"] = json!({});
         }
         // The server ignores a repeat with the same transaction id.
