@@ -48,6 +48,10 @@ fn body(message: Outgoing<'_>) -> String {
     if message.has_custom_body() {
         return truncate(&message.body(), MAX_BODY_LENGTH, char::len_utf16);
     }
-    let reason = message.unescaped().single().map(|only| only.vote_count().detail).unwrap_or_default();
+    let reason = match message.unescaped().single() {
+        Ok(only) if only.is_test() => "This is a test.".into(),
+        Ok(only) => only.vote_count().detail,
+        Err(_) => String::new(),
+    };
     truncate(format!("{}\n{reason}", message.subject()).trim_end(), MAX_DEFAULT_LENGTH, char::len_utf16)
 }

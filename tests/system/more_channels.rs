@@ -64,6 +64,7 @@ fn a_refusal_or_a_false_success_is_an_error_that_says_what_to_check() {
         assert_contains(node.qu_error(&format!("alert test {}", mock.kind)), advice);
         node.qu(&format!("alert test {}", mock.kind));
     }
+    assert_contains(mocks[7].await_message(0)["Body"].as_str().unwrap(), "This is a test.");
     for mock in mocks.iter().filter(|mock| ["pushover", "gotify", "rocketchat", "zulip", "signal"].contains(&mock.kind))
     {
         mock.respond_once(200, "<h1>Sign in</h1>");
