@@ -139,7 +139,10 @@ pub fn show_only<T: Record>(command: clap::Command, kind: &str) -> clap::Command
         let is_for_arg = |field: &&Field| field.flag == id || file_flag(field).is_some_and(|name| name == id);
         let Some(Field { flag, .. }) = flag_fields::<T>().find(is_for_arg) else { return arg };
         match fields_of_flag::<T>(flag).find(|field| field.applies_to(kind)) {
-            Some(field) if field.flag == id => arg.help(field_help(field)).help_heading(group_heading(field)),
+            Some(field) if field.flag == id => {
+                let value_names = flag_arg(field).get_value_names().unwrap_or_default().to_vec();
+                arg.value_names(value_names).help(field_help(field)).help_heading(group_heading(field))
+            }
             Some(_) => arg,
             None => arg.hide(true),
         }
