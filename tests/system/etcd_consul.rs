@@ -74,6 +74,30 @@ fn etcd() {
 }
 
 #[test]
+fn etcd_refuses_a_client_certificate_with_a_common_name() {
+    let urls = "http://@IP:2379,https://@IP:2479";
+    let script = format!(
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=qu -keyout cn.key -out cn.pem
+        cat ca.pem cn.pem > clients.pem
+        exec etcd --listen-client-urls {urls} --advertise-client-urls {urls} --listen-peer-urls http://@IP:2380 \
+            --cert-file cert.pem --key-file key.pem --client-cert-auth --trusted-ca-file clients.pem --bcrypt-cost 4"
+    );
+    let etcd = Server::start(&script, "", 2479);
+    let admin = |line: &str| {
+        run(Command::new("etcdctl").arg(format!("--endpoints={}:2379", etcd.ip)).args(line.split(' ')), "")
+    };
+    eventually("etcd serves", || admin(&format!("user add root:{TOKEN}")).is_ok());
+    admin("auth enable").unwrap();
+
+    let mut cluster = Cluster::unstarted(1);
+    for (name, file) in [("CA", "ca.pem"), ("CERT", "cn.pem"), ("KEY", "cn.key")] {
+        cluster[0].set(&format!("DISCOVERY_{name}"), etcd.file(file));
+    }
+    cluster[0].set("JOIN", format!("etcd+tls://{}:2479/qu", etcd.ip)).set("EXPECT", 3).start();
+    cluster[0].await_warning("a client certificate that has a common name");
+}
+
+#[test]
 fn consul() {
     // This is the syntax of Consul 1.7, the version on conda-forge.
     let config = format!(

@@ -180,19 +180,23 @@ impl<'a> RegistrySession<'a> {
         }
         let failed = |error: reqwest::Error| anyhow!(root_cause(&error));
         let mut response = request.send().await.map_err(failed)?;
-        match response.status() {
-            StatusCode::NOT_FOUND if response.headers().contains_key("x-consul-index") => return Ok(Value::Null),
-            status @ (StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
-                bail!("it answered {status}; check the QUPTIME_DISCOVERY_ settings, and whether it needs +tls")
-            }
-            status => ensure!(status.is_success(), "it answered {status}"),
-        }
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(failed)? {
             body.extend(chunk);
             ensure!(body.len() <= MAX_RESPONSE_BYTES, "its response is too long");
         }
-        serde_json::from_slice(&body).ok().context("its response is not JSON")
+        match response.status() {
+            StatusCode::NOT_FOUND if response.headers().contains_key("x-consul-index") => Ok(Value::Null),
+            StatusCode::BAD_REQUEST if String::from_utf8_lossy(&body).contains("CommonName") => bail!(
+                "etcd with authentication refuses a client certificate that has a common name (CN); give \
+                 QUPTIME_DISCOVERY_CERT one without a CN, and log in with QUPTIME_DISCOVERY_USER"
+            ),
+            status @ (StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
+                bail!("it answered {status}; check the QUPTIME_DISCOVERY_ settings, and whether it needs +tls")
+            }
+            status if status.is_success() => serde_json::from_slice(&body).ok().context("its response is not JSON"),
+            status => bail!("it answered {status}"),
+        }
     }
 }
 
