@@ -173,6 +173,8 @@ networkPolicy:
 metrics:
   # The labels of checks that `qu_check_info` has, such as [team, tier].
   checkLabels: []
+  # Also serve the `probe_*` series of blackbox_exporter, which show each check's target.
+  blackbox: false
   # A Secret that holds a token for /metrics. Without one, any pod can read the names of every namespace's checks there.
   # The ServiceMonitor sends it. A change takes effect without a restart.
   token:

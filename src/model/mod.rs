@@ -44,7 +44,10 @@ pub mod text;
 mod time_arg;
 pub mod yaml;
 
-pub use self::check::{ClientAuth, OAuth2Options, PreparedStep, Statuses, Step, Variables};
+pub use self::check::{
+    ClientAuth, INSTANCE_ANNOTATION, MAX_STEP_NAME_LENGTH, MAX_STEPS, OAuth2Options, PreparedStep, Statuses, Step,
+    Variables,
+};
 use self::item::validate_name;
 pub use self::{
     access::{Permissions, Role, RoleBinding, RoleMapping, Scope, User, namespace_of},
@@ -77,7 +80,7 @@ pub use self::{
     operator_health::OperatorHealth,
     options::{Field, LazyBox, Presence, Record, Secrecy, Shape},
     outcome::{Health, Outcome, Vote, VoteCount, VoteView},
-    page::{Colour, Logo, Page, ReservedHosts, host_name},
+    page::{Colour, Component, Group, Logo, MAX_LOGO_LENGTH, Page, ReservedHosts, host_name},
     peer::{Fingerprint, Members, Peer, majority_of},
     period::Period,
     probe_details::{ProbeDetails, ProbeResult, Reason},

@@ -100,6 +100,9 @@ pub struct ProbeDetails {
     pub first_byte_us: u32,
     /// For a ping, this is the mean round-trip time.
     pub total_us: u32,
+    /// The status of the last HTTP response, or zero. Only the probing node's metrics use it, so it is not sent.
+    #[serde(skip)]
+    pub http_status: u16,
     /// The earliest expiry among the certificates that the chain needs.
     #[serde(skip_serializing_if = "is_default")]
     #[schemars(with = "TimestampSchema")]

@@ -179,6 +179,10 @@ impl Attempt {
         self.trace.lock().details.address = Some(address);
     }
 
+    pub fn record_http_status(&self, status: u16) {
+        self.trace.lock().details.http_status = status;
+    }
+
     /// Reports `latency` instead of the time that the whole probe took.
     pub fn record_latency(&self, latency: Duration) {
         self.trace.lock().details.total_us = micros(latency).max(1);

@@ -40,6 +40,8 @@ pub struct Options {
     /// Whether `/metrics` has series for each check.
     pub check_metrics: bool,
     pub metric_labels: MetricLabels,
+    /// Whether `/metrics` has the series of blackbox_exporter.
+    pub blackbox_metrics: bool,
 }
 
 impl Options {

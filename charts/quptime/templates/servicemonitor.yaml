@@ -22,4 +22,9 @@ spec:
       relabelings:
         # The default `action` is written out, because Argo CD would otherwise report this as out of sync.
         - {action: replace, sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance}
+      {{- if (.Values.metrics).blackbox }}
+      # Only the master has these series. Without the pod's name they stay the same when the master changes.
+      metricRelabelings:
+        - {action: replace, sourceLabels: [__name__], regex: probe_.*, targetLabel: pod, replacement: master}
+      {{- end }}
 {{- end }}

@@ -86,6 +86,9 @@ spec:
             {{- if not .Values.daemon.checkMetrics }}
             - {name: QUPTIME_CHECK_METRICS, value: "false"}
             {{- end }}
+            {{- if (.Values.metrics).blackbox }}
+            - {name: QUPTIME_BLACKBOX_METRICS, value: "true"}
+            {{- end }}
             {{- with (.Values.metrics).checkLabels }}
             - {name: QUPTIME_METRICS_LABELS, value: {{ join "," . | quote }}}
             {{- end }}

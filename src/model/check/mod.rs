@@ -73,6 +73,9 @@ use super::{
     redaction::redact_websocket_for_state,
 };
 
+/// The annotation that replaces the target as the label `instance` of the metrics of blackbox_exporter.
+pub const INSTANCE_ANNOTATION: &str = "instance";
+
 const WEEK_IN_MILLIS: u64 = 7 * 24 * 3_600_000;
 /// Over a year, because a job may run only once a year.
 const MAX_INTERVAL_IN_MILLIS: u64 = 57 * WEEK_IN_MILLIS;

@@ -8,7 +8,7 @@ mod tests;
 use std::collections::HashSet;
 
 pub use self::{
-    branding::{Colour, Logo},
+    branding::{Colour, Logo, MAX_LOGO_LENGTH},
     hosts::{ReservedHosts, host_name},
 };
 use super::{

@@ -114,6 +114,7 @@ impl<'a> Client<'a> {
             };
             let sends_token = hop.sends_token();
             let response = hop.fetch(attempt).await?;
+            attempt.record_http_status(response.status().as_u16());
             // Only this request is repeated, so a POST that has redirected here is not made twice.
             if sends_token
                 && response.status() == StatusCode::UNAUTHORIZED

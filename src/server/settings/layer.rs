@@ -160,6 +160,8 @@ layer! {
     check_metrics: BoolSetting = "QUPTIME_CHECK_METRICS",
     /// The labels of checks that `qu_check_info` has, such as `team,tier`.
     metrics_labels: MetricLabels = "QUPTIME_METRICS_LABELS",
+    /// Whether the master's `/metrics` has the `probe_*` series of blackbox_exporter, which show targets. [default: `false`]
+    blackbox_metrics: BoolSetting = "QUPTIME_BLACKBOX_METRICS",
     /// `voter`, `witness` or `probe`. [default: `voter`]
     role: NodeRole = "QUPTIME_ROLE",
     /// The location that a voter probes from. A probe node's location comes from its credential. [default: `cluster`]

@@ -56,6 +56,7 @@ pub fn web_options(layer: &SettingsLayer, node_id: &NodeId, cluster_name: &str) 
         metrics_open: layer.metrics_open.map_or(metrics_token.is_none(), bool::from),
         metrics_token,
         check_metrics: layer.check_metrics.is_none_or(bool::from),
+        blackbox_metrics: layer.blackbox_metrics.is_some_and(bool::from),
         metric_labels: layer.metrics_labels.clone().unwrap_or_default(),
         external_url,
     })

@@ -1,4 +1,7 @@
-//! `/metrics`, in the Prometheus text format. By default it needs no token, so it contains names, but no targets or error texts.
+//! `/metrics`, in the Prometheus text format. By default it needs no token, so it contains names, but no
+//! error texts, and targets only in the series of [`blackbox`].
+
+mod blackbox;
 
 use std::{
     collections::HashMap,
@@ -29,7 +32,7 @@ const CHECKS_PER_READ: usize = 2000;
 /// The same for error budgets, which take longer for a check that was down.
 const BUDGETS_PER_READ: usize = 200;
 
-/// The response body as it is written. Every metric's name gets the prefix `qu_`.
+/// The response body as it is written.
 #[derive(Default)]
 struct Exposition(String);
 
@@ -37,10 +40,20 @@ impl Exposition {
     /// Writes a metric with any number of samples, each of which is the output of [`labels`] and a value. A name that
     /// ends in `_total` is a counter, and any other a gauge.
     fn family<L: Display, V: Display>(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (L, V)>) {
+        self.unprefixed_family(&format!("qu_{name}"), help, samples);
+    }
+
+    /// Like [`Self::family`], which puts `qu_` before the name.
+    fn unprefixed_family<L: Display, V: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (L, V)>,
+    ) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.0, "# HELP qu_{name} {help}\n# TYPE qu_{name} {kind}");
+        let _ = writeln!(self.0, "# HELP {name} {help}\n# TYPE {name} {kind}");
         for (labels, value) in samples {
-            let _ = writeln!(self.0, "qu_{name}{labels} {value}");
+            let _ = writeln!(self.0, "{name}{labels} {value}");
         }
     }
 
@@ -88,6 +101,11 @@ pub async fn serve<S: Service>(
         write_check_metrics(&mut out, &sample_checks(&*service, &checks, vote_counts));
         write_budget_metrics(&mut out, &sample_budgets(&*service, &checks));
         write_job_metrics(&mut out, &sample_jobs(&*service, &checks));
+    }
+    // Only the master has these, or each voter would add to a sum.
+    let is_master = cluster.leader.as_ref() == Some(&cluster.node_id) && cluster.quorum;
+    if service.options().blackbox_metrics && is_master {
+        blackbox::write(&mut out, &*service, &checks);
     }
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0))
 }
