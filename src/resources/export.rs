@@ -29,15 +29,22 @@ type ResourceNames = HashMap<String, String>;
 ///
 /// Items that Kubernetes manages are left out, since they have manifests already. So are silences whose checks are
 /// gone.
-pub fn export(Items { checks, alerts, silences, pages }: &Items) -> Vec<Value> {
+pub fn export(items: &Items) -> Vec<Value> {
+    export_to_namespaces(items, &HashMap::new())
+}
+
+/// Like [`export`], with the namespace of some checks, by their names. No other item may refer to those.
+pub(super) fn export_to_namespaces(items: &Items, check_namespaces: &HashMap<String, String>) -> Vec<Value> {
+    let Items { checks, alerts, silences, pages } = items;
+    let none = &HashMap::new();
     let exporter = Exporter { check_names: resource_names(checks), alert_names: resource_names(alerts) };
     let silences: Vec<_> = silences.iter().filter(|silence| exporter.can_match(silence)).cloned().collect();
 
-    let mut manifests = exporter.manifests("UptimeAlert", alerts, &exporter.alert_names);
-    manifests.extend(exporter.manifests("UptimeCheck", checks, &exporter.check_names));
-    manifests.extend(exporter.manifests("UptimeSilence", &silences, &resource_names(&silences)));
+    let mut manifests = exporter.manifests("UptimeAlert", alerts, &exporter.alert_names, none);
+    manifests.extend(exporter.manifests("UptimeCheck", checks, &exporter.check_names, check_namespaces));
+    manifests.extend(exporter.manifests("UptimeSilence", &silences, &resource_names(&silences), none));
     let pages = Vec::from_iter(pages.iter().map(|page| exporter.without_empty_components(page).into()));
-    manifests.extend(exporter.manifests("UptimeStatusPage", &pages, &resource_names(&pages)));
+    manifests.extend(exporter.manifests("UptimeStatusPage", &pages, &resource_names(&pages), none));
     manifests
 }
 
@@ -70,7 +77,13 @@ impl Exporter {
         page
     }
 
-    fn manifests<T: Item>(&self, kind: &str, items: &[Arc<T>], names: &ResourceNames) -> Vec<Value> {
+    fn manifests<T: Item>(
+        &self,
+        kind: &str,
+        items: &[Arc<T>],
+        names: &ResourceNames,
+        namespaces: &HashMap<String, String>,
+    ) -> Vec<Value> {
         let mut manifests = Vec::new();
         for item in items.iter().filter(|item| item.manager().is_none()) {
             let name = &names[item.name()];
@@ -80,8 +93,13 @@ impl Exporter {
             if name != item.name() {
                 metadata["annotations"] = json!({ NAME_ANNOTATION: item.name() });
             }
-            manifests.extend(secret.into_manifest());
-            manifests.push(json!({ "apiVersion": API_VERSION, "kind": kind, "metadata": metadata, "spec": spec }));
+            let resource = json!({ "apiVersion": API_VERSION, "kind": kind, "metadata": metadata, "spec": spec });
+            for mut manifest in secret.into_manifest().into_iter().chain([resource]) {
+                if let Some(namespace) = namespaces.get(item.name()) {
+                    manifest["metadata"]["namespace"] = namespace.as_str().into();
+                }
+                manifests.push(manifest);
+            }
         }
         manifests
     }
