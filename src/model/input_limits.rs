@@ -144,7 +144,7 @@ mod tests {
     use serde_json::Value;
 
     use super::*;
-    use crate::model::yaml::{parse, parse_documents};
+    use crate::model::yaml::{Binary, parse, parse_documents};
 
     /// A few lines of YAML that expand to `count` copies of `value`.
     fn repeated(value: &str, count: usize) -> String {
@@ -190,7 +190,8 @@ mod tests {
         for (text, cause) in
             [("a: 1\nb: [1\n", "line 2"), (&("[".repeat(70) + &"]".repeat(70)), "epth"), ("a: &a [*a]", "line 1")]
         {
-            let error = parse_documents(text.as_bytes(), &mut InputBudget::default()).unwrap_err().to_string();
+            let error =
+                parse_documents(text.as_bytes(), &mut InputBudget::default(), Binary::Decoded).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");
         }
     }

@@ -18,6 +18,15 @@ pub const MAX_FILE_BYTES: u64 = 128 << 20;
 /// How far the parser may read beyond the values that were counted, to reach the error that ended the count.
 const UNCOUNTED_VALUES: usize = 1000;
 
+/// How a value with the tag `!!binary` is read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Binary {
+    /// As the text that it encodes. Other bytes are an error.
+    Decoded,
+    /// As the base64 that is written.
+    Encoded,
+}
+
 /// Renders YAML as Go qu did, for the files in the data directory.
 pub fn render_go_style(value: &impl Serialize) -> String {
     render_plain(value).split_inclusive('\n').flat_map(in_go_style).collect()
@@ -54,10 +63,11 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
 /// Parses a file of any number of documents. Returns those that are not empty, each with the line on which it starts.
 ///
 /// The types of the values are not known here, so only `true` and `false` become booleans, and `010` stays a string.
-pub fn parse_documents(bytes: &[u8], budget: &mut InputBudget) -> Result<Vec<(u64, Value)>, Invalid> {
+pub fn parse_documents(bytes: &[u8], budget: &mut InputBudget, binary: Binary) -> Result<Vec<(u64, Value)>, Invalid> {
     let text = decode(bytes)?;
     let mut options = parser_options(budget.charge(&text)?);
     options.strict_booleans = true;
+    options.ignore_binary_tag_for_string = binary == Binary::Encoded;
     options.leading_zero_numbers_as_strings = true;
     let documents: Vec<Spanned<Value>> = serde_saphyr::from_multiple_with_options(&text, options).map_err(explain)?;
     let nonempty = documents.into_iter().filter(|document| !document.value.is_null());

@@ -3,7 +3,13 @@
 use serde_json::Value;
 
 use super::{API_VERSION, DEFAULT_NAMESPACE, annotations::NAME as NAME_ANNOTATION, spec::is_resource_name};
-use crate::model::{Invalid, input_limits::InputBudget, invalid, text::did_you_mean, yaml};
+use crate::model::{
+    Invalid,
+    input_limits::InputBudget,
+    invalid,
+    text::did_you_mean,
+    yaml::{self, Binary},
+};
 
 /// The kinds that `qu apply` reads.
 const KINDS: [&str; 5] = ["UptimeCheck", "UptimeAlert", "UptimeSilence", "UptimeStatusPage", "Secret"];
@@ -19,7 +25,16 @@ pub struct Manifest {
 impl Manifest {
     /// Parses every document of a file. A list, as `kubectl get -o yaml` prints it, is replaced by its items.
     pub fn parse_all(file: &str, bytes: &[u8], budget: &mut InputBudget) -> Result<Vec<Self>, Invalid> {
-        let documents = yaml::parse_documents(bytes, budget).map_err(|error| invalid!("{file}: {error}"))?;
+        Self::parse_all_as(file, bytes, budget, Binary::Decoded)
+    }
+
+    pub fn parse_all_as(
+        file: &str,
+        bytes: &[u8],
+        budget: &mut InputBudget,
+        binary: Binary,
+    ) -> Result<Vec<Self>, Invalid> {
+        let documents = yaml::parse_documents(bytes, budget, binary).map_err(|error| invalid!("{file}: {error}"))?;
         let mut manifests = Vec::new();
         for (line, mut document) in documents {
             let objects = match document.get_mut("items").and_then(Value::as_array_mut) {
