@@ -1,69 +1,134 @@
-//! The result of an import: the items that were made, and notes on what could not be converted.
+//! The result of an import: the items that were made, and the report on the rest.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::source::SourceSettings;
+use super::{report::Report, source::SourceSettings};
 use crate::{
-    model::{Invalid, Item, invalid, text::shorten},
+    model::{Alert, Check, Invalid, Item, invalid, text::and_list},
     protocol::control::Items,
+    resources::export::export_to_namespaces,
 };
 
-/// How many unconverted settings are listed for one endpoint or module.
-const MAX_LISTED_SETTINGS: usize = 100;
-/// The limit on the subject of a note, and on the path in it.
-const MAX_NOTE_PART_LENGTH: usize = 200;
 const MAX_CHECKS: usize = 200_000;
 
 /// What an import has produced.
 #[derive(Default)]
 pub struct Conversion {
     pub items: Items,
-    /// A note for each thing that was not converted. Notes name keys, and quote no value that could be a secret.
-    pub dropped: Vec<String>,
-    /// The noun and the name of each item so far, to detect duplicates.
-    names: HashSet<(&'static str, String)>,
+    pub report: Report,
+    /// The namespace of each check that has one, by its name.
+    pub(super) namespaces: HashMap<String, String>,
+    /// How often each name has been asked for, by the noun of the item.
+    names: HashMap<(&'static str, String), usize>,
+    /// The name that each alert got, by the alert as it was offered.
+    alert_names: HashMap<String, String>,
 }
 
 impl Conversion {
+    pub fn manifests(&self) -> Vec<Value> {
+        export_to_namespaces(&self.items, &self.namespaces)
+    }
+
+    /// Says how many items there are, as in `3 checks, 1 alert and 2 silences`.
+    pub fn counts(&self) -> String {
+        let Items { checks, alerts, silences, pages } = &self.items;
+        let counts =
+            [(checks.len(), "check"), (alerts.len(), "alert"), (silences.len(), "silence"), (pages.len(), "page")];
+        let shown = counts.into_iter().filter(|&(count, noun)| count > 0 || ["check", "alert"].contains(&noun));
+        and_list(&Vec::from_iter(
+            shown.map(|(count, noun)| format!("{count} {noun}{}", if count == 1 { "" } else { "s" })),
+        ))
+    }
+
+    /// Adds a check that was converted from `settings`, and returns its name if it is usable.
+    pub(super) fn add_check(&mut self, settings: SourceSettings, converted: Result<Check, Invalid>) -> Option<String> {
+        let check = self.finish(settings, converted)?;
+        let name = check.name.clone();
+        self.items.checks.push(check.into());
+        Some(name)
+    }
+
+    /// Adds an alert, unless an equal one is there, and returns its name.
+    ///
+    /// Other monitors let a check vary a channel's settings. Each variation becomes an alert of its own.
+    pub(super) fn add_alert(&mut self, settings: SourceSettings, converted: Result<Alert, Invalid>) -> Option<String> {
+        let key = json!(converted.as_ref().ok()).to_string();
+        if let Some(name) = self.alert_names.get(&key) {
+            return Some(name.clone());
+        }
+        let alert = self.finish(settings, converted)?;
+        let name = alert.name.clone();
+        self.alert_names.insert(key, name.clone());
+        self.items.alerts.push(alert.into());
+        Some(name)
+    }
+
     /// Validates an item that was converted from `settings`, and returns it if it is usable.
     ///
-    /// Adds a note for each setting that is left over, or one for the whole section if there is no usable item.
-    pub(super) fn finish<T: Item>(&mut self, settings: SourceSettings, converted: Result<T, Invalid>) -> Option<T> {
+    /// Reports what the settings have collected or, if there is no usable item, only why.
+    pub(super) fn finish<T: Named>(&mut self, settings: SourceSettings, converted: Result<T, Invalid>) -> Option<T> {
         match converted.and_then(|item| self.register(item)) {
             Ok(item) => {
-                self.note_remaining(settings);
+                self.report_on(settings);
                 Some(item)
             }
             Err(error) => {
-                self.dropped.push(format!("{} (skipped): {error}", settings.subject));
+                self.report.problem(&format!("{:.180} (skipped)", settings.subject), &error.to_string());
                 None
             }
         }
     }
 
-    /// Adds a note for each setting that has not been taken.
-    pub(super) fn note_remaining(&mut self, SourceSettings { subject, remaining }: SourceSettings) {
-        let mut paths = Vec::new();
-        collect_paths("", &remaining, &mut paths);
-        if paths.len() > MAX_LISTED_SETTINGS {
-            paths[MAX_LISTED_SETTINGS] = "further settings".into();
+    /// Reports the notes and the problems of `settings`. Each setting that has not been taken is a problem.
+    pub(super) fn report_on(&mut self, mut settings: SourceSettings) {
+        let remaining = settings.take_remaining_paths();
+        for text in settings.problems.iter().chain(&remaining) {
+            self.report.problem(&settings.subject, text);
         }
-        let subject = shorten(&subject, MAX_NOTE_PART_LENGTH);
-        self.dropped.extend(paths.into_iter().map(|path| format!("{subject}: {path}")));
+        for text in &settings.notes {
+            self.report.note(&settings.subject, text);
+        }
     }
 
-    /// Gives an item its id, validates it, and reserves its name.
-    fn register<T: Item>(&mut self, mut item: T) -> Result<T, Invalid> {
+    /// Validates an item, and gives it an id and a name that no other item has.
+    fn register<T: Named>(&mut self, mut item: T) -> Result<T, Invalid> {
         item.set_id(item.name().into());
         item.validate()?;
-        if !self.names.insert((T::NOUN, item.name().into())) {
-            return Err(invalid!("another {} has the same name", T::NOUN));
+        let wanted = item.name().to_owned();
+        let mut name = wanted.clone();
+        while self.names.contains_key(&(T::NOUN, name.clone())) {
+            let count = self.names.entry((T::NOUN, wanted.clone())).or_default();
+            *count += 1;
+            name = T::numbered(&wanted, *count);
         }
+        self.names.insert((T::NOUN, name.clone()), 1);
+        item.set_id(name.clone());
+        *item.name_mut() = name;
         Ok(item)
     }
 }
+
+/// An item that can be renamed.
+pub(super) trait Named: Item {
+    fn name_mut(&mut self) -> &mut String;
+
+    fn numbered(name: &str, number: usize) -> String {
+        if Self::NOUN == Check::NOUN { format!("{name} ({number})") } else { format!("{name}-{number}") }
+    }
+}
+
+macro_rules! impl_named {
+    ($($item:ty),+) => {
+        $(impl Named for $item {
+            fn name_mut(&mut self) -> &mut String {
+                &mut self.name
+            }
+        })+
+    };
+}
+impl_named!(Check, Alert, crate::model::Silence, crate::model::Page);
 
 /// Fails if an import would make too many checks.
 pub fn limit_checks(count: usize) -> Result<(), Invalid> {
@@ -71,20 +136,4 @@ pub fn limit_checks(count: usize) -> Result<(), Invalid> {
         return Err(invalid!("one import may make {MAX_CHECKS} checks at most"));
     }
     Ok(())
-}
-
-/// Collects the dotted path of each setting in `value`. Stops at one more than can be listed.
-fn collect_paths(prefix: &str, value: &Value, paths: &mut Vec<String>) {
-    if paths.len() > MAX_LISTED_SETTINGS {
-        return;
-    }
-    match value {
-        Value::Null => {}
-        Value::Object(entries) => {
-            for (key, entry) in entries {
-                collect_paths(&format!("{prefix}.{key}"), entry, paths);
-            }
-        }
-        _ => paths.push(shorten(prefix.trim_start_matches('.'), MAX_NOTE_PART_LENGTH)),
-    }
 }
