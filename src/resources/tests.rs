@@ -1,4 +1,4 @@
-//! Tests of reading, exporting and importing manifests.
+//! Tests of reading and exporting manifests.
 
 use super::*;
 use crate::{
@@ -16,7 +16,7 @@ fn resource(kind: &str, metadata: &str, spec: &str) -> String {
 }
 
 /// What `qu export | qu apply -f -` would change, which should be nothing.
-fn changes_after_round_trip(items: &Items) -> Vec<String> {
+pub(super) fn changes_after_round_trip(items: &Items) -> Vec<String> {
     let text: String = export(items).iter().map(|manifest| format!("---\n{}", yaml::render_plain(manifest))).collect();
     let (_, descriptions) =
         plan(&read(&manifests(&text), Default::default()).unwrap(), items, true, String::new).unwrap();
@@ -67,90 +67,6 @@ fn an_export_keeps_references_to_managed_items_and_omits_a_silence_whose_checks_
     let checks = vec!["removed".into()];
     let ends = Some(jiff::Timestamp::UNIX_EPOCH);
     items.silences.push(Silence { id: "s".into(), name: "s".into(), checks, ends, ..Silence::default() }.into());
-    assert_eq!(changes_after_round_trip(&items), [""; 0]);
-}
-
-#[test]
-fn a_gatus_group_may_be_any_text() {
-    let config =
-        serde_json::json!({ "endpoints": [{ "name": "a", "group": "Core Services", "url": "tcp://a.test:1" }] });
-    let checks = from_gatus(config, |_| None).unwrap().items.checks;
-    assert_eq!((checks[0].name(), checks[0].group()), ("Core Services/a", "Core-Services"));
-}
-
-const GATUS: &str = r#"
-storage: {type: sqlite}
-maintenance: {start: "23:30", duration: 1h, every: [Monday]}
-alerting:
-  slack: {webhook-url: "https://chat.test/${HOOK}", default-alert: {failure-threshold: 5, send-on-resolved: true}}
-  email: {host: mail.test, port: 25, from: qu@a.test, to: "x@a.test, y@a.test"}
-  twilio: {token: hunter2}
-endpoints:
-  - name: Büro API
-    group: core
-    url: https://a.test/health
-    interval: 2m
-    headers: {X-Key: hunter2}
-    conditions: ["[STATUS] < 300", "[STATUS] >= 200", "[STATUS] != 204", "[BODY].status == any(UP, OK)", "len([BODY].nodes) > 1",
-      "[BODY] != pat(*oops*)", "[RESPONSE_TIME] < 500", "[CERTIFICATE_EXPIRATION] > 48h", "[DOMAIN_EXPIRATION] > 720h"]
-    alerts: [{type: slack}, {type: twilio}]
-  - {name: zone, url: 192.0.2.53, dns: {query-name: a.test, query-type: MX}, conditions: ["[DNS_RCODE] == NOERROR"]}
-  - {name: shell, url: "ssh://a.test:22"}
-"#;
-
-#[test]
-fn a_gatus_import_keeps_groups_and_thresholds_and_lists_what_it_drops() {
-    let Conversion { items, dropped, .. } =
-        from_gatus(manifests(GATUS).remove(0).object, |_| Some("x".into())).unwrap();
-    assert_eq!(items.checks.len(), 2, "{dropped:?}");
-    let api = &items.checks[0];
-    let options = &api.options;
-    let http = api.spec.http();
-    assert_eq!(
-        [api.name(), &api.labels["group"], &api.alert_ids[0], &http.options.body_lacks],
-        ["core/Büro API", "core", "slack", "oops"]
-    );
-    assert_eq!(
-        (options.failure_threshold, options.retry_interval, http.tls.warn_days),
-        (5, Some(Period::seconds(120)), 2)
-    );
-    assert_eq!([http.expect_status.to_string(), api.timeout.to_string()], ["200-203,205-299", "500ms"]);
-    assert_eq!(http.options.expect_json, ["$.status matches ^(?:UP|OK)$", "len($.nodes) > 1"]);
-    let ChannelSpec::Slack(slack) = &*items.alerts[0].spec else { panic!("{:?}", items.alerts[0]) };
-    assert_eq!([slack.webhook.expose(), &items.silences[0].to], ["https://chat.test/x", "00:30"]);
-    let expected = [
-        "endpoint core/Büro API: the condition [DOMAIN_EXPIRATION] > 720h",
-        "endpoint core/Büro API, its twilio alert",
-        "endpoint shell (skipped): qu has no probe for ssh://",
-        "the configuration: alerting.twilio.token",
-        "the configuration: storage.type",
-    ];
-    assert_eq!(dropped, expected);
-    assert_eq!(changes_after_round_trip(&items), [""; 0]);
-}
-
-#[test]
-fn a_probe_resource_gives_a_check_for_each_target() {
-    let text = "modules:
-  web: {prober: http, timeout: 5s, http: {preferred_ip_protocol: ip4, fail_if_not_ssl: true, basic_auth: {username: u, password: p}}}
----
-{kind: Probe, metadata: {name: sites}, spec: {module: web, interval: 1m, prober: {url: x}, targets: {staticConfig: {static: [a.test, 'https://b.test']}}}}";
-    let Conversion { items, dropped, .. } = from_blackbox(&manifests(text)).unwrap();
-    let summaries = items.checks.iter().map(|check| {
-        format!(
-            "{} {} {} {} {}",
-            check.name,
-            check.target,
-            check.interval,
-            check.timeout,
-            check.spec.http().request.username
-        )
-    });
-    assert_eq!(
-        Vec::from_iter(summaries),
-        ["sites/a.test http://a.test 1m0s 5s u", "sites/b.test https://b.test 1m0s 5s u"]
-    );
-    assert_eq!(dropped, ["module web: http.fail_if_not_ssl"]);
     assert_eq!(changes_after_round_trip(&items), [""; 0]);
 }
 

@@ -1,188 +1,308 @@
-//! Converts the conditions of a Gatus endpoint, such as `[STATUS] == 200`, to options of its check.
+//! Converts the conditions of a Gatus endpoint to options of its check.
 //!
 //! The functions that apply a condition return `None` if qu cannot express it.
 
-use std::time::Duration;
+use std::ops::RangeInclusive;
 
+use super::condition::{Condition, Function, Subject};
 use crate::{
-    model::{Check, Expectations, HttpSpec, Invalid, Period, ProbeSpec, TlsSpec, redact},
-    resources::import::source::SourceSettings,
+    model::{Check, CheckKind, DnsRecord, DnsSpec, HttpSpec, Invalid, Period, ProbeSpec, SendExpect, invalid, redact},
+    resources::import::{
+        checks::{assertion, expect_pattern, expect_text, negated},
+        source::SourceSettings,
+    },
 };
 
-const OPERATORS: [&str; 6] = ["==", "!=", "<=", ">=", "<", ">"];
-
-/// Returns the check with the endpoint's conditions applied. Adds a note to `dropped` for each that cannot be.
-pub fn apply_conditions(
-    check: Check,
-    endpoint: &mut SourceSettings,
-    dropped: &mut Vec<String>,
-) -> Result<Check, Invalid> {
-    // Gatus accepts any status unless a condition says otherwise.
-    let mut draft = Draft { check, statuses: (200..600).collect() };
-    for text in endpoint.take_texts("conditions") {
-        match Condition::parse(&text).and_then(|condition| draft.clone().with(&condition)) {
-            Some(updated) => draft = updated,
-            None => dropped.push(format!("{}: the condition {}", endpoint.subject, redact(&text))),
-        }
-    }
-    let Draft { mut check, statuses } = draft;
-    if let ProbeSpec::Http(http) = &mut *check.spec {
-        http.expect_status = format_ranges(&statuses).parse()?;
-    }
-    Ok(check)
-}
-
-/// A condition of the form `SUBJECT OPERATOR VALUE`.
-struct Condition<'a> {
-    subject: &'a str,
-    operator: &'static str,
-    value: &'a str,
-}
-
-impl<'a> Condition<'a> {
-    fn parse(text: &'a str) -> Option<Self> {
-        OPERATORS.into_iter().find_map(|operator| {
-            let (subject, value) = text.split_once(&format!(" {operator} "))?;
-            Some(Self { subject: subject.trim(), operator, value: value.trim() })
-        })
-    }
-
-    /// The values that it compares with: those of `any(a, b)`, or else the one value.
-    fn choices(&self) -> Vec<&'a str> {
-        match argument_of("any", self.value) {
-            Some(list) => list.split(',').map(str::trim).collect(),
-            None => vec![self.value],
-        }
-    }
-
-    /// The regular expression for a value of the form `pat(GLOB)`.
-    fn glob_regex(&self) -> Option<String> {
-        let glob = argument_of("pat", self.value)?;
-        Some(format!("(?s)^{}$", regex::escape(glob).replace(r"\*", ".*")))
-    }
-
-    /// A regular expression for text that starts with one of the choices.
-    fn choices_regex(&self) -> String {
-        let escaped: Vec<_> = self.choices().into_iter().map(regex::escape).collect();
-        format!("^(?:{})", escaped.join("|"))
-    }
-
-    /// The text in a value of the form `pat(*TEXT*)`.
-    fn substring(&self) -> Option<&'a str> {
-        let text = argument_of("pat", self.value)?.strip_prefix('*')?.strip_suffix('*')?;
-        if text.contains('*') { None } else { Some(text) }
-    }
-
-    /// The condition as a JSON assertion, if it is about a part of the body.
-    fn json_assertion(&self) -> Option<String> {
-        let Self { subject, operator, value } = *self;
-        let path = |subject: &str| Some(format!("${}", subject.strip_prefix("[BODY]")?));
-        if let Some(part) = argument_of("has", subject)
-            && operator == "=="
-        {
-            let test = if value == "true" { "exists" } else { "absent" };
-            return Some(format!("{} {test}", path(part)?));
-        }
-        if let Some(part) = argument_of("len", subject)
-            && value.parse::<u64>().is_ok()
-        {
-            return Some(format!("len({}) {operator} {value}", path(part)?));
-        }
-        let path = path(subject)?;
-        match (self.glob_regex(), operator) {
-            (Some(regex), "==") => Some(format!("{path} matches {regex}")),
-            (None, "==") if self.choices().len() > 1 => Some(format!("{path} matches {}$", self.choices_regex())),
-            (None, _) if !value.contains(['[', '(']) => Some(format!("{path} {operator} {value}")),
-            _ => None,
-        }
-    }
-}
+/// Gatus accepts any status unless a condition says otherwise.
+const FINAL_STATUSES: RangeInclusive<u16> = 200..=999;
+const SECONDS_PER_DAY: u64 = 86_400;
+/// As many as the options of one check can hold.
+const MAX_CONDITIONS: usize = 64;
 
 /// A check with the conditions so far applied.
-#[derive(Clone)]
-struct Draft {
-    check: Check,
+pub struct Draft {
+    pub check: Check,
+    /// How many days the domain must still be registered for, which takes a check of its own.
+    pub domain_days: Option<u16>,
+    /// Assertions about the address of the target's name, which take a check of their own too.
+    pub address_assertions: Vec<String>,
+    /// Whether a condition is about anything but the domain.
+    pub tests_target: bool,
     /// The HTTP statuses that still pass, in ascending order.
     statuses: Vec<u16>,
+    notes: Vec<&'static str>,
+}
+
+/// Applies the endpoint's conditions. Fails if they expect the target not to answer.
+pub fn apply_conditions(check: Check, endpoint: &mut SourceSettings) -> Result<Draft, Invalid> {
+    let texts = endpoint.take_texts("conditions");
+    if texts.len() > MAX_CONDITIONS {
+        return Err(invalid!("it has more than {MAX_CONDITIONS} conditions"));
+    }
+    let statuses = FINAL_STATUSES.collect();
+    let mut draft = Draft {
+        check,
+        domain_days: None,
+        address_assertions: Vec::new(),
+        tests_target: texts.is_empty(),
+        statuses,
+        notes: Vec::new(),
+    };
+    let mut passes_without_answer = !texts.is_empty();
+    for text in &texts {
+        let condition = Condition::parse(text);
+        if condition.as_ref().is_some_and(|condition| draft.expects_no_answer(condition)) {
+            return Err(invalid!(
+                "`{}` expects the target not to answer, and a check of qu would be inverted",
+                redact(text)
+            ));
+        }
+        passes_without_answer &= condition.as_ref().is_some_and(holds_without_answer);
+        draft.tests_target |= condition.as_ref().is_none_or(|condition| condition.subject != Subject::Domain);
+        if condition.and_then(|condition| draft.apply(&condition)).is_none() {
+            endpoint.problem(format!("the condition {}", redact(text)));
+        }
+    }
+    if passes_without_answer {
+        endpoint.note("its conditions also hold in Gatus when the target does not answer; in qu it is then down");
+    }
+    endpoint.notes.extend(draft.notes.drain(..).map(String::from));
+    match &mut *draft.check.spec {
+        ProbeSpec::Http(_) if draft.statuses.is_empty() => return Err(invalid!("no status meets all its conditions")),
+        ProbeSpec::Http(http) => http.expect_status = format_ranges(&draft.statuses).parse()?,
+        // Any response will do.
+        ProbeSpec::Dns(dns) if dns.options.expect_response.is_empty() => {
+            dns.options.expect_response.push("rcode exists".into())
+        }
+        _ => {}
+    }
+    Ok(draft)
+}
+
+/// Gatus tests the conditions even if the request has failed, with zero or nothing in each placeholder.
+fn holds_without_answer(condition: &Condition<'_>) -> bool {
+    condition.holds_for(match (&condition.subject, condition.function) {
+        (Subject::Constant(text), _) => text,
+        (Subject::Connected, _) | (_, Some(Function::Has)) => "false",
+        (Subject::Json(_), _) if condition.is_wanted().is_some() => "(INVALID)",
+        (Subject::Body | Subject::Rcode | Subject::Ip, None) => "",
+        _ => "0",
+    })
 }
 
 impl Draft {
-    fn with(mut self, condition: &Condition<'_>) -> Option<Self> {
-        let Condition { subject, operator, value } = *condition;
-        match (subject, operator, &mut *self.check.spec) {
-            // Every check requires these already.
-            ("[CONNECTED]", "==", _) if value == "true" => {}
-            ("[DNS_RCODE]", "==", _) if value == "NOERROR" => {}
-            ("[STATUS]", _, ProbeSpec::Http(_)) => self.apply_status(condition)?,
-            // Gatus alerts when this fails, so it becomes the timeout and not the latency that counts as degraded.
-            ("[RESPONSE_TIME]", "<" | "<=", _) => {
-                let limit = Period(Duration::from_millis(value.parse().ok()?));
-                self.check.timeout = self.check.timeout.min(limit);
+    fn expects_no_answer(&self, condition: &Condition<'_>) -> bool {
+        match condition.subject {
+            _ if condition.function.is_some() || !holds_without_answer(condition) => false,
+            Subject::Connected => !condition.holds_for("true"),
+            Subject::Status if self.check.kind() == CheckKind::Http => passing(FINAL_STATUSES, condition).is_empty(),
+            _ => false,
+        }
+    }
+
+    fn apply(&mut self, condition: &Condition<'_>) -> Option<()> {
+        let is_lower_limit = condition.operator.starts_with('>');
+        if condition.is_pattern() && matches!(condition.subject, Subject::Body | Subject::Json(_)) {
+            self.notes.push("pat() skips every slash in Gatus, and qu compares slashes too");
+        }
+        match (&condition.subject, condition.function, &mut *self.check.spec) {
+            (Subject::Body | Subject::Json(_), _, _) => return self.apply_to_body(condition),
+            (_, Some(_), _) => return None,
+            (Subject::Constant(text), ..) if condition.holds_for(text) => {
+                self.notes.push("a condition is left out, because it always holds in Gatus, which has no `&&` or `||`");
             }
-            (
-                "[CERTIFICATE_EXPIRATION]",
-                ">" | ">=",
-                ProbeSpec::Http(HttpSpec { tls, .. }) | ProbeSpec::Tls(TlsSpec { tls, .. }),
-            ) => {
-                let days = value.strip_suffix('d').and_then(|days| days.parse().ok());
-                tls.warn_days =
-                    days.or_else(|| value.parse::<Period>().ok()?.0.as_secs().div_ceil(86_400).try_into().ok())?;
+            (Subject::Ip, ..) => self.address_assertions.push(text_assertion(answer_subject(condition), condition)?),
+            // Every check requires a connection already.
+            (Subject::Connected, ..) if condition.holds_for("true") => {}
+            (Subject::Status, _, ProbeSpec::Http(_)) => {
+                self.statuses = passing(self.statuses.iter().copied(), condition)
             }
-            ("[BODY]", "==", ProbeSpec::Dns(dns))
-                if condition.glob_regex().is_none() && condition.choices().len() == 1 =>
-            {
-                set_once(&mut dns.expect, value.into())?;
+            // Any other type has no status in Gatus, so the condition always holds or never does.
+            (Subject::Status, ..) if condition.holds_for("0") => {}
+            (Subject::Rcode, _, ProbeSpec::Dns(dns)) => {
+                dns.options.expect_response.push(text_assertion("rcode", condition)?)
             }
-            ("[BODY]", "==" | "!=", ProbeSpec::Http(http)) => apply_body(http, condition)?,
-            (_, _, ProbeSpec::Http(http)) => {
-                http.options.expect_json.push(condition.json_assertion()?);
-                Expectations::of(http).ok()?;
+            (Subject::ResponseTime, ..) if condition.operator.starts_with('<') => {
+                let limit = condition.duration().filter(|limit| !limit.0.is_zero())?;
+                let earlier = self.check.options.max_latency;
+                if limit < self.check.timeout && (earlier.0.is_zero() || limit < earlier) {
+                    self.check.options.max_latency = limit;
+                }
+            }
+            (Subject::Domain, ..) if is_lower_limit => self.domain_days = Some(self.days(condition)?),
+            (Subject::Certificate, _, ProbeSpec::Http(_) | ProbeSpec::Tls(_)) if is_lower_limit => {
+                let days = self.days(condition)?;
+                match &mut *self.check.spec {
+                    ProbeSpec::Http(http) => http.tls.warn_days = days.max(http.tls.warn_days),
+                    ProbeSpec::Tls(spec) => spec.tls.warn_days = days.max(spec.tls.warn_days),
+                    _ => {}
+                }
             }
             _ => return None,
         }
-        Some(self)
+        Some(())
     }
 
-    fn apply_status(&mut self, condition: &Condition<'_>) -> Option<()> {
-        let numbers: Vec<u16> = condition.choices().iter().map(|choice| choice.parse().ok()).collect::<Option<_>>()?;
-        let bound = *numbers.first()?;
-        self.statuses.retain(|&status| match condition.operator {
-            "==" => numbers.contains(&status),
-            "!=" => !numbers.contains(&status),
-            "<=" => status <= bound,
-            ">=" => status >= bound,
-            "<" => status < bound,
-            _ => status > bound,
-        });
+    /// The condition's duration in whole days, and at least one.
+    fn days(&mut self, condition: &Condition<'_>) -> Option<u16> {
+        let Period(duration) = condition.duration()?;
+        let days = duration.as_secs().div_ceil(SECONDS_PER_DAY).max(1);
+        if days * SECONDS_PER_DAY != duration.as_secs() {
+            self.notes.push("the time until an expiry is rounded up to whole days");
+        }
+        days.try_into().ok()
+    }
+
+    fn apply_to_body(&mut self, condition: &Condition<'_>) -> Option<()> {
+        let expected_text = || condition.substring().or(condition.literal()).filter(|_| condition.operator == "==");
+        match (&condition.subject, condition.function, &mut *self.check.spec) {
+            (Subject::Json(path), _, ProbeSpec::Http(http)) => {
+                http.options.expect_json.extend(json_assertions(path, condition)?)
+            }
+            (Subject::Body, _, ProbeSpec::Http(http)) => apply_to_http_body(http, condition)?,
+            (Subject::Body, _, ProbeSpec::Dns(dns)) => apply_to_answer(dns, condition)?,
+            // The check requires this already.
+            (Subject::Json(path), None, ProbeSpec::Grpc(_))
+                if path == "$.status" && expected_text() == Some("SERVING") => {}
+            (Subject::Body, None, ProbeSpec::Tcp(tcp)) => apply_to_response(&mut tcp.exchange, condition)?,
+            (Subject::Body, None, ProbeSpec::Tls(tls)) => apply_to_response(&mut tls.exchange, condition)?,
+            (Subject::Body, None, ProbeSpec::Websocket(websocket)) if websocket.options.expect.is_empty() => {
+                websocket.options.expect = expected_text()?.into();
+                self.notes.push("any message that contains the expected text passes, and not only the first");
+            }
+            (Subject::Body, None, ProbeSpec::Udp(udp)) if udp.options.expect.is_empty() => {
+                udp.options.expect = expected_text()?.into();
+                self.notes.push("any reply that contains the expected text passes");
+            }
+            _ => return None,
+        }
         Some(())
     }
 }
 
-/// Applies a condition on the whole body of an HTTP response.
-fn apply_body(http: &mut HttpSpec, condition: &Condition<'_>) -> Option<()> {
-    match (condition.substring(), condition.operator) {
-        (Some(text), "==") => set_once(&mut http.body_match, text.into()),
-        (Some(text), _) => set_once(&mut http.options.body_lacks, text.into()),
-        (None, "==") => {
-            let regex = condition.glob_regex().unwrap_or_else(|| format!(r"{}\s*$", condition.choices_regex()));
-            set_once(&mut http.options.body_regex, regex)
-        }
-        (None, _) => None,
-    }
+fn passing(statuses: impl IntoIterator<Item = u16>, condition: &Condition<'_>) -> Vec<u16> {
+    let holds = condition.test();
+    statuses.into_iter().filter(|status| holds(&status.to_string())).collect()
 }
 
-/// Sets an option, unless an earlier condition has set it already.
-fn set_once(option: &mut String, value: String) -> Option<()> {
-    if !option.is_empty() {
-        return None;
+fn apply_to_http_body(http: &mut HttpSpec, condition: &Condition<'_>) -> Option<()> {
+    match (condition.function, condition.substring()) {
+        (Some(Function::Len), _) => http.options.expect_body.push(count_assertion("length", condition)?),
+        (Some(Function::Has), _) => expect_pattern(http, r"\S", expects_presence(condition)?),
+        (None, Some(text)) => expect_text(http, text, condition.is_wanted()?),
+        (None, None) => expect_pattern(http, &whole_body_regex(condition)?, condition.is_wanted()?),
     }
-    *option = value;
     Some(())
 }
 
-/// The argument in text of the form `FUNCTION(ARGUMENT)`.
-fn argument_of<'a>(function: &str, text: &'a str) -> Option<&'a str> {
-    text.strip_prefix(function)?.strip_prefix('(')?.strip_suffix(')')
+/// Gatus trims the body before it compares it.
+fn whole_body_regex(condition: &Condition<'_>) -> Option<String> {
+    Some(format!(r"^\s*{}\s*$", constant_regex(condition)?))
+}
+
+/// `None` if the value has a variable of a suite, which a regular expression would escape.
+fn constant_regex(condition: &Condition<'_>) -> Option<String> {
+    condition.regex().filter(|_| !condition.value.contains("$("))
+}
+
+/// Gatus reads a response only if it has sent something. The regular expression so far only requires a response.
+fn apply_to_response(exchange: &mut SendExpect, condition: &Condition<'_>) -> Option<()> {
+    if exchange.send.is_empty() || condition.operator != "==" {
+        return None;
+    }
+    match condition.substring() {
+        Some(text) if exchange.expect.is_empty() => exchange.expect = text.into(),
+        _ if !exchange.regex.starts_with('^') => exchange.regex = whole_body_regex(condition)?,
+        _ => return None,
+    }
+    Some(())
+}
+
+/// The body of a DNS endpoint is its last answer, which changes as a server rotates them. Here any answer will do.
+fn apply_to_answer(dns: &mut DnsSpec, condition: &Condition<'_>) -> Option<()> {
+    let subject = answer_subject(condition);
+    let converted = match (condition.function, dns.record?) {
+        (Some(Function::Has), _) => presence_of_answers(expects_presence(condition)?),
+        (Some(Function::Len), _) => {
+            let holds = condition.test();
+            // Only a test of whether there is an answer at all is meaningful.
+            (1..=255)
+                .all(|length| holds(&length.to_string()) != holds("0"))
+                .then(|| presence_of_answers(!holds("0")))?
+        }
+        (None, _) if condition.value.is_empty() => presence_of_answers(!condition.is_wanted()?),
+        (None, DnsRecord::Srv | DnsRecord::Caa | DnsRecord::Soa) => return None,
+        // Gatus leaves out the preference.
+        (None, DnsRecord::Mx) => {
+            assertion(subject, negated("matches", condition.is_wanted()?), &format!(r"^\d+ {}$", condition.regex()?))
+        }
+        (None, _) => text_assertion(subject, condition)?,
+    };
+    dns.options.expect_response.push(converted);
+    Some(())
+}
+
+fn answer_subject(condition: &Condition<'_>) -> &'static str {
+    if condition.operator == "==" { "any(answer)" } else { "answer?" }
+}
+
+fn presence_of_answers(is_wanted: bool) -> String {
+    if is_wanted { "len(answer) > 0" } else { "len(answer) == 0" }.into()
+}
+
+/// To Gatus, `null` is the same as a missing value, which is equal to nothing and counts as zero.
+fn json_assertions(path: &str, condition: &Condition<'_>) -> Option<Vec<String>> {
+    let optional = format!("{path}?");
+    Some(match (condition.function, condition.is_wanted()) {
+        (Some(Function::Has), _) if expects_presence(condition)? => vec![format!("{path} != null")],
+        (Some(Function::Has), _) => vec![format!("{optional} == null")],
+        (Some(Function::Len), is_wanted) => {
+            let size = count_assertion(&format!("size({path})"), condition)?;
+            match is_wanted {
+                Some(true) if condition.holds_for("0") => vec![format!("{path} != null"), size],
+                Some(false) if !condition.holds_for("0") => vec![assertion(&optional, "not matches", r"^(\[\])?$")],
+                _ => vec![size],
+            }
+        }
+        (None, Some(is_wanted)) => vec![text_assertion(if is_wanted { path } else { &optional }, condition)?],
+        (None, None) if condition.value.starts_with("$(") => {
+            vec![format!("{path} {} {}", condition.operator, condition.value)]
+        }
+        (None, None) => vec![number_assertion(if condition.holds_for("0") { &optional } else { path }, condition)?],
+    })
+}
+
+/// For `==` and `!=`.
+fn text_assertion(subject: &str, condition: &Condition<'_>) -> Option<String> {
+    let is_wanted = condition.is_wanted()?;
+    Some(match condition.literal() {
+        Some(text) => assertion(subject, condition.operator, text),
+        None => assertion(subject, negated("matches", is_wanted), &format!("^{}$", constant_regex(condition)?)),
+    })
+}
+
+/// For `<` and `>`. Gatus drops the fraction of both sides, so `<= 5` holds for 5.9 too.
+fn number_assertion(subject: &str, condition: &Condition<'_>) -> Option<String> {
+    condition.value.parse::<f64>().ok()?;
+    let is_lower_limit = condition.operator.starts_with('>');
+    // The lowest whole number that is above the limit.
+    let bound = condition.number().checked_add([">", "<="].contains(&condition.operator).into())?;
+    Some(match (is_lower_limit, bound > 0) {
+        (true, true) => format!("{subject} >= {bound}"),
+        (false, true) => format!("{subject} < {bound}"),
+        (true, false) => format!("{subject} > {}", bound.checked_sub(1)?),
+        (false, false) => format!("{subject} <= {}", bound.checked_sub(1)?),
+    })
+}
+
+fn count_assertion(subject: &str, condition: &Condition<'_>) -> Option<String> {
+    Some(format!("{subject} {} {}", condition.operator, condition.value.parse::<u64>().ok()?))
+}
+
+/// Whether a condition with `has(…)` wants the value to be there. `None` if it holds either way, or neither.
+fn expects_presence(condition: &Condition<'_>) -> Option<bool> {
+    let (if_present, if_absent) = (condition.holds_for("true"), condition.holds_for("false"));
+    (if_present != if_absent).then_some(if_present)
 }
 
 /// Formats ascending statuses as in `200-203,205`.

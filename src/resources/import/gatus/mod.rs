@@ -1,99 +1,96 @@
-//! Imports Gatus's `config.yaml`: its endpoints, its alerting providers and its maintenance window.
+//! Imports Gatus's configuration: its endpoints, suites, alerting providers and maintenance windows.
 
 mod alerting;
+mod condition;
 mod conditions;
+mod config;
+mod custom;
 mod endpoints;
+mod maintenance;
+mod suites;
+#[cfg(test)]
+mod tests;
 
-use std::sync::LazyLock;
-
-use jiff::civil::Time;
-use regex::{Captures, Regex};
 use serde_json::Value;
 
+use self::alerting::Providers;
 use super::{
+    checks::new_check,
     conversion::{Conversion, limit_checks},
-    source::SourceSettings,
+    documents::{InputFile, items},
+    source::{SourceSettings, is_set},
+    variables::Variables,
 };
 use crate::{
-    model::{Invalid, Period, Silence, invalid},
+    model::{CheckKind, Invalid, Period},
     resources::manifest::limit_size,
 };
 
 /// The limit on the values in one endpoint, and in `alerting`. Parts of these are copied many times.
 const MAX_SECTION_VALUES: usize = 10_000;
-const SECONDS_PER_DAY: u64 = 86_400;
+/// The keys that list what is monitored. Gatus before 3.3 called its endpoints services.
+const LISTS: [&str; 4] = ["endpoints", "services", "external-endpoints", "suites"];
+/// The other keys that affect monitoring.
+const SECTIONS: [&str; 3] = ["alerting", "maintenance", "connectivity"];
 
-/// Converts a Gatus configuration. `env_var` looks up the environment variables that it refers to.
-pub fn from_gatus(mut config: Value, env_var: impl Fn(&str) -> Option<String>) -> Result<Conversion, Invalid> {
-    validate_shape(&config)?;
+// The defaults of Gatus.
+const DEFAULT_INTERVAL: Period = Period::seconds(60);
+const CONNECTIVITY_TIMEOUT: Period = Period::seconds(5);
+
+/// Converts the Gatus configuration in some files. `env_var` looks up the environment variables that it refers to.
+pub fn from_gatus(files: &[InputFile], env_var: impl Fn(&str) -> Option<String>) -> Result<Conversion, Invalid> {
     let mut conversion = Conversion::default();
-    expand_variables(&mut config, &env_var, &mut conversion.dropped);
+    let mut config = SourceSettings::new("the configuration", config::merged(files, &mut conversion.report)?);
+    limit_sizes(&config.remaining)?;
+    config.refuse("remote", "import the configuration of each of those instances");
+    note_other_keys(&mut config);
 
-    let mut config = SourceSettings::new("the configuration", config);
-    let providers = alerting::convert_providers(&mut config, &mut conversion);
-    endpoints::convert_all(&mut config, &providers, &mut conversion);
-
-    let mut maintenance = SourceSettings::new("maintenance", config.take("maintenance"));
-    if maintenance.remaining.is_object() && maintenance.take_bool("enabled", true) {
-        let converted = convert_maintenance(&mut maintenance);
-        if let Some(silence) = conversion.finish(maintenance, converted) {
-            conversion.items.silences.push(silence.into());
+    let variables = Variables(&env_var);
+    let providers = Providers::convert(config.take("alerting"), &variables, &mut conversion);
+    for list in LISTS {
+        for entry in config.take_list(list) {
+            let mut settings = SourceSettings::new("", entry);
+            variables.expand(&mut settings);
+            match list {
+                "suites" => suites::convert(settings, &providers, &mut conversion),
+                _ => endpoints::convert(settings, list == "external-endpoints", &providers, &mut conversion),
+            }
         }
     }
-    conversion.note_remaining(config);
+    variables.expand(&mut config);
+    maintenance::convert("maintenance", config.take("maintenance"), Vec::new(), &mut conversion);
+    convert_connectivity(config.take("connectivity"), &mut conversion);
+    conversion.report_on(config);
     Ok(conversion)
 }
 
-/// Fails if this is not a Gatus configuration, or is too large to convert.
-fn validate_shape(config: &Value) -> Result<(), Invalid> {
-    let Some(endpoints) = config["endpoints"].as_array() else {
-        return Err(invalid!("it has no `endpoints` list, so it is not a Gatus configuration"));
-    };
-    let external = config["external-endpoints"].as_array().map(Vec::as_slice).unwrap_or_default();
-    limit_checks(endpoints.len() + external.len())?;
-    for endpoint in endpoints.iter().chain(external) {
-        limit_size("an endpoint", endpoint, MAX_SECTION_VALUES)?;
-    }
+fn limit_sizes(config: &Value) -> Result<(), Invalid> {
+    let entries = || LISTS.into_iter().flat_map(|list| items(&config[list]));
+    limit_checks(entries().count())?;
+    entries().try_for_each(|entry| limit_size("an endpoint", entry, MAX_SECTION_VALUES))?;
     limit_size("alerting", &config["alerting"], MAX_SECTION_VALUES)
 }
 
-/// Replaces `${NAME}` and `$NAME` with environment variables, and `$$` with `$`, as Gatus does.
-fn expand_variables(value: &mut Value, env_var: &impl Fn(&str) -> Option<String>, dropped: &mut Vec<String>) {
-    static VARIABLE: LazyLock<Regex> =
-        LazyLock::new(|| Regex::new(r"\$\$|\$\{(\w+)\}|\$([A-Z_][A-Z0-9_]*)").expect("the pattern is valid"));
-    match value {
-        Value::Array(items) => items.iter_mut().for_each(|item| expand_variables(item, env_var, dropped)),
-        Value::Object(entries) => entries.values_mut().for_each(|entry| expand_variables(entry, env_var, dropped)),
-        Value::String(text) => {
-            let replacement = |captures: &Captures<'_>| {
-                let Some(name) = captures.get(1).or(captures.get(2)) else { return "$".to_owned() };
-                env_var(name.as_str()).unwrap_or_else(|| {
-                    dropped.push(format!("the variable {}, which is not set", name.as_str()));
-                    String::new()
-                })
-            };
-            *text = VARIABLE.replace_all(text, replacement).into_owned();
-        }
-        _ => {}
+/// Removes the keys such as `ui` and `storage`, and those that only hold YAML anchors.
+fn note_other_keys(config: &mut SourceSettings) {
+    let Value::Object(entries) = &mut config.remaining else { return };
+    let is_other = |key: &&String| !LISTS.iter().chain(&SECTIONS).any(|known| key == known);
+    let others: Vec<String> = entries.keys().filter(is_other).cloned().collect();
+    let ignored =
+        Vec::from_iter(others.into_iter().filter(|key| entries.remove(key).is_some_and(|value| is_set(&value))));
+    if !ignored.is_empty() {
+        config.note(format!("left out, because it does not affect monitoring: {}", ignored.join(", ")));
     }
 }
 
-/// Converts the maintenance window to a recurring silence of all checks.
-fn convert_maintenance(settings: &mut SourceSettings) -> Result<Silence, Invalid> {
-    let from = settings.take_text("start");
-    let duration = settings.take_period("duration", Period::default())?.0;
-    // Gatus accepts an hour of one digit, as in `2:00`.
-    let start = match format!("{from:0>5}").parse::<Time>() {
-        Ok(start) if (1..=SECONDS_PER_DAY).contains(&duration.as_secs()) => start,
-        _ => return Err(invalid!("it needs a start, and a duration of at most one day")),
-    };
-    Ok(Silence {
-        name: "maintenance".into(),
-        all: true,
-        from,
-        to: start.wrapping_add(duration).strftime("%H:%M").to_string(),
-        days: settings.take_texts("every"),
-        time_zone: settings.take_text("timezone"),
-        ..Silence::default()
-    })
+/// Gatus stops probing while it cannot reach this address. A canary has the same effect on each node of qu.
+fn convert_connectivity(connectivity: Value, conversion: &mut Conversion) {
+    let mut settings = SourceSettings::new("connectivity", connectivity);
+    let Some(target) = settings.take_nonempty("checker.target") else { return };
+    let converted = settings.take_period("checker.interval", DEFAULT_INTERVAL).map(|interval| {
+        let mut check = new_check("connectivity", CheckKind::Tcp, &target);
+        (check.interval, check.timeout, check.canary) = (interval, CONNECTIVITY_TIMEOUT, true);
+        check
+    });
+    conversion.add_check(settings, converted);
 }
