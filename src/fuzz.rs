@@ -315,10 +315,13 @@ fn manifests_ours_and_foreign() {
         {kind: Probe, metadata: {name: p}, spec: {module: web, interval: 1m, targets: {staticConfig: {static: [a.test]}}}}";
     fuzz(&[&read("tests/promises/format-1/export.yaml"), gatus, blackbox], |text| {
         let Ok(manifests) = Manifest::parse_all("f.yaml", text.as_bytes(), &mut Default::default()) else { return };
-        let _ = (
-            resources::read(&manifests, Default::default()).map(|items| resources::export(&items)),
-            resources::from_blackbox(&manifests),
-        );
-        manifests.into_iter().for_each(|it| drop(resources::from_gatus(it.object, |_| None)));
+        let _ = resources::read(&manifests, Default::default()).map(|items| resources::export(&items));
+        let files = [resources::InputFile { path: "f.yaml".into(), bytes: text.into(), is_from_directory: false }];
+        for conversion in [
+            resources::from_blackbox(&files, &|_, _| Ok(Vec::new()), |_| None),
+            resources::from_gatus(&files, |_| None),
+        ] {
+            let _ = conversion.map(|conversion| conversion.manifests());
+        }
     });
 }

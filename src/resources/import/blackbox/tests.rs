@@ -1,0 +1,99 @@
+//! Tests of where targets are found. The system tests compare the checks with the real exporter.
+
+use super::{module::from_go_regex, *};
+use crate::resources::import::fixtures::files;
+
+const MODULES: &str = "modules:
+  web: {prober: http, timeout: 5s, http: {preferred_ip_protocol: ip4, basic_auth: {username: u, password: p}}}
+  pg:
+    prober: tcp
+    tcp: {query_response: [{send: !!binary AAAACATSFi8=}, {expect_bytes: S}, {starttls: true}]}
+  raw: {prober: tcp, tcp: {query_response: [{send: !!binary /wAB}]}}
+  ttl: {prober: icmp, icmp: {ttl: 5}}";
+const RELABEL: &str = "[{source_labels: [__address__], target_label: __param_target}, {source_labels: [__param_target], target_label: instance}]";
+
+fn import(texts: &[&str]) -> Conversion {
+    from_blackbox(&files(texts), &|_, _| Ok(Vec::new()), |_| Some("env.test".into())).unwrap()
+}
+
+fn probe(module: &str, targets: &str) -> String {
+    format!(
+        "{{kind: Probe, metadata: {{name: p, namespace: shop}}, spec: {{module: {module}, interval: 1m, prober: {{url: x}}, targets: {{staticConfig: {{static: {targets}}}}}}}}}"
+    )
+}
+
+#[test]
+fn a_probe_gives_a_check_for_each_target_in_its_namespace() {
+    let conversion =
+        import(&[MODULES, &probe("web", "[a.test, 'https://a.test', a.test, '${HOST}']")]).has_problems(&[]);
+    assert_eq!(conversion.check_names(), ["p/a.test", "p/a.test (2)", "p/env.test"]);
+    conversion.assert_has(
+        "p/a.test",
+        json!({ "target": "http://a.test", "interval": "1m0s", "timeout": "5s", "username": "u" }),
+    );
+    conversion.assert_has("p/a.test", json!({ "ip_family": "ipv4", "annotations": { "instance": "a.test" } }));
+    conversion
+        .assert_has("p/a.test (2)", json!({ "target": "https://a.test", "labels": { "group": "p", "job": "p" } }));
+    let manifests = conversion.manifests();
+    assert!(manifests.len() == 6 && manifests.iter().all(|manifest| manifest["metadata"]["namespace"] == "shop"));
+}
+
+#[test]
+fn a_scrape_job_is_relabelled_as_in_prometheus() {
+    let config = r#"
+global: {scrape_interval: 15s, scrape_timeout: 3s}
+scrape_configs:
+  - {job_name: node, static_configs: [{targets: ["a.test:9100"]}]}
+  - job_name: sites
+    metrics_path: /probe
+    static_configs: [{targets: ["web|a.test", "web|old.test"], labels: {env: prod}}]
+    relabel_configs:
+      - {source_labels: [__address__], regex: '.*old.*', action: drop}
+      - {source_labels: [__address__], regex: '(.*)\|(.*)', target_label: __param_module}
+      - {source_labels: [__address__], regex: '.*\|(.*)', replacement: 'https://${1}/up', target_label: __param_target}
+      - {target_label: __address__, replacement: "exporter:9115"}
+  - {job_name: pods, metrics_path: /probe, kubernetes_sd_configs: [{role: pod}]}"#;
+    let conversion = import(&[MODULES, config]).has_problems(&["job pods: kubernetes_sd_configs"]);
+    assert_eq!(conversion.check_names(), ["sites/a.test/up"]);
+    let labels = json!({ "env": "prod", "group": "sites", "job": "sites" });
+    conversion.assert_has("sites/a.test/up", json!({ "interval": "15s", "timeout": "2.5s", "labels": labels }));
+}
+
+#[test]
+fn modules_and_targets_are_found_wherever_people_keep_them() {
+    let release = "{kind: HelmRelease, spec: {values: {config: {modules: {ping: {prober: icmp}}}}}}";
+    let job = format!("job_name: j, metrics_path: /probe, params: {{module: [ping]}}, relabel_configs: {RELABEL}");
+    for targets in [
+        "serviceMonitor: {defaults: {module: ping}, targets: [{name: n, url: a.test}]}".into(),
+        format!("additionalScrapeConfigs: |\n  - job_name: x\n  - {{{job}, static_configs: [{{targets: [a.test]}}]}}"),
+        format!(
+            "scrape_configs: [{{{job}, file_sd_configs: [{{files: [/etc/t/*.json]}}]}}]\n---\ndata: {{t.json: '[{{\"targets\": [\"a.test\"]}}]'}}"
+        ),
+        format!(
+            "{{kind: ScrapeConfig, spec: {{metricsPath: /probe, params: {{module: [ping]}}, staticConfigs: [{{targets: [a.test]}}], relabelings: {RELABEL}}}}}"
+        ),
+        "{kind: ServiceMonitor, spec: {endpoints: [{path: /probe, params: {module: [ping], target: [a.test]}}]}}"
+            .into(),
+    ] {
+        let checks = import(&[release, &targets]).has_problems(&[]).items.checks;
+        assert_eq!(
+            Vec::from_iter(checks.iter().map(|check| (check.kind().word(), &*check.target))),
+            [("icmp", "a.test")]
+        );
+    }
+}
+
+#[test]
+fn what_qu_cannot_do_is_named() {
+    let with_module = |module| import(&[MODULES, &probe(module, "['a.test:5432']")]);
+    with_module("pg").has_problems(&[]).assert_has("p/a.test:5432", json!({ "type": "tls", "starttls": "postgres" }));
+    with_module("raw").has_problems(&["!!binary"]);
+    with_module("typo").has_problems(&["there is no such module"]);
+    import(&[MODULES, &probe("ttl", "[a.test, b.test]")]).has_problems(&["module ttl: icmp.ttl"]);
+    import(&[&probe("http_2xx", "[a.test]")]).has_problems(&["pass blackbox.yml too"]);
+}
+
+#[test]
+fn regular_expressions_keep_the_meaning_that_they_have_in_go() {
+    assert_eq!(from_go_regex(r#"{"a{2}\{\<b\Q.*\E\p{Lu}"#), r#"\{"a{2}\{<b\.\*\p{Lu}"#);
+}
