@@ -1,4 +1,4 @@
-//! `qu apply`, `qu export` and `qu import`: the configuration as Kubernetes-style manifests.
+//! `qu apply` and `qu export`: the configuration as Kubernetes-style manifests.
 
 use std::{
     collections::HashSet,
@@ -6,8 +6,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail, ensure};
-use clap::{Args, Subcommand};
+use anyhow::{Context, Result, ensure};
+use clap::Args;
 use jiff::Timestamp;
 use serde_json::Value;
 
@@ -22,7 +22,7 @@ use crate::{
     model::{input_limits::InputBudget, yaml},
     os::{files, random},
     protocol::control::{Applied, ApplyItems, GetItems, Versioned},
-    resources::{self, Conversion, Manifest},
+    resources::{self, Manifest},
 };
 
 const MANIFEST_EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
@@ -48,18 +48,6 @@ pub struct Export {
     /// Omit the Secrets, so that the output can go into version control
     #[arg(long)]
     no_secrets: bool,
-}
-
-/// The subcommands of `qu import`.
-#[derive(Subcommand)]
-pub enum Import {
-    /// Convert a Gatus config.yaml, expanding its variables from the environment
-    Gatus { file: PathBuf },
-    /// Convert blackbox_exporter modules and the Probe resources that use them
-    Blackbox {
-        #[arg(required = true)]
-        files: Vec<PathBuf>,
-    },
 }
 
 impl Apply {
@@ -119,30 +107,7 @@ impl Export {
     }
 }
 
-impl Import {
-    /// Prints what could be converted, and then fails if anything could not.
-    pub fn run(self) -> Result<()> {
-        let Conversion { items, dropped, .. } = match self {
-            Self::Gatus { file } => import_gatus(file)?,
-            Self::Blackbox { files } => resources::from_blackbox(&load_manifests(&files)?)?,
-        };
-        print_manifests(&resources::export(&items));
-        if !dropped.is_empty() {
-            bail!("these could not be converted, and are missing from the manifests:\n  {}", dropped.join("\n  "));
-        }
-        Ok(())
-    }
-}
-
-fn import_gatus(file: PathBuf) -> Result<Conversion> {
-    let documents = load_manifests(std::slice::from_ref(&file))?;
-    let Ok([config]) = <[Manifest; 1]>::try_from(documents) else {
-        bail!("expected one file with one YAML document");
-    };
-    resources::from_gatus(config.object, |name| std::env::var(name).ok()).with_context(|| file.display().to_string())
-}
-
-fn print_manifests(manifests: &[Value]) {
+pub fn print_manifests(manifests: &[Value]) {
     for manifest in manifests {
         say!("---\n{}", yaml::render_plain(manifest).strip_suffix('\n').unwrap_or_default());
     }
@@ -187,5 +152,26 @@ fn manifest_files(directory: &Path) -> std::io::Result<Vec<PathBuf>> {
         }
     }
     paths.sort();
+    Ok(paths)
+}
+
+/// `paths`, and every directory below them. Hidden ones and symbolic links are left out.
+pub fn with_subdirectories(mut paths: Vec<PathBuf>) -> Result<Vec<PathBuf>> {
+    let mut next = 0;
+    while let Some(path) = paths.get(next).cloned() {
+        next += 1;
+        if !path.is_dir() {
+            continue;
+        }
+        let mut below = Vec::new();
+        for entry in path.read_dir().with_context(|| path.display().to_string())? {
+            let entry = entry?;
+            if entry.file_type()?.is_dir() && !entry.file_name().as_encoded_bytes().starts_with(b".") {
+                below.push(entry.path());
+            }
+        }
+        below.sort();
+        paths.extend(below);
+    }
     Ok(paths)
 }

@@ -6,12 +6,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Args;
 use jiff::Timestamp;
 
 use super::{
-    apply::{input_files, load_file},
+    apply::{input_files, load_file, with_subdirectories},
     output::{ExitStatus, say},
 };
 use crate::{
@@ -70,27 +70,6 @@ impl Lint {
         let has_failed = !errors.is_empty() || (self.strict && !problems.warnings.is_empty());
         if has_failed { Err(ExitStatus(1).into()) } else { Ok(()) }
     }
-}
-
-/// `paths`, and every directory below them. Hidden ones and symbolic links are left out.
-fn with_subdirectories(mut paths: Vec<PathBuf>) -> Result<Vec<PathBuf>> {
-    let mut next = 0;
-    while let Some(path) = paths.get(next).cloned() {
-        next += 1;
-        if !path.is_dir() {
-            continue;
-        }
-        let mut below = Vec::new();
-        for entry in path.read_dir().with_context(|| path.display().to_string())? {
-            let entry = entry?;
-            if entry.file_type()?.is_dir() && !entry.file_name().as_encoded_bytes().starts_with(b".") {
-                below.push(entry.path());
-            }
-        }
-        below.sort();
-        paths.extend(below);
-    }
-    Ok(paths)
 }
 
 /// Such a file may have no `kind`.

@@ -14,6 +14,7 @@ mod doctor;
 mod enroll;
 mod explain;
 mod flags;
+mod import;
 mod incident;
 mod item;
 mod kubectl;
@@ -103,7 +104,7 @@ enum Command {
     Export(apply::Export),
     /// Convert another monitor's configuration to manifests
     #[command(subcommand)]
-    Import(apply::Import),
+    Import(import::Import),
     /// Manage the tokens of the HTTP API
     #[command(subcommand)]
     Token(access::Token),

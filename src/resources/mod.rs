@@ -22,7 +22,7 @@ pub use self::{
     api_spec::{ApiSpec, from_spec, spec_schema, to_manifest, to_spec},
     definitions::definitions,
     export::export,
-    import::{Conversion, from_blackbox, from_gatus},
+    import::{Conversion, InputFile, from_blackbox, from_gatus, kuma},
     lint::{Problems, lint},
     manifest::Manifest,
     plan::plan,

@@ -1,0 +1,128 @@
+//! `qu import`: reads another monitor's files, and prints manifests and a summary.
+
+mod kuma_database;
+
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Subcommand;
+use jiff::Timestamp;
+use regex::Regex;
+
+use super::apply::{input_files, load_manifests, print_manifests, with_subdirectories};
+use crate::{
+    model::{Invalid, MAX_LOGO_LENGTH, invalid, text::comma_list, yaml::MAX_FILE_BYTES},
+    os::files,
+    resources::{self, Conversion, InputFile, Manifest, kuma},
+};
+
+/// The subcommands of `qu import`.
+#[derive(Subcommand)]
+pub enum Import {
+    /// Convert a Gatus configuration, expanding its variables from the environment
+    Gatus {
+        /// Files or directories with the configuration, which may be in ConfigMaps or Helm values; - for standard input
+        #[arg(required = true, value_name = "FILE")]
+        file: Vec<PathBuf>,
+    },
+    /// Convert blackbox_exporter modules, and the scrape jobs and Probe resources that use them
+    Blackbox {
+        /// Files or directories with the modules and the targets, which may be in ConfigMaps or Helm values
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+    },
+    /// Convert the SQLite database of Uptime Kuma 1.23 or 2, without changing it
+    Kuma {
+        /// Kuma's data directory, or its kuma.db
+        path: PathBuf,
+    },
+}
+
+impl Import {
+    /// Prints what could be converted, and then fails if anything needs a person.
+    pub fn run(self) -> Result<()> {
+        let env_var = |name: &str| std::env::var(name).ok();
+        let conversion = match self {
+            Self::Gatus { file: paths } => resources::from_gatus(&read_files(&paths)?, env_var)
+                .with_context(|| comma_list(paths.iter().map(|path| path.display())))?,
+            Self::Blackbox { files: paths } => {
+                let files = read_files(&paths)?;
+                resources::from_blackbox(
+                    &files,
+                    &|directory, name| read_target_files(&files, directory, name),
+                    env_var,
+                )?
+            }
+            Self::Kuma { path } => import_kuma(&path)?,
+        };
+        print_manifests(&conversion.manifests());
+        print_summary(&conversion)
+    }
+}
+
+fn print_summary(conversion: &Conversion) -> Result<()> {
+    let mut out = std::io::stderr();
+    for note in conversion.report.notes() {
+        writeln!(out, "note: {note}")?;
+    }
+    writeln!(out, "made {}", conversion.counts())?;
+    match conversion.report.problems() {
+        [] => Ok(()),
+        problems => {
+            bail!("these could not be converted, and are missing from the manifests:\n  {}", problems.join("\n  "))
+        }
+    }
+}
+
+/// Reads the given files, and the YAML and JSON files at any depth of the given directories.
+fn read_files(paths: &[PathBuf]) -> Result<Vec<InputFile>> {
+    let mut found = input_files(&with_subdirectories(paths.to_vec())?)?;
+    found.sort_by_key(|file| paths.iter().position(|path| file.starts_with(path)));
+    let (mut read, mut total_bytes) = (Vec::<InputFile>::new(), 0);
+    for file in found {
+        let path = file.display().to_string();
+        // A file may be named, and be in a directory that is named too.
+        if read.iter().any(|earlier| earlier.path == path) {
+            continue;
+        }
+        let bytes = files::read_input(&file, MAX_FILE_BYTES)?;
+        total_bytes += bytes.len() as u64;
+        ensure!(total_bytes <= MAX_FILE_BYTES, "the files have more than {} MiB in all", MAX_FILE_BYTES >> 20);
+        read.push(InputFile { path, bytes, is_from_directory: !paths.contains(&file) });
+    }
+    Ok(read)
+}
+
+/// Reads the files of a `file_sd_configs` pattern.
+///
+/// `directory` is often a path in a container, so ever shorter ends of it are tried beside the files that have jobs.
+fn read_target_files(given: &[InputFile], directory: &str, name: &Regex) -> Result<Vec<Manifest>, Invalid> {
+    let with_jobs = given.iter().filter(|file| memchr::memmem::find(&file.bytes, b"file_sd_configs").is_some());
+    let bases = Vec::from_iter(with_jobs.filter_map(|file| Path::new(&file.path).parent()));
+    let ends = std::iter::successors(Some(directory), |end| {
+        (!end.is_empty()).then(|| end.split_once('/').map_or("", |it| it.1))
+    });
+    for candidate in ends.flat_map(|end| bases.iter().map(move |base| Path::new(".").join(base).join(end))) {
+        let mut found = if candidate.is_dir() { input_files(&[candidate]).unwrap_or_default() } else { Vec::new() };
+        found.retain(|file| name.is_match(&file.file_name().unwrap_or_default().to_string_lossy()));
+        let mut lists = load_manifests(&found).map_err(|error| invalid!("{error:#}"))?;
+        lists.retain(|list| list.object.is_array());
+        if !lists.is_empty() {
+            return Ok(lists);
+        }
+    }
+    Ok(Vec::new())
+}
+
+fn import_kuma(path: &Path) -> Result<Conversion> {
+    let file = kuma_database::locate(path)?;
+    let database = kuma_database::read(&file).with_context(|| file.display().to_string())?;
+    let upload = |name: &str| {
+        let path = file.with_file_name("upload").join(Path::new(name).file_name()?);
+        path.is_file().then(|| files::read(&path, MAX_LOGO_LENGTH as u64).ok()?)?
+    };
+    Ok(kuma::from_kuma(&database, &upload, Timestamp::now())?)
+}
