@@ -49,6 +49,7 @@ mod dns_discovery;
 mod etcd_consul;
 mod faults;
 mod flows;
+mod imports;
 mod kubernetes;
 mod mail;
 mod manifests;
