@@ -13,8 +13,13 @@ use regex::Regex;
 use crate::support::{Node, kube::ROOT, netns::Namespace, run};
 
 /// Pages whose examples need a second node, or another monitor's files. Other system tests run those commands.
-const PAGES_THAT_NEED_MORE_THAN_ONE_NODE: [&str; 5] =
-    ["add-and-remove-nodes.md", "choose-the-master.md", "import-checks.md"];
+const PAGES_THAT_NEED_MORE_THAN_ONE_NODE: [&str; 5] = [
+    "add-and-remove-nodes.md",
+    "choose-the-master.md",
+    "migrate-from-blackbox-exporter.md",
+    "migrate-from-gatus.md",
+    "migrate-from-uptime-kuma.md",
+];
 
 /// Every Markdown file in `dir` and its subdirectories.
 fn pages_in(dir: &Path) -> Vec<PathBuf> {
