@@ -497,7 +497,7 @@ spec:
                     maxLength: 16
                     type: string
                   to:
-                    description: The recipients' numbers, or the id of one group, which starts with group.
+                    description: The recipients' numbers, or the id of one group, which starts with `group.`
                     items:
                       maxLength: 4096
                       type: string
@@ -641,6 +641,7 @@ spec:
                     - implicit
                     - starttls
                     - none
+                    - opportunistic
                     type: string
                   to:
                     description: The recipients' addresses

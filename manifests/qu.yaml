@@ -601,7 +601,7 @@ spec:
                     type: string
                   to:
                     description: The recipients' numbers, or the id of one group,
-                      which starts with group.
+                      which starts with `group.`
                     items:
                       maxLength: 4096
                       type: string
@@ -758,6 +758,7 @@ spec:
                     - implicit
                     - starttls
                     - none
+                    - opportunistic
                     type: string
                   to:
                     description: The recipients' addresses
@@ -1305,6 +1306,14 @@ spec:
                     description: Text that one answer must contain, ignoring case
                     maxLength: 4096
                     type: string
+                  expectResponse:
+                    description: Assertions that alone decide, such as `rcode == NXDOMAIN`,
+                      `len(answer) == 0` or `any(answer) == 192.0.2.1`
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 16
+                    type: array
                   record:
                     description: 'The record type [default: a]'
                     enum:
@@ -1324,12 +1333,23 @@ spec:
                     - SRV
                     - caa
                     - CAA
+                    - ptr
+                    - PTR
+                    - soa
+                    - SOA
                     type: string
                   resolver:
                     description: The DNS server to query, unless the check or the
                       cluster has resolvers
                     maxLength: 260
                     type: string
+                  tcp:
+                    description: Query over TCP
+                    type: boolean
+                  testResolver:
+                    description: Query the resolver even if the check or the cluster
+                      has resolvers, because it is the server under test
+                    type: boolean
                 type: object
               domain:
                 description: Options for domain
@@ -1440,6 +1460,14 @@ spec:
                     - key
                     - name
                     type: object
+                  expectBody:
+                    description: Assertions about the whole body, such as `size >
+                      100` or `text not matches error 5..`
+                    items:
+                      maxLength: 4096
+                      type: string
+                    maxItems: 16
+                    type: array
                   expectHeaders:
                     description: Assertions about the response headers, such as `Content-Type
                       contains json`
@@ -1456,6 +1484,14 @@ spec:
                       type: string
                     maxItems: 16
                     type: array
+                  expectScheme:
+                    description: 'The scheme of the final URL, after any redirects
+                      [default: any]'
+                    enum:
+                    - any
+                    - http
+                    - https
+                    type: string
                   expectStatus:
                     description: 'The status of the final response, or several, as
                       in 200,301-302,4xx [default: 200]'
@@ -1652,6 +1688,10 @@ spec:
                     - key
                     - name
                     type: object
+                  readBody:
+                    description: Read the body to its end, or to 16 MiB, so that the
+                      check is down if the body is cut short or stalls
+                    type: boolean
                   steps:
                     description: Up to 10 requests to make in turn instead of one.
                       They share cookies, and can use variables as $(name)
@@ -1701,6 +1741,14 @@ spec:
                             `header:NAME`, `cookie:NAME` or `regex:PATTERN`
                           maxProperties: 8
                           type: object
+                        expectBody:
+                          description: Assertions about the whole body, such as `size
+                            > 100`
+                          items:
+                            maxLength: 4096
+                            type: string
+                          maxItems: 16
+                          type: array
                         expectHeaders:
                           description: Assertions about the response headers, such
                             as `Content-Type contains json`
@@ -1751,6 +1799,12 @@ spec:
                             of the check
                           maxProperties: 32
                           type: object
+                        maxLatency:
+                          description: The step fails when the head of its final response
+                            takes longer than this
+                          maxLength: 32
+                          pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
+                          type: string
                         maxRedirects:
                           description: 'How many redirects to follow [default: as
                             many as the check]'
@@ -1837,6 +1891,10 @@ spec:
                 maxLength: 32
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
                 type: string
+              ipFallback:
+                description: With an IP family, use the other one for a name that
+                  has no address in it
+                type: boolean
               ipFamily:
                 description: 'Use only addresses of this family [default: any]'
                 enum:
@@ -1865,6 +1923,12 @@ spec:
                 maximum: 100
                 minimum: 1
                 type: integer
+              maxLatency:
+                description: The check is down when the answer takes longer than this.
+                  Unlike the timeout, it leaves out an HTTP body
+                maxLength: 32
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d|w))+$
+                type: string
               objective:
                 description: The uptime to aim for, in percent, such as 99.9. It sets
                   the check's error budget over 30 days
@@ -1989,6 +2053,11 @@ spec:
                   expect:
                     description: Text that the first 64 KiB of the response must contain
                     maxLength: 4096
+                    type: string
+                  expectRegex:
+                    description: A regular expression that the first 64 KiB of the
+                      response must match
+                    maxLength: 1024
                     type: string
                   send:
                     description: Text to send once connected
