@@ -70,6 +70,11 @@ fn read_tables(file: &Path) -> Result<Database> {
 /// Even a reader would create or change the files of the write-ahead log, unless it is told how to do without.
 fn open(file: &Path) -> Result<Connection> {
     let file = file.canonicalize()?;
+    // SQLite takes a file of up to one byte for an empty database, and deletes its log even when it only reads.
+    ensure!(
+        file.metadata()?.len() > 1,
+        "it is empty, so it is not a database of Uptime Kuma; copy the data directory again"
+    );
     let has = |suffix| files::with_suffix(&file, suffix).is_file();
     let (query, has_own_index) = match (has("-wal"), has("-shm")) {
         (false, _) => ("immutable=1", false),
@@ -90,6 +95,10 @@ fn open(file: &Path) -> Result<Connection> {
 
 /// Adds the size of the rows to `bytes`.
 fn read_rows(connection: &Connection, table: &str, bytes: &mut usize) -> Result<Vec<Value>> {
+    // A generated column can be of any size, whatever that of the file.
+    let is_generated = "SELECT count(*) > 0 FROM pragma_table_xinfo(?) WHERE hidden > 0";
+    let has_generated: bool = connection.query_row(is_generated, [table], |row| row.get(0))?;
+    ensure!(!has_generated, "its table `{table}` has a generated column, which Kuma's does not");
     let mut statement = connection.prepare(&format!("SELECT * FROM \"{table}\""))?;
     let columns: Vec<String> = statement.column_names().map(String::from).collect();
     let mut rows = statement.query([])?;
@@ -111,4 +120,27 @@ fn read_rows(connection: &Connection, table: &str, bytes: &mut usize) -> Result<
         read.push(object.into());
     }
     Ok(read)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_log_of_an_empty_database_is_kept() {
+        let directory = tempfile::tempdir().unwrap();
+        let (file, log) = (directory.path().join("kuma.db"), directory.path().join("kuma.db-wal"));
+        std::fs::write(&file, "").unwrap();
+        std::fs::write(&log, "the latest changes").unwrap();
+        assert!(read(&file).err().unwrap().to_string().contains("empty"));
+        assert!(log.is_file());
+    }
+
+    #[test]
+    fn a_generated_column_is_refused() {
+        let directory = tempfile::tempdir().unwrap();
+        let file = directory.path().join("kuma.db");
+        Connection::open(&file).unwrap().execute_batch("CREATE TABLE monitor (id, name AS (id + 1))").unwrap();
+        assert!(read(&file).err().unwrap().to_string().contains("generated column"));
+    }
 }
