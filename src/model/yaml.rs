@@ -4,7 +4,10 @@ use std::borrow::Cow;
 
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
-use serde_saphyr::Spanned;
+use serde_saphyr::{
+    Spanned,
+    granit_parser::{Event, Parser, ScalarStyle},
+};
 
 use super::{
     Invalid,
@@ -72,6 +75,30 @@ pub fn parse_documents(bytes: &[u8], budget: &mut InputBudget, binary: Binary) -
     let documents: Vec<Spanned<Value>> = serde_saphyr::from_multiple_with_options(&text, options).map_err(explain)?;
     let nonempty = documents.into_iter().filter(|document| !document.value.is_null());
     Ok(nonempty.map(|document| (document.referenced.line(), document.value)).collect())
+}
+
+/// Puts quotes around each value that would be read as a number or a boolean and then be spelled in another way.
+///
+/// A program in Go that expects text keeps `1.10`, `+1555` or `True` as it is written.
+pub fn quote_inexact_values(text: &str) -> String {
+    let is_inexact = |value: &str| {
+        let is_number = value.starts_with(|first: char| first.is_ascii_digit() || "+-.".contains(first))
+            && value.chars().all(|character| character.is_ascii_hexdigit() || "+-._xXoO".contains(character));
+        let is_exact = value.parse::<i64>().is_ok_and(|number| number.to_string() == value);
+        (is_number && !is_exact) || ["True", "TRUE", "False", "FALSE"].contains(&value)
+    };
+    let (mut quoted, mut copied) = (String::new(), 0);
+    for (event, span) in Parser::new_from_str(text).map_while(Result::ok) {
+        if let Event::Scalar { value, style: ScalarStyle::Plain { .. }, tag: None, .. } = event
+            && is_inexact(&value)
+            && let Some(range) = span.byte_range().filter(|range| text.get(range.clone()) == Some(&value))
+            && let Some(before) = text.get(copied..range.start)
+        {
+            quoted.extend([before, "'", &value, "'"]);
+            copied = range.end;
+        }
+    }
+    quoted + &text[copied..]
 }
 
 /// Turns a parser error into one line that mentions no Rust types and quotes no secret.

@@ -8,7 +8,12 @@ use serde_json::Value;
 
 use super::report::Report;
 use crate::{
-    model::{Invalid, input_limits::InputBudget, yaml::Binary},
+    model::{
+        Invalid,
+        input_limits::InputBudget,
+        invalid,
+        yaml::{self, Binary},
+    },
     resources::manifest::Manifest,
 };
 
@@ -38,7 +43,7 @@ pub fn parse(
     let mut documents = Vec::new();
     for file in files {
         let may_matter = || keys.iter().any(|key| has_key(&String::from_utf8_lossy(&file.bytes), key));
-        match Manifest::parse_all_as(&file.path, &file.bytes, &mut budget, binary) {
+        match parse_file(&file.path, &file.bytes, &mut budget, binary) {
             Ok(parsed) => documents.extend(parsed),
             Err(error) if !file.is_from_directory => return Err(error),
             Err(error) if may_matter() => report.problem("a file cannot be read", &error.to_string()),
@@ -53,12 +58,7 @@ pub fn parse(
             collect_texts("", &document.object, &mut texts);
             texts.retain(|(_, text)| text.len() <= MAX_EMBEDDED_BYTES && keys.iter().any(|key| has_key(text, key)));
             for (key, text) in texts {
-                match Manifest::parse_all_as(
-                    &format!("{}/{key}", document.origin),
-                    text.as_bytes(),
-                    &mut budget,
-                    binary,
-                ) {
+                match parse_file(&format!("{}/{key}", document.origin), text.as_bytes(), &mut budget, binary) {
                     Ok(parsed) => embedded.extend(parsed),
                     Err(error) => report.problem("an embedded file cannot be read", &error.to_string()),
                 }
@@ -68,6 +68,11 @@ pub fn parse(
         documents.extend(embedded);
     }
     Ok(documents)
+}
+
+fn parse_file(path: &str, bytes: &[u8], budget: &mut InputBudget, binary: Binary) -> Result<Vec<Manifest>, Invalid> {
+    let text = yaml::decode(bytes).map_err(|error| invalid!("{path}: {error}"))?;
+    Manifest::parse_all_as(path, yaml::quote_inexact_values(&text).as_bytes(), budget, binary)
 }
 
 /// The outermost values in `value` that `is_wanted` accepts.

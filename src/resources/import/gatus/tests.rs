@@ -154,3 +154,17 @@ alerting:
     conversion.assert_has("telegram", json!({ "telegram_chat": "-100", "telegram_thread": 7 }));
     conversion.assert_has("zulip", json!({ "zulip_url": "https://a.test" }));
 }
+
+fn http_endpoint(settings: &str) -> Conversion {
+    import(&[&format!("endpoints: [{{name: a, {settings}}}]")])
+}
+
+#[test]
+fn a_value_without_quotes_keeps_its_spelling() {
+    let headers = "{A: 2.0, B: 0x1F, C: 12e3, D: True, E: +1555, F: &f 1.10, G: *f, H: 123456789012345678901234}";
+    let expected = json!({
+        "A": "2.0", "B": "0x1F", "C": "12e3", "D": "True", "E": "+1555", "F": "1.10", "G": "1.10",
+        "H": "123456789012345678901234",
+    });
+    http_endpoint(&format!("url: 'http://ä.test', headers: {headers}")).assert_has("a", json!({ "headers": expected }));
+}
