@@ -150,7 +150,7 @@ pub(super) fn limit_size(what: &str, value: &Value, max_values: usize) -> Result
     Ok(())
 }
 
-fn count_values(value: &Value) -> usize {
+pub(super) fn count_values(value: &Value) -> usize {
     match value {
         Value::Array(items) => 1 + items.iter().map(count_values).sum::<usize>(),
         Value::Object(entries) => 1 + entries.values().map(count_values).sum::<usize>(),

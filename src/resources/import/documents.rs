@@ -14,13 +14,16 @@ use crate::{
         invalid,
         yaml::{self, Binary},
     },
-    resources::manifest::Manifest,
+    resources::manifest::{Manifest, count_values},
 };
 
 /// The size limit of a ConfigMap in Kubernetes.
 const MAX_EMBEDDED_BYTES: usize = 1 << 20;
 /// How deeply files may be embedded in each other, as a configuration in Helm values in a ConfigMap is.
 const MAX_EMBEDDING: usize = 3;
+/// Converting a value costs far more than parsing it, so aliases may not make a small file stand for a huge one.
+const MAX_VALUES_PER_BYTE: usize = 5;
+const SPARE_VALUES: usize = 10_000;
 
 /// A file that the user has given.
 pub struct InputFile {
@@ -72,7 +75,14 @@ pub fn parse(
 
 fn parse_file(path: &str, bytes: &[u8], budget: &mut InputBudget, binary: Binary) -> Result<Vec<Manifest>, Invalid> {
     let text = yaml::decode(bytes).map_err(|error| invalid!("{path}: {error}"))?;
-    Manifest::parse_all_as(path, yaml::quote_inexact_values(&text).as_bytes(), budget, binary)
+    let documents = Manifest::parse_all_as(path, yaml::quote_inexact_values(&text).as_bytes(), budget, binary)?;
+    let values: usize = documents.iter().map(|document| count_values(&document.object)).sum();
+    if values > MAX_VALUES_PER_BYTE * text.len() + SPARE_VALUES {
+        return Err(invalid!(
+            "{path}: its aliases repeat more than {MAX_VALUES_PER_BYTE} values for each of its bytes"
+        ));
+    }
+    Ok(documents)
 }
 
 /// The outermost values in `value` that `is_wanted` accepts.

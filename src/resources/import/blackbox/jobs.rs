@@ -1,5 +1,7 @@
 //! Finds the jobs that scrape blackbox_exporter, in each of the forms in which Prometheus can be given one.
 
+use std::collections::BTreeSet;
+
 use regex::Regex;
 use serde_json::{Value, json};
 
@@ -8,6 +10,7 @@ use crate::{
     model::{Invalid, invalid},
     resources::{
         import::{
+            conversion::limit_checks,
             documents::{find, items},
             source::{SourceSettings, is_set, scalar_text},
         },
@@ -55,6 +58,7 @@ pub struct TargetGroup {
 /// The jobs in all documents.
 pub fn find_all(documents: &[Manifest], target_files: TargetFiles<'_>) -> Result<Vec<Job>, Invalid> {
     let mut jobs = Vec::new();
+    let mut target_count = 0;
     for document in documents {
         // Charts put the settings of `global` beside the jobs, or spell them as the operator does.
         let has_global = |value: &Value| value["scrape_interval"].is_string() && value.get("job_name").is_none();
@@ -71,6 +75,8 @@ pub fn find_all(documents: &[Manifest], target_files: TargetFiles<'_>) -> Result
             for job in &mut found {
                 job.add_targets_from_files(documents, target_files);
                 job.refuse_discovery();
+                target_count += job.groups.iter().map(|group| group.addresses.len().max(1)).sum::<usize>();
+                limit_checks(target_count)?;
             }
             jobs.append(&mut found);
         }
@@ -237,7 +243,8 @@ impl Job {
     /// A pattern is that of Prometheus's own file system, so a document that only has the right name counts too.
     fn add_targets_from_files(&mut self, documents: &[Manifest], target_files: TargetFiles<'_>) {
         let configs = [self.settings.take_list("file_sd_configs"), self.settings.take_list("fileSDConfigs")].concat();
-        for pattern in configs.iter().flat_map(|config| items(&config["files"])).filter_map(Value::as_str) {
+        let patterns = configs.iter().flat_map(|config| items(&config["files"])).filter_map(Value::as_str);
+        for pattern in BTreeSet::from_iter(patterns) {
             let (directory, glob) = pattern.rsplit_once('/').unwrap_or(("", pattern));
             let Ok(name) = Regex::new(&format!("^{}$", regex::escape(glob).replace(r"\*", ".*"))) else { continue };
             let is_named = |document: &&Manifest| {

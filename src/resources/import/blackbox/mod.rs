@@ -20,7 +20,7 @@ pub use self::jobs::TargetFiles;
 use self::{jobs::Job, relabel::Labels};
 use super::{
     checks::label_text,
-    conversion::{Conversion, limit_checks},
+    conversion::Conversion,
     documents::{self, InputFile, find},
     source::SourceSettings,
     variables::Variables,
@@ -59,7 +59,7 @@ pub fn from_blackbox(
             "no file has a Probe resource, or a scrape job with the path /probe; pass the files that list the targets"
         ));
     }
-    let mut importer = Importer { conversion, modules, seen: HashSet::new(), target_count: 0, copied_bytes: 0 };
+    let mut importer = Importer { conversion, modules, seen: HashSet::new(), copied_bytes: 0 };
     for job in jobs {
         importer.add_job(job, &Variables(&env_var))?;
     }
@@ -97,14 +97,11 @@ struct Importer<'a> {
     modules: BTreeMap<&'a str, &'a Value>,
     /// The namespace, the job and the labels of each target so far. Prometheus scrapes a repeated target once.
     seen: HashSet<(String, String, Labels)>,
-    target_count: usize,
     copied_bytes: usize,
 }
 
 impl Importer<'_> {
     fn add_job(&mut self, mut job: Job, variables: &Variables<'_>) -> Result<(), Invalid> {
-        self.target_count += job.groups.iter().map(|group| group.addresses.len()).sum::<usize>();
-        limit_checks(self.target_count)?;
         for group in std::mem::take(&mut job.groups) {
             for address in &group.addresses {
                 let address = variables.expand_target(address, &mut job.settings);

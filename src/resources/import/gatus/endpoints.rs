@@ -16,6 +16,7 @@ use crate::{
     resources::import::{
         checks::{dns_check, domain_check, keep_push_token, label_text, new_check},
         conversion::Conversion,
+        documents::items,
         source::{SourceSettings, is_set},
     },
 };
@@ -24,6 +25,9 @@ use crate::{
 const DEFAULT_TIMEOUT: Period = Period::seconds(10);
 const WEBSOCKET_ORIGIN: &str = "http://localhost/";
 const SSH_PORT: u16 = 22;
+/// The limit on the text that replaces placeholders, in one body or suite.
+pub const MAX_FILLED_IN_BYTES: usize = 1 << 20;
+const MAX_ALERTS: usize = 64;
 /// The interval of a job that is never late.
 const LONGEST_INTERVAL: Period = Period::seconds(57 * 7 * 86_400);
 
@@ -94,6 +98,8 @@ pub fn add(
     if converted.is_err() && !is_enabled {
         return conversion.report.note(&settings.subject, "left out, because it is turned off and cannot be converted");
     }
+    let has_many_alerts = items(settings.peek("alerts")).len() > MAX_ALERTS;
+    let converted = if has_many_alerts { Err(invalid!("it has more than {MAX_ALERTS} alerts")) } else { converted };
     let group = Some(("group".to_owned(), key.group.clone())).filter(|_| !key.group.is_empty());
     let labels = settings.take_entries("extra-labels").into_iter().chain(group);
     let labels: Labels = labels.map(|(name, value)| (label_text(&name), label_text(&value))).collect();
@@ -151,7 +157,7 @@ pub fn convert_probed(key: &Key, endpoint: &mut SourceSettings) -> Result<Draft,
     check.timeout = endpoint.take_period("client.timeout", DEFAULT_TIMEOUT)?;
     convert_network(&mut check, endpoint);
 
-    let body = take_body(key, &url, endpoint);
+    let body = take_body(key, &url, endpoint)?;
     let verify = endpoint.take_bool("client.insecure", false).then_some(false);
     match &mut *check.spec {
         ProbeSpec::Http(http) => {
@@ -240,12 +246,20 @@ fn convert_network(check: &mut Check, endpoint: &mut SourceSettings) {
 }
 
 /// The body, with its placeholders filled in.
-fn take_body(key: &Key, url: &str, endpoint: &mut SourceSettings) -> String {
-    let body = endpoint.take_text("body");
+fn take_body(key: &Key, url: &str, endpoint: &mut SourceSettings) -> Result<String, Invalid> {
+    let mut body = endpoint.take_text("body");
     for placeholder in ["[RANDOM_STRING_", "[LOCAL_ADDRESS]"].into_iter().filter(|start| body.contains(start)) {
         endpoint.problem(format!("{placeholder} in its body is sent as it is"));
     }
-    body.replace("[ENDPOINT_NAME]", &key.name).replace("[ENDPOINT_GROUP]", &key.group).replace("[ENDPOINT_URL]", url)
+    for (placeholder, value) in
+        [("[ENDPOINT_NAME]", &*key.name), ("[ENDPOINT_GROUP]", &key.group), ("[ENDPOINT_URL]", url)]
+    {
+        if body.matches(placeholder).count() * value.len() > MAX_FILLED_IN_BYTES {
+            return Err(invalid!("its body is too large once {placeholder} is filled in"));
+        }
+        body = body.replace(placeholder, value);
+    }
+    Ok(body)
 }
 
 /// If there is a body, Gatus sends it and requires some reply.

@@ -43,6 +43,9 @@ fn convert_steps(key: &Key, suite: &mut SourceSettings) -> Result<Check, Invalid
         return Err(invalid!("it has more than {MAX_STEPS} endpoints; split it"));
     }
     let mut context = Context { constants: suite.take("context"), stored: Vec::new() };
+    if context.filled_in_bytes(&entries) > endpoints::MAX_FILLED_IN_BYTES {
+        return Err(invalid!("it is too large once its context is filled in"));
+    }
     let mut first: Option<Check> = None;
     let mut steps = Vec::new();
     let mut alerts = suite.take_list("alerts");
@@ -117,12 +120,22 @@ struct Context {
 }
 
 impl Context {
+    /// The size of the constants that `entries` refer to, counting each reference.
+    fn filled_in_bytes(&self, entries: &[Value]) -> usize {
+        let text = Value::from(entries).to_string();
+        let constant = |captures: Captures<'_>| self.constant(captures.get(1)?.as_str()).as_str();
+        REFERENCE.captures_iter(&text).filter_map(constant).map(str::len).sum()
+    }
+
+    fn constant(&self, name: &str) -> &Value {
+        name.split('.').fold(&self.constants, |value, key| &value[key])
+    }
+
     /// Replaces each reference with its constant, or else with a variable of the same name.
     fn fill_in(&self, value: &mut Value) {
         let replacement = |captures: &Captures<'_>| {
             let Some(name) = captures.get(1).map(|name| name.as_str()) else { return format!("${}", &captures[0]) };
-            let constant = scalar_text(name.split('.').fold(&self.constants, |value, key| &value[key]));
-            constant
+            scalar_text(self.constant(name))
                 .filter(|_| !self.stored.iter().any(|stored| stored == name))
                 .unwrap_or_else(|| format!("$({name})"))
         };

@@ -168,3 +168,14 @@ fn a_value_without_quotes_keeps_its_spelling() {
     });
     http_endpoint(&format!("url: 'http://ä.test', headers: {headers}")).assert_has("a", json!({ "headers": expected }));
 }
+
+#[test]
+fn a_small_file_cannot_stand_for_a_huge_one() {
+    let aliases = |name: &str| vec![format!("*{name}"); 60].join(",");
+    let text =
+        format!("a: &a x\nb: &b [{}]\nc: &c [{}]\nd: [{}]\n{ENDPOINT}", aliases("a"), aliases("b"), aliases("c"));
+    assert!(from_gatus(&files(&[&text]), |_| None).err().unwrap().to_string().contains("its aliases repeat"));
+
+    let (path, body) = ("x".repeat(2000), "[ENDPOINT_URL]".repeat(1000));
+    http_endpoint(&format!("url: 'http://a.test/{path}', body: '{body}'")).has_problems(&["its body is too large"]);
+}
