@@ -3,16 +3,39 @@
 use std::net::IpAddr;
 
 use hickory_resolver::proto::rr::Name;
+use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
+use super::source::SourceSettings;
 use crate::model::{
-    Check, CheckKind, DnsRecord, DnsSpec, DomainSpec, HttpSpec, Invalid, Period, ProbeSpec, is_label_char,
+    Check, CheckKind, DnsRecord, DnsSpec, DomainSpec, HttpSpec, Invalid, Period, ProbeSpec, is_label_char, redact,
     text::printable,
 };
 
 /// A check with this name, which may be any text.
 pub fn new_check(name: &str, kind: CheckKind, target: &str) -> Check {
     Check::new(String::new(), printable(name), kind, target.trim().into())
+}
+
+/// Moves a login in the URL of an HTTP check to the options, which a manifest keeps in a Secret.
+pub fn without_login_in_target(mut check: Check, settings: &mut SourceSettings) -> Check {
+    if let Ok(mut url) = check.target_url()
+        && let ProbeSpec::Http(HttpSpec { request, .. }) = &mut *check.spec
+        && let Some(password) = url.password()
+        && request.username.is_empty()
+        && request.bearer_token.is_empty()
+        && request.header("authorization").is_none()
+    {
+        let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        (request.username, request.password) = (decode(url.username()), decode(password).into());
+        let _ = (url.set_password(None), url.set_username(""));
+        check.target = url.into();
+    }
+    let steps = check.spec.http().options.steps.iter();
+    if steps.map(|step| &step.url).chain([&check.target]).any(|url| redact(url) != *url) {
+        settings.note("its URL may hold a credential, and is not in a Secret");
+    }
+    check
 }
 
 /// Any text as the name or the value of a label.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
-use super::{report::Report, source::SourceSettings};
+use super::{checks::without_login_in_target, report::Report, source::SourceSettings};
 use crate::{
     model::{Alert, Check, Invalid, Item, invalid, text::and_list},
     protocol::control::Items,
@@ -43,7 +43,12 @@ impl Conversion {
     }
 
     /// Adds a check that was converted from `settings`, and returns its name if it is usable.
-    pub(super) fn add_check(&mut self, settings: SourceSettings, converted: Result<Check, Invalid>) -> Option<String> {
+    pub(super) fn add_check(
+        &mut self,
+        mut settings: SourceSettings,
+        converted: Result<Check, Invalid>,
+    ) -> Option<String> {
+        let converted = converted.map(|check| without_login_in_target(check, &mut settings));
         let check = self.finish(settings, converted)?;
         let name = check.name.clone();
         self.items.checks.push(check.into());

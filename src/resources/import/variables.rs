@@ -52,8 +52,10 @@ impl Variables<'_> {
             let Some(name) = captures.get(1).or(captures.get(3)) else { return "$".to_owned() };
             let default = || Some(captures.get(2)?.as_str().to_owned());
             self.0(name.as_str()).or_else(default).unwrap_or_else(|| {
-                // Without braces and capitals, it may well be the rest of a password.
-                let is_name = captures.get(1).is_some() || !name.as_str().contains(char::is_lowercase);
+                // Without braces, it may well be the rest of a password.
+                let follows_word = text[..captures.get_match().start()].ends_with(char::is_alphanumeric);
+                let is_name =
+                    captures.get(1).is_some() || !(follows_word || name.as_str().contains(char::is_lowercase));
                 unset.insert(if is_name { name.as_str().to_owned() } else { format!("${:.1}…", name.as_str()) });
                 String::new()
             })

@@ -174,7 +174,8 @@ fn apply_labels(check: &mut Check, labels: &Labels, module: &mut SourceSettings)
     check.timeout = module.take_period("timeout", DEFAULT_MODULE_TIMEOUT)?.min(Period(available));
 
     for (name, value) in labels.iter().filter(|(name, _)| !name.starts_with("__") && *name != "instance") {
-        let converted = label_text(value);
+        // A rule may have copied the target, with its credentials.
+        let converted = label_text(&if value.contains(['@', '?', '/']) { redact(value) } else { value.clone() });
         if converted != *value {
             module.note(format!("in the label {name}, `-` replaces what a label of qu cannot hold"));
         }

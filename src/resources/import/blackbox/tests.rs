@@ -97,3 +97,13 @@ fn what_qu_cannot_do_is_named() {
 fn regular_expressions_keep_the_meaning_that_they_have_in_go() {
     assert_eq!(from_go_regex(r#"{"a{2}\{\<b\Q.*\E\p{Lu}"#), r#"\{"a{2}\{<b\.\*\p{Lu}"#);
 }
+
+#[test]
+fn a_label_does_not_keep_the_credentials_of_a_target() {
+    let rules = "[{source_labels: [__address__], target_label: __param_target}, {source_labels: [__address__], target_label: t}]";
+    let job = format!(
+        "{{job_name: j, metrics_path: /probe, static_configs: [{{targets: ['http://u:hunter2@a.test']}}], relabel_configs: {rules}}}"
+    );
+    let labels = import(&[MODULES, &job]).items.checks[0].labels.clone();
+    assert!(labels["t"].ends_with("a.test") && !labels["t"].contains("hunter2"), "{labels:?}");
+}

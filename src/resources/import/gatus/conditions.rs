@@ -54,13 +54,13 @@ pub fn apply_conditions(check: Check, endpoint: &mut SourceSettings) -> Result<D
         if condition.as_ref().is_some_and(|condition| draft.expects_no_answer(condition)) {
             return Err(invalid!(
                 "`{}` expects the target not to answer, and a check of qu would be inverted",
-                redact(text)
+                without_text_value(text)
             ));
         }
         passes_without_answer &= condition.as_ref().is_some_and(holds_without_answer);
         draft.tests_target |= condition.as_ref().is_none_or(|condition| condition.subject != Subject::Domain);
         if condition.and_then(|condition| draft.apply(&condition)).is_none() {
-            endpoint.problem(format!("the condition {}", redact(text)));
+            endpoint.problem(format!("the condition {}", without_text_value(text)));
         }
     }
     if passes_without_answer {
@@ -77,6 +77,19 @@ pub fn apply_conditions(check: Check, endpoint: &mut SourceSettings) -> Result<D
         _ => {}
     }
     Ok(draft)
+}
+
+/// A condition for a message. Text that a body is compared with may have come from a variable, and be a secret.
+fn without_text_value(text: &str) -> String {
+    match Condition::parse(text) {
+        Some(Condition {
+            subject: Subject::Body | Subject::Json(_) | Subject::Constant(_),
+            function: None,
+            value,
+            ..
+        }) if !value.is_empty() => text.replace(value, "…"),
+        _ => redact(text),
+    }
 }
 
 /// Gatus tests the conditions even if the request has failed, with zero or nothing in each placeholder.

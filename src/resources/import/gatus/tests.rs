@@ -179,3 +179,13 @@ fn a_small_file_cannot_stand_for_a_huge_one() {
     let (path, body) = ("x".repeat(2000), "[ENDPOINT_URL]".repeat(1000));
     http_endpoint(&format!("url: 'http://a.test/{path}', body: '{body}'")).has_problems(&["its body is too large"]);
 }
+
+#[test]
+fn credentials_stay_out_of_the_target_and_the_report() {
+    let login = http_endpoint("url: 'http://u:p%40ss@a.test/?token=t0k3n', headers: {A: 'ab$UNSET'}")
+        .has_problems(&["the variable $U…,"]);
+    login.assert_has("a", json!({ "target": "http://a.test/?token=t0k3n", "username": "u", "password": "p@ss" }));
+    assert_eq!(login.report.notes(), ["endpoint a: its URL may hold a credential, and is not in a Secret"]);
+    http_endpoint("url: 'tcp://a.test:1', conditions: ['[BODY].token == hunter2']")
+        .has_problems(&["[BODY].token == …"]);
+}
