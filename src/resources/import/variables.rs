@@ -47,6 +47,12 @@ impl Variables<'_> {
         own.remaining.as_str().unwrap_or_default().into()
     }
 
+    pub fn are_set_in(&self, text: &str) -> bool {
+        let mut unset = BTreeSet::new();
+        self.expand_text(text, &mut unset);
+        unset.is_empty()
+    }
+
     fn expand_text(&self, text: &str, unset: &mut BTreeSet<String>) -> String {
         let replacement = |captures: &Captures<'_>| {
             let Some(name) = captures.get(1).or(captures.get(3)) else { return "$".to_owned() };

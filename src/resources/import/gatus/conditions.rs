@@ -26,6 +26,7 @@ pub struct Draft {
     pub domain_days: Option<u16>,
     /// Assertions about the address of the target's name, which take a check of their own too.
     pub address_assertions: Vec<String>,
+    pub has_ipv6_address: bool,
     /// Whether a condition is about anything but the domain.
     pub tests_target: bool,
     /// The HTTP statuses that still pass, in ascending order.
@@ -44,6 +45,7 @@ pub fn apply_conditions(check: Check, endpoint: &mut SourceSettings) -> Result<D
         check,
         domain_days: None,
         address_assertions: Vec::new(),
+        has_ipv6_address: false,
         tests_target: texts.is_empty(),
         statuses,
         notes: Vec::new(),
@@ -56,6 +58,12 @@ pub fn apply_conditions(check: Check, endpoint: &mut SourceSettings) -> Result<D
                 "`{}` expects the target not to answer, and a check of qu would be inverted",
                 without_text_value(text)
             ));
+        }
+        if condition.as_ref().is_some_and(|condition| draft.expects_failure(condition)) {
+            return Err(invalid!("a condition expects a slow or failing target, and a check of qu would be inverted"));
+        }
+        if text.contains(" && ") || text.contains(" || ") {
+            endpoint.note("Gatus has no `&&` or `||`, and reads them as part of a value, as the import does");
         }
         passes_without_answer &= condition.as_ref().is_some_and(holds_without_answer);
         draft.tests_target |= condition.as_ref().is_none_or(|condition| condition.subject != Subject::Domain);
@@ -113,6 +121,19 @@ impl Draft {
         }
     }
 
+    fn expects_failure(&self, condition: &Condition<'_>) -> bool {
+        match &condition.subject {
+            _ if condition.function.is_some() => false,
+            Subject::ResponseTime => {
+                condition.operator.starts_with('>') && condition.duration() >= Some(self.check.timeout)
+            }
+            Subject::Json(path) if self.check.kind() == CheckKind::Grpc => {
+                path == "$.status" && !condition.holds_for("SERVING")
+            }
+            _ => false,
+        }
+    }
+
     fn apply(&mut self, condition: &Condition<'_>) -> Option<()> {
         let is_lower_limit = condition.operator.starts_with('>');
         if condition.is_pattern() && matches!(condition.subject, Subject::Body | Subject::Json(_)) {
@@ -122,9 +143,14 @@ impl Draft {
             (Subject::Body | Subject::Json(_), _, _) => return self.apply_to_body(condition),
             (_, Some(_), _) => return None,
             (Subject::Constant(text), ..) if condition.holds_for(text) => {
-                self.notes.push("a condition is left out, because it always holds in Gatus, which has no `&&` or `||`");
+                self.notes.push("a condition is left out, because it always holds in Gatus");
             }
-            (Subject::Ip, ..) => self.address_assertions.push(text_assertion(answer_subject(condition), condition)?),
+            // One query finds the addresses of one family.
+            (Subject::Ip, ..) if condition.value.contains(':') && condition.value.contains('.') => return None,
+            (Subject::Ip, ..) => {
+                self.has_ipv6_address |= condition.value.contains(':');
+                self.address_assertions.push(text_assertion(answer_subject(condition), condition)?);
+            }
             // Every check requires a connection already.
             (Subject::Connected, ..) if condition.holds_for("true") => {}
             (Subject::Status, _, ProbeSpec::Http(_)) => {
@@ -142,7 +168,9 @@ impl Draft {
                     self.check.options.max_latency = limit;
                 }
             }
-            (Subject::Domain, ..) if is_lower_limit => self.domain_days = Some(self.days(condition)?),
+            (Subject::Domain, ..) if is_lower_limit => {
+                self.domain_days = self.domain_days.max(Some(self.days(condition)?))
+            }
             (Subject::Certificate, _, ProbeSpec::Http(_) | ProbeSpec::Tls(_)) if is_lower_limit => {
                 let days = self.days(condition)?;
                 match &mut *self.check.spec {
@@ -170,6 +198,9 @@ impl Draft {
         let expected_text = || condition.substring().or(condition.literal()).filter(|_| condition.operator == "==");
         match (&condition.subject, condition.function, &mut *self.check.spec) {
             (Subject::Json(path), _, ProbeSpec::Http(http)) => {
+                if holds_without_answer(condition) {
+                    self.notes.push("a body that is not JSON fails in qu, and may pass in Gatus");
+                }
                 http.options.expect_json.extend(json_assertions(path, condition)?)
             }
             (Subject::Body, _, ProbeSpec::Http(http)) => apply_to_http_body(http, condition)?,

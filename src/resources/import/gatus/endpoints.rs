@@ -61,7 +61,7 @@ pub fn convert(mut endpoint: SourceSettings, is_external: bool, providers: &Prov
 
 /// The check of the target, followed by those of its domain and its address if there are conditions on them.
 fn split_into_checks(draft: Draft) -> Result<Vec<Check>, Invalid> {
-    let Draft { mut check, domain_days, address_assertions, tests_target, .. } = draft;
+    let Draft { mut check, domain_days, address_assertions, has_ipv6_address, tests_target, .. } = draft;
     prefer_timeout(&mut check);
     let host = || match check.contacted_host() {
         Some(Host::Name(host)) => Ok(host),
@@ -73,9 +73,10 @@ fn split_into_checks(draft: Draft) -> Result<Vec<Check>, Invalid> {
         checks.push(domain_check(&name, &host()?, days, 0));
     }
     if !address_assertions.is_empty() {
-        let is_v6 = address_assertions.iter().any(|text| text.contains(':') && !text.contains("matches"));
-        let mut dns =
-            DnsSpec { record: Some(if is_v6 { DnsRecord::Aaaa } else { DnsRecord::A }), ..DnsSpec::default() };
+        let mut dns = DnsSpec {
+            record: Some(if has_ipv6_address { DnsRecord::Aaaa } else { DnsRecord::A }),
+            ..DnsSpec::default()
+        };
         dns.options.expect_response = address_assertions;
         let own = new_check(&format!("{} address", check.name), CheckKind::Dns, &host()?);
         checks.push(Check { interval: check.interval, spec: ProbeSpec::Dns(dns).into(), ..own });
@@ -196,6 +197,9 @@ pub fn convert_probed(key: &Key, endpoint: &mut SourceSettings) -> Result<Draft,
         _ => {}
     }
     let draft = apply_conditions(check, endpoint)?;
+    if matches!(&*draft.check.spec, ProbeSpec::Tls(spec) if spec.tls.warn_days == 1) {
+        endpoint.note("it is down from one day before its certificate expires");
+    }
     if matches!(&*draft.check.spec, ProbeSpec::Websocket(websocket) if websocket.options.expect.is_empty()) {
         endpoint.note("Gatus waits for any message, and qu only for the handshake unless it expects a text");
     }
@@ -216,6 +220,7 @@ fn check_of_url(name: &str, url: &str, endpoint: &mut SourceSettings) -> Result<
         "udp" => new_check(name, CheckKind::Udp, address),
         "icmp" => new_check(name, CheckKind::Icmp, address),
         "ssh" => new_check(name, CheckKind::Tcp, &Address::parse_with_port(address, SSH_PORT)?.to_string()),
+        "" if url.is_empty() => return Err(invalid!("its url is missing, or has a variable that is not set")),
         "" => return Err(invalid!("its url needs a scheme, such as https://")),
         _ => return Err(invalid!("qu has no probe for {scheme:.12}://")),
     })

@@ -50,7 +50,12 @@ pub fn from_gatus(files: &[InputFile], env_var: impl Fn(&str) -> Option<String>)
     for list in LISTS {
         for entry in config.take_list(list) {
             let mut settings = SourceSettings::new("", entry);
+            let has_whole_url = settings.peek("url").as_str().is_none_or(|url| variables.are_set_in(url));
             variables.expand(&mut settings);
+            if !has_whole_url {
+                // What is left of the URL could be that of another server.
+                settings.discard(&["url"]);
+            }
             match list {
                 "suites" => suites::convert(settings, &providers, &mut conversion),
                 _ => endpoints::convert(settings, list == "external-endpoints", &providers, &mut conversion),

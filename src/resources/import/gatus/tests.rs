@@ -189,3 +189,14 @@ fn credentials_stay_out_of_the_target_and_the_report() {
     http_endpoint("url: 'tcp://a.test:1', conditions: ['[BODY].token == hunter2']")
         .has_problems(&["[BODY].token == …"]);
 }
+
+#[test]
+fn a_check_is_not_made_if_it_would_mean_something_else() {
+    http_endpoint("url: 'grpc://a.test:1', conditions: ['[BODY].status == NOT_SERVING']").has_problems(&["(skipped)"]);
+    http_endpoint("url: 'http://a.test', conditions: ['[RESPONSE_TIME] > 10000']").has_problems(&["(skipped)"]);
+    http_endpoint("url: 'http://a.${UNSET}'").has_problems(&["UNSET", "(skipped)"]);
+    let conditions = "['[IP] == any(::1, ::2)', '[DOMAIN_EXPIRATION] > 720h', '[DOMAIN_EXPIRATION] > 24h']";
+    let split = http_endpoint(&format!("url: 'http://example.com', conditions: {conditions}"));
+    split.assert_has("a address", json!({ "dns_record": "aaaa" }));
+    split.assert_has("a domain", json!({ "domain_warn_days": 30 }));
+}
