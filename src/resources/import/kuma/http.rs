@@ -180,7 +180,15 @@ fn convert_query(http: &mut HttpSpec, monitor: &mut SourceSettings) {
             expect_pattern(http, &format!(r#"^\s*"?{}"?\s*$"#, regex::escape(&expected)), operator == "==")
         }
         _ => match jsonata::to_assertion(if is_whole_body { "$" } else { &expression }, &operator, &expected) {
-            Some(assertion) => http.options.expect_json.push(assertion),
+            Some(assertion) => {
+                // Kuma fails on `null`, whatever the operator.
+                let not_null = (operator == "!=").then(|| jsonata::to_path(&expression)).flatten();
+                http.options.expect_json.extend(not_null.map(|path| format!("{path} != null")));
+                http.options.expect_json.push(assertion);
+                if expression.contains('(') {
+                    monitor.note("in its JSON query, qu does not step into a list without an index, and counts `null` as nothing");
+                }
+            }
             None => monitor.problem(format!("the JSON query `{expression:.100}`; write it as an assertion")),
         },
     }

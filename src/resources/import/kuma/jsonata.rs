@@ -31,7 +31,8 @@ pub fn to_assertion(expression: &str, operator: &str, expected: &str) -> Option<
     }
 }
 
-fn to_path(expression: &str) -> Option<String> {
+/// The JSONPath of an expression that is only a path.
+pub fn to_path(expression: &str) -> Option<String> {
     let expression = expression.trim();
     let with_dot = expression.strip_prefix('$').map_or_else(|| format!(".{expression}"), String::from);
     let (mut rest, mut path) = (with_dot.as_str(), String::from("$"));

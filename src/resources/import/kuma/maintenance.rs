@@ -37,8 +37,10 @@ pub fn convert_all(database: &Database, checks: &Checks, now: Timestamp, convers
         names.dedup();
         let converted = convert_times(row, &server_zone);
         let is_over = converted.as_ref().is_ok_and(|silence| silence.ends.is_some_and(|end| end <= now));
-        if !is_on(&row["active"]) || is_over || names.is_empty() {
-            conversion.report.note(&subject, "left out, because it is paused, has ended or covers no check");
+        let reasons =
+            [(!is_on(&row["active"]), "is paused"), (is_over, "has ended"), (names.is_empty(), "covers no check")];
+        if let Some((_, reason)) = reasons.iter().find(|(applies, _)| *applies) {
+            conversion.report.note(&subject, &format!("left out, because it {reason}"));
             continue;
         }
         for names in names.chunks(MAX_CHECKS) {
@@ -128,7 +130,12 @@ fn weekdays(list: &str) -> Result<Vec<String>, Invalid> {
     if list.is_empty() {
         return Err(invalid!("it has no day"));
     }
-    Ok(list.split(',').map(|range| Vec::from_iter(range.split('-').map(name)).join("-")).collect())
+    // Both ends of this range are Sunday.
+    Ok(list
+        .replace("0-7", "0-6")
+        .split(',')
+        .map(|range| Vec::from_iter(range.split('-').map(name)).join("-"))
+        .collect())
 }
 
 fn days_of_month(list: &str) -> Result<Vec<String>, Invalid> {

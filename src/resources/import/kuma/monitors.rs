@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{Database, Index, is_on, notifications::Notifications, probes, related, text};
 use crate::{
-    model::{Check, CheckKind, Host, Invalid, Period, ProbeSpec, invalid, text::shorten_bytes},
+    model::{Check, CheckKind, Host, Invalid, Labels, Period, ProbeSpec, invalid, text::shorten_bytes},
     resources::import::{
         checks::{domain_check, label_text, new_check},
         conversion::Conversion,
@@ -101,7 +101,12 @@ impl<'a> Converter<'a> {
         if let Some(description) = monitor.take_nonempty("description") {
             check.annotations.insert("description".into(), shorten_bytes(description, MAX_DESCRIPTION_BYTES));
         }
-        self.convert_tags(&mut check, row, monitor);
+        for owner in lineage.iter().rev() {
+            check.labels.extend(self.labels_of(owner, monitor));
+        }
+        if lineage[1..].iter().any(|group| group["maxretries"].as_u64() > Some(0)) {
+            monitor.note("its group's retries are left out, so the group's notifications do not wait for them");
+        }
         if let Some(group) = lineage.get(1) {
             check.labels.insert("group".into(), label_text(&text(&group["name"])));
         }
@@ -119,7 +124,9 @@ impl<'a> Converter<'a> {
         Ok(check)
     }
 
-    fn convert_tags(&self, check: &mut Check, row: &Value, monitor: &mut SourceSettings) {
+    /// The tags of a monitor or a group.
+    fn labels_of(&self, row: &Value, monitor: &mut SourceSettings) -> Labels {
+        let mut labels = Labels::new();
         for link in related(&self.tags_of_monitors, &row["id"]) {
             let Some(tag) = related(&self.tags, &link["tag_id"]).first() else { continue };
             let (name, value) = (text(&tag["name"]), text(&link["value"]));
@@ -127,10 +134,11 @@ impl<'a> Converter<'a> {
             if label != name || label_value != value {
                 monitor.note("in its tags, `-` replaces what a label of qu cannot hold");
             }
-            if !label.is_empty() && check.labels.insert(label, label_value).is_some() {
+            if !label.is_empty() && labels.insert(label, label_value).is_some() {
                 monitor.note("it has a tag twice, and a label has one value");
             }
         }
+        labels
     }
 }
 

@@ -136,12 +136,21 @@ fn convert_dns(name: &str, monitor: &mut SourceSettings) -> Result<Check, Invali
         Some(DnsRecord::Mx | DnsRecord::Srv) => r"(?:\d+ )+",
         _ => "",
     };
+    let record = dns.record.unwrap_or_default().word().to_uppercase();
+    let has_record = format!(r"any(answer-record) matches \t{record}\t");
     let has_final_dot = !matches!(dns.record, Some(DnsRecord::A | DnsRecord::Aaaa | DnsRecord::Txt));
     match conditions::parse(&parse_json(&monitor.take("conditions"))) {
+        // A check of a CNAME takes a name that has only an address as its own canonical name.
+        Some(None) if dns.record == Some(DnsRecord::Cname) => dns.options.expect_response.push(has_record),
         Some(None) => {}
         Some(Some(test)) if !matches!(dns.record, Some(DnsRecord::Caa | DnsRecord::Soa)) => {
             let pattern = format!("^{before}{}{}$", test.pattern, if has_final_dot { r"\.?" } else { "" });
-            dns.options.expect_response.push(assertion("any(answer)", test.operator, &pattern));
+            // The aliases are among the answers, and one of them would pass any negated test.
+            let subject = if test.operator == "matches" { "any(answer)" } else { "answer" };
+            if subject == "answer" {
+                monitor.note("its negated condition must hold for every record in qu, and for one in Kuma");
+            }
+            dns.options.expect_response.extend([has_record, assertion(subject, test.operator, &pattern)]);
         }
         _ => monitor.problem("its conditions"),
     }
@@ -160,7 +169,9 @@ fn convert_dns(name: &str, monitor: &mut SourceSettings) -> Result<Check, Invali
 fn convert_grpc(name: &str, monitor: &mut SourceSettings) -> Result<Check, Invalid> {
     let is_health = monitor.take_text("grpc_service_name") == "Health"
         && monitor.take_text("grpc_method").eq_ignore_ascii_case("check");
-    if !is_health || monitor.take_bool("invert_keyword", false) {
+    let keyword = monitor.take_text("keyword");
+    let expects_failure = ["NOT_", "UNKNOWN"].iter().any(|status| keyword.contains(status));
+    if !is_health || expects_failure || monitor.take_bool("invert_keyword", false) {
         return Err(invalid!("qu calls only the standard gRPC health service, and expects SERVING"));
     }
     let mut check = new_check(name, CheckKind::Grpc, &monitor.take_text("grpc_url"));

@@ -108,3 +108,19 @@ fn jsonata_converts_where_it_is_a_path() {
         assert_eq!(to_assertion(expression, "==", "1").as_deref(), expected);
     }
 }
+
+#[test]
+fn a_check_fails_where_its_monitor_does() {
+    let dns = |record: &str, conditions: &str| json!({ "type": "dns", "hostname": "a.test", "dns_resolve_server": "192.0.2.1", "dns_resolve_type": record, "conditions": conditions });
+    let conversion = import(json!({ "monitor": [
+        monitor(1, "alias", dns("CNAME", "[]")),
+        monitor(2, "not", dns("A", r#"[{"operator":"not_equals","value":"1"}]"#)),
+        monitor(3, "json", json!({ "type": "json-query", "json_path": "s", "json_path_operator": "!=", "expected_value": "down" })),
+        monitor(4, "grpc", json!({ "type": "grpc-keyword", "grpc_service_name": "Health", "grpc_method": "check", "keyword": "NOT_SERVING" })),
+    ] }))
+    .has_problems(&["monitor grpc (skipped): qu calls only"]);
+    conversion.assert_has("alias", json!({ "dns_expect_response": [r"any(answer-record) matches \tCNAME\t"] }));
+    let negated = [r"any(answer-record) matches \tA\t", "answer not matches ^(?s:1)$"];
+    conversion.assert_has("not", json!({ "dns_expect_response": negated }));
+    conversion.assert_has("json", json!({ "expect_json": ["$.s != null", "$.s != down"] }));
+}
