@@ -3,8 +3,8 @@
 use super::module::{from_go_regex, take_tls};
 use crate::{
     model::{
-        Check, CheckKind, FinalScheme, HttpSpec, HttpVersion, Invalid, OAuth2Options, ProbeSpec, RequestOptions,
-        invalid, text::split_before,
+        Check, CheckKind, FinalScheme, HttpSpec, HttpVersion, Invalid, MAX_SEARCHED_BYTES, OAuth2Options, ProbeSpec,
+        RequestOptions, invalid, text::split_before,
     },
     resources::import::{
         checks::{assertion, expect_pattern, expect_text, negated, new_check},
@@ -112,6 +112,10 @@ fn convert_expectations(http: &mut HttpSpec, settings: &mut SourceSettings) -> R
             let mut rule = SourceSettings::new("", rule);
             let header = rule.take_text("header") + if rule.take_bool("allow_missing", false) { "?" } else { "" };
             let pattern = from_go_regex(&rule.take_text("regexp"));
+            if pattern.starts_with('^') || pattern.ends_with('$') {
+                settings
+                    .note("a header that a response has twice is tested as one value, with a comma between the two");
+            }
             http.options.expect_headers.push(assertion(&header, negated("matches", is_wanted), &pattern));
         }
     }
@@ -120,7 +124,13 @@ fn convert_expectations(http: &mut HttpSpec, settings: &mut SourceSettings) -> R
     if let Some(limit) = settings.take_nonempty("body_size_limit").filter(|_| http.options.read_body) {
         match parse_size(&limit) {
             Some(0) => {}
-            Some(bytes) => http.options.expect_body.push(format!("size <= {bytes}")),
+            Some(bytes) if bytes >= MAX_SEARCHED_BYTES as u64 => {
+                settings.problem(format!("body_size_limit; qu reads at most {} MiB", MAX_SEARCHED_BYTES >> 20));
+            }
+            Some(bytes) => {
+                settings.note("its body_size_limit counts the body as UTF-8, in which binary data is larger");
+                http.options.expect_body.push(format!("size <= {bytes}"));
+            }
             None => settings.problem("body_size_limit"),
         }
     }

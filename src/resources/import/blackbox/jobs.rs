@@ -61,7 +61,10 @@ pub fn find_all(documents: &[Manifest], target_files: TargetFiles<'_>) -> Result
     let mut target_count = 0;
     for document in documents {
         // Charts put the settings of `global` beside the jobs, or spell them as the operator does.
-        let has_global = |value: &Value| value["scrape_interval"].is_string() && value.get("job_name").is_none();
+        let has_global = |value: &Value| {
+            (value["scrape_interval"].is_string() || value["scrape_timeout"].is_string())
+                && value.get("job_name").is_none()
+        };
         let global = find(&document.object, &has_global).first().copied().unwrap_or(&Value::Null);
         for source in find(&document.object, &is_job) {
             limit_size("a job", source, MAX_JOB_VALUES)?;
@@ -93,7 +96,11 @@ fn is_job(value: &Value) -> bool {
         Some("Probe" | "VMProbe") => true,
         Some("ScrapeConfig") => is_probe_path(&spec["metricsPath"]),
         Some("ServiceMonitor") => items(&spec["endpoints"]).iter().any(|endpoint| is_probe_path(&endpoint["path"])),
-        _ if value.get("job_name").is_some() => is_probe_path(&value["metrics_path"]),
+        _ if value.get("job_name").is_some() => {
+            let sets_path =
+                |rule: &Value| rule["target_label"] == "__metrics_path__" && is_probe_path(&rule["replacement"]);
+            is_probe_path(&value["metrics_path"]) || items(&value["relabel_configs"]).iter().any(sets_path)
+        }
         _ => items(&value["targets"]).iter().any(|target| target.get("url").is_some() && target.get("name").is_some()),
     }
 }
@@ -161,7 +168,15 @@ impl Job {
         let mut job = Self::of_resource(resource, &resource["spec"]);
         job.address_labels = &["__param_target", "instance"];
         job.take_timing("interval");
-        job.take_label("__param_module", "module", super::DEFAULT_MODULE);
+        job.labels.extend(job.settings.take_nonempty("module").map(|module| ("__param_module".into(), module)));
+        job.labels.extend(job.settings.take_nonempty("prober.url").map(|url| ("__address__".into(), url)));
+        for parameter in job.settings.take_list("params") {
+            let mut parameter = SourceSettings::new("", parameter);
+            let (name, values) = (parameter.take_text("name"), parameter.take_texts("values"));
+            if let Some(value) = values.into_iter().next() {
+                job.labels.entry(format!("__param_{name}")).or_insert(value);
+            }
+        }
         let addresses = ["static", "targets"].map(|key| job.settings.take_list(&format!("targets.staticConfig.{key}")));
         let labels = job.settings.take("targets.staticConfig.labels");
         job.groups.push(TargetGroup::new(json!({ "targets": addresses.concat(), "labels": labels })));
@@ -182,6 +197,7 @@ impl Job {
             job.take_timing("interval");
             job.groups.push(TargetGroup::new(json!({ "targets": job.settings.take("params.target") })));
             job.take_parameters();
+            job.take_rules("relabelings");
             if job.groups[0].addresses.is_empty() {
                 job.settings.problem("it probes the Services that it selects; annotate them for qu's discovery");
             }

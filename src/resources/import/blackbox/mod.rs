@@ -59,9 +59,14 @@ pub fn from_blackbox(
             "no file has a Probe resource, or a scrape job with the path /probe; pass the files that list the targets"
         ));
     }
-    let mut importer = Importer { conversion, modules, seen: HashSet::new(), copied_bytes: 0 };
+    let mut importer =
+        Importer { conversion, modules, seen: HashSet::new(), exporters: HashSet::new(), copied_bytes: 0 };
     for job in jobs {
         importer.add_job(job, &Variables(&env_var))?;
+    }
+    if importer.exporters.len() > 1 {
+        let advice = "they use several exporters; if those are in other networks, give the checks locations";
+        importer.conversion.report.note("the jobs", advice);
     }
     Ok(importer.conversion)
 }
@@ -97,6 +102,8 @@ struct Importer<'a> {
     modules: BTreeMap<&'a str, &'a Value>,
     /// The namespace, the job and the labels of each target so far. Prometheus scrapes a repeated target once.
     seen: HashSet<(String, String, Labels)>,
+    /// The addresses that Prometheus scrapes.
+    exporters: HashSet<String>,
     copied_bytes: usize,
 }
 
@@ -122,6 +129,7 @@ impl Importer<'_> {
             job.settings.problem("no relabelling makes its addresses the parameter `target`");
             return Ok(());
         }
+        self.exporters.extend(labels.get("__address__").cloned());
         let module_name = labels.get("__param_module").map_or(DEFAULT_MODULE, String::as_str);
         let mut module = self.module(module_name, job);
         self.copied_bytes += json!([job.name, module.remaining, labels]).to_string().len();

@@ -17,11 +17,18 @@ static GO_SYNTAX: LazyLock<Regex> = LazyLock::new(|| {
         .expect("the pattern is valid")
 });
 
-/// Go has quoted spans, reads `\<` as `<`, and reads a brace that starts no repetition as itself.
+/// Go has quoted spans, reads `\<` as `<` and a brace that starts no repetition as itself, and has only ASCII in `\w`.
 pub fn from_go_regex(pattern: &str) -> String {
     let convert = |captures: &Captures<'_>| match captures.iter().skip(1).flatten().next() {
         Some(literal) => regex::escape(literal.as_str()),
-        None => captures[0].to_owned(),
+        None => match &captures[0] {
+            r"\w" => "[[:word:]]",
+            r"\W" => "[[:^word:]]",
+            r"\d" => "[0-9]",
+            r"\D" => "[^0-9]",
+            other => other,
+        }
+        .to_owned(),
     };
     GO_SYNTAX.replace_all(pattern, convert).into_owned()
 }

@@ -107,3 +107,21 @@ fn a_label_does_not_keep_the_credentials_of_a_target() {
     let labels = import(&[MODULES, &job]).items.checks[0].labels.clone();
     assert!(labels["t"].ends_with("a.test") && !labels["t"].contains("hunter2"), "{labels:?}");
 }
+
+#[test]
+fn every_way_to_give_a_parameter_is_read() {
+    let job = format!(
+        "global: {{scrape_timeout: 4s}}\nscrape_configs: [{{job_name: j, params: {{module: [web]}}, static_configs: [{{targets: [a.test]}}], relabel_configs: {}}}]",
+        RELABEL.replace("[{", "[{target_label: __metrics_path__, replacement: /probe}, {")
+    );
+    import(&[MODULES, &job]).has_problems(&[]).assert_has("j/a.test", json!({ "timeout": "3.5s" }));
+
+    let with_host =
+        probe("web", "[a.test]").replace("interval", "params: [{name: hostname, values: [b.test]}], interval");
+    import(&[MODULES, &with_host]).assert_has("p/a.test", json!({ "headers": { "Host": "b.test" } }));
+
+    let monitor =
+        "{kind: ServiceMonitor, metadata: {name: m}, spec: {endpoints: [{path: /probe, params: {target: [a.test]},
+        relabelings: [{targetLabel: __param_module, replacement: web}]}]}}";
+    import(&[MODULES, monitor]).has_problems(&[]).assert_has("m/a.test", json!({ "username": "u" }));
+}
