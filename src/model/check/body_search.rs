@@ -134,8 +134,12 @@ impl<'a> BodySearch<'a> {
                 return Err(format!("body regex miss{scope}"));
             }
         }
-        let has_forbidden_pattern = self.patterns.iter().any(|(pattern, _)| pattern.is_forbidden);
-        if (self.forbidden.is_some() || has_forbidden_pattern) && !is_all_there_is {
+        let needs_all = |assertion: &BodyAssertion| match assertion {
+            BodyAssertion::Pattern(pattern) => pattern.is_forbidden,
+            // The size of the whole is unknown, so the result must be the same for any larger one.
+            BodyAssertion::Size(size) | BodyAssertion::Length(size) => size.evaluate(&[&u32::MAX.into()]).is_err(),
+        };
+        if (self.forbidden.is_some() || self.expectations.body.iter().any(needs_all)) && !is_all_there_is {
             return Err(format!("the body is larger than {limit} MiB, so not all of it can be searched"));
         }
         self.verify_assertions()?;
