@@ -72,7 +72,7 @@ fn print_summary(conversion: &Conversion) -> Result<()> {
     match conversion.report.problems() {
         [] => Ok(()),
         problems => {
-            bail!("these could not be converted, and are missing from the manifests:\n  {}", problems.join("\n  "))
+            bail!("these could not be converted, so the manifests lack them or test less:\n  {}", problems.join("\n  "))
         }
     }
 }

@@ -53,6 +53,11 @@ pub fn parse(
             Err(_) => report.note(&file.path, "left out, because it is not valid YAML"),
         }
     }
+    for document in &documents {
+        if document.object["sops"]["mac"].is_string() && keys.iter().any(|key| document.object.get(key).is_some()) {
+            return Err(invalid!("{} is encrypted; decrypt it with `sops -d` first", document.origin));
+        }
+    }
     let mut searched = 0;
     for _ in 0..MAX_EMBEDDING {
         let mut embedded = Vec::new();
