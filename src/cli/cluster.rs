@@ -12,7 +12,7 @@ use crate::{
     client::Client,
     engine::state::{Diff, Mutation},
     model::{
-        ClusterEvent, NodeId,
+        ClusterEvent, MAX_PROBERS, NodeId,
         text::{comma_list, format_timestamp},
     },
     protocol::{
@@ -44,6 +44,9 @@ pub enum Command {
     /// Show or change the DNS servers for checks that do not set their own
     #[command(subcommand)]
     Resolvers(Resolvers),
+    /// Show or change how many nodes of each location probe a check that does not set its own number
+    #[command(subcommand)]
+    Probers(Probers),
     /// Show the progress of a rolling upgrade, or finalize it
     #[command(subcommand)]
     Upgrade(super::upgrade::Command),
@@ -60,6 +63,20 @@ pub enum Resolvers {
         resolvers: Vec<String>,
     },
     /// Remove the cluster's resolvers, so that each node uses its own
+    Clear,
+}
+
+/// The subcommands of `qu cluster probers`.
+#[derive(Subcommand)]
+pub enum Probers {
+    /// Print the number
+    Show(Format),
+    /// Share the checks out, so that this many nodes of each location probe each
+    Set {
+        #[arg(value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_PROBERS)))]
+        probers: u8,
+    },
+    /// Let every node probe every check again
     Clear,
 }
 
@@ -88,6 +105,7 @@ impl Command {
             Self::Recover(confirmation) => recover(confirmation).await?,
             Self::Secret(command) => command.run(daemon).await?,
             Self::Resolvers(command) => command.run(daemon).await?,
+            Self::Probers(command) => command.run(daemon).await?,
             Self::Upgrade(command) => command.run(daemon).await?,
         }
         Ok(())
@@ -118,6 +136,21 @@ impl Resolvers {
                 say!("cluster resolvers cleared {}", version_suffix(version));
             }
         }
+        Ok(())
+    }
+}
+
+impl Probers {
+    async fn run(self, daemon: &Client) -> Result<()> {
+        let describe = |probers: &Option<u8>| probers.map_or("all".into(), |probers| probers.to_string());
+        let probers = match self {
+            Self::Show(format) => return format.print(&daemon.call(GetCluster {}).await?.probers, describe),
+            Self::Set { probers } => Some(probers),
+            Self::Clear => None,
+        };
+        let diff = Diff { probers: Some(probers.unwrap_or(0)), ..Diff::default() };
+        let version = mutate(daemon, Mutation::ReplaceConfig { base_version: u64::MAX, diff }).await?;
+        say!("cluster probers set to {} {}", describe(&probers), version_suffix(version));
         Ok(())
     }
 }

@@ -124,7 +124,7 @@ enum Command {
     /// Manage this node's key
     #[command(subcommand)]
     Key(node::Key),
-    /// Manage the cluster: its master, secret, resolvers, upgrades and recovery
+    /// Manage the cluster: its master, secret, resolvers, probers, upgrades and recovery
     #[command(subcommand)]
     Cluster(cluster::Command),
     /// Diagnose this node's files, disk, clock and network, and suggest fixes

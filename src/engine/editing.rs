@@ -226,8 +226,8 @@ impl<'a> Editor<'a> {
 
     /// Checks each change of a diff that a caller has made, and returns the diff to commit.
     pub fn authorize(self, diff: Diff) -> Result<Diff, EditError> {
-        if !diff.peers.is_empty() || diff.resolvers.is_some() {
-            return Err(EditError::Forbidden("members and resolvers can only be changed on a node".into()));
+        if !diff.peers.is_empty() || diff.resolvers.is_some() || diff.probers.is_some() {
+            return Err(EditError::Forbidden("members, resolvers and probers can only be changed on a node".into()));
         }
         Ok(Diff {
             checks: self.authorize_changes(diff.checks)?,

@@ -55,7 +55,7 @@ pub use self::{
     address::{Address, Host},
     alert::{Alert, AlertKind, ChannelSpec, Grouping, ReceiverChange},
     announcement::{Announcement, AnnouncementChanges, Impact, NewAnnouncement, UpdateStatus, UpdateTarget},
-    check::{BodyLength, BodySearch, MAX_SEARCHED_BYTES},
+    check::{BodyLength, BodySearch, MAX_PROBERS, MAX_SEARCHED_BYTES},
     check::{
         Check, CheckKind, CronDialect, CronSchedule, DatabaseSpec, DatabaseTarget, DnsRecord, DnsSpec, DomainSpec, Due,
         ECHO_INTERVAL, EndpointResult, Endpoints, Expectations, FinalScheme, Forwarding, GrpcSpec, HttpSpec,

@@ -49,6 +49,9 @@ pub struct ClusterStatus {
     #[serde(default)]
     pub feature_level: FeatureLevel,
     pub resolvers: Vec<String>,
+    /// How many nodes of each location probe a check that does not say. It is left out if all do.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub probers: Option<u8>,
     #[serde(rename = "last_master_change")]
     pub last_leader_change: Option<LeaderChange>,
     pub peers: Vec<PeerStatus>,
@@ -85,6 +88,7 @@ impl ClusterStatus {
             cannot_commit: None,
             stale: true,
             resolvers: Vec::new(),
+            probers: None,
             warnings: vec![why],
         }
     }

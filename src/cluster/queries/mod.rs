@@ -87,6 +87,7 @@ impl Queries {
             config_version: state.config.version,
             feature_level: state.level,
             resolvers: state.config.resolvers.to_vec(),
+            probers: Some(state.config.probers).filter(|probers| *probers > 0),
             last_leader_change: state.leader.clone(),
             peers: view.members.peers.iter().map(peer_status).collect(),
             warnings: warnings::all(&view, &state, local, &alerts, probe_nodes.as_deref()),

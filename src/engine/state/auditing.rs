@@ -62,11 +62,14 @@ impl State {
         })
     }
 
-    /// The changes of the members and of the resolvers.
+    /// The changes of the members and of the cluster's settings.
     fn cluster_changes(&self, undo: &Undo) -> Vec<AuditedChange> {
         let mut changes = Vec::new();
         if undo.resolvers.is_some() {
             changes.push(AuditedChange::new(Changed, AuditKind::Cluster, "the resolvers"));
+        }
+        if undo.probers.is_some() {
+            changes.push(AuditedChange::new(Changed, AuditKind::Cluster, "the number of probers"));
         }
         let Some(before) = &undo.members else { return changes };
         let after = &self.config.members;

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Config, LevelRequirement, Records, State, config::Undo};
-use crate::model::{Alert, Check, Health, Incident, Page, Silence};
+use crate::model::{Alert, Check, Health, Incident, Page, Silence, is_default};
 
 /// The content of a backup file. It has no members, keys or cluster secret, because a restore never changes them.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -20,6 +20,8 @@ pub struct Backup {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub pages: Vec<Arc<Page>>,
     pub resolvers: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub probers: u8,
     /// The incidents whose RECOVERED is still to be sent: the check's id, the alert's id, the health that the alert
     /// was last notified of, and the incident.
     pub open_incidents: Vec<(String, String, Health, Incident)>,
@@ -37,6 +39,7 @@ impl Backup {
             .max(LevelRequirement::of(self.alerts.iter()))
             .max(LevelRequirement::of(self.silences.iter()))
             .max(LevelRequirement::of(self.pages.iter()))
+            .max((self.probers > 0).then(LevelRequirement::of_probers))
     }
 }
 
@@ -63,6 +66,7 @@ impl State {
             silences: silences.items(),
             pages: pages.items(),
             resolvers: resolvers.to_vec(),
+            probers: self.config.probers,
             open_incidents: open_incidents.collect(),
             records: None,
         }

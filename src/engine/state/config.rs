@@ -35,6 +35,9 @@ pub struct Config {
     pub pages: Catalog<Page>,
     /// The DNS resolvers of checks that name none of their own.
     pub resolvers: Arc<Vec<String>>,
+    /// How many nodes of each location probe a check that does not say. Zero stands for all.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub probers: u8,
     /// One entry for each of the latest versions, oldest first.
     #[serde(rename = "past")]
     undo_log: VecDeque<Arc<Undo>>,
@@ -52,6 +55,8 @@ pub(super) struct Undo {
     pub members: Option<Arc<Members>>,
     pub enrollments: Option<Arc<Vec<Enrollment>>>,
     pub resolvers: Option<Arc<Vec<String>>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub probers: Option<u8>,
 }
 
 impl Undo {
@@ -82,6 +87,7 @@ impl Config {
             silences: Catalog::default(),
             pages: Catalog::default(),
             resolvers: Arc::default(),
+            probers: 0,
             undo_log: VecDeque::new(),
         }
     }
@@ -129,6 +135,12 @@ impl Config {
             .filter(move |(key, alert)| !is_suppressed(alert) && seen.insert(*key))
     }
 
+    /// How many nodes of each location probe a check, or `None` if all do. Every node needs every canary.
+    pub fn probers_of(&self, check: &Check) -> Option<u8> {
+        let probers = if check.options.probers > 0 { check.options.probers } else { self.probers };
+        (probers > 0 && !check.canary && check.is_probed()).then_some(probers)
+    }
+
     /// The silences that match at least one check, whether or not they are active.
     pub fn silences_with_checks(&self) -> BTreeSet<ItemKey> {
         self.silences.index().matching_any(self.checks.iter().map(|(_, check)| &**check)).collect()
@@ -166,6 +178,7 @@ impl Config {
         if let Some(resolvers) = &undo.resolvers {
             self.resolvers = resolvers.clone();
         }
+        self.probers = undo.probers.unwrap_or(self.probers);
         if let Some(members) = &undo.members {
             self.members = members.clone();
         }

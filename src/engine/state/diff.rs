@@ -9,7 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::Refusal;
-use crate::model::{Address, Alert, Check, Item, NodeId, Page, Silence};
+use crate::model::{Address, Alert, Check, Item, MAX_PROBERS, NodeId, Page, Silence};
 
 const MAX_RESOLVERS: usize = 8;
 
@@ -25,6 +25,9 @@ pub struct Diff {
     /// The cluster's new DNS resolvers, or `None` if they stay the same.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resolvers: Option<Vec<String>>,
+    /// The cluster's new number of probers, or `None` if it stays the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub probers: Option<u8>,
 }
 
 impl Diff {
@@ -35,6 +38,7 @@ impl Diff {
             && self.pages.is_empty()
             && self.peers.is_empty()
             && self.resolvers.is_none()
+            && self.probers.is_none()
     }
 
     /// A hash of each change, by which two diffs can be compared without keeping a copy of every item.
@@ -43,16 +47,18 @@ impl Diff {
             let hasher = BuildHasherDefault::<DefaultHasher>::new();
             changes.iter().map(move |change| hasher.hash_one((list, serde_json::to_vec(change).ok())))
         }
-        let Self { checks, alerts, silences, pages, peers, resolvers } = self;
+        let Self { checks, alerts, silences, pages, peers, resolvers, probers } = self;
         let items =
             of("checks", checks).chain(of("alerts", alerts)).chain(of("silences", silences)).chain(of("pages", pages));
-        items.chain(of("peers", peers)).chain(of("resolvers", resolvers.as_slice())).collect()
+        let settings = of("resolvers", resolvers.as_slice()).chain(of("probers", probers.as_slice()));
+        items.chain(of("peers", peers)).chain(settings).collect()
     }
 
     pub fn validate(&self) -> Result<(), Refusal> {
         if let Some(resolvers) = &self.resolvers {
             validate_resolvers(resolvers)?;
         }
+        validate_probers(self.probers.unwrap_or_default())?;
         validate_all(self.checks.iter().filter_map(Change::item))?;
         validate_all(self.silences.iter().filter_map(Change::item))?;
         validate_all(self.pages.iter().filter_map(Change::item))?;
@@ -66,6 +72,13 @@ pub(super) fn validate_resolvers(resolvers: &[String]) -> Result<(), Refusal> {
     }
     for resolver in resolvers {
         Address::parse_resolver(resolver)?;
+    }
+    Ok(())
+}
+
+pub(super) fn validate_probers(probers: u8) -> Result<(), Refusal> {
+    if probers > MAX_PROBERS {
+        return Err(Refusal::invalid(format!("too many probers; the maximum is {MAX_PROBERS}")));
     }
     Ok(())
 }

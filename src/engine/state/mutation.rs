@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Backup, Change, Diff, Records, Refusal,
-    diff::{validate_all, validate_resolvers},
+    diff::{validate_all, validate_probers, validate_resolvers},
 };
 use crate::{
     engine::{access::AccessChange, incidents::IncidentUpdate},
@@ -111,6 +111,7 @@ impl Mutation {
             Self::ReplaceConfig { diff, .. } => diff.validate(),
             Self::Restore(backup) => {
                 validate_resolvers(&backup.resolvers)?;
+                validate_probers(backup.probers)?;
                 validate_all(backup.silences.iter())?;
                 validate_all(backup.pages.iter())?;
                 validate_all(backup.checks.iter())?;
@@ -135,7 +136,8 @@ impl Mutation {
             Self::ReplaceConfig { diff, .. } => LevelRequirement::of(diff.checks.iter().filter_map(Change::item))
                 .max(LevelRequirement::of(diff.alerts.iter().filter_map(Change::item)))
                 .max(LevelRequirement::of(diff.silences.iter().filter_map(Change::item)))
-                .max(LevelRequirement::of(diff.pages.iter().filter_map(Change::item))),
+                .max(LevelRequirement::of(diff.pages.iter().filter_map(Change::item)))
+                .max(diff.probers.map(|_| LevelRequirement::of_probers())),
             Self::Restore(backup) => backup.requirement(),
             Self::UpdateIncidents(_) => {
                 Some(LevelRequirement { level: FeatureLevel::V2, subject: ("incident".into(), "update".into()) })
@@ -207,6 +209,11 @@ pub struct LevelRequirement {
 }
 
 impl LevelRequirement {
+    /// That of the cluster's number of probers.
+    pub(super) fn of_probers() -> Self {
+        Self { level: FeatureLevel::V2, subject: ("setting".into(), "probers".into()) }
+    }
+
     /// The highest requirement among `items`, or `None` if level 1 is enough for all.
     pub(super) fn of<'a, T: Item + 'a>(items: impl Iterator<Item = &'a Arc<T>>) -> Option<Self> {
         let item = items.max_by_key(|item| item.level())?;

@@ -65,6 +65,7 @@ impl Transaction<'_> {
                     pages: Change::between(&config.pages.items(), &backup.pages),
                     peers: Vec::new(),
                     resolvers: Some(backup.resolvers.clone()),
+                    probers: Some(backup.probers),
                 };
                 self.apply(&diff, Author::Cluster)
             }
@@ -138,6 +139,14 @@ impl Transaction<'_> {
                 )));
             }
             self.undo.resolvers = Some(std::mem::replace(&mut self.config.resolvers, Arc::new(resolvers.clone())));
+        }
+        if let Some(probers) = diff.probers.filter(|probers| *probers != self.config.probers) {
+            if self.config.changed_since(base_version, |undo| undo.probers.is_some()) {
+                return Err(Refusal::conflict(format!(
+                    "the number of probers was changed by someone else after version {base_version}"
+                )));
+            }
+            self.undo.probers = Some(std::mem::replace(&mut self.config.probers, probers));
         }
         diff.peers.iter().try_for_each(|change| match change {
             PeerChange::Move { node, from, to } => self.move_peer(node, from, to),

@@ -54,7 +54,7 @@ pub use self::{
     icmp::{ECHO_INTERVAL, IcmpSpec},
     oauth2::{ClientAuth, OAuth2Options},
     objective::Objective,
-    probe_options::IpFamily,
+    probe_options::{IpFamily, MAX_PROBERS},
     request_options::{RequestOptions, parse_headers},
     statuses::Statuses,
     target::{TargetForm, parse_url, parse_websocket_url},
@@ -295,8 +295,9 @@ impl Check {
         // Only the master uses these, and a probe node that is too old to read them can still run the probe.
         let default_rate = Self::defaults().options.max_failure_rate;
         let mut options = self.options.clone();
-        if options.objective.is_some() || options.max_failure_rate != default_rate {
+        if options.objective.is_some() || options.max_failure_rate != default_rate || options.probers > 0 {
             options.objective = None;
+            options.probers = 0;
             options.max_failure_rate = default_rate;
         }
         Self {

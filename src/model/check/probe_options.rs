@@ -7,6 +7,8 @@ use crate::model::{
     choice, record,
 };
 
+pub const MAX_PROBERS: u8 = 15;
+
 choice! {
     /// Which of a name's addresses a probe may use.
     pub enum IpFamily as "IP family" { Any = "any", V4 = "ipv4", V6 = "ipv6" }
@@ -57,5 +59,8 @@ record! {
             .only_if(CheckKind::contacts_target).since(FeatureLevel::V2);
         /// The uptime to aim for, in percent, such as 99.9. It sets the check's error budget over 30 days
         objective: Option<Objective> => Shape::Percent.at("objective", "objective").since(FeatureLevel::V2);
+        /// How many nodes of each location probe the check. Others join in to confirm a failure [default: as
+        /// `qu cluster probers` says, or else all]
+        probers: u8 => Number(1, MAX_PROBERS as _).at("probers", "probers").only_if(CheckKind::is_probed).since(FeatureLevel::V2);
     }
 }

@@ -28,6 +28,7 @@ struct Fields {
     pages: Option<Listed<Page>>,
     pending_enrollments: Option<Vec<Enrollment>>,
     resolvers: Option<Vec<String>>,
+    probers: Option<u8>,
 }
 
 /// A parsed `cluster.yaml`, in which each entry knows its line.
@@ -40,6 +41,7 @@ pub struct ConfigEdit {
     silences: Listed<Silence>,
     pages: Listed<Page>,
     pub resolvers: Vec<String>,
+    probers: u8,
     enrollments: Option<Vec<Enrollment>>,
 }
 
@@ -85,6 +87,7 @@ impl ConfigEdit {
             silences: fields.silences.unwrap_or_default(),
             pages: fields.pages.unwrap_or_default(),
             resolvers: fields.resolvers.unwrap_or_default(),
+            probers: fields.probers.unwrap_or_default(),
         })
     }
 
@@ -106,6 +109,7 @@ impl ConfigEdit {
             pages: Change::between(&base.pages.items(), &pages),
             peers,
             resolvers: if self.resolvers == *base.resolvers { None } else { Some(self.resolvers) },
+            probers: Some(self.probers).filter(|probers| *probers != base.probers),
         };
         diff.validate().map_err(|refusal| lines.explain(&refusal))?;
         Ok((diff, lines))
@@ -121,7 +125,8 @@ impl ConfigEdit {
             && self.alerts.is_empty()
             && self.silences.is_empty()
             && self.pages.is_empty()
-            && self.resolvers.is_empty())
+            && self.resolvers.is_empty()
+            && self.probers == 0)
     }
 
     /// The id and the address of each listed member.
@@ -144,6 +149,7 @@ impl ConfigEdit {
             silences: assign_ids(&Catalog::default(), self.silences, &mut lines, &mut new_id)?,
             pages: assign_ids(&Catalog::default(), self.pages, &mut lines, &mut new_id)?,
             resolvers: self.resolvers,
+            probers: self.probers,
             open_incidents: Vec::new(),
             records: None,
         };

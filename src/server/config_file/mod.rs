@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use self::{edit::ConfigEdit, sync::ConfigFileSync};
 use crate::{
     engine::state::Config,
-    model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Page, Peer, Silence},
+    model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Page, Peer, Silence, is_default},
 };
 
 /// The content of `cluster.yaml`.
@@ -35,6 +35,8 @@ pub struct ConfigDocument {
     pending_enrollments: Arc<Vec<Enrollment>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     resolvers: Arc<Vec<String>>,
+    #[serde(skip_serializing_if = "is_default")]
+    probers: u8,
 }
 
 /// A member, with only the fields that the file shows.
@@ -68,6 +70,7 @@ impl ConfigDocument {
             pages: config.pages.items(),
             pending_enrollments: config.enrollments.clone(),
             resolvers: config.resolvers.clone(),
+            probers: config.probers,
         }
     }
 }

@@ -77,6 +77,7 @@ impl GoConfig {
             silences: Vec::new(),
             pages: Vec::new(),
             resolvers: self.resolvers.clone().unwrap_or_default(),
+            probers: 0,
             open_incidents: Vec::new(),
             records: None,
         };
