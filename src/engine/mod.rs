@@ -12,6 +12,7 @@ pub mod outbox;
 pub mod probe_budget;
 pub mod schedule;
 pub mod self_monitoring;
+pub mod sharing;
 pub mod state;
 pub mod status_page;
 pub mod verdict;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Invalid, Secret, choice, invalid, serde_as_text, text::shorten};
 
+const DEFAULT_NAME: &str = "cluster";
 /// The limit on a location's name, and separately on its namespace.
 const MAX_PART_LENGTH: usize = 63;
 // The lengths of the two parts of a probe credential: 6 and 32 random bytes in base64url.
@@ -21,6 +22,10 @@ pub struct Location(Arc<str>);
 serde_as_text!(Location);
 
 impl Location {
+    pub fn is_default(&self) -> bool {
+        &*self.0 == DEFAULT_NAME
+    }
+
     /// The Kubernetes namespace that owns the location, if any.
     pub fn namespace(&self) -> Option<&str> {
         self.0.split_once('/').map(|(namespace, _)| namespace)
@@ -30,7 +35,7 @@ impl Location {
 /// The location of a voter that has none configured.
 impl Default for Location {
     fn default() -> Self {
-        Self("cluster".into())
+        Self(DEFAULT_NAME.into())
     }
 }
 

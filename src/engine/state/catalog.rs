@@ -190,6 +190,11 @@ impl<T: Item> Catalog<T> {
         self.entries.is_empty()
     }
 
+    /// The highest key that has been given out.
+    pub fn last_key(&self) -> ItemKey {
+        ItemKey(self.last_key)
+    }
+
     pub(super) fn new_key(&mut self) -> ItemKey {
         self.last_key += 1;
         ItemKey(self.last_key)

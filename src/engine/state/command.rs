@@ -1,6 +1,6 @@
 //! The commands that the Raft log holds. Their serialized form is a stored and a wire format.
 
-use std::{collections::BTreeSet, fmt};
+use std::{collections::BTreeSet, fmt, sync::Arc};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use crate::{
         jobs::deadlines::MissedDeadline,
         outbox::DeliveryState,
         self_monitoring::{Problem, ProblemKind},
+        sharing::Roster,
         verdict::Decision,
     },
     model::{FeatureLevel, ItemKey, JobReport, NodeId, Outcome, RaftId},
@@ -92,6 +93,8 @@ pub enum Command {
     ExtendScheduledDeadlines(Vec<(ItemKey, Timestamp)>),
     /// The operator has followed a failing check to its pods.
     Diagnose(CheckDiagnosis),
+    /// These nodes probe the shared checks from now on.
+    SetRoster(Arc<Roster>),
 }
 
 impl Command {
@@ -105,6 +108,7 @@ impl Command {
             | Self::ReportJob { .. }
             | Self::DeadlinesMissed(_)
             | Self::Diagnose(_)
+            | Self::SetRoster(_)
             | Self::ExtendScheduledDeadlines(_) => FeatureLevel::V2,
             Self::UpdateProblems { raised, .. } => {
                 raised.iter().map(|problem| problem.kind.level()).max().unwrap_or_default()
