@@ -135,10 +135,9 @@ impl Config {
             .filter(move |(key, alert)| !is_suppressed(alert) && seen.insert(*key))
     }
 
-    /// How many nodes of each location probe a check, or `None` if all do. Every node needs every canary.
+    /// How many nodes of each location probe a check, or `None` if all do.
     pub fn probers_of(&self, check: &Check) -> Option<u8> {
-        let probers = if check.options.probers > 0 { check.options.probers } else { self.probers };
-        (probers > 0 && !check.canary && check.is_probed()).then_some(probers)
+        check.probers(self.probers)
     }
 
     /// The silences that match at least one check, whether or not they are active.

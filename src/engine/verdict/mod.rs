@@ -29,7 +29,7 @@ pub use self::{
     types::{Decision, Failure, NodeResult, Reporter, ResultReport, RoundRequest, Verdict, VerdictExplanation},
     voting::{LocationNodes, VotingNodes},
 };
-use super::probe_budget::ProbeBudget;
+use super::{probe_budget::ProbeBudget, sharing::Roster};
 use crate::model::{Check, FeatureLevel, Health, ItemKey, Vote};
 
 /// The time limit of [`Evaluator::reconfirm`], so that a few undecidable checks cannot keep all verdicts stale.
@@ -39,6 +39,8 @@ const RECONFIRM_TIMEOUT: Duration = Duration::from_secs(120);
 ///
 /// The caller feeds it results and calls [`Self::tick`] at [`Self::next_due`]. After either, it sends what
 /// [`Self::take_round_requests`] returns, and commits what [`Self::take_decisions`] returns.
+///
+/// It drops a shared check once that is up and shows no trouble. The caller puts it back when a node has news of it.
 pub struct Evaluator {
     context: EvalContext,
     /// The values are boxed because ascending keys leave the tree's nodes half empty.
@@ -60,14 +62,21 @@ struct EvalContext {
     voting_nodes: VotingNodes,
     /// Whether the cluster's feature level allows verdicts to have a reason and a failure rate.
     has_level_2: bool,
+    /// The cluster's number of probers.
+    default_probers: u8,
     budget: ProbeBudget,
     /// The number of the latest round of any check.
     last_round: u64,
     round_requests: Vec<RoundRequest>,
+    watch_requests: Vec<ItemKey>,
     decisions: Vec<Decision>,
 }
 
 impl EvalContext {
+    fn probers_of(&self, check: &Check) -> Option<u8> {
+        check.probers(self.default_probers)
+    }
+
     fn next_round_number(&mut self) -> u64 {
         self.last_round = self.last_round.wrapping_add(1);
         self.last_round
@@ -93,6 +102,16 @@ impl Evaluator {
         self.context.voting_nodes = voting_nodes;
     }
 
+    /// Sets how checks are shared. After a change of `default_probers`, the caller must put every check again.
+    pub fn set_sharing(&mut self, roster: &Arc<Roster>, default_probers: u8) {
+        self.context.voting_nodes.roster = roster.clone();
+        self.context.default_probers = default_probers;
+    }
+
+    pub fn voting_nodes(&self) -> &VotingNodes {
+        &self.context.voting_nodes
+    }
+
     /// Sets the cluster's feature level. At level 1, failure rates are not judged.
     pub fn set_level(&mut self, level: FeatureLevel) {
         self.context.has_level_2 = level >= FeatureLevel::V2;
@@ -111,11 +130,12 @@ impl Evaluator {
         now: Instant,
     ) {
         let is_unconfirmed = self.unconfirmed.contains(&key);
+        let probers = self.context.probers_of(check);
         if let Some(state) = self.checks.get_mut(&key)
-            && state.revision == revision
+            && (state.revision, state.prober_count()) == (revision, probers)
         {
             state.committed_health = verdict.map_or(Health::Unknown, |verdict| verdict.health);
-            if is_unconfirmed {
+            if is_unconfirmed || probers.is_some() {
                 self.evaluate(key, now);
             }
             return;
@@ -129,8 +149,17 @@ impl Evaluator {
         if let Some(previous) = previous {
             state.continue_from(previous);
         }
+        if let Some(probers) = probers {
+            state.share_among(probers, now);
+            // Its nodes may have to be asked for their results.
+            state.wake_at = now;
+        }
         self.timers.insert((state.wake_at, key));
         self.checks.insert(key, Box::new(state));
+    }
+
+    pub fn contains(&self, key: ItemKey) -> bool {
+        self.checks.contains_key(&key)
     }
 
     pub fn remove(&mut self, key: ItemKey) {
@@ -152,8 +181,10 @@ impl Evaluator {
 
     /// Counts a probe result. One for an unknown check, or for another revision of it, is ignored.
     pub fn record_result(&mut self, reporter: &Reporter, report: ResultReport, now: Instant) {
-        self.requested_rounds.record_result(reporter, &report, now);
         let key = report.check;
+        let is_shared = self.checks.get(&key).is_some_and(|state| state.prober_count().is_some());
+        let reporter = if is_shared { &reporter.on_shared_check() } else { reporter };
+        self.requested_rounds.record_result(reporter, &report, now);
         if let Some(state) = self.checks.get_mut(&key)
             && state.revision == report.revision
         {
@@ -196,6 +227,11 @@ impl Evaluator {
         std::mem::take(&mut self.context.round_requests)
     }
 
+    /// The shared checks whose confirmers must be asked to probe on schedule, and to report every result.
+    pub fn take_watch_requests(&mut self) -> Vec<ItemKey> {
+        std::mem::take(&mut self.context.watch_requests)
+    }
+
     /// Takes up to `limit` decisions, in order. No check is in a batch twice, which makes committing it idempotent.
     pub fn take_decisions(&mut self, limit: usize) -> Vec<Decision> {
         let decisions = &mut self.context.decisions;
@@ -224,7 +260,7 @@ impl Evaluator {
     pub fn has_failed_since(&self, key: ItemKey, since: Instant, now: Instant) -> bool {
         let Some(state) = self.checks.get(&key) else { return false };
         let votes = state.latest_results(now).filter(|result| result.age <= now - since).map(|result| result.vote);
-        voting::CheckCount::of(votes, state.definition(), &self.context.voting_nodes).result() > Some(Health::Up)
+        voting::CheckCount::of(votes, state.probers(&self.context.voting_nodes)).result() > Some(Health::Up)
     }
 
     /// Treats every verdict as unconfirmed until fresh results agree with it or replace it.
@@ -266,6 +302,9 @@ impl Evaluator {
         self.timers.remove(&(state.wake_at, key));
         state.evaluate(&mut self.context, now);
         self.timers.insert((state.wake_at, key));
+        if state.is_quiet(&self.context.voting_nodes) && !self.requested_rounds.has_round_of(key) {
+            return self.remove(key);
+        }
         if state.has_unconfirmed_failure() {
             self.unconfirmed_failures.insert(key);
         } else {

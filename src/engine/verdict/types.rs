@@ -50,6 +50,7 @@ pub struct ResultReport {
 }
 
 /// The node that sent a [`ResultReport`].
+#[derive(Clone)]
 pub struct Reporter {
     pub node: NodeId,
     pub location: Location,
@@ -60,6 +61,11 @@ pub struct Reporter {
 impl Reporter {
     pub fn votes_on(&self, check: &Check) -> bool {
         if check.locations.is_empty() { self.is_member } else { check.locations.contains(&self.location) }
+    }
+
+    /// On a shared check, a probe node at the default location votes as a member does.
+    pub(super) fn on_shared_check(&self) -> Self {
+        Self { is_member: self.is_member || self.location.is_default(), ..self.clone() }
     }
 
     /// The vote that an outcome from this node is, or `None` if the node has no vote on the check.

@@ -1,8 +1,11 @@
 //! The voting rules: first among the nodes of each location, and then among the locations.
 
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
 
-use crate::model::{Check, DownWhen, Health, Location, NodeId, Vote, majority_of};
+use crate::{
+    engine::sharing::{Partition, Pool, Roster, confirmers, pools_of},
+    model::{Check, DownWhen, Health, ItemKey, Location, NodeId, Vote, majority_of},
+};
 
 /// The nodes that may vote on checks. Every list is sorted.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -14,6 +17,7 @@ pub struct VotingNodes {
     pub locations: BTreeMap<Location, LocationNodes>,
     /// Whether the leader is so new that a location which it has not heard from may be about to report.
     pub is_warming_up: bool,
+    pub roster: Arc<Roster>,
 }
 
 /// The nodes at one location.
@@ -28,12 +32,62 @@ impl VotingNodes {
     /// Whether a vote from `node` counts. `location` is `None` for a check that names no location.
     pub fn contains(&self, node: &NodeId, location: Option<&Location>) -> bool {
         let has_node = |nodes: &[NodeId]| nodes.binary_search(node).is_ok();
+        let is_at = |location| {
+            self.locations.get(location).is_some_and(|nodes| has_node(&nodes.live) || has_node(&nodes.absent))
+        };
         match location {
-            None => has_node(&self.voters) || has_node(&self.absent),
-            Some(location) => {
-                self.locations.get(location).is_some_and(|nodes| has_node(&nodes.live) || has_node(&nodes.absent))
+            // The nodes at the default location share such checks with the voters.
+            None => has_node(&self.voters) || has_node(&self.absent) || is_at(&Location::default()),
+            Some(location) => is_at(location),
+        }
+    }
+
+    /// The nodes that probe a check on schedule. `probers` is `None` unless it is shared.
+    pub fn probers<'a>(&'a self, key: ItemKey, check: &'a Check, probers: Option<u8>) -> AwaitedNodes<'a> {
+        AwaitedNodes { nodes: self, key, check, per_pool: probers.map(usize::from) }
+    }
+
+    /// The nodes that vote on a change of a check's health.
+    pub fn confirmers<'a>(&'a self, key: ItemKey, check: &'a Check, probers: Option<u8>) -> AwaitedNodes<'a> {
+        AwaitedNodes { nodes: self, key, check, per_pool: probers.map(confirmers) }
+    }
+}
+
+/// The nodes whose votes a count on one check waits for. The votes of other nodes count too.
+#[derive(Clone, Copy)]
+pub struct AwaitedNodes<'a> {
+    nodes: &'a VotingNodes,
+    key: ItemKey,
+    check: &'a Check,
+    /// `None` for all the live nodes.
+    per_pool: Option<usize>,
+}
+
+impl<'a> AwaitedNodes<'a> {
+    /// Those in one pool, sorted. `None` for a location that has dropped out.
+    ///
+    /// Probe nodes that are too old to share are not in the roster. They probe every check, and count if no other does.
+    pub fn at(self, pool: Pool<'_>) -> Option<Cow<'a, [NodeId]>> {
+        if let Some(count) = self.per_pool {
+            let ranked = self.nodes.roster.rank(pool, Partition::of(self.key), count);
+            let mut ids = Vec::from_iter(ranked.into_iter().map(|node| node.id.clone()));
+            ids.sort();
+            if !ids.is_empty() {
+                return Some(ids.into());
             }
         }
+        let Some(location) = pool else { return Some(Cow::Borrowed(&self.nodes.voters)) };
+        match self.nodes.locations.get(location) {
+            Some(nodes) => Some(Cow::Borrowed(&nodes.live)),
+            None if self.nodes.is_warming_up => Some(Cow::Borrowed(&[])),
+            // A location whose nodes have all expired drops out, as a dead voter does.
+            None => None,
+        }
+    }
+
+    /// Those in all pools.
+    pub fn all(self) -> Vec<NodeId> {
+        pools_of(self.check).filter_map(|pool| self.at(pool)).flat_map(Cow::into_owned).collect()
     }
 }
 
@@ -44,21 +98,11 @@ pub struct CheckCount {
 }
 
 impl CheckCount {
-    pub fn of<'a>(votes: impl Iterator<Item = &'a Vote> + Clone, check: &Check, voting_nodes: &VotingNodes) -> Self {
-        let count = |location: Option<&Location>, live: &[NodeId]| {
-            LocationCount::of(votes.clone().filter(|vote| vote.location.as_ref() == location), live)
+    pub fn of<'a>(votes: impl Iterator<Item = &'a Vote> + Clone, awaited: AwaitedNodes<'_>) -> Self {
+        let count = |pool: Pool<'_>| {
+            Some(LocationCount::of(votes.clone().filter(|vote| vote.location.as_ref() == pool), &awaited.at(pool)?))
         };
-        let count_location = |location| match voting_nodes.locations.get(location) {
-            Some(nodes) => Some(count(Some(location), &nodes.live)),
-            None if voting_nodes.is_warming_up => Some(count(Some(location), &[])),
-            // A location whose nodes have all expired drops out, as a dead voter does.
-            None => None,
-        };
-        let counts = match check.locations.as_slice() {
-            [] => vec![count(None, &voting_nodes.voters)],
-            locations => locations.iter().filter_map(count_location).collect(),
-        };
-        Self { counts, down_when: check.down_when }
+        Self { counts: pools_of(awaited.check).filter_map(count).collect(), down_when: awaited.check.down_when }
     }
 
     /// Whether every node has abstained or not reported.

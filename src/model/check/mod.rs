@@ -334,6 +334,12 @@ impl Check {
         !self.disabled && self.spec.check_type().target_form().is_some()
     }
 
+    /// How many nodes of each location probe it, given the cluster's default. `None` if all do, as for every canary.
+    pub fn probers(&self, default: u8) -> Option<u8> {
+        let probers = if self.options.probers > 0 { self.options.probers } else { default };
+        (probers > 0 && !self.canary && self.is_probed()).then_some(probers)
+    }
+
     /// The target without its credentials. A push check has none, and shows its interval or schedule.
     pub fn display_target(&self) -> String {
         if self.kind() == CheckKind::Push { self.expected_times() } else { redact(&self.target) }

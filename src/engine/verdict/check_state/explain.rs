@@ -33,7 +33,7 @@ impl CheckState {
         if self.fresh(now).next().is_none() {
             return format!("No node has reported a result in the last {}.", Period(self.check.result_ttl()));
         }
-        let count = CheckCount::of(self.fresh(now).map(|stored| &stored.vote), &self.check, voting_nodes);
+        let count = CheckCount::of(self.fresh(now).map(|stored| &stored.vote), self.probers(voting_nodes));
         let Some(result) = count.result() else {
             return "Waiting for results from a majority of the live nodes.".into();
         };
@@ -90,6 +90,9 @@ impl CheckState {
             return Some(format!("Changing to {to}: confirmed by {rounds} of {needed} consecutive rounds."));
         }
         let sentence = match &self.round {
+            Some(round) if round.is_requested && self.sharing.is_some() => {
+                "Its nodes are probing again to confirm a change."
+            }
             Some(round) if round.is_requested => "All nodes are probing again to confirm a change.",
             Some(_) => "Extra probes of this address are rate-limited, so a change may wait for the scheduled probes.",
             None if self.health == Health::Unknown && now < self.grace_until => "The check is in its grace period.",

@@ -6,6 +6,7 @@ mod partial_outage;
 mod reason;
 mod round;
 mod sampling;
+mod sharing;
 
 use std::{
     sync::Arc,
@@ -17,6 +18,7 @@ use self::{
     partial_outage::RecentFailures,
     reason::ReasonTracker,
     round::{PendingChange, Round},
+    sharing::Sharing,
 };
 use super::{Decision, EvalContext, Reporter, ResultReport, Verdict, VotingNodes, voting::CheckCount};
 use crate::model::{Check, Health, ItemKey, NodeId, ProbeDetails, Vote};
@@ -35,6 +37,8 @@ pub struct CheckState {
     key: ItemKey,
     pub revision: u64,
     check: Arc<Check>,
+    /// Set if only some nodes probe it.
+    sharing: Option<Sharing>,
     /// The health that was last decided.
     health: Health,
     /// The health in the replicated verdict. It catches up with `health` when the decision is committed.
@@ -98,6 +102,7 @@ impl CheckState {
             key,
             revision,
             check,
+            sharing: None,
             health,
             committed_health: health,
             committed_votes: verdict.map(|verdict| health_by_node(&verdict.votes)).unwrap_or_default(),
@@ -210,7 +215,7 @@ impl CheckState {
             self.age_of(stored, now) < self.check.interval.0 + stored.details.latency() + REPORT_SLACK
         };
         let newest = self.votes.iter().filter(is_newest).map(|stored| &stored.vote);
-        self.limit_improvement(CheckCount::of(newest, &self.check, voting_nodes).result())
+        self.limit_improvement(CheckCount::of(newest, self.probers(voting_nodes)).result())
             == Some(self.committed_health)
     }
 
@@ -218,7 +223,7 @@ impl CheckState {
     pub fn evaluate(&mut self, context: &mut EvalContext, now: Instant) {
         let may_vote = |vote: &Vote| context.voting_nodes.contains(&vote.node, vote.location.as_ref());
         self.votes.retain(|stored| stored.stale_at > now && may_vote(&stored.vote));
-        let count = CheckCount::of(self.votes.iter().map(|stored| &stored.vote), &self.check, &context.voting_nodes);
+        let count = CheckCount::of(self.votes.iter().map(|stored| &stored.vote), self.probers(&context.voting_nodes));
         let nobody_votes = count.has_no_votes() && now >= self.warm_up_until;
         let latest = result_or_unknown(&count, nobody_votes);
 
@@ -252,7 +257,8 @@ impl CheckState {
         // Between the rounds of a clean outage, samples would only add load.
         let may_sample = is_settled || (self.round.is_none() && self.has_intermittent_failures());
         let next_sample = if may_sample { self.sample_if_due(context, now) } else { None };
-        self.wake_at = self.next_deadline(wants_round, next_sample, now);
+        let next_watch = self.watch_if_due(context, now);
+        self.wake_at = self.next_deadline(wants_round, [next_sample, next_watch], now);
     }
 
     /// Commits the votes under the same health, if one of them or their reason has changed and stayed so.
@@ -276,18 +282,17 @@ impl CheckState {
     }
 
     /// The next time at which the evaluation could change without a new result.
-    fn next_deadline(&self, wants_round: bool, next_sample: Option<Instant>, now: Instant) -> Instant {
+    fn next_deadline(&self, wants_round: bool, others: [Option<Instant>; 2], now: Instant) -> Instant {
         let deadlines = [
             self.round.as_ref().map(|round| round.ends_at),
             self.round.is_some().then_some(self.next_request_allowed),
             wants_round.then_some(self.next_round_allowed),
-            next_sample,
             self.first_up_deadline,
             self.votes.iter().map(|stored| stored.stale_at).min(),
             Some(self.warm_up_until),
             Some(self.grace_until),
         ];
-        let next = deadlines.into_iter().flatten().filter(|deadline| *deadline > now).min();
+        let next = deadlines.into_iter().chain(others).flatten().filter(|deadline| *deadline > now).min();
         next.unwrap_or(now + self.check.result_ttl())
     }
 

@@ -186,7 +186,7 @@ impl CheckState {
     /// The health that the failure rates vote for, under the same rules as any other votes.
     fn count_rate_votes(&self, context: &EvalContext) -> Option<Health> {
         let votes: Vec<Vote> = self.votes.iter().map(|stored| self.rate_vote(stored, "")).collect();
-        CheckCount::of(votes.iter(), &self.check, &context.voting_nodes).result()
+        CheckCount::of(votes.iter(), self.confirmers(&context.voting_nodes)).result()
     }
 
     /// A node's vote on its failure rate. A node that keeps abstaining on its probes abstains here too.

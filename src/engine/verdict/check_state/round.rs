@@ -144,7 +144,7 @@ impl CheckState {
     /// Closes the open round if the missing votes cannot change its result, or its time is over.
     pub(super) fn close_round(&mut self, context: &mut EvalContext, nobody_votes: bool, now: Instant) {
         let Some(round) = &self.round else { return };
-        let count = CheckCount::of(round.votes.iter(), &self.check, &context.voting_nodes);
+        let count = CheckCount::of(round.votes.iter(), self.confirmers(&context.voting_nodes));
         let found = match count.final_result() {
             Some(found) => Some(found),
             None if now >= round.ends_at => result_or_unknown(&count, nobody_votes),

@@ -71,6 +71,10 @@ impl RequestedRounds {
         report.round.is_some_and(|round| self.open.contains_key(&(report.check, round)))
     }
 
+    pub fn has_round_of(&self, key: ItemKey) -> bool {
+        self.open.range((key, 0)..=(key, u64::MAX)).next().is_some()
+    }
+
     pub fn forget_abandoned(&mut self, now: Instant) {
         self.open.retain(|_, round| now - round.last_polled < ABANDONED_AFTER);
     }
@@ -138,7 +142,7 @@ impl Evaluator {
         if round.started.is_none() && may_request {
             self.context.round_requests.push(RoundRequest { check: key, revision: check.revision, round: ticket });
         }
-        Ok(match round.result(&self.context.voting_nodes, now) {
+        Ok(match round.result(key, self.context.probers_of(&check.item), &self.context.voting_nodes, now) {
             Some(result) => RoundProgress::Done(result),
             // It may have to wait for a confirmation round, which takes no longer than itself.
             None => {

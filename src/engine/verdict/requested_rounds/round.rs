@@ -14,7 +14,7 @@ use crate::{
         state::Entry,
         verdict::{NodeResult, Reporter, ResultReport, RoundRequest, VotingNodes, voting::CheckCount},
     },
-    model::{Check, Health, Location, NodeId, ProbeDetails, Vote, VoteCount},
+    model::{Check, Health, ItemKey, Location, NodeId, ProbeDetails, Vote, VoteCount},
 };
 
 /// The time that a round allows, on top of the probe's timeout, for the request and the result to travel.
@@ -99,12 +99,13 @@ impl RequestedRound {
         }
     }
 
-    /// The result, once every live node has answered or the time is over.
-    pub fn result(&self, nodes: &VotingNodes, now: Instant) -> Option<RoundResult> {
+    /// The result, once every node that was asked has answered or the time is over.
+    pub fn result(&self, key: ItemKey, probers: Option<u8>, nodes: &VotingNodes, now: Instant) -> Option<RoundResult> {
         self.started?;
+        let awaited = nodes.confirmers(key, &self.check, probers);
         let may_vote = |answer: &&Answer| nodes.contains(&answer.vote.node, answer.vote.location.as_ref());
         let answers = self.answers.values().filter(may_vote);
-        let count = CheckCount::of(answers.clone().map(|answer| &answer.vote), &self.check, nodes);
+        let count = CheckCount::of(answers.clone().map(|answer| &answer.vote), awaited);
         if !count.is_complete() && !self.has_expired(now) {
             return None;
         }
@@ -114,18 +115,14 @@ impl RequestedRound {
             age_ms: (now - answer.received).as_millis() as u64,
         };
         let votes: Vec<Vote> = answers.clone().map(|answer| answer.vote.clone()).collect();
-        let live_at = |location: &Location| nodes.locations.get(location).map_or(&[][..], |nodes| &nodes.live);
-        let live: Vec<&NodeId> = match self.check.locations.as_slice() {
-            [] => nodes.voters.iter().collect(),
-            locations => locations.iter().flat_map(live_at).collect(),
-        };
+        let has_no_node = |location: &&Location| awaited.at(Some(location)).is_none_or(|nodes| nodes.is_empty());
         Some(RoundResult {
             check: self.check.name.clone(),
             state: count.result().unwrap_or(Health::Unknown),
             count: VoteCount::of(&votes),
             results: answers.map(node_result).collect(),
-            missing_nodes: live.into_iter().filter(|node| !self.answers.contains_key(node)).cloned().collect(),
-            missing_locations: self.check.locations.iter().filter(|named| live_at(named).is_empty()).cloned().collect(),
+            missing_nodes: awaited.all().into_iter().filter(|node| !self.answers.contains_key(node)).collect(),
+            missing_locations: self.check.locations.iter().filter(has_no_node).cloned().collect(),
         })
     }
 }
