@@ -113,6 +113,7 @@ impl Context {
             vip: reported.vip,
             reaches_majority: false,
             overloaded: self.probe_queues.is_overloaded(now),
+            behind_schedule: !self.probe_queues.is_on_schedule(now),
             fails_canaries: self.probe_queues.fails_all_canaries(),
             disk: if self.store.is_full() { DiskLevel::Full } else { self.env.disk_level() },
             write_ms: self.store.timer().write_time().as_millis() as u64,

@@ -1,16 +1,22 @@
 //! Runs the replicated checks on this node.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration};
 
-use super::{context::Context, view::ClusterView};
+use super::{context::Context, raft::ChangedChecks, view::ClusterView};
 use crate::{
-    engine::schedule::Stagger,
-    model::{Address, Check, Location},
+    engine::{
+        schedule::Stagger,
+        sharing::{Partition, Roster, SharedCheck, Turn},
+        state::State,
+    },
+    model::{Address, Check, Health, ItemKey, Location},
     os::clock,
     prober::Prober,
     protocol::status::Cursor,
 };
 
+/// How many checks are assigned between two steps of the prober. The log cannot be applied while they are read.
+const CHECKS_PER_STEP: usize = 5000;
 /// How often this node's offset among the probing nodes is computed again.
 const STAGGER_REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -20,19 +26,41 @@ pub struct LocalProbes {
     prober: Prober,
     /// How much of the replica's changes the prober has been given.
     cursor: Cursor,
+    shard: usize,
+    /// The checks that have changed, and are yet to be assigned.
+    pending: Vec<ItemKey>,
+    default_probers: u8,
+    roster: Arc<Roster>,
+    /// This node's turn under `roster`, by partition, by whether checks name locations, and by their number of probers.
+    turns: BTreeMap<(Partition, bool, u8), Option<Turn>>,
 }
 
 impl LocalProbes {
     pub fn new(context: Arc<Context>, shard: usize, shards: usize) -> Self {
         let env = context.env.clone();
-        let prober = Prober::new(
+        let mut prober = Prober::new(
             Box::new(move |check| env.prepare_probe(check)),
             context.config.max_concurrent_probes / shards,
             stagger(&context.view()),
             context.probe_queues.clone(),
             shard,
         );
-        Self { context, prober, cursor: Cursor::default() }
+        let finder = context.clone();
+        prober.find_shared = Box::new(move |key| {
+            let state = finder.replica.read();
+            let entry = state.config.checks.get(key).filter(|entry| state.config.probers_of(&entry.item).is_some())?;
+            is_probed_here(&entry.item, &finder).then(|| entry.clone())
+        });
+        Self {
+            context,
+            prober,
+            cursor: Cursor::default(),
+            shard,
+            pending: Vec::new(),
+            default_probers: 0,
+            roster: Arc::default(),
+            turns: BTreeMap::new(),
+        }
     }
 
     pub async fn run(mut self) -> Infallible {
@@ -46,30 +74,69 @@ impl LocalProbes {
                 biased;
                 () = self.prober.step() => {}
                 _ = changes.changed() => {}
+                () = tokio::task::yield_now(), if !self.pending.is_empty() => {}
             }
         }
     }
 
     fn assign_changed_checks(&mut self) {
-        let config = &self.context.config;
+        let context = self.context.clone();
         let known_version = self.cursor.version;
-        let (state, changed) = self.context.replica.changes_since(&mut self.cursor);
+        let (state, mut changed) = context.replica.changes_since(&mut self.cursor);
         if self.cursor.version != known_version {
             self.prober.resolvers =
                 state.config.resolvers.iter().flat_map(|text| Address::parse_resolver(text)).collect();
         }
-        let mut assignments = Vec::new();
-        for key in changed.keys(&state, self.prober.keys()) {
-            let entry = state.config.checks.get(key);
-            let entry = entry.filter(|entry| !config.is_witness && is_probed_from(&entry.item, &config.location));
-            assignments.push((key, entry.cloned()));
+        if std::mem::replace(&mut self.default_probers, state.config.probers) != state.config.probers {
+            changed = ChangedChecks::All;
+        }
+        let mut keys = changed.keys(&state, self.prober.keys());
+        keys.extend(self.follow_roster(&state));
+        // The last is assigned first, so that one new check does not wait behind a million others.
+        self.pending.extend(keys.into_iter().rev().filter(|key| context.probe_queues.shard_of(*key) == self.shard));
+
+        let mut unshared = Vec::new();
+        let mut shared = Vec::new();
+        for key in self.pending.split_off(self.pending.len().saturating_sub(CHECKS_PER_STEP)).into_iter().rev() {
+            let entry = state.config.checks.get(key).filter(|entry| is_probed_here(&entry.item, &context)).cloned();
+            match entry.as_ref().and_then(|entry| state.config.probers_of(&entry.item)).zip(entry.clone()) {
+                Some((probers, entry)) => {
+                    let turn = self.turn((Partition::of(key), !entry.item.locations.is_empty(), probers));
+                    shared.push(SharedCheck { key, entry, turn, is_unknown: state.health(key) == Health::Unknown });
+                }
+                None => unshared.push((key, entry)),
+            }
         }
         // Preparing many probes takes long, and the log cannot be applied while the state is locked.
         drop(state);
-        for (key, entry) in assignments {
-            self.prober.assign(key, entry.as_ref());
-        }
+        unshared.iter().for_each(|(key, entry)| self.prober.assign(*key, entry.as_ref()));
+        shared.iter().for_each(|check| self.prober.assign_shared(check));
     }
+
+    /// Takes in a new roster, and returns the keys in the partitions in which this node's turn has changed.
+    fn follow_roster(&mut self, state: &State) -> Vec<ItemKey> {
+        if Arc::ptr_eq(&self.roster, &state.roster) {
+            return Vec::new();
+        }
+        self.roster = state.roster.clone();
+        let mut keys = Vec::new();
+        for (group @ (partition, ..), old_turn) in std::mem::take(&mut self.turns) {
+            if self.turn(group) != old_turn {
+                keys.extend(partition.keys(state.config.checks.last_key()));
+            }
+        }
+        keys
+    }
+
+    fn turn(&mut self, group @ (partition, has_locations, probers): (Partition, bool, u8)) -> Option<Turn> {
+        let config = &self.context.config;
+        let pool = has_locations.then_some(&config.location);
+        *self.turns.entry(group).or_insert_with(|| self.roster.turn_of(&config.node_id, pool, partition, probers))
+    }
+}
+
+fn is_probed_here(check: &Check, context: &Context) -> bool {
+    !context.config.is_witness && is_probed_from(check, &context.config.location)
 }
 
 fn is_probed_from(check: &Check, location: &Location) -> bool {

@@ -64,6 +64,10 @@ impl PeerRequests {
             Request::Reports(reports) => {
                 Response::Counted { term: context.acting_leader()?.record_results(context, from, reports)? }
             }
+            Request::Watch(checks) => {
+                context.probe_queues.watch(checks);
+                Response::Done
+            }
             Request::Rounds(rounds) => {
                 context.probe_queues.request_rounds(rounds);
                 Response::Done

@@ -8,13 +8,29 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::probe_budget::{RateLimit, TokenBucket};
+use super::{
+    probe_budget::{RateLimit, TokenBucket},
+    sharing::Turn,
+};
 use crate::model::ItemKey;
 
 /// The rate at which new and changed checks are probed ahead of their slot. The rest wait for their slot.
 ///
 /// The limit is for the whole node, since any number of host names may turn out to be one server.
 const FIRST_PROBE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_millis(100), burst: 20 };
+
+/// How long before a takeover a check's slot may have been missed: the time to find that its prober has died.
+const TAKEOVER_TIME: Duration = Duration::from_secs(10);
+
+/// When a check is first probed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Start {
+    /// It is new or has changed, so ahead of its slot if the rate allows.
+    Soon,
+    /// It comes from another node. If that may have missed a slot, the probe is made up for.
+    Takeover,
+    AtSlot,
+}
 
 /// This node's position among the nodes that probe, and the clock that they share.
 #[derive(Debug, Clone, Copy)]
@@ -29,11 +45,12 @@ pub struct Stagger {
 
 impl Stagger {
     /// This node's first slot for a check at or after `earliest`.
-    fn next_slot(&self, key: ItemKey, interval: Duration, earliest: Instant) -> Instant {
+    fn next_slot(&self, key: ItemKey, interval: Duration, turn: Option<Turn>, earliest: Instant) -> Instant {
+        let (rank, nodes) = turn.map_or((self.rank, self.nodes), |turn| (turn.rank.into(), turn.probers.into()));
         let period = interval.as_millis().max(1) as i128;
         // Fibonacci hashing spreads consecutive keys evenly, however many there are.
         let spread = (i128::from(key.0.wrapping_mul(0x9e37_79b9_7f4a_7c15)) * period) >> 64;
-        let phase = spread + period * self.rank as i128 / self.nodes.max(1) as i128;
+        let phase = spread + period * rank as i128 / nodes.max(1) as i128;
         let clock = i128::from(self.leader_millis) + earliest.saturating_duration_since(self.at).as_millis() as i128;
         earliest + Duration::from_millis((phase - clock).rem_euclid(period) as u64)
     }
@@ -54,6 +71,8 @@ pub struct Schedule {
 /// The schedule of one check.
 struct Timing {
     interval: Duration,
+    /// For a shared check, what replaces the position in [`Stagger`].
+    turn: Option<Turn>,
     slot: Instant,
     /// When the check was added or changed. It is cleared at its first slot.
     added: Option<Instant>,
@@ -76,10 +95,24 @@ impl Schedule {
     }
 
     /// Adds a check, or restarts the schedule of one that has changed.
-    pub fn put(&mut self, key: ItemKey, interval: Duration, now: Instant) {
+    pub fn put(&mut self, key: ItemKey, interval: Duration, turn: Option<Turn>, start: Start, now: Instant) {
         self.remove(key);
-        self.schedule_slot(key, interval, now, Some(now));
-        self.unprobed.insert((now, key));
+        let mut slot = self.stagger.next_slot(key, interval, turn, now);
+        if start == Start::Takeover {
+            // Every missed slot is put off by the same time, so the probes stay as spread out as they were.
+            let made_up = (slot + TAKEOVER_TIME.min(interval / 2)).checked_sub(interval);
+            slot = made_up.filter(|made_up| *made_up >= now).unwrap_or(slot);
+        }
+        let added = (start == Start::Soon).then_some(now);
+        self.insert(key, Timing { interval, turn, slot, added });
+        self.unprobed.extend(added.map(|added| (added, key)));
+    }
+
+    /// Changes a check's turn from its next slot on.
+    pub fn set_turn(&mut self, key: ItemKey, turn: Option<Turn>) {
+        if let Some(timing) = self.checks.get_mut(&key) {
+            timing.turn = turn;
+        }
     }
 
     pub fn remove(&mut self, key: ItemKey) {
@@ -95,9 +128,10 @@ impl Schedule {
         if let Some(&(slot, key)) = self.slots.first()
             && slot <= now
         {
-            let interval = self.checks[&key].interval;
+            let Timing { interval, turn, .. } = self.checks[&key];
             self.remove(key);
-            self.schedule_slot(key, interval, now + interval / 2, None);
+            let slot = self.stagger.next_slot(key, interval, turn, now + interval / 2);
+            self.insert(key, Timing { interval, turn, slot, added: None });
             return Some(key);
         }
         if self.unprobed.is_empty() || !self.first_probes.take(self.first_probe_limit, now) {
@@ -114,10 +148,9 @@ impl Schedule {
         [next_slot, first_probe].into_iter().flatten().min()
     }
 
-    fn schedule_slot(&mut self, key: ItemKey, interval: Duration, earliest: Instant, added: Option<Instant>) {
-        let slot = self.stagger.next_slot(key, interval, earliest);
-        self.checks.insert(key, Timing { interval, slot, added });
-        self.slots.insert((slot, key));
+    fn insert(&mut self, key: ItemKey, timing: Timing) {
+        self.slots.insert((timing.slot, key));
+        self.checks.insert(key, timing);
     }
 }
 
@@ -131,7 +164,7 @@ mod tests {
     fn probes(rank: usize, checks: u64, seconds: u64) -> Vec<u64> {
         let start = Instant::now();
         let mut schedule = Schedule::new(Stagger { rank, nodes: 3, leader_millis: 1_234_567, at: start }, 1);
-        (1..=checks).for_each(|key| schedule.put(ItemKey(key), INTERVAL, start));
+        (1..=checks).for_each(|key| schedule.put(ItemKey(key), INTERVAL, None, Start::Soon, start));
         let mut times = Vec::new();
         while let Some(now) = schedule.next_due().filter(|due| *due < start + Duration::from_secs(seconds)) {
             schedule.pop_due(now).unwrap();
@@ -162,9 +195,9 @@ mod tests {
         let start = Instant::now();
         let mut schedule = Schedule::new(Stagger { rank: 0, nodes: 1, leader_millis: 0, at: start }, 2);
         let day = Duration::from_secs(86_400);
-        (2..100).for_each(|key| schedule.put(ItemKey(key), day, start));
+        (2..100).for_each(|key| schedule.put(ItemKey(key), day, None, Start::Soon, start));
         assert_eq!(std::iter::from_fn(|| schedule.pop_due(start)).count(), 10);
-        schedule.put(ItemKey(1), day, start + Duration::from_millis(1));
+        schedule.put(ItemKey(1), day, None, Start::Soon, start + Duration::from_millis(1));
         let due = schedule.next_due().unwrap();
         assert_eq!((due - start, schedule.pop_due(due)), (Duration::from_millis(200), Some(ItemKey(1))));
     }
@@ -173,8 +206,8 @@ mod tests {
     fn a_node_that_was_paused_probes_once_and_a_removed_check_never() {
         let start = Instant::now();
         let mut schedule = Schedule::new(Stagger { rank: 0, nodes: 1, leader_millis: 0, at: start }, 1);
-        schedule.put(ItemKey(1), INTERVAL, start);
-        schedule.put(ItemKey(2), INTERVAL, start);
+        schedule.put(ItemKey(1), INTERVAL, None, Start::Soon, start);
+        schedule.put(ItemKey(2), INTERVAL, None, Start::Soon, start);
         schedule.remove(ItemKey(2));
         let late = start + INTERVAL * 10;
         assert_eq!([schedule.pop_due(late), schedule.pop_due(late)], [Some(ItemKey(1)), None]);

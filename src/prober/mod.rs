@@ -10,6 +10,7 @@
 //!
 //! The schedule belongs to the prober. The other stages are shared by all shards, in [`ProbeQueues`].
 
+mod assigned;
 mod canary;
 mod lag;
 mod queues;
@@ -22,7 +23,13 @@ use std::{net::SocketAddr, sync::Arc};
 
 use futures_util::{FutureExt, future::BoxFuture};
 
-pub use self::{queues::ProbeQueues, task::Prober};
+#[cfg(test)]
+pub use self::result_buffer::ResultBatch;
+pub use self::{
+    assigned::{AssignedProber, Assignment},
+    queues::ProbeQueues,
+    task::Prober,
+};
 use crate::{
     model::{Check, NodeId, ProbeResult},
     net::Dns,

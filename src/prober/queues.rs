@@ -25,6 +25,9 @@ use crate::{
 /// A node counts as overloaded for this long after it last skipped a probe or discarded a result.
 const OVERLOAD_WINDOW: Duration = Duration::from_secs(60);
 
+/// A prober that is this late has stalled.
+const MAX_LATENESS: Duration = Duration::from_secs(4);
+
 /// The inputs and outputs of all probers of a node.
 ///
 /// `canary_gate` is always locked before `results` or a shard's queues.
@@ -49,7 +52,11 @@ pub(super) struct ShardQueues {
     pub rounds: Mutex<BTreeMap<ItemKey, RoundRequest>>,
     /// The canaries that held results are waiting for.
     pub urgent_canaries: Mutex<BTreeSet<ItemKey>>,
-    /// Wakes the prober when either queue grows.
+    /// The shared checks that the leader has asked to watch.
+    pub watched: Mutex<BTreeSet<ItemKey>>,
+    /// When the prober has to run next.
+    pub due_at: Mutex<Option<Instant>>,
+    /// Wakes the prober when a queue grows.
     pub wake: Notify,
 }
 
@@ -75,6 +82,20 @@ impl ProbeQueues {
         }
     }
 
+    /// Has this node probe these shared checks on schedule, and report every result, for a few intervals.
+    pub fn watch(&self, keys: Vec<ItemKey>) {
+        for key in keys {
+            let shard = self.shard(self.shard_of(key));
+            shard.watched.lock().insert(key);
+            shard.wake.notify_one();
+        }
+    }
+
+    /// Whether every probe that was due has been started or reported as skipped, so that no result is out of date.
+    pub fn is_on_schedule(&self, now: Instant) -> bool {
+        self.shards.iter().all(|shard| shard.due_at.lock().is_none_or(|due| now < due + MAX_LATENESS))
+    }
+
     /// Whether this node has recently had to skip a probe, or to discard a result because it lagged.
     pub fn is_overloaded(&self, now: Instant) -> bool {
         self.last_overload.lock().is_some_and(|at| now - at < OVERLOAD_WINDOW)
@@ -90,7 +111,7 @@ impl ProbeQueues {
     }
 
     /// The index of the shard that probes a check.
-    pub(super) fn shard_of(&self, key: ItemKey) -> usize {
+    pub fn shard_of(&self, key: ItemKey) -> usize {
         key.0 as usize % self.shards.len()
     }
 

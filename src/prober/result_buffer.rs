@@ -27,9 +27,25 @@ pub struct BufferedResult {
     pub ended: Instant,
     /// The node abstains because it was overloaded, though the probe might have failed.
     pub is_overloaded: bool,
+    pub reporting: Reporting,
+}
+
+/// Whether the leader needs a result that only repeats a pass.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reporting {
+    Always,
+    /// It does not: the check is shared, and nobody watches it.
+    OnChange,
+    /// As with `OnChange`, but the leader is new, and needs the result after this one.
+    OnceMore,
 }
 
 impl BufferedResult {
+    /// Whether it is a pass that the leader assumes unless it hears otherwise.
+    fn is_assumed(&self) -> bool {
+        self.reporting != Reporting::Always && self.health() == Health::Up
+    }
+
     pub(super) fn health(&self) -> Health {
         self.result.outcome.health()
     }
@@ -111,14 +127,25 @@ impl ResultBuffer {
         if self.latest.get(&key).is_none_or(|latest| latest.started <= result.started) {
             let replaced = self.latest.insert(key, Box::new(BufferedResult { round: None, ..result.clone() }));
             self.diagnostics_bytes += result.diagnostics_size();
-            self.diagnostics_bytes -= replaced.map_or(0, |replaced| replaced.diagnostics_size());
+            self.diagnostics_bytes -= replaced.as_ref().map_or(0, |replaced| replaced.diagnostics_size());
             if result.round.is_none() {
-                self.unsent.insert(key);
+                let is_known_up =
+                    replaced.is_some_and(|last| last.health() == Health::Up && last.reporting != Reporting::OnceMore);
+                if !(result.is_assumed() && is_known_up) {
+                    self.unsent.insert(key);
+                }
                 self.recent.entry(key).or_default().push(result.health());
             }
         }
         if result.round.is_some() {
             self.round_results.insert(key, result);
+        }
+    }
+
+    /// Queues a check's latest result, if it may have been withheld.
+    pub(super) fn release(&mut self, key: ItemKey) {
+        if self.latest.get(&key).is_some_and(|latest| latest.is_assumed()) {
+            self.unsent.insert(key);
         }
     }
 
@@ -176,8 +203,16 @@ impl ResultBuffer {
     }
 
     /// Queues every latest result but those in `counted`, which would otherwise count twice in a row.
+    ///
+    /// The passes of shared checks wait for their next probe, so that they cannot delay a failure.
     fn queue_all_except(&mut self, counted: &ResultBatch) {
-        self.unsent = self.latest.keys().copied().collect();
+        for (key, latest) in &mut self.latest {
+            if latest.is_assumed() {
+                latest.reporting = Reporting::OnceMore;
+            } else {
+                self.unsent.insert(*key);
+            }
+        }
         for (key, sent) in &counted.0 {
             if self.latest.get(key).is_some_and(|latest| latest.ended == sent.ended) {
                 self.unsent.remove(key);

@@ -11,10 +11,15 @@ use std::{
 use futures_util::FutureExt;
 use tokio::task::JoinSet;
 
-use super::{ProbeQueues, Runner, RunnerFactory, lag::LagMeter, result_buffer::BufferedResult};
+use super::{
+    ProbeQueues, Runner, RunnerFactory,
+    lag::LagMeter,
+    result_buffer::{BufferedResult, Reporting},
+};
 use crate::{
     engine::{
-        schedule::{Schedule, Stagger},
+        schedule::{Schedule, Stagger, Start},
+        sharing::{SharedCheck, Turn},
         state::Entry,
         verdict::RoundRequest,
     },
@@ -28,6 +33,8 @@ const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 const LAG_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// Canaries are probed ahead of their schedule at most this often.
 const URGENT_CANARY_INTERVAL: Duration = Duration::from_millis(500);
+/// The leader renews a watch once in each interval, so this allows for a request that is late.
+const WATCHED_INTERVALS: u32 = 2;
 const MAX_EARLY_ROUNDS: usize = 256;
 const MAX_SLEEP: Duration = Duration::from_secs(60);
 
@@ -38,6 +45,8 @@ pub struct Prober {
     pub schedule: Schedule,
     /// The cluster's DNS resolvers, which each probe is given.
     pub resolvers: Arc<[SocketAddr]>,
+    /// Finds a shared check that this node does not probe on schedule, when the leader asks for it.
+    pub find_shared: Box<dyn Fn(ItemKey) -> Option<Entry<Check>> + Send + Sync>,
     make_runner: RunnerFactory,
     /// The concurrency limit.
     max_probes: usize,
@@ -57,6 +66,9 @@ pub struct Prober {
 /// A check that this prober is responsible for.
 struct AssignedCheck {
     entry: Entry<Check>,
+    duty: Duty,
+    /// Until when the leader wants every result of a shared check.
+    watched_until: Option<Instant>,
     /// Built at the first probe, which spreads the cost of many new checks.
     runner: Option<Runner>,
     /// How many of its probes are running. A scheduled probe is skipped unless this is zero.
@@ -65,6 +77,16 @@ struct AssignedCheck {
     timed_out: bool,
     /// How many probes one of its own counts as: with `each_address`, the addresses of the last one.
     weight: u8,
+}
+
+/// Why a node probes a check.
+#[derive(Clone, Copy, PartialEq)]
+enum Duty {
+    /// The check is not shared.
+    EveryNode,
+    Prober,
+    /// The leader has asked for it, and the check is dropped when that is over.
+    Confirmer,
 }
 
 /// What the task of one probe returns.
@@ -88,6 +110,7 @@ impl Prober {
         Self {
             schedule: Schedule::new(stagger, queues.shard_count() as u32),
             resolvers: Arc::default(),
+            find_shared: Box::new(|_| None),
             make_runner,
             max_probes,
             queues,
@@ -109,24 +132,77 @@ impl Prober {
 
     /// Adds or updates a check, or removes it if `wanted` is `None`. Checks of other shards are ignored.
     pub fn assign(&mut self, key: ItemKey, wanted: Option<&Entry<Check>>) {
-        let current_revision = self.checks.get(&key).map(|check| check.entry.revision);
-        let wanted_revision = wanted.map(|entry| entry.revision);
-        if self.queues.shard_of(key) != self.shard || wanted_revision == current_revision {
-            return;
+        match wanted {
+            _ if self.queues.shard_of(key) != self.shard => {}
+            Some(entry) if self.has(key, entry) => self.change_duty(key, Duty::EveryNode, None),
+            Some(entry) => self.add(key, entry, Duty::EveryNode, None, Start::Soon),
+            None => self.remove(key),
         }
-        let is_canary = wanted.is_some_and(|entry| entry.item.canary);
-        self.queues.reset_check(key, is_canary);
-        if let Some(entry) = wanted {
-            self.schedule.put(key, entry.item.probe_interval(), clock::now());
-            let check = AssignedCheck { entry: entry.clone(), runner: None, in_flight: 0, timed_out: false, weight: 1 };
-            self.checks.insert(key, check);
-            let is_for_it = |request: &&RoundRequest| request.check == key && request.revision == entry.revision;
-            if let Some(request) = self.early_rounds.iter().rfind(is_for_it) {
-                self.queues.shard(self.shard).rounds.lock().entry(key).or_insert(*request);
-            }
-        } else {
+    }
+
+    /// Like [`Self::assign`], for a shared check.
+    pub fn assign_shared(&mut self, SharedCheck { key, entry, turn, is_unknown }: &SharedCheck) {
+        let is_edited = self.checks.contains_key(key) && !self.has(*key, entry);
+        match turn {
+            _ if self.queues.shard_of(*key) != self.shard => {}
+            Some(_) if self.has(*key, entry) => self.change_duty(*key, Duty::Prober, *turn),
+            Some(_) if is_edited || *is_unknown => self.add(*key, entry, Duty::Prober, *turn, Start::Soon),
+            Some(_) => self.add(*key, entry, Duty::Prober, *turn, Start::Takeover),
+            None if is_edited => self.remove(*key),
+            None => self.change_duty(*key, Duty::Confirmer, None),
+        }
+    }
+
+    fn has(&self, key: ItemKey, entry: &Entry<Check>) -> bool {
+        self.checks.get(&key).is_some_and(|check| check.entry.revision == entry.revision)
+    }
+
+    fn add(&mut self, key: ItemKey, entry: &Entry<Check>, duty: Duty, turn: Option<Turn>, start: Start) {
+        self.queues.reset_check(key, entry.item.canary);
+        self.schedule.put(key, entry.item.probe_interval(), turn, start, clock::now());
+        let entry = entry.clone();
+        let is_for_it = |request: &&RoundRequest| request.check == key && request.revision == entry.revision;
+        if let Some(request) = self.early_rounds.iter().rfind(is_for_it) {
+            self.queues.shard(self.shard).rounds.lock().entry(key).or_insert(*request);
+        }
+        self.early_rounds.retain(|request| !is_for_it(&request));
+        let check =
+            AssignedCheck { entry, duty, watched_until: None, runner: None, in_flight: 0, timed_out: false, weight: 1 };
+        self.checks.insert(key, check);
+    }
+
+    fn change_duty(&mut self, key: ItemKey, duty: Duty, turn: Option<Turn>) {
+        if let Some(check) = self.checks.get_mut(&key) {
+            check.duty = duty;
+            self.schedule.set_turn(key, turn);
+        }
+    }
+
+    fn remove(&mut self, key: ItemKey) {
+        if self.checks.remove(&key).is_some() {
+            self.queues.reset_check(key, false);
             self.schedule.remove(key);
-            self.checks.remove(&key);
+        }
+    }
+
+    /// Adds a shared check that the leader has asked for, unless this node has it.
+    fn add_as_confirmer(&mut self, key: ItemKey) {
+        if !self.checks.contains_key(&key)
+            && let Some(entry) = (self.find_shared)(key)
+        {
+            self.add(key, &entry, Duty::Confirmer, None, Start::AtSlot);
+        }
+    }
+
+    fn start_watching(&mut self, now: Instant) {
+        let keys = std::mem::take(&mut *self.queues.shard(self.shard).watched.lock());
+        for key in keys {
+            self.add_as_confirmer(key);
+            let Some(check) = self.checks.get_mut(&key) else { continue };
+            if !check.is_watched(now) {
+                self.queues.results.lock().release(key);
+            }
+            check.watched_until = Some(now + check.entry.item.interval.0 * WATCHED_INTERVALS);
         }
     }
 
@@ -135,6 +211,7 @@ impl Prober {
         let now = clock::now();
         self.lag.record_wake(now);
         let has_urgent_canaries = self.start_urgent_canaries(now);
+        self.start_watching(now);
         self.start_rounds(now);
         if now >= self.next_batch {
             self.start_scheduled(now);
@@ -144,6 +221,7 @@ impl Prober {
         let latest = now + if is_idle { MAX_SLEEP } else { LAG_CHECK_INTERVAL };
         let wake_at = self.schedule.next_due().map_or(latest, |due| due.max(self.next_batch).min(latest));
         self.lag.expect_wake_at(wake_at);
+        *self.queues.shard(self.shard).due_at.lock() = Some(wake_at);
         tokio::select! {
             biased;
             Some(Ok(probe)) = self.running.join_next() => {
@@ -187,6 +265,7 @@ impl Prober {
     fn start_rounds(&mut self, now: Instant) {
         while self.load < self.max_probes / 8 * 7 {
             let Some((key, request)) = self.queues.shard(self.shard).rounds.lock().pop_first() else { return };
+            self.add_as_confirmer(key);
             if self.checks.get(&key).is_some_and(|check| check.entry.revision == request.revision) {
                 self.start(key, Some(request.round), now);
             } else {
@@ -206,7 +285,9 @@ impl Prober {
             if check.in_flight > 0 {
                 continue;
             }
-            if check.timed_out && self.load >= self.max_probes / 4 * 3 {
+            if check.duty == Duty::Confirmer && !check.is_watched(now) {
+                self.remove(key);
+            } else if check.timed_out && self.load >= self.max_probes / 4 * 3 {
                 // Targets that hang must not crowd out those that respond. Their last result stays valid meanwhile.
                 self.queues.note_overload(now);
             } else if self.load < self.max_probes {
@@ -221,6 +302,7 @@ impl Prober {
                     started: now,
                     ended: now,
                     is_overloaded: true,
+                    reporting: Reporting::Always,
                 };
                 self.queues.note_overload(now);
                 self.queues.submit(key, skipped);
@@ -240,7 +322,15 @@ impl Prober {
         self.running.spawn(async move {
             let result = AssertUnwindSafe(probe).catch_unwind().await;
             let result = result.unwrap_or_else(|_| ProbeResult::abstain("the probe crashed"));
-            let result = BufferedResult { revision, result, round, started, ended: clock::now(), is_overloaded: false };
+            let result = BufferedResult {
+                revision,
+                result,
+                round,
+                started,
+                ended: clock::now(),
+                is_overloaded: false,
+                reporting: Reporting::Always,
+            };
             FinishedProbe { key, result, lag_at_start, weight }
         });
     }
@@ -269,11 +359,18 @@ impl Prober {
             buffered.is_overloaded = true;
             self.queues.note_overload(buffered.ended);
         }
+        if check.duty != Duty::EveryNode && !check.is_watched(buffered.ended) {
+            buffered.reporting = Reporting::OnChange;
+        }
         self.queues.submit(key, buffered);
     }
 }
 
 impl AssignedCheck {
+    fn is_watched(&self, now: Instant) -> bool {
+        self.watched_until.is_some_and(|until| now < until)
+    }
+
     /// The latency threshold or the timeout, if the last probe, which gave `result`, exceeded it.
     fn exceeded_time_limit(&self, result: &ProbeResult) -> Option<Duration> {
         let check = &self.entry.item;

@@ -28,6 +28,7 @@ pub fn result_at(outcome: Outcome, time: Instant) -> BufferedResult {
         started: time,
         ended: time,
         is_overloaded: false,
+        reporting: super::result_buffer::Reporting::Always,
     }
 }
 

@@ -37,6 +37,8 @@ pub enum Request {
     Reports(Vec<ResultReport>),
     /// The leader asks for confirmation rounds.
     Rounds(Vec<RoundRequest>),
+    /// The leader wants every result of these shared checks for a while.
+    Watch(Vec<ItemKey>),
     /// Asks the receiver to send to a channel that the leader cannot connect to.
     Deliver {
         alert: ItemKey,

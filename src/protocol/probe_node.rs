@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     engine::{
+        sharing::{ShareRequest, ShareUpdate},
         state::Entry,
         verdict::{ResultReport, RoundRequest},
     },
@@ -24,6 +25,9 @@ pub struct SyncRequest {
     pub reports: Vec<ResultReport>,
     #[serde(default)]
     pub release: Release,
+    /// `None` from release 0.4.0, which gets every check of its location.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub share: Option<ShareRequest>,
 }
 
 /// The leader's response to a [`SyncRequest`]: what to probe, and when.
@@ -42,9 +46,12 @@ pub struct SyncResponse {
     pub nodes: usize,
     #[serde(rename = "master_millis")]
     pub leader_millis: i64,
+    /// `None` to or from release 0.4.0.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub share: Option<ShareUpdate>,
 }
 
-/// The checks that name one location, with only the options that probing needs.
+/// The checks that name one location and are not shared, with only the options that probing needs.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct AssignedChecks {
     #[serde(rename = "stamp")]

@@ -68,6 +68,12 @@ impl InhibitionRounds {
         pending
     }
 
+    /// The checks of which [`Self::advance`] will request a round. They must be evaluated by then, even if quiet.
+    pub fn newly_awaited(&self, pending: &BTreeMap<ItemKey, PendingInhibition>) -> Vec<ItemKey> {
+        let new = pending.iter().filter(|(check, _)| !self.0.contains_key(check));
+        new.flat_map(|(_, inhibition)| inhibition.awaited.iter().copied()).collect()
+    }
+
     /// Requests the rounds of new inhibitions, and finds those whose rounds have passed.
     pub fn advance(
         &mut self,

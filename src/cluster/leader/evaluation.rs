@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
-use super::probe_nodes::Assignments;
+use super::{probe_nodes::Assignments, shared_checks::Sharing};
 use crate::{
     cluster::{raft::ChangedChecks, view::ClusterView},
     engine::{
@@ -31,6 +31,9 @@ pub struct Evaluation {
     pub push_deadlines: PushDeadlines,
     pub probe_nodes: ProbeNodes,
     pub assignments: Assignments,
+    pub sharing: Sharing,
+    /// The version of the configuration that has been taken in.
+    config_version: u64,
     /// How much of the replica's changes has been taken in.
     pub cursor: Cursor,
     started: Instant,
@@ -49,6 +52,8 @@ impl Evaluation {
             push_deadlines: PushDeadlines::default(),
             probe_nodes: ProbeNodes::default(),
             assignments: Assignments::default(),
+            sharing: Sharing::new(view.now),
+            config_version: 0,
             cursor: Cursor::default(),
             started: view.now,
             deadline_extensions: Vec::new(),
@@ -62,14 +67,15 @@ impl Evaluation {
     /// Takes in the checks whose definition, verdict or last push has changed.
     pub fn update_checks(&mut self, state: &State, changed: ChangedChecks, now: Instant, time: Timestamp) {
         self.evaluator.set_level(state.level);
-        for key in changed.keys(state, self.evaluator.keys().chain(self.push_deadlines.keys())) {
-            let check = state.config.checks.get(key);
-            let verdict = state.verdicts.get(&key).map(|verdict| &**verdict);
-            match check {
-                Some(check) if check.item.is_probed() => {
-                    self.evaluator.put(key, check.revision, &check.item, verdict, state.grace_left(key, time), now);
-                }
-                _ => self.evaluator.remove(key),
+        let known_version = std::mem::replace(&mut self.config_version, state.config.version);
+        for key in self.follow_sharing(state, changed) {
+            let entry = state.config.checks.get(key);
+            if entry.is_none_or(|entry| entry.revision > known_version) {
+                self.sharing.index.invalidate(key);
+            }
+            self.sharing.is_used |= entry.is_some_and(|entry| state.config.probers_of(&entry.item).is_some());
+            if !entry.is_some_and(|entry| self.is_quiet(state, key, &entry.item)) {
+                self.put_check(state, key, now, time);
             }
             for awaited in Awaited::ALL {
                 match deadlines::wait_for(state, key, awaited) {
@@ -77,6 +83,17 @@ impl Evaluation {
                     None => self.push_deadlines.remove((key, awaited)),
                 }
             }
+        }
+    }
+
+    /// Gives the evaluator a check as it is now, or removes it if it is gone or not probed.
+    pub(super) fn put_check(&mut self, state: &State, key: ItemKey, now: Instant, time: Timestamp) {
+        match state.config.checks.get(key) {
+            Some(check) if check.item.is_probed() => {
+                let verdict = state.verdicts.get(&key).map(|verdict| &**verdict);
+                self.evaluator.put(key, check.revision, &check.item, verdict, state.grace_left(key, time), now);
+            }
+            _ => self.evaluator.remove(key),
         }
     }
 
@@ -131,12 +148,14 @@ impl Evaluation {
         }
         absent.sort();
         let is_warming_up = view.now - self.started < WARM_UP_TIME;
-        self.evaluator.set_voting_nodes(VotingNodes { voters, absent, locations, is_warming_up });
+        let roster = self.evaluator.voting_nodes().roster.clone();
+        self.evaluator.set_voting_nodes(VotingNodes { voters, absent, locations, is_warming_up, roster });
     }
 
-    /// Handles the deadlines that have passed. Returns the confirmation rounds to request from the members; those for
-    /// the probe nodes are queued for their next call.
+    /// Handles the deadlines that have passed. Returns the confirmation rounds to request from all members. Those for
+    /// the probe nodes, and those of shared checks, are queued.
     pub fn tick(&mut self, state: &State, now: Instant, time: Timestamp) -> Vec<RoundRequest> {
+        self.activate_uncovered(state, now, time);
         self.evaluator.tick(now);
         let room = MAX_DECISIONS_PER_ENTRY.saturating_sub(self.overdue.len() + self.missed.len());
         for ((key, awaited), since) in self.push_deadlines.take_overdue(now, time, room) {
@@ -146,18 +165,29 @@ impl Evaluation {
             }
         }
 
-        let rounds = self.evaluator.take_round_requests();
-        for round in &rounds {
-            let Some(check) = state.config.checks.get(round.check) else { continue };
-            for location in &check.item.locations {
-                self.probe_nodes.queue_round(location, *round, now);
-            }
+        for key in self.evaluator.take_watch_requests() {
+            self.ask_confirmers(state, key, None, now);
         }
-        rounds
+        let mut for_all_members = Vec::new();
+        for round in self.evaluator.take_round_requests() {
+            let Some(check) = state.config.checks.get(round.check) else { continue };
+            if state.config.probers_of(&check.item).is_some() {
+                self.ask_confirmers(state, round.check, Some(round), now);
+                continue;
+            }
+            for location in &check.item.locations {
+                self.probe_nodes.queue_round(location, round, now);
+            }
+            for_all_members.push(round);
+        }
+        for_all_members
     }
 
     /// The next command to commit. An extension of deadlines goes before the overdue checks that it may excuse.
     pub fn take_command(&mut self) -> Option<Command> {
+        if let Some(roster) = self.sharing.keeper.pending.take() {
+            return Some(Command::SetRoster(roster));
+        }
         if let Some(extension) = self.deadline_extensions.pop() {
             return Some(extension);
         }

@@ -14,7 +14,9 @@ pub mod operator_health;
 pub mod probe_nodes;
 mod reconfigure;
 pub mod requested_rounds;
+mod roster;
 mod self_monitoring;
+mod shared_checks;
 mod term;
 mod timers;
 pub mod transfer;
@@ -106,9 +108,10 @@ impl Leader {
             is_member: true,
         };
         let mut evaluation = self.evaluation(context);
-        let now = clock::now();
+        let state = context.replica.read();
+        let (now, time) = (clock::now(), view.cluster_time());
         for report in reports {
-            evaluation.evaluator.record_result(&reporter, report, now);
+            evaluation.record_result(&state, &reporter, report, now, time);
         }
         self.has_results.notify_one();
         Some(self.term)
@@ -146,7 +149,7 @@ pub async fn answer_query(context: &Context, request: Request) -> Option<Respons
     let response = match request {
         Request::ProbeNodes => Response::ProbeNodes(probe_nodes::statuses(context, &leader)),
         Request::Explain(check) => {
-            Response::Explanation(leader.evaluation(context).evaluator.explain(check, clock::now())?)
+            Response::Explanation(leader.evaluation(context).explain(&context.replica.read(), check, clock::now())?)
         }
         Request::VoteCounts => Response::VoteCounts(leader.vote_counts(context).await),
         Request::VoteCountsOf(checks) => {

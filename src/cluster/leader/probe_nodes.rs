@@ -12,6 +12,7 @@ use crate::{
     cluster::{context::Context, view::ClusterView},
     engine::{
         membership::LIVENESS_TIMEOUT,
+        sharing::ShareUpdate,
         state::{Config, Entry, Refusal, State},
         verdict::{Reporter, ResultReport, RoundRequest},
     },
@@ -43,7 +44,7 @@ pub async fn forward(context: &Context, location: Location, request: SyncRequest
 
 /// Handles a probe node's call on the leader: counts its results, and returns its checks and rounds.
 pub fn sync(context: &Context, location: Location, request: SyncRequest) -> Result<SyncResponse, Refusal> {
-    let SyncRequest { node, checks_hash, reports, release } = request;
+    let SyncRequest { node, checks_hash, reports, release, share } = request;
     let leader = context.acting_leader().ok_or_else(no_leader)?;
     // With its location in its name, a node can neither vote for a node elsewhere nor replace one.
     let node = format!("{node:.100}@{location}").parse()?;
@@ -52,8 +53,11 @@ pub fn sync(context: &Context, location: Location, request: SyncRequest) -> Resu
 
     let view = context.view();
     let evaluation = &mut *leader.evaluation(context);
+    let state = context.replica.read();
     let now = clock::now();
-    let Some(poll) = evaluation.probe_nodes.record_poll(&location, &reporter.node, release.sanitized(), now) else {
+    let Some(poll) =
+        evaluation.probe_nodes.record_poll(&location, &reporter.node, release.sanitized(), share.as_ref(), now)
+    else {
         return Err(Refusal::unavailable(format!("the location {location} has the maximum number of probe nodes")));
     };
     if poll.is_newly_live {
@@ -62,20 +66,28 @@ pub fn sync(context: &Context, location: Location, request: SyncRequest) -> Resu
     for report in reports.into_iter().take(MAX_REPORTS_PER_SYNC) {
         let report =
             ResultReport { outcome: report.outcome.sanitized(), details: report.details.sanitized(), ..report };
-        evaluation.evaluator.record_result(&reporter, report, now);
+        evaluation.record_result(&state, &reporter, report, now, view.cluster_time());
     }
-    let assignment = evaluation.assignments.get(&context.replica.read().config, &location, level);
+    let assignment = evaluation.assignments.get(&state.config, &location, level, share.is_some());
     for report in assignment.abstentions(&poll.rounds) {
         evaluation.evaluator.record_result(&reporter, report, now);
     }
     leader.has_results.notify_one();
 
     let has_checks = checks_hash == Some(assignment.checks.hash);
+    let (shared_rounds, watched) = evaluation.sharing.take_requests(&reporter.node);
+    let share = share.map(|share| {
+        let update = evaluation.sharing.index.update_for(&state, &reporter.node, share.stamps.as_deref());
+        let shares_voters_checks = evaluation.sharing.is_used && location.is_default();
+        let resolvers = if shares_voters_checks { state.config.resolvers.to_vec() } else { Vec::new() };
+        ShareUpdate { watched, resolvers, ..update }
+    });
     Ok(SyncResponse {
+        share,
         term: leader.term,
         location,
         assigned: if has_checks { None } else { Some(assignment.checks.clone()) },
-        rounds: poll.rounds,
+        rounds: [poll.rounds, shared_rounds].concat(),
         rank: poll.rank,
         nodes: poll.nodes,
         leader_millis: view.own.clock.as_millisecond(),
@@ -119,16 +131,20 @@ pub fn known_locations(view: &ClusterView, state: &State) -> BTreeSet<Location> 
 #[derive(Default)]
 pub struct Assignments {
     config_version: u64,
-    by_location: BTreeMap<(Location, FeatureLevel), Assignment>,
+    default_probers: u8,
+    /// The last part of the key is whether the nodes can share checks.
+    by_location: BTreeMap<(Location, FeatureLevel, bool), Assignment>,
 }
 
 impl Assignments {
-    fn get(&mut self, config: &Config, location: &Location, level: FeatureLevel) -> &Assignment {
-        if config.checks_changed_since(self.config_version) {
+    fn get(&mut self, config: &Config, location: &Location, level: FeatureLevel, can_share: bool) -> &Assignment {
+        if config.checks_changed_since(self.config_version) || config.probers != self.default_probers {
             self.by_location.clear();
         }
         self.config_version = config.version;
-        self.by_location.entry((location.clone(), level)).or_insert_with(|| Assignment::new(config, location, level))
+        self.default_probers = config.probers;
+        let entry = self.by_location.entry((location.clone(), level, can_share));
+        entry.or_insert_with(|| Assignment::new(config, location, level, can_share))
     }
 }
 
@@ -140,12 +156,13 @@ struct Assignment {
 }
 
 impl Assignment {
-    fn new(config: &Config, location: &Location, level: FeatureLevel) -> Self {
+    fn new(config: &Config, location: &Location, level: FeatureLevel, can_share: bool) -> Self {
         let mut checks = Vec::new();
         let mut withheld = BTreeMap::new();
         let mut hasher = DefaultHasher::new();
         let named = config.checks.iter().filter(|(_, check)| !check.disabled && check.locations.contains(location));
-        for (key, entry) in named.filter_map(|(key, _)| Some((key, config.checks.get(key)?))) {
+        let unshared = named.filter(|(_, check)| !can_share || config.probers_of(check).is_none());
+        for (key, entry) in unshared.filter_map(|(key, _)| Some((key, config.checks.get(key)?))) {
             let check = entry.item.for_probing();
             if check.level() > level {
                 withheld.insert(key, entry.revision);
@@ -193,7 +210,8 @@ mod tests {
     fn an_assignment_changes_only_with_the_checks_of_its_location() {
         let mut state = state([add_at_edge("shop")]);
         let mut assignments = Assignments::default();
-        let mut assigned = |config: &Config| assignments.get(config, &edge(), FeatureLevel::LATEST).checks.clone();
+        let mut assigned =
+            |config: &Config| assignments.get(config, &edge(), FeatureLevel::LATEST, true).checks.clone();
         let first = assigned(&state.config);
         mutate(&mut state, Mutation::AddCheck(check("elsewhere").into()));
         assert_eq!(assigned(&state.config).hash, first.hash);

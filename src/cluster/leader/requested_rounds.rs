@@ -81,7 +81,10 @@ pub fn poll(context: &Context, reference: &str, ticket: Option<u64>) -> Result<R
         let (key, _) = state.config.checks.require(reference)?;
         (key, state.config.checks.get(key).ok_or_else(|| Refusal::not_found::<Check>(reference))?.clone())
     };
-    let progress = leader.evaluation(context).evaluator.poll_requested_round(key, &check, ticket, clock::now());
+    let time = context.cluster_time();
+    let mut evaluation = leader.evaluation(context);
+    evaluation.activate(&context.replica.read(), key, clock::now(), time);
+    let progress = evaluation.evaluator.poll_requested_round(key, &check, ticket, clock::now());
     leader.has_results.notify_one();
     progress
 }

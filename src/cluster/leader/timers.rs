@@ -107,8 +107,11 @@ impl LeaderTimers {
             let inhibitions = self.inhibitions.pending(&state);
             drop(state);
             if !inhibitions.is_empty() {
-                let progress =
-                    self.inhibitions.advance(inhibitions, &mut leader.evaluation(context).evaluator, view.now);
+                let mut evaluation = leader.evaluation(context);
+                for key in self.inhibitions.newly_awaited(&inhibitions) {
+                    evaluation.activate(&context.replica.read(), key, view.now, time);
+                }
+                let progress = self.inhibitions.advance(inhibitions, &mut evaluation.evaluator, view.now);
                 if progress.has_requested_rounds {
                     leader.has_results.notify_one();
                 }

@@ -53,8 +53,23 @@ impl RoundScheduler {
                 let mut evaluation = leader.evaluation(context);
                 let rounds = self.tick(&mut evaluation, &view, &context.replica.read());
                 let next_due = evaluation.evaluator.next_due();
+                let of_shared_checks = Vec::from_iter(
+                    view.members.peers.iter().map(|peer| (peer, evaluation.sharing.take_requests(&peer.node_id))),
+                );
                 drop(evaluation);
                 leader.has_decisions.notify_one();
+                for (peer, (rounds, watched)) in of_shared_checks {
+                    if peer.raft_id == view.raft_id {
+                        context.probe_queues.watch(watched);
+                        context.probe_queues.request_rounds(rounds);
+                        continue;
+                    }
+                    let watches = watched.chunks(MAX_ROUNDS_PER_REQUEST).map(|keys| Request::Watch(keys.to_vec()));
+                    let rounds = rounds.chunks(MAX_ROUNDS_PER_REQUEST).map(|rounds| Request::Rounds(rounds.to_vec()));
+                    for request in rounds.chain(watches) {
+                        requests.push(context.peers.call(peer.raft_id, request, ROUND_REQUEST_TIMEOUT));
+                    }
+                }
 
                 for rounds in rounds.chunks(MAX_ROUNDS_PER_REQUEST) {
                     context.probe_queues.request_rounds(rounds.to_vec());
@@ -83,9 +98,12 @@ impl RoundScheduler {
         }
         if elapsed >= MIN_PAUSE {
             evaluation.push_deadlines.extend_after_election(Duration::ZERO, view.now);
+            evaluation.sharing.keeper.listening_since = view.now;
         }
         if elapsed >= TICK / 2 {
             evaluation.refresh_voters(view);
+            let sharing = &mut evaluation.sharing;
+            sharing.keeper.review(view, &evaluation.probe_nodes, &state.roster, sharing.is_used);
             self.last_refresh = view.now;
         }
         evaluation.tick(state, view.now, view.cluster_time())

@@ -80,7 +80,7 @@ fn location() -> Location {
 }
 
 /// The result of a call that has ended. A crash of the host ends it with none.
-fn take_result<T>(call: &mut Option<JoinHandle<Result<T, Refusal>>>) -> Option<T> {
+pub fn take_result<T>(call: &mut Option<JoinHandle<Result<T, Refusal>>>) -> Option<T> {
     call.take_if(|call| call.is_finished())?.now_or_never()?.ok()?.ok()
 }
 
@@ -161,6 +161,7 @@ impl Sim {
                     checks_hash: probe_node.assigned.as_ref().map(|assigned| assigned.hash),
                     reports: self.probe_from(probe_node),
                     release: probe_node.release.clone(),
+                    share: None,
                 };
                 probe_node.call = Some(self.spawn(host, async |node| node.sync_probe_node(location(), request).await));
                 probe_node.next_call = self.now + millis(500);

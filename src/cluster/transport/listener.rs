@@ -49,7 +49,7 @@ const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_MEMBER_CONNECTIONS: usize = 2048;
 const MAX_PROBE_CONNECTIONS: usize = 2048;
 /// Keeps one probe credential from using up [`MAX_PROBE_CONNECTIONS`].
-const MAX_CONNECTIONS_PER_CREDENTIAL: usize = 128;
+const MAX_CONNECTIONS_PER_CREDENTIAL: usize = 1024;
 const MAX_JOIN_REQUESTS: usize = 64;
 
 /// A caller that is neither a member nor a probe node, such as a node that wants to join.

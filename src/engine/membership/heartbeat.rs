@@ -59,6 +59,9 @@ pub struct Heartbeat {
     /// Its host name, which is only displayed. `None` from release 0.4.0.
     #[serde(default)]
     pub hostname: Option<Arc<str>>,
+    /// Whether its probers have stalled, so that the results which it withholds may be out of date.
+    #[serde(default, skip_serializing_if = "crate::model::is_default")]
+    pub behind_schedule: bool,
 }
 
 impl Heartbeat {

@@ -7,13 +7,20 @@ use std::{
 
 use super::LIVENESS_TIMEOUT;
 use crate::{
-    engine::verdict::{LocationNodes, RoundRequest},
-    model::{ItemKey, Location, NodeId, Release},
+    engine::{
+        sharing::{RosterNode, ShareRequest},
+        verdict::{LocationNodes, RoundRequest},
+    },
+    model::{
+        ItemKey, Location, NodeId, Release,
+        text::{one_line, shorten},
+    },
 };
 
 /// How long after its last poll a probe node is forgotten.
 pub const PROBE_NODE_EXPIRY: Duration = Duration::from_secs(120);
-const MAX_NODES_PER_LOCATION: usize = 64;
+const MAX_NODES_PER_LOCATION: usize = 1000;
+const MAX_ZONE_LENGTH: usize = 63;
 
 /// The probe nodes that have polled the leader recently, by location.
 #[derive(Default)]
@@ -24,6 +31,8 @@ struct KnownProbeNode {
     release: Release,
     /// The round requests that it will get at its next poll, at most one for each check.
     rounds: BTreeMap<ItemKey, RoundRequest>,
+    /// Set if it can share checks, and keeps up with its schedule.
+    roster_entry: Option<RosterNode>,
 }
 
 /// What the leader knows about a probe node that has just polled.
@@ -53,6 +62,7 @@ impl ProbeNodes {
         location: &Location,
         node: &NodeId,
         release: Release,
+        share: Option<&ShareRequest>,
         now: Instant,
     ) -> Option<PollOutcome> {
         let nodes = self.0.entry(location.clone()).or_default();
@@ -61,14 +71,32 @@ impl ProbeNodes {
             let (longest_absent, _) = absent.min_by_key(|(_, other)| other.last_seen)?;
             nodes.remove(&longest_absent.clone());
         }
-        let previous = nodes.insert(node.clone(), KnownProbeNode { last_seen: now, release, rounds: BTreeMap::new() });
+        let roster_entry = share.filter(|share| share.is_on_schedule).map(|share| {
+            let zone = share.zone.as_deref().map(|zone| shorten(&one_line(zone), MAX_ZONE_LENGTH));
+            RosterNode::new(node.clone(), location.clone(), zone.as_deref(), false)
+        });
+        let known = KnownProbeNode { last_seen: now, release, rounds: BTreeMap::new(), roster_entry };
+        let previous = nodes.insert(node.clone(), known);
+        let is_newly_live = previous.as_ref().is_none_or(|previous| !previous.is_live(now));
+        let rounds = previous.map(|previous| previous.rounds).unwrap_or_default();
         let live = || nodes.iter().filter(|(_, other)| other.is_live(now));
         Some(PollOutcome {
-            is_newly_live: previous.as_ref().is_none_or(|previous| !previous.is_live(now)),
+            is_newly_live,
             rank: live().take_while(|(other, _)| *other < node).count(),
             nodes: live().count(),
-            rounds: previous.map(|previous| previous.rounds.into_values().collect()).unwrap_or_default(),
+            rounds: rounds.into_values().collect(),
         })
+    }
+
+    /// The live nodes that can share checks, and keep up with their schedules.
+    pub fn roster_entries(&self, now: Instant) -> impl Iterator<Item = &RosterNode> {
+        let live = self.0.values().flat_map(BTreeMap::values).filter(move |node| node.is_live(now));
+        live.filter_map(|node| node.roster_entry.as_ref())
+    }
+
+    /// Whether a node has polled since `time`.
+    pub fn has_polled_since(&self, node: &RosterNode, time: Instant) -> bool {
+        self.0.get(&node.location).and_then(|nodes| nodes.get(&node.id)).is_some_and(|known| known.last_seen >= time)
     }
 
     /// Queues a round request for the next poll of each live node at `location`.
@@ -114,12 +142,16 @@ mod tests {
         let mut probe_nodes = ProbeNodes::default();
         let edge = Location::default();
         let start = Instant::now();
-        let admitted = (0..100)
-            .filter_map(|number| probe_nodes.record_poll(&edge, &node(&number.to_string()), Release::current(), start))
+        let admitted = (0..MAX_NODES_PER_LOCATION + 10)
+            .filter_map(|number| {
+                probe_nodes.record_poll(&edge, &node(&number.to_string()), Release::current(), None, start)
+            })
             .count();
         assert_eq!(admitted, MAX_NODES_PER_LOCATION);
 
-        assert!(probe_nodes.record_poll(&edge, &node("late"), Release::current(), start + LIVENESS_TIMEOUT).is_some());
+        assert!(
+            probe_nodes.record_poll(&edge, &node("late"), Release::current(), None, start + LIVENESS_TIMEOUT).is_some()
+        );
         let at_edge = probe_nodes.by_location(start + LIVENESS_TIMEOUT).remove(&edge).unwrap();
         assert_eq!((at_edge.live, at_edge.absent.len()), (vec![node("late")], MAX_NODES_PER_LOCATION - 1));
         probe_nodes.expire(start + PROBE_NODE_EXPIRY);

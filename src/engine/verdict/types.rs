@@ -64,7 +64,7 @@ impl Reporter {
     }
 
     /// On a shared check, a probe node at the default location votes as a member does.
-    pub(super) fn on_shared_check(&self) -> Self {
+    pub fn on_shared_check(&self) -> Self {
         Self { is_member: self.is_member || self.location.is_default(), ..self.clone() }
     }
 
@@ -116,6 +116,9 @@ pub struct VerdictExplanation {
     pub results: Vec<NodeResult>,
     /// Whole sentences, to be shown in this order.
     pub reasoning: Vec<String>,
+    /// The nodes that probe it on schedule. It is left out unless the check is shared.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub probers: Vec<NodeId>,
 }
 
 /// One node's latest result, as programs see it.

@@ -1,7 +1,6 @@
 //! `qu serve` in the role `probe`. Such a node stores nothing and has no peer port. It polls any voter for its checks,
 //! and reports its results in the same call.
 
-mod assigned_prober;
 mod reporter;
 mod startup_grace;
 
@@ -14,10 +13,7 @@ use anyhow::{Context, Result};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use self::{
-    assigned_prober::{AssignedProber, Assignment},
-    reporter::{Reporter, Voters},
-};
+use self::reporter::{Reporter, Voters};
 use super::{
     data_dir,
     settings::{HttpAddr, Settings},
@@ -26,7 +22,7 @@ use crate::{
     cluster::identity::Identity,
     net,
     os::systemd,
-    prober::{ProbeQueues, runner},
+    prober::{AssignedProber, Assignment, ProbeQueues, runner},
     web,
 };
 
@@ -51,7 +47,7 @@ pub async fn serve(settings: Settings, stop: CancellationToken) -> Result<()> {
     let keeps_error_bodies = settings.error_bodies;
     let node_id = settings.node_id.clone();
     let prepare = move |check| runner(check, &node_id, dns.clone(), keeps_error_bodies);
-    let prober = AssignedProber::new(prepare, queues.clone(), assignment.subscribe());
+    let prober = AssignedProber::new(prepare, net::max_concurrent_probes(), queues.clone(), assignment.subscribe());
     let reporter = Reporter::new(&settings, queues, assignment, is_ready.clone());
     let voters = Voters { targets, credential, dialer };
     systemd::notify_ready();

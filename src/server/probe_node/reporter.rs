@@ -16,13 +16,13 @@ use tokio::{
 };
 use tracing::{info, warn};
 
-use super::{assigned_prober::Assignment, startup_grace::StartupGrace};
+use super::startup_grace::StartupGrace;
 use crate::{
     cluster::transport::{Dialer, ProbeNodeConnection},
-    engine::{schedule::Stagger, verdict::ResultReport},
+    engine::verdict::ResultReport,
     model::{Address, Location, NodeId, ProbeCredential, Release},
     os::{clock, random},
-    prober::ProbeQueues,
+    prober::{Assignment, ProbeQueues},
     protocol::{
         handshake::Denial,
         probe_node::{MAX_REPORTS_PER_SYNC, SyncRequest, SyncResponse},
@@ -49,6 +49,7 @@ pub struct Reporter {
     node_id: NodeId,
     /// `QUPTIME_LOCATION`. If it is set, it must be the location of the credential.
     expected_location: Option<Location>,
+    zone: Option<String>,
     queues: Arc<ProbeQueues>,
     assignment: watch::Sender<Assignment>,
     /// Set once a voter has accepted this node, and cleared when one refuses its credential.
@@ -68,6 +69,7 @@ impl Reporter {
         Self {
             node_id: settings.node_id.clone(),
             expected_location: settings.location.clone(),
+            zone: settings.placement.zone.clone(),
             queues,
             assignment,
             is_ready,
@@ -131,15 +133,16 @@ impl Reporter {
     }
 
     fn request(&mut self, mut reports: Vec<ResultReport>) -> SyncRequest {
-        let assigned = self.assignment.borrow().checks.clone();
-        if let Some(assigned) = &assigned {
-            reports.retain(|report| self.grace.allows(report, assigned, clock::now()));
-        }
+        let assignment = self.assignment.borrow();
+        reports.retain(|report| {
+            assignment.get(report.check).is_none_or(|check| self.grace.allows(report, &check.item, clock::now()))
+        });
         SyncRequest {
             node: self.node_id.clone(),
-            checks_hash: assigned.map(|assigned| assigned.hash),
+            checks_hash: assignment.checks.as_ref().map(|assigned| assigned.hash),
             reports,
             release: Release::current(),
+            share: Some(assignment.share_request(self.zone.clone(), &self.queues)),
         }
     }
 
@@ -155,23 +158,16 @@ impl Reporter {
         Ok(())
     }
 
-    /// Passes the assignment and the requested confirmation rounds on to the prober.
     fn apply(&self, response: SyncResponse) {
-        let SyncResponse { assigned, rounds, rank, nodes, leader_millis, .. } = response;
-        self.assignment.send_modify(|assignment| {
-            assignment.stagger = Stagger { rank, nodes, leader_millis, at: clock::now() };
-            // The voter leaves the checks out if this node has them already.
-            if assigned.is_some() {
-                assignment.checks = assigned;
-            }
-        });
-        self.queues.request_rounds(rounds);
+        Assignment::apply(&self.assignment, response, &self.queues);
     }
 
-    /// Waits for an urgent result or the next regular sync, unless a full batch is pending.
+    /// Waits for an urgent result or the next regular sync, unless a full batch is pending or checks are missing.
     async fn wait_for_results(&self) {
         if self.queues.results.lock().pending() < MAX_REPORTS_PER_SYNC {
-            let _ = timeout(SYNC_INTERVAL - BATCH_DELAY, self.queues.has_urgent_result.notified()).await;
+            if self.assignment.borrow().share.is_current() {
+                let _ = timeout(SYNC_INTERVAL - BATCH_DELAY, self.queues.has_urgent_result.notified()).await;
+            }
             sleep(BATCH_DELAY).await;
         }
     }
@@ -196,6 +192,7 @@ mod tests {
             rank,
             nodes: 3,
             leader_millis: 0,
+            share: None,
         }
     }
 

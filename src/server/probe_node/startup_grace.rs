@@ -4,8 +4,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use crate::{
     engine::verdict::ResultReport,
-    model::{ItemKey, Outcome},
-    protocol::probe_node::AssignedChecks,
+    model::{Check, ItemKey, Outcome},
 };
 
 /// Withholds a check's results until it has passed once, or its grace period has ended.
@@ -21,10 +20,8 @@ impl StartupGrace {
     }
 
     /// Whether `report` may be sent.
-    pub fn allows(&mut self, report: &ResultReport, assigned: &AssignedChecks, now: Instant) -> bool {
-        let Ok(index) = assigned.checks.binary_search_by_key(&report.check, |(key, _)| *key) else { return true };
-        let (_, check) = &assigned.checks[index];
-        if now - self.started >= check.item.grace_period.0 {
+    pub fn allows(&mut self, report: &ResultReport, check: &Check, now: Instant) -> bool {
+        if now - self.started >= check.grace_period.0 {
             return true;
         }
         if report.outcome == Outcome::Pass {
@@ -38,7 +35,6 @@ impl StartupGrace {
 mod tests {
     use super::*;
     use crate::{
-        engine::state::Entry,
         fixtures::check,
         model::{Check, Period, ProbeDetails},
     };
@@ -48,7 +44,6 @@ mod tests {
         let key = ItemKey(1);
         let grace_period = Period::seconds(60);
         let check = Check { grace_period, ..check("shop") };
-        let assigned = AssignedChecks { hash: 0, checks: vec![(key, Entry::new(check.into(), 1))] };
         let report = |outcome| ResultReport {
             check: key,
             revision: 1,
@@ -60,10 +55,10 @@ mod tests {
         let no_pass = report(Outcome::abstain("no route"));
         let started = Instant::now();
         let mut grace = StartupGrace::new(started);
-        assert!(!grace.allows(&no_pass, &assigned, started));
-        assert!(grace.allows(&no_pass, &assigned, started + grace_period.0));
+        assert!(!grace.allows(&no_pass, &check, started));
+        assert!(grace.allows(&no_pass, &check, started + grace_period.0));
 
-        assert!(grace.allows(&report(Outcome::Pass), &assigned, started));
-        assert!(grace.allows(&no_pass, &assigned, started));
+        assert!(grace.allows(&report(Outcome::Pass), &check, started));
+        assert!(grace.allows(&no_pass, &check, started));
     }
 }

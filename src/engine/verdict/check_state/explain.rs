@@ -25,7 +25,7 @@ impl CheckState {
         }
         reasoning.extend(self.describe_rate());
         reasoning.extend(self.describe_progress(now));
-        VerdictExplanation { results: results.collect(), reasoning }
+        VerdictExplanation { results: results.collect(), reasoning, probers: Vec::new() }
     }
 
     /// What the latest votes add up to.

@@ -1,0 +1,63 @@
+//! Keeps the replicated roster equal to the nodes that are live and keep up with their schedules.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    cluster::view::ClusterView,
+    engine::{
+        membership::probe_nodes::ProbeNodes,
+        sharing::{Roster, RosterNode},
+    },
+};
+
+/// Nodes that come or go within this time make one change.
+const MIN_CHANGE_INTERVAL: Duration = Duration::from_secs(1);
+/// How long the probe nodes keep their checks without a call, when the leader is new or could not answer calls.
+const RECONNECT_TIME: Duration = Duration::from_secs(10);
+
+/// Decides when to propose another roster.
+pub struct RosterKeeper {
+    /// Since when this leader has answered calls without a pause.
+    pub listening_since: Instant,
+    next_change: Instant,
+    /// A roster that is yet to be proposed.
+    pub pending: Option<Arc<Roster>>,
+}
+
+impl RosterKeeper {
+    pub fn new(now: Instant) -> Self {
+        Self { listening_since: now, next_change: now, pending: None }
+    }
+
+    /// Compares `current` with the nodes. Unless the cluster `shares_checks`, it should be empty.
+    pub fn review(&mut self, view: &ClusterView, probe_nodes: &ProbeNodes, current: &Roster, shares_checks: bool) {
+        if view.now < self.next_change {
+            return;
+        }
+        let mut nodes = Vec::new();
+        if shares_checks {
+            nodes.extend(voters(view).chain(probe_nodes.roster_entries(view.now).cloned()));
+        }
+        if shares_checks && view.now < self.listening_since + RECONNECT_TIME {
+            let is_awaited =
+                |node: &&RosterNode| !node.is_voter && !probe_nodes.has_polled_since(node, self.listening_since);
+            nodes.extend(current.nodes().iter().filter(is_awaited).cloned());
+        }
+        let wanted = Roster::new(nodes);
+        if wanted != *current {
+            self.next_change = view.now + MIN_CHANGE_INTERVAL;
+            self.pending = Some(Arc::new(wanted));
+        }
+    }
+}
+
+fn voters(view: &ClusterView) -> impl Iterator<Item = RosterNode> {
+    view.live_probers().into_iter().filter_map(|peer| {
+        let heartbeat = view.live_heartbeat(peer.raft_id).filter(|it| !it.behind_schedule && !it.stopping)?;
+        let zone = heartbeat.placement.zone.as_deref();
+        Some(RosterNode::new(peer.node_id.clone(), heartbeat.location.clone(), zone, true))
+    })
+}
