@@ -14,6 +14,7 @@ mod permanent_faults;
 mod reporters;
 mod scenarios;
 mod seeds;
+mod workers;
 
 use std::{sync::Arc, time::Duration};
 
@@ -108,6 +109,7 @@ struct Sim {
     initial_size: usize,
     jobs: Vec<Job>,
     probe_nodes: Vec<ProbeNode>,
+    workers: Option<workers::Workers>,
     network: Arc<Mutex<SimNetwork>>,
     world: Arc<Mutex<SimWorld>>,
     /// Each host that has led, in order, with its term.
@@ -135,6 +137,7 @@ impl Sim {
             initial_size: size,
             jobs: Vec::new(),
             probe_nodes: Vec::new(),
+            workers: None,
             network,
             world,
             leaders: Vec::new(),
@@ -288,6 +291,7 @@ impl Sim {
         self.deliver_packets();
         self.run_jobs();
         self.run_probe_nodes();
+        self.run_workers();
         for host in self.active() {
             let process = self.hosts[host].process.as_mut().unwrap();
             let until = process.booted.1 + (self.now - process.booted.0);

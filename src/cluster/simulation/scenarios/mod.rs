@@ -3,6 +3,7 @@
 mod delivery;
 mod jobs;
 mod load;
+mod sharing;
 
 use std::time::Duration;
 
