@@ -70,8 +70,9 @@ impl History {
 
     /// Applies a correction to every time in the history.
     pub fn correct(&mut self, correction: ClockCorrection) {
-        for timeline in self.timelines.values_mut() {
-            Arc::make_mut(timeline).correct(correction);
+        for (key, mut timeline) in std::mem::take(&mut self.timelines) {
+            Arc::make_mut(&mut timeline).correct(correction);
+            self.timelines.insert(key, timeline);
         }
         for removed in self.removed.values_mut() {
             removed.removed_at = correction.millis(removed.removed_at);

@@ -19,6 +19,7 @@ use std::{
     sync::Arc,
 };
 
+use imbl::OrdMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -47,7 +48,7 @@ const MAX_DETAIL_LENGTH: usize = 120;
 /// When each check was not up, when it was silenced, and when the cluster was not monitoring.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct History {
-    timelines: BTreeMap<ItemKey, Arc<Timeline>>,
+    timelines: OrdMap<ItemKey, Arc<Timeline>>,
     maintenance: Maintenance,
     /// The times without a leader, sorted and not overlapping.
     gaps: Vec<Span>,
@@ -166,7 +167,7 @@ impl History {
         let now = at.as_millisecond();
         let cutoff = retention_cutoff(self.ignores_age, now);
         let first_key = |key: ItemKey| self.first_keys.get(&key).copied().unwrap_or(key);
-        let with_history = self.timelines.keys().copied().map(first_key);
+        let with_history = self.timelines.iter().map(|(key, _)| first_key(*key));
         let removed = self.removed.values().map(|removed| removed.first_key);
         self.maintenance.record(silenced.map(first_key), with_history, removed, now, cutoff);
     }

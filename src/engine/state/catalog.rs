@@ -1,10 +1,12 @@
 //! [`Catalog`], an ordered collection of the items of one type, with lookups by key, id, name and dependency.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
-    sync::Arc,
+    collections::BTreeMap,
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, LazyLock},
 };
 
+use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{
@@ -47,24 +49,30 @@ impl<T: Item> Entry<T> {
     }
 }
 
+/// The hash is random for each process, so that nobody can choose names that collide.
+fn hash_of(reference: &str) -> u64 {
+    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    HASHER.hash_one(reference)
+}
+
 fn digest_of(item: &impl Serialize) -> Box<str> {
     sha256_digest(&serde_json::to_vec(item).expect("an item is plain data")).into()
 }
 
 /// The items of one type. Each has a key that is never reused, and that stays the same when the item is edited.
 ///
-/// Only the entries are stored. The indexes are rebuilt when a catalog is deserialized.
+/// Only the entries are stored. The indexes are rebuilt when a catalog is deserialized. A copy, as for a snapshot, takes
+/// constant time, and shares whatever does not change afterwards.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Catalog<T> {
     last_key: u64,
-    entries: BTreeMap<ItemKey, Entry<T>>,
+    entries: OrdMap<ItemKey, Entry<T>>,
+    /// The hash of each item's id and of its name, with its key. Copies of the texts would take four times the memory.
     #[serde(skip)]
-    ids: HashMap<String, ItemKey>,
-    #[serde(skip)]
-    names: HashMap<String, ItemKey>,
+    references: OrdSet<(u64, ItemKey)>,
     /// Pairs of an id or name that is depended on, and the key of an item that depends on it.
     #[serde(skip)]
-    dependents: BTreeSet<(String, ItemKey)>,
+    dependents: OrdSet<(String, ItemKey)>,
     #[serde(skip)]
     index: LazyIndex<T>,
 }
@@ -73,10 +81,9 @@ impl<T> Default for Catalog<T> {
     fn default() -> Self {
         Self {
             last_key: 0,
-            entries: BTreeMap::new(),
-            ids: HashMap::new(),
-            names: HashMap::new(),
-            dependents: BTreeSet::new(),
+            entries: OrdMap::new(),
+            references: OrdSet::new(),
+            dependents: OrdSet::new(),
             index: LazyIndex::default(),
         }
     }
@@ -88,11 +95,16 @@ impl<T: Item> Catalog<T> {
     }
 
     pub fn key_by_id(&self, id: &str) -> Option<ItemKey> {
-        self.ids.get(id).copied()
+        self.keys_with_hash_of(id).find(|key| self.entries[key].item.id() == id)
     }
 
     pub fn key_by_name(&self, name: &str) -> Option<ItemKey> {
-        self.names.get(name).copied()
+        self.keys_with_hash_of(name).find(|key| self.entries[key].item.name() == name)
+    }
+
+    fn keys_with_hash_of(&self, reference: &str) -> impl Iterator<Item = ItemKey> {
+        let hash = hash_of(reference);
+        self.references.range((hash, ItemKey(0))..=(hash, ItemKey(u64::MAX))).map(|(_, key)| *key)
     }
 
     /// Finds an item by its id, or else by its name.
@@ -202,8 +214,8 @@ impl<T: Item> Catalog<T> {
 
     /// Inserts an entry. The caller must ensure that its key, id and name are free.
     pub(super) fn insert(&mut self, key: ItemKey, entry: Entry<T>) {
-        self.ids.insert(entry.item.id().to_owned(), key);
-        self.names.insert(entry.item.name().to_owned(), key);
+        self.references.insert((hash_of(entry.item.id()), key));
+        self.references.insert((hash_of(entry.item.name()), key));
         self.dependents.extend(entry.item.dependencies().iter().map(|reference| (reference.clone(), key)));
         self.entries.insert(key, entry);
         self.index.invalidate();
@@ -212,8 +224,8 @@ impl<T: Item> Catalog<T> {
     pub(super) fn remove(&mut self, key: ItemKey) -> Option<Entry<T>> {
         let entry = self.entries.remove(&key)?;
         self.index.invalidate();
-        self.ids.remove(entry.item.id());
-        self.names.remove(entry.item.name());
+        self.references.remove(&(hash_of(entry.item.id()), key));
+        self.references.remove(&(hash_of(entry.item.name()), key));
         for reference in entry.item.dependencies() {
             self.dependents.remove(&(reference.clone(), key));
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::State;
+use crate::engine::verdict::Verdict;
 use crate::{
     engine::membership::clocks::MAX_SKEW,
     model::{FeatureLevel, ItemKey},
@@ -32,8 +33,9 @@ impl State {
         for job in self.jobs.values_mut() {
             job.correct_times(|time| correction.timestamp(time));
         }
-        for (key, verdict) in self.verdicts.iter_mut().filter(|(_, verdict)| correction.is_future(verdict.since)) {
-            Arc::make_mut(verdict).since = correction.timestamp(verdict.since);
+        for (key, verdict) in self.verdicts.clone().iter().filter(|(_, verdict)| correction.is_future(verdict.since)) {
+            let since = correction.timestamp(verdict.since);
+            self.verdicts.insert(*key, Arc::new(Verdict { since, ..Verdict::clone(verdict) }));
             touched.push(*key);
         }
         self.outbox.correct_incident_starts(|start| correction.timestamp(start));

@@ -48,6 +48,7 @@ use std::{
     sync::Arc,
 };
 
+use imbl::OrdMap;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -100,7 +101,7 @@ pub struct State {
     /// The time that each enabled push check's deadline counts from: its last push, or when it was added or enabled.
     #[serde(rename = "beats")]
     pub last_pushes: BTreeMap<ItemKey, Timestamp>,
-    pub verdicts: BTreeMap<ItemKey, Arc<Verdict>>,
+    pub verdicts: OrdMap<ItemKey, Arc<Verdict>>,
     pub history: History,
     /// The announcements of all status pages, oldest first.
     pub announcements: Vec<Announcement>,
@@ -199,7 +200,7 @@ impl State {
             grants: Vec::new(),
             grace_starts: BTreeMap::new(),
             last_pushes: BTreeMap::new(),
-            verdicts: BTreeMap::new(),
+            verdicts: OrdMap::new(),
             history: History::default(),
             announcements: Vec::new(),
             outbox: Outbox::default(),
