@@ -18,16 +18,23 @@ use crate::{
     cluster::transport::Peers,
     engine::state::{
         State,
-        envelope::{decode, encode, format_of},
+        envelope::{decode, encode, encode_compressed, format_of},
     },
-    model::Invalid,
+    model::{FeatureLevel, Invalid},
 };
+
+/// A snapshot of more checks is compressed, so that its JSON is never in memory. A smaller one stays easy to inspect.
+const MAX_UNCOMPRESSED_CHECKS: usize = 5000;
 
 /// An encoded snapshot: the whole state in its envelope.
 pub type SnapshotBytes = Arc<Vec<u8>>;
 
 pub fn encode_snapshot(state: &State) -> Vec<u8> {
-    encode("snapshot", state.level, state)
+    if state.level >= FeatureLevel::V2 && state.config.checks.len() > MAX_UNCOMPRESSED_CHECKS {
+        encode_compressed("snapshot", state.level, state)
+    } else {
+        encode("snapshot", state.level, state)
+    }
 }
 
 pub fn decode_snapshot(bytes: &[u8]) -> Result<State, Invalid> {
@@ -138,4 +145,23 @@ async fn save_snapshot(disk: &Disk, meta: &SnapshotMetaOf<TypeConfig>, bytes: Sn
     let meta = from_openraft_meta(meta);
     disk.migrate(format_of(&bytes).unwrap_or_default()).await?;
     disk.write(move |tables| tables.save_snapshot_if_newer(&meta, &bytes)).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_snapshot_is_compressed_and_its_damage_is_found() {
+        let mut state = State::empty();
+        state.level = FeatureLevel::V2;
+        (0..=MAX_UNCOMPRESSED_CHECKS)
+            .for_each(|number| state.config.checks.add_for_test(crate::fixtures::check(&format!("c{number}"))));
+        let mut bytes = encode_snapshot(&state);
+        assert!(bytes.len() * 5 < encode("snapshot", state.level, &state).len());
+        assert_eq!(format_of(&bytes), Some(FeatureLevel::V2));
+        assert!(decode_snapshot(&bytes).unwrap().config == state.config);
+        bytes.pop();
+        assert!(decode_snapshot(&bytes).err().unwrap().to_string().contains("damaged"));
+    }
 }

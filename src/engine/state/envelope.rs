@@ -1,14 +1,35 @@
 //! The file format of snapshots and backups: one line with the kind, the format version and a checksum, then JSON.
+//!
+//! If the line ends in `gzip`, the JSON is compressed, and the checksum is that of the compressed bytes.
 
+use std::io::{BufReader, BufWriter};
+
+use flate2::{Compression, bufread::GzDecoder, write::GzEncoder};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::model::{FeatureLevel, Invalid, invalid, sha256_digest};
+
+const COMPRESSED: &str = "gzip";
+const BUFFER_BYTES: usize = 64 << 10;
 
 /// Serializes `content` with a header. `format` is the lowest feature level at which a node can read it.
 pub fn encode(kind: &str, format: FeatureLevel, content: &impl Serialize) -> Vec<u8> {
     let mut bytes = serde_json::to_vec(content).expect("state is plain data");
     let header = format!("qu-{kind} {format} {}\n", sha256_digest(&bytes));
     // Prepended in place, because a snapshot may take a hundred megabytes.
+    bytes.splice(..0, header.into_bytes());
+    bytes
+}
+
+/// Like [`encode`], for large content, which is compressed as it is written. It needs format 2.
+pub fn encode_compressed(kind: &str, format: FeatureLevel, content: &impl Serialize) -> Vec<u8> {
+    let compress = || {
+        let mut writer = BufWriter::with_capacity(BUFFER_BYTES, GzEncoder::new(Vec::new(), Compression::fast()));
+        serde_json::to_writer(&mut writer, content)?;
+        writer.into_inner()?.finish()
+    };
+    let mut bytes = compress().expect("state is plain data");
+    let header = format!("qu-{kind} {format} {} {COMPRESSED}\n", sha256_digest(&bytes));
     bytes.splice(..0, header.into_bytes());
     bytes
 }
@@ -24,7 +45,10 @@ pub fn decode<T: DeserializeOwned>(kind: &str, bytes: &[u8]) -> Result<T, Invali
     let header_length = bytes.iter().position(|byte| *byte == b'\n').unwrap_or(0);
     let (header, json) = bytes.split_at(header_length);
     let header = String::from_utf8_lossy(header);
-    let [name, format, checksum] = header.split_whitespace().collect::<Vec<_>>()[..] else {
+    // A backup comes from outside, where a small file could stand for any amount of JSON.
+    let compressed = header.strip_suffix(COMPRESSED).filter(|_| kind == "snapshot").and(json.get(1..));
+    let [name, format, checksum] = header.trim_end_matches(COMPRESSED).split_whitespace().collect::<Vec<_>>()[..]
+    else {
         return Err(invalid!("it is not a qu {kind}"));
     };
     // An editor may have added a byte order mark.
@@ -35,11 +59,15 @@ pub fn decode<T: DeserializeOwned>(kind: &str, bytes: &[u8]) -> Result<T, Invali
         let latest = FeatureLevel::LATEST;
         return Err(invalid!("the {kind} has format {format:?}, and this qu reads format {latest}; upgrade qu"));
     }
-    if sha256_digest(json.trim_ascii()) != checksum {
+    if sha256_digest(compressed.unwrap_or(json.trim_ascii())) != checksum {
         return Err(invalid!("the {kind} is damaged or incomplete: its checksum does not match"));
     }
+    let parsed = match compressed {
+        Some(bytes) => serde_json::from_reader(BufReader::with_capacity(BUFFER_BYTES, GzDecoder::new(bytes))),
+        None => serde_json::from_slice(json),
+    };
     // Only the position is reported, because serde's message could quote a secret.
-    serde_json::from_slice(json).map_err(|error| invalid!("the {kind} cannot be parsed at column {}", error.column()))
+    parsed.map_err(|error| invalid!("the {kind} cannot be parsed at column {}", error.column()))
 }
 
 #[cfg(test)]
