@@ -23,6 +23,7 @@ struct Fields {
     _updated_by: Option<IgnoredAny>,
     peers: Option<Vec<Spanned<ListedPeer>>>,
     checks: Option<Listed<Check>>,
+    unlisted_checks: Option<usize>,
     alerts: Option<Listed<Alert>>,
     silences: Option<Listed<Silence>>,
     pages: Option<Listed<Page>>,
@@ -37,6 +38,8 @@ pub struct ConfigEdit {
     pub version: u64,
     peers: Vec<Spanned<ListedPeer>>,
     checks: Listed<Check>,
+    /// Whether the file leaves the checks out, so that they stay as they are.
+    has_unlisted_checks: bool,
     alerts: Listed<Alert>,
     silences: Listed<Silence>,
     pages: Listed<Page>,
@@ -78,10 +81,15 @@ impl ConfigEdit {
         let no_version = || invalid!("it lacks `version`, so there is nothing to compare it with");
         let no_list = |key: &str| invalid!("it lacks `{key}`; if you mean to have none, write `{key}: []`");
         let fields = yaml::parse::<Option<Fields>>(bytes)?.ok_or_else(|| invalid!("it is empty"))?;
+        let has_unlisted_checks = fields.unlisted_checks.is_some();
+        if has_unlisted_checks && fields.checks.is_some() {
+            return Err(invalid!("there are too many checks for this file; change them with `qu apply` or `qu check`"));
+        }
         Ok(Self {
+            has_unlisted_checks,
             version: fields.version.ok_or_else(no_version)?,
             peers: fields.peers.ok_or_else(|| invalid!("it lacks `peers`"))?,
-            checks: fields.checks.ok_or_else(|| no_list("checks"))?,
+            checks: fields.checks.or(has_unlisted_checks.then(Vec::new)).ok_or_else(|| no_list("checks"))?,
             alerts: fields.alerts.ok_or_else(|| no_list("alerts"))?,
             enrollments: fields.pending_enrollments,
             silences: fields.silences.unwrap_or_default(),
@@ -96,6 +104,11 @@ impl ConfigEdit {
         if self.enrollments.as_ref().is_some_and(|enrollments| *enrollments != *base.enrollments) {
             return Err(invalid!("`pending_enrollments` cannot be edited; use `qu enroll`"));
         }
+        if !self.has_unlisted_checks && !super::lists_checks(base) {
+            return Err(invalid!(
+                "it lacks `unlisted_checks`, and would remove every check; use `qu apply` to change them"
+            ));
+        }
         let peers = self.peer_changes(&base.members)?;
         let mut lines = ItemLines::default();
         let checks = assign_ids(&base.checks, self.checks, &mut lines, &mut new_id)?;
@@ -103,7 +116,7 @@ impl ConfigEdit {
         let silences = assign_ids(&base.silences, self.silences, &mut lines, &mut new_id)?;
         let pages = assign_ids(&base.pages, self.pages, &mut lines, &mut new_id)?;
         let diff = Diff {
-            checks: Change::between(&base.checks.items(), &checks),
+            checks: if self.has_unlisted_checks { Vec::new() } else { Change::between(&base.checks.items(), &checks) },
             alerts: Change::between(&base.alerts.items(), &alerts),
             silences: Change::between(&base.silences.items(), &silences),
             pages: Change::between(&base.pages.items(), &pages),
@@ -122,6 +135,7 @@ impl ConfigEdit {
     /// Whether the file has anything besides members.
     pub fn has_items(&self) -> bool {
         !(self.checks.is_empty()
+            && !self.has_unlisted_checks
             && self.alerts.is_empty()
             && self.silences.is_empty()
             && self.pages.is_empty()
@@ -140,6 +154,9 @@ impl ConfigEdit {
         taken_at: Timestamp,
         mut new_id: impl FnMut() -> String,
     ) -> Result<(Backup, ItemLines), Invalid> {
+        if self.has_unlisted_checks {
+            return Err(invalid!("it does not list its checks; restore a backup instead"));
+        }
         let mut lines = ItemLines::default();
         let backup = Backup {
             taken_at,

@@ -16,6 +16,11 @@ use crate::{
     model::{Address, Alert, Check, Enrollment, Fingerprint, NodeId, Page, Peer, Silence, is_default},
 };
 
+/// With more checks, and a default number of probers, the file leaves them out. Writing them takes seconds.
+const MAX_LISTED_CHECKS: usize = 20_000;
+/// With more checks, the file leaves them out in any case. It would be too large to be read again.
+const MAX_READABLE_CHECKS: usize = 400_000;
+
 /// The content of `cluster.yaml`.
 ///
 /// It shares its items with the state, so it is cheap to take under a lock, and can be written slowly without one.
@@ -25,7 +30,11 @@ pub struct ConfigDocument {
     updated_at: Timestamp,
     updated_by: NodeId,
     peers: Vec<ListedPeer>,
-    checks: Vec<Arc<Check>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    checks: Option<Vec<Arc<Check>>>,
+    /// Their number, in place of the checks if there are too many.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unlisted_checks: Option<usize>,
     alerts: Vec<Arc<Alert>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     silences: Vec<Arc<Silence>>,
@@ -57,14 +66,20 @@ impl From<&Peer> for ListedPeer {
     }
 }
 
+fn lists_checks(config: &Config) -> bool {
+    config.checks.len() <= if config.probers > 0 { MAX_LISTED_CHECKS } else { MAX_READABLE_CHECKS }
+}
+
 impl ConfigDocument {
     pub fn of(config: &Config) -> Self {
+        let lists_checks = lists_checks(config);
         Self {
             version: config.version,
             updated_at: config.updated_at,
             updated_by: config.updated_by.clone(),
             peers: config.members.peers.iter().map(ListedPeer::from).collect(),
-            checks: config.checks.items(),
+            checks: lists_checks.then(|| config.checks.items()),
+            unlisted_checks: (!lists_checks).then(|| config.checks.len()),
             alerts: config.alerts.items(),
             silences: config.silences.items(),
             pages: config.pages.items(),

@@ -33,7 +33,7 @@ use crate::{
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// A pause between writes that is shorter than this is skipped.
 const MIN_PAUSE: Duration = Duration::from_millis(100);
-const MAX_PAUSE: Duration = Duration::from_secs(5);
+const MAX_PAUSE: Duration = Duration::from_secs(30);
 /// An edit is read once the file has not changed for this long.
 const SETTLE_DELAY: Duration = Duration::from_millis(700);
 /// How long an edit that was made while the daemon was stopped waits for the cluster to come up.

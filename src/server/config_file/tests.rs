@@ -129,3 +129,22 @@ proptest! {
         prop_assert_eq!(read(&config, yaml::render_go_style(&ConfigDocument::of(&config)).as_bytes()), Ok(None));
     }
 }
+
+#[test]
+fn a_file_without_its_checks_changes_the_rest_and_cannot_remove_them() {
+    let mut config = crate::engine::state::State::empty().config;
+    config.probers = 1;
+    (0..=super::MAX_LISTED_CHECKS)
+        .for_each(|number| config.checks.add_for_test(crate::fixtures::check(&format!("c{number}"))));
+    let text = crate::model::yaml::render_go_style(&super::ConfigDocument::of(&config));
+    let diff = |text: String| {
+        Ok::<_, crate::model::Invalid>(super::ConfigEdit::parse(text.as_bytes())?.diff(&config, String::new)?.0)
+    };
+
+    let edited = diff(text.replace("probers: 1", "probers: 2")).unwrap();
+    assert_eq!((edited.checks.len(), edited.probers), (0, Some(2)));
+    assert!(
+        diff(text.replace("unlisted_checks: 20001", "checks: []")).unwrap_err().to_string().contains("every check")
+    );
+    assert!(diff(text + "checks: []\n").unwrap_err().to_string().contains("too many checks"));
+}
