@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::engine::state::{Change, Config, Mutation};
 use crate::{
     cluster::view::ClusterView,
     engine::{
@@ -89,6 +90,27 @@ pub fn check_quorum(view: &ClusterView, removed: &[NodeId], moved: &[AddressChan
     )))
 }
 
+/// The most checks that a cluster takes.
+pub const MAX_CHECKS: usize = 1_200_000;
+
+/// Refuses a mutation that adds checks, if there would be more than `max`.
+pub fn check_capacity(config: &Config, mutation: &Mutation, max: usize) -> Result<(), Refusal> {
+    let before = config.checks.len();
+    let after = match mutation {
+        Mutation::AddCheck(check) => before + usize::from(config.checks.key_by_name(&check.name).is_none()),
+        Mutation::ReplaceConfig { diff, .. } => diff.checks.iter().fold(before, |count, change| match change {
+            Change::Create(_) => count + 1,
+            Change::Update { .. } => count,
+            Change::Remove { .. } => count.saturating_sub(1),
+        }),
+        _ => before,
+    };
+    if after > before && after > max {
+        return Err(Refusal::invalid(format!("the cluster would have {after} checks, and the maximum is {max}")));
+    }
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -131,5 +153,13 @@ mod tests {
         let moved = |error| [AddressChange { peer: Peer { advertise: peer("d", 4).advertise, ..peer("b", 2) }, error }];
         assert_eq!(check_quorum(&view, &[], &moved(None)), Ok(()));
         assert!(check_quorum(&view, &[], &moved(Some(CallError::Failed("timeout".into())))).is_err());
+    }
+
+    #[test]
+    fn a_full_cluster_refuses_only_further_checks() {
+        let add = |name| Mutation::AddCheck(crate::fixtures::check(name).into());
+        let config = crate::cluster::fixtures::state([add("a"), add("b")]).config;
+        assert!(check_capacity(&config, &add("a"), 2).is_ok());
+        assert!(check_capacity(&config, &add("c"), 2).unwrap_err().message.contains("the maximum is 2"));
     }
 }

@@ -86,6 +86,7 @@ impl Executor {
         if mutation.needs_disk_space() {
             guards::check_disks(&self.context.view())?;
         }
+        guards::check_capacity(&self.context.replica.read().config, mutation, guards::MAX_CHECKS)?;
         match mutation {
             Mutation::AddPeer(joiner) => guards::check_replacement(&self.context.view(), joiner),
             Mutation::RemovePeer(node) => self.check_quorum(&[PeerChange::Remove(node.clone())]).await,
