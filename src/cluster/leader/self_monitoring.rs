@@ -23,6 +23,7 @@ use crate::{
     model::{Check, FeatureLevel, Health, ItemKey, Location, text::comma_list},
 };
 
+const CHECKS_REVIEWED_PER_TICK: usize = 25_000;
 const MAX_NAMED_CHECKS: usize = 10;
 
 /// The task that collects the current problems, and debounces them with a [`SelfMonitor`].
@@ -51,10 +52,10 @@ impl ProblemDetector {
     }
 
     pub async fn run(mut self, context: &Context, leader: &Leader) -> Infallible {
-        // A pass reads every check, so there are only about twelve in each delay.
-        let period = SLOW_TICK * (self.delay.as_secs() as u32 / 12).max(1);
         loop {
-            context.ticker.wait(period).await;
+            // A pass reads every check, so there are only about twelve in each delay, and fewer with very many checks.
+            let for_size = (context.replica.read().config.checks.len() / CHECKS_REVIEWED_PER_TICK) as u32;
+            context.ticker.wait(SLOW_TICK * (self.delay.as_secs() as u32 / 12).max(for_size).max(1)).await;
             if context.leader_term().is_none() {
                 self.monitor = SelfMonitor::new(self.delay);
             } else if let Some(command) = self.pass(context, leader) {
