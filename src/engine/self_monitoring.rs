@@ -144,14 +144,16 @@ impl SelfMonitor {
     pub fn long_unknown(
         &mut self,
         unknown: impl Iterator<Item = ItemKey>,
+        first_wait: impl Fn(ItemKey) -> Duration,
         is_raised: bool,
         now: Instant,
     ) -> Vec<ItemKey> {
         let is_inherited = is_raised && self.unknown_deadlines.is_none();
-        let new_deadline = if is_inherited { now } else { now + self.delay * 5 };
+        let new_deadline =
+            |key| if is_inherited { now } else { now + (self.delay * 5).max(first_wait(key) + self.delay) };
         let previous = self.unknown_deadlines.take().unwrap_or_default();
         let deadlines: BTreeMap<ItemKey, Instant> =
-            unknown.map(|key| (key, previous.get(&key).copied().unwrap_or(new_deadline))).collect();
+            unknown.map(|key| (key, previous.get(&key).copied().unwrap_or_else(|| new_deadline(key)))).collect();
         let overdue = deadlines.iter().filter(|(_, deadline)| **deadline <= now).map(|(key, _)| *key).collect();
         self.unknown_deadlines = Some(deadlines);
         overdue
@@ -180,5 +182,15 @@ mod tests {
             }
         }
         assert_eq!(changes, [(120, true), (220, false)]);
+    }
+
+    #[test]
+    fn a_new_check_has_its_interval_to_get_a_verdict() {
+        let (minute, start) = (Duration::from_secs(60), Instant::now());
+        let mut monitor = SelfMonitor::new(minute);
+        let mut is_stuck = |minutes| {
+            !monitor.long_unknown([ItemKey(1)].into_iter(), |_| minute * 10, false, start + minute * minutes).is_empty()
+        };
+        assert_eq!([0, 10, 11].map(&mut is_stuck), [false, false, true]);
     }
 }

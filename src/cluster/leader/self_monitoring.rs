@@ -132,7 +132,12 @@ impl ProblemDetector {
             .map(|(key, _)| key)
             .filter(|key| state.health(*key) == Health::Unknown && state.grace_left(*key, time).is_zero())
             .filter(|key| !state.verdicts.get(key).is_some_and(|verdict| verdict.reason.is_about_registry()));
-        let stuck = self.monitor.long_unknown(unknown, is_raised, view.now);
+        // A check that was added with many others is first probed in its slot, which can be an interval away.
+        let first_wait = |key: ItemKey| match state.config.checks.get(key) {
+            Some(entry) if !state.verdicts.contains_key(&key) => entry.item.probe_interval(),
+            _ => Duration::ZERO,
+        };
+        let stuck = self.monitor.long_unknown(unknown, first_wait, is_raised, view.now);
         if stuck.is_empty() {
             return None;
         }
