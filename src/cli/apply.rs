@@ -98,11 +98,11 @@ async fn apply_on_socket(daemon: &Client, ApplyItems { items, prune, dry_run }: 
 impl Export {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         ensure!(self.no_secrets || !daemon.is_remote(), "the HTTP API gives no credentials; add --no-secrets");
-        let mut manifests = resources::export(&daemon.call(GetItems {}).await?.value);
-        if self.no_secrets {
-            manifests.retain(|manifest| manifest["kind"] != "Secret");
-        }
-        print_manifests(&manifests);
+        resources::export_each(&daemon.call(GetItems {}).await?.value, |manifest| {
+            if !self.no_secrets || manifest["kind"] != "Secret" {
+                print_manifests(&[manifest]);
+            }
+        });
         Ok(())
     }
 }

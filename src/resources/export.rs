@@ -33,19 +33,29 @@ pub fn export(items: &Items) -> Vec<Value> {
     export_to_namespaces(items, &HashMap::new())
 }
 
+/// Like [`export`], but passes each manifest to `emit`, so that they are never all in memory.
+pub fn export_each(items: &Items, mut emit: impl FnMut(Value)) {
+    write_manifests(items, &HashMap::new(), &mut emit);
+}
+
 /// Like [`export`], with the namespace of some checks, by their names. No other item may refer to those.
 pub(super) fn export_to_namespaces(items: &Items, check_namespaces: &HashMap<String, String>) -> Vec<Value> {
+    let mut manifests = Vec::new();
+    write_manifests(items, check_namespaces, &mut |manifest| manifests.push(manifest));
+    manifests
+}
+
+fn write_manifests(items: &Items, check_namespaces: &HashMap<String, String>, emit: &mut dyn FnMut(Value)) {
     let Items { checks, alerts, silences, pages } = items;
     let none = &HashMap::new();
     let exporter = Exporter { check_names: resource_names(checks), alert_names: resource_names(alerts) };
     let silences: Vec<_> = silences.iter().filter(|silence| exporter.can_match(silence)).cloned().collect();
 
-    let mut manifests = exporter.manifests("UptimeAlert", alerts, &exporter.alert_names, none);
-    manifests.extend(exporter.manifests("UptimeCheck", checks, &exporter.check_names, check_namespaces));
-    manifests.extend(exporter.manifests("UptimeSilence", &silences, &resource_names(&silences), none));
+    exporter.write("UptimeAlert", alerts, &exporter.alert_names, none, emit);
+    exporter.write("UptimeCheck", checks, &exporter.check_names, check_namespaces, emit);
+    exporter.write("UptimeSilence", &silences, &resource_names(&silences), none, emit);
     let pages = Vec::from_iter(pages.iter().map(|page| exporter.without_empty_components(page).into()));
-    manifests.extend(exporter.manifests("UptimeStatusPage", &pages, &resource_names(&pages), none));
-    manifests
+    exporter.write("UptimeStatusPage", &pages, &resource_names(&pages), none, emit);
 }
 
 /// Writes manifests in which references to checks and alerts use the names of their resources.
@@ -77,14 +87,14 @@ impl Exporter {
         page
     }
 
-    fn manifests<T: Item>(
+    fn write<T: Item>(
         &self,
         kind: &str,
         items: &[Arc<T>],
         names: &ResourceNames,
         namespaces: &HashMap<String, String>,
-    ) -> Vec<Value> {
-        let mut manifests = Vec::new();
+        emit: &mut dyn FnMut(Value),
+    ) {
         for item in items.iter().filter(|item| item.manager().is_none()) {
             let name = &names[item.name()];
             let mut secret = SecretBuilder { name: format!("{name}-{}", T::NOUN), data: Map::new() };
@@ -98,10 +108,9 @@ impl Exporter {
                 if let Some(namespace) = namespaces.get(item.name()) {
                     manifest["metadata"]["namespace"] = namespace.as_str().into();
                 }
-                manifests.push(manifest);
+                emit(manifest);
             }
         }
-        manifests
     }
 
     /// Builds an item's spec, and moves its credentials into `secret`.

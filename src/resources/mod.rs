@@ -21,7 +21,7 @@ mod tests;
 pub use self::{
     api_spec::{ApiSpec, from_spec, spec_schema, to_manifest, to_spec},
     definitions::definitions,
-    export::export,
+    export::{export, export_each},
     import::{Conversion, InputFile, from_blackbox, from_gatus, kuma},
     lint::{Problems, lint},
     manifest::Manifest,
