@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashSet,
-    io::Write,
+    io::{IsTerminal, Write},
     path::{Path, PathBuf},
 };
 
@@ -19,14 +19,17 @@ use super::{
 use crate::{
     client::Client,
     engine::state::Mutation,
-    model::{input_limits::InputBudget, yaml},
+    model::{FeatureLevel, input_limits::InputBudget, yaml},
     os::{files, random},
-    protocol::control::{Applied, ApplyItems, GetItems, Versioned},
-    resources::{self, Manifest},
+    protocol::control::{Applied, ApplyItems, GetCluster, GetItems, GetItemsNamed, Items, Versioned},
+    resources::{self, Manifest, PackedManifest},
 };
 
 const MANIFEST_EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 const MAX_WARNINGS: usize = 10;
+// From these sizes on, each step is announced.
+const LARGE_FILE_BYTES: usize = 1 << 20;
+const MANY_ITEMS: usize = 5000;
 
 /// The arguments of `qu apply`.
 #[derive(Args)]
@@ -52,12 +55,7 @@ pub struct Export {
 
 impl Apply {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        let manifests = load_manifests(&self.filename)?;
-        let desired = resources::read(&manifests, Timestamp::from_second(Timestamp::now().as_second())?)?;
-        for skipped in manifests.iter().filter(|manifest| manifest.is_unrelated()) {
-            let kind = skipped.kind().escape_debug();
-            writeln!(std::io::stderr(), "note: skipped {}, which is a {kind}", skipped.origin)?;
-        }
+        let desired = read_items(&self.filename)?;
         // Otherwise an empty pipe with --prune would remove everything.
         let count = desired.checks.len() + desired.alerts.len() + desired.silences.len() + desired.pages.len();
         ensure!(count > 0, "the files contain no check, alert or silence, and no page");
@@ -85,12 +83,49 @@ impl Apply {
     }
 }
 
+fn read_items(paths: &[PathBuf]) -> Result<Items> {
+    let mut packed = Vec::new();
+    let mut budget = InputBudget::default();
+    for file in input_files(paths)? {
+        let bytes = files::read_input(&file, yaml::MAX_FILE_BYTES)?;
+        if bytes.len() >= LARGE_FILE_BYTES {
+            show_progress(&format!("reading {}", file.display()));
+        }
+        packed.extend(PackedManifest::parse_all(&file.display().to_string(), &bytes, &mut budget)?);
+    }
+    if packed.len() >= MANY_ITEMS {
+        show_progress(&format!("validating {} manifests", packed.len()));
+    }
+    let manifests = packed.iter().map(PackedManifest::unpack);
+    let items = resources::read(manifests.clone(), Timestamp::from_second(Timestamp::now().as_second())?)?;
+    for skipped in manifests.filter(Manifest::is_unrelated) {
+        writeln!(std::io::stderr(), "note: skipped {}, which is a {}", skipped.origin, skipped.kind().escape_debug())?;
+    }
+    Ok(items)
+}
+
+/// Says what is about to take a while, if a person is watching.
+fn show_progress(step: &str) {
+    if std::io::stderr().is_terminal() {
+        let _ = writeln!(std::io::stderr(), "{step}…");
+    }
+}
+
 /// Compares the items here, which also works with a daemon of release 0.4.0.
 async fn apply_on_socket(daemon: &Client, ApplyItems { items, prune, dry_run }: ApplyItems) -> Result<Applied> {
-    let Versioned { version: base_version, value: current } = daemon.call(GetItems {}).await?;
-    let (diff, changes) = resources::plan(&items, &current, prune, random::uuid)?;
+    let Versioned { version: base_version, value: current } =
+        if prune || daemon.call(GetCluster {}).await?.feature_level < FeatureLevel::V2 {
+            daemon.call(GetItems {}).await?
+        } else {
+            daemon.call(GetItemsNamed { checks: items.checks.iter().map(|check| check.name.clone()).collect() }).await?
+        };
+    let (diff, changes) = resources::plan(items, &current, prune, random::uuid)?;
+    drop(current);
     if dry_run || diff.is_empty() {
         return Ok(Applied { changes, version: None });
+    }
+    if changes.len() >= MANY_ITEMS {
+        show_progress(&format!("committing {} changes", changes.len()));
     }
     Ok(Applied { changes, version: Some(mutate(daemon, Mutation::ReplaceConfig { base_version, diff }).await?) })
 }

@@ -67,14 +67,38 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
 ///
 /// The types of the values are not known here, so only `true` and `false` become booleans, and `010` stays a string.
 pub fn parse_documents(bytes: &[u8], budget: &mut InputBudget, binary: Binary) -> Result<Vec<(u64, Value)>, Invalid> {
+    parse_documents_as(bytes, budget, binary)
+}
+
+/// Like [`parse_documents`], but converts each document as soon as it is parsed, such as to a smaller form.
+pub fn parse_documents_as<T: From<Value>>(
+    bytes: &[u8],
+    budget: &mut InputBudget,
+    binary: Binary,
+) -> Result<Vec<(u64, T)>, Invalid> {
     let text = decode(bytes)?;
     let mut options = parser_options(budget.charge(&text)?);
     options.strict_booleans = true;
     options.ignore_binary_tag_for_string = binary == Binary::Encoded;
     options.leading_zero_numbers_as_strings = true;
-    let documents: Vec<Spanned<Value>> = serde_saphyr::from_multiple_with_options(&text, options).map_err(explain)?;
-    let nonempty = documents.into_iter().filter(|document| !document.value.is_null());
-    Ok(nonempty.map(|document| (document.referenced.line(), document.value)).collect())
+    let documents: Documents<T> = serde_saphyr::from_str_multiple_with_options(&text, options).map_err(explain)?;
+    Ok(documents.0)
+}
+
+/// Collects the documents that are not empty, with their lines.
+struct Documents<T>(Vec<(u64, T)>);
+
+impl<T> Default for Documents<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: From<Value>> Extend<Spanned<Value>> for Documents<T> {
+    fn extend<I: IntoIterator<Item = Spanned<Value>>>(&mut self, documents: I) {
+        let nonempty = documents.into_iter().filter(|document| !document.value.is_null());
+        self.0.extend(nonempty.map(|document| (document.referenced.line(), document.value.into())));
+    }
 }
 
 /// Puts quotes around each value that would be read as a number or a boolean and then be spelled in another way.

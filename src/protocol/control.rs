@@ -112,6 +112,8 @@ calls! {
     /// What notification templates see of this node.
     GetOccasion {} -> SenderInfo;
     GetItems {} -> Versioned<Items>;
+    /// Like `GetItems`, with only the checks that have these names.
+    GetItemsNamed { checks: Vec<String> } -> Versioned<Items>;
     /// Changes the configuration, and returns its new version.
     Mutate { mutation: Mutation, manager: Option<Manager>, user: Option<String> } -> u64;
     TestCheck { reference: String, transition: Transition } -> ();

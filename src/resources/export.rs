@@ -25,20 +25,20 @@ const MAX_NAME_WORDS: usize = 12;
 /// Maps the id and the name of each item to the name of its resource: `NAMESPACE/NAME` if Kubernetes manages it.
 type ResourceNames = HashMap<String, String>;
 
-/// Returns a manifest for each item, preceded by a Secret if it has credentials.
+/// Passes `emit` a manifest for each item, preceded by a Secret if it has credentials.
 ///
 /// Items that Kubernetes manages are left out, since they have manifests already. So are silences whose checks are
 /// gone.
-pub fn export(items: &Items) -> Vec<Value> {
-    export_to_namespaces(items, &HashMap::new())
-}
-
-/// Like [`export`], but passes each manifest to `emit`, so that they are never all in memory.
 pub fn export_each(items: &Items, mut emit: impl FnMut(Value)) {
     write_manifests(items, &HashMap::new(), &mut emit);
 }
 
-/// Like [`export`], with the namespace of some checks, by their names. No other item may refer to those.
+#[cfg(test)]
+pub fn export(items: &Items) -> Vec<Value> {
+    export_to_namespaces(items, &HashMap::new())
+}
+
+/// Returns what [`export_each`] emits, with the namespace of some checks, by their names. No other item may refer to those.
 pub(super) fn export_to_namespaces(items: &Items, check_namespaces: &HashMap<String, String>) -> Vec<Value> {
     let mut manifests = Vec::new();
     write_manifests(items, check_namespaces, &mut |manifest| manifests.push(manifest));

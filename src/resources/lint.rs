@@ -40,7 +40,8 @@ pub fn lint(manifests: &[Manifest], discovered: &BTreeSet<String>, now: Timestam
     let mut valid: BTreeMap<(&str, String), &Manifest> = BTreeMap::new();
     for manifest in manifests {
         let first = valid.get(&(manifest.kind(), manifest.full_name()));
-        match manifest.validate_header().and_then(|()| manifest.require_differs_from(first.copied())) {
+        match manifest.validate_header().and_then(|()| manifest.require_differs_from(first.map(|first| &*first.origin)))
+        {
             Ok(()) => drop(valid.insert((manifest.kind(), manifest.full_name()), manifest)),
             Err(error) => problems.errors.push(manifest.locate(error)),
         }
@@ -79,7 +80,7 @@ pub fn lint(manifests: &[Manifest], discovered: &BTreeSet<String>, now: Timestam
     problems
 }
 
-fn lint_check(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<Invalid>) -> Result<(), Invalid> {
+fn lint_check(reader: &mut Reader, manifest: &Manifest, warnings: &mut Vec<Invalid>) -> Result<(), Invalid> {
     let mut manifest = manifest.clone();
     // The operator gives the check of a CronJob its token.
     if let Some(Value::Object(push)) = manifest.object.pointer_mut("/spec/push")
@@ -91,7 +92,7 @@ fn lint_check(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<I
     require_own_namespace(&manifest, "dependsOn")
 }
 
-fn lint_alert(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<Invalid>) -> Result<(), Invalid> {
+fn lint_alert(reader: &mut Reader, manifest: &Manifest, warnings: &mut Vec<Invalid>) -> Result<(), Invalid> {
     let mut manifest = manifest.clone();
     // Only Kubernetes can evaluate a selector for namespaces, so the reader takes none but the empty one.
     if let Some(selector) = manifest.object.pointer_mut("/spec/namespaceSelector") {
@@ -102,17 +103,17 @@ fn lint_alert(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<I
     read_with_placeholders::<Alert>(reader, &manifest, warnings, |reader| reader.alert(&manifest).map(drop))
 }
 
-fn lint_silence(reader: &mut Reader<'_>, manifest: &Manifest, warnings: &mut Vec<Invalid>) -> Result<(), Invalid> {
+fn lint_silence(reader: &mut Reader, manifest: &Manifest, warnings: &mut Vec<Invalid>) -> Result<(), Invalid> {
     read_with_placeholders::<Silence>(reader, manifest, warnings, |reader| reader.silence(manifest).map(drop))?;
     require_own_namespace(manifest, "checkRefs")
 }
 
 /// Runs `read` with a placeholder for each value of a Secret that is not in the files.
 fn read_with_placeholders<T: Record>(
-    reader: &mut Reader<'_>,
+    reader: &mut Reader,
     manifest: &Manifest,
     warnings: &mut Vec<Invalid>,
-    read: impl Fn(&Reader<'_>) -> Result<(), Invalid>,
+    read: impl Fn(&Reader) -> Result<(), Invalid>,
 ) -> Result<(), Invalid> {
     let spec = &manifest.object["spec"];
     let mut missing = secret_fields::<T>(spec)?;

@@ -22,6 +22,39 @@ pub struct Manifest {
     pub object: Value,
 }
 
+/// A [`Manifest`] as JSON text, which takes a fraction of the memory.
+pub struct PackedManifest {
+    origin: String,
+    json: Json,
+}
+
+struct Json(Box<str>);
+
+impl From<Value> for Json {
+    fn from(value: Value) -> Self {
+        Self(value.to_string().into())
+    }
+}
+
+impl PackedManifest {
+    /// Like [`Manifest::parse_all`].
+    pub fn parse_all(file: &str, bytes: &[u8], budget: &mut InputBudget) -> Result<Vec<Self>, Invalid> {
+        let documents = yaml::parse_documents_as(bytes, budget, Binary::Decoded);
+        let mut packed = Vec::new();
+        for (line, json) in documents.map_err(|error| invalid!("{file}: {error}"))? {
+            let Manifest { origin, object } = Self { origin: format!("{file}:{line}"), json }.unpack();
+            let manifests = Manifest::of_document(origin, object)?;
+            packed.extend(manifests.map(|Manifest { origin, object }| Self { origin, json: object.into() }));
+        }
+        Ok(packed)
+    }
+
+    pub fn unpack(&self) -> Manifest {
+        let object = serde_json::from_str(&self.json.0).expect("it is our own JSON, of limited depth");
+        Manifest { origin: self.origin.clone(), object }
+    }
+}
+
 impl Manifest {
     /// Parses every document of a file. A list, as `kubectl get -o yaml` prints it, is replaced by its items.
     pub fn parse_all(file: &str, bytes: &[u8], budget: &mut InputBudget) -> Result<Vec<Self>, Invalid> {
@@ -36,15 +69,20 @@ impl Manifest {
     ) -> Result<Vec<Self>, Invalid> {
         let documents = yaml::parse_documents(bytes, budget, binary).map_err(|error| invalid!("{file}: {error}"))?;
         let mut manifests = Vec::new();
-        for (line, mut document) in documents {
-            let objects = match document.get_mut("items").and_then(Value::as_array_mut) {
-                Some(items) if items.iter().all(Value::is_object) => std::mem::take(items),
-                Some(_) => return Err(invalid!("{file}:{line}: each entry of `items` must be a manifest")),
-                None => vec![document],
-            };
-            manifests.extend(objects.into_iter().map(|object| Self { origin: format!("{file}:{line}"), object }));
+        for (line, document) in documents {
+            manifests.extend(Self::of_document(format!("{file}:{line}"), document)?);
         }
         Ok(manifests)
+    }
+
+    /// The document itself, or the items of a list.
+    fn of_document(origin: String, mut document: Value) -> Result<impl Iterator<Item = Self>, Invalid> {
+        let objects = match document.get_mut("items").and_then(Value::as_array_mut) {
+            Some(items) if items.iter().all(Value::is_object) => std::mem::take(items),
+            Some(_) => return Err(invalid!("{origin}: each entry of `items` must be a manifest")),
+            None => vec![document],
+        };
+        Ok(objects.into_iter().map(move |object| Self { origin: origin.clone(), object }))
     }
 
     /// The scalar at a JSON pointer as text, or an empty string if there is none.
@@ -105,12 +143,10 @@ impl Manifest {
         Ok(())
     }
 
-    /// Fails if `first`, an earlier manifest with the same kind and name, is there and matters to qu.
-    pub(super) fn require_differs_from(&self, first: Option<&Self>) -> Result<(), Invalid> {
+    /// Fails if it matters to qu, and `first` is the origin of an earlier manifest with the same kind and name.
+    pub(super) fn require_differs_from(&self, first: Option<&str>) -> Result<(), Invalid> {
         match first {
-            Some(first) if !self.is_unrelated() => {
-                Err(invalid!("it is also defined at {}; rename one of them", first.origin))
-            }
+            Some(first) if !self.is_unrelated() => Err(invalid!("it is also defined at {first}; rename one of them")),
             _ => Ok(()),
         }
     }

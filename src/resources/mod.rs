@@ -18,13 +18,15 @@ pub mod spec;
 #[cfg(test)]
 mod tests;
 
+#[cfg(test)]
+pub use self::export::export;
 pub use self::{
     api_spec::{ApiSpec, from_spec, spec_schema, to_manifest, to_spec},
     definitions::definitions,
-    export::{export, export_each},
+    export::export_each,
     import::{Conversion, InputFile, from_blackbox, from_gatus, kuma},
     lint::{Problems, lint},
-    manifest::Manifest,
+    manifest::{Manifest, PackedManifest},
     plan::plan,
     read::{read, read_probed_checks},
 };

@@ -18,17 +18,17 @@ const MAX_SHOWN_VALUE_LENGTH: usize = 200;
 /// Items are matched by name, and keep their ids. With `prune`, current items that are not desired are removed, unless
 /// Kubernetes manages them.
 pub fn plan(
-    desired: &Items,
+    desired: Items,
     current: &Items,
     prune: bool,
     new_id: impl FnMut() -> String,
 ) -> Result<(Diff, Vec<String>), Invalid> {
     let mut planner = Planner { prune, new_id, descriptions: Vec::new() };
-    let alerts = planner.changes(&desired.alerts, &current.alerts, |_| true)?;
-    let checks = planner.changes(&desired.checks, &current.checks, |_| true)?;
+    let alerts = planner.changes(desired.alerts, &current.alerts, |_| true)?;
+    let checks = planner.changes(desired.checks, &current.checks, |_| true)?;
     // One-off silences are never pruned: the silence for a deployment must survive that deployment's own apply.
-    let silences = planner.changes(&desired.silences, &current.silences, Silence::is_recurring)?;
-    let pages = planner.changes(&desired.pages, &current.pages, |_| true)?;
+    let silences = planner.changes(desired.silences, &current.silences, Silence::is_recurring)?;
+    let pages = planner.changes(desired.pages, &current.pages, |_| true)?;
     Ok((Diff { checks, alerts, silences, pages, ..Diff::default() }, planner.descriptions))
 }
 
@@ -42,7 +42,7 @@ struct Planner<F> {
 impl<F: FnMut() -> String> Planner<F> {
     fn changes<T: Item>(
         &mut self,
-        desired: &[Arc<T>],
+        desired: Vec<Arc<T>>,
         current: &[Arc<T>],
         may_prune: fn(&T) -> bool,
     ) -> Result<Vec<Change<T>>, Invalid> {
@@ -59,8 +59,8 @@ impl<F: FnMut() -> String> Planner<F> {
 
         let current_by_name: HashMap<&str, &T> = current.iter().map(|item| (item.name(), &**item)).collect();
         for item in desired {
-            let name = item.name();
-            let mut new = T::clone(item);
+            let mut new = Arc::unwrap_or_clone(item);
+            let name = &*new.name().to_owned();
             let Some(&old) = current_by_name.get(name) else {
                 new.set_id((self.new_id)());
                 self.descriptions.push(format!("+ {noun} {name}"));

@@ -1,6 +1,6 @@
 //! Converts manifests to the items that they describe, for `qu apply`.
 
-use std::{cell::Cell, collections::HashMap, sync::Arc};
+use std::{borrow::Borrow, cell::Cell, collections::HashMap, sync::Arc};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use jiff::Timestamp;
@@ -25,10 +25,13 @@ const MAX_SPEC_VALUES: usize = 10_000;
 const MAX_SECRET_BYTES: usize = 128 << 20;
 
 /// Converts manifests to validated items, which have no ids yet. Manifests of unrelated kinds are skipped.
-pub fn read(manifests: &[Manifest], now: Timestamp) -> Result<Items, Invalid> {
-    let reader = Reader::new(manifests, now)?;
+///
+/// It goes through `manifests` twice, and keeps only the Secrets in between.
+pub fn read(manifests: impl IntoIterator<Item: Borrow<Manifest>> + Clone, now: Timestamp) -> Result<Items, Invalid> {
+    let reader = Reader::new(manifests.clone(), now)?;
     let mut items = Items::default();
     for manifest in manifests {
+        let manifest = manifest.borrow();
         let locate = |error| manifest.locate(error);
         match manifest.kind() {
             "UptimeCheck" => items.checks.push(reader.check(manifest).map_err(locate)?),
@@ -53,9 +56,11 @@ pub fn read_probed_checks(manifests: &[Manifest]) -> Result<Vec<Check>, Invalid>
 }
 
 /// Converts one manifest at a time, and resolves its references to the others.
-pub(super) struct Reader<'a> {
+pub(super) struct Reader {
     /// Every manifest, by kind and full name.
-    manifests: HashMap<(&'a str, String), &'a Manifest>,
+    manifests: HashMap<(String, String), Indexed>,
+    /// The Secrets, by full name.
+    secrets: HashMap<String, Manifest>,
     /// How much has been copied out of Secrets so far.
     secret_bytes: Cell<usize>,
     /// The time from which the `duration` of a new silence counts.
@@ -64,16 +69,29 @@ pub(super) struct Reader<'a> {
     pub assumed_secrets: HashMap<(String, String), &'static str>,
 }
 
-impl<'a> Reader<'a> {
+/// What a [`Reader`] keeps of every manifest.
+struct Indexed {
+    origin: String,
+    item_name: String,
+}
+
+impl Reader {
     /// Indexes the manifests. Fails if one has a bad header, or if two have the same kind and name.
-    pub fn new(manifests: impl IntoIterator<Item = &'a Manifest>, now: Timestamp) -> Result<Self, Invalid> {
-        let mut index = HashMap::new();
+    pub fn new(manifests: impl IntoIterator<Item: Borrow<Manifest>>, now: Timestamp) -> Result<Self, Invalid> {
+        let (mut index, mut secrets) = (HashMap::new(), HashMap::new());
         for manifest in manifests {
+            let manifest = manifest.borrow();
             manifest.validate_header().map_err(|error| manifest.locate(error))?;
-            let first = index.insert((manifest.kind(), manifest.full_name()), manifest);
-            manifest.require_differs_from(first).map_err(|error| manifest.locate(error))?;
+            let indexed = Indexed { origin: manifest.origin.clone(), item_name: manifest.item_name() };
+            let first = index.insert((manifest.kind().to_owned(), manifest.full_name()), indexed);
+            manifest
+                .require_differs_from(first.as_ref().map(|first| &*first.origin))
+                .map_err(|error| manifest.locate(error))?;
+            if manifest.kind() == "Secret" {
+                secrets.insert(manifest.full_name(), manifest.clone());
+            }
         }
-        Ok(Self { manifests: index, secret_bytes: Cell::new(0), now, assumed_secrets: HashMap::new() })
+        Ok(Self { manifests: index, secrets, secret_bytes: Cell::new(0), now, assumed_secrets: HashMap::new() })
     }
 
     pub fn check(&self, manifest: &Manifest) -> Result<Arc<Check>, Invalid> {
@@ -142,12 +160,12 @@ impl<'a> Reader<'a> {
     }
 
     pub fn has(&self, kind: &'static str, full_name: &str) -> bool {
-        self.manifests.contains_key(&(kind, full_name.to_owned()))
+        self.manifests.contains_key(&(kind.to_owned(), full_name.to_owned()))
     }
 
     /// Reads one key of a Secret that is among the manifests.
     fn secret(&self, namespace: &str, SecretRef { name, key }: &SecretRef) -> Result<String, Invalid> {
-        let Some(secret) = self.manifests.get(&("Secret", format!("{namespace}/{name}"))) else {
+        let Some(secret) = self.secrets.get(&format!("{namespace}/{name}")) else {
             let assumed = self.assumed_secrets.get(&(name.clone(), key.clone())).map(|value| value.to_string());
             return assumed
                 .ok_or_else(|| invalid!("Secret {name} is in none of the files; add its file with another -f"));
@@ -166,8 +184,8 @@ impl<'a> Reader<'a> {
     /// A reference to something outside the manifests is not an error, since that item may be in the cluster already.
     fn resolve<'r>(&self, kind: &'static str, references: impl IntoIterator<Item = &'r mut String>) {
         for reference in references {
-            *reference = match self.manifests.get(&(kind, reference.clone())) {
-                Some(manifest) => manifest.item_name(),
+            *reference = match self.manifests.get(&(kind.to_owned(), reference.clone())) {
+                Some(indexed) => indexed.item_name.clone(),
                 None => without_default_namespace(reference).to_owned(),
             };
         }

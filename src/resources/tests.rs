@@ -19,7 +19,7 @@ fn resource(kind: &str, metadata: &str, spec: &str) -> String {
 pub(super) fn changes_after_round_trip(items: &Items) -> Vec<String> {
     let text: String = export(items).iter().map(|manifest| format!("---\n{}", yaml::render_plain(manifest))).collect();
     let (_, descriptions) =
-        plan(&read(&manifests(&text), Default::default()).unwrap(), items, true, String::new).unwrap();
+        plan(read(&manifests(&text), Default::default()).unwrap(), items, true, String::new).unwrap();
     descriptions
 }
 

@@ -261,10 +261,23 @@ impl Service {
     }
 
     pub async fn items(&self) -> Result<Versioned<Items>, Refusal> {
+        self.items_with(Catalog::items).await
+    }
+
+    /// Like [`Self::items`], with only the checks that have these names.
+    pub async fn items_named(&self, names: &[String]) -> Result<Versioned<Items>, Refusal> {
+        let find = |checks: &Catalog<Check>, name| Some(checks.get(checks.key_by_name(name)?)?.item.clone());
+        self.items_with(|checks| names.iter().filter_map(|name| find(checks, name)).collect()).await
+    }
+
+    async fn items_with(
+        &self,
+        checks: impl FnOnce(&Catalog<Check>) -> Vec<Arc<Check>>,
+    ) -> Result<Versioned<Items>, Refusal> {
         self.read_state(|State { config, .. }| Versioned {
             version: config.version,
             value: Items {
-                checks: config.checks.items(),
+                checks: checks(&config.checks),
                 alerts: config.alerts.items(),
                 silences: config.silences.items(),
                 pages: config.pages.items(),

@@ -53,6 +53,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         GetCheck(call) => service.check(&call.reference).await,
         GetAlert(call) => service.alert(&call.reference).await,
         GetItems(_) => service.items().await,
+        GetItemsNamed(call) => service.items_named(&call.checks).await,
         Watch(call) => service.watch(call.after, call.master_term).await,
         ExplainCheck(call) => service.explain_check(&call.reference).await,
         SurveyAddresses(call) => service.survey_addresses(&call.reference).await,

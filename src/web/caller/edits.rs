@@ -173,7 +173,7 @@ impl<S: Service> Caller<S> {
             pages: changeable(editor),
         };
         let (diff, changes) =
-            resources::plan(&desired, &current, prune, random::uuid).map_err(HttpError::bad_request)?;
+            resources::plan(desired, &current, prune, random::uuid).map_err(HttpError::bad_request)?;
         let diff = editor.authorize(diff)?;
         let version = if dry_run || diff.is_empty() { None } else { Some(self.commit(config.version, diff).await?) };
         Ok(Applied { changes, version })
