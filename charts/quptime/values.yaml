@@ -49,6 +49,21 @@ daemon:
   extraEnv: []
   extraVolumeMounts: []
 
+# Probe nodes that share the checks with the voters. They get the daemon's denyRanges, extraEnv and extraVolumeMounts.
+workers:
+  enabled: false
+  # With autoscaling, the lowest number.
+  replicas: 3
+  # How many nodes probe a check that does not set `probers`. Three vote on a failure, or this many if it is more.
+  probers: 1
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+  autoscaling:
+    enabled: false
+    maxReplicas: 20
+    # In percent of the requested CPU.
+    targetCPUUtilization: 70
+
 # Who may use the web app and the API.
 web:
   # Let RBAC decide: whoever may get a namespace's UptimeChecks sees it, and responds there if they may also create

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     client::Client,
     engine::state::{Change, Diff, Mutation},
-    model::{Item, Manager, Period, ReservedHosts},
+    model::{MAX_PROBERS, Item, Manager, Period, ReservedHosts},
     operator::{self, NamePrefixes, Options, Tenancy},
     os::user,
     protocol::control::{GetItems, GetOperatorHealth, Mutate, Versioned},
@@ -50,6 +50,12 @@ pub struct OperatorCommand {
     /// Remove members whose pods no longer exist because this StatefulSet was scaled down
     #[arg(long, value_name = "NAME")]
     statefulset: Option<String>,
+    /// Keep a probe credential for the location `cluster` in this Secret, which must exist
+    #[arg(long, value_name = "NAME", requires = "probers")]
+    worker_secret: Option<String>,
+    /// With --worker-secret, keep the cluster's number of probers at this
+    #[arg(long, value_name = "N", requires = "worker_secret", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_PROBERS)))]
+    probers: Option<u8>,
     /// Give nobody access to the web pages and the API on the strength of Kubernetes RBAC
     #[arg(long)]
     no_rbac: bool,
@@ -105,6 +111,7 @@ impl OperatorCommand {
             diagnosis: self.diagnosis,
             cluster_domain: self.cluster_domain,
             statefulset: self.statefulset,
+            workers: self.worker_secret.zip(self.probers).map(|(secret, probers)| operator::Workers { secret, probers }),
             node_name: env_var("QUPTIME_HOST")?,
             rbac: (!self.no_rbac).then_some(NamePrefixes { user: self.user_prefix, group: self.group_prefix }),
         };

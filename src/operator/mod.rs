@@ -32,6 +32,7 @@ mod tenancy;
 mod tests;
 mod unmonitored;
 mod unwatched;
+mod workers;
 mod writer;
 
 use std::{
@@ -47,7 +48,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::error::LastError;
-pub use self::{access::NamePrefixes, discovery::lint_annotations, pod::provide_secret, tenancy::Tenancy};
+pub use self::{access::NamePrefixes, discovery::lint_annotations, pod::provide_secret, tenancy::Tenancy, workers::Workers};
 use crate::{
     client::{Client, kubernetes},
     os::clock,
@@ -76,6 +77,7 @@ pub struct Options {
     pub cluster_domain: String,
     /// The StatefulSet that this pod belongs to. If set, members whose pods were scaled away are removed.
     pub statefulset: Option<String>,
+    pub workers: Option<Workers>,
     /// The Kubernetes node that this pod runs on.
     pub node_name: Option<String>,
     /// Set if RBAC decides who may use the web pages and the API.
@@ -134,6 +136,7 @@ async fn run_while_leader(api: &kube::Client, daemon: &Client, options: &Options
         tokio::select! {
             () = sync::run_term(api, daemon, options, term) => info!("this node is not the master; standing by"),
             never = pod::follow_scale(api, daemon, options.statefulset.as_deref()) => match never {},
+            never = workers::support(api, daemon, options.workers.as_ref()) => match never {},
         }
     }
 }

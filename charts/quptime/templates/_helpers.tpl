@@ -13,6 +13,12 @@ app.kubernetes.io/name: quptime
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
+{{/* The workers have another name, so that the voters' Services and budget do not select them. */}}
+{{- define "qu.workerSelector" -}}
+app.kubernetes.io/name: quptime-worker
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end }}
+
 {{- define "qu.labels" -}}
 {{ include "qu.selector" . }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}

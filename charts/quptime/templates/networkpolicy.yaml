@@ -12,6 +12,10 @@ spec:
       from:
         - podSelector:
             matchLabels: {{- include "qu.selector" . | nindent 14 }}
+        {{- if (.Values.workers).enabled }}
+        - podSelector:
+            matchLabels: {{- include "qu.workerSelector" . | nindent 14 }}
+        {{- end }}
         {{- with .Values.networkPolicy.peersFrom }}{{ toYaml . | nindent 8 }}{{ end }}
     # Istio in ambient mode carries every connection to a pod over this port. Otherwise nothing listens on it.
     - ports: [{port: 15008, protocol: TCP}]

@@ -52,6 +52,9 @@ rules: {{- $.rules | trim | nindent 2 }}
 {{- if not .Values.clusterSecret.existingSecret }}
 - {apiGroups: [""], resources: [secrets], resourceNames: [{{ include "qu.name" . }}-cluster-secret], verbs: [get, update]}
 {{- end }}
+{{- if (.Values.workers).enabled }}
+- {apiGroups: [""], resources: [secrets], resourceNames: [{{ include "qu.name" . }}-workers], verbs: [get, update]}
+{{- end }}
 {{- end }}
 
 {{- define "qu.clusterRules" -}}

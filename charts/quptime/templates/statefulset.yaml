@@ -182,6 +182,10 @@ spec:
             {{- with include "qu.pageHosts" . }}
             - --page-hosts={{ . }}
             {{- end }}
+            {{- if (.Values.workers).enabled }}
+            - --worker-secret={{ $name }}-workers
+            - --probers={{ int .Values.workers.probers }}
+            {{- end }}
             {{- if .Values.operator.discovery }}
             - --discovery
             {{- end }}

@@ -98,6 +98,50 @@ impl Install {
 }
 
 #[test]
+fn workers_get_a_credential_and_share_the_checks() {
+    let _guard = ONE_NODE.lock();
+    let install = Install(Kubernetes::start("node"));
+    let api = &install.0;
+    let target = Target::on(install.listener());
+    install.load(&image());
+    api.kubectl("create namespace quptime");
+    api.kubectl("label namespace quptime pod-security.kubernetes.io/enforce=restricted");
+    api.helm(&format!("install qu {} -n quptime --set replicas=1,workers.enabled=true,workers.replicas=2", chart()))
+        .unwrap();
+    api.kubectl("rollout status -n quptime deployment qu-workers --timeout 5m");
+    let names = Vec::from_iter((0..40).map(|number| format!("c{number}")));
+    api.apply(
+        &names
+            .iter()
+            .map(|name| check("default", name, &target.url, "timeout: 5s").replace("500ms", "2s"))
+            .collect::<String>(),
+    );
+    let await_all =
+        |state: &str| api.await_field("uptimechecks", ".items[*].status.state", &vec![state; names.len()].join(" "));
+    await_all("Up");
+
+    eventually("three nodes confirm a check", || install.json(0, "check probe default/c0")["total"] == 3);
+    assert_eq!(install.json(0, "check explain default/c0")["probers"].as_array().unwrap().len(), 1);
+    target.fail();
+    await_all("Down");
+
+    api.kubectl("scale -n quptime deployment qu-workers --replicas 1");
+    eventually("the worker that left loses its vote", || {
+        install.json(0, "check explain default/c0")["results"].as_array().is_some_and(|results| results.len() == 2)
+    });
+    target.recover();
+    await_all("Up");
+
+    let credential = || api.field("secret qu-workers -n quptime", ".data.credential");
+    let first = credential();
+    install.try_qu(0, "enroll revoke qu-workers").unwrap();
+    eventually("the credential is replaced", || credential() != first);
+    install.upgrade("workers.autoscaling.enabled=true").unwrap();
+    assert_eq!(api.field("hpa qu-workers -n quptime", ".spec.minReplicas"), "2");
+    assert_eq!(install.json(0, "enroll list").as_array().unwrap().len(), 1);
+}
+
+#[test]
 fn an_install_survives_restarts_upgrades_scaling_recovery_and_reinstallation() {
     let _guard = ONE_NODE.lock();
     let install = Install(Kubernetes::start("node"));
