@@ -62,6 +62,45 @@ fn three_voters_cannot_outvote_the_one_probe_that_sees_the_outage() {
 }
 
 #[test]
+fn one_node_probes_a_shared_check_and_others_confirm_its_failure() {
+    let mut cluster = Cluster::started(3);
+    let (shop, webhook) = (Target::new(), Webhook::new());
+    let credential = cluster[0].qu("enroll create --role probe --location cluster");
+    let mut worker = probe_node("w", &cluster, &credential);
+    assert_contains(cluster[0].qu_error("cluster probers set 16"), "1..=15");
+    cluster[0].qu("cluster probers set 1");
+    assert_eq!(cluster[0].qu("cluster probers show").trim(), "1");
+    eventually("the file has the setting", || cluster[2].read("cluster.yaml").contains("probers: 1"));
+    cluster[0].qu(&format!("alert add discord chat --webhook {}", webhook.url));
+
+    // The first check that falls to the worker.
+    eventually("the worker has called", || cluster[0].json("node list")["probes"][0]["live"] == true);
+    let is_the_workers = |name: &String| {
+        cluster[0].qu(&format!("check add http {name} {} --interval 1h", shop.url));
+        cluster[0].json(&format!("check explain {name}"))["probers"][0] == "w@cluster"
+    };
+    let name = (0..200).map(|number| format!("c{number}")).find(is_the_workers).unwrap();
+    cluster[0].qu(&format!("check edit {name} --interval 500ms --alerts chat"));
+    let explanation = || cluster[0].qu(&format!("check explain {name}"));
+    eventually("the master no longer counts its results", || explanation().contains("report only changes"));
+    assert_contains(explanation(), "Probed by w@cluster, and to confirm a change also by ");
+    assert_eq!(cluster[1].json(&format!("check probe {name}"))["total"], 3);
+
+    let pid = worker.process.as_ref().unwrap().pid();
+    shop.fail_when(move |request| request.is_from_process(pid));
+    eventually("the others outvote it", || explanation().contains("1 down, 2 up"));
+    assert_eq!(cluster[0].check(&name)["state"], "up");
+
+    worker.kill();
+    shop.fail();
+    webhook.await_verbs(&["DOWN"]);
+    cluster[0].await_empty_outbox();
+    cluster[0].kill();
+    shop.recover();
+    webhook.await_verbs(&["DOWN", "RECOVERED"]);
+}
+
+#[test]
 fn a_credential_is_valid_only_for_its_role_and_location() {
     let voter = [Node::started("a")];
     let credential = voter[0].qu("enroll create --role probe --location edge");
