@@ -81,7 +81,11 @@ impl Providers {
     pub fn convert(alerting: Value, variables: &Variables<'_>, conversion: &mut Conversion) -> Self {
         let mut providers = BTreeMap::new();
         let Value::Object(entries) = alerting else { return Self(providers) };
-        for (name, settings) in entries.into_iter().filter(|(_, settings)| settings.is_object()) {
+        for (name, settings) in entries.into_iter().filter(|(_, settings)| !settings.is_null()) {
+            if !settings.is_object() {
+                conversion.report.problem("alerting", "a provider is not a map; check the spaces after each colon");
+                continue;
+            }
             let mut settings = SourceSettings::new(format!("alerting.{name}"), settings);
             variables.expand_credentials(&mut settings);
             let (default_alert, overrides) = (settings.take("default-alert"), settings.take("overrides"));

@@ -195,6 +195,7 @@ fn a_check_is_not_made_if_it_would_mean_something_else() {
     http_endpoint("url: 'grpc://a.test:1', conditions: ['[BODY].status == NOT_SERVING']").has_problems(&["(skipped)"]);
     http_endpoint("url: 'http://a.test', conditions: ['[RESPONSE_TIME] > 10000']").has_problems(&["(skipped)"]);
     http_endpoint("url: 'http://a.${UNSET}'").has_problems(&["UNSET", "(skipped)"]);
+    import(&[&format!("alerting: {{slack: x}}\n{ENDPOINT}")]).has_problems(&["a provider is not a map"]);
     let conditions = "['[IP] == any(::1, ::2)', '[DOMAIN_EXPIRATION] > 720h', '[DOMAIN_EXPIRATION] > 24h']";
     let split = http_endpoint(&format!("url: 'http://example.com', conditions: {conditions}"));
     split.assert_has("a address", json!({ "dns_record": "aaaa" }));
