@@ -13,7 +13,7 @@ use super::{
 use crate::{
     client::Client,
     engine::state::{Change, Diff, Mutation},
-    model::{MAX_PROBERS, Item, Manager, Period, ReservedHosts},
+    model::{Item, MAX_PROBERS, Manager, Period, ReservedHosts},
     operator::{self, NamePrefixes, Options, Tenancy},
     os::user,
     protocol::control::{GetItems, GetOperatorHealth, Mutate, Versioned},
@@ -111,7 +111,10 @@ impl OperatorCommand {
             diagnosis: self.diagnosis,
             cluster_domain: self.cluster_domain,
             statefulset: self.statefulset,
-            workers: self.worker_secret.zip(self.probers).map(|(secret, probers)| operator::Workers { secret, probers }),
+            workers: self
+                .worker_secret
+                .zip(self.probers)
+                .map(|(secret, probers)| operator::Workers { secret, probers }),
             node_name: env_var("QUPTIME_HOST")?,
             rbac: (!self.no_rbac).then_some(NamePrefixes { user: self.user_prefix, group: self.group_prefix }),
         };

@@ -9,6 +9,7 @@ use crate::{
     engine::verdict::ResultReport,
     model::RaftId,
     os::clock,
+    prober::ProbeQueues,
     protocol::peer::{Request, Response},
 };
 
@@ -40,7 +41,7 @@ impl ResultReporter {
 
     /// Sends batches until the leader has counted one, and less than a full one is left.
     async fn flush(&self) {
-        let buffer = &self.context.probe_queues.results;
+        let ProbeQueues { results: buffer, unreported_since, .. } = &*self.context.probe_queues;
         loop {
             let Some(leader) = self.context.leader() else {
                 self.context.consensus.next_change(TICK).await;
@@ -50,13 +51,16 @@ impl ResultReporter {
             let term = self.context.consensus.term();
             let batch = {
                 let mut buffer = buffer.lock();
-                if buffer.pending() == 0 && buffer.term == Some(term) {
+                if buffer.pending() == 0 && buffer.term == Some(term) && unreported_since.lock().is_none() {
                     return;
                 }
                 buffer.take_batch(MAX_BATCH_SIZE)
             };
+            let sent_at = clock::now();
             let counted_in = self.send(leader, batch.reports(clock::now())).await;
             buffer.lock().finish_batch(batch, counted_in);
+            let since = unreported_since.lock().unwrap_or(sent_at);
+            *unreported_since.lock() = counted_in.is_none().then_some(since);
             if counted_in.is_none() {
                 sleep(RETRY_DELAY).await;
             } else if buffer.lock().pending() < MAX_BATCH_SIZE {

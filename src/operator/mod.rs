@@ -48,7 +48,9 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::error::LastError;
-pub use self::{access::NamePrefixes, discovery::lint_annotations, pod::provide_secret, tenancy::Tenancy, workers::Workers};
+pub use self::{
+    access::NamePrefixes, discovery::lint_annotations, pod::provide_secret, tenancy::Tenancy, workers::Workers,
+};
 use crate::{
     client::{Client, kubernetes},
     os::clock,

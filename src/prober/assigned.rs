@@ -45,7 +45,12 @@ impl Assignment {
 
     /// What the next call says about sharing.
     pub fn share_request(&self, zone: Option<String>, queues: &ProbeQueues) -> ShareRequest {
-        ShareRequest { zone, is_on_schedule: queues.is_on_schedule(clock::now()), stamps: self.share.stamps_to_send() }
+        ShareRequest {
+            zone,
+            is_on_schedule: queues.is_on_schedule(clock::now()),
+            fails_canaries: queues.fails_all_canaries(),
+            stamps: self.share.stamps_to_send(),
+        }
     }
 
     /// Takes in the leader's response, and then passes its requests on to the prober.

@@ -43,6 +43,8 @@ pub struct ProbeQueues {
     /// A copy of what the gate says, so that the thread which runs Raft never waits for its lock.
     fails_all_canaries: AtomicBool,
     last_overload: Mutex<Option<Instant>>,
+    /// Since when a voter has failed to get its results to the leader.
+    pub unreported_since: Mutex<Option<Instant>>,
 }
 
 /// The probes that one prober should run ahead of its schedule.
@@ -70,6 +72,7 @@ impl ProbeQueues {
             canary_gate: Mutex::default(),
             fails_all_canaries: AtomicBool::new(false),
             last_overload: Mutex::default(),
+            unreported_since: Mutex::default(),
         }
     }
 
@@ -91,9 +94,10 @@ impl ProbeQueues {
         }
     }
 
-    /// Whether every probe that was due has been started or reported as skipped, so that no result is out of date.
+    /// Whether every probe that was due has been started, and the leader gets the results. Silence then means a pass.
     pub fn is_on_schedule(&self, now: Instant) -> bool {
-        self.shards.iter().all(|shard| shard.due_at.lock().is_none_or(|due| now < due + MAX_LATENESS))
+        let deadlines = self.shards.iter().map(|shard| &shard.due_at).chain([&self.unreported_since]);
+        deadlines.filter_map(|due| *due.lock()).all(|due| now < due + MAX_LATENESS)
     }
 
     /// Whether this node has recently had to skip a probe, or to discard a result because it lagged.

@@ -1,7 +1,7 @@
 //! The [`Prober`]: which probe starts when, and what happens when there are too many.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     net::SocketAddr,
     panic::AssertUnwindSafe,
     sync::Arc,
@@ -36,6 +36,7 @@ const URGENT_CANARY_INTERVAL: Duration = Duration::from_millis(500);
 /// The leader renews a watch once in each interval, so this allows for a request that is late.
 const WATCHED_INTERVALS: u32 = 2;
 const MAX_EARLY_ROUNDS: usize = 256;
+const MAX_EARLY_WATCHES: usize = 100_000;
 const MAX_SLEEP: Duration = Duration::from_secs(60);
 
 /// Probes one shard of a node's checks, and submits the results to the shared [`ProbeQueues`].
@@ -55,6 +56,8 @@ pub struct Prober {
     checks: BTreeMap<ItemKey, AssignedCheck>,
     /// The latest requests for revisions that it does not have. One for a new check can arrive before the check does.
     early_rounds: VecDeque<RoundRequest>,
+    /// Likewise, the checks to watch that it does not have.
+    early_watches: BTreeSet<ItemKey>,
     running: JoinSet<FinishedProbe>,
     /// The sum of the weights of the running probes, which the concurrency limit applies to.
     load: usize,
@@ -117,6 +120,7 @@ impl Prober {
             shard,
             checks: BTreeMap::new(),
             early_rounds: VecDeque::new(),
+            early_watches: BTreeSet::new(),
             running: JoinSet::new(),
             load: 0,
             next_batch: now,
@@ -143,6 +147,17 @@ impl Prober {
     /// Like [`Self::assign`], for a shared check.
     pub fn assign_shared(&mut self, SharedCheck { key, entry, turn, is_unknown }: &SharedCheck) {
         let is_edited = self.checks.contains_key(key) && !self.has(*key, entry);
+        // The leader may have asked for this revision before it arrived.
+        let shard = self.queues.shard(self.shard);
+        if self.early_watches.remove(key) || (is_edited && self.checks[key].is_watched(clock::now())) {
+            shard.watched.lock().insert(*key);
+        }
+        if turn.is_none()
+            && let Some(index) =
+                self.early_rounds.iter().rposition(|it| (it.check, it.revision) == (*key, entry.revision))
+        {
+            shard.rounds.lock().extend(self.early_rounds.remove(index).map(|request| (*key, request)));
+        }
         match turn {
             _ if self.queues.shard_of(*key) != self.shard => {}
             Some(_) if self.has(*key, entry) => self.change_duty(*key, Duty::Prober, *turn),
@@ -198,7 +213,13 @@ impl Prober {
         let keys = std::mem::take(&mut *self.queues.shard(self.shard).watched.lock());
         for key in keys {
             self.add_as_confirmer(key);
-            let Some(check) = self.checks.get_mut(&key) else { continue };
+            let Some(check) = self.checks.get_mut(&key) else {
+                if self.early_watches.len() == MAX_EARLY_WATCHES {
+                    self.early_watches.clear();
+                }
+                self.early_watches.insert(key);
+                continue;
+            };
             if !check.is_watched(now) {
                 self.queues.results.lock().release(key);
             }

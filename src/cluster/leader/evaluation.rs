@@ -149,7 +149,14 @@ impl Evaluation {
         absent.sort();
         let is_warming_up = view.now - self.started < WARM_UP_TIME;
         let roster = self.evaluator.voting_nodes().roster.clone();
-        self.evaluator.set_voting_nodes(VotingNodes { voters, absent, locations, is_warming_up, roster });
+        self.evaluator.set_voting_nodes(VotingNodes {
+            voters,
+            absent,
+            locations,
+            is_warming_up,
+            roster,
+            old_nodes: self.probe_nodes.old_nodes(view.now),
+        });
     }
 
     /// Handles the deadlines that have passed. Returns the confirmation rounds to request from all members. Those for
@@ -176,7 +183,7 @@ impl Evaluation {
                 continue;
             }
             for location in &check.item.locations {
-                self.probe_nodes.queue_round(location, round, now);
+                self.probe_nodes.queue_round(location, round, false, now);
             }
             for_all_members.push(round);
         }

@@ -16,7 +16,7 @@ use crate::{
         state::{Config, Entry, Refusal, State},
         verdict::{Reporter, ResultReport, RoundRequest},
     },
-    model::{FeatureLevel, ItemKey, Location, Outcome, ProbeDetails, Record},
+    model::{Check, FeatureLevel, ItemKey, Location, Outcome, ProbeDetails, Record},
     os::clock,
     protocol::{
         peer::{Request, Response},
@@ -68,7 +68,12 @@ pub fn sync(context: &Context, location: Location, request: SyncRequest) -> Resu
             ResultReport { outcome: report.outcome.sanitized(), details: report.details.sanitized(), ..report };
         evaluation.record_result(&state, &reporter, report, now, view.cluster_time());
     }
-    let assignment = evaluation.assignments.get(&state.config, &location, level, share.is_some());
+    let kind = match share {
+        None => NodeKind::Old,
+        Some(_) if evaluation.sharing.is_used && location.is_default() => NodeKind::Worker,
+        Some(_) => NodeKind::Located,
+    };
+    let assignment = evaluation.assignments.get(&state.config, &location, level, kind);
     for report in assignment.abstentions(&poll.rounds) {
         evaluation.evaluator.record_result(&reporter, report, now);
     }
@@ -78,8 +83,7 @@ pub fn sync(context: &Context, location: Location, request: SyncRequest) -> Resu
     let (shared_rounds, watched) = evaluation.sharing.take_requests(&reporter.node);
     let share = share.map(|share| {
         let update = evaluation.sharing.index.update_for(&state, &reporter.node, share.stamps.as_deref());
-        let shares_voters_checks = evaluation.sharing.is_used && location.is_default();
-        let resolvers = if shares_voters_checks { state.config.resolvers.to_vec() } else { Vec::new() };
+        let resolvers = if kind == NodeKind::Worker { state.config.resolvers.to_vec() } else { Vec::new() };
         ShareUpdate { watched, resolvers, ..update }
     });
     Ok(SyncResponse {
@@ -127,24 +131,34 @@ pub fn known_locations(view: &ClusterView, state: &State) -> BTreeSet<Location> 
     of_members.chain(state.grants.iter().map(|grant| &grant.location)).cloned().collect()
 }
 
+/// Which checks a probe node gets in full, besides its share.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum NodeKind {
+    /// It is too old to share, and gets all that name its location.
+    Old,
+    /// It gets those that name its location and are not shared.
+    Located,
+    /// It shares the voters' checks, and so also needs their canaries.
+    Worker,
+}
+
 /// A cache of what the probe nodes of each location and feature level are assigned.
 #[derive(Default)]
 pub struct Assignments {
     config_version: u64,
     default_probers: u8,
-    /// The last part of the key is whether the nodes can share checks.
-    by_location: BTreeMap<(Location, FeatureLevel, bool), Assignment>,
+    by_location: BTreeMap<(Location, FeatureLevel, NodeKind), Assignment>,
 }
 
 impl Assignments {
-    fn get(&mut self, config: &Config, location: &Location, level: FeatureLevel, can_share: bool) -> &Assignment {
+    fn get(&mut self, config: &Config, location: &Location, level: FeatureLevel, kind: NodeKind) -> &Assignment {
         if config.checks_changed_since(self.config_version) || config.probers != self.default_probers {
             self.by_location.clear();
         }
         self.config_version = config.version;
         self.default_probers = config.probers;
-        let entry = self.by_location.entry((location.clone(), level, can_share));
-        entry.or_insert_with(|| Assignment::new(config, location, level, can_share))
+        let entry = self.by_location.entry((location.clone(), level, kind));
+        entry.or_insert_with(|| Assignment::new(config, location, level, kind))
     }
 }
 
@@ -156,12 +170,16 @@ struct Assignment {
 }
 
 impl Assignment {
-    fn new(config: &Config, location: &Location, level: FeatureLevel, can_share: bool) -> Self {
+    fn new(config: &Config, location: &Location, level: FeatureLevel, kind: NodeKind) -> Self {
         let mut checks = Vec::new();
         let mut withheld = BTreeMap::new();
         let mut hasher = DefaultHasher::new();
-        let named = config.checks.iter().filter(|(_, check)| !check.disabled && check.locations.contains(location));
-        let unshared = named.filter(|(_, check)| !can_share || config.probers_of(check).is_none());
+        let is_assigned = |check: &Check| {
+            let is_canary_of_voters = check.canary && check.locations.is_empty();
+            (check.locations.contains(location) && (kind == NodeKind::Old || config.probers_of(check).is_none()))
+                || (kind == NodeKind::Worker && is_canary_of_voters)
+        };
+        let unshared = config.checks.iter().filter(|(_, check)| !check.disabled && is_assigned(check));
         for (key, entry) in unshared.filter_map(|(key, _)| Some((key, config.checks.get(key)?))) {
             let check = entry.item.for_probing();
             if check.level() > level {
@@ -211,7 +229,7 @@ mod tests {
         let mut state = state([add_at_edge("shop")]);
         let mut assignments = Assignments::default();
         let mut assigned =
-            |config: &Config| assignments.get(config, &edge(), FeatureLevel::LATEST, true).checks.clone();
+            |config: &Config| assignments.get(config, &edge(), FeatureLevel::LATEST, NodeKind::Located).checks.clone();
         let first = assigned(&state.config);
         mutate(&mut state, Mutation::AddCheck(check("elsewhere").into()));
         assert_eq!(assigned(&state.config).hash, first.hash);

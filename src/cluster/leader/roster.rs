@@ -1,6 +1,7 @@
 //! Keeps the replicated roster equal to the nodes that are live and keep up with their schedules.
 
 use std::{
+    collections::BTreeSet,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -8,7 +9,7 @@ use std::{
 use crate::{
     cluster::view::ClusterView,
     engine::{
-        membership::probe_nodes::ProbeNodes,
+        membership::{DiskLevel, commits::STALL_TIMEOUT, probe_nodes::ProbeNodes},
         sharing::{Roster, RosterNode},
     },
 };
@@ -39,7 +40,13 @@ impl RosterKeeper {
         }
         let mut nodes = Vec::new();
         if shares_checks {
-            nodes.extend(voters(view).chain(probe_nodes.roster_entries(view.now).cloned()));
+            let (failing, passing): (Vec<_>, Vec<_>) = voters(view)
+                .chain(probe_nodes.roster_entries(view.now))
+                .partition(|(_, fails_canaries)| *fails_canaries);
+            nodes.extend(passing.into_iter().map(|(node, _)| node));
+            // A node that fails every canary can report no failure, but is better than none.
+            let covered = BTreeSet::from_iter(nodes.iter().map(|node: &RosterNode| node.location.clone()));
+            nodes.extend(failing.into_iter().map(|(node, _)| node).filter(|node| !covered.contains(&node.location)));
         }
         if shares_checks && view.now < self.listening_since + RECONNECT_TIME {
             let is_awaited =
@@ -54,10 +61,15 @@ impl RosterKeeper {
     }
 }
 
-fn voters(view: &ClusterView) -> impl Iterator<Item = RosterNode> {
+/// The voters that can probe, each with whether it fails every canary.
+fn voters(view: &ClusterView) -> impl Iterator<Item = (RosterNode, bool)> {
     view.live_probers().into_iter().filter_map(|peer| {
         let heartbeat = view.live_heartbeat(peer.raft_id).filter(|it| !it.behind_schedule && !it.stopping)?;
+        // It cannot apply the log then, so it would not learn of its checks.
+        if heartbeat.disk == DiskLevel::Full || heartbeat.write_time() >= STALL_TIMEOUT {
+            return None;
+        }
         let zone = heartbeat.placement.zone.as_deref();
-        Some(RosterNode::new(peer.node_id.clone(), heartbeat.location.clone(), zone, true))
+        Some((RosterNode::new(peer.node_id.clone(), heartbeat.location.clone(), zone, true), heartbeat.fails_canaries))
     })
 }

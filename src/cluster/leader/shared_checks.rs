@@ -157,8 +157,8 @@ impl Evaluation {
         let Some(probers) = state.config.probers_of(check) else { return };
         for pool in pools_of(check) {
             let nodes = state.roster.rank(pool, Partition::of(key), confirmers(probers));
-            if let (Some(location), Some(round), []) = (pool, round, &nodes[..]) {
-                self.probe_nodes.queue_round(location, round, now);
+            if let Some((location, round)) = pool.zip(round) {
+                self.probe_nodes.queue_round(location, round, true, now);
             }
             for node in nodes {
                 let requests = self.sharing.requests.entry(node.id.clone()).or_default();

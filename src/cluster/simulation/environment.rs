@@ -33,6 +33,8 @@ pub struct SimWorld {
     pub outages: BTreeSet<String>,
     /// The hosts whose next probe of a check fails.
     pub blips: BTreeSet<(usize, String)>,
+    /// The hosts whose probes all fail.
+    pub without_egress: BTreeSet<usize>,
     pub targets: Targets,
     /// The time, the host and the check of each probe.
     pub probes: Vec<(Duration, usize, String)>,
@@ -131,6 +133,7 @@ impl Environment for SimEnvironment {
             let world = &mut *world.lock();
             world.probes.push((world.now, host, check.name.clone()));
             let fails = world.blips.remove(&(host, check.name.clone())) || world.outages.contains(&check.name);
+            let fails = fails || world.without_egress.contains(&host);
             let is_refused = world.targets.server.as_mut().is_some_and(|server| !server.serves(world.now));
             let rate = world.targets.failure_rates.get(&check.name);
             let fails = fails || rate.is_some_and(|percent| world.rng.below(100) < *percent);

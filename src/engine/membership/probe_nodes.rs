@@ -33,6 +33,9 @@ struct KnownProbeNode {
     rounds: BTreeMap<ItemKey, RoundRequest>,
     /// Set if it can share checks, and keeps up with its schedule.
     roster_entry: Option<RosterNode>,
+    fails_canaries: bool,
+    /// Whether it is too old to share, and so probes every check of its location.
+    is_old: bool,
 }
 
 /// What the leader knows about a probe node that has just polled.
@@ -75,7 +78,14 @@ impl ProbeNodes {
             let zone = share.zone.as_deref().map(|zone| shorten(&one_line(zone), MAX_ZONE_LENGTH));
             RosterNode::new(node.clone(), location.clone(), zone.as_deref(), false)
         });
-        let known = KnownProbeNode { last_seen: now, release, rounds: BTreeMap::new(), roster_entry };
+        let known = KnownProbeNode {
+            last_seen: now,
+            release,
+            rounds: BTreeMap::new(),
+            roster_entry,
+            fails_canaries: share.is_some_and(|share| share.fails_canaries),
+            is_old: share.is_none(),
+        };
         let previous = nodes.insert(node.clone(), known);
         let is_newly_live = previous.as_ref().is_none_or(|previous| !previous.is_live(now));
         let rounds = previous.map(|previous| previous.rounds).unwrap_or_default();
@@ -88,10 +98,18 @@ impl ProbeNodes {
         })
     }
 
-    /// The live nodes that can share checks, and keep up with their schedules.
-    pub fn roster_entries(&self, now: Instant) -> impl Iterator<Item = &RosterNode> {
+    /// The live nodes that can share checks, and keep up with their schedules, each with whether it fails every canary.
+    pub fn roster_entries(&self, now: Instant) -> impl Iterator<Item = (RosterNode, bool)> {
         let live = self.0.values().flat_map(BTreeMap::values).filter(move |node| node.is_live(now));
-        live.filter_map(|node| node.roster_entry.as_ref())
+        live.filter_map(|node| Some((node.roster_entry.clone()?, node.fails_canaries)))
+    }
+
+    /// The live nodes that are too old to share checks.
+    pub fn old_nodes(&self, now: Instant) -> BTreeMap<Location, Vec<NodeId>> {
+        let old = |nodes: &BTreeMap<NodeId, KnownProbeNode>| {
+            nodes.iter().filter(|(_, node)| node.is_old && node.is_live(now)).map(|(id, _)| id.clone()).collect()
+        };
+        self.0.iter().map(|(location, nodes)| (location.clone(), old(nodes))).collect()
     }
 
     /// Whether a node has polled since `time`.
@@ -99,10 +117,10 @@ impl ProbeNodes {
         self.0.get(&node.location).and_then(|nodes| nodes.get(&node.id)).is_some_and(|known| known.last_seen >= time)
     }
 
-    /// Queues a round request for the next poll of each live node at `location`.
-    pub fn queue_round(&mut self, location: &Location, request: RoundRequest, now: Instant) {
+    /// Queues a round request for the next poll of each live node at `location` that probes every such check.
+    pub fn queue_round(&mut self, location: &Location, request: RoundRequest, is_shared: bool, now: Instant) {
         let Some(nodes) = self.0.get_mut(location) else { return };
-        for node in nodes.values_mut().filter(|node| node.is_live(now)) {
+        for node in nodes.values_mut().filter(|node| node.is_live(now) && (node.is_old || !is_shared)) {
             node.rounds.insert(request.check, request);
         }
     }

@@ -17,6 +17,8 @@ pub struct ShareRequest {
     pub zone: Option<String>,
     /// The proof that the results which it withholds are fresh: it has started every probe that was due.
     pub is_on_schedule: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fails_canaries: bool,
     /// The stamp of each partition that it holds. It sends them only while its share is out of date.
     #[serde(default, skip_serializing_if = "is_default")]
     pub stamps: Option<Vec<(Partition, u64)>>,

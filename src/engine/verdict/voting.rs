@@ -18,6 +18,8 @@ pub struct VotingNodes {
     /// Whether the leader is so new that a location which it has not heard from may be about to report.
     pub is_warming_up: bool,
     pub roster: Arc<Roster>,
+    /// The live probe nodes that are too old to be in the roster. They probe every check of their location.
+    pub old_nodes: BTreeMap<Location, Vec<NodeId>>,
 }
 
 /// The nodes at one location.
@@ -65,12 +67,11 @@ pub struct AwaitedNodes<'a> {
 
 impl<'a> AwaitedNodes<'a> {
     /// Those in one pool, sorted. `None` for a location that has dropped out.
-    ///
-    /// Probe nodes that are too old to share are not in the roster. They probe every check, and count if no other does.
     pub fn at(self, pool: Pool<'_>) -> Option<Cow<'a, [NodeId]>> {
         if let Some(count) = self.per_pool {
             let ranked = self.nodes.roster.rank(pool, Partition::of(self.key), count);
             let mut ids = Vec::from_iter(ranked.into_iter().map(|node| node.id.clone()));
+            ids.extend(pool.and_then(|location| self.nodes.old_nodes.get(location)).into_iter().flatten().cloned());
             ids.sort();
             if !ids.is_empty() {
                 return Some(ids.into());

@@ -20,7 +20,7 @@ use super::startup_grace::StartupGrace;
 use crate::{
     cluster::transport::{Dialer, ProbeNodeConnection},
     engine::verdict::ResultReport,
-    model::{Address, Location, NodeId, ProbeCredential, Release},
+    model::{Address, Location, NodeId, Outcome, ProbeCredential, Release},
     os::{clock, random},
     prober::{Assignment, ProbeQueues},
     protocol::{
@@ -50,6 +50,8 @@ pub struct Reporter {
     /// `QUPTIME_LOCATION`. If it is set, it must be the location of the credential.
     expected_location: Option<Location>,
     zone: Option<String>,
+    /// Whether it is at the default location.
+    is_worker: bool,
     queues: Arc<ProbeQueues>,
     assignment: watch::Sender<Assignment>,
     /// Set once a voter has accepted this node, and cleared when one refuses its credential.
@@ -70,6 +72,7 @@ impl Reporter {
             node_id: settings.node_id.clone(),
             expected_location: settings.location.clone(),
             zone: settings.placement.zone.clone(),
+            is_worker: false,
             queues,
             assignment,
             is_ready,
@@ -134,8 +137,18 @@ impl Reporter {
 
     fn request(&mut self, mut reports: Vec<ResultReport>) -> SyncRequest {
         let assignment = self.assignment.borrow();
-        reports.retain(|report| {
-            assignment.get(report.check).is_none_or(|check| self.grace.allows(report, &check.item, clock::now()))
+        reports.retain_mut(|report| {
+            let is_shared = assignment.share.get(report.check).is_some();
+            // A worker is no sidecar, so no target starts with it.
+            let Some(check) = assignment.get(report.check).filter(|_| !(is_shared && self.is_worker)) else {
+                return true;
+            };
+            let is_allowed = self.grace.allows(report, &check.item, clock::now());
+            if is_shared && !is_allowed {
+                // The leader would take silence for a pass.
+                report.outcome = Outcome::abstain("this probe node has only just started");
+            }
+            is_allowed || is_shared
         });
         SyncRequest {
             node: self.node_id.clone(),
@@ -158,7 +171,8 @@ impl Reporter {
         Ok(())
     }
 
-    fn apply(&self, response: SyncResponse) {
+    fn apply(&mut self, response: SyncResponse) {
+        self.is_worker = response.location.is_default();
         Assignment::apply(&self.assignment, response, &self.queues);
     }
 

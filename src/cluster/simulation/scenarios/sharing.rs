@@ -239,3 +239,24 @@ fn two_hundred_workers_come_and_go_without_a_gap_or_a_burst() {
         assert!(old == new || has_left(old) || new >= FIRST_WORKER_HOST + 200, "a check moved from {old} to {new}");
     }
 }
+
+#[test]
+fn a_voter_that_cannot_call_the_leader_loses_its_checks() {
+    let mut sim = Sim::sharing(1, 0, 12, None);
+    sim.network.lock().firewalled.insert((1, 0));
+    sim.world.lock().outages.extend((0..12).map(|number| format!("c{number}")));
+    sim.run_until("all are down", INTERVAL * 3, |sim| sim.count(Health::Down) == 12);
+    assert_eq!(sim.roster_size(), 2);
+}
+
+#[test]
+fn workers_that_fail_the_canaries_raise_no_alarm_and_lose_their_checks() {
+    let mut sim = Sim::sharing(1, 8, 40, None);
+    let canary =
+        Check { canary: true, target: "http://shop.test/canary".into(), interval: Period(INTERVAL), ..check("canary") };
+    sim.write(0, Mutation::AddCheck(canary.into())).unwrap();
+    sim.run_for(seconds(5));
+    sim.world.lock().without_egress.extend(FIRST_WORKER_HOST..FIRST_WORKER_HOST + 8);
+    sim.run_for(INTERVAL * 5);
+    assert_eq!((sim.roster_size(), sim.count(Health::Up), sim.world.lock().delivered.len()), (3, 41, 0));
+}

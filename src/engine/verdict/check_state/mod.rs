@@ -221,7 +221,11 @@ impl CheckState {
 
     /// Closes and opens rounds and makes decisions, as far as they are due. It leaves `wake_at` in the future.
     pub fn evaluate(&mut self, context: &mut EvalContext, now: Instant) {
-        let may_vote = |vote: &Vote| context.voting_nodes.contains(&vote.node, vote.location.as_ref());
+        let confirmers = self.sharing.map(|_| self.confirmers(&context.voting_nodes).all());
+        let may_vote = |vote: &Vote| match &confirmers {
+            Some(confirmers) => confirmers.contains(&vote.node),
+            None => context.voting_nodes.contains(&vote.node, vote.location.as_ref()),
+        };
         self.votes.retain(|stored| stored.stale_at > now && may_vote(&stored.vote));
         let count = CheckCount::of(self.votes.iter().map(|stored| &stored.vote), self.probers(&context.voting_nodes));
         let nobody_votes = count.has_no_votes() && now >= self.warm_up_until;
