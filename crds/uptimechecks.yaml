@@ -724,6 +724,11 @@ spec:
                 minimum: 1.0
                 pattern: ^[0-9]{1,2}(\.[0-9]+)? ?%?$
                 x-kubernetes-preserve-unknown-fields: true
+              probers:
+                description: "How many nodes of each location probe the check. Others join in to confirm a failure [default: as `qu cluster probers` says, or else all]"
+                maximum: 15.0
+                minimum: 1.0
+                type: integer
               public:
                 description: Show its state and uptime on the public status page
                 type: boolean

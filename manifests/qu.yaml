@@ -1938,6 +1938,13 @@ spec:
                 minimum: 1
                 pattern: ^[0-9]{1,2}(\.[0-9]+)? ?%?$
                 x-kubernetes-preserve-unknown-fields: true
+              probers:
+                description: 'How many nodes of each location probe the check. Others
+                  join in to confirm a failure [default: as `qu cluster probers` says,
+                  or else all]'
+                maximum: 15
+                minimum: 1
+                type: integer
               public:
                 description: Show its state and uptime on the public status page
                 type: boolean
