@@ -36,14 +36,22 @@ pub async fn of_leader(context: &Context) -> OperatorHealth {
 
 /// The health of the operator beside this node. If it has stopped reporting, that is its problem.
 pub fn local(context: &Context) -> OperatorHealth {
+    local_with(context, || distinct_namespaces(&context.replica.read().config))
+}
+
+/// Like [`local`], for a caller that knows the [`distinct_namespaces`].
+pub fn local_with(context: &Context, namespaces: impl FnOnce() -> Vec<String>) -> OperatorHealth {
     let (reported_at, health) =
         context.env.operator_report().unwrap_or_else(|| (context.ticker.started, OperatorHealth::default()));
     if clock::now() - reported_at < REPORT_TIMEOUT {
         return health;
     }
-    let state = context.replica.read();
-    let namespaces: BTreeSet<&str> = managed_namespaces(&state.config).collect();
-    OperatorHealth::without_operator(namespaces.into_iter().map(String::from).collect())
+    OperatorHealth::without_operator(namespaces())
+}
+
+/// The namespaces in which Kubernetes owns an item, sorted.
+pub fn distinct_namespaces(config: &Config) -> Vec<String> {
+    BTreeSet::from_iter(managed_namespaces(config)).into_iter().map(String::from).collect()
 }
 
 /// The namespace of each item that Kubernetes owns.

@@ -118,11 +118,27 @@ pub fn statuses(context: &Context, leader: &Leader) -> Vec<ProbeNodeStatus> {
 
 /// The locations that checks name, and that no live node probes from.
 pub fn uncovered_locations(view: &ClusterView, config: &Config, probe_nodes: &[ProbeNodeStatus]) -> BTreeSet<Location> {
+    without_live_node(view, &named_locations(config), probe_nodes)
+}
+
+/// The locations that enabled checks name.
+pub fn named_locations(config: &Config) -> BTreeSet<Location> {
+    let named = config.checks.iter().filter(|(_, check)| !check.disabled).flat_map(|(_, check)| &check.locations);
+    let mut distinct = BTreeSet::new();
+    distinct.extend(named);
+    distinct.into_iter().cloned().collect()
+}
+
+/// Those of the `named` locations that no live node probes from.
+pub fn without_live_node(
+    view: &ClusterView,
+    named: &BTreeSet<Location>,
+    probe_nodes: &[ProbeNodeStatus],
+) -> BTreeSet<Location> {
     let mut covered: BTreeSet<&Location> =
         view.live_voters().iter().filter_map(|peer| view.location_of(peer.raft_id)).collect();
     covered.extend(probe_nodes.iter().filter(|node| node.live).map(|node| &node.location));
-    let named = config.checks.iter().filter(|(_, check)| !check.disabled).flat_map(|(_, check)| &check.locations);
-    named.filter(|location| !covered.contains(location)).cloned().collect()
+    named.iter().filter(|location| !covered.contains(location)).cloned().collect()
 }
 
 /// The locations of the members and of the credentials for probe nodes, whether or not a node is live there.

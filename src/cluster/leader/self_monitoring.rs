@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     convert::Infallible,
+    sync::Arc,
     time::Duration,
 };
 
@@ -21,6 +22,7 @@ use crate::{
         state::{Command, State},
     },
     model::{Check, FeatureLevel, Health, ItemKey, Location, text::comma_list},
+    protocol::status::Cursor,
 };
 
 const CHECKS_REVIEWED_PER_TICK: usize = 25_000;
@@ -32,12 +34,42 @@ pub struct ProblemDetector {
     delay: Duration,
     monitor: SelfMonitor,
     dissent: DissentReporter,
+    summary: CheckSummary,
+}
+
+/// What takes reading every check to know. It is kept until a check or a verdict changes.
+#[derive(Default)]
+struct CheckSummary {
+    cursor: Option<Cursor>,
+    named_locations: BTreeSet<Location>,
+    managed_namespaces: Vec<String>,
+    are_all_known: bool,
+}
+
+impl CheckSummary {
+    fn refresh(&mut self, context: &Context) {
+        let cursor = Some(context.replica.cursor());
+        if self.cursor == cursor {
+            return;
+        }
+        let state = context.replica.read();
+        let is_known =
+            |(key, check): (ItemKey, &Arc<Check>)| !check.is_probed() || state.health(key) != Health::Unknown;
+        *self = Self {
+            cursor,
+            named_locations: probe_nodes::named_locations(&state.config),
+            managed_namespaces: operator_health::distinct_namespaces(&state.config),
+            are_all_known: state.config.checks.iter().all(is_known),
+        };
+    }
 }
 
 /// What the leader knows about problems, apart from its view and the replicated state.
 #[derive(Default)]
 struct ProblemInputs {
     uncovered_locations: BTreeSet<Location>,
+    /// Whether every probed check has a verdict other than unknown.
+    are_all_known: bool,
     delivery_failures: Vec<(ItemKey, String)>,
     /// How this node's own clock has jumped recently.
     own_clock_jump: Option<String>,
@@ -48,12 +80,17 @@ struct ProblemInputs {
 
 impl ProblemDetector {
     pub fn new(delay: Duration) -> Self {
-        Self { delay, monitor: SelfMonitor::new(delay), dissent: DissentReporter::new(delay) }
+        Self {
+            delay,
+            monitor: SelfMonitor::new(delay),
+            dissent: DissentReporter::new(delay),
+            summary: CheckSummary::default(),
+        }
     }
 
     pub async fn run(mut self, context: &Context, leader: &Leader) -> Infallible {
         loop {
-            // A pass reads every check, so there are only about twelve in each delay, and fewer with very many checks.
+            // A pass may read every check, so there are only about twelve in each delay, and fewer with very many checks.
             let for_size = (context.replica.read().config.checks.len() / CHECKS_REVIEWED_PER_TICK) as u32;
             context.ticker.wait(SLOW_TICK * (self.delay.as_secs() as u32 / 12).max(for_size).max(1)).await;
             if context.leader_term().is_none() {
@@ -67,13 +104,18 @@ impl ProblemDetector {
     fn pass(&mut self, context: &Context, leader: &Leader) -> Option<Command> {
         let view = context.view();
         let probe_nodes = probe_nodes::statuses(context, leader);
-        let operator_problem = operator_health::local(context).problems.into_iter().next();
+        self.summary.refresh(context);
+        let operator_problem = operator_health::local_with(context, || self.summary.managed_namespaces.clone())
+            .problems
+            .into_iter()
+            .next();
         let mut evaluation = leader.evaluation(context);
         let dissent = self.dissent.review(&mut evaluation.evaluator, &view, &context.replica.read());
         drop(evaluation);
         let state = context.replica.read();
         let inputs = ProblemInputs {
-            uncovered_locations: probe_nodes::uncovered_locations(&view, &state.config, &probe_nodes),
+            uncovered_locations: probe_nodes::without_live_node(&view, &self.summary.named_locations, &probe_nodes),
+            are_all_known: self.summary.are_all_known,
             delivery_failures: leader.delivery_failures(),
             own_clock_jump: context.own.clock_jumps.read(|jumps| jumps.describe_recent_jump(view.now)),
             operator_problem,
@@ -97,7 +139,11 @@ impl ProblemDetector {
         );
         present.extend(inputs.dissent.present);
         let is_raised = raised.contains(&ProblemKind::UnknownChecks);
-        present.extend(self.unknown_checks_problem(view, state, &inputs.uncovered_locations, is_raised));
+        if inputs.are_all_known {
+            self.monitor.long_unknown(std::iter::empty(), |_| Duration::ZERO, is_raised, view.now);
+        } else {
+            present.extend(self.unknown_checks_problem(view, state, &inputs.uncovered_locations, is_raised));
+        }
         present.retain(|problem| problem.kind.level() <= state.level);
 
         let (mut raised, cleared) = self.monitor.debounce(present, raised, view.now);
