@@ -107,3 +107,29 @@ pub fn is_phone_number(text: &str) -> bool {
     text.strip_prefix('+')
         .is_some_and(|digits| (2..=15).contains(&digits.len()) && digits.bytes().all(|it| it.is_ascii_digit()))
 }
+
+/// Implements `endpoint` and [`Destination`] for a chat whose only option is the URL in `webhook`, with the key `$key`.
+macro_rules! chat_webhook {
+    ($spec:ty, $key:literal) => {
+        impl $spec {
+            pub fn endpoint(&self) -> Result<url::Url, $crate::model::Invalid> {
+                super::destination::url_option($key, self.webhook.expose())
+            }
+        }
+
+        impl super::destination::Destination for $spec {
+            fn policy(&self) -> super::destination::Policy {
+                super::destination::Policy::FOR_PEOPLE
+            }
+
+            fn urls(&self) -> Result<Vec<url::Url>, $crate::model::Invalid> {
+                Ok(vec![self.endpoint()?])
+            }
+
+            fn receivers(&self) -> Vec<String> {
+                vec![self.webhook.expose().into()]
+            }
+        }
+    };
+}
+pub(super) use chat_webhook;

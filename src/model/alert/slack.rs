@@ -1,9 +1,7 @@
 //! The options of a Slack alert.
 
-use url::Url;
-
-use super::destination::{Destination, Policy, url_option};
-use crate::model::{Invalid, Secret, Shape::Text, record};
+use super::destination::chat_webhook;
+use crate::model::{Secret, Shape::Text, record};
 
 record! {
     /// An incoming webhook of a Slack channel.
@@ -13,22 +11,4 @@ record! {
     }
 }
 
-impl SlackSpec {
-    pub fn endpoint(&self) -> Result<Url, Invalid> {
-        url_option("slack_webhook", self.webhook.expose())
-    }
-}
-
-impl Destination for SlackSpec {
-    fn policy(&self) -> Policy {
-        Policy::FOR_PEOPLE
-    }
-
-    fn urls(&self) -> Result<Vec<Url>, Invalid> {
-        Ok(vec![self.endpoint()?])
-    }
-
-    fn receivers(&self) -> Vec<String> {
-        vec![self.webhook.expose().into()]
-    }
-}
+chat_webhook!(SlackSpec, "slack_webhook");

@@ -1,9 +1,7 @@
 //! The options of a Microsoft Teams alert.
 
-use url::Url;
-
-use super::destination::{Destination, Policy, url_option};
-use crate::model::{Invalid, Secret, Shape::Text, record};
+use super::destination::chat_webhook;
+use crate::model::{Secret, Shape::Text, record};
 
 record! {
     /// The webhook of a Teams workflow.
@@ -13,22 +11,4 @@ record! {
     }
 }
 
-impl TeamsSpec {
-    pub fn endpoint(&self) -> Result<Url, Invalid> {
-        url_option("teams_webhook", self.webhook.expose())
-    }
-}
-
-impl Destination for TeamsSpec {
-    fn policy(&self) -> Policy {
-        Policy::FOR_PEOPLE
-    }
-
-    fn urls(&self) -> Result<Vec<Url>, Invalid> {
-        Ok(vec![self.endpoint()?])
-    }
-
-    fn receivers(&self) -> Vec<String> {
-        vec![self.webhook.expose().into()]
-    }
-}
+chat_webhook!(TeamsSpec, "teams_webhook");
