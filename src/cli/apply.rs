@@ -97,8 +97,8 @@ fn read_items(paths: &[PathBuf]) -> Result<Items> {
         show_progress(&format!("validating {} manifests", packed.len()));
     }
     let manifests = packed.iter().map(PackedManifest::unpack);
-    let items = resources::read(manifests.clone(), Timestamp::from_second(Timestamp::now().as_second())?)?;
-    for skipped in manifests.filter(Manifest::is_unrelated) {
+    let items = resources::read(manifests, Timestamp::from_second(Timestamp::now().as_second())?)?;
+    for skipped in packed.iter().filter(|manifest| manifest.is_unrelated).map(PackedManifest::unpack) {
         writeln!(std::io::stderr(), "note: skipped {}, which is a {}", skipped.origin, skipped.kind().escape_debug())?;
     }
     Ok(items)

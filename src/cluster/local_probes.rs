@@ -99,12 +99,13 @@ impl LocalProbes {
         let mut shared = Vec::new();
         for key in self.pending.split_off(self.pending.len().saturating_sub(CHECKS_PER_STEP)).into_iter().rev() {
             let entry = state.config.checks.get(key).filter(|entry| is_probed_here(&entry.item, &context)).cloned();
-            match entry.as_ref().and_then(|entry| state.config.probers_of(&entry.item)).zip(entry.clone()) {
-                Some((probers, entry)) => {
+            let probers = entry.as_ref().and_then(|entry| state.config.probers_of(&entry.item));
+            match (entry, probers) {
+                (Some(entry), Some(probers)) => {
                     let turn = self.turn((Partition::of(key), !entry.item.locations.is_empty(), probers));
                     shared.push(SharedCheck { key, entry, turn, is_unknown: state.health(key) == Health::Unknown });
                 }
-                None => unshared.push((key, entry)),
+                (entry, _) => unshared.push((key, entry)),
             }
         }
         // Preparing many probes takes long, and the log cannot be applied while the state is locked.

@@ -26,9 +26,18 @@ pub struct Manifest {
 pub struct PackedManifest {
     origin: String,
     json: Json,
+    /// As [`Manifest::is_unrelated`].
+    pub is_unrelated: bool,
 }
 
+/// A document as JSON text.
 struct Json(Box<str>);
+
+impl Json {
+    fn parse(&self) -> Value {
+        serde_json::from_str(&self.0).expect("it is our own JSON, of limited depth")
+    }
+}
 
 impl From<Value> for Json {
     fn from(value: Value) -> Self {
@@ -42,16 +51,16 @@ impl PackedManifest {
         let documents = yaml::parse_documents_as(bytes, budget, Binary::Decoded);
         let mut packed = Vec::new();
         for (line, json) in documents.map_err(|error| invalid!("{file}: {error}"))? {
-            let Manifest { origin, object } = Self { origin: format!("{file}:{line}"), json }.unpack();
-            let manifests = Manifest::of_document(origin, object)?;
-            packed.extend(manifests.map(|Manifest { origin, object }| Self { origin, json: object.into() }));
+            for manifest in Manifest::of_document(format!("{file}:{line}"), Json::parse(&json))? {
+                let is_unrelated = manifest.is_unrelated();
+                packed.push(Self { origin: manifest.origin, json: manifest.object.into(), is_unrelated });
+            }
         }
         Ok(packed)
     }
 
     pub fn unpack(&self) -> Manifest {
-        let object = serde_json::from_str(&self.json.0).expect("it is our own JSON, of limited depth");
-        Manifest { origin: self.origin.clone(), object }
+        Manifest { origin: self.origin.clone(), object: self.json.parse() }
     }
 }
 

@@ -54,7 +54,7 @@ pub fn sync(context: &Context, location: Location, request: SyncRequest) -> Resu
     let view = context.view();
     let evaluation = &mut *leader.evaluation(context);
     let state = context.replica.read();
-    let now = clock::now();
+    let (now, time) = (clock::now(), view.cluster_time());
     let Some(poll) =
         evaluation.probe_nodes.record_poll(&location, &reporter.node, release.sanitized(), share.as_ref(), now)
     else {
@@ -66,7 +66,7 @@ pub fn sync(context: &Context, location: Location, request: SyncRequest) -> Resu
     for report in reports.into_iter().take(MAX_REPORTS_PER_SYNC) {
         let report =
             ResultReport { outcome: report.outcome.sanitized(), details: report.details.sanitized(), ..report };
-        evaluation.record_result(&state, &reporter, report, now, view.cluster_time());
+        evaluation.record_result(&state, &reporter, report, now, time);
     }
     let kind = match share {
         None => NodeKind::Old,
