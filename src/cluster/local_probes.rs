@@ -6,7 +6,7 @@ use super::{context::Context, raft::ChangedChecks, view::ClusterView};
 use crate::{
     engine::{
         schedule::Stagger,
-        sharing::{Partition, Roster, SharedCheck, Turn},
+        sharing::{Partition, ProbingNodes, SharedCheck, Turn},
         state::State,
     },
     model::{Address, Check, Health, ItemKey, Location},
@@ -30,8 +30,8 @@ pub struct LocalProbes {
     /// The checks that have changed, and are yet to be assigned.
     pending: Vec<ItemKey>,
     default_probers: u8,
-    roster: Arc<Roster>,
-    /// This node's turn under `roster`, by partition, by whether checks name locations, and by their number of probers.
+    probing_nodes: Arc<ProbingNodes>,
+    /// This node's turn under `probing_nodes`, by partition, by whether checks name locations, and by their number of probers.
     turns: BTreeMap<(Partition, bool, u8), Option<Turn>>,
 }
 
@@ -58,7 +58,7 @@ impl LocalProbes {
             shard,
             pending: Vec::new(),
             default_probers: 0,
-            roster: Arc::default(),
+            probing_nodes: Arc::default(),
             turns: BTreeMap::new(),
         }
     }
@@ -91,8 +91,8 @@ impl LocalProbes {
             changed = ChangedChecks::All;
         }
         let mut keys = changed.keys(&state, self.prober.keys());
-        keys.extend(self.follow_roster(&state));
-        // The last is assigned first, so that one new check does not wait behind a million others.
+        keys.extend(self.follow_probing_nodes(&state));
+        // The newest changes are assigned first, so that one new check does not wait behind a million others.
         self.pending.extend(keys.into_iter().rev().filter(|key| context.probe_queues.shard_of(*key) == self.shard));
 
         let mut unshared = Vec::new();
@@ -114,12 +114,12 @@ impl LocalProbes {
         shared.iter().for_each(|check| self.prober.assign_shared(check));
     }
 
-    /// Takes in a new roster, and returns the keys in the partitions in which this node's turn has changed.
-    fn follow_roster(&mut self, state: &State) -> Vec<ItemKey> {
-        if Arc::ptr_eq(&self.roster, &state.roster) {
+    /// Takes in a new node list, and returns the keys in the partitions in which this node's turn has changed.
+    fn follow_probing_nodes(&mut self, state: &State) -> Vec<ItemKey> {
+        if Arc::ptr_eq(&self.probing_nodes, &state.probing_nodes) {
             return Vec::new();
         }
-        self.roster = state.roster.clone();
+        self.probing_nodes = state.probing_nodes.clone();
         let mut keys = Vec::new();
         for (group @ (partition, ..), old_turn) in std::mem::take(&mut self.turns) {
             if self.turn(group) != old_turn {
@@ -132,7 +132,10 @@ impl LocalProbes {
     fn turn(&mut self, group @ (partition, has_locations, probers): (Partition, bool, u8)) -> Option<Turn> {
         let config = &self.context.config;
         let pool = has_locations.then_some(&config.location);
-        *self.turns.entry(group).or_insert_with(|| self.roster.turn_of(&config.node_id, pool, partition, probers))
+        *self
+            .turns
+            .entry(group)
+            .or_insert_with(|| self.probing_nodes.turn_of(&config.node_id, pool, partition, probers))
     }
 }
 

@@ -148,13 +148,13 @@ impl Evaluation {
         }
         absent.sort();
         let is_warming_up = view.now - self.started < WARM_UP_TIME;
-        let roster = self.evaluator.voting_nodes().roster.clone();
+        let probing_nodes = self.evaluator.voting_nodes().probing_nodes.clone();
         self.evaluator.set_voting_nodes(VotingNodes {
             voters,
             absent,
             locations,
             is_warming_up,
-            roster,
+            probing_nodes,
             old_nodes: self.probe_nodes.old_nodes(view.now),
         });
     }
@@ -192,8 +192,8 @@ impl Evaluation {
 
     /// The next command to commit. An extension of deadlines goes before the overdue checks that it may excuse.
     pub fn take_command(&mut self) -> Option<Command> {
-        if let Some(roster) = self.sharing.keeper.pending.take() {
-            return Some(Command::SetRoster(roster));
+        if let Some(probing_nodes) = self.sharing.updater.pending.take() {
+            return Some(Command::SetProbingNodes(probing_nodes));
         }
         if let Some(extension) = self.deadline_extensions.pop() {
             return Some(extension);

@@ -37,7 +37,7 @@ pub struct ProblemDetector {
     summary: CheckSummary,
 }
 
-/// What takes reading every check to know. It is kept until a check or a verdict changes.
+/// Facts that need a pass over every check. They are cached until a check or a verdict changes.
 #[derive(Default)]
 struct CheckSummary {
     cursor: Option<Cursor>,

@@ -1,4 +1,4 @@
-//! The leader's work for shared checks: it evaluates one only while there is news of it, and asks only its nodes.
+//! The leader's work for shared checks: it evaluates one only while it is failing or being confirmed, and asks only its nodes.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -8,11 +8,11 @@ use std::{
 
 use jiff::Timestamp;
 
-use super::{evaluation::Evaluation, roster::RosterKeeper};
+use super::{evaluation::Evaluation, probing_nodes::ProbingNodesUpdater};
 use crate::{
     cluster::raft::ChangedChecks,
     engine::{
-        sharing::{Partition, Roster, ShareIndex, confirmers, pools_of},
+        sharing::{Partition, ProbingNodes, ShareIndex, confirmers, pools_of},
         state::State,
         verdict::{Reporter, ResultReport, RoundRequest, VerdictExplanation},
     },
@@ -25,14 +25,14 @@ const UNCOVERED_PER_TICK: usize = 10_000;
 /// What the leader knows about sharing, besides the replicated state.
 pub struct Sharing {
     pub index: ShareIndex,
-    pub keeper: RosterKeeper,
+    pub updater: ProbingNodesUpdater,
     /// Whether the cluster has a default number of probers, or has had a shared check since all checks were last read.
     pub is_used: bool,
-    roster: Arc<Roster>,
+    probing_nodes: Arc<ProbingNodes>,
     default_probers: u8,
     /// The checks that no node probes any more. They must be evaluated, so that they become unknown.
     uncovered: Vec<ItemKey>,
-    /// The requests for each node in the roster, until they are sent. A probe node may have yet to find this leader.
+    /// The requests for each node in the node list, until they are sent. A probe node may have yet to find this leader.
     requests: BTreeMap<NodeId, QueuedRequests>,
 }
 
@@ -47,9 +47,9 @@ impl Sharing {
     pub fn new(now: Instant) -> Self {
         Self {
             index: ShareIndex::default(),
-            keeper: RosterKeeper::new(now),
+            updater: ProbingNodesUpdater::new(now),
             is_used: false,
-            roster: Arc::default(),
+            probing_nodes: Arc::default(),
             default_probers: 0,
             uncovered: Vec::new(),
             requests: BTreeMap::new(),
@@ -64,19 +64,19 @@ impl Sharing {
 }
 
 impl Evaluation {
-    /// Takes in a change of the roster or of the default number of probers, and returns the checks to read again.
+    /// Takes in a change of the node list or of the default number of probers, and returns the checks to read again.
     pub(super) fn follow_sharing(&mut self, state: &State, changed: ChangedChecks) -> Vec<ItemKey> {
         let (config, sharing) = (&state.config, &mut self.sharing);
-        self.evaluator.set_sharing(&state.roster, config.probers);
+        self.evaluator.set_sharing(&state.probing_nodes, config.probers);
         sharing.is_used |= config.probers > 0;
         let has_new_default = std::mem::replace(&mut sharing.default_probers, config.probers) != config.probers;
-        let old_roster = std::mem::replace(&mut sharing.roster, state.roster.clone());
-        let has_new_roster = !Arc::ptr_eq(&old_roster, &state.roster);
-        if has_new_roster {
-            sharing.requests.retain(|id, _| state.roster.nodes().iter().any(|node| node.id == *id));
+        let old_probing_nodes = std::mem::replace(&mut sharing.probing_nodes, state.probing_nodes.clone());
+        let has_new_probing_nodes = !Arc::ptr_eq(&old_probing_nodes, &state.probing_nodes);
+        if has_new_probing_nodes {
+            sharing.requests.retain(|id, _| state.probing_nodes.nodes().iter().any(|node| node.id == *id));
         }
-        if has_new_roster && old_roster.loses_a_pool_in(&state.roster) {
-            let is_uncovered = |check: &Check| config.probers_of(check).is_some() && !state.roster.covers(check);
+        if has_new_probing_nodes && old_probing_nodes.loses_a_pool_in(&state.probing_nodes) {
+            let is_uncovered = |check: &Check| config.probers_of(check).is_some() && !state.probing_nodes.covers(check);
             sharing.uncovered =
                 config.checks.iter().filter(|(_, check)| is_uncovered(check)).map(|(key, _)| key).collect();
         }
@@ -94,19 +94,19 @@ impl Evaluation {
             sharing.is_used |= is_shared;
             if !is_shared {
                 keys.push(key);
-            } else if !state.roster.covers(check) {
+            } else if !state.probing_nodes.covers(check) {
                 sharing.uncovered.push(key);
             }
         }
         ChangedChecks::Only(keys).keys(state, std::iter::empty())
     }
 
-    /// Whether a probed check needs no evaluation until a node has news of it.
+    /// Whether a probed check needs no evaluation until a node reports a change.
     pub(super) fn is_quiet(&self, state: &State, key: ItemKey, check: &Check) -> bool {
         state.config.probers_of(check).is_some()
             && !self.evaluator.contains(key)
             && state.health(key) <= Health::Up
-            && state.roster.covers(check)
+            && state.probing_nodes.covers(check)
     }
 
     /// Starts evaluating a check if it is quiet.
@@ -119,13 +119,13 @@ impl Evaluation {
     pub(super) fn activate_uncovered(&mut self, state: &State, now: Instant, time: Timestamp) {
         let rest = self.sharing.uncovered.len().saturating_sub(UNCOVERED_PER_TICK);
         for key in self.sharing.uncovered.split_off(rest) {
-            if state.config.checks.get(key).is_some_and(|entry| !state.roster.covers(&entry.item)) {
+            if state.config.checks.get(key).is_some_and(|entry| !state.probing_nodes.covers(&entry.item)) {
                 self.activate(state, key, now, time);
             }
         }
     }
 
-    /// Counts a probe result. A pass is no news of a quiet check that is up.
+    /// Counts a probe result. A pass of a quiet check that is up is ignored.
     pub fn record_result(
         &mut self,
         state: &State,
@@ -136,14 +136,14 @@ impl Evaluation {
     ) {
         let key = report.check;
         if !self.evaluator.contains(key) {
-            let is_news = report.outcome.health() != Health::Up || state.health(key) != Health::Up;
+            let is_change = report.outcome.health() != Health::Up || state.health(key) != Health::Up;
             let may_vote = |check: &Check| reporter.on_shared_check().votes_on(check);
             let is_valid = state
                 .config
                 .checks
                 .get(key)
                 .is_some_and(|entry| entry.revision == report.revision && may_vote(&entry.item));
-            if !is_news || !is_valid {
+            if !is_change || !is_valid {
                 return;
             }
             self.put_check(state, key, now, time);
@@ -156,7 +156,7 @@ impl Evaluation {
         let Some(check) = state.config.checks.get(key).map(|entry| &entry.item) else { return };
         let Some(probers) = state.config.probers_of(check) else { return };
         for pool in pools_of(check) {
-            let nodes = state.roster.rank(pool, Partition::of(key), confirmers(probers));
+            let nodes = state.probing_nodes.rank(pool, Partition::of(key), confirmers(probers));
             if let Some((location, round)) = pool.zip(round) {
                 self.probe_nodes.queue_round(location, round, true, now);
             }

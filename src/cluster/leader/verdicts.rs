@@ -98,12 +98,12 @@ impl RoundScheduler {
         }
         if elapsed >= MIN_PAUSE {
             evaluation.push_deadlines.extend_after_election(Duration::ZERO, view.now);
-            evaluation.sharing.keeper.listening_since = view.now;
+            evaluation.sharing.updater.listening_since = view.now;
         }
         if elapsed >= TICK / 2 {
             evaluation.refresh_voters(view);
             let sharing = &mut evaluation.sharing;
-            sharing.keeper.review(view, &evaluation.probe_nodes, &state.roster, sharing.is_used);
+            sharing.updater.review(view, &evaluation.probe_nodes, &state.probing_nodes, sharing.is_used);
             self.last_refresh = view.now;
         }
         evaluation.tick(state, view.now, view.cluster_time())

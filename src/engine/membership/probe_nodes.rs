@@ -8,7 +8,7 @@ use std::{
 use super::LIVENESS_TIMEOUT;
 use crate::{
     engine::{
-        sharing::{RosterNode, ShareRequest},
+        sharing::{ProbingNode, ShareRequest},
         verdict::{LocationNodes, RoundRequest},
     },
     model::{
@@ -32,7 +32,7 @@ struct KnownProbeNode {
     /// The round requests that it will get at its next poll, at most one for each check.
     rounds: BTreeMap<ItemKey, RoundRequest>,
     /// Set if it can share checks, and keeps up with its schedule.
-    roster_entry: Option<RosterNode>,
+    candidate: Option<ProbingNode>,
     fails_canaries: bool,
     /// Whether it is too old to share, and so probes every check of its location.
     is_old: bool,
@@ -74,15 +74,15 @@ impl ProbeNodes {
             let (longest_absent, _) = absent.min_by_key(|(_, other)| other.last_seen)?;
             nodes.remove(&longest_absent.clone());
         }
-        let roster_entry = share.filter(|share| share.is_on_schedule).map(|share| {
+        let candidate = share.filter(|share| share.is_on_schedule).map(|share| {
             let zone = share.zone.as_deref().map(|zone| shorten(&one_line(zone), MAX_ZONE_LENGTH));
-            RosterNode::new(node.clone(), location.clone(), zone.as_deref(), false)
+            ProbingNode::new(node.clone(), location.clone(), zone.as_deref(), false)
         });
         let known = KnownProbeNode {
             last_seen: now,
             release,
             rounds: BTreeMap::new(),
-            roster_entry,
+            candidate,
             fails_canaries: share.is_some_and(|share| share.fails_canaries),
             is_old: share.is_none(),
         };
@@ -99,9 +99,9 @@ impl ProbeNodes {
     }
 
     /// The live nodes that can share checks, and keep up with their schedules, each with whether it fails every canary.
-    pub fn roster_entries(&self, now: Instant) -> impl Iterator<Item = (RosterNode, bool)> {
+    pub fn candidates(&self, now: Instant) -> impl Iterator<Item = (ProbingNode, bool)> {
         let live = self.0.values().flat_map(BTreeMap::values).filter(move |node| node.is_live(now));
-        live.filter_map(|node| Some((node.roster_entry.clone()?, node.fails_canaries)))
+        live.filter_map(|node| Some((node.candidate.clone()?, node.fails_canaries)))
     }
 
     /// The live nodes that are too old to share checks.
@@ -113,7 +113,7 @@ impl ProbeNodes {
     }
 
     /// Whether a node has polled since `time`.
-    pub fn has_polled_since(&self, node: &RosterNode, time: Instant) -> bool {
+    pub fn has_polled_since(&self, node: &ProbingNode, time: Instant) -> bool {
         self.0.get(&node.location).and_then(|nodes| nodes.get(&node.id)).is_some_and(|known| known.last_seen >= time)
     }
 

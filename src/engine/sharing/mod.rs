@@ -2,12 +2,12 @@
 //!
 //! `DESIGN.md` beside this file explains the rules.
 
-mod roster;
+mod probing_nodes;
 mod share;
 mod share_index;
 
 pub use self::{
-    roster::{Partition, Pool, Roster, RosterNode, Turn, confirmers, pools_of},
+    probing_nodes::{Partition, Pool, ProbingNode, ProbingNodes, Turn, confirmers, pools_of},
     share::{Share, ShareRequest, ShareUpdate, SharedCheck},
     share_index::ShareIndex,
 };

@@ -6,7 +6,8 @@ use std::{
 };
 
 use super::{
-    Partition, Pool, Roster, ShareUpdate, SharedCheck, Turn, confirmers, pools_of, roster::mix, share::SharePart,
+    Partition, Pool, ProbingNodes, ShareUpdate, SharedCheck, Turn, confirmers, pools_of, probing_nodes::mix,
+    share::SharePart,
 };
 use crate::{
     engine::state::{Config, Entry, State},
@@ -21,7 +22,7 @@ const CHECKS_PER_UPDATE: usize = 2000;
 /// The stamps of the partitions. They depend only on replicated state, so a new leader finds the same.
 #[derive(Default)]
 pub struct ShareIndex {
-    roster: Arc<Roster>,
+    probing_nodes: Arc<ProbingNodes>,
     groups: BTreeMap<Partition, Groups>,
     /// The partitions whose checks have changed since their groups were computed.
     outdated: BTreeSet<Partition>,
@@ -79,8 +80,8 @@ impl ShareIndex {
     }
 
     fn refresh(&mut self, state: &State) {
-        if !Arc::ptr_eq(&self.roster, &state.roster) {
-            self.roster = state.roster.clone();
+        if !Arc::ptr_eq(&self.probing_nodes, &state.probing_nodes) {
+            self.probing_nodes = state.probing_nodes.clone();
             self.stamps.clear();
             self.holders.clear();
             for partition in Vec::from_iter(self.groups.keys().copied()) {
@@ -101,7 +102,7 @@ impl ShareIndex {
             stamps.digest = stamps.digest.wrapping_sub(stamps.by_partition.remove(&partition).unwrap_or(0));
         }
         for ((location, probers), hash) in &self.groups[&partition] {
-            let ranked = self.roster.rank(location.as_ref(), partition, confirmers(*probers));
+            let ranked = self.probing_nodes.rank(location.as_ref(), partition, confirmers(*probers));
             for (rank, node) in ranked.iter().enumerate().filter(|(_, node)| !node.is_voter) {
                 let turn = Turn::at(rank, ranked.len(), *probers).map_or([0; 2], |turn| [turn.rank, turn.probers]);
                 let part = mix(hash ^ u64::from(u16::from_le_bytes(turn)));
@@ -142,7 +143,7 @@ fn checks_of(state: &State, node: &NodeId, partition: Partition) -> Vec<SharedCh
     for (key, entry, probers) in shared_in(&state.config, partition) {
         let turn_in = |pool| {
             *turns.entry((pool, probers)).or_insert_with(|| {
-                let ranked = state.roster.rank(pool, partition, confirmers(probers));
+                let ranked = state.probing_nodes.rank(pool, partition, confirmers(probers));
                 Some(Turn::at(ranked.iter().position(|other| other.id == *node)?, ranked.len(), probers))
             })
         };

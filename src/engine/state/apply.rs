@@ -67,7 +67,7 @@ impl State {
                 }
             }
             Command::Diagnose(diagnosis) => self.apply_diagnosis(diagnosis, at, touched),
-            Command::SetRoster(roster) => self.roster = roster.clone(),
+            Command::SetProbingNodes(probing_nodes) => self.probing_nodes = probing_nodes.clone(),
             Command::ExpectLargeEntry(_) => {}
             Command::FireTimers => self.fire_due_timers(at, touched),
             Command::SetActiveSilences(active) => self.set_active_silences(active, at),

@@ -12,7 +12,7 @@ use crate::{
         jobs::deadlines::MissedDeadline,
         outbox::DeliveryState,
         self_monitoring::{Problem, ProblemKind},
-        sharing::Roster,
+        sharing::ProbingNodes,
         verdict::Decision,
     },
     model::{FeatureLevel, ItemKey, JobReport, NodeId, Outcome, RaftId},
@@ -94,7 +94,7 @@ pub enum Command {
     /// The operator has followed a failing check to its pods.
     Diagnose(CheckDiagnosis),
     /// These nodes probe the shared checks from now on.
-    SetRoster(Arc<Roster>),
+    SetProbingNodes(Arc<ProbingNodes>),
 }
 
 impl Command {
@@ -108,7 +108,7 @@ impl Command {
             | Self::ReportJob { .. }
             | Self::DeadlinesMissed(_)
             | Self::Diagnose(_)
-            | Self::SetRoster(_)
+            | Self::SetProbingNodes(_)
             | Self::ExtendScheduledDeadlines(_) => FeatureLevel::V2,
             Self::UpdateProblems { raised, .. } => {
                 raised.iter().map(|problem| problem.kind.level()).max().unwrap_or_default()

@@ -79,7 +79,7 @@ use super::{
     outbox::{Outbox, Timers},
     verdict::Verdict,
 };
-use crate::engine::sharing::Roster;
+use crate::engine::sharing::ProbingNodes;
 use crate::model::{
     Announcement, ClusterId, EventKind, FeatureLevel, ItemKey, Members, NodeId, Peer, ProbeGrant, RaftId, Secret,
     Silence, TimestampSchema, is_default,
@@ -161,8 +161,8 @@ pub struct State {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     early_diagnoses: BTreeMap<ItemKey, EarlyDiagnosis>,
     /// The nodes that probe the shared checks. It is empty unless there are any.
-    #[serde(rename = "probing_nodes", default, skip_serializing_if = "is_default")]
-    pub roster: Arc<Roster>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub probing_nodes: Arc<ProbingNodes>,
 }
 
 /// Which node became the leader, when, and why.
@@ -227,7 +227,7 @@ impl State {
             access: Access::default(),
             audit: AuditLog::default(),
             early_diagnoses: BTreeMap::new(),
-            roster: Arc::default(),
+            probing_nodes: Arc::default(),
         }
     }
 

@@ -29,7 +29,7 @@ pub use self::{
     types::{Decision, Failure, NodeResult, Reporter, ResultReport, RoundRequest, Verdict, VerdictExplanation},
     voting::{LocationNodes, VotingNodes},
 };
-use super::{probe_budget::ProbeBudget, sharing::Roster};
+use super::{probe_budget::ProbeBudget, sharing::ProbingNodes};
 use crate::model::{Check, FeatureLevel, Health, ItemKey, Vote};
 
 /// The time limit of [`Evaluator::reconfirm`], so that a few undecidable checks cannot keep all verdicts stale.
@@ -40,7 +40,7 @@ const RECONFIRM_TIMEOUT: Duration = Duration::from_secs(120);
 /// The caller feeds it results and calls [`Self::tick`] at [`Self::next_due`]. After either, it sends what
 /// [`Self::take_round_requests`] returns, and commits what [`Self::take_decisions`] returns.
 ///
-/// It drops a shared check once that is up and shows no trouble. The caller puts it back when a node has news of it.
+/// It drops a shared check once that is up with no recent failure. The caller puts it back when a node reports one.
 pub struct Evaluator {
     context: EvalContext,
     /// The values are boxed because ascending keys leave the tree's nodes half empty.
@@ -103,8 +103,8 @@ impl Evaluator {
     }
 
     /// Sets how checks are shared. After a change of `default_probers`, the caller must put every check again.
-    pub fn set_sharing(&mut self, roster: &Arc<Roster>, default_probers: u8) {
-        self.context.voting_nodes.roster = roster.clone();
+    pub fn set_sharing(&mut self, probing_nodes: &Arc<ProbingNodes>, default_probers: u8) {
+        self.context.voting_nodes.probing_nodes = probing_nodes.clone();
         self.context.default_probers = default_probers;
     }
 

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
 
 use crate::{
-    engine::sharing::{Partition, Pool, Roster, confirmers, pools_of},
+    engine::sharing::{Partition, Pool, ProbingNodes, confirmers, pools_of},
     model::{Check, DownWhen, Health, ItemKey, Location, NodeId, Vote, majority_of},
 };
 
@@ -17,8 +17,8 @@ pub struct VotingNodes {
     pub locations: BTreeMap<Location, LocationNodes>,
     /// Whether the leader is so new that a location which it has not heard from may be about to report.
     pub is_warming_up: bool,
-    pub roster: Arc<Roster>,
-    /// The live probe nodes that are too old to be in the roster. They probe every check of their location.
+    pub probing_nodes: Arc<ProbingNodes>,
+    /// The live probe nodes that are too old to be in the node list. They probe every check of their location.
     pub old_nodes: BTreeMap<Location, Vec<NodeId>>,
 }
 
@@ -69,7 +69,7 @@ impl<'a> AwaitedNodes<'a> {
     /// Those in one pool, sorted. `None` for a location that has dropped out.
     pub fn at(self, pool: Pool<'_>) -> Option<Cow<'a, [NodeId]>> {
         if let Some(count) = self.per_pool {
-            let ranked = self.nodes.roster.rank(pool, Partition::of(self.key), count);
+            let ranked = self.nodes.probing_nodes.rank(pool, Partition::of(self.key), count);
             let mut ids = Vec::from_iter(ranked.into_iter().map(|node| node.id.clone()));
             ids.extend(pool.and_then(|location| self.nodes.old_nodes.get(location)).into_iter().flatten().cloned());
             ids.sort();

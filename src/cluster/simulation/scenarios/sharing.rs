@@ -23,7 +23,7 @@ impl Sim {
         for _ in 0..workers {
             sim.add_worker(location.unwrap_or("cluster"));
         }
-        sim.run_until("all are in the roster", seconds(5), |sim| sim.roster_size() == 3 + workers);
+        sim.run_until("all nodes take part", seconds(5), |sim| sim.probing_node_count() == 3 + workers);
         let locations = Vec::from_iter(location.map(|name| name.parse().unwrap()));
         let new = |number| Check {
             interval: Period(INTERVAL),
@@ -46,8 +46,8 @@ impl Sim {
         self.write(host, Mutation::ReplaceConfig { base_version, diff }).unwrap();
     }
 
-    fn roster_size(&self) -> usize {
-        self.node(self.active()[0]).replica.read().roster.nodes().len()
+    fn probing_node_count(&self) -> usize {
+        self.node(self.active()[0]).replica.read().probing_nodes.nodes().len()
     }
 
     fn count(&self, health: Health) -> usize {
@@ -115,7 +115,7 @@ fn the_probers_take_turns_and_the_leader_hears_of_no_repeated_pass() {
     for probes in sim.probes_during(INTERVAL * 2).values() {
         assert_eq!(BTreeSet::from_iter(probes.iter().map(|(_, host)| *host)), [0, 1, 2].into());
     }
-    assert_eq!((sim.roster_size(), sim.count(Health::Up)), (0, 70));
+    assert_eq!((sim.probing_node_count(), sim.count(Health::Up)), (0, 70));
 }
 
 #[test]
@@ -165,7 +165,7 @@ fn a_node_that_stalls_loses_its_checks_though_it_still_calls() {
     sim.stall_worker(prober - FIRST_WORKER_HOST);
     sim.world.lock().outages.insert("c1".into());
     sim.await_notifications("c1", 1, INTERVAL * 2 + seconds(8));
-    assert_eq!((sim.roster_size(), sim.count(Health::Up)), (5, 29));
+    assert_eq!((sim.probing_node_count(), sim.count(Health::Up)), (5, 29));
 }
 
 #[test]
@@ -221,7 +221,7 @@ fn two_hundred_workers_come_and_go_without_a_gap_or_a_burst() {
     (10..50).for_each(|number| sim.kill_worker(number));
     sim.crash(0);
     sim.run_for(INTERVAL + seconds(15));
-    assert_eq!((sim.roster_size(), sim.count(Health::Up)), (162, CHECKS));
+    assert_eq!((sim.probing_node_count(), sim.count(Health::Up)), (162, CHECKS));
 
     let mut per_second: BTreeMap<u64, usize> = BTreeMap::new();
     for (check, probes) in sim.probes_by_check() {
@@ -246,7 +246,7 @@ fn a_voter_that_cannot_call_the_leader_loses_its_checks() {
     sim.network.lock().firewalled.insert((1, 0));
     sim.world.lock().outages.extend((0..12).map(|number| format!("c{number}")));
     sim.run_until("all are down", INTERVAL * 3, |sim| sim.count(Health::Down) == 12);
-    assert_eq!(sim.roster_size(), 2);
+    assert_eq!(sim.probing_node_count(), 2);
 }
 
 #[test]
@@ -258,5 +258,5 @@ fn workers_that_fail_the_canaries_raise_no_alarm_and_lose_their_checks() {
     sim.run_for(seconds(5));
     sim.world.lock().without_egress.extend(FIRST_WORKER_HOST..FIRST_WORKER_HOST + 8);
     sim.run_for(INTERVAL * 5);
-    assert_eq!((sim.roster_size(), sim.count(Health::Up), sim.world.lock().delivered.len()), (3, 41, 0));
+    assert_eq!((sim.probing_node_count(), sim.count(Health::Up), sim.world.lock().delivered.len()), (3, 41, 0));
 }

@@ -15,7 +15,7 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(super) struct Sharing {
     probers: u8,
-    /// When it is watched even without a sign of trouble, because its probers withhold their passes otherwise.
+    /// When it is watched even if nothing has failed, because its probers withhold their passes otherwise.
     watch_from: Instant,
     /// When the nodes may be asked again to watch it.
     next_watch: Instant,
@@ -39,17 +39,17 @@ impl CheckState {
         nodes.confirmers(self.key, &self.check, self.prober_count())
     }
 
-    /// Whether it is a shared check whose replicated verdict says all there is to know, so that this state can go.
+    /// Whether it is a shared check that is up with no recent failure, so that this state can be dropped.
     pub fn is_quiet(&self, nodes: &VotingNodes) -> bool {
         let votes = self.votes.iter().map(|stored| &stored.vote);
         self.sharing.is_some()
             && (self.health, self.committed_health) == (Health::Up, Health::Up)
-            && !self.shows_trouble()
-            && nodes.roster.covers(&self.check)
+            && !self.is_failing_or_confirming()
+            && nodes.probing_nodes.covers(&self.check)
             && CheckCount::of(votes, self.probers(nodes)).result() == Some(Health::Up)
     }
 
-    fn shows_trouble(&self) -> bool {
+    fn is_failing_or_confirming(&self) -> bool {
         self.health > Health::Up
             // The first pass of an unknown check sets this too.
             || (self.needs_round && self.health != Health::Unknown)
@@ -62,7 +62,7 @@ impl CheckState {
     /// Asks all the confirmers to probe on schedule and to report every result. Returns when to ask next.
     pub(super) fn watch_if_due(&mut self, context: &mut EvalContext, now: Instant) -> Option<Instant> {
         let Sharing { watch_from, next_watch, .. } = self.sharing.filter(|_| !self.is_quiet(&context.voting_nodes))?;
-        let due = if self.shows_trouble() { next_watch } else { next_watch.max(watch_from) };
+        let due = if self.is_failing_or_confirming() { next_watch } else { next_watch.max(watch_from) };
         if now < due {
             return Some(due);
         }

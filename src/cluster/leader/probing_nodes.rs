@@ -1,4 +1,4 @@
-//! Keeps the replicated roster equal to the nodes that are live and keep up with their schedules.
+//! Keeps the replicated node list equal to the nodes that are live and keep up with their schedules.
 
 use std::{
     collections::BTreeSet,
@@ -10,7 +10,7 @@ use crate::{
     cluster::view::ClusterView,
     engine::{
         membership::{DiskLevel, commits::STALL_TIMEOUT, probe_nodes::ProbeNodes},
-        sharing::{Roster, RosterNode},
+        sharing::{ProbingNode, ProbingNodes},
     },
 };
 
@@ -19,41 +19,46 @@ const MIN_CHANGE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long the probe nodes keep their checks without a call, when the leader is new or could not answer calls.
 const RECONNECT_TIME: Duration = Duration::from_secs(10);
 
-/// Decides when to propose another roster.
-pub struct RosterKeeper {
+/// Decides when to propose another node list.
+pub struct ProbingNodesUpdater {
     /// Since when this leader has answered calls without a pause.
     pub listening_since: Instant,
     next_change: Instant,
-    /// A roster that is yet to be proposed.
-    pub pending: Option<Arc<Roster>>,
+    /// A node list that is yet to be proposed.
+    pub pending: Option<Arc<ProbingNodes>>,
 }
 
-impl RosterKeeper {
+impl ProbingNodesUpdater {
     pub fn new(now: Instant) -> Self {
         Self { listening_since: now, next_change: now, pending: None }
     }
 
     /// Compares `current` with the nodes. Unless the cluster `shares_checks`, it should be empty.
-    pub fn review(&mut self, view: &ClusterView, probe_nodes: &ProbeNodes, current: &Roster, shares_checks: bool) {
+    pub fn review(
+        &mut self,
+        view: &ClusterView,
+        probe_nodes: &ProbeNodes,
+        current: &ProbingNodes,
+        shares_checks: bool,
+    ) {
         if view.now < self.next_change {
             return;
         }
         let mut nodes = Vec::new();
         if shares_checks {
-            let (failing, passing): (Vec<_>, Vec<_>) = voters(view)
-                .chain(probe_nodes.roster_entries(view.now))
-                .partition(|(_, fails_canaries)| *fails_canaries);
+            let (failing, passing): (Vec<_>, Vec<_>) =
+                voters(view).chain(probe_nodes.candidates(view.now)).partition(|(_, fails_canaries)| *fails_canaries);
             nodes.extend(passing.into_iter().map(|(node, _)| node));
             // A node that fails every canary can report no failure, but is better than none.
-            let covered = BTreeSet::from_iter(nodes.iter().map(|node: &RosterNode| node.location.clone()));
+            let covered = BTreeSet::from_iter(nodes.iter().map(|node: &ProbingNode| node.location.clone()));
             nodes.extend(failing.into_iter().map(|(node, _)| node).filter(|node| !covered.contains(&node.location)));
         }
         if shares_checks && view.now < self.listening_since + RECONNECT_TIME {
             let is_awaited =
-                |node: &&RosterNode| !node.is_voter && !probe_nodes.has_polled_since(node, self.listening_since);
+                |node: &&ProbingNode| !node.is_voter && !probe_nodes.has_polled_since(node, self.listening_since);
             nodes.extend(current.nodes().iter().filter(is_awaited).cloned());
         }
-        let wanted = Roster::new(nodes);
+        let wanted = ProbingNodes::new(nodes);
         if wanted != *current {
             self.next_change = view.now + MIN_CHANGE_INTERVAL;
             self.pending = Some(Arc::new(wanted));
@@ -62,7 +67,7 @@ impl RosterKeeper {
 }
 
 /// The voters that can probe, each with whether it fails every canary.
-fn voters(view: &ClusterView) -> impl Iterator<Item = (RosterNode, bool)> {
+fn voters(view: &ClusterView) -> impl Iterator<Item = (ProbingNode, bool)> {
     view.live_probers().into_iter().filter_map(|peer| {
         let heartbeat = view.live_heartbeat(peer.raft_id).filter(|it| !it.behind_schedule && !it.stopping)?;
         // It cannot apply the log then, so it would not learn of its checks.
@@ -70,6 +75,6 @@ fn voters(view: &ClusterView) -> impl Iterator<Item = (RosterNode, bool)> {
             return None;
         }
         let zone = heartbeat.placement.zone.as_deref();
-        Some((RosterNode::new(peer.node_id.clone(), heartbeat.location.clone(), zone, true), heartbeat.fails_canaries))
+        Some((ProbingNode::new(peer.node_id.clone(), heartbeat.location.clone(), zone, true), heartbeat.fails_canaries))
     })
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Check, ItemKey, Location, NodeId, is_default, sha256_digest};
 
-/// Nodes are ranked for each partition and not for each check, so the cost of a new roster is the same at any size.
+/// Nodes are ranked for each partition and not for each check, so the cost of a new node list is the same at any size.
 const PARTITIONS: u16 = 4096;
 /// A failure is put to this many nodes even if fewer probe the check, so that no single node decides.
 const MIN_CONFIRMERS: usize = 3;
@@ -60,7 +60,7 @@ impl Turn {
 
 /// A live node that keeps up with its schedule.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RosterNode {
+pub struct ProbingNode {
     pub id: NodeId,
     pub location: Location,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -71,7 +71,7 @@ pub struct RosterNode {
     seed: u64,
 }
 
-impl RosterNode {
+impl ProbingNode {
     pub fn new(id: NodeId, location: Location, zone: Option<&str>, is_voter: bool) -> Self {
         let digest = sha256_digest(id.as_str().as_bytes());
         let seed = digest.bytes().fold(0, |seed, byte| mix(seed ^ u64::from(byte)));
@@ -88,16 +88,16 @@ impl RosterNode {
 
 /// The nodes that take part in probing shared checks, sorted by id. It is replicated, so all nodes rank them alike.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Roster(Vec<RosterNode>);
+pub struct ProbingNodes(Vec<ProbingNode>);
 
-impl Roster {
-    pub fn new(mut nodes: Vec<RosterNode>) -> Self {
+impl ProbingNodes {
+    pub fn new(mut nodes: Vec<ProbingNode>) -> Self {
         nodes.sort_by(|first, second| first.id.cmp(&second.id));
         nodes.dedup_by(|first, second| first.id == second.id);
         Self(nodes)
     }
 
-    pub fn nodes(&self) -> &[RosterNode] {
+    pub fn nodes(&self) -> &[ProbingNode] {
         &self.0
     }
 
@@ -120,7 +120,7 @@ impl Roster {
     ///
     /// Each is the node with the highest score among those whose zone has been used least. A node without a zone
     /// counts as the only one in its zone. A longer ranking starts with a shorter one.
-    pub fn rank(&self, pool: Pool<'_>, partition: Partition, count: usize) -> Vec<&RosterNode> {
+    pub fn rank(&self, pool: Pool<'_>, partition: Partition, count: usize) -> Vec<&ProbingNode> {
         let salt = mix(partition.0.into());
         let members = self.0.iter().filter(|node| node.is_in(pool));
         // Each has the number of ranked nodes in its zone, and its score.
@@ -162,19 +162,21 @@ mod tests {
     use super::*;
     use crate::fixtures::node;
 
-    fn roster(size: usize, zone_of: impl Fn(usize) -> Option<&'static str>) -> Roster {
+    fn probing_nodes(size: usize, zone_of: impl Fn(usize) -> Option<&'static str>) -> ProbingNodes {
         let numbered =
-            |number| RosterNode::new(node(&format!("w{number}")), Location::default(), zone_of(number), false);
-        Roster::new((0..size).map(numbered).collect())
+            |number| ProbingNode::new(node(&format!("w{number}")), Location::default(), zone_of(number), false);
+        ProbingNodes::new((0..size).map(numbered).collect())
     }
 
-    fn first_nodes(roster: &Roster) -> Vec<NodeId> {
-        Partition::up_to(ItemKey(u64::MAX)).map(|partition| roster.rank(None, partition, 1)[0].id.clone()).collect()
+    fn first_nodes(probing_nodes: &ProbingNodes) -> Vec<NodeId> {
+        Partition::up_to(ItemKey(u64::MAX))
+            .map(|partition| probing_nodes.rank(None, partition, 1)[0].id.clone())
+            .collect()
     }
 
     #[test]
     fn a_new_node_takes_about_its_share_and_nothing_else_moves() {
-        let (before, after) = (first_nodes(&roster(19, |_| None)), first_nodes(&roster(20, |_| None)));
+        let (before, after) = (first_nodes(&probing_nodes(19, |_| None)), first_nodes(&probing_nodes(20, |_| None)));
         let moved = Vec::from_iter(before.iter().zip(&after).filter(|(old, new)| old != new).map(|(_, new)| new));
         assert!(moved.iter().all(|new| **new == node("w19")));
         for id in BTreeSet::from_iter(&after) {
@@ -185,18 +187,18 @@ mod tests {
 
     #[test]
     fn the_probers_of_a_check_are_in_different_zones() {
-        let roster = roster(12, |number| Some(["a", "a", "b", "c"][number % 4]));
+        let probing_nodes = probing_nodes(12, |number| Some(["a", "a", "b", "c"][number % 4]));
         for partition in Partition::up_to(ItemKey(500)) {
-            let ranked = roster.rank(None, partition, 4);
+            let ranked = probing_nodes.rank(None, partition, 4);
             assert_eq!(BTreeSet::from_iter(ranked[..3].iter().map(|node| &node.zone)).len(), 3);
-            assert_eq!(roster.rank(None, partition, 2), ranked[..2]);
+            assert_eq!(probing_nodes.rank(None, partition, 2), ranked[..2]);
         }
     }
 
     #[test]
     fn a_few_nodes_with_zones_do_not_take_every_check_from_those_without() {
-        let roster = roster(30, |number| ["a", "b", "c"].get(number).copied());
-        let ranked = Partition::up_to(ItemKey(999)).flat_map(|partition| roster.rank(None, partition, 3));
+        let probing_nodes = probing_nodes(30, |number| ["a", "b", "c"].get(number).copied());
+        let ranked = Partition::up_to(ItemKey(999)).flat_map(|partition| probing_nodes.rank(None, partition, 3));
         let share = ranked.filter(|node| node.zone.is_some()).count();
         assert!((240..360).contains(&share), "{share} of 3,000");
     }
@@ -204,21 +206,22 @@ mod tests {
     #[test]
     fn a_check_without_a_location_goes_to_voters_and_to_the_default_location() {
         let edge: Location = "edge".parse().unwrap();
-        let roster = Roster::new(vec![
-            RosterNode::new(node("voter"), edge.clone(), None, true),
-            RosterNode::new(node("worker"), Location::default(), None, false),
-            RosterNode::new(node("remote"), edge.clone(), None, false),
+        let probing_nodes = ProbingNodes::new(vec![
+            ProbingNode::new(node("voter"), edge.clone(), None, true),
+            ProbingNode::new(node("worker"), Location::default(), None, false),
+            ProbingNode::new(node("remote"), edge.clone(), None, false),
         ]);
-        let ids =
-            |pool| BTreeSet::from_iter(roster.rank(pool, Partition(0), 5).into_iter().map(|node| node.id.as_str()));
+        let ids = |pool| {
+            BTreeSet::from_iter(probing_nodes.rank(pool, Partition(0), 5).into_iter().map(|node| node.id.as_str()))
+        };
         assert_eq!(ids(None), ["voter", "worker"].into());
         assert_eq!(ids(Some(&edge)), ["remote", "voter"].into());
     }
 
     #[test]
     fn the_ranking_is_the_same_in_every_release() {
-        let roster = roster(5, |_| None);
-        let ids = Vec::from_iter(roster.rank(None, Partition(7), 5).into_iter().map(|node| node.id.as_str()));
+        let probing_nodes = probing_nodes(5, |_| None);
+        let ids = Vec::from_iter(probing_nodes.rank(None, Partition(7), 5).into_iter().map(|node| node.id.as_str()));
         assert_eq!(ids, ["w1", "w3", "w2", "w4", "w0"]);
     }
 }
