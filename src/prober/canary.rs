@@ -47,6 +47,10 @@ impl CanaryGate {
         self.canaries.keys().copied()
     }
 
+    pub fn holds_result_of(&self, check: ItemKey) -> bool {
+        [false, true].into_iter().any(|is_round| self.held.contains_key(&Slot { check, is_round }))
+    }
+
     /// Forgets the results of a check that was changed or removed. Returns those of others that this releases.
     pub fn reset_check(&mut self, check: ItemKey, is_canary: bool) -> Vec<(ItemKey, BufferedResult)> {
         self.held.remove(&Slot { check, is_round: false });

@@ -123,6 +123,12 @@ impl ProbeQueues {
         &self.shards[index]
     }
 
+    /// Whether a result of a check is held for the canaries, or waits to be sent.
+    pub(super) fn has_unsent_result(&self, key: ItemKey) -> bool {
+        let gate = self.canary_gate.lock();
+        gate.holds_result_of(key) || self.results.lock().has_unsent(key)
+    }
+
     /// Discards the results of a check that was changed or removed.
     pub(super) fn reset_check(&self, key: ItemKey, is_canary: bool) {
         self.results.lock().remove(key);

@@ -164,6 +164,10 @@ impl ResultBuffer {
         self.latest.get(&key).map(Box::as_ref)
     }
 
+    pub(super) fn has_unsent(&self, key: ItemKey) -> bool {
+        self.unsent.contains(&key) || self.round_results.contains_key(&key)
+    }
+
     /// How many results have yet to be sent.
     pub fn pending(&self) -> usize {
         self.unsent.len() + self.round_results.len()

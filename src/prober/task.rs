@@ -307,7 +307,10 @@ impl Prober {
                 continue;
             }
             if check.duty == Duty::Confirmer && !check.is_watched(now) {
-                self.remove(key);
+                // Removing it discards its results, and a round may still be waiting for one.
+                if !self.queues.has_unsent_result(key) {
+                    self.remove(key);
+                }
             } else if check.timed_out && self.load >= self.max_probes / 4 * 3 {
                 // Targets that hang must not crowd out those that respond. Their last result stays valid meanwhile.
                 self.queues.note_overload(now);

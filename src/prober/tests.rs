@@ -156,3 +156,14 @@ async fn a_round_that_is_requested_before_its_check_arrives_is_answered() {
     let reports = fixture.queues.results.lock().take_batch(1).reports(clock::now());
     assert_eq!(reports[0].round, Some(7));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_confirmer_keeps_a_check_until_its_answer_is_sent() {
+    let mut fixture = Fixture::new();
+    let entry = Entry::new(check("passes").with("interval", "1s").into(), 1);
+    fixture.prober.find_shared = Box::new(move |_| Some(entry.clone()));
+    fixture.queues.request_rounds(vec![RoundRequest { check: ItemKey(0), revision: 1, round: 7 }]);
+    assert_eq!(fixture.run(5).await, [(ItemKey(0), Health::Up)].into());
+    assert_eq!(fixture.run(5).await, BTreeMap::new());
+    assert_eq!(fixture.prober.keys().count(), 0);
+}
