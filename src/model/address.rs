@@ -13,6 +13,8 @@ const DNS_PORT: u16 = 53;
 const MAX_NAME_LENGTH: usize = 254;
 const MAX_LABEL_LENGTH: usize = 63;
 
+const SOCKS_PORT: u16 = 1080;
+
 /// An IP address or a DNS name.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Host {
@@ -64,7 +66,8 @@ impl Address {
     /// The host and port of a URL. The port defaults to that of the scheme.
     pub fn of_url(url: &url::Url) -> Result<Self, Invalid> {
         let host = url.host_str().unwrap_or_default().parse()?;
-        Ok(Self { host, port: url.port_or_known_default().unwrap_or_default() })
+        let socks_port = url.scheme().starts_with("socks").then_some(SOCKS_PORT);
+        Ok(Self { host, port: url.port_or_known_default().or(socks_port).unwrap_or_default() })
     }
 
     /// Parses `host` or `host:port`.

@@ -37,6 +37,7 @@ fn nginx_in_both_versions_with_client_certificates_old_ciphers_and_a_proxy() {
         }"#;
     let nginx = Server::start("exec nginx -p . -c config -e log", config, 8446);
     let proxy = Server::start("exec tinyproxy -d -c config", "Listen @IP\nPort 3128\nBasicAuth me hunter2\n", 3128);
+    let socks = Server::start("exec microsocks -i @IP -u me -P hunter@2", "", 1080);
     let ip = nginx.ip;
     let ca = format!("--ca-file {}", nginx.file("ca.pem"));
     let client_certificate = format!("--cert-file {} --key-file {}", nginx.file("cert.pem"), nginx.file("key.pem"));
@@ -68,6 +69,17 @@ fn nginx_in_both_versions_with_client_certificates_old_ciphers_and_a_proxy() {
         (format!("http http://{ip}:8080 {proxy_with_login} --expect-header 'Via contains tinyproxy'"), UP),
         (format!("http https://{ip}:8443 {ca} {proxy_with_login} --http-version http2"), UP),
         (format!("http https://{ip}:8443 {ca} {proxy_without_login}"), "error: the proxy answered 407"),
+        (format!("http http://{ip}:8080 --proxy socks5://me:hunter%402@{}", socks.ip), UP),
+        (format!("http https://{ip}:8443 {ca} --proxy socks5h://me:hunter%402@{}:1080", socks.ip), UP),
+        (
+            format!("http http://localhost:1 --proxy socks5://me:hunter%402@{}", socks.ip),
+            "error: the proxy: Connection refused",
+        ),
+        (
+            format!("http http://{ip}:8080 --proxy socks5://me:wrong@{}", socks.ip),
+            "error: the proxy: Password auth failure",
+        ),
+        (format!("http http://{ip}:8080 --proxy socks5://{}", socks.ip), "error: the proxy: No acceptable auth"),
         (format!("tcp {ip}:8080 --send 'GET / HTTP/1.0\n\n' --expect '200 OK'"), UP),
         (format!("tls https://{ip}:8443/any {ca}"), UP),
     ]);

@@ -7,7 +7,9 @@ use url::Url;
 
 use super::{
     Check, CheckType, Expectations, MAX_STEPS, OAuth2Options, RequestOptions, Statuses, Step, TargetForm, TlsOptions,
-    assertion::needs_level_2, flow, parse_url,
+    assertion::needs_level_2,
+    flow,
+    target::{is_socks_url, parse_proxy_url},
 };
 use crate::model::{
     FeatureLevel, Invalid, LazyBox, Secret,
@@ -66,8 +68,9 @@ record! {
             => Choice(FinalScheme::WORDS).at("expect-scheme", "http.expectScheme").since(FeatureLevel::V2);
         /// The HTTP version; over TLS, auto prefers HTTP/2, and http1 uses it only if the server has no other [default: http1]
         version as "http_version": HttpVersion => Choice(HttpVersion::WORDS).at("http-version", "http.version");
-        /// The URL of an HTTP proxy, with a user and a password if it needs them
-        proxy: Secret => Text(2048).at("proxy", "http.proxy").destination().sensitive();
+        /// The URL of an HTTP or SOCKS5 proxy, with a user and a password if it needs them
+        proxy: Secret
+            => Text(2048).at("proxy", "http.proxy").destination().sensitive().with_level_2_values(is_socks_url);
         /// Up to 10 requests to make in turn instead of one. They share cookies, and can use variables as $(name)
         steps: Vec<Step> => Shape::records::<Step>(MAX_STEPS).at("step", "http.steps").since(FeatureLevel::V2);
         /// Variables for the steps, in addition to $(node), $(uuid) and those that they capture
@@ -93,10 +96,8 @@ impl HttpSpec {
         if self.options.proxy.is_empty() {
             return Ok(None);
         }
-        let url = parse_url(self.options.proxy.expose()).map_err(|error| invalid_field!("{proxy} {error}", proxy))?;
-        if url.scheme() != "http" {
-            return Err(invalid_field!("{proxy} must start with http://; https targets work through it too", proxy));
-        }
+        let url =
+            parse_proxy_url(self.options.proxy.expose()).map_err(|error| invalid_field!("{proxy} {error}", proxy))?;
         Ok(Some(url))
     }
 }

@@ -129,6 +129,8 @@ impl Check {
     }
 }
 
+const SOCKS_SCHEMES: [&str; 2] = ["socks5://", "socks5h://"];
+
 /// Parses an `http` or `https` URL. The URL may be a secret, so the error lacks a subject, which the caller adds.
 pub fn parse_url(text: &str) -> Result<Url, Invalid> {
     parse_url_of(["http://", "https://"], text)
@@ -139,9 +141,27 @@ pub fn parse_websocket_url(text: &str) -> Result<Url, Invalid> {
     parse_url_of(["ws://", "wss://"], text)
 }
 
+/// Like [`parse_url`], for an HTTP or a SOCKS5 proxy. The schemes `socks5` and `socks5h` mean the same, as in Go.
+pub fn parse_proxy_url(text: &str) -> Result<Url, Invalid> {
+    if is_socks_url(text) {
+        parse_url_of(SOCKS_SCHEMES, text)
+    } else if has_scheme(text, "http://") {
+        parse_url(text)
+    } else {
+        Err(invalid!("must start with http:// or socks5://; https targets work through either"))
+    }
+}
+
+pub fn is_socks_url(text: &str) -> bool {
+    SOCKS_SCHEMES.iter().any(|scheme| has_scheme(text, scheme))
+}
+
+fn has_scheme(text: &str, scheme: &str) -> bool {
+    text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme))
+}
+
 fn parse_url_of([plain, secure]: [&str; 2], text: &str) -> Result<Url, Invalid> {
-    let has_scheme = |scheme: &str| text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
-    if !has_scheme(plain) && !has_scheme(secure) {
+    if !has_scheme(text, plain) && !has_scheme(text, secure) {
         return Err(invalid!("must start with {plain} or {secure}"));
     }
     // The URL parser would silently drop these.

@@ -25,6 +25,12 @@ fn an_assertion_that_the_first_release_refuses_raises_the_level() {
 }
 
 #[test]
+fn a_socks_proxy_raises_the_level() {
+    let level = |proxy: &str| decode("http", json!({ "proxy": proxy })).level().0;
+    assert_eq!(["http://a.test", "socks5://a.test", "SOCKS5H://a.test"].map(level), [1, 2, 2]);
+}
+
+#[test]
 fn a_status_that_the_first_release_refuses_raises_the_level() {
     use crate::model::FeatureLevel;
     let level = |statuses: Value| decode("http", json!({ "expect_status": statuses })).level();

@@ -91,7 +91,7 @@ impl Hop<'_> {
         let headers = self.custom_headers()?;
         let is_https = self.url.scheme() == "https";
         let mut is_http2 = version == HttpVersion::Http2;
-        let needs_tunnel = is_https || is_http2;
+        let needs_tunnel = is_https || is_http2 || !proxy.as_ref().is_some_and(proxy::can_forward);
         let socket = match &proxy {
             Some(proxy) => Box::pin(proxy::connect(attempt, proxy, &address, needs_tunnel)).await?,
             None => attempt.connect(&address).await?,

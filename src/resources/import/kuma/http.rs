@@ -144,10 +144,12 @@ fn convert_body(http: &mut HttpSpec, monitor: &mut SourceSettings) {
 }
 
 fn proxy_url(proxy: &Value) -> Result<String, Invalid> {
-    if proxy["protocol"] != "http" {
-        return Err(invalid!("its proxy is {:.10}, and qu uses only an http one", text(&proxy["protocol"])));
-    }
-    let url = Url::parse(&format!("http://{}:{}", text(&proxy["host"]), text(&proxy["port"])));
+    let scheme = match text(&proxy["protocol"]).as_str() {
+        "http" => "http",
+        "socks" | "socks5" | "socks5h" => "socks5",
+        other => return Err(invalid!("its proxy is {other:.10}, and qu uses only HTTP and SOCKS5")),
+    };
+    let url = Url::parse(&format!("{scheme}://{}:{}", text(&proxy["host"]), text(&proxy["port"])));
     let mut url = url.map_err(|_| invalid!("its proxy has no valid address"))?;
     if is_on(&proxy["auth"]) {
         set_login(&mut url, &text(&proxy["username"]), &text(&proxy["password"]));
