@@ -38,7 +38,7 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &IcmpSpec) -> Result<()
     let count = usize::from(spec.count);
     let required = spec.required_replies();
     let ping_address = async |ip: IpAddr| {
-        let socket = open_socket(ip).map_err(socket_error)?;
+        let socket = open_socket(ip, spec.ttl).map_err(socket_error)?;
         let on_reply = |replies: usize, mean_round_trip: Duration| {
             attempt.record_address(ip);
             attempt.record_latency(mean_round_trip);
@@ -94,12 +94,19 @@ async fn ping(
 }
 
 /// Opens a datagram ICMP socket, which needs only a sysctl, or else a raw one, which needs `CAP_NET_RAW`.
-fn open_socket(ip: IpAddr) -> io::Result<UdpSocket> {
+///
+/// A `ttl` of zero leaves the system's.
+fn open_socket(ip: IpAddr, ttl: u8) -> io::Result<UdpSocket> {
     let (domain, protocol) =
         if ip.is_ipv4() { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
     let socket =
         Socket::new(domain, Type::DGRAM, Some(protocol)).or_else(|_| Socket::new(domain, Type::RAW, Some(protocol)))?;
     socket.set_nonblocking(true)?;
+    match ip {
+        _ if ttl == 0 => {}
+        IpAddr::V4(_) => socket.set_ttl_v4(ttl.into())?,
+        IpAddr::V6(_) => socket.set_unicast_hops_v6(ttl.into())?,
+    }
     UdpSocket::from_std(socket.into())
 }
 
@@ -155,6 +162,13 @@ fn internet_checksum(bytes: &[u8]) -> u16 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    mod needs_root {
+        #[tokio::test]
+        async fn the_socket_has_the_ttl() {
+            assert_eq!(super::open_socket([127, 0, 0, 1].into(), 5).unwrap().ttl().unwrap(), 5);
+        }
+    }
 
     #[test]
     fn only_a_reply_with_this_sequence_and_token_counts() {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Check, CheckType, TargetForm};
-use crate::model::{Invalid, Period, Shape::Number, invalid_field, record};
+use crate::model::{FeatureLevel, Invalid, Period, Shape::Number, invalid_field, record};
 
 /// The time between the echo requests of one probe.
 pub const ECHO_INTERVAL: Duration = Duration::from_millis(200);
@@ -15,6 +15,8 @@ record! {
         count as "icmp_count": u8 = 1 => Number(1, 50).at("count", "icmp.count");
         /// The percentage of echo requests that may be lost [default: all but one]
         max_loss as "icmp_max_loss": u8 = 99 => Number(0, 99).at("max-loss", "icmp.maxLoss");
+        /// The time to live of the requests; a target that is more hops away is down [default: the system's]
+        ttl as "icmp_ttl": u8 => Number(1, 255).at("ttl", "icmp.ttl").since(FeatureLevel::V2);
     }
 }
 

@@ -56,7 +56,7 @@ pub fn convert(name: &str, target: &str, hostname: &str, module: &mut SourceSett
         "websocket" => dialogue::convert_websocket(name, target, &mut settings)?,
         "dns" => dns::convert(name, target, &mut settings)?,
         "grpc" => convert_grpc(name, target, &mut settings),
-        "icmp" => new_check(name, CheckKind::Icmp, target),
+        "icmp" => convert_icmp(name, target, &mut settings),
         other => return Err(invalid!("qu has no {other:.20} probe")),
     };
     convert_ip_family(&mut check, &mut settings);
@@ -78,6 +78,14 @@ fn convert_ip_family(check: &mut Check, settings: &mut SourceSettings) {
     }
     check.options.ip_family = if ["", "ip6"].contains(&preferred.as_str()) { IpFamily::V6 } else { IpFamily::V4 };
     check.options.ip_fallback = has_fallback;
+}
+
+fn convert_icmp(name: &str, target: &str, settings: &mut SourceSettings) -> Check {
+    let mut check = new_check(name, CheckKind::Icmp, target);
+    if let ProbeSpec::Icmp(icmp) = &mut *check.spec {
+        icmp.ttl = settings.take_number("ttl").unwrap_or_default();
+    }
+    check
 }
 
 fn convert_grpc(name: &str, target: &str, settings: &mut SourceSettings) -> Check {

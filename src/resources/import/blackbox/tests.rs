@@ -9,7 +9,7 @@ const MODULES: &str = "modules:
     prober: tcp
     tcp: {query_response: [{send: !!binary AAAACATSFi8=}, {expect_bytes: S}, {starttls: true}]}
   raw: {prober: tcp, tcp: {query_response: [{send: !!binary /wAB}]}}
-  ttl: {prober: icmp, icmp: {ttl: 5}}";
+  ttl: {prober: icmp, icmp: {ttl: 5, dont_fragment: true}}";
 const RELABEL: &str = "[{source_labels: [__address__], target_label: __param_target}, {source_labels: [__param_target], target_label: instance}]";
 
 fn import(texts: &[&str]) -> Conversion {
@@ -89,7 +89,9 @@ fn what_qu_cannot_do_is_named() {
     with_module("pg").has_problems(&[]).assert_has("p/a.test:5432", json!({ "type": "tls", "starttls": "postgres" }));
     with_module("raw").has_problems(&["!!binary"]);
     with_module("typo").has_problems(&["there is no such module"]);
-    import(&[MODULES, &probe("ttl", "[a.test, b.test]")]).has_problems(&["module ttl: icmp.ttl"]);
+    import(&[MODULES, &probe("ttl", "[a.test, b.test]")])
+        .has_problems(&["module ttl: icmp.dont_fragment"])
+        .assert_has("p/a.test", json!({ "icmp_ttl": 5 }));
     import(&[&probe("http_2xx", "[a.test]")]).has_problems(&["pass blackbox.yml too"]);
 }
 
