@@ -318,8 +318,13 @@ fn manifests_ours_and_foreign() {
         let _ = resources::read(&manifests, Default::default()).map(|items| resources::export(&items));
         let files = [resources::InputFile { path: "f.yaml".into(), bytes: text.into(), is_from_directory: false }];
         for conversion in [
-            resources::from_blackbox(&files, &|_, _| Ok(Vec::new()), |_| None),
-            resources::from_gatus(&files, |_| None),
+            resources::from_blackbox(
+                &files,
+                &|_, _| Ok(Vec::new()),
+                &|path| Err(crate::model::Invalid::new(path)),
+                |_| None,
+            ),
+            resources::from_gatus(&files, &|path| Err(crate::model::Invalid::new(path)), |_| None),
         ] {
             let _ = conversion.map(|conversion| conversion.manifests());
         }

@@ -24,7 +24,7 @@ pub use self::{
     api_spec::{ApiSpec, from_spec, spec_schema, to_manifest, to_spec},
     definitions::definitions,
     export::export_each,
-    import::{Conversion, InputFile, from_blackbox, from_gatus, kuma},
+    import::{Conversion, InputFile, ReferencedFile, from_blackbox, from_gatus, kuma},
     lint::{Problems, lint},
     manifest::{Manifest, PackedManifest},
     plan::plan,

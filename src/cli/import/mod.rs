@@ -1,6 +1,7 @@
 //! `qu import`: reads another monitor's files, and prints manifests and a summary.
 
 mod kuma_database;
+mod referenced_files;
 
 use std::{
     io::Write,
@@ -12,11 +13,12 @@ use clap::Subcommand;
 use jiff::Timestamp;
 use regex::Regex;
 
-use super::apply::{input_files, load_manifests, print_manifests, with_subdirectories};
+use self::referenced_files::{FileSearch, read_target_files};
+use super::apply::{input_files, print_manifests, with_subdirectories};
 use crate::{
-    model::{Invalid, MAX_LOGO_LENGTH, invalid, text::comma_list, yaml::MAX_FILE_BYTES},
+    model::{MAX_LOGO_LENGTH, yaml::MAX_FILE_BYTES},
     os::files,
-    resources::{self, Conversion, InputFile, Manifest, kuma},
+    resources::{self, Conversion, InputFile, kuma},
 };
 
 /// The subcommands of `qu import`.
@@ -46,15 +48,16 @@ impl Import {
     pub fn run(self) -> Result<()> {
         let env_var = |name: &str| std::env::var(name).ok();
         let conversion = match self {
-            Self::Gatus { file: paths } => resources::from_gatus(&read_files(&paths)?, env_var)
-                .with_context(|| comma_list(paths.iter().map(|path| path.display())))?,
+            Self::Gatus { file: paths } => {
+                let files = read_files(&paths)?;
+                let search = FileSearch::new(&paths, &files);
+                resources::from_gatus(&files, &|path| search.read(path), env_var)?
+            }
             Self::Blackbox { files: paths } => {
                 let files = read_files(&paths)?;
-                resources::from_blackbox(
-                    &files,
-                    &|directory, name| read_target_files(&files, directory, name),
-                    env_var,
-                )?
+                let search = FileSearch::new(&paths, &files);
+                let target_files = |directory: &str, name: &Regex| read_target_files(&files, directory, name);
+                resources::from_blackbox(&files, &target_files, &|path| search.read(path), env_var)?
             }
             Self::Kuma { path } => import_kuma(&path)?,
         };
@@ -94,27 +97,6 @@ fn read_files(paths: &[PathBuf]) -> Result<Vec<InputFile>> {
         read.push(InputFile { path, bytes, is_from_directory: !paths.contains(&file) });
     }
     Ok(read)
-}
-
-/// Reads the files of a `file_sd_configs` pattern.
-///
-/// `directory` is often a path in a container, so ever shorter ends of it are tried beside the files that have jobs.
-fn read_target_files(given: &[InputFile], directory: &str, name: &Regex) -> Result<Vec<Manifest>, Invalid> {
-    let with_jobs = given.iter().filter(|file| memchr::memmem::find(&file.bytes, b"file_sd_configs").is_some());
-    let bases = Vec::from_iter(with_jobs.filter_map(|file| Path::new(&file.path).parent()));
-    let ends = std::iter::successors(Some(directory), |end| {
-        (!end.is_empty()).then(|| end.split_once('/').map_or("", |it| it.1))
-    });
-    for candidate in ends.flat_map(|end| bases.iter().map(move |base| Path::new(".").join(base).join(end))) {
-        let mut found = if candidate.is_dir() { input_files(&[candidate]).unwrap_or_default() } else { Vec::new() };
-        found.retain(|file| name.is_match(&file.file_name().unwrap_or_default().to_string_lossy()));
-        let mut lists = load_manifests(&found).map_err(|error| invalid!("{error:#}"))?;
-        lists.retain(|list| list.object.is_array());
-        if !lists.is_empty() {
-            return Ok(lists);
-        }
-    }
-    Ok(Vec::new())
 }
 
 fn import_kuma(path: &Path) -> Result<Conversion> {

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{Conversion, InputFile};
-use crate::resources::tests::changes_after_round_trip;
+use super::{Conversion, InputFile, ReferencedFile};
+use crate::{model::Invalid, resources::tests::changes_after_round_trip};
 
 pub fn files(texts: &[&str]) -> Vec<InputFile> {
     let file = |(index, text): (usize, &&str)| InputFile {
@@ -40,4 +40,10 @@ impl Conversion {
             assert_eq!(&item[key], value, "{key} in {item}");
         }
     }
+}
+
+/// Finds only the file `token`.
+pub fn find_file(path: &str) -> Result<ReferencedFile, Invalid> {
+    let file = ReferencedFile { path: path.into(), text: "secret\n".into() };
+    if path == "token" { Ok(file) } else { Err(Invalid::new("no file is found")) }
 }

@@ -12,8 +12,12 @@ mod documents;
 mod fixtures;
 mod gatus;
 pub mod kuma;
+mod referenced_files;
 mod report;
 mod source;
 mod variables;
 
-pub use self::{blackbox::from_blackbox, conversion::Conversion, documents::InputFile, gatus::from_gatus};
+pub use self::{
+    blackbox::from_blackbox, conversion::Conversion, documents::InputFile, gatus::from_gatus,
+    referenced_files::ReferencedFile,
+};

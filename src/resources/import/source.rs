@@ -18,6 +18,7 @@ const MAX_LISTED_SETTINGS: usize = 100;
 /// The settings of one endpoint, module or other section that have not been converted yet.
 ///
 /// Reading a setting removes it. Whatever is left at the end is reported, so that no setting is lost silently.
+#[derive(Clone)]
 pub struct SourceSettings {
     /// Names the section in messages, as in `endpoint shop`.
     pub subject: String,
@@ -78,8 +79,18 @@ impl SourceSettings {
 
     /// Removes and returns the value at a dotted path, or `null` if there is none.
     pub fn take(&mut self, path: &str) -> Value {
-        let pointer = format!("/{}", path.replace('.', "/"));
-        self.remaining.pointer_mut(&pointer).map(Value::take).unwrap_or_default()
+        self.value_mut(path).map(Value::take).unwrap_or_default()
+    }
+
+    /// Sets `key` in the map at the dotted path `section`.
+    pub fn put(&mut self, section: &str, key: &str, value: Value) {
+        if let Some(Value::Object(entries)) = self.value_mut(section) {
+            entries.insert(key.into(), value);
+        }
+    }
+
+    fn value_mut(&mut self, path: &str) -> Option<&mut Value> {
+        self.remaining.pointer_mut(&format!("/{}", path.replace('.', "/")))
     }
 
     /// Takes any scalar as text. Anything else gives an empty string.

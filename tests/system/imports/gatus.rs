@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{import, name_server, probe_imported, serve_parts};
 use crate::support::{
-    Node, assert_contains, eventually,
+    Node, Server, assert_contains, eventually,
     http::{Target, Webhook, serve},
     loopback_listener,
 };
@@ -148,4 +148,27 @@ fn a_directory_becomes_a_cluster_that_alerts() {
     eventually("it is triggered", || webhook.messages() == ["TRIGGERED shop: \"sells\""]);
     target.recover();
     eventually("it is resolved", || webhook.messages().last().is_some_and(|text| text.starts_with("RESOLVED")));
+}
+
+#[test]
+fn a_client_certificate_is_read_from_beside_the_configuration_and_from_nowhere_else() {
+    let script = "exec openssl s_server -accept @IP:4443 -cert cert.pem -key key.pem -Verify 1 -www";
+    let (node, server) = (Node::new("a"), Server::start(script, "", 4443));
+    let write_config = |cert: &str, key: &str| {
+        let client = json!({ "insecure": true, "tls": { "certificate-file": cert, "private-key-file": key } });
+        let url = format!("https://{}:4443", server.ip);
+        let endpoint = json!({ "name": "shop", "url": url, "client": client, "conditions": ["[STATUS] == 200"] });
+        fs::write(node.home.path().join("config.yaml"), json!({ "endpoints": [endpoint] }).to_string()).unwrap();
+    };
+    std::os::unix::fs::symlink(server.file("key.pem"), node.home.path().join("link.pem")).unwrap();
+    write_config(&server.file("cert.pem"), "link.pem");
+    assert_eq!(node.qu_error("import gatus config.yaml").matches("no file is found").count(), 2);
+
+    fs::create_dir(node.home.path().join("certs")).unwrap();
+    for name in ["cert.pem", "key.pem"] {
+        fs::copy(server.file(name), node.home.path().join("certs").join(name)).unwrap();
+    }
+    write_config("/etc/gatus/certs/cert.pem", "/etc/gatus/certs/key.pem");
+    import(&node, "gatus config.yaml");
+    assert_eq!(node.json("probe -f imported.yaml")["state"], "up");
 }

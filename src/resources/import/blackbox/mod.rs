@@ -22,6 +22,7 @@ use super::{
     checks::label_text,
     conversion::Conversion,
     documents::{self, InputFile, find},
+    referenced_files::{FileFinder, inline_files},
     source::SourceSettings,
     variables::Variables,
 };
@@ -48,11 +49,13 @@ const TIMEOUT_OFFSET: Duration = Duration::from_millis(500);
 pub fn from_blackbox(
     files: &[InputFile],
     target_files: TargetFiles<'_>,
+    find_file: FileFinder<'_>,
     env_var: impl Fn(&str) -> Option<String>,
 ) -> Result<Conversion, Invalid> {
     let mut conversion = Conversion::default();
     let documents = documents::parse(files, &KEYS, Binary::Encoded, &mut conversion.report)?;
     let modules = find_modules(&documents, &mut conversion)?;
+    let modules = modules.into_iter().map(|(name, module)| (name, with_files(name, module, find_file))).collect();
     let jobs = jobs::find_all(&documents, target_files)?;
     if jobs.is_empty() {
         return Err(invalid!(
@@ -96,10 +99,17 @@ fn find_modules<'a>(
     Ok(modules)
 }
 
+/// The settings of a module, with the text of each file that it names.
+fn with_files(name: &str, module: &Value, find_file: FileFinder<'_>) -> SourceSettings {
+    let mut settings = SourceSettings::new(format!("module {name}"), module.clone());
+    inline_files(&mut settings, module["prober"].as_str().unwrap_or_default(), find_file);
+    settings
+}
+
 /// The state of an import across all jobs.
 struct Importer<'a> {
     conversion: Conversion,
-    modules: BTreeMap<&'a str, &'a Value>,
+    modules: BTreeMap<&'a str, SourceSettings>,
     /// The namespace, the job and the labels of each target so far. Prometheus scrapes a repeated target once.
     seen: HashSet<(String, String, Labels)>,
     /// The addresses that Prometheus scrapes.
@@ -157,10 +167,11 @@ impl Importer<'_> {
 
     /// A module that no file has may be one that the exporter comes with.
     fn module(&self, name: &str, job: &Job) -> SourceSettings {
+        if let Some(module) = self.modules.get(name) {
+            return module.clone();
+        }
         let mut module = SourceSettings::new(format!("module {name}"), Value::Null);
-        if let Some(&settings) = self.modules.get(name) {
-            module.remaining = settings.clone();
-        } else if let Some(settings) = module::stock(name) {
+        if let Some(settings) = module::stock(name) {
             module.remaining = settings;
             // Helm adds its chart's default module to those in the values.
             if name == DEFAULT_MODULE && (job.is_named_after_target || !self.modules.is_empty()) {

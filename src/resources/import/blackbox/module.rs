@@ -108,9 +108,6 @@ fn convert_grpc(name: &str, target: &str, settings: &mut SourceSettings) -> Chec
 /// Takes the `tls_config` at `path`.
 pub fn take_tls(settings: &mut SourceSettings, path: &str) -> TlsOptions {
     let key = |key: &str| format!("{path}.{key}");
-    for file in ["ca_file", "cert_file", "key_file"] {
-        settings.refuse(&key(file), "give the check the file's content, which the import does not read");
-    }
     if ["TLS10", "TLS11", "TLS12"].iter().any(|version| settings.peek(&key("min_version")) == version) {
         settings.take(&key("min_version"));
     }

@@ -1,7 +1,7 @@
 //! Tests of where targets are found. The system tests compare the checks with the real exporter.
 
 use super::{module::from_go_regex, *};
-use crate::resources::import::fixtures::files;
+use crate::resources::import::fixtures::{files, find_file};
 
 const MODULES: &str = "modules:
   web: {prober: http, timeout: 5s, http: {preferred_ip_protocol: ip4, basic_auth: {username: u, password: p}}}
@@ -13,7 +13,7 @@ const MODULES: &str = "modules:
 const RELABEL: &str = "[{source_labels: [__address__], target_label: __param_target}, {source_labels: [__param_target], target_label: instance}]";
 
 fn import(texts: &[&str]) -> Conversion {
-    from_blackbox(&files(texts), &|_, _| Ok(Vec::new()), |_| Some("env.test".into())).unwrap()
+    from_blackbox(&files(texts), &|_, _| Ok(Vec::new()), &find_file, |_| Some("env.test".into())).unwrap()
 }
 
 fn probe(module: &str, targets: &str) -> String {
@@ -126,4 +126,13 @@ fn every_way_to_give_a_parameter_is_read() {
         "{kind: ServiceMonitor, metadata: {name: m}, spec: {endpoints: [{path: /probe, params: {target: [a.test]},
         relabelings: [{targetLabel: __param_module, replacement: web}]}]}}";
     import(&[MODULES, monitor]).has_problems(&[]).assert_has("m/a.test", json!({ "username": "u" }));
+}
+
+#[test]
+fn a_file_that_a_module_names_is_read_or_listed() {
+    let http = "{bearer_token_file: token, body_file: token, headers: {X_file: a}, tls_config: {ca_file: ca.pem}}";
+    let modules = format!("modules: {{web: {{prober: http, http: {http}}}}}");
+    import(&[&modules, &probe("web", "[a.test]")])
+        .has_problems(&["module web: http.tls_config.ca_file: no file is found"])
+        .assert_has("p/a.test", json!({ "bearer_token": "secret", "body": "secret\n", "headers": { "X_file": "a" } }));
 }

@@ -30,7 +30,7 @@ pub fn merged(files: &[InputFile], report: &mut Report) -> Result<Value, Invalid
     }
     if LISTS.iter().all(|list| items(&config[list]).is_empty()) {
         let cause = report.problems().first().map(|problem| format!("; {problem}")).unwrap_or_default();
-        return Err(invalid!("it has no `endpoints` list, so it is not a Gatus configuration{cause}"));
+        return Err(invalid!("the input has no `endpoints` list, so it is not a Gatus configuration{cause}"));
     }
     Ok(config)
 }

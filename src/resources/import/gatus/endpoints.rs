@@ -160,9 +160,11 @@ pub fn convert_probed(key: &Key, endpoint: &mut SourceSettings) -> Result<Draft,
 
     let body = take_body(key, &url, endpoint)?;
     let verify = endpoint.take_bool("client.insecure", false).then_some(false);
+    // Gatus presents a certificate only in HTTP and WebSocket.
+    let (cert, key) = (endpoint.take_text("client.tls.cert"), endpoint.take_text("client.tls.key").into());
     match &mut *check.spec {
         ProbeSpec::Http(http) => {
-            http.tls.verify = verify;
+            (http.tls.verify, http.tls.cert, http.tls.key) = (verify, cert, key);
             convert_http(http, body, endpoint);
         }
         ProbeSpec::Tcp(tcp) if url.starts_with("ssh://") => {
@@ -184,7 +186,9 @@ pub fn convert_probed(key: &Key, endpoint: &mut SourceSettings) -> Result<Draft,
             grpc.tls.verify = verify.filter(|_| grpc.uses_tls);
         }
         ProbeSpec::Websocket(websocket) => {
-            websocket.tls.verify = verify.filter(|_| url.starts_with("wss://"));
+            if url.starts_with("wss://") {
+                (websocket.tls.verify, websocket.tls.cert, websocket.tls.key) = (verify, cert, key);
+            }
             websocket.options.send = body.into();
             take_headers(&mut websocket.request, Some(("Origin", WEBSOCKET_ORIGIN)), endpoint);
         }
@@ -242,8 +246,6 @@ fn convert_network(check: &mut Check, endpoint: &mut SourceSettings) {
     }
     endpoint.refuse("client.tunnel", "run a probe node behind the tunnel, and give the check its location");
     endpoint.refuse("client.identity-aware-proxy", "qu cannot log in to it");
-    endpoint.refuse("client.tls.certificate-file", "give the check the certificate and its key");
-    endpoint.discard(&["client.tls.private-key-file"]);
     endpoint.refuse("client.store-cookies", "qu keeps cookies only during one probe");
     if !["", "never"].contains(&endpoint.take_text("client.tls.renegotiation").as_str()) {
         endpoint.problem("client.tls.renegotiation; qu never renegotiates");

@@ -18,6 +18,7 @@ use super::{
     checks::new_check,
     conversion::{Conversion, limit_checks},
     documents::{InputFile, items},
+    referenced_files::{FileFinder, take_file},
     source::{SourceSettings, is_set},
     variables::Variables,
 };
@@ -38,7 +39,11 @@ const DEFAULT_INTERVAL: Period = Period::seconds(60);
 const CONNECTIVITY_TIMEOUT: Period = Period::seconds(5);
 
 /// Converts the Gatus configuration in some files. `env_var` looks up the environment variables that it refers to.
-pub fn from_gatus(files: &[InputFile], env_var: impl Fn(&str) -> Option<String>) -> Result<Conversion, Invalid> {
+pub fn from_gatus(
+    files: &[InputFile],
+    find_file: FileFinder<'_>,
+    env_var: impl Fn(&str) -> Option<String>,
+) -> Result<Conversion, Invalid> {
     let mut conversion = Conversion::default();
     let mut config = SourceSettings::new("the configuration", config::merged(files, &mut conversion.report)?);
     limit_sizes(&config.remaining)?;
@@ -56,6 +61,7 @@ pub fn from_gatus(files: &[InputFile], env_var: impl Fn(&str) -> Option<String>)
                 // What is left of the URL could be that of another server.
                 settings.discard(&["url"]);
             }
+            read_client_certificate(&mut settings, find_file);
             match list {
                 "suites" => suites::convert(settings, &providers, &mut conversion),
                 _ => endpoints::convert(settings, list == "external-endpoints", &providers, &mut conversion),
@@ -67,6 +73,15 @@ pub fn from_gatus(files: &[InputFile], env_var: impl Fn(&str) -> Option<String>)
     convert_connectivity(config.take("connectivity"), &mut conversion);
     conversion.report_on(config);
     Ok(conversion)
+}
+
+/// Replaces the names of the two files with their texts, as `cert` and `key`.
+fn read_client_certificate(endpoint: &mut SourceSettings, find_file: FileFinder<'_>) {
+    let files = ["client.tls.certificate-file", "client.tls.private-key-file"];
+    if let [Some(cert), Some(key)] = files.map(|path| take_file(endpoint, path, find_file)) {
+        endpoint.put("client.tls", "cert", cert.into());
+        endpoint.put("client.tls", "key", key.into());
+    }
 }
 
 fn limit_sizes(config: &Value) -> Result<(), Invalid> {

@@ -3,12 +3,12 @@
 use serde_json::json;
 
 use super::*;
-use crate::resources::import::fixtures::files;
+use crate::resources::import::fixtures::{files, find_file};
 
 const ENDPOINT: &str = "endpoints:\n- {name: a, url: 'tcp://a.test:1', conditions: ['[CONNECTED] == true']}\n";
 
 fn import(texts: &[&str]) -> Conversion {
-    from_gatus(&files(texts), |name| (name != "UNSET").then(|| "x".into())).unwrap()
+    from_gatus(&files(texts), &find_file, |name| (name != "UNSET").then(|| "x".into())).unwrap()
 }
 
 fn indented(text: &str) -> String {
@@ -38,7 +38,8 @@ fn files_are_merged_as_gatus_merges_them() {
         import(&[ENDPOINT, &slack("https://a.test"), &ENDPOINT.replace("name: a", "name: b")]).has_problems(&[]);
     assert_eq!((merged.check_names(), merged.counts()), (vec!["a", "b"], "2 checks and 1 alert".into()));
 
-    let conflict = from_gatus(&files(&[ENDPOINT, &slack("https://a.test"), &slack("https://b.test")]), |_| None);
+    let conflict =
+        from_gatus(&files(&[ENDPOINT, &slack("https://a.test"), &slack("https://b.test")]), &find_file, |_| None);
     assert!(conflict.err().unwrap().to_string().starts_with("2.yaml:1: alerting.slack.webhook-url has another value"));
 }
 
@@ -174,7 +175,9 @@ fn a_small_file_cannot_stand_for_a_huge_one() {
     let aliases = |name: &str| vec![format!("*{name}"); 60].join(",");
     let text =
         format!("a: &a x\nb: &b [{}]\nc: &c [{}]\nd: [{}]\n{ENDPOINT}", aliases("a"), aliases("b"), aliases("c"));
-    assert!(from_gatus(&files(&[&text]), |_| None).err().unwrap().to_string().contains("its aliases repeat"));
+    assert!(
+        from_gatus(&files(&[&text]), &find_file, |_| None).err().unwrap().to_string().contains("its aliases repeat")
+    );
 
     let (path, body) = ("x".repeat(2000), "[ENDPOINT_URL]".repeat(1000));
     http_endpoint(&format!("url: 'http://a.test/{path}', body: '{body}'")).has_problems(&["its body is too large"]);
