@@ -1667,14 +1667,14 @@ spec:
                     - name
                     type: object
                   proxy:
-                    description: The URL of an HTTP proxy, with a user and a password
-                      if it needs them
+                    description: The URL of an HTTP or SOCKS5 proxy, with a user and
+                      a password if it needs them
                     maxLength: 2048
                     type: string
                   proxySecretRef:
-                    description: 'The URL of an HTTP proxy, with a user and a password
-                      if it needs them. Read from a Secret in this namespace that
-                      has the label quptime.io/secret: "true"'
+                    description: 'The URL of an HTTP or SOCKS5 proxy, with a user
+                      and a password if it needs them. Read from a Secret in this
+                      namespace that has the label quptime.io/secret: "true"'
                     properties:
                       key:
                         maxLength: 253
@@ -1883,6 +1883,12 @@ spec:
                       [default: all but one]'
                     maximum: 99
                     minimum: 0
+                    type: integer
+                  ttl:
+                    description: 'The time to live of the requests; a target that
+                      is more hops away is down [default: the system''s]'
+                    maximum: 255
+                    minimum: 1
                     type: integer
                 type: object
               interval:

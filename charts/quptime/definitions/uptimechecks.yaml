@@ -484,11 +484,11 @@ spec:
                     - name
                     type: object
                   proxy:
-                    description: The URL of an HTTP proxy, with a user and a password if it needs them
+                    description: The URL of an HTTP or SOCKS5 proxy, with a user and a password if it needs them
                     maxLength: 2048
                     type: string
                   proxySecretRef:
-                    description: "The URL of an HTTP proxy, with a user and a password if it needs them. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
+                    description: "The URL of an HTTP or SOCKS5 proxy, with a user and a password if it needs them. Read from a Secret in this namespace that has the label quptime.io/secret: \"true\""
                     properties:
                       key:
                         maxLength: 253
@@ -675,6 +675,11 @@ spec:
                     description: "The percentage of echo requests that may be lost [default: all but one]"
                     maximum: 99.0
                     minimum: 0.0
+                    type: integer
+                  ttl:
+                    description: "The time to live of the requests; a target that is more hops away is down [default: the system's]"
+                    maximum: 255.0
+                    minimum: 1.0
                     type: integer
                 type: object
               interval:
