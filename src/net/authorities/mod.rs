@@ -18,7 +18,7 @@ use aws_lc_rs::digest;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use rustls::{
-    ClientConfig, ConfigBuilder, RootCertStore,
+    ClientConfig, ConfigBuilder, RootCertStore, SupportedCipherSuite,
     client::{Resumption, WantsClientCert},
     crypto::{
         CryptoProvider,
@@ -44,11 +44,16 @@ const MAX_CACHED_CUSTOM_CHAINS: usize = 16;
 /// How many renewed copies of an intermediate are looked for.
 const MAX_RENEWALS: usize = 3;
 
-/// The cryptography of outgoing TLS. The cheapest key exchange comes first, because a server without a preference
-/// takes the first.
+/// The cryptography of outgoing TLS, in the order of preference of browsers.
+///
+/// With the hybrid key exchange first, one X25519 key serves both key shares. AES-128 comes with SHA-256, which most
+/// processors have instructions for.
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
-    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::X25519MLKEM768, kx_group::SECP384R1, &P521];
-    Arc::new(CryptoProvider { kx_groups, ..default_provider() })
+    let kx_groups = vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1, &P521];
+    let mut provider = CryptoProvider { kx_groups, ..default_provider() };
+    let is_aes_128 = |suite: &SupportedCipherSuite| suite.suite().as_str().is_some_and(|name| name.contains("AES_128"));
+    provider.cipher_suites.sort_by_key(|suite| (suite.tls13().is_none(), !is_aes_128(suite)));
+    Arc::new(provider)
 });
 
 /// A set of trusted certificate authorities, with a cache of the chains that were verified against it.
