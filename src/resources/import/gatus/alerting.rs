@@ -125,8 +125,8 @@ impl Providers {
             check.options.success_threshold = successes;
             // Gatus counts failures one interval apart, so the check must not retry any sooner.
             check.options.retry_interval = Some(check.interval);
-        } else if failures > 1 {
-            endpoint.note("qu alerts at a job's first failure, whatever failure-threshold says");
+        } else if failures > 1 || successes > 1 {
+            endpoint.note("qu follows a job's first failure and its first success, whatever the thresholds say");
         }
 
         // Gatus has thresholds for each alert, and qu for each check, so an alert with a higher one gets a delay.

@@ -15,13 +15,14 @@ use crate::{
 const KEYS: [&str; 6] = ["endpoints", "external-endpoints", "suites", "alerting", "maintenance", "connectivity"];
 /// The annotations from which gatus-sidecar makes endpoints start with this.
 const SIDECAR_ANNOTATION: &str = "gatus.home-operations.com/";
+const SIDECAR_FLAGS: [&str; 4] = ["--auto-ingress", "--auto-service", "--auto-httproute", "--auto-ingressroute"];
 
 pub fn merged(files: &[InputFile], report: &mut Report) -> Result<Value, Invalid> {
     let mut config = json!({});
     for document in documents::parse(files, &KEYS, Binary::Decoded, report)? {
-        if !find(&document.object, &has_sidecar_annotation).is_empty() {
-            let advice =
-                "gatus-sidecar makes an endpoint from an annotation here; annotate the object for qu's discovery";
+        if !find(&document.object, &makes_sidecar_endpoints).is_empty() {
+            let advice = "gatus-sidecar makes endpoints from this; import the file that it writes instead, or annotate \
+                          the objects for qu's discovery";
             report.problem(&document.origin, advice);
         }
         for part in find(&document.object, &is_configuration) {
@@ -47,10 +48,14 @@ fn is_configuration(value: &Value) -> bool {
         || !value["connectivity"]["checker"].is_null()
 }
 
-fn has_sidecar_annotation(value: &Value) -> bool {
+/// Whether `value` has an annotation of gatus-sidecar, or is the flag or the chart value that has it take every object.
+fn makes_sidecar_endpoints(value: &Value) -> bool {
     let is_off = |value: &Value| value == "false" || value == false;
-    let mut entries = value.as_object().into_iter().flatten();
-    entries.any(|(key, value)| key.starts_with(SIDECAR_ANNOTATION) && !is_off(value))
+    let mut annotations = value.as_object().into_iter().flatten();
+    let mut kinds = value["sidecar"]["kinds"].as_object().into_iter().flatten();
+    annotations.any(|(key, value)| key.starts_with(SIDECAR_ANNOTATION) && !is_off(value))
+        || kinds.any(|(_, kind)| kind["auto"] == true)
+        || SIDECAR_FLAGS.iter().any(|flag| value == flag)
 }
 
 /// Merges maps, and appends lists. Any other value may be given only once.

@@ -35,6 +35,10 @@ pub fn convert(alert: &mut Alert, settings: &mut SourceSettings) -> Result<(), I
         text => format!(r#"{{{{"{text}"}}}}"#),
     };
     alert.body_template = SYNTAX.replace_all(&settings.take_text("body"), action).into_owned();
-    settings.note("its body is now the alert's template, which is not in a Secret, and in which a name has its group");
+    settings.note(if alert.body_template.is_empty() {
+        "it has no body, so qu posts its own JSON"
+    } else {
+        "its body is now the alert's template, which is not in a Secret, and in which a name has its group"
+    });
     Ok(())
 }

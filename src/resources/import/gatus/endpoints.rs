@@ -145,6 +145,8 @@ fn convert_external(key: &Key, endpoint: &mut SourceSettings) -> Result<Check, I
     check.interval = endpoint.take_period("heartbeat.interval", LONGEST_INTERVAL)?;
     if check.interval == LONGEST_INTERVAL {
         endpoint.note("it has no heartbeat, so it is down when it reports a failure, or is silent for 57 weeks");
+    } else {
+        endpoint.note("a report may be one minute late, where Gatus notices only at its next tick; see push.grace");
     }
     keep_push_token(&mut check, endpoint.take_text("token"));
     Ok(check)

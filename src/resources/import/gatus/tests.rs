@@ -204,3 +204,16 @@ fn a_check_is_not_made_if_it_would_mean_something_else() {
     split.assert_has("a address", json!({ "dns_record": "aaaa" }));
     split.assert_has("a domain", json!({ "domain_warn_days": 30 }));
 }
+
+#[test]
+fn the_endpoints_that_gatus_sidecar_would_add_are_listed() {
+    let sources = [
+        "metadata: {annotations: {gatus.home-operations.com/endpoint: 'group: a'}}",
+        "containers: [{args: [--auto-httproute]}]",
+        "values: {sidecar: {kinds: {service: {auto: true}}}}",
+    ];
+    for source in sources {
+        import(&[ENDPOINT, source]).has_problems(&["1.yaml:1: gatus-sidecar makes endpoints"]);
+    }
+    import(&[ENDPOINT, "metadata: {annotations: {gatus.home-operations.com/enabled: 'false'}}"]).has_problems(&[]);
+}
