@@ -111,13 +111,18 @@ fn is_probe_path(path: &Value) -> bool {
 
 impl Job {
     /// A target's labels after relabelling. `None` if a rule drops it.
-    pub fn labels_of(&self, address: &str, own: &Labels) -> Option<Labels> {
+    pub fn labels_of(&self, address: &str, own: &Labels) -> Result<Option<Labels>, Invalid> {
         let mut labels = self.labels.clone();
         labels.extend(own.clone());
         for &name in self.address_labels {
             labels.insert(name.into(), address.into());
         }
-        self.rules.iter().all(|rule| rule.apply(&mut labels)).then_some(labels)
+        for rule in &self.rules {
+            if !rule.apply(&mut labels)? {
+                return Ok(None);
+            }
+        }
+        Ok(Some(labels))
     }
 
     fn new(noun: &str, name: String, settings: &Value) -> Self {

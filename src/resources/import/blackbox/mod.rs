@@ -122,8 +122,10 @@ impl Importer<'_> {
         for group in std::mem::take(&mut job.groups) {
             for address in &group.addresses {
                 let address = variables.expand_target(address, &mut job.settings);
-                if let Some(labels) = job.labels_of(&address, &group.labels) {
-                    self.add_target(&mut job, labels)?;
+                match job.labels_of(&address, &group.labels) {
+                    Ok(Some(labels)) => self.add_target(&mut job, labels)?,
+                    Ok(None) => {}
+                    Err(error) => job.settings.problem(format!("a target is skipped, because {error}")),
                 }
             }
         }

@@ -72,32 +72,32 @@ impl Rule {
     }
 
     /// Changes `labels`, and returns whether the target is kept.
-    pub fn apply(&self, labels: &mut Labels) -> bool {
+    pub fn apply(&self, labels: &mut Labels) -> Result<bool, Invalid> {
         let values = self.sources.iter().map(|name| labels.get(name).map_or("", String::as_str));
         let value = Vec::from_iter(values).join(&self.separator);
         match self.action {
-            Action::Keep | Action::Drop => return self.regex.is_match(&value) == (self.action == Action::Keep),
+            Action::Keep | Action::Drop => return Ok(self.regex.is_match(&value) == (self.action == Action::Keep)),
             Action::LabelKeep | Action::LabelDrop => {
                 labels.retain(|name, _| self.regex.is_match(name) == (self.action == Action::LabelKeep));
             }
-            Action::Lowercase => set(labels, self.target.clone(), value.to_lowercase()),
-            Action::Uppercase => set(labels, self.target.clone(), value.to_uppercase()),
+            Action::Lowercase => set(labels, self.target.clone(), value.to_lowercase())?,
+            Action::Uppercase => set(labels, self.target.clone(), value.to_uppercase())?,
             Action::Replace => {
                 if let (Some(name), Some(value)) =
                     (self.expand(&value, &self.target), self.expand(&value, &self.replacement))
                 {
-                    set(labels, name, value);
+                    set(labels, name, value)?;
                 }
             }
             Action::LabelMap => {
                 for (name, value) in labels.clone() {
                     if let Some(name) = self.expand(&name, &self.replacement) {
-                        set(labels, name, value);
+                        set(labels, name, value)?;
                     }
                 }
             }
         }
-        true
+        Ok(true)
     }
 
     /// `template` with the groups that the rule's expression finds in `text`. `None` if it does not match.
@@ -109,10 +109,13 @@ impl Rule {
 }
 
 /// An empty value removes the label.
-fn set(labels: &mut Labels, name: String, value: String) {
+fn set(labels: &mut Labels, name: String, value: String) -> Result<(), Invalid> {
     if value.is_empty() {
         labels.remove(&name);
     } else if name.len() + value.len() <= MAX_VALUE_BYTES && (labels.len() < MAX_LABELS || labels.contains_key(&name)) {
         labels.insert(name, value);
+    } else {
+        return Err(invalid!("relabelling makes over {MAX_LABELS} labels, or one of over {MAX_VALUE_BYTES} bytes"));
     }
+    Ok(())
 }

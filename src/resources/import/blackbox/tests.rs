@@ -136,3 +136,10 @@ fn a_file_that_a_module_names_is_read_or_listed() {
         .has_problems(&["module web: http.tls_config.ca_file: no file is found"])
         .assert_has("p/a.test", json!({ "bearer_token": "secret", "body": "secret\n", "headers": { "X_file": "a" } }));
 }
+
+#[test]
+fn a_target_whose_relabelling_passes_a_limit_is_listed() {
+    let targets = format!("[{{targets: [a.test/{}]}}]", "x".repeat(5000));
+    let job = format!("{{job_name: j, metrics_path: /probe, static_configs: {targets}, relabel_configs: {RELABEL}}}");
+    import(&[MODULES, &job]).has_problems(&["job j: a target is skipped, because relabelling makes"]);
+}
