@@ -224,12 +224,17 @@ impl Consensus {
         let timers = self.raft.runtime_config();
 
         // A leader with a lease calls `send_heartbeat` itself. More heartbeats would only wake every voter more often.
-        timers.heartbeat(!(status.is_leader && status.has_lease));
+        let holds_lease = status.is_leader && status.has_lease;
+        timers.heartbeat(!holds_lease);
+
+        // Ticks drive only those heartbeats and elections. Under a lease they do nothing but wake an idle node.
+        let follows_lease = !status.is_leader
+            && self.last_leader_contact().is_some_and(|(_, at)| clock::now() - at < self.settings.lease());
 
         // While Raft waits for a vote to be stored, its ticks pile up, about five to a heartbeat. If they filled its
         // notification queue, it would deadlock on adding its own.
         let write_time = self.disk.store.timer().write_time();
-        timers.tick(write_time < self.settings.heartbeat_timeout * 50);
+        timers.tick(!holds_lease && !follows_lease && write_time < self.settings.heartbeat_timeout * 50);
 
         // On slow disks, the timer would start the next election while the votes of this one are still being stored.
         let voters = &status.membership.voters;
