@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashSet,
-    io::{IsTerminal, Write},
+    io::Write,
     path::{Path, PathBuf},
 };
 
@@ -14,14 +14,15 @@ use serde_json::Value;
 use super::{
     check::warn_if_display_name_is_shared,
     item::mutate,
-    output::{DRY_RUN_NOTE, say, version_suffix},
+    output::{DRY_RUN_NOTE, say, show_progress, version_suffix},
+    paging,
 };
 use crate::{
     client::Client,
     engine::state::Mutation,
     model::{FeatureLevel, input_limits::InputBudget, yaml},
     os::{files, random},
-    protocol::control::{Applied, ApplyItems, GetCluster, GetItems, GetItemsNamed, Items, Versioned},
+    protocol::control::{Applied, ApplyItems, GetCluster, GetItemsNamed, Items, Versioned},
     resources::{self, Manifest, PackedManifest},
 };
 
@@ -104,18 +105,11 @@ fn read_items(paths: &[PathBuf]) -> Result<Items> {
     Ok(items)
 }
 
-/// Says what is about to take a while, if a person is watching.
-fn show_progress(step: &str) {
-    if std::io::stderr().is_terminal() {
-        let _ = writeln!(std::io::stderr(), "{step}…");
-    }
-}
-
 /// Compares the items here, which also works with a daemon of release 0.4.0.
 async fn apply_on_socket(daemon: &Client, ApplyItems { items, prune, dry_run }: ApplyItems) -> Result<Applied> {
     let Versioned { version: base_version, value: current } =
         if prune || daemon.call(GetCluster {}).await?.feature_level < FeatureLevel::V2 {
-            daemon.call(GetItems {}).await?
+            paging::all_items(daemon).await?
         } else {
             daemon.call(GetItemsNamed { checks: items.checks.iter().map(|check| check.name.clone()).collect() }).await?
         };
@@ -133,7 +127,7 @@ async fn apply_on_socket(daemon: &Client, ApplyItems { items, prune, dry_run }: 
 impl Export {
     pub async fn run(self, daemon: &Client) -> Result<()> {
         ensure!(self.no_secrets || !daemon.is_remote(), "the HTTP API gives no credentials; add --no-secrets");
-        resources::export_each(&daemon.call(GetItems {}).await?.value, |manifest| {
+        resources::export_each(&paging::all_items(daemon).await?.value, |manifest| {
             if !self.no_secrets || manifest["kind"] != "Secret" {
                 print_manifests(&[manifest]);
             }

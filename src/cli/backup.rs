@@ -12,6 +12,7 @@ use clap::Args;
 use super::{
     item::mutate,
     output::{Confirmation, say, version_suffix},
+    paging,
 };
 use crate::{
     client::Client,
@@ -26,7 +27,7 @@ use crate::{
     os::files,
     protocol::{
         MAX_CONTROL_FRAME,
-        control::{GetCluster, GetItems, ListTokens, TakeBackup},
+        control::{GetCluster, ListTokens, TakeBackup},
     },
 };
 
@@ -105,7 +106,7 @@ impl Restore {
         let records = *backup.records.take().unwrap_or_default();
         records.validate().with_context(context)?;
 
-        let current = daemon.call(GetItems {}).await?.value;
+        let current = paging::all_items(daemon).await?.value;
         let contents = describe_contents(&backup);
         self.confirmation.confirm(&format!(
             "replace the current {} checks and {} alerts with the {contents} saved at {}?",

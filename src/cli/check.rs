@@ -13,7 +13,7 @@ use super::{
     output::{Format, say, version_suffix},
     report,
     shorthand::{FULL_FORM, NewCheck},
-    status::checks_table,
+    status::list_checks,
 };
 use crate::{
     client::Client,
@@ -23,7 +23,7 @@ use crate::{
         text::{abbreviated_list, or_list},
     },
     os::random,
-    protocol::control::{ExplainCheck, GetCheck, ListChecks, ListChecksWithSameDisplayName, TestCheck, Transition},
+    protocol::control::{ExplainCheck, GetCheck, ListChecksWithSameDisplayName, TestCheck, Transition},
 };
 
 /// The subcommands of `qu check`.
@@ -125,7 +125,7 @@ impl Command {
                 say!("updated check {name} {}", version_suffix(version));
                 warn_if_display_name_is_shared(daemon, &name).await?;
             }
-            Self::List(format) => format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks))?,
+            Self::List(format) => list_checks(daemon, format).await?,
             Self::Show { check, format } => show::<Check>(daemon, check, format).await?,
             Self::Explain { check, format } => explain::check(daemon, check, format).await?,
             Self::Probe(probe) => probe.run(daemon).await?,

@@ -25,6 +25,7 @@ mod node;
 mod operator;
 mod output;
 mod page;
+mod paging;
 mod probe;
 mod probe_results;
 mod report;

@@ -16,7 +16,7 @@ use crate::{
     model::{Item, MAX_PROBERS, Manager, Period, ReservedHosts},
     operator::{self, NamePrefixes, Options, Tenancy},
     os::user,
-    protocol::control::{GetItems, GetOperatorHealth, Mutate, Versioned},
+    protocol::control::{GetOperatorHealth, Mutate, Versioned},
     server::settings::env_var,
 };
 
@@ -133,7 +133,7 @@ impl OperatorCommand {
 
 /// `qu operator prune`.
 async fn prune(daemon: &Client, namespace: &str, dry_run: bool) -> Result<()> {
-    let Versioned { version, value: current } = daemon.call(GetItems {}).await?;
+    let Versioned { version, value: current } = super::paging::all_items(daemon).await?;
     let mut lines = Vec::new();
     let diff = Diff {
         checks: removals(&current.checks, namespace, &mut lines),

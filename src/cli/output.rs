@@ -1,6 +1,6 @@
 //! Terminal input and output for all commands: text or JSON, tables, and confirmation prompts.
 
-use std::io::{BufRead, IsTerminal, Read, Write};
+use std::io::{BufRead, BufWriter, ErrorKind, IsTerminal, Read, Write};
 
 use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
@@ -54,6 +54,24 @@ impl Format {
             Style::Json => say!("{}", serde_json::to_string_pretty(value)?),
         }
         Ok(())
+    }
+}
+
+/// Prints JSON while it is produced. It stops without an error when the reader has gone away.
+pub fn stream_json(value: &impl Serialize) -> Result<()> {
+    let mut stdout = BufWriter::new(std::io::stdout());
+    match serde_json::to_writer_pretty(&mut stdout, value) {
+        Ok(()) => _ = writeln!(stdout),
+        Err(error) if error.io_error_kind() == Some(ErrorKind::BrokenPipe) => {}
+        Err(error) => return Err(error.into()),
+    }
+    Ok(())
+}
+
+/// Tells how work that takes a while is going, if a person is watching.
+pub fn show_progress(step: &str) {
+    if std::io::stderr().is_terminal() {
+        let _ = writeln!(std::io::stderr(), "{step}…");
     }
 }
 

@@ -14,12 +14,15 @@ use ratatui::crossterm::{
     terminal::{self, Clear, ClearType},
 };
 
-use super::output::{Format, optional_cell, or_dash, table};
+use super::{
+    output::{Format, optional_cell, or_dash, say, stream_json, table},
+    paging::{StatusPages, has_pages},
+};
 use crate::{
     client::Client,
     model::text::format_timestamp,
     protocol::{
-        control::{GetCluster, GetStatus},
+        control::{GetCluster, GetStatus, ListChecks},
         hostnames::Hostnames,
         status::{AlertRoute, CheckStatus, ClusterStatus, PeerStatus, ProbeNodeStatus, Status},
     },
@@ -42,9 +45,52 @@ pub struct Command {
 
 impl Command {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        let status = daemon.call(GetStatus {}).await?;
-        if self.watch { watch(daemon, status, self.format).await } else { self.format.print(&status, describe) }
+        if self.watch {
+            return watch(daemon, daemon.call(GetStatus {}).await?, self.format).await;
+        }
+        let cluster = daemon.call(GetCluster {}).await?;
+        if !has_pages(daemon, &cluster) {
+            return self.format.print(&daemon.call(GetStatus {}).await?, describe);
+        }
+        StatusPages::read(daemon, move |mut pages| {
+            if self.format.is_json() {
+                return stream_json(&Status { cluster, checks: pages.into_list() });
+            }
+            let first = pages.next().transpose()?.unwrap_or_default();
+            say!("{}", describe_start(&cluster, &first));
+            print_further_rows(pages)?;
+            say!("{}", describe_end(&cluster));
+            Ok(())
+        })
+        .await
     }
+}
+
+/// `qu check list`.
+pub async fn list_checks(daemon: &Client, format: Format) -> Result<()> {
+    if !has_pages(daemon, &daemon.call(GetCluster {}).await?) {
+        return format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks));
+    }
+    StatusPages::read(daemon, move |mut pages| {
+        if format.is_json() {
+            return stream_json(&pages.into_list());
+        }
+        say!("{}", checks_table(&pages.next().transpose()?.unwrap_or_default()));
+        print_further_rows(pages)
+    })
+    .await
+}
+
+/// Continues the table of checks. Each page has column widths of its own.
+fn print_further_rows(pages: StatusPages) -> Result<()> {
+    for page in pages {
+        if let Some((_header, rows)) = checks_table(&page?).split_once('\n')
+            && writeln!(std::io::stdout(), "{rows}").is_err()
+        {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// `qu status --watch`. It keeps running while the daemon restarts, and ends when its output is closed.
@@ -105,11 +151,22 @@ fn redraw_screen(text: &str) -> String {
 }
 
 fn describe(Status { cluster, checks }: &Status) -> String {
+    format!("{}\n{}", describe_start(cluster, checks), describe_end(cluster))
+}
+
+/// The status up to the last row of `checks`.
+fn describe_start(cluster: &ClusterStatus, checks: &[CheckStatus]) -> String {
     let mut sections = vec![describe_members(cluster)];
     if cluster.stale && !checks.is_empty() {
         sections.push("STALE: these are the last known states; new results have not confirmed them yet".into());
     }
-    sections.push(format!("CHECKS\n{}\n(alerts marked * are attached as defaults)", checks_table(checks)));
+    sections.push(format!("CHECKS\n{}", checks_table(checks)));
+    sections.join("\n\n")
+}
+
+/// The status after the rows of the checks.
+fn describe_end(cluster: &ClusterStatus) -> String {
+    let mut sections = vec!["(alerts marked * are attached as defaults)".to_owned()];
     if !cluster.probes.is_empty() {
         sections.push(format!("PROBE NODES\n{}", probe_nodes_table(&cluster.probes)));
     }
@@ -173,7 +230,7 @@ fn probe_nodes_table(nodes: &[ProbeNodeStatus]) -> String {
 }
 
 /// The CHECKS table of `qu status`, which is all of `qu check list`.
-pub fn checks_table(checks: &[CheckStatus]) -> String {
+fn checks_table(checks: &[CheckStatus]) -> String {
     table(["ID", "NAME", "STATE", "OK/TOTAL", "ALERTS", "DETAIL"], checks.iter().map(check_row))
 }
 

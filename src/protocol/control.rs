@@ -29,7 +29,7 @@ use crate::{
     },
     model::{
         Address, Alert, Announcement, Check, ClusterEvent, EndpointResult, Endpoints, Enrollment, EnrollmentToken,
-        FeatureLevel, Fingerprint, Health, JobReport, Location, Manager, NodeId, OperatorHealth, Page, Period,
+        FeatureLevel, Fingerprint, Health, ItemKey, JobReport, Location, Manager, NodeId, OperatorHealth, Page, Period,
         ProbeCredential, ProbeGrant, RoleBinding, Secret, Selector, SenderInfo, Silence,
     },
 };
@@ -81,6 +81,8 @@ calls! {
     GetCluster {} -> ClusterStatus;
     GetStatus {} -> Status;
     ListChecks {} -> Vec<CheckStatus>;
+    /// One page of `ListChecks`. The first comes after the default key.
+    ListChecksAfter { after: ItemKey } -> CheckPage<CheckStatus>;
     ListAlerts {} -> Vec<AlertStatus>;
     /// What has changed after a cursor. If nothing has, it waits briefly for a change.
     Watch { after: Cursor, master_term: Option<u64> } -> Changes;
@@ -114,6 +116,8 @@ calls! {
     GetItems {} -> Versioned<Items>;
     /// Like `GetItems`, with only the checks that have these names.
     GetItemsNamed { checks: Vec<String> } -> Versioned<Items>;
+    /// One page of the checks of `GetItems`.
+    GetChecksAfter { after: ItemKey } -> CheckPage<Arc<Check>>;
     /// Changes the configuration, and returns its new version.
     Mutate { mutation: Mutation, manager: Option<Manager>, user: Option<String> } -> u64;
     TestCheck { reference: String, transition: Transition } -> ();
@@ -177,6 +181,14 @@ pub struct Items {
     pub silences: Vec<Arc<Silence>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub pages: Vec<Arc<Page>>,
+}
+
+/// Some of the checks, in the order of their creation.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CheckPage<T> {
+    pub checks: Vec<T>,
+    /// The key that the next page comes after, unless this one is the last.
+    pub next: Option<ItemKey>,
 }
 
 /// What `qu apply` has done.

@@ -47,14 +47,14 @@ use crate::{
     os::clock,
     protocol::{
         access::{NewApiToken, ReviewSubject},
-        control::{CreateToken, Items, TokenStatus, Transition, Versioned},
+        control::{CheckPage, CreateToken, Items, TokenStatus, Transition, Versioned},
         doctor::Diagnosis,
         history::{CheckHistory, Latency, UptimeReport},
         incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
         operator::OperatorView,
         status::{
-            AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, OperatorReport, PageStatus,
-            SilenceStatus, Status,
+            AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, NodeMetrics, OperatorReport,
+            PageStatus, SilenceStatus, Status,
         },
     },
     web::Freshness,
@@ -219,6 +219,14 @@ impl Service {
 impl Service {
     pub async fn list_checks(&self) -> Result<CheckListing, Refusal> {
         Ok(self.node().await?.queries.check_listing().await)
+    }
+
+    pub async fn list_checks_after(&self, after: ItemKey) -> Result<CheckPage<CheckStatus>, Refusal> {
+        Ok(self.node().await?.queries.statuses_after(after).await)
+    }
+
+    pub async fn checks_after(&self, after: ItemKey) -> Result<CheckPage<Arc<Check>>, Refusal> {
+        Ok(self.node().await?.queries.checks_after(after))
     }
 
     pub async fn list_alerts(&self) -> Result<Vec<AlertStatus>, Refusal> {

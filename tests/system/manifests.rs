@@ -72,3 +72,20 @@ fn input_that_would_exhaust_memory_is_refused_with_the_limit() {
     fs::write(node.path("cluster.yaml"), node.read("cluster.yaml") + &aliases).unwrap();
     node.await_warning("more than 1200000 lists and maps");
 }
+
+#[test]
+fn more_checks_than_fit_one_page_are_listed_exported_and_pruned() {
+    let node = Node::started("a");
+    let manifest = |number| check("default", &format!("c{number}"), "http://127.0.0.1:1", "suspend: true");
+    run(&mut node.command("apply -f -"), &String::from_iter((0..10_002).map(manifest))).unwrap();
+
+    let names = |list: &serde_json::Value| Vec::from_iter(list.as_array().unwrap().iter().map(|it| it["name"].clone()));
+    let expected = Vec::from_iter((0..10_002).map(|number| format!("c{number}")));
+    assert_eq!(names(&node.json("check list")), expected);
+    assert_eq!(names(&node.json("status")["checks"]), expected);
+    assert_eq!(node.qu("check list").lines().count(), 10_003);
+    let status = node.qu("status");
+    assert_eq!((status.matches("(disabled)").count(), status.matches("OK/TOTAL").count()), (10_002, 1));
+    assert_eq!(node.qu("export").matches("kind: UptimeCheck").count(), 10_002);
+    assert_contains(run(&mut node.command("apply -f - --prune --dry-run"), &manifest(0)).unwrap(), "- check c10001\n");
+}

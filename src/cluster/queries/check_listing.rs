@@ -29,7 +29,13 @@ impl CheckListing {
         Self { scope, ..self }
     }
 
-    fn statuses(&self, replica: &Replica, keys: &[ItemKey]) -> Vec<CheckStatus> {
+    /// The statuses of those of `keys` that exist. The state is locked for only a few at a time.
+    pub(super) fn statuses(&self, keys: &[ItemKey]) -> impl Iterator<Item = CheckStatus> {
+        keys.chunks(CHECKS_PER_READ).flat_map(|keys| self.read_statuses(keys))
+    }
+
+    fn read_statuses(&self, keys: &[ItemKey]) -> Vec<CheckStatus> {
+        let Some(replica) = &self.replica else { return Vec::new() };
         let state = replica.read();
         let statuses = keys.iter().filter_map(|key| {
             let mut status = CheckStatus::of(&state, *key).filter(|status| self.scope.contains(&status.name))?;
@@ -47,7 +53,7 @@ impl Serialize for CheckListing {
         let mut list = serializer.serialize_seq(None)?;
         if let Some(replica) = &self.replica {
             let keys: Vec<ItemKey> = replica.read().config.checks.iter().map(|(key, _)| key).collect();
-            for status in keys.chunks(CHECKS_PER_READ).flat_map(|keys| self.statuses(replica, keys)) {
+            for status in self.statuses(&keys) {
                 list.serialize_element(&status)?;
             }
         }

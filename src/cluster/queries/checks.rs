@@ -1,6 +1,6 @@
 //! Queries about the current state of checks.
 
-use std::{collections::HashMap, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 
@@ -15,6 +15,7 @@ use crate::{
     model::{Check, FeatureLevel, ItemKey, Peer, Vote, VoteCount, VoteView},
     os::clock,
     protocol::{
+        control::CheckPage,
         history::Latency,
         peer::{Request, Response},
         status::{CheckExplanation, CheckStatus},
@@ -23,11 +24,32 @@ use crate::{
 
 /// A page waits for this, and is still useful without it.
 const LATENCY_TIMEOUT: Duration = Duration::from_millis(500);
+const CHECKS_PER_PAGE: usize = 10_000;
 
 impl Queries {
     /// The status of every check, with the leader's current vote counts if it responds.
     pub async fn check_listing(&self) -> CheckListing {
         CheckListing::new(self.context.replica.clone(), self.vote_counts().await)
+    }
+
+    /// One page of [`Self::check_listing`].
+    pub async fn statuses_after(&self, after: ItemKey) -> CheckPage<CheckStatus> {
+        let CheckPage { checks: keys, next } = self.page_after(after, |key, _| key);
+        let counts = self.vote_counts_of(keys.clone()).await;
+        CheckPage { checks: CheckListing::new(self.context.replica.clone(), counts).statuses(&keys).collect(), next }
+    }
+
+    /// One page of the checks, with their credentials.
+    pub fn checks_after(&self, after: ItemKey) -> CheckPage<Arc<Check>> {
+        self.page_after(after, |_, check| check.clone())
+    }
+
+    fn page_after<T>(&self, after: ItemKey, copy: impl Fn(ItemKey, &Arc<Check>) -> T) -> CheckPage<T> {
+        let state = self.context.replica.read();
+        let mut rest = state.config.checks.after(after);
+        let page = Vec::from_iter(rest.by_ref().take(CHECKS_PER_PAGE));
+        let next = rest.next().and(page.last()).map(|(key, _)| *key);
+        CheckPage { checks: page.into_iter().map(|(key, check)| copy(key, check)).collect(), next }
     }
 
     /// The leader's current vote count for each check. It is empty if the leader does not respond.

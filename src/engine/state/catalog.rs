@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     hash::{BuildHasher, RandomState},
+    ops::Bound,
     sync::{Arc, LazyLock},
 };
 
@@ -138,6 +139,11 @@ impl<T: Item> Catalog<T> {
     /// All items, in the order of their creation.
     pub fn iter(&self) -> impl Iterator<Item = (ItemKey, &Arc<T>)> {
         self.entries.iter().map(|(key, entry)| (*key, &entry.item))
+    }
+
+    /// Like [`Self::iter`], without the items up to `key`.
+    pub fn after(&self, key: ItemKey) -> impl Iterator<Item = (ItemKey, &Arc<T>)> {
+        self.entries.range((Bound::Excluded(key), Bound::Unbounded)).map(|(key, entry)| (*key, &entry.item))
     }
 
     pub fn items(&self) -> Vec<Arc<T>> {

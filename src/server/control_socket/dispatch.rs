@@ -43,6 +43,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         Examine(_) => Ok(service.diagnose().await),
 
         ListChecks(_) => service.list_checks().await,
+        ListChecksAfter(call) => service.list_checks_after(call.after).await,
         ListAlerts(_) => service.list_alerts().await,
         ListChecksWithSameDisplayName(call) => service.checks_with_same_display_name(&call.reference).await,
         ListPages(_) => service.list_pages().await,
@@ -54,6 +55,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         GetAlert(call) => service.alert(&call.reference).await,
         GetItems(_) => service.items().await,
         GetItemsNamed(call) => service.items_named(&call.checks).await,
+        GetChecksAfter(call) => service.checks_after(call.after).await,
         Watch(call) => service.watch(call.after, call.master_term).await,
         ExplainCheck(call) => service.explain_check(&call.reference).await,
         SurveyAddresses(call) => service.survey_addresses(&call.reference).await,
