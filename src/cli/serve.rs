@@ -227,7 +227,7 @@ async fn print_state_changes(client: &Client) {
     let mut leader_term = None;
     let mut printed_states = HashMap::new();
     loop {
-        let Ok(changes) = client.call(Watch { after, master_term: leader_term }).await else {
+        let Ok(changes) = client.call(Watch { after, master_term: leader_term, only_managed: None }).await else {
             sleep(RETRY_INTERVAL).await;
             continue;
         };

@@ -80,6 +80,16 @@ pub fn plan(inputs: &Inputs<'_>, current: &Items) -> Plan {
     Plan { diff, errors, missing_dependencies, component_counts }
 }
 
+/// The names of the checks that the resources are or depend on. A check that someone else made may have one of them.
+pub fn check_names(resources: &Resources) -> Vec<String> {
+    let mut names = Vec::new();
+    for (key, resource) in resources.iter().filter(|(key, _)| key.kind == Kind::Check) {
+        names.push(key.item_name());
+        names.extend(spec::references(&resource.custom_spec()["dependsOn"], &key.namespace).unwrap_or_default());
+    }
+    names
+}
+
 fn missing_dependencies(resources: &Resources, current: &Items) -> HashMap<ResourceKey, Vec<String>> {
     let unmanaged = current.checks.iter().filter(|check| check.managed_by.is_none());
     let unmanaged: BTreeSet<&str> = unmanaged.map(|check| check.name.as_str()).collect();

@@ -147,7 +147,7 @@ async fn run_while_leader(api: &kube::Client, daemon: &Client, options: &Options
 async fn stand_by(daemon: &Client, cursor: &mut Cursor, last_leader: &Cell<Instant>) -> u64 {
     let mut last_error = LastError::default();
     loop {
-        let changes = match daemon.call(Watch { after: *cursor, master_term: None }).await {
+        let changes = match daemon.call(Watch { after: *cursor, master_term: None, only_managed: Some(true) }).await {
             Ok(changes) => changes,
             Err(error) => {
                 if last_error.is_new(&error) {

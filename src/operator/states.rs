@@ -88,7 +88,7 @@ impl ItemStates {
 /// The changes in the daemon's state. The stream ends with the term, or with the first call that fails.
 pub fn watch_daemon(daemon: &Client, term: u64) -> impl Stream<Item = DaemonUpdate> {
     let watch = async move |after| {
-        let changes = daemon.call(Watch { after, master_term: Some(term) }).await.ok()?;
+        let changes = daemon.call(Watch { after, master_term: Some(term), only_managed: Some(true) }).await.ok()?;
         if changes.leader_term == Some(term) { Some(changes) } else { None }
     };
     stream::unfold((Cursor::default(), Vec::new()), move |(after, active_silences)| async move {

@@ -34,7 +34,7 @@ use crate::{
     engine::state::{Change, Diff, Mutation},
     model::{Check, FeatureLevel, Health, Manager},
     os::{clock, random},
-    protocol::control::{GetCluster, GetItems, Mutate},
+    protocol::control::{GetCluster, GetItems, GetOperatorItems, Mutate},
 };
 
 /// How long a sync waits for further changes.
@@ -241,7 +241,12 @@ impl<'a> Syncer<'a> {
 
     /// Plans against the daemon's configuration, and commits the difference.
     async fn commit_within(&mut self, max_level: Option<FeatureLevel>) -> Result<Plan, ControlError> {
-        let current = self.daemon.call(GetItems {}).await?;
+        let current =
+            match self.daemon.call(GetOperatorItems { checks: desired::check_names(&self.cache.resources) }).await {
+                // A daemon of release 0.4.0 does not know the call.
+                Err(ControlError::Refused(_)) => self.daemon.call(GetItems {}).await?,
+                result => result?,
+            };
         if current.value.pages.iter().all(|page| page.managed_by.is_none()) {
             self.unused_kinds.push(Kind::Page);
         }

@@ -85,7 +85,9 @@ calls! {
     ListChecksAfter { after: ItemKey } -> CheckPage<CheckStatus>;
     ListAlerts {} -> Vec<AlertStatus>;
     /// What has changed after a cursor. If nothing has, it waits briefly for a change.
-    Watch { after: Cursor, master_term: Option<u64> } -> Changes;
+    ///
+    /// With `only_managed`, the checks are only those that Kubernetes manages. Release 0.4.0 ignores that.
+    Watch { after: Cursor, master_term: Option<u64>, only_managed: Option<bool> } -> Changes;
     GetCheck { reference: String } -> Versioned<Arc<Check>>;
     GetAlert { reference: String } -> Versioned<Arc<Alert>>;
     ExplainCheck { reference: String } -> CheckExplanation;
@@ -131,6 +133,8 @@ calls! {
     GetOperatorHealth {} -> OperatorHealth;
     /// For the operator, with the incidents of the checks that have these names.
     GetOperatorView { checks: Vec<String> } -> OperatorView;
+    /// Like `GetItemsNamed`, and also with the checks that Kubernetes manages or that a page can show.
+    GetOperatorItems { checks: Vec<String> } -> Versioned<Items>;
     /// For the operator: probes some of the pods behind a check's target from this node.
     ProbeEndpoints { reference: String, endpoints: Endpoints } -> Vec<EndpointResult>;
     /// For the operator: adds a diagnosis to the open incident of a check, or to one that is about to open.

@@ -1,11 +1,17 @@
 //! What the Kubernetes operator asks of its daemon, beyond what users can.
 
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Serialize};
 
 use super::incidents::{IncidentSummary, Notified};
-use crate::{engine::state::State, model::Location};
+use crate::{
+    engine::state::{Config, State},
+    model::{Check, Location},
+};
 
 /// How many closed incidents a resource's status lists.
 const MAX_RECENT_INCIDENTS: usize = 5;
@@ -55,5 +61,31 @@ impl CheckIncidents {
             }
         }
         by_name
+    }
+}
+
+/// The checks that a sync depends on: the managed ones, those that a page can show, and those with these names.
+pub fn checks_for_operator(config: &Config, names: &[String]) -> Vec<Arc<Check>> {
+    let references = config.pages.iter().flat_map(|(_, page)| page.references());
+    let named =
+        BTreeSet::from_iter(names.iter().chain(references).filter_map(|name| Some(config.checks.find(name)?.0)));
+    let is_needed = |key, check: &Check| check.managed_by.is_some() || check.public || named.contains(&key);
+    config.checks.iter().filter(|(key, check)| is_needed(*key, check)).map(|(_, check)| check.clone()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{fixtures::check, model::Manager};
+
+    #[test]
+    fn a_sync_gets_only_the_checks_that_it_depends_on() {
+        let mut config = State::empty().config;
+        config.checks.add_for_test(check("other"));
+        config.checks.add_for_test(check("shop/named"));
+        config.checks.add_for_test(Check { public: true, ..check("public") });
+        config.checks.add_for_test(Check { managed_by: Some(Manager::Kubernetes), ..check("shop/managed") });
+        let checks = checks_for_operator(&config, &["shop/named".into(), "shop/missing".into()]);
+        assert_eq!(Vec::from_iter(checks.iter().map(|check| &check.name)), ["shop/named", "public", "shop/managed"]);
     }
 }

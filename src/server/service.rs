@@ -32,7 +32,7 @@ use crate::{
         incidents::IncidentAction,
         membership::DiskLevel,
         outbox::Delivery,
-        state::{ApplyResult, Backup, Catalog, CheckDiagnosis, Command, Mutation, Refusal, State},
+        state::{ApplyResult, Backup, Catalog, CheckDiagnosis, Command, Config, Mutation, Refusal, State},
         status_page,
         verdict::{NodeResult, RoundResult},
     },
@@ -51,7 +51,7 @@ use crate::{
         doctor::Diagnosis,
         history::{CheckHistory, Latency, UptimeReport},
         incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
-        operator::OperatorView,
+        operator::{OperatorView, checks_for_operator},
         status::{
             AlertStatus, Changes, CheckExplanation, CheckStatus, ClusterStatus, Cursor, NodeMetrics, OperatorReport,
             PageStatus, SilenceStatus, Status,
@@ -269,34 +269,35 @@ impl Service {
     }
 
     pub async fn items(&self) -> Result<Versioned<Items>, Refusal> {
-        self.items_with(Catalog::items).await
+        self.items_with(|config| config.checks.items()).await
     }
 
     /// Like [`Self::items`], with only the checks that have these names.
     pub async fn items_named(&self, names: &[String]) -> Result<Versioned<Items>, Refusal> {
         let find = |checks: &Catalog<Check>, name| Some(checks.get(checks.key_by_name(name)?)?.item.clone());
-        self.items_with(|checks| names.iter().filter_map(|name| find(checks, name)).collect()).await
+        self.items_with(|config| names.iter().filter_map(|name| find(&config.checks, name)).collect()).await
     }
 
-    async fn items_with(
-        &self,
-        checks: impl FnOnce(&Catalog<Check>) -> Vec<Arc<Check>>,
-    ) -> Result<Versioned<Items>, Refusal> {
-        self.read_state(|State { config, .. }| Versioned {
-            version: config.version,
-            value: Items {
-                checks: checks(&config.checks),
-                alerts: config.alerts.items(),
-                silences: config.silences.items(),
-                pages: config.pages.items(),
-            },
-        })
-        .await
+    /// The items, with the checks that `checks` chooses. It gets a copy of the configuration, and so holds no lock.
+    async fn items_with(&self, checks: impl FnOnce(&Config) -> Vec<Arc<Check>>) -> Result<Versioned<Items>, Refusal> {
+        let config = self.read_state(|state| state.config.clone()).await?;
+        let items = Items {
+            checks: checks(&config),
+            alerts: config.alerts.items(),
+            silences: config.silences.items(),
+            pages: config.pages.items(),
+        };
+        Ok(Versioned { version: config.version, value: items })
     }
 
     /// Waits a few seconds at most for a change after `cursor`.
-    pub async fn watch(&self, cursor: Cursor, leader_term: Option<u64>) -> Result<Changes, Refusal> {
-        Ok(self.node().await?.queries.changes(cursor, leader_term).await)
+    pub async fn watch(
+        &self,
+        cursor: Cursor,
+        leader_term: Option<u64>,
+        only_managed: bool,
+    ) -> Result<Changes, Refusal> {
+        Ok(self.node().await?.queries.changes(cursor, leader_term, only_managed).await)
     }
 
     pub async fn explain_check(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
@@ -521,6 +522,10 @@ impl Service {
 
     pub async fn operator_view(&self, checks: &[String]) -> Result<OperatorView, Refusal> {
         Ok(self.node().await?.queries.operator_view(checks))
+    }
+
+    pub async fn operator_items(&self, names: &[String]) -> Result<Versioned<Items>, Refusal> {
+        self.items_with(|config| checks_for_operator(config, names)).await
     }
 
     pub async fn probe_endpoints(

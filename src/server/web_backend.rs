@@ -106,7 +106,7 @@ impl web::Service for WebBackend {
     }
 
     async fn watch(&self, after: Cursor, leader_term: Option<u64>) -> Result<Changes, Refusal> {
-        self.service.watch(after, leader_term).await
+        self.service.watch(after, leader_term, false).await
     }
 
     async fn alerts(&self) -> Vec<AlertStatus> {

@@ -78,14 +78,16 @@ impl ClusterWatcher {
         let cluster = self.daemon.call(GetCluster {}).await?;
         self.snapshot.hostnames = Hostnames::of(&cluster);
         self.snapshot.cluster = Some(cluster);
-        let mut changes = self.daemon.call(Watch { after: self.cursor, master_term: self.leader_term }).await?;
+        let mut changes =
+            self.daemon.call(Watch { after: self.cursor, master_term: self.leader_term, only_managed: None }).await?;
 
         // The stream reports neither removed checks nor which checks a silence covers, so those need a full reload.
         let config_changed =
             changes.cursor.stream != self.cursor.stream || changes.cursor.version != self.cursor.version;
         let silences_changed = changes.silences != self.snapshot.silences;
         if !self.checks_by_id.is_empty() && (config_changed || silences_changed) {
-            changes = self.daemon.call(Watch { after: Cursor::default(), master_term: None }).await?;
+            changes =
+                self.daemon.call(Watch { after: Cursor::default(), master_term: None, only_managed: None }).await?;
             self.checks_by_id.clear();
         }
 

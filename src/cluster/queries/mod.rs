@@ -141,7 +141,7 @@ impl Queries {
     }
 
     /// What has changed after `cursor`. Waits briefly if nothing has, and this node's term as leader is `leader_term`.
-    pub async fn changes(&self, mut cursor: Cursor, leader_term: Option<u64>) -> Changes {
+    pub async fn changes(&self, mut cursor: Cursor, leader_term: Option<u64>, only_managed: bool) -> Changes {
         let replica = &self.context.replica;
         let mut changes = replica.subscribe();
         if replica.cursor() == cursor && self.context.leader_term() == leader_term {
@@ -158,7 +158,10 @@ impl Queries {
         if state.config.alerts_changed_since(known_version) {
             changed = ChangedChecks::All;
         }
-        let keys = changed.keys(&state, std::iter::empty());
+        let mut keys = changed.keys(&state, std::iter::empty());
+        if only_managed {
+            keys.retain(|key| state.config.checks.get(*key).is_some_and(|entry| entry.item.managed_by.is_some()));
+        }
         let checks = keys.into_iter().filter_map(|key| CheckStatus::of(&state, key)).collect();
         Changes { cursor, leader_term, is_leaderless, checks, alerts, silences }
     }
