@@ -4,6 +4,7 @@ use std::{
     fs::File,
     io::{Read, Write},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::{Context, Result, bail};
@@ -11,7 +12,7 @@ use clap::Args;
 
 use super::{
     item::mutate,
-    output::{Confirmation, say, version_suffix},
+    output::{Confirmation, say, show_progress, version_suffix},
     paging,
 };
 use crate::{
@@ -21,18 +22,21 @@ use crate::{
         envelope::{decode, encode},
     },
     model::{
-        FeatureLevel,
+        Check, FeatureLevel,
         text::{abbreviated_list, format_timestamp},
     },
     os::files,
     protocol::{
-        MAX_CONTROL_FRAME,
+        MAX_CONTROL_RESPONSE, MAX_MUTATION_SIZE,
         control::{GetCluster, ListTokens, TakeBackup},
+        encoded_size,
     },
 };
 
 /// How many leading bytes are the same in every backup.
 const SIGNATURE_BYTES: usize = 10;
+/// The size of each write that restores a configuration which is too large for one.
+const PART_SIZE: usize = 4 << 20;
 
 /// The arguments of `qu backup`.
 #[derive(Args)]
@@ -97,7 +101,7 @@ impl Restore {
         if is_stdin && !self.confirmation.yes {
             bail!("a restore from standard input cannot ask for confirmation, so it needs -y");
         }
-        let bytes = files::read_input(&self.file, MAX_CONTROL_FRAME as u64)?;
+        let bytes = files::read_input(&self.file, MAX_CONTROL_RESPONSE as u64)?;
         if is_stdin && bytes.is_empty() {
             bail!("standard input is empty; `kubectl exec` needs -i to pass it on");
         }
@@ -117,7 +121,12 @@ impl Restore {
 
         let managed = backup.checks.iter().filter(|check| check.managed_by.is_some()).count()
             + backup.alerts.iter().filter(|alert| alert.managed_by.is_some()).count();
-        let version = mutate(daemon, Mutation::Restore(backup)).await?;
+        let version = if encoded_size(&backup) <= MAX_MUTATION_SIZE - PART_SIZE {
+            mutate(daemon, Mutation::Restore(backup)).await?
+        } else {
+            restore_in_parts(daemon, backup, &current.checks).await?
+        };
+        drop(current);
         say!("restored {contents} {}", version_suffix(version));
         if managed > 0 {
             writeln!(
@@ -127,6 +136,20 @@ impl Restore {
         }
         restore_records(daemon, records).await
     }
+}
+
+/// Returns the version of the configuration after the last part.
+async fn restore_in_parts(daemon: &Client, backup: Backup, current: &[Arc<Check>]) -> Result<u64> {
+    backup.validate()?;
+    let parts = backup.into_parts(current, PART_SIZE, encoded_size);
+    let (count, mut version) = (parts.len(), 0);
+    for (done, part) in parts.into_iter().enumerate() {
+        show_progress(&format!("committing part {} of {count}", done + 1));
+        version = mutate(daemon, Mutation::RestorePart(Box::new(part)))
+            .await
+            .with_context(|| format!("only {done} of {count} parts are restored; it is safe to restore again"))?;
+    }
+    Ok(version)
 }
 
 /// Commits the records in parts. The checks must exist already, because history is matched to them by name.

@@ -14,7 +14,7 @@ use crate::{
     engine::state::Refusal,
     model::text::root_cause,
     net::frame,
-    protocol::{MAX_CONTROL_FRAME, control::Request},
+    protocol::{MAX_CONTROL_FRAME, MAX_CONTROL_RESPONSE, control::Request},
 };
 
 pub async fn call<T: DeserializeOwned>(socket: &Path, request: Request, timeout: Duration) -> Result<T, ControlError> {
@@ -33,7 +33,7 @@ async fn exchange<T: DeserializeOwned>(socket: &Path, request: Request) -> io::R
         return Err(ErrorKind::PermissionDenied.into());
     }
     frame::write(&mut stream, &request, MAX_CONTROL_FRAME).await?;
-    frame::read(&mut stream, MAX_CONTROL_FRAME).await
+    frame::read(&mut stream, MAX_CONTROL_RESPONSE).await
 }
 
 fn classify(socket: &Path, error: &io::Error) -> ControlError {

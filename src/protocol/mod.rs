@@ -26,8 +26,10 @@ pub const MAX_PROBE_NODE_FRAME: usize = 1 << 20;
 pub const MAX_PEER_FRAME: usize = 64 << 20;
 /// The largest mutation, which must fit into a frame together with the message around it.
 pub const MAX_MUTATION_SIZE: usize = 60 << 20;
-/// The largest frame on the control socket, where a listing holds every check.
+/// The largest request on the control socket, and the largest response over HTTP.
 pub const MAX_CONTROL_FRAME: usize = 256 << 20;
+/// The largest response on the control socket, which is a backup.
+pub const MAX_CONTROL_RESPONSE: usize = 2 << 30;
 
 /// How many bytes `value` takes in a frame.
 pub fn encoded_size(value: &impl serde::Serialize) -> usize {

@@ -491,7 +491,8 @@ impl Service {
 
     pub async fn backup(&self, without_history: bool) -> Result<Backup, Refusal> {
         let history_until = if without_history { None } else { Some(self.node().await?.queries.monitored_until()) };
-        self.read_state(|state| state.backup_with_records(Timestamp::now(), history_until)).await
+        // A copy takes constant time, and reading every check under the lock would hold up Raft.
+        Ok(self.read_state(State::clone).await?.backup_with_records(Timestamp::now(), history_until))
     }
 
     pub async fn rotate_key(&self) -> Result<Fingerprint, Refusal> {

@@ -136,10 +136,7 @@ impl State {
             let stored_undo = if erases_credentials { Arc::new(undo.without_content()) } else { undo.clone() };
             self.config.commit_version(stored_undo, request.by.clone(), at);
         }
-        let restored = match &request.mutation {
-            Mutation::Restore(backup) if self.level >= FeatureLevel::V2 => Some(backup),
-            _ => None,
-        };
+        let restored = request.mutation.restored_backup().filter(|_| self.level >= FeatureLevel::V2);
         if has_changed_config || restored.is_some() {
             self.handle_config_change(&undo, restored, at, touched);
             touched.extend(undo.checks.keys());

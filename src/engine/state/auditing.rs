@@ -118,7 +118,8 @@ fn other_change(mutation: &Mutation) -> Option<AuditedChange> {
         Mutation::AddAnnouncement(announcement) => (Created, AuditKind::Announcement, announcement.id.clone()),
         Mutation::ChangeAnnouncement { id, .. } => (Changed, AuditKind::Announcement, id.clone()),
         Mutation::RemoveAnnouncement(id) => (Removed, AuditKind::Announcement, id.clone()),
-        Mutation::Restore(backup) => {
+        Mutation::Restore(_) | Mutation::RestorePart(_) => {
+            let backup = mutation.restored_backup()?;
             (AuditAction::Restored, AuditKind::Cluster, format!("a backup of version {}", backup.version))
         }
         Mutation::CreateEnrollment(enrollment) => (Created, AuditKind::Enrollment, enrollment.id.clone()),

@@ -5,7 +5,11 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Config, LevelRequirement, Records, State, config::Undo};
+use super::{
+    Config, LevelRequirement, Records, Refusal, State,
+    config::Undo,
+    diff::{validate_all, validate_probers, validate_resolvers},
+};
 use crate::model::{Alert, Check, Health, Incident, Page, Silence, is_default};
 
 /// The content of a backup file. It has no members, keys or cluster secret, because a restore never changes them.
@@ -33,6 +37,16 @@ pub struct Backup {
 }
 
 impl Backup {
+    /// Validates the configuration in it.
+    pub fn validate(&self) -> Result<(), Refusal> {
+        validate_resolvers(&self.resolvers)?;
+        validate_probers(self.probers)?;
+        validate_all(self.silences.iter())?;
+        validate_all(self.pages.iter())?;
+        validate_all(self.checks.iter())?;
+        validate_all(self.alerts.iter())
+    }
+
     /// The feature level that its items need, or `None` if every release can read it.
     pub fn requirement(&self) -> Option<LevelRequirement> {
         LevelRequirement::of(self.checks.iter())

@@ -34,6 +34,7 @@ mod push;
 mod records;
 mod references;
 mod refusal;
+mod restore_parts;
 mod restored_incidents;
 mod retired;
 mod routing;
@@ -65,6 +66,7 @@ pub use self::{
     mutation::{LevelRequirement, Mutation, MutationRequest},
     records::Records,
     refusal::{Refusal, RefusalKind},
+    restore_parts::RestorePart,
 };
 use self::{
     config::Undo, diagnoses::EarlyDiagnosis, events::Events, go_migration::MigrationWarnings, index::LazyIndex,

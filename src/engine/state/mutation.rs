@@ -4,10 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Backup, Change, Diff, Records, Refusal,
-    diff::{validate_all, validate_probers, validate_resolvers},
-};
+use super::{Backup, Change, Diff, Records, Refusal, RestorePart, diff::validate_all};
 use crate::{
     engine::{access::AccessChange, incidents::IncidentUpdate},
     model::{
@@ -63,6 +60,7 @@ pub enum Mutation {
         diff: Diff,
     },
     Restore(Backup),
+    RestorePart(Box<RestorePart>),
     /// Merges one part of a backup's records with the cluster's own.
     RestoreRecords(Box<Records>),
     CreateEnrollment(Enrollment),
@@ -109,13 +107,10 @@ impl Mutation {
             Self::ChangeAnnouncement { changes, .. } => Ok(changes.validate()?),
             Self::UpdateIncidents(update) => Ok(update.validate()?),
             Self::ReplaceConfig { diff, .. } => diff.validate(),
-            Self::Restore(backup) => {
-                validate_resolvers(&backup.resolvers)?;
-                validate_probers(backup.probers)?;
-                validate_all(backup.silences.iter())?;
-                validate_all(backup.pages.iter())?;
-                validate_all(backup.checks.iter())?;
-                validate_all(backup.alerts.iter())
+            Self::Restore(backup) => backup.validate(),
+            Self::RestorePart(part) => {
+                part.backup.iter().try_for_each(Backup::validate)?;
+                validate_all(part.checks.iter().filter_map(Change::item))
             }
             Self::RestoreRecords(records) => Ok(records.validate()?),
             Self::SetClusterSecret(secret) => Ok(secret.validate_as_cluster_secret()?),
@@ -139,6 +134,9 @@ impl Mutation {
                 .max(LevelRequirement::of(diff.pages.iter().filter_map(Change::item)))
                 .max(diff.probers.map(|_| LevelRequirement::of_probers())),
             Self::Restore(backup) => backup.requirement(),
+            Self::RestorePart(_) => {
+                Some(LevelRequirement { level: FeatureLevel::V2, subject: ("backup".into(), "of this size".into()) })
+            }
             Self::UpdateIncidents(_) => {
                 Some(LevelRequirement { level: FeatureLevel::V2, subject: ("incident".into(), "update".into()) })
             }
@@ -174,7 +172,17 @@ impl Mutation {
         match self {
             Self::ReplaceConfig { diff, .. } => diff.checks.len(),
             Self::Restore(backup) => backup.checks.len(),
+            Self::RestorePart(part) => part.checks.len(),
             _ => 0,
+        }
+    }
+
+    /// The backup that it restores, or begins to.
+    pub(super) fn restored_backup(&self) -> Option<&Backup> {
+        match self {
+            Self::Restore(backup) => Some(backup),
+            Self::RestorePart(part) => part.backup.as_ref(),
+            _ => None,
         }
     }
 
@@ -191,7 +199,7 @@ impl Mutation {
             Self::ReplaceConfig { diff, .. } => {
                 !diff.checks.is_empty() || !diff.alerts.is_empty() || !diff.pages.is_empty()
             }
-            Self::RestoreRecords(_) | Self::AddPage(_) => true,
+            Self::RestorePart(_) | Self::RestoreRecords(_) | Self::AddPage(_) => true,
             Self::AddCheck(_) | Self::AddAlert(_) | Self::RemoveCheck(_) | Self::RemoveAlert(_) | Self::Restore(_) => {
                 true
             }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::{
-    Catalog, Change, Config, Diff, Mutation, PeerChange, Refusal,
+    Backup, Catalog, Change, Config, Diff, Mutation, PeerChange, Refusal,
     config::Undo,
     merge::{Author, Merge},
 };
@@ -58,16 +58,12 @@ impl Transaction<'_> {
             }
             Mutation::ReplaceConfig { base_version, diff } => self.merge(diff, owner, *base_version),
             Mutation::Restore(backup) => {
-                let diff = Diff {
-                    checks: Change::between(&config.checks.items(), &backup.checks),
-                    alerts: Change::between(&config.alerts.items(), &backup.alerts),
-                    silences: Change::between(&config.silences.items(), &backup.silences),
-                    pages: Change::between(&config.pages.items(), &backup.pages),
-                    peers: Vec::new(),
-                    resolvers: Some(backup.resolvers.clone()),
-                    probers: Some(backup.probers),
-                };
-                self.apply(&diff, Author::Cluster)
+                let checks = Change::between(&config.checks.items(), &backup.checks);
+                self.apply(&Diff { checks, ..restore_except_checks(config, backup) }, Author::Cluster)
+            }
+            Mutation::RestorePart(part) => {
+                let rest = part.backup.as_ref().map(|backup| restore_except_checks(config, backup)).unwrap_or_default();
+                self.apply(&Diff { checks: part.checks.clone(), ..rest }, Author::Cluster)
             }
             Mutation::AddPeer(peer) => self.add_peer(peer),
             Mutation::RemovePeer(node) => self.remove_peer(node),
@@ -152,6 +148,17 @@ impl Transaction<'_> {
             PeerChange::Move { node, from, to } => self.move_peer(node, from, to),
             PeerChange::Remove(node) => self.remove_peer(node),
         })
+    }
+}
+
+fn restore_except_checks(config: &Config, backup: &Backup) -> Diff {
+    Diff {
+        alerts: Change::between(&config.alerts.items(), &backup.alerts),
+        silences: Change::between(&config.silences.items(), &backup.silences),
+        pages: Change::between(&config.pages.items(), &backup.pages),
+        resolvers: Some(backup.resolvers.clone()),
+        probers: Some(backup.probers),
+        ..Diff::default()
     }
 }
 

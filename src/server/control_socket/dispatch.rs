@@ -8,7 +8,7 @@ use crate::{
     model::Scope,
     net::frame,
     protocol::{
-        MAX_CONTROL_FRAME,
+        MAX_CONTROL_RESPONSE,
         control::{Applied, Call, Request},
         status::{CheckStatus, Status},
     },
@@ -116,10 +116,10 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
 
 /// The frame of the response to a call of type `C`. A response that is too large becomes an error.
 fn encode<C: Call>(result: Result<impl SerializesAs<C::Response>, Refusal>) -> Vec<u8> {
-    frame::encode(&result, MAX_CONTROL_FRAME).unwrap_or_else(|error| encode_error(error.to_string()))
+    frame::encode(&result, MAX_CONTROL_RESPONSE).unwrap_or_else(|error| encode_error(error.to_string()))
 }
 
 /// The frame of an error, which is a valid response to any call.
 pub fn encode_error(message: String) -> Vec<u8> {
-    frame::encode(&Err::<(), _>(Refusal::invalid(message)), MAX_CONTROL_FRAME).unwrap_or_default()
+    frame::encode(&Err::<(), _>(Refusal::invalid(message)), MAX_CONTROL_RESPONSE).unwrap_or_default()
 }

@@ -200,3 +200,29 @@ fn an_incident_that_a_removal_has_closed_pages_again_after_a_restore() {
     cluster.decide("shop", Down);
     assert_eq!(settle(&mut cluster), ["old DOWN"]);
 }
+
+#[test]
+fn a_restore_in_parts_ends_as_a_whole_one_does() {
+    let mut old = notified(pager());
+    for name in ["bank", "cart", "mail", "wiki", "docs"] {
+        old.put_check(check(name));
+    }
+    let mut new = recreated(&old, pager());
+    let id_of = |name: &str| check(name).id;
+    // Two checks have swapped names, and a third has the name that a fourth must get back.
+    for (id, name) in [(id_of("bank"), "cart"), (id_of("cart"), "bank"), (id_of("wiki"), "blog"), ("x".into(), "wiki")]
+    {
+        new.put_check(Check { id, ..check(name) });
+    }
+    new.put_check(check("surplus"));
+
+    let parts = old.state.backup(old.now).into_parts(&new.state.config.checks.items(), 2, |_| 1);
+    assert_eq!(Vec::from_iter(parts.iter().map(|part| part.checks.len())), [5, 2, 1]);
+    for part in parts {
+        new.mutate(Mutation::RestorePart(part.into())).unwrap();
+    }
+    assert_eq!(Change::between(&new.state.config.checks.items(), &old.state.config.checks.items()), []);
+    new.decide("shop", Up);
+    assert_eq!(settle(&mut new), ["old RECOVERED"]);
+    assert_all_closed(&new);
+}
