@@ -2,8 +2,8 @@
 
 use crate::protocol::consensus::{RaftVote, SnapshotMeta};
 
-/// The largest value that SQLite stores.
-const MAX_SNAPSHOT_BYTES: usize = 1_000_000_000;
+/// Far more than the maximum number of ordinary checks takes, even uncompressed.
+const MAX_SNAPSHOT_BYTES: u64 = 8 << 30;
 
 /// The snapshot that is being received, if any. A chunk at offset 0 replaces it.
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl SnapshotReceiver {
         }
         let Some(partial) = &mut self.0 else { return false };
         let is_next_chunk = partial.leader == leader && partial.meta == *meta && partial.bytes.len() == offset;
-        if !is_next_chunk || offset + chunk.len() > MAX_SNAPSHOT_BYTES {
+        if !is_next_chunk || (offset + chunk.len()) as u64 > MAX_SNAPSHOT_BYTES {
             return false;
         }
         partial.bytes.extend(chunk);

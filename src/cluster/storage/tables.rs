@@ -38,6 +38,8 @@ pub const ERASED: Slot<u64> = Slot("erased", PhantomData);
 const SNAPSHOT_META: Slot<SnapshotMeta> = Slot("coverage", PhantomData);
 /// The slot of the snapshot, which is stored as raw bytes.
 const SNAPSHOT: &str = "snapshot";
+/// From format 2 on, a larger snapshot continues in the slots `snapshot.1` and so on. SQLite limits a value to 1 GB.
+const SNAPSHOT_PART_BYTES: usize = 8 << 20;
 
 /// The cluster that a store belongs to. The store of a node that has not joined one has no binding.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -94,7 +96,12 @@ impl Tables<'_> {
 
     /// The metadata and the encoded state of the stored snapshot.
     pub fn snapshot(&self) -> Result<Option<(SnapshotMeta, Vec<u8>)>, StoreError> {
-        Ok(self.get(SNAPSHOT_META)?.zip(self.bytes(SNAPSHOT)?))
+        let Some((meta, mut bytes)) = self.get(SNAPSHOT_META)?.zip(self.bytes(SNAPSHOT)?) else { return Ok(None) };
+        for number in 1.. {
+            let Some(part) = self.bytes(&snapshot_slot(number))? else { break };
+            bytes.extend(part);
+        }
+        Ok(Some((meta, bytes)))
     }
 
     /// Stores a snapshot, unless the stored one is newer. One that is being built may finish after one that is
@@ -105,7 +112,12 @@ impl Tables<'_> {
             return Ok(());
         }
         self.set(SNAPSHOT_META, meta)?;
-        self.set_bytes(SNAPSHOT, bytes)
+        self.0.execute("DELETE FROM slots WHERE key GLOB ?", [format!("{SNAPSHOT}.*")])?;
+        if self.format()? < FeatureLevel::V2 || bytes.len() <= SNAPSHOT_PART_BYTES {
+            return self.set_bytes(SNAPSHOT, bytes);
+        }
+        let mut parts = bytes.chunks(SNAPSHOT_PART_BYTES).enumerate();
+        parts.try_for_each(|(number, part)| self.set_bytes(&snapshot_slot(number), part))
     }
 
     pub fn append(&self, entries: &[LogEntry]) -> Result<(), StoreError> {
@@ -176,6 +188,10 @@ impl Tables<'_> {
         insert.execute(params![name, crc(bytes), bytes])?;
         Ok(())
     }
+}
+
+fn snapshot_slot(part: usize) -> String {
+    if part == 0 { SNAPSHOT.into() } else { format!("{SNAPSHOT}.{part}") }
 }
 
 /// The row key of a log index. SQLite's integers are signed.

@@ -37,6 +37,21 @@ fn a_store_reopens_with_what_was_written() {
 }
 
 #[test]
+fn a_large_snapshot_takes_several_rows_from_format_2_on() {
+    let store = Store::in_memory(RaftId(7));
+    let rows_for = |length: usize| {
+        let bytes = [1, 2, 3].repeat(length / 3);
+        store.write(|tables| tables.save_snapshot_if_newer(&Default::default(), &bytes)).unwrap();
+        assert!(store.read(|tables| tables.snapshot()).unwrap().unwrap().1 == bytes);
+        let count = "SELECT count(*) FROM slots WHERE key GLOB 'snapshot*'";
+        store.read(|tables| Ok(tables.0.query_row(count, [], |row| row.get::<_, u32>(0))?)).unwrap()
+    };
+    assert_eq!(rows_for(17 << 20), 1);
+    store.migrate(crate::model::FeatureLevel::V2).unwrap();
+    assert_eq!([17 << 20, 9 << 20, 3].map(rows_for), [3, 2, 1]);
+}
+
+#[test]
 fn a_damaged_store_is_refused_and_left_untouched() {
     let dir = tempfile::tempdir().unwrap();
     let original = dir.path().join("original.db");
