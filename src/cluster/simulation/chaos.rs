@@ -10,7 +10,7 @@ use super::{Sim, disks::HUNG, millis, notification_log::SUBJECT, reporters::EDGE
 use crate::{
     engine::{
         outbox::FailureKind,
-        state::{ApplyResult, Mutation},
+        state::{ApplyResult, Diff, Mutation},
     },
     fixtures::{alert, check, node},
     model::{Alert, Check, Enrollment, FeatureLevel, Health, Period, Release, Silence, yaml},
@@ -63,7 +63,8 @@ impl Sim {
         }
         for name in checks {
             let depends_on = Vec::from_iter((*name == "cart").then(|| "shop".into()));
-            let check = Check { depends_on, interval: Period::seconds(1), timeout: Period::seconds(1), ..check(name) };
+            let (target, second) = (format!("http://shop.test/{name}"), Period::seconds(1));
+            let check = Check { depends_on, target, interval: second, timeout: second, ..check(name) };
             self.write(0, Mutation::AddCheck(check.into())).unwrap();
         }
     }
@@ -111,6 +112,15 @@ impl Chaos {
             sim.add_job(JOB, seconds(5));
         }
         sim.add_probe_node();
+        // One in four shares its checks, among the voters and up to two workers.
+        if seed % 4 == 3 {
+            let diff = Diff { probers: Some(1 + (seed / 4 % 2) as u8), ..Diff::default() };
+            let base_version = sim.node(0).replica.read().config.version;
+            sim.write(0, Mutation::ReplaceConfig { base_version, diff }).unwrap();
+            for _ in 0..seed / 8 % 3 {
+                sim.add_worker("cluster");
+            }
+        }
         let mut chaos = Self {
             sim,
             is_fault_free: seed.is_multiple_of(5),
