@@ -85,12 +85,15 @@ web:
     usernameClaim: ""
     groupsClaim: ""
     scopes: []
-  # Reverse proxies whose X-Forwarded-For is believed and, if it is set, their user header. Any pod within these ranges
-  # can claim to be any user.
+  # Reverse proxies whose X-Forwarded-For is believed and, if it is set, their user header.
   proxy:
     addresses: []
     userHeader: ""
     groupsHeader: ""
+    # What the proxy sends with the user header: as X-Qu-Proxy-Secret, or as the password of basic authentication.
+    secret:
+      existingSecret: ""
+      key: proxy-secret
 
 operator:
   # Watch only these namespaces and the release's own, using Roles instead of cluster-wide access. Empty means all.

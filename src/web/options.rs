@@ -128,4 +128,6 @@ pub struct ProxyOptions {
     /// `None` if the proxies sign nobody in, and only give the client's address.
     pub user_header: Option<HeaderName>,
     pub groups_header: Option<HeaderName>,
+    /// Required with a user header. An address is no proof, since a node's own probes may come from a proxy's.
+    pub secret: Secret,
 }

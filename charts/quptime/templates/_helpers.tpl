@@ -130,8 +130,8 @@ this would stop half or more of qu's voters at once, so the cluster would lose q
 {{- if and $oidc.issuer (not (and $oidc.clientID .Values.daemon.externalURL)) }}
 {{- fail "web.oidc.issuer needs web.oidc.clientID and daemon.externalURL" }}
 {{- end }}
-{{- if and $proxy.userHeader (not $proxy.addresses) }}
-{{- fail "web.proxy.userHeader needs web.proxy.addresses" }}
+{{- if and $proxy.userHeader (not (and $proxy.addresses (dig "secret" "existingSecret" "" $proxy))) }}
+{{- fail "web.proxy.userHeader needs web.proxy.addresses and web.proxy.secret.existingSecret" }}
 {{- end }}
 {{- $variables := dict
   "ROLE_BINDINGS" (join "\n" $web.roleBindings)
@@ -147,6 +147,10 @@ this would stop half or more of qu's voters at once, so the cluster would lose q
 {{- if $value }}
 - {name: QUPTIME_{{ $variable }}, value: {{ quote $value }}}
 {{- end }}
+{{- end }}
+{{- with dig "secret" "existingSecret" "" $proxy }}
+- name: QUPTIME_PROXY_SECRET
+  valueFrom: {secretKeyRef: {name: {{ quote . }}, key: {{ dig "secret" "key" "proxy-secret" $proxy | quote }}}}
 {{- end }}
 {{- with dig "clientSecret" "existingSecret" "" $oidc }}
 - name: QUPTIME_OIDC_CLIENT_SECRET

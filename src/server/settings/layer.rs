@@ -141,6 +141,8 @@ layer! {
     proxy_user_header: HeaderName = "QUPTIME_PROXY_USER_HEADER",
     /// The header in which it lists the user's groups, such as `X-Forwarded-Groups`.
     proxy_groups_header: HeaderName = "QUPTIME_PROXY_GROUPS_HEADER",
+    /// What the proxy sends with its user header: as `X-Qu-Proxy-Secret`, or as the password of basic authentication.
+    proxy_secret: Secret = "QUPTIME_PROXY_SECRET",
     /// Whether `/metrics` needs no credential. It has the names of the checks of all namespaces. [default: `true`,
     /// unless there is a metrics token]
     metrics_open: BoolSetting = "QUPTIME_METRICS_OPEN",

@@ -21,6 +21,8 @@ const DEFAULT_PUBLIC_TITLE: &str = "Status";
 const MAX_PUBLIC_TITLE_LENGTH: usize = 120;
 const DEFAULT_SESSION_LIFETIME: Duration = Duration::from_hours(7 * 24);
 const MAX_SESSION_LIFETIME: Duration = Duration::from_hours(365 * 24);
+/// Wrong guesses are not counted, because they would block all the users behind the proxy.
+const MIN_PROXY_SECRET_LENGTH: usize = 16;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Fills in the defaults, and validates the result.
@@ -130,7 +132,15 @@ fn proxy(layer: &SettingsLayer) -> Result<ProxyOptions, Invalid> {
     if layer.proxy_groups_header.is_some() && layer.proxy_user_header.is_none() {
         return Err(invalid!("QUPTIME_PROXY_GROUPS_HEADER needs QUPTIME_PROXY_USER_HEADER"));
     }
+    let secret = layer.proxy_secret.clone().unwrap_or_default();
+    if layer.proxy_user_header.is_some() && secret.expose().len() < MIN_PROXY_SECRET_LENGTH {
+        return Err(invalid!(
+            "QUPTIME_PROXY_USER_HEADER needs a QUPTIME_PROXY_SECRET of at least {MIN_PROXY_SECRET_LENGTH} characters; \
+             generate one with `openssl rand -hex 32`"
+        ));
+    }
     Ok(ProxyOptions {
+        secret,
         addresses,
         user_header: layer.proxy_user_header.clone(),
         groups_header: layer.proxy_groups_header.clone(),

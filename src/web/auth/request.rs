@@ -10,12 +10,13 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use url::{Position, Url};
 
 use crate::{
-    model::User,
+    model::{User, sha256_digest},
     web::{App, Options, Service, listener::Connection, response::HttpError},
 };
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const PROXY_SECRET: HeaderName = HeaderName::from_static("x-qu-proxy-secret");
 const FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
 /// The headers of a request, and where it comes from.
@@ -72,6 +73,12 @@ impl RequestInfo {
         let Some(name) = self.header(user_header).map(str::trim).filter(|name| !name.is_empty()) else {
             return Ok(None);
         };
+        let secret =
+            self.header(&PROXY_SECRET).map(String::from).or_else(|| self.presented_token()).unwrap_or_default();
+        // Comparing digests takes the same time however much of the secret is right.
+        if sha256_digest(secret.as_bytes()) != sha256_digest(options.proxy.secret.expose().as_bytes()) {
+            return Err(HttpError::forbidden("a proxy's user is accepted only with QUPTIME_PROXY_SECRET"));
+        }
         if self.headers.get_all(user_header).iter().count() > 1 {
             return Err(HttpError::forbidden(format!("{user_header} is given twice; the proxy must replace it")));
         }

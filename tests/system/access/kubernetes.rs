@@ -15,7 +15,7 @@ fn rbac_decides_who_sees_a_namespace_and_who_responds_there_even_while_the_api_s
     let (kubernetes, target) = (Kubernetes::with_crds(), Target::new());
     let mut node = Node::new("a");
     node.set("TRUSTED_PROXIES", "127.0.0.1").set("PROXY_USER_HEADER", "X-User").set("PROXY_GROUPS_HEADER", "X-Groups");
-    node.start().await_ready();
+    node.set("PROXY_SECRET", "a-secret-of-the-proxy").start().await_ready();
     let _operator = kubernetes.operator_for(&node);
     for line in [
         "create namespace shop",
@@ -35,7 +35,8 @@ fn rbac_decides_who_sees_a_namespace_and_who_responds_there_even_while_the_api_s
     node.await_state("bank/web", "down");
 
     let token = |line: &str| bearer(&kubernetes.kubectl(&format!("-n shop create token {line}")));
-    let (ci, person) = (token("ci --audience quptime"), ["X-User: ann", "X-Groups: shop-team"]);
+    let ci = token("ci --audience quptime");
+    let person = ["X-User: ann", "X-Groups: shop-team", "X-Qu-Proxy-Secret: a-secret-of-the-proxy"];
     let roles = |headers: &[&str]| -> Value { request(&node, "GET /api/v1/me", headers, "").json()["roles"].take() };
     let in_shop = |role| json!([{ "role": role, "namespace": "shop" }]);
     assert_eq!(
@@ -47,7 +48,7 @@ fn rbac_decides_who_sees_a_namespace_and_who_responds_there_even_while_the_api_s
         (&[&ci], "GET /api/v1/checks/bank/web", 404),
         (&[&ci], "DELETE /api/v1/checks/shop/web", 403),
         (&person, "POST /api/v1/checks/shop/web/ack", 403),
-        (&["X-User: eve", "X-Groups: system:masters"], "GET /status", 403),
+        (&["X-User: eve", "X-Groups: system:masters", person[2]], "GET /status", 403),
         (&[&token("idle")], "GET /status", 403),
         (&[&bearer("wrong")], "GET /status", 401),
         (&[&bearer(&new_token(&node, "admin"))], "DELETE /api/v1/checks/shop/web", 409),

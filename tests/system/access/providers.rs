@@ -84,10 +84,10 @@ fn oauth2_proxy_names_the_user_and_nobody_else_can() {
     let provider = provider(&format!("{base}/oauth2/callback"));
     node.set("TRUSTED_PROXIES", "127.0.0.1").set("ROLE_BINDINGS", ROLES);
     node.set("PROXY_USER_HEADER", "X-Forwarded-Email").set("PROXY_GROUPS_HEADER", "X-Forwarded-Groups");
-    node.start().await_ready();
+    node.set("PROXY_SECRET", "a-secret-of-the-proxy").start().await_ready();
     let flags = format!(
         "--provider=oidc --oidc-issuer-url=https://{}:9443 --provider-ca-file={} --client-id=qu --client-secret=hunter2+&= \
-         --code-challenge-method=S256 --email-domain=* --skip-provider-button --cookie-secure=false \
+         --basic-auth-password=a-secret-of-the-proxy --code-challenge-method=S256 --email-domain=* --skip-provider-button --cookie-secure=false \
          --cookie-secret=0123456789abcdef --http-address={address} --redirect-url={base}/oauth2/callback --upstream=http://{}",
         provider.ip,
         provider.file("ca.pem"),
@@ -106,7 +106,10 @@ fn oauth2_proxy_names_the_user_and_nobody_else_can() {
     assert_contains(Person::new("eve", &provider).open(&[&base]), "has no role");
 
     let status = format!("http://{}/status", node.http_address());
-    let forged = ["-H", "X-Forwarded-Email: ann@example.com", "-H", "X-Forwarded-Groups: sre", &status];
+    let user = "--header X-Forwarded-Email=ann@example.com --header X-Forwarded-Groups=sre";
+    assert_contains(node.qu_error(&format!("probe http {status} {user}")), "status 403");
+    let secret = "X-Qu-Proxy-Secret: a-secret-of-the-proxy";
+    let forged = ["-H", "X-Forwarded-Email: ann@example.com", "-H", "X-Forwarded-Groups: sre", "-H", secret, &status];
     assert_contains(bob.open(&[&["--interface", "127.0.0.2"], &forged[..]].concat()), "\n401 ");
     assert_contains(bob.open(&[&["-H", "Host: evil.test"], &forged[..]].concat()), "\n403 ");
     assert_eq!(request(&node, "GET /status", &[], "").status, 401);
