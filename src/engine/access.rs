@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Actor, ActorKind, Invalid, Permissions, RoleBinding, Secret, TimestampSchema, User, invalid, is_label_char,
+    Actor, ActorKind, Invalid, Permissions, Role, RoleBinding, Secret, TimestampSchema, User, invalid, is_label_char,
     text::shorten,
 };
 
@@ -211,6 +211,15 @@ impl Access {
             AccessChange::SetLinkKey(_) => {}
         }
         Ok(())
+    }
+
+    /// Whether any token or session has a role in only one namespace.
+    pub fn has_tenants(&self) -> bool {
+        let is_tenant = |session: &Expiring<Session>| match &session.value.source {
+            SessionSource::Fixed(permissions) => !permissions.scope(Role::Viewer).is_all(),
+            SessionSource::Token(_) | SessionSource::User(_) => false,
+        };
+        self.tokens.values().any(|token| token.binding.namespace.is_some()) || self.sessions.values().any(is_tenant)
     }
 
     fn ensure_room_for(&self, new: &ApiToken) -> Result<(), Invalid> {

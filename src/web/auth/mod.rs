@@ -1,7 +1,8 @@
 //! Finds out who is calling the private listener, and what they may do.
 //!
 //! The first of these decides: an API token, a session's cookie, a trusted proxy's header, the shared token, a
-//! Kubernetes token. Without any, the caller may read if the listener is open or on a loopback address.
+//! Kubernetes token. Without any, the caller may read if the listener is open, or is on a loopback address and the
+//! cluster has no tenants.
 
 mod cookies;
 mod failures;
@@ -101,8 +102,7 @@ impl<S: Service> App<S> {
         if let Some(user) = request.proxy_user(self.service.options())? {
             return Identity::of(self.actor(ActorKind::Proxy, &user.name), self.permissions_of(&user).await?);
         }
-        let may_read = !self.has_shared_token()
-            && (self.service.options().is_open || (self.authenticator.is_local && request.is_for_localhost_or_ip()));
+        let may_read = !self.has_shared_token() && (self.service.options().is_open || self.trusts_this_host(request));
         let Some(token) = token else {
             return if may_read { Ok(Identity::anonymous()) } else { Err(self.ask_for_credentials()) };
         };
@@ -116,6 +116,15 @@ impl<S: Service> App<S> {
         };
         // Where anyone may read, a credential that is not known may be one that a proxy in front has passed on.
         identified.await.or_else(|error| if may_read { Ok(Identity::anonymous()) } else { Err(error) })
+    }
+
+    /// Whether a request may read because it comes from this host. So do the probes of a tenant's checks.
+    fn trusts_this_host(&self, request: &RequestInfo) -> bool {
+        self.authenticator.is_local && request.is_for_localhost_or_ip() && !self.has_tenants()
+    }
+
+    fn has_tenants(&self) -> bool {
+        self.service.read_state(|state| state.access.has_tenants()).unwrap_or_default()
     }
 
     /// A valid one works even from a blocked address, since these tokens are too long to guess.
@@ -195,7 +204,7 @@ impl<S: Service> App<S> {
         let options = self.service.options();
         HttpError::unauthorized(if self.has_shared_token() {
             "authentication required: sign in, or send a token, or QUPTIME_HTTP_TOKEN as a bearer token or a password"
-        } else if options.oidc.is_some() || options.proxy.user_header.is_some() {
+        } else if options.oidc.is_some() || options.proxy.user_header.is_some() || self.has_tenants() {
             "authentication required: sign in, or send a token"
         } else {
             "available only on localhost without signing in; use `qu login-link` or `qu token create`, or let others \

@@ -111,3 +111,12 @@ fn schemathesis_finds_no_server_error_and_no_response_outside_the_document() {
     }
     assert!(!node.log().contains("panicked"), "{}", node.log());
 }
+
+#[test]
+fn a_tenants_check_cannot_read_the_listener_of_its_node() {
+    let node = Node::started("a");
+    let probe = format!("probe http http://{}/api/v1/checks", node.http_address());
+    node.qu(&probe);
+    new_token(&node, "editor:shop");
+    assert_contains(node.qu_error(&probe), "status 401");
+}
