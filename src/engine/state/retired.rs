@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Entry, State};
 use crate::{
     engine::outbox::OpenIncident,
-    model::{Alert, Health, ItemKey, ReceiverChange, Source, is_default},
+    model::{Alert, Health, ItemKey, ReceiverChange, Source, is_default, namespace_of},
 };
 
 /// Beyond this number, the oldest retired alert is dropped with its queue.
@@ -53,6 +53,19 @@ impl State {
             // If some receivers remain, their pending recoveries must still be sent, so reset only the failing checks.
             checks.retain(|check| !change.keeps_receivers || self.is_unhealthy(*check));
             self.outbox.reset_for_new_receivers(key, checks);
+            self.drop_queued_of_other_namespaces(key);
+        }
+    }
+
+    /// An alert may have been limited to its namespace since it queued these, and a tenant then chooses its receivers.
+    fn drop_queued_of_other_namespaces(&mut self, key: ItemKey) {
+        let Some(alert) = self.config.alerts.get(key).filter(|alert| alert.item.namespace_only) else { return };
+        let namespace = namespace_of(&alert.item.name);
+        let foreign = self.outbox.queue(key).filter(|queued| namespace_of(queued.source.name()) != namespace);
+        for check in
+            Vec::from_iter(foreign.filter(|queued| queued.source.check().is_some()).map(|queued| queued.check_key))
+        {
+            self.outbox.drop_queued(check, key);
         }
     }
 

@@ -224,7 +224,9 @@ impl<S: Service> Caller<S> {
         let mut deliveries = self.service.deliveries(alert.map(|(_, alert)| alert.id.clone())).await?;
         let is_own =
             |name: &str| self.find::<Alert>(name).is_ok_and(|(_, alert)| alert.effect_on_other_namespaces().is_none());
-        deliveries.retain(|delivery| self.visible.is_all() || is_own(&delivery.alert));
+        // The alert may have served other namespaces in the past. A summary starts with the name of its check.
+        let names_no_other = |delivery: &Delivery| delivery.is_digest() || self.visible.contains(&delivery.what);
+        deliveries.retain(|delivery| self.visible.is_all() || (is_own(&delivery.alert) && names_no_other(delivery)));
         Ok(deliveries)
     }
 

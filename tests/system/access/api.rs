@@ -5,7 +5,11 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use super::{bearer, new_token, request};
-use crate::support::{Node, assert_contains, http::Target, run};
+use crate::support::{
+    Node, assert_contains,
+    http::{Target, Webhook},
+    run,
+};
 
 #[test]
 fn an_etag_prevents_a_lost_update_and_an_error_names_its_field() {
@@ -119,4 +123,17 @@ fn a_tenants_check_cannot_read_the_listener_of_its_node() {
     node.qu(&probe);
     new_token(&node, "editor:shop");
     assert_contains(node.qu_error(&probe), "status 401");
+}
+
+#[test]
+fn an_alert_that_is_handed_to_a_tenant_shows_no_earlier_delivery_of_another() {
+    let (node, webhook) = (Node::started("a"), Webhook::new());
+    node.qu(&format!("alert add discord shop/chat --default --digest-above 0 --webhook {}", webhook.url));
+    node.qu("check add tcp bank/db 127.0.0.1:1 --interval 100ms");
+    node.qu("check add tcp shop/db 127.0.0.1:1 --interval 100ms");
+    webhook.await_verbs(&["DOWN", "DOWN"]);
+    node.qu("alert edit shop/chat --namespace-only");
+    let viewer = bearer(&new_token(&node, "viewer:shop"));
+    let log = request(&node, "POST /api/v1/calls", &[&viewer], r#"{"list_deliveries": {"alert": null}}"#).body;
+    assert!(log.contains("shop/db DOWN") && !log.contains("bank"), "{log}");
 }

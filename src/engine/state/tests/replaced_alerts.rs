@@ -127,3 +127,15 @@ fn adding_a_recipient_repeats_open_outages_and_keeps_pending_recoveries() {
     cluster.put_alert(mail(&["a", "b"]));
     assert_eq!(cluster.deliver(), ["mail: shop up", "mail: bank down"]);
 }
+
+#[test]
+fn a_tenants_new_receiver_gets_nothing_that_was_queued_about_another_namespace() {
+    let mut cluster = Cluster::with(&["bank/web"], &[]);
+    let at_once = |routing_key| Alert { delay: Some(Period::seconds(0)), ..pager("shop/pager", routing_key) };
+    cluster.put_alert(at_once("platform"));
+    cluster.decide("bank/web", Down);
+    cluster.put_alert(Alert { namespace_only: true, ..at_once("platform") });
+    cluster.put_alert(Alert { namespace_only: true, ..at_once("tenant") });
+    let delivered = deliver(&mut cluster);
+    assert!(delivered.iter().all(|line| line.starts_with("platform")), "{delivered:?}");
+}
