@@ -13,7 +13,7 @@ use super::{
 use crate::{
     engine::outbox::{SendFailure, SendResult},
     model::{
-        Health, Item, Labels, Notification, Severity, Source,
+        Health, Item, Labels, NAMESPACE_LABEL, Notification, Severity, Source,
         alert::{AlertmanagerSpec, Destination},
     },
 };
@@ -82,7 +82,9 @@ fn labels(message: &Message, opened_as: &Source, state: Health) -> Labels {
         (Source::Check(check), Health::Degraded) => ("UptimeCheckDegraded", check.severity.max(Severity::Warning)),
         (Source::Check(check), _) => ("UptimeCheckDown", check.severity),
     };
-    let namespace = opened_as.check().and_then(Item::resource).map_or("", |(namespace, _)| namespace);
+    // A tenant of the API chooses its other labels, but not this one.
+    let of_tenant = opened_as.labels().get(NAMESPACE_LABEL).map_or("", String::as_str);
+    let namespace = opened_as.check().and_then(Item::resource).map_or(of_tenant, |(namespace, _)| namespace);
     let mut labels = with_legacy_names(opened_as.labels());
     for (name, value) in [
         ("alertname", alert_name),
