@@ -113,13 +113,17 @@ impl Unmasking {
     }
 }
 
-/// The part of a field's value that says where credentials go. A proxy chooses the server by the Host header.
+/// The part of a field's value that says where credentials go.
+///
+/// A proxy chooses the server by the Host header, and a flow sends a variable wherever it is used.
 fn destination(field: &Field, value: &Value) -> Map<String, Value> {
+    let uses_variable = |value: &Value| field.shape.members().is_empty() && value.to_string().contains("$(");
     match value {
         Value::Object(entries) if field.key.ends_with("headers") => {
-            entries.clone().into_iter().filter(|(name, _)| name.eq_ignore_ascii_case("host")).collect()
+            let entries = entries.clone().into_iter();
+            entries.filter(|(name, value)| name.eq_ignore_ascii_case("host") || uses_variable(value)).collect()
         }
-        _ if field.is_destination => Map::from_iter([(String::new(), value.clone())]),
+        _ if field.is_destination || uses_variable(value) => Map::from_iter([(String::new(), value.clone())]),
         _ => Map::new(),
     }
 }
@@ -166,6 +170,9 @@ mod tests {
             ("oauth2_token_url", json!("https://other.test/")),
             ("headers", json!({ "X-Key": "***", "host": "other.test" })),
             ("steps", json!([first_step, { "url": "https://other.test/" }])),
+            ("steps", json!([{ "url": "/in?key=***", "body": "***", "headers": { "X-Copy": "$(password)" } }])),
+            ("steps", json!([{ "url": "/in?key=***", "body": "$(password)" }])),
+            ("steps", json!([{ "url": "/in?key=***", "body": "***", "capture": { "token": "$.token" } }])),
         ] {
             let error = edit(key, value).unwrap_err();
             assert!(error.contains(&format!("not kept when `{key}")), "{key}: {error}");

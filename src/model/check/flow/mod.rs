@@ -60,7 +60,7 @@ record! {
         /// The step fails when the head of its final response takes longer than this
         max_latency: Period => Shape::millis(1, 300_000).at("", "maxLatency");
         /// Variables for later steps, each from a JSONPath, `header:NAME`, `cookie:NAME` or `regex:PATTERN`
-        capture: BTreeMap<String, String> => Map(8).at("", "capture");
+        capture: BTreeMap<String, String> => Map(8).at("", "capture").destination();
         /// Run it also after an earlier step has failed or timed out, to clean up
         always: bool => Switch.at("", "always");
     }
