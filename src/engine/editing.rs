@@ -3,7 +3,10 @@
 //! A role for everything may change any item that Kubernetes does not manage. A role in a namespace may change only the
 //! items of that namespace, and only so that they affect nothing outside it.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use jiff::Timestamp;
 
@@ -251,11 +254,13 @@ impl<'a> Editor<'a> {
         let catalog = T::catalog(self.config);
         let name_of = |id: &str| Some(catalog.get(catalog.key_by_id(id)?)?.item.name());
         let mut growth = BTreeMap::<&str, isize>::new();
+        let mut replaced = BTreeSet::new();
         for change in changes {
             if let Some(namespace) = change.item().and_then(|item| self.restricted_namespace(&**item)) {
                 *growth.entry(namespace).or_default() += 1;
             }
             if let Change::Update { id, .. } | Change::Remove { id } = change
+                && replaced.insert(id)
                 && let Some(namespace) = name_of(id).and_then(namespace_of)
             {
                 *growth.entry(namespace).or_default() -= 1;
@@ -451,5 +456,8 @@ mod tests {
         let new = |number| Change::Create(Alert { id: UUID.into(), ..alert(&format!("shop/{number}")) }.into());
         assert!(authorize(Alert::diff((2..Alert::QUOTA).map(new).collect())).is_ok());
         assert!(matches!(authorize(Alert::diff((1..Alert::QUOTA).map(new).collect())), Err(EditError::Forbidden(_))));
+        let repeated = vec![Change::Remove { id: alert("shop/chat").id }; 10];
+        let changes = (0..Alert::QUOTA).map(new).chain(repeated).collect();
+        assert!(matches!(authorize(Alert::diff(changes)), Err(EditError::Forbidden(_))));
     }
 }
