@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{
     Actor, ActorKind, Invalid, Permissions, Role, RoleBinding, Secret, TimestampSchema, User, invalid, is_label_char,
-    text::shorten,
+    namespace_of, text::shorten,
 };
 
 /// What every API token starts with, so that people and secret scanners can tell what it is.
@@ -24,6 +24,7 @@ const MAX_SESSIONS: usize = 2000;
 const MAX_SESSIONS_PER_ACTOR: usize = 20;
 /// An admin of a namespace can make many tokens, whose sessions must not end those of people.
 const MAX_TOKEN_SESSIONS: usize = 500;
+const MAX_TOKEN_SESSIONS_PER_NAMESPACE: usize = 50;
 const MAX_LOGIN_LINKS: usize = 100;
 const MAX_REVIEWS: usize = 2000;
 
@@ -197,6 +198,11 @@ impl Access {
                 let Actor { kind, name, .. } = &session.value.actor;
                 self.limit_sessions(MAX_SESSIONS_PER_ACTOR, |other| other.kind == *kind && other.name == *name);
                 let is_token = |kind| matches!(kind, ActorKind::Token | ActorKind::Kubernetes);
+                if *kind == ActorKind::Token && namespace_of(name).is_some() {
+                    let is_neighbour =
+                        |other: &Actor| other.kind == *kind && namespace_of(&other.name) == namespace_of(name);
+                    self.limit_sessions(MAX_TOKEN_SESSIONS_PER_NAMESPACE, is_neighbour);
+                }
                 if is_token(*kind) {
                     self.limit_sessions(MAX_TOKEN_SESSIONS, |other| is_token(other.kind));
                 }
@@ -325,6 +331,19 @@ mod tests {
         }
         assert_eq!(access.sessions.len(), 1 + MAX_SESSIONS_PER_ACTOR);
         assert!(access.session("1", at(0)).is_some() && access.session("2999", at(0)).is_some());
+    }
+
+    #[test]
+    fn the_tokens_of_one_namespace_cannot_push_out_the_sessions_of_another() {
+        let mut access = Access::default();
+        for number in 1..600 {
+            let name = if number == 1 { "bank/ci".into() } else { format!("shop/{number}") };
+            let actor = Actor::new(ActorKind::Token, &name, &node("a"));
+            let session = Session { actor, source: SessionSource::Token(name.clone()) };
+            let session = Expiring { value: session.into(), expires_at: at(number) };
+            access.apply(&AccessChange::StartSession { digest: name, session, login_link: None }, at(0)).unwrap();
+        }
+        assert!(access.session("bank/ci", at(0)).is_some());
     }
 
     #[test]
