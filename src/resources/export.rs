@@ -260,7 +260,7 @@ mod tests {
             json!({
                 "url": "/b",
                 "headerSecretRefs": { "Key": reference("steps-1-headers-0") },
-                "login": { "tokenUrl": "x", "clientSecretSecretRef": reference("steps-1-login-client_secret") },
+                "login": { "tokenUrl": "x", "clientSecretRef": reference("steps-1-login-client_secret") },
             })
         );
         assert_eq!(read(&spec, &secret), Ok(nested_job()));

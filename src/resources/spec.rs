@@ -189,7 +189,7 @@ impl<'a> Section<'a> {
 pub(super) fn secret_path(field: &Field) -> String {
     match field.shape {
         Shape::Map(_) => format!("{}SecretRefs", field.path.trim_end_matches('s')),
-        _ => format!("{}SecretRef", field.path),
+        _ => format!("{}SecretRef", field.path.trim_end_matches("Secret")),
     }
 }
 

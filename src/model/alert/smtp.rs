@@ -54,7 +54,7 @@ record! {
         // The path gives `clientSecretRef`.
         /// The secret of the OAuth2 client
         client_secret as "smtp_oauth2_client_secret": Secret
-            => Text(4096).at("oauth2-client-secret", "smtp.oauth2.client").secret().since(V2);
+            => Text(4096).at("oauth2-client-secret", "smtp.oauth2.clientSecret").secret().since(V2);
         /// The scopes to ask for, as in https://outlook.office365.com/.default
         scopes as "smtp_oauth2_scopes": Vec<String> => Words(32).at("oauth2-scopes", "smtp.oauth2.scopes").since(V2);
         /// A refresh token, for a provider such as Gmail that does not grant tokens to the client itself

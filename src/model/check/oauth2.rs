@@ -29,10 +29,9 @@ record! {
         /// The id of the OAuth2 client
         client_id as "oauth2_client_id": String
             => Text(512).at("oauth2-client-id", "http.oauth2.clientId").sensitive().since(V2);
-        // The path gives `clientSecretRef`.
         /// The secret of the OAuth2 client
         client_secret as "oauth2_client_secret": Secret
-            => Text(4096).at("oauth2-client-secret", "http.oauth2.client").secret().since(V2);
+            => Text(4096).at("oauth2-client-secret", "http.oauth2.clientSecret").secret().since(V2);
         /// The scopes to ask for
         scopes as "oauth2_scopes": Vec<String> => Words(32).at("oauth2-scopes", "http.oauth2.scopes").since(V2);
         /// Further parameters of the token request, such as audience
