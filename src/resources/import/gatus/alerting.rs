@@ -54,6 +54,10 @@ const CHANNELS: [Channel; 17] = [
     ]),
 ];
 
+/// The other providers that Gatus has. It ignores a name that it does not know.
+const OTHER_PROVIDERS: &str = "aws-ses clickup datadog gitea github gitlab homeassistant ifttt ilert incident-io line \
+    messagebird n8n newrelic opsgenie plivo sendgrid signl4 splunk squadcast teams vonage webex zapier";
+
 /// The providers under `alerting`, by name.
 pub struct Providers(BTreeMap<String, Provider>);
 
@@ -87,6 +91,10 @@ impl Providers {
                 continue;
             }
             let mut settings = SourceSettings::new(format!("alerting.{name}"), settings);
+            if is_ignored_by_gatus(&name, &settings) {
+                conversion.report.note(&settings.subject, "left out, because Gatus does not know it or finds it empty");
+                continue;
+            }
             variables.expand_credentials(&mut settings);
             let (default_alert, overrides) = (settings.take("default-alert"), settings.take("overrides"));
             let (problems, own) = (settings.problems, settings.remaining);
@@ -210,6 +218,13 @@ impl Provider {
             adjust(alert);
         }
         conversion.add_alert(settings, converted)
+    }
+}
+
+fn is_ignored_by_gatus(name: &str, settings: &SourceSettings) -> bool {
+    match CHANNELS.iter().find(|channel| channel.name == name) {
+        Some(channel) => channel.keys.iter().all(|(key, _)| !is_set(settings.peek(key))),
+        None => OTHER_PROVIDERS.split(' ').all(|other| other != name),
     }
 }
 

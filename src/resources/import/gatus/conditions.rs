@@ -6,7 +6,9 @@ use std::ops::RangeInclusive;
 
 use super::condition::{Condition, Function, Subject};
 use crate::{
-    model::{Check, CheckKind, DnsRecord, DnsSpec, HttpSpec, Invalid, Period, ProbeSpec, SendExpect, invalid, redact},
+    model::{
+        Check, CheckKind, DnsRecord, DnsSpec, Host, HttpSpec, Invalid, Period, ProbeSpec, SendExpect, invalid, redact,
+    },
     resources::import::{
         checks::{assertion, expect_pattern, expect_text, negated},
         source::SourceSettings,
@@ -139,6 +141,10 @@ impl Draft {
         if condition.is_pattern() && matches!(condition.subject, Subject::Body | Subject::Json(_)) {
             self.notes.push("pat() skips every slash in Gatus, and qu compares slashes too");
         }
+        let target_ip = match self.check.contacted_host() {
+            Some(Host::Ip(ip)) => Some(ip.to_string()),
+            _ => None,
+        };
         match (&condition.subject, condition.function, &mut *self.check.spec) {
             (Subject::Body | Subject::Json(_), _, _) => return self.apply_to_body(condition),
             (_, Some(_), _) => return None,
@@ -147,6 +153,7 @@ impl Draft {
             }
             // One query finds the addresses of one family.
             (Subject::Ip, ..) if condition.value.contains(':') && condition.value.contains('.') => return None,
+            (Subject::Ip, ..) if target_ip.is_some_and(|ip| condition.holds_for(&ip)) => {}
             (Subject::Ip, ..) => {
                 self.has_ipv6_address |= condition.value.contains(':');
                 self.address_assertions.push(text_assertion(answer_subject(condition), condition)?);

@@ -217,3 +217,13 @@ fn the_endpoints_that_gatus_sidecar_would_add_are_listed() {
     }
     import(&[ENDPOINT, "metadata: {annotations: {gatus.home-operations.com/enabled: 'false'}}"]).has_problems(&[]);
 }
+
+#[test]
+fn what_has_no_effect_in_gatus_is_no_problem() {
+    let config = r#"
+alerting: {ntfy-critical: {topic: a}, slack: {webhook-url: ""}}
+endpoints:
+  - {name: a, url: "http://192.0.2.1", conditions: ["[IP] == 192.0.2.1"], alerts: [{type: ntfy-critical}, {type: slack}]}"#;
+    assert_eq!(import(&[config]).has_problems(&[]).counts(), "1 check and 0 alerts");
+    import(&[&config.replace("== 192.0.2.1", "== 192.0.2.2")]).has_problems(&["endpoint a (skipped)"]);
+}
