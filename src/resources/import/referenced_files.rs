@@ -5,6 +5,10 @@ use serde_json::Value;
 use super::source::SourceSettings;
 use crate::model::Invalid;
 
+/// Where Debian, Red Hat and Alpine keep the certificates of the public CAs.
+const SYSTEM_BUNDLES: [&str; 3] =
+    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+
 /// A file that was found for a path in a configuration.
 pub struct ReferencedFile {
     /// Where it was found.
@@ -40,7 +44,10 @@ pub fn inline_files(settings: &mut SourceSettings, section: &str, find_file: Fil
             inline_files(settings, &path, find_file);
             continue;
         };
-        if let Some(text) = take_file(settings, &path, find_file) {
+        if name == "ca" && SYSTEM_BUNDLES.iter().any(|bundle| settings.peek(&path) == bundle) {
+            settings.discard(&[&path]);
+            settings.note(format!("{path} is the system's bundle, so each node trusts its own"));
+        } else if let Some(text) = take_file(settings, &path, find_file) {
             let text = if name == "body" { &text } else { text.trim() };
             settings.put(section, name, text.into());
         }

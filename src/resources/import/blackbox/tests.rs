@@ -135,6 +135,7 @@ fn a_file_that_a_module_names_is_read_or_listed() {
     import(&[&modules, &probe("web", "[a.test]")])
         .has_problems(&["module web: http.tls_config.ca_file: no file is found"])
         .assert_has("p/a.test", json!({ "bearer_token": "secret", "body": "secret\n", "headers": { "X_file": "a" } }));
+    import(&[&modules.replace("ca.pem", "/etc/ssl/cert.pem"), &probe("web", "[a.test]")]).has_problems(&[]);
 }
 
 #[test]
