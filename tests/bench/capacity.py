@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures how far shared checks scale. It needs nginx and openssl, and `million` needs 6 GiB and 20 minutes.
+"""Measures how far shared checks scale. It needs nginx and openssl, and `million` needs 10 GiB and 25 minutes.
 
 usage: [CHECKS=1000000] [INTERVAL=600] capacity.py QU [million|commands|results]...
 
@@ -9,6 +9,7 @@ and `results`, without sharing.
 
 import collections
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -40,11 +41,13 @@ def write_checks(qu: LoadedCluster, numbers: range, options: str) -> Path:
 
 
 def measure(qu: LoadedCluster, line: str) -> str:
-    """Runs a command, and describes its peak memory and its CPU time."""
+    """Runs a command, and describes its time, its peak memory and its CPU time."""
+    start = time.monotonic()
     process = subprocess.Popen([qu.binary, *line.split()], env=qu.env(0), stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, line
-    return f"{usage.ru_maxrss / 1024:.0f} MiB and {usage.ru_utime + usage.ru_stime:.1f} s of CPU"
+    cpu = usage.ru_utime + usage.ru_stime
+    return f"{time.monotonic() - start:.1f} s, {usage.ru_maxrss / 1024:.0f} MiB and {cpu:.1f} s of CPU"
 
 
 def load(qu: LoadedCluster, numbers: range, options: str) -> None:
@@ -135,6 +138,39 @@ def million(qu: LoadedCluster) -> None:
         f"  peak MiB of the other two {survivors}, {qu.status(1)['term'] - term} elections in all",
         flush=True,
     )
+    for group in (1, 2):
+        qu.nginx.fail(False, group)
+    maintenance(qu)
+
+
+def maintenance(qu: LoadedCluster) -> None:
+    """Restarts the voter that was killed, reads all checks, and then restores them into an empty cluster."""
+    home = Path(qu.home.name)
+
+    def seconds_to_catch_up() -> float:
+        start, version = time.monotonic(), qu.status(1)["config_version"]
+        qu.start(0)
+        wait_until(lambda: qu.status(0).get("config_version", 0) >= version, pause=0.5, timeout=600)
+        return time.monotonic() - start
+
+    print(f"  a restarted voter has caught up after {seconds_to_catch_up():.0f} s", flush=True)
+    qu.processes[0].kill()
+    qu.processes[0].wait()
+    shutil.rmtree(home / "0")
+    print(f"  one without its disk, after {seconds_to_catch_up():.0f} s; peak MiB {peaks(qu)}", flush=True)
+    term, backup = qu.status(1)["term"], qu.nginx.home / "backup"
+    for line in ("check list", "status -o json", "export", f"backup {backup}"):
+        print(f"  qu {line}: {measure(qu, line)}; peak MiB {peaks(qu)}", flush=True)
+    print(f"  {qu.status(1)['term'] - term} elections; the backup has {backup.stat().st_size >> 20} MiB", flush=True)
+
+    for host, process in qu.processes.items():
+        process.kill()
+        process.wait()
+        shutil.rmtree(home / str(host))
+    with LoadedCluster(qu.binary, qu.nginx) as empty:
+        took = measure(empty, f"restore -y {backup}")
+        count = empty.run_cli(0, "check list").stdout.count(b"\n") - 1
+        print(f"  qu restore of {count} checks: {took}; peak MiB {peaks(empty)}", flush=True)
 
 
 def commands(qu: LoadedCluster) -> None:
