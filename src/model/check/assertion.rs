@@ -436,4 +436,18 @@ mod tests {
             assert!(evaluate(text).unwrap_err().contains(advice), "{text}: {:?}", evaluate(text));
         }
     }
+
+    #[test]
+    fn fuzz_assertions() {
+        let samples = ["$.a[?@.b > 1].c? not matches ^x", "size($.a) >= 2", "any($.a[*]) == \"é\"", "text contains x"];
+        let values = [Value::from("é"), serde_json::json!([1.5, { "a": null }]), Value::from(1e308)];
+        crate::fuzz::fuzz(&samples, |text| {
+            for key in ["expect_json", "expect_headers", "expect_body"] {
+                let _ = crate::model::Item::validate(&crate::model::Check::example().with(key, vec![text]));
+            }
+            if let Ok(assertion) = Assertion::parse(text, |_| Ok(())) {
+                let _ = (assertion.evaluate(&[]), assertion.evaluate(&values.each_ref()));
+            }
+        });
+    }
 }

@@ -210,4 +210,15 @@ mod tests {
         assert_eq!(url("shop.contest"), None);
         assert!(ServerList::parse(&response(200, None, r#"{"services": []}"#), NOW).is_err());
     }
+
+    #[test]
+    fn fuzz_the_answers_of_a_registry() {
+        let sample = r#"{"objectClassName":"domain","status":["active"],"events":[{"eventAction":"expiration","eventDate":"2030-05-01T00:00:00Z"}]}"#;
+        crate::fuzz::fuzz(&[sample, "120"], |text| {
+            let _ = Registration::parse(&response(200, None, text), NOW);
+            if http::HeaderValue::from_str(text).is_ok() {
+                let _ = Registration::parse(&response(429, Some(("retry-after", text)), ""), NOW);
+            }
+        });
+    }
 }

@@ -151,3 +151,21 @@ async fn denied_ranges_and_each_address_apply_to_every_type() {
         }
     }
 }
+
+#[test]
+fn fuzz_the_replies_of_databases() {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let scram =
+        [b"N".into(), postgres(b'R', b"\0\0\0\x0aSCRAM-SHA-256\0\0"), postgres(b'E', b"C28P01\0Mno\0\0")].concat();
+    let switch =
+        [mysql_greeting(), mysql(2, b"\xfecaching_sha2_password\0noncenoncenoncenonce\0"), mysql(4, &[1, 4])].concat();
+    let redis = b"+OK\r\n*2\r\n$1\r\n1\r\n:1\r\n".to_vec();
+    crate::fuzz::fuzz_bytes(&[postgres_session(), scram, mysql_session(), switch, redis], |script| {
+        let kind = match script.first() {
+            Some(b'N' | b'S' | b'E') => "postgres",
+            Some(b'+' | b'-' | b'*') => "redis",
+            _ => "mysql",
+        };
+        assert_ne!(runtime.block_on(result_of(kind, script)).details.reason, Reason::Timeout);
+    });
+}

@@ -215,10 +215,8 @@ impl<'a> Reader<'a> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
-
     use super::*;
-    use crate::fixtures::seeded;
+    use crate::fuzz::fuzz_bytes;
 
     /// A warning, and then a ServerHello and two certificates, cut into records of `size` bytes.
     fn flight(size: usize) -> Vec<u8> {
@@ -248,13 +246,9 @@ mod tests {
     }
 
     #[test]
-    fn mangled_records_cause_no_panic() {
-        let survives = |changes: Vec<(Index, u8)>| {
-            let mut records = flight(50);
-            changes.into_iter().for_each(|(place, byte)| *place.get_mut(&mut records) = byte);
-            let _ = LegacyHello::parse(&records).map(|hello| hello.to_string());
-            Ok(())
-        };
-        TestRunner::new(seeded()).run(&prop::collection::vec(any::<(Index, u8)>(), 1..4), survives).unwrap();
+    fn fuzz_the_records_of_a_server() {
+        fuzz_bytes(&[flight(7), flight(50)], |records| {
+            drop(LegacyHello::parse(records).map(|hello| hello.to_string()))
+        });
     }
 }

@@ -301,4 +301,12 @@ mod tests {
         let text = r#"{"error": "100% of \"東京\" is down &amp; out", "at": "\ud800 &#9999999; %ff"}"#;
         assert_eq!(masked(text, "hunter2"), text);
     }
+
+    #[test]
+    fn fuzz_a_secret_and_the_body_that_echoes_it() {
+        crate::fuzz::fuzz(&["hün&ter2\nno h%C3%BCn&amp;ter2, \"h\\u00fcn&#38;ter2\" aMO8biZ0ZXIy 68c3bc6e"], |text| {
+            let (secret, body) = text.split_once('\n').unwrap_or(("hunter2", text));
+            let _ = [false, true].map(|is_cut| mask(body, &[secret.into()], is_cut));
+        });
+    }
 }

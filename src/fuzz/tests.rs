@@ -1,20 +1,18 @@
-//! Feeds mangled samples to every parser that is our own, and uses whatever it accepts. None may panic.
-//!
-//! `PROPTEST_CASES=100000` makes a long run of it. A finding becomes a test beside its parser.
+//! The parsers of what users write, and of what other nodes and HTTP servers send.
 
 use std::{fmt::Display, path::Path, str::FromStr};
 
 use futures_util::FutureExt;
 use jiff::Timestamp;
-use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
 
+use super::fuzz;
 use crate::{
     engine::{
         history::Span,
         state::{Backup, Command, Mutation, MutationRequest, Proposal, State, envelope::decode},
         verdict::Decision,
     },
-    fixtures::{node, peer, seeded},
+    fixtures::{node, peer},
     model::{
         Address, Check, CheckKind, CronSchedule, EnrollmentToken, Health, IpRanges, Item, Period, ProbeCredential,
         Selector, Statuses, redact, sha256_digest,
@@ -24,7 +22,7 @@ use crate::{
     net::frame,
     probe::Probe,
     protocol::{control, handshake, peer},
-    resources::{self, Manifest},
+    resources::{self, Manifest, kuma},
     server::{
         config_file::{ConfigDocument, ConfigEdit},
         go_migration::config::GoConfig,
@@ -34,44 +32,8 @@ use crate::{
 
 const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
 
-/// Parted by spaces.
-const AWKWARD: &str = "0 -1 1 255 65536 4294967296 9223372036854775807 18446744073709551615 99999999999999999999999 1e999 \
-    0.0000000001 9999 24 60 0s 1ns 2562047h 9999999999h null true ~ \"\" [] {} [ ] { } ( ) {{ }} \" ' ` \\ : :: , . - + = != \
-    % %00 # @ / // ? & * &a *a | $ ! < > \n \r\n \t \0 é İ 東京 🦀 \u{feff} \u{202e} --- end range http tcp push 9999-12-31T23:59:59Z";
-
 fn read(path: &str) -> String {
     std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(path)).unwrap()
-}
-
-/// Words and single signs, so that a change often leaves the outer syntax whole.
-fn tokens(text: &str) -> Vec<&[u8]> {
-    text.as_bytes().chunk_by(|a, b| a.is_ascii_alphanumeric() && b.is_ascii_alphanumeric()).collect()
-}
-
-fn fuzz(samples: &[&str], feed: impl Fn(&str)) {
-    let changes = prop::collection::vec((0..6u8, any::<Index>(), any::<Index>()), 1..4);
-    let awkward: Vec<&[u8]> = AWKWARD.split(' ').map(str::as_bytes).collect();
-    let mangled = (any::<Index>(), changes).prop_map(|(sample, changes)| {
-        let mut tokens = tokens(sample.get::<&str>(samples));
-        for (kind, place, other) in changes {
-            let words: Vec<usize> =
-                (0..tokens.len()).filter(|at| tokens[*at].is_ascii() && tokens[*at].len() > 1).collect();
-            let at = if kind < 2 && !words.is_empty() { *place.get(&words) } else { place.index(tokens.len()) };
-            match kind {
-                0 | 2 => tokens[at] = other.get::<&[u8]>(&awkward),
-                1 => tokens[at] = other.get::<&[u8]>(&tokens),
-                3 => tokens.insert(at, other.get::<&[u8]>(&awkward)),
-                4 => tokens[at] = b"",
-                _ => tokens.insert(at, other.get::<&[u8]>(&tokens)),
-            }
-        }
-        String::from_utf8_lossy(&tokens.concat()).into_owned()
-    });
-    let survives = |text: String| {
-        feed(&text);
-        Ok(())
-    };
-    TestRunner::new(seeded()).run(&mangled, survives).unwrap();
 }
 
 /// What is accepted must be written in a way that means the same.
@@ -307,15 +269,18 @@ fn node_files() {
 }
 
 #[test]
-fn manifests_ours_and_foreign() {
+fn imports() {
     let gatus = "maintenance: {start: '23:30', duration: 1h, every: [Monday]}\nendpoints:\n  - name: api\n    url: https://a.test\n    \
         interval: 2m\n    alerts: [{type: slack, failure-threshold: 5}]\n    conditions: ['[STATUS] < 300', 'len([BODY].a[0]) > 1', \
         '[BODY] == pat(*x*)', '[RESPONSE_TIME] < 500', '[CERTIFICATE_EXPIRATION] > 48h', '[STATUS] == any(200, 204)']\n";
     let blackbox = "modules: {web: {prober: http, timeout: 5s, http: {valid_status_codes: [200]}}}\n---\n\
         {kind: Probe, metadata: {name: p}, spec: {module: web, interval: 1m, targets: {staticConfig: {static: [a.test]}}}}";
-    fuzz(&[&read("tests/promises/format-1/export.yaml"), gatus, blackbox], |text| {
-        let Ok(manifests) = Manifest::parse_all("f.yaml", text.as_bytes(), &mut Default::default()) else { return };
-        let _ = resources::read(&manifests, Default::default()).map(|items| resources::export(&items));
+    let suite = "alerting: {custom: {url: 'https://a.test', method: POST, body: '[ENDPOINT_NAME]'}}\nsuites:\n  - {name: s, \
+        context: {k: v}, endpoints: [{name: a, url: 'https://a.test/[CONTEXT].k', store: {id: '[BODY].id'}, conditions: ['[STATUS] == 200']}]}";
+    let job = "modules: {m: {prober: tcp, tcp: {query_response: [{expect: '^\\Q+\\E\\w{2}'}, {send: x}, {starttls: true}]}}}\n---\n\
+        {job_name: j, metrics_path: /probe, params: {module: [m]}, static_configs: [{targets: ['a.test:25']}], \
+        relabel_configs: [{source_labels: [__address__], regex: '(.*):(.*)', replacement: '${1}:$2', target_label: __param_target}]}";
+    fuzz(&[gatus, suite, blackbox, job], |text| {
         let files = [resources::InputFile { path: "f.yaml".into(), bytes: text.into(), is_from_directory: false }];
         for conversion in [
             resources::from_blackbox(
@@ -328,5 +293,58 @@ fn manifests_ours_and_foreign() {
         ] {
             let _ = conversion.map(|conversion| conversion.manifests());
         }
+    });
+}
+
+#[test]
+fn manifests() {
+    let head = "apiVersion: quptime.io/v1alpha1\nmetadata: {name: a, namespace: shop}\nkind:";
+    let page = format!(
+        "{head} UptimeStatusPage\nspec: {{title: A, host: a.test, groups: [{{title: B, components: [{{name: C, selector: x=y}}]}}]}}"
+    );
+    let job = format!(
+        "{head} UptimeCheck\nspec: {{type: push, objective: 99.9, push: {{schedule: '0 2 * * 1', timeZone: UTC}}}}"
+    );
+    fuzz(&[&read("tests/promises/format-1/export.yaml"), &page, &job], |text| {
+        let Ok(manifests) = Manifest::parse_all("f.yaml", text.as_bytes(), &mut Default::default()) else { return };
+        let _ = resources::lint(&manifests, &Default::default(), NOW);
+        let _ = resources::read(&manifests, NOW).map(|items| resources::export(&items));
+    });
+}
+
+#[test]
+fn specs_of_the_api() {
+    fn read_and_write<T: resources::ApiSpec>(spec: &serde_json::Value) {
+        if let Ok(item) = resources::from_spec::<T>("id".into(), "shop/a", spec) {
+            let _ = (item.validate(), resources::to_spec(&item), resources::to_manifest(&item));
+        }
+    }
+    let samples = [
+        r#"{"type":"http","target":"https://a.test","http":{"oauth2":{"tokenUrl":"https://a.test","clientId":"a","clientSecret":"b"},"steps":[{"url":"/","capture":{"a":"$.a"}}]}}"#,
+        r#"{"webhook":{"url":"https://a.test"},"remindEvery":"1h","selector":"a=b"}"#,
+        r#"{"all":true,"startsAt":"2027-01-01T00:00:00Z","duration":"1h"}"#,
+    ];
+    fuzz(&samples, |text| {
+        let Ok(spec) = serde_json::from_str(text) else { return };
+        read_and_write::<Check>(&spec);
+        read_and_write::<crate::model::Alert>(&spec);
+        read_and_write::<crate::model::Silence>(&spec);
+    });
+}
+
+#[test]
+fn rows_of_uptime_kuma() {
+    let sample = r#"{"monitor":[{"id":1,"name":"a","type":"json-query","url":"https://a.test","active":1,"interval":60,"parent":2,
+        "json_path":"$count(a.`b c`[0])","json_path_operator":">=","expected_value":"1","accepted_statuscodes_json":"[\"200-299\"]",
+        "maxretries":1},{"id":2,"name":"b","type":"group"},{"id":3,"name":"c","type":"dns","hostname":"a.test","conditions":"[]"}],
+        "maintenance":[{"id":1,"title":"m","active":1,"strategy":"cron","cron":"0 2 * * 1","duration":3600,"timezone":"UTC"}],
+        "monitor_maintenance":[{"monitor_id":1,"maintenance_id":1}],
+        "notification":[{"id":1,"name":"n","config":"{\"type\":\"ntfy\",\"ntfytopic\":\"t\"}"}]}"#;
+    fuzz(&[sample], |text| {
+        let Ok(tables) = serde_json::from_str::<serde_json::Value>(text) else { return };
+        // A row of SQLite always has columns.
+        let rows = |table| tables[table].as_array().into_iter().flatten().filter(|row| row.is_object()).cloned();
+        let database = kuma::Database(kuma::TABLES.map(|table| (table, rows(table).collect())).into());
+        let _ = kuma::from_kuma(&database, &|_| None, NOW).map(|conversion| conversion.manifests());
     });
 }
