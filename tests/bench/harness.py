@@ -34,7 +34,8 @@ class Hit(NamedTuple):
 class Nginx:
     """The target. It responds with 200, or with 503 under /flaky/GROUP/ after `fail`. Its log counts the probes.
 
-    Under /limited/ it serves 400 requests a second, after a burst of 100, and fails with group 0.
+    Under /limited/ it serves 400 requests a second, after a burst of 100, and fails with group 0. Under /partial/GROUP/,
+    `fail` affects four requests in ten.
     """
 
     def __init__(self) -> None:
@@ -63,10 +64,17 @@ class Nginx:
               access_log log probes buffer=256k flush=500ms;
               ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3; ssl_ecdh_curve X25519;
               limit_req_zone $server_addr zone=limited:1m rate=400r/s;
+              split_clients $request_id $is_unlucky {{ 40% 1; * 0; }}
               server {{
                 listen {self.ip}:8080-8089 backlog=4096; listen {self.ip}:8443 ssl backlog=4096;
                 location / {{ return 200 ok; }}
                 location ~ ^/flaky/(\\d+)/ {{ if (-f {self.home}/failing-$1) {{ return 503; }} return 200 ok; }}
+                location ~ ^/partial/(\\d+)/ {{
+                  set $fails 0;
+                  if (-f {self.home}/failing-$1) {{ set $fails $is_unlucky; }}
+                  if ($fails) {{ return 503; }}
+                  return 200 ok;
+                }}
                 location /limited/ {{
                   if (-f {self.home}/failing-0) {{ return 503; }}
                   limit_req zone=limited burst=100 nodelay; empty_gif;

@@ -1,20 +1,25 @@
 #!/usr/bin/env python3
 """Runs three nodes with 2,000 checks under random faults and outages. It fails unless the notifications match the
-outages, and prints memory, open files and disk usage over time. It needs nginx and openssl.
+outages, and prints memory, open files and disk usage over time. It needs nginx, openssl, cc and faketime.
+
+All clocks skip 45 days after each outage, so that history reaches the end of its retention within minutes.
 
 usage: soak.py QU [MINUTES [SEED]]
 
-QU is the binary to measure. Use target/dist/qu, from `cargo build --profile dist`.
+QU is the binary to measure. Use target/dist/qu, from `cargo build --profile dist`. It must not be static, because slow
+disks and wrong clocks come from preloaded libraries.
 """
 
 import collections
 import functools
+import http.client
 import http.server
 import json
 import os
 import random
 import shutil
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -28,6 +33,50 @@ from harness import LoadedCluster, Nginx, mebibytes
 CHECKS, GROUPS, INTERVAL = 2000, 100, 10
 # One node is never restarted, so that a leak would show.
 NEVER_RESTARTED = 0
+PARTIAL_CHECKS, PARTIAL_GROUP = 10, GROUPS
+SKIPPED_SECONDS = 45 * 86400
+PAGES = [(9902, "/"), (9902, "/incidents"), (9902, "/api/v1/checks"), (9902, "/metrics"), (9903, "/")]
+
+
+class SoakedCluster(LoadedCluster):
+    """Voters with web pages, whose wall clocks and disks can be changed while they run."""
+
+    def __init__(self, binary: str, nginx: Nginx) -> None:
+        super().__init__(binary, nginx, serves_http=True)
+        source, library = Path(__file__).parents[1] / "system/support/slow_fsync.c", f"{self.home.name}/slow.so"
+        subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source], check=True)
+        faketime = subprocess.check_output(["faketime", "-m", "now", "printenv", "LD_PRELOAD"], text=True)
+        self.preloaded = f"{faketime.strip()} {library}"
+        self.skipped = 0
+        for host in range(3):
+            self.set_clock(host, 0)
+
+    def start(self, host: int) -> None:
+        settings = {
+            "LD_PRELOAD": self.preloaded,
+            "FSYNC_DELAY_FILE": f"{self.home.name}/delay-{host}",
+            "FAKETIME_TIMESTAMP_FILE": f"{self.home.name}/clock-{host}",
+            "FAKETIME_CACHE_DURATION": "1",
+            "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+            "NO_FAKE_STAT": "1",
+        }
+        self.spawn(host, [self.binary, "serve"], {**self.env(host), **settings})
+
+    def set_clock(self, host: int, error_seconds: int) -> None:
+        self.replace_file(f"clock-{host}", f"{self.skipped + error_seconds:+}")
+
+    def skip_time(self) -> None:
+        self.skipped += SKIPPED_SECONDS
+        for host in range(3):
+            self.set_clock(host, 0)
+
+    def set_disk_delay(self, host: int, millis: int) -> None:
+        self.replace_file(f"delay-{host}", str(millis))
+
+    def replace_file(self, name: str, text: str) -> None:
+        new = Path(self.home.name) / "new"
+        new.write_text(text)
+        new.rename(new.with_name(name))
 
 
 class Receiver:
@@ -70,12 +119,53 @@ def webhook_receiver(cluster: LoadedCluster) -> Iterator[Receiver]:
         server.shutdown()
 
 
-def inject_fault(cluster: LoadedCluster, rng: random.Random) -> str:
+def browse(cluster: LoadedCluster, statuses: collections.Counter[int], stop: threading.Event) -> None:
+    """Requests about ten pages a second, and counts their statuses. A node that does not answer counts as 0."""
+    while not stop.wait(0.1):
+        port, path = random.choice(PAGES)
+        connection = http.client.HTTPConnection(random.choice(cluster.ips), port, timeout=5)
+        try:
+            connection.request("GET", path)
+            response = connection.getresponse()
+            response.read()
+            statuses[response.status] += 1
+        except (OSError, http.client.HTTPException):
+            statuses[0] += 1
+        connection.close()
+
+
+def partial_outage(nginx: Nginx, receiver: Receiver, rng: random.Random, cluster: SoakedCluster) -> list[str]:
+    """Fails part of some checks' probes through two faults. Returns the checks that were not notified as one incident."""
+    names = [f"c{CHECKS + at}" for at in range(PARTIAL_CHECKS)]
+    nginx.fail(True, PARTIAL_GROUP)
+    wait_until(lambda: all(receiver.notified[name] for name in names), pause=0.2, timeout=120)
+    for _ in range(2):
+        inject_fault(cluster, rng)
+    nginx.fail(False, PARTIAL_GROUP)
+    wait_until(lambda: all(receiver.notified[name][-1] == "up" for name in names), pause=0.2, timeout=180)
+    incidents = (["degraded", "up"], ["down", "up"], ["degraded", "down", "up"])
+    notified = {name: receiver.notified.pop(name) for name in names}
+    return [f"{name}: {states}" for name, states in notified.items() if states not in incidents]
+
+
+def inject_fault(cluster: SoakedCluster, rng: random.Random) -> str:
     """Injects one random fault, and waits until the cluster has recovered. Returns the fault's name."""
-    fault, host = rng.choice(["kill", "stop", "wipe", "pause", "stepdown"]), rng.randrange(3)
+    fault = rng.choice(["kill", "stop", "wipe", "pause", "stepdown", "slow disks", "clock jump"])
+    host = rng.randrange(3)
     process = cluster.processes[host]
     if fault == "stepdown":
         cluster.run_cli(host, "cluster stepdown")
+    elif fault == "slow disks":
+        hosts = rng.sample(range(3), rng.randint(1, 3))
+        for slow in hosts:
+            cluster.set_disk_delay(slow, rng.randrange(100, 1500))
+        time.sleep(rng.uniform(5, 20))
+        for slow in hosts:
+            cluster.set_disk_delay(slow, 0)
+    elif fault == "clock jump":
+        cluster.set_clock(host, rng.randrange(-48 * 3600, 48 * 3600))
+        time.sleep(rng.uniform(5, 20))
+        cluster.set_clock(host, 0)
     elif fault == "pause" or host == NEVER_RESTARTED:
         fault = "pause"
         process.send_signal(signal.SIGSTOP)
@@ -102,10 +192,16 @@ def resource_usage(cluster: LoadedCluster) -> str:
 def soak(binary: str, minutes: float, rng: random.Random) -> None:
     outages: collections.Counter[int] = collections.Counter()
     faults: collections.Counter[str] = collections.Counter()
-    with Nginx() as nginx, LoadedCluster(binary, nginx) as cluster:
+    statuses: collections.Counter[int] = collections.Counter()
+    partial_outages, wrong, stop = 0, [], threading.Event()
+    with Nginx() as nginx, SoakedCluster(binary, nginx) as cluster:
         targets = [f"{nginx.url('http', at)}/flaky/{at % GROUPS}/{at}" for at in range(CHECKS)]
         cluster.load(targets, f"interval: {INTERVAL}s")
         cluster.await_count("up", CHECKS)
+        targets = [f"{nginx.url('http')}/partial/{PARTIAL_GROUP}/{at}" for at in range(PARTIAL_CHECKS)]
+        cluster.load(targets, "interval: 1s, public: true", first=CHECKS)
+        cluster.await_count("up", CHECKS + PARTIAL_CHECKS)
+        threading.Thread(target=browse, args=(cluster, statuses, stop), daemon=True).start()
         with webhook_receiver(cluster) as receiver:
             started = time.monotonic()
             while (elapsed := (time.monotonic() - started) / 60) < minutes:
@@ -117,14 +213,25 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
                     faults[inject_fault(cluster, rng)] += 1
                     has_arrived = functools.partial(receiver.has_received, group, outages[group], is_over=not failing)
                     wait_until(has_arrived, pause=0.2, timeout=120)
+                if outages.total() % 6 == 3:
+                    partial_outages += 1
+                    wrong += partial_outage(nginx, receiver, rng, cluster)
                 nginx.hits(0, 0)
-                print(f"minute {elapsed:4.1f}: {resource_usage(cluster)}", flush=True)
+                cluster.skip_time()
+                print(f"minute {elapsed:4.1f}, day {cluster.skipped // 86400}: {resource_usage(cluster)}", flush=True)
             time.sleep(3 * INTERVAL)
-        wrong = [at for at in range(CHECKS) if receiver.notified[f"c{at}"] != ["down", "up"] * outages[at % GROUPS]]
+        stop.set()
+        for at in range(CHECKS + PARTIAL_CHECKS):
+            expected = ["down", "up"] * outages[at % GROUPS] if at < CHECKS else []
+            if receiver.notified[f"c{at}"] != expected:
+                wrong.append(f"c{at}: {receiver.notified[f'c{at}']}")
         print(f"{outages.total()} outages of {CHECKS // GROUPS} checks each, and the faults {dict(faults)}")
+        print(f"{partial_outages} partial outages of {PARTIAL_CHECKS} checks each, with two more faults in each")
         print(f"{len(receiver.ids)} messages, {receiver.repeats} repeated with the same id")
+        print(f"pages by status: {dict(statuses)}")
         print(f"{len(wrong)} checks with wrong notifications")
-        sys.exit(f"such as c{wrong[0]}: {receiver.notified[f'c{wrong[0]}']}" if wrong else 0)
+        if wrong or statuses.keys() - {0, 200, 503}:
+            sys.exit(f"failed: {wrong[:5]}")
 
 
 if __name__ == "__main__":
