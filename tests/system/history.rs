@@ -175,7 +175,7 @@ fn an_objective_gives_an_error_budget_and_labels_give_totals() {
     node.qu("check add push job --objective 99 --label team=web");
     node.qu("check add push plain");
     assert_contains(node.qu_error("check edit job --objective 100"), "--objective: \"100\" leaves no error budget");
-    assert_contains(node.read("cluster.yaml"), "objective: 99.9\n");
+    node.await_in_file("objective: 99.9\n");
     assert_contains(node.qu("export"), "objective: 99.9\n");
 
     let report = node.json("report --group-by team");

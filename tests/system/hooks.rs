@@ -30,7 +30,9 @@ fn hooks_follow_a_handover_a_lost_quorum_and_a_stop_in_order() {
     await_last_hook_line(&cluster[0], " master a ");
     await_last_hook_line(&cluster[1], "b backup candidate backup a");
 
-    eventually("a has heard that b is caught up", || cluster[0].try_qu("cluster stepdown").is_ok());
+    eventually("a has heard that b is caught up", || {
+        cluster[0].master().as_deref() == Some("b") || cluster[0].try_qu("cluster stepdown").is_ok()
+    });
     await_last_hook_line(
         &cluster[1],
         &format!("b promote backup master b a was asked to step down {}", cluster[1].term()),

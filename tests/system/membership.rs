@@ -10,6 +10,7 @@ fn the_master_hands_over_on_request_and_on_sigterm_and_a_write_survives_its_cras
     assert_contains(cluster[1].qu_error("cluster stepdown --to z"), "no node \"z\"");
     eventually("c can take over", || {
         cluster[1].try_qu("cluster stepdown --to c") == Ok("the master is now c\n".into())
+            || cluster[1].master().as_deref() == Some("c")
     });
     assert_contains(cluster[2].qu("status"), ": a was asked to step down");
 

@@ -28,6 +28,7 @@ fn a_target_that_fails_every_fourth_request_is_one_degraded_and_one_recovered_ac
     assert_contains(cluster[1].qu("status"), "% of recent probes fail");
 
     let master = cluster.master();
+    cluster[master].await_empty_outbox();
     cluster[master].kill();
     cluster[master].start();
     target.await_more_probes(60);

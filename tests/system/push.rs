@@ -39,7 +39,7 @@ fn a_job_reports_to_any_node_through_a_failover_and_goes_down_when_it_stops() {
         webhook.messages().concat(),
     ];
     assert!(!shown.concat().contains("hunter2"));
-    assert_contains(cluster[1].read("cluster.yaml"), "push_token: hunter2-");
+    cluster[1].await_in_file("push_token: hunter2-");
 }
 
 #[test]

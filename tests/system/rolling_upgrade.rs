@@ -77,10 +77,7 @@ impl Rollout {
     /// Makes `node` the master, and has it notify an outage and a recovery.
     fn alert_through(&mut self, node: usize) {
         let node = &self.cluster[node];
-        eventually("it is the master", || {
-            let _ = node.try_qu(&format!("cluster stepdown --to {}", node.id));
-            node.master().as_ref() == Some(&node.id)
-        });
+        node.take_over();
         self.target.fail();
         self.expected.push("DOWN");
         self.webhook.await_verbs(&self.expected);

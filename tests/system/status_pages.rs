@@ -122,7 +122,7 @@ fn pages_and_their_announcements_survive_an_export_a_restore_and_a_failover() {
     node.qu(&format!("page add shop --title Shop --accent fd0 --logo-file {} --group '{group}'", logo.display()));
     let id = announce(node, "Late --page shop --component Reports");
     assert_eq!(node.json("page show shop")["logo"], "data:image/png;base64,iVBORw0KGgr/");
-    assert_contains(node.read("cluster.yaml"), "pages:");
+    node.await_in_file("pages:");
 
     let (manifests, backup) = (node.home.path().join("all.yaml"), node.home.path().join("backup"));
     std::fs::write(&manifests, node.qu("export")).unwrap();

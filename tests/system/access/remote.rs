@@ -20,7 +20,7 @@ fn a_team_manages_its_namespace_from_a_laptop_and_never_gets_a_credential() {
     shop.qu(&format!("alert add webhook shop/chat {} --default", hook.flags));
     shop.qu(&format!("check add http shop/web {} --bearer-token hunter2", target.url));
     shop.qu("check edit shop/web --interval 200ms");
-    assert_contains(node.read("cluster.yaml"), "hunter2");
+    node.await_in_file("hunter2");
     assert_contains(
         shop.qu_error("check edit shop/web --target http://127.0.0.1:1"),
         "stored credentials are not kept",

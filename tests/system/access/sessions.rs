@@ -26,6 +26,7 @@ fn tokens_and_sessions_work_on_every_node_outlive_the_master_and_end_everywhere(
     let from_link = opened.cookie();
     let from_token = request(&cluster[one], "POST /sign-in", &[], &format!("token={token}")).cookie();
 
+    eventually("the last session has arrived", || who(&cluster[other], &from_token).1 == "token");
     cluster[master].kill();
     assert_eq!(who(&cluster[other], &from_link), (200, "login_link".into()));
     assert_eq!(who(&cluster[other], &from_token), (200, "token".into()));

@@ -86,9 +86,7 @@ fn from_kubectl_apply_to_one_voted_alert() {
     cluster[0].await_state("by-hand", "up");
 
     // The operators have outlived their daemons, and follow the master.
-    eventually("c takes over", || {
-        cluster[0].try_qu("cluster stepdown --to c").is_ok() || cluster[0].master().as_deref() == Some("c")
-    });
+    cluster[2].take_over();
     api.apply(&check("shop", "home", &target.url, ""));
     await_shown("Up");
     assert_eq!([webhook.verbs().len(), mail.verbs().len()], [2, 2]);

@@ -58,12 +58,7 @@ fn without_a_master_no_status_stays_up() {
     let api = Kubernetes::with_crds();
     let mut cluster = Cluster::started(3);
     let _operator = api.operator_for(&cluster[0]);
-    let elect = |cluster: &Cluster| {
-        eventually("a is the master", || {
-            cluster[0].try_qu("cluster stepdown --to a").is_ok() || cluster[0].master().as_deref() == Some("a")
-        });
-    };
-    elect(&cluster);
+    cluster[0].take_over();
     api.apply(&check("default", "home", &Target::new().url, ""));
     api.kubectl("annotate uptimecheck home quptime.io/probe-requested=1");
     api.await_field("uptimecheck home", ".status.lastProbeRequest.state", "Up");
@@ -76,7 +71,7 @@ fn without_a_master_no_status_stays_up() {
     assert_eq!(api.field("uptimecheck home", ".status.state"), "Unknown");
     assert_contains(api.field("uptimecheck home", ".status.message"), "qu has had no master since 20");
     cluster[1].start();
-    elect(&cluster);
+    cluster[0].take_over();
     api.await_reason("uptimecheck home", "Up", "Up");
     assert_eq!(api.field("uptimecheck home", ".status.lastProbeRequest"), answer);
 }

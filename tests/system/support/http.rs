@@ -17,6 +17,7 @@ use super::{eventually, loopback_listener};
 /// A request that a mock server has received.
 pub struct Request {
     pub from: SocketAddr,
+    to: SocketAddr,
     head: String,
     pub body: String,
 }
@@ -33,7 +34,7 @@ pub fn serve(listener: TcpListener, respond: impl Fn(&Request) -> (u16, String) 
                 return Ok(());
             }
         }
-        let mut request = Request { from: socket.peer_addr()?, head, body: String::new() };
+        let mut request = Request { from: socket.peer_addr()?, to: address, head, body: String::new() };
         reader.take(request.header("content-length").parse().unwrap_or(0)).read_to_string(&mut request.body)?;
         let (status, body) = respond(&request);
         let wait = if status == 429 && body == "rate_limited" { "Retry-After: 1\r\n" } else { "" };
@@ -138,11 +139,15 @@ impl Request {
     /// Whether the process `pid` sent the request. On loopback all nodes have the same source address, so this looks up
     /// the socket's owner in `/proc`.
     pub fn is_from_process(&self, pid: u32) -> bool {
-        let sockets = fs::read_to_string("/proc/net/tcp").unwrap();
-        let port = format!(":{:04X}", self.from.port());
-        let rows = sockets.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
-        let inodes: Vec<String> =
-            rows.filter(|row| row[1].ends_with(&port)).map(|row| format!("socket:[{}]", row[9])).collect();
+        let (from, to) = (format!(":{:04X}", self.from.port()), format!(":{:04X}", self.to.port()));
+        let find_inodes = || {
+            let sockets = fs::read_to_string("/proc/net/tcp").unwrap();
+            let rows = sockets.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+            let own = rows.filter(|row| row[1].ends_with(&from) && row[2].ends_with(&to));
+            Some(Vec::from_iter(own.map(|row| format!("socket:[{}]", row[9])))).filter(|inodes| !inodes.is_empty())
+        };
+        // The table is read in pieces, and a row can be missed while other sockets come and go.
+        let inodes = (0..5).find_map(|_| find_inodes()).unwrap_or_default();
         let mut links =
             fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten().filter_map(|fd| fs::read_link(fd.path()).ok());
         links.any(|link| inodes.contains(&link.display().to_string()))

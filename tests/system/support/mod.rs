@@ -16,7 +16,10 @@ pub mod smtp;
 
 use std::{
     net::{Ipv4Addr, TcpListener},
-    sync::atomic::{AtomicU32, Ordering},
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -55,8 +58,14 @@ pub fn under_test(what: &str, default: &str) -> String {
 /// A loopback address that no other test uses, so that every port on it is free.
 pub fn fresh_ip() -> Ipv4Addr {
     static NEXT: AtomicU32 = AtomicU32::new(0);
+    // A listener reserves a network for this process, so that several runs can share a host.
+    static NETWORK: LazyLock<(u8, TcpListener)> = LazyLock::new(|| {
+        let reserve = |network| Some((network, TcpListener::bind((Ipv4Addr::new(127, network, 255, 254), 9900)).ok()?));
+        let first = (std::process::id() % 200) as u8;
+        (first..200).chain(0..first).map(|offset| offset + 20).find_map(reserve).expect("a free network")
+    });
     let number = NEXT.fetch_add(1, Ordering::Relaxed);
-    Ipv4Addr::new(127, (std::process::id() % 200 + 20) as u8, (number / 250) as u8, (number % 250 + 1) as u8)
+    Ipv4Addr::new(127, NETWORK.0, (number / 250) as u8, (number % 250 + 1) as u8)
 }
 
 /// A listener on a free port of a [`fresh_ip`].

@@ -147,6 +147,20 @@ impl Node {
         eventually(&format!("{} has a master", self.id), || self.master().is_some() && self.version() > 0);
     }
 
+    /// Makes this node the master. A transfer that reports a timeout may still succeed.
+    pub fn take_over(&self) {
+        eventually(&format!("{} is the master", self.id), || {
+            let _ = self.try_qu(&format!("cluster stepdown --to {}", self.id));
+            self.master().as_ref() == Some(&self.id)
+        });
+    }
+
+    /// Waits until `cluster.yaml` has this text. A command waits only briefly for the file.
+    #[track_caller]
+    pub fn await_in_file(&self, part: &str) {
+        eventually(&format!("cluster.yaml has {part:?}"), || self.read("cluster.yaml").contains(part));
+    }
+
     /// Kills the daemon with SIGKILL.
     pub fn kill(&mut self) -> &mut Self {
         self.process = None;
