@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use super::state::{Catalog, Change, Config, Diff, Refusal};
 use crate::model::{
     Alert, Check, Field, Invalid, Item, NAMESPACE_LABEL, Page, Permissions, Role, Silence, invalid, invalid_field,
-    namespace_of, options::unmask,
+    is_uuid, namespace_of, options::unmask,
 };
 
 /// Why a change is not made.
@@ -368,10 +368,6 @@ pub fn with_named_references<T: Item>(config: &Config, item: &T) -> T {
 
 fn references(item: &impl Item, field: &Field) -> Vec<String> {
     serde_json::from_value(item.get(field.key)).unwrap_or_default()
-}
-
-fn is_uuid(id: &str) -> bool {
-    id.split('-').map(str::len).eq([8, 4, 4, 4, 12]) && id.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
 }
 
 #[cfg(test)]

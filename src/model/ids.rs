@@ -68,6 +68,11 @@ numeric_id! {
     ItemKey
 }
 
+pub fn is_uuid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
+}
+
 /// Formats random bytes as a version 4 UUID.
 pub fn uuid_v4(mut random: [u8; 16]) -> String {
     // Set the bits of the version and of the variant.

@@ -68,7 +68,7 @@ pub use self::{
     diagnostics::{AddressResult, Diagnostics, MAX_PROBED_ADDRESSES, StepResult, StepState},
     enrollment::{Endpoint, Enrollment, EnrollmentToken, PendingJoin},
     event::{ClusterEvent, EventKind},
-    ids::{ClusterId, ItemKey, NodeId, RaftId, uuid_v4},
+    ids::{ClusterId, ItemKey, NodeId, RaftId, is_uuid, uuid_v4},
     incident::{Acknowledgement, Actor, ActorKind, IncidentId},
     invalid::{FieldPath, Invalid, PathSegment},
     item::{Item, Manager},

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use super::status::ClusterStatus;
 use crate::model::{
-    NodeId,
+    NodeId, is_uuid,
     text::{one_line, shorten},
 };
 
@@ -48,11 +48,6 @@ impl Hostnames {
     pub fn label_host_first(&self, id: &NodeId) -> String {
         self.get(id).map_or_else(|| id.to_string(), |hostname| format!("{hostname} ({id})"))
     }
-}
-
-fn is_uuid(text: &str) -> bool {
-    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
-        && text.chars().all(|character| character == '-' || character.is_ascii_hexdigit())
 }
 
 #[cfg(test)]

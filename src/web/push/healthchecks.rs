@@ -13,7 +13,7 @@ use axum::{
 use percent_encoding::percent_decode_str;
 
 use super::{Event, JobRequest, NotRecorded, Service, body::MAX_NOTE_BYTES, parameter, record, refuse};
-use crate::model::JobAddress;
+use crate::model::{JobAddress, is_uuid};
 
 const PING_KEY_LENGTH: usize = 22;
 
@@ -61,9 +61,4 @@ fn parse_path(segments: &[String]) -> Option<(JobAddress<'_>, Event)> {
         _ => return None,
     };
     Some((JobAddress { token, slug }, event))
-}
-
-fn is_uuid(text: &str) -> bool {
-    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
-        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
 }
