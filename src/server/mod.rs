@@ -19,13 +19,13 @@
 //! `probe_node` is the whole server for a node that only probes. `data_dir` works on a directory while none runs.
 
 mod access_reviews;
-mod address_survey;
+mod api_tokens;
 mod bootstrap;
 pub mod config_file;
 mod control_socket;
-mod credentials;
 pub mod data_dir;
 mod doctor;
+mod enrollment;
 mod environment;
 mod example_notifications;
 #[cfg(test)]
@@ -39,6 +39,7 @@ mod local_member;
 mod local_stats;
 mod member_changes;
 mod member_runner;
+mod on_demand_probes;
 mod operator_reports;
 mod peer_handler;
 mod phase;
@@ -47,7 +48,6 @@ mod role;
 mod serve;
 mod service;
 pub mod settings;
-mod tokens;
 mod upkeep;
 mod vip;
 mod warnings;

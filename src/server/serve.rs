@@ -10,7 +10,6 @@ use tracing::info;
 
 use super::{
     access_reviews::AccessReviews,
-    address_survey::AddressSurveys,
     bootstrap::{Bootstrap, Inbox},
     data_dir::{self, Setup},
     doctor::Doctor,
@@ -23,6 +22,7 @@ use super::{
     local_stats::LatencyStore,
     member_changes::MemberChanges,
     member_runner::MemberRunner,
+    on_demand_probes::OnDemandProbes,
     operator_reports::OperatorReports,
     peer_handler::PeerService,
     phase::CurrentPhase,
@@ -116,7 +116,7 @@ impl Parts {
         let has_shared_secret = env_var::<Secret>("QUPTIME_CLUSTER_SECRET")?.is_some() || settings.join.is_some();
         let operator = OperatorReports::default();
         let dns = dialer.dns.with_denied_ranges(settings.deny_ranges.clone());
-        let address_surveys = AddressSurveys::new(&dns, settings.error_bodies);
+        let on_demand_probes = OnDemandProbes::new(&dns, settings.error_bodies);
         let environment = Arc::new(RealEnvironment::start(dir, dns, settings, operator.clone())?);
         let key_rotation = Arc::new(KeyRotation::new(settings.node_id.clone(), dir.keys_dir(), dialer.tls.clone()));
         let latencies = Arc::new(LatencyStore::new(dir.latency_file()));
@@ -142,7 +142,7 @@ impl Parts {
                 dialer: dialer.clone(),
                 advertise: settings.advertise.clone(),
             },
-            address_surveys,
+            on_demand_probes,
             doctor: Doctor::new(settings, dir.clone()),
             access_reviews: AccessReviews::default(),
             web_url: settings.web_url(),

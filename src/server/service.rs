@@ -10,17 +10,17 @@ use url::Url;
 
 use super::{
     access_reviews::AccessReviews,
-    address_survey::AddressSurveys,
-    credentials,
+    api_tokens,
     doctor::Doctor,
+    enrollment::{TokenRequest, new_probe_credential},
     example_notifications::TestNotification,
     key_rotation::KeyRotation,
     local_member::LocalMember,
     local_stats::LatencyStore,
     member_changes::MemberChanges,
+    on_demand_probes::OnDemandProbes,
     operator_reports::OperatorReports,
     phase::CurrentPhase,
-    tokens::{TokenRequest, new_probe_credential},
     warnings::Warnings,
 };
 use crate::{
@@ -83,7 +83,7 @@ pub struct Service {
     pub latencies: Arc<LatencyStore>,
     pub key_rotation: Arc<KeyRotation>,
     pub member_changes: MemberChanges,
-    pub address_surveys: AddressSurveys,
+    pub on_demand_probes: OnDemandProbes,
     pub doctor: Doctor,
     pub access_reviews: AccessReviews,
     /// Where a browser finds this node's pages, unless they are off.
@@ -311,7 +311,7 @@ impl Service {
 
     /// Probes every address of a check's name from this node, if its own probes use only one of several.
     pub async fn survey_addresses(&self, reference: &str) -> Result<Option<NodeResult>, Refusal> {
-        self.address_surveys.run(&*self.node().await?, reference).await
+        self.on_demand_probes.run(&*self.node().await?, reference).await
     }
 
     pub async fn history(&self, reference: &str, period: Span) -> Result<CheckHistory, Refusal> {
@@ -371,7 +371,7 @@ impl Service {
 
     /// Probes a check, which need not have been saved, once from this node.
     pub async fn try_check(&self, check: Arc<Check>) -> Result<NodeResult, Refusal> {
-        self.address_surveys.try_check(&*self.node().await?, check).await
+        self.on_demand_probes.try_check(&*self.node().await?, check).await
     }
 }
 
@@ -404,7 +404,7 @@ impl Service {
 /// Access to the web pages and the API.
 impl Service {
     pub async fn create_api_token(&self, token: NewApiToken, by: Actor) -> Result<Secret, Refusal> {
-        credentials::create_token(&*self.node().await?, token, by).await
+        api_tokens::create_token(&*self.node().await?, token, by).await
     }
 
     pub async fn list_api_tokens(&self) -> Result<Vec<Arc<ApiToken>>, Refusal> {
@@ -422,7 +422,7 @@ impl Service {
                 "this node serves no web pages; set QUPTIME_HTTP_ADDR or QUPTIME_EXTERNAL_URL",
             ));
         };
-        credentials::create_login_link(&*self.node().await?, base, binding, ttl, by).await
+        api_tokens::create_login_link(&*self.node().await?, base, binding, ttl, by).await
     }
 
     /// What Kubernetes allows `subject`. A node that is in no cluster knows of nobody.
@@ -444,7 +444,7 @@ impl Service {
     }
 
     /// The enrollment tokens, and then the probe credentials.
-    pub async fn list_tokens(&self) -> Result<Vec<TokenStatus>, Refusal> {
+    pub async fn list_enrollment_tokens(&self) -> Result<Vec<TokenStatus>, Refusal> {
         self.read_state(|state| {
             let enrollments = state.config.enrollments.iter().map(TokenStatus::from);
             enrollments.chain(state.grants.iter().map(TokenStatus::from)).collect()
@@ -452,7 +452,7 @@ impl Service {
         .await
     }
 
-    pub async fn create_token(&self, request: CreateToken) -> Result<EnrollmentToken, Refusal> {
+    pub async fn create_enrollment_token(&self, request: CreateToken) -> Result<EnrollmentToken, Refusal> {
         let by = self.os_user(request.user.clone());
         TokenRequest::new(request)?.commit(&*self.node().await?, by).await
     }
@@ -534,7 +534,7 @@ impl Service {
         reference: &str,
         endpoints: &Endpoints,
     ) -> Result<Vec<EndpointResult>, Refusal> {
-        self.address_surveys.probe_endpoints(&*self.node().await?, reference, endpoints).await
+        self.on_demand_probes.probe_endpoints(&*self.node().await?, reference, endpoints).await
     }
 
     pub async fn record_diagnosis(&self, reference: &str, text: &str, may_remind: bool) -> Result<(), Refusal> {

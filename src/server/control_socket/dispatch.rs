@@ -74,8 +74,8 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         },
 
         ListEvents(_) => service.list_events().await,
-        ListTokens(_) => service.list_tokens().await,
-        CreateToken(call) => service.create_token(call).await,
+        ListTokens(_) => service.list_enrollment_tokens().await,
+        CreateToken(call) => service.create_enrollment_token(call).await,
         CreateProbeCredential(call) => {
             service.create_probe_credential(call.name, call.location, service.os_user(call.user)).await
         },

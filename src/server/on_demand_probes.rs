@@ -28,13 +28,13 @@ use crate::{
 const RATE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_secs(1), burst: 5 };
 
 /// Runs surveys on this node. Their results are not votes.
-pub struct AddressSurveys {
+pub struct OnDemandProbes {
     dns: Dns,
     keeps_error_bodies: bool,
     bucket: Mutex<TokenBucket>,
 }
 
-impl AddressSurveys {
+impl OnDemandProbes {
     /// `dns` must enforce the denied ranges.
     pub fn new(dns: &Dns, keeps_error_bodies: bool) -> Self {
         Self { dns: dns.without_stale_fallback(), keeps_error_bodies, bucket: Mutex::default() }
