@@ -1,0 +1,97 @@
+//! Every request that a user can make of a running node, as one method each.
+//!
+//! The control socket, which the command line and the operator use, and the web are thin adapters over [`Service`].
+
+mod access;
+mod immediate;
+mod incidents;
+mod items;
+mod members;
+mod monitoring;
+mod operator;
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+use url::Url;
+
+use super::{
+    access_reviews::AccessReviews, doctor::Doctor, key_rotation::KeyRotation, local_stats::LatencyStore,
+    member_changes::MemberChanges, on_demand_probes::OnDemandProbes, operator_reports::OperatorReports,
+    phase::CurrentPhase, warnings::Warnings,
+};
+use crate::{
+    cluster::{Node, storage::DiskMonitor},
+    engine::state::{Refusal, State},
+    model::{NodeId, SenderInfo},
+    notify::Notifier,
+};
+
+/// Carries out user requests.
+///
+/// A request that needs a cluster waits a few seconds for a node that is still starting, so that a script can follow
+/// `qu serve` right away. The exceptions are the queries in `immediate.rs`, which respond at once.
+pub struct Service {
+    pub node_id: NodeId,
+    pub sender: SenderInfo,
+    pub phase: CurrentPhase,
+    pub warnings: Warnings,
+    /// The configuration version that `cluster.yaml` shows.
+    pub file_version: watch::Receiver<u64>,
+    pub operator: OperatorReports,
+    pub disk: Arc<DiskMonitor>,
+    pub notifier: Notifier,
+    pub latencies: Arc<LatencyStore>,
+    pub key_rotation: Arc<KeyRotation>,
+    pub member_changes: MemberChanges,
+    pub on_demand_probes: OnDemandProbes,
+    pub doctor: Doctor,
+    pub access_reviews: AccessReviews,
+    /// Where a browser finds this node's pages, unless they are off.
+    pub web_url: Option<Url>,
+}
+
+impl Service {
+    async fn node(&self) -> Result<Arc<Node>, Refusal> {
+        self.phase.wait_for_member().await
+    }
+
+    async fn read_state<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
+        self.node().await?;
+        self.read_state_now(read)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        engine::state::RefusalKind,
+        model::Period,
+        os::clock,
+        protocol::control::CreateToken,
+        server::{
+            fixtures::{settings, temp_data_dir},
+            serve::Parts,
+        },
+    };
+
+    #[tokio::test(start_paused = true)]
+    async fn a_starting_node_answers_monitoring_at_once_and_refuses_the_rest_after_a_wait() {
+        let (_temp, dir) = temp_data_dir();
+        let service = Parts::build(&Arc::new(settings()), &dir).unwrap().service;
+        let started = clock::now();
+        service.warnings.set("vip", "a task's warning".into());
+        assert_eq!(service.status().await.cluster.warnings.last().unwrap(), "a task's warning");
+        assert_eq!(service.readiness(), Err("this node is starting".into()));
+        assert!(service.freshness().is_stale);
+        assert!(service.explain_check_now("shop").await.is_err());
+        let invalid =
+            CreateToken { name: "two\nlines".into(), ttl: Period::seconds(1), auto_approve: false, user: None };
+        assert_eq!(service.create_enrollment_token(invalid).await.err().unwrap().kind, RefusalKind::Invalid);
+        assert_eq!(clock::now(), started);
+
+        assert_eq!(service.explain_check("shop").await.err().unwrap().kind, RefusalKind::Unavailable);
+        assert!(clock::now() > started);
+    }
+}
