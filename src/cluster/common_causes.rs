@@ -2,8 +2,6 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use tokio::time::timeout;
-
 use super::{context::Context, leader};
 use crate::{
     model::{Alert, CommonCause, FeatureLevel, Grouping, ItemKey, Notification},
@@ -18,13 +16,7 @@ pub async fn of_leader(context: &Context, alert: Option<ItemKey>) -> Option<Vec<
     if context.level() < FeatureLevel::V2 {
         return Some(Vec::new());
     }
-    let leader = context.leader()?;
-    let request = Request::CommonCauses { alert };
-    let response = if leader == context.raft_id {
-        timeout(TIMEOUT, leader::answer_query(context, request)).await.ok()??
-    } else {
-        context.peers.call(leader, request, TIMEOUT).await.ok()?
-    };
+    let response = leader::ask(context, Request::CommonCauses { alert }, TIMEOUT).await?;
     if let Response::CommonCauses(causes) = response { Some(causes) } else { None }
 }
 

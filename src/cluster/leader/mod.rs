@@ -143,6 +143,15 @@ impl Leader {
     }
 }
 
+/// Puts a query to the leader, which may be this node. `None` if there is none, or it does not answer in time.
+pub async fn ask(context: &Context, request: Request, timeout: std::time::Duration) -> Option<Response> {
+    let leader = context.leader()?;
+    if leader == context.raft_id {
+        return tokio::time::timeout(timeout, answer_query(context, request)).await.ok()?;
+    }
+    context.peers.call(leader, request, timeout).await.ok()
+}
+
 /// Answers a request for what only the leader knows. Returns `None` on a follower, and for any other request.
 pub async fn answer_query(context: &Context, request: Request) -> Option<Response> {
     let leader = context.leadership.current()?;

@@ -168,10 +168,6 @@ impl Queries {
 
     /// Returns `None` if there is no leader, or it does not respond.
     async fn ask_leader(&self, request: Request) -> Option<Response> {
-        let leader = self.context.leader()?;
-        if leader == self.context.raft_id {
-            return leader::answer_query(&self.context, request).await;
-        }
-        self.context.peers.call(leader, request, LEADER_TIMEOUT).await.ok()
+        leader::ask(&self.context, request, LEADER_TIMEOUT).await
     }
 }
