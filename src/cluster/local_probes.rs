@@ -149,7 +149,7 @@ fn is_probed_from(check: &Check, location: &Location) -> bool {
 
 /// This node's place among the probing nodes, by the leader's clock, so that their probes spread over the interval.
 fn stagger(view: &ClusterView) -> Stagger {
-    let probers = view.live_probers();
+    let probers = view.live_probing_voters();
     let leader_millis = match view.leader.and_then(|leader| view.live_contact(leader)) {
         Some(contact) => contact.heartbeat.clock.as_millisecond() + (view.now - contact.last_seen).as_millis() as i64,
         None => view.own.clock.as_millisecond(),

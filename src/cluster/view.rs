@@ -90,7 +90,7 @@ impl ClusterView {
     }
 
     /// The live voters that run probes, sorted by node id.
-    pub fn live_probers(&self) -> Vec<&Peer> {
+    pub fn live_probing_voters(&self) -> Vec<&Peer> {
         let mut voters = self.live_voters();
         voters.retain(|peer| !self.is_witness(peer.raft_id));
         voters
@@ -267,7 +267,7 @@ mod tests {
     fn a_witness_is_a_voter_but_not_a_prober() {
         let view = view().with_heartbeat(B, |heartbeat| heartbeat.witness = true);
         assert_eq!(view.live_voters().len(), 3);
-        assert_eq!(view.live_probers().iter().map(|peer| peer.raft_id).collect::<Vec<_>>(), [A, C]);
+        assert_eq!(view.live_probing_voters().iter().map(|peer| peer.raft_id).collect::<Vec<_>>(), [A, C]);
         assert_eq!(view.location_of(B), None);
     }
 

@@ -45,12 +45,12 @@ impl Message {
 
     /// How much attention it asks for.
     pub(super) fn urgency(&self) -> Urgency {
-        let news = Vec::from_iter(self.notifications.iter().filter(|it| it.cause != Cause::Acknowledged));
+        let state_changes = Vec::from_iter(self.notifications.iter().filter(|it| it.cause != Cause::Acknowledged));
         let is_serious =
             |it: &&Arc<Notification>| it.is_firing() && it.to == Health::Down && it.severity() <= Severity::Error;
-        if news.is_empty() {
+        if state_changes.is_empty() {
             Urgency::Low
-        } else if news.iter().any(is_serious) {
+        } else if state_changes.iter().any(is_serious) {
             Urgency::High
         } else {
             Urgency::Normal

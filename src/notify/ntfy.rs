@@ -57,11 +57,11 @@ fn payload(spec: &NtfySpec, message: Outgoing<'_>) -> Value {
 /// ntfy's priority from 1 to 5, and the name of an emoji.
 fn priority_and_tag(message: &Message) -> (u8, &'static str) {
     // An acknowledgement must not wake up those whom it relieves.
-    let news = message.notifications.iter().filter(|notification| notification.cause != Cause::Acknowledged);
-    if news.clone().next().is_none() {
+    let state_changes = message.notifications.iter().filter(|notification| notification.cause != Cause::Acknowledged);
+    if state_changes.clone().next().is_none() {
         return (2, "eyes");
     }
-    let firing = news.filter(|notification| notification.is_firing());
+    let firing = state_changes.filter(|notification| notification.is_firing());
     let worst_state = firing.clone().map(|notification| notification.to).max().unwrap_or_default();
     let most_severe = firing.map(|notification| notification.severity()).min();
     match (worst_state, most_severe) {

@@ -115,13 +115,13 @@ impl IncidentDetails {
     }
 }
 
-/// Which alerts have really been told of an incident.
+/// Which alerts have really been notified of an incident.
 #[derive(Default)]
 pub struct Notified {
     /// Each with the time of the first message that it took.
-    pub told: BTreeMap<String, Timestamp>,
-    /// Each with what keeps it from being told.
-    pub untold: BTreeMap<String, String>,
+    pub sent: BTreeMap<String, Timestamp>,
+    /// Each with what keeps it from being notified.
+    pub unsent: BTreeMap<String, String>,
 }
 
 impl Notified {
@@ -130,10 +130,10 @@ impl Notified {
         for entry in timeline {
             let Event::Notification { alert, status, .. } = &entry.event else { continue };
             if matches!(status, NotificationStatus::Sent { .. } | NotificationStatus::AlreadyOpen { .. }) {
-                notified.told.entry(alert.clone()).or_insert(entry.at);
-                notified.untold.remove(alert);
-            } else if !notified.told.contains_key(alert) {
-                notified.untold.insert(alert.clone(), status.to_string());
+                notified.sent.entry(alert.clone()).or_insert(entry.at);
+                notified.unsent.remove(alert);
+            } else if !notified.sent.contains_key(alert) {
+                notified.unsent.insert(alert.clone(), status.to_string());
             }
         }
         notified

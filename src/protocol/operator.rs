@@ -50,7 +50,7 @@ impl CheckIncidents {
             if let Some(record) = state.config.checks.key_by_name(name).and_then(|key| state.incidents.open_for(key)) {
                 let incidents = by_name.entry(name.clone()).or_default();
                 incidents.open = Some(IncidentSummary::of(state, record));
-                incidents.notified = Notified::of(&record.timeline).told.into_keys().collect();
+                incidents.notified = Notified::of(&record.timeline).sent.into_keys().collect();
             }
         }
         let names: BTreeSet<&String> = names.iter().collect();

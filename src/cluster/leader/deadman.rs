@@ -80,7 +80,7 @@ fn switches(config: &Config) -> BTreeMap<ItemKey, Arc<Alert>> {
 }
 
 fn can_detect_outages(view: &ClusterView) -> bool {
-    !view.live_probers().is_empty() && !view.canary_failures().is_majority && view.stall.is_none()
+    !view.live_probing_voters().is_empty() && !view.canary_failures().is_majority && view.stall.is_none()
 }
 
 /// Whether none of the `failing` alerts concerns the owner of `switch`. One tenant's broken channel must not trip

@@ -63,7 +63,7 @@ impl DissentReporter {
 
         let context = DissentContext {
             member_places: view.members.peers.iter().map(|peer| (peer.node_id.clone(), place_of(view, peer))).collect(),
-            excused: view.canary_failures().nodes,
+            excluded: view.canary_failures().nodes,
             is_silenced: &|check| state.active_silences_for(check).next().is_some(),
         };
         let found = evaluator.review_dissent(&context, now);

@@ -131,7 +131,7 @@ impl Evaluation {
     pub fn refresh_voters(&mut self, view: &ClusterView) {
         self.probe_nodes.expire(view.now);
         let mut locations = self.probe_nodes.by_location(view.now);
-        let voters: Vec<NodeId> = view.live_probers().into_iter().map(|peer| peer.node_id.clone()).collect();
+        let voters: Vec<NodeId> = view.live_probing_voters().into_iter().map(|peer| peer.node_id.clone()).collect();
         let mut absent = Vec::new();
         for peer in view.members.peers.iter().filter(|peer| !view.is_witness(peer.raft_id)) {
             let is_live = voters.contains(&peer.node_id);

@@ -68,7 +68,7 @@ impl ProbingNodesUpdater {
 
 /// The voters that can probe, each with whether it fails every canary.
 fn voters(view: &ClusterView) -> impl Iterator<Item = (ProbingNode, bool)> {
-    view.live_probers().into_iter().filter_map(|peer| {
+    view.live_probing_voters().into_iter().filter_map(|peer| {
         let heartbeat = view.live_heartbeat(peer.raft_id).filter(|it| !it.behind_schedule && !it.stopping)?;
         // It cannot apply the log then, so it would not learn of its checks.
         if heartbeat.disk == DiskLevel::Full || heartbeat.write_time() >= STALL_TIMEOUT {

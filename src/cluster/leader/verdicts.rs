@@ -73,7 +73,7 @@ impl RoundScheduler {
 
                 for rounds in rounds.chunks(MAX_ROUNDS_PER_REQUEST) {
                     context.probe_queues.request_rounds(rounds.to_vec());
-                    for peer in view.live_probers().into_iter().filter(|peer| peer.raft_id != view.raft_id) {
+                    for peer in view.live_probing_voters().into_iter().filter(|peer| peer.raft_id != view.raft_id) {
                         let request = Request::Rounds(rounds.to_vec());
                         requests.push(context.peers.call(peer.raft_id, request, ROUND_REQUEST_TIMEOUT));
                     }

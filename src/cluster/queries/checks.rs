@@ -98,7 +98,7 @@ impl Queries {
     pub async fn latency_of_peers(&self, check: &str, range: LatencyRange) -> Vec<Latency> {
         let view = self.context.view();
         let may_ask = self.context.level() >= FeatureLevel::V2;
-        let peers = view.live_probers().into_iter().filter(|peer| may_ask && peer.raft_id != view.raft_id);
+        let peers = view.live_probing_voters().into_iter().filter(|peer| may_ask && peer.raft_id != view.raft_id);
         let ask = async |peer: Peer| {
             let request = Request::Latency { check: check.to_owned(), range };
             match self.context.peers.call(peer.raft_id, request, LATENCY_TIMEOUT).await {

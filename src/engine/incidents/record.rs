@@ -111,7 +111,7 @@ impl IncidentRecord {
         allowance: Allowance,
     ) {
         let old = &self.condition;
-        // Most details hold a measurement that always varies. Another status, or a job's other message, is news.
+        // Most details hold a measurement that always varies. Another status, or a job's other message, is recorded.
         let detail_is_reason = matches!(condition.reason, None | Some(Reason::Status));
         let is_news = condition.state != old.state
             || condition.reason != old.reason

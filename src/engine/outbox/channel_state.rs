@@ -53,7 +53,7 @@ pub(super) struct ChannelState {
     /// What the last review held back, so that the timeline records it only once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     held: Option<Held>,
-    /// The time of the acknowledgement that the alert was told of, until it is told that there is none.
+    /// The time of the acknowledgement that the alert was notified of, until it is notified that there is none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub announced_acknowledgement: Option<Timestamp>,
     /// Set if the receiver may lack something: a diagnosis, or a notified state that comes from an old backup.

@@ -116,10 +116,10 @@ impl StatusPage {
     /// Up to `limit` outages that no announced incident tells of: those that go on, and then the newest.
     pub fn outages(&self, limit: usize) -> Vec<Entry> {
         let incidents = Vec::from_iter(self.posts.iter().filter(|entry| entry.kind == EntryKind::Incident));
-        let is_untold = |listed: &&ListedOutage| {
+        let is_unannounced = |listed: &&ListedOutage| {
             !incidents.iter().any(|incident| incident.covers(&self.components[listed.component], listed.outage))
         };
-        self.all_outages().iter().filter(is_untold).take(limit).map(|listed| self.entry_of(listed)).collect()
+        self.all_outages().iter().filter(is_unannounced).take(limit).map(|listed| self.entry_of(listed)).collect()
     }
 
     /// The outage with this id, even if an incident tells of it, so that its link keeps working.

@@ -15,7 +15,7 @@ use kube::{
 use serde_json::Value;
 
 use super::{
-    findings::{self, Finding, ProbedPod},
+    conclusion::{self, Conclusion, ProbedPod},
     pods::{self, Pod, ReadyPod},
     route::{Backend, Route, ServicePort, Target, find_route},
 };
@@ -49,7 +49,7 @@ pub struct Investigation {
 
 impl Investigation {
     /// `None` if the target is not a Service, an Ingress or an HTTPRoute of the check's namespace.
-    pub async fn run(&self) -> Result<Option<Finding>> {
+    pub async fn run(&self) -> Result<Option<Conclusion>> {
         if let Some(backend) = self.target.service_in(&self.check.namespace, &self.cluster_domain) {
             return self.examine(&backend, "the Service", MAX_PROBED_PODS).await.map(Some);
         }
@@ -62,19 +62,20 @@ impl Investigation {
             return Ok(None);
         };
         let Some(mut backends) = backends else {
-            return Ok(Some(Finding::fault(format!("the {name} has no rule for the check's path"))));
+            return Ok(Some(Conclusion::fault(format!("the {name} has no rule for the check's path"))));
         };
         if backends.is_empty() {
-            return Ok(Some(Finding::no_fault(format!("the {name} leads to no Service in this namespace"))));
+            return Ok(Some(Conclusion::no_fault(format!("the {name} leads to no Service in this namespace"))));
         }
         backends.truncate(MAX_BACKENDS);
         let examine = async |backend: &Backend| {
             self.examine(backend, &format!("the Service {}", backend.service), MAX_PROBED_PODS / backends.len()).await
         };
-        let findings = try_join_all(backends.iter().map(examine)).await?;
-        let has_fault = findings.iter().any(|finding| finding.is_fault);
-        let mut combined = Finding::default();
-        for (backend, finding) in backends.iter().zip(&findings).filter(|(_, finding)| finding.is_fault == has_fault) {
+        let conclusion = try_join_all(backends.iter().map(examine)).await?;
+        let has_fault = conclusion.iter().any(|finding| finding.is_fault);
+        let mut combined = Conclusion::default();
+        for (backend, finding) in backends.iter().zip(&conclusion).filter(|(_, finding)| finding.is_fault == has_fault)
+        {
             combined.join("; ", finding);
             if backends.len() > 1 {
                 combined.push(&format!(" [Service {}]", backend.service));
@@ -87,13 +88,13 @@ impl Investigation {
     }
 
     /// Examines one Service, which the finding calls `subject`.
-    async fn examine(&self, backend: &Backend, subject: &str, max_pods: usize) -> Result<Finding> {
+    async fn examine(&self, backend: &Backend, subject: &str, max_pods: usize) -> Result<Conclusion> {
         let Some(service) = self.objects(&Kind::Service.api_resource()).get_opt(&backend.service).await? else {
-            return Ok(Finding::fault(format!("{subject} does not exist")));
+            return Ok(Conclusion::fault(format!("{subject} does not exist")));
         };
         let spec = &service.data["spec"];
         if spec["type"] == "ExternalName" {
-            return Ok(Finding::no_fault(format!(
+            return Ok(Conclusion::no_fault(format!(
                 "{subject} is only another name for {}",
                 text(&spec["externalName"])
             )));
@@ -105,29 +106,29 @@ impl Investigation {
         let Some(port) = pods::find_port(spec, backend, &slices, reaches_pods) else {
             return Ok(match &backend.port {
                 // A headless Service need not list its ports.
-                _ if reaches_pods => Finding::no_fault(format!("{subject} does not list the check's port")),
-                ServicePort::Number(number) => Finding::fault(format!("{subject} has no port {number}")),
-                ServicePort::Name(name) => Finding::fault(format!("{subject} has no port named {name}")),
-                ServicePort::First => Finding::fault(format!("{subject} has no TCP port")),
+                _ if reaches_pods => Conclusion::no_fault(format!("{subject} does not list the check's port")),
+                ServicePort::Number(number) => Conclusion::fault(format!("{subject} has no port {number}")),
+                ServicePort::Name(name) => Conclusion::fault(format!("{subject} has no port named {name}")),
+                ServicePort::First => Conclusion::fault(format!("{subject} has no TCP port")),
             });
         };
         if slices.iter().all(|slice| slice.ready.is_empty()) {
-            return Ok(findings::of_no_endpoints(subject, &pods, &selector, Timestamp::now()));
+            return Ok(conclusion::of_no_endpoints(subject, &pods, &selector, Timestamp::now()));
         }
         let port_name = text(&port["name"]);
         if !slices.iter().any(|slice| slice.ports.contains_key(port_name)) {
-            return Ok(Finding::fault(format!("no pod has the target port {} of {subject}", port["targetPort"])));
+            return Ok(Conclusion::fault(format!("no pod has the target port {} of {subject}", port["targetPort"])));
         }
         let mut ready = pods::ready_pods(&pods, &slices, port_name);
         if ready.is_empty() {
-            return Ok(Finding::no_fault(format!(
+            return Ok(Conclusion::no_fault(format!(
                 "the endpoints of {subject} are not its own pods, and were not probed"
             )));
         }
         let ready_count = ready.len();
         pods::sample(&mut ready, max_pods);
         let probed = self.probe(&ready, pods::forwarding_to(port, backend)).await?;
-        Ok(findings::of_probed_pods(&probed, &pods, ready_count, Timestamp::now()))
+        Ok(conclusion::of_probed_pods(&probed, &pods, ready_count, Timestamp::now()))
     }
 
     async fn probe<'a>(&self, ready: &[ReadyPod<'a>], forwarding: Forwarding) -> Result<Vec<ProbedPod<'a>>> {

@@ -3,7 +3,7 @@
 //! This file decides when a check is diagnosed. `investigation.rs` does the I/O of one diagnosis, with the pure
 //! functions of the other files.
 
-mod findings;
+mod conclusion;
 mod investigation;
 mod pods;
 mod route;
@@ -20,7 +20,7 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::{task::JoinSet, time::timeout};
 use tracing::warn;
 
-use self::{findings::Finding, investigation::Investigation, route::Target};
+use self::{conclusion::Conclusion, investigation::Investigation, route::Target};
 use super::{
     API_TIMEOUT,
     error::LastError,
@@ -186,7 +186,7 @@ impl Diagnoser {
 /// Runs one diagnosis, and returns the facts that the daemon then has. `current` are those that the incident has.
 async fn diagnose(investigation: &Investigation, current: Option<String>, may_remind: bool) -> Result<Option<String>> {
     let finding = timeout(API_TIMEOUT * 2, investigation.run()).await.context("it took too long")??;
-    let Some(Finding { text, facts, is_fault }) = finding else { return Ok(None) };
+    let Some(Conclusion { text, facts, is_fault }) = finding else { return Ok(None) };
     // Pods pass again a little before their incident ends, and that must not replace the cause of it.
     if current.as_ref().is_some_and(|current| *current == facts || !is_fault) {
         return Ok(current);

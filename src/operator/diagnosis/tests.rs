@@ -5,7 +5,7 @@ use kube::api::DynamicObject;
 use serde_json::{Value, json};
 
 use super::{
-    findings::{ProbedPod, of_no_endpoints, of_probed_pods},
+    conclusion::{ProbedPod, of_no_endpoints, of_probed_pods},
     pods::{Pod, ready_pods, sample},
     route::{Route, Target, find_route},
 };

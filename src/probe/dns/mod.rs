@@ -36,17 +36,17 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &DnsSpec, has_resolvers
 }
 
 /// Whether a server's answer is the expected one. A server that gives none is an error outside of this.
-type Judgement = Result<(), NetError>;
+type Verification = Result<(), NetError>;
 
 /// Like [`ask`], at the first address of `server` that answers.
-async fn ask_at(attempt: &Attempt, server: &Address, spec: &DnsSpec, name: &str) -> Result<Judgement, NetError> {
+async fn ask_at(attempt: &Attempt, server: &Address, spec: &DnsSpec, name: &str) -> Result<Verification, NetError> {
     let query =
         async |ip| ask(attempt, &attempt.dns.with_servers(vec![SocketAddr::new(ip, server.port)]), spec, name).await;
     let addresses = attempt.resolve(&server.host).await?;
     addresses.first_success(HEAD_START, query, |progress| attempt.record_progress(progress)).await
 }
 
-async fn ask(attempt: &Attempt, dns: &Dns, spec: &DnsSpec, name: &str) -> Result<Judgement, NetError> {
+async fn ask(attempt: &Attempt, dns: &Dns, spec: &DnsSpec, name: &str) -> Result<Verification, NetError> {
     if !spec.options.expect_response.is_empty() {
         let (message, server) =
             dns.exchange(question(spec, name, record_type(spec.record.unwrap_or_default()))).await?;

@@ -1,10 +1,10 @@
 //! The domain probe: when a domain's registration expires, according to its registry's RDAP server.
 //!
-//! Most runs send nothing, and judge the answer that this node already has. A fault of the registry says nothing about
+//! Most runs send nothing, and evaluate the answer that this node already has. A fault of the registry says nothing about
 //! the domain, so it makes the result unknown at worst.
 
 mod cache;
-mod judgement;
+mod evaluation;
 mod rdap;
 #[cfg(test)]
 mod tests;
@@ -21,7 +21,7 @@ use url::Url;
 
 use self::{
     cache::{Cache, Known, QueryError},
-    judgement::{Judgement, judge},
+    evaluation::{Evaluation, evaluate},
     rdap::{Registration, ServerList},
 };
 use super::{
@@ -79,8 +79,8 @@ impl Registries {
 
     async fn probe(&self, attempt: &Attempt, probe: &Probe, spec: &DomainSpec) -> ProbeResult {
         let lookup = Lookup { registries: self, attempt, probe, deadline: clock::now() + probe.check.timeout.0 };
-        let Judgement { outcome, reason, expires, note } = match lookup.judge(spec).await {
-            Ok(judgement) => judgement,
+        let Evaluation { outcome, reason, expires, note } = match lookup.evaluate(spec).await {
+            Ok(evaluation) => evaluation,
             Err(invalid) => return ProbeResult::abstain(invalid),
         };
         // The certificate is the registry's.
@@ -102,16 +102,16 @@ fn confirm(before: &Known<Registration>, answer: Registration) -> Result<Registr
 }
 
 impl Lookup<'_> {
-    async fn judge(&self, spec: &DomainSpec) -> Result<Judgement, Invalid> {
+    async fn evaluate(&self, spec: &DomainSpec) -> Result<Evaluation, Invalid> {
         let domain = self.probe.check.registered_domain()?;
         let server = spec.server()?;
         let key = (domain.clone(), server.clone(), self.route());
         let max_age = |registration: &Registration| {
-            if judgement::is_alarming(registration, spec, Timestamp::now()) { MAX_AGE_WHILE_ALARMING } else { DAY }
+            if evaluation::is_alarming(registration, spec, Timestamp::now()) { MAX_AGE_WHILE_ALARMING } else { DAY }
         };
         let query = |before| self.ask_registry(&domain, server).map(move |answer| confirm(&before, answer?));
         let known = self.registries.registrations.get(key, max_age, query).await;
-        Ok(judge(&domain, &known, spec, Timestamp::now()))
+        Ok(evaluate(&domain, &known, spec, Timestamp::now()))
     }
 
     fn route(&self) -> Route {

@@ -7,7 +7,7 @@ use std::{net::IpAddr, time::Duration};
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 
-use self::summary::Findings;
+use self::summary::AddressResults;
 use super::{Probe, attempt::Attempt};
 use crate::{
     model::{AddressResult, Health, Host, MAX_PROBED_ADDRESSES, Period, ProbeResult, Reason},
@@ -70,7 +70,7 @@ impl<'a> Run<'a> {
 
     async fn probe_all(&self, addresses: Vec<IpAddr>) -> ProbeResult {
         let (mut routed, unrouted) = split_by_route(addresses, has_route);
-        let mut findings = Findings {
+        let mut findings = AddressResults {
             lookup: self.lookup.finish().0,
             left_out: routed.len().saturating_sub(MAX_PROBED_ADDRESSES),
             probed: Vec::new(),

@@ -12,7 +12,7 @@ const MAX_NAMED_ADDRESSES: usize = 4;
 const MAX_CAUSE_LENGTH: usize = 120;
 
 /// What was found about the addresses of a name.
-pub struct Findings {
+pub struct AddressResults {
     /// The details of resolving the name.
     pub lookup: ProbeDetails,
     /// Sorted by address.
@@ -23,7 +23,7 @@ pub struct Findings {
     pub left_out: usize,
 }
 
-impl Findings {
+impl AddressResults {
     pub fn into_result(self) -> ProbeResult {
         let outcome = self.outcome();
         let mut details = self.details();
@@ -153,7 +153,7 @@ mod tests {
             (address, outcome.into())
         });
         let lookup = ProbeDetails::default();
-        Findings { lookup, probed: probed.collect(), untested: Vec::new(), left_out: 0 }.into_result().outcome
+        AddressResults { lookup, probed: probed.collect(), untested: Vec::new(), left_out: 0 }.into_result().outcome
     }
 
     #[test]

@@ -113,13 +113,13 @@ impl Snapshot {
         render: impl FnOnce() -> Result<Rendered, HttpError>,
     ) -> Result<Rendered, HttpError> {
         // Made-up parameters and hosts must not push out what most readers ask for.
-        let is_usual = resource == Resource::Home && variant == "1";
+        let is_home_page = resource == Resource::Home && variant == "1";
         let key = (view.name.clone(), resource, variant);
         if let Some(rendered) = self.rendered.get(&key) {
             return Ok(rendered.clone());
         }
         let rendered = render()?;
-        if is_usual || (self.rendered.len() < MAX_CACHED_RESPONSES && self.rendered_bytes < MAX_CACHED_BYTES) {
+        if is_home_page || (self.rendered.len() < MAX_CACHED_RESPONSES && self.rendered_bytes < MAX_CACHED_BYTES) {
             self.rendered_bytes += key.2.len() + rendered.body.len();
             self.rendered.insert(key, rendered.clone());
         }

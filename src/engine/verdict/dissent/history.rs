@@ -16,7 +16,7 @@ const MAX_PASSES_TO_RECOVER: u8 = 60;
 
 /// Whether a node's results count for a check at the moment.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Standing {
+pub enum VoteStatus {
     Voting,
     /// It has no fresh vote, or its failures have another explanation.
     Silent,
@@ -27,7 +27,7 @@ pub enum Standing {
 
 /// The recent results of a check that some node has failed.
 #[derive(Default)]
-pub struct CheckHistory {
+pub struct DissentHistory {
     nodes: Vec<NodeHistory>,
 }
 
@@ -83,7 +83,7 @@ impl NodeHistory {
     }
 }
 
-impl CheckHistory {
+impl DissentHistory {
     pub fn record(&mut self, node: &NodeId, location: &Location, has_failed: bool) {
         self.of(node, location).record(has_failed);
     }
@@ -105,16 +105,16 @@ impl CheckHistory {
     }
 
     /// Forgets the nodes whose results no longer count. One that dissents is kept while it may return or be replaced.
-    pub fn prune(&mut self, standing_of: impl Fn(&NodeHistory) -> Standing) {
+    pub fn prune(&mut self, standing_of: impl Fn(&NodeHistory) -> VoteStatus) {
         let mut index = 0;
         while let Some(history) = self.nodes.get(index) {
             let is_replacement =
-                |other: &NodeHistory| other.replaces(history) && standing_of(other) == Standing::Voting;
+                |other: &NodeHistory| other.replaces(history) && standing_of(other) == VoteStatus::Voting;
             let is_kept = match standing_of(history) {
-                Standing::Voting => true,
-                Standing::Silent => history.is_dissenting(),
-                Standing::Replaceable => history.is_dissenting() && !self.nodes.iter().any(is_replacement),
-                Standing::Gone => false,
+                VoteStatus::Voting => true,
+                VoteStatus::Silent => history.is_dissenting(),
+                VoteStatus::Replaceable => history.is_dissenting() && !self.nodes.iter().any(is_replacement),
+                VoteStatus::Gone => false,
             };
             if is_kept {
                 index += 1;

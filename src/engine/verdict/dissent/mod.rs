@@ -14,7 +14,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use self::history::{CheckHistory, NodeHistory, Standing};
+use self::history::{DissentHistory, NodeHistory, VoteStatus};
 use super::{Evaluator, Reporter, ResultReport, VotingNodes, check_state::CheckState};
 use crate::model::{Check, Health, ItemKey, Location, NodeId};
 
@@ -65,14 +65,14 @@ pub struct DissentContext<'a> {
     /// The place of each member. Any other node is a probe node, whose place is its location.
     pub member_places: BTreeMap<NodeId, Place>,
     /// The nodes whose failures are reported as another problem.
-    pub excused: Vec<NodeId>,
+    pub excluded: Vec<NodeId>,
     /// No dissent starts on a silenced check.
     pub is_silenced: &'a dyn Fn(&Check) -> bool,
 }
 
 /// The history of each check that some node has failed recently. It outlasts an edit of the check.
 #[derive(Default)]
-pub(super) struct FailureHistories(BTreeMap<ItemKey, CheckHistory>);
+pub(super) struct FailureHistories(BTreeMap<ItemKey, DissentHistory>);
 
 impl FailureHistories {
     /// Records a result of the check in `state`. One that is only slow counts as a pass.
@@ -112,7 +112,7 @@ impl Evaluator {
         let mut found: BTreeMap<Place, Dissent> = BTreeMap::new();
         self.failure_histories.0.retain(|key, history| {
             let Some(state) = self.checks.get(key) else { return false };
-            history.prune(|node| standing(node, state, &self.context.voting_nodes, &context.excused, now));
+            history.prune(|node| standing(node, state, &self.context.voting_nodes, &context.excluded, now));
             if history.has_new_dissent() && !(context.is_silenced)(state.definition()) {
                 history.start_dissent(place_of);
             }
@@ -148,18 +148,18 @@ fn standing(
     NodeHistory { node, location, .. }: &NodeHistory,
     state: &CheckState,
     voting_nodes: &VotingNodes,
-    excused: &[NodeId],
+    excluded: &[NodeId],
     now: Instant,
-) -> Standing {
+) -> VoteStatus {
     let locations = &state.definition().locations;
     let named_location = locations.iter().find(|named| *named == location);
     if !locations.is_empty() && named_location.is_none() {
-        return Standing::Gone;
+        return VoteStatus::Gone;
     }
     if !voting_nodes.contains(node, named_location) {
-        return if named_location.is_some() { Standing::Replaceable } else { Standing::Gone };
+        return if named_location.is_some() { VoteStatus::Replaceable } else { VoteStatus::Gone };
     }
     let mut votes = state.latest_results(now).map(|result| result.vote);
     let has_vote = votes.any(|vote| vote.node == *node && vote.outcome.health() != Health::Unknown);
-    if has_vote && !excused.contains(node) { Standing::Voting } else { Standing::Silent }
+    if has_vote && !excluded.contains(node) { VoteStatus::Voting } else { VoteStatus::Silent }
 }

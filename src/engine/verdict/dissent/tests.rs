@@ -19,7 +19,7 @@ struct Scenario {
     check: Arc<Check>,
     now: Instant,
     members: BTreeMap<NodeId, Place>,
-    excused: Vec<NodeId>,
+    excluded: Vec<NodeId>,
     is_silenced: bool,
 }
 
@@ -35,7 +35,7 @@ impl Scenario {
             check: check("shop").into(),
             now: Instant::now(),
             members,
-            excused: Vec::new(),
+            excluded: Vec::new(),
             is_silenced: false,
         };
         scenario.probe_nodes(&[]).verdict(Health::Up);
@@ -92,7 +92,7 @@ impl Scenario {
         let is_silenced = self.is_silenced;
         let context = DissentContext {
             member_places: self.members.clone(),
-            excused: self.excused.clone(),
+            excluded: self.excluded.clone(),
             is_silenced: &|_| is_silenced,
         };
         self.evaluator.review_dissent(&context, self.now)
@@ -164,8 +164,8 @@ fn failures_that_a_silence_or_the_canaries_explain_start_no_dissent() {
     silenced.expect(&["node a"]).is_silenced = true;
     silenced.expect(&["node a"]);
 
-    let mut cut_off = Scenario { excused: vec![node("a")], ..Scenario::with_members(3) };
-    cut_off.probe(50, "-++").excused.clear();
+    let mut cut_off = Scenario { excluded: vec![node("a")], ..Scenario::with_members(3) };
+    cut_off.probe(50, "-++").excluded.clear();
     cut_off.probe(1, "-++").expect(&[]);
 }
 
@@ -202,7 +202,7 @@ fn changes(percentages: &[u64], intervals: usize, seed: u64) -> Vec<usize> {
     let mut rng = Rng(seed);
     let nodes = NAMES.map(node);
     let location = Location::default();
-    let mut history = CheckHistory::default();
+    let mut history = DissentHistory::default();
     let mut changes = Vec::new();
     for interval in 0..intervals {
         for (node, percent) in nodes.iter().zip(percentages) {
@@ -215,7 +215,7 @@ fn changes(percentages: &[u64], intervals: usize, seed: u64) -> Vec<usize> {
             changes.push(interval);
         }
         if history.is_over() {
-            history = CheckHistory::default();
+            history = DissentHistory::default();
         }
     }
     changes

@@ -29,7 +29,7 @@ const SSH_PORT: u16 = 22;
 pub const MAX_FILLED_IN_BYTES: usize = 1 << 20;
 const MAX_ALERTS: usize = 64;
 /// The interval of a job that is never late.
-const LONGEST_INTERVAL: Period = Period::seconds(57 * 7 * 86_400);
+const MAX_INTERVAL: Period = Period::seconds(57 * 7 * 86_400);
 
 /// What names an endpoint or a suite.
 pub struct Key {
@@ -142,8 +142,8 @@ fn prefer_timeout(check: &mut Check) {
 
 fn convert_external(key: &Key, endpoint: &mut SourceSettings) -> Result<Check, Invalid> {
     let mut check = new_check(&key.full_name(), CheckKind::Push, "");
-    check.interval = endpoint.take_period("heartbeat.interval", LONGEST_INTERVAL)?;
-    if check.interval == LONGEST_INTERVAL {
+    check.interval = endpoint.take_period("heartbeat.interval", MAX_INTERVAL)?;
+    if check.interval == MAX_INTERVAL {
         endpoint.note("it has no heartbeat, so it is down when it reports a failure, or is silent for 57 weeks");
     } else {
         endpoint.note("a report may be one minute late, where Gatus notices only at its next tick; see push.grace");

@@ -15,7 +15,7 @@ const MAX_STALE_AGE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// The result of a domain probe, without its timings.
 #[derive(Debug)]
-pub struct Judgement {
+pub struct Evaluation {
     pub outcome: Outcome,
     pub reason: Reason,
     pub expires: Option<Timestamp>,
@@ -23,13 +23,13 @@ pub struct Judgement {
     pub note: String,
 }
 
-pub fn judge(domain: &str, known: &Known<Registration>, spec: &DomainSpec, now: Timestamp) -> Judgement {
+pub fn evaluate(domain: &str, known: &Known<Registration>, spec: &DomainSpec, now: Timestamp) -> Evaluation {
     let (registration, age, error) = match known {
         Known::Fresh { value, age } => (value, *age, None),
         Known::Stale { value, age, error } if *age <= MAX_STALE_AGE => (value, *age, Some(error)),
         Known::Stale { error, .. } | Known::Nothing { error } => {
             let outcome = Outcome::abstain(format_args!("cannot ask the registry about {domain}: {error}"));
-            return Judgement { outcome, reason: Reason::RegistryUnavailable, expires: None, note: String::new() };
+            return Evaluation { outcome, reason: Reason::RegistryUnavailable, expires: None, note: String::new() };
         }
     };
     let (mut reason, mut outcome) = assess(domain, registration, spec, now);
@@ -47,7 +47,7 @@ pub fn judge(domain: &str, known: &Known<Registration>, spec: &DomainSpec, now: 
         }
     }
     let expires = if let Registration::Expires(expires) = registration { Some(*expires) } else { None };
-    Judgement { outcome, reason, expires, note }
+    Evaluation { outcome, reason, expires, note }
 }
 
 /// Whether this registration makes the check degraded or down.
@@ -97,8 +97,8 @@ mod tests {
         let age = Duration::from_secs(days_old * 24 * 3600);
         let known =
             if days_old == 0 { Known::Fresh { value, age } } else { Known::Stale { value, age, error: "503".into() } };
-        let judgement = judge("shop.test", &known, &DomainSpec { degraded_days: 30, ..DomainSpec::default() }, NOW);
-        (judgement.outcome.health(), judgement.reason)
+        let evaluation = evaluate("shop.test", &known, &DomainSpec { degraded_days: 30, ..DomainSpec::default() }, NOW);
+        (evaluation.outcome.health(), evaluation.reason)
     }
 
     #[test]

@@ -16,7 +16,7 @@ const MAX_DETAIL_CHARS: usize = 100;
 
 /// The result of a diagnosis.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Finding {
+pub struct Conclusion {
     pub text: String,
     /// The text without the ages in it, so that it changes only with the facts.
     pub facts: String,
@@ -24,7 +24,7 @@ pub struct Finding {
     pub is_fault: bool,
 }
 
-impl Finding {
+impl Conclusion {
     pub fn fault(text: String) -> Self {
         Self { facts: text.clone(), text, is_fault: true }
     }
@@ -60,7 +60,7 @@ pub struct ProbedPod<'a> {
 /// As in `2 of 4 pods answer 500, both from shop-7d9, rolled out 94 s ago (shop-7d9-a, shop-7d9-b)`.
 ///
 /// `all` are the Service's pods, of which `ready` are endpoints.
-pub fn of_probed_pods(probed: &[ProbedPod<'_>], all: &[Pod], ready: usize, now: Timestamp) -> Finding {
+pub fn of_probed_pods(probed: &[ProbedPod<'_>], all: &[Pod], ready: usize, now: Timestamp) -> Conclusion {
     let mut groups: BTreeMap<(EndpointResult, Option<&String>), Vec<&Pod>> = BTreeMap::new();
     for ProbedPod { pod, result, policy } in probed {
         let key = match result {
@@ -78,10 +78,10 @@ pub fn of_probed_pods(probed: &[ProbedPod<'_>], all: &[Pod], ready: usize, now: 
     }
 
     let noun = if probed.len() < ready { "probed pod" } else { "pod" };
-    let mut finding = Finding::default();
+    let mut finding = Conclusion::default();
     for ((result, policy), pods) in groups.iter().take(MAX_GROUPS) {
         let text = format!("{} {}", count_of(pods.len(), probed.len(), noun), predicate(result, pods.len() == 1));
-        let mut group = Finding { is_fault: is_fault(result), ..Finding::fault(text) };
+        let mut group = Conclusion { is_fault: is_fault(result), ..Conclusion::fault(text) };
         if let Some(policy) = policy {
             group.push(&format!(", which the NetworkPolicy {policy} may forbid"));
         } else if group.is_fault {
@@ -93,8 +93,8 @@ pub fn of_probed_pods(probed: &[ProbedPod<'_>], all: &[Pod], ready: usize, now: 
 }
 
 /// As in `the Service has no ready endpoints: all 3 pods are in CrashLoopBackOff, …`. `subject` names the Service.
-pub fn of_no_endpoints(subject: &str, pods: &[Pod], selector: &str, now: Timestamp) -> Finding {
-    let mut finding = Finding::fault(format!("{subject} has no ready endpoints"));
+pub fn of_no_endpoints(subject: &str, pods: &[Pod], selector: &str, now: Timestamp) -> Conclusion {
+    let mut finding = Conclusion::fault(format!("{subject} has no ready endpoints"));
     let mut by_state: BTreeMap<&str, Vec<&Pod>> = BTreeMap::new();
     for pod in pods {
         by_state.entry(&pod.state).or_default().push(pod);
@@ -134,7 +134,7 @@ fn predicate(result: &EndpointResult, is_singular: bool) -> String {
 }
 
 /// Adds the revision and the node that the pods of `group` have in common, and their names.
-fn add_what_they_share(finding: &mut Finding, group: &[&Pod], all: &[Pod], now: Timestamp) {
+fn add_what_they_share(finding: &mut Conclusion, group: &[&Pod], all: &[Pod], now: Timestamp) {
     let [first, ..] = group else { return };
     let quantifier = match group.len() {
         1 => "",
