@@ -11,6 +11,7 @@
 //! | `local_probes`, `result_reporter` | every node | Run the probes that are due, and send the results to the leader |
 //! | `stalls`, `delivery::direct` | every node | Detect that nothing can be committed, and notify without the log |
 //! | `delivery` | every node | Sends the outbox while this node leads, and commits the results |
+//! | `raft::erase` | every node | Erases replaced credentials from the store |
 //! | `leader::term` | every node | Runs the tasks below for each term that this node leads |
 //! | `leader::verdicts` | the leader | Requests confirmation rounds, and commits verdicts |
 //! | `leader::timers` | the leader | Commits what time makes due: delays, reminders and silences |

@@ -1,6 +1,6 @@
 //! A node's SQLite databases: `state.db`, with Raft's log and snapshot, and `latency.db`.
 //!
-//! This is the only module that uses rusqlite. It also measures how full and how slow the disk is.
+//! Only this module and the import from Uptime Kuma use rusqlite. It also measures how full and how slow the disk is.
 
 mod latency;
 mod sequence;
