@@ -8,6 +8,7 @@ and `results`, without sharing.
 """
 
 import collections
+import contextlib
 import os
 import shutil
 import subprocess
@@ -44,10 +45,16 @@ def measure(qu: LoadedCluster, line: str) -> str:
     """Runs a command, and describes its time, its peak memory and its CPU time."""
     start = time.monotonic()
     process = subprocess.Popen([qu.binary, *line.split()], env=qu.env(0), stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
+    # The peak that `wait4` reports includes the memory of this script, from before the command was executed.
+    peak = 0.0
+    while (ended := os.wait4(process.pid, os.WNOHANG))[0] == 0:
+        with contextlib.suppress(IndexError):
+            peak = mebibytes(process)
+        time.sleep(0.005)
+    _, status, usage = ended
     assert status == 0, line
     cpu = usage.ru_utime + usage.ru_stime
-    return f"{time.monotonic() - start:.1f} s, {usage.ru_maxrss / 1024:.0f} MiB and {cpu:.1f} s of CPU"
+    return f"{time.monotonic() - start:.1f} s, {peak:.0f} MiB and {cpu:.1f} s of CPU"
 
 
 def load(qu: LoadedCluster, numbers: range, options: str) -> None:
@@ -183,7 +190,8 @@ def commands(qu: LoadedCluster) -> None:
     time.sleep(65)
     print(f"  share of a core {shares_of_a_core(qu, 15)}; peak MiB {peaks(qu)}")
     print(f"  resident MiB {', '.join(f'{mebibytes(daemon, field=RESIDENT):.0f}' for daemon in qu.daemons)}")
-    print(f"  qu export: {measure(qu, 'export')}", flush=True)
+    for line in ("export", "check list"):
+        print(f"  qu {line}: {measure(qu, line)}", flush=True)
 
 
 def results(qu: LoadedCluster) -> None:
