@@ -1,4 +1,4 @@
-//! Tests that this release reads and writes the formats of 0.4.0, as recorded in `tests/promises/messages-1`.
+//! Tests that this release reads and writes the formats of each feature level, as recorded in `tests/promises`.
 
 use serde_json::Value;
 
@@ -9,12 +9,14 @@ use crate::{
         envelope::{decode, encode},
     },
     fixtures::is_json_superset,
-    model::{Alert, Check, Record, Silence, sha256_digest},
+    model::{Alert, Check, Page, Record, Silence, sha256_digest},
     protocol::{control, handshake, peer, probe_node, round_trip},
 };
 
-fn read(name: &str) -> String {
-    std::fs::read_to_string(format!("{}/tests/promises/messages-1/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+const LEVELS: [u32; 2] = [1, 2];
+
+fn read(level: u32, name: &str) -> String {
+    std::fs::read_to_string(format!("{}/tests/promises/messages-{level}/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
 /// Reads a recorded message as the type that `kind` names, and writes it again.
@@ -37,10 +39,10 @@ fn round_trip_message(kind: &str, message: &Value) -> Value {
     }
 }
 
-/// A message may gain keys, since 0.4.0 ignores those that it does not know.
+/// A message may gain keys, since an older release ignores those that it does not know.
 #[test]
 fn every_message_is_read_and_written_as_before() {
-    for line in read("messages.jsonl").lines() {
+    for line in LEVELS.map(|level| read(level, "messages.jsonl")).concat().lines() {
         let (kind, old): (String, Value) = serde_json::from_str(line).unwrap();
         let new = round_trip_message(&kind, &old);
         assert!(is_json_superset(&new, &old), "a {kind} has changed\nwas: {old}\nnow: {new}");
@@ -50,12 +52,13 @@ fn every_message_is_read_and_written_as_before() {
 /// An option that equals its default is not stored, so changing a default would change users' existing items.
 #[test]
 fn every_option_keeps_its_default() {
-    let defaults: Value = serde_json::from_str(&read("defaults.json")).unwrap();
-    for (kind, options) in defaults.as_object().unwrap() {
+    let defaults = LEVELS.map(|level| serde_json::from_str::<Value>(&read(level, "defaults.json")).unwrap());
+    for (kind, options) in defaults.iter().flat_map(|defaults| defaults.as_object().unwrap()) {
         for (key, default) in options.as_object().unwrap() {
             let now = match kind.as_str() {
                 "check" => Check::defaults().get(key),
                 "alert" => Alert::defaults().get(key),
+                "page" => Page::defaults().get(key),
                 _ => Silence::defaults().get(key),
             };
             assert_eq!(now, *default, "the default of `{key}` of a {kind}");
@@ -66,6 +69,11 @@ fn every_option_keeps_its_default() {
 /// Each line holds a log entry, its result and the digest of the state after it. All releases must reach that state.
 #[test]
 fn the_log_gives_the_same_state_after_every_entry() {
+    LEVELS.into_iter().for_each(replay_log);
+}
+
+fn replay_log(level: u32) {
+    let read = |name| read(level, name);
     let mut state: State = decode("snapshot", read("first.snapshot").as_bytes()).unwrap();
     for line in read("log.jsonl").lines() {
         let (proposal, result, digest): (Proposal, ApplyResult, String) = serde_json::from_str(line).unwrap();

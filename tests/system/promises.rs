@@ -14,6 +14,7 @@ use crate::support::{
 };
 
 const FORMAT_1: &str = "tests/promises/format-1";
+const FORMAT_2: &str = "tests/promises/format-2";
 
 fn read(path: &str) -> String {
     fs::read_to_string(format!("{ROOT}/{path}")).unwrap()
@@ -37,18 +38,18 @@ fn assert_snapshot(path: &str, now: &str) {
     );
 }
 
-/// A node with the data directory of format 1. It gets a new key, because the fixture does not include one.
-fn stored_node() -> Node {
+/// A node with the data directory of a format. It gets a new key, because the fixture does not include one.
+fn stored_node(format: &str) -> Node {
     let node = Node::new("a");
     node.qu("init");
-    let unpack = format!("cp -r {ROOT}/{FORMAT_1}/data/. . && gunzip *.gz");
+    let unpack = format!("cp -r {ROOT}/{format}/data/. . && gunzip *.gz");
     run(Command::new("sh").args(["-ec", &unpack]).current_dir(node.path("")), "").unwrap();
     node
 }
 
 #[test]
 fn a_data_directory_of_format_1_opens_with_all_its_content() {
-    let mut node = stored_node();
+    let mut node = stored_node(FORMAT_1);
     node.start().await_ready();
     assert_eq!(node.qu("export"), read(&format!("{FORMAT_1}/export.yaml")));
     assert_eq!(node.check("database")["state"], "down");
@@ -63,6 +64,32 @@ fn a_backup_of_format_1_restores_all_its_content() {
     let node = Node::started("b");
     node.qu(&format!("restore -y {ROOT}/{FORMAT_1}/qu.backup"));
     assert_eq!(node.qu("export"), read(&format!("{FORMAT_1}/export.yaml")));
+}
+
+/// Asserts what both the data directory and the backup of format 2 hold.
+fn assert_has_content_of_format_2(node: &Node) {
+    assert_eq!(node.qu("export"), read(&format!("{FORMAT_2}/export.yaml")));
+    assert_eq!(node.qu("cluster probers show"), "2\n");
+    assert_contains(node.qu("announcement list -o json"), "A disk is full.");
+    assert_contains(node.qu("enroll list"), "probe:cluster");
+}
+
+#[test]
+fn a_data_directory_of_format_2_opens_with_all_its_content() {
+    let mut node = stored_node(FORMAT_2);
+    node.start().await_ready();
+    assert_has_content_of_format_2(&node);
+    assert_contains(node.qu("incident show shop/database"), "The disk is full");
+    assert_contains(node.qu("token list"), "ci");
+    assert_contains(node.qu("audit"), "shop/status");
+    node.qu("check add push another");
+}
+
+#[test]
+fn a_backup_of_format_2_restores_all_its_content() {
+    let node = Node::started("b");
+    node.qu(&format!("restore -y {ROOT}/{FORMAT_2}/qu.backup"));
+    assert_has_content_of_format_2(&node);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Tests of opening a store: intact, damaged, of a later format, and of format 1.
+//! Tests of opening a store: intact, damaged, of a later format, and of each released format.
 
 use std::{fs, path::Path};
 
@@ -79,11 +79,15 @@ fn a_later_format_is_refused() {
 
 /// A running node expires old history, so that those fields still load is checked here, without a clock.
 #[test]
-fn every_field_of_a_store_of_format_1_is_read() {
+fn every_field_of_a_store_of_each_format_is_read() {
+    ["format-1", "format-2"].into_iter().for_each(assert_every_field_is_read);
+}
+
+fn assert_every_field_is_read(format: &str) {
     let dir = tempfile::tempdir().unwrap();
     for name in ["state.db", "state.db-wal"] {
         let packed =
-            fs::read(format!("{}/tests/promises/format-1/data/{name}.gz", env!("CARGO_MANIFEST_DIR"))).unwrap();
+            fs::read(format!("{}/tests/promises/{format}/data/{name}.gz", env!("CARGO_MANIFEST_DIR"))).unwrap();
         std::io::copy(&mut GzDecoder::new(&packed[..]), &mut fs::File::create(dir.path().join(name)).unwrap()).unwrap();
     }
     let store = Store::open(&dir.path().join("state.db")).unwrap();
