@@ -42,8 +42,12 @@ impl Conversion {
     }
 }
 
-/// Finds only the file `token`.
+/// Finds only the files `token` and `blank`.
 pub fn find_file(path: &str) -> Result<ReferencedFile, Invalid> {
-    let file = ReferencedFile { path: path.into(), text: "secret\n".into() };
-    if path == "token" { Ok(file) } else { Err(Invalid::new("no file is found")) }
+    let text = match path {
+        "token" => "secret\n",
+        "blank" => "\n",
+        _ => return Err(Invalid::new("no file is found")),
+    };
+    Ok(ReferencedFile { path: path.into(), text: text.into() })
 }

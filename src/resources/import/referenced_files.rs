@@ -22,6 +22,10 @@ pub type FileFinder<'a> = &'a dyn Fn(&str) -> Result<ReferencedFile, Invalid>;
 /// Takes the setting at the dotted `path`, and returns the text of the file that it names.
 pub fn take_file(settings: &mut SourceSettings, path: &str, find_file: FileFinder<'_>) -> Option<String> {
     match find_file(&settings.take_nonempty(path)?) {
+        Ok(file) if file.text.trim().is_empty() => {
+            settings.problem(format!("{path}: {} is empty", file.path));
+            None
+        }
         Ok(file) => {
             settings.note(format!("{path} is copied from {}, so import again when that changes", file.path));
             Some(file.text)

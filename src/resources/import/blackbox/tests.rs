@@ -144,3 +144,10 @@ fn a_target_whose_relabelling_passes_a_limit_is_listed() {
     let job = format!("{{job_name: j, metrics_path: /probe, static_configs: {targets}, relabel_configs: {RELABEL}}}");
     import(&[MODULES, &job]).has_problems(&["job j: a target is skipped, because relabelling makes"]);
 }
+
+#[test]
+fn an_empty_file_is_listed_instead_of_becoming_no_password() {
+    let modules = "modules: {web: {prober: http, http: {basic_auth: {username: u, password_file: blank}}}}";
+    import(&[modules, &probe("web", "[a.test]")])
+        .has_problems(&["module web: http.basic_auth.password_file: blank is empty"]);
+}
