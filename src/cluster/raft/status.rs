@@ -46,8 +46,10 @@ impl RaftStatus {
             let voter_sets = &metrics.membership_config.membership().get_joint_config()[..];
             matches!(voter_sets, [voters] if voters.len() == 1 && voters.contains(&metrics.id))
         };
+        // Once a leader's own removal is committed, openraft transfers the leadership, and a transfer ignores leases.
+        let is_member = metrics.membership_config.get_node(&metrics.id).is_some();
         let term = Self::leader_term(metrics)?;
-        if is_acknowledged || is_alone() { Some(term) } else { None }
+        if is_member && (is_acknowledged || is_alone()) { Some(term) } else { None }
     }
 
     pub(super) fn from_metrics(metrics: &RaftMetrics<TypeConfig>, lease: Duration) -> Self {
@@ -80,5 +82,34 @@ impl RaftStatus {
             last_log_index: metrics.last_log_index.unwrap_or(0),
             applied_index: metrics.last_applied.map_or(0, |applied| applied.index),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use openraft::{Membership, StoredMembership, type_config::TypeConfigExt};
+
+    use super::*;
+    use crate::cluster::fixtures::{A, B, C};
+
+    /// The leased term of leader A, whom a majority has just acknowledged.
+    fn leased_term_with(voter_sets: &[&[RaftId]]) -> Option<u64> {
+        let voter_sets = voter_sets.iter().map(|voters| voters.iter().copied().collect()).collect();
+        let metrics = RaftMetrics {
+            state: ServerState::Leader,
+            current_term: 6,
+            last_quorum_acked: Some(TypeConfig::now().into()),
+            membership_config: Arc::new(StoredMembership::new(None, Membership::new_with_defaults(voter_sets, []))),
+            ..RaftMetrics::new_initial(A)
+        };
+        RaftStatus::leased_term(&metrics, Duration::from_secs(1))
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_leader_holds_its_lease_until_the_last_step_of_its_own_removal() {
+        assert_eq!(leased_term_with(&[&[A, B, C], &[B, C]]), Some(6));
+        assert_eq!(leased_term_with(&[&[B, C]]), None);
     }
 }
