@@ -1,8 +1,9 @@
 //! Reads all checks a page at a time, so that neither the daemon nor a listing holds a copy of a million.
 //!
-//! Each page is read at its own time, so a check that changes meanwhile may be in its old or its new form.
+//! Each page is read at its own time, so a check that changes meanwhile may be in its old or its new form. A
+//! listing can show both, if the check was removed and added again.
 
-use std::cell::RefCell;
+use std::{cell::RefCell, collections::HashMap, sync::Arc};
 
 use anyhow::Result;
 use serde::{
@@ -14,7 +15,7 @@ use tokio::runtime::Handle;
 use super::output::show_progress;
 use crate::{
     client::{Client, ControlError},
-    model::{FeatureLevel, ItemKey},
+    model::{Check, FeatureLevel, ItemKey},
     protocol::{
         control::{CheckPage, GetChecksAfter, GetCluster, GetItems, GetItemsNamed, Items, ListChecksAfter, Versioned},
         status::{CheckStatus, ClusterStatus},
@@ -42,7 +43,15 @@ pub async fn all_items(daemon: &Client) -> Result<Versioned<Items>, ControlError
             show_progress(&format!("read {} checks", items.value.checks.len()));
         }
     }
+    drop_replaced(&mut items.value.checks);
     Ok(items)
+}
+
+/// Keeps the last check of each name. One that was removed and added again can be on two pages.
+fn drop_replaced(checks: &mut Vec<Arc<Check>>) {
+    let last: HashMap<&str, usize> = checks.iter().enumerate().map(|(at, check)| (check.name.as_str(), at)).collect();
+    let kept = checks.iter().enumerate().filter(|(at, check)| last[check.name.as_str()] == *at);
+    *checks = kept.map(|(_, check)| check.clone()).collect();
 }
 
 /// The statuses of all checks. It blocks while it fetches each page.
@@ -87,5 +96,19 @@ impl Serialize for StatusList {
             page.map_err(S::Error::custom)?.iter().try_for_each(|status| list.serialize_element(status))?;
         }
         list.end()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::check;
+
+    #[test]
+    fn a_check_that_was_added_again_between_two_pages_is_kept_in_its_new_form() {
+        let again = Check { id: "new".into(), ..check("a") };
+        let mut checks = Vec::from([check("a"), check("b"), again.clone()].map(Arc::new));
+        drop_replaced(&mut checks);
+        assert_eq!(checks, [check("b"), again].map(Arc::new));
     }
 }
