@@ -120,7 +120,10 @@ impl AssignedProber {
             && old.checks.as_ref().is_none_or(|old| old.hash != assigned.hash)
         {
             changed.extend(old.checks.iter().chain([assigned]).flat_map(|list| &list.checks).map(|(key, _)| *key));
-            info!(count = assigned.checks.len(), "probing the assigned checks");
+            // This list has no shared checks, so a count of zero would make a busy worker look idle.
+            if !assigned.checks.is_empty() {
+                info!(count = assigned.checks.len(), "probing the assigned checks");
+            }
         }
         for key in changed {
             match (new.unshared(key), new.share.get(key)) {
