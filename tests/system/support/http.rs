@@ -142,7 +142,9 @@ impl Request {
         let (from, to) = (format!(":{:04X}", self.from.port()), format!(":{:04X}", self.to.port()));
         let find_inodes = || {
             let sockets = fs::read_to_string("/proc/net/tcp").unwrap();
-            let rows = sockets.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+            // A busy host lists tens of thousands of closed connections, and splitting them all takes seconds.
+            let candidates = sockets.lines().filter(|line| line.contains(&from));
+            let rows = candidates.map(|line| line.split_whitespace().collect::<Vec<_>>());
             let own = rows.filter(|row| row[1].ends_with(&from) && row[2].ends_with(&to));
             Some(Vec::from_iter(own.map(|row| format!("socket:[{}]", row[9])))).filter(|inodes| !inodes.is_empty())
         };
