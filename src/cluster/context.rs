@@ -144,8 +144,7 @@ impl Context {
         if self.consensus.is_leader() {
             return self.acting_leader().map(|_| self.raft_id);
         }
-        let (leader, last_contact) = self.consensus.last_leader_contact()?;
-        if clock::now() - last_contact < self.config.tuning.lease() { Some(leader) } else { None }
+        self.consensus.followed_leader()
     }
 
     /// The wall-clock time that most members agree on.

@@ -60,6 +60,12 @@ impl Consensus {
         self.inbound.lock().last_leader_contact.map(|contact| (contact.vote.leader, contact.at))
     }
 
+    /// The leader that this node has heard from within the last lease.
+    pub fn followed_leader(&self) -> Option<RaftId> {
+        let (leader, last_contact) = self.last_leader_contact()?;
+        (clock::now() - last_contact < self.settings.lease()).then_some(leader)
+    }
+
     /// The term of the last other node that this one followed, or 0.
     pub(super) fn last_leader_term(&self) -> u64 {
         self.inbound.lock().last_leader_contact.map_or(0, |contact| contact.vote.term)

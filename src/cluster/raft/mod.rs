@@ -228,8 +228,7 @@ impl Consensus {
         timers.heartbeat(!holds_lease);
 
         // Ticks drive only those heartbeats and elections. Under a lease they do nothing but wake an idle node.
-        let follows_lease = !status.is_leader
-            && self.last_leader_contact().is_some_and(|(_, at)| clock::now() - at < self.settings.lease());
+        let follows_lease = !status.is_leader && self.followed_leader().is_some();
 
         // While Raft waits for a vote to be stored, its ticks pile up, about five to a heartbeat. If they filled its
         // notification queue, it would deadlock on adding its own.
