@@ -68,7 +68,7 @@ pub fn stream_json(value: &impl Serialize) -> Result<()> {
     Ok(())
 }
 
-/// Tells how work that takes a while is going, if a person is watching.
+/// Prints the progress of long work, if standard error is a terminal.
 pub fn show_progress(step: &str) {
     if std::io::stderr().is_terminal() {
         let _ = writeln!(std::io::stderr(), "{step}…");

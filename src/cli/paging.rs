@@ -22,14 +22,14 @@ use crate::{
     },
 };
 
-/// Whether the daemon serves pages. Only the socket does, and release 0.4.0 does not.
-pub fn has_pages(daemon: &Client, cluster: &ClusterStatus) -> bool {
+/// Whether the daemon supports pagination. Only the control socket does, and release 0.4.0 does not.
+pub fn supports_pagination(daemon: &Client, cluster: &ClusterStatus) -> bool {
     !daemon.is_remote() && cluster.feature_level >= FeatureLevel::V2
 }
 
 /// Every check, alert, silence and page, with the version at which the reading began.
 pub async fn all_items(daemon: &Client) -> Result<Versioned<Items>, ControlError> {
-    if !has_pages(daemon, &daemon.call(GetCluster {}).await?) {
+    if !supports_pagination(daemon, &daemon.call(GetCluster {}).await?) {
         return daemon.call(GetItems {}).await;
     }
     let mut items = daemon.call(GetItemsNamed { checks: Vec::new() }).await?;

@@ -16,7 +16,7 @@ use ratatui::crossterm::{
 
 use super::{
     output::{Format, optional_cell, or_dash, say, stream_json, table},
-    paging::{StatusPages, has_pages},
+    paging::{StatusPages, supports_pagination},
 };
 use crate::{
     client::Client,
@@ -49,7 +49,7 @@ impl Command {
             return watch(daemon, daemon.call(GetStatus {}).await?, self.format).await;
         }
         let cluster = daemon.call(GetCluster {}).await?;
-        if !has_pages(daemon, &cluster) {
+        if !supports_pagination(daemon, &cluster) {
             return self.format.print(&daemon.call(GetStatus {}).await?, describe);
         }
         StatusPages::read(daemon, move |mut pages| {
@@ -68,7 +68,7 @@ impl Command {
 
 /// `qu check list`.
 pub async fn list_checks(daemon: &Client, format: Format) -> Result<()> {
-    if !has_pages(daemon, &daemon.call(GetCluster {}).await?) {
+    if !supports_pagination(daemon, &daemon.call(GetCluster {}).await?) {
         return format.print(&daemon.call(ListChecks {}).await?, |checks| checks_table(checks));
     }
     StatusPages::read(daemon, move |mut pages| {

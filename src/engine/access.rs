@@ -199,9 +199,9 @@ impl Access {
                 self.limit_sessions(MAX_SESSIONS_PER_ACTOR, |other| other.kind == *kind && other.name == *name);
                 let is_token = |kind| matches!(kind, ActorKind::Token | ActorKind::Kubernetes);
                 if *kind == ActorKind::Token && namespace_of(name).is_some() {
-                    let is_neighbour =
+                    let is_of_same_namespace =
                         |other: &Actor| other.kind == *kind && namespace_of(&other.name) == namespace_of(name);
-                    self.limit_sessions(MAX_TOKEN_SESSIONS_PER_NAMESPACE, is_neighbour);
+                    self.limit_sessions(MAX_TOKEN_SESSIONS_PER_NAMESPACE, is_of_same_namespace);
                 }
                 if is_token(*kind) {
                     self.limit_sessions(MAX_TOKEN_SESSIONS, |other| is_token(other.kind));

@@ -1,6 +1,6 @@
-//! Feeds damaged samples to the parsers that we wrote, and uses whatever they accept. None may panic.
+//! Feeds mutated samples to the parsers that we wrote, and uses whatever they accept. None may panic.
 //!
-//! In an ordinary run, the damage is seeded and slight. `tests/fuzz` runs the same tests under libFuzzer, which is
+//! In an ordinary run, the mutations are seeded and few. `tests/fuzz` runs the same tests under libFuzzer, which is
 //! guided by coverage. It finds them by the word `fuzz` in their paths. A finding becomes a test beside its parser.
 
 #[cfg(fuzzing_libfuzzer)]

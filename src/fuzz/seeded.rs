@@ -1,11 +1,11 @@
-//! The quick, repeatable way to damage samples.
+//! Mutates samples with a fixed seed, for ordinary test runs.
 
 use proptest::{prelude::*, sample::Index, test_runner::TestRunner};
 
 use super::AWKWARD;
 use crate::fixtures::seeded;
 
-/// Words and single signs, so that a change often leaves the outer syntax whole.
+/// Splits text into words and punctuation marks, so that a mutation often leaves the outer syntax valid.
 fn tokens(bytes: &[u8]) -> Vec<&[u8]> {
     bytes.chunk_by(|a, b| a.is_ascii_alphanumeric() && b.is_ascii_alphanumeric()).collect()
 }

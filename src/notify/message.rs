@@ -31,7 +31,7 @@ pub struct Message {
 
 /// The priority of a message, for services that push it to a phone.
 pub(super) enum Urgency {
-    /// An acknowledgement, which must not wake up those whom it relieves.
+    /// An acknowledgement, which must not wake anyone up.
     Low,
     Normal,
     /// A check of the severity `critical` or `error` is down.

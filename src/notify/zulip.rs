@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{engine::outbox::SendResult, model::alert::ZulipSpec};
 
-/// The server's default. It would cut a longer message without a word, and so leave the code block open.
+/// The server's default. It would silently cut a longer message, and so leave the code block open.
 const MAX_CONTENT_LENGTH: usize = 10_000;
 
 impl Channel for ZulipSpec {

@@ -14,7 +14,7 @@ use crate::{
 
 /// The limit on the text in the tables that are read. The heartbeats, which are most of a database, are not among them.
 const MAX_BYTES: usize = 128 << 20;
-/// What a value counts for, in addition to its text.
+/// The bytes that each value adds to the size, in addition to its text.
 const BYTES_PER_VALUE: usize = 32;
 const MAX_CONFIG_BYTES: u64 = 64 << 10;
 
@@ -67,7 +67,7 @@ fn read_tables(file: &Path) -> Result<Database> {
     Ok(database)
 }
 
-/// Even a reader would create or change the files of the write-ahead log, unless it is told how to do without.
+/// Opens the database so that its write-ahead log files are not created or changed, as even a reader would do.
 fn open(file: &Path) -> Result<Connection> {
     let file = file.canonicalize()?;
     // SQLite takes a file of up to one byte for an empty database, and deletes its log even when it only reads.

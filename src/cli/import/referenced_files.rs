@@ -1,6 +1,6 @@
 //! Finds on disk the files that a configuration refers to.
 //!
-//! Its paths are often those of a container, so ever shorter ends of a path are tried.
+//! Its paths are often those of a container, so leading directories are removed until a file is found.
 
 use std::{
     cell::Cell,
@@ -16,7 +16,7 @@ use crate::{
     resources::{InputFile, Manifest, ReferencedFile},
 };
 
-/// The largest option that a file can become is a bundle of CA certificates.
+/// The size limit of one referenced file. It is enough for a bundle of CA certificates.
 const MAX_FILE_BYTES: u64 = 256 << 10;
 
 /// Looks for files in the directories of the user's input.
@@ -24,7 +24,7 @@ const MAX_FILE_BYTES: u64 = 256 << 10;
 /// It never leaves them, so that a stranger's configuration cannot have a local secret sent to its target.
 pub struct FileSearch {
     directories: Vec<PathBuf>,
-    /// Every endpoint gets its own copy of a file, so there is a limit on all together.
+    /// The remaining size limit for all files together. Every endpoint gets its own copy of a file.
     bytes_left: Cell<u64>,
 }
 
@@ -41,7 +41,8 @@ impl FileSearch {
     }
 
     pub fn read(&self, path: &str) -> Result<ReferencedFile, Invalid> {
-        let found = ends(path).map(|end| self.files_at(end)).find(|found| !found.is_empty()).unwrap_or_default();
+        let found =
+            path_suffixes(path).map(|end| self.files_at(end)).find(|found| !found.is_empty()).unwrap_or_default();
         let file = match &found[..] {
             [file] => file,
             [] => return Err(invalid!("no file is found for {path}; copy it beside the configuration")),
@@ -66,7 +67,9 @@ impl FileSearch {
 pub fn read_target_files(given: &[InputFile], directory: &str, name: &Regex) -> Result<Vec<Manifest>, Invalid> {
     let with_jobs = given.iter().filter(|file| memchr::memmem::find(&file.bytes, b"file_sd_configs").is_some());
     let bases = Vec::from_iter(with_jobs.filter_map(|file| Path::new(&file.path).parent()));
-    for candidate in ends(directory).flat_map(|end| bases.iter().map(move |base| Path::new(".").join(base).join(end))) {
+    for candidate in
+        path_suffixes(directory).flat_map(|end| bases.iter().map(move |base| Path::new(".").join(base).join(end)))
+    {
         let mut found = if candidate.is_dir() { input_files(&[candidate]).unwrap_or_default() } else { Vec::new() };
         found.retain(|file| name.is_match(&file.file_name().unwrap_or_default().to_string_lossy()));
         let mut lists = load_manifests(&found).map_err(|error| invalid!("{error:#}"))?;
@@ -78,7 +81,7 @@ pub fn read_target_files(given: &[InputFile], directory: &str, name: &Regex) -> 
     Ok(Vec::new())
 }
 
-/// `path`, and what is left as its leading parts are removed one by one, down to nothing.
-fn ends(path: &str) -> impl Iterator<Item = &str> {
+/// The suffixes of `path`, longest first: `a/b`, `b`, and the empty path.
+fn path_suffixes(path: &str) -> impl Iterator<Item = &str> {
     std::iter::successors(Some(path), |end| (!end.is_empty()).then(|| end.split_once('/').map_or("", |it| it.1)))
 }

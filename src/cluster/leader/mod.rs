@@ -143,7 +143,7 @@ impl Leader {
     }
 }
 
-/// Puts a query to the leader, which may be this node. `None` if there is none, or it does not answer in time.
+/// Sends a query to the leader, which may be this node. `None` if there is none, or it does not answer in time.
 pub async fn ask(context: &Context, request: Request, timeout: std::time::Duration) -> Option<Response> {
     let leader = context.leader()?;
     if leader == context.raft_id {

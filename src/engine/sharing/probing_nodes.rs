@@ -8,7 +8,7 @@ use crate::model::{Check, ItemKey, Location, NodeId, is_default, sha256_digest};
 
 /// Nodes are ranked for each partition and not for each check, so the cost of a new node list is the same at any size.
 const PARTITIONS: u16 = 4096;
-/// A failure is put to this many nodes even if fewer probe the check, so that no single node decides.
+/// This many nodes vote on a failure even if fewer probe the check, so that no single node decides.
 const MIN_CONFIRMERS: usize = 3;
 
 /// The nodes that a check is shared among: those of one location, or `None` for a check that names no location.

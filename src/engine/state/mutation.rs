@@ -217,7 +217,7 @@ pub struct LevelRequirement {
 }
 
 impl LevelRequirement {
-    /// That of the cluster's number of probers.
+    /// The feature level that the cluster's number of probers needs.
     pub(super) fn of_probers() -> Self {
         Self { level: FeatureLevel::V2, subject: ("setting".into(), "probers".into()) }
     }

@@ -197,7 +197,7 @@ impl Entry {
         self.updates.iter().map(|update| update.edited_at.unwrap_or(update.at)).max().unwrap_or(self.started)
     }
 
-    /// Whether it is an announced incident that tells of this outage already.
+    /// Whether it is an announced incident that already covers this outage.
     pub(super) fn covers(&self, component: &Component, outage: Outage) -> bool {
         // People may resolve an incident just before the checks agree. An outage that lasts much longer is listed again.
         let until = self.ends.map_or(i64::MAX, |end| end.as_millisecond() + RECOVERY_MARGIN_MILLIS);

@@ -29,7 +29,7 @@ pub struct StatusPage {
     pub components: Vec<Component>,
     /// The announcements and the maintenance, newest first.
     pub posts: Vec<Entry>,
-    /// Whether the node has lost touch with the cluster, so that every state is unknown.
+    /// Whether the node has lost contact with the cluster, so that every state is unknown.
     pub is_stale: bool,
     pub now: Timestamp,
     /// Those that go on, and then the newest. They are found when first needed.
@@ -113,7 +113,7 @@ impl StatusPage {
         Headline { state, text }
     }
 
-    /// Up to `limit` outages that no announced incident tells of: those that go on, and then the newest.
+    /// Up to `limit` outages that no announced incident covers: those that go on, and then the newest.
     pub fn outages(&self, limit: usize) -> Vec<Entry> {
         let incidents = Vec::from_iter(self.posts.iter().filter(|entry| entry.kind == EntryKind::Incident));
         let is_unannounced = |listed: &&ListedOutage| {
@@ -122,7 +122,7 @@ impl StatusPage {
         self.all_outages().iter().filter(is_unannounced).take(limit).map(|listed| self.entry_of(listed)).collect()
     }
 
-    /// The outage with this id, even if an incident tells of it, so that its link keeps working.
+    /// The outage with this id, even if an incident covers it, so that its link keeps working.
     pub fn outage(&self, id: &str) -> Option<Entry> {
         self.all_outages().iter().find(|listed| listed.id == id).map(|listed| self.entry_of(listed))
     }

@@ -38,7 +38,7 @@ impl Conclusion {
         self.facts += text;
     }
 
-    /// Appends another finding, with `separator` before it.
+    /// Appends another conclusion, with `separator` before it.
     pub fn join(&mut self, separator: &str, other: &Self) {
         if !self.text.is_empty() {
             self.push(separator);
@@ -78,7 +78,7 @@ pub fn of_probed_pods(probed: &[ProbedPod<'_>], all: &[Pod], ready: usize, now: 
     }
 
     let noun = if probed.len() < ready { "probed pod" } else { "pod" };
-    let mut finding = Conclusion::default();
+    let mut conclusion = Conclusion::default();
     for ((result, policy), pods) in groups.iter().take(MAX_GROUPS) {
         let text = format!("{} {}", count_of(pods.len(), probed.len(), noun), predicate(result, pods.len() == 1));
         let mut group = Conclusion { is_fault: is_fault(result), ..Conclusion::fault(text) };
@@ -87,26 +87,26 @@ pub fn of_probed_pods(probed: &[ProbedPod<'_>], all: &[Pod], ready: usize, now: 
         } else if group.is_fault {
             add_what_they_share(&mut group, pods, all, now);
         }
-        finding.join("; ", &group);
+        conclusion.join("; ", &group);
     }
-    finding
+    conclusion
 }
 
 /// As in `the Service has no ready endpoints: all 3 pods are in CrashLoopBackOff, …`. `subject` names the Service.
 pub fn of_no_endpoints(subject: &str, pods: &[Pod], selector: &str, now: Timestamp) -> Conclusion {
-    let mut finding = Conclusion::fault(format!("{subject} has no ready endpoints"));
+    let mut conclusion = Conclusion::fault(format!("{subject} has no ready endpoints"));
     let mut by_state: BTreeMap<&str, Vec<&Pod>> = BTreeMap::new();
     for pod in pods {
         by_state.entry(&pod.state).or_default().push(pod);
     }
     if let Some((state, group)) = by_state.iter().max_by_key(|(_, group)| group.len()) {
         let verb = if group.len() == 1 { "is" } else { "are" };
-        finding.push(&format!(": {} {verb} {state}", count_of(group.len(), pods.len(), "pod")));
-        add_what_they_share(&mut finding, group, pods, now);
+        conclusion.push(&format!(": {} {verb} {state}", count_of(group.len(), pods.len(), "pod")));
+        add_what_they_share(&mut conclusion, group, pods, now);
     } else if !selector.is_empty() {
-        finding.push(&format!(": no pod matches its selector {}", shorten(selector, MAX_DETAIL_CHARS)));
+        conclusion.push(&format!(": no pod matches its selector {}", shorten(selector, MAX_DETAIL_CHARS)));
     }
-    finding
+    conclusion
 }
 
 fn count_of(count: usize, total: usize, noun: &str) -> String {
@@ -134,7 +134,7 @@ fn predicate(result: &EndpointResult, is_singular: bool) -> String {
 }
 
 /// Adds the revision and the node that the pods of `group` have in common, and their names.
-fn add_what_they_share(finding: &mut Conclusion, group: &[&Pod], all: &[Pod], now: Timestamp) {
+fn add_what_they_share(conclusion: &mut Conclusion, group: &[&Pod], all: &[Pod], now: Timestamp) {
     let [first, ..] = group else { return };
     let quantifier = match group.len() {
         1 => "",
@@ -143,12 +143,12 @@ fn add_what_they_share(finding: &mut Conclusion, group: &[&Pod], all: &[Pod], no
         _ => "all ",
     };
     if !first.revision.is_empty() && group.iter().all(|pod| pod.revision == first.revision) {
-        finding.push(&format!(", {quantifier}from {}", first.revision));
+        conclusion.push(&format!(", {quantifier}from {}", first.revision));
         // A rollback reuses an old ReplicaSet, so only the pods tell when it was rolled out.
         let rolled_out = all.iter().filter(|pod| pod.revision == first.revision).map(|pod| pod.created).min();
         let age = Duration::try_from(now.duration_since(rolled_out.unwrap_or(first.created))).unwrap_or_default();
         let age = if age.as_secs() < 120 { format!("{} s", age.as_secs()) } else { format_duration_rough(age) };
-        finding.text += &format!(", rolled out {age} ago");
+        conclusion.text += &format!(", rolled out {age} ago");
     }
     let on_node = all.iter().filter(|pod| pod.node == first.node).count();
     if group.len() > 1
@@ -157,10 +157,10 @@ fn add_what_they_share(finding: &mut Conclusion, group: &[&Pod], all: &[Pod], no
         && group.iter().all(|pod| pod.node == first.node)
         && !first.node.is_empty()
     {
-        finding.push(&format!(", {quantifier}on the node {}", first.node));
+        conclusion.push(&format!(", {quantifier}on the node {}", first.node));
     }
     let mut names: Vec<&String> = group.iter().map(|pod| &pod.name).collect();
     names.sort();
     let more = if names.len() > MAX_NAMED_PODS { ", …" } else { "" };
-    finding.push(&format!(" ({}{more})", comma_list(names.iter().take(MAX_NAMED_PODS))));
+    conclusion.push(&format!(" ({}{more})", comma_list(names.iter().take(MAX_NAMED_PODS))));
 }

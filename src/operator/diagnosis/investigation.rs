@@ -71,12 +71,13 @@ impl Investigation {
         let examine = async |backend: &Backend| {
             self.examine(backend, &format!("the Service {}", backend.service), MAX_PROBED_PODS / backends.len()).await
         };
-        let conclusion = try_join_all(backends.iter().map(examine)).await?;
-        let has_fault = conclusion.iter().any(|finding| finding.is_fault);
+        let conclusions = try_join_all(backends.iter().map(examine)).await?;
+        let has_fault = conclusions.iter().any(|conclusion| conclusion.is_fault);
         let mut combined = Conclusion::default();
-        for (backend, finding) in backends.iter().zip(&conclusion).filter(|(_, finding)| finding.is_fault == has_fault)
+        for (backend, conclusion) in
+            backends.iter().zip(&conclusions).filter(|(_, conclusion)| conclusion.is_fault == has_fault)
         {
-            combined.join("; ", finding);
+            combined.join("; ", conclusion);
             if backends.len() > 1 {
                 combined.push(&format!(" [Service {}]", backend.service));
             }
@@ -87,7 +88,7 @@ impl Investigation {
         Ok(Some(combined))
     }
 
-    /// Examines one Service, which the finding calls `subject`.
+    /// Examines one Service, which the conclusion calls `subject`.
     async fn examine(&self, backend: &Backend, subject: &str, max_pods: usize) -> Result<Conclusion> {
         let Some(service) = self.objects(&Kind::Service.api_resource()).get_opt(&backend.service).await? else {
             return Ok(Conclusion::fault(format!("{subject} does not exist")));

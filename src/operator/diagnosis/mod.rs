@@ -185,8 +185,8 @@ impl Diagnoser {
 
 /// Runs one diagnosis, and returns the facts that the daemon then has. `current` are those that the incident has.
 async fn diagnose(investigation: &Investigation, current: Option<String>, may_remind: bool) -> Result<Option<String>> {
-    let finding = timeout(API_TIMEOUT * 2, investigation.run()).await.context("it took too long")??;
-    let Some(Conclusion { text, facts, is_fault }) = finding else { return Ok(None) };
+    let conclusion = timeout(API_TIMEOUT * 2, investigation.run()).await.context("it took too long")??;
+    let Some(Conclusion { text, facts, is_fault }) = conclusion else { return Ok(None) };
     // Pods pass again a little before their incident ends, and that must not replace the cause of it.
     if current.as_ref().is_some_and(|current| *current == facts || !is_fault) {
         return Ok(current);

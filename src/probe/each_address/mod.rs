@@ -70,7 +70,7 @@ impl<'a> Run<'a> {
 
     async fn probe_all(&self, addresses: Vec<IpAddr>) -> ProbeResult {
         let (mut routed, unrouted) = split_by_route(addresses, has_route);
-        let mut findings = AddressResults {
+        let mut address_results = AddressResults {
             lookup: self.lookup.finish().0,
             left_out: routed.len().saturating_sub(MAX_PROBED_ADDRESSES),
             probed: Vec::new(),
@@ -79,15 +79,15 @@ impl<'a> Run<'a> {
         routed.truncate(MAX_PROBED_ADDRESSES);
         for result in join_all(routed.into_iter().map(|address| self.probe_one(address))).await {
             match result {
-                Ok(probed) => findings.probed.push(probed),
-                Err(untested) => findings.untested.push(untested),
+                Ok(probed) => address_results.probed.push(probed),
+                Err(untested) => address_results.untested.push(untested),
             }
         }
-        findings.untested.extend(unrouted.into_iter().map(|address| {
+        address_results.untested.extend(unrouted.into_iter().map(|address| {
             let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
             untested(address, Reason::Local, format!("not probed, because this node has no {family} route to it"))
         }));
-        findings.into_result()
+        address_results.into_result()
     }
 
     /// The result of one address. There is none if a survey ends before the check's own timeout has passed.

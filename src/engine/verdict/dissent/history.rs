@@ -105,12 +105,12 @@ impl DissentHistory {
     }
 
     /// Forgets the nodes whose results no longer count. One that dissents is kept while it may return or be replaced.
-    pub fn prune(&mut self, standing_of: impl Fn(&NodeHistory) -> VoteStatus) {
+    pub fn prune(&mut self, status_of: impl Fn(&NodeHistory) -> VoteStatus) {
         let mut index = 0;
         while let Some(history) = self.nodes.get(index) {
             let is_replacement =
-                |other: &NodeHistory| other.replaces(history) && standing_of(other) == VoteStatus::Voting;
-            let is_kept = match standing_of(history) {
+                |other: &NodeHistory| other.replaces(history) && status_of(other) == VoteStatus::Voting;
+            let is_kept = match status_of(history) {
                 VoteStatus::Voting => true,
                 VoteStatus::Silent => history.is_dissenting(),
                 VoteStatus::Replaceable => history.is_dissenting() && !self.nodes.iter().any(is_replacement),

@@ -112,7 +112,7 @@ impl Evaluator {
         let mut found: BTreeMap<Place, Dissent> = BTreeMap::new();
         self.failure_histories.0.retain(|key, history| {
             let Some(state) = self.checks.get(key) else { return false };
-            history.prune(|node| standing(node, state, &self.context.voting_nodes, &context.excluded, now));
+            history.prune(|node| vote_status(node, state, &self.context.voting_nodes, &context.excluded, now));
             if history.has_new_dissent() && !(context.is_silenced)(state.definition()) {
                 history.start_dissent(place_of);
             }
@@ -144,7 +144,7 @@ impl Dissent {
     }
 }
 
-fn standing(
+fn vote_status(
     NodeHistory { node, location, .. }: &NodeHistory,
     state: &CheckState,
     voting_nodes: &VotingNodes,
