@@ -204,6 +204,7 @@ impl Sim {
         let handle = Arc::new(NetworkHandle { host, peer: peer.clone(), network: self.network.clone() });
         let environment = Arc::new(SimEnvironment { host, world: self.world.clone() });
 
+        store.timer().reset();
         let runtime = paused_runtime(self.rng.next_u64());
         let (node, tasks) = runtime.block_on(Node::start(config, store.clone(), binding, handle, environment)).unwrap();
         let exit = runtime.spawn(tasks.run());

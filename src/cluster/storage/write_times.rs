@@ -47,6 +47,12 @@ impl WriteTimer {
     pub fn has_synced_within(&self, period: Duration) -> bool {
         self.0.lock().last_sync.is_some_and(|synced| clock::now().saturating_duration_since(synced) < period)
     }
+
+    /// Forgets every write, as a restart does. A simulated store outlives its process, and each has its own clock.
+    #[cfg(test)]
+    pub fn reset(&self) {
+        *self.0.lock() = Timings::default();
+    }
 }
 
 impl TimedWrite<'_> {
