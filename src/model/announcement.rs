@@ -4,7 +4,9 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{FeatureLevel, Invalid, Period, TimestampSchema, choice, invalid, is_default, validate_name};
+use super::{
+    FeatureLevel, Invalid, Period, TimestampSchema, choice, invalid, is_default, validate_name, validate_text,
+};
 
 const MAX_TEXT_LENGTH: usize = 2000;
 const MAX_COMPONENTS: usize = 50;
@@ -137,7 +139,7 @@ impl AnnouncementChanges {
             return Err(invalid!("nothing would change; give a text, a status, an impact or components"));
         }
         self.title.iter().try_for_each(|title| validate_name("title", title))?;
-        validate_text(self.text.as_deref().unwrap_or_default())?;
+        validate_text("text", self.text.as_deref().unwrap_or_default(), MAX_TEXT_LENGTH, &['\n'])?;
         validate_components(self.components.as_deref().unwrap_or_default())
     }
 }
@@ -220,9 +222,9 @@ impl Announcement {
     pub fn validate(&self) -> Result<(), Invalid> {
         validate_name("announcement id", &self.id)?;
         validate_name("title", &self.title)?;
-        validate_text(&self.text)?;
+        validate_text("text", &self.text, MAX_TEXT_LENGTH, &['\n'])?;
         for update in &self.updates {
-            validate_text(&update.text)?;
+            validate_text("text", &update.text, MAX_TEXT_LENGTH, &['\n'])?;
             validate_components(&update.components)?;
         }
         self.validate_size()
@@ -257,17 +259,6 @@ impl Announcement {
 
 fn plain_text(typed: &str) -> String {
     typed.replace("\r\n", "\n").replace('\t', " ")
-}
-
-fn validate_text(text: &str) -> Result<(), Invalid> {
-    let length = text.chars().count();
-    if length > MAX_TEXT_LENGTH {
-        return Err(invalid!("the text has {length} characters; the limit is {MAX_TEXT_LENGTH}"));
-    }
-    if text.chars().any(|character| character.is_control() && character != '\n') {
-        return Err(invalid!("the text has a control character; remove it"));
-    }
-    Ok(())
 }
 
 fn validate_components(components: &[String]) -> Result<(), Invalid> {

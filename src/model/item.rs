@@ -84,3 +84,15 @@ pub(super) fn validate_name(what: &str, name: &str) -> Result<(), Invalid> {
         Ok(())
     }
 }
+
+/// Checks the length of a user's text, and that it has no control characters but `allowed_controls`.
+pub fn validate_text(noun: &str, text: &str, limit: usize, allowed_controls: &[char]) -> Result<(), Invalid> {
+    let length = text.chars().count();
+    if length > limit {
+        return Err(invalid!("the {noun} has {length} characters; the limit is {limit}"));
+    }
+    if text.chars().any(|character| character.is_control() && !allowed_controls.contains(&character)) {
+        return Err(invalid!("the {noun} has a control character; remove it"));
+    }
+    Ok(())
+}

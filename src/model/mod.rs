@@ -71,7 +71,7 @@ pub use self::{
     ids::{ClusterId, ItemKey, NodeId, RaftId, is_uuid, uuid_v4},
     incident::{Acknowledgement, Actor, ActorKind, IncidentId},
     invalid::{FieldPath, Invalid, PathSegment},
-    item::{Item, Manager},
+    item::{Item, Manager, validate_text},
     job_report::{JobAddress, JobReport},
     labels::{Labels, NAMESPACE_LABEL, Selector, SelectorTerm, is_label_char, validate_labels},
     level::{FeatureLevel, Release},

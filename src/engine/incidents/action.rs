@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::record::Allowance;
-use crate::model::{Actor, IncidentId, Invalid, Period, invalid};
+use crate::model::{Actor, IncidentId, Invalid, Period, invalid, validate_text};
 
 /// How many incidents one log entry acts on, which bounds the time that applying it takes.
 pub const MAX_INCIDENTS_PER_UPDATE: usize = 2000;
@@ -63,16 +63,5 @@ impl IncidentAction {
             Self::Note(text) if text.trim().is_empty() => Err(invalid!("the note is empty")),
             Self::Note(text) => validate_text("note", text, MAX_NOTE_CHARS, &['\n']),
         }
-    }
-}
-
-fn validate_text(noun: &str, text: &str, limit: usize, allowed_controls: &[char]) -> Result<(), Invalid> {
-    let length = text.chars().count();
-    if length > limit {
-        return Err(invalid!("the {noun} has {length} characters; the limit is {limit}"));
-    }
-    match text.chars().find(|character| character.is_control() && !allowed_controls.contains(character)) {
-        Some(character) => Err(invalid!("the {noun} has the control character {character:?}; remove it")),
-        None => Ok(()),
     }
 }
