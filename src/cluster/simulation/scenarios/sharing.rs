@@ -119,6 +119,17 @@ fn the_probers_take_turns_and_the_leader_hears_of_no_repeated_pass() {
 }
 
 #[test]
+fn a_new_check_is_explained_as_waiting_for_its_first_probe() {
+    let mut sim = Sim::sharing(1, 0, 1, None);
+    sim.world.lock().targets.latencies.insert("new".into(), seconds(5));
+    sim.change(Diff { checks: vec![Change::Create(check("new").into())], ..Diff::default() });
+    sim.run_for(seconds(1));
+    let explanation = sim.finish(sim.spawn(0, async |node| node.queries.explain("new").await)).unwrap();
+    let text = serde_json::to_string(&explanation).unwrap();
+    assert!(text.contains("Probed by n") && text.contains("Waiting for its first probe."), "{text}");
+}
+
+#[test]
 fn others_confirm_an_outage_and_overrule_a_prober_that_alone_fails() {
     for location in [None, Some("edge")] {
         let mut sim = Sim::sharing(1, 5, 20, location);
