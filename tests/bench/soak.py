@@ -184,9 +184,9 @@ def inject_fault(cluster: SoakedCluster, rng: random.Random) -> str:
 
 def resource_usage(cluster: LoadedCluster) -> str:
     daemon, directory = cluster.processes[NEVER_RESTARTED], Path(cluster.home.name) / str(NEVER_RESTARTED)
-    disk = sum(file.stat().st_size for file in directory.glob("*.db*")) / 2**20
+    disk = ", ".join(f"{file.name} {file.stat().st_size / 2**20:.1f} MiB" for file in sorted(directory.glob("*.db*")))
     files = len(os.listdir(f"/proc/{daemon.pid}/fd"))
-    return f"{mebibytes(daemon, 'VmRSS'):.1f} MiB, {files} files, {disk:.1f} MiB on disk"
+    return f"{mebibytes(daemon, 'VmRSS'):.1f} MiB, {files} files; {disk}"
 
 
 def soak(binary: str, minutes: float, rng: random.Random) -> None:
