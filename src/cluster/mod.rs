@@ -29,7 +29,7 @@ mod election_timer;
 mod environment;
 mod feature_level;
 #[cfg(test)]
-mod fixtures;
+pub mod fixtures;
 mod heartbeat;
 pub mod identity;
 mod incidents;

@@ -63,8 +63,7 @@ impl StallMonitor {
         }
         self.was_disk_stalled = view.is_disk_stalled;
 
-        let is_joining = state.config.version == 0;
-        if is_joining {
+        if !state.is_received() {
             return;
         }
         let observation = observe(view, state);

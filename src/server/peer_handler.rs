@@ -65,10 +65,7 @@ impl PeerHandler for PeerService {
     }
 
     fn grant(&self, id: &str) -> Result<ProbeGrant, Denial> {
-        let node = self.phase.member().map_err(|_| Denial::Inactive)?;
-        if node.state().config.version == 0 {
-            return Err(Denial::Inactive);
-        }
+        let node = self.phase.member_with_state().map_err(|_| Denial::Inactive)?;
         node.peer_requests.probe_grant(id).ok_or(Denial::WrongCredential)
     }
 

@@ -7,7 +7,7 @@ use tracing::info;
 
 use crate::{
     cluster::Node,
-    engine::state::Refusal,
+    engine::state::{Refusal, State},
     model::{RaftId, Secret},
 };
 
@@ -80,12 +80,26 @@ impl CurrentPhase {
         self.0.borrow().member()
     }
 
-    /// The running member, after a short wait if the node is still starting or bootstrapping.
+    /// The running member, if it has received the cluster's state. Until then it would answer that nothing exists.
+    pub fn member_with_state(&self) -> Result<Arc<Node>, Refusal> {
+        let node = self.member().map_err(Refusal::unavailable)?;
+        if !node.replica.read().is_received() {
+            return Err(Refusal::unavailable("this node has not received the cluster's state yet; see `qu status`"));
+        }
+        Ok(node)
+    }
+
+    /// Like [`Self::member_with_state`], after a short wait if the node is still starting, bootstrapping or joining.
     pub async fn wait_for_member(&self) -> Result<Arc<Node>, Refusal> {
-        let mut phases = self.0.subscribe();
         let is_settled = |phase: &Phase| matches!(phase, Phase::Member(_) | Phase::Retired(_));
-        let _ = timeout(MEMBERSHIP_TIMEOUT, phases.wait_for(is_settled)).await;
-        self.member().map_err(Refusal::unavailable)
+        let wait = async {
+            let _ = self.0.subscribe().wait_for(is_settled).await;
+            if let Ok(node) = self.member() {
+                node.replica.wait_until(State::is_received).await;
+            }
+        };
+        let _ = timeout(MEMBERSHIP_TIMEOUT, wait).await;
+        self.member_with_state()
     }
 }
 

@@ -55,7 +55,7 @@ pub fn all(
         }
     }
     warnings.extend(about_state(state));
-    if !view.has_quorum() && view.is_liveness_known() && state.config.version > 0 {
+    if !view.has_quorum() && view.is_liveness_known() && state.is_received() {
         let cluster = local.cluster_id;
         warnings
             .push(format!("cluster {cluster} has no quorum, so no alert is sent; bring voters back, or recover it"));

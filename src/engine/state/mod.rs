@@ -195,6 +195,11 @@ impl State {
         Self::with_config(config)
     }
 
+    /// Whether this is the cluster's state, and no longer [`Self::empty`].
+    pub fn is_received(&self) -> bool {
+        self.config.version > 0
+    }
+
     fn with_config(config: Config) -> Self {
         Self {
             config,

@@ -19,7 +19,6 @@ use crate::{
         history::Latency,
         status::{AlertStatus, CheckExplanation, ClusterStatus, NodeMetrics, Status},
     },
-    server::local_member::LocalMember,
     web::Freshness,
 };
 
@@ -123,17 +122,12 @@ impl Service {
 
     /// Like [`Self::explain_check`], without the wait for a cluster.
     pub async fn explain_check_now(&self, reference: &str) -> Result<CheckExplanation, Refusal> {
-        self.phase.member().map_err(Refusal::unavailable)?.queries.explain(reference).await
+        self.phase.member_with_state()?.queries.explain(reference).await
     }
 
     /// Runs `read` under the state's lock. No log entry can be applied meanwhile, so it should only copy.
     pub fn read_state_now<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
-        let node = self.phase.member().map_err(Refusal::unavailable)?;
-        let state = node.state();
-        if state.config.version == 0 {
-            return Err(Refusal::unavailable("this node has not received the cluster's state yet; see `qu status`"));
-        }
-        Ok(read(&state))
+        Ok(read(&self.phase.member_with_state()?.replica.read()))
     }
 
     pub fn sender_info(&self) -> SenderInfo {

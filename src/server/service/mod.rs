@@ -57,8 +57,7 @@ impl Service {
     }
 
     async fn read_state<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
-        self.node().await?;
-        self.read_state_now(read)
+        Ok(read(&self.node().await?.replica.read()))
     }
 }
 
@@ -66,12 +65,14 @@ impl Service {
 mod tests {
     use super::*;
     use crate::{
+        cluster::fixtures::joining_node,
         engine::state::RefusalKind,
-        model::Period,
+        model::{JobAddress, Outcome, Period},
         os::clock,
         protocol::control::CreateToken,
         server::{
             fixtures::{settings, temp_data_dir},
+            phase::Phase,
             serve::Parts,
         },
     };
@@ -93,5 +94,22 @@ mod tests {
 
         assert_eq!(service.explain_check("shop").await.err().unwrap().kind, RefusalKind::Unavailable);
         assert!(clock::now() > started);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_without_the_state_does_not_answer_as_if_there_were_nothing() {
+        let (_temp, dir) = temp_data_dir();
+        let service = Parts::build(&Arc::new(settings()), &dir).unwrap().service;
+        service.phase.set(Phase::Member(joining_node().await));
+        let job = JobAddress { token: "the-token-of-a-job", slug: None };
+        let refusals = [
+            service.list_checks().await.err(),
+            service.list_alerts().await.err(),
+            service.list_silences().await.err(),
+            service.list_incidents(&Default::default()).await.err(),
+            service.explain_check_now("shop").await.err(),
+            service.record_push(job, Outcome::Pass.into()).await.err(),
+        ];
+        assert_eq!(refusals.map(|refusal| Some(refusal?.kind)), [Some(RefusalKind::Unavailable); 6]);
     }
 }
