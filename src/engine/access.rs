@@ -20,9 +20,10 @@ const MAX_TOKENS: usize = 1000;
 const MAX_TOKENS_PER_NAMESPACE: usize = 100;
 const MAX_TOKEN_NAME_LENGTH: usize = 63;
 const MAX_SESSIONS: usize = 2000;
-/// So that one person who signs in again and again does not end the sessions of the others.
+/// The limit on one person's sessions, so that signing in again and again does not end the sessions of others.
 const MAX_SESSIONS_PER_ACTOR: usize = 20;
-/// An admin of a namespace can make many tokens, whose sessions must not end those of people.
+/// The limit on sessions from API tokens. A namespace's admin can make many tokens, whose sessions must not displace
+/// those of people.
 const MAX_TOKEN_SESSIONS: usize = 500;
 const MAX_TOKEN_SESSIONS_PER_NAMESPACE: usize = 50;
 const MAX_LOGIN_LINKS: usize = 100;

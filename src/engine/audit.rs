@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::model::{Actor, Permissions, Role, TimestampSchema, choice, namespace_of};
 
 const MAX_ENTRIES: usize = 5000;
-/// Even a viewer can sign in again and again, which must not push the changes out of the log.
+/// The limit on the entries about sessions. Even a viewer can sign in again and again, which must not push the changes
+/// out of the log.
 const MAX_SESSION_ENTRIES: usize = 500;
 /// How many of the items of one change get an entry each, so that a bulk change does not empty the log.
 pub const MAX_ITEMS_PER_CHANGE: usize = 500;

@@ -151,7 +151,7 @@ impl Editable for Page {
         (!self.namespaces.is_empty()).then_some("shows the checks of other namespaces")
     }
 
-    /// The error does not reveal whether another namespace has a check of that name.
+    /// Refuses a page that names a check outside `namespace`. The error does not reveal whether that check exists.
     fn restrict_to_namespace(&mut self, namespace: &str, _: Option<&Self>) -> Result<(), EditError> {
         match self.references().find(|name| namespace_of(name) != Some(namespace)) {
             Some(name) => {
@@ -211,7 +211,8 @@ impl<'a> Editor<'a> {
 
     /// The change that stores `item`, in place of `stored` if there is one.
     pub fn put<T: Editable>(self, item: T, stored: Option<&T>) -> Result<Change<T>, EditError> {
-        // References find an item by its id first, so a free choice of id could capture those to another's name.
+        // References are resolved by id before name, so an id that equals another item's name would take over its
+        // references.
         if stored.is_none_or(|stored| stored.id() != item.id()) && !is_uuid(item.id()) {
             return Err(invalid!("a new id must be a UUID").into());
         }

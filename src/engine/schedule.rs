@@ -27,7 +27,7 @@ const TAKEOVER_TIME: Duration = Duration::from_secs(10);
 pub enum Start {
     /// It is new or has changed, so ahead of its slot if the rate allows.
     Soon,
-    /// It comes from another node. If that may have missed a slot, the probe is made up for.
+    /// It is taken over from another node. If that node may have missed the last slot, the probe runs late instead.
     Takeover,
     AtSlot,
 }

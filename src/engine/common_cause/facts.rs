@@ -20,7 +20,7 @@ pub struct CheckFacts {
     pub alerts: Vec<ItemKey>,
 }
 
-/// Whether a check speaks for a common cause or against it.
+/// Whether a check is failing, which supports a common cause, or passing, which contradicts one.
 #[derive(Clone, Copy)]
 pub enum Status {
     Failing {
@@ -115,7 +115,8 @@ fn facts_of(details: &ProbeDetails, check: &Check, cluster_resolvers: &[String])
     facts
 }
 
-/// The addresses that a result speaks for: all that passed, or those that failed if others did not.
+/// The addresses that count as facts of a result. Of several, these are the failing ones if only some fail, the passing
+/// ones if none fails, and none if all fail.
 fn addresses_of(details: &ProbeDetails) -> Vec<IpAddr> {
     let results = details.addresses();
     if results.len() < 2 {

@@ -22,7 +22,8 @@ use crate::model::{Check, CommonCause, Fact, Health, ItemKey};
 pub const MIN_GROUP_SIZE: usize = 3;
 /// Checks fail together if their failures may have started within this time of each other.
 const TOGETHER: Duration = Duration::from_secs(300);
-/// A group may have one healthy check that shares its fact, and has not been probed since, for this many members.
+/// For every this many members, a group tolerates one healthy check that shares its fact but has not been probed since
+/// the failures began.
 const MEMBERS_PER_UNPROBED_CHECK: usize = 4;
 /// The highest tolerated probability that unrelated failures have formed a group.
 const MAX_CHANCE: f64 = 0.001;
@@ -150,7 +151,7 @@ fn healthy_sharers<'a>(checks: &[CheckFacts], facts: impl Iterator<Item = &'a Fa
     by_fact
 }
 
-/// The most members whose failures may have started at one moment. A check notices up to one interval late.
+/// The largest subset of `members` whose failures may have started together. A check notices up to one interval late.
 fn failed_together(mut members: Vec<Member>) -> Vec<Member> {
     let earliest =
         |member: &Member| member.since.saturating_sub(member.check.interval.0 + TOGETHER).unwrap_or(Timestamp::MIN);

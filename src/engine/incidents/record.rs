@@ -111,7 +111,8 @@ impl IncidentRecord {
         allowance: Allowance,
     ) {
         let old = &self.condition;
-        // Most details hold a measurement that always varies. Another status, or a job's other message, is recorded.
+        // A changed detail is recorded only if it is an HTTP status, or has no typed reason (a job's message). Most
+        // other details hold a measurement that always varies.
         let detail_is_reason = matches!(condition.reason, None | Some(Reason::Status));
         let is_news = condition.state != old.state
             || condition.reason != old.reason
@@ -122,8 +123,8 @@ impl IncidentRecord {
         if self.acknowledged.take_if(|acknowledged| condition.state > acknowledged.state).is_some() {
             self.add(Event::AcknowledgementEnded { cause: AcknowledgementEnd::Worsened }, at, allowance);
         }
-        // A check can stay degraded for weeks, and its next outage must page. A partial outage, though, moves between
-        // degraded and down by chance, and its alerts still take it for down.
+        // Lower the acknowledged state to degraded, so that going down again ends the acknowledgement: a check can stay
+        // degraded for weeks. A partial outage is exempt, because it moves between degraded and down by chance.
         if let Some(acknowledged) = &mut self.acknowledged
             && condition.state == Health::Degraded
             && !is_partial_outage

@@ -198,9 +198,10 @@ impl ChannelState {
         Review { notification: self.notify(to, Cause::Change, snapshot.verdict.since, snapshot), ..Review::default() }
     }
 
-    /// Whether a notification of `to` would call in more people, which an acknowledgement prevents.
+    /// Whether a notification of `to` is an escalation, which an acknowledgement suppresses.
     ///
-    /// An alert without a delay that knows of the incident keeps following it. So do new receivers of such an incident.
+    /// A change for the worse is one, unless the alert has no delay and was notified of the incident already, or the
+    /// notification repeats the incident for new receivers.
     fn is_escalation(&self, to: Health, alert: &Alert) -> bool {
         let has_new_receivers = self.pending_change.is_some_and(|change| change.since == LogicalTime::LONG_AGO);
         let is_following = self.notified > Health::Up && alert.delay_for(true).is_zero();
@@ -243,7 +244,8 @@ impl ChannelState {
             review.review_again_by(due_at);
             return;
         }
-        // A receiver that needs refreshes has no events, and finds the acknowledgement in the next refresh.
+        // A receiver that needs refreshes, such as Alertmanager, has no acknowledgement event. It gets a refresh
+        // instead.
         let cause = if current.is_some() && !alert.needs_refresh() { Cause::Acknowledged } else { Cause::Reminder };
         review.notification = self.notify(self.notified, cause, snapshot.wall, snapshot);
         self.announced_acknowledgement = current;

@@ -56,7 +56,7 @@ impl ChannelStates {
         self.by_alert.range((alert, ItemKey(0))..=(alert, ItemKey(u64::MAX))).map(|(_, check)| *check)
     }
 
-    /// Every state, after the keys of other check and other alert.
+    /// Every state, as `(check, alert, state)`.
     pub fn iter(&self) -> impl Iterator<Item = (ItemKey, ItemKey, &ChannelState)> {
         self.by_check.iter().flat_map(|(check, states)| states.iter().map(|(alert, state)| (*check, *alert, &**state)))
     }

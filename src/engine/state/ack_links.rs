@@ -17,7 +17,7 @@ impl State {
             if incident.acknowledged.is_some() || self.incident_of(notification) != Some(incident.id) {
                 return None;
             }
-            // It counts from a stored time, so that a retry has the same text.
+            // The lifetime counts from a stored time, so that a retry has the same link.
             let expires_at = notification.queued_at.checked_add(AckLink::LIFETIME).ok()?;
             Some((notification.id, AckLink { incident: incident.id, alert, expires_at }.sign(key)))
         };

@@ -102,7 +102,7 @@ fn item_changes<T: Item>(
     })
 }
 
-/// They are sorted, because a later release may declare them in another order.
+/// The keys of the options that differ. They are sorted, because a later release may declare them in another order.
 fn changed_keys<T: Item>(old: &T, new: &T) -> Vec<String> {
     let mut keys = vec!["type"];
     old.collect_changed_keys(&mut keys);

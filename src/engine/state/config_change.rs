@@ -32,7 +32,8 @@ impl State {
             let before = before.as_ref().map(|entry| &*entry.item);
             self.handle_check_change(key, before, at, &mut dependents);
         }
-        // A removed check stays in the set of silenced checks that it was in, which may be wrong for its successor.
+        // A new check that takes over a removed one's history also inherits whether that was silenced, which may be
+        // wrong.
         if self.changes_silenced_checks(undo) || (has_taken_over_history && !self.active_silences.is_empty()) {
             self.record_maintenance(at);
         }

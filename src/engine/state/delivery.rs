@@ -63,7 +63,7 @@ impl State {
                 self.record_delivery(notification, &alert, NotificationStatus::GivenUp { error: detail.into() }, at);
             } else if !is_refresh || self.outbox.has_failed(key, notification) {
                 self.record_delivery(notification, &alert, NotificationStatus::Sent { times: 1 }, at);
-                // Its status says who was notified of its open incident.
+                // The check counts as changed, because its status lists who was notified of its open incident.
                 touched.extend(self.incidents.open_for(notification.check_key).map(|incident| incident.check));
             }
         }

@@ -57,7 +57,9 @@ impl State {
         }
     }
 
-    /// An alert may have been limited to its namespace since it queued these, and a tenant then chooses its receivers.
+    /// Drops the queued notifications about other namespaces from an alert that is limited to its own.
+    ///
+    /// The limit may have been set after they were queued, and a tenant now chooses the alert's receivers.
     fn drop_queued_of_other_namespaces(&mut self, key: ItemKey) {
         let Some(alert) = self.config.alerts.get(key).filter(|alert| alert.item.namespace_only) else { return };
         let namespace = namespace_of(&alert.item.name);

@@ -66,7 +66,7 @@ impl CheckRecord {
             Health::Up => ComponentState::Up,
             Health::Degraded => ComponentState::Degraded,
             Health::Down => ComponentState::Down,
-            // So is a disabled check.
+            // A disabled check is unknown too.
             Health::Unknown => ComponentState::Unknown,
         };
         Self { key, check: check.clone(), state: shown, history }
@@ -124,7 +124,8 @@ impl Component {
         self.checks.iter().filter_map(|check| check.history.maintenance_since()).min()
     }
 
-    /// Oldest first. Incidents of its checks that overlap are one outage, and those entirely within maintenance none.
+    /// Its outages, oldest first. Overlapping incidents of its checks make one outage, and those that lie entirely
+    /// within maintenance are left out.
     pub(super) fn outages(&self) -> Vec<Outage> {
         let mut incidents = Vec::new();
         for CheckRecord { key, history, .. } in self.checks.iter().map(Arc::as_ref) {

@@ -11,7 +11,7 @@ use crate::{
     model::{Announcement, Impact, Page, Silence, UpdateStatus, namespace_of, text::format_length},
 };
 
-/// A longer comment of a silence is the text of its maintenance, and not the title.
+/// The longest comment of a silence that becomes the title of its maintenance. A longer one becomes the text.
 const MAX_TITLE_LENGTH: usize = 120;
 const RECOVERY_MARGIN_MILLIS: i64 = 300_000;
 
@@ -155,14 +155,16 @@ impl Entry {
         let recorded_start = covered.iter().filter_map(|component| component.maintenance_since()).min();
         let started = start.or(recorded_start.map(|from| Span::open(from).start())).unwrap_or(now.min(end));
         let (stage, at) = if now < started {
-            // When it was planned is not known. The start of the day does not make a feed change with every request.
+            // The time at which it was planned is unknown. Using the start of the day keeps the feed the same between
+            // requests.
             (Stage::Scheduled, Span::last_days(1, now).start())
         } else if now < end {
             (Stage::InProgress, started)
         } else {
             (Stage::Completed, end)
         };
-        // A tenant may write on its own page, and on one that shows its display names anyway.
+        // A tenant's comment is shown only on its own page, or on one that already shows the display names of its
+        // checks.
         let is_own = namespace_of(&silence.name).is_none_or(|namespace| namespace_of(&page.name) == Some(namespace));
         let may_comment = is_own || covered.iter().any(|component| component.has_public_check_in(silence));
         let comment = if may_comment { silence.comment.trim() } else { "" };

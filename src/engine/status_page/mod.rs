@@ -144,7 +144,8 @@ impl StatusPage {
             let mut all = Vec::new();
             for (position, component) in self.components.iter().enumerate() {
                 for outage in component.outages() {
-                    // Feed readers know an outage by this id. Only a check in several components needs more.
+                    // The id must be stable for feed readers. It needs a suffix only if the check is in several
+                    // components.
                     let (check, from) = (outage.first.0, outage.span.from);
                     let suffix = if seen.insert((check, from)) { String::new() } else { format!("-{}", component.id) };
                     all.push(ListedOutage { id: format!("{check}-{from}{suffix}"), component: position, outage });

@@ -15,8 +15,8 @@ use crate::{
 /// A push that arrived during an election may wait this long to be committed.
 const MIN_WAIT_AFTER_ELECTION: Duration = Duration::from_secs(10);
 
-/// A wall clock that gains this much on the monotonic one has jumped. A job that the jump has made overdue gets as long,
-/// so that the extension of its deadline can be committed.
+/// How much the wall clock must gain on the monotonic one to count as a jump. A job that the jump has made overdue gets
+/// this much more time, so that the extension of its deadline can be committed.
 const MIN_JUMP: Duration = Duration::from_secs(30);
 
 /// A check, and what it waits for.

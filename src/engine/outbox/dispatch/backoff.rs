@@ -14,8 +14,8 @@ const MAX_BACKOFF: Duration = Duration::from_secs(300);
 const MIN_RETRY_AFTER: Duration = Duration::from_millis(100);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 const BACKOFF_WHEN_GONE: Duration = Duration::from_secs(24 * 3600);
-/// Beyond this many, a service that rejects everything is called once a second, and not as fast as a storm produces
-/// notifications.
+/// How many rejections a channel may have before it backs off. A service that rejects everything is then called once a
+/// second, and not as fast as notifications are queued.
 const MAX_REJECTIONS_WITHOUT_BACKOFF: u32 = 5;
 /// A notification expires when it is this old, and this leader has retried it for [`MIN_RETRY_DURATION`].
 const MAX_NOTIFICATION_AGE: SignedDuration = SignedDuration::from_hours(24);
@@ -89,7 +89,7 @@ impl Dispatcher {
         let initial_backoff = match failure.kind {
             FailureKind::Temporary if !failure.is_rate_limit => Some(INITIAL_BACKOFF),
             FailureKind::Rejected if is_alone => Some(INITIAL_BACKOFF_AFTER_REJECTION),
-            // The channel's backoff covers the rest, after which the notification keeps its place.
+            // For other failures only the channel backs off, so the notification keeps its place in the queue.
             _ => None,
         };
         let mut expired = Vec::new();

@@ -179,7 +179,7 @@ impl CheckState {
                 }
             }
             Err(index) => {
-                // Spare capacity would be wasted once for every check.
+                // Grow by exactly one, because spare capacity would be multiplied by the number of checks.
                 self.votes.reserve_exact(1);
                 self.votes.insert(index, stored);
             }

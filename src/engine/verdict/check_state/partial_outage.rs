@@ -21,7 +21,7 @@ const MIN_RESULTS_FOR_NEW_RATE: u8 = 8;
 /// With fewer abstentions in a row, a node still votes on its rate. No round confirms that vote, so it must be steady.
 const MIN_ABSTENTIONS: u8 = 3;
 
-/// What the leader remembers about a check that has failed lately. A check that has not has none of this.
+/// What the leader remembers about a check that has failed recently. Other checks do not have this state.
 #[derive(Default)]
 pub(super) struct RecentFailures {
     rates: Vec<(NodeId, FailureRate)>,
@@ -251,7 +251,8 @@ impl CheckState {
         (failures * 100).div_ceil(probes.max(1)).min(100) as u8
     }
 
-    /// What a count of single probes amounts to. During a partial outage, only the rates can make the health better.
+    /// Keeps the result of a vote on single probes from improving the health during a partial outage. Only the failure
+    /// rates can do that.
     pub(super) fn limit_improvement(&self, found: Option<Health>) -> Option<Health> {
         match found {
             Some(found) if self.is_partial_outage() && found != Health::Unknown => Some(found.max(self.health)),

@@ -15,7 +15,8 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(super) struct Sharing {
     probers: u8,
-    /// When it is watched even if nothing has failed, because its probers withhold their passes otherwise.
+    /// From this time on, the leader asks for every result even if nothing has failed. Probers otherwise do not report
+    /// repeated passes.
     watch_from: Instant,
     /// When the nodes may be asked again to watch it.
     next_watch: Instant,
@@ -51,7 +52,7 @@ impl CheckState {
 
     fn is_failing_or_confirming(&self) -> bool {
         self.health > Health::Up
-            // The first pass of an unknown check sets this too.
+            // The first pass of an unknown check also sets `needs_round`, and is no sign of a failure.
             || (self.needs_round && self.health != Health::Unknown)
             || self.round.is_some()
             || self.pending_change.is_some()

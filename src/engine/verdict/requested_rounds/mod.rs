@@ -144,7 +144,8 @@ impl Evaluator {
         }
         Ok(match round.result(key, self.context.probers_of(&check.item), &self.context.voting_nodes, now) {
             Some(result) => RoundProgress::Done(result),
-            // It may have to wait for a confirmation round, which takes no longer than itself.
+            // The limit is doubled, because the round may first wait for a confirmation round, which takes at most as
+            // long.
             None => {
                 let time_limit = round.time_limit() * 2 + MIN_SPACING;
                 RoundProgress::Pending { ticket, time_limit_ms: time_limit.as_millis() as u64 }

@@ -77,7 +77,8 @@ impl RequestedRound {
         self.started.is_some_and(|started| now - started >= self.time_limit())
     }
 
-    /// Counts the answers to `request` from now on. Polls are frequent, so the last one gives the time.
+    /// Counts the results for `request` from now on. The time of the last poll stands for now, since polls are
+    /// frequent.
     pub fn note_request(&mut self, request: &RoundRequest) {
         let now = self.last_polled;
         if request.revision == self.revision && !self.has_expired(now) {
