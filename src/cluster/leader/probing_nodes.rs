@@ -70,7 +70,7 @@ impl ProbingNodesUpdater {
 fn voters(view: &ClusterView) -> impl Iterator<Item = (ProbingNode, bool)> {
     view.live_probing_voters().into_iter().filter_map(|peer| {
         let heartbeat = view.live_heartbeat(peer.raft_id).filter(|it| !it.behind_schedule && !it.stopping)?;
-        // It cannot apply the log then, so it would not learn of its checks.
+        // With a full or stalled disk it cannot apply the log, so it would not learn of its checks.
         if heartbeat.disk == DiskLevel::Full || heartbeat.write_time() >= STALL_TIMEOUT {
             return None;
         }

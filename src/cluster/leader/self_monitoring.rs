@@ -229,7 +229,7 @@ fn member_problems(view: &ClusterView) -> Vec<Problem> {
             ),
         ));
     }
-    // A node with a stalled disk helps to commit no more than a dead one, and release 0.4.0 has no other kind for it.
+    // A stalled disk is reported as a dead peer: the node cannot help to commit, and release 0.4.0 has no better kind.
     for (node, _) in view.write_times().into_iter().filter(|(_, time)| *time >= STALL_TIMEOUT) {
         problems.push(Problem::new(
             ProblemKind::DeadPeer(node.clone()),

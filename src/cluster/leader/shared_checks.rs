@@ -1,4 +1,5 @@
-//! The leader's work for shared checks: it evaluates one only while it is failing or being confirmed, and asks only its nodes.
+//! The leader's work for shared checks. It evaluates one only while it is failing or being confirmed, and requests
+//! probes only from that check's confirmers.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -84,7 +85,7 @@ impl Evaluation {
             return changed.keys(state, std::iter::empty());
         }
 
-        // Reading only what needs a state keeps the start of a term short at any size.
+        // Quiet checks are not returned, which keeps the start of a term short however many there are.
         sharing.index.invalidate_all(config);
         sharing.is_used = config.probers > 0;
         let mut keys = Vec::from_iter(self.evaluator.keys().chain(self.push_deadlines.keys()));

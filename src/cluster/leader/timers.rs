@@ -93,7 +93,8 @@ impl LeaderTimers {
         }
         let gap = context.own.gaps.read(|gaps| unrecorded_gap(&view, gaps, &state));
         if let Some(Command::MonitoringGap(span)) = &gap {
-            // The gap's own entry excuses only the jobs that have an interval.
+            // Applying the gap extends only the deadlines of jobs with an interval. Scheduled jobs need their own
+            // commands.
             commands.extend(scheduled_extensions(&state, *span));
         }
         commands.extend(gap);

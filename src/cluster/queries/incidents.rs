@@ -55,7 +55,7 @@ impl Queries {
 
     /// Names the common cause of each open incident that has one, and returns those causes.
     ///
-    /// One that takes in checks outside `scope` is left out, because it would tell of those.
+    /// A cause that includes checks outside `scope` is left out, because it would reveal them.
     async fn add_common_causes(&self, incidents: &mut [IncidentSummary], scope: &Scope) -> Vec<CommonCause> {
         let open = incidents.iter_mut().filter(|incident| incident.ended.is_none());
         let mut open: HashMap<String, &mut IncidentSummary> =

@@ -105,7 +105,7 @@ fn an_option_of_a_higher_level_is_refused_while_a_member_is_old_and_then_raises_
 fn a_probe_node_gets_no_check_that_it_cannot_read_and_holds_up_no_verdict() {
     let mut sim = Sim::new(1, 3, seconds(600));
     sim.add_probe_node();
-    // No check option needs more than level 1 yet, so the node is older still.
+    // This check needs only level 1, so the node claims a level below that.
     sim.probe_nodes[0].release.feature_level = FeatureLevel(0);
     sim.add_probe_node();
     sim.world.lock().outages.insert(EDGE.into());

@@ -69,8 +69,8 @@ impl NotificationLog {
         }
     }
 
-    /// Checks that nothing was queued while it was suppressed. What suppressed it at the last step, and still does, has
-    /// done so in between.
+    /// Checks that nothing was queued while it was suppressed. A suppression that was in force at both the last step
+    /// and this one is assumed to have lasted in between.
     fn check_suppression(&mut self, state: &State) {
         let Some(before) = self.before.as_ref().filter(|before| before.config.version == state.config.version) else {
             return;

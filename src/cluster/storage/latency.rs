@@ -41,8 +41,8 @@ impl LatencyFile {
 
     /// Merges `fresh` into the roll-ups that cover `now`.
     ///
-    /// It also deletes the old slots that there is no room for if each takes `slot_bytes`, and any more than a day
-    /// ahead.
+    /// It also deletes the slots that are more than a day in the future, and the old ones that exceed the size limit,
+    /// assuming `slot_bytes` for each.
     pub fn add(&mut self, fresh: &Rollups, slot_bytes: usize, now: Timestamp) -> Result<(), StoreError> {
         let transaction = self.0.transaction()?;
         let fresh: Vec<_> = fresh.iter().collect();
