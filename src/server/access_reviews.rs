@@ -33,7 +33,7 @@ const ANSWER_TTL: Duration = Duration::from_secs(30);
 /// After a failure, requests use the replicated answer for this long before one waits for the API server again.
 const FAILURE_TTL: Duration = Duration::from_secs(15);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
-/// The same if there is a replicated answer to fall back on.
+/// Replaces [`ANSWER_TIMEOUT`] if there is a replicated answer to fall back on.
 const SHORT_ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 const POLL_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a replicated answer counts. A token may expire or be deleted meanwhile, so its time is short.

@@ -1,6 +1,7 @@
-//! Probes on request, outside the prober: every address of a check's name, to show `qu check explain` what the check's
-//! own probes miss, a check that someone tries before saving it, or the pods that the operator has found behind a
-//! failing check.
+//! Probes that run on request, outside the prober.
+//!
+//! They test every address of a check's name for `qu check explain` (a survey), a check that has not been saved yet, or
+//! the pods that the operator has found behind a failing check.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -24,10 +25,10 @@ use crate::{
     probe::Probe,
 };
 
-/// The surveys of one node. They bypass the prober, so this is what bounds their connections.
+/// The limit on this node's surveys and trial probes. They bypass the prober, so only this bounds their connections.
 const RATE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_secs(1), burst: 5 };
 
-/// Runs surveys on this node. Their results are not votes.
+/// Runs surveys, trial probes and probes of pods on this node. Their results are not votes.
 pub struct OnDemandProbes {
     dns: Dns,
     keeps_error_bodies: bool,

@@ -82,7 +82,8 @@ struct RejectedEdit {
 
 impl<'a, M: LocalMember> ConfigFileSync<'a, M> {
     pub fn new(member: &'a M, path: PathBuf, published_version: watch::Sender<u64>, warnings: Warnings) -> Self {
-        // An earlier run of the member may have left it, and this one does not know which copy would clear it.
+        // An earlier run of the member may have left this warning. This run could never clear it, since it does not
+        // know which saved copy it is about.
         warnings.clear(REJECTED_EDIT_TOPIC);
         Self {
             member,
@@ -222,7 +223,8 @@ impl<'a, M: LocalMember> ConfigFileSync<'a, M> {
         let compare = move || edit.diff(&base, random::uuid).map(|(diff, lines)| (diff.digests(), diff, lines));
         let (change_digests, diff, lines) = run_blocking(compare).await?;
 
-        // A second save from the same editor is compared with the same base, which hides any change that it undoes.
+        // A second save from the same editor is compared with the same base version. If it undoes a change of the first
+        // save, the diff would not show that, so it is refused.
         if let Some(earlier) = &self.last_accepted
             && earlier.base_version == base_version
             && !change_digests.is_superset(&earlier.change_digests)

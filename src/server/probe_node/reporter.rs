@@ -139,13 +139,15 @@ impl Reporter {
         let assignment = self.assignment.borrow();
         reports.retain_mut(|report| {
             let is_shared = assignment.share.get(report.check).is_some();
-            // A worker is no sidecar, so no target starts with it.
+            // A worker's shared checks get no startup grace: a worker is not a sidecar, so no target starts together
+            // with it.
             let Some(check) = assignment.get(report.check).filter(|_| !(is_shared && self.is_worker)) else {
                 return true;
             };
             let is_allowed = self.grace.allows(report, &check.item, clock::now());
             if is_shared && !is_allowed {
-                // The leader would take silence for a pass.
+                // Abstain instead of withholding the result, because the leader counts no report on a shared check as a
+                // pass.
                 report.outcome = Outcome::abstain("this probe node has only just started");
             }
             is_allowed || is_shared

@@ -21,7 +21,7 @@ const DEFAULT_PUBLIC_TITLE: &str = "Status";
 const MAX_PUBLIC_TITLE_LENGTH: usize = 120;
 const DEFAULT_SESSION_LIFETIME: Duration = Duration::from_hours(7 * 24);
 const MAX_SESSION_LIFETIME: Duration = Duration::from_hours(365 * 24);
-/// Wrong guesses are not counted, because they would block all the users behind the proxy.
+/// The shortest proxy secret. Wrong guesses are not rate-limited, because that would block all users behind the proxy.
 const MIN_PROXY_SECRET_LENGTH: usize = 16;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -81,7 +81,8 @@ fn normalized_prefix(path: Option<&str>) -> String {
         .collect()
 }
 
-/// The layer has also read the file's content as `token`. Another value there was given directly, and wins.
+/// Where a token comes from. The settings layer also reads `file` into `token`, so a `token` that differs from the file
+/// was set directly, and takes precedence.
 fn shared_token(token: &Option<Secret>, file: &Option<PathBuf>) -> Result<Option<SharedToken>, Invalid> {
     match (token, file) {
         (token, None) => Ok(token.clone().map(SharedToken::Fixed)),
