@@ -43,7 +43,7 @@ pub struct FinishedJob {
 pub struct FinishedJobs(HashMap<ResourceKey, FinishedJob>);
 
 impl FinishedJobs {
-    /// Takes note of any object. Only Jobs and CronJobs say something.
+    /// Records the end of a Job, from the Job itself or from its CronJob's status. Other kinds are ignored.
     pub fn observe(&mut self, key: &ResourceKey, object: &DynamicObject) {
         let status = &object.data["status"];
         let found = match key.kind {
@@ -91,7 +91,8 @@ impl FinishedJob {
         Some(Self { at, outcome, duration_ms })
     }
 
-    /// Whether it is a failure whose incident is over. Suspending a CronJob ends that, and forgets the last result.
+    /// Whether it is a failure whose incident has ended, and which must not be reported again. Suspending a CronJob
+    /// ends its incident, and makes the daemon forget the last result.
     fn has_had_incident(&self, last_incident_end: Option<Timestamp>) -> bool {
         self.outcome != Outcome::Pass && last_incident_end.is_some_and(|end| self.at <= end)
     }

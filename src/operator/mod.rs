@@ -96,7 +96,7 @@ pub async fn run(daemon: Client, mut options: Options, stop: CancellationToken) 
         never = pod::report_zone(&api, &daemon, options.node_name.as_deref()) => match never {},
         () = stop.cancelled() => {}
     }
-    // After `helm uninstall` this is forbidden already, and the chart's hook does it instead.
+    // After `helm uninstall` the operator has lost its permissions, so the chart's hook marks the statuses instead.
     if let Err(error) = unmonitored::mark_if_last_to_stop(&api, &options).await {
         info!(error = %format_args!("{error:#}"), "cannot tell whether to mark the statuses as out of date");
     }

@@ -26,7 +26,7 @@ enum Claim {
 /// Converts the pages of one plan.
 pub struct PageConverter<'a> {
     tenancy: &'a Tenancy,
-    /// The name of the page that holds each claim. One that gives it up does so only for the next plan.
+    /// The name of the page that holds each claim. A claim that a page gives up becomes free only in the next plan.
     holders: RefCell<HashMap<Claim, String>>,
 }
 

@@ -75,7 +75,7 @@ async fn provide_credential(api: &kube::Client, daemon: &Client, name: &str) -> 
         return Ok(());
     }
 
-    // These are from a Secret that was emptied, or that could not be written.
+    // Revoke the earlier credentials of this name. They are left over from a Secret that was emptied or not written.
     for unused in issued.into_iter().filter(|token| token.name == name) {
         change(daemon, Mutation::RevokeGrant(unused.id)).await?;
     }

@@ -33,7 +33,7 @@ const MAX_CONCURRENT_WRITES: usize = 8;
 const RATE_LIMIT: RateLimit = RateLimit { spacing: Duration::from_millis(20), burst: 200 };
 const COOLDOWN_AFTER_WRITE: Duration = Duration::from_millis(500);
 const COOLDOWN_AFTER_FAILURE: Duration = Duration::from_secs(5);
-/// How long a failure is reported. A write that keeps failing does so more often, so an older one is no longer retried.
+/// How long a failed write is reported. Retries are more frequent than this, so an older failure has ended.
 const FAILURE_EXPIRY: Duration = Duration::from_secs(30);
 
 /// How long the newer fields of statuses are left out after the API server has refused one.
@@ -225,7 +225,7 @@ async fn patch_status(api: Client, key: &ResourceKey, params: &PatchParams, patc
     let error = match timeout(API_TIMEOUT, key.api(api).patch_status(&key.name, params, patch)).await {
         Ok(Ok(object)) => return Ok(Resource::decode(key.kind, object, "")),
         Ok(Err(error)) if is_object_gone(&error) => return Ok(None),
-        // The API server has no code for this.
+        // The API server has no error code for an unknown field, so match its message.
         Ok(Err(kube::Error::Api(status))) if status.message.contains("field not declared in schema") => {
             return Err(WriteError::OutdatedCrds);
         }

@@ -64,7 +64,8 @@ pub fn of_probed_pods(probed: &[ProbedPod<'_>], all: &[Pod], ready: usize, now: 
     let mut groups: BTreeMap<(EndpointResult, Option<&String>), Vec<&Pod>> = BTreeMap::new();
     for ProbedPod { pod, result, policy } in probed {
         let key = match result {
-            // Some network plugins reject what a policy forbids, and others drop it.
+            // These count as the same result, because some network plugins reject what a policy forbids, and others
+            // drop it.
             EndpointResult::Refuses | EndpointResult::Unreachable if policy.is_some() => {
                 (EndpointResult::Unreachable, policy.as_ref())
             }

@@ -32,7 +32,7 @@ struct Request {
 }
 
 impl Request {
-    /// A plain request that `rule` matches, if one can be told.
+    /// A plain request that `rule` matches, if a path can be derived from the rule.
     fn matching(rule: PathRule<'_>) -> Option<Self> {
         let is_derived = matches!(rule, PathRule::Regex(_) | PathRule::RegexPrefix(_));
         Some(Self { path: rule.example()?.into(), query: String::new(), options: Map::new(), is_derived })

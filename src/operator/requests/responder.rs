@@ -183,7 +183,7 @@ impl Responder {
         let Some(id) = resource.requests.without_answer(&self.answers(resource)).probe else { return false };
         let call = ProbeCheck { reference: resource.key.item_name() };
         let daemon = self.daemon.with_timeout(PROBE_TIMEOUT);
-        // The last good version would answer for a spec that the tenant no longer has.
+        // Refuse if the spec is not applied, because the probe would test the last good version instead.
         let refusal = error.map(not_applied);
         self.spawn(resource, async move {
             let round = match refusal {
