@@ -27,7 +27,7 @@ use crate::{
     protocol::incidents::{IncidentSummary, IncidentTarget},
 };
 
-/// It shows no more than the notification has told its recipient.
+/// The page that the link opens. It shows nothing that the notification did not.
 #[derive(Template)]
 #[template(path = "acknowledge.html")]
 struct AcknowledgePage<'a> {

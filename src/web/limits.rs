@@ -21,10 +21,10 @@ use tokio::{sync::Semaphore, time::timeout};
 use super::{App, auth::Identity, listener::Connection, response::HttpError};
 use crate::model::{Actor, Role};
 
-/// The cost of a page grows with the number of checks, and pages must not starve `/healthz`.
+/// How many reads run at once. The cost of a page grows with the number of checks, and must not starve `/healthz`.
 const MAX_READS: usize = 2;
-/// Other requests mostly wait: for a commit, a probe or a mail server. Each caller has this many permits for them, so
-/// that one cannot hold up another. Those without an identity count as one.
+/// How many other requests one caller may run at once. They mostly wait for a commit, a probe or a mail server, so the
+/// limit is per caller, and one cannot hold up another. All callers without an identity count as one.
 const MAX_ACTIONS_PER_CALLER: usize = 8;
 const MAX_BODY_BYTES: usize = 1 << 20;
 /// The limit for an editor, who may apply many items at once.
@@ -60,7 +60,8 @@ impl Limits {
     }
 }
 
-/// Makes a request wait for a permit. One that is not a read may then take long, once its body has arrived.
+/// Middleware that makes a request wait for a permit. For one that is not a read, it also reads the body, and then
+/// extends the connection's timeout.
 pub async fn admit<S>(State(app): State<Arc<App<S>>>, request: Request, next: Next) -> Result<Response, HttpError> {
     if request.method().is_safe() {
         let _permit = app.limits.read_permit().await;

@@ -113,7 +113,7 @@ impl IntoResponse for HttpError {
         if self.status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
-        // The pages find it there, and render it again.
+        // The middleware of the pages takes the error from the extensions, and renders it as HTML.
         response.extensions_mut().insert(self);
         response
     }

@@ -196,7 +196,8 @@ fn precondition(headers: &HeaderMap) -> Result<Precondition, HttpError> {
         (None, None) => Ok(Precondition::None),
         (None, Some("*")) => Ok(Precondition::Absent),
         (Some("*"), None) => Ok(Precondition::Present),
-        // A proxy that compresses responses marks their ETags as weak. No item has the revision 0.
+        // A proxy that compresses responses marks their ETags as weak. An invalid ETag becomes 0, which matches no
+        // item.
         (Some(etag), None) => {
             Ok(Precondition::Revision(etag.trim_start_matches("W/").trim_matches('"').parse().unwrap_or(0)))
         }

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use crate::web::{App, Service};
 
-/// Makes the schema of a body, and adds what that refers to to the generator.
+/// A function that makes the schema of a body, and adds its referenced schemas to the generator.
 pub type SchemaOf = fn(&mut SchemaGenerator) -> Schema;
 
 /// Start with [`Operation::new`], and add the rest by method. Parameters of the path need no declaration.

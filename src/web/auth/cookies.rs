@@ -36,7 +36,7 @@ impl CookieName {
     pub fn set(self, request: &RequestInfo, value: &str, lifetime: Duration) -> SetCookie {
         let cookie = Cookie::build((self.0, value))
             .http_only(true)
-            // A link in a notification must open the page signed in.
+            // Not `Strict`, so that the cookie is sent when someone follows a link in a notification.
             .same_site(SameSite::Lax)
             .secure(request.is_https)
             .max_age(lifetime.try_into().unwrap_or_default());

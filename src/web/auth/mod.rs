@@ -118,7 +118,8 @@ impl<S: Service> App<S> {
         identified.await.or_else(|error| if may_read { Ok(Identity::anonymous()) } else { Err(error) })
     }
 
-    /// Whether a request may read because it comes from this host. So do the probes of a tenant's checks.
+    /// Whether a request may read because it comes from this host. That is never so with tenants, because the probes of
+    /// their checks come from this host too.
     fn trusts_this_host(&self, request: &RequestInfo) -> bool {
         self.authenticator.is_local && request.is_for_localhost_or_ip() && !self.has_tenants()
     }

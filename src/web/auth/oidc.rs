@@ -246,7 +246,7 @@ fn user_of(claims: &Value, username_claim: &str, groups_claim: &str) -> Result<U
     let Some(name) = claim(claims, username_claim).as_str().filter(|name| !name.is_empty()) else {
         return Err(format!("it gives no claim {username_claim:?}; see QUPTIME_OIDC_SCOPES and _USERNAME_CLAIM"));
     };
-    // Roles may be bound to the address, and anyone can enter any address.
+    // Roles may be bound to an email address, and anyone can enter someone else's at the provider.
     if username_claim == "email" && (claims["email_verified"] == false || claims["email_verified"] == "false") {
         return Err(
             "it has not verified your email address; an admin can choose another QUPTIME_OIDC_USERNAME_CLAIM".into()

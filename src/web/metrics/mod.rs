@@ -43,7 +43,7 @@ impl Exposition {
         self.unprefixed_family(&format!("qu_{name}"), help, samples);
     }
 
-    /// Like [`Self::family`], which puts `qu_` before the name.
+    /// Like [`Self::family`], but without `qu_` before the name.
     fn unprefixed_family<L: Display, V: Display>(
         &mut self,
         name: &str,

@@ -1,4 +1,4 @@
-//! The buttons of the person on call.
+//! The handlers of the buttons that act on an incident, probe a check or test an alert.
 
 use super::{PageResult, check_path, done};
 use crate::{

@@ -81,7 +81,7 @@ impl<'a> SortKey<'a> {
         self.group.unwrap_or(if self.section == 0 { "Failing" } else { "Checks" })
     }
 
-    /// As a parameter. Neither a name nor a label has a tab in it.
+    /// The key as the value of the parameter `after`. Tabs separate its parts, since no name or label has one.
     fn encode(self) -> String {
         format!("{}\t{}\t{}\t{}", self.section, self.group.unwrap_or_default(), self.urgency, self.name)
     }

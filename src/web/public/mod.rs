@@ -127,7 +127,7 @@ impl<S: Service> Cache<S> {
         };
         let view = snapshot.view(&*self.service, request)?;
         let base_url = || request.base_url(self.service.options());
-        // All of the request that the response depends on.
+        // The cache key must have every part of the request that the response depends on.
         let variant = match resource {
             Resource::Badge => request.uri.to_string(),
             Resource::Home => request.pager(view.status.components.len())?.page.to_string(),
