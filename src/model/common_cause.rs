@@ -34,7 +34,8 @@ impl Fact {
         matches!(self, Self::Label { .. })
     }
 
-    /// A passing result knows a certificate only by its expiry, so that it need not carry more.
+    /// This fact as a healthy check would have it. A passing result has only the expiry of a certificate, and not its
+    /// name.
     pub fn as_healthy_checks_know_it(&self) -> Self {
         match self {
             Self::Certificate { expires, .. } => Self::Certificate { name: String::new(), expires: *expires },

@@ -100,7 +100,8 @@ impl Alert {
         mentions(&self.subject_template) || mentions(&self.body_template)
     }
 
-    /// Whether it is told of acknowledgements. A webhook with a body of its own expects no other, such as the default.
+    /// Whether it is notified of acknowledgements. A webhook with a body template is not, unless its templates handle
+    /// them, because its receiver may not understand the default body.
     pub fn announces_acknowledgements(&self) -> bool {
         self.kind() != AlertKind::Webhook || self.body_template.is_empty() || self.has_template_for_acknowledgements()
     }

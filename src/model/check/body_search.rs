@@ -22,7 +22,7 @@ pub enum BodyLength {
     Known,
     /// It may be endless, so assertions about JSON may test its first document.
     Unknown,
-    /// It is not meant to end. Only such a body can pass on its start a test of all its text.
+    /// It is a stream that is not meant to end. Only then can its start alone pass an assertion about the whole text.
     Endless,
 }
 

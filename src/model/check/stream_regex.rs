@@ -89,7 +89,8 @@ impl<'a> RegexSearch<'a> {
 
     /// Whether the text matches however it goes on.
     pub fn matches_whatever_follows(&self) -> bool {
-        // An assertion sees only whether a word or a line ends, and it accepts a line's end wherever it accepts a space.
+        // These two characters cover every case: a look-around such as `\b` or `$` sees only whether a word or a line
+        // ends, and accepts a line's end wherever it accepts a space.
         ["a", " "].into_iter().all(|next| match self {
             Self::Dfa(search) => search.clone().feed(next) == Some(true),
             Self::Nfa(search) => search.clone().feed(next),

@@ -118,7 +118,8 @@ impl DatabaseTarget {
         let url = Url::parse(text.strip_prefix("jdbc:").unwrap_or(text)).map_err(|_| malformed())?;
         // SQLAlchemy adds the name of a driver, as in `postgresql+psycopg`.
         let scheme = url.scheme().split('+').next().unwrap_or_default();
-        // With one of these, a part of the password was taken for the host, the path or the fragment.
+        // An `@` or a `#` after the port suggests that part of a password was parsed as the host, the path or the
+        // fragment.
         let is_ambiguous = url[url::Position::AfterPort..].contains(['@', '#']);
         if !schemes.contains(&scheme) || is_ambiguous || url.port() == Some(0) || text.contains(char::is_control) {
             return Err(malformed());

@@ -21,7 +21,8 @@ pub fn verbatim(_: &str, value: &Variable) -> Result<String, Invalid> {
 /// A value at the start is a URL itself, as from a Location header. Any other is one segment or one parameter.
 pub fn url(before: &str, value: &Variable) -> Result<String, Invalid> {
     let text = value.text.clone();
-    // No escape keeps these from being resolved, and `DELETE /carts/` is not what `DELETE /carts/$(id)` means.
+    // `.` and `..` are resolved even if escaped, and an empty id would turn `DELETE /carts/$(id)` into
+    // `DELETE /carts/`.
     let is_in_path = !before.contains(['?', '#']);
     if is_in_path && ["", ".", ".."].contains(&text.as_str()) {
         return Err(invalid!("is empty or only dots, which would make it another path"));

@@ -32,7 +32,8 @@ pub fn validate(spec: &HttpSpec, target: &Url) -> Result<(), Invalid> {
         samples.set(name, SAMPLE.into());
     }
     validate_steps(spec, target, samples)?;
-    // An error may quote a value, so one that only the real values cause keeps just its field.
+    // An error may quote a value, and the real values are secret. So this error is replaced by one that names only the
+    // field.
     validate_steps(spec, target, real).map_err(|error| match error.fields().first() {
         Some(path) => {
             invalid_field!("{field} cannot hold the value of one of the {variables}", field = path, variables)
