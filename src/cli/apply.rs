@@ -28,7 +28,7 @@ use crate::{
 
 const MANIFEST_EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 const MAX_WARNINGS: usize = 10;
-// From these sizes on, each step is announced.
+// From these sizes on, the progress of each step is printed.
 const LARGE_FILE_BYTES: usize = 1 << 20;
 const MANY_ITEMS: usize = 5000;
 

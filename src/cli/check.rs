@@ -205,7 +205,7 @@ async fn warn_if_no_alert(daemon: &Client, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// A daemon of release 0.4.0 cannot say, which is no error.
+/// Warns if other public checks have the same display name. Errors are ignored, since release 0.4.0 lacks the call.
 pub async fn warn_if_display_name_is_shared(daemon: &Client, name: &str) -> Result<()> {
     let others = daemon.call(ListChecksWithSameDisplayName { reference: name.to_owned() }).await.unwrap_or_default();
     if !others.is_empty() {

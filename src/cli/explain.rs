@@ -40,7 +40,7 @@ pub async fn check(daemon: &Client, reference: String, format: Format) -> Result
         daemon.call(SurveyAddresses { reference }),
         fetch_hostnames(daemon, format)
     );
-    // Any other error is also that of the explanation, or comes from a daemon that is too old.
+    // Other errors need no note: the explanation fails with them too, or the daemon is too old for surveys.
     let survey_note = match &survey {
         Err(ControlError::Refused(refusal)) if refusal.kind == RefusalKind::Unavailable => {
             Some(format!("The name's other addresses were not probed: {refusal}."))

@@ -72,7 +72,7 @@ impl Lint {
     }
 }
 
-/// Such a file may have no `kind`.
+/// Whether this is a kustomization file, which may have no `kind`.
 fn is_kustomization(file: &Path) -> bool {
     file.file_stem().is_some_and(|stem| stem == "kustomization")
 }

@@ -93,7 +93,7 @@ fn open(file: &Path) -> Result<Connection> {
     Ok(connection)
 }
 
-/// Adds the size of the rows to `bytes`.
+/// Reads all rows of `table`, and adds their size to `bytes`.
 fn read_rows(connection: &Connection, table: &str, bytes: &mut usize) -> Result<Vec<Value>> {
     // A generated column can be of any size, whatever that of the file.
     let is_generated = "SELECT count(*) > 0 FROM pragma_table_xinfo(?) WHERE hidden > 0";

@@ -109,7 +109,8 @@ impl Ack {
         let note = self.note.unwrap_or_default();
         ensure!(note.chars().count() <= MAX_NOTE_CHARS, "the note has more than {MAX_NOTE_CHARS} characters");
         IncidentAction::Acknowledge { duration: self.duration, note: note.clone() }.validate()?;
-        // The operator cannot see who sets an annotation, so the note says. The time makes the value new.
+        // The operator cannot see who set an annotation, so the note names the user. The time makes each request's
+        // value unique.
         let signature = format!("({}, {:.1})", user_name(tenant).await, Timestamp::now());
         let value = format_acknowledgement(self.duration, format!("{note} {signature}").trim_start());
         let answer_in =

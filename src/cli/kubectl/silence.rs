@@ -50,7 +50,7 @@ impl Silence {
         let name = created.name_any();
         let result = tenant.await_answer(&name, outcome).await.and_then(|outcome| outcome);
         if result.is_err() {
-            // It must not become active later, when nobody expects it.
+            // Delete the silence, or it could become active later, when nobody expects it.
             let _ = tenant.request(tenant.api::<UptimeSilence>().delete(&name, &DeleteParams::default())).await;
         }
         writeln!(std::io::stderr(), "{}", result?)?;
