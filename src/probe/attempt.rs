@@ -115,7 +115,7 @@ impl Attempt {
         Self::new(self.dns.clone(), IpFamily::Any)
     }
 
-    /// A new attempt for the same addresses and with the same hidden values, whose findings are not this one's.
+    /// A new attempt with the same addresses and hidden values. What it records does not affect this one.
     pub fn fork(&self) -> Self {
         let fork = Self { pinned: self.pinned.clone(), ..self.restarted() };
         fork.trace.lock().hidden = self.hidden();

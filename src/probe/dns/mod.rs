@@ -35,7 +35,7 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &DnsSpec, has_resolvers
     }
 }
 
-/// Whether a server's answer is the expected one. A server that gives none is an error outside of this.
+/// Whether a server's answer is the expected one. Getting no answer is a separate error.
 type Verification = Result<(), NetError>;
 
 /// Like [`ask`], at the first address of `server` that answers.

@@ -150,7 +150,8 @@ fn verify_scheme(url: &Url, expected: FinalScheme) -> Result<(), NetError> {
     Err(NetError::new(Reason::Mismatch, format_args!("the final URL is {}, and not {expected}", url.scheme())))
 }
 
-/// The Location of a response that is a redirect. As in curl, any 3xx can be one, but a rare status may be expected.
+/// The Location to follow, if the response is a redirect. As in curl, any 3xx can be one, but an unusual status is
+/// final if the check expects it.
 fn location_to_follow<'r>(response: &'r Response<Body>, request: &HttpSpec) -> Option<&'r HeaderValue> {
     let is_redirect = match response.status().as_u16() {
         301..=303 | 307 | 308 => true,

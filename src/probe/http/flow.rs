@@ -132,7 +132,8 @@ impl Flow<'_> {
         // Reported last, so that clean-up still gets what the step captures.
         let is_in_time = verify_latency(started.elapsed(), max_latency);
 
-        // An id in an error, such as that of a conflict, may be someone else's, and must not be cleaned up.
+        // Nothing is captured from an error response. An id in it, as in a conflict, may be someone else's, and
+        // clean-up must not delete that.
         let is_error = code >= 400 && !step.request.expect_status.contains(code);
         if !step.captures.is_empty() && !is_error {
             return self.capture_and_verify(attempt, &step, url, response).await.and(is_in_time);

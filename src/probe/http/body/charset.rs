@@ -128,7 +128,7 @@ fn declared_in_markup(start: &[u8]) -> Declaration {
         // `output_encoding` turns UTF-16 into UTF-8: markup that could be read as ASCII is not in UTF-16.
         match found.name("label").and_then(|label| Encoding::for_label(label.as_bytes())).map(Encoding::output_encoding)
         {
-            // Templates often claim one of these for text in the other, and having no declaration covers both.
+            // Pages often declare one of these and use the other. The decoder for an undeclared charset handles both.
             Some(encoding) if encoding == UTF_8 || encoding == WINDOWS_1252 => return Declaration::None,
             Some(encoding) => return Declaration::Found(encoding),
             None => {}

@@ -23,7 +23,7 @@ const NOT_COMPRESSED: [&str; 10] =
 
 /// The result of one step.
 pub enum Output {
-    /// It is empty if the step has only made progress within.
+    /// Decoded bytes. Empty if the step made progress without producing output.
     Bytes(Bytes),
     NeedsInput,
     End,

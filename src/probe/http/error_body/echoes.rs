@@ -140,7 +140,7 @@ fn parts_of(secret: &str) -> Vec<String> {
     parts
 }
 
-/// The ways to write a secret that undoing the text's escapes does not lead back to it.
+/// The other encodings of a secret to search for: those that unescaping the text does not turn back into the secret.
 fn forms_of(secret: &str) -> Vec<Vec<u8>> {
     // Undoing the text's escapes also undoes those that are part of the secret.
     let mut forms: Vec<Vec<u8>> = Layer::all_of(printable(secret).as_bytes()).map(|layer| layer.bytes).collect();

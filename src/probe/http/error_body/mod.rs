@@ -17,7 +17,8 @@ use crate::{
 
 /// How long a probe that has already failed waits for the body.
 const READ_TIMEOUT: Duration = Duration::from_millis(500);
-/// With more bytes of secrets, no body is kept. A target chooses its cookies, and so the time that masking would take.
+/// With more bytes of secrets than this, no body is kept. Cookies count as secrets, so a target could otherwise make
+/// masking arbitrarily slow.
 const MAX_SECRET_BYTES: usize = 16 << 10;
 /// The same limit for a detail, which is short, and of more use than a body.
 const MAX_ECHOED_BYTES: usize = 128 << 10;

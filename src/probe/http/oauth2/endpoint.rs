@@ -40,7 +40,8 @@ pub struct Endpoint {
     /// The request as a check of its own, without the credentials.
     request: Check,
     tls: TlsClient,
-    /// The system's roots, if `tls` has the CA that was given for the target, which need not cover the endpoint.
+    /// A fallback that trusts the system's roots. It is set if `tls` has the target's CA, which may not cover the
+    /// endpoint.
     system_tls: Option<TlsClient>,
 }
 
