@@ -83,7 +83,8 @@ impl CanaryGate {
 
         let mut released = Vec::new();
         if has_failed && is_change && !self.canary_passed_since(result.started) {
-            // The first of several failures is kept, or a check that is quicker than the canaries would wait for ever.
+            // Keep the first of several failures, or a check that is probed faster than the canaries would be held
+            // forever.
             let first = older.filter(|older| older.round == result.round);
             self.held.insert(slot, first.unwrap_or(result));
         } else {

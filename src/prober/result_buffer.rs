@@ -34,7 +34,7 @@ pub struct BufferedResult {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reporting {
     Always,
-    /// It does not: the check is shared, and nobody watches it.
+    /// Only changes are reported: the check is shared, and the leader is not watching it.
     OnChange,
     /// As with `OnChange`, but the leader is new, and needs the result after this one.
     OnceMore,
