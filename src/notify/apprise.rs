@@ -35,7 +35,7 @@ impl Channel for AppriseSpec {
         let response = http.send("Apprise", http.post(self.endpoint()?).json(&payload)).await?;
         match response.status.as_u16() {
             204 | 404 => Err(response.needs_correction(", so it has no configuration under that key")),
-            // Each retry repeats the message for the services that work.
+            // Retries are kept rare, because each one repeats the message for the services that work.
             424 => Err(response.needs_correction("; one of its services failed, or none has that tag")),
             _ => response.result(),
         }

@@ -56,7 +56,7 @@ fn payload(spec: &NtfySpec, message: Outgoing<'_>) -> Value {
 
 /// ntfy's priority from 1 to 5, and the name of an emoji.
 fn priority_and_tag(message: &Message) -> (u8, &'static str) {
-    // An acknowledgement must not wake up those whom it relieves.
+    // An acknowledgement gets a low priority, so that it wakes nobody up.
     let state_changes = message.notifications.iter().filter(|notification| notification.cause != Cause::Acknowledged);
     if state_changes.clone().next().is_none() {
         return (2, "eyes");

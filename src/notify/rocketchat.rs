@@ -27,7 +27,7 @@ impl Channel for RocketChatSpec {
     async fn send(&self, Transport { http, .. }: &Transport, message: Outgoing<'_>) -> SendResult {
         let payload = json!({ "text": escaped_markdown(message, MAX_TEXT_LENGTH) });
         let mut response = http.send("Rocket.Chat", http.post(self.endpoint()?).json(&payload)).await?;
-        // The status for this differs between versions.
+        // Match the text, because the HTTP status of this error differs between versions.
         if String::from_utf8_lossy(&response.body).contains("Invalid integration id or token") {
             return Err(response.failure(FailureKind::Gone, "; the webhook is unknown, so give the alert a new one"));
         }

@@ -26,7 +26,8 @@ impl Channel for TwilioSpec {
             (if is_service { "MessagingServiceSid" } else { "From" }, self.from.as_str()),
             ("To", &self.to),
             ("Body", &body),
-            // A single dash or ellipsis would otherwise more than double the number of segments.
+            // Twilio then replaces characters such as a dash or an ellipsis, one of which would more than double the
+            // segments.
             ("SmartEncoded", "true"),
         ];
         let url = append_path(self.endpoint()?, &format!("/2010-04-01/Accounts/{}/Messages.json", self.account));
