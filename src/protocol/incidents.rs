@@ -280,7 +280,7 @@ fn incidents_of_check<'a>(state: &'a State, reference: &str, scope: &Scope) -> O
     if check.is_none() && records.is_empty() { None } else { Some(records) }
 }
 
-/// Those of the check as it is now, while its incident is open, and otherwise those that it had at the end.
+/// The name and labels of an incident's check: the current ones while it is open, and otherwise those at its end.
 fn name_and_labels<'a>(state: &'a State, record: &'a IncidentRecord) -> (&'a str, &'a Labels) {
     match state.config.checks.get(record.check) {
         Some(check) if record.is_open() => (&check.item.name, &check.item.labels),
@@ -288,7 +288,7 @@ fn name_and_labels<'a>(state: &'a State, record: &'a IncidentRecord) -> (&'a str
     }
 }
 
-/// An empty list would wrongly say that nothing has failed.
+/// Fails below feature level 2, which records no incidents. An empty list would wrongly say that nothing has failed.
 fn require_level(state: &State) -> Result<(), Refusal> {
     if state.level < FeatureLevel::V2 {
         return Err(Refusal::invalid(
