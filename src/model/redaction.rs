@@ -8,9 +8,12 @@ use std::{cmp::Reverse, collections::HashMap};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{check::parse_websocket_url, parse_url, text::split_before};
+use super::{
+    check::parse_websocket_url,
+    parse_url,
+    text::{MASK, split_before},
+};
 
-const MASK: &str = "***";
 /// A parameter with one of these in its name is masked even if its value looks harmless.
 const SENSITIVE_WORDS: [&str; 8] = ["token", "key", "secret", "pass", "pwd", "sig", "auth", "credential"];
 /// Parameters that select what a page shows, and grant no access.

@@ -10,6 +10,8 @@ const MAX_LISTED_ITEMS: usize = 5;
 const MIN_SIMILARITY: f64 = 0.85;
 /// Anything shorter could occur in a message by chance, so [`mask_secrets`] leaves it.
 pub const MIN_SECRET_LENGTH: usize = 4;
+/// What is shown in place of a secret.
+pub const MASK: &str = "***";
 
 /// Truncates text to `limit` characters. If anything was cut, the last of them is an ellipsis.
 pub fn shorten(text: &str, limit: usize) -> String {
@@ -158,7 +160,7 @@ pub fn format_percent(percent: Option<f64>) -> String {
 /// Replaces each secret in `text` with `***`.
 pub fn mask_secrets(text: String, secrets: &[String]) -> String {
     let maskable = secrets.iter().filter(|secret| secret.len() >= MIN_SECRET_LENGTH);
-    maskable.fold(text, |text, secret| text.replace(secret, "***"))
+    maskable.fold(text, |text, secret| text.replace(secret, MASK))
 }
 
 /// `text` as one argument of a command that a user may paste into a shell.

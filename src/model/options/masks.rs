@@ -2,8 +2,8 @@
 
 use serde_json::{Map, Value};
 
-use super::{Field, Secrecy, Shape, values::MASK};
-use crate::model::{FieldPath, Invalid, Item, invalid_field, redact};
+use super::{Field, Secrecy, Shape};
+use crate::model::{FieldPath, Invalid, Item, invalid_field, redact, text::MASK};
 
 /// A copy of `item` without its credentials.
 pub fn masked<T: Item>(item: &T) -> T {

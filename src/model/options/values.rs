@@ -4,13 +4,12 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Field, Secrecy, Shape};
-use crate::model::{FeatureLevel, FieldPath, Invalid, Period, Statuses, invalid_field, redact};
+use crate::model::{FeatureLevel, FieldPath, Invalid, Period, Statuses, invalid_field, redact, text::MASK};
 
 /// The maximum length of one entry of a list or a map.
 const MAX_ENTRY_LENGTH: usize = 4096;
 /// The maximum length of a name in a map: that of a Kubernetes label with its prefix.
 const MAX_ENTRY_NAME_LENGTH: usize = 317;
-pub(super) const MASK: &str = "***";
 
 /// A value with the field that declares it.
 struct FieldValue<'a> {

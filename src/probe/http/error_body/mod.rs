@@ -10,7 +10,11 @@ use url::Url;
 
 use super::{body, cookies::CookieJar};
 use crate::{
-    model::{HttpSpec, text::printable, url_secrets},
+    model::{
+        HttpSpec,
+        text::{MASK, printable},
+        url_secrets,
+    },
     net::NetError,
     probe::{Probe, attempt::Attempt, exchange::Body},
 };
@@ -22,7 +26,6 @@ const READ_TIMEOUT: Duration = Duration::from_millis(500);
 const MAX_SECRET_BYTES: usize = 16 << 10;
 /// The same limit for a detail, which is short, and of more use than a body.
 const MAX_ECHOED_BYTES: usize = 128 << 10;
-const MASK: &str = "***";
 
 /// Records the body of one error response in the attempt that it failed.
 pub struct ErrorBody<'a> {
