@@ -15,11 +15,12 @@ use crate::{
     engine::{state::RefusalKind, verdict::RoundResult},
     model::{Health, Period, text::abbreviated_list},
     os::clock,
-    protocol::{control::ProbeCheck, hostnames::Hostnames},
+    protocol::{
+        control::{PROBE_CHECK_TIMEOUT, ProbeCheck},
+        hostnames::Hostnames,
+    },
 };
 
-/// More than a round of a check with the longest timeout can take. The daemon's own limit follows from the check.
-pub const CALL_TIMEOUT: Duration = Duration::from_secs(11 * 60);
 /// The pause between two rounds of `--wait`.
 pub const RETRY_DELAY: Duration = Duration::from_secs(2);
 
@@ -37,7 +38,7 @@ pub struct CheckProbe {
 
 impl CheckProbe {
     pub async fn run(self, daemon: &Client) -> Result<()> {
-        let result = self.last_round(&daemon.with_timeout(CALL_TIMEOUT)).await?;
+        let result = self.last_round(&daemon.with_timeout(PROBE_CHECK_TIMEOUT)).await?;
         let hostnames = fetch_hostnames(daemon, self.format).await;
         self.format.print(&result, |result| describe(result, &hostnames))?;
         exit_status(result.state)

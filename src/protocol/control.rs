@@ -1,6 +1,6 @@
 //! Calls on the control socket. Each call is a type that names its response type, so a mismatch does not compile.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -33,6 +33,9 @@ use crate::{
         ProbeCredential, ProbeGrant, RoleBinding, Secret, Selector, SenderInfo, Silence,
     },
 };
+
+/// How long a client waits for [`ProbeCheck`]. A round takes a little over twice the check's timeout at most.
+pub const PROBE_CHECK_TIMEOUT: Duration = Duration::from_mins(11);
 
 /// A request on the control socket.
 pub trait Call: Into<Request> {

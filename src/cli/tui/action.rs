@@ -18,7 +18,7 @@ use crate::{
     model::{Alert, Check, CheckKind, Health, Item, text::abbreviated_list},
     os::random,
     protocol::{
-        control::{ProbeCheck, TestAlert, TestCheck, Transition},
+        control::{PROBE_CHECK_TIMEOUT, ProbeCheck, TestAlert, TestCheck, Transition},
         incidents::IncidentTarget,
     },
 };
@@ -79,7 +79,7 @@ impl Action {
                 "removed".into()
             }
             Self::ProbeCheck(reference) => {
-                let result = daemon.with_timeout(check_probe::CALL_TIMEOUT).call(ProbeCheck { reference }).await?;
+                let result = daemon.with_timeout(PROBE_CHECK_TIMEOUT).call(ProbeCheck { reference }).await?;
                 let summary = check_probe::summary(&result);
                 ensure!(result.state == Health::Up, summary);
                 summary

@@ -24,7 +24,7 @@ use crate::{
         states::ItemStates,
     },
     protocol::{
-        control::{ActOnIncidents, ProbeCheck, TestAlert},
+        control::{ActOnIncidents, PROBE_CHECK_TIMEOUT, ProbeCheck, TestAlert},
         incidents::IncidentTarget,
     },
     resources::{
@@ -32,9 +32,6 @@ use crate::{
         crd::{AcknowledgeAnswer, CheckState, ProbeAnswer, TestAnswer, UptimeCheckStatus},
     },
 };
-
-/// More than a round of a check with the longest timeout can take.
-const PROBE_TIMEOUT: Duration = Duration::from_secs(11 * 60);
 
 /// What a request asks for.
 #[derive(Clone, Copy)]
@@ -182,7 +179,7 @@ impl Responder {
     fn start_probe(&mut self, resource: &Resource, error: Option<&SyncError>) -> bool {
         let Some(id) = resource.requests.without_answer(&self.answers(resource)).probe else { return false };
         let call = ProbeCheck { reference: resource.key.item_name() };
-        let daemon = self.daemon.with_timeout(PROBE_TIMEOUT);
+        let daemon = self.daemon.with_timeout(PROBE_CHECK_TIMEOUT);
         // Refuse if the spec is not applied, because the probe would test the last good version instead.
         let refusal = error.map(not_applied);
         self.spawn(resource, async move {
