@@ -4,7 +4,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
+use jiff::Timestamp;
 use reqwest::{Client, RequestBuilder, StatusCode, header};
 use serde_json::Value;
 use url::{Url, form_urlencoded};
@@ -77,8 +77,7 @@ impl HttpClient {
         self.dns.ensure_not_denied(&Address::of_url(request.url())?.host).await.map_err(denied)?;
 
         let mut response = self.client.execute(request).await.map_err(failed)?;
-        let retry_after =
-            response.headers().get(header::RETRY_AFTER).and_then(|wait| parse_retry_after(wait.to_str().ok()?));
+        let retry_after = http_client::retry_after(response.headers(), Timestamp::now());
         let mut body = Vec::new();
         while body.len() < MAX_RESPONSE_BYTES
             && let Ok(Some(chunk)) = response.chunk().await
@@ -87,15 +86,6 @@ impl HttpClient {
         }
         Ok(Response { service, status: response.status(), retry_after, body })
     }
-}
-
-/// Parses a `Retry-After` header, which is a number of seconds or a date.
-fn parse_retry_after(text: &str) -> Option<Duration> {
-    if let Ok(number) = text.trim().parse() {
-        return seconds(number);
-    }
-    let date = DateTimeParser::new().parse_timestamp(text).ok()?;
-    date.duration_since(Timestamp::now()).try_into().ok()
 }
 
 /// `None` if `number` is negative, too large or not a number.
@@ -151,19 +141,5 @@ impl Response {
         };
         let failure = SendFailure::new(kind, format_args!("{} answered {}{advice}", self.service, self.status));
         SendFailure { is_rate_limit: self.status == StatusCode::TOO_MANY_REQUESTS, ..failure }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn retry_after_is_seconds_or_a_date() {
-        assert_eq!(
-            ["1.5", "-1", "soon", "Wed, 21 Oct 2015 07:28:00 GMT"].map(parse_retry_after),
-            [seconds(1.5), None, None, None]
-        );
-        assert!(parse_retry_after("Fri, 31 Dec 9700 00:00:00 GMT").is_some_and(|wait| wait.as_secs() > 1 << 32));
     }
 }

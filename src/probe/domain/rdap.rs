@@ -1,9 +1,9 @@
 //! Reads RDAP responses (RFC 7480 and RFC 9083), and IANA's list of RDAP servers (RFC 9224).
 
-use std::{collections::HashMap, time::Duration};
+use std::collections::HashMap;
 
 use http::header;
-use jiff::{Timestamp, civil::DateTime, fmt::rfc2822::DateTimeParser, tz::TimeZone};
+use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
@@ -11,6 +11,7 @@ use url::Url;
 use super::cache::QueryError;
 use crate::{
     model::{parse_url, text::shorten},
+    net::http_client::retry_after,
     probe::http::client::Fetched,
 };
 
@@ -96,16 +97,7 @@ fn ensure_success(response: &Fetched, now: Timestamp) -> Result<(), QueryError> 
         429 => "status 429: it limits the rate of queries".into(),
         status => format!("status {status}"),
     };
-    Err(QueryError { detail, retry_after: retry_after(response, now).unwrap_or_default() })
-}
-
-/// The Retry-After header, which has seconds or a date.
-fn retry_after(response: &Fetched, now: Timestamp) -> Option<Duration> {
-    let text = response.headers.get(header::RETRY_AFTER)?.to_str().ok()?;
-    match text.parse() {
-        Ok(seconds) => Some(Duration::from_secs(seconds)),
-        Err(_) => DateTimeParser::new().parse_timestamp(text).ok()?.duration_since(now).try_into().ok(),
-    }
+    Err(QueryError { detail, retry_after: retry_after(&response.headers, now).unwrap_or_default() })
 }
 
 /// The RDAP server of each suffix.
