@@ -8,7 +8,7 @@ use std::{
 
 use super::{Invalid, invalid, redact, serde_as_text};
 
-const DNS_PORT: u16 = 53;
+pub const DNS_PORT: u16 = 53;
 /// The limit of DNS, plus one for a trailing dot.
 const MAX_NAME_LENGTH: usize = 254;
 const MAX_LABEL_LENGTH: usize = 63;

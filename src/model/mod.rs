@@ -45,14 +45,14 @@ mod time_arg;
 pub mod yaml;
 
 pub use self::check::{
-    ClientAuth, INSTANCE_ANNOTATION, MAX_STEP_NAME_LENGTH, MAX_STEPS, OAuth2Options, PreparedStep, Statuses, Step,
-    Variables,
+    ClientAuth, INSTANCE_ANNOTATION, MAX_DEFAULT_RETRY_INTERVAL, MAX_STEP_NAME_LENGTH, MAX_STEPS, OAuth2Options,
+    PreparedStep, Statuses, Step, Variables,
 };
 use self::item::validate_name;
 pub use self::{
     access::{Permissions, Role, RoleBinding, RoleMapping, Scope, User, namespace_of},
     ack_link::AckLink,
-    address::{Address, Host},
+    address::{Address, DNS_PORT, Host},
     alert::{Alert, AlertKind, ChannelSpec, Grouping, ReceiverChange},
     announcement::{Announcement, AnnouncementChanges, Impact, NewAnnouncement, UpdateStatus, UpdateTarget},
     check::{BodyLength, BodySearch, MAX_PROBERS, MAX_SEARCHED_BYTES},

@@ -29,13 +29,12 @@ use super::{
     hosts::HostsFile,
 };
 use crate::{
-    model::{IpFamily, Reason},
+    model::{DNS_PORT, IpFamily, Reason},
     os::clock,
 };
 
 /// Resolvers are rebuilt this often, which picks up changes to `resolv.conf` and `hosts`.
 pub(super) const RELOAD_INTERVAL: Duration = Duration::from_secs(30);
-const DNS_PORT: u16 = 53;
 const MAX_SERVER_LISTS: usize = 256;
 /// The longest chain of CNAME records that is followed.
 const MAX_ALIASES: usize = 16;

@@ -14,11 +14,8 @@ use super::{
 };
 use crate::{
     engine::editing::Editable,
-    model::{Check, Invalid, Page, Period, ReservedHosts, invalid},
+    model::{Check, Invalid, MAX_DEFAULT_RETRY_INTERVAL, Page, Period, ReservedHosts, invalid},
 };
-
-/// The default retry interval is at most this, so an explicit one may be as short whatever the minimum interval is.
-const MAX_DEFAULT_RETRY_INTERVAL: Period = Period::seconds(5);
 
 /// The limits that apply to each namespace.
 #[derive(Debug, Clone, Default)]
@@ -66,7 +63,8 @@ impl Tenancy {
         require_at_least(
             "retryInterval",
             Period(check.retry_interval()),
-            min_interval.min(MAX_DEFAULT_RETRY_INTERVAL),
+            // An explicit retry interval may be as short as the default one.
+            min_interval.min(Period(MAX_DEFAULT_RETRY_INTERVAL)),
         )?;
 
         for alert in check.alert_ids.iter().chain(&check.suppress_alert_ids) {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, Uri, header};
 use memchr::memmem;
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 use serde_json::Value;
 use tokio::time::timeout;
 use tokio_tungstenite::{
@@ -23,7 +23,7 @@ use super::{
     Probe,
     attempt::{Attempt, Phase, closing_time},
     exchange::{HeaderSpellings, Stream, http1},
-    http::authorization,
+    http::{URI_ESCAPES, authorization},
     line_protocol::broken_connection,
     tls_client::Handshake,
 };
@@ -38,8 +38,6 @@ const MAX_SEARCHED_SIZE: usize = 1 << 20;
 const MAX_UNSENT_SIZE: usize = 128 << 10;
 const MIN_TOKEN_LENGTH: usize = 8;
 const READ_BUFFER_SIZE: usize = 8 << 10;
-/// Characters that a `Url` leaves in its path or query, and that a `Uri` refuses.
-const URI_ESCAPES: &AsciiSet = &CONTROLS.add(b'`').add(b'<').add(b'>').add(b' ');
 
 type WebSocket = WebSocketStream<Box<dyn Stream>>;
 

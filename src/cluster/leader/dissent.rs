@@ -8,18 +8,18 @@ use std::{
 use crate::{
     cluster::view::ClusterView,
     engine::{
+        membership::probe_nodes::clean_zone,
         self_monitoring::{Problem, ProblemKind},
         state::State,
         verdict::{Dissent, DissentContext, Dissenter, Evaluator, Place},
     },
     model::{
         Location, Peer,
-        text::{abbreviated_list, comma_list, one_line, shorten},
+        text::{abbreviated_list, comma_list},
     },
 };
 
 const MAX_NAMED_CHECKS: usize = 5;
-const MAX_ZONE_LENGTH: usize = 63;
 
 /// The dissent in one pass, as problems.
 #[derive(Default)]
@@ -96,7 +96,7 @@ fn place_of(view: &ClusterView, peer: &Peer) -> Place {
     let zone = view.last_heartbeat(peer.raft_id).and_then(|heartbeat| heartbeat.placement.zone.as_deref());
     match (location, zone) {
         (Some(location), _) => Place::Location(location.clone()),
-        (None, Some(zone)) => Place::Zone(shorten(&one_line(zone), MAX_ZONE_LENGTH)),
+        (None, Some(zone)) => Place::Zone(clean_zone(zone)),
         (None, None) => Place::Node(peer.node_id.clone()),
     }
 }

@@ -22,6 +22,11 @@ pub const PROBE_NODE_EXPIRY: Duration = Duration::from_secs(120);
 const MAX_NODES_PER_LOCATION: usize = 1000;
 const MAX_ZONE_LENGTH: usize = 63;
 
+/// The zone that a node has reported, as one line of limited length.
+pub fn clean_zone(zone: &str) -> String {
+    shorten(&one_line(zone), MAX_ZONE_LENGTH)
+}
+
 /// The probe nodes that have polled the leader recently, by location.
 #[derive(Default)]
 pub struct ProbeNodes(BTreeMap<Location, BTreeMap<NodeId, KnownProbeNode>>);
@@ -75,7 +80,7 @@ impl ProbeNodes {
             nodes.remove(&longest_absent.clone());
         }
         let candidate = share.filter(|share| share.is_on_schedule).map(|share| {
-            let zone = share.zone.as_deref().map(|zone| shorten(&one_line(zone), MAX_ZONE_LENGTH));
+            let zone = share.zone.as_deref().map(clean_zone);
             ProbingNode::new(node.clone(), location.clone(), zone.as_deref(), false)
         });
         let known = KnownProbeNode {

@@ -34,6 +34,8 @@ use crate::model::{Check, FeatureLevel, Health, ItemKey, Vote};
 
 /// The time limit of [`Evaluator::reconfirm`], so that a few undecidable checks cannot keep all verdicts stale.
 const RECONFIRM_TIMEOUT: Duration = Duration::from_secs(120);
+/// The time that a round allows, on top of the probe's timeout, for the request and the result to travel.
+const ROUND_SLACK: Duration = Duration::from_secs(3);
 
 /// Counts the votes of all probed checks. A result costs O(nodes + log checks).
 ///

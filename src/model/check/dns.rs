@@ -2,12 +2,10 @@
 
 use super::{Check, CheckType, TargetForm, assertion::Assertion};
 use crate::model::{
-    Address, FeatureLevel, Invalid, LazyBox,
+    Address, DNS_PORT, FeatureLevel, Invalid, LazyBox,
     Shape::{Choice, Phrases, Switch, Text},
     choice, invalid_field, record,
 };
-
-const DNS_PORT: u16 = 53;
 
 choice! {
     /// The types of DNS record that a check can look up.

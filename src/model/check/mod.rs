@@ -59,6 +59,7 @@ pub use self::{
     statuses::Statuses,
     target::{TargetForm, parse_url, parse_websocket_url},
     tcp::{SendExpect, TcpSpec},
+    timing::MAX_DEFAULT_RETRY_INTERVAL,
     tls::{StartTls, TlsSpec},
     tls_options::{TlsOptions, parse_authorities},
     udp::UdpSpec,

@@ -8,7 +8,8 @@ use crate::model::Record;
 const MAX_DOMAIN_PROBE_INTERVAL: Duration = Duration::from_secs(300);
 const MIN_RESULT_TTL: Duration = Duration::from_secs(30);
 const MIN_CLEANUP_TIME: Duration = Duration::from_secs(1);
-const MAX_DEFAULT_RETRY_INTERVAL: Duration = Duration::from_secs(5);
+/// A check without a retry interval uses its interval, up to this.
+pub const MAX_DEFAULT_RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 impl Check {
     /// How often each node runs the probe.

@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// Characters that a `Url` leaves in its path or query, and that a `Uri` refuses.
-const URI_ESCAPES: &AsciiSet = &CONTROLS.add(b'`').add(b'<').add(b'>').add(b' ');
+pub const URI_ESCAPES: &AsciiSet = &CONTROLS.add(b'`').add(b'<').add(b'>').add(b' ');
 
 /// One request, on a connection of its own.
 pub struct Hop<'a> {

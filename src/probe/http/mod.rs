@@ -19,6 +19,7 @@ use self::{
 pub use self::{
     credentials::{authorization, derived_secrets, is_safe_cross_origin},
     error_body::mask_echoes,
+    hop::URI_ESCAPES,
     oauth2::TokenSource,
 };
 use super::{

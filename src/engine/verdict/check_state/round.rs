@@ -4,12 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::{CheckState, result_or_unknown};
 use crate::{
-    engine::verdict::{EvalContext, ResultReport, RoundRequest, voting::CheckCount},
+    engine::verdict::{EvalContext, ROUND_SLACK, ResultReport, RoundRequest, voting::CheckCount},
     model::{Health, Vote},
 };
 
-/// The time that a round allows, on top of the probe's timeout, for the request and the result to travel.
-const ROUND_SLACK: Duration = Duration::from_secs(3);
 /// How many rounds in a row without votes make a check unknown.
 const ROUNDS_TO_UNKNOWN: u8 = 2;
 

@@ -12,13 +12,10 @@ use serde::{Deserialize, Serialize};
 use crate::{
     engine::{
         state::Entry,
-        verdict::{NodeResult, Reporter, ResultReport, RoundRequest, VotingNodes, voting::CheckCount},
+        verdict::{NodeResult, ROUND_SLACK, Reporter, ResultReport, RoundRequest, VotingNodes, voting::CheckCount},
     },
     model::{Check, Health, ItemKey, Location, NodeId, ProbeDetails, Vote, VoteCount},
 };
-
-/// The time that a round allows, on top of the probe's timeout, for the request and the result to travel.
-const ROUND_SLACK: Duration = Duration::from_secs(3);
 
 /// What a requested round has found. It is also the JSON of `qu check probe`.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
