@@ -1,4 +1,4 @@
-//! Threads that each run their own single-threaded tokio runtime.
+//! Threads that each run their own single-threaded tokio runtime, and threads for blocking work.
 //!
 //! Work that starts and ends on one thread wakes no other, which halves the cost of a probe and of a heartbeat. It also
 //! isolates the cluster, which runs on the main thread, from a flood of probes or a listing of 100,000 checks.
@@ -39,4 +39,17 @@ pub async fn at_low_priority<T>(work: impl Future<Output = T>) -> T {
     // On Linux, this affects only the calling thread.
     let _ = rustix::process::nice(10);
     work.await
+}
+
+/// Runs `work` on a thread that may block, and propagates its panic.
+pub async fn run_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let error = match tokio::task::spawn_blocking(work).await {
+        Ok(result) => return result,
+        Err(error) => error,
+    };
+    match error.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and will drop this future too.
+        Err(_) => std::future::pending().await,
+    }
 }

@@ -9,9 +9,10 @@ use super::{
     settings::{DataDir, Settings},
 };
 use crate::{
-    cluster::{Node, storage::run_blocking},
+    cluster::Node,
     model::{Address, Check, CheckKind, NodeId, Outcome, Peer, Period},
     net::{self, Dns},
+    os::threads::run_blocking,
     probe::Probe,
     protocol::{
         doctor::{Diagnosis, DiagnosisResult},

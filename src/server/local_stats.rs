@@ -13,13 +13,14 @@ use tokio::{sync::Mutex, time::sleep};
 
 use super::{local_member::LocalMeasurements, settings::DataDir, warnings::Warnings};
 use crate::{
-    cluster::storage::{DiskMonitor, LatencyFile, StoreError, run_blocking},
+    cluster::storage::{DiskMonitor, LatencyFile, StoreError},
     engine::{
         history::latency::{LatencyRange, slot_bytes},
         membership::DiskLevel,
         state::Refusal,
     },
     model::{ItemKey, RaftId},
+    os::threads::run_blocking,
     protocol::history::LatencyPoint,
 };
 

@@ -19,16 +19,3 @@ pub use self::{
     store::{Store, StoreError},
     tables::{CLUSTER_BINDING, COMMITTED, ClusterBinding, ERASED, PURGED, Tables, VOTE},
 };
-
-/// Runs `work` on a thread that may block, and propagates its panic.
-pub async fn run_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let error = match tokio::task::spawn_blocking(work).await {
-        Ok(result) => return result,
-        Err(error) => error,
-    };
-    match error.try_into_panic() {
-        Ok(panic) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and will drop this future too.
-        Err(_) => std::future::pending().await,
-    }
-}

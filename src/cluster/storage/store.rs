@@ -19,7 +19,10 @@ use super::{
 };
 use crate::{
     model::{FeatureLevel, RaftId},
-    os::files::{self, FileError, TempFile},
+    os::{
+        files::{self, FileError, TempFile},
+        threads::run_blocking,
+    },
 };
 
 /// The space that is kept free inside the database, and inside its write-ahead log (WAL), for when the disk fills.
@@ -202,7 +205,7 @@ impl Store {
             return work(self);
         }
         let store = self.clone();
-        super::run_blocking(move || work(&store)).await
+        run_blocking(move || work(&store)).await
     }
 
     /// Like [`Store::offload`], for `work` that uses the store, but waits for the disk only behind another write.

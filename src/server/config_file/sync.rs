@@ -19,13 +19,13 @@ use tracing::info;
 
 use super::{ConfigDocument, ConfigEdit};
 use crate::{
-    cluster::storage::run_blocking,
     engine::state::{Config, Mutation},
     model::{Actor, ActorKind, Invalid, invalid, sha256_digest, yaml},
     os::{
         clock,
         files::{self, FileError},
         random,
+        threads::run_blocking,
     },
     server::{local_member::LocalMember, warnings::Warnings},
 };

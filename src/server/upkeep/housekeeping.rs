@@ -9,10 +9,11 @@ use super::MAINTENANCE_INTERVAL;
 use crate::{
     cluster::{
         identity::trust,
-        storage::{DiskMonitor, Store, run_blocking},
+        storage::{DiskMonitor, Store},
     },
     engine::membership::DiskLevel,
     model::NodeId,
+    os::threads::run_blocking,
     server::{local_member::PeerView, settings::DataDir},
 };
 

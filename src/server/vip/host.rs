@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::interface::Vip;
-use crate::{cluster::storage::run_blocking, server::settings::Settings};
+use crate::{os::threads::run_blocking, server::settings::Settings};
 
 /// How long after the check of the lease a VIP may still be assigned. A process that was frozen for longer may have a
 /// successor by now.
