@@ -10,7 +10,7 @@ use tokio::{sync::mpsc, task::JoinSet};
 
 use super::{
     Options,
-    coverage::{Coverage, Scope},
+    coverage::{Coverage, WatchScope},
     cron_jobs::FinishedJobs,
     key::{Kind, ResourceKey},
     list_watch::{Event, ListWatch},
@@ -166,7 +166,7 @@ impl ResourceCache {
     }
 }
 
-fn scopes_to_watch(options: &Options) -> Vec<Scope> {
+fn scopes_to_watch(options: &Options) -> Vec<WatchScope> {
     let mut kinds = Vec::from(Kind::CUSTOM);
     kinds.push(Kind::Namespace);
     if options.discovery {
@@ -176,9 +176,9 @@ fn scopes_to_watch(options: &Options) -> Vec<Scope> {
     let mut scopes = Vec::new();
     for kind in kinds {
         if options.namespaces.is_empty() {
-            scopes.push(Scope::new(kind, None));
+            scopes.push(WatchScope::new(kind, None));
         }
-        scopes.extend(options.namespaces.iter().map(|namespace| Scope::new(kind, Some(namespace.clone()))));
+        scopes.extend(options.namespaces.iter().map(|namespace| WatchScope::new(kind, Some(namespace.clone()))));
     }
     scopes
 }

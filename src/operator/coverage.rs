@@ -7,7 +7,7 @@ use crate::model::text::{abbreviated_list, comma_list};
 
 /// What one watch covers, and how that watch is doing.
 #[derive(Debug)]
-pub struct Scope {
+pub struct WatchScope {
     pub kind: Kind,
     /// `None` for all namespaces.
     pub namespace: Option<String>,
@@ -17,7 +17,7 @@ pub struct Scope {
     pub error: Option<WatchError>,
 }
 
-impl Scope {
+impl WatchScope {
     pub fn new(kind: Kind, namespace: Option<String>) -> Self {
         Self { kind, namespace, has_listed: false, error: None }
     }
@@ -46,7 +46,7 @@ impl Scope {
 /// The state of every scope that the operator watches.
 #[derive(Debug, Default)]
 pub struct Coverage {
-    pub scopes: Vec<Scope>,
+    pub scopes: Vec<WatchScope>,
 }
 
 impl Coverage {
@@ -72,7 +72,7 @@ impl Coverage {
     /// Whether enough Namespace objects are known to evaluate a `namespaceSelector`.
     pub fn has_namespaces(&self) -> bool {
         let scopes = || self.scopes.iter().filter(|scope| scope.kind == Kind::Namespace);
-        scopes().any(|scope| scope.has_listed) && !scopes().any(Scope::is_starting)
+        scopes().any(|scope| scope.has_listed) && !scopes().any(WatchScope::is_starting)
     }
 
     /// Whether the first list of any custom kind is still running.
@@ -105,7 +105,7 @@ impl Coverage {
         problems
     }
 
-    fn starting_custom_scopes(&self) -> impl Iterator<Item = &Scope> {
+    fn starting_custom_scopes(&self) -> impl Iterator<Item = &WatchScope> {
         self.scopes.iter().filter(|scope| scope.kind.is_custom() && scope.is_starting())
     }
 }
@@ -115,7 +115,8 @@ mod tests {
     use super::*;
 
     fn listed(namespaces: &[&str]) -> Coverage {
-        let scope = |kind, namespace: &str| Scope { has_listed: true, ..Scope::new(kind, Some(namespace.into())) };
+        let scope =
+            |kind, namespace: &str| WatchScope { has_listed: true, ..WatchScope::new(kind, Some(namespace.into())) };
         let scopes = namespaces.iter().flat_map(|namespace| Kind::CUSTOM.map(|kind| scope(kind, namespace)));
         Coverage { scopes: scopes.collect() }
     }
@@ -123,7 +124,7 @@ mod tests {
     #[test]
     fn checks_wait_for_the_first_list_of_silences_until_it_fails() {
         let mut coverage = listed(&["shop", "bank"]);
-        coverage.scopes[2] = Scope::new(Kind::Silence, Some("shop".into()));
+        coverage.scopes[2] = WatchScope::new(Kind::Silence, Some("shop".into()));
         assert!(!coverage.can_sync(Kind::Check, "shop"));
         assert!(coverage.can_sync(Kind::Check, "bank"));
 
@@ -142,7 +143,7 @@ mod tests {
     #[test]
     fn equal_errors_share_a_line_and_gateway_api_is_optional() {
         let mut coverage = listed(&["shop", "bank"]);
-        coverage.scopes.push(Scope::new(Kind::HttpRoute, None));
+        coverage.scopes.push(WatchScope::new(Kind::HttpRoute, None));
         for scope in &mut coverage.scopes {
             scope.error = Some(match scope.kind {
                 Kind::Silence | Kind::HttpRoute => WatchError::MissingCrd,

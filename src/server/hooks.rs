@@ -163,10 +163,11 @@ impl Drop for KillOnDrop {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{engine::membership::role::Role, os::clock, server::fixtures::settings};
+    use crate::{engine::membership::role::HookRole, os::clock, server::fixtures::settings};
 
     fn promotion(term: u64) -> HookEvent {
-        let change = RoleChange { hook: Hook::Promote, old: Role::Backup, new: Role::Master, reason: "it won".into() };
+        let change =
+            RoleChange { hook: Hook::Promote, old: HookRole::Backup, new: HookRole::Master, reason: "it won".into() };
         HookEvent { change, leader: "a".into(), term }
     }
 

@@ -14,7 +14,7 @@ use crate::{
     cluster::storage::DiskMonitor,
     engine::membership::{
         DiskLevel,
-        role::{Hook, Role, RoleChange, RoleObservation, RoleTracker},
+        role::{Hook, HookRole, RoleChange, RoleObservation, RoleTracker},
     },
     model::NodeId,
     os::clock,
@@ -84,19 +84,19 @@ impl<H: VipHost> RoleWatcher<H> {
     }
 
     /// The node's role, and the reason for it.
-    fn current_role(&self, member: &impl Leadership) -> (Role, String) {
+    fn current_role(&self, member: &impl Leadership) -> (HookRole, String) {
         let election = member.state().leader.clone();
         let is_follower = || {
             let other_was_elected = election.as_ref().is_some_and(|election| election.node != self.node_id);
             other_was_elected && member.is_ready() && !member.is_stopping()
         };
         let role = match member.leader() {
-            Some(leader) if leader == member.raft_id() && self.is_voter => Role::Master,
-            Some(_) if is_follower() => Role::Backup,
-            _ => Role::Candidate,
+            Some(leader) if leader == member.raft_id() && self.is_voter => HookRole::Master,
+            Some(_) if is_follower() => HookRole::Backup,
+            _ => HookRole::Candidate,
         };
         match election {
-            Some(election) if role != Role::Candidate => (role, election.reason),
+            Some(election) if role != HookRole::Candidate => (role, election.reason),
             _ => (role, member.why_not_leader()),
         }
     }

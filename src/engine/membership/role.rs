@@ -12,7 +12,7 @@ const NO_LEADER_REASON: &str = "this node finds no master";
 
 choice! {
     /// A node's role, as hooks see it. `Candidate` means that it neither leads nor follows a leader.
-    pub enum Role as "role" { Candidate = "candidate", Master = "master", Backup = "backup", Fault = "fault" }
+    pub enum HookRole as "role" { Candidate = "candidate", Master = "master", Backup = "backup", Fault = "fault" }
 }
 
 choice! {
@@ -24,7 +24,7 @@ choice! {
 #[derive(Debug, Clone, Copy)]
 pub struct RoleObservation<'a> {
     /// `Master` if it leads, `Backup` if it follows a leader, and otherwise `Candidate`.
-    pub role: Role,
+    pub role: HookRole,
     /// Why it should not be the leader.
     pub fault: Option<&'a str>,
     /// Why the current leader became the leader, or why this node no longer is.
@@ -35,8 +35,8 @@ pub struct RoleObservation<'a> {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RoleChange {
     pub hook: Hook,
-    pub old: Role,
-    pub new: Role,
+    pub old: HookRole,
+    pub new: HookRole,
     pub reason: String,
 }
 
@@ -44,10 +44,10 @@ pub struct RoleChange {
 #[derive(Debug, Default)]
 pub struct RoleTracker {
     /// The role that was last reported to hooks.
-    reported: Role,
+    reported: HookRole,
     has_reported_fault: bool,
     /// The role that was last observed, and since when without a break.
-    seen: Option<(Role, Instant)>,
+    seen: Option<(HookRole, Instant)>,
 }
 
 impl RoleTracker {
@@ -61,29 +61,30 @@ impl RoleTracker {
         self.seen = Some((role, since));
 
         let old = self.reported;
-        let finds_no_leader = role == Role::Candidate && (now - since >= NO_LEADER_TIMEOUT || old == Role::Fault);
+        let finds_no_leader =
+            role == HookRole::Candidate && (now - since >= NO_LEADER_TIMEOUT || old == HookRole::Fault);
         let fault = match fault {
             None if finds_no_leader => Some(NO_LEADER_REASON),
             fault => fault,
         };
         let new = match role {
-            Role::Master if old == Role::Master || now - since >= PROMOTE_DELAY => Role::Master,
-            _ if fault.is_some() => Role::Fault,
-            Role::Backup => Role::Backup,
-            _ if old == Role::Master => Role::Candidate,
+            HookRole::Master if old == HookRole::Master || now - since >= PROMOTE_DELAY => HookRole::Master,
+            _ if fault.is_some() => HookRole::Fault,
+            HookRole::Backup => HookRole::Backup,
+            _ if old == HookRole::Master => HookRole::Candidate,
             _ => old,
         };
 
         let mut changes = Vec::new();
         let mut run = |hook, reason: &str| changes.push(RoleChange { hook, old, new, reason: reason.into() });
         if new != old {
-            if old == Role::Master {
+            if old == HookRole::Master {
                 run(Hook::Demote, fault.unwrap_or(reason));
             }
             match new {
-                Role::Master => run(Hook::Promote, reason),
-                Role::Backup => run(Hook::Backup, reason),
-                Role::Candidate | Role::Fault => {}
+                HookRole::Master => run(Hook::Promote, reason),
+                HookRole::Backup => run(Hook::Backup, reason),
+                HookRole::Candidate | HookRole::Fault => {}
             }
         }
         if let Some(fault) = fault
@@ -98,10 +99,10 @@ impl RoleTracker {
 
     /// The final demotion of a leader that stops, or leaves its cluster.
     pub fn leave(self, reason: &str) -> Option<RoleChange> {
-        if self.reported != Role::Master {
+        if self.reported != HookRole::Master {
             return None;
         }
-        Some(RoleChange { hook: Hook::Demote, old: Role::Master, new: Role::Candidate, reason: reason.into() })
+        Some(RoleChange { hook: Hook::Demote, old: HookRole::Master, new: HookRole::Candidate, reason: reason.into() })
     }
 }
 
@@ -116,9 +117,9 @@ mod tests {
         let start = Instant::now();
         let changes = roles.chars().zip(0..).flat_map(|(letter, step)| {
             let role = match letter.to_ascii_lowercase() {
-                'm' => Role::Master,
-                'b' => Role::Backup,
-                _ => Role::Candidate,
+                'm' => HookRole::Master,
+                'b' => HookRole::Backup,
+                _ => HookRole::Candidate,
             };
             let observation = RoleObservation { role, fault: letter.is_uppercase().then_some("broken"), reason: "" };
             tracker.observe(observation, start + Duration::from_millis(500) * step)

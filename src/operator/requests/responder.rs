@@ -59,7 +59,7 @@ impl Action {
 }
 
 /// The result of a request.
-enum Answer {
+enum RequestResult {
     Probe(ProbeAnswer),
     Acknowledge(AcknowledgeAnswer),
     /// The daemon could not commit the acknowledgement, so it is tried again.
@@ -82,7 +82,7 @@ pub struct Responder {
     queues: [NamespaceQueue; 3],
     progress: HashMap<ResourceKey, Progress>,
     /// Each ends with its resource, the uid of that, and the answer.
-    tasks: JoinSet<(ResourceKey, String, Answer)>,
+    tasks: JoinSet<(ResourceKey, String, RequestResult)>,
 }
 
 impl Responder {
@@ -151,16 +151,18 @@ impl Responder {
     pub async fn answered(&mut self) -> ResourceKey {
         let Some(Ok((key, uid, answer))) = self.tasks.join_next().await else { return std::future::pending().await };
         match answer {
-            Answer::Probe(_) => self.queues[Action::Probe as usize].finish(&key),
-            Answer::Acknowledge(_) | Answer::AcknowledgeLater => self.queues[Action::Acknowledge as usize].finish(&key),
-            Answer::Test(_) => {}
+            RequestResult::Probe(_) => self.queues[Action::Probe as usize].finish(&key),
+            RequestResult::Acknowledge(_) | RequestResult::AcknowledgeLater => {
+                self.queues[Action::Acknowledge as usize].finish(&key)
+            }
+            RequestResult::Test(_) => {}
         }
         if let Some(progress) = self.progress.get_mut(&key).filter(|progress| progress.uid == uid) {
             match answer {
-                Answer::Probe(answer) => progress.answers.last_probe_request = Some(answer),
-                Answer::Acknowledge(answer) => progress.answers.last_acknowledge_request = Some(answer),
-                Answer::AcknowledgeLater => {}
-                Answer::Test(answer) => {
+                RequestResult::Probe(answer) => progress.answers.last_probe_request = Some(answer),
+                RequestResult::Acknowledge(answer) => progress.answers.last_acknowledge_request = Some(answer),
+                RequestResult::AcknowledgeLater => {}
+                RequestResult::Test(answer) => {
                     progress.answers.last_test_request = Some(answer);
                     progress.answers.running_test_request = None;
                     progress.is_sending_test = false;
@@ -191,7 +193,7 @@ impl Responder {
                 Ok(round) => (CheckState::of(round.state), round.count.to_string()),
                 Err(message) => (CheckState::Unknown, message),
             };
-            Answer::Probe(ProbeAnswer { id, state, time: format_timestamp(Timestamp::now()), message })
+            RequestResult::Probe(ProbeAnswer { id, state, time: format_timestamp(Timestamp::now()), message })
         });
         true
     }
@@ -213,10 +215,10 @@ impl Responder {
                     Err(ControlError::Refused(refusal)) if refusal.kind != RefusalKind::Unavailable => {
                         Err(refusal.message)
                     }
-                    Err(_) => return Answer::AcknowledgeLater,
+                    Err(_) => return RequestResult::AcknowledgeLater,
                 },
             };
-            Answer::Acknowledge(match result {
+            RequestResult::Acknowledge(match result {
                 Ok(incident) => {
                     AcknowledgeAnswer { id, acknowledged: true, message: format!("acknowledged incident {incident}") }
                 }
@@ -252,11 +254,11 @@ impl Responder {
         let daemon = self.daemon.with_long_timeout();
         let generation = resource.generation;
         self.spawn(resource, async move {
-            Answer::Test(test_answer(id, generation, daemon.call(call).await.map_err(|error| error.to_string())))
+            RequestResult::Test(test_answer(id, generation, daemon.call(call).await.map_err(|error| error.to_string())))
         });
     }
 
-    fn spawn(&mut self, resource: &Resource, work: impl Future<Output = Answer> + Send + 'static) {
+    fn spawn(&mut self, resource: &Resource, work: impl Future<Output = RequestResult> + Send + 'static) {
         let uid = self.progress_of(resource).uid.clone();
         let key = resource.key.clone();
         self.tasks.spawn(async move { (key, uid, work.await) });

@@ -43,11 +43,11 @@ pub struct RequestedRound {
     pub last_polled: Instant,
     /// The numbers of the requests that went out since the round was opened. At a node, a later one replaces an earlier.
     requests: Vec<u64>,
-    answers: BTreeMap<NodeId, Answer>,
+    answers: BTreeMap<NodeId, RoundVote>,
 }
 
 /// One node's result in a round.
-struct Answer {
+struct RoundVote {
     vote: Vote,
     details: ProbeDetails,
     received: Instant,
@@ -89,7 +89,7 @@ impl RequestedRound {
         let is_answer =
             report.revision == self.revision && report.round.is_some_and(|round| self.requests.contains(&round));
         if is_answer && let Some(vote) = reporter.vote_on(&self.check, report.outcome.clone()) {
-            self.answers.entry(vote.node.clone()).or_insert(Answer {
+            self.answers.entry(vote.node.clone()).or_insert(RoundVote {
                 vote,
                 details: report.details.clone(),
                 received: now,
@@ -101,13 +101,13 @@ impl RequestedRound {
     pub fn result(&self, key: ItemKey, probers: Option<u8>, nodes: &VotingNodes, now: Instant) -> Option<RoundResult> {
         self.started?;
         let awaited = nodes.confirmers(key, &self.check, probers);
-        let may_vote = |answer: &&Answer| nodes.contains(&answer.vote.node, answer.vote.location.as_ref());
+        let may_vote = |answer: &&RoundVote| nodes.contains(&answer.vote.node, answer.vote.location.as_ref());
         let answers = self.answers.values().filter(may_vote);
         let count = CheckCount::of(answers.clone().map(|answer| &answer.vote), awaited);
         if !count.is_complete() && !self.has_expired(now) {
             return None;
         }
-        let node_result = |answer: &Answer| NodeResult {
+        let node_result = |answer: &RoundVote| NodeResult {
             vote: (&answer.vote).into(),
             details: answer.details.clone(),
             age_ms: (now - answer.received).as_millis() as u64,
