@@ -62,6 +62,14 @@ pub struct Reviewed {
 }
 
 impl Outbox {
+    /// Makes the ids continue from the number of milliseconds in `at`.
+    ///
+    /// A cluster that is rolled back to a copy of its store continues with the old ids. Receivers drop a message whose
+    /// id they have seen, so the ids that are used after that copy must lie far ahead, and differ for each upgrade.
+    pub fn skip_ids(&mut self, at: Timestamp) {
+        self.last_id = self.last_id.max(at.as_millisecond().try_into().unwrap_or(0));
+    }
+
     /// Queues the notification about a check that is due for `alert`, if any.
     pub fn review(&mut self, alert_key: ItemKey, alert: &Alert, snapshot: &CheckSnapshot<'_>) -> Reviewed {
         let review = self.states.get_or_create(snapshot.key, alert_key).review(alert, snapshot);

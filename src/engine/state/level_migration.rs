@@ -13,9 +13,10 @@ impl State {
         }
         self.level = level;
         self.config.strip_undo_log();
-        // A cluster that is still being bootstrapped has stored nothing that needs erasing.
+        // A cluster that is still being bootstrapped has stored nothing that needs erasing, and has no older store.
         if self.leader.is_some() {
             self.erasure_count += 1;
+            self.outbox.skip_ids(at);
         }
         self.history.ignores_age = true;
         // At level 1, a clock that was ahead left history permanently dated in the future.

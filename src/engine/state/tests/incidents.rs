@@ -357,6 +357,24 @@ fn an_outage_gets_its_incident_when_the_level_rises() {
     assert_eq!(cluster.next_for("chat").1.incident.id, Some(incident.id));
 }
 
+#[test]
+fn a_cluster_that_is_rolled_back_to_level_1_repeats_no_id_of_a_notification() {
+    let mut cluster = Cluster::at_level(FeatureLevel::V1, &["shop"], &["chat"]);
+    cluster.state.leader = Some(LeaderChange { node: node("a"), term: 1, reason: String::new(), at: cluster.now });
+    let copy = cluster.state.clone();
+    let mut next_id = |is_upgraded: bool| {
+        cluster.state = copy.clone();
+        cluster.wait(60);
+        if is_upgraded {
+            cluster.apply(Command::RaiseLevel(FeatureLevel::V2)).unwrap();
+        }
+        cluster.decide("shop", Down);
+        cluster.next_for("chat").1.id
+    };
+    let (upgraded, rolled_back, upgraded_again) = (next_id(true), next_id(false), next_id(true));
+    assert!(rolled_back + 10_000 < upgraded && upgraded + 10_000 < upgraded_again);
+}
+
 impl Cluster {
     fn diagnose(&mut self, text: &str) {
         let check = self.state.config.checks.key_by_name("shop").unwrap();
