@@ -264,7 +264,9 @@ pub fn find_incident<'a>(state: &'a State, reference: &str, scope: &Scope) -> Re
     let records = incidents_of_check(state, reference, scope).ok_or_else(|| {
         Refusal::invalid(format!("no incident or check {reference:?}; `qu incident list` shows those there are"))
     })?;
-    records.first().copied().ok_or_else(|| Refusal::invalid(format!("check {reference} has no incident on record")))
+    records.first().copied().ok_or_else(|| {
+        Refusal::invalid(format!("check {reference} has no incident on record; `qu check history` shows older outages"))
+    })
 }
 
 /// The incidents of a check and of removed checks of its name, newest first. `None` if no such check is known.

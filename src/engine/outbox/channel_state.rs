@@ -44,7 +44,7 @@ pub(super) struct ChannelState {
     pub notified: Health,
     /// When the reminder interval last started.
     #[serde(rename = "told_at")]
-    notified_at: LogicalTime,
+    pub notified_at: LogicalTime,
     /// The ids of the notifications that are not yet acknowledged, oldest first.
     pub queued: Vec<u64>,
     pub incident: Option<Incident>,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::Outbox;
-use crate::model::{ItemKey, Notification};
+use super::{LogicalTime, Outbox};
+use crate::model::{Health, ItemKey, Notification};
 
 impl Outbox {
     /// Whether a failure of this notification is still to be recorded: it is queued, has an incident, and is not marked.
@@ -45,5 +45,21 @@ impl Outbox {
     pub fn outage_start(&self, check: ItemKey) -> Option<Timestamp> {
         let firing = self.states.alerts_of(check).filter(|alert| self.is_notified_as_firing(check, *alert));
         firing.filter_map(|alert| Some(self.states.get(check, alert)?.incident.as_ref()?.started_at)).min()
+    }
+
+    /// The alerts that have received all their notifications of an outage of `check`, each with the last and its time.
+    /// The oldest comes first.
+    pub fn delivered_outage(&self, check: ItemKey) -> Vec<(ItemKey, Health, LogicalTime)> {
+        let delivered = |alert| {
+            let state = self.states.get(check, alert)?;
+            (state.notified > Health::Up && state.queued.is_empty()).then_some((
+                alert,
+                state.notified,
+                state.notified_at,
+            ))
+        };
+        let mut deliveries = Vec::from_iter(self.states.alerts_of(check).filter_map(delivered));
+        deliveries.sort_by_key(|(_, _, at)| *at);
+        deliveries
     }
 }

@@ -56,6 +56,17 @@ impl State {
             let observation = Observation { condition, error_body: "", is_partial_outage: false, at };
             self.incidents.start(key, &check.item.name, observation, self.founder_id);
             self.track_incident(key, None, verdict.since);
+            self.record_earlier_deliveries(key, at);
+        }
+    }
+
+    /// Adds the notifications that were sent at feature level 1 to the timeline of a check's open incident.
+    fn record_earlier_deliveries(&mut self, key: ItemKey, started: Timestamp) {
+        let Some(id) = self.incidents.open_for(key).map(|incident| incident.id) else { return };
+        for (alert, state, at) in self.outbox.delivered_outage(key) {
+            let Some(alert) = self.config.alerts.get(alert) else { continue };
+            let (what, at) = (state.word().to_uppercase(), self.timers.wall_clock_at(at).max(started));
+            self.incidents.record_notification(id, &alert.item.name, &what, NotificationStatus::Sent { times: 1 }, at);
         }
     }
 

@@ -351,7 +351,9 @@ fn an_outage_gets_its_incident_when_the_level_rises() {
     cluster.wait(60);
     cluster.apply(Command::RaiseLevel(FeatureLevel::V2)).unwrap();
     let incident = cluster.incident("shop");
-    assert_eq!((incident.started, incident.timeline.len()), (Timestamp::UNIX_EPOCH, 1));
+    assert_eq!(incident.started, Timestamp::UNIX_EPOCH);
+    cluster.fail_shop(Reason::Status, &incident.condition.detail, "");
+    assert_eq!(cluster.timeline("shop")[1..], ["DOWN to chat: sent"]);
     assert_eq!(cluster.acknowledge(None), ["chat: shop acknowledged"]);
     cluster.decide("shop", Up);
     assert_eq!(cluster.next_for("chat").1.incident.id, Some(incident.id));
