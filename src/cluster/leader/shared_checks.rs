@@ -176,20 +176,17 @@ impl Evaluation {
         let check = &state.config.checks.get(key)?.item;
         let explanation = self.evaluator.explain(key, now);
         let Some(count) = state.config.probers_of(check) else { return explanation };
-        let nodes = self.evaluator.voting_nodes();
-        let probers = nodes.probers(key, check, Some(count)).all();
-        let is_new = !probers.is_empty() && !state.verdicts.contains_key(&key);
-        let explanation = explanation.filter(|explanation| !is_new || !explanation.results.is_empty());
         let mut explanation = explanation.unwrap_or_else(|| {
             let sentence = if state.health(key) == Health::Up {
                 "Its probers are on schedule and report only changes, so its latest probes have passed. \
                  `qu check probe` shows their details."
             } else {
-                "Waiting for its first probe."
+                "Waiting for the first results."
             };
             VerdictExplanation { reasoning: vec![sentence.into()], ..VerdictExplanation::default() }
         });
-        explanation.probers = probers;
+        let nodes = self.evaluator.voting_nodes();
+        explanation.probers = nodes.probers(key, check, Some(count)).all();
         let mut others = nodes.confirmers(key, check, Some(count)).all();
         others.retain(|node| !explanation.probers.contains(node));
         let list = |nodes: &[NodeId]| and_list(&Vec::from_iter(nodes.iter().map(NodeId::to_string)));

@@ -126,7 +126,7 @@ fn a_new_check_is_explained_as_waiting_for_its_first_probe() {
     sim.run_for(seconds(1));
     let explanation = sim.finish(sim.spawn(0, async |node| node.queries.explain("new").await)).unwrap();
     let text = serde_json::to_string(&explanation).unwrap();
-    assert!(text.contains("Probed by n") && text.contains("Waiting for its first probe."), "{text}");
+    assert!(text.contains("Probed by n") && text.contains("Waiting for the first results."), "{text}");
 }
 
 #[test]

@@ -31,6 +31,9 @@ impl CheckState {
     /// What the latest votes add up to.
     fn describe_count(&self, voting_nodes: &VotingNodes, now: Instant) -> String {
         if self.fresh(now).next().is_none() {
+            if now < self.warm_up_until {
+                return "Waiting for the first results.".into();
+            }
             return format!("No node has reported a result in the last {}.", Period(self.check.result_ttl()));
         }
         let count = CheckCount::of(self.fresh(now).map(|stored| &stored.vote), self.probers(voting_nodes));
