@@ -79,7 +79,7 @@ pub use self::{
     notification::{Cause, Dependents, Incident, Notification},
     operator_health::OperatorHealth,
     options::{Field, LazyBox, Presence, Record, Secrecy, Shape},
-    outcome::{Health, Outcome, Vote, VoteCount, VoteView},
+    outcome::{FAILURE_RATE_WORDS, Health, Outcome, Vote, VoteCount, VoteView},
     page::{Colour, Component, Group, Logo, MAX_LOGO_LENGTH, Page, ReservedHosts, host_name},
     peer::{Fingerprint, Members, Peer, majority_of},
     period::Period,

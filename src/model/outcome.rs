@@ -114,6 +114,9 @@ impl From<&Vote> for VoteView {
     }
 }
 
+/// What follows the number in the detail of a vote on a failure rate.
+pub const FAILURE_RATE_WORDS: &str = "% of recent probes fail";
+
 /// A summary of votes for users, displayed as in `1/3 OK, status 503`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[schemars(inline)]
@@ -139,10 +142,18 @@ impl VoteCount {
         };
         Self { ok, total, detail }
     }
+
+    /// Whether the votes are on failure rates. A degraded vote then means failed probes, so `ok` would mislead.
+    pub fn is_of_failure_rates(&self) -> bool {
+        self.detail.contains(FAILURE_RATE_WORDS)
+    }
 }
 
 impl fmt::Display for VoteCount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_of_failure_rates() {
+            return f.write_str(&self.detail);
+        }
         write!(f, "{}/{} OK", self.ok, self.total)?;
         if !self.detail.is_empty() {
             write!(f, ", {}", self.detail)?;

@@ -12,6 +12,8 @@ fn a_target_that_fails_every_fourth_request_is_one_degraded_and_one_recovered_ac
     let chat = Webhook::new();
     let body = "--body '{{.Verb}} {{.Snapshot.Detail}}'";
     cluster[0].qu(&format!("alert add discord chat --default {body} --webhook {}", chat.url));
+    let plain = Webhook::new();
+    cluster[0].qu(&format!("alert add discord plain --default --webhook {}", plain.url));
     cluster[0].qu(&format!("check add http shop {} --interval 300ms", target.url));
     target.await_more_probes(6);
 
@@ -26,6 +28,10 @@ fn a_target_that_fails_every_fourth_request_is_one_degraded_and_one_recovered_ac
     assert_contains(message, "503");
     assert_contains(cluster[1].qu("check explain shop"), "Partial outage: ");
     assert_contains(cluster[1].qu("status"), "% of recent probes fail");
+    let list = cluster[1].page("/");
+    assert!(list.contains("% of recent probes fail") && !list.contains("OK, "), "{list}");
+    eventually("the default text is sent too", || !plain.messages().is_empty());
+    assert_contains(&plain.messages()[0], "/3 see failed probes");
 
     let master = cluster.master();
     cluster[master].await_empty_outbox();

@@ -9,7 +9,7 @@ use crate::{
         failure_rate::{FailureRate, Sample},
         voting::CheckCount,
     },
-    model::{Health, NodeId, Outcome, Vote},
+    model::{FAILURE_RATE_WORDS, Health, NodeId, Outcome, Vote},
 };
 
 /// How many more rounds a change to or from down needs while results alternate.
@@ -225,7 +225,7 @@ impl CheckState {
     /// For example `31% of recent probes fail: status 500`.
     fn with_rate(&self, detail: &str) -> String {
         let separator = if detail.is_empty() { "" } else { ": " };
-        format!("{}% of recent probes fail{separator}{detail}", self.failure_percent())
+        format!("{}{FAILURE_RATE_WORDS}{separator}{detail}", self.failure_percent())
     }
 
     /// The share of the probes that have failed since the failures began, over at most 64 from each node.
