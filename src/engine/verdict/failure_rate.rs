@@ -118,6 +118,11 @@ impl FailureRate {
         self.recorded >= count && self.failures_in_last(count) == 0
     }
 
+    /// How many of the latest results are passes, up to 64.
+    pub fn passes_in_a_row(&self) -> u8 {
+        self.recorded.min(self.results.trailing_zeros() as u8)
+    }
+
     pub fn has_failed_last(&self, count: u8) -> bool {
         self.failures_in_last(count) == u32::from(count)
     }
@@ -145,6 +150,11 @@ impl FailureRate {
     /// How many of the latest results the failures are spread over, up to 64.
     pub fn span(&self) -> u8 {
         self.span.min(u64::BITS as u8)
+    }
+
+    /// How many results it still knows, up to 64.
+    pub fn recent_results(&self) -> u8 {
+        self.recorded.min(u64::BITS as u8)
     }
 
     pub fn failures_in_last(&self, count: u8) -> u32 {

@@ -2,12 +2,15 @@
 
 use std::time::Instant;
 
-use super::{CheckState, round::PendingChange};
+use super::{CheckState, StoredVote, round::PendingChange};
 use crate::{
     engine::verdict::{
         NodeResult, VerdictExplanation, VotingNodes, failure_rate::passes_to_normal, voting::CheckCount,
     },
-    model::{Health, Period, text::comma_list},
+    model::{
+        Health, Period,
+        text::{abbreviated_list, comma_list},
+    },
 };
 
 impl CheckState {
@@ -24,6 +27,7 @@ impl CheckState {
             }
         }
         reasoning.extend(self.describe_rate());
+        reasoning.extend(self.describe_rates_of_nodes(now));
         reasoning.extend(self.describe_progress(now));
         VerdictExplanation { results: results.collect(), reasoning, probers: Vec::new() }
     }
@@ -80,6 +84,17 @@ impl CheckState {
                  {limit}% of their probes, on separate occasions."
             )
         })
+    }
+
+    /// During a partial outage, how many recent probes of each node have failed.
+    fn describe_rates_of_nodes(&self, now: Instant) -> Option<String> {
+        let describe = |stored: &StoredVote| {
+            let rate = self.rate_of(stored);
+            let (node, probes, passes) = (&stored.vote.node, rate.recent_results(), rate.passes_in_a_row());
+            format!("{node} {} of {probes} ({passes} passes since)", rate.failures_in_last(probes))
+        };
+        let rates = Vec::from_iter(self.fresh(now).map(describe));
+        (self.is_partial_outage() && !rates.is_empty()).then(|| format!("Failed probes: {}.", abbreviated_list(&rates)))
     }
 
     /// What a change of the verdict is waiting for, if anything.

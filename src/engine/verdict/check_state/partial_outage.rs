@@ -18,6 +18,8 @@ pub const EXTRA_ROUNDS: u8 = 6;
 const RECENT_RESULTS: u8 = 12;
 /// With fewer results from each node, a new leader keeps giving the rate that its predecessor committed.
 const MIN_RESULTS_FOR_NEW_RATE: u8 = 8;
+/// With this many passes in a row on every node, the rate comes with their number, so that a fix shows at once.
+const MIN_PASSES_TO_MENTION: u8 = 4;
 /// With fewer abstentions in a row, a node still votes on its rate. No round confirms that vote, so it must be steady.
 const MIN_ABSTENTIONS: u8 = 3;
 
@@ -225,7 +227,13 @@ impl CheckState {
     /// For example `31% of recent probes fail: status 500`.
     fn with_rate(&self, detail: &str) -> String {
         let separator = if detail.is_empty() { "" } else { ": " };
-        format!("{}{FAILURE_RATE_WORDS}{separator}{detail}", self.failure_percent())
+        let passes = self.votes.iter().map(|stored| self.rate_of(stored).passes_in_a_row()).min().unwrap_or(0);
+        let progress = if passes >= MIN_PASSES_TO_MENTION {
+            format!(", but not the last {passes} of any node")
+        } else {
+            String::new()
+        };
+        format!("{}{FAILURE_RATE_WORDS}{progress}{separator}{detail}", self.failure_percent())
     }
 
     /// The share of the probes that have failed since the failures began, over at most 64 from each node.

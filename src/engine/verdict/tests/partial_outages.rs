@@ -40,6 +40,16 @@ fn a_quarter_failing_is_announced_within_15_intervals_and_half_within_6() {
 }
 
 #[test]
+fn a_fix_shows_before_the_partial_outage_ends() {
+    let mut trial = Trial::new(1, 30);
+    trial.run(40, failing(35)).run(2, failing(100)).run(10, failing(0));
+    assert_ne!(trial.health(), Up);
+    let passes = trial.detail().split_once("recent probes fail, but not the last ").unwrap().1.to_owned();
+    assert!((9..30).contains(&passes.split_once(" of any node: status 500").unwrap().0.parse::<u8>().unwrap()));
+    assert_eq!(trial.explanation().matches(" passes since)").count(), 3, "{}", trial.explanation());
+}
+
+#[test]
 fn a_quarter_failing_is_degraded_and_the_verdict_gives_the_rate() {
     let is_degraded = |seed| {
         let mut trial = Trial::new(seed, 30);

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use crate::{
     engine::verdict::{Decision, Evaluator, Reporter, ResultReport, Verdict, VotingNodes},
     fixtures::{Rng, check, node, vote},
-    model::{Check, FeatureLevel, Health, ItemKey, Location, Outcome, Period, ProbeDetails, Reason},
+    model::{Check, FeatureLevel, Health, ItemKey, Location, Outcome, Period, ProbeDetails, Reason, VoteCount},
 };
 
 const KEY: ItemKey = ItemKey(1);
@@ -169,6 +169,11 @@ impl Trial {
     /// How often the check has left `up`.
     pub fn incidents(&self) -> usize {
         self.states().split(|state| *state == Health::Up).filter(|states| !states.is_empty()).count()
+    }
+
+    /// The detail that users see now.
+    pub fn detail(&self) -> String {
+        VoteCount::of(&self.evaluator.checks[&KEY].current_votes(self.now)).detail
     }
 
     pub fn explanation(&self) -> String {
