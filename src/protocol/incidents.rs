@@ -33,7 +33,7 @@ pub struct IncidentSummary {
     #[schemars(with = "Option<TimestampSchema>")]
     pub ended: Option<Timestamp>,
     pub resolution: Option<Resolution>,
-    /// The latest reason and detail.
+    /// The latest reason and detail of that state.
     pub reason: Option<Reason>,
     pub detail: String,
     /// On Kubernetes, which pods or which hop on the way to them fail. Empty if that is not known.
@@ -60,8 +60,8 @@ impl IncidentSummary {
             started: record.started,
             ended: record.ended_at(),
             resolution: record.ended.map(|(_, resolution)| resolution),
-            reason: record.condition.reason,
-            detail: record.condition.detail.clone(),
+            reason: record.main_condition().reason,
+            detail: record.main_condition().detail.clone(),
             diagnosis: record.diagnosis.clone(),
             acknowledged: record.acknowledged.is_some(),
             acknowledgement: record.acknowledgement().cloned(),

@@ -98,6 +98,18 @@ impl IncidentRecord {
         self.ended.map(|(at, _)| at)
     }
 
+    /// Its condition while it is open, and afterwards the last one in its worst state.
+    pub fn main_condition(&self) -> &Condition {
+        if self.is_open() || self.condition.state == self.worst {
+            return &self.condition;
+        }
+        let in_worst_state = self.timeline.iter().rev().find_map(|entry| match &entry.event {
+            Event::Opened(condition) | Event::Changed(condition) if condition.state == self.worst => Some(condition),
+            _ => None,
+        });
+        in_worst_state.unwrap_or(&self.condition)
+    }
+
     pub fn acknowledgement(&self) -> Option<&Arc<Acknowledgement>> {
         Some(&self.acknowledged.as_ref()?.acknowledgement)
     }

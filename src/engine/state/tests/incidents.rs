@@ -81,6 +81,16 @@ fn one_incident_lasts_from_leaving_up_until_up_again() {
 }
 
 #[test]
+fn an_incident_that_has_ended_gives_the_cause_of_its_worst_state() {
+    let mut cluster = Cluster::with(&["shop"], &[]);
+    cluster.fail_shop(Reason::Status, "status 503", "");
+    cluster.decide("shop", Degraded);
+    cluster.decide("shop", Up);
+    let summary = IncidentDetails::of(&cluster.state, &cluster.incident("shop")).summary;
+    assert_eq!((summary.state, summary.reason, &*summary.detail), (Down, Some(Reason::Status), "status 503"));
+}
+
+#[test]
 fn a_new_reason_is_recorded_and_a_varying_measurement_is_not() {
     let mut cluster = Cluster::with(&["shop"], &[]);
     cluster.fail_shop(Reason::Status, "status 500", "no database");
