@@ -279,6 +279,11 @@ impl Field {
         label
     }
 
+    /// Whether it is a map of HTTP headers.
+    pub fn holds_headers(&self) -> bool {
+        self.key.ends_with("headers")
+    }
+
     pub fn applies_to(&self, kind: &str) -> bool {
         self.kinds.is_empty() || self.kinds.contains(&kind)
     }

@@ -119,7 +119,7 @@ impl Unmasking {
 fn destination(field: &Field, value: &Value) -> Map<String, Value> {
     let uses_variable = |value: &Value| field.shape.members().is_empty() && value.to_string().contains("$(");
     match value {
-        Value::Object(entries) if field.key.ends_with("headers") => {
+        Value::Object(entries) if field.holds_headers() => {
             let entries = entries.clone().into_iter();
             entries.filter(|(name, value)| name.eq_ignore_ascii_case("host") || uses_variable(value)).collect()
         }
@@ -147,6 +147,14 @@ mod tests {
     fn edit(key: &str, value: Value) -> Result<Check, String> {
         let mut edited = masked(&stored()).with(key, value);
         unmask(&mut edited, Some(&stored())).map(|()| edited).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_header_that_is_no_credential_is_kept_when_the_target_changes() {
+        let stored = check("shop").with("headers", json!({ "Accept": "text/html" }));
+        let mut edited = masked(&stored).with("target", "https://other.test/");
+        unmask(&mut edited, Some(&stored)).unwrap();
+        assert_eq!(edited, stored.with("target", "https://other.test/"));
     }
 
     #[test]

@@ -10,6 +10,8 @@ use crate::model::{FeatureLevel, FieldPath, Invalid, Period, Statuses, invalid_f
 const MAX_ENTRY_LENGTH: usize = 4096;
 /// The maximum length of a name in a map: that of a Kubernetes label with its prefix.
 const MAX_ENTRY_NAME_LENGTH: usize = 317;
+/// Headers that are never credentials. A masked value would have to be entered again whenever the target changes.
+const PLAIN_HEADERS: [&str; 5] = ["accept", "accept-encoding", "accept-language", "cache-control", "content-type"];
 
 /// A value with the field that declares it.
 struct FieldValue<'a> {
@@ -70,11 +72,19 @@ impl Field {
         }
     }
 
-    /// `value` without its credentials. A map of secrets keeps its names.
+    /// `value` without its credentials. A map of secrets keeps its names, and the values of [`PLAIN_HEADERS`].
     pub fn redact(&self, value: Value) -> Value {
         if self.secrecy != Secrecy::Public {
             return match value {
-                Value::Object(entries) => entries.into_iter().map(|(name, _)| (name, MASK)).collect(),
+                Value::Object(mut entries) => {
+                    let is_plain = |name: &str| {
+                        self.holds_headers() && PLAIN_HEADERS.iter().any(|plain| name.eq_ignore_ascii_case(plain))
+                    };
+                    for (_, value) in entries.iter_mut().filter(|(name, _)| !is_plain(name)) {
+                        *value = MASK.into();
+                    }
+                    entries.into()
+                }
                 _ => MASK.into(),
             };
         }
