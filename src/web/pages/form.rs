@@ -41,6 +41,7 @@ pub enum Control {
 /// The controls of a form.
 #[derive(Default)]
 pub struct Inputs {
+    /// The usual options, and those that are set.
     pub first: Vec<Input>,
     pub more: Vec<Input>,
 }
@@ -94,6 +95,7 @@ impl Inputs {
     pub fn of<T: Item>(item: &T, texts: &Texts, alerts: &[String], error: Option<&Invalid>) -> Self {
         let wrong = error.iter().flat_map(|error| error.fields()).filter_map(|path| path.segments().first().copied());
         let wrong: Vec<PathSegment> = wrong.collect();
+        let written = item.written_fields();
         let mut inputs = Self::default();
         for field in fields(item) {
             let text = texts.get(field.key);
@@ -108,7 +110,9 @@ impl Inputs {
                 is_image: field.is_image,
                 is_invalid: wrong.contains(&PathSegment::Key(field.key)),
             };
-            if field.is_shown_first() { inputs.first.push(input) } else { inputs.more.push(input) }
+            let is_set =
+                written.iter().any(|(own, value)| own.key == field.key && *value != T::defaults().get(field.key));
+            if field.is_shown_first() || is_set { inputs.first.push(input) } else { inputs.more.push(input) }
         }
         inputs
     }
