@@ -274,7 +274,7 @@ impl Field {
             _ => word.to_owned(),
         };
         let name = if self.flag.is_empty() { self.key } else { self.flag };
-        let mut label = name.split('-').map(spell).collect::<Vec<_>>().join(" ");
+        let mut label = name.split(['-', '_']).map(spell).collect::<Vec<_>>().join(" ");
         label[..1].make_ascii_uppercase();
         label
     }
