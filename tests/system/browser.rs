@@ -124,6 +124,25 @@ fn from_an_empty_install_a_person_sets_up_monitoring_and_handles_an_outage() {
 }
 
 #[test]
+fn an_owner_plans_maintenance_in_local_time() {
+    let node = Node::started("a");
+    node.qu("check add push backup --interval 24h");
+    let mut browser = Browser::start();
+    browser.call("Emulation.setTimezoneOverride", json!({ "timezoneId": "America/St_Johns" }));
+    browser.open(node.qu("login-link"), "backup");
+    let form = format!("http://{}/edit-silence?check=backup", node.http_address());
+
+    browser.open(form.clone(), "New silence");
+    browser.fill("[name=starts]", "2099-01-03 22:00");
+    browser.fill("[name=ends]", "2 hours");
+    browser.activate("[value=save]", "or as a duration such as 2h");
+    browser.fill("[name=ends]", "2h");
+    browser.activate("[value=save]", "is saved");
+    let silence = node.json("silence list")[0]["silence"].take();
+    assert_eq!([&silence["starts"], &silence["ends"]], ["2099-01-04T01:30:00Z", "2099-01-04T03:30:00Z"]);
+}
+
+#[test]
 fn the_list_stays_true_while_text_is_selected_after_back_and_without_quorum() {
     let (mut cluster, target) = (Cluster::started(2), Target::new());
     let base = format!("http://{}", cluster[0].http_address());

@@ -37,13 +37,12 @@ impl Field {
 
     /// Like [`Self::parse`], for a form, where a time may also be a duration that counts from `now`.
     pub fn parse_in_form(&self, texts: &[String], now: Timestamp) -> Result<Value, Invalid> {
-        if let (Shape::Timestamp, [text]) = (self.shape, texts)
-            && let Ok(Period(from_now)) = text.parse()
-        {
-            let time = now.checked_add(from_now).map_err(|_| invalid!("that is too far ahead"))?;
-            return Ok(format!("{time:.0}").into());
-        }
-        self.parse(texts)
+        let (Shape::Timestamp, [text]) = (self.shape, texts) else { return self.parse(texts) };
+        let Ok(Period(from_now)) = text.parse() else {
+            return self.parse(texts).map_err(|error| invalid!("{error}, or as a duration such as 2h"));
+        };
+        let time = now.checked_add(from_now).map_err(|_| invalid!("that is too far ahead"))?;
+        Ok(format!("{time:.0}").into())
     }
 }
 

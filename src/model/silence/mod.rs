@@ -31,7 +31,7 @@ record! {
         /// Silence every check; as a resource, every check of its namespace
         all: bool => Switch.at("all", "all");
         /// When it starts, as in 2027-01-31T22:00:00+01:00 [default: now]
-        starts: Option<Timestamp> => Shape::Timestamp.at("starts", "starts");
+        starts: Option<Timestamp> => Shape::Timestamp.at("starts", "starts").common();
         /// When it ends
         ends: Option<Timestamp> => Shape::Timestamp.at("ends", "ends").common();
         /// The days on which a recurring window opens: mon, sat-sun, or a day of the month [default: every day]
@@ -45,7 +45,7 @@ record! {
         /// The reason for the silence
         comment: String => Text(1024).at("comment", "comment").common();
         /// Announce it as planned maintenance, with its comment, on the status pages that show its checks
-        public: bool => Switch.at("public", "public").since(FeatureLevel::V2);
+        public: bool => Switch.at("public", "public").common().since(FeatureLevel::V2);
         /// Apply only to the checks of its own namespace, which is the part of its name before the slash
         namespace_only: bool => Switch.at("namespace-only", "namespaceOnly").since(FeatureLevel::V2);
         managed_by: Option<Manager> => Field::INTERNAL;

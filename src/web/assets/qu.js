@@ -108,7 +108,17 @@ function enableImageChoice(input) {
   });
 }
 
+// Adds the reader's offset from UTC to a time such as 2027-01-31 22:00, which the server would find ambiguous.
+function addOffset(input) {
+  const text = input.value.trim().replace(" ", "T");
+  const minutes = -new Date(text).getTimezoneOffset();
+  if (!/^\d{4}-\d\d-\d\dT\d\d:\d\d(:\d\d)?$/.test(text) || Number.isNaN(minutes)) return;
+  const pad = (number) => String(Math.trunc(Math.abs(number))).padStart(2, "0");
+  input.value = `${text}${minutes < 0 ? "-" : "+"}${pad(minutes / 60)}:${pad(minutes % 60)}`;
+}
+
 localiseTimes(document);
+for (const input of document.querySelectorAll("[data-takes-time]")) input.addEventListener("change", () => addOffset(input));
 for (const url of document.querySelectorAll(".url")) url.textContent = new URL(url.textContent, location);
 document.querySelectorAll("[data-fills]").forEach(enableImageChoice);
 document.querySelectorAll("[data-copies]").forEach(enableCopying);

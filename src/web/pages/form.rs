@@ -26,6 +26,8 @@ pub struct Input {
     pub is_invalid: bool,
     /// Whether the script offers to fill it from an image file.
     pub is_image: bool,
+    /// Whether the script adds the reader's offset from UTC to a time that lacks one.
+    pub is_time: bool,
 }
 
 pub enum Control {
@@ -78,13 +80,17 @@ impl Texts {
     /// Sets each option whose text differs from what `item` would show, so that the rest stays exactly as it is.
     pub fn apply_to<T: Item>(&self, item: &mut T, now: Timestamp) -> Result<(), Invalid> {
         let shown = Self::of(item);
+        // A time that is given as a duration counts from the time before it, such as an end from a later start.
+        let mut origin = now;
         for field in fields(item).collect::<Vec<_>>() {
             let text = self.get(field.key);
-            if text == shown.get(field.key) {
-                continue;
+            if text != shown.get(field.key) {
+                let value = parse_text::<T>(field, text, origin);
+                item.set(field, value.map_err(|error| invalid_field!("{field}: {error}", field = field.key))?)?;
             }
-            let value = parse_text::<T>(field, text, now);
-            item.set(field, value.map_err(|error| invalid_field!("{field}: {error}", field = field.key))?)?;
+            if field.shape == Shape::Timestamp {
+                origin = origin.max(serde_json::from_value(item.get(field.key)).unwrap_or(now));
+            }
         }
         Ok(())
     }
@@ -108,6 +114,7 @@ impl Inputs {
                 text: text.to_owned(),
                 is_required: field.presence == Presence::Required,
                 is_image: field.is_image,
+                is_time: field.shape == Shape::Timestamp,
                 is_invalid: wrong.contains(&PathSegment::Key(field.key)),
             };
             let is_set =
@@ -171,7 +178,7 @@ fn help(field: &Field, control: &Control) -> String {
         (Shape::Phrases(_) | Shape::References(_), _) => "One on each line",
         (Shape::Words(_), _) => "Separate several with commas",
         (Shape::Records(..), _) => "One JSON object on each line",
-        (Shape::Timestamp, _) => "A time, or a duration from now such as 2h",
+        (Shape::Timestamp, _) => "A time such as 2027-01-31 22:00, or a duration such as 2h",
         _ => "",
     };
     let parts = [field.help.trim_end_matches('.'), how];
