@@ -44,9 +44,9 @@ pub trait Editable: Item + Send + Sync {
     fn diff(changes: Vec<Change<Self>>) -> Diff;
     /// How it affects other namespaces, if it does, as words for an error.
     fn effect_on_other_namespaces(&self) -> Option<&'static str>;
-    /// Whether its end is in the past. Only a silence has one.
-    fn is_over(&self, _now: Timestamp) -> bool {
-        false
+    /// Refuses one that would have no effect from `now` on.
+    fn validate_at(&self, _now: Timestamp) -> Result<(), Invalid> {
+        Ok(())
     }
     /// Sets the options that limit it to `namespace`, and refuses a location of another namespace.
     fn restrict_to_namespace(&mut self, namespace: &str, stored: Option<&Self>) -> Result<(), EditError>;
@@ -122,8 +122,14 @@ impl Editable for Silence {
         (!self.namespace_only && self.managed_by.is_none()).then_some("is not limited to its namespace")
     }
 
-    fn is_over(&self, now: Timestamp) -> bool {
-        self.has_ended(now)
+    fn validate_at(&self, now: Timestamp) -> Result<(), Invalid> {
+        if self.has_ended(now) {
+            return Err(invalid_field!("{ends} is in the past", ends));
+        }
+        if self.is_recurring() && self.period_at(now).is_none() {
+            return Err(invalid_field!("{ends} comes before the window next opens; leave it empty to repeat", ends));
+        }
+        Ok(())
     }
 
     fn restrict_to_namespace(&mut self, _: &str, _: Option<&Self>) -> Result<(), EditError> {

@@ -140,6 +140,17 @@ fn an_owner_plans_maintenance_in_local_time() {
     browser.activate("[value=save]", "is saved");
     let silence = node.json("silence list")[0]["silence"].take();
     assert_eq!([&silence["starts"], &silence["ends"]], ["2099-01-04T01:30:00Z", "2099-01-04T03:30:00Z"]);
+
+    browser.open(form, "New silence");
+    browser.fill("[name=starts]", "2099-01-05 12:00");
+    browser.tab_to("summary");
+    browser.press("Enter", 13, "\r");
+    for (name, text) in [("days", "sun"), ("from", "03:00"), ("to", "04:00")] {
+        browser.fill(&format!("[name={name}]"), text);
+    }
+    browser.activate("[value=save]", "Ends comes before the window next opens");
+    browser.fill("[name=ends]", " ");
+    browser.activate("[value=save]", "sun 03:00 to 04:00 UTC");
 }
 
 #[test]

@@ -70,6 +70,11 @@ impl Silence {
         !self.from.is_empty()
     }
 
+    /// The time zone of its window.
+    pub fn zone_name(&self) -> &str {
+        if self.time_zone.is_empty() { "UTC" } else { &self.time_zone }
+    }
+
     pub fn has_ended(&self, now: Timestamp) -> bool {
         self.ends.is_some_and(|end| end <= now)
     }

@@ -15,7 +15,7 @@ use crate::{
         state::{Change, Config, Diff, Mutation},
         verdict::NodeResult,
     },
-    model::{Alert, Check, Invalid, Page, Role, Silence, invalid_field},
+    model::{Alert, Check, Invalid, Page, Role, Silence},
     os::random,
     protocol::control::{Applied, ApplyItems, Items},
     resources,
@@ -204,9 +204,7 @@ impl<S: Service> Caller<S> {
             Ok::<_, SaveError>(Put { change, item, base_version: editor.config.version })
         })??;
         put.item.validate().map_err(SaveError::Invalid)?;
-        if put.item.is_over(Timestamp::now()) {
-            return Err(SaveError::Invalid(invalid_field!("{ends} is in the past", ends)));
-        }
+        put.item.validate_at(Timestamp::now()).map_err(SaveError::Invalid)?;
         Ok(put)
     }
 
