@@ -118,3 +118,15 @@ fn a_restart_gives_a_job_more_time_only_if_it_was_due() {
     eventually("the job is excused", || counted_from(&node) != last_push);
     assert_eq!(node.check("backup")["state"], "up");
 }
+
+#[test]
+fn a_silence_may_have_a_time_zone_that_the_host_lacks() {
+    let mut node = Node::new("a");
+    let zones = node.home.path().join("zoneinfo");
+    fs::create_dir(&zones).unwrap();
+    fs::write(zones.join("Unused"), "TZif").unwrap();
+    node.set("$TZDIR", zones.display()).start().await_ready();
+    node.qu("silence add --all --from 00:00 --to 12:00 --time-zone US/Eastern");
+    node.qu("silence add --all --from 12:00 --to 00:00 --time-zone US/Eastern");
+    assert!(node.json("silence list").as_array().unwrap().iter().any(|silence| silence["active"] == true));
+}

@@ -49,7 +49,7 @@ impl Window {
             days: parsed_days,
             from: parse_time("from", from)?,
             to: parse_time("to", to)?,
-            zone: parse_zone(time_zone)?,
+            zone: parse_zone(silence.zone_name())?,
         }))
     }
 
@@ -105,8 +105,10 @@ fn parse_time(key: &'static str, text: &str) -> Result<Time, Invalid> {
     }
 }
 
+/// A host's data may lack a name, such as US/Eastern, and every master must know the same ones.
 fn parse_zone(name: &str) -> Result<TimeZone, Invalid> {
-    TimeZone::get(if name.is_empty() { "UTC" } else { name })
+    TimeZone::get(name)
+        .or_else(|_| jiff::tz::TimeZoneDatabase::bundled().get(name))
         .map_err(|_| invalid_field!("{time_zone} {name:?} is not known; write it like Europe/Berlin", time_zone))
 }
 
