@@ -154,6 +154,21 @@ fn an_owner_plans_maintenance_in_local_time() {
 }
 
 #[test]
+fn an_owner_looks_after_a_check() {
+    let (node, public) = public_node(|_| {});
+    node.qu("check add http shop http://127.0.0.1:1/ --header X-Key=hunter2");
+    let mut browser = Browser::start();
+    browser.open(node.qu("login-link"), "shop");
+    browser.activate(".rows a", "Disable");
+    browser.activate("[value=disable]", "The check is disabled");
+    browser.activate("#edit", "Stop probing, but keep the check");
+    browser.value("history.back()");
+    browser.await_text("The check is disabled");
+    browser.activate("[value=enable]", "Probe now");
+    assert!(node.qu("export").contains("hunter2") && node.check("shop")["disabled"] == false);
+}
+
+#[test]
 fn the_list_stays_true_while_text_is_selected_after_back_and_without_quorum() {
     let (mut cluster, target) = (Cluster::started(2), Target::new());
     let base = format!("http://{}", cluster[0].http_address());

@@ -259,6 +259,12 @@ pub async fn submit<S: Service, T: FormItem>(
         return done(T::LIST_PATH, format!("The {} {} is removed.", T::NOUN, item.name()));
     }
 
+    if let action @ ("disable" | "enable") = texts.get(ACTION) {
+        let disabled = if action == "disable" { "true" } else { "" };
+        texts = Texts::of(&item);
+        texts.set("disabled", disabled);
+    }
+
     let applied = texts.apply_to(&mut item, Timestamp::now()).map_err(SaveError::Invalid);
     let name = stored_name.as_deref().unwrap_or(item.name());
     let mut result = match applied {
