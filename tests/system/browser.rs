@@ -166,6 +166,11 @@ fn an_owner_looks_after_a_check() {
     browser.await_text("The check is disabled");
     browser.activate("[value=enable]", "Probe now");
     assert!(node.qu("export").contains("hunter2") && node.check("shop")["disabled"] == false);
+
+    let base = format!("http://{}", node.http_address());
+    browser.open(format!("{base}/edit-check?type=push"), "Have the job call");
+    browser.fill("[name=push_token]", "a-token-of-my-own");
+    browser.await_text(&format!("{base}/push/a-token-of-my-own"));
 }
 
 #[test]

@@ -120,6 +120,10 @@ function addOffset(input) {
 localiseTimes(document);
 for (const input of document.querySelectorAll("[data-takes-time]")) input.addEventListener("change", () => addOffset(input));
 for (const url of document.querySelectorAll(".url")) url.textContent = new URL(url.textContent, location);
+document.getElementById("field-push_token")?.addEventListener("input", ({ target }) => {
+  const url = document.getElementById("job-url");
+  if (url) url.textContent = url.textContent.replace(/(?<=\/(push|ping)\/)[^/]*/, encodeURIComponent(target.value.trim()));
+});
 document.querySelectorAll("[data-fills]").forEach(enableImageChoice);
 document.querySelectorAll("[data-copies]").forEach(enableCopying);
 addEventListener("pointerover", (event) => showStep(event.target));
