@@ -171,6 +171,14 @@ fn an_owner_looks_after_a_check() {
     browser.open(format!("{base}/edit-check?type=push"), "Have the job call");
     browser.fill("[name=push_token]", "a-token-of-my-own");
     browser.await_text(&format!("{base}/push/a-token-of-my-own"));
+
+    node.qu(r#"page add home --title Home --group '{"title": "All", "components": [{"name": "Shop", "checks": ["shop"]}]}'"#);
+    browser.fill("[name=name]", "backup");
+    browser.value("document.querySelector('[name=public]').checked = true");
+    browser.activate("[value=save]", "To show it on the page home, add it");
+    browser.open(format!("{base}/edit-check?name=shop"), "Remove this check");
+    browser.value("document.querySelector('.removal').open = true");
+    browser.activate("[value=remove]", "Remove it from the page home too");
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::{
     engine::{
         editing::Editable,
         state::{Mutation, Refusal, State},
-        status_page::page_of_announcement,
+        status_page::{layout, page_of_announcement},
     },
     model::{Announcement, AnnouncementChanges, Check, NewAnnouncement, Page, Role, UpdateTarget},
     os::random,
@@ -31,6 +31,24 @@ impl<S: Service> Caller<S> {
         let mut names = self.service.read_state(|state| state.config.with_same_display_name(&check))?;
         names.retain(|name| self.visible.contains(name));
         Ok(names)
+    }
+
+    /// The pages that have a component which names `check`.
+    pub fn pages_naming(&self, check: &Check) -> Result<Vec<String>, HttpError> {
+        let names_it = |page: &Page| page.references().any(|it| *it == check.name || *it == check.id);
+        let pages = self.service.read_state(|state| state.config.pages.items())?;
+        let naming = pages.iter().filter(|page| self.visible.contains(&page.name) && names_it(page));
+        Ok(naming.map(|page| page.name.clone()).collect())
+    }
+
+    /// The pages that the caller sees, and that could show `check` but do not.
+    pub fn pages_without(&self, check: &Check) -> Result<Vec<String>, HttpError> {
+        let (pages, check) = (self.service.read_state(|state| state.config.pages.items())?, [Arc::new(check.clone())]);
+        let lacks_it = |page: &Page| {
+            page.may_show(&check[0]) && layout::rows(page, &check).iter().all(|row| row.checks.is_empty())
+        };
+        let lacking = pages.iter().filter(|page| self.visible.contains(&page.name) && lacks_it(page));
+        Ok(lacking.map(|page| page.name.clone()).collect())
     }
 
     /// The page that an announcement with this `page` is on.

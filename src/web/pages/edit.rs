@@ -11,7 +11,10 @@ use super::{
 };
 use crate::{
     engine::{editing::Editable, verdict::NodeResult},
-    model::{Alert, AlertKind, Check, CheckKind, Invalid, Page, Silence, namespace_of, options::KindInfo, yaml},
+    model::{
+        Alert, AlertKind, Check, CheckKind, Invalid, Page, Silence, namespace_of, options::KindInfo,
+        text::abbreviated_list, yaml,
+    },
     os::random,
     protocol::control::Versioned,
     resources::{ApiSpec, to_manifest, to_spec},
@@ -103,6 +106,16 @@ pub trait FormItem: Editable + ApiSpec {
     fn job_path(&self) -> Option<String> {
         None
     }
+
+    /// A sentence about what is left to do once it has replaced `before`.
+    fn advice_after_saving(&self, _before: &Self, _caller: &Caller<impl Service>) -> Option<String> {
+        None
+    }
+
+    /// A sentence about what is left to do once it is removed.
+    fn advice_after_removal(&self, _caller: &Caller<impl Service>) -> Option<String> {
+        None
+    }
 }
 
 impl FormItem for Check {
@@ -148,6 +161,17 @@ impl FormItem for Check {
 
     fn job_path(&self) -> Option<String> {
         self.push_path()
+    }
+
+    fn advice_after_saving(&self, before: &Self, caller: &Caller<impl Service>) -> Option<String> {
+        let pages =
+            caller.pages_without(self).ok().filter(|pages| self.public && !before.public && !pages.is_empty())?;
+        Some(format!("To show it on the page {}, add it to that page's groups.", abbreviated_list(&pages)))
+    }
+
+    fn advice_after_removal(&self, caller: &Caller<impl Service>) -> Option<String> {
+        let pages = caller.pages_naming(self).ok().filter(|pages| !pages.is_empty())?;
+        Some(format!("Remove it from the page {} too, where it now counts as unknown.", abbreviated_list(&pages)))
     }
 }
 
@@ -256,7 +280,8 @@ pub async fn submit<S: Service, T: FormItem>(
     };
     if texts.get(ACTION) == "remove" {
         caller.remove::<T>(item.id(), expected).await?;
-        return done(T::LIST_PATH, format!("The {} {} is removed.", T::NOUN, item.name()));
+        let advice = item.advice_after_removal(&caller).unwrap_or_default();
+        return done(T::LIST_PATH, format!("The {} {} is removed. {advice}", T::NOUN, item.name()).trim_end());
     }
 
     if let action @ ("disable" | "enable") = texts.get(ACTION) {
@@ -265,6 +290,7 @@ pub async fn submit<S: Service, T: FormItem>(
         texts.set("disabled", disabled);
     }
 
+    let before = item.clone();
     let applied = texts.apply_to(&mut item, Timestamp::now()).map_err(SaveError::Invalid);
     let name = stored_name.as_deref().unwrap_or(item.name());
     let mut result = match applied {
@@ -272,7 +298,9 @@ pub async fn submit<S: Service, T: FormItem>(
         Ok(()) if texts.get(ACTION) == "try" => item.clone().try_out(&caller, name, expected).await,
         Ok(()) => match caller.save(item.clone(), name, expected).await {
             Ok(saved) => {
-                return done(&T::path_after_saving(&saved.name), format!("The {} {} is saved.", T::NOUN, saved.name));
+                let advice = item.advice_after_saving(&before, &caller).unwrap_or_default();
+                let notice = format!("The {} {} is saved. {advice}", T::NOUN, saved.name);
+                return done(&T::path_after_saving(&saved.name), notice.trim_end());
             }
             Err(error) => Err(error),
         },
