@@ -9,6 +9,7 @@ mod check;
 mod checks;
 mod edit;
 mod form;
+mod form_item;
 mod incidents;
 mod layout;
 mod lists;
