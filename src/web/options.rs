@@ -23,6 +23,8 @@ pub struct Options {
     pub page_hosts: ReservedHosts,
     pub private: ListenerOptions,
     pub public: ListenerOptions,
+    /// The port of the public listener. `None` if that is off.
+    pub public_port: Option<u16>,
 
     /// The token that lets anyone read, if there is one.
     pub shared_token: Option<SharedToken>,
@@ -45,6 +47,12 @@ pub struct Options {
 }
 
 impl Options {
+    /// Where a browser on this host finds the default status page, without a slash at its end.
+    pub fn local_public_url(&self) -> Option<String> {
+        let scheme = if self.public.tls.is_some() { "https" } else { "http" };
+        Some(format!("{scheme}://localhost:{}{}", self.public_port?, self.public.path_prefix))
+    }
+
     /// Whether a page may have its host, as far as these settings say.
     pub fn allow_host_of(&self, page: &Page) -> bool {
         let is_of_default_page = page.host_name().is_some() && page.host_name() == self.default_page.host_name();

@@ -118,6 +118,7 @@ fn from_an_empty_install_a_person_sets_up_monitoring_and_handles_an_outage() {
     browser.activate("h1 a", "database upgrade");
     browser.activate("[href='./silences']", "active");
     browser.activate("[value=remove]", "Nothing is silenced");
+    browser.activate("[href='./status-pages']", "This node serves no status page");
     browser.activate("[href='./audit']", "acknowledged the incident of shop");
     browser.activate("[href='./cluster']", "it created the cluster");
     browser.activate(".account button", "Sign in with a token");
@@ -179,6 +180,10 @@ fn an_owner_looks_after_a_check() {
     browser.open(format!("{base}/edit-check?name=shop"), "Remove this check");
     browser.value("document.querySelector('.removal').open = true");
     browser.activate("[value=remove]", "Remove it from the page home too");
+
+    browser.activate("[href='./status-pages']", "/pages/home/");
+    browser.activate("[href$='/pages/home/']", "Shop");
+    assert_eq!(browser.value("location.host"), public);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::{
 
 use url::Url;
 
-use super::SettingsLayer;
+use super::{HttpAddr, SettingsLayer};
 use crate::{
     model::{
         Invalid, NodeId, Page, Record, Secret, base_url, invalid, parse_authorities, parse_url,
@@ -48,6 +48,10 @@ pub fn web_options(layer: &SettingsLayer, node_id: &NodeId, cluster_name: &str) 
         public: ListenerOptions {
             tls: tls_files("PUBLIC", &layer.public_tls_cert, &layer.public_tls_key)?,
             path_prefix: normalized_prefix(layer.public_path_prefix.as_deref()),
+        },
+        public_port: match layer.public_addr {
+            Some(HttpAddr::On(address)) => Some(address.port()),
+            Some(HttpAddr::Off) | None => None,
         },
         shared_token: shared_token(&layer.http_token, &layer.http_token_file)?,
         is_open: layer.http_open.is_some_and(bool::from),

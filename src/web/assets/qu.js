@@ -11,6 +11,14 @@ function localiseTimes(root) {
   for (const time of root.querySelectorAll("time")) time.textContent = localTime.format(new Date(time.dateTime));
 }
 
+// Shows the links to another port of this host. Without a port in this page's URL, a proxy is in between.
+function linkToSameHost(root) {
+  for (const link of root.querySelectorAll("[data-same-host]")) {
+    link.hostname = location.hostname;
+    link.hidden = !location.port;
+  }
+}
+
 // Makes `node` equal to `fresh`, and touches only what differs. The focus, a selection and what was typed thus stay.
 function update(node, fresh) {
   if (node.nodeType !== Node.ELEMENT_NODE) {
@@ -62,6 +70,7 @@ async function refresh() {
   // Every live page of qu has this element. Without it, this is something else, such as a proxy's error page.
   if (!page.getElementById("offline")) throw new Error(response.statusText);
   localiseTimes(page);
+  linkToSameHost(page);
   document.title = page.title;
 
   const focusedLink = document.activeElement.getAttribute("href");
@@ -118,6 +127,7 @@ function addOffset(input) {
 }
 
 localiseTimes(document);
+linkToSameHost(document);
 for (const input of document.querySelectorAll("[data-takes-time]")) input.addEventListener("change", () => addOffset(input));
 for (const url of document.querySelectorAll(".url")) url.textContent = new URL(url.textContent, location);
 document.getElementById("field-push_token")?.addEventListener("input", ({ target }) => {

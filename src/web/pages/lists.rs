@@ -51,6 +51,8 @@ struct SilenceRow {
 #[template(path = "status_pages.html")]
 struct StatusPagesPage {
     layout: Layout,
+    /// `None` if the public listener is off. The script replaces its host with that of this page.
+    public_url: Option<String>,
     /// The title of the built-in default page, if that is in use and the caller sees it.
     built_in: Option<String>,
     pages: Vec<PageStatus>,
@@ -107,7 +109,7 @@ pub async fn status_pages<S: Service>(caller: Caller<S>, layout: Layout) -> Page
     let mut announcements = Vec::from_iter(caller.announcements()?.into_iter().rev().map(with_state));
     announcements.sort_by_key(|(_, is_shown)| !is_shown);
     announcements.truncate(MAX_ANNOUNCEMENTS);
-    page(&StatusPagesPage { layout, built_in, pages, announcements })
+    page(&StatusPagesPage { layout, public_url: caller.options().local_public_url(), built_in, pages, announcements })
 }
 
 pub async fn audit<S: Service>(caller: Caller<S>, layout: Layout, query: Query) -> PageResult {
