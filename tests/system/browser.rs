@@ -118,6 +118,11 @@ fn from_an_empty_install_a_person_sets_up_monitoring_and_handles_an_outage() {
     browser.activate("h1 a", "database upgrade");
     browser.activate("[href='./silences']", "active");
     browser.activate("[value=remove]", "Nothing is silenced");
+    target.recover();
+    node.await_state("shop", "up");
+    browser.activate("[href='./incidents']", "was down");
+    browser.activate("tbody a", "It was down: status 503");
+    assert_eq!(browser.value("document.querySelector('.lead .state').innerText"), "recovered");
     browser.activate("[href='./status-pages']", "This node serves no status page");
     browser.activate("[href='./audit']", "acknowledged the incident of shop");
     browser.activate("[href='./cluster']", "it created the cluster");
