@@ -121,7 +121,7 @@ pub struct Notified {
     /// Each with the time of the first message that it took.
     pub sent: BTreeMap<String, Timestamp>,
     /// Each with what keeps it from being notified.
-    pub unsent: BTreeMap<String, String>,
+    pub unsent: BTreeMap<String, NotificationStatus>,
 }
 
 impl Notified {
@@ -133,7 +133,7 @@ impl Notified {
                 notified.sent.entry(alert.clone()).or_insert(entry.at);
                 notified.unsent.remove(alert);
             } else if !notified.sent.contains_key(alert) {
-                notified.unsent.insert(alert.clone(), status.to_string());
+                notified.unsent.insert(alert.clone(), status.clone());
             }
         }
         notified

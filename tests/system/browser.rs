@@ -101,6 +101,7 @@ fn from_an_empty_install_a_person_sets_up_monitoring_and_handles_an_outage() {
     browser.activate("header [href='./']", "Failing");
     browser.activate(".rows a", "boss: waiting for its delay");
     browser.await_text("to hook: sent");
+    assert_eq!(browser.value("/\\dZ/.test(document.body.innerText)"), false);
     let first_screen = "[...document.querySelectorAll('#headline, #notified, #acknowledge')].map(it => it.getBoundingClientRect().bottom < innerHeight)";
     assert_eq!(browser.value(first_screen), json!([true, true, true]));
     assert_eq!(browser.value("document.querySelector('#facts a').href"), "https://wiki.test/shop");
