@@ -108,7 +108,7 @@ fn from_an_empty_install_a_person_sets_up_monitoring_and_handles_an_outage() {
     browser.fill("#acknowledge [name=note]", "rolling back");
     browser.activate("[value=acknowledge]", "Withdraw the acknowledgement");
     assert_eq!(node.check("shop")["acknowledgement"]["note"], "rolling back");
-    browser.activate("#probe button", "Probed just now: down");
+    browser.activate("#probe button", "Probed just now: down. It failed on 1 of 1 nodes (a): status 503");
     browser.activate("#silence", "New silence");
     browser.fill("[name=comment]", "database upgrade");
     browser.activate("[value=save]", "database upgrade");

@@ -3,7 +3,7 @@
 use super::{PageResult, check_path, done};
 use crate::{
     engine::incidents::IncidentAction,
-    model::Role,
+    model::{Health, Role, text::abbreviated_list},
     protocol::incidents::IncidentTarget,
     web::{Service, caller::Caller, limits::ReadBody, listing::Query, response::HttpError},
 };
@@ -26,7 +26,13 @@ pub async fn act_on_incident<S: Service>(caller: Caller<S>, ReadBody(body): Read
 
 pub async fn probe<S: Service>(caller: Caller<S>, ReadBody(body): ReadBody) -> PageResult {
     let round = caller.probe(Query::parse(&body).text("check")).await?;
-    done(&check_path(&round.check), format!("Probed just now: {} ({}).", round.state, round.count))
+    let mut notice = format!("Probed just now: {}.", round.state);
+    let failed = Vec::from_iter(round.results.iter().map(|result| &result.vote).filter(|vote| vote.state > Health::Up));
+    if let Some(first) = failed.first() {
+        let nodes = abbreviated_list(&Vec::from_iter(failed.iter().map(|vote| &vote.node)));
+        notice += &format!(" It failed on {} of {} nodes ({nodes}): {}", failed.len(), round.count.total, first.detail);
+    }
+    done(&check_path(&round.check), notice)
 }
 
 pub async fn test_alert<S: Service>(caller: Caller<S>, ReadBody(body): ReadBody) -> PageResult {
