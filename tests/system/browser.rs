@@ -56,6 +56,8 @@ fn the_pages_refresh_fit_a_phone_work_by_keyboard_and_escape_text() {
     }
     node.kill();
     browser.await_text("cannot be refreshed");
+    let scrolled = "document.querySelector('main').style.height = '9999px'; scrollTo(0, 2000); offline.getBoundingClientRect().top";
+    assert_eq!(browser.value(scrolled), 0);
 }
 
 #[test]
