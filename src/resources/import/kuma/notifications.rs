@@ -91,6 +91,9 @@ fn add_alert(row: &Value, remind_every: Period, conversion: &mut Conversion) -> 
     let name = printable(&text(&row["name"]));
     let mut config = SourceSettings::new(format!("notification {name}"), parse_json(&row["config"]));
     let converted = convert_config(name, &mut config).map(|alert| Alert { remind_every, ..alert });
+    if row["is_default"] == 1 {
+        config.note("it notifies of the same checks as before; make it a default alert to cover new ones too");
+    }
     // A configuration also has what was typed for other types before this one was chosen.
     config.remaining = Value::Null;
     conversion.add_alert(config, converted)

@@ -49,6 +49,16 @@ fn a_monitor_keeps_its_meaning() {
 }
 
 #[test]
+fn a_default_notification_gets_a_note() {
+    let config = r#"{"type":"discord","discordWebhookUrl":"https://a.test"}"#;
+    let conversion = import(json!({
+        "monitor": [monitor(1, "a", json!({}))],
+        "notification": [{ "id": 1, "name": "chat", "is_default": 1, "config": config }],
+    }));
+    assert!(conversion.report.notes().iter().any(|note| note.contains("make it a default alert")));
+}
+
+#[test]
 fn a_group_is_a_label_and_passes_on_its_notifications_maintenance_and_row() {
     let conversion = import(json!({
         "monitor": [
