@@ -161,7 +161,11 @@ fn about_state(state: &State) -> Vec<String> {
     warnings.extend(about_checks_without_alerts(&state.config));
     warnings.extend(state.unresolved_migration_warnings().take(MAX_MIGRATION_WARNINGS));
     if !state.config.checks.is_empty() && state.cluster_alerts().next().is_none() {
-        warnings.push("no alert reports qu's own problems. Fix: `qu alert edit NAME --cluster-alerts`".into());
+        let has_resources = state.config.alerts.iter().any(|(_, alert)| alert.managed_by.is_some());
+        let for_resources = if has_resources { ", or `clusterAlerts: true` in an UptimeAlert" } else { "" };
+        warnings.push(format!(
+            "no alert reports qu's own problems. Fix: `qu alert edit NAME --cluster-alerts`{for_resources}"
+        ));
     }
     warnings
 }
