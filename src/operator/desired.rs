@@ -9,6 +9,7 @@ use super::{
     error::SyncError,
     key::{Kind, ResourceKey},
     pages::{PageConverter, release_host},
+    references,
     resource::{Resource, Resources},
     secrets::{SecretKey, SecretValues},
     tenancy::{Tenancy, over_quota, require_same_namespace},
@@ -33,6 +34,8 @@ pub struct Inputs<'a> {
     pub can_sync: &'a dyn Fn(Kind, &str) -> bool,
     /// Whether the Namespace objects have been listed.
     pub has_namespaces: bool,
+    /// Whether the CronJobs of a namespace have been listed.
+    pub knows_cron_jobs: &'a dyn Fn(&str) -> bool,
     pub secrets: &'a SecretValues,
     pub tenancy: &'a Tenancy,
     /// Makes the token of a new check that follows a CronJob. `None` if Jobs are not watched.
@@ -45,8 +48,8 @@ pub struct Inputs<'a> {
 pub struct Plan {
     pub diff: Diff,
     pub errors: HashMap<ResourceKey, SyncError>,
-    /// For each check that has any, the entries of `dependsOn` that name no check.
-    pub missing_dependencies: HashMap<ResourceKey, Vec<String>>,
+    /// The resources that name something which does not exist.
+    pub unresolved: HashMap<ResourceKey, SyncError>,
     /// How many rows each page has before these changes.
     pub component_counts: HashMap<ResourceKey, usize>,
 }
@@ -67,7 +70,6 @@ pub fn plan(inputs: &Inputs<'_>, current: &Items) -> Plan {
     let mut alerts =
         changes(Kind::Alert, &current.alerts, inputs, &mut errors, |resource| to_alert(resource, inputs, current));
     alerts.extend(current.alerts.iter().filter_map(|alert| refresh_last_good(alert, inputs, current, &errors)));
-    let missing_dependencies = missing_dependencies(inputs.resources, current);
 
     let converter = PageConverter::new(inputs.tenancy, &current.pages);
     let mut pages = changes(Kind::Page, &current.pages, inputs, &mut errors, |resource| converter.convert(resource));
@@ -77,35 +79,7 @@ pub fn plan(inputs: &Inputs<'_>, current: &Items) -> Plan {
     };
     let component_counts = current.pages.iter().filter(|page| page.managed_by.is_some()).filter_map(count).collect();
     let diff = Diff { checks, alerts, silences, pages, ..Diff::default() };
-    Plan { diff, errors, missing_dependencies, component_counts }
-}
-
-/// The names of the checks that the resources are or depend on. A check that someone else made may have one of them.
-pub fn check_names(resources: &Resources) -> Vec<String> {
-    let mut names = Vec::new();
-    for (key, resource) in resources.iter().filter(|(key, _)| key.kind == Kind::Check) {
-        names.push(key.item_name());
-        names.extend(spec::references(&resource.custom_spec()["dependsOn"], &key.namespace).unwrap_or_default());
-    }
-    names
-}
-
-fn missing_dependencies(resources: &Resources, current: &Items) -> HashMap<ResourceKey, Vec<String>> {
-    let unmanaged = current.checks.iter().filter(|check| check.managed_by.is_none());
-    let unmanaged: BTreeSet<&str> = unmanaged.map(|check| check.name.as_str()).collect();
-    let exists = |name: &str| {
-        unmanaged.contains(name)
-            || ResourceKey::of_item(Kind::Check, name).is_some_and(|key| resources.contains_key(&key))
-    };
-    let mut by_check = HashMap::new();
-    for (key, resource) in resources {
-        let mut missing = spec::references(&resource.custom_spec()["dependsOn"], &key.namespace).unwrap_or_default();
-        missing.retain(|name| !exists(name));
-        if !missing.is_empty() {
-            by_check.insert(key.clone(), missing);
-        }
-    }
-    by_check
+    Plan { diff, errors, unresolved: references::unresolved(inputs, current), component_counts }
 }
 
 /// Plans the changes for one kind, and adds an entry to `errors` for each resource that cannot be applied.

@@ -21,6 +21,7 @@ mod list_watch;
 mod namespace_queue;
 mod pages;
 mod pod;
+mod references;
 mod requests;
 mod resource;
 mod secrets;

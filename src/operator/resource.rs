@@ -53,7 +53,7 @@ pub enum Spec {
     Namespace(Labels),
     /// The checks that an annotated Ingress, HTTPRoute, Service or CronJob asks for.
     Source(Result<DesiredChecks, Invalid>),
-    /// Such an object that asks for no checks, and is kept only for its unknown annotations.
+    /// Such an object that asks for no checks. It has unknown annotations, or is a CronJob, which a check may name.
     Ignored,
     Endpoints(EndpointSlice),
 }
@@ -67,7 +67,7 @@ pub struct Origin {
 }
 
 impl Resource {
-    /// Returns `None` for a Job, and for a source that has nothing to do with qu.
+    /// Returns `None` for a Job, and for a route or a Service that has nothing to do with qu.
     pub fn decode(kind: Kind, mut object: DynamicObject, cluster_domain: &str) -> Option<Self> {
         let key = ResourceKey::of(kind, &object);
         let mut take = |field: &str| object.data.get_mut(field).map(Value::take).unwrap_or_default();
@@ -81,7 +81,7 @@ impl Resource {
             Kind::Ingress | Kind::HttpRoute | Kind::Service | Kind::CronJob => {
                 match desired_checks(&key, annotations, &spec, cluster_domain) {
                     Some(desired) => Spec::Source(desired),
-                    None if unknown_annotations.is_empty() => return None,
+                    None if unknown_annotations.is_empty() && kind != Kind::CronJob => return None,
                     None => Spec::Ignored,
                 }
             }

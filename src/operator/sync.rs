@@ -21,6 +21,7 @@ use super::{
     error::SyncError,
     health::{HealthReporter, REPORT_INTERVAL, SyncHealth},
     key::{Kind, ResourceKey},
+    references,
     requests::Responder,
     resource::Resource,
     secrets::SecretCache,
@@ -102,7 +103,8 @@ struct SyncResult {
     generation: i64,
     /// `None` if the spec was applied.
     error: Option<SyncError>,
-    missing_dependencies: Vec<String>,
+    /// Why it is not ready although its spec was applied.
+    unresolved: Option<SyncError>,
     /// For a page that is being served.
     component_count: Option<usize>,
 }
@@ -242,7 +244,7 @@ impl<'a> Syncer<'a> {
     /// Plans against the daemon's configuration, and commits the difference.
     async fn commit_within(&mut self, max_level: Option<FeatureLevel>) -> Result<Plan, ControlError> {
         let current =
-            match self.daemon.call(GetOperatorItems { checks: desired::check_names(&self.cache.resources) }).await {
+            match self.daemon.call(GetOperatorItems { checks: references::check_names(&self.cache.resources) }).await {
                 // A daemon of release 0.4.0 does not know the call.
                 Err(ControlError::Refused(_)) => self.daemon.call(GetItems {}).await?,
                 result => result?,
@@ -258,6 +260,7 @@ impl<'a> Syncer<'a> {
             resources: &self.cache.resources,
             can_sync: &|kind, namespace| coverage.can_sync(kind, namespace),
             has_namespaces: coverage.has_namespaces(),
+            knows_cron_jobs: &|namespace| coverage.is_listed(Kind::CronJob, namespace),
             secrets: self.secrets.values(),
             tenancy: &self.options.tenancy,
             new_token: self.options.discovery.then_some(|| random::text::<18>().into()),
@@ -303,7 +306,7 @@ impl<'a> Syncer<'a> {
                 uid: resource.uid.clone(),
                 generation: resource.generation,
                 error: plan.errors.remove(key),
-                missing_dependencies: plan.missing_dependencies.remove(key).unwrap_or_default(),
+                unresolved: plan.unresolved.remove(key),
                 component_count: plan.component_counts.remove(key),
             };
             if previous.get(key) != Some(&result) {
@@ -370,13 +373,13 @@ impl<'a> Syncer<'a> {
                 let inputs = CheckInputs {
                     error,
                     running: self.states.checks.get(key),
-                    missing_dependencies: &result.missing_dependencies,
+                    unresolved: result.unresolved.as_ref(),
                     locations: self.states.locations.as_ref(),
                     answers: self.responder.answers(resource),
                 };
                 status::of_check(resource, &inputs, now)
             }
-            Kind::Page => status::of_page(resource, error, result.component_count, now),
+            Kind::Page => status::of_page(resource, error.or(result.unresolved.as_ref()), result.component_count, now),
             Kind::Silence => status::of_silence(resource, error, self.states.silences.get(key), now),
             _ => status::of_alert(resource, error, self.states.alerts.get(key), self.responder.answers(resource), now),
         };

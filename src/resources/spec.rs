@@ -244,6 +244,13 @@ pub fn references(list: &Value, own_namespace: &str) -> Result<Vec<String>, Inva
     Ok(full_names)
 }
 
+/// The checks that the components in the spec of a page name.
+pub fn checks_of_components(spec: &Value, namespace: &str) -> Vec<String> {
+    let groups = spec["groups"].as_array().into_iter().flatten();
+    let components = groups.filter_map(|group| group["components"].as_array()).flatten();
+    components.flat_map(|component| references(&component["checkRefs"], namespace).unwrap_or_default()).collect()
+}
+
 /// Sets each field of `record` that `spec` has a value for, inline or in a Secret.
 ///
 /// `extra_keys` are keys of the spec that the caller reads itself. Any other key that is not a field is an error.

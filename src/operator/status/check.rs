@@ -28,8 +28,8 @@ pub struct CheckInputs<'a> {
     pub error: Option<&'a SyncError>,
     /// The check that runs under the resource's name. If there is an `error`, that is an earlier version of it.
     pub running: Option<&'a RunningCheck>,
-    /// The entries of `dependsOn` that name no check.
-    pub missing_dependencies: &'a [String],
+    /// Set if it names a dependency or a CronJob that does not exist.
+    pub unresolved: Option<&'a SyncError>,
     /// The locations that exist, if they are known.
     pub locations: Option<&'a BTreeSet<Location>>,
     pub answers: Answers,
@@ -76,7 +76,7 @@ pub fn of_check(resource: &Resource, inputs: &CheckInputs<'_>, now: Timestamp) -
     (new != old).then(|| StatusUpdate { status: json!(new), events: conditions.events })
 }
 
-/// Why a spec that is applied is not ready all the same: it names a location or a dependency that does not exist.
+/// Why a spec that is applied is not ready all the same: it names something that does not exist.
 fn unresolved_reference(resource: &Resource, inputs: &CheckInputs<'_>) -> Option<SyncError> {
     let named = resource.custom_spec()["locations"].as_array().into_iter().flatten();
     let named = named.filter_map(|location| location.as_str()?.parse::<Location>().ok());
@@ -86,12 +86,7 @@ fn unresolved_reference(resource: &Resource, inputs: &CheckInputs<'_>) -> Option
         let message = format!("locations: no node or probe credential has the location {}", comma_list(unknown));
         return Some(SyncError::waiting("LocationNotFound", message));
     }
-    if !inputs.missing_dependencies.is_empty() {
-        let missing = comma_list(inputs.missing_dependencies);
-        let message = format!("dependsOn: there is no check {missing}; this check runs without that dependency");
-        return Some(SyncError::waiting("DependencyNotFound", message));
-    }
-    None
+    inputs.unresolved.cloned()
 }
 
 /// Sets the `Up` condition, and returns the check's state.

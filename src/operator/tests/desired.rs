@@ -21,6 +21,7 @@ use crate::{
 
 fn plan(resources: impl IntoIterator<Item = Resource>, secrets: &SecretValues, current: &Items) -> Plan {
     let inputs = Inputs {
+        knows_cron_jobs: &|_| false,
         resources: &by_key(resources),
         can_sync: &|_, _| true,
         has_namespaces: true,
@@ -54,6 +55,7 @@ fn only_items_made_from_resources_are_pruned() {
 #[test]
 fn a_namespace_that_has_not_been_listed_is_left_unchanged() {
     let inputs = Inputs {
+        knows_cron_jobs: &|_| false,
         resources: &by_key([http_check("seen")]),
         can_sync: &|_, _| false,
         has_namespaces: true,

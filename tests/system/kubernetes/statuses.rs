@@ -5,7 +5,7 @@ use std::process::Command;
 use crate::support::{
     Cluster, Node, assert_contains, eventually,
     http::{Target, Webhook},
-    kube::{Kubernetes, ROOT, check, discord, resource, secret},
+    kube::{Kubernetes, ROOT, check, discord, operator, resource, secret},
     run,
 };
 
@@ -51,6 +51,21 @@ fn a_typo_or_a_failing_channel_reaches_the_tenant() {
     eventually("the typo gets an Event", || {
         api.kubectl("get events").contains("did you mean `quptime.io/probe-requested`?")
     });
+}
+
+#[test]
+fn a_resource_that_names_no_cron_job_or_no_check_is_not_ready() {
+    let api = Kubernetes::with_crds();
+    let node = Node::started("a");
+    let _operator = operator(&node, &api.kubeconfig(), "--discovery");
+    let groups = "title: A, groups: [{title: B, components: [{name: C, checkRefs: [{name: job}]}]}]";
+    api.apply(&resource("UptimeStatusPage", "default", "status", groups));
+    api.await_reason("uptimestatuspage status", "Ready", "CheckNotFound");
+    api.apply(&resource("UptimeCheck", "default", "job", "type: push, push: {cronJob: backup, schedule: '@daily'}"));
+    api.await_reason("uptimestatuspage status", "Ready", "InForce");
+    api.await_reason("uptimecheck job", "Ready", "CronJobNotFound");
+    api.kubectl("create cronjob backup --image none --schedule @daily");
+    api.await_reason("uptimecheck job", "Ready", "InForce");
 }
 
 #[test]
