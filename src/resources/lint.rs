@@ -12,9 +12,9 @@ use super::{
     SECRET_LABEL,
     manifest::Manifest,
     read::{Reader, coerce_fields},
-    spec::{SecretField, references, secret_fields},
+    spec::{SecretField, checks_of_components, references, secret_fields, spec_fields},
 };
-use crate::model::{Alert, Check, Invalid, Page, Record, Silence, find_cycles, invalid};
+use crate::model::{Alert, Check, Field, Invalid, Page, Record, Shape, Silence, find_cycles, invalid};
 
 /// The values that are tried in turn for a Secret that is not in the files, until its option accepts one.
 const PLACEHOLDERS: [&str; 4] = [
@@ -149,7 +149,21 @@ fn read_with_placeholders<T: Record>(
             "Kubernetes refuses the type of spec{path}; text needs quotes, and true and false must have none"
         ));
     }
+    warnings.extend(spec_fields(T::fields()).filter_map(|field| wrong_case(field, spec)));
     Ok(())
+}
+
+/// A warning if the value of a choice is one that `qu apply` takes in any case, and Kubernetes does not.
+fn wrong_case(field: &Field, spec: &Value) -> Option<Invalid> {
+    let words = match field.shape {
+        Shape::Choice(words) => words.to_vec(),
+        Shape::Kind(kinds) => kinds.iter().map(|kind| kind.word).collect(),
+        _ => return None,
+    };
+    let written = spec.pointer(&format!("/{}", field.path.replace('.', "/")))?.as_str()?;
+    let word = words.into_iter().find(|word| word.eq_ignore_ascii_case(written))?;
+    let is_accepted = written == word || (field.allows_uppercase && written == word.to_uppercase());
+    (!is_accepted).then(|| invalid!("Kubernetes refuses {written} in spec.{}; write {word}", field.path))
 }
 
 /// The path of the first value that differs between two trees of the same shape.
@@ -191,7 +205,11 @@ fn unknown_references(
 
     let mut warnings = Vec::new();
     for field in ["dependsOn", "checkRefs", "alertRefs"] {
-        for name in references_in(manifest, field) {
+        let mut names = references_in(manifest, field);
+        if field == "checkRefs" {
+            names.extend(checks_of_components(&manifest.object["spec"], &manifest.namespace()));
+        }
+        for name in names {
             let is_known = if field == "alertRefs" { may_be_alert(&name) } else { is_check(&name) };
             if !is_known && let Some(short_name) = name.strip_prefix(&own_prefix) {
                 warnings.push(invalid!("{field} names {short_name}, which is in none of the files"));

@@ -85,6 +85,19 @@ fn what_may_be_a_mistake_fails_only_with_strict() {
 }
 
 #[test]
+fn a_type_in_capitals_and_a_component_without_its_check_get_warnings() {
+    let groups = "title: A, groups: [{title: B, components: [{name: C, checkRefs: [{name: hoem}, {name: home}]}]}]";
+    let manifests = [
+        resource("UptimeCheck", "shop", "home", "type: HTTP, target: 'http://shop.test/'"),
+        resource("UptimeStatusPage", "shop", "status", groups),
+    ];
+    let (_, said) = lint(&manifests.concat(), "");
+    for warning in ["refuses HTTP in spec.type; write http", "checkRefs names hoem", "warnings: 2"] {
+        assert_contains(&said, warning);
+    }
+}
+
+#[test]
 fn definitions_among_the_manifests_are_skipped() {
     let definitions = Node::new("a").qu("crds");
     assert!(lint(&(definitions + "\n" + &check("shop", "home", "http://shop.test/", "")), "--strict").0);
