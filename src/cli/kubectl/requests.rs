@@ -1,6 +1,6 @@
 //! `kubectl qu probe`, `ack` and `test`: each sets an annotation, and waits for its answer in the status.
 
-use std::io::Write;
+use std::{io::Write, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -11,7 +11,7 @@ use kube::{
     api::{Patch, PatchParams, PostParams},
 };
 use serde_json::json;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{PROGRAM, QuResource, Tenant, resource_name};
 use crate::{
@@ -33,6 +33,8 @@ use crate::{
 
 const MAX_NOTE_CHARS: usize = 250;
 const MAX_USER_CHARS: usize = 80;
+/// How long `ack` waits for the status to show an acknowledgement that has succeeded.
+const STATUS_WAIT: Duration = Duration::from_secs(5);
 
 /// The arguments of `kubectl qu probe`.
 #[derive(Args)]
@@ -117,6 +119,9 @@ impl Ack {
             |check: UptimeCheck| check.status?.last_acknowledge_request.map(|answer| (answer.id.clone(), answer));
         let answer = ask(tenant, &self.check, (ACKNOWLEDGE, value), answer_in).await?;
         ensure!(answer.acknowledged, "{} was not acknowledged: {}", self.check, printable(&answer.message));
+        // The incident in the status follows a moment after the answer, and `explain` shows only that.
+        let is_shown = |check: UptimeCheck| check.status?.incident.is_none_or(|open| open.acknowledged).then_some(());
+        let _ = timeout(STATUS_WAIT, tenant.await_answer(&self.check, is_shown)).await;
         self.format.print(&answer, |answer| format!("{} of {}", printable(&answer.message), self.check))
     }
 }
