@@ -6,7 +6,10 @@ use clap::Args;
 use super::{Tenant, resource_name};
 use crate::{
     cli::output::{Format, or_dash, table},
-    model::text::{comma_list, printable},
+    model::{
+        FAILURE_RATE_WORDS,
+        text::{comma_list, printable},
+    },
     resources::crd::{CheckState, OpenIncident, UptimeCheck, UptimeCheckStatus},
 };
 
@@ -39,6 +42,10 @@ fn describe(name: &str, status: &UptimeCheckStatus) -> String {
         ("alerts", message_of("Alerting").unwrap_or_default().into()),
     ];
     fields.extend(status.incident.iter().flat_map(|incident| incident_fields(name, incident)));
+    if status.message.contains(FAILURE_RATE_WORDS) {
+        let note = format!("as of its last change. It lasts a while after a fix; `kubectl qu probe {name}` probes now");
+        fields.push(("failure rate", note));
+    }
     fields.retain(|(_, value)| !value.is_empty());
     let lines: Vec<String> = fields.iter().map(|(label, value)| format!("{label:<13} {}", printable(value))).collect();
     let mut sections = vec![
