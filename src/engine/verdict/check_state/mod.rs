@@ -306,7 +306,7 @@ impl CheckState {
         if health != before {
             self.update_recent_failures(before);
         }
-        let votes = self.current_votes(now);
+        let votes = self.votes_to_store(now);
         let failure = if context.has_level_2 { self.describe_failure(now).map(Box::new) } else { None };
         let reason = failure.as_ref().map(|failure| failure.reason).unwrap_or_default();
         if health == before {

@@ -208,32 +208,42 @@ impl CheckState {
         Vote { node: stored.vote.node.clone(), location: stored.vote.location.clone(), outcome }
     }
 
-    /// The votes that users see and that a decision stores. While failures are intermittent, they give the rate.
+    /// The votes that users see now. They also say if the probes have begun to pass, which a stored vote must not,
+    /// since it stays when the failures resume.
     pub fn current_votes(&self, now: Instant) -> Vec<Vote> {
+        match self.votes.iter().map(|stored| self.rate_of(stored).passes_in_a_row()).min() {
+            Some(passes) if passes >= MIN_PASSES_TO_MENTION => {
+                self.votes_with_rate(&format!(", but not the last {passes} of any node"), now)
+            }
+            _ => self.votes_to_store(now),
+        }
+    }
+
+    /// The votes that a decision stores.
+    pub(super) fn votes_to_store(&self, now: Instant) -> Vec<Vote> {
+        self.votes_with_rate("", now)
+    }
+
+    /// The latest votes. While failures are intermittent, they give the rate, followed by `remark`.
+    fn votes_with_rate(&self, remark: &str, now: Instant) -> Vec<Vote> {
         if self.is_partial_outage() {
             let last_failure = self.failures(now).next().map_or("", |stored| stored.vote.outcome.detail());
-            let detail = self.with_rate(last_failure);
+            let detail = self.with_rate(remark, last_failure);
             return self.fresh(now).map(|stored| self.rate_vote(stored, &detail)).collect();
         }
         let mut votes: Vec<Vote> = self.fresh(now).map(|stored| stored.vote.clone()).collect();
         if self.health == Health::Down && self.is_shared(|rate| rate.runs_in_last(RECENT_RESULTS) > 1) {
             for vote in votes.iter_mut().filter(|vote| vote.outcome.health() == Health::Down) {
-                vote.outcome = Outcome::fail(self.with_rate(vote.outcome.detail()));
+                vote.outcome = Outcome::fail(self.with_rate(remark, vote.outcome.detail()));
             }
         }
         votes
     }
 
     /// For example `31% of recent probes fail: status 500`.
-    fn with_rate(&self, detail: &str) -> String {
+    fn with_rate(&self, remark: &str, detail: &str) -> String {
         let separator = if detail.is_empty() { "" } else { ": " };
-        let passes = self.votes.iter().map(|stored| self.rate_of(stored).passes_in_a_row()).min().unwrap_or(0);
-        let progress = if passes >= MIN_PASSES_TO_MENTION {
-            format!(", but not the last {passes} of any node")
-        } else {
-            String::new()
-        };
-        format!("{}{FAILURE_RATE_WORDS}{progress}{separator}{detail}", self.failure_percent())
+        format!("{}{FAILURE_RATE_WORDS}{remark}{separator}{detail}", self.failure_percent())
     }
 
     /// The share of the probes that have failed since the failures began, over at most 64 from each node.

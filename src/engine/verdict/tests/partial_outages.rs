@@ -47,6 +47,11 @@ fn a_fix_shows_before_the_partial_outage_ends() {
     let passes = trial.detail().split_once("recent probes fail, but not the last ").unwrap().1.to_owned();
     assert!((9..30).contains(&passes.split_once(" of any node: status 500").unwrap().0.parse::<u8>().unwrap()));
     assert_eq!(trial.explanation().matches(" passes since)").count(), 3, "{}", trial.explanation());
+
+    let mut trial = Trial::new(1, 30);
+    trial.run(40, failing(35)).run(40, failing(100)).run(20, failing(0));
+    assert_eq!(trial.health(), Degraded);
+    assert!(VoteCount::of(&trial.decisions.last().unwrap().1.votes).detail.ends_with("probes fail: status 500"));
 }
 
 #[test]
