@@ -38,7 +38,7 @@ impl MemberChanges {
 
     /// Invites the node at `address`, which then joins like any other, and waits until it is a voter.
     pub async fn add(&self, address: &Address, key: &Fingerprint) -> ApplyResult {
-        let node = self.phase.wait_for_member().await?;
+        let node = self.phase.wait_for_state().await?;
         let listed_id = || node.members().peers.iter().find(|peer| peer.has_key(key)).map(|peer| peer.raft_id);
         // A node that has lost its data is still listed, and rejoins under a new Raft id.
         let previous_id = listed_id();
@@ -71,7 +71,7 @@ impl MemberChanges {
 
     /// Removes a member, and waits until it no longer counts towards quorum, so that it can be shut down right away.
     pub async fn remove(&self, node_id: NodeId, by: Actor) -> ApplyResult {
-        let node = self.phase.wait_for_member().await?;
+        let node = self.phase.wait_for_state().await?;
         let raft_id = node.members().by_node_id(&node_id).map(|peer| peer.raft_id);
         let version = node.commit_as(Mutation::RemovePeer(node_id.clone()), by).await?;
         let is_gone = || {
@@ -93,7 +93,7 @@ impl MemberChanges {
         expected_key: Option<&Fingerprint>,
         request: JoinRequest,
     ) -> Result<(JoinResponse, Fingerprint), Refusal> {
-        let secret = self.phase.wait_for_member().await?.state().secret.clone();
+        let secret = self.phase.wait_for_state().await?.state().secret.clone();
         let reason = match self.dialer.request(address, Credential::Secret(&secret, expected_key), &request).await {
             Ok((Ok(response), key)) => return Ok((response, key)),
             Ok((Err(refusal), _)) => refusal.message,

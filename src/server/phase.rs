@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout, timeout_at},
+};
 use tracing::info;
 
 use crate::{
@@ -89,16 +92,19 @@ impl CurrentPhase {
         Ok(node)
     }
 
-    /// Like [`Self::member_with_state`], after a short wait if the node is still starting, bootstrapping or joining.
+    /// The running member, after a short wait if the node is still starting or bootstrapping.
     pub async fn wait_for_member(&self) -> Result<Arc<Node>, Refusal> {
+        let mut phases = self.0.subscribe();
         let is_settled = |phase: &Phase| matches!(phase, Phase::Member(_) | Phase::Retired(_));
-        let wait = async {
-            let _ = self.0.subscribe().wait_for(is_settled).await;
-            if let Ok(node) = self.member() {
-                node.replica.wait_until(State::is_received).await;
-            }
-        };
-        let _ = timeout(MEMBERSHIP_TIMEOUT, wait).await;
+        let _ = timeout(MEMBERSHIP_TIMEOUT, phases.wait_for(is_settled)).await;
+        self.member().map_err(Refusal::unavailable)
+    }
+
+    /// Like [`Self::member_with_state`], after a short wait for the member and its state.
+    pub async fn wait_for_state(&self) -> Result<Arc<Node>, Refusal> {
+        let deadline = Instant::now() + MEMBERSHIP_TIMEOUT;
+        let node = self.wait_for_member().await?;
+        let _ = timeout_at(deadline, node.replica.wait_until(State::is_received)).await;
         self.member_with_state()
     }
 }

@@ -53,7 +53,7 @@ pub struct Service {
 
 impl Service {
     async fn node(&self) -> Result<Arc<Node>, Refusal> {
-        self.phase.wait_for_member().await
+        self.phase.wait_for_state().await
     }
 
     async fn read_state<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Refusal> {
@@ -111,5 +111,6 @@ mod tests {
             service.record_push(job, Outcome::Pass.into()).await.err(),
         ];
         assert_eq!(refusals.map(|refusal| Some(refusal?.kind)), [Some(RefusalKind::Unavailable); 6]);
+        assert!(service.watch(Default::default(), None, true).await.is_ok());
     }
 }

@@ -26,7 +26,8 @@ impl Service {
         leader_term: Option<u64>,
         only_managed: bool,
     ) -> Result<Changes, Refusal> {
-        Ok(self.node().await?.queries.changes(cursor, leader_term, only_managed).await)
+        // An operator learns from this that there is a leader, also while its node waits for a snapshot.
+        Ok(self.phase.wait_for_member().await?.queries.changes(cursor, leader_term, only_managed).await)
     }
 
     pub async fn explain_check(&self, reference: &str) -> Result<CheckExplanation, Refusal> {

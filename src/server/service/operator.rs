@@ -18,7 +18,7 @@ const MAX_DIAGNOSIS_CHARS: usize = 500;
 
 impl Service {
     pub async fn set_zone(&self, zone: String) -> Result<(), Refusal> {
-        self.node().await?.set_zone(zone);
+        self.phase.wait_for_member().await?.set_zone(zone);
         Ok(())
     }
 
