@@ -1,4 +1,5 @@
-//! Shows probe results as text: a row for each node, the results of single steps and addresses, and the bodies of errors.
+//! Shows probe results as text: a row for each node, the results of single steps and addresses, and the bodies of
+//! errors.
 
 use std::{collections::BTreeMap, net::IpAddr, time::Duration};
 

@@ -31,7 +31,8 @@ pub struct LocalProbes {
     pending: Vec<ItemKey>,
     default_probers: u8,
     probing_nodes: Arc<ProbingNodes>,
-    /// This node's turn under `probing_nodes`, by partition, by whether checks name locations, and by their number of probers.
+    /// This node's turn under `probing_nodes`, by partition, by whether checks name locations, and by their number of
+    /// probers.
     turns: BTreeMap<(Partition, bool, u8), Option<Turn>>,
 }
 

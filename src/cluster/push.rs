@@ -41,7 +41,8 @@ impl PushReceiver {
                 return Err(Refusal::unavailable("this node cannot tell whether the token is known; try another node"));
             }
             checks.retain(|key| state.last_pushes.contains_key(key));
-            // From level 2 the leader drops repeats. This replica may still lack the start of the run that a report ends.
+            // From level 2 the leader drops repeats. This replica may still lack the start of the run that a report
+            // ends.
             if state.level < FeatureLevel::V2 {
                 checks.retain(|key| !is_redundant(&state, *key, &report, now));
             }

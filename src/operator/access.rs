@@ -1,6 +1,7 @@
 //! Asks the API server what a user or a token may do, for the daemon beside this operator.
 //!
-//! Whoever may get a namespace's UptimeChecks is a viewer there, and a responder if they may also create UptimeSilences.
+//! Whoever may get a namespace's UptimeChecks is a viewer there, and a responder if they may also create
+//! UptimeSilences.
 
 use std::convert::Infallible;
 

@@ -43,7 +43,8 @@ const DEBOUNCE: Duration = Duration::from_millis(100);
 const COMMIT_RETRY_DELAY: Duration = Duration::from_secs(1);
 const LEVEL_RETRY_DELAY: Duration = Duration::from_secs(10);
 const DISCOVERY_RETRY_DELAY: Duration = Duration::from_secs(10);
-/// How long a new check's first status waits for a verdict, and a new page's for its rows. That saves one of its two writes.
+/// How long a new check's first status waits for a verdict, and a new page's for its rows. That saves one of its two
+/// writes.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
 /// Even at their largest, this many items stay well within the size limit of a mutation.
 const MAX_CHANGES_PER_MUTATION: usize = 50;

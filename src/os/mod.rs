@@ -1,4 +1,5 @@
-//! Thin wrappers around the operating system: the clock, randomness, threads, files, the host name, the console and systemd.
+//! Thin wrappers around the operating system: the clock, randomness, threads, files, the host name, the console and
+//! systemd.
 
 pub mod clock;
 pub mod console;

@@ -1,5 +1,5 @@
-//! Raft's messages and log entries as types of our own, so that another Raft library would change neither the wire format
-//! nor the stored one.
+//! Raft's messages and log entries as types of our own, so that another Raft library would change neither the wire
+//! format nor the stored one.
 
 use std::collections::BTreeSet;
 

@@ -82,7 +82,8 @@ pub enum Request {
     },
     /// Only for a member that supports feature level 2.
     OperatorHealth,
-    /// Requests a fresh round of a check, or polls the one that `ticket` names. Only for a leader that supports level 2.
+    /// Requests a fresh round of a check, or polls the one that `ticket` names. Only for a leader that supports level
+    /// 2.
     PollRound {
         check: String,
         ticket: Option<u64>,

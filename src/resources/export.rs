@@ -38,7 +38,8 @@ pub fn export(items: &Items) -> Vec<Value> {
     export_to_namespaces(items, &HashMap::new())
 }
 
-/// Returns what [`export_each`] emits, with the namespace of some checks, by their names. No other item may refer to those.
+/// Returns what [`export_each`] emits, with the namespace of some checks, by their names. No other item may refer to
+/// those.
 pub(super) fn export_to_namespaces(items: &Items, check_namespaces: &HashMap<String, String>) -> Vec<Value> {
     let mut manifests = Vec::new();
     write_manifests(items, check_namespaces, &mut |manifest| manifests.push(manifest));

@@ -207,7 +207,8 @@ pub fn channel(spec: &Value) -> Result<AlertKind, Invalid> {
     }
 }
 
-/// The key of a silence's spec that gives its end relative to its start. It is not a field, since only the end is stored.
+/// The key of a silence's spec that gives its end relative to its start. It is not a field, since only the end is
+/// stored.
 pub const DURATION: &str = "duration";
 
 /// Sets the end of a silence from the `duration` in its spec, which counts from its start or else from `created`.

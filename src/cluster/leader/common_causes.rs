@@ -12,8 +12,8 @@ use crate::{
     os::clock,
 };
 
-/// Groups are reused for this many times as long as it took to find them. So they are fresh in a small cluster, and take
-/// a bounded share of the leader's time in a large one.
+/// Groups are reused for this many times as long as it took to find them. So they are fresh in a small cluster, and
+/// take a bounded share of the leader's time in a large one.
 const REUSE_FACTOR: u32 = 10;
 
 /// The groups that were found last.

@@ -90,7 +90,8 @@ impl ProblemDetector {
 
     pub async fn run(mut self, context: &Context, leader: &Leader) -> Infallible {
         loop {
-            // A pass may read every check, so there are only about twelve in each delay, and fewer with very many checks.
+            // A pass may read every check, so there are only about twelve in each delay, and fewer with very many
+            // checks.
             let for_size = (context.replica.read().config.checks.len() / CHECKS_REVIEWED_PER_TICK) as u32;
             context.ticker.wait(SLOW_TICK * (self.delay.as_secs() as u32 / 12).max(for_size).max(1)).await;
             if context.leader_term().is_none() {

@@ -21,7 +21,8 @@ use crate::{
 /// Commits the commands that users and followers submit, while this node is the leader.
 pub struct Executor {
     context: Arc<Context>,
-    /// Held while a change of members is checked and committed. Two changes could each keep quorum, and together lose it.
+    /// Held while a change of members is checked and committed. Two changes could each keep quorum, and together lose
+    /// it.
     changing_members: Mutex<()>,
 }
 

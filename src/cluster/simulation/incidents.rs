@@ -14,7 +14,8 @@ use crate::{
 };
 
 impl Sim {
-    /// Asks `host` to acknowledge one of the incidents that it knows for a few seconds or, less often, to take that back.
+    /// Asks `host` to acknowledge one of the incidents that it knows for a few seconds or, less often, to take that
+    /// back.
     pub(super) fn acknowledge_at_random(&mut self, host: usize) -> String {
         let open: Vec<IncidentId> = self.node(host).replica.read().incidents.open().map(|record| record.id).collect();
         let Some(id) = open.get(self.rng.below(open.len() as u64) as usize) else {

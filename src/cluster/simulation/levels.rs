@@ -16,7 +16,8 @@ use crate::{
 pub const AUTO_FINALIZE: Duration = Duration::from_secs(3);
 
 impl Sim {
-    /// Chooses the release for a host's next start: mostly the new release, and the old one only while its store allows.
+    /// Chooses the release for a host's next start: mostly the new release, and the old one only while its store
+    /// allows.
     pub(super) fn change_release(&mut self, host: usize) {
         let format = self.hosts[host].store.read(|tables| tables.format()).unwrap();
         let may_go_back = format == FeatureLevel::V1 && self.release.feature_level == FeatureLevel::V1;

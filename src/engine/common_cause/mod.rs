@@ -128,8 +128,8 @@ impl Groups {
 impl HealthySharers {
     /// Whether they show that the fact does not make a check fail.
     ///
-    /// A check that has not been probed since the others failed shows little. A few of those are tolerated, or an hourly
-    /// check would hide for an hour that its host is down.
+    /// A check that has not been probed since the others failed shows little. A few of those are tolerated, or an
+    /// hourly check would hide for an hour that its host is down.
     fn contradict(self, members: &[Member]) -> bool {
         let first_failure = members.iter().map(|member| member.since).min();
         self.last_pass >= first_failure || self.count * MEMBERS_PER_UNPROBED_CHECK > members.len()

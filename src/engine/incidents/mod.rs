@@ -260,7 +260,8 @@ impl Incidents {
     }
 }
 
-/// Spreads every bit of `value` over the result. Unlike the standard library's hashers, it is the same in every release.
+/// Spreads every bit of `value` over the result. Unlike the standard library's hashers, it is the same in every
+/// release.
 fn scramble(value: u64) -> u64 {
     /// 2⁶⁴ divided by the golden ratio.
     const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;

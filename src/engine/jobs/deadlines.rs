@@ -101,7 +101,8 @@ pub fn describe_miss(state: &State, key: ItemKey, awaited: Awaited, since: Times
     Some(MissedDeadline { check: key, awaited, since, outcome: Outcome::fail(detail) })
 }
 
-/// The commands that excuse the scheduled jobs which were due during `downtime`, when their reports may have been refused.
+/// The commands that excuse the scheduled jobs which were due during `downtime`, when their reports may have been
+/// refused.
 pub fn scheduled_extensions(state: &State, downtime: Span) -> Vec<Command> {
     let extension = |(&key, &last_push): (&ItemKey, &Timestamp)| {
         let check = &state.config.checks.get(key)?.item;

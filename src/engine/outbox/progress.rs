@@ -8,7 +8,8 @@ use super::{LogicalTime, Outbox};
 use crate::model::{Health, ItemKey, Notification};
 
 impl Outbox {
-    /// Whether a failure of this notification is still to be recorded: it is queued, has an incident, and is not marked.
+    /// Whether a failure of this notification is still to be recorded: it is queued, has an incident, and is not
+    /// marked.
     pub fn is_first_failure(&self, alert: ItemKey, notification: &Notification) -> bool {
         let state = self.states.get(notification.check_key, alert);
         notification.incident.id.is_some()

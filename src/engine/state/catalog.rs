@@ -62,8 +62,8 @@ fn digest_of(item: &impl Serialize) -> Box<str> {
 
 /// The items of one type. Each has a key that is never reused, and that stays the same when the item is edited.
 ///
-/// Only the entries are stored. The indexes are rebuilt when a catalog is deserialized. A copy, as for a snapshot, takes
-/// constant time, and shares whatever does not change afterwards.
+/// Only the entries are stored. The indexes are rebuilt when a catalog is deserialized. A copy, as for a snapshot,
+/// takes constant time, and shares whatever does not change afterwards.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Catalog<T> {
     last_key: u64,

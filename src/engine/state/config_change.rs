@@ -53,7 +53,8 @@ impl State {
         }
     }
 
-    /// Keeps the history of the checks that were removed, and gives each new check the history that is kept for its name.
+    /// Keeps the history of the checks that were removed, and gives each new check the history that is kept for its
+    /// name.
     ///
     /// Returns whether any new check got one.
     fn pass_on_history(&mut self, undo: &Undo, at: Timestamp) -> bool {

@@ -158,7 +158,8 @@ impl State {
         checks.flat_map(|(_, check)| self.config.alerts_of(check)).collect()
     }
 
-    /// The alerts that tell a tenant that its alert `failing` fails: its other default alerts or, without any, all others.
+    /// The alerts that tell a tenant that its alert `failing` fails: its other default alerts or, without any, all
+    /// others.
     fn alerts_of_same_tenant(&self, failing: ItemKey) -> Vec<(ItemKey, &Arc<Alert>)> {
         let tenant = self.config.alerts.get(failing).and_then(|entry| entry.item.tenant());
         if tenant.is_none() || self.level < FeatureLevel::V2 {

@@ -35,7 +35,8 @@ impl State {
         self.decide_push(key, outcome, at, touched);
     }
 
-    /// The push checks with an interval whose job may have tried to push during `downtime`, when the cluster could accept nothing.
+    /// The push checks with an interval whose job may have tried to push during `downtime`, when the cluster could
+    /// accept nothing.
     pub fn pushes_due_during(&self, downtime: Span) -> Vec<ItemKey> {
         let due = self.last_pushes.iter().filter(|(key, last_push)| self.was_push_due(**key, **last_push, downtime));
         due.map(|(key, _)| *key).collect()

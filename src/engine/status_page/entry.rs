@@ -201,7 +201,8 @@ impl Entry {
 
     /// Whether it is an announced incident that already covers this outage.
     pub(super) fn covers(&self, component: &Component, outage: Outage) -> bool {
-        // People may resolve an incident just before the checks agree. An outage that lasts much longer is listed again.
+        // People may resolve an incident just before the checks agree. An outage that lasts much longer is listed
+        // again.
         let until = self.ends.map_or(i64::MAX, |end| end.as_millisecond() + RECOVERY_MARGIN_MILLIS);
         let began_in_time = self.ends.is_none_or(|end| outage.span.from <= end.as_millisecond());
         let overlaps = began_in_time && self.started.as_millisecond() < outage.span.to;

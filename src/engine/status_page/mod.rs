@@ -1,6 +1,7 @@
 //! What a status page says at one moment: its components, its headline, and its incidents and maintenance.
 //!
-//! A [`StatusPage`] gives out no target, error, node or name of a check, so nothing that is rendered from it can leak one.
+//! A [`StatusPage`] gives out no target, error, node or name of a check, so nothing that is rendered from it can leak
+//! one.
 
 mod announcements;
 mod component;

@@ -1,4 +1,5 @@
-//! Plans the writes that give each annotated Ingress, HTTPRoute, Service and CronJob exactly the `UptimeCheck`s it asks for.
+//! Plans the writes that give each annotated Ingress, HTTPRoute, Service and CronJob exactly the `UptimeCheck`s it asks
+//! for.
 
 mod annotations;
 mod cron_job;

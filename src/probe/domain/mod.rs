@@ -1,7 +1,7 @@
 //! The domain probe: when a domain's registration expires, according to its registry's RDAP server.
 //!
-//! Most runs send nothing, and evaluate the answer that this node already has. A fault of the registry says nothing about
-//! the domain, so it makes the result unknown at worst.
+//! Most runs send nothing, and evaluate the answer that this node already has. A fault of the registry says nothing
+//! about the domain, so it makes the result unknown at worst.
 
 mod cache;
 mod evaluation;

@@ -139,7 +139,8 @@ fn name_addresses(addresses: &[IpAddr]) -> String {
 mod tests {
     use super::*;
 
-    /// The outcome of addresses from `10.0.0.1` on: `+` passes, `5` answers 500, `r` refuses, `~` is slow, `?` abstains.
+    /// The outcome of addresses from `10.0.0.1` on: `+` passes, `5` answers 500, `r` refuses, `~` is slow, `?`
+    /// abstains.
     fn outcome_of(results: &str) -> Outcome {
         let probed = results.chars().zip(1..).map(|(result, number)| {
             let address = IpAddr::from([10, 0, 0, number]);

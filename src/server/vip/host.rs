@@ -72,7 +72,8 @@ impl VipHost for RealVipHost {
     }
 }
 
-/// Calls `assign` for each VIP until `deadline` has passed. The rest are left to the next renewal, which checks the lease.
+/// Calls `assign` for each VIP until `deadline` has passed. The rest are left to the next renewal, which checks the
+/// lease.
 fn for_each_before<V>(
     deadline: Instant,
     now: impl Fn() -> Instant,

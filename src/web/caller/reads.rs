@@ -89,7 +89,8 @@ impl<S: Service> Caller<S> {
         Ok(self.service.read_state(find)??)
     }
 
-    /// An item with masks in place of its credentials and names as its references, and the version that last changed it.
+    /// An item with masks in place of its credentials and names as its references, and the version that last changed
+    /// it.
     pub fn item<T: Editable>(&self, reference: &str) -> Result<Versioned<T>, HttpError> {
         self.require(Role::Viewer)?;
         let (version, item) = self.service.read_state(|State { config, .. }| {

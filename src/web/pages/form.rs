@@ -11,7 +11,8 @@ use crate::model::{Alert, Field, Invalid, Item, PathSegment, Presence, Shape, in
 /// With more alerts than this, the form has a text area instead of checkboxes.
 const MAX_CHECKBOXES: usize = 30;
 
-/// The text of each control by its name, as the browser sends it. A group of checkboxes has one line for each checked one.
+/// The text of each control by its name, as the browser sends it. A group of checkboxes has one line for each checked
+/// one.
 #[derive(Default, PartialEq)]
 pub struct Texts(BTreeMap<String, String>);
 

@@ -126,7 +126,8 @@ impl Snapshot {
         Ok(rendered)
     }
 
-    /// A page's own host serves no other page, and that of the default page only those of the namespaces that it admits.
+    /// A page's own host serves no other page, and that of the default page only those of the namespaces that it
+    /// admits.
     fn find(&self, request: &PageRequest, built_in: &Page) -> Option<&Arc<Page>> {
         let host = request.host();
         let of_host = host.as_ref().and_then(|host| self.pages_by_host.get(host));

@@ -19,7 +19,8 @@ use crate::support::{
 /// The file that declares the settings, each under a doc comment.
 const SETTINGS_SOURCE: &str = "src/server/settings/layer.rs";
 
-/// Asserts that `generated` is what the page has between its two marker comments. The text around them is not generated.
+/// Asserts that `generated` is what the page has between its two marker comments. The text around them is not
+/// generated.
 #[track_caller]
 fn assert_generated(name: &str, generated: &str) {
     let path = format!("docs/reference/{name}");

@@ -1,4 +1,5 @@
-//! Mocks of the notification services that cannot be installed. Each rejects what the real service documents as invalid.
+//! Mocks of the notification services that cannot be installed. Each rejects what the real service documents as
+//! invalid.
 
 use std::{
     collections::VecDeque,

@@ -12,7 +12,8 @@ fn pager() -> Alert {
     alert_with("pager", ChannelSpec::PagerDuty(PagerDutySpec { routing_key: "key".into(), url: String::new() }))
 }
 
-/// Lets every delay pass, delivers what is then queued, and returns each verb with the cluster that opened its incident.
+/// Lets every delay pass, delivers what is then queued, and returns each verb with the cluster that opened its
+/// incident.
 fn settle(cluster: &mut Cluster) -> Vec<String> {
     cluster.now += SignedDuration::from_mins(10);
     cluster.apply(Command::FireTimers).unwrap();

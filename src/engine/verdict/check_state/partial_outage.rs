@@ -141,7 +141,8 @@ impl CheckState {
         }
     }
 
-    /// Starts, changes or ends a partial outage, as the failure rates call for. `latest` is the result of the latest votes.
+    /// Starts, changes or ends a partial outage, as the failure rates call for. `latest` is the result of the latest
+    /// votes.
     pub(super) fn evaluate_rates(&mut self, context: &mut EvalContext, latest: Option<Health>, now: Instant) {
         let Some(recent) = &mut self.recent_failures else { return };
         recent.rates.retain(|(node, _)| self.votes.iter().any(|stored| stored.vote.node == *node));

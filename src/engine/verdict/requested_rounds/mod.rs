@@ -112,7 +112,8 @@ impl RequestedRounds {
 }
 
 impl Evaluator {
-    /// Requests a round of a check, or polls the one that `ticket` names. Only probes that start after the request count.
+    /// Requests a round of a check, or polls the one that `ticket` names. Only probes that start after the request
+    /// count.
     ///
     /// An unknown ticket, as after an election or an edit of the check, is a new request.
     pub fn poll_requested_round(

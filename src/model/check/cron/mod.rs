@@ -1,6 +1,7 @@
 //! Cron schedules: how they are written, and when they make a job due.
 //!
-//! Nodes may have different time zone data, so [`State::apply`](crate::engine::state::State::apply) never evaluates one.
+//! Nodes may have different time zone data, so [`State::apply`](crate::engine::state::State::apply) never evaluates
+//! one.
 
 #[cfg(test)]
 mod tests;

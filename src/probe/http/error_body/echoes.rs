@@ -1,6 +1,7 @@
 //! Finds known secrets in a text that may quote them escaped, encoded, in another case, or only in part.
 //!
-//! Escapes can be mixed in too many ways to list, so they are undone in the text instead, and each match is traced back.
+//! Escapes can be mixed in too many ways to list, so they are undone in the text instead, and each match is traced
+//! back.
 
 use std::{ops::Range, sync::LazyLock};
 

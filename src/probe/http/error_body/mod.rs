@@ -38,7 +38,8 @@ pub struct ErrorBody<'a> {
 }
 
 impl ErrorBody<'_> {
-    /// Reads the body of a response whose head has given `error`. Whatever the body does, the error and the latency stay.
+    /// Reads the body of a response whose head has given `error`. Whatever the body does, the error and the latency
+    /// stay.
     pub async fn read(&self, response: Response<Body>, error: &NetError) {
         self.attempt.stop_timing();
         self.attempt.set_timeout_error(error.clone());

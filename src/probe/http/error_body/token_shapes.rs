@@ -18,7 +18,8 @@ const TOKEN: &str = r"(?x-u)
 const LOGIN: &str = r#"(?-u):\\?/\\?/(?<secret>[^\s/@:"]*:[^\s/"]+)@"#;
 /// The token in an Authorization header, or a sentence that starts like one.
 const AUTHORIZATION: &str = r"(?i-u)\b(?:bearer|basic|token) (?<maybe_word>[\w.~+/=-]{6,})";
-/// A value whose name says that it is secret. The quotes may be escaped for JSON or HTML, and the name may be an XML tag.
+/// A value whose name says that it is secret. The quotes may be escaped for JSON or HTML, and the name may be an XML
+/// tag.
 const NAMED_VALUE: &str = r#"(?xi-u)
     (?: password | passwd | pwd | secret | token | (?: api | access | private | secret | account ) [_-]? key
         | credentials? | signature | session [_-]? id | cookie | authorization )
