@@ -130,9 +130,9 @@ enum Command {
     Cluster(cluster::Command),
     /// Diagnose this node's files, disk, clock and network, and suggest fixes
     Doctor(output::Format),
-    /// Save the checks and alerts to a file
+    /// Save the configuration and the history to a file
     Backup(backup::Save),
-    /// Replace the checks and alerts with those in a backup
+    /// Replace the configuration with that in a backup, and merge its history
     Restore(backup::Restore),
     /// Run the Kubernetes operator, which syncs UptimeChecks and the other resources to the local daemon
     Operator(operator::OperatorCommand),
