@@ -90,7 +90,7 @@ pub use self::{
     schema::TimestampSchema,
     search::SearchQuery,
     secret::{Secret, sha256_digest},
-    silence::{Silence, WindowCache},
+    silence::{Silence, WindowCache, find_time_zone},
     source::{ProblemSummary, Source},
     template_context::{SenderInfo, base_url},
     time_arg::parse_time_arg,

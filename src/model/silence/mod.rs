@@ -9,6 +9,7 @@ use std::{collections::HashMap, sync::Arc};
 use jiff::{SignedDuration, Timestamp};
 
 use self::window::Window;
+pub use self::window::find_time_zone;
 use super::{
     Check, FeatureLevel, Field, Invalid, Item, ItemKey, Manager, Record, Selector,
     Shape::{self, References, Switch, Text, Words},

@@ -49,7 +49,10 @@ impl Window {
             days: parsed_days,
             from: parse_time("from", from)?,
             to: parse_time("to", to)?,
-            zone: parse_zone(silence.zone_name())?,
+            zone: find_time_zone(silence.zone_name()).ok_or_else(|| {
+                let name = silence.zone_name();
+                invalid_field!("{time_zone} {name:?} is not known; write it like Europe/Berlin", time_zone)
+            })?,
         }))
     }
 
@@ -105,11 +108,9 @@ fn parse_time(key: &'static str, text: &str) -> Result<Time, Invalid> {
     }
 }
 
-/// A host's data may lack a name, such as US/Eastern, and every master must know the same ones.
-fn parse_zone(name: &str) -> Result<TimeZone, Invalid> {
-    TimeZone::get(name)
-        .or_else(|_| jiff::tz::TimeZoneDatabase::bundled().get(name))
-        .map_err(|_| invalid_field!("{time_zone} {name:?} is not known; write it like Europe/Berlin", time_zone))
+/// A time zone from the host's data, or else from the built-in copy. A host may lack names such as US/Eastern.
+pub fn find_time_zone(name: &str) -> Option<TimeZone> {
+    TimeZone::get(name).or_else(|_| jiff::tz::TimeZoneDatabase::bundled().get(name)).ok()
 }
 
 /// Parses one day, or a range of days. A range of weekdays may wrap around, as in `sat-mon`.

@@ -5,14 +5,13 @@ use std::time::Duration;
 use jiff::{
     Timestamp,
     civil::{DateTime, Time},
-    tz::TimeZone,
 };
 use serde_json::Value;
 
 use super::{Database, is_on, monitors::Checks, parse_json, related, text};
 use crate::{
     model::{
-        Invalid, Silence, invalid,
+        Invalid, Silence, find_time_zone, invalid,
         text::{printable, shorten_bytes},
     },
     resources::import::{conversion::Conversion, documents::items, source::SourceSettings},
@@ -70,7 +69,7 @@ fn convert_times(row: &Value, server_zone: &str) -> Result<Silence, Invalid> {
         "" | "SAME_AS_SERVER" => server_zone.to_owned(),
         own => own.to_owned(),
     };
-    let zone = TimeZone::get(&zone_name).map_err(|_| invalid!("its time zone {zone_name:.40} is unknown"))?;
+    let zone = find_time_zone(&zone_name).ok_or_else(|| invalid!("its time zone {zone_name:.40} is unknown"))?;
     let date = |column: &str| {
         let parse = |text: &str| zone.to_timestamp(text.parse::<DateTime>()?);
         row[column]
