@@ -175,20 +175,21 @@ def webhook(cluster: LoadedCluster) -> Iterator[dict[str, float]]:
 
 def alert(binary: str, nginx: Nginx) -> None:
     """The checks' probes are spread over the interval, so one outage samples every phase."""
-    with LoadedCluster(binary, nginx) as cluster:
-        cluster.load([f"{nginx.url('http')}/flaky/0/{at}" for at in range(40)], "interval: 30s")
-        cluster.await_count("up", 40)
-        with webhook(cluster) as notified:
-            for failing, seconds in [(True, 4), (False, 9)] * 3:
-                nginx.fail(failing)
-                time.sleep(seconds)
-            print(f"three blips of 4 s on 40 checks: {len(notified)} alerts")
-            started = time.monotonic()
-            nginx.fail(True)
-            wait_until(lambda: len(notified) == 40)
-            nginx.fail(False)
-            waits = [at - started for at in notified.values()]
-            print(f"seconds from the start of an outage to its alert: {spread(waits, 1)}")
+    for blips in (0, 3):
+        with LoadedCluster(binary, nginx) as cluster:
+            cluster.load([f"{nginx.url('http')}/flaky/0/{at}" for at in range(40)], "interval: 30s")
+            cluster.await_count("up", 40)
+            with webhook(cluster) as notified:
+                for failing, seconds in [(True, 4), (False, 9)] * blips:
+                    nginx.fail(failing)
+                    time.sleep(seconds)
+                print(f"{blips} blips of 4 s on 40 checks: {len(notified)} alerts")
+                started = time.monotonic()
+                nginx.fail(True)
+                wait_until(lambda: len(notified) == 40)
+                nginx.fail(False)
+                waits = [at - started for at in notified.values()]
+                print(f"  seconds from the start of the outage that follows to its alert: {spread(waits, 1)}")
 
 
 def idle(binary: str, nginx: Nginx) -> None:
