@@ -3,6 +3,7 @@
 outages, and prints memory, open files and disk usage over time. It needs nginx, openssl, cc and faketime.
 
 All clocks skip 45 days after each outage, so that history reaches the end of its retention within minutes.
+Further checks keep going down and up, so that the closed incidents reach their limit too.
 
 usage: soak.py QU [MINUTES [SEED]]
 
@@ -14,6 +15,7 @@ import collections
 import functools
 import http.client
 import http.server
+import itertools
 import json
 import os
 import random
@@ -34,6 +36,7 @@ CHECKS, GROUPS, INTERVAL = 2000, 100, 10
 # One node is never restarted, so that a leak would show.
 NEVER_RESTARTED = 0
 PARTIAL_CHECKS, PARTIAL_GROUP = 10, GROUPS
+FLAPPING_CHECKS, FLAPPING_GROUP, FLAP_SECONDS = 150, GROUPS + 1, 3
 SKIPPED_SECONDS = 45 * 86400
 PAGES = [(9902, "/"), (9902, "/incidents"), (9902, "/api/v1/checks"), (9902, "/metrics"), (9903, "/")]
 
@@ -134,6 +137,13 @@ def browse(cluster: LoadedCluster, statuses: collections.Counter[int], stop: thr
         connection.close()
 
 
+def flap(nginx: Nginx, stop: threading.Event) -> None:
+    for failing in itertools.cycle((True, False)):
+        nginx.fail(failing, FLAPPING_GROUP)
+        if stop.wait(FLAP_SECONDS):
+            return
+
+
 def partial_outage(nginx: Nginx, receiver: Receiver, rng: random.Random, cluster: SoakedCluster) -> list[str]:
     """Fails part of some checks' probes through two faults. Returns the checks that were not notified as one incident."""
     names = [f"c{CHECKS + at}" for at in range(PARTIAL_CHECKS)]
@@ -203,6 +213,11 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
         cluster.await_count("up", CHECKS + PARTIAL_CHECKS)
         threading.Thread(target=browse, args=(cluster, statuses, stop), daemon=True).start()
         with webhook_receiver(cluster) as receiver:
+            first, count = CHECKS + PARTIAL_CHECKS, FLAPPING_CHECKS
+            targets = [f"{nginx.url('http', at)}/flaky/{FLAPPING_GROUP}/{at}" for at in range(count)]
+            cluster.load(targets, "interval: 1s, max_failure_rate: 100, suppress_alert_ids: [pager]", first=first)
+            cluster.await_count("up", first + count)
+            threading.Thread(target=flap, args=(nginx, stop), daemon=True).start()
             started = time.monotonic()
             while (elapsed := (time.monotonic() - started) / 60) < minutes:
                 group = rng.randrange(GROUPS)
@@ -228,6 +243,8 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
         print(f"{outages.total()} outages of {CHECKS // GROUPS} checks each, and the faults {dict(faults)}")
         print(f"{partial_outages} partial outages of {PARTIAL_CHECKS} checks each, with two more faults in each")
         print(f"{len(receiver.ids)} messages, {receiver.repeats} repeated with the same id")
+        listed = cluster.run_cli(NEVER_RESTARTED, "incident list --limit 0 -o json").stdout
+        print(f"{len(json.loads(listed))} incidents on record")
         print(f"pages by status: {dict(statuses)}")
         print(f"{len(wrong)} checks with wrong notifications")
         if wrong or statuses.keys() - {0, 200, 503}:
