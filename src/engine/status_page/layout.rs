@@ -31,7 +31,7 @@ pub fn rows(page: &Page, checks: &[Arc<Check>]) -> Vec<Row> {
     for group in &page.groups {
         for component in &group.components {
             let is_member = |check: &Check| {
-                component.checks.iter().any(|reference| *reference == check.name || *reference == check.id)
+                component.checks.iter().any(|reference| check.is_named_by(reference))
                     || component.selector.matches(&check.labels)
             };
             rows.push(Row {

@@ -248,6 +248,11 @@ record! {
 }
 
 impl Check {
+    /// Whether `reference` is its name or its id.
+    pub fn is_named_by(&self, reference: &str) -> bool {
+        reference == self.name || reference == self.id
+    }
+
     /// A check as the command line or a resource creates it. An HTTP check spells out that it expects status 200.
     pub fn new(id: String, name: String, kind: CheckKind, target: String) -> Self {
         let mut spec = ProbeSpec::new(kind);

@@ -56,7 +56,7 @@ record! {
 impl Silence {
     /// Whether it applies to `check`. A silence from Kubernetes applies only within its own namespace.
     pub fn matches(&self, check: &Check) -> bool {
-        let is_named = self.checks.iter().any(|reference| *reference == check.name || *reference == check.id);
+        let is_named = self.checks.iter().any(|reference| check.is_named_by(reference));
         let is_in_scope = match self.resource() {
             Some((namespace, _)) => check.resource().is_some_and(|(check_namespace, _)| check_namespace == namespace),
             None => true,

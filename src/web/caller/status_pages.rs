@@ -35,20 +35,21 @@ impl<S: Service> Caller<S> {
 
     /// The pages that have a component which names `check`.
     pub fn pages_naming(&self, check: &Check) -> Result<Vec<String>, HttpError> {
-        let names_it = |page: &Page| page.references().any(|it| *it == check.name || *it == check.id);
-        let pages = self.service.read_state(|state| state.config.pages.items())?;
-        let naming = pages.iter().filter(|page| self.visible.contains(&page.name) && names_it(page));
-        Ok(naming.map(|page| page.name.clone()).collect())
+        self.names_of_pages(|page| page.references().any(|reference| check.is_named_by(reference)))
     }
 
-    /// The pages that the caller sees, and that could show `check` but do not.
+    /// The pages that could show `check` but do not.
     pub fn pages_without(&self, check: &Check) -> Result<Vec<String>, HttpError> {
-        let (pages, check) = (self.service.read_state(|state| state.config.pages.items())?, [Arc::new(check.clone())]);
-        let lacks_it = |page: &Page| {
-            page.may_show(&check[0]) && layout::rows(page, &check).iter().all(|row| row.checks.is_empty())
-        };
-        let lacking = pages.iter().filter(|page| self.visible.contains(&page.name) && lacks_it(page));
-        Ok(lacking.map(|page| page.name.clone()).collect())
+        let only_check = [Arc::new(check.clone())];
+        let shows_it = |page: &Page| layout::rows(page, &only_check).iter().any(|row| !row.checks.is_empty());
+        self.names_of_pages(|page| page.may_show(check) && !shows_it(page))
+    }
+
+    /// The names of the pages that the caller sees, and that satisfy `condition`.
+    fn names_of_pages(&self, condition: impl Fn(&Page) -> bool) -> Result<Vec<String>, HttpError> {
+        let pages = self.service.read_state(|state| state.config.pages.items())?;
+        let matching = pages.iter().filter(|page| self.visible.contains(&page.name) && condition(page));
+        Ok(matching.map(|page| page.name.clone()).collect())
     }
 
     /// The page that an announcement with this `page` is on.
