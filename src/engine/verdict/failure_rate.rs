@@ -115,7 +115,7 @@ impl FailureRate {
     }
 
     pub fn has_passed_last(&self, count: u8) -> bool {
-        self.recorded >= count && self.failures_in_last(count) == 0
+        self.passes_in_a_row() >= count
     }
 
     /// How many of the latest results are passes, up to 64.
@@ -152,8 +152,8 @@ impl FailureRate {
         self.span.min(u64::BITS as u8)
     }
 
-    /// How many results it still knows, up to 64.
-    pub fn recent_results(&self) -> u8 {
+    /// How many results are stored, up to 64.
+    pub fn result_count(&self) -> u8 {
         self.recorded.min(u64::BITS as u8)
     }
 

@@ -88,13 +88,16 @@ impl CheckState {
 
     /// During a partial outage, how many recent probes of each node have failed.
     fn describe_rates_of_nodes(&self, now: Instant) -> Option<String> {
+        if !self.is_partial_outage() {
+            return None;
+        }
         let describe = |stored: &StoredVote| {
             let rate = self.rate_of(stored);
-            let (node, probes, passes) = (&stored.vote.node, rate.recent_results(), rate.passes_in_a_row());
+            let (node, probes, passes) = (&stored.vote.node, rate.result_count(), rate.passes_in_a_row());
             format!("{node} {} of {probes} ({passes} passes since)", rate.failures_in_last(probes))
         };
         let rates = Vec::from_iter(self.fresh(now).map(describe));
-        (self.is_partial_outage() && !rates.is_empty()).then(|| format!("Failed probes: {}.", abbreviated_list(&rates)))
+        (!rates.is_empty()).then(|| format!("Failed probes: {}.", abbreviated_list(&rates)))
     }
 
     /// What a change of the verdict is waiting for, if anything.
