@@ -37,14 +37,15 @@ use super::{ListenerOptions, api, reloaded_files::ReloadedFiles, response, tls};
 use crate::{
     model::Invalid,
     net::{ConnectionLimit, accept_tcp},
+    protocol::control::PROBE_CHECK_TIMEOUT,
 };
 
 /// How long a client has for the TLS handshake, and then to send its request headers.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a connection may last. Each carries one request.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
-/// The same for work that a user has asked for. A round of probes takes a little over twice the longest timeout.
-const WORK_TIMEOUT: Duration = Duration::from_mins(11);
+/// The same for work that a user has asked for, of which a round of probes takes longest.
+const WORK_TIMEOUT: Duration = PROBE_CHECK_TIMEOUT;
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 
 /// A bound port, and how to serve on it.
