@@ -84,7 +84,7 @@ calls! {
     GetCluster {} -> ClusterStatus;
     GetStatus {} -> Status;
     ListChecks {} -> Vec<CheckStatus>;
-    /// One page of `ListChecks`. The first comes after the default key.
+    /// One page of `ListChecks`. For the first page, `after` is the default key.
     ListChecksAfter { after: ItemKey } -> CheckPage<CheckStatus>;
     ListAlerts {} -> Vec<AlertStatus>;
     /// What has changed after a cursor. If nothing has, it waits briefly for a change.

@@ -43,7 +43,9 @@ fn describe(name: &str, status: &UptimeCheckStatus) -> String {
     ];
     fields.extend(status.incident.iter().flat_map(|incident| incident_fields(name, incident)));
     if status.message.contains(FAILURE_RATE_WORDS) {
-        let note = format!("as of its last change. It lasts a while after a fix; `kubectl qu probe {name}` probes now");
+        let note = format!(
+            "measured when the state last changed. Recovery takes a while after a fix; run `kubectl qu probe {name}`"
+        );
         fields.push(("failure rate", note));
     }
     fields.retain(|(_, value)| !value.is_empty());

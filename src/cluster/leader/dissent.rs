@@ -8,7 +8,7 @@ use std::{
 use crate::{
     cluster::view::ClusterView,
     engine::{
-        membership::probe_nodes::clean_zone,
+        membership::probe_nodes::sanitize_zone,
         self_monitoring::{Problem, ProblemKind},
         state::State,
         verdict::{Dissent, DissentContext, Dissenter, Evaluator, Place},
@@ -96,7 +96,7 @@ fn place_of(view: &ClusterView, peer: &Peer) -> Place {
     let zone = view.last_heartbeat(peer.raft_id).and_then(|heartbeat| heartbeat.placement.zone.as_deref());
     match (location, zone) {
         (Some(location), _) => Place::Location(location.clone()),
-        (None, Some(zone)) => Place::Zone(clean_zone(zone)),
+        (None, Some(zone)) => Place::Zone(sanitize_zone(zone)),
         (None, None) => Place::Node(peer.node_id.clone()),
     }
 }

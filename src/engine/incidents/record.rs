@@ -127,9 +127,9 @@ impl IncidentRecord {
         // other details hold a measurement that always varies.
         let detail_is_reason = matches!(condition.reason, None | Some(Reason::Status));
         // An outage that began at feature level 1 gets its typed reason later, although nothing has changed.
-        let was_only_untyped = old.reason.is_none() && condition.detail == old.detail;
+        let only_gains_reason = old.reason.is_none() && condition.detail == old.detail;
         let is_news = condition.state != old.state
-            || (condition.reason != old.reason && !was_only_untyped)
+            || (condition.reason != old.reason && !only_gains_reason)
             || (detail_is_reason && condition.detail != old.detail);
         if is_news {
             self.add(Event::Changed(condition.clone()), at, allowance);

@@ -59,7 +59,7 @@ pub struct Heartbeat {
     /// Its host name, which is only displayed. `None` from release 0.4.0.
     #[serde(default)]
     pub hostname: Option<Arc<str>>,
-    /// Whether its probers have stalled or its results do not reach the leader, so that no report does not mean a pass.
+    /// Whether its probers have stalled or its results do not reach the leader, so that missing reports are not passes.
     #[serde(default, skip_serializing_if = "crate::model::is_default")]
     pub behind_schedule: bool,
 }

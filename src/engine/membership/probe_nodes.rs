@@ -23,7 +23,7 @@ const MAX_NODES_PER_LOCATION: usize = 1000;
 const MAX_ZONE_LENGTH: usize = 63;
 
 /// The zone that a node has reported, as one line of limited length.
-pub fn clean_zone(zone: &str) -> String {
+pub fn sanitize_zone(zone: &str) -> String {
     shorten(&one_line(zone), MAX_ZONE_LENGTH)
 }
 
@@ -80,7 +80,7 @@ impl ProbeNodes {
             nodes.remove(&longest_absent.clone());
         }
         let candidate = share.filter(|share| share.is_on_schedule).map(|share| {
-            let zone = share.zone.as_deref().map(clean_zone);
+            let zone = share.zone.as_deref().map(sanitize_zone);
             ProbingNode::new(node.clone(), location.clone(), zone.as_deref(), false)
         });
         let known = KnownProbeNode {

@@ -48,8 +48,8 @@ impl Outbox {
         firing.filter_map(|alert| Some(self.states.get(check, alert)?.incident.as_ref()?.started_at)).min()
     }
 
-    /// The alerts that have received all their notifications of an outage of `check`, each with the last and its time.
-    /// The oldest comes first.
+    /// The alerts that were notified of an outage of `check` and have nothing queued about it. Each comes with the
+    /// state and the time of its last notification, and the oldest comes first.
     pub fn delivered_outage(&self, check: ItemKey) -> Vec<(ItemKey, Health, LogicalTime)> {
         let delivered = |alert| {
             let state = self.states.get(check, alert)?;

@@ -37,7 +37,7 @@ impl Service {
         api_tokens::create_login_link(&*self.node().await?, base, binding, ttl, by).await
     }
 
-    /// What Kubernetes allows `subject`. A node that is in no cluster knows of nobody.
+    /// What Kubernetes allows `subject`. `None` on a node that is in no cluster.
     pub async fn review_access(&self, subject: ReviewSubject) -> Result<Option<AccessReview>, Refusal> {
         let Ok(node) = self.phase.member() else { return Ok(None) };
         self.access_reviews.review(node, subject).await
