@@ -103,6 +103,13 @@ pub struct VoteView {
     pub detail: String,
 }
 
+impl VoteView {
+    /// Whether the node's probes succeed. `None` if it abstains.
+    pub fn is_ok(&self) -> Option<bool> {
+        (self.state != Health::Unknown).then(|| is_ok(self.state, &self.detail))
+    }
+}
+
 impl From<&Vote> for VoteView {
     fn from(Vote { node, location, outcome }: &Vote) -> Self {
         Self {
@@ -117,11 +124,16 @@ impl From<&Vote> for VoteView {
 /// What follows the number in the detail of a vote on a failure rate.
 pub const FAILURE_RATE_WORDS: &str = "% of recent probes fail";
 
+/// Whether a vote says that its node's probes succeed. A degraded one does, unless it is on a failure rate.
+fn is_ok(health: Health, detail: &str) -> bool {
+    health == Health::Up || (health == Health::Degraded && !detail.contains(FAILURE_RATE_WORDS))
+}
+
 /// A summary of votes for users, displayed as in `1/3 OK, status 503`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[schemars(inline)]
 pub struct VoteCount {
-    /// The votes that pass or are degraded.
+    /// The votes that pass or are degraded. In a partial outage, those of the nodes whose failure rate is normal.
     pub ok: usize,
     /// All votes except abstentions.
     pub total: usize,
@@ -132,8 +144,8 @@ pub struct VoteCount {
 impl VoteCount {
     pub fn of(votes: &[Vote]) -> Self {
         let votes_for = |health| votes.iter().filter(move |vote| vote.outcome.health() == health);
-        let ok = votes_for(Health::Up).count() + votes_for(Health::Degraded).count();
-        let total = ok + votes_for(Health::Down).count();
+        let ok = votes.iter().filter(|vote| is_ok(vote.outcome.health(), vote.outcome.detail())).count();
+        let total = votes.len() - votes_for(Health::Unknown).count();
         let worst = [Health::Down, Health::Degraded, Health::Unknown].into_iter().flat_map(votes_for).next();
         let detail = match worst {
             Some(Vote { location: Some(location), outcome, .. }) => format!("from {location}: {}", outcome.detail()),
@@ -143,7 +155,7 @@ impl VoteCount {
         Self { ok, total, detail }
     }
 
-    /// Whether the votes are on failure rates. A degraded vote then means failed probes, so `ok` would mislead.
+    /// Whether the votes are on failure rates. The rate then says more than `ok` does.
     pub fn is_of_failure_rates(&self) -> bool {
         self.detail.contains(FAILURE_RATE_WORDS)
     }

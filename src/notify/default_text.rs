@@ -174,8 +174,7 @@ fn add_options(table: &mut Table, check: &Check) {
 fn add_votes(table: &mut Table, notification: &Notification) {
     let count = notification.vote_count();
     if count.is_of_failure_rates() {
-        let failing = notification.votes.iter().filter(|vote| vote.outcome.health() > Health::Up).count();
-        table.add("Reporters", &format!("{failing}/{} see failed probes", count.total));
+        table.add("Reporters", &format!("{}/{} see failed probes", count.total - count.ok, count.total));
     } else if count.total > 0 {
         table.add("Reporters", &format!("{}/{} OK, {} failing", count.ok, count.total, count.total - count.ok));
     }

@@ -189,10 +189,5 @@ fn closed_incident(incident: &IncidentSummary) -> ClosedIncident {
 }
 
 fn node_vote(vote: &VoteView) -> NodeVote {
-    let ok = match vote.state {
-        Health::Up | Health::Degraded => Some(true),
-        Health::Down => Some(false),
-        Health::Unknown => None,
-    };
-    NodeVote { node: vote.node.to_string(), ok, detail: vote.detail.clone() }
+    NodeVote { node: vote.node.to_string(), ok: vote.is_ok(), detail: vote.detail.clone() }
 }

@@ -61,7 +61,8 @@ fn a_quarter_failing_is_degraded_and_the_verdict_gives_the_rate() {
         trial.run(100, failing(25));
         let (_, decision) = trial.decisions.last().unwrap();
         let Some(rate) = decision.failure.as_ref().and_then(|failure| failure.rate) else { return false };
-        let detail = VoteCount::of(&decision.votes).detail;
+        let VoteCount { ok, total, detail } = VoteCount::of(&decision.votes);
+        assert_eq!((ok, total), (0, 3));
         assert_eq!(detail, format!("{rate}% of recent probes fail: status 500"));
         assert!(trial.explanation().contains("Partial outage: "));
         trial.states() == [Degraded] && (15..=45).contains(&rate)
