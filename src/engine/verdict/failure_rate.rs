@@ -127,13 +127,18 @@ impl FailureRate {
         self.failures_in_last(count) == u32::from(count)
     }
 
+    /// Whether there are enough results to tell whether most probes fail.
+    pub fn has_full_window(&self) -> bool {
+        self.recorded >= WINDOW
+    }
+
     pub fn most_probes_fail(&self) -> bool {
         self.total_failures.count_ones() >= MIN_FAILURES_FOR_MOST
     }
 
     pub fn few_probes_fail(&self) -> bool {
         (self.recorded >= MIN_PASSES_FOR_FEW && self.total_failures.trailing_zeros() >= MIN_PASSES_FOR_FEW.into())
-            || (self.recorded >= WINDOW && self.total_failures.count_ones() <= MAX_FAILURES_FOR_FEW)
+            || (self.has_full_window() && self.total_failures.count_ones() <= MAX_FAILURES_FOR_FEW)
     }
 
     /// How many runs of failures there are among the last `count` results since the check recovered.

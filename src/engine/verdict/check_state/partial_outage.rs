@@ -31,6 +31,8 @@ pub(super) struct RecentFailures {
     pub last_failure: Option<StoredVote>,
     /// The committed rate in percent, during a partial outage.
     pub partial_outage: Option<u8>,
+    /// Whether the partial outage began under an earlier leader, whose results are lost.
+    is_inherited: bool,
     pub sampling: Sampling,
     /// Whether a probe has passed since the first round of the pending change opened.
     pub has_passed_in_rounds: bool,
@@ -43,7 +45,7 @@ pub(super) struct RecentFailures {
 impl RecentFailures {
     /// The state for a check whose replicated verdict has this rate.
     pub fn in_partial_outage(percent: u8) -> Self {
-        Self { partial_outage: Some(percent), ..Self::default() }
+        Self { partial_outage: Some(percent), is_inherited: true, ..Self::default() }
     }
 
     pub fn rate_of(&self, node: &NodeId) -> FailureRate {
@@ -68,7 +70,11 @@ impl RecentFailures {
         self.has_passed_in_outage |= !has_failed;
         self.has_passed_in_rounds |= !has_failed;
         rate.record(sample, limit, self.partial_outage.is_some());
-        if has_changed && !rate.is_high() && self.partial_outage.is_none() {
+        let needs_results = match self.partial_outage {
+            None => !rate.is_high(),
+            Some(_) => self.is_inherited && !rate.has_full_window(),
+        };
+        if has_changed && needs_results {
             self.sampling.ask_for_more();
         }
         match self.rates.iter_mut().find(|(other, _)| other == node) {
@@ -166,6 +172,7 @@ impl CheckState {
         if let Some(recent) = &mut self.recent_failures {
             recent.partial_outage = Some(percent);
             recent.rates.iter_mut().for_each(|(_, rate)| rate.assume_high());
+            recent.sampling.cancel();
         }
         // The rounds that have found the check down so far still count.
         let going_down = self.pending_change.filter(|change| change.to == Health::Down);

@@ -78,10 +78,11 @@ impl CheckState {
     /// The time between samples, if any are wanted.
     fn sample_spacing(&self) -> Option<Duration> {
         let interval = self.check.interval.0;
-        if self.is_partial_outage() {
-            return (interval > RECOVERY_SPACING && self.partial_outage_seems_over()).then_some(RECOVERY_SPACING);
+        if self.recent_failures.as_ref()?.sampling.wanted > 0 {
+            return Some(interval / SAMPLES_PER_INTERVAL);
         }
-        (self.recent_failures.as_ref()?.sampling.wanted > 0).then(|| interval / SAMPLES_PER_INTERVAL)
+        let is_recovering = self.is_partial_outage() && self.partial_outage_seems_over();
+        (is_recovering && interval > RECOVERY_SPACING).then_some(RECOVERY_SPACING)
     }
 
     fn partial_outage_seems_over(&self) -> bool {

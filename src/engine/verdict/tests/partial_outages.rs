@@ -229,6 +229,33 @@ fn one_abstention_does_not_end_a_partial_outage() {
 }
 
 #[test]
+fn a_new_leader_finds_as_soon_as_the_old_one_that_most_probes_fail() {
+    let total_time = |fails_over: bool| -> f64 {
+        let time = |seed| {
+            let mut trial = Trial::new(seed, 30);
+            trial.run(50, failing(25));
+            if fails_over {
+                trial.fail_over();
+            }
+            trial.time_to_change(400, failing(68)).unwrap_or(400.0)
+        };
+        (0..100).map(time).sum()
+    };
+    let (old_leader, new_leader) = (total_time(false), total_time(true));
+    assert!(new_leader <= old_leader, "{new_leader} intervals, against {old_leader}");
+}
+
+#[test]
+fn a_new_leader_does_not_take_a_pause_of_a_flapping_target_for_its_recovery() {
+    for seed in 0..20 {
+        let mut trial = Trial::new(seed, 1);
+        trial.run(100 + seed as u32, flapping(10.0, 10.0));
+        let incidents = trial.incidents();
+        assert_eq!(trial.fail_over().run(100, flapping(10.0, 10.0)).incidents(), incidents, "seed {seed}");
+    }
+}
+
+#[test]
 fn an_hourly_check_recovers_in_hours_and_not_days() {
     let mut trial = Trial::new(1, 3600);
     assert_eq!(trial.run(30, failing(30)).run(5, failing(0)).states(), [Degraded, Up]);
