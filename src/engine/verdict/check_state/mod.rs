@@ -265,9 +265,10 @@ impl CheckState {
         self.wake_at = self.next_deadline(wants_round, [next_sample, next_watch], now);
     }
 
-    /// Commits the votes under the same health, if one of them or their reason has changed and stayed so.
+    /// Commits the votes under the same health, if one of them, their reason or the rate has changed and stayed so.
     fn commit_changed_votes(&mut self, context: &mut EvalContext, now: Instant) {
-        let has_changed = || self.has_stable_vote_change() || self.has_stable_reason_change(now);
+        let has_changed =
+            || self.has_stable_vote_change() || self.has_stable_reason_change(now) || self.has_lasting_rate_change();
         if self.first_up_deadline.is_none() && now >= self.next_vote_commit && has_changed() {
             self.next_vote_commit = now + self.check.interval.0.max(MIN_VOTE_COMMIT_INTERVAL);
             self.decide(context, self.health, now);
@@ -313,6 +314,9 @@ impl CheckState {
             self.reason.commit(reason);
         } else {
             self.reason = ReasonTracker::new(reason);
+        }
+        if let Some(recent) = &mut self.recent_failures {
+            recent.partial_outage = failure.as_ref().and_then(|failure| failure.rate);
         }
         self.committed_votes = health_by_node(&votes);
         self.pending_change = None;

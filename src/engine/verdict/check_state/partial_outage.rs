@@ -18,6 +18,9 @@ pub const EXTRA_ROUNDS: u8 = 6;
 const RECENT_RESULTS: u8 = 12;
 /// With fewer results from each node, a new leader keeps giving the rate that its predecessor committed.
 const MIN_RESULTS_FOR_NEW_RATE: u8 = 8;
+/// How far the rate must move before it is committed again: six standard errors of an estimate, in percentage points
+/// times the root of its number of probes. That is 22 points for three nodes, which chance hardly ever reaches.
+const MIN_RATE_CHANGE: u32 = 300;
 /// With this many passes in a row on every node, the rate comes with their number, so that a fix shows at once.
 const MIN_PASSES_TO_MENTION: u8 = 4;
 /// With fewer abstentions in a row, a node still votes on its rate. No round confirms that vote, so it must be steady.
@@ -40,6 +43,12 @@ pub(super) struct RecentFailures {
     has_passed_in_outage: bool,
     /// Whether a node has gone from passing to failing since the check went down.
     has_relapsed: bool,
+}
+
+/// A failure rate, and the number of probes that it is based on.
+struct RateEstimate {
+    percent: u8,
+    probes: u32,
 }
 
 impl RecentFailures {
@@ -254,11 +263,25 @@ impl CheckState {
         format!("{}{FAILURE_RATE_WORDS}{remark}{separator}{detail}", self.failure_percent())
     }
 
+    /// The percentage of recent probes that fail.
+    pub(super) fn failure_percent(&self) -> u8 {
+        self.estimate_rate().percent
+    }
+
+    /// Whether the rate of a partial outage differs from the committed one by more than chance explains.
+    pub(super) fn has_lasting_rate_change(&self) -> bool {
+        let Some(committed) = self.recent_failures.as_ref().and_then(|recent| recent.partial_outage) else {
+            return false;
+        };
+        let RateEstimate { percent, probes } = self.estimate_rate();
+        u32::from(percent.abs_diff(committed)).pow(2) * probes >= MIN_RATE_CHANGE.pow(2)
+    }
+
     /// The share of the probes that have failed since the failures began, over at most 64 from each node.
     ///
     /// A location from which nothing fails is left out, since one location alone can decide the state.
-    pub(super) fn failure_percent(&self) -> u8 {
-        let Some(recent) = &self.recent_failures else { return 0 };
+    fn estimate_rate(&self) -> RateEstimate {
+        let Some(recent) = &self.recent_failures else { return RateEstimate { percent: 0, probes: 0 } };
         // A node that never passes says nothing about when the others began to fail.
         let alternating = recent.rates().filter(|rate| rate.failures_in_last(rate.span()) < rate.span().into());
         let span = alternating.map(FailureRate::span).max().or_else(|| recent.rates().map(FailureRate::span).max());
@@ -266,7 +289,7 @@ impl CheckState {
         if let Some(committed) = recent.partial_outage
             && span < MIN_RESULTS_FOR_NEW_RATE
         {
-            return committed;
+            return RateEstimate { percent: committed, probes: 0 };
         }
         let failures: u32 = recent.rates().map(|rate| rate.failures_in_last(span)).sum();
         let is_affected = |stored: &&StoredVote| {
@@ -274,7 +297,7 @@ impl CheckState {
             same_location.any(|other| self.rate_of(other).failures_in_last(span) > 0)
         };
         let probes = u32::from(span) * self.votes.iter().filter(is_affected).count() as u32;
-        (failures * 100).div_ceil(probes.max(1)).min(100) as u8
+        RateEstimate { percent: (failures * 100).div_ceil(probes.max(1)).min(100) as u8, probes }
     }
 
     /// Keeps the result of a vote on single probes from improving the health during a partial outage. Only the failure

@@ -189,6 +189,18 @@ fn a_steady_partial_outage_commits_nothing() {
 }
 
 #[test]
+fn a_lasting_change_of_the_rate_is_committed() {
+    for seed in 0..20 {
+        let mut trial = Trial::new(seed, 30);
+        trial.run(100, failing(90)).run(100, failing(45));
+        let (_, decision) = trial.decisions.last().unwrap();
+        let rate = decision.failure.as_ref().unwrap().rate.unwrap();
+        assert!(rate <= 45 + 22, "seed {seed}: {rate}%");
+        assert!(trial.decisions.len() <= 6, "seed {seed}: {} decisions", trial.decisions.len());
+    }
+}
+
+#[test]
 fn a_rate_just_under_the_limit_gets_at_most_one_sample_in_two_intervals() {
     // One node fails every eleventh probe, which also triggers a confirmation round if the probe is a scheduled one.
     let mut probes = 0;
@@ -220,15 +232,6 @@ fn a_new_leader_continues_a_partial_outage_and_ends_it() {
 }
 
 #[test]
-fn one_abstention_does_not_end_a_partial_outage() {
-    let mut trial = Trial::new(1, 30);
-    trial.run(60, |probe| probe.node > 0 && probe.rng.below(100) < 30);
-    // Node c abstains once, while the others pass.
-    trial.failure = |_| Outcome::abstain("overloaded");
-    assert_eq!(trial.run(1, |probe| probe.node == 2).states(), [Degraded]);
-}
-
-#[test]
 fn a_new_leader_finds_as_soon_as_the_old_one_that_most_probes_fail() {
     let total_time = |fails_over: bool| -> f64 {
         let time = |seed| {
@@ -253,6 +256,15 @@ fn a_new_leader_does_not_take_a_pause_of_a_flapping_target_for_its_recovery() {
         let incidents = trial.incidents();
         assert_eq!(trial.fail_over().run(100, flapping(10.0, 10.0)).incidents(), incidents, "seed {seed}");
     }
+}
+
+#[test]
+fn one_abstention_does_not_end_a_partial_outage() {
+    let mut trial = Trial::new(1, 30);
+    trial.run(60, |probe| probe.node > 0 && probe.rng.below(100) < 30);
+    // Node c abstains once, while the others pass.
+    trial.failure = |_| Outcome::abstain("overloaded");
+    assert_eq!(trial.run(1, |probe| probe.node == 2).states(), [Degraded]);
 }
 
 #[test]
