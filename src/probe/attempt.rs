@@ -55,12 +55,20 @@ pub struct Attempt {
     family: IpFamily,
     /// Whether the other family is used for a host that has no address in `family`.
     has_fallback: bool,
-    /// A host that is not resolved, and the one address that stands for it.
-    pinned: Option<Box<(Host, IpAddr)>>,
+    pinned: Option<Box<PinnedHost>>,
     /// When the probe started, from which its timeout counts. A pinned attempt starts later, after the lookup.
     probe_started: Instant,
     started: Instant,
     trace: Mutex<Trace>,
+}
+
+/// A host that is not resolved, and the one address that stands for it.
+#[derive(Clone)]
+pub struct PinnedHost {
+    pub host: Host,
+    pub address: IpAddr,
+    /// A port of the host, and the port at which the address serves it.
+    pub forwarded_port: Option<(u16, u16)>,
 }
 
 /// What an attempt has recorded so far.
@@ -104,9 +112,9 @@ impl Attempt {
         Self::new(self.dns.clone(), self.family).with_fallback(self.has_fallback)
     }
 
-    /// A new attempt that uses only `address` for `host`. Any other host, as after a redirect, is resolved as usual.
-    pub fn pinned_to(&self, host: &Host, address: IpAddr) -> Self {
-        let pinned = Some(Box::new((host.clone(), address)));
+    /// A new attempt that uses only one address for a host. Any other host, as after a redirect, is resolved as usual.
+    pub fn pinned_to(&self, pinned: PinnedHost) -> Self {
+        let pinned = Some(Box::new(pinned));
         Self { pinned, probe_started: self.probe_started, ..self.restarted() }
     }
 
@@ -234,7 +242,7 @@ impl Attempt {
     }
 
     pub async fn resolve(&self, host: &Host) -> Result<Addresses, NetError> {
-        if let Some((pinned, address)) = self.pinned.as_deref()
+        if let Some(PinnedHost { host: pinned, address, .. }) = self.pinned.as_deref()
             && pinned == host
         {
             self.record_address(*address);
@@ -253,11 +261,23 @@ impl Attempt {
         Ok(addresses)
     }
 
+    /// The port at which the IP addresses of `address` are contacted.
+    pub fn port_of(&self, address: &Address) -> u16 {
+        match self.pinned.as_deref() {
+            Some(PinnedHost { host, forwarded_port: Some((from, to)), .. })
+                if *host == address.host && *from == address.port =>
+            {
+                *to
+            }
+            _ => address.port,
+        }
+    }
+
     /// Resolves `address`, and opens a TCP connection to the first of its IP addresses that accepts one.
     pub async fn connect(&self, address: &Address) -> Result<TcpStream, NetError> {
         let addresses = self.resolve(&address.host).await?;
         self.enter(Phase::Connect);
-        let (stream, ip) = addresses.connect(address.port, |progress| self.record_progress(progress)).await?;
+        let (stream, ip) = addresses.connect(self.port_of(address), |progress| self.record_progress(progress)).await?;
         self.record_address(ip);
         Ok(stream)
     }
@@ -332,7 +352,11 @@ mod tests {
     async fn the_lookup_counts_against_the_timeout_of_each_address() {
         let attempt = Attempt::new(Dns::default(), IpFamily::Any);
         tokio::time::advance(Duration::from_secs(1)).await;
-        let pinned = attempt.pinned_to(&"shop.test".parse().unwrap(), [127, 0, 0, 1].into());
+        let pinned = attempt.pinned_to(PinnedHost {
+            host: "shop.test".parse().unwrap(),
+            address: [127, 0, 0, 1].into(),
+            forwarded_port: None,
+        });
         assert_eq!(pinned.elapsed(), Duration::from_secs(1));
     }
 }

@@ -40,7 +40,7 @@ pub async fn run(attempt: &Attempt, probe: &Probe, spec: &UdpSpec) -> Result<(),
     let interval = MAX_RESEND_INTERVAL.min(attempt.time_left(timeout) / MAX_SENDS);
 
     let try_address = async |ip: IpAddr| {
-        let peer = SocketAddr::new(ip, address.port);
+        let peer = SocketAddr::new(ip, attempt.port_of(&address));
         let mut has_replied = false;
         let is_expected = |reply: &[u8]| {
             attempt.record_address(ip);

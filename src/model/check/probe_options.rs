@@ -57,6 +57,9 @@ record! {
         /// With each-address, probe these IP addresses instead of those that the name resolves to
         addresses: Vec<String> => Words(MAX_PROBED_ADDRESSES).at("addresses", "addresses").destination()
             .only_if(CheckKind::contacts_target).since(FeatureLevel::V2);
+        /// Reach those addresses at this port instead of the target's, as a load balancer would
+        address_port: u16 => Number(1, 65_535).at("address-port", "addressPort").destination()
+            .only_if(CheckKind::contacts_target).since(FeatureLevel::V2);
         /// The uptime to aim for, in percent, such as 99.9. It sets the check's error budget over 30 days
         objective: Option<Objective> => Shape::Percent.at("objective", "objective").since(FeatureLevel::V2);
         /// How many nodes of each location probe the check. Others join in to confirm a failure [default: as

@@ -113,15 +113,23 @@ impl Check {
         if !self.spec.check_type().contacts_target() || !self.spec.http().options.proxy.is_empty() {
             return None;
         }
+        match self.kind().target_form()? {
+            TargetForm::Host | TargetForm::DnsName => self.target_host().ok(),
+            _ => Some(self.target_host_and_port()?.host),
+        }
+    }
+
+    /// `None` for a type whose target has no port.
+    pub fn target_host_and_port(&self) -> Option<Address> {
         let address = match self.kind().target_form()? {
             TargetForm::HttpUrl => Address::of_url(&self.target_url().ok()?),
             TargetForm::WebsocketUrl => Address::of_url(&self.target_websocket_url().ok()?),
             TargetForm::Database => self.target_database().map(|target| target.address),
             TargetForm::HostAndPort => self.target_address(),
             TargetForm::AddressOrUrl => self.target_address_or_url(443),
-            TargetForm::Host | TargetForm::DnsName => return self.target_host().ok(),
+            TargetForm::Host | TargetForm::DnsName => return None,
         };
-        Some(address.ok()?.host)
+        address.ok()
     }
 
     fn parse_target<T>(&self, parse: impl FnOnce(&str) -> Result<T, Invalid>) -> Result<T, Invalid> {

@@ -21,8 +21,16 @@ pub(super) fn validate(check: &Check) -> Result<(), Invalid> {
 }
 
 fn validate_addresses(check: &Check) -> Result<(), Invalid> {
+    let has_port = check.options.address_port > 0;
     if check.parsed_addresses()?.is_empty() {
-        return Ok(());
+        return if has_port {
+            Err(invalid_field!("{address_port} needs {addresses}", address_port, addresses))
+        } else {
+            Ok(())
+        };
+    }
+    if has_port && check.target_host_and_port().is_none() {
+        return Err(invalid_field!("{address_port} needs a target that has a port", address_port));
     }
     if !check.options.each_address {
         return Err(invalid_field!("{addresses} needs {each_address}", addresses, each_address));

@@ -8,7 +8,10 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 
 use self::summary::AddressResults;
-use super::{Probe, attempt::Attempt};
+use super::{
+    Probe,
+    attempt::{Attempt, PinnedHost},
+};
 use crate::{
     model::{AddressResult, Health, Host, MAX_PROBED_ADDRESSES, Period, ProbeResult, Reason},
     net::{NetError, has_route},
@@ -92,7 +95,10 @@ impl<'a> Run<'a> {
 
     /// The result of one address. There is none if a survey ends before the check's own timeout has passed.
     async fn probe_one(&self, address: IpAddr) -> Result<(IpAddr, ProbeResult), AddressResult> {
-        let attempt = self.lookup.pinned_to(&self.host, address);
+        let check = &self.probe.check;
+        let port = Some(check.options.address_port).filter(|port| *port > 0);
+        let forwarded_port = port.and_then(|port| Some((check.target_host_and_port()?.port, port)));
+        let attempt = self.lookup.pinned_to(PinnedHost { host: self.host.clone(), address, forwarded_port });
         let result = match self.probe.run_until(&attempt, self.deadline, false).await {
             Some(result) => result,
             None if self.timeout < self.probe.check.timeout => {

@@ -193,3 +193,14 @@ async fn given_addresses_are_probed_instead_of_those_in_dns() {
     assert!(given(&["pod-1"]).validate().unwrap_err().to_string().contains("not an IP address"));
     assert!(pods.check.clone().with("addresses", vec!["127.0.0.1"]).validate().is_err());
 }
+
+#[tokio::test]
+async fn given_addresses_may_have_a_port_of_their_own() {
+    let pods = Pods::start(&[OK, BROKEN]).await;
+    let service = Check { target: "http://pods.test:1/".into(), ..pods.each_address() };
+    let check = service.clone().with("addresses", vec!["127.0.0.1", "127.0.0.2"]).with("address_port", pods.port);
+    run(check).await.is_degraded(Reason::Status, "1 of 2 addresses fails: 127.0.0.2: status 500");
+
+    let error = service.with("address_port", pods.port).validate().unwrap_err();
+    assert_eq!(error.to_string(), "`address_port` needs `addresses`");
+}
