@@ -79,6 +79,7 @@ impl Check {
     fn limited_to(mut self, endpoints: &Endpoints) -> Self {
         self.timeout = self.timeout.min(MAX_TIMEOUT);
         self.options.each_address = true;
+        self.options.address_port = 0;
         self.options.addresses = endpoints.addresses.iter().map(IpAddr::to_string).collect();
         self
     }

@@ -43,8 +43,8 @@ pub struct Investigation {
     pub cluster_domain: String,
     pub check: ResourceKey,
     pub target: Target,
-    /// Whether the check names the addresses of pods itself.
-    pub has_addresses: bool,
+    /// Whether the target's port is that of the pods, because the check names their addresses and no other port.
+    pub has_port_of_pods: bool,
 }
 
 impl Investigation {
@@ -103,7 +103,7 @@ impl Investigation {
         let selector = selector_of(spec);
         let (slices, pods) = tokio::try_join!(self.slices_of(&backend.service), self.pods_matching(&selector))?;
         let reaches_pods =
-            backend.forwarding == Forwarding::Connection && (self.has_addresses || spec["clusterIP"] == "None");
+            backend.forwarding == Forwarding::Connection && (self.has_port_of_pods || spec["clusterIP"] == "None");
         let Some(port) = pods::find_port(spec, backend, &slices, reaches_pods) else {
             return Ok(match &backend.port {
                 // A headless Service need not list its ports.

@@ -158,13 +158,14 @@ impl Diagnoser {
     fn start(&mut self, key: &ResourceKey, now: Instant, states: &ItemStates, resources: &Resources) -> Option<()> {
         let failing = self.failing.get_mut(key)?;
         let check = states.checks.get(key)?;
+        let spec = resources.get(key)?.custom_spec();
         let investigation = Investigation {
             api: self.api.clone(),
             daemon: self.daemon.clone(),
             cluster_domain: self.cluster_domain.clone(),
             check: key.clone(),
             target: Target::of(check.status.kind, &check.status.target)?,
-            has_addresses: resources.get(key)?.custom_spec()["addresses"].is_array(),
+            has_port_of_pods: spec["addresses"].is_array() && spec["addressPort"].is_null(),
         };
         failing.due = None;
         let incident = check.incidents.open.as_ref();

@@ -58,11 +58,9 @@ pub fn plan(resources: &Resources, is_listed: impl Fn(Kind, &str) -> bool) -> Ve
                 for (host_or_port, check) in &desired.checks {
                     let spec = match &check.endpoints_of_port {
                         None => check.spec.clone(),
-                        Some(name) if is_listed(Kind::EndpointSlice, &source.key.namespace) => service::with_endpoints(
-                            &check.spec,
-                            (host_or_port, name),
-                            slices_of(&source.key, resources),
-                        ),
+                        Some(name) if is_listed(Kind::EndpointSlice, &source.key.namespace) => {
+                            service::with_endpoints(&check.spec, name, slices_of(&source.key, resources))
+                        }
                         Some(_) => continue,
                     };
                     actions.extend(plan_check(source, host_or_port, &spec, resources));

@@ -88,17 +88,13 @@ fn likely_http_ports<'a>(all: &[Port<'a>], scheme: &str) -> Vec<Port<'a>> {
     if speaking.is_empty() { Vec::from_iter(others().next().or(all.first().copied())) } else { speaking }
 }
 
-/// Points the check of the Service's port `number` at the ready endpoints of that port.
+/// Points the check of a Service's port at the ready endpoints of that port.
 ///
 /// Without any, it keeps probing the cluster IP, and fails as the Service's clients do.
-pub fn with_endpoints<'a>(
-    spec: &Value,
-    (number, name): (&str, &str),
-    slices: impl Iterator<Item = &'a EndpointSlice>,
-) -> Value {
+pub fn with_endpoints<'a>(spec: &Value, port_name: &str, slices: impl Iterator<Item = &'a EndpointSlice>) -> Value {
     let mut endpoints = Vec::new();
     for slice in slices {
-        if let Some(port) = slice.ports.get(name) {
+        if let Some(port) = slice.ports.get(port_name) {
             endpoints.extend(slice.ready.iter().map(|address| (*port, *address)));
         }
     }
@@ -109,7 +105,7 @@ pub fn with_endpoints<'a>(
         // A check has one port. A named target port has several only while a rollout changes its number.
         let on_port = endpoints.iter().filter(|(own, _)| *own == port).take(MAX_PROBED_ADDRESSES);
         spec["addresses"] = on_port.map(|(_, address)| address.to_string()).collect();
-        spec["target"] = text(&spec["target"]).replacen(&format!(":{number}"), &format!(":{port}"), 1).into();
+        spec["addressPort"] = port.into();
     }
     spec
 }

@@ -215,7 +215,8 @@ fn each_endpoint_of_a_service_is_probed_at_its_own_port() {
     let resources = by_key([service, slice]);
     let [Action::Apply { check, manifest }] = &plan(&resources, |_, _| true)[..] else { panic!() };
     assert_eq!(check.name, "service-web-80");
-    assert_eq!(manifest["spec"]["target"], "http://web.shop.svc.cluster.local:8080/");
+    assert_eq!(manifest["spec"]["target"], "http://web.shop.svc.cluster.local:80/");
+    assert_eq!(manifest["spec"]["addressPort"], 8080);
     assert_eq!(
         [&manifest["spec"]["addresses"], &manifest["spec"]["eachAddress"]],
         [&json!(["10.0.0.2"]), &json!(true)]
