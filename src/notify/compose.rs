@@ -89,7 +89,7 @@ mod tests {
     use super::*;
     use crate::{
         fixtures::{alert, alert_of_kind, check, vote},
-        model::{AlertKind, Check, Health, Outcome, SenderInfo},
+        model::{AlertKind, Check, Health, Manager, Outcome, SenderInfo},
     };
 
     fn notification(from: Health, to: Health) -> Arc<Notification> {
@@ -121,6 +121,14 @@ mod tests {
             Detail:     <!channel> \"503\"\nPrevious:   up\nReporters:  1/3 OK, 2 failing\nVotes:      a up, b down, c down\n\
             Incident:   00000000 (to acknowledge: qu ack 00000000)\nMaster:     a\nWhen:       1970-01-01T00:00:00Z\nrunbook:    http://wiki.test/\n";
         assert_eq!(message.body, expected);
+    }
+
+    #[test]
+    fn a_check_of_kubernetes_is_acknowledged_with_kubectl() {
+        let check = Check { managed_by: Some(Manager::Kubernetes), ..check("shop/web") };
+        let down = Notification::example(&check, Health::Up, Health::Down, 3, jiff::Timestamp::UNIX_EPOCH);
+        let (message, _) = compose(&alert("chat"), "id".into(), vec![down.into()], &SenderInfo::default());
+        assert!(message.body.contains("(to acknowledge: kubectl qu ack web -n shop)"), "{}", message.body);
     }
 
     #[test]

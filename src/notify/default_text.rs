@@ -6,7 +6,7 @@ use super::{Message, common_causes};
 use crate::{
     engine::outbox::summary,
     model::{
-        Cause, Check, CheckKind, Dependents, Health, Notification, ProbeSpec, SenderInfo, Source,
+        Cause, Check, CheckKind, Dependents, Health, Item, Notification, ProbeSpec, SenderInfo, Source,
         text::{comma_list, format_timestamp, one_line, shell_word, shorten},
     },
 };
@@ -142,6 +142,11 @@ fn incident(notification: &Notification) -> String {
     let Some(id) = notification.incident.id else { return String::new() };
     match &notification.acknowledgement {
         Some(acknowledgement) => format!("{id}, acknowledged {acknowledgement}"),
+        None if notification.is_firing()
+            && let Some((namespace, name)) = notification.source.check().and_then(|check| check.resource()) =>
+        {
+            format!("{id} (to acknowledge: kubectl qu ack {name} -n {namespace})")
+        }
         // By the time of a reminder, the check may have relapsed into an incident with another id.
         None if notification.cause == Cause::Reminder => {
             format!("{id} (to acknowledge: qu ack {})", shell_word(notification.source.name()))

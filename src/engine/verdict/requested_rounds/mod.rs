@@ -22,7 +22,7 @@ use crate::{
         probe_budget::{RateLimit, TokenBucket},
         state::{Entry, Refusal},
     },
-    model::{Check, CheckKind, ItemKey},
+    model::{Check, CheckKind, ItemKey, Manager},
 };
 
 const MAX_OPEN_ROUNDS: usize = 256;
@@ -157,15 +157,17 @@ impl Evaluator {
 
 fn ensure_probed(check: &Check) -> Result<(), Refusal> {
     let name = &check.name;
+    let (explain, resume) = match check.managed_by {
+        Some(Manager::Kubernetes) => ("kubectl qu explain", "suspend: false"),
+        None => ("qu check explain", "qu check enable"),
+    };
     if check.kind() == CheckKind::Push {
         return Err(Refusal::invalid(format!(
-            "{name} is a push check, which nothing probes; `qu check explain` shows when its job last reported"
+            "{name} is a push check, which nothing probes; `{explain}` shows what its job last reported"
         )));
     }
     if check.disabled {
-        return Err(Refusal::invalid(format!(
-            "{name} is disabled, so no node probes it; `qu check enable` resumes it"
-        )));
+        return Err(Refusal::invalid(format!("{name} is disabled, so no node probes it; `{resume}` resumes it")));
     }
     Ok(())
 }
