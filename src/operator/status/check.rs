@@ -136,8 +136,13 @@ fn set_alerting_condition(conditions: &mut Conditions<'_>, running: Option<&Chec
         }
         _ => (FALSE, "NoAlert", "no alert would be notified of an outage".to_owned()),
     };
-    if !missing.is_empty() {
-        message += &format!("; missing, suspended or not shared: {}", comma_list(missing));
+    if running.is_some() && !missing.is_empty() {
+        let problem = format!("missing, suspended or not shared: {}", comma_list(missing));
+        message += &format!("; {problem}");
+        if running.is_some_and(|check| !check.disabled) && !conditions.old_message(ALERTING).ends_with(&problem) {
+            let message = format!("alertRefs: {problem}");
+            conditions.events.push(ResourceEvent { is_warning: true, reason: "AlertNotFound".into(), message });
+        }
     }
     conditions.set(ALERTING, status, reason, &message);
 }

@@ -71,6 +71,11 @@ impl<'a> Conditions<'a> {
         });
     }
 
+    /// The message that a condition had before. Empty if it is new.
+    pub fn old_message(&self, kind: &str) -> &str {
+        find(self.old, kind).map_or("", |condition| &condition.message)
+    }
+
     /// The text for `status.message`: the message of `Ready` if that is not true, or else of the condition `kind`.
     pub fn summary(&self, kind: &str) -> String {
         let not_ready = find(&self.new, READY).filter(|ready| ready.status != TRUE);

@@ -1,12 +1,14 @@
 //! Tests of the statuses and Events that resources get.
 
 use jiff::{SignedDuration, Timestamp};
+use serde_json::json;
 
 use super::http_check;
 use crate::{
     fixtures::vote,
     model::{CheckKind, Labels, Manager, Outcome, VoteCount},
     operator::{
+        key::Kind,
         resource::Resource,
         states::RunningCheck,
         status::{self, CheckInputs, StatusUpdate},
@@ -80,4 +82,14 @@ fn a_degraded_check_gets_an_event_although_it_stays_up() {
     assert_eq!(event_reasons(&degraded), ["Degraded"]);
     assert_eq!(degraded.status["conditions"][1]["status"], "True");
     assert_eq!(event_reasons(&observe(resource, Outcome::Pass, 3).unwrap()), ["Up"]);
+}
+
+#[test]
+fn a_reference_to_a_missing_alert_gets_one_event() {
+    let spec = json!({ "type": "http", "target": "http://shop.test/", "alertRefs": [{ "name": "pagr" }] });
+    let resource = &mut super::resource(Kind::Check, "a", spec);
+    let first = observe(resource, Outcome::Pass, 1).unwrap();
+    assert_eq!(event_reasons(&first), ["AlertNotFound"]);
+    assert_eq!(first.events[0].message, "alertRefs: missing, suspended or not shared: shop/pagr");
+    assert_eq!(event_reasons(&observe(resource, Outcome::fail("status 503"), 2).unwrap()), ["Down"]);
 }
