@@ -173,9 +173,10 @@ pub fn describe_summary(incident: &IncidentSummary, now: Timestamp) -> String {
     fields.push(("started", format_timestamp(incident.started)));
     if let Some((ended, resolution)) = incident.ended.zip(incident.resolution) {
         fields.push(("ended", format!("{} ({resolution})", format_timestamp(ended))));
-    } else if let Some(acknowledgement) = &incident.acknowledgement {
+    }
+    if let Some(acknowledgement) = &incident.acknowledgement {
         fields.push(("acknowledged", acknowledgement.to_string()));
-    } else {
+    } else if incident.ended.is_none() {
         fields.push(("acknowledged", format!("no; run `qu ack {}`", incident.id)));
     }
     fields.push(("length", incident.length_text(now)));

@@ -38,7 +38,7 @@ pub struct IncidentSummary {
     pub detail: String,
     /// On Kubernetes, which pods or which hop on the way to them fail. Empty if that is not known.
     pub diagnosis: String,
-    /// Whether an acknowledgement is in force, which it never is after the end.
+    /// Whether an acknowledgement is in force, or was when the incident ended.
     pub acknowledged: bool,
     pub acknowledgement: Option<Arc<Acknowledgement>>,
     /// What its length counts as in the uptime figures. `None` if the check's history no longer has the outage.
@@ -52,6 +52,7 @@ impl IncidentSummary {
     /// What the record itself says, which leaves out `time` and `common_cause`.
     pub fn of(state: &State, record: &IncidentRecord) -> Self {
         let (name, labels) = name_and_labels(state, record);
+        let acknowledgement = record.last_acknowledgement().cloned();
         Self {
             id: record.id,
             check: name.to_owned(),
@@ -63,8 +64,8 @@ impl IncidentSummary {
             reason: record.main_condition().reason,
             detail: record.main_condition().detail.clone(),
             diagnosis: record.diagnosis.clone(),
-            acknowledged: record.acknowledged.is_some(),
-            acknowledgement: record.acknowledgement().cloned(),
+            acknowledged: acknowledgement.is_some(),
+            acknowledgement,
             time: None,
             common_cause: None,
         }

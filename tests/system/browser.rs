@@ -126,6 +126,7 @@ fn from_an_empty_install_a_person_sets_up_monitoring_and_handles_an_outage() {
     browser.activate("[href='./incidents']", "was down");
     browser.activate("tbody a", "It was down: status 503");
     assert_eq!(browser.value("document.querySelector('.lead .state').innerText"), "recovered");
+    assert_eq!(node.json("incident list")[0]["acknowledgement"]["note"], "rolling back");
     browser.activate("[href='./status-pages']", "This node serves no status page");
     browser.activate("[href='./audit']", "acknowledged the incident of shop");
     browser.activate("[href='./cluster']", "it created the cluster");

@@ -114,6 +114,21 @@ impl IncidentRecord {
         Some(&self.acknowledged.as_ref()?.acknowledgement)
     }
 
+    /// The acknowledgement that is in force or, once the incident has ended, that was in force then.
+    pub fn last_acknowledgement(&self) -> Option<&Arc<Acknowledgement>> {
+        if self.is_open() {
+            return self.acknowledgement();
+        }
+        for entry in self.timeline.iter().rev() {
+            match &entry.event {
+                Event::Acknowledged { acknowledgement } => return Some(acknowledgement),
+                Event::Unacknowledged { .. } | Event::AcknowledgementEnded { .. } => return None,
+                _ => {}
+            }
+        }
+        None
+    }
+
     /// Takes in a later verdict, and adds it to the timeline if its state or its reason is new.
     pub(super) fn update(
         &mut self,
