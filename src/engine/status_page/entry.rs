@@ -22,6 +22,7 @@ pub struct Entry {
     pub kind: EntryKind,
     pub title: String,
     pub impact: Impact,
+    /// For an announced incident, that is when the checks found it, if they did so before it was posted.
     pub started: Timestamp,
     /// When it ended or, for maintenance, will end.
     pub ends: Option<Timestamp>,
@@ -199,13 +200,29 @@ impl Entry {
         self.updates.iter().map(|update| update.edited_at.unwrap_or(update.at)).max().unwrap_or(self.started)
     }
 
+    /// Moves the start of an announced incident back to that of the earliest outage that it covers.
+    pub(super) fn start_with_first_outage(&mut self, components: &[Component]) {
+        let named = components.iter().filter(|component| self.components.contains(&component.name));
+        let outages =
+            named.flat_map(|component| component.outages().into_iter().map(move |outage| (component, outage)));
+        let covered = outages.filter(|(component, outage)| self.covers(component, *outage));
+        let first = covered.map(|(_, outage)| outage.span.start()).min();
+        self.started = first.map_or(self.started, |first| first.min(self.started));
+    }
+
+    /// When it first appeared on the page.
+    pub fn created(&self) -> Timestamp {
+        let first_update = self.updates.iter().map(|update| update.at).min().unwrap_or(self.started);
+        if self.kind == EntryKind::Maintenance { first_update.min(self.started) } else { first_update }
+    }
+
     /// Whether it is an announced incident that already covers this outage.
     pub(super) fn covers(&self, component: &Component, outage: Outage) -> bool {
         // People may resolve an incident just before the checks agree. An outage that lasts much longer is listed
         // again.
         let until = self.ends.map_or(i64::MAX, |end| end.as_millisecond() + RECOVERY_MARGIN_MILLIS);
         let began_in_time = self.ends.is_none_or(|end| outage.span.from <= end.as_millisecond());
-        let overlaps = began_in_time && self.started.as_millisecond() < outage.span.to;
+        let overlaps = began_in_time && self.created().as_millisecond() < outage.span.to;
         self.components.contains(&component.name) && overlaps && outage.span.to <= until
     }
 }

@@ -65,6 +65,9 @@ impl StatusPage {
         let mut posts =
             Vec::from_iter(public.filter_map(|silence| Entry::of_maintenance(silence, page, &components, now)));
         posts.extend(announcements.iter().rev().map(|announcement| Entry::of_announcement(announcement, now)));
+        for incident in posts.iter_mut().filter(|entry| entry.kind == EntryKind::Incident) {
+            incident.start_with_first_outage(&components);
+        }
         posts.sort_by_key(|entry| Reverse(entry.started));
 
         let incidents = Vec::from_iter(posts.iter().filter(|it| it.kind == EntryKind::Incident && it.is_open()));

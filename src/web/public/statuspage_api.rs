@@ -182,7 +182,7 @@ impl Writer<'_> {
             "status": update_status(entry.latest().stage),
             "impact": entry.impact,
             "shortlink": format!("{}incidents/{}", self.base_url, entry.id),
-            "created_at": format_timestamp(entry.started.min(entry.latest().at)),
+            "created_at": format_timestamp(entry.created()),
             "started_at": format_timestamp(entry.started),
             "updated_at": format_timestamp(entry.updated()),
             "monitoring_at": monitoring.map(|update| format_timestamp(update.at)),

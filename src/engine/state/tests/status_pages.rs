@@ -172,6 +172,21 @@ fn an_incident_sets_the_headline_unless_the_checks_say_worse_and_replaces_its_ou
 }
 
 #[test]
+fn an_incident_that_is_announced_late_starts_with_its_outage() {
+    let mut cluster = cluster_of(&["pay", "shop"]);
+    cluster.stay("shop", Down, HOUR);
+    cluster.stay("pay", Down, 60);
+    cluster.stay("pay", Up, HOUR);
+    let began = cluster.now;
+    cluster.stay("pay", Down, HOUR);
+    cluster.announce(Impact::Major, "PAY").unwrap();
+
+    let page = cluster.show(&Page::default(), false);
+    assert_eq!((page.posts[0].started, page.posts[0].created()), (began, cluster.now));
+    assert_eq!(cluster.outages(&Page::default()), ["SHOP is down", "PAY was down for 1m"]);
+}
+
+#[test]
 fn a_public_window_is_announced_in_advance_across_a_change_of_the_clocks() {
     let mut cluster = cluster_of(&["a"]);
     for (name, public) in [("shown", true), ("private", false)] {
