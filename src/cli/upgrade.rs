@@ -10,7 +10,7 @@ use crate::{
     engine::membership::upgrade::MemberReleases,
     model::{FeatureLevel, NodeId, Release},
     protocol::{
-        control::{FinalizeUpgrade, GetCluster},
+        control::{FinalizeUpgrade, GetAutoFinalize, GetCluster},
         hostnames::Hostnames,
         status::ClusterStatus,
     },
@@ -32,8 +32,6 @@ struct UpgradeStatus {
     /// The highest level that every member is known to support.
     supported_level: FeatureLevel,
     nodes: Vec<NodeRelease>,
-    #[serde(skip)]
-    next_step: String,
 }
 
 /// The release of a member or a probe node, which is unknown until the node has been heard from.
@@ -51,7 +49,10 @@ impl Command {
         match self {
             Self::Status(format) => {
                 let cluster = daemon.call(GetCluster {}).await?;
-                format.print(&UpgradeStatus::of(&cluster), |status| status.describe(&Hostnames::of(&cluster)))?
+                let releases = member_releases(&cluster);
+                let next_step = next_step(daemon, &cluster, &releases).await;
+                let describe = |status: &UpgradeStatus| status.describe(&Hostnames::of(&cluster), &next_step);
+                format.print(&UpgradeStatus::of(&cluster, &releases), describe)?
             }
             Self::Finalize => say!("the cluster is at feature level {}", daemon.call(FinalizeUpgrade {}).await?),
         }
@@ -72,14 +73,10 @@ impl NodeRelease {
 }
 
 impl UpgradeStatus {
-    fn of(cluster: &ClusterStatus) -> Self {
+    fn of(cluster: &ClusterStatus, releases: &MemberReleases) -> Self {
         let mut nodes = Vec::new();
-        let mut releases = MemberReleases(Vec::new());
         for peer in &cluster.peers {
             nodes.push(NodeRelease::new(&peer.node_id, cluster.role_of(peer), peer.live, peer.release.as_ref()));
-            // A member that is down may come back with any release.
-            let known_release = if peer.live { peer.release.clone() } else { None };
-            releases.0.push((peer.node_id.clone(), known_release));
         }
         for node in &cluster.probes {
             nodes.push(NodeRelease::new(&node.node_id, "probe", node.live, node.release.as_ref()));
@@ -88,11 +85,10 @@ impl UpgradeStatus {
             feature_level: cluster.feature_level,
             supported_level: releases.common_level().max(cluster.feature_level),
             nodes,
-            next_step: next_step(cluster, &releases),
         }
     }
 
-    fn describe(&self, hostnames: &Hostnames) -> String {
+    fn describe(&self, hostnames: &Hostnames, next_step: &str) -> String {
         let row = |node: &NodeRelease| {
             [
                 hostnames.label(&node.node_id),
@@ -103,12 +99,18 @@ impl UpgradeStatus {
             ]
         };
         let nodes = table(["NODE_ID", "ROLE", "LIVE", "VERSION", "LEVEL"], self.nodes.iter().map(row));
-        format!("feature level {}\n\n{nodes}\n\n{}", self.feature_level, self.next_step)
+        format!("feature level {}\n\n{nodes}\n\n{next_step}", self.feature_level)
     }
 }
 
+/// The release of each live member. One that is down may come back with any release.
+fn member_releases(cluster: &ClusterStatus) -> MemberReleases {
+    let releases = cluster.peers.iter().map(|peer| (peer.node_id.clone(), peer.release.clone().filter(|_| peer.live)));
+    MemberReleases(releases.collect())
+}
+
 /// A sentence that says what the upgrade is waiting for, if anything.
-fn next_step(cluster: &ClusterStatus, releases: &MemberReleases) -> String {
+async fn next_step(daemon: &Client, cluster: &ClusterStatus, releases: &MemberReleases) -> String {
     let latest = FeatureLevel::LATEST;
     if cluster.feature_level >= latest {
         "The cluster uses every feature of this release.".into()
@@ -119,9 +121,13 @@ fn next_step(cluster: &ClusterStatus, releases: &MemberReleases) -> String {
     } else if let Some(obstacles) = releases.obstacles_to(latest) {
         format!("The level cannot rise to {latest} while {obstacles}.")
     } else {
-        format!(
-            "Every member supports level {latest}. The level rises automatically unless QUPTIME_AUTO_FINALIZE is off; \
-             `qu cluster upgrade finalize` raises it now."
-        )
+        let automatic = match daemon.call(GetAutoFinalize {}).await {
+            Ok(Some(delay)) => {
+                format!("The master raises it once that has been so for {delay:#}, or when a feature needs it")
+            }
+            Ok(None) => "The level stays, because the master's QUPTIME_AUTO_FINALIZE is off".into(),
+            Err(_) => "The level rises automatically unless QUPTIME_AUTO_FINALIZE is off".into(),
+        };
+        format!("Every member supports level {latest}. {automatic}; `qu cluster upgrade finalize` raises it now.")
     }
 }

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     engine::state::Command,
-    model::{Fingerprint, ProbeGrant, RaftId},
+    model::{Fingerprint, Period, ProbeGrant, RaftId},
     protocol::{
         handshake::{Denial, MemberClaim},
         peer::{Request, Response},
@@ -89,6 +89,7 @@ impl PeerRequests {
             // The server answers this, since it has the file.
             Request::Latency { .. } => return None,
             Request::OperatorHealth => Response::OperatorHealth(operator_health::local(context)),
+            Request::AutoFinalize => Response::AutoFinalize(context.config.auto_finalize.map(Period)),
             Request::ProbeNodes | Request::Explain(_) | Request::VoteCounts | Request::DeliveryFailures => {
                 leader::answer_query(context, request).await?
             }

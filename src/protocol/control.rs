@@ -155,6 +155,8 @@ calls! {
     StepDown { to: Option<NodeId> } -> NodeId;
     /// Raises the feature level to the highest that every member supports, and returns it.
     FinalizeUpgrade {} -> FeatureLevel;
+    /// The leader's `QUPTIME_AUTO_FINALIZE`, or `None` if that is off.
+    GetAutoFinalize {} -> Option<Period>;
     TakeBackup { without_history: Option<bool> } -> Backup;
     RotateKey {} -> Fingerprint;
     GetClusterSecret {} -> Secret;

@@ -19,7 +19,7 @@ use crate::{
         state::{ApplyResult, Command, Refusal},
         verdict::{ResultReport, RoundProgress, RoundRequest, VerdictExplanation},
     },
-    model::{CommonCause, ItemKey, Location, Members, NodeId, Notification, OperatorHealth, VoteCount},
+    model::{CommonCause, ItemKey, Location, Members, NodeId, Notification, OperatorHealth, Period, VoteCount},
 };
 
 /// A call from one member to another.
@@ -82,6 +82,8 @@ pub enum Request {
     },
     /// Only for a member that supports feature level 2.
     OperatorHealth,
+    /// The receiver's `QUPTIME_AUTO_FINALIZE`. Only for a member that supports feature level 2.
+    AutoFinalize,
     /// Requests a fresh round of a check, or polls the one that `ticket` names. Only for a leader that supports level
     /// 2.
     PollRound {
@@ -118,6 +120,8 @@ pub enum Response {
     ProbeNodes(Vec<ProbeNodeStatus>),
     Latency(Vec<LatencyPoint>),
     OperatorHealth(OperatorHealth),
+    /// `None` if it is off.
+    AutoFinalize(Option<Period>),
     RoundPolled(Result<RoundProgress, Refusal>),
     /// The command reached a log, but was not seen to commit.
     #[serde(rename = "unsure")]

@@ -140,6 +140,11 @@ fn three_nodes_roll_forward_and_back_during_an_outage_and_under_writes() {
     rollout.restart_as(1, false);
     assert_contains(rollout.cluster[1].qu_error(&newer_option), "run `qu cluster upgrade finalize` first");
     assert_eq!(level(&rollout.cluster[0]), 1);
+    for node in rollout.cluster.iter() {
+        eventually("it says why the level stays", || {
+            node.qu("cluster upgrade status").contains("The level stays, because")
+        });
+    }
 
     assert_eq!(rollout.cluster[1].qu("cluster upgrade finalize"), "the cluster is at feature level 2\n");
     eventually("every node is at level 2", || rollout.cluster.iter().all(|node| level(node) == 2));

@@ -16,8 +16,8 @@ use tokio::time::timeout;
 pub use self::check_listing::CheckListing;
 use super::{context::Context, leader, raft::ChangedChecks, shared::Shared, staleness::StalenessTracker};
 use crate::{
-    engine::membership::staleness::Staleness,
-    model::{ItemKey, NodeId, OperatorHealth, Peer, majority_of},
+    engine::{membership::staleness::Staleness, state::Refusal},
+    model::{FeatureLevel, ItemKey, NodeId, OperatorHealth, Peer, Period, majority_of},
     protocol::{
         peer::{Request, Response},
         status::{Changes, CheckStatus, ClusterStatus, Cursor, PeerStatus, SilenceStatus},
@@ -120,6 +120,22 @@ impl Queries {
     /// The health of the leader's Kubernetes operator.
     pub async fn operator_health(&self) -> OperatorHealth {
         leader::operator_health::of_leader(&self.context).await
+    }
+
+    /// The delay after which the leader raises the feature level, or `None` if it leaves that to the user.
+    pub async fn auto_finalize(&self) -> Result<Option<Period>, Refusal> {
+        let context = &self.context;
+        let leader = context.leader().ok_or_else(|| Refusal::unavailable("there is no master"))?;
+        if leader == context.raft_id {
+            return Ok(context.config.auto_finalize.map(Period));
+        }
+        if context.view().release_of(leader).is_some_and(|release| release.feature_level >= FeatureLevel::V2)
+            && let Ok(Response::AutoFinalize(delay)) =
+                context.peers.call(leader, Request::AutoFinalize, LEADER_TIMEOUT).await
+        {
+            return Ok(delay);
+        }
+        Err(Refusal::unavailable("the master has not said whether it raises the feature level"))
     }
 
     pub fn silence_statuses(&self) -> Vec<SilenceStatus> {

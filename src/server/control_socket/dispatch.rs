@@ -83,6 +83,7 @@ pub async fn dispatch(service: &Service, request: Request) -> Vec<u8> {
         AddNode(call) => service.add_node(&call.address, &call.fingerprint).await,
         RemoveNode(call) => service.remove_node(call.node, service.os_user(call.user)).await,
         StepDown(call) => service.step_down(call.to).await,
+        GetAutoFinalize(_) => service.auto_finalize().await,
         FinalizeUpgrade(_) => service.finalize_upgrade().await,
         TakeBackup(call) => service.backup(call.without_history.unwrap_or_default()).await,
         RotateKey(_) => service.rotate_key().await,

@@ -6,8 +6,8 @@ use super::Service;
 use crate::{
     engine::state::{ApplyResult, Backup, Mutation, Refusal, State},
     model::{
-        Actor, Address, ClusterEvent, EnrollmentToken, FeatureLevel, Fingerprint, Location, NodeId, ProbeCredential,
-        Secret,
+        Actor, Address, ClusterEvent, EnrollmentToken, FeatureLevel, Fingerprint, Location, NodeId, Period,
+        ProbeCredential, Secret,
     },
     protocol::control::{CreateToken, TokenStatus},
     server::{
@@ -65,6 +65,10 @@ impl Service {
 
     pub async fn finalize_upgrade(&self) -> Result<FeatureLevel, Refusal> {
         self.node().await?.finalize_upgrade().await
+    }
+
+    pub async fn auto_finalize(&self) -> Result<Option<Period>, Refusal> {
+        self.node().await?.queries.auto_finalize().await
     }
 
     pub async fn backup(&self, without_history: bool) -> Result<Backup, Refusal> {
