@@ -96,6 +96,12 @@ impl ClusterView {
         voters
     }
 
+    /// The voters that are known not to be live, and that would run probes if they were.
+    pub fn lost_voters(&self) -> impl Iterator<Item = &Peer> {
+        let is_lost = |id: RaftId| self.voters().contains(&id) && !self.is_live(id) && !self.is_witness(id);
+        self.members.peers.iter().filter(move |peer| self.is_liveness_known() && is_lost(peer.raft_id))
+    }
+
     /// Whether a majority of the voters is live.
     pub fn has_quorum(&self) -> bool {
         has_quorum(self.voters().iter().copied(), |id| self.is_live(id))

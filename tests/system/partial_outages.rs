@@ -36,6 +36,10 @@ fn a_target_that_fails_every_fourth_request_is_one_degraded_and_one_recovered_ac
     let master = cluster.master();
     cluster[master].await_empty_outbox();
     cluster[master].kill();
+    let survivor = &cluster[(master + 1) % 3];
+    eventually("the lost node is named", || {
+        survivor.qu("check explain shop").contains("Not live, and so without a vote")
+    });
     cluster[master].start();
     target.await_more_probes(60);
     assert_eq!(chat.messages().len(), 1);

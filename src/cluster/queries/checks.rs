@@ -12,7 +12,7 @@ use crate::{
         state::Refusal,
         verdict::{NodeResult, RoundResult, VerdictExplanation},
     },
-    model::{Check, FeatureLevel, ItemKey, Peer, Vote, VoteCount, VoteView},
+    model::{Check, FeatureLevel, ItemKey, NodeId, Peer, Vote, VoteCount, VoteView, text::comma_list},
     os::clock,
     protocol::{
         control::CheckPage,
@@ -77,6 +77,7 @@ impl Queries {
         let (key, _) = self.context.replica.read().config.checks.require(reference)?;
         let from_leader = self.ask_leader(Request::Explain(key)).await;
         let own_result = self.own_result(key);
+        let view = self.context.view();
 
         let state = self.context.replica.read();
         let check = CheckStatus::of(&state, key).ok_or_else(|| Refusal::not_found::<Check>(reference))?;
@@ -85,7 +86,13 @@ impl Queries {
             sentence("The check is disabled.".into())
         } else if let Some(job) = &check.job {
             VerdictExplanation { reasoning: job.explain(&state, key), ..VerdictExplanation::default() }
-        } else if let Some(Response::Explanation(explanation)) = from_leader {
+        } else if let Some(Response::Explanation(mut explanation)) = from_leader {
+            let has_result = |node: &NodeId| explanation.results.iter().any(|result| result.vote.node == *node);
+            let lost = view.lost_voters().filter(|peer| !has_result(&peer.node_id));
+            let lost = Vec::from_iter(lost.map(|peer| view.hostname_of(peer.raft_id).unwrap_or(peer.node_id.as_str())));
+            if !lost.is_empty() {
+                explanation.reasoning.push(format!("Not live, and so without a vote: {}.", comma_list(lost)));
+            }
             explanation
         } else {
             let text = "No master responds. The state is the last one decided, and only this node's result is known.";
