@@ -108,7 +108,9 @@ fn from_an_empty_install_a_person_sets_up_monitoring_and_handles_an_outage() {
     assert_eq!(browser.value(first_screen), json!([true, true, true]));
     assert_eq!(browser.value("document.querySelector('#facts a').href"), "https://wiki.test/shop");
     browser.fill("#acknowledge [name=note]", "rolling back");
+    browser.value("document.querySelector('#acknowledge select').value = '4h'");
     browser.activate("[value=acknowledge]", "Withdraw the acknowledgement");
+    assert!(node.check("shop")["acknowledgement"]["until"].is_string());
     assert_eq!(node.check("shop")["acknowledgement"]["note"], "rolling back");
     browser.activate("#probe button", "Probed just now: down. It failed on 1 of 1 nodes (a): status 503");
     browser.activate("#silence", "New silence");
