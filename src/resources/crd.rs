@@ -121,6 +121,9 @@ pub struct AcknowledgeAnswer {
     pub id: String,
     /// Whether it acknowledged an incident.
     pub acknowledged: bool,
+    /// Whether it took an acknowledgement back, as a value that starts with for=0s asks.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub withdrawn: bool,
     /// Which incident, or why none.
     pub message: String,
 }

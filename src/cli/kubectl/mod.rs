@@ -66,6 +66,8 @@ enum Command {
     Probe(requests::Probe),
     /// Acknowledge the open incident of a check, which stops its reminders and delayed alerts
     Ack(requests::Ack),
+    /// Take an acknowledgement back, so that reminders and delayed alerts resume
+    Unack(requests::Unack),
     /// Send a test notification through an alert
     Test(requests::Test),
     /// Suppress the notifications of some checks for a while, and print the name of the new UptimeSilence
@@ -82,6 +84,7 @@ impl Plugin {
         match self.command {
             Command::Probe(probe) => probe.run(&connect().await?).await,
             Command::Ack(ack) => ack.run(&connect().await?).await,
+            Command::Unack(unack) => unack.run(&connect().await?).await,
             Command::Test(test) => test.run(&connect().await?).await,
             Command::Silence(silence) => silence.run(&connect().await?).await,
             Command::Explain(explain) => explain.run(&connect().await?).await,

@@ -1,4 +1,4 @@
-//! `kubectl qu probe`, `ack` and `test`: each sets an annotation, and waits for its answer in the status.
+//! `kubectl qu probe`, `ack`, `unack` and `test`: each sets an annotation, and waits for its answer in the status.
 
 use std::{io::Write, time::Duration};
 
@@ -27,13 +27,13 @@ use crate::{
     os::{clock, random},
     resources::{
         annotations::{ACKNOWLEDGE, PREFIX, PROBE_REQUESTED, TEST_REQUESTED, format_acknowledgement, request_id},
-        crd::{CheckState, ProbeAnswer, UptimeAlert, UptimeCheck},
+        crd::{AcknowledgeAnswer, CheckState, ProbeAnswer, UptimeAlert, UptimeCheck},
     },
 };
 
 const MAX_NOTE_CHARS: usize = 250;
 const MAX_USER_CHARS: usize = 80;
-/// How long `ack` waits for the status to show an acknowledgement that has succeeded.
+/// How long `ack` and `unack` wait for the status to show what has succeeded.
 const STATUS_WAIT: Duration = Duration::from_secs(5);
 
 /// The arguments of `kubectl qu probe`.
@@ -59,6 +59,15 @@ pub struct Ack {
     /// A note for the timeline, and for those who were notified
     #[arg(long, value_name = "TEXT")]
     note: Option<String>,
+    #[command(flatten)]
+    format: Format,
+}
+
+/// The arguments of `kubectl qu unack`.
+#[derive(Args)]
+pub struct Unack {
+    #[arg(value_parser = resource_name)]
+    check: String,
     #[command(flatten)]
     format: Format,
 }
@@ -111,17 +120,16 @@ impl Ack {
         let note = self.note.unwrap_or_default();
         ensure!(note.chars().count() <= MAX_NOTE_CHARS, "the note has more than {MAX_NOTE_CHARS} characters");
         IncidentAction::Acknowledge { duration: self.duration, note: note.clone() }.validate()?;
-        // The operator cannot see who set an annotation, so the note names the user. The time makes each request's
-        // value unique.
-        let signature = format!("({}, {:.1})", user_name(tenant).await, Timestamp::now());
-        let value = format_acknowledgement(self.duration, format!("{note} {signature}").trim_start());
-        let answer_in =
-            |check: UptimeCheck| check.status?.last_acknowledge_request.map(|answer| (answer.id.clone(), answer));
-        let answer = ask(tenant, &self.check, (ACKNOWLEDGE, value), answer_in).await?;
+        let answer = set_acknowledgement(tenant, &self.check, self.duration, &note).await?;
         ensure!(answer.acknowledged, "{} was not acknowledged: {}", self.check, printable(&answer.message));
-        // The incident in the status follows a moment after the answer, and `explain` shows only that.
-        let is_shown = |check: UptimeCheck| check.status?.incident.is_none_or(|open| open.acknowledged).then_some(());
-        let _ = timeout(STATUS_WAIT, tenant.await_answer(&self.check, is_shown)).await;
+        self.format.print(&answer, |answer| format!("{} of {}", printable(&answer.message), self.check))
+    }
+}
+
+impl Unack {
+    pub async fn run(self, tenant: &Tenant) -> Result<()> {
+        let answer = set_acknowledgement(tenant, &self.check, Some(Period::seconds(0)), "").await?;
+        ensure!(answer.withdrawn, "{} was not unacknowledged: {}", self.check, printable(&answer.message));
         self.format.print(&answer, |answer| format!("{} of {}", printable(&answer.message), self.check))
     }
 }
@@ -133,6 +141,30 @@ impl Test {
         ensure!(answer.delivered, "{}", printable(&answer.message));
         self.format.print(&answer, |_| format!("sent a test notification through {}", self.alert))
     }
+}
+
+/// Asks for an acknowledgement or, with a duration of zero, for its end.
+async fn set_acknowledgement(
+    tenant: &Tenant,
+    check: &str,
+    duration: Option<Period>,
+    note: &str,
+) -> Result<AcknowledgeAnswer> {
+    // The operator cannot see who set an annotation, so the note names the user. The time makes each request's value
+    // unique.
+    let signature = format!("({}, {:.1})", user_name(tenant).await, Timestamp::now());
+    let value = format_acknowledgement(duration, format!("{note} {signature}").trim_start());
+    let answer_in =
+        |check: UptimeCheck| check.status?.last_acknowledge_request.map(|answer| (answer.id.clone(), answer));
+    let answer = ask(tenant, check, (ACKNOWLEDGE, value), answer_in).await?;
+    if answer.acknowledged || answer.withdrawn {
+        // The incident in the status follows a moment after the answer, and `explain` shows only that.
+        let is_shown = |check: UptimeCheck| {
+            check.status?.incident.is_none_or(|open| open.acknowledged == answer.acknowledged).then_some(())
+        };
+        let _ = timeout(STATUS_WAIT, tenant.await_answer(check, is_shown)).await;
+    }
+    Ok(answer)
 }
 
 /// Sets an annotation, and waits for its answer. `answer_in` gives the latest answer in a resource, with its id.

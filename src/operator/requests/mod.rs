@@ -20,6 +20,8 @@ use crate::{
     },
 };
 
+const NO_INCIDENT: &str = "the check has no open incident";
+
 /// The id of each request that a resource's annotations make.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Requests {
@@ -80,11 +82,11 @@ fn annotation_time(object: &DynamicObject, name: &str) -> Option<Timestamp> {
     owners.filter_map(|entry| entry.time.clone().map(timestamp)).min()
 }
 
-/// What to do about a request to acknowledge.
+/// What to do about a request to acknowledge, or to take an acknowledgement back.
 #[derive(Debug, PartialEq)]
 pub enum AcknowledgeDecision {
-    Acknowledge(IncidentId),
-    /// An earlier leader has done it, and could not write the answer.
+    CarryOut(IncidentId),
+    /// There is nothing to change, as when an earlier leader has done it and could not write the answer.
     AlreadyDone(IncidentId),
     Refuse(String),
 }
@@ -98,7 +100,7 @@ pub fn decide_acknowledgement(
     shown: Option<&str>,
     set_at: Option<Timestamp>,
 ) -> AcknowledgeDecision {
-    let Some(open) = open else { return AcknowledgeDecision::Refuse("the check has no open incident".into()) };
+    let Some(open) = open else { return AcknowledgeDecision::Refuse(NO_INCIDENT.into()) };
     let is_shown = shown == Some(&open.id.to_string());
     if !is_shown && set_at.is_none_or(|set_at| set_at < open.started) {
         let started = format_timestamp(open.started);
@@ -108,7 +110,19 @@ pub fn decide_acknowledgement(
         (Some(acknowledgement), Some(set_at)) if acknowledgement.at >= set_at => {
             AcknowledgeDecision::AlreadyDone(open.id)
         }
-        _ => AcknowledgeDecision::Acknowledge(open.id),
+        _ => AcknowledgeDecision::CarryOut(open.id),
+    }
+}
+
+/// Decides on a request from `set_at` to take back the acknowledgement of the `open` incident. A later one stays.
+pub fn decide_withdrawal(open: Option<&IncidentSummary>, set_at: Option<Timestamp>) -> AcknowledgeDecision {
+    let Some(open) = open else { return AcknowledgeDecision::Refuse(NO_INCIDENT.into()) };
+    match &open.acknowledgement {
+        None => AcknowledgeDecision::AlreadyDone(open.id),
+        Some(later) if set_at.is_some_and(|set_at| later.at.as_second() > set_at.as_second()) => {
+            AcknowledgeDecision::Refuse(format!("incident {} was acknowledged after the request", open.id))
+        }
+        Some(_) => AcknowledgeDecision::CarryOut(open.id),
     }
 }
 
@@ -130,9 +144,9 @@ mod tests {
             "diagnosis": "", "acknowledged": false,
         });
         let mut open: IncidentSummary = serde_json::from_value(incident).unwrap();
-        assert_eq!(decide_acknowledgement(Some(&open), None, at(101)), Acknowledge(open.id));
+        assert_eq!(decide_acknowledgement(Some(&open), None, at(101)), CarryOut(open.id));
         // The API server's clock is behind.
-        assert_eq!(decide_acknowledgement(Some(&open), Some("7kq2m9xd"), at(90)), Acknowledge(open.id));
+        assert_eq!(decide_acknowledgement(Some(&open), Some("7kq2m9xd"), at(90)), CarryOut(open.id));
         for (open, shown, set_at) in
             [(None, None, at(101)), (Some(&open), Some("00000001"), at(99)), (Some(&open), None, None)]
         {
@@ -142,6 +156,9 @@ mod tests {
         let earlier = Acknowledgement { by: actor("ann"), at: at(110).unwrap(), until: None, note: String::new() };
         open.acknowledgement = Some(earlier.into());
         assert_eq!(decide_acknowledgement(Some(&open), None, at(109)), AlreadyDone(open.id));
-        assert_eq!(decide_acknowledgement(Some(&open), None, at(120)), Acknowledge(open.id));
+        assert_eq!(decide_acknowledgement(Some(&open), None, at(120)), CarryOut(open.id));
+
+        assert_eq!(decide_withdrawal(Some(&open), at(110)), CarryOut(open.id));
+        assert!(matches!(decide_withdrawal(Some(&open), at(109)), Refuse(_)));
     }
 }

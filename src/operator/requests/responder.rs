@@ -8,7 +8,7 @@ use std::{
 use jiff::Timestamp;
 use tokio::task::JoinSet;
 
-use super::{AcknowledgeDecision, Answers, decide_acknowledgement};
+use super::{AcknowledgeDecision, Answers, decide_acknowledgement, decide_withdrawal};
 use crate::{
     client::{Client, ControlError},
     engine::{incidents::IncidentAction, probe_budget::RateLimit, state::RefusalKind},
@@ -28,7 +28,7 @@ use crate::{
         incidents::IncidentTarget,
     },
     resources::{
-        annotations::parse_acknowledgement,
+        annotations::{is_withdrawal, parse_acknowledgement},
         crd::{AcknowledgeAnswer, CheckState, ProbeAnswer, TestAnswer, UptimeCheckStatus},
     },
 };
@@ -203,14 +203,19 @@ impl Responder {
         let Some(id) = resource.requests.without_answer(&self.answers(resource)).acknowledge else { return false };
         let open = states.checks.get(&resource.key).and_then(|check| check.incidents.open.as_ref());
         let shown = resource.status::<UptimeCheckStatus>().incident.map(|incident| incident.id);
-        let decision = decide_acknowledgement(open, shown.as_deref(), resource.requests.acknowledge_set_at);
+        let (withdraws, set_at) = (is_withdrawal(&id), resource.requests.acknowledge_set_at);
+        let decision = if withdraws {
+            decide_withdrawal(open, set_at)
+        } else {
+            decide_acknowledgement(open, shown.as_deref(), set_at)
+        };
         let daemon = self.daemon.clone();
         let user = format!("an editor of {}", resource.key.namespace);
         self.spawn(resource, async move {
             let result = match decision {
                 AcknowledgeDecision::Refuse(message) => Err(message),
                 AcknowledgeDecision::AlreadyDone(incident) => Ok(incident),
-                AcknowledgeDecision::Acknowledge(incident) => match acknowledge(&daemon, incident, &id, user).await {
+                AcknowledgeDecision::CarryOut(incident) => match acknowledge(&daemon, incident, &id, user).await {
                     Ok(()) => Ok(incident),
                     Err(ControlError::Refused(refusal)) if refusal.kind != RefusalKind::Unavailable => {
                         Err(refusal.message)
@@ -218,12 +223,13 @@ impl Responder {
                     Err(_) => return RequestResult::AcknowledgeLater,
                 },
             };
-            RequestResult::Acknowledge(match result {
-                Ok(incident) => {
-                    AcknowledgeAnswer { id, acknowledged: true, message: format!("acknowledged incident {incident}") }
-                }
-                Err(message) => AcknowledgeAnswer { id, acknowledged: false, message },
-            })
+            let (acknowledged, withdrawn) = (result.is_ok() && !withdraws, result.is_ok() && withdraws);
+            let message = match result {
+                Ok(incident) if withdraws => format!("unacknowledged incident {incident}"),
+                Ok(incident) => format!("acknowledged incident {incident}"),
+                Err(message) => message,
+            };
+            RequestResult::Acknowledge(AcknowledgeAnswer { id, acknowledged, withdrawn, message })
         });
         true
     }
@@ -276,7 +282,11 @@ impl Responder {
 async fn acknowledge(daemon: &Client, incident: IncidentId, value: &str, user: String) -> Result<(), ControlError> {
     let value = printable(value);
     let (duration, note) = parse_acknowledgement(&value).map_err(|error| ControlError::Refused(error.into()))?;
-    let action = IncidentAction::Acknowledge { duration, note: note.to_owned() };
+    let action = if is_withdrawal(&value) {
+        IncidentAction::Unacknowledge
+    } else {
+        IncidentAction::Acknowledge { duration, note: note.to_owned() }
+    };
     daemon.call(ActOnIncidents { target: IncidentTarget::One(incident.to_string()), action, user }).await.map(drop)
 }
 

@@ -55,6 +55,9 @@ fn a_tenant_probes_acknowledges_tests_and_silences_with_kubectl_alone() {
     tenant.kubectl(&format!("delete {silence}"));
     api.await_reason(HOME, "Alerting", "AlertsAttached");
     api.await_field(HOME, ".status.incident.notified[*]", "shop/chat");
+    tenant.kubectl("qu ack home");
+    assert_contains(tenant.kubectl("qu unack home"), "unacknowledged incident");
+    api.await_field(HOME, ".status.incident.acknowledged", "false");
     assert_contains(tenant.kubectl("qu ack home --for 4h --note reverting"), "acknowledged incident");
     api.await_field(HOME, ".status.incident.acknowledged", "true");
     let explained = tenant.kubectl("qu explain home");
