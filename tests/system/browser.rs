@@ -269,6 +269,7 @@ fn an_owner_makes_a_status_page_that_reads_well_in_another_time_zone_and_without
 
     browser.call("Emulation.setTimezoneOverride", json!({ "timezoneId": "Asia/Tokyo" }));
     browser.errors.clear();
+    browser.open(format!("http://{public}/status/shop"), "https://shop.test/why");
     browser.open(format!("http://{public}/pages/shop"), "https://shop.test/why");
     browser.await_text("Jan 2, 2099, 8:00:00");
     assert_eq!(

@@ -95,7 +95,12 @@ pub fn routes<S: Service>(service: Arc<S>) -> Router {
     for root in &ROOTS[1..] {
         router = router.nest(root, response::assets()).route(root, get(add_slash));
     }
-    router
+    router.route("/status/{slug}", get(redirect_from_kuma))
+}
+
+/// Uptime Kuma has its pages at `/status/SLUG`, and its readers' bookmarks lead there.
+async fn redirect_from_kuma(uri: Uri) -> Redirect {
+    Redirect::temporary(&format!("../pages/{}/", uri.path().rsplit('/').next().unwrap_or_default()))
 }
 
 /// The links on a page are relative, so they need the slash.
