@@ -307,3 +307,27 @@ fn an_owner_makes_a_status_page_that_reads_well_in_another_time_zone_and_without
     browser.call("Emulation.setScriptExecutionDisabled", json!({ "value": true }));
     browser.open(format!("http://{public}/pages/shop/"), "Jan 1, 2099, 23:00:00 UTC");
 }
+
+#[test]
+fn an_admin_gives_someone_a_token_and_takes_it_away() {
+    let node = Node::started("a");
+    let (mut admin, mut phone) = (Browser::start(), Browser::start());
+    admin.open(node.qu("login-link"), "No checks yet");
+    admin.activate("[href='./tokens']", "New token");
+    admin.fill("[name=name]", "phone");
+    admin.value("document.getElementById('role').value = 'responder'");
+    admin.fill("[name=lifetime]", "soon");
+    admin.activate("#new button", "is not a duration");
+    admin.fill("[name=lifetime]", "90d");
+    admin.activate("#new button", "The new token is");
+    assert_eq!(node.json("token list")[0]["role"], "responder");
+
+    phone.open(format!("http://{}/sign-in", node.http_address()), "Sign in with a token");
+    phone.fill("[name=token]", admin.value("document.getElementById('new-token').textContent").as_str().unwrap());
+    phone.activate("form button", "Sign out");
+    assert_eq!(phone.value("document.querySelectorAll('[href$=tokens]').length"), 0);
+    phone.open(format!("http://{}/tokens", node.http_address()), "needs the role admin");
+
+    admin.activate("[name=revoke]", "The token phone is revoked");
+    phone.open(format!("http://{}/audit", node.http_address()), "Sign in with a token");
+}

@@ -10,21 +10,22 @@ use crate::{
     protocol::hostnames::Hostnames,
     web::{
         App, Freshness, Service,
-        auth::{NOTICE_COOKIE, RequestInfo, return_path},
+        auth::{Identity, NOTICE_COOKIE, RequestInfo, return_path},
         caller::Caller,
         response::HttpError,
     },
 };
 
-/// The path and the title of each section, and whether it is only for those who have an identity.
-const SECTIONS: [(&str, &str, bool); 7] = [
-    ("", "Checks", false),
-    ("incidents", "Incidents", false),
-    ("alerts", "Alerts", false),
-    ("silences", "Silences", false),
-    ("status-pages", "Status pages", false),
-    ("audit", "Audit log", true),
-    ("cluster", "Cluster", false),
+/// The path and the title of each section, and the role that someone must have signed in with to be offered it.
+const SECTIONS: [(&str, &str, Option<Role>); 8] = [
+    ("", "Checks", None),
+    ("incidents", "Incidents", None),
+    ("alerts", "Alerts", None),
+    ("silences", "Silences", None),
+    ("status-pages", "Status pages", None),
+    ("audit", "Audit log", Some(Role::Viewer)),
+    ("tokens", "Tokens", Some(Role::Admin)),
+    ("cluster", "Cluster", None),
 ];
 
 /// An extractor of the data for `layout.html`.
@@ -37,6 +38,7 @@ pub struct Layout {
     pub freshness: Freshness,
     pub user: Option<Actor>,
     pub has_session: bool,
+    pub identity: Arc<Identity>,
     /// Whether to offer adding checks and alerts. Someone who has not signed in is offered it too, and then asked to.
     pub offers_editing: bool,
     /// The same for silences.
@@ -69,6 +71,7 @@ impl<S: Service> FromRequestParts<Arc<App<S>>> for Layout {
             path: return_path(&parts.method, &parts.uri),
             freshness: caller.freshness(),
             has_session: caller.identity.has_session,
+            identity: caller.identity.clone(),
             offers_editing: user.is_none() || caller.has_anywhere(Role::Editor),
             offers_responding: user.is_none() || caller.has_anywhere(Role::Responder),
             user,
@@ -81,7 +84,8 @@ impl<S: Service> FromRequestParts<Arc<App<S>>> for Layout {
 impl Layout {
     pub fn sections(&self) -> Vec<Section> {
         let current = self.path.split('?').next().filter(|_| self.is_live && !self.path.starts_with("?check="));
-        let shown = SECTIONS.into_iter().filter(|(.., needs_identity)| self.user.is_some() || !needs_identity);
+        let has_role = |role| self.user.is_some() && self.identity.permissions.has_anywhere(role);
+        let shown = SECTIONS.into_iter().filter(|(.., role)| role.is_none_or(has_role));
         shown.map(|(path, title, _)| Section { path, title, is_current: current == Some(path) }).collect()
     }
 }

@@ -13,6 +13,7 @@ mod form_item;
 mod incidents;
 mod layout;
 mod lists;
+mod tokens;
 
 use std::{sync::Arc, time::Duration};
 
@@ -64,6 +65,7 @@ pub fn routes<S: Service>(app: Arc<App<S>>) -> Router<Arc<App<S>>> {
         .route("/silences", get(lists::silences))
         .route("/status-pages", get(lists::status_pages))
         .route("/audit", get(lists::audit))
+        .route("/tokens", get(tokens::show).post(tokens::submit))
         .route("/cluster", get(lists::cluster))
         .route("/edit-check", get(edit::show::<S, Check>).post(edit::submit::<S, Check>))
         .route("/edit-alert", get(edit::show::<S, Alert>).post(edit::submit::<S, Alert>))
