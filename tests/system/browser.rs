@@ -331,3 +331,43 @@ fn an_admin_gives_someone_a_token_and_takes_it_away() {
     admin.activate("[name=revoke]", "The token phone is revoked");
     phone.open(format!("http://{}/audit", node.http_address()), "Sign in with a token");
 }
+
+#[test]
+fn an_owner_arranges_the_rows_of_a_page() {
+    let (node, public) = public_node(|_| {});
+    for name in ["pay-eu", "pay-us", "shop"] {
+        node.qu(&format!("check add push {name} --interval 24h"));
+    }
+    let mut browser = Browser::start();
+    browser.open(node.qu("login-link"), "shop");
+    browser.open(format!("http://{}/edit-page", node.http_address()), "Add a group");
+    let expand = |browser: &mut Browser, id: &str| {
+        browser.tab_to(&format!("[id='{id}'] > summary"));
+        browser.press("Enter", 13, "\r");
+    };
+    browser.fill("[name=name]", "main");
+    browser.fill("[name=title]", "Our status");
+    expand(&mut browser, "group.0");
+    browser.fill("[name='group.0.title']", HOSTILE);
+    expand(&mut browser, "group.0.0");
+    browser.fill("[name='group.0.0.name']", "Payments");
+    browser.fill("[name='group.0.0.checks']", "pay-eu");
+    browser.activate("[value=extend]", "Payments pay-eu");
+    assert_eq!(node.json("page list"), json!([]));
+
+    expand(&mut browser, "group.0.0");
+    browser.fill("[name='group.0.0.checks']:not([value])", "pay-us");
+    expand(&mut browser, "group.0.1");
+    browser.fill("[name='group.0.1.name']", "Shop");
+    browser.fill("[name='group.0.1.checks']", "shp");
+    browser.activate("[value=save]", "did you mean");
+    browser.fill("[name='group.0.1.checks'][value]", "shop");
+    browser.fill("[name='group.0.1.position']", "1");
+    browser.activate("[name=title]", "The page main is saved");
+
+    browser.open(format!("http://{}/edit-page?name=main", node.http_address()), "Payments pay-eu, pay-us");
+    browser.activate("[value=extend]", "Edit main");
+    browser.open(format!("http://{public}/pages/main/"), HOSTILE);
+    let rows = "[...document.querySelectorAll('.rows .name')].map(it => it.innerText.trim())";
+    assert_eq!(browser.value(rows), json!(["Shop", "Payments"]));
+}

@@ -87,6 +87,7 @@ pub async fn submit<S: Service, T: FormItem>(
 ) -> PageResult {
     caller.require(T::ROLE)?;
     let mut texts = Texts::parse(&body);
+    T::read_own_controls(&mut texts);
     let (mut item, stored_name, expected) = match query.get("name") {
         Some(name) => {
             let stored: T = caller.item(name)?.value;
@@ -101,6 +102,9 @@ pub async fn submit<S: Service, T: FormItem>(
         return done(T::LIST_PATH, format!("The {} {} is removed. {advice}", T::NOUN, item.name()).trim_end());
     }
 
+    if texts.get(ACTION) == "extend" {
+        return form_page(&caller, layout, &item, stored_name.as_deref(), &texts, Ok(Outcome::None)).await;
+    }
     if let action @ ("disable" | "enable") = texts.get(ACTION) {
         let disabled = if action == "disable" { "true" } else { "" };
         texts = Texts::of(&item);
@@ -152,7 +156,7 @@ async fn form_page<T: FormItem>(
     let alerts = caller.alerts().await.into_iter().filter(|alert| alert.kind.notifies());
     let alerts: Vec<String> = alerts.map(|alert| alert.name).collect();
     let mut inputs = Inputs::of(item, texts, &alerts, invalid.as_ref());
-    item.narrow_help(&mut inputs);
+    item.adapt_inputs(&mut inputs, caller);
     let base = caller.options().external_url.as_ref().map_or("", |url| url.as_str().trim_end_matches('/'));
     let form = EditPage {
         layout,

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde_json::{Map, Value};
 use url::form_urlencoded;
 
+use super::group_controls::GroupControls;
 use crate::model::{Alert, Field, Invalid, Item, PathSegment, Presence, Shape, invalid_field};
 
 /// With more alerts than this, the form has a text area instead of checkboxes.
@@ -39,6 +40,8 @@ pub enum Control {
     Select(Vec<&'static str>),
     /// Any of these names.
     Checkboxes(Vec<String>),
+    /// Those of a status page.
+    Groups(GroupControls),
 }
 
 /// The controls of a form.
@@ -72,6 +75,10 @@ impl Texts {
 
     pub fn get(&self, name: &str) -> &str {
         self.0.get(name).map_or("", String::as_str)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name)
     }
 
     pub fn set(&mut self, name: &str, text: impl Into<String>) {

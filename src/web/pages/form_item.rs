@@ -2,7 +2,8 @@
 
 use super::{
     check_path,
-    form::{Inputs, Texts},
+    form::{Control, Inputs, Texts},
+    group_controls::{self, GROUPS, GroupControls},
 };
 use crate::{
     engine::{editing::Editable, verdict::NodeResult},
@@ -18,6 +19,9 @@ use crate::{
         listing::Query,
     },
 };
+
+/// How many names of checks the form of a page suggests.
+const MAX_SUGGESTED_CHECKS: usize = 1000;
 
 /// What the last press of a button has led to.
 pub enum Outcome {
@@ -57,8 +61,11 @@ pub trait FormItem: Editable + ApiSpec {
         async { Ok(Outcome::None) }
     }
 
-    /// Replaces help that is written for all types with that for its own.
-    fn narrow_help(&self, _inputs: &mut Inputs) {}
+    /// Changes the help or the controls that its options get from their declarations.
+    fn adapt_inputs(&self, _inputs: &mut Inputs, _caller: &Caller<impl Service>) {}
+
+    /// Turns the controls that [`Self::adapt_inputs`] has put in back into the texts of their options.
+    fn read_own_controls(_texts: &mut Texts) {}
 
     /// The path that the job of a push check calls.
     fn job_path(&self) -> Option<String> {
@@ -109,7 +116,7 @@ impl FormItem for Check {
         Ok(Outcome::Probed(caller.try_check(self, name, expected).await?.into()))
     }
 
-    fn narrow_help(&self, inputs: &mut Inputs) {
+    fn adapt_inputs(&self, inputs: &mut Inputs, _: &Caller<impl Service>) {
         if let Some((input, form)) =
             inputs.first.iter_mut().find(|it| it.key == "target").zip(self.kind().target_form())
         {
@@ -191,10 +198,15 @@ impl FormItem for Page {
         texts.set("name", prefix);
     }
 
-    fn narrow_help(&self, inputs: &mut Inputs) {
-        if let Some(input) = inputs.first.iter_mut().find(|input| input.key == "groups") {
-            input.help += r#", as in {"title": "Shop", "selector": "team=shop"} or "#;
-            input.help += r#"{"title": "API", "components": [{"name": "Payments", "checks": ["pay-eu", "pay-us"]}]}"#;
+    fn adapt_inputs(&self, inputs: &mut Inputs, caller: &Caller<impl Service>) {
+        if let Some(input) = inputs.first.iter_mut().find(|input| input.key == GROUPS) {
+            let checks = caller.listed_checks().unwrap_or_default();
+            let names = checks.iter().take(MAX_SUGGESTED_CHECKS).map(|listed| listed.check.name.clone());
+            input.control = Control::Groups(GroupControls::new(&input.text, names.collect()));
         }
+    }
+
+    fn read_own_controls(texts: &mut Texts) {
+        group_controls::read(texts);
     }
 }

@@ -10,6 +10,7 @@ mod checks;
 mod edit;
 mod form;
 mod form_item;
+mod group_controls;
 mod incidents;
 mod layout;
 mod lists;
