@@ -113,7 +113,7 @@ fn large_libraries_stay_in_their_modules() {
     let files = source_files();
     for (library, allowed) in [
         ("openraft::", &["cluster/raft"][..]),
-        ("rusqlite", &["cluster/storage", "cli/import/kuma_database.rs"]),
+        ("rusqlite", &["cluster/storage", "server/kuma_database.rs"]),
         ("kube::", &["operator", "cli/kubectl", "client/kubernetes.rs", "resources/crd.rs", "resources/lint.rs"]),
     ] {
         let users: Vec<&SourceFile> = files.iter().filter(|file| file.code.contains(library)).collect();

@@ -17,6 +17,7 @@
 //! | `upkeep`, `local_stats` | one run of the member | do periodic upkeep, and save latencies |
 //!
 //! `probe_node` is the whole server for a node that only probes. `data_dir` works on a directory while none runs.
+//! `kuma_database` reads the file of an import, for the web app and the command line.
 
 mod access_reviews;
 mod api_tokens;
@@ -33,6 +34,7 @@ mod fixtures;
 pub mod go_migration;
 mod hooks;
 mod key_rotation;
+pub mod kuma_database;
 mod lifecycle;
 mod listeners;
 mod local_member;

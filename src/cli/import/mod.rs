@@ -1,6 +1,5 @@
 //! `qu import`: reads another monitor's files, and prints manifests and a summary.
 
-mod kuma_database;
 mod referenced_files;
 
 use std::{
@@ -19,7 +18,11 @@ use crate::{
     model::{MAX_LOGO_LENGTH, yaml::MAX_FILE_BYTES},
     os::files,
     resources::{self, Conversion, InputFile, kuma},
+    server::kuma_database,
 };
+
+/// The limit on the settings in a database of Uptime Kuma.
+const MAX_KUMA_BYTES: usize = 128 << 20;
 
 /// The subcommands of `qu import`.
 #[derive(Subcommand)]
@@ -101,7 +104,7 @@ fn read_files(paths: &[PathBuf]) -> Result<Vec<InputFile>> {
 
 fn import_kuma(path: &Path) -> Result<Conversion> {
     let file = kuma_database::locate(path)?;
-    let database = kuma_database::read(&file).with_context(|| file.display().to_string())?;
+    let database = kuma_database::read(&file, MAX_KUMA_BYTES).with_context(|| file.display().to_string())?;
     let upload = |name: &str| {
         let path = file.with_file_name("upload").join(Path::new(name).file_name()?);
         path.is_file().then(|| files::read(&path, MAX_LOGO_LENGTH as u64).ok()?)?

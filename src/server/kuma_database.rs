@@ -12,8 +12,6 @@ use crate::{
     resources::kuma::{Database, TABLES},
 };
 
-/// The limit on the text in the tables that are read. The heartbeats, which are most of a database, are not among them.
-const MAX_BYTES: usize = 128 << 20;
 /// The bytes that each value adds to the size, in addition to its text.
 const BYTES_PER_VALUE: usize = 32;
 const MAX_CONFIG_BYTES: u64 = 64 << 10;
@@ -36,8 +34,10 @@ pub fn locate(path: &Path) -> Result<PathBuf> {
     Ok(file)
 }
 
-pub fn read(file: &Path) -> Result<Database> {
-    read_tables(file).map_err(|error| {
+/// `max_bytes` limits the text in the tables that are read. The heartbeats, which are most of a database, are not
+/// among them.
+pub fn read(file: &Path, max_bytes: usize) -> Result<Database> {
+    read_tables(file, max_bytes).map_err(|error| {
         match error.downcast_ref::<rusqlite::Error>().and_then(|it| it.sqlite_error_code()) {
             Some(ErrorCode::NotADatabase) => {
                 anyhow::anyhow!("it is not a SQLite database; give kuma.db, and not a JSON backup or an archive")
@@ -50,7 +50,7 @@ pub fn read(file: &Path) -> Result<Database> {
     })
 }
 
-fn read_tables(file: &Path) -> Result<Database> {
+fn read_tables(file: &Path, max_bytes: usize) -> Result<Database> {
     let mut connection = open(file)?;
     // A running Kuma cannot change the tables between the reads.
     let snapshot = connection.transaction()?;
@@ -60,7 +60,7 @@ fn read_tables(file: &Path) -> Result<Database> {
         // Reading a view or a virtual table could take forever.
         let is_table = "SELECT count(*) FROM sqlite_master WHERE type = 'table' AND rootpage > 0 AND name = ?";
         if snapshot.query_row(is_table, [table], |row| row.get(0))? {
-            database.0.insert(table, read_rows(&snapshot, table, &mut bytes)?);
+            database.0.insert(table, read_rows(&snapshot, table, &mut bytes, max_bytes)?);
         }
     }
     ensure!(database.0.contains_key("monitor"), "it has no table `monitor`, so it is not a database of Uptime Kuma");
@@ -94,7 +94,7 @@ fn open(file: &Path) -> Result<Connection> {
 }
 
 /// Reads all rows of `table`, and adds their size to `bytes`.
-fn read_rows(connection: &Connection, table: &str, bytes: &mut usize) -> Result<Vec<Value>> {
+fn read_rows(connection: &Connection, table: &str, bytes: &mut usize, max_bytes: usize) -> Result<Vec<Value>> {
     // A generated column can be of any size, whatever that of the file.
     let is_generated = "SELECT count(*) > 0 FROM pragma_table_xinfo(?) WHERE hidden > 0";
     let has_generated: bool = connection.query_row(is_generated, [table], |row| row.get(0))?;
@@ -108,7 +108,7 @@ fn read_rows(connection: &Connection, table: &str, bytes: &mut usize) -> Result<
         for (index, column) in columns.iter().enumerate() {
             let value = row.get_ref(index)?;
             *bytes += BYTES_PER_VALUE + value.as_bytes().map_or(0, <[u8]>::len);
-            ensure!(*bytes <= MAX_BYTES, "its settings have more than {} MiB", MAX_BYTES >> 20);
+            ensure!(*bytes <= max_bytes, "its settings have more than {} MiB", max_bytes >> 20);
             let value = match value {
                 ValueRef::Null => continue,
                 ValueRef::Integer(number) => number.into(),
@@ -132,7 +132,7 @@ mod tests {
         let (file, log) = (directory.path().join("kuma.db"), directory.path().join("kuma.db-wal"));
         std::fs::write(&file, "").unwrap();
         std::fs::write(&log, "the latest changes").unwrap();
-        assert!(read(&file).err().unwrap().to_string().contains("empty"));
+        assert!(read(&file, 1 << 20).err().unwrap().to_string().contains("empty"));
         assert!(log.is_file());
     }
 
@@ -141,6 +141,6 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let file = directory.path().join("kuma.db");
         Connection::open(&file).unwrap().execute_batch("CREATE TABLE monitor (id, name AS (id + 1))").unwrap();
-        assert!(read(&file).err().unwrap().to_string().contains("generated column"));
+        assert!(read(&file, 1 << 20).err().unwrap().to_string().contains("generated column"));
     }
 }
