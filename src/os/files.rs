@@ -162,6 +162,11 @@ impl TempFile {
         Ok(temp)
     }
 
+    /// A second temporary file, whose name is this one's with `suffix`. It does not exist yet.
+    pub fn companion(&self, suffix: &str) -> Self {
+        Self(with_suffix(&self.0, suffix))
+    }
+
     pub fn path(&self) -> &Path {
         &self.0
     }

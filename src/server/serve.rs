@@ -133,6 +133,7 @@ impl Parts {
             warnings: warnings.clone(),
             file_version: file_version.subscribe(),
             operator,
+            data_dir: dir.path().to_owned(),
             disk: environment.disk.clone(),
             notifier: environment.notifier.clone(),
             latencies: latencies.clone(),

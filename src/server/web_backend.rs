@@ -1,6 +1,6 @@
 //! Adapts the [`Service`] to [`web::Service`], the part of it that the HTTP handlers use.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, path::Path, sync::Arc};
 
 use serde::Serialize;
 
@@ -18,6 +18,7 @@ use crate::{
         Actor, Alert, Check, ItemKey, JobAddress, JobReport, ProbeDetails, RecentResults, Scope, Secret, Selector,
         SenderInfo, VoteCount,
     },
+    os::files::TempFile,
     protocol::{
         access::{NewApiToken, ReviewSubject},
         control::Transition,
@@ -25,6 +26,7 @@ use crate::{
         incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
         status::{AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, SilenceStatus},
     },
+    resources::kuma,
     web::{self, Freshness, Options},
 };
 
@@ -169,6 +171,14 @@ impl web::Service for WebBackend {
 
     async fn create_token(&self, token: NewApiToken, by: Actor) -> Result<Secret, Refusal> {
         self.service.create_api_token(token, by).await
+    }
+
+    async fn file_for_upload(&self, bytes: u64) -> Result<TempFile, Refusal> {
+        self.service.file_for_upload(bytes).await
+    }
+
+    async fn read_kuma(&self, file: &Path) -> Result<kuma::Database, Refusal> {
+        self.service.read_kuma(file).await
     }
 
     async fn review(&self, subject: ReviewSubject) -> Result<Option<AccessReview>, Refusal> {

@@ -34,13 +34,15 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(25);
 /// The limits on concurrent requests.
 pub struct Limits {
     reads: Semaphore,
+    /// One at a time, so that each can be checked against the free space.
+    uploads: Semaphore,
     /// By caller. An entry lives as long as a request of that caller does.
     actions: Mutex<HashMap<String, Weak<Semaphore>>>,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { reads: Semaphore::new(MAX_READS), actions: Mutex::default() }
+        Self { reads: Semaphore::new(MAX_READS), uploads: Semaphore::new(1), actions: Mutex::default() }
     }
 }
 
@@ -48,6 +50,11 @@ impl Limits {
     /// Waits for a permit for a read, which is held until the result is dropped.
     pub async fn read_permit(&self) -> impl Sized {
         self.reads.acquire().await
+    }
+
+    /// The permit for an upload, which does not pass through [`admit`].
+    pub fn upload_permit(&self) -> Result<impl Sized, HttpError> {
+        self.uploads.try_acquire().map_err(|_| HttpError::new(StatusCode::CONFLICT, "another upload is in progress"))
     }
 
     fn action_semaphore(&self, caller: String) -> Arc<Semaphore> {

@@ -58,6 +58,7 @@ pub async fn serve_private<S: Service>(listener: Listener, service: Arc<S>, dns:
     let authenticate_scraper = middleware::from_fn_with_state(app.clone(), auth::authenticate_scraper::<S>);
     let metrics = if service.options().metrics_open { metrics } else { metrics.route_layer(authenticate_scraper) };
     let routes = with_identity
+        .merge(pages::upload_routes(app.clone()))
         .route_layer(authenticate)
         .merge(metrics)
         .merge(auth::routes())

@@ -1,6 +1,6 @@
 //! What the HTTP handlers need from the node.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, path::Path, sync::Arc};
 
 use jiff::Timestamp;
 use serde::Serialize;
@@ -19,6 +19,7 @@ use crate::{
         Actor, Alert, Check, ItemKey, JobAddress, JobReport, ProbeDetails, RecentResults, Scope, Secret, Selector,
         SenderInfo, VoteCount,
     },
+    os::files::TempFile,
     protocol::{
         access::{NewApiToken, ReviewSubject},
         control::Transition,
@@ -26,6 +27,7 @@ use crate::{
         incidents::{IncidentDetails, IncidentFilter, IncidentList, IncidentSummary, IncidentTarget},
         status::{AlertStatus, Changes, CheckExplanation, ClusterStatus, Cursor, NodeMetrics, SilenceStatus},
     },
+    resources::kuma,
 };
 
 /// A result that takes time, and that the cluster may refuse.
@@ -93,6 +95,12 @@ pub trait Service: Send + Sync + 'static {
     fn push(&self, address: JobAddress<'_>, report: JobReport) -> impl Answer<()>;
 
     fn create_token(&self, token: NewApiToken, by: Actor) -> impl Answer<Secret>;
+    /// An empty file in the data directory for an upload of at most `bytes`, if there is room for it.
+    fn file_for_upload(&self, bytes: u64) -> impl Answer<TempFile>;
+
+    /// Reads the settings in an uploaded database of Uptime Kuma.
+    fn read_kuma(&self, file: &Path) -> impl Answer<kuma::Database>;
+
     /// What Kubernetes allows `subject`. `None` if it does not know the token, or if there is no Kubernetes.
     fn review(&self, subject: ReviewSubject) -> impl Answer<Option<AccessReview>>;
 }

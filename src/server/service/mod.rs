@@ -9,8 +9,9 @@ mod items;
 mod members;
 mod monitoring;
 mod operator;
+mod uploads;
 
-use std::sync::Arc;
+use std::{path::PathBuf, sync::Arc};
 
 use tokio::sync::watch;
 use url::Url;
@@ -39,6 +40,7 @@ pub struct Service {
     /// The configuration version that `cluster.yaml` shows.
     pub file_version: watch::Receiver<u64>,
     pub operator: OperatorReports,
+    pub data_dir: PathBuf,
     pub disk: Arc<DiskMonitor>,
     pub notifier: Notifier,
     pub latencies: Arc<LatencyStore>,

@@ -144,7 +144,13 @@ impl<S: Service> Caller<S> {
     }
 
     /// `qu apply`. It prunes only what the caller may change.
-    pub async fn apply(&self, ApplyItems { items, prune, dry_run }: ApplyItems) -> Result<Applied, HttpError> {
+    pub async fn apply(&self, call: ApplyItems) -> Result<Applied, HttpError> {
+        self.require(Role::Responder)?;
+        self.apply_to(&self.copy_config()?, call).await
+    }
+
+    /// Compares the items with `config`. The commit fails if one that it changes has changed since.
+    pub(super) async fn apply_to(&self, config: &Config, call: ApplyItems) -> Result<Applied, HttpError> {
         fn prepare<T: Editable>(editor: Editor<'_>, items: Vec<Arc<T>>) -> Result<Vec<Arc<T>>, EditError> {
             let prepare_one = |item: Arc<T>| {
                 let stored = editor.named::<T>(item.name())?;
@@ -157,9 +163,8 @@ impl<S: Service> Caller<S> {
             items.filter(|item| editor.require_changeable(&***item).is_ok()).cloned().collect()
         }
 
-        self.require(Role::Responder)?;
-        let config = self.copy_config()?;
-        let editor = self.editor(&config);
+        let ApplyItems { items, prune, dry_run } = call;
+        let editor = self.editor(config);
         let desired = Items {
             checks: prepare(editor, items.checks)?,
             alerts: prepare(editor, items.alerts)?,
@@ -233,7 +238,7 @@ impl<S: Service> Caller<S> {
     }
 
     /// For a decision about many items, which would hold the lock for too long.
-    fn copy_config(&self) -> Result<Config, HttpError> {
+    pub(super) fn copy_config(&self) -> Result<Config, HttpError> {
         Ok(self.service.read_state(|state| state.config.clone())?)
     }
 }

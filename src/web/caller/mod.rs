@@ -5,6 +5,7 @@
 
 mod actions;
 mod edits;
+mod import;
 mod reads;
 mod status_pages;
 
@@ -14,6 +15,7 @@ use axum::{extract::FromRequestParts, http::request::Parts};
 
 pub use self::{
     edits::{Precondition, SaveError, Saved},
+    import::Imported,
     reads::Overview,
 };
 use super::{App, Options, Service, auth::Identity, response::HttpError};

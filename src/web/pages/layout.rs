@@ -82,6 +82,11 @@ impl<S: Service> FromRequestParts<Arc<App<S>>> for Layout {
 }
 
 impl Layout {
+    /// Whether to offer an import. Someone who has not signed in is offered it too, and then asked to.
+    pub fn offers_import(&self) -> bool {
+        self.user.is_none() || self.identity.permissions.scope(Role::Admin).is_all()
+    }
+
     pub fn sections(&self) -> Vec<Section> {
         let current = self.path.split('?').next().filter(|_| self.is_live && !self.path.starts_with("?check="));
         let has_role = |role| self.user.is_some() && self.identity.permissions.has_anywhere(role);

@@ -11,7 +11,9 @@ mod edit;
 mod form;
 mod form_item;
 mod group_controls;
+mod import;
 mod incidents;
+mod kuma_upload;
 mod layout;
 mod lists;
 mod tokens;
@@ -21,7 +23,7 @@ use std::{sync::Arc, time::Duration};
 use askama::Template;
 use axum::{
     Extension, Router,
-    extract::{Request, State},
+    extract::{DefaultBodyLimit, Request, State},
     http::StatusCode,
     middleware::{self, Next},
     response::{AppendHeaders, Html, IntoResponse, Redirect, Response},
@@ -67,6 +69,7 @@ pub fn routes<S: Service>(app: Arc<App<S>>) -> Router<Arc<App<S>>> {
         .route("/status-pages", get(lists::status_pages))
         .route("/audit", get(lists::audit))
         .route("/tokens", get(tokens::show).post(tokens::submit))
+        .route("/import", get(import::show))
         .route("/cluster", get(lists::cluster))
         .route("/edit-check", get(edit::show::<S, Check>).post(edit::submit::<S, Check>))
         .route("/edit-alert", get(edit::show::<S, Alert>).post(edit::submit::<S, Alert>))
@@ -75,6 +78,14 @@ pub fn routes<S: Service>(app: Arc<App<S>>) -> Router<Arc<App<S>>> {
         .route("/edit-announcement", get(announcement::show).post(announcement::submit))
         .route("/probe", post(actions::probe))
         .route("/test-alert", post(actions::test_alert))
+        .route_layer(middleware::from_fn_with_state(app, finish::<S>))
+}
+
+/// The routes that read their bodies themselves, and apply limits of their own.
+pub fn upload_routes<S: Service>(app: Arc<App<S>>) -> Router<Arc<App<S>>> {
+    Router::new()
+        .route("/import", post(import::submit))
+        .route_layer(DefaultBodyLimit::disable())
         .route_layer(middleware::from_fn_with_state(app, finish::<S>))
 }
 

@@ -61,6 +61,8 @@ const TABLE: &[(&str, Needs, About, &str, &str)] = &[
     ("GET /cluster", Reading, Own, "", ""),
     ("GET /status-pages", Reading, Own, "", ""),
     ("GET /audit", Viewer, Own, "", ""),
+    ("GET /import", Admin, Cluster, "", ""),
+    ("POST /import", Admin, Cluster, "", ""),
     ("GET /tokens", Admin, Own, "", ""),
     ("POST /tokens", Admin, Shop, "", "name=b@N&role=viewer&namespace=shop"),
     ("POST /tokens", Admin, Cluster, "", "name=b@N&role=viewer"),
@@ -240,6 +242,8 @@ fn each_route_allows_only_its_roles_and_shows_no_other_namespace_and_no_credenti
             let before = last_change();
             let reply = request(&node, &fill(&line), &[header], &fill(body));
             let expected: &[u16] = match () {
+                // The request has no file. `imports::kuma` sends one.
+                () if *rank >= needs && is_in_scope && route == "POST /import" => &[400],
                 () if *rank >= needs && is_in_scope => &[200, 201, 204, 303],
                 () if *rank <= Reading => &[401],
                 () if is_in_scope => &[403],

@@ -7,7 +7,8 @@ use rusqlite::Connection;
 use super::import;
 use crate::support::{
     Node, assert_contains,
-    http::{Target, Webhook, get},
+    browser::Browser,
+    http::{Target, Webhook, exchange, get},
 };
 
 fn contents(directory: &Path) -> BTreeMap<String, Vec<u8>> {
@@ -15,12 +16,9 @@ fn contents(directory: &Path) -> BTreeMap<String, Vec<u8>> {
     files.map(|file| (file.display().to_string(), fs::read(file).unwrap())).collect()
 }
 
-#[test]
-fn a_database_is_read_unchanged_whether_or_not_kuma_runs() {
-    let (node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
-    let [live, copy] = ["live #1", "copy"].map(|name| node.home.path().join(name));
-    [&live, &copy].iter().for_each(|directory| fs::create_dir_all(directory).unwrap());
-    let kuma = Connection::open(live.join("kuma.db")).unwrap();
+/// Creates a database, whose rows stay in its write-ahead log while the connection is open.
+fn running_kuma(directory: &Path, target: &Target, webhook: &Webhook) -> Connection {
+    let kuma = Connection::open(directory.join("kuma.db")).unwrap();
     let (url, hook) = (&target.url, &webhook.url);
     kuma.execute_batch(&format!(
         r#"PRAGMA journal_mode = wal;
@@ -33,6 +31,15 @@ fn a_database_is_read_unchanged_whether_or_not_kuma_runs() {
         INSERT INTO monitor_notification VALUES (1, 1);"#
     ))
     .unwrap();
+    kuma
+}
+
+#[test]
+fn a_database_is_read_unchanged_whether_or_not_kuma_runs() {
+    let (node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
+    let [live, copy] = ["live #1", "copy"].map(|name| node.home.path().join(name));
+    [&live, &copy].iter().for_each(|directory| fs::create_dir_all(directory).unwrap());
+    let kuma = running_kuma(&live, &target, &webhook);
     let import_unchanged = |directory: &Path| {
         let before = contents(directory);
         import(&node, &format!("kuma '{}'", directory.display()));
@@ -54,6 +61,51 @@ fn a_database_is_read_unchanged_whether_or_not_kuma_runs() {
     node.await_state("backup", "up");
     target.fail();
     webhook.await_verbs(&["DOWN"]);
+}
+
+#[test]
+fn an_admin_imports_in_the_browser_what_the_command_would() {
+    let (node, target, webhook) = (Node::started("a"), Target::new(), Webhook::new());
+    let directory = tempfile::tempdir().unwrap();
+    let kuma = running_kuma(directory.path(), &target, &webhook);
+    kuma.execute_batch("CREATE TABLE heartbeat AS SELECT zeroblob(20000000)").unwrap();
+    kuma.execute_batch("INSERT INTO monitor VALUES (3, 'broker', 'mqtt', 'https://', 60, NULL)").unwrap();
+    fs::write(directory.path().join("backup.json"), r#"{"version": "1.23.0", "monitorList": []}"#).unwrap();
+    let mut browser = Browser::start();
+    browser.open(node.qu("login-link"), "No checks yet");
+    let mut upload = |files: &[(&str, &str)], text: &str| {
+        browser.activate("[href=import]", "Latest changes");
+        files.iter().for_each(|(control, name)| browser.choose_file(control, &directory.path().join(name)));
+        browser.activate("form.card button", text);
+        browser.value("document.body.innerText").as_str().unwrap().to_owned()
+    };
+    upload(&[("database", "backup.json")], "not a JSON backup");
+    let both = [("database", "kuma.db"), ("wal", "kuma.db-wal")];
+    assert_contains(upload(&both, "Added 2 checks and 1 alert"), "broker (skipped)");
+
+    let manifests = node.command(&format!("import kuma {}", directory.path().display())).output().unwrap().stdout;
+    fs::write(node.home.path().join("imported.yaml"), manifests).unwrap();
+    assert_eq!(node.qu("apply -f imported.yaml"), "nothing to change\n");
+    target.fail();
+    webhook.await_verbs(&["DOWN"]);
+
+    node.qu("check edit backup --interval 2h");
+    assert_contains(upload(&both, "Added 0 checks"), "check backup");
+    assert_contains(node.qu("export"), "interval: 2h");
+    let mut files = fs::read_dir(node.path("")).unwrap().map(|entry| entry.unwrap().file_name());
+    assert_eq!(files.find(|name| name.to_string_lossy().starts_with("upload")), None);
+}
+
+#[test]
+fn an_upload_that_is_too_large_is_refused_before_it_is_sent() {
+    let node = Node::started("a");
+    let (token, address) = (node.qu("token create me --role admin"), node.http_address());
+    let request = format!(
+        "POST /import HTTP/1.1\r\nHost: {address}\r\nAuthorization: Bearer {}\r\n\
+         Content-Type: multipart/form-data; boundary=b\r\nContent-Length: 5000000000\r\n\r\n",
+        token.trim()
+    );
+    assert_contains(exchange(&address, &request).unwrap(), "the upload is larger than 4 GiB");
 }
 
 #[test]

@@ -5,6 +5,7 @@
 use std::{
     io::{BufRead, BufReader, Write},
     os::{fd::OwnedFd, unix::net::UnixStream},
+    path::Path,
     process::{Child, Command, Stdio},
     time::Duration,
 };
@@ -110,6 +111,13 @@ impl Browser {
         self.tab_to(selector);
         self.value("document.activeElement.select()");
         self.call("Input.insertText", json!({ "text": text }));
+    }
+
+    /// Chooses a file in the control with this id.
+    pub fn choose_file(&mut self, id: &str, file: &Path) {
+        let expression = format!("document.getElementById({})", json!(id));
+        let control = self.call("Runtime.evaluate", json!({ "expression": expression }))["result"]["objectId"].take();
+        self.call("DOM.setFileInputFiles", json!({ "objectId": control, "files": [file] }));
     }
 
     /// Moves to a link or a button by keyboard, presses it, and waits for a page that shows `text` and is accessible.

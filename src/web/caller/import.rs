@@ -1,0 +1,71 @@
+//! An import from Uptime Kuma. It takes an admin of the whole cluster, because the node stores and opens the file.
+
+use std::{path::Path, sync::Arc};
+
+use axum::http::StatusCode;
+use jiff::Timestamp;
+
+use super::Caller;
+use crate::{
+    engine::{editing::Editable, state::Config},
+    model::Role,
+    os::{files::TempFile, threads::run_blocking},
+    protocol::control::ApplyItems,
+    resources::kuma,
+    web::{Service, response::HttpError},
+};
+
+/// What an import has done.
+pub struct Imported {
+    /// What it has added, as in `3 checks and 1 alert`.
+    pub added: String,
+    /// The items that it has left as they were, because their names were taken. Each is as in `check shop`.
+    pub kept: Vec<String>,
+    /// What could not be converted.
+    pub problems: Vec<String>,
+    /// Differences that need no action.
+    pub notes: Vec<String>,
+}
+
+impl<S: Service> Caller<S> {
+    pub fn require_cluster_admin(&self) -> Result<(), HttpError> {
+        self.require(Role::Admin)?;
+        if !self.scope(Role::Admin).is_all() {
+            return Err(HttpError::forbidden("this needs the role admin for all namespaces"));
+        }
+        Ok(())
+    }
+
+    pub async fn file_for_upload(&self, bytes: u64) -> Result<TempFile, HttpError> {
+        self.require_cluster_admin()?;
+        let file = self.service.file_for_upload(bytes).await;
+        file.map_err(|refusal| HttpError::refused(StatusCode::PAYLOAD_TOO_LARGE, refusal))
+    }
+
+    /// Adds the items of a database in one commit. It replaces nothing, so it is safe to repeat.
+    pub async fn import_kuma(&self, file: &Path) -> Result<Imported, HttpError> {
+        self.require_cluster_admin()?;
+        let database = self.service.read_kuma(file).await;
+        let database = database.map_err(|refusal| HttpError::refused(StatusCode::BAD_REQUEST, refusal))?;
+        let converted = run_blocking(move || kuma::from_kuma(&database, &|_| None, Timestamp::now())).await;
+        let mut conversion = converted.map_err(HttpError::bad_request)?;
+
+        let (config, items) = (self.copy_config()?, &mut conversion.items);
+        let kept = [
+            take_existing(&mut items.checks, &config),
+            take_existing(&mut items.alerts, &config),
+            take_existing(&mut items.silences, &config),
+            take_existing(&mut items.pages, &config),
+        ];
+        let added = conversion.counts();
+        self.apply_to(&config, ApplyItems { items: conversion.items, prune: false, dry_run: false }).await?;
+        let report = conversion.report;
+        Ok(Imported { added, kept: kept.concat(), problems: report.problems().to_vec(), notes: report.notes() })
+    }
+}
+
+/// Removes the items whose names are in `config`, and describes them.
+fn take_existing<T: Editable>(items: &mut Vec<Arc<T>>, config: &Config) -> Vec<String> {
+    let existing = items.extract_if(.., |item| T::catalog(config).find(item.name()).is_some());
+    existing.map(|item| format!("{} {}", T::NOUN, item.name())).collect()
+}
