@@ -73,6 +73,9 @@ fn a_node_is_healthy_at_once_and_ready_once_it_has_joined() {
     let http_address = format!("{}:9902", joiner.ip);
     assert_eq!(get(&http_address, "/healthz").unwrap().0, 200);
     assert_eq!(get(&http_address, "/readyz").unwrap().0, 503);
+    for list in ["/api/v1/checks", "/api/v1/alerts", "/alerts"] {
+        assert_eq!(get(&joiner.http_address(), list).unwrap().0, 503, "{list}");
+    }
 
     founder.set("CLUSTER_SECRET", SECRET).start();
     eventually("it is ready", || get(&http_address, "/readyz").unwrap().0 == 200);

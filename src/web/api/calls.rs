@@ -43,8 +43,8 @@ pub async fn call<S: Service>(
         Request::ListAudit(call) => json(caller.audit(&call.filter)?),
         Request::Watch(call) => json(caller.watch(call.after, call.master_term).await?),
 
-        Request::ListChecks(_) => json(caller.checks().await),
-        Request::ListAlerts(_) => json(caller.alerts().await),
+        Request::ListChecks(_) => json(caller.checks().await?),
+        Request::ListAlerts(_) => json(caller.alerts().await?),
         Request::ListSilences(_) => json(caller.silences().await?),
         Request::ListDeliveries(call) => json(caller.deliveries(call.alert).await?),
         Request::GetCheck(call) => json(caller.item::<Check>(&call.reference)?),

@@ -85,7 +85,7 @@ impl SilenceDetails {
 
 pub fn operations<S: Service>() -> Vec<Operation<S>> {
     let mut operations = vec![
-        Operation::new(Method::GET, "/alerts", async |caller: Caller<S>| Json(caller.alerts().await))
+        Operation::new(Method::GET, "/alerts", async |caller: Caller<S>| caller.alerts().await.map(Json))
             .named("listAlerts", "List the alerts, without their credentials")
             .returns::<Vec<AlertStatus>>(),
         Operation::new(Method::GET, "/alerts/{alert}", alert)
@@ -139,7 +139,7 @@ fn etag(revision: u64) -> Etag {
 async fn alert<S: Service>(caller: Caller<S>, Name(name): Name) -> Result<(Etag, Json<AlertDetails>), HttpError> {
     let item = caller.item::<Alert>(&name)?;
     let (spec, etag) = spec_and_etag(&item);
-    let status = caller.alerts().await.into_iter().find(|status| status.id == item.value.id);
+    let status = caller.alerts().await?.into_iter().find(|status| status.id == item.value.id);
     Ok((etag, Json(AlertDetails { status: status.ok_or_else(|| Refusal::not_found::<Alert>(&name))?, spec })))
 }
 

@@ -82,6 +82,11 @@ impl<S: Service> Caller<S> {
         Ok(actor)
     }
 
+    /// Fails on a node that lacks the cluster's state, whose lists would wrongly be empty.
+    fn require_state(&self) -> Result<(), HttpError> {
+        Ok(self.service.read_state(|_| ())?)
+    }
+
     /// Fails unless the caller sees all namespaces, as they must to see what concerns the whole cluster.
     pub fn require_full_view(&self) -> Result<(), HttpError> {
         if self.visible.is_all() { Ok(()) } else { Err(HttpError::forbidden("this needs a role for all namespaces")) }

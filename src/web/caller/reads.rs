@@ -56,7 +56,7 @@ impl<S: Service> Caller<S> {
     }
 
     pub async fn status(&self) -> Status<impl Serialize + use<S>> {
-        let (cluster, checks) = tokio::join!(self.cluster(), self.checks());
+        let (cluster, checks) = tokio::join!(self.cluster(), self.service.checks(&self.visible));
         Status { cluster, checks }
     }
 
@@ -127,8 +127,9 @@ impl<S: Service> Caller<S> {
 
 /// Checks.
 impl<S: Service> Caller<S> {
-    pub async fn checks(&self) -> impl Serialize + use<S> {
-        self.service.checks(&self.visible).await
+    pub async fn checks(&self) -> Result<impl Serialize + use<S>, HttpError> {
+        self.require_state()?;
+        Ok(self.service.checks(&self.visible).await)
     }
 
     /// In the order of their creation.
@@ -207,10 +208,11 @@ impl<S: Service> Caller<S> {
 
 /// Alerts, silences and incidents.
 impl<S: Service> Caller<S> {
-    pub async fn alerts(&self) -> Vec<AlertStatus> {
+    pub async fn alerts(&self) -> Result<Vec<AlertStatus>, HttpError> {
+        self.require_state()?;
         let mut alerts = self.service.alerts().await;
         alerts.retain(|alert| self.visible.contains(&alert.name));
-        alerts
+        Ok(alerts)
     }
 
     /// Whether any alert exists, even one that the caller cannot see and that may serve their checks.

@@ -153,7 +153,7 @@ async fn form_page<T: FormItem>(
             (StatusCode::BAD_REQUEST, Outcome::Failed(T::with_labels(invalid.clone()).to_string()), Some(invalid))
         }
     };
-    let alerts = caller.alerts().await.into_iter().filter(|alert| alert.kind.notifies());
+    let alerts = caller.alerts().await?.into_iter().filter(|alert| alert.kind.notifies());
     let alerts: Vec<String> = alerts.map(|alert| alert.name).collect();
     let mut inputs = Inputs::of(item, texts, &alerts, invalid.as_ref());
     item.adapt_inputs(&mut inputs, caller);

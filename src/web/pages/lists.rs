@@ -83,7 +83,7 @@ struct ClusterPage {
 pub async fn alerts<S: Service>(caller: Caller<S>, layout: Layout) -> PageResult {
     let (cluster, alerts) = tokio::join!(caller.cluster(), caller.alerts());
     let responds_in = caller.scope(Role::Responder);
-    page(&AlertsPage { layout, alerts, knows_failures: has_working_leader(&cluster), responds_in })
+    page(&AlertsPage { layout, alerts: alerts?, knows_failures: has_working_leader(&cluster), responds_in })
 }
 
 pub async fn silences<S: Service>(caller: Caller<S>, layout: Layout) -> PageResult {
@@ -126,7 +126,8 @@ pub async fn cluster<S: Service>(caller: Caller<S>, layout: Layout) -> PageResul
         hostnames: Hostnames::of(&cluster),
         knows_failures: has_working_leader(&cluster),
         cluster,
-        alerts,
+        // This page says why a node has no state, so it must work on one.
+        alerts: alerts.unwrap_or_default(),
         responds_in: caller.scope(Role::Responder),
         events: caller.events().unwrap_or_default(),
     })
