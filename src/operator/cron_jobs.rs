@@ -22,7 +22,10 @@ use super::{
 };
 use crate::{
     client::Client,
-    engine::jobs::deadlines::next_due,
+    engine::{
+        jobs::deadlines::next_due,
+        state::{Change, Diff},
+    },
     model::{Check, Item, JobReport, Outcome},
     protocol::control::ReportJob,
 };
@@ -177,6 +180,14 @@ async fn send(daemon: Client, reports: Vec<ReportJob>) -> Vec<String> {
         }
     }
     failed
+}
+
+/// The checks that follow a CronJob, among `current` and those that `diff` stores.
+pub fn checks_after(current: &[Arc<Check>], diff: &Diff) -> Vec<Arc<Check>> {
+    let checks = current.iter().chain(diff.checks.iter().filter_map(Change::item));
+    let following = checks.filter(|check| check.follows_cron_job());
+    let by_name: HashMap<&str, &Arc<Check>> = following.map(|check| (check.name.as_str(), check)).collect();
+    by_name.into_values().cloned().collect()
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@
 
 mod access;
 mod cache;
+mod commit;
 mod coverage;
 mod cron_jobs;
 mod desired;

@@ -9,19 +9,18 @@ use std::{
 
 use futures_util::StreamExt;
 use jiff::Timestamp;
-use tracing::info;
 
 use super::{
     Options,
     cache::{CacheUpdate, ResourceCache},
-    cron_jobs::JobReporter,
+    commit,
+    cron_jobs::{self, JobReporter},
     desired::{self, Inputs, Plan},
     diagnosis::Diagnoser,
     discovery::{self, Discoverer, Replan},
     error::SyncError,
     health::{HealthReporter, REPORT_INTERVAL, SyncHealth},
     key::{Kind, ResourceKey},
-    references,
     requests::Responder,
     resource::Resource,
     secrets::SecretCache,
@@ -32,10 +31,9 @@ use super::{
 };
 use crate::{
     client::{Client, ControlError},
-    engine::state::{Change, Diff, Mutation},
-    model::{Check, FeatureLevel, Health, Manager},
+    model::{Check, FeatureLevel, Health},
     os::{clock, random},
-    protocol::control::{GetCluster, GetItems, GetOperatorItems, Mutate},
+    protocol::control::GetCluster,
 };
 
 /// How long a sync waits for further changes.
@@ -46,8 +44,6 @@ const DISCOVERY_RETRY_DELAY: Duration = Duration::from_secs(10);
 /// How long a new check's first status waits for a verdict, and a new page's for its rows. That saves one of its two
 /// writes.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
-/// Even at their largest, this many items stay well within the size limit of a mutation.
-const MAX_CHANGES_PER_MUTATION: usize = 50;
 
 /// Syncs until `term` ends, or the daemon stops responding.
 ///
@@ -244,12 +240,7 @@ impl<'a> Syncer<'a> {
 
     /// Plans against the daemon's configuration, and commits the difference.
     async fn commit_within(&mut self, max_level: Option<FeatureLevel>) -> Result<Plan, ControlError> {
-        let current =
-            match self.daemon.call(GetOperatorItems { checks: references::check_names(&self.cache.resources) }).await {
-                // A daemon of release 0.4.0 does not know the call.
-                Err(ControlError::Refused(_)) => self.daemon.call(GetItems {}).await?,
-                result => result?,
-            };
+        let current = commit::current_items(self.daemon, &self.cache.resources).await?;
         if current.value.pages.iter().all(|page| page.managed_by.is_none()) {
             self.unused_kinds.push(Kind::Page);
         }
@@ -269,31 +260,12 @@ impl<'a> Syncer<'a> {
         };
         let plan = desired::plan(&inputs, &current.value);
 
-        let mut version = current.version;
-        for batch in batches(&plan.diff) {
-            let mutation = Mutation::ReplaceConfig { base_version: current.version, diff: batch };
-            version = self.daemon.call(Mutate { mutation, manager: Some(Manager::Kubernetes), user: None }).await?;
-        }
-        if !plan.diff.is_empty() {
-            let Diff { checks, alerts, silences, pages, .. } = &plan.diff;
-            let [checks, alerts, silences, pages] = [checks.len(), alerts.len(), silences.len(), pages.len()];
-            info!(checks, alerts, silences, pages, version, "synced resources");
-        }
-        self.synced_version = version;
+        self.synced_version = commit::send(self.daemon, &plan.diff, current.version).await?;
         // The rows of the pages, and the hosts that are free, are known only from the configuration that results.
         if !plan.diff.pages.is_empty() || !(plan.diff.is_empty() || current.value.pages.is_empty()) {
             self.schedule_sync(DEBOUNCE);
         }
-        let changed = plan.diff.checks.iter().filter_map(Change::item);
-        let by_name: HashMap<&str, &Arc<Check>> = current
-            .value
-            .checks
-            .iter()
-            .chain(changed)
-            .filter(|check| check.follows_cron_job())
-            .map(|check| (check.name.as_str(), check))
-            .collect();
-        self.cron_job_checks = by_name.into_values().cloned().collect();
+        self.cron_job_checks = cron_jobs::checks_after(&current.value.checks, &plan.diff);
         Ok(plan)
     }
 
@@ -408,14 +380,4 @@ impl<'a> Syncer<'a> {
             unwatched_namespaces: self.unwatched.namespaces(),
         }
     }
-}
-
-/// Splits a diff into mutations. Silences and alerts go first, so that a check which is down from the start finds them.
-fn batches(diff: &Diff) -> impl Iterator<Item = Diff> {
-    let size = MAX_CHANGES_PER_MUTATION;
-    let silences = diff.silences.chunks(size).map(|chunk| Diff { silences: chunk.to_vec(), ..Diff::default() });
-    let alerts = diff.alerts.chunks(size).map(|chunk| Diff { alerts: chunk.to_vec(), ..Diff::default() });
-    let checks = diff.checks.chunks(size).map(|chunk| Diff { checks: chunk.to_vec(), ..Diff::default() });
-    let pages = diff.pages.chunks(1).map(|chunk| Diff { pages: chunk.to_vec(), ..Diff::default() });
-    silences.chain(alerts).chain(checks).chain(pages)
 }
