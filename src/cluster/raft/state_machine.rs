@@ -25,12 +25,16 @@ use crate::{
 
 /// A snapshot of more checks is compressed, so that its JSON is never in memory. A smaller one stays easy to inspect.
 const MAX_UNCOMPRESSED_CHECKS: usize = 5000;
+/// The same for the entries of the history, of which one check can have hundreds.
+const MAX_UNCOMPRESSED_HISTORY: usize = 50_000;
 
 /// An encoded snapshot: the whole state in its envelope.
 pub type SnapshotBytes = Arc<Vec<u8>>;
 
 pub fn encode_snapshot(state: &State) -> Vec<u8> {
-    if state.level >= FeatureLevel::V2 && state.config.checks.len() > MAX_UNCOMPRESSED_CHECKS {
+    let is_large =
+        state.config.checks.len() > MAX_UNCOMPRESSED_CHECKS || state.history.entry_count() > MAX_UNCOMPRESSED_HISTORY;
+    if state.level >= FeatureLevel::V2 && is_large {
         encode_compressed("snapshot", state.level, state)
     } else {
         encode("snapshot", state.level, state)
@@ -150,6 +154,7 @@ async fn save_snapshot(disk: &Disk, meta: &SnapshotMetaOf<TypeConfig>, bytes: Sn
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::{Health, ItemKey};
 
     #[test]
     fn a_large_snapshot_is_compressed_and_its_damage_is_found() {
@@ -163,5 +168,16 @@ mod tests {
         assert!(decode_snapshot(&bytes).unwrap().config == state.config);
         bytes.pop();
         assert!(decode_snapshot(&bytes).err().unwrap().to_string().contains("damaged"));
+    }
+
+    #[test]
+    fn a_snapshot_of_few_checks_with_a_long_history_is_compressed() {
+        let mut state = State::empty();
+        state.level = FeatureLevel::V2;
+        for change in 0..=MAX_UNCOMPRESSED_HISTORY as i64 {
+            let at = jiff::Timestamp::from_second(change).unwrap();
+            state.history.record_change(ItemKey(change as u64 % 500), Health::Down, "status 503", at);
+        }
+        assert!(encode_snapshot(&state).len() * 5 < encode("snapshot", state.level, &state).len());
     }
 }

@@ -158,6 +158,12 @@ impl History {
         self.timelines.remove(&key);
     }
 
+    /// How many intervals and compacted days it holds, as a measure of its size.
+    pub fn entry_count(&self) -> usize {
+        let removed = self.removed.values().map(|removed| &removed.timeline);
+        self.timelines.values().chain(removed).map(|timeline| timeline.entry_count()).sum()
+    }
+
     pub fn contains(&self, key: ItemKey) -> bool {
         self.timelines.contains_key(&key)
     }
