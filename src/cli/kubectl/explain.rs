@@ -44,7 +44,7 @@ fn describe(name: &str, status: &UptimeCheckStatus) -> String {
     fields.extend(status.incident.iter().flat_map(|incident| incident_fields(name, incident)));
     if status.message.contains(FAILURE_RATE_WORDS) {
         let note = format!(
-            "measured when the state last changed. Recovery takes a while after a fix; run `kubectl qu probe {name}`"
+            "updated only when it changes a lot. Recovery takes a while after a fix; run `kubectl qu probe {name}`"
         );
         fields.push(("failure rate", note));
     }
