@@ -2,8 +2,8 @@
 """Runs three nodes with 2,000 checks under random faults and outages. It fails unless the notifications match the
 outages, and prints memory, open files and disk usage over time. It needs nginx, openssl, cc and faketime.
 
-All clocks skip 45 days after each outage, so that history reaches the end of its retention within minutes.
-Further checks keep going down and up, so that the closed incidents reach their limit too.
+Retention is limited by counts, which the test reaches within minutes: jobs keep failing and recovering, and all clocks
+skip 45 days after each outage. From 30 minutes on, it also fails if the files still grow in the last third of the run.
 
 usage: soak.py QU [MINUTES [SEED]]
 
@@ -15,7 +15,6 @@ import collections
 import functools
 import http.client
 import http.server
-import itertools
 import json
 import os
 import random
@@ -36,8 +35,10 @@ CHECKS, GROUPS, INTERVAL = 2000, 100, 10
 # One node is never restarted, so that a leak would show.
 NEVER_RESTARTED = 0
 PARTIAL_CHECKS, PARTIAL_GROUP = 10, GROUPS
-FLAPPING_CHECKS, FLAPPING_GROUP, FLAP_SECONDS = 150, GROUPS + 1, 3
+JOBS, JOB_RECOVERIES_PER_SECOND = 20, 30
 SKIPPED_SECONDS = 45 * 86400
+# The outages of the other checks still add to their history, which is far from its limit.
+MAX_LATE_GROWTH_MIB = 0.5
 PAGES = [(9902, "/"), (9902, "/incidents"), (9902, "/api/v1/checks"), (9902, "/metrics"), (9903, "/")]
 
 
@@ -122,26 +123,39 @@ def webhook_receiver(cluster: LoadedCluster) -> Iterator[Receiver]:
         server.shutdown()
 
 
-def browse(cluster: LoadedCluster, statuses: collections.Counter[int], stop: threading.Event) -> None:
-    """Requests about ten pages a second, and counts their statuses. A node that does not answer counts as 0."""
-    while not stop.wait(0.1):
-        port, path = random.choice(PAGES)
-        connection = http.client.HTTPConnection(random.choice(cluster.ips), port, timeout=5)
-        try:
-            connection.request("GET", path)
-            response = connection.getresponse()
-            response.read()
-            statuses[response.status] += 1
-        except (OSError, http.client.HTTPException):
-            statuses[0] += 1
+def request(cluster: LoadedCluster, port: int, path: str) -> int:
+    """Sends a GET to a random node, and returns the status, or 0 if the node does not answer."""
+    connection = http.client.HTTPConnection(random.choice(cluster.ips), port, timeout=5)
+    try:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        response.read()
+        return response.status
+    except (OSError, http.client.HTTPException):
+        return 0
+    finally:
         connection.close()
 
 
-def flap(nginx: Nginx, stop: threading.Event) -> None:
-    for failing in itertools.cycle((True, False)):
-        nginx.fail(failing, FLAPPING_GROUP)
-        if stop.wait(FLAP_SECONDS):
-            return
+def browse(cluster: LoadedCluster, statuses: collections.Counter[int], stop: threading.Event) -> None:
+    """Requests about ten pages a second, and counts their statuses."""
+    while not stop.wait(0.1):
+        statuses[request(cluster, *random.choice(PAGES))] += 1
+
+
+def run_job(cluster: LoadedCluster, token: str, stop: threading.Event) -> None:
+    """Keeps reporting a success and then a failure. The job is thus down in most of the days that the clocks skip."""
+    while not stop.wait(JOBS / JOB_RECOVERIES_PER_SECOND):
+        for exit_status in (0, 1):
+            request(cluster, 9902, f"/push/{token}/{exit_status}")
+
+
+def start_jobs(cluster: LoadedCluster, stop: threading.Event) -> None:
+    for number in range(JOBS):
+        token = f"soak-test-job-{number:04}"
+        add = f"check add push job{number} --interval 1h --token {token} --suppress-alerts pager"
+        cluster.run_cli(0, add).check_returncode()
+        threading.Thread(target=run_job, args=(cluster, token, stop), daemon=True).start()
 
 
 def partial_outage(nginx: Nginx, receiver: Receiver, rng: random.Random, cluster: SoakedCluster) -> list[str]:
@@ -192,9 +206,15 @@ def inject_fault(cluster: SoakedCluster, rng: random.Random) -> str:
     return fault
 
 
+def file_sizes(cluster: LoadedCluster) -> dict[str, float]:
+    """The size in MiB of each database file of the node that is never restarted."""
+    directory = Path(cluster.home.name) / str(NEVER_RESTARTED)
+    return {file.name: file.stat().st_size / 2**20 for file in sorted(directory.glob("*.db*"))}
+
+
 def resource_usage(cluster: LoadedCluster) -> str:
-    daemon, directory = cluster.processes[NEVER_RESTARTED], Path(cluster.home.name) / str(NEVER_RESTARTED)
-    disk = ", ".join(f"{file.name} {file.stat().st_size / 2**20:.1f} MiB" for file in sorted(directory.glob("*.db*")))
+    daemon = cluster.processes[NEVER_RESTARTED]
+    disk = ", ".join(f"{name} {size:.2f} MiB" for name, size in file_sizes(cluster).items())
     files = len(os.listdir(f"/proc/{daemon.pid}/fd"))
     return f"{mebibytes(daemon, 'VmRSS'):.1f} MiB, {files} files; {disk}"
 
@@ -203,6 +223,7 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
     outages: collections.Counter[int] = collections.Counter()
     faults: collections.Counter[str] = collections.Counter()
     statuses: collections.Counter[int] = collections.Counter()
+    late_sizes: list[float] = []
     partial_outages, wrong, stop = 0, [], threading.Event()
     with Nginx() as nginx, SoakedCluster(binary, nginx) as cluster:
         targets = [f"{nginx.url('http', at)}/flaky/{at % GROUPS}/{at}" for at in range(CHECKS)]
@@ -213,11 +234,7 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
         cluster.await_count("up", CHECKS + PARTIAL_CHECKS)
         threading.Thread(target=browse, args=(cluster, statuses, stop), daemon=True).start()
         with webhook_receiver(cluster) as receiver:
-            first, count = CHECKS + PARTIAL_CHECKS, FLAPPING_CHECKS
-            targets = [f"{nginx.url('http', at)}/flaky/{FLAPPING_GROUP}/{at}" for at in range(count)]
-            cluster.load(targets, "interval: 1s, max_failure_rate: 100, suppress_alert_ids: [pager]", first=first)
-            cluster.await_count("up", first + count)
-            threading.Thread(target=flap, args=(nginx, stop), daemon=True).start()
+            start_jobs(cluster, stop)
             started = time.monotonic()
             while (elapsed := (time.monotonic() - started) / 60) < minutes:
                 group = rng.randrange(GROUPS)
@@ -234,6 +251,8 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
                 nginx.hits(0, 0)
                 cluster.skip_time()
                 print(f"minute {elapsed:4.1f}, day {cluster.skipped // 86400}: {resource_usage(cluster)}", flush=True)
+                if elapsed >= minutes * 2 / 3:
+                    late_sizes.append(sum(file_sizes(cluster).values()))
             time.sleep(3 * INTERVAL)
         stop.set()
         for at in range(CHECKS + PARTIAL_CHECKS):
@@ -247,8 +266,12 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
         print(f"{len(json.loads(listed))} incidents on record")
         print(f"pages by status: {dict(statuses)}")
         print(f"{len(wrong)} checks with wrong notifications")
+        growth = late_sizes[-1] - late_sizes[0] if late_sizes else 0
+        print(f"the files grew by {growth:.2f} MiB in the last third")
         if wrong or statuses.keys() - {0, 200, 503}:
             sys.exit(f"failed: {wrong[:5]}")
+        if minutes >= 30 and growth > MAX_LATE_GROWTH_MIB:
+            sys.exit("failed: the files did not level off")
 
 
 if __name__ == "__main__":
