@@ -46,6 +46,11 @@ spec:
         properties:
           spec:
             properties:
+              addressPort:
+                description: Reach those addresses at this port instead of the target's, as a load balancer would
+                maximum: 65535.0
+                minimum: 1.0
+                type: integer
               addresses:
                 description: With each-address, probe these IP addresses instead of those that the name resolves to
                 items:
@@ -1186,6 +1191,9 @@ spec:
                   message:
                     description: Which incident, or why none.
                     type: string
+                  withdrawn:
+                    description: Whether it took an acknowledgement back, as a value that starts with for=0s asks.
+                    type: boolean
                 required:
                 - acknowledged
                 - id

@@ -1181,6 +1181,12 @@ spec:
         properties:
           spec:
             properties:
+              addressPort:
+                description: Reach those addresses at this port instead of the target's,
+                  as a load balancer would
+                maximum: 65535
+                minimum: 1
+                type: integer
               addresses:
                 description: With each-address, probe these IP addresses instead of
                   those that the name resolves to
@@ -2446,6 +2452,10 @@ spec:
                   message:
                     description: Which incident, or why none.
                     type: string
+                  withdrawn:
+                    description: Whether it took an acknowledgement back, as a value
+                      that starts with for=0s asks.
+                    type: boolean
                 required:
                 - acknowledged
                 - id
