@@ -360,7 +360,7 @@ fn an_owner_arranges_the_rows_of_a_page() {
     expand(&mut browser, "group.0.1");
     browser.fill("[name='group.0.1.name']", "Shop");
     browser.fill("[name='group.0.1.checks']", "shp");
-    browser.activate("[value=save]", "did you mean");
+    browser.activate("[value=save]", "Group names an unknown check");
     browser.fill("[name='group.0.1.checks'][value]", "shop");
     browser.fill("[name='group.0.1.position']", "1");
     browser.activate("[name=title]", "The page main is saved");

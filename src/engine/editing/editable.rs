@@ -23,6 +23,10 @@ pub trait Editable: Item + Send + Sync {
     fn validate_at(&self, _now: Timestamp) -> Result<(), Invalid> {
         Ok(())
     }
+    /// The checks that it names inside a nested option, each with the key of that option.
+    fn nested_references(&self) -> Vec<(&'static str, &String)> {
+        Vec::new()
+    }
     /// Sets the options that limit it to `namespace`, and refuses a location of another namespace.
     fn restrict_to_namespace(&mut self, namespace: &str, stored: Option<&Self>) -> Result<(), EditError>;
 }
@@ -130,6 +134,10 @@ impl Editable for Page {
             return Some("is the default page");
         }
         (!self.namespaces.is_empty()).then_some("shows the checks of other namespaces")
+    }
+
+    fn nested_references(&self) -> Vec<(&'static str, &String)> {
+        self.references().map(|name| ("groups", name)).collect()
     }
 
     /// Refuses a page that names a check outside `namespace`. The error does not reveal whether that check exists.

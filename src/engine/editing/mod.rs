@@ -105,6 +105,11 @@ impl<'a> Editor<'a> {
 
     /// Fails, and names the field, if `item` has gained a reference to something that does not exist.
     pub fn require_references<T: Editable>(self, item: &T, stored: Option<&T>) -> Result<(), EditError> {
+        let old = stored.map(T::nested_references).unwrap_or_default();
+        let mut new = item.nested_references().into_iter().filter(|reference| !old.contains(reference));
+        if let Some((key, name)) = new.find(|(_, name)| self.config.checks.find(name).is_none()) {
+            return Err(invalid_field!("{field} names an unknown check, {name:?}", field = key).into());
+        }
         self.verify_references(item, stored, |_, exists| exists)
     }
 
