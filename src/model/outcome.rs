@@ -103,6 +103,13 @@ pub struct VoteView {
     pub detail: String,
 }
 
+impl Vote {
+    /// Whether the node's probes succeed.
+    pub fn is_ok(&self) -> bool {
+        is_ok(self.outcome.health(), self.outcome.detail())
+    }
+}
+
 impl VoteView {
     /// Whether the node's probes succeed. `None` if it abstains.
     pub fn is_ok(&self) -> Option<bool> {
@@ -144,7 +151,7 @@ pub struct VoteCount {
 impl VoteCount {
     pub fn of(votes: &[Vote]) -> Self {
         let votes_for = |health| votes.iter().filter(move |vote| vote.outcome.health() == health);
-        let ok = votes.iter().filter(|vote| is_ok(vote.outcome.health(), vote.outcome.detail())).count();
+        let ok = votes.iter().filter(|vote| vote.is_ok()).count();
         let total = votes.len() - votes_for(Health::Unknown).count();
         let worst = [Health::Down, Health::Degraded, Health::Unknown].into_iter().flat_map(votes_for).next();
         let detail = match worst {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, rc::Rc};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Cause, Check, Health, Labels, Notification, Source, Vote, template::Value, text::format_timestamp};
+use super::{Cause, Check, Labels, Notification, Source, Vote, template::Value, text::format_timestamp};
 
 /// The node and the cluster that send a message.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -149,7 +149,7 @@ impl Values<'_> {
             ("Node", self.text(&vote.node)),
             ("Location", self.text(vote.location.clone().unwrap_or_default())),
             ("State", self.text(health)),
-            ("OK", Value::Bool(matches!(health, Health::Up | Health::Degraded))),
+            ("OK", Value::Bool(vote.is_ok())),
             ("Detail", self.text(vote.outcome.detail())),
         ])
     }

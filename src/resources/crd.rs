@@ -217,7 +217,7 @@ impl CheckState {
 pub struct NodeVote {
     /// The node's id.
     pub node: String,
-    /// Whether the node's probe passed. Not set if the node could not probe.
+    /// Whether the node's probe passed or, in a partial outage, its failure rate is normal. Not set if the node could not probe.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ok: Option<bool>,
     /// Why the probe did not pass.

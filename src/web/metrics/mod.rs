@@ -256,7 +256,11 @@ fn write_check_metrics(out: &mut Exposition, checks: &[CheckSample]) {
     let votes = decided().map(|check| (&check.labels, check.votes.total));
     out.family("check_votes", "Number of nodes that vote on the check.", votes);
     let ok_votes = decided().map(|check| (&check.labels, check.votes.ok));
-    out.family("check_votes_ok", "Number of nodes that vote up or degraded.", ok_votes);
+    out.family(
+        "check_votes_ok",
+        "Number of nodes that vote up or degraded. In a partial outage, those whose failure rate is normal.",
+        ok_votes,
+    );
 
     let probed = || checks.iter().filter_map(|check| Some((&check.labels, check.last_probe.as_ref()?)));
     let latencies = probed().map(|(labels, probe)| (labels, probe.latency().as_secs_f64()));
