@@ -21,6 +21,8 @@ const MIN_RESULTS_FOR_NEW_RATE: u8 = 8;
 /// How far the rate must move before it is committed again: six standard errors of an estimate, in percentage points
 /// times the root of its number of probes. That is 22 points for three nodes, which chance hardly ever reaches.
 const MIN_RATE_CHANGE: u32 = 300;
+/// More probes than three nodes have do not lower that bound, because all nodes fail together when a target flaps.
+const MAX_INDEPENDENT_PROBES: u32 = 192;
 /// With this many passes in a row on every node, the rate comes with their number, so that a fix shows at once.
 const MIN_PASSES_TO_MENTION: u8 = 4;
 /// With fewer abstentions in a row, a node still votes on its rate. No round confirms that vote, so it must be steady.
@@ -274,7 +276,7 @@ impl CheckState {
             return false;
         };
         let RateEstimate { percent, probes } = self.estimate_rate();
-        u32::from(percent.abs_diff(committed)).pow(2) * probes >= MIN_RATE_CHANGE.pow(2)
+        u32::from(percent.abs_diff(committed)).pow(2) * probes.min(MAX_INDEPENDENT_PROBES) >= MIN_RATE_CHANGE.pow(2)
     }
 
     /// The share of the probes that have failed since the failures began, over at most 64 from each node.

@@ -189,6 +189,13 @@ fn a_steady_partial_outage_commits_nothing() {
 }
 
 #[test]
+fn a_target_that_flaps_steadily_for_five_nodes_commits_nothing() {
+    let mut trial = Trial::of(1, 5, Check { interval: Period::seconds(1), ..check("shop") });
+    let decisions = trial.run(2000, flapping(100.0, 11.0)).decisions.len();
+    assert_eq!(trial.run(2000, flapping(100.0, 11.0)).decisions.len(), decisions);
+}
+
+#[test]
 fn a_lasting_change_of_the_rate_is_committed() {
     for seed in 0..20 {
         let mut trial = Trial::new(seed, 30);
