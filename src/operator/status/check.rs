@@ -43,8 +43,9 @@ pub fn of_check(resource: &Resource, inputs: &CheckInputs<'_>, now: Timestamp) -
     let mut conditions = Conditions::new(&old.conditions, resource.generation, error.as_ref(), now);
     let state = set_up_condition(&mut conditions, running, old.state);
 
-    let mut missing = references(&resource.custom_spec()["alertRefs"], &resource.key.namespace).unwrap_or_default();
-    missing.retain(|name| running.iter().flat_map(|check| &check.alerts).all(|alert| alert.name != *name));
+    // After an error, the check that runs has the references of an earlier spec.
+    let current = running.filter(|check| inputs.error.is_none() && !check.disabled);
+    let missing = current.map(|check| missing_alerts(resource, check)).unwrap_or_default();
     set_alerting_condition(&mut conditions, running, &missing);
 
     let incident = inputs.running.and_then(open_incident);
@@ -53,7 +54,7 @@ pub fn of_check(resource: &Resource, inputs: &CheckInputs<'_>, now: Timestamp) -
     if let Some(incident) = incident.as_ref().filter(|incident| !incident.diagnosis.is_empty()) {
         message += &format!("; {}", incident.diagnosis);
     }
-    if running.is_some() && !missing.is_empty() {
+    if !missing.is_empty() {
         message += &format!("; cannot notify {}", comma_list(&missing));
     }
     let new = UptimeCheckStatus {
@@ -123,7 +124,14 @@ fn set_up_condition(
     state
 }
 
-/// Sets the `Alerting` condition. `missing` are the alerts in `alertRefs` that the check is not attached to.
+/// The alerts in `alertRefs` that the check is not attached to.
+fn missing_alerts(resource: &Resource, check: &CheckStatus) -> Vec<String> {
+    let mut missing = references(&resource.custom_spec()["alertRefs"], &resource.key.namespace).unwrap_or_default();
+    missing.retain(|name| check.alerts.iter().all(|alert| alert.name != *name));
+    missing
+}
+
+/// Sets the `Alerting` condition, and adds an Event if `missing` has changed.
 fn set_alerting_condition(conditions: &mut Conditions<'_>, running: Option<&CheckStatus>, missing: &[String]) {
     let (status, reason, mut message) = match running {
         Some(check) if check.disabled => (FALSE, "Suspended", "the check is suspended".to_owned()),
@@ -136,10 +144,10 @@ fn set_alerting_condition(conditions: &mut Conditions<'_>, running: Option<&Chec
         }
         _ => (FALSE, "NoAlert", "no alert would be notified of an outage".to_owned()),
     };
-    if running.is_some() && !missing.is_empty() {
+    if !missing.is_empty() {
         let problem = format!("missing, suspended or not shared: {}", comma_list(missing));
         message += &format!("; {problem}");
-        if running.is_some_and(|check| !check.disabled) && !conditions.old_message(ALERTING).ends_with(&problem) {
+        if !conditions.old_message(ALERTING).ends_with(&problem) {
             let message = format!("alertRefs: {problem}");
             conditions.events.push(ResourceEvent { is_warning: true, reason: "AlertNotFound".into(), message });
         }

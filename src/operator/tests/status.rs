@@ -88,6 +88,11 @@ fn a_degraded_check_gets_an_event_although_it_stays_up() {
 fn a_reference_to_a_missing_alert_gets_one_event() {
     let spec = json!({ "type": "http", "target": "http://shop.test/", "alertRefs": [{ "name": "pagr" }] });
     let resource = &mut super::resource(Kind::Check, "a", spec);
+    let mut suspended = running(resource, Outcome::Pass);
+    suspended.status.disabled = true;
+    let inputs = CheckInputs { running: Some(&suspended), ..CheckInputs::default() };
+    resource.status = status::of_check(resource, &inputs, Timestamp::UNIX_EPOCH).unwrap().status.to_string();
+
     let first = observe(resource, Outcome::Pass, 1).unwrap();
     assert_eq!(event_reasons(&first), ["AlertNotFound"]);
     assert_eq!(first.events[0].message, "alertRefs: missing, suspended or not shared: shop/pagr");
