@@ -32,11 +32,6 @@ pub fn parse_acknowledgement(value: &str) -> Result<(Option<Period>, &str), Inva
     Ok((Some(duration.parse().map_err(|error| invalid!("{DURATION_PREFIX}: {error}"))?), note))
 }
 
-/// Whether a value of [`ACKNOWLEDGE`] takes an acknowledgement back, which it does with a duration of zero.
-pub fn is_withdrawal(value: &str) -> bool {
-    parse_acknowledgement(value).is_ok_and(|(duration, _)| duration.is_some_and(|duration| duration.0.is_zero()))
-}
-
 /// The value of [`ACKNOWLEDGE`] for a duration and a note.
 pub fn format_acknowledgement(duration: Option<Period>, note: &str) -> String {
     match duration {

@@ -115,10 +115,17 @@ pub fn decide_acknowledgement(
 }
 
 /// Decides on a request from `set_at` to take back the acknowledgement of the `open` incident. A later one stays.
-pub fn decide_withdrawal(open: Option<&IncidentSummary>, set_at: Option<Timestamp>) -> AcknowledgeDecision {
+///
+/// `shown` is that incident's acknowledgement in the status, which the tenant could see whatever the clocks say.
+pub fn decide_withdrawal(
+    open: Option<&IncidentSummary>,
+    shown: Option<&str>,
+    set_at: Option<Timestamp>,
+) -> AcknowledgeDecision {
     let Some(open) = open else { return AcknowledgeDecision::Refuse(NO_INCIDENT.into()) };
     match &open.acknowledgement {
         None => AcknowledgeDecision::AlreadyDone(open.id),
+        Some(current) if shown == Some(&current.to_string()) => AcknowledgeDecision::CarryOut(open.id),
         Some(later) if set_at.is_some_and(|set_at| later.at.as_second() > set_at.as_second()) => {
             AcknowledgeDecision::Refuse(format!("incident {} was acknowledged after the request", open.id))
         }
@@ -158,7 +165,9 @@ mod tests {
         assert_eq!(decide_acknowledgement(Some(&open), None, at(109)), AlreadyDone(open.id));
         assert_eq!(decide_acknowledgement(Some(&open), None, at(120)), CarryOut(open.id));
 
-        assert_eq!(decide_withdrawal(Some(&open), at(110)), CarryOut(open.id));
-        assert!(matches!(decide_withdrawal(Some(&open), at(109)), Refuse(_)));
+        assert_eq!(decide_withdrawal(Some(&open), None, at(110)), CarryOut(open.id));
+        assert!(matches!(decide_withdrawal(Some(&open), None, at(109)), Refuse(_)));
+        let shown = open.acknowledgement.as_ref().map(ToString::to_string);
+        assert_eq!(decide_withdrawal(Some(&open), shown.as_deref(), at(80)), CarryOut(open.id));
     }
 }

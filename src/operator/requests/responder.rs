@@ -13,7 +13,7 @@ use crate::{
     client::{Client, ControlError},
     engine::{incidents::IncidentAction, probe_budget::RateLimit, state::RefusalKind},
     model::{
-        IncidentId,
+        Invalid,
         text::{format_timestamp, printable},
     },
     operator::{
@@ -28,7 +28,7 @@ use crate::{
         incidents::IncidentTarget,
     },
     resources::{
-        annotations::{is_withdrawal, parse_acknowledgement},
+        annotations::parse_acknowledgement,
         crd::{AcknowledgeAnswer, CheckState, ProbeAnswer, TestAnswer, UptimeCheckStatus},
     },
 };
@@ -202,26 +202,33 @@ impl Responder {
     fn start_acknowledgement(&mut self, resource: &Resource, states: &ItemStates) -> bool {
         let Some(id) = resource.requests.without_answer(&self.answers(resource)).acknowledge else { return false };
         let open = states.checks.get(&resource.key).and_then(|check| check.incidents.open.as_ref());
-        let shown = resource.status::<UptimeCheckStatus>().incident.map(|incident| incident.id);
-        let (withdraws, set_at) = (is_withdrawal(&id), resource.requests.acknowledge_set_at);
+        let shown = resource.status::<UptimeCheckStatus>().incident;
+        let set_at = resource.requests.acknowledge_set_at;
+        let action = action_of(&id);
+        let withdraws = action == Ok(IncidentAction::Unacknowledge);
         let decision = if withdraws {
-            decide_withdrawal(open, set_at)
+            let shown = shown.filter(|shown| open.is_some_and(|open| open.id.to_string() == shown.id));
+            decide_withdrawal(open, shown.as_ref().map(|incident| incident.acknowledgement.as_str()), set_at)
         } else {
-            decide_acknowledgement(open, shown.as_deref(), set_at)
+            decide_acknowledgement(open, shown.as_ref().map(|incident| incident.id.as_str()), set_at)
         };
         let daemon = self.daemon.clone();
         let user = format!("an editor of {}", resource.key.namespace);
         self.spawn(resource, async move {
-            let result = match decision {
-                AcknowledgeDecision::Refuse(message) => Err(message),
-                AcknowledgeDecision::AlreadyDone(incident) => Ok(incident),
-                AcknowledgeDecision::CarryOut(incident) => match acknowledge(&daemon, incident, &id, user).await {
-                    Ok(()) => Ok(incident),
-                    Err(ControlError::Refused(refusal)) if refusal.kind != RefusalKind::Unavailable => {
-                        Err(refusal.message)
+            let result = match (action, decision) {
+                (Err(invalid), _) => Err(invalid.to_string()),
+                (_, AcknowledgeDecision::Refuse(message)) => Err(message),
+                (_, AcknowledgeDecision::AlreadyDone(incident)) => Ok(incident),
+                (Ok(action), AcknowledgeDecision::CarryOut(incident)) => {
+                    let target = IncidentTarget::One(incident.to_string());
+                    match daemon.call(ActOnIncidents { target, action, user }).await {
+                        Ok(_) => Ok(incident),
+                        Err(ControlError::Refused(refusal)) if refusal.kind != RefusalKind::Unavailable => {
+                            Err(refusal.message)
+                        }
+                        Err(_) => return RequestResult::AcknowledgeLater,
                     }
-                    Err(_) => return RequestResult::AcknowledgeLater,
-                },
+                }
             };
             let (acknowledged, withdrawn) = (result.is_ok() && !withdraws, result.is_ok() && withdraws);
             let message = match result {
@@ -279,15 +286,12 @@ impl Responder {
     }
 }
 
-async fn acknowledge(daemon: &Client, incident: IncidentId, value: &str, user: String) -> Result<(), ControlError> {
-    let value = printable(value);
-    let (duration, note) = parse_acknowledgement(&value).map_err(|error| ControlError::Refused(error.into()))?;
-    let action = if is_withdrawal(&value) {
-        IncidentAction::Unacknowledge
-    } else {
-        IncidentAction::Acknowledge { duration, note: note.to_owned() }
-    };
-    daemon.call(ActOnIncidents { target: IncidentTarget::One(incident.to_string()), action, user }).await.map(drop)
+/// What a value of the annotation asks for. A duration of zero takes an acknowledgement back.
+fn action_of(value: &str) -> Result<IncidentAction, Invalid> {
+    Ok(match parse_acknowledgement(&printable(value))? {
+        (Some(duration), _) if duration.0.is_zero() => IncidentAction::Unacknowledge,
+        (duration, note) => IncidentAction::Acknowledge { duration, note: note.to_owned() },
+    })
 }
 
 fn test_answer(id: String, observed_generation: i64, result: Result<(), String>) -> TestAnswer {
