@@ -151,24 +151,36 @@ impl Page {
         }
         let (mut titles, mut names) = (HashSet::new(), HashSet::new());
         for (index, group) in self.groups.iter().enumerate() {
-            let path = FieldPath::from("groups").index(index);
+            let (path, title) = (FieldPath::from("groups").index(index), &group.title);
             if !titles.insert(&group.title) {
-                return Err(invalid_field!("{group} has the same title as an earlier group", group = &path));
+                return Err(invalid_field!(
+                    "{group} has the same title as an earlier group, {title:.80?}",
+                    group = &path
+                ));
             }
             if !group.title.is_empty() {
                 validate_name("title of a group", &group.title).map_err(|error| error.about("groups"))?;
             }
             if group.components.is_empty() && group.selector.is_empty() {
-                return Err(invalid_field!("{group} needs components or a selector", group = &path));
+                return Err(invalid_field!(
+                    "{group} needs components or a selector; its title is {title:.80?}",
+                    group = &path
+                ));
             }
             for (index, Component { name, checks, selector, .. }) in group.components.iter().enumerate() {
                 let path = path.key("components").index(index);
                 validate_name("name of a component", name).map_err(|error| error.about("groups"))?;
                 if !names.insert(name) {
-                    return Err(invalid_field!("{component} has the same name as an earlier one", component = &path));
+                    return Err(invalid_field!(
+                        "{component} has the same name as an earlier one, {name:?}",
+                        component = &path
+                    ));
                 }
                 if checks.is_empty() && selector.is_empty() {
-                    return Err(invalid_field!("{component} needs checks or a selector", component = &path));
+                    return Err(invalid_field!(
+                        "{component} needs checks or a selector; its name is {name:?}",
+                        component = &path
+                    ));
                 }
             }
         }
