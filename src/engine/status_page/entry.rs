@@ -200,13 +200,10 @@ impl Entry {
         self.updates.iter().map(|update| update.edited_at.unwrap_or(update.at)).max().unwrap_or(self.started)
     }
 
-    /// Moves the start of an announced incident back to that of the earliest outage that it covers.
-    pub(super) fn start_with_first_outage(&mut self, components: &[Component]) {
-        let named = components.iter().filter(|component| self.components.contains(&component.name));
-        let outages =
-            named.flat_map(|component| component.outages().into_iter().map(move |outage| (component, outage)));
-        let covered = outages.filter(|(component, outage)| self.covers(component, *outage));
-        let first = covered.map(|(_, outage)| outage.span.start()).min();
+    /// Moves the start of an announced incident back to that of the earliest of a component's outages that it covers.
+    pub(super) fn start_with_first_outage(&mut self, component: &Component, outages: &[Outage]) {
+        let covered = outages.iter().filter(|outage| self.covers(component, **outage));
+        let first = covered.map(|outage| outage.span.start()).min();
         self.started = first.map_or(self.started, |first| first.min(self.started));
     }
 

@@ -9,6 +9,7 @@ mod entry;
 pub mod layout;
 
 use std::{
+    cell::LazyCell,
     cmp::Reverse,
     collections::HashSet,
     sync::{Arc, OnceLock},
@@ -65,8 +66,13 @@ impl StatusPage {
         let mut posts =
             Vec::from_iter(public.filter_map(|silence| Entry::of_maintenance(silence, page, &components, now)));
         posts.extend(announcements.iter().rev().map(|announcement| Entry::of_announcement(announcement, now)));
-        for incident in posts.iter_mut().filter(|entry| entry.kind == EntryKind::Incident) {
-            incident.start_with_first_outage(&components);
+        for component in &components {
+            let outages = LazyCell::new(|| component.outages());
+            for incident in
+                posts.iter_mut().filter(|it| it.kind == EntryKind::Incident && it.components.contains(&component.name))
+            {
+                incident.start_with_first_outage(component, &outages);
+            }
         }
         posts.sort_by_key(|entry| Reverse(entry.started));
 
