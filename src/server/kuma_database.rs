@@ -12,7 +12,7 @@ use crate::{
     resources::kuma::{Database, TABLES},
 };
 
-/// The bytes that each value adds to the size, in addition to its text.
+/// The bytes that each value adds to the size, in addition to its text and its column's name.
 const BYTES_PER_VALUE: usize = 32;
 const MAX_CONFIG_BYTES: u64 = 64 << 10;
 
@@ -107,7 +107,7 @@ fn read_rows(connection: &Connection, table: &str, bytes: &mut usize, max_bytes:
         let mut object = Map::new();
         for (index, column) in columns.iter().enumerate() {
             let value = row.get_ref(index)?;
-            *bytes += BYTES_PER_VALUE + value.as_bytes().map_or(0, <[u8]>::len);
+            *bytes += BYTES_PER_VALUE + column.len() + value.as_bytes().map_or(0, <[u8]>::len);
             ensure!(*bytes <= max_bytes, "its settings have more than {} MiB", max_bytes >> 20);
             let value = match value {
                 ValueRef::Null => continue,

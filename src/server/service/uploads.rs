@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// The limit on the settings in a database of Uptime Kuma. The daemon holds them in memory while it monitors.
-const MAX_KUMA_BYTES: usize = 16 << 20;
+const MAX_UPLOADED_SETTINGS_BYTES: usize = 16 << 20;
 
 impl Service {
     /// An empty file for an upload of at most `bytes`. It may take half of the free space, so that the store keeps some.
@@ -29,7 +29,7 @@ impl Service {
 
     pub async fn read_kuma(&self, file: &Path) -> Result<kuma::Database, Refusal> {
         let file = file.to_owned();
-        let read = run_blocking(move || kuma_database::read(&file, MAX_KUMA_BYTES)).await;
+        let read = run_blocking(move || kuma_database::read(&file, MAX_UPLOADED_SETTINGS_BYTES)).await;
         read.map_err(|error| Refusal::invalid(format!("the file cannot be imported: {error:#}")))
     }
 }

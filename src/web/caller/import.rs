@@ -39,7 +39,7 @@ impl<S: Service> Caller<S> {
     pub async fn file_for_upload(&self, bytes: u64) -> Result<TempFile, HttpError> {
         self.require_cluster_admin()?;
         let file = self.service.file_for_upload(bytes).await;
-        file.map_err(|refusal| HttpError::refused(StatusCode::PAYLOAD_TOO_LARGE, refusal))
+        file.map_err(|refusal| HttpError::refused(StatusCode::INSUFFICIENT_STORAGE, refusal))
     }
 
     /// Adds the items of a database in one commit. It replaces nothing, so it is safe to repeat.

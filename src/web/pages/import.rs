@@ -5,12 +5,17 @@ use std::sync::Arc;
 use askama::Template;
 use axum::{
     Extension,
-    extract::{Multipart, State, multipart::MultipartRejection},
-    http::{HeaderMap, StatusCode, header},
+    body::Body,
+    extract::State,
+    http::{HeaderMap, StatusCode},
     response::IntoResponse,
 };
 
-use super::{Layout, PageResult, kuma_upload::KumaUpload, page};
+use super::{
+    Layout, PageResult,
+    kuma_upload::{KumaUpload, UploadHeaders},
+    page,
+};
 use crate::web::{
     App, Service,
     caller::{Caller, Imported},
@@ -18,8 +23,6 @@ use crate::web::{
     listener::Connection,
     response::HttpError,
 };
-
-const MAX_UPLOAD_BYTES: u64 = 4 << 30;
 
 #[derive(Template)]
 #[template(path = "import.html")]
@@ -40,31 +43,18 @@ pub async fn submit<S: Service>(
     layout: Layout,
     Extension(connection): Extension<Connection>,
     headers: HeaderMap,
-    form: Result<Multipart, MultipartRejection>,
+    body: Body,
 ) -> PageResult {
     caller.require_cluster_admin()?;
     let import = async {
-        let form = form.map_err(|_| HttpError::bad_request("the body must be a form with files"))?;
+        let headers = UploadHeaders::of(&headers)?;
         let _permit = app.limits.upload_permit()?;
-        let file = caller.file_for_upload(upload_size(&headers)?).await?;
+        let file = caller.file_for_upload(headers.length).await?;
         connection.allow_long_work();
-        let upload = KumaUpload::receive(form, file).await?;
+        let upload = KumaUpload::receive(headers, body, file).await?;
         caller.import_kuma(upload.database.path()).await
     };
     let result = import.await;
     let status = result.as_ref().map_or_else(|error| error.status, |_| StatusCode::OK);
     Ok((status, page(&ImportPage { layout, result: Some(result) })?).into_response())
-}
-
-/// The length of the body. The server reads no more than that, unless the body is also chunked.
-fn upload_size(headers: &HeaderMap) -> Result<u64, HttpError> {
-    let length = headers.get(header::CONTENT_LENGTH).filter(|_| !headers.contains_key(header::TRANSFER_ENCODING));
-    match length.and_then(|length| length.to_str().ok()?.parse().ok()) {
-        Some(length @ ..=MAX_UPLOAD_BYTES) => Ok(length),
-        Some(_) => Err(HttpError::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format!("the upload is larger than {} GiB; use `qu import kuma`", MAX_UPLOAD_BYTES >> 30),
-        )),
-        None => Err(HttpError::new(StatusCode::LENGTH_REQUIRED, "the upload must have a Content-Length")),
-    }
 }

@@ -23,7 +23,7 @@ use std::{sync::Arc, time::Duration};
 use askama::Template;
 use axum::{
     Extension, Router,
-    extract::{DefaultBodyLimit, Request, State},
+    extract::{Request, State},
     http::StatusCode,
     middleware::{self, Next},
     response::{AppendHeaders, Html, IntoResponse, Redirect, Response},
@@ -83,10 +83,7 @@ pub fn routes<S: Service>(app: Arc<App<S>>) -> Router<Arc<App<S>>> {
 
 /// The routes that read their bodies themselves, and apply limits of their own.
 pub fn upload_routes<S: Service>(app: Arc<App<S>>) -> Router<Arc<App<S>>> {
-    Router::new()
-        .route("/import", post(import::submit))
-        .route_layer(DefaultBodyLimit::disable())
-        .route_layer(middleware::from_fn_with_state(app, finish::<S>))
+    Router::new().route("/import", post(import::submit)).route_layer(middleware::from_fn_with_state(app, finish::<S>))
 }
 
 /// The list of checks or, as `/?check=NAME`, the page that notifications link to.

@@ -8,7 +8,7 @@ use super::import;
 use crate::support::{
     Node, assert_contains,
     browser::Browser,
-    http::{Target, Webhook, exchange, get},
+    http::{Target, Webhook, get},
 };
 
 fn contents(directory: &Path) -> BTreeMap<String, Vec<u8>> {
@@ -79,6 +79,8 @@ fn an_admin_imports_in_the_browser_what_the_command_would() {
         browser.activate("form.card button", text);
         browser.value("document.body.innerText").as_str().unwrap().to_owned()
     };
+    fs::File::create(directory.path().join("sparse")).unwrap().set_len(5 << 30).unwrap();
+    upload(&[("database", "sparse")], "upload is larger than 4 GiB");
     upload(&[("database", "backup.json")], "not a JSON backup");
     let both = [("database", "kuma.db"), ("wal", "kuma.db-wal")];
     assert_contains(upload(&both, "Added 2 checks and 1 alert"), "broker (skipped)");
@@ -94,18 +96,6 @@ fn an_admin_imports_in_the_browser_what_the_command_would() {
     assert_contains(node.qu("export"), "interval: 2h");
     let mut files = fs::read_dir(node.path("")).unwrap().map(|entry| entry.unwrap().file_name());
     assert_eq!(files.find(|name| name.to_string_lossy().starts_with("upload")), None);
-}
-
-#[test]
-fn an_upload_that_is_too_large_is_refused_before_it_is_sent() {
-    let node = Node::started("a");
-    let (token, address) = (node.qu("token create me --role admin"), node.http_address());
-    let request = format!(
-        "POST /import HTTP/1.1\r\nHost: {address}\r\nAuthorization: Bearer {}\r\n\
-         Content-Type: multipart/form-data; boundary=b\r\nContent-Length: 5000000000\r\n\r\n",
-        token.trim()
-    );
-    assert_contains(exchange(&address, &request).unwrap(), "the upload is larger than 4 GiB");
 }
 
 #[test]
