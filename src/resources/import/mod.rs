@@ -8,6 +8,7 @@ mod channels;
 mod checks;
 mod conversion;
 mod documents;
+mod existing;
 #[cfg(test)]
 mod fixtures;
 mod gatus;

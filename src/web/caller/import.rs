@@ -1,13 +1,12 @@
 //! An import from Uptime Kuma. It takes an admin of the whole cluster, because the node stores and opens the file.
 
-use std::{path::Path, sync::Arc};
+use std::path::Path;
 
 use axum::http::StatusCode;
 use jiff::Timestamp;
 
 use super::Caller;
 use crate::{
-    engine::{editing::Editable, state::Config},
     model::Role,
     os::{files::TempFile, threads::run_blocking},
     protocol::control::ApplyItems,
@@ -21,7 +20,7 @@ pub struct Imported {
     pub added: String,
     /// The items that it has left as they were, because their names were taken. Each is as in `check shop`.
     pub kept: Vec<String>,
-    /// What could not be converted.
+    /// What could not be converted, or needs a look for another reason.
     pub problems: Vec<String>,
     /// Differences that need no action.
     pub notes: Vec<String>,
@@ -50,22 +49,12 @@ impl<S: Service> Caller<S> {
         let converted = run_blocking(move || kuma::from_kuma(&database, &|_| None, Timestamp::now())).await;
         let mut conversion = converted.map_err(HttpError::bad_request)?;
 
-        let (config, items) = (self.copy_config()?, &mut conversion.items);
-        let kept = [
-            take_existing(&mut items.checks, &config),
-            take_existing(&mut items.alerts, &config),
-            take_existing(&mut items.silences, &config),
-            take_existing(&mut items.pages, &config),
-        ];
+        let config = self.copy_config()?;
+        let kept = conversion.drop_existing(&config);
+        conversion.drop_page_conflicts(&config, |page| self.options().allow_host_of(page));
         let added = conversion.counts();
         self.apply_to(&config, ApplyItems { items: conversion.items, prune: false, dry_run: false }).await?;
         let report = conversion.report;
-        Ok(Imported { added, kept: kept.concat(), problems: report.problems().to_vec(), notes: report.notes() })
+        Ok(Imported { added, kept, problems: report.problems().to_vec(), notes: report.notes() })
     }
-}
-
-/// Removes the items whose names are in `config`, and describes them.
-fn take_existing<T: Editable>(items: &mut Vec<Arc<T>>, config: &Config) -> Vec<String> {
-    let existing = items.extract_if(.., |item| T::catalog(config).find(item.name()).is_some());
-    existing.map(|item| format!("{} {}", T::NOUN, item.name())).collect()
 }
