@@ -85,7 +85,7 @@ enum Task {
     },
     /// Say in the status of every resource that qu has been stopped, unless --statefulset still has replicas
     MarkStopped,
-    /// Remove the checks, alerts, silences and pages of a namespace that is no longer watched, with their history
+    /// Remove the checks, alerts, silences and pages of a namespace that is no longer watched
     Prune {
         /// A namespace that `qu status` reports as not watched
         namespace: String,
@@ -143,7 +143,7 @@ async fn prune(daemon: &Client, namespace: &str, dry_run: bool) -> Result<()> {
         ..Diff::default()
     };
     ensure!(!diff.is_empty(), "no check, alert or silence comes from the Kubernetes namespace {namespace:?}");
-    // In a namespace that it still watches, the operator would recreate the items at once, without their history.
+    // In a namespace that it still watches, the operator would recreate the items at once.
     let health = daemon.call(GetOperatorHealth {}).await?;
     ensure!(
         health.unwatched.iter().any(|unwatched| unwatched == namespace),
