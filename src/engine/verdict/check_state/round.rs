@@ -158,6 +158,7 @@ impl CheckState {
             self.next_request_allowed = now + self.check.retry_interval();
         }
         self.round = None;
+        let before = self.health;
         match self.limit_improvement(found) {
             Some(found) if found != self.health => {
                 self.confirm_change(
@@ -167,6 +168,11 @@ impl CheckState {
                 );
             }
             _ => self.pending_change = None,
+        }
+        // The retry interval spaces the rounds of one change. A long one must not hold up the first round of the next.
+        if context.has_level_2 && self.health != before {
+            self.next_round_allowed = self.next_round_allowed.min(opened_at + self.check.interval.0);
+            self.next_request_allowed = self.next_request_allowed.min(now + self.check.interval.0);
         }
     }
 

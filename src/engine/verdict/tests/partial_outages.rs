@@ -4,7 +4,7 @@ use super::trial::{Probe, Trial, failing};
 use crate::{
     fixtures::check,
     model::{
-        Check,
+        Check, FeatureLevel,
         Health::{Degraded, Down, Up},
         Outcome, Period, Reason, VoteCount,
     },
@@ -167,6 +167,19 @@ fn a_clean_outage_and_its_recovery_take_as_long_as_without_the_rate() {
         assert_eq!(down[0], times(Trial::of(seed, 3, without_rate(1))).0[0]);
         assert!(up.iter().all(|seconds| (5.0..=6.1).contains(seconds)), "{up:?}");
     }
+}
+
+#[test]
+fn a_long_retry_interval_does_not_delay_a_change_that_needs_one_round() {
+    let check = without_rate(5).with("retry_interval", "1m").with("failure_threshold", 1).with("success_threshold", 1);
+    let mut trial = Trial::of(1, 3, check);
+    for percent in [100, 0, 100] {
+        assert!(trial.time_to_change(2, failing(percent)).is_some(), "{:?}", trial.states());
+    }
+
+    trial.evaluator.set_level(FeatureLevel::V1);
+    assert!(trial.time_to_change(2, failing(0)).is_some());
+    assert_eq!(trial.time_to_change(10, failing(100)), None);
 }
 
 #[test]
