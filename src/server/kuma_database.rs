@@ -1,6 +1,10 @@
 //! Reads Uptime Kuma's SQLite database, without writing to it or beside it.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use rusqlite::{Connection, ErrorCode, OpenFlags, types::ValueRef};
@@ -15,6 +19,8 @@ use crate::{
 /// The bytes that each value adds to the size, in addition to its text and its column's name.
 const BYTES_PER_VALUE: usize = 32;
 const MAX_CONFIG_BYTES: u64 = 64 << 10;
+/// How every write-ahead log starts. The next byte depends on the byte order.
+const WAL_MAGIC: [u8; 3] = [0x37, 0x7f, 0x06];
 
 /// The database file, given the data directory or the file itself.
 pub fn locate(path: &Path) -> Result<PathBuf> {
@@ -34,6 +40,15 @@ pub fn locate(path: &Path) -> Result<PathBuf> {
     Ok(file)
 }
 
+/// Fails if the file in the place of the write-ahead log is something else. SQLite would ignore it without a word.
+pub fn verify_wal(file: &Path) -> Result<()> {
+    let Ok(wal) = File::open(files::with_suffix(file, "-wal")) else { return Ok(()) };
+    let mut start = Vec::new();
+    wal.take(WAL_MAGIC.len() as u64).read_to_end(&mut start)?;
+    ensure!(start.is_empty() || start == WAL_MAGIC, "the second file is not kuma.db-wal");
+    Ok(())
+}
+
 /// `max_bytes` limits the text in the tables that are read. The heartbeats, which are most of a database, are not
 /// among them.
 pub fn read(file: &Path, max_bytes: usize) -> Result<Database> {
@@ -43,7 +58,7 @@ pub fn read(file: &Path, max_bytes: usize) -> Result<Database> {
                 anyhow::anyhow!("it is not a SQLite database; give kuma.db, and not a JSON backup or an archive")
             }
             Some(ErrorCode::DatabaseCorrupt) => {
-                anyhow::anyhow!("it is damaged or cut short; stop Kuma, and copy its data directory again")
+                anyhow::anyhow!("it is damaged or cut short, or kuma.db-wal is of another time; stop Kuma, and copy its data directory again")
             }
             _ => error,
         }

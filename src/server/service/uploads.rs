@@ -29,7 +29,11 @@ impl Service {
 
     pub async fn read_kuma(&self, file: &Path) -> Result<kuma::Database, Refusal> {
         let file = file.to_owned();
-        let read = run_blocking(move || kuma_database::read(&file, MAX_UPLOADED_SETTINGS_BYTES)).await;
-        read.map_err(|error| Refusal::invalid(format!("the file cannot be imported: {error:#}")))
+        let read = move || {
+            kuma_database::verify_wal(&file)?;
+            kuma_database::read(&file, MAX_UPLOADED_SETTINGS_BYTES)
+        };
+        let read = run_blocking(read).await;
+        read.map_err(|error| Refusal::invalid(format!("the upload cannot be imported: {error:#}")))
     }
 }

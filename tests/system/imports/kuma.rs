@@ -82,6 +82,7 @@ fn an_admin_imports_in_the_browser_what_the_command_would() {
     fs::File::create(directory.path().join("sparse")).unwrap().set_len(5 << 30).unwrap();
     upload(&[("database", "sparse")], "upload is larger than 4 GiB");
     upload(&[("database", "backup.json")], "not a JSON backup");
+    upload(&[("database", "kuma.db"), ("wal", "kuma.db-shm")], "the second file is not kuma.db-wal");
     let both = [("database", "kuma.db"), ("wal", "kuma.db-wal")];
     assert_contains(upload(&both, "Added 2 checks and 1 alert"), "broker (skipped)");
 
