@@ -16,9 +16,11 @@ use crate::{
 
 /// What an import has done.
 pub struct Imported {
-    /// What it has added, as in `3 checks and 1 alert`.
-    pub added: String,
-    /// The items that it has left as they were, because their names were taken. Each is as in `check shop`.
+    /// How much it has added, as in `3 checks and 1 alert`.
+    pub counts: String,
+    /// The items that it has added. Each is as in `check shop`.
+    pub added: Vec<String>,
+    /// The items that it has left as they were, because their names were taken.
     pub kept: Vec<String>,
     /// What could not be converted, or needs a look for another reason.
     pub problems: Vec<String>,
@@ -52,9 +54,11 @@ impl<S: Service> Caller<S> {
         let config = self.copy_config()?;
         let kept = conversion.drop_existing(&config);
         conversion.drop_page_conflicts(&config, |page| self.options().allow_host_of(page));
-        let added = conversion.counts();
-        self.apply_to(&config, ApplyItems { items: conversion.items, prune: false, dry_run: false }).await?;
+        let counts = conversion.counts();
+        let applied =
+            self.apply_to(&config, ApplyItems { items: conversion.items, prune: false, dry_run: false }).await?;
+        let added = applied.changes.iter().map(|change| change.trim_start_matches("+ ").to_owned()).collect();
         let report = conversion.report;
-        Ok(Imported { added, kept, problems: report.problems().to_vec(), notes: report.notes() })
+        Ok(Imported { counts, added, kept, problems: report.problems().to_vec(), notes: report.notes() })
     }
 }

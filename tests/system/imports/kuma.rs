@@ -93,7 +93,7 @@ fn an_admin_imports_in_the_browser_what_the_command_would() {
     webhook.await_verbs(&["DOWN"]);
 
     node.qu("check edit backup --interval 2h");
-    assert_contains(upload(&both, "Added 0 checks"), "check backup");
+    assert_contains(upload(&both, "Added 0 checks"), "has these names already: 3");
     assert_contains(node.qu("export"), "interval: 2h");
     let mut files = fs::read_dir(node.path("")).unwrap().map(|entry| entry.unwrap().file_name());
     assert_eq!(files.find(|name| name.to_string_lossy().starts_with("upload")), None);
