@@ -86,9 +86,7 @@ fn convert_times(row: &Value, server_zone: &str) -> Result<Silence, Invalid> {
     let (days, (from, to)) = match text(&row["strategy"]).as_str() {
         "single" => return Ok(dates),
         "manual" => {
-            return Err(invalid!(
-                "it lasts until it is paused, and a silence needs an end; add one with `qu silence add`"
-            ));
+            return Err(invalid!("it lasts until it is paused, and a silence needs an end; add a silence yourself"));
         }
         "recurring-weekday" => (weekdays(&list("weekdays").join(","))?, times()),
         "recurring-day-of-month" => (days_of_month(&list("days_of_month").join(","))?, times()),

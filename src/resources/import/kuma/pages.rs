@@ -37,7 +37,7 @@ pub fn convert_all(database: &Database, checks: &Checks, uploads: Uploads<'_>, c
         }
         let path = Page::path_of(&printable(&slug));
         settings
-            .note(format!("it is now at {path} on QUPTIME_PUBLIC_ADDR, and its incidents and its CSS are left out"));
+            .note(format!("it is now at {path} on the public listener, and its incidents and its CSS are left out"));
         let page = Page {
             title: printable(&text(&row["title"])),
             host: domains.first().map(|domain| text(&domain["domain"])).unwrap_or_default(),

@@ -41,6 +41,7 @@ pub fn convert(monitor: &mut SourceSettings, proxy: Option<&Value>, certificate_
         "push" => {
             let mut check = new_check(&name, CheckKind::Push, "");
             keep_push_token(&mut check, monitor.take_text("push_token"));
+            monitor.note("its token stays; in its job's URL, change only the host and the port to those of qu");
             return Ok(check);
         }
         _ => return Err(invalid!("qu has no probe of the type {kind:.30}")),
@@ -152,7 +153,7 @@ fn convert_dns(name: &str, monitor: &mut SourceSettings) -> Result<Check, Invali
             }
             dns.options.expect_response.extend([has_record, assertion(subject, test.operator, &pattern)]);
         }
-        _ => monitor.problem("its conditions"),
+        _ => monitor.problem("its conditions, which qu cannot express"),
     }
     // Kuma tries its resolvers in order, as a check does.
     if servers.len() > 1 {
@@ -213,7 +214,7 @@ fn convert_database(name: &str, kind: CheckKind, monitor: &mut SourceSettings) -
             Some(Some(test)) => {
                 spec.options.expect.push(assertion("value", test.operator, &format!("^{}$", test.pattern)))
             }
-            None => monitor.problem("its conditions"),
+            None => monitor.problem("its conditions, which qu cannot express"),
         }
     }
     spec.options.password = password;
