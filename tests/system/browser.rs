@@ -4,7 +4,13 @@ use serde_json::{Value, json};
 
 use crate::{
     status_pages::public_node,
-    support::{Cluster, Node, browser::Browser, eventually, http::Target, services::Service},
+    support::{
+        Cluster, Node,
+        browser::Browser,
+        eventually,
+        http::{Target, get},
+        services::Service,
+    },
 };
 
 const HOSTILE: &str = "<img src=x onerror=alert(1)>\"&";
@@ -269,7 +275,10 @@ fn an_owner_makes_a_status_page_that_reads_well_in_another_time_zone_and_without
 
     browser.call("Emulation.setTimezoneOverride", json!({ "timezoneId": "Asia/Tokyo" }));
     browser.errors.clear();
-    browser.open(format!("http://{public}/status/shop"), "https://shop.test/why");
+    for path_in_kuma in ["status/shop", "status/Shop/"] {
+        assert_eq!(get(&public, &format!("/{path_in_kuma}")).unwrap().0, 307);
+        browser.open(format!("http://{public}/{path_in_kuma}"), "https://shop.test/why");
+    }
     browser.open(format!("http://{public}/pages/shop"), "https://shop.test/why");
     browser.await_text("Jan 2, 2099, 8:00:00");
     assert_eq!(

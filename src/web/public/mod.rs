@@ -95,12 +95,15 @@ pub fn routes<S: Service>(service: Arc<S>) -> Router {
     for root in &ROOTS[1..] {
         router = router.nest(root, response::assets()).route(root, get(add_slash));
     }
-    router.route("/status/{slug}", get(redirect_from_kuma))
+    router.route("/status/{slug}", get(redirect_from_kuma)).route("/status/{slug}/", get(redirect_from_kuma))
 }
 
 /// Uptime Kuma has its pages at `/status/SLUG`, and its readers' bookmarks lead there.
 async fn redirect_from_kuma(uri: Uri) -> Redirect {
-    Redirect::temporary(&format!("../pages/{}/", uri.path().rsplit('/').next().unwrap_or_default()))
+    let rest = uri.path().trim_start_matches("/status/");
+    // Kuma's slugs are in lower case, but it accepts any.
+    let (root, slug) = rest.strip_suffix('/').map_or(("..", rest), |slug| ("../..", slug));
+    Redirect::temporary(&format!("{root}/pages/{}/", slug.to_ascii_lowercase()))
 }
 
 /// The links on a page are relative, so they need the slash.
