@@ -187,6 +187,27 @@ fn an_incident_that_is_announced_late_starts_with_its_outage() {
 }
 
 #[test]
+fn an_incident_that_is_posted_as_resolved_covers_the_outages_of_the_last_hour() {
+    let mut cluster = cluster_of(&["pay"]);
+    cluster.stay("pay", Down, 60);
+    cluster.stay("pay", Up, HOUR);
+    let began = cluster.now;
+    cluster.stay("pay", Down, 120);
+    cluster.stay("pay", Up, 600);
+    let mut post = |id: &str, impact| {
+        let (status, components) = (Some(UpdateStatus::Resolved), vec!["PAY".into()]);
+        let new = NewAnnouncement { title: id.into(), impact: Some(impact), status, components, ..Default::default() };
+        cluster.mutate(Mutation::AddAnnouncement(new.build(id.into(), cluster.now).unwrap())).unwrap();
+        cluster.outages(&Page::default()).len()
+    };
+    assert_eq!([post("a1", Impact::Minor), post("a2", Impact::Major)], [2, 1]);
+
+    let starts = Vec::from_iter(cluster.show(&Page::default(), false).posts.iter().map(|post| post.started));
+    assert_eq!(starts, [cluster.now, began]);
+    assert_eq!(cluster.outages(&Page::default()), ["PAY was down for 1m"]);
+}
+
+#[test]
 fn a_public_window_is_announced_in_advance_across_a_change_of_the_clocks() {
     let mut cluster = cluster_of(&["a"]);
     for (name, public) in [("shown", true), ("private", false)] {
