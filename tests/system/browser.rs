@@ -368,6 +368,12 @@ fn an_owner_arranges_the_rows_of_a_page() {
     browser.fill("[name='group.0.0.checks']:not([value])", "pay-us");
     expand(&mut browser, "group.0.1");
     browser.fill("[name='group.0.1.name']", "Shop");
+    browser.fill("[name='group.0.1.description']", "Where you buy");
+    browser.activate("[value=save]", "Row 2 of group 1 needs checks");
+    assert_eq!(
+        browser.value("[...document.querySelectorAll('.nested .nested[open]')].map(it => it.id)"),
+        json!(["group.0.1"])
+    );
     browser.fill("[name='group.0.1.checks']", "shp");
     browser.activate("[value=save]", "Group names an unknown check");
     browser.fill("[name='group.0.1.checks'][value]", "shop");
@@ -377,6 +383,6 @@ fn an_owner_arranges_the_rows_of_a_page() {
     browser.open(format!("http://{}/edit-page?name=main", node.http_address()), "Payments pay-eu, pay-us");
     browser.activate("[value=extend]", "Edit main");
     browser.open(format!("http://{public}/pages/main/"), HOSTILE);
-    let rows = "[...document.querySelectorAll('.rows .name')].map(it => it.innerText.trim())";
+    let rows = "[...document.querySelectorAll('.rows .name')].map(it => it.innerText.trim().split('\\n')[0])";
     assert_eq!(browser.value(rows), json!(["Shop", "Payments"]));
 }

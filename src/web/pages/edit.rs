@@ -150,13 +150,13 @@ async fn form_page<T: FormItem>(
         Ok(outcome) => (StatusCode::OK, outcome, None),
         Err(SaveError::Other(error)) => (error.status, Outcome::Failed(error.message), None),
         Err(SaveError::Invalid(invalid)) => {
-            (StatusCode::BAD_REQUEST, Outcome::Failed(T::with_labels(invalid.clone()).to_string()), Some(invalid))
+            (StatusCode::BAD_REQUEST, Outcome::Failed(T::describe_error(invalid.clone())), Some(invalid))
         }
     };
     let alerts = caller.alerts().await?.into_iter().filter(|alert| alert.kind.notifies());
     let alerts: Vec<String> = alerts.map(|alert| alert.name).collect();
     let mut inputs = Inputs::of(item, texts, &alerts, invalid.as_ref());
-    item.adapt_inputs(&mut inputs, caller);
+    item.adapt_inputs(&mut inputs, caller, invalid.as_ref());
     let base = caller.options().external_url.as_ref().map_or("", |url| url.as_str().trim_end_matches('/'));
     let form = EditPage {
         layout,

@@ -8,7 +8,7 @@ use super::{
 use crate::{
     engine::{editing::Editable, verdict::NodeResult},
     model::{
-        Alert, AlertKind, Check, CheckKind, Invalid, Page, Silence, namespace_of, options::KindInfo,
+        Alert, AlertKind, Check, CheckKind, Invalid, Page, Record, Silence, namespace_of, options::KindInfo,
         text::abbreviated_list,
     },
     os::random,
@@ -62,7 +62,12 @@ pub trait FormItem: Editable + ApiSpec {
     }
 
     /// Changes the help or the controls that its options get from their declarations.
-    fn adapt_inputs(&self, _inputs: &mut Inputs, _caller: &Caller<impl Service>) {}
+    fn adapt_inputs(&self, _inputs: &mut Inputs, _caller: &Caller<impl Service>, _error: Option<&Invalid>) {}
+
+    /// An error as its form shows it.
+    fn describe_error(error: Invalid) -> String {
+        Self::with_labels(error).to_string()
+    }
 
     /// Turns the controls that [`Self::adapt_inputs`] has put in back into the texts of their options.
     fn read_own_controls(_texts: &mut Texts) {}
@@ -116,7 +121,7 @@ impl FormItem for Check {
         Ok(Outcome::Probed(caller.try_check(self, name, expected).await?.into()))
     }
 
-    fn adapt_inputs(&self, inputs: &mut Inputs, _: &Caller<impl Service>) {
+    fn adapt_inputs(&self, inputs: &mut Inputs, _: &Caller<impl Service>, _: Option<&Invalid>) {
         if let Some((input, form)) =
             inputs.first.iter_mut().find(|it| it.key == "target").zip(self.kind().target_form())
         {
@@ -198,12 +203,17 @@ impl FormItem for Page {
         texts.set("name", prefix);
     }
 
-    fn adapt_inputs(&self, inputs: &mut Inputs, caller: &Caller<impl Service>) {
+    fn adapt_inputs(&self, inputs: &mut Inputs, caller: &Caller<impl Service>, error: Option<&Invalid>) {
         if let Some(input) = inputs.first.iter_mut().find(|input| input.key == GROUPS) {
             let checks = caller.listed_checks().unwrap_or_default();
             let names = checks.iter().take(MAX_SUGGESTED_CHECKS).map(|listed| listed.check.name.clone());
-            input.control = Control::Groups(GroupControls::new(&input.text, names.collect()));
+            let error = error.filter(|_| input.is_invalid);
+            input.control = Control::Groups(GroupControls::new(&input.text, names.collect(), error));
         }
+    }
+
+    fn describe_error(error: Invalid) -> String {
+        Self::with_labels(group_controls::with_positions(error)).to_string()
     }
 
     fn read_own_controls(texts: &mut Texts) {

@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::form::Texts;
+use crate::model::{FieldPath, Invalid, PathSegment};
 
 /// The key of the option.
 pub const GROUPS: &str = "groups";
@@ -35,14 +36,56 @@ pub struct RowTexts {
     pub description: String,
     pub checks: Vec<String>,
     pub selector: String,
+    /// Whether the error that the form was refused with is about this row.
+    #[serde(skip)]
+    pub is_wrong: bool,
 }
 
 impl GroupControls {
-    pub fn new(text: &str, check_names: Vec<String>) -> Self {
+    pub fn new(text: &str, check_names: Vec<String>, error: Option<&Invalid>) -> Self {
         let mut groups: Vec<GroupTexts> = text.lines().filter_map(|line| serde_json::from_str(line).ok()).collect();
+        if let Some(error) = error {
+            mark_wrong_rows(&mut groups, error);
+        }
         groups.push(GroupTexts::default());
         groups.iter_mut().for_each(|group| group.rows.push(RowTexts::default()));
         Self { groups, check_names }
+    }
+}
+
+/// Marks the row that `error` gives the position of, and those with a check that it names.
+fn mark_wrong_rows(groups: &mut [GroupTexts], error: &Invalid) {
+    let (message, position) = (error.to_string(), error.fields().iter().find_map(position_of));
+    for (group_index, group) in groups.iter_mut().enumerate() {
+        for (row_index, row) in group.rows.iter_mut().enumerate() {
+            row.is_wrong = position == Some((group_index, Some(row_index)))
+                || row.checks.iter().any(|check| message.ends_with(&format!("check, {check:?}")));
+        }
+    }
+}
+
+/// Names the groups and rows in an error by the positions that the form shows.
+pub fn with_positions(error: Invalid) -> Invalid {
+    error.rename_fields(|path| {
+        let place = match position_of(path)? {
+            (group, None) => format!("group {}", group + 1),
+            (group, Some(row)) => format!("row {} of group {}", row + 1, group + 1),
+        };
+        Some(match path.segments().last() {
+            Some(PathSegment::Key(key)) => format!("the {key} of {place}"),
+            _ => place,
+        })
+    })
+}
+
+/// The indexes of the group that a path leads into, and of its row.
+fn position_of(path: &FieldPath) -> Option<(usize, Option<usize>)> {
+    match path.segments() {
+        [PathSegment::Key(GROUPS), PathSegment::Index(group), _, PathSegment::Index(row), ..] => {
+            Some((*group, Some(*row)))
+        }
+        [PathSegment::Key(GROUPS), PathSegment::Index(group), ..] => Some((*group, None)),
+        _ => None,
     }
 }
 
@@ -62,8 +105,15 @@ fn read_group(texts: &Texts, prefix: &str) -> GroupTexts {
 
 fn read_row(texts: &Texts, prefix: &str) -> RowTexts {
     let text = |key: &str| texts.get(&format!("{prefix}.{key}")).trim().to_owned();
-    let checks = text("checks").lines().map(str::trim).filter(|name| !name.is_empty()).map(String::from).collect();
-    RowTexts { name: text("name"), description: text("description"), checks, selector: text("selector") }
+    let checks: Vec<String> =
+        text("checks").lines().map(str::trim).filter(|name| !name.is_empty()).map(String::from).collect();
+    RowTexts {
+        name: text("name"),
+        description: text("description"),
+        checks,
+        selector: text("selector"),
+        is_wrong: false,
+    }
 }
 
 /// Reads the entries `LIST.0`, `LIST.1` and so on, for as long as they have the control `first_key`.
@@ -97,7 +147,7 @@ mod tests {
     fn titles(form: &str) -> Vec<String> {
         let mut texts = Texts::parse(form.as_bytes());
         read(&mut texts);
-        GroupControls::new(texts.get(GROUPS), Vec::new()).groups.into_iter().map(|group| group.title).collect()
+        GroupControls::new(texts.get(GROUPS), Vec::new(), None).groups.into_iter().map(|group| group.title).collect()
     }
 
     #[test]
