@@ -43,10 +43,8 @@ fn describe(name: &str, status: &UptimeCheckStatus) -> String {
     ];
     fields.extend(status.incident.iter().flat_map(|incident| incident_fields(name, incident)));
     if status.message.contains(FAILURE_RATE_WORDS) {
-        let note = format!(
-            "updated only when it changes a lot. Recovery takes a while after a fix; run `kubectl qu probe {name}`"
-        );
-        fields.push(("failure rate", note));
+        let note = "updated only when it changes a lot. After a fix, the state stays until enough probes have passed";
+        fields.push(("failure rate", note.into()));
     }
     fields.retain(|(_, value)| !value.is_empty());
     let lines: Vec<String> = fields.iter().map(|(label, value)| format!("{label:<13} {}", printable(value))).collect();

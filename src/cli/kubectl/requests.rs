@@ -21,7 +21,7 @@ use crate::{
     },
     engine::incidents::IncidentAction,
     model::{
-        Health, Period,
+        FAILURE_RATE_WORDS, Health, Period,
         text::{printable, shorten},
     },
     os::{clock, random},
@@ -92,6 +92,9 @@ impl Probe {
             let summary = self.summary(&answer);
             if answer.state == CheckState::Up || clock::now() >= deadline {
                 self.format.print(&answer, |_| summary)?;
+                if answer.state == CheckState::Up {
+                    self.warn_of_partial_outage(tenant).await?;
+                }
                 return exit_status(match answer.state {
                     CheckState::Up => Health::Up,
                     CheckState::Degraded => Health::Degraded,
@@ -105,6 +108,21 @@ impl Probe {
             }
             sleep(RETRY_DELAY).await;
         }
+    }
+
+    /// While only some probes fail, a round that passes does not show that the fault is fixed.
+    async fn warn_of_partial_outage(&self, tenant: &Tenant) -> Result<()> {
+        let check: Option<UptimeCheck> = tenant.request(tenant.api().get(&self.check)).await.ok();
+        if let Some(status) =
+            check.and_then(|check| check.status).filter(|status| status.message.contains(FAILURE_RATE_WORDS))
+        {
+            writeln!(
+                std::io::stderr(),
+                "note: one round can pass by chance, and a partial outage is still open: {}",
+                printable(&status.message)
+            )?;
+        }
+        Ok(())
     }
 
     fn summary(&self, ProbeAnswer { state, message, .. }: &ProbeAnswer) -> String {
