@@ -147,7 +147,12 @@ impl Ack {
 impl Unack {
     pub async fn run(self, tenant: &Tenant) -> Result<()> {
         let answer = set_acknowledgement(tenant, &self.check, Some(Period::seconds(0)), "").await?;
-        ensure!(answer.withdrawn, "{} was not unacknowledged: {}", self.check, printable(&answer.message));
+        ensure!(
+            answer.withdrawn,
+            "cannot take back an acknowledgement of {}: {}",
+            self.check,
+            printable(&answer.message)
+        );
         self.format.print(&answer, |answer| format!("{} of {}", printable(&answer.message), self.check))
     }
 }
@@ -178,7 +183,13 @@ async fn set_acknowledgement(
     if answer.acknowledged || answer.withdrawn {
         // The incident in the status follows a moment after the answer, and `explain` shows only that.
         let is_shown = |check: UptimeCheck| {
-            check.status?.incident.is_none_or(|open| open.acknowledged == answer.acknowledged).then_some(())
+            check
+                .status?
+                .incident
+                .is_none_or(|open| {
+                    open.acknowledgement.contains(&signature) || (answer.withdrawn && !open.acknowledged)
+                })
+                .then_some(())
         };
         let _ = timeout(STATUS_WAIT, tenant.await_answer(check, is_shown)).await;
     }

@@ -53,7 +53,7 @@ impl Silence {
             // Delete the silence, or it could become active later, when nobody expects it.
             let _ = tenant.request(tenant.api::<UptimeSilence>().delete(&name, &DeleteParams::default())).await;
         }
-        writeln!(std::io::stderr(), "{}", result?)?;
+        writeln!(std::io::stderr(), "{}; to end it early, delete it", result?)?;
         say!("uptimesilence/{name}");
         Ok(())
     }

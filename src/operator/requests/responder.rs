@@ -232,7 +232,7 @@ impl Responder {
             };
             let (acknowledged, withdrawn) = (result.is_ok() && !withdraws, result.is_ok() && withdraws);
             let message = match result {
-                Ok(incident) if withdraws => format!("unacknowledged incident {incident}"),
+                Ok(incident) if withdraws => format!("no acknowledgement is left on incident {incident}"),
                 Ok(incident) => format!("acknowledged incident {incident}"),
                 Err(message) => message,
             };

@@ -56,7 +56,7 @@ fn a_tenant_probes_acknowledges_tests_and_silences_with_kubectl_alone() {
     api.await_reason(HOME, "Alerting", "AlertsAttached");
     api.await_field(HOME, ".status.incident.notified[*]", "shop/chat");
     tenant.kubectl("qu ack home");
-    assert_contains(tenant.kubectl("qu unack home"), "unacknowledged incident");
+    assert_contains(tenant.kubectl("qu unack home"), "no acknowledgement is left on incident");
     api.await_field(HOME, ".status.incident.acknowledged", "false");
     assert_contains(tenant.kubectl("qu ack home --for 4h --note reverting"), "acknowledged incident");
     api.await_field(HOME, ".status.incident.acknowledged", "true");

@@ -157,14 +157,12 @@ impl Evaluator {
 
 fn ensure_probed(check: &Check) -> Result<(), Refusal> {
     let name = &check.name;
-    let (explain, resume) = match check.managed_by {
-        Some(Manager::Kubernetes) => ("kubectl qu explain", "suspend: false"),
-        None => ("qu check explain", "qu check enable"),
+    let (advice, resume) = match check.managed_by {
+        Some(Manager::Kubernetes) => ("", "suspend: false"),
+        None => ("; `qu check explain` shows when its job last reported", "qu check enable"),
     };
     if check.kind() == CheckKind::Push {
-        return Err(Refusal::invalid(format!(
-            "{name} is a push check, which nothing probes; `{explain}` shows what its job last reported"
-        )));
+        return Err(Refusal::invalid(format!("{name} is a push check, which nothing probes{advice}")));
     }
     if check.disabled {
         return Err(Refusal::invalid(format!("{name} is disabled, so no node probes it; `{resume}` resumes it")));
