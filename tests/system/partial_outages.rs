@@ -38,7 +38,7 @@ fn a_target_that_fails_every_fourth_request_is_one_degraded_and_one_recovered_ac
     cluster[master].kill();
     let survivor = &cluster[(master + 1) % 3];
     eventually("the lost node is named", || {
-        survivor.qu("check explain shop").contains("Not live, and so without a vote")
+        survivor.qu("check explain shop").contains(&format!("Not live, and so without a vote: {}.", cluster[master].id))
     });
     cluster[master].start();
     target.await_more_probes(60);

@@ -17,6 +17,7 @@ use crate::{
     protocol::{
         control::CheckPage,
         history::Latency,
+        hostnames::Hostnames,
         peer::{Request, Response},
         status::{CheckExplanation, CheckStatus},
     },
@@ -89,7 +90,12 @@ impl Queries {
         } else if let Some(Response::Explanation(mut explanation)) = from_leader {
             let has_result = |node: &NodeId| explanation.results.iter().any(|result| result.vote.node == *node);
             let lost = view.lost_voters().filter(|peer| !has_result(&peer.node_id));
-            let lost = Vec::from_iter(lost.map(|peer| view.hostname_of(peer.raft_id).unwrap_or(peer.node_id.as_str())));
+            let label = |peer: &Peer| {
+                let mut hostnames = Hostnames::default();
+                hostnames.insert(&peer.node_id, view.hostname_of(peer.raft_id).unwrap_or_default());
+                hostnames.label(&peer.node_id)
+            };
+            let lost = Vec::from_iter(lost.map(label));
             if !lost.is_empty() {
                 explanation.reasoning.push(format!("Not live, and so without a vote: {}.", comma_list(lost)));
             }
