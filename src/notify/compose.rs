@@ -89,7 +89,7 @@ mod tests {
     use super::*;
     use crate::{
         fixtures::{alert, alert_of_kind, check, vote},
-        model::{AlertKind, Check, Health, Manager, Outcome, SenderInfo},
+        model::{AlertKind, Cause, Check, Health, Manager, Outcome, SenderInfo},
     };
 
     fn notification(from: Health, to: Health) -> Arc<Notification> {
@@ -129,6 +129,15 @@ mod tests {
         let down = Notification::example(&check, Health::Up, Health::Down, 3, jiff::Timestamp::UNIX_EPOCH);
         let (message, _) = compose(&alert("chat"), "id".into(), vec![down.into()], &SenderInfo::default());
         assert!(message.body.contains("(to acknowledge: kubectl qu ack web -n shop)"), "{}", message.body);
+    }
+
+    #[test]
+    fn a_reminder_says_that_a_partial_outage_has_improved() {
+        let votes = vec![vote("a", Outcome::degraded("55% of recent probes fail"))];
+        let down = Notification::clone(&notification(Health::Down, Health::Down));
+        let reminder = Notification { cause: Cause::Reminder, votes, ..down };
+        let (message, _) = compose(&alert("chat"), "id".into(), vec![reminder.into()], &SenderInfo::default());
+        assert!(message.body.contains("has not recovered yet, but fewer of its probes fail now."), "{}", message.body);
     }
 
     #[test]

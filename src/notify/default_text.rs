@@ -6,7 +6,7 @@ use super::{Message, common_causes};
 use crate::{
     engine::outbox::summary,
     model::{
-        Cause, Check, CheckKind, Dependents, Health, Item, Notification, ProbeSpec, SenderInfo, Source,
+        Cause, Check, CheckKind, Dependents, Health, Item, Notification, ProbeSpec, SenderInfo, Source, Vote,
         text::{comma_list, format_timestamp, one_line, shell_word, shorten},
     },
 };
@@ -128,6 +128,9 @@ fn what_happened(notification: &Notification) -> String {
         Cause::Removed => "was removed, which closes its incident".into(),
         Cause::Suspended => "was disabled, which closes its incident".into(),
         Cause::Rerouted => "no longer reports here, which closes its incident".into(),
+        Cause::Reminder if has_improved(notification) => {
+            "has not recovered yet, but fewer of its probes fail now".into()
+        }
         Cause::Reminder => format!("is still {}", notification.to),
         Cause::Acknowledged => format!("is still {}, and someone is handling it", notification.to),
         Cause::Change if !notification.is_firing() && notification.last_notified != Health::Up => {
@@ -135,6 +138,14 @@ fn what_happened(notification: &Notification) -> String {
         }
         Cause::Change => format!("is {}", notification.to),
     }
+}
+
+/// Whether a partial outage that was notified as down is only degraded by now, which is not notified by itself.
+fn has_improved(notification: &Notification) -> bool {
+    let is_down = |vote: &Vote| vote.outcome.health() == Health::Down;
+    notification.to == Health::Down
+        && notification.vote_count().is_of_failure_rates()
+        && !notification.votes.iter().any(is_down)
 }
 
 /// The incident's id, and who has acknowledged it or else how to.
