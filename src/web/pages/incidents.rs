@@ -36,7 +36,15 @@ pub async fn show<S: Service>(caller: Caller<S>, layout: Layout, query: Query) -
         let list = caller.incidents(IncidentFilter { limit: MAX_LISTED, ..IncidentFilter::default() }).await?;
         return page(&IncidentsPage { layout, list, now });
     };
-    let incident = caller.incident(id).await?;
+    let mut incident = caller.incident(id).await?;
+    // As on the check's page, the detail is the current one, which shows a fix before the state does.
+    if incident.summary.ended.is_none()
+        && let Ok(listed) = caller.listed_check(&incident.summary.check)
+        && let Some(overview) = caller.overviews(&[&listed]).await?.pop()
+        && overview.status.count.is_of_failure_rates()
+    {
+        incident.summary.detail = overview.status.count.detail;
+    }
     let may_respond = caller.may(Role::Responder, &incident.summary.check);
     page(&IncidentPage { layout, notified: Notified::of(&incident.timeline), incident, may_respond, now })
 }
