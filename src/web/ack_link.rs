@@ -7,6 +7,7 @@ use std::sync::Arc;
 use askama::Template;
 use axum::{
     Router,
+    body::Body,
     extract::State,
     http::StatusCode,
     response::{Html, IntoResponse, Redirect, Response},
@@ -18,6 +19,7 @@ use super::{
     App, Service,
     auth::RequestInfo,
     format,
+    limits::read_body,
     listing::Query,
     response::{HttpError, render},
 };
@@ -26,6 +28,8 @@ use crate::{
     model::{AckLink, Actor, ActorKind, Scope},
     protocol::incidents::{IncidentSummary, IncidentTarget},
 };
+
+const MAX_FORM_BYTES: usize = 1024;
 
 /// The page that the link opens. It shows nothing that the notification did not.
 #[derive(Template)]
@@ -44,13 +48,20 @@ async fn show<S: Service>(State(app): State<Arc<App<S>>>, request: RequestInfo, 
     page(&app, app.open_link(&request, query.text("link")).map(|(incident, _)| incident))
 }
 
-async fn acknowledge<S: Service>(State(app): State<Arc<App<S>>>, request: RequestInfo, query: Query) -> Response {
+async fn acknowledge<S: Service>(
+    State(app): State<Arc<App<S>>>,
+    request: RequestInfo,
+    query: Query,
+    body: Body,
+) -> Response {
     let acknowledged = async {
         let (incident, by) = app.open_link(&request, query.text("link"))?;
+        let duration = Query::parse(&read_body(body, MAX_FORM_BYTES).await?).parsed("duration")?;
+        let action = IncidentAction::Acknowledge { duration, note: String::new() };
+        action.validate().map_err(HttpError::bad_request)?;
         // It does not replace someone's acknowledgement, whose note would be lost.
         if incident.ended.is_none() && !incident.acknowledged {
             let target = IncidentTarget::One(incident.id.to_string());
-            let action = IncidentAction::Acknowledge { duration: None, note: String::new() };
             app.service.act_on_incidents(&target, action, by, &Scope::All).await?;
         }
         Ok(())

@@ -101,7 +101,12 @@ fn the_link_in_a_notification_acknowledges_its_incident_and_nothing_else() {
     assert_contains(send("GET", &path).body, "Acknowledge</button>");
     assert_eq!(send("POST", &path[..path.len() - 1]).status, 401);
     assert_eq!(node.check("shop")["acknowledged"], false);
+    assert_eq!(request(&node, &format!("POST {path}"), &[], "duration=9999h").status, 400);
+    assert_eq!(request(&node, &format!("POST {path}"), &[], "duration=4h").status, 303);
+    assert!(node.check("shop")["acknowledgement"]["until"].is_string());
+    node.qu("unack shop");
     assert_eq!(send("POST", &path).status, 303);
+    assert!(node.check("shop")["acknowledgement"]["until"].is_null());
     assert_eq!(node.check("shop")["acknowledgement"]["by"]["kind"], "notification");
     assert_contains(send("GET", &path).body, "a recipient of hook");
 
