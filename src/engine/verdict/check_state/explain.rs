@@ -94,7 +94,8 @@ impl CheckState {
         let describe = |stored: &StoredVote| {
             let rate = self.rate_of(stored);
             let (node, probes, passes) = (&stored.vote.node, rate.result_count(), rate.passes_in_a_row());
-            format!("{node} {} of {probes} ({passes} passes since)", rate.failures_in_last(probes))
+            let noun = if passes == 1 { "pass" } else { "passes" };
+            format!("{node} {} of {probes} ({passes} {noun} since)", rate.failures_in_last(probes))
         };
         let rates = Vec::from_iter(self.fresh(now).map(describe));
         (!rates.is_empty()).then(|| format!("Failed probes: {}.", abbreviated_list(&rates)))
