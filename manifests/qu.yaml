@@ -2566,8 +2566,9 @@ spec:
                       description: The node's id.
                       type: string
                     ok:
-                      description: Whether the node's probe passed. Not set if the
-                        node could not probe.
+                      description: Whether the node's probe passed or, in a partial
+                        outage, its failure rate is normal. Not set if the node could
+                        not probe.
                       nullable: true
                       type: boolean
                   required:
