@@ -142,12 +142,28 @@ fn read_list<T: Default + PartialEq>(
 
 #[cfg(test)]
 mod tests {
+    use jiff::Timestamp;
+
     use super::*;
+    use crate::{fuzz::fuzz, model::Page};
 
     fn titles(form: &str) -> Vec<String> {
         let mut texts = Texts::parse(form.as_bytes());
         read(&mut texts);
         GroupControls::new(texts.get(GROUPS), Vec::new(), None).groups.into_iter().map(|group| group.title).collect()
+    }
+
+    #[test]
+    fn fuzz_the_controls_of_groups() {
+        let form =
+            "group.0.title=a&group.0.position=2&group.0.0.name=b&group.0.0.checks=c&group.1.title=&group.1.remove=1";
+        fuzz(&[form], |form| {
+            let mut texts = Texts::parse(form.as_bytes());
+            read(&mut texts);
+            let error = texts.apply_to(&mut Page::default(), Timestamp::UNIX_EPOCH).err();
+            GroupControls::new(texts.get(GROUPS), Vec::new(), error.as_ref());
+            drop(error.map(with_positions));
+        });
     }
 
     #[test]
