@@ -3,7 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::incidents::{self, ReceivedIncidents};
-use crate::{engine::state::State, model::Cause, notify::Message};
+use crate::{
+    engine::state::State,
+    model::{Cause, Health},
+    notify::Message,
+};
 
 /// A subject template that gives the check and the verb, such as `shop DOWN`.
 pub const SUBJECT: &str = "{{.Check.Name}} {{.Verb}}";
@@ -94,7 +98,9 @@ impl NotificationLog {
             let down_since =
                 |state: &State| state.down_dependency(event.check_key).map(|parent| state.verdicts[&parent].since);
             let alert = &state.config.alerts.get(alert).unwrap().item;
-            let waited = self.wall.duration_since(event.at);
+            // The delay of an incident's first notification runs on when the check goes from down to degraded.
+            let is_first = event.last_notified == Health::Up;
+            let waited = self.wall.duration_since(if is_first { event.incident.started_at } else { event.at });
             let is_early = self.has_true_clocks && waited < alert.delay_for(event.is_firing()).try_into().unwrap();
             for (has_leaked, despite) in [
                 (is_silenced(before) && is_silenced(state), "a silence"),
