@@ -3,7 +3,7 @@
 outages, and prints memory, open files and disk usage over time. It needs nginx, openssl, cc and faketime.
 
 Retention is limited by counts, which the test reaches within minutes: jobs keep failing and recovering, and all clocks
-skip 45 days after each outage. From 30 minutes on, it also fails if the files still grow in the last third of the run.
+skip 45 days after each outage. From 30 minutes on, it also fails if the store still grows in the last third of the run.
 
 usage: soak.py QU [MINUTES [SEED]]
 
@@ -20,6 +20,8 @@ import os
 import random
 import shutil
 import signal
+import statistics
+import struct
 import subprocess
 import sys
 import threading
@@ -212,6 +214,17 @@ def file_sizes(cluster: LoadedCluster) -> dict[str, float]:
     return {file.name: file.stat().st_size / 2**20 for file in sorted(directory.glob("*.db*"))}
 
 
+def record_data_sizes(cluster: LoadedCluster, sizes: list[float], stop: threading.Event) -> None:
+    """Records every second how many MiB of state.db are in use.
+
+    The size of the file says less: it includes the reserve for a full disk, which is refilled in steps of 2 MiB.
+    """
+    while not stop.wait(1):
+        with (Path(cluster.home.name) / str(NEVER_RESTARTED) / "state.db").open("rb") as file:
+            page_size, pages, free_pages = struct.unpack(">16xH10xI4xI", file.read(40))
+        sizes.append((pages - free_pages) * page_size / 2**20)
+
+
 def resource_usage(cluster: LoadedCluster) -> str:
     daemon = cluster.processes[NEVER_RESTARTED]
     disk = ", ".join(f"{name} {size:.2f} MiB" for name, size in file_sizes(cluster).items())
@@ -223,7 +236,7 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
     outages: collections.Counter[int] = collections.Counter()
     faults: collections.Counter[str] = collections.Counter()
     statuses: collections.Counter[int] = collections.Counter()
-    late_sizes: list[float] = []
+    data_sizes: list[float] = []
     partial_outages, wrong, stop = 0, [], threading.Event()
     with Nginx() as nginx, SoakedCluster(binary, nginx) as cluster:
         targets = [f"{nginx.url('http', at)}/flaky/{at % GROUPS}/{at}" for at in range(CHECKS)]
@@ -235,6 +248,7 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
         threading.Thread(target=browse, args=(cluster, statuses, stop), daemon=True).start()
         with webhook_receiver(cluster) as receiver:
             start_jobs(cluster, stop)
+            threading.Thread(target=record_data_sizes, args=(cluster, data_sizes, stop), daemon=True).start()
             started = time.monotonic()
             while (elapsed := (time.monotonic() - started) / 60) < minutes:
                 group = rng.randrange(GROUPS)
@@ -251,8 +265,6 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
                 nginx.hits(0, 0)
                 cluster.skip_time()
                 print(f"minute {elapsed:4.1f}, day {cluster.skipped // 86400}: {resource_usage(cluster)}", flush=True)
-                if elapsed >= minutes * 2 / 3:
-                    late_sizes.append(sum(file_sizes(cluster).values()))
             time.sleep(3 * INTERVAL)
         stop.set()
         for at in range(CHECKS + PARTIAL_CHECKS):
@@ -266,12 +278,14 @@ def soak(binary: str, minutes: float, rng: random.Random) -> None:
         print(f"{len(json.loads(listed))} incidents on record")
         print(f"pages by status: {dict(statuses)}")
         print(f"{len(wrong)} checks with wrong notifications")
-        growth = late_sizes[-1] - late_sizes[0] if late_sizes else 0
-        print(f"the files grew by {growth:.2f} MiB in the last third")
+        length = len(data_sizes) // 6
+        medians = [statistics.median(data_sizes[part * length : (part + 1) * length]) for part in range(6)]
+        print(f"MiB in use in state.db, as the median of each sixth of the run: {[round(it, 2) for it in medians]}")
+        growth = medians[5] - medians[3]
         if wrong or statuses.keys() - {0, 200, 503}:
             sys.exit(f"failed: {wrong[:5]}")
         if minutes >= 30 and growth > MAX_LATE_GROWTH_MIB:
-            sys.exit("failed: the files did not level off")
+            sys.exit("failed: the store did not level off")
 
 
 if __name__ == "__main__":
