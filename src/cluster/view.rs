@@ -14,7 +14,7 @@ use crate::{
         Contact, Heartbeat, LIVENESS_TIMEOUT, commits::Stall, leadership::Candidate, reconfigure::has_quorum,
         upgrade::MemberReleases,
     },
-    model::{Location, Members, NodeId, Peer, RaftId, Release, majority_of},
+    model::{FeatureLevel, Location, Members, NodeId, Peer, RaftId, Release, majority_of},
 };
 
 /// The members, their health and Raft's status at one moment.
@@ -133,6 +133,11 @@ impl ClusterView {
     pub fn location_of(&self, id: RaftId) -> Option<&Location> {
         let heartbeat = self.last_heartbeat(id)?;
         if heartbeat.witness { None } else { Some(&heartbeat.location) }
+    }
+
+    /// Whether a member has reported a release that supports `level`.
+    pub fn member_supports(&self, id: RaftId, level: FeatureLevel) -> bool {
+        self.release_of(id).is_some_and(|release| release.feature_level >= level)
     }
 
     pub fn hostname_of(&self, id: RaftId) -> Option<&str> {

@@ -22,8 +22,7 @@ pub async fn of_leader(context: &Context) -> OperatorHealth {
     }
     let uses_kubernetes =
         context.env.operator_report().is_some() || managed_namespaces(&context.replica.read().config).next().is_some();
-    let can_be_asked =
-        context.view().release_of(leader).is_some_and(|release| release.feature_level >= FeatureLevel::V2);
+    let can_be_asked = context.view().member_supports(leader, FeatureLevel::V2);
     if uses_kubernetes
         && can_be_asked
         && let Ok(Response::OperatorHealth(health)) =

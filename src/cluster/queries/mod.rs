@@ -129,7 +129,7 @@ impl Queries {
         if leader == context.raft_id {
             return Ok(context.config.auto_finalize.map(Period));
         }
-        if context.view().release_of(leader).is_some_and(|release| release.feature_level >= FeatureLevel::V2)
+        if context.view().member_supports(leader, FeatureLevel::V2)
             && let Ok(Response::AutoFinalize(delay)) =
                 context.peers.call(leader, Request::AutoFinalize, LEADER_TIMEOUT).await
         {
