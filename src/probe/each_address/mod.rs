@@ -46,13 +46,17 @@ struct Run<'a> {
     probe: &'a Probe,
     lookup: &'a Attempt,
     host: Host,
+    /// The target's port and the check's `address_port`, if that is set.
+    forwarded_port: Option<(u16, u16)>,
     timeout: Period,
     deadline: Instant,
 }
 
 impl<'a> Run<'a> {
     fn new(probe: &'a Probe, lookup: &'a Attempt, host: Host, timeout: Period) -> Self {
-        Self { probe, lookup, host, timeout, deadline: Instant::now() + timeout.0 }
+        let address_port = Some(probe.check.options.address_port).filter(|port| *port > 0);
+        let forwarded_port = address_port.and_then(|port| Some((probe.check.target_host_and_port()?.port, port)));
+        Self { probe, lookup, host, forwarded_port, timeout, deadline: Instant::now() + timeout.0 }
     }
 
     /// The host's addresses outside the denied ranges. They are sorted, so that every node probes the same ones.
@@ -95,10 +99,8 @@ impl<'a> Run<'a> {
 
     /// The result of one address. There is none if a survey ends before the check's own timeout has passed.
     async fn probe_one(&self, address: IpAddr) -> Result<(IpAddr, ProbeResult), AddressResult> {
-        let check = &self.probe.check;
-        let port = Some(check.options.address_port).filter(|port| *port > 0);
-        let forwarded_port = port.and_then(|port| Some((check.target_host_and_port()?.port, port)));
-        let attempt = self.lookup.pinned_to(PinnedHost { host: self.host.clone(), address, forwarded_port });
+        let pinned = PinnedHost { host: self.host.clone(), address, forwarded_port: self.forwarded_port };
+        let attempt = self.lookup.pinned_to(pinned);
         let result = match self.probe.run_until(&attempt, self.deadline, false).await {
             Some(result) => result,
             None if self.timeout < self.probe.check.timeout => {
