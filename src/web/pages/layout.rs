@@ -37,7 +37,6 @@ pub struct Layout {
     pub path: String,
     pub freshness: Freshness,
     pub user: Option<Actor>,
-    pub has_session: bool,
     pub identity: Arc<Identity>,
     /// Whether to offer adding checks and alerts. Someone who has not signed in is offered it too, and then asked to.
     pub offers_editing: bool,
@@ -70,7 +69,6 @@ impl<S: Service> FromRequestParts<Arc<App<S>>> for Layout {
             node: hostnames.label(&options.node_id),
             path: return_path(&parts.method, &parts.uri),
             freshness: caller.freshness(),
-            has_session: caller.identity.has_session,
             identity: caller.identity.clone(),
             offers_editing: user.is_none() || caller.has_anywhere(Role::Editor),
             offers_responding: user.is_none() || caller.has_anywhere(Role::Responder),
